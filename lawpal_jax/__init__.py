@@ -1,0 +1,86 @@
+"""Fit stochastic epidemic models to count data, with approximate likelihoods in JAX.
+
+The names here are the public API. Modules below them are free to change.
+"""
+
+from lawpal_jax import catalog
+from lawpal_jax.analysis import plots
+from lawpal_jax.analysis import predictive as _predictive
+from lawpal_jax.analysis import saving as _saving
+from lawpal_jax.catalog import datasets
+from lawpal_jax.cli.config import Problem, load_config
+from lawpal_jax.cli.runs import load_fit
+from lawpal_jax.data import Counts, read_counts, read_line_list
+from lawpal_jax.data.simulated import Simulation, simulate
+from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.inference import results as _results
+from lawpal_jax.inference import storage as _storage
+from lawpal_jax.inference.bayes import fit_bayes
+from lawpal_jax.inference.estimators import FilterResult
+from lawpal_jax.inference.factor import observe
+from lawpal_jax.inference.likelihood import filter, log_likelihood
+from lawpal_jax.inference.methods import Method
+from lawpal_jax.inference.mle import fit_mle
+from lawpal_jax.inference.results import BayesFit, MleFit
+from lawpal_jax.model import (
+    BetaReporting,
+    Covariate,
+    Death,
+    Flow,
+    GammaNoise,
+    Incidence,
+    Inflow,
+    Model,
+    Parameter,
+    Prevalence,
+    RandomReporting,
+    RandomWalk,
+    flows_from_matrix,
+)
+
+__version__ = "0.1.0"
+
+_results.ACTIONS.update(
+    plot=plots.fit,
+    predictive=_predictive.posterior_predictive,
+    save=_saving.save_fit,
+    to_arviz=_storage.to_arviz,
+)
+
+__all__ = [
+    "BayesFit",
+    "BetaReporting",
+    "Counts",
+    "Covariate",
+    "Death",
+    "FilterResult",
+    "Flow",
+    "GammaNoise",
+    "Incidence",
+    "Inflow",
+    "InputError",
+    "LawpalWarning",
+    "Method",
+    "MleFit",
+    "Model",
+    "Parameter",
+    "Prevalence",
+    "Problem",
+    "RandomReporting",
+    "RandomWalk",
+    "Simulation",
+    "catalog",
+    "datasets",
+    "filter",
+    "fit_bayes",
+    "fit_mle",
+    "flows_from_matrix",
+    "load_config",
+    "load_fit",
+    "log_likelihood",
+    "observe",
+    "plots",
+    "read_counts",
+    "read_line_list",
+    "simulate",
+]

@@ -1,0 +1,1 @@
+"""Checks, comparison, forecasts and plots."""

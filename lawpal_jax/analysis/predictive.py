@@ -1,0 +1,50 @@
+"""Data sets simulated from a fit or a prior."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.simulated import as_key, simulate
+from lawpal_jax.errors import LawpalWarning, require_count
+from lawpal_jax.inference.results import Fit
+from lawpal_jax.model.scope import Arrays
+
+MOST_SIMULATIONS = 100_000
+
+
+@partial(jax.jit, static_argnums=0)
+def _simulate_each(model: Any, params: Arrays, like: Counts, key: Array) -> tuple[Arrays, Array]:
+    def one(inputs: Any) -> tuple[Arrays, Array]:
+        simulation = simulate(model, *inputs, like=like)
+        return simulation.data.values, simulation.ok
+
+    return jax.lax.map(one, (params, jax.random.split(key, len(jax.tree.leaves(params)[0]))))
+
+
+def warn_of_invalid(ok: np.ndarray) -> None:
+    if not ok.all():
+        warnings.warn(
+            f"{np.sum(~ok)} of {ok.size} simulations met an invalid rate or count, and are NaN "
+            "from there on. Simulate one of those parameter sets alone to see the cause.",
+            LawpalWarning,
+            stacklevel=4,
+        )
+
+
+def simulate_many(model: Any, params: dict[str, Any], like: Counts, seed: int) -> Counts:
+    """One data set for each row of ``params``, stacked."""
+    values, ok = jax.device_get(_simulate_each(model, params, like.blank(), as_key(seed)))
+    warn_of_invalid(ok)
+    schedules = {name: like.schedules[name] for name in values}
+    template = Counts.assemble(dict.fromkeys(values), schedules, like.calendar)
+    return Counts.stack([template] * len(ok)).evolve(values=values)
+
+
+def posterior_predictive(fit: Fit, draws: int = 500, seed: int = 0) -> Counts:
+    require_count("draws", draws, most=MOST_SIMULATIONS)
+    return simulate_many(fit.require_model(), fit.sample(draws, seed), fit.data, seed)

@@ -1,0 +1,20 @@
+"""The papers' models. Each function returns a ``Model``, and has a config of the same name."""
+
+from lawpal_jax.catalog.covid import swiss, swiss_equidispersed
+from lawpal_jax.catalog.ebola import ebola
+from lawpal_jax.catalog.influenza import baltimore, boarding_school, flu1957
+from lawpal_jax.catalog.rotavirus import rotavirus, rotavirus_eqeq, rotavirus_eqov
+from lawpal_jax.catalog.sir import sir
+
+__all__ = [
+    "baltimore",
+    "boarding_school",
+    "ebola",
+    "flu1957",
+    "rotavirus",
+    "rotavirus_eqeq",
+    "rotavirus_eqov",
+    "sir",
+    "swiss",
+    "swiss_equidispersed",
+]

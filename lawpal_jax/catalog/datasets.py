@@ -1,0 +1,24 @@
+"""Published data sets, downloaded once and checked, or shipped with the package."""
+
+from collections.abc import Callable
+
+from lawpal_jax.data import Counts, read_counts
+from lawpal_jax.data.registry import LAYOUTS, DataUnavailableError, fetch, sources
+from lawpal_jax.errors import require_known
+
+__all__ = ["DataUnavailableError", "fetch", "load", "names", "sources"]
+
+_ASSEMBLED: dict[str, Callable[[], Counts]] = {}
+
+
+def names() -> list[str]:
+    """What ``load`` accepts."""
+    return [*LAYOUTS, *_ASSEMBLED]
+
+
+def load(name: str) -> Counts:
+    """A data set, as the catalog's model of it expects."""
+    require_known("data set", [name], names())
+    if name in _ASSEMBLED:
+        return _ASSEMBLED[name]()
+    return read_counts(fetch(LAYOUTS[name].file), **LAYOUTS[name].options)

@@ -1,0 +1,84 @@
+"""Three influenza outbreaks."""
+
+import math
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import constraints
+
+from lawpal_jax.model import Flow, Incidence, Model, Parameter, Prevalence, RandomReporting
+
+_PROGRESSION = 1 / 1.5
+_POSITIVE = Parameter(constraints.positive)
+
+
+def _seir_flows(infection: Any) -> dict[str, Flow]:
+    return {
+        "infection": Flow("S", "E", rate=infection),
+        "onset": Flow("E", "I", rate=_PROGRESSION),
+        "recovery": Flow("I", "R", rate=_PROGRESSION),
+    }
+
+
+@cache
+def baltimore(population: float = 730_000) -> Model:
+    """Baltimore in 1918: SEIR, with onsets seen by a household survey.
+
+    Parameters: ``R0``, ``i0``, ``mu_q``, ``sigma_q``.
+    """
+    per_pair = -math.expm1(-_PROGRESSION) / population
+    return Model(
+        compartments=["S", "E", "I", "R"],
+        initial=lambda p: {"S": population - 2 * p["i0"], "E": p["i0"], "I": p["i0"]},
+        flows=_seir_flows(lambda x, p, t: p["R0"] * per_pair * x["I"]),
+        streams={"cases": Incidence("onset", RandomReporting(mean="mu_q", sd="sigma_q"))},
+        parameters={"R0": _POSITIVE, "i0": _POSITIVE},
+    )
+
+
+@cache
+def boarding_school() -> Model:
+    """An English boarding school in 1978: SIR, with the boys in bed as prevalence.
+
+    Parameters: ``beta``, ``gamma``, ``q``.
+    """
+    return Model(
+        compartments=["S", "I", "R"],
+        initial={"S": 762, "I": 1},
+        initial_distribution="exact",
+        flows={
+            "infection": Flow("S", "I", rate=lambda x, p, t: p["beta"] / 763 * x["I"]),
+            "recovery": Flow("I", "R", rate="gamma"),
+        },
+        streams={"in_bed": Prevalence("I", "q")},
+        parameters={"beta": _POSITIVE},
+    )
+
+
+@cache
+def flu1957() -> Model:
+    """A Welsh town in 1957: SEIR in four age groups, with daily moves and weekly reports.
+
+    Parameters: ``contact``, the upper triangle of a symmetric matrix, row by row; ``q``, by age.
+    """
+    sizes = np.array([949, 1690, 3467, 1894])
+    place = np.zeros((4, 4), dtype=int)
+    place[np.triu_indices(4)] = np.arange(10)
+    fills = np.maximum(place, place.T)[..., None] == np.arange(10)
+
+    def infection(x: Any, p: Any, t: Any) -> Any:
+        contacts = jnp.sum(fills * p["contact"], axis=-1)
+        return contacts @ x["I"] / (7 * 8000)
+
+    return Model(
+        compartments=["S", "E", "I", "R"],
+        strata={"age": ["00-04", "05-14", "15-44", "45+"]},
+        initial={"S": sizes - 1, "I": 1},
+        flows=_seir_flows(infection),
+        streams={"cases": Incidence("onset", "q")},
+        step=7,
+        substeps=7,
+        parameters={"contact": Parameter(constraints.positive, 10), "q": Parameter(shape="age")},
+    )

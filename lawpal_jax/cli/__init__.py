@@ -1,0 +1,1 @@
+"""Configs and commands. No statistics."""

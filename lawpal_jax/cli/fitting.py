@@ -1,0 +1,115 @@
+"""The commands that score and fit a config."""
+
+import warnings
+from itertools import count
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lawpal_jax.analysis.saving import claim_folder, summary_text
+from lawpal_jax.cli import terminal
+from lawpal_jax.cli.config import Problem, load_config
+from lawpal_jax.data.simulated import as_key
+from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.inference.bayes import fit_bayes
+from lawpal_jax.inference.likelihood import why_impossible
+from lawpal_jax.inference.methods import bind
+from lawpal_jax.inference.mle import fit_mle
+from lawpal_jax.inference.results import Fit, MleFit
+from lawpal_jax.model.parameters import prepare_parameters
+
+
+def loglik(
+    config: terminal.ConfigArgument,
+    method: terminal.MethodOption = None,
+    data: terminal.DataOption = None,
+    assignments: terminal.SetOption = None,
+    particles: terminal.ParticlesOption = None,
+    seed: terminal.SeedOption = 0,
+    as_json: terminal.JsonOption = False,
+) -> None:
+    """Print the log-likelihood at the config's values."""
+    with terminal.working():
+        problem = terminal.adjust(load_config(config, data), method, assignments, particles)
+        bound = bind(problem.model, problem.data, problem.method)
+        params = prepare_parameters(problem.model, problem.params)
+        key = as_key(seed) if problem.method.is_random else None
+        details = bound.estimator.details(params, bound.aligned, key)
+        value, reason = float(details.log_likelihood), why_impossible(bound, details)
+        result: dict[str, Any] = {"log_likelihood": value, "method": problem.method.name}
+        if reason is not None:
+            result["reason"] = reason
+        if problem.method.name == "lawpal-gaussian":
+            excess = result["reporting_above_one"] = int(details.reporting_above_one)
+            if excess:
+                message = f"The reporting probability exceeds 1 for {excess} of the counts."
+                warnings.warn(message, LawpalWarning, stacklevel=1)
+    if as_json:
+        terminal.print_json(result)
+    else:
+        print(f"log_likelihood: {value:.6f}" + (f"\nreason: {reason}" if reason else ""))
+
+
+def settings_for(problem: Problem, *names: str) -> dict[str, Any]:
+    return {name: value for name, value in problem.settings.items() if name in names}
+
+
+def require_priors(problem: Problem) -> None:
+    for name in problem.constraints:
+        if name not in problem.priors:
+            raise InputError(f"Parameter {name!r} has no prior. Give it one, fix it, or use --mle.")
+
+
+def _fit_problem(problem: Problem, mle: bool, seed: int) -> Fit:
+    common: dict[str, Any] = {"fixed": problem.fixed, "method": problem.method, "seed": seed}
+    if mle:
+        options = settings_for(problem, "starts", "iterations") | common
+        return fit_mle(
+            problem.model, problem.data, problem.start, constraints=problem.constraints, **options
+        )
+    require_priors(problem)
+    options = settings_for(
+        problem, "starts", "chains", "warmup", "draws", "target_accept", "max_tree_depth"
+    )
+    return fit_bayes(
+        problem.model, problem.data, problem.priors, start=problem.start, **options, **common
+    )
+
+
+def _fresh_folder(config: str) -> Path:
+    names = (Path(config).stem + (f"-{number}" if number > 1 else "") for number in count(1))
+    return next(path for name in names if not (path := Path("runs", name)).exists())
+
+
+def fit(
+    config: terminal.ConfigArgument,
+    out: Annotated[
+        Path | None, typer.Option(help="The folder. By default, a new one in runs/.")
+    ] = None,
+    mle: Annotated[bool, typer.Option("--mle", help="Maximise the likelihood.")] = False,
+    method: terminal.MethodOption = None,
+    data: terminal.DataOption = None,
+    assignments: terminal.SetOption = None,
+    seed: terminal.SeedOption = 0,
+    overwrite: terminal.OverwriteOption = False,
+    as_json: terminal.JsonOption = False,
+) -> None:
+    """Fit a config, and write its summary, its draws and a plot."""
+    with terminal.working():
+        if out is not None:
+            claim_folder(out, overwrite)
+        problem = terminal.adjust(load_config(config, data), method, assignments)
+        result = _fit_problem(problem, mle, seed)
+        result.settings["config"] = problem.origin
+        folder = result.save(out or _fresh_folder(config), overwrite=overwrite)
+    if as_json:
+        print(summary_text(result.to_dict()))
+        return
+    terminal.print_table(result.summary())
+    print()
+    if isinstance(result, MleFit):
+        print(f"log_likelihood: {result.log_likelihood:.3f}\naic: {result.aic:.3f}")
+    else:
+        print(f"divergences: {result.info['divergences']}")
+    print(f"method: {result.method.name}\nstatus: {result.status}\nsaved in: {folder}")

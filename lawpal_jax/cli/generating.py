@@ -1,0 +1,63 @@
+"""The commands that write data and examples."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lawpal_jax.cli import terminal
+from lawpal_jax.cli.config import examples_folder, load_config, open_config
+from lawpal_jax.data.simulated import simulate as simulate_model
+from lawpal_jax.data.writing import csv_text, refuse_existing, write_text
+from lawpal_jax.errors import InputError
+
+
+def simulate(
+    config: terminal.ConfigArgument,
+    out: Annotated[
+        Path | None, typer.Option(help="A CSV file. By default, standard output.")
+    ] = None,
+    steps: Annotated[
+        int | None, typer.Option(help="Steps to take, in place of the data's.")
+    ] = None,
+    data: terminal.DataOption = None,
+    assignments: terminal.SetOption = None,
+    seed: terminal.SeedOption = 0,
+    overwrite: terminal.OverwriteOption = False,
+    as_json: terminal.JsonOption = False,
+) -> None:
+    """Simulate counts from the exact model, at the times of the config's data."""
+    with terminal.working():
+        if steps is not None and data is not None:
+            raise InputError("Give --steps or --data, not both.")
+        problem = load_config(config, data) if steps is None else open_config(config)[0]
+        problem = terminal.adjust(problem, None, assignments)
+        counts = simulate_model(problem.model, problem.params, seed, steps, like=problem.data).data
+        frame = counts.to_frame().reset_index()
+        when = frame.columns[0]
+        frame[when] = [counts.calendar.describe(t).removeprefix("time ") for t in counts.times]
+        if when == "time":
+            frame[when] = frame[when].map(float).convert_dtypes()
+        if out is not None:
+            write_text(out, csv_text(frame), overwrite)
+    if as_json:
+        terminal.print_json(frame.astype(object).where(frame.notna(), None).to_dict("list"))
+    elif out is None:
+        print(csv_text(frame), end="")
+
+
+def examples(
+    folder: Annotated[Path | None, typer.Argument(help="Where to copy them.")] = None,
+    overwrite: terminal.OverwriteOption = False,
+) -> None:
+    """List the example configs, or copy them to a folder."""
+    files = sorted(path for path in examples_folder().iterdir() if path.is_file())
+    if folder is not None:
+        with terminal.working():
+            for path in files:
+                refuse_existing(folder / path.name, overwrite)
+            for path in files:
+                write_text(folder / path.name, path.read_text(encoding="utf-8"), overwrite)
+    for path in files:
+        if path.suffix == ".toml":
+            print(f"{path.stem:22}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")

@@ -1,0 +1,84 @@
+"""Build the model that a config names: from the catalog, or from the user's Python file."""
+
+import inspect
+import sys
+import traceback
+import types
+from pathlib import Path
+from typing import Any
+
+from lawpal_jax import catalog
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.inference.methods import MODEL_TYPES
+
+USER_FILES: set[str] = set()
+
+
+def describe_source(section: Any, folder: Path) -> dict[str, Any]:
+    """All that is needed to build the model again, as plain values."""
+    if section.catalog is not None:
+        return {"catalog": section.catalog, "options": section.options}
+    path = (folder / section.file).resolve()
+    try:
+        code = path.read_text(encoding="utf-8-sig")
+    except (OSError, UnicodeDecodeError) as error:
+        raise InputError(f"Cannot read the model file {path}: {error}") from None
+    return {
+        "file": str(path),
+        "function": section.function,
+        "options": section.options,
+        "code": code,
+    }
+
+
+def blame_user_code(error: BaseException) -> str | None:
+    """A one-line account of an error that arose in a model file."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in USER_FILES]
+    if not frames:
+        return None
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    return f"{frames[-1].filename}, line {frames[-1].lineno}: {kind}{error}"
+
+
+def _run_file(source: dict[str, Any]) -> Any:
+    path = Path(source["file"])
+    USER_FILES.add(str(path))
+    module = types.ModuleType(f"lawpal_model_{len(sys.modules)}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(path.parent))
+    try:
+        exec(compile(source["code"], str(path), "exec"), vars(module))
+    except SyntaxError as error:
+        raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
+    finally:
+        sys.path.remove(str(path.parent))
+        # Unlisted, the module's functions travel to other processes by value.
+        del sys.modules[module.__name__]
+    public = [name for name in vars(module) if not name.startswith("_")]
+    require_known("function", [source["function"]], public, str(path))
+    return getattr(module, source["function"])
+
+
+def build_model(source: dict[str, Any]) -> Any:
+    try:
+        if "catalog" in source:
+            require_known("catalog model", [source["catalog"]], catalog.__all__)
+            model = getattr(catalog, source["catalog"])
+        else:
+            model = _run_file(source)
+        if callable(model):
+            try:
+                inspect.signature(model).bind(**source["options"])
+            except TypeError as error:
+                raise InputError(
+                    f"model.options do not fit the model's function: {error}."
+                ) from None
+            model = model(**source["options"])
+    except Exception as error:
+        if blame := blame_user_code(error):
+            raise InputError(blame) from error
+        raise
+    if not isinstance(model, MODEL_TYPES):
+        raise InputError(f"{source['file']}: {source['function']} must return a Model.")
+    return model

@@ -1,0 +1,59 @@
+"""Priors written as text, such as ``LogNormal(log(1.5), 0.4)``. Nothing is passed to eval."""
+
+import ast
+import operator
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from lawpal_jax.errors import InputError, require_known
+
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: np.divide,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_CONSTANTS = {"pi": np.pi, "inf": np.inf}
+_FUNCTIONS: dict[str, Any] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+_FAMILIES = {
+    name: family
+    for name, family in vars(dist).items()
+    if (isinstance(family, type) and issubclass(family, dist.Distribution))
+    or (name.startswith("Truncated") and callable(family))
+}
+
+
+def _value(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.Name(id=name) if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        case ast.List(elts=items):
+            return np.array([_value(item) for item in items])
+        case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_value(operand))
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_value(left), _value(right))
+        case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _FUNCTIONS:
+            return _FUNCTIONS[name](_value(argument))
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
+            require_known("distribution", [name], _FAMILIES)
+            options = {str(keyword.arg): _value(keyword.value) for keyword in keywords}
+            return _FAMILIES[name](*map(_value, args), **options, validate_args=True)
+    raise InputError(f"{ast.unparse(node)!r} is not a number, a list or a distribution.")
+
+
+def parse_prior(text: str, where: str) -> dist.Distribution:
+    try:
+        with np.errstate(all="ignore"):
+            prior = _value(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, TypeError, ValueError, AssertionError, RecursionError) as error:
+        raise InputError(f"{where}: cannot read the prior {text!r}. {error}") from None
+    if not isinstance(prior, dist.Distribution):
+        raise InputError(f"{where}: {text!r} is not a distribution, such as 'Beta(1, 9)'.")
+    return prior

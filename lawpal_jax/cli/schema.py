@@ -1,0 +1,131 @@
+"""The keys of a config, and their types."""
+
+import datetime
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
+
+from lawpal_jax.data.tables import decode
+from lawpal_jax.errors import InputError, require_known
+
+Moment = float | str | datetime.date
+LARGEST_CONFIG = 2**20
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            require_known("key", values, cls.model_fields)
+        return values
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """The keys that the config sets: all of them, or those among ``names``."""
+        return {n: getattr(self, n) for n in self.model_fields_set if not names or n in names}
+
+
+class ModelSection(Section):
+    catalog: str | None = None
+    file: str | None = None
+    function: str = "model"
+    options: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "ModelSection":
+        if (self.catalog is None) == (self.file is None):
+            raise ValueError("Give either catalog or file.")
+        return self
+
+
+class DataSection(Section):
+    dataset: str | None = None
+    file: str | None = None
+    line_list: bool = False
+    time: str | None = None
+    columns: str | list[str] | dict[str, str | list[str]] | None = None
+    strata: str | list[str] = []
+    where: dict[str, str | int] | None = None
+    first: Moment | None = None
+    last: Moment | None = None
+    window: float | str | list[float] | dict[str, float | str | list[float]] | None = None
+    start: Moment | None = None
+    unit: str = "day"
+    dated: str = "end"
+    cumulative: bool = False
+    negative: str = "error"
+    date_format: str | None = None
+    weeks: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "DataSection":
+        if self.dataset is not None and self.file is not None:
+            raise ValueError("Give dataset or file, not both.")
+        return self
+
+
+class ParameterEntry(Section):
+    value: float | list[Any]
+    prior: str | None = None
+    support: Literal["real", "positive", "unit_interval", "simplex"] | list[float] | None = None
+
+
+class FitSection(Section):
+    starts: int | None = None
+    chains: int | None = None
+    warmup: int | None = None
+    draws: int | None = None
+    target_accept: float | None = None
+    max_tree_depth: int | None = None
+    iterations: int | None = None
+
+
+class Config(Section):
+    method: dict[str, Any] = {"name": "lawpal"}
+    model: ModelSection
+    data: DataSection = DataSection()
+    parameters: dict[str, ParameterEntry]
+    fit: FitSection = FitSection()
+
+    @field_validator("method", mode="before")
+    @classmethod
+    def _bare_name(cls, method: Any) -> Any:
+        if isinstance(method, dict) and not isinstance(method.get("name"), str):
+            raise ValueError("The method needs a name.")
+        return {"name": method} if isinstance(method, str) else method
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _bare_values(cls, entries: Any) -> Any:
+        if not isinstance(entries, dict):
+            return entries
+        return {n: e if isinstance(e, dict) else {"value": e} for n, e in entries.items()}
+
+
+def read_config_text(path: Path) -> str:
+    try:
+        if path.stat().st_size > LARGEST_CONFIG:
+            raise InputError(f"{path} is over 1 MiB, the limit for a config.")
+        return decode(path.read_bytes(), path)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def parse_config(text: str, path: Path) -> Config:
+    try:
+        return Config.model_validate(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except ValidationError as error:
+        first = error.errors()[0]
+        depth = 3 if first["loc"][:1] == ("parameters",) else 2
+        key = ".".join(str(part) for part in first["loc"][:depth])
+        problem = first["msg"].removeprefix("Value error, ")
+        raise InputError(f"{path}{f', key {key}' if key else ''}: {problem}") from None

@@ -1,0 +1,113 @@
+"""What the commands share: options, error handling and output."""
+
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import typer
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from lawpal_jax.cli.config import Problem
+from lawpal_jax.cli.model_source import blame_user_code
+from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.inference.methods import Method, as_method
+from lawpal_jax.inference.results import plain
+
+ConfigArgument = Annotated[str, typer.Argument(help="A TOML config, or the name of an example.")]
+MethodOption = Annotated[str | None, typer.Option(help="The likelihood, in place of the config's.")]
+DataOption = Annotated[Path | None, typer.Option(help="A data file, in place of the config's.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE[,VALUE...]", help="Hold a parameter at a value."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+SeedOption = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
+OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+ParticlesOption = Annotated[int | None, typer.Option(help="The number of particles.")]
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    kind = "" if issubclass(category, LawpalWarning) else f"{category.__name__}: "
+    print(f"Warning: {kind}{message}", file=sys.stderr)
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Run a command's work in float64, with standard output kept clear and no traceback."""
+    jax.config.update("jax_enable_x64", True)
+    try:
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+            warnings.showwarning = _show_warning
+            warnings.simplefilter("default", LawpalWarning)
+            yield
+    except Exception as error:
+        message = blame_user_code(error) or (str(error) if isinstance(error, InputError) else None)
+        if message is None:
+            raise
+        print(f"Error: {message}", file=sys.stderr)
+        raise typer.Exit(2) from None
+
+
+def parse_assignments(assignments: list[str] | None, flag: str = "--set") -> dict[str, Any]:
+    values = {}
+    for assignment in assignments or []:
+        name, _, numbers = assignment.partition("=")
+        try:
+            parsed = np.array([float(number) for number in numbers.split(",")])
+        except ValueError:
+            parsed = np.array([np.nan])
+        if not np.all(np.isfinite(parsed)):
+            raise InputError(
+                f"{flag} takes NAME=VALUE[,VALUE...] with finite numbers: {assignment!r}"
+            )
+        values[name.strip()] = parsed
+    return values
+
+
+def adjust(
+    problem: Problem,
+    method: str | None,
+    assignments: list[str] | None,
+    particles: int | None = None,
+) -> Problem:
+    """Apply the command line to a config. Another method drops the config's options."""
+    chosen = problem.method if method in (None, problem.method.name) else Method(str(method))
+    if chosen.is_random:
+        chosen = as_method(chosen, particles=particles)
+    elif particles is not None:
+        warnings.warn(f"Method {chosen.name!r} uses no particles.", LawpalWarning, stacklevel=2)
+    return replace(problem.holding(**parse_assignments(assignments)), method=chosen)
+
+
+def print_json(result: dict[str, Any]) -> None:
+    print(json.dumps(plain(result), allow_nan=False))
+
+
+def format_cell(column: str, value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return "-"
+    if column == "r_hat":
+        return f"{value:.3f}"
+    return f"{value:,.0f}" if column == "ess" or abs(value) >= 1e4 else f"{value:.4g}"
+
+
+def print_table(frame: Any) -> None:
+    table = Table(box=None, pad_edge=False)
+    table.add_column(Text(str(frame.index.name or "")), no_wrap=True)
+    for column in frame.columns:
+        table.add_column(Text(str(column)), justify="right", no_wrap=True)
+    for label, *row in frame.itertuples():
+        cells = (format_cell(column, v) for column, v in zip(frame.columns, row, strict=True))
+        table.add_row(Text(str(label)), *map(Text, cells))
+    Console(width=max(Console().width, 200)).print(table)

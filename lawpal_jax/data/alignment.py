@@ -1,0 +1,182 @@
+"""Place counts on a model's steps. The schedule is static, so this can raise under jit too."""
+
+import warnings
+from collections.abc import Mapping
+from functools import lru_cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from lawpal_jax.data.calendar import Calendar
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.schedule import Schedule
+from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.observation import stream_shape
+from lawpal_jax.model.timeline import Timeline, covariate_rows, lay_out
+from lawpal_jax.numerics.safe import in_float32, is_concrete
+
+# In float32 a count's term is off by about 6e-8 times the count.
+_LARGEST_FLOAT32_COUNT = 1e5
+
+
+class Grid(NamedTuple):
+    """A timeline, and the step at whose end each report of each stream falls."""
+
+    timeline: Timeline
+    steps: dict[str, np.ndarray]
+
+    @property
+    def report_steps(self) -> np.ndarray:
+        return np.unique(np.concatenate(list(self.steps.values())))
+
+
+class Aligned(NamedTuple):
+    """What a filter scans over: a row for each step, NaN where nothing was reported."""
+
+    timeline: Timeline
+    counts: dict[str, Any]
+
+
+def as_counts(model: Model, data: Any) -> Counts:
+    """Accept Counts, or bare arrays that have a row for each of the model's steps."""
+    if not model.streams:
+        raise InputError("The model has no streams, so nothing in it is observed.")
+    if isinstance(data, Counts):
+        return data
+    if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
+        raise InputError("Read a file or a data frame with read_counts first.")
+    if not isinstance(data, Mapping) and len(model.streams) > 1:
+        raise InputError(f"Give counts by name for each stream: {', '.join(model.streams)}.")
+    named = data if isinstance(data, Mapping) else {next(iter(model.streams)): data}
+    times = {name: model.step * np.arange(1, len(array) + 1) for name, array in named.items()}
+    return Counts(named, times, window=model.step)
+
+
+def every_step(model: Model, steps: int) -> Counts:
+    """A blank schedule on which each stream reports at each step."""
+    starts = lay_out({}, model.step, 1, steps).start
+    schedule = Schedule(np.round(starts + model.step, 9), np.round(starts, 9))
+    names = model.streams
+    return Counts.assemble(dict.fromkeys(names), dict.fromkeys(names, schedule), Calendar(0.0))
+
+
+def column_labels(model: Model, stream: str) -> tuple[str, ...]:
+    labels = [model.structure.labels[axis] for axis in model.structure.channels[stream].axes]
+    return tuple(",".join(combination) for combination in product(*labels))
+
+
+class _Misplaced(Exception):
+    """Carries a message about a time out of the cache, to be dated by the caller."""
+
+
+def _whole_steps(model: Model, name: str, times: np.ndarray, reports: np.ndarray) -> np.ndarray:
+    steps = np.round(times / model.step)
+    for row in np.flatnonzero(np.abs(times / model.step - steps) > 1e-4)[:1]:
+        raise _Misplaced(
+            f"the window of {name!r} does not fit the model's steps of {model.step:g}. Check the "
+            "model's step, and the data's window, start and unit",
+            reports[row],
+        )
+    return steps.astype(np.int64)
+
+
+@lru_cache(maxsize=64)
+def _grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
+    by_name = dict(zip(model.streams, schedules, strict=True))
+    ends = {name: _whole_steps(model, name, s.times, s.times) - 1 for name, s in by_name.items()}
+    length = max(int(steps[-1]) for steps in ends.values()) + 1
+    timeline = lay_out(model.covariates, model.step, model.substeps, length)
+    for name, schedule in by_name.items():
+        if not model.structure.channels[name].is_incidence:
+            continue
+        if not schedule.is_settled:
+            raise InputError(
+                f"The reports of {name!r} are unevenly spaced, so their windows are unclear. "
+                "Give window: a length, a length for each row, or 'accumulate'."
+            )
+        firsts = _whole_steps(model, name, schedule.starts, schedule.times)
+        if firsts[0] < 0:
+            problem = f"the window of {name!r} opens before the model starts"
+            raise _Misplaced(problem, schedule.times[0])
+        if np.any(firsts < ends[name]):
+            timeline.opens[name] = np.isin(np.arange(length), firsts)
+    return Grid(timeline, ends)
+
+
+def grid_for(model: Model, data: Counts) -> Grid:
+    require_known("stream", model.streams, data.schedules, "The model needs data for this")
+    try:
+        grid = _grid(model, tuple(data.schedules[name] for name in model.streams))
+    except _Misplaced as error:
+        problem, time = error.args
+        raise InputError(f"At {data.calendar.describe(time)}, {problem}.") from None
+    if data.batch_shape or not data.covariates:
+        return grid
+    return grid._replace(timeline=with_own_covariates(model, data, grid.timeline))
+
+
+def with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Timeline:
+    require_known("covariate", data.covariates, model.covariates, "The data")
+    drivers = dict(timeline.drivers)
+    for name, values in data.covariates.items():
+        declared = model.covariates[name]
+        if values.shape != np.shape(declared.values):
+            raise InputError(
+                f"The data's covariate {name!r} has shape {values.shape}, and the model's has "
+                f"{np.shape(declared.values)}."
+            )
+        rows = covariate_rows(name, declared, timeline.start, model.step, model.substeps)
+        drivers[name] = values[rows]
+    return timeline._replace(drivers=drivers)
+
+
+def stream_counts(model: Model, data: Counts, name: str) -> Any:
+    """A stream's counts, with the axes and the order of labels that the model gives it."""
+    values, shape = data[name], stream_shape(model, name)
+    if values is None:
+        raise InputError(f"The data are blank: stream {name!r} has a schedule and no counts.")
+    batch = data.batch_shape
+    rows = len(data.schedules[name].times)
+    if name in data.columns and shape:
+        wanted, given = column_labels(model, name), data.columns[name]
+        require_known("label", given, wanted, f"Stream {name!r} has mismatched strata")
+        for label in set(wanted) - set(given):
+            raise InputError(f"Stream {name!r} has mismatched strata: no counts for {label!r}.")
+        flat = values.reshape(*batch, rows, -1)
+        if given != wanted:
+            flat = flat[..., np.array([given.index(label) for label in wanted])]
+        return flat.reshape(*batch, rows, *shape)
+    if values.shape != (*batch, rows, *shape):
+        raise InputError(
+            f"Stream {name!r} has mismatched strata: each report has shape "
+            f"{values.shape[len(batch) + 1 :]}, and the model's stream has {shape}."
+        )
+    return values
+
+
+def align(model: Model, data: Counts) -> Aligned:
+    if data.batch_shape:
+        raise InputError("These are stacked data sets. Use vmap, or observe inside a plate.")
+    timeline, steps = grid_for(model, data)
+    counts = {}
+    for name in model.streams:
+        values = stream_counts(model, data, name)
+        known = is_concrete(values)
+        if known and in_float32() and np.any(np.asarray(values) > _LARGEST_FLOAT32_COUNT):
+            message = f"The counts of {name!r} are too large for float32. {FLOAT64_ADVICE}"
+            warnings.warn(message, LawpalWarning, stacklevel=4)
+        if len(values) < len(timeline.start):
+            rows = np.full(len(timeline.start), len(values))
+            rows[steps[name]] = np.arange(len(values))
+            blank = np.full((1, *values.shape[1:]), np.nan)
+            join: Any = np.concatenate if known else jnp.concatenate
+            values = join([values, blank])[rows]
+        counts[name] = values
+    return Aligned(timeline, counts)
+
+
+def describe_step(model: Model, data: Counts, step: int) -> str:
+    return f"step {step + 1}, {data.calendar.describe((step + 1) * model.step)}"

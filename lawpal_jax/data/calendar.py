@@ -1,0 +1,77 @@
+"""The map between a model's time and the dates or numbers in the user's data."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.numerics.safe import is_concrete
+
+DAYS_IN = {"day": 1, "week": 7}
+_EPOCH = np.datetime64("1970-01-01", "s")
+_DAY = np.timedelta64(86_400, "s")
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """``origin`` is the data's own time, or day since 1970, at which the model's time is 0.
+
+    It is a pytree leaf, so that data from other dates compile nothing new.
+    """
+
+    origin: Any
+    unit: str | None = None
+    """The model's unit of time if the data have dates, and otherwise None."""
+
+    def labels(self, times: Any) -> np.ndarray:
+        """Model times as the user's dates or numbers."""
+        origin = float(np.ravel(self.origin)[0]) if is_concrete(self.origin) else 0.0
+        times = np.asarray(times, dtype=float)
+        if self.unit is None or not is_concrete(self.origin):
+            return origin + times
+        seconds = np.round((origin + times * DAYS_IN[self.unit]) * 86_400)
+        return _EPOCH + seconds.astype("timedelta64[s]")
+
+    def describe(self, time: float) -> str:
+        label = self.labels(time)
+        if label.dtype.kind == "M":
+            return str(label).removesuffix("T00:00:00")
+        return f"time {float(label):.10g}"
+
+    def model_times(self, moments: Any) -> np.ndarray:
+        """The user's dates or numbers as model times."""
+        numbers, dated = as_numbers(moments)
+        if dated != (self.unit is not None):
+            wanted = "a number" if dated else "a date"
+            raise InputError(f"{moments!r} must be {wanted}, as the data's times are.")
+        return (numbers - float(self.origin)) / (DAYS_IN[self.unit] if self.unit else 1)
+
+
+jax.tree_util.register_dataclass(Calendar, data_fields=["origin"], meta_fields=["unit"])
+
+
+def days_in(unit: str) -> int:
+    require_known("unit", [unit], DAYS_IN)
+    return DAYS_IN[unit]
+
+
+def as_numbers(moments: Any) -> tuple[np.ndarray, bool]:
+    """Numbers as they are, or dates as days since 1970; and whether they were dates."""
+    if not is_concrete(moments):
+        raise InputError("Times must be concrete. Build the Counts outside jit, and pass it in.")
+    array = np.asarray(moments)
+    first = array.flat[0] if array.size else 0.0
+    dated = isinstance(first, str | np.datetime64 | datetime.date)
+    try:
+        if not dated:
+            return array.astype(float), False
+        if array.dtype.kind == "U" and not all("-" in text[1:] for text in array.flat):
+            raise ValueError
+        return (array.astype("datetime64[s]") - _EPOCH) / _DAY, True
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Times must be numbers, or dates such as '2020-03-01'. These begin {first!r}."
+        ) from None

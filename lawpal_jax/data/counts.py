@@ -1,0 +1,284 @@
+"""Reported counts, as a pytree."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lawpal_jax.data.calendar import Calendar, as_numbers, days_in
+from lawpal_jax.data.schedule import Schedule, make_schedule, refuse_bad_gaps
+from lawpal_jax.errors import InputError, require_known, unknown_name
+from lawpal_jax.model.parameters import as_parameter
+from lawpal_jax.model.timeline import TIME_SLACK
+from lawpal_jax.numerics.safe import as_float, is_concrete
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = dict[str, tuple[str, ...]]
+
+
+@jax.tree_util.register_pytree_node_class
+class Counts:
+    """Counts for one or more streams, with the time and window of each report.
+
+    The counts are leaves and the schedule is static: other counts on the same schedule, at
+    any dates and with any gaps, compile nothing new.
+
+    Args:
+        values: An array for each stream, with a row for each report. NaN or None is missing.
+            A bare array is the stream ``"cases"``.
+        times: Numbers or dates on which the windows end; by default 1, 2, and so on.
+        window: The length of the windows, or of each one, in the model's unit of time. By
+            default it is the shortest gap, and an absent row is a missing report. With
+            ``"accumulate"``, each window reaches back to the previous row.
+        start: The number or date of the model's initial state. By default, the first window
+            opens there.
+        unit: The model's unit of time if the times are dates: ``"day"`` or ``"week"``.
+        covariates: Values that replace those of the model's covariates, row for row. They are
+            leaves too, so each data set can bring its own.
+
+    ``times`` and ``window`` may also be mappings, with an entry for each stream.
+    """
+
+    values: dict[str, Any]
+    schedules: dict[str, Schedule]
+    calendar: Calendar
+    covariates: dict[str, Any]
+    columns: Columns
+    """For streams read from labelled columns: the labels, which align them with the strata."""
+
+    def __init__(
+        self,
+        values: Any,
+        times: Any = None,
+        *,
+        window: Any = None,
+        start: Any = None,
+        unit: str = "day",
+        covariates: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.covariates = {n: as_parameter(n, value) for n, value in (covariates or {}).items()}
+        named = values if isinstance(values, Mapping) else {"cases": values}
+        if not named:
+            raise InputError("There are no streams of counts.")
+        arrays = {name: _as_counts_array(name, array) for name, array in named.items()}
+        moments = {
+            name: _moments(name, _entry(times, name, arrays), len(array))
+            for name, array in arrays.items()
+        }
+        if len({dated for _, dated in moments.values()}) > 1:
+            raise InputError("Some streams have dates and others have numbers. Use one kind.")
+        dated = next(iter(moments.values()))[1]
+        scale = days_in(unit) if dated else 1
+        earliest = min(numbers.min() for numbers, _ in moments.values())
+        self.calendar = Calendar(np.float64(earliest), unit if dated else None)
+        self.values, self.schedules, self.columns = {}, {}, {}
+        for name, (numbers, _) in moments.items():
+            own_times = (numbers - earliest) / scale
+            self._add(name, arrays[name], own_times, _entry(window, name, arrays))
+        self._begin_at(start, scale)
+        self.check()
+
+    def _add(self, name: str, array: Any, times: np.ndarray, window: Any) -> None:
+        order = np.argsort(times, kind="stable")
+        refuse_bad_gaps(times[order], self.calendar.describe)
+        if np.shape(window) == order.shape:
+            window = np.asarray(window)[order]
+        schedule = make_schedule(times[order], window, 1.0)
+        if np.any(np.diff(order) < 0):
+            array = array[order]
+        if schedule.overlaps().size and is_concrete(array):
+            # A weekly column in a daily table: its blank cells are not reports.
+            filled = ~np.isnan(array).reshape(len(array), -1).all(1)
+            if filled.any():
+                array, schedule = array[filled], schedule.select(filled)
+        for row in schedule.overlaps()[:1]:
+            first, second = (self.calendar.describe(t) for t in schedule.times[row - 1 : row + 1])
+            raise InputError(
+                f"Stream {name!r} has overlapping windows, ending {first} and {second}."
+            )
+        self.values[name], self.schedules[name] = array, schedule
+
+    def _begin_at(self, start: Any, scale: int) -> None:
+        opening = min(schedule.starts[0] for schedule in self.schedules.values())
+        zero = opening if start is None else float(self.calendar.model_times(start))
+        for name, schedule in self.schedules.items():
+            if not schedule.times[0] > zero + TIME_SLACK:
+                raise InputError(
+                    f"The model starts at {self.calendar.describe(zero)}, which must be before "
+                    f"the first report of {name!r}, at {self.calendar.describe(schedule.times[0])}."
+                )
+            times, starts = (np.round(t - zero, 9) + 0.0 for t in (schedule.times, schedule.starts))
+            self.schedules[name] = Schedule(times, starts, schedule.is_settled)
+        self.calendar = Calendar(self.calendar.origin + zero * scale, self.calendar.unit)
+
+    def check(self) -> None:
+        """Refuse the first count that is negative, fractional or infinite."""
+        for name, array in self.values.items():
+            if array is None or not is_concrete(array):
+                continue
+            numbers = np.asarray(array)
+            bad = (numbers < 0) | (np.floor(numbers) < numbers) | np.isinf(numbers)
+            if bad.any():
+                index = tuple(np.argwhere(bad)[0])
+                row = index[len(self.batch_shape)]
+                raise InputError(
+                    f"Stream {name!r} has the count {numbers[index]:g} in row {row + 1}, at "
+                    f"{self.calendar.describe(self.schedules[name].times[row])}. Counts are whole "
+                    "numbers of at least 0: correct it, or mark it missing with NaN."
+                )
+
+    @classmethod
+    def assemble(
+        cls,
+        values: Mapping[str, Any],
+        schedules: Mapping[str, Schedule],
+        calendar: Calendar,
+        columns: Columns | None = None,
+        covariates: Mapping[str, Any] | None = None,
+    ) -> "Counts":
+        """Build from parts that are already valid."""
+        counts = object.__new__(cls)
+        counts.values, counts.schedules = dict(values), dict(schedules)
+        counts.calendar, counts.columns = calendar, dict(columns or {})
+        counts.covariates = dict(covariates or {})
+        return counts
+
+    def evolve(self, **parts: Any) -> "Counts":
+        """A copy with some of ``assemble``'s parts changed."""
+        return self.assemble(**(vars(self) | parts))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        static = (tuple(sorted(self.schedules.items())), tuple(sorted(self.columns.items())))
+        return (self.values, self.calendar, self.covariates), static
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Counts":
+        return cls.assemble(children[0], dict(static[0]), children[1], dict(static[1]), children[2])
+
+    def __getitem__(self, stream: str) -> Any:
+        if stream not in self.values:
+            raise unknown_name("stream", stream, self.values)
+        return self.values[stream]
+
+    def __repr__(self) -> str:
+        first, last = (self.calendar.describe(time) for time in self.times[[0, -1]])
+        shapes = ", ".join(f"{name}: {np.shape(array)}" for name, array in self.values.items())
+        return f"Counts({shapes}; {first} to {last})"
+
+    @property
+    def times(self) -> np.ndarray:
+        """The model times at which any stream reports."""
+        return np.unique(np.concatenate([s.times for s in self.schedules.values()]))
+
+    @property
+    def index(self) -> np.ndarray:
+        """The same times, as the user's dates or numbers."""
+        return self.calendar.labels(self.times)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that ``stack`` or vmap added."""
+        return tuple(np.shape(self.calendar.origin))
+
+    def replace(self, **values: Any) -> "Counts":
+        """Other counts on the same schedule. They may be traced."""
+        require_known("stream", values, self.values)
+        arrays = {name: _as_counts_array(name, array) for name, array in values.items()}
+        for name, array in arrays.items():
+            if self[name] is not None and array.shape != self[name].shape:
+                raise InputError(
+                    f"Stream {name!r} has shape {self[name].shape}, not {array.shape}."
+                )
+        counts = self.evolve(values=self.values | arrays)
+        counts.check()
+        return counts
+
+    def blank(self) -> "Counts":
+        """The schedule without counts: NumPyro's ``obs=None``, for use under ``Predictive``."""
+        return self.evolve(values=dict.fromkeys(self.values))
+
+    def until(self, moment: Any) -> "Counts":
+        """The reports up to and including a date or number."""
+        last = float(self.calendar.model_times(moment)) + TIME_SLACK
+        kept = {name: schedule.times <= last for name, schedule in self.schedules.items()}
+        for name, rows in kept.items():
+            if not rows.any():
+                raise InputError(f"Stream {name!r} has no report by {moment}.")
+        values = {name: self.values[name][rows] for name, rows in kept.items()}
+        schedules = {name: self.schedules[name].select(rows) for name, rows in kept.items()}
+        return self.evolve(values=values, schedules=schedules)
+
+    def take(self, indices: Any) -> "Counts":
+        """One or more of the stacked data sets, as for a plate's subsample."""
+        if not self.batch_shape:
+            raise InputError("take is for stacked data sets.")
+        convert: Any = np.asarray if is_concrete((self, indices)) else jnp.asarray
+        return jax.tree.map(lambda leaf: convert(leaf)[convert(indices)], self)
+
+    @staticmethod
+    def stack(datasets: Sequence["Counts"]) -> "Counts":
+        """Join data sets that share a schedule along a new first axis, for vmap or a plate."""
+        layouts = {
+            (jax.tree.structure(data), tuple(np.shape(leaf) for leaf in jax.tree.leaves(data)))
+            for data in datasets
+        }
+        if len(layouts) != 1:
+            raise InputError("Stacked data sets need the same streams, shapes and schedules.")
+        join: Any = np.stack if is_concrete(datasets) else jnp.stack
+        return jax.tree.map(lambda *leaves: join(leaves), *datasets)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A wide table, with columns named like ``cases[child]`` for streams with strata."""
+        import pandas as pd
+
+        if self.batch_shape:
+            raise InputError("These are stacked data sets. Take one before making a table.")
+        series = {}
+        for name, array in self.values.items():
+            flat = np.asarray(array).reshape(len(array), -1)
+            labels = self.columns.get(name, [str(index) for index in range(flat.shape[1])])
+            headers = [name] if array.ndim == 1 else [f"{name}[{label}]" for label in labels]
+            index = self.calendar.labels(self.schedules[name].times)
+            series |= {header: pd.Series(flat[:, i], index) for i, header in enumerate(headers)}
+        frame = pd.DataFrame(series).astype("Int64")
+        return frame.rename_axis("time" if self.calendar.unit is None else "date")
+
+
+def _entry(option: Any, name: str, streams: Mapping[str, Any]) -> Any:
+    if not isinstance(option, Mapping):
+        return option
+    require_known("stream", option, streams)
+    return option.get(name)
+
+
+def _moments(name: str, times: Any, rows: int) -> tuple[np.ndarray, bool]:
+    numbers, dated = as_numbers(np.arange(1, rows + 1) if times is None else times)
+    if numbers.shape != (rows,):
+        raise InputError(f"Stream {name!r} has {rows} rows and {numbers.size} times.")
+    if not np.all(np.isfinite(numbers)):
+        raise InputError(f"Row {np.argmin(np.isfinite(numbers)) + 1} of {name!r} has no time.")
+    return numbers, dated
+
+
+def _as_counts_array(name: str, values: Any) -> Any:
+    if not is_concrete(values):
+        array: Any = as_float(values)
+    elif isinstance(values, np.ma.MaskedArray):
+        array = values.astype(float).filled(np.nan)
+    else:
+        try:
+            array = np.asarray(values)
+            if array.dtype == object:
+                import pandas as pd
+
+                array = np.where(pd.isna(array), np.nan, array)
+            array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Stream {name!r} must be an array of numbers: {error}") from None
+    if array.ndim == 0 or array.size == 0:
+        raise InputError(f"Stream {name!r} has no rows.")
+    return array

@@ -1,0 +1,89 @@
+"""Published data sets: where each file lives, its checksum and credit, and how to read it."""
+
+import hashlib
+import os
+import tomllib
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lawpal_jax.errors import InputError, require_known
+
+_HERE = Path(__file__).parent
+
+
+class DataUnavailableError(InputError):
+    """A data file is not on this machine and could not be downloaded."""
+
+
+class Source(NamedTuple):
+    url: str
+    sha256: str
+    licence: str
+    credit: str
+
+
+class Layout(NamedTuple):
+    """A file that ``read_counts`` can read as it stands, and the options that it needs."""
+
+    file: str
+    options: dict[str, Any]
+
+
+LAYOUTS = {
+    "baltimore": Layout("baltimore", {}),
+    "boarding_school": Layout("boarding_school", {}),
+    "swiss": Layout(
+        "swiss_covid",
+        {"columns": {"cases": "report_dt"}, "first": "2020-02-24", "last": "2020-06-11"},
+    ),
+    "flu1957": Layout("flu1957", {"columns": {"cases": ["00-04", "05-14", "15-44", "45+"]}}),
+    "rotavirus": Layout("rotavirus", {"columns": {"cases": ["cases1", "cases2", "cases3"]}}),
+    "ebola": Layout(
+        "ebola", {"columns": {"onset": "onset", "death": "death"}, "first": "1995-03-01"}
+    ),
+}
+
+
+@cache
+def sources() -> dict[str, Source]:
+    """The files that ``fetch`` can download, by name."""
+    entries = tomllib.loads((_HERE / "sources.toml").read_text(encoding="utf-8"))
+    return {name: Source(**entry) for name, entry in entries.items()}
+
+
+def fetch(name: str) -> Path:
+    """The path of a published data file, downloaded once and checked.
+
+    The folder that ``LAWPAL_DATA_DIR`` names is tried first.
+    """
+    shipped = {path.stem: path for path in (_HERE / "series").glob("*.csv")}
+    require_known("data file", [name], [*shipped, *sources()])
+    return shipped[name] if name in shipped else retrieve(sources()[name])
+
+
+def retrieve(source: Source) -> Path:
+    file_name = source.url.rsplit("/", 1)[1]
+    folder = os.environ.get("LAWPAL_DATA_DIR")
+    if folder and (local := Path(folder) / file_name).is_file():
+        if hashlib.sha256(local.read_bytes()).hexdigest() != source.sha256:
+            raise InputError(f"{local} fails its checksum. Replace it with {source.url}")
+        return local
+    import pooch
+
+    try:
+        return Path(
+            pooch.retrieve(
+                source.url,
+                source.sha256,
+                fname=file_name,
+                path=os.environ.get("LAWPAL_CACHE_DIR") or pooch.os_cache("lawpal-jax"),
+                downloader=pooch.HTTPDownloader(timeout=20),
+            )
+        )
+    except (OSError, ValueError) as error:
+        reason = "it failed its checksum" if type(error) is ValueError else type(error).__name__
+        raise DataUnavailableError(
+            f"Could not download {source.url} ({reason}). Put {file_name} in a folder, and set "
+            "LAWPAL_DATA_DIR to that folder."
+        ) from None

@@ -1,0 +1,90 @@
+"""Simulation, with the reports on a schedule."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.data.alignment import Grid, column_labels, describe_step, every_step, grid_for
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
+from lawpal_jax.model.scope import any_fault
+from lawpal_jax.model.simulation import draw_trajectory
+from lawpal_jax.model.timeline import lay_out
+from lawpal_jax.numerics.safe import is_concrete
+
+
+class Simulation(NamedTuple):
+    """One outbreak. Arrays have a row for each step, and are keyed by name."""
+
+    data: Counts
+    """The reports, ready to fit."""
+    times: Array
+    """The time at the end of each step."""
+    initial: dict[str, Array]
+    """The state at time 0."""
+    states: dict[str, Array]
+    flows: dict[str, Array]
+    reporting: dict[str, Array]
+    noise: dict[str, Array]
+    """Each multiplier's mean over the step."""
+    ok: Array
+    """False if the model gave an invalid value under jit. Results are NaN from that step on."""
+
+
+def as_key(seed: Any) -> Array:
+    """Accept a JAX key or a whole number."""
+    if isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, jnp.integer)):
+        return seed
+    if is_concrete(seed):
+        require_count("The seed", seed, least=0, most=2**32 - 1)
+    return jax.random.key(seed)
+
+
+def simulate(
+    model: Model,
+    params: Mapping[str, Any],
+    key: Any,
+    steps: int | None = None,
+    *,
+    like: Counts | None = None,
+) -> Simulation:
+    """Draw one outbreak from the exact model. It runs under jit and vmap.
+
+    Args:
+        model: The model.
+        params: Its parameters, by name.
+        key: A JAX random key, or a whole number as a seed.
+        steps: The number of steps, each of which gets a report.
+        like: In place of ``steps``: data whose times and windows the reports take.
+    """
+    params = prepare_parameters(model, params)
+    if (steps is None) == (like is None):
+        raise InputError("simulate needs either steps or like.")
+    if like is None:
+        require_count("steps", steps)
+        assert steps is not None
+        like = every_step(model, steps)
+        timeline = lay_out(model.covariates, model.step, model.substeps, steps)
+        grid = Grid(timeline, dict.fromkeys(model.streams, np.arange(steps)))
+    else:
+        grid = grid_for(model, like)
+    initial, path = draw_trajectory(model, params, grid.timeline, as_key(key))
+    if is_concrete(path.faults):
+        raise_first_fault(path.faults, partial(describe_step, model, like))
+    data = Counts.assemble(
+        {name: path.counts[name][rows] for name, rows in grid.steps.items()},
+        {name: like.schedules[name] for name in model.streams},
+        like.calendar,
+        {n: column_labels(model, n) for n in model.streams if path.counts[n].ndim > 1},
+        like.covariates,
+    )
+    times = jnp.asarray(grid.timeline.start + model.step)
+    ok = ~any_fault(path.faults)
+    return Simulation(data, times, initial, path.states, path.flows, path.reporting, path.noise, ok)

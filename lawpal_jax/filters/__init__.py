@@ -1,0 +1,1 @@
+"""Deterministic filters and smoothers, on one scan driver."""

@@ -1,0 +1,94 @@
+"""The scan that every deterministic filter runs on."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.scope import Arrays, Scope, any_fault
+from lawpal_jax.model.simulation import with_initial_faults
+from lawpal_jax.model.timeline import Timeline
+
+
+class Belief(NamedTuple):
+    """Means and variances by name. Flows are totals over the step."""
+
+    states: Arrays
+    flows: Arrays
+    noise: Arrays
+    state_variances: Arrays
+    flow_variances: Arrays
+    noise_variances: Arrays
+
+
+class ReportingEstimate(NamedTuple):
+    """A reporting probability given the counts so far."""
+
+    mean: Array
+    sd: Array
+
+
+class Record(NamedTuple):
+    """What one step of a filter found. Whatever the caller drops is never computed."""
+
+    term: Array
+    predicted: Belief
+    filtered: Belief
+    expected_counts: Arrays
+    reporting: dict[str, ReportingEstimate]
+    for_smoother: Any
+
+
+class Kernel(Protocol):
+    """A filter: how its belief starts, and how one step and its counts change that belief."""
+
+    def start(self, model: Model, scope: Scope, timeline: Timeline) -> Any: ...
+
+    def step(
+        self, model: Model, carry: Any, scope: Scope, now: Timeline, counts: Arrays
+    ) -> tuple[Any, Record]: ...
+
+
+class Run(NamedTuple):
+    log_likelihood: Array
+    kept: Any
+    faults: Arrays
+    """For each complaint, whether it holds at each step."""
+    last: Any
+
+
+def observed(name: str, counts: Array, scope: Scope) -> tuple[Array, Array]:
+    """Which counts are present, and the counts with 0 in the gaps."""
+    seen = ~jnp.isnan(counts)
+    values = jnp.where(seen, counts, 0.0)
+    whole = (values >= 0) & (values == jnp.floor(values)) & (values < jnp.inf)
+    return seen, scope.checked(values, whole, f"A count in {name!r} is negative or fractional")
+
+
+def run_filter(
+    kernel: Kernel, model: Model, params: Arrays, aligned: Aligned, keep: Callable[[Record], Any]
+) -> Run:
+    """Filter all the steps, stacking what ``keep`` takes from each record.
+
+    A fault or a NaN gives minus infinity, in that step's term and in the total.
+    """
+    scope = Scope(params)
+    start = kernel.start(model, scope, aligned.timeline)
+    bad_start = any_fault(scope.faults)
+
+    def step(carry: Any, inputs: Aligned) -> tuple[Any, Any]:
+        belief, total = carry
+        inner = scope.child()
+        belief, record = kernel.step(model, belief, inner, inputs.timeline, inputs.counts)
+        inner.require(record.term < jnp.inf, "The filter's arithmetic overflowed")
+        term = jnp.where(bad_start | any_fault(inner.faults), -jnp.inf, record.term)
+        return (belief, total + term), (keep(record._replace(term=term)), inner.faults)
+
+    (last, total), (kept, faults) = jax.lax.scan(step, (start, jnp.zeros(())), aligned)
+    scope.refuse_unread()
+    faults = with_initial_faults(faults, scope.faults, len(aligned.timeline.start))
+    return Run(total, kept, faults, last)

@@ -1,0 +1,1 @@
+"""The method table, the NumPyro factor, the fitters, and their results."""

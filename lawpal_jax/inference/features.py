@@ -1,0 +1,51 @@
+"""The parts of a model that not every method can honour."""
+
+from collections import Counter
+from collections.abc import Iterator
+from enum import Enum
+
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import BetaReporting, RandomReporting
+from lawpal_jax.model.timeline import Timeline
+
+
+class Feature(Enum):
+    RANDOM_REPORTING = "random reporting"
+    BETA_REPORTING = "Beta reporting"
+    SPURIOUS = "spurious reports"
+    RANDOM_SPURIOUS = "spurious reports with random reporting"
+    MISREPORTING = "misreporting"
+    RANDOM_MISREPORTING = "misreporting with random reporting"
+    NOISE = "process noise"
+    OPEN = "an open population"
+    POISSON_START = "a Poisson initial state"
+    WINDOWS = "incidence summed over several sub-steps"
+    SEEN_TWICE = "two streams on one flow or compartment"
+
+
+def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
+    """Each demanding feature that the model has, and the part that has it."""
+    for name in model.noise:
+        yield Feature.NOISE, f"noise {name!r}"
+    for transfer in model.structure.transfers.values():
+        if transfer.source is None or transfer.target is None:
+            yield Feature.OPEN, f"flow {transfer.declared!r}"
+    if model.initial_distribution == "poisson":
+        yield Feature.POISSON_START, "initial_distribution"
+    channels = model.structure.channels
+    uses = Counter((c.is_incidence, member) for c in channels.values() for member in c.members)
+    for name, channel in channels.items():
+        stream = channel.stream
+        is_random = isinstance(stream.reporting, RandomReporting | BetaReporting)
+        present = {
+            Feature.RANDOM_REPORTING: is_random,
+            Feature.BETA_REPORTING: isinstance(stream.reporting, BetaReporting),
+            Feature.SPURIOUS: stream.spurious is not None,
+            Feature.RANDOM_SPURIOUS: is_random and stream.spurious is not None,
+            Feature.MISREPORTING: stream.misreporting is not None,
+            Feature.RANDOM_MISREPORTING: is_random and stream.misreporting is not None,
+            Feature.WINDOWS: channel.is_incidence
+            and (model.substeps > 1 or name in timeline.opens),
+            Feature.SEEN_TWICE: any(uses[channel.is_incidence, m] > 1 for m in channel.members),
+        }
+        yield from ((feature, f"stream {name!r}") for feature, has in present.items() if has)

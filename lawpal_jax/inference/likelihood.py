@@ -1,0 +1,97 @@
+"""The likelihood and the filter, as users call them."""
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from lawpal_jax.data.alignment import describe_step
+from lawpal_jax.data.simulated import as_key
+from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.inference.methods import Bound, Method, as_method, bind
+from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
+from lawpal_jax.numerics.safe import is_concrete
+
+
+def why_impossible(bound: Bound, result: Any) -> str | None:
+    """Explain a log-likelihood of minus infinity. An invalid model is an error instead."""
+    describe = partial(describe_step, bound.estimator.model, bound.data)
+    raise_first_fault(result.faults, describe)
+    impossible = np.flatnonzero(np.asarray(result.terms) == -np.inf)
+    if not impossible.size:
+        return None
+    step = int(impossible[0])
+    if bound.estimator.is_random:
+        before = f", after an ESS of {float(result.ess[step - 1]):.1f}" if step else ""
+        return f"No particle could explain the data at {describe(step)}: the ESS is 0{before}."
+    return f"The data at {describe(step)} are impossible with these parameters."
+
+
+def _key_for(bound: Bound, key: Any) -> Array | None:
+    if not bound.estimator.is_random:
+        return None
+    if key is None:
+        raise InputError("A particle method needs key: a JAX random key, or a whole number.")
+    return as_key(key)
+
+
+def _warn_if_impossible(bound: Bound, result: Any) -> None:
+    reason = why_impossible(bound, result)
+    if reason is not None:
+        warnings.warn(
+            f"The log-likelihood is minus infinity. {reason}", LawpalWarning, stacklevel=3
+        )
+
+
+def log_likelihood(
+    model: Any,
+    params: Mapping[str, Any],
+    data: Any,
+    method: str | Method = "lawpal",
+    *,
+    key: Any = None,
+    particles: int | None = None,
+) -> Array:
+    """The log-likelihood, with all its constants, as a scalar that jit, grad and vmap accept.
+
+    An invalid rate or probability raises an error, and impossible data give minus infinity with
+    a warning. Under a JAX transformation both give minus infinity.
+
+    Args:
+        model: The model.
+        params: Its parameters, by name.
+        data: ``Counts``, or arrays with a row for each step.
+        method: A method's name, or a ``Method``.
+        key: For particle methods, a JAX random key or a whole number.
+        particles: For particle methods, their number.
+    """
+    bound = bind(model, data, as_method(method, particles=particles))
+    arguments = prepare_parameters(model, params), bound.aligned, _key_for(bound, key)
+    value = bound.estimator.total(*arguments)
+    if is_concrete(value) and not np.isfinite(value):
+        _warn_if_impossible(bound, bound.estimator.details(*arguments))
+    return value
+
+
+def filter(
+    model: Any,
+    params: Mapping[str, Any],
+    data: Any,
+    method: str | Method = "lawpal",
+    *,
+    key: Any = None,
+    particles: int | None = None,
+) -> Any:
+    """Run a filter and keep what it finds at each step. The arguments are ``log_likelihood``'s.
+
+    Deterministic methods return a ``FilterResult``.
+    """
+    bound = bind(model, data, as_method(method, particles=particles))
+    prepared = prepare_parameters(model, params)
+    result = bound.estimator.details(prepared, bound.aligned, _key_for(bound, key))
+    if is_concrete(result):
+        _warn_if_impossible(bound, result)
+    return result

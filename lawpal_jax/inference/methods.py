@@ -1,0 +1,106 @@
+"""The table of methods, and what each can honour."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+from lawpal_jax.data.alignment import align, as_counts
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.filters.intensity import PoissonFilter
+from lawpal_jax.filters.multinomial import MultinomialFilter
+from lawpal_jax.filters.updates import by_quadrature, closed_form, unconfined
+from lawpal_jax.inference.estimators import Estimator, FilterEstimator
+from lawpal_jax.inference.features import Feature, features
+from lawpal_jax.model.declaration import Model
+
+
+@dataclass(frozen=True, init=False)
+class Method:
+    """A method with options, such as ``Method("particle", particles=5000)``.
+
+    Wherever a method is asked for, its bare name stands for it with the default options.
+    """
+
+    name: str
+    options: tuple[tuple[str, Any], ...]
+
+    def __init__(self, name: str, **options: Any) -> None:
+        require_known("method", [name], TABLE)
+        require_known("option", options, TABLE[name].option_names, f"Method {name!r}")
+        frozen = {key: tuple(v) if isinstance(v, list) else v for key, v in options.items()}
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "options", tuple(sorted(frozen.items())))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether it gives a Monte Carlo estimate, without a gradient."""
+        return TABLE[self.name].estimator.is_random
+
+
+class Entry(NamedTuple):
+    estimator: type[Estimator]
+    kernel: Callable[..., Any]
+    refuses: frozenset[Feature]
+    model_type: type = Model
+
+    @property
+    def option_names(self) -> list[str]:
+        return (
+            [field.name for field in fields(self.kernel)] if isinstance(self.kernel, type) else []
+        )
+
+
+_BEYOND_QUADRATURE = frozenset({Feature.NOISE, Feature.RANDOM_MISREPORTING})
+_BEYOND_CLOSED_FORM = _BEYOND_QUADRATURE | {Feature.BETA_REPORTING, Feature.RANDOM_SPURIOUS}
+_BEYOND_PAL = _BEYOND_CLOSED_FORM | {Feature.RANDOM_REPORTING}
+_BEYOND_MULTINOMIAL = frozenset(Feature) - {Feature.MISREPORTING}
+
+MODEL_TYPES = (Model,)
+TABLE: dict[str, Entry] = {
+    "pal": Entry(FilterEstimator, lambda: PoissonFilter(), _BEYOND_PAL),
+    "lawpal": Entry(FilterEstimator, lambda: PoissonFilter(closed_form), _BEYOND_CLOSED_FORM),
+    "lawpal-quadrature": Entry(
+        FilterEstimator, lambda: PoissonFilter(by_quadrature), _BEYOND_QUADRATURE
+    ),
+    "lawpal-gaussian": Entry(
+        FilterEstimator, lambda: PoissonFilter(unconfined), _BEYOND_CLOSED_FORM
+    ),
+    "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
+}
+
+
+def as_method(method: str | Method, **options: Any) -> Method:
+    """Accept a name or a Method, and add the options that are not None."""
+    base = method if isinstance(method, Method) else Method(method)
+    extra = {key: value for key, value in options.items() if value is not None}
+    return Method(base.name, **(dict(base.options) | extra)) if extra else base
+
+
+class Bound(NamedTuple):
+    """A method, a model and data that are known to suit each other."""
+
+    estimator: Estimator
+    data: Counts
+    aligned: Any
+
+
+def bind(model: Model, data: Any, method: str | Method) -> Bound:
+    method = as_method(method)
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
+    entry, counts = TABLE[method.name], as_counts(model, data)
+    aligned = align(model, counts)
+    present = dict(features(model, aligned.timeline))
+    for feature, part in present.items():
+        if feature in entry.refuses:
+            able = [
+                name
+                for name, other in TABLE.items()
+                if other.model_type is Model and other.refuses.isdisjoint(present)
+            ]
+            raise InputError(
+                f"Method {method.name!r} cannot honour {feature.value} ({part}). "
+                f"These can take the whole model: {', '.join(able) or 'none'}."
+            )
+    return Bound(entry.estimator(model, entry.kernel(**dict(method.options))), counts, aligned)

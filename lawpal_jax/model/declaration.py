@@ -1,0 +1,197 @@
+"""The model: declared once, and run by every filter, simulator and fitter."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+from numpyro.distributions import constraints
+
+from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.model.parts import (
+    BetaReporting,
+    Covariate,
+    Death,
+    Flow,
+    GammaNoise,
+    Inflow,
+    Names,
+    Parameter,
+    RandomReporting,
+    RandomWalk,
+    Stream,
+    Value,
+)
+from lawpal_jax.model.scope import check_value
+from lawpal_jax.model.structure import Structure
+from lawpal_jax.model.timeline import covariate_edges
+
+MOST_SUBSTEPS = 10_000
+
+
+class Model:
+    """A stochastic compartmental model in discrete time, and how it is observed.
+
+    Compiled code is cached for each model object, so build one and reuse it.
+
+    Args:
+        compartments: Names, each of which gets every stratum; or a mapping from each name to
+            its own strata.
+        initial: The expected people in each compartment at time 0, as a mapping or a function
+            of ``p`` that returns one. Compartments left out start empty.
+        flows: ``Flow``, ``Death`` and ``Inflow`` by name.
+        streams: ``Incidence`` and ``Prevalence`` by name.
+        strata: The labels of each stratum, such as ``{"age": ["child", "adult"]}``.
+        stages: Compartments to split into this many stages, for Erlang waiting times.
+        initial_distribution: How the first state varies around ``initial``.
+        step: The time from one possible report to the next.
+        substeps: The number of moves within a step.
+        covariates: ``Covariate`` by name.
+        noise: ``GammaNoise`` and ``RandomWalk`` by name.
+        held: Functions of ``(x, p, t)`` that are evaluated at the start of each step. Rates
+            read them from ``p``, unchanged through its sub-steps.
+        parameters: ``Parameter`` by name, for those whose support or shape needs stating.
+    """
+
+    def __init__(
+        self,
+        compartments: Sequence[str] | Mapping[str, Names],
+        initial: Mapping[str, Value] | Callable[..., Mapping[str, Any]],
+        flows: Mapping[str, Flow | Death | Inflow],
+        streams: Mapping[str, Stream] | None = None,
+        *,
+        strata: Mapping[str, Sequence[object]] | None = None,
+        stages: Mapping[str, int] | None = None,
+        initial_distribution: Literal["multinomial", "poisson", "exact"] = "multinomial",
+        step: float = 1.0,
+        substeps: int = 1,
+        covariates: Mapping[str, Covariate] | None = None,
+        noise: Mapping[str, GammaNoise | RandomWalk] | None = None,
+        held: Mapping[str, Callable[..., Any]] | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
+    ) -> None:
+        self.flows = _named("flows", flows, object)
+        self.streams = _named("streams", streams, object)
+        self.covariates = _named("covariates", covariates, Covariate)
+        self.noise = _named("noise", noise, GammaNoise, RandomWalk)
+        self.held = _named("held", held, object)
+        self.parameters = _named("parameters", parameters, Parameter)
+        self.structure = Structure(
+            compartments, self.flows, self.streams, strata or {}, stages or {}
+        )
+        self.compartments = tuple(self.structure.stages)
+        self.strata = {name: self.structure.labels[name] for name in self.structure.strata}
+        self.initial = initial
+        self.initial_distribution = initial_distribution
+        self.step, self.substeps = step, substeps
+        self._check_settings()
+        self._check_values()
+
+    def __repr__(self) -> str:
+        parts = {"compartments": self.compartments, "flows": self.flows, "streams": self.streams}
+        return f"Model({', '.join(f'{kind}={list(names)}' for kind, names in parts.items())})"
+
+    @property
+    def dt(self) -> float:
+        """The length of a sub-step."""
+        return self.step / self.substeps
+
+    def _check_settings(self) -> None:
+        kinds = ("multinomial", "poisson", "exact")
+        require_known("initial_distribution", [self.initial_distribution], kinds)
+        require_count("substeps", self.substeps, most=MOST_SUBSTEPS)
+        if not (isinstance(self.step, int | float) and 0 < self.step < math.inf):
+            raise InputError(f"step must be a positive number, not {self.step!r}.")
+        names = [*self.covariates, *self.noise, *self.held, *self.parameters]
+        for name in names:
+            if names.count(name) > 1:
+                raise InputError(
+                    f"{name!r} names two of the covariates, noise, held values and parameters."
+                )
+        for name, covariate in self.covariates.items():
+            covariate_edges(name, covariate)
+        for name in self.parameters:
+            parameter_shape(self, name)
+
+    def _check_values(self) -> None:
+        if callable(self.initial):
+            check_value(self.initial, "p", "initial")
+        elif isinstance(self.initial, Mapping):
+            known = [*self.structure.stages, *self.structure.compartments]
+            require_known("compartment", self.initial, dict.fromkeys(known), "initial")
+            for name, value in self.initial.items():
+                check_value(value, "p", f"The initial value of {name!r}")
+        else:
+            raise InputError("initial must map compartments to counts, or be a function of (p).")
+        for transfer in self.structure.transfers.values():
+            check_value(transfer.value, "x, p, t", f"The value of flow {transfer.declared!r}")
+        for name, function in self.held.items():
+            if not callable(function):
+                raise InputError(f"The held value {name!r} must be a function of (x, p, t).")
+            check_value(function, "x, p, t", f"The held value {name!r}")
+        for name, stream in self.streams.items():
+            for value in (*reporting_values(stream), stream.misreporting, stream.spurious):
+                check_value(value, "p, t", f"Reporting in stream {name!r}")
+        for name, noise in self.noise.items():
+            self.structure.ordered(noise.strata, f"Noise {name!r}")
+            if isinstance(noise, GammaNoise):
+                require_known("per", [noise.per], ("substep", "step"), f"Noise {name!r}")
+            for value in noise_values(noise):
+                check_value(value, "p", f"Noise {name!r}")
+
+
+def _named(what: str, items: Mapping[str, Any] | None, *kinds: type) -> dict[str, Any]:
+    if items is not None and not isinstance(items, Mapping):
+        raise InputError(f"{what} must be a mapping from names, not a {type(items).__name__}.")
+    for name, item in (items or {}).items():
+        if not isinstance(item, kinds):
+            expected = " or ".join(kind.__name__ for kind in kinds)
+            raise InputError(f"{what}[{name!r}] must be a {expected}, not {item!r}.")
+    return dict(items or {})
+
+
+def reporting_values(stream: Stream) -> tuple[Value, ...]:
+    """The reporting probability, or its mean and its spread."""
+    reporting = stream.reporting
+    if isinstance(reporting, RandomReporting):
+        return reporting.mean, reporting.sd
+    if isinstance(reporting, BetaReporting):
+        return reporting.mean, reporting.concentration
+    return (reporting,)
+
+
+def noise_values(noise: GammaNoise | RandomWalk) -> tuple[Value, ...]:
+    return (noise.shape,) if isinstance(noise, GammaNoise) else (noise.sd, noise.initial_sd)
+
+
+def parameter_axes(model: Model, name: str) -> tuple[str | int, ...]:
+    shape = model.parameters.get(name, Parameter()).shape
+    return (shape,) if isinstance(shape, str | int) else tuple(shape)
+
+
+def parameter_shape(model: Model, name: str) -> tuple[int, ...]:
+    axes = parameter_axes(model, name)
+    named = [axis for axis in axes if isinstance(axis, str)]
+    require_known("stratum", named, model.strata, f"Parameter {name!r}")
+    return tuple(len(model.strata[axis]) if isinstance(axis, str) else axis for axis in axes)
+
+
+def parameter_support(model: Model, name: str) -> constraints.Constraint:
+    """The declared support, or the one implied where the name stands alone as a value."""
+    declared = model.parameters.get(name, Parameter()).support
+    if declared is not None:
+        return declared
+    transfers = model.structure.transfers.values()
+    unit = [transfer.value for transfer in transfers if not transfer.is_rate]
+    positive = [transfer.value for transfer in transfers if transfer.is_rate]
+    for stream in model.streams.values():
+        mean, *spread = reporting_values(stream)
+        unit.append(mean)
+        positive += [*spread, stream.spurious]
+    for noise in model.noise.values():
+        positive += noise_values(noise)
+    if isinstance(model.initial, Mapping):
+        positive += model.initial.values()
+    for values, support in ((unit, constraints.unit_interval), (positive, constraints.positive)):
+        if any(isinstance(value, str) and value == name for value in values):
+            return support
+    return constraints.real

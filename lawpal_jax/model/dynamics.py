@@ -1,0 +1,221 @@
+"""One step of a model: deaths, then flows, then inflows, in each sub-step.
+
+The same code moves expected values and random counts. A ``Mover`` decides which.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.scope import Arrays, Compartments, Scope, rounding_slack
+from lawpal_jax.model.structure import Transfer
+from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.safe import as_float, one_minus_exp, one_minus_exp_over
+
+
+class Exits(NamedTuple):
+    """One person's chances of taking each transfer out of a compartment, or of staying."""
+
+    chances: Arrays
+    stay: Array
+
+
+class Move(NamedTuple):
+    """Who stayed in each compartment, and who took each transfer, in a sub-step."""
+
+    stayed: Arrays
+    flows: Arrays
+
+
+class Mover(Protocol):
+    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]: ...
+
+    def enter(self, name: str, mean: Array) -> Array: ...
+
+
+class ExpectedMover:
+    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
+        moved = {name: widen(people, chance) * chance for name, chance in exits.chances.items()}
+        return moved, people * exits.stay
+
+    def enter(self, name: str, mean: Array) -> Array:
+        return mean
+
+
+def widen(per_source: Array, like: Array) -> Array:
+    """Add the axis of arrival labels, if the transfer has one."""
+    return per_source[..., None] if like.ndim > per_source.ndim else per_source
+
+
+def departures(transfer: Transfer, amount: Array) -> Array:
+    return amount if transfer.across is None else amount.sum(-1)
+
+
+def arrivals(model: Model, transfer: Transfer, amount: Array) -> Array:
+    """Rearrange a transfer's people by their strata in its target."""
+    assert transfer.target is not None
+    wanted = model.structure.compartments[transfer.target]
+    if transfer.shift is not None:
+        padding = [(1, -1, 0) if axis == transfer.shift else (0, 0, 0) for axis in transfer.axes]
+        amount = jax.lax.pad(amount, jnp.zeros((), amount.dtype), padding)
+    names = [f"{axis}_to" if axis == transfer.across else axis for axis in wanted]
+    lost = tuple(index for index, axis in enumerate(transfer.axes) if axis not in names)
+    kept = [axis for axis in transfer.axes if axis in names]
+    return amount.sum(lost).transpose([kept.index(axis) for axis in names])
+
+
+def at_destination(model: Model, transfer: Transfer, per_compartment: Arrays) -> Array:
+    """For each of a transfer's entries, the value in the cell where those people arrive."""
+    assert transfer.target is not None
+    like = jnp.zeros(model.structure.shape(transfer.axes))
+    transposed = jax.linear_transpose(lambda amount: arrivals(model, transfer, amount), like)
+    return transposed(per_compartment[transfer.target])[0]
+
+
+def settle(model: Model, move: Move) -> Arrays:
+    """The state after a sub-step. It is a sum of non-negative parts, never a difference."""
+    state = dict(move.stayed)
+    for name, transfer in model.structure.transfers.items():
+        if transfer.target is not None:
+            arriving = arrivals(model, transfer, move.flows[name])
+            state[transfer.target] = state[transfer.target] + arriving
+    return state
+
+
+def by_declared_name(model: Model, state: Mapping[str, Array]) -> Arrays:
+    """Sum each compartment's stages."""
+    groups = model.structure.stages.items()
+    return {name: sum((state[s] for s in rest), state[first]) for name, (first, *rest) in groups}
+
+
+def visible(model: Model, state: Arrays) -> Compartments:
+    return Compartments(state | by_declared_name(model, state))
+
+
+def initial_state(model: Model, scope: Scope) -> Arrays:
+    """The expected state at time 0."""
+    structure = model.structure
+    given = model.initial(scope) if callable(model.initial) else model.initial
+    if not isinstance(given, Mapping):
+        raise InputError("initial must return a mapping from compartments to counts.")
+    first_stage = {name: name for name in structure.compartments}
+    first_stage |= {name: stages[0] for name, stages in structure.stages.items()}
+    require_known("compartment", given, first_stage, "initial")
+    state = {
+        name: jnp.zeros(structure.shape(axes)) for name, axes in structure.compartments.items()
+    }
+    for name, value in given.items():
+        what, stage = f"The initial count of {name!r}", first_stage[name]
+        count = scope.evaluate(value, state[stage].shape, what, scope)
+        state[stage] = state[stage] + scope.nonnegative(count, what)
+    return state
+
+
+def _declared_value(model: Model, transfer: Transfer, x: Arrays, scope: Scope, t: Array) -> Array:
+    what = f"The {'rate' if transfer.is_rate else 'probability'} of flow {transfer.declared!r}"
+    full = model.structure.shape(transfer.axes)
+    padding = [(0, int(axis == transfer.shift)) for axis in transfer.axes]
+    shape = tuple(size - after for size, (_, after) in zip(full, padding, strict=True))
+    value = scope.evaluate(transfer.value, shape, what, x, scope, t)
+    value = scope.nonnegative(value, what) if transfer.is_rate else scope.probability(value, what)
+    value = jnp.broadcast_to(value * transfer.speed if transfer.speed > 1 else value, shape)
+    return jnp.pad(value, padding) if transfer.shift else value
+
+
+def transfer_values(model: Model, phase: str, state: Arrays, scope: Scope, t: Array) -> Arrays:
+    """The rate or probability of each transfer in one phase of a sub-step."""
+    transfers, x = model.structure.transfers, visible(model, state)
+    values: Arrays = {}
+    for name, transfer in transfers.items():
+        if transfer.phase == phase and transfer.paced_by:
+            first, *rest = (departures(transfers[e], values[e]) for e in transfer.paced_by)
+            values[name] = sum(rest, first)
+        elif transfer.phase == phase:
+            values[name] = _declared_value(model, transfer, x, scope, t)
+    return values
+
+
+def exit_chances(model: Model, phase: str, values: Arrays, scope: Scope) -> dict[str, Exits]:
+    """Turn rates or probabilities into the exits of each compartment that has any."""
+    result = {}
+    for source in model.structure.compartments:
+        exits = model.structure.exits(source, phase)
+        if not exits:
+            continue
+        first, *rest = (departures(item, values[name]) for name, item in exits.items())
+        total, leading = sum(rest, first), next(iter(exits.values()))
+        if not leading.is_rate:
+            names = ", ".join(repr(item.declared) for item in exits.values())
+            scope.require(
+                total <= 1 + rounding_slack(),
+                f"The probabilities of leaving {source!r} ({names}) sum above 1",
+            )
+            chances = {name: values[name] for name in exits}
+            result[source] = Exits(chances, jnp.where(total > 1, 0.0, 1 - total))
+            continue
+        leave = one_minus_exp(total * model.dt)
+        if len(exits) == 1 and leading.across is None:
+            chances = dict.fromkeys(exits, leave)
+        else:
+            per_rate = model.dt * one_minus_exp_over(total * model.dt)
+            chances = {name: values[name] * widen(per_rate, values[name]) for name in exits}
+        result[source] = Exits(chances, 1 - leave)
+    return result
+
+
+def substep(model: Model, state: Arrays, scope: Scope, t: Array, mover: Mover) -> Move:
+    stayed, flows = dict(state), {}
+    survivors = state
+    for phase in ("death", "flow"):
+        survivors = dict(stayed)
+        values = transfer_values(model, phase, survivors, scope, t)
+        for source, exits in exit_chances(model, phase, values, scope).items():
+            moved, stayed[source] = mover.split(source, survivors[source], exits)
+            flows |= moved
+    for name, rate in transfer_values(model, "inflow", survivors, scope, t).items():
+        flows[name] = mover.enter(name, rate * model.dt)
+    return Move(stayed, flows)
+
+
+def held_values(model: Model, state: Arrays, scope: Scope, t: Array) -> Arrays:
+    x = visible(model, state)
+    return {name: as_float(function(x, scope, t)) for name, function in model.held.items()}
+
+
+def nth(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def over_substeps(model: Model, body: Callable[..., Any], carry: Any, now: Timeline) -> Any:
+    """Scan ``body(carry, (index, time, drivers))`` through one step."""
+    if model.substeps == 1:
+        carry, output = body(carry, (0, now.start, nth(now.drivers, 0)))
+        return carry, jax.tree.map(lambda array: array[None], output)
+    indices = jnp.arange(model.substeps)
+    return jax.lax.scan(body, carry, (indices, now.start + model.dt * indices, now.drivers))
+
+
+def advance(
+    model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Any], Mover]
+) -> tuple[Arrays, Move]:
+    """Take one step. Returns its last state, and its moves stacked by sub-step."""
+    held = held_values(model, state, scope.child(nth(now.drivers, 0)), now.start)
+
+    def body(before: Arrays, inputs: Any) -> tuple[Arrays, Any]:
+        index, t, drivers = inputs
+        inner = scope.child(drivers | held)
+        move = substep(model, before, inner, t, mover_at(index))
+        return settle(model, move), (move, inner.faults)
+
+    after, (moves, faults) = over_substeps(model, body, state, now)
+    scope.absorb(faults)
+    return after, moves
+
+
+def step_totals(moves: Move) -> Arrays:
+    return {name: amounts.sum(0) for name, amounts in moves.flows.items()}

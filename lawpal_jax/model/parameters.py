@@ -1,0 +1,77 @@
+"""Checks on the parameters that a user passes, made before anything is compiled."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning
+from lawpal_jax.model.declaration import Model, parameter_shape
+from lawpal_jax.model.dynamics import initial_state
+from lawpal_jax.model.scope import Scope
+from lawpal_jax.numerics.safe import as_float, in_float32, is_concrete
+from lawpal_jax.numerics.samplers import largest_count
+
+
+def as_parameter(name: str, value: Any) -> Any:
+    """An array of floats. Concrete values stay in NumPy, which costs no dispatch."""
+    if isinstance(value, jax.Array) or not is_concrete(value):
+        return as_float(value)
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"Parameter {name!r} must be a number or an array: {value!r}") from None
+
+
+def prepare_parameters(model: Model, params: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
+    if not isinstance(params, Mapping):
+        raise InputError(f"Parameters must be a dict by name, not a {type(params).__name__}.")
+    prepared = {name: as_parameter(name, value) for name, value in params.items()}
+    for name, value in prepared.items():
+        if name in model.covariates or name in model.noise or name in model.held:
+            raise InputError(f"{name!r} is not a parameter: the model itself gives its value.")
+        if name in model.parameters and value.shape != parameter_shape(model, name):
+            raise InputError(
+                f"Parameter {name!r} has shape {value.shape}, and is declared with "
+                f"{parameter_shape(model, name)}."
+            )
+    if in_float32():
+        _advise_on_population(model, prepared)
+    return prepared
+
+
+def _advise_on_population(model: Model, params: Mapping[str, Any]) -> None:
+    # A traced parameter has no value yet. The population seldom depends much on one.
+    with jax.ensure_compile_time_eval():
+        nominal = {
+            name: as_float(value if is_concrete(value) else np.ones(value.shape))
+            for name, value in params.items()
+        }
+        state = initial_state(model, Scope(nominal))
+    population = sum(np.sum(people, dtype=float) for people in jax.device_get(state).values())
+    if population >= largest_count():
+        warnings.warn(
+            f"float32 cannot count a population of {population:,.0f} exactly. {FLOAT64_ADVICE}",
+            LawpalWarning,
+            stacklevel=4,
+        )
+
+
+def raise_first_fault(faults: Mapping[str, Any], describe_step: Any) -> None:
+    """Turn the earliest fault that compiled code recorded into an error."""
+    found = [
+        (int(np.argmax(flags)), not complaint.startswith("The initial"), complaint)
+        for complaint, flags in jax.device_get(dict(faults)).items()
+        if np.any(flags)
+    ]
+    if found:
+        step, is_later, complaint = min(found)
+        raise InputError(
+            f"{complaint} (at {describe_step(step)})." if is_later else f"{complaint}."
+        )

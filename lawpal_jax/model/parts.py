@@ -1,0 +1,167 @@
+"""The pieces that a model is declared from.
+
+Wherever a piece takes a value, it takes a number, an array, a parameter's name or a function.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, TypeAlias
+
+from jax.typing import ArrayLike
+from numpyro.distributions.constraints import Constraint
+
+Value: TypeAlias = ArrayLike | Sequence[Any] | str | Callable[..., Any]
+Names: TypeAlias = str | Sequence[str]
+
+
+def as_names(names: Names) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """People who move from one compartment to another.
+
+    Args:
+        source: The compartment that they leave.
+        target: The compartment that they enter, or None if they leave the population.
+        rate: Per person and unit of time; a function takes ``(x, p, t)``. Rates out of one
+            compartment compete.
+        probability: Per person and sub-step, used as given. Give this or ``rate``.
+        shift: A stratum along which movers advance by one label, as in ageing. Nobody leaves
+            the last label, so the value has one entry fewer on that axis.
+        across: A stratum in which movers may take any label, as in travel. The value gains a
+            last axis for the label that they arrive in.
+    """
+
+    source: str
+    target: str | None
+    rate: Value | None = None
+    _: KW_ONLY
+    probability: Value | None = None
+    shift: str | None = None
+    across: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Death:
+    """Removal from one or more compartments at the start of a sub-step, before the flows."""
+
+    compartments: Names
+    rate: Value | None = None
+    _: KW_ONLY
+    probability: Value | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Inflow:
+    """Poisson arrivals, such as births, at ``rate`` people per unit of time, after the flows."""
+
+    target: str
+    rate: Value
+
+
+@dataclass(frozen=True, eq=False)
+class RandomReporting:
+    """A reporting probability drawn afresh for each count, from a normal truncated to [0, 1].
+
+    ``mean`` and ``sd`` are the normal's before truncation. Functions take ``(p, t)``.
+    """
+
+    mean: Value
+    sd: Value
+
+
+@dataclass(frozen=True, eq=False)
+class BetaReporting:
+    """A reporting probability drawn afresh for each count, from a Beta distribution.
+
+    Its shapes are ``mean * concentration`` and ``(1 - mean) * concentration``.
+    """
+
+    mean: Value
+    concentration: Value
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    of: Names | Mapping[str, Names]
+    reporting: Value | RandomReporting | BetaReporting = 1.0
+    _: KW_ONLY
+    sum_over: Names = ()
+    misreporting: Value | None = None
+    spurious: Value | None = None
+
+
+class Incidence(Stream):
+    """Reports of flows, summed over each report's window.
+
+    Args:
+        of: A flow, several flows that are reported as one sum, or a mapping from category
+            labels to either. Categories become the first axis of the counts.
+        reporting: The probability that an event is reported: a value, ``RandomReporting`` or
+            ``BetaReporting``. Functions take ``(p, t)``, with t the time of the report.
+        sum_over: Strata that the reports do not tell apart.
+        misreporting: A row-stochastic matrix over the counts' first axis. Entry (i, j) is the
+            probability that a reported event of kind i is recorded as j.
+        spurious: The Poisson mean of false reports in each count.
+    """
+
+
+class Prevalence(Stream):
+    """Reports of the people in compartments at one time. The arguments are ``Incidence``'s."""
+
+
+@dataclass(frozen=True, eq=False)
+class GammaNoise:
+    """A multiplier with mean 1 and variance ``1 / shape``, which rates read from ``p``.
+
+    It is drawn afresh ``per`` sub-step or step, independently over ``strata``.
+    """
+
+    shape: Value
+    _: KW_ONLY
+    per: Literal["substep", "step"] = "substep"
+    strata: Names = ()
+
+
+@dataclass(frozen=True, eq=False)
+class RandomWalk:
+    """A multiplier whose logarithm is a random walk, which rates read from ``p``.
+
+    The logarithm starts with mean 0 and sd ``initial_sd``. At the start of each step it moves
+    with variance ``sd ** 2`` per unit of time, independently over ``strata``.
+    """
+
+    sd: Value
+    _: KW_ONLY
+    initial_sd: Value = 0.0
+    strata: Names = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """A known series, which rates and reporting read from ``p``.
+
+    Row i of ``values`` holds from time ``start + i * every`` until the next row. For uneven
+    rows give ``edges``, the times that bound them: one more than there are rows.
+    """
+
+    values: Any
+    _: KW_ONLY
+    start: float = 0.0
+    every: float = 1.0
+    edges: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """Optional facts about a parameter.
+
+    Args:
+        support: The NumPyro constraint that maximum likelihood keeps it within.
+        shape: Its axes, each a stratum's name or a length. Plates need this for arrays.
+    """
+
+    support: Constraint | None = None
+    shape: str | int | Sequence[str | int] = ()

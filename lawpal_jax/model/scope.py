@@ -1,0 +1,130 @@
+"""What the user's functions see as ``x`` and ``p``, and the checks on what they return."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.errors import InputError, require_known, unknown_name
+from lawpal_jax.model.parts import Value
+from lawpal_jax.numerics.safe import as_float
+
+Arrays = dict[str, Array]
+
+
+class Compartments(dict[str, Array]):
+    def __missing__(self, name: str) -> Array:
+        raise unknown_name("compartment", name, self)
+
+
+class Scope(Mapping[str, Array]):
+    """Parameters, covariates and noise by name, and the faults found while using them.
+
+    Compiled code cannot raise, so ``faults`` maps each possible complaint to whether it holds.
+    """
+
+    def __init__(self, values: Mapping[str, Array], read: set[str] | None = None) -> None:
+        self._values = values
+        self._read = set() if read is None else read
+        self.faults: Arrays = {}
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._values:
+            nearest = get_close_matches(str(name), self._values, n=1, cutoff=0.5)
+            hint = f" The nearest name given is {nearest[0]!r}." if nearest else ""
+            raise InputError(f"The model needs the parameter {name!r}, which was not given.{hint}")
+        self._read.add(name)
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default
+
+    def child(self, extra: Mapping[str, Array] | None = None) -> "Scope":
+        """A scope with more names and its own faults, for the body of a loop."""
+        return Scope({**self._values, **(extra or {})}, self._read)
+
+    def require(self, holds: Any, complaint: str) -> None:
+        self.absorb({complaint: ~jnp.all(holds)})
+
+    def absorb(self, faults: Mapping[str, Array]) -> None:
+        for complaint, found in faults.items():
+            self.faults[complaint] = self.faults.get(complaint, False) | jnp.any(found)
+
+    def refuse_unread(self) -> None:
+        """A parameter that nothing reads is most likely misspelt."""
+        read = sorted(self._read & set(self._values))
+        require_known("parameter", self._values, read, "The model never reads this")
+
+    def evaluate(self, value: Value | None, shape: tuple[int, ...], what: str, *args: Any) -> Array:
+        """Resolve a declared value. The result broadcasts to ``shape``."""
+        if isinstance(value, str):
+            result = self[value]
+        else:
+            result = as_float(value(*args) if callable(value) else value)
+        trailing = zip(result.shape[::-1], shape[::-1], strict=False)
+        if result.ndim > len(shape) or any(size not in (1, full) for size, full in trailing):
+            raise InputError(
+                f"{what} has shape {result.shape}, but its strata give {shape}: mismatched strata."
+            )
+        return result
+
+    def checked(self, value: Array, holds: Array, complaint: str, instead: float = 0.0) -> Array:
+        """Record a fault, and go on with a harmless value so that no NaN spreads."""
+        self.require(holds, complaint)
+        return jnp.where(holds, value, instead)
+
+    def nonnegative(self, value: Array, what: str) -> Array:
+        holds = (value >= 0) & (value < jnp.inf)
+        return self.checked(value, holds, f"{what} is negative, infinite or NaN")
+
+    def positive(self, value: Array, what: str) -> Array:
+        holds = (value > 0) & (value < jnp.inf)
+        return self.checked(value, holds, f"{what} is not a positive, finite number", 1.0)
+
+    def probability(self, value: Array, what: str) -> Array:
+        return self.checked(value, (value >= 0) & (value <= 1), f"{what} is not in [0, 1]", 0.5)
+
+
+def any_fault(faults: Mapping[str, Array]) -> Array:
+    found = jnp.array(False)
+    for flag in faults.values():
+        found = found | jnp.any(flag)
+    return found
+
+
+def rounding_slack() -> float:
+    """How far a sum of probabilities may miss 1 through rounding alone."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
+
+
+def check_value(value: object, arguments: str, what: str) -> None:
+    """Refuse at declaration what could only fail later with a less helpful message."""
+    if value is None or isinstance(value, str):
+        return
+    if not callable(value):
+        try:
+            as_numbers = hasattr(value, "dtype") or np.asarray(value, dtype=float) is not None
+        except (TypeError, ValueError):
+            as_numbers = False
+        if not as_numbers:
+            raise InputError(f"{what} must be a number, an array, a name or a function: {value!r}")
+        return
+    try:
+        inspect.signature(value).bind(*arguments.split(", "))
+    except TypeError:
+        raise InputError(f"{what} must be a function of ({arguments}).") from None
+    except ValueError:
+        pass  # Some built-in callables have no signature to check.

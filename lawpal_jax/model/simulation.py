@@ -1,0 +1,95 @@
+"""The exact stochastic simulator."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import by_declared_name, step_totals
+from lawpal_jax.model.observation import reporting_at
+from lawpal_jax.model.scope import Arrays, Scope, any_fault
+from lawpal_jax.model.stochastic import Population, draw_population, draw_reports, draw_step
+from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.bits import words_from_key
+from lawpal_jax.numerics.samplers import Sampler
+
+
+class Trajectory(NamedTuple):
+    """One realisation. The first axis is the step; values are NaN from the first fault on."""
+
+    states: Arrays
+    flows: Arrays
+    counts: Arrays
+    reporting: Arrays
+    noise: Arrays
+    faults: Arrays
+
+
+def declared_flows(model: Model, flows: Arrays) -> Arrays:
+    """Sum the transfers of each declared flow. Parts whose strata differ stay apart."""
+    structure, result = model.structure, {}
+    for name in structure.flows:
+        first, *rest = parts = structure.parts_of(name)
+        if len({structure.transfers[part].axes for part in parts}) == 1:
+            result[name] = sum((flows[part] for part in rest), flows[first])
+        else:
+            result |= {part: flows[part] for part in parts}
+    return result
+
+
+def with_initial_faults(faults: Arrays, initial: Arrays, steps: int) -> Arrays:
+    """Charge faults of the initial state to the first step."""
+    first = jnp.arange(steps) == 0
+    return faults | {
+        complaint: faults.get(complaint, False) | (first & found)
+        for complaint, found in initial.items()
+    }
+
+
+def continue_from(
+    model: Model, start: Population, scope: Scope, timeline: Timeline, sampler: Sampler
+) -> Trajectory:
+    def step(carry: Any, inputs: Any) -> tuple[Any, Trajectory]:
+        (before, spoilt), (index, now) = carry, inputs
+        inner, draws = scope.child(), sampler.fork(index)
+        after, moves, truth, noise = draw_step(model, before, inner, now, draws)
+        reports = {
+            name: draw_reports(truth[name], reporting_at(model, name, inner, now), draws)
+            for name in model.streams
+        }
+        spoilt = spoilt | any_fault(inner.faults)
+        record = jax.tree.map(
+            lambda value: jnp.where(spoilt, jnp.nan, value),
+            Trajectory(
+                by_declared_name(model, after.state),
+                declared_flows(model, step_totals(moves)),
+                {name: counts for name, (counts, _) in reports.items()},
+                {name: probability for name, (_, probability) in reports.items()},
+                {name: values.mean(0) for name, values in noise.items()},
+                {},
+            ),
+        )
+        return (after, spoilt), record._replace(faults=inner.faults)
+
+    steps = len(timeline.start)
+    _, path = jax.lax.scan(step, (start, any_fault(scope.faults)), (jnp.arange(steps), timeline))
+    return path._replace(faults=with_initial_faults(path.faults, scope.faults, steps))
+
+
+@partial(jax.jit, static_argnums=0)
+def draw_trajectory(
+    model: Model, params: Arrays, timeline: Timeline, key: Array
+) -> tuple[Arrays, Trajectory]:
+    """The state at time 0, and everything after it."""
+    scope, sampler = Scope(params), Sampler(words_from_key(key))
+    start = draw_population(model, scope, timeline, sampler)
+    initial = {
+        name: jnp.where(any_fault(scope.faults), jnp.nan, people)
+        for name, people in by_declared_name(model, start.state).items()
+    }
+    path = continue_from(model, start, scope, timeline, sampler)
+    scope.refuse_unread()
+    return initial, path

@@ -1,0 +1,143 @@
+"""Random counts: the first state, one step, and the reports of it."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.errors import FLOAT64_ADVICE
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, step_totals
+from lawpal_jax.model.noise import draw_noise, start_walks
+from lawpal_jax.model.observation import Reporting, carried_over, empty_windows, gather
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.safe import in_float32, ratio
+from lawpal_jax.numerics.samplers import Sampler, largest_count
+
+
+class Population(NamedTuple):
+    """Everything that one realisation carries from step to step."""
+
+    state: Arrays
+    windows: Arrays
+    walks: Arrays
+
+
+class RandomMover:
+    """Exits from a compartment are one multinomial draw, taken as a chain of binomials."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler = sampler
+
+    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
+        totals = {
+            name: chance.sum(-1) if chance.ndim > people.ndim else chance
+            for name, chance in exits.chances.items()
+        }
+        moved = {}
+        for name, chance in exits.chances.items():
+            own = totals.pop(name)
+            leaving = self.sampler.binomial(
+                people, ratio(own, sum(totals.values(), own + exits.stay))
+            )
+            people = people - leaving
+            if chance.ndim > people.ndim:
+                by_label = self.sampler.multinomial(leaving, jnp.moveaxis(chance, -1, 0))
+                leaving = jnp.moveaxis(by_label, 0, -1)
+            moved[name] = leaving
+        return moved, people
+
+    def enter(self, name: str, mean: Array) -> Array:
+        return self.sampler.poisson(mean)
+
+
+def draw_multinomial_state(
+    model: Model, expected: Arrays, groups: tuple[str, ...], sampler: Sampler
+) -> Arrays:
+    """Share out the people of each cell of the ``groups`` strata, in proportion to ``expected``."""
+    structure, rows, layouts = model.structure, [], []
+    for name, axes in structure.compartments.items():
+        order = sorted(range(len(axes)), key=lambda index: axes[index] in groups)
+        arranged = expected[name].transpose(order)
+        rows.append(arranged.reshape(-1, *structure.shape(groups)))
+        layouts.append((name, arranged.shape, np.argsort(order)))
+    weights = jnp.concatenate(rows)
+    drawn = sampler.multinomial(jnp.round(weights.sum(0)), weights)
+    pieces = jnp.split(drawn, np.cumsum([len(row) for row in rows])[:-1])
+    return {
+        name: piece.reshape(shape).transpose(order)
+        for piece, (name, shape, order) in zip(pieces, layouts, strict=True)
+    }
+
+
+def require_countable(state: Arrays, scope: Scope) -> None:
+    limit = f"2^{math.log2(largest_count()):.0f}, beyond which whole numbers are not exact"
+    complaint = f"A count passed {limit}" + (f". {FLOAT64_ADVICE}" if in_float32() else "")
+    for people in state.values():
+        scope.require(people < largest_count(), complaint)
+
+
+def draw_population(model: Model, scope: Scope, timeline: Timeline, sampler: Sampler) -> Population:
+    expected = initial_state(model, scope)
+    if model.initial_distribution == "exact":
+        state = {name: jnp.round(mean) for name, mean in expected.items()}
+    elif model.initial_distribution == "poisson":
+        state = {name: sampler.poisson(mean) for name, mean in expected.items()}
+    else:
+        state = draw_multinomial_state(model, expected, model.structure.shared_axes, sampler)
+    require_countable(state, scope)
+    return Population(state, empty_windows(model, timeline), start_walks(model, scope, sampler))
+
+
+def true_counts(model: Model, state: Arrays, moves: Move, windows: Arrays, now: Timeline) -> Arrays:
+    """What each stream would report, at the end of a step, if it missed nothing."""
+    totals = step_totals(moves)
+    return {
+        name: carried_over(name, windows, now) + gather(model, name, totals)
+        if channel.is_incidence
+        else gather(model, name, state)
+        for name, channel in model.structure.channels.items()
+    }
+
+
+def draw_step(
+    model: Model, before: Population, scope: Scope, now: Timeline, sampler: Sampler
+) -> tuple[Population, Move, Arrays, Arrays]:
+    """Returns the next population, the moves, each stream's true counts, and the noise."""
+    walks, noise = draw_noise(model, before.walks, scope, sampler)
+    noisy = now._replace(drivers=now.drivers | noise)
+    state, moves = advance(
+        model, before.state, scope, noisy, lambda i: RandomMover(sampler.fork(i))
+    )
+    require_countable(state, scope)
+    truth = true_counts(model, state, moves, before.windows, now)
+    return Population(state, {name: truth[name] for name in now.opens}, walks), moves, truth, noise
+
+
+def draw_probability(reporting: Reporting, shape: tuple[int, ...], sampler: Sampler) -> Array:
+    mean = jnp.broadcast_to(reporting.mean, shape)
+    if reporting.spread is None:
+        return mean
+    if reporting.is_beta:
+        return sampler.beta(mean * reporting.spread, (1 - mean) * reporting.spread)
+    return sampler.unit_normal(mean, reporting.spread)
+
+
+def draw_records(reported: Array, misreporting: Array, sampler: Sampler) -> Array:
+    """Entry (j, i, ...) is the reports of kind i that are recorded as kind j."""
+    weights = misreporting.T.reshape(misreporting.shape + (1,) * (reported.ndim - 1))
+    return sampler.multinomial(reported, jnp.broadcast_to(weights, (len(weights), *reported.shape)))
+
+
+def draw_reports(truth: Array, reporting: Reporting, sampler: Sampler) -> tuple[Array, Array]:
+    """The counts that a stream reports, and the reporting probability behind them."""
+    probability = draw_probability(reporting, truth.shape, sampler)
+    counts = sampler.binomial(truth, probability)
+    if reporting.misreporting is not None:
+        counts = draw_records(counts, reporting.misreporting, sampler).sum(1)
+    if reporting.spurious is not None:
+        counts = counts + sampler.poisson(jnp.broadcast_to(reporting.spurious, truth.shape))
+    return counts, probability

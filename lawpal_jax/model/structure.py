@@ -1,0 +1,259 @@
+"""A declaration resolved into arrays: Erlang stages expanded, every name and axis checked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.model.parts import (
+    Death,
+    Flow,
+    Incidence,
+    Inflow,
+    Names,
+    Prevalence,
+    Stream,
+    Value,
+    as_names,
+)
+
+Axes = tuple[str, ...]
+MOST_STAGES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Transfer:
+    """One array of people on the move. A declared flow is one transfer, or several."""
+
+    declared: str
+    phase: Literal["death", "flow", "inflow"]
+    source: str | None
+    target: str | None
+    axes: Axes
+    value: Value | None
+    is_rate: bool
+    shift: str | None = None
+    across: str | None = None
+    speed: int = 1
+    paced_by: tuple[str, ...] = ()
+    """For progress through stages: the last stage's exits, whose total rate it shares."""
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """A stream, with the transfers or compartments behind each of its categories."""
+
+    stream: Stream
+    cells: tuple[tuple[str, ...], ...]
+    axes: Axes
+    has_categories: bool
+
+    @property
+    def is_incidence(self) -> bool:
+        return isinstance(self.stream, Incidence)
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return tuple(member for cell in self.cells for member in cell)
+
+
+class Structure:
+    """The labels on every axis, and the axes of every compartment, transfer and stream."""
+
+    def __init__(
+        self,
+        compartments: Sequence[str] | Mapping[str, Names],
+        flows: Mapping[str, Flow | Death | Inflow],
+        streams: Mapping[str, Stream],
+        strata: Mapping[str, Sequence[object]],
+        stages: Mapping[str, int],
+    ) -> None:
+        self.labels = {name: _labels(name, labels) for name, labels in strata.items()}
+        self.strata = tuple(self.labels)
+        self.stages: dict[str, tuple[str, ...]] = {}
+        self.compartments: dict[str, Axes] = {}
+        self.transfers: dict[str, Transfer] = {}
+        self._add_compartments(compartments, stages)
+        for name, flow in flows.items():
+            self._add_flow(name, flow)
+        self._add_progress()
+        self._refuse_mixed_exits()
+        self.channels = {name: self._channel(name, stream) for name, stream in streams.items()}
+
+    def shape(self, axes: Axes) -> tuple[int, ...]:
+        return tuple(len(self.labels[axis]) for axis in axes)
+
+    def ordered(self, names: Names, where: str) -> Axes:
+        """Strata in the model's order, which every array follows."""
+        require_known("stratum", as_names(names), self.strata, where)
+        return tuple(axis for axis in self.strata if axis in as_names(names))
+
+    def parts_of(self, flow: str) -> tuple[str, ...]:
+        return tuple(name for name, item in self.transfers.items() if item.declared == flow)
+
+    def axes_of_state(self, compartment: str) -> Axes:
+        return self.compartments[self.stages[compartment][0]]
+
+    def axes_of_flow(self, flow: str) -> Axes:
+        return self.transfers[flow if flow in self.transfers else self.parts_of(flow)[0]].axes
+
+    def exits(self, compartment: str, phase: str) -> dict[str, Transfer]:
+        return {
+            name: item
+            for name, item in self.transfers.items()
+            if item.source == compartment and item.phase == phase
+        }
+
+    @property
+    def flows(self) -> tuple[str, ...]:
+        """The names that the user declared."""
+        declared = (item.declared for item in self.transfers.values() if not item.paced_by)
+        return tuple(dict.fromkeys(declared))
+
+    @property
+    def shared_axes(self) -> Axes:
+        return tuple(a for a in self.strata if all(a in own for own in self.compartments.values()))
+
+    def _add_compartments(
+        self, compartments: Sequence[str] | Mapping[str, Names], stages: Mapping[str, int]
+    ) -> None:
+        if isinstance(compartments, str) or not compartments:
+            raise InputError("compartments must be a list of names, such as ['S', 'I', 'R'].")
+        _refuse_repeats(list(compartments), "The compartments")
+        require_known("compartment", stages, list(compartments), "stages")
+        for name in compartments:
+            own = compartments[name] if isinstance(compartments, Mapping) else self.strata
+            axes = self.ordered(own, f"Compartment {name!r}")
+            count = stages.get(name, 1)
+            require_count(f"The number of stages of {name!r}", count, most=MOST_STAGES)
+            staged = tuple(f"{name}[{index + 1}]" for index in range(count))
+            self.stages[name] = staged if count > 1 else (name,)
+            self.compartments |= dict.fromkeys(self.stages[name], axes)
+
+    def _add_flow(self, name: str, flow: Flow | Death | Inflow) -> None:
+        where = f"Flow {name!r}"
+        if isinstance(flow, Inflow):
+            require_known("compartment", [flow.target], self.stages, where)
+            first = self.stages[flow.target][0]
+            axes = self.compartments[first]
+            self.transfers[name] = Transfer(name, "inflow", None, first, axes, flow.rate, True)
+            return
+        if not isinstance(flow, Flow | Death):
+            raise InputError(f"{where} must be a Flow, Death or Inflow, not {flow!r}.")
+        if (flow.rate is None) == (flow.probability is None):
+            raise InputError(f"{where} needs a rate or a probability, and only one of them.")
+        is_rate = flow.rate is not None
+        base = Transfer(
+            name, "death", None, None, (), flow.rate if is_rate else flow.probability, is_rate
+        )
+        if isinstance(flow, Death):
+            _refuse_repeats(as_names(flow.compartments), f"{where}: the compartments")
+            require_known("compartment", as_names(flow.compartments), self.stages, where)
+            sources = [s for own in as_names(flow.compartments) for s in self.stages[own]]
+            parts = [replace(base, source=s, axes=self.compartments[s]) for s in sources]
+        else:
+            parts = self._moves(flow, replace(base, phase="flow"), where)
+        for part in parts:
+            self.transfers[name if len(parts) == 1 else f"{name}[{part.source}]"] = part
+
+    def _moves(self, flow: Flow, base: Transfer, where: str) -> list[Transfer]:
+        ends = [flow.source] if flow.target is None else [flow.source, flow.target]
+        require_known("compartment", ends, self.stages, where)
+        sources = self.stages[flow.source]
+        target = None if flow.target is None else self.stages[flow.target][0]
+        axes = self._flow_axes(flow, sources[0], target, where)
+        base = replace(base, axes=axes, shift=flow.shift, across=flow.across)
+        if flow.source == flow.target:
+            return [replace(base, source=stage, target=stage) for stage in sources]
+        if len(sources) > 1 and not base.is_rate:
+            raise InputError(f"{where} leaves {flow.source!r}, which has stages: give it a rate.")
+        return [replace(base, source=sources[-1], target=target, speed=len(sources))]
+
+    def _flow_axes(self, flow: Flow, source: str, target: str | None, where: str) -> Axes:
+        leaving = self.compartments[source]
+        entering = () if target is None else self.compartments[target]
+        if flow.shift is not None and flow.across is not None:
+            raise InputError(f"{where} has both shift and across. Use one.")
+        if flow.source == flow.target and flow.shift is None and flow.across is None:
+            raise InputError(f"{where} leads from {flow.source!r} to itself: add shift or across.")
+        if flow.shift is not None:
+            require_known("stratum", [flow.shift], [a for a in leaving if a in entering], where)
+        unreached = [axis for axis in entering if axis not in (*leaving, flow.across)]
+        if unreached:
+            raise InputError(
+                f"{where}: mismatched strata. {flow.target!r} has {unreached[0]!r} and "
+                f"{flow.source!r} does not. Use across={unreached[0]!r} to say where people go."
+            )
+        if flow.across is None:
+            return leaving
+        require_known("stratum", [flow.across], entering, where)
+        self.labels[f"{flow.across}_to"] = self.labels[flow.across]
+        return (*leaving, f"{flow.across}_to")
+
+    def _add_progress(self) -> None:
+        for stages in self.stages.values():
+            exits = self.exits(stages[-1], "flow")
+            pace = tuple(name for name, item in exits.items() if item.speed > 1)
+            if len(stages) > 1 and not pace:
+                raise InputError(f"{stages[0]!r} is a stage, but no flow leaves its compartment.")
+            for source, target in zip(stages, stages[1:], strict=False):
+                name, axes = f"{source}->{target}", self.compartments[source]
+                self.transfers[name] = Transfer(
+                    name, "flow", source, target, axes, None, True, paced_by=pace
+                )
+
+    def _refuse_mixed_exits(self) -> None:
+        for compartment in self.compartments:
+            for phase in ("death", "flow"):
+                kinds = {t.is_rate: t.declared for t in self.exits(compartment, phase).values()}
+                if len(kinds) > 1:
+                    raise InputError(
+                        f"Compartment {compartment!r} is left by {kinds[True]!r} at a rate and by "
+                        f"{kinds[False]!r} with a probability. Use one kind for all its exits."
+                    )
+
+    def _channel(self, name: str, stream: Stream) -> Channel:
+        where = f"Stream {name!r}"
+        if not isinstance(stream, Incidence | Prevalence):
+            raise InputError(f"{where} must be an Incidence or a Prevalence, not {stream!r}.")
+        groups = list(stream.of.values()) if isinstance(stream.of, Mapping) else [stream.of]
+        if isinstance(stream, Incidence):
+            kind, parts = "flow", {flow: self.parts_of(flow) for flow in self.flows}
+            axes_of = {part: item.axes for part, item in self.transfers.items()}
+        else:
+            kind, parts, axes_of = "compartment", self.stages, self.compartments
+        if not groups or not all(groups):
+            raise InputError(f"{where} observes nothing.")
+        named = [member for group in groups for member in as_names(group)]
+        require_known(kind, named, parts, where)
+        _refuse_repeats(named, f"{where}: the {kind}s")
+        cells = tuple(tuple(p for m in as_names(group) for p in parts[m]) for group in groups)
+        member_axes = [axes_of[member] for cell in cells for member in cell]
+        pooled = as_names(stream.sum_over)
+        require_known("stratum", pooled, sorted({a for own in member_axes for a in own}), where)
+        kept = {tuple(axis for axis in own if axis not in pooled) for own in member_axes}
+        if len(kept) > 1:
+            raise InputError(f"{where}: mismatched strata {sorted(kept)}. Pool them with sum_over.")
+        axes = kept.pop()
+        if isinstance(stream.of, Mapping):
+            self.labels[f"{name}_category"] = _labels(name, list(stream.of))
+            axes = (f"{name}_category", *axes)
+        if stream.misreporting is not None and not axes:
+            raise InputError(f"{where} has misreporting, but no categories or strata to confuse.")
+        return Channel(stream, cells, axes, isinstance(stream.of, Mapping))
+
+
+def _labels(name: str, labels: Sequence[object]) -> tuple[str, ...]:
+    if isinstance(labels, str | int) or len(labels) == 0:
+        raise InputError(f"Stratum {name!r} needs a list of labels, not {labels!r}.")
+    if name in ("time", "chain", "draw"):
+        raise InputError(f"Results use the axis name {name!r}. Give the stratum another.")
+    texts = tuple(str(label) for label in labels)
+    _refuse_repeats(texts, f"The labels of {name!r}")
+    return texts
+
+
+def _refuse_repeats(names: Sequence[str], what: str) -> None:
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"{what} list {repeated!r} twice.")

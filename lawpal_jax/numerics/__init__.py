@@ -1,0 +1,1 @@
+"""Gradient-safe densities, integrals and samplers. No epidemiology."""

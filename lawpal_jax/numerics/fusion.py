@@ -1,0 +1,164 @@
+"""Compile a loop of small operations as one CPU kernel, under any JAX transformation.
+
+XLA's CPU backend dispatches every operation of every iteration unless it judges the loop
+tiny, and a filter's gradient never is. A call that carries the attribute
+``xla_cpu_small_call`` is compiled whole. ``fused`` wraps a function in a primitive that
+survives ``grad``, ``jvp`` and ``vmap``, so that the attribute lands on the program that
+finally runs. On other backends, and for programs that the whole-kernel emitter cannot take,
+it is an ordinary call.
+"""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
+from itertools import compress
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters.partial_eval import dce_jaxpr
+
+Result = TypeVar("Result")
+
+# Past this many elements XLA hands reductions and products to library kernels, which cannot
+# sit inside a whole-loop kernel. Dispatch is cheap beside such operations anyway.
+_LARGEST_CONTRACTION = 4000
+
+_CONTRACTIONS = frozenset(
+    "dot_general reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or".split()
+)
+# Scatter, sort, linear algebra and callbacks need the runtime, so anything unlisted is refused.
+_EMITTABLE = _CONTRACTIONS | frozenset(
+    """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call div
+    dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp exp2 expm1 floor
+    gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p
+    logistic lt max min mul ne neg not one_minus_square or pad pow rem reshape rev round rsqrt
+    scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
+)
+
+_fused_p = Primitive("lawpal_fused")
+_fused_p.multiple_results = True
+
+
+def fused(function: Callable[..., Result], *args: Any) -> Result:
+    """Return ``function(*args)``, compiled as a single kernel where the CPU backend can."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    inputs = [*traced.consts, *jax.tree.leaves(args)]
+    # Closed-over values may be tracers of the caller, so they become arguments.
+    count = len(traced.consts)
+    opened = jax.make_jaxpr(
+        lambda *flat: jax.core.eval_jaxpr(traced.jaxpr, flat[:count], *flat[count:])
+    )(*inputs)
+    # Dead code would otherwise store residuals for a backward pass that never reads them.
+    live, needed = dce_jaxpr(opened.jaxpr, [True] * len(opened.out_avals))
+    program = ClosedJaxpr(live, opened.consts)
+    outputs = _fused_p.bind(*compress(inputs, needed), program=program)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _fits_one_kernel(program: ClosedJaxpr) -> bool:
+    for equation in _equations(program.jaxpr):
+        name = equation.primitive.name
+        if name not in _EMITTABLE:
+            return False
+        if name in _CONTRACTIONS:
+            sizes = [math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)]
+            if max(sizes) > _LARGEST_CONTRACTION:
+                return False
+    return all(math.prod(aval.shape) for aval in program.in_avals)
+
+
+@lru_cache(maxsize=64)
+def _jitted(program: ClosedJaxpr) -> Callable[..., Any]:
+    return jax.jit(partial(_fused_p.bind, program=program))
+
+
+def _evaluate(*args: Any, program: ClosedJaxpr) -> Any:
+    with jax.disable_jit(False):
+        return _jitted(program)(*args)
+
+
+def _lower_plain(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
+    return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *args)
+
+
+def _lower_for_cpu(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
+    if os.environ.get("LAWPAL_FUSE") == "0" or not _fits_one_kernel(program):
+        return _lower_plain(context, *args, program=program)
+
+    def kernel(*inputs: Any) -> Any:
+        # XLA in JAX 0.10 aborts if it simplifies away every use of an argument. Touch them all.
+        touched = [jnp.ravel(value)[:1] for value in inputs]
+        return jaxpr_as_fun(program)(*inputs), touched
+
+    def tagged(*inputs: Any) -> Any:
+        outputs, _ = jax.jit(kernel)(*inputs)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    return mlir.lower_fun(tagged, multiple_results=True)(context, *args)
+
+
+def _with(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    replacements = dict(zip(positions, new, strict=True))
+    return [replacements.get(index, value) for index, value in enumerate(values)]
+
+
+def _differentiate(primals: Any, tangents: Any, *, program: ClosedJaxpr) -> Any:
+    """Split into a kernel that stores residuals and a linear one, which can be transposed."""
+    moving = [index for index, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    smooth = [
+        index
+        for index, aval in enumerate(program.out_avals)
+        if jnp.issubdtype(aval.dtype, jnp.inexact)
+    ]
+
+    def split_outputs(*varied: Any) -> Any:
+        outputs = jaxpr_as_fun(program)(*_with(primals, moving, varied))
+        return [outputs[index] for index in smooth], outputs
+
+    _, linear, outputs = fused(
+        lambda: jax.linearize(split_outputs, *(primals[index] for index in moving), has_aux=True)
+    )
+    changes = fused(lambda: linear(*(tangents[index] for index in moving)))
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
+    return outputs, _with(zeros, smooth, changes)
+
+
+def _transpose(cotangents: Any, *args: Any, program: ClosedJaxpr) -> Any:
+    linear = [index for index, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+    live = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
+
+    def live_outputs(*varied: Any) -> Any:
+        outputs = jaxpr_as_fun(program)(*_with(args, linear, varied))
+        return [outputs[index] for index in live]
+
+    transposed = jax.linear_transpose(live_outputs, *(args[index].aval for index in linear))
+    pulled = fused(transposed, [cotangents[index] for index in live])
+    return _with([None] * len(args), linear, pulled)
+
+
+def _batch(args: Any, axes: Any, *, program: ClosedJaxpr) -> Any:
+    outputs = fused(jax.vmap(jaxpr_as_fun(program), in_axes=tuple(axes)), *args)
+    return outputs, [0] * len(outputs)
+
+
+_fused_p.def_impl(_evaluate)
+_fused_p.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
+mlir.register_lowering(_fused_p, _lower_plain)
+mlir.register_lowering(_fused_p, _lower_for_cpu, platform="cpu")
+ad.primitive_jvps[_fused_p] = _differentiate
+ad.primitive_transposes[_fused_p] = _transpose
+batching.primitive_batchers[_fused_p] = _batch

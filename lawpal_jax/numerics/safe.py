@@ -1,0 +1,69 @@
+"""Elementary operations whose values and gradients stay finite at zero."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def as_float(value: Any) -> Array:
+    """Convert to an array in the precision that JAX is set to."""
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the values are known now, as opposed to traced by jit, grad or vmap."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_float32() -> bool:
+    return bool(jnp.result_type(float) == jnp.float32)
+
+
+@jax.custom_jvp
+def ratio(above: ArrayLike, below: ArrayLike) -> Array:
+    """Divide, with x / 0 = 0. The derivative never squares the denominator."""
+    empty = jnp.equal(below, 0)
+    return jnp.where(empty, 0.0, above / jnp.where(empty, 1.0, below))
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = ratio(*primals)
+    return value, (tangents[0] - value * tangents[1]) * ratio(1.0, primals[1])
+
+
+@jax.custom_jvp
+def one_minus_exp(hazard: Array) -> Array:
+    """1 - exp(-hazard), accurate for hazards however small."""
+    return -jnp.expm1(-hazard)
+
+
+@one_minus_exp.defjvp
+def _one_minus_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = one_minus_exp(primals[0])
+    return value, (1 - value) * tangents[0]
+
+
+def one_minus_exp_over(hazard: Array) -> Array:
+    """(1 - exp(-hazard)) / hazard, which is 1 at 0."""
+    small = hazard < 0.01
+    near, far = jnp.where(small, hazard, 0.0), jnp.where(small, 1.0, hazard)
+    series = jnp.ones_like(near)
+    for order in range(7, 1, -1):
+        series = 1 - near * series / order
+    return jnp.where(small, series, ratio(one_minus_exp(far), far))
+
+
+def log_or_minus_infinity(value: Array) -> Array:
+    positive = value > 0
+    return jnp.where(positive, jnp.log(jnp.where(positive, value, 1.0)), -jnp.inf)
+
+
+def xlogy(weight: ArrayLike, value: Array) -> Array:
+    """weight * log(value), with 0 log 0 = 0 and a finite gradient everywhere."""
+    usable = value > 0
+    product = weight * jnp.log(jnp.where(usable, value, 1.0))
+    return jnp.where(usable | jnp.equal(weight, 0), product, -jnp.inf)

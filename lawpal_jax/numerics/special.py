@@ -1,0 +1,77 @@
+"""Special functions as short rational approximations.
+
+The library versions cost several times more inside a loop, and on recent JAX the log-gamma
+function is a runtime call that keeps the loop from being compiled whole.
+``scripts/fit_rationals.py`` derives the coefficients.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+SQRT_TWO_PI = math.sqrt(2 * math.pi)
+
+# fmt: off
+_HAZARD_ABOVE = (
+    0.2500000000000419, -0.4358808298826379, 0.8372270245326674, -0.6171823569016055,
+    0.5822813622136562, -0.1325797145760324, 0.12726839886729568, 0.024107263182565054,
+    0.01638792950217176,
+)
+_HAZARD_BELOW = (
+    1.0, -2.743523319443228, 5.2174314099653945, -5.9105776710741935, 5.100085513780217,
+    -2.8717563283928746, 1.2609562579907012, -0.30227319224621413, 0.06635326383269669,
+)
+_STIRLING_ABOVE = (
+    0.08333333333333293, 0.31721585939341046, 0.7435085378563157, 0.947345081138213,
+    0.7587294145405344, 0.3236925700461076, 0.06474264283191385, 0.0009300531394751575,
+)
+_STIRLING_BELOW = (
+    1.0, 3.806590312717431, 8.95543578802374, 11.495027298203693, 9.393744154975112,
+    4.231218442695412, 1.0119533632027267, 0.06950058896441078,
+)
+# fmt: on
+
+
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """Estrin's scheme: a filter's loop waits on latency, and this halves Horner's."""
+    while len(coefficients) > 1:
+        pairs = [coefficients[i : i + 2] for i in range(0, len(coefficients), 2)]
+        coefficients = [pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs]
+        x = x * x
+    return coefficients[0]
+
+
+def _mills_and_excess(x: Array) -> tuple[Array, Array]:
+    w = 4 / (x + 4)
+    above, below = w * polynomial(_HAZARD_ABOVE, w), polynomial(_HAZARD_BELOW, w)
+    return below / (x * below + above), above / below
+
+
+@jax.custom_jvp
+def mills_ratio(x: Array) -> Array:
+    """The normal's upper tail over its density, for x >= 0, to a relative 2e-13."""
+    return _mills_and_excess(x)[0]
+
+
+@mills_ratio.defjvp
+def _mills_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The textbook x R - 1 cancels in the tail.
+    value, excess = _mills_and_excess(primals[0])
+    return value, (-value * excess) * tangents[0]
+
+
+def stirling_error(x: Array) -> Array:
+    """log x! less Stirling's formula, for real x >= 1, to a relative 5e-15."""
+    w = 1 / x
+    return w * polynomial(_STIRLING_ABOVE, w) / polynomial(_STIRLING_BELOW, w)
+
+
+def log_gamma(x: Array) -> Array:
+    """log Gamma(x) for x > 0."""
+    shifted = x + 1
+    stirling = (x + 0.5) * jnp.log(shifted) - shifted + math.log(SQRT_TWO_PI)
+    return stirling + stirling_error(shifted) - jnp.log(x)

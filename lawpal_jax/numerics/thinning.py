@@ -1,0 +1,115 @@
+"""A Poisson count thinned by a random probability q, with q integrated out in closed form.
+
+Throughout, ``count ~ Poisson(q * intensity)``, and q is normal with the given mean and sd.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erf
+
+from lawpal_jax.numerics.densities import log_poisson
+from lawpal_jax.numerics.safe import in_float32
+from lawpal_jax.numerics.special import SQRT_TWO_PI, mills_ratio
+
+
+class Thinning(NamedTuple):
+    """The count's log probability, and the mean and variance of q given the count."""
+
+    term: Array
+    mean: Array
+    variance: Array
+
+
+class Expansion(NamedTuple):
+    """The integrand near its largest value on [0, 1]."""
+
+    point: Array
+    scale: Array
+    slope: Array
+    above: Array
+    below: Array
+
+
+def flat_beyond(sd: Array) -> Array:
+    """Cap an sd at which the normal is already uniform on [0, 1], before its mass cancels."""
+    return jnp.minimum(sd, 1e2 if in_float32() else 1e4)
+
+
+def unit_mass(mean: Array, sd: Array) -> Array:
+    """The normal's mass on [0, 1], for a mean inside it."""
+    width = sd * math.sqrt(2)
+    return (erf((1 - mean) / width) + erf(mean / width)) / 2
+
+
+def truncated_moments(mean: Array, sd: Array) -> tuple[Array, Array]:
+    """The mean and variance of the normal truncated to [0, 1]."""
+    prior = confined_rule(jnp.zeros_like(mean), jnp.zeros_like(mean), mean, sd)
+    return prior.mean, prior.variance
+
+
+def _mode(count: Array, intensity: Array, mean: Array, variance: Array) -> Array:
+    shifted = mean - intensity * variance
+    negative = shifted < 0
+    pull = jnp.where(count > 0, count, 1.0) * variance
+    half = jnp.where(negative, -shifted, shifted) / 2
+    larger_root = half + jnp.sqrt(half * half + pull)
+    with_count = jnp.where(negative, pull / larger_root, larger_root)
+    return jnp.where(count > 0, with_count, jnp.where(negative, 0.0, shifted))
+
+
+def _narrowing(count: Array, point: Array, variance: Array) -> Array:
+    """The posterior's scale over the prior's."""
+    safe = jnp.where(count > 0, point, 1.0)
+    return safe / jnp.sqrt(count * variance + safe * safe)
+
+
+def gaussian_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thinning:
+    """Laplace's method with q free to leave [0, 1]."""
+    variance = sd * sd
+    mode = _mode(count, intensity, mean, variance)
+    narrowing = _narrowing(count, mode, variance)
+    term = log_poisson(count, mode * intensity, narrowing) - (mode - mean) ** 2 * (0.5 / variance)
+    return Thinning(term, mode, variance * narrowing**2)
+
+
+def expand(count: Array, intensity: Array, mean: Array, sd: Array) -> Expansion:
+    """Find the mode within [0, 1], and the slope and curvature of the log integrand there."""
+    variance = sd * sd
+    mode = _mode(count, intensity, mean, variance)
+    slope_at_zero = mean / variance - intensity
+    above, below = mode > 1, (count == 0) & (mean - intensity * variance < 0)
+    point = jnp.where(above, 1.0, mode)
+    slope_at_one = count + slope_at_zero - 1 / variance
+    slope = jnp.where(above, slope_at_one, jnp.where(below, slope_at_zero, 0.0))
+    return Expansion(point, sd * _narrowing(count, point, variance), slope, above, below)
+
+
+def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thinning:
+    """Laplace's method over [0, 1], with the prior truncated to it. Exact at a count of 0."""
+    sd = flat_beyond(sd)
+    point, scale, slope, above, below = expand(count, intensity, mean, sd)
+    tilt, inverse_scale = slope * scale, 1 / scale
+    room_above, room_below = (1 - point) * inverse_scale, point * inverse_scale
+    upper, lower = room_above - tilt, -room_below - tilt
+
+    # Heights at the bounds relative to the height at the point: far outside [0, 1] the tilt
+    # and the tail mass cancel, so neither is ever formed alone.
+    at_upper = jnp.exp(room_above * (tilt - room_above / 2))
+    at_lower = jnp.where(count == 0, jnp.exp(-room_below * (tilt + room_below / 2)), 0.0)
+    upper_side, lower_side = jnp.where(above, -1.0, 1.0), jnp.where(below, -1.0, 1.0)
+    area = (
+        jnp.where(above | below, 0.0, SQRT_TWO_PI)
+        - upper_side * at_upper * mills_ratio(upper_side * upper)
+        - lower_side * at_lower * mills_ratio(-lower_side * lower)
+    )
+    drift = (at_lower - at_upper) / area
+    spread = 1 + (lower * at_lower - upper * at_upper) / area - drift**2
+    steep = jnp.abs(tilt) > (10.0 if in_float32() else 300.0)
+    spread = jnp.where(steep, 1 / (tilt * tilt + 6), spread)
+
+    weight = scale * area * (1 / (SQRT_TWO_PI * sd * unit_mass(mean, sd)))
+    term = log_poisson(count, point * intensity, weight) - (point - mean) ** 2 * (0.5 / (sd * sd))
+    return Thinning(term, point + scale * (tilt + drift), scale * scale * spread)

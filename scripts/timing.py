@@ -1,0 +1,89 @@
+"""What the benchmarks share: timers, the C peer, and a line that describes the machine."""
+
+import ctypes
+import platform
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lawpal_jax as lp
+from lawpal_jax.inference.running import core_count
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    processor = names[0] if names else platform.processor()
+    return f"{processor}, {core_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+
+
+def seconds(function):
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
+
+
+def fastest(*functions, rounds=9):
+    """Each function's best time after a warm-up. They take turns, so that drift hits all alike."""
+    for function in functions:
+        seconds(function)
+    return np.min([[seconds(function) for function in functions] for _ in range(rounds)], axis=0)
+
+
+def repeated(function, params, data, repeats):
+    """Call ``function(params, data)`` in a loop inside the caller's own jit.
+
+    Every parameter and the counts depend on the iteration, so nothing can be hoisted out.
+    """
+
+    @jax.jit
+    def loop(params, data):
+        def body(index, total):
+            varied = jax.tree.map(lambda value: value * (1 + 1e-12 * index), params)
+            values = jax.tree.map(lambda counts: counts + jnp.minimum(index, 0), data.values)
+            results = jax.tree.leaves(function(varied, data.replace(**values)))
+            return total + sum(jnp.sum(result) for result in results)
+
+        return jax.lax.fori_loop(0, repeats, body, 0.0)
+
+    inputs = jax.device_put(({n: jnp.asarray(v, float) for n, v in params.items()}, data))
+    return lambda: loop(*inputs)
+
+
+def gradient_loop(problem, method, repeats):
+    """The value and the gradient in the config's free parameters."""
+
+    def log_likelihood(free, data):
+        return lp.log_likelihood(problem.model, problem.fixed | free, data, method)
+
+    return repeated(jax.value_and_grad(log_likelihood), problem.start, problem.data, repeats)
+
+
+def value_loop(problem, method, repeats):
+    def log_likelihood(free, data):
+        return lp.log_likelihood(problem.model, problem.fixed | free, data, method)
+
+    return repeated(log_likelihood, problem.start, problem.data, repeats)
+
+
+def c_loop(repeats):
+    """The plain C filter on the ``sir`` config, checked against ours before it is timed."""
+    problem = lp.load_config("sir")
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("sir_filter.c"), Path(folder, "sir_filter.so")
+        subprocess.run(["gcc", "-O3", "-shared", "-fPIC", source, "-o", built, "-lm"], check=True)
+        repeat_sir = ctypes.CDLL(str(built)).repeat_sir
+    vector = np.ctypeslib.ndpointer(np.float64, flags="C")
+    repeat_sir.argtypes = [vector, ctypes.c_double, vector, ctypes.c_int, ctypes.c_int]
+    repeat_sir.restype = ctypes.c_double
+    theta = np.array([problem.params[name] for name in ("beta", "gamma", "mu_q", "sigma_q")])
+    arguments = theta, problem.params["n"], problem.data["cases"], len(problem.data["cases"])
+    ours = lp.log_likelihood(problem.model, problem.params, problem.data, "lawpal-gaussian")
+    np.testing.assert_allclose(repeat_sir(*arguments, 1), ours, rtol=0, atol=1e-7)
+    return lambda: repeat_sir(*arguments, repeats)

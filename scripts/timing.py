@@ -29,7 +29,7 @@ def seconds(function):
     return time.perf_counter() - began
 
 
-def fastest(*functions, rounds=9):
+def fastest(*functions, rounds=25):
     """Each function's best time after a warm-up. They take turns, so that drift hits all alike."""
     for function in functions:
         seconds(function)

@@ -12,6 +12,7 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import with_initial_faults
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.scan import split_scan
 
 
 class Belief(NamedTuple):
@@ -80,15 +81,14 @@ def run_filter(
     start = kernel.start(model, scope, aligned.timeline)
     bad_start = any_fault(scope.faults)
 
-    def step(carry: Any, inputs: Aligned) -> tuple[Any, Any]:
-        belief, total = carry
+    def step(belief: Any, inputs: Aligned) -> tuple[Any, Any]:
         inner = scope.child()
         belief, record = kernel.step(model, belief, inner, inputs.timeline, inputs.counts)
         inner.require(record.term < jnp.inf, "The filter's arithmetic overflowed")
         term = jnp.where(bad_start | any_fault(inner.faults), -jnp.inf, record.term)
-        return (belief, total + term), (keep(record._replace(term=term)), inner.faults)
+        return belief, (term, keep(record._replace(term=term)), inner.faults)
 
-    (last, total), (kept, faults) = jax.lax.scan(step, (start, jnp.zeros(())), aligned)
+    last, (terms, kept, faults) = split_scan(step, start, aligned)
     scope.refuse_unread()
     faults = with_initial_faults(faults, scope.faults, len(aligned.timeline.start))
-    return Run(total, kept, faults, last)
+    return Run(terms.sum(), kept, faults, last)

@@ -12,7 +12,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
-from itertools import compress
+from itertools import compress, groupby
 from typing import Any, TypeVar
 
 import jax
@@ -21,6 +21,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
+
+from lawpal_jax.numerics.jaxprs import made_by, reads, run_part, with_nested
 
 Result = TypeVar("Result")
 
@@ -62,23 +64,15 @@ def fused(function: Callable[..., Result], *args: Any) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
-def _fits_one_kernel(program: ClosedJaxpr) -> bool:
-    for equation in _equations(program.jaxpr):
+def _fits_one_kernel(outer: Any) -> bool:
+    for equation in with_nested([outer]):
         name = equation.primitive.name
         if name not in _EMITTABLE:
             return False
-        if name in _CONTRACTIONS:
-            sizes = [math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)]
-            if max(sizes) > _LARGEST_CONTRACTION:
-                return False
-    return all(math.prod(aval.shape) for aval in program.in_avals)
+        sizes = [math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)]
+        if name in _CONTRACTIONS and max(sizes) > _LARGEST_CONTRACTION:
+            return False
+    return all(math.prod(var.aval.shape) for var in outer.invars)
 
 
 @lru_cache(maxsize=64)
@@ -95,20 +89,39 @@ def _lower_plain(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
     return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *args)
 
 
-def _lower_for_cpu(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
-    if os.environ.get("LAWPAL_FUSE") == "0" or not _fits_one_kernel(program):
-        return _lower_plain(context, *args, program=program)
+def _as_kernel(jaxpr: Any, equations: list[Any], known: dict[Any, Any], wanted: list[Any]) -> Any:
+    inputs = [var for var in reads(equations) if var in known]
 
-    def kernel(*inputs: Any) -> Any:
+    def kernel(*values: Any) -> Any:
         # XLA in JAX 0.10 aborts if it simplifies away every use of an argument. Touch them all.
-        touched = [jnp.ravel(value)[:1] for value in inputs]
-        return jaxpr_as_fun(program)(*inputs), touched
+        touched = [jnp.ravel(value)[:1] for value in values]
+        return run_part(jaxpr, equations, dict(zip(inputs, values, strict=True)), wanted), touched
 
-    def tagged(*inputs: Any) -> Any:
-        outputs, _ = jax.jit(kernel)(*inputs)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    outputs, _ = jax.jit(kernel)(*(known[var] for var in inputs))
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
-    return mlir.lower_fun(tagged, multiple_results=True)(context, *args)
+
+def _lower_for_cpu(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
+    """Make a kernel of each stretch of the program that can be one and holds a loop."""
+    jaxpr = program.jaxpr
+
+    def in_stretches(*inputs: Any) -> Any:
+        known = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True)
+        )
+        done = 0
+        for fits, group in groupby(jaxpr.eqns, _fits_one_kernel):
+            equations = list(group)
+            done += len(equations)
+            wanted = made_by(equations, [*reads(jaxpr.eqns[done:]), *jaxpr.outvars])
+            loops = any(e.primitive.name in ("scan", "while") for e in with_nested(equations))
+            run = _as_kernel if fits and loops else run_part
+            known |= zip(wanted, run(jaxpr, equations, known, wanted), strict=True)
+        return run_part(jaxpr, [], known, jaxpr.outvars)
+
+    if os.environ.get("LAWPAL_FUSE") == "0":
+        return _lower_plain(context, *args, program=program)
+    return mlir.lower_fun(in_stretches, multiple_results=True)(context, *args)
 
 
 def _with(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
@@ -145,8 +158,8 @@ def _transpose(cotangents: Any, *args: Any, program: ClosedJaxpr) -> Any:
         outputs = jaxpr_as_fun(program)(*_with(args, linear, varied))
         return [outputs[index] for index in live]
 
-    transposed = jax.linear_transpose(live_outputs, *(args[index].aval for index in linear))
-    pulled = fused(transposed, [cotangents[index] for index in live])
+    avals, given = [args[index].aval for index in linear], [cotangents[index] for index in live]
+    pulled = fused(lambda: jax.linear_transpose(live_outputs, *avals)(given))
     return _with([None] * len(args), linear, pulled)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from lawpal_jax.numerics.densities import log_beta_function, log_poisson
 from lawpal_jax.numerics.safe import as_float, ratio, xlogy
 from lawpal_jax.numerics.special import SQRT_TWO_PI
-from lawpal_jax.numerics.thinning import Thinning, expand, flat_beyond, unit_mass
+from lawpal_jax.numerics.thinning import Thinning, flat_beyond, unconfined_mode, unit_mass
 
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 # The window ends where the log integrand has fallen by at least this much.
@@ -42,10 +42,7 @@ def _normal_window(
     count: Array, intensity: Array, mean: Array, sd: Array, background: Array
 ) -> tuple[Array, Array]:
     offset, prior_precision = _offset(intensity, background), 1 / (sd * sd)
-    # Dividing q + offset by 1 + offset puts the upper bound back at 1.
-    span = 1 + offset
-    scaled = expand(count, intensity * span, (mean + offset) / span, sd / span)
-    point = jnp.clip(scaled.point * span - offset, 0.0, 1.0)
+    point = jnp.clip(unconfined_mode(count, intensity, mean + offset, sd * sd) - offset, 0.0, 1.0)
     shifted = point + offset
     slope = jnp.abs(ratio(count, shifted) - intensity - (point - mean) * prior_precision)
     left = _reach(slope, ratio(count, shifted**2) + prior_precision)

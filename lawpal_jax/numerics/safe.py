@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from lawpal_jax.numerics.special import exp_parts
+
 
 def as_float(value: Any) -> Array:
     """Convert to an array in the precision that JAX is set to."""
@@ -38,7 +40,8 @@ def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def one_minus_exp(hazard: Array) -> Array:
     """1 - exp(-hazard), accurate for hazards however small."""
-    return -jnp.expm1(-hazard)
+    scale, fraction, series = exp_parts(hazard, 60.0)
+    return (1 - scale) - (scale * fraction) * series
 
 
 @one_minus_exp.defjvp

@@ -15,6 +15,8 @@ from jax import Array
 
 SQRT_TWO_PI = math.sqrt(2 * math.pi)
 
+_EXP2_SERIES = tuple(math.log(2) ** order / math.factorial(order) for order in range(1, 14))
+
 # fmt: off
 _HAZARD_ABOVE = (
     0.2500000000000419, -0.4358808298826379, 0.8372270245326674, -0.6171823569016055,
@@ -43,6 +45,17 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
         coefficients = [pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs]
         x = x * x
     return coefficients[0]
+
+
+def exp_parts(x: Array, halvings: float) -> tuple[Array, Array, Array]:
+    """For x >= 0: s, f and p with exp(-x) = s (1 + f p). It stops falling at 2^-halvings."""
+    power = x * math.log2(math.e)
+    power = jnp.where(power > halvings, halvings, power)
+    whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    info = jnp.finfo(power.dtype)
+    exponent = (info.maxexp - 1) - whole.astype(f"int{info.bits}")
+    scale = jax.lax.bitcast_convert_type(exponent << info.nmant, power.dtype)
+    return scale, whole - power, polynomial(_EXP2_SERIES, whole - power)
 
 
 def _mills_and_excess(x: Array) -> tuple[Array, Array]:

@@ -4,8 +4,10 @@ Throughout, ``count ~ Poisson(q * intensity)``, and q is normal with the given m
 """
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf
@@ -13,6 +15,8 @@ from jax.scipy.special import erf
 from lawpal_jax.numerics.densities import log_poisson
 from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.numerics.special import SQRT_TWO_PI, mills_ratio
+
+Triple = tuple[Array, Array, Array]
 
 
 class Thinning(NamedTuple):
@@ -50,14 +54,13 @@ def truncated_moments(mean: Array, sd: Array) -> tuple[Array, Array]:
     return prior.mean, prior.variance
 
 
-def _mode(count: Array, intensity: Array, mean: Array, variance: Array) -> Array:
-    shifted = mean - intensity * variance
-    negative = shifted < 0
-    pull = jnp.where(count > 0, count, 1.0) * variance
-    half = jnp.where(negative, -shifted, shifted) / 2
-    larger_root = half + jnp.sqrt(half * half + pull)
-    with_count = jnp.where(negative, pull / larger_root, larger_root)
-    return jnp.where(count > 0, with_count, jnp.where(negative, 0.0, shifted))
+def unconfined_mode(count: Array, intensity: Array, mean: Array, variance: Array) -> Array:
+    half = mean / 2 - intensity * (variance / 2)
+    negative, pull = half < 0, jnp.where(count > 0, count, 1.0) * variance
+    larger_root = jnp.where(negative, -half, half) + jnp.sqrt(half * half + pull)
+    return jnp.where(
+        negative, count * variance / larger_root, jnp.where(count > 0, larger_root, 2 * half)
+    )
 
 
 def _narrowing(count: Array, point: Array, variance: Array) -> Array:
@@ -69,32 +72,29 @@ def _narrowing(count: Array, point: Array, variance: Array) -> Array:
 def gaussian_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thinning:
     """Laplace's method with q free to leave [0, 1]."""
     variance = sd * sd
-    mode = _mode(count, intensity, mean, variance)
+    mode = unconfined_mode(count, intensity, mean, variance)
     narrowing = _narrowing(count, mode, variance)
     term = log_poisson(count, mode * intensity, narrowing) - (mode - mean) ** 2 * (0.5 / variance)
     return Thinning(term, mode, variance * narrowing**2)
 
 
-def expand(count: Array, intensity: Array, mean: Array, sd: Array) -> Expansion:
-    """Find the mode within [0, 1], and the slope and curvature of the log integrand there."""
+def expand(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Expansion:
+    """The mode within [0, 1], and the slope and curvature of the log integrand there."""
     variance = sd * sd
-    mode = _mode(count, intensity, mean, variance)
     slope_at_zero = mean / variance - intensity
-    above, below = mode > 1, (count == 0) & (mean - intensity * variance < 0)
+    above, below = mode > 1, (count == 0) & (mean / 2 - intensity * (variance / 2) < 0)
     point = jnp.where(above, 1.0, mode)
     slope_at_one = count + slope_at_zero - 1 / variance
     slope = jnp.where(above, slope_at_one, jnp.where(below, slope_at_zero, 0.0))
     return Expansion(point, sd * _narrowing(count, point, variance), slope, above, below)
 
 
-def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thinning:
-    """Laplace's method over [0, 1], with the prior truncated to it. Exact at a count of 0."""
-    sd = flat_beyond(sd)
-    point, scale, slope, above, below = expand(count, intensity, mean, sd)
+def _bounded(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Triple:
+    """Within [0, 1]: the expansion's area and variance in its own scale, and its mean less mode."""
+    point, scale, slope, above, below = expand(count, intensity, mean, sd, mode)
     tilt, inverse_scale = slope * scale, 1 / scale
     room_above, room_below = (1 - point) * inverse_scale, point * inverse_scale
     upper, lower = room_above - tilt, -room_below - tilt
-
     # Heights at the bounds relative to the height at the point: far outside [0, 1] the tilt
     # and the tail mass cancel, so neither is ever formed alone.
     at_upper = jnp.exp(room_above * (tilt - room_above / 2))
@@ -109,7 +109,58 @@ def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thi
     spread = 1 + (lower * at_lower - upper * at_upper) / area - drift**2
     steep = jnp.abs(tilt) > (10.0 if in_float32() else 300.0)
     spread = jnp.where(steep, 1 / (tilt * tilt + 6), spread)
+    return area, spread, (point - mode) + scale * (tilt + drift)
 
+
+def _is_clear(count: Array, sd: Array, mode: Array) -> Array:
+    """Whether the mode is nine scales below 1, where the bound's effect is lost in rounding."""
+    variance = sd * sd
+    is_far = (1 - mode) ** 2 * (count * variance + mode**2) > 81 * variance * mode**2
+    return jnp.all(is_far & (count > 0) & (mode < 1))
+
+
+def _unbounded(like: Array) -> Triple:
+    return jnp.full_like(like, SQRT_TWO_PI), jnp.ones_like(like), jnp.zeros_like(like)
+
+
+@jax.custom_jvp
+def _effect_of_bounds(
+    count: Array, intensity: Array, mean: Array, sd: Array, mode: Array
+) -> Triple:
+    """``_bounded`` behind a branch, which halves the time of a step that is clear of them."""
+    return jax.lax.cond(
+        _is_clear(count, sd, mode),
+        lambda: _unbounded(mode),
+        lambda: _bounded(count, intensity, mean, sd, mode),
+    )
+
+
+@_effect_of_bounds.defjvp
+def _effect_of_bounds_jvp(primals: Any, tangents: Any) -> tuple[Triple, Any]:
+    # Differentiating the branch itself would store every intermediate. Store the slopes alone.
+    count, *inputs = primals
+    *_, sd, mode = inputs
+    zero, one = jnp.zeros_like(mode), jnp.ones_like(mode)
+
+    def with_slopes() -> Any:
+        values, pull = jax.vjp(partial(_bounded, count), *jnp.broadcast_arrays(*inputs))
+        return values, [
+            pull(unit) for unit in ((one, zero, zero), (zero, one, zero), (zero, zero, one))
+        ]
+
+    values, slopes = jax.lax.cond(
+        _is_clear(count, sd, mode), lambda: (_unbounded(mode), [(zero,) * 4] * 3), with_slopes
+    )
+    return values, tuple(sum(map(jnp.multiply, row, tangents[1:])) for row in slopes)
+
+
+def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thinning:
+    """Laplace's method over [0, 1], with the prior truncated to it. Exact at a count of 0."""
+    sd = flat_beyond(sd)
+    variance = sd * sd
+    mode = unconfined_mode(count, intensity, mean, variance)
+    area, spread, shift = _effect_of_bounds(count, intensity, mean, sd, mode)
+    point, scale, *_ = expand(count, intensity, mean, sd, mode)
     weight = scale * area * (1 / (SQRT_TWO_PI * sd * unit_mass(mean, sd)))
-    term = log_poisson(count, point * intensity, weight) - (point - mean) ** 2 * (0.5 / (sd * sd))
-    return Thinning(term, point + scale * (tilt + drift), scale * scale * spread)
+    term = log_poisson(count, point * intensity, weight) - (point - mean) ** 2 * (0.5 / variance)
+    return Thinning(term, mode + shift, scale * scale * spread)

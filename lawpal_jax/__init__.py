@@ -4,23 +4,33 @@ The names here are the public API. Modules below them are free to change.
 """
 
 from lawpal_jax import catalog
+from lawpal_jax.analysis import checking as _checking
 from lawpal_jax.analysis import plots
 from lawpal_jax.analysis import predictive as _predictive
+from lawpal_jax.analysis import reproduction as _reproduction
 from lawpal_jax.analysis import saving as _saving
+from lawpal_jax.analysis import states as _states
+from lawpal_jax.analysis.checking import Check
+from lawpal_jax.analysis.reproduction import r0
+from lawpal_jax.analysis.states import estimate_states
 from lawpal_jax.catalog import datasets
 from lawpal_jax.cli.config import Problem, load_config
 from lawpal_jax.cli.runs import load_fit
 from lawpal_jax.data import Counts, read_counts, read_line_list
 from lawpal_jax.data.simulated import Simulation, simulate
 from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.filters.driver import Belief, Paths, Smoothed
 from lawpal_jax.inference import results as _results
 from lawpal_jax.inference import storage as _storage
 from lawpal_jax.inference.bayes import fit_bayes
+from lawpal_jax.inference.em import EmResult, fit_em
 from lawpal_jax.inference.estimators import FilterResult
 from lawpal_jax.inference.factor import observe
-from lawpal_jax.inference.likelihood import filter, log_likelihood
+from lawpal_jax.inference.likelihood import filter, log_likelihood, sample_paths, smooth
 from lawpal_jax.inference.methods import Method
 from lawpal_jax.inference.mle import fit_mle
+from lawpal_jax.inference.particle_estimator import ParticleResult
+from lawpal_jax.inference.replicates import Replicates, replicate
 from lawpal_jax.inference.results import BayesFit, MleFit
 from lawpal_jax.model import (
     BetaReporting,
@@ -41,6 +51,9 @@ from lawpal_jax.model import (
 __version__ = "0.1.0"
 
 _results.ACTIONS.update(
+    check=_checking.check_fit,
+    r_t=_reproduction.effective_reproduction,
+    states=_states.fit_states,
     plot=plots.fit,
     predictive=_predictive.posterior_predictive,
     save=_saving.save_fit,
@@ -49,10 +62,13 @@ _results.ACTIONS.update(
 
 __all__ = [
     "BayesFit",
+    "Belief",
     "BetaReporting",
+    "Check",
     "Counts",
     "Covariate",
     "Death",
+    "EmResult",
     "FilterResult",
     "Flow",
     "GammaNoise",
@@ -64,15 +80,21 @@ __all__ = [
     "MleFit",
     "Model",
     "Parameter",
+    "ParticleResult",
+    "Paths",
     "Prevalence",
     "Problem",
     "RandomReporting",
     "RandomWalk",
+    "Replicates",
     "Simulation",
+    "Smoothed",
     "catalog",
     "datasets",
+    "estimate_states",
     "filter",
     "fit_bayes",
+    "fit_em",
     "fit_mle",
     "flows_from_matrix",
     "load_config",
@@ -80,7 +102,11 @@ __all__ = [
     "log_likelihood",
     "observe",
     "plots",
+    "r0",
     "read_counts",
     "read_line_list",
+    "replicate",
+    "sample_paths",
     "simulate",
+    "smooth",
 ]

@@ -20,7 +20,8 @@ def machine():
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     processor = names[0] if names else platform.processor()
-    return f"{processor}, {core_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    return f"{processor}, {core_count()} cores, {versions}"
 
 
 def seconds(function):

@@ -3,18 +3,22 @@
 from lawpal_jax.catalog.covid import swiss, swiss_equidispersed
 from lawpal_jax.catalog.ebola import ebola
 from lawpal_jax.catalog.influenza import baltimore, boarding_school, flu1957
+from lawpal_jax.catalog.measles import measles
 from lawpal_jax.catalog.rotavirus import rotavirus, rotavirus_eqeq, rotavirus_eqov
 from lawpal_jax.catalog.sir import sir
+from lawpal_jax.catalog.wuhan import wuhan
 
 __all__ = [
     "baltimore",
     "boarding_school",
     "ebola",
     "flu1957",
+    "measles",
     "rotavirus",
     "rotavirus_eqeq",
     "rotavirus_eqov",
     "sir",
     "swiss",
     "swiss_equidispersed",
+    "wuhan",
 ]

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 
+from lawpal_jax.catalog.measles import load_measles
+from lawpal_jax.catalog.wuhan import load_wuhan
 from lawpal_jax.data import Counts, read_counts
 from lawpal_jax.data.registry import LAYOUTS, DataUnavailableError, fetch, sources
 from lawpal_jax.errors import require_known
 
 __all__ = ["DataUnavailableError", "fetch", "load", "names", "sources"]
 
-_ASSEMBLED: dict[str, Callable[[], Counts]] = {}
+_ASSEMBLED: dict[str, Callable[[], Counts]] = {"wuhan": load_wuhan, "measles": load_measles}
 
 
 def names() -> list[str]:

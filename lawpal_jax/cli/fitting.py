@@ -16,6 +16,7 @@ from lawpal_jax.inference.bayes import fit_bayes
 from lawpal_jax.inference.likelihood import why_impossible
 from lawpal_jax.inference.methods import bind
 from lawpal_jax.inference.mle import fit_mle
+from lawpal_jax.inference.replicates import combine, replicate_terms
 from lawpal_jax.inference.results import Fit, MleFit
 from lawpal_jax.model.parameters import prepare_parameters
 
@@ -26,6 +27,9 @@ def loglik(
     data: terminal.DataOption = None,
     assignments: terminal.SetOption = None,
     particles: terminal.ParticlesOption = None,
+    replicates: Annotated[
+        int, typer.Option(min=1, help="Runs of a particle method, for a standard error.")
+    ] = 1,
     seed: terminal.SeedOption = 0,
     as_json: terminal.JsonOption = False,
 ) -> None:
@@ -38,6 +42,10 @@ def loglik(
         details = bound.estimator.details(params, bound.aligned, key)
         value, reason = float(details.log_likelihood), why_impossible(bound, details)
         result: dict[str, Any] = {"log_likelihood": value, "method": problem.method.name}
+        if key is not None and replicates > 1:
+            value, result["se"], _ = combine(replicate_terms(bound, params, key, replicates).sum(1))
+            result["log_likelihood"] = value
+            reason = None if value > -float("inf") else reason or "All particles died in every run."
         if reason is not None:
             result["reason"] = reason
         if problem.method.name == "lawpal-gaussian":
@@ -48,7 +56,8 @@ def loglik(
     if as_json:
         terminal.print_json(result)
     else:
-        print(f"log_likelihood: {value:.6f}" + (f"\nreason: {reason}" if reason else ""))
+        for name, item in result.items():
+            print(f"{name}: {item:.6f}" if isinstance(item, float) else f"{name}: {item}")
 
 
 def settings_for(problem: Problem, *names: str) -> dict[str, Any]:
@@ -61,16 +70,25 @@ def require_priors(problem: Problem) -> None:
             raise InputError(f"Parameter {name!r} has no prior. Give it one, fix it, or use --mle.")
 
 
-def _fit_problem(problem: Problem, mle: bool, seed: int) -> Fit:
+def _fit_problem(problem: Problem, mle: bool, seed: int, checkpoint: Path) -> Fit:
     common: dict[str, Any] = {"fixed": problem.fixed, "method": problem.method, "seed": seed}
+    if problem.method.is_random:
+        common |= {"checkpoint": checkpoint} | settings_for(problem, "surrogate")
     if mle:
-        options = settings_for(problem, "starts", "iterations") | common
+        options = settings_for(problem, "starts", "iterations", "walk_sd") | common
         return fit_mle(
             problem.model, problem.data, problem.start, constraints=problem.constraints, **options
         )
     require_priors(problem)
     options = settings_for(
-        problem, "starts", "chains", "warmup", "draws", "target_accept", "max_tree_depth"
+        problem,
+        "starts",
+        "chains",
+        "warmup",
+        "draws",
+        "target_accept",
+        "max_tree_depth",
+        "algorithm",
     )
     return fit_bayes(
         problem.model, problem.data, problem.priors, start=problem.start, **options, **common
@@ -91,18 +109,32 @@ def fit(
     method: terminal.MethodOption = None,
     data: terminal.DataOption = None,
     assignments: terminal.SetOption = None,
+    algorithm: Annotated[
+        str | None, typer.Option(help="nuts, pmmh, delayed-acceptance or importance.")
+    ] = None,
+    particles: terminal.ParticlesOption = None,
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
     as_json: terminal.JsonOption = False,
 ) -> None:
-    """Fit a config, and write its summary, its draws and a plot."""
+    """Fit a config, and write its summary, its draws and a plot.
+
+    With a particle method, the same command and --out resume an interrupted run.
+    """
     with terminal.working():
-        if out is not None:
-            claim_folder(out, overwrite)
-        problem = terminal.adjust(load_config(config, data), method, assignments)
-        result = _fit_problem(problem, mle, seed)
+        folder = out or _fresh_folder(config)
+        claim_folder(folder, overwrite)
+        problem = terminal.adjust(load_config(config, data), method, assignments, particles)
+        if algorithm is not None:
+            if mle:
+                raise InputError("--algorithm chooses a sampler, so it does not go with --mle.")
+            problem.settings["algorithm"] = algorithm
+        checkpoint = folder / "checkpoint.nc"
+        result = _fit_problem(problem, mle, seed, checkpoint)
         result.settings["config"] = problem.origin
-        folder = result.save(out or _fresh_folder(config), overwrite=overwrite)
+        result.save(folder, overwrite=overwrite)
+        if problem.method.is_random:
+            checkpoint.unlink(missing_ok=True)
     if as_json:
         print(summary_text(result.to_dict()))
         return
@@ -110,6 +142,7 @@ def fit(
     print()
     if isinstance(result, MleFit):
         print(f"log_likelihood: {result.log_likelihood:.3f}\naic: {result.aic:.3f}")
-    else:
-        print(f"divergences: {result.info['divergences']}")
+    for name in ("log_likelihood_se", "divergences", "acceptance_rate", "k_hat"):
+        if name in result.info:
+            print(f"{name}: {result.info[name]:.4g}")
     print(f"method: {result.method.name}\nstatus: {result.status}\nsaved in: {folder}")

@@ -2,7 +2,7 @@
 
 import typer
 
-from lawpal_jax.cli import fitting, generating
+from lawpal_jax.cli import fitting, generating, reviewing
 
 app = typer.Typer(
     help="Fit stochastic epidemic models to count data.",
@@ -11,5 +11,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (fitting.loglik, fitting.fit, generating.simulate, generating.examples):
+for command in (
+    fitting.loglik,
+    fitting.fit,
+    reviewing.check,
+    generating.simulate,
+    generating.examples,
+):
     app.command()(command)

@@ -85,6 +85,9 @@ class FitSection(Section):
     target_accept: float | None = None
     max_tree_depth: int | None = None
     iterations: int | None = None
+    algorithm: str | None = None
+    surrogate: str | None = None
+    walk_sd: float | dict[str, float] | None = None
 
 
 class Config(Section):

@@ -23,6 +23,7 @@ from lawpal_jax.inference.methods import Method, as_method
 from lawpal_jax.inference.results import plain
 
 ConfigArgument = Annotated[str, typer.Argument(help="A TOML config, or the name of an example.")]
+RunArgument = Annotated[Path, typer.Argument(help="The folder of a saved run.")]
 MethodOption = Annotated[str | None, typer.Option(help="The likelihood, in place of the config's.")]
 DataOption = Annotated[Path | None, typer.Option(help="A data file, in place of the config's.")]
 SetOption = Annotated[

@@ -137,9 +137,8 @@ def parse_times(
         parsers = list(orders)
     readings = [_attempt(parse, cells) for parse in parsers]
     furthest = max(read for read, _ in readings)
-    if furthest == 0 and date_format is None and re.fullmatch(r"[-+]?[\d.,]*\d", cells[0]):
-        if cells[0].count(".") < 2:
-            return _plain_times(table, column)
+    if furthest == 0 and date_format is None and _NUMBER.fullmatch(cells[0].replace(",", ".")):
+        return _plain_times(table, column)
     if furthest < len(cells):
         problem = f"{cells[furthest]!r} is not a date in the column's form. Check it, or give "
         raise table.error(furthest, column, problem + "date_format, such as '%d/%m/%y'.")

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,9 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import with_initial_faults
+from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.samplers import Sampler
 from lawpal_jax.numerics.scan import split_scan
 
 
@@ -41,7 +42,27 @@ class Record(NamedTuple):
     filtered: Belief
     expected_counts: Arrays
     reporting: dict[str, ReportingEstimate]
+    count_terms: Arrays
     for_smoother: Any
+
+
+class Smoothed(NamedTuple):
+    """States and flows given all the counts."""
+
+    times: Array
+    initial: dict[str, Array]
+    """The mean state at time 0."""
+    smoothed: Belief
+
+
+class Paths(NamedTuple):
+    """Histories drawn given the counts. Axes are the path, then the step."""
+
+    times: Array
+    initial: dict[str, Array]
+    states: dict[str, Array]
+    flows: dict[str, Array]
+    noise: dict[str, Array]
 
 
 class Kernel(Protocol):
@@ -52,6 +73,12 @@ class Kernel(Protocol):
     def step(
         self, model: Model, carry: Any, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[Any, Record]: ...
+
+    def smooth(self, model: Model, last: Any, history: Any) -> tuple[Arrays, Belief]:
+        """The first state and every step's belief, from each record's ``for_smoother``."""
+
+    def draw_last(self, model: Model, last: Any, sampler: Sampler) -> Population:
+        """A population drawn from the final belief, from which to simulate on."""
 
 
 class Run(NamedTuple):

@@ -14,7 +14,8 @@ from jax import Array
 
 from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate, observed
 from lawpal_jax.filters.population import head_count, refuse_excess
-from lawpal_jax.filters.updates import Rule, Update, correct, fixed_update, random_update
+from lawpal_jax.filters.smoothing import at_random, backward, in_proportion
+from lawpal_jax.filters.updates import Rule, Update, correct, fixed_update
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     ExpectedMover,
@@ -29,7 +30,9 @@ from lawpal_jax.model.dynamics import (
 from lawpal_jax.model.observation import carried_over, empty_windows, gather, reporting_at
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.simulation import declared_flows
+from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.samplers import Sampler
 
 
 class Intensities(NamedTuple):
@@ -65,7 +68,7 @@ class Reports(NamedTuple):
         if reporting.spread is None:
             return seen, count, fixed_update(seen, count, intensity, reporting)
         assert rule is not None
-        return seen, count, random_update(rule, seen, count, intensity, reporting)
+        return seen, count, rule(seen, count, intensity, reporting)
 
 
 def streams_of_kind(model: Model, incidence: bool) -> list[str]:
@@ -138,9 +141,31 @@ class PoissonFilter:
                 name: ReportingEstimate(update.probability, jnp.sqrt(update.probability_variance))
                 for name, update in updates.items()
             },
-            (corrected, people.amounts),
+            {name: update.terms for name, update in updates.items()},
+            corrected,
         )
         return Intensities(people.amounts, windows, carry.initial), record
+
+    def smooth(self, model: Model, last: Intensities, history: Move) -> tuple[Arrays, Belief]:
+        first, states, moves = backward(model, last.state, history, in_proportion(model))
+        describe = jax.vmap(lambda state, flows: self.belief(model, state, flows, last.initial))
+        return by_declared_name(model, first), describe(states, moves.flows)
+
+    def draw_last(self, model: Model, last: Intensities, sampler: Sampler) -> Population:
+        state, windows = jax.tree.map(sampler.poisson, (last.state, last.windows))
+        return Population(state, windows, {})
+
+    def draw_path(
+        self, model: Model, last: Intensities, history: Move, sampler: Sampler
+    ) -> tuple[Arrays, Arrays, Arrays]:
+        """One history: the first state, the later states, and the flows."""
+        end = self.draw_last(model, last, sampler).state
+        first, states, moves = backward(model, end, history, at_random(model, sampler))
+        return (
+            by_declared_name(model, first),
+            by_declared_name(model, states),
+            declared_flows(model, moves.flows),
+        )
 
     def belief(
         self,

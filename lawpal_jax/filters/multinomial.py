@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.filters.intensity import Evidence, PoissonFilter, Reports
+from lawpal_jax.filters.intensity import Evidence, Intensities, PoissonFilter, Reports
 from lawpal_jax.filters.updates import correct
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.observation import gather
 from lawpal_jax.model.parts import as_names
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.model.stochastic import Population, draw_multinomial_state
 from lawpal_jax.model.structure import Axes
 from lawpal_jax.numerics.densities import log_poisson
 from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.samplers import Sampler
 
 
 def separate_axes(model: Model) -> Axes:
@@ -58,7 +60,7 @@ class MultinomialFilter(PoissonFilter):
         intensities = {name: gather(model, name, amounts) for name in earlier}
         updates, left, expected_left, term = {}, size, size, jnp.zeros(())
         for name, intensity in intensities.items():
-            seen, count, update = reports.weigh(name, intensity, None)
+            seen, count, update = reports.weigh(name, intensity, self.rule)
             axes = structure.channels[name].axes
             left = left - _per_group(model, count, axes)
             expected_left = expected_left - _per_group(model, seen * update.expected, axes)
@@ -85,6 +87,11 @@ class MultinomialFilter(PoissonFilter):
             n: people * _over(model, scale, structure.compartments[n]) for n, people in rest.items()
         }
         return Evidence(term, result, rest, known, updates)
+
+    def draw_last(self, model: Model, last: Intensities, sampler: Sampler) -> Population:
+        return Population(
+            draw_multinomial_state(model, last.state, separate_axes(model), sampler), {}, {}
+        )
 
     def variances(self, model: Model, uncertain: Belief, initial: Arrays) -> Belief:
         structure, size = model.structure, group_sizes(model, initial)

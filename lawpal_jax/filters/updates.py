@@ -1,6 +1,7 @@
 """What one count says about the events behind it."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,10 +16,6 @@ from lawpal_jax.numerics.quadrature import Nodes, beta_nodes, integrate_poisson,
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.thinning import Thinning, confined_rule, gaussian_rule, truncated_moments
 
-Rule = Callable[[Array, Array, Reporting], tuple[Thinning, Array]]
-"""Integrates out a random probability: from (count, intensity, reporting), the result and the
-part of the count that real events explain."""
-
 
 class Update(NamedTuple):
     """For each count: the true total becomes ``intensity * unreported + reported``."""
@@ -31,11 +28,36 @@ class Update(NamedTuple):
     probability_variance: Array
 
 
+Rule = Callable[[Array, Array, Array, Reporting], Update]
+"""The update under random reporting, from (seen, count, intensity, reporting)."""
+
+
+def _integrating(integral: Callable[[Array, Array, Reporting], tuple[Thinning, Array]]) -> Rule:
+    """Make a rule of an integral over q, which also gives the count's part from real events."""
+
+    @wraps(integral)
+    def rule(seen: Array, count: Array, intensity: Array, reporting: Reporting) -> Update:
+        posterior, reported = integral(count, intensity, reporting)
+        prior_mean, prior_variance = prior_moments(reporting)
+        return Update(
+            jnp.where(seen, posterior.term, 0.0),
+            jnp.where(seen, 1 - posterior.mean, 1.0),
+            reported,
+            expected_reports(intensity, prior_mean, reporting),
+            jnp.where(seen, posterior.mean, prior_mean),
+            jnp.where(seen, posterior.variance, prior_variance),
+        )
+
+    return rule
+
+
+@_integrating
 def closed_form(count: Array, intensity: Array, reporting: Reporting) -> tuple[Thinning, Array]:
     assert reporting.spread is not None
     return confined_rule(count, intensity, reporting.mean, reporting.spread), count
 
 
+@_integrating
 def unconfined(count: Array, intensity: Array, reporting: Reporting) -> tuple[Thinning, Array]:
     assert reporting.spread is not None
     return gaussian_rule(count, intensity, reporting.mean, reporting.spread), count
@@ -48,6 +70,7 @@ def reporting_nodes(count: Array, intensity: Array, reporting: Reporting) -> Nod
     return place(count, intensity, reporting.mean, reporting.spread, background)
 
 
+@_integrating
 def by_quadrature(count: Array, intensity: Array, reporting: Reporting) -> tuple[Thinning, Array]:
     nodes = reporting_nodes(count, intensity, reporting)
     return integrate_poisson(count, intensity, reporting.spurious, nodes)
@@ -80,21 +103,6 @@ def fixed_update(seen: Array, count: Array, intensity: Array, reporting: Reporti
     elif reporting.spurious is not None:
         reported = count * ratio(q * intensity, expected)
     return Update(terms, 1 - caught, reported, expected, q, jnp.zeros_like(q))
-
-
-def random_update(
-    rule: Rule, seen: Array, count: Array, intensity: Array, reporting: Reporting
-) -> Update:
-    posterior, reported = rule(count, intensity, reporting)
-    prior_mean, prior_variance = prior_moments(reporting)
-    return Update(
-        jnp.where(seen, posterior.term, 0.0),
-        jnp.where(seen, 1 - posterior.mean, 1.0),
-        reported,
-        expected_reports(intensity, prior_mean, reporting),
-        jnp.where(seen, posterior.mean, prior_mean),
-        jnp.where(seen, posterior.variance, prior_variance),
-    )
 
 
 def correct(

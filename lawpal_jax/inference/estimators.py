@@ -9,9 +9,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lawpal_jax.filters.driver import Belief, Kernel, Record, ReportingEstimate, run_filter
+from lawpal_jax.errors import InputError
+from lawpal_jax.filters.driver import (
+    Belief,
+    Kernel,
+    Paths,
+    Record,
+    ReportingEstimate,
+    Run,
+    Smoothed,
+    run_filter,
+)
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.bits import words_from_key
 from lawpal_jax.numerics.fusion import fused
+from lawpal_jax.numerics.samplers import Sampler
 
 
 class FilterResult(NamedTuple):
@@ -48,16 +60,33 @@ class Estimator(ABC):
     is_random: ClassVar[bool] = False
 
     @abstractmethod
-    def total(self, params: Arrays, aligned: Any, key: Array | None = None) -> Array:
+    def total(self, params: Arrays, aligned: Any, key: Any = None) -> Array:
         """The log-likelihood, by the fastest path."""
 
     @abstractmethod
-    def terms(self, params: Arrays, aligned: Any, key: Array | None = None) -> Array:
+    def terms(self, params: Arrays, aligned: Any, key: Any = None) -> Array:
         """Each step's part of it."""
 
     @abstractmethod
-    def details(self, params: Arrays, aligned: Any, key: Array | None = None) -> Any:
+    def details(self, params: Arrays, aligned: Any, key: Any = None) -> Any:
         """Everything: a named tuple that has at least log_likelihood, terms and faults."""
+
+    def last_population(self, params: Arrays, aligned: Any, key: Array) -> tuple[Any, Array]:
+        """A draw of the state after the last step, and the log-likelihood."""
+        raise InputError("Forecasts are for compartmental models.")
+
+    def smooth(self, params: Arrays, aligned: Any) -> Any:
+        raise InputError("A particle method has no smoother. Use sample_paths.")
+
+    def paths(self, params: Arrays, aligned: Any, key: Array, count: int) -> Paths:
+        raise InputError("This method cannot sample paths. Use a particle method.")
+
+    def one_history(
+        self, params: Arrays, aligned: Any, key: Array
+    ) -> tuple[Arrays, Arrays, Arrays]:
+        """A first state, later states and noise that are plausible given all the counts."""
+        drawn = self.paths(params, aligned, key, 1)
+        return jax.tree.map(lambda array: array[0], (drawn.initial, drawn.states, drawn.noise))
 
 
 @dataclass(frozen=True)
@@ -65,20 +94,65 @@ class FilterEstimator(Estimator):
     kernel: Kernel
 
     @partial(jax.jit, static_argnums=0)
-    def total(self, params: Arrays, aligned: Any, key: Array | None = None) -> Array:
+    def total(self, params: Arrays, aligned: Any, key: Any = None) -> Array:
         run = partial(run_filter, self.kernel, self.model, params, aligned)
         return fused(lambda: run(lambda _: None).log_likelihood)
 
     @partial(jax.jit, static_argnums=0)
-    def terms(self, params: Arrays, aligned: Any, key: Array | None = None) -> Array:
+    def terms(self, params: Arrays, aligned: Any, key: Any = None) -> Array:
         run = partial(run_filter, self.kernel, self.model, params, aligned)
         return fused(lambda: run(lambda record: record.term).kept)
 
     @partial(jax.jit, static_argnums=0)
-    def details(self, params: Arrays, aligned: Any, key: Array | None = None) -> FilterResult:
+    def details(self, params: Arrays, aligned: Any, key: Any = None) -> FilterResult:
         def keep(record: Record) -> Record:
             return record._replace(for_smoother=None)
 
         total, kept, faults, _ = run_filter(self.kernel, self.model, params, aligned, keep)
         times = aligned.timeline.start + self.model.step
-        return FilterResult(total, kept.term, times, *kept[1:-1], faults)
+        return FilterResult(total, kept.term, times, *kept[1:-2], faults)
+
+    def last_population(self, params: Arrays, aligned: Any, key: Array) -> tuple[Any, Array]:
+        run = run_filter(self.kernel, self.model, params, aligned, lambda _: None)
+        return self.kernel.draw_last(
+            self.model, run.last, Sampler(words_from_key(key))
+        ), run.log_likelihood
+
+    def history(self, params: Arrays, aligned: Any) -> Run:
+        return run_filter(self.kernel, self.model, params, aligned, lambda r: r.for_smoother)
+
+    @partial(jax.jit, static_argnums=0)
+    def smooth(self, params: Arrays, aligned: Any) -> Smoothed:
+        run = self.history(params, aligned)
+        result = self.kernel.smooth(self.model, run.last, run.kept)
+        return Smoothed(
+            aligned.timeline.start + self.model.step, *unless_impossible(run.log_likelihood, result)
+        )
+
+    @partial(jax.jit, static_argnums=(0, 4))
+    def paths(self, params: Arrays, aligned: Any, key: Array, count: int) -> Paths:
+        if not hasattr(self.kernel, "draw_path"):
+            return super().paths(params, aligned, key, count)
+        run, seed = self.history(params, aligned), words_from_key(key)
+        draw = partial(self.kernel.draw_path, self.model, run.last, run.kept)
+        first, states, flows = jax.vmap(lambda lane: draw(Sampler(seed, lane)))(jnp.arange(count))
+        times = aligned.timeline.start + self.model.step
+        return Paths(times, *unless_impossible(run.log_likelihood, (first, states, flows, {})))
+
+    def one_history(
+        self, params: Arrays, aligned: Any, key: Array
+    ) -> tuple[Arrays, Arrays, Arrays]:
+        """Smoothed mean states. Noise is drawn at each step from its log-normal marginal."""
+        _, first, belief = self.smooth(params, aligned)
+        sampler, noise = Sampler(words_from_key(key)), {}
+        for name, mean in belief.noise.items():
+            variance = jnp.log1p(belief.noise_variances[name] / mean**2)
+            noise[name] = mean * jnp.exp(
+                jnp.sqrt(variance) * sampler.normal(mean.shape) - variance / 2
+            )
+        return first, belief.states, noise
+
+
+def unless_impossible(log_likelihood: Array, values: Any) -> Any:
+    """Given impossible data there is nothing to condition on, so the values become NaN."""
+    return jax.tree.map(lambda value: jnp.where(log_likelihood > -jnp.inf, value, jnp.nan), values)

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from lawpal_jax.data.alignment import describe_step
 from lawpal_jax.data.simulated import as_key
-from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.errors import InputError, LawpalWarning, require_count
+from lawpal_jax.filters.driver import Paths
 from lawpal_jax.inference.methods import Bound, Method, as_method, bind
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.numerics.safe import is_concrete
@@ -38,12 +40,10 @@ def _key_for(bound: Bound, key: Any) -> Array | None:
     return as_key(key)
 
 
-def _warn_if_impossible(bound: Bound, result: Any) -> None:
+def warn_if_impossible(bound: Bound, result: Any, what: str = "The log-likelihood") -> None:
     reason = why_impossible(bound, result)
     if reason is not None:
-        warnings.warn(
-            f"The log-likelihood is minus infinity. {reason}", LawpalWarning, stacklevel=3
-        )
+        warnings.warn(f"{what} is minus infinity. {reason}", LawpalWarning, stacklevel=3)
 
 
 def log_likelihood(
@@ -72,7 +72,7 @@ def log_likelihood(
     arguments = prepare_parameters(model, params), bound.aligned, _key_for(bound, key)
     value = bound.estimator.total(*arguments)
     if is_concrete(value) and not np.isfinite(value):
-        _warn_if_impossible(bound, bound.estimator.details(*arguments))
+        warn_if_impossible(bound, bound.estimator.details(*arguments))
     return value
 
 
@@ -87,11 +87,55 @@ def filter(
 ) -> Any:
     """Run a filter and keep what it finds at each step. The arguments are ``log_likelihood``'s.
 
-    Deterministic methods return a ``FilterResult``.
+    Deterministic methods return a ``FilterResult``, and particle methods a ``ParticleResult``.
     """
     bound = bind(model, data, as_method(method, particles=particles))
     prepared = prepare_parameters(model, params)
     result = bound.estimator.details(prepared, bound.aligned, _key_for(bound, key))
     if is_concrete(result):
-        _warn_if_impossible(bound, result)
+        warn_if_impossible(bound, result)
+    return result
+
+
+def refuse_impossible(bound: Bound, params: Any, key: Array | None, result: Any) -> None:
+    """Explain the NaN that stands for a result conditioned on impossible data."""
+    if is_concrete(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
+        reason = why_impossible(bound, bound.estimator.details(params, bound.aligned, key))
+        raise InputError(reason or "The backward pass overflowed with these parameters.")
+
+
+def smooth(
+    model: Any, params: Mapping[str, Any], data: Any, method: str | Method = "lawpal"
+) -> Any:
+    """States and flows given all the counts, as a ``Smoothed``.
+
+    Impossible data raise an error, or give NaN under a JAX transformation.
+    """
+    bound = bind(model, data, method)
+    prepared = prepare_parameters(model, params)
+    result = bound.estimator.smooth(prepared, bound.aligned)
+    refuse_impossible(bound, prepared, None, result)
+    return result
+
+
+def sample_paths(
+    model: Any,
+    params: Mapping[str, Any],
+    data: Any,
+    method: str | Method = "lawpal",
+    *,
+    key: Any,
+    paths: int = 100,
+    particles: int | None = None,
+) -> Paths:
+    """Draw histories of whole people given the counts.
+
+    Deterministic filters sample backwards. Particle methods trace the ancestors of one run's
+    last particles, so their paths share their early parts.
+    """
+    require_count("paths", paths, most=1_000_000)
+    bound = bind(model, data, as_method(method, particles=particles))
+    prepared, key = prepare_parameters(model, params), as_key(key)
+    result = bound.estimator.paths(prepared, bound.aligned, key, paths)
+    refuse_impossible(bound, prepared, key, result)
     return result

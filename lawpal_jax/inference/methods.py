@@ -12,7 +12,10 @@ from lawpal_jax.filters.multinomial import MultinomialFilter
 from lawpal_jax.filters.updates import by_quadrature, closed_form, unconfined
 from lawpal_jax.inference.estimators import Estimator, FilterEstimator
 from lawpal_jax.inference.features import Feature, features
+from lawpal_jax.inference.particle_estimator import ParticleEstimator
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.particles.exact import ExactParticles
+from lawpal_jax.particles.filtered import FilterParticles, PoissonParticles
 
 
 @dataclass(frozen=True, init=False)
@@ -55,6 +58,12 @@ _BEYOND_QUADRATURE = frozenset({Feature.NOISE, Feature.RANDOM_MISREPORTING})
 _BEYOND_CLOSED_FORM = _BEYOND_QUADRATURE | {Feature.BETA_REPORTING, Feature.RANDOM_SPURIOUS}
 _BEYOND_PAL = _BEYOND_CLOSED_FORM | {Feature.RANDOM_REPORTING}
 _BEYOND_MULTINOMIAL = frozenset(Feature) - {Feature.MISREPORTING}
+_DRAWN = {
+    Feature.NOISE,
+    Feature.RANDOM_REPORTING,
+    Feature.BETA_REPORTING,
+    Feature.RANDOM_MISREPORTING,
+}
 
 MODEL_TYPES = (Model,)
 TABLE: dict[str, Entry] = {
@@ -67,6 +76,9 @@ TABLE: dict[str, Entry] = {
         FilterEstimator, lambda: PoissonFilter(unconfined), _BEYOND_CLOSED_FORM
     ),
     "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
+    "particle": Entry(ParticleEstimator, ExactParticles, frozenset()),
+    "pal-smc": Entry(ParticleEstimator, PoissonParticles, frozenset()),
+    "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),
 }
 
 
@@ -85,22 +97,44 @@ class Bound(NamedTuple):
     aligned: Any
 
 
-def bind(model: Model, data: Any, method: str | Method) -> Bound:
+def able_methods(model: Any, aligned: Any) -> list[str]:
+    present = dict(features(model, aligned.timeline))
+    return [
+        name
+        for name, entry in TABLE.items()
+        if isinstance(model, entry.model_type) and entry.refuses.isdisjoint(present)
+    ]
+
+
+def bind(model: Any, data: Any, method: str | Method) -> Bound:
     method = as_method(method)
-    if not isinstance(model, Model):
+    if not isinstance(model, MODEL_TYPES):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
     entry, counts = TABLE[method.name], as_counts(model, data)
     aligned = align(model, counts)
-    present = dict(features(model, aligned.timeline))
-    for feature, part in present.items():
+    for feature, part in features(model, aligned.timeline):
         if feature in entry.refuses:
-            able = [
-                name
-                for name, other in TABLE.items()
-                if other.model_type is Model and other.refuses.isdisjoint(present)
-            ]
             raise InputError(
                 f"Method {method.name!r} cannot honour {feature.value} ({part}). "
-                f"These can take the whole model: {', '.join(able) or 'none'}."
+                f"These can take the whole model: {', '.join(able_methods(model, aligned))}."
             )
     return Bound(entry.estimator(model, entry.kernel(**dict(method.options))), counts, aligned)
+
+
+def surrogate_for(bound: Bound, chosen: str | Method | None) -> Method:
+    """The deterministic method that stands in for a particle method."""
+    if chosen is not None:
+        if as_method(chosen).is_random:
+            raise InputError(
+                f"The surrogate must be deterministic, and {as_method(chosen).name!r} is not."
+            )
+        return as_method(chosen)
+    able = able_methods(bound.estimator.model, bound.aligned)
+    for name in ("moment", "categorical", "lawpal", "lawpal-quadrature"):
+        if name in able:
+            return Method(name)
+    raise InputError("This needs a deterministic method to guide it, and none can take this model.")
+
+
+def exact_method(model: Any) -> str:
+    return "particle" if isinstance(model, Model) else "lookahead"

@@ -1,129 +1,30 @@
 """Maximum likelihood."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpyro.distributions import biject_to
 from numpyro.distributions.constraints import Constraint
-from numpyro.distributions.transforms import IdentityTransform
 
-from lawpal_jax.errors import require_count
+from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.inference.diagnostics import Verdict
-from lawpal_jax.inference.methods import Bound, Method, as_method, bind
-from lawpal_jax.inference.optimise import LBFGS, Laplace, Point, Summit, curvature_at, laplace
+from lawpal_jax.inference.iterated import run_if2
+from lawpal_jax.inference.methods import Bound, Method, as_method, bind, surrogate_for
+from lawpal_jax.inference.optimise import LBFGS, Point, Summit, curvature_at, laplace
+from lawpal_jax.inference.optimum import bounded_entries, judge_summit, optimum_fit
 from lawpal_jax.inference.pointwise import excess_findings, refilter
 from lawpal_jax.inference.provenance import announce, record_settings
-from lawpal_jax.inference.results import MleFit, parameter_labels
-from lawpal_jax.inference.starts import MOST_RETRIES, jittered, search, valid_points
-from lawpal_jax.inference.target import Target, likelihood_target, position_of
+from lawpal_jax.inference.replicates import combine, replicate_terms
+from lawpal_jax.inference.results import MleFit
+from lawpal_jax.inference.starts import MOST_RETRIES, jittered, refuse_start, search, valid_points
+from lawpal_jax.inference.target import Target, constrain_all, likelihood_target, position_of
+from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parameters import as_parameter
-from lawpal_jax.model.scope import Arrays
 
-APPROXIMATE_DRAWS = 1000
-# Converged means that a Newton step would gain less than this in log-likelihood.
-LARGEST_SHORTFALL = 0.01
-# On a log or logit scale, a flat direction this far out has run into its bound.
-_AT_BOUND = 4.0
-
-
-def bounded_entries(target: Target) -> np.ndarray:
-    def is_bounded(name: str) -> bool:
-        transform = biject_to(target.supports[name])
-        return not isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
-
-    return np.array([is_bounded(name) for name in target.owners])
-
-
-def judge_summit(target: Target, point: Point, normal: Laplace) -> Verdict:
-    def names(entries: np.ndarray) -> str:
-        return ", ".join(dict.fromkeys(np.array(target.owners)[entries]))
-
-    at_bound = normal.flat & bounded_entries(target) & (np.abs(point.position) > _AT_BOUND)
-    loose = normal.confounded | (normal.flat & ~at_bound)
-    status, notes = "ok", []
-    if at_bound.any():
-        notes.append(
-            f"The estimate lies at a bound in {names(at_bound)}: it has no standard error."
-        )
-    if loose.any():
-        status = "not identified"
-        notes.append(f"The data do not identify {names(loose)}. Fix one, or use a prior.")
-    if normal.shortfall > LARGEST_SHORTFALL:
-        status = "not converged"
-        notes.append("The optimiser stopped short of a maximum. Try more iterations or starts.")
-    return Verdict(status, notes)
-
-
-def on_natural_scale(target: Target, position: Array, offsets: Array) -> tuple[Arrays, Array]:
-    """Values at the position and at each offset from it, and the Jacobian at the position."""
-
-    def flat(position: Array) -> Array:
-        values = target.constrain(position)
-        return jnp.concatenate([values[name].ravel() for name, _ in target.layout])
-
-    positions = jnp.concatenate([position[None], position + offsets])
-    return jax.vmap(target.constrain)(positions), jax.jacfwd(flat)(position)
-
-
-_on_natural_scale = jax.jit(on_natural_scale)
-
-
-def standard_errors(
-    target: Target, estimate: Mapping[str, np.ndarray], jacobian: np.ndarray, normal: Laplace
-) -> tuple[dict[str, dict[str, np.ndarray]], np.ndarray]:
-    """The delta method. Returns the summary's columns, and the covariance."""
-    root = jacobian @ normal.factor
-    root[np.any(jacobian[:, normal.flat | normal.confounded] != 0, axis=1)] = np.nan
-    covariance = root @ root.T
-    sizes = [estimate[name].size for name, _ in target.layout]
-    errors = np.split(np.sqrt(np.diag(covariance)), np.cumsum(sizes)[:-1])
-    return {
-        name: {"estimate": estimate[name], "se": error.reshape(estimate[name].shape)}
-        for (name, _), error in zip(target.layout, errors, strict=True)
-    }, covariance
-
-
-def likelihood_findings(value: float, size: int) -> dict[str, Any]:
-    return {"log_likelihood": float(value), "aic": 2 * size - 2 * float(value)}
-
-
-def optimum_fit(
-    bound: Bound,
-    target: Target,
-    method: Method,
-    point: Point,
-    normal: Laplace,
-    verdict: Verdict,
-    info: dict[str, Any],
-    settings: dict[str, Any],
-) -> MleFit:
-    noise = np.random.default_rng(settings["seed"]).standard_normal(
-        (APPROXIMATE_DRAWS, target.size)
-    )
-    values, jacobian = jax.device_get(
-        _on_natural_scale(target, point.position, noise @ normal.factor.T)
-    )
-    estimate = {name: np.asarray(values[name][0]) for name, _ in target.layout}
-    table, covariance = standard_errors(target, estimate, jacobian, normal)
-    draws = {name: values[name][None, 1:] for name in estimate}
-    return MleFit(
-        model=bound.estimator.model,
-        data=bound.data,
-        method=method,
-        fixed={name: np.asarray(value) for name, value in target.fixed.items()},
-        status=verdict.status,
-        warnings=verdict.warnings,
-        draws=draws,
-        statistics=table,
-        labels=parameter_labels(bound.estimator.model, draws),
-        info=likelihood_findings(point.value, target.size) | info,
-        settings=settings,
-        covariance=covariance,
-    )
+_WALK_SD = 0.02
+_ITERATIONS = {"lbfgs": 2000, "optax": 20_000, "if2": 100}
 
 
 def start_candidates(
@@ -140,6 +41,70 @@ def search_findings(summits: list[Summit]) -> dict[str, Any]:
     return {"iterations": int(summits[0].iterations), "log_likelihood_by_start": values}
 
 
+def _by_gradient(
+    bound: Bound,
+    target: Target,
+    method: Method,
+    candidates: np.ndarray,
+    optimizer: Any,
+    settings: dict[str, Any],
+) -> MleFit:
+    points = valid_points(bound, target, candidates, settings["starts"])
+    summits = search(target, points, optimizer, settings["iterations"])
+    best = summits[0].best
+    normal = laplace(best, curvature_at(target, best.position), bounded_entries(target))
+    verdict, info = judge_summit(target, best, normal), search_findings(summits)
+    if method.name == "lawpal-gaussian":
+        findings, notes = excess_findings(method, refilter(bound, target, best.position[None])[1])
+        verdict, info = Verdict(verdict.status, verdict.warnings + notes), info | findings
+    return optimum_fit(bound, target, method, best, normal, verdict, info, settings)
+
+
+def _walk_sds(target: Target, walk_sd: float | Mapping[str, float]) -> np.ndarray:
+    given = walk_sd if isinstance(walk_sd, Mapping) else dict.fromkeys(target.owners, walk_sd)
+    require_known("free parameter", given, dict(target.layout), "walk_sd")
+    sds = np.array([given.get(name, _WALK_SD) for name in target.owners], dtype=float)
+    if not np.all((sds > 0) & (sds < np.inf)):
+        raise InputError(f"walk_sd must be positive, not {walk_sd}.")
+    return sds
+
+
+def _after_if2(
+    bound: Bound,
+    target: Target,
+    guide: Target,
+    method: Method,
+    ends: np.ndarray,
+    traces: np.ndarray,
+    settings: dict[str, Any],
+) -> MleFit:
+    """Score each search's end afresh. The surrogate's curvature gives the standard errors."""
+    values, key = jax.device_get(constrain_all(target, ends)), jax.random.key(settings["seed"])
+    scores = [
+        combine(replicate_terms(bound, target.fixed | nth(values, row), key, 10).sum(1))
+        for row in range(len(ends))
+    ]
+    best = int(np.argmax([score.log_likelihood for score in scores]))
+    if scores[best].log_likelihood == -np.inf:
+        refuse_start(bound, target, ends[best], traces.size)
+    point = Point(ends[best], scores[best].log_likelihood, np.zeros(target.size))
+    normal = laplace(point, curvature_at(guide, point.position), bounded_entries(target))
+    status, notes = judge_summit(target, point, normal._replace(shortfall=0.0))
+    span = max(traces.shape[1] // 8, 2)
+    last, before = traces[best, -span:], traces[best, -2 * span : -span]
+    with np.errstate(invalid="ignore"):
+        is_level = len(before) and last.mean() - before.mean() < 2 + 3 * last.std() / np.sqrt(span)
+    if not is_level:
+        status = "not converged"
+        notes.append("The likelihood was still rising in IF2's last passes. Use more iterations.")
+    info = {
+        "log_likelihood_se": scores[best].se,
+        "log_likelihood_by_start": [score.log_likelihood for score in scores],
+        "log_likelihood_by_pass": traces[best],
+    }
+    return optimum_fit(bound, target, method, point, normal, Verdict(status, notes), info, settings)
+
+
 def fit_mle(
     model: Any,
     data: Any,
@@ -149,11 +114,15 @@ def fit_mle(
     constraints: Mapping[str, Constraint] | None = None,
     method: str | Method = "lawpal",
     optimizer: Any = None,
-    starts: int = 8,
+    starts: int | None = None,
     iterations: int | None = None,
+    walk_sd: float | Mapping[str, float] = _WALK_SD,
+    surrogate: str | Method | None = None,
+    checkpoint: str | Path | None = None,
     seed: int = 0,
+    progress: bool = True,
 ) -> MleFit:
-    """Maximise the likelihood with optax, from several starts.
+    """Maximise the likelihood from several starts: with optax, or for a particle method with IF2.
 
     Args:
         model: The model.
@@ -164,23 +133,36 @@ def fit_mle(
         method: The likelihood.
         optimizer: Any optax optimiser. The default is L-BFGS.
         starts: How many searches to make: one from ``start``, and the rest from around it.
-        iterations: The most in each search: by default 2,000, or 20,000 with an ``optimizer``.
-        seed: It places the other starts.
+            By default 8, or 2 for IF2.
+        iterations: The most in each search: by default 2,000, or 20,000 with an ``optimizer``,
+            or 100 passes of IF2.
+        walk_sd: For IF2: the first sd of each step's perturbation, on the unconstrained scale.
+        surrogate: For IF2: the deterministic method whose curvature gives the standard errors.
+        checkpoint: For IF2: a file that keeps its progress. The same call resumes from it.
+        seed: It places the other starts, and drives IF2.
+        progress: Whether IF2 shows a bar on standard error.
     """
-    if iterations is None:
-        iterations = 2000 if optimizer is None else 20_000
-    require_count("iterations", iterations)
     method = as_method(method)
+    if method.is_random and optimizer is not None:
+        raise InputError(f"Method {method.name!r} has no gradient for an optimizer to use.")
+    if not method.is_random and (surrogate is not None or checkpoint is not None):
+        raise InputError("surrogate and checkpoint are for particle methods.")
+    algorithm = "if2" if method.is_random else "lbfgs" if optimizer is None else "optax"
+    starts = (2 if method.is_random else 8) if starts is None else starts
+    iterations = _ITERATIONS[algorithm] if iterations is None else iterations
+    require_count("iterations", iterations)
     bound = bind(model, data, method)
     target = likelihood_target(bound, start, fixed, constraints)
-    points = valid_points(bound, target, start_candidates(target, start, starts, seed), starts)
-    summits = search(target, points, LBFGS if optimizer is None else optimizer, iterations)
-    best = summits[0].best
-    normal = laplace(best, curvature_at(target, best.position), bounded_entries(target))
-    verdict, info = judge_summit(target, best, normal), search_findings(summits)
-    if method.name == "lawpal-gaussian":
-        findings, notes = excess_findings(method, refilter(bound, target, best.position[None])[1])
-        verdict, info = Verdict(verdict.status, verdict.warnings + notes), info | findings
-    algorithm = "lbfgs" if optimizer is None else "optax"
+    candidates = start_candidates(target, start, starts, seed)
     settings = record_settings(algorithm, seed, starts=starts, iterations=iterations)
-    return announce(optimum_fit(bound, target, method, best, normal, verdict, info, settings))
+    if not method.is_random:
+        return announce(
+            _by_gradient(bound, target, method, candidates, optimizer or LBFGS, settings)
+        )
+    guide_method, sds = surrogate_for(bound, surrogate), _walk_sds(target, walk_sd)
+    guide = likelihood_target(bind(model, data, guide_method), start, fixed, constraints)
+    # IF2 travels slowly, so its other starts lie nearer.
+    nearby = candidates[0] + 0.2 * (candidates[:starts] - candidates[0])
+    ends, traces = run_if2(bound, target, nearby, iterations, sds, seed, checkpoint, progress)
+    settings |= {"surrogate": guide_method.name, "walk_sd": sds}
+    return announce(_after_if2(bound, target, guide, method, ends, traces, settings))

@@ -128,6 +128,34 @@ class Fit:
         """Stacked data sets simulated from time 0, each with its own draw of the parameters."""
         return ACTIONS["predictive"](self, draws, seed)
 
+    def states(
+        self, given: str = "smoothed", *, draws: int = 200, level: float = 0.9, seed: int = 0
+    ) -> Any:
+        """As ``estimate_states``, with the parameters' uncertainty included."""
+        return ACTIONS["states"](self, given, draws, level, seed)
+
+    def r_t(
+        self,
+        *,
+        draws: int = 200,
+        level: float = 0.9,
+        continuous: bool = False,
+        infections: Any = None,
+        seed: int = 0,
+    ) -> Any:
+        """The reproduction number through each step, as an xarray with its interval.
+
+        It takes the smoothed state at the step's start, and any random walk. See ``r0``.
+        """
+        return ACTIONS["r_t"](self, draws, level, continuous, infections, seed)
+
+    def check(self, **options: Any) -> Any:
+        """Ask the particle filter whether this fit can be trusted. Returns a ``Check``.
+
+        The options are ``particles``, ``replicates``, ``draws``, ``seed`` and ``progress``.
+        """
+        return ACTIONS["check"](self, **options)
+
     def plot(self, **options: Any) -> Any:
         """The data against the predictive band. See ``plots.fit``."""
         return ACTIONS["plot"](self, **options)
@@ -148,7 +176,7 @@ class BayesFit(Fit):
 
     @property
     def modes(self) -> list[dict[str, Any]]:
-        """The modes that the search found: ``share`` of the mass, ``log_density``, ``parameters``."""
+        """Each mode found: its ``share`` of the mass, ``log_density`` and ``parameters``."""
         return list(self.info.get("modes", []))
 
 

@@ -200,21 +200,28 @@ def over_substeps(model: Model, body: Callable[..., Any], carry: Any, now: Timel
     return jax.lax.scan(body, carry, (indices, now.start + model.dt * indices, now.drivers))
 
 
-def advance(
+def advance_tallying(
     model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Any], Mover]
-) -> tuple[Arrays, Move]:
-    """Take one step. Returns its last state, and its moves stacked by sub-step."""
+) -> tuple[Arrays, Move, Array]:
+    """``advance``, and the sum of any ``tally`` that the sub-steps' movers keep."""
     held = held_values(model, state, scope.child(nth(now.drivers, 0)), now.start)
 
     def body(before: Arrays, inputs: Any) -> tuple[Arrays, Any]:
         index, t, drivers = inputs
-        inner = scope.child(drivers | held)
-        move = substep(model, before, inner, t, mover_at(index))
-        return settle(model, move), (move, inner.faults)
+        inner, mover = scope.child(drivers | held), mover_at(index)
+        move = substep(model, before, inner, t, mover)
+        return settle(model, move), (move, inner.faults, as_float(getattr(mover, "tally", 0.0)))
 
-    after, (moves, faults) = over_substeps(model, body, state, now)
+    after, (moves, faults, tallies) = over_substeps(model, body, state, now)
     scope.absorb(faults)
-    return after, moves
+    return after, moves, tallies.sum()
+
+
+def advance(
+    model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Any], Mover]
+) -> tuple[Arrays, Move]:
+    """Take one step. Returns its last state, and its moves stacked by sub-step."""
+    return advance_tallying(model, state, scope, now, mover_at)[:2]
 
 
 def step_totals(moves: Move) -> Arrays:

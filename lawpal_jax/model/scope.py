@@ -50,7 +50,7 @@ class Scope(Mapping[str, Array]):
         return len(self._values)
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default
+        return self[name] if name in self._values else default
 
     def child(self, extra: Mapping[str, Array] | None = None) -> "Scope":
         """A scope with more names and its own faults, for the body of a loop."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 from lawpal_jax.errors import InputError, require_count, require_known
@@ -196,7 +197,7 @@ class Structure:
             pace = tuple(name for name, item in exits.items() if item.speed > 1)
             if len(stages) > 1 and not pace:
                 raise InputError(f"{stages[0]!r} is a stage, but no flow leaves its compartment.")
-            for source, target in zip(stages, stages[1:], strict=False):
+            for source, target in pairwise(stages):
                 name, axes = f"{source}->{target}", self.compartments[source]
                 self.transfers[name] = Transfer(
                     name, "flow", source, target, axes, None, True, paced_by=pace

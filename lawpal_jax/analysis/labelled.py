@@ -1,0 +1,92 @@
+"""Intervals, and arrays labelled by statistic, time and stratum."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.errors import InputError, LawpalWarning
+
+STATISTICS = ["mean", "sd", "lower", "median", "upper"]
+
+
+def levels_of(level: float) -> np.ndarray:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, not {level}.")
+    return np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
+
+
+def usable_draws(samples: np.ndarray) -> np.ndarray:
+    """Which draws are free of NaN. The others are announced."""
+    usable = ~np.isnan(samples).reshape(len(samples), -1).any(1)
+    if not usable.any():
+        raise InputError("The data are impossible under every draw of the parameters.")
+    if not usable.all():
+        message = f"The data are impossible under {np.sum(~usable)} draws, which are left out."
+        warnings.warn(message, LawpalWarning, stacklevel=4)
+    return usable
+
+
+def describe_samples(samples: np.ndarray, level: float) -> np.ndarray:
+    samples = samples[usable_draws(samples)]
+    quantiles = np.quantile(samples, levels_of(level), axis=0)
+    return np.stack([samples.mean(0), samples.std(0, ddof=1), *quantiles])
+
+
+def count_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Quantiles of a count with these moments, which are never below zero.
+
+    It is negative binomial if the variance exceeds the mean, and otherwise a known number
+    plus a Poisson count.
+    """
+    from scipy import stats
+
+    levels = levels.reshape(-1, *[1] * mean.ndim)
+    wide = variance > mean * (1 + 1e-6) + 1e-12
+    safe_mean, safe_variance = (
+        np.where(wide, np.maximum(mean, 1e-12), 1),
+        np.where(wide, variance, 2),
+    )
+    size = safe_mean**2 / (safe_variance - safe_mean)
+    unknown = np.where(wide, 0, np.minimum(variance, mean))
+    shifted = np.round(mean - unknown) + stats.poisson.ppf(levels, unknown)
+    # The exact inverse is slow for large counts, where a gamma is as good.
+    is_large = wide & (safe_mean > 1e4)
+    gamma = stats.gamma.ppf(levels, safe_mean**2 / safe_variance, scale=safe_variance / safe_mean)
+    exact = stats.nbinom.ppf(
+        levels, np.where(is_large, 1, size), np.where(is_large, 0.5, safe_mean / safe_variance)
+    )
+    return np.where(is_large, np.round(gamma), np.where(wide, exact, shifted))
+
+
+def probability_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Quantiles of the Beta with these moments, or of the normal where no Beta has them."""
+    from scipy import stats
+
+    levels = levels.reshape(-1, *[1] * mean.ndim)
+    fits = (variance > 1e-18) & (variance < mean * (1 - mean))
+    centre = np.where(fits, mean, 0.5)
+    size = centre * (1 - centre) / np.where(fits, variance, 0.1) - 1
+    beta = stats.beta.ppf(levels, centre * size, (1 - centre) * size)
+    return np.where(fits, beta, mean + np.sqrt(variance) * stats.norm.ppf(levels))
+
+
+def multiplier_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Quantiles of the log-normal with these moments."""
+    from scipy import stats
+
+    spread = np.log1p(variance / mean**2)
+    return mean * np.exp(
+        np.sqrt(spread) * stats.norm.ppf(levels.reshape(-1, *[1] * mean.ndim)) - spread / 2
+    )
+
+
+def labelled(
+    model: Any, data: Counts, times: Any, summary: np.ndarray, axes: tuple[str, ...], name: str
+) -> Any:
+    import xarray as xr
+
+    coords = {"statistic": STATISTICS, "time": data.calendar.labels(times)}
+    coords |= {axis: list(model.structure.labels[axis]) for axis in axes}
+    return xr.DataArray(summary, coords, list(coords), name)

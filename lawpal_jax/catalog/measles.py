@@ -1,0 +1,103 @@
+"""Measles in 40 towns of England and Wales (Whitehouse, Whiteley and Rimella 2023)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from lawpal_jax.data import Counts
+from lawpal_jax.data.registry import fetch
+from lawpal_jax.errors import require_known
+from lawpal_jax.model import (
+    Covariate,
+    Death,
+    Flow,
+    GammaNoise,
+    Incidence,
+    Inflow,
+    Model,
+    RandomReporting,
+)
+
+_BIWEEK, _SUBSTEPS, _BIWEEKS_A_YEAR = 14, 4, 26
+_HOLIDAYS, _SCHOOL_ENTRY, _TERM_SHARE = np.array([0, 7, 14, 15, 16, 17]), 17, 0.739
+
+
+def _array(name: str) -> np.ndarray:
+    return np.load(fetch(name), allow_pickle=False).astype(float)
+
+
+def _births(x: Any, p: Any, t: Any) -> Any:
+    """Per day. A share c of the year's children enters at once, and the rest evenly."""
+    dt = _BIWEEK / _SUBSTEPS
+    biweek, substep = jnp.divmod(jnp.round(t / dt), _SUBSTEPS)
+    is_entry = (biweek % _BIWEEKS_A_YEAR == _SCHOOL_ENTRY) & (substep == 2)
+    # The authors' filter divides by 104 in the last sub-step, and by 103 in the others.
+    even = (1 - p["c"]) / jnp.where(substep == 3, 104, 103)
+    return p["births"] * jnp.where(is_entry, p["c"], even) / dt
+
+
+def measles(towns: Sequence[int] | None = None, overdispersed: bool = True) -> Model:
+    """SEIR by town, with gravity coupling, school terms and fortnightly reports of recoveries.
+
+    It reads the towns' populations, births and gravity weights, so it needs their files.
+
+    Parameters, each shared or by town: the initial shares ``s0``, ``e0``, ``i0``; ``beta``,
+    ``rho``, ``gamma``, by day; coupling ``g``; seasonal amplitude ``a``; cohort share ``c``;
+    the noise's shape ``kappa``; reporting ``mu_q`` and ``sigma_q``.
+
+    Args:
+        towns: Indices from 0 to 39, in alphabetical order. London is 18.
+        overdispersed: If False, there is no noise, and reporting is fixed at ``mu_q``.
+    """
+    chosen = list(range(40) if towns is None else towns)
+    require_known("town", chosen, range(40))
+    population, births = (
+        _array("measles_population")[chosen].T,
+        _array("measles_births")[chosen].T[:16],
+    )
+    gravity = _array("measles_gravity")[np.ix_(chosen, chosen)]
+
+    def force(x: Any, p: Any, t: Any) -> Any:
+        share, coupling = x["I"] / p["population"], gravity / p["population"]
+        pressure = share + p["g"] * (coupling @ share - coupling.sum(1) * share)
+        is_holiday = jnp.any(jnp.round(t / _BIWEEK) % _BIWEEKS_A_YEAR == _HOLIDAYS)
+        season = 1 + 2 * p["a"] * jnp.where(is_holiday, -_TERM_SHARE, 1 - _TERM_SHARE)
+        return p["beta"] * season * (p["xi"] if overdispersed else 1.0) * pressure
+
+    def initial(p: Any) -> dict[str, Any]:
+        shares = {"S": p["s0"], "E": p["e0"], "I": p["i0"], "R": 1 - p["s0"] - p["e0"] - p["i0"]}
+        return {name: population[0] * share for name, share in shares.items()}
+
+    year = _BIWEEK * _BIWEEKS_A_YEAR
+    return Model(
+        compartments=["S", "E", "I", "R"],
+        strata={"town": chosen},
+        initial=initial,
+        flows={
+            "death": Death(["S", "E", "I", "R"], probability=0.02 / 104),
+            "infection": Flow("S", "E", rate="force"),
+            "onset": Flow("E", "I", rate="rho"),
+            "recovery": Flow("I", "R", rate="gamma"),
+            "birth": Inflow("S", _births),
+        },
+        streams={
+            "cases": Incidence(
+                "recovery", RandomReporting("mu_q", "sigma_q") if overdispersed else "mu_q"
+            )
+        },
+        step=_BIWEEK,
+        substeps=_SUBSTEPS,
+        covariates={
+            "population": Covariate(population, every=year),
+            "births": Covariate(births, every=year),
+        },
+        noise={"xi": GammaNoise("kappa", per="step", strata="town")} if overdispersed else {},
+        held={"force": force},
+    )
+
+
+def load_measles() -> Counts:
+    cases = _array("measles_cases").T
+    return Counts(cases, _BIWEEK * np.arange(1, len(cases) + 1))

@@ -1,0 +1,77 @@
+"""COVID-19 in Wuhan (Whiteley and Rimella 2021, after Kucharski et al. 2020)."""
+
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import constraints
+
+from lawpal_jax.data import Counts, read_counts
+from lawpal_jax.data.registry import fetch
+from lawpal_jax.model import Flow, Incidence, Model, Parameter, RandomWalk
+
+_POPULATION = 11_000_000
+_INCUBATION, _INFECTIOUS_PERIOD = 5.2, 2.9
+_DAILY_TRAVELLERS, _TRAVEL_BAN = 3300, 62
+_DAYS = np.datetime64("2019-11-22") + np.arange(1, 82)
+
+
+@cache
+def wuhan(random_walk: bool = True) -> Model:
+    """Two-stage SEIR for residents and travellers, whose transmission follows a random walk.
+
+    Parameters: ``R0``, ``volatility``, ``q_local``, ``q_international``. R_t is ``R0`` times
+    the noise ``walk``.
+
+    Args:
+        random_walk: If False, R_t stays at ``R0``, and there is no ``volatility``.
+    """
+
+    def infected(x: Any, p: Any) -> Any:
+        beta = p["R0"] / _INFECTIOUS_PERIOD * (p["walk"] if random_walk else 1.0)
+        return -jnp.expm1(-beta * x["I"] / _POPULATION)
+
+    def abroad(t: Any) -> Any:
+        return jnp.where(t + 1 < _TRAVEL_BAN, _DAILY_TRAVELLERS / _POPULATION, 0.0)
+
+    return Model(
+        compartments=["S", "E", "I", "E_abroad", "I_abroad", "R"],
+        stages=dict.fromkeys(["E", "I", "E_abroad", "I_abroad"], 2),
+        initial={"S": _POPULATION - 1, "I[1]": 0.5, "I[2]": 0.5},
+        flows={
+            "infection": Flow(
+                "S", "E", probability=lambda x, p, t: infected(x, p) * (1 - abroad(t))
+            ),
+            "export": Flow("S", "E_abroad", probability=lambda x, p, t: infected(x, p) * abroad(t)),
+            "onset": Flow("E", "I", rate=1 / _INCUBATION),
+            "onset_abroad": Flow("E_abroad", "I_abroad", rate=1 / _INCUBATION),
+            "removal": Flow("I", "R", rate=1 / _INFECTIOUS_PERIOD),
+            "removal_abroad": Flow("I_abroad", "R", rate=1 / _INFECTIOUS_PERIOD),
+        },
+        streams={
+            "local": Incidence("onset", "q_local"),
+            "international": Incidence("onset_abroad", "q_international"),
+        },
+        noise={"walk": RandomWalk("volatility", initial_sd="volatility")} if random_walk else {},
+        parameters={"R0": Parameter(constraints.positive)},
+    )
+
+
+def _by_day(file: str, column: str = "number", dropped: int = 0) -> np.ndarray:
+    """Days that a file does not list had no onsets."""
+    table = read_counts(fetch(file), columns=column)
+    kept = slice(len(table.index) - dropped)
+    onsets = np.zeros(len(_DAYS))
+    onsets[np.searchsorted(_DAYS, table.index[kept])] = table[column][kept]
+    return onsets
+
+
+def load_wuhan() -> Counts:
+    away_from_market = _by_day("wuhan_onsets_huang") - _by_day(
+        "wuhan_onsets_huang", "number_market"
+    )
+    local = _by_day("wuhan_onsets_liu", dropped=5) + away_from_market
+    international = _by_day("wuhan_onsets_international")
+    local[57:], international[65:] = np.nan, np.nan
+    return Counts({"local": local, "international": international}, _DAYS)

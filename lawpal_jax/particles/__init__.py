@@ -1,0 +1,1 @@
+"""One SMC driver, and its proposals."""

@@ -1,0 +1,233 @@
+"""The sequential Monte Carlo loop that every particle method runs on."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.model.scope import Arrays, Scope, any_fault
+from lawpal_jax.model.simulation import with_initial_faults
+from lawpal_jax.numerics.bits import words_from_key
+from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.particles.resampling import effective_size, log_normalise, systematic
+
+
+class Outcome(NamedTuple):
+    """One particle's step."""
+
+    particle: Any
+    log_weight: Array
+    """A scalar, or a value for each block."""
+    means: Any
+    variances: Any
+    """Within the particle, where it carries a distribution. Otherwise None."""
+    trace: Any
+    """What a sampled path needs from this step."""
+
+
+@dataclass(frozen=True)
+class ParticleKernel(ABC):
+    """A proposal and its weights, written for one particle."""
+
+    particles: int = 1000
+    resample_below: float = 0.5
+    """Resample when the ESS falls below this share of the particles. At 1, always."""
+
+    def __post_init__(self) -> None:
+        require_count("particles", self.particles, least=2)
+        if not (isinstance(self.resample_below, int | float) and 0 <= self.resample_below <= 1):
+            raise InputError(f"resample_below must lie in [0, 1], not {self.resample_below!r}.")
+
+    def prepare(self, model: Any, scope: Scope, aligned: Any) -> tuple[Any, Any]:
+        """Work that all particles share: for the start, and for each step along a first axis."""
+        return aligned.timeline, aligned
+
+    @abstractmethod
+    def start(self, model: Any, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
+        """A particle at time 0, and its log weight."""
+
+    @abstractmethod
+    def step(
+        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+    ) -> Outcome: ...
+
+    def promise(
+        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+    ) -> Array | None:
+        """A log weight for resampling that looks ahead. It is divided out again after the step."""
+        return None
+
+    def block_axes(self, model: Any, tree: Any) -> Any:
+        """For block resampling: the blocks' axis in each leaf of a particle, or of its means."""
+        return None
+
+    def finish_path(
+        self, model: Any, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler
+    ) -> Any:
+        """The first state, states, flows and noise along one particle's ancestry."""
+        return first, *trace
+
+
+class Cloud(NamedTuple):
+    particles: Any
+    log_weights: Array
+    """Normalised over the particles, with a column for each block."""
+
+
+class Sweep(NamedTuple):
+    terms: Array
+    ess: Array
+    means: Any
+    variances: Any
+    faults: Arrays
+    first: Any
+    last: Cloud
+    ancestors: Array
+    traces: Any
+
+
+def _each_particle(function: Any, scope: Scope, sampler: Sampler, cloud: Cloud) -> Any:
+    """Map ``function(particle, scope, sampler)``, and keep the faults of those still alive."""
+
+    def one(particle: Any, lane: Array) -> Any:
+        inner = scope.child()
+        return function(particle, inner, Sampler(sampler.seed, lane)), inner.faults
+
+    result, faults = jax.vmap(one)(cloud.particles, jnp.arange(len(cloud.log_weights)))
+    alive = jnp.any(cloud.log_weights > -jnp.inf, axis=1)
+    scope.absorb({complaint: found & alive for complaint, found in faults.items()})
+    return result
+
+
+def _along(per_block: Array, leaf: Array, axis: int | None) -> Array:
+    """Shape a (particles, blocks) array to broadcast against a leaf."""
+    shape = [len(per_block)] + [-1 if index == axis else 1 for index in range(leaf.ndim - 1)]
+    return per_block.reshape(shape)
+
+
+def select(particles: Any, ancestors: Array, axes: Any) -> Any:
+    if axes is None:
+        return jax.tree.map(lambda leaf: leaf[ancestors[:, 0]], particles)
+    return jax.tree.map(
+        lambda leaf, axis: jnp.take_along_axis(leaf, _along(ancestors, leaf, axis), 0),
+        particles,
+        axes,
+    )
+
+
+def _moments(outcome: Outcome, log_weights: Array, axes: Any) -> tuple[Any, Any]:
+    def average(tree: Any) -> Any:
+        def one(leaf: Array, axis: int | None = None) -> Array:
+            weights = _along(jnp.exp(log_weights), leaf, axis)
+            return jnp.sum(jnp.where(weights > 0, weights * leaf, 0.0), axis=0)
+
+        return jax.tree.map(one, tree) if axes is None else jax.tree.map(one, tree, axes)
+
+    means = average(outcome.means)
+    spreads = jax.tree.map(lambda leaf, mean: (leaf - mean) ** 2, outcome.means, means)
+    if outcome.variances is not None:
+        spreads = jax.tree.map(jnp.add, spreads, outcome.variances)
+    return means, average(spreads)
+
+
+def _resample(
+    kernel: ParticleKernel, cloud: Cloud, promise: Array | None, level: Array
+) -> tuple[Array, Array]:
+    """Ancestors, and the log weights that keep the estimate unbiased."""
+    count, weights = kernel.particles, cloud.log_weights
+    chances = weights
+    if promise is not None:
+        _, chances = log_normalise(weights + promise.reshape(count, -1))
+    picked = systematic(jnp.exp(chances), level)
+    corrected = jnp.full_like(weights, -math.log(count))
+    if promise is not None:
+        corrected += jnp.take_along_axis(weights - chances, picked, 0)
+    wanted = (kernel.resample_below == 1) | (
+        effective_size(chances) < kernel.resample_below * count
+    )
+    return jnp.where(wanted, picked, jnp.arange(count)[:, None]), jnp.where(
+        wanted, corrected, weights
+    )
+
+
+def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key: Array) -> Sweep:
+    """Filter all the steps. Under jit, only the parts that the caller uses take any memory.
+
+    The product of the terms is an unbiased estimate of the likelihood, unless blocks are used.
+    """
+    count, scope, root = kernel.particles, Scope(params), Sampler(words_from_key(key))
+    shared, inputs = kernel.prepare(model, scope, aligned)
+    nobody = Cloud(None, jnp.zeros((count, 1)))
+    first, weights = _each_particle(
+        lambda _, inner, sampler: kernel.start(model, inner, shared, sampler),
+        scope,
+        root.fork(0),
+        nobody,
+    )
+    opening, weights = log_normalise(weights.reshape(count, -1) - math.log(count))
+    bad_start = any_fault(scope.faults)
+
+    def step(cloud: Cloud, indexed: Any) -> tuple[Cloud, Any]:
+        index, now = indexed
+        inner, draws = scope.child(), root.fork(index)
+
+        def for_all(method: Any, cloud: Cloud) -> Any:
+            return _each_particle(
+                lambda p, s, r: method(model, p, s, now, r), inner, draws.fork(0), cloud
+            )
+
+        promise = for_all(kernel.promise, cloud)
+        ancestors, weights = _resample(
+            kernel, cloud, promise, draws.uniform(cloud.log_weights.shape[1:])
+        )
+        chosen = select(cloud.particles, ancestors, kernel.block_axes(model, cloud.particles))
+        outcome = for_all(kernel.step, Cloud(chosen, weights))
+        gained = outcome.log_weight.reshape(count, -1)
+        inner.require((gained < jnp.inf) | (weights == -jnp.inf), "A particle's weight is NaN")
+        terms, weights = log_normalise(jnp.where(gained < jnp.inf, weights + gained, -jnp.inf))
+        term = jnp.where(bad_start | any_fault(inner.faults), -jnp.inf, terms.sum())
+        ess = jnp.where(term > -jnp.inf, effective_size(weights).min(), 0.0)
+        moments = _moments(outcome, weights, kernel.block_axes(model, outcome.means))
+        return Cloud(outcome.particle, weights), (
+            term,
+            ess,
+            *moments,
+            inner.faults,
+            ancestors,
+            outcome.trace,
+        )
+
+    steps = len(jax.tree.leaves(inputs)[0])
+    last, (terms, ess, means, variances, faults, ancestors, traces) = jax.lax.scan(
+        step, Cloud(first, weights), (jnp.arange(steps), inputs)
+    )
+    scope.refuse_unread()
+    faults = with_initial_faults(faults, scope.faults, steps)
+    terms = terms + jnp.where(jnp.arange(steps) == 0, opening.sum(), 0.0)
+    return Sweep(terms, ess, means, variances, faults, first, last, ancestors, traces)
+
+
+def draw_members(cloud: Cloud, count: int, sampler: Sampler) -> Array:
+    """Independent picks by weight, with a column for each block."""
+    totals = jnp.cumsum(jnp.exp(cloud.log_weights), axis=0)
+    levels = sampler.uniform((count, totals.shape[1])) * totals[-1]
+    return jax.vmap(jnp.searchsorted, 1, 1)(totals, levels)
+
+
+def trace_back(run: Sweep, member: Array) -> tuple[Any, Any, Any]:
+    """One last particle's first ancestor, itself, and the traces along its line."""
+
+    def back(index: Array, row: Any) -> tuple[Array, Any]:
+        ancestors, trace = row
+        return ancestors[index, 0].astype(index.dtype), jax.tree.map(
+            lambda leaf: leaf[index], trace
+        )
+
+    origin, line = jax.lax.scan(back, member, (run.ancestors, run.traces), reverse=True)
+    first = jax.tree.map(lambda leaf: leaf[origin], run.first)
+    return first, jax.tree.map(lambda leaf: leaf[member], run.last.particles), line

@@ -1,0 +1,147 @@
+"""Particles over the noise, each of which carries a deterministic filter.
+
+These are PAL-SMC (Whitehouse, Whiteley and Rimella 2023) and its multinomial counterpart
+(Whiteley and Rimella 2021).
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.filters.intensity import Intensities, PoissonFilter
+from lawpal_jax.filters.multinomial import MultinomialFilter
+from lawpal_jax.filters.updates import Update, fixed_update
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import initial_state
+from lawpal_jax.model.noise import draw_noise, start_walks
+from lawpal_jax.model.observation import Reporting, empty_windows
+from lawpal_jax.model.scope import Scope
+from lawpal_jax.model.stochastic import Population
+from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.particles.driver import Outcome, ParticleKernel
+from lawpal_jax.particles.reporting import propose_probability
+
+# A trial step is only a guess. A floor on it keeps every particle's chance above zero.
+_LEAST_PROMISE = -1e4
+
+
+@dataclass(frozen=True)
+class FilterParticles(ParticleKernel):
+    look_ahead: bool = False
+    """Resample by a trial of the coming step, and divide that weight out again."""
+    inner: ClassVar[type[PoissonFilter]] = MultinomialFilter
+
+    def start(self, model: Model, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
+        state, windows = initial_state(model, scope), empty_windows(model, shared)
+        return Population(state, windows, start_walks(model, scope, sampler)), jnp.zeros(())
+
+    def _intensities(self, model: Model, scope: Scope, particle: Population) -> Intensities:
+        return Intensities(particle.state, particle.windows, initial_state(model, scope.child()))
+
+    def log_weight(self, model: Model, record: Any) -> Array:
+        return record.term
+
+    def step(
+        self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
+    ) -> Outcome:
+        def drawn_update(
+            seen: Array, count: Array, intensity: Array, reporting: Reporting
+        ) -> Update:
+            genuine = (
+                count
+                if reporting.spurious is None
+                else jnp.maximum(count - reporting.spurious, 0.0)
+            )
+            # Where spurious reports blur the count, it should pull the proposal less.
+            trust = 1.0 if reporting.spurious is None else 0.5 * genuine / (count + 1)
+            q, log_ratio = propose_probability(
+                genuine * trust, intensity * trust * seen, reporting, sampler
+            )
+            update = fixed_update(seen, count, intensity, reporting._replace(mean=q))
+            return update._replace(terms=update.terms + jnp.where(seen, log_ratio, 0.0))
+
+        walks, noise = draw_noise(model, particle.walks, scope, sampler)
+        now = inputs.timeline._replace(drivers=inputs.timeline.drivers | noise)
+        before = self._intensities(model, scope, particle)
+        after, record = self.inner(drawn_update).step(model, before, scope, now, inputs.counts)
+        belief, levels = record.filtered, jax.tree.map(lambda values: values.mean(0), noise)
+        return Outcome(
+            Population(after.state, after.windows, walks),
+            self.log_weight(model, record),
+            (belief.states, belief.flows, levels),
+            (belief.state_variances, belief.flow_variances, jax.tree.map(jnp.zeros_like, levels)),
+            (record.for_smoother, levels),
+        )
+
+    def promise(
+        self, model: Model, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+    ) -> Array | None:
+        if not self.look_ahead:
+            return None
+        trial = self.step(model, particle, scope.child(), inputs, sampler).log_weight
+        return jnp.where(trial > _LEAST_PROMISE, trial, _LEAST_PROMISE)
+
+    def finish_path(
+        self, model: Model, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler
+    ) -> Any:
+        moves, noise = trace
+        return *self.inner().draw_path(
+            model, self._intensities(model, scope, last), moves, sampler
+        ), noise
+
+    def population(
+        self, model: Model, scope: Scope, particle: Population, sampler: Sampler
+    ) -> Population:
+        drawn = self.inner().draw_last(model, self._intensities(model, scope, particle), sampler)
+        return drawn._replace(walks=particle.walks)
+
+
+@dataclass(frozen=True)
+class PoissonParticles(FilterParticles):
+    blocks: str | None = None
+    """A stratum whose labels are resampled separately. That is biased if they interact."""
+    inner: ClassVar[type[PoissonFilter]] = PoissonFilter
+
+    def start(self, model: Model, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
+        particle, _ = super().start(model, scope, shared, sampler)
+        if self.blocks is None:
+            return particle, jnp.zeros(())
+        require_known("stratum", [self.blocks], model.strata, "blocks")
+        return particle, jnp.zeros(len(model.strata[self.blocks]))
+
+    def _position(self, axes: tuple[str, ...], part: str) -> int:
+        if self.blocks not in axes:
+            raise InputError(f"With blocks={self.blocks!r}, {part!r} needs that stratum too.")
+        return axes.index(str(self.blocks))
+
+    def log_weight(self, model: Model, record: Any) -> Array:
+        if self.blocks is None:
+            return record.term
+        total = jnp.zeros(())
+        for name, terms in record.count_terms.items():
+            position = self._position(model.structure.channels[name].axes, name)
+            total = total + terms.sum([axis for axis in range(terms.ndim) if axis != position])
+        return total
+
+    def block_axes(self, model: Model, tree: Any) -> Any:
+        if self.blocks is None:
+            return None
+        structure = model.structure
+
+        def positions(names: Any, axes_of: Any) -> dict[str, int]:
+            return {name: self._position(axes_of(name), name) for name in names}
+
+        noise = positions(tree[2], lambda name: structure.ordered(model.noise[name].strata, name))
+        if isinstance(tree, Population):
+            windows = positions(tree.windows, lambda name: structure.channels[name].axes)
+            return Population(positions(tree.state, structure.compartments.get), windows, noise)
+        return (
+            positions(tree[0], structure.axes_of_state),
+            positions(tree[1], structure.axes_of_flow),
+            noise,
+        )

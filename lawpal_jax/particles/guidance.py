@@ -1,0 +1,182 @@
+"""Steer a step's random moves towards its counts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.filters.updates import expected_reports, prior_moments
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import Exits, ExpectedMover, Move, advance, departures, nth
+from lawpal_jax.model.observation import Reporting, counts_one_thing, scatter
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.stochastic import Population, RandomMover, true_counts
+from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.densities import log_binomial, log_poisson
+from lawpal_jax.numerics.safe import ratio, xlogy
+from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.particles.reporting import propose_probability
+
+# The linear approximation behind a tilt is not trusted beyond this factor, either way.
+_STRONGEST_TILT = 10.0
+
+
+class Sighting(NamedTuple):
+    seen: Array
+    count: Array
+    reporting: Reporting
+
+
+def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
+    """The transfers that can be drawn exactly given their count, and the stream of each."""
+    found: dict[str, str] = {}
+    for name, channel in model.structure.channels.items():
+        is_plain = channel.stream.misreporting is None and channel.stream.spurious is None
+        if channel.is_incidence and is_plain and counts_one_thing(model, name, now):
+            transfers = model.structure.transfers
+            if not any(m in found or transfers[m].across for m in channel.members):
+                found |= dict.fromkeys(channel.members, name)
+    return found
+
+
+def flow_sightings(
+    model: Model, direct: dict[str, str], sightings: dict[str, Sighting]
+) -> dict[str, Sighting]:
+    def for_member(flow: str, stream: str) -> Sighting:
+        def own(value: Any) -> Any:
+            return None if value is None else scatter(model, stream, value)[flow]
+
+        seen, count, reporting = sightings[stream]
+        reporting = reporting._replace(mean=own(reporting.mean), spread=own(reporting.spread))
+        return Sighting(own(seen), own(count), reporting)
+
+    return {flow: for_member(flow, stream) for flow, stream in direct.items()}
+
+
+class _NudgedMover(ExpectedMover):
+    def __init__(self, model: Model, nudges: Arrays) -> None:
+        self.transfers, self.nudges = model.structure.transfers, nudges
+
+    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
+        moved, stayed = super().split(source, people, exits)
+        for name in moved:
+            moved[name] += self.nudges[name]
+            stayed -= departures(self.transfers[name], self.nudges[name])
+        return moved, stayed
+
+    def enter(self, name: str, mean: Array) -> Array:
+        return mean + self.nudges[name]
+
+
+def _chance_variance(model: Model, move: Move, effects: Arrays) -> Array:
+    """The variance of the sum of effect times flow, under one sub-step's multinomial draws."""
+    structure = model.structure
+    total = sum(jnp.sum(move.flows[name] * effect**2) for name, effect in effects.items())
+    for source, people in move.stayed.items():
+        for phase in ("flow", "death"):
+            exits = structure.exits(source, phase).items()
+            people = people + sum(departures(item, move.flows[name]) for name, item in exits)
+            pull = sum(departures(item, move.flows[name] * effects[name]) for name, item in exits)
+            total -= jnp.sum(ratio(jnp.square(pull) * 1.0, people))
+    return jnp.maximum(total, 0.0)
+
+
+def tilts(
+    model: Model, before: Population, scope: Scope, now: Timeline, sightings: dict[str, Sighting]
+) -> Arrays:
+    """Odds multipliers for each transfer in each sub-step.
+
+    To first order, they move the flows' means to their means given the counts.
+    """
+
+    def predict(nudges: Arrays) -> tuple[Arrays, Any]:
+        state, moves = advance(
+            model, before.state, scope.child(), now, lambda i: _NudgedMover(model, nth(nudges, i))
+        )
+        truth = true_counts(model, state, moves, before.windows, now)
+        reports = {
+            n: expected_reports(truth[n], prior_moments(s.reporting)[0], s.reporting)
+            for n, s in sightings.items()
+        }
+        return reports, (truth, moves)
+
+    structure = model.structure
+    none = {
+        n: jnp.zeros((model.substeps, *structure.shape(t.axes)))
+        for n, t in structure.transfers.items()
+    }
+    reports, pull_back, (truth, moves) = jax.vjp(predict, none, has_aux=True)
+    direction, rise, curvature = {}, jnp.zeros(()), jnp.zeros(())
+    for name, (seen, count, reporting) in sightings.items():
+        q, doubt = prior_moments(reporting)
+        noise = jnp.maximum(reports[name] - q * q * truth[name], 0.0) + doubt * truth[name] ** 2
+        residual = jnp.where(seen, count - reports[name], 0.0)
+        direction[name] = residual / (noise + q * q * truth[name] + 1e-6)
+        rise += jnp.sum(direction[name] * residual)
+        curvature += jnp.sum(direction[name] ** 2 * noise)
+    (effects,) = pull_back(direction)
+    curvature += jax.vmap(lambda move, effect: _chance_variance(model, move, effect))(
+        moves, effects
+    ).sum()
+
+    def odds(effect: Array) -> Array:
+        return jnp.clip(
+            jnp.nan_to_num(1 + effect * ratio(rise, curvature), nan=1.0),
+            1 / _STRONGEST_TILT,
+            _STRONGEST_TILT,
+        )
+
+    return jax.tree.map(odds, effects)
+
+
+class GuidedMover(RandomMover):
+    """Draws seen flows given their counts and tilts the rest. It keeps the log weight owed."""
+
+    def __init__(
+        self, sampler: Sampler, sightings: dict[str, Sighting], odds: Arrays | None
+    ) -> None:
+        super().__init__(sampler)
+        self.sightings, self.odds, self.tally = sightings, odds, jnp.zeros(())
+
+    def _given_count(self, name: str, people: Array, chance: Array) -> Array:
+        seen, count, reporting = self.sightings[name]
+        q, log_ratio = propose_probability(count, people * chance, reporting, self.sampler, people)
+        q, reported = jnp.where(seen, q, 0.0), jnp.minimum(count, people)
+        self.tally += jnp.where(
+            seen, log_ratio + log_binomial(count, people, chance * q), 0.0
+        ).sum()
+        missed = jnp.minimum(ratio(chance * (1 - q), 1 - chance * q), 1.0)
+        return reported + self.sampler.binomial(people - reported, missed)
+
+    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
+        def total(chances: Arrays) -> Array:
+            return sum(
+                (c.sum(-1) if c.ndim > people.ndim else c for c in chances.values()), exits.stay
+            )
+
+        chances, moved = dict(exits.chances), {}
+        for name in [name for name in chances if name in self.sightings]:
+            remaining = total(chances)
+            moved[name] = self._given_count(
+                name, people, jnp.minimum(ratio(chances.pop(name), remaining), 1.0)
+            )
+            people = people - moved[name]
+        tilted = chances if self.odds is None else {n: c * self.odds[n] for n, c in chances.items()}
+        others, stayed = super().split(source, people, Exits(tilted, exits.stay))
+        if self.odds is not None and chances:
+            self.tally += xlogy(people, ratio(total(tilted), total(chances))).sum()
+            self.tally -= sum(jnp.sum(others[name] * jnp.log(self.odds[name])) for name in others)
+        return moved | others, stayed
+
+    def enter(self, name: str, mean: Array) -> Array:
+        if name in self.sightings:
+            seen, count, reporting = self.sightings[name]
+            q, log_ratio = propose_probability(count, mean, reporting, self.sampler)
+            self.tally += jnp.where(seen, log_ratio + log_poisson(count, mean * q), 0.0).sum()
+            return count + self.sampler.poisson(mean * jnp.where(seen, 1 - q, 1.0))
+        if self.odds is None:
+            return self.sampler.poisson(mean)
+        arrived = self.sampler.poisson(mean * self.odds[name])
+        self.tally += jnp.sum(mean * (self.odds[name] - 1) - arrived * jnp.log(self.odds[name]))
+        return arrived

@@ -1,0 +1,44 @@
+"""Refuse a run that cannot fit, before anything is compiled."""
+
+import math
+import os
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from lawpal_jax.errors import InputError
+
+# Arrays alive at once within a step, as a multiple of what a step carries and records.
+_WORKING_COPIES = 6
+
+
+@cache
+def memory_limit() -> int:
+    """The device's memory if it has its own; otherwise the machine's or the container's."""
+    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.is_file() and container.read_text().strip().isdigit():
+        limits.append(int(container.read_text()))
+    return min(filter(None, limits), default=16 * 2**30)
+
+
+def bytes_of(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def require_memory(needed: float, what: str) -> None:
+    if needed > memory_limit():
+        raise InputError(
+            f"{what} would need about {needed / 2**30:,.1f} GiB, and there are "
+            f"{memory_limit() / 2**30:,.1f} GiB. Ask for fewer."
+        )
+
+
+def require_room(particles: int, values_per_step: int, kept_steps: int) -> None:
+    copies = _WORKING_COPIES + kept_steps
+    what = f"{particles:,} particles" + (" with their paths" if kept_steps else "")
+    require_memory(8.0 * particles * (values_per_step + 8) * copies, what)

@@ -1,0 +1,86 @@
+import json
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from typer.testing import CliRunner
+
+import lawpal_jax as lp
+from lawpal_jax.cli.main import app
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
+LARGE_OUTBREAK, SMALL_OUTBREAK = (
+    np.array(REFERENCE["counts"][k], float) for k in ("sir_1", "sir_2")
+)
+SIR = {"beta": 0.3, "gamma": 0.2, "mu_q": 0.5, "sigma_q": 0.1}
+LAWPAL_METHODS = ["lawpal", "lawpal-gaussian", "lawpal-quadrature"]
+
+
+def sir(reporting="q", **changes):
+    """SIR with 990 susceptible and 10 infective. Any part can be replaced."""
+    parts = {
+        "compartments": ["S", "I", "R"],
+        "initial": {"S": 990, "I": 10},
+        "flows": {
+            "infection": lp.Flow("S", "I", rate=lambda x, p, t: p["beta"] * x["I"] / 1000),
+            "recovery": lp.Flow("I", "R", rate="gamma"),
+        },
+        "streams": {"cases": lp.Incidence("infection", reporting)},
+    }
+    return lp.Model(**(parts | changes))
+
+
+def assert_gradient_matches(function, params, step=1e-6, rtol=2e-5, atol=1e-5):
+    flat, unflatten = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), params))
+    both = jax.jit(jax.value_and_grad(lambda vector: function(unflatten(vector))))
+    flat = np.asarray(flat)
+    widths = step * np.maximum(np.abs(flat), 1e-2)
+    differences = [
+        (both(flat + offset)[0] - both(flat - offset)[0]) / (2 * width)
+        for offset, width in zip(np.diag(widths), widths, strict=True)
+    ]
+    np.testing.assert_allclose(both(flat)[1], differences, rtol=rtol, atol=atol)
+
+
+def assert_mean_is(samples, expected, errors=4.5):
+    """Within that many standard errors."""
+    samples = np.asarray(samples)
+    error = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    assert np.all(np.abs(samples.mean(0) - expected) <= errors * error + 1e-9), (
+        f"{samples.mean(0)} +- {error}, expected {expected}"
+    )
+
+
+def simulate_many(model, params, count, steps=None, like=None):
+    keys = jax.random.split(jax.random.key(1), count)
+    return jax.jit(jax.vmap(lambda key: lp.simulate(model, params, key, steps, like=like)))(keys)
+
+
+@contextmanager
+def counting_compilations():
+    compiled = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def run(*arguments, status=0):
+    result = CliRunner().invoke(
+        app, [str(argument) for argument in arguments], catch_exceptions=False
+    )
+    assert result.exit_code == status, result.output
+    return result
+
+
+def run_json(*arguments):
+    return json.loads(run(*arguments, "--json").stdout)

@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_mean_is
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+from lawpal_jax.numerics.bits import Words, mix, words_from_key
+from lawpal_jax.numerics.samplers import Sampler
+
+DRAWS = 200_000
+
+
+def sampler():
+    return Sampler(words_from_key(jax.random.key(3)))
+
+
+def assert_follows(counts, distribution):
+    """Kolmogorov-Smirnov on the randomised probability transform."""
+    counts = np.asarray(counts, dtype=float)
+    jitter = np.random.default_rng(0).random(len(counts))
+    levels = distribution.cdf(counts - 1) + jitter * distribution.pmf(counts)
+    assert stats.kstest(levels, "uniform").pvalue > 1e-3
+    assert_mean_is((counts - distribution.mean()) ** 2, distribution.var())
+
+
+def test_bits_are_threefry():
+    key, counters = np.array([12345, 987654321], np.uint32), np.array([7, 2**31 + 5], np.uint32)
+    np.testing.assert_array_equal(mix(Words(*key), *counters), threefry_2x32(key, counters))
+
+
+@pytest.mark.parametrize(
+    ("trials", "chance"),
+    [(1, 0.3), (19, 0.5), (20, 0.5), (30, 0.9), (1000, 0.011), (8e9, 0.7), (1e9, 2e-9)],
+)
+def test_binomial(trials, chance):
+    assert_follows(
+        sampler().binomial(jnp.full(DRAWS, float(trials)), chance), stats.binom(int(trials), chance)
+    )
+
+
+@pytest.mark.parametrize("mean", [0.01, 9.99, 10.0, 4102.8, 1e9])
+def test_poisson(mean):
+    assert_follows(sampler().poisson(jnp.full(DRAWS, mean)), stats.poisson(mean))
+
+
+def test_binomial_in_float32():
+    with jax.enable_x64(False):
+        assert_follows(sampler().binomial(jnp.full(DRAWS, 1e7), 0.25), stats.binom(10**7, 0.25))
+        assert_follows(sampler().binomial(jnp.full(DRAWS, 1e7), 1e-9), stats.binom(10**7, 1e-9))
+
+
+@pytest.mark.parametrize("shape", [0.05, 1.0, 66.89])
+def test_gamma(shape):
+    logs = sampler().log_gamma(jnp.full(DRAWS, shape))
+    assert stats.kstest(logs, stats.loggamma(shape).cdf).pvalue > 1e-3
+
+
+def test_truncated_normal_and_beta():
+    draws = sampler().unit_normal(jnp.full(DRAWS, 0.2), jnp.asarray(0.5))
+    assert stats.kstest(draws, stats.truncnorm(-0.4, 1.6, 0.2, 0.5).cdf).pvalue > 1e-3
+    draws = sampler().beta(jnp.full(DRAWS, 0.7), jnp.asarray(3.0))
+    assert stats.kstest(draws, stats.beta(0.7, 3).cdf).pvalue > 1e-3
+
+
+def test_invalid_arguments_never_become_counts():
+    trials, chances = [5, 5, 5, -1, np.nan, 1e300], [np.nan, -0.1, 1.1, 0.5, 0.5, 0.5]
+    assert np.isnan(sampler().binomial(np.array(trials), np.array(chances))).all()
+    assert np.isnan(sampler().poisson(np.array([np.nan, -1, np.inf, 1e300]))).all()
+    np.testing.assert_array_equal(
+        sampler().binomial(np.array([7, 7, 0]), np.array([0, 1, 0.5])), [0, 7, 0]
+    )
+
+
+def test_vmap_gives_the_same_draws_as_a_loop():
+    def draw(key):
+        return Sampler(words_from_key(key)).binomial(jnp.array([5.0, 500.0]), 0.3)
+
+    keys = jax.random.split(jax.random.key(0), 4)
+    np.testing.assert_array_equal(jax.vmap(draw)(keys), [draw(key) for key in keys])

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +61,7 @@ def test_the_switch_turns_it_off_and_changes_no_number(monkeypatch):
     jax.clear_caches()
     text = jax.jit(jax.grad(log_likelihood)).lower(SIR).as_text()
     assert "xla_cpu_small_call" not in text
-    assert jax.grad(log_likelihood)(SIR) == pytest.approx(fast, rel=1e-10)
+    chex.assert_trees_all_close(jax.grad(log_likelihood)(SIR), fast, rtol=1e-10)
     jax.clear_caches()
 
 
@@ -88,6 +89,7 @@ def test_vmap_equals_a_loop(size):
     "awkward",
     [
         lambda v: jnp.sort(v)[1],
+        lambda v: jnp.linalg.matrix_power(jnp.outer(jnp.tile(v, 3), jnp.tile(v, 3)) / 99, 2).mean(),
         lambda v: v.at[jnp.argmax(v)].add(1.0).min(),
         lambda v: v[jnp.array([2, 0, 0])].mean(),
         lambda v: jnp.linalg.solve(jnp.diag(v) + 1, v).sum(),
@@ -105,7 +107,7 @@ def test_rates_that_need_the_runtime_fall_back_safely(awkward):
     both = jax.jit(
         jax.value_and_grad(lambda beta: lp.log_likelihood(model, {"beta": beta}, [3, 4, 2]))
     )
-    assert both(0.4)[1] == pytest.approx((both(0.400001)[0] - both(0.399999)[0]) / 2e-6, rel=1e-5)
+    np.testing.assert_allclose(both(0.4)[1], (both(0.400001)[0] - both(0.399999)[0]) / 2e-6, 1e-5)
 
 
 def test_twenty_data_sets_of_one_shape_compile_once():

@@ -215,6 +215,7 @@ def _under_header(rows: Rows, source: str) -> Table:
         has_words = any(cell and not _is_data(cell) for cell in header)
         next_cells = ["0"] if following is None else rows[following][1]
         wide_enough = _filled(header) >= max(usual, _filled(next_cells)) - 1
+        wide_enough &= len(header) > 1 or len(next_cells) == 1 or next_cells[0].isdigit()
         is_comment = header[0].startswith("#")
         if has_words and wide_enough and not is_comment and any(map(_is_data, next_cells)):
             break

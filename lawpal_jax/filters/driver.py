@@ -74,6 +74,9 @@ class Kernel(Protocol):
         self, model: Model, carry: Any, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[Any, Record]: ...
 
+    def in_detail(self) -> "Kernel":
+        """The same filter, carrying whatever more its beliefs and its smoother need."""
+
     def smooth(self, model: Model, last: Any, history: Any) -> tuple[Arrays, Belief]:
         """The first state and every step's belief, from each record's ``for_smoother``."""
 
@@ -102,7 +105,7 @@ def run_filter(
 ) -> Run:
     """Filter all the steps, stacking what ``keep`` takes from each record.
 
-    A fault or a NaN gives minus infinity, in that step's term and in the total.
+    A fault or an overflow gives minus infinity, in that step's term and in the total.
     """
     scope = Scope(params)
     start = kernel.start(model, scope, aligned.timeline)
@@ -111,8 +114,8 @@ def run_filter(
     def step(belief: Any, inputs: Aligned) -> tuple[Any, Any]:
         inner = scope.child()
         belief, record = kernel.step(model, belief, inner, inputs.timeline, inputs.counts)
-        inner.require(record.term < jnp.inf, "The filter's arithmetic overflowed")
-        term = jnp.where(bad_start | any_fault(inner.faults), -jnp.inf, record.term)
+        is_sound = (record.term < jnp.inf) & ~bad_start & ~any_fault(inner.faults)
+        term = jnp.where(is_sound, record.term, -jnp.inf)
         return belief, (term, keep(record._replace(term=term)), inner.faults)
 
     last, (terms, kept, faults) = split_scan(step, start, aligned)

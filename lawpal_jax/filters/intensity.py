@@ -146,6 +146,9 @@ class PoissonFilter:
         )
         return Intensities(people.amounts, windows, carry.initial), record
 
+    def in_detail(self) -> "PoissonFilter":
+        return self
+
     def smooth(self, model: Model, last: Intensities, history: Move) -> tuple[Arrays, Belief]:
         first, states, moves = backward(model, last.state, history, in_proportion(model))
         describe = jax.vmap(lambda state, flows: self.belief(model, state, flows, last.initial))

@@ -1,7 +1,7 @@
 """What one count says about the events behind it."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -63,9 +63,9 @@ def unconfined(count: Array, intensity: Array, reporting: Reporting) -> tuple[Th
     return gaussian_rule(count, intensity, reporting.mean, reporting.spread), count
 
 
-def reporting_nodes(count: Array, intensity: Array, reporting: Reporting) -> Nodes:
+def reporting_nodes(count: Array, intensity: Array, reporting: Reporting, size: int = 24) -> Nodes:
     assert reporting.spread is not None
-    place = beta_nodes if reporting.is_beta else normal_nodes
+    place = beta_nodes if reporting.is_beta else partial(normal_nodes, size=size)
     background = jnp.zeros(()) if reporting.spurious is None else reporting.spurious
     return place(count, intensity, reporting.mean, reporting.spread, background)
 

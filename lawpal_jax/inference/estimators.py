@@ -108,7 +108,9 @@ class FilterEstimator(Estimator):
         def keep(record: Record) -> Record:
             return record._replace(for_smoother=None)
 
-        total, kept, faults, _ = run_filter(self.kernel, self.model, params, aligned, keep)
+        total, kept, faults, _ = run_filter(
+            self.kernel.in_detail(), self.model, params, aligned, keep
+        )
         times = aligned.timeline.start + self.model.step
         return FilterResult(total, kept.term, times, *kept[1:-2], faults)
 
@@ -119,12 +121,14 @@ class FilterEstimator(Estimator):
         ), run.log_likelihood
 
     def history(self, params: Arrays, aligned: Any) -> Run:
-        return run_filter(self.kernel, self.model, params, aligned, lambda r: r.for_smoother)
+        return run_filter(
+            self.kernel.in_detail(), self.model, params, aligned, lambda r: r.for_smoother
+        )
 
     @partial(jax.jit, static_argnums=0)
     def smooth(self, params: Arrays, aligned: Any) -> Smoothed:
         run = self.history(params, aligned)
-        result = self.kernel.smooth(self.model, run.last, run.kept)
+        result = self.kernel.in_detail().smooth(self.model, run.last, run.kept)
         return Smoothed(
             aligned.timeline.start + self.model.step, *unless_impossible(run.log_likelihood, result)
         )

@@ -21,11 +21,12 @@ from lawpal_jax.numerics.safe import is_concrete
 def why_impossible(bound: Bound, result: Any) -> str | None:
     """Explain a log-likelihood of minus infinity. An invalid model is an error instead."""
     describe = partial(describe_step, bound.estimator.model, bound.data)
-    raise_first_fault(result.faults, describe)
     impossible = np.flatnonzero(np.asarray(result.terms) == -np.inf)
     if not impossible.size:
         return None
     step = int(impossible[0])
+    # A fault after that step may only be its consequence.
+    raise_first_fault({name: flags[: step + 1] for name, flags in result.faults.items()}, describe)
     if bound.estimator.is_random:
         before = f", after an ESS of {float(result.ess[step - 1]):.1f}" if step else ""
         return f"No particle could explain the data at {describe(step)}: the ESS is 0{before}."

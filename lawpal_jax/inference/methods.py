@@ -1,13 +1,15 @@
 """The table of methods, and what each can honour."""
 
+import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from lawpal_jax.data.alignment import align, as_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.filters.intensity import PoissonFilter
+from lawpal_jax.filters.moment import MomentFilter
 from lawpal_jax.filters.multinomial import MultinomialFilter
 from lawpal_jax.filters.updates import by_quadrature, closed_form, unconfined
 from lawpal_jax.inference.estimators import Estimator, FilterEstimator
@@ -49,9 +51,7 @@ class Entry(NamedTuple):
 
     @property
     def option_names(self) -> list[str]:
-        return (
-            [field.name for field in fields(self.kernel)] if isinstance(self.kernel, type) else []
-        )
+        return list(inspect.signature(self.kernel).parameters)
 
 
 _BEYOND_QUADRATURE = frozenset({Feature.NOISE, Feature.RANDOM_MISREPORTING})
@@ -76,6 +76,7 @@ TABLE: dict[str, Entry] = {
         FilterEstimator, lambda: PoissonFilter(unconfined), _BEYOND_CLOSED_FORM
     ),
     "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
+    "moment": Entry(FilterEstimator, lambda blocks=None: MomentFilter(blocks), frozenset()),
     "particle": Entry(ParticleEstimator, ExactParticles, frozenset()),
     "pal-smc": Entry(ParticleEstimator, PoissonParticles, frozenset()),
     "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),

@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lawpal_jax.data.alignment import grid_for
+from lawpal_jax.filters.updates import unconfined
 from lawpal_jax.inference.methods import Bound, Method
 from lawpal_jax.inference.running import in_parallel
 from lawpal_jax.inference.target import Target
@@ -18,8 +20,11 @@ _BLOCK = 250
 @jax.jit
 def _terms_and_excess(target: Target, positions: Array) -> tuple[Array, Array]:
     def one(position: Array) -> tuple[Array, Array]:
-        result = target.estimator.details(target.fixed | target.constrain(position), target.aligned)
-        return result.terms, getattr(result, "reporting_above_one", 0)
+        params = target.fixed | target.constrain(position)
+        if getattr(target.estimator.kernel, "rule", None) is not unconfined:
+            return target.estimator.terms(params, target.aligned), jnp.zeros(())
+        result = target.estimator.details(params, target.aligned)
+        return result.terms, result.reporting_above_one
 
     return fused(lambda: jax.lax.map(one, positions))
 

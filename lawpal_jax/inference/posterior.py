@@ -124,7 +124,7 @@ def reweighted(
     if k_hat > LARGEST_K_HAT or ess < LEAST_ESS:
         status = "unreliable weights"
         notes.append(
-            f"The importance weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. Use more particles, or PMMH."
+            f"The weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. Use more particles, or PMMH."
         )
     rows = np.random.default_rng(seed).choice(count, (chains, count // chains), p=weights)
     return replace(

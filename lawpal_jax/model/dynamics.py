@@ -4,10 +4,12 @@ The same code moves expected values and random counts. A ``Mover`` decides which
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import InputError, require_known
@@ -16,6 +18,7 @@ from lawpal_jax.model.scope import Arrays, Compartments, Scope, rounding_slack
 from lawpal_jax.model.structure import Transfer
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.safe import as_float, one_minus_exp, one_minus_exp_over
+from lawpal_jax.numerics.scan import scan_or_call
 
 
 class Exits(NamedTuple):
@@ -45,6 +48,37 @@ class ExpectedMover:
 
     def enter(self, name: str, mean: Array) -> Array:
         return mean
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Splits:
+    """Each compartment that a sub-step split, in order: its people, and their chances."""
+
+    sources: tuple[str, ...] = field(default=(), metadata={"static": True})
+    people: tuple[Array, ...] = ()
+    chances: tuple[Arrays, ...] = ()
+
+
+class NudgedMover(ExpectedMover):
+    """Adds an error to each flow, so that autodiff can tell what chance in it would do."""
+
+    def __init__(self, model: Model, nudges: Arrays) -> None:
+        self.transfers, self.nudges, self.splits = model.structure.transfers, nudges, Splits()
+
+    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
+        done = self.splits
+        self.splits = Splits(
+            (*done.sources, source), (*done.people, people), (*done.chances, exits.chances)
+        )
+        moved, stayed = super().split(source, people, exits)
+        for name in moved:
+            moved[name] += self.nudges[name]
+            stayed -= departures(self.transfers[name], self.nudges[name])
+        return moved, stayed
+
+    def enter(self, name: str, mean: Array) -> Array:
+        return mean + self.nudges[name]
 
 
 def widen(per_source: Array, like: Array) -> Array:
@@ -193,11 +227,8 @@ def nth(tree: Any, index: Any) -> Any:
 
 def over_substeps(model: Model, body: Callable[..., Any], carry: Any, now: Timeline) -> Any:
     """Scan ``body(carry, (index, time, drivers))`` through one step."""
-    if model.substeps == 1:
-        carry, output = body(carry, (0, now.start, nth(now.drivers, 0)))
-        return carry, jax.tree.map(lambda array: array[None], output)
-    indices = jnp.arange(model.substeps)
-    return jax.lax.scan(body, carry, (indices, now.start + model.dt * indices, now.drivers))
+    indices = np.arange(model.substeps)
+    return scan_or_call(body, carry, (indices, now.start + model.dt * indices, now.drivers))
 
 
 def advance_tallying(

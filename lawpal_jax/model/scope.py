@@ -56,6 +56,9 @@ class Scope(Mapping[str, Array]):
         """A scope with more names and its own faults, for the body of a loop."""
         return Scope({**self._values, **(extra or {})}, self._read)
 
+    def shapes(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
+        return tuple((name, jnp.shape(value)) for name, value in self._values.items())
+
     def require(self, holds: Any, complaint: str) -> None:
         self.absorb({complaint: ~jnp.all(holds)})
 

@@ -23,20 +23,19 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from lawpal_jax.numerics.jaxprs import made_by, reads, run_part, with_nested
+from lawpal_jax.numerics.products import (
+    LARGEST_REDUCTION,
+    is_small_product,
+    without_library_products,
+)
 
 Result = TypeVar("Result")
 
-# Past this many elements XLA hands reductions and products to library kernels, which cannot
-# sit inside a whole-loop kernel. Dispatch is cheap beside such operations anyway.
-_LARGEST_CONTRACTION = 4000
-
-_CONTRACTIONS = frozenset(
-    "dot_general reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or".split()
-)
+_REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or".split())
 # Scatter, sort, linear algebra and callbacks need the runtime, so anything unlisted is refused.
-_EMITTABLE = _CONTRACTIONS | frozenset(
+_EMITTABLE = _REDUCTIONS | frozenset(
     """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
-    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call div
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call div dot_general
     dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp exp2 expm1 floor
     gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p
     logistic lt max min mul ne neg not one_minus_square or pad pow rem reshape rev round rsqrt
@@ -70,7 +69,9 @@ def _fits_one_kernel(outer: Any) -> bool:
         if name not in _EMITTABLE:
             return False
         sizes = [math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)]
-        if name in _CONTRACTIONS and max(sizes) > _LARGEST_CONTRACTION:
+        if name in _REDUCTIONS and max(sizes) > LARGEST_REDUCTION:
+            return False
+        if name == "dot_general" and not is_small_product(equation):
             return False
     return all(math.prod(var.aval.shape) for var in outer.invars)
 
@@ -91,6 +92,7 @@ def _lower_plain(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
 
 def _as_kernel(jaxpr: Any, equations: list[Any], known: dict[Any, Any], wanted: list[Any]) -> Any:
     inputs = [var for var in reads(equations) if var in known]
+    equations = [without_library_products(equation) for equation in equations]
 
     def kernel(*values: Any) -> Any:
         # XLA in JAX 0.10 aborts if it simplifies away every use of an argument. Touch them all.

@@ -15,7 +15,6 @@ from lawpal_jax.numerics.safe import as_float, ratio, xlogy
 from lawpal_jax.numerics.special import SQRT_TWO_PI
 from lawpal_jax.numerics.thinning import Thinning, flat_beyond, unconfined_mode, unit_mass
 
-_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(24)
 # The window ends where the log integrand has fallen by at least this much.
 _DROP = 17.0
 _SINH_GRID = np.linspace(-4.5, 4.5, 64)
@@ -54,16 +53,16 @@ def _normal_window(
 
 
 def normal_nodes(
-    count: Array, intensity: Array, mean: Array, sd: Array, background: Array
+    count: Array, intensity: Array, mean: Array, sd: Array, background: Array, size: int = 24
 ) -> Nodes:
     """Gauss-Legendre nodes for a normal prior truncated to [0, 1]."""
-    sd = flat_beyond(sd)
+    sd, (abscissae, weights) = flat_beyond(sd), np.polynomial.legendre.leggauss(size)
     low, high = _normal_window(*jax.lax.stop_gradient((count, intensity, mean, sd, background)))
     half = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).tiny)
-    points = low[..., None] + half[..., None] * as_float(1 + _LEGENDRE_NODES)
+    points = low[..., None] + half[..., None] * as_float(1 + abscissae)
     constant = jnp.log(half / (SQRT_TWO_PI * sd * unit_mass(mean, sd)))
     exponent = (points - mean[..., None]) ** 2 * (0.5 / (sd * sd))[..., None]
-    return Nodes(points, as_float(np.log(_LEGENDRE_WEIGHTS)) + constant[..., None] - exponent)
+    return Nodes(points, as_float(np.log(weights)) + constant[..., None] - exponent)
 
 
 def _logit_peak(

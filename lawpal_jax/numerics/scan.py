@@ -69,3 +69,11 @@ def split_scan(
         jax.tree.unflatten(jax.tree.structure(carry_shape), last),
         jax.tree.unflatten(jax.tree.structure(output_shape), for_all_steps(after, outputs)),
     )
+
+
+def scan_or_call(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> Any:
+    """A scan, without the loop if it has one row."""
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return jax.lax.scan(step, carry, inputs)
+    carry, output = step(carry, jax.tree.map(lambda array: array[0], inputs))
+    return carry, jax.tree.map(lambda array: array[None], output)

@@ -79,7 +79,11 @@ def _mills_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def stirling_error(x: Array) -> Array:
     """log x! less Stirling's formula, for real x >= 1, to a relative 5e-15."""
-    w = 1 / x
+    return stirling_error_of_inverse(1 / x)
+
+
+def stirling_error_of_inverse(w: Array) -> Array:
+    """The same at x = 1 / w, which may be infinite."""
     return w * polynomial(_STIRLING_ABOVE, w) / polynomial(_STIRLING_BELOW, w)
 
 

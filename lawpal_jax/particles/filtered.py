@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
-from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.errors import require_known
 from lawpal_jax.filters.intensity import Intensities, PoissonFilter
 from lawpal_jax.filters.multinomial import MultinomialFilter
+from lawpal_jax.filters.packing import block_position
 from lawpal_jax.filters.updates import Update, fixed_update
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state
@@ -114,17 +115,12 @@ class PoissonParticles(FilterParticles):
         require_known("stratum", [self.blocks], model.strata, "blocks")
         return particle, jnp.zeros(len(model.strata[self.blocks]))
 
-    def _position(self, axes: tuple[str, ...], part: str) -> int:
-        if self.blocks not in axes:
-            raise InputError(f"With blocks={self.blocks!r}, {part!r} needs that stratum too.")
-        return axes.index(str(self.blocks))
-
     def log_weight(self, model: Model, record: Any) -> Array:
         if self.blocks is None:
             return record.term
         total = jnp.zeros(())
         for name, terms in record.count_terms.items():
-            position = self._position(model.structure.channels[name].axes, name)
+            position = block_position(model.structure.channels[name].axes, self.blocks, name)
             total = total + terms.sum([axis for axis in range(terms.ndim) if axis != position])
         return total
 
@@ -133,8 +129,8 @@ class PoissonParticles(FilterParticles):
             return None
         structure = model.structure
 
-        def positions(names: Any, axes_of: Any) -> dict[str, int]:
-            return {name: self._position(axes_of(name), name) for name in names}
+        def positions(names: Any, axes_of: Any) -> dict[str, Any]:
+            return {name: block_position(axes_of(name), self.blocks, name) for name in names}
 
         noise = positions(tree[2], lambda name: structure.ordered(model.noise[name].strata, name))
         if isinstance(tree, Population):

@@ -8,7 +8,7 @@ from jax import Array
 
 from lawpal_jax.filters.updates import expected_reports, prior_moments
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import Exits, ExpectedMover, Move, advance, departures, nth
+from lawpal_jax.model.dynamics import Exits, Move, NudgedMover, advance, departures, nth
 from lawpal_jax.model.observation import Reporting, counts_one_thing, scatter
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population, RandomMover, true_counts
@@ -54,21 +54,6 @@ def flow_sightings(
     return {flow: for_member(flow, stream) for flow, stream in direct.items()}
 
 
-class _NudgedMover(ExpectedMover):
-    def __init__(self, model: Model, nudges: Arrays) -> None:
-        self.transfers, self.nudges = model.structure.transfers, nudges
-
-    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
-        moved, stayed = super().split(source, people, exits)
-        for name in moved:
-            moved[name] += self.nudges[name]
-            stayed -= departures(self.transfers[name], self.nudges[name])
-        return moved, stayed
-
-    def enter(self, name: str, mean: Array) -> Array:
-        return mean + self.nudges[name]
-
-
 def _chance_variance(model: Model, move: Move, effects: Arrays) -> Array:
     """The variance of the sum of effect times flow, under one sub-step's multinomial draws."""
     structure = model.structure
@@ -92,7 +77,7 @@ def tilts(
 
     def predict(nudges: Arrays) -> tuple[Arrays, Any]:
         state, moves = advance(
-            model, before.state, scope.child(), now, lambda i: _NudgedMover(model, nth(nudges, i))
+            model, before.state, scope.child(), now, lambda i: NudgedMover(model, nth(nudges, i))
         )
         truth = true_counts(model, state, moves, before.windows, now)
         reports = {

@@ -1,0 +1,81 @@
+"""Named arrays as the rows of one matrix, with a row for each block."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.errors import InputError
+
+Key = tuple[str, str]
+"""A group, such as "state", and a name within it."""
+Parts = dict[Key, Array]
+
+
+class Packing:
+    """``shapes`` gives each array's shape and the position of the blocks' axis, or None."""
+
+    def __init__(self, shapes: dict[Key, tuple[tuple[int, ...], int | None]], blocks: int) -> None:
+        self.shapes, self.blocks = shapes, blocks
+        widths = [math.prod(shape) // blocks for shape, _ in shapes.values()]
+        self.ends, self.width = np.cumsum(widths, dtype=int), sum(widths)
+
+    def pack(self, parts: dict[Key, Any], default: Any = 0.0) -> Array:
+        rows = [jnp.zeros((self.blocks, 0))]
+        for key, (shape, axis) in self.shapes.items():
+            array = jnp.broadcast_to(parts.get(key, default), shape)
+            rows.append(
+                (array if axis is None else jnp.moveaxis(array, axis, 0)).reshape(self.blocks, -1)
+            )
+        return jnp.concatenate(rows, axis=1)
+
+    def unpack(self, matrix: Array) -> Parts:
+        parts, pieces = {}, jnp.split(matrix, self.ends[:-1], axis=1)
+        for (key, (shape, axis)), piece in zip(self.shapes.items(), pieces, strict=False):
+            if axis is None:
+                parts[key] = piece.reshape(shape)
+            else:
+                leading = piece.reshape(self.blocks, *shape[:axis], *shape[axis + 1 :])
+                parts[key] = jnp.moveaxis(leading, 0, axis)
+        return parts
+
+    def mask(self, *groups: str) -> np.ndarray:
+        """Which columns belong to these groups."""
+        return np.repeat([key[0] in groups for key in self.shapes], np.diff(self.ends, prepend=0))
+
+
+def keyed(group: str, arrays: dict[str, Any]) -> dict[Key, Any]:
+    return {(group, name): array for name, array in arrays.items()}
+
+
+def named(group: str, parts: Parts) -> dict[str, Array]:
+    return {name: array for (own, name), array in parts.items() if own == group}
+
+
+def block_position(axes: tuple[str, ...], blocks: str | None, part: str) -> int | None:
+    if blocks is not None and blocks not in axes:
+        raise InputError(f"With blocks={blocks!r}, {part!r} needs that stratum too.")
+    return None if blocks is None else axes.index(blocks)
+
+
+def own_jacobians(
+    pull_back: Callable[[Array], Any], shape: tuple[int, ...], is_coupled: bool
+) -> Any:
+    """Each block's derivatives with respect to its own inputs, as (block, output, input).
+
+    Blocks that do not interact can share one pass.
+    """
+    blocks, width = shape
+
+    def seeded(chosen: Array) -> Any:
+        return jax.vmap(pull_back, out_axes=1)(jnp.eye(width)[:, None, :] * chosen[:, None])
+
+    if not is_coupled:
+        return seeded(jnp.ones(blocks))
+    return jax.vmap(lambda b: jax.tree.map(lambda j: j[b], seeded(jnp.arange(blocks) == b)))(
+        jnp.arange(blocks)
+    )

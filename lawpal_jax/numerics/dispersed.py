@@ -1,0 +1,82 @@
+"""A count with any mean and variance, seen through binomial thinning.
+
+With ``excess = variance / mean - 1``, the count is negative binomial above 0, Poisson at 0 and
+binomial below. One formula covers all three, and is smooth through 0.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.numerics.densities import log_poisson
+from lawpal_jax.numerics.safe import ratio, xlogy
+from lawpal_jax.numerics.special import polynomial, stirling_error_of_inverse
+
+_LOG_SERIES = tuple((-1) ** order / (order + 1) for order in range(7))
+# In trials: how gently a binomial is stretched to reach a count above its size.
+_STRETCH_WIDTH = 0.2
+
+
+class Thinned(NamedTuple):
+    log_kernel: Array
+    """The part of the count's log probability that depends on q."""
+    mean: Array
+    """The true count's, given the reported one."""
+    variance: Array
+
+
+def _log1p_and_quotient(x: Array) -> tuple[Array, Array]:
+    """log(1 + x), and that over x."""
+    small = jnp.abs(x) < 0.005
+    far = jnp.where(small, 1.0, x)
+    quotient = jnp.where(
+        small, polynomial(_LOG_SERIES, jnp.where(small, x, 0.0)), jnp.log(1 + far) / far
+    )
+    return x * quotient, quotient
+
+
+def reaching(count: Array, mean: Array, excess: Array) -> Array:
+    """Raise a negative excess, smoothly and only as needed, until the count is possible."""
+    matters = (excess < 0) & (-excess * (count + 40 * _STRETCH_WIDTH) > mean)
+    trials = mean / jnp.where(matters, -excess, 1.0)
+    stretched = count + _STRETCH_WIDTH * jax.nn.softplus((trials - count) / _STRETCH_WIDTH)
+    return jnp.where(matters, -ratio(mean, stretched), excess)
+
+
+def log_constant(count: Array, mean: Array, excess: Array) -> Array:
+    """The log of the product of (mean + j excess) over j < count, over count!."""
+    usable = (count > 0) & (mean > 0)
+    count, mean, excess = (jnp.where(usable, x, 1.0) for x in (count, mean, excess))
+    rest, gap = count - 1, jnp.where(excess < 0, -excess, excess)
+    low = mean + jnp.where(excess < 0, rest * excess, excess)
+    high = low + rest * gap
+    log_growth, quotient = _log1p_and_quotient(rest * ratio(gap, low))
+    stirling = stirling_error_of_inverse(ratio(gap, high)) - stirling_error_of_inverse(
+        ratio(gap, low)
+    )
+    value = jnp.log(mean / count) + rest * (jnp.log(high / count) + quotient) + 1 - log_growth / 2
+    return jnp.where(usable, value + stirling + log_poisson(count, count), 0.0)
+
+
+def thin(count: Array, mean: Array, excess: Array, q: Array) -> Thinned:
+    log_spread, quotient = _log1p_and_quotient(q * excess)
+    shrink = 1 / (1 + q * excess)
+    missed = (1 - q) * (mean + excess * count) * shrink
+    kernel = xlogy(count, q) - count * log_spread - mean * q * quotient
+    kernel = jnp.where((count > 0) & (mean <= 0), -jnp.inf, kernel)
+    return Thinned(kernel, count + missed, missed * (1 + excess) * shrink)
+
+
+def information_share(count: Array, mean: Array, excess: Array) -> Array:
+    """Scale a count and its mean by this, and a Poisson's quadrature window suits them.
+
+    It errs on the wide side, where the tails are heavier than a Poisson's.
+    """
+    share = ratio(mean, mean + jnp.maximum(excess, 0.0) * count)
+    trials = ratio(mean, jnp.maximum(-excess, 0.0))
+    failures = jnp.maximum(trials - jnp.minimum(count, mean), 0.0)
+    return jnp.where(
+        excess < 0, jnp.maximum(trials / (3 + jnp.sqrt(failures)) ** 2, 1.0), share / (2 - share)
+    )

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.filters.gaussian import Layout, Moments
-from lawpal_jax.filters.linear_noise import diagonal, transposed
+from lawpal_jax.filters.linear_noise import diagonal
 from lawpal_jax.filters.packing import named
 from lawpal_jax.filters.updates import expected_reports, prior_moments, reporting_nodes
 from lawpal_jax.model.observation import Reporting, gather
+from lawpal_jax.numerics.derivatives import transposed, with_stored_slopes
 from lawpal_jax.numerics.dispersed import information_share, log_constant, reaching, thin
 from lawpal_jax.numerics.quadrature import normalise, weighted_moments
 from lawpal_jax.numerics.safe import ratio
@@ -55,7 +56,17 @@ def _one_count(
     mean = jnp.maximum((before.mean * row).sum(-1), 0.0)
     least = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps) * mean
     variance = jnp.maximum((column * row).sum(-1), 0.0) + least
-    update = weigh_count(count, mean, variance, Reporting(q, spread, is_beta, None, None))
+
+    def weigh(
+        count: Array, mean: Array, variance: Array, q: Array, spread: Any = None
+    ) -> CountUpdate:
+        return weigh_count(count, mean, variance, Reporting(q, spread, is_beta, None, None))
+
+    update = (
+        weigh(count, mean, variance, q)
+        if spread is None
+        else with_stored_slopes(weigh, count, mean, variance, q, spread)
+    )
     gain = ratio(column, variance[:, None]) * seen[:, None]
     after = Moments(
         before.mean + gain * (update.mean - mean)[:, None],

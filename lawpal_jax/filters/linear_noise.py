@@ -25,16 +25,8 @@ from lawpal_jax.model.noise import gamma_shapes, walk_scales
 from lawpal_jax.model.observation import gather
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.derivatives import sandwich, transposed, weighted_square
 from lawpal_jax.numerics.safe import ratio
-
-
-def transposed(matrices: Array) -> Array:
-    return jnp.swapaxes(matrices, -1, -2)
-
-
-def weighted_square(columns: Array, weights: Array) -> Array:
-    """The covariance that independent sources with these variances add, through these columns."""
-    return (columns * weights[:, None, :]) @ transposed(columns)
 
 
 def diagonal(values: Array) -> Array:
@@ -97,7 +89,7 @@ def _open_step(
 
     mean, pull_back = jax.vjp(hold, mean)
     (slope,) = own_jacobians(pull_back, mean.shape, layout.count > 1)
-    return Moments(mean, slope @ covariance @ transposed(slope)), slope * kept[:, None, :]
+    return Moments(mean, sandwich(slope, covariance)), slope * kept[:, None, :]
 
 
 def _expected_substep(
@@ -197,7 +189,7 @@ def predict(layout: Layout, before: Moments, scope: Scope, now: Timeline) -> tup
             has_aux=True,
         )
         slope, by_noise, by_flow = own_jacobians(pull_back, mean.shape, _is_coupled(layout, inner))
-        covariance = slope @ covariance @ transposed(slope)
+        covariance = sandwich(slope, covariance)
         covariance += weighted_square(by_flow, layout.flows.pack(keyed("flow", flows)))
         if splits.sources:
             covariance -= weighted_square(*_exit_columns(layout, by_flow, splits))

@@ -10,7 +10,7 @@ from jax import Array
 from lawpal_jax.filters.assimilation import assimilate
 from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate, observed
 from lawpal_jax.filters.gaussian import Layout, Moments
-from lawpal_jax.filters.linear_noise import initial_moments, predict, transposed
+from lawpal_jax.filters.linear_noise import initial_moments, predict
 from lawpal_jax.filters.packing import named
 from lawpal_jax.filters.population import head_count, refuse_excess
 from lawpal_jax.model.declaration import Model
@@ -20,6 +20,7 @@ from lawpal_jax.model.observation import reporting_at
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.samplers import Sampler
 

@@ -25,13 +25,13 @@ class Packing:
         self.ends, self.width = np.cumsum(widths, dtype=int), sum(widths)
 
     def pack(self, parts: dict[Key, Any], default: Any = 0.0) -> Array:
-        rows = [jnp.zeros((self.blocks, 0))]
+        rows = []
         for key, (shape, axis) in self.shapes.items():
             array = jnp.broadcast_to(parts.get(key, default), shape)
             rows.append(
                 (array if axis is None else jnp.moveaxis(array, axis, 0)).reshape(self.blocks, -1)
             )
-        return jnp.concatenate(rows, axis=1)
+        return jnp.concatenate(rows, axis=1) if rows else jnp.zeros((self.blocks, 0))
 
     def unpack(self, matrix: Array) -> Parts:
         parts, pieces = {}, jnp.split(matrix, self.ends[:-1], axis=1)

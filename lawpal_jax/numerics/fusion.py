@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
@@ -28,6 +29,7 @@ from lawpal_jax.numerics.products import (
     is_small_product,
     without_library_products,
 )
+from lawpal_jax.numerics.safe import is_concrete
 
 Result = TypeVar("Result")
 
@@ -35,10 +37,10 @@ _REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and
 # Scatter, sort, linear algebra and callbacks need the runtime, so anything unlisted is refused.
 _EMITTABLE = _REDUCTIONS | frozenset(
     """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
-    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call div dot_general
+    checkpoint remat2 closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call div dot_general
     dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp exp2 expm1 floor
     gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p
-    logistic lt max min mul ne neg not one_minus_square or pad pow rem reshape rev round rsqrt
+    logistic lt max min mul ne neg not one_minus_square polynomial or pad pow rem reshape rev round rsqrt
     scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze
     stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
 )
@@ -50,11 +52,16 @@ _fused_p.multiple_results = True
 def fused(function: Callable[..., Result], *args: Any) -> Result:
     """Return ``function(*args)``, compiled as a single kernel where the CPU backend can."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    inputs = [*traced.consts, *jax.tree.leaves(args)]
-    # Closed-over values may be tracers of the caller, so they become arguments.
-    count = len(traced.consts)
+    # Closed-over tracers of the caller become arguments. Constants stay, for XLA to fold.
+    tracers = [index for index, value in enumerate(traced.consts) if not is_concrete(value)]
+    inputs, count = (
+        [*(traced.consts[index] for index in tracers), *jax.tree.leaves(args)],
+        len(tracers),
+    )
     opened = jax.make_jaxpr(
-        lambda *flat: jax.core.eval_jaxpr(traced.jaxpr, flat[:count], *flat[count:])
+        lambda *flat: jax.core.eval_jaxpr(
+            traced.jaxpr, _with(traced.consts, tracers, flat[:count]), *flat[count:]
+        )
     )(*inputs)
     # Dead code would otherwise store residuals for a backward pass that never reads them.
     live, needed = dce_jaxpr(opened.jaxpr, [True] * len(opened.out_avals))
@@ -73,7 +80,7 @@ def _fits_one_kernel(outer: Any) -> bool:
             return False
         if name == "dot_general" and not is_small_product(equation):
             return False
-    return all(math.prod(var.aval.shape) for var in outer.invars)
+    return True
 
 
 @lru_cache(maxsize=64)
@@ -91,15 +98,18 @@ def _lower_plain(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
 
 
 def _as_kernel(jaxpr: Any, equations: list[Any], known: dict[Any, Any], wanted: list[Any]) -> Any:
-    inputs = [var for var in reads(equations) if var in known]
+    constants = {var: value for var, value in known.items() if is_concrete(value)}
+    constants |= {var: np.zeros(v.shape, v.dtype) for var, v in known.items() if not np.size(v)}
+    inputs = [var for var in reads(equations) if var in known and var not in constants]
     equations = [without_library_products(equation) for equation in equations]
 
     def kernel(*values: Any) -> Any:
-        # XLA in JAX 0.10 aborts if it simplifies away every use of an argument. Touch them all.
-        touched = [jnp.ravel(value)[:1] for value in values]
-        return run_part(jaxpr, equations, dict(zip(inputs, values, strict=True)), wanted), touched
+        given = constants | dict(zip(inputs, values, strict=True))
+        return run_part(jaxpr, equations, given, wanted), [jnp.ravel(value)[:1] for value in values]
 
-    outputs, _ = jax.jit(kernel)(*(known[var] for var in inputs))
+    # XLA in JAX 0.10 aborts the process if a kernel ends up with an argument that it never uses.
+    # So the kernel returns a piece of each, and the barrier keeps XLA from folding any into it.
+    outputs, _ = jax.jit(kernel)(*jax.lax.optimization_barrier([known[var] for var in inputs]))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
 

@@ -1,0 +1,71 @@
+"""Derivative rules that make the backward pass of a filter cheaper than autodiff's own."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+
+def transposed(matrices: Array) -> Array:
+    return jnp.swapaxes(matrices, -1, -2)
+
+
+def _moving_terms(half: list[Array], right: Array) -> Array:
+    product = sum(half[1:], half[0]) @ transposed(right)
+    return product + transposed(product)
+
+
+@jax.custom_jvp
+def sandwich(outer: Array, symmetric: Array) -> Array:
+    """outer @ symmetric @ outer.T."""
+    return outer @ symmetric @ transposed(outer)
+
+
+@partial(sandwich.defjvp, symbolic_zeros=True)
+def _sandwich_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (outer, symmetric), (d_outer, d_symmetric) = primals, tangents
+    half = [] if isinstance(d_outer, SymbolicZero) else [d_outer @ symmetric]
+    half += [] if isinstance(d_symmetric, SymbolicZero) else [outer @ d_symmetric / 2]
+    return sandwich(outer, symmetric), _moving_terms(half, outer)
+
+
+@jax.custom_jvp
+def weighted_square(columns: Array, weights: Array) -> Array:
+    """columns @ diag(weights) @ columns.T."""
+    return (columns * weights[..., None, :]) @ transposed(columns)
+
+
+@partial(weighted_square.defjvp, symbolic_zeros=True)
+def _weighted_square_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (columns, weights), (d_columns, d_weights) = primals, tangents
+    half = [] if isinstance(d_columns, SymbolicZero) else [d_columns * weights[..., None, :]]
+    half += [] if isinstance(d_weights, SymbolicZero) else [columns * d_weights[..., None, :] / 2]
+    return weighted_square(columns, weights), _moving_terms(half, columns)
+
+
+def with_stored_slopes(function: Callable[..., Any], *arrays: Array) -> Any:
+    """Call an elementwise function so that its gradient stores only its partial derivatives.
+
+    That pays where it does much work between a few inputs and outputs, as a quadrature does.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    @partial(wrapped.defjvp, symbolic_zeros=True)
+    def _jvp(primals: Any, tangents: Any) -> Any:
+        moving = [index for index, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+
+        def along(index: int) -> Any:
+            def of_one(value: Array) -> Any:
+                return function(*primals[:index], value, *primals[index + 1 :])
+
+            values, slopes = jax.jvp(of_one, (primals[index],), (jnp.ones_like(primals[index]),))
+            return values, jax.tree.map(lambda slope: slope * tangents[index], slopes)
+
+        values, changes = zip(*map(along, moving), strict=True)
+        return values[0], jax.tree.map(lambda first, *rest: sum(rest, first), *changes)
+
+    return wrapped(*arrays)

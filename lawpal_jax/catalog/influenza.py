@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
-from lawpal_jax.model import Flow, Incidence, Model, Parameter, Prevalence, RandomReporting
+from lawpal_jax.model import (
+    Flow,
+    Incidence,
+    Model,
+    Parameter,
+    Prevalence,
+    RandomReporting,
+    RandomWalk,
+)
 
 _PROGRESSION = 1 / 1.5
 _POSITIVE = Parameter(constraints.positive)
@@ -23,16 +31,25 @@ def _seir_flows(infection: Any) -> dict[str, Flow]:
 
 
 @cache
-def baltimore(population: float = 730_000) -> Model:
+def baltimore(population: float = 730_000, random_walk: bool = False) -> Model:
     """Baltimore in 1918: SEIR, with onsets seen by a household survey.
 
     Parameters: ``R0``, ``i0``, ``mu_q``, ``sigma_q``.
+
+    Args:
+        population: The city's size.
+        random_walk: Let transmission follow a log random walk, whose daily sd is ``volatility``.
     """
     per_pair = -math.expm1(-_PROGRESSION) / population
+
+    def infection(x: Any, p: Any, t: Any) -> Any:
+        return p["R0"] * (p["walk"] if random_walk else 1.0) * per_pair * x["I"]
+
     return Model(
         compartments=["S", "E", "I", "R"],
         initial=lambda p: {"S": population - 2 * p["i0"], "E": p["i0"], "I": p["i0"]},
-        flows=_seir_flows(lambda x, p, t: p["R0"] * per_pair * x["I"]),
+        flows=_seir_flows(infection),
+        noise={"walk": RandomWalk("volatility")} if random_walk else {},
         streams={"cases": Incidence("onset", RandomReporting(mean="mu_q", sd="sigma_q"))},
         parameters={"R0": _POSITIVE, "i0": _POSITIVE},
     )

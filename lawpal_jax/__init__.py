@@ -20,6 +20,7 @@ from lawpal_jax.data import Counts, read_counts, read_line_list
 from lawpal_jax.data.simulated import Simulation, simulate
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.filters.driver import Belief, Paths, Smoothed
+from lawpal_jax.individual import IndividualModel, individual_data, read_individuals
 from lawpal_jax.inference import results as _results
 from lawpal_jax.inference import storage as _storage
 from lawpal_jax.inference.bayes import fit_bayes
@@ -36,6 +37,7 @@ from lawpal_jax.model import (
     BetaReporting,
     Covariate,
     Death,
+    Delay,
     Flow,
     GammaNoise,
     Incidence,
@@ -68,11 +70,13 @@ __all__ = [
     "Counts",
     "Covariate",
     "Death",
+    "Delay",
     "EmResult",
     "FilterResult",
     "Flow",
     "GammaNoise",
     "Incidence",
+    "IndividualModel",
     "Inflow",
     "InputError",
     "LawpalWarning",
@@ -97,6 +101,7 @@ __all__ = [
     "fit_em",
     "fit_mle",
     "flows_from_matrix",
+    "individual_data",
     "load_config",
     "load_fit",
     "log_likelihood",
@@ -104,6 +109,7 @@ __all__ = [
     "plots",
     "r0",
     "read_counts",
+    "read_individuals",
     "read_line_list",
     "replicate",
     "sample_paths",

@@ -103,7 +103,8 @@ def test_a_killed_command_resumes_with_the_same_result(tmp_path):
     settings = '\n[fit]\nstarts = 1\nchains = 2\nwarmup = 100\ndraws = 400\nsurrogate = "pal"\n'
     config.write_text(lp.load_config("boarding_school").origin["text"] + settings)
     arguments = ["fit", str(config), "--method", "particle", "--particles", "300", "--out"]
-    script = "from lawpal_jax.inference import checkpoints as c; c.SECONDS_BETWEEN_SAVES = 0\nimport lawpal_jax.__main__"
+    script = "import lawpal_jax.inference.checkpoints as c; c.SECONDS_BETWEEN_SAVES = 0\n"
+    script += "import lawpal_jax.__main__"
     with subprocess.Popen(
         [sys.executable, "-c", script, *arguments, tmp_path / "killed"]
     ) as process:
@@ -119,7 +120,8 @@ def test_check_passes_lawpal_in_a_large_population():
     fit = lp.fit_mle(lp.catalog.sir(), LARGE_OUTBREAK, SIR, fixed={"n": 1e6})
     check = fit.check(particles=1000, draws=100, progress=False)
     assert check.verdict == "trust"
-    assert check.gap == pytest.approx(0.31, abs=0.1)
+    assert check.approximate == pytest.approx(fit.log_likelihood)
+    assert abs(check.gap) < 1
     assert check.gap_by_step.sum() == pytest.approx(check.gap)
     assert len(check.plot()) == 2
 

@@ -126,7 +126,9 @@ def everything(coupling=0.2, crossing=False):
 
 PARAMS = {"beta": 0.5, "shape": 900.0}
 SCHEDULE = lp.Counts(
-    {"cases": np.zeros((3, 2)), "ill": np.zeros((2, 2))}, {"cases": [2, 4, 6], "ill": [1, 5]}
+    {"cases": np.zeros((3, 2)), "ill": np.zeros((2, 2))},
+    {"cases": [2, 4, 6], "ill": [1, 5]},
+    start=0,
 )
 
 

@@ -42,7 +42,8 @@ def simulate_many(model: Any, params: dict[str, Any], like: Counts, seed: int) -
     warn_of_invalid(ok)
     schedules = {name: like.schedules[name] for name in values}
     template = Counts.assemble(dict.fromkeys(values), schedules, like.calendar)
-    return Counts.stack([template] * len(ok)).evolve(values=values)
+    covariates = {n: np.broadcast_to(v, (len(ok), *v.shape)) for n, v in like.covariates.items()}
+    return Counts.stack([template] * len(ok)).evolve(values=values, covariates=covariates)
 
 
 def posterior_predictive(fit: Fit, draws: int = 500, seed: int = 0) -> Counts:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.analysis.labelled import describe_samples, labelled
-from lawpal_jax.errors import require_count
+from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.inference.methods import bind
 from lawpal_jax.inference.results import Fit
 from lawpal_jax.model.declaration import Model
@@ -34,6 +34,8 @@ def _setting(model: Model, time: float) -> dict[str, Any]:
 
 
 def _roles(model: Model, values: Mapping[str, Any], infections: Names | None) -> Roles:
+    if model.is_individual:
+        raise InputError("Reproduction numbers are for compartmental models.")
     shapes = tuple((name, np.shape(value)) for name, value in values.items())
     return find_roles(model, shapes, None if infections is None else as_names(infections))
 
@@ -92,6 +94,10 @@ def _effective(
             totals, levels, now = step
             stages = model.structure.stages.items()
             state = {stage: totals[name] / len(own) for name, own in stages for stage in own}
+            state |= {
+                n: jnp.zeros(model.structure.shape(model.structure.compartments[n]))
+                for n in model.structure.queues
+            }
             calm = {name: jnp.ones(noise_shape(model, name)) for name in model.noise}
             scope = Scope(params | calm | levels | nth(now.drivers, 0))
             return spectral_radius(model, state, scope, now.start, roles, continuous)

@@ -34,10 +34,15 @@ def summary_text(summary: dict[str, object]) -> str:
     return json.dumps({**summary, "format_version": FORMAT_VERSION}, indent=2, allow_nan=False)
 
 
+def affordable_draws(fit: Fit) -> int:
+    """Simulations for a plot: 500, or fewer where each is large."""
+    return max(20, min(500, 20_000_000 // sum(array.size for array in fit.data.values.values())))
+
+
 def save_fit(fit: Fit, folder: str | Path, *, overwrite: bool = False) -> Path:
     folder, model = Path(folder), fit.require_model()
     claim_folder(folder, overwrite)
-    simulated = fit.predictive(seed=fit.settings["seed"])
+    simulated = fit.predictive(affordable_draws(fit), fit.settings["seed"])
     with headless():
         figure = plots.predictive(model, fit.data, simulated)[0].figure
     # Nothing takes its place until all three are whole. The summary goes last.

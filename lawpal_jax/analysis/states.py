@@ -82,7 +82,7 @@ def _describe(bound: Bound, draws: Any, given: str, level: float, seed: int) -> 
     require_known("given", [given], ("predicted", "filtered", "smoothed"))
     (estimator, data, aligned), levels = bound, levels_of(level)
     model, key = estimator.model, jax.random.key(seed)
-    if not isinstance(model, Model):
+    if model.is_individual:
         raise InputError("This is for compartmental models. For individuals, use smooth.")
     flags, belief, reporting = jax.device_get(_beliefs(estimator, draws, aligned, key, given))
     if np.isnan(flags).all():

@@ -2,6 +2,7 @@
 
 from lawpal_jax.catalog.covid import swiss, swiss_equidispersed
 from lawpal_jax.catalog.ebola import ebola
+from lawpal_jax.catalog.individuals import individual_seir, individual_sis
 from lawpal_jax.catalog.influenza import baltimore, boarding_school, flu1957
 from lawpal_jax.catalog.measles import measles
 from lawpal_jax.catalog.rotavirus import rotavirus, rotavirus_eqeq, rotavirus_eqov
@@ -13,6 +14,8 @@ __all__ = [
     "boarding_school",
     "ebola",
     "flu1957",
+    "individual_seir",
+    "individual_sis",
     "measles",
     "rotavirus",
     "rotavirus_eqeq",

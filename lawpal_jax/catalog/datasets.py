@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from lawpal_jax.catalog.individuals import load_simulated
 from lawpal_jax.catalog.measles import load_measles
 from lawpal_jax.catalog.wuhan import load_wuhan
 from lawpal_jax.data import Counts, read_counts
@@ -10,7 +11,12 @@ from lawpal_jax.errors import require_known
 
 __all__ = ["DataUnavailableError", "fetch", "load", "names", "sources"]
 
-_ASSEMBLED: dict[str, Callable[[], Counts]] = {"wuhan": load_wuhan, "measles": load_measles}
+_ASSEMBLED: dict[str, Callable[[], Counts]] = {
+    "wuhan": load_wuhan,
+    "measles": load_measles,
+    "individual_sis": lambda: load_simulated("sis"),
+    "individual_seir": lambda: load_simulated("seir"),
+}
 
 
 def names() -> list[str]:

@@ -18,6 +18,7 @@ from lawpal_jax.data.reading import read_counts, read_line_list
 from lawpal_jax.data.registry import LAYOUTS, fetch
 from lawpal_jax.data.tables import Table, read_table
 from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.individual import read_individuals
 from lawpal_jax.inference.methods import Method
 from lawpal_jax.model.parameters import as_parameter
 from lawpal_jax.model.parts import as_names
@@ -111,7 +112,9 @@ def data_table(config: Config, path: Path, model: Any, other: Any) -> tuple[Tabl
     """The table to read, and the options for reading it."""
     section = config.data
     options = {
-        k: v for k, v in section.given().items() if k not in ("dataset", "file", "line_list")
+        k: v
+        for k, v in section.given().items()
+        if k not in ("dataset", "file", "line_list", "completeness")
     }
     layout = LAYOUTS.get(section.dataset or "")
     if other is None and layout is None and section.file is None:
@@ -126,8 +129,11 @@ def data_table(config: Config, path: Path, model: Any, other: Any) -> tuple[Tabl
         if other is not None and "first" in layout.options and table.find("date") is None:
             options = {k: v for k, v in options.items() if k not in ("first", "last")}
     if section.line_list:
-        require_known("key", options, inspect.signature(read_line_list).parameters, "A line list")
+        require_known(
+            "key", options, inspect.signature(read_line_list).parameters, f"{path}, [data]"
+        )
         return table, {"stream": next(iter(model.streams))} | options
+    require_known("key", options, inspect.signature(read_counts).parameters, f"{path}, [data]")
     own = list(model.streams)
     if other is not None and not _has_columns(table, options.get("columns", ())):
         bases = {header.split("[")[0] for header in table.columns}
@@ -138,7 +144,19 @@ def data_table(config: Config, path: Path, model: Any, other: Any) -> tuple[Tabl
 
 def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Counts:
     reader: Any = read_line_list if config.data.line_list else read_counts
-    return reader(table, **options)
+    counts, shares = reader(table, **options), config.data.completeness
+    return counts if shares is None else counts.incomplete(shares)
+
+
+def _load_individuals(config: Config, path: Path, model: Any, other: Any) -> Counts:
+    options = config.data.given()
+    if "covariates" not in options or (other is None and "file" not in options):
+        raise InputError(
+            f"{path}: [data] needs a file of reports, and covariates, a file of individuals."
+        )
+    own, people = (path.parent / options.pop(key, "") for key in ("file", "covariates"))
+    require_known("key", options, inspect.signature(read_individuals).parameters, f"{path}, [data]")
+    return read_individuals(model, own if other is None else other, people, **options)
 
 
 def _load_data(config: Config, path: Path, model: Any, other: Any) -> Counts:
@@ -149,6 +167,8 @@ def _load_data(config: Config, path: Path, model: Any, other: Any) -> Counts:
             if len(config.data.given()) > 1:
                 raise InputError(f"{path}: the data set {name!r} takes no other key in [data].")
             return datasets.load(name)
+    if model.is_individual:
+        return _load_individuals(config, path, model, other)
     return read_data(config, *data_table(config, path, model, other))
 
 

@@ -1,7 +1,7 @@
 """The commands that write data and examples."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,6 +10,13 @@ from lawpal_jax.cli.config import examples_folder, load_config, open_config
 from lawpal_jax.data.simulated import simulate as simulate_model
 from lawpal_jax.data.writing import csv_text, refuse_existing, write_text
 from lawpal_jax.errors import InputError
+
+
+def _as_long_table(wide: Any, states: tuple[str, ...]) -> Any:
+    """Reports on individuals, as ``read_individuals`` takes them."""
+    long = wide.set_axis(["time", *wide.columns[1:]], axis=1).melt("time", var_name="id").dropna()
+    ids, names = long["id"].str[len("states[") : -1], [states[code] for code in long["value"]]
+    return long.assign(id=ids, state=names)[["id", "time", "state"]]
 
 
 def simulate(
@@ -38,6 +45,8 @@ def simulate(
         frame[when] = [counts.calendar.describe(t).removeprefix("time ") for t in counts.times]
         if when == "time":
             frame[when] = frame[when].map(float).convert_dtypes()
+        if problem.model.is_individual:
+            frame = _as_long_table(frame, problem.model.compartments)
         if out is not None:
             write_text(out, csv_text(frame), overwrite)
     if as_json:

@@ -9,7 +9,7 @@ from typing import Any
 
 from lawpal_jax import catalog
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.inference.methods import MODEL_TYPES
+from lawpal_jax.model.declaration import Model
 
 USER_FILES: set[str] = set()
 
@@ -79,6 +79,6 @@ def build_model(source: dict[str, Any]) -> Any:
         if blame := blame_user_code(error):
             raise InputError(blame) from error
         raise
-    if not isinstance(model, MODEL_TYPES):
+    if not isinstance(model, Model):
         raise InputError(f"{source['file']}: {source['function']} must return a Model.")
     return model

@@ -46,6 +46,9 @@ class DataSection(Section):
     dataset: str | None = None
     file: str | None = None
     line_list: bool = False
+    covariates: str | None = None
+    id: str = "id"
+    state: str = "state"
     time: str | None = None
     columns: str | list[str] | dict[str, str | list[str]] | None = None
     strata: str | list[str] = []
@@ -56,6 +59,7 @@ class DataSection(Section):
     start: Moment | None = None
     unit: str = "day"
     dated: str = "end"
+    completeness: list[float] | None = None
     cumulative: bool = False
     negative: str = "error"
     date_format: str | None = None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from lawpal_jax.data.calendar import Calendar
+from lawpal_jax.data.calendar import Calendar, days_in
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
@@ -20,6 +20,7 @@ from lawpal_jax.numerics.safe import in_float32, is_concrete
 
 # In float32 a count's term is off by about 6e-8 times the count.
 _LARGEST_FLOAT32_COUNT = 1e5
+_WEEKDAY_OF_EPOCH = 3  # 1 January 1970 was a Thursday.
 
 
 class Grid(NamedTuple):
@@ -38,12 +39,27 @@ class Aligned(NamedTuple):
 
     timeline: Timeline
     counts: dict[str, Any]
+    constants: dict[str, Any]
+    """The individuals' covariates, which are the same at every step."""
+
+
+def constants_of(model: Model, data: Counts) -> dict[str, Any]:
+    return data.covariates if model.is_individual else {}
+
+
+def report_shape(model: Model, data: Counts, name: str) -> tuple[int, ...]:
+    """The shape of one report. For individuals it is their number, which the data give."""
+    if model.is_individual:
+        return (data.covariates["index"].shape[-1],)
+    return stream_shape(model, name)
 
 
 def as_counts(model: Model, data: Any) -> Counts:
     """Accept Counts, or bare arrays that have a row for each of the model's steps."""
     if not model.streams:
         raise InputError("The model has no streams, so nothing in it is observed.")
+    if model.is_individual and "index" not in getattr(data, "covariates", ()):
+        raise InputError("Make this model's data with individual_data or read_individuals.")
     if isinstance(data, Counts):
         return data
     if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
@@ -113,12 +129,33 @@ def grid_for(model: Model, data: Counts) -> Grid:
     except _Misplaced as error:
         problem, time = error.args
         raise InputError(f"At {data.calendar.describe(time)}, {problem}.") from None
-    if data.batch_shape or not data.covariates:
+    if data.batch_shape or model.is_individual:
         return grid
-    return grid._replace(timeline=with_own_covariates(model, data, grid.timeline))
+    timeline = _with_own_covariates(model, data, grid.timeline)
+    shares = {
+        n: _on_steps(data.completeness[n], grid, n, 1.0)
+        for n in model.streams
+        if n in data.completeness
+    }
+    if data.calendar.unit is not None and any(
+        s.weekday is not None for s in model.streams.values()
+    ):
+        days = data.calendar.origin + days_in(data.calendar.unit) * (timeline.start + model.step)
+        timeline = timeline._replace(weekday=(days.round() + _WEEKDAY_OF_EPOCH) % 7)
+    return grid._replace(timeline=timeline._replace(completeness=shares))
 
 
-def with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Timeline:
+def _on_steps(values: Any, grid: Grid, name: str, filler: float) -> Any:
+    """Spread a stream's rows over all the steps."""
+    if len(values) == len(grid.timeline.start):
+        return values
+    rows = np.full(len(grid.timeline.start), len(values))
+    rows[grid.steps[name]] = np.arange(len(values))
+    join: Any = np.concatenate if is_concrete(values) else jnp.concatenate
+    return join([values, np.full((1, *values.shape[1:]), filler)])[rows]
+
+
+def _with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Timeline:
     require_known("covariate", data.covariates, model.covariates, "The data")
     drivers = dict(timeline.drivers)
     for name, values in data.covariates.items():
@@ -135,12 +172,12 @@ def with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Timel
 
 def stream_counts(model: Model, data: Counts, name: str) -> Any:
     """A stream's counts, with the axes and the order of labels that the model gives it."""
-    values, shape = data[name], stream_shape(model, name)
+    values, shape = data[name], report_shape(model, data, name)
     if values is None:
         raise InputError(f"The data are blank: stream {name!r} has a schedule and no counts.")
     batch = data.batch_shape
     rows = len(data.schedules[name].times)
-    if name in data.columns and shape:
+    if name in data.columns and shape and not model.is_individual:
         wanted, given = column_labels(model, name), data.columns[name]
         require_known("label", given, wanted, f"Stream {name!r} has mismatched strata")
         for label in set(wanted) - set(given):
@@ -160,22 +197,15 @@ def stream_counts(model: Model, data: Counts, name: str) -> Any:
 def align(model: Model, data: Counts) -> Aligned:
     if data.batch_shape:
         raise InputError("These are stacked data sets. Use vmap, or observe inside a plate.")
-    timeline, steps = grid_for(model, data)
-    counts = {}
+    grid, counts = grid_for(model, data), {}
     for name in model.streams:
         values = stream_counts(model, data, name)
         known = is_concrete(values)
         if known and in_float32() and np.any(np.asarray(values) > _LARGEST_FLOAT32_COUNT):
             message = f"The counts of {name!r} are too large for float32. {FLOAT64_ADVICE}"
             warnings.warn(message, LawpalWarning, stacklevel=4)
-        if len(values) < len(timeline.start):
-            rows = np.full(len(timeline.start), len(values))
-            rows[steps[name]] = np.arange(len(values))
-            blank = np.full((1, *values.shape[1:]), np.nan)
-            join: Any = np.concatenate if known else jnp.concatenate
-            values = join([values, blank])[rows]
-        counts[name] = values
-    return Aligned(timeline, counts)
+        counts[name] = _on_steps(values, grid, name, np.nan)
+    return Aligned(grid.timeline, counts, constants_of(model, data))
 
 
 def describe_step(model: Model, data: Counts, step: int) -> str:

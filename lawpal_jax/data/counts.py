@@ -47,6 +47,7 @@ class Counts:
     schedules: dict[str, Schedule]
     calendar: Calendar
     covariates: dict[str, Any]
+    completeness: dict[str, Any]
     columns: Columns
     """For streams read from labelled columns: the labels, which align them with the strata."""
 
@@ -75,7 +76,7 @@ class Counts:
         scale = days_in(unit) if dated else 1
         earliest = min(numbers.min() for numbers, _ in moments.values())
         self.calendar = Calendar(np.float64(earliest), unit if dated else None)
-        self.values, self.schedules, self.columns = {}, {}, {}
+        self.values, self.schedules, self.columns, self.completeness = {}, {}, {}, {}
         for name, (numbers, _) in moments.items():
             own_times = (numbers - earliest) / scale
             self._add(name, arrays[name], own_times, _entry(window, name, arrays))
@@ -139,12 +140,13 @@ class Counts:
         calendar: Calendar,
         columns: Columns | None = None,
         covariates: Mapping[str, Any] | None = None,
+        completeness: Mapping[str, Any] | None = None,
     ) -> "Counts":
         """Build from parts that are already valid."""
         counts = object.__new__(cls)
         counts.values, counts.schedules = dict(values), dict(schedules)
         counts.calendar, counts.columns = calendar, dict(columns or {})
-        counts.covariates = dict(covariates or {})
+        counts.covariates, counts.completeness = dict(covariates or {}), dict(completeness or {})
         return counts
 
     def evolve(self, **parts: Any) -> "Counts":
@@ -153,11 +155,13 @@ class Counts:
 
     def tree_flatten(self) -> tuple[Any, Any]:
         static = (tuple(sorted(self.schedules.items())), tuple(sorted(self.columns.items())))
-        return (self.values, self.calendar, self.covariates), static
+        return (self.values, self.calendar, self.covariates, self.completeness), static
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Counts":
-        return cls.assemble(children[0], dict(static[0]), children[1], dict(static[1]), children[2])
+        return cls.assemble(
+            children[0], dict(static[0]), children[1], dict(static[1]), *children[2:]
+        )
 
     def __getitem__(self, stream: str) -> Any:
         if stream not in self.values:
@@ -210,7 +214,26 @@ class Counts:
                 raise InputError(f"Stream {name!r} has no report by {moment}.")
         values = {name: self.values[name][rows] for name, rows in kept.items()}
         schedules = {name: self.schedules[name].select(rows) for name, rows in kept.items()}
-        return self.evolve(values=values, schedules=schedules)
+        shares = {name: share[kept[name]] for name, share in self.completeness.items()}
+        return self.evolve(values=values, schedules=schedules, completeness=shares)
+
+    def incomplete(self, shares: Sequence[float], stream: str | None = None) -> "Counts":
+        """Say that the latest counts are still coming in.
+
+        Args:
+            shares: How much of each of the last reports has arrived, oldest first. Each
+                multiplies that report's reporting probability.
+            stream: The stream, or by default all of them.
+        """
+        given, completeness = np.asarray(shares, dtype=float), dict(self.completeness)
+        for name in self.values if stream is None else [stream]:
+            rows = len(self[name])
+            if given.ndim != 1 or len(given) > rows or not np.all((given > 0) & (given <= 1)):
+                raise InputError(
+                    f"Completeness takes up to {rows} shares above 0 and at most 1, not {shares}."
+                )
+            completeness[name] = np.append(np.ones(rows - len(given)), given)
+        return self.evolve(completeness=completeness)
 
     def take(self, indices: Any) -> "Counts":
         """One or more of the stacked data sets, as for a plate's subsample."""

@@ -9,13 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.data.alignment import Grid, column_labels, describe_step, every_step, grid_for
+from lawpal_jax.data.alignment import (
+    Grid,
+    column_labels,
+    constants_of,
+    describe_step,
+    every_step,
+    grid_for,
+)
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.scope import any_fault
-from lawpal_jax.model.simulation import draw_trajectory
+from lawpal_jax.model.simulation import trajectory_of
 from lawpal_jax.model.timeline import lay_out
 from lawpal_jax.numerics.safe import is_concrete
 
@@ -67,6 +74,10 @@ def simulate(
     params = prepare_parameters(model, params)
     if (steps is None) == (like is None):
         raise InputError("simulate needs either steps or like.")
+    if like is None and model.is_individual:
+        raise InputError(
+            "An individual-based model needs like: data that say who the individuals are."
+        )
     if like is None:
         require_count("steps", steps)
         assert steps is not None
@@ -75,15 +86,19 @@ def simulate(
         grid = Grid(timeline, dict.fromkeys(model.streams, np.arange(steps)))
     else:
         grid = grid_for(model, like)
-    initial, path = draw_trajectory(model, params, grid.timeline, as_key(key))
+    initial, path = trajectory_of(
+        model, params, constants_of(model, like), grid.timeline, as_key(key)
+    )
     if is_concrete(path.faults):
         raise_first_fault(path.faults, partial(describe_step, model, like))
+    labels = {n: column_labels(model, n) for n in model.streams if path.counts[n].ndim > 1}
     data = Counts.assemble(
         {name: path.counts[name][rows] for name, rows in grid.steps.items()},
         {name: like.schedules[name] for name in model.streams},
         like.calendar,
-        {n: column_labels(model, n) for n in model.streams if path.counts[n].ndim > 1},
+        like.columns if model.is_individual else labels,
         like.covariates,
+        like.completeness,
     )
     times = jnp.asarray(grid.timeline.start + model.step)
     ok = ~any_fault(path.faults)

@@ -9,15 +9,19 @@ from jax import Array
 from lawpal_jax.filters.gaussian import Layout, Moments
 from lawpal_jax.filters.linear_noise import diagonal
 from lawpal_jax.filters.packing import named
-from lawpal_jax.filters.updates import expected_reports, prior_moments, reporting_nodes
+from lawpal_jax.filters.updates import expected_reports, prior_moments
 from lawpal_jax.model.observation import Reporting, gather
 from lawpal_jax.numerics.derivatives import transposed, with_stored_slopes
 from lawpal_jax.numerics.dispersed import information_share, log_constant, reaching, thin
-from lawpal_jax.numerics.quadrature import normalise, weighted_moments
+from lawpal_jax.numerics.quadrature import (
+    beta_nodes,
+    long_tailed_nodes,
+    normalise,
+    weighted_moments,
+)
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.scan import scan_or_call
 
-_NODES = 32
 # A count's variance is at least this share of its mean, so that a surprise is never divided by 0.
 _LEAST_DISPERSION = 1e-6
 
@@ -38,7 +42,11 @@ def weigh_count(count: Array, mean: Array, variance: Array, reporting: Reporting
         kernel, *moments = thin(count, mean, excess, reporting.mean)
         return CountUpdate(constant + kernel, *moments, reporting.mean, 0 * reporting.mean)
     share = information_share(*jax.lax.stop_gradient((count, mean, excess)))
-    points, log_weights = reporting_nodes(count * share, mean * share, reporting, _NODES)
+    setting = count * share, mean * share, reporting.mean, reporting.spread
+    if reporting.is_beta:
+        points, log_weights = beta_nodes(*setting, jnp.zeros(()))
+    else:
+        points, log_weights = long_tailed_nodes(*setting, ratio(jnp.maximum(excess, 0.0), mean))
     kernels, means, variances = thin(count[..., None], mean[..., None], excess[..., None], points)
     total, shares = normalise(log_weights + kernels)
     centre, between = weighted_moments(shares, means)

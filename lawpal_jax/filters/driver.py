@@ -42,6 +42,8 @@ class Record(NamedTuple):
     filtered: Belief
     expected_counts: Arrays
     reporting: dict[str, ReportingEstimate]
+    true_counts: dict[str, tuple[Array, Array]]
+    """The predicted mean and variance of what each stream thins."""
     count_terms: Arrays
     for_smoother: Any
 
@@ -107,7 +109,7 @@ def run_filter(
 
     A fault or an overflow gives minus infinity, in that step's term and in the total.
     """
-    scope = Scope(params)
+    scope = Scope.over(params, aligned.constants)
     start = kernel.start(model, scope, aligned.timeline)
     bad_start = any_fault(scope.faults)
 
@@ -118,7 +120,7 @@ def run_filter(
         term = jnp.where(is_sound, record.term, -jnp.inf)
         return belief, (term, keep(record._replace(term=term)), inner.faults)
 
-    last, (terms, kept, faults) = split_scan(step, start, aligned)
+    last, (terms, kept, faults) = split_scan(step, start, aligned._replace(constants={}))
     scope.refuse_unread()
     faults = with_initial_faults(faults, scope.faults, len(aligned.timeline.start))
     return Run(terms.sum(), kept, faults, last)

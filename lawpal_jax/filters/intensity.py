@@ -141,6 +141,7 @@ class PoissonFilter:
                 name: ReportingEstimate(update.probability, jnp.sqrt(update.probability_variance))
                 for name, update in updates.items()
             },
+            {name: (update.intensity, update.intensity) for name, update in updates.items()},
             {name: update.terms for name, update in updates.items()},
             corrected,
         )

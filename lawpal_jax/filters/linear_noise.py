@@ -46,7 +46,7 @@ def initial_moments(layout: Layout, scope: Scope) -> Moments:
         )
         numbers = {
             name: np.expand_dims(cells, [i for i, axis in enumerate(axes) if axis not in shared])
-            for name, axes in structure.compartments.items()
+            for name, axes in structure.people.items()
         }
         groups = variables.pack(keyed("state", numbers), default=-1.0)
         together = (groups[:, :, None] == groups[:, None, :]) * people[:, None, :]

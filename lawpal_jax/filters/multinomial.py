@@ -11,7 +11,6 @@ from lawpal_jax.filters.intensity import Evidence, Intensities, PoissonFilter, R
 from lawpal_jax.filters.updates import correct
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.observation import gather
-from lawpal_jax.model.parts import as_names
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.stochastic import Population, draw_multinomial_state
 from lawpal_jax.model.structure import Axes
@@ -25,7 +24,7 @@ def separate_axes(model: Model) -> Axes:
     structure = model.structure
     crossed = {axis for item in structure.transfers.values() for axis in (item.shift, item.across)}
     for channel in structure.channels.values():
-        crossed |= set(as_names(channel.stream.sum_over))
+        crossed |= set(channel.pooled)
         if channel.stream.misreporting is not None:
             crossed.add(channel.axes[0])
     return tuple(axis for axis in structure.shared_axes if axis not in crossed)

@@ -1,7 +1,7 @@
 """What one count says about the events behind it."""
 
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import wraps
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from lawpal_jax.model.observation import Reporting, counts_one_thing, scatter
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.densities import log_poisson
-from lawpal_jax.numerics.quadrature import Nodes, beta_nodes, integrate_poisson, normal_nodes
+from lawpal_jax.numerics.quadrature import beta_nodes, integrate_poisson, normal_nodes
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.thinning import Thinning, confined_rule, gaussian_rule, truncated_moments
 
@@ -26,6 +26,7 @@ class Update(NamedTuple):
     expected: Array
     probability: Array
     probability_variance: Array
+    intensity: Array
 
 
 Rule = Callable[[Array, Array, Array, Reporting], Update]
@@ -46,6 +47,7 @@ def _integrating(integral: Callable[[Array, Array, Reporting], tuple[Thinning, A
             expected_reports(intensity, prior_mean, reporting),
             jnp.where(seen, posterior.mean, prior_mean),
             jnp.where(seen, posterior.variance, prior_variance),
+            intensity,
         )
 
     return rule
@@ -63,16 +65,12 @@ def unconfined(count: Array, intensity: Array, reporting: Reporting) -> tuple[Th
     return gaussian_rule(count, intensity, reporting.mean, reporting.spread), count
 
 
-def reporting_nodes(count: Array, intensity: Array, reporting: Reporting, size: int = 24) -> Nodes:
-    assert reporting.spread is not None
-    place = beta_nodes if reporting.is_beta else partial(normal_nodes, size=size)
-    background = jnp.zeros(()) if reporting.spurious is None else reporting.spurious
-    return place(count, intensity, reporting.mean, reporting.spread, background)
-
-
 @_integrating
 def by_quadrature(count: Array, intensity: Array, reporting: Reporting) -> tuple[Thinning, Array]:
-    nodes = reporting_nodes(count, intensity, reporting)
+    assert reporting.spread is not None
+    place = beta_nodes if reporting.is_beta else normal_nodes
+    background = jnp.zeros(()) if reporting.spurious is None else reporting.spurious
+    nodes = place(count, intensity, reporting.mean, reporting.spread, background)
     return integrate_poisson(count, intensity, reporting.spurious, nodes)
 
 
@@ -102,7 +100,7 @@ def fixed_update(seen: Array, count: Array, intensity: Array, reporting: Reporti
         reported = q * intensity * jnp.tensordot(reporting.misreporting, ratio(count, expected), 1)
     elif reporting.spurious is not None:
         reported = count * ratio(q * intensity, expected)
-    return Update(terms, 1 - caught, reported, expected, q, jnp.zeros_like(q))
+    return Update(terms, 1 - caught, reported, expected, q, jnp.zeros_like(q), intensity)
 
 
 def correct(

@@ -48,7 +48,11 @@ def _refuse_unsolvable(model: Model, free: Sequence[str]) -> None:
     values = [item.value for item in structure.transfers.values()]
     for stream in model.streams.values():
         values.append(stream.reporting)
-        if stream.misreporting is None and _is_named(stream.reporting, free):
+        if (
+            stream.misreporting is None
+            and stream.weekday is None
+            and _is_named(stream.reporting, free)
+        ):
             solved.append(stream.reporting)
     for name in free:
         if name not in solved or sum(_is_named(value, [name]) for value in values) > 1:
@@ -136,6 +140,8 @@ def fit_em(
     """
     require_count("iterations", iterations, most=100_000)
     bound, grid = bind(model, data, "multinomial"), grid or {}
+    if bound.data.completeness:
+        raise InputError("EM does not take incomplete counts. Use fit_mle.")
     names = [*start, *(fixed or {}), *grid]
     for name in {name for name in names if names.count(name) > 1}:
         raise InputError(f"Parameter {name!r} is in more than one of start, fixed and grid.")

@@ -48,7 +48,7 @@ class FilterResult(NamedTuple):
     def reporting_above_one(self) -> Array:
         """How many reporting probabilities exceed 1, which only ``lawpal-gaussian`` allows."""
         counts = [jnp.sum(estimate.mean > 1) for estimate in self.reporting.values()]
-        return sum(counts[1:], counts[0])
+        return sum(counts, jnp.zeros((), int))
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,9 @@ class Estimator(ABC):
     model: Any
     kernel: Any
     is_random: ClassVar[bool] = False
+
+    def require_room(self, aligned: Any) -> None:  # noqa: B027
+        """Refuse a run that would not fit in memory."""
 
     @abstractmethod
     def total(self, params: Arrays, aligned: Any, key: Any = None) -> Array:

@@ -16,7 +16,7 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import simulate
 from lawpal_jax.errors import InputError
 from lawpal_jax.inference.methods import Method, as_method, bind
-from lawpal_jax.inference.reports import join_streams, report_shape, split_streams, terms_by_report
+from lawpal_jax.inference.reports import join_streams, joined_shape, split_streams, terms_by_report
 from lawpal_jax.model.declaration import parameter_shape
 from lawpal_jax.model.parameters import as_parameter, prepare_parameters
 from lawpal_jax.numerics.safe import as_float
@@ -50,7 +50,7 @@ class Reports(Distribution):
             raise InputError(
                 f"The data stack {data.batch_shape} data sets, and the plates have {self.units}."
             )
-        rows, report = (len(grid_for(model, data).report_steps),), report_shape(model)
+        rows, report = (len(grid_for(model, data).report_steps),), joined_shape(model, data)
         if self.is_pointwise:
             super().__init__(self.units + rows, report, validate_args=False)
         else:

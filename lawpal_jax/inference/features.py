@@ -17,6 +17,7 @@ class Feature(Enum):
     MISREPORTING = "misreporting"
     RANDOM_MISREPORTING = "misreporting with random reporting"
     NOISE = "process noise"
+    DELAY = "a reporting delay"
     OPEN = "an open population"
     POISSON_START = "a Poisson initial state"
     WINDOWS = "incidence summed over several sub-steps"
@@ -28,7 +29,7 @@ def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
     for name in model.noise:
         yield Feature.NOISE, f"noise {name!r}"
     for transfer in model.structure.transfers.values():
-        if transfer.source is None or transfer.target is None:
+        if transfer.phase != "report" and (transfer.source is None or transfer.target is None):
             yield Feature.OPEN, f"flow {transfer.declared!r}"
     if model.initial_distribution == "poisson":
         yield Feature.POISSON_START, "initial_distribution"
@@ -40,6 +41,7 @@ def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
         present = {
             Feature.RANDOM_REPORTING: is_random,
             Feature.BETA_REPORTING: isinstance(stream.reporting, BetaReporting),
+            Feature.DELAY: stream.delay is not None,
             Feature.SPURIOUS: stream.spurious is not None,
             Feature.RANDOM_SPURIOUS: is_random and stream.spurious is not None,
             Feature.MISREPORTING: stream.misreporting is not None,

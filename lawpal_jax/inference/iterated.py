@@ -15,7 +15,6 @@ from lawpal_jax.inference.checkpoints import in_rounds, run_identity
 from lawpal_jax.inference.methods import Bound
 from lawpal_jax.inference.running import in_parallel
 from lawpal_jax.inference.target import Target
-from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.scope import Scope, any_fault
 from lawpal_jax.numerics.bits import words_from_key
@@ -100,7 +99,7 @@ def run_if2(
     """Each search's estimate, and its log-likelihood under perturbation in each pass."""
     kernel, root = target.estimator.kernel, jax.random.key(seed)
     if (
-        not isinstance(target.estimator.model, Model)
+        target.estimator.model.is_individual
         or getattr(kernel, "blocks", None)
         or getattr(kernel, "look_ahead", False)
     ):

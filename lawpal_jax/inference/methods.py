@@ -12,6 +12,8 @@ from lawpal_jax.filters.intensity import PoissonFilter
 from lawpal_jax.filters.moment import MomentFilter
 from lawpal_jax.filters.multinomial import MultinomialFilter
 from lawpal_jax.filters.updates import by_quadrature, closed_form, unconfined
+from lawpal_jax.individual.categorical import CategoricalFilter
+from lawpal_jax.individual.lookahead import IndividualParticles
 from lawpal_jax.inference.estimators import Estimator, FilterEstimator
 from lawpal_jax.inference.features import Feature, features
 from lawpal_jax.inference.particle_estimator import ParticleEstimator
@@ -47,7 +49,7 @@ class Entry(NamedTuple):
     estimator: type[Estimator]
     kernel: Callable[..., Any]
     refuses: frozenset[Feature]
-    model_type: type = Model
+    is_individual: bool = False
 
     @property
     def option_names(self) -> list[str]:
@@ -65,7 +67,6 @@ _DRAWN = {
     Feature.RANDOM_MISREPORTING,
 }
 
-MODEL_TYPES = (Model,)
 TABLE: dict[str, Entry] = {
     "pal": Entry(FilterEstimator, lambda: PoissonFilter(), _BEYOND_PAL),
     "lawpal": Entry(FilterEstimator, lambda: PoissonFilter(closed_form), _BEYOND_CLOSED_FORM),
@@ -80,6 +81,8 @@ TABLE: dict[str, Entry] = {
     "particle": Entry(ParticleEstimator, ExactParticles, frozenset()),
     "pal-smc": Entry(ParticleEstimator, PoissonParticles, frozenset()),
     "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),
+    "categorical": Entry(FilterEstimator, CategoricalFilter, frozenset(), is_individual=True),
+    "lookahead": Entry(ParticleEstimator, IndividualParticles, frozenset(), is_individual=True),
 }
 
 
@@ -103,23 +106,31 @@ def able_methods(model: Any, aligned: Any) -> list[str]:
     return [
         name
         for name, entry in TABLE.items()
-        if isinstance(model, entry.model_type) and entry.refuses.isdisjoint(present)
+        if model.is_individual == entry.is_individual and entry.refuses.isdisjoint(present)
     ]
 
 
 def bind(model: Any, data: Any, method: str | Method) -> Bound:
     method = as_method(method)
-    if not isinstance(model, MODEL_TYPES):
+    if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
     entry, counts = TABLE[method.name], as_counts(model, data)
     aligned = align(model, counts)
+    if model.is_individual != entry.is_individual:
+        kind = "individual-based" if entry.is_individual else "compartmental"
+        raise InputError(
+            f"Method {method.name!r} is for {kind} models. These can take this one: "
+            f"{', '.join(able_methods(model, aligned))}."
+        )
     for feature, part in features(model, aligned.timeline):
         if feature in entry.refuses:
             raise InputError(
                 f"Method {method.name!r} cannot honour {feature.value} ({part}). "
                 f"These can take the whole model: {', '.join(able_methods(model, aligned))}."
             )
-    return Bound(entry.estimator(model, entry.kernel(**dict(method.options))), counts, aligned)
+    estimator = entry.estimator(model, entry.kernel(**dict(method.options)))
+    estimator.require_room(aligned)
+    return Bound(estimator, counts, aligned)
 
 
 def surrogate_for(bound: Bound, chosen: str | Method | None) -> Method:
@@ -138,4 +149,4 @@ def surrogate_for(bound: Bound, chosen: str | Method | None) -> Method:
 
 
 def exact_method(model: Any) -> str:
-    return "particle" if isinstance(model, Model) else "lookahead"
+    return "lookahead" if model.is_individual else "particle"

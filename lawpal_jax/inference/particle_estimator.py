@@ -32,7 +32,9 @@ class ParticleResult(NamedTuple):
     faults: Arrays
 
 
-def values_per_step(model: Any) -> int:
+def values_per_step(model: Any, aligned: Any) -> int:
+    if model.is_individual:
+        return len(aligned.constants["index"])
     structure = model.structure
     cells = sum(math.prod(structure.shape(axes)) for axes in structure.compartments.values())
     moves = sum(math.prod(structure.shape(item.axes)) for item in structure.transfers.values())
@@ -43,8 +45,8 @@ def values_per_step(model: Any) -> int:
 class ParticleEstimator(Estimator):
     is_random: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        require_room(self.kernel.particles, values_per_step(self.model), 0)
+    def require_room(self, aligned: Any) -> None:
+        require_room(self.kernel.particles, values_per_step(self.model, aligned), 0)
 
     @partial(jax.jit, static_argnums=0)
     def total(self, params: Arrays, aligned: Any, key: Any = None) -> Array:
@@ -67,7 +69,9 @@ class ParticleEstimator(Estimator):
                 "Blocks have separate ancestries, so there are no whole paths to sample."
             )
         times = aligned.timeline.start + self.model.step
-        require_room(self.kernel.particles + count, values_per_step(self.model), len(times))
+        # Each particle's history is stored compactly if it is of individuals.
+        stored = self.kernel.particles // (8 if self.model.is_individual else 1)
+        require_room(stored + count, values_per_step(self.model, aligned), len(times))
         run = sweep(self.kernel, self.model, params, aligned, key)
         sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
         members, seed = draw_members(run.last, count, sampler)[:, 0], sampler.fork(0).seed

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.data.alignment import Grid, grid_for, stream_counts
+from lawpal_jax.data.alignment import Grid, grid_for, report_shape, stream_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.model.observation import stream_shape
 
 
-def report_shape(model: Any) -> tuple[int, ...]:
+def joined_shape(model: Any, data: Counts) -> tuple[int, ...]:
     """A lone stream keeps its own axes. Several are flattened side by side."""
-    shapes = [stream_shape(model, name) for name in model.streams]
+    shapes = [report_shape(model, data, name) for name in model.streams]
     return shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
 
 

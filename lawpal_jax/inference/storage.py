@@ -33,6 +33,7 @@ def counts_to_values(data: Counts) -> dict[str, Any]:
         "unit": data.calendar.unit,
         "columns": data.columns,
         "covariates": data.covariates,
+        "completeness": data.completeness,
     }
 
 
@@ -43,6 +44,7 @@ def counts_from_values(stored: dict[str, Any]) -> Counts:
         Calendar(stored["origin"], stored["unit"]),
         {name: tuple(labels) for name, labels in stored["columns"].items()},
         stored["covariates"],
+        stored["completeness"],
     )
 
 
@@ -60,13 +62,17 @@ def fingerprint(value: Any) -> str:
 
 
 def stream_array(model: Any, data: Counts, name: str, leading: tuple[str, ...] = ()) -> Any:
-    """A stream's counts as an xarray with dates and labels."""
+    """A stream's counts as an xarray with dates and labels. Individuals are counted by state."""
     import xarray as xr
 
     axes = model.structure.channels[name].axes
     coords = {"time": data.calendar.labels(data.schedules[name].times)}
     coords |= {axis: np.array(model.structure.labels[axis]) for axis in axes}
     values = np.asarray(stream_counts(model, data, name))
+    if model.is_individual:
+        values = np.stack(
+            [np.sum(values == code, -1) for code in range(len(model.compartments))], -1
+        )
     return xr.DataArray(values, coords, (*leading, "time", *axes), name)
 
 

@@ -52,6 +52,10 @@ class Model:
         parameters: ``Parameter`` by name, for those whose support or shape needs stating.
     """
 
+    is_individual = False
+    probabilities: Sequence[Value] = ()
+    """Values that a subclass uses as probabilities, beside those of the flows and streams."""
+
     def __init__(
         self,
         compartments: Sequence[str] | Mapping[str, Names],
@@ -88,7 +92,7 @@ class Model:
 
     def __repr__(self) -> str:
         parts = {"compartments": self.compartments, "flows": self.flows, "streams": self.streams}
-        return f"Model({', '.join(f'{kind}={list(names)}' for kind, names in parts.items())})"
+        return f"{type(self).__name__}({', '.join(f'{kind}={list(names)}' for kind, names in parts.items())})"
 
     @property
     def dt(self) -> float:
@@ -129,7 +133,12 @@ class Model:
                 raise InputError(f"The held value {name!r} must be a function of (x, p, t).")
             check_value(function, "x, p, t", f"The held value {name!r}")
         for name, stream in self.streams.items():
-            for value in (*reporting_values(stream), stream.misreporting, stream.spurious):
+            for value in (
+                *reporting_values(stream),
+                stream.misreporting,
+                stream.spurious,
+                stream.weekday,
+            ):
                 check_value(value, "p, t", f"Reporting in stream {name!r}")
         for name, noise in self.noise.items():
             self.structure.ordered(noise.strata, f"Noise {name!r}")
@@ -181,7 +190,7 @@ def parameter_support(model: Model, name: str) -> constraints.Constraint:
     if declared is not None:
         return declared
     transfers = model.structure.transfers.values()
-    unit = [transfer.value for transfer in transfers if not transfer.is_rate]
+    unit = [*model.probabilities, *(item.value for item in transfers if not item.is_rate)]
     positive = [transfer.value for transfer in transfers if transfer.is_rate]
     for stream in model.streams.values():
         mean, *spread = reporting_values(stream)
@@ -191,7 +200,10 @@ def parameter_support(model: Model, name: str) -> constraints.Constraint:
         positive += noise_values(noise)
     if isinstance(model.initial, Mapping):
         positive += model.initial.values()
-    for values, support in ((unit, constraints.unit_interval), (positive, constraints.positive)):
+    shares = [stream.weekday for stream in model.streams.values()]
+    shares += [getattr(stream.delay, "probabilities", None) for stream in model.streams.values()]
+    kinds = (constraints.unit_interval, constraints.positive, constraints.simplex)
+    for values, support in zip((unit, positive, shares), kinds, strict=True):
         if any(isinstance(value, str) and value == name for value in values):
             return support
     return constraints.real

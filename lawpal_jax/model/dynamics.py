@@ -203,16 +203,26 @@ def exit_chances(model: Model, phase: str, values: Arrays, scope: Scope) -> dict
 
 
 def substep(model: Model, state: Arrays, scope: Scope, t: Array, mover: Mover) -> Move:
-    stayed, flows = dict(state), {}
-    survivors = state
-    for phase in ("death", "flow"):
-        survivors = dict(stayed)
-        values = transfer_values(model, phase, survivors, scope, t)
+    stayed: Arrays = dict(state)
+    flows: Arrays = {}
+
+    def split(phase: str, before: Arrays) -> Arrays:
+        values = transfer_values(model, phase, before, scope, t)
         for source, exits in exit_chances(model, phase, values, scope).items():
-            moved, stayed[source] = mover.split(source, survivors[source], exits)
-            flows |= moved
+            moved, stayed[source] = mover.split(source, before[source], exits)
+            flows.update(moved)
+        return dict(stayed)
+
+    survivors = split("death", state)
+    split("flow", survivors)
     for name, rate in transfer_values(model, "inflow", survivors, scope, t).items():
         flows[name] = mover.enter(name, rate * model.dt)
+    for queue, channel in model.structure.queues.items():
+        events = model.structure.gather(channel, flows)
+        stayed[queue] = stayed[queue] + events[..., None] * (
+            np.arange(stayed[queue].shape[-1]) == 0
+        )
+    split("report", dict(stayed))
     return Move(stayed, flows)
 
 

@@ -9,9 +9,8 @@ from jax import Array
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.declaration import Model, reporting_values
 from lawpal_jax.model.dynamics import nth
-from lawpal_jax.model.parts import BetaReporting, as_names
+from lawpal_jax.model.parts import BetaReporting
 from lawpal_jax.model.scope import Arrays, Scope, rounding_slack
-from lawpal_jax.model.structure import Axes, Channel
 from lawpal_jax.model.timeline import Timeline
 
 
@@ -30,24 +29,9 @@ def stream_shape(model: Model, name: str) -> tuple[int, ...]:
     return model.structure.shape(model.structure.channels[name].axes)
 
 
-def _member_axes(model: Model, channel: Channel, member: str) -> tuple[Axes, tuple[int, ...]]:
-    """A member's axes, and the positions of those that the stream sums over."""
-    structure = model.structure
-    axes = (
-        structure.transfers[member].axes if channel.is_incidence else structure.compartments[member]
-    )
-    pooled = as_names(channel.stream.sum_over)
-    return axes, tuple(index for index, axis in enumerate(axes) if axis in pooled)
-
-
 def gather(model: Model, name: str, amounts: Mapping[str, Array]) -> Array:
     """Sum flows or compartments into the true counts behind a stream."""
-    channel = model.structure.channels[name]
-    totals = []
-    for cell in channel.cells:
-        first, *rest = (amounts[m].sum(_member_axes(model, channel, m)[1]) for m in cell)
-        totals.append(sum(rest, first))
-    return jnp.stack(totals) if channel.has_categories else totals[0]
+    return model.structure.gather(model.structure.channels[name], amounts)
 
 
 def scatter(model: Model, name: str, per_count: Array) -> Arrays:
@@ -58,7 +42,7 @@ def scatter(model: Model, name: str, per_count: Array) -> Arrays:
     for index, cell in enumerate(channel.cells):
         value = per_count[index] if channel.has_categories else per_count
         for member in cell:
-            axes, pooled = _member_axes(model, channel, member)
+            axes, pooled = model.structure.member_axes(channel, member)
             full = model.structure.shape(axes)
             result[member] = jnp.broadcast_to(jnp.expand_dims(value, pooled), full)
     return result
@@ -68,7 +52,7 @@ def counts_one_thing(model: Model, name: str, now: Timeline) -> bool:
     """Whether each count sees a single entry of one compartment, or of one flow in one move."""
     channel = model.structure.channels[name]
     brief = not channel.is_incidence or (model.substeps == 1 and name not in now.opens)
-    return brief and not channel.stream.sum_over and all(len(c) == 1 for c in channel.cells)
+    return brief and not channel.pooled and all(len(c) == 1 for c in channel.cells)
 
 
 def empty_windows(model: Model, timeline: Timeline) -> Arrays:
@@ -89,13 +73,21 @@ def reporting_at(model: Model, name: str, scope: Scope, now: Timeline) -> Report
     declared_mean, *declared_spread = reporting_values(stream)
 
     what = f"The reporting probability of stream {name!r}"
-    mean = scope.probability(p.evaluate(declared_mean, shape, what, p, t), what)
+    factor = now.completeness.get(name, 1.0)
+    if stream.weekday is not None:
+        label = f"A weekday weight of stream {name!r}"
+        weights = jnp.broadcast_to(
+            scope.positive(p.evaluate(stream.weekday, (7,), label, p, t), label), (7,)
+        )
+        factor = factor * jnp.sum(weights * (jnp.arange(7) == now.weekday)) / weights.mean()
+    mean = scope.probability(factor * p.evaluate(declared_mean, shape, what, p, t), what)
     if is_beta:
         mean = scope.checked(mean, (mean > 0) & (mean < 1), f"{what} has a mean of 0 or 1", 0.5)
     spread = misreporting = spurious = None
     if declared_spread:
         what = f"The reporting {'concentration' if is_beta else 'sd'} of stream {name!r}"
         spread = scope.positive(p.evaluate(declared_spread[0], shape, what, p, t), what)
+        spread = spread if is_beta else factor * spread
     if stream.spurious is not None:
         what = f"The mean of spurious reports in stream {name!r}"
         spurious = scope.nonnegative(p.evaluate(stream.spurious, shape, what, p, t), what)

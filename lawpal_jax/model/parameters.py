@@ -41,7 +41,7 @@ def prepare_parameters(model: Model, params: Mapping[str, Any]) -> dict[str, Any
                 f"Parameter {name!r} has shape {value.shape}, and is declared with "
                 f"{parameter_shape(model, name)}."
             )
-    if in_float32():
+    if in_float32() and not model.is_individual:
         _advise_on_population(model, prepared)
     return prepared
 

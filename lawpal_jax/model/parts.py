@@ -84,6 +84,19 @@ class BetaReporting:
 
 
 @dataclass(frozen=True, eq=False)
+class Delay:
+    """The wait from an event to its report.
+
+    Args:
+        probabilities: Of waiting 0, 1, ... sub-steps. They sum to 1. A function takes ``(p, t)``.
+        longest: The longest wait. It is needed unless the probabilities are plain numbers.
+    """
+
+    probabilities: Value
+    longest: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Stream:
     of: Names | Mapping[str, Names]
     reporting: Value | RandomReporting | BetaReporting = 1.0
@@ -91,6 +104,8 @@ class Stream:
     sum_over: Names = ()
     misreporting: Value | None = None
     spurious: Value | None = None
+    weekday: Value | None = None
+    delay: Delay | Sequence[float] | None = None
 
 
 class Incidence(Stream):
@@ -105,11 +120,18 @@ class Incidence(Stream):
         misreporting: A row-stochastic matrix over the counts' first axis. Entry (i, j) is the
             probability that a reported event of kind i is recorded as j.
         spurious: The Poisson mean of false reports in each count.
+        weekday: Seven positive weights, from Monday. They are scaled to a mean of 1, and the
+            report's day multiplies the reporting probability by its own. Without dates, time 1
+            is a Monday.
+        delay: A ``Delay``, or its probabilities. Each event waits independently.
     """
 
 
 class Prevalence(Stream):
-    """Reports of the people in compartments at one time. The arguments are ``Incidence``'s."""
+    """Reports of the people in compartments at one time.
+
+    The arguments are ``Incidence``'s, without ``delay``.
+    """
 
 
 @dataclass(frozen=True, eq=False)

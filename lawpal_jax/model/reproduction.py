@@ -69,7 +69,9 @@ def _reachable(start: Iterable[str], edges: list[tuple[str, str]]) -> set[str]:
 @lru_cache(maxsize=32)
 def find_roles(model: Model, shapes: Shapes, named: tuple[str, ...] | None) -> Roles:
     """An infection is a flow that speeds up with a compartment which its own target leads to."""
-    transfers = {n: t for n, t in model.structure.transfers.items() if t.source and t.target}
+    transfers = {
+        n: t for n, t in model.structure.transfers.items() if t.phase == "flow" and t.target
+    }
     rng = np.random.default_rng(0)
     with jax.ensure_compile_time_eval():
         # Arbitrary values, so that a parameter that happens to be 0 hides nothing.
@@ -96,14 +98,18 @@ def find_roles(model: Model, shapes: Shapes, named: tuple[str, ...] | None) -> R
 
 def all_susceptible(model: Model, state: Arrays, roles: Roles) -> Arrays:
     """Scale up each stratum's susceptible compartments until they hold everyone in it."""
-    shared, compartments = model.structure.shared_axes, model.structure.compartments
+    shared, compartments = model.structure.shared_axes, model.structure.people
+    queues, state = (
+        {n: state[n] for n in model.structure.queues},
+        {n: state[n] for n in compartments},
+    )
     extra = {
         n: tuple(i for i, a in enumerate(axes) if a not in shared)
         for n, axes in compartments.items()
     }
     everyone = sum(people.sum(extra[name]) for name, people in state.items())
     at_risk = sum(state[name].sum(extra[name]) for name in roles.susceptible)
-    return {
+    return queues | {
         name: people
         * jnp.expand_dims(ratio(everyone, at_risk), extra[name])
         * (name in roles.susceptible)

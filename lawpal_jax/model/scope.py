@@ -32,11 +32,20 @@ class Scope(Mapping[str, Array]):
         self._read = set() if read is None else read
         self.faults: Arrays = {}
 
+    @classmethod
+    def over(cls, params: Arrays, constants: Arrays) -> "Scope":
+        """Constants come with the data. Unlike parameters, they need not all be read."""
+        for name in set(params) & set(constants):
+            raise InputError(f"{name!r} is both a parameter and a covariate of the data.")
+        return cls(params | constants, set(constants))
+
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
             nearest = get_close_matches(str(name), self._values, n=1, cutoff=0.5)
             hint = f" The nearest name given is {nearest[0]!r}." if nearest else ""
-            raise InputError(f"The model needs the parameter {name!r}, which was not given.{hint}")
+            raise InputError(
+                f"The model needs the parameter or covariate {name!r}, which was not given.{hint}"
+            )
         self._read.add(name)
         return self._values[name]
 

@@ -1,6 +1,6 @@
 """The exact stochastic simulator."""
 
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import jax
@@ -79,12 +79,13 @@ def continue_from(
     return path._replace(faults=with_initial_faults(path.faults, scope.faults, steps))
 
 
+@singledispatch
 @partial(jax.jit, static_argnums=0)
-def draw_trajectory(
-    model: Model, params: Arrays, timeline: Timeline, key: Array
+def trajectory_of(
+    model: Model, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
 ) -> tuple[Arrays, Trajectory]:
     """The state at time 0, and everything after it."""
-    scope, sampler = Scope(params), Sampler(words_from_key(key))
+    scope, sampler = Scope.over(params, constants), Sampler(words_from_key(key))
     start = draw_population(model, scope, timeline, sampler)
     initial = {
         name: jnp.where(any_fault(scope.faults), jnp.nan, people)

@@ -9,7 +9,7 @@ from jax import Array
 
 from lawpal_jax.errors import FLOAT64_ADVICE
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, step_totals
+from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, nth, step_totals
 from lawpal_jax.model.noise import draw_noise, start_walks
 from lawpal_jax.model.observation import Reporting, carried_over, empty_windows, gather
 from lawpal_jax.model.scope import Arrays, Scope
@@ -59,7 +59,7 @@ def draw_multinomial_state(
 ) -> Arrays:
     """Share out the people of each cell of the ``groups`` strata, in proportion to ``expected``."""
     structure, rows, layouts = model.structure, [], []
-    for name, axes in structure.compartments.items():
+    for name, axes in structure.people.items():
         order = sorted(range(len(axes)), key=lambda index: axes[index] in groups)
         arranged = expected[name].transpose(order)
         rows.append(arranged.reshape(-1, *structure.shape(groups)))
@@ -67,7 +67,7 @@ def draw_multinomial_state(
     weights = jnp.concatenate(rows)
     drawn = sampler.multinomial(jnp.round(weights.sum(0)), weights)
     pieces = jnp.split(drawn, np.cumsum([len(row) for row in rows])[:-1])
-    return {
+    return expected | {
         name: piece.reshape(shape).transpose(order)
         for piece, (name, shape, order) in zip(pieces, layouts, strict=True)
     }
@@ -107,7 +107,9 @@ def draw_step(
     model: Model, before: Population, scope: Scope, now: Timeline, sampler: Sampler
 ) -> tuple[Population, Move, Arrays, Arrays]:
     """Returns the next population, the moves, each stream's true counts, and the noise."""
-    walks, noise = draw_noise(model, before.walks, scope, sampler)
+    opening = scope.child(nth(now.drivers, 0))  # A scenario may change the noise's parameters.
+    walks, noise = draw_noise(model, before.walks, opening, sampler)
+    scope.absorb(opening.faults)
     noisy = now._replace(drivers=now.drivers | noise)
     state, moves = advance(
         model, before.state, scope, noisy, lambda i: RandomMover(sampler.fork(i))

@@ -3,11 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Literal
+from typing import Any, Literal
+
+import jax.numpy as jnp
 
 from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.model.delays import delay_hazard
 from lawpal_jax.model.parts import (
     Death,
+    Delay,
     Flow,
     Incidence,
     Inflow,
@@ -27,7 +31,7 @@ class Transfer:
     """One array of people on the move. A declared flow is one transfer, or several."""
 
     declared: str
-    phase: Literal["death", "flow", "inflow"]
+    phase: Literal["death", "flow", "inflow", "report"]
     source: str | None
     target: str | None
     axes: Axes
@@ -48,6 +52,8 @@ class Channel:
     cells: tuple[tuple[str, ...], ...]
     axes: Axes
     has_categories: bool
+    pooled: Axes
+    """The members' axes that the counts sum over."""
 
     @property
     def is_incidence(self) -> bool:
@@ -80,6 +86,12 @@ class Structure:
         self._add_progress()
         self._refuse_mixed_exits()
         self.channels = {name: self._channel(name, stream) for name, stream in streams.items()}
+        self.people = dict(self.compartments)
+        """The compartments without the queues, which hold events and not people."""
+        self.queues: dict[str, Channel] = {}
+        for name, stream in streams.items():
+            if stream.delay is not None:
+                self._add_queue(name, stream.delay)
 
     def shape(self, axes: Axes) -> tuple[int, ...]:
         return tuple(len(self.labels[axis]) for axis in axes)
@@ -108,12 +120,16 @@ class Structure:
     @property
     def flows(self) -> tuple[str, ...]:
         """The names that the user declared."""
-        declared = (item.declared for item in self.transfers.values() if not item.paced_by)
+        declared = (
+            item.declared
+            for item in self.transfers.values()
+            if not item.paced_by and item.phase != "report"
+        )
         return tuple(dict.fromkeys(declared))
 
     @property
     def shared_axes(self) -> Axes:
-        return tuple(a for a in self.strata if all(a in own for own in self.compartments.values()))
+        return tuple(a for a in self.strata if all(a in own for own in self.people.values()))
 
     def _add_compartments(
         self, compartments: Sequence[str] | Mapping[str, Names], stages: Mapping[str, int]
@@ -213,6 +229,35 @@ class Structure:
                         f"{kinds[False]!r} with a probability. Use one kind for all its exits."
                     )
 
+    def _add_queue(self, name: str, declared: Delay | Sequence[float]) -> None:
+        """Copy a stream's events into a queue, by time waited, and count those that leave it."""
+        channel, queue, axis = self.channels[name], f"{name} queue", f"{name}_waited"
+        if not channel.is_incidence:
+            raise InputError(f"Stream {name!r} is a prevalence, and a delay is for events.")
+        slots, hazard = delay_hazard(name, declared)
+        self.labels[axis] = tuple(map(str, range(slots)))
+        axes = self.compartments[queue] = (*channel.axes, axis)
+        report, wait = f"{name} report", f"{name} wait"
+        self.transfers[report] = Transfer(report, "report", queue, None, axes, hazard, False)
+        self.transfers[wait] = Transfer(
+            wait, "report", queue, queue, axes, lambda *args: 1 - hazard(*args)[:-1], False, axis
+        )
+        self.queues[queue] = channel
+        self.channels[name] = Channel(channel.stream, ((report,),), channel.axes, False, (axis,))
+
+    def gather(self, channel: Channel, amounts: Mapping[str, Any]) -> Any:
+        """Sum flows or compartments into the true counts behind a channel."""
+        totals = []
+        for cell in channel.cells:
+            first, *rest = (amounts[m].sum(self.member_axes(channel, m)[1]) for m in cell)
+            totals.append(sum(rest, first))
+        return jnp.stack(totals) if channel.has_categories else totals[0]
+
+    def member_axes(self, channel: Channel, member: str) -> tuple[Axes, tuple[int, ...]]:
+        """A member's axes, and the positions of those that the channel sums over."""
+        axes = self.transfers[member].axes if channel.is_incidence else self.compartments[member]
+        return axes, tuple(index for index, axis in enumerate(axes) if axis in channel.pooled)
+
     def _channel(self, name: str, stream: Stream) -> Channel:
         where = f"Stream {name!r}"
         if not isinstance(stream, Incidence | Prevalence):
@@ -241,7 +286,7 @@ class Structure:
             axes = (f"{name}_category", *axes)
         if stream.misreporting is not None and not axes:
             raise InputError(f"{where} has misreporting, but no categories or strata to confuse.")
-        return Channel(stream, cells, axes, isinstance(stream.of, Mapping))
+        return Channel(stream, cells, axes, isinstance(stream.of, Mapping), pooled)
 
 
 def _labels(name: str, labels: Sequence[object]) -> tuple[str, ...]:

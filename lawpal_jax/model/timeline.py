@@ -22,6 +22,10 @@ class Timeline(NamedTuple):
     """Values for each sub-step that rates read from ``p``: covariates, and any given noise."""
     opens: dict[str, Any]
     """Whether a window opens with the step, for streams whose windows span several steps."""
+    weekday: Any
+    """Of the step's end, from 0 for Monday."""
+    completeness: dict[str, Any]
+    """The share of a report that has come in, for streams whose latest ones are incomplete."""
 
 
 def covariate_edges(name: str, covariate: Covariate) -> np.ndarray:
@@ -71,4 +75,4 @@ def lay_out(
         ]
         for name, item in covariates.items()
     }
-    return Timeline(starts, drivers, {})
+    return Timeline(starts, drivers, {}, np.round(starts + step - 1) % 7, {})

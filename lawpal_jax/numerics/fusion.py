@@ -36,13 +36,14 @@ Result = TypeVar("Result")
 _REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or".split())
 # Scatter, sort, linear algebra and callbacks need the runtime, so anything unlisted is refused.
 _EMITTABLE = _REDUCTIONS | frozenset(
-    """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
-    checkpoint remat2 closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call div dot_general
-    dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp exp2 expm1 floor
-    gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p
-    logistic lt max min mul ne neg not one_minus_square polynomial or pad pow rem reshape rev round rsqrt
-    scan select_n shift_left shift_right_logical sign sin sinh slice split sqrt square squeeze
-    stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
+    """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint
+    clamp closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    div dot_general dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp
+    exp2 expm1 floor gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p
+    logistic lt max min mul ne neg not one_minus_square optimization_barrier or pad
+    polynomial pow rem remat2 reshape rev round rsqrt scan select_n shift_left
+    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient
+    sub tan tanh tile transpose unstack while xor""".split()
 )
 
 _fused_p = Primitive("lawpal_fused")

@@ -39,7 +39,7 @@ def _offset(intensity: Array, background: Array) -> Array:
 
 def _normal_window(
     count: Array, intensity: Array, mean: Array, sd: Array, background: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     offset, prior_precision = _offset(intensity, background), 1 / (sd * sd)
     point = jnp.clip(unconfined_mode(count, intensity, mean + offset, sd * sd) - offset, 0.0, 1.0)
     shifted = point + offset
@@ -49,20 +49,55 @@ def _normal_window(
     from_count = shifted * ratio(_DROP + jnp.sqrt(_DROP * (_DROP + 2 * count)), count)
     right = jnp.minimum(_reach(slope, prior_precision), jnp.where(count > 0, from_count, 1.0))
     right = _reach(slope, ratio(count, shifted * (shifted + right)) + prior_precision)
-    return jnp.maximum(point - left, 0.0), jnp.minimum(point + right, 1.0)
+    return jnp.maximum(point - left, 0.0), point, jnp.minimum(point + right, 1.0)
+
+
+def _under_normal(points: Array, log_widths: Array, mean: Array, sd: Array) -> Nodes:
+    constant = -jnp.log(SQRT_TWO_PI * sd * unit_mass(mean, sd))
+    exponent = (points - mean[..., None]) ** 2 * (0.5 / (sd * sd))[..., None]
+    return Nodes(points, log_widths + constant[..., None] - exponent)
+
+
+def _legendre(low: Array, high: Array, size: int) -> tuple[Array, Array]:
+    abscissae, weights = np.polynomial.legendre.leggauss(size)
+    half = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).tiny)[..., None]
+    return low[..., None] + half * as_float(1 + abscissae), jnp.log(half) + as_float(
+        np.log(weights)
+    )
 
 
 def normal_nodes(
-    count: Array, intensity: Array, mean: Array, sd: Array, background: Array, size: int = 24
+    count: Array, intensity: Array, mean: Array, sd: Array, background: Array
 ) -> Nodes:
     """Gauss-Legendre nodes for a normal prior truncated to [0, 1]."""
-    sd, (abscissae, weights) = flat_beyond(sd), np.polynomial.legendre.leggauss(size)
-    low, high = _normal_window(*jax.lax.stop_gradient((count, intensity, mean, sd, background)))
-    half = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).tiny)
-    points = low[..., None] + half[..., None] * as_float(1 + abscissae)
-    constant = jnp.log(half / (SQRT_TWO_PI * sd * unit_mass(mean, sd)))
-    exponent = (points - mean[..., None]) ** 2 * (0.5 / (sd * sd))[..., None]
-    return Nodes(points, as_float(np.log(weights)) + constant[..., None] - exponent)
+    sd = flat_beyond(sd)
+    low, _, high = _normal_window(*jax.lax.stop_gradient((count, intensity, mean, sd, background)))
+    return _under_normal(*_legendre(low, high, 24), mean, sd)
+
+
+def long_tailed_nodes(
+    count: Array, intensity: Array, mean: Array, sd: Array, dispersion: Array
+) -> Nodes:
+    """The same for a negative binomial count, whose likelihood falls only as a power of q.
+
+    ``dispersion`` is the inverse of its size. The window reaches further, and the nodes spread
+    out along it.
+    """
+    sd = flat_beyond(sd)
+    count, intensity, centre, width, dispersion = jax.lax.stop_gradient(
+        (count, intensity, mean, sd, dispersion)
+    )
+    low, point, high = _normal_window(count, intensity, centre, width, jnp.zeros(()))
+    stretch = jnp.clip(_DROP * dispersion, 1e-3, 30.0)
+    furthest = jnp.minimum(jnp.maximum(point, centre) + (2 * _DROP) ** 0.5 * width, 1.0)
+    high = jnp.maximum(
+        high, jnp.minimum(point + (high - point) * (jnp.exp(stretch) - 1) / stretch, furthest)
+    )
+    # Nodes are even in the logarithm of the distance from a point just below the window.
+    gap = jnp.maximum(point - low, 1 / (intensity * dispersion + 1 / high))
+    logs, log_widths = _legendre(jnp.zeros_like(low), jnp.log1p((high - low) / gap), 32)
+    points = jnp.minimum(low[..., None] + gap[..., None] * (jnp.exp(logs) - 1), 1.0)
+    return _under_normal(points, log_widths + logs + jnp.log(gap)[..., None], mean, sd)
 
 
 def _logit_peak(

@@ -160,7 +160,11 @@ def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key:
 
     The product of the terms is an unbiased estimate of the likelihood, unless blocks are used.
     """
-    count, scope, root = kernel.particles, Scope(params), Sampler(words_from_key(key))
+    count, scope, root = (
+        kernel.particles,
+        Scope.over(params, aligned.constants),
+        Sampler(words_from_key(key)),
+    )
     shared, inputs = kernel.prepare(model, scope, aligned)
     nobody = Cloud(None, jnp.zeros((count, 1)))
     first, weights = _each_particle(

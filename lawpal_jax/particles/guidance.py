@@ -59,7 +59,7 @@ def _chance_variance(model: Model, move: Move, effects: Arrays) -> Array:
     structure = model.structure
     total = sum(jnp.sum(move.flows[name] * effect**2) for name, effect in effects.items())
     for source, people in move.stayed.items():
-        for phase in ("flow", "death"):
+        for phase in ("flow", "death", "report"):
             exits = structure.exits(source, phase).items()
             people = people + sum(departures(item, move.flows[name]) for name, item in exits)
             pull = sum(departures(item, move.flows[name] * effects[name]) for name, item in exits)

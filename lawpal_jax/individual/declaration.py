@@ -1,0 +1,133 @@
+"""A model of individuals, each with covariates, some of whose states are reported."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import Exits, exit_chances
+from lawpal_jax.model.parts import Flow, Parameter, Prevalence, Value
+from lawpal_jax.model.scope import Compartments, Scope, check_value, rounding_slack
+
+STREAM = "states"
+INDEX = "index"
+"""The covariate that numbers the individuals, and so says how many there are."""
+MOST_STATES = 100
+
+
+class IndividualModel(Model):
+    """Individuals who move independently between states, given everyone's state a step before.
+
+    Functions work on all individuals at once. ``p`` holds the parameters and the data's
+    covariates, which have a row for each individual. ``x["I"]`` is each individual's indicator
+    of that state, or its probability in a deterministic filter: ``x["I"].mean()`` is prevalence.
+
+    Args:
+        states: Their names.
+        initial: The probability of each state at time 0, as a mapping or a function of ``p``
+            that returns one. The first state takes whatever is left.
+        flows: ``Flow`` by name, each with a rate or a probability.
+        reporting: The probability that an individual's state is reported: a mapping from
+            states, or one value with a last axis of states. Functions take ``(p, t)``.
+        parameters: ``Parameter`` by name.
+    """
+
+    is_individual = True
+
+    def __init__(
+        self,
+        states: Sequence[str],
+        initial: Mapping[str, Value] | Callable[..., Mapping[str, Any]],
+        flows: Mapping[str, Flow],
+        reporting: Value | Mapping[str, Value],
+        *,
+        parameters: Mapping[str, Parameter] | None = None,
+    ) -> None:
+        require_count("The number of states", len(states), least=2, most=MOST_STATES)
+        chances = list(reporting.values()) if isinstance(reporting, Mapping) else [reporting]
+        for value in chances:
+            check_value(value, "p, t", "reporting")
+        chances += initial.values() if isinstance(initial, Mapping) else []
+        stream = Prevalence({state: state for state in states})
+        super().__init__(states, initial, flows, {STREAM: stream}, parameters=parameters)
+        self.probabilities = chances
+        self.reporting = reporting
+        require_known(
+            "state", reporting if isinstance(reporting, Mapping) else (), states, "reporting"
+        )
+        for name, flow in self.flows.items():
+            if not isinstance(flow, Flow) or flow.target is None:
+                raise InputError(f"Flow {name!r} must be a Flow from one state to another.")
+
+
+def population_size(scope: Scope) -> int:
+    return len(scope[INDEX])
+
+
+def initial_chances(model: IndividualModel, scope: Scope) -> Array:
+    """By state and individual, as are all arrays of probabilities here."""
+    given = model.initial(scope) if callable(model.initial) else model.initial
+    require_known("state", given, model.compartments, "initial")
+    size, rows = (population_size(scope),), {}
+    for name in model.compartments:
+        what = f"The initial probability of {name!r}"
+        rows[name] = jnp.broadcast_to(
+            scope.probability(scope.evaluate(given.get(name, 0.0), size, what, scope), what), size
+        )
+    first, rest = model.compartments[0], 1 - sum(rows.values())
+    slack = rounding_slack()
+    scope.require(
+        (rest > -slack) & ((rest < slack) | (first not in given)),
+        "The initial probabilities do not sum to 1",
+    )
+    rows[first] = rows[first] + jnp.maximum(rest, 0.0)
+    return jnp.stack(list(rows.values()))
+
+
+def exits_at(model: IndividualModel, occupancy: Array, scope: Scope, t: Array) -> dict[str, Exits]:
+    """Each individual's chances of leaving each state, given everyone's indicators."""
+    x, values = Compartments(zip(model.compartments, occupancy, strict=True)), {}
+    for name, transfer in model.structure.transfers.items():
+        what = f"The {'rate' if transfer.is_rate else 'probability'} of flow {name!r}"
+        value = scope.evaluate(transfer.value, occupancy.shape[1:], what, x, scope, t)
+        check = scope.nonnegative if transfer.is_rate else scope.probability
+        values[name] = jnp.broadcast_to(check(value, what), occupancy.shape[1:])
+    return exit_chances(model, "flow", values, scope)
+
+
+def reporting_chances(model: IndividualModel, scope: Scope, t: Array) -> Array:
+    size, what = population_size(scope), "The reporting probability"
+    if isinstance(model.reporting, Mapping):
+        rows = [
+            scope.evaluate(model.reporting.get(s, 0.0), (size,), what, scope, t)
+            for s in model.compartments
+        ]
+        return scope.probability(jnp.stack([jnp.broadcast_to(row, (size,)) for row in rows]), what)
+    shape = (size, len(model.compartments))
+    return jnp.broadcast_to(
+        scope.probability(scope.evaluate(model.reporting, shape, what, scope, t), what), shape
+    ).T
+
+
+def indicators(model: IndividualModel, codes: Array) -> Array:
+    return 1.0 * (codes == jnp.arange(len(model.compartments), dtype=codes.dtype)[:, None])
+
+
+def emissions(model: IndividualModel, reports: Array, chances: Array, scope: Scope) -> Array:
+    """The probability of each individual's report, or silence, in each state."""
+    named = indicators(model, reports)
+    scope.require(jnp.isnan(reports) | (named.sum(0) == 1), "A report is not the number of a state")
+    return jnp.where(jnp.isnan(reports), 1 - chances, chances * named)
+
+
+def pushed(model: IndividualModel, exits: dict[str, Exits], occupancy: Array) -> Array:
+    """The states' probabilities one step on."""
+    before = dict(zip(model.compartments, occupancy, strict=True))
+    after = {name: row * exits[name].stay if name in exits else row for name, row in before.items()}
+    for source, (chances, _) in exits.items():
+        for name, chance in chances.items():
+            after[str(model.structure.transfers[name].target)] += before[source] * chance
+    return jnp.stack(list(after.values()))

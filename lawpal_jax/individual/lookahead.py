@@ -1,0 +1,109 @@
+"""Bootstrap, auxiliary and look-ahead particle filters (Rimella, Jewell and Fearnhead 2023)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.errors import require_count, require_known
+from lawpal_jax.individual.declaration import (
+    STREAM,
+    emissions,
+    exits_at,
+    indicators,
+    initial_chances,
+    pushed,
+    reporting_chances,
+)
+from lawpal_jax.individual.messages import look_ahead
+from lawpal_jax.individual.simulation import by_state, draw_states
+from lawpal_jax.model.scope import Scope
+from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.particles.driver import Outcome, ParticleKernel
+
+
+class _Inputs(NamedTuple):
+    start: Array
+    emission: Array
+    message: Array
+
+
+def _at(codes: Array, values: Array) -> Array:
+    """Each individual's value in its own state."""
+    return sum(
+        (jnp.where(codes == number, row, 0.0) for number, row in enumerate(values)), jnp.zeros(())
+    )
+
+
+def _draw(weights: Array, message: Array, sampler: Sampler) -> tuple[Array, Array]:
+    """Draw by weight times message, with the log weight that undoes the message."""
+    twisted = weights * message
+    codes = draw_states(twisted, sampler)
+    return codes, jnp.log(ratio(sum(twisted[1:], twisted[0]), _at(codes, message))).sum()
+
+
+@dataclass(frozen=True)
+class IndividualParticles(ParticleKernel):
+    particles: int = 512
+    resample_below: float = 1.0
+    horizon: int = 5
+    """How many reports ahead the proposal and the resampling look."""
+    proposal: str = "lookahead"
+    """Or ``"auxiliary"``, which sees only the step's own reports, or ``"bootstrap"``."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("horizon", self.horizon, least=0)
+        require_known("proposal", [self.proposal], ("lookahead", "auxiliary", "bootstrap"))
+
+    def prepare(self, model: Any, scope: Scope, aligned: Aligned) -> tuple[Array, Any]:
+        def emit(reports: Array, t: Array) -> Any:
+            inner = scope.child()
+            return emissions(
+                model, reports, reporting_chances(model, inner, t + 1), inner
+            ), inner.faults
+
+        emitted, faults = jax.vmap(emit)(aligned.counts[STREAM], aligned.timeline.start)
+        scope.absorb(faults)
+        if self.proposal == "lookahead" and self.horizon:
+            messages = look_ahead(model, scope, aligned, emitted, self.horizon)
+        else:
+            messages = jnp.ones((len(emitted) + 1, len(model.compartments), 1))
+        return messages[0], _Inputs(aligned.timeline.start, emitted, messages[1:])
+
+    def start(self, model: Any, scope: Scope, shared: Array, sampler: Sampler) -> tuple[Any, Array]:
+        return _draw(initial_chances(model, scope), shared, sampler)
+
+    def _next_chances(self, model: Any, codes: Array, scope: Scope, inputs: _Inputs) -> Array:
+        occupancy = indicators(model, codes)
+        return pushed(model, exits_at(model, occupancy, scope, inputs.start), occupancy)
+
+    def promise(
+        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+    ) -> Array | None:
+        if self.proposal != "lookahead":
+            return None
+        twisted = (
+            self._next_chances(model, particle, scope, inputs) * inputs.emission * inputs.message
+        )
+        return jnp.log(sum(twisted[1:], twisted[0])).sum()
+
+    def step(
+        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+    ) -> Outcome:
+        chances = self._next_chances(model, particle, scope, inputs)
+        if self.proposal == "bootstrap":
+            codes = draw_states(chances, sampler)
+            log_weight = jnp.log(_at(codes, inputs.emission)).sum()
+        else:
+            codes, log_weight = _draw(chances * inputs.emission, inputs.message, sampler)
+        return Outcome(codes, log_weight, (by_state(model, codes), {}, {}), None, codes)
+
+    def finish_path(
+        self, model: Any, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler
+    ) -> Any:
+        return by_state(model, first), by_state(model, trace), {}, {}

@@ -1,0 +1,65 @@
+"""Simulate individuals and their reports."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.individual.declaration import (
+    STREAM,
+    IndividualModel,
+    exits_at,
+    indicators,
+    initial_chances,
+    pushed,
+    reporting_chances,
+)
+from lawpal_jax.model.scope import Arrays, Scope, any_fault
+from lawpal_jax.model.simulation import Trajectory, trajectory_of, with_initial_faults
+from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.bits import words_from_key
+from lawpal_jax.numerics.samplers import Sampler
+
+
+def draw_states(weights: Array, sampler: Sampler) -> Array:
+    """A state's number for each individual, in proportion to its weights."""
+    totals = [weights[0]]
+    for row in weights[1:]:
+        totals.append(totals[-1] + row)
+    level = sampler.uniform(weights.shape[1:]) * totals[-1]
+    return sum((level > total).astype(jnp.int8) for total in totals[:-1])  # type: ignore[return-value]
+
+
+def by_state(model: IndividualModel, codes: Array) -> Arrays:
+    return {name: 1.0 * (codes == number) for number, name in enumerate(model.compartments)}
+
+
+@trajectory_of.register(IndividualModel)
+@partial(jax.jit, static_argnums=0)
+def _draw_histories(
+    model: IndividualModel, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
+) -> tuple[Arrays, Trajectory]:
+    scope, sampler = Scope.over(params, constants), Sampler(words_from_key(key))
+    first = draw_states(initial_chances(model, scope), sampler)
+
+    def step(carry: Any, inputs: Any) -> tuple[Any, Trajectory]:
+        (before, spoilt), (index, t) = carry, inputs
+        inner, draws, occupancy = scope.child(), sampler.fork(index), indicators(model, before)
+        codes = draw_states(pushed(model, exits_at(model, occupancy, inner, t), occupancy), draws)
+        chance = (reporting_chances(model, inner, t + 1) * indicators(model, codes)).sum(0)
+        reports = jnp.where(draws.uniform(codes.shape) < chance, 1.0 * codes, jnp.nan)
+        spoilt = spoilt | any_fault(inner.faults)
+        record = Trajectory(by_state(model, codes), {}, {STREAM: reports}, {STREAM: chance}, {}, {})
+        record = jax.tree.map(lambda value: jnp.where(spoilt, jnp.nan, value), record)
+        return (codes, spoilt), record._replace(faults=inner.faults)
+
+    steps = len(timeline.start)
+    _, path = jax.lax.scan(
+        step, (first, any_fault(scope.faults)), (jnp.arange(steps), timeline.start)
+    )
+    scope.refuse_unread()
+    return by_state(model, first), path._replace(
+        faults=with_initial_faults(path.faults, scope.faults, steps)
+    )

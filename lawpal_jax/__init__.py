@@ -5,12 +5,21 @@ The names here are the public API. Modules below them are free to change.
 
 from lawpal_jax import catalog
 from lawpal_jax.analysis import checking as _checking
-from lawpal_jax.analysis import plots
+from lawpal_jax.analysis import forecasting as _forecasting
+from lawpal_jax.analysis import plots, scores
 from lawpal_jax.analysis import predictive as _predictive
+from lawpal_jax.analysis import profiles as _profiles
 from lawpal_jax.analysis import reproduction as _reproduction
+from lawpal_jax.analysis import residuals as _residuals
 from lawpal_jax.analysis import saving as _saving
 from lawpal_jax.analysis import states as _states
+from lawpal_jax.analysis.backtesting import backtest
 from lawpal_jax.analysis.checking import Check
+from lawpal_jax.analysis.comparison import compare
+from lawpal_jax.analysis.forecasting import Scenario
+from lawpal_jax.analysis.forecasts import Forecast
+from lawpal_jax.analysis.predictive import prior_predictive
+from lawpal_jax.analysis.profiles import Profile
 from lawpal_jax.analysis.reproduction import r0
 from lawpal_jax.analysis.states import estimate_states
 from lawpal_jax.catalog import datasets
@@ -23,6 +32,9 @@ from lawpal_jax.filters.driver import Belief, Paths, Smoothed
 from lawpal_jax.individual import IndividualModel, individual_data, read_individuals
 from lawpal_jax.inference import results as _results
 from lawpal_jax.inference import storage as _storage
+from lawpal_jax.inference.batch.fitting import fit_batch
+from lawpal_jax.inference.batch.likelihoods import batch_log_likelihood
+from lawpal_jax.inference.batch.results import BatchFit, load_batch
 from lawpal_jax.inference.bayes import fit_bayes
 from lawpal_jax.inference.em import EmResult, fit_em
 from lawpal_jax.inference.estimators import FilterResult
@@ -53,6 +65,9 @@ from lawpal_jax.model import (
 __version__ = "0.1.0"
 
 _results.ACTIONS.update(
+    forecast=_forecasting.forecast,
+    residuals=_residuals.pit_residuals,
+    profile=_profiles.profile,
     check=_checking.check_fit,
     r_t=_reproduction.effective_reproduction,
     states=_states.fit_states,
@@ -63,6 +78,7 @@ _results.ACTIONS.update(
 )
 
 __all__ = [
+    "BatchFit",
     "BayesFit",
     "Belief",
     "BetaReporting",
@@ -74,6 +90,7 @@ __all__ = [
     "EmResult",
     "FilterResult",
     "Flow",
+    "Forecast",
     "GammaNoise",
     "Incidence",
     "IndividualModel",
@@ -88,31 +105,40 @@ __all__ = [
     "Paths",
     "Prevalence",
     "Problem",
+    "Profile",
     "RandomReporting",
     "RandomWalk",
     "Replicates",
+    "Scenario",
     "Simulation",
     "Smoothed",
+    "backtest",
+    "batch_log_likelihood",
     "catalog",
+    "compare",
     "datasets",
     "estimate_states",
     "filter",
+    "fit_batch",
     "fit_bayes",
     "fit_em",
     "fit_mle",
     "flows_from_matrix",
     "individual_data",
+    "load_batch",
     "load_config",
     "load_fit",
     "log_likelihood",
     "observe",
     "plots",
+    "prior_predictive",
     "r0",
     "read_counts",
     "read_individuals",
     "read_line_list",
     "replicate",
     "sample_paths",
+    "scores",
     "simulate",
     "smooth",
 ]

@@ -194,7 +194,7 @@ def test_other_bad_input():
         lp.InputError, match="'NA' at time 0 has no value of the covariate 'frailty'"
     ):
         lp.read_individuals(MODEL, REPORTS, PEOPLE.assign(frailty=[1, None, 2]))
-    with pytest.raises(lp.InputError, match="covariate 'frailty'.*'frail'"):
+    with pytest.raises(lp.InputError, match=r"covariate 'frailty'.*'frail'"):
         lp.log_likelihood(
             MODEL, PARAMS, lp.individual_data(MODEL, HISTORY, {"frail": FRAILTY}), "categorical"
         )

@@ -59,7 +59,7 @@ def cells(array: Any, keep: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     strata = [axis for axis in array.dims if axis not in keep]
     for labels in product(*(array[axis].values for axis in strata)):
         title = f"{array.name} ({', '.join(map(str, labels))})" if labels else str(array.name)
-        yield literal(title), array.sel(dict(zip(strata, labels, strict=True)))
+        yield title, array.sel(dict(zip(strata, labels, strict=True)))
 
 
 def with_panels(parts: list[Any], axes: Any) -> tuple[np.ndarray, list[tuple[Any, Any]]]:
@@ -73,6 +73,8 @@ def with_panels(parts: list[Any], axes: Any) -> tuple[np.ndarray, list[tuple[Any
 def draw_bands(ax: Any, times: Any, samples: np.ndarray, colour: str, label: str) -> None:
     """The central 90% and 50% of samples along the first axis, and their median."""
     low, lower, median, upper, high = np.nanquantile(samples, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+    if len(times) == 1:  # A band needs width.
+        ax.vlines([*times, *times], [*low, *lower], [*high, *upper], color=colour, alpha=0.3, lw=8)
     ax.fill_between(times, low, high, color=colour, alpha=0.2, lw=0, label=f"{label}, 90%")
     ax.fill_between(times, lower, upper, color=colour, alpha=0.3, lw=0, label=f"{label}, 50%")
     ax.plot(times, median, color=colour, lw=1.4, label="median")
@@ -81,7 +83,7 @@ def draw_bands(ax: Any, times: Any, samples: np.ndarray, colour: str, label: str
 def finish(ax: Any, times: Any, ylabel: str, legend: bool) -> None:
     import matplotlib.dates
 
-    ax.set_ylabel(ylabel)
+    ax.set_ylabel(literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     if np.asarray(times).dtype.kind == "M":
         locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
@@ -91,3 +93,8 @@ def finish(ax: Any, times: Any, ylabel: str, legend: bool) -> None:
         ax.set_xlabel("time")
     if legend:
         ax.legend(frameon=False, fontsize="small")
+
+
+def draw_counts(ax: Any, counts: Any) -> None:
+    size = 3.5 if counts.size < 200 else 2
+    ax.plot(counts["time"].values, counts.values, "o", color="black", ms=size, label="data")

@@ -117,7 +117,7 @@ def compare(
     for name in fits:
         if digests[name] != digests[first]:
             raise InputError(
-                f"{first!r} and {name!r} were fitted to different data, so their scores do not compare."
+                f"{first!r} and {name!r} were fitted to different data, and cannot be compared."
             )
     times = np.unique(np.concatenate([own for own, _ in series[first]]))
     rows, scores = {}, {}

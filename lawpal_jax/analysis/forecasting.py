@@ -70,7 +70,8 @@ def _extended(model: Model, data: Counts, last: float, horizon: float) -> Counts
         times = times[times > last + TIME_SLACK]
         if not times.size:
             raise InputError(
-                f"A horizon of {horizon:g} ends before the next report of {name!r}, every {spacing:g}."
+                f"A horizon of {horizon:g} ends before the next report of {name!r}, "
+                f"which comes every {spacing:g}."
             )
         schedules[name] = Schedule(
             np.append(old.times, times), np.append(old.starts, times - spacing), old.is_settled

@@ -21,9 +21,11 @@ def usable_draws(samples: np.ndarray) -> np.ndarray:
     """Which draws are free of NaN. The others are announced."""
     usable = ~np.isnan(samples).reshape(len(samples), -1).any(1)
     if not usable.any():
-        raise InputError("The data are impossible under every draw of the parameters.")
+        raise InputError("Every draw of the parameters is invalid, or makes the data impossible.")
     if not usable.all():
-        message = f"The data are impossible under {np.sum(~usable)} draws, which are left out."
+        message = (
+            f"{np.sum(~usable)} draws are invalid or make the data impossible, and are left out."
+        )
         warnings.warn(message, LawpalWarning, stacklevel=4)
     return usable
 

@@ -1,17 +1,21 @@
 """Data sets simulated from a fit or a prior."""
 
 import warnings
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
+from lawpal_jax.data.alignment import as_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import as_key, simulate
 from lawpal_jax.errors import LawpalWarning, require_count
 from lawpal_jax.inference.results import Fit
+from lawpal_jax.model.declaration import parameter_shape
 from lawpal_jax.model.scope import Arrays
 
 MOST_SIMULATIONS = 100_000
@@ -49,3 +53,24 @@ def simulate_many(model: Any, params: dict[str, Any], like: Counts, seed: int) -
 def posterior_predictive(fit: Fit, draws: int = 500, seed: int = 0) -> Counts:
     require_count("draws", draws, most=MOST_SIMULATIONS)
     return simulate_many(fit.require_model(), fit.sample(draws, seed), fit.data, seed)
+
+
+def prior_predictive(
+    model: Any,
+    like: Counts,
+    priors: Mapping[str, Distribution],
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    draws: int = 500,
+    seed: int = 0,
+) -> Counts:
+    """Stacked data sets on the schedule of ``like``, each from its own draw of the priors."""
+    require_count("draws", draws, most=MOST_SIMULATIONS)
+    params: dict[str, Any] = {
+        n: np.broadcast_to(v, (draws, *np.shape(v))) for n, v in (fixed or {}).items()
+    }
+    for index, (name, prior) in enumerate(priors.items()):
+        shape = np.broadcast_shapes(prior.shape(), parameter_shape(model, name))
+        own = prior.expand(shape[: len(shape) - prior.event_dim])
+        params[name] = own.sample(jax.random.fold_in(as_key(seed), index + 1), (draws,))
+    return simulate_many(model, params, as_counts(model, like), seed)

@@ -19,6 +19,7 @@ from lawpal_jax.data.registry import LAYOUTS, fetch
 from lawpal_jax.data.tables import Table, read_table
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.individual import read_individuals
+from lawpal_jax.inference.descriptions import between
 from lawpal_jax.inference.methods import Method
 from lawpal_jax.model.parameters import as_parameter
 from lawpal_jax.model.parts import as_names
@@ -97,10 +98,7 @@ def _support(entry: ParameterEntry, where: str) -> Any:
         return getattr(constraints, entry.support)
     if entry.support is None or len(entry.support) != 2 or not entry.support[0] < entry.support[1]:
         raise InputError(f"{where}: support must be a name, or [low, high].")
-    low, high = entry.support
-    if np.isinf(low):
-        return constraints.real if np.isinf(high) else constraints.less_than(high)
-    return constraints.greater_than(low) if np.isinf(high) else constraints.interval(low, high)
+    return between(*entry.support)
 
 
 def _has_columns(table: Table, columns: Any) -> bool:

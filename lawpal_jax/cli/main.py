@@ -2,7 +2,7 @@
 
 import typer
 
-from lawpal_jax.cli import fitting, generating, reviewing
+from lawpal_jax.cli import batching, fitting, generating, reviewing, starting
 
 app = typer.Typer(
     help="Fit stochastic epidemic models to count data.",
@@ -12,9 +12,14 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
+    starting.init,
     fitting.loglik,
     fitting.fit,
+    batching.batch,
     reviewing.check,
+    reviewing.forecast,
+    reviewing.compare,
+    reviewing.report,
     generating.simulate,
     generating.examples,
 ):

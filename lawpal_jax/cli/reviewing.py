@@ -6,9 +6,12 @@ from typing import Annotated, Any
 import typer
 
 from lawpal_jax.analysis.canvas import headless
+from lawpal_jax.analysis.comparison import compare as compare_fits
+from lawpal_jax.analysis.forecasting import Scenario, usual_horizon
+from lawpal_jax.analysis.report import render_report
 from lawpal_jax.analysis.saving import summary_text
 from lawpal_jax.cli import terminal
-from lawpal_jax.cli.runs import load_fit
+from lawpal_jax.cli.runs import load_fit, read_json
 from lawpal_jax.data.writing import refuse_existing, staged, write_text
 from lawpal_jax.errors import InputError
 from lawpal_jax.inference.results import Fit
@@ -57,3 +60,109 @@ def check(
         terminal.print_table(result.parameters.round(2))
         print(f"\nk_hat: {result.k_hat:.2f}\ness: {result.ess:.0f}")
     print(f"verdict: {result.verdict}\n{result.message}")
+
+
+HorizonOption = Annotated[
+    float | None,
+    typer.Option(help="How far ahead, in the model's time. By default, four weeks or reports."),
+]
+
+
+def _scenarios(fit: Fit, begin: str | None, assignments: Any, factors: Any) -> list[Scenario]:
+    changes = {
+        "set": terminal.parse_assignments(assignments),
+        "scale": terminal.parse_assignments(factors, "--scale"),
+    }
+    if not any(changes.values()):
+        if begin is not None:
+            raise InputError("--from needs a change, given with --set or --scale.")
+        return []
+    values = {
+        kind: {n: v if v.size > 1 else v[0] for n, v in given.items()}
+        for kind, given in changes.items()
+    }
+    is_number = (
+        begin is not None
+        and fit.data.calendar.unit is None
+        and begin.lstrip("-").replace(".", "", 1).isdigit()
+    )
+    return [Scenario(float(str(begin)) if is_number else begin, **values)]
+
+
+def forecast(
+    run: terminal.RunArgument,
+    horizon: HorizonOption = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A CSV file. By default, forecast.csv in the run.")
+    ] = None,
+    assignments: terminal.SetOption = None,
+    factors: Annotated[
+        list[str] | None,
+        typer.Option("--scale", metavar="NAME=FACTOR", help="Multiply a parameter or covariate."),
+    ] = None,
+    begin: Annotated[
+        str | None, typer.Option("--from", help="When --set and --scale take effect.")
+    ] = None,
+    samples: Annotated[
+        int, typer.Option(min=0, help="Sample paths to write beside the quantiles.")
+    ] = 0,
+    location: Annotated[str, typer.Option(help="The hubverse location.")] = "all",
+    draws: Annotated[int | None, typer.Option(help="How many futures to simulate.")] = None,
+    seed: terminal.SeedOption = 0,
+    overwrite: terminal.OverwriteOption = False,
+    as_json: terminal.JsonOption = False,
+) -> None:
+    """Forecast from a saved run, and write it in the hubverse format, with a plot beside it."""
+    with terminal.working(), headless():
+        path = out or run / "forecast.csv"
+        picture = path.with_name(f"{path.name.removesuffix('.csv')}.png")
+        for target in (path, picture):
+            refuse_existing(target, overwrite)
+        fit = open_run(run)
+        scenarios = _scenarios(fit, begin, assignments, factors)
+        result = fit.forecast(
+            usual_horizon(fit) if horizon is None else horizon,
+            draws=draws,
+            scenarios=scenarios,
+            seed=seed,
+        )
+        result.to_hubverse(path, samples=samples, location=location, overwrite=overwrite)
+        save_figure(result.plot(), picture)
+    table = result.summary()
+    if as_json:
+        terminal.print_json({"forecast": table.to_dict("records"), "file": str(path)})
+        return
+    terminal.print_table(table.set_index(table.columns[0]))
+    print(f"\nsaved in: {path}")
+
+
+def compare(
+    runs: Annotated[list[Path], typer.Argument(help="The folders of runs on the same data.")],
+    as_json: terminal.JsonOption = False,
+) -> None:
+    """Compare saved runs by AIC, WAIC and leave-future-out score, beside an autoregression."""
+    with terminal.working():
+        table = compare_fits({str(run): open_run(run) for run in runs})
+    if as_json:
+        terminal.print_json({"models": table.to_dict("index")})
+    else:
+        terminal.print_table(table)
+
+
+def report(
+    run: terminal.RunArgument,
+    horizon: HorizonOption = None,
+    out: Annotated[
+        Path | None, typer.Option(help="An HTML file. By default, report.html in the run.")
+    ] = None,
+    seed: terminal.SeedOption = 0,
+    overwrite: terminal.OverwriteOption = False,
+) -> None:
+    """Write one self-contained page with the fit, its checks and a forecast."""
+    with terminal.working():
+        path = out or run / "report.html"
+        refuse_existing(path, overwrite)
+        fit, findings = open_run(run), run / "check.json"
+        verdict = read_json(findings).get("message") if findings.exists() else None
+        write_text(path, render_report(fit, run.resolve().name, horizon, verdict, seed), overwrite)
+    print(f"saved in: {path}")

@@ -11,6 +11,13 @@ from lawpal_jax.inference.results import Fit
 from lawpal_jax.inference.storage import read_fit
 
 
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError, OSError) as error:
+        raise InputError(f"{path} is damaged: {error}. The run opens without it.") from None
+
+
 def load_fit(folder: str | Path, model: Any = None, *, run_code: bool = False) -> Fit:
     """Read a run that ``save`` or ``lawpal fit`` wrote.
 
@@ -28,12 +35,7 @@ def load_fit(folder: str | Path, model: Any = None, *, run_code: bool = False) -
         raise InputError(f"{folder} is not a run's folder.")
     fit = read_fit(folder / DRAWS)
     if (folder / SUMMARY).exists():
-        try:
-            json.loads((folder / SUMMARY).read_bytes())
-        except ValueError as error:
-            raise InputError(
-                f"{folder / SUMMARY} is damaged: {error}. {DRAWS} is whole, and opens without it."
-            ) from None
+        read_json(folder / SUMMARY)
     source = fit.settings.get("config", {}).get("model")
     if model is None and source is not None and (run_code or "catalog" in source):
         model = build_model(source)

@@ -78,6 +78,7 @@ class DataSection(Section):
 class ParameterEntry(Section):
     value: float | list[Any]
     prior: str | None = None
+    column: str | None = None
     support: Literal["real", "positive", "unit_interval", "simplex"] | list[float] | None = None
 
 

@@ -17,6 +17,12 @@ from lawpal_jax.errors import InputError
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _REPORTING_GUESS = 0.3
+_WEEKDAY_PRIOR = """
+# Each day's share of a week's reporting, from Monday.
+[parameters.weekday]
+value = [0.15, 0.15, 0.15, 0.15, 0.15, 0.125, 0.125]
+prior = "Dirichlet([10, 10, 10, 10, 10, 10, 10])"
+"""
 
 
 def _option(text: str) -> Any:
@@ -95,7 +101,8 @@ def init(
         step, known = _step(counts, name, data), counts[name][~np.isnan(counts[name])]
         if not known.size or known.sum() >= population:
             raise InputError(
-                f"{data} must hold some counts, with a total below the population. It is {known.sum():,.0f}."
+                f"{data} must hold some counts, with a total below the population. "
+                f"It is {known.sum():,.0f}."
             )
         reporting = max(
             _REPORTING_GUESS, (1 + known.sum() / population) / 2 * (known.sum() > 0.2 * population)
@@ -110,8 +117,7 @@ def init(
             "population": f"{population:_}",
             "step": step,
             "weekday": ', weekday="weekday"' * is_daily,
-            "weekday_prior": 'weekday = { value = [0.143, 0.143, 0.143, 0.143, 0.143, 0.143, 0.142], prior = "Dirichlet([20, 20, 20, 20, 20, 20, 20])" }\n'
-            * is_daily,
+            "weekday_prior": _WEEKDAY_PRIOR * is_daily,
             "data": "\n".join(f"{key} = {_toml(value)}" for key, value in keys.items()),
             "i0": f"{min(3 * (known[:3].mean() + 1) / step / reporting, population / 10):.3g}",
             "reporting": f"{reporting:.2f}",

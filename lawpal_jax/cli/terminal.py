@@ -4,7 +4,7 @@ import json
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,6 +18,7 @@ from rich.text import Text
 
 from lawpal_jax.cli.config import Problem
 from lawpal_jax.cli.model_source import blame_user_code
+from lawpal_jax.data.registry import cache_folder
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.inference.methods import Method, as_method
 from lawpal_jax.inference.results import plain
@@ -41,10 +42,21 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
     print(f"Warning: {kind}{message}", file=sys.stderr)
 
 
+def _keep_compiled_code() -> None:
+    """Turn on JAX's persistent cache, unless the user has set it up or the folder is read-only."""
+    folder = cache_folder() / "compiled"
+    if jax.config.jax_compilation_cache_dir is None:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 @contextmanager
 def working() -> Iterator[None]:
     """Run a command's work in float64, with standard output kept clear and no traceback."""
     jax.config.update("jax_enable_x64", True)
+    _keep_compiled_code()
     try:
         with warnings.catch_warnings(), redirect_stdout(sys.stderr):
             warnings.showwarning = _show_warning

@@ -62,6 +62,12 @@ def fetch(name: str) -> Path:
     return shipped[name] if name in shipped else retrieve(sources()[name])
 
 
+def cache_folder() -> Path:
+    from platformdirs import user_cache_dir
+
+    return Path(os.environ.get("LAWPAL_CACHE_DIR") or user_cache_dir("lawpal-jax"))
+
+
 def retrieve(source: Source) -> Path:
     file_name = source.url.rsplit("/", 1)[1]
     folder = os.environ.get("LAWPAL_DATA_DIR")
@@ -77,7 +83,7 @@ def retrieve(source: Source) -> Path:
                 source.url,
                 source.sha256,
                 fname=file_name,
-                path=os.environ.get("LAWPAL_CACHE_DIR") or pooch.os_cache("lawpal-jax"),
+                path=cache_folder(),
                 downloader=pooch.HTTPDownloader(timeout=20),
             )
         )

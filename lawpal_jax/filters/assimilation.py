@@ -106,10 +106,19 @@ def _with_records(
     )
 
 
+class Assimilated(NamedTuple):
+    moments: Moments
+    terms: Array
+    expected: Array
+    probability: tuple[Array, Array]
+    """The mean and variance of q."""
+    truth: tuple[Array, Array]
+    """The true counts' mean and variance, before these reports."""
+
+
 def assimilate(
     layout: Layout, name: str, before: Moments, seen: Array, count: Array, reporting: Reporting
-) -> tuple[Moments, Array, Array, tuple[Array, Array]]:
-    """The new moments; and for each count its term, its expected value, and q's moments."""
+) -> Assimilated:
     model, key = layout.model, ("count", name)
     channel = model.structure.channels[name]
     counts = layout.packing({key: channel.axes})
@@ -125,9 +134,9 @@ def assimilate(
         return None if value is None else counts.pack({key: value})
 
     rows, prior = layout.linear_map(truth, counts), prior_moments(reporting)
-    expected = expected_reports(
-        truth(layout.variables.unpack(before.mean))[key], prior[0], reporting
-    )
+    true_mean = truth(layout.variables.unpack(before.mean))[key]
+    true_variance = counts.unpack(((rows @ before.covariance) * rows).sum(-1))[key]
+    expected = expected_reports(true_mean, prior[0], reporting)
     moments, width, q, spread = before, layout.variables.width, reporting.mean, reporting.spread
     is_blurred = reporting.misreporting is not None or reporting.spurious is not None
     if is_blurred:
@@ -150,4 +159,6 @@ def assimilate(
         for new, old in zip(posterior, prior, strict=True)
     )
     after = Moments(moments.mean[:, :width], moments.covariance[:, :width, :width])
-    return after, jnp.where(seen, term, 0.0), expected, (mean, variance)
+    return Assimilated(
+        after, jnp.where(seen, term, 0.0), expected, (mean, variance), (true_mean, true_variance)
+    )

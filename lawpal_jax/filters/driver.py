@@ -118,6 +118,8 @@ def run_filter(
         belief, record = kernel.step(model, belief, inner, inputs.timeline, inputs.counts)
         is_sound = (record.term < jnp.inf) & ~bad_start & ~any_fault(inner.faults)
         term = jnp.where(is_sound, record.term, -jnp.inf)
+        if inputs.timeline.is_real is not None:
+            term = jnp.where(inputs.timeline.is_real, term, 0.0)
         return belief, (term, keep(record._replace(term=term)), inner.faults)
 
     last, (terms, kept, faults) = split_scan(step, start, aligned._replace(constants={}))

@@ -93,11 +93,11 @@ class MomentFilter:
             inner = scope.child()
             predicted, slope = predict(layout, before, inner, now)
             population = head_count(initial_state(model, scope.child()))
-            moments, terms, expected, reporting = predicted, {}, {}, {}
+            moments, terms, expected, reporting, truth = predicted, {}, {}, {}, {}
             for name in model.streams:
                 seen, count = observed(name, counts[name], inner)
                 refuse_excess(model, name, count, population, inner)
-                moments, terms[name], expected[name], (mean, variance) = assimilate(
+                moments, terms[name], expected[name], (mean, variance), truth[name] = assimilate(
                     layout, name, moments, seen, count, reporting_at(model, name, inner, now)
                 )
                 reporting[name] = ReportingEstimate(mean, jnp.sqrt(variance))
@@ -110,7 +110,7 @@ class MomentFilter:
             term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
             return (
                 moments,
-                Record(term, *beliefs, expected, reporting, terms, history),
+                Record(term, *beliefs, expected, reporting, truth, terms, history),
                 inner.faults,
             )  # type: ignore[arg-type]
 

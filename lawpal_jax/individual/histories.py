@@ -84,7 +84,7 @@ def individual_data(
     states = np.asarray(states)
     if states.ndim != 2 or not states.size:
         raise InputError(
-            f"states needs a row for each step and a column for each individual, not {states.shape}."
+            f"states needs the axes (step, individual), and has the shape {states.shape}."
         )
     require_count("Steps times individuals", states.size, most=MOST_REPORTS)
     steps, size = states.shape
@@ -109,7 +109,7 @@ def individual_data(
     for name, values in data.covariates.items():
         if values.shape[:1] != (size,):
             raise InputError(
-                f"Covariate {name!r} needs a row for each of {size} individuals, not {values.shape}."
+                f"Covariate {name!r} needs {size} rows, one for each, not {values.shape}."
             )
         for column in np.argwhere(~np.isfinite(values))[:1, 0]:
             raise InputError(f"{_who(data, -1, column)} has no value of the covariate {name!r}.")

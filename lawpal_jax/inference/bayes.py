@@ -1,5 +1,6 @@
 """Posterior sampling."""
 
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from numpyro.distributions import Distribution
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.inference.methods import Bound, Method, as_method, bind, surrogate_for
 from lawpal_jax.inference.modes import Mode, chain_starts, find_modes
-from lawpal_jax.inference.nuts import NutsSettings, run_chains
+from lawpal_jax.inference.nuts import ChainStart, NutsSettings, run_chains
 from lawpal_jax.inference.optimise import LBFGS
 from lawpal_jax.inference.pmmh import SCREEN_DEPTH, Screen, run_pmmh
 from lawpal_jax.inference.posterior import posterior_fit, reweighted
@@ -24,21 +25,48 @@ MOST_DRAWS = 10_000_000
 _EXACT_ALGORITHMS = ("pmmh", "delayed-acceptance", "importance")
 
 
-def check_run_length(chains: int, warmup: int, draws: int, seed: int) -> None:
+def check_settings(
+    starts: int, chains: int, warmup: int, draws: int, target_accept: float, max_tree_depth: int
+) -> None:
+    require_count("starts", starts, most=10_000)
     require_count("chains", chains, most=1024)
     require_count("warmup", warmup, least=0, most=MOST_DRAWS)
     require_count("draws", draws, least=8)
     require_count("chains times draws", chains * draws, most=MOST_DRAWS)
-    require_count("The seed", seed, least=0, most=2**32 - 1)
+    require_count("max_tree_depth", max_tree_depth, most=20)
+    if not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
 
 
-def locate_modes(
-    bound: Bound, target: Target, start: Any, starts: int, rng: np.random.Generator
-) -> list[Mode]:
-    require_count("starts", starts, most=10_000)
+def _place_chains(
+    bound: Bound, target: Target, start: Any, starts: int, chains: int, seed: int
+) -> tuple[list[Mode], list[ChainStart]]:
+    rng = np.random.default_rng(seed)
     candidates = posterior_candidates(target, start, starts + MOST_RETRIES, rng)
-    points = valid_points(bound, target, candidates, starts)
-    return find_modes(target, search(target, points, LBFGS, 1000))
+    modes = find_modes(
+        target, search(target, valid_points(bound, target, candidates, starts), LBFGS, 1000)
+    )
+    return modes, chain_starts(target, modes, chains, rng)
+
+
+def sample_by_nuts(
+    bound: Bound,
+    target: Target,
+    method: Method,
+    start: Any,
+    *,
+    seed: int,
+    starts: int,
+    chains: int,
+    progress: bool = False,
+    **options: Any,
+) -> BayesFit:
+    nuts = NutsSettings(**options)
+    modes, beginnings = _place_chains(bound, target, start, starts, chains, seed)
+    with progress_bar("NUTS", chains * (nuts.warmup + nuts.draws), progress) as advance:
+        run = run_chains(target, beginnings, nuts, advance)
+    settings = record_settings("nuts", seed, starts=starts, chains=chains, **options)
+    return posterior_fit(bound, target, method, run, modes, settings)
 
 
 def fit_bayes(
@@ -85,11 +113,11 @@ def fit_bayes(
         seed: The same seed gives the same draws.
         progress: Whether to show a bar on standard error.
     """
-    check_run_length(chains, warmup, draws, seed)
-    require_count("max_tree_depth", max_tree_depth, most=20)
-    if not 0 < target_accept < 1:
-        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
-    method, rng = as_method(method), np.random.default_rng(seed)
+    options: dict[str, Any] = {"starts": starts, "chains": chains, "warmup": warmup, "draws": draws}
+    tuning: dict[str, Any] = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
+    check_settings(**options, **tuning)
+    require_count("The seed", seed, least=0, most=2**32 - 1)
+    method = as_method(method)
     allowed = _EXACT_ALGORITHMS if method.is_random else ("nuts",)
     algorithm = algorithm or allowed[0]
     require_known("algorithm", [algorithm], allowed, f"For method {method.name!r}")
@@ -99,21 +127,16 @@ def fit_bayes(
     guide_method = surrogate_for(bound, surrogate) if method.is_random else method
     guide = bind(model, data, guide_method)
     target = posterior_target(guide, priors, fixed, start)
-    modes = locate_modes(guide, target, start, starts, rng)
-    beginnings = chain_starts(target, modes, chains, rng)
-    settings = record_settings(
-        algorithm, seed, chains=chains, starts=starts, warmup=warmup, draws=draws
-    )
-    if method.is_random:
-        settings["surrogate"] = guide_method.name
+    labels = {"algorithm": algorithm, "surrogate": guide_method.name}
     if algorithm in ("nuts", "importance"):
-        nuts = NutsSettings(warmup, draws, target_accept, max_tree_depth)
-        with progress_bar("NUTS", chains * (warmup + draws), progress) as advance:
-            run = run_chains(target, beginnings, nuts, advance)
-        fit = posterior_fit(guide, target, method, run, modes, settings | nuts._asdict())
-        return announce(
-            reweighted(fit, bound, guide, checkpoint, progress) if method.is_random else fit
+        fit = sample_by_nuts(
+            guide, target, method, start, seed=seed, progress=progress, **options, **tuning
         )
+        if method.is_random:
+            fit = reweighted(fit, bound, guide, checkpoint, progress)
+            fit.settings |= labels
+        return announce(fit)
+    modes, beginnings = _place_chains(guide, target, start, starts, chains, seed)
     exact, (peak, factor, _) = posterior_target(bound, priors, fixed, start), modes[0]
     screen = (
         Screen(target, peak.value - SCREEN_DEPTH - target.size) if algorithm != "pmmh" else None
@@ -132,4 +155,11 @@ def fit_bayes(
         checkpoint,
         progress,
     )
+    settings = record_settings(algorithm, seed, **options) | labels
     return announce(posterior_fit(bound, exact, method, run, modes, settings))
+
+
+NUTS_DEFAULTS: dict[str, Any] = {
+    name: inspect.signature(fit_bayes).parameters[name].default
+    for name in inspect.signature(check_settings).parameters
+}

@@ -115,7 +115,11 @@ class FilterEstimator(Estimator):
             self.kernel.in_detail(), self.model, params, aligned, keep
         )
         times = aligned.timeline.start + self.model.step
-        return FilterResult(total, kept.term, times, *kept[1:-2], faults)
+        if aligned.timeline.is_real is not None:
+            faults = {
+                complaint: found & aligned.timeline.is_real for complaint, found in faults.items()
+            }
+        return FilterResult(total, kept.term, times, *kept[1:5], faults)
 
     def last_population(self, params: Arrays, aligned: Any, key: Array) -> tuple[Any, Array]:
         run = run_filter(self.kernel, self.model, params, aligned, lambda _: None)

@@ -24,7 +24,8 @@ from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parameters import as_parameter
 
 _WALK_SD = 0.02
-_ITERATIONS = {"lbfgs": 2000, "optax": 20_000, "if2": 100}
+LBFGS_DEFAULTS: dict[str, Any] = {"starts": 8, "iterations": 2000}
+_ITERATIONS = {"lbfgs": LBFGS_DEFAULTS["iterations"], "optax": 20_000, "if2": 100}
 
 
 def start_candidates(
@@ -53,7 +54,10 @@ def _by_gradient(
     summits = search(target, points, optimizer, settings["iterations"])
     best = summits[0].best
     normal = laplace(best, curvature_at(target, best.position), bounded_entries(target))
-    verdict, info = judge_summit(target, best, normal), search_findings(summits)
+    verdict, info = (
+        judge_summit(target, best, normal, bounded_entries(target)),
+        search_findings(summits),
+    )
     if method.name == "lawpal-gaussian":
         findings, notes = excess_findings(method, refilter(bound, target, best.position[None])[1])
         verdict, info = Verdict(verdict.status, verdict.warnings + notes), info | findings
@@ -89,7 +93,9 @@ def _after_if2(
         refuse_start(bound, target, ends[best], traces.size)
     point = Point(ends[best], scores[best].log_likelihood, np.zeros(target.size))
     normal = laplace(point, curvature_at(guide, point.position), bounded_entries(target))
-    status, notes = judge_summit(target, point, normal._replace(shortfall=0.0))
+    status, notes = judge_summit(
+        target, point, normal._replace(shortfall=0.0), bounded_entries(target)
+    )
     span = max(traces.shape[1] // 8, 2)
     last, before = traces[best, -span:], traces[best, -2 * span : -span]
     with np.errstate(invalid="ignore"):
@@ -148,7 +154,7 @@ def fit_mle(
     if not method.is_random and (surrogate is not None or checkpoint is not None):
         raise InputError("surrogate and checkpoint are for particle methods.")
     algorithm = "if2" if method.is_random else "lbfgs" if optimizer is None else "optax"
-    starts = (2 if method.is_random else 8) if starts is None else starts
+    starts = (2 if method.is_random else LBFGS_DEFAULTS["starts"]) if starts is None else starts
     iterations = _ITERATIONS[algorithm] if iterations is None else iterations
     require_count("iterations", iterations)
     bound = bind(model, data, method)

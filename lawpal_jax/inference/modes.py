@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lawpal_jax.inference.nuts import ChainStart, Frame
+from lawpal_jax.inference.frames import normal_frame
+from lawpal_jax.inference.nuts import ChainStart
 from lawpal_jax.inference.optimise import Point, Summit, curvature_at, evaluate_compiled
 from lawpal_jax.inference.target import Target
 
@@ -59,18 +60,17 @@ def chain_starts(
     target: Target, modes: list[Mode], chains: int, rng: np.random.Generator
 ) -> list[ChainStart]:
     """Scatter the chains around the main mode. Each other mode gets one, so R-hat can see it."""
-    others = modes[1:chains]
-    starts = []
-    for mode in [modes[0]] * (chains - len(others)) + others:
+    others, starts = list(range(1, min(len(modes), chains))), []
+    for number in [0] * (chains - len(others)) + others:
+        mode = modes[number]
         centre = mode.point.position
-        frame = Frame(centre, mode.factor.astype(centre.dtype))
-        offset = rng.standard_normal(target.size).astype(centre.dtype)
+        offset = (mode.factor @ rng.standard_normal(target.size)).astype(centre.dtype)
         # Pull back until the start is no worse than a typical draw.
         for _ in range(30):
-            point = jax.device_get(evaluate_compiled(target, centre + frame.factor @ offset))
+            point = jax.device_get(evaluate_compiled(target, centre + offset))
             if point.value > mode.point.value - 2 * target.size - 5:
                 break
             offset = offset / 2
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        starts.append(ChainStart(frame, offset, point, key))
+        starts.append(ChainStart(number, normal_frame(centre, mode.factor), point, key))
     return starts

@@ -1,22 +1,38 @@
-"""NumPyro's NUTS, run in short compiled stretches on a thread for each chain."""
+"""NumPyro's NUTS transition, run in short compiled stretches on a thread for each chain.
+
+The warm-up's linear algebra happens between stretches, so that each is one kernel.
+"""
 
 import threading
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
-from numpyro.infer.util import ParamInfo
+from jax import Array
+from numpyro.infer.hmc_util import (
+    IntegratorState,
+    build_tree,
+    dual_averaging,
+    euclidean_kinetic_energy,
+    velocity_verlet,
+)
 
-from lawpal_jax.inference.optimise import Point
+from lawpal_jax.inference.frames import Frame, refined
+from lawpal_jax.inference.optimise import Point, evaluate_compiled
 from lawpal_jax.inference.running import in_parallel
 from lawpal_jax.inference.target import Target
+from lawpal_jax.numerics.fusion import fused
+from lawpal_jax.numerics.scan import with_invariants_hoisted
 
 # Iterations between returns to Python, which updates the progress bar and notices an interrupt.
-_STRETCH = 25
-# A full mass matrix needs far more warm-up draws than it has rows.
-_LARGEST_DENSE = 50
+_STRETCH = 50
+# The frame is fitted again after these shares of the warm-up.
+_REFITS = (0.1, 0.25, 0.5, 0.85)
+_, _tune = dual_averaging()
 
 
 class NutsSettings(NamedTuple):
@@ -26,17 +42,10 @@ class NutsSettings(NamedTuple):
     max_tree_depth: int
 
 
-class Frame(NamedTuple):
-    """Coordinates in which the normal approximation at a mode is standard."""
-
-    centre: Any
-    factor: Any
-
-
 class ChainStart(NamedTuple):
+    mode: int
+    """Chains of one mode share their warm-up draws."""
     frame: Frame
-    offset: Any
-    """The first position, in the frame's coordinates."""
     point: Point
     key: Any
 
@@ -46,71 +55,158 @@ class Chain(NamedTuple):
     stats: dict[str, Any]
 
 
-def _kernel(target: Target, start: ChainStart, settings: NutsSettings) -> tuple[Any, Any]:
-    centre, factor = start.frame
-    begin, transition = hmc(lambda z: -target.log_density(centre + factor @ z), algo="NUTS")
-    state = begin(
-        ParamInfo(start.offset, -start.point.value, -start.point.gradient @ factor),
-        settings.warmup,
-        step_size=0.25,
-        dense_mass=target.size <= _LARGEST_DENSE,
-        target_accept_prob=settings.target_accept,
-        trajectory_length=None,
-        max_tree_depth=settings.max_tree_depth,
-        rng_key=start.key,
-    )
-    return state, transition
+class _State(NamedTuple):
+    """In the frame's coordinates."""
+
+    here: IntegratorState
+    tuning: Any
+    key: Any
 
 
-def run_stretch(
-    target: Target, start: ChainStart, state: Any, settings: NutsSettings, length: int
-) -> tuple[Any, Chain]:
-    """Take ``length`` iterations. A state of None, or one at iteration 0, starts the chain."""
-    fresh, transition = _kernel(target, start, settings)
-    if state is not None:
-        fresh = jax.lax.cond(state.i == 0, lambda: fresh, lambda: state)
-
-    def iterate(state: Any, _: None) -> tuple[Any, Chain]:
-        state = transition(state)
-        stats = {
-            "lp": -state.potential_energy,
-            "energy": state.energy,
-            "diverging": state.diverging,
-            "n_steps": state.num_steps,
-            "acceptance_rate": state.accept_prob,
-            "step_size": state.adapt_state.step_size,
-        }
-        return state, Chain(start.frame.centre + start.frame.factor @ state.z, stats)
-
-    return jax.lax.scan(iterate, fresh, length=length)
+_STATS = {
+    "lp": float,
+    "energy": float,
+    "diverging": bool,
+    "n_steps": int,
+    "acceptance_rate": float,
+    "step_size": float,
+}
 
 
-_stretch_compiled = jax.jit(run_stretch, static_argnums=(3, 4))
+@partial(jax.jit, static_argnums=6)
+def _stretch(
+    target: Target,
+    frame: Frame,
+    state: _State,
+    length: Array,
+    is_tuning: Array,
+    target_accept: Array,
+    depth: int,
+) -> tuple[_State, Chain]:
+    """Take ``length`` iterations. The arrays returned have ``_STRETCH`` rows."""
+    ones = jnp.ones_like(state.here.z)
+
+    def log_stretch(coordinates: Array) -> Array:
+        return jnp.log(frame.position(coordinates)[1]).sum()
+
+    def whole() -> tuple[_State, Chain]:
+        log_prior = with_invariants_hoisted(target.log_prior, ones)
+
+        def potential(coordinates: Array) -> Array:
+            position = frame.position(coordinates)[0]
+            value = log_prior(position) + target.log_likelihood(position) + log_stretch(coordinates)
+            return jnp.where(value < jnp.inf, -value, jnp.inf)
+
+        _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
+
+        def iterate(index: Array, carry: tuple[_State, Chain]) -> tuple[_State, Chain]:
+            (here, tuning, key), chain = carry
+            key, for_momentum, for_tree = jax.random.split(key, 3)
+            step_size = jnp.exp(jnp.where(is_tuning, tuning[0], tuning[1]))
+            here = here._replace(r=jax.random.normal(for_momentum, ones.shape))
+            tree = build_tree(
+                leapfrog,
+                euclidean_kinetic_energy,
+                here,
+                ones,
+                step_size,
+                for_tree,
+                max_tree_depth=depth,
+            )
+            here = IntegratorState(tree.z_proposal, ones, tree.z_proposal_pe, tree.z_proposal_grad)
+            acceptance = tree.sum_accept_probs / tree.num_proposals
+            tuning = jax.tree.map(
+                partial(jnp.where, is_tuning), _tune(target_accept - acceptance, tuning), tuning
+            )
+            log_density = -here.potential_energy - log_stretch(here.z)
+            stats = (
+                log_density,
+                tree.z_proposal_energy,
+                tree.diverging,
+                tree.num_proposals,
+                acceptance,
+                step_size,
+            )
+            row = Chain(frame.position(here.z)[0], dict(zip(_STATS, stats, strict=True)))
+            return _State(here, tuning, key), jax.tree.map(
+                lambda rows, new: rows.at[index].set(new), chain, row
+            )
+
+        blank = {name: jnp.zeros(_STRETCH, kind) for name, kind in _STATS.items()}
+        return jax.lax.fori_loop(
+            0, length, iterate, (state, Chain(jnp.zeros((_STRETCH, len(ones))), blank))
+        )
+
+    return fused(whole)
+
+
+def _state_in(frame: Frame, point: Point, log_step: float, key: Any) -> _State:
+    """Express a point in a frame, and begin tuning the step size afresh."""
+    v, coordinates = frame.unskewed(point.position), frame.coordinates(point.position)
+    slopes = frame.position(coordinates)[1]
+    gradient = (point.gradient * slopes + frame.skew / (v * v + 1) ** 1.5 / slopes) @ frame.factor
+    here = IntegratorState(coordinates, 0 * v + 1, -point.value - np.log(slopes).sum(), -gradient)
+    # Dual averaging's state: the log step, its average, the mean error, the count, the centre.
+    tuning = log_step, log_step, 0.0, 0, log_step + np.log(2)
+    return _State(*_as_numbers((here, tuning), point.position.dtype), key)
+
+
+def _as_numbers(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x, np.int32 if isinstance(x, int) else dtype), tree)
+
+
+def _joined(parts: list[Chain]) -> Chain:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 def run_chains(
     target: Target, starts: list[ChainStart], settings: NutsSettings, advance: Callable[[int], None]
 ) -> Chain:
-    """Arrays by chain and draw, with the warm-up dropped. Chains spread over the local devices."""
-    total, devices, stop = settings.warmup + settings.draws, jax.local_devices(), threading.Event()
-    shapes = jax.eval_shape(lambda: _kernel(target, starts[0], settings)[0])
-    blank = jax.tree.map(
-        lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes._replace(rng_key=None)
-    )
+    """Arrays by chain and draw, without the warm-up. Chains spread over the local devices."""
+    devices, dtype = jax.local_devices(), starts[0].point.position.dtype
+    frames = [start.frame for start in starts]
+    states = [_state_in(start.frame, start.point, np.log(0.25), start.key) for start in starts]
 
-    def run(index: int) -> Chain:
-        inputs = target, starts[index], blank._replace(rng_key=starts[index].key)
-        local_target, start, state = jax.device_put(inputs, devices[index % len(devices)])
-        stretches = []
-        for done in range(0, total, _STRETCH):
-            if stop.is_set():
-                break
-            state, stretch = _stretch_compiled(local_target, start, state, settings, _STRETCH)
-            stretches.append(jax.device_get(stretch))
-            advance(min(_STRETCH, total - done))
-        return jax.tree.map(
-            lambda *parts: np.concatenate(parts)[settings.warmup : total], *stretches
-        )
+    def run_all(length: int, is_tuning: bool) -> list[Chain]:
+        stop = threading.Event()
 
-    chains = in_parallel(run, range(len(starts)), on_exit=stop.set)
-    return jax.tree.map(lambda *parts: np.stack(parts), *chains)
+        def run(index: int) -> Chain:
+            inputs = target, _as_numbers(frames[index], dtype), states[index]
+            own, frame, state = jax.device_put(inputs, devices[index % len(devices)])
+            parts: list[Chain] = []
+            for size in np.diff([*range(0, length, _STRETCH), length]).tolist():
+                if parts and stop.is_set():
+                    break
+                state, part = _stretch(
+                    own,
+                    frame,
+                    state,
+                    size,
+                    is_tuning,
+                    settings.target_accept,
+                    settings.max_tree_depth,
+                )
+                parts.append(jax.tree.map(lambda rows, size=size: np.asarray(rows)[:size], part))
+                advance(size)
+            states[index] = jax.device_get(state)
+            return _joined(parts)
+
+        return in_parallel(run, range(len(starts)), on_exit=stop.set)
+
+    refits = [int(share * settings.warmup) for share in _REFITS if settings.warmup >= 100]
+    windows: list[list[Chain]] = []
+    for begin, end in pairwise(sorted({0, *refits, settings.warmup})):
+        windows.append(run_all(end - begin, is_tuning=True))
+        for index, start in enumerate(starts if end in refits else []):
+            peers = [
+                w[i].positions
+                for w in windows[-2:]
+                for i, other in enumerate(starts)
+                if other.mode == start.mode
+            ]
+            frames[index] = refined(frames[index], np.concatenate(peers).astype(float))
+            point = jax.device_get(evaluate_compiled(target, windows[-1][index].positions[-1]))
+            states[index] = _state_in(
+                frames[index], point, float(states[index].tuning[1]), states[index].key
+            )
+    return jax.tree.map(lambda *parts: np.stack(parts), *run_all(settings.draws, is_tuning=False))

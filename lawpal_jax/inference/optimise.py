@@ -11,8 +11,10 @@ import optax
 from jax import Array
 
 from lawpal_jax.inference.target import Target
+from lawpal_jax.numerics.fusion import fused
+from lawpal_jax.numerics.safe import is_concrete
 
-LBFGS = optax.lbfgs(memory_size=20)
+LBFGS = optax.lbfgs(memory_size=15)
 
 
 class Point(NamedTuple):
@@ -71,37 +73,44 @@ def climb(target: Target, start: Point, optimizer: Any, most_iterations: Any) ->
         is_steep = jnp.max(jnp.abs(best.gradient)) > 1e-8
         return (iteration < most_iterations) & (stalled < patience) & is_steep
 
-    _, best, _, iterations, _ = jax.lax.while_loop(unfinished, step, (start, start, state, 0, 0))
-    return Summit(best, iterations)
+    return Summit(
+        *fused(lambda: jax.lax.while_loop(unfinished, step, (start, start, state, 0, 0))[1::2])
+    )
 
 
 climb_compiled = jax.jit(climb, static_argnums=2)
 
 
-def curvature(gradients: Callable[[np.ndarray], np.ndarray], position: np.ndarray) -> np.ndarray:
+def curvature(gradients: Callable[[Any], Any], position: Any) -> Any:
     """Minus the Hessian, by central differences of the exact gradient.
 
     That reuses compiled code, where second-order autodiff would compile the filter again at
-    several times the size. ``position`` may have leading axes, and ``gradients`` takes one more.
+    several times the size. It works on NumPy's arrays and on traced ones.
     """
-    size, eps = position.shape[-1], np.finfo(position.dtype).eps
-    widths = eps**0.4 * np.maximum(np.abs(position), 1.0)
-    for _ in range(2):
-        offsets = widths[..., None] * np.eye(size, dtype=position.dtype)
-        slopes = gradients(position[..., None, :] + np.concatenate([-offsets, offsets], axis=-2))
-        matrix = (slopes[..., :size, :] - slopes[..., size:, :]) / (2 * widths[..., None])
+    xp: Any = np if is_concrete(position) else jnp
+    size, eps = len(position), float(np.finfo(position.dtype).eps)
+
+    def measure(widths: Any, _: None = None) -> tuple[Any, Any]:
+        slopes = gradients(position + xp.concatenate([-xp.diag(widths), xp.diag(widths)]))
+        matrix = (slopes[:size] - slopes[size:]) / (2 * widths[:, None])
         # The second pass steps by a small fraction of each conditional sd.
-        scales = 1 / np.sqrt(np.maximum(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)), 1e-30))
-        widths = np.minimum(eps**0.2 * scales, 100 * widths).astype(position.dtype)
-        widths = np.maximum(widths, 100 * eps * np.abs(position))
-    return np.asarray((matrix + np.swapaxes(matrix, -1, -2)) / 2, dtype=float)
+        scales = 1 / xp.sqrt(xp.maximum(xp.abs(xp.diag(matrix)), 1e-30))
+        return xp.maximum(
+            xp.minimum(eps**0.2 * scales, 100 * widths), 100 * eps * xp.abs(position)
+        ), matrix
+
+    first = eps**0.4 * xp.maximum(xp.abs(position), 1.0)
+    matrix = (
+        measure(measure(first)[0])[1] if xp is np else jax.lax.scan(measure, first, length=2)[1][-1]
+    )
+    return (matrix + matrix.T) / 2
 
 
 def curvature_at(target: Target, position: Any) -> np.ndarray:
     def gradients(rows: np.ndarray) -> np.ndarray:
         return np.stack([evaluate_compiled(target, row).gradient for row in rows])
 
-    return curvature(gradients, np.asarray(position))
+    return np.asarray(curvature(gradients, np.asarray(position)), dtype=float)
 
 
 class Laplace(NamedTuple):

@@ -10,6 +10,7 @@ from jax import Array
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import IdentityTransform
 
+from lawpal_jax.inference.descriptions import describe_target
 from lawpal_jax.inference.diagnostics import Verdict
 from lawpal_jax.inference.methods import Bound, Method
 from lawpal_jax.inference.optimise import Laplace, Point
@@ -32,11 +33,11 @@ def bounded_entries(target: Target) -> np.ndarray:
     return np.array([is_bounded(name) for name in target.owners])
 
 
-def judge_summit(target: Target, point: Point, normal: Laplace) -> Verdict:
+def judge_summit(target: Target, point: Point, normal: Laplace, is_bounded: np.ndarray) -> Verdict:
     def names(entries: np.ndarray) -> str:
         return ", ".join(dict.fromkeys(np.array(target.owners)[entries]))
 
-    at_bound = normal.flat & bounded_entries(target) & (np.abs(point.position) > _AT_BOUND)
+    at_bound = normal.flat & is_bounded & (np.abs(point.position) > _AT_BOUND)
     loose = normal.confounded | (normal.flat & ~at_bound)
     status, notes = "ok", []
     if at_bound.any():
@@ -115,6 +116,6 @@ def optimum_fit(
         statistics=table,
         labels=parameter_labels(bound.estimator.model, draws),
         info=likelihood_findings(point.value, target.size) | info,
-        settings=settings,
+        settings=settings | describe_target(target),
         covariance=covariance,
     )

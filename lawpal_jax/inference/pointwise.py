@@ -17,14 +17,20 @@ from lawpal_jax.numerics.fusion import fused
 _BLOCK = 250
 
 
+def count_excess(target: Target, position: Array) -> Array:
+    """How many reporting probabilities exceed 1, which only the Gaussian rule allows."""
+    if getattr(target.estimator.kernel, "rule", None) is not unconfined:
+        return jnp.zeros((), int)
+    return target.estimator.details(
+        target.fixed | target.constrain(position), target.aligned
+    ).reporting_above_one
+
+
 @jax.jit
 def _terms_and_excess(target: Target, positions: Array) -> tuple[Array, Array]:
     def one(position: Array) -> tuple[Array, Array]:
-        params = target.fixed | target.constrain(position)
-        if getattr(target.estimator.kernel, "rule", None) is not unconfined:
-            return target.estimator.terms(params, target.aligned), jnp.zeros(())
-        result = target.estimator.details(params, target.aligned)
-        return result.terms, result.reporting_above_one
+        terms = target.estimator.terms(target.fixed | target.constrain(position), target.aligned)
+        return terms, count_excess(target, position)
 
     return fused(lambda: jax.lax.map(one, positions))
 

@@ -1,14 +1,13 @@
 """Turn chains into a summarised and judged fit."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Distribution
 
+from lawpal_jax.inference.descriptions import describe_target
 from lawpal_jax.inference.diagnostics import LEAST_ESS, judge_chains, summarise_draws
 from lawpal_jax.inference.importance import log_ratios, weigh, weighted_statistics
 from lawpal_jax.inference.methods import Bound, Method
@@ -16,23 +15,11 @@ from lawpal_jax.inference.modes import Mode
 from lawpal_jax.inference.nuts import Chain
 from lawpal_jax.inference.pointwise import excess_findings, refilter
 from lawpal_jax.inference.results import BayesFit, parameter_labels, plain
+from lawpal_jax.inference.starts import PRIOR_DRAWS, prior_positions
 from lawpal_jax.inference.target import Target, constrain_all
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT
 
 MOST_WEIGHED = 2000
-
-
-def describe_priors(priors: Mapping[str, Distribution]) -> dict[str, Any]:
-    def describe(prior: Any) -> Any:
-        if not isinstance(prior, Distribution):
-            return (
-                plain(np.asarray(prior)) if isinstance(prior, jax.typing.ArrayLike) else repr(prior)
-            )
-        names = dict.fromkeys([*prior.arg_constraints, "base_dist"])
-        parts = {name: describe(getattr(prior, name)) for name in names if hasattr(prior, name)}
-        return {"family": type(prior).__name__, **parts}
-
-    return {name: describe(prior) for name, prior in priors.items()}
 
 
 def posterior_fit(
@@ -75,6 +62,9 @@ def posterior_fit(
             f"The search found {len(modes)} modes, holding about {shares} of the mass, and started "
             "a chain in each. They are listed under modes."
         )
+    prior = prior_positions(target, PRIOR_DRAWS, np.random.default_rng(settings["seed"]))
+    if loose := uninformed(target, positions, prior):
+        notes.append(f"The data do not identify {', '.join(loose)}: the prior sets that posterior.")
     pointwise = None
     if not method.is_random:
         terms, excess = refilter(bound, target, positions)
@@ -91,10 +81,19 @@ def posterior_fit(
         statistics=table,
         labels=parameter_labels(bound.estimator.model, draws),
         info=info,
-        settings=settings | {"priors": describe_priors(target.priors)},
+        settings=settings | describe_target(target),
         sample_stats=chains.stats,
         pointwise=pointwise,
     )
+
+
+def uninformed(target: Target, positions: np.ndarray, prior: np.ndarray) -> list[str]:
+    """Parameters along whose directions the posterior is the prior, in spread and in place."""
+    scaled = (positions.reshape(-1, target.size) - prior.mean(0)) / prior.std(0)
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T)))
+    unmoved = (variances > 0.7) & (np.abs(scaled.mean(0) @ directions) < 0.5)
+    loose = np.sum(directions[:, unmoved] ** 2, axis=1) > 0.2
+    return list(dict.fromkeys(map(str, np.array(target.owners)[loose])))
 
 
 def reweighted(

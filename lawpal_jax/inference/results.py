@@ -34,6 +34,10 @@ def parameter_labels(model: Any, draws: Mapping[str, np.ndarray]) -> Labels:
     return labels
 
 
+def entry_names(name: str, axes: Mapping[str, list[str]]) -> list[str]:
+    return [f"{name}[{','.join(cell)}]" if cell else name for cell in product(*axes.values())]
+
+
 def plain(value: Any) -> Any:
     """Numbers, lists and dicts that JSON accepts. Whatever is not finite becomes None."""
     if isinstance(value, Mapping):
@@ -91,8 +95,7 @@ class Fit:
         return held | {name: values[rows] for name, values in flat.items()}
 
     def entry_names(self, name: str) -> list[str]:
-        axes = self.labels[name].values()
-        return [f"{name}[{','.join(cell)}]" if cell else name for cell in product(*axes)]
+        return entry_names(name, self.labels[name])
 
     def summary(self) -> "pd.DataFrame":
         """A row for each entry of each free parameter."""
@@ -155,6 +158,30 @@ class Fit:
         The options are ``particles``, ``replicates``, ``draws``, ``seed`` and ``progress``.
         """
         return ACTIONS["check"](self, **options)
+
+    def forecast(
+        self, horizon: float, *, draws: int | None = None, scenarios: Any = (), seed: int = 0
+    ) -> Any:
+        """Simulate on from the filtered state. Returns a ``Forecast``.
+
+        Args:
+            horizon: How far, in the model's time. Reports go on at the data's last spacing.
+            draws: How many futures: by default 1,000, or 200 for a particle method.
+            scenarios: A ``Scenario``, or several to apply in turn.
+            seed: The same seed pairs the futures of different scenarios.
+        """
+        return ACTIONS["forecast"](self, horizon, draws, scenarios, seed)
+
+    def residuals(self, *, seed: int = 0) -> Any:
+        """Randomised one-step PIT residuals at the estimate, as an xarray data set.
+
+        If the model is right, they are independent and uniform on (0, 1).
+        """
+        return ACTIONS["residuals"](self, seed)
+
+    def profile(self, name: str, *, level: float = 0.95) -> Any:
+        """The profile likelihood of one row of ``summary``, and its interval, as a ``Profile``."""
+        return ACTIONS["profile"](self, name, level)
 
     def plot(self, **options: Any) -> Any:
         """The data against the predictive band. See ``plots.fit``."""

@@ -16,6 +16,7 @@ from lawpal_jax.inference.running import in_parallel
 from lawpal_jax.inference.target import Target, constrain_all, position_of
 
 MOST_RETRIES = 100
+PRIOR_DRAWS = 400
 
 
 def jittered(centre: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -52,7 +53,7 @@ def posterior_candidates(
     target: Target, start: Mapping[str, Any] | None, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Prior draws. The first takes the values in ``start``, and every fourth lies near it."""
-    candidates = prior_positions(target, count, rng)
+    candidates = prior_positions(target, max(count, PRIOR_DRAWS), rng)[:count]
     if start:
         drawn = jax.device_get(constrain_all(target, candidates[:1]))
         values = {n: np.broadcast_to(start.get(n, v[0]), v[0].shape) for n, v in drawn.items()}

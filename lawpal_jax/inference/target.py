@@ -90,10 +90,13 @@ def unconstrain_one(target: Target, values: Arrays) -> tuple[Array, dict[str, Ar
     return position, inside
 
 
-def position_of(target: Target, values: Mapping[str, Any]) -> np.ndarray:
+def position_of(target: Target, values: Mapping[str, Any], nudged: bool = False) -> np.ndarray:
+    """With ``nudged``, a value that sits on a bound, as an estimate may, moves just inside."""
     position, inside = jax.device_get(
         unconstrain_one(target, {n: values[n] for n, _ in target.layout})
     )
+    if nudged:
+        return np.nan_to_num(position, posinf=30.0, neginf=-30.0)
     for name in inside:
         if not inside[name]:
             raise InputError(

@@ -92,7 +92,8 @@ class Model:
 
     def __repr__(self) -> str:
         parts = {"compartments": self.compartments, "flows": self.flows, "streams": self.streams}
-        return f"{type(self).__name__}({', '.join(f'{kind}={list(names)}' for kind, names in parts.items())})"
+        listed = ", ".join(f"{kind}={list(names)}" for kind, names in parts.items())
+        return f"{type(self).__name__}({listed})"
 
     @property
     def dt(self) -> float:

@@ -26,6 +26,8 @@ class Timeline(NamedTuple):
     """Of the step's end, from 0 for Monday."""
     completeness: dict[str, Any]
     """The share of a report that has come in, for streams whose latest ones are incomplete."""
+    is_real: Any = None
+    """False for the steps that pad a short unit of a batch."""
 
 
 def covariate_edges(name: str, covariate: Covariate) -> np.ndarray:

@@ -24,11 +24,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from lawpal_jax.numerics.jaxprs import made_by, reads, run_part, with_nested
-from lawpal_jax.numerics.products import (
-    LARGEST_REDUCTION,
-    is_small_product,
-    without_library_products,
-)
+from lawpal_jax.numerics.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
 from lawpal_jax.numerics.safe import is_concrete
 
 Result = TypeVar("Result")
@@ -38,10 +34,11 @@ _REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and
 _EMITTABLE = _REDUCTIONS | frozenset(
     """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint
     clamp closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
-    div dot_general dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp
-    exp2 expm1 floor gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p
-    logistic lt max min mul ne neg not one_minus_square optimization_barrier or pad
-    polynomial pow rem remat2 reshape rev round rsqrt scan select_n shift_left
+    div dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp exp2 expm1
+    floor gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p logistic lt
+    max min mul ne neg nextafter not one_minus_square optimization_barrier or pad polynomial
+    population_count pow random_bits random_fold_in random_split random_unwrap random_wrap
+    rem remat2 reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient
     sub tan tanh tile transpose unstack while xor""".split()
 )
@@ -74,12 +71,10 @@ def fused(function: Callable[..., Result], *args: Any) -> Result:
 def _fits_one_kernel(outer: Any) -> bool:
     for equation in with_nested([outer]):
         name = equation.primitive.name
-        if name not in _EMITTABLE:
+        if name not in _EMITTABLE and not plain_form(equation):
             return False
         sizes = [math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)]
         if name in _REDUCTIONS and max(sizes) > LARGEST_REDUCTION:
-            return False
-        if name == "dot_general" and not is_small_product(equation):
             return False
     return True
 
@@ -102,7 +97,7 @@ def _as_kernel(jaxpr: Any, equations: list[Any], known: dict[Any, Any], wanted: 
     constants = {var: value for var, value in known.items() if is_concrete(value)}
     constants |= {var: np.zeros(v.shape, v.dtype) for var, v in known.items() if not np.size(v)}
     inputs = [var for var in reads(equations) if var in known and var not in constants]
-    equations = [without_library_products(equation) for equation in equations]
+    equations = [in_plain_form(equation) for equation in equations]
 
     def kernel(*values: Any) -> Any:
         given = constants | dict(zip(inputs, values, strict=True))

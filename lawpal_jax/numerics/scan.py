@@ -77,3 +77,17 @@ def scan_or_call(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs
         return jax.lax.scan(step, carry, inputs)
     carry, output = step(carry, jax.tree.map(lambda array: array[0], inputs))
     return carry, jax.tree.map(lambda array: array[None], output)
+
+
+def with_invariants_hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+    """Compute now whatever a function of one array computes without looking at it."""
+    traced = jax.make_jaxpr(function)(example)
+    jaxpr, varying = traced.jaxpr, descendants(traced.jaxpr.eqns, traced.jaxpr.invars)
+    later = [equation for equation in jaxpr.eqns if not varying.isdisjoint(equation.outvars)]
+    once = [equation for equation in jaxpr.eqns if varying.isdisjoint(equation.outvars)]
+    known, wanted = (
+        dict(zip(jaxpr.constvars, traced.consts, strict=True)),
+        made_by(once, [*reads(later), *jaxpr.outvars]),
+    )
+    known |= zip(wanted, run_part(jaxpr, once, known, wanted), strict=True)
+    return lambda array: run_part(jaxpr, later, known | {jaxpr.invars[0]: array}, jaxpr.outvars)[0]

@@ -1,0 +1,1 @@
+"""Many fits or likelihoods in one compilation, over devices and machines."""

@@ -1,0 +1,60 @@
+"""Coordinates in which a posterior is close to a standard normal.
+
+A mass matrix can only rotate and scale. Epidemic posteriors are also skewed on the
+unconstrained scale, which bends their ridges, so each entry gets a smooth skewing map too.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# The quantiles of the standard normal at -1.5, 0 and 1.5.
+_LEVELS, _REACH = (0.0668, 0.5, 0.9332), 1.5
+_MOST_SKEW = 0.75
+
+
+class Frame(NamedTuple):
+    """position = centre + scale v + skew (sqrt(v^2 + 1) - 1), with v = factor @ coordinates."""
+
+    centre: Any
+    scale: Any
+    skew: Any
+    factor: Any
+
+    def position(self, coordinates: Any) -> tuple[Any, Any]:
+        """The position, and the slope of each entry in its own v."""
+        v = self.factor @ coordinates
+        root = (v * v + 1) ** 0.5
+        return self.centre + self.scale * v + self.skew * (
+            root - 1
+        ), self.scale + self.skew * v / root
+
+    def unskewed(self, positions: np.ndarray) -> np.ndarray:
+        shifted, gap = positions - self.centre + self.skew, self.scale**2 - self.skew**2
+        return (self.scale * shifted - self.skew * np.sqrt(shifted**2 + gap)) / gap
+
+    def coordinates(self, position: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.factor, self.unskewed(position))
+
+
+def normal_frame(centre: np.ndarray, factor: np.ndarray) -> Frame:
+    scale = np.linalg.norm(factor, axis=1)
+    return Frame(centre, scale, 0 * scale, factor / scale[:, None])
+
+
+def refined(frame: Frame, positions: np.ndarray) -> Frame:
+    """Fit a frame to draws, leaning on the old one as far as they are few."""
+    count, size = positions.shape
+    low, median, high = np.quantile(positions, _LEVELS, axis=0)
+    weight = count / (count + 30)
+    scale = np.maximum((high - low) / (2 * _REACH), 1e-3 * frame.scale) ** weight * frame.scale ** (
+        1 - weight
+    )
+    skew = (high + low - 2 * median) / (2 * (np.hypot(_REACH, 1) - 1)) * count / (count + 100)
+    skewed = Frame(median, scale, np.clip(skew, -_MOST_SKEW * scale, _MOST_SKEW * scale), None)
+    observed, weight = (
+        np.atleast_2d(np.cov(skewed.unskewed(positions).T)),
+        count / (count + 5 * size),
+    )
+    covariance = weight * observed + (1 - weight) * frame.factor @ frame.factor.T
+    return skewed._replace(factor=np.linalg.cholesky(covariance + 1e-10 * np.eye(size)))

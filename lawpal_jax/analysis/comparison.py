@@ -12,12 +12,12 @@ from lawpal_jax.data.alignment import stream_counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.inference.descriptions import stored_priors, stored_supports
 from lawpal_jax.inference.methods import bind
-from lawpal_jax.inference.optimise import LBFGS, curvature_at, laplace
+from lawpal_jax.inference.optimise import curvature_at, laplace
 from lawpal_jax.inference.optimum import bounded_entries
 from lawpal_jax.inference.pointwise import refilter
 from lawpal_jax.inference.replicates import log_mean_exp
 from lawpal_jax.inference.results import BayesFit, Fit, MleFit
-from lawpal_jax.inference.starts import search, valid_points
+from lawpal_jax.inference.starts import search_from_python, valid_points
 from lawpal_jax.inference.storage import fingerprint
 from lawpal_jax.inference.target import likelihood_target, position_of, posterior_target
 
@@ -71,7 +71,7 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
         bound, target = target_for(
             hidden_after(fit.data, float(fit.data.calendar.model_times(times[rows[0] - 1])))
         )
-        best = search(target, valid_points(bound, target, start[None], 1), LBFGS, 1000)[0].best
+        best = search_from_python(target, valid_points(bound, target, start[None], 1))[0].best
         factor = laplace(best, curvature_at(target, best.position), bounded_entries(target)).factor
         positions = best.position + rng.standard_normal((_DRAWS, target.size)) @ factor.T
         scores.append(

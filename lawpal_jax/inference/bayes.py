@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,18 @@ from numpyro.distributions import Distribution
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.inference.methods import Bound, Method, as_method, bind, surrogate_for
 from lawpal_jax.inference.modes import Mode, chain_starts, find_modes
-from lawpal_jax.inference.nuts import ChainStart, NutsSettings, run_chains
-from lawpal_jax.inference.optimise import LBFGS
+from lawpal_jax.inference.nuts import ChainStart, NutsSettings, compile_ahead, run_chains
 from lawpal_jax.inference.pmmh import SCREEN_DEPTH, Screen, run_pmmh
 from lawpal_jax.inference.posterior import posterior_fit, reweighted
 from lawpal_jax.inference.provenance import announce, record_settings
 from lawpal_jax.inference.results import BayesFit
-from lawpal_jax.inference.running import progress_bar
-from lawpal_jax.inference.starts import MOST_RETRIES, posterior_candidates, search, valid_points
+from lawpal_jax.inference.running import in_parallel, progress_bar
+from lawpal_jax.inference.starts import (
+    MOST_RETRIES,
+    posterior_candidates,
+    search_from_python,
+    valid_points,
+)
 from lawpal_jax.inference.target import Target, posterior_target
 
 MOST_DRAWS = 10_000_000
@@ -44,7 +49,7 @@ def _place_chains(
     rng = np.random.default_rng(seed)
     candidates = posterior_candidates(target, start, starts + MOST_RETRIES, rng)
     modes = find_modes(
-        target, search(target, valid_points(bound, target, candidates, starts), LBFGS, 1000)
+        target, search_from_python(target, valid_points(bound, target, candidates, starts))
     )
     return modes, chain_starts(target, modes, chains, rng)
 
@@ -62,7 +67,12 @@ def sample_by_nuts(
     **options: Any,
 ) -> BayesFit:
     nuts = NutsSettings(**options)
-    modes, beginnings = _place_chains(bound, target, start, starts, chains, seed)
+    # The sampler compiles on one core while the search runs on another.
+    tasks = (
+        partial(_place_chains, bound, target, start, starts, chains, seed),
+        partial(compile_ahead, target, nuts),
+    )
+    (modes, beginnings), _ = in_parallel(lambda task: task(), tasks)
     with progress_bar("NUTS", chains * (nuts.warmup + nuts.draws), progress) as advance:
         run = run_chains(target, beginnings, nuts, advance)
     settings = record_settings("nuts", seed, starts=starts, chains=chains, **options)
@@ -97,7 +107,7 @@ def fit_bayes(
         priors: A NumPyro distribution for each free parameter.
         fixed: The values of the other parameters.
         method: The likelihood.
-        start: Values from which to search, besides draws from the prior.
+        start: Values from which to search_from_python, besides draws from the prior.
         starts: How many searches for the mode to make.
         chains: How many chains to run.
         warmup: Iterations of tuning in each chain, which are dropped.

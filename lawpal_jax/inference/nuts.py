@@ -21,7 +21,7 @@ from numpyro.infer.hmc_util import (
     velocity_verlet,
 )
 
-from lawpal_jax.inference.frames import Frame, refined
+from lawpal_jax.inference.frames import Frame, normal_frame, refined
 from lawpal_jax.inference.optimise import Point, evaluate_compiled
 from lawpal_jax.inference.running import in_parallel
 from lawpal_jax.inference.target import Target
@@ -153,6 +153,16 @@ def _state_in(frame: Frame, point: Point, log_step: float, key: Any) -> _State:
 
 def _as_numbers(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x, np.int32 if isinstance(x, int) else dtype), tree)
+
+
+def compile_ahead(target: Target, settings: NutsSettings) -> None:
+    origin = np.zeros(target.size, jnp.result_type(float))
+    frame = normal_frame(origin, np.eye(target.size))
+    state = _state_in(frame, Point(origin, 0.0, origin), 0.0, np.zeros(2, np.uint32))
+    inputs = jax.device_put(
+        (target, _as_numbers(frame, origin.dtype), state), jax.local_devices()[0]
+    )
+    _stretch(*inputs, 0, False, settings.target_accept, settings.max_tree_depth)
 
 
 def _joined(parts: list[Chain]) -> Chain:

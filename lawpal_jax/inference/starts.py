@@ -94,3 +94,27 @@ def search(target: Target, points: list[Point], optimizer: Any, iterations: int)
         return jax.device_get(climb_compiled(target, point, optimizer, iterations))
 
     return sorted(in_parallel(from_point, points), key=lambda summit: -summit.best.value)
+
+
+def search_from_python(target: Target, points: list[Point]) -> list[Summit]:
+    """``search`` by SciPy's L-BFGS. Before sampling, compiling optax's costs more than it saves."""
+    from scipy import optimize
+
+    def from_point(first: Point) -> Summit:
+        best = first = jax.device_get(first)
+
+        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best
+            point = jax.device_get(evaluate_compiled(target, position.astype(first.position.dtype)))
+            best = point if point.value > best.value else best
+            # The line search backs away from a finite wall, and gives up at an infinite one.
+            value = point.value if point.value > -np.inf else first.value - abs(first.value) - 1
+            return -float(value), -point.gradient.astype(float)
+
+        options = {"maxiter": 1000, "maxcor": 20, "ftol": 1e-13}
+        result = optimize.minimize(
+            loss, first.position, jac=True, method="L-BFGS-B", options=options
+        )
+        return Summit(best, result.nit)
+
+    return sorted(map(from_point, points), key=lambda summit: -summit.best.value)

@@ -33,7 +33,7 @@ _REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and
 # Scatter, sort, linear algebra and callbacks need the runtime, so anything unlisted is refused.
 _EMITTABLE = _REDUCTIONS | frozenset(
     """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint
-    clamp closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    clamp closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call
     div dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp exp2 expm1
     floor gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p logistic lt
     max min mul ne neg nextafter not one_minus_square optimization_barrier or pad polynomial
@@ -42,6 +42,9 @@ _EMITTABLE = _REDUCTIONS | frozenset(
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient
     sub tan tanh tile transpose unstack while xor""".split()
 )
+
+CPU_LANES = 32
+_LEAN_RESULT = 256
 
 _fused_p = Primitive("lawpal_fused")
 _fused_p.multiple_results = True
@@ -69,6 +72,8 @@ def fused(function: Callable[..., Result], *args: Any) -> Result:
 
 
 def _fits_one_kernel(outer: Any) -> bool:
+    if outer.primitive.name == "optimization_barrier":
+        return False  # Two kernels are faster than one that holds both passes.
     for equation in with_nested([outer]):
         name = equation.primitive.name
         if name not in _EMITTABLE and not plain_form(equation):
@@ -150,6 +155,18 @@ def _differentiate(primals: Any, tangents: Any, *, program: ClosedJaxpr) -> Any:
         outputs = jaxpr_as_fun(program)(*_with(primals, moving, varied))
         return [outputs[index] for index in smooth], outputs
 
+    if [aval.shape for aval in program.out_avals] == [()] and smooth:
+        # A scalar's whole gradient is small, so under vmap both passes can run lane by lane.
+        def both(varied: Any) -> Any:
+            value, pull_back = jax.vjp(lambda *own: split_outputs(*own)[0][0], *varied)
+            # Without the barrier, XLA repeats forward work in the backward pass.
+            return value, jax.lax.optimization_barrier(pull_back)(jnp.ones_like(value))
+
+        value, slopes = fused(both, [primals[index] for index in moving])
+        first, *rest = (
+            jnp.sum(slope * tangents[index]) for slope, index in zip(slopes, moving, strict=True)
+        )
+        return [value], [sum(rest, first)]
     _, linear, outputs = fused(
         lambda: jax.linearize(split_outputs, *(primals[index] for index in moving), has_aux=True)
     )
@@ -171,8 +188,31 @@ def _transpose(cotangents: Any, *args: Any, program: ClosedJaxpr) -> Any:
     return _with([None] * len(args), linear, pulled)
 
 
+def map_in_lanes(function: Callable[[Any], Any], rows: Any, lanes: int) -> Any:
+    """``lax.map`` in batches, padded so that no second program is compiled for a remainder."""
+    count = len(jax.tree.leaves(rows)[0])
+
+    def grouped(array: Any) -> Any:
+        filler = jnp.broadcast_to(array[-1:], (-count % lanes, *array.shape[1:]))
+        return jnp.concatenate([array, filler]).reshape(-1, lanes, *array.shape[1:])
+
+    results = jax.lax.map(jax.vmap(function), jax.tree.map(grouped, rows))
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)
+
+
 def _batch(args: Any, axes: Any, *, program: ClosedJaxpr) -> Any:
-    outputs = fused(jax.vmap(jaxpr_as_fun(program), in_axes=tuple(axes)), *args)
+    mapped = [index for index, axis in enumerate(axes) if axis is not None]
+    rows = [jnp.moveaxis(args[index], axes[index], 0) for index in mapped]
+
+    def member(own: Any) -> Any:
+        return jaxpr_as_fun(program)(*_with(args, mapped, own))
+
+    # A wide batch's intermediates overflow a CPU's cache. Results that hold them gain nothing.
+    is_lean = sum(math.prod(aval.shape) for aval in program.out_avals) <= _LEAN_RESULT
+    if is_lean and len(rows[0]) >= 4 * CPU_LANES and jax.default_backend() == "cpu":
+        outputs = fused(lambda: map_in_lanes(member, rows, CPU_LANES))
+    else:
+        outputs = fused(jax.vmap(member), rows)
     return outputs, [0] * len(outputs)
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.scipy.special import erf
 
 from lawpal_jax.numerics.densities import log_poisson
@@ -112,11 +113,22 @@ def _bounded(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array
     return area, spread, (point - mode) + scale * (tilt + drift)
 
 
+@custom_vmap
+def _all_of_batch(flags: Array) -> Array:
+    """Under vmap too it gives one answer, so that a branch on it stays a branch."""
+    return jnp.all(flags)
+
+
+@_all_of_batch.def_vmap
+def _all_of_wider_batch(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
+    return _all_of_batch(flags), False
+
+
 def _is_clear(count: Array, sd: Array, mode: Array) -> Array:
     """Whether the mode is nine scales below 1, where the bound's effect is lost in rounding."""
     variance = sd * sd
     is_far = (1 - mode) ** 2 * (count * variance + mode**2) > 81 * variance * mode**2
-    return jnp.all(is_far & (count > 0) & (mode < 1))
+    return _all_of_batch(is_far & (count > 0) & (mode < 1))
 
 
 def _unbounded(like: Array) -> Triple:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lawpal_jax.errors import InputError
 from lawpal_jax.inference.particle_estimator import values_per_step
 from lawpal_jax.inference.running import core_count
-from lawpal_jax.numerics.fusion import fused
+from lawpal_jax.numerics.fusion import fused, map_in_lanes
 from lawpal_jax.particles.memory import bytes_of, memory_limit
 
 # What a gradient stores for each cell or flow in each step, in numbers: a generous bound.
@@ -66,7 +66,7 @@ def _mapped(
     def local(shared: Any, stacked: Any, is_real: Any) -> Any:
         one = partial(function, shared)
         if lanes > 1:
-            return fused(lambda: jax.lax.map(one, stacked, batch_size=lanes))
+            return fused(lambda: map_in_lanes(one, stacked, lanes))
 
         def unless_filler(inputs: Any) -> Any:
             shapes = jax.eval_shape(one, inputs[1])

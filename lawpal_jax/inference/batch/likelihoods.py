@@ -13,8 +13,9 @@ from lawpal_jax.inference.estimators import Estimator
 from lawpal_jax.inference.methods import Method, as_method, bind
 from lawpal_jax.inference.running import in_parallel
 from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.numerics.fusion import CPU_LANES
 
-_ON_CPU = Plan(lanes=16, chunk=2048)
+_ON_CPU = Plan(lanes=CPU_LANES, chunk=2048)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,208 @@
+"""The table of speed targets. Each row is a ratio to a peer, measured in the same run.
+
+    python scripts/benchmark.py [gradients] [nuts] [batch] [scale]
+
+The nuts row needs PyStan, from the benchmarks extra.
+"""
+
+import contextlib
+import io
+import json
+import resource
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+from timing import c_loop, fastest, gradient_loop, machine, seconds, value_loop
+
+import lawpal_jax as lp
+from lawpal_jax.inference.diagnostics import summarise_draws
+
+REPEATS, MEMBERS, BUDGET = 2000, 4096, 2**30
+CHAINS = {"chains": 4, "warmup": 1000, "draws": 2500}
+SEEDS = range(3)
+
+
+def row(work, peer, ratio, target, detail):
+    print(f"| {work} | {peer} | {ratio:,.2f}x | {target} | {detail} |", flush=True)
+
+
+def gradients():
+    peer, timings = c_loop(REPEATS), []
+    for config, method, repeats, target in [
+        ("sir", "lawpal-gaussian", REPEATS, 2),
+        ("sir", "lawpal", REPEATS, 4),
+        ("rotavirus_eqov", "lawpal", 20, 250),
+        ("rotavirus", "moment", 1, 7500),
+    ]:
+        ours = gradient_loop(lp.load_config(config), method, repeats)
+        timings.append(
+            (config, method, target, *fastest(peer, ours, rounds=100) / [REPEATS, repeats] * 1e6)
+        )
+    in_c = min(timing[3] for timing in timings)
+    for config, method, target, _, in_jax in timings:
+        detail = f"{in_jax:,.1f} us against {in_c:.2f} us"
+        row(
+            f"`{config}` gradient, `{method}`",
+            "SIR value in C",
+            in_jax / in_c,
+            f"at most {target:,}x",
+            detail,
+        )
+    value, gradient = fastest(value_loop(lp.load_config("rotavirus"), "moment", 1), ours) * 1e3
+    row(
+        "the same",
+        "its own value",
+        gradient / value,
+        "at most 3x",
+        f"{gradient:.1f} ms against {value:.1f} ms",
+    )
+
+
+def in_new_process(task, argument):
+    """So that compilation and peak memory are the task's own."""
+    command = [sys.executable, __file__, "--task", task, str(argument)]
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def our_nuts(seed):
+    swiss, fits = lp.load_config("swiss"), []
+    options = {"method": "lawpal-gaussian", "start": swiss.start, "seed": seed, "progress": False}
+    elapsed = seconds(
+        lambda: fits.append(
+            lp.fit_bayes(swiss.model, swiss.data, swiss.priors, **options, **CHAINS)
+        )
+    )
+    table = fits[0].summary()
+    return table["ess"].min(), elapsed, table["mean"].to_dict()
+
+
+def stan_nuts(our_means):
+    import stan
+
+    swiss, fits = lp.load_config("swiss"), []
+    program = Path(__file__).with_name("swiss.stan").read_text()
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        # A seed here would let PyStan answer from its cache of earlier fits.
+        posterior = stan.build(program, data={"T": 109, "y": swiss.data["cases"]})
+        lengths = {"num_warmup": CHAINS["warmup"], "num_samples": CHAINS["draws"]}
+        first = [swiss.start] * CHAINS["chains"]
+        elapsed = seconds(
+            lambda: fits.append(
+                posterior.sample(num_chains=CHAINS["chains"], init=first, **lengths)
+            )
+        )
+    table = summarise_draws(
+        {name: fits[0][name].reshape(-1, CHAINS["chains"]).T for name in swiss.start}
+    )
+    for name, columns in table.items():
+        assert abs(columns["mean"] - our_means[name]) < 0.3 * columns["sd"], (
+            f"The posteriors differ in {name}."
+        )
+    return min(columns["ess"] for columns in table.values()), elapsed
+
+
+def nuts():
+    ours = [in_new_process("our_nuts", seed) for seed in SEEDS]
+    theirs = np.sum([stan_nuts(means) for *_, means in ours], axis=0)
+    ours = np.sum([run[:2] for run in ours], axis=0)
+    rates = ours[0] / ours[1], theirs[0] / theirs[1]
+    detail = f"{rates[0]:.0f} against {rates[1]:.1f} a second, over {len(SEEDS)} runs"
+    row(
+        "Swiss NUTS, smallest ESS per second, compilation included",
+        "Stan, without",
+        rates[0] / rates[1],
+        "at least 5x",
+        detail,
+    )
+
+
+def outbreaks(count):
+    sir = lp.load_config("sir")
+    keys = jax.random.split(jax.random.key(0), count)
+    return sir, jax.device_get(
+        jax.lax.map(lambda key: lp.simulate(sir.model, sir.params, key, 100).data, keys)
+    )
+
+
+def batch():
+    sir, stacked = outbreaks(1000)
+    spread = {name: value * np.linspace(0.95, 1.05, MEMBERS) for name, value in sir.start.items()}
+    for method in ("lawpal-gaussian", "lawpal"):
+        single, member = (
+            fastest(
+                gradient_loop(sir, method, REPEATS),
+                lambda method=method: lp.batch_log_likelihood(
+                    sir.model, spread, sir.data, method, fixed=sir.fixed, gradient=True
+                ),
+                rounds=100,
+            )
+            / [REPEATS, MEMBERS]
+            * 1e6
+        )
+        detail = f"{member:.2f} us against {single:.2f} us"
+        row(
+            f"SIR gradient among {MEMBERS:,}, `{method}`",
+            "our single gradient",
+            single / member,
+            "at least 3x faster",
+            detail,
+        )
+    units = [stacked.take(index) for index in range(1000)]
+    lp.fit_mle(sir.model, units[0], sir.start, fixed=sir.fixed)
+    lp.fit_batch(sir.model, units[:200], sir.start, fixed=sir.fixed, progress=False)
+    looped = seconds(
+        lambda: [lp.fit_mle(sir.model, unit, sir.start, fixed=sir.fixed).status for unit in units]
+    )
+    together = seconds(
+        lambda: lp.fit_batch(sir.model, units, sir.start, fixed=sir.fixed, progress=False).status
+    )
+    row(
+        "1,000 MLE fits",
+        "a loop over `fit_mle`",
+        looped / together,
+        "at least 3x faster",
+        f"{together:.1f} s against {looped:.1f} s",
+    )
+
+
+def many_fits(count):
+    sir, stacked = outbreaks(count)
+
+    def fit(data):
+        return lp.fit_batch(
+            sir.model, data, sir.start, fixed=sir.fixed, memory=BUDGET, progress=False
+        ).status
+
+    fit(stacked.take(np.arange(200)))
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    elapsed = seconds(lambda: fit(stacked))
+    growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    return elapsed, growth / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def scale():
+    (few, _), (many, growth) = (in_new_process("many_fits", count) for count in (1000, 10_000))
+    detail = f"{many:.0f} s against {few:.1f} s; peak memory rose {growth:.0f} MiB, of a budget of {BUDGET // 2**20:,}"
+    row("10,000 MLE fits", "1,000 fits", many / few, "at most 11x", detail)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", lp.LawpalWarning)
+    if sys.argv[1:2] == ["--task"]:
+        print(
+            json.dumps(
+                {"our_nuts": our_nuts, "many_fits": many_fits}[sys.argv[2]](int(sys.argv[3]))
+            )
+        )
+    else:
+        print(
+            f"{machine()}\n\n| Work | Peer | Ratio | Target | Measured |\n| --- | --- | --- | --- | --- |"
+        )
+        for part in (gradients, nuts, batch, scale):
+            if part.__name__ in sys.argv or len(sys.argv) == 1:
+                part()

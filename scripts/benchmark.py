@@ -16,7 +16,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from timing import c_loop, fastest, gradient_loop, machine, seconds, value_loop
+from common import c_loop, fastest, gradient_loop, machine, seconds, simulate_stack, value_loop
 
 import lawpal_jax as lp
 from lawpal_jax.inference.diagnostics import summarise_draws
@@ -122,10 +122,7 @@ def nuts():
 
 def outbreaks(count):
     sir = lp.load_config("sir")
-    keys = jax.random.split(jax.random.key(0), count)
-    return sir, jax.device_get(
-        jax.lax.map(lambda key: lp.simulate(sir.model, sir.params, key, 100).data, keys)
-    )
+    return sir, simulate_stack(sir.model, sir.params, count, 100).data
 
 
 def batch():
@@ -186,7 +183,8 @@ def many_fits(count):
 
 def scale():
     (few, _), (many, growth) = (in_new_process("many_fits", count) for count in (1000, 10_000))
-    detail = f"{many:.0f} s against {few:.1f} s; peak memory rose {growth:.0f} MiB, of a budget of {BUDGET // 2**20:,}"
+    detail = f"{many:.0f} s against {few:.1f} s; "
+    detail += f"peak memory rose {growth:.0f} MiB, of a budget of {BUDGET // 2**20:,}"
     row("10,000 MLE fits", "1,000 fits", many / few, "at most 11x", detail)
 
 
@@ -200,9 +198,7 @@ if __name__ == "__main__":
             )
         )
     else:
-        print(
-            f"{machine()}\n\n| Work | Peer | Ratio | Target | Measured |\n| --- | --- | --- | --- | --- |"
-        )
+        print(f"{machine()}\n\n| Work | Peer | Ratio | Target | Measured |\n{'| --- ' * 5}|")
         for part in (gradients, nuts, batch, scale):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part()

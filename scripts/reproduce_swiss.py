@@ -1,9 +1,7 @@
 """Table 2 of Whitehouse (2025) on ten seeds with default settings, then the default method."""
 
-import warnings
-
-import jax
 import pandas as pd
+from common import set_up
 
 import lawpal_jax as lp
 
@@ -25,8 +23,7 @@ PAPER = pd.DataFrame(
 ).T
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", lp.LawpalWarning)
+    set_up()
     swiss = lp.load_config("swiss")
     arguments = swiss.model, swiss.data, swiss.priors
     for seed in range(10):

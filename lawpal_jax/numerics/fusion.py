@@ -33,14 +33,14 @@ _REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and
 # Scatter, sort, linear algebra and callbacks need the runtime, so anything unlisted is refused.
 _EMITTABLE = _REDUCTIONS | frozenset(
     """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint
-    clamp closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vmap_call
-    div dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc exp exp2 expm1
-    floor gather ge gt integer_pow iota is_finite jit lawpal_fused le log log1p logistic lt
-    max min mul ne neg nextafter not one_minus_square optimization_barrier or pad polynomial
-    population_count pow random_bits random_fold_in random_split random_unwrap random_wrap
-    rem remat2 reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient
-    sub tan tanh tile transpose unstack while xor""".split()
+    clamp closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    custom_vmap_call div dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit lawpal_fused le log
+    log1p logistic lt max min mul ne neg nextafter not one_minus_square optimization_barrier
+    or pad polynomial population_count pow random_bits random_fold_in random_split
+    random_unwrap random_wrap rem remat2 reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
 )
 
 CPU_LANES = 32

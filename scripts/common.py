@@ -1,10 +1,11 @@
-"""What the benchmarks share: timers, the C peer, and a line that describes the machine."""
+"""What the scripts share: set-up, tables, timers and the C peer."""
 
 import ctypes
 import platform
 import subprocess
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -88,3 +89,26 @@ def c_loop(repeats):
     ours = lp.log_likelihood(problem.model, problem.params, problem.data, "lawpal-gaussian")
     np.testing.assert_allclose(repeat_sir(*arguments, 1), ours, rtol=0, atol=1e-7)
     return lambda: repeat_sir(*arguments, repeats)
+
+
+def set_up():
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", lp.LawpalWarning)
+    print(machine(), flush=True)
+
+
+def show(rows):
+    """Print dicts as a Markdown table."""
+    rows = [
+        {key: f"{v:.4g}" if isinstance(v, float) else str(v) for key, v in row.items()}
+        for row in rows
+    ]
+    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
+        print(f"| {' | '.join(cells)} |")
+    print(flush=True)
+
+
+def simulate_stack(model, params, count, steps, seed=0):
+    """Simulations along a first axis, one after another so that memory stays small."""
+    keys = jax.random.split(jax.random.key(seed), count)
+    return jax.device_get(jax.lax.map(lambda key: lp.simulate(model, params, key, steps), keys))

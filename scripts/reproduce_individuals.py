@@ -1,0 +1,83 @@
+"""Rimella, Jewell and Fearnhead (2023): Tables 2 and 3 and the ESS plots; then NUTS against PMMH.
+
+    python scripts/reproduce_individuals.py [RUNS]
+
+RUNS is the number of runs behind each SIS cell, 100 in the paper. SEIR takes a third as many.
+"""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import set_up, show
+
+import lawpal_jax as lp
+
+SIZES = (128, 512, 2048)
+CASES = {
+    "individual_sis": (
+        [-3, 0],
+        {"auxiliary": {"proposal": "auxiliary"}}
+        | {f"h = {h}": {"horizon": h} for h in (5, 10, 20)},
+    ),
+    "individual_seir": ([2, 0], {f"h = {h}": {"horizon": h} for h in (5, 10, 20, 50)}),
+}
+
+
+def spread(problem, options, particles, runs):
+    method = lp.Method("lookahead", particles=particles, **options)
+    values = lp.replicate(
+        problem.model, problem.params, problem.data, method, key=0, replicates=runs
+    ).values
+    alive = values[np.isfinite(values)]
+    if len(alive) < 2:
+        return "fails"
+    return f"{alive.mean():,.2f} ({alive.std(ddof=1):.2f})" + f", {len(alive)} runs" * (
+        len(alive) < runs
+    )
+
+
+def plot_ess(ax, problem, filters):
+    for label, options in filters.items():
+        method = lp.Method("lookahead", **options)
+        ax.plot(
+            lp.filter(problem.model, problem.params, problem.data, method, key=0).ess / 5.12,
+            label=label,
+            lw=1,
+        )
+    ax.set(xlabel="step", ylabel="ESS, % of 512 particles")
+    ax.legend(fontsize="small", ncols=2)
+
+
+def posteriors():
+    sis = lp.load_config("individual_sis")
+    common = {"fixed": sis.fixed, "start": sis.start, "starts": 2, "chains": 2, "progress": False}
+    exact = {"method": lp.Method("lookahead", particles=32), "warmup": 300, "draws": 5000}
+    for label, options in [
+        ("NUTS on `categorical`", {"method": "categorical", "warmup": 300, "draws": 1000}),
+        ("PMMH", exact),
+    ]:
+        table = lp.fit_bayes(sis.model, sis.data, sis.priors, **common, **options).summary()
+        cells = {name: f"{row['mean']:.3f} ({row['sd']:.3f})" for name, row in table.iterrows()}
+        yield {"Posterior": label, **cells, "Least ESS": round(table["ess"].min())}
+
+
+if __name__ == "__main__":
+    set_up()
+    runs = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
+    for ax, (name, (other_bl, filters)), count in zip(
+        axes, CASES.items(), (runs, runs // 3), strict=True
+    ):
+        problem = lp.load_config(name)
+        show(
+            {"Parameters": label, "Particles": size}
+            | {key: spread(own, options, size, count) for key, options in filters.items()}
+            for label, own in (("true", problem), ("other", problem.holding(bl=other_bl)))
+            for size in SIZES
+        )
+        plot_ess(ax, problem, {"auxiliary": {"proposal": "auxiliary"}} | filters)
+        ax.set_title(name)
+    figure.savefig(Path(__file__).parent.parent / "docs" / "individual_ess.png", dpi=90)
+    show(posteriors())

@@ -1,0 +1,58 @@
+"""Table 1 of Whitehouse (2025): 1,600 maximum likelihood fits, as one batch."""
+
+from collections import Counter
+from itertools import product
+
+import numpy as np
+from common import seconds, set_up, show, simulate_stack
+
+import lawpal_jax as lp
+
+TRUTH, REPLICATES = {"beta": 0.15, "gamma": 0.1, "mu_q": 0.5, "sigma_q": 0.1}, 100
+SIZES, LENGTHS = (5000, 10**4, 10**5, 10**6), (50, 100, 150, 200)
+# By T, parameter and n, in thousandths. The printed 0.99, 0.010 and 0.30 are read as misprints.
+MEANS = [
+    [[165, 155, 154, 153], [117, 106, 104, 103], [484, 480, 493, 503], [92, 97, 96, 97]],
+    [[144, 147, 149, 150], [94, 99, 99, 100], [493, 507, 499, 498], [105, 104, 99, 98]],
+    [[151, 147, 150, 150], [102, 97, 99, 100], [510, 500, 498, 501], [107, 101, 99, 99]],
+    [[151, 151, 149, 150], [102, 103, 100, 100], [508, 511, 500, 500], [112, 106, 101, 100]],
+]
+SDS = [
+    [[40, 32, 19, 20], [43, 35, 19, 21], [80, 77, 88, 91], [106, 66, 40, 39]],
+    [[30, 17, 6, 3], [30, 19, 6, 4], [69, 52, 22, 20], [66, 36, 21, 14]],
+    [[21, 16, 5, 2], [24, 18, 6, 2], [64, 49, 17, 9], [65, 36, 13, 11]],
+    [[17, 15, 4, 1], [21, 18, 4, 1], [64, 51, 13, 8], [67, 40, 15, 10]],
+]
+
+
+def cell(estimates, mean, sd):
+    """Ours, marked where it is over three standard errors, and rounding, from the paper's."""
+    ours, spread, count = estimates.mean(), estimates.std(ddof=1), len(estimates)
+    mean_differs = abs(ours - mean) > 3 * np.hypot(spread, sd) / count**0.5 + 0.0005
+    error = np.std((estimates - ours) ** 2) / (2 * spread * count**0.5)
+    sd_differs = abs(spread - sd) > 3 * error * np.hypot(1, sd / spread) + 0.0005
+    return f"{ours:.3f}{'†' * int(mean_differs)} ({spread:.3f}{'†' * int(sd_differs)})"
+
+
+if __name__ == "__main__":
+    set_up()
+    model, data, sizes, fits = lp.catalog.sir(), {}, {}, []
+    for seed, (steps, n) in enumerate(product(LENGTHS, SIZES)):
+        outbreaks = simulate_stack(model, TRUTH | {"n": n}, REPLICATES, steps, seed).data
+        for index in range(REPLICATES):
+            data[f"{steps} {n} {index}"], sizes[f"{steps} {n} {index}"] = outbreaks.take(index), n
+    elapsed = seconds(
+        lambda: fits.append(lp.fit_batch(model, data, TRUTH, per_unit={"n": sizes}, progress=False))
+    )
+    table = fits[0].summary().pivot(index="unit", columns="parameter", values="estimate")
+    rows = []
+    for (t, steps), (k, n) in product(enumerate(LENGTHS), enumerate(SIZES)):
+        own = table[table.index.str.startswith(f"{steps} {n} ")]
+        cells = {
+            name: cell(own[name].values, MEANS[t][j][k] / 1e3, SDS[t][j][k] / 1e3)
+            for j, name in enumerate(TRUTH)
+        }
+        rows.append({"T": steps, "n": f"{n:,}", **cells})
+    show(rows)
+    statuses = dict(Counter(fits[0].status.values()))
+    print(f"{elapsed:.0f} s with compilation. Statuses: {statuses}")

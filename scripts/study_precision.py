@@ -1,0 +1,62 @@
+"""float32 against float64: the error in the log-likelihood and its gradient, and the time."""
+
+import jax
+import numpy as np
+from common import fastest, set_up, show
+from jax.flatten_util import ravel_pytree
+
+import lawpal_jax as lp
+
+MEMBERS = 256
+
+
+def evaluate(problem, data, method, wide):
+    with jax.enable_x64(wide):
+        rows = {
+            name: np.repeat([value], MEMBERS if method != "moment" else 2, axis=0)
+            for name, value in problem.start.items()
+        }
+
+        def run():
+            return lp.batch_log_likelihood(
+                problem.model, rows, data, method, fixed=problem.fixed, gradient=True
+            )
+
+        values, gradients = run()
+        slopes = ravel_pytree({name: gradients[name][0] * rows[name][0] for name in rows})[0]
+        return float(values[0]), np.asarray(slopes, dtype=float), fastest(run, rounds=5)[0]
+
+
+def compare(label, problem, method, data=None):
+    wide, narrow = (evaluate(problem, data or problem.data, method, flag) for flag in (True, False))
+    error = np.linalg.norm(narrow[1] - wide[1]) / np.linalg.norm(wide[1])
+    return {
+        "Case": label,
+        "Method": f"`{method}`",
+        "Log-likelihood error": f"{abs(narrow[0] - wide[0]):.1g}",
+        "Relative gradient error": f"{error:.1g}",
+        "Time ratio": f"{narrow[2] / wide[2]:.2f}",
+    }
+
+
+if __name__ == "__main__":
+    set_up()
+    rows = []
+    for population in (1e4, 1e6, 1e8):
+        sir = lp.load_config("sir").holding(n=population)
+        data = jax.device_get(lp.simulate(sir.model, sir.params, 0, 100).data)
+        rows += [
+            compare(f"SIR, n = {population:,.0f}", sir, method, data)
+            for method in ("lawpal", "moment")
+        ]
+    show(
+        rows
+        + [
+            compare(name, lp.load_config(name), method)
+            for name, method in [
+                ("swiss", "lawpal"),
+                ("ebola", "multinomial"),
+                ("rotavirus_eqov", "lawpal"),
+            ]
+        ]
+    )

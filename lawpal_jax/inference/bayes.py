@@ -107,7 +107,7 @@ def fit_bayes(
         priors: A NumPyro distribution for each free parameter.
         fixed: The values of the other parameters.
         method: The likelihood.
-        start: Values from which to search_from_python, besides draws from the prior.
+        start: Values from which to search, besides draws from the prior.
         starts: How many searches for the mode to make.
         chains: How many chains to run.
         warmup: Iterations of tuning in each chain, which are dropped.

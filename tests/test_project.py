@@ -1,0 +1,92 @@
+"""The docs' examples run, and the package keeps its shape."""
+
+import ast
+import re
+import shlex
+import warnings
+
+import nbformat
+import pytest
+from helpers import ROOT, run
+
+import lawpal_jax as lp
+from lawpal_jax.inference.features import Feature
+from lawpal_jax.inference.methods import TABLE
+
+LAYERS = (
+    "errors numerics model data filters particles individual inference analysis catalog cli".split()
+)
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    """Python blocks, lawpal commands, and the text files that they read."""
+    for language, title, body in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if (language == "text" and title) or (language == "python" and not title):
+            yield language, title, body
+        elif language == "sh":
+            yield from (("sh", "", line) for line in re.findall(r"(?m)(?:^|/)lawpal (.+)$", body))
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(examples(page))], ids=lambda p: p.stem
+)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace, printed = {}, ""
+    for language, title, body in examples(page):
+        if language == "text":
+            (tmp_path / title).write_text(body, encoding="utf-8")
+        elif language == "sh":
+            printed += run(*shlex.split(body)).stdout
+        else:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", lp.LawpalWarning)
+                exec(compile(body, str(page), "exec"), namespace)
+    printed += capsys.readouterr().out
+    assert printed
+    assert set(re.findall(r"status: (.+)", printed)) <= {"ok"}
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(
+        r"::: lawpal_jax\.(\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    )
+    assert sorted(listed) == sorted(lp.__all__)
+
+
+def test_the_table_of_methods_is_true():
+    lines = (ROOT / "docs/choosing.md").read_text(encoding="utf-8").splitlines()
+    rows = {
+        cells[0].lower(): cells[1:]
+        for line in lines
+        if (cells := re.findall(r"\| ([^|]+) (?=\|)", line))
+    }
+    methods = [name.strip("`") for name in rows["the model has"]]
+    assert set(methods) == {name for name, entry in TABLE.items() if not entry.is_individual}
+    for feature in Feature:
+        assert rows[feature.value.lower()] == [
+            "no" if feature in TABLE[m].refuses else "yes" for m in methods
+        ]
+
+
+def test_imports_follow_the_layers():
+    for path in (ROOT / "lawpal_jax").glob("*/**/*.py"):
+        layer = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("lawpal_jax"):
+                target = [*node.module.split("."), node.names[0].name][1]
+                assert LAYERS.index(target) <= LAYERS.index(layer), f"{path} imports {target}"
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_ran_cleanly_and_use_public_names(path):
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells)
+    assert not [
+        output for cell in cells for output in cell.outputs if output.output_type == "error"
+    ]
+    assert {name for cell in cells for name in re.findall(r"\blp\.(\w+)", cell.source)} <= set(
+        lp.__all__
+    )

@@ -65,8 +65,8 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
             bound, fit.estimate, fit.fixed, stored_supports(fit.settings)
         )
 
-    everything = target_for(fit.data)
-    start = position_of(everything[1], fit.estimate, nudged=True)
+    whole_bound, whole_target = target_for(fit.data)
+    start = position_of(whole_target, fit.estimate, nudged=True)
     for rows in _future_blocks(times):
         bound, target = target_for(
             hidden_after(fit.data, float(fit.data.calendar.model_times(times[rows[0] - 1])))
@@ -75,7 +75,9 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
         factor = laplace(best, curvature_at(target, best.position), bounded_entries(target)).factor
         positions = best.position + rng.standard_normal((_DRAWS, target.size)) @ factor.T
         scores.append(
-            log_mean_exp(refilter(*everything, positions.astype(start.dtype))[0][:, rows])
+            log_mean_exp(
+                refilter(whole_bound, whole_target, positions.astype(start.dtype))[0][:, rows]
+            )
         )
     return np.concatenate(scores)
 

@@ -50,7 +50,8 @@ def _ranks(estimator: Any, params: Arrays, aligned: Aligned, key: Array) -> tupl
             def report(
                 sampler: Sampler, moments: Any = truth[name], reporting: Any = reporting
             ) -> Array:
-                return draw_reports(_draw_count(*moments, sampler), reporting, sampler)[0]
+                mean, variance = moments
+                return draw_reports(_draw_count(mean, variance, sampler), reporting, sampler)[0]
 
             drawn = jax.vmap(lambda lane, seed=seed: report(Sampler(seed, lane)))(
                 jnp.arange(_REPLICATES)

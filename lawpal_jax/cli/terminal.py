@@ -45,7 +45,7 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 def _keep_compiled_code() -> None:
     """Turn on JAX's persistent cache, unless the user has set it up or the folder is read-only."""
     folder = cache_folder() / "compiled"
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -260,7 +260,7 @@ class Counts:
 
         if self.batch_shape:
             raise InputError("These are stacked data sets. Take one before making a table.")
-        series = {}
+        series: dict[str, Any] = {}
         for name, array in self.values.items():
             flat = np.asarray(array).reshape(len(array), -1)
             labels = self.columns.get(name, [str(index) for index in range(flat.shape[1])])
@@ -291,7 +291,7 @@ def _as_counts_array(name: str, values: Any) -> Any:
     if not is_concrete(values):
         array: Any = as_float(values)
     elif isinstance(values, np.ma.MaskedArray):
-        array = values.astype(float).filled(np.nan)
+        array = np.ma.filled(values.astype(float), np.nan)
     else:
         try:
             array = np.asarray(values)

@@ -7,7 +7,7 @@ import io
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,7 +53,7 @@ class Table:
     def error(self, row: int, column: str, problem: str) -> InputError:
         return InputError(f"{self.source}, row {self.lines[row]}, column {column!r}: {problem}")
 
-    def select(self, rows: Sequence[int]) -> "Table":
+    def select(self, rows: Collection[int]) -> "Table":
         columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
         return Table(self.source, columns, [self.lines[row] for row in rows])
 

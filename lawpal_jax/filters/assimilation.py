@@ -39,8 +39,8 @@ def weigh_count(count: Array, mean: Array, variance: Array, reporting: Reporting
     excess = reaching(count, mean, jnp.where(mean > 0, ratio(variance, mean) - 1, 0.0))
     constant = log_constant(count, mean, excess)
     if reporting.spread is None:
-        kernel, *moments = thin(count, mean, excess, reporting.mean)
-        return CountUpdate(constant + kernel, *moments, reporting.mean, 0 * reporting.mean)
+        kernel, mean, variance = thin(count, mean, excess, reporting.mean)
+        return CountUpdate(constant + kernel, mean, variance, reporting.mean, 0 * reporting.mean)
     share = information_share(*jax.lax.stop_gradient((count, mean, excess)))
     setting = count * share, mean * share, reporting.mean, reporting.spread
     if reporting.is_beta:

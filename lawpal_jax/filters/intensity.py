@@ -89,7 +89,7 @@ class PoissonFilter:
         self, reports: Reports, earlier: Mapping[str, Array | float], amounts: Arrays, rest: Arrays
     ) -> Evidence:
         """Update ``amounts`` by each stream in ``earlier``, which holds its window so far."""
-        model, term, known, updates = reports.model, jnp.zeros(()), {}, {}
+        model, term, known, updates = reports.model, jnp.zeros(()), Arrays(), {}
         for name, before in earlier.items():
             intensity = before + gather(model, name, amounts)
             *_, updates[name] = reports.weigh(name, intensity, self.rule)

@@ -1,7 +1,7 @@
 """The moment filter: linear-noise prediction, joined to an update that respects counts."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,10 @@ def _standardised(moments: Moments) -> tuple[Array, Array, Array]:
     """The sds, and the eigenvalues and eigenvectors of the correlations."""
     sd = jnp.sqrt(jnp.maximum(moments.variance, 0.0))
     inverse = jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)
-    return sd, *jnp.linalg.eigh(moments.covariance * inverse[:, :, None] * inverse[:, None, :])
+    values, vectors = jnp.linalg.eigh(
+        moments.covariance * inverse[:, :, None] * inverse[:, None, :]
+    )
+    return sd, values, vectors
 
 
 def _pseudo_inverse(moments: Moments) -> Array:
@@ -101,18 +104,17 @@ class MomentFilter:
                     layout, name, moments, seen, count, reporting_at(model, name, inner, now)
                 )
                 reporting[name] = ReportingEstimate(mean, jnp.sqrt(variance))
-            beliefs = (
+            beliefs: Any = (
                 (layout.belief(predicted), layout.belief(moments))
                 if self.detailed
                 else (None, None)
             )
             history = _History(before, slope, predicted) if self.detailed else None
             term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
-            return (
-                moments,
-                Record(term, *beliefs, expected, reporting, truth, terms, history),
-                inner.faults,
-            )  # type: ignore[arg-type]
+            record = Record(
+                term, beliefs[0], beliefs[1], expected, reporting, truth, terms, history
+            )
+            return moments, record, inner.faults
 
         is_large = carry.moments.covariance.size > _MOST_STORED
         moments, record, faults = (jax.checkpoint(whole, prevent_cse=False) if is_large else whole)(

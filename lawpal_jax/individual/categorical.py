@@ -27,8 +27,8 @@ _MOST_STORED = 20_000
 
 
 def _belief(states: Arrays, flows: Arrays) -> Belief:
-    variances = jax.tree.map(lambda chance: chance * (1 - chance), (states, flows))
-    return Belief(states, flows, {}, *variances, {})
+    of_states, of_flows = jax.tree.map(lambda chance: chance * (1 - chance), (states, flows))
+    return Belief(states, flows, {}, of_states, of_flows, {})
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class CategoricalFilter:
             joint = predicted * emissions(model, counts[STREAM], chances, inner)
             totals = sum(joint[1:], joint[0])
             after, terms = ratio(joint, totals), log_or_minus_infinity(totals)
-            stayed, flows = rows(before), {}
+            stayed, flows = rows(before), Arrays()
             for source in exits:
                 moved, stayed[source] = ExpectedMover().split(source, stayed[source], exits[source])
                 flows |= moved

@@ -105,13 +105,11 @@ def em_steps(
     """The start and each step's parameters, and their log-likelihoods."""
     model = estimator.model
 
-    def step(here: Arrays, _: None) -> tuple[Arrays, Any]:
+    def step(here: Arrays, _: Any) -> tuple[Arrays, Any]:
         run = estimator.history(here, aligned)
         _, states, moves = backward(model, run.last.state, run.kept, in_proportion(model))
-        return _maximise(model, here, free, states, moves, aligned.counts), (
-            here,
-            run.log_likelihood,
-        )
+        improved = _maximise(model, here, free, states, moves, aligned.counts)
+        return improved, (here, run.log_likelihood)
 
     return jax.lax.scan(step, params, length=iterations + 1)[1]
 

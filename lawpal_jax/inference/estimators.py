@@ -71,7 +71,7 @@ class Estimator(ABC):
         """Each step's part of it."""
 
     @abstractmethod
-    def details(self, params: Arrays, aligned: Any, key: Any = None) -> Any:
+    def details(self, params: Any, aligned: Any, key: Any = None) -> Any:
         """Everything: a named tuple that has at least log_likelihood, terms and faults."""
 
     def last_population(self, params: Arrays, aligned: Any, key: Array) -> tuple[Any, Array]:
@@ -119,7 +119,16 @@ class FilterEstimator(Estimator):
             faults = {
                 complaint: found & aligned.timeline.is_real for complaint, found in faults.items()
             }
-        return FilterResult(total, kept.term, times, *kept[1:5], faults)
+        return FilterResult(
+            total,
+            kept.term,
+            times,
+            kept.predicted,
+            kept.filtered,
+            kept.expected_counts,
+            kept.reporting,
+            faults,
+        )
 
     def last_population(self, params: Arrays, aligned: Any, key: Array) -> tuple[Any, Array]:
         run = run_filter(self.kernel, self.model, params, aligned, lambda _: None)

@@ -148,7 +148,9 @@ def _state_in(frame: Frame, point: Point, log_step: float, key: Any) -> _State:
     here = IntegratorState(coordinates, 0 * v + 1, -point.value - np.log(slopes).sum(), -gradient)
     # Dual averaging's state: the log step, its average, the mean error, the count, the centre.
     tuning = log_step, log_step, 0.0, 0, log_step + np.log(2)
-    return _State(*_as_numbers((here, tuning), point.position.dtype), key)
+    return _State(
+        _as_numbers(here, point.position.dtype), _as_numbers(tuning, point.position.dtype), key
+    )
 
 
 def _as_numbers(tree: Any, dtype: Any) -> Any:

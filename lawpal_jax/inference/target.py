@@ -49,7 +49,7 @@ class Target:
         parts = zip(self.layout, jnp.split(position, ends[:-1]), strict=True)
         return {name: part.reshape(shape) for (name, shape), part in parts}
 
-    def constrain(self, position: Array) -> Arrays:
+    def constrain(self, position: Any) -> Arrays:
         return {n: biject_to(self.supports[n])(u) for n, u in self.pieces(position).items()}
 
     def unconstrain(self, values: Mapping[str, Any]) -> Array:

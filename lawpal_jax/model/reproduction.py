@@ -154,7 +154,7 @@ def spectral_radius(
         exits = _exits(model, phase, _values(model, phase, state, scope, t), scope, continuous)
 
         def progress(infected: Array) -> Array:
-            stayed, flows = nobody | unflatten(infected), {}
+            stayed, flows = nobody | unflatten(infected), Arrays()
             for source in set(roles.infected) & set(exits):
                 moved, stayed[source] = ExpectedMover().split(source, stayed[source], exits[source])
                 flows |= moved

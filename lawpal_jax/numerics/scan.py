@@ -31,7 +31,7 @@ def split_scan(
     equations = ancestors(jaxpr.eqns, jaxpr.outvars)
     stateful, varying = descendants(equations, carried), descendants(equations, jaxpr.invars)
     recursion = {id(equation) for equation in ancestors(equations, next_carry)}
-    once, before, within, after = [], [], [], []
+    once, before, within, after = (list[Any]() for _ in range(4))
     for equation in equations:
         sources = variables(equation.invars)
         if id(equation) not in recursion and not varying.isdisjoint(sources):

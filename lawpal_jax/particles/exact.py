@@ -51,7 +51,7 @@ class ExactParticles(ParticleKernel):
             sightings[name] = Sighting(
                 *observed(name, counts, scope), reporting_at(model, name, scope, now)
             )
-            refuse_excess(model, name, sightings[name].count, population, scope)
+            refuse_excess(model, name, sightings[name].reported, population, scope)
         walks, noise = draw_noise(model, particle.walks, scope, sampler)
         noisy = now._replace(drivers=now.drivers | noise)
 

@@ -24,7 +24,7 @@ _STRONGEST_TILT = 10.0
 
 class Sighting(NamedTuple):
     seen: Array
-    count: Array
+    reported: Array
     reporting: Reporting
 
 

@@ -41,7 +41,9 @@ class BatchFit:
 
         rows = []
         for label, fit in self.fits.items():
-            whole = {key: fit[key] for key in ("status", "log_likelihood", "reason") if key in fit}
+            whole: dict[str, Any] = {
+                key: fit[key] for key in ("status", "log_likelihood", "reason") if key in fit
+            }
             rows += [] if fit["parameters"] else [{"unit": label, **whole}]
             for name, columns in fit["parameters"].items():
                 flat = {

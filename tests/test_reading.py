@@ -80,7 +80,7 @@ def test_workbooks_parquet_and_frames(tmp_path):
         (CLEAN.replace("2020-03-14", ""), {}, "row 4.*blank"),
         (CLEAN.replace("03-14", "03-12"), {}, "two reports for 2020-03-12"),
         (CLEAN.replace("2020-03-14", "9020-03-14"), {}, "9020-03-14.*typing error"),
-        (CLEAN + "Total,1274\n", {}, "row 5.*'Total'"),
+        (CLEAN + "Provisional,1274\n", {}, "row 5.*'Provisional'"),
         (CLEAN, {"columns": "case"}, "Did you mean 'cases'"),
         ("date,cases\n", {}, "no rows"),
         ("", {}, "is empty"),
@@ -112,6 +112,15 @@ def test_weeks(read):
     assert str(read(turn, weeks="mmwr").index[0]).startswith("2020-12-26")
     starting = read("date,cases\n2020-12-21,1\n2020-12-28,2\n2021-01-04,3\n", dated="start")
     np.testing.assert_array_equal(starting.index, read(turn).index)
+
+
+def test_a_last_row_of_totals_is_left_out_with_a_warning(read):
+    with pytest.warns(lp.LawpalWarning, match="row 5: this row of totals"):
+        assert_clean(read(CLEAN + "Total,1274\n"))
+    assert (
+        read("age,time,cases\n0,1,2\nTotal,1,2\n0,2,3\nTotal,2,3\n", strata="age")["cases"].size
+        == 4
+    )
 
 
 def test_running_totals(read):

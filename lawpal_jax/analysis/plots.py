@@ -60,7 +60,7 @@ def predictive(
         if paths:
             lines = ax.plot(times, samples.values[:paths].T, color=ORANGE, lw=0.8, alpha=0.8)
             lines[0].set_label("simulated")
-            ax.plot(counts["time"].values, counts.values, color="black", lw=1.2, label="data")
+            ax.plot(counts["time"].values, counts.values, "k.-", lw=1.2, ms=3, label="data")
         else:
             draw_bands(ax, times, samples.values, BLUE, "predictive")
             draw_counts(ax, counts)

@@ -30,12 +30,13 @@ def _option(text: str) -> Any:
 
 
 def _only_series(data: Counts, source: Path) -> str:
-    names = [name for name, values in data.values.items() if values.ndim == 1]
+    filled = {name: values for name, values in data.values.items() if not np.isnan(values).all()}
+    if not filled:
+        raise InputError(f"{source} has no counts.")
+    names = [name for name, values in filled.items() if values.ndim == 1]
     cases = [name for name in names if name.lower() == "cases"]
     if len(names) != 1 and not cases:
-        raise InputError(
-            f"{source} has the counts {', '.join(data.values)}. Choose one with --column."
-        )
+        raise InputError(f"{source} has the counts {', '.join(filled)}. Choose one with --column.")
     return (cases or names)[0]
 
 

@@ -5,6 +5,7 @@ import csv
 import datetime
 import io
 import re
+import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lawpal_jax.errors import InputError, unknown_name
+from lawpal_jax.errors import InputError, LawpalWarning, unknown_name
 
 LARGEST_FILE = 100 * 2**20
 MOST_CELLS = 20_000_000
@@ -27,6 +28,7 @@ _BYTE_ORDER_MARKS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _LOOKS_LIKE_DATA = re.compile(r"[-+\u2212]?\d[\d\s.,:/'eETWZ+-]*")
+_FOOTER = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 Rows = list[tuple[int, list[str]]]
 
@@ -235,7 +237,17 @@ def _under_header(rows: Rows, source: str) -> Table:
         ):
             raise InputError(f"{source}: the rows have one more cell than the header has names.")
         header = ["", *header]  # R writes no name over its row numbers.
-    return _table(source, header, body)
+    return _table(source, header, _without_footer(body, source))
+
+
+def _without_footer(body: Rows, source: str) -> Rows:
+    """Leave out a last row of sums. A label that recurs is a stratum, and stays."""
+    totals = [line for line, cells in body if cells and _FOOTER.fullmatch(cells[0])]
+    if len(body) < 3 or totals != [body[-1][0]]:
+        return body
+    message = f"{source}, row {totals[0]}: this row of totals is left out."
+    warnings.warn(message, LawpalWarning, stacklevel=2)
+    return body[:-1]
 
 
 def _table(source: str, header: list[str], body: Rows) -> Table:

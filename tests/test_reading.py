@@ -123,6 +123,27 @@ def test_a_last_row_of_totals_is_left_out_with_a_warning(read):
     )
 
 
+def test_counts_in_exponent_form_are_a_stream(read):
+    assert read("time,cases,deaths\n1,4.0E+01,0\n2,1.2E+03,3\n")["cases"].tolist() == [40, 1200]
+
+
+def test_both_forms_of_an_accent_are_one_label(read):
+    data = read("time,town,cases\n1,Z\u00fcrich,4\n2,Zu\u0308rich,5\n", strata="town")
+    assert data["cases"].tolist() == [[4], [5]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("date,cases\n43902,4\n43903,5\n", "serial dates"),
+        ("time,town,cases\n1,\u6b66\u6c49,4\n2,\u6b66\u6c49,5\n".encode("gbk"), "give encoding"),
+    ],
+)
+def test_a_guess_is_announced(read, content, message):
+    with pytest.warns(lp.LawpalWarning, match=message):
+        assert read(content)["cases"].tolist() == [4, 5]
+
+
 def test_running_totals(read):
     totals = "time,cases\n1,10\n2,15\n3,\n4,20\n5,19\n"
     data = read(totals, cumulative=True, negative="missing")

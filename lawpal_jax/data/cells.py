@@ -2,15 +2,17 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from lawpal_jax.data.tables import MISSING, Table
-from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.errors import InputError, LawpalWarning, require_known
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMERIC = re.compile(r"[-+\u2212]?[\d.,'\u2019\s]+([eE][-+]?\d+)?")
 _WEEK = re.compile(r"(\d{4})[- ]?[Ww]?(\d{1,2})")
 _MARKED_WEEK = re.compile(r"\d{4}[- ]?[Ww]\d{1,2}")
 _CLOCK = re.compile(r"[T ]\d{1,2}:\d{2}(:\d{2}(\.\d+)?)?\s*([AP]M)?\s*(Z|UTC|[-+]\d{2}:?\d{2})?$")
@@ -55,7 +57,7 @@ def parse_numbers(table: Table, column: str, thousands: str | None = None) -> np
 def has_numbers(cells: list[str]) -> bool:
     """Whether a column holds counts rather than text. A wholly missing one counts."""
     present = [cell for cell in cells if cell.lower() not in MISSING]
-    return not present or any(re.fullmatch(r"[-+]?[\d.,' ]+", cell) for cell in present)
+    return not present or any(_NUMERIC.fullmatch(cell) for cell in present)
 
 
 def _attempt(parse: Callable[[str], datetime.date], cells: list[str]) -> tuple[int, np.ndarray]:
@@ -151,6 +153,12 @@ def parse_times(
 
 
 def _plain_times(table: Table, column: str) -> np.ndarray:
+    if all(re.fullmatch(r"[34]\d{4}", cell) for cell in table[column]):
+        message = (
+            f"{table.source}: {column!r} is read as plain numbers. If these are a spreadsheet's "
+            "serial dates, format the column as dates and save it again."
+        )
+        warnings.warn(message, LawpalWarning, stacklevel=2)
     for row, cell in enumerate(table[column]):
         if not _NUMBER.fullmatch(cell.replace(",", ".")):
             raise table.error(row, column, f"{cell!r} is not a number, as the other times are.")

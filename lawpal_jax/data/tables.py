@@ -5,6 +5,7 @@ import csv
 import datetime
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
@@ -103,6 +104,9 @@ def decode(raw: bytes, path: Path, encoding: str | None = None) -> str:
     guess = from_bytes(raw, cp_isolation=likely, threshold=0.5).best() or from_bytes(raw).best()
     if guess is None or "\x00" in str(guess):
         raise InputError(f"{path} is not text in a known encoding. Give encoding, or use UTF-8.")
+    if b"\x00" not in raw and re.search(rb"[\x80-\xff]{3}", raw):
+        message = f"{path} is read as {guess.encoding}. If its labels look wrong, give encoding."
+        warnings.warn(message, LawpalWarning, stacklevel=2)
     return str(guess)
 
 
@@ -116,8 +120,13 @@ def _split(text: str, delimiter: str, path: Path) -> Rows:
         raise InputError(f"{path}, row {reader.line_num}: {error}. Check its quotes.") from None
 
 
+def _tidy(text: str) -> str:
+    """So that labels which look alike are equal."""
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+
+
 def _text_rows(text: str, path: Path) -> Rows:
-    text = text.translate(_INVISIBLE).replace("\r\n", "\n").replace("\r", "\n")
+    text = _tidy(text).replace("\r\n", "\n").replace("\r", "\n")
     declared = re.match(r'"?sep=(.)"?\n', text)
     if declared:
         return _split(text, declared[1], path)[1:]
@@ -137,7 +146,7 @@ def _as_text(value: Any) -> str:
         return "" if value != value else value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return "" if value is None else str(value).strip()
+    return "" if value is None else _tidy(str(value)).strip()
 
 
 def _workbook_rows(raw: bytes, path: Path, sheet: str | None) -> Rows:

@@ -56,3 +56,8 @@ if __name__ == "__main__":
     show(rows)
     statuses = dict(Counter(fits[0].status.values()))
     print(f"{elapsed:.0f} s with compilation. Statuses: {statuses}")
+    # The information in the last cell bounds the sd of any unbiased estimate.
+    efficient = lp.fit_batch(
+        model, outbreaks, TRUTH, fixed={"n": n}, method="moment", starts=1, progress=False
+    )
+    print(efficient.summary().groupby("parameter")["se"].median())

@@ -1,46 +1,61 @@
 """Forecast coverage over simulated outbreaks, and backtests on the Swiss and rotavirus data."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
+import numpyro.distributions as dist
 from common import set_up, show, simulate_stack
 
 import lawpal_jax as lp
 
 OUTBREAKS, SEEN, HORIZONS = 300, 40, np.array([1, 7, 14])
+PRIORS = {
+    "beta": dist.LogNormal(np.log(0.3), 0.15),
+    "gamma": dist.LogNormal(np.log(0.2), 0.15),
+    "mu_q": dist.Beta(5, 5),
+    "sigma_q": dist.Uniform(0.05, 0.15),
+}
 
 
-def coverage(method):
-    sir = lp.load_config("sir").holding(n=100_000)
-    outbreaks, covered = (
-        simulate_stack(sir.model, sir.params, OUTBREAKS, SEEN + HORIZONS[-1]).data,
-        [],
+def fit(problem, data, method, by_nuts, starts=1):
+    common = {"fixed": problem.fixed, "method": method, "starts": starts, "progress": False}
+    if not by_nuts:
+        return lp.fit_mle(
+            problem.model, data, problem.start, constraints=problem.constraints, **common
+        )
+    lengths = {"chains": 2, "warmup": 300, "draws": 500}
+    return lp.fit_bayes(
+        problem.model, data, problem.priors, start=problem.start, **common, **lengths
     )
+
+
+def coverage(method, by_nuts, truth_from_prior=False):
+    sir, covered = lp.load_config("sir").holding(n=100_000), []
+    if truth_from_prior:
+        sir = replace(sir, priors=PRIORS)
+        outbreaks = lp.prior_predictive(
+            sir.model, sir.data.until(SEEN + HORIZONS[-1]), PRIORS, fixed=sir.fixed, draws=OUTBREAKS
+        )
+    else:
+        outbreaks = simulate_stack(sir.model, sir.params, OUTBREAKS, SEEN + HORIZONS[-1]).data
     for index in range(OUTBREAKS):
         whole = outbreaks.take(index)
-        fit = lp.fit_mle(
-            sir.model, whole.until(SEEN), sir.start, fixed=sir.fixed, method=method, starts=1
-        )
-        samples = fit.forecast(HORIZONS[-1], draws=500, seed=index).counts["cases"].values
+        fitted = fit(sir, whole.until(SEEN), method, by_nuts)
+        samples = fitted.forecast(HORIZONS[-1], draws=500, seed=index).counts["cases"].values
         covered.append(lp.scores.coverage(whole["cases"][SEEN:], samples)[HORIZONS - 1])
-    shares = np.mean(covered, axis=0)
-    return {"Method": f"`{method}`"} | {
-        f"Day {day}": f"{share:.1%}" for day, share in zip(HORIZONS, shares, strict=True)
+    return {
+        "Truth": "drawn from the prior" if truth_from_prior else "fixed",
+        "Fit": f"`{method}`, {'NUTS' if by_nuts else 'MLE'}",
+    } | {
+        f"Day {day}": f"{share:.1%}"
+        for day, share in zip(HORIZONS, np.mean(covered, 0), strict=True)
     }
 
 
 def backtest(name, method, rows, horizon, by_nuts):
     problem = lp.load_config(name)
-
-    def fitter(data):
-        common = {"fixed": problem.fixed, "method": method, "starts": 4 if by_nuts else 1}
-        if not by_nuts:
-            return lp.fit_mle(
-                problem.model, data, problem.start, constraints=problem.constraints, **common
-            )
-        lengths = {"chains": 2, "warmup": 300, "draws": 500, "progress": False}
-        return lp.fit_bayes(
-            problem.model, data, problem.priors, start=problem.start, **common, **lengths
-        )
-
+    fitter = partial(fit, problem, method=method, by_nuts=by_nuts, starts=4 if by_nuts else 1)
     table = lp.backtest(fitter, problem.data, problem.data.index[rows], horizon, draws=500)
     for forecaster, own in table.groupby("forecaster", sort=False):
         means = own[["wis", "crps", "covered_50", "covered_90"]].mean()
@@ -57,7 +72,14 @@ def backtest(name, method, rows, horizon, by_nuts):
 
 if __name__ == "__main__":
     set_up()
-    show([coverage("moment"), coverage("lawpal")])
+    show(
+        [
+            coverage("lawpal", True, truth_from_prior=True),
+            coverage("lawpal", True),
+            coverage("lawpal", False),
+            coverage("moment", False),
+        ]
+    )
     print(f"The Monte Carlo se is {np.sqrt(0.09 / OUTBREAKS):.1%}.\n", flush=True)
     show(
         [

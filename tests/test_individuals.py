@@ -144,6 +144,7 @@ def test_looking_ahead_on_sis():
         -7375.34, abs=4 * np.hypot(ahead.std(), 0.09) / np.sqrt(30)
     )
     assert ahead.std(ddof=1) <= min(0.2, auxiliary.std(ddof=1) / 10)
+    assert np.median(lp.filter(sis.model, sis.params, sis.data, sis.method, key=0).ess) > 400
 
 
 def test_mle_recovers_sis_and_passes_the_check(tmp_path):

@@ -1,7 +1,7 @@
 """Bootstrap, auxiliary and look-ahead particle filters (Rimella, Jewell and Fearnhead 2023)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,7 @@ class IndividualParticles(ParticleKernel):
     """How many reports ahead the proposal and the resampling look."""
     proposal: str = "lookahead"
     """Or ``"auxiliary"``, which sees only the step's own reports, or ``"bootstrap"``."""
+    is_promise_noisy: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ class ParticleKernel(ABC):
     particles: int = 1000
     resample_below: float = 0.5
     """Resample when the ESS falls below this share of the particles. At 1, always."""
+    is_promise_noisy: ClassVar[bool] = True
+    """If not, the next promise undoes a step's weights, so the ESS is that of the resampling."""
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, least=2)
@@ -137,8 +139,8 @@ def _moments(outcome: Outcome, log_weights: Array, axes: Any) -> tuple[Any, Any]
 
 def _resample(
     kernel: ParticleKernel, cloud: Cloud, promise: Array | None, level: Array
-) -> tuple[Array, Array]:
-    """Ancestors, and the log weights that keep the estimate unbiased."""
+) -> tuple[Array, Array, Array]:
+    """Ancestors, the log weights that keep the estimate unbiased, and the ESS of the choice."""
     count, weights = kernel.particles, cloud.log_weights
     chances = weights
     if promise is not None:
@@ -147,12 +149,10 @@ def _resample(
     corrected = jnp.full_like(weights, -math.log(count))
     if promise is not None:
         corrected += jnp.take_along_axis(weights - chances, picked, 0)
-    wanted = (kernel.resample_below == 1) | (
-        effective_size(chances) < kernel.resample_below * count
-    )
-    return jnp.where(wanted, picked, jnp.arange(count)[:, None]), jnp.where(
-        wanted, corrected, weights
-    )
+    ess = effective_size(chances)
+    wanted = (kernel.resample_below == 1) | (ess < kernel.resample_below * count)
+    ancestors = jnp.where(wanted, picked, jnp.arange(count)[:, None])
+    return ancestors, jnp.where(wanted, corrected, weights), ess
 
 
 def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key: Array) -> Sweep:
@@ -186,7 +186,7 @@ def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key:
             )
 
         promise = for_all(kernel.promise, cloud)
-        ancestors, weights = _resample(
+        ancestors, weights, ess = _resample(
             kernel, cloud, promise, draws.uniform(cloud.log_weights.shape[1:])
         )
         chosen = select(cloud.particles, ancestors, kernel.block_axes(model, cloud.particles))
@@ -195,7 +195,9 @@ def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key:
         inner.require((gained < jnp.inf) | (weights == -jnp.inf), "A particle's weight is NaN")
         terms, weights = log_normalise(jnp.where(gained < jnp.inf, weights + gained, -jnp.inf))
         term = jnp.where(bad_start | any_fault(inner.faults), -jnp.inf, terms.sum())
-        ess = jnp.where(term > -jnp.inf, effective_size(weights).min(), 0.0)
+        if promise is None or kernel.is_promise_noisy:
+            ess = effective_size(weights)
+        ess = jnp.where(term > -jnp.inf, ess.min(), 0.0)
         moments = _moments(outcome, weights, kernel.block_axes(model, outcome.means))
         return Cloud(outcome.particle, weights), (
             term,

@@ -51,8 +51,8 @@ def test_a_forecast_has_the_exact_predictive_and_is_dated_like_the_reports():
 
 def test_scenarios_change_a_parameter_or_a_covariate_from_a_date():
     changes = [
-        lp.Scenario(WEEKS[-1] + 8, scale={"rate": 0.5}),
-        lp.Scenario(WEEKS[-1] + 18, set={"effort": 0}),
+        lp.Scenario(WEEKS[-1] + np.timedelta64(8, "D"), scale={"rate": 0.5}),
+        lp.Scenario(WEEKS[-1] + np.timedelta64(18, "D"), set={"effort": 0}),
     ]
     samples = bayes().forecast(28, scenarios=changes).counts["cases"]
     assert_mean_is(samples, POSTERIOR.mean() * np.array([3.5, 1.75, 0.75, 0]))
@@ -154,7 +154,9 @@ def test_a_confounded_parameter_has_an_open_profile_and_a_warning():
     assert profile.interval[1] == np.inf
     priors = {"rate": dist.LogNormal(np.log(1400), 0.2), "q": dist.Beta(12, 12)}
     with pytest.warns(lp.LawpalWarning, match="do not identify rate, q"):
-        lp.fit_bayes(model, COUNTS, priors, starts=1, draws=500, progress=False)
+        lp.fit_bayes(
+            model, COUNTS, priors, starts=1, draws=500, target_accept=0.995, progress=False
+        )
 
 
 def test_residuals_are_uniform_only_under_the_right_model():

@@ -116,7 +116,9 @@ def test_twenty_data_sets_of_one_shape_compile_once():
 
     def new_data(index):
         counts = np.where(rng.random(30) < 0.1, np.nan, rng.poisson(900, 30))
-        return lp.Counts(counts, np.datetime64("2020-01-01") + index + np.arange(30))
+        return lp.Counts(
+            counts, np.datetime64("2020-01-01") + (index + np.arange(30)).astype("m8[D]")
+        )
 
     log_likelihood(SIR, new_data(0)), own(SIR, new_data(0))
     arrays = len(jax.live_arrays())

@@ -11,7 +11,7 @@ from helpers import (
     simulate_many,
     sir,
 )
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 from test_enumeration import NORMAL, enumerate_case
@@ -229,6 +229,15 @@ WILD = st.lists(
     st.floats(-6, 2),
     st.sampled_from([1e-4, 0.5, 1.0]),
     st.floats(-4, 2),
+)
+@example([1.0, 9e3, 0, 9e3] + [0] * 6, [0.0, 0, 0, np.nan] + [0] * 6, -3.5, 1.0, 0.5, 1.0)
+@example(
+    [np.nan, 1, 0, 3, 3, 3, 3, 3, 1, 3],
+    [3.0, 0, 3, 0, 0, 1, 1, 3, 0, 3],
+    1.633,
+    1.651,
+    1e-4,
+    -3.296,
 )
 def test_hard_cases_never_give_nan(cases, ill, log_beta, log_gamma, q, log_sd):
     params = {"beta": 10**log_beta, "gamma": 10**log_gamma, "mu_q": q, "sigma_q": 10**log_sd}

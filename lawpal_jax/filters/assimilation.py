@@ -75,7 +75,9 @@ def _one_count(
         if spread is None
         else with_stored_slopes(weigh, count, mean, variance, q, spread)
     )
-    gain = ratio(column, variance[:, None]) * seen[:, None]
+    # A correlation far above 1 is rounding error, which a tiny variance would blow up.
+    is_real = column**2 <= 4 * before.variance * variance[:, None]
+    gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
     after = Moments(
         before.mean + gain * (update.mean - mean)[:, None],
         before.covariance

@@ -18,6 +18,8 @@ from lawpal_jax.model.structure import Axes
 from lawpal_jax.numerics.safe import ratio
 
 MOST_VARIABLES = 1000
+# Beyond these, products of moments overflow in the backward pass.
+_LEAST_MEAN, _MOST_MEAN, _MOST_LOG_WALK = 1e-40, 1e15, 50.0
 
 
 class Moments(NamedTuple):
@@ -140,6 +142,11 @@ class Layout:
             noise_variances,
         )
 
+    def in_range(self, moments: Moments) -> Array:
+        """Whether the filter is still describing a population, and has not run away."""
+        most = np.where(self.variables.mask("walk"), _MOST_LOG_WALK, _MOST_MEAN)
+        return jnp.all((jnp.abs(moments.mean) < most) & (jnp.abs(moments.variance) < most**2))
+
     def tamed(self, before: Moments, after: Moments) -> Moments:
         """Keep an update within what a linear one can be trusted with, and without a kink.
 
@@ -156,6 +163,8 @@ class Layout:
         depth = jnp.where(is_low, knee - after.mean, 0.0)
         kept = ratio(jnp.where(is_low, knee, 1.0), jnp.where(is_low, knee, 1.0) + depth)
         mean = jnp.where(is_low, knee * kept**2 / (1 - kept + kept**2), after.mean)
+        is_vanishing = is_count & (before.mean > 0) & (mean < _LEAST_MEAN)
+        mean = jnp.where(is_vanishing, _LEAST_MEAN, mean)
         if is_walk.any():
             eased = before.mean + 2 * _asinh((after.mean - before.mean) / 2)
             mean = jnp.where(is_walk, eased, mean)

@@ -111,6 +111,9 @@ class MomentFilter:
             )
             history = _History(before, slope, predicted) if self.detailed else None
             term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
+            is_in_range = layout.in_range(moments)
+            term = jnp.where(is_in_range, term, -jnp.inf)
+            moments = jax.tree.map(lambda part: jnp.where(is_in_range, part, 0.0), moments)
             record = Record(
                 term, beliefs[0], beliefs[1], expected, reporting, truth, terms, history
             )

@@ -2,12 +2,14 @@
 
     python scripts/benchmark.py [gradients] [nuts] [batch] [scale]
 
-The nuts row needs PyStan, from the benchmarks extra.
+The nuts row needs PyStan, from the benchmarks extra. PyStan 3.14 cannot load a model on Python
+3.13, so OTHER_PYTHON may name a second interpreter, whose NUTS is timed in the same run.
 """
 
 import contextlib
 import io
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -62,10 +64,10 @@ def gradients():
     )
 
 
-def in_new_process(task, argument):
+def in_new_process(task, argument, python=sys.executable):
     """So that compilation and peak memory are the task's own."""
-    command = [sys.executable, __file__, "--task", task, str(argument)]
-    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    command = [python, __file__, "--task", task, json.dumps(argument)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
 def our_nuts(seed):
@@ -77,7 +79,8 @@ def our_nuts(seed):
         )
     )
     table = fits[0].summary()
-    return table["ess"].min(), elapsed, table["mean"].to_dict()
+    means = table["mean"].to_dict()
+    return {"ess": table["ess"].min(), "seconds": elapsed, "means": means, "jax": jax.__version__}
 
 
 def stan_nuts(our_means):
@@ -102,22 +105,22 @@ def stan_nuts(our_means):
         assert abs(columns["mean"] - our_means[name]) < 0.3 * columns["sd"], (
             f"The posteriors differ in {name}."
         )
-    return min(columns["ess"] for columns in table.values()), elapsed
+    return float(min(columns["ess"] for columns in table.values())), elapsed
 
 
 def nuts():
-    ours = [in_new_process("our_nuts", seed) for seed in SEEDS]
-    theirs = np.sum([stan_nuts(means) for *_, means in ours], axis=0)
-    ours = np.sum([run[:2] for run in ours], axis=0)
-    rates = ours[0] / ours[1], theirs[0] / theirs[1]
-    detail = f"{rates[0]:.0f} against {rates[1]:.1f} a second, over {len(SEEDS)} runs"
-    row(
-        "Swiss NUTS, smallest ESS per second, compilation included",
-        "Stan, without",
-        rates[0] / rates[1],
-        "at least 5x",
-        detail,
-    )
+    pythons = [sys.executable, *filter(None, [os.environ.get("OTHER_PYTHON")])]
+    ours = [[in_new_process("our_nuts", seed, python) for seed in SEEDS] for python in pythons]
+    their_ess, their_time = np.sum([stan_nuts(run["means"]) for run in ours[0]], axis=0)
+    for runs in ours:
+        ess, elapsed = (sum(run[key] for run in runs) for key in ("ess", "seconds"))
+        row(
+            f"Swiss NUTS, smallest ESS per second, compilation included, JAX {runs[0]['jax']}",
+            "Stan, without",
+            (ess / elapsed) / (their_ess / their_time),
+            "at least 5x",
+            f"{ess:,.0f} in {elapsed:.0f} s against {their_ess:,.0f} in {their_time:.0f} s",
+        )
 
 
 def outbreaks(count):
@@ -192,11 +195,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", lp.LawpalWarning)
     if sys.argv[1:2] == ["--task"]:
-        print(
-            json.dumps(
-                {"our_nuts": our_nuts, "many_fits": many_fits}[sys.argv[2]](int(sys.argv[3]))
-            )
-        )
+        tasks = {task.__name__: task for task in (our_nuts, many_fits)}
+        print(json.dumps(tasks[sys.argv[2]](json.loads(sys.argv[3]))))
     else:
         print(f"{machine()}\n\n| Work | Peer | Ratio | Target | Measured |\n{'| --- ' * 5}|")
         for part in (gradients, nuts, batch, scale):

@@ -82,19 +82,20 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
     return np.concatenate(scores)
 
 
-def _benchmark(
-    series: list[tuple[np.ndarray, np.ndarray]], times: np.ndarray
-) -> tuple[dict[str, Any], np.ndarray]:
+def _benchmark_row(series: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, Any]:
     value = sum(fit_autoregression(counts).terms(counts).sum() for _, counts in series)
+    size = PARAMETERS_PER_SERIES * len(series)
+    return {"method": "-", "parameters": size, "log_likelihood": value, "aic": 2 * size - 2 * value}
+
+
+def _benchmark_scores(series: list[tuple[np.ndarray, np.ndarray]], times: np.ndarray) -> np.ndarray:
     scores, blocks = np.zeros(len(times)), _future_blocks(times)
     for rows in blocks:
         for own, counts in series:
             terms = fit_autoregression(counts[own < times[rows[0]]]).terms(counts)
             scored = np.isin(own, times[rows])
             scores[np.searchsorted(times, own[scored])] += terms[scored]
-    size = PARAMETERS_PER_SERIES * len(series)
-    row = {"method": "-", "parameters": size, "log_likelihood": value, "aic": 2 * size - 2 * value}
-    return row, scores[len(times) - sum(map(len, blocks)) :]
+    return scores[len(times) - sum(map(len, blocks)) :]
 
 
 def compare(
@@ -136,8 +137,10 @@ def compare(
         if leave_future_out and not fit.method.is_random:
             scores[name] = _leave_future_out(fit, times, seed)
     if not fits[first].model.is_individual:
-        rows[BENCHMARK], scores[BENCHMARK] = _benchmark(series[first], times)
-    if leave_future_out and scores and len(times) >= 3:
+        rows[BENCHMARK] = _benchmark_row(series[first])
+        if leave_future_out:
+            scores[BENCHMARK] = _benchmark_scores(series[first], times)
+    if scores and len(times) >= 3:
         best = max(scores.values(), key=np.sum)
         for name, own in scores.items():
             rows[name] |= {"lfo": own.sum(), "lfo_se": np.sqrt(len(own) * np.var(own - best))}

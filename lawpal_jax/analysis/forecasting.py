@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.forecasts import Forecast
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
@@ -141,7 +142,7 @@ def _futures(
             lambda v: jnp.where(possible, v, jnp.nan), (path.counts, path.states)
         ), path.faults
 
-    return jax.lax.map(one, (draws, jax.random.split(key, len(jax.tree.leaves(draws)[0]))))
+    return map_draws(one, draws, key)
 
 
 def forecast(

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.data.alignment import as_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import as_key, simulate
@@ -27,7 +28,7 @@ def _simulate_each(model: Any, params: Arrays, like: Counts, key: Array) -> tupl
         simulation = simulate(model, *inputs, like=like)
         return simulation.data.values, simulation.ok
 
-    return jax.lax.map(one, (params, jax.random.split(key, len(jax.tree.leaves(params)[0]))))
+    return map_draws(one, params, key)
 
 
 def warn_of_invalid(ok: np.ndarray) -> None:

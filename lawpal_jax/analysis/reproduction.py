@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import describe_samples, labelled
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.inference.methods import bind
 from lawpal_jax.inference.results import Fit
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
-from lawpal_jax.model.noise import noise_shape
+from lawpal_jax.model.noise import calm_noise, noise_shape
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Names, RandomWalk, as_names
 from lawpal_jax.model.reproduction import Roles, all_susceptible, find_roles, spectral_radius
@@ -98,15 +99,14 @@ def _effective(
                 n: jnp.zeros(model.structure.shape(model.structure.compartments[n]))
                 for n in model.structure.queues
             }
-            calm = {name: jnp.ones(noise_shape(model, name)) for name in model.noise}
-            scope = Scope(params | calm | levels | nth(now.drivers, 0))
+            scope = Scope(params | calm_noise(model) | levels | nth(now.drivers, 0))
             return spectral_radius(model, state, scope, now.start, roles, continuous)
 
         return jax.lax.map(
             at, (before, {name: noise[name] for name in walks}, timeline), batch_size=32
         )
 
-    return jax.lax.map(along, (draws, jax.random.split(key, len(jax.tree.leaves(draws)[0]))))
+    return map_draws(along, draws, key)
 
 
 def effective_reproduction(

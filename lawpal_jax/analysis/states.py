@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import (
     count_quantiles,
     labelled,
@@ -50,7 +51,7 @@ def _beliefs(estimator: Any, draws: Arrays, aligned: Any, key: Array, given: str
             raise InputError("A particle method gives filtered and smoothed states only.")
         return jnp.where(result.log_likelihood > -jnp.inf, 0.0, jnp.nan), belief, reporting
 
-    return jax.lax.map(one, (draws, jax.random.split(key, len(jax.tree.leaves(draws)[0]))))
+    return map_draws(one, draws, key)
 
 
 def _quantities(model: Model, belief: Belief, reporting: Any) -> Iterator[tuple[Any, ...]]:

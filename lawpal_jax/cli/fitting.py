@@ -12,7 +12,7 @@ from lawpal_jax.cli import terminal
 from lawpal_jax.cli.config import Problem, load_config
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, LawpalWarning
-from lawpal_jax.inference.bayes import fit_bayes
+from lawpal_jax.inference.bayes import NUTS_DEFAULTS, fit_bayes
 from lawpal_jax.inference.likelihood import why_impossible
 from lawpal_jax.inference.methods import bind
 from lawpal_jax.inference.mle import fit_mle
@@ -80,16 +80,7 @@ def _fit_problem(problem: Problem, mle: bool, seed: int, checkpoint: Path) -> Fi
             problem.model, problem.data, problem.start, constraints=problem.constraints, **options
         )
     require_priors(problem)
-    options = settings_for(
-        problem,
-        "starts",
-        "chains",
-        "warmup",
-        "draws",
-        "target_accept",
-        "max_tree_depth",
-        "algorithm",
-    )
+    options = settings_for(problem, *NUTS_DEFAULTS, "algorithm")
     return fit_bayes(
         problem.model, problem.data, problem.priors, start=problem.start, **options, **common
     )

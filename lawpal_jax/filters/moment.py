@@ -15,7 +15,7 @@ from lawpal_jax.filters.packing import named
 from lawpal_jax.filters.population import head_count, refuse_excess
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import held_values, initial_state, nth
-from lawpal_jax.model.noise import noise_shape
+from lawpal_jax.model.noise import calm_noise
 from lawpal_jax.model.observation import reporting_at
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population
@@ -79,8 +79,7 @@ class MomentFilter:
         return Layout(model, self.blocks, dict(carry_shapes.held), self.detailed)
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> _Carry:
-        calm = {name: jnp.ones(noise_shape(model, name)) for name in model.noise}
-        inner = scope.child(nth(timeline.drivers, (0, 0)) | calm)
+        inner = scope.child(nth(timeline.drivers, (0, 0)) | calm_noise(model))
         held = held_values(model, initial_state(model, scope.child()), inner, timeline.start[0])
         shapes = _Shapes(
             tuple((name, value.shape) for name, value in held.items()), tuple(timeline.opens)

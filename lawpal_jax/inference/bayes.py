@@ -135,7 +135,7 @@ def fit_bayes(
         raise InputError("surrogate and checkpoint are for particle methods.")
     bound = bind(model, data, method)
     guide_method = surrogate_for(bound, surrogate) if method.is_random else method
-    guide = bind(model, data, guide_method)
+    guide = bind(model, data, guide_method) if method.is_random else bound
     target = posterior_target(guide, priors, fixed, start)
     labels = {"algorithm": algorithm, "surrogate": guide_method.name}
     if algorithm in ("nuts", "importance"):

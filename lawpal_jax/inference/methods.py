@@ -141,11 +141,7 @@ def surrogate_for(bound: Bound, chosen: str | Method | None) -> Method:
                 f"The surrogate must be deterministic, and {as_method(chosen).name!r} is not."
             )
         return as_method(chosen)
-    able = able_methods(bound.estimator.model, bound.aligned)
-    for name in ("moment", "categorical", "lawpal", "lawpal-quadrature"):
-        if name in able:
-            return Method(name)
-    raise InputError("This needs a deterministic method to guide it, and none can take this model.")
+    return Method("categorical" if bound.estimator.model.is_individual else "moment")
 
 
 def exact_method(model: Any) -> str:

@@ -21,6 +21,11 @@ def noise_shape(model: Model, name: str) -> tuple[int, ...]:
     return model.structure.shape(model.structure.ordered(model.noise[name].strata, name))
 
 
+def calm_noise(model: Model) -> Arrays:
+    """Every multiplier at 1."""
+    return {name: jnp.ones(noise_shape(model, name)) for name in model.noise}
+
+
 def gamma_shapes(model: Model, scope: Scope) -> Arrays:
     shapes = {}
     for name, noise in model.noise.items():

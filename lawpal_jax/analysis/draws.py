@@ -1,0 +1,15 @@
+"""Run a function once for each draw of the parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from lawpal_jax.model.scope import Arrays
+
+
+def map_draws(function: Callable[[tuple[Arrays, Array]], Any], draws: Arrays, key: Array) -> Any:
+    """Stack ``function((params, key))`` over the rows of ``draws``, each with its own key."""
+    keys = jax.random.split(key, len(jax.tree.leaves(draws)[0]))
+    return jax.lax.map(function, (draws, keys))

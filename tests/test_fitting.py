@@ -1,4 +1,5 @@
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import jax
@@ -9,9 +10,10 @@ import optax
 import pytest
 from helpers import LARGE_OUTBREAK, SIR, assert_mean_is, counting_compilations
 from numpyro.distributions import constraints
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import lawpal_jax as lp
+from lawpal_jax.inference.diagnostics import import_arviz, summarise_draws
 
 COUNTS = np.array([3, 5, 4, 7, 2.0])
 
@@ -166,3 +168,21 @@ def test_rotavirus_maximum():
     assert fit.status == "ok"
     assert fit.log_likelihood >= -50_489
     assert list(fit.summary().index[:2]) == ["beta[0-4]", "beta[5-59]"]
+
+
+@pytest.mark.parametrize("correlation", [-0.5, 0.0, 0.9])
+def test_ess_and_r_hat_are_arvizs(correlation):
+    rng = np.random.default_rng(0)
+    chains = signal.lfilter([1], [1, -correlation], rng.standard_normal((4, 2001)))
+    chains = np.round(np.exp(chains / 3), 2) * [[1], [1], [1], [1.02]]
+    row, arviz = summarise_draws({"x": chains})["x"], import_arviz()
+    assert row["ess"] == pytest.approx(arviz.ess(chains), rel=0.02)
+    assert row["r_hat"] == pytest.approx(arviz.rhat(chains), abs=1e-4)
+
+
+def test_summaries_on_threads_leave_warnings_on():
+    filters, stuck = list(warnings.filters), {"x": np.ones((2, 50, 3))}
+    with ThreadPoolExecutor(4) as pool:
+        rows = list(pool.map(summarise_draws, [stuck] * 100))
+    assert warnings.filters == filters
+    assert not np.any(rows[0]["x"]["r_hat"] < 1.05)

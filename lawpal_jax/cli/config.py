@@ -189,7 +189,7 @@ def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
         source = describe_source(config.model, path.parent)
         model = build_model(source)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
+        raise type(error)(f"{path}: {error}") from error.__cause__
     nothing: Any = None
     origin = {"text": text, "model": source}
     return (

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpyro.diagnostics import autocovariance, gelman_rubin
+from scipy.special import ndtri
 
 LARGEST_R_HAT = 1.05
 LEAST_ESS = 100
@@ -23,30 +25,52 @@ def import_arviz() -> Any:
     return arviz
 
 
-def _for_each_entry(statistic: Any, draws: np.ndarray) -> np.ndarray:
-    flat = draws.reshape(*draws.shape[:2], -1)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        values = [float(statistic(flat[..., index])) for index in range(flat.shape[-1])]
-    return np.reshape(values, draws.shape[2:])
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Replace each entry's draws by the normal quantiles of their ranks. Ties share a rank."""
+
+    def scores(column: np.ndarray) -> np.ndarray:
+        _, places, ties = np.unique(column, return_inverse=True, return_counts=True)
+        ranks = np.cumsum(ties) - (ties - 1) / 2
+        return ndtri((ranks - 3 / 8) / (len(column) + 1 / 4))[places]
+
+    pooled = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    return np.apply_along_axis(scores, 0, pooled).reshape(draws.shape)
+
+
+def _effective_size(chains: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence, ended as in Stan so as to suit antithetic chains."""
+    length, total = chains.shape[1], chains.shape[0] * chains.shape[1]
+    within = chains.var(1, ddof=1).mean(0)
+    pooled = within * (length - 1) / length + chains.mean(1).var(0, ddof=1)
+    correlation = 1 - (within - autocovariance(chains, axis=1).mean(0)) / pooled
+    correlation[0] = 1
+    even, odd = correlation[: length - 1 : 2], correlation[1::2]
+    pairs = np.minimum.accumulate(even + odd)
+    end = np.minimum((pairs > 0).sum(0), len(pairs) - 1)
+    last = np.take_along_axis(even, end[None], 0)[0]
+    time = 2 * np.maximum(pairs, 0).sum(0) - 1 + np.maximum(last, 0)
+    return total / np.maximum(time, 1 / np.log10(total))
+
+
+def _convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """ArviZ has these too, but is slow to import, and warns through state that threads share."""
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, -half:]]).astype(float)
+    bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, (0, 1))))
+    with np.errstate(all="ignore"):
+        r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
+        return {"ess": _effective_size(bulk), "r_hat": r_hat}
 
 
 def summarise_draws(draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
     """Moments, quantiles, bulk ESS and rank-normalised split R-hat (Vehtari et al. 2021)."""
-    arviz = import_arviz()
-
-    def r_hat(chains: np.ndarray) -> Any:
-        half = chains.shape[1] // 2
-        return arviz.rhat(chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half))
-
     return {
         name: {
             "mean": values.mean((0, 1)),
             "sd": values.std((0, 1), ddof=1),
             "q05": np.quantile(values, 0.05, axis=(0, 1)),
             "q95": np.quantile(values, 0.95, axis=(0, 1)),
-            "ess": _for_each_entry(arviz.ess, values),
-            "r_hat": _for_each_entry(r_hat, values),
+            **_convergence(values),
         }
         for name, values in draws.items()
     }

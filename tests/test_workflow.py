@@ -79,16 +79,6 @@ def test_compare_command(tmp_path):
 SAMPLES = ROOT / "tests" / "stored"
 
 
-@pytest.mark.parametrize("kind", ["bayes", "mle"])
-def test_format_1_opens_whole(kind):
-    fit = lp.load_fit(SAMPLES / f"format-1-{kind}")
-    stored = pd.read_json(SAMPLES / f"format-1-{kind}" / "summary.json", typ="series")
-    assert fit.estimate["beta"] == pytest.approx(next(iter(stored["parameters"]["beta"].values())))
-    assert fit.data["in_bed"].sum() == 1559
-    assert fit.forecast(2, draws=20).counts["in_bed"].shape == (20, 2)
-    assert fit.settings["supports"]["q"]["high"] == 1
-
-
 @pytest.mark.parametrize(
     ("name", "keep"), [("draws.nc", 0), ("draws.nc", 0.6), ("summary.json", 0.5)]
 )

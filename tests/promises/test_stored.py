@@ -1,0 +1,70 @@
+"""What a release stored opens whole, and its unfinished work goes on."""
+
+import json
+import shutil
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import samples
+from helpers import ROOT
+
+import lawpal_jax as lp
+
+STORED = ROOT / "tests" / "stored"
+OTHER_COUNTS = samples.IN_BED.replace(in_bed=samples.IN_BED["in_bed"] // 2)
+
+
+@pytest.mark.parametrize("kind", ["bayes", "mle"])
+def test_a_fit_opens_whole(kind):
+    fit = lp.load_fit(STORED / f"format-1-{kind}")
+    stored = json.loads((STORED / f"format-1-{kind}" / "summary.json").read_text())
+    assert fit.to_dict() | {"format_version": 1} == stored
+    assert fit.data["in_bed"].sum() == 1559
+    assert fit.forecast(2, draws=20).counts["in_bed"].shape == (20, 2)
+    assert fit.settings["supports"]["q"]["high"] == 1
+
+
+@pytest.mark.parametrize("kind", samples.BATCHES)
+def test_a_batch_opens_whole(kind):
+    folder = STORED / f"format-1-batch-{kind}"
+    batch = lp.load_batch(folder)
+    assert batch.fits == json.loads((folder / "summary.json").read_text())["fits"]
+    table = pd.read_csv(folder / "summary.csv", dtype={"unit": str}, keep_default_na=False)
+    pd.testing.assert_frame_equal(batch.summary(), table, check_dtype=False)
+    assert [d["beta"].shape for d in batch.draws.values()] == [(2, 200)] * 3 * (kind == "nuts")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", samples.BATCHES)
+def test_an_unfinished_batch_goes_on(kind, tmp_path):
+    folder = shutil.copytree(STORED / f"format-1-batch-{kind}", tmp_path / "batch")
+    whole = lp.load_batch(folder)
+    min(folder.glob("chunks/*")).unlink()
+    done = {label for label, status in lp.load_batch(folder).status.items() if status == "ok"}
+    assert len(done) == 2
+    with pytest.raises(lp.InputError, match="another model, data or settings"):
+        samples.BATCHES[kind](folder, units=dict.fromkeys(whole.fits, OTHER_COUNTS))
+    with pytest.raises(lp.InputError, match="another model, data or settings"):
+        samples.BATCHES[kind](folder, seed=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lp.LawpalWarning)
+        resumed = samples.BATCHES[kind](folder)
+    assert all(resumed.fits[label] == whole.fits[label] for label in done)
+    old, new = (batch.summary().iloc[:, 2:4].to_numpy() for batch in (whole, resumed))
+    assert np.all(np.abs(new[:, 0] - old[:, 0]) < (0.5 if kind == "nuts" else 0.01) * old[:, 1])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lawpal_jax.LawpalWarning")
+@pytest.mark.parametrize("algorithm", samples.ALGORITHMS)
+def test_a_checkpoint_goes_on(algorithm, tmp_path):
+    folder = shutil.copytree(STORED / "format-1-checkpoints", tmp_path / "checkpoints")
+    path = folder / f"{algorithm}.nc"
+    with pytest.raises(lp.InputError, match="another model, data or settings"):
+        samples.particle_fit(algorithm, path, OTHER_COUNTS)
+    centre, spread, *_ = json.loads((folder / "uninterrupted.json").read_text())[algorithm].values()
+    assert samples.particle_fit(algorithm, path).estimate["beta"] == pytest.approx(
+        centre, abs=0.7 * spread
+    )

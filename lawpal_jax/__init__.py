@@ -4,47 +4,48 @@ The names here are the public API. Modules below them are free to change.
 """
 
 from lawpal_jax import catalog
-from lawpal_jax.analysis import checking as _checking
-from lawpal_jax.analysis import forecasting as _forecasting
-from lawpal_jax.analysis import plots, scores
 from lawpal_jax.analysis import predictive as _predictive
-from lawpal_jax.analysis import profiles as _profiles
 from lawpal_jax.analysis import reproduction as _reproduction
-from lawpal_jax.analysis import residuals as _residuals
-from lawpal_jax.analysis import saving as _saving
+from lawpal_jax.analysis import run_folder as _saving
 from lawpal_jax.analysis import states as _states
-from lawpal_jax.analysis.backtesting import backtest
-from lawpal_jax.analysis.checking import Check
-from lawpal_jax.analysis.comparison import compare
-from lawpal_jax.analysis.forecasting import Scenario
-from lawpal_jax.analysis.forecasts import Forecast
+from lawpal_jax.analysis.criticism import checking as _checking
+from lawpal_jax.analysis.criticism import profiles as _profiles
+from lawpal_jax.analysis.criticism import residuals as _residuals
+from lawpal_jax.analysis.criticism.checking import Check
+from lawpal_jax.analysis.criticism.comparison import compare
+from lawpal_jax.analysis.criticism.profiles import Profile
+from lawpal_jax.analysis.forecast import futures as _forecasting
+from lawpal_jax.analysis.forecast import scores
+from lawpal_jax.analysis.forecast.backtesting import backtest
+from lawpal_jax.analysis.forecast.futures import Scenario
+from lawpal_jax.analysis.forecast.result import Forecast
+from lawpal_jax.analysis.plotting import plots
 from lawpal_jax.analysis.predictive import prior_predictive
-from lawpal_jax.analysis.profiles import Profile
 from lawpal_jax.analysis.reproduction import r0
 from lawpal_jax.analysis.states import estimate_states
 from lawpal_jax.catalog import datasets
-from lawpal_jax.cli.config import Problem, load_config
-from lawpal_jax.cli.runs import load_fit
+from lawpal_jax.config.problem import Problem, load_config
+from lawpal_jax.config.runs import load_fit
 from lawpal_jax.data import Counts, read_counts, read_line_list
 from lawpal_jax.data.simulated import Simulation, simulate
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.filters.driver import Belief, Paths, Smoothed
+from lawpal_jax.fitting.batch.fit import fit_batch
+from lawpal_jax.fitting.batch.folder import BatchFit, load_batch
+from lawpal_jax.fitting.batch.likelihoods import batch_log_likelihood
+from lawpal_jax.fitting.mcmc.fit import fit_bayes
+from lawpal_jax.fitting.mle.em import EmResult, fit_em
+from lawpal_jax.fitting.mle.fit import fit_mle
+from lawpal_jax.fitting.results import fit as _results
+from lawpal_jax.fitting.results import netcdf as _storage
+from lawpal_jax.fitting.results.fit import BayesFit, MleFit
 from lawpal_jax.individual import IndividualModel, individual_data, read_individuals
-from lawpal_jax.inference import results as _results
-from lawpal_jax.inference import storage as _storage
-from lawpal_jax.inference.batch.fitting import fit_batch
-from lawpal_jax.inference.batch.likelihoods import batch_log_likelihood
-from lawpal_jax.inference.batch.results import BatchFit, load_batch
-from lawpal_jax.inference.bayes import fit_bayes
-from lawpal_jax.inference.em import EmResult, fit_em
-from lawpal_jax.inference.estimators import FilterResult
-from lawpal_jax.inference.factor import observe
-from lawpal_jax.inference.likelihood import filter, log_likelihood, sample_paths, smooth
-from lawpal_jax.inference.methods import Method
-from lawpal_jax.inference.mle import fit_mle
-from lawpal_jax.inference.particle_estimator import ParticleResult
-from lawpal_jax.inference.replicates import Replicates, replicate
-from lawpal_jax.inference.results import BayesFit, MleFit
+from lawpal_jax.likelihood.estimators import FilterResult
+from lawpal_jax.likelihood.evaluation import filter, log_likelihood, sample_paths, smooth
+from lawpal_jax.likelihood.methods import Method
+from lawpal_jax.likelihood.particle_estimator import ParticleResult
+from lawpal_jax.likelihood.replicates import Replicates, replicate
+from lawpal_jax.likelihood.site import observe
 from lawpal_jax.model import (
     BetaReporting,
     Covariate,

@@ -21,7 +21,7 @@ import numpy as np
 from common import c_loop, fastest, gradient_loop, machine, seconds, simulate_stack, value_loop
 
 import lawpal_jax as lp
-from lawpal_jax.inference.diagnostics import summarise_draws
+from lawpal_jax.fitting.mcmc.diagnostics import summarise_draws
 
 REPEATS, MEMBERS, BUDGET = 2000, 4096, 2**30
 CHAINS = {"chains": 4, "warmup": 1000, "draws": 2500}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lawpal_jax as lp
-from lawpal_jax.inference.running import core_count
+from lawpal_jax.numerics.parallel import core_count
 
 
 def machine():

@@ -14,7 +14,7 @@ from common import set_up, show, simulate_stack
 from numpyro.distributions import constraints
 
 import lawpal_jax as lp
-from lawpal_jax.inference.running import in_parallel
+from lawpal_jax.numerics.parallel import in_parallel
 
 OUTBREAKS, SCORED, PARTICLES, STEPS = 200, 30, 2000, 60
 SIZES, LEVELS = (500, 10_000, 1_000_000), (0.1, 0.8)

@@ -16,8 +16,8 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import lawpal_jax as lp
-from lawpal_jax.inference.batch import fitting
-from lawpal_jax.inference.methods import TABLE
+from lawpal_jax.fitting.batch import fit as fitting
+from lawpal_jax.likelihood.methods import TABLE
 
 
 def arrivals():

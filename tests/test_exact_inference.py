@@ -13,7 +13,7 @@ from helpers import LARGE_OUTBREAK, SIR, assert_mean_is, run, run_json
 from scipy import optimize, stats
 
 import lawpal_jax as lp
-from lawpal_jax.inference import iterated
+from lawpal_jax.fitting.mle import if2 as iterated
 
 MODEL, COUNTS = tiny.model(lp.Incidence("infection", 0.6)), [1, 0, 2, 0]
 FEW = lp.Method("particle", particles=6)
@@ -103,7 +103,7 @@ def test_a_killed_command_resumes_with_the_same_result(tmp_path):
     settings = '\n[fit]\nstarts = 1\nchains = 2\nwarmup = 100\ndraws = 400\nsurrogate = "pal"\n'
     config.write_text(lp.load_config("boarding_school").origin["text"] + settings)
     arguments = ["fit", str(config), "--method", "particle", "--particles", "300", "--out"]
-    script = "import lawpal_jax.inference.checkpoints as c; c.SECONDS_BETWEEN_SAVES = 0\n"
+    script = "import lawpal_jax.storage.checkpoints as c; c.SECONDS_BETWEEN_SAVES = 0\n"
     script += "import lawpal_jax.__main__"
     with subprocess.Popen(
         [sys.executable, "-c", script, *arguments, tmp_path / "killed"]

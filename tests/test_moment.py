@@ -17,8 +17,8 @@ from scipy import integrate, stats
 from test_enumeration import NORMAL, enumerate_case
 
 import lawpal_jax as lp
-from lawpal_jax.filters.assimilation import weigh_count
-from lawpal_jax.model.observation import Reporting
+from lawpal_jax.filters.moment.update import weigh_count
+from lawpal_jax.model.streams import Reporting
 
 RANDOM = lp.RandomReporting("mu_q", "sigma_q")
 

@@ -13,9 +13,9 @@ from scipy import integrate, special, stats
 from lawpal_jax.numerics.densities import log_binomial, log_poisson
 from lawpal_jax.numerics.quadrature import beta_nodes, integrate_poisson, normal_nodes
 from lawpal_jax.numerics.safe import one_minus_exp, one_minus_exp_over
-from lawpal_jax.numerics.scan import split_scan
 from lawpal_jax.numerics.special import log_gamma, mills_ratio
 from lawpal_jax.numerics.thinning import confined_rule, gaussian_rule
+from lawpal_jax.numerics.xla.scan import split_scan
 
 GRID = np.concatenate([[0.0], np.geomspace(1e-14, 1e6, 400)])
 

@@ -10,8 +10,8 @@ import pytest
 from helpers import ROOT, run
 
 import lawpal_jax as lp
-from lawpal_jax.inference.features import Feature
-from lawpal_jax.inference.methods import TABLE
+from lawpal_jax.likelihood.features import Feature
+from lawpal_jax.likelihood.methods import TABLE
 
 LAYERS = (
     "errors numerics model data filters particles individual inference analysis catalog cli".split()

@@ -6,8 +6,8 @@ from helpers import assert_mean_is
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from lawpal_jax.numerics.bits import Words, mix, words_from_key
-from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.numerics.random.bits import Words, mix, words_from_key
+from lawpal_jax.numerics.random.samplers import Sampler
 
 DRAWS = 200_000
 

@@ -6,8 +6,8 @@ from helpers import SIR, SMALL_OUTBREAK, assert_mean_is, sir
 from scipy import stats
 
 import lawpal_jax as lp
-from lawpal_jax.inference.em import em_steps
-from lawpal_jax.inference.methods import bind
+from lawpal_jax.fitting.mle.em import em_steps
+from lawpal_jax.likelihood.methods import bind
 
 NAMES = ["beta", "decay", "rho", "gamma", "q_onset", "q_death"]
 A = dict(zip(NAMES, [0.2, 0.2, 0.2, 0.143, 291 / 316, 236 / 316], strict=True))

@@ -15,7 +15,7 @@ from lawpal_jax.data.alignment import as_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import as_key, simulate
 from lawpal_jax.errors import LawpalWarning, require_count
-from lawpal_jax.inference.results import Fit
+from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.model.declaration import parameter_shape
 from lawpal_jax.model.scope import Arrays
 

@@ -12,14 +12,14 @@ from jax import Array
 from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import describe_samples, labelled
 from lawpal_jax.errors import InputError, require_count
-from lawpal_jax.inference.methods import bind
-from lawpal_jax.inference.results import Fit
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
-from lawpal_jax.model.noise import calm_noise, noise_shape
+from lawpal_jax.model.next_generation import Roles, all_susceptible, find_roles, spectral_radius
+from lawpal_jax.model.noise.draws import calm_noise, noise_shape
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Names, RandomWalk, as_names
-from lawpal_jax.model.reproduction import Roles, all_susceptible, find_roles, spectral_radius
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.timeline import covariate_rows
 from lawpal_jax.numerics.safe import is_concrete

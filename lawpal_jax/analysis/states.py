@@ -20,9 +20,9 @@ from lawpal_jax.analysis.labelled import (
 )
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.inference.likelihood import why_impossible
-from lawpal_jax.inference.methods import Bound, Method, bind
-from lawpal_jax.inference.results import Fit
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.likelihood.evaluation import why_impossible
+from lawpal_jax.likelihood.methods import Bound, Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.scope import Arrays

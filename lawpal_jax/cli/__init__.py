@@ -1,1 +1,1 @@
-"""Configs and commands. No statistics."""
+"""The commands."""

@@ -10,16 +10,16 @@ import numpy as np
 import typer
 
 from lawpal_jax.cli import terminal
-from lawpal_jax.cli.config import data_table, open_config, read_data
 from lawpal_jax.cli.fitting import require_priors, settings_for
+from lawpal_jax.config.problem import data_table, open_config, read_data
 from lawpal_jax.data.calendar import as_numbers, days_in
 from lawpal_jax.data.cells import is_weekly, parse_numbers, parse_times
 from lawpal_jax.data.reading import keep_matching, time_column
 from lawpal_jax.data.tables import Table
 from lawpal_jax.errors import InputError
-from lawpal_jax.inference.batch.fitting import fit_batch
-from lawpal_jax.inference.bayes import NUTS_DEFAULTS
-from lawpal_jax.inference.mle import LBFGS_DEFAULTS
+from lawpal_jax.fitting.batch.fit import fit_batch
+from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS
+from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
 
 
 def _rows_by_unit(table: Table, column: str) -> dict[str, list[int]]:

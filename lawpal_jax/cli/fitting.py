@@ -7,17 +7,17 @@ from typing import Annotated, Any
 
 import typer
 
-from lawpal_jax.analysis.saving import claim_folder, summary_text
+from lawpal_jax.analysis.run_folder import claim_folder, summary_text
 from lawpal_jax.cli import terminal
-from lawpal_jax.cli.config import Problem, load_config
+from lawpal_jax.config.problem import Problem, load_config
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, LawpalWarning
-from lawpal_jax.inference.bayes import NUTS_DEFAULTS, fit_bayes
-from lawpal_jax.inference.likelihood import why_impossible
-from lawpal_jax.inference.methods import bind
-from lawpal_jax.inference.mle import fit_mle
-from lawpal_jax.inference.replicates import combine, replicate_terms
-from lawpal_jax.inference.results import Fit, MleFit
+from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS, fit_bayes
+from lawpal_jax.fitting.mle.fit import fit_mle
+from lawpal_jax.fitting.results.fit import Fit, MleFit
+from lawpal_jax.likelihood.evaluation import why_impossible
+from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.likelihood.replicates import combine, replicate_terms
 from lawpal_jax.model.parameters import prepare_parameters
 
 

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import typer
 
 from lawpal_jax.cli import terminal
-from lawpal_jax.cli.config import examples_folder, load_config, open_config
+from lawpal_jax.config.problem import examples_folder, load_config, open_config
 from lawpal_jax.data.simulated import simulate as simulate_model
-from lawpal_jax.data.writing import csv_text, refuse_existing, write_text
 from lawpal_jax.errors import InputError
+from lawpal_jax.storage.atomic import csv_text, refuse_existing, write_text
 
 
 def _as_long_table(wide: Any, states: tuple[str, ...]) -> Any:

@@ -5,16 +5,16 @@ from typing import Annotated, Any
 
 import typer
 
-from lawpal_jax.analysis.canvas import headless
-from lawpal_jax.analysis.comparison import compare as compare_fits
-from lawpal_jax.analysis.forecasting import Scenario, usual_horizon
-from lawpal_jax.analysis.report import render_report
-from lawpal_jax.analysis.saving import summary_text
+from lawpal_jax.analysis.criticism.comparison import compare as compare_fits
+from lawpal_jax.analysis.forecast.futures import Scenario, usual_horizon
+from lawpal_jax.analysis.plotting.canvas import headless
+from lawpal_jax.analysis.plotting.html_report import render_report
+from lawpal_jax.analysis.run_folder import summary_text
 from lawpal_jax.cli import terminal
-from lawpal_jax.cli.runs import load_fit, read_json
-from lawpal_jax.data.writing import refuse_existing, staged, write_text
+from lawpal_jax.config.runs import load_fit, read_json
 from lawpal_jax.errors import InputError
-from lawpal_jax.inference.results import Fit
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.storage.atomic import refuse_existing, staged, write_text
 
 OutOption = Annotated[
     Path | None, typer.Option(help="Where to write. By default, the run's folder.")

@@ -12,8 +12,8 @@ import typer
 from lawpal_jax.cli import terminal
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.reading import read_counts
-from lawpal_jax.data.writing import refuse_existing, write_text
 from lawpal_jax.errors import InputError
+from lawpal_jax.storage.atomic import refuse_existing, write_text
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _REPORTING_GUESS = 0.3

@@ -16,12 +16,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from lawpal_jax.cli.config import Problem
-from lawpal_jax.cli.model_source import blame_user_code
+from lawpal_jax.config.model_source import blame_user_code
+from lawpal_jax.config.problem import Problem
 from lawpal_jax.data.registry import cache_folder
 from lawpal_jax.errors import InputError, LawpalWarning
-from lawpal_jax.inference.methods import Method, as_method
-from lawpal_jax.inference.results import plain
+from lawpal_jax.fitting.results.fit import plain
+from lawpal_jax.likelihood.methods import Method, as_method
 
 ConfigArgument = Annotated[str, typer.Argument(help="A TOML config, or the name of an example.")]
 RunArgument = Annotated[Path, typer.Argument(help="The folder of a saved run.")]

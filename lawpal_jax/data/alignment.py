@@ -14,7 +14,7 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.observation import stream_shape
+from lawpal_jax.model.streams import stream_shape
 from lawpal_jax.model.timeline import Timeline, covariate_rows, lay_out
 from lawpal_jax.numerics.safe import in_float32, is_concrete
 

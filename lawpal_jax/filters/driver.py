@@ -12,8 +12,8 @@ from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import with_initial_faults
 from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.samplers import Sampler
-from lawpal_jax.numerics.scan import split_scan
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.scan import split_scan
 
 
 class Belief(NamedTuple):

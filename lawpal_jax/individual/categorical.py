@@ -8,7 +8,7 @@ from jax import Array
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import Belief, Record
-from lawpal_jax.filters.smoothing import backward, in_proportion
+from lawpal_jax.filters.poisson.smoother import backward, in_proportion
 from lawpal_jax.individual.declaration import (
     STREAM,
     emissions,

@@ -21,8 +21,8 @@ from lawpal_jax.individual.declaration import (
 from lawpal_jax.individual.messages import look_ahead
 from lawpal_jax.individual.simulation import by_state, draw_states
 from lawpal_jax.model.scope import Scope
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
-from lawpal_jax.numerics.samplers import Sampler
 from lawpal_jax.particles.driver import Outcome, ParticleKernel
 
 

@@ -12,8 +12,8 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.filters.driver import run_filter
-from lawpal_jax.filters.multinomial import MultinomialFilter
-from lawpal_jax.filters.smoothing import backward, in_proportion
+from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
+from lawpal_jax.filters.poisson.smoother import backward, in_proportion
 from lawpal_jax.individual.declaration import (
     STREAM,
     IndividualModel,

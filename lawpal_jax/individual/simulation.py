@@ -19,8 +19,8 @@ from lawpal_jax.individual.declaration import (
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import Trajectory, trajectory_of, with_initial_faults
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.bits import words_from_key
-from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.numerics.random.bits import words_from_key
+from lawpal_jax.numerics.random.samplers import Sampler
 
 
 def draw_states(weights: Array, sampler: Sampler) -> Array:

@@ -18,7 +18,7 @@ from lawpal_jax.model.scope import Arrays, Compartments, Scope, rounding_slack
 from lawpal_jax.model.structure import Transfer
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.safe import as_float, one_minus_exp, one_minus_exp_over
-from lawpal_jax.numerics.scan import scan_or_call
+from lawpal_jax.numerics.xla.scan import scan_or_call
 
 
 class Exits(NamedTuple):

@@ -11,8 +11,8 @@ from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning
 from lawpal_jax.model.declaration import Model, parameter_shape
 from lawpal_jax.model.dynamics import initial_state
 from lawpal_jax.model.scope import Scope
+from lawpal_jax.numerics.random.samplers import largest_count
 from lawpal_jax.numerics.safe import as_float, in_float32, is_concrete
-from lawpal_jax.numerics.samplers import largest_count
 
 
 def as_parameter(name: str, value: Any) -> Any:

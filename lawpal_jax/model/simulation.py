@@ -9,12 +9,12 @@ from jax import Array
 
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import by_declared_name, step_totals
-from lawpal_jax.model.observation import reporting_at
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.stochastic import Population, draw_population, draw_reports, draw_step
+from lawpal_jax.model.streams import reporting_at
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.bits import words_from_key
-from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.numerics.random.bits import words_from_key
+from lawpal_jax.numerics.random.samplers import Sampler
 
 
 class Trajectory(NamedTuple):

@@ -10,12 +10,12 @@ from jax import Array
 from lawpal_jax.errors import FLOAT64_ADVICE
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, nth, step_totals
-from lawpal_jax.model.noise import draw_noise, start_walks
-from lawpal_jax.model.observation import Reporting, carried_over, empty_windows, gather
+from lawpal_jax.model.noise.draws import draw_noise, start_walks
 from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.streams import Reporting, carried_over, empty_windows, gather
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.random.samplers import Sampler, largest_count
 from lawpal_jax.numerics.safe import in_float32, ratio
-from lawpal_jax.numerics.samplers import Sampler, largest_count
 
 
 class Population(NamedTuple):

@@ -12,8 +12,8 @@ from jax import Array
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import with_initial_faults
-from lawpal_jax.numerics.bits import words_from_key
-from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.numerics.random.bits import words_from_key
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.resampling import effective_size, log_normalise, systematic
 
 

@@ -19,12 +19,12 @@ from lawpal_jax.model.dynamics import (
     nth,
     step_totals,
 )
-from lawpal_jax.model.noise import draw_noise
-from lawpal_jax.model.observation import reporting_at
+from lawpal_jax.model.noise.draws import draw_noise
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.stochastic import Population, draw_population, require_countable, true_counts
-from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.model.streams import reporting_at
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.driver import Outcome, ParticleKernel
 from lawpal_jax.particles.guidance import GuidedMover, Sighting, direct_flows, flow_sightings, tilts
 from lawpal_jax.particles.reporting import weigh_counts

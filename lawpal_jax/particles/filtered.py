@@ -13,17 +13,17 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_known
-from lawpal_jax.filters.intensity import Intensities, PoissonFilter
-from lawpal_jax.filters.multinomial import MultinomialFilter
-from lawpal_jax.filters.packing import block_position
-from lawpal_jax.filters.updates import Update, fixed_update
+from lawpal_jax.filters.moment.packing import block_position
+from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
+from lawpal_jax.filters.poisson.pal import Intensities, PoissonFilter
+from lawpal_jax.filters.poisson.update import Update, fixed_update
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state
-from lawpal_jax.model.noise import draw_noise, start_walks
-from lawpal_jax.model.observation import Reporting, empty_windows
+from lawpal_jax.model.noise.draws import draw_noise, start_walks
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.model.stochastic import Population
-from lawpal_jax.numerics.samplers import Sampler
+from lawpal_jax.model.streams import Reporting, empty_windows
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.driver import Outcome, ParticleKernel
 from lawpal_jax.particles.reporting import propose_probability
 

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lawpal_jax.filters.updates import expected_reports, prior_moments
+from lawpal_jax.filters.poisson.update import expected_reports, prior_moments
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Exits, Move, NudgedMover, advance, departures, nth
-from lawpal_jax.model.observation import Reporting, counts_one_thing, scatter
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population, RandomMover, true_counts
+from lawpal_jax.model.streams import Reporting, counts_one_thing, scatter
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.densities import log_binomial, log_poisson
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio, xlogy
-from lawpal_jax.numerics.samplers import Sampler
 from lawpal_jax.particles.reporting import propose_probability
 
 # The linear approximation behind a tilt is not trusted beyond this factor, either way.

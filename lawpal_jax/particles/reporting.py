@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lawpal_jax.model.observation import Reporting
 from lawpal_jax.model.stochastic import draw_probability, draw_records
+from lawpal_jax.model.streams import Reporting
 from lawpal_jax.numerics.densities import log_beta_function, log_binomial, log_poisson
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio, xlogy
-from lawpal_jax.numerics.samplers import Sampler
 from lawpal_jax.numerics.special import SQRT_TWO_PI
 from lawpal_jax.numerics.thinning import expand, flat_beyond, unconfined_mode, unit_mass
 

@@ -1,0 +1,1 @@
+"""Checks, residuals, profiles and comparisons of fits."""

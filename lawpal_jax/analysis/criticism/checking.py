@@ -1,0 +1,209 @@
+"""Hold an approximate fit against the particle filter on the exact model."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, panels
+from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
+from lawpal_jax.fitting.results.fit import Fit, plain
+from lawpal_jax.likelihood.methods import Bound, Method, bind, exact_method
+from lawpal_jax.likelihood.replicates import combine, log_mean_exp, replicate_terms
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+LARGEST_SHIFT = 0.3
+LARGEST_SD_RATIO = 1.25
+# Past this sd of one run's log-likelihood, the weights would measure the filter's own noise.
+_NOISIEST = 1.5
+_PARTICLE_LADDER = (2000, 10_000, 50_000)
+_LEAST_ESS = 20
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Check:
+    """How far an approximation lies from the exact model, at one fit."""
+
+    verdict: str
+    """``"trust"``, ``"distrust"``, or ``"unclear"`` when the particle filter is too noisy."""
+    message: str
+    approximate: float
+    exact: float
+    gap: float
+    """The approximate log-likelihood less the exact one, at the estimate."""
+    gap_se: float
+    times: np.ndarray
+    gap_by_step: np.ndarray
+    cumulative_se: np.ndarray
+    parameters: "pd.DataFrame | None"
+    """Under importance correction: each mean's ``shift`` in sds and each ``sd_ratio``."""
+    k_hat: float
+    ess: float
+    reporting_above_one: float
+    """The share of draws with an impossible reporting probability."""
+    particles: int
+
+    def __repr__(self) -> str:
+        table = [] if self.parameters is None else [self.parameters.round(2).to_string()]
+        return "\n".join([self.message, *table])
+
+    def to_dict(self) -> dict[str, Any]:
+        table = None if self.parameters is None else self.parameters.to_dict("index")
+        times = self.times.astype(str) if self.times.dtype.kind == "M" else self.times
+        return dict(plain(vars(self) | {"parameters": table, "times": times}))
+
+    def plot(self, axes: Any = None) -> np.ndarray:
+        """The gap at each step, and its running total with two standard errors."""
+        each, running = axes = panels(2, axes)
+        gaps = np.where(np.isfinite(self.gap_by_step), self.gap_by_step, np.nan)
+        total, margin = np.cumsum(gaps), 2 * self.cumulative_se
+        each.vlines(self.times, 0, gaps, color=BLUE)
+        running.fill_between(
+            self.times, total - margin, total + margin, color=BLUE, alpha=0.25, lw=0
+        )
+        running.plot(self.times, total, color=BLUE)
+        each.set_title(f"Approximate less exact log-likelihood. Verdict: {self.verdict}")
+        for ax, label in ((each, "gap in the step"), (running, "gap so far")):
+            ax.axhline(0, color=GREY, lw=0.8)
+            finish(ax, self.times, label, legend=False)
+        return axes
+
+
+def _steady_runs(
+    fit: Fit, particles: int | None, replicates: int, key: Any
+) -> tuple[Bound, np.ndarray]:
+    """Take more particles until the runs agree, unless the user chose their number."""
+    for count in _PARTICLE_LADDER if particles is None else (particles,):
+        exact = bind(fit.model, fit.data, Method(exact_method(fit.model), particles=count))
+        terms = replicate_terms(exact, fit.params, key, replicates)
+        if np.all(np.isfinite(terms)) and terms.sum(1).std(ddof=1) < 0.7:
+            break
+    return exact, terms
+
+
+def _corrections(
+    fit: Fit, draws: dict[str, np.ndarray], weights: np.ndarray, seed: int
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    values = np.column_stack([draws[name].reshape(len(weights), -1) for name in fit.statistics])
+
+    def change(rows: np.ndarray) -> np.ndarray:
+        before, after = (
+            weighted_statistics(values[rows], w)
+            for w in (np.ones(len(rows)), weights[rows] + 1e-300)
+        )
+        scale = np.where(before["sd"] > 0, before["sd"], np.nan)
+        return np.stack([(after["mean"] - before["mean"]) / scale, after["sd"] / scale])
+
+    resamples = np.random.default_rng(seed).integers(len(weights), size=(200, len(weights)))
+    (shift, ratio), errors = (
+        change(np.arange(len(weights))),
+        np.std([change(r) for r in resamples], axis=0),
+    )
+    columns = {"shift": shift, "shift_se": errors[0], "sd_ratio": ratio, "sd_ratio_se": errors[1]}
+    return pd.DataFrame(columns, fit.summary().index)
+
+
+def _objections(check: Check, tolerance: float) -> list[str]:
+    """Whatever is wrong by more than twice its Monte Carlo error."""
+    found = []
+    if check.reporting_above_one:
+        found.append(
+            f"In {check.reporting_above_one:.0%} of the draws a reporting probability exceeds 1, "
+            "which is impossible: use 'lawpal'."
+        )
+    if abs(check.gap) - 2 * check.gap_se > tolerance:
+        found.append(f"The log-likelihood is off by more than {tolerance:.1f}.")
+    if check.parameters is not None and check.ess < _LEAST_ESS:
+        found.append(
+            f"The exact posterior lies elsewhere: its weights leave an ESS of {check.ess:.0f}."
+        )
+    elif check.parameters is not None:
+        for name, shift, shift_se, ratio, ratio_se in check.parameters.itertuples():
+            if abs(shift) - 2 * shift_se > LARGEST_SHIFT:
+                found.append(f"The exact model moves {name} by {shift:+.1f} sd.")
+            if (
+                ratio - 2 * ratio_se > LARGEST_SD_RATIO
+                or ratio + 2 * ratio_se < 1 / LARGEST_SD_RATIO
+            ):
+                found.append(f"The exact model multiplies the sd of {name} by {ratio:.2f}.")
+    return found
+
+
+def _judge(check: Check, fit: Fit, noise: float) -> tuple[str, str]:
+    counts = sum(np.sum(~np.isnan(fit.data[name])) for name in fit.model.streams)
+    objections = _objections(check, tolerance=max(1.0, min(counts, 20 * len(check.times)) / 200))
+    figures = f"The gap to the exact log-likelihood is {check.gap:+.2f} (se {check.gap_se:.2f})."
+    if not noise <= _NOISIEST:
+        problem = (
+            f"its runs have an sd of {noise:.1f}"
+            if np.isfinite(noise)
+            else "all particles died in some runs"
+        )
+        figures = (
+            f"The filter with {check.particles:,} particles is too noisy to judge fully: {problem}."
+        )
+        # A noisy estimate of the exact value is too low, so only a negative gap counts.
+        if not check.reporting_above_one and not (objections and check.gap < 0):
+            return "unclear", f"Cannot tell. {figures} Use more particles."
+        objections = objections if check.gap < 0 else objections[:1]
+    if objections:
+        return "distrust", " ".join(
+            [f"Do not rely on {fit.method.name!r} here.", *objections, figures]
+        )
+    return "trust", f"{fit.method.name!r} can be trusted here. {figures} No parameter moves much."
+
+
+def check_fit(
+    fit: Fit,
+    particles: int | None = None,
+    replicates: int = 10,
+    draws: int = 200,
+    seed: int = 0,
+    progress: bool = True,
+) -> Check:
+    require_count("draws", draws, least=50, most=100_000)
+    model, key = fit.require_model(), jax.random.key(seed)
+    if fit.method.name == exact_method(model):
+        raise InputError(
+            f"This fit used {fit.method.name!r}, the exact model: there is nothing to check."
+        )
+    approximate = bind(model, fit.data, fit.method)
+    runs = replicate_terms(approximate, fit.params, key, replicates if fit.method.is_random else 2)
+    exact, exact_runs = _steady_runs(fit, particles, replicates, jax.random.fold_in(key, 2**31))
+    ours, theirs = combine(runs.sum(1)), combine(exact_runs.sum(1))
+    with np.errstate(invalid="ignore"):
+        noise, so_far = (
+            np.hypot(theirs.values.std(ddof=1), ours.values.std(ddof=1)),
+            exact_runs.cumsum(1),
+        )
+        gap_by_step = np.diff(log_mean_exp(runs.cumsum(1)) - log_mean_exp(so_far), prepend=0)
+        cumulative_se = so_far.std(0, ddof=1) / np.sqrt(replicates)
+    table, k_hat, ess = None, np.nan, np.nan
+    if noise <= _NOISIEST:
+        sample = fit.sample(draws, seed)
+        weights, k_hat, ess = weigh(log_ratios(exact, approximate, sample, seed, None, progress))
+        table = _corrections(fit, sample, weights, seed)
+    check = Check(
+        verdict="",
+        message="",
+        approximate=ours.log_likelihood,
+        exact=theirs.log_likelihood,
+        gap=ours.log_likelihood - theirs.log_likelihood,
+        gap_se=float(np.hypot(ours.se, theirs.se)),
+        times=fit.data.calendar.labels(exact.aligned.timeline.start + model.step),
+        gap_by_step=gap_by_step,
+        cumulative_se=cumulative_se,
+        parameters=table,
+        k_hat=k_hat,
+        ess=ess,
+        reporting_above_one=fit.info.get("reporting_above_one", {}).get("share_of_draws", 0.0),
+        particles=exact.estimator.kernel.particles,
+    )
+    check.verdict, check.message = _judge(check, fit, noise)
+    return check

@@ -1,0 +1,152 @@
+"""Compare fits of the same data."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lawpal_jax.analysis.criticism.autoregression import PARAMETERS_PER_SERIES, fit_autoregression
+from lawpal_jax.analysis.forecast.backtesting import hidden_after
+from lawpal_jax.data.alignment import stream_counts
+from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.descriptions import stored_priors, stored_supports
+from lawpal_jax.fitting.maximise import curvature_at, laplace
+from lawpal_jax.fitting.mle.estimate import bounded_entries
+from lawpal_jax.fitting.objective import likelihood_target, position_of, posterior_target
+from lawpal_jax.fitting.pointwise import refilter
+from lawpal_jax.fitting.results.fit import BayesFit, Fit, MleFit
+from lawpal_jax.fitting.results.netcdf import fingerprint
+from lawpal_jax.fitting.starts import search_from_python, valid_points
+from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.likelihood.replicates import log_mean_exp
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+BENCHMARK = "autoregression"
+_MOST_REFITS, _DRAWS = 10, 250
+
+
+def _series(fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each fitted series' times on the data's own clock, and its counts."""
+    model, series = fit.require_model(), []
+    for name in sorted(model.streams):
+        counts = np.asarray(stream_counts(model, fit.data, name))
+        times = fit.data.calendar.labels(fit.data.schedules[name].times)
+        series += [(times, column) for column in counts.reshape(len(counts), -1).T]
+    return series
+
+
+def waic(pointwise: np.ndarray) -> tuple[float, float]:
+    """On the deviance scale, with its standard error. Each report time is one point."""
+    terms = pointwise.reshape(-1, pointwise.shape[-1])
+    each = -2 * (log_mean_exp(terms) - terms.var(0, ddof=1))
+    return float(each.sum()), float(np.sqrt(len(each) * each.var()))
+
+
+def _future_blocks(times: np.ndarray) -> list[np.ndarray]:
+    """The rows of the last third of the reports, in runs that share a refit."""
+    rows = np.arange(len(times) - len(times) // 3, len(times))
+    return np.array_split(rows, min(_MOST_REFITS, len(rows))) if rows.size else []
+
+
+def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
+    """Each late report's one-step log score, by a normal approximation fitted to earlier ones."""
+    model, rng, scores = fit.model, np.random.default_rng(seed), [np.zeros(0)]
+
+    def target_for(data: Any) -> Any:
+        bound = bind(model, data, fit.method)
+        if isinstance(fit, BayesFit):
+            return bound, posterior_target(
+                bound, stored_priors(fit.settings), fit.fixed, fit.estimate
+            )
+        return bound, likelihood_target(
+            bound, fit.estimate, fit.fixed, stored_supports(fit.settings)
+        )
+
+    whole_bound, whole_target = target_for(fit.data)
+    start = position_of(whole_target, fit.estimate, nudged=True)
+    for rows in _future_blocks(times):
+        bound, target = target_for(
+            hidden_after(fit.data, float(fit.data.calendar.model_times(times[rows[0] - 1])))
+        )
+        best = search_from_python(target, valid_points(bound, target, start[None], 1))[0].best
+        factor = laplace(best, curvature_at(target, best.position), bounded_entries(target)).factor
+        positions = best.position + rng.standard_normal((_DRAWS, target.size)) @ factor.T
+        scores.append(
+            log_mean_exp(
+                refilter(whole_bound, whole_target, positions.astype(start.dtype))[0][:, rows]
+            )
+        )
+    return np.concatenate(scores)
+
+
+def _benchmark_row(series: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, Any]:
+    value = sum(fit_autoregression(counts).terms(counts).sum() for _, counts in series)
+    size = PARAMETERS_PER_SERIES * len(series)
+    return {"method": "-", "parameters": size, "log_likelihood": value, "aic": 2 * size - 2 * value}
+
+
+def _benchmark_scores(series: list[tuple[np.ndarray, np.ndarray]], times: np.ndarray) -> np.ndarray:
+    scores, blocks = np.zeros(len(times)), _future_blocks(times)
+    for rows in blocks:
+        for own, counts in series:
+            terms = fit_autoregression(counts[own < times[rows[0]]]).terms(counts)
+            scored = np.isin(own, times[rows])
+            scores[np.searchsorted(times, own[scored])] += terms[scored]
+    return scores[len(times) - sum(map(len, blocks)) :]
+
+
+def compare(
+    fits: Mapping[str, Fit], *, leave_future_out: bool = True, seed: int = 0
+) -> "pd.DataFrame":
+    """A row for each fit, and one for a negative binomial autoregression.
+
+    ``aic`` is given for maximum likelihood and ``waic`` for NUTS; lower is better. ``lfo`` is the
+    summed one-step log score of the last third of the reports, each predicted by a refit to
+    earlier ones; higher is better, and ``lfo_se`` is that of the difference from the best.
+    Fits of different data are refused.
+    """
+    import pandas as pd
+
+    if not isinstance(fits, Mapping) or not fits or BENCHMARK in fits:
+        raise InputError(f"compare takes a mapping from names, other than {BENCHMARK!r}, to fits.")
+    series = {name: _series(fit) for name, fit in fits.items()}
+    digests = {
+        n: fingerprint(jax.tree.map(lambda a: a.astype(float), own)) for n, own in series.items()
+    }
+    first = next(iter(fits))
+    for name in fits:
+        if digests[name] != digests[first]:
+            raise InputError(
+                f"{first!r} and {name!r} were fitted to different data, and cannot be compared."
+            )
+    times = np.unique(np.concatenate([own for own, _ in series[first]]))
+    rows, scores = {}, {}
+    for name, fit in fits.items():
+        rows[name] = {"method": fit.method.name, "parameters": len(fit.summary())}
+        if isinstance(fit, MleFit):
+            rows[name] |= {
+                "parameters": round(fit.aic / 2 + fit.log_likelihood),
+                "log_likelihood": fit.log_likelihood,
+                "aic": fit.aic,
+            }
+        elif isinstance(fit, BayesFit) and fit.pointwise is not None:
+            rows[name] |= dict(zip(("waic", "waic_se"), waic(fit.pointwise), strict=True))
+        if leave_future_out and not fit.method.is_random:
+            scores[name] = _leave_future_out(fit, times, seed)
+    if not fits[first].model.is_individual:
+        rows[BENCHMARK] = _benchmark_row(series[first])
+        if leave_future_out:
+            scores[BENCHMARK] = _benchmark_scores(series[first], times)
+    if scores and len(times) >= 3:
+        best = max(scores.values(), key=np.sum)
+        for name, own in scores.items():
+            rows[name] |= {"lfo": own.sum(), "lfo_se": np.sqrt(len(own) * np.var(own - best))}
+    columns = ["method", "parameters", "log_likelihood", "aic", "waic", "waic_se", "lfo", "lfo_se"]
+    return (
+        pd.DataFrame.from_dict(rows, "index")
+        .reindex(list(rows), columns=columns)
+        .rename_axis("model")
+    )

@@ -1,0 +1,139 @@
+"""Profile likelihoods."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.analysis.labelled import levels_of
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, literal, panels
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.fitting.descriptions import stored_supports
+from lawpal_jax.fitting.maximise import (
+    LBFGS,
+    Point,
+    climb_compiled,
+    curvature_at,
+    evaluate_compiled,
+)
+from lawpal_jax.fitting.objective import Target, constrain_all, likelihood_target, position_of
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.likelihood.methods import bind
+
+_MOST_POINTS = 30
+_ITERATIONS = 500
+
+
+@dataclass(repr=False, eq=False)
+class Profile:
+    """The best log-likelihood at each value of one parameter."""
+
+    name: str
+    values: np.ndarray
+    log_likelihood: np.ndarray
+    interval: tuple[float, float]
+    """An end that the profile never falls to is the support's bound, which may be infinite."""
+    cutoff: float
+    is_closed: tuple[bool, bool]
+    """Whether the profile fell to the cutoff at each end."""
+
+    def __repr__(self) -> str:
+        note = "" if all(self.is_closed) else ", reaching a bound: the data do not close it"
+        return f"Profile of {self.name}: {self.interval[0]:.4g} to {self.interval[1]:.4g}{note}"
+
+    def plot(self, axes: Any = None) -> np.ndarray:
+        (ax,) = axes = panels(1, axes, size=(5, 3.4))
+        ax.plot(self.values, self.log_likelihood, "o-", color=BLUE, ms=3)
+        ax.axhline(self.cutoff, color=GREY, ls="--", lw=1)
+        for end in np.array(self.interval)[list(self.is_closed)]:
+            ax.axvline(end, color=GREY, lw=1)
+        finish(ax, self.values, "profile log-likelihood", legend=False)
+        ax.set_xlabel(literal(self.name))
+        return axes
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Pinned:
+    """A target with one entry held. Which one is data, so all profiles share a compilation."""
+
+    target: Target
+    is_held: Array
+    value: Array
+
+    def log_density(self, position: Array) -> Array:
+        return self.target.log_density(jnp.where(self.is_held, self.value, position))
+
+
+def _best_given(target: Target, is_held: np.ndarray, position: np.ndarray) -> Point:
+    pinned: Any = _Pinned(target, is_held, position)  # type: ignore[arg-type]
+    return jax.device_get(
+        climb_compiled(pinned, evaluate_compiled(pinned, position), LBFGS, _ITERATIONS).best
+    )
+
+
+def _walk_out(
+    target: Target, top: Point, is_held: np.ndarray, stride: float, drop: float
+) -> list[Point]:
+    """Step away from the top, by about a third of an sd each time, until past the cutoff."""
+    points, root = [top], 0.0
+    while len(points) < _MOST_POINTS and root**2 / 2 < drop + 0.5 and abs(stride) < 50:
+        position = (points[-1].position + stride * is_held).astype(top.position.dtype)
+        point = _best_given(target, is_held, position)
+        reached = np.sqrt(2 * max(top.value - point.value, 0.0))
+        if reached - root > 1 and abs(stride) > 1e-8:
+            stride /= 4
+            continue
+        stride *= np.clip(0.35 / max(reached - root, 1e-9), 0.5, 2)
+        points, root = [*points, point], reached
+    return points
+
+
+def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
+    from scipy import stats
+
+    if fit.method.is_random:
+        raise InputError("A profile needs a deterministic method.")
+    supports, rows = stored_supports(fit.settings), list(fit.summary().index)
+    require_known("parameter", [name], rows)
+    owner = next(n for n in fit.statistics if name in fit.entry_names(n))
+    if supports[owner].event_dim:
+        raise InputError(f"The entries of {owner!r} are tied to each other, so none has a profile.")
+    target = likelihood_target(
+        bind(fit.require_model(), fit.data, fit.method), fit.estimate, fit.fixed, supports
+    )
+    entry, drop = fit.entry_names(owner).index(name), stats.norm.ppf(levels_of(level)[-1]) ** 2 / 2
+    index = target.owners.index(owner) + entry
+    is_held = np.arange(target.size) == index
+    top = _best_given(
+        target, np.zeros_like(is_held), position_of(target, fit.estimate, nudged=True)
+    )
+    stride = min(0.3 / np.sqrt(max(curvature_at(target, top.position)[index, index], 1e-12)), 0.5)
+    sides = [_walk_out(target, top, is_held, sign * stride, drop) for sign in (-1, 1)]
+    peak, ends = max(point.value for side in sides for point in side), []
+    for side, outward in zip(sides, (-np.inf, np.inf), strict=True):
+        roots = np.maximum.accumulate([np.sqrt(2 * (peak - point.value)) for point in side])
+        ends.append(
+            np.interp(np.sqrt(2 * drop), roots, [p.position[index] for p in side], right=outward)
+        )
+    points = [*sides[0][:0:-1], *sides[1]]
+    positions = np.stack(
+        [p.position for p in points] + [np.where(is_held, end, top.position) for end in ends]
+    )
+    values = np.asarray(constrain_all(target, positions)[owner]).reshape(len(positions), -1)[
+        :, entry
+    ]
+    order, ends_order = np.argsort(values[:-2]), np.argsort(values[-2:])
+    (low, high), closed = values[-2:][ends_order], np.isfinite(ends)[ends_order]
+    heights = np.array([point.value for point in points])
+    return Profile(
+        name,
+        values[order],
+        heights[order],
+        (float(low), float(high)),
+        float(peak - drop),
+        (bool(closed[0]), bool(closed[1])),
+    )

@@ -1,0 +1,87 @@
+"""Randomised one-step PIT residuals (Czado, Gneiting and Held 2009)."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.data.alignment import Aligned, grid_for
+from lawpal_jax.data.simulated import as_key
+from lawpal_jax.errors import InputError
+from lawpal_jax.filters.driver import run_filter
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.results.netcdf import stream_array
+from lawpal_jax.likelihood.evaluation import why_impossible
+from lawpal_jax.likelihood.methods import bind, surrogate_for
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.stochastic import draw_reports
+from lawpal_jax.model.streams import reporting_at
+from lawpal_jax.numerics.random.bits import words_from_key
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import ratio
+
+_REPLICATES = 999
+
+
+def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
+    """A negative binomial, Poisson or binomial count with these moments."""
+    excess = jnp.where(mean > 0, ratio(variance, mean) - 1, 0.0)
+    is_wide, is_narrow = excess > 1e-6, excess < -1e-6
+    rate = jnp.exp(sampler.log_gamma(jnp.where(is_wide, mean / excess, 1.0))) * excess
+    trials = jnp.ceil(jnp.where(is_narrow, -mean / jnp.maximum(excess, -1.0), 0.0))
+    narrow = sampler.binomial(trials, ratio(mean, trials))
+    return jnp.where(is_narrow, narrow, sampler.poisson(jnp.where(is_wide, rate, mean)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _ranks(estimator: Any, params: Arrays, aligned: Aligned, key: Array) -> tuple[Arrays, Array]:
+    """Each count's place among draws from its one-step prediction, with ties broken at random."""
+    model, root = estimator.model, Sampler(words_from_key(key))
+    run = run_filter(estimator.kernel, model, params, aligned, lambda record: record.true_counts)
+
+    def at_step(inputs: Any) -> Arrays:
+        index, truth, now, counts = inputs
+        ranks = {}
+        for name, count in counts.items():
+            seed, reporting = root.fork(index).seed, reporting_at(model, name, Scope(params), now)
+
+            def report(
+                sampler: Sampler, moments: Any = truth[name], reporting: Any = reporting
+            ) -> Array:
+                mean, variance = moments
+                return draw_reports(_draw_count(mean, variance, sampler), reporting, sampler)[0]
+
+            drawn = jax.vmap(lambda lane, seed=seed: report(Sampler(seed, lane)))(
+                jnp.arange(_REPLICATES)
+            )
+            tied = ((drawn == count).sum(0) + 1) * root.fork(index).uniform(count.shape)
+            ranks[name] = jnp.where(
+                jnp.isnan(count), jnp.nan, ((drawn < count).sum(0) + tied) / (_REPLICATES + 1)
+            )
+        return ranks
+
+    steps = jnp.arange(len(aligned.timeline.start))
+    return jax.lax.map(
+        at_step, (steps, run.kept, aligned.timeline, aligned.counts)
+    ), run.log_likelihood
+
+
+def pit_residuals(fit: Fit, seed: int = 0) -> Any:
+    import xarray as xr
+
+    model = fit.require_model()
+    if model.is_individual:
+        raise InputError("PIT residuals are for counts, and this model reports states.")
+    bound = bind(model, fit.data, fit.method)
+    if fit.method.is_random:
+        bound = bind(model, fit.data, surrogate_for(bound, None))
+    ranks, value = jax.device_get(_ranks(bound.estimator, fit.params, bound.aligned, as_key(seed)))
+    if value == -jnp.inf:
+        raise InputError(why_impossible(bound, bound.estimator.details(fit.params, bound.aligned)))
+    steps = grid_for(model, fit.data).steps
+    arrays = [
+        stream_array(model, fit.data, name).copy(data=ranks[name][steps[name]]) for name in steps
+    ]
+    return xr.merge(arrays, join="outer")

@@ -1,0 +1,200 @@
+"""Simulate on from a fit's filtered state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.analysis.draws import map_draws
+from lawpal_jax.analysis.forecast.result import Forecast
+from lawpal_jax.analysis.labelled import usable_draws
+from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
+from lawpal_jax.data.alignment import Aligned, grid_for, stream_counts
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.schedule import Schedule
+from lawpal_jax.data.simulated import as_key
+from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.results.netcdf import stream_array
+from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parameters import as_parameter
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.simulation import continue_from
+from lawpal_jax.model.timeline import TIME_SLACK, Timeline
+from lawpal_jax.numerics.memory import require_memory
+from lawpal_jax.numerics.random.bits import words_from_key
+from lawpal_jax.numerics.random.samplers import Sampler
+
+MOST_FUTURE_STEPS = 10_000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A change to parameters or covariates.
+
+    Args:
+        start: The first date or time that it affects. By default, the forecast's first.
+        set: New values, by name.
+        scale: Factors, by name. They keep each draw's uncertainty.
+    """
+
+    start: Any = None
+    set: Mapping[str, Any] = field(default_factory=dict)
+    scale: Mapping[str, Any] = field(default_factory=dict)
+
+
+def _spacing(model: Model, schedule: Schedule) -> float:
+    """The usual length of the latest windows: one may be long from a gap, or cut short."""
+    lengths = np.sort((schedule.times - schedule.starts)[-3:])
+    return max(float(lengths[len(lengths) // 2]), model.step)
+
+
+def usual_horizon(fit: Fit) -> float:
+    """Four weeks for daily dates, and otherwise four reports."""
+    spacing = max(_spacing(fit.model, fit.data.schedules[name]) for name in fit.model.streams)
+    return max(4 * spacing, 28 if fit.data.calendar.unit == "day" else 0)
+
+
+def _extended(model: Model, data: Counts, last: float, horizon: float) -> Counts:
+    """The data, with missing counts at each future report."""
+    values, schedules, completeness = {}, {}, {}
+    for name in model.streams:
+        old, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
+        spacing = _spacing(model, old)
+        times = np.arange(old.times[-1] + spacing, last + horizon + TIME_SLACK, spacing)
+        times = times[times > last + TIME_SLACK]
+        if not times.size:
+            raise InputError(
+                f"A horizon of {horizon:g} ends before the next report of {name!r}, "
+                f"which comes every {spacing:g}."
+            )
+        schedules[name] = Schedule(
+            np.append(old.times, times), np.append(old.starts, times - spacing), old.is_settled
+        )
+        values[name] = np.concatenate([counts, np.full((len(times), *counts.shape[1:]), np.nan)])
+        if name in data.completeness:
+            completeness[name] = np.append(data.completeness[name], np.ones(len(times)))
+    return data.evolve(values=values, schedules=schedules, completeness=completeness, columns={})
+
+
+def _changes(fit: Fit, scenarios: Sequence[Scenario], future: Timeline) -> list[dict[str, Any]]:
+    """For each change in turn: its name, and a factor and an offset for every sub-step."""
+    model, changes = fit.model, []
+    shapes = {n: np.shape(v) for n, v in fit.params.items()} | {
+        n: v.shape[2:] for n, v in future.drivers.items()
+    }
+    ends = future.start[:, None] + model.dt * np.arange(1, model.substeps + 1)
+    for scenario in scenarios:
+        begin = (
+            ends[0, 0]
+            if scenario.start is None
+            else float(fit.data.calendar.model_times(scenario.start))
+        )
+        if not future.start[0] < begin <= ends[-1, -1] + TIME_SLACK:
+            first, final = (fit.data.calendar.describe(t) for t in (future.start[0], ends[-1, -1]))
+            raise InputError(
+                f"A scenario must start after {first} and by {final}, not at {scenario.start}."
+            )
+        for is_factor, given in ((False, scenario.set), (True, scenario.scale)):
+            require_known("parameter or covariate", given, shapes, "Scenario")
+            for name, value in given.items():
+                if np.shape(value) not in ((), shapes[name]):
+                    raise InputError(
+                        f"Scenario: {name!r} has shape {shapes[name]}, not {np.shape(value)}."
+                    )
+                active = (ends >= begin - TIME_SLACK).reshape(ends.shape + (1,) * len(shapes[name]))
+                number = np.broadcast_to(as_parameter(name, value), shapes[name])
+                changes.append(
+                    {
+                        name: (
+                            np.where(active, number * is_factor, 1.0),
+                            active * number * (not is_factor),
+                        )
+                    }
+                )
+    return changes
+
+
+@partial(jax.jit, static_argnums=0)
+def _futures(
+    estimator: Any, draws: Arrays, past: Aligned, future: Timeline, changes: Any, key: Array
+) -> Any:
+    def one(inputs: Any) -> Any:
+        params, key = inputs
+        first, second = jax.random.split(key)
+        population, log_likelihood = estimator.last_population(params, past, first)
+        drivers, read = dict(future.drivers), set[str]()
+        for change in changes:
+            ((name, (factor, offset)),) = change.items()
+            drivers[name] = (drivers[name] if name in drivers else params[name]) * factor + offset
+        timeline, sampler = future._replace(drivers=drivers), Sampler(words_from_key(second))
+        path = continue_from(estimator.model, population, Scope(params, read), timeline, sampler)
+        for name in {name for change in changes for name in change} - read:
+            raise InputError(f"Scenario: {name!r} has no effect after the initial state.")
+        possible = log_likelihood > -jnp.inf
+        return jax.tree.map(
+            lambda v: jnp.where(possible, v, jnp.nan), (path.counts, path.states)
+        ), path.faults
+
+    return map_draws(one, draws, key)
+
+
+def forecast(
+    fit: Fit, horizon: float, draws: int | None = None, scenarios: Any = (), seed: int = 0
+) -> Forecast:
+    import xarray as xr
+
+    model, data = fit.require_model(), fit.data
+    if model.is_individual:
+        raise InputError("Forecasts are for compartmental models.")
+    draws = (200 if fit.method.is_random else 1000) if draws is None else draws
+    require_count("draws", draws, least=2, most=MOST_SIMULATIONS)
+    if not 0 < horizon <= MOST_FUTURE_STEPS * model.step:
+        raise InputError(
+            f"horizon must be positive, and at most {MOST_FUTURE_STEPS:,} steps, not {horizon}."
+        )
+    structure, known = model.structure, len(grid_for(model, data).timeline.start)
+    cells = sum(np.prod(structure.shape(axes)) for axes in structure.compartments.values())
+    require_memory(48.0 * draws * cells * horizon / model.step, f"{draws:,} futures")
+    extended = _extended(model, data, known * model.step, horizon)
+    estimator, _, whole = bind(model, extended, fit.method)
+    past, future = (
+        jax.tree.map(lambda a: a[:known], whole),
+        jax.tree.map(lambda a: a[known:], whole.timeline),
+    )
+    changes = _changes(fit, [scenarios] if isinstance(scenarios, Scenario) else scenarios, future)
+    (counts, states), faults = jax.device_get(
+        _futures(estimator, fit.sample(draws, seed), past, future, changes, as_key(seed))
+    )
+    for complaint, found in faults.items():
+        if found.any(1).mean() > 0.5:
+            raise InputError(f"{complaint}, in most of the forecast's futures.")
+    usable = usable_draws(np.column_stack([array.reshape(draws, -1) for array in counts.values()]))
+
+    def label(name: str, values: np.ndarray, steps: Any, axes: tuple[str, ...]) -> Any:
+        coords = {"time": data.calendar.labels(future.start[steps] + model.step)}
+        coords |= {axis: np.array(structure.labels[axis]) for axis in axes}
+        return xr.DataArray(values[usable][:, steps], coords, ("sample", "time", *axes), name)
+
+    rows = {
+        name: steps[steps >= known] - known
+        for name, steps in grid_for(model, extended).steps.items()
+    }
+    return Forecast(
+        {
+            name: label(name, counts[name], rows[name], structure.channels[name].axes)
+            for name in rows
+        },
+        {
+            name: label(name, states[name], slice(None), structure.axes_of_state(name))
+            for name in model.compartments
+        },
+        {name: stream_array(model, data, name) for name in model.streams},
+        data.calendar.labels(known * model.step),
+    )

@@ -1,0 +1,38 @@
+"""Scores of forecasts given as samples along the first axis. Lower is better."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lawpal_jax.analysis.forecast.result import HUB_LEVELS, tidy_levels
+from lawpal_jax.errors import InputError
+
+__all__ = ["coverage", "crps", "weighted_interval_score"]
+
+
+def crps(observed: Any, samples: Any) -> np.ndarray:
+    """The continuous ranked probability score of the samples' own distribution."""
+    ordered = np.sort(np.asarray(samples, dtype=float), axis=0)
+    count = len(ordered)
+    spread = np.tensordot(2 * np.arange(count) - count + 1, ordered, 1) / count**2
+    return np.abs(ordered - observed).mean(0) - spread
+
+
+def weighted_interval_score(
+    observed: Any, samples: Any, levels: Sequence[float] = HUB_LEVELS
+) -> np.ndarray:
+    """The score of Bracher, Ray, Gneiting and Reich (2021), at a median and central intervals."""
+    tidy = tidy_levels(levels)
+    if len(tidy) % 2 == 0 or not np.allclose(tidy + tidy[::-1], 1):
+        raise InputError("The levels must be the median and pairs that are symmetric about it.")
+    errors = observed - np.quantile(samples, tidy, axis=0, method="inverted_cdf")
+    return 2 * np.mean(errors * (tidy.reshape(-1, *[1] * (errors.ndim - 1)) - (errors < 0)), axis=0)
+
+
+def coverage(observed: Any, samples: Any, level: float = 0.9) -> np.ndarray:
+    """1 where the central interval holds the observation, its ends included, and otherwise 0."""
+    low, high = np.quantile(
+        samples, tidy_levels([(1 - level) / 2, (1 + level) / 2]), axis=0, method="inverted_cdf"
+    )
+    return np.where(np.isnan(observed), np.nan, (low <= observed) & (observed <= high))

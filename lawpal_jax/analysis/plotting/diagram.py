@@ -1,0 +1,126 @@
+"""A picture of a model's flows."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, VERMILION, literal, panels
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Death, Flow, Incidence, as_names
+
+
+def _places(model: Model) -> dict[str, np.ndarray]:
+    """Columns follow the flows in the declared order, and branches stack."""
+    names, column = list(model.compartments), dict.fromkeys(model.compartments, 0)
+    for name in names:
+        for flow in model.flows.values():
+            if (
+                isinstance(flow, Flow)
+                and flow.target == name
+                and names.index(flow.source) < names.index(name)
+            ):
+                column[name] = max(column[name], column[flow.source] + 1)
+    sizes, used, places = Counter(column.values()), Counter[int](), {}
+    for name in names:
+        places[name] = np.array([column[name], (sizes[column[name]] - 1) / 2 - used[column[name]]])
+        used[column[name]] += 1
+    return places
+
+
+def _observed(model: Model, incidence: bool) -> set[str]:
+    streams = [s for s in model.streams.values() if isinstance(s, Incidence) == incidence]
+    groups = [g for s in streams for g in (s.of.values() if isinstance(s.of, dict) else [s.of])]
+    return {name for group in groups for name in as_names(group)}
+
+
+def _arrow(ax: Any, ends: Any, boxes: Any, bend: float, is_observed: bool) -> None:
+    style = {
+        "arrowstyle": "-|>",
+        "color": VERMILION if is_observed else GREY,
+        "lw": 2.2 if is_observed else 1.1,
+    }
+    style |= {"patchA": boxes[0], "patchB": boxes[1], "connectionstyle": f"arc3,rad={bend}"}
+    ax.annotate("", ends[1], ends[0], arrowprops=style, annotation_clip=False)
+
+
+def diagram(model: Model, *, axes: Any = None) -> np.ndarray:
+    """Compartments and flows. Whatever a stream observes is drawn thick."""
+    places, seen_states, seen_flows = (
+        _places(model),
+        _observed(model, False),
+        _observed(model, True),
+    )
+    width, height = np.max(list(places.values()), axis=0)
+    (ax,) = axes = panels(1, axes, size=(2.1 * (width + 1), 2.8 + 3 * height))
+    boxes, notes = {}, {name: list[str]() for name in places}
+    for name, place in places.items():
+        stages, is_seen = len(model.structure.stages[name]), name in seen_states
+        outline = {
+            "boxstyle": "round,pad=0.6",
+            "fc": "white",
+            "ec": VERMILION if is_seen else BLUE,
+            "lw": 2.4 if is_seen else 1.2,
+        }
+        label = literal(name) + (f"\n{stages} stages" if stages > 1 else "")
+        boxes[name] = ax.text(
+            *place, label, ha="center", va="center", bbox=outline
+        ).get_bbox_patch()
+    drawn = Counter[tuple[str, str]]()
+    for name, flow in model.flows.items():
+        is_seen, label = name in seen_flows, literal(name)
+        if isinstance(flow, Flow) and flow.target not in (None, flow.source):
+            pair = flow.source, str(flow.target)
+            begin, end = (places[own] for own in pair)
+            bend = (0.0 if end[0] - begin[0] == 1 else -0.3) - 0.3 * drawn[pair]
+            drawn[pair] += 1
+            _arrow(ax, (begin, end), [boxes[own] for own in pair], bend, is_seen)
+            middle = (begin + end) / 2 + bend * 0.7 * np.array(
+                [end[1] - begin[1], begin[0] - end[0]]
+            )
+            ax.text(
+                middle[0],
+                middle[1] + 0.05,
+                label,
+                ha="center",
+                va="bottom",
+                fontsize="small",
+                bbox={"fc": "white", "ec": "none", "pad": 0.5},
+            )
+        elif isinstance(flow, Flow) and flow.target is not None:
+            notes[flow.source].append(f"{label} (by {literal(flow.shift or flow.across)})")
+        else:
+            leaving = (
+                as_names(flow.compartments)
+                if isinstance(flow, Death)
+                else [getattr(flow, "source", None)]
+            )
+            for own in leaving:
+                place, side = (
+                    places[own or flow.target],
+                    np.array([0.22, -0.36]) * (1 if own else -1),
+                )
+                ends, patches = (
+                    ((place, place + side), (boxes[own], None))
+                    if own
+                    else ((place + side, place), (None, boxes[flow.target]))
+                )
+                _arrow(ax, ends, patches, 0.0, is_seen)
+                ax.text(
+                    *(place + 1.05 * side),
+                    label,
+                    ha="center",
+                    va="top" if own else "bottom",
+                    fontsize="small",
+                )
+    for name, lines in notes.items():
+        ax.text(
+            *(places[name] + [0.05, 0.24]),
+            "\n".join(lines),
+            va="bottom",
+            fontsize="x-small",
+            color=GREY,
+        )
+    ax.set(xlim=(-0.5, width + 0.6), ylim=(-height - 0.9, height + 0.8))
+    ax.axis("off")
+    return axes

@@ -1,0 +1,150 @@
+"""Plots. Each returns an array of matplotlib axes, and draws on ``axes`` if given some."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from lawpal_jax.analysis.plotting.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    cells,
+    draw_bands,
+    draw_counts,
+    finish,
+    literal,
+    panels,
+    with_panels,
+)
+from lawpal_jax.analysis.plotting.diagram import diagram
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.fitting.mcmc.diagnostics import import_arviz
+from lawpal_jax.fitting.results.fit import BayesFit, Fit
+from lawpal_jax.fitting.results.netcdf import stream_array
+from lawpal_jax.model.parts import Names, as_names
+
+__all__ = [
+    "diagram",
+    "fit",
+    "pairs",
+    "predictive",
+    "r_t",
+    "reporting",
+    "residuals",
+    "states",
+    "traces",
+]
+
+
+def predictive(
+    model: Any, data: Counts, simulated: Counts, *, paths: int = 0, axes: Any = None
+) -> np.ndarray:
+    """The data against stacked simulations: as bands, or as that many single ``paths``.
+
+    Bands hide how a series moves from one report to the next. Paths show it.
+    """
+    parts = [
+        (title, counts, samples)
+        for name in model.streams
+        for (title, counts), (_, samples) in zip(
+            cells(stream_array(model, data, name), ("time",)),
+            cells(stream_array(model, simulated, name, ("sample",)), ("sample", "time")),
+            strict=True,
+        )
+    ]
+    axes, paired = with_panels(parts, axes)
+    for index, (ax, (title, counts, samples)) in enumerate(paired):
+        times = samples["time"].values
+        if paths:
+            lines = ax.plot(times, samples.values[:paths].T, color=ORANGE, lw=0.8, alpha=0.8)
+            lines[0].set_label("simulated")
+            ax.plot(counts["time"].values, counts.values, "k.-", lw=1.2, ms=3, label="data")
+        else:
+            draw_bands(ax, times, samples.values, BLUE, "predictive")
+            draw_counts(ax, counts)
+        finish(ax, times, title, legend=index == 0)
+    return axes
+
+
+def fit(
+    fit: Fit, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Any = None
+) -> np.ndarray:
+    """The data against outbreaks simulated from time 0 with the fit's draws."""
+    simulated = fit.predictive(draws, seed)
+    return predictive(fit.require_model(), fit.data, simulated, paths=paths, axes=axes)
+
+
+def _intervals(arrays: list[Any], axes: Any) -> np.ndarray:
+    parts = [part for array in arrays for part in cells(array, ("statistic", "time"))]
+    axes, paired = with_panels(parts, axes)
+    for index, (ax, (title, summary)) in enumerate(paired):
+        times, (low, mean, high) = (
+            summary["time"].values,
+            summary.sel(statistic=["lower", "mean", "upper"]).values,
+        )
+        ax.fill_between(times, low, high, color=BLUE, alpha=0.25, lw=0, label="interval")
+        ax.plot(times, mean, color=BLUE, label="mean")
+        finish(ax, times, title, legend=index == 0)
+    return axes
+
+
+def states(estimates: Any, names: Names | None = None, *, axes: Any = None) -> np.ndarray:
+    """From ``fit.states()`` or ``estimate_states``: the compartments, or the variables named."""
+    chosen = estimates.filter_by_attrs(kind="state") if names is None else as_names(names)
+    require_known("variable", chosen, list(estimates))
+    return _intervals([estimates[name] for name in chosen], axes)
+
+
+def reporting(estimates: Any, *, axes: Any = None) -> np.ndarray:
+    """From the same: each stream's reporting probability."""
+    names = list(estimates.filter_by_attrs(kind="reporting"))
+    if not names:
+        raise InputError("Reporting is estimated by deterministic methods, filtered or smoothed.")
+    return states(estimates, names, axes=axes)
+
+
+def r_t(estimate: Any, *, axes: Any = None) -> np.ndarray:
+    """From ``fit.r_t()``."""
+    axes = _intervals([estimate], axes)
+    axes[0].axhline(1, color=GREY, ls="--", lw=1)
+    return axes
+
+
+def residuals(pits: Any, *, axes: Any = None) -> np.ndarray:
+    """From ``fit.residuals()``: over time, and as a histogram that should be flat."""
+    over_time, histogram = axes = panels(2, axes)
+    series = [part for name in pits for part in cells(pits[name], ("time",))]
+    for (title, part), marker in zip(series, cycle("os^vD")):
+        over_time.plot(part["time"].values, part.values, marker, ms=2.5, label=literal(title))
+    finish(over_time, pits["time"].values, "PIT residual", legend=1 < len(series) <= 5)
+    values = np.concatenate([part.dropna("time").values for _, part in series])
+    histogram.hist(values, np.linspace(0, 1, 11), color=BLUE, rwidth=0.95)
+    histogram.axhline(len(values) / 10, color=GREY, ls="--", lw=1)
+    finish(histogram, values, "counts", legend=False)
+    histogram.set_xlabel("PIT residual")
+    return axes
+
+
+def _from_arviz(plot: str, fit: Fit, names: Names | None) -> np.ndarray:
+    if not isinstance(fit, BayesFit):
+        raise InputError("Traces and pairs are for posterior draws.")
+    require_known("parameter", as_names(names or ()), fit.draws)
+    arviz, chosen = import_arviz(), list(as_names(names)) if names else None
+    options = {} if arviz.__version__.startswith("0.") else {"backend": "matplotlib"}
+    drawn = getattr(arviz, plot)(fit.to_arviz(), var_names=chosen, **options)
+    figure = drawn.viz["figure"].item() if options else np.ravel(drawn)[0].figure
+    if not options:
+        figure.set_layout_engine("constrained")
+    return np.array(figure.axes)
+
+
+def traces(fit: Fit, names: Names | None = None) -> np.ndarray:
+    """ArviZ's trace plot, on either of its major versions."""
+    return _from_arviz("plot_trace", fit, names)
+
+
+def pairs(fit: Fit, names: Names | None = None) -> np.ndarray:
+    """ArviZ's pair plot, on either of its major versions."""
+    return _from_arviz("plot_pair", fit, names)

@@ -1,0 +1,1 @@
+"""Configs and saved runs, resolved into models, data and priors."""

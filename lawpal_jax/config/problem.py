@@ -1,0 +1,210 @@
+"""A config, resolved into a model, data and parameters."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from lawpal_jax.catalog import datasets
+from lawpal_jax.config.model_source import build_model, describe_source
+from lawpal_jax.config.priors import parse_prior
+from lawpal_jax.config.schema import Config, ParameterEntry, parse_config, read_config_text
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.reading import read_counts, read_line_list
+from lawpal_jax.data.registry import LAYOUTS, fetch
+from lawpal_jax.data.tables import Table, read_table
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.fitting.descriptions import between
+from lawpal_jax.individual import read_individuals
+from lawpal_jax.likelihood.methods import Method
+from lawpal_jax.model.parameters import as_parameter
+from lawpal_jax.model.parts import as_names
+
+_PACKAGE = Path(__file__).parent.parent
+
+
+def examples_folder() -> Path:
+    """Inside an installed package, or at the top of a checkout."""
+    shipped = _PACKAGE / "configs"
+    return shipped if shipped.is_dir() else _PACKAGE.parent / "configs"
+
+
+def locate_config(name: str | Path) -> Path:
+    """A path, or the bare name of an example."""
+    path = Path(name)
+    if path.is_file() or path.suffix or len(path.parts) > 1:
+        return path
+    examples = {example.stem: example for example in sorted(examples_folder().glob("*.toml"))}
+    require_known("config", [str(name)], examples)
+    return examples[str(name)]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a config describes."""
+
+    model: Any
+    data: Counts
+    params: dict[str, Any]
+    """Every parameter's value."""
+    priors: dict[str, Distribution]
+    constraints: dict[str, constraints.Constraint]
+    """The support of each free parameter: one that has a prior or a support."""
+    method: Method
+    settings: dict[str, Any]
+    """The ``[fit]`` section."""
+    origin: dict[str, Any]
+    """The config's text and the model's source, which a saved run keeps."""
+
+    @property
+    def start(self) -> dict[str, Any]:
+        """The free parameters' values."""
+        return {name: self.params[name] for name in self.constraints}
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The other parameters' values."""
+        return {name: v for name, v in self.params.items() if name not in self.constraints}
+
+    def holding(self, **values: Any) -> "Problem":
+        """The same problem, with some parameters fixed at these values."""
+        require_known("parameter", values, self.params)
+        params = dict(self.params)
+        for name, value in values.items():
+            given, shape = as_parameter(name, value), np.shape(params[name])
+            if given.size not in (1, np.size(params[name])):
+                raise InputError(
+                    f"{name!r} takes {np.size(params[name])} values, not {given.size}."
+                )
+            params[name] = _plain(np.resize(given, shape))
+        return replace(
+            self,
+            params=params,
+            priors={n: prior for n, prior in self.priors.items() if n not in values},
+            constraints={n: c for n, c in self.constraints.items() if n not in values},
+        )
+
+
+def _plain(array: np.ndarray) -> Any:
+    return array if array.ndim else float(array)
+
+
+def _support(entry: ParameterEntry, where: str) -> Any:
+    if isinstance(entry.support, str):
+        return getattr(constraints, entry.support)
+    if entry.support is None or len(entry.support) != 2 or not entry.support[0] < entry.support[1]:
+        raise InputError(f"{where}: support must be a name, or [low, high].")
+    return between(*entry.support)
+
+
+def _has_columns(table: Table, columns: Any) -> bool:
+    groups = columns.values() if isinstance(columns, Mapping) else [columns]
+    return all(table.find(name) for group in groups for name in as_names(group))
+
+
+def data_table(config: Config, path: Path, model: Any, other: Any) -> tuple[Table, dict[str, Any]]:
+    """The table to read, and the options for reading it."""
+    section = config.data
+    options = {
+        k: v
+        for k, v in section.given().items()
+        if k not in ("dataset", "file", "line_list", "completeness")
+    }
+    layout = LAYOUTS.get(section.dataset or "")
+    if other is None and layout is None and section.file is None:
+        raise InputError(f"{path}: [data] needs a file or a dataset, or give --data.")
+    source = other
+    if source is None:
+        source = fetch(layout.file) if layout else path.parent / str(section.file)
+    table = read_table(source, section.encoding, section.sheet)
+    # A published file's layout applies to a stand-in only if that has the same columns.
+    if layout is not None and _has_columns(table, layout.options.get("columns", ())):
+        options = layout.options | options
+        if other is not None and "first" in layout.options and table.find("date") is None:
+            options = {k: v for k, v in options.items() if k not in ("first", "last")}
+    if section.line_list:
+        require_known(
+            "key", options, inspect.signature(read_line_list).parameters, f"{path}, [data]"
+        )
+        return table, {"stream": next(iter(model.streams))} | options
+    require_known("key", options, inspect.signature(read_counts).parameters, f"{path}, [data]")
+    own = list(model.streams)
+    if other is not None and not _has_columns(table, options.get("columns", ())):
+        bases = {header.split("[")[0] for header in table.columns}
+        if bases.issuperset(own):
+            return table, {"columns": own, **section.given("unit", "start")}
+    return table, {"columns": own} | options
+
+
+def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Counts:
+    reader: Any = read_line_list if config.data.line_list else read_counts
+    counts, shares = reader(table, **options), config.data.completeness
+    return counts if shares is None else counts.incomplete(shares)
+
+
+def _load_individuals(config: Config, path: Path, model: Any, other: Any) -> Counts:
+    options = config.data.given()
+    if "covariates" not in options or (other is None and "file" not in options):
+        raise InputError(
+            f"{path}: [data] needs a file of reports, and covariates, a file of individuals."
+        )
+    own, people = (path.parent / options.pop(key, "") for key in ("file", "covariates"))
+    require_known("key", options, inspect.signature(read_individuals).parameters, f"{path}, [data]")
+    return read_individuals(model, own if other is None else other, people, **options)
+
+
+def _load_data(config: Config, path: Path, model: Any, other: Any) -> Counts:
+    name = config.data.dataset
+    if name is not None:
+        require_known("data set", [name], datasets.names(), f"{path}, key data.dataset")
+        if other is None and name not in LAYOUTS:
+            if len(config.data.given()) > 1:
+                raise InputError(f"{path}: the data set {name!r} takes no other key in [data].")
+            return datasets.load(name)
+    if model.is_individual:
+        return _load_individuals(config, path, model, other)
+    return read_data(config, *data_table(config, path, model, other))
+
+
+def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
+    """Everything but the data."""
+    path = locate_config(name)
+    text = read_config_text(path)
+    config = parse_config(text, path)
+    params, priors, supports = {}, {}, {}
+    for parameter, entry in config.parameters.items():
+        where = f"{path}, key parameters.{parameter}"
+        params[parameter] = _plain(as_parameter(parameter, entry.value))
+        if entry.prior is not None:
+            priors[parameter] = parse_prior(entry.prior, where)
+            supports[parameter] = priors[parameter].support
+        if entry.support is not None:
+            supports[parameter] = _support(entry, where)
+    try:
+        method = Method(**config.method)
+        source = describe_source(config.model, path.parent)
+        model = build_model(source)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from error.__cause__
+    nothing: Any = None
+    origin = {"text": text, "model": source}
+    return (
+        Problem(model, nothing, params, priors, supports, method, config.fit.given(), origin),
+        config,
+        path,
+    )
+
+
+def load_config(path: str | Path, data: Any = None) -> Problem:
+    """Read a TOML config, or the example of that name. A model file that it names is run.
+
+    Args:
+        path: The config.
+        data: A file or a data frame to read in place of the config's own.
+    """
+    problem, config, location = open_config(path)
+    return replace(problem, data=_load_data(config, location, problem.model, data))

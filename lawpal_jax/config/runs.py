@@ -1,0 +1,43 @@
+"""Open a saved run, with its model."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from lawpal_jax.analysis.run_folder import DRAWS, SUMMARY
+from lawpal_jax.config.model_source import build_model
+from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.results.netcdf import read_fit
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError, OSError) as error:
+        raise InputError(f"{path} is damaged: {error}. The run opens without it.") from None
+
+
+def load_fit(folder: str | Path, model: Any = None, *, run_code: bool = False) -> Fit:
+    """Read a run that ``save`` or ``lawpal fit`` wrote.
+
+    A run made from a config gets its catalog model back. Without a model, a fit still has its
+    summary, draws and data.
+
+    Args:
+        folder: The run's folder.
+        model: The model that was fitted.
+        run_code: Rebuild the model from the copy of the user's Python file that the run keeps.
+            That runs the file, so use it only on runs that you trust.
+    """
+    folder = Path(folder)
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a run's folder.")
+    fit = read_fit(folder / DRAWS)
+    if (folder / SUMMARY).exists():
+        read_json(folder / SUMMARY)
+    source = fit.settings.get("config", {}).get("model")
+    if model is None and source is not None and (run_code or "catalog" in source):
+        model = build_model(source)
+    fit.model = model
+    return fit

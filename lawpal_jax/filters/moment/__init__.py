@@ -1,0 +1,1 @@
+"""The moment filter: its state, prediction, update and smoother."""

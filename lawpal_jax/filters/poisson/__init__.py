@@ -1,0 +1,1 @@
+"""PAL, LawPAL and the multinomial filter, and their smoother."""

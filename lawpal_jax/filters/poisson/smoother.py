@@ -1,0 +1,100 @@
+"""Backward passes over a filter's moves (Whiteley and Rimella 2021).
+
+Given the people in a cell after a sub-step, each came by one of the ways into it, in proportion
+to the filtered means. Expected values give the smoother, and multinomial draws give paths.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import Move, at_destination, departures, settle
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import ratio
+
+Attribute = Callable[[Arrays, Move, Array], Move]
+"""From the state after a sub-step, its filtered move and its number: the move that led there."""
+
+
+def origins(model: Model, move: Move) -> Arrays:
+    """The state before a sub-step."""
+    state = dict(move.stayed)
+    for name, transfer in model.structure.transfers.items():
+        if transfer.source is not None:
+            state[transfer.source] = state[transfer.source] + departures(transfer, move.flows[name])
+    return state
+
+
+def _by_destination(model: Model, per_cell: Arrays, outside: float) -> Move:
+    flows = {
+        name: jnp.full(model.structure.shape(transfer.axes), outside)
+        if transfer.target is None
+        else at_destination(model, transfer, per_cell)
+        for name, transfer in model.structure.transfers.items()
+    }
+    return Move(per_cell, flows)
+
+
+def in_proportion(model: Model) -> Attribute:
+    def attribute(after: Arrays, move: Move, _: Array) -> Move:
+        totals = _by_destination(model, settle(model, move), 1.0)
+        wanted = _by_destination(model, after, 1.0)
+        return jax.tree.map(lambda a, total, w: ratio(a, total) * w, move, totals, wanted)
+
+    return attribute
+
+
+def _ways_in(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry of a flattened move: the cell that it enters, or -1, and its rank there."""
+    structure = model.structure
+    with jax.ensure_compile_time_eval():
+        blank = {name: jnp.zeros(structure.shape(a)) for name, a in structure.compartments.items()}
+        flat, unflatten = ravel_pytree(blank)
+        numbered = _by_destination(model, unflatten(jnp.arange(len(flat)) + 1.0), 0.0)
+        cells = np.asarray(ravel_pytree(numbered)[0]).astype(int) - 1
+    order = np.argsort(cells, kind="stable")
+    ranks = np.empty_like(cells)
+    ranks[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+    return cells, np.where(cells < 0, 0, ranks)
+
+
+def at_random(model: Model, sampler: Sampler) -> Attribute:
+    cells, ranks = _ways_in(model)
+
+    def attribute(after: Arrays, move: Move, index: Array) -> Move:
+        draws, people = sampler.fork(index), ravel_pytree(after)[0]
+        means, unflatten = ravel_pytree(move)
+        table = jnp.zeros((ranks.max() + 1, len(people)))
+        table = table.at[ranks, cells].add(jnp.where(cells < 0, 0.0, means))
+        arrived = draws.multinomial(people, table)[ranks, cells]
+        # Later counts say nothing about those who left the population.
+        return unflatten(
+            jnp.where(cells < 0, draws.poisson(jnp.where(cells < 0, means, 0.0)), arrived)
+        )
+
+    return attribute
+
+
+def backward(
+    model: Model, last: Arrays, moves: Move, attribute: Attribute
+) -> tuple[Arrays, Arrays, Move]:
+    """From moves by step and sub-step: the first state, each step's state, and its total move."""
+    steps = len(next(iter(moves.stayed.values())))
+
+    def substep(after: Arrays, inputs: Any) -> tuple[Arrays, Any]:
+        move = attribute(after, *inputs)
+        return origins(model, move), (after, move)
+
+    flat = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), moves)
+    first, stacked = jax.lax.scan(
+        substep, last, (flat, jnp.arange(steps * model.substeps)), reverse=True
+    )
+    states, found = jax.tree.map(lambda array: array.reshape(steps, -1, *array.shape[1:]), stacked)
+    return first, jax.tree.map(lambda a: a[:, -1], states), jax.tree.map(lambda a: a.sum(1), found)

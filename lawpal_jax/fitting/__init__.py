@@ -1,0 +1,1 @@
+"""The objective, starting points and the Laplace approximation, and the fitters on them."""

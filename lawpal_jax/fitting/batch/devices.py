@@ -1,0 +1,98 @@
+"""Map a function over units, in chunks that suit the backend and the memory."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from lawpal_jax.errors import InputError
+from lawpal_jax.likelihood.particle_estimator import values_per_step
+from lawpal_jax.numerics.memory import bytes_of, memory_limit
+from lawpal_jax.numerics.parallel import core_count
+from lawpal_jax.numerics.xla.fusion import fused, map_in_lanes
+
+# What a gradient stores for each cell or flow in each step, in numbers: a generous bound.
+_STORED_PER_VALUE = 24
+_WIDEST_ON_ACCELERATOR = 4096
+
+
+class Plan(NamedTuple):
+    lanes: int
+    """Units that a device works on in lockstep."""
+    chunk: int
+    """Units in one call. It is a multiple of the lanes and the devices."""
+
+
+def plan_for(estimator: Any, aligned: Any, units: int, memory: float | None, cpu: Plan) -> Plan:
+    """Fit the budget, in bytes. ``cpu`` is the best plan for one CPU device with no limit."""
+    budget, devices = memory_limit() / 4 if memory is None else memory, jax.local_device_count()
+    values = values_per_step(estimator.model, aligned)
+    width = values // estimator.model.substeps if hasattr(estimator.kernel, "detailed") else 1
+    copies = (
+        estimator.kernel.particles if estimator.is_random else len(aligned.timeline.start) * width
+    )
+    working, held = 8 * _STORED_PER_VALUE * values * copies, 2 * bytes_of(aligned)
+    share = budget / (devices if devices > 1 else core_count())
+    if not share >= working + held:
+        needed = (working + held) * budget / share if budget > 0 else working + held
+        raise InputError(
+            f"The memory budget is {budget:,.0f} bytes, and this model needs {needed:,.0f}."
+        )
+    best = (
+        cpu
+        if jax.default_backend() == "cpu"
+        else Plan(_WIDEST_ON_ACCELERATOR, _WIDEST_ON_ACCELERATOR)
+    )
+    each = -(-units // max(devices, core_count()))
+    lanes = int(min(best.lanes, share // (working + held), each))
+    rounds = int(
+        min(best.chunk // lanes, (share - lanes * working) // (held * lanes), -(-each // lanes))
+    )
+    return Plan(lanes, devices * lanes * max(rounds, 1))
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _mapped(
+    function: Callable[..., Any],
+    lanes: int,
+    mesh: Mesh | None,
+    shared: Any,
+    stacked: Any,
+    is_real: Any,
+) -> Any:
+    def local(shared: Any, stacked: Any, is_real: Any) -> Any:
+        one = partial(function, shared)
+        if lanes > 1:
+            return fused(lambda: map_in_lanes(one, stacked, lanes))
+
+        def unless_filler(inputs: Any) -> Any:
+            shapes = jax.eval_shape(one, inputs[1])
+            blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+            return jax.lax.cond(inputs[0], lambda: one(inputs[1]), lambda: blank)
+
+        return jax.lax.map(unless_filler, (is_real, stacked))
+
+    if mesh is None:
+        return local(shared, stacked, is_real)
+    whole, split = PartitionSpec(), PartitionSpec("units")
+    sharded = jax.shard_map(
+        local, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
+    )
+    return sharded(shared, stacked, is_real)
+
+
+def map_chunk(function: Callable[..., Any], plan: Plan, shared: Any, stacked: Any) -> Any:
+    """Apply ``function(shared, unit)`` to at most a chunk, sharded over the local devices."""
+    count = len(jax.tree.leaves(stacked)[0])
+    rows = np.arange(plan.chunk)
+    if count < plan.chunk:
+        stacked = jax.tree.map(lambda array: array[rows % count], stacked)
+    mesh, inputs = None, (stacked, rows < count)
+    if jax.local_device_count() > 1 and plan.chunk % (jax.local_device_count() * plan.lanes) == 0:
+        mesh = Mesh(np.array(jax.local_devices()), ("units",))
+        inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec("units")))
+    results = jax.device_get(_mapped(function, plan.lanes, mesh, shared, *inputs))
+    return jax.tree.map(lambda array: array[:count], results)

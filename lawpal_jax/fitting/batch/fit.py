@@ -1,0 +1,184 @@
+"""Fit one model to many units."""
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.distributions import Distribution
+from numpyro.distributions.constraints import Constraint
+
+from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known
+from lawpal_jax.fitting.batch.devices import Plan, plan_for
+from lawpal_jax.fitting.batch.folder import (
+    BatchFit,
+    assemble,
+    open_folder,
+    save_chunk,
+    save_summary,
+)
+from lawpal_jax.fitting.batch.jobs import Job, failure
+from lawpal_jax.fitting.batch.scheduling import on_cluster, on_threads
+from lawpal_jax.fitting.batch.units import Unit, gather_units
+from lawpal_jax.fitting.descriptions import describe_target
+from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS, check_settings
+from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
+from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.provenance import record_settings
+from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
+from lawpal_jax.fitting.results.netcdf import counts_to_values, fingerprint
+from lawpal_jax.likelihood.methods import Method, as_method
+from lawpal_jax.model.parameters import as_parameter
+from lawpal_jax.numerics.parallel import progress_bar
+from lawpal_jax.numerics.safe import in_float32
+
+# On a CPU each unit runs alone, so none waits in lockstep for a slow one.
+_MLE_ON_CPU = Plan(lanes=1, chunk=64)
+
+
+def _options(given: dict[str, Any], is_bayes: bool, seed: int) -> dict[str, Any]:
+    defaults = NUTS_DEFAULTS if is_bayes else LBFGS_DEFAULTS
+    require_known("option", given, defaults, "A batch by NUTS" if is_bayes else "A batch by MLE")
+    options = defaults | given
+    require_count("The seed", seed, least=0, most=2**32 - 1)
+    if is_bayes:
+        check_settings(**options)
+    else:
+        require_count("starts", options["starts"], most=10_000)
+        require_count("iterations", options["iterations"])
+    return options
+
+
+def _identity(job: Job, target: Target, units: list[Unit], labels: list[str]) -> str:
+    """The model's code has no stable digest, so its forecasts of one unit stand in for it."""
+    params = target.fixed | target.constrain(np.full(target.size, -0.7))
+    _, *found = jax.tree.leaves(
+        target.estimator.details(params | job.values(units[0])[0], target.aligned)
+    )
+    signature = [f"{np.nansum(np.asarray(array, dtype=float)):.7g}" for array in found]
+    settings = [
+        repr(job.model),
+        repr(job.method),
+        job.start,
+        job.fixed,
+        describe_target(target),
+        job.options,
+    ]
+    contents = [[unit.label, counts_to_values(unit.data), unit.values] for unit in units]
+    return fingerprint([settings, job.seed, job.is_wide, signature, labels, contents])
+
+
+def fit_batch(
+    model: Any,
+    data: Any,
+    start: Mapping[str, Any] | None = None,
+    *,
+    priors: Mapping[str, Distribution] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    per_unit: Mapping[str, Any] | None = None,
+    constraints: Mapping[str, Constraint] | None = None,
+    method: str | Method = "lawpal",
+    out: str | Path | None = None,
+    client: Any = None,
+    memory: float | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    **options: Any,
+) -> BatchFit:
+    """Fit each unit separately, in one compilation: by MLE, or by NUTS if there are priors.
+
+    A unit that cannot be fitted fails alone, with its reason.
+
+    Args:
+        model: The model.
+        data: ``Counts`` for each unit, as a mapping from labels, a sequence or a stack. They may
+            differ in length, dates and covariates. One data set serves all of ``per_unit``.
+        start: A first value for each free parameter.
+        priors: As for ``fit_bayes``.
+        fixed: The values of the other parameters.
+        per_unit: For some parameters, a value for each unit, by label or in order. It is the
+            unit's start if the parameter is free, and otherwise its fixed value.
+        constraints: As for ``fit_mle``.
+        method: A deterministic method.
+        out: A folder in which chunks are saved as they finish. The same call resumes from it.
+        client: A ``distributed.Client``, whose workers then do the fits.
+        memory: A budget for the fits' working memory, in bytes. By default, a quarter of all.
+        seed: Each MLE uses it as ``fit_mle`` would. NUTS derives a seed from it and the label.
+        progress: Whether to show a bar on standard error.
+        **options: ``starts`` and ``iterations`` for MLE. For NUTS: ``starts``, ``chains``,
+            ``warmup``, ``draws``, ``target_accept`` and ``max_tree_depth``.
+    """
+    method, options = as_method(method), _options(options, bool(priors), seed)
+    if method.is_random:
+        raise InputError(f"A batch takes a deterministic method, and {method.name!r} is not.")
+    labels, units, failures, padding = gather_units(model, data, per_unit or {}, method)
+    start, fixed = (
+        {n: np.asarray(as_parameter(n, v)) for n, v in (given or {}).items()}
+        for given in (start, fixed)
+    )
+    job = Job(
+        model,
+        method,
+        start,
+        fixed,
+        constraints,
+        priors,
+        options,
+        seed,
+        padding,
+        _MLE_ON_CPU,
+        not in_float32(),
+    )
+    target = job.target(units[0])
+    # A fault in the model or its names is everyone's, so raise it once and now.
+    values, _ = jax.eval_shape(
+        lambda u: (target.constrain(u), target.log_density(u)), np.zeros(target.size)
+    )
+    plan = plan_for(target.estimator, target.aligned, len(units), memory, _MLE_ON_CPU)
+    job = replace(job, plan=Plan(1, 1) if priors else plan)
+    axes = parameter_labels(
+        model, {name: np.empty((1, 1, *value.shape)) for name, value in values.items()}
+    )
+    manifest = {
+        "labels": labels,
+        "entries": {name: entry_names(name, axes[name]) for name in axes},
+        "settings": record_settings(
+            "nuts" if priors else "lbfgs", seed, method=method.name, **options
+        ),
+    }
+    folder, outcomes = None if out is None else Path(out), {}
+    if folder is not None:
+        outcomes = open_folder(
+            folder, manifest | {"identity": _identity(job, target, units, labels)}
+        )
+    waiting = [unit for unit in units if unit.label not in outcomes]
+    chunks = [
+        waiting[begin : begin + job.plan.chunk] for begin in range(0, len(waiting), job.plan.chunk)
+    ]
+    refused = {
+        label: failure(reason) for label, reason in failures.items() if label not in outcomes
+    }
+    running = on_threads(job, chunks) if client is None else on_cluster(job, chunks, client)
+    with progress_bar("Fits", len(labels), progress) as advance:
+        advance(len(outcomes))
+        for finished in chain([refused] if refused else [], running):
+            if folder is not None:
+                save_chunk(folder, finished)
+            outcomes |= finished
+            advance(len(finished))
+    batch = assemble(manifest, outcomes)
+    if folder is not None:
+        save_summary(folder, batch)
+    if troubles := Counter(status for status in batch.status.values() if status != "ok"):
+        listed = ", ".join(f"{count} {status}" for status, count in troubles.items())
+        warnings.warn(
+            f"Of {len(labels)} units: {listed}. See each unit's status.",
+            LawpalWarning,
+            stacklevel=2,
+        )
+    return batch

@@ -1,0 +1,75 @@
+"""The log-likelihood, and its gradient, at many parameter sets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.batch.devices import Plan, map_chunk, plan_for
+from lawpal_jax.likelihood.estimators import Estimator
+from lawpal_jax.likelihood.methods import Method, as_method, bind
+from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.numerics.parallel import in_parallel
+from lawpal_jax.numerics.xla.fusion import CPU_LANES
+
+_ON_CPU = Plan(lanes=CPU_LANES, chunk=2048)
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    estimator: Estimator
+    gradient: bool
+
+    def __call__(self, shared: Any, varied: Any) -> Any:
+        def total(varied: Any) -> Any:
+            return self.estimator.total(shared[0] | varied, shared[1])
+
+        return jax.value_and_grad(total)(varied) if self.gradient else total(varied)
+
+
+def batch_log_likelihood(
+    model: Any,
+    params: Mapping[str, Any],
+    data: Any,
+    method: str | Method = "lawpal",
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    gradient: bool = False,
+    memory: float | None = None,
+) -> Any:
+    """The log-likelihood of one data set at each row of ``params``, on all cores and devices.
+
+    On a CPU this is several times faster than one wide ``vmap``. An invalid row gives minus
+    infinity.
+
+    Args:
+        model: The model.
+        params: Arrays with a row for each parameter set.
+        data: Its counts.
+        method: A deterministic method.
+        fixed: Values that all sets share.
+        gradient: Also return the gradient in ``params``.
+        memory: A budget in bytes. By default, a quarter of the memory.
+    """
+    if as_method(method).is_random:
+        raise InputError("batch_log_likelihood takes a deterministic method.")
+    estimator, _, aligned = bind(model, data, method)
+    varied = {name: np.asarray(as_parameter(name, values)) for name, values in params.items()}
+    sizes = {values.shape[:1] for values in varied.values()}
+    if len(sizes) != 1 or sizes & {(), (0,)} or set(varied) & set(fixed or {}):
+        raise InputError("params needs arrays of one length, and other names than fixed has.")
+    (count,), first = sizes.pop(), {name: values[0] for name, values in varied.items()}
+    prepared = prepare_parameters(model, {**(fixed or {}), **first})
+    shared = {name: prepared[name] for name in fixed or {}}, aligned
+    plan = plan_for(estimator, aligned, count, memory, _ON_CPU)
+
+    def run(begin: int) -> Any:
+        chunk = {name: values[begin : begin + plan.chunk] for name, values in varied.items()}
+        return map_chunk(_Evaluation(estimator, gradient), plan, shared, chunk)
+
+    return jax.tree.map(
+        lambda *parts: np.concatenate(parts), *in_parallel(run, range(0, count, plan.chunk))
+    )

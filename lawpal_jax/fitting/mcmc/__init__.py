@@ -1,0 +1,1 @@
+"""Posterior sampling: NUTS and particle MCMC."""

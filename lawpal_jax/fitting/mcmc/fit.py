@@ -1,0 +1,175 @@
+"""Posterior sampling."""
+
+import inspect
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import Distribution
+
+from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes
+from lawpal_jax.fitting.mcmc.nuts import ChainStart, NutsSettings, compile_ahead, run_chains
+from lawpal_jax.fitting.mcmc.pmmh import SCREEN_DEPTH, Screen, run_pmmh
+from lawpal_jax.fitting.mcmc.posterior import posterior_fit, reweighted
+from lawpal_jax.fitting.objective import Target, posterior_target
+from lawpal_jax.fitting.provenance import announce, record_settings
+from lawpal_jax.fitting.results.fit import BayesFit
+from lawpal_jax.fitting.starts import (
+    MOST_RETRIES,
+    posterior_candidates,
+    search_from_python,
+    valid_points,
+)
+from lawpal_jax.likelihood.methods import Bound, Method, as_method, bind, surrogate_for
+from lawpal_jax.numerics.parallel import in_parallel, progress_bar
+
+MOST_DRAWS = 10_000_000
+_EXACT_ALGORITHMS = ("pmmh", "delayed-acceptance", "importance")
+
+
+def check_settings(
+    starts: int, chains: int, warmup: int, draws: int, target_accept: float, max_tree_depth: int
+) -> None:
+    require_count("starts", starts, most=10_000)
+    require_count("chains", chains, most=1024)
+    require_count("warmup", warmup, least=0, most=MOST_DRAWS)
+    require_count("draws", draws, least=8)
+    require_count("chains times draws", chains * draws, most=MOST_DRAWS)
+    require_count("max_tree_depth", max_tree_depth, most=20)
+    if not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
+
+
+def _place_chains(
+    bound: Bound, target: Target, start: Any, starts: int, chains: int, seed: int
+) -> tuple[list[Mode], list[ChainStart]]:
+    rng = np.random.default_rng(seed)
+    candidates = posterior_candidates(target, start, starts + MOST_RETRIES, rng)
+    modes = find_modes(
+        target, search_from_python(target, valid_points(bound, target, candidates, starts))
+    )
+    return modes, chain_starts(target, modes, chains, rng)
+
+
+def sample_by_nuts(
+    bound: Bound,
+    target: Target,
+    method: Method,
+    start: Any,
+    *,
+    seed: int,
+    starts: int,
+    chains: int,
+    progress: bool = False,
+    **options: Any,
+) -> BayesFit:
+    nuts = NutsSettings(**options)
+    # The sampler compiles on one core while the search runs on another.
+    tasks = (
+        partial(_place_chains, bound, target, start, starts, chains, seed),
+        partial(compile_ahead, target, nuts),
+    )
+    (modes, beginnings), _ = in_parallel(lambda task: task(), tasks)
+    with progress_bar("NUTS", chains * (nuts.warmup + nuts.draws), progress) as advance:
+        run = run_chains(target, beginnings, nuts, advance)
+    settings = record_settings("nuts", seed, starts=starts, chains=chains, **options)
+    return posterior_fit(bound, target, method, run, modes, settings)
+
+
+def fit_bayes(
+    model: Any,
+    data: Any,
+    priors: Mapping[str, Distribution],
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    method: str | Method = "lawpal",
+    start: Mapping[str, Any] | None = None,
+    starts: int = 32,
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 2500,
+    target_accept: float = 0.9,
+    max_tree_depth: int = 10,
+    algorithm: str | None = None,
+    surrogate: str | Method | None = None,
+    checkpoint: str | Path | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> BayesFit:
+    """Sample the posterior, with chains in parallel, started from the best of several optima.
+
+    Args:
+        model: The model.
+        data: Its counts.
+        priors: A NumPyro distribution for each free parameter.
+        fixed: The values of the other parameters.
+        method: The likelihood.
+        start: Values from which to search, besides draws from the prior.
+        starts: How many searches for the mode to make.
+        chains: How many chains to run.
+        warmup: Iterations of tuning in each chain, which are dropped.
+        draws: Iterations kept from each chain.
+        target_accept: The acceptance rate that the step size is tuned for.
+        max_tree_depth: The most doublings of a trajectory.
+        algorithm: ``"nuts"`` for a deterministic method. For a particle method, ``"pmmh"`` (the
+            default), ``"delayed-acceptance"`` or ``"importance"``.
+        surrogate: For a particle method: the deterministic one that places the chains, screens
+            proposals or is corrected. By default, the most accurate that takes the model.
+        checkpoint: For a particle method: a file that keeps its progress. The same call resumes
+            from it, with the same result.
+        seed: The same seed gives the same draws.
+        progress: Whether to show a bar on standard error.
+    """
+    options: dict[str, Any] = {"starts": starts, "chains": chains, "warmup": warmup, "draws": draws}
+    tuning: dict[str, Any] = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
+    check_settings(**options, **tuning)
+    require_count("The seed", seed, least=0, most=2**32 - 1)
+    method = as_method(method)
+    allowed = _EXACT_ALGORITHMS if method.is_random else ("nuts",)
+    algorithm = algorithm or allowed[0]
+    require_known("algorithm", [algorithm], allowed, f"For method {method.name!r}")
+    if not method.is_random and (surrogate is not None or checkpoint is not None):
+        raise InputError("surrogate and checkpoint are for particle methods.")
+    bound = bind(model, data, method)
+    guide_method = surrogate_for(bound, surrogate) if method.is_random else method
+    guide = bind(model, data, guide_method) if method.is_random else bound
+    target = posterior_target(guide, priors, fixed, start)
+    labels = {"algorithm": algorithm, "surrogate": guide_method.name}
+    if algorithm in ("nuts", "importance"):
+        fit = sample_by_nuts(
+            guide, target, method, start, seed=seed, progress=progress, **options, **tuning
+        )
+        if method.is_random:
+            fit = reweighted(fit, bound, guide, checkpoint, progress)
+            fit.settings |= labels
+        return announce(fit)
+    modes, beginnings = _place_chains(guide, target, start, starts, chains, seed)
+    exact, (peak, factor, _) = posterior_target(bound, priors, fixed, start), modes[0]
+    screen = (
+        Screen(target, peak.value - SCREEN_DEPTH - target.size) if algorithm != "pmmh" else None
+    )
+    positions = [beginning.point.position for beginning in beginnings]
+    run = run_pmmh(
+        bound,
+        exact,
+        screen,
+        positions,
+        peak.position,
+        factor,
+        warmup,
+        draws,
+        seed,
+        checkpoint,
+        progress,
+    )
+    settings = record_settings(algorithm, seed, **options) | labels
+    return announce(posterior_fit(bound, exact, method, run, modes, settings))
+
+
+NUTS_DEFAULTS: dict[str, Any] = {
+    name: inspect.signature(fit_bayes).parameters[name].default
+    for name in inspect.signature(check_settings).parameters
+}

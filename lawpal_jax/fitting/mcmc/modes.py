@@ -1,0 +1,76 @@
+"""The posterior's modes, and where each chain starts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lawpal_jax.fitting.maximise import Point, Summit, curvature_at, evaluate_compiled
+from lawpal_jax.fitting.mcmc.nuts import ChainStart
+from lawpal_jax.fitting.mcmc.preconditioner import normal_frame
+from lawpal_jax.fitting.objective import Target
+
+# A summit this far below the best holds no mass worth a Hessian.
+_DEPTH = 15.0
+_LEAST_SHARE = 0.01
+
+
+class Mode(NamedTuple):
+    point: Point
+    factor: np.ndarray
+    """A square root of the covariance of the normal approximation."""
+    share: float = 1.0
+    """Its part of the posterior's mass, by that approximation."""
+
+
+def covariance_root(matrix: np.ndarray) -> np.ndarray:
+    """Invert a curvature. Where it is flat or wrong in sign, fall back on a modest scale."""
+    scales = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-8))
+    values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales))
+    return scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
+
+
+def distinct_summits(summits: list[Summit], curvature_of: Any) -> list[Mode]:
+    """Merge summits within two sds of a higher one, and keep those with 1% of the mass."""
+    modes: list[Mode] = []
+    for point, _ in summits:
+        if point.value < summits[0].best.value - _DEPTH:
+            break
+        gaps = [np.linalg.solve(m.factor, point.position - m.point.position) for m in modes]
+        if any(np.linalg.norm(gap) < 2 for gap in gaps):
+            continue
+        matrix = curvature_of(point.position)
+        factor = covariance_root(matrix)
+        is_summit = (
+            np.linalg.eigvalsh(matrix)[0] > 0 and np.linalg.norm(point.gradient @ factor) < 1
+        )
+        if is_summit or not modes:
+            modes.append(Mode(point, factor))
+    log_masses = np.array([mode.point.value + np.linalg.slogdet(mode.factor)[1] for mode in modes])
+    shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
+    weighed = [mode._replace(share=float(share)) for mode, share in zip(modes, shares, strict=True)]
+    return sorted((m for m in weighed if m.share >= _LEAST_SHARE), key=lambda mode: -mode.share)
+
+
+def find_modes(target: Target, summits: list[Summit]) -> list[Mode]:
+    return distinct_summits(summits, lambda position: curvature_at(target, position))
+
+
+def chain_starts(
+    target: Target, modes: list[Mode], chains: int, rng: np.random.Generator
+) -> list[ChainStart]:
+    """Scatter the chains around the main mode. Each other mode gets one, so R-hat can see it."""
+    others, starts = list(range(1, min(len(modes), chains))), []
+    for number in [0] * (chains - len(others)) + others:
+        mode = modes[number]
+        centre = mode.point.position
+        offset = (mode.factor @ rng.standard_normal(target.size)).astype(centre.dtype)
+        # Pull back until the start is no worse than a typical draw.
+        for _ in range(30):
+            point = jax.device_get(evaluate_compiled(target, centre + offset))
+            if point.value > mode.point.value - 2 * target.size - 5:
+                break
+            offset = offset / 2
+        key = rng.integers(2**32, size=2, dtype=np.uint32)
+        starts.append(ChainStart(number, normal_frame(centre, mode.factor), point, key))
+    return starts

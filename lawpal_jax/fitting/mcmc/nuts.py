@@ -1,0 +1,224 @@
+"""NumPyro's NUTS transition, run in short compiled stretches on a thread for each chain.
+
+The warm-up's linear algebra happens between stretches, so that each is one kernel.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.infer.hmc_util import (
+    IntegratorState,
+    build_tree,
+    dual_averaging,
+    euclidean_kinetic_energy,
+    velocity_verlet,
+)
+
+from lawpal_jax.fitting.maximise import Point, evaluate_compiled
+from lawpal_jax.fitting.mcmc.preconditioner import Frame, normal_frame, refined
+from lawpal_jax.fitting.objective import Target
+from lawpal_jax.numerics.parallel import in_parallel
+from lawpal_jax.numerics.xla.fusion import fused
+from lawpal_jax.numerics.xla.scan import with_invariants_hoisted
+
+# Iterations between returns to Python, which updates the progress bar and notices an interrupt.
+_STRETCH = 50
+# The frame is fitted again after these shares of the warm-up.
+_REFITS = (0.1, 0.25, 0.5, 0.85)
+_, _tune = dual_averaging()
+
+
+class NutsSettings(NamedTuple):
+    warmup: int
+    draws: int
+    target_accept: float
+    max_tree_depth: int
+
+
+class ChainStart(NamedTuple):
+    mode: int
+    """Chains of one mode share their warm-up draws."""
+    frame: Frame
+    point: Point
+    key: Any
+
+
+class Chain(NamedTuple):
+    positions: Any
+    stats: dict[str, Any]
+
+
+class _State(NamedTuple):
+    """In the frame's coordinates."""
+
+    here: IntegratorState
+    tuning: Any
+    key: Any
+
+
+_STATS = {
+    "lp": float,
+    "energy": float,
+    "diverging": bool,
+    "n_steps": int,
+    "acceptance_rate": float,
+    "step_size": float,
+}
+
+
+@partial(jax.jit, static_argnums=6)
+def _stretch(
+    target: Target,
+    frame: Frame,
+    state: _State,
+    length: Array,
+    is_tuning: Array,
+    target_accept: Array,
+    depth: int,
+) -> tuple[_State, Chain]:
+    """Take ``length`` iterations. The arrays returned have ``_STRETCH`` rows."""
+    ones = jnp.ones_like(state.here.z)
+
+    def log_stretch(coordinates: Array) -> Array:
+        return jnp.log(frame.position(coordinates)[1]).sum()
+
+    def whole() -> tuple[_State, Chain]:
+        log_prior = with_invariants_hoisted(target.log_prior, ones)
+
+        def potential(coordinates: Array) -> Array:
+            position = frame.position(coordinates)[0]
+            value = log_prior(position) + target.log_likelihood(position) + log_stretch(coordinates)
+            return jnp.where(value < jnp.inf, -value, jnp.inf)
+
+        _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
+
+        def iterate(index: Array, carry: tuple[_State, Chain]) -> tuple[_State, Chain]:
+            (here, tuning, key), chain = carry
+            key, for_momentum, for_tree = jax.random.split(key, 3)
+            step_size = jnp.exp(jnp.where(is_tuning, tuning[0], tuning[1]))
+            here = here._replace(r=jax.random.normal(for_momentum, ones.shape))
+            tree = build_tree(
+                leapfrog,
+                euclidean_kinetic_energy,
+                here,
+                ones,
+                step_size,
+                for_tree,
+                max_tree_depth=depth,
+            )
+            here = IntegratorState(tree.z_proposal, ones, tree.z_proposal_pe, tree.z_proposal_grad)
+            acceptance = tree.sum_accept_probs / tree.num_proposals
+            tuning = jax.tree.map(
+                partial(jnp.where, is_tuning), _tune(target_accept - acceptance, tuning), tuning
+            )
+            log_density = -here.potential_energy - log_stretch(here.z)
+            stats = (
+                log_density,
+                tree.z_proposal_energy,
+                tree.diverging,
+                tree.num_proposals,
+                acceptance,
+                step_size,
+            )
+            row = Chain(frame.position(here.z)[0], dict(zip(_STATS, stats, strict=True)))
+            return _State(here, tuning, key), jax.tree.map(
+                lambda rows, new: rows.at[index].set(new), chain, row
+            )
+
+        blank = {name: jnp.zeros(_STRETCH, kind) for name, kind in _STATS.items()}
+        return jax.lax.fori_loop(
+            0, length, iterate, (state, Chain(jnp.zeros((_STRETCH, len(ones))), blank))
+        )
+
+    return fused(whole)
+
+
+def _state_in(frame: Frame, point: Point, log_step: float, key: Any) -> _State:
+    """Express a point in a frame, and begin tuning the step size afresh."""
+    v, coordinates = frame.unskewed(point.position), frame.coordinates(point.position)
+    slopes = frame.position(coordinates)[1]
+    gradient = (point.gradient * slopes + frame.skew / (v * v + 1) ** 1.5 / slopes) @ frame.factor
+    here = IntegratorState(coordinates, 0 * v + 1, -point.value - np.log(slopes).sum(), -gradient)
+    # Dual averaging's state: the log step, its average, the mean error, the count, the centre.
+    tuning = log_step, log_step, 0.0, 0, log_step + np.log(2)
+    return _State(
+        _as_numbers(here, point.position.dtype), _as_numbers(tuning, point.position.dtype), key
+    )
+
+
+def _as_numbers(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: np.asarray(x, np.int32 if isinstance(x, int) else dtype), tree)
+
+
+def compile_ahead(target: Target, settings: NutsSettings) -> None:
+    origin = np.zeros(target.size, jnp.result_type(float))
+    frame = normal_frame(origin, np.eye(target.size))
+    state = _state_in(frame, Point(origin, 0.0, origin), 0.0, np.zeros(2, np.uint32))
+    inputs = jax.device_put(
+        (target, _as_numbers(frame, origin.dtype), state), jax.local_devices()[0]
+    )
+    _stretch(*inputs, 0, False, settings.target_accept, settings.max_tree_depth)
+
+
+def _joined(parts: list[Chain]) -> Chain:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def run_chains(
+    target: Target, starts: list[ChainStart], settings: NutsSettings, advance: Callable[[int], None]
+) -> Chain:
+    """Arrays by chain and draw, without the warm-up. Chains spread over the local devices."""
+    devices, dtype = jax.local_devices(), starts[0].point.position.dtype
+    frames = [start.frame for start in starts]
+    states = [_state_in(start.frame, start.point, np.log(0.25), start.key) for start in starts]
+
+    def run_all(length: int, is_tuning: bool) -> list[Chain]:
+        stop = threading.Event()
+
+        def run(index: int) -> Chain:
+            inputs = target, _as_numbers(frames[index], dtype), states[index]
+            own, frame, state = jax.device_put(inputs, devices[index % len(devices)])
+            parts: list[Chain] = []
+            for size in np.diff([*range(0, length, _STRETCH), length]).tolist():
+                if parts and stop.is_set():
+                    break
+                state, part = _stretch(
+                    own,
+                    frame,
+                    state,
+                    size,
+                    is_tuning,
+                    settings.target_accept,
+                    settings.max_tree_depth,
+                )
+                parts.append(jax.tree.map(lambda rows, size=size: np.asarray(rows)[:size], part))
+                advance(size)
+            states[index] = jax.device_get(state)
+            return _joined(parts)
+
+        return in_parallel(run, range(len(starts)), on_exit=stop.set)
+
+    refits = [int(share * settings.warmup) for share in _REFITS if settings.warmup >= 100]
+    windows: list[list[Chain]] = []
+    for begin, end in pairwise(sorted({0, *refits, settings.warmup})):
+        windows.append(run_all(end - begin, is_tuning=True))
+        for index, start in enumerate(starts if end in refits else []):
+            peers = [
+                w[i].positions
+                for w in windows[-2:]
+                for i, other in enumerate(starts)
+                if other.mode == start.mode
+            ]
+            frames[index] = refined(frames[index], np.concatenate(peers).astype(float))
+            point = jax.device_get(evaluate_compiled(target, windows[-1][index].positions[-1]))
+            states[index] = _state_in(
+                frames[index], point, float(states[index].tuning[1]), states[index].key
+            )
+    return jax.tree.map(lambda *parts: np.stack(parts), *run_all(settings.draws, is_tuning=False))

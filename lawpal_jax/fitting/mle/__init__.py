@@ -1,0 +1,1 @@
+"""Maximum likelihood: by gradients, iterated filtering or EM."""

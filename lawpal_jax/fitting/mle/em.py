@@ -1,0 +1,165 @@
+"""Expectation-maximisation with the multinomial smoother (Whiteley and Rimella 2021)."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.filters.poisson.smoother import backward, in_proportion
+from lawpal_jax.likelihood.evaluation import why_impossible
+from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import Move
+from lawpal_jax.model.parameters import prepare_parameters
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.model.streams import gather
+from lawpal_jax.numerics.safe import ratio
+
+MOST_GRID_POINTS = 100_000
+
+
+class EmResult(NamedTuple):
+    params: dict[str, np.ndarray]
+    """The best point visited, with the fixed values. It is not always the last."""
+    log_likelihood: float
+    iteration: int
+    """The number of steps that led to it."""
+    history: np.ndarray
+    """The log-likelihood at the start and after each step, for the best point of the grid."""
+
+
+def _is_named(value: Any, names: Sequence[str]) -> bool:
+    return isinstance(value, str) and value in names
+
+
+def _refuse_unsolvable(model: Model, free: Sequence[str]) -> None:
+    structure, solved = model.structure, []
+    for source in structure.compartments:
+        exits = structure.exits(source, "flow").values()
+        plain = all(item.speed == 1 and not item.shift and not item.across for item in exits)
+        if plain and all(_is_named(item.value, free) for item in exits):
+            solved += [item.value for item in exits]
+    values = [item.value for item in structure.transfers.values()]
+    for stream in model.streams.values():
+        values.append(stream.reporting)
+        if (
+            stream.misreporting is None
+            and stream.weekday is None
+            and _is_named(stream.reporting, free)
+        ):
+            solved.append(stream.reporting)
+    for name in free:
+        if name not in solved or sum(_is_named(value, [name]) for value in values) > 1:
+            raise InputError(
+                f"EM has no closed form for {name!r}. It estimates names that stand alone, once, "
+                "as a reporting probability or as all the exits of a compartment. Fix it, put it "
+                "in grid, or use fit_mle."
+            )
+
+
+def _pooled(total: Array, like: Array) -> Array:
+    """Sum over the steps, and over the strata that a parameter is shared by."""
+    total = total.sum(tuple(range(total.ndim - like.ndim)))
+    return total.sum(
+        tuple(axis for axis, size in enumerate(like.shape) if size == 1), keepdims=True
+    )
+
+
+def _maximise(
+    model: Model, params: Arrays, free: Sequence[str], states: Arrays, moves: Move, counts: Arrays
+) -> Arrays:
+    updated = dict(params)
+    for source in model.structure.compartments:
+        exits = model.structure.exits(source, "flow")
+        for name, transfer in exits.items():
+            if not _is_named(transfer.value, free):
+                continue
+            old = params[str(transfer.value)]
+            moved, stayed = _pooled(moves.flows[name], old), _pooled(moves.stayed[source], old)
+            left = sum(_pooled(moves.flows[other], old) for other in exits)
+            rate = jnp.log1p(ratio(left, stayed)) / model.dt * ratio(moved, left)
+            new = rate if transfer.is_rate else ratio(moved, left + stayed)
+            updated[str(transfer.value)] = jnp.where(stayed > 0, new, old)
+    for name, channel in model.structure.channels.items():
+        if _is_named(channel.stream.reporting, free):
+            old, seen = params[str(channel.stream.reporting)], ~jnp.isnan(counts[name])
+            truth = jax.vmap(partial(gather, model, name))(
+                moves.flows if channel.is_incidence else states
+            )
+            reported, total = (_pooled(jnp.where(seen, x, 0.0), old) for x in (counts[name], truth))
+            new = jnp.minimum(ratio(reported, total), 1.0)
+            updated[str(channel.stream.reporting)] = jnp.where(total > 0, new, old)
+    return updated
+
+
+@partial(jax.jit, static_argnums=(0, 3, 4))
+def em_steps(
+    estimator: Any, params: Arrays, aligned: Any, free: tuple[str, ...], iterations: int
+) -> tuple[Arrays, Array]:
+    """The start and each step's parameters, and their log-likelihoods."""
+    model = estimator.model
+
+    def step(here: Arrays, _: Any) -> tuple[Arrays, Any]:
+        run = estimator.history(here, aligned)
+        _, states, moves = backward(model, run.last.state, run.kept, in_proportion(model))
+        improved = _maximise(model, here, free, states, moves, aligned.counts)
+        return improved, (here, run.log_likelihood)
+
+    return jax.lax.scan(step, params, length=iterations + 1)[1]
+
+
+def fit_em(
+    model: Model,
+    data: Any,
+    start: Mapping[str, Any],
+    *,
+    fixed: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Sequence[float]] | None = None,
+    iterations: int = 100,
+) -> EmResult:
+    """Estimate rates and reporting probabilities by EM on the multinomial filter.
+
+    The smoother is approximate, so the likelihood can fall from one step to the next. The best
+    point visited is returned, and it is in general not the maximum that ``fit_mle`` finds.
+
+    Args:
+        model: The model.
+        data: Its counts.
+        start: A first value for each parameter that EM estimates.
+        fixed: The values of other parameters.
+        grid: Values to try for parameters without a closed form. EM runs at each combination.
+        iterations: The number of steps.
+    """
+    require_count("iterations", iterations, most=100_000)
+    bound, grid = bind(model, data, "multinomial"), grid or {}
+    if bound.data.completeness:
+        raise InputError("EM does not take incomplete counts. Use fit_mle.")
+    names = [*start, *(fixed or {}), *grid]
+    for name in {name for name in names if names.count(name) > 1}:
+        raise InputError(f"Parameter {name!r} is in more than one of start, fixed and grid.")
+    _refuse_unsolvable(model, list(start))
+    points = int(np.prod([len(values) for values in grid.values()]))
+    require_count("The size of the grid", points, most=MOST_GRID_POINTS)
+    best = None
+    for point in product(*grid.values()):
+        params = prepare_parameters(
+            model, {**start, **(fixed or {}), **dict(zip(grid, point, strict=True))}
+        )
+        visited, history = jax.device_get(
+            em_steps(bound.estimator, params, bound.aligned, tuple(start), iterations)
+        )
+        step = int(np.argmax(history))
+        if best is None or history[step] > best.log_likelihood:
+            found = {name: visited[name][step] for name in params}
+            best = EmResult(found, float(history[step]), step, history)
+    assert best is not None
+    if best.log_likelihood == -np.inf:
+        reason = why_impossible(bound, bound.estimator.details(best.params, bound.aligned))
+        raise InputError(f"EM has no valid starting point. {reason}")
+    return best

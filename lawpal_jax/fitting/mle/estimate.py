@@ -1,0 +1,121 @@
+"""Turn a summit into a judged fit, with standard errors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import biject_to
+from numpyro.distributions.transforms import IdentityTransform
+
+from lawpal_jax.fitting.descriptions import describe_target
+from lawpal_jax.fitting.maximise import Laplace, Point
+from lawpal_jax.fitting.mcmc.diagnostics import Verdict
+from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.results.fit import MleFit, parameter_labels
+from lawpal_jax.likelihood.methods import Bound, Method
+from lawpal_jax.model.scope import Arrays
+
+APPROXIMATE_DRAWS = 1000
+# Converged means that a Newton step would gain less than this in log-likelihood.
+LARGEST_SHORTFALL = 0.01
+# On a log or logit scale, a flat direction this far out has run into its bound.
+_AT_BOUND = 4.0
+
+
+def bounded_entries(target: Target) -> np.ndarray:
+    def is_bounded(name: str) -> bool:
+        transform = biject_to(target.supports[name])
+        return not isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
+
+    return np.array([is_bounded(name) for name in target.owners])
+
+
+def judge_summit(target: Target, point: Point, normal: Laplace, is_bounded: np.ndarray) -> Verdict:
+    def names(entries: np.ndarray) -> str:
+        return ", ".join(dict.fromkeys(np.array(target.owners)[entries]))
+
+    at_bound = normal.flat & is_bounded & (np.abs(point.position) > _AT_BOUND)
+    loose = normal.confounded | (normal.flat & ~at_bound)
+    status, notes = "ok", []
+    if at_bound.any():
+        notes.append(
+            f"The estimate lies at a bound in {names(at_bound)}: it has no standard error."
+        )
+    if loose.any():
+        status = "not identified"
+        notes.append(f"The data do not identify {names(loose)}. Fix one, or use a prior.")
+    if normal.shortfall > LARGEST_SHORTFALL:
+        status = "not converged"
+        notes.append("The optimiser stopped short of a maximum. Try more iterations or starts.")
+    return Verdict(status, notes)
+
+
+def on_natural_scale(target: Target, position: Array, offsets: Array) -> tuple[Arrays, Array]:
+    """Values at the position and at each offset from it, and the Jacobian at the position."""
+
+    def flat(position: Array) -> Array:
+        values = target.constrain(position)
+        return jnp.concatenate([values[name].ravel() for name, _ in target.layout])
+
+    positions = jnp.concatenate([position[None], position + offsets])
+    return jax.vmap(target.constrain)(positions), jax.jacfwd(flat)(position)
+
+
+_on_natural_scale = jax.jit(on_natural_scale)
+
+
+def standard_errors(
+    target: Target, estimate: Mapping[str, np.ndarray], jacobian: np.ndarray, normal: Laplace
+) -> tuple[dict[str, dict[str, np.ndarray]], np.ndarray]:
+    """The delta method. Returns the summary's columns, and the covariance."""
+    root = jacobian @ normal.factor
+    root[np.any(jacobian[:, normal.flat | normal.confounded] != 0, axis=1)] = np.nan
+    covariance = root @ root.T
+    sizes = [estimate[name].size for name, _ in target.layout]
+    errors = np.split(np.sqrt(np.diag(covariance)), np.cumsum(sizes)[:-1])
+    return {
+        name: {"estimate": estimate[name], "se": error.reshape(estimate[name].shape)}
+        for (name, _), error in zip(target.layout, errors, strict=True)
+    }, covariance
+
+
+def likelihood_findings(value: float, size: int) -> dict[str, Any]:
+    return {"log_likelihood": float(value), "aic": 2 * size - 2 * float(value)}
+
+
+def optimum_fit(
+    bound: Bound,
+    target: Target,
+    method: Method,
+    point: Point,
+    normal: Laplace,
+    verdict: Verdict,
+    info: dict[str, Any],
+    settings: dict[str, Any],
+) -> MleFit:
+    noise = np.random.default_rng(settings["seed"]).standard_normal(
+        (APPROXIMATE_DRAWS, target.size)
+    )
+    values, jacobian = jax.device_get(
+        _on_natural_scale(target, point.position, noise @ normal.factor.T)
+    )
+    estimate = {name: np.asarray(values[name][0]) for name, _ in target.layout}
+    table, covariance = standard_errors(target, estimate, jacobian, normal)
+    draws = {name: values[name][None, 1:] for name in estimate}
+    return MleFit(
+        model=bound.estimator.model,
+        data=bound.data,
+        method=method,
+        fixed={name: np.asarray(value) for name, value in target.fixed.items()},
+        status=verdict.status,
+        warnings=verdict.warnings,
+        draws=draws,
+        statistics=table,
+        labels=parameter_labels(bound.estimator.model, draws),
+        info=likelihood_findings(point.value, target.size) | info,
+        settings=settings | describe_target(target),
+        covariance=covariance,
+    )

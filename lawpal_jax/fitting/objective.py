@@ -1,0 +1,169 @@
+"""A log density over one unconstrained vector, which optimisers and samplers work on."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions.constraints import Constraint
+
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.likelihood.estimators import Estimator
+from lawpal_jax.likelihood.methods import Bound
+from lawpal_jax.model.declaration import parameter_shape, parameter_support
+from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.model.scope import Arrays
+
+Shape = tuple[int, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Target:
+    """A pytree: other data, priors and fixed values of the same shapes compile nothing."""
+
+    estimator: Estimator = field(metadata={"static": True})
+    layout: tuple[tuple[str, Shape], ...] = field(metadata={"static": True})
+    """Each free parameter's name and unconstrained shape, in the vector's order."""
+    aligned: Any
+    fixed: Arrays
+    supports: dict[str, Constraint]
+    priors: dict[str, Distribution]
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for _, shape in self.layout)
+
+    @property
+    def owners(self) -> list[str]:
+        """The parameter behind each entry of the vector."""
+        return [name for name, shape in self.layout for _ in range(math.prod(shape))]
+
+    def pieces(self, position: Array) -> Arrays:
+        ends = np.cumsum([math.prod(shape) for _, shape in self.layout])
+        parts = zip(self.layout, jnp.split(position, ends[:-1]), strict=True)
+        return {name: part.reshape(shape) for (name, shape), part in parts}
+
+    def constrain(self, position: Any) -> Arrays:
+        return {n: biject_to(self.supports[n])(u) for n, u in self.pieces(position).items()}
+
+    def unconstrain(self, values: Mapping[str, Any]) -> Array:
+        parts = [biject_to(self.supports[n]).inv(jnp.asarray(values[n])) for n, _ in self.layout]
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
+
+    def log_prior(self, position: Array) -> Array:
+        """The prior's density on the unconstrained scale, or 0 if there is none."""
+        total, pieces = jnp.zeros(()), self.pieces(position)
+        for name, prior in self.priors.items():
+            transform = biject_to(self.supports[name])
+            value = transform(pieces[name])
+            jacobian = transform.log_abs_det_jacobian(pieces[name], value)
+            total = total + jnp.sum(prior.log_prob(value)) + jnp.sum(jacobian)
+        return total
+
+    def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
+        return self.estimator.total(self.fixed | self.constrain(position), self.aligned, key)
+
+    def log_density(self, position: Array, key: Array | None = None) -> Array:
+        value = self.log_prior(position) + self.log_likelihood(position, key)
+        return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+
+@jax.jit
+def constrain_all(target: Target, positions: Array) -> Arrays:
+    return jax.vmap(target.constrain)(positions)
+
+
+@jax.jit
+def unconstrain_one(target: Target, values: Arrays) -> tuple[Array, dict[str, Array]]:
+    """The position of the given values, and whether each lies strictly within its support."""
+    position = target.unconstrain(values)
+    inside = {
+        name: jnp.all(target.supports[name](values[name])) & jnp.all(jnp.isfinite(piece))
+        for name, piece in target.pieces(position).items()
+    }
+    return position, inside
+
+
+def position_of(target: Target, values: Mapping[str, Any], nudged: bool = False) -> np.ndarray:
+    """With ``nudged``, a value that sits on a bound, as an estimate may, moves just inside."""
+    position, inside = jax.device_get(
+        unconstrain_one(target, {n: values[n] for n, _ in target.layout})
+    )
+    if nudged:
+        return np.nan_to_num(position, posinf=30.0, neginf=-30.0)
+    for name in inside:
+        if not inside[name]:
+            raise InputError(
+                f"The starting value of {name!r}, {values[name]}, is not strictly within its "
+                f"support, {target.supports[name]}."
+            )
+    return np.asarray(position)
+
+
+def _build(
+    bound: Bound,
+    shapes: Mapping[str, Shape],
+    supports: dict[str, Constraint],
+    priors: dict[str, Distribution],
+    fixed: Mapping[str, Any] | None,
+) -> Target:
+    if not shapes:
+        raise InputError("No parameter is free, so there is nothing to fit.")
+    for name in set(shapes) & set(fixed or {}):
+        raise InputError(f"Parameter {name!r} is both fixed and fitted. Choose one.")
+    layout = []
+    for name, shape in shapes.items():
+        try:
+            layout.append((name, tuple(biject_to(supports[name]).inverse_shape(shape))))
+        except NotImplementedError:
+            raise InputError(
+                f"Parameter {name!r} needs a continuous NumPyro support, not {supports[name]}."
+            ) from None
+    placeholders = {name: np.ones(shape) for name, shape in shapes.items()}
+    prepared = prepare_parameters(bound.estimator.model, {**(fixed or {}), **placeholders})
+    held = {name: prepared[name] for name in fixed or {}}
+    return Target(bound.estimator, tuple(layout), bound.aligned, held, supports, priors)
+
+
+def likelihood_target(
+    bound: Bound,
+    start: Mapping[str, Any],
+    fixed: Mapping[str, Any] | None,
+    constraints: Mapping[str, Constraint] | None,
+) -> Target:
+    require_known("free parameter", constraints or {}, start, "constraints")
+    model = bound.estimator.model
+    supports = {name: parameter_support(model, name) for name in start} | dict(constraints or {})
+    shapes = {name: as_parameter(name, value).shape for name, value in start.items()}
+    return _build(bound, shapes, supports, {}, fixed)
+
+
+def posterior_target(
+    bound: Bound,
+    priors: Mapping[str, Distribution],
+    fixed: Mapping[str, Any] | None,
+    start: Mapping[str, Any] | None,
+) -> Target:
+    """A scalar prior on an array applies to each entry."""
+    require_known("free parameter", start or {}, priors, "start")
+    shapes = {}
+    for name, prior in priors.items():
+        if not isinstance(prior, Distribution):
+            raise InputError(
+                f"The prior of {name!r} must be a NumPyro distribution, not {prior!r}."
+            )
+        own = parameter_shape(bound.estimator.model, name), np.shape((start or {}).get(name, 0.0))
+        try:
+            shapes[name] = tuple(np.broadcast_shapes(prior.shape(), *own))
+        except ValueError:
+            raise InputError(
+                f"The prior of {name!r} has shape {prior.shape()}, not {max(own)}."
+            ) from None
+    supports: dict[str, Any] = {name: prior.support for name, prior in priors.items()}
+    return _build(bound, shapes, supports, dict(priors), fixed)

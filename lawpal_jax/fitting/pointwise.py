@@ -1,0 +1,61 @@
+"""Filter again at each draw, for what a fit reports beyond its parameters."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.data.alignment import grid_for
+from lawpal_jax.filters.poisson.update import unconfined
+from lawpal_jax.fitting.objective import Target
+from lawpal_jax.likelihood.methods import Bound, Method
+from lawpal_jax.numerics.parallel import in_parallel
+from lawpal_jax.numerics.xla.fusion import fused
+
+_BLOCK = 250
+
+
+def count_excess(target: Target, position: Array) -> Array:
+    """How many reporting probabilities exceed 1, which only the Gaussian rule allows."""
+    if getattr(target.estimator.kernel, "rule", None) is not unconfined:
+        return jnp.zeros((), int)
+    return target.estimator.details(
+        target.fixed | target.constrain(position), target.aligned
+    ).reporting_above_one
+
+
+@jax.jit
+def _terms_and_excess(target: Target, positions: Array) -> tuple[Array, Array]:
+    def one(position: Array) -> tuple[Array, Array]:
+        terms = target.estimator.terms(target.fixed | target.constrain(position), target.aligned)
+        return terms, count_excess(target, position)
+
+    return fused(lambda: jax.lax.map(one, positions))
+
+
+def refilter(bound: Bound, target: Target, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each position: the terms by report time, and how many probabilities exceed 1."""
+    size = min(_BLOCK, len(positions))
+    padded = np.resize(positions, (-(-len(positions) // size) * size, positions.shape[1]))
+    blocks = in_parallel(
+        lambda block: jax.device_get(_terms_and_excess(target, block)),
+        padded.reshape(-1, size, positions.shape[1]),
+    )
+    terms, excess = (np.concatenate(parts)[: len(positions)] for parts in zip(*blocks, strict=True))
+    return terms[:, grid_for(bound.estimator.model, bound.data).report_steps], excess
+
+
+def excess_findings(method: Method, excess: np.ndarray) -> tuple[dict[str, Any], list[str]]:
+    """How often the Gaussian rule used a reporting probability above 1."""
+    if method.name != "lawpal-gaussian":
+        return {}, []
+    share, mean = float(np.mean(excess > 0)), float(np.mean(excess))
+    where = "at the estimate" if len(excess) == 1 else f"in {share:.0%} of the draws"
+    note = (
+        f"A reporting probability exceeds 1 {where}, which is impossible. "
+        "Method 'lawpal' confines it to [0, 1]."
+    )
+    findings = {"reporting_above_one": {"share_of_draws": share, "mean_count": mean}}
+    return findings, [note] if share else []

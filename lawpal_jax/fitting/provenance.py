@@ -1,0 +1,37 @@
+"""What a result records about how it was made."""
+
+import platform
+import warnings
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+
+from lawpal_jax.errors import LawpalWarning
+from lawpal_jax.fitting.results.fit import Fit
+
+SomeFit = TypeVar("SomeFit", bound=Fit)
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in ("lawpal-jax", "jax", "jaxlib", "numpyro", "optax", "numpy", "arviz", "xarray"):
+        try:
+            versions[name] = version(name)
+        except PackageNotFoundError:
+            versions[name] = "unknown"
+    return versions
+
+
+def record_settings(algorithm: str, seed: int, **settings: Any) -> dict[str, Any]:
+    precision = str(jnp.result_type(float))
+    common = {"algorithm": algorithm, "seed": int(seed), "precision": precision}
+    return common | settings | {"versions": library_versions()}
+
+
+def announce(fit: SomeFit) -> SomeFit:
+    for message in fit.warnings:
+        warnings.warn(message, LawpalWarning, stacklevel=3)
+    return fit

@@ -1,1 +1,0 @@
-"""The method table, the NumPyro factor, the fitters, and their results."""

@@ -1,0 +1,56 @@
+"""All streams as one array, with a row for each time at which any of them reports."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.data.alignment import Grid, grid_for, report_shape, stream_counts
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.model.streams import stream_shape
+
+
+def joined_shape(model: Any, data: Counts) -> tuple[int, ...]:
+    """A lone stream keeps its own axes. Several are flattened side by side."""
+    shapes = [report_shape(model, data, name) for name in model.streams]
+    return shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
+
+
+def join_streams(model: Any, data: Counts) -> Array:
+    grid = grid_for(model, data)
+    if len(model.streams) == 1:
+        return jnp.asarray(stream_counts(model, data, next(iter(model.streams))))
+    columns = []
+    for name, steps in grid.steps.items():
+        values = stream_counts(model, data, name).reshape(*data.batch_shape, len(steps), -1)
+        rows = np.minimum(np.searchsorted(steps, grid.report_steps), len(steps) - 1)
+        reported = (steps[rows] == grid.report_steps)[:, None]
+        columns.append(jnp.where(reported, values[..., rows, :], jnp.nan))
+    return jnp.concatenate(columns, axis=-1)
+
+
+def split_streams(model: Any, like: Counts, joined: Array) -> Counts:
+    """Undo ``join_streams``. ``joined`` may have leading axes."""
+    names = list(model.streams)
+    if len(names) == 1:
+        return like.evolve(values={names[0]: joined}, columns={})
+    grid, values, offset = grid_for(model, like), {}, 0
+    for name in names:
+        shape, rows = (
+            stream_shape(model, name),
+            np.searchsorted(grid.report_steps, grid.steps[name]),
+        )
+        block = joined[..., rows, offset : offset + math.prod(shape)]
+        values[name], offset = block.reshape(*block.shape[:-1], *shape), offset + math.prod(shape)
+    return like.evolve(values=values, columns={})
+
+
+def terms_by_report(grid: Grid, terms: Array) -> Array:
+    """Drop the steps without a report. A fault in one of them passes to the next report."""
+    steps = grid.report_steps
+    if len(steps) == len(terms):
+        return terms
+    faults_so_far = jnp.cumsum(terms == -jnp.inf)[steps]
+    return jnp.where(jnp.diff(faults_so_far, prepend=0) > 0, -jnp.inf, terms[steps])

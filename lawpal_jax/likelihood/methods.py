@@ -1,0 +1,148 @@
+"""The table of methods, and what each can honour."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from lawpal_jax.data.alignment import align, as_counts
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.filters.moment.kernel import MomentFilter
+from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
+from lawpal_jax.filters.poisson.pal import PoissonFilter
+from lawpal_jax.filters.poisson.update import by_quadrature, closed_form, unconfined
+from lawpal_jax.individual.categorical import CategoricalFilter
+from lawpal_jax.individual.lookahead import IndividualParticles
+from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator
+from lawpal_jax.likelihood.features import Feature, features
+from lawpal_jax.likelihood.particle_estimator import ParticleEstimator
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.particles.exact import ExactParticles
+from lawpal_jax.particles.filtered import FilterParticles, PoissonParticles
+
+
+@dataclass(frozen=True, init=False)
+class Method:
+    """A method with options, such as ``Method("particle", particles=5000)``.
+
+    Wherever a method is asked for, its bare name stands for it with the default options.
+    """
+
+    name: str
+    options: tuple[tuple[str, Any], ...]
+
+    def __init__(self, name: str, **options: Any) -> None:
+        require_known("method", [name], TABLE)
+        require_known("option", options, TABLE[name].option_names, f"Method {name!r}")
+        frozen = {key: tuple(v) if isinstance(v, list) else v for key, v in options.items()}
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "options", tuple(sorted(frozen.items())))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether it gives a Monte Carlo estimate, without a gradient."""
+        return TABLE[self.name].estimator.is_random
+
+
+class Entry(NamedTuple):
+    estimator: type[Estimator]
+    kernel: Callable[..., Any]
+    refuses: frozenset[Feature]
+    is_individual: bool = False
+
+    @property
+    def option_names(self) -> list[str]:
+        return list(inspect.signature(self.kernel).parameters)
+
+
+_BEYOND_QUADRATURE = frozenset({Feature.NOISE, Feature.RANDOM_MISREPORTING})
+_BEYOND_CLOSED_FORM = _BEYOND_QUADRATURE | {Feature.BETA_REPORTING, Feature.RANDOM_SPURIOUS}
+_BEYOND_PAL = _BEYOND_CLOSED_FORM | {Feature.RANDOM_REPORTING}
+_BEYOND_MULTINOMIAL = frozenset(Feature) - {Feature.MISREPORTING}
+_DRAWN = {
+    Feature.NOISE,
+    Feature.RANDOM_REPORTING,
+    Feature.BETA_REPORTING,
+    Feature.RANDOM_MISREPORTING,
+}
+
+TABLE: dict[str, Entry] = {
+    "pal": Entry(FilterEstimator, lambda: PoissonFilter(), _BEYOND_PAL),
+    "lawpal": Entry(FilterEstimator, lambda: PoissonFilter(closed_form), _BEYOND_CLOSED_FORM),
+    "lawpal-quadrature": Entry(
+        FilterEstimator, lambda: PoissonFilter(by_quadrature), _BEYOND_QUADRATURE
+    ),
+    "lawpal-gaussian": Entry(
+        FilterEstimator, lambda: PoissonFilter(unconfined), _BEYOND_CLOSED_FORM
+    ),
+    "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
+    "moment": Entry(FilterEstimator, lambda blocks=None: MomentFilter(blocks), frozenset()),
+    "particle": Entry(ParticleEstimator, ExactParticles, frozenset()),
+    "pal-smc": Entry(ParticleEstimator, PoissonParticles, frozenset()),
+    "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),
+    "categorical": Entry(FilterEstimator, CategoricalFilter, frozenset(), is_individual=True),
+    "lookahead": Entry(ParticleEstimator, IndividualParticles, frozenset(), is_individual=True),
+}
+
+
+def as_method(method: str | Method, **options: Any) -> Method:
+    """Accept a name or a Method, and add the options that are not None."""
+    base = method if isinstance(method, Method) else Method(method)
+    extra = {key: value for key, value in options.items() if value is not None}
+    return Method(base.name, **(dict(base.options) | extra)) if extra else base
+
+
+class Bound(NamedTuple):
+    """A method, a model and data that are known to suit each other."""
+
+    estimator: Estimator
+    data: Counts
+    aligned: Any
+
+
+def able_methods(model: Any, aligned: Any) -> list[str]:
+    present = dict(features(model, aligned.timeline))
+    return [
+        name
+        for name, entry in TABLE.items()
+        if model.is_individual == entry.is_individual and entry.refuses.isdisjoint(present)
+    ]
+
+
+def bind(model: Any, data: Any, method: str | Method) -> Bound:
+    method = as_method(method)
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
+    entry, counts = TABLE[method.name], as_counts(model, data)
+    aligned = align(model, counts)
+    if model.is_individual != entry.is_individual:
+        kind = "individual-based" if entry.is_individual else "compartmental"
+        raise InputError(
+            f"Method {method.name!r} is for {kind} models. These can take this one: "
+            f"{', '.join(able_methods(model, aligned))}."
+        )
+    for feature, part in features(model, aligned.timeline):
+        if feature in entry.refuses:
+            raise InputError(
+                f"Method {method.name!r} cannot honour {feature.value} ({part}). "
+                f"These can take the whole model: {', '.join(able_methods(model, aligned))}."
+            )
+    estimator = entry.estimator(model, entry.kernel(**dict(method.options)))
+    estimator.require_room(aligned)
+    return Bound(estimator, counts, aligned)
+
+
+def surrogate_for(bound: Bound, chosen: str | Method | None) -> Method:
+    """The deterministic method that stands in for a particle method."""
+    if chosen is not None:
+        if as_method(chosen).is_random:
+            raise InputError(
+                f"The surrogate must be deterministic, and {as_method(chosen).name!r} is not."
+            )
+        return as_method(chosen)
+    return Method("categorical" if bound.estimator.model.is_individual else "moment")
+
+
+def exact_method(model: Any) -> str:
+    return "lookahead" if model.is_individual else "particle"

@@ -1,0 +1,70 @@
+"""Repeated runs of a particle method, for an estimate with its standard error."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from lawpal_jax.data.simulated import as_key
+from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.likelihood.evaluation import warn_if_impossible
+from lawpal_jax.likelihood.methods import Bound, Method, as_method, bind
+from lawpal_jax.model.parameters import prepare_parameters
+from lawpal_jax.numerics.parallel import in_parallel
+
+
+class Replicates(NamedTuple):
+    log_likelihood: float
+    """The log of the runs' mean likelihood."""
+    se: float
+    """Its jackknife standard error: infinite if at most one run survived."""
+    values: np.ndarray
+    """Each run's log-likelihood."""
+
+
+def log_mean_exp(values: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduce(values, axis=0) - np.log(len(values))
+
+
+def combine(values: np.ndarray) -> Replicates:
+    count = len(values)
+    without = np.array([log_mean_exp(np.delete(values, index)) for index in range(count)])
+    se = np.sqrt((count - 1) * without.var()) if np.all(np.isfinite(without)) else np.inf
+    return Replicates(float(log_mean_exp(values)), float(se), values)
+
+
+def replicate_terms(bound: Bound, params: Any, key: Array, count: int) -> np.ndarray:
+    """Each run's terms, in rows. Run i has the key ``fold_in(key, i)``."""
+    require_count("replicates", count, least=2, most=10_000)
+
+    def run(index: int) -> np.ndarray:
+        return np.asarray(
+            bound.estimator.terms(params, bound.aligned, jax.random.fold_in(key, index))
+        )
+
+    return np.stack(in_parallel(run, range(count)))
+
+
+def replicate(
+    model: Any,
+    params: Mapping[str, Any],
+    data: Any,
+    method: str | Method = "particle",
+    *,
+    key: Any,
+    particles: int | None = None,
+    replicates: int = 10,
+) -> Replicates:
+    """Run a particle method several times, in parallel. The arguments are ``log_likelihood``'s."""
+    method = as_method(method)
+    if not method.is_random:
+        raise InputError(f"Method {method.name!r} is deterministic, so its runs would not differ.")
+    bound, key = bind(model, data, as_method(method, particles=particles)), as_key(key)
+    prepared = prepare_parameters(model, params)
+    result = combine(replicate_terms(bound, prepared, key, replicates).sum(1))
+    for index in np.flatnonzero(result.values == -np.inf)[:1]:
+        details = bound.estimator.details(prepared, bound.aligned, jax.random.fold_in(key, index))
+        warn_if_impossible(bound, details, f"Run {index + 1} of {replicates}")
+    return result

@@ -1,0 +1,143 @@
+"""The likelihood as a site in the user's own NumPyro model."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.primitives import _PYRO_STACK
+
+from lawpal_jax.data.alignment import as_counts, grid_for
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.simulated import simulate
+from lawpal_jax.errors import InputError
+from lawpal_jax.likelihood.joined_streams import (
+    join_streams,
+    joined_shape,
+    split_streams,
+    terms_by_report,
+)
+from lawpal_jax.likelihood.methods import Method, as_method, bind
+from lawpal_jax.model.declaration import parameter_shape
+from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.numerics.safe import as_float
+
+
+def _plate_shape() -> tuple[int, ...]:
+    sizes = {p.dim: p.subsample_size for p in _PYRO_STACK if isinstance(p, numpyro.plate)}
+    return tuple(sizes.get(dim, 0) for dim in range(min(sizes, default=0), 0))
+
+
+class Reports(Distribution):
+    """The joint distribution of a model's reports, for one unit or for each member of plates.
+
+    Time is a batch axis, so that log-likelihoods are pointwise, unless a plate has taken axis -1.
+    """
+
+    support = constraints.dependent
+    pytree_data_fields = ("params", "like")
+    pytree_aux_fields = ("model", "method", "units", "is_pointwise", "varying")
+
+    def __init__(
+        self, model: Any, params: Mapping[str, Any], data: Counts, method: Method, plates: Any
+    ) -> None:
+        self.model, self.like, self.method = model, data.blank(), method
+        self.is_pointwise = not plates or plates[-1] == 0
+        plates = tuple(max(size, 1) for size in plates)
+        self.units = plates[:-1] if self.is_pointwise else plates
+        self.params = {name: as_parameter(name, value) for name, value in params.items()}
+        self.varying = tuple(name for name in params if plates and self._spread(name, plates))
+        if data.batch_shape and math.prod(data.batch_shape) != math.prod(self.units):
+            raise InputError(
+                f"The data stack {data.batch_shape} data sets, and the plates have {self.units}."
+            )
+        rows, report = (len(grid_for(model, data).report_steps),), joined_shape(model, data)
+        if self.is_pointwise:
+            super().__init__(self.units + rows, report, validate_args=False)
+        else:
+            super().__init__(self.units, rows + report, validate_args=False)
+
+    def _spread(self, name: str, plates: tuple[int, ...]) -> bool:
+        """Give a parameter that varies over the plates one row for each member."""
+        value, own = self.params[name], parameter_shape(self.model, name)
+        if value.shape == own:
+            return False
+        try:
+            self.params[name] = jnp.broadcast_to(value, plates + own).reshape(-1, *own)
+        except ValueError:
+            raise InputError(
+                f"Parameter {name!r} has shape {value.shape}, which does not fit plates of shape "
+                f"{plates}. If it is an array for each member, declare its shape in the model."
+            ) from None
+        return True
+
+    def _each_member(self, function: Callable[..., Array], rows: Array) -> Array:
+        """Apply ``function(params, data, row)`` over the first axis of ``rows``."""
+        if not self.units:
+            return function(self.params, self.like, rows[0])[None]
+        depth = len(self.like.batch_shape)
+        like = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[depth:]), self.like)
+        axes = {name: 0 if name in self.varying else None for name in self.params}
+        mapped = jax.vmap(function, (axes, 0 if depth else None, 0))
+        return mapped(self.params, like if depth else self.like, rows)
+
+    def _terms(self, params: Any, like: Counts, joined: Array) -> Array:
+        estimator, data, aligned = bind(
+            self.model, split_streams(self.model, like, joined), self.method
+        )
+        params = prepare_parameters(self.model, params)
+        if not self.is_pointwise:
+            return estimator.total(params, aligned)
+        return terms_by_report(grid_for(self.model, data), estimator.terms(params, aligned))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        shape, value = self.shape(), as_float(value)
+        if value.ndim > len(shape):
+            return jax.vmap(self.log_prob)(value)
+        rows = jnp.broadcast_to(value, shape).reshape(-1, *shape[len(self.units) :])
+        return self._each_member(self._terms, rows).reshape(self.batch_shape)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        def one(params: Any, like: Counts, key: Array) -> Array:
+            return join_streams(self.model, simulate(self.model, params, key, like=like).data)
+
+        def everyone(key: Array) -> Array:
+            return self._each_member(one, jax.random.split(key, math.prod(self.units)))
+
+        keys = jax.random.split(key, math.prod(sample_shape))
+        return jax.vmap(everyone)(keys).reshape(*sample_shape, *self.shape())
+
+
+def observe(
+    name: str, model: Any, params: Mapping[str, Any], data: Any, method: str | Method = "lawpal"
+) -> Counts:
+    """Add the likelihood to a NumPyro model, as the observed site ``name``.
+
+    Its log probability has a term for each report time. Inside a plate on axis -1 it has one
+    for each member instead: give the plate ``dim=-2`` to keep both. Stack the members' data
+    with ``Counts.stack``.
+
+    With ``data.blank()`` the site is unobserved, and ``Predictive`` simulates it from the exact
+    model. Several streams share the site side by side, and also appear as ``name_stream``.
+
+    Returns:
+        The observed or the simulated counts.
+    """
+    method, data = as_method(method), as_counts(model, data)
+    if method.is_random:
+        raise InputError(f"Method {method.name!r} has no gradient. Use it through fit_bayes.")
+    reports = Reports(model, params, data, method, _plate_shape())
+    if all(values is not None for values in data.values.values()):
+        joined = join_streams(model, data)
+        shape = reports.shape() if data.batch_shape else joined.shape
+        numpyro.sample(name, reports, obs=joined.reshape(shape))
+        return data
+    simulated = split_streams(model, data, jnp.asarray(numpyro.sample(name, reports)))
+    if len(model.streams) > 1:
+        for stream in model.streams:
+            numpyro.deterministic(f"{name}_{stream}", simulated[stream])
+    return simulated

@@ -1,0 +1,1 @@
+"""Process noise: one file for each kind."""

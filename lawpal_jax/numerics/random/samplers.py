@@ -1,0 +1,132 @@
+"""Exact random variates for arrays, under jit and vmap. Invalid arguments give NaN."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.scipy.special import erf, erfinv
+from jax.typing import ArrayLike
+
+from lawpal_jax.numerics.random import rejection
+from lawpal_jax.numerics.random.bits import Words, fine_uniform, mix, normal_quantile
+from lawpal_jax.numerics.safe import as_float
+from lawpal_jax.numerics.xla.fusion import fused
+
+# The second counter holds the draw's number above this many bits of attempt number.
+_ATTEMPT_BITS = 12
+
+
+def largest_count() -> float:
+    """Whole numbers are exact up to here in the current precision."""
+    return 2.0 ** (jnp.finfo(jnp.result_type(float)).nmant + 1)
+
+
+def _elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
+    """Lift a scalar sampler to flat arrays.
+
+    In lockstep, every element waits for the unluckiest and pays for both branches. A CPU does
+    far better with one element after another, so a batch becomes a longer loop there.
+    """
+
+    def one(arguments: Any) -> Array:
+        high, low, element, counter, *values = arguments
+        return sampler(lambda attempt: mix(Words(high, low), element, counter + attempt), *values)
+
+    @custom_vmap
+    @jax.jit
+    def flat(*arguments: Array) -> Array:
+        return lax.platform_dependent(
+            arguments,
+            cpu=lambda arrays: fused(lambda: lax.map(one, arrays)),
+            default=jax.vmap(one),
+        )
+
+    @flat.def_vmap
+    def batched(size: int, mapped: Any, *arguments: Array) -> tuple[Array, bool]:
+        full = [jnp.broadcast_to(array, (size, array.shape[-1])).ravel() for array in arguments]
+        return flat(*full).reshape(size, -1), True
+
+    return flat
+
+
+_binomial = _elementwise(rejection.binomial)
+_poisson = _elementwise(rejection.poisson)
+_log_gamma = _elementwise(rejection.log_gamma_variate)
+
+
+class Sampler:
+    """A source of independent draws, for use within one trace.
+
+    Each call advances a counter, so build a new one, from ``fork``, inside a loop's body.
+    Samplers that differ in ``lane`` are independent: a particle passes its index.
+    """
+
+    def __init__(self, seed: Words, lane: ArrayLike = 0) -> None:
+        self.seed, self.lane, self._calls = seed, lane, 0
+
+    def fork(self, index: ArrayLike) -> "Sampler":
+        """An independent sampler for iteration ``index`` of a loop."""
+        return Sampler(mix(self.seed, index, self._next_counter()), self.lane)
+
+    def _next_counter(self) -> Array:
+        self._calls += 1
+        return jnp.uint32(self._calls << _ATTEMPT_BITS)
+
+    def _elements(self, shape: tuple[int, ...]) -> Array:
+        size = math.prod(shape)
+        first = jnp.asarray(self.lane).astype(jnp.uint32) * jnp.uint32(size)
+        return (first + jnp.arange(size, dtype=jnp.uint32)).reshape(shape)
+
+    def _draw(self, sampler: Callable[..., Array], valid: Array, *values: Array) -> Array:
+        shape = valid.shape
+        safe = [lax.stop_gradient(jnp.where(valid, value, 1.0)) for value in values]
+        arguments = (*self.seed, self._elements(shape), self._next_counter(), *safe)
+        flat = [jnp.broadcast_to(argument, shape).ravel() for argument in arguments]
+        return jnp.where(valid, sampler(*flat).reshape(shape), jnp.nan)
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> Array:
+        return fine_uniform(mix(self.seed, self._elements(shape), self._next_counter()))
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Array:
+        return normal_quantile(self.uniform(shape))
+
+    def unit_normal(self, mean: Array, sd: Array) -> Array:
+        """A normal variate truncated to [0, 1], for a mean inside it."""
+        width = sd * math.sqrt(2)
+        low, high = erf(-mean / width), erf((1 - mean) / width)
+        level = low + (high - low) * self.uniform(low.shape)
+        return jnp.clip(mean + width * erfinv(level), 0.0, 1.0)
+
+    def binomial(self, trials: ArrayLike, probability: ArrayLike) -> Array:
+        n, p = as_float(trials), as_float(probability)
+        return self._draw(_binomial, (n >= 0) & (n <= largest_count()) & (p >= 0) & (p <= 1), n, p)
+
+    def poisson(self, mean: ArrayLike) -> Array:
+        rate = as_float(mean)
+        return self._draw(_poisson, (rate >= 0) & (rate <= largest_count() / 2), rate)
+
+    def log_gamma(self, shape: ArrayLike) -> Array:
+        """The log of a Gamma(shape, 1) variate, which small shapes would underflow."""
+        a = as_float(shape)
+        return self._draw(_log_gamma, (a > 0) & (a < jnp.inf), a)
+
+    def beta(self, a: Array, b: Array) -> Array:
+        a, b = jnp.broadcast_arrays(a, b)
+        return jax.nn.sigmoid(self.log_gamma(a) - self.log_gamma(b))
+
+    def multinomial(self, trials: Array, weights: Array) -> Array:
+        """Split ``trials`` over the first axis of ``weights``, which need not sum to 1."""
+        remaining = lax.cumsum(weights, axis=0, reverse=True)
+        chances = jnp.where(remaining == 0, 0.0, jnp.minimum(weights / remaining, 1.0))
+
+        def take(left: Array, item: Any) -> tuple[Array, Array]:
+            drawn = self.fork(item[0]).binomial(left, item[1])
+            return left - drawn, drawn
+
+        start = jnp.broadcast_to(trials, weights.shape[1:])
+        left, drawn = lax.scan(take, start, (jnp.arange(len(weights) - 1), chances[:-1]))
+        return jnp.concatenate([drawn, left[None]])

@@ -1,0 +1,110 @@
+"""Plain arithmetic in place of operations that XLA would hand to its runtime or a library.
+
+None of those can be called from inside a whole-loop kernel: a matrix product with a side of 8
+or more, a scatter, or the log-gamma function. At small sizes the plain form is faster anyway.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from lawpal_jax.numerics.special import log_gamma
+from lawpal_jax.numerics.xla.jaxprs import with_nested
+
+# Past this many elements XLA hands a reduction to a library too.
+LARGEST_REDUCTION = 4000
+_LONGEST_UNROLLED, _LARGEST_UNROLLED = 24, 100_000
+
+
+def _stacked(array: Array, batch: Any, contracted: Any) -> Array:
+    """Arrange as (batch, contracted, free)."""
+    free = [axis for axis in range(array.ndim) if axis not in (*batch, *contracted)]
+    sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, contracted, free)]
+    return array.transpose(*batch, *contracted, *free).reshape(sizes)
+
+
+def _multiply_out(dimensions: Any, result: Any, left: Array, right: Array) -> Array:
+    contracted, batch = dimensions
+    left, right = map(_stacked, (left, right), batch, contracted)
+    left, right = left.astype(result.dtype)[..., None], right.astype(result.dtype)[:, :, None]
+    if left.shape[1] > _LONGEST_UNROLLED:
+        return (left * right).sum(1).reshape(result.shape)
+    first, *rest = (left[:, index] * right[:, index] for index in range(left.shape[1]))
+    return sum(rest, first).reshape(result.shape)
+
+
+def _update_one_window(adds: bool, params: Any, array: Array, index: Array, update: Array) -> Array:
+    dimensions = params["dimension_numbers"]
+    update = jnp.expand_dims(update, dimensions.inserted_window_dims)
+    given = dict(zip(dimensions.scatter_dims_to_operand_dims, index, strict=True))
+    starts = [given.get(axis, jnp.zeros((), index.dtype)) for axis in range(array.ndim)]
+    room = [full - size for full, size in zip(array.shape, update.shape, strict=True)]
+    is_inside = jnp.all(jnp.stack([(s >= 0) & (s <= r) for s, r in zip(starts, room, strict=True)]))
+    starts = [jnp.maximum(start, 0) for start in starts]
+    old = lax.dynamic_slice(array, starts, update.shape)
+    applies = is_inside | (params["mode"] == lax.GatherScatterMode.CLIP)
+    return lax.dynamic_update_slice(
+        array, jnp.where(applies, old + update if adds else update, old), starts
+    )
+
+
+def _log_abs_gamma(x: Array) -> Array:
+    positive = log_gamma(jnp.where(x > 0, x, 1 - x))
+    reflected = jnp.log(jnp.pi / jnp.abs(jnp.sin(jnp.pi * (x - jnp.round(x))))) - positive
+    return jnp.where(jnp.isinf(x), jnp.inf, jnp.where(x > 0, positive, reflected))
+
+
+def plain_form(equation: Any) -> Callable[..., Array] | None:
+    """A function that can stand in for the equation, if it needs one and there is one."""
+    name, params = equation.primitive.name, equation.params
+    if name == "lgamma":
+        return _log_abs_gamma
+    if name in ("scatter", "scatter-add") and equation.invars[1].aval.ndim == 1:
+        is_plain = (
+            equation.invars[0].aval.ndim and not params["dimension_numbers"].operand_batching_dims
+        )
+        return partial(_update_one_window, name == "scatter-add", params) if is_plain else None
+    if name == "dot_general":
+        ((contracted, _), _), result = params["dimension_numbers"], equation.outvars[0].aval
+        length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+        limit = _LARGEST_UNROLLED if length <= _LONGEST_UNROLLED else LARGEST_REDUCTION
+        if 0 < length * math.prod(result.shape) <= limit:
+            return partial(_multiply_out, params["dimension_numbers"], result)
+    return None
+
+
+_stand_in_p = Primitive("lawpal_stand_in")
+_stand_in_p.def_abstract_eval(lambda *_, function, result: result)
+mlir.register_lowering(
+    _stand_in_p,
+    mlir.lower_fun(lambda *args, function, result: function(*args), multiple_results=False),
+)
+
+
+def _rewrite_program(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_rewrite_program, value))
+    if not hasattr(value, "eqns"):
+        return value
+    if getattr(value, "jaxpr", value) is not value:
+        return value.replace(jaxpr=_rewrite_program(value.jaxpr))
+    return value.replace(eqns=[in_plain_form(equation) for equation in value.eqns])
+
+
+def in_plain_form(equation: Any) -> Any:
+    """The equation, with stand-ins throughout. Only lowering may follow."""
+    if function := plain_form(equation):
+        return equation.replace(
+            primitive=_stand_in_p, params={"function": function, "result": equation.outvars[0].aval}
+        )
+    if not any(map(plain_form, with_nested([equation]))):
+        return equation
+    return equation.replace(
+        params={name: _rewrite_program(v) for name, v in equation.params.items()}
+    )

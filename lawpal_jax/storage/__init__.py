@@ -1,0 +1,1 @@
+"""NetCDF archives, atomic writes, fingerprints and checkpoints."""

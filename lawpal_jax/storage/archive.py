@@ -1,0 +1,87 @@
+"""Nested values in one NetCDF file: arrays as variables, and the rest as JSON. No pickle."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lawpal_jax.errors import InputError
+from lawpal_jax.storage.atomic import staged
+
+FORMAT_VERSION = 1
+_GROUP = "lawpal"
+
+
+def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
+    # Each container is wrapped, so that no key of the user's can be taken for a marker.
+    if isinstance(value, Mapping):
+        return {"dict": {key: _pack(item, arrays) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [_pack(item, arrays) for item in value]
+    if hasattr(value, "shape"):
+        arrays.append(np.asarray(value))
+        return {"array": f"array_{len(arrays) - 1}", "shape": list(value.shape)}
+    return value
+
+
+def _unpack(value: Any, arrays: Any) -> Any:
+    if isinstance(value, list):
+        return [_unpack(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "dict" in value:
+        return {key: _unpack(item, arrays) for key, item in value["dict"].items()}
+    return arrays[value["array"]].to_numpy().reshape(value["shape"])
+
+
+def write_archive_at(
+    path: Path,
+    kind: str,
+    contents: Mapping[str, Any],
+    groups: Mapping[str, Any] | None = None,
+    attributes: Mapping[str, Any] | None = None,
+) -> None:
+    """``groups`` are xarray data sets to store beside the contents, for other tools to read."""
+    import xarray as xr
+
+    arrays: list[np.ndarray] = []
+    index = json.dumps(_pack(contents, arrays)).encode()
+    variables = {f"array_{number}": array.ravel() for number, array in enumerate(arrays)}
+    variables["index"] = np.frombuffer(index, dtype=np.uint8)
+    stored = xr.Dataset({name: (f"{name}_size", array) for name, array in variables.items()})
+    root = xr.Dataset(
+        attrs={"format": kind, "format_version": FORMAT_VERSION, **(attributes or {})}
+    )
+    tree = xr.DataTree.from_dict({"/": root, _GROUP: stored, **(groups or {})})
+    checksums = {name: {"fletcher32": True} for name, array in variables.items() if array.size}
+    tree.to_netcdf(path, engine="h5netcdf", encoding={f"/{_GROUP}": checksums})
+
+
+def write_archive(path: Path, kind: str, contents: Mapping[str, Any]) -> None:
+    with staged(path) as temporary:
+        write_archive_at(temporary, kind, contents)
+
+
+def read_archive(path: Path, kind: str) -> dict[str, Any]:
+    import xarray as xr
+
+    if not path.is_file():
+        raise InputError(f"{path} is missing.")
+    try:
+        with xr.open_dataset(path, engine="h5netcdf") as root:
+            found, version = root.attrs.get("format"), root.attrs.get("format_version")
+        if found != kind:
+            raise InputError(f"{path} is not a {kind}.")
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. "
+                "Upgrade lawpal-jax."
+            )
+        with xr.open_dataset(path, engine="h5netcdf", group=_GROUP) as stored:
+            return dict(_unpack(json.loads(stored["index"].to_numpy().tobytes()), stored))
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error}") from None

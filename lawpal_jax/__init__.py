@@ -37,7 +37,7 @@ from lawpal_jax.fitting.mcmc.fit import fit_bayes
 from lawpal_jax.fitting.mle.em import EmResult, fit_em
 from lawpal_jax.fitting.mle.fit import fit_mle
 from lawpal_jax.fitting.results import fit as _results
-from lawpal_jax.fitting.results import netcdf as _storage
+from lawpal_jax.fitting.results import inference_data as _storage
 from lawpal_jax.fitting.results.fit import BayesFit, MleFit
 from lawpal_jax.individual import IndividualModel, individual_data, read_individuals
 from lawpal_jax.likelihood.estimators import FilterResult

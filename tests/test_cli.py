@@ -6,7 +6,7 @@ import xarray as xr
 from helpers import REFERENCE, ROOT, run, run_json
 
 import lawpal_jax as lp
-from lawpal_jax.fitting.mcmc.diagnostics import import_arviz
+from lawpal_jax.fitting.results.inference_data import import_arviz
 
 MODEL = """
 import lawpal_jax as lp

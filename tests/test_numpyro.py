@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import lawpal_jax as lp
-from lawpal_jax.fitting.mcmc.diagnostics import import_arviz
+from lawpal_jax.fitting.results.inference_data import import_arviz
 
 ARRIVALS = lp.Model(
     ["A"], {}, {"arrival": lp.Inflow("A", "rate")}, {"cases": lp.Incidence("arrival")}

@@ -9,7 +9,8 @@ from lawpal_jax.cli import terminal
 from lawpal_jax.config.problem import examples_folder, load_config, open_config
 from lawpal_jax.data.simulated import simulate as simulate_model
 from lawpal_jax.errors import InputError
-from lawpal_jax.storage.atomic import csv_text, refuse_existing, write_text
+from lawpal_jax.storage.atomic import refuse_existing, write_text
+from lawpal_jax.storage.spreadsheets import csv_text
 
 
 def _as_long_table(wide: Any, states: tuple[str, ...]) -> Any:

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.provenance import run_identity
 from lawpal_jax.likelihood.methods import Bound
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.pareto import smooth_weights
-from lawpal_jax.storage.checkpoints import in_rounds, run_identity
+from lawpal_jax.storage.checkpoints import in_rounds
 
 _ROUND = 20
 

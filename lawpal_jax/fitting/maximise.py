@@ -1,6 +1,5 @@
-"""Climb a target with optax, and measure its curvature at the top."""
+"""Maximise an objective, with optax or SciPy."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import optax
 from jax import Array
 
 from lawpal_jax.fitting.objective import Target
-from lawpal_jax.numerics.safe import is_concrete
+from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.fusion import fused
 
 LBFGS = optax.lbfgs(memory_size=15)
@@ -81,64 +80,34 @@ def climb(target: Target, start: Point, optimizer: Any, most_iterations: Any) ->
 climb_compiled = jax.jit(climb, static_argnums=2)
 
 
-def curvature(gradients: Callable[[Any], Any], position: Any) -> Any:
-    """Minus the Hessian, by central differences of the exact gradient.
+def search(target: Target, points: list[Point], optimizer: Any, iterations: int) -> list[Summit]:
+    """Climb from each point. The highest summit comes first."""
 
-    That reuses compiled code, where second-order autodiff would compile the filter again at
-    several times the size. It works on NumPy's arrays and on traced ones.
-    """
-    xp: Any = np if is_concrete(position) else jnp
-    size, eps = len(position), float(np.finfo(position.dtype).eps)
+    def from_point(point: Point) -> Summit:
+        return jax.device_get(climb_compiled(target, point, optimizer, iterations))
 
-    def measure(widths: Any, _: None = None) -> tuple[Any, Any]:
-        slopes = gradients(position + xp.concatenate([-xp.diag(widths), xp.diag(widths)]))
-        matrix = (slopes[:size] - slopes[size:]) / (2 * widths[:, None])
-        # The second pass steps by a small fraction of each conditional sd.
-        scales = 1 / xp.sqrt(xp.maximum(xp.abs(xp.diag(matrix)), 1e-30))
-        return xp.maximum(
-            xp.minimum(eps**0.2 * scales, 100 * widths), 100 * eps * xp.abs(position)
-        ), matrix
-
-    first = eps**0.4 * xp.maximum(xp.abs(position), 1.0)
-    matrix = (
-        measure(measure(first)[0])[1] if xp is np else jax.lax.scan(measure, first, length=2)[1][-1]
-    )
-    return (matrix + matrix.T) / 2
+    return sorted(in_parallel(from_point, points), key=lambda summit: -summit.best.value)
 
 
-def curvature_at(target: Target, position: Any) -> np.ndarray:
-    def gradients(rows: np.ndarray) -> np.ndarray:
-        return np.stack([evaluate_compiled(target, row).gradient for row in rows])
+def search_from_python(target: Target, points: list[Point]) -> list[Summit]:
+    """``search`` by SciPy's L-BFGS. Before sampling, compiling optax's costs more than it saves."""
+    from scipy import optimize
 
-    return np.asarray(curvature(gradients, np.asarray(position)), dtype=float)
+    def from_point(first: Point) -> Summit:
+        best = first = jax.device_get(first)
 
+        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best
+            point = jax.device_get(evaluate_compiled(target, position.astype(first.position.dtype)))
+            best = point if point.value > best.value else best
+            # The line search backs away from a finite wall, and gives up at an infinite one.
+            value = point.value if point.value > -np.inf else first.value - abs(first.value) - 1
+            return -float(value), -point.gradient.astype(float)
 
-class Laplace(NamedTuple):
-    """The normal approximation at a summit, within the directions that the data determine."""
+        options = {"maxiter": 1000, "maxcor": 20, "ftol": 1e-13}
+        result = optimize.minimize(
+            loss, first.position, jac=True, method="L-BFGS-B", options=options
+        )
+        return Summit(best, result.nit)
 
-    factor: np.ndarray
-    """A square root of the covariance."""
-    flat: np.ndarray
-    """For each entry: the target barely depends on it."""
-    confounded: np.ndarray
-    """For each entry: it can be traded against others at no cost."""
-    shortfall: float
-    """How much higher a Newton step predicts the true summit to be. Infinite on a saddle."""
-
-
-def laplace(point: Point, matrix: np.ndarray, is_bounded: np.ndarray) -> Laplace:
-    eps = np.finfo(np.asarray(point.position).dtype).eps
-    diagonal, gradient = np.diag(matrix), np.asarray(point.gradient, dtype=float)
-    # On a log or logit scale, an sd past 30 means nothing. Other scales have no natural unit.
-    flat = np.abs(diagonal) <= np.where(is_bounded, 1e-3, 1e-20)
-    scales = np.where(flat, 0.0, 1 / np.sqrt(np.maximum(np.abs(diagonal), 1e-300)))
-    values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales) + np.diag(flat))
-    tolerance = 2 * eps**0.45
-    firm = values > tolerance
-    factor = scales[:, None] * vectors * np.where(firm, np.maximum(values, tolerance) ** -0.5, 0.0)
-    loose = (scales * gradient) @ vectors[:, ~firm]
-    shortfall = (
-        np.sum((gradient @ factor) ** 2) / 2 + np.sum(loose**2) + np.abs(gradient[flat]).sum()
-    )
-    confounded = np.sum(vectors[:, ~firm] ** 2, axis=1) > 1e-3
-    return Laplace(factor, flat, confounded, np.inf if values[0] < -1e-3 else float(shortfall))
+    return sorted(map(from_point, points), key=lambda summit: -summit.best.value)

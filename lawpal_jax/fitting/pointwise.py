@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.data.alignment import grid_for
-from lawpal_jax.filters.poisson.update import unconfined
+from lawpal_jax.filters.poisson.lawpal import unconfined
 from lawpal_jax.fitting.objective import Target
 from lawpal_jax.likelihood.methods import Bound, Method
 from lawpal_jax.numerics.parallel import in_parallel

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 
 from lawpal_jax.errors import LawpalWarning
 from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.likelihood.methods import Bound
+from lawpal_jax.storage.counts import counts_to_values
+from lawpal_jax.storage.fingerprints import fingerprint
 
 SomeFit = TypeVar("SomeFit", bound=Fit)
 
@@ -35,3 +38,11 @@ def announce(fit: SomeFit) -> SomeFit:
     for message in fit.warnings:
         warnings.warn(message, LawpalWarning, stacklevel=3)
     return fit
+
+
+def run_identity(bound: Bound, *settings: Any) -> str:
+    """Code has no stable digest, so callers include a number that the model computed."""
+    estimator = bound.estimator
+    return fingerprint(
+        [repr(estimator.model), repr(estimator.kernel), counts_to_values(bound.data), settings]
+    )

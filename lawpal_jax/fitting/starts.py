@@ -1,4 +1,4 @@
-"""Starting points, and the search from several of them."""
+"""Starting points for a search."""
 
 from collections.abc import Mapping
 from typing import Any, NoReturn
@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.maximise import Point, Summit, climb_compiled, evaluate_compiled
+from lawpal_jax.fitting.maximise import Point, evaluate_compiled
 from lawpal_jax.fitting.objective import Target, constrain_all, position_of
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Bound
-from lawpal_jax.numerics.parallel import in_parallel
 
 MOST_RETRIES = 100
 PRIOR_DRAWS = 400
@@ -85,36 +84,3 @@ def valid_points(bound: Bound, target: Target, candidates: np.ndarray, count: in
     if not points:
         refuse_start(bound, target, candidates[0], len(candidates))
     return points
-
-
-def search(target: Target, points: list[Point], optimizer: Any, iterations: int) -> list[Summit]:
-    """Climb from each point. The highest summit comes first."""
-
-    def from_point(point: Point) -> Summit:
-        return jax.device_get(climb_compiled(target, point, optimizer, iterations))
-
-    return sorted(in_parallel(from_point, points), key=lambda summit: -summit.best.value)
-
-
-def search_from_python(target: Target, points: list[Point]) -> list[Summit]:
-    """``search`` by SciPy's L-BFGS. Before sampling, compiling optax's costs more than it saves."""
-    from scipy import optimize
-
-    def from_point(first: Point) -> Summit:
-        best = first = jax.device_get(first)
-
-        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best
-            point = jax.device_get(evaluate_compiled(target, position.astype(first.position.dtype)))
-            best = point if point.value > best.value else best
-            # The line search backs away from a finite wall, and gives up at an infinite one.
-            value = point.value if point.value > -np.inf else first.value - abs(first.value) - 1
-            return -float(value), -point.gradient.astype(float)
-
-        options = {"maxiter": 1000, "maxcor": 20, "ftol": 1e-13}
-        result = optimize.minimize(
-            loss, first.position, jac=True, method="L-BFGS-B", options=options
-        )
-        return Summit(best, result.nit)
-
-    return sorted(map(from_point, points), key=lambda summit: -summit.best.value)

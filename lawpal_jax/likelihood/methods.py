@@ -9,9 +9,9 @@ from lawpal_jax.data.alignment import align, as_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.filters.moment.kernel import MomentFilter
+from lawpal_jax.filters.poisson.lawpal import by_quadrature, closed_form, unconfined
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
 from lawpal_jax.filters.poisson.pal import PoissonFilter
-from lawpal_jax.filters.poisson.update import by_quadrature, closed_form, unconfined
 from lawpal_jax.individual.categorical import CategoricalFilter
 from lawpal_jax.individual.lookahead import IndividualParticles
 from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator

@@ -303,3 +303,9 @@ def _refuse_repeats(names: Sequence[str], what: str) -> None:
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"{what} list {repeated!r} twice.")
+
+
+def block_position(axes: tuple[str, ...], blocks: str | None, part: str) -> int | None:
+    if blocks is not None and blocks not in axes:
+        raise InputError(f"With blocks={blocks!r}, {part!r} needs that stratum too.")
+    return None if blocks is None else axes.index(blocks)

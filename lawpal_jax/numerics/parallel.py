@@ -1,10 +1,8 @@
-"""Threads and progress bars for long runs."""
+"""Spread work over the cores."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -38,18 +36,3 @@ def in_parallel(
         if on_exit is not None:
             on_exit()
         pool.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error. Yields the function that advances it."""
-    if not shown:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    console = Console(stderr=True, force_jupyter=False)
-    columns = *Progress.get_default_columns(), TimeElapsedColumn()
-    with Progress(*columns, console=console, redirect_stdout=False) as bar:
-        yield partial(bar.advance, bar.add_task(label, total=total))

@@ -13,7 +13,6 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_known
-from lawpal_jax.filters.moment.packing import block_position
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
 from lawpal_jax.filters.poisson.pal import Intensities, PoissonFilter
 from lawpal_jax.filters.poisson.update import Update, fixed_update
@@ -23,6 +22,7 @@ from lawpal_jax.model.noise.draws import draw_noise, start_walks
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.streams import Reporting, empty_windows
+from lawpal_jax.model.structure import block_position
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.driver import Outcome, ParticleKernel
 from lawpal_jax.particles.reporting import propose_probability

@@ -5,12 +5,8 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from lawpal_jax.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
@@ -33,21 +29,6 @@ def staged(path: Path) -> Iterator[Path]:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
-    return f"'{cell}" if is_formula else cell
-
-
-def csv_text(frame: "pd.DataFrame") -> str:
-    """A table without its index, in which labels stay text."""
-    safe = frame.rename(columns=_inert)
-    for column in safe.columns:
-        if safe[column].dtype.kind == "O":
-            safe[column] = safe[column].map(_inert)
-    return str(safe.to_csv(index=False, lineterminator="\n"))
 
 
 def write_text(path: Path, text: str, overwrite: bool = False) -> None:

@@ -6,21 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.results.netcdf import counts_to_values, fingerprint
-from lawpal_jax.likelihood.methods import Bound
-from lawpal_jax.numerics.parallel import progress_bar
+from lawpal_jax.progress import progress_bar
 from lawpal_jax.storage.archive import read_archive, write_archive
 
 _KIND = "lawpal-jax checkpoint"
 SECONDS_BETWEEN_SAVES = 10.0
-
-
-def run_identity(bound: Bound, *settings: Any) -> str:
-    """Code has no stable digest, so callers include a number that the model computed."""
-    estimator = bound.estimator
-    return fingerprint(
-        [repr(estimator.model), repr(estimator.kernel), counts_to_values(bound.data), settings]
-    )
 
 
 def in_rounds(

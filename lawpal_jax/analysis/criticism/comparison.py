@@ -11,15 +11,15 @@ from lawpal_jax.analysis.forecast.backtesting import hidden_after
 from lawpal_jax.data.alignment import stream_counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.descriptions import stored_priors, stored_supports
-from lawpal_jax.fitting.maximise import curvature_at, laplace
-from lawpal_jax.fitting.mle.estimate import bounded_entries
+from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace
+from lawpal_jax.fitting.maximise import search_from_python
 from lawpal_jax.fitting.objective import likelihood_target, position_of, posterior_target
 from lawpal_jax.fitting.pointwise import refilter
 from lawpal_jax.fitting.results.fit import BayesFit, Fit, MleFit
-from lawpal_jax.fitting.results.netcdf import fingerprint
-from lawpal_jax.fitting.starts import search_from_python, valid_points
+from lawpal_jax.fitting.starts import valid_points
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.likelihood.replicates import log_mean_exp
+from lawpal_jax.storage.fingerprints import fingerprint
 
 if TYPE_CHECKING:
     import pandas as pd

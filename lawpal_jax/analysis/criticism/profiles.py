@@ -12,13 +12,8 @@ from lawpal_jax.analysis.labelled import levels_of
 from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, literal, panels
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.descriptions import stored_supports
-from lawpal_jax.fitting.maximise import (
-    LBFGS,
-    Point,
-    climb_compiled,
-    curvature_at,
-    evaluate_compiled,
-)
+from lawpal_jax.fitting.laplace import curvature_at
+from lawpal_jax.fitting.maximise import LBFGS, Point, climb_compiled, evaluate_compiled
 from lawpal_jax.fitting.objective import Target, constrain_all, likelihood_target, position_of
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.likelihood.methods import bind

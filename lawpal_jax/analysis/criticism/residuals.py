@@ -12,7 +12,7 @@ from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import run_filter
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.fitting.results.netcdf import stream_array
+from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import bind, surrogate_for
 from lawpal_jax.model.scope import Arrays, Scope

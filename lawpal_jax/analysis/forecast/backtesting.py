@@ -12,7 +12,7 @@ from lawpal_jax.analysis.plotting.canvas import cells
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.fitting.results.netcdf import stream_array
+from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.model.timeline import TIME_SLACK
 
 if TYPE_CHECKING:

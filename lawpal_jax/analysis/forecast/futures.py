@@ -20,7 +20,7 @@ from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.fitting.results.netcdf import stream_array
+from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import as_parameter

@@ -16,7 +16,8 @@ from lawpal_jax.analysis.plotting.canvas import (
     with_panels,
 )
 from lawpal_jax.errors import InputError, require_count
-from lawpal_jax.storage.atomic import csv_text, write_text
+from lawpal_jax.storage.atomic import write_text
+from lawpal_jax.storage.spreadsheets import csv_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,9 +20,8 @@ from lawpal_jax.analysis.plotting.canvas import (
 from lawpal_jax.analysis.plotting.diagram import diagram
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.fitting.mcmc.diagnostics import import_arviz
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
-from lawpal_jax.fitting.results.netcdf import stream_array
+from lawpal_jax.fitting.results.inference_data import import_arviz, stream_array
 from lawpal_jax.model.parts import Names, as_names
 
 __all__ = [

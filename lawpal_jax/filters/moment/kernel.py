@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate, observed
 from lawpal_jax.filters.moment.packing import named
 from lawpal_jax.filters.moment.predict import initial_moments, predict
+from lawpal_jax.filters.moment.smooth import History, smooth, standardised
 from lawpal_jax.filters.moment.state import Layout, Moments
 from lawpal_jax.filters.moment.update import assimilate
 from lawpal_jax.filters.population import head_count, refuse_excess
@@ -20,7 +20,6 @@ from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.streams import reporting_at
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 
@@ -40,30 +39,6 @@ class _Shapes:
 class _Carry(NamedTuple):
     moments: Moments
     shapes: _Shapes
-
-
-class _History(NamedTuple):
-    before: Moments
-    slope: Array
-    predicted: Moments
-
-
-def _standardised(moments: Moments) -> tuple[Array, Array, Array]:
-    """The sds, and the eigenvalues and eigenvectors of the correlations."""
-    sd = jnp.sqrt(jnp.maximum(moments.variance, 0.0))
-    inverse = jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)
-    values, vectors = jnp.linalg.eigh(
-        moments.covariance * inverse[:, :, None] * inverse[:, None, :]
-    )
-    return sd, values, vectors
-
-
-def _pseudo_inverse(moments: Moments) -> Array:
-    """Conservation of people makes the covariance singular."""
-    sd, values, vectors = _standardised(moments)
-    scaled = vectors * jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)[..., None]
-    firm = values > jnp.finfo(values.dtype).eps ** 0.5
-    return (scaled * jnp.where(firm, ratio(1.0, values), 0.0)[:, None, :]) @ transposed(scaled)
 
 
 @dataclass(frozen=True)
@@ -108,7 +83,7 @@ class MomentFilter:
                 if self.detailed
                 else (None, None)
             )
-            history = _History(before, slope, predicted) if self.detailed else None
+            history = History(before, slope, predicted) if self.detailed else None
             term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
             is_in_range = layout.in_range(moments)
             term = jnp.where(is_in_range, term, -jnp.inf)
@@ -125,26 +100,13 @@ class MomentFilter:
         scope.absorb(faults)
         return _Carry(moments, carry.shapes), record
 
-    def smooth(self, model: Model, last: _Carry, history: _History) -> tuple[Arrays, Belief]:
-        """Rauch, Tung and Striebel's backward pass, on the filter's own linearisation."""
-        layout = self._layout(model, last.shapes)
-
-        def back(after: Moments, step: _History) -> tuple[Moments, Belief]:
-            before, slope, predicted = step
-            gain = before.covariance @ transposed(slope) @ _pseudo_inverse(predicted)
-            mean = before.mean + (gain * (after.mean - predicted.mean)[:, None, :]).sum(-1)
-            covariance = before.covariance + gain @ (
-                after.covariance - predicted.covariance
-            ) @ transposed(gain)
-            return layout.tamed(before, Moments(mean, covariance)), layout.belief(after)
-
-        first, beliefs = jax.lax.scan(back, last.moments, history, reverse=True)
-        return layout.belief(first).states, beliefs
+    def smooth(self, model: Model, last: _Carry, history: History) -> tuple[Arrays, Belief]:
+        return smooth(self._layout(model, last.shapes), last.moments, history)
 
     def draw_last(self, model: Model, last: _Carry, sampler: Sampler) -> Population:
         """Correlated normals, made log-normal for counts so that none is negative."""
         variables, mean = self._layout(model, last.shapes).variables, last.moments.mean
-        sd, values, vectors = _standardised(last.moments)
+        sd, values, vectors = standardised(last.moments)
         normal = (
             vectors * (jnp.sqrt(jnp.maximum(values, 0.0)) * sampler.normal(mean.shape))[:, None, :]
         ).sum(-1)

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.errors import InputError
-
 Key = tuple[str, str]
 """A group, such as "state", and a name within it."""
 Parts = dict[Key, Array]
@@ -54,12 +52,6 @@ def keyed(group: str, arrays: dict[str, Any]) -> dict[Key, Any]:
 
 def named(group: str, parts: Parts) -> dict[str, Array]:
     return {name: array for (own, name), array in parts.items() if own == group}
-
-
-def block_position(axes: tuple[str, ...], blocks: str | None, part: str) -> int | None:
-    if blocks is not None and blocks not in axes:
-        raise InputError(f"With blocks={blocks!r}, {part!r} needs that stratum too.")
-    return None if blocks is None else axes.index(blocks)
 
 
 def own_jacobians(

@@ -9,12 +9,12 @@ from jax import Array
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.filters.moment.packing import Key, Packing, block_position, keyed, named
+from lawpal_jax.filters.moment.packing import Key, Packing, keyed, named
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import by_declared_name
 from lawpal_jax.model.parts import GammaNoise
 from lawpal_jax.model.simulation import declared_flows
-from lawpal_jax.model.structure import Axes
+from lawpal_jax.model.structure import Axes, block_position
 from lawpal_jax.numerics.safe import ratio
 
 MOST_VARIABLES = 1000

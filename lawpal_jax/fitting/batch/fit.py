@@ -31,11 +31,12 @@ from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
 from lawpal_jax.fitting.objective import Target
 from lawpal_jax.fitting.provenance import record_settings
 from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
-from lawpal_jax.fitting.results.netcdf import counts_to_values, fingerprint
 from lawpal_jax.likelihood.methods import Method, as_method
 from lawpal_jax.model.parameters import as_parameter
-from lawpal_jax.numerics.parallel import progress_bar
 from lawpal_jax.numerics.safe import in_float32
+from lawpal_jax.progress import progress_bar
+from lawpal_jax.storage.counts import counts_to_values
+from lawpal_jax.storage.fingerprints import fingerprint
 
 # On a CPU each unit runs alone, so none waits in lockstep for a slow one.
 _MLE_ON_CPU = Plan(lanes=1, chunk=64)

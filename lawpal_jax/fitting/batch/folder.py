@@ -11,7 +11,8 @@ import numpy as np
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.jobs import Outcome
 from lawpal_jax.storage.archive import FORMAT_VERSION, read_archive, write_archive
-from lawpal_jax.storage.atomic import csv_text, write_text
+from lawpal_jax.storage.atomic import write_text
+from lawpal_jax.storage.spreadsheets import csv_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,10 +13,10 @@ from jax import Array
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.devices import Plan, map_chunk
 from lawpal_jax.fitting.batch.units import Padding, Unit, padded
-from lawpal_jax.fitting.maximise import LBFGS, Point, Summit, climb, curvature, evaluate, laplace
+from lawpal_jax.fitting.laplace import bounded_entries, curvature, laplace
+from lawpal_jax.fitting.maximise import LBFGS, Point, Summit, climb, evaluate
 from lawpal_jax.fitting.mcmc.fit import sample_by_nuts
 from lawpal_jax.fitting.mle.estimate import (
-    bounded_entries,
     judge_summit,
     likelihood_findings,
     on_natural_scale,

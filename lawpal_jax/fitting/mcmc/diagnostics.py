@@ -1,28 +1,17 @@
 """Whether a set of chains can be believed."""
 
-import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpyro.diagnostics import autocovariance, gelman_rubin
 from scipy.special import ndtri
 
+from lawpal_jax.fitting.results.fit import Verdict
+
 LARGEST_R_HAT = 1.05
 LEAST_ESS = 100
 MOST_DIVERGENT = 0.01
-
-
-class Verdict(NamedTuple):
-    status: str
-    warnings: list[str]
-
-
-def import_arviz() -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import.
-        import arviz
-    return arviz
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:

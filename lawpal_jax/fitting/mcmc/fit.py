@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.fitting.maximise import search_from_python
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes
 from lawpal_jax.fitting.mcmc.nuts import ChainStart, NutsSettings, compile_ahead, run_chains
 from lawpal_jax.fitting.mcmc.pmmh import SCREEN_DEPTH, Screen, run_pmmh
@@ -17,14 +18,10 @@ from lawpal_jax.fitting.mcmc.posterior import posterior_fit, reweighted
 from lawpal_jax.fitting.objective import Target, posterior_target
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import BayesFit
-from lawpal_jax.fitting.starts import (
-    MOST_RETRIES,
-    posterior_candidates,
-    search_from_python,
-    valid_points,
-)
+from lawpal_jax.fitting.starts import MOST_RETRIES, posterior_candidates, valid_points
 from lawpal_jax.likelihood.methods import Bound, Method, as_method, bind, surrogate_for
-from lawpal_jax.numerics.parallel import in_parallel, progress_bar
+from lawpal_jax.numerics.parallel import in_parallel
+from lawpal_jax.progress import progress_bar
 
 MOST_DRAWS = 10_000_000
 _EXACT_ALGORITHMS = ("pmmh", "delayed-acceptance", "importance")

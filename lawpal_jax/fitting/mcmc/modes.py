@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lawpal_jax.fitting.maximise import Point, Summit, curvature_at, evaluate_compiled
+from lawpal_jax.fitting.laplace import curvature_at
+from lawpal_jax.fitting.maximise import Point, Summit, evaluate_compiled
 from lawpal_jax.fitting.mcmc.nuts import ChainStart
 from lawpal_jax.fitting.mcmc.preconditioner import normal_frame
 from lawpal_jax.fitting.objective import Target

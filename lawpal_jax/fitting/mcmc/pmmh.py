@@ -13,10 +13,11 @@ from jax import Array
 
 from lawpal_jax.fitting.mcmc.nuts import Chain
 from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.provenance import run_identity
 from lawpal_jax.fitting.starts import refuse_start
 from lawpal_jax.likelihood.methods import Bound
 from lawpal_jax.numerics.parallel import in_parallel
-from lawpal_jax.storage.checkpoints import in_rounds, run_identity
+from lawpal_jax.storage.checkpoints import in_rounds
 
 _STRETCH = 50
 _TRIES = 20

@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
-from numpyro.distributions.transforms import IdentityTransform
 
 from lawpal_jax.fitting.descriptions import describe_target
-from lawpal_jax.fitting.maximise import Laplace, Point
-from lawpal_jax.fitting.mcmc.diagnostics import Verdict
+from lawpal_jax.fitting.laplace import Laplace
+from lawpal_jax.fitting.maximise import Point
 from lawpal_jax.fitting.objective import Target
-from lawpal_jax.fitting.results.fit import MleFit, parameter_labels
+from lawpal_jax.fitting.results.fit import MleFit, Verdict, parameter_labels
 from lawpal_jax.likelihood.methods import Bound, Method
 from lawpal_jax.model.scope import Arrays
 
@@ -23,14 +21,6 @@ APPROXIMATE_DRAWS = 1000
 LARGEST_SHORTFALL = 0.01
 # On a log or logit scale, a flat direction this far out has run into its bound.
 _AT_BOUND = 4.0
-
-
-def bounded_entries(target: Target) -> np.ndarray:
-    def is_bounded(name: str) -> bool:
-        transform = biject_to(target.supports[name])
-        return not isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
-
-    return np.array([is_bounded(name) for name in target.owners])
 
 
 def judge_summit(target: Target, point: Point, normal: Laplace, is_bounded: np.ndarray) -> Verdict:

@@ -9,15 +9,15 @@ import numpy as np
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.errors import InputError, require_count, require_known
-from lawpal_jax.fitting.maximise import LBFGS, Point, Summit, curvature_at, laplace
-from lawpal_jax.fitting.mcmc.diagnostics import Verdict
-from lawpal_jax.fitting.mle.estimate import bounded_entries, judge_summit, optimum_fit
+from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace
+from lawpal_jax.fitting.maximise import LBFGS, Point, Summit, search
+from lawpal_jax.fitting.mle.estimate import judge_summit, optimum_fit
 from lawpal_jax.fitting.mle.if2 import run_if2
 from lawpal_jax.fitting.objective import Target, constrain_all, likelihood_target, position_of
 from lawpal_jax.fitting.pointwise import excess_findings, refilter
 from lawpal_jax.fitting.provenance import announce, record_settings
-from lawpal_jax.fitting.results.fit import MleFit
-from lawpal_jax.fitting.starts import MOST_RETRIES, jittered, refuse_start, search, valid_points
+from lawpal_jax.fitting.results.fit import MleFit, Verdict
+from lawpal_jax.fitting.starts import MOST_RETRIES, jittered, refuse_start, valid_points
 from lawpal_jax.likelihood.methods import Bound, Method, as_method, bind, surrogate_for
 from lawpal_jax.likelihood.replicates import combine, replicate_terms
 from lawpal_jax.model.dynamics import nth

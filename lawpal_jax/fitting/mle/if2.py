@@ -12,6 +12,7 @@ from jax import Array
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.provenance import run_identity
 from lawpal_jax.likelihood.methods import Bound
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.scope import Scope, any_fault
@@ -20,7 +21,7 @@ from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.driver import Outcome, ParticleKernel, sweep
 from lawpal_jax.particles.resampling import systematic
-from lawpal_jax.storage.checkpoints import in_rounds, run_identity
+from lawpal_jax.storage.checkpoints import in_rounds
 
 # The perturbations shrink geometrically, to this share of their first size.
 _FINAL_SHARE = 0.1

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -226,3 +226,8 @@ class MleFit(Fit):
     @property
     def aic(self) -> float:
         return float(self.info["aic"])
+
+
+class Verdict(NamedTuple):
+    status: str
+    warnings: list[str]

@@ -1,0 +1,85 @@
+"""The curvature at an optimum, and the normal approximation from it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to
+from numpyro.distributions.transforms import IdentityTransform
+
+from lawpal_jax.fitting.maximise import Point, evaluate_compiled
+from lawpal_jax.fitting.objective import Target
+from lawpal_jax.numerics.safe import is_concrete
+
+
+def curvature(gradients: Callable[[Any], Any], position: Any) -> Any:
+    """Minus the Hessian, by central differences of the exact gradient.
+
+    That reuses compiled code, where second-order autodiff would compile the filter again at
+    several times the size. It works on NumPy's arrays and on traced ones.
+    """
+    xp: Any = np if is_concrete(position) else jnp
+    size, eps = len(position), float(np.finfo(position.dtype).eps)
+
+    def measure(widths: Any, _: None = None) -> tuple[Any, Any]:
+        slopes = gradients(position + xp.concatenate([-xp.diag(widths), xp.diag(widths)]))
+        matrix = (slopes[:size] - slopes[size:]) / (2 * widths[:, None])
+        # The second pass steps by a small fraction of each conditional sd.
+        scales = 1 / xp.sqrt(xp.maximum(xp.abs(xp.diag(matrix)), 1e-30))
+        return xp.maximum(
+            xp.minimum(eps**0.2 * scales, 100 * widths), 100 * eps * xp.abs(position)
+        ), matrix
+
+    first = eps**0.4 * xp.maximum(xp.abs(position), 1.0)
+    matrix = (
+        measure(measure(first)[0])[1] if xp is np else jax.lax.scan(measure, first, length=2)[1][-1]
+    )
+    return (matrix + matrix.T) / 2
+
+
+def curvature_at(target: Target, position: Any) -> np.ndarray:
+    def gradients(rows: np.ndarray) -> np.ndarray:
+        return np.stack([evaluate_compiled(target, row).gradient for row in rows])
+
+    return np.asarray(curvature(gradients, np.asarray(position)), dtype=float)
+
+
+class Laplace(NamedTuple):
+    """The normal approximation at a summit, within the directions that the data determine."""
+
+    factor: np.ndarray
+    """A square root of the covariance."""
+    flat: np.ndarray
+    """For each entry: the target barely depends on it."""
+    confounded: np.ndarray
+    """For each entry: it can be traded against others at no cost."""
+    shortfall: float
+    """How much higher a Newton step predicts the true summit to be. Infinite on a saddle."""
+
+
+def laplace(point: Point, matrix: np.ndarray, is_bounded: np.ndarray) -> Laplace:
+    eps = np.finfo(np.asarray(point.position).dtype).eps
+    diagonal, gradient = np.diag(matrix), np.asarray(point.gradient, dtype=float)
+    # On a log or logit scale, an sd past 30 means nothing. Other scales have no natural unit.
+    flat = np.abs(diagonal) <= np.where(is_bounded, 1e-3, 1e-20)
+    scales = np.where(flat, 0.0, 1 / np.sqrt(np.maximum(np.abs(diagonal), 1e-300)))
+    values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales) + np.diag(flat))
+    tolerance = 2 * eps**0.45
+    firm = values > tolerance
+    factor = scales[:, None] * vectors * np.where(firm, np.maximum(values, tolerance) ** -0.5, 0.0)
+    loose = (scales * gradient) @ vectors[:, ~firm]
+    shortfall = (
+        np.sum((gradient @ factor) ** 2) / 2 + np.sum(loose**2) + np.abs(gradient[flat]).sum()
+    )
+    confounded = np.sum(vectors[:, ~firm] ** 2, axis=1) > 1e-3
+    return Laplace(factor, flat, confounded, np.inf if values[0] < -1e-3 else float(shortfall))
+
+
+def bounded_entries(target: Target) -> np.ndarray:
+    def is_bounded(name: str) -> bool:
+        transform = biject_to(target.supports[name])
+        return not isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
+
+    return np.array([is_bounded(name) for name in target.owners])

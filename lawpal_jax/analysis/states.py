@@ -22,7 +22,7 @@ from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.filters.driver import Belief
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.likelihood.evaluation import why_impossible
-from lawpal_jax.likelihood.methods import Bound, Method, bind
+from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.scope import Arrays
@@ -77,18 +77,18 @@ def _quantities(model: Model, belief: Belief, reporting: Any) -> Iterator[tuple[
         yield "reporting", f"reporting_{name}", axes, probability_quantiles, mean, sd**2
 
 
-def _describe(bound: Bound, draws: Any, given: str, level: float, seed: int) -> Any:
+def _describe(likelihood: Likelihood, draws: Any, given: str, level: float, seed: int) -> Any:
     import xarray as xr
 
     require_known("given", [given], ("predicted", "filtered", "smoothed"))
-    (estimator, data, aligned), levels = bound, levels_of(level)
+    (estimator, data, aligned), levels = likelihood, levels_of(level)
     model, key = estimator.model, jax.random.key(seed)
     if model.is_individual:
         raise InputError("This is for compartmental models. For individuals, use smooth.")
     flags, belief, reporting = jax.device_get(_beliefs(estimator, draws, aligned, key, given))
     if np.isnan(flags).all():
         first = {name: values[0] for name, values in draws.items()}
-        reason = why_impossible(bound, estimator.details(first, aligned, key))
+        reason = why_impossible(likelihood, estimator.details(first, aligned, key))
         raise InputError(reason or "No particle could explain the data.")
     usable, variables = usable_draws(flags), {}
     for kind, name, axes, quantiles, means, variances in _quantities(model, belief, reporting):
@@ -128,12 +128,12 @@ def estimate_states(
         level: The intervals' probability.
         seed: For particle methods.
     """
-    bound = bind(model, data, method)
+    likelihood = bind(model, data, method)
     draws = {name: value[None] for name, value in prepare_parameters(model, params).items()}
-    return _describe(bound, draws, given, level, seed)
+    return _describe(likelihood, draws, given, level, seed)
 
 
 def fit_states(fit: Fit, given: str, draws: int, level: float, seed: int) -> Any:
     require_count("draws", draws, most=100_000)
-    bound = bind(fit.require_model(), fit.data, fit.method)
-    return _describe(bound, fit.sample(draws, seed), given, level, seed)
+    likelihood = bind(fit.require_model(), fit.data, fit.method)
+    return _describe(likelihood, fit.sample(draws, seed), given, level, seed)

@@ -6,7 +6,7 @@ from lawpal_jax.catalog.individuals import load_simulated
 from lawpal_jax.catalog.measles import load_measles
 from lawpal_jax.catalog.wuhan import load_wuhan
 from lawpal_jax.data import Counts, read_counts
-from lawpal_jax.data.registry import LAYOUTS, DataUnavailableError, fetch, sources
+from lawpal_jax.data.registry import PUBLISHED_TABLES, DataUnavailableError, fetch, sources
 from lawpal_jax.errors import require_known
 
 __all__ = ["DataUnavailableError", "fetch", "load", "names", "sources"]
@@ -21,7 +21,7 @@ _ASSEMBLED: dict[str, Callable[[], Counts]] = {
 
 def names() -> list[str]:
     """What ``load`` accepts."""
-    return [*LAYOUTS, *_ASSEMBLED]
+    return [*PUBLISHED_TABLES, *_ASSEMBLED]
 
 
 def load(name: str) -> Counts:
@@ -29,4 +29,4 @@ def load(name: str) -> Counts:
     require_known("data set", [name], names())
     if name in _ASSEMBLED:
         return _ASSEMBLED[name]()
-    return read_counts(fetch(LAYOUTS[name].file), **LAYOUTS[name].options)
+    return read_counts(fetch(PUBLISHED_TABLES[name].file), **PUBLISHED_TABLES[name].options)

@@ -36,14 +36,16 @@ def loglik(
     """Print the log-likelihood at the config's values."""
     with terminal.working():
         problem = terminal.adjust(load_config(config, data), method, assignments, particles)
-        bound = bind(problem.model, problem.data, problem.method)
+        likelihood = bind(problem.model, problem.data, problem.method)
         params = prepare_parameters(problem.model, problem.params)
         key = as_key(seed) if problem.method.is_random else None
-        details = bound.estimator.details(params, bound.aligned, key)
-        value, reason = float(details.log_likelihood), why_impossible(bound, details)
+        details = likelihood.estimator.details(params, likelihood.aligned, key)
+        value, reason = float(details.log_likelihood), why_impossible(likelihood, details)
         result: dict[str, Any] = {"log_likelihood": value, "method": problem.method.name}
         if key is not None and replicates > 1:
-            value, result["se"], _ = combine(replicate_terms(bound, params, key, replicates).sum(1))
+            value, result["se"], _ = combine(
+                replicate_terms(likelihood, params, key, replicates).sum(1)
+            )
             result["log_likelihood"] = value
             reason = None if value > -float("inf") else reason or "All particles died in every run."
         if reason is not None:

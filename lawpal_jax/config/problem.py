@@ -15,7 +15,7 @@ from lawpal_jax.config.priors import parse_prior
 from lawpal_jax.config.schema import Config, ParameterEntry, parse_config, read_config_text
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.reading import read_counts, read_line_list
-from lawpal_jax.data.registry import LAYOUTS, fetch
+from lawpal_jax.data.registry import PUBLISHED_TABLES, fetch
 from lawpal_jax.data.tables import Table, read_table
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.descriptions import between
@@ -114,7 +114,7 @@ def data_table(config: Config, path: Path, model: Any, other: Any) -> tuple[Tabl
         for k, v in section.given().items()
         if k not in ("dataset", "file", "line_list", "completeness")
     }
-    layout = LAYOUTS.get(section.dataset or "")
+    layout = PUBLISHED_TABLES.get(section.dataset or "")
     if other is None and layout is None and section.file is None:
         raise InputError(f"{path}: [data] needs a file or a dataset, or give --data.")
     source = other
@@ -161,7 +161,7 @@ def _load_data(config: Config, path: Path, model: Any, other: Any) -> Counts:
     name = config.data.dataset
     if name is not None:
         require_known("data set", [name], datasets.names(), f"{path}, key data.dataset")
-        if other is None and name not in LAYOUTS:
+        if other is None and name not in PUBLISHED_TABLES:
             if len(config.data.given()) > 1:
                 raise InputError(f"{path}: the data set {name!r} takes no other key in [data].")
             return datasets.load(name)

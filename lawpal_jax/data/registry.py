@@ -23,23 +23,27 @@ class Source(NamedTuple):
     credit: str
 
 
-class Layout(NamedTuple):
+class PublishedTable(NamedTuple):
     """A file that ``read_counts`` can read as it stands, and the options that it needs."""
 
     file: str
     options: dict[str, Any]
 
 
-LAYOUTS = {
-    "baltimore": Layout("baltimore", {}),
-    "boarding_school": Layout("boarding_school", {}),
-    "swiss": Layout(
+PUBLISHED_TABLES = {
+    "baltimore": PublishedTable("baltimore", {}),
+    "boarding_school": PublishedTable("boarding_school", {}),
+    "swiss": PublishedTable(
         "swiss_covid",
         {"columns": {"cases": "report_dt"}, "first": "2020-02-24", "last": "2020-06-11"},
     ),
-    "flu1957": Layout("flu1957", {"columns": {"cases": ["00-04", "05-14", "15-44", "45+"]}}),
-    "rotavirus": Layout("rotavirus", {"columns": {"cases": ["cases1", "cases2", "cases3"]}}),
-    "ebola": Layout(
+    "flu1957": PublishedTable(
+        "flu1957", {"columns": {"cases": ["00-04", "05-14", "15-44", "45+"]}}
+    ),
+    "rotavirus": PublishedTable(
+        "rotavirus", {"columns": {"cases": ["cases1", "cases2", "cases3"]}}
+    ),
+    "ebola": PublishedTable(
         "ebola", {"columns": {"onset": "onset", "death": "death"}, "first": "1995-03-01"}
     ),
 }

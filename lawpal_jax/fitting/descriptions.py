@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.objective import Objective
 
 
 def _describe_prior(prior: Any) -> Any:
@@ -41,10 +41,12 @@ def _describe_support(support: Any) -> Any:
     }
 
 
-def describe_target(target: Target) -> dict[str, Any]:
+def describe_objective(objective: Objective) -> dict[str, Any]:
     return {
-        "priors": {name: _describe_prior(prior) for name, prior in target.priors.items()},
-        "supports": {name: _describe_support(support) for name, support in target.supports.items()},
+        "priors": {name: _describe_prior(prior) for name, prior in objective.priors.items()},
+        "supports": {
+            name: _describe_support(support) for name, support in objective.supports.items()
+        },
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.provenance import run_identity
-from lawpal_jax.likelihood.methods import Bound
+from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.pareto import smooth_weights
 from lawpal_jax.storage.checkpoints import in_rounds
@@ -23,8 +23,8 @@ class Weighing(NamedTuple):
 
 
 def log_ratios(
-    exact: Bound,
-    approximate: Bound,
+    exact: Likelihood,
+    approximate: Likelihood,
     draws: dict[str, np.ndarray],
     seed: int,
     checkpoint: str | Path | None,

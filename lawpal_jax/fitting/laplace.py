@@ -10,7 +10,7 @@ from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import IdentityTransform
 
 from lawpal_jax.fitting.maximise import Point, evaluate_compiled
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.numerics.safe import is_concrete
 
 
@@ -39,24 +39,24 @@ def curvature(gradients: Callable[[Any], Any], position: Any) -> Any:
     return (matrix + matrix.T) / 2
 
 
-def curvature_at(target: Target, position: Any) -> np.ndarray:
+def curvature_at(objective: Objective, position: Any) -> np.ndarray:
     def gradients(rows: np.ndarray) -> np.ndarray:
-        return np.stack([evaluate_compiled(target, row).gradient for row in rows])
+        return np.stack([evaluate_compiled(objective, row).gradient for row in rows])
 
     return np.asarray(curvature(gradients, np.asarray(position)), dtype=float)
 
 
 class Laplace(NamedTuple):
-    """The normal approximation at a summit, within the directions that the data determine."""
+    """The normal approximation at an optimum, within the directions that the data determine."""
 
     factor: np.ndarray
     """A square root of the covariance."""
     flat: np.ndarray
-    """For each entry: the target barely depends on it."""
+    """For each entry: the objective barely depends on it."""
     confounded: np.ndarray
     """For each entry: it can be traded against others at no cost."""
     shortfall: float
-    """How much higher a Newton step predicts the true summit to be. Infinite on a saddle."""
+    """How much higher a Newton step predicts the true optimum to be. Infinite on a saddle."""
 
 
 def laplace(point: Point, matrix: np.ndarray, is_bounded: np.ndarray) -> Laplace:
@@ -77,9 +77,9 @@ def laplace(point: Point, matrix: np.ndarray, is_bounded: np.ndarray) -> Laplace
     return Laplace(factor, flat, confounded, np.inf if values[0] < -1e-3 else float(shortfall))
 
 
-def bounded_entries(target: Target) -> np.ndarray:
+def bounded_entries(objective: Objective) -> np.ndarray:
     def is_bounded(name: str) -> bool:
-        transform = biject_to(target.supports[name])
+        transform = biject_to(objective.supports[name])
         return not isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
 
-    return np.array([is_bounded(name) for name in target.owners])
+    return np.array([is_bounded(name) for name in objective.owners])

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.fusion import fused
 
@@ -22,14 +22,14 @@ class Point(NamedTuple):
     gradient: Any
 
 
-class Summit(NamedTuple):
+class Optimum(NamedTuple):
     best: Point
     iterations: Any
 
 
-def evaluate(target: Target, position: Array) -> Point:
+def evaluate(objective: Objective, position: Array) -> Point:
     """A point without a finite gradient counts as impossible."""
-    value, gradient = jax.value_and_grad(target.log_density)(position)
+    value, gradient = jax.value_and_grad(objective.log_density)(position)
     usable = jnp.all(jnp.isfinite(gradient))
     return Point(position, jnp.where(usable, value, -jnp.inf), jnp.where(usable, gradient, 0.0))
 
@@ -37,7 +37,7 @@ def evaluate(target: Target, position: Array) -> Point:
 evaluate_compiled = jax.jit(evaluate)
 
 
-def climb(target: Target, start: Point, optimizer: Any, most_iterations: Any) -> Summit:
+def maximise(objective: Objective, start: Point, optimizer: Any, most_iterations: Any) -> Optimum:
     """Step until the value stops rising. Returns the best point seen."""
     transformation = optax.with_extra_args_support(optimizer)
     state = transformation.init(start.position)
@@ -48,7 +48,7 @@ def climb(target: Target, start: Point, optimizer: Any, most_iterations: Any) ->
     resolution = 20 * jnp.finfo(start.position.dtype).eps
 
     def loss(position: Array) -> Array:
-        return -target.log_density(position)
+        return -objective.log_density(position)
 
     def step(carry: Any) -> Any:
         here, best, state, iteration, stalled = carry
@@ -60,7 +60,7 @@ def climb(target: Target, start: Point, optimizer: Any, most_iterations: Any) ->
         if searches:
             here = Point(position, -optax.tree.get(state, "value"), -optax.tree.get(state, "grad"))
         else:
-            here = evaluate(target, position)
+            here = evaluate(objective, position)
         usable = jnp.all(jnp.isfinite(here.gradient)) & jnp.isfinite(here.value)
         gain = jnp.where(usable, here.value - best.value, -jnp.inf)
         best = jax.tree.map(partial(jnp.where, gain > 0), here, best)
@@ -72,33 +72,37 @@ def climb(target: Target, start: Point, optimizer: Any, most_iterations: Any) ->
         is_steep = jnp.max(jnp.abs(best.gradient)) > 1e-8
         return (iteration < most_iterations) & (stalled < patience) & is_steep
 
-    return Summit(
+    return Optimum(
         *fused(lambda: jax.lax.while_loop(unfinished, step, (start, start, state, 0, 0))[1::2])
     )
 
 
-climb_compiled = jax.jit(climb, static_argnums=2)
+maximise_compiled = jax.jit(maximise, static_argnums=2)
 
 
-def search(target: Target, points: list[Point], optimizer: Any, iterations: int) -> list[Summit]:
-    """Climb from each point. The highest summit comes first."""
+def search(
+    objective: Objective, points: list[Point], optimizer: Any, iterations: int
+) -> list[Optimum]:
+    """Maximise from each point. The highest optimum comes first."""
 
-    def from_point(point: Point) -> Summit:
-        return jax.device_get(climb_compiled(target, point, optimizer, iterations))
+    def from_point(point: Point) -> Optimum:
+        return jax.device_get(maximise_compiled(objective, point, optimizer, iterations))
 
-    return sorted(in_parallel(from_point, points), key=lambda summit: -summit.best.value)
+    return sorted(in_parallel(from_point, points), key=lambda optimum: -optimum.best.value)
 
 
-def search_from_python(target: Target, points: list[Point]) -> list[Summit]:
+def search_from_python(objective: Objective, points: list[Point]) -> list[Optimum]:
     """``search`` by SciPy's L-BFGS. Before sampling, compiling optax's costs more than it saves."""
     from scipy import optimize
 
-    def from_point(first: Point) -> Summit:
+    def from_point(first: Point) -> Optimum:
         best = first = jax.device_get(first)
 
         def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best
-            point = jax.device_get(evaluate_compiled(target, position.astype(first.position.dtype)))
+            point = jax.device_get(
+                evaluate_compiled(objective, position.astype(first.position.dtype))
+            )
             best = point if point.value > best.value else best
             # The line search backs away from a finite wall, and gives up at an infinite one.
             value = point.value if point.value > -np.inf else first.value - abs(first.value) - 1
@@ -108,6 +112,6 @@ def search_from_python(target: Target, points: list[Point]) -> list[Summit]:
         result = optimize.minimize(
             loss, first.position, jac=True, method="L-BFGS-B", options=options
         )
-        return Summit(best, result.nit)
+        return Optimum(best, result.nit)
 
-    return sorted(map(from_point, points), key=lambda summit: -summit.best.value)
+    return sorted(map(from_point, points), key=lambda optimum: -optimum.best.value)

@@ -14,7 +14,7 @@ from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.likelihood.estimators import Estimator
-from lawpal_jax.likelihood.methods import Bound
+from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.model.declaration import parameter_shape, parameter_support
 from lawpal_jax.model.parameters import as_parameter, prepare_parameters
 from lawpal_jax.model.scope import Arrays
@@ -24,7 +24,7 @@ Shape = tuple[int, ...]
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Target:
+class Objective:
     """A pytree: other data, priors and fixed values of the same shapes compile nothing."""
 
     estimator: Estimator = field(metadata={"static": True})
@@ -75,25 +75,27 @@ class Target:
 
 
 @jax.jit
-def constrain_all(target: Target, positions: Array) -> Arrays:
-    return jax.vmap(target.constrain)(positions)
+def constrain_all(objective: Objective, positions: Array) -> Arrays:
+    return jax.vmap(objective.constrain)(positions)
 
 
 @jax.jit
-def unconstrain_one(target: Target, values: Arrays) -> tuple[Array, dict[str, Array]]:
+def unconstrain_one(objective: Objective, values: Arrays) -> tuple[Array, dict[str, Array]]:
     """The position of the given values, and whether each lies strictly within its support."""
-    position = target.unconstrain(values)
+    position = objective.unconstrain(values)
     inside = {
-        name: jnp.all(target.supports[name](values[name])) & jnp.all(jnp.isfinite(piece))
-        for name, piece in target.pieces(position).items()
+        name: jnp.all(objective.supports[name](values[name])) & jnp.all(jnp.isfinite(piece))
+        for name, piece in objective.pieces(position).items()
     }
     return position, inside
 
 
-def position_of(target: Target, values: Mapping[str, Any], nudged: bool = False) -> np.ndarray:
+def position_of(
+    objective: Objective, values: Mapping[str, Any], nudged: bool = False
+) -> np.ndarray:
     """With ``nudged``, a value that sits on a bound, as an estimate may, moves just inside."""
     position, inside = jax.device_get(
-        unconstrain_one(target, {n: values[n] for n, _ in target.layout})
+        unconstrain_one(objective, {n: values[n] for n, _ in objective.layout})
     )
     if nudged:
         return np.nan_to_num(position, posinf=30.0, neginf=-30.0)
@@ -101,18 +103,18 @@ def position_of(target: Target, values: Mapping[str, Any], nudged: bool = False)
         if not inside[name]:
             raise InputError(
                 f"The starting value of {name!r}, {values[name]}, is not strictly within its "
-                f"support, {target.supports[name]}."
+                f"support, {objective.supports[name]}."
             )
     return np.asarray(position)
 
 
 def _build(
-    bound: Bound,
+    likelihood: Likelihood,
     shapes: Mapping[str, Shape],
     supports: dict[str, Constraint],
     priors: dict[str, Distribution],
     fixed: Mapping[str, Any] | None,
-) -> Target:
+) -> Objective:
     if not shapes:
         raise InputError("No parameter is free, so there is nothing to fit.")
     for name in set(shapes) & set(fixed or {}):
@@ -126,30 +128,32 @@ def _build(
                 f"Parameter {name!r} needs a continuous NumPyro support, not {supports[name]}."
             ) from None
     placeholders = {name: np.ones(shape) for name, shape in shapes.items()}
-    prepared = prepare_parameters(bound.estimator.model, {**(fixed or {}), **placeholders})
+    prepared = prepare_parameters(likelihood.estimator.model, {**(fixed or {}), **placeholders})
     held = {name: prepared[name] for name in fixed or {}}
-    return Target(bound.estimator, tuple(layout), bound.aligned, held, supports, priors)
+    return Objective(
+        likelihood.estimator, tuple(layout), likelihood.aligned, held, supports, priors
+    )
 
 
-def likelihood_target(
-    bound: Bound,
+def likelihood_objective(
+    likelihood: Likelihood,
     start: Mapping[str, Any],
     fixed: Mapping[str, Any] | None,
     constraints: Mapping[str, Constraint] | None,
-) -> Target:
+) -> Objective:
     require_known("free parameter", constraints or {}, start, "constraints")
-    model = bound.estimator.model
+    model = likelihood.estimator.model
     supports = {name: parameter_support(model, name) for name in start} | dict(constraints or {})
     shapes = {name: as_parameter(name, value).shape for name, value in start.items()}
-    return _build(bound, shapes, supports, {}, fixed)
+    return _build(likelihood, shapes, supports, {}, fixed)
 
 
-def posterior_target(
-    bound: Bound,
+def posterior_objective(
+    likelihood: Likelihood,
     priors: Mapping[str, Distribution],
     fixed: Mapping[str, Any] | None,
     start: Mapping[str, Any] | None,
-) -> Target:
+) -> Objective:
     """A scalar prior on an array applies to each entry."""
     require_known("free parameter", start or {}, priors, "start")
     shapes = {}
@@ -158,7 +162,10 @@ def posterior_target(
             raise InputError(
                 f"The prior of {name!r} must be a NumPyro distribution, not {prior!r}."
             )
-        own = parameter_shape(bound.estimator.model, name), np.shape((start or {}).get(name, 0.0))
+        own = (
+            parameter_shape(likelihood.estimator.model, name),
+            np.shape((start or {}).get(name, 0.0)),
+        )
         try:
             shapes[name] = tuple(np.broadcast_shapes(prior.shape(), *own))
         except ValueError:
@@ -166,4 +173,4 @@ def posterior_target(
                 f"The prior of {name!r} has shape {prior.shape()}, not {max(own)}."
             ) from None
     supports: dict[str, Any] = {name: prior.support for name, prior in priors.items()}
-    return _build(bound, shapes, supports, dict(priors), fixed)
+    return _build(likelihood, shapes, supports, dict(priors), fixed)

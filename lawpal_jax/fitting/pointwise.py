@@ -9,42 +9,46 @@ from jax import Array
 
 from lawpal_jax.data.alignment import grid_for
 from lawpal_jax.filters.poisson.lawpal import unconfined
-from lawpal_jax.fitting.objective import Target
-from lawpal_jax.likelihood.methods import Bound, Method
+from lawpal_jax.fitting.objective import Objective
+from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.fusion import fused
 
 _BLOCK = 250
 
 
-def count_excess(target: Target, position: Array) -> Array:
+def count_excess(objective: Objective, position: Array) -> Array:
     """How many reporting probabilities exceed 1, which only the Gaussian rule allows."""
-    if getattr(target.estimator.kernel, "rule", None) is not unconfined:
+    if getattr(objective.estimator.kernel, "rule", None) is not unconfined:
         return jnp.zeros((), int)
-    return target.estimator.details(
-        target.fixed | target.constrain(position), target.aligned
+    return objective.estimator.details(
+        objective.fixed | objective.constrain(position), objective.aligned
     ).reporting_above_one
 
 
 @jax.jit
-def _terms_and_excess(target: Target, positions: Array) -> tuple[Array, Array]:
+def _terms_and_excess(objective: Objective, positions: Array) -> tuple[Array, Array]:
     def one(position: Array) -> tuple[Array, Array]:
-        terms = target.estimator.terms(target.fixed | target.constrain(position), target.aligned)
-        return terms, count_excess(target, position)
+        terms = objective.estimator.terms(
+            objective.fixed | objective.constrain(position), objective.aligned
+        )
+        return terms, count_excess(objective, position)
 
     return fused(lambda: jax.lax.map(one, positions))
 
 
-def refilter(bound: Bound, target: Target, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def refilter(
+    likelihood: Likelihood, objective: Objective, positions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """At each position: the terms by report time, and how many probabilities exceed 1."""
     size = min(_BLOCK, len(positions))
     padded = np.resize(positions, (-(-len(positions) // size) * size, positions.shape[1]))
     blocks = in_parallel(
-        lambda block: jax.device_get(_terms_and_excess(target, block)),
+        lambda block: jax.device_get(_terms_and_excess(objective, block)),
         padded.reshape(-1, size, positions.shape[1]),
     )
     terms, excess = (np.concatenate(parts)[: len(positions)] for parts in zip(*blocks, strict=True))
-    return terms[:, grid_for(bound.estimator.model, bound.data).report_steps], excess
+    return terms[:, grid_for(likelihood.estimator.model, likelihood.data).report_steps], excess
 
 
 def excess_findings(method: Method, excess: np.ndarray) -> tuple[dict[str, Any], list[str]]:

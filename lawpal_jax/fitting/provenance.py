@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from lawpal_jax.errors import LawpalWarning
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.likelihood.methods import Bound
+from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.storage.counts import counts_to_values
 from lawpal_jax.storage.fingerprints import fingerprint
 
@@ -40,9 +40,9 @@ def announce(fit: SomeFit) -> SomeFit:
     return fit
 
 
-def run_identity(bound: Bound, *settings: Any) -> str:
+def run_identity(likelihood: Likelihood, *settings: Any) -> str:
     """Code has no stable digest, so callers include a number that the model computed."""
-    estimator = bound.estimator
+    estimator = likelihood.estimator
     return fingerprint(
-        [repr(estimator.model), repr(estimator.kernel), counts_to_values(bound.data), settings]
+        [repr(estimator.model), repr(estimator.kernel), counts_to_values(likelihood.data), settings]
     )

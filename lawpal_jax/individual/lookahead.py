@@ -23,7 +23,7 @@ from lawpal_jax.individual.simulation import by_state, draw_states
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
-from lawpal_jax.particles.driver import Outcome, ParticleKernel
+from lawpal_jax.particles.driver import ParticleKernel, ParticleStep
 
 
 class _Inputs(NamedTuple):
@@ -54,7 +54,7 @@ class IndividualParticles(ParticleKernel):
     """How many reports ahead the proposal and the resampling look."""
     proposal: str = "lookahead"
     """Or ``"auxiliary"``, which sees only the step's own reports, or ``"bootstrap"``."""
-    is_promise_noisy: ClassVar[bool] = False
+    is_auxiliary_noisy: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,7 +83,7 @@ class IndividualParticles(ParticleKernel):
         occupancy = indicators(model, codes)
         return pushed(model, exits_at(model, occupancy, scope, inputs.start), occupancy)
 
-    def promise(
+    def auxiliary_weight(
         self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
     ) -> Array | None:
         if self.proposal != "lookahead":
@@ -95,14 +95,14 @@ class IndividualParticles(ParticleKernel):
 
     def step(
         self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
-    ) -> Outcome:
+    ) -> ParticleStep:
         chances = self._next_chances(model, particle, scope, inputs)
         if self.proposal == "bootstrap":
             codes = draw_states(chances, sampler)
             log_weight = jnp.log(_at(codes, inputs.emission)).sum()
         else:
             codes, log_weight = _draw(chances * inputs.emission, inputs.message, sampler)
-        return Outcome(codes, log_weight, (by_state(model, codes), {}, {}), None, codes)
+        return ParticleStep(codes, log_weight, (by_state(model, codes), {}, {}), None, codes)
 
     def finish_path(
         self, model: Any, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler

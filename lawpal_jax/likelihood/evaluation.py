@@ -13,36 +13,38 @@ from lawpal_jax.data.alignment import describe_step
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, LawpalWarning, require_count
 from lawpal_jax.filters.driver import Paths
-from lawpal_jax.likelihood.methods import Bound, Method, as_method, bind
+from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.numerics.safe import is_concrete
 
 
-def why_impossible(bound: Bound, result: Any) -> str | None:
+def why_impossible(likelihood: Likelihood, result: Any) -> str | None:
     """Explain a log-likelihood of minus infinity. An invalid model is an error instead."""
-    describe = partial(describe_step, bound.estimator.model, bound.data)
+    describe = partial(describe_step, likelihood.estimator.model, likelihood.data)
     impossible = np.flatnonzero(np.asarray(result.terms) == -np.inf)
     if not impossible.size:
         return None
     step = int(impossible[0])
     # A fault after that step may only be its consequence.
     raise_first_fault({name: flags[: step + 1] for name, flags in result.faults.items()}, describe)
-    if bound.estimator.is_random:
+    if likelihood.estimator.is_random:
         before = f", after an ESS of {float(result.ess[step - 1]):.1f}" if step else ""
         return f"No particle could explain the data at {describe(step)}: the ESS is 0{before}."
     return f"The data at {describe(step)} are impossible with these parameters."
 
 
-def _key_for(bound: Bound, key: Any) -> Array | None:
-    if not bound.estimator.is_random:
+def _key_for(likelihood: Likelihood, key: Any) -> Array | None:
+    if not likelihood.estimator.is_random:
         return None
     if key is None:
         raise InputError("A particle method needs key: a JAX random key, or a whole number.")
     return as_key(key)
 
 
-def warn_if_impossible(bound: Bound, result: Any, what: str = "The log-likelihood") -> None:
-    reason = why_impossible(bound, result)
+def warn_if_impossible(
+    likelihood: Likelihood, result: Any, what: str = "The log-likelihood"
+) -> None:
+    reason = why_impossible(likelihood, result)
     if reason is not None:
         warnings.warn(f"{what} is minus infinity. {reason}", LawpalWarning, stacklevel=3)
 
@@ -69,11 +71,11 @@ def log_likelihood(
         key: For particle methods, a JAX random key or a whole number.
         particles: For particle methods, their number.
     """
-    bound = bind(model, data, as_method(method, particles=particles))
-    arguments = prepare_parameters(model, params), bound.aligned, _key_for(bound, key)
-    value = bound.estimator.total(*arguments)
+    likelihood = bind(model, data, as_method(method, particles=particles))
+    arguments = prepare_parameters(model, params), likelihood.aligned, _key_for(likelihood, key)
+    value = likelihood.estimator.total(*arguments)
     if is_concrete(value) and not np.isfinite(value):
-        warn_if_impossible(bound, bound.estimator.details(*arguments))
+        warn_if_impossible(likelihood, likelihood.estimator.details(*arguments))
     return value
 
 
@@ -90,18 +92,20 @@ def filter(
 
     Deterministic methods return a ``FilterResult``, and particle methods a ``ParticleResult``.
     """
-    bound = bind(model, data, as_method(method, particles=particles))
+    likelihood = bind(model, data, as_method(method, particles=particles))
     prepared = prepare_parameters(model, params)
-    result = bound.estimator.details(prepared, bound.aligned, _key_for(bound, key))
+    result = likelihood.estimator.details(prepared, likelihood.aligned, _key_for(likelihood, key))
     if is_concrete(result):
-        warn_if_impossible(bound, result)
+        warn_if_impossible(likelihood, result)
     return result
 
 
-def refuse_impossible(bound: Bound, params: Any, key: Array | None, result: Any) -> None:
+def refuse_impossible(likelihood: Likelihood, params: Any, key: Array | None, result: Any) -> None:
     """Explain the NaN that stands for a result conditioned on impossible data."""
     if is_concrete(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
-        reason = why_impossible(bound, bound.estimator.details(params, bound.aligned, key))
+        reason = why_impossible(
+            likelihood, likelihood.estimator.details(params, likelihood.aligned, key)
+        )
         raise InputError(reason or "The backward pass overflowed with these parameters.")
 
 
@@ -112,10 +116,10 @@ def smooth(
 
     Impossible data raise an error, or give NaN under a JAX transformation.
     """
-    bound = bind(model, data, method)
+    likelihood = bind(model, data, method)
     prepared = prepare_parameters(model, params)
-    result = bound.estimator.smooth(prepared, bound.aligned)
-    refuse_impossible(bound, prepared, None, result)
+    result = likelihood.estimator.smooth(prepared, likelihood.aligned)
+    refuse_impossible(likelihood, prepared, None, result)
     return result
 
 
@@ -135,8 +139,8 @@ def sample_paths(
     last particles, so their paths share their early parts.
     """
     require_count("paths", paths, most=1_000_000)
-    bound = bind(model, data, as_method(method, particles=particles))
+    likelihood = bind(model, data, as_method(method, particles=particles))
     prepared, key = prepare_parameters(model, params), as_key(key)
-    result = bound.estimator.paths(prepared, bound.aligned, key, paths)
-    refuse_impossible(bound, prepared, key, result)
+    result = likelihood.estimator.paths(prepared, likelihood.aligned, key, paths)
+    refuse_impossible(likelihood, prepared, key, result)
     return result

@@ -93,7 +93,7 @@ def as_method(method: str | Method, **options: Any) -> Method:
     return Method(base.name, **(dict(base.options) | extra)) if extra else base
 
 
-class Bound(NamedTuple):
+class Likelihood(NamedTuple):
     """A method, a model and data that are known to suit each other."""
 
     estimator: Estimator
@@ -110,7 +110,7 @@ def able_methods(model: Any, aligned: Any) -> list[str]:
     ]
 
 
-def bind(model: Any, data: Any, method: str | Method) -> Bound:
+def bind(model: Any, data: Any, method: str | Method) -> Likelihood:
     method = as_method(method)
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
@@ -130,10 +130,10 @@ def bind(model: Any, data: Any, method: str | Method) -> Bound:
             )
     estimator = entry.estimator(model, entry.kernel(**dict(method.options)))
     estimator.require_room(aligned)
-    return Bound(estimator, counts, aligned)
+    return Likelihood(estimator, counts, aligned)
 
 
-def surrogate_for(bound: Bound, chosen: str | Method | None) -> Method:
+def surrogate_for(likelihood: Likelihood, chosen: str | Method | None) -> Method:
     """The deterministic method that stands in for a particle method."""
     if chosen is not None:
         if as_method(chosen).is_random:
@@ -141,7 +141,7 @@ def surrogate_for(bound: Bound, chosen: str | Method | None) -> Method:
                 f"The surrogate must be deterministic, and {as_method(chosen).name!r} is not."
             )
         return as_method(chosen)
-    return Method("categorical" if bound.estimator.model.is_individual else "moment")
+    return Method("categorical" if likelihood.estimator.model.is_individual else "moment")
 
 
 def exact_method(model: Any) -> str:

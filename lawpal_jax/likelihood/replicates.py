@@ -10,7 +10,7 @@ from jax import Array
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.likelihood.evaluation import warn_if_impossible
-from lawpal_jax.likelihood.methods import Bound, Method, as_method, bind
+from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.numerics.parallel import in_parallel
 
@@ -35,13 +35,13 @@ def combine(values: np.ndarray) -> Replicates:
     return Replicates(float(log_mean_exp(values)), float(se), values)
 
 
-def replicate_terms(bound: Bound, params: Any, key: Array, count: int) -> np.ndarray:
+def replicate_terms(likelihood: Likelihood, params: Any, key: Array, count: int) -> np.ndarray:
     """Each run's terms, in rows. Run i has the key ``fold_in(key, i)``."""
     require_count("replicates", count, least=2, most=10_000)
 
     def run(index: int) -> np.ndarray:
         return np.asarray(
-            bound.estimator.terms(params, bound.aligned, jax.random.fold_in(key, index))
+            likelihood.estimator.terms(params, likelihood.aligned, jax.random.fold_in(key, index))
         )
 
     return np.stack(in_parallel(run, range(count)))
@@ -61,10 +61,12 @@ def replicate(
     method = as_method(method)
     if not method.is_random:
         raise InputError(f"Method {method.name!r} is deterministic, so its runs would not differ.")
-    bound, key = bind(model, data, as_method(method, particles=particles)), as_key(key)
+    likelihood, key = bind(model, data, as_method(method, particles=particles)), as_key(key)
     prepared = prepare_parameters(model, params)
-    result = combine(replicate_terms(bound, prepared, key, replicates).sum(1))
+    result = combine(replicate_terms(likelihood, prepared, key, replicates).sum(1))
     for index in np.flatnonzero(result.values == -np.inf)[:1]:
-        details = bound.estimator.details(prepared, bound.aligned, jax.random.fold_in(key, index))
-        warn_if_impossible(bound, details, f"Run {index + 1} of {replicates}")
+        details = likelihood.estimator.details(
+            prepared, likelihood.aligned, jax.random.fold_in(key, index)
+        )
+        warn_if_impossible(likelihood, details, f"Run {index + 1} of {replicates}")
     return result

@@ -32,7 +32,7 @@ def _plate_shape() -> tuple[int, ...]:
     return tuple(sizes.get(dim, 0) for dim in range(min(sizes, default=0), 0))
 
 
-class Reports(Distribution):
+class ReportDistribution(Distribution):
     """The joint distribution of a model's reports, for one unit or for each member of plates.
 
     Time is a batch axis, so that log-likelihoods are pointwise, unless a plate has taken axis -1.
@@ -130,7 +130,7 @@ def observe(
     method, data = as_method(method), as_counts(model, data)
     if method.is_random:
         raise InputError(f"Method {method.name!r} has no gradient. Use it through fit_bayes.")
-    reports = Reports(model, params, data, method, _plate_shape())
+    reports = ReportDistribution(model, params, data, method, _plate_shape())
     if all(values is not None for values in data.values.values()):
         joined = join_streams(model, data)
         shape = reports.shape() if data.batch_shape else joined.shape

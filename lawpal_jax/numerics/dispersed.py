@@ -37,7 +37,7 @@ def _log1p_and_quotient(x: Array) -> tuple[Array, Array]:
     return x * quotient, quotient
 
 
-def reaching(count: Array, mean: Array, excess: Array) -> Array:
+def feasible_excess(count: Array, mean: Array, excess: Array) -> Array:
     """Raise a negative excess, smoothly and only as needed, until the count is possible."""
     matters = (excess < 0) & (-excess * (count + 40 * _STRETCH_WIDTH) > mean)
     trials = mean / jnp.where(matters, -excess, 1.0)

@@ -23,10 +23,10 @@ def in_parallel(
 
     ``on_exit`` is called before waiting for the threads, so that an interrupt can stop them.
     """
-    wide = not in_float32()
+    is_float64 = not in_float32()
 
     def call(item: Any) -> Item:
-        with jax.enable_x64(wide):  # The caller's setting may be local to its thread.
+        with jax.enable_x64(is_float64):  # The caller's setting may be local to its thread.
             return function(item)
 
     pool = ThreadPoolExecutor(max(core_count(), jax.local_device_count()))

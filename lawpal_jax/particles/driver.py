@@ -17,7 +17,7 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.resampling import effective_size, log_normalise, systematic
 
 
-class Outcome(NamedTuple):
+class ParticleStep(NamedTuple):
     """One particle's step."""
 
     particle: Any
@@ -37,8 +37,8 @@ class ParticleKernel(ABC):
     particles: int = 1000
     resample_below: float = 0.5
     """Resample when the ESS falls below this share of the particles. At 1, always."""
-    is_promise_noisy: ClassVar[bool] = True
-    """If not, the next promise undoes a step's weights, so the ESS is that of the resampling."""
+    is_auxiliary_noisy: ClassVar[bool] = True
+    """If not, the next auxiliary weight undoes a step's weights, and the ESS is resampling's."""
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, least=2)
@@ -56,9 +56,9 @@ class ParticleKernel(ABC):
     @abstractmethod
     def step(
         self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
-    ) -> Outcome: ...
+    ) -> ParticleStep: ...
 
-    def promise(
+    def auxiliary_weight(
         self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
     ) -> Array | None:
         """A log weight for resampling that looks ahead. It is divided out again after the step."""
@@ -122,7 +122,7 @@ def select(particles: Any, ancestors: Array, axes: Any) -> Any:
     )
 
 
-def _moments(outcome: Outcome, log_weights: Array, axes: Any) -> tuple[Any, Any]:
+def _moments(outcome: ParticleStep, log_weights: Array, axes: Any) -> tuple[Any, Any]:
     def average(tree: Any) -> Any:
         def one(leaf: Array, axis: int | None = None) -> Array:
             weights = _along(jnp.exp(log_weights), leaf, axis)
@@ -138,16 +138,16 @@ def _moments(outcome: Outcome, log_weights: Array, axes: Any) -> tuple[Any, Any]
 
 
 def _resample(
-    kernel: ParticleKernel, cloud: Cloud, promise: Array | None, level: Array
+    kernel: ParticleKernel, cloud: Cloud, auxiliary_weight: Array | None, level: Array
 ) -> tuple[Array, Array, Array]:
     """Ancestors, the log weights that keep the estimate unbiased, and the ESS of the choice."""
     count, weights = kernel.particles, cloud.log_weights
     chances = weights
-    if promise is not None:
-        _, chances = log_normalise(weights + promise.reshape(count, -1))
+    if auxiliary_weight is not None:
+        _, chances = log_normalise(weights + auxiliary_weight.reshape(count, -1))
     picked = systematic(jnp.exp(chances), level)
     corrected = jnp.full_like(weights, -math.log(count))
-    if promise is not None:
+    if auxiliary_weight is not None:
         corrected += jnp.take_along_axis(weights - chances, picked, 0)
     ess = effective_size(chances)
     wanted = (kernel.resample_below == 1) | (ess < kernel.resample_below * count)
@@ -185,9 +185,9 @@ def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key:
                 lambda p, s, r: method(model, p, s, now, r), inner, draws.fork(0), cloud
             )
 
-        promise = for_all(kernel.promise, cloud)
+        auxiliary_weight = for_all(kernel.auxiliary_weight, cloud)
         ancestors, weights, ess = _resample(
-            kernel, cloud, promise, draws.uniform(cloud.log_weights.shape[1:])
+            kernel, cloud, auxiliary_weight, draws.uniform(cloud.log_weights.shape[1:])
         )
         chosen = select(cloud.particles, ancestors, kernel.block_axes(model, cloud.particles))
         outcome = for_all(kernel.step, Cloud(chosen, weights))
@@ -195,7 +195,7 @@ def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key:
         inner.require((gained < jnp.inf) | (weights == -jnp.inf), "A particle's weight is NaN")
         terms, weights = log_normalise(jnp.where(gained < jnp.inf, weights + gained, -jnp.inf))
         term = jnp.where(bad_start | any_fault(inner.faults), -jnp.inf, terms.sum())
-        if promise is None or kernel.is_promise_noisy:
+        if auxiliary_weight is None or kernel.is_auxiliary_noisy:
             ess = effective_size(weights)
         ess = jnp.where(term > -jnp.inf, ess.min(), 0.0)
         moments = _moments(outcome, weights, kernel.block_axes(model, outcome.means))

@@ -25,8 +25,14 @@ from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.stochastic import Population, draw_population, require_countable, true_counts
 from lawpal_jax.model.streams import reporting_at
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.particles.driver import Outcome, ParticleKernel
-from lawpal_jax.particles.guidance import GuidedMover, Sighting, direct_flows, flow_sightings, tilts
+from lawpal_jax.particles.driver import ParticleKernel, ParticleStep
+from lawpal_jax.particles.guidance import (
+    GuidedMover,
+    Observation,
+    direct_flows,
+    flow_observations,
+    tilts,
+)
 from lawpal_jax.particles.reporting import weigh_counts
 
 
@@ -44,22 +50,24 @@ class ExactParticles(ParticleKernel):
 
     def step(
         self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
-    ) -> Outcome:
-        now, sightings = inputs.timeline, {}
+    ) -> ParticleStep:
+        now, observations = inputs.timeline, {}
         population = head_count(initial_state(model, scope.child()))
         for name, counts in inputs.counts.items():
-            sightings[name] = Sighting(
+            observations[name] = Observation(
                 *observed(name, counts, scope), reporting_at(model, name, scope, now)
             )
-            refuse_excess(model, name, sightings[name].reported, population, scope)
+            refuse_excess(model, name, observations[name].reported, population, scope)
         walks, noise = draw_noise(model, particle.walks, scope, sampler)
         noisy = now._replace(drivers=now.drivers | noise)
 
         is_guided = self.proposal == "guided"
         direct = direct_flows(model, now) if is_guided else {}
-        indirect = {n: sighting for n, sighting in sightings.items() if n not in direct.values()}
+        indirect = {
+            n: observation for n, observation in observations.items() if n not in direct.values()
+        }
         odds = tilts(model, particle, scope, noisy, indirect) if is_guided and indirect else None
-        seen_flows = flow_sightings(model, direct, sightings)
+        seen_flows = flow_observations(model, direct, observations)
         state, moves, log_weight = advance_tallying(
             model,
             particle.state,
@@ -78,7 +86,7 @@ class ExactParticles(ParticleKernel):
             jax.tree.map(lambda multipliers: multipliers.mean(0), noise),
         )
         after = Population(state, {name: truth[name] for name in now.opens}, walks)
-        return Outcome(after, log_weight, values, None, values)
+        return ParticleStep(after, log_weight, values, None, values)
 
     def finish_path(
         self, model: Model, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler

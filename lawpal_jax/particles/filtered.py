@@ -24,11 +24,11 @@ from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.streams import Reporting, empty_windows
 from lawpal_jax.model.structure import block_position
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.particles.driver import Outcome, ParticleKernel
+from lawpal_jax.particles.driver import ParticleKernel, ParticleStep
 from lawpal_jax.particles.reporting import propose_probability
 
 # A trial step is only a guess. A floor on it keeps every particle's chance above zero.
-_LEAST_PROMISE = -1e4
+_LEAST_AUXILIARY_WEIGHT = -1e4
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class FilterParticles(ParticleKernel):
 
     def step(
         self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
-    ) -> Outcome:
+    ) -> ParticleStep:
         def drawn_update(
             seen: Array, count: Array, intensity: Array, reporting: Reporting
         ) -> Update:
@@ -71,7 +71,7 @@ class FilterParticles(ParticleKernel):
         before = self._intensities(model, scope, particle)
         after, record = self.inner(drawn_update).step(model, before, scope, now, inputs.counts)
         belief, levels = record.filtered, jax.tree.map(lambda values: values.mean(0), noise)
-        return Outcome(
+        return ParticleStep(
             Population(after.state, after.windows, walks),
             self.log_weight(model, record),
             (belief.states, belief.flows, levels),
@@ -79,13 +79,13 @@ class FilterParticles(ParticleKernel):
             (record.for_smoother, levels),
         )
 
-    def promise(
+    def auxiliary_weight(
         self, model: Model, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
     ) -> Array | None:
         if not self.look_ahead:
             return None
         trial = self.step(model, particle, scope.child(), inputs, sampler).log_weight
-        return jnp.where(trial > _LEAST_PROMISE, trial, _LEAST_PROMISE)
+        return jnp.where(trial > _LEAST_AUXILIARY_WEIGHT, trial, _LEAST_AUXILIARY_WEIGHT)
 
     def finish_path(
         self, model: Model, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler

@@ -22,7 +22,7 @@ from lawpal_jax.particles.reporting import propose_probability
 _STRONGEST_TILT = 10.0
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     seen: Array
     reported: Array
     reporting: Reporting
@@ -40,16 +40,16 @@ def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
     return found
 
 
-def flow_sightings(
-    model: Model, direct: dict[str, str], sightings: dict[str, Sighting]
-) -> dict[str, Sighting]:
-    def for_member(flow: str, stream: str) -> Sighting:
+def flow_observations(
+    model: Model, direct: dict[str, str], observations: dict[str, Observation]
+) -> dict[str, Observation]:
+    def for_member(flow: str, stream: str) -> Observation:
         def own(value: Any) -> Any:
             return None if value is None else scatter(model, stream, value)[flow]
 
-        seen, count, reporting = sightings[stream]
+        seen, count, reporting = observations[stream]
         reporting = reporting._replace(mean=own(reporting.mean), spread=own(reporting.spread))
-        return Sighting(own(seen), own(count), reporting)
+        return Observation(own(seen), own(count), reporting)
 
     return {flow: for_member(flow, stream) for flow, stream in direct.items()}
 
@@ -68,7 +68,11 @@ def _chance_variance(model: Model, move: Move, effects: Arrays) -> Array:
 
 
 def tilts(
-    model: Model, before: Population, scope: Scope, now: Timeline, sightings: dict[str, Sighting]
+    model: Model,
+    before: Population,
+    scope: Scope,
+    now: Timeline,
+    observations: dict[str, Observation],
 ) -> Arrays:
     """Odds multipliers for each transfer in each sub-step.
 
@@ -82,7 +86,7 @@ def tilts(
         truth = true_counts(model, state, moves, before.windows, now)
         reports = {
             n: expected_reports(truth[n], prior_moments(s.reporting)[0], s.reporting)
-            for n, s in sightings.items()
+            for n, s in observations.items()
         }
         return reports, (truth, moves)
 
@@ -93,7 +97,7 @@ def tilts(
     }
     reports, pull_back, (truth, moves) = jax.vjp(predict, none, has_aux=True)
     direction, rise, curvature = {}, jnp.zeros(()), jnp.zeros(())
-    for name, (seen, count, reporting) in sightings.items():
+    for name, (seen, count, reporting) in observations.items():
         q, doubt = prior_moments(reporting)
         noise = jnp.maximum(reports[name] - q * q * truth[name], 0.0) + doubt * truth[name] ** 2
         residual = jnp.where(seen, count - reports[name], 0.0)
@@ -119,13 +123,13 @@ class GuidedMover(RandomMover):
     """Draws seen flows given their counts and tilts the rest. It keeps the log weight owed."""
 
     def __init__(
-        self, sampler: Sampler, sightings: dict[str, Sighting], odds: Arrays | None
+        self, sampler: Sampler, observations: dict[str, Observation], odds: Arrays | None
     ) -> None:
         super().__init__(sampler)
-        self.sightings, self.odds, self.tally = sightings, odds, jnp.zeros(())
+        self.observations, self.odds, self.tally = observations, odds, jnp.zeros(())
 
     def _given_count(self, name: str, people: Array, chance: Array) -> Array:
-        seen, count, reporting = self.sightings[name]
+        seen, count, reporting = self.observations[name]
         q, log_ratio = propose_probability(count, people * chance, reporting, self.sampler, people)
         q, reported = jnp.where(seen, q, 0.0), jnp.minimum(count, people)
         self.tally += jnp.where(
@@ -141,7 +145,7 @@ class GuidedMover(RandomMover):
             )
 
         chances, moved = dict(exits.chances), {}
-        for name in [name for name in chances if name in self.sightings]:
+        for name in [name for name in chances if name in self.observations]:
             remaining = total(chances)
             moved[name] = self._given_count(
                 name, people, jnp.minimum(ratio(chances.pop(name), remaining), 1.0)
@@ -155,8 +159,8 @@ class GuidedMover(RandomMover):
         return moved | others, stayed
 
     def enter(self, name: str, mean: Array) -> Array:
-        if name in self.sightings:
-            seen, count, reporting = self.sightings[name]
+        if name in self.observations:
+            seen, count, reporting = self.observations[name]
             q, log_ratio = propose_probability(count, mean, reporting, self.sampler)
             self.tally += jnp.where(seen, log_ratio + log_poisson(count, mean * q), 0.0).sum()
             return count + self.sampler.poisson(mean * jnp.where(seen, 1 - q, 1.0))

@@ -10,7 +10,7 @@ from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, panels
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
 from lawpal_jax.fitting.results.fit import Fit, plain
-from lawpal_jax.likelihood.methods import Bound, Method, bind, exact_method
+from lawpal_jax.likelihood.methods import Likelihood, Method, bind, exact_method
 from lawpal_jax.likelihood.replicates import combine, log_mean_exp, replicate_terms
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Check:
 
 def _steady_runs(
     fit: Fit, particles: int | None, replicates: int, key: Any
-) -> tuple[Bound, np.ndarray]:
+) -> tuple[Likelihood, np.ndarray]:
     """Take more particles until the runs agree, unless the user chose their number."""
     for count in _PARTICLE_LADDER if particles is None else (particles,):
         exact = bind(fit.model, fit.data, Method(exact_method(fit.model), particles=count))

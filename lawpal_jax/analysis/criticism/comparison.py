@@ -13,7 +13,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.descriptions import stored_priors, stored_supports
 from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace
 from lawpal_jax.fitting.maximise import search_from_python
-from lawpal_jax.fitting.objective import likelihood_target, position_of, posterior_target
+from lawpal_jax.fitting.objective import likelihood_objective, position_of, posterior_objective
 from lawpal_jax.fitting.pointwise import refilter
 from lawpal_jax.fitting.results.fit import BayesFit, Fit, MleFit
 from lawpal_jax.fitting.starts import valid_points
@@ -55,28 +55,34 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
     """Each late report's one-step log score, by a normal approximation fitted to earlier ones."""
     model, rng, scores = fit.model, np.random.default_rng(seed), [np.zeros(0)]
 
-    def target_for(data: Any) -> Any:
-        bound = bind(model, data, fit.method)
+    def objective_for(data: Any) -> Any:
+        likelihood = bind(model, data, fit.method)
         if isinstance(fit, BayesFit):
-            return bound, posterior_target(
-                bound, stored_priors(fit.settings), fit.fixed, fit.estimate
+            return likelihood, posterior_objective(
+                likelihood, stored_priors(fit.settings), fit.fixed, fit.estimate
             )
-        return bound, likelihood_target(
-            bound, fit.estimate, fit.fixed, stored_supports(fit.settings)
+        return likelihood, likelihood_objective(
+            likelihood, fit.estimate, fit.fixed, stored_supports(fit.settings)
         )
 
-    whole_bound, whole_target = target_for(fit.data)
-    start = position_of(whole_target, fit.estimate, nudged=True)
+    whole_likelihood, whole_objective = objective_for(fit.data)
+    start = position_of(whole_objective, fit.estimate, nudged=True)
     for rows in _future_blocks(times):
-        bound, target = target_for(
+        likelihood, objective = objective_for(
             hidden_after(fit.data, float(fit.data.calendar.model_times(times[rows[0] - 1])))
         )
-        best = search_from_python(target, valid_points(bound, target, start[None], 1))[0].best
-        factor = laplace(best, curvature_at(target, best.position), bounded_entries(target)).factor
-        positions = best.position + rng.standard_normal((_DRAWS, target.size)) @ factor.T
+        best = search_from_python(objective, valid_points(likelihood, objective, start[None], 1))[
+            0
+        ].best
+        factor = laplace(
+            best, curvature_at(objective, best.position), bounded_entries(objective)
+        ).factor
+        positions = best.position + rng.standard_normal((_DRAWS, objective.size)) @ factor.T
         scores.append(
             log_mean_exp(
-                refilter(whole_bound, whole_target, positions.astype(start.dtype))[0][:, rows]
+                refilter(whole_likelihood, whole_objective, positions.astype(start.dtype))[0][
+                    :, rows
+                ]
             )
         )
     return np.concatenate(scores)

@@ -13,8 +13,8 @@ from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, literal, pan
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.descriptions import stored_supports
 from lawpal_jax.fitting.laplace import curvature_at
-from lawpal_jax.fitting.maximise import LBFGS, Point, climb_compiled, evaluate_compiled
-from lawpal_jax.fitting.objective import Target, constrain_all, likelihood_target, position_of
+from lawpal_jax.fitting.maximise import LBFGS, Point, evaluate_compiled, maximise_compiled
+from lawpal_jax.fitting.objective import Objective, constrain_all, likelihood_objective, position_of
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.likelihood.methods import bind
 
@@ -53,31 +53,31 @@ class Profile:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Pinned:
-    """A target with one entry held. Which one is data, so all profiles share a compilation."""
+    """An objective with one entry held. Which one is data, so all profiles share a compilation."""
 
-    target: Target
+    objective: Objective
     is_held: Array
     value: Array
 
     def log_density(self, position: Array) -> Array:
-        return self.target.log_density(jnp.where(self.is_held, self.value, position))
+        return self.objective.log_density(jnp.where(self.is_held, self.value, position))
 
 
-def _best_given(target: Target, is_held: np.ndarray, position: np.ndarray) -> Point:
-    pinned: Any = _Pinned(target, is_held, position)  # type: ignore[arg-type]
+def _best_given(objective: Objective, is_held: np.ndarray, position: np.ndarray) -> Point:
+    pinned: Any = _Pinned(objective, is_held, position)  # type: ignore[arg-type]
     return jax.device_get(
-        climb_compiled(pinned, evaluate_compiled(pinned, position), LBFGS, _ITERATIONS).best
+        maximise_compiled(pinned, evaluate_compiled(pinned, position), LBFGS, _ITERATIONS).best
     )
 
 
 def _walk_out(
-    target: Target, top: Point, is_held: np.ndarray, stride: float, drop: float
+    objective: Objective, top: Point, is_held: np.ndarray, stride: float, drop: float
 ) -> list[Point]:
     """Step away from the top, by about a third of an sd each time, until past the cutoff."""
     points, root = [top], 0.0
     while len(points) < _MOST_POINTS and root**2 / 2 < drop + 0.5 and abs(stride) < 50:
         position = (points[-1].position + stride * is_held).astype(top.position.dtype)
-        point = _best_given(target, is_held, position)
+        point = _best_given(objective, is_held, position)
         reached = np.sqrt(2 * max(top.value - point.value, 0.0))
         if reached - root > 1 and abs(stride) > 1e-8:
             stride /= 4
@@ -97,17 +97,19 @@ def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
     owner = next(n for n in fit.statistics if name in fit.entry_names(n))
     if supports[owner].event_dim:
         raise InputError(f"The entries of {owner!r} are tied to each other, so none has a profile.")
-    target = likelihood_target(
+    objective = likelihood_objective(
         bind(fit.require_model(), fit.data, fit.method), fit.estimate, fit.fixed, supports
     )
     entry, drop = fit.entry_names(owner).index(name), stats.norm.ppf(levels_of(level)[-1]) ** 2 / 2
-    index = target.owners.index(owner) + entry
-    is_held = np.arange(target.size) == index
+    index = objective.owners.index(owner) + entry
+    is_held = np.arange(objective.size) == index
     top = _best_given(
-        target, np.zeros_like(is_held), position_of(target, fit.estimate, nudged=True)
+        objective, np.zeros_like(is_held), position_of(objective, fit.estimate, nudged=True)
     )
-    stride = min(0.3 / np.sqrt(max(curvature_at(target, top.position)[index, index], 1e-12)), 0.5)
-    sides = [_walk_out(target, top, is_held, sign * stride, drop) for sign in (-1, 1)]
+    stride = min(
+        0.3 / np.sqrt(max(curvature_at(objective, top.position)[index, index], 1e-12)), 0.5
+    )
+    sides = [_walk_out(objective, top, is_held, sign * stride, drop) for sign in (-1, 1)]
     peak, ends = max(point.value for side in sides for point in side), []
     for side, outward in zip(sides, (-np.inf, np.inf), strict=True):
         roots = np.maximum.accumulate([np.sqrt(2 * (peak - point.value)) for point in side])
@@ -118,7 +120,7 @@ def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
     positions = np.stack(
         [p.position for p in points] + [np.where(is_held, end, top.position) for end in ends]
     )
-    values = np.asarray(constrain_all(target, positions)[owner]).reshape(len(positions), -1)[
+    values = np.asarray(constrain_all(objective, positions)[owner]).reshape(len(positions), -1)[
         :, entry
     ]
     order, ends_order = np.argsort(values[:-2]), np.argsort(values[-2:])

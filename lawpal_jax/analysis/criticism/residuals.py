@@ -28,11 +28,13 @@ _REPLICATES = 999
 def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
     """A negative binomial, Poisson or binomial count with these moments."""
     excess = jnp.where(mean > 0, ratio(variance, mean) - 1, 0.0)
-    is_wide, is_narrow = excess > 1e-6, excess < -1e-6
-    rate = jnp.exp(sampler.log_gamma(jnp.where(is_wide, mean / excess, 1.0))) * excess
-    trials = jnp.ceil(jnp.where(is_narrow, -mean / jnp.maximum(excess, -1.0), 0.0))
+    is_overdispersed, is_underdispersed = excess > 1e-6, excess < -1e-6
+    rate = jnp.exp(sampler.log_gamma(jnp.where(is_overdispersed, mean / excess, 1.0))) * excess
+    trials = jnp.ceil(jnp.where(is_underdispersed, -mean / jnp.maximum(excess, -1.0), 0.0))
     narrow = sampler.binomial(trials, ratio(mean, trials))
-    return jnp.where(is_narrow, narrow, sampler.poisson(jnp.where(is_wide, rate, mean)))
+    return jnp.where(
+        is_underdispersed, narrow, sampler.poisson(jnp.where(is_overdispersed, rate, mean))
+    )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -74,12 +76,16 @@ def pit_residuals(fit: Fit, seed: int = 0) -> Any:
     model = fit.require_model()
     if model.is_individual:
         raise InputError("PIT residuals are for counts, and this model reports states.")
-    bound = bind(model, fit.data, fit.method)
+    likelihood = bind(model, fit.data, fit.method)
     if fit.method.is_random:
-        bound = bind(model, fit.data, surrogate_for(bound, None))
-    ranks, value = jax.device_get(_ranks(bound.estimator, fit.params, bound.aligned, as_key(seed)))
+        likelihood = bind(model, fit.data, surrogate_for(likelihood, None))
+    ranks, value = jax.device_get(
+        _ranks(likelihood.estimator, fit.params, likelihood.aligned, as_key(seed))
+    )
     if value == -jnp.inf:
-        raise InputError(why_impossible(bound, bound.estimator.details(fit.params, bound.aligned)))
+        raise InputError(
+            why_impossible(likelihood, likelihood.estimator.details(fit.params, likelihood.aligned))
+        )
     steps = grid_for(model, fit.data).steps
     arrays = [
         stream_array(model, fit.data, name).copy(data=ranks[name][steps[name]]) for name in steps

@@ -10,7 +10,7 @@ from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate, observe
 from lawpal_jax.filters.moment.packing import named
 from lawpal_jax.filters.moment.predict import initial_moments, predict
 from lawpal_jax.filters.moment.smooth import History, smooth, standardised
-from lawpal_jax.filters.moment.state import Layout, Moments
+from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.filters.moment.update import assimilate
 from lawpal_jax.filters.population import head_count, refuse_excess
 from lawpal_jax.model.declaration import Model
@@ -50,8 +50,8 @@ class MomentFilter:
     def in_detail(self) -> "MomentFilter":
         return replace(self, detailed=True)
 
-    def _layout(self, model: Model, carry_shapes: _Shapes) -> Layout:
-        return Layout(model, self.blocks, dict(carry_shapes.held), self.detailed)
+    def _layout(self, model: Model, carry_shapes: _Shapes) -> StateLayout:
+        return StateLayout(model, self.blocks, dict(carry_shapes.held), self.detailed)
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> _Carry:
         inner = scope.child(nth(timeline.drivers, (0, 0)) | calm_noise(model))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.filters.moment.packing import keyed, named, own_jacobians
-from lawpal_jax.filters.moment.state import Layout, Moments, noise_names
+from lawpal_jax.filters.moment.state import Moments, StateLayout, noise_names
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     NudgedMover,
@@ -33,7 +33,7 @@ def diagonal(values: Array) -> Array:
     return values[..., None] * jnp.eye(values.shape[-1])
 
 
-def initial_moments(layout: Layout, scope: Scope) -> Moments:
+def initial_moments(layout: StateLayout, scope: Scope) -> Moments:
     model, variables, structure = layout.model, layout.variables, layout.model.structure
     state = initial_state(model, scope)
     people = variables.pack(keyed("state", state))
@@ -61,7 +61,7 @@ def _multipliers(parts: Any) -> Arrays:
 
 
 def _open_step(
-    layout: Layout, before: Moments, scope: Scope, now: Timeline
+    layout: StateLayout, before: Moments, scope: Scope, now: Timeline
 ) -> tuple[Moments, Array]:
     """Empty what each step fills anew, draw its noise, and fix its held values."""
     model, variables = layout.model, layout.variables
@@ -81,7 +81,9 @@ def _open_step(
 
     def hold(packed: Array) -> Array:
         parts = variables.unpack(packed)
-        calm = named("fleeting", layout.fleeting.unpack(layout.fleeting.pack({}, 1.0)))
+        calm = named(
+            "substep noise", layout.substep_noise.unpack(layout.substep_noise.pack({}, 1.0))
+        )
         inner = scope.child(nth(now.drivers, 0) | calm | _multipliers(parts))
         return variables.pack(
             parts | keyed("held", held_values(model, named("state", parts), inner, now.start))
@@ -93,11 +95,11 @@ def _open_step(
 
 
 def _expected_substep(
-    layout: Layout, scope: Scope, t: Array, packed: Array, fleeting: Array, nudges: Array
+    layout: StateLayout, scope: Scope, t: Array, packed: Array, substep_noise: Array, nudges: Array
 ) -> Any:
     """The variables after a sub-step, as a function of its noise and of errors in its flows."""
     model, parts = layout.model, layout.variables.unpack(packed)
-    noise = named("fleeting", layout.fleeting.unpack(fleeting))
+    noise = named("substep noise", layout.substep_noise.unpack(substep_noise))
     inner = scope.child(_multipliers(parts) | noise | named("held", parts))
     mover = NudgedMover(model, named("flow", layout.flows.unpack(nudges)))
     move = substep(model, named("state", parts), inner, t, mover)
@@ -106,7 +108,7 @@ def _expected_substep(
     )
     if layout.detailed:
         gains |= keyed("flow", move.flows) | keyed(
-            "fleeting", {n: v / model.substeps for n, v in noise.items()}
+            "substep noise", {n: v / model.substeps for n, v in noise.items()}
         )
     after = (
         parts
@@ -119,9 +121,9 @@ def _expected_substep(
 @lru_cache(maxsize=32)
 def _blocks_interact(model: Model, blocks: str, held: Any, shapes: Any) -> bool:
     """Whether a sub-step couples the blocks, found by seeing where a NaN perturbation spreads."""
-    layout = Layout(model, blocks, dict(held), False)
+    layout = StateLayout(model, blocks, dict(held), False)
     inputs = [
-        packing.pack({}, 0.3) for packing in (layout.variables, layout.fleeting, layout.flows)
+        packing.pack({}, 0.3) for packing in (layout.variables, layout.substep_noise, layout.flows)
     ]
 
     @jax.jit
@@ -138,7 +140,7 @@ def _blocks_interact(model: Model, blocks: str, held: Any, shapes: Any) -> bool:
     return any(bool(leaks(bit == side)) for bit in bits for side in (0, 1))
 
 
-def _is_coupled(layout: Layout, scope: Scope) -> bool:
+def _is_coupled(layout: StateLayout, scope: Scope) -> bool:
     if layout.count == 1:
         return False
     with jax.core.eval_context():
@@ -147,7 +149,7 @@ def _is_coupled(layout: Layout, scope: Scope) -> bool:
         )
 
 
-def _exit_columns(layout: Layout, effects: Array, splits: Any) -> tuple[Array, Array]:
+def _exit_columns(layout: StateLayout, effects: Array, splits: Any) -> tuple[Array, Array]:
     """For each cell that people leave: the mean effect of one person's move, and the people."""
     structure = layout.model.structure
     cells = layout.packing(
@@ -173,11 +175,13 @@ def _exit_columns(layout: Layout, effects: Array, splits: Any) -> tuple[Array, A
     )
 
 
-def predict(layout: Layout, before: Moments, scope: Scope, now: Timeline) -> tuple[Moments, Array]:
+def predict(
+    layout: StateLayout, before: Moments, scope: Scope, now: Timeline
+) -> tuple[Moments, Array]:
     """The moments at the step's end, and their mean's slope in the mean before it."""
     shapes = gamma_shapes(layout.model, scope)
-    noise_variance = layout.fleeting.pack(
-        keyed("fleeting", {n: 1 / shape for n, shape in shapes.items()})
+    noise_variance = layout.substep_noise.pack(
+        keyed("substep noise", {n: 1 / shape for n, shape in shapes.items()})
     )
 
     def body(carry: tuple[Moments, Array], inputs: Any) -> Any:
@@ -185,7 +189,7 @@ def predict(layout: Layout, before: Moments, scope: Scope, now: Timeline) -> tup
         inner = scope.child(drivers)
         mean, pull_back, (flows, splits, faults) = jax.vjp(
             lambda *x: _expected_substep(layout, inner, t, *x),
-            *(mean, layout.fleeting.pack({}, 1.0), layout.flows.pack({})),
+            *(mean, layout.substep_noise.pack({}, 1.0), layout.flows.pack({})),
             has_aux=True,
         )
         slope, by_noise, by_flow = own_jacobians(pull_back, mean.shape, _is_coupled(layout, inner))
@@ -193,7 +197,7 @@ def predict(layout: Layout, before: Moments, scope: Scope, now: Timeline) -> tup
         covariance += weighted_square(by_flow, layout.flows.pack(keyed("flow", flows)))
         if splits.sources:
             covariance -= weighted_square(*_exit_columns(layout, by_flow, splits))
-        if layout.fleeting.width:
+        if layout.substep_noise.width:
             covariance += weighted_square(by_noise, noise_variance)
         return (
             Moments(mean, covariance),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.filters.moment.state import Layout, Moments
+from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.safe import ratio
@@ -37,13 +37,15 @@ def _pseudo_inverse(moments: Moments) -> Array:
     return (scaled * jnp.where(firm, ratio(1.0, values), 0.0)[:, None, :]) @ transposed(scaled)
 
 
-def smooth(layout: Layout, last: Moments, history: History) -> tuple[Arrays, Belief]:
+def smooth(layout: StateLayout, last: Moments, history: History) -> tuple[Arrays, Belief]:
     def back(after: Moments, step: History) -> tuple[Moments, Belief]:
         before, slope, predicted = step
         gain = before.covariance @ transposed(slope) @ _pseudo_inverse(predicted)
         mean = before.mean + (gain * (after.mean - predicted.mean)[:, None, :]).sum(-1)
         change = gain @ (after.covariance - predicted.covariance) @ transposed(gain)
-        return layout.tamed(before, Moments(mean, before.covariance + change)), layout.belief(after)
+        return layout.constrained(before, Moments(mean, before.covariance + change)), layout.belief(
+            after
+        )
 
     first, beliefs = jax.lax.scan(back, last, history, reverse=True)
     return layout.belief(first).states, beliefs

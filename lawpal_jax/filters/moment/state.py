@@ -41,7 +41,7 @@ def noise_names(model: Model, kind: str) -> list[str]:
     ]
 
 
-class Layout:
+class StateLayout:
     """The variables whose moments are carried.
 
     They are the compartments, each incidence stream's window, the walks' logarithms, and the
@@ -70,9 +70,11 @@ class Layout:
         axes |= keyed("walk", {name: noise[name] for name in noise_names(model, "walk")})
         axes |= keyed("gamma", {name: noise[name] for name in noise_names(model, "step")})
         axes |= keyed("held", {name: self._held_axes(name) for name in held})
-        fleeting = keyed("fleeting", {name: noise[name] for name in noise_names(model, "substep")})
-        self.variables = self.packing(axes | (transfers | fleeting if detailed else {}))
-        self.flows, self.fleeting = self.packing(transfers), self.packing(fleeting)
+        substep_noise = keyed(
+            "substep noise", {name: noise[name] for name in noise_names(model, "substep")}
+        )
+        self.variables = self.packing(axes | (transfers | substep_noise if detailed else {}))
+        self.flows, self.substep_noise = self.packing(transfers), self.packing(substep_noise)
         if self.variables.width > MOST_VARIABLES:
             raise InputError(
                 f"The moment filter needs {self.variables.width:,} variables in one covariance "
@@ -128,7 +130,7 @@ class Layout:
         sums = self.linear_map(totals, outputs)
         variances = outputs.unpack(jnp.maximum(((sums @ moments.covariance) * sums).sum(-1), 0.0))
         noise, noise_variances = (
-            named("gamma", p) | named("fleeting", p) for p in (parts, spreads)
+            named("gamma", p) | named("substep noise", p) for p in (parts, spreads)
         )
         for name, level in named("walk", parts).items():
             noise[name] = jnp.exp(level + spreads["walk", name] / 2)
@@ -147,7 +149,7 @@ class Layout:
         most = np.where(self.variables.mask("walk"), _MOST_LOG_WALK, _MOST_MEAN)
         return jnp.all((jnp.abs(moments.mean) < most) & (jnp.abs(moments.variance) < most**2))
 
-    def tamed(self, before: Moments, after: Moments) -> Moments:
+    def constrained(self, before: Moments, after: Moments) -> Moments:
         """Keep an update within what a linear one can be trusted with, and without a kink.
 
         A count's mean is left alone until it nears 0, which it then never reaches. How near

@@ -8,11 +8,11 @@ from jax import Array
 
 from lawpal_jax.filters.moment.packing import named
 from lawpal_jax.filters.moment.predict import diagonal
-from lawpal_jax.filters.moment.state import Layout, Moments
+from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.filters.poisson.update import expected_reports, prior_moments
 from lawpal_jax.model.streams import Reporting, gather
 from lawpal_jax.numerics.derivatives import transposed, with_stored_slopes
-from lawpal_jax.numerics.dispersed import information_share, log_constant, reaching, thin
+from lawpal_jax.numerics.dispersed import feasible_excess, information_share, log_constant, thin
 from lawpal_jax.numerics.quadrature import (
     beta_nodes,
     long_tailed_nodes,
@@ -36,7 +36,7 @@ class CountUpdate(NamedTuple):
 
 def weigh_count(count: Array, mean: Array, variance: Array, reporting: Reporting) -> CountUpdate:
     """The count's log probability, and the true count's moments given it."""
-    excess = reaching(count, mean, jnp.where(mean > 0, ratio(variance, mean) - 1, 0.0))
+    excess = feasible_excess(count, mean, jnp.where(mean > 0, ratio(variance, mean) - 1, 0.0))
     constant = log_constant(count, mean, excess)
     if reporting.spread is None:
         kernel, mean, variance = thin(count, mean, excess, reporting.mean)
@@ -57,7 +57,7 @@ def weigh_count(count: Array, mean: Array, variance: Array, reporting: Reporting
 
 
 def _one_count(
-    layout: Layout, is_beta: bool, before: Moments, inputs: Any
+    layout: StateLayout, is_beta: bool, before: Moments, inputs: Any
 ) -> tuple[Moments, CountUpdate]:
     row, seen, count, q, spread = inputs
     column = (before.covariance * row).sum(-1)
@@ -83,7 +83,7 @@ def _one_count(
         before.covariance
         + gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :],
     )
-    return layout.tamed(before, after), update
+    return layout.constrained(before, after), update
 
 
 def _with_records(
@@ -119,7 +119,7 @@ class Assimilated(NamedTuple):
 
 
 def assimilate(
-    layout: Layout, name: str, before: Moments, seen: Array, count: Array, reporting: Reporting
+    layout: StateLayout, name: str, before: Moments, seen: Array, count: Array, reporting: Reporting
 ) -> Assimilated:
     model, key = layout.model, ("count", name)
     channel = model.structure.channels[name]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.filters.poisson.pal import Evidence, Intensities, PoissonFilter, Reports
+from lawpal_jax.filters.poisson.pal import Evidence, Intensities, PoissonFilter, StepCounts
 from lawpal_jax.filters.poisson.update import correct
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays
@@ -50,7 +50,11 @@ class MultinomialFilter(PoissonFilter):
     """Poisson counts given their total: PAL's update, with the unreported people rescaled."""
 
     def weigh(
-        self, reports: Reports, earlier: Mapping[str, Array | float], amounts: Arrays, rest: Arrays
+        self,
+        reports: StepCounts,
+        earlier: Mapping[str, Array | float],
+        amounts: Arrays,
+        rest: Arrays,
     ) -> Evidence:
         model, structure = reports.model, reports.model.structure
         if not earlier:

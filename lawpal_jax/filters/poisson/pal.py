@@ -51,7 +51,7 @@ class Evidence(NamedTuple):
     updates: dict[str, Update]
 
 
-class Reports(NamedTuple):
+class StepCounts(NamedTuple):
     """One step's counts, with all that is needed to weigh them."""
 
     model: Model
@@ -86,7 +86,11 @@ class PoissonFilter:
         return Intensities(state, empty_windows(model, timeline), state)
 
     def weigh(
-        self, reports: Reports, earlier: Mapping[str, Array | float], amounts: Arrays, rest: Arrays
+        self,
+        reports: StepCounts,
+        earlier: Mapping[str, Array | float],
+        amounts: Arrays,
+        rest: Arrays,
     ) -> Evidence:
         """Update ``amounts`` by each stream in ``earlier``, which holds its window so far."""
         model, term, known, updates = reports.model, jnp.zeros(()), Arrays(), {}
@@ -108,7 +112,7 @@ class PoissonFilter:
         self, model: Model, carry: Intensities, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[Intensities, Record]:
         predicted, moves = advance(model, carry.state, scope, now, lambda _: ExpectedMover())
-        reports = Reports(model, scope, now, counts, carry.initial)
+        reports = StepCounts(model, scope, now, counts, carry.initial)
         last = nth(moves, -1)
         before_last = {name: amounts[:-1].sum(0) for name, amounts in moves.flows.items()}
         earlier = {

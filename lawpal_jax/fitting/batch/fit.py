@@ -25,10 +25,10 @@ from lawpal_jax.fitting.batch.folder import (
 from lawpal_jax.fitting.batch.jobs import Job, failure
 from lawpal_jax.fitting.batch.scheduling import on_cluster, on_threads
 from lawpal_jax.fitting.batch.units import Unit, gather_units
-from lawpal_jax.fitting.descriptions import describe_target
+from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS, check_settings
 from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.provenance import record_settings
 from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
 from lawpal_jax.likelihood.methods import Method, as_method
@@ -55,11 +55,11 @@ def _options(given: dict[str, Any], is_bayes: bool, seed: int) -> dict[str, Any]
     return options
 
 
-def _identity(job: Job, target: Target, units: list[Unit], labels: list[str]) -> str:
+def _identity(job: Job, objective: Objective, units: list[Unit], labels: list[str]) -> str:
     """The model's code has no stable digest, so its forecasts of one unit stand in for it."""
-    params = target.fixed | target.constrain(np.full(target.size, -0.7))
+    params = objective.fixed | objective.constrain(np.full(objective.size, -0.7))
     _, *found = jax.tree.leaves(
-        target.estimator.details(params | job.values(units[0])[0], target.aligned)
+        objective.estimator.details(params | job.values(units[0])[0], objective.aligned)
     )
     signature = [f"{np.nansum(np.asarray(array, dtype=float)):.7g}" for array in found]
     settings = [
@@ -67,11 +67,11 @@ def _identity(job: Job, target: Target, units: list[Unit], labels: list[str]) ->
         repr(job.method),
         job.start,
         job.fixed,
-        describe_target(target),
+        describe_objective(objective),
         job.options,
     ]
     contents = [[unit.label, counts_to_values(unit.data), unit.values] for unit in units]
-    return fingerprint([settings, job.seed, job.is_wide, signature, labels, contents])
+    return fingerprint([settings, job.seed, job.is_float64, signature, labels, contents])
 
 
 def fit_batch(
@@ -135,12 +135,12 @@ def fit_batch(
         _MLE_ON_CPU,
         not in_float32(),
     )
-    target = job.target(units[0])
+    objective = job.objective(units[0])
     # A fault in the model or its names is everyone's, so raise it once and now.
     values, _ = jax.eval_shape(
-        lambda u: (target.constrain(u), target.log_density(u)), np.zeros(target.size)
+        lambda u: (objective.constrain(u), objective.log_density(u)), np.zeros(objective.size)
     )
-    plan = plan_for(target.estimator, target.aligned, len(units), memory, _MLE_ON_CPU)
+    plan = plan_for(objective.estimator, objective.aligned, len(units), memory, _MLE_ON_CPU)
     job = replace(job, plan=Plan(1, 1) if priors else plan)
     axes = parameter_labels(
         model, {name: np.empty((1, 1, *value.shape)) for name, value in values.items()}
@@ -155,7 +155,7 @@ def fit_batch(
     folder, outcomes = None if out is None else Path(out), {}
     if folder is not None:
         outcomes = open_folder(
-            folder, manifest | {"identity": _identity(job, target, units, labels)}
+            folder, manifest | {"identity": _identity(job, objective, units, labels)}
         )
     waiting = [unit for unit in units if unit.label not in outcomes]
     chunks = [

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.batch.jobs import Outcome
+from lawpal_jax.fitting.batch.jobs import UnitResult
 from lawpal_jax.storage.archive import FORMAT_VERSION, read_archive, write_archive
 from lawpal_jax.storage.atomic import write_text
 from lawpal_jax.storage.spreadsheets import csv_text
@@ -67,7 +67,7 @@ class BatchFit:
         return f"BatchFit of {len(self.fits)} units, of which {sound} are ok\n{self.summary()}"
 
 
-def assemble(manifest: dict[str, Any], outcomes: dict[str, Outcome]) -> BatchFit:
+def assemble(manifest: dict[str, Any], outcomes: dict[str, UnitResult]) -> BatchFit:
     unfinished = {
         "summary": {"status": "unfinished", "reason": "Run the batch again.", "parameters": {}}
     }
@@ -80,14 +80,14 @@ def assemble(manifest: dict[str, Any], outcomes: dict[str, Outcome]) -> BatchFit
     )
 
 
-def read_chunks(folder: Path) -> dict[str, Outcome]:
-    outcomes: dict[str, Outcome] = {}
+def read_chunks(folder: Path) -> dict[str, UnitResult]:
+    outcomes: dict[str, UnitResult] = {}
     for path in sorted((folder / "chunks").glob("chunk-*.nc")):
         outcomes |= read_archive(path, _CHUNK_KIND)
     return outcomes
 
 
-def open_folder(folder: Path, manifest: dict[str, Any]) -> dict[str, Outcome]:
+def open_folder(folder: Path, manifest: dict[str, Any]) -> dict[str, UnitResult]:
     """Claim a folder, or return what an earlier run of the same batch finished in it."""
     if (folder / _MANIFEST).exists():
         if read_archive(folder / _MANIFEST, _KIND)["identity"] != manifest["identity"]:
@@ -101,7 +101,7 @@ def open_folder(folder: Path, manifest: dict[str, Any]) -> dict[str, Outcome]:
     return {}
 
 
-def save_chunk(folder: Path, outcomes: dict[str, Outcome]) -> None:
+def save_chunk(folder: Path, outcomes: dict[str, UnitResult]) -> None:
     write_archive(folder / "chunks" / f"chunk-{secrets.token_hex(8)}.nc", _CHUNK_KIND, outcomes)
 
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import jax
 
-from lawpal_jax.fitting.batch.jobs import Job, Outcome
+from lawpal_jax.fitting.batch.jobs import Job, UnitResult
 from lawpal_jax.fitting.batch.units import Unit
 from lawpal_jax.numerics.parallel import core_count
 
 _UNPACKING = Lock()
 
 
-def on_threads(job: Job, chunks: list[list[Unit]]) -> Iterator[dict[str, Outcome]]:
+def on_threads(job: Job, chunks: list[list[Unit]]) -> Iterator[dict[str, UnitResult]]:
     # Several devices share each chunk. A second thread then only overlaps Python's part.
     pool = ThreadPoolExecutor(core_count() if jax.local_device_count() == 1 else 2)
     try:
@@ -32,13 +32,13 @@ def _unpacked(message: bytes) -> Job:
     return pickle.loads(message)
 
 
-def _run_on_worker(message: bytes, units: list[Unit]) -> dict[str, Outcome]:
+def _run_on_worker(message: bytes, units: list[Unit]) -> dict[str, UnitResult]:
     with _UNPACKING:
         job = _unpacked(message)
     return job.run(units)
 
 
-def on_cluster(job: Job, chunks: list[list[Unit]], client: Any) -> Iterator[dict[str, Outcome]]:
+def on_cluster(job: Job, chunks: list[list[Unit]], client: Any) -> Iterator[dict[str, UnitResult]]:
     """Dask gives a dead worker's chunks to the others. Pickle is its transport: none is stored."""
     import cloudpickle
     import distributed

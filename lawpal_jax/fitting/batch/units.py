@@ -72,19 +72,21 @@ def gather_units(
                 raise counts
             if counts is None:
                 raise InputError("It has no data.")
-            bound = bind(model, counts, method)
+            likelihood = bind(model, counts, method)
             if not model.is_individual and all(
-                np.isnan(c).all() for c in bound.aligned.counts.values()
+                np.isnan(c).all() for c in likelihood.aligned.counts.values()
             ):
                 raise InputError("All its counts are missing.")
             for name in [name for name in own if label not in own[name]]:
                 raise InputError(f"It has no value of {name!r}.")
             units.append(
                 Unit(
-                    label, bound.data, {n: np.asarray(as_parameter(n, own[n][label])) for n in own}
+                    label,
+                    likelihood.data,
+                    {n: np.asarray(as_parameter(n, own[n][label])) for n in own},
                 )
             )
-            timelines.append(bound.aligned.timeline)
+            timelines.append(likelihood.aligned.timeline)
         except InputError as error:
             failures[label] = str(error)
     if not units:

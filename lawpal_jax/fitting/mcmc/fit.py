@@ -13,13 +13,13 @@ from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.fitting.maximise import search_from_python
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes
 from lawpal_jax.fitting.mcmc.nuts import ChainStart, NutsSettings, compile_ahead, run_chains
-from lawpal_jax.fitting.mcmc.pmmh import SCREEN_DEPTH, Screen, run_pmmh
+from lawpal_jax.fitting.mcmc.pmmh import SURROGATE_DEPTH, Surrogate, run_pmmh
 from lawpal_jax.fitting.mcmc.posterior import posterior_fit, reweighted
-from lawpal_jax.fitting.objective import Target, posterior_target
+from lawpal_jax.fitting.objective import Objective, posterior_objective
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import BayesFit
 from lawpal_jax.fitting.starts import MOST_RETRIES, posterior_candidates, valid_points
-from lawpal_jax.likelihood.methods import Bound, Method, as_method, bind, surrogate_for
+from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.progress import progress_bar
 
@@ -41,19 +41,20 @@ def check_settings(
 
 
 def _place_chains(
-    bound: Bound, target: Target, start: Any, starts: int, chains: int, seed: int
+    likelihood: Likelihood, objective: Objective, start: Any, starts: int, chains: int, seed: int
 ) -> tuple[list[Mode], list[ChainStart]]:
     rng = np.random.default_rng(seed)
-    candidates = posterior_candidates(target, start, starts + MOST_RETRIES, rng)
+    candidates = posterior_candidates(objective, start, starts + MOST_RETRIES, rng)
     modes = find_modes(
-        target, search_from_python(target, valid_points(bound, target, candidates, starts))
+        objective,
+        search_from_python(objective, valid_points(likelihood, objective, candidates, starts)),
     )
-    return modes, chain_starts(target, modes, chains, rng)
+    return modes, chain_starts(objective, modes, chains, rng)
 
 
 def sample_by_nuts(
-    bound: Bound,
-    target: Target,
+    likelihood: Likelihood,
+    objective: Objective,
     method: Method,
     start: Any,
     *,
@@ -66,14 +67,14 @@ def sample_by_nuts(
     nuts = NutsSettings(**options)
     # The sampler compiles on one core while the search runs on another.
     tasks = (
-        partial(_place_chains, bound, target, start, starts, chains, seed),
-        partial(compile_ahead, target, nuts),
+        partial(_place_chains, likelihood, objective, start, starts, chains, seed),
+        partial(compile_ahead, objective, nuts),
     )
     (modes, beginnings), _ = in_parallel(lambda task: task(), tasks)
     with progress_bar("NUTS", chains * (nuts.warmup + nuts.draws), progress) as advance:
-        run = run_chains(target, beginnings, nuts, advance)
+        run = run_chains(objective, beginnings, nuts, advance)
     settings = record_settings("nuts", seed, starts=starts, chains=chains, **options)
-    return posterior_fit(bound, target, method, run, modes, settings)
+    return posterior_fit(likelihood, objective, method, run, modes, settings)
 
 
 def fit_bayes(
@@ -130,29 +131,31 @@ def fit_bayes(
     require_known("algorithm", [algorithm], allowed, f"For method {method.name!r}")
     if not method.is_random and (surrogate is not None or checkpoint is not None):
         raise InputError("surrogate and checkpoint are for particle methods.")
-    bound = bind(model, data, method)
-    guide_method = surrogate_for(bound, surrogate) if method.is_random else method
-    guide = bind(model, data, guide_method) if method.is_random else bound
-    target = posterior_target(guide, priors, fixed, start)
+    likelihood = bind(model, data, method)
+    guide_method = surrogate_for(likelihood, surrogate) if method.is_random else method
+    guide = bind(model, data, guide_method) if method.is_random else likelihood
+    objective = posterior_objective(guide, priors, fixed, start)
     labels = {"algorithm": algorithm, "surrogate": guide_method.name}
     if algorithm in ("nuts", "importance"):
         fit = sample_by_nuts(
-            guide, target, method, start, seed=seed, progress=progress, **options, **tuning
+            guide, objective, method, start, seed=seed, progress=progress, **options, **tuning
         )
         if method.is_random:
-            fit = reweighted(fit, bound, guide, checkpoint, progress)
+            fit = reweighted(fit, likelihood, guide, checkpoint, progress)
             fit.settings |= labels
         return announce(fit)
-    modes, beginnings = _place_chains(guide, target, start, starts, chains, seed)
-    exact, (peak, factor, _) = posterior_target(bound, priors, fixed, start), modes[0]
-    screen = (
-        Screen(target, peak.value - SCREEN_DEPTH - target.size) if algorithm != "pmmh" else None
+    modes, beginnings = _place_chains(guide, objective, start, starts, chains, seed)
+    exact, (peak, factor, _) = posterior_objective(likelihood, priors, fixed, start), modes[0]
+    first_stage = (
+        Surrogate(objective, peak.value - SURROGATE_DEPTH - objective.size)
+        if algorithm != "pmmh"
+        else None
     )
     positions = [beginning.point.position for beginning in beginnings]
     run = run_pmmh(
-        bound,
+        likelihood,
         exact,
-        screen,
+        first_stage,
         positions,
         peak.position,
         factor,
@@ -163,7 +166,7 @@ def fit_bayes(
         progress,
     )
     settings = record_settings(algorithm, seed, **options) | labels
-    return announce(posterior_fit(bound, exact, method, run, modes, settings))
+    return announce(posterior_fit(likelihood, exact, method, run, modes, settings))
 
 
 NUTS_DEFAULTS: dict[str, Any] = {

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from lawpal_jax.fitting.laplace import curvature_at
-from lawpal_jax.fitting.maximise import Point, Summit, evaluate_compiled
+from lawpal_jax.fitting.maximise import Optimum, Point, evaluate_compiled
 from lawpal_jax.fitting.mcmc.nuts import ChainStart
-from lawpal_jax.fitting.mcmc.preconditioner import normal_frame
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.mcmc.preconditioner import linear_preconditioner
+from lawpal_jax.fitting.objective import Objective
 
-# A summit this far below the best holds no mass worth a Hessian.
+# An optimum this far below the best holds no mass worth a Hessian.
 _DEPTH = 15.0
 _LEAST_SHARE = 0.01
 
@@ -31,21 +31,21 @@ def covariance_root(matrix: np.ndarray) -> np.ndarray:
     return scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
 
 
-def distinct_summits(summits: list[Summit], curvature_of: Any) -> list[Mode]:
-    """Merge summits within two sds of a higher one, and keep those with 1% of the mass."""
+def distinct_optima(optima: list[Optimum], curvature_of: Any) -> list[Mode]:
+    """Merge optima within two sds of a higher one, and keep those with 1% of the mass."""
     modes: list[Mode] = []
-    for point, _ in summits:
-        if point.value < summits[0].best.value - _DEPTH:
+    for point, _ in optima:
+        if point.value < optima[0].best.value - _DEPTH:
             break
         gaps = [np.linalg.solve(m.factor, point.position - m.point.position) for m in modes]
         if any(np.linalg.norm(gap) < 2 for gap in gaps):
             continue
         matrix = curvature_of(point.position)
         factor = covariance_root(matrix)
-        is_summit = (
+        is_maximum = (
             np.linalg.eigvalsh(matrix)[0] > 0 and np.linalg.norm(point.gradient @ factor) < 1
         )
-        if is_summit or not modes:
+        if is_maximum or not modes:
             modes.append(Mode(point, factor))
     log_masses = np.array([mode.point.value + np.linalg.slogdet(mode.factor)[1] for mode in modes])
     shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
@@ -53,25 +53,25 @@ def distinct_summits(summits: list[Summit], curvature_of: Any) -> list[Mode]:
     return sorted((m for m in weighed if m.share >= _LEAST_SHARE), key=lambda mode: -mode.share)
 
 
-def find_modes(target: Target, summits: list[Summit]) -> list[Mode]:
-    return distinct_summits(summits, lambda position: curvature_at(target, position))
+def find_modes(objective: Objective, optima: list[Optimum]) -> list[Mode]:
+    return distinct_optima(optima, lambda position: curvature_at(objective, position))
 
 
 def chain_starts(
-    target: Target, modes: list[Mode], chains: int, rng: np.random.Generator
+    objective: Objective, modes: list[Mode], chains: int, rng: np.random.Generator
 ) -> list[ChainStart]:
     """Scatter the chains around the main mode. Each other mode gets one, so R-hat can see it."""
     others, starts = list(range(1, min(len(modes), chains))), []
     for number in [0] * (chains - len(others)) + others:
         mode = modes[number]
         centre = mode.point.position
-        offset = (mode.factor @ rng.standard_normal(target.size)).astype(centre.dtype)
+        offset = (mode.factor @ rng.standard_normal(objective.size)).astype(centre.dtype)
         # Pull back until the start is no worse than a typical draw.
         for _ in range(30):
-            point = jax.device_get(evaluate_compiled(target, centre + offset))
-            if point.value > mode.point.value - 2 * target.size - 5:
+            point = jax.device_get(evaluate_compiled(objective, centre + offset))
+            if point.value > mode.point.value - 2 * objective.size - 5:
                 break
             offset = offset / 2
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        starts.append(ChainStart(number, normal_frame(centre, mode.factor), point, key))
+        starts.append(ChainStart(number, linear_preconditioner(centre, mode.factor), point, key))
     return starts

@@ -22,15 +22,15 @@ from numpyro.infer.hmc_util import (
 )
 
 from lawpal_jax.fitting.maximise import Point, evaluate_compiled
-from lawpal_jax.fitting.mcmc.preconditioner import Frame, normal_frame, refined
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.mcmc.preconditioner import Preconditioner, linear_preconditioner, refined
+from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.numerics.xla.scan import with_invariants_hoisted
 
 # Iterations between returns to Python, which updates the progress bar and notices an interrupt.
 _STRETCH = 50
-# The frame is fitted again after these shares of the warm-up.
+# The preconditioner is fitted again after these shares of the warm-up.
 _REFITS = (0.1, 0.25, 0.5, 0.85)
 _, _tune = dual_averaging()
 
@@ -45,7 +45,7 @@ class NutsSettings(NamedTuple):
 class ChainStart(NamedTuple):
     mode: int
     """Chains of one mode share their warm-up draws."""
-    frame: Frame
+    preconditioner: Preconditioner
     point: Point
     key: Any
 
@@ -56,7 +56,7 @@ class Chain(NamedTuple):
 
 
 class _State(NamedTuple):
-    """In the frame's coordinates."""
+    """In the preconditioner's coordinates."""
 
     here: IntegratorState
     tuning: Any
@@ -75,8 +75,8 @@ _STATS = {
 
 @partial(jax.jit, static_argnums=6)
 def _stretch(
-    target: Target,
-    frame: Frame,
+    objective: Objective,
+    preconditioner: Preconditioner,
     state: _State,
     length: Array,
     is_tuning: Array,
@@ -87,14 +87,16 @@ def _stretch(
     ones = jnp.ones_like(state.here.z)
 
     def log_stretch(coordinates: Array) -> Array:
-        return jnp.log(frame.position(coordinates)[1]).sum()
+        return jnp.log(preconditioner.position(coordinates)[1]).sum()
 
     def whole() -> tuple[_State, Chain]:
-        log_prior = with_invariants_hoisted(target.log_prior, ones)
+        log_prior = with_invariants_hoisted(objective.log_prior, ones)
 
         def potential(coordinates: Array) -> Array:
-            position = frame.position(coordinates)[0]
-            value = log_prior(position) + target.log_likelihood(position) + log_stretch(coordinates)
+            position = preconditioner.position(coordinates)[0]
+            value = (
+                log_prior(position) + objective.log_likelihood(position) + log_stretch(coordinates)
+            )
             return jnp.where(value < jnp.inf, -value, jnp.inf)
 
         _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
@@ -127,7 +129,7 @@ def _stretch(
                 acceptance,
                 step_size,
             )
-            row = Chain(frame.position(here.z)[0], dict(zip(_STATS, stats, strict=True)))
+            row = Chain(preconditioner.position(here.z)[0], dict(zip(_STATS, stats, strict=True)))
             return _State(here, tuning, key), jax.tree.map(
                 lambda rows, new: rows.at[index].set(new), chain, row
             )
@@ -140,11 +142,16 @@ def _stretch(
     return fused(whole)
 
 
-def _state_in(frame: Frame, point: Point, log_step: float, key: Any) -> _State:
-    """Express a point in a frame, and begin tuning the step size afresh."""
-    v, coordinates = frame.unskewed(point.position), frame.coordinates(point.position)
-    slopes = frame.position(coordinates)[1]
-    gradient = (point.gradient * slopes + frame.skew / (v * v + 1) ** 1.5 / slopes) @ frame.factor
+def _state_in(preconditioner: Preconditioner, point: Point, log_step: float, key: Any) -> _State:
+    """Express a point in a preconditioner, and begin tuning the step size afresh."""
+    v, coordinates = (
+        preconditioner.unskewed(point.position),
+        preconditioner.coordinates(point.position),
+    )
+    slopes = preconditioner.position(coordinates)[1]
+    gradient = (
+        point.gradient * slopes + preconditioner.skew / (v * v + 1) ** 1.5 / slopes
+    ) @ preconditioner.factor
     here = IntegratorState(coordinates, 0 * v + 1, -point.value - np.log(slopes).sum(), -gradient)
     # Dual averaging's state: the log step, its average, the mean error, the count, the centre.
     tuning = log_step, log_step, 0.0, 0, log_step + np.log(2)
@@ -157,12 +164,12 @@ def _as_numbers(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x, np.int32 if isinstance(x, int) else dtype), tree)
 
 
-def compile_ahead(target: Target, settings: NutsSettings) -> None:
-    origin = np.zeros(target.size, jnp.result_type(float))
-    frame = normal_frame(origin, np.eye(target.size))
-    state = _state_in(frame, Point(origin, 0.0, origin), 0.0, np.zeros(2, np.uint32))
+def compile_ahead(objective: Objective, settings: NutsSettings) -> None:
+    origin = np.zeros(objective.size, jnp.result_type(float))
+    preconditioner = linear_preconditioner(origin, np.eye(objective.size))
+    state = _state_in(preconditioner, Point(origin, 0.0, origin), 0.0, np.zeros(2, np.uint32))
     inputs = jax.device_put(
-        (target, _as_numbers(frame, origin.dtype), state), jax.local_devices()[0]
+        (objective, _as_numbers(preconditioner, origin.dtype), state), jax.local_devices()[0]
     )
     _stretch(*inputs, 0, False, settings.target_accept, settings.max_tree_depth)
 
@@ -172,26 +179,31 @@ def _joined(parts: list[Chain]) -> Chain:
 
 
 def run_chains(
-    target: Target, starts: list[ChainStart], settings: NutsSettings, advance: Callable[[int], None]
+    objective: Objective,
+    starts: list[ChainStart],
+    settings: NutsSettings,
+    advance: Callable[[int], None],
 ) -> Chain:
     """Arrays by chain and draw, without the warm-up. Chains spread over the local devices."""
     devices, dtype = jax.local_devices(), starts[0].point.position.dtype
-    frames = [start.frame for start in starts]
-    states = [_state_in(start.frame, start.point, np.log(0.25), start.key) for start in starts]
+    preconditioners = [start.preconditioner for start in starts]
+    states = [
+        _state_in(start.preconditioner, start.point, np.log(0.25), start.key) for start in starts
+    ]
 
     def run_all(length: int, is_tuning: bool) -> list[Chain]:
         stop = threading.Event()
 
         def run(index: int) -> Chain:
-            inputs = target, _as_numbers(frames[index], dtype), states[index]
-            own, frame, state = jax.device_put(inputs, devices[index % len(devices)])
+            inputs = objective, _as_numbers(preconditioners[index], dtype), states[index]
+            own, preconditioner, state = jax.device_put(inputs, devices[index % len(devices)])
             parts: list[Chain] = []
             for size in np.diff([*range(0, length, _STRETCH), length]).tolist():
                 if parts and stop.is_set():
                     break
                 state, part = _stretch(
                     own,
-                    frame,
+                    preconditioner,
                     state,
                     size,
                     is_tuning,
@@ -216,9 +228,11 @@ def run_chains(
                 for i, other in enumerate(starts)
                 if other.mode == start.mode
             ]
-            frames[index] = refined(frames[index], np.concatenate(peers).astype(float))
-            point = jax.device_get(evaluate_compiled(target, windows[-1][index].positions[-1]))
+            preconditioners[index] = refined(
+                preconditioners[index], np.concatenate(peers).astype(float)
+            )
+            point = jax.device_get(evaluate_compiled(objective, windows[-1][index].positions[-1]))
             states[index] = _state_in(
-                frames[index], point, float(states[index].tuning[1]), states[index].key
+                preconditioners[index], point, float(states[index].tuning[1]), states[index].key
             )
     return jax.tree.map(lambda *parts: np.stack(parts), *run_all(settings.draws, is_tuning=False))

@@ -1,6 +1,6 @@
 """Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
-With a screen it uses delayed acceptance (Golightly, Henderson and Sherlock 2015).
+With a surrogate it uses delayed acceptance (Golightly, Henderson and Sherlock 2015).
 """
 
 from pathlib import Path
@@ -12,53 +12,61 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.fitting.mcmc.nuts import Chain
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.provenance import run_identity
 from lawpal_jax.fitting.starts import refuse_start
-from lawpal_jax.likelihood.methods import Bound
+from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.storage.checkpoints import in_rounds
 
 _STRETCH = 50
 _TRIES = 20
-# The screen is floored this far below its peak, so that it is positive wherever the target is.
-SCREEN_DEPTH = 30.0
+# The surrogate is floored this far below its peak, to be positive wherever the objective is.
+SURROGATE_DEPTH = 30.0
 
 
-class Screen(NamedTuple):
-    target: Target
+class Surrogate(NamedTuple):
+    objective: Objective
     floor: Any
 
 
-class Walker(NamedTuple):
+class ChainState(NamedTuple):
     position: Any
     value: Any
     """The log prior plus the estimated log-likelihood."""
-    screened: Any
+    surrogate_value: Any
 
 
-def _screened(screen: Screen | None, position: Array) -> Array:
-    if screen is None:
+def _surrogate_value(surrogate: Surrogate | None, position: Array) -> Array:
+    if surrogate is None:
         return jnp.zeros(())
-    return jnp.maximum(screen.target.log_density(position), screen.floor)
+    return jnp.maximum(surrogate.objective.log_density(position), surrogate.floor)
 
 
 @jax.jit
 def _walk(
-    target: Target, screen: Screen | None, walker: Walker, factor: Array, key: Array
-) -> tuple[Walker, Chain]:
-    def iterate(here: Walker, key: Array) -> tuple[Walker, Chain]:
+    objective: Objective,
+    surrogate: Surrogate | None,
+    current: ChainState,
+    factor: Array,
+    key: Array,
+) -> tuple[ChainState, Chain]:
+    def iterate(here: ChainState, key: Array) -> tuple[ChainState, Chain]:
         move, estimate, decide = jax.random.split(key, 3)
         first, second = jnp.log(jax.random.uniform(decide, (2,)))
         position = here.position + factor @ jax.random.normal(move, here.position.shape)
-        screened = _screened(screen, position)
-        passed = first < screened - here.screened
+        surrogate_value = _surrogate_value(surrogate, position)
+        passed = first < surrogate_value - here.surrogate_value
         value = jax.lax.cond(
-            passed, lambda: target.log_density(position, estimate), lambda: -jnp.inf
+            passed, lambda: objective.log_density(position, estimate), lambda: -jnp.inf
         )
-        accepted = (value > -jnp.inf) & (second < (value - screened) - (here.value - here.screened))
+        accepted = (value > -jnp.inf) & (
+            second < (value - surrogate_value) - (here.value - here.surrogate_value)
+        )
         here = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old), Walker(position, value, screened), here
+            lambda new, old: jnp.where(accepted, new, old),
+            ChainState(position, value, surrogate_value),
+            here,
         )
         stats = {
             "lp": here.value,
@@ -68,25 +76,34 @@ def _walk(
         }
         return here, Chain(here.position, stats)
 
-    return jax.lax.scan(iterate, walker, jax.random.split(key, _STRETCH))
+    return jax.lax.scan(iterate, current, jax.random.split(key, _STRETCH))
 
 
 @jax.jit
-def _walker_at(target: Target, screen: Screen | None, position: Array, key: Array) -> Walker:
-    return Walker(position, target.log_density(position, key), _screened(screen, position))
+def _state_at(
+    objective: Objective, surrogate: Surrogate | None, position: Array, key: Array
+) -> ChainState:
+    return ChainState(
+        position, objective.log_density(position, key), _surrogate_value(surrogate, position)
+    )
 
 
-def _first_walker(
-    bound: Bound, target: Target, screen: Screen | None, position: Any, centre: Any, key: Array
-) -> Walker:
+def _first_state(
+    likelihood: Likelihood,
+    objective: Objective,
+    surrogate: Surrogate | None,
+    position: Any,
+    centre: Any,
+    key: Array,
+) -> ChainState:
     for attempt in range(_TRIES):
         nearer = centre + (position - centre) / 2**attempt
-        walker = jax.device_get(
-            _walker_at(target, screen, nearer, jax.random.fold_in(key, attempt))
+        current = jax.device_get(
+            _state_at(objective, surrogate, nearer, jax.random.fold_in(key, attempt))
         )
-        if np.isfinite(walker.value):
-            return walker
-    refuse_start(bound, target, centre, _TRIES)
+        if np.isfinite(current.value):
+            return current
+    refuse_start(likelihood, objective, centre, _TRIES)
 
 
 def _adapted_factor(guess: np.ndarray, positions: np.ndarray, accepted: np.ndarray) -> np.ndarray:
@@ -101,9 +118,9 @@ def _adapted_factor(guess: np.ndarray, positions: np.ndarray, accepted: np.ndarr
 
 
 def run_pmmh(
-    bound: Bound,
-    target: Target,
-    screen: Screen | None,
+    likelihood: Likelihood,
+    objective: Objective,
+    surrogate: Surrogate | None,
     positions: list[np.ndarray],
     centre: np.ndarray,
     guess: np.ndarray,
@@ -115,12 +132,14 @@ def run_pmmh(
 ) -> Chain:
     """``guess`` is a square root of the posterior's covariance, which the warm-up refines."""
     opening, later = jax.random.split(jax.random.key(seed))
-    walkers = [
-        _first_walker(bound, target, screen, position, centre, jax.random.fold_in(opening, chain))
+    chains = [
+        _first_state(
+            likelihood, objective, surrogate, position, centre, jax.random.fold_in(opening, chain)
+        )
         for chain, position in enumerate(positions)
     ]
     # Screening makes a rejection cheap, so longer moves pay.
-    scale = (2.38 if screen is None else 3.0) / np.sqrt(target.size)
+    scale = (2.38 if surrogate is None else 3.0) / np.sqrt(objective.size)
 
     def advance(state: dict[str, Any], index: int) -> dict[str, Any]:
         factor = (scale * state["factor"]).astype(centre.dtype)
@@ -128,10 +147,10 @@ def run_pmmh(
         def walk(chain: int) -> Any:
             key = jax.random.fold_in(jax.random.fold_in(later, chain), index)
             return jax.device_get(
-                _walk(target, screen, Walker(*state["walkers"][chain]), factor, key)
+                _walk(objective, surrogate, ChainState(*state["walkers"][chain]), factor, key)
             )
 
-        moved, stretches = zip(*in_parallel(walk, range(len(walkers))), strict=True)
+        moved, stretches = zip(*in_parallel(walk, range(len(chains))), strict=True)
         new = jax.tree.map(
             lambda *parts: np.stack(parts),
             *({"positions": s.positions, **s.stats} for s in stretches),
@@ -145,12 +164,12 @@ def run_pmmh(
             if is_tuning
             else state["factor"]
         )
-        return {"walkers": [list(walker) for walker in moved], "factor": tuned, "trace": trace}
+        return {"walkers": [list(current) for current in moved], "factor": tuned, "trace": trace}
 
-    first = {"walkers": [list(walker) for walker in walkers], "factor": guess}
-    identity = run_identity(bound, "pmmh", first, target.fixed, warmup, draws, seed)
+    first = {"walkers": [list(current) for current in chains], "factor": guess}
+    identity = run_identity(likelihood, "pmmh", first, objective.fixed, warmup, draws, seed)
     label, rounds = (
-        "PMMH" if screen is None else "Delayed acceptance",
+        "PMMH" if surrogate is None else "Delayed acceptance",
         -(-(warmup + draws) // _STRETCH),
     )
     trace = in_rounds(label, rounds, advance, first, identity, checkpoint, progress)["trace"]

@@ -7,24 +7,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from lawpal_jax.fitting.descriptions import describe_target
+from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
 from lawpal_jax.fitting.mcmc.diagnostics import LEAST_ESS, judge_chains, summarise_draws
 from lawpal_jax.fitting.mcmc.modes import Mode
 from lawpal_jax.fitting.mcmc.nuts import Chain
-from lawpal_jax.fitting.objective import Target, constrain_all
+from lawpal_jax.fitting.objective import Objective, constrain_all
 from lawpal_jax.fitting.pointwise import excess_findings, refilter
 from lawpal_jax.fitting.results.fit import BayesFit, parameter_labels, plain
 from lawpal_jax.fitting.starts import PRIOR_DRAWS, prior_positions
-from lawpal_jax.likelihood.methods import Bound, Method
+from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT
 
 MOST_WEIGHED = 2000
 
 
 def posterior_fit(
-    bound: Bound,
-    target: Target,
+    likelihood: Likelihood,
+    objective: Objective,
     method: Method,
     chains: Chain,
     modes: list[Mode],
@@ -32,13 +32,13 @@ def posterior_fit(
 ) -> BayesFit:
     """Summarise and judge chains of unconstrained positions."""
     by_chain = chains.positions.shape[:2]
-    positions = chains.positions.reshape(-1, target.size)
+    positions = chains.positions.reshape(-1, objective.size)
     # The modes ride along, to save a compilation.
     stacked = np.concatenate([positions, *(mode.point.position[None] for mode in modes)])
-    values = jax.device_get(constrain_all(target, stacked))
+    values = jax.device_get(constrain_all(objective, stacked))
     draws = {
         name: values[name][: len(positions)].reshape(by_chain + values[name].shape[1:])
-        for name, _ in target.layout
+        for name, _ in objective.layout
     }
     table = summarise_draws(draws)
     status, notes = judge_chains(table, chains.stats)
@@ -62,42 +62,46 @@ def posterior_fit(
             f"The search found {len(modes)} modes, holding about {shares} of the mass, and started "
             "a chain in each. They are listed under modes."
         )
-    prior = prior_positions(target, PRIOR_DRAWS, np.random.default_rng(settings["seed"]))
-    if loose := uninformed(target, positions, prior):
+    prior = prior_positions(objective, PRIOR_DRAWS, np.random.default_rng(settings["seed"]))
+    if loose := uninformed(objective, positions, prior):
         notes.append(f"The data do not identify {', '.join(loose)}: the prior sets that posterior.")
     pointwise = None
     if not method.is_random:
-        terms, excess = refilter(bound, target, positions)
+        terms, excess = refilter(likelihood, objective, positions)
         findings, excess_notes = excess_findings(method, excess)
         pointwise, info, notes = terms.reshape(*by_chain, -1), info | findings, notes + excess_notes
     return BayesFit(
-        model=bound.estimator.model,
-        data=bound.data,
+        model=likelihood.estimator.model,
+        data=likelihood.data,
         method=method,
-        fixed={name: np.asarray(value) for name, value in target.fixed.items()},
+        fixed={name: np.asarray(value) for name, value in objective.fixed.items()},
         status=status,
         warnings=notes,
         draws=draws,
         statistics=table,
-        labels=parameter_labels(bound.estimator.model, draws),
+        labels=parameter_labels(likelihood.estimator.model, draws),
         info=info,
-        settings=settings | describe_target(target),
+        settings=settings | describe_objective(objective),
         sample_stats=chains.stats,
         pointwise=pointwise,
     )
 
 
-def uninformed(target: Target, positions: np.ndarray, prior: np.ndarray) -> list[str]:
+def uninformed(objective: Objective, positions: np.ndarray, prior: np.ndarray) -> list[str]:
     """Parameters along whose directions the posterior is the prior, in spread and in place."""
-    scaled = (positions.reshape(-1, target.size) - prior.mean(0)) / prior.std(0)
+    scaled = (positions.reshape(-1, objective.size) - prior.mean(0)) / prior.std(0)
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T)))
     unmoved = (variances > 0.7) & (np.abs(scaled.mean(0) @ directions) < 0.5)
     loose = np.sum(directions[:, unmoved] ** 2, axis=1) > 0.2
-    return list(dict.fromkeys(map(str, np.array(target.owners)[loose])))
+    return list(dict.fromkeys(map(str, np.array(objective.owners)[loose])))
 
 
 def reweighted(
-    fit: BayesFit, exact: Bound, approximate: Bound, checkpoint: str | Path | None, progress: bool
+    fit: BayesFit,
+    exact: Likelihood,
+    approximate: Likelihood,
+    checkpoint: str | Path | None,
+    progress: bool,
 ) -> BayesFit:
     """Correct an approximate posterior by importance sampling, on thinned chains."""
     chains, length = next(iter(fit.draws.values())).shape[:2]

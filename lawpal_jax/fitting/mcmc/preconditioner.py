@@ -13,7 +13,7 @@ _LEVELS, _REACH = (0.0668, 0.5, 0.9332), 1.5
 _MOST_SKEW = 0.75
 
 
-class Frame(NamedTuple):
+class Preconditioner(NamedTuple):
     """position = centre + scale v + skew (sqrt(v^2 + 1) - 1), with v = factor @ coordinates."""
 
     centre: Any
@@ -37,24 +37,26 @@ class Frame(NamedTuple):
         return np.linalg.solve(self.factor, self.unskewed(position))
 
 
-def normal_frame(centre: np.ndarray, factor: np.ndarray) -> Frame:
+def linear_preconditioner(centre: np.ndarray, factor: np.ndarray) -> Preconditioner:
     scale = np.linalg.norm(factor, axis=1)
-    return Frame(centre, scale, 0 * scale, factor / scale[:, None])
+    return Preconditioner(centre, scale, 0 * scale, factor / scale[:, None])
 
 
-def refined(frame: Frame, positions: np.ndarray) -> Frame:
-    """Fit a frame to draws, leaning on the old one as far as they are few."""
+def refined(preconditioner: Preconditioner, positions: np.ndarray) -> Preconditioner:
+    """Fit a preconditioner to draws, leaning on the old one as far as they are few."""
     count, size = positions.shape
     low, median, high = np.quantile(positions, _LEVELS, axis=0)
     weight = count / (count + 30)
-    scale = np.maximum((high - low) / (2 * _REACH), 1e-3 * frame.scale) ** weight * frame.scale ** (
-        1 - weight
-    )
+    scale = np.maximum(
+        (high - low) / (2 * _REACH), 1e-3 * preconditioner.scale
+    ) ** weight * preconditioner.scale ** (1 - weight)
     skew = (high + low - 2 * median) / (2 * (np.hypot(_REACH, 1) - 1)) * count / (count + 100)
-    skewed = Frame(median, scale, np.clip(skew, -_MOST_SKEW * scale, _MOST_SKEW * scale), None)
+    skewed = Preconditioner(
+        median, scale, np.clip(skew, -_MOST_SKEW * scale, _MOST_SKEW * scale), None
+    )
     observed, weight = (
         np.atleast_2d(np.cov(skewed.unskewed(positions).T)),
         count / (count + 5 * size),
     )
-    covariance = weight * observed + (1 - weight) * frame.factor @ frame.factor.T
+    covariance = weight * observed + (1 - weight) * preconditioner.factor @ preconditioner.factor.T
     return skewed._replace(factor=np.linalg.cholesky(covariance + 1e-10 * np.eye(size)))

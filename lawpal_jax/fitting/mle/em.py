@@ -137,8 +137,8 @@ def fit_em(
         iterations: The number of steps.
     """
     require_count("iterations", iterations, most=100_000)
-    bound, grid = bind(model, data, "multinomial"), grid or {}
-    if bound.data.completeness:
+    likelihood, grid = bind(model, data, "multinomial"), grid or {}
+    if likelihood.data.completeness:
         raise InputError("EM does not take incomplete counts. Use fit_mle.")
     names = [*start, *(fixed or {}), *grid]
     for name in {name for name in names if names.count(name) > 1}:
@@ -152,7 +152,7 @@ def fit_em(
             model, {**start, **(fixed or {}), **dict(zip(grid, point, strict=True))}
         )
         visited, history = jax.device_get(
-            em_steps(bound.estimator, params, bound.aligned, tuple(start), iterations)
+            em_steps(likelihood.estimator, params, likelihood.aligned, tuple(start), iterations)
         )
         step = int(np.argmax(history))
         if best is None or history[step] > best.log_likelihood:
@@ -160,6 +160,8 @@ def fit_em(
             best = EmResult(found, float(history[step]), step, history)
     assert best is not None
     if best.log_likelihood == -np.inf:
-        reason = why_impossible(bound, bound.estimator.details(best.params, bound.aligned))
+        reason = why_impossible(
+            likelihood, likelihood.estimator.details(best.params, likelihood.aligned)
+        )
         raise InputError(f"EM has no valid starting point. {reason}")
     return best

@@ -1,4 +1,4 @@
-"""Turn a summit into a judged fit, with standard errors."""
+"""Turn an optimum into a judged fit, with standard errors."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.fitting.descriptions import describe_target
+from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.laplace import Laplace
 from lawpal_jax.fitting.maximise import Point
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.fit import MleFit, Verdict, parameter_labels
-from lawpal_jax.likelihood.methods import Bound, Method
+from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.model.scope import Arrays
 
 APPROXIMATE_DRAWS = 1000
@@ -23,9 +23,11 @@ LARGEST_SHORTFALL = 0.01
 _AT_BOUND = 4.0
 
 
-def judge_summit(target: Target, point: Point, normal: Laplace, is_bounded: np.ndarray) -> Verdict:
+def judge_optimum(
+    objective: Objective, point: Point, normal: Laplace, is_bounded: np.ndarray
+) -> Verdict:
     def names(entries: np.ndarray) -> str:
-        return ", ".join(dict.fromkeys(np.array(target.owners)[entries]))
+        return ", ".join(dict.fromkeys(np.array(objective.owners)[entries]))
 
     at_bound = normal.flat & is_bounded & (np.abs(point.position) > _AT_BOUND)
     loose = normal.confounded | (normal.flat & ~at_bound)
@@ -43,32 +45,32 @@ def judge_summit(target: Target, point: Point, normal: Laplace, is_bounded: np.n
     return Verdict(status, notes)
 
 
-def on_natural_scale(target: Target, position: Array, offsets: Array) -> tuple[Arrays, Array]:
+def on_natural_scale(objective: Objective, position: Array, offsets: Array) -> tuple[Arrays, Array]:
     """Values at the position and at each offset from it, and the Jacobian at the position."""
 
     def flat(position: Array) -> Array:
-        values = target.constrain(position)
-        return jnp.concatenate([values[name].ravel() for name, _ in target.layout])
+        values = objective.constrain(position)
+        return jnp.concatenate([values[name].ravel() for name, _ in objective.layout])
 
     positions = jnp.concatenate([position[None], position + offsets])
-    return jax.vmap(target.constrain)(positions), jax.jacfwd(flat)(position)
+    return jax.vmap(objective.constrain)(positions), jax.jacfwd(flat)(position)
 
 
 _on_natural_scale = jax.jit(on_natural_scale)
 
 
 def standard_errors(
-    target: Target, estimate: Mapping[str, np.ndarray], jacobian: np.ndarray, normal: Laplace
+    objective: Objective, estimate: Mapping[str, np.ndarray], jacobian: np.ndarray, normal: Laplace
 ) -> tuple[dict[str, dict[str, np.ndarray]], np.ndarray]:
     """The delta method. Returns the summary's columns, and the covariance."""
     root = jacobian @ normal.factor
     root[np.any(jacobian[:, normal.flat | normal.confounded] != 0, axis=1)] = np.nan
     covariance = root @ root.T
-    sizes = [estimate[name].size for name, _ in target.layout]
+    sizes = [estimate[name].size for name, _ in objective.layout]
     errors = np.split(np.sqrt(np.diag(covariance)), np.cumsum(sizes)[:-1])
     return {
         name: {"estimate": estimate[name], "se": error.reshape(estimate[name].shape)}
-        for (name, _), error in zip(target.layout, errors, strict=True)
+        for (name, _), error in zip(objective.layout, errors, strict=True)
     }, covariance
 
 
@@ -77,8 +79,8 @@ def likelihood_findings(value: float, size: int) -> dict[str, Any]:
 
 
 def optimum_fit(
-    bound: Bound,
-    target: Target,
+    likelihood: Likelihood,
+    objective: Objective,
     method: Method,
     point: Point,
     normal: Laplace,
@@ -87,25 +89,25 @@ def optimum_fit(
     settings: dict[str, Any],
 ) -> MleFit:
     noise = np.random.default_rng(settings["seed"]).standard_normal(
-        (APPROXIMATE_DRAWS, target.size)
+        (APPROXIMATE_DRAWS, objective.size)
     )
     values, jacobian = jax.device_get(
-        _on_natural_scale(target, point.position, noise @ normal.factor.T)
+        _on_natural_scale(objective, point.position, noise @ normal.factor.T)
     )
-    estimate = {name: np.asarray(values[name][0]) for name, _ in target.layout}
-    table, covariance = standard_errors(target, estimate, jacobian, normal)
+    estimate = {name: np.asarray(values[name][0]) for name, _ in objective.layout}
+    table, covariance = standard_errors(objective, estimate, jacobian, normal)
     draws = {name: values[name][None, 1:] for name in estimate}
     return MleFit(
-        model=bound.estimator.model,
-        data=bound.data,
+        model=likelihood.estimator.model,
+        data=likelihood.data,
         method=method,
-        fixed={name: np.asarray(value) for name, value in target.fixed.items()},
+        fixed={name: np.asarray(value) for name, value in objective.fixed.items()},
         status=verdict.status,
         warnings=verdict.warnings,
         draws=draws,
         statistics=table,
-        labels=parameter_labels(bound.estimator.model, draws),
-        info=likelihood_findings(point.value, target.size) | info,
-        settings=settings | describe_target(target),
+        labels=parameter_labels(likelihood.estimator.model, draws),
+        info=likelihood_findings(point.value, objective.size) | info,
+        settings=settings | describe_objective(objective),
         covariance=covariance,
     )

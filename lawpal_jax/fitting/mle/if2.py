@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.objective import Target
+from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.provenance import run_identity
-from lawpal_jax.likelihood.methods import Bound
+from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.scope import Scope, any_fault
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.particles.driver import Outcome, ParticleKernel, sweep
+from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, sweep
 from lawpal_jax.particles.resampling import systematic
 from lawpal_jax.storage.checkpoints import in_rounds
 
@@ -33,63 +33,67 @@ _INITIAL_BOOST = 5.0
 class _Perturbed(ParticleKernel):
     """Each particle carries its own parameters. Invalid ones kill only that particle."""
 
-    target: Any = None
+    objective: Any = None
     swarm: Any = None
     opening_sd: Any = None
     step_sd: Any = None
 
     def _scope(self, position: Array) -> Scope:
-        return Scope(self.target.fixed | self.target.constrain(position))
+        return Scope(self.objective.fixed | self.objective.constrain(position))
 
     def start(self, model: Any, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
-        position = self.swarm[sampler.lane] + self.opening_sd * sampler.normal((self.target.size,))
+        position = self.swarm[sampler.lane] + self.opening_sd * sampler.normal(
+            (self.objective.size,)
+        )
         own = self._scope(position)
-        particle, weight = self.target.estimator.kernel.start(model, own, shared, sampler)
+        particle, weight = self.objective.estimator.kernel.start(model, own, shared, sampler)
         return (position, particle), jnp.where(any_fault(own.faults), -jnp.inf, weight)
 
     def step(
         self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
-    ) -> Outcome:
-        position = particle[0] + self.step_sd * sampler.normal((self.target.size,))
+    ) -> ParticleStep:
+        position = particle[0] + self.step_sd * sampler.normal((self.objective.size,))
         own = self._scope(position)
-        after, weight, *_ = self.target.estimator.kernel.step(
+        after, weight, *_ = self.objective.estimator.kernel.step(
             model, particle[1], own, inputs, sampler
         )
         weight = jnp.where(any_fault(own.faults) | jnp.isnan(weight), -jnp.inf, weight)
-        return Outcome((position, after), weight, (), None, ())
+        return ParticleStep((position, after), weight, (), None, ())
 
 
-def _acts_on_steps(target: Target, position: np.ndarray) -> np.ndarray:
+def _acts_on_steps(objective: Objective, position: np.ndarray) -> np.ndarray:
     """For each entry of the vector: whether a step reads it, as opposed to the start alone."""
-    kernel, model, read = target.estimator.kernel, target.estimator.model, set[str]()
+    kernel, model, read = objective.estimator.kernel, objective.estimator.model, set[str]()
 
     def probe(position: Array, aligned: Any) -> None:
         params, sampler = (
-            target.fixed | target.constrain(position),
+            objective.fixed | objective.constrain(position),
             Sampler(words_from_key(jax.random.key(0))),
         )
         particle, _ = kernel.start(model, Scope(params), aligned.timeline, sampler)
         kernel.step(model, particle, Scope(params, read), nth(aligned, 0), sampler)
 
-    jax.eval_shape(probe, position, target.aligned)
-    return np.array([name in read for name in target.owners])
+    jax.eval_shape(probe, position, objective.aligned)
+    return np.array([name in read for name in objective.owners])
 
 
 @jax.jit
 def _one_pass(
-    target: Target, swarm: Array, opening_sd: Array, step_sd: Array, key: Array
+    objective: Objective, swarm: Array, opening_sd: Array, step_sd: Array, key: Array
 ) -> tuple[Array, Array]:
-    inner = target.estimator.kernel
-    kernel = _Perturbed(inner.particles, inner.resample_below, target, swarm, opening_sd, step_sd)
-    run = sweep(kernel, target.estimator.model, {}, target.aligned, key)
+    inner = objective.estimator.kernel
+    kernel = _Perturbed(
+        inner.particles, inner.resample_below, objective, swarm, opening_sd, step_sd
+    )
+    run = sweep(kernel, objective.estimator.model, {}, objective.aligned, key)
     level = jax.random.uniform(jax.random.fold_in(key, 1), (1,))
     chosen = run.last.particles[0][systematic(jnp.exp(run.last.log_weights), level)[:, 0]]
     return jnp.where(run.terms.sum() > -jnp.inf, chosen, swarm), run.terms.sum()
 
 
 def run_if2(
-    bound: Bound,
-    target: Target,
+    likelihood: Likelihood,
+    objective: Objective,
     starts: np.ndarray,
     iterations: int,
     walk_sd: np.ndarray,
@@ -98,22 +102,22 @@ def run_if2(
     progress: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each search's estimate, and its log-likelihood under perturbation in each pass."""
-    kernel, root = target.estimator.kernel, jax.random.key(seed)
+    kernel, root = objective.estimator.kernel, jax.random.key(seed)
     if (
-        target.estimator.model.is_individual
+        objective.estimator.model.is_individual
         or getattr(kernel, "blocks", None)
         or getattr(kernel, "look_ahead", False)
     ):
         raise InputError(
             "IF2 takes a compartmental model, and a method without blocks or look_ahead."
         )
-    moving = _acts_on_steps(target, starts[0])
+    moving = _acts_on_steps(objective, starts[0])
     sds = np.where(moving, walk_sd, _INITIAL_BOOST * walk_sd), walk_sd * moving
 
     def search(state: dict[str, Any], index: int, number: int) -> Any:
         cooled = [(sd * _FINAL_SHARE ** (index / iterations)).astype(starts.dtype) for sd in sds]
         key = jax.random.fold_in(jax.random.fold_in(root, number), index)
-        return jax.device_get(_one_pass(target, state["swarms"][number], *cooled, key))
+        return jax.device_get(_one_pass(objective, state["swarms"][number], *cooled, key))
 
     def advance(state: dict[str, Any], index: int) -> dict[str, Any]:
         swarms, values = zip(
@@ -127,7 +131,7 @@ def run_if2(
     }
     signature = search(first, 0, 0)[1] if checkpoint else None
     identity = run_identity(
-        bound, "if2", starts, target.fixed, iterations, walk_sd, seed, signature
+        likelihood, "if2", starts, objective.fixed, iterations, walk_sd, seed, signature
     )
     last = in_rounds("IF2", iterations, advance, first, identity, checkpoint, progress)
     return last["swarms"].mean(1), last["trace"]

@@ -17,17 +17,15 @@ from scipy import integrate, stats
 from test_enumeration import NORMAL, enumerate_case
 
 import lawpal_jax as lp
-from lawpal_jax.filters.moment.update import weigh_count
-from lawpal_jax.model.streams import Reporting
+from lawpal_jax.model.reporting.stream import FIXED
 
 RANDOM = lp.RandomReporting("mu_q", "sigma_q")
 
 
 @jax.jit
 def weigh(count, mean, variance, q, sd=None):
-    return weigh_count(
-        *map(jnp.asarray, (count, mean, variance)), Reporting(jnp.asarray(q), sd, False, None, None)
-    )
+    law, values = (FIXED, {"mean": q}) if sd is None else (RANDOM, {"mean": q, "sd": sd})
+    return law.update(*jax.tree.map(jnp.asarray, (count, mean, variance, values)))
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,9 @@ def simulate_many(model: Any, params: dict[str, Any], like: Counts, seed: int) -
     values, ok = jax.device_get(_simulate_each(model, params, like.blank(), as_key(seed)))
     warn_of_invalid(ok)
     schedules = {name: like.schedules[name] for name in values}
-    template = Counts.assemble(dict.fromkeys(values), schedules, like.calendar)
+    template = Counts.assemble(
+        dict.fromkeys(values), schedules, like.calendar, real=model.real_streams
+    )
     covariates = {n: np.broadcast_to(v, (len(ok), *v.shape)) for n, v in like.covariates.items()}
     return Counts.stack([template] * len(ok)).evolve(values=values, covariates=covariates)
 

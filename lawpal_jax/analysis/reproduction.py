@@ -17,16 +17,16 @@ from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
 from lawpal_jax.model.next_generation import Roles, all_susceptible, find_roles, spectral_radius
-from lawpal_jax.model.noise.draws import calm_noise, noise_shape
+from lawpal_jax.model.noise.draws import central_noise, noise_shape, with_memory
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
-from lawpal_jax.model.parts import Names, RandomWalk, as_names
+from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.timeline import covariate_rows
 from lawpal_jax.numerics.safe import is_concrete
 
 
 def _setting(model: Model, time: float) -> dict[str, Any]:
-    """Covariates at a time, and every multiplier at 1."""
+    """Covariates at a time, and a placeholder for each noise."""
     values = {name: np.ones(noise_shape(model, name)) for name in model.noise}
     for name, covariate in model.covariates.items():
         row = covariate_rows(name, covariate, np.array([float(time)]), model.step, 1)[0, 0]
@@ -44,6 +44,7 @@ def _roles(model: Model, values: Mapping[str, Any], infections: Names | None) ->
 @partial(jax.jit, static_argnums=(0, 3, 4))
 def _basic(model: Model, values: Arrays, time: Array, roles: Roles, continuous: bool) -> Any:
     scope = Scope(values)
+    scope = scope.child(central_noise(model, scope))
     state = all_susceptible(model, initial_state(model, scope), roles)
     radius = spectral_radius(model, state, scope, time, roles, continuous)
     return jnp.where(any_fault(scope.faults), jnp.nan, radius), scope.faults
@@ -84,7 +85,6 @@ def _effective(
     estimator: Any, draws: Arrays, aligned: Any, key: Array, roles: Roles, continuous: bool
 ) -> Array:
     model, timeline = estimator.model, aligned.timeline
-    walks = [name for name, noise in model.noise.items() if isinstance(noise, RandomWalk)]
 
     def along(inputs: Any) -> Array:
         params, key = inputs
@@ -99,11 +99,14 @@ def _effective(
                 n: jnp.zeros(model.structure.shape(model.structure.compartments[n]))
                 for n in model.structure.queues
             }
-            scope = Scope(params | calm_noise(model) | levels | nth(now.drivers, 0))
+            known = Scope(params | nth(now.drivers, 0))
+            scope = known.child(central_noise(model, known) | levels)
             return spectral_radius(model, state, scope, now.start, roles, continuous)
 
         return jax.lax.map(
-            at, (before, {name: noise[name] for name in walks}, timeline), batch_size=32
+            at,
+            (before, {name: noise[name] for name in with_memory(model)}, timeline),
+            batch_size=32,
         )
 
     return map_draws(along, draws, key)

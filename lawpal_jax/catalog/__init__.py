@@ -1,5 +1,6 @@
 """The papers' models. Each function returns a ``Model``, and has a config of the same name."""
 
+from lawpal_jax.catalog.consett import consett
 from lawpal_jax.catalog.covid import swiss, swiss_equidispersed
 from lawpal_jax.catalog.ebola import ebola
 from lawpal_jax.catalog.individuals import individual_seir, individual_sis
@@ -12,6 +13,7 @@ from lawpal_jax.catalog.wuhan import wuhan
 __all__ = [
     "baltimore",
     "boarding_school",
+    "consett",
     "ebola",
     "flu1957",
     "individual_seir",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from lawpal_jax.catalog.consett import load_consett
 from lawpal_jax.catalog.individuals import load_simulated
 from lawpal_jax.catalog.measles import load_measles
 from lawpal_jax.catalog.wuhan import load_wuhan
@@ -12,6 +13,7 @@ from lawpal_jax.errors import require_known
 __all__ = ["DataUnavailableError", "fetch", "load", "names", "sources"]
 
 _ASSEMBLED: dict[str, Callable[[], Counts]] = {
+    "consett": load_consett,
     "wuhan": load_wuhan,
     "measles": load_measles,
     "individual_sis": lambda: load_simulated("sis"),

@@ -136,8 +136,11 @@ def data_table(config: Config, path: Path, model: Any, other: Any) -> tuple[Tabl
     if other is not None and not _has_columns(table, options.get("columns", ())):
         bases = {header.split("[")[0] for header in table.columns}
         if bases.issuperset(own):
-            return table, {"columns": own, **section.given("unit", "start")}
-    return table, {"columns": own} | options
+            options = section.given("unit", "start")
+    options = {"columns": own} | options
+    columns = options["columns"]
+    read = columns if isinstance(columns, Mapping) else as_names(columns)
+    return table, options | {"real": [name for name in model.real_streams if name in read]}
 
 
 def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Counts:

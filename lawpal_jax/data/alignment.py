@@ -68,7 +68,9 @@ def as_counts(model: Model, data: Any) -> Counts:
         raise InputError(f"Give counts by name for each stream: {', '.join(model.streams)}.")
     named = data if isinstance(data, Mapping) else {next(iter(model.streams)): data}
     times = {name: model.step * np.arange(1, len(array) + 1) for name, array in named.items()}
-    return Counts(named, times, window=model.step)
+    return Counts(
+        named, times, window=model.step, real=[n for n in named if n in model.real_streams]
+    )
 
 
 def every_step(model: Model, steps: int) -> Counts:

@@ -54,6 +54,32 @@ def parse_numbers(table: Table, column: str, thousands: str | None = None) -> np
     return numbers
 
 
+def parse_measurements(table: Table, column: str, thousands: str | None = None) -> np.ndarray:
+    """A column of real numbers, whose decimal mark is settled from the whole of it."""
+    cells = [cell.replace("\u2212", "-") for cell in table[column]]
+    with_comma = [row for row, cell in enumerate(cells) if "," in cell]
+    if thousands is None and with_comma:
+        if any(re.search(r"\..*,", cell) for cell in cells):
+            thousands = "."
+        elif any("." in cell or cell.count(",") > 1 for cell in cells):
+            thousands = ","
+        elif all(_grouped(",").fullmatch(cells[row]) for row in with_comma):
+            problem = f"the comma in {cells[with_comma[0]]!r} may mark decimals or thousands."
+            raise table.error(with_comma[0], column, f"{problem} Give thousands: ',' or '.'.")
+    separator = re.escape(thousands) if thousands else "[' \u00a0\u202f\u2019]"
+    numbers = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        if cell.lower() in MISSING:
+            continue
+        whole = re.match(rf"[-+]?[1-9]\d{{0,2}}({separator}\d{{3}})+(?!\d)", cell)
+        plain = re.sub(separator, "", whole[0]) + cell[whole.end() :] if whole else cell
+        if re.search(separator, plain) or not _NUMBER.fullmatch(plain.replace(",", ".")):
+            problem = f"{cell!r} is not a number. Leave a missing value blank, or write NA."
+            raise table.error(row, column, problem)
+        numbers[row] = float(plain.replace(",", "."))
+    return numbers
+
+
 def has_numbers(cells: list[str]) -> bool:
     """Whether a column holds counts rather than text. A wholly missing one counts."""
     present = [cell for cell in cells if cell.lower() not in MISSING]

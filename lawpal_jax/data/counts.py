@@ -1,6 +1,6 @@
 """Reported counts, as a pytree."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,8 +9,9 @@ import numpy as np
 
 from lawpal_jax.data.calendar import Calendar, as_numbers, days_in
 from lawpal_jax.data.schedule import Schedule, make_schedule, refuse_bad_gaps
-from lawpal_jax.errors import InputError, require_known, unknown_name
+from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError, require_known, unknown_name
 from lawpal_jax.model.parameters import as_parameter
+from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.timeline import TIME_SLACK
 from lawpal_jax.numerics.safe import as_float, is_concrete
 
@@ -39,6 +40,8 @@ class Counts:
         unit: The model's unit of time if the times are dates: ``"day"`` or ``"week"``.
         covariates: Values that replace those of the model's covariates, row for row. They are
             leaves too, so each data set can bring its own.
+        real: Whether the values are measurements, which may be fractional or negative; or the
+            names of the streams that are. Those need a real-valued observation law.
 
     ``times`` and ``window`` may also be mappings, with an entry for each stream.
     """
@@ -48,6 +51,8 @@ class Counts:
     calendar: Calendar
     covariates: dict[str, Any]
     completeness: dict[str, Any]
+    real: frozenset[str]
+    """The streams whose values need not be counts."""
     columns: Columns
     """For streams read from labelled columns: the labels, which align them with the strata."""
 
@@ -60,11 +65,13 @@ class Counts:
         start: Any = None,
         unit: str = "day",
         covariates: Mapping[str, Any] | None = None,
+        real: bool | Names = False,
     ) -> None:
         self.covariates = {n: as_parameter(n, value) for n, value in (covariates or {}).items()}
         named = values if isinstance(values, Mapping) else {"cases": values}
         if not named:
             raise InputError("There are no streams of counts.")
+        self.real = real_streams(real, named)
         arrays = {name: _as_counts_array(name, array) for name, array in named.items()}
         moments = {
             name: _moments(name, _entry(times, name, arrays), len(array))
@@ -122,14 +129,17 @@ class Counts:
             if array is None or not is_concrete(array):
                 continue
             numbers = np.asarray(array)
-            bad = (numbers < 0) | (np.floor(numbers) < numbers) | np.isinf(numbers)
+            bad = np.isinf(numbers)
+            if name not in self.real:
+                bad |= (numbers < 0) | (np.floor(numbers) < numbers)
             if bad.any():
                 index = tuple(np.argwhere(bad)[0])
                 row = index[len(self.batch_shape)]
                 raise InputError(
                     f"Stream {name!r} has the count {numbers[index]:g} in row {row + 1}, at "
                     f"{self.calendar.describe(self.schedules[name].times[row])}. Counts are whole "
-                    "numbers of at least 0: correct it, or mark it missing with NaN."
+                    "numbers of at least 0: correct it, or mark it missing with NaN. "
+                    f"{REAL_VALUED_ADVICE}, and give Counts real=True."
                 )
 
     @classmethod
@@ -141,12 +151,14 @@ class Counts:
         columns: Columns | None = None,
         covariates: Mapping[str, Any] | None = None,
         completeness: Mapping[str, Any] | None = None,
+        real: Iterable[str] = (),
     ) -> "Counts":
         """Build from parts that are already valid."""
         counts = object.__new__(cls)
         counts.values, counts.schedules = dict(values), dict(schedules)
         counts.calendar, counts.columns = calendar, dict(columns or {})
         counts.covariates, counts.completeness = dict(covariates or {}), dict(completeness or {})
+        counts.real = frozenset(real)
         return counts
 
     def evolve(self, **parts: Any) -> "Counts":
@@ -154,13 +166,23 @@ class Counts:
         return self.assemble(**(vars(self) | parts))
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        static = (tuple(sorted(self.schedules.items())), tuple(sorted(self.columns.items())))
+        static = (
+            tuple(sorted(self.schedules.items())),
+            tuple(sorted(self.columns.items())),
+            self.real,
+        )
         return (self.values, self.calendar, self.covariates, self.completeness), static
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Counts":
         return cls.assemble(
-            children[0], dict(static[0]), children[1], dict(static[1]), *children[2:]
+            children[0],
+            dict(static[0]),
+            children[1],
+            dict(static[1]),
+            children[2],
+            children[3],
+            static[2],
         )
 
     def __getitem__(self, stream: str) -> Any:
@@ -267,8 +289,15 @@ class Counts:
             headers = [name] if array.ndim == 1 else [f"{name}[{label}]" for label in labels]
             index = self.calendar.labels(self.schedules[name].times)
             series |= {header: pd.Series(flat[:, i], index) for i, header in enumerate(headers)}
-        frame = pd.DataFrame(series).astype("Int64")
+        frame = pd.DataFrame(series)
+        frame = frame.astype({h: "Int64" for h in frame if not np.any(np.nan_to_num(frame[h]) % 1)})
         return frame.rename_axis("time" if self.calendar.unit is None else "date")
+
+
+def real_streams(real: bool | Names, streams: Collection[str]) -> frozenset[str]:
+    names = (streams if real else ()) if isinstance(real, bool) else as_names(real)
+    require_known("stream", names, streams, "real")
+    return frozenset(names)
 
 
 def _entry(option: Any, name: str, streams: Mapping[str, Any]) -> Any:

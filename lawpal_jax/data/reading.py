@@ -8,10 +8,16 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lawpal_jax.data.calendar import as_numbers, days_in
-from lawpal_jax.data.cells import has_numbers, is_weekly, parse_numbers, parse_times
-from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.cells import (
+    has_numbers,
+    is_weekly,
+    parse_measurements,
+    parse_numbers,
+    parse_times,
+)
+from lawpal_jax.data.counts import Counts, real_streams
 from lawpal_jax.data.tables import Table, read_table
-from lawpal_jax.errors import InputError, LawpalWarning, require_known
+from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.timeline import MOST_STEPS
 
@@ -47,8 +53,9 @@ def read_counts(
     thousands: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    real: bool | Names = False,
 ) -> Counts:
-    """Read counts from CSV, TSV, an R table, xlsx, Parquet or a data frame.
+    """Read counts from CSV, TSV, R's text and binary files, xlsx, Parquet or a data frame.
 
     Args:
         source: A path, or a data frame.
@@ -70,7 +77,8 @@ def read_counts(
         weeks: The system that numbers the weeks, where ISO and MMWR differ.
         thousands: The character that groups digits, where that is ambiguous.
         encoding: The text's encoding, if it is not recognised.
-        sheet: The sheet of a workbook that has several.
+        sheet: The sheet of a workbook, or the data frame of an R file, that has several.
+        real: As for ``Counts``.
     """
     require_known("dated", [dated], ("end", "start"))
     require_known("negative", [negative], ("error", "missing"))
@@ -86,9 +94,15 @@ def read_counts(
     kept = np.flatnonzero(_within(times, None if cumulative else first, last, table))
     table, times = table.select(kept), times[kept]
     keys = [time, *as_names(strata), *(where or {})]
-    series = {}
-    for name, (headers, labels) in _streams(table, columns, keys).items():
-        parsed = [_parse_counts(table, header, times, thousands, negative) for header in headers]
+    series, streams = {}, _streams(table, columns, keys)
+    measured = real_streams(real, streams)
+    for name, (headers, labels) in streams.items():
+        parsed = [
+            parse_measurements(table, header, thousands)
+            if name in measured
+            else _parse_counts(table, header, times, thousands, negative)
+            for header in headers
+        ]
         plain = labels is None and len(headers) == 1
         one = _Series(times, parsed[0] if plain else np.stack(parsed, axis=1), labels)
         one = _widen(table, one, as_names(strata)) if strata else one
@@ -98,7 +112,7 @@ def read_counts(
     try:
         if cumulative:
             series, windows = _cut_totals(table, series, windows, first, start, unit)
-        counts = _assemble(series, windows, start, unit, dated)
+        counts = _assemble(series, windows, start, unit, dated, sorted(measured))
     except InputError as error:
         raise InputError(f"{table.source}: {error}") from None
     if not cumulative:
@@ -173,7 +187,8 @@ def _parse_counts(
 ) -> np.ndarray:
     numbers = parse_numbers(table, column, thousands)
     for row in np.flatnonzero((np.floor(numbers) < numbers) | np.isinf(numbers))[:1]:
-        raise table.error(row, column, f"{table[column][row]!r} is not a whole number.")
+        advice = f"{REAL_VALUED_ADVICE}; read_counts also needs real=True."
+        raise table.error(row, column, f"{table[column][row]!r} is not a whole number. {advice}")
     for row in np.flatnonzero(numbers < 0)[: int(negative == "error")]:
         raise table.error(
             row,
@@ -227,7 +242,7 @@ def _cut_totals(
 ) -> tuple[dict[str, _Series], dict[str, Any]]:
     if any(window not in (None, "accumulate") for window in windows.values()):
         raise InputError("Running totals set their own windows. Leave window out.")
-    whole = _assemble(series, dict.fromkeys(series, "accumulate"), None, unit, "end")
+    whole = _assemble(series, dict.fromkeys(series, "accumulate"), None, unit, "end", True)
     cut, lengths = {}, {}
     for name, (times, values, labels) in series.items():
         kept, schedule = _within(times, first, None, table), whole.schedules[name]
@@ -239,7 +254,12 @@ def _cut_totals(
 
 
 def _assemble(
-    series: dict[str, _Series], windows: dict[str, Any], start: Any, unit: str, dated: str
+    series: dict[str, _Series],
+    windows: dict[str, Any],
+    start: Any,
+    unit: str,
+    dated: str,
+    real: bool | Names = False,
 ) -> Counts:
     values = {name: one.values for name, one in series.items()}
     times = {name: one.times for name, one in series.items()}
@@ -247,11 +267,13 @@ def _assemble(
         for name, moments in times.items():
             if isinstance(windows[name], str) or np.ndim(windows[name]):
                 raise InputError("With dated='start', the windows must be of one length.")
-            schedule = Counts(values[name], moments, window=windows[name], unit=unit).schedules
+            schedule = Counts(
+                values[name], moments, window=windows[name], unit=unit, real=True
+            ).schedules
             length = float(schedule["cases"].times[0] - schedule["cases"].starts[0])
             days = np.timedelta64(round(length * days_in(unit)) - 1, "D")
             times[name] = moments + (days if moments.dtype.kind == "M" else length)
-    counts = Counts(values, times, window=windows, start=start, unit=unit)
+    counts = Counts(values, times, window=windows, start=start, unit=unit, real=real)
     counts.columns = {name: one.labels for name, one in series.items() if one.labels}
     return counts
 

@@ -99,6 +99,7 @@ def simulate(
         like.columns if model.is_individual else labels,
         like.covariates,
         like.completeness,
+        model.real_streams,
     )
     times = jnp.asarray(grid.timeline.start + model.step)
     ok = ~any_fault(path.faults)

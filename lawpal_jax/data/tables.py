@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from lawpal_jax.data import r_files
 from lawpal_jax.errors import InputError, LawpalWarning, unknown_name
 
 LARGEST_FILE = 100 * 2**20
@@ -62,7 +63,7 @@ class Table:
 
 
 def read_table(source: Any, encoding: str | None = None, sheet: str | None = None) -> Table:
-    """Read delimited text, an R table, an xlsx workbook, a Parquet file or a data frame."""
+    """Read delimited text, R's files, an xlsx workbook, a Parquet file or a data frame."""
     if isinstance(source, Table):
         return source
     if hasattr(source, "columns"):
@@ -75,6 +76,8 @@ def read_table(source: Any, encoding: str | None = None, sheet: str | None = Non
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     _refuse_size(len(raw), path)
+    if path.suffix.lower() in r_files.SUFFIXES:
+        return _from_frame(r_files.read_r_frame(raw, path, sheet, LARGEST_FILE), str(path))
     if raw.startswith(b"PAR1"):
         return _from_parquet(raw, path)
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):

@@ -1,10 +1,11 @@
 """The scan that every deterministic filter runs on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.model.declaration import Model
@@ -43,9 +44,11 @@ class Record(NamedTuple):
     expected_counts: Arrays
     reporting: dict[str, ReportingEstimate]
     true_counts: dict[str, tuple[Array, Array]]
-    """The predicted mean and variance of what each stream thins."""
+    """The predicted mean and variance of what each stream reports on."""
     count_terms: Arrays
-    for_smoother: Any
+    for_smoother: PyTree
+    hidden: Arrays | None = None
+    """The values of the noise and of the held values that reporting took."""
 
 
 class Smoothed(NamedTuple):
@@ -70,40 +73,32 @@ class Paths(NamedTuple):
 class Kernel(Protocol):
     """A filter: how its belief starts, and how one step and its counts change that belief."""
 
-    def start(self, model: Model, scope: Scope, timeline: Timeline) -> Any: ...
+    def start(self, model: Model, scope: Scope, timeline: Timeline) -> PyTree: ...
 
     def step(
-        self, model: Model, carry: Any, scope: Scope, now: Timeline, counts: Arrays
-    ) -> tuple[Any, Record]: ...
+        self, model: Model, carry: PyTree, scope: Scope, now: Timeline, counts: Arrays
+    ) -> tuple[PyTree, Record]: ...
 
     def in_detail(self) -> "Kernel":
         """The same filter, carrying whatever more its beliefs and its smoother need."""
 
-    def smooth(self, model: Model, last: Any, history: Any) -> tuple[Arrays, Belief]:
+    def smooth(self, model: Model, last: PyTree, history: PyTree) -> tuple[Arrays, Belief]:
         """The first state and every step's belief, from each record's ``for_smoother``."""
 
-    def draw_last(self, model: Model, last: Any, sampler: Sampler) -> Population:
+    def draw_last(self, model: Model, last: PyTree, sampler: Sampler) -> Population:
         """A population drawn from the final belief, from which to simulate on."""
 
 
 class Run(NamedTuple):
     log_likelihood: Array
-    kept: Any
+    kept: PyTree
     faults: Arrays
     """For each complaint, whether it holds at each step."""
-    last: Any
-
-
-def observed(name: str, counts: Array, scope: Scope) -> tuple[Array, Array]:
-    """Which counts are present, and the counts with 0 in the gaps."""
-    seen = ~jnp.isnan(counts)
-    values = jnp.where(seen, counts, 0.0)
-    whole = (values >= 0) & (values == jnp.floor(values)) & (values < jnp.inf)
-    return seen, scope.checked(values, whole, f"A count in {name!r} is negative or fractional")
+    last: PyTree
 
 
 def run_filter(
-    kernel: Kernel, model: Model, params: Arrays, aligned: Aligned, keep: Callable[[Record], Any]
+    kernel: Kernel, model: Model, params: Arrays, aligned: Aligned, keep: Callable[[Record], PyTree]
 ) -> Run:
     """Filter all the steps, stacking what ``keep`` takes from each record.
 
@@ -113,7 +108,7 @@ def run_filter(
     start = kernel.start(model, scope, aligned.timeline)
     bad_start = any_fault(scope.faults)
 
-    def step(belief: Any, inputs: Aligned) -> tuple[Any, Any]:
+    def step(belief: PyTree, inputs: Aligned) -> tuple[PyTree, tuple[Array, PyTree, Arrays]]:
         inner = scope.child()
         belief, record = kernel.step(model, belief, inner, inputs.timeline, inputs.counts)
         is_sound = (record.term < jnp.inf) & ~bad_start & ~any_fault(inner.faults)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from enum import Enum
 
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parts import BetaReporting, RandomReporting
+from lawpal_jax.model.reporting.thinning import RandomThinning, Thinning
 from lawpal_jax.model.timeline import Timeline
 
 
@@ -16,6 +16,9 @@ class Feature(Enum):
     RANDOM_SPURIOUS = "spurious reports with random reporting"
     MISREPORTING = "misreporting"
     RANDOM_MISREPORTING = "misreporting with random reporting"
+    OTHER_LAW = "a law other than thinning"
+    OUTLIERS = "outliers"
+    MISREPORTED_OUTLIERS = "outliers with misreporting"
     NOISE = "process noise"
     DELAY = "a reporting delay"
     OPEN = "an open population"
@@ -36,11 +39,15 @@ def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
     channels = model.structure.channels
     uses = Counter((c.is_incidence, member) for c in channels.values() for member in c.members)
     for name, channel in channels.items():
-        stream = channel.stream
-        is_random = isinstance(stream.reporting, RandomReporting | BetaReporting)
+        stream, law = channel.stream, channel.law
+        is_random, has_outliers = isinstance(law, RandomThinning), stream.outliers is not None
+        if not isinstance(law, Thinning):
+            yield Feature.OTHER_LAW, f"{type(law).__name__} in stream {name!r}"
         present = {
             Feature.RANDOM_REPORTING: is_random,
-            Feature.BETA_REPORTING: isinstance(stream.reporting, BetaReporting),
+            Feature.BETA_REPORTING: isinstance(law, RandomThinning) and not law._has_normal_prior,
+            Feature.OUTLIERS: has_outliers,
+            Feature.MISREPORTED_OUTLIERS: has_outliers and stream.misreporting is not None,
             Feature.DELAY: stream.delay is not None,
             Feature.SPURIOUS: stream.spurious is not None,
             Feature.RANDOM_SPURIOUS: is_random and stream.spurious is not None,

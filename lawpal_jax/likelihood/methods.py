@@ -56,7 +56,8 @@ class Entry(NamedTuple):
         return list(inspect.signature(self.kernel).parameters)
 
 
-_BEYOND_QUADRATURE = frozenset({Feature.NOISE, Feature.RANDOM_MISREPORTING})
+_BEYOND_POISSON = frozenset({Feature.MISREPORTED_OUTLIERS})
+_BEYOND_QUADRATURE = _BEYOND_POISSON | {Feature.NOISE, Feature.RANDOM_MISREPORTING}
 _BEYOND_CLOSED_FORM = _BEYOND_QUADRATURE | {Feature.BETA_REPORTING, Feature.RANDOM_SPURIOUS}
 _BEYOND_PAL = _BEYOND_CLOSED_FORM | {Feature.RANDOM_REPORTING}
 _BEYOND_MULTINOMIAL = frozenset(Feature) - {Feature.MISREPORTING}
@@ -77,9 +78,13 @@ TABLE: dict[str, Entry] = {
         FilterEstimator, lambda: PoissonFilter(unconfined), _BEYOND_CLOSED_FORM
     ),
     "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
-    "moment": Entry(FilterEstimator, lambda blocks=None: MomentFilter(blocks), frozenset()),
+    "moment": Entry(
+        FilterEstimator,
+        lambda blocks=None, closed_form=True: MomentFilter(blocks, closed_form),
+        frozenset(),
+    ),
     "particle": Entry(ParticleEstimator, ExactParticles, frozenset()),
-    "pal-smc": Entry(ParticleEstimator, PoissonParticles, frozenset()),
+    "pal-smc": Entry(ParticleEstimator, PoissonParticles, _BEYOND_POISSON),
     "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),
     "categorical": Entry(FilterEstimator, CategoricalFilter, frozenset(), is_individual=True),
     "lookahead": Entry(ParticleEstimator, IndividualParticles, frozenset(), is_individual=True),

@@ -2,30 +2,31 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal, TypeVar
 
 from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.model.noise.process import LEVEL, Noise
 from lawpal_jax.model.parts import (
-    BetaReporting,
     Covariate,
     Death,
     Flow,
-    GammaNoise,
     Inflow,
     Names,
+    Numbers,
     Parameter,
-    RandomReporting,
-    RandomWalk,
     Stream,
     Value,
 )
+from lawpal_jax.model.reporting.law import DeclaredLaw
+from lawpal_jax.model.reporting.stream import outliers_of
 from lawpal_jax.model.scope import check_value
 from lawpal_jax.model.structure import Structure
 from lawpal_jax.model.timeline import covariate_edges
 
 MOST_SUBSTEPS = 10_000
+Part = TypeVar("Part")
 
 
 class Model:
@@ -46,7 +47,7 @@ class Model:
         step: The time from one possible report to the next.
         substeps: The number of moves within a step.
         covariates: ``Covariate`` by name.
-        noise: ``GammaNoise`` and ``RandomWalk`` by name.
+        noise: Kinds of ``Noise`` by name, such as ``GammaNoise`` and ``RandomWalk``.
         held: Functions of ``(x, p, t)`` that are evaluated at the start of each step. Rates
             read them from ``p``, unchanged through its sub-steps.
         parameters: ``Parameter`` by name, for those whose support or shape needs stating.
@@ -59,7 +60,7 @@ class Model:
     def __init__(
         self,
         compartments: Sequence[str] | Mapping[str, Names],
-        initial: Mapping[str, Value] | Callable[..., Mapping[str, Any]],
+        initial: Mapping[str, Value] | Callable[..., Mapping[str, Numbers]],
         flows: Mapping[str, Flow | Death | Inflow],
         streams: Mapping[str, Stream] | None = None,
         *,
@@ -69,14 +70,14 @@ class Model:
         step: float = 1.0,
         substeps: int = 1,
         covariates: Mapping[str, Covariate] | None = None,
-        noise: Mapping[str, GammaNoise | RandomWalk] | None = None,
-        held: Mapping[str, Callable[..., Any]] | None = None,
+        noise: Mapping[str, Noise] | None = None,
+        held: Mapping[str, Callable[..., Numbers]] | None = None,
         parameters: Mapping[str, Parameter] | None = None,
     ) -> None:
         self.flows = _named("flows", flows, object)
         self.streams = _named("streams", streams, object)
         self.covariates = _named("covariates", covariates, Covariate)
-        self.noise = _named("noise", noise, GammaNoise, RandomWalk)
+        self.noise = _named("noise", noise, Noise)
         self.held = _named("held", held, object)
         self.parameters = _named("parameters", parameters, Parameter)
         self.structure = Structure(
@@ -99,6 +100,11 @@ class Model:
     def dt(self) -> float:
         """The length of a sub-step."""
         return self.step / self.substeps
+
+    @property
+    def real_streams(self) -> tuple[str, ...]:
+        """The streams whose laws may take values that are not counts."""
+        return tuple(n for n, own in self.structure.channels.items() if not own.law.is_discrete)
 
     def _check_settings(self) -> None:
         kinds = ("multinomial", "poisson", "exact")
@@ -133,44 +139,29 @@ class Model:
             if not callable(function):
                 raise InputError(f"The held value {name!r} must be a function of (x, p, t).")
             check_value(function, "x, p, t", f"The held value {name!r}")
-        for name, stream in self.streams.items():
-            for value in (
-                *reporting_values(stream),
-                stream.misreporting,
-                stream.spurious,
-                stream.weekday,
-            ):
-                check_value(value, "p, t", f"Reporting in stream {name!r}")
         for name, noise in self.noise.items():
-            self.structure.ordered(noise.strata, f"Noise {name!r}")
-            if isinstance(noise, GammaNoise):
-                require_known("per", [noise.per], ("substep", "step"), f"Noise {name!r}")
-            for value in noise_values(noise):
-                check_value(value, "p", f"Noise {name!r}")
+            self._check_noise(noise, f"Noise {name!r}")
+
+    def _check_noise(self, noise: Noise, where: str) -> None:
+        axes = self.structure.ordered(noise.strata, where)
+        require_known(
+            "per", [noise.per], ("step",) if noise.carries else ("substep", "step"), where
+        )
+        if noise.carries and LEVEL not in noise.carries:
+            raise InputError(f"{where} must carry {LEVEL!r}, the logarithm of its multiplier.")
+        if noise.shared is not None and not axes:
+            raise InputError(f"{where} has a shared part, and no strata to share it. Give strata.")
+        for argument in (*noise.supports, "shared"):
+            check_value(getattr(noise, argument), "p", where)
 
 
-def _named(what: str, items: Mapping[str, Any] | None, *kinds: type) -> dict[str, Any]:
+def _named(what: str, items: Mapping[str, Part] | None, kind: type) -> dict[str, Part]:
     if items is not None and not isinstance(items, Mapping):
         raise InputError(f"{what} must be a mapping from names, not a {type(items).__name__}.")
     for name, item in (items or {}).items():
-        if not isinstance(item, kinds):
-            expected = " or ".join(kind.__name__ for kind in kinds)
-            raise InputError(f"{what}[{name!r}] must be a {expected}, not {item!r}.")
+        if not isinstance(item, kind):
+            raise InputError(f"{what}[{name!r}] must be a {kind.__name__}, not {item!r}.")
     return dict(items or {})
-
-
-def reporting_values(stream: Stream) -> tuple[Value, ...]:
-    """The reporting probability, or its mean and its spread."""
-    reporting = stream.reporting
-    if isinstance(reporting, RandomReporting):
-        return reporting.mean, reporting.sd
-    if isinstance(reporting, BetaReporting):
-        return reporting.mean, reporting.concentration
-    return (reporting,)
-
-
-def noise_values(noise: GammaNoise | RandomWalk) -> tuple[Value, ...]:
-    return (noise.shape,) if isinstance(noise, GammaNoise) else (noise.sd, noise.initial_sd)
 
 
 def parameter_axes(model: Model, name: str) -> tuple[str | int, ...]:
@@ -194,17 +185,27 @@ def parameter_support(model: Model, name: str) -> constraints.Constraint:
     unit = [*model.probabilities, *(item.value for item in transfers if not item.is_rate)]
     positive = [transfer.value for transfer in transfers if transfer.is_rate]
     for stream in model.streams.values():
-        mean, *spread = reporting_values(stream)
-        unit.append(mean)
-        positive += [*spread, stream.spurious]
-    for noise in model.noise.values():
-        positive += noise_values(noise)
+        positive.append(stream.spurious)
+        if (outliers := outliers_of(stream)) is not None:
+            unit.append(outliers.share)
+            positive.append(outliers.scale)
+    unit += [noise.shared for noise in model.noise.values()]
     if isinstance(model.initial, Mapping):
         positive += model.initial.values()
     shares = [stream.weekday for stream in model.streams.values()]
     shares += [getattr(stream.delay, "probabilities", None) for stream in model.streams.values()]
-    kinds = (constraints.unit_interval, constraints.positive, constraints.simplex)
-    for values, support in zip((unit, positive, shares), kinds, strict=True):
-        if any(isinstance(value, str) and value == name for value in values):
-            return support
-    return constraints.real
+    implied = [
+        *((value, constraints.unit_interval) for value in unit),
+        *((value, constraints.positive) for value in positive),
+        *((value, constraints.simplex) for value in shares),
+    ]
+    parts: list[DeclaredLaw | Noise] = [
+        *(channel.law for channel in model.structure.channels.values()),
+        *model.noise.values(),
+    ]
+    implied += [(getattr(part, key), own) for part in parts for key, own in part.supports.items()]
+    found = [own for value, own in implied if isinstance(value, str) and value == name]
+    if any(own is constraints.unit_interval for own in found):
+        return constraints.unit_interval
+    support = found[0] if found else constraints.real
+    return constraints.positive if support is constraints.nonnegative else support

@@ -1,7 +1,6 @@
 """A reporting delay, as the chance of being reported after each wait."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,7 @@ from jax import Array
 
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.model.parts import Delay
-from lawpal_jax.model.scope import Scope, check_value, rounding_slack
+from lawpal_jax.model.scope import Arrays, Scope, check_value, rounding_slack
 from lawpal_jax.numerics.safe import ratio
 
 LONGEST_DELAY = 200
@@ -32,7 +31,7 @@ def delay_hazard(
     require_count(f"The longest delay of stream {stream!r}", longest, most=LONGEST_DELAY)
     waits = longest + 1
 
-    def hazard(_: Any, p: Scope, t: Array) -> Array:
+    def hazard(_: Arrays, p: Scope, t: Array) -> Array:
         chances = jnp.broadcast_to(p.evaluate(delay.probabilities, (waits,), what, p, t), (waits,))
         holds = (chances >= 0) & (jnp.abs(chances.sum() - 1) <= rounding_slack())
         chances = p.checked(

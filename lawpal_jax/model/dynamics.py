@@ -5,7 +5,7 @@ The same code moves expected values and random counts. A ``Mover`` decides which
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ from lawpal_jax.model.structure import Transfer
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.safe import as_float, one_minus_exp, one_minus_exp_over
 from lawpal_jax.numerics.xla.scan import scan_or_call
+
+Tree = TypeVar("Tree")
+Row = TypeVar("Row")
+Substep = tuple[Array, Array, Arrays]
+"""Its index, its start and its drivers."""
 
 
 class Exits(NamedTuple):
@@ -231,35 +236,38 @@ def held_values(model: Model, state: Arrays, scope: Scope, t: Array) -> Arrays:
     return {name: as_float(function(x, scope, t)) for name, function in model.held.items()}
 
 
-def nth(tree: Any, index: Any) -> Any:
+def nth(tree: Tree, index: int | Array | tuple[int, ...]) -> Tree:
     return jax.tree.map(lambda array: array[index], tree)
 
 
-def over_substeps(model: Model, body: Callable[..., Any], carry: Any, now: Timeline) -> Any:
+def over_substeps(
+    model: Model, body: Callable[[Tree, Substep], tuple[Tree, Row]], carry: Tree, now: Timeline
+) -> tuple[Tree, Row]:
     """Scan ``body(carry, (index, time, drivers))`` through one step."""
     indices = np.arange(model.substeps)
     return scan_or_call(body, carry, (indices, now.start + model.dt * indices, now.drivers))
 
 
 def advance_tallying(
-    model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Any], Mover]
+    model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Array], Mover]
 ) -> tuple[Arrays, Move, Array]:
     """``advance``, and the sum of any ``tally`` that the sub-steps' movers keep."""
     held = held_values(model, state, scope.child(nth(now.drivers, 0)), now.start)
 
-    def body(before: Arrays, inputs: Any) -> tuple[Arrays, Any]:
+    def body(before: Arrays, inputs: Substep) -> tuple[Arrays, tuple[Move, Arrays, Array]]:
         index, t, drivers = inputs
         inner, mover = scope.child(drivers | held), mover_at(index)
         move = substep(model, before, inner, t, mover)
         return settle(model, move), (move, inner.faults, as_float(getattr(mover, "tally", 0.0)))
 
-    after, (moves, faults, tallies) = over_substeps(model, body, state, now)
+    after, rows = over_substeps(model, body, state, now)
+    moves, faults, tallies = rows
     scope.absorb(faults)
     return after, moves, tallies.sum()
 
 
 def advance(
-    model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Any], Mover]
+    model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Array], Mover]
 ) -> tuple[Arrays, Move]:
     """Take one step. Returns its last state, and its moves stacked by sub-step."""
     return advance_tallying(model, state, scope, now, mover_at)[:2]

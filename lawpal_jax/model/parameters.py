@@ -1,7 +1,7 @@
 """Checks on the parameters that a user passes, made before anything is compiled."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from lawpal_jax.numerics.random.samplers import largest_count
 from lawpal_jax.numerics.safe import as_float, in_float32, is_concrete
 
 
-def as_parameter(name: str, value: Any) -> Any:
+def as_parameter(name: str, value: object) -> Any:
     """An array of floats. Concrete values stay in NumPy, which costs no dispatch."""
     if isinstance(value, jax.Array) or not is_concrete(value):
         return as_float(value)
@@ -63,7 +63,7 @@ def _advise_on_population(model: Model, params: Mapping[str, Any]) -> None:
         )
 
 
-def raise_first_fault(faults: Mapping[str, Any], describe_step: Any) -> None:
+def raise_first_fault(faults: Mapping[str, Any], describe_step: Callable[[int], str]) -> None:
     """Turn the earliest fault that compiled code recorded into an error."""
     found = [
         (int(np.argmax(flags)), not complaint.startswith("The initial"), complaint)

@@ -5,12 +5,17 @@ Wherever a piece takes a value, it takes a number, an array, a parameter's name 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from jax.typing import ArrayLike
 from numpyro.distributions.constraints import Constraint
 
-Value: TypeAlias = ArrayLike | Sequence[Any] | str | Callable[..., Any]
+if TYPE_CHECKING:
+    from lawpal_jax.model.reporting.law import DeclaredLaw
+    from lawpal_jax.model.reporting.outliers import Outliers
+
+Numbers: TypeAlias = ArrayLike | Sequence[ArrayLike] | Sequence[Sequence[ArrayLike]]
+Value: TypeAlias = Numbers | str | Callable[..., Numbers]
 Names: TypeAlias = str | Sequence[str]
 
 
@@ -62,28 +67,6 @@ class Inflow:
 
 
 @dataclass(frozen=True, eq=False)
-class RandomReporting:
-    """A reporting probability drawn afresh for each count, from a normal truncated to [0, 1].
-
-    ``mean`` and ``sd`` are the normal's before truncation. Functions take ``(p, t)``.
-    """
-
-    mean: Value
-    sd: Value
-
-
-@dataclass(frozen=True, eq=False)
-class BetaReporting:
-    """A reporting probability drawn afresh for each count, from a Beta distribution.
-
-    Its shapes are ``mean * concentration`` and ``(1 - mean) * concentration``.
-    """
-
-    mean: Value
-    concentration: Value
-
-
-@dataclass(frozen=True, eq=False)
 class Delay:
     """The wait from an event to its report.
 
@@ -99,13 +82,14 @@ class Delay:
 @dataclass(frozen=True, eq=False)
 class Stream:
     of: Names | Mapping[str, Names]
-    reporting: Value | RandomReporting | BetaReporting = 1.0
+    reporting: "Value | DeclaredLaw" = 1.0
     _: KW_ONLY
     sum_over: Names = ()
     misreporting: Value | None = None
     spurious: Value | None = None
     weekday: Value | None = None
     delay: Delay | Sequence[float] | None = None
+    outliers: "Value | Outliers | None" = None
 
 
 class Incidence(Stream):
@@ -114,16 +98,18 @@ class Incidence(Stream):
     Args:
         of: A flow, several flows that are reported as one sum, or a mapping from category
             labels to either. Categories become the first axis of the counts.
-        reporting: The probability that an event is reported: a value, ``RandomReporting`` or
-            ``BetaReporting``. Functions take ``(p, t)``, with t the time of the report.
+        reporting: The probability that an event is reported, or an observation law such as
+            ``NegativeBinomialReporting``. Functions take ``(p, t)``, with t the time of the report.
         sum_over: Strata that the reports do not tell apart.
         misreporting: A row-stochastic matrix over the counts' first axis. Entry (i, j) is the
             probability that a reported event of kind i is recorded as j.
-        spurious: The Poisson mean of false reports in each count.
+        spurious: The Poisson mean of false reports in each count. Under a Poisson, negative
+            binomial or normal law, it is added to the report's mean.
         weekday: Seven positive weights, from Monday. They are scaled to a mean of 1, and the
             report's day multiplies the reporting probability by its own. Without dates, time 1
             is a Monday.
         delay: A ``Delay``, or its probabilities. Each event waits independently.
+        outliers: The share of reports that are wild, or ``Outliers``.
     """
 
 
@@ -135,33 +121,6 @@ class Prevalence(Stream):
 
 
 @dataclass(frozen=True, eq=False)
-class GammaNoise:
-    """A multiplier with mean 1 and variance ``1 / shape``, which rates read from ``p``.
-
-    It is drawn afresh ``per`` sub-step or step, independently over ``strata``.
-    """
-
-    shape: Value
-    _: KW_ONLY
-    per: Literal["substep", "step"] = "substep"
-    strata: Names = ()
-
-
-@dataclass(frozen=True, eq=False)
-class RandomWalk:
-    """A multiplier whose logarithm is a random walk, which rates read from ``p``.
-
-    The logarithm starts with mean 0 and sd ``initial_sd``. At the start of each step it moves
-    with variance ``sd ** 2`` per unit of time, independently over ``strata``.
-    """
-
-    sd: Value
-    _: KW_ONLY
-    initial_sd: Value = 0.0
-    strata: Names = ()
-
-
-@dataclass(frozen=True, eq=False)
 class Covariate:
     """A known series, which rates and reporting read from ``p``.
 
@@ -169,11 +128,11 @@ class Covariate:
     rows give ``edges``, the times that bound them: one more than there are rows.
     """
 
-    values: Any
+    values: Numbers
     _: KW_ONLY
     start: float = 0.0
     every: float = 1.0
-    edges: Any = None
+    edges: Numbers | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
 
 from lawpal_jax.errors import InputError, require_known, unknown_name
 from lawpal_jax.model.parts import Value
 from lawpal_jax.numerics.safe import as_float
 
 Arrays = dict[str, Array]
+_PHRASES = (
+    (constraints.nonnegative, "is negative, infinite or NaN"),
+    (constraints.positive, "is not a positive, finite number"),
+    (constraints.unit_interval, "is not in [0, 1]"),
+)
 
 
 class Compartments(dict[str, Array]):
@@ -65,10 +72,14 @@ class Scope(Mapping[str, Array]):
         """A scope with more names and its own faults, for the body of a loop."""
         return Scope({**self._values, **(extra or {})}, self._read)
 
+    def tracking(self, read: set[str]) -> "Scope":
+        """A scope with the same names, which notes those that are read in ``read`` alone."""
+        return Scope(self._values, read)
+
     def shapes(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
         return tuple((name, jnp.shape(value)) for name, value in self._values.items())
 
-    def require(self, holds: Any, complaint: str) -> None:
+    def require(self, holds: ArrayLike, complaint: str) -> None:
         self.absorb({complaint: ~jnp.all(holds)})
 
     def absorb(self, faults: Mapping[str, Array]) -> None:
@@ -80,20 +91,27 @@ class Scope(Mapping[str, Array]):
         read = sorted(self._read & set(self._values))
         require_known("parameter", self._values, read, "The model never reads this")
 
-    def evaluate(self, value: Value | None, shape: tuple[int, ...], what: str, *args: Any) -> Array:
+    def evaluate(
+        self, value: Value | None, shape: tuple[int, ...], what: str, *args: object
+    ) -> Array:
         """Resolve a declared value. The result broadcasts to ``shape``."""
         if isinstance(value, str):
             result = self[value]
         else:
-            result = as_float(value(*args) if callable(value) else value)
+            found = value(*args) if callable(value) else value
+            refuse_distribution(found, what)
+            result = as_float(found)
         trailing = zip(result.shape[::-1], shape[::-1], strict=False)
         if result.ndim > len(shape) or any(size not in (1, full) for size, full in trailing):
             raise InputError(
-                f"{what} has shape {result.shape}, but its strata give {shape}: mismatched strata."
+                f"{what} has shape {result.shape}, but its strata give {shape}: mismatched strata. "
+                "Give one number, or an array of that shape."
             )
         return result
 
-    def checked(self, value: Array, holds: Array, complaint: str, instead: float = 0.0) -> Array:
+    def checked(
+        self, value: Array, holds: Array, complaint: str, instead: ArrayLike = 0.0
+    ) -> Array:
         """Record a fault, and go on with a harmless value so that no NaN spreads."""
         self.require(holds, complaint)
         return jnp.where(holds, value, instead)
@@ -103,8 +121,16 @@ class Scope(Mapping[str, Array]):
         return self.checked(value, holds, f"{what} is negative, infinite or NaN")
 
     def positive(self, value: Array, what: str) -> Array:
-        holds = (value > 0) & (value < jnp.inf)
-        return self.checked(value, holds, f"{what} is not a positive, finite number", 1.0)
+        return self.within(value, constraints.positive, what)
+
+    def within(
+        self, value: Array, support: constraints.Constraint, what: str, remedy: str = ""
+    ) -> Array:
+        """Check against a NumPyro constraint. ``remedy`` is added to the complaint."""
+        wanted = (words for known, words in _PHRASES if known is support)
+        complaint = f"{what} {next(wanted, f'is outside its support, {support}')}{remedy}"
+        holds = support(value) & (jnp.abs(value) < jnp.inf)
+        return self.checked(value, holds, complaint, support.feasible_like(value))
 
     def probability(self, value: Array, what: str) -> Array:
         return self.checked(value, (value >= 0) & (value <= 1), f"{what} is not in [0, 1]", 0.5)
@@ -122,10 +148,20 @@ def rounding_slack() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
 
 
-def check_value(value: object, arguments: str, what: str) -> None:
+def refuse_distribution(value: object, what: str) -> None:
+    if isinstance(value, Distribution):
+        raise InputError(
+            f"{what} is a NumPyro distribution, {type(value).__name__}, where a number belongs. "
+            "As a stream's law, write lp.CustomReporting(lambda true, p, t: distribution), or use "
+            "one such as lp.NegativeBinomialReporting(mean, size). A prior goes to fit_bayes."
+        )
+
+
+def check_value(value: object, arguments: str, what: str, hint: str = "") -> None:
     """Refuse at declaration what could only fail later with a less helpful message."""
     if value is None or isinstance(value, str):
         return
+    refuse_distribution(value, what)
     if not callable(value):
         try:
             as_numbers = hasattr(value, "dtype") or np.asarray(value, dtype=float) is not None
@@ -137,6 +173,6 @@ def check_value(value: object, arguments: str, what: str) -> None:
     try:
         inspect.signature(value).bind(*arguments.split(", "))
     except TypeError:
-        raise InputError(f"{what} must be a function of ({arguments}).") from None
+        raise InputError(f"{what} must be a function of ({arguments}){hint}.") from None
     except ValueError:
         pass  # Some built-in callables have no signature to check.

@@ -1,7 +1,7 @@
 """The exact stochastic simulator."""
 
 from functools import partial, singledispatch
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,13 @@ from jax import Array
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import by_declared_name, step_totals
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
-from lawpal_jax.model.stochastic import Population, draw_population, draw_reports, draw_step
-from lawpal_jax.model.streams import reporting_at
+from lawpal_jax.model.stochastic import Population, draw_population, draw_step
+from lawpal_jax.model.streams import hidden_values, reporting_at
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
+
+_Carry = tuple[Population, Array]
 
 
 class Trajectory(NamedTuple):
@@ -52,12 +54,13 @@ def with_initial_faults(faults: Arrays, initial: Arrays, steps: int) -> Arrays:
 def continue_from(
     model: Model, start: Population, scope: Scope, timeline: Timeline, sampler: Sampler
 ) -> Trajectory:
-    def step(carry: Any, inputs: Any) -> tuple[Any, Trajectory]:
+    def step(carry: _Carry, inputs: tuple[Array, Timeline]) -> tuple[_Carry, Trajectory]:
         (before, spoilt), (index, now) = carry, inputs
         inner, draws = scope.child(), sampler.fork(index)
-        after, moves, truth, noise = draw_step(model, before, inner, now, draws)
+        after, moves, truth, noisy = draw_step(model, before, inner, now, draws)
+        hidden = hidden_values(model, before.state, inner, noisy)
         reports = {
-            name: draw_reports(truth[name], reporting_at(model, name, inner, now), draws)
+            name: reporting_at(model, name, inner, now, hidden).sample(truth[name], draws)
             for name in model.streams
         }
         spoilt = spoilt | any_fault(inner.faults)
@@ -67,8 +70,8 @@ def continue_from(
                 by_declared_name(model, after.state),
                 declared_flows(model, step_totals(moves)),
                 {name: counts for name, (counts, _) in reports.items()},
-                {name: probability for name, (_, probability) in reports.items()},
-                {name: values.mean(0) for name, values in noise.items()},
+                {name: q for name, (_, q) in reports.items() if q is not None},
+                {name: hidden[name] for name in model.noise},
                 {},
             ),
         )

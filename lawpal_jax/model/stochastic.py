@@ -9,10 +9,10 @@ from jax import Array
 
 from lawpal_jax.errors import FLOAT64_ADVICE
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, nth, step_totals
-from lawpal_jax.model.noise.draws import draw_noise, start_walks
+from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, step_totals
+from lawpal_jax.model.noise.draws import Carried, draw_noise, start_noise
 from lawpal_jax.model.scope import Arrays, Scope
-from lawpal_jax.model.streams import Reporting, carried_over, empty_windows, gather
+from lawpal_jax.model.streams import carried_over, empty_windows, gather
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler, largest_count
 from lawpal_jax.numerics.safe import in_float32, ratio
@@ -23,7 +23,7 @@ class Population(NamedTuple):
 
     state: Arrays
     windows: Arrays
-    walks: Arrays
+    noise: Carried
 
 
 class RandomMover:
@@ -89,7 +89,9 @@ def draw_population(model: Model, scope: Scope, timeline: Timeline, sampler: Sam
     else:
         state = draw_multinomial_state(model, expected, model.structure.shared_axes, sampler)
     require_countable(state, scope)
-    return Population(state, empty_windows(model, timeline), start_walks(model, scope, sampler))
+    return Population(
+        state, empty_windows(model, timeline), start_noise(model, scope, timeline, sampler)
+    )
 
 
 def true_counts(model: Model, state: Arrays, moves: Move, windows: Arrays, now: Timeline) -> Arrays:
@@ -105,41 +107,18 @@ def true_counts(model: Model, state: Arrays, moves: Move, windows: Arrays, now: 
 
 def draw_step(
     model: Model, before: Population, scope: Scope, now: Timeline, sampler: Sampler
-) -> tuple[Population, Move, Arrays, Arrays]:
-    """Returns the next population, the moves, each stream's true counts, and the noise."""
-    opening = scope.child(nth(now.drivers, 0))  # A scenario may change the noise's parameters.
-    walks, noise = draw_noise(model, before.walks, opening, sampler)
-    scope.absorb(opening.faults)
+) -> tuple[Population, Move, Arrays, Timeline]:
+    """Returns the next population, the moves, each stream's true counts, and the noisy step."""
+    carried, noise = draw_noise(model, before.noise, scope, now, sampler)
     noisy = now._replace(drivers=now.drivers | noise)
     state, moves = advance(
         model, before.state, scope, noisy, lambda i: RandomMover(sampler.fork(i))
     )
     require_countable(state, scope)
     truth = true_counts(model, state, moves, before.windows, now)
-    return Population(state, {name: truth[name] for name in now.opens}, walks), moves, truth, noise
-
-
-def draw_probability(reporting: Reporting, shape: tuple[int, ...], sampler: Sampler) -> Array:
-    mean = jnp.broadcast_to(reporting.mean, shape)
-    if reporting.spread is None:
-        return mean
-    if reporting.is_beta:
-        return sampler.beta(mean * reporting.spread, (1 - mean) * reporting.spread)
-    return sampler.unit_normal(mean, reporting.spread)
-
-
-def draw_records(reported: Array, misreporting: Array, sampler: Sampler) -> Array:
-    """Entry (j, i, ...) is the reports of kind i that are recorded as kind j."""
-    weights = misreporting.T.reshape(misreporting.shape + (1,) * (reported.ndim - 1))
-    return sampler.multinomial(reported, jnp.broadcast_to(weights, (len(weights), *reported.shape)))
-
-
-def draw_reports(truth: Array, reporting: Reporting, sampler: Sampler) -> tuple[Array, Array]:
-    """The counts that a stream reports, and the reporting probability behind them."""
-    probability = draw_probability(reporting, truth.shape, sampler)
-    counts = sampler.binomial(truth, probability)
-    if reporting.misreporting is not None:
-        counts = draw_records(counts, reporting.misreporting, sampler).sum(1)
-    if reporting.spurious is not None:
-        counts = counts + sampler.poisson(jnp.broadcast_to(reporting.spurious, truth.shape))
-    return counts, probability
+    return (
+        Population(state, {name: truth[name] for name in now.opens}, carried),
+        moves,
+        truth,
+        noisy,
+    )

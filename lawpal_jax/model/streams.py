@@ -1,28 +1,21 @@
 """What a stream counts, and the reporting that applies at one time."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.model.declaration import Model, reporting_values
-from lawpal_jax.model.dynamics import nth
-from lawpal_jax.model.parts import BetaReporting
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import held_values, nth
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.reporting.law import Occasion
+from lawpal_jax.model.reporting.outliers import Contamination
+from lawpal_jax.model.reporting.stream import Reporting, outliers_of
+from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays, Scope, rounding_slack
 from lawpal_jax.model.timeline import Timeline
-
-
-class Reporting(NamedTuple):
-    """A stream's reporting at one time. Parts that it does not declare are None."""
-
-    mean: Array
-    spread: Array | None
-    """The normal's sd, or the Beta's concentration."""
-    is_beta: bool
-    misreporting: Array | None
-    spurious: Array | None
 
 
 def stream_shape(model: Model, name: str) -> tuple[int, ...]:
@@ -64,39 +57,62 @@ def carried_over(name: str, windows: Arrays, now: Timeline) -> Array | float:
     return jnp.where(now.opens[name], 0.0, windows[name]) if name in windows else 0.0
 
 
-def reporting_at(model: Model, name: str, scope: Scope, now: Timeline) -> Reporting:
-    """Evaluate and check a stream's reporting at the end of a step."""
-    stream, shape = model.streams[name], stream_shape(model, name)
-    covariates = {key: now.drivers[key] for key in now.drivers if key not in model.noise}
-    p, t = scope.child(nth(covariates, -1)), now.start + model.step
-    is_beta = isinstance(stream.reporting, BetaReporting)
-    declared_mean, *declared_spread = reporting_values(stream)
+def _weight(model: Model, name: str, p: Scope, now: Timeline) -> Array | None:
+    """The weekday's weight times the report's completeness."""
+    declared, factor = model.streams[name].weekday, now.completeness.get(name)
+    if declared is None:
+        return factor
+    what = f"A weekday weight of stream {name!r}"
+    given = p.positive(p.evaluate(declared, (7,), what, p, now.start + model.step), what)
+    weights = jnp.broadcast_to(given, (7,))
+    today = jnp.sum(weights * (jnp.arange(7) == now.weekday)) / weights.mean()
+    return today if factor is None else factor * today
 
-    what = f"The reporting probability of stream {name!r}"
-    factor = now.completeness.get(name, 1.0)
-    if stream.weekday is not None:
-        label = f"A weekday weight of stream {name!r}"
-        weights = jnp.broadcast_to(
-            scope.positive(p.evaluate(stream.weekday, (7,), label, p, t), label), (7,)
-        )
-        factor = factor * jnp.sum(weights * (jnp.arange(7) == now.weekday)) / weights.mean()
-    mean = scope.probability(factor * p.evaluate(declared_mean, shape, what, p, t), what)
-    if is_beta:
-        mean = scope.checked(mean, (mean > 0) & (mean < 1), f"{what} has a mean of 0 or 1", 0.5)
-    spread = misreporting = spurious = None
-    if declared_spread:
-        what = f"The reporting {'concentration' if is_beta else 'sd'} of stream {name!r}"
-        spread = scope.positive(p.evaluate(declared_spread[0], shape, what, p, t), what)
-        spread = spread if is_beta else factor * spread
+
+def _misreporting(declared: Value, occasion: Occasion) -> Array:
+    name, (kinds, *_), p, t, _ = occasion
+    what, square = f"The misreporting matrix of stream {name!r}", (kinds, kinds)
+    matrix = p.evaluate(declared, square, what, p, t)
+    if matrix.shape != square:
+        raise InputError(f"{what} has shape {matrix.shape}, and needs {square}.")
+    stochastic = (matrix >= 0) & (jnp.abs(matrix.sum(1, keepdims=True) - 1) <= rounding_slack())
+    complaint = f"{what} is not stochastic: rows must be non-negative and sum to 1"
+    return p.checked(matrix, stochastic, complaint, 1 / kinds)
+
+
+def hidden_values(model: Model, before: Arrays, scope: Scope, now: Timeline) -> Arrays:
+    """What reporting may read of a step whose noise is drawn: its mean, and the held values."""
+    held = held_values(model, before, scope.child(nth(now.drivers, 0)), now.start)
+    return {name: now.drivers[name].mean(0) for name in model.noise} | held
+
+
+def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: Arrays) -> Reporting:
+    """Evaluate and check a stream's reporting at the end of a step."""
+    stream, p = model.streams[name], scope.child(nth(now.drivers, -1) | hidden)
+    shape, t = stream_shape(model, name), now.start + model.step
+    occasion = Occasion(name, shape, p, t, _weight(model, name, p, now))
+    law, values = model.structure.channels[name].law._at(occasion)
+    reporting = Reporting(law, values)
     if stream.spurious is not None:
         what = f"The mean of spurious reports in stream {name!r}"
-        spurious = scope.nonnegative(p.evaluate(stream.spurious, shape, what, p, t), what)
+        spurious = occasion.value(stream.spurious, constraints.nonnegative, what)
+        if isinstance(law, Thinning):
+            reporting = reporting._replace(spurious=spurious)
+        else:
+            reporting = reporting._replace(values=values | {"spurious": spurious})
     if stream.misreporting is not None:
-        what, square = f"The misreporting matrix of stream {name!r}", (shape[0], shape[0])
-        matrix = p.evaluate(stream.misreporting, square, what, p, t)
-        if matrix.shape != square:
-            raise InputError(f"{what} has shape {matrix.shape}, and needs {square}.")
-        stochastic = (matrix >= 0) & (jnp.abs(matrix.sum(1, keepdims=True) - 1) <= rounding_slack())
-        complaint = f"{what} is not stochastic: rows must be non-negative and sum to 1"
-        misreporting = scope.checked(matrix, stochastic, complaint, 1 / shape[0])
-    return Reporting(mean, spread, is_beta, misreporting, spurious)
+        reporting = reporting._replace(misreporting=_misreporting(stream.misreporting, occasion))
+    if (outliers := outliers_of(stream)) is not None:
+        what = f"of outliers in stream {name!r}"
+        share = occasion.value(outliers.share, constraints.unit_interval, f"The share {what}")
+        scale = occasion.value(outliers.scale, constraints.positive, f"The scale {what}")
+        reporting = reporting._replace(outliers=Contamination(share, scale))
+    scope.absorb(p.faults)
+    return reporting
+
+
+def is_plainly_thinned(model: Model, name: str) -> bool:
+    """Whether every report is of a real event, recorded as what it is."""
+    channel = model.structure.channels[name]
+    extras = channel.stream.misreporting, channel.stream.spurious, channel.stream.outliers
+    return isinstance(channel.law, Thinning) and all(extra is None for extra in extras)

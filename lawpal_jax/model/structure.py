@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
+from jax import Array
 
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.model.delays import delay_hazard
@@ -21,6 +22,8 @@ from lawpal_jax.model.parts import (
     Value,
     as_names,
 )
+from lawpal_jax.model.reporting.law import DeclaredLaw
+from lawpal_jax.model.reporting.stream import law_of
 
 Axes = tuple[str, ...]
 MOST_STAGES = 50
@@ -49,6 +52,7 @@ class Channel:
     """A stream, with the transfers or compartments behind each of its categories."""
 
     stream: Stream
+    law: DeclaredLaw
     cells: tuple[tuple[str, ...], ...]
     axes: Axes
     has_categories: bool
@@ -243,9 +247,11 @@ class Structure:
             wait, "report", queue, queue, axes, lambda *args: 1 - hazard(*args)[:-1], False, axis
         )
         self.queues[queue] = channel
-        self.channels[name] = Channel(channel.stream, ((report,),), channel.axes, False, (axis,))
+        self.channels[name] = replace(
+            channel, cells=((report,),), has_categories=False, pooled=(axis,)
+        )
 
-    def gather(self, channel: Channel, amounts: Mapping[str, Any]) -> Any:
+    def gather(self, channel: Channel, amounts: Mapping[str, Array]) -> Array:
         """Sum flows or compartments into the true counts behind a channel."""
         totals = []
         for cell in channel.cells:
@@ -286,7 +292,9 @@ class Structure:
             axes = (f"{name}_category", *axes)
         if stream.misreporting is not None and not axes:
             raise InputError(f"{where} has misreporting, but no categories or strata to confuse.")
-        return Channel(stream, cells, axes, isinstance(stream.of, Mapping), pooled)
+        return Channel(
+            stream, law_of(name, stream), cells, axes, isinstance(stream.of, Mapping), pooled
+        )
 
 
 def _labels(name: str, labels: Sequence[object]) -> tuple[str, ...]:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lawpal_jax.numerics.densities import log_poisson
-from lawpal_jax.numerics.safe import ratio, xlogy
+from lawpal_jax.numerics.safe import log_or_minus_infinity, ratio, xlogy
 from lawpal_jax.numerics.special import polynomial, stirling_error_of_inverse
 
 _LOG_SERIES = tuple((-1) ** order / (order + 1) for order in range(7))
@@ -80,3 +81,43 @@ def information_share(count: Array, mean: Array, excess: Array) -> Array:
     return jnp.where(
         excess < 0, jnp.maximum(trials / (3 + jnp.sqrt(failures)) ** 2, 1.0), share / (2 - share)
     )
+
+
+def excess_of(mean: Array, variance: Array) -> Array:
+    return jnp.where(mean > 0, ratio(variance, mean) - 1, 0.0)
+
+
+def log_negative_binomial(count: Array, mean: Array, excess: Array) -> Array:
+    """The log probability of a count. It is binomial if the excess is negative."""
+    return log_constant(count, mean, excess) + thin(count, mean, excess, jnp.ones(())).log_kernel
+
+
+def log_whole_count(count: Array, mean: Array, excess: Array) -> Array:
+    """The same, as a distribution that sums to 1 whatever a binomial's size.
+
+    Near its size, a binomial whose size is not whole becomes a mixture of the two whose sizes are.
+    """
+    chance = jnp.where(excess < 0, -excess, 0.0)
+    is_near = mean * (1 - chance) < 30 * chance
+    size = jnp.where(is_near, mean, 0.0) / jnp.where(is_near, chance, 1.0)
+    part = size - jnp.floor(size)
+    reach = jnp.where(is_near, jnp.clip((30 - size * (1 - chance)) / 10, 0.0, 1.0) * chance, 0.0)
+    shape = (2,) + (1,) * count.ndim
+    is_upper = np.array([False, True]).reshape(shape)
+    means = jnp.maximum(mean + reach * (is_upper - part), 0.0)
+    fits = count * chance <= means * (1 + 8 * jnp.finfo(means.dtype).eps) + 1e-6 * chance
+    each = log_negative_binomial(jnp.where(fits, count, 0.0), means, excess)
+    each = jnp.where(fits, each, -jnp.inf)
+    peak = jax.lax.stop_gradient(each.max(0))
+    peak = jnp.where(peak > -jnp.inf, peak, 0.0)
+    weights = jnp.where(is_upper, part, 1 - part)
+    return peak + log_or_minus_infinity((weights * jnp.exp(each - peak)).sum(0))
+
+
+def two_point_rule(mean: Array, variance: Array) -> tuple[tuple[Array, Array], Array]:
+    """Gauss's two nodes for the gamma with these moments, and the weight of the higher."""
+    scale = ratio(variance, mean)
+    is_spread = scale * (mean + scale) > 0
+    half = jnp.where(is_spread, jnp.sqrt(jnp.where(is_spread, scale * (mean + scale), 1.0)), 0.0)
+    high = mean + scale + half
+    return (ratio(mean * (mean + scale), high), high), ratio(variance, 2 * half * (half + scale))

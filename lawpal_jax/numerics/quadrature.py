@@ -13,7 +13,7 @@ from jax import Array
 from lawpal_jax.numerics.densities import log_beta_function, log_poisson
 from lawpal_jax.numerics.safe import as_float, ratio, xlogy
 from lawpal_jax.numerics.special import SQRT_TWO_PI
-from lawpal_jax.numerics.thinning import Thinning, flat_beyond, unconfined_mode, unit_mass
+from lawpal_jax.numerics.thinning import Integral, flat_beyond, unconfined_mode, unit_mass
 
 # The window ends where the log integrand has fallen by at least this much.
 _DROP = 17.0
@@ -144,9 +144,18 @@ def weighted_moments(shares: Array, values: Array) -> tuple[Array, Array]:
     return mean, jnp.sum(shares * (values - mean[..., None]) ** 2, axis=-1)
 
 
+def mixture_moments(
+    share: Array, first: tuple[Array, Array], second: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The mean and variance of a mixture, from the first part's share and each part's moments."""
+    gap = first[0] - second[0]
+    within = share * first[1] + (1 - share) * second[1]
+    return share * first[0] + (1 - share) * second[0], within + (share * gap) * ((1 - share) * gap)
+
+
 def integrate_poisson(
     count: Array, intensity: Array, background: Array | None, nodes: Nodes
-) -> tuple[Thinning, Array]:
+) -> tuple[Integral, Array]:
     """Integrate Poisson(count; q intensity + background) over q.
 
     Also returns the expected part of the count that did not come from the background.
@@ -163,7 +172,7 @@ def integrate_poisson(
         relative = ratio(means, central[..., None])
     log_terms = xlogy(count[..., None], relative) - (means - central[..., None])
     total, shares = normalise(nodes.log_weights + log_terms)
-    thinning = Thinning(
+    thinning = Integral(
         log_poisson(count, central) + total, *weighted_moments(shares, nodes.points)
     )
     if background is None:

@@ -70,3 +70,9 @@ def xlogy(weight: ArrayLike, value: Array) -> Array:
     usable = value > 0
     product = weight * jnp.log(jnp.where(usable, value, 1.0))
     return jnp.where(usable | jnp.equal(weight, 0), product, -jnp.inf)
+
+
+def asinh(x: Array) -> Array:
+    """The library's is not among the operations that a whole-loop kernel may hold."""
+    size = jnp.where(x < 0, -x, x)
+    return jnp.where(x < 0, -1.0, 1.0) * jnp.log(size + jnp.sqrt(1 + size * size))

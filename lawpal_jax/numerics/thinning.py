@@ -20,7 +20,7 @@ from lawpal_jax.numerics.special import SQRT_TWO_PI, mills_ratio
 Triple = tuple[Array, Array, Array]
 
 
-class Thinning(NamedTuple):
+class Integral(NamedTuple):
     """The count's log probability, and the mean and variance of q given the count."""
 
     term: Array
@@ -70,13 +70,13 @@ def _narrowing(count: Array, point: Array, variance: Array) -> Array:
     return safe / jnp.sqrt(count * variance + safe * safe)
 
 
-def gaussian_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thinning:
+def gaussian_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Integral:
     """Laplace's method with q free to leave [0, 1]."""
     variance = sd * sd
     mode = unconfined_mode(count, intensity, mean, variance)
     narrowing = _narrowing(count, mode, variance)
     term = log_poisson(count, mode * intensity, narrowing) - (mode - mean) ** 2 * (0.5 / variance)
-    return Thinning(term, mode, variance * narrowing**2)
+    return Integral(term, mode, variance * narrowing**2)
 
 
 def expand(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Expansion:
@@ -166,7 +166,7 @@ def _effect_of_bounds_jvp(primals: Any, tangents: Any) -> tuple[Triple, Any]:
     return values, tuple(sum(map(jnp.multiply, row, tangents[1:])) for row in slopes)
 
 
-def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thinning:
+def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Integral:
     """Laplace's method over [0, 1], with the prior truncated to it. Exact at a count of 0."""
     sd = flat_beyond(sd)
     variance = sd * sd
@@ -175,4 +175,4 @@ def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Thi
     point, scale, *_ = expand(count, intensity, mean, sd, mode)
     weight = scale * area * (1 / (SQRT_TWO_PI * sd * unit_mass(mean, sd)))
     term = log_poisson(count, point * intensity, weight) - (point - mean) ** 2 * (0.5 / variance)
-    return Thinning(term, mode + shift, scale * scale * spread)
+    return Integral(term, mode + shift, scale * scale * spread)

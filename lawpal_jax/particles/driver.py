@@ -2,31 +2,40 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
+from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import with_initial_faults
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.resampling import effective_size, log_normalise, systematic
 
+Summary = tuple[Arrays, Arrays, Arrays]
+"""States, flows and noise."""
+Path = tuple[Arrays, Arrays, Arrays, Arrays]
+"""The first state, and each step's states, flows and noise."""
+
 
 class ParticleStep(NamedTuple):
     """One particle's step."""
 
-    particle: Any
+    particle: PyTree
     log_weight: Array
     """A scalar, or a value for each block."""
-    means: Any
-    variances: Any
+    means: PyTree
+    variances: PyTree
     """Within the particle, where it carries a distribution. Otherwise None."""
-    trace: Any
+    trace: PyTree
     """What a sampled path needs from this step."""
 
 
@@ -45,38 +54,47 @@ class ParticleKernel(ABC):
         if not (isinstance(self.resample_below, int | float) and 0 <= self.resample_below <= 1):
             raise InputError(f"resample_below must lie in [0, 1], not {self.resample_below!r}.")
 
-    def prepare(self, model: Any, scope: Scope, aligned: Any) -> tuple[Any, Any]:
+    def prepare(self, model: Model, scope: Scope, aligned: Aligned) -> tuple[PyTree, PyTree]:
         """Work that all particles share: for the start, and for each step along a first axis."""
         return aligned.timeline, aligned
 
     @abstractmethod
-    def start(self, model: Any, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
+    def start(
+        self, model: Model, scope: Scope, shared: PyTree, sampler: Sampler
+    ) -> tuple[PyTree, Array]:
         """A particle at time 0, and its log weight."""
 
     @abstractmethod
     def step(
-        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+        self, model: Model, particle: PyTree, scope: Scope, inputs: PyTree, sampler: Sampler
     ) -> ParticleStep: ...
 
     def auxiliary_weight(
-        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+        self, model: Model, particle: PyTree, scope: Scope, inputs: PyTree, sampler: Sampler
     ) -> Array | None:
         """A log weight for resampling that looks ahead. It is divided out again after the step."""
         return None
 
-    def block_axes(self, model: Any, tree: Any) -> Any:
+    def block_axes(self, model: Model, tree: PyTree) -> PyTree:
         """For block resampling: the blocks' axis in each leaf of a particle, or of its means."""
         return None
 
     def finish_path(
-        self, model: Any, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler
-    ) -> Any:
+        self,
+        model: Model,
+        scope: Scope,
+        first: PyTree,
+        last: PyTree,
+        trace: PyTree,
+        sampler: Sampler,
+    ) -> Path:
         """The first state, states, flows and noise along one particle's ancestry."""
-        return first, *trace
+        states, flows, noise = trace
+        return first, states, flows, noise
 
 
 class Cloud(NamedTuple):
-    particles: Any
+    particles: PyTree
     log_weights: Array
     """Normalised over the particles, with a column for each block."""
 
@@ -84,19 +102,24 @@ class Cloud(NamedTuple):
 class Sweep(NamedTuple):
     terms: Array
     ess: Array
-    means: Any
-    variances: Any
+    means: PyTree
+    variances: PyTree
     faults: Arrays
-    first: Any
+    first: PyTree
     last: Cloud
     ancestors: Array
-    traces: Any
+    traces: PyTree
 
 
-def _each_particle(function: Any, scope: Scope, sampler: Sampler, cloud: Cloud) -> Any:
+def _each_particle(
+    function: Callable[[PyTree, Scope, Sampler], PyTree],
+    scope: Scope,
+    sampler: Sampler,
+    cloud: Cloud,
+) -> PyTree:
     """Map ``function(particle, scope, sampler)``, and keep the faults of those still alive."""
 
-    def one(particle: Any, lane: Array) -> Any:
+    def one(particle: PyTree, lane: Array) -> PyTree:
         inner = scope.child()
         return function(particle, inner, Sampler(sampler.seed, lane)), inner.faults
 
@@ -112,7 +135,7 @@ def _along(per_block: Array, leaf: Array, axis: int | None) -> Array:
     return per_block.reshape(shape)
 
 
-def select(particles: Any, ancestors: Array, axes: Any) -> Any:
+def select(particles: PyTree, ancestors: Array, axes: PyTree) -> PyTree:
     if axes is None:
         return jax.tree.map(lambda leaf: leaf[ancestors[:, 0]], particles)
     return jax.tree.map(
@@ -122,8 +145,8 @@ def select(particles: Any, ancestors: Array, axes: Any) -> Any:
     )
 
 
-def _moments(outcome: ParticleStep, log_weights: Array, axes: Any) -> tuple[Any, Any]:
-    def average(tree: Any) -> Any:
+def _moments(outcome: ParticleStep, log_weights: Array, axes: PyTree) -> tuple[PyTree, PyTree]:
+    def average(tree: PyTree) -> PyTree:
         def one(leaf: Array, axis: int | None = None) -> Array:
             weights = _along(jnp.exp(log_weights), leaf, axis)
             return jnp.sum(jnp.where(weights > 0, weights * leaf, 0.0), axis=0)
@@ -155,7 +178,9 @@ def _resample(
     return ancestors, jnp.where(wanted, corrected, weights), ess
 
 
-def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key: Array) -> Sweep:
+def sweep(
+    kernel: ParticleKernel, model: Model, params: Arrays, aligned: Aligned, key: Array
+) -> Sweep:
     """Filter all the steps. Under jit, only the parts that the caller uses take any memory.
 
     The product of the terms is an unbiased estimate of the likelihood, unless blocks are used.
@@ -176,11 +201,11 @@ def sweep(kernel: ParticleKernel, model: Any, params: Arrays, aligned: Any, key:
     opening, weights = log_normalise(weights.reshape(count, -1) - math.log(count))
     bad_start = any_fault(scope.faults)
 
-    def step(cloud: Cloud, indexed: Any) -> tuple[Cloud, Any]:
+    def step(cloud: Cloud, indexed: PyTree) -> tuple[Cloud, PyTree]:
         index, now = indexed
         inner, draws = scope.child(), root.fork(index)
 
-        def for_all(method: Any, cloud: Cloud) -> Any:
+        def for_all(method: Callable[..., PyTree], cloud: Cloud) -> PyTree:
             return _each_particle(
                 lambda p, s, r: method(model, p, s, now, r), inner, draws.fork(0), cloud
             )
@@ -225,10 +250,10 @@ def draw_members(cloud: Cloud, count: int, sampler: Sampler) -> Array:
     return jax.vmap(jnp.searchsorted, 1, 1)(totals, levels)
 
 
-def trace_back(run: Sweep, member: Array) -> tuple[Any, Any, Any]:
+def trace_back(run: Sweep, member: Array) -> tuple[PyTree, PyTree, PyTree]:
     """One last particle's first ancestor, itself, and the traces along its line."""
 
-    def back(index: Array, row: Any) -> tuple[Array, Any]:
+    def back(index: Array, row: PyTree) -> tuple[Array, PyTree]:
         ancestors, trace = row
         return ancestors[index, 0].astype(index.dtype), jax.tree.map(
             lambda leaf: leaf[index], trace

@@ -1,16 +1,13 @@
 """The particle filter on the exact model."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_known
-from lawpal_jax.filters.driver import observed
-from lawpal_jax.filters.population import head_count, refuse_excess
+from lawpal_jax.filters.observations import head_count, observe_stream
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     advance_tallying,
@@ -23,17 +20,16 @@ from lawpal_jax.model.noise.draws import draw_noise
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.stochastic import Population, draw_population, require_countable, true_counts
-from lawpal_jax.model.streams import reporting_at
+from lawpal_jax.model.streams import hidden_values
+from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.particles.driver import ParticleKernel, ParticleStep
+from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, Path, Summary
 from lawpal_jax.particles.guidance import (
     GuidedMover,
-    Observation,
     direct_flows,
     flow_observations,
     tilts,
 )
-from lawpal_jax.particles.reporting import weigh_counts
 
 
 @dataclass(frozen=True)
@@ -45,21 +41,22 @@ class ExactParticles(ParticleKernel):
         super().__post_init__()
         require_known("proposal", [self.proposal], ("guided", "bootstrap"))
 
-    def start(self, model: Model, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
+    def start(
+        self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
+    ) -> tuple[Population, Array]:
         return draw_population(model, scope, shared, sampler), jnp.zeros(())
 
     def step(
         self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
     ) -> ParticleStep:
-        now, observations = inputs.timeline, {}
-        population = head_count(initial_state(model, scope.child()))
-        for name, counts in inputs.counts.items():
-            observations[name] = Observation(
-                *observed(name, counts, scope), reporting_at(model, name, scope, now)
-            )
-            refuse_excess(model, name, observations[name].reported, population, scope)
-        walks, noise = draw_noise(model, particle.walks, scope, sampler)
+        now, population = inputs.timeline, head_count(initial_state(model, scope.child()))
+        carried, noise = draw_noise(model, particle.noise, scope, now, sampler)
         noisy = now._replace(drivers=now.drivers | noise)
+        hidden = hidden_values(model, particle.state, scope, noisy)
+        observations = {
+            name: observe_stream(model, name, counts, population, scope, now, hidden)
+            for name, counts in inputs.counts.items()
+        }
 
         is_guided = self.proposal == "guided"
         direct = direct_flows(model, now) if is_guided else {}
@@ -78,19 +75,25 @@ class ExactParticles(ParticleKernel):
         require_countable(state, scope)
         truth = true_counts(model, state, moves, particle.windows, now)
         for name, (seen, count, reporting) in indirect.items():
-            log_weight += weigh_counts(seen, count, truth[name], reporting, sampler)
+            log_weight += jnp.where(seen, reporting.weigh(count, truth[name], sampler), 0.0).sum()
 
         values = (
             by_declared_name(model, state),
             declared_flows(model, step_totals(moves)),
-            jax.tree.map(lambda multipliers: multipliers.mean(0), noise),
+            {name: hidden[name] for name in noise},
         )
-        after = Population(state, {name: truth[name] for name in now.opens}, walks)
+        after = Population(state, {name: truth[name] for name in now.opens}, carried)
         return ParticleStep(after, log_weight, values, None, values)
 
     def finish_path(
-        self, model: Model, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler
-    ) -> Any:
+        self,
+        model: Model,
+        scope: Scope,
+        first: Population,
+        last: Population,
+        trace: Summary,
+        sampler: Sampler,
+    ) -> Path:
         return by_declared_name(model, first.state), *trace
 
     def population(

@@ -4,28 +4,32 @@ These are PAL-SMC (Whitehouse, Whiteley and Rimella 2023) and its multinomial co
 (Whiteley and Rimella 2021).
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_known
+from lawpal_jax.filters.driver import Record
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
 from lawpal_jax.filters.poisson.pal import Intensities, PoissonFilter
 from lawpal_jax.filters.poisson.update import Update, fixed_update
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import initial_state
-from lawpal_jax.model.noise.draws import draw_noise, start_walks
-from lawpal_jax.model.scope import Scope
+from lawpal_jax.model.dynamics import Move, initial_state
+from lawpal_jax.model.noise.draws import draw_noise, noise_block, start_noise
+from lawpal_jax.model.reporting.stream import Reporting
+from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population
-from lawpal_jax.model.streams import Reporting, empty_windows
-from lawpal_jax.model.structure import block_position
+from lawpal_jax.model.streams import empty_windows
+from lawpal_jax.model.structure import Axes, block_position
+from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.particles.driver import ParticleKernel, ParticleStep
-from lawpal_jax.particles.reporting import propose_probability
+from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, Path
 
 # A trial step is only a guess. A floor on it keeps every particle's chance above zero.
 _LEAST_AUXILIARY_WEIGHT = -1e4
@@ -37,14 +41,16 @@ class FilterParticles(ParticleKernel):
     """Resample by a trial of the coming step, and divide that weight out again."""
     inner: ClassVar[type[PoissonFilter]] = MultinomialFilter
 
-    def start(self, model: Model, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
+    def start(
+        self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
+    ) -> tuple[Population, Array]:
         state, windows = initial_state(model, scope), empty_windows(model, shared)
-        return Population(state, windows, start_walks(model, scope, sampler)), jnp.zeros(())
+        return Population(state, windows, start_noise(model, scope, shared, sampler)), jnp.zeros(())
 
     def _intensities(self, model: Model, scope: Scope, particle: Population) -> Intensities:
         return Intensities(particle.state, particle.windows, initial_state(model, scope.child()))
 
-    def log_weight(self, model: Model, record: Any) -> Array:
+    def log_weight(self, model: Model, record: Record) -> Array:
         return record.term
 
     def step(
@@ -60,19 +66,17 @@ class FilterParticles(ParticleKernel):
             )
             # Where spurious reports blur the count, it should pull the proposal less.
             trust = 1.0 if reporting.spurious is None else 0.5 * genuine / (count + 1)
-            q, log_ratio = propose_probability(
-                genuine * trust, intensity * trust * seen, reporting, sampler
-            )
-            update = fixed_update(seen, count, intensity, reporting._replace(mean=q))
+            q, log_ratio = reporting.propose(genuine * trust, intensity * trust * seen, sampler)
+            update = fixed_update(seen, count, intensity, reporting.given_probability(q))
             return update._replace(terms=update.terms + jnp.where(seen, log_ratio, 0.0))
 
-        walks, noise = draw_noise(model, particle.walks, scope, sampler)
+        carried, noise = draw_noise(model, particle.noise, scope, inputs.timeline, sampler)
         now = inputs.timeline._replace(drivers=inputs.timeline.drivers | noise)
         before = self._intensities(model, scope, particle)
         after, record = self.inner(drawn_update).step(model, before, scope, now, inputs.counts)
         belief, levels = record.filtered, jax.tree.map(lambda values: values.mean(0), noise)
         return ParticleStep(
-            Population(after.state, after.windows, walks),
+            Population(after.state, after.windows, carried),
             self.log_weight(model, record),
             (belief.states, belief.flows, levels),
             (belief.state_variances, belief.flow_variances, jax.tree.map(jnp.zeros_like, levels)),
@@ -80,7 +84,7 @@ class FilterParticles(ParticleKernel):
         )
 
     def auxiliary_weight(
-        self, model: Model, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+        self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
     ) -> Array | None:
         if not self.look_ahead:
             return None
@@ -88,8 +92,14 @@ class FilterParticles(ParticleKernel):
         return jnp.where(trial > _LEAST_AUXILIARY_WEIGHT, trial, _LEAST_AUXILIARY_WEIGHT)
 
     def finish_path(
-        self, model: Model, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler
-    ) -> Any:
+        self,
+        model: Model,
+        scope: Scope,
+        first: Population,
+        last: Population,
+        trace: tuple[Move, Arrays],
+        sampler: Sampler,
+    ) -> Path:
         moves, noise = trace
         return *self.inner().draw_path(
             model, self._intensities(model, scope, last), moves, sampler
@@ -99,7 +109,7 @@ class FilterParticles(ParticleKernel):
         self, model: Model, scope: Scope, particle: Population, sampler: Sampler
     ) -> Population:
         drawn = self.inner().draw_last(model, self._intensities(model, scope, particle), sampler)
-        return drawn._replace(walks=particle.walks)
+        return drawn._replace(noise=particle.noise)
 
 
 @dataclass(frozen=True)
@@ -108,14 +118,16 @@ class PoissonParticles(FilterParticles):
     """A stratum whose labels are resampled separately. That is biased if they interact."""
     inner: ClassVar[type[PoissonFilter]] = PoissonFilter
 
-    def start(self, model: Model, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
+    def start(
+        self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
+    ) -> tuple[Population, Array]:
         particle, _ = super().start(model, scope, shared, sampler)
         if self.blocks is None:
             return particle, jnp.zeros(())
         require_known("stratum", [self.blocks], model.strata, "blocks")
         return particle, jnp.zeros(len(model.strata[self.blocks]))
 
-    def log_weight(self, model: Model, record: Any) -> Array:
+    def log_weight(self, model: Model, record: Record) -> Array:
         if self.blocks is None:
             return record.term
         total = jnp.zeros(())
@@ -124,18 +136,23 @@ class PoissonParticles(FilterParticles):
             total = total + terms.sum([axis for axis in range(terms.ndim) if axis != position])
         return total
 
-    def block_axes(self, model: Model, tree: Any) -> Any:
+    def block_axes(self, model: Model, tree: PyTree) -> PyTree:
         if self.blocks is None:
             return None
         structure = model.structure
 
-        def positions(names: Any, axes_of: Any) -> dict[str, Any]:
+        def positions(names: Iterable[str], axes_of: Callable[[str], Axes]) -> dict[str, PyTree]:
             return {name: block_position(axes_of(name), self.blocks, name) for name in names}
 
-        noise = positions(tree[2], lambda name: structure.ordered(model.noise[name].strata, name))
+        noise = {
+            name: jax.tree.map(lambda _, name=name: noise_block(model, name, self.blocks), leaves)
+            for name, leaves in tree[2].items()
+        }
         if isinstance(tree, Population):
             windows = positions(tree.windows, lambda name: structure.channels[name].axes)
-            return Population(positions(tree.state, structure.compartments.get), windows, noise)
+            return Population(
+                positions(tree.state, structure.compartments.__getitem__), windows, noise
+            )
         return (
             positions(tree[0], structure.axes_of_state),
             positions(tree[1], structure.axes_of_flow),

@@ -1,39 +1,33 @@
 """Steer a step's random moves towards its counts."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lawpal_jax.filters.poisson.update import expected_reports, prior_moments
+from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Exits, Move, NudgedMover, advance, departures, nth
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population, RandomMover, true_counts
-from lawpal_jax.model.streams import Reporting, counts_one_thing, scatter
+from lawpal_jax.model.streams import counts_one_thing, is_plainly_thinned, scatter
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.densities import log_binomial, log_poisson
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio, xlogy
-from lawpal_jax.particles.reporting import propose_probability
 
 # The linear approximation behind a tilt is not trusted beyond this factor, either way.
 _STRONGEST_TILT = 10.0
-
-
-class Observation(NamedTuple):
-    seen: Array
-    reported: Array
-    reporting: Reporting
 
 
 def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
     """The transfers that can be drawn exactly given their count, and the stream of each."""
     found: dict[str, str] = {}
     for name, channel in model.structure.channels.items():
-        is_plain = channel.stream.misreporting is None and channel.stream.spurious is None
-        if channel.is_incidence and is_plain and counts_one_thing(model, name, now):
+        if (
+            channel.is_incidence
+            and is_plainly_thinned(model, name)
+            and counts_one_thing(model, name, now)
+        ):
             transfers = model.structure.transfers
             if not any(m in found or transfers[m].across for m in channel.members):
                 found |= dict.fromkeys(channel.members, name)
@@ -44,11 +38,11 @@ def flow_observations(
     model: Model, direct: dict[str, str], observations: dict[str, Observation]
 ) -> dict[str, Observation]:
     def for_member(flow: str, stream: str) -> Observation:
-        def own(value: Any) -> Any:
-            return None if value is None else scatter(model, stream, value)[flow]
+        def own(value: Array) -> Array:
+            return scatter(model, stream, value)[flow]
 
         seen, count, reporting = observations[stream]
-        reporting = reporting._replace(mean=own(reporting.mean), spread=own(reporting.spread))
+        reporting = reporting._replace(values=jax.tree.map(own, reporting.values))
         return Observation(own(seen), own(count), reporting)
 
     return {flow: for_member(flow, stream) for flow, stream in direct.items()}
@@ -79,15 +73,12 @@ def tilts(
     To first order, they move the flows' means to their means given the counts.
     """
 
-    def predict(nudges: Arrays) -> tuple[Arrays, Any]:
+    def predict(nudges: Arrays) -> tuple[Arrays, tuple[Arrays, Move]]:
         state, moves = advance(
             model, before.state, scope.child(), now, lambda i: NudgedMover(model, nth(nudges, i))
         )
         truth = true_counts(model, state, moves, before.windows, now)
-        reports = {
-            n: expected_reports(truth[n], prior_moments(s.reporting)[0], s.reporting)
-            for n, s in observations.items()
-        }
+        reports = {n: s.reporting.moments(truth[n])[0] for n, s in observations.items()}
         return reports, (truth, moves)
 
     structure = model.structure
@@ -95,13 +86,21 @@ def tilts(
         n: jnp.zeros((model.substeps, *structure.shape(t.axes)))
         for n, t in structure.transfers.items()
     }
-    reports, pull_back, (truth, moves) = jax.vjp(predict, none, has_aux=True)
+    reports, pull_back, expected = jax.vjp(predict, none, has_aux=True)
+    truth, moves = expected
     direction, rise, curvature = {}, jnp.zeros(()), jnp.zeros(())
     for name, (seen, count, reporting) in observations.items():
-        q, doubt = prior_moments(reporting)
-        noise = jnp.maximum(reports[name] - q * q * truth[name], 0.0) + doubt * truth[name] ** 2
-        residual = jnp.where(seen, count - reports[name], 0.0)
-        direction[name] = residual / (noise + q * q * truth[name] + 1e-6)
+        true = truth[name]
+        (_, noise), (slope, _) = jax.jvp(reporting.moments, (true,), (jnp.ones_like(true),))
+        residual, variance = (
+            jnp.where(seen, count - reports[name], 0.0),
+            noise + slope**2 * true + 1e-6,
+        )
+        if reporting.outliers is not None:
+            # A count that is probably wild should not steer the step.
+            roughly = -(residual**2 / (variance + 1) + jnp.log(2 * jnp.pi * (variance + 1))) / 2
+            residual *= reporting.outliers.mix(count, roughly, reporting.law.is_discrete)[1]
+        direction[name] = residual / variance
         rise += jnp.sum(direction[name] * residual)
         curvature += jnp.sum(direction[name] ** 2 * noise)
     (effects,) = pull_back(direction)
@@ -130,7 +129,7 @@ class GuidedMover(RandomMover):
 
     def _given_count(self, name: str, people: Array, chance: Array) -> Array:
         seen, count, reporting = self.observations[name]
-        q, log_ratio = propose_probability(count, people * chance, reporting, self.sampler, people)
+        q, log_ratio = reporting.propose(count, people * chance, self.sampler, people)
         q, reported = jnp.where(seen, q, 0.0), jnp.minimum(count, people)
         self.tally += jnp.where(
             seen, log_ratio + log_binomial(count, people, chance * q), 0.0
@@ -161,7 +160,7 @@ class GuidedMover(RandomMover):
     def enter(self, name: str, mean: Array) -> Array:
         if name in self.observations:
             seen, count, reporting = self.observations[name]
-            q, log_ratio = propose_probability(count, mean, reporting, self.sampler)
+            q, log_ratio = reporting.propose(count, mean, self.sampler)
             self.tally += jnp.where(seen, log_ratio + log_poisson(count, mean * q), 0.0).sum()
             return count + self.sampler.poisson(mean * jnp.where(seen, 1 - q, 1.0))
         if self.odds is None:

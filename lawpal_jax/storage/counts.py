@@ -21,6 +21,8 @@ def counts_to_values(data: Counts) -> dict[str, Any]:
         "columns": data.columns,
         "covariates": data.covariates,
         "completeness": data.completeness,
+        # Left out unless needed, so that the digests of earlier releases still match.
+        **({"real": sorted(data.real)} if data.real else {}),
     }
 
 
@@ -32,4 +34,5 @@ def counts_from_values(stored: dict[str, Any]) -> Counts:
         {name: tuple(labels) for name, labels in stored["columns"].items()},
         stored["covariates"],
         stored["completeness"],
+        stored.get("real", ()),
     )

@@ -88,6 +88,10 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
     return np.concatenate(scores)
 
 
+def _are_counts(series: list[tuple[np.ndarray, np.ndarray]]) -> bool:
+    return not any(np.any((own < 0) | (np.floor(own) < own)) for _, own in series)
+
+
 def _benchmark_row(series: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, Any]:
     value = sum(fit_autoregression(counts).terms(counts).sum() for _, counts in series)
     size = PARAMETERS_PER_SERIES * len(series)
@@ -107,7 +111,7 @@ def _benchmark_scores(series: list[tuple[np.ndarray, np.ndarray]], times: np.nda
 def compare(
     fits: Mapping[str, Fit], *, leave_future_out: bool = True, seed: int = 0
 ) -> "pd.DataFrame":
-    """A row for each fit, and one for a negative binomial autoregression.
+    """A row for each fit, and for counts one for a negative binomial autoregression.
 
     ``aic`` is given for maximum likelihood and ``waic`` for NUTS; lower is better. ``lfo`` is the
     summed one-step log score of the last third of the reports, each predicted by a refit to
@@ -142,7 +146,7 @@ def compare(
             rows[name] |= dict(zip(("waic", "waic_se"), waic(fit.pointwise), strict=True))
         if leave_future_out and not fit.method.is_random:
             scores[name] = _leave_future_out(fit, times, seed)
-    if not fits[first].model.is_individual:
+    if not fits[first].model.is_individual and _are_counts(series[first]):
         rows[BENCHMARK] = _benchmark_row(series[first])
         if leave_future_out:
             scores[BENCHMARK] = _benchmark_scores(series[first], times)

@@ -16,7 +16,6 @@ from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import bind, surrogate_for
 from lawpal_jax.model.scope import Arrays, Scope
-from lawpal_jax.model.stochastic import draw_reports
 from lawpal_jax.model.streams import reporting_at
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -41,19 +40,24 @@ def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
 def _ranks(estimator: Any, params: Arrays, aligned: Aligned, key: Array) -> tuple[Arrays, Array]:
     """Each count's place among draws from its one-step prediction, with ties broken at random."""
     model, root = estimator.model, Sampler(words_from_key(key))
-    run = run_filter(estimator.kernel, model, params, aligned, lambda record: record.true_counts)
+    run = run_filter(
+        estimator.kernel, model, params, aligned, lambda record: (record.true_counts, record.hidden)
+    )
 
     def at_step(inputs: Any) -> Arrays:
-        index, truth, now, counts = inputs
+        index, (truth, hidden), now, counts = inputs
         ranks = {}
         for name, count in counts.items():
-            seed, reporting = root.fork(index).seed, reporting_at(model, name, Scope(params), now)
+            seed, reporting = (
+                root.fork(index).seed,
+                reporting_at(model, name, Scope(params), now, hidden),
+            )
 
             def report(
                 sampler: Sampler, moments: Any = truth[name], reporting: Any = reporting
             ) -> Array:
                 mean, variance = moments
-                return draw_reports(_draw_count(mean, variance, sampler), reporting, sampler)[0]
+                return reporting.sample(_draw_count(mean, variance, sampler), sampler)[0]
 
             drawn = jax.vmap(lambda lane, seed=seed: report(Sampler(seed, lane)))(
                 jnp.arange(_REPLICATES)

@@ -1,21 +1,23 @@
 """The moment filter: linear-noise prediction, joined to an update that respects counts."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate, observed
+from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate
 from lawpal_jax.filters.moment.packing import named
 from lawpal_jax.filters.moment.predict import initial_moments, predict
 from lawpal_jax.filters.moment.smooth import History, smooth, standardised
-from lawpal_jax.filters.moment.state import Moments, StateLayout
-from lawpal_jax.filters.moment.update import assimilate
-from lawpal_jax.filters.population import head_count, refuse_excess
+from lawpal_jax.filters.moment.state import Moments, Shapes, StateLayout
+from lawpal_jax.filters.moment.update import Assimilated, assimilate
+from lawpal_jax.filters.observations import head_count, observe_stream
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import held_values, initial_state, nth
-from lawpal_jax.model.noise.draws import calm_noise
+from lawpal_jax.model.noise.draws import central_noise
+from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.streams import reporting_at
@@ -25,41 +27,71 @@ from lawpal_jax.numerics.safe import ratio
 
 # Past this many covariances, the gradient recomputes each step in place of storing its parts.
 _MOST_STORED = 1500
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Shapes:
-    """What a later pass needs in order to rebuild the layout."""
-
-    held: tuple[tuple[str, tuple[int, ...]], ...]
-    long_windows: tuple[str, ...]
+_NO_BELIEF = Belief({}, {}, {}, {}, {}, {})
 
 
 class _Carry(NamedTuple):
     moments: Moments
-    shapes: _Shapes
+    shapes: Shapes
 
 
 @dataclass(frozen=True)
 class MomentFilter:
     blocks: str | None = None
     """A stratum between whose labels covariances are dropped."""
+    closed_form: bool = True
+    """Whether to use a law's own update, in place of a sum over the true count."""
     detailed: bool = False
 
     def in_detail(self) -> "MomentFilter":
         return replace(self, detailed=True)
 
-    def _layout(self, model: Model, carry_shapes: _Shapes) -> StateLayout:
-        return StateLayout(model, self.blocks, dict(carry_shapes.held), self.detailed)
+    def _layout(self, model: Model, carry_shapes: Shapes) -> StateLayout:
+        return StateLayout(model, self.blocks, carry_shapes, self.detailed)
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> _Carry:
-        inner = scope.child(nth(timeline.drivers, (0, 0)) | calm_noise(model))
-        held = held_values(model, initial_state(model, scope.child()), inner, timeline.start[0])
-        shapes = _Shapes(
-            tuple((name, value.shape) for name, value in held.items()), tuple(timeline.opens)
+        first = nth(timeline, 0)
+        opening = scope.child(nth(first.drivers, 0))
+        noise = central_noise(model, opening.child())
+        held = held_values(
+            model, initial_state(model, scope.child()), opening.child(noise), first.start
         )
-        return _Carry(initial_moments(self._layout(model, shapes), scope), shapes)
+        hidden, reads = noise | held, []
+        for name in model.streams if hidden else ():
+            read = set[str]()
+            reporting_at(model, name, scope.tracking(read), first, hidden)
+            reads += [(name, other) for other in hidden if other in read]
+        held_shapes = tuple((name, value.shape) for name, value in held.items())
+        shapes = Shapes(held_shapes, tuple(timeline.opens), tuple(reads))
+        moments = initial_moments(self._layout(model, shapes), scope, opening)
+        scope.absorb(opening.faults)
+        return _Carry(moments, shapes)
+
+    def _update(
+        self,
+        layout: StateLayout,
+        name: str,
+        before: Moments,
+        scope: Scope,
+        now: Timeline,
+        counts: Array,
+    ) -> tuple[Assimilated, Arrays]:
+        """Also returns the values that reporting took for the noise and held values it reads."""
+        model, variances = layout.model, layout.variables.unpack(before.variance)
+        reads = [other for stream, other in layout.shapes.read_by_reports if stream == name]
+
+        def hidden(variables: Array) -> Arrays:
+            parts = layout.variables.unpack(variables)
+            values = layout.multipliers(parts, variances) | named("substep noise", parts)
+            return {other: (values | named("held", parts))[other] for other in reads}
+
+        def reporting_given(variables: Array) -> Reporting:
+            return reporting_at(model, name, scope.child(), now, hidden(variables))
+
+        population, taken = head_count(initial_state(model, scope.child())), hidden(before.mean)
+        observation = observe_stream(model, name, counts, population, scope, now, taken)
+        given = reporting_given if reads else None
+        return assimilate(layout, name, before, observation, given, self.closed_form), taken
 
     def step(
         self, model: Model, carry: _Carry, scope: Scope, now: Timeline, counts: Arrays
@@ -69,27 +101,32 @@ class MomentFilter:
         def whole(before: Moments) -> tuple[Moments, Record, Arrays]:
             inner = scope.child()
             predicted, slope = predict(layout, before, inner, now)
-            population = head_count(initial_state(model, scope.child()))
-            moments, terms, expected, reporting, truth = predicted, {}, {}, {}, {}
+            moments, found, hidden = predicted, {}, Arrays()
             for name in model.streams:
-                seen, count = observed(name, counts[name], inner)
-                refuse_excess(model, name, count, population, inner)
-                moments, terms[name], expected[name], (mean, variance), truth[name] = assimilate(
-                    layout, name, moments, seen, count, reporting_at(model, name, inner, now)
-                )
-                reporting[name] = ReportingEstimate(mean, jnp.sqrt(variance))
-            beliefs: Any = (
-                (layout.belief(predicted), layout.belief(moments))
-                if self.detailed
-                else (None, None)
-            )
-            history = History(before, slope, predicted) if self.detailed else None
+                found[name], taken = self._update(layout, name, moments, inner, now, counts[name])
+                moments, hidden = found[name].moments, taken | hidden
+            terms = {name: own.terms for name, own in found.items()}
+            beliefs = [
+                layout.belief(own) if self.detailed else _NO_BELIEF for own in (predicted, moments)
+            ]
             term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
             is_in_range = layout.in_range(moments)
             term = jnp.where(is_in_range, term, -jnp.inf)
             moments = jax.tree.map(lambda part: jnp.where(is_in_range, part, 0.0), moments)
             record = Record(
-                term, beliefs[0], beliefs[1], expected, reporting, truth, terms, history
+                term,
+                beliefs[0],
+                beliefs[1],
+                {name: own.expected for name, own in found.items()},
+                {
+                    name: ReportingEstimate(own.probability[0], jnp.sqrt(own.probability[1]))
+                    for name, own in found.items()
+                    if own.probability is not None
+                },
+                {name: own.truth for name, own in found.items()},
+                terms,
+                History(before, slope, predicted) if self.detailed else None,
+                hidden,
             )
             return moments, record, inner.faults
 
@@ -105,7 +142,8 @@ class MomentFilter:
 
     def draw_last(self, model: Model, last: _Carry, sampler: Sampler) -> Population:
         """Correlated normals, made log-normal for counts so that none is negative."""
-        variables, mean = self._layout(model, last.shapes).variables, last.moments.mean
+        layout = self._layout(model, last.shapes)
+        variables, mean = layout.variables, last.moments.mean
         sd, values, vectors = standardised(last.moments)
         normal = (
             vectors * (jnp.sqrt(jnp.maximum(values, 0.0)) * sampler.normal(mean.shape))[:, None, :]
@@ -114,6 +152,6 @@ class MomentFilter:
         people = jnp.floor(
             mean * jnp.exp(jnp.sqrt(spread) * normal - spread / 2) + sampler.uniform(mean.shape)
         )
-        parts = variables.unpack(jnp.where(variables.mask("walk"), mean + sd * normal, people))
+        parts = variables.unpack(jnp.where(variables.mask("carried"), mean + sd * normal, people))
         windows = {name: parts["window", name] for name in last.shapes.long_windows}
-        return Population(named("state", parts), windows, named("walk", parts))
+        return Population(named("state", parts), windows, layout.noise_state(parts))

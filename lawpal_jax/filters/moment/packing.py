@@ -1,17 +1,19 @@
 """Named arrays as the rows of one matrix, with a row for each block."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 Key = tuple[str, str]
 """A group, such as "state", and a name within it."""
 Parts = dict[Key, Array]
+Item = TypeVar("Item")
 
 
 class Packing:
@@ -22,7 +24,7 @@ class Packing:
         widths = [math.prod(shape) // blocks for shape, _ in shapes.values()]
         self.ends, self.width = np.cumsum(widths, dtype=int), sum(widths)
 
-    def pack(self, parts: dict[Key, Any], default: Any = 0.0) -> Array:
+    def pack(self, parts: Mapping[Key, ArrayLike], default: float = 0.0) -> Array:
         rows = []
         for key, (shape, axis) in self.shapes.items():
             array = jnp.broadcast_to(parts.get(key, default), shape)
@@ -46,7 +48,7 @@ class Packing:
         return np.repeat([key[0] in groups for key in self.shapes], np.diff(self.ends, prepend=0))
 
 
-def keyed(group: str, arrays: dict[str, Any]) -> dict[Key, Any]:
+def keyed(group: str, arrays: Mapping[str, Item]) -> dict[Key, Item]:
     return {(group, name): array for name, array in arrays.items()}
 
 
@@ -55,15 +57,15 @@ def named(group: str, parts: Parts) -> dict[str, Array]:
 
 
 def own_jacobians(
-    pull_back: Callable[[Array], Any], shape: tuple[int, ...], is_coupled: bool
-) -> Any:
+    pull_back: Callable[[Array], tuple[Array, ...]], shape: tuple[int, ...], is_coupled: bool
+) -> tuple[Array, ...]:
     """Each block's derivatives with respect to its own inputs, as (block, output, input).
 
     Blocks that do not interact can share one pass.
     """
     blocks, width = shape
 
-    def seeded(chosen: Array) -> Any:
+    def seeded(chosen: Array) -> tuple[Array, ...]:
         return jax.vmap(pull_back, out_axes=1)(jnp.eye(width)[:, None, :] * chosen[:, None])
 
     if not is_coupled:

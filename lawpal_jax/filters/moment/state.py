@@ -1,6 +1,8 @@
 """The moment filter's state: what it holds, and where."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +11,19 @@ from jax import Array
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.filters.moment.packing import Key, Packing, keyed, named
+from lawpal_jax.filters.moment.packing import Key, Packing, Parts, keyed, named
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import by_declared_name
-from lawpal_jax.model.parts import GammaNoise
+from lawpal_jax.model.noise.draws import Carried, drawn_afresh, noise_axes, noise_block, with_memory
+from lawpal_jax.model.noise.process import LEVEL
+from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.structure import Axes, block_position
-from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.safe import asinh, ratio
 
 MOST_VARIABLES = 1000
 # Beyond these, products of moments overflow in the backward pass.
-_LEAST_MEAN, _MOST_MEAN, _MOST_LOG_WALK = 1e-40, 1e15, 50.0
+_LEAST_MEAN, _MOST_MEAN, _MOST_LOG_NOISE = 1e-40, 1e15, 50.0
 
 
 class Moments(NamedTuple):
@@ -32,27 +36,35 @@ class Moments(NamedTuple):
         return (self.covariance * jnp.eye(self.mean.shape[-1])).sum(-1)
 
 
-def noise_names(model: Model, kind: str) -> list[str]:
-    """The noise of one kind: "walk", or gamma noise per "step" or "substep"."""
-    return [
-        n
-        for n, x in model.noise.items()
-        if (x.per if isinstance(x, GammaNoise) else "walk") == kind
-    ]
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shapes:
+    """What only tracing can tell of a model, and its layout needs."""
+
+    held: tuple[tuple[str, tuple[int, ...]], ...]
+    long_windows: tuple[str, ...]
+    read_by_reports: tuple[tuple[str, str], ...]
+    """Each stream whose reporting reads a noise or a held value, with that name."""
+
+    @property
+    def held_shapes(self) -> dict[str, tuple[int, ...]]:
+        return dict(self.held)
+
+
+def carried_keys(carried: Carried) -> Parts:
+    return {("carried", f"{n}.{key}"): v for n, own in carried.items() for key, v in own.items()}
 
 
 class StateLayout:
     """The variables whose moments are carried.
 
-    They are the compartments, each incidence stream's window, the walks' logarithms, and the
-    noise and values held through a step. In detail, each flow's total and each sub-step noise's
-    mean join them: the likelihood does not need those.
+    They are the compartments, each incidence stream's window, what noise carries, and the noise
+    and values held through a step. In detail, each flow's total and each sub-step noise's mean
+    join them: the likelihood does not need those, unless reporting reads the noise.
     """
 
-    def __init__(
-        self, model: Model, blocks: str | None, held: dict[str, tuple[int, ...]], detailed: bool
-    ) -> None:
-        self.model, self.blocks, self.held, self.detailed = model, blocks, held, detailed
+    def __init__(self, model: Model, blocks: str | None, shapes: Shapes, detailed: bool) -> None:
+        self.model, self.blocks, self.shapes, self.detailed = model, blocks, shapes, detailed
         structure = model.structure
         require_known("stratum", [] if blocks is None else [blocks], model.strata, "blocks")
         for transfer in structure.transfers.values():
@@ -61,19 +73,25 @@ class StateLayout:
                     f"Flow {transfer.declared!r} moves people between the blocks of {blocks!r}."
                 )
         self.count = 1 if blocks is None else len(model.strata[blocks])
-        noise = {name: structure.ordered(item.strata, name) for name, item in model.noise.items()}
+        for name in model.noise:
+            noise_block(model, name, blocks)
         transfers = keyed("flow", {name: item.axes for name, item in structure.transfers.items()})
-        axes = keyed("state", structure.compartments)
-        axes |= keyed(
-            "window", {n: c.axes for n, c in structure.channels.items() if c.is_incidence}
+        windows = {n: c.axes for n, c in structure.channels.items() if c.is_incidence}
+        carried = {
+            ("carried", f"{name}.{key}"): noise_axes(model, name)
+            for name in with_memory(model)
+            for key in model.noise[name].carries
+        }
+        step_noise, substep_noise = (
+            keyed(f"{per} noise", {n: noise_axes(model, n) for n in drawn_afresh(model, per)})
+            for per in ("step", "substep")
         )
-        axes |= keyed("walk", {name: noise[name] for name in noise_names(model, "walk")})
-        axes |= keyed("gamma", {name: noise[name] for name in noise_names(model, "step")})
-        axes |= keyed("held", {name: self._held_axes(name) for name in held})
-        substep_noise = keyed(
-            "substep noise", {name: noise[name] for name in noise_names(model, "substep")}
-        )
-        self.variables = self.packing(axes | (transfers | substep_noise if detailed else {}))
+        axes = keyed("state", structure.compartments) | keyed("window", windows) | carried
+        axes |= step_noise | keyed("held", {n: self._held_axes(n) for n, _ in shapes.held})
+        read = {name for _, name in shapes.read_by_reports}
+        axes |= transfers if detailed else {}
+        axes |= {key: own for key, own in substep_noise.items() if detailed or key[1] in read}
+        self.variables, self.carried = self.packing(axes), self.packing(carried)
         self.flows, self.substep_noise = self.packing(transfers), self.packing(substep_noise)
         if self.variables.width > MOST_VARIABLES:
             raise InputError(
@@ -84,7 +102,7 @@ class StateLayout:
     def _held_axes(self, name: str) -> Axes:
         """A held value has no declared strata. For blocks, it must have the model's."""
         strata = tuple(self.model.strata)
-        return strata if self.held[name] == self.model.structure.shape(strata) else ()
+        return strata if self.shapes.held_shapes[name] == self.model.structure.shape(strata) else ()
 
     def refuse_mixed_blocks(self, stream: str) -> None:
         channel = self.model.structure.channels[stream]
@@ -94,14 +112,16 @@ class StateLayout:
     def packing(self, axes: dict[Key, Axes]) -> Packing:
         shapes = {
             key: (
-                self.held[key[1]] if key[0] == "held" else self.model.structure.shape(own),
+                self.shapes.held_shapes[key[1]]
+                if key[0] == "held"
+                else self.model.structure.shape(own),
                 block_position(own, self.blocks, key[1]),
             )
             for key, own in axes.items()
         }
         return Packing(shapes, self.count)
 
-    def linear_map(self, function: Any, outputs: Packing) -> Array:
+    def linear_map(self, function: Callable[[Parts], Parts], outputs: Packing) -> Array:
         """The matrix, the same in every block, of a linear function of the variables."""
 
         def packed(row: Array) -> Array:
@@ -110,10 +130,23 @@ class StateLayout:
 
         return jax.vmap(packed, out_axes=1)(jnp.eye(self.variables.width))
 
+    def noise_state(self, parts: Parts) -> Carried:
+        return {
+            name: {key: parts["carried", f"{name}.{key}"] for key in self.model.noise[name].carries}
+            for name in with_memory(self.model)
+        }
+
+    def multipliers(self, parts: Parts, variances: Parts | None = None) -> Arrays:
+        """Those that last a step. Given the variances, a log-normal's mean and not its median."""
+        levels = {name: own[LEVEL] for name, own in self.noise_state(parts).items()}
+        for name, own in self.noise_state(variances).items() if variances else ():
+            levels[name] = levels[name] + own[LEVEL] / 2
+        return named("step noise", parts) | {name: jnp.exp(x) for name, x in levels.items()}
+
     def belief(self, moments: Moments) -> Belief:
         model, structure = self.model, self.model.structure
 
-        def totals(parts: Any) -> dict[Key, Array]:
+        def totals(parts: Parts) -> dict[Key, Array]:
             flows = declared_flows(model, named("flow", parts)) if self.detailed else {}
             return keyed("state", by_declared_name(model, named("state", parts))) | keyed(
                 "flow", flows
@@ -129,12 +162,10 @@ class StateLayout:
         outputs = self.packing({key: axes_of[key[0]](key[1]) for key in means})
         sums = self.linear_map(totals, outputs)
         variances = outputs.unpack(jnp.maximum(((sums @ moments.covariance) * sums).sum(-1), 0.0))
-        noise, noise_variances = (
-            named("gamma", p) | named("substep noise", p) for p in (parts, spreads)
-        )
-        for name, level in named("walk", parts).items():
-            noise[name] = jnp.exp(level + spreads["walk", name] / 2)
-            noise_variances[name] = noise[name] ** 2 * jnp.expm1(spreads["walk", name])
+        noise = self.multipliers(parts, spreads) | named("substep noise", parts)
+        noise_variances = named("step noise", spreads) | named("substep noise", spreads)
+        for name, own in self.noise_state(spreads).items():
+            noise_variances[name] = noise[name] ** 2 * jnp.expm1(own[LEVEL])
         return Belief(
             named("state", means),
             named("flow", means),
@@ -146,19 +177,19 @@ class StateLayout:
 
     def in_range(self, moments: Moments) -> Array:
         """Whether the filter is still describing a population, and has not run away."""
-        most = np.where(self.variables.mask("walk"), _MOST_LOG_WALK, _MOST_MEAN)
+        most = np.where(self.variables.mask("carried"), _MOST_LOG_NOISE, _MOST_MEAN)
         return jnp.all((jnp.abs(moments.mean) < most) & (jnp.abs(moments.variance) < most**2))
 
     def constrained(self, before: Moments, after: Moments) -> Moments:
         """Keep an update within what a linear one can be trusted with, and without a kink.
 
         A count's mean is left alone until it nears 0, which it then never reaches. How near
-        shrinks with its variance, so a count that is known to be 0 gets there. A walk's
+        shrinks with its variance, so a count that is known to be 0 gets there. Noise's
         logarithm grows only logarithmically with an outlier.
         """
         extra = (0, after.mean.shape[1] - self.variables.width)  # Records, which are counts.
-        is_count = ~np.pad(self.variables.mask("walk", "held"), extra)
-        is_walk = np.pad(self.variables.mask("walk"), extra)
+        is_count = ~np.pad(self.variables.mask("carried", "held"), extra)
+        is_logarithm = np.pad(self.variables.mask("carried"), extra)
         old, new = (jnp.maximum(moments.variance, 0.0) for moments in (before, after))
         knee = before.mean * (0.2 * ratio(new, new + old) + 1e-9)
         is_low = is_count & (after.mean < knee)
@@ -167,13 +198,11 @@ class StateLayout:
         mean = jnp.where(is_low, knee * kept**2 / (1 - kept + kept**2), after.mean)
         is_vanishing = is_count & (before.mean > 0) & (mean < _LEAST_MEAN)
         mean = jnp.where(is_vanishing, _LEAST_MEAN, mean)
-        if is_walk.any():
-            eased = before.mean + 2 * _asinh((after.mean - before.mean) / 2)
-            mean = jnp.where(is_walk, eased, mean)
+        if is_logarithm.any():
+            eased = before.mean + 2 * asinh((after.mean - before.mean) / 2)
+            mean = jnp.where(is_logarithm, eased, mean)
         return Moments(mean, after.covariance)
 
 
-def _asinh(x: Array) -> Array:
-    """The library's is not among the operations that a whole-loop kernel may hold."""
-    size = jnp.where(x < 0, -x, x)
-    return jnp.where(x < 0, -1.0, 1.0) * jnp.log(size + jnp.sqrt(1 + size * size))
+def diagonal(values: Array) -> Array:
+    return values[..., None] * jnp.eye(values.shape[-1])

@@ -1,80 +1,70 @@
-"""Update a mean and a covariance by a stream's counts, one count at a time."""
+"""Update a mean and a covariance by a stream's counts, one at a time: the docs' "Update"."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from lawpal_jax.filters.moment.packing import named
-from lawpal_jax.filters.moment.predict import diagonal
-from lawpal_jax.filters.moment.state import Moments, StateLayout
-from lawpal_jax.filters.poisson.update import expected_reports, prior_moments
-from lawpal_jax.model.streams import Reporting, gather
-from lawpal_jax.numerics.derivatives import transposed, with_stored_slopes
-from lawpal_jax.numerics.dispersed import feasible_excess, information_share, log_constant, thin
-from lawpal_jax.numerics.quadrature import (
-    beta_nodes,
-    long_tailed_nodes,
-    normalise,
-    weighted_moments,
-)
+from lawpal_jax.filters.moment.packing import Packing, Parts, named, own_jacobians
+from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
+from lawpal_jax.filters.observations import Observation
+from lawpal_jax.model.reporting.custom import ENTRY
+from lawpal_jax.model.reporting.law import CountUpdate, predict_report, summed_update
+from lawpal_jax.model.reporting.outliers import Contamination
+from lawpal_jax.model.reporting.stream import Reporting
+from lawpal_jax.model.reporting.thinning import Thinning
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.model.streams import gather, stream_shape
+from lawpal_jax.numerics.derivatives import transposed
+from lawpal_jax.numerics.quadrature import mixture_moments
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.xla.scan import scan_or_call
 
+Weigh = Callable[[Array, Array, Array, Arrays], CountUpdate]
 # A count's variance is at least this share of its mean, so that a surprise is never divided by 0.
 _LEAST_DISPERSION = 1e-6
 
 
-class CountUpdate(NamedTuple):
-    term: Array
-    mean: Array
-    variance: Array
-    probability: Array
-    probability_variance: Array
+class Assimilated(NamedTuple):
+    moments: Moments
+    terms: Array
+    expected: Array
+    probability: tuple[Array, Array] | None
+    """For a thinning: the mean and variance of q."""
+    truth: tuple[Array, Array]
+    """The true counts' mean and variance, before these reports."""
 
 
-def weigh_count(count: Array, mean: Array, variance: Array, reporting: Reporting) -> CountUpdate:
-    """The count's log probability, and the true count's moments given it."""
-    excess = feasible_excess(count, mean, jnp.where(mean > 0, ratio(variance, mean) - 1, 0.0))
-    constant = log_constant(count, mean, excess)
-    if reporting.spread is None:
-        kernel, mean, variance = thin(count, mean, excess, reporting.mean)
-        return CountUpdate(constant + kernel, mean, variance, reporting.mean, 0 * reporting.mean)
-    share = information_share(*jax.lax.stop_gradient((count, mean, excess)))
-    setting = count * share, mean * share, reporting.mean, reporting.spread
-    if reporting.is_beta:
-        points, log_weights = beta_nodes(*setting, jnp.zeros(()))
-    else:
-        points, log_weights = long_tailed_nodes(*setting, ratio(jnp.maximum(excess, 0.0), mean))
-    kernels, means, variances = thin(count[..., None], mean[..., None], excess[..., None], points)
-    total, shares = normalise(log_weights + kernels)
-    centre, between = weighted_moments(shares, means)
-    within = jnp.sum(shares * variances, axis=-1)
-    return CountUpdate(
-        constant + total, centre, between + within, *weighted_moments(shares, points)
-    )
+class _Entry(NamedTuple):
+    """One count in each block. Its true count is ``row @ variables + offset``."""
+
+    row: Array
+    offset: Array
+    seen: Array
+    reported: Array
+    values: Arrays
+    outliers: Contamination | None
 
 
 def _one_count(
-    layout: StateLayout, is_beta: bool, before: Moments, inputs: Any
-) -> tuple[Moments, CountUpdate]:
-    row, seen, count, q, spread = inputs
-    column = (before.covariance * row).sum(-1)
-    mean = jnp.maximum((before.mean * row).sum(-1), 0.0)
+    layout: StateLayout, weigh: Weigh, is_discrete: bool, before: Moments, entry: _Entry
+) -> tuple[Moments, tuple[CountUpdate, Array]]:
+    """Also returns the chance that the count is no outlier."""
+    row, offset, seen, count, values, outliers = entry
+    column = (before.covariance * row[:, None, :]).sum(-1)
+    mean = jnp.maximum((before.mean * row).sum(-1) + offset, 0.0)
     least = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps) * mean
     variance = jnp.maximum((column * row).sum(-1), 0.0) + least
-
-    def weigh(
-        count: Array, mean: Array, variance: Array, q: Array, spread: Any = None
-    ) -> CountUpdate:
-        return weigh_count(count, mean, variance, Reporting(q, spread, is_beta, None, None))
-
-    update = (
-        weigh(count, mean, variance, q)
-        if spread is None
-        else with_stored_slopes(weigh, count, mean, variance, q, spread)
-    )
+    update, genuine = CountUpdate(*weigh(count, mean, variance, values)), jnp.ones_like(mean)
+    if outliers is not None:
+        term, genuine = outliers.mix(count, update.term, is_discrete)
+        mixed = mixture_moments(genuine, (update.mean, update.variance), (mean, variance))
+        update = CountUpdate(term, *mixed, update.probability)
     # A correlation far above 1 is rounding error, which a tiny variance would blow up.
     is_real = column**2 <= 4 * before.variance * variance[:, None]
     gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
@@ -83,18 +73,28 @@ def _one_count(
         before.covariance
         + gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :],
     )
-    return layout.constrained(before, after), update
+    return layout.constrained(before, after), (update, genuine)
+
+
+def _true_means(moments: Moments, rows: Array, offsets: Array) -> Array:
+    return (rows * moments.mean[:, None, :]).sum(-1) + offsets
 
 
 def _with_records(
-    moments: Moments, rows: Array, mixing: Array, q: Array, doubt: Array, spurious: Array
+    moments: Moments,
+    rows: Array,
+    offsets: Array,
+    mixing: Array,
+    q: Array,
+    doubt: Array,
+    spurious: Array,
 ) -> Moments:
     """Append the recorded counts, whose first two moments are exact, to the variables."""
-    truth, across = moments.mean @ rows.T, moments.covariance @ rows.T
+    truth, across = _true_means(moments, rows, offsets), moments.covariance @ transposed(rows)
     effect = mixing * q[:, None, :]
     records = (effect * truth[:, None, :]).sum(-1) + spurious
     among = rows @ across
-    square = truth**2 + (among * jnp.eye(len(rows))).sum(-1)
+    square = truth**2 + (among * jnp.eye(rows.shape[1])).sum(-1)
     independent = doubt * square - truth * (doubt + q * q)
     within = (
         effect @ among @ transposed(effect)
@@ -108,59 +108,87 @@ def _with_records(
     )
 
 
-class Assimilated(NamedTuple):
-    moments: Moments
-    terms: Array
-    expected: Array
-    probability: tuple[Array, Array]
-    """The mean and variance of q."""
-    truth: tuple[Array, Array]
-    """The true counts' mean and variance, before these reports."""
+def _rows(
+    layout: StateLayout,
+    name: str,
+    counts: Packing,
+    before: Moments,
+    reporting_given: Callable[[Array], Reporting] | None,
+) -> tuple[Array, Array]:
+    """The true counts as linear functions of the variables, by block: their slopes and offsets.
+
+    Where reporting reads a variable, its effect on the report's mean is put down to the true count.
+    """
+    (key,), channel = counts.shapes, layout.model.structure.channels[name]
+
+    def truth(parts: Parts) -> Parts:
+        if channel.is_incidence:
+            return {key: parts["window", name]}
+        return {key: gather(layout.model, name, named("state", parts))}
+
+    matrix = layout.linear_map(truth, counts)
+    rows = jnp.broadcast_to(matrix, (layout.count, *matrix.shape))
+    if reporting_given is None:
+        return rows, jnp.zeros(rows.shape[:2])
+
+    def expected(true: Array, variables: Array) -> Array:
+        law, values, *_ = reporting_given(variables)
+        return counts.pack({key: law.moments(true, values)[0]})
+
+    true = truth(layout.variables.unpack(before.mean))[key]
+    _, rise = jax.jvp(lambda x: expected(x, before.mean), (true,), (jnp.ones_like(true),))
+    _, pull_back = jax.vjp(partial(expected, true), before.mean)
+    extra = ratio(own_jacobians(pull_back, rise.shape, layout.count > 1)[0], rise[..., None])
+    return rows + extra, -(extra * before.mean[:, None, :]).sum(-1)
 
 
 def assimilate(
-    layout: StateLayout, name: str, before: Moments, seen: Array, count: Array, reporting: Reporting
+    layout: StateLayout,
+    name: str,
+    before: Moments,
+    observation: Observation,
+    reporting_given: Callable[[Array], Reporting] | None,
+    closed_form: bool,
 ) -> Assimilated:
-    model, key = layout.model, ("count", name)
-    channel = model.structure.channels[name]
-    counts = layout.packing({key: channel.axes})
+    """``reporting_given`` maps the variables to the reporting, if that depends on them."""
+    (seen, count, reporting), key = observation, ("count", name)
+    counts = layout.packing({key: layout.model.structure.channels[name].axes})
+    law, values = reporting.law, reporting.values
 
-    def truth(parts: Any) -> Any:
-        return {
-            key: parts["window", name]
-            if channel.is_incidence
-            else gather(model, name, named("state", parts))
-        }
+    def packed(value: ArrayLike) -> Array:
+        return counts.pack({key: value})
 
-    def packed(value: Any) -> Any:
-        return None if value is None else counts.pack({key: value})
-
-    rows, prior = layout.linear_map(truth, counts), prior_moments(reporting)
-    true_mean = truth(layout.variables.unpack(before.mean))[key]
+    rows, offsets = _rows(layout, name, counts, before, reporting_given)
+    true_mean = counts.unpack(_true_means(before, rows, offsets))[key]
     true_variance = counts.unpack(((rows @ before.covariance) * rows).sum(-1))[key]
-    expected = expected_reports(true_mean, prior[0], reporting)
-    moments, width, q, spread = before, layout.variables.width, reporting.mean, reporting.spread
+    expected = reporting.recorded(predict_report(law, true_mean, true_variance, values).mean)
+    prior = law._probability_moments(values) if isinstance(law, Thinning) else None
+
+    moments, width = before, layout.variables.width
     is_blurred = reporting.misreporting is not None or reporting.spurious is not None
-    if is_blurred:
+    if prior is not None and is_blurred:
         layout.refuse_mixed_blocks(name)
         kinds = jnp.eye(1) if reporting.misreporting is None else reporting.misreporting.T
         mixing = jnp.kron(kinds, jnp.eye(counts.width // len(kinds)))
         spurious = 0.0 if reporting.spurious is None else reporting.spurious
-        moments = _with_records(before, rows, mixing, *map(packed, (*prior, spurious)))
-        rows, q, spread = jnp.eye(width + counts.width)[width:], jnp.ones(()), None
+        moments = _with_records(before, rows, offsets, mixing, *map(packed, (*prior, spurious)))
+        records = jnp.eye(width + counts.width)[width:]
+        rows, offsets = jnp.broadcast_to(records, (layout.count, *records.shape)), 0 * offsets
+        law, values, *_ = reporting.given_probability(jnp.ones(()))
 
-    by_count = jax.tree.map(
-        jnp.transpose, (packed(1.0 * seen), packed(count), packed(q), packed(spread))
+    shape = stream_shape(layout.model, name)
+    values = values | {ENTRY: jnp.asarray(np.arange(np.prod(shape)).reshape(shape), float)}
+    by_entry = jax.tree.map(packed, (1.0 * seen, count, values, reporting.outliers))
+    entries = jax.tree.map(
+        lambda array: jnp.swapaxes(array, 0, 1), _Entry(rows, offsets, *by_entry)
     )
-    moments, updates = scan_or_call(
-        lambda m, x: _one_count(layout, reporting.is_beta, m, x), moments, (rows, *by_count)
+    weigh = law.update if closed_form or prior is not None else partial(summed_update, law)
+    moments, found = scan_or_call(
+        partial(_one_count, layout, weigh, law.is_discrete), moments, entries
     )
-    term, _, _, *posterior = (counts.unpack(values.T)[key] for values in updates)
-    mean, variance = (
-        jnp.where(seen & (not is_blurred), new, old)
-        for new, old in zip(posterior, prior, strict=True)
-    )
+    update, genuine = jax.tree.map(lambda array: counts.unpack(array.T)[key], found)
+    if prior is not None:
+        prior = mixture_moments(seen * genuine * (not is_blurred), update.probability, prior)
     after = Moments(moments.mean[:, :width], moments.covariance[:, :width, :width])
-    return Assimilated(
-        after, jnp.where(seen, term, 0.0), expected, (mean, variance), (true_mean, true_variance)
-    )
+    terms = jnp.where(seen, update.term, 0.0)
+    return Assimilated(after, terms, expected, prior, (true_mean, true_variance))

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate, observed
+from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate
+from lawpal_jax.filters.observations import head_count, observe_stream
 from lawpal_jax.filters.poisson.smoother import at_random, backward, in_proportion
-from lawpal_jax.filters.poisson.update import Rule, Update, correct, fixed_update
-from lawpal_jax.filters.population import head_count, refuse_excess
+from lawpal_jax.filters.poisson.update import Rule, Update, correct, poisson_update
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     ExpectedMover,
@@ -27,10 +27,11 @@ from lawpal_jax.model.dynamics import (
     settle,
     step_totals,
 )
+from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.stochastic import Population
-from lawpal_jax.model.streams import carried_over, empty_windows, gather, reporting_at
+from lawpal_jax.model.streams import carried_over, empty_windows, gather, hidden_values
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
 
@@ -59,16 +60,15 @@ class StepCounts(NamedTuple):
     now: Timeline
     counts: Arrays
     initial: Arrays
+    hidden: Arrays
 
     def weigh(self, name: str, intensity: Array, rule: Rule | None) -> tuple[Array, Array, Update]:
         """Which counts of a stream are present, their values, and the Poisson update."""
-        seen, count = observed(name, self.counts[name], self.scope)
-        refuse_excess(self.model, name, count, head_count(self.initial), self.scope)
-        reporting = reporting_at(self.model, name, self.scope, self.now)
-        if reporting.spread is None:
-            return seen, count, fixed_update(seen, count, intensity, reporting)
-        assert rule is not None
-        return seen, count, rule(seen, count, intensity, reporting)
+        counts, population = self.counts[name], head_count(self.initial)
+        observation = observe_stream(
+            self.model, name, counts, population, self.scope, self.now, self.hidden
+        )
+        return observation.seen, observation.reported, poisson_update(observation, intensity, rule)
 
 
 def streams_of_kind(model: Model, incidence: bool) -> list[str]:
@@ -112,7 +112,8 @@ class PoissonFilter:
         self, model: Model, carry: Intensities, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[Intensities, Record]:
         predicted, moves = advance(model, carry.state, scope, now, lambda _: ExpectedMover())
-        reports = StepCounts(model, scope, now, counts, carry.initial)
+        hidden = hidden_values(model, carry.state, scope, now)
+        reports = StepCounts(model, scope, now, counts, carry.initial, hidden)
         last = nth(moves, -1)
         before_last = {name: amounts[:-1].sum(0) for name, amounts in moves.flows.items()}
         earlier = {
@@ -144,10 +145,12 @@ class PoissonFilter:
             {
                 name: ReportingEstimate(update.probability, jnp.sqrt(update.probability_variance))
                 for name, update in updates.items()
+                if isinstance(model.structure.channels[name].law, Thinning)
             },
             {name: (update.intensity, update.intensity) for name, update in updates.items()},
             {name: update.terms for name, update in updates.items()},
             corrected,
+            hidden,
         )
         return Intensities(people.amounts, windows, carry.initial), record
 

@@ -5,7 +5,6 @@ to the filtered means. Expected values give the smoother, and multinomial draws 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +87,7 @@ def backward(
     """From moves by step and sub-step: the first state, each step's state, and its total move."""
     steps = len(next(iter(moves.stayed.values())))
 
-    def substep(after: Arrays, inputs: Any) -> tuple[Arrays, Any]:
+    def substep(after: Arrays, inputs: tuple[Move, Array]) -> tuple[Arrays, tuple[Arrays, Move]]:
         move = attribute(after, *inputs)
         return origins(model, move), (after, move)
 

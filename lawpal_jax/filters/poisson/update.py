@@ -6,13 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.reporting.law import predict_report
+from lawpal_jax.model.reporting.outliers import Contamination
+from lawpal_jax.model.reporting.stream import Reporting
+from lawpal_jax.model.reporting.thinning import RandomThinning, Thinning
 from lawpal_jax.model.scope import Arrays
-from lawpal_jax.model.streams import Reporting, counts_one_thing, scatter
+from lawpal_jax.model.streams import counts_one_thing, is_plainly_thinned, scatter
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.densities import log_poisson
+from lawpal_jax.numerics.quadrature import mixture_moments
 from lawpal_jax.numerics.safe import ratio
-from lawpal_jax.numerics.thinning import truncated_moments
 
 
 class Update(NamedTuple):
@@ -23,6 +28,7 @@ class Update(NamedTuple):
     reported: Array
     expected: Array
     probability: Array
+    """A thinning's reporting probability, given the count. Under other laws it is 0."""
     probability_variance: Array
     intensity: Array
 
@@ -31,25 +37,9 @@ Rule = Callable[[Array, Array, Array, Reporting], Update]
 """The update under random reporting, from (seen, count, intensity, reporting)."""
 
 
-def prior_moments(reporting: Reporting) -> tuple[Array, Array]:
-    mean, spread = reporting.mean, reporting.spread
-    if spread is None:
-        return mean, jnp.zeros_like(mean)
-    if reporting.is_beta:
-        return mean, mean * (1 - mean) / (spread + 1)
-    return truncated_moments(mean, spread)
-
-
-def expected_reports(intensity: Array, probability: Array, reporting: Reporting) -> Array:
-    expected = intensity * probability
-    if reporting.misreporting is not None:
-        expected = jnp.tensordot(reporting.misreporting.T, expected, 1)
-    return expected if reporting.spurious is None else expected + reporting.spurious
-
-
 def fixed_update(seen: Array, count: Array, intensity: Array, reporting: Reporting) -> Update:
-    q = jnp.broadcast_to(reporting.mean, intensity.shape)
-    expected = expected_reports(intensity, q, reporting)
+    q = jnp.broadcast_to(reporting.values["mean"], intensity.shape)
+    expected = reporting.recorded(intensity * q)
     terms = jnp.where(seen, log_poisson(count, expected), 0.0)
     caught, reported = seen * q, count
     if reporting.misreporting is not None:
@@ -60,6 +50,43 @@ def fixed_update(seen: Array, count: Array, intensity: Array, reporting: Reporti
     return Update(terms, 1 - caught, reported, expected, q, jnp.zeros_like(q), intensity)
 
 
+def law_update(seen: Array, count: Array, intensity: Array, reporting: Reporting) -> Update:
+    """Any other law's own update, for a true count that is Poisson."""
+    law, values, zero = reporting.law, reporting.values, jnp.zeros_like(intensity)
+    term, mean, *_ = law.update(count, intensity, intensity, values)
+    expected = predict_report(law, intensity, intensity, values).mean
+    unreported = jnp.where(seen, ratio(mean, intensity), 1.0)
+    return Update(jnp.where(seen, term, 0.0), unreported, zero, expected, zero, zero, intensity)
+
+
+def _allowing_outliers(observation: Observation, update: Update, outliers: Contamination) -> Update:
+    seen, count, reporting = observation
+    terms, genuine = outliers.mix(count, update.terms, reporting.law.is_discrete)
+    mixed = update._replace(
+        terms=jnp.where(seen, terms, 0.0),
+        unreported=1 + genuine * (update.unreported - 1),
+        reported=genuine * update.reported,
+    )
+    if not isinstance(reporting.law, Thinning):
+        return mixed
+    given = update.probability, update.probability_variance
+    mean, variance = mixture_moments(
+        genuine, given, reporting.law._probability_moments(reporting.values)
+    )
+    return mixed._replace(probability=mean, probability_variance=variance)
+
+
+def poisson_update(observation: Observation, intensity: Array, rule: Rule | None) -> Update:
+    """``rule`` is the filter's for a random reporting probability."""
+    seen, count, reporting = observation
+    if not isinstance(reporting.law, RandomThinning):
+        rule = fixed_update if isinstance(reporting.law, Thinning) else law_update
+    assert rule is not None
+    update = rule(seen, count, intensity, reporting)
+    outliers = reporting.outliers
+    return update if outliers is None else _allowing_outliers(observation, update, outliers)
+
+
 def correct(
     model: Model, name: str, now: Timeline, amounts: Arrays, intensity: Array, update: Update
 ) -> tuple[Arrays, Arrays]:
@@ -67,8 +94,7 @@ def correct(
 
     Also returns how much less than its mean each one's variance is: reported events are known.
     """
-    stream = model.streams[name]
-    is_exact = stream.misreporting is None and stream.spurious is None
+    is_exact = is_plainly_thinned(model, name)
     unreported, reported, total, doubt = (
         scatter(model, name, value)
         for value in (update.unreported, update.reported, intensity, update.probability_variance)

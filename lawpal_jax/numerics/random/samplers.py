@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from lawpal_jax.numerics.random import rejection
 from lawpal_jax.numerics.random.bits import Words, fine_uniform, mix, normal_quantile
@@ -71,6 +72,25 @@ class Sampler:
     def fork(self, index: ArrayLike) -> "Sampler":
         """An independent sampler for iteration ``index`` of a loop."""
         return Sampler(mix(self.seed, index, self._next_counter()), self.lane)
+
+    def map(
+        self, function: Callable[["Sampler", PyTree], PyTree], rows: PyTree, count: int
+    ) -> PyTree:
+        """Vectorise ``function(sampler, row)`` over ``count`` rows, with independent draws."""
+
+        def one(index: Array, row: PyTree) -> PyTree:
+            own = Sampler(self.seed, self.lane * count + index)
+            own._calls = self._calls
+            result = function(own, row)
+            self._calls = own._calls
+            return result
+
+        return jax.vmap(one)(jnp.arange(count), rows)
+
+    def key(self) -> Array:
+        """A JAX random key, for draws by other libraries."""
+        words = jnp.stack(mix(self.seed, self.lane, self._next_counter()))
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def _next_counter(self) -> Array:
         self._calls += 1

@@ -1,6 +1,6 @@
 """Take a traced program apart, and run its pieces."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -59,3 +59,9 @@ def run_part(
         debug_info=jaxpr.debug_info.with_unknown_names(),
     )
     return list(jax.core.eval_jaxpr(part, (), *(known[var] for var in inputs)))
+
+
+def depends_on_input(function: Callable[[jax.Array], jax.Array], example: jax.Array) -> bool:
+    """Whether any operation leads from a function's argument to its result."""
+    jaxpr = jax.make_jaxpr(function)(example).jaxpr
+    return not descendants(jaxpr.eqns, jaxpr.invars).isdisjoint(variables(jaxpr.outvars))

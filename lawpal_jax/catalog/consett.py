@@ -1,0 +1,38 @@
+"""Measles in Consett in 1948, as King and Ionides teach it in their course on pomp."""
+
+from functools import cache
+
+from numpyro.distributions import constraints
+
+from lawpal_jax.data import Counts, read_counts
+from lawpal_jax.data.registry import fetch
+from lawpal_jax.model import Flow, Incidence, Model, NegativeBinomialReporting, Parameter
+
+
+@cache
+def consett() -> Model:
+    """SIR in weeks, with daily moves and negative binomial reports of recoveries.
+
+    Parameters: ``Beta``, ``mu_IR``, ``rho``, ``k``, ``eta``, which is the share who are
+    susceptible at first, and ``N``.
+    """
+    share = Parameter(constraints.unit_interval)
+    return Model(
+        compartments=["S", "I", "R"],
+        initial=lambda p: {"S": p["eta"] * p["N"], "I": 1, "R": (1 - p["eta"]) * p["N"]},
+        initial_distribution="exact",
+        flows={
+            "infection": Flow("S", "I", rate=lambda x, p, t: p["Beta"] / p["N"] * x["I"]),
+            "recovery": Flow("I", "R", rate="mu_IR"),
+        },
+        streams={"cases": Incidence("recovery", NegativeBinomialReporting("rho", "k"))},
+        substeps=7,
+        parameters={"Beta": Parameter(constraints.positive), "eta": share, "rho": share},
+    )
+
+
+def load_consett() -> Counts:
+    """The first 42 weeks of 1948."""
+    span = {"first": "1948-01-01", "last": "1948-10-16"}
+    towns = fetch("he2010_measles")
+    return read_counts(towns, columns="cases", where={"town": "Consett"}, unit="week", **span)

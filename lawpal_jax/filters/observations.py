@@ -1,0 +1,76 @@
+"""One step's counts, checked against their law and the population."""
+
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.errors import REAL_VALUED_ADVICE
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.reporting.stream import Reporting
+from lawpal_jax.model.reporting.thinning import Thinning
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.streams import reporting_at
+from lawpal_jax.model.timeline import Timeline
+
+
+class Observation(NamedTuple):
+    seen: Array
+    """Which counts are present."""
+    reported: Array
+    """The counts, with 0 in the gaps."""
+    reporting: Reporting
+
+
+def _has_cycle(model: Model) -> bool:
+    order: TopologicalSorter[str | None] = TopologicalSorter()
+    for transfer in model.structure.transfers.values():
+        order.add(transfer.target, transfer.source)
+    try:
+        order.prepare()
+    except CycleError:
+        return True
+    return False
+
+
+def head_count(state: Arrays) -> Array:
+    return sum((people.sum() for people in state.values()), jnp.zeros(()))
+
+
+def _refuse_excess(model: Model, name: str, count: Array, population: Array, scope: Scope) -> None:
+    """Record a fault where a count is more than the whole population could have caused."""
+    channel = model.structure.channels[name]
+    is_open = any(item.phase == "inflow" for item in model.structure.transfers.values())
+    stream, is_thinned = channel.stream, isinstance(channel.law, Thinning)
+    can_add = stream.spurious is not None or stream.outliers is not None or not is_thinned
+    unbounded = can_add or model.initial_distribution == "poisson"
+    if is_open or unbounded or (channel.is_incidence and _has_cycle(model)):
+        return
+    chances = len(channel.members) if channel.is_incidence else 1
+    scope.require(
+        count <= chances * (population + 0.5), f"A count in {name!r} is above the population"
+    )
+
+
+def observe_stream(
+    model: Model,
+    name: str,
+    counts: Array,
+    population: Array,
+    scope: Scope,
+    now: Timeline,
+    hidden: Arrays,
+) -> Observation:
+    reporting, seen = reporting_at(model, name, scope, now, hidden), ~jnp.isnan(counts)
+    values, law = jnp.where(seen, counts, 0.0), reporting.law
+    if law.is_discrete:
+        holds = (values >= 0) & (values == jnp.floor(values)) & (values < jnp.inf)
+        complaint = f"A count in {name!r} is negative or fractional. {REAL_VALUED_ADVICE}"
+    else:
+        holds, complaint = jnp.abs(values) < jnp.inf, f"A report in {name!r} is infinite"
+    values = scope.checked(values, holds, complaint)
+    _refuse_excess(model, name, values, population, scope)
+    if reporting.outliers is None and (limit := law._largest(reporting.values)) is not None:
+        scope.require(values <= limit[0], f"A count in {name!r} is above {limit[1]}")
+    return Observation(seen, values, reporting)

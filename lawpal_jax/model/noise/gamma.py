@@ -1,0 +1,51 @@
+"""Gamma multipliers, drawn afresh each time."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import constraints
+
+from lawpal_jax.model.noise.process import MULTIPLIER, MeansAndSds, Noise
+from lawpal_jax.model.parts import Names, Value
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import ratio
+
+
+def _gamma(mean: Array, sd: Array, sampler: Sampler) -> Array:
+    # Past this shape, rounding is larger than the variate's own spread.
+    is_random = (mean > 0) & (sd > mean * jnp.finfo(mean.dtype).eps ** 0.5)
+    shape = jnp.where(is_random, ratio(mean, sd) ** 2, 1.0)
+    return mean * jnp.where(is_random, jnp.exp(sampler.log_gamma(shape)) / shape, 1.0)
+
+
+class GammaMultiplier(Noise):
+    def draw(self, mean: Array, sd: Array, shared: Array | None, sampler: Sampler) -> Array:
+        """With a shared part, a sum of two gammas: itself a gamma if all strata have one sd."""
+        if shared is None:
+            return _gamma(mean, sd, sampler)
+        common = shared * jnp.min(jnp.where(sd > 0, ratio(mean, sd), jnp.finfo(sd.dtype).max))
+        part = sd * _gamma(common, jnp.sqrt(shared), sampler)
+        return part + _gamma(
+            jnp.maximum(mean - sd * common, 0.0), sd * jnp.sqrt(1 - shared), sampler
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GammaNoise(GammaMultiplier):
+    """A multiplier with mean 1 and variance ``1 / shape``, drawn afresh ``per`` sub-step or step.
+
+    It varies over ``strata``, which have the share ``shared`` of its variance in common.
+    """
+
+    shape: Value
+    _: KW_ONLY
+    per: Literal["substep", "step"] = "substep"
+    strata: Names = ()
+    shared: Value | None = None
+    supports = {"shape": constraints.positive}
+
+    def step(self, state: Arrays, values: Arrays, dt: float) -> MeansAndSds:
+        return {MULTIPLIER: (1.0, 1 / jnp.sqrt(values["shape"]))}

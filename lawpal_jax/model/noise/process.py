@@ -1,0 +1,57 @@
+"""What every kind of process noise offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions.constraints import Constraint
+
+from lawpal_jax.model.parts import Names, Value
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.random.samplers import Sampler
+
+MeansAndSds: TypeAlias = Mapping[str, tuple[ArrayLike, ArrayLike]]
+LEVEL, MULTIPLIER = "level", "multiplier"
+
+
+class Noise(ABC):
+    """A random multiplier, which rates and reporting read from ``p``.
+
+    To add a kind, subclass this with an attribute for each argument, list those in ``supports``,
+    and write ``step``. Noise with a memory also names what it ``carries``, and writes ``start``.
+    Both methods work entry by entry, and get ``values``: the arguments as arrays.
+
+    Attributes:
+        supports: The NumPyro constraint on each argument, by name. An argument may be a number,
+            an array, the name of a parameter or covariate, or a function of ``(p)``.
+        carries: The variables kept from step to step. One must be ``"level"``, the logarithm of
+            the multiplier. Noise that carries nothing has one variable, ``"multiplier"``.
+        per: For noise that carries nothing: whether it is drawn each ``"substep"`` or ``"step"``.
+        strata: The strata over which it varies.
+        shared: The share of its variance that those strata have in common, which is also the
+            correlation between any two. By default they are independent.
+    """
+
+    supports: ClassVar[Mapping[str, Constraint]] = {}
+    carries: ClassVar[tuple[str, ...]] = ()
+    per: str = "step"
+    strata: Names = ()
+    shared: Value | None = None
+
+    def start(self, values: Arrays) -> MeansAndSds:
+        """The mean and sd of each carried variable at time 0. By default, all are exactly 0."""
+        return dict.fromkeys(self.carries, (0.0, 0.0))
+
+    @abstractmethod
+    def step(self, state: Arrays, values: Arrays, dt: float) -> MeansAndSds:
+        """The mean and sd of each variable after a time ``dt``, given the carried ``state``."""
+
+    def draw(self, mean: Array, sd: Array, shared: Array | None, sampler: Sampler) -> Array:
+        """Draw one variable with these moments, over all strata. By default it is normal."""
+        shock = sampler.normal(mean.shape)
+        if shared is not None:
+            shock = jnp.sqrt(1 - shared) * shock + jnp.sqrt(shared) * sampler.normal()
+        return mean + sd * shock

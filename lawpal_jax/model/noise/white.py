@@ -1,0 +1,30 @@
+"""Gamma white noise (Breto, He, Ionides and King 2009)."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+from numpyro.distributions import constraints
+
+from lawpal_jax.model.noise.gamma import GammaMultiplier
+from lawpal_jax.model.noise.process import MULTIPLIER, MeansAndSds
+from lawpal_jax.model.parts import Names, Value
+from lawpal_jax.model.scope import Arrays
+
+
+@dataclass(frozen=True, eq=False)
+class WhiteNoise(GammaMultiplier):
+    """A gamma multiplier with mean 1 and variance ``sd ** 2 / dt``, drawn in each sub-step.
+
+    Its integral over a unit of time has the variance ``sd ** 2``, however many sub-steps there
+    are. It varies over ``strata``, which have the share ``shared`` of its variance in common.
+    """
+
+    sd: Value
+    _: KW_ONLY
+    strata: Names = ()
+    shared: Value | None = None
+    supports = {"sd": constraints.nonnegative}
+    per = "substep"
+
+    def step(self, state: Arrays, values: Arrays, dt: float) -> MeansAndSds:
+        return {MULTIPLIER: (1.0, values["sd"] / math.sqrt(dt))}

@@ -1,0 +1,182 @@
+"""Any NumPyro distribution, given the true count."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions
+from numpyro.distributions import Distribution, constraints
+
+from lawpal_jax.errors import InputError
+from lawpal_jax.model.reporting.law import (
+    CountUpdate,
+    DeclaredLaw,
+    ObservationLaw,
+    Occasion,
+    predict_report,
+)
+from lawpal_jax.model.reporting.proportional import conjugate_update
+from lawpal_jax.model.scope import Arrays, Scope, check_value
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import as_float, ratio
+from lawpal_jax.numerics.xla.jaxprs import depends_on_input
+
+ENTRY = "entry"
+"""A filter that takes counts one at a time gives each one's flat index in the values."""
+_EXAMPLE = "lp.CustomReporting(lambda true, p, t: dist.Poisson(p['q'] * true))"
+_DRAWS_FOR_MOMENTS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class CustomReporting(DeclaredLaw):
+    """A report from any NumPyro distribution, discrete or not.
+
+    Args:
+        distribution: A function of ``(true, p, t)`` that returns it. ``true`` has the stream's
+            shape, and each report may depend only on its own entry. Weekday weights and
+            completeness multiply ``true``, and a tiny positive number stands in for 0.
+    """
+
+    distribution: Callable[[Array, Scope, Array], Distribution]
+    # The distribution says whether it is discrete, once there are parameters to build it from.
+    is_discrete = False
+
+    def _check(self, stream: str) -> None:
+        what = f"The custom law of stream {stream!r}"
+        if isinstance(self.distribution, Distribution) or not callable(self.distribution):
+            raise InputError(f"{what} must be a function. Write, for example, {_EXAMPLE}.")
+        check_value(self.distribution, "true, p, t", what)
+
+    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+        law = _AtReport(self.distribution, occasion)
+        found = law.build(jnp.ones(occasion.shape))
+        law.require_valid(found)
+        has_closed_form = type(found) is distributions.Poisson or (
+            isinstance(found, distributions.GammaPoisson) and law.has_one_size()
+        )
+        is_discrete = bool(found.is_discrete)
+        return replace(law, is_discrete=is_discrete, has_closed_form=has_closed_form), {}
+
+
+@dataclass(frozen=True, eq=False)
+class _AtReport(ObservationLaw):
+    function: Callable[[Array, Scope, Array], Distribution]
+    occasion: Occasion
+    is_discrete: bool = False
+    has_closed_form: bool = False
+
+    def build(self, true: Array) -> Distribution:
+        stream, shape, p, t, factor = self.occasion
+        what = f"The custom law of stream {stream!r}"
+        # Many distributions are undefined at a mean of 0, and this is their limit there.
+        true = jnp.maximum(
+            true if factor is None else factor * true, jnp.finfo(true.dtype).eps ** 2
+        )
+        try:
+            found = self.function(true, p, t)
+        except ValueError as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{what} cannot be built: {error}") from error
+        if not isinstance(found, Distribution):
+            raise InputError(
+                f"{what} must return a NumPyro distribution, not {type(found).__name__}. "
+                f"Write, for example, {_EXAMPLE}."
+            )
+        trailing = zip(found.batch_shape[::-1], shape[::-1], strict=False)
+        is_misshapen = len(found.batch_shape) > len(shape) or any(
+            n not in (1, m) for n, m in trailing
+        )
+        if found.event_shape or is_misshapen:
+            raise InputError(
+                f"{what} has batch shape {found.batch_shape} and event shape {found.event_shape}. "
+                f"It needs one scalar distribution for each report, of shape {shape}, as in "
+                f"{_EXAMPLE}."
+            )
+        return found if found.batch_shape == shape else found.expand(shape)
+
+    def require_valid(self, found: Distribution) -> None:
+        p, what = self.occasion.p, f"The custom law of stream {self.occasion.stream!r}"
+        for name, constraint in found.arg_constraints.items():
+            is_checkable = not (constraints.is_dependent(constraint) or constraint.is_discrete)
+            if is_checkable and name in vars(found):
+                complaint = f"{what} has a {name} outside its support, {constraint}"
+                p.require(constraint(getattr(found, name)), complaint)
+        if math.prod(self.occasion.shape) == 1:
+            return
+        ones, places = jnp.ones(self.occasion.shape), _places(self.occasion.shape)
+        for moved in (places == 0, places == places.max()):
+            before, after = (self.moments(true, {})[0] for true in (ones, ones + moved))
+            is_own = moved | ~(jnp.abs(after - before) > 1e-5 * jnp.abs(before))
+            p.require(is_own, f"{what} mixes entries of true. Sum them in the stream, by sum_over")
+
+    def _each(
+        self, function: Callable[..., Array], true: Array, values: Arrays, *others: Array
+    ) -> Array:
+        """``function(distribution, *others)``, for the whole stream or for single entries."""
+        shape = self.occasion.shape
+        if ENTRY not in values:
+            return as_float(function(self.build(true), *others))
+
+        def one(entry: Array, true: Array, *others: Array) -> Array:
+            whole = function(self.build(jnp.broadcast_to(true, shape)), *others)
+            return jnp.sum(jnp.where(_places(shape) == entry, whole, 0.0))
+
+        return jax.vmap(one)(values[ENTRY], true, *others)
+
+    def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
+        return as_float(self.build(true).sample(sampler.key()))
+
+    def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
+        return self._each(_log_prob_within_support, true, values, count)
+
+    def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
+        mean, variance = (
+            self._each(lambda found, name=name: _moment(found, name), true, values)
+            for name in ("mean", "variance")
+        )
+        return mean, variance
+
+    def has_one_size(self) -> bool:
+        """Whether a negative binomial's size is the same whatever the true count."""
+        return not depends_on_input(
+            lambda true: _size(self.build(true)), jnp.ones(self.occasion.shape)
+        )
+
+    def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
+        if not self.has_closed_form:
+            return super().update(count, mean, variance, values)
+        size = self._each(_size, mean, values)
+        report = predict_report(self, mean, variance, values)
+        return conjugate_update(count, mean, variance, report, ratio(1.0, size))
+
+
+def _size(found: Distribution) -> Array:
+    """A negative binomial's size, or 0 for a Poisson."""
+    if isinstance(found, distributions.ExpandedDistribution):
+        return jnp.broadcast_to(_size(found.base_dist), found.batch_shape)
+    return as_float(found.concentration if isinstance(found, distributions.GammaPoisson) else 0.0)
+
+
+def _places(shape: tuple[int, ...]) -> np.ndarray:
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def _log_prob_within_support(found: Distribution, count: Array) -> Array:
+    if constraints.is_dependent(found.support):
+        return found.log_prob(count)
+    is_inside = found.support(count)
+    inside = jnp.where(is_inside, count, found.support.feasible_like(count))
+    return jnp.where(is_inside, found.log_prob(inside), -jnp.inf)
+
+
+def _moment(found: Distribution, name: str) -> Array:
+    try:
+        return getattr(found, name)
+    except NotImplementedError:
+        draws = jax.lax.stop_gradient(found.sample(jax.random.key(0), (_DRAWS_FOR_MOMENTS,)))
+        return draws.mean(0) if name == "mean" else draws.var(0)

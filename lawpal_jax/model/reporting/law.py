@@ -1,0 +1,170 @@
+"""What every observation law offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions.constraints import Constraint
+
+from lawpal_jax.errors import InputError
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.scope import Arrays, Scope, check_value
+from lawpal_jax.numerics.dispersed import two_point_rule
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.summation import sum_over_counts
+
+
+class Occasion(NamedTuple):
+    """One report of one stream, at which a law's arguments are evaluated."""
+
+    stream: str
+    shape: tuple[int, ...]
+    p: Scope
+    t: Array
+    factor: Array | None
+    """The weekday's weight times the report's completeness, if the stream has either."""
+
+    def value(self, declared: Value, support: Constraint, what: str, remedy: str = "") -> Array:
+        value = self.p.evaluate(declared, self.shape, what, self.p, self.t)
+        return self.p.within(value, support, what, remedy)
+
+
+class CountUpdate(NamedTuple):
+    """A report's log probability, and the true count's mean and variance given the report."""
+
+    term: Array
+    mean: Array
+    variance: Array
+    probability: tuple[Array, Array] | None = None
+    """For a thinning: the mean and variance of the reporting probability."""
+
+
+class Prediction(NamedTuple):
+    """A report's moments over an uncertain true count."""
+
+    mean: Array
+    explained: Array
+    """The variance of its mean given the true count."""
+    residual: Array
+    """The mean of its variance given the true count."""
+    covariance: Array
+    """With the true count."""
+
+
+class DeclaredLaw(ABC):
+    """What a stream holds: an observation law, or something that gives one for each report."""
+
+    supports: ClassVar[Mapping[str, Constraint]] = {}
+    is_discrete: bool = True
+    _takes_spurious: ClassVar[bool] = False
+
+    def _check(self, stream: str) -> None:
+        for name in self.supports:
+            check_value(getattr(self, name), "p, t", f"The {name} of stream {stream!r}")
+
+    @abstractmethod
+    def _at(self, occasion: Occasion) -> tuple["ObservationLaw", Arrays]:
+        """The law that applies to one report, and its checked arguments."""
+
+
+class ObservationLaw(DeclaredLaw):
+    """The distribution of a report, given the true count behind it.
+
+    To add a law, subclass this with an attribute for each argument, list those in ``supports``,
+    and write ``sample``, ``log_prob`` and ``moments``. Each works entry by entry, and gets
+    ``values``: the arguments as arrays, at the time of the report.
+
+    Attributes:
+        supports: The NumPyro constraint on each argument, by name. An argument may be a number,
+            an array, a parameter's name or a function of ``(p, t)``. Weekday weights and
+            completeness multiply the one called ``mean``.
+        is_discrete: Whether reports are whole numbers of at least 0.
+    """
+
+    _example: ClassVar[str] = ""
+
+    @abstractmethod
+    def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
+        """Draw a report for each true count.
+
+        ``sampler`` has ``uniform(shape)``, ``normal(shape)``, ``poisson(mean)``,
+        ``binomial(trials, probability)``, ``log_gamma(shape)`` and, for anything else, ``key()``.
+        """
+
+    @abstractmethod
+    def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
+        """Each report's log probability or density. It must take a ``true`` that is 0 or real."""
+
+    @abstractmethod
+    def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
+        """Each report's mean and variance. They steer the filters, and need not be exact."""
+
+    def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
+        """Weigh a report, given the mean and variance of its true count.
+
+        Returns:
+            The report's log probability, and the true count's mean and variance given it. By
+            default they are sums over the true count. Override this if there is a closed form.
+        """
+        return summed_update(self, count, mean, variance, values)
+
+    def _weigh(self, count: Array, true: Array, values: Arrays, sampler: Sampler) -> Array:
+        """The log of an unbiased estimate of each report's probability."""
+        return self.log_prob(count, true, values)
+
+    def _largest(self, values: Arrays) -> tuple[Array, str] | None:
+        """A limit on the report that holds whatever the state, and its name."""
+        return None
+
+    def _at(self, occasion: Occasion) -> tuple["ObservationLaw", Arrays]:
+        remedy = self._example and f". Write, for example, lp.{self._example}"
+        values = {
+            name: occasion.value(
+                getattr(self, name), support, f"The {name} of stream {occasion.stream!r}", remedy
+            )
+            for name, support in self.supports.items()
+        }
+        if occasion.factor is not None:
+            if "mean" not in values:
+                raise InputError(
+                    f"Stream {occasion.stream!r} has weekday weights or incomplete counts, and "
+                    f"{type(self).__name__} has no mean for them to multiply."
+                )
+            what = f"The mean of stream {occasion.stream!r}, times its weight,"
+            scaled = values["mean"] * occasion.factor
+            values["mean"] = occasion.p.within(scaled, self.supports["mean"], what)
+        return self, values
+
+
+def predict_report(law: ObservationLaw, mean: Array, variance: Array, values: Arrays) -> Prediction:
+    """Exact if the report's mean is linear in the true count, and its variance at most cubic."""
+    (low, high), weight = two_point_rule(mean, variance)
+    (lower, low_variance), (higher, high_variance) = (law.moments(x, values) for x in (low, high))
+    rise, spread = higher - lower, weight * (1 - weight)
+    return Prediction(
+        lower + weight * rise,
+        spread * rise**2,
+        low_variance + weight * (high_variance - low_variance),
+        spread * rise * (high - low),
+    )
+
+
+def summed_update(
+    law: ObservationLaw, count: Array, mean: Array, variance: Array, values: Arrays
+) -> CountUpdate:
+    """Sum over the true count. The linear update says where to begin looking for its mass."""
+    report = predict_report(law, mean, variance, values)
+    gain = ratio(report.covariance, report.explained + report.residual)
+    guess, doubt = mean + gain * (count - report.mean), variance - gain * report.covariance
+    is_usable = jnp.isfinite(guess) & jnp.isfinite(doubt)
+    return CountUpdate(
+        *sum_over_counts(
+            jax.vmap(lambda true: law.log_prob(count, true, values)),
+            (mean, variance),
+            (jnp.where(is_usable, guess, mean), jnp.where(is_usable, doubt, variance)),
+        )
+    )

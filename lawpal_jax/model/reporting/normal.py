@@ -1,0 +1,56 @@
+"""Normal reports, which may be any real number."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import constraints
+
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.reporting.law import ObservationLaw, Occasion
+from lawpal_jax.model.reporting.proportional import ProportionalLaw
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.special import SQRT_TWO_PI
+
+
+@dataclass(frozen=True, eq=False)
+class NormalReporting(ProportionalLaw):
+    """A real-valued report, such as a concentration in wastewater.
+
+    Its mean m is ``mean`` times the true count, and its variance is
+    ``sd ** 2 + dispersion * m + (cv * m) ** 2``. Without ``sd``, a true count of 0 is reported
+    as exactly 0. Functions take ``(p, t)``.
+    """
+
+    sd: Value = 0.0
+    _: KW_ONLY
+    dispersion: Value = 0.0
+    cv: Value = 0.0
+    supports = dict.fromkeys(("mean", "sd", "dispersion", "cv"), constraints.nonnegative)
+    is_discrete = False
+    _example = "NormalReporting(mean=1, sd=5)"
+
+    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+        _, values = super()._at(occasion)
+        varies = values["sd"] + values["dispersion"] + values["cv"] > 0
+        complaint = (
+            f"The variance of stream {occasion.stream!r} is not positive. Give it an sd, a "
+            f"dispersion or a cv, as in lp.{self._example}"
+        )
+        return self, values | {"sd": occasion.p.checked(values["sd"], varies, complaint, 1.0)}
+
+    def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
+        centre = self._centre(true, values)
+        rising = centre * (values["dispersion"] + centre * values["cv"] ** 2)
+        return centre, values["sd"] ** 2 + rising
+
+    def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
+        centre, variance = self.moments(true, values)
+        return centre + jnp.sqrt(variance) * sampler.normal(centre.shape)
+
+    def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
+        centre, variance = self.moments(true, values)
+        sd = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
+        density = -(((count - centre) / sd) ** 2) / 2 - jnp.log(SQRT_TWO_PI * sd)
+        return jnp.where(variance > 0, density, jnp.where(count == centre, 0.0, -jnp.inf))

@@ -1,0 +1,56 @@
+"""Laws whose mean is proportional to the true count, and their update in closed form."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw, Prediction
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.dispersed import log_negative_binomial
+from lawpal_jax.numerics.safe import ratio
+
+
+@dataclass(frozen=True, eq=False)
+class ProportionalLaw(ObservationLaw):
+    """A report whose mean is ``mean`` times the true count, plus any spurious reports."""
+
+    mean: Value
+    _takes_spurious = True
+
+    def _centre(self, true: Array, values: Arrays) -> Array:
+        genuine = values["mean"] * true
+        return genuine + values["spurious"] if "spurious" in values else genuine
+
+    def _closed_form(
+        self, count: Array, mean: Array, variance: Array, values: Arrays, dispersion: Array | float
+    ) -> CountUpdate:
+        centre, covariance = self._centre(mean, values), values["mean"] * variance
+        explained = values["mean"] * covariance
+        residual = centre + dispersion * (centre * centre + explained)
+        report = Prediction(centre, explained, residual, covariance)
+        return conjugate_update(count, mean, variance, report, dispersion)
+
+
+def conjugate_update(
+    count: Array, mean: Array, variance: Array, report: Prediction, dispersion: Array | float
+) -> CountUpdate:
+    """The update for a report of variance m + dispersion m^2. The docs' "Update" derives it.
+
+    It is exact for a Poisson report of a gamma variate.
+    """
+    total = report.explained + report.residual
+    precision = ratio(1.0, total)
+    share, surprise = report.explained * precision, count - report.mean
+    revised = report.mean + share * surprise
+    usual = report.mean + dispersion * (report.mean**2 + share * report.explained)
+    gain, scale = report.covariance * precision, ratio(revised * (1 + dispersion * revised), usual)
+    # Spurious reports can take a linear update below zero. Without them the floor is never met.
+    least = 0.01 * mean * (report.residual * precision)
+    excess = ratio(report.explained + dispersion * (report.mean**2 + report.explained), report.mean)
+    return CountUpdate(
+        log_negative_binomial(count, report.mean, excess),
+        jnp.maximum(mean + gain * surprise, least),
+        (variance - gain * report.covariance) * jnp.where(usual > 0, scale, 1.0),
+    )

@@ -1,0 +1,146 @@
+"""Binomial thinning: each event is reported with some probability, fixed or random."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import constraints
+
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw, Occasion
+from lawpal_jax.model.scope import Arrays, check_value
+from lawpal_jax.numerics.densities import log_binomial
+from lawpal_jax.numerics.derivatives import with_stored_slopes
+from lawpal_jax.numerics.dispersed import (
+    excess_of,
+    feasible_excess,
+    information_share,
+    log_constant,
+    thin,
+)
+from lawpal_jax.numerics.quadrature import Nodes, normalise, weighted_moments
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import ratio
+
+
+@dataclass(frozen=True, eq=False)
+class Thinning(ObservationLaw):
+    """A fixed reporting probability, which a stream declares as a bare value."""
+
+    mean: Value
+    supports = {"mean": constraints.unit_interval}
+    _takes_spurious = True
+
+    def _check(self, stream: str) -> None:
+        hint = ". A function of (true, p, t) goes in lp.CustomReporting"
+        for name in self.supports:
+            check_value(getattr(self, name), "p, t", f"Reporting in stream {stream!r}", hint)
+
+    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+        p, what = occasion.p, f"The reporting probability of stream {occasion.stream!r}"
+        mean = p.evaluate(self.mean, occasion.shape, what, p, occasion.t)
+        scaled = mean if occasion.factor is None else occasion.factor * mean
+        return self, {"mean": p.probability(scaled, what)}
+
+    def _probability_moments(self, values: Arrays) -> tuple[Array, Array]:
+        return values["mean"], jnp.zeros_like(values["mean"])
+
+    def _draw_probability(self, values: Arrays, shape: tuple[int, ...], sampler: Sampler) -> Array:
+        return jnp.broadcast_to(values["mean"], shape)
+
+    def _propose(
+        self, count: Array, intensity: Array, values: Arrays, sampler: Sampler, trials: Array | None
+    ) -> tuple[Array, ArrayLike]:
+        """Draw q given a count of mean q * intensity. Returns it and log(prior / proposal).
+
+        The count is binomial if ``trials`` is given, and otherwise Poisson.
+        """
+        return self._draw_probability(values, count.shape, sampler), 0.0
+
+    def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
+        return sampler.binomial(true, self._draw_probability(values, true.shape, sampler))
+
+    def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
+        return log_binomial(count, true, values["mean"])
+
+    def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
+        q, doubt = self._probability_moments(values)
+        return true * q, true * (q * (1 - q) + doubt * (true - 1))
+
+    def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
+        excess = feasible_excess(count, mean, excess_of(mean, variance))
+        kernel, *posterior = thin(count, mean, excess, values["mean"])
+        term = log_constant(count, mean, excess) + kernel
+        return CountUpdate(term, posterior[0], posterior[1], self._probability_moments(values))
+
+    def _weigh(self, count: Array, true: Array, values: Arrays, sampler: Sampler) -> Array:
+        q, log_ratio = self._propose(count, true, values, sampler, true)
+        return log_binomial(count, true, q) + log_ratio
+
+
+@dataclass(frozen=True, eq=False)
+class RandomThinning(Thinning):
+    """A reporting probability that is drawn afresh for each count."""
+
+    _has_normal_prior: ClassVar[bool] = False
+    """Whether its arguments are the ``mean`` and ``sd`` that LawPAL's closed forms take."""
+
+    @abstractmethod
+    def _nodes(self, count: Array, intensity: Array, values: Arrays, background: Array) -> Nodes:
+        """A quadrature over q that suits a Poisson count of mean q * intensity + background."""
+
+    def _dispersed_nodes(
+        self, count: Array, intensity: Array, values: Arrays, dispersion: Array
+    ) -> Nodes:
+        """The same for a negative binomial count, of size 1 / dispersion."""
+        return self._nodes(count, intensity, values, jnp.zeros(()))
+
+    @abstractmethod
+    def _propose_for_poisson(
+        self, count: Array, intensity: Array, values: Arrays, sampler: Sampler
+    ) -> tuple[Array, Array]: ...
+
+    def _propose(
+        self, count: Array, intensity: Array, values: Arrays, sampler: Sampler, trials: Array | None
+    ) -> tuple[Array, ArrayLike]:
+        gain = 1.0 if trials is None else _binomial_gain(count, trials)
+        return self._propose_for_poisson(count * gain, intensity * gain, values, sampler)
+
+    def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
+        count, true = jnp.broadcast_arrays(count, true)
+        share = information_share(count, true, -jnp.ones(()))
+        points, log_weights = self._nodes(count * share, true * share, values, jnp.zeros(()))
+        return normalise(log_weights + log_binomial(count[..., None], true[..., None], points))[0]
+
+    def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
+        def integrate(count: Array, mean: Array, variance: Array, *given: Array) -> CountUpdate:
+            return self._integrate(count, mean, variance, dict(zip(names, given, strict=True)))
+
+        names = list(self.supports)
+        return with_stored_slopes(integrate, count, mean, variance, *(values[n] for n in names))
+
+    def _integrate(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
+        excess = feasible_excess(count, mean, excess_of(mean, variance))
+        share = information_share(*jax.lax.stop_gradient((count, mean, excess)))
+        dispersion = ratio(jnp.maximum(excess, 0.0), mean)
+        points, log_weights = self._dispersed_nodes(count * share, mean * share, values, dispersion)
+        kernels, means, variances = thin(
+            count[..., None], mean[..., None], excess[..., None], points
+        )
+        total, shares = normalise(log_weights + kernels)
+        centre, between = weighted_moments(shares, means)
+        return CountUpdate(
+            log_constant(count, mean, excess) + total,
+            centre,
+            between + jnp.sum(shares * variances, axis=-1),
+            weighted_moments(shares, points),
+        )
+
+
+def _binomial_gain(count: Array, trials: Array) -> Array:
+    """A binomial count says as much about q as a Poisson count this many times larger."""
+    return (trials + 1) / (jnp.maximum(trials - count, 0.0) + 1)

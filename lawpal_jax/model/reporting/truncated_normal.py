@@ -1,0 +1,72 @@
+"""Thinning by a probability from a truncated normal (Whitehouse, Whiteley and Rimella 2023)."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import constraints
+
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.reporting.law import ObservationLaw, Occasion
+from lawpal_jax.model.reporting.thinning import RandomThinning
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.quadrature import Nodes, long_tailed_nodes, normal_nodes
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.special import SQRT_TWO_PI
+from lawpal_jax.numerics.thinning import (
+    expand,
+    flat_beyond,
+    truncated_moments,
+    unconfined_mode,
+    unit_mass,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomReporting(RandomThinning):
+    """A reporting probability drawn afresh for each count, from a normal truncated to [0, 1].
+
+    ``mean`` and ``sd`` are the normal's before truncation. Functions take ``(p, t)``.
+    """
+
+    sd: Value
+    supports = {"mean": constraints.unit_interval, "sd": constraints.positive}
+    _has_normal_prior = True
+
+    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+        what = f"The reporting sd of stream {occasion.stream!r}"
+        remedy = ". For a fixed probability, give the stream that value alone"
+        _, values = super()._at(occasion)
+        sd = occasion.value(self.sd, constraints.positive, what, remedy)
+        return self, values | {"sd": sd if occasion.factor is None else occasion.factor * sd}
+
+    def _probability_moments(self, values: Arrays) -> tuple[Array, Array]:
+        return truncated_moments(values["mean"], values["sd"])
+
+    def _draw_probability(self, values: Arrays, shape: tuple[int, ...], sampler: Sampler) -> Array:
+        return sampler.unit_normal(jnp.broadcast_to(values["mean"], shape), values["sd"])
+
+    def _nodes(self, count: Array, intensity: Array, values: Arrays, background: Array) -> Nodes:
+        return normal_nodes(count, intensity, values["mean"], values["sd"], background)
+
+    def _dispersed_nodes(
+        self, count: Array, intensity: Array, values: Arrays, dispersion: Array
+    ) -> Nodes:
+        return long_tailed_nodes(count, intensity, values["mean"], values["sd"], dispersion)
+
+    def _propose_for_poisson(
+        self, count: Array, intensity: Array, values: Arrays, sampler: Sampler
+    ) -> tuple[Array, Array]:
+        """A logistic on [0, 1] around the Laplace approximation. Its tails bound the weights."""
+        mean, sd = values["mean"], flat_beyond(values["sd"])
+        mode = unconfined_mode(count, intensity, mean, sd * sd)
+        point, scale, slope, *_ = expand(count, intensity, mean, sd, mode)
+        skew = 1 + 1 / (1 + count * count)
+        sharpness = jnp.sqrt(3 / (scale * scale * skew) + slope * slope)
+        low, high = jax.nn.sigmoid(-point * sharpness), jax.nn.sigmoid((1 - point) * sharpness)
+        level = low + (high - low) * sampler.uniform(point.shape)
+        q = jnp.clip(point + jnp.log(level / (1 - level)) / sharpness, 0.0, 1.0)
+        proposal = level * (1 - level) * sharpness / (high - low)
+        prior_height = 1 / (SQRT_TWO_PI * sd * unit_mass(mean, sd))
+        return q, jnp.log(prior_height / proposal) - (q - mean) ** 2 * (0.5 / (sd * sd))

@@ -1,0 +1,91 @@
+"""Published models, declared as their authors wrote them, against a separate NumPy filter."""
+
+import os
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_mean_is, run_json
+
+import lawpal_jax as lp
+
+pytestmark = pytest.mark.slow
+BEST = {"Beta": 3.629251, "rho": 0.0556942, "eta": 0.6125641}
+
+
+def tidy(name):
+    path = Path(os.environ.get("LAWPAL_DATA_DIR", ""), "field", name)
+    if not path.is_file():
+        pytest.skip(f"field/{name} has no download, and is not in LAWPAL_DATA_DIR.")
+    return pd.read_csv(path)
+
+
+def score(model, params, data):
+    return lp.replicate(model, params, data, key=0, particles=10_000).log_likelihood
+
+
+def test_consett_at_the_courses_best_point():
+    problem = lp.load_config("consett").holding(**BEST)
+    np.testing.assert_array_equal(problem.data["cases"], tidy("consett_1948.csv")["cases"][:42])
+    arguments = problem.model, problem.params, problem.data
+    assert score(*arguments) == pytest.approx(-104.3, abs=0.3)
+    assert lp.log_likelihood(*arguments, "moment") == pytest.approx(-104.3, abs=1)
+
+
+def test_consett_from_the_courses_start(tmp_path):
+    summary = run_json("fit", "consett", "--mle", "--out", tmp_path / "run")
+    fit = lp.load_fit(tmp_path / "run")
+    assert summary["status"] == "ok"
+    assert score(fit.model, fit.params, fit.data) >= -104.8
+
+
+def test_ebola_in_guinea():
+    """King, Domenech de Celles, Magpantay and Rohani (2015)."""
+    people, alpha, gamma = 10_628_972, 0.6197611026, 1.0050335854
+    exposed, infective = 1.2985449e-6 * people, 3.3216639e-6 * people
+    model = lp.Model(
+        ["S", "E", "I", "R"],
+        {"S": people - exposed - infective, "I": infective}
+        | {f"E[{stage}]": exposed / 3 for stage in (1, 2, 3)},
+        {
+            "infection": lp.Flow("S", "E", lambda x, p, t: p["R0"] * gamma * x["I"] / people),
+            "onset": lp.Flow("E", "I", alpha),
+            "removal": lp.Flow("I", "R", gamma),
+        },
+        {
+            "cases": lp.Incidence(
+                "onset", lp.NegativeBinomialReporting(0.2, lambda p, t: 1 / p["k"])
+            )
+        },
+        stages={"E": 3},
+        initial_distribution="exact",
+        substeps=10,
+    )
+    counts = tidy("ebola_2014.csv").query("country == 'Guinea'")["cases"].round().to_numpy()
+    arguments = model, {"R0": 1.2150117, "k": 0.3737374}, counts
+    assert score(*arguments) == pytest.approx(-152.62, abs=0.1)
+    assert lp.log_likelihood(*arguments, "moment") == pytest.approx(-152.62, abs=1)
+
+
+def test_the_sir_of_the_odin_and_monty_book():
+    model = lp.Model(
+        ["S", "I", "R"],
+        {"S": 990, "I": 10},
+        {
+            "infection": lp.Flow("S", "I", lambda x, p, t: p["beta"] * x["I"] / 1000),
+            "recovery": lp.Flow("I", "R", "gamma"),
+        },
+        {"cases": lp.Incidence("infection", lp.PoissonReporting())},
+        initial_distribution="exact",
+    )
+    arguments = (
+        model,
+        {"beta": 1.0, "gamma": 0.6},
+        jnp.array(tidy("odin_monty_incidence.csv")["cases"]),
+    )
+    assert score(*arguments) == pytest.approx(-79.92, abs=0.2)
+    assert lp.log_likelihood(*arguments, "moment") == pytest.approx(-79.92, abs=1)
+    blind = lp.Method("particle", particles=200, proposal="bootstrap", resample_below=1)
+    assert_mean_is(lp.replicate(*arguments, blind, key=0, replicates=100).values, -80.62, 4.5)

@@ -4,17 +4,10 @@ The names here are the public API. Modules below them are free to change.
 """
 
 from lawpal_jax import catalog
-from lawpal_jax.analysis import predictive as _predictive
-from lawpal_jax.analysis import reproduction as _reproduction
-from lawpal_jax.analysis import run_folder as _saving
-from lawpal_jax.analysis import states as _states
-from lawpal_jax.analysis.criticism import checking as _checking
-from lawpal_jax.analysis.criticism import profiles as _profiles
-from lawpal_jax.analysis.criticism import residuals as _residuals
+from lawpal_jax._version import __version__ as __version__
 from lawpal_jax.analysis.criticism.checking import Check
 from lawpal_jax.analysis.criticism.comparison import compare
 from lawpal_jax.analysis.criticism.profiles import Profile
-from lawpal_jax.analysis.forecast import futures as _forecasting
 from lawpal_jax.analysis.forecast import scores
 from lawpal_jax.analysis.forecast.backtesting import backtest
 from lawpal_jax.analysis.forecast.futures import Scenario
@@ -36,8 +29,6 @@ from lawpal_jax.fitting.batch.likelihoods import batch_log_likelihood
 from lawpal_jax.fitting.mcmc.fit import fit_bayes
 from lawpal_jax.fitting.mle.em import EmResult, fit_em
 from lawpal_jax.fitting.mle.fit import fit_mle
-from lawpal_jax.fitting.results import fit as _results
-from lawpal_jax.fitting.results import inference_data as _storage
 from lawpal_jax.fitting.results.fit import BayesFit, MleFit
 from lawpal_jax.individual import IndividualModel, individual_data, read_individuals
 from lawpal_jax.likelihood.estimators import FilterResult
@@ -73,21 +64,6 @@ from lawpal_jax.model import (
     RoundedNormalReporting,
     WhiteNoise,
     flows_from_matrix,
-)
-
-__version__ = "0.1.0"
-
-_results.ACTIONS.update(
-    forecast=_forecasting.forecast,
-    residuals=_residuals.pit_residuals,
-    profile=_profiles.profile,
-    check=_checking.check_fit,
-    r_t=_reproduction.effective_reproduction,
-    states=_states.fit_states,
-    plot=plots.fit,
-    predictive=_predictive.posterior_predictive,
-    save=_saving.save_fit,
-    to_arviz=_storage.to_arviz,
 )
 
 __all__ = [

@@ -96,3 +96,10 @@ def rotavirus_simulations():
     columns = {"cases": ["cases1", "cases2", "cases3"]}
     data = [lp.read_counts(path, where={"dataset": n}, columns=columns) for n in range(1, 11)]
     return data, np.loadtxt(path.with_stem(f"{path.stem}_loglik"), delimiter=",", skiprows=1)[:, 1]
+
+
+def estimates(model, params, data, method, runs=20_000):
+    def one(key):
+        return lp.log_likelihood(model, params, data, method, key=key)
+
+    return np.exp(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), runs)))

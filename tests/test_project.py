@@ -4,6 +4,7 @@ import ast
 import re
 import shlex
 import warnings
+from collections import Counter
 
 import nbformat
 import pytest
@@ -13,9 +14,16 @@ import lawpal_jax as lp
 from lawpal_jax.likelihood.features import Feature
 from lawpal_jax.likelihood.methods import TABLE
 
-LAYERS = (
-    "errors numerics model data filters particles individual inference analysis catalog cli".split()
-)
+LAYERS = """_version errors progress numerics model data storage filters particles individual
+likelihood fitting analysis catalog config cli""".split()
+# A fit's methods import the analysis layer when they are called.
+REACHES_UP = "fitting/results/fit.py"
+INTERNALS = ("jax._src", "jax.extend", "jax.interpreters", "jax.experimental", "jaxlib")
+PACKAGE = ROOT / "lawpal_jax"
+SOURCES = {
+    path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text(encoding="utf-8"))
+    for path in PACKAGE.glob("*/**/*.py")
+}
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -64,20 +72,42 @@ def test_the_table_of_methods_is_true():
         if (cells := re.findall(r"\| ([^|]+) (?=\|)", line))
     }
     methods = [name.strip("`") for name in rows["the model has"]]
-    assert set(methods) == {name for name, entry in TABLE.items() if not entry.is_individual}
+    assert set(methods) == {name for name, entry in TABLE.items() if entry.kind == "compartmental"}
     for feature in Feature:
         assert rows[feature.value.lower()] == [
             "no" if feature in TABLE[m].refuses else "yes" for m in methods
         ]
 
 
+def imports():
+    for path, tree in SOURCES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                yield from ((path, prefix + alias.name) for alias in node.names)
+
+
 def test_imports_follow_the_layers():
-    for path in (ROOT / "lawpal_jax").glob("*/**/*.py"):
-        layer = path.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("lawpal_jax"):
-                target = [*node.module.split("."), node.names[0].name][1]
-                assert LAYERS.index(target) <= LAYERS.index(layer), f"{path} imports {target}"
+    for path, name in imports():
+        if name.startswith("lawpal_jax."):
+            layer = "analysis" if path == REACHES_UP else path.split("/")[0]
+            assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), (path, name)
+
+
+def test_one_folder_touches_the_internals_of_jax():
+    folders = {path.rpartition("/")[0] for path, name in imports() if name.startswith(INTERNALS)}
+    assert folders == {"numerics/xla"}
+
+
+def test_folders_are_small_and_annotations_say_something():
+    assert max(Counter(path.rpartition("/")[0] for path in SOURCES).values()) <= 16
+    annotations = [
+        ast.unparse(annotation)
+        for tree in SOURCES.values()
+        for node in ast.walk(tree)
+        if (annotation := getattr(node, "annotation", getattr(node, "returns", None)))
+    ]
+    assert annotations.count("Any") < 0.04 * len(annotations)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)

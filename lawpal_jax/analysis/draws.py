@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.model.scope import Arrays
 
 
-def map_draws(function: Callable[[tuple[Arrays, Array]], Any], draws: Arrays, key: Array) -> Any:
+def map_draws(function: Callable[[tuple[Arrays, Array]], Any], draws: Arrays, key: Array) -> PyTree:
     """Stack ``function((params, key))`` over the rows of ``draws``, each with its own key."""
     keys = jax.random.split(key, len(jax.tree.leaves(draws)[0]))
     return jax.lax.map(function, (draws, keys))

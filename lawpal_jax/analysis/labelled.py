@@ -1,12 +1,19 @@
 """Intervals, and arrays labelled by statistic, time and stratum."""
 
+from __future__ import annotations
+
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.numerics.safe import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 STATISTICS = ["mean", "sd", "lower", "median", "upper"]
 
@@ -85,8 +92,8 @@ def multiplier_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndar
 
 
 def labelled(
-    model: Any, data: Counts, times: Any, summary: np.ndarray, axes: tuple[str, ...], name: str
-) -> Any:
+    model: Model, data: Counts, times: Floats, summary: np.ndarray, axes: tuple[str, ...], name: str
+) -> xr.DataArray:
     import xarray as xr
 
     coords = {"statistic": STATISTICS, "time": data.calendar.labels(times)}

@@ -16,15 +16,16 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import as_key, simulate
 from lawpal_jax.errors import LawpalWarning, require_count
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.model.declaration import parameter_shape
+from lawpal_jax.model.declaration import Model, parameter_shape
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 
 MOST_SIMULATIONS = 100_000
 
 
 @partial(jax.jit, static_argnums=0)
-def _simulate_each(model: Any, params: Arrays, like: Counts, key: Array) -> tuple[Arrays, Array]:
-    def one(inputs: Any) -> tuple[Arrays, Array]:
+def _simulate_each(model: Model, params: Arrays, like: Counts, key: Array) -> tuple[Arrays, Array]:
+    def one(inputs: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
         simulation = simulate(model, *inputs, like=like)
         return simulation.data.values, simulation.ok
 
@@ -41,7 +42,7 @@ def warn_of_invalid(ok: np.ndarray) -> None:
         )
 
 
-def simulate_many(model: Any, params: dict[str, Any], like: Counts, seed: int) -> Counts:
+def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int) -> Counts:
     """One data set for each row of ``params``, stacked."""
     values, ok = jax.device_get(_simulate_each(model, params, like.blank(), as_key(seed)))
     warn_of_invalid(ok)
@@ -59,11 +60,11 @@ def posterior_predictive(fit: Fit, draws: int = 500, seed: int = 0) -> Counts:
 
 
 def prior_predictive(
-    model: Any,
+    model: Model,
     like: Counts,
     priors: Mapping[str, Distribution],
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Parameters | None = None,
     draws: int = 500,
     seed: int = 0,
 ) -> Counts:

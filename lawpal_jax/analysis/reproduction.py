@@ -1,8 +1,9 @@
 """R0 at given parameters, and R_t along a fit."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +12,23 @@ from jax import Array
 
 from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import describe_samples, labelled
-from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.errors import require_count
 from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
 from lawpal_jax.model.next_generation import Roles, all_susceptible, find_roles, spectral_radius
 from lawpal_jax.model.noise.draws import central_noise, noise_shape, with_memory
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
-from lawpal_jax.model.parts import Names, as_names
+from lawpal_jax.model.parts import Names, Parameters, as_names
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
-from lawpal_jax.model.timeline import covariate_rows
+from lawpal_jax.model.timeline import Timeline, covariate_rows
 from lawpal_jax.numerics.safe import is_concrete
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def _setting(model: Model, time: float) -> dict[str, Any]:
@@ -34,15 +40,16 @@ def _setting(model: Model, time: float) -> dict[str, Any]:
     return values
 
 
-def _roles(model: Model, values: Mapping[str, Any], infections: Names | None) -> Roles:
-    if model.is_individual:
-        raise InputError("Reproduction numbers are for compartmental models.")
+def _roles(model: Model, values: Parameters, infections: Names | None) -> Roles:
+    model._require_compartments("Reproduction numbers are")
     shapes = tuple((name, np.shape(value)) for name, value in values.items())
     return find_roles(model, shapes, None if infections is None else as_names(infections))
 
 
 @partial(jax.jit, static_argnums=(0, 3, 4))
-def _basic(model: Model, values: Arrays, time: Array, roles: Roles, continuous: bool) -> Any:
+def _basic(
+    model: Model, values: Arrays, time: Array, roles: Roles, continuous: bool
+) -> tuple[Array, Arrays]:
     scope = Scope(values)
     scope = scope.child(central_noise(model, scope))
     state = all_susceptible(model, initial_state(model, scope), roles)
@@ -52,7 +59,7 @@ def _basic(model: Model, values: Arrays, time: Array, roles: Roles, continuous: 
 
 def r0(
     model: Model,
-    params: Mapping[str, Any],
+    params: Parameters,
     *,
     time: float = 0.0,
     continuous: bool = False,
@@ -82,16 +89,21 @@ def r0(
 
 @partial(jax.jit, static_argnums=(0, 4, 5))
 def _effective(
-    estimator: Any, draws: Arrays, aligned: Any, key: Array, roles: Roles, continuous: bool
+    estimator: Estimator,
+    draws: Arrays,
+    aligned: Aligned,
+    key: Array,
+    roles: Roles,
+    continuous: bool,
 ) -> Array:
     model, timeline = estimator.model, aligned.timeline
 
-    def along(inputs: Any) -> Array:
+    def along(inputs: tuple[Arrays, Array]) -> Array:
         params, key = inputs
         first, states, noise = estimator.one_history(params, aligned, key)
         before = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, states)
 
-        def at(step: Any) -> Array:
+        def at(step: tuple[Arrays, Arrays, Timeline]) -> Array:
             totals, levels, now = step
             stages = model.structure.stages.items()
             state = {stage: totals[name] / len(own) for name, own in stages for stage in own}
@@ -119,7 +131,7 @@ def effective_reproduction(
     continuous: bool = False,
     infections: Names | None = None,
     seed: int = 0,
-) -> Any:
+) -> xr.DataArray:
     require_count("draws", draws, least=2, most=100_000)
     model = fit.require_model()
     estimator, data, aligned = bind(model, fit.data, fit.method)

@@ -1,8 +1,10 @@
 """Hidden states, flows, noise and reporting, with intervals."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,21 +20,30 @@ from lawpal_jax.analysis.labelled import (
     probability_quantiles,
     usable_draws,
 )
+from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.errors import InputError, require_count, require_known
-from lawpal_jax.filters.driver import Belief
+from lawpal_jax.filters.driver import Belief, ReportingEstimate
 from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import prepare_parameters
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.safe import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _PATHS = 200
 
 
 @partial(jax.jit, static_argnums=(0, 4))
-def _beliefs(estimator: Any, draws: Arrays, aligned: Any, key: Array, given: str) -> Any:
-    def one(inputs: Any) -> Any:
+def _beliefs(
+    estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array, given: str
+) -> tuple[Array, Belief, dict[str, ReportingEstimate]]:
+    def one(inputs: tuple[Arrays, Array]) -> tuple[Array, Belief, dict[str, ReportingEstimate]]:
         params, key = inputs
         result = estimator.details(params, aligned, key)
         reporting = getattr(result, "reporting", {})
@@ -54,7 +65,9 @@ def _beliefs(estimator: Any, draws: Arrays, aligned: Any, key: Array, given: str
     return map_draws(one, draws, key)
 
 
-def _quantities(model: Model, belief: Belief, reporting: Any) -> Iterator[tuple[Any, ...]]:
+def _quantities(
+    model: Model, belief: Belief, reporting: Mapping[str, ReportingEstimate]
+) -> Iterator[tuple[Any, ...]]:
     """Each variable's kind, name, axes, quantile function, means and variances."""
     structure = model.structure
     for name in model.compartments:
@@ -77,14 +90,15 @@ def _quantities(model: Model, belief: Belief, reporting: Any) -> Iterator[tuple[
         yield "reporting", f"reporting_{name}", axes, probability_quantiles, mean, sd**2
 
 
-def _describe(likelihood: Likelihood, draws: Any, given: str, level: float, seed: int) -> Any:
+def _describe(
+    likelihood: Likelihood, draws: Mapping[str, Floats], given: str, level: float, seed: int
+) -> xr.Dataset:
     import xarray as xr
 
     require_known("given", [given], ("predicted", "filtered", "smoothed"))
     (estimator, data, aligned), levels = likelihood, levels_of(level)
     model, key = estimator.model, jax.random.key(seed)
-    if model.is_individual:
-        raise InputError("This is for compartmental models. For individuals, use smooth.")
+    model._require_compartments("Estimates of states are", "For individuals, use smooth.")
     flags, belief, reporting = jax.device_get(_beliefs(estimator, draws, aligned, key, given))
     if np.isnan(flags).all():
         first = {name: values[0] for name, values in draws.items()}
@@ -104,14 +118,14 @@ def _describe(likelihood: Likelihood, draws: Any, given: str, level: float, seed
 
 def estimate_states(
     model: Model,
-    params: Mapping[str, Any],
-    data: Any,
+    params: Parameters,
+    data: Data,
     method: str | Method = "lawpal",
     *,
     given: str = "smoothed",
     level: float = 0.9,
     seed: int = 0,
-) -> Any:
+) -> xr.Dataset:
     """An xarray data set of every compartment, flow, noise and reporting probability.
 
     Each has the axes ``statistic`` (mean, sd, lower, median, upper), ``time`` and its strata.
@@ -133,7 +147,7 @@ def estimate_states(
     return _describe(likelihood, draws, given, level, seed)
 
 
-def fit_states(fit: Fit, given: str, draws: int, level: float, seed: int) -> Any:
+def fit_states(fit: Fit, given: str, draws: int, level: float, seed: int) -> xr.Dataset:
     require_count("draws", draws, most=100_000)
     likelihood = bind(fit.require_model(), fit.data, fit.method)
     return _describe(likelihood, fit.sample(draws, seed), given, level, seed)

@@ -33,6 +33,12 @@ def consett() -> Model:
 
 def load_consett() -> Counts:
     """The first 42 weeks of 1948."""
-    span = {"first": "1948-01-01", "last": "1948-10-16"}
     towns = fetch("he2010_measles")
-    return read_counts(towns, columns="cases", where={"town": "Consett"}, unit="week", **span)
+    return read_counts(
+        towns,
+        columns="cases",
+        where={"town": "Consett"},
+        unit="week",
+        first="1948-01-01",
+        last="1948-10-16",
+    )

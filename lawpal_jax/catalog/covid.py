@@ -1,23 +1,26 @@
 """COVID-19 in Switzerland in 2020 (Whitehouse 2025, section 5.3)."""
 
 from functools import cache
-from typing import Any
 
 import jax
+from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.model import Flow, Incidence, Model, Parameter, RandomReporting
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.reporting.law import DeclaredLaw
+from lawpal_jax.model.scope import Compartments, Scope
 
 _SWISS_POPULATION = 8_570_000
 _CONTROLS_BEGIN = 23
 
 
-def _swiss_infection(x: Any, p: Any, t: Any) -> Any:
+def _swiss_infection(x: Compartments, p: Scope, t: Array) -> Array:
     uncontrolled = jax.nn.sigmoid(-p["b"] * (t + 1 - _CONTROLS_BEGIN - p["d"]))
     return p["beta"] * (p["alpha"] + (1 - p["alpha"]) * uncontrolled) / _SWISS_POPULATION * x["I"]
 
 
-def _swiss(reporting: Any) -> Model:
+def _swiss(reporting: Value | DeclaredLaw) -> Model:
     positive = dict.fromkeys(["beta", "b", "d", "i0", "e0"], Parameter(constraints.positive))
     return Model(
         compartments=["S", "E", "I", "R"],

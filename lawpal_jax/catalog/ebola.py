@@ -1,12 +1,13 @@
 """Ebola in Kikwit in 1995 (Whiteley and Rimella 2021)."""
 
 from functools import cache
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.model import Flow, Incidence, Model, Parameter
+from lawpal_jax.model.scope import Compartments, Scope
 
 
 @cache
@@ -16,7 +17,7 @@ def ebola(population: float = 5_364_501, controls_begin: float = 70) -> Model:
     Parameters: ``beta``, ``decay``, ``rho``, ``gamma``, ``q_onset``, ``q_death``.
     """
 
-    def infection(x: Any, p: Any, t: Any) -> Any:
+    def infection(x: Compartments, p: Scope, t: Array) -> Array:
         controlled_for = jnp.maximum(t + 1 - controls_begin, 0)
         return p["beta"] * jnp.exp(-p["decay"] * controlled_for) / population * x["I"]
 

@@ -1,18 +1,19 @@
 """The individual-based models of Rimella, Jewell and Fearnhead (2023)."""
 
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from lawpal_jax.data import Counts
 from lawpal_jax.data.registry import fetch
 from lawpal_jax.individual import IndividualModel, individual_data
 from lawpal_jax.model import Flow, Parameter
+from lawpal_jax.model.scope import Scope
 
 
-def _logistic(p: Any, coefficients: str) -> Any:
+def _logistic(p: Scope, coefficients: str) -> Array:
     return jax.nn.sigmoid(p["w"] @ p[coefficients])
 
 

@@ -2,10 +2,10 @@
 
 import math
 from functools import cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.model import (
@@ -17,12 +17,14 @@ from lawpal_jax.model import (
     RandomReporting,
     RandomWalk,
 )
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.scope import Compartments, Scope
 
 _PROGRESSION = 1 / 1.5
 _POSITIVE = Parameter(constraints.positive)
 
 
-def _seir_flows(infection: Any) -> dict[str, Flow]:
+def _seir_flows(infection: Value) -> dict[str, Flow]:
     return {
         "infection": Flow("S", "E", rate=infection),
         "onset": Flow("E", "I", rate=_PROGRESSION),
@@ -42,7 +44,7 @@ def baltimore(population: float = 730_000, random_walk: bool = False) -> Model:
     """
     per_pair = -math.expm1(-_PROGRESSION) / population
 
-    def infection(x: Any, p: Any, t: Any) -> Any:
+    def infection(x: Compartments, p: Scope, t: Array) -> Array:
         return p["R0"] * (p["walk"] if random_walk else 1.0) * per_pair * x["I"]
 
     return Model(
@@ -85,7 +87,7 @@ def flu1957() -> Model:
     place[np.triu_indices(4)] = np.arange(10)
     fills = np.maximum(place, place.T)[..., None] == np.arange(10)
 
-    def infection(x: Any, p: Any, t: Any) -> Any:
+    def infection(x: Compartments, p: Scope, t: Array) -> Array:
         contacts = jnp.sum(fills * p["contact"], axis=-1)
         return contacts @ x["I"] / (7 * 8000)
 

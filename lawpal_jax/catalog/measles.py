@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from lawpal_jax.data import Counts
 from lawpal_jax.data.registry import fetch
@@ -19,6 +20,7 @@ from lawpal_jax.model import (
     Model,
     RandomReporting,
 )
+from lawpal_jax.model.scope import Compartments, Scope
 
 _BIWEEK, _SUBSTEPS, _BIWEEKS_A_YEAR = 14, 4, 26
 _HOLIDAYS, _SCHOOL_ENTRY, _TERM_SHARE = np.array([0, 7, 14, 15, 16, 17]), 17, 0.739
@@ -28,7 +30,7 @@ def _array(name: str) -> np.ndarray:
     return np.load(fetch(name), allow_pickle=False).astype(float)
 
 
-def _births(x: Any, p: Any, t: Any) -> Any:
+def _births(x: Compartments, p: Scope, t: Array) -> Array:
     """Per day. A share c of the year's children enters at once, and the rest evenly."""
     dt = _BIWEEK / _SUBSTEPS
     biweek, substep = jnp.divmod(jnp.round(t / dt), _SUBSTEPS)
@@ -59,14 +61,14 @@ def measles(towns: Sequence[int] | None = None, overdispersed: bool = True) -> M
     )
     gravity = _array("measles_gravity")[np.ix_(chosen, chosen)]
 
-    def force(x: Any, p: Any, t: Any) -> Any:
+    def force(x: Compartments, p: Scope, t: Array) -> Array:
         share, coupling = x["I"] / p["population"], gravity / p["population"]
         pressure = share + p["g"] * (coupling @ share - coupling.sum(1) * share)
         is_holiday = jnp.any(jnp.round(t / _BIWEEK) % _BIWEEKS_A_YEAR == _HOLIDAYS)
         season = 1 + 2 * p["a"] * jnp.where(is_holiday, -_TERM_SHARE, 1 - _TERM_SHARE)
         return p["beta"] * season * (p["xi"] if overdispersed else 1.0) * pressure
 
-    def initial(p: Any) -> dict[str, Any]:
+    def initial(p: Scope) -> dict[str, Any]:
         shares = {"S": p["s0"], "E": p["e0"], "I": p["i0"], "R": 1 - p["s0"] - p["e0"] - p["i0"]}
         return {name: population[0] * share for name, share in shares.items()}
 

@@ -5,9 +5,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.model import Flow, GammaNoise, Incidence, Inflow, Model, Parameter, RandomReporting
+from lawpal_jax.model.parts import Numbers, Value
+from lawpal_jax.model.reporting.law import DeclaredLaw
+from lawpal_jax.model.scope import Compartments, Scope
 
 _POPULATION = 82_372_825
 _SUBSTEPS = 4
@@ -15,19 +19,21 @@ _MEAN_REPORTING = 0.07
 _INITIAL = np.array([3876549, 30351, 1315221, 57139612, 871, 302852, 19573727, 2550, 131092.0])
 
 
-def _chance(weekly_rate: Any) -> Any:
+def _chance(weekly_rate: Numbers) -> Array:
     """The exits do not compete: each has its own probability in a sub-step."""
     return -np.expm1(-np.asarray(weekly_rate) / _SUBSTEPS)
 
 
-def _rotavirus(reporting: Any, noisy: bool = False, pal_authors: bool = False) -> Model:
-    def infection(x: Any, p: Any, t: Any) -> Any:
+def _rotavirus(
+    reporting: Value | DeclaredLaw, noisy: bool = False, pal_authors: bool = False
+) -> Model:
+    def infection(x: Compartments, p: Scope, t: Array) -> Array:
         clock = jnp.floor(t) if pal_authors else t
         season = 1 + p["amplitude"] * jnp.cos(2 * np.pi * clock / 52 + p["phase"])
         force = season * (p["xi"] if noisy else 1.0) * x["I"].sum() / _POPULATION
         return -jnp.expm1(-p["beta"] * force / _SUBSTEPS)
 
-    def initial(p: Any) -> dict[str, Any]:
+    def initial(p: Scope) -> dict[str, Any]:
         by_age = (p["initial"] if noisy else _INITIAL).reshape(3, 3)
         return {name: by_age[:, index] for index, name in enumerate("SIR")}
 

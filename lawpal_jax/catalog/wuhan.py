@@ -1,15 +1,16 @@
 """COVID-19 in Wuhan (Whiteley and Rimella 2021, after Kucharski et al. 2020)."""
 
 from functools import cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.data import Counts, read_counts
 from lawpal_jax.data.registry import fetch
 from lawpal_jax.model import Flow, Incidence, Model, Parameter, RandomWalk
+from lawpal_jax.model.scope import Compartments, Scope
 
 _POPULATION = 11_000_000
 _INCUBATION, _INFECTIOUS_PERIOD = 5.2, 2.9
@@ -28,11 +29,11 @@ def wuhan(random_walk: bool = True) -> Model:
         random_walk: If False, R_t stays at ``R0``, and there is no ``volatility``.
     """
 
-    def infected(x: Any, p: Any) -> Any:
+    def infected(x: Compartments, p: Scope) -> Array:
         beta = p["R0"] / _INFECTIOUS_PERIOD * (p["walk"] if random_walk else 1.0)
         return -jnp.expm1(-beta * x["I"] / _POPULATION)
 
-    def abroad(t: Any) -> Any:
+    def abroad(t: Array) -> Array:
         return jnp.where(t + 1 < _TRAVEL_BAN, _DAILY_TRAVELLERS / _POPULATION, 0.0)
 
     return Model(

@@ -101,10 +101,7 @@ def batch(
     with terminal.working():
         problem, parsed, path = open_config(config)
         problem = terminal.adjust(problem, method, assignments)
-        if problem.model.is_individual:
-            raise InputError(
-                "lawpal batch is for compartmental models. From Python, use fit_batch."
-            )
+        problem.model._require_compartments("lawpal batch is", "From Python, use fit_batch.")
         table, options = data_table(parsed, path, problem.model, data)
         table = keep_matching(table, options.get("where"))
         groups, held = _rows_by_unit(table, by), terminal.parse_assignments(assignments)

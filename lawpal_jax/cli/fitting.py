@@ -50,7 +50,7 @@ def loglik(
             reason = None if value > -float("inf") else reason or "All particles died in every run."
         if reason is not None:
             result["reason"] = reason
-        if problem.method.name == "lawpal-gaussian":
+        if likelihood.estimator.can_report_above_one:
             excess = result["reporting_above_one"] = int(details.reporting_above_one)
             if excess:
                 message = f"The reporting probability exceeds 1 for {excess} of the counts."

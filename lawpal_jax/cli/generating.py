@@ -1,7 +1,7 @@
 """The commands that write data and examples."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,8 +12,11 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import refuse_existing, write_text
 from lawpal_jax.storage.spreadsheets import csv_text
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _as_long_table(wide: Any, states: tuple[str, ...]) -> Any:
+
+def _as_long_table(wide: "pd.DataFrame", states: tuple[str, ...]) -> "pd.DataFrame":
     """Reports on individuals, as ``read_individuals`` takes them."""
     long = wide.set_axis(["time", *wide.columns[1:]], axis=1).melt("time", var_name="id").dropna()
     ids, names = long["id"].str[len("states[") : -1], [states[code] for code in long["value"]]

@@ -1,8 +1,9 @@
 """The commands that work from saved runs."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
+import numpy as np
 import typer
 
 from lawpal_jax.analysis.criticism.comparison import compare as compare_fits
@@ -31,7 +32,7 @@ def open_run(folder: Path) -> Fit:
     return fit
 
 
-def save_figure(axes: Any, path: Path) -> None:
+def save_figure(axes: "np.ndarray", path: Path) -> None:
     with staged(path) as temporary:
         axes[0].figure.savefig(temporary, dpi=130)
 
@@ -68,7 +69,9 @@ HorizonOption = Annotated[
 ]
 
 
-def _scenarios(fit: Fit, begin: str | None, assignments: Any, factors: Any) -> list[Scenario]:
+def _scenarios(
+    fit: Fit, begin: str | None, assignments: list[str] | None, factors: list[str] | None
+) -> list[Scenario]:
     changes = {
         "set": terminal.parse_assignments(assignments),
         "scale": terminal.parse_assignments(factors, "--scale"),

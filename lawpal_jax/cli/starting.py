@@ -25,10 +25,6 @@ prior = "Dirichlet([10, 10, 10, 10, 10, 10, 10])"
 """
 
 
-def _option(text: str) -> Any:
-    return typer.Option(help=text)
-
-
 def _only_series(data: Counts, source: Path) -> str:
     filled = {name: values for name, values in data.values.items() if not np.isnan(values).all()}
     if not filled:
@@ -52,7 +48,7 @@ def _step(data: Counts, name: str, source: Path) -> int:
     return int(np.gcd.reduce(edges.astype(int)))
 
 
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{_toml(key)} = {_toml(item)}' for key, item in value.items())} }}"
     return json.dumps(value, ensure_ascii=False)
@@ -61,16 +57,26 @@ def _toml(value: Any) -> str:
 def init(
     data: Annotated[Path, typer.Argument(help="A file of counts: CSV, xlsx or Parquet.")],
     population: Annotated[int, typer.Option(min=10, help="The people that the counts cover.")],
-    out: Annotated[Path, _option("The folder for model.py and config.toml.")] = Path(),
-    column: Annotated[str | None, _option("The column of counts, if there are several.")] = None,
-    time: Annotated[str | None, _option("The column of dates or weeks.")] = None,
-    where: Annotated[list[str] | None, _option("COLUMN=VALUE: keep only those rows.")] = None,
-    date_format: Annotated[str | None, _option("Such as %d/%m/%y, if dates are ambiguous.")] = None,
-    weeks: Annotated[str | None, _option("iso or mmwr, for numbered weeks.")] = None,
-    dated: Annotated[str | None, _option("start, if a row has its window's first day.")] = None,
-    thousands: Annotated[str | None, _option("The character that groups digits.")] = None,
-    negative: Annotated[str | None, _option("missing, to treat negative counts so.")] = None,
-    sheet: Annotated[str | None, _option("The workbook's sheet.")] = None,
+    out: Annotated[Path, typer.Option(help="The folder for model.py and config.toml.")] = Path(),
+    column: Annotated[
+        str | None, typer.Option(help="The column of counts, if there are several.")
+    ] = None,
+    time: Annotated[str | None, typer.Option(help="The column of dates or weeks.")] = None,
+    where: Annotated[
+        list[str] | None, typer.Option(help="COLUMN=VALUE: keep only those rows.")
+    ] = None,
+    date_format: Annotated[
+        str | None, typer.Option(help="Such as %d/%m/%y, if dates are ambiguous.")
+    ] = None,
+    weeks: Annotated[str | None, typer.Option(help="iso or mmwr, for numbered weeks.")] = None,
+    dated: Annotated[
+        str | None, typer.Option(help="start, if a row has its window's first day.")
+    ] = None,
+    thousands: Annotated[str | None, typer.Option(help="The character that groups digits.")] = None,
+    negative: Annotated[
+        str | None, typer.Option(help="missing, to treat negative counts so.")
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(help="The workbook's sheet.")] = None,
     cumulative: Annotated[
         bool, typer.Option("--cumulative", help="They are running totals.")
     ] = False,

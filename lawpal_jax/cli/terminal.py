@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import jax
 import numpy as np
@@ -23,6 +23,9 @@ from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.results.fit import plain
 from lawpal_jax.likelihood.methods import Method, as_method
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 ConfigArgument = Annotated[str, typer.Argument(help="A TOML config, or the name of an example.")]
 RunArgument = Annotated[Path, typer.Argument(help="The folder of a saved run.")]
 MethodOption = Annotated[str | None, typer.Option(help="The likelihood, in place of the config's.")]
@@ -37,7 +40,9 @@ OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace earl
 ParticlesOption = Annotated[int | None, typer.Option(help="The number of particles.")]
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str, category: type[Warning], *_: object, **__: object
+) -> None:
     kind = "" if issubclass(category, LawpalWarning) else f"{category.__name__}: "
     print(f"Warning: {kind}{message}", file=sys.stderr)
 
@@ -105,7 +110,7 @@ def print_json(result: dict[str, Any]) -> None:
     print(json.dumps(plain(result), allow_nan=False))
 
 
-def format_cell(column: str, value: Any) -> str:
+def format_cell(column: str, value: object) -> str:
     if not isinstance(value, float):
         return str(value)
     if np.isnan(value):
@@ -115,7 +120,7 @@ def format_cell(column: str, value: Any) -> str:
     return f"{value:,.0f}" if column == "ess" or abs(value) >= 1e4 else f"{value:.4g}"
 
 
-def print_table(frame: Any) -> None:
+def print_table(frame: "pd.DataFrame") -> None:
     table = Table(box=None, pad_edge=False)
     table.add_column(Text(str(frame.index.name or "")), no_wrap=True)
     for column in frame.columns:

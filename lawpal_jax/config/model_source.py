@@ -8,17 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from lawpal_jax import catalog
+from lawpal_jax.config.schema import ModelSection
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
 
 USER_FILES: set[str] = set()
 
 
-def describe_source(section: Any, folder: Path) -> dict[str, Any]:
+def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
     """All that is needed to build the model again, as plain values."""
     if section.catalog is not None:
         return {"catalog": section.catalog, "options": section.options}
-    path = (folder / section.file).resolve()
+    path = (folder / str(section.file)).resolve()
     try:
         code = path.read_text(encoding="utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:
@@ -60,7 +61,7 @@ def _run_file(source: dict[str, Any]) -> Any:
     return getattr(module, source["function"])
 
 
-def build_model(source: dict[str, Any]) -> Any:
+def build_model(source: dict[str, Any]) -> Model:
     try:
         if "catalog" in source:
             require_known("catalog model", [source["catalog"]], catalog.__all__)

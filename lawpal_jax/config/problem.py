@@ -1,5 +1,7 @@
 """A config, resolved into a model, data and parameters."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.catalog import datasets
 from lawpal_jax.config.model_source import build_model, describe_source
@@ -16,13 +19,14 @@ from lawpal_jax.config.schema import Config, ParameterEntry, parse_config, read_
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.reading import read_counts, read_line_list
 from lawpal_jax.data.registry import PUBLISHED_TABLES, fetch
-from lawpal_jax.data.tables import Table, read_table
+from lawpal_jax.data.tables import Source, Table, read_table
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.descriptions import between
-from lawpal_jax.individual import read_individuals
+from lawpal_jax.individual import IndividualModel, read_individuals
 from lawpal_jax.likelihood.methods import Method
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import as_parameter
-from lawpal_jax.model.parts import as_names
+from lawpal_jax.model.parts import Numbers, as_names
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -47,7 +51,7 @@ def locate_config(name: str | Path) -> Path:
 class Problem:
     """What a config describes."""
 
-    model: Any
+    model: Model
     data: Counts
     params: dict[str, Any]
     """Every parameter's value."""
@@ -70,7 +74,7 @@ class Problem:
         """The other parameters' values."""
         return {name: v for name, v in self.params.items() if name not in self.constraints}
 
-    def holding(self, **values: Any) -> "Problem":
+    def holding(self, **values: Numbers) -> Problem:
         """The same problem, with some parameters fixed at these values."""
         require_known("parameter", values, self.params)
         params = dict(self.params)
@@ -89,11 +93,11 @@ class Problem:
         )
 
 
-def _plain(array: np.ndarray) -> Any:
+def _plain(array: np.ndarray) -> np.ndarray | float:
     return array if array.ndim else float(array)
 
 
-def _support(entry: ParameterEntry, where: str) -> Any:
+def _support(entry: ParameterEntry, where: str) -> Constraint:
     if isinstance(entry.support, str):
         return getattr(constraints, entry.support)
     if entry.support is None or len(entry.support) != 2 or not entry.support[0] < entry.support[1]:
@@ -106,7 +110,9 @@ def _has_columns(table: Table, columns: Any) -> bool:
     return all(table.find(name) for group in groups for name in as_names(group))
 
 
-def data_table(config: Config, path: Path, model: Any, other: Any) -> tuple[Table, dict[str, Any]]:
+def data_table(
+    config: Config, path: Path, model: Model, other: Source | None
+) -> tuple[Table, dict[str, Any]]:
     """The table to read, and the options for reading it."""
     section = config.data
     options = {
@@ -149,7 +155,9 @@ def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Count
     return counts if shares is None else counts.incomplete(shares)
 
 
-def _load_individuals(config: Config, path: Path, model: Any, other: Any) -> Counts:
+def _load_individuals(
+    config: Config, path: Path, model: IndividualModel, other: Source | None
+) -> Counts:
     options = config.data.given()
     if "covariates" not in options or (other is None and "file" not in options):
         raise InputError(
@@ -160,7 +168,7 @@ def _load_individuals(config: Config, path: Path, model: Any, other: Any) -> Cou
     return read_individuals(model, own if other is None else other, people, **options)
 
 
-def _load_data(config: Config, path: Path, model: Any, other: Any) -> Counts:
+def _load_data(config: Config, path: Path, model: Model, other: Source | None) -> Counts:
     name = config.data.dataset
     if name is not None:
         require_known("data set", [name], datasets.names(), f"{path}, key data.dataset")
@@ -168,7 +176,7 @@ def _load_data(config: Config, path: Path, model: Any, other: Any) -> Counts:
             if len(config.data.given()) > 1:
                 raise InputError(f"{path}: the data set {name!r} takes no other key in [data].")
             return datasets.load(name)
-    if model.is_individual:
+    if isinstance(model, IndividualModel):
         return _load_individuals(config, path, model, other)
     return read_data(config, *data_table(config, path, model, other))
 
@@ -202,7 +210,7 @@ def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
     )
 
 
-def load_config(path: str | Path, data: Any = None) -> Problem:
+def load_config(path: str | Path, data: Source | None = None) -> Problem:
     """Read a TOML config, or the example of that name. A model file that it names is run.
 
     Args:

@@ -9,6 +9,7 @@ from lawpal_jax.config.model_source import build_model
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.netcdf import read_fit
+from lawpal_jax.model.declaration import Model
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -18,7 +19,7 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: {error}. The run opens without it.") from None
 
 
-def load_fit(folder: str | Path, model: Any = None, *, run_code: bool = False) -> Fit:
+def load_fit(folder: str | Path, model: Model | None = None, *, run_code: bool = False) -> Fit:
     """Read a run that ``save`` or ``lawpal fit`` wrote.
 
     A run made from a config gets its catalog model back. Without a model, a fit still has its

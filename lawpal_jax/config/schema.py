@@ -19,7 +19,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, values: Any) -> Any:
+    def _known_keys(cls, values: object) -> object:
         if isinstance(values, dict):
             require_known("key", values, cls.model_fields)
         return values
@@ -104,14 +104,14 @@ class Config(Section):
 
     @field_validator("method", mode="before")
     @classmethod
-    def _bare_name(cls, method: Any) -> Any:
+    def _bare_name(cls, method: object) -> object:
         if isinstance(method, dict) and not isinstance(method.get("name"), str):
             raise ValueError("The method needs a name.")
         return {"name": method} if isinstance(method, str) else method
 
     @field_validator("parameters", mode="before")
     @classmethod
-    def _bare_values(cls, entries: Any) -> Any:
+    def _bare_values(cls, entries: object) -> object:
         if not isinstance(entries, dict):
             return entries
         return {n: e if isinstance(e, dict) else {"value": e} for n, e in entries.items()}

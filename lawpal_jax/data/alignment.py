@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from functools import lru_cache
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +14,16 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.streams import stream_shape
+from lawpal_jax.model.parts import Numbers
 from lawpal_jax.model.timeline import Timeline, covariate_rows, lay_out
-from lawpal_jax.numerics.safe import in_float32, is_concrete
+from lawpal_jax.numerics.safe import Floats, in_float32, is_concrete
 
 # In float32 a count's term is off by about 6e-8 times the count.
 _LARGEST_FLOAT32_COUNT = 1e5
 _WEEKDAY_OF_EPOCH = 3  # 1 January 1970 was a Thursday.
+
+Data: TypeAlias = Counts | Mapping[str, Numbers] | Numbers
+"""``Counts``, or arrays with a row for each of the model's steps."""
 
 
 class Grid(NamedTuple):
@@ -43,30 +46,25 @@ class Aligned(NamedTuple):
     """The individuals' covariates, which are the same at every step."""
 
 
-def constants_of(model: Model, data: Counts) -> dict[str, Any]:
-    return data.covariates if model.is_individual else {}
-
-
 def report_shape(model: Model, data: Counts, name: str) -> tuple[int, ...]:
     """The shape of one report. For individuals it is their number, which the data give."""
-    if model.is_individual:
-        return (data.covariates["index"].shape[-1],)
-    return stream_shape(model, name)
+    return model._report_shape(name, data.covariates)
 
 
-def as_counts(model: Model, data: Any) -> Counts:
+def as_counts(model: Model, data: Data) -> Counts:
     """Accept Counts, or bare arrays that have a row for each of the model's steps."""
     if not model.streams:
         raise InputError("The model has no streams, so nothing in it is observed.")
-    if model.is_individual and "index" not in getattr(data, "covariates", ()):
-        raise InputError("Make this model's data with individual_data or read_individuals.")
+    model._constants(data.covariates if isinstance(data, Counts) else {})
     if isinstance(data, Counts):
         return data
     if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
         raise InputError("Read a file or a data frame with read_counts first.")
     if not isinstance(data, Mapping) and len(model.streams) > 1:
         raise InputError(f"Give counts by name for each stream: {', '.join(model.streams)}.")
-    named = data if isinstance(data, Mapping) else {next(iter(model.streams)): data}
+    named: Mapping[str, Any] = (
+        data if isinstance(data, Mapping) else {next(iter(model.streams)): data}
+    )
     times = {name: model.step * np.arange(1, len(array) + 1) for name, array in named.items()}
     return Counts(
         named, times, window=model.step, real=[n for n in named if n in model.real_streams]
@@ -131,7 +129,7 @@ def grid_for(model: Model, data: Counts) -> Grid:
     except _Misplaced as error:
         problem, time = error.args
         raise InputError(f"At {data.calendar.describe(time)}, {problem}.") from None
-    if data.batch_shape or model.is_individual:
+    if data.batch_shape or model._constants(data.covariates):
         return grid
     timeline = _with_own_covariates(model, data, grid.timeline)
     shares = {
@@ -147,7 +145,7 @@ def grid_for(model: Model, data: Counts) -> Grid:
     return grid._replace(timeline=timeline._replace(completeness=shares))
 
 
-def _on_steps(values: Any, grid: Grid, name: str, filler: float) -> Any:
+def _on_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
     """Spread a stream's rows over all the steps."""
     if len(values) == len(grid.timeline.start):
         return values
@@ -172,14 +170,14 @@ def _with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Time
     return timeline._replace(drivers=drivers)
 
 
-def stream_counts(model: Model, data: Counts, name: str) -> Any:
+def stream_counts(model: Model, data: Counts, name: str) -> Floats:
     """A stream's counts, with the axes and the order of labels that the model gives it."""
     values, shape = data[name], report_shape(model, data, name)
     if values is None:
         raise InputError(f"The data are blank: stream {name!r} has a schedule and no counts.")
     batch = data.batch_shape
     rows = len(data.schedules[name].times)
-    if name in data.columns and shape and not model.is_individual:
+    if name in data.columns and shape and not model._constants(data.covariates):
         wanted, given = column_labels(model, name), data.columns[name]
         require_known("label", given, wanted, f"Stream {name!r} has mismatched strata")
         for label in set(wanted) - set(given):
@@ -207,7 +205,7 @@ def align(model: Model, data: Counts) -> Aligned:
             message = f"The counts of {name!r} are too large for float32. {FLOAT64_ADVICE}"
             warnings.warn(message, LawpalWarning, stacklevel=4)
         counts[name] = _on_steps(values, grid, name, np.nan)
-    return Aligned(grid.timeline, counts, constants_of(model, data))
+    return Aligned(grid.timeline, counts, model._constants(data.covariates))
 
 
 def describe_step(model: Model, data: Counts, step: int) -> str:

@@ -1,11 +1,13 @@
 """The map between a model's time and the dates or numbers in the user's data."""
 
 import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.numerics.safe import is_concrete
@@ -13,6 +15,8 @@ from lawpal_jax.numerics.safe import is_concrete
 DAYS_IN = {"day": 1, "week": 7}
 _EPOCH = np.datetime64("1970-01-01", "s")
 _DAY = np.timedelta64(86_400, "s")
+Moment: TypeAlias = float | str | datetime.date | np.datetime64
+Moments: TypeAlias = Moment | Sequence[Moment] | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,7 @@ class Calendar:
     unit: str | None = None
     """The model's unit of time if the data have dates, and otherwise None."""
 
-    def labels(self, times: Any) -> np.ndarray:
+    def labels(self, times: ArrayLike) -> np.ndarray:
         """Model times as the user's dates or numbers."""
         origin = float(np.ravel(self.origin)[0]) if is_concrete(self.origin) else 0.0
         times = np.asarray(times, dtype=float)
@@ -41,7 +45,7 @@ class Calendar:
             return str(label).removesuffix("T00:00:00")
         return f"time {float(label):.10g}"
 
-    def model_times(self, moments: Any) -> np.ndarray:
+    def model_times(self, moments: Moments) -> np.ndarray:
         """The user's dates or numbers as model times."""
         numbers, dated = as_numbers(moments)
         if dated != (self.unit is not None):
@@ -58,7 +62,7 @@ def days_in(unit: str) -> int:
     return DAYS_IN[unit]
 
 
-def as_numbers(moments: Any) -> tuple[np.ndarray, bool]:
+def as_numbers(moments: Moments) -> tuple[np.ndarray, bool]:
     """Numbers as they are, or dates as days since 1970; and whether they were dates."""
     if not is_concrete(moments):
         raise InputError("Times must be concrete. Build the Counts outside jit, and pass it in.")

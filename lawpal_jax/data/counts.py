@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lawpal_jax.data.calendar import Calendar, as_numbers, days_in
-from lawpal_jax.data.schedule import Schedule, make_schedule, refuse_bad_gaps
+from lawpal_jax.data.calendar import Calendar, Moment, Moments, as_numbers, days_in
+from lawpal_jax.data.schedule import Schedule, Window, make_schedule, refuse_bad_gaps
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError, require_known, unknown_name
 from lawpal_jax.model.parameters import as_parameter
-from lawpal_jax.model.parts import Names, as_names
+from lawpal_jax.model.parts import Names, Numbers, as_names
 from lawpal_jax.model.timeline import TIME_SLACK
-from lawpal_jax.numerics.safe import as_float, is_concrete
+from lawpal_jax.numerics.safe import Floats, as_float, is_concrete
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,10 +59,10 @@ class Counts:
     def __init__(
         self,
         values: Any,
-        times: Any = None,
+        times: Moments | Mapping[str, Moments] | None = None,
         *,
-        window: Any = None,
-        start: Any = None,
+        window: Window | Mapping[str, Window] | None = None,
+        start: Moment | None = None,
         unit: str = "day",
         covariates: Mapping[str, Any] | None = None,
         real: bool | Names = False,
@@ -90,10 +90,10 @@ class Counts:
         self._begin_at(start, scale)
         self.check()
 
-    def _add(self, name: str, array: Any, times: np.ndarray, window: Any) -> None:
+    def _add(self, name: str, array: Any, times: np.ndarray, window: Window) -> None:
         order = np.argsort(times, kind="stable")
         refuse_bad_gaps(times[order], self.calendar.describe)
-        if np.shape(window) == order.shape:
+        if np.asarray(window).shape == order.shape:
             window = np.asarray(window)[order]
         schedule = make_schedule(times[order], window, 1.0)
         if np.any(np.diff(order) < 0):
@@ -110,7 +110,7 @@ class Counts:
             )
         self.values[name], self.schedules[name] = array, schedule
 
-    def _begin_at(self, start: Any, scale: int) -> None:
+    def _begin_at(self, start: Moment | None, scale: int) -> None:
         opening = min(schedule.starts[0] for schedule in self.schedules.values())
         zero = opening if start is None else float(self.calendar.model_times(start))
         for name, schedule in self.schedules.items():
@@ -145,7 +145,7 @@ class Counts:
     @classmethod
     def assemble(
         cls,
-        values: Mapping[str, Any],
+        values: Mapping[str, Floats | None],
         schedules: Mapping[str, Schedule],
         calendar: Calendar,
         columns: Columns | None = None,
@@ -227,7 +227,7 @@ class Counts:
         """The schedule without counts: NumPyro's ``obs=None``, for use under ``Predictive``."""
         return self.evolve(values=dict.fromkeys(self.values))
 
-    def until(self, moment: Any) -> "Counts":
+    def until(self, moment: Moment) -> "Counts":
         """The reports up to and including a date or number."""
         last = float(self.calendar.model_times(moment)) + TIME_SLACK
         kept = {name: schedule.times <= last for name, schedule in self.schedules.items()}
@@ -257,7 +257,7 @@ class Counts:
             completeness[name] = np.append(np.ones(rows - len(given)), given)
         return self.evolve(completeness=completeness)
 
-    def take(self, indices: Any) -> "Counts":
+    def take(self, indices: Numbers) -> "Counts":
         """One or more of the stacked data sets, as for a plate's subsample."""
         if not self.batch_shape:
             raise InputError("take is for stacked data sets.")
@@ -307,7 +307,7 @@ def _entry(option: Any, name: str, streams: Mapping[str, Any]) -> Any:
     return option.get(name)
 
 
-def _moments(name: str, times: Any, rows: int) -> tuple[np.ndarray, bool]:
+def _moments(name: str, times: Moments | None, rows: int) -> tuple[np.ndarray, bool]:
     numbers, dated = as_numbers(np.arange(1, rows + 1) if times is None else times)
     if numbers.shape != (rows,):
         raise InputError(f"Stream {name!r} has {rows} rows and {numbers.size} times.")
@@ -316,7 +316,7 @@ def _moments(name: str, times: Any, rows: int) -> tuple[np.ndarray, bool]:
     return numbers, dated
 
 
-def _as_counts_array(name: str, values: Any) -> Any:
+def _as_counts_array(name: str, values: Any) -> Floats:
     if not is_concrete(values):
         array: Any = as_float(values)
     elif isinstance(values, np.ma.MaskedArray):

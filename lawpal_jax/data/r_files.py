@@ -7,7 +7,7 @@ import lzma
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -52,11 +52,11 @@ def read_r_frame(raw: bytes, path: Path, name: str | None, limit: int) -> "pd.Da
 
     classes = rdata.conversion.DEFAULT_CLASS_MAP
     tibbles = dict.fromkeys(["tbl_df", "spec_tbl_df", "data.table"], classes["data.frame"])
+    converters: dict[Any, Any] = dict(classes)
+    converters.update(tibbles, Date=_dates, POSIXct=_clock_times)
     try:
         parsed = rdata.parser.parse_data(_expanded(raw, path, limit))
-        found = rdata.conversion.convert(
-            parsed, {**classes, **tibbles, "Date": _dates, "POSIXct": _clock_times}
-        )
+        found = rdata.conversion.convert(parsed, converters)
     except InputError:
         raise
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:

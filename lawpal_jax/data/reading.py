@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.calendar import as_numbers, days_in
+from lawpal_jax.data.calendar import Moment, as_numbers, days_in
 from lawpal_jax.data.cells import (
     has_numbers,
     is_weekly,
@@ -16,7 +16,8 @@ from lawpal_jax.data.cells import (
     parse_times,
 )
 from lawpal_jax.data.counts import Counts, real_streams
-from lawpal_jax.data.tables import Table, read_table
+from lawpal_jax.data.schedule import Window
+from lawpal_jax.data.tables import Source, Table, read_table
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.timeline import MOST_STEPS
@@ -34,16 +35,16 @@ class _Series(NamedTuple):
 
 
 def read_counts(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     columns: ColumnChoice = None,
     strata: Names = (),
     where: Mapping[str, Any] | None = None,
-    first: Any = None,
-    last: Any = None,
-    window: Any = None,
-    start: Any = None,
+    first: Moment | None = None,
+    last: Moment | None = None,
+    window: Window | Mapping[str, Window] | None = None,
+    start: Moment | None = None,
     unit: str = "day",
     dated: Literal["end", "start"] = "end",
     cumulative: bool = False,
@@ -145,7 +146,9 @@ def time_column(table: Table, time: str | None) -> str | None:
     )
 
 
-def _within(times: np.ndarray, first: Any, last: Any, table: Table) -> np.ndarray:
+def _within(
+    times: np.ndarray, first: Moment | None, last: Moment | None, table: Table
+) -> np.ndarray:
     numbers, dated = as_numbers(times)
     inside = np.ones(len(times), dtype=bool)
     for bound, side in ((first, 1), (last, -1)):
@@ -238,7 +241,12 @@ def _differences(table: Table, name: str, totals: _Series, negative: str) -> _Se
 
 
 def _cut_totals(
-    table: Table, series: dict[str, _Series], windows: Any, first: Any, start: Any, unit: str
+    table: Table,
+    series: dict[str, _Series],
+    windows: Any,
+    first: Moment | None,
+    start: Moment | None,
+    unit: str,
 ) -> tuple[dict[str, _Series], dict[str, Any]]:
     if any(window not in (None, "accumulate") for window in windows.values()):
         raise InputError("Running totals set their own windows. Leave window out.")
@@ -256,7 +264,7 @@ def _cut_totals(
 def _assemble(
     series: dict[str, _Series],
     windows: dict[str, Any],
-    start: Any,
+    start: Moment | None,
     unit: str,
     dated: str,
     real: bool | Names = False,
@@ -288,16 +296,16 @@ def _warn_if_cumulative(table: Table, counts: Counts) -> None:
 
 
 def read_line_list(
-    source: Any,
+    source: Source,
     *,
     time: str | None = None,
     stream: str = "cases",
     strata: Names = (),
     where: Mapping[str, Any] | None = None,
-    first: Any = None,
-    last: Any = None,
+    first: Moment | None = None,
+    last: Moment | None = None,
     window: float = 1,
-    start: Any = None,
+    start: Moment | None = None,
     unit: str = "day",
     date_format: str | None = None,
     weeks: Literal["iso", "mmwr"] | None = None,

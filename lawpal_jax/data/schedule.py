@@ -1,9 +1,9 @@
 """When a stream reports, and the window of time that each report covers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from lawpal_jax.model.timeline import TIME_SLACK
 
 # A gap this many times the usual one is taken for a typing error.
 _LONGEST_GAP = 10_000
+Window: TypeAlias = float | str | Sequence[float] | np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +34,7 @@ class Schedule:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Schedule) and self._key == other._key
 
-    def select(self, rows: Any) -> "Schedule":
+    def select(self, rows: np.ndarray) -> "Schedule":
         return Schedule(self.times[rows], self.starts[rows], self.is_settled)
 
     def overlaps(self) -> np.ndarray:
@@ -57,7 +58,7 @@ def refuse_bad_gaps(times: np.ndarray, describe: Callable[[float], str]) -> None
         )
 
 
-def make_schedule(times: np.ndarray, window: Any, lone_window: float) -> Schedule:
+def make_schedule(times: np.ndarray, window: Window, lone_window: float) -> Schedule:
     """Windows for sorted times. Undeclared, each is as long as the shortest gap."""
     gaps = np.diff(times)
     shortest = float(np.round(gaps.min(), 9)) if gaps.size else lone_window

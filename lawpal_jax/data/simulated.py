@@ -1,8 +1,7 @@
 """Simulation, with the reports on a schedule."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from jax import Array
 from lawpal_jax.data.alignment import (
     Grid,
     column_labels,
-    constants_of,
     describe_step,
     every_step,
     grid_for,
@@ -21,10 +19,14 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import any_fault
 from lawpal_jax.model.simulation import trajectory_of
 from lawpal_jax.model.timeline import lay_out
 from lawpal_jax.numerics.safe import is_concrete
+
+Seed: TypeAlias = int | Array
+"""A whole number, or a JAX random key."""
 
 
 class Simulation(NamedTuple):
@@ -45,7 +47,7 @@ class Simulation(NamedTuple):
     """False if the model gave an invalid value under jit. Results are NaN from that step on."""
 
 
-def as_key(seed: Any) -> Array:
+def as_key(seed: Seed) -> Array:
     """Accept a JAX key or a whole number."""
     if isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, jnp.integer)):
         return seed
@@ -56,8 +58,8 @@ def as_key(seed: Any) -> Array:
 
 def simulate(
     model: Model,
-    params: Mapping[str, Any],
-    key: Any,
+    params: Parameters,
+    key: Seed,
     steps: int | None = None,
     *,
     like: Counts | None = None,
@@ -74,10 +76,7 @@ def simulate(
     params = prepare_parameters(model, params)
     if (steps is None) == (like is None):
         raise InputError("simulate needs either steps or like.")
-    if like is None and model.is_individual:
-        raise InputError(
-            "An individual-based model needs like: data that say who the individuals are."
-        )
+    constants = model._constants({} if like is None else like.covariates)
     if like is None:
         require_count("steps", steps)
         assert steps is not None
@@ -86,9 +85,7 @@ def simulate(
         grid = Grid(timeline, dict.fromkeys(model.streams, np.arange(steps)))
     else:
         grid = grid_for(model, like)
-    initial, path = trajectory_of(
-        model, params, constants_of(model, like), grid.timeline, as_key(key)
-    )
+    initial, path = trajectory_of(model, params, constants, grid.timeline, as_key(key))
     if is_concrete(path.faults):
         raise_first_fault(path.faults, partial(describe_step, model, like))
     labels = {n: column_labels(model, n) for n in model.streams if path.counts[n].ndim > 1}
@@ -96,7 +93,7 @@ def simulate(
         {name: path.counts[name][rows] for name, rows in grid.steps.items()},
         {name: like.schedules[name] for name in model.streams},
         like.calendar,
-        like.columns if model.is_individual else labels,
+        like.columns if constants else labels,
         like.covariates,
         like.completeness,
         model.real_streams,

@@ -1,5 +1,7 @@
 """Turn a file, as people save it, into named columns of text."""
 
+from __future__ import annotations
+
 import codecs
 import csv
 import datetime
@@ -12,10 +14,13 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from lawpal_jax.data import r_files
 from lawpal_jax.errors import InputError, LawpalWarning, unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 LARGEST_FILE = 100 * 2**20
 MOST_CELLS = 20_000_000
@@ -33,6 +38,7 @@ _LOOKS_LIKE_DATA = re.compile(r"[-+\u2212]?\d[\d\s.,:/'eETWZ+-]*")
 _FOOTER = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 Rows = list[tuple[int, list[str]]]
+Source: TypeAlias = "str | Path | pd.DataFrame | Table"
 
 
 @dataclass(frozen=True)
@@ -57,12 +63,12 @@ class Table:
     def error(self, row: int, column: str, problem: str) -> InputError:
         return InputError(f"{self.source}, row {self.lines[row]}, column {column!r}: {problem}")
 
-    def select(self, rows: Collection[int]) -> "Table":
+    def select(self, rows: Collection[int]) -> Table:
         columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
         return Table(self.source, columns, [self.lines[row] for row in rows])
 
 
-def read_table(source: Any, encoding: str | None = None, sheet: str | None = None) -> Table:
+def read_table(source: Source, encoding: str | None = None, sheet: str | None = None) -> Table:
     """Read delimited text, R's files, an xlsx workbook, a Parquet file or a data frame."""
     if isinstance(source, Table):
         return source
@@ -144,7 +150,7 @@ def _text_rows(text: str, path: Path) -> Rows:
     return _split(text, clear[0] if clear else ",", path)
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, datetime.date):
         return "" if value != value else value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, float) and value.is_integer():
@@ -195,7 +201,7 @@ def _from_parquet(raw: bytes, path: Path) -> Table:
         raise InputError(f"{path} is not a readable Parquet file: {error}") from None
 
 
-def _from_frame(frame: Any, source: str) -> Table:
+def _from_frame(frame: pd.DataFrame, source: str) -> Table:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):

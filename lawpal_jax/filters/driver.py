@@ -1,7 +1,7 @@
 """The scan that every deterministic filter runs on."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
@@ -73,6 +73,13 @@ class Paths(NamedTuple):
 class Kernel(Protocol):
     """A filter: how its belief starts, and how one step and its counts change that belief."""
 
+    @property
+    def carries_covariance(self) -> bool: ...
+
+    @property
+    def can_report_above_one(self) -> bool:
+        """Whether its estimate of a reporting probability is free to leave [0, 1]."""
+
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> PyTree: ...
 
     def step(
@@ -87,6 +94,15 @@ class Kernel(Protocol):
 
     def draw_last(self, model: Model, last: PyTree, sampler: Sampler) -> Population:
         """A population drawn from the final belief, from which to simulate on."""
+
+
+@runtime_checkable
+class PathKernel(Kernel, Protocol):
+    """A filter that can also sample whole histories, backwards."""
+
+    def draw_path(
+        self, model: Model, last: PyTree, history: PyTree, sampler: Sampler
+    ) -> tuple[Arrays, Arrays, Arrays]: ...
 
 
 class Run(NamedTuple):

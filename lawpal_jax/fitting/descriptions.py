@@ -1,18 +1,19 @@
 """Priors and supports as stored values, so that a loaded fit can be profiled and fitted again."""
 
 import inspect
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.objective import Objective
+from lawpal_jax.fitting.results.records import Settings
 
 
-def _describe_prior(prior: Any) -> Any:
+def _describe_prior(prior: object) -> object:
     if not isinstance(prior, dist.Distribution):
         is_numbers = isinstance(prior, int | float) or hasattr(prior, "dtype")
         return (
@@ -28,7 +29,7 @@ def _describe_prior(prior: Any) -> Any:
     }
 
 
-def _describe_support(support: Any) -> Any:
+def _describe_support(support: Any) -> dict[str, object]:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     if support.event_dim:
@@ -41,7 +42,7 @@ def _describe_support(support: Any) -> Any:
     }
 
 
-def describe_objective(objective: Objective) -> dict[str, Any]:
+def describe_objective(objective: Objective) -> Settings:
     return {
         "priors": {name: _describe_prior(prior) for name, prior in objective.priors.items()},
         "supports": {
@@ -50,7 +51,7 @@ def describe_objective(objective: Objective) -> dict[str, Any]:
     }
 
 
-def between(low: Any, high: Any) -> constraints.Constraint:
+def between(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
     if np.all(np.isinf(low)):
         return constraints.real if np.all(np.isinf(high)) else constraints.less_than(high)
     return (
@@ -58,7 +59,7 @@ def between(low: Any, high: Any) -> constraints.Constraint:
     )
 
 
-def stored_supports(settings: Mapping[str, Any]) -> dict[str, constraints.Constraint]:
+def stored_supports(settings: Settings) -> dict[str, constraints.Constraint]:
     supports = {}
     for name, stored in settings["supports"].items():
         if stored["kind"] not in ("interval", "simplex"):
@@ -71,7 +72,7 @@ def stored_supports(settings: Mapping[str, Any]) -> dict[str, constraints.Constr
     return supports
 
 
-def stored_priors(settings: Mapping[str, Any]) -> dict[str, dist.Distribution]:
+def stored_priors(settings: Settings) -> dict[str, dist.Distribution]:
     def build(stored: Any) -> Any:
         if not isinstance(stored, dict):
             if isinstance(stored, str):

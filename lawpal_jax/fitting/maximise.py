@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.numerics.parallel import in_parallel
@@ -37,7 +38,12 @@ def evaluate(objective: Objective, position: Array) -> Point:
 evaluate_compiled = jax.jit(evaluate)
 
 
-def maximise(objective: Objective, start: Point, optimizer: Any, most_iterations: Any) -> Optimum:
+def maximise(
+    objective: Objective,
+    start: Point,
+    optimizer: optax.GradientTransformation,
+    most_iterations: ArrayLike,
+) -> Optimum:
     """Step until the value stops rising. Returns the best point seen."""
     transformation = optax.with_extra_args_support(optimizer)
     state = transformation.init(start.position)
@@ -81,7 +87,10 @@ maximise_compiled = jax.jit(maximise, static_argnums=2)
 
 
 def search(
-    objective: Objective, points: list[Point], optimizer: Any, iterations: int
+    objective: Objective,
+    points: list[Point],
+    optimizer: optax.GradientTransformation,
+    iterations: int,
 ) -> list[Optimum]:
     """Maximise from each point. The highest optimum comes first."""
 

@@ -12,12 +12,15 @@ from jax import Array
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.constraints import Constraint
 
+from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.model.declaration import parameter_shape, parameter_support
 from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.safe import Floats
 
 Shape = tuple[int, ...]
 
@@ -30,7 +33,7 @@ class Objective:
     estimator: Estimator = field(metadata={"static": True})
     layout: tuple[tuple[str, Shape], ...] = field(metadata={"static": True})
     """Each free parameter's name and unconstrained shape, in the vector's order."""
-    aligned: Any
+    aligned: Aligned
     fixed: Arrays
     supports: dict[str, Constraint]
     priors: dict[str, Distribution]
@@ -44,12 +47,12 @@ class Objective:
         """The parameter behind each entry of the vector."""
         return [name for name, shape in self.layout for _ in range(math.prod(shape))]
 
-    def pieces(self, position: Array) -> Arrays:
+    def pieces(self, position: Floats) -> Arrays:
         ends = np.cumsum([math.prod(shape) for _, shape in self.layout])
         parts = zip(self.layout, jnp.split(position, ends[:-1]), strict=True)
         return {name: part.reshape(shape) for (name, shape), part in parts}
 
-    def constrain(self, position: Any) -> Arrays:
+    def constrain(self, position: Floats) -> Arrays:
         return {n: biject_to(self.supports[n])(u) for n, u in self.pieces(position).items()}
 
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
@@ -113,7 +116,7 @@ def _build(
     shapes: Mapping[str, Shape],
     supports: dict[str, Constraint],
     priors: dict[str, Distribution],
-    fixed: Mapping[str, Any] | None,
+    fixed: Parameters | None,
 ) -> Objective:
     if not shapes:
         raise InputError("No parameter is free, so there is nothing to fit.")
@@ -138,7 +141,7 @@ def _build(
 def likelihood_objective(
     likelihood: Likelihood,
     start: Mapping[str, Any],
-    fixed: Mapping[str, Any] | None,
+    fixed: Parameters | None,
     constraints: Mapping[str, Constraint] | None,
 ) -> Objective:
     require_known("free parameter", constraints or {}, start, "constraints")
@@ -151,8 +154,8 @@ def likelihood_objective(
 def posterior_objective(
     likelihood: Likelihood,
     priors: Mapping[str, Distribution],
-    fixed: Mapping[str, Any] | None,
-    start: Mapping[str, Any] | None,
+    fixed: Parameters | None,
+    start: Parameters | None,
 ) -> Objective:
     """A scalar prior on an array applies to each entry."""
     require_known("free parameter", start or {}, priors, "start")

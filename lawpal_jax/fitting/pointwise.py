@@ -1,16 +1,15 @@
 """Filter again at each draw, for what a fit reports beyond its parameters."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lawpal_jax.data.alignment import grid_for
-from lawpal_jax.filters.poisson.lawpal import unconfined
 from lawpal_jax.fitting.objective import Objective
-from lawpal_jax.likelihood.methods import Likelihood, Method
+from lawpal_jax.fitting.results.records import Findings
+from lawpal_jax.likelihood.estimators import Estimator
+from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.fusion import fused
 
@@ -19,7 +18,7 @@ _BLOCK = 250
 
 def count_excess(objective: Objective, position: Array) -> Array:
     """How many reporting probabilities exceed 1, which only the Gaussian rule allows."""
-    if getattr(objective.estimator.kernel, "rule", None) is not unconfined:
+    if not objective.estimator.can_report_above_one:
         return jnp.zeros((), int)
     return objective.estimator.details(
         objective.fixed | objective.constrain(position), objective.aligned
@@ -51,9 +50,9 @@ def refilter(
     return terms[:, grid_for(likelihood.estimator.model, likelihood.data).report_steps], excess
 
 
-def excess_findings(method: Method, excess: np.ndarray) -> tuple[dict[str, Any], list[str]]:
+def excess_findings(estimator: Estimator, excess: np.ndarray) -> tuple[Findings, list[str]]:
     """How often the Gaussian rule used a reporting probability above 1."""
-    if method.name != "lawpal-gaussian":
+    if not estimator.can_report_above_one:
         return {}, []
     share, mean = float(np.mean(excess > 0)), float(np.mean(excess))
     where = "at the estimate" if len(excess) == 1 else f"in {share:.0%} of the draws"
@@ -61,5 +60,5 @@ def excess_findings(method: Method, excess: np.ndarray) -> tuple[dict[str, Any],
         f"A reporting probability exceeds 1 {where}, which is impossible. "
         "Method 'lawpal' confines it to [0, 1]."
     )
-    findings = {"reporting_above_one": {"share_of_draws": share, "mean_count": mean}}
+    findings: Findings = {"reporting_above_one": {"share_of_draws": share, "mean_count": mean}}
     return findings, [note] if share else []

@@ -1,7 +1,6 @@
 """Starting points for a search."""
 
-from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from lawpal_jax.fitting.maximise import Point, evaluate_compiled
 from lawpal_jax.fitting.objective import Objective, constrain_all, position_of
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood
+from lawpal_jax.model.parts import Parameters
 
 MOST_RETRIES = 100
 PRIOR_DRAWS = 400
@@ -49,7 +49,7 @@ def prior_positions(objective: Objective, count: int, rng: np.random.Generator) 
 
 
 def posterior_candidates(
-    objective: Objective, start: Mapping[str, Any] | None, count: int, rng: np.random.Generator
+    objective: Objective, start: Parameters | None, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Prior draws. The first takes the values in ``start``, and every fourth lies near it."""
     candidates = prior_positions(objective, max(count, PRIOR_DRAWS), rng)[:count]

@@ -1,7 +1,7 @@
 """The categorical approximate likelihood: a filter for each individual, given the others' means."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 from jax import Array
@@ -20,6 +20,7 @@ from lawpal_jax.individual.declaration import (
 from lawpal_jax.model.dynamics import ExpectedMover, Move
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import log_or_minus_infinity, ratio
 
 # Past this many probabilities, the gradient recomputes each step in place of storing its parts.
@@ -33,6 +34,9 @@ def _belief(states: Arrays, flows: Arrays) -> Belief:
 
 @dataclass(frozen=True)
 class CategoricalFilter:
+    carries_covariance = False
+    can_report_above_one = False
+
     def in_detail(self) -> "CategoricalFilter":
         return self
 
@@ -89,5 +93,5 @@ class CategoricalFilter:
         first, states, moves = alone(end, history)
         return first, _belief(states, moves.flows)
 
-    def draw_last(self, model: Any, last: Any, sampler: Any) -> Any:
+    def draw_last(self, model: Any, last: Array, sampler: Sampler) -> NoReturn:
         raise InputError("Forecasts are for compartmental models.")

@@ -1,16 +1,17 @@
 """A model of individuals, each with covariates, some of whose states are reported."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Exits, exit_chances
-from lawpal_jax.model.parts import Flow, Parameter, Prevalence, Value
+from lawpal_jax.model.parts import Flow, Numbers, Parameter, Prevalence, Value
 from lawpal_jax.model.scope import Compartments, Scope, check_value, rounding_slack
+from lawpal_jax.numerics.safe import Floats
 
 STREAM = "states"
 INDEX = "index"
@@ -36,11 +37,12 @@ class IndividualModel(Model):
     """
 
     is_individual = True
+    _kind = "individual-based"
 
     def __init__(
         self,
         states: Sequence[str],
-        initial: Mapping[str, Value] | Callable[..., Mapping[str, Any]],
+        initial: Mapping[str, Value] | Callable[..., Mapping[str, Numbers]],
         flows: Mapping[str, Flow],
         reporting: Value | Mapping[str, Value],
         *,
@@ -61,6 +63,23 @@ class IndividualModel(Model):
         for name, flow in self.flows.items():
             if not isinstance(flow, Flow) or flow.target is None:
                 raise InputError(f"Flow {name!r} must be a Flow from one state to another.")
+
+    def _constants(self, covariates: Mapping[str, Floats]) -> dict[str, Floats]:
+        if INDEX not in covariates:
+            raise InputError(
+                "An individual-based model needs data that say who the individuals are. Make them "
+                "with individual_data or read_individuals, and to simulate, give them as like."
+            )
+        return dict(covariates)
+
+    def _report_shape(self, stream: str, covariates: Mapping[str, Floats]) -> tuple[int, ...]:
+        return (covariates[INDEX].shape[-1],)
+
+    def _tallied(self, reports: np.ndarray) -> np.ndarray:
+        return np.stack([np.sum(reports == code, -1) for code in range(len(self.compartments))], -1)
+
+    def _values_per_step(self, constants: Mapping[str, Floats]) -> int:
+        return len(constants[INDEX])
 
 
 def population_size(scope: Scope) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lawpal_jax.data.calendar import as_numbers, days_in
+from lawpal_jax.data.calendar import Moment, Moments, as_numbers, days_in
 from lawpal_jax.data.cells import parse_numbers, parse_times
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.tables import MISSING, Table, read_table
@@ -67,7 +67,7 @@ def individual_data(
     covariates: Mapping[str, Any] | None = None,
     *,
     ids: Sequence[object] | None = None,
-    times: Any = None,
+    times: Moments | None = None,
     unit: str = "day",
 ) -> Counts:
     """Data for an ``IndividualModel``, from arrays.
@@ -135,8 +135,8 @@ def read_individuals(
     time: str = "time",
     state: str = "state",
     columns: Names | None = None,
-    start: Any = None,
-    last: Any = None,
+    start: Moment | None = None,
+    last: Moment | None = None,
     unit: str = "day",
     date_format: str | None = None,
 ) -> Counts:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_count, require_known
@@ -55,6 +56,7 @@ class IndividualParticles(ParticleKernel):
     proposal: str = "lookahead"
     """Or ``"auxiliary"``, which sees only the step's own reports, or ``"bootstrap"``."""
     is_auxiliary_noisy: ClassVar[bool] = False
+    trace_compression: ClassVar[int] = 8
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -84,7 +86,7 @@ class IndividualParticles(ParticleKernel):
         return pushed(model, exits_at(model, occupancy, scope, inputs.start), occupancy)
 
     def auxiliary_weight(
-        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+        self, model: Any, particle: Array, scope: Scope, inputs: _Inputs, sampler: Sampler
     ) -> Array | None:
         if self.proposal != "lookahead":
             return None
@@ -94,7 +96,7 @@ class IndividualParticles(ParticleKernel):
         return jnp.log(sum(twisted[1:], twisted[0])).sum()
 
     def step(
-        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+        self, model: Any, particle: Array, scope: Scope, inputs: _Inputs, sampler: Sampler
     ) -> ParticleStep:
         chances = self._next_chances(model, particle, scope, inputs)
         if self.proposal == "bootstrap":
@@ -105,6 +107,6 @@ class IndividualParticles(ParticleKernel):
         return ParticleStep(codes, log_weight, (by_state(model, codes), {}, {}), None, codes)
 
     def finish_path(
-        self, model: Any, scope: Scope, first: Any, last: Any, trace: Any, sampler: Sampler
+        self, model: Any, scope: Scope, first: Array, last: Array, trace: PyTree, sampler: Sampler
     ) -> Any:
         return by_state(model, first), by_state(model, trace), {}, {}

@@ -46,7 +46,7 @@ def _averaged(model: IndividualModel, scope: Scope) -> Model:
     names, size = model.compartments, population_size(scope)
 
     def flow(name: str, source: str, target: Any) -> Flow:
-        def chance(x: Any, _: Any, t: Array) -> Array:
+        def chance(x: Array, _: object, t: Array) -> Array:
             shares = jnp.stack([x[state] for state in names]) / size
             return _exits_given_shares(model, shares, scope, t)[source].chances[name].mean()
 
@@ -106,7 +106,7 @@ def look_ahead(
         )
         return ratio(message, sum(message[1:], message[0]))
 
-    def lengthen(_: Any, messages: Array) -> Array:
+    def lengthen(_: object, messages: Array) -> Array:
         return jnp.concatenate([jax.vmap(one_back)(guessed, emitted, messages[1:]), messages[-1:]])
 
     return jax.lax.fori_loop(

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.individual.declaration import (
     STREAM,
@@ -44,7 +45,7 @@ def _draw_histories(
     scope, sampler = Scope.over(params, constants), Sampler(words_from_key(key))
     first = draw_states(initial_chances(model, scope), sampler)
 
-    def step(carry: Any, inputs: Any) -> tuple[Any, Trajectory]:
+    def step(carry: PyTree, inputs: PyTree) -> tuple[Any, Trajectory]:
         (before, spoilt), (index, t) = carry, inputs
         inner, draws, occupancy = scope.child(), sampler.fork(index), indicators(model, before)
         codes = draw_states(pushed(model, exits_at(model, occupancy, inner, t), occupancy), draws)

@@ -1,7 +1,6 @@
 """The likelihood and the filter, as users call them."""
 
 import warnings
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,12 +8,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from lawpal_jax.data.alignment import describe_step
-from lawpal_jax.data.simulated import as_key
+from lawpal_jax.data.alignment import Data, describe_step
+from lawpal_jax.data.simulated import Seed, as_key
 from lawpal_jax.errors import InputError, LawpalWarning, require_count
-from lawpal_jax.filters.driver import Paths
+from lawpal_jax.filters.driver import Paths, Smoothed
+from lawpal_jax.likelihood.estimators import FilterResult
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
-from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
+from lawpal_jax.likelihood.particle_estimator import ParticleResult
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parameters import Prepared, prepare_parameters, raise_first_fault
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.safe import is_concrete
 
 
@@ -33,7 +36,7 @@ def why_impossible(likelihood: Likelihood, result: Any) -> str | None:
     return f"The data at {describe(step)} are impossible with these parameters."
 
 
-def _key_for(likelihood: Likelihood, key: Any) -> Array | None:
+def _key_for(likelihood: Likelihood, key: Seed | None) -> Array | None:
     if not likelihood.estimator.is_random:
         return None
     if key is None:
@@ -50,12 +53,12 @@ def warn_if_impossible(
 
 
 def log_likelihood(
-    model: Any,
-    params: Mapping[str, Any],
-    data: Any,
+    model: Model,
+    params: Parameters,
+    data: Data,
     method: str | Method = "lawpal",
     *,
-    key: Any = None,
+    key: Seed | None = None,
     particles: int | None = None,
 ) -> Array:
     """The log-likelihood, with all its constants, as a scalar that jit, grad and vmap accept.
@@ -80,14 +83,14 @@ def log_likelihood(
 
 
 def filter(
-    model: Any,
-    params: Mapping[str, Any],
-    data: Any,
+    model: Model,
+    params: Parameters,
+    data: Data,
     method: str | Method = "lawpal",
     *,
-    key: Any = None,
+    key: Seed | None = None,
     particles: int | None = None,
-) -> Any:
+) -> FilterResult | ParticleResult:
     """Run a filter and keep what it finds at each step. The arguments are ``log_likelihood``'s.
 
     Deterministic methods return a ``FilterResult``, and particle methods a ``ParticleResult``.
@@ -100,7 +103,9 @@ def filter(
     return result
 
 
-def refuse_impossible(likelihood: Likelihood, params: Any, key: Array | None, result: Any) -> None:
+def refuse_impossible(
+    likelihood: Likelihood, params: Prepared, key: Array | None, result: Any
+) -> None:
     """Explain the NaN that stands for a result conditioned on impossible data."""
     if is_concrete(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
         reason = why_impossible(
@@ -110,8 +115,8 @@ def refuse_impossible(likelihood: Likelihood, params: Any, key: Array | None, re
 
 
 def smooth(
-    model: Any, params: Mapping[str, Any], data: Any, method: str | Method = "lawpal"
-) -> Any:
+    model: Model, params: Parameters, data: Data, method: str | Method = "lawpal"
+) -> Smoothed:
     """States and flows given all the counts, as a ``Smoothed``.
 
     Impossible data raise an error, or give NaN under a JAX transformation.
@@ -124,12 +129,12 @@ def smooth(
 
 
 def sample_paths(
-    model: Any,
-    params: Mapping[str, Any],
-    data: Any,
+    model: Model,
+    params: Parameters,
+    data: Data,
     method: str | Method = "lawpal",
     *,
-    key: Any,
+    key: Seed,
     paths: int = 100,
     particles: int | None = None,
 ) -> Paths:

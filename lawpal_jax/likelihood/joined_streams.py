@@ -1,7 +1,6 @@
 """All streams as one array, with a row for each time at which any of them reports."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +8,17 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Grid, grid_for, report_shape, stream_counts
 from lawpal_jax.data.counts import Counts
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.streams import stream_shape
 
 
-def joined_shape(model: Any, data: Counts) -> tuple[int, ...]:
+def joined_shape(model: Model, data: Counts) -> tuple[int, ...]:
     """A lone stream keeps its own axes. Several are flattened side by side."""
     shapes = [report_shape(model, data, name) for name in model.streams]
     return shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
 
 
-def join_streams(model: Any, data: Counts) -> Array:
+def join_streams(model: Model, data: Counts) -> Array:
     grid = grid_for(model, data)
     if len(model.streams) == 1:
         return jnp.asarray(stream_counts(model, data, next(iter(model.streams))))
@@ -31,7 +31,7 @@ def join_streams(model: Any, data: Counts) -> Array:
     return jnp.concatenate(columns, axis=-1)
 
 
-def split_streams(model: Any, like: Counts, joined: Array) -> Counts:
+def split_streams(model: Model, like: Counts, joined: Array) -> Counts:
     """Undo ``join_streams``. ``joined`` may have leading axes."""
     names = list(model.streams)
     if len(names) == 1:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from lawpal_jax.data.alignment import align, as_counts
+from lawpal_jax.data.alignment import Aligned, Data, align, as_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.filters.moment.kernel import MomentFilter
@@ -13,6 +13,7 @@ from lawpal_jax.filters.poisson.lawpal import by_quadrature, closed_form, unconf
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
 from lawpal_jax.filters.poisson.pal import PoissonFilter
 from lawpal_jax.individual.categorical import CategoricalFilter
+from lawpal_jax.individual.declaration import IndividualModel
 from lawpal_jax.individual.lookahead import IndividualParticles
 from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator
 from lawpal_jax.likelihood.features import Feature, features
@@ -32,7 +33,7 @@ class Method:
     name: str
     options: tuple[tuple[str, Any], ...]
 
-    def __init__(self, name: str, **options: Any) -> None:
+    def __init__(self, name: str, **options: object) -> None:
         require_known("method", [name], TABLE)
         require_known("option", options, TABLE[name].option_names, f"Method {name!r}")
         frozen = {key: tuple(v) if isinstance(v, list) else v for key, v in options.items()}
@@ -49,7 +50,7 @@ class Entry(NamedTuple):
     estimator: type[Estimator]
     kernel: Callable[..., Any]
     refuses: frozenset[Feature]
-    is_individual: bool = False
+    kind: str = Model._kind
 
     @property
     def option_names(self) -> list[str]:
@@ -75,7 +76,9 @@ TABLE: dict[str, Entry] = {
         FilterEstimator, lambda: PoissonFilter(by_quadrature), _BEYOND_QUADRATURE
     ),
     "lawpal-gaussian": Entry(
-        FilterEstimator, lambda: PoissonFilter(unconfined), _BEYOND_CLOSED_FORM
+        FilterEstimator,
+        lambda: PoissonFilter(unconfined, can_report_above_one=True),
+        _BEYOND_CLOSED_FORM,
     ),
     "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
     "moment": Entry(
@@ -86,12 +89,14 @@ TABLE: dict[str, Entry] = {
     "particle": Entry(ParticleEstimator, ExactParticles, frozenset()),
     "pal-smc": Entry(ParticleEstimator, PoissonParticles, _BEYOND_POISSON),
     "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),
-    "categorical": Entry(FilterEstimator, CategoricalFilter, frozenset(), is_individual=True),
-    "lookahead": Entry(ParticleEstimator, IndividualParticles, frozenset(), is_individual=True),
+    "categorical": Entry(FilterEstimator, CategoricalFilter, frozenset(), IndividualModel._kind),
+    "lookahead": Entry(ParticleEstimator, IndividualParticles, frozenset(), IndividualModel._kind),
 }
+_MOST_ACCURATE = {Model._kind: "moment", IndividualModel._kind: "categorical"}
+_EXACT = {Model._kind: "particle", IndividualModel._kind: "lookahead"}
 
 
-def as_method(method: str | Method, **options: Any) -> Method:
+def as_method(method: str | Method, **options: object) -> Method:
     """Accept a name or a Method, and add the options that are not None."""
     base = method if isinstance(method, Method) else Method(method)
     extra = {key: value for key, value in options.items() if value is not None}
@@ -103,28 +108,27 @@ class Likelihood(NamedTuple):
 
     estimator: Estimator
     data: Counts
-    aligned: Any
+    aligned: Aligned
 
 
-def able_methods(model: Any, aligned: Any) -> list[str]:
+def able_methods(model: Model, aligned: Aligned) -> list[str]:
     present = dict(features(model, aligned.timeline))
     return [
         name
         for name, entry in TABLE.items()
-        if model.is_individual == entry.is_individual and entry.refuses.isdisjoint(present)
+        if model._kind == entry.kind and entry.refuses.isdisjoint(present)
     ]
 
 
-def bind(model: Any, data: Any, method: str | Method) -> Likelihood:
+def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
     method = as_method(method)
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
     entry, counts = TABLE[method.name], as_counts(model, data)
     aligned = align(model, counts)
-    if model.is_individual != entry.is_individual:
-        kind = "individual-based" if entry.is_individual else "compartmental"
+    if model._kind != entry.kind:
         raise InputError(
-            f"Method {method.name!r} is for {kind} models. These can take this one: "
+            f"Method {method.name!r} is for {entry.kind} models. These can take this one: "
             f"{', '.join(able_methods(model, aligned))}."
         )
     for feature, part in features(model, aligned.timeline):
@@ -146,8 +150,8 @@ def surrogate_for(likelihood: Likelihood, chosen: str | Method | None) -> Method
                 f"The surrogate must be deterministic, and {as_method(chosen).name!r} is not."
             )
         return as_method(chosen)
-    return Method("categorical" if likelihood.estimator.model.is_individual else "moment")
+    return Method(_MOST_ACCURATE[likelihood.estimator.model._kind])
 
 
-def exact_method(model: Any) -> str:
-    return "lookahead" if model.is_individual else "particle"
+def exact_method(model: Model) -> str:
+    return _EXACT[model._kind]

@@ -1,23 +1,31 @@
 """The particle methods, behind the estimator's interface."""
 
-import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import Belief, Paths
 from lawpal_jax.likelihood.estimators import Estimator, unless_impossible
 from lawpal_jax.model.dynamics import nth
+from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.memory import require_room
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.particles.driver import draw_members, select, sweep, trace_back
+from lawpal_jax.particles.driver import (
+    ParticleKernel,
+    Path,
+    draw_members,
+    select,
+    sweep,
+    trace_back,
+)
 
 
 class ParticleResult(NamedTuple):
@@ -32,51 +40,49 @@ class ParticleResult(NamedTuple):
     faults: Arrays
 
 
-def values_per_step(model: Any, aligned: Any) -> int:
-    if model.is_individual:
-        return len(aligned.constants["index"])
-    structure = model.structure
-    cells = sum(math.prod(structure.shape(axes)) for axes in structure.compartments.values())
-    moves = sum(math.prod(structure.shape(item.axes)) for item in structure.transfers.values())
-    return int((cells + moves) * model.substeps + cells)
-
-
 @dataclass(frozen=True)
 class ParticleEstimator(Estimator):
+    kernel: ParticleKernel
     is_random: ClassVar[bool] = True
 
-    def require_room(self, aligned: Any) -> None:
-        require_room(self.kernel.particles, values_per_step(self.model, aligned), 0)
+    def stored_per_value(self, aligned: Aligned) -> int:
+        return self.kernel.particles
+
+    def require_room(self, aligned: Aligned) -> None:
+        require_room(self.kernel.particles, self.model._values_per_step(aligned.constants), 0)
 
     @partial(jax.jit, static_argnums=0)
-    def total(self, params: Arrays, aligned: Any, key: Any = None) -> Array:
+    def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         return self.terms(params, aligned, key).sum()
 
     @partial(jax.jit, static_argnums=0)
-    def terms(self, params: Arrays, aligned: Any, key: Any = None) -> Array:
+    def terms(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
+        assert key is not None
         return sweep(self.kernel, self.model, _without_gradient(params), aligned, key).terms
 
     @partial(jax.jit, static_argnums=0)
-    def details(self, params: Arrays, aligned: Any, key: Any = None) -> ParticleResult:
+    def details(
+        self, params: Prepared, aligned: Aligned, key: Array | None = None
+    ) -> ParticleResult:
+        assert key is not None
         run = sweep(self.kernel, self.model, _without_gradient(params), aligned, key)
         times, belief = aligned.timeline.start + self.model.step, Belief(*run.means, *run.variances)
         return ParticleResult(run.terms.sum(), run.terms, times, run.ess, belief, run.faults)
 
     @partial(jax.jit, static_argnums=(0, 4))
-    def paths(self, params: Arrays, aligned: Any, key: Array, count: int) -> Paths:
-        if getattr(self.kernel, "blocks", None):
+    def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
+        if self.kernel.resamples_blocks:
             raise InputError(
                 "Blocks have separate ancestries, so there are no whole paths to sample."
             )
         times = aligned.timeline.start + self.model.step
-        # Each particle's history is stored compactly if it is of individuals.
-        stored = self.kernel.particles // (8 if self.model.is_individual else 1)
-        require_room(stored + count, values_per_step(self.model, aligned), len(times))
+        stored = self.kernel.particles // self.kernel.trace_compression
+        require_room(stored + count, self.model._values_per_step(aligned.constants), len(times))
         run = sweep(self.kernel, self.model, params, aligned, key)
         sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
         members, seed = draw_members(run.last, count, sampler)[:, 0], sampler.fork(0).seed
 
-        def one(member: Array, lane: Array) -> Any:
+        def one(member: Array, lane: Array) -> Path:
             line = trace_back(run, member)
             return self.kernel.finish_path(self.model, Scope(params), *line, Sampler(seed, lane))
 
@@ -84,7 +90,7 @@ class ParticleEstimator(Estimator):
             times, *unless_impossible(run.terms.sum(), jax.vmap(one)(members, jnp.arange(count)))
         )
 
-    def last_population(self, params: Arrays, aligned: Any, key: Array) -> tuple[Any, Array]:
+    def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
         run = sweep(self.kernel, self.model, params, aligned, key)
         sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
         axes = self.kernel.block_axes(self.model, run.last.particles)
@@ -93,12 +99,12 @@ class ParticleEstimator(Estimator):
 
 
 @jax.custom_jvp
-def _without_gradient(params: Arrays) -> Arrays:
+def _without_gradient(params: Prepared) -> Arrays:
     return params
 
 
 @_without_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+def _refuse_gradient(primals: tuple[Arrays], tangents: tuple[Arrays]) -> NoReturn:
     raise InputError(
         "A particle method's estimate has no useful gradient. Use a deterministic one."
     )

@@ -1,17 +1,19 @@
 """Repeated runs of a particle method, for an estimate with its standard error."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from lawpal_jax.data.simulated import as_key
+from lawpal_jax.data.alignment import Data
+from lawpal_jax.data.simulated import Seed, as_key
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.likelihood.evaluation import warn_if_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
-from lawpal_jax.model.parameters import prepare_parameters
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parameters import Prepared, prepare_parameters
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.parallel import in_parallel
 
 
@@ -35,7 +37,7 @@ def combine(values: np.ndarray) -> Replicates:
     return Replicates(float(log_mean_exp(values)), float(se), values)
 
 
-def replicate_terms(likelihood: Likelihood, params: Any, key: Array, count: int) -> np.ndarray:
+def replicate_terms(likelihood: Likelihood, params: Prepared, key: Array, count: int) -> np.ndarray:
     """Each run's terms, in rows. Run i has the key ``fold_in(key, i)``."""
     require_count("replicates", count, least=2, most=10_000)
 
@@ -48,12 +50,12 @@ def replicate_terms(likelihood: Likelihood, params: Any, key: Array, count: int)
 
 
 def replicate(
-    model: Any,
-    params: Mapping[str, Any],
-    data: Any,
+    model: Model,
+    params: Parameters,
+    data: Data,
     method: str | Method = "particle",
     *,
-    key: Any,
+    key: Seed,
     particles: int | None = None,
     replicates: int = 10,
 ) -> Replicates:

@@ -1,17 +1,18 @@
 """The likelihood as a site in the user's own NumPyro model."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.primitives import _PYRO_STACK
 
-from lawpal_jax.data.alignment import as_counts, grid_for
+from lawpal_jax.data.alignment import Data, as_counts, grid_for
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import simulate
 from lawpal_jax.errors import InputError
@@ -22,8 +23,10 @@ from lawpal_jax.likelihood.joined_streams import (
     terms_by_report,
 )
 from lawpal_jax.likelihood.methods import Method, as_method, bind
-from lawpal_jax.model.declaration import parameter_shape
+from lawpal_jax.model.declaration import Model, parameter_shape
 from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.model.parts import Parameters
+from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.safe import as_float
 
 
@@ -43,7 +46,12 @@ class ReportDistribution(Distribution):
     pytree_aux_fields = ("model", "method", "units", "is_pointwise", "varying")
 
     def __init__(
-        self, model: Any, params: Mapping[str, Any], data: Counts, method: Method, plates: Any
+        self,
+        model: Model,
+        params: Parameters,
+        data: Counts,
+        method: Method,
+        plates: tuple[int, ...],
     ) -> None:
         self.model, self.like, self.method = model, data.blank(), method
         self.is_pointwise = not plates or plates[-1] == 0
@@ -85,7 +93,7 @@ class ReportDistribution(Distribution):
         mapped = jax.vmap(function, (axes, 0 if depth else None, 0))
         return mapped(self.params, like if depth else self.like, rows)
 
-    def _terms(self, params: Any, like: Counts, joined: Array) -> Array:
+    def _terms(self, params: Arrays, like: Counts, joined: Array) -> Array:
         estimator, data, aligned = bind(
             self.model, split_streams(self.model, like, joined), self.method
         )
@@ -94,7 +102,7 @@ class ReportDistribution(Distribution):
             return estimator.total(params, aligned)
         return terms_by_report(grid_for(self.model, data), estimator.terms(params, aligned))
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         shape, value = self.shape(), as_float(value)
         if value.ndim > len(shape):
             return jax.vmap(self.log_prob)(value)
@@ -102,7 +110,7 @@ class ReportDistribution(Distribution):
         return self._each_member(self._terms, rows).reshape(self.batch_shape)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        def one(params: Any, like: Counts, key: Array) -> Array:
+        def one(params: Arrays, like: Counts, key: Array) -> Array:
             return join_streams(self.model, simulate(self.model, params, key, like=like).data)
 
         def everyone(key: Array) -> Array:
@@ -113,7 +121,7 @@ class ReportDistribution(Distribution):
 
 
 def observe(
-    name: str, model: Any, params: Mapping[str, Any], data: Any, method: str | Method = "lawpal"
+    name: str, model: Model, params: Parameters, data: Data, method: str | Method = "lawpal"
 ) -> Counts:
     """Add the likelihood to a NumPyro model, as the observed site ``name``.
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, TypeVar
 
+import numpy as np
 from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError, require_count, require_known
@@ -24,6 +25,7 @@ from lawpal_jax.model.reporting.stream import outliers_of
 from lawpal_jax.model.scope import check_value
 from lawpal_jax.model.structure import Structure
 from lawpal_jax.model.timeline import covariate_edges
+from lawpal_jax.numerics.safe import Floats
 
 MOST_SUBSTEPS = 10_000
 Part = TypeVar("Part")
@@ -54,6 +56,7 @@ class Model:
     """
 
     is_individual = False
+    _kind = "compartmental"
     probabilities: Sequence[Value] = ()
     """Values that a subclass uses as probabilities, beside those of the flows and streams."""
 
@@ -105,6 +108,28 @@ class Model:
     def real_streams(self) -> tuple[str, ...]:
         """The streams whose laws may take values that are not counts."""
         return tuple(n for n, own in self.structure.channels.items() if not own.law.is_discrete)
+
+    def _constants(self, covariates: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Those of the data's covariates that describe who is observed, and hold at all times."""
+        return {}
+
+    def _report_shape(self, stream: str, covariates: Mapping[str, Floats]) -> tuple[int, ...]:
+        return self.structure.shape(self.structure.channels[stream].axes)
+
+    def _tallied(self, reports: np.ndarray) -> np.ndarray:
+        """Reports as counts along the stream's axes."""
+        return reports
+
+    def _values_per_step(self, constants: Mapping[str, Floats]) -> int:
+        """How many numbers one realisation computes in a step."""
+        structure = self.structure
+        cells = sum(math.prod(structure.shape(axes)) for axes in structure.compartments.values())
+        moves = sum(math.prod(structure.shape(item.axes)) for item in structure.transfers.values())
+        return (cells + moves) * self.substeps + cells
+
+    def _require_compartments(self, what: str, remedy: str = "") -> None:
+        if self._kind != Model._kind:
+            raise InputError(f"{what} for compartmental models. {remedy}".strip())
 
     def _check_settings(self) -> None:
         kinds = ("multinomial", "poisson", "exact")

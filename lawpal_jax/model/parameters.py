@@ -10,9 +10,13 @@ import numpy as np
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning
 from lawpal_jax.model.declaration import Model, parameter_shape
 from lawpal_jax.model.dynamics import initial_state
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.numerics.random.samplers import largest_count
 from lawpal_jax.numerics.safe import as_float, in_float32, is_concrete
+
+Prepared = dict[str, Any]
+"""Checked parameters: arrays of floats, NumPy's or JAX's."""
 
 
 def as_parameter(name: str, value: object) -> Any:
@@ -27,7 +31,7 @@ def as_parameter(name: str, value: object) -> Any:
         raise InputError(f"Parameter {name!r} must be a number or an array: {value!r}") from None
 
 
-def prepare_parameters(model: Model, params: Mapping[str, Any]) -> dict[str, Any]:
+def prepare_parameters(model: Model, params: Parameters) -> Prepared:
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
     if not isinstance(params, Mapping):

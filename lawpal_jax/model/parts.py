@@ -7,15 +7,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 from numpyro.distributions.constraints import Constraint
 
 if TYPE_CHECKING:
     from lawpal_jax.model.reporting.law import DeclaredLaw
     from lawpal_jax.model.reporting.outliers import Outliers
 
-Numbers: TypeAlias = ArrayLike | Sequence[ArrayLike] | Sequence[Sequence[ArrayLike]]
+Numbers: TypeAlias = ArrayLike
 Value: TypeAlias = Numbers | str | Callable[..., Numbers]
+Parameters: TypeAlias = Mapping[str, Numbers]
 Names: TypeAlias = str | Sequence[str]
 
 

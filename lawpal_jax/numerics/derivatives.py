@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 
 def transposed(matrices: Array) -> Array:
@@ -26,7 +27,7 @@ def sandwich(outer: Array, symmetric: Array) -> Array:
 
 
 @partial(sandwich.defjvp, symbolic_zeros=True)
-def _sandwich_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _sandwich_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (outer, symmetric), (d_outer, d_symmetric) = primals, tangents
     half = [] if isinstance(d_outer, SymbolicZero) else [d_outer @ symmetric]
     half += [] if isinstance(d_symmetric, SymbolicZero) else [outer @ d_symmetric / 2]
@@ -40,14 +41,16 @@ def weighted_square(columns: Array, weights: Array) -> Array:
 
 
 @partial(weighted_square.defjvp, symbolic_zeros=True)
-def _weighted_square_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _weighted_square_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     (columns, weights), (d_columns, d_weights) = primals, tangents
     half = [] if isinstance(d_columns, SymbolicZero) else [d_columns * weights[..., None, :]]
     half += [] if isinstance(d_weights, SymbolicZero) else [columns * d_weights[..., None, :] / 2]
     return weighted_square(columns, weights), _moving_terms(half, columns)
 
 
-def with_stored_slopes(function: Callable[..., Any], *arrays: Array) -> Any:
+def with_stored_slopes(function: Callable[..., Any], *arrays: Array) -> PyTree:
     """Call an elementwise function so that its gradient stores only its partial derivatives.
 
     That pays where it does much work between a few inputs and outputs, as a quadrature does.
@@ -55,11 +58,11 @@ def with_stored_slopes(function: Callable[..., Any], *arrays: Array) -> Any:
     wrapped = jax.custom_jvp(function)
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
-    def _jvp(primals: Any, tangents: Any) -> Any:
+    def _jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         moving = [index for index, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
-        def along(index: int) -> Any:
-            def of_one(value: Array) -> Any:
+        def along(index: int) -> tuple[PyTree, PyTree]:
+            def of_one(value: Array) -> PyTree:
                 return function(*primals[:index], value, *primals[index + 1 :])
 
             values, slopes = jax.jvp(of_one, (primals[index],), (jnp.ones_like(primals[index]),))

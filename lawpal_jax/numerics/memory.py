@@ -4,9 +4,9 @@ import math
 import os
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
+from jaxtyping import PyTree
 
 from lawpal_jax.errors import InputError
 
@@ -26,7 +26,7 @@ def memory_limit() -> int:
     return min(filter(None, limits), default=16 * 2**30)
 
 
-def bytes_of(tree: Any) -> int:
+def bytes_of(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 

@@ -1,21 +1,26 @@
 """Elementary operations whose values and gradients stay finite at zero."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from lawpal_jax.numerics.special import exp_parts
 
+Floats: TypeAlias = np.ndarray | Array
+"""An array that may be NumPy's or JAX's, concrete or traced."""
 
-def as_float(value: Any) -> Array:
+
+def as_float(value: object) -> Array:
     """Convert to an array in the precision that JAX is set to."""
     return jnp.asarray(value, dtype=jnp.result_type(float))
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether the values are known now, as opposed to traced by jit, grad or vmap."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -32,7 +37,7 @@ def ratio(above: ArrayLike, below: ArrayLike) -> Array:
 
 
 @ratio.defjvp
-def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     value = ratio(*primals)
     return value, (tangents[0] - value * tangents[1]) * ratio(1.0, primals[1])
 
@@ -45,7 +50,9 @@ def one_minus_exp(hazard: Array) -> Array:
 
 
 @one_minus_exp.defjvp
-def _one_minus_exp_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _one_minus_exp_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     value = one_minus_exp(primals[0])
     return value, (1 - value) * tangents[0]
 

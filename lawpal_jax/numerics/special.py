@@ -2,7 +2,7 @@
 
 The library versions cost several times more inside a loop, and on recent JAX the log-gamma
 function is a runtime call that keeps the loop from being compiled whole.
-``scripts/fit_rationals.py`` derives the coefficients.
+``scripts/studies/rationals.py`` derives the coefficients.
 """
 
 import math
@@ -71,7 +71,9 @@ def mills_ratio(x: Array) -> Array:
 
 
 @mills_ratio.defjvp
-def _mills_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _mills_ratio_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     # The textbook x R - 1 cancels in the tail.
     value, excess = _mills_and_excess(primals[0])
     return value, (-value * excess) * tangents[0]

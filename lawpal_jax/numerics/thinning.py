@@ -4,6 +4,7 @@ Throughout, ``count ~ Poisson(q * intensity)``, and q is normal with the given m
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.scipy.special import erf
+from jaxtyping import PyTree
 
 from lawpal_jax.numerics.densities import log_poisson
 from lawpal_jax.numerics.safe import in_float32
@@ -120,7 +122,7 @@ def _all_of_batch(flags: Array) -> Array:
 
 
 @_all_of_batch.def_vmap
-def _all_of_wider_batch(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
+def _all_of_wider_batch(size: int, mapped: Sequence[bool], flags: Array) -> tuple[Array, bool]:
     return _all_of_batch(flags), False
 
 
@@ -148,13 +150,15 @@ def _effect_of_bounds(
 
 
 @_effect_of_bounds.defjvp
-def _effect_of_bounds_jvp(primals: Any, tangents: Any) -> tuple[Triple, Any]:
+def _effect_of_bounds_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Triple, Any]:
     # Differentiating the branch itself would store every intermediate. Store the slopes alone.
     count, *inputs = primals
     *_, sd, mode = inputs
     zero, one = jnp.zeros_like(mode), jnp.ones_like(mode)
 
-    def with_slopes() -> Any:
+    def with_slopes() -> tuple[Triple, PyTree]:
         values, pull = jax.vjp(partial(_bounded, count), *jnp.broadcast_arrays(*inputs))
         return values, [
             pull(unit) for unit in ((one, zero, zero), (zero, one, zero), (zero, zero, one))

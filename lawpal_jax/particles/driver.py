@@ -16,6 +16,7 @@ from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import with_initial_faults
+from lawpal_jax.model.stochastic import Population
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.resampling import effective_size, log_normalise, systematic
@@ -48,11 +49,28 @@ class ParticleKernel(ABC):
     """Resample when the ESS falls below this share of the particles. At 1, always."""
     is_auxiliary_noisy: ClassVar[bool] = True
     """If not, the next auxiliary weight undoes a step's weights, and the ESS is resampling's."""
+    trace_compression: ClassVar[int] = 1
+    """How many of a trace's values fit in the memory of one float."""
 
     def __post_init__(self) -> None:
         require_count("particles", self.particles, least=2)
         if not (isinstance(self.resample_below, int | float) and 0 <= self.resample_below <= 1):
             raise InputError(f"resample_below must lie in [0, 1], not {self.resample_below!r}.")
+
+    @property
+    def resamples_blocks(self) -> bool:
+        return False
+
+    @property
+    def is_perturbable(self) -> bool:
+        """Whether each particle can carry its own parameters, as IF2 needs."""
+        return False
+
+    def population(
+        self, model: Model, scope: Scope, particle: PyTree, sampler: Sampler
+    ) -> Population:
+        """Whole people drawn from a particle, from which to simulate on."""
+        raise InputError("Forecasts are for compartmental models.")
 
     def prepare(self, model: Model, scope: Scope, aligned: Aligned) -> tuple[PyTree, PyTree]:
         """Work that all particles share: for the start, and for each step along a first axis."""

@@ -41,6 +41,10 @@ class ExactParticles(ParticleKernel):
         super().__post_init__()
         require_known("proposal", [self.proposal], ("guided", "bootstrap"))
 
+    @property
+    def is_perturbable(self) -> bool:
+        return True
+
     def start(
         self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
     ) -> tuple[Population, Array]:

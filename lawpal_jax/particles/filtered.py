@@ -41,6 +41,10 @@ class FilterParticles(ParticleKernel):
     """Resample by a trial of the coming step, and divide that weight out again."""
     inner: ClassVar[type[PoissonFilter]] = MultinomialFilter
 
+    @property
+    def is_perturbable(self) -> bool:
+        return not (self.look_ahead or self.resamples_blocks)
+
     def start(
         self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
     ) -> tuple[Population, Array]:
@@ -117,6 +121,10 @@ class PoissonParticles(FilterParticles):
     blocks: str | None = None
     """A stratum whose labels are resampled separately. That is biased if they interact."""
     inner: ClassVar[type[PoissonFilter]] = PoissonFilter
+
+    @property
+    def resamples_blocks(self) -> bool:
+        return self.blocks is not None
 
     def start(
         self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler

@@ -1,20 +1,25 @@
 """Nested values in one NetCDF file: arrays as variables, and the rest as JSON. No pickle."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import staged
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 FORMAT_VERSION = 1
 _GROUP = "lawpal"
 
 
-def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
+def _pack(value: Any, arrays: list[np.ndarray]) -> object:
     # Each container is wrapped, so that no key of the user's can be taken for a marker.
     if isinstance(value, Mapping):
         return {"dict": {key: _pack(item, arrays) for key, item in value.items()}}
@@ -26,7 +31,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> Any:
     return value
 
 
-def _unpack(value: Any, arrays: Any) -> Any:
+def _unpack(value: Any, arrays: xr.Dataset) -> Any:
     if isinstance(value, list):
         return [_unpack(item, arrays) for item in value]
     if not isinstance(value, dict):

@@ -110,8 +110,10 @@ def test_measurements_from_a_file_to_a_report(tmp_path):
     (tmp_path / "model.py").write_text(
         "import lawpal_jax as lp\n"
         'stream = lp.Incidence("in", lp.NormalReporting("level", 0.5))\n'
-        'flows = {"in": lp.Flow("A", "B", probability=1.0), "out": lp.Flow("B", "A", probability=1.0)}\n'
-        'model = lp.Model(["A", "B"], {"A": 1, "B": 1}, flows, {"copies": stream}, initial_distribution="exact")\n'
+        'flows = {"in": lp.Flow("A", "B", probability=1.0),\n'
+        '    "out": lp.Flow("B", "A", probability=1.0)}\n'
+        'model = lp.Model(["A", "B"], {"A": 1, "B": 1}, flows, {"copies": stream},\n'
+        '    initial_distribution="exact")\n'
     )
     (tmp_path / "a.csv").write_text("day;copies\n1;1,25\n2;-0,5\n3;\n4;2,25\n5;1\n")
     config = tmp_path / "config.toml"

@@ -62,9 +62,14 @@ def test_an_unfinished_batch_goes_on(kind, tmp_path):
 def test_a_checkpoint_goes_on(algorithm, tmp_path):
     folder = shutil.copytree(STORED / "format-1-checkpoints", tmp_path / "checkpoints")
     path = folder / f"{algorithm}.nc"
-    with pytest.raises(lp.InputError, match="another model, data or settings"):
-        samples.particle_fit(algorithm, path, OTHER_COUNTS)
+    stored = path.read_bytes()
+    if algorithm != "importance":
+        with pytest.raises(lp.InputError, match="another model, data or settings"):
+            samples.particle_fit(algorithm, path, OTHER_COUNTS)
     centre, spread, *_ = json.loads((folder / "uninterrupted.json").read_text())[algorithm].values()
     assert samples.particle_fit(algorithm, path).estimate["beta"] == pytest.approx(
         centre, abs=0.7 * spread
     )
+    if algorithm == "importance":  # Its weights belong to draws that were not stored.
+        kept = [other.read_bytes() for other in folder.glob("importance-*")]
+        assert kept in ([], [stored])

@@ -1,12 +1,15 @@
 """Hold an approximate fit against the particle filter on the exact model."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, panels
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, panels
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
 from lawpal_jax.fitting.results.fit import Fit, plain
@@ -39,7 +42,7 @@ class Check:
     times: np.ndarray
     gap_by_step: np.ndarray
     cumulative_se: np.ndarray
-    parameters: "pd.DataFrame | None"
+    parameters: pd.DataFrame | None
     """Under importance correction: each mean's ``shift`` in sds and each ``sd_ratio``."""
     k_hat: float
     ess: float
@@ -56,7 +59,7 @@ class Check:
         times = self.times.astype(str) if self.times.dtype.kind == "M" else self.times
         return dict(plain(vars(self) | {"parameters": table, "times": times}))
 
-    def plot(self, axes: Any = None) -> np.ndarray:
+    def plot(self, axes: Panels | None = None) -> np.ndarray:
         """The gap at each step, and its running total with two standard errors."""
         each, running = axes = panels(2, axes)
         gaps = np.where(np.isfinite(self.gap_by_step), self.gap_by_step, np.nan)
@@ -74,11 +77,15 @@ class Check:
 
 
 def _steady_runs(
-    fit: Fit, particles: int | None, replicates: int, key: Any
+    fit: Fit, particles: int | None, replicates: int, key: Array
 ) -> tuple[Likelihood, np.ndarray]:
     """Take more particles until the runs agree, unless the user chose their number."""
     for count in _PARTICLE_LADDER if particles is None else (particles,):
-        exact = bind(fit.model, fit.data, Method(exact_method(fit.model), particles=count))
+        exact = bind(
+            fit.require_model(),
+            fit.data,
+            Method(exact_method(fit.require_model()), particles=count),
+        )
         terms = replicate_terms(exact, fit.params, key, replicates)
         if np.all(np.isfinite(terms)) and terms.sum(1).std(ddof=1) < 0.7:
             break
@@ -87,7 +94,7 @@ def _steady_runs(
 
 def _corrections(
     fit: Fit, draws: dict[str, np.ndarray], weights: np.ndarray, seed: int
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     import pandas as pd
 
     values = np.column_stack([draws[name].reshape(len(weights), -1) for name in fit.statistics])
@@ -136,7 +143,7 @@ def _objections(check: Check, tolerance: float) -> list[str]:
 
 
 def _judge(check: Check, fit: Fit, noise: float) -> tuple[str, str]:
-    counts = sum(np.sum(~np.isnan(fit.data[name])) for name in fit.model.streams)
+    counts = sum(np.sum(~np.isnan(fit.data[name])) for name in fit.require_model().streams)
     objections = _objections(check, tolerance=max(1.0, min(counts, 20 * len(check.times)) / 200))
     figures = f"The gap to the exact log-likelihood is {check.gap:+.2f} (se {check.gap_se:.2f})."
     if not noise <= _NOISIEST:

@@ -9,15 +9,21 @@ import numpy as np
 from lawpal_jax.analysis.criticism.autoregression import PARAMETERS_PER_SERIES, fit_autoregression
 from lawpal_jax.analysis.forecast.backtesting import hidden_after
 from lawpal_jax.data.alignment import stream_counts
+from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.descriptions import stored_priors, stored_supports
 from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace
 from lawpal_jax.fitting.maximise import search_from_python
-from lawpal_jax.fitting.objective import likelihood_objective, position_of, posterior_objective
+from lawpal_jax.fitting.objective import (
+    Objective,
+    likelihood_objective,
+    position_of,
+    posterior_objective,
+)
 from lawpal_jax.fitting.pointwise import refilter
 from lawpal_jax.fitting.results.fit import BayesFit, Fit, MleFit
 from lawpal_jax.fitting.starts import valid_points
-from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.likelihood.replicates import log_mean_exp
 from lawpal_jax.storage.fingerprints import fingerprint
 
@@ -53,9 +59,9 @@ def _future_blocks(times: np.ndarray) -> list[np.ndarray]:
 
 def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
     """Each late report's one-step log score, by a normal approximation fitted to earlier ones."""
-    model, rng, scores = fit.model, np.random.default_rng(seed), [np.zeros(0)]
+    model, rng, scores = fit.require_model(), np.random.default_rng(seed), [np.zeros(0)]
 
-    def objective_for(data: Any) -> Any:
+    def objective_for(data: Counts) -> tuple[Likelihood, Objective]:
         likelihood = bind(model, data, fit.method)
         if isinstance(fit, BayesFit):
             return likelihood, posterior_objective(
@@ -146,7 +152,7 @@ def compare(
             rows[name] |= dict(zip(("waic", "waic_se"), waic(fit.pointwise), strict=True))
         if leave_future_out and not fit.method.is_random:
             scores[name] = _leave_future_out(fit, times, seed)
-    if not fits[first].model.is_individual and _are_counts(series[first]):
+    if not fits[first].require_model().is_individual and _are_counts(series[first]):
         rows[BENCHMARK] = _benchmark_row(series[first])
         if leave_future_out:
             scores[BENCHMARK] = _benchmark_scores(series[first], times)

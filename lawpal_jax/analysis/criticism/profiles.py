@@ -1,5 +1,7 @@
 """Profile likelihoods."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.analysis.labelled import levels_of
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, literal, panels
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, literal, panels
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.descriptions import stored_supports
 from lawpal_jax.fitting.laplace import curvature_at
@@ -39,7 +41,7 @@ class Profile:
         note = "" if all(self.is_closed) else ", reaching a bound: the data do not close it"
         return f"Profile of {self.name}: {self.interval[0]:.4g} to {self.interval[1]:.4g}{note}"
 
-    def plot(self, axes: Any = None) -> np.ndarray:
+    def plot(self, axes: Panels | None = None) -> np.ndarray:
         (ax,) = axes = panels(1, axes, size=(5, 3.4))
         ax.plot(self.values, self.log_likelihood, "o-", color=BLUE, ms=3)
         ax.axhline(self.cutoff, color=GREY, ls="--", lw=1)

@@ -1,11 +1,14 @@
 """Randomised one-step PIT residuals (Czado, Gneiting and Held 2009)."""
 
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.data.alignment import Aligned, grid_for
 from lawpal_jax.data.simulated import as_key
@@ -13,13 +16,19 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import run_filter
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.inference_data import stream_array
+from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import bind, surrogate_for
+from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import reporting_at
+from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _REPLICATES = 999
 
@@ -37,14 +46,16 @@ def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _ranks(estimator: Any, params: Arrays, aligned: Aligned, key: Array) -> tuple[Arrays, Array]:
+def _ranks(
+    estimator: Estimator, params: Arrays, aligned: Aligned, key: Array
+) -> tuple[Arrays, Array]:
     """Each count's place among draws from its one-step prediction, with ties broken at random."""
     model, root = estimator.model, Sampler(words_from_key(key))
     run = run_filter(
         estimator.kernel, model, params, aligned, lambda record: (record.true_counts, record.hidden)
     )
 
-    def at_step(inputs: Any) -> Arrays:
+    def at_step(inputs: tuple[Array, PyTree, Timeline, Arrays]) -> Arrays:
         index, (truth, hidden), now, counts = inputs
         ranks = {}
         for name, count in counts.items():
@@ -54,7 +65,9 @@ def _ranks(estimator: Any, params: Arrays, aligned: Aligned, key: Array) -> tupl
             )
 
             def report(
-                sampler: Sampler, moments: Any = truth[name], reporting: Any = reporting
+                sampler: Sampler,
+                moments: tuple[Array, Array] = truth[name],
+                reporting: Reporting = reporting,
             ) -> Array:
                 mean, variance = moments
                 return reporting.sample(_draw_count(mean, variance, sampler), sampler)[0]
@@ -74,12 +87,11 @@ def _ranks(estimator: Any, params: Arrays, aligned: Aligned, key: Array) -> tupl
     ), run.log_likelihood
 
 
-def pit_residuals(fit: Fit, seed: int = 0) -> Any:
+def pit_residuals(fit: Fit, seed: int = 0) -> xr.Dataset:
     import xarray as xr
 
     model = fit.require_model()
-    if model.is_individual:
-        raise InputError("PIT residuals are for counts, and this model reports states.")
+    model._require_compartments("PIT residuals are", "This one reports states, not counts.")
     likelihood = bind(model, fit.data, fit.method)
     if fit.method.is_random:
         likelihood = bind(model, fit.data, surrogate_for(likelihood, None))

@@ -1,5 +1,7 @@
 """Forecast from earlier origins, and score against what came."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -17,6 +19,7 @@ from lawpal_jax.model.timeline import TIME_SLACK
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 
 def hidden_after(data: Counts, time: float) -> Counts:
@@ -37,7 +40,11 @@ def naive_samples(past: np.ndarray, ahead: int, draws: int, rng: np.random.Gener
 
 
 def _score_series(
-    series: str, future: Any, observed: Any, past: Any, rng: Any
+    series: str,
+    future: xr.DataArray,
+    observed: xr.DataArray,
+    past: xr.DataArray,
+    rng: np.random.Generator,
 ) -> Iterator[dict[str, Any]]:
     actual = observed.reindex(time=future["time"]).values
     baseline = naive_samples(past.values, len(actual), len(future), rng)
@@ -64,7 +71,7 @@ def backtest(
     *,
     draws: int = 1000,
     seed: int = 0,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Refit at each origin, forecast, and score beside a naive baseline.
 
     Args:
@@ -88,7 +95,7 @@ def backtest(
         fit = replace(fitter(hidden_after(data, time)), data=data.until(origin))
         forecast = fit.forecast(horizon, draws=draws, seed=seed)
         for name, samples in forecast.counts.items():
-            arrays = samples, stream_array(fit.model, data, name), forecast.history[name]
+            arrays = samples, stream_array(fit.require_model(), data, name), forecast.history[name]
             for parts in zip(*(cells(array, ("sample", "time")) for array in arrays), strict=True):
                 future, observed, past = (part for _, part in parts)
                 head = {"origin": time_labels([forecast.origin])[0], "status": fit.status}

@@ -1,9 +1,11 @@
 """Simulate on from a fit's filtered state."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +17,14 @@ from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
 from lawpal_jax.data.alignment import Aligned, grid_for, stream_counts
+from lawpal_jax.data.calendar import Moment
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.inference_data import stream_array
+from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import as_parameter
@@ -30,6 +34,9 @@ from lawpal_jax.model.timeline import TIME_SLACK, Timeline
 from lawpal_jax.numerics.memory import require_memory
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MOST_FUTURE_STEPS = 10_000
 
@@ -44,7 +51,7 @@ class Scenario:
         scale: Factors, by name. They keep each draw's uncertainty.
     """
 
-    start: Any = None
+    start: Moment | None = None
     set: Mapping[str, Any] = field(default_factory=dict)
     scale: Mapping[str, Any] = field(default_factory=dict)
 
@@ -57,7 +64,10 @@ def _spacing(model: Model, schedule: Schedule) -> float:
 
 def usual_horizon(fit: Fit) -> float:
     """Four weeks for daily dates, and otherwise four reports."""
-    spacing = max(_spacing(fit.model, fit.data.schedules[name]) for name in fit.model.streams)
+    spacing = max(
+        _spacing(fit.require_model(), fit.data.schedules[name])
+        for name in fit.require_model().streams
+    )
     return max(4 * spacing, 28 if fit.data.calendar.unit == "day" else 0)
 
 
@@ -85,7 +95,7 @@ def _extended(model: Model, data: Counts, last: float, horizon: float) -> Counts
 
 def _changes(fit: Fit, scenarios: Sequence[Scenario], future: Timeline) -> list[dict[str, Any]]:
     """For each change in turn: its name, and a factor and an offset for every sub-step."""
-    model, changes = fit.model, []
+    model, changes = fit.require_model(), []
     shapes = {n: np.shape(v) for n, v in fit.params.items()} | {
         n: v.shape[2:] for n, v in future.drivers.items()
     }
@@ -123,9 +133,14 @@ def _changes(fit: Fit, scenarios: Sequence[Scenario], future: Timeline) -> list[
 
 @partial(jax.jit, static_argnums=0)
 def _futures(
-    estimator: Any, draws: Arrays, past: Aligned, future: Timeline, changes: Any, key: Array
-) -> Any:
-    def one(inputs: Any) -> Any:
+    estimator: Estimator,
+    draws: Arrays,
+    past: Aligned,
+    future: Timeline,
+    changes: list[dict[str, tuple[Array, Array]]],
+    key: Array,
+) -> tuple[tuple[Arrays, Arrays], Arrays]:
+    def one(inputs: tuple[Arrays, Array]) -> tuple[tuple[Arrays, Arrays], Arrays]:
         params, key = inputs
         first, second = jax.random.split(key)
         population, log_likelihood = estimator.last_population(params, past, first)
@@ -146,13 +161,16 @@ def _futures(
 
 
 def forecast(
-    fit: Fit, horizon: float, draws: int | None = None, scenarios: Any = (), seed: int = 0
+    fit: Fit,
+    horizon: float,
+    draws: int | None = None,
+    scenarios: Scenario | Sequence[Scenario] = (),
+    seed: int = 0,
 ) -> Forecast:
     import xarray as xr
 
     model, data = fit.require_model(), fit.data
-    if model.is_individual:
-        raise InputError("Forecasts are for compartmental models.")
+    model._require_compartments("Forecasts are")
     draws = (200 if fit.method.is_random else 1000) if draws is None else draws
     require_count("draws", draws, least=2, most=MOST_SIMULATIONS)
     if not 0 < horizon <= MOST_FUTURE_STEPS * model.step:
@@ -177,7 +195,9 @@ def forecast(
             raise InputError(f"{complaint}, in most of the forecast's futures.")
     usable = usable_draws(np.column_stack([array.reshape(draws, -1) for array in counts.values()]))
 
-    def label(name: str, values: np.ndarray, steps: Any, axes: tuple[str, ...]) -> Any:
+    def label(
+        name: str, values: np.ndarray, steps: np.ndarray | slice, axes: tuple[str, ...]
+    ) -> xr.DataArray:
         coords = {"time": data.calendar.labels(future.start[steps] + model.step)}
         coords |= {axis: np.array(structure.labels[axis]) for axis in axes}
         return xr.DataArray(values[usable][:, steps], coords, ("sample", "time", *axes), name)

@@ -1,14 +1,18 @@
 """A forecast's samples, and the tables made from them."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpy.typing as npt
 
 from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
+    Panels,
     cells,
     draw_bands,
     draw_counts,
@@ -33,7 +37,7 @@ def tidy_levels(levels: Sequence[float]) -> np.ndarray:
     return tidy
 
 
-def time_labels(times: Any) -> Any:
+def time_labels(times: npt.ArrayLike) -> np.ndarray:
     times = np.asarray(times)
     is_whole = times.dtype.kind == "f" and np.all(times % 1 == 0)
     return (
@@ -55,7 +59,7 @@ class Forecast:
     """Each compartment, at every step."""
     history: dict[str, Any]
     """Each stream's data, by time and stratum."""
-    origin: Any
+    origin: np.ndarray
     """The date or number of the last report."""
 
     def __repr__(self) -> str:
@@ -68,7 +72,7 @@ class Forecast:
             n: c.quantile(tidy, "sample", method="inverted_cdf") for n, c in self.counts.items()
         }
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> pd.DataFrame:
         """The median and the central 50% and 90% intervals, with a row for each report."""
         import pandas as pd
 
@@ -94,7 +98,7 @@ class Forecast:
         samples: int = 0,
         location: str = "all",
         overwrite: bool = False,
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """The hubverse model-output table, which is also written to ``path`` if one is given.
 
         ``target`` is the stream, ``horizon`` counts its reports from 1, and each stratum has a
@@ -134,7 +138,7 @@ class Forecast:
             write_text(Path(path), csv_text(table), overwrite)
         return table
 
-    def plot(self, *, history: int = 60, axes: Any = None) -> np.ndarray:
+    def plot(self, *, history: int = 60, axes: Panels | None = None) -> np.ndarray:
         """The last ``history`` reports, and the forecast's bands."""
         parts = [
             (title, past[-history:], future)

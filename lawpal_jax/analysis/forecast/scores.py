@@ -1,17 +1,17 @@
 """Scores of forecasts given as samples along the first axis. Lower is better."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from lawpal_jax.analysis.forecast.result import HUB_LEVELS, tidy_levels
 from lawpal_jax.errors import InputError
+from lawpal_jax.numerics.safe import Floats
 
 __all__ = ["coverage", "crps", "weighted_interval_score"]
 
 
-def crps(observed: Any, samples: Any) -> np.ndarray:
+def crps(observed: Floats | float, samples: Floats) -> np.ndarray:
     """The continuous ranked probability score of the samples' own distribution."""
     ordered = np.sort(np.asarray(samples, dtype=float), axis=0)
     count = len(ordered)
@@ -20,7 +20,7 @@ def crps(observed: Any, samples: Any) -> np.ndarray:
 
 
 def weighted_interval_score(
-    observed: Any, samples: Any, levels: Sequence[float] = HUB_LEVELS
+    observed: Floats | float, samples: Floats, levels: Sequence[float] = HUB_LEVELS
 ) -> np.ndarray:
     """The score of Bracher, Ray, Gneiting and Reich (2021), at a median and central intervals."""
     tidy = tidy_levels(levels)
@@ -30,7 +30,7 @@ def weighted_interval_score(
     return 2 * np.mean(errors * (tidy.reshape(-1, *[1] * (errors.ndim - 1)) - (errors < 0)), axis=0)
 
 
-def coverage(observed: Any, samples: Any, level: float = 0.9) -> np.ndarray:
+def coverage(observed: Floats | float, samples: Floats, level: float = 0.9) -> np.ndarray:
     """1 where the central interval holds the observation, its ends included, and otherwise 0."""
     low, high = np.quantile(
         samples, tidy_levels([(1 - level) / 2, (1 + level) / 2]), axis=0, method="inverted_cdf"

@@ -1,20 +1,27 @@
 """What the plots share: colours, panels and bands."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from lawpal_jax.errors import InputError
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
+
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
 MOST_PANELS = 48
 
+Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
 _HEADLESS = ContextVar("headless", default=False)
 
 
@@ -33,7 +40,9 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(count: int, axes: Any = None, size: Any = None) -> np.ndarray:
+def panels(
+    count: int, axes: Panels | None = None, size: tuple[float, float] | None = None
+) -> np.ndarray:
     """The axes that were given, or a new figure's."""
     if axes is not None:
         given = np.ravel(np.asarray(axes, dtype=object))
@@ -54,7 +63,7 @@ def panels(count: int, axes: Any = None, size: Any = None) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
 
 
-def cells(array: Any, keep: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+def cells(array: xr.DataArray, keep: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     """Split a labelled array by every axis but those to keep. Yields titles and parts."""
     strata = [axis for axis in array.dims if axis not in keep]
     for labels in product(*(array[axis].values for axis in strata)):
@@ -62,7 +71,7 @@ def cells(array: Any, keep: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
         yield title, array.sel(dict(zip(strata, labels, strict=True)))
 
 
-def with_panels(parts: list[Any], axes: Any) -> tuple[np.ndarray, list[tuple[Any, Any]]]:
+def with_panels(parts: list[Any], axes: Panels | None) -> tuple[np.ndarray, list[tuple[Any, Any]]]:
     """Pair each part with its axes. Past the limit, the figure says what it leaves out."""
     chosen = panels(min(len(parts), MOST_PANELS), axes)
     if len(parts) > MOST_PANELS:
@@ -70,7 +79,7 @@ def with_panels(parts: list[Any], axes: Any) -> tuple[np.ndarray, list[tuple[Any
     return chosen, list(zip(chosen, parts, strict=False))
 
 
-def draw_bands(ax: Any, times: Any, samples: np.ndarray, colour: str, label: str) -> None:
+def draw_bands(ax: Axes, times: np.ndarray, samples: np.ndarray, colour: str, label: str) -> None:
     """The central 90% and 50% of samples along the first axis, and their median."""
     low, lower, median, upper, high = np.nanquantile(samples, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     if len(times) == 1:  # A band needs width.
@@ -80,7 +89,7 @@ def draw_bands(ax: Any, times: Any, samples: np.ndarray, colour: str, label: str
     ax.plot(times, median, color=colour, lw=1.4, label="median")
 
 
-def finish(ax: Any, times: Any, ylabel: str, legend: bool) -> None:
+def finish(ax: Axes, times: np.ndarray, ylabel: str, legend: bool) -> None:
     import matplotlib.dates
 
     ax.set_ylabel(literal(ylabel))
@@ -95,6 +104,6 @@ def finish(ax: Any, times: Any, ylabel: str, legend: bool) -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-def draw_counts(ax: Any, counts: Any) -> None:
+def draw_counts(ax: Axes, counts: xr.DataArray) -> None:
     size = 3.5 if counts.size < 200 else 2
     ax.plot(counts["time"].values, counts.values, "o", color="black", ms=size, label="data")

@@ -1,13 +1,19 @@
 """A picture of a model's flows."""
 
+from __future__ import annotations
+
 from collections import Counter
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, VERMILION, literal, panels
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, VERMILION, Panels, literal, panels
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Death, Flow, Incidence, as_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def _places(model: Model) -> dict[str, np.ndarray]:
@@ -30,11 +36,11 @@ def _places(model: Model) -> dict[str, np.ndarray]:
 
 def _observed(model: Model, incidence: bool) -> set[str]:
     streams = [s for s in model.streams.values() if isinstance(s, Incidence) == incidence]
-    groups = [g for s in streams for g in (s.of.values() if isinstance(s.of, dict) else [s.of])]
+    groups = [g for s in streams for g in (s.of.values() if isinstance(s.of, Mapping) else [s.of])]
     return {name for group in groups for name in as_names(group)}
 
 
-def _arrow(ax: Any, ends: Any, boxes: Any, bend: float, is_observed: bool) -> None:
+def _arrow(ax: Axes, ends: Any, boxes: Any, bend: float, is_observed: bool) -> None:
     style = {
         "arrowstyle": "-|>",
         "color": VERMILION if is_observed else GREY,
@@ -44,7 +50,7 @@ def _arrow(ax: Any, ends: Any, boxes: Any, bend: float, is_observed: bool) -> No
     ax.annotate("", ends[1], ends[0], arrowprops=style, annotation_clip=False)
 
 
-def diagram(model: Model, *, axes: Any = None) -> np.ndarray:
+def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
     """Compartments and flows. Whatever a stream observes is drawn thick."""
     places, seen_states, seen_flows = (
         _places(model),
@@ -95,15 +101,16 @@ def diagram(model: Model, *, axes: Any = None) -> np.ndarray:
                 if isinstance(flow, Death)
                 else [getattr(flow, "source", None)]
             )
+            target = getattr(flow, "target", "")
             for own in leaving:
                 place, side = (
-                    places[own or flow.target],
+                    places[own or target],
                     np.array([0.22, -0.36]) * (1 if own else -1),
                 )
                 ends, patches = (
                     ((place, place + side), (boxes[own], None))
                     if own
-                    else ((place + side, place), (None, boxes[flow.target]))
+                    else ((place + side, place), (None, boxes[target]))
                 )
                 _arrow(ax, ends, patches, 0.0, is_seen)
                 ax.text(

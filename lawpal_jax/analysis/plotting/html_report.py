@@ -1,10 +1,14 @@
 """A fit as one self-contained HTML page."""
 
+from __future__ import annotations
+
 import base64
 import html
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from lawpal_jax.analysis.criticism.comparison import compare
 from lawpal_jax.analysis.forecast.futures import usual_horizon
@@ -13,6 +17,9 @@ from lawpal_jax.analysis.plotting.canvas import headless
 from lawpal_jax.analysis.run_folder import affordable_draws
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.fit import Fit, MleFit
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem;
@@ -34,7 +41,7 @@ def _text(words: object, tag: str = "p", style: str = "") -> str:
     return f"<{tag}{f' class={style}' if style else ''}>{html.escape(str(words))}</{tag}>"
 
 
-def _table(frame: Any) -> str:
+def _table(frame: pd.DataFrame) -> str:
     def number(value: float) -> str:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
@@ -42,7 +49,7 @@ def _table(frame: Any) -> str:
     return f'<div class="wide">{markup}</div>'
 
 
-def _picture(axes: Any, description: str) -> str:
+def _picture(axes: np.ndarray, description: str) -> str:
     buffer = io.BytesIO()
     axes[0].figure.savefig(buffer, format="png", dpi=110)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,7 +1,9 @@
 """Plots. Each returns an array of matplotlib axes, and draws on ``axes`` if given some."""
 
+from __future__ import annotations
+
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
     GREY,
     ORANGE,
+    Panels,
     cells,
     draw_bands,
     draw_counts,
@@ -22,7 +25,11 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
 from lawpal_jax.fitting.results.inference_data import import_arviz, stream_array
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Names, as_names
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 __all__ = [
     "diagram",
@@ -38,7 +45,7 @@ __all__ = [
 
 
 def predictive(
-    model: Any, data: Counts, simulated: Counts, *, paths: int = 0, axes: Any = None
+    model: Model, data: Counts, simulated: Counts, *, paths: int = 0, axes: Panels | None = None
 ) -> np.ndarray:
     """The data against stacked simulations: as bands, or as that many single ``paths``.
 
@@ -68,14 +75,14 @@ def predictive(
 
 
 def fit(
-    fit: Fit, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Any = None
+    fit: Fit, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Panels | None = None
 ) -> np.ndarray:
     """The data against outbreaks simulated from time 0 with the fit's draws."""
     simulated = fit.predictive(draws, seed)
     return predictive(fit.require_model(), fit.data, simulated, paths=paths, axes=axes)
 
 
-def _intervals(arrays: list[Any], axes: Any) -> np.ndarray:
+def _intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
     parts = [part for array in arrays for part in cells(array, ("statistic", "time"))]
     axes, paired = with_panels(parts, axes)
     for index, (ax, (title, summary)) in enumerate(paired):
@@ -89,29 +96,31 @@ def _intervals(arrays: list[Any], axes: Any) -> np.ndarray:
     return axes
 
 
-def states(estimates: Any, names: Names | None = None, *, axes: Any = None) -> np.ndarray:
+def states(
+    estimates: xr.Dataset, names: Names | None = None, *, axes: Panels | None = None
+) -> np.ndarray:
     """From ``fit.states()`` or ``estimate_states``: the compartments, or the variables named."""
     chosen = estimates.filter_by_attrs(kind="state") if names is None else as_names(names)
     require_known("variable", chosen, list(estimates))
     return _intervals([estimates[name] for name in chosen], axes)
 
 
-def reporting(estimates: Any, *, axes: Any = None) -> np.ndarray:
+def reporting(estimates: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
     """From the same: each stream's reporting probability."""
-    names = list(estimates.filter_by_attrs(kind="reporting"))
+    names = list(map(str, estimates.filter_by_attrs(kind="reporting")))
     if not names:
         raise InputError("Reporting is estimated by deterministic methods, filtered or smoothed.")
     return states(estimates, names, axes=axes)
 
 
-def r_t(estimate: Any, *, axes: Any = None) -> np.ndarray:
+def r_t(estimate: xr.DataArray, *, axes: Panels | None = None) -> np.ndarray:
     """From ``fit.r_t()``."""
     axes = _intervals([estimate], axes)
     axes[0].axhline(1, color=GREY, ls="--", lw=1)
     return axes
 
 
-def residuals(pits: Any, *, axes: Any = None) -> np.ndarray:
+def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
     """From ``fit.residuals()``: over time, and as a histogram that should be flat."""
     over_time, histogram = axes = panels(2, axes)
     series = [part for name in pits for part in cells(pits[name], ("time",))]

@@ -42,6 +42,8 @@ class MomentFilter:
     closed_form: bool = True
     """Whether to use a law's own update, in place of a sum over the true count."""
     detailed: bool = False
+    carries_covariance = True
+    can_report_above_one = False
 
     def in_detail(self) -> "MomentFilter":
         return replace(self, detailed=True)

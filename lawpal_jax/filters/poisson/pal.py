@@ -5,7 +5,7 @@ PAL (Whitehouse, Whiteley and Rimella 2023), LawPAL (Whitehouse 2025) and the mu
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -80,6 +80,8 @@ class PoissonFilter:
     """PAL. With a ``rule`` for random reporting, it is LawPAL."""
 
     rule: Rule | None = None
+    can_report_above_one: bool = field(default=False, repr=False)
+    carries_covariance = False
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> Intensities:
         state = initial_state(model, scope)

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
+from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
-from lawpal_jax.likelihood.particle_estimator import values_per_step
+from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.numerics.memory import bytes_of, memory_limit
 from lawpal_jax.numerics.parallel import core_count
+from lawpal_jax.numerics.safe import Floats
 from lawpal_jax.numerics.xla.fusion import fused, map_in_lanes
 
 # What a gradient stores for each cell or flow in each step, in numbers: a generous bound.
@@ -26,13 +30,14 @@ class Plan(NamedTuple):
     """Units in one call. It is a multiple of the lanes and the devices."""
 
 
-def plan_for(estimator: Any, aligned: Any, units: int, memory: float | None, cpu: Plan) -> Plan:
+def plan_for(
+    estimator: Estimator, aligned: Aligned, units: int, memory: float | None, cpu: Plan
+) -> Plan:
     """Fit the budget, in bytes. ``cpu`` is the best plan for one CPU device with no limit."""
     budget, devices = memory_limit() / 4 if memory is None else memory, jax.local_device_count()
-    values = values_per_step(estimator.model, aligned)
-    width = values // estimator.model.substeps if hasattr(estimator.kernel, "detailed") else 1
-    copies = (
-        estimator.kernel.particles if estimator.is_random else len(aligned.timeline.start) * width
+    values, copies = (
+        estimator.model._values_per_step(aligned.constants),
+        estimator.stored_per_value(aligned),
     )
     working, held = 8 * _STORED_PER_VALUE * values * copies, 2 * bytes_of(aligned)
     share = budget / (devices if devices > 1 else core_count())
@@ -59,16 +64,16 @@ def _mapped(
     function: Callable[..., Any],
     lanes: int,
     mesh: Mesh | None,
-    shared: Any,
-    stacked: Any,
-    is_real: Any,
-) -> Any:
-    def local(shared: Any, stacked: Any, is_real: Any) -> Any:
+    shared: PyTree,
+    stacked: PyTree,
+    is_real: Floats,
+) -> PyTree:
+    def local(shared: PyTree, stacked: PyTree, is_real: Floats) -> PyTree:
         one = partial(function, shared)
         if lanes > 1:
             return fused(lambda: map_in_lanes(one, stacked, lanes))
 
-        def unless_filler(inputs: Any) -> Any:
+        def unless_filler(inputs: tuple[Array, PyTree]) -> PyTree:
             shapes = jax.eval_shape(one, inputs[1])
             blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
             return jax.lax.cond(inputs[0], lambda: one(inputs[1]), lambda: blank)
@@ -84,7 +89,7 @@ def _mapped(
     return sharded(shared, stacked, is_real)
 
 
-def map_chunk(function: Callable[..., Any], plan: Plan, shared: Any, stacked: Any) -> Any:
+def map_chunk(function: Callable[..., Any], plan: Plan, shared: PyTree, stacked: PyTree) -> PyTree:
     """Apply ``function(shared, unit)`` to at most a chunk, sharded over the local devices."""
     count = len(jax.tree.leaves(stacked)[0])
     rows = np.arange(plan.chunk)

@@ -1,18 +1,21 @@
 """Fit one model to many units."""
 
+from __future__ import annotations
+
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 
+from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known
 from lawpal_jax.fitting.batch.devices import Plan, plan_for
 from lawpal_jax.fitting.batch.folder import (
@@ -32,11 +35,16 @@ from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.provenance import record_settings
 from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
 from lawpal_jax.likelihood.methods import Method, as_method
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import as_parameter
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.progress import progress_bar
 from lawpal_jax.storage.counts import counts_to_values
 from lawpal_jax.storage.fingerprints import fingerprint
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # On a CPU each unit runs alone, so none waits in lockstep for a slow one.
 _MLE_ON_CPU = Plan(lanes=1, chunk=64)
@@ -75,21 +83,21 @@ def _identity(job: Job, objective: Objective, units: list[Unit], labels: list[st
 
 
 def fit_batch(
-    model: Any,
-    data: Any,
-    start: Mapping[str, Any] | None = None,
+    model: Model,
+    data: Counts | Sequence[Counts] | Mapping[Any, Counts],
+    start: Parameters | None = None,
     *,
     priors: Mapping[str, Distribution] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Parameters | None = None,
     per_unit: Mapping[str, Any] | None = None,
     constraints: Mapping[str, Constraint] | None = None,
     method: str | Method = "lawpal",
     out: str | Path | None = None,
-    client: Any = None,
+    client: Client | None = None,
     memory: float | None = None,
     seed: int = 0,
     progress: bool = True,
-    **options: Any,
+    **options: float,
 ) -> BatchFit:
     """Fit each unit separately, in one compilation: by MLE, or by NUTS if there are priors.
 
@@ -154,8 +162,11 @@ def fit_batch(
     }
     folder, outcomes = None if out is None else Path(out), {}
     if folder is not None:
+        by_label = {unit.label: unit for unit in units}
         outcomes = open_folder(
-            folder, manifest | {"identity": _identity(job, objective, units, labels)}
+            folder,
+            manifest | {"identity": _identity(job, objective, units, labels)},
+            lambda label, stored: job.reproduces(by_label.get(label), stored["summary"]),
         )
     waiting = [unit for unit in units if unit.label not in outcomes]
     chunks = [

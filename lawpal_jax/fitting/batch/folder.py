@@ -2,6 +2,7 @@
 
 import json
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.jobs import UnitResult
 from lawpal_jax.storage.archive import FORMAT_VERSION, read_archive, write_archive
 from lawpal_jax.storage.atomic import write_text
+from lawpal_jax.storage.fingerprints import release, warn_of_other_release
 from lawpal_jax.storage.spreadsheets import csv_text
 
 if TYPE_CHECKING:
@@ -87,17 +89,34 @@ def read_chunks(folder: Path) -> dict[str, UnitResult]:
     return outcomes
 
 
-def open_folder(folder: Path, manifest: dict[str, Any]) -> dict[str, UnitResult]:
-    """Claim a folder, or return what an earlier run of the same batch finished in it."""
+def _same_plan(stored: dict[str, Any], manifest: dict[str, Any]) -> bool:
+    shared = (stored["settings"].keys() & manifest["settings"].keys()) - {"versions"}
+    return all(stored[key] == manifest[key] for key in ("labels", "entries")) and all(
+        stored["settings"][key] == manifest["settings"][key] for key in shared
+    )
+
+
+def open_folder(
+    folder: Path, manifest: dict[str, Any], agrees: Callable[[str, UnitResult], bool]
+) -> dict[str, UnitResult]:
+    """Claim a folder, or return what an earlier run of the same batch finished in it.
+
+    Another release's digest cannot be matched, so ``agrees`` checks each unit that it finished.
+    """
     if (folder / _MANIFEST).exists():
-        if read_archive(folder / _MANIFEST, _KIND)["identity"] != manifest["identity"]:
+        stored, finished = read_archive(folder / _MANIFEST, _KIND), read_chunks(folder)
+        if stored["identity"] == manifest["identity"]:
+            return finished
+        is_older = stored.get("release") != release() and _same_plan(stored, manifest)
+        if not (is_older and all(agrees(label, unit) for label, unit in finished.items())):
             raise InputError(
                 f"{folder} holds a batch with another model, data or settings. Choose another."
             )
-        return read_chunks(folder)
+        warn_of_other_release(folder)
+        return finished
     if any((folder / name).exists() for name in ("summary.json", "summary.csv", "chunks")):
         raise InputError(f"{folder} holds other results. Choose another folder.")
-    write_archive(folder / _MANIFEST, _KIND, manifest)
+    write_archive(folder / _MANIFEST, _KIND, manifest | {"release": release()})
     return {}
 
 

@@ -1,6 +1,7 @@
 """The work on one chunk of units, wherever it runs."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,12 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
+from numpyro.distributions.constraints import Constraint
 
+from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.devices import Plan, map_chunk
 from lawpal_jax.fitting.batch.units import Padding, Unit, padded
 from lawpal_jax.fitting.laplace import bounded_entries, curvature, laplace
-from lawpal_jax.fitting.maximise import LBFGS, Optimum, Point, evaluate, maximise
+from lawpal_jax.fitting.maximise import LBFGS, Optimum, Point, evaluate, evaluate_compiled, maximise
 from lawpal_jax.fitting.mcmc.fit import sample_by_nuts
 from lawpal_jax.fitting.mle.estimate import (
     judge_optimum,
@@ -23,26 +27,37 @@ from lawpal_jax.fitting.mle.estimate import (
     standard_errors,
 )
 from lawpal_jax.fitting.mle.fit import start_candidates
-from lawpal_jax.fitting.objective import Objective, likelihood_objective, posterior_objective
+from lawpal_jax.fitting.objective import (
+    Objective,
+    likelihood_objective,
+    position_of,
+    posterior_objective,
+)
 from lawpal_jax.fitting.pointwise import count_excess, excess_findings
 from lawpal_jax.fitting.results.fit import plain
 from lawpal_jax.fitting.starts import refuse_start
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.scope import Arrays
 
 UnitResult = dict[str, Any]
 """A unit's ``summary``, as JSON values, and any ``draws``."""
+# How far a later release may move a log-likelihood, and still go on from an earlier one.
+_MOST_DRIFT = 1.0
 
 
 def failure(reason: str) -> UnitResult:
     return {"summary": {"status": "failed", "reason": reason, "parameters": {}}}
 
 
-def _maximise_unit(shared: Any, own: Any) -> Any:
+def _maximise_unit(
+    shared: tuple[Objective, Array, Array, Array], own: tuple[Aligned, Arrays, Array]
+) -> Any:
     """``fit_mle``'s searches and curvature for one unit, without a return to Python."""
     (template, candidates, starts, iterations), (aligned, fixed, shift) = shared, own
     objective = replace(template, aligned=aligned, fixed=template.fixed | fixed)
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
         best, tried, found = carry
         point = evaluate(objective, candidates[tried] + shift)
         is_valid = point.value > -jnp.inf
@@ -52,7 +67,9 @@ def _maximise_unit(shared: Any, own: Any) -> Any:
 
     nowhere = Optimum(Point(candidates[0] + shift, -jnp.inf, 0 * shift), 0)
     optimum, _, _ = jax.lax.while_loop(
-        lambda c: (c[1] < len(candidates)) & (c[2] < starts), attempt, (nowhere, 0, 0)
+        lambda c: (c[1] < len(candidates)) & (c[2] < starts),
+        attempt,
+        (nowhere, jnp.asarray(0), jnp.asarray(0)),
     )
     position = optimum.best.position
     matrix = curvature(
@@ -66,12 +83,12 @@ def _maximise_unit(shared: Any, own: Any) -> Any:
 class Job:
     """All that a worker needs besides the units."""
 
-    model: Any
+    model: Model
     method: Method
     start: dict[str, Any]
     fixed: dict[str, Any]
-    constraints: Any
-    priors: Any
+    constraints: Mapping[str, Constraint] | None
+    priors: Mapping[str, Distribution] | None
     options: dict[str, Any]
     seed: int
     padding: Padding
@@ -95,6 +112,21 @@ class Job:
         if self.priors:
             return posterior_objective(self.likelihood(unit), self.priors, fixed, start)
         return likelihood_objective(self.likelihood(unit), start, fixed, self.constraints)
+
+    def reproduces(self, unit: Unit | None, summary: dict[str, Any]) -> bool:
+        """Whether the unit has the stored log density at the stored optimum, near enough."""
+        if unit is None or not summary["parameters"]:
+            return not summary["parameters"]
+        if self.priors:
+            values, stored = (summary["modes"][0][key] for key in ("parameters", "log_density"))
+        else:
+            values = {name: row["estimate"] for name, row in summary["parameters"].items()}
+            stored = summary["log_likelihood"]
+        objective = self.objective(unit)
+        position = position_of(
+            objective, {n: np.asarray(v, float) for n, v in values.items()}, True
+        )
+        return bool(abs(evaluate_compiled(objective, position).value - stored) < _MOST_DRIFT)
 
     def run(self, units: list[Unit]) -> dict[str, UnitResult]:
         with jax.enable_x64(self.is_float64):
@@ -148,7 +180,7 @@ class Job:
             return outcomes
         template, candidates = first
         shared = (
-            replace(template, aligned=None),
+            template,
             candidates,
             self.options["starts"],
             self.options["iterations"],
@@ -170,12 +202,12 @@ class Job:
         self,
         likelihood: Likelihood,
         objective: Objective,
-        is_bounded: Any,
+        is_bounded: np.ndarray,
         tries: int,
         optimum: Optimum,
         matrix: Array,
-        natural: Any,
-        excess: Any,
+        natural: tuple[dict[str, np.ndarray], np.ndarray],
+        excess: np.ndarray,
     ) -> UnitResult:
         if optimum.best.value == -np.inf:
             try:
@@ -187,8 +219,12 @@ class Job:
         table, _ = standard_errors(
             objective, {name: v[0] for name, v in natural[0].items()}, natural[1], normal
         )
-        findings, more_notes = excess_findings(self.method, np.atleast_1d(excess))
-        summary = {"status": status, "method": self.method.name, "parameters": table}
+        findings, more_notes = excess_findings(likelihood.estimator, np.atleast_1d(excess))
+        summary: dict[str, Any] = {
+            "status": status,
+            "method": self.method.name,
+            "parameters": table,
+        }
         summary |= likelihood_findings(optimum.best.value, objective.size) | findings
         return {
             "summary": plain(

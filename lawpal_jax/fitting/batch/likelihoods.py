@@ -1,17 +1,21 @@
 """The log-likelihood, and its gradient, at many parameter sets."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
+from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.devices import Plan, map_chunk, plan_for
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Method, as_method, bind
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.model.parts import Parameters
+from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.fusion import CPU_LANES
 
@@ -23,23 +27,25 @@ class _Evaluation:
     estimator: Estimator
     gradient: bool
 
-    def __call__(self, shared: Any, varied: Any) -> Any:
-        def total(varied: Any) -> Any:
+    def __call__(
+        self, shared: tuple[Arrays, Aligned], varied: Arrays
+    ) -> Array | tuple[Array, Arrays]:
+        def total(varied: Arrays) -> Array:
             return self.estimator.total(shared[0] | varied, shared[1])
 
         return jax.value_and_grad(total)(varied) if self.gradient else total(varied)
 
 
 def batch_log_likelihood(
-    model: Any,
-    params: Mapping[str, Any],
-    data: Any,
+    model: Model,
+    params: Parameters,
+    data: Data,
     method: str | Method = "lawpal",
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Parameters | None = None,
     gradient: bool = False,
     memory: float | None = None,
-) -> Any:
+) -> np.ndarray | tuple[np.ndarray, dict[str, np.ndarray]]:
     """The log-likelihood of one data set at each row of ``params``, on all cores and devices.
 
     On a CPU this is several times faster than one wide ``vmap``. An invalid row gives minus
@@ -66,7 +72,7 @@ def batch_log_likelihood(
     shared = {name: prepared[name] for name in fixed or {}}, aligned
     plan = plan_for(estimator, aligned, count, memory, _ON_CPU)
 
-    def run(begin: int) -> Any:
+    def run(begin: int) -> PyTree:
         chunk = {name: values[begin : begin + plan.chunk] for name, values in varied.items()}
         return map_chunk(_Evaluation(estimator, gradient), plan, shared, chunk)
 

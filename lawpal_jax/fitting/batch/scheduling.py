@@ -1,17 +1,22 @@
 """Hand chunks to threads or to Dask workers, and yield each as it finishes."""
 
+from __future__ import annotations
+
 import pickle
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from functools import lru_cache
 from threading import Lock
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 
 from lawpal_jax.fitting.batch.jobs import Job, UnitResult
 from lawpal_jax.fitting.batch.units import Unit
 from lawpal_jax.numerics.parallel import core_count
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _UNPACKING = Lock()
 
@@ -38,7 +43,9 @@ def _run_on_worker(message: bytes, units: list[Unit]) -> dict[str, UnitResult]:
     return job.run(units)
 
 
-def on_cluster(job: Job, chunks: list[list[Unit]], client: Any) -> Iterator[dict[str, UnitResult]]:
+def on_cluster(
+    job: Job, chunks: list[list[Unit]], client: Client
+) -> Iterator[dict[str, UnitResult]]:
     """Dask gives a dead worker's chunks to the others. Pickle is its transport: none is stored."""
     import cloudpickle
     import distributed

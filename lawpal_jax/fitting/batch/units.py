@@ -10,6 +10,7 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.likelihood.methods import Method, bind
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import as_parameter
 
 MOST_UNITS = 1_000_000
@@ -28,7 +29,9 @@ class Padding(NamedTuple):
     completeness: frozenset[str]
 
 
-def _labelled_data(data: Any, per_unit: Mapping[str, Any]) -> dict[str, Any]:
+def _labelled_data(
+    data: Counts | Sequence[Counts] | Mapping[Any, Counts], per_unit: Mapping[str, Any]
+) -> dict[str, Any]:
     if isinstance(data, Counts) and not data.batch_shape:
         if not per_unit:
             raise InputError("A batch needs several data sets, or per_unit values for one.")
@@ -60,7 +63,10 @@ def _by_label(name: str, values: Any, labels: Sequence[str]) -> Mapping[str, Any
 
 
 def gather_units(
-    model: Any, data: Any, per_unit: Mapping[str, Any], method: Method
+    model: Model,
+    data: Counts | Sequence[Counts] | Mapping[Any, Counts],
+    per_unit: Mapping[str, Any],
+    method: Method,
 ) -> tuple[list[str], list[Unit], dict[str, str], Padding]:
     """All the labels, the usable units, why the others are not, and the shape to pad to."""
     labelled = _labelled_data(data, per_unit)
@@ -73,7 +79,7 @@ def gather_units(
             if counts is None:
                 raise InputError("It has no data.")
             likelihood = bind(model, counts, method)
-            if not model.is_individual and all(
+            if not likelihood.aligned.constants and all(
                 np.isnan(c).all() for c in likelihood.aligned.counts.values()
             ):
                 raise InputError("All its counts are missing.")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import Distribution
 
+from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.fitting.maximise import search_from_python
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes
@@ -18,8 +19,11 @@ from lawpal_jax.fitting.mcmc.posterior import posterior_fit, reweighted
 from lawpal_jax.fitting.objective import Objective, posterior_objective
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import BayesFit
+from lawpal_jax.fitting.results.records import Settings
 from lawpal_jax.fitting.starts import MOST_RETRIES, posterior_candidates, valid_points
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.progress import progress_bar
 
@@ -41,7 +45,12 @@ def check_settings(
 
 
 def _place_chains(
-    likelihood: Likelihood, objective: Objective, start: Any, starts: int, chains: int, seed: int
+    likelihood: Likelihood,
+    objective: Objective,
+    start: Parameters | None,
+    starts: int,
+    chains: int,
+    seed: int,
 ) -> tuple[list[Mode], list[ChainStart]]:
     rng = np.random.default_rng(seed)
     candidates = posterior_candidates(objective, start, starts + MOST_RETRIES, rng)
@@ -56,7 +65,7 @@ def sample_by_nuts(
     likelihood: Likelihood,
     objective: Objective,
     method: Method,
-    start: Any,
+    start: Parameters | None,
     *,
     seed: int,
     starts: int,
@@ -78,13 +87,13 @@ def sample_by_nuts(
 
 
 def fit_bayes(
-    model: Any,
-    data: Any,
+    model: Model,
+    data: Data,
     priors: Mapping[str, Distribution],
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Parameters | None = None,
     method: str | Method = "lawpal",
-    start: Mapping[str, Any] | None = None,
+    start: Parameters | None = None,
     starts: int = 32,
     chains: int = 4,
     warmup: int = 1000,
@@ -135,7 +144,7 @@ def fit_bayes(
     guide_method = surrogate_for(likelihood, surrogate) if method.is_random else method
     guide = bind(model, data, guide_method) if method.is_random else likelihood
     objective = posterior_objective(guide, priors, fixed, start)
-    labels = {"algorithm": algorithm, "surrogate": guide_method.name}
+    labels: Settings = {"algorithm": algorithm, "surrogate": guide_method.name}
     if algorithm in ("nuts", "importance"):
         fit = sample_by_nuts(
             guide, objective, method, start, seed=seed, progress=progress, **options, **tuning

@@ -1,6 +1,7 @@
 """The posterior's modes, and where each chain starts."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -31,7 +32,9 @@ def covariance_root(matrix: np.ndarray) -> np.ndarray:
     return scales[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
 
 
-def distinct_optima(optima: list[Optimum], curvature_of: Any) -> list[Mode]:
+def distinct_optima(
+    optima: list[Optimum], curvature_of: Callable[[np.ndarray], np.ndarray]
+) -> list[Mode]:
     """Merge optima within two sds of a higher one, and keep those with 1% of the mass."""
     modes: list[Mode] = []
     for point, _ in optima:

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 from numpyro.infer.hmc_util import (
     IntegratorState,
     build_tree,
@@ -25,6 +27,7 @@ from lawpal_jax.fitting.maximise import Point, evaluate_compiled
 from lawpal_jax.fitting.mcmc.preconditioner import Preconditioner, linear_preconditioner, refined
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.numerics.parallel import in_parallel
+from lawpal_jax.numerics.safe import Floats
 from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.numerics.xla.scan import with_invariants_hoisted
 
@@ -47,7 +50,7 @@ class ChainStart(NamedTuple):
     """Chains of one mode share their warm-up draws."""
     preconditioner: Preconditioner
     point: Point
-    key: Any
+    key: Floats
 
 
 class Chain(NamedTuple):
@@ -59,8 +62,8 @@ class _State(NamedTuple):
     """In the preconditioner's coordinates."""
 
     here: IntegratorState
-    tuning: Any
-    key: Any
+    tuning: tuple[Floats, ...]
+    key: Floats
 
 
 _STATS = {
@@ -142,7 +145,7 @@ def _stretch(
     return fused(whole)
 
 
-def _state_in(preconditioner: Preconditioner, point: Point, log_step: float, key: Any) -> _State:
+def _state_in(preconditioner: Preconditioner, point: Point, log_step: float, key: Floats) -> _State:
     """Express a point in a preconditioner, and begin tuning the step size afresh."""
     v, coordinates = (
         preconditioner.unskewed(point.position),
@@ -160,7 +163,7 @@ def _state_in(preconditioner: Preconditioner, point: Point, log_step: float, key
     )
 
 
-def _as_numbers(tree: Any, dtype: Any) -> Any:
+def _as_numbers(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(lambda x: np.asarray(x, np.int32 if isinstance(x, int) else dtype), tree)
 
 

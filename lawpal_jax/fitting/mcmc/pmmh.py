@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from lawpal_jax.fitting.mcmc.nuts import Chain
 from lawpal_jax.fitting.objective import Objective
-from lawpal_jax.fitting.provenance import run_identity
+from lawpal_jax.fitting.provenance import run_identity, within_noise
 from lawpal_jax.fitting.starts import refuse_start
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.numerics.parallel import in_parallel
@@ -27,7 +28,7 @@ SURROGATE_DEPTH = 30.0
 
 class Surrogate(NamedTuple):
     objective: Objective
-    floor: Any
+    floor: ArrayLike
 
 
 class ChainState(NamedTuple):
@@ -76,6 +77,8 @@ def _walk(
         }
         return here, Chain(here.position, stats)
 
+    # A checkpoint from another release may hold another value of the surrogate.
+    current = current._replace(surrogate_value=_surrogate_value(surrogate, current.position))
     return jax.lax.scan(iterate, current, jax.random.split(key, _STRETCH))
 
 
@@ -92,8 +95,8 @@ def _first_state(
     likelihood: Likelihood,
     objective: Objective,
     surrogate: Surrogate | None,
-    position: Any,
-    centre: Any,
+    position: np.ndarray,
+    centre: np.ndarray,
     key: Array,
 ) -> ChainState:
     for attempt in range(_TRIES):
@@ -144,7 +147,7 @@ def run_pmmh(
     def advance(state: dict[str, Any], index: int) -> dict[str, Any]:
         factor = (scale * state["factor"]).astype(centre.dtype)
 
-        def walk(chain: int) -> Any:
+        def walk(chain: int) -> tuple[ChainState, Chain]:
             key = jax.random.fold_in(jax.random.fold_in(later, chain), index)
             return jax.device_get(
                 _walk(objective, surrogate, ChainState(*state["walkers"][chain]), factor, key)
@@ -172,6 +175,21 @@ def run_pmmh(
         "PMMH" if surrogate is None else "Delayed acceptance",
         -(-(warmup + draws) // _STRETCH),
     )
-    trace = in_rounds(label, rounds, advance, first, identity, checkpoint, progress)["trace"]
+
+    def agrees(state: dict[str, Any]) -> bool:
+        count, length, size = state["trace"]["positions"].shape
+        position, value, screened = state["walkers"][0]
+        if (count, size) != (len(chains), objective.size) or length > rounds * _STRETCH:
+            return False
+        fresh = [
+            _state_at(objective, surrogate, position, key) for key in jax.random.split(later, 5)
+        ]
+        return bool(screened == 0) == (surrogate is None) and within_noise(
+            value, [f.value for f in fresh]
+        )
+
+    trace = in_rounds(label, rounds, advance, first, identity, checkpoint, progress, agrees)[
+        "trace"
+    ]
     kept = {name: values[:, warmup : warmup + draws] for name, values in trace.items()}
     return Chain(kept.pop("positions"), kept)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +14,7 @@ from lawpal_jax.fitting.mcmc.nuts import Chain
 from lawpal_jax.fitting.objective import Objective, constrain_all
 from lawpal_jax.fitting.pointwise import excess_findings, refilter
 from lawpal_jax.fitting.results.fit import BayesFit, parameter_labels, plain
+from lawpal_jax.fitting.results.records import Findings, Settings
 from lawpal_jax.fitting.starts import PRIOR_DRAWS, prior_positions
 from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT
@@ -28,7 +28,7 @@ def posterior_fit(
     method: Method,
     chains: Chain,
     modes: list[Mode],
-    settings: dict[str, Any],
+    settings: Settings,
 ) -> BayesFit:
     """Summarise and judge chains of unconstrained positions."""
     by_chain = chains.positions.shape[:2]
@@ -42,7 +42,7 @@ def posterior_fit(
     }
     table = summarise_draws(draws)
     status, notes = judge_chains(table, chains.stats)
-    info: dict[str, Any] = {}
+    info: Findings = {}
     if "diverging" in chains.stats:
         info["divergences"] = int(chains.stats["diverging"].sum())
     else:
@@ -68,7 +68,7 @@ def posterior_fit(
     pointwise = None
     if not method.is_random:
         terms, excess = refilter(likelihood, objective, positions)
-        findings, excess_notes = excess_findings(method, excess)
+        findings, excess_notes = excess_findings(likelihood.estimator, excess)
         pointwise, info, notes = terms.reshape(*by_chain, -1), info | findings, notes + excess_notes
     return BayesFit(
         model=likelihood.estimator.model,

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.filters.poisson.smoother import backward, in_proportion
+from lawpal_jax.likelihood.estimators import FilterEstimator
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Move
 from lawpal_jax.model.parameters import prepare_parameters
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.streams import gather
 from lawpal_jax.numerics.safe import ratio
@@ -34,18 +37,18 @@ class EmResult(NamedTuple):
     """The log-likelihood at the start and after each step, for the best point of the grid."""
 
 
-def _is_named(value: Any, names: Sequence[str]) -> bool:
+def _is_named(value: object, names: Sequence[str]) -> bool:
     return isinstance(value, str) and value in names
 
 
 def _refuse_unsolvable(model: Model, free: Sequence[str]) -> None:
-    structure, solved = model.structure, []
+    structure, solved = model.structure, list[object]()
     for source in structure.compartments:
         exits = structure.exits(source, "flow").values()
         plain = all(item.speed == 1 and not item.shift and not item.across for item in exits)
         if plain and all(_is_named(item.value, free) for item in exits):
             solved += [item.value for item in exits]
-    values = [item.value for item in structure.transfers.values()]
+    values: list[object] = [item.value for item in structure.transfers.values()]
     for stream in model.streams.values():
         values.append(stream.reporting)
         if (
@@ -100,14 +103,18 @@ def _maximise(
 
 @partial(jax.jit, static_argnums=(0, 3, 4))
 def em_steps(
-    estimator: Any, params: Arrays, aligned: Any, free: tuple[str, ...], iterations: int
+    estimator: FilterEstimator,
+    params: Arrays,
+    aligned: Aligned,
+    free: tuple[str, ...],
+    iterations: int,
 ) -> tuple[Arrays, Array]:
     """The start and each step's parameters, and their log-likelihoods."""
     model = estimator.model
 
-    def step(here: Arrays, _: Any) -> tuple[Arrays, Any]:
+    def step(here: Arrays, _: object) -> tuple[Arrays, Any]:
         run = estimator.history(here, aligned)
-        _, states, moves = backward(model, run.last.state, run.kept, in_proportion(model))
+        states, moves = backward(model, run.last.state, run.kept, in_proportion(model))[1:]
         improved = _maximise(model, here, free, states, moves, aligned.counts)
         return improved, (here, run.log_likelihood)
 
@@ -116,10 +123,10 @@ def em_steps(
 
 def fit_em(
     model: Model,
-    data: Any,
-    start: Mapping[str, Any],
+    data: Data,
+    start: Parameters,
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Parameters | None = None,
     grid: Mapping[str, Sequence[float]] | None = None,
     iterations: int = 100,
 ) -> EmResult:

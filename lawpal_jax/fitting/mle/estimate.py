@@ -1,7 +1,6 @@
 """Turn an optimum into a judged fit, with standard errors."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from lawpal_jax.fitting.laplace import Laplace
 from lawpal_jax.fitting.maximise import Point
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.fit import MleFit, Verdict, parameter_labels
+from lawpal_jax.fitting.results.records import Findings, Settings
 from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.model.scope import Arrays
 
@@ -74,7 +74,7 @@ def standard_errors(
     }, covariance
 
 
-def likelihood_findings(value: float, size: int) -> dict[str, Any]:
+def likelihood_findings(value: float, size: int) -> Findings:
     return {"log_likelihood": float(value), "aic": 2 * size - 2 * float(value)}
 
 
@@ -85,8 +85,8 @@ def optimum_fit(
     point: Point,
     normal: Laplace,
     verdict: Verdict,
-    info: dict[str, Any],
-    settings: dict[str, Any],
+    info: Findings,
+    settings: Settings,
 ) -> MleFit:
     noise = np.random.default_rng(settings["seed"]).standard_normal(
         (APPROXIMATE_DRAWS, objective.size)

@@ -1,13 +1,16 @@
 """Maximum likelihood."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from numpyro.distributions.constraints import Constraint
 
+from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace
 from lawpal_jax.fitting.maximise import LBFGS, Optimum, Point, search
@@ -17,20 +20,24 @@ from lawpal_jax.fitting.objective import Objective, constrain_all, likelihood_ob
 from lawpal_jax.fitting.pointwise import excess_findings, refilter
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import MleFit, Verdict
+from lawpal_jax.fitting.results.records import Findings, Settings
 from lawpal_jax.fitting.starts import MOST_RETRIES, jittered, refuse_start, valid_points
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
 from lawpal_jax.likelihood.replicates import combine, replicate_terms
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parameters import as_parameter
+from lawpal_jax.model.parts import Parameters
+
+if TYPE_CHECKING:
+    import optax
 
 _WALK_SD = 0.02
 LBFGS_DEFAULTS: dict[str, Any] = {"starts": 8, "iterations": 2000}
 _ITERATIONS = {"lbfgs": LBFGS_DEFAULTS["iterations"], "optax": 20_000, "if2": 100}
 
 
-def start_candidates(
-    objective: Objective, start: Mapping[str, Any], starts: int, seed: int
-) -> np.ndarray:
+def start_candidates(objective: Objective, start: Parameters, starts: int, seed: int) -> np.ndarray:
     require_count("starts", starts, most=10_000)
     require_count("The seed", seed, least=0, most=2**32 - 1)
     centre = position_of(
@@ -39,7 +46,7 @@ def start_candidates(
     return jittered(centre, starts + MOST_RETRIES, np.random.default_rng(seed))
 
 
-def search_findings(optima: list[Optimum]) -> dict[str, Any]:
+def search_findings(optima: list[Optimum]) -> Findings:
     values = [float(optimum.best.value) for optimum in optima]
     return {"iterations": int(optima[0].iterations), "log_likelihood_by_start": values}
 
@@ -49,8 +56,8 @@ def _by_gradient(
     objective: Objective,
     method: Method,
     candidates: np.ndarray,
-    optimizer: Any,
-    settings: dict[str, Any],
+    optimizer: optax.GradientTransformation,
+    settings: Settings,
 ) -> MleFit:
     points = valid_points(likelihood, objective, candidates, settings["starts"])
     optima = search(objective, points, optimizer, settings["iterations"])
@@ -60,9 +67,9 @@ def _by_gradient(
         judge_optimum(objective, best, normal, bounded_entries(objective)),
         search_findings(optima),
     )
-    if method.name == "lawpal-gaussian":
+    if likelihood.estimator.can_report_above_one:
         findings, notes = excess_findings(
-            method, refilter(likelihood, objective, best.position[None])[1]
+            likelihood.estimator, refilter(likelihood, objective, best.position[None])[1]
         )
         verdict, info = Verdict(verdict.status, verdict.warnings + notes), info | findings
     return optimum_fit(likelihood, objective, method, best, normal, verdict, info, settings)
@@ -84,7 +91,7 @@ def _after_if2(
     method: Method,
     ends: np.ndarray,
     traces: np.ndarray,
-    settings: dict[str, Any],
+    settings: Settings,
 ) -> MleFit:
     """Score each search's end afresh. The surrogate's curvature gives the standard errors."""
     values, key = jax.device_get(constrain_all(objective, ends)), jax.random.key(settings["seed"])
@@ -107,7 +114,7 @@ def _after_if2(
     if not is_level:
         status = "not converged"
         notes.append("The likelihood was still rising in IF2's last passes. Use more iterations.")
-    info = {
+    info: Findings = {
         "log_likelihood_se": scores[best].se,
         "log_likelihood_by_start": [score.log_likelihood for score in scores],
         "log_likelihood_by_pass": traces[best],
@@ -118,14 +125,14 @@ def _after_if2(
 
 
 def fit_mle(
-    model: Any,
-    data: Any,
-    start: Mapping[str, Any],
+    model: Model,
+    data: Data,
+    start: Parameters,
     *,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Parameters | None = None,
     constraints: Mapping[str, Constraint] | None = None,
     method: str | Method = "lawpal",
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     starts: int | None = None,
     iterations: int | None = None,
     walk_sd: float | Mapping[str, float] = _WALK_SD,

@@ -9,13 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
+from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.objective import Objective
-from lawpal_jax.fitting.provenance import run_identity
+from lawpal_jax.fitting.provenance import run_identity, within_noise
 from lawpal_jax.likelihood.methods import Likelihood
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.scope import Scope, any_fault
+from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -41,7 +45,9 @@ class _Perturbed(ParticleKernel):
     def _scope(self, position: Array) -> Scope:
         return Scope(self.objective.fixed | self.objective.constrain(position))
 
-    def start(self, model: Any, scope: Scope, shared: Any, sampler: Sampler) -> tuple[Any, Array]:
+    def start(
+        self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
+    ) -> tuple[Any, Array]:
         position = self.swarm[sampler.lane] + self.opening_sd * sampler.normal(
             (self.objective.size,)
         )
@@ -50,7 +56,12 @@ class _Perturbed(ParticleKernel):
         return (position, particle), jnp.where(any_fault(own.faults), -jnp.inf, weight)
 
     def step(
-        self, model: Any, particle: Any, scope: Scope, inputs: Any, sampler: Sampler
+        self,
+        model: Model,
+        particle: tuple[Array, PyTree],
+        scope: Scope,
+        inputs: Aligned,
+        sampler: Sampler,
     ) -> ParticleStep:
         position = particle[0] + self.step_sd * sampler.normal((self.objective.size,))
         own = self._scope(position)
@@ -65,7 +76,7 @@ def _acts_on_steps(objective: Objective, position: np.ndarray) -> np.ndarray:
     """For each entry of the vector: whether a step reads it, as opposed to the start alone."""
     kernel, model, read = objective.estimator.kernel, objective.estimator.model, set[str]()
 
-    def probe(position: Array, aligned: Any) -> None:
+    def probe(position: Array, aligned: Aligned) -> None:
         params, sampler = (
             objective.fixed | objective.constrain(position),
             Sampler(words_from_key(jax.random.key(0))),
@@ -103,18 +114,14 @@ def run_if2(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each search's estimate, and its log-likelihood under perturbation in each pass."""
     kernel, root = objective.estimator.kernel, jax.random.key(seed)
-    if (
-        objective.estimator.model.is_individual
-        or getattr(kernel, "blocks", None)
-        or getattr(kernel, "look_ahead", False)
-    ):
+    if not kernel.is_perturbable:
         raise InputError(
             "IF2 takes a compartmental model, and a method without blocks or look_ahead."
         )
     moving = _acts_on_steps(objective, starts[0])
     sds = np.where(moving, walk_sd, _INITIAL_BOOST * walk_sd), walk_sd * moving
 
-    def search(state: dict[str, Any], index: int, number: int) -> Any:
+    def search(state: dict[str, Any], index: int, number: int) -> tuple[np.ndarray, float]:
         cooled = [(sd * _FINAL_SHARE ** (index / iterations)).astype(starts.dtype) for sd in sds]
         key = jax.random.fold_in(jax.random.fold_in(root, number), index)
         return jax.device_get(_one_pass(objective, state["swarms"][number], *cooled, key))
@@ -133,5 +140,14 @@ def run_if2(
     identity = run_identity(
         likelihood, "if2", starts, objective.fixed, iterations, walk_sd, seed, signature
     )
-    last = in_rounds("IF2", iterations, advance, first, identity, checkpoint, progress)
+
+    def agrees(state: dict[str, Any]) -> bool:
+        done = state["trace"].shape[1]
+        if state["swarms"].shape != first["swarms"].shape or done > iterations:
+            return False
+        return within_noise(
+            state["trace"][0, -1], [search(state, done + i, 0)[1] for i in range(5)]
+        )
+
+    last = in_rounds("IF2", iterations, advance, first, identity, checkpoint, progress, agrees)
     return last["swarms"].mean(1), last["trace"]

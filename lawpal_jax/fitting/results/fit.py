@@ -1,6 +1,8 @@
 """What a fit returns."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
@@ -10,19 +12,27 @@ import numpy as np
 
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.results.records import Findings, FoundMode, Settings
 from lawpal_jax.likelihood.methods import Method
-from lawpal_jax.model.declaration import parameter_axes
+from lawpal_jax.model.declaration import Model, parameter_axes
+from lawpal_jax.model.parts import Names
 
+# A fit's methods reach up into the analysis layer. They import it when called.
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
+    from arviz import InferenceData
 
-ACTIONS: dict[str, Callable[..., Any]] = {}
-"""Functions of a fit that live in later layers. The package's ``__init__`` fills this in."""
+    from lawpal_jax.analysis.criticism.checking import Check
+    from lawpal_jax.analysis.criticism.profiles import Profile
+    from lawpal_jax.analysis.forecast.futures import Scenario
+    from lawpal_jax.analysis.forecast.result import Forecast
+    from lawpal_jax.analysis.plotting.canvas import Panels
 
 Labels = dict[str, dict[str, list[str]]]
 
 
-def parameter_labels(model: Any, draws: Mapping[str, np.ndarray]) -> Labels:
+def parameter_labels(model: Model, draws: Mapping[str, np.ndarray]) -> Labels:
     """For each parameter, the name and the labels of each of its axes."""
     labels: Labels = {}
     for name, values in draws.items():
@@ -38,7 +48,7 @@ def entry_names(name: str, axes: Mapping[str, list[str]]) -> list[str]:
     return [f"{name}[{','.join(cell)}]" if cell else name for cell in product(*axes.values())]
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Numbers, lists and dicts that JSON accepts. Whatever is not finite becomes None."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
@@ -53,7 +63,7 @@ def plain(value: Any) -> Any:
 class Fit:
     """What ``BayesFit`` and ``MleFit`` share."""
 
-    model: Any
+    model: Model | None
     """None for a fit that was loaded without its model."""
     data: Counts
     method: Method
@@ -66,9 +76,9 @@ class Fit:
     statistics: dict[str, dict[str, np.ndarray]]
     """For each free parameter, the columns of ``summary``."""
     labels: Labels
-    info: dict[str, Any] = field(default_factory=dict)
+    info: Findings = field(default_factory=Findings)
     """Findings about the whole fit, which ``to_dict`` includes."""
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: Settings = field(default_factory=Settings)
     """How it was made: the algorithm, the seed, library versions and any config."""
 
     @property
@@ -81,7 +91,7 @@ class Fit:
         """The estimate and the fixed values: a full set for the model."""
         return self.fixed | self.estimate
 
-    def require_model(self) -> Any:
+    def require_model(self) -> Model:
         if self.model is None:
             raise InputError("This fit was loaded without its model. Pass model to load_fit.")
         return self.model
@@ -97,7 +107,7 @@ class Fit:
     def entry_names(self, name: str) -> list[str]:
         return entry_names(name, self.labels[name])
 
-    def summary(self) -> "pd.DataFrame":
+    def summary(self) -> pd.DataFrame:
         """A row for each entry of each free parameter."""
         import pandas as pd
 
@@ -112,30 +122,38 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         """What ``summary.json`` holds."""
         head = {"status": self.status, "method": self.method.name, "parameters": self.statistics}
-        return dict(plain(head | self.info | {"fixed": self.fixed, "warnings": self.warnings}))
+        return dict(plain({**head, **self.info, "fixed": self.fixed, "warnings": self.warnings}))
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=lambda value: f"{value:.4g}")
         title = f"{type(self).__name__} by {self.method.name}, status: {self.status}"
         return "\n".join([title, table, *self.warnings])
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> InferenceData | xr.DataTree:
         """ArviZ's own container: ``InferenceData`` on 0.23, and a ``DataTree`` from 1.0."""
-        return ACTIONS["to_arviz"](self)
+        from lawpal_jax.fitting.results.inference_data import to_arviz
+
+        return to_arviz(self)
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
         """Write ``summary.json``, ``draws.nc`` and ``fit.png``. ``load_fit`` reads them back."""
-        return ACTIONS["save"](self, folder, overwrite=overwrite)
+        from lawpal_jax.analysis.run_folder import save_fit
+
+        return save_fit(self, folder, overwrite=overwrite)
 
     def predictive(self, draws: int = 500, seed: int = 0) -> Counts:
         """Stacked data sets simulated from time 0, each with its own draw of the parameters."""
-        return ACTIONS["predictive"](self, draws, seed)
+        from lawpal_jax.analysis.predictive import posterior_predictive
+
+        return posterior_predictive(self, draws, seed)
 
     def states(
         self, given: str = "smoothed", *, draws: int = 200, level: float = 0.9, seed: int = 0
-    ) -> Any:
+    ) -> xr.Dataset:
         """As ``estimate_states``, with the parameters' uncertainty included."""
-        return ACTIONS["states"](self, given, draws, level, seed)
+        from lawpal_jax.analysis.states import fit_states
+
+        return fit_states(self, given, draws, level, seed)
 
     def r_t(
         self,
@@ -143,25 +161,47 @@ class Fit:
         draws: int = 200,
         level: float = 0.9,
         continuous: bool = False,
-        infections: Any = None,
+        infections: Names | None = None,
         seed: int = 0,
-    ) -> Any:
+    ) -> xr.DataArray:
         """The reproduction number through each step, as an xarray with its interval.
 
         It takes the smoothed state at the step's start, and any random walk. See ``r0``.
         """
-        return ACTIONS["r_t"](self, draws, level, continuous, infections, seed)
+        from lawpal_jax.analysis.reproduction import effective_reproduction
 
-    def check(self, **options: Any) -> Any:
-        """Ask the particle filter whether this fit can be trusted. Returns a ``Check``.
+        return effective_reproduction(self, draws, level, continuous, infections, seed)
 
-        The options are ``particles``, ``replicates``, ``draws``, ``seed`` and ``progress``.
+    def check(
+        self,
+        *,
+        particles: int | None = None,
+        replicates: int = 10,
+        draws: int = 200,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Check:
+        """Ask the particle filter whether this fit can be trusted.
+
+        Args:
+            particles: Their number. By default, as many as it takes for the runs to agree.
+            replicates: Runs of the filter at the estimate.
+            draws: Draws of the parameters at which to run it as well.
+            seed: The same seed gives the same result.
+            progress: Whether to show a bar on standard error.
         """
-        return ACTIONS["check"](self, **options)
+        from lawpal_jax.analysis.criticism.checking import check_fit
+
+        return check_fit(self, particles, replicates, draws, seed, progress)
 
     def forecast(
-        self, horizon: float, *, draws: int | None = None, scenarios: Any = (), seed: int = 0
-    ) -> Any:
+        self,
+        horizon: float,
+        *,
+        draws: int | None = None,
+        scenarios: Scenario | Sequence[Scenario] = (),
+        seed: int = 0,
+    ) -> Forecast:
         """Simulate on from the filtered state. Returns a ``Forecast``.
 
         Args:
@@ -170,22 +210,32 @@ class Fit:
             scenarios: A ``Scenario``, or several to apply in turn.
             seed: The same seed pairs the futures of different scenarios.
         """
-        return ACTIONS["forecast"](self, horizon, draws, scenarios, seed)
+        from lawpal_jax.analysis.forecast.futures import forecast
 
-    def residuals(self, *, seed: int = 0) -> Any:
+        return forecast(self, horizon, draws, scenarios, seed)
+
+    def residuals(self, *, seed: int = 0) -> xr.Dataset:
         """Randomised one-step PIT residuals at the estimate, as an xarray data set.
 
         If the model is right, they are independent and uniform on (0, 1).
         """
-        return ACTIONS["residuals"](self, seed)
+        from lawpal_jax.analysis.criticism.residuals import pit_residuals
 
-    def profile(self, name: str, *, level: float = 0.95) -> Any:
+        return pit_residuals(self, seed)
+
+    def profile(self, name: str, *, level: float = 0.95) -> Profile:
         """The profile likelihood of one row of ``summary``, and its interval, as a ``Profile``."""
-        return ACTIONS["profile"](self, name, level)
+        from lawpal_jax.analysis.criticism.profiles import profile
 
-    def plot(self, **options: Any) -> Any:
+        return profile(self, name, level)
+
+    def plot(
+        self, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Panels | None = None
+    ) -> np.ndarray:
         """The data against the predictive band. See ``plots.fit``."""
-        return ACTIONS["plot"](self, **options)
+        from lawpal_jax.analysis.plotting.plots import fit
+
+        return fit(self, draws=draws, paths=paths, seed=seed, axes=axes)
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -202,7 +252,7 @@ class BayesFit(Fit):
         return int(np.sum(self.sample_stats.get("diverging", 0)))
 
     @property
-    def modes(self) -> list[dict[str, Any]]:
+    def modes(self) -> list[FoundMode]:
         """Each mode found: its ``share`` of the mass, ``log_density`` and ``parameters``."""
         return list(self.info.get("modes", []))
 

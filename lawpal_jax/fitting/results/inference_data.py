@@ -1,31 +1,37 @@
 """A fit as labelled groups for ArviZ."""
 
+from __future__ import annotations
+
 import warnings
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lawpal_jax.data.alignment import grid_for, stream_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
+from lawpal_jax.model.declaration import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from arviz import InferenceData
 
 
-def stream_array(model: Any, data: Counts, name: str, leading: tuple[str, ...] = ()) -> Any:
+def stream_array(
+    model: Model, data: Counts, name: str, leading: tuple[str, ...] = ()
+) -> xr.DataArray:
     """A stream's counts as an xarray with dates and labels. Individuals are counted by state."""
     import xarray as xr
 
     axes = model.structure.channels[name].axes
     coords = {"time": data.calendar.labels(data.schedules[name].times)}
     coords |= {axis: np.array(model.structure.labels[axis]) for axis in axes}
-    values = np.asarray(stream_counts(model, data, name))
-    if model.is_individual:
-        values = np.stack(
-            [np.sum(values == code, -1) for code in range(len(model.compartments))], -1
-        )
+    values = model._tallied(np.asarray(stream_counts(model, data, name)))
     return xr.DataArray(values, coords, (*leading, "time", *axes), name)
 
 
-def _dataset(arrays: dict[str, Any]) -> Any:
+def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
     """NetCDF allows no slash in a name, and no variable named like an axis."""
     import xarray as xr
 
@@ -36,7 +42,7 @@ def _dataset(arrays: dict[str, Any]) -> Any:
 def arviz_groups(fit: Fit, predictive: Counts | None = None) -> dict[str, Any]:
     import xarray as xr
 
-    def by_draw(values: np.ndarray, labels: dict[str, Any]) -> Any:
+    def by_draw(values: np.ndarray, labels: dict[str, Any]) -> xr.DataArray:
         chains, draws = values.shape[:2]
         coords = {"chain": np.arange(chains), "draw": np.arange(draws), **labels}
         return xr.DataArray(values, coords, list(coords))
@@ -62,7 +68,7 @@ def arviz_groups(fit: Fit, predictive: Counts | None = None) -> dict[str, Any]:
     return groups
 
 
-def to_arviz(fit: Fit) -> Any:
+def to_arviz(fit: Fit) -> InferenceData | xr.DataTree:
     import xarray as xr
 
     arviz, groups = import_arviz(), arviz_groups(fit)
@@ -71,7 +77,7 @@ def to_arviz(fit: Fit) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def import_arviz() -> Any:
+def import_arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import.
         import arviz

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from lawpal_jax.numerics.densities import log_poisson
 from lawpal_jax.numerics.random.bits import Words, coarse_uniform, fine_uniform, normal_quantile
@@ -20,7 +21,7 @@ _INVERSION_BELOW = 10.0
 
 
 def _first_accepted(draw: Draw, attempt: Callable[[Array, Array], Any], like: Array) -> Array:
-    def again(state: Any) -> Any:
+    def again(state: PyTree) -> PyTree:
         words = draw(state[0])
         return state[0] + 1, *attempt(coarse_uniform(words.high), coarse_uniform(words.low))
 
@@ -33,7 +34,7 @@ def _invert(draw: Draw, log_at_zero: Array, next_ratio: Callable[[Array], Array]
     level, above_zero = fine_uniform(draw(jnp.uint32(0))), -jnp.expm1(log_at_zero)
     negligible = above_zero * (jnp.finfo(level.dtype).eps * 1e-2)
 
-    def step(state: Any) -> Any:
+    def step(state: PyTree) -> PyTree:
         count, mass, tail = state
         mass = mass * next_ratio(count)
         return count + 1, mass, tail - mass
@@ -70,7 +71,7 @@ def _large_binomial(draw: Draw, trials: Array, chance: Array) -> Array:
         hat = (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
         return (count >= 0) & (count <= trials) & (jnp.log(height * hat) <= log_ratio)
 
-    def attempt(position: Array, height: Array) -> Any:
+    def attempt(position: Array, height: Array) -> PyTree:
         edge = jnp.minimum(position, 1 - position)
         offset = (2 * a / edge + b) * (position - 0.5) + (trials * chance - mode) + 0.5
         count = mode + jnp.floor(offset)
@@ -103,7 +104,7 @@ def _large_poisson(draw: Draw, mean: Array) -> Array:
         log_mass = safe * jnp.log1p((mean - safe) / safe) + safe - mean + log_poisson(safe, safe)
         return (count >= 0) & (jnp.log(height * hat) <= jnp.where(count > 0, log_mass, -mean))
 
-    def attempt(position: Array, height: Array) -> Any:
+    def attempt(position: Array, height: Array) -> PyTree:
         edge = jnp.minimum(position, 1 - position)
         count = whole + jnp.floor((2 * a / edge + b) * (position - 0.5) + (mean - whole) + 0.43)
         surely = (edge >= 0.07) & (height <= 0.9277 - 3.6224 / (b - 2))
@@ -125,7 +126,7 @@ def log_gamma_variate(draw: Draw, shape: Array) -> Array:
     """The log of a Gamma(shape, 1) variate (Marsaglia and Tsang 2000)."""
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
-    def attempt(position: Array, height: Array) -> Any:
+    def attempt(position: Array, height: Array) -> PyTree:
         normal = normal_quantile(position)
         step = normal / jnp.sqrt(9 * d)
         log_cube = 3 * jnp.log1p(step)

@@ -1,8 +1,7 @@
 """Exact random variates for arrays, under jit and vmap. Invalid arguments give NaN."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,7 @@ def _elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
     far better with one element after another, so a batch becomes a longer loop there.
     """
 
-    def one(arguments: Any) -> Array:
+    def one(arguments: Array) -> Array:
         high, low, element, counter, *values = arguments
         return sampler(lambda attempt: mix(Words(high, low), element, counter + attempt), *values)
 
@@ -47,7 +46,7 @@ def _elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
         )
 
     @flat.def_vmap
-    def batched(size: int, mapped: Any, *arguments: Array) -> tuple[Array, bool]:
+    def batched(size: int, mapped: Sequence[bool], *arguments: Array) -> tuple[Array, bool]:
         full = [jnp.broadcast_to(array, (size, array.shape[-1])).ravel() for array in arguments]
         return flat(*full).reshape(size, -1), True
 
@@ -143,7 +142,7 @@ class Sampler:
         remaining = lax.cumsum(weights, axis=0, reverse=True)
         chances = jnp.where(remaining == 0, 0.0, jnp.minimum(weights / remaining, 1.0))
 
-        def take(left: Array, item: Any) -> tuple[Array, Array]:
+        def take(left: Array, item: PyTree) -> tuple[Array, Array]:
             drawn = self.fork(item[0]).binomial(left, item[1])
             return left - drawn, drawn
 

@@ -18,10 +18,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import PyTree
 
 from lawpal_jax.numerics.safe import is_concrete
 from lawpal_jax.numerics.xla.jaxprs import made_by, reads, run_part, with_nested
@@ -50,7 +52,7 @@ _fused_p = Primitive("lawpal_fused")
 _fused_p.multiple_results = True
 
 
-def fused(function: Callable[..., Result], *args: Any) -> Result:
+def fused(function: Callable[..., Result], *args: PyTree) -> Result:
     """Return ``function(*args)``, compiled as a single kernel where the CPU backend can."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     # Closed-over tracers of the caller become arguments. Constants stay, for XLA to fold.
@@ -71,7 +73,7 @@ def fused(function: Callable[..., Result], *args: Any) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _fits_one_kernel(outer: Any) -> bool:
+def _fits_one_kernel(outer: JaxprEqn) -> bool:
     if outer.primitive.name == "optimization_barrier":
         return False  # Two kernels are faster than one that holds both passes.
     for equation in with_nested([outer]):
@@ -89,22 +91,24 @@ def _jitted(program: ClosedJaxpr) -> Callable[..., Any]:
     return jax.jit(partial(_fused_p.bind, program=program))
 
 
-def _evaluate(*args: Any, program: ClosedJaxpr) -> Any:
+def _evaluate(*args: PyTree, program: ClosedJaxpr) -> list[Array]:
     with jax.disable_jit(False):
         return _jitted(program)(*args)
 
 
-def _lower_plain(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
+def _lower_plain(context: mlir.LoweringRuleContext, *args: PyTree, program: ClosedJaxpr) -> Any:
     return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *args)
 
 
-def _as_kernel(jaxpr: Any, equations: list[Any], known: dict[Any, Any], wanted: list[Any]) -> Any:
+def _as_kernel(
+    jaxpr: Jaxpr, equations: list[Any], known: dict[Any, Any], wanted: list[Any]
+) -> list[Array]:
     constants = {var: value for var, value in known.items() if is_concrete(value)}
     constants |= {var: np.zeros(v.shape, v.dtype) for var, v in known.items() if not np.size(v)}
     inputs = [var for var in reads(equations) if var in known and var not in constants]
     equations = [in_plain_form(equation) for equation in equations]
 
-    def kernel(*values: Any) -> Any:
+    def kernel(*values: Array) -> tuple[list[Array], list[Array]]:
         given = constants | dict(zip(inputs, values, strict=True))
         return run_part(jaxpr, equations, given, wanted), [jnp.ravel(value)[:1] for value in values]
 
@@ -114,11 +118,11 @@ def _as_kernel(jaxpr: Any, equations: list[Any], known: dict[Any, Any], wanted: 
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
 
-def _lower_for_cpu(context: Any, *args: Any, program: ClosedJaxpr) -> Any:
+def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: ClosedJaxpr) -> Any:
     """Make a kernel of each stretch of the program that can be one and holds a loop."""
     jaxpr = program.jaxpr
 
-    def in_stretches(*inputs: Any) -> Any:
+    def in_stretches(*inputs: Array) -> list[Array]:
         known = dict(
             zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True)
         )
@@ -142,7 +146,9 @@ def _with(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -
     return [replacements.get(index, value) for index, value in enumerate(values)]
 
 
-def _differentiate(primals: Any, tangents: Any, *, program: ClosedJaxpr) -> Any:
+def _differentiate(
+    primals: Sequence[Array], tangents: Sequence[Array], *, program: ClosedJaxpr
+) -> tuple[list[Array], list[Array]]:
     """Split into a kernel that stores residuals and a linear one, which can be transposed."""
     moving = [index for index, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     smooth = [
@@ -151,13 +157,13 @@ def _differentiate(primals: Any, tangents: Any, *, program: ClosedJaxpr) -> Any:
         if jnp.issubdtype(aval.dtype, jnp.inexact)
     ]
 
-    def split_outputs(*varied: Any) -> Any:
+    def split_outputs(*varied: PyTree) -> tuple[list[Array], list[Array]]:
         outputs = jaxpr_as_fun(program)(*_with(primals, moving, varied))
         return [outputs[index] for index in smooth], outputs
 
     if [aval.shape for aval in program.out_avals] == [()] and smooth:
         # A scalar's whole gradient is small, so under vmap both passes can run lane by lane.
-        def both(varied: Any) -> Any:
+        def both(varied: PyTree) -> Any:
             value, pull_back = jax.vjp(lambda *own: split_outputs(*own)[0][0], *varied)
             # Without the barrier, XLA repeats forward work in the backward pass.
             return value, jax.lax.optimization_barrier(pull_back)(jnp.ones_like(value))
@@ -175,11 +181,13 @@ def _differentiate(primals: Any, tangents: Any, *, program: ClosedJaxpr) -> Any:
     return outputs, _with(zeros, smooth, changes)
 
 
-def _transpose(cotangents: Any, *args: Any, program: ClosedJaxpr) -> Any:
+def _transpose(
+    cotangents: Sequence[Array], *args: PyTree, program: ClosedJaxpr
+) -> list[Array | None]:
     linear = [index for index, arg in enumerate(args) if ad.is_undefined_primal(arg)]
     live = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
 
-    def live_outputs(*varied: Any) -> Any:
+    def live_outputs(*varied: PyTree) -> list[Array]:
         outputs = jaxpr_as_fun(program)(*_with(args, linear, varied))
         return [outputs[index] for index in live]
 
@@ -188,11 +196,11 @@ def _transpose(cotangents: Any, *args: Any, program: ClosedJaxpr) -> Any:
     return _with([None] * len(args), linear, pulled)
 
 
-def map_in_lanes(function: Callable[[Any], Any], rows: Any, lanes: int) -> Any:
+def map_in_lanes(function: Callable[[Any], Any], rows: PyTree, lanes: int) -> PyTree:
     """``lax.map`` in batches, padded so that no second program is compiled for a remainder."""
     count = len(jax.tree.leaves(rows)[0])
 
-    def grouped(array: Any) -> Any:
+    def grouped(array: Array) -> Array:
         filler = jnp.broadcast_to(array[-1:], (-count % lanes, *array.shape[1:]))
         return jnp.concatenate([array, filler]).reshape(-1, lanes, *array.shape[1:])
 
@@ -200,11 +208,13 @@ def map_in_lanes(function: Callable[[Any], Any], rows: Any, lanes: int) -> Any:
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)
 
 
-def _batch(args: Any, axes: Any, *, program: ClosedJaxpr) -> Any:
+def _batch(
+    args: PyTree, axes: Sequence[Any], *, program: ClosedJaxpr
+) -> tuple[list[Array], list[int]]:
     mapped = [index for index, axis in enumerate(axes) if axis is not None]
     rows = [jnp.moveaxis(args[index], axes[index], 0) for index in mapped]
 
-    def member(own: Any) -> Any:
+    def member(own: Sequence[Array]) -> list[Array]:
         return jaxpr_as_fun(program)(*_with(args, mapped, own))
 
     # A wide batch's intermediates overflow a CPU's cache. Results that hold them gain nothing.

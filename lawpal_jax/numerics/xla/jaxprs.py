@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 
 def variables(atoms: Iterable[Any]) -> list[Any]:
@@ -47,7 +47,7 @@ def ancestors(equations: Sequence[Any], leaves: Iterable[Any]) -> list[Any]:
 
 
 def run_part(
-    jaxpr: Any, equations: Sequence[Any], known: Mapping[Any, Any], wanted: Sequence[Any]
+    jaxpr: Jaxpr, equations: Sequence[Any], known: Mapping[Any, Any], wanted: Sequence[Any]
 ) -> list[Any]:
     """Evaluate some of a program's equations, given the values that they read."""
     inputs = [var for var in variables([*reads(equations), *wanted]) if var in known]

@@ -5,10 +5,11 @@ or more, a scatter, or the log-gamma function. At small sizes the plain form is 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
@@ -22,14 +23,16 @@ LARGEST_REDUCTION = 4000
 _LONGEST_UNROLLED, _LARGEST_UNROLLED = 24, 100_000
 
 
-def _stacked(array: Array, batch: Any, contracted: Any) -> Array:
+def _stacked(array: Array, batch: Sequence[int], contracted: Sequence[int]) -> Array:
     """Arrange as (batch, contracted, free)."""
     free = [axis for axis in range(array.ndim) if axis not in (*batch, *contracted)]
     sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, contracted, free)]
     return array.transpose(*batch, *contracted, *free).reshape(sizes)
 
 
-def _multiply_out(dimensions: Any, result: Any, left: Array, right: Array) -> Array:
+def _multiply_out(
+    dimensions: lax.DotDimensionNumbers, result: jax.core.ShapedArray, left: Array, right: Array
+) -> Array:
     contracted, batch = dimensions
     left, right = map(_stacked, (left, right), batch, contracted)
     left, right = left.astype(result.dtype)[..., None], right.astype(result.dtype)[:, :, None]
@@ -39,7 +42,9 @@ def _multiply_out(dimensions: Any, result: Any, left: Array, right: Array) -> Ar
     return sum(rest, first).reshape(result.shape)
 
 
-def _update_one_window(adds: bool, params: Any, array: Array, index: Array, update: Array) -> Array:
+def _update_one_window(
+    adds: bool, params: Mapping[str, Any], array: Array, index: Array, update: Array
+) -> Array:
     dimensions = params["dimension_numbers"]
     update = jnp.expand_dims(update, dimensions.inserted_window_dims)
     given = dict(zip(dimensions.scatter_dims_to_operand_dims, index, strict=True))

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.numerics.xla.jaxprs import (
     ancestors,
@@ -21,7 +23,7 @@ from lawpal_jax.numerics.xla.jaxprs import (
 
 
 def split_scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, inputs: PyTree
 ) -> tuple[Any, Any]:
     """The same result as ``jax.lax.scan(step, carry, inputs)``."""
     rows = jax.tree.leaves(inputs)
@@ -49,7 +51,7 @@ def split_scan(
             (once if varying.isdisjoint(sources) else before).append(equation)
 
     def for_all_steps(group: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
-        def one(*values: Any) -> list[Any]:
+        def one(*values: Array) -> list[Any]:
             return run_part(jaxpr, group, fixed | dict(zip(stacked, values, strict=True)), wanted)
 
         return jax.vmap(one, axis_size=length)(*stacked.values())
@@ -78,7 +80,9 @@ def split_scan(
     )
 
 
-def scan_or_call(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any) -> Any:
+def scan_or_call(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, inputs: PyTree
+) -> tuple[PyTree, PyTree]:
     """A scan, without the loop if it has one row."""
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.lax.scan(step, carry, inputs)
@@ -86,7 +90,7 @@ def scan_or_call(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs
     return carry, jax.tree.map(lambda array: array[None], output)
 
 
-def with_invariants_hoisted(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> Callable[[Any], Any]:
     """Compute now whatever a function of one array computes without looking at it."""
     traced = jax.make_jaxpr(function)(example)
     jaxpr, varying = traced.jaxpr, descendants(traced.jaxpr.eqns, traced.jaxpr.invars)

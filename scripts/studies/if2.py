@@ -2,9 +2,8 @@
 
 import time
 
-from common import set_up, show
-
 import lawpal_jax as lp
+from scripts.common import set_up, show
 
 SEARCHES = {
     "`moment`, L-BFGS": {"method": "moment"},

@@ -1,6 +1,6 @@
 """Rimella, Jewell and Fearnhead (2023): Tables 2 and 3 and the ESS plots; then NUTS against PMMH.
 
-    python scripts/reproduce_individuals.py [RUNS]
+    python -m scripts.reproductions.individuals [RUNS]
 
 RUNS is the number of runs behind each SIS cell, 100 in the paper. SEIR takes a third as many.
 """
@@ -10,9 +10,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import set_up, show
 
 import lawpal_jax as lp
+from scripts.common import set_up, show
 
 SIZES = (128, 512, 2048)
 CASES = {
@@ -79,5 +79,5 @@ if __name__ == "__main__":
         )
         plot_ess(ax, problem, {"auxiliary": {"proposal": "auxiliary"}} | filters)
         ax.set_title(name)
-    figure.savefig(Path(__file__).parent.parent / "docs" / "individual_ess.png", dpi=90)
+    figure.savefig(Path(__file__).parents[2] / "docs" / "individual_ess.png", dpi=90)
     show(posteriors())

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from enumerated import NORMAL, enumerate_case
 from helpers import (
     SIR,
     SMALL_OUTBREAK,
@@ -14,7 +15,6 @@ from helpers import (
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from test_enumeration import NORMAL, enumerate_case
 
 import lawpal_jax as lp
 from lawpal_jax.model.reporting.stream import FIXED

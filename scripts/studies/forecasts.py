@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 import numpyro.distributions as dist
-from common import set_up, show, simulate_stack
 
 import lawpal_jax as lp
+from scripts.common import set_up, show, simulate_stack
 
 OUTBREAKS, SEEN, HORIZONS = 300, 40, np.array([1, 7, 14])
 PRIORS = {

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from helpers import assert_mean_is, simulate_many, sir
+from helpers import assert_mean_is, estimates, simulate_many, sir
 from scipy import stats
-from test_particles import estimates
 
 import lawpal_jax as lp
 

@@ -2,10 +2,10 @@
 
 import jax
 import numpy as np
-from common import fastest, set_up, show
 from jax.flatten_util import ravel_pytree
 
 import lawpal_jax as lp
+from scripts.common import fastest, set_up, show
 
 MEMBERS = 256
 

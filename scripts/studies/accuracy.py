@@ -10,11 +10,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
-from common import set_up, show, simulate_stack
 from numpyro.distributions import constraints
 
 import lawpal_jax as lp
 from lawpal_jax.numerics.parallel import in_parallel
+from scripts.common import set_up, show, simulate_stack
 
 OUTBREAKS, SCORED, PARTICLES, STEPS = 200, 30, 2000, 60
 SIZES, LEVELS = (500, 10_000, 1_000_000), (0.1, 0.8)
@@ -105,7 +105,7 @@ if __name__ == "__main__":
     set_up()
     cells = product(["incidence", "prevalence"], METHODS, [False, True], SIZES, LEVELS)
     table = pd.DataFrame([row for seed, cell in enumerate(cells) for row in study(seed, *cell)])
-    table.round(3).to_csv(Path(__file__).parent.parent / "docs" / "accuracy.csv", index=False)
+    table.round(3).to_csv(Path(__file__).parents[2] / "docs" / "accuracy.csv", index=False)
     pooled = table.groupby(["reporting", "noise", "kind", "n", "method"])[
         ["absolute_gap", "coverage"]
     ].mean()

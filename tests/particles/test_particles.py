@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import tiny
-from helpers import SIR, SMALL_OUTBREAK, assert_mean_is, rotavirus_simulations, sir
+from enumerated import BETA, NORMAL, enumerate_case
+from helpers import SIR, SMALL_OUTBREAK, assert_mean_is, estimates, rotavirus_simulations, sir
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from test_enumeration import BETA, NORMAL, enumerate_case
 
 import lawpal_jax as lp
 from lawpal_jax.numerics.pareto import smooth_weights
@@ -15,13 +15,6 @@ from lawpal_jax.particles.resampling import systematic
 
 RANDOM = lp.RandomReporting(0.6, 0.3)
 PAL = {"beta": 0.3, "gamma": 0.2, "q": 0.5}
-
-
-def estimates(model, params, data, method, runs=20_000):
-    def one(key):
-        return lp.log_likelihood(model, params, data, method, key=key)
-
-    return np.exp(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), runs)))
 
 
 TINY = {

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import set_up, show
 
 import lawpal_jax as lp
+from scripts.common import set_up, show
 
 DATES = ["2019-12-15", "2020-01-01", "2020-01-08", "2020-01-16", "2020-01-23", "2020-01-31"]
 

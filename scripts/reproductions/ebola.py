@@ -2,10 +2,10 @@
 
 import jax
 import numpy as np
-from common import set_up, show
 from scipy import stats
 
 import lawpal_jax as lp
+from scripts.common import set_up, show
 
 TRUTH = {
     "beta": 0.2,

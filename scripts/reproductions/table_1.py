@@ -4,9 +4,9 @@ from collections import Counter
 from itertools import product
 
 import numpy as np
-from common import seconds, set_up, show, simulate_stack
 
 import lawpal_jax as lp
+from scripts.common import seconds, set_up, show, simulate_stack
 
 TRUTH, REPLICATES = {"beta": 0.15, "gamma": 0.1, "mu_q": 0.5, "sigma_q": 0.1}, 100
 SIZES, LENGTHS = (5000, 10**4, 10**5, 10**6), (50, 100, 150, 200)

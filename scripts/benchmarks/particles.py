@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from common import fastest, set_up, show
 from jax.scipy.stats import truncnorm
 from scipy.special import ndtr
 
 import lawpal_jax as lp
+from scripts.common import fastest, set_up, show
 
 PARTICLES, RUNS = 1000, 100
 

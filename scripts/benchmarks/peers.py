@@ -1,6 +1,6 @@
 """The table of speed targets. Each row is a ratio to a peer, measured in the same run.
 
-    python scripts/benchmark.py [gradients] [nuts] [batch] [scale]
+    python -m scripts.benchmarks.peers [gradients] [nuts] [batch] [scale]
 
 The nuts row needs PyStan, from the benchmarks extra. PyStan 3.14 cannot load a model on Python
 3.13, so OTHER_PYTHON may name a second interpreter, whose NUTS is timed in the same run.
@@ -18,10 +18,18 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from common import c_loop, fastest, gradient_loop, machine, seconds, simulate_stack, value_loop
 
 import lawpal_jax as lp
 from lawpal_jax.fitting.mcmc.diagnostics import summarise_draws
+from scripts.common import (
+    c_loop,
+    fastest,
+    gradient_loop,
+    machine,
+    seconds,
+    simulate_stack,
+    value_loop,
+)
 
 REPEATS, MEMBERS, BUDGET = 2000, 4096, 2**30
 CHAINS = {"chains": 4, "warmup": 1000, "draws": 2500}
@@ -66,7 +74,7 @@ def gradients():
 
 def in_new_process(task, argument, python=sys.executable):
     """So that compilation and peak memory are the task's own."""
-    command = [python, __file__, "--task", task, json.dumps(argument)]
+    command = [python, "-m", __spec__.name, "--task", task, json.dumps(argument)]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 

@@ -1,8 +1,7 @@
 """Whitehouse (2025), section 5.2: LawPAL's posterior beside PMMH's, and the speed-up."""
 
-from common import fastest, set_up, show, value_loop
-
 import lawpal_jax as lp
+from scripts.common import fastest, set_up, show, value_loop
 
 if __name__ == "__main__":
     set_up()

@@ -7,10 +7,9 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from helpers import assert_gradient_matches, assert_mean_is, run, run_json, simulate_many
+from helpers import assert_gradient_matches, assert_mean_is, estimates, run, run_json, simulate_many
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
-from test_particles import estimates
 
 import lawpal_jax as lp
 

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import SIR, SMALL_OUTBREAK, counting_compilations, run, run_json
+from helpers import ROOT, SIR, SMALL_OUTBREAK, counting_compilations, run, run_json
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
@@ -199,6 +199,7 @@ print(json.dumps([max(placed), values.tolist(), t.fit_many().summary()["estimate
         capture_output=True,
         text=True,
         cwd=os.path.dirname(__file__),
+        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
     )
     assert result.returncode == 0, result.stderr
     devices, values, estimates = json.loads(result.stdout)

@@ -1,9 +1,9 @@
 """Table 2 of Whitehouse (2025) on ten seeds with default settings, then the default method."""
 
 import pandas as pd
-from common import set_up
 
 import lawpal_jax as lp
+from scripts.common import set_up
 
 # Mean and sd. The paper's "b" is b - 0.5.
 PAPER = pd.DataFrame(

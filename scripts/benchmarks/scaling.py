@@ -5,9 +5,9 @@ import sys
 
 import jax
 import numpy as np
-from common import fastest, seconds, set_up, show
 
 import lawpal_jax as lp
+from scripts.common import fastest, seconds, set_up, show
 
 
 def measure(label, function, *arguments, rounds=10):

@@ -1,0 +1,47 @@
+"""The keys of a fit's ``info`` and ``settings``. Which are present depends on the algorithm."""
+
+from typing import Any, TypedDict
+
+import numpy as np
+
+
+class FoundMode(TypedDict):
+    share: float
+    log_density: float
+    parameters: dict[str, Any]
+
+
+class Findings(TypedDict, total=False):
+    log_likelihood: float
+    log_likelihood_se: float
+    log_likelihood_by_start: list[float]
+    log_likelihood_by_pass: np.ndarray
+    aic: float
+    iterations: int
+    divergences: int
+    acceptance_rate: float
+    collapses: int
+    modes: list[FoundMode]
+    k_hat: float
+    importance_ess: float
+    reporting_above_one: dict[str, float]
+
+
+class Settings(TypedDict, total=False):
+    algorithm: str
+    method: str
+    surrogate: str
+    seed: int
+    precision: str
+    versions: dict[str, str]
+    starts: int
+    iterations: int
+    walk_sd: np.ndarray
+    chains: int
+    warmup: int
+    draws: int
+    target_accept: float
+    max_tree_depth: int
+    priors: dict[str, Any]
+    supports: dict[str, Any]
+    config: dict[str, Any]

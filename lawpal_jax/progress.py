@@ -1,8 +1,38 @@
 """Tell the user what a long wait is for."""
 
+import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import partial
+
+_PATIENCE = 1.0
+_IS_TALKING = ContextVar("is_talking", default=False)
+
+
+@contextmanager
+def talking(shown: bool = True) -> Iterator[None]:
+    """Within this, ``waiting`` speaks."""
+    token = _IS_TALKING.set(shown)
+    try:
+        yield
+    finally:
+        _IS_TALKING.reset(token)
+
+
+@contextmanager
+def waiting(activity: str) -> Iterator[None]:
+    """Name the activity on standard error, if it takes more than a second."""
+    if not _IS_TALKING.get():
+        yield
+        return
+    timer = threading.Timer(_PATIENCE, sys.stderr.write, [f"{activity}...\n"])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextmanager
@@ -16,5 +46,8 @@ def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int]
 
     console = Console(stderr=True, force_jupyter=False)
     columns = *Progress.get_default_columns(), TimeElapsedColumn()
-    with Progress(*columns, console=console, redirect_stdout=False) as bar:
+    with ExitStack() as stack:
+        if not console.is_terminal:  # A file or a notebook gets the bar only once it is full.
+            stack.enter_context(waiting(label))
+        bar = stack.enter_context(Progress(*columns, console=console, redirect_stdout=False))
         yield partial(bar.advance, bar.add_task(label, total=total))

@@ -1,8 +1,10 @@
 """What the scripts share: set-up, tables, timers and the C peer."""
 
 import ctypes
+import json
 import platform
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -112,3 +114,14 @@ def simulate_stack(model, params, count, steps, seed=0):
     """Simulations along a first axis, one after another so that memory stays small."""
     keys = jax.random.split(jax.random.key(seed), count)
     return jax.device_get(jax.lax.map(lambda key: lp.simulate(model, params, key, steps), keys))
+
+
+def swiss_days(days):
+    """The first days of COVID-19 in Switzerland, as a user's table."""
+    return lp.datasets.load("swiss").to_frame()[:days].reset_index()
+
+
+def in_new_process(module, task, argument, python=sys.executable):
+    """So that compilation and peak memory are the task's own."""
+    command = [python, "-m", module, "--task", task, json.dumps(argument)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)

@@ -52,4 +52,6 @@ def close_figures():
 def release_compiled_code():
     """Each executable holds memory maps, of which a process has a limited number."""
     yield
-    jax.clear_caches()
+    from lawpal_jax.numerics.xla.programs import forget_programs
+
+    forget_programs()

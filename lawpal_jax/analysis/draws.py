@@ -7,7 +7,14 @@ import jax
 from jax import Array
 from jaxtyping import PyTree
 
+from lawpal_jax.likelihood.estimators import Estimator
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.digest import Declared
 from lawpal_jax.model.scope import Arrays
+
+
+def declared_by_draws(holder: Model | Estimator, draws: Arrays, *_: object) -> Declared:
+    return Declared.of(holder if isinstance(holder, Model) else holder.model, draws, leading=1)
 
 
 def map_draws(function: Callable[[tuple[Arrays, Array]], Any], draws: Arrays, key: Array) -> PyTree:

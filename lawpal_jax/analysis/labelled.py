@@ -10,7 +10,7 @@ import numpy as np
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.numerics.safe import Floats
+from lawpal_jax.numerics.concrete import Floats
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,26 +9,53 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from lawpal_jax.analysis.draws import map_draws
-from lawpal_jax.data.alignment import as_counts
+from lawpal_jax.analysis.draws import declared_by_draws, map_draws
+from lawpal_jax.data.alignment import as_counts, grid_for
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.data.simulated import as_key, simulate
+from lawpal_jax.data.padding import padded_timeline
+from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import LawpalWarning, require_count
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.model.declaration import Model, parameter_shape
+from lawpal_jax.model.dynamics import nth
+from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.model.simulation import trajectory_of
+from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.xla.programs import program
+from lawpal_jax.progress import waiting
 
 MOST_SIMULATIONS = 100_000
 
 
-@partial(jax.jit, static_argnums=0)
-def _simulate_each(model: Model, params: Arrays, like: Counts, key: Array) -> tuple[Arrays, Array]:
-    def one(inputs: tuple[Arrays, Array]) -> tuple[Arrays, Array]:
-        simulation = simulate(model, *inputs, like=like)
-        return simulation.data.values, simulation.ok
+@program("the simulator", (0,), declared_by_draws)
+def _simulate_each(
+    model: Model, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
+) -> tuple[Arrays, Arrays]:
+    def one(inputs: tuple[Arrays, Array]) -> tuple[Arrays, Arrays]:
+        _, path = trajectory_of(model, inputs[0], constants, timeline, inputs[1])
+        return path.counts, path.faults
 
     return map_draws(one, params, key)
+
+
+def _inputs(model: Model, params: Mapping[str, Any], like: Counts, seed: int) -> tuple[Any, ...]:
+    params = {name: np.asarray(values, float) for name, values in params.items()}
+    prepare_parameters(model, nth(params, 0))
+    constants, timeline = model._constants(like.covariates), grid_for(model, like).timeline
+    return (
+        model,
+        params,
+        constants,
+        timeline if constants else padded_timeline(timeline),
+        as_key(seed),
+    )
+
+
+def prepare_simulator(model: Model, params: Parameters, like: Counts, draws: int) -> None:
+    stacked = {n: np.broadcast_to(v, (draws, *np.shape(v))) for n, v in params.items()}
+    _simulate_each.prepare(*_inputs(model, stacked, like, 0))
 
 
 def warn_of_invalid(ok: np.ndarray) -> None:
@@ -44,7 +70,13 @@ def warn_of_invalid(ok: np.ndarray) -> None:
 
 def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int) -> Counts:
     """One data set for each row of ``params``, stacked."""
-    values, ok = jax.device_get(_simulate_each(model, params, like.blank(), as_key(seed)))
+    with waiting("Simulating"):
+        counts, faults = _simulate_each(*_inputs(model, params, like, seed))
+    grid = grid_for(model, like)
+    values = {name: array[:, grid.steps[name]] for name, array in counts.items()}
+    ok = np.ones(len(next(iter(values.values()))), bool)
+    for found in faults.values():
+        ok &= ~found[:, : len(grid.timeline.start)].any(1)
     warn_of_invalid(ok)
     schedules = {name: like.schedules[name] for name in values}
     template = Counts.assemble(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.draws import map_draws
+from lawpal_jax.analysis.draws import declared_by_draws, map_draws
 from lawpal_jax.analysis.labelled import describe_samples, labelled
+from lawpal_jax.analysis.states import hidden_by_draw
 from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.data.padding import padded_timeline
+from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import require_count
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.likelihood.estimators import Estimator
-from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
 from lawpal_jax.model.next_generation import Roles, all_susceptible, find_roles, spectral_radius
@@ -25,10 +29,16 @@ from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Names, Parameters, as_names
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.timeline import Timeline, covariate_rows
-from lawpal_jax.numerics.safe import is_concrete
+from lawpal_jax.numerics.concrete import Floats, is_concrete
+from lawpal_jax.numerics.xla.fusion import map_in_lanes
+from lawpal_jax.numerics.xla.programs import program
+from lawpal_jax.progress import waiting
 
 if TYPE_CHECKING:
     import xarray as xr
+
+History = tuple[Arrays, Arrays, Arrays]
+"""The first state, the later ones, and the noise."""
 
 
 def _setting(model: Model, time: float) -> dict[str, Any]:
@@ -87,20 +97,40 @@ def r0(
     return radius
 
 
-@partial(jax.jit, static_argnums=(0, 4, 5))
+@program("the particle smoother", (0,), declared_by_draws)
+def _one_path_each(estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array) -> History:
+    def one(inputs: tuple[Arrays, Array]) -> History:
+        drawn = estimator.paths(inputs[0], aligned, inputs[1], 1)
+        return nth((drawn.initial, drawn.states, drawn.noise), 0)
+
+    return map_draws(one, draws, key)
+
+
+def _histories(likelihood: Likelihood, draws: Mapping[str, Floats], seed: int) -> History:
+    """A particle's path, or smoothed means with noise drawn from its log-normal marginals."""
+    if likelihood.estimator.is_random:
+        with waiting("Drawing histories"):
+            return _one_path_each(likelihood.estimator, draws, likelihood.aligned, as_key(seed))
+    _, first, belief, _ = hidden_by_draw(likelihood, draws, "smoothed", seed)
+    rng, noise = np.random.default_rng(seed), {}
+    for name in with_memory(likelihood.estimator.model):
+        mean = belief.noise[name]
+        variance = np.log1p(belief.noise_variances[name] / mean**2)
+        noise[name] = mean * np.exp(np.sqrt(variance) * rng.normal(size=mean.shape) - variance / 2)
+    return first, belief.states, noise
+
+
+@program("the reproduction number", (0, 4, 5), declared_by_draws)
 def _effective(
-    estimator: Estimator,
+    model: Model,
     draws: Arrays,
-    aligned: Aligned,
-    key: Array,
+    histories: History,
+    timeline: Timeline,
     roles: Roles,
     continuous: bool,
 ) -> Array:
-    model, timeline = estimator.model, aligned.timeline
-
-    def along(inputs: tuple[Arrays, Array]) -> Array:
-        params, key = inputs
-        first, states, noise = estimator.one_history(params, aligned, key)
+    def along(inputs: tuple[Arrays, History]) -> Array:
+        params, (first, states, noise) = inputs
         before = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, states)
 
         def at(step: tuple[Arrays, Arrays, Timeline]) -> Array:
@@ -115,13 +145,10 @@ def _effective(
             scope = known.child(central_noise(model, known) | levels)
             return spectral_radius(model, state, scope, now.start, roles, continuous)
 
-        return jax.lax.map(
-            at,
-            (before, {name: noise[name] for name in with_memory(model)}, timeline),
-            batch_size=32,
-        )
+        levels = {name: noise[name] for name in with_memory(model)}
+        return map_in_lanes(at, (before, levels, timeline), 16)
 
-    return map_draws(along, draws, key)
+    return jax.lax.map(along, (draws, histories))
 
 
 def effective_reproduction(
@@ -134,10 +161,12 @@ def effective_reproduction(
 ) -> xr.DataArray:
     require_count("draws", draws, least=2, most=100_000)
     model = fit.require_model()
-    estimator, data, aligned = bind(model, fit.data, fit.method)
+    _, data, aligned = likelihood = bind(model, fit.data, fit.method)
     roles = _roles(model, fit.params | _setting(model, 0.0), infections)
-    values = _effective(
-        estimator, fit.sample(draws, seed), aligned, jax.random.key(seed), roles, continuous
-    )
-    summary = describe_samples(np.asarray(values), level)
+    params, timeline = fit.sample(draws, seed), padded_timeline(aligned.timeline)
+    (first, *later), steps = _histories(likelihood, params, seed), len(aligned.timeline.start)
+    rows = np.minimum(np.arange(len(timeline.start)), steps - 1)
+    histories = first, *jax.tree.map(lambda array: array[:, rows], later)
+    values = _effective(model, params, histories, timeline, roles, continuous)
+    summary = describe_samples(values[:, :steps], level)
     return labelled(model, data, aligned.timeline.start + model.step, summary, (), "R_t")

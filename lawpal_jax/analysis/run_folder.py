@@ -1,14 +1,21 @@
 """A fit's folder: its summary, its draws and a plot."""
 
 import json
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 
 from lawpal_jax.analysis.plotting import plots
 from lawpal_jax.analysis.plotting.canvas import headless
+from lawpal_jax.analysis.predictive import prepare_simulator
+from lawpal_jax.data.alignment import grid_for
+from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.netcdf import write_fit
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Parameters
+from lawpal_jax.progress import talking, waiting
 from lawpal_jax.storage.archive import FORMAT_VERSION
 from lawpal_jax.storage.atomic import staged
 
@@ -34,19 +41,30 @@ def summary_text(summary: dict[str, object]) -> str:
     return json.dumps({**summary, "format_version": FORMAT_VERSION}, indent=2, allow_nan=False)
 
 
-def affordable_draws(fit: Fit) -> int:
+def affordable_draws(model: Model, data: Counts) -> int:
     """Simulations for a plot: 500, or fewer where each is large."""
-    return max(20, min(500, 20_000_000 // sum(array.size for array in fit.data.values.values())))
+    steps = len(grid_for(model, data).timeline.start)
+    work = steps * model._values_per_step(model._constants(data.covariates))
+    storable = 20_000_000 // sum(array.size for array in data.values.values())
+    return max(20, min(500, storable, max(100, 8_000_000 // work)))
+
+
+def prepare_to_save(model: Model, params: Parameters, data: Counts) -> None:
+    """Do what ``save_fit`` can do before there is a fit. It will meet any fault again."""
+    with suppress(Exception), talking(False):
+        prepare_simulator(model, params, data, affordable_draws(model, data))
+        for name in ("xarray", "h5netcdf", "matplotlib.figure", "matplotlib.backends.backend_agg"):
+            import_module(name)
 
 
 def save_fit(fit: Fit, folder: str | Path, *, overwrite: bool = False) -> Path:
     folder, model = Path(folder), fit.require_model()
     claim_folder(folder, overwrite)
-    simulated = fit.predictive(affordable_draws(fit), fit.settings["seed"])
+    simulated = fit.predictive(affordable_draws(model, fit.data), fit.settings["seed"])
     with headless():
         figure = plots.predictive(model, fit.data, simulated)[0].figure
     # Nothing takes its place until all three are whole. The summary goes last.
-    with ExitStack() as stack:
+    with ExitStack() as stack, waiting("Saving the run"):
         summary, plot, draws = (
             stack.enter_context(staged(folder / n)) for n in (SUMMARY, PLOT, DRAWS)
         )

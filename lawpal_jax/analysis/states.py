@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.draws import map_draws
+from lawpal_jax.analysis.draws import declared_by_draws, map_draws
 from lawpal_jax.analysis.labelled import (
     count_quantiles,
     labelled,
@@ -21,17 +21,20 @@ from lawpal_jax.analysis.labelled import (
     usable_draws,
 )
 from lawpal_jax.data.alignment import Aligned, Data
+from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.filters.driver import Belief, ReportingEstimate
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.likelihood.estimators import Estimator
+from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator, unless_impossible
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
-from lawpal_jax.numerics.safe import Floats
+from lawpal_jax.numerics.concrete import Floats
+from lawpal_jax.numerics.xla.programs import program
+from lawpal_jax.progress import waiting
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,30 +42,49 @@ if TYPE_CHECKING:
 _PATHS = 200
 
 
-@partial(jax.jit, static_argnums=(0, 4))
-def _beliefs(
+class Hidden(NamedTuple):
+    """What was found at each draw of the parameters."""
+
+    log_likelihood: Any
+    initial: Arrays
+    """The smoothed mean at time 0, from a deterministic method."""
+    belief: Belief
+    reporting: dict[str, ReportingEstimate]
+
+
+@program("the estimates of hidden states", (0, 4), declared_by_draws)
+def _hidden(
     estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array, given: str
-) -> tuple[Array, Belief, dict[str, ReportingEstimate]]:
-    def one(inputs: tuple[Arrays, Array]) -> tuple[Array, Belief, dict[str, ReportingEstimate]]:
+) -> Hidden:
+    def one(inputs: tuple[Arrays, Array]) -> Hidden:
         params, key = inputs
+        if isinstance(estimator, FilterEstimator) and given == "smoothed":
+            total, (history, reporting), _, last = estimator.history(params, aligned)
+            smoothed = estimator.kernel.in_detail().smooth(estimator.model, last, history)
+            first, belief = unless_impossible(total, smoothed)
+            return Hidden(total, first, belief, reporting)
         result = estimator.details(params, aligned, key)
-        reporting = getattr(result, "reporting", {})
-        if not estimator.is_random:
-            smoothed = given == "smoothed"
-            belief = (
-                estimator.smooth(params, aligned).smoothed if smoothed else getattr(result, given)
-            )
-        elif given == "smoothed":
+        if given == "smoothed":
             drawn = estimator.paths(params, aligned, key, _PATHS)[2:]
             moments = (jax.tree.map(partial(f, axis=0), drawn) for f in (jnp.mean, jnp.var))
             belief = Belief(*(part for moment in moments for part in moment))
-        elif given == "filtered":
-            belief = result.filtered
-        else:
+        elif given == "predicted" and estimator.is_random:
             raise InputError("A particle method gives filtered and smoothed states only.")
-        return jnp.where(result.log_likelihood > -jnp.inf, 0.0, jnp.nan), belief, reporting
+        else:
+            belief = getattr(result, given)
+        return Hidden(result.log_likelihood, {}, belief, getattr(result, "reporting", {}))
 
     return map_draws(one, draws, key)
+
+
+def hidden_by_draw(
+    likelihood: Likelihood, draws: Mapping[str, Floats], given: str, seed: int
+) -> Hidden:
+    estimator, _, aligned = likelihood
+    with waiting("Estimating hidden states"):
+        found = _hidden(estimator, draws, estimator.with_room(aligned), as_key(seed), given)
+    steps = len(aligned.timeline.start)
+    return Hidden(*found[:2], *jax.tree.map(lambda array: array[:, :steps], found[2:]))
 
 
 def _quantities(
@@ -99,7 +121,8 @@ def _describe(
     (estimator, data, aligned), levels = likelihood, levels_of(level)
     model, key = estimator.model, jax.random.key(seed)
     model._require_compartments("Estimates of states are", "For individuals, use smooth.")
-    flags, belief, reporting = jax.device_get(_beliefs(estimator, draws, aligned, key, given))
+    totals, _, belief, reporting = hidden_by_draw(likelihood, draws, given, seed)
+    flags = np.where(totals > -np.inf, 0.0, np.nan)
     if np.isnan(flags).all():
         first = {name: values[0] for name, values in draws.items()}
         reason = why_impossible(likelihood, estimator.details(first, aligned, key))

@@ -6,7 +6,9 @@ from numpyro.distributions import constraints
 
 from lawpal_jax.data import Counts, read_counts
 from lawpal_jax.data.registry import fetch
-from lawpal_jax.model import Flow, Incidence, Model, NegativeBinomialReporting, Parameter
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Flow, Incidence, Parameter
+from lawpal_jax.model.reporting.negative_binomial import NegativeBinomialReporting
 
 
 @cache

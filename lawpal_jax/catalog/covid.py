@@ -6,9 +6,10 @@ import jax
 from jax import Array
 from numpyro.distributions import constraints
 
-from lawpal_jax.model import Flow, Incidence, Model, Parameter, RandomReporting
-from lawpal_jax.model.parts import Value
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Flow, Incidence, Parameter, Value
 from lawpal_jax.model.reporting.law import DeclaredLaw
+from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 from lawpal_jax.model.scope import Compartments, Scope
 
 _SWISS_POPULATION = 8_570_000

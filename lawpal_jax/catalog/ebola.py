@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from lawpal_jax.model import Flow, Incidence, Model, Parameter
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Flow, Incidence, Parameter
 from lawpal_jax.model.scope import Compartments, Scope
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from lawpal_jax.data import Counts
 from lawpal_jax.data.registry import fetch
 from lawpal_jax.individual import IndividualModel, individual_data
-from lawpal_jax.model import Flow, Parameter
+from lawpal_jax.model.parts import Flow, Parameter
 from lawpal_jax.model.scope import Scope
 
 

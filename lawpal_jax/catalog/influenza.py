@@ -8,16 +8,10 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from lawpal_jax.model import (
-    Flow,
-    Incidence,
-    Model,
-    Parameter,
-    Prevalence,
-    RandomReporting,
-    RandomWalk,
-)
-from lawpal_jax.model.parts import Value
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.random_walk import RandomWalk
+from lawpal_jax.model.parts import Flow, Incidence, Parameter, Prevalence, Value
+from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 from lawpal_jax.model.scope import Compartments, Scope
 
 _PROGRESSION = 1 / 1.5

@@ -10,16 +10,10 @@ from jax import Array
 from lawpal_jax.data import Counts
 from lawpal_jax.data.registry import fetch
 from lawpal_jax.errors import require_known
-from lawpal_jax.model import (
-    Covariate,
-    Death,
-    Flow,
-    GammaNoise,
-    Incidence,
-    Inflow,
-    Model,
-    RandomReporting,
-)
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.gamma import GammaNoise
+from lawpal_jax.model.parts import Covariate, Death, Flow, Incidence, Inflow
+from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 from lawpal_jax.model.scope import Compartments, Scope
 
 _BIWEEK, _SUBSTEPS, _BIWEEKS_A_YEAR = 14, 4, 26

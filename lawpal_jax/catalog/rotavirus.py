@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from lawpal_jax.model import Flow, GammaNoise, Incidence, Inflow, Model, Parameter, RandomReporting
-from lawpal_jax.model.parts import Numbers, Value
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.gamma import GammaNoise
+from lawpal_jax.model.parts import Flow, Incidence, Inflow, Numbers, Parameter, Value
 from lawpal_jax.model.reporting.law import DeclaredLaw
+from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 from lawpal_jax.model.scope import Compartments, Scope
 
 _POPULATION = 82_372_825

@@ -4,7 +4,9 @@ from functools import cache
 
 from numpyro.distributions import constraints
 
-from lawpal_jax.model import Flow, Incidence, Model, Parameter, RandomReporting
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Flow, Incidence, Parameter
+from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 
 
 @cache

@@ -9,7 +9,9 @@ from numpyro.distributions import constraints
 
 from lawpal_jax.data import Counts, read_counts
 from lawpal_jax.data.registry import fetch
-from lawpal_jax.model import Flow, Incidence, Model, Parameter, RandomWalk
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.random_walk import RandomWalk
+from lawpal_jax.model.parts import Flow, Incidence, Parameter
 from lawpal_jax.model.scope import Compartments, Scope
 
 _POPULATION = 11_000_000

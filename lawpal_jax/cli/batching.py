@@ -10,16 +10,12 @@ import numpy as np
 import typer
 
 from lawpal_jax.cli import terminal
-from lawpal_jax.cli.fitting import require_priors, settings_for
-from lawpal_jax.config.problem import data_table, open_config, read_data
+from lawpal_jax.cli.fitting import refuse_rival_flags, require_priors, settings_for
 from lawpal_jax.data.calendar import as_numbers, days_in
 from lawpal_jax.data.cells import is_weekly, parse_numbers, parse_times
 from lawpal_jax.data.reading import keep_matching, time_column
 from lawpal_jax.data.tables import Table
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.batch.fit import fit_batch
-from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS
-from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
 
 
 def _rows_by_unit(table: Table, column: str) -> dict[str, list[int]]:
@@ -88,7 +84,11 @@ def batch(
     config: terminal.ConfigArgument,
     by: Annotated[str, typer.Option(help="The column that labels the units.")],
     out: Annotated[Path, typer.Option(help="The folder. The same command resumes from it.")],
-    bayes: Annotated[bool, typer.Option("--bayes/--mle", help="Fit by NUTS, or by MLE.")] = False,
+    bayes: Annotated[
+        bool, typer.Option("--bayes/--mle", help="Fit a posterior, or an MLE.")
+    ] = False,
+    mode: terminal.MapOption = False,
+    algorithm: Annotated[str | None, typer.Option(help="With --bayes: nuts or importance.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
     memory: Annotated[float | None, typer.Option(help="A memory budget, in GiB.")] = None,
     method: terminal.MethodOption = None,
@@ -99,6 +99,15 @@ def batch(
 ) -> None:
     """Fit the config to each unit of a long table."""
     with terminal.working():
+        terminal.load_jax(config)
+        from lawpal_jax.config.problem import data_table, open_config, read_data
+        from lawpal_jax.fitting.batch.fit import fit_batch
+        from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS
+        from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
+
+        if bayes and mode:
+            raise InputError("Give --bayes or --map, not both.")
+        refuse_rival_flags(not (bayes or mode), mode, algorithm)
         problem, parsed, path = open_config(config)
         problem = terminal.adjust(problem, method, assignments)
         problem.model._require_compartments("lawpal batch is", "From Python, use fit_batch.")
@@ -122,13 +131,16 @@ def batch(
             except InputError as error:
                 units[label] = error
         if bayes:
+            algorithm = algorithm or problem.settings.get("algorithm")
+        if bayes or mode:
             require_priors(problem)
         with _connected(scheduler) as client:
             result = fit_batch(
                 problem.model,
                 units,
                 problem.start,
-                priors=problem.priors if bayes else None,
+                priors=problem.priors if bayes or mode else None,
+                algorithm="map" if mode else algorithm,
                 fixed=problem.fixed,
                 per_unit=per_unit,
                 constraints=problem.constraints,

@@ -1,24 +1,19 @@
 """The commands that score and fit a config."""
 
 import warnings
+from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lawpal_jax.analysis.run_folder import claim_folder, summary_text
 from lawpal_jax.cli import terminal
-from lawpal_jax.config.problem import Problem, load_config
-from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, LawpalWarning
-from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS, fit_bayes
-from lawpal_jax.fitting.mle.fit import fit_mle
-from lawpal_jax.fitting.results.fit import Fit, MleFit
-from lawpal_jax.likelihood.evaluation import why_impossible
-from lawpal_jax.likelihood.methods import bind
-from lawpal_jax.likelihood.replicates import combine, replicate_terms
-from lawpal_jax.model.parameters import prepare_parameters
+
+if TYPE_CHECKING:
+    from lawpal_jax.config.problem import Problem
+    from lawpal_jax.fitting.results.fit import Fit
 
 
 def loglik(
@@ -35,6 +30,14 @@ def loglik(
 ) -> None:
     """Print the log-likelihood at the config's values."""
     with terminal.working():
+        terminal.load_jax(config)
+        from lawpal_jax.config.problem import load_config
+        from lawpal_jax.data.simulated import as_key
+        from lawpal_jax.likelihood.evaluation import why_impossible
+        from lawpal_jax.likelihood.methods import bind
+        from lawpal_jax.likelihood.replicates import combine, replicate_terms
+        from lawpal_jax.model.parameters import prepare_parameters
+
         problem = terminal.adjust(load_config(config, data), method, assignments, particles)
         likelihood = bind(problem.model, problem.data, problem.method)
         params = prepare_parameters(problem.model, problem.params)
@@ -62,17 +65,29 @@ def loglik(
             print(f"{name}: {item:.6f}" if isinstance(item, float) else f"{name}: {item}")
 
 
-def settings_for(problem: Problem, *names: str) -> dict[str, Any]:
+def settings_for(problem: "Problem", *names: str) -> dict[str, Any]:
     return {name: value for name, value in problem.settings.items() if name in names}
 
 
-def require_priors(problem: Problem) -> None:
+def require_priors(problem: "Problem") -> None:
     for name in problem.constraints:
         if name not in problem.priors:
             raise InputError(f"Parameter {name!r} has no prior. Give it one, fix it, or use --mle.")
 
 
-def _fit_problem(problem: Problem, mle: bool, seed: int, checkpoint: Path) -> Fit:
+def refuse_rival_flags(mle: bool, mode: bool, algorithm: str | None) -> None:
+    if mle and mode:
+        raise InputError("Give --mle or --map, not both.")
+    if algorithm is not None and (mle or mode):
+        flag = "--mle" if mle else "--map"
+        raise InputError(f"--algorithm chooses a sampler, so it does not go with {flag}.")
+
+
+def _fit_problem(problem: "Problem", mle: bool, mode: bool, seed: int, checkpoint: Path) -> "Fit":
+    from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS, fit_bayes
+    from lawpal_jax.fitting.mle.fit import fit_mle
+    from lawpal_jax.fitting.mle.mode import fit_map
+
     common: dict[str, Any] = {"fixed": problem.fixed, "method": problem.method, "seed": seed}
     if problem.method.is_random:
         common |= {"checkpoint": checkpoint} | settings_for(problem, "surrogate")
@@ -82,6 +97,10 @@ def _fit_problem(problem: Problem, mle: bool, seed: int, checkpoint: Path) -> Fi
             problem.model, problem.data, problem.start, constraints=problem.constraints, **options
         )
     require_priors(problem)
+    if mode:
+        options = settings_for(problem, "starts", "iterations")
+        options |= {key: common[key] for key in ("fixed", "method", "seed")}
+        return fit_map(problem.model, problem.data, problem.priors, start=problem.start, **options)
     options = settings_for(problem, *NUTS_DEFAULTS, "algorithm")
     return fit_bayes(
         problem.model, problem.data, problem.priors, start=problem.start, **options, **common
@@ -99,11 +118,12 @@ def fit(
         Path | None, typer.Option(help="The folder. By default, a new one in runs/.")
     ] = None,
     mle: Annotated[bool, typer.Option("--mle", help="Maximise the likelihood.")] = False,
+    mode: terminal.MapOption = False,
     method: terminal.MethodOption = None,
     data: terminal.DataOption = None,
     assignments: terminal.SetOption = None,
     algorithm: Annotated[
-        str | None, typer.Option(help="nuts, pmmh, delayed-acceptance or importance.")
+        str | None, typer.Option(help="nuts, importance, pmmh or delayed-acceptance.")
     ] = None,
     particles: terminal.ParticlesOption = None,
     seed: terminal.SeedOption = 0,
@@ -115,15 +135,22 @@ def fit(
     With a particle method, the same command and --out resume an interrupted run.
     """
     with terminal.working():
+        terminal.load_jax(config)
+        from lawpal_jax.analysis.run_folder import claim_folder, prepare_to_save, summary_text
+        from lawpal_jax.config.problem import load_config
+        from lawpal_jax.fitting.results.fit import MleFit
+        from lawpal_jax.numerics.parallel import threads
+
+        refuse_rival_flags(mle, mode, algorithm)
         folder = out or _fresh_folder(config)
         claim_folder(folder, overwrite)
         problem = terminal.adjust(load_config(config, data), method, assignments, particles)
         if algorithm is not None:
-            if mle:
-                raise InputError("--algorithm chooses a sampler, so it does not go with --mle.")
             problem.settings["algorithm"] = algorithm
         checkpoint = folder / "checkpoint.nc"
-        result = _fit_problem(problem, mle, seed, checkpoint)
+        with threads() as submit:
+            submit(partial(prepare_to_save, problem.model, problem.params, problem.data))
+            result = _fit_problem(problem, mle, mode, seed, checkpoint)
         result.settings["config"] = problem.origin
         result.save(folder, overwrite=overwrite)
         if problem.method.is_random:
@@ -138,4 +165,5 @@ def fit(
     for name in ("log_likelihood_se", "divergences", "acceptance_rate", "k_hat"):
         if name in result.info:
             print(f"{name}: {result.info[name]:.4g}")
+    print(f"algorithm: {result.settings['algorithm']}")
     print(f"method: {result.method.name}\nstatus: {result.status}\nsaved in: {folder}")

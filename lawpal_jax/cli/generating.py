@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from lawpal_jax.cli import terminal
-from lawpal_jax.config.problem import examples_folder, load_config, open_config
-from lawpal_jax.data.simulated import simulate as simulate_model
 from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import refuse_existing, write_text
 from lawpal_jax.storage.spreadsheets import csv_text
@@ -39,6 +37,10 @@ def simulate(
 ) -> None:
     """Simulate counts from the exact model, at the times of the config's data."""
     with terminal.working():
+        terminal.load_jax(config)
+        from lawpal_jax.config.problem import load_config, open_config
+        from lawpal_jax.data.simulated import simulate as simulate_model
+
         if steps is not None and data is not None:
             raise InputError("Give --steps or --data, not both.")
         problem = load_config(config, data) if steps is None else open_config(config)[0]
@@ -64,6 +66,8 @@ def examples(
     overwrite: terminal.OverwriteOption = False,
 ) -> None:
     """List the example configs, or copy them to a folder."""
+    from lawpal_jax.config.finding import examples_folder
+
     files = sorted(path for path in examples_folder().iterdir() if path.is_file())
     if folder is not None:
         with terminal.working():

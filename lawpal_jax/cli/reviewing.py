@@ -1,28 +1,29 @@
 """The commands that work from saved runs."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
 
-from lawpal_jax.analysis.criticism.comparison import compare as compare_fits
-from lawpal_jax.analysis.forecast.futures import Scenario, usual_horizon
-from lawpal_jax.analysis.plotting.canvas import headless
-from lawpal_jax.analysis.plotting.html_report import render_report
-from lawpal_jax.analysis.run_folder import summary_text
 from lawpal_jax.cli import terminal
-from lawpal_jax.config.runs import load_fit, read_json
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.storage.atomic import refuse_existing, staged, write_text
+
+if TYPE_CHECKING:
+    from lawpal_jax.analysis.forecast.futures import Scenario
+    from lawpal_jax.fitting.results.fit import Fit
+
 
 OutOption = Annotated[
     Path | None, typer.Option(help="Where to write. By default, the run's folder.")
 ]
 
 
-def open_run(folder: Path) -> Fit:
+def open_run(folder: Path) -> "Fit":
+    from lawpal_jax.config.runs import load_fit
+
     fit = load_fit(folder, run_code=True)
     if fit.model is None:
         raise InputError(
@@ -32,9 +33,11 @@ def open_run(folder: Path) -> Fit:
     return fit
 
 
-def save_figure(axes: "np.ndarray", path: Path) -> None:
-    with staged(path) as temporary:
-        axes[0].figure.savefig(temporary, dpi=130)
+def save_figure(plot: Callable[[], np.ndarray], path: Path) -> None:
+    from lawpal_jax.analysis.plotting.canvas import headless
+
+    with headless(), staged(path) as temporary:
+        plot()[0].figure.savefig(temporary, dpi=130)
 
 
 def check(
@@ -47,12 +50,15 @@ def check(
     as_json: terminal.JsonOption = False,
 ) -> None:
     """Ask the particle filter whether a fit can be trusted. Writes check.json and check.png."""
-    with terminal.working(), headless():
+    with terminal.working():
+        terminal.load_jax()
+        from lawpal_jax.analysis.run_folder import summary_text
+
         findings, picture = ((out or run) / f"check.{kind}" for kind in ("json", "png"))
         for path in (findings, picture):
             refuse_existing(path, overwrite)
         result = open_run(run).check(particles=particles, draws=draws, seed=seed)
-        save_figure(result.plot(), picture)
+        save_figure(result.plot, picture)
         write_text(findings, summary_text(result.to_dict()) + "\n", overwrite)
     if as_json:
         terminal.print_json(result.to_dict())
@@ -70,8 +76,10 @@ HorizonOption = Annotated[
 
 
 def _scenarios(
-    fit: Fit, begin: str | None, assignments: list[str] | None, factors: list[str] | None
-) -> list[Scenario]:
+    fit: "Fit", begin: str | None, assignments: list[str] | None, factors: list[str] | None
+) -> list["Scenario"]:
+    from lawpal_jax.analysis.forecast.futures import Scenario
+
     changes = {
         "set": terminal.parse_assignments(assignments),
         "scale": terminal.parse_assignments(factors, "--scale"),
@@ -116,7 +124,10 @@ def forecast(
     as_json: terminal.JsonOption = False,
 ) -> None:
     """Forecast from a saved run, and write it in the hubverse format, with a plot beside it."""
-    with terminal.working(), headless():
+    with terminal.working():
+        terminal.load_jax()
+        from lawpal_jax.analysis.forecast.futures import usual_horizon
+
         path = out or run / "forecast.csv"
         picture = path.with_name(f"{path.name.removesuffix('.csv')}.png")
         for target in (path, picture):
@@ -130,7 +141,7 @@ def forecast(
             seed=seed,
         )
         result.to_hubverse(path, samples=samples, location=location, overwrite=overwrite)
-        save_figure(result.plot(), picture)
+        save_figure(result.plot, picture)
     table = result.summary()
     if as_json:
         terminal.print_json({"forecast": table.to_dict("records"), "file": str(path)})
@@ -145,6 +156,9 @@ def compare(
 ) -> None:
     """Compare saved runs by AIC, WAIC and leave-future-out score, beside an autoregression."""
     with terminal.working():
+        terminal.load_jax()
+        from lawpal_jax.analysis.criticism.comparison import compare as compare_fits
+
         table = compare_fits({str(run): open_run(run) for run in runs})
     if as_json:
         terminal.print_json({"models": table.to_dict("index")})
@@ -163,6 +177,10 @@ def report(
 ) -> None:
     """Write one self-contained page with the fit, its checks and a forecast."""
     with terminal.working():
+        terminal.load_jax()
+        from lawpal_jax.analysis.plotting.html_report import render_report
+        from lawpal_jax.config.runs import read_json
+
         path = out or run / "report.html"
         refuse_existing(path, overwrite)
         fit, findings = open_run(run), run / "check.json"

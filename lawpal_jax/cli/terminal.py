@@ -4,27 +4,24 @@ import json
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import jax
 import numpy as np
 import typer
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from lawpal_jax.config.model_source import blame_user_code
-from lawpal_jax.config.problem import Problem
-from lawpal_jax.data.registry import cache_folder
+from lawpal_jax.config.blame import blame_user_code
 from lawpal_jax.errors import InputError, LawpalWarning
-from lawpal_jax.fitting.results.fit import plain
-from lawpal_jax.likelihood.methods import Method, as_method
+from lawpal_jax.progress import talking, waiting
+from lawpal_jax.storage.json_values import plain
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from lawpal_jax.config.problem import Problem
 
 ConfigArgument = Annotated[str, typer.Argument(help="A TOML config, or the name of an example.")]
 RunArgument = Annotated[Path, typer.Argument(help="The folder of a saved run.")]
@@ -34,6 +31,7 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE[,VALUE...]", help="Hold a parameter at a value."),
 ]
+MapOption = Annotated[bool, typer.Option("--map", help="Find the posterior's mode.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 SeedOption = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
@@ -47,23 +45,24 @@ def _show_warning(
     print(f"Warning: {kind}{message}", file=sys.stderr)
 
 
-def _keep_compiled_code() -> None:
-    """Turn on JAX's persistent cache, unless the user has set it up or the folder is read-only."""
-    folder = cache_folder() / "compiled"
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+def load_jax(config: str | None = None) -> None:
+    """Set JAX up for a command. It takes a second or two, so any config is checked first."""
+    if config is not None:
+        from lawpal_jax.config.finding import read_config
+
+        read_config(config)
+    with waiting("Loading JAX"):
+        import jax
+
+        jax.config.update("jax_enable_x64", True)
+        import_module("lawpal_jax._api").enable_cache()
 
 
 @contextmanager
 def working() -> Iterator[None]:
-    """Run a command's work in float64, with standard output kept clear and no traceback."""
-    jax.config.update("jax_enable_x64", True)
-    _keep_compiled_code()
+    """Run a command's work with standard output kept clear, and no traceback."""
     try:
-        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr), talking():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", LawpalWarning)
             yield
@@ -92,12 +91,14 @@ def parse_assignments(assignments: list[str] | None, flag: str = "--set") -> dic
 
 
 def adjust(
-    problem: Problem,
+    problem: "Problem",
     method: str | None,
     assignments: list[str] | None,
     particles: int | None = None,
-) -> Problem:
+) -> "Problem":
     """Apply the command line to a config. Another method drops the config's options."""
+    from lawpal_jax.likelihood.methods import Method, as_method
+
     chosen = problem.method if method in (None, problem.method.name) else Method(str(method))
     if chosen.is_random:
         chosen = as_method(chosen, particles=particles)
@@ -121,6 +122,10 @@ def format_cell(column: str, value: object) -> str:
 
 
 def print_table(frame: "pd.DataFrame") -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(box=None, pad_edge=False)
     table.add_column(Text(str(frame.index.name or "")), no_wrap=True)
     for column in frame.columns:

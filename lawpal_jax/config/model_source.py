@@ -2,17 +2,15 @@
 
 import inspect
 import sys
-import traceback
 import types
 from pathlib import Path
 from typing import Any
 
-from lawpal_jax import catalog
+import lawpal_jax.catalog as catalog
+from lawpal_jax.config.blame import USER_FILES, blame_user_code
 from lawpal_jax.config.schema import ModelSection
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
-
-USER_FILES: set[str] = set()
 
 
 def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
@@ -30,15 +28,6 @@ def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
         "options": section.options,
         "code": code,
     }
-
-
-def blame_user_code(error: BaseException) -> str | None:
-    """A one-line account of an error that arose in a model file."""
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in USER_FILES]
-    if not frames:
-        return None
-    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-    return f"{frames[-1].filename}, line {frames[-1].lineno}: {kind}{error}"
 
 
 def _run_file(source: dict[str, Any]) -> Any:

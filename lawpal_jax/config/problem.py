@@ -13,9 +13,10 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.catalog import datasets
+from lawpal_jax.config.finding import read_config
 from lawpal_jax.config.model_source import build_model, describe_source
 from lawpal_jax.config.priors import parse_prior
-from lawpal_jax.config.schema import Config, ParameterEntry, parse_config, read_config_text
+from lawpal_jax.config.schema import Config, ParameterEntry
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.reading import read_counts, read_line_list
 from lawpal_jax.data.registry import PUBLISHED_TABLES, fetch
@@ -25,26 +26,8 @@ from lawpal_jax.fitting.descriptions import between
 from lawpal_jax.individual import IndividualModel, read_individuals
 from lawpal_jax.likelihood.methods import Method
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import as_parameter
 from lawpal_jax.model.parts import Numbers, as_names
-
-_PACKAGE = Path(__file__).parent.parent
-
-
-def examples_folder() -> Path:
-    """Inside an installed package, or at the top of a checkout."""
-    shipped = _PACKAGE / "configs"
-    return shipped if shipped.is_dir() else _PACKAGE.parent / "configs"
-
-
-def locate_config(name: str | Path) -> Path:
-    """A path, or the bare name of an example."""
-    path = Path(name)
-    if path.is_file() or path.suffix or len(path.parts) > 1:
-        return path
-    examples = {example.stem: example for example in sorted(examples_folder().glob("*.toml"))}
-    require_known("config", [str(name)], examples)
-    return examples[str(name)]
+from lawpal_jax.numerics.concrete import as_parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,9 +166,7 @@ def _load_data(config: Config, path: Path, model: Model, other: Source | None) -
 
 def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
     """Everything but the data."""
-    path = locate_config(name)
-    text = read_config_text(path)
-    config = parse_config(text, path)
+    config, text, path = read_config(name)
     params, priors, supports = {}, {}, {}
     for parameter, entry in config.parameters.items():
         where = f"{path}, key parameters.{parameter}"

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from lawpal_jax.data.calendar import Calendar, days_in
-from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.counts import Counts, register_pytrees
 from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Numbers
 from lawpal_jax.model.timeline import Timeline, covariate_rows, lay_out
-from lawpal_jax.numerics.safe import Floats, in_float32, is_concrete
+from lawpal_jax.numerics.concrete import Floats, is_concrete
+from lawpal_jax.numerics.safe import in_float32
+
+register_pytrees()
 
 # In float32 a count's term is off by about 6e-8 times the count.
 _LARGEST_FLOAT32_COUNT = 1e5

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.numerics.safe import is_concrete
+from lawpal_jax.numerics.concrete import is_concrete
 
 DAYS_IN = {"day": 1, "week": 7}
 _EPOCH = np.datetime64("1970-01-01", "s")
@@ -52,9 +51,6 @@ class Calendar:
             wanted = "a number" if dated else "a date"
             raise InputError(f"{moments!r} must be {wanted}, as the data's times are.")
         return (numbers - float(self.origin)) / (DAYS_IN[self.unit] if self.unit else 1)
-
-
-jax.tree_util.register_dataclass(Calendar, data_fields=["origin"], meta_fields=["unit"])
 
 
 def days_in(unit: str) -> int:

@@ -1,19 +1,18 @@
 """Reported counts, as a pytree."""
 
+import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lawpal_jax.data.calendar import Calendar, Moment, Moments, as_numbers, days_in
 from lawpal_jax.data.schedule import Schedule, Window, make_schedule, refuse_bad_gaps
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError, require_known, unknown_name
-from lawpal_jax.model.parameters import as_parameter
 from lawpal_jax.model.parts import Names, Numbers, as_names
 from lawpal_jax.model.timeline import TIME_SLACK
-from lawpal_jax.numerics.safe import Floats, as_float, is_concrete
+from lawpal_jax.numerics.concrete import Floats, as_parameter, is_concrete
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,7 +20,6 @@ if TYPE_CHECKING:
 Columns = dict[str, tuple[str, ...]]
 
 
-@jax.tree_util.register_pytree_node_class
 class Counts:
     """Counts for one or more streams, with the time and window of each report.
 
@@ -259,6 +257,9 @@ class Counts:
 
     def take(self, indices: Numbers) -> "Counts":
         """One or more of the stacked data sets, as for a plate's subsample."""
+        import jax
+        import jax.numpy as jnp
+
         if not self.batch_shape:
             raise InputError("take is for stacked data sets.")
         convert: Any = np.asarray if is_concrete((self, indices)) else jnp.asarray
@@ -267,6 +268,9 @@ class Counts:
     @staticmethod
     def stack(datasets: Sequence["Counts"]) -> "Counts":
         """Join data sets that share a schedule along a new first axis, for vmap or a plate."""
+        import jax
+        import jax.numpy as jnp
+
         layouts = {
             (jax.tree.structure(data), tuple(np.shape(leaf) for leaf in jax.tree.leaves(data)))
             for data in datasets
@@ -294,6 +298,15 @@ class Counts:
         return frame.rename_axis("time" if self.calendar.unit is None else "date")
 
 
+@cache
+def register_pytrees() -> None:
+    """Reading a file needs no JAX, so this waits until something does."""
+    import jax
+
+    jax.tree_util.register_pytree_node_class(Counts)
+    jax.tree_util.register_dataclass(Calendar, data_fields=["origin"], meta_fields=["unit"])
+
+
 def real_streams(real: bool | Names, streams: Collection[str]) -> frozenset[str]:
     names = (streams if real else ()) if isinstance(real, bool) else as_names(real)
     require_known("stream", names, streams, "real")
@@ -318,7 +331,7 @@ def _moments(name: str, times: Moments | None, rows: int) -> tuple[np.ndarray, b
 
 def _as_counts_array(name: str, values: Any) -> Floats:
     if not is_concrete(values):
-        array: Any = as_float(values)
+        array: Any = as_parameter(name, values)
     elif isinstance(values, np.ma.MaskedArray):
         array = np.ma.filled(values.astype(float), np.nan)
     else:
@@ -334,3 +347,7 @@ def _as_counts_array(name: str, values: Any) -> Floats:
     if array.ndim == 0 or array.size == 0:
         raise InputError(f"Stream {name!r} has no rows.")
     return array
+
+
+if sys.modules.get("jax"):
+    register_pytrees()

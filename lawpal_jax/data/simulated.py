@@ -23,7 +23,7 @@ from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import any_fault
 from lawpal_jax.model.simulation import trajectory_of
 from lawpal_jax.model.timeline import lay_out
-from lawpal_jax.numerics.safe import is_concrete
+from lawpal_jax.numerics.concrete import is_concrete
 
 Seed: TypeAlias = int | Array
 """A whole number, or a JAX random key."""

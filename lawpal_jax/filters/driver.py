@@ -1,8 +1,10 @@
 """The scan that every deterministic filter runs on."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
@@ -114,26 +116,36 @@ class Run(NamedTuple):
 
 
 def run_filter(
-    kernel: Kernel, model: Model, params: Arrays, aligned: Aligned, keep: Callable[[Record], PyTree]
+    kernel: Kernel,
+    model: Model,
+    params: Arrays,
+    aligned: Aligned,
+    keep: Callable[[Record], PyTree],
+    scan: Callable[..., PyTree] = split_scan,
+    through_padding: bool = False,
 ) -> Run:
     """Filter all the steps, stacking what ``keep`` takes from each record.
 
-    A fault or an overflow gives minus infinity, in that step's term and in the total.
+    A fault or an overflow gives minus infinity, in that step's term and in the total. The
+    belief stands still in steps that only pad the data, unless a smoother must come back
+    ``through_padding``.
     """
     scope = Scope.over(params, aligned.constants)
     start = kernel.start(model, scope, aligned.timeline)
     bad_start = any_fault(scope.faults)
 
-    def step(belief: PyTree, inputs: Aligned) -> tuple[PyTree, tuple[Array, PyTree, Arrays]]:
+    def step(before: PyTree, inputs: Aligned) -> tuple[PyTree, tuple[Array, PyTree, Arrays]]:
         inner = scope.child()
-        belief, record = kernel.step(model, belief, inner, inputs.timeline, inputs.counts)
+        belief, record = kernel.step(model, before, inner, inputs.timeline, inputs.counts)
         is_sound = (record.term < jnp.inf) & ~bad_start & ~any_fault(inner.faults)
         term = jnp.where(is_sound, record.term, -jnp.inf)
-        if inputs.timeline.is_real is not None:
-            term = jnp.where(inputs.timeline.is_real, term, 0.0)
+        if (is_real := inputs.timeline.is_real) is not None:
+            term = jnp.where(is_real, term, 0.0)
+            if not through_padding:
+                belief = jax.tree.map(partial(jnp.where, is_real), belief, before)
         return belief, (term, keep(record._replace(term=term)), inner.faults)
 
-    last, (terms, kept, faults) = split_scan(step, start, aligned._replace(constants={}))
+    last, (terms, kept, faults) = scan(step, start, aligned._replace(constants={}))
     scope.refuse_unread()
     faults = with_initial_faults(faults, scope.faults, len(aligned.timeline.start))
     return Run(terms.sum(), kept, faults, last)

@@ -9,9 +9,12 @@ import numpy as np
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import IdentityTransform
 
-from lawpal_jax.fitting.maximise import Point, evaluate_compiled
+from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.objective import Objective
-from lawpal_jax.numerics.safe import is_concrete
+from lawpal_jax.numerics.concrete import is_concrete
+
+# On a log or logit scale, this is as good as the bound.
+_FAR_OUT = 12.0
 
 
 def curvature(gradients: Callable[[Any], Any], position: Any) -> Any:
@@ -39,11 +42,8 @@ def curvature(gradients: Callable[[Any], Any], position: Any) -> Any:
     return (matrix + matrix.T) / 2
 
 
-def curvature_at(objective: Objective, position: Any) -> np.ndarray:
-    def gradients(rows: np.ndarray) -> np.ndarray:
-        return np.stack([evaluate_compiled(objective, row).gradient for row in rows])
-
-    return np.asarray(curvature(gradients, np.asarray(position)), dtype=float)
+def curvature_at(density: Density, position: np.ndarray) -> np.ndarray:
+    return np.asarray(curvature(lambda rows: density(rows).gradient, position), dtype=float)
 
 
 class Laplace(NamedTuple):
@@ -83,3 +83,21 @@ def bounded_entries(objective: Objective) -> np.ndarray:
         return not isinstance(getattr(transform, "base_transform", transform), IdentityTransform)
 
     return np.array([is_bounded(name) for name in objective.owners])
+
+
+def settled(density: Density, point: Point) -> tuple[Point, Laplace]:
+    """The optimum and its approximation, with entries that are as good as at a bound put there.
+
+    Such an entry loses nothing on the way to one bound, and much on the way to the other.
+    """
+    is_bounded, found = bounded_entries(density.objective), point
+    normal = laplace(point, curvature_at(density, point.position), is_bounded)
+    for entry in np.flatnonzero(normal.flat & is_bounded & (np.abs(point.position) < _FAR_OUT)):
+        positions = np.stack([found.position] * 2)
+        positions[:, entry] = -_FAR_OUT, _FAR_OUT
+        worse, better = sorted(map(density.at, positions), key=lambda end: end.value)
+        if better.value > found.value - 1e-4 and worse.value < found.value - 2:
+            found = better
+    if found is point:
+        return point, normal
+    return found, laplace(found, curvature_at(density, found.position), is_bounded)

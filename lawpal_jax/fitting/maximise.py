@@ -1,31 +1,21 @@
-"""Maximise an objective, with optax or SciPy."""
+"""Maximise an objective, with optax, in compiled code."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from lawpal_jax.fitting.density import Point
 from lawpal_jax.fitting.objective import Objective
+from lawpal_jax.fitting.search import Optimum
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.fusion import fused
 
 LBFGS = optax.lbfgs(memory_size=15)
-
-
-class Point(NamedTuple):
-    position: Any
-    value: Any
-    gradient: Any
-
-
-class Optimum(NamedTuple):
-    best: Point
-    iterations: Any
 
 
 def evaluate(objective: Objective, position: Array) -> Point:
@@ -33,9 +23,6 @@ def evaluate(objective: Objective, position: Array) -> Point:
     value, gradient = jax.value_and_grad(objective.log_density)(position)
     usable = jnp.all(jnp.isfinite(gradient))
     return Point(position, jnp.where(usable, value, -jnp.inf), jnp.where(usable, gradient, 0.0))
-
-
-evaluate_compiled = jax.jit(evaluate)
 
 
 def maximise(
@@ -83,44 +70,16 @@ def maximise(
     )
 
 
-maximise_compiled = jax.jit(maximise, static_argnums=2)
+_maximise = jax.jit(maximise, static_argnums=2)
 
 
-def search(
-    objective: Objective,
-    points: list[Point],
-    optimizer: optax.GradientTransformation,
-    iterations: int,
+def search_by_optax(
+    objective: Objective, starts: Point, optimizer: optax.GradientTransformation, iterations: int
 ) -> list[Optimum]:
-    """Maximise from each point. The highest optimum comes first."""
+    """Maximise from each row of ``starts``. The highest optimum comes first."""
 
     def from_point(point: Point) -> Optimum:
-        return jax.device_get(maximise_compiled(objective, point, optimizer, iterations))
+        return jax.device_get(_maximise(objective, point, optimizer, iterations))
 
+    points = map(Point._make, zip(*starts, strict=True))
     return sorted(in_parallel(from_point, points), key=lambda optimum: -optimum.best.value)
-
-
-def search_from_python(objective: Objective, points: list[Point]) -> list[Optimum]:
-    """``search`` by SciPy's L-BFGS. Before sampling, compiling optax's costs more than it saves."""
-    from scipy import optimize
-
-    def from_point(first: Point) -> Optimum:
-        best = first = jax.device_get(first)
-
-        def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best
-            point = jax.device_get(
-                evaluate_compiled(objective, position.astype(first.position.dtype))
-            )
-            best = point if point.value > best.value else best
-            # The line search backs away from a finite wall, and gives up at an infinite one.
-            value = point.value if point.value > -np.inf else first.value - abs(first.value) - 1
-            return -float(value), -point.gradient.astype(float)
-
-        options = {"maxiter": 1000, "maxcor": 20, "ftol": 1e-13}
-        result = optimize.minimize(
-            loss, first.position, jac=True, method="L-BFGS-B", options=options
-        )
-        return Optimum(best, result.nit)
-
-    return sorted(map(from_point, points), key=lambda optimum: -optimum.best.value)

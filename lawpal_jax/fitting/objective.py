@@ -1,28 +1,33 @@
 """A log density over one unconstrained vector, which optimisers and samplers work on."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.fitting.priors import as_distributions, in_fixed_order
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.model.declaration import parameter_shape, parameter_support
-from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.model.digest import Declared
+from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
-from lawpal_jax.numerics.safe import Floats
+from lawpal_jax.numerics.concrete import Floats, as_parameter
+from lawpal_jax.numerics.xla.programs import program
 
 Shape = tuple[int, ...]
+_BLOCK = 512
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +41,21 @@ class Objective:
     aligned: Aligned
     fixed: Arrays
     supports: dict[str, Constraint]
-    priors: dict[str, Distribution]
+    ordered_priors: PyTree
+    has_jacobian: bool = field(default=True, metadata={"static": True})
+    """Without it, the maximum is the mode on the parameters' own scale."""
+
+    @property
+    def priors(self) -> dict[str, Distribution]:
+        return as_distributions(self.ordered_priors)
+
+    def without_likelihood(self) -> "Objective":
+        """For programs that need only the parameters, and so serve any model and data."""
+        return replace(self, estimator=None, aligned=None, fixed={})  # type: ignore[arg-type]
+
+    def declared(self, *_: object) -> Declared:
+        free = {n: np.empty(biject_to(self.supports[n]).forward_shape(s)) for n, s in self.layout}
+        return Declared.of(self.estimator.model, {**self.fixed, **free})
 
     @property
     def size(self) -> int:
@@ -65,8 +84,9 @@ class Objective:
         for name, prior in self.priors.items():
             transform = biject_to(self.supports[name])
             value = transform(pieces[name])
-            jacobian = transform.log_abs_det_jacobian(pieces[name], value)
-            total = total + jnp.sum(prior.log_prob(value)) + jnp.sum(jacobian)
+            total += jnp.sum(prior.log_prob(value))
+            if self.has_jacobian:
+                total += jnp.sum(transform.log_abs_det_jacobian(pieces[name], value))
         return total
 
     def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
@@ -77,13 +97,30 @@ class Objective:
         return jnp.where(value < jnp.inf, value, -jnp.inf)
 
 
-@jax.jit
-def constrain_all(objective: Objective, positions: Array) -> Arrays:
-    return jax.vmap(objective.constrain)(positions)
+@program("the priors")
+def _priors_and_values(objective: Objective, positions: Array) -> tuple[Array, Arrays]:
+    return jax.vmap(objective.log_prior)(positions), jax.vmap(objective.constrain)(positions)
 
 
-@jax.jit
-def unconstrain_one(objective: Objective, values: Arrays) -> tuple[Array, dict[str, Array]]:
+def prior_and_values(objective: Objective) -> Callable[[np.ndarray], tuple[np.ndarray, PyTree]]:
+    """A function of any number of positions: their log priors, and the parameters' values."""
+    on_block = _priors_and_values.given(objective.without_likelihood())
+
+    def at(positions: np.ndarray) -> tuple[np.ndarray, PyTree]:
+        count = len(positions)
+        blocks = np.resize(positions, (-(-count // _BLOCK), _BLOCK, objective.size))
+        found = map(on_block, blocks.astype(jnp.result_type(float)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+    return at
+
+
+def constrain_all(objective: Objective, positions: np.ndarray) -> dict[str, np.ndarray]:
+    return prior_and_values(objective)(positions)[1]
+
+
+@program("the parameters' transforms")
+def _unconstrained(objective: Objective, values: Arrays) -> tuple[Array, dict[str, Array]]:
     """The position of the given values, and whether each lies strictly within its support."""
     position = objective.unconstrain(values)
     inside = {
@@ -97,8 +134,9 @@ def position_of(
     objective: Objective, values: Mapping[str, Any], nudged: bool = False
 ) -> np.ndarray:
     """With ``nudged``, a value that sits on a bound, as an estimate may, moves just inside."""
-    position, inside = jax.device_get(
-        unconstrain_one(objective, {n: values[n] for n, _ in objective.layout})
+    position, inside = _unconstrained(
+        objective.without_likelihood(),
+        {n: np.asarray(values[n], float) for n, _ in objective.layout},
     )
     if nudged:
         return np.nan_to_num(position, posinf=30.0, neginf=-30.0)
@@ -133,8 +171,9 @@ def _build(
     placeholders = {name: np.ones(shape) for name, shape in shapes.items()}
     prepared = prepare_parameters(likelihood.estimator.model, {**(fixed or {}), **placeholders})
     held = {name: prepared[name] for name in fixed or {}}
+    aligned = likelihood.estimator.with_room(likelihood.aligned)
     return Objective(
-        likelihood.estimator, tuple(layout), likelihood.aligned, held, supports, priors
+        likelihood.estimator, tuple(layout), aligned, held, supports, in_fixed_order(priors)
     )
 
 

@@ -1,21 +1,34 @@
 """Starting points for a search."""
 
-from typing import NoReturn
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.maximise import Point, evaluate_compiled
-from lawpal_jax.fitting.objective import Objective, constrain_all, position_of
+from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.objective import Objective, constrain_all, position_of, prior_and_values
+from lawpal_jax.fitting.search import Optimum, search
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.model.parts import Parameters
+from lawpal_jax.numerics.parallel import side_by_side
+from lawpal_jax.progress import waiting
 
 MOST_RETRIES = 100
 PRIOR_DRAWS = 400
+_LONGEST_TRAIL = 300
+
+
+class Searched(NamedTuple):
+    optima: list[Optimum]
+    prior: np.ndarray
+    """Rough draws from the prior."""
+    trail: Point
+    """The points that were tried, without their gradients."""
 
 
 def jittered(centre: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -25,36 +38,31 @@ def jittered(centre: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
     return (centre + noise).astype(centre.dtype)
 
 
-@jax.jit
-def _prior_values(objective: Objective, position: Array) -> Array:
-    return jax.vmap(objective.log_prior)(position)
-
-
 def prior_positions(objective: Objective, count: int, rng: np.random.Generator) -> np.ndarray:
     """Rough draws from the prior, by a short Metropolis run from the origin.
 
     Only the prior's density is needed, so improper priors work and no sampler is compiled.
     """
-    dtype = jnp.result_type(float)
+    dtype, at = jnp.result_type(float), prior_and_values(objective)
     positions = rng.uniform(-2, 2, (count, objective.size)).astype(dtype)
-    values = np.nan_to_num(np.asarray(_prior_values(objective, positions)), nan=-np.inf)
+    values = np.nan_to_num(at(positions)[0], nan=-np.inf)
     for _ in range(min(60 * objective.size, 1500)):
         proposals = positions.copy()
         moves = rng.standard_normal(count) * 10 ** rng.uniform(-1.5, 1.2, count)
         proposals[np.arange(count), rng.integers(objective.size, size=count)] += moves
-        proposed = np.asarray(_prior_values(objective, proposals))
+        proposed = at(proposals)[0]
         accepted = proposed > values + np.log(rng.random(count))
         positions[accepted], values[accepted] = proposals[accepted], proposed[accepted]
     return positions
 
 
 def posterior_candidates(
-    objective: Objective, start: Parameters | None, count: int, rng: np.random.Generator
+    objective: Objective, start: Parameters | None, prior: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Prior draws. The first takes the values in ``start``, and every fourth lies near it."""
-    candidates = prior_positions(objective, max(count, PRIOR_DRAWS), rng)[:count]
+    candidates = prior.copy()
     if start:
-        drawn = jax.device_get(constrain_all(objective, candidates[:1]))
+        drawn = constrain_all(objective, candidates[:1])
         values = {n: np.broadcast_to(start.get(n, v[0]), v[0].shape) for n, v in drawn.items()}
         centre = position_of(objective, {n: value.astype(float) for n, value in values.items()})
         candidates[::4] = jittered(centre, len(candidates[::4]), rng)
@@ -64,7 +72,7 @@ def posterior_candidates(
 def refuse_start(
     likelihood: Likelihood, objective: Objective, position: np.ndarray, tries: int
 ) -> NoReturn:
-    values = {n: v[0] for n, v in jax.device_get(constrain_all(objective, position[None])).items()}
+    values = {n: v[0] for n, v in constrain_all(objective, position[None]).items()}
     result = likelihood.estimator.details(
         objective.fixed | values, likelihood.aligned, jax.random.key(0)
     )
@@ -77,16 +85,48 @@ def refuse_start(
 
 
 def valid_points(
-    likelihood: Likelihood, objective: Objective, candidates: np.ndarray, count: int
-) -> list[Point]:
+    likelihood: Likelihood, density: Density, candidates: np.ndarray, count: int
+) -> Point:
     """The first ``count`` candidates at which the objective and its gradient are finite."""
-    points = []
-    for candidate in candidates:
-        point = evaluate_compiled(objective, candidate)
-        if np.isfinite(point.value):
-            points.append(point)
-        if len(points) == count:
-            break
-    if not points:
-        refuse_start(likelihood, objective, candidates[0], len(candidates))
-    return points
+    points = density(candidates[:count])
+    if np.isinf(points.value).any() and len(candidates) > count:
+        points = Point(*map(np.concatenate, zip(points, density(candidates[count:]), strict=True)))
+    rows = np.flatnonzero(np.isfinite(points.value))[:count]
+    if not rows.size:
+        refuse_start(likelihood, density.objective, candidates[0], len(candidates))
+    return Point(*(column[rows] for column in points))
+
+
+def search_posterior(
+    likelihood: Likelihood,
+    density: Density,
+    start: Parameters | None,
+    starts: int,
+    rng: np.random.Generator,
+    iterations: int = 1000,
+) -> Searched:
+    """Search from ``start``, and from draws of the prior."""
+    objective, count, trail = density.objective, starts + MOST_RETRIES, list[Point]()
+
+    def remembering(positions: np.ndarray) -> Point:
+        points = density(positions)
+        if len(trail) < _LONGEST_TRAIL:
+            trail.append(Point(points.position.copy(), points.value.copy(), np.zeros(0)))
+        return points
+
+    def candidates() -> tuple[np.ndarray, np.ndarray]:
+        prior = prior_positions(replace(objective, has_jacobian=True), max(count, PRIOR_DRAWS), rng)
+        return prior, posterior_candidates(objective, start, prior[:count], rng)
+
+    # The likelihood compiles on one core while the prior is drawn on another.
+    (prior, firsts), _ = side_by_side(candidates, partial(density.at, np.zeros(objective.size)))
+    with waiting("Searching for the mode"):
+        points = valid_points(likelihood, density, firsts, starts)
+        optima = search(remembering, points, iterations)
+    return Searched(
+        optima,
+        prior,
+        Point(
+            *map(np.concatenate, zip(*trail, points._replace(gradient=np.zeros(0)), strict=True))
+        ),
+    )

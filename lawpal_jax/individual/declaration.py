@@ -11,7 +11,7 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Exits, exit_chances
 from lawpal_jax.model.parts import Flow, Numbers, Parameter, Prevalence, Value
 from lawpal_jax.model.scope import Compartments, Scope, check_value, rounding_slack
-from lawpal_jax.numerics.safe import Floats
+from lawpal_jax.numerics.concrete import Floats
 
 STREAM = "states"
 INDEX = "index"

@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.data.padding import padded
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import (
     Belief,
@@ -26,9 +27,14 @@ from lawpal_jax.filters.driver import (
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.numerics.xla.fusion import fused
+from lawpal_jax.numerics.xla.fusion import fused, is_enabled
+from lawpal_jax.numerics.xla.scalar.terms import in_scalars
+
+# Cells and flows in a sub-step, up to which a filter is written out in scalars.
+_MOST_IN_SCALARS = 40
 
 
 class FilterResult(NamedTuple):
@@ -56,6 +62,14 @@ class FilterResult(NamedTuple):
         return sum(counts, jnp.zeros((), int))
 
 
+class Pointwise(NamedTuple):
+    """What a fit keeps of a run of the filter, besides the log-likelihood."""
+
+    terms: Floats
+    excess: Floats
+    """How many reporting probabilities exceed 1, which only the Gaussian rule allows."""
+
+
 @dataclass(frozen=True)
 class Estimator(ABC):
     """Hashable, so that it can be the static argument of compiled code."""
@@ -74,6 +88,14 @@ class Estimator(ABC):
 
     def require_room(self, aligned: Aligned) -> None:  # noqa: B027
         """Refuse a run that would not fit in memory."""
+
+    def with_room(self, aligned: Aligned) -> Aligned:
+        """The data, padded if that lets a few more rows reuse what is compiled."""
+        return aligned
+
+    def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
+        """The log-likelihood, for a caller that differentiates and fuses it."""
+        raise InputError("A particle method has no gradient.")
 
     @abstractmethod
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
@@ -97,13 +119,6 @@ class Estimator(ABC):
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
         raise InputError("This method cannot sample paths. Use a particle method.")
 
-    def one_history(
-        self, params: Prepared, aligned: Aligned, key: Array
-    ) -> tuple[Arrays, Arrays, Arrays]:
-        """A first state, later states and noise that are plausible given all the counts."""
-        drawn = self.paths(params, aligned, key, 1)
-        return jax.tree.map(lambda array: array[0], (drawn.initial, drawn.states, drawn.noise))
-
 
 @dataclass(frozen=True)
 class FilterEstimator(Estimator):
@@ -117,15 +132,54 @@ class FilterEstimator(Estimator):
         width = self.model._values_per_step(aligned.constants) // self.model.substeps
         return len(aligned.timeline.start) * (width if self.kernel.carries_covariance else 1)
 
+    def with_room(self, aligned: Aligned) -> Aligned:
+        is_settled = aligned.constants or aligned.timeline.is_real is not None
+        return aligned if is_settled else padded(aligned)
+
+    def _in_arrays(self, params: Prepared, aligned: Aligned) -> Array:
+        run = partial(run_filter, self.kernel, self.model, params, aligned)
+        return fused(lambda: run(lambda record: record.term).kept)
+
+    def _in_scalars(self, params: Prepared, aligned: Aligned) -> tuple[Array, Array]:
+        def looped(params: Prepared, aligned: Aligned) -> Array:
+            # A filter with a covariance keeps itself in range, so it need not stand still.
+            run = partial(run_filter, self.kernel, self.model, params, aligned)
+            return run(lambda record: record.term, jax.lax.scan, through_padding=True).kept
+
+        return in_scalars(looped, self._in_arrays, params, aligned)
+
+    def _suits_scalars(self, aligned: Aligned) -> bool:
+        """Scalars pay where there is a covariance, most of whose arithmetic is on zeros."""
+        size = self.model._values_per_step(aligned.constants) / (self.model.substeps + 0.5)
+        is_small = self.kernel.carries_covariance and size <= _MOST_IN_SCALARS
+        return is_small and is_enabled() and jax.default_backend() == "cpu"
+
+    def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
+        if self._suits_scalars(aligned):
+            terms, total = self._in_scalars(params, aligned)
+            return total, Pointwise(terms, jnp.zeros(()))
+
+        def keep(record: Record) -> Pointwise:
+            estimates = record.reporting.values() if self.can_report_above_one else ()
+            excess = sum((jnp.sum(own.mean > 1) for own in estimates), jnp.zeros(()))
+            return Pointwise(record.term, excess)
+
+        total, (terms, excess), *_ = run_filter(self.kernel, self.model, params, aligned, keep)
+        is_real = True if aligned.timeline.is_real is None else aligned.timeline.is_real
+        return total, Pointwise(terms, jnp.sum(excess * is_real))
+
     @partial(jax.jit, static_argnums=0)
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
+        if self._suits_scalars(aligned):
+            return self._in_scalars(params, aligned)[1]
         run = partial(run_filter, self.kernel, self.model, params, aligned)
         return fused(lambda: run(lambda _: None).log_likelihood)
 
     @partial(jax.jit, static_argnums=0)
     def terms(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
-        run = partial(run_filter, self.kernel, self.model, params, aligned)
-        return fused(lambda: run(lambda record: record.term).kept)
+        if self._suits_scalars(aligned):
+            return self._in_scalars(params, aligned)[0]
+        return self._in_arrays(params, aligned)
 
     @partial(jax.jit, static_argnums=0)
     def details(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> FilterResult:
@@ -158,14 +212,18 @@ class FilterEstimator(Estimator):
         ), run.log_likelihood
 
     def history(self, params: Prepared, aligned: Aligned) -> Run:
-        return run_filter(
-            self.kernel.in_detail(), self.model, params, aligned, lambda r: r.for_smoother
-        )
+        """It keeps what the smoother needs, and the reporting probabilities."""
+
+        def keep(record: Record) -> PyTree:
+            return record.for_smoother, record.reporting
+
+        kernel = self.kernel.in_detail()
+        return run_filter(kernel, self.model, params, aligned, keep, through_padding=True)
 
     @partial(jax.jit, static_argnums=0)
     def smooth(self, params: Prepared, aligned: Aligned) -> Smoothed:
         run = self.history(params, aligned)
-        result = self.kernel.in_detail().smooth(self.model, run.last, run.kept)
+        result = self.kernel.in_detail().smooth(self.model, run.last, run.kept[0])
         return Smoothed(
             aligned.timeline.start + self.model.step, *unless_impossible(run.log_likelihood, result)
         )
@@ -175,23 +233,10 @@ class FilterEstimator(Estimator):
         if not isinstance(self.kernel, PathKernel):
             return super().paths(params, aligned, key, count)
         run, seed = self.history(params, aligned), words_from_key(key)
-        draw = partial(self.kernel.draw_path, self.model, run.last, run.kept)
+        draw = partial(self.kernel.draw_path, self.model, run.last, run.kept[0])
         first, states, flows = jax.vmap(lambda lane: draw(Sampler(seed, lane)))(jnp.arange(count))
         times = aligned.timeline.start + self.model.step
         return Paths(times, *unless_impossible(run.log_likelihood, (first, states, flows, {})))
-
-    def one_history(
-        self, params: Prepared, aligned: Aligned, key: Array
-    ) -> tuple[Arrays, Arrays, Arrays]:
-        """Smoothed mean states. Noise is drawn at each step from its log-normal marginal."""
-        _, first, belief = self.smooth(params, aligned)
-        sampler, noise = Sampler(words_from_key(key)), {}
-        for name, mean in belief.noise.items():
-            variance = jnp.log1p(belief.noise_variances[name] / mean**2)
-            noise[name] = mean * jnp.exp(
-                jnp.sqrt(variance) * sampler.normal(mean.shape) - variance / 2
-            )
-        return first, belief.states, noise
 
 
 def unless_impossible(log_likelihood: Array, values: PyTree) -> PyTree:

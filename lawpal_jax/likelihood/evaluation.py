@@ -18,7 +18,7 @@ from lawpal_jax.likelihood.particle_estimator import ParticleResult
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import Prepared, prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Parameters
-from lawpal_jax.numerics.safe import is_concrete
+from lawpal_jax.numerics.concrete import is_concrete
 
 
 def why_impossible(likelihood: Likelihood, result: Any) -> str | None:

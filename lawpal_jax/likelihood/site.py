@@ -24,9 +24,10 @@ from lawpal_jax.likelihood.joined_streams import (
 )
 from lawpal_jax.likelihood.methods import Method, as_method, bind
 from lawpal_jax.model.declaration import Model, parameter_shape
-from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.safe import as_float
 
 

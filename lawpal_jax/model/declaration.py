@@ -25,7 +25,7 @@ from lawpal_jax.model.reporting.stream import outliers_of
 from lawpal_jax.model.scope import check_value
 from lawpal_jax.model.structure import Structure
 from lawpal_jax.model.timeline import covariate_edges
-from lawpal_jax.numerics.safe import Floats
+from lawpal_jax.numerics.concrete import Floats
 
 MOST_SUBSTEPS = 10_000
 Part = TypeVar("Part")

@@ -12,23 +12,12 @@ from lawpal_jax.model.declaration import Model, parameter_shape
 from lawpal_jax.model.dynamics import initial_state
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Scope
+from lawpal_jax.numerics.concrete import as_parameter, is_concrete
 from lawpal_jax.numerics.random.samplers import largest_count
-from lawpal_jax.numerics.safe import as_float, in_float32, is_concrete
+from lawpal_jax.numerics.safe import as_float, in_float32
 
 Prepared = dict[str, Any]
 """Checked parameters: arrays of floats, NumPy's or JAX's."""
-
-
-def as_parameter(name: str, value: object) -> Any:
-    """An array of floats. Concrete values stay in NumPy, which costs no dispatch."""
-    if isinstance(value, jax.Array) or not is_concrete(value):
-        return as_float(value)
-    try:
-        if value is None or isinstance(value, str):
-            raise TypeError
-        return np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"Parameter {name!r} must be a number or an array: {value!r}") from None
 
 
 def prepare_parameters(model: Model, params: Parameters) -> Prepared:

@@ -8,9 +8,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 from numpy.typing import ArrayLike
-from numpyro.distributions.constraints import Constraint
 
 if TYPE_CHECKING:
+    from numpyro.distributions.constraints import Constraint
+
     from lawpal_jax.model.reporting.law import DeclaredLaw
     from lawpal_jax.model.reporting.outliers import Outliers
 
@@ -145,5 +146,5 @@ class Parameter:
         shape: Its axes, each a stratum's name or a length. Plates need this for arrays.
     """
 
-    support: Constraint | None = None
+    support: "Constraint | None" = None
     shape: str | int | Sequence[str | int] = ()

@@ -27,7 +27,7 @@ class Timeline(NamedTuple):
     completeness: dict[str, Any]
     """The share of a report that has come in, for streams whose latest ones are incomplete."""
     is_real: Any = None
-    """False for the steps that pad a short unit of a batch."""
+    """False for the steps that only pad it to a common length."""
 
 
 def covariate_edges(name: str, covariate: Covariate) -> np.ndarray:

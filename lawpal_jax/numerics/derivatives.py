@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
@@ -50,25 +51,43 @@ def _weighted_square_jvp(
     return weighted_square(columns, weights), _moving_terms(half, columns)
 
 
+def symmetric(matrices: Array) -> Array:
+    """The upper triangle, mirrored. In scalars, the lower one is then never computed."""
+    return jnp.where(np.tri(matrices.shape[-1], dtype=bool), transposed(matrices), matrices)
+
+
+def as_one_operation(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Call a function that works on long arrays, which a filter in scalars then leaves whole."""
+
+    def kept_whole(*own: PyTree) -> PyTree:
+        return function(*own)
+
+    return jax.jit(kept_whole)(*args)
+
+
 def with_stored_slopes(function: Callable[..., Any], *arrays: Array) -> PyTree:
     """Call an elementwise function so that its gradient stores only its partial derivatives.
 
     That pays where it does much work between a few inputs and outputs, as a quadrature does.
     """
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(partial(as_one_operation, function))
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
     def _jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
         moving = [index for index, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
-        def along(index: int) -> tuple[PyTree, PyTree]:
+        def along(index: int, at: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
             def of_one(value: Array) -> PyTree:
-                return function(*primals[:index], value, *primals[index + 1 :])
+                return function(*at[:index], value, *at[index + 1 :])
 
-            values, slopes = jax.jvp(of_one, (primals[index],), (jnp.ones_like(primals[index]),))
-            return values, jax.tree.map(lambda slope: slope * tangents[index], slopes)
+            return jax.jvp(of_one, (at[index],), (jnp.ones_like(at[index]),))
 
-        values, changes = zip(*map(along, moving), strict=True)
-        return values[0], jax.tree.map(lambda first, *rest: sum(rest, first), *changes)
+        found = as_one_operation(lambda *at: [along(index, at) for index in moving], *primals)
+
+        def change(*slopes: Array) -> Array:
+            first, *rest = (slope * tangents[i] for slope, i in zip(slopes, moving, strict=True))
+            return sum(rest, first)
+
+        return found[0][0], jax.tree.map(change, *(slopes for _, slopes in found))
 
     return wrapped(*arrays)

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.numerics.densities import log_poisson
-from lawpal_jax.numerics.safe import log_or_minus_infinity, ratio, xlogy
-from lawpal_jax.numerics.special import polynomial, stirling_error_of_inverse
+from lawpal_jax.numerics.safe import log_or_minus_infinity, ratio
+from lawpal_jax.numerics.special import polynomial, stirling_error_of_inverse, vector_log
 
-_LOG_SERIES = tuple((-1) ** order / (order + 1) for order in range(7))
+LOG_SERIES = tuple((-1) ** order / (order + 1) for order in range(7))
 # In trials: how gently a binomial is stretched to reach a count above its size.
 _STRETCH_WIDTH = 0.2
 
@@ -28,12 +28,12 @@ class Thinned(NamedTuple):
     variance: Array
 
 
-def _log1p_and_quotient(x: Array) -> tuple[Array, Array]:
+def log1p_and_quotient(x: Array) -> tuple[Array, Array]:
     """log(1 + x), and that over x."""
     small = jnp.abs(x) < 0.005
     far = jnp.where(small, 1.0, x)
     quotient = jnp.where(
-        small, polynomial(_LOG_SERIES, jnp.where(small, x, 0.0)), jnp.log(1 + far) / far
+        small, polynomial(LOG_SERIES, jnp.where(small, x, 0.0)), vector_log(1 + far) / far
     )
     return x * quotient, quotient
 
@@ -53,7 +53,7 @@ def log_constant(count: Array, mean: Array, excess: Array) -> Array:
     rest, gap = count - 1, jnp.where(excess < 0, -excess, excess)
     low = mean + jnp.where(excess < 0, rest * excess, excess)
     high = low + rest * gap
-    log_growth, quotient = _log1p_and_quotient(rest * ratio(gap, low))
+    log_growth, quotient = log1p_and_quotient(rest * ratio(gap, low))
     stirling = stirling_error_of_inverse(ratio(gap, high)) - stirling_error_of_inverse(
         ratio(gap, low)
     )
@@ -62,11 +62,11 @@ def log_constant(count: Array, mean: Array, excess: Array) -> Array:
 
 
 def thin(count: Array, mean: Array, excess: Array, q: Array) -> Thinned:
-    log_spread, quotient = _log1p_and_quotient(q * excess)
+    log_spread, quotient = log1p_and_quotient(q * excess)
     shrink = 1 / (1 + q * excess)
     missed = (1 - q) * (mean + excess * count) * shrink
-    kernel = xlogy(count, q) - count * log_spread - mean * q * quotient
-    kernel = jnp.where((count > 0) & (mean <= 0), -jnp.inf, kernel)
+    kernel = count * (vector_log(jnp.where(q > 0, q, 1.0)) - log_spread) - mean * q * quotient
+    kernel = jnp.where((count > 0) & ((mean <= 0) | (q <= 0)), -jnp.inf, kernel)
     return Thinned(kernel, count + missed, missed * (1 + excess) * shrink)
 
 

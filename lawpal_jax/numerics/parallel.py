@@ -1,8 +1,11 @@
 """Spread work over the cores."""
 
 import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -16,23 +19,38 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(
-    function: Callable[[Any], Item], items: Iterable[Any], on_exit: Callable[[], None] | None = None
-) -> list[Item]:
-    """Map on a thread for each core or device. Compiled code runs without Python's lock.
-
-    ``on_exit`` is called before waiting for the threads, so that an interrupt can stop them.
-    """
+@contextmanager
+def threads() -> Iterator[Callable[[Callable[[], Item]], Future[Item]]]:
+    """A thread for each core or device. Yields the function that gives them a task."""
     is_float64 = not in_float32()
 
-    def call(item: Any) -> Item:
+    def call(task: Callable[[], Item]) -> Item:
         with jax.enable_x64(is_float64):  # The caller's setting may be local to its thread.
-            return function(item)
+            return task()
 
     pool = ThreadPoolExecutor(max(core_count(), jax.local_device_count()))
     try:
-        return list(pool.map(call, items))
+        yield lambda task: pool.submit(copy_context().run, call, task)
     finally:
-        if on_exit is not None:
-            on_exit()
         pool.shutdown(cancel_futures=True)
+
+
+def in_parallel(
+    function: Callable[[Any], Item], items: Iterable[Any], on_exit: Callable[[], None] | None = None
+) -> list[Item]:
+    """Map on threads. Compiled code runs without Python's lock.
+
+    ``on_exit`` is called before waiting for the threads, so that an interrupt can stop them.
+    """
+    with threads() as submit:
+        try:
+            futures: list[Future[Item]] = [submit(partial(function, item)) for item in items]
+            return [future.result() for future in futures]
+        finally:
+            if on_exit is not None:
+                on_exit()
+
+
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """Each task's result. An earlier task's error comes first."""
+    return in_parallel(lambda task: task(), tasks)

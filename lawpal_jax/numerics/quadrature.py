@@ -16,7 +16,7 @@ from lawpal_jax.numerics.special import SQRT_TWO_PI
 from lawpal_jax.numerics.thinning import Integral, flat_beyond, unconfined_mode, unit_mass
 
 # The window ends where the log integrand has fallen by at least this much.
-_DROP = 17.0
+DROP = 17.0
 _SINH_GRID = np.linspace(-4.5, 4.5, 64)
 
 
@@ -28,8 +28,8 @@ class Nodes(NamedTuple):
 
 
 def _reach(slope: Array, precision: Array) -> Array:
-    """Solve slope * w + precision * w^2 / 2 = _DROP for w."""
-    return 2 * _DROP / (slope + jnp.sqrt(slope * slope + 2 * _DROP * precision))
+    """Solve slope * w + precision * w^2 / 2 = DROP for w."""
+    return 2 * DROP / (slope + jnp.sqrt(slope * slope + 2 * DROP * precision))
 
 
 def _offset(intensity: Array, background: Array) -> Array:
@@ -37,7 +37,7 @@ def _offset(intensity: Array, background: Array) -> Array:
     return jnp.minimum(ratio(background, intensity), jnp.finfo(intensity.dtype).eps ** -0.5)
 
 
-def _normal_window(
+def normal_window(
     count: Array, intensity: Array, mean: Array, sd: Array, background: Array
 ) -> tuple[Array, Array, Array]:
     offset, prior_precision = _offset(intensity, background), 1 / (sd * sd)
@@ -46,7 +46,7 @@ def _normal_window(
     slope = jnp.abs(ratio(count, shifted) - intensity - (point - mean) * prior_precision)
     left = _reach(slope, ratio(count, shifted**2) + prior_precision)
     # The curvature falls to the right, so bound the reach, then use the curvature out there.
-    from_count = shifted * ratio(_DROP + jnp.sqrt(_DROP * (_DROP + 2 * count)), count)
+    from_count = shifted * ratio(DROP + jnp.sqrt(DROP * (DROP + 2 * count)), count)
     right = jnp.minimum(_reach(slope, prior_precision), jnp.where(count > 0, from_count, 1.0))
     right = _reach(slope, ratio(count, shifted * (shifted + right)) + prior_precision)
     return jnp.maximum(point - left, 0.0), point, jnp.minimum(point + right, 1.0)
@@ -71,33 +71,8 @@ def normal_nodes(
 ) -> Nodes:
     """Gauss-Legendre nodes for a normal prior truncated to [0, 1]."""
     sd = flat_beyond(sd)
-    low, _, high = _normal_window(*jax.lax.stop_gradient((count, intensity, mean, sd, background)))
+    low, _, high = normal_window(*jax.lax.stop_gradient((count, intensity, mean, sd, background)))
     return _under_normal(*_legendre(low, high, 24), mean, sd)
-
-
-def long_tailed_nodes(
-    count: Array, intensity: Array, mean: Array, sd: Array, dispersion: Array
-) -> Nodes:
-    """The same for a negative binomial count, whose likelihood falls only as a power of q.
-
-    ``dispersion`` is the inverse of its size. The window reaches further, and the nodes spread
-    out along it.
-    """
-    sd = flat_beyond(sd)
-    count, intensity, centre, width, dispersion = jax.lax.stop_gradient(
-        (count, intensity, mean, sd, dispersion)
-    )
-    low, point, high = _normal_window(count, intensity, centre, width, jnp.zeros(()))
-    stretch = jnp.clip(_DROP * dispersion, 1e-3, 30.0)
-    furthest = jnp.minimum(jnp.maximum(point, centre) + (2 * _DROP) ** 0.5 * width, 1.0)
-    high = jnp.maximum(
-        high, jnp.minimum(point + (high - point) * (jnp.exp(stretch) - 1) / stretch, furthest)
-    )
-    # Nodes are even in the logarithm of the distance from a point just below the window.
-    gap = jnp.maximum(point - low, 1 / (intensity * dispersion + 1 / high))
-    logs, log_widths = _legendre(jnp.zeros_like(low), jnp.log1p((high - low) / gap), 32)
-    points = jnp.minimum(low[..., None] + gap[..., None] * (jnp.exp(logs) - 1), 1.0)
-    return _under_normal(points, log_widths + logs + jnp.log(gap)[..., None], mean, sd)
 
 
 def _logit_peak(

@@ -1,28 +1,16 @@
 """Elementary operations whose values and gradients stay finite at zero."""
 
-from typing import TypeAlias
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
 
 from lawpal_jax.numerics.special import exp_parts
-
-Floats: TypeAlias = np.ndarray | Array
-"""An array that may be NumPy's or JAX's, concrete or traced."""
 
 
 def as_float(value: object) -> Array:
     """Convert to an array in the precision that JAX is set to."""
     return jnp.asarray(value, dtype=jnp.result_type(float))
-
-
-def is_concrete(tree: PyTree) -> bool:
-    """Whether the values are known now, as opposed to traced by jit, grad or vmap."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def in_float32() -> bool:

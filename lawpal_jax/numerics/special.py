@@ -11,11 +11,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 SQRT_TWO_PI = math.sqrt(2 * math.pi)
 
 _EXP2_SERIES = tuple(math.log(2) ** order / math.factorial(order) for order in range(1, 14))
+_EXP2_PADE = tuple(math.log(2) ** k * math.comb(6, k) / math.perm(12, k) for k in range(7))
+_ATANH_SERIES = tuple(2 / (2 * order + 1) for order in range(10))
 
 # fmt: off
 _HAZARD_ABOVE = (
@@ -56,6 +59,42 @@ def exp_parts(x: Array, halvings: float) -> tuple[Array, Array, Array]:
     exponent = (info.maxexp - 1) - whole.astype(f"int{info.bits}")
     scale = jax.lax.bitcast_convert_type(exponent << info.nmant, power.dtype)
     return scale, whole - power, polynomial(_EXP2_SERIES, whole - power)
+
+
+@jax.custom_jvp
+def vector_exp(x: Array) -> Array:
+    """exp(x) for x up to a few hundred. The library's works on one entry at a time."""
+    scale, fraction, _ = exp_parts(-x, jnp.finfo(x.dtype).maxexp - 1.0)
+    # Padé's form ends in a division, which XLA does not repeat for each use of the result.
+    square = fraction * fraction
+    even, odd = polynomial(_EXP2_PADE[::2], square), fraction * polynomial(_EXP2_PADE[1::2], square)
+    return scale * (even + odd) / (even - odd)
+
+
+@vector_exp.defjvp
+def _vector_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = vector_exp(*primals)
+    return value, value * tangents[0]
+
+
+@jax.custom_jvp
+def vector_log(x: Array) -> Array:
+    """log(x) for x > 0, likewise: the exponent, and a series in a mantissa near 1."""
+    info = jnp.finfo(x.dtype)
+    whole = np.dtype(f"int{info.bits}")
+    bits = jax.lax.bitcast_convert_type(x, whole)
+    exponent = (bits - np.asarray(0.5**0.5, x.dtype).view(whole)) >> info.nmant
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
+    s = (mantissa - 1) / (mantissa + 1)
+    value = exponent.astype("int32").astype(x.dtype) * math.log(2) + s * polynomial(
+        _ATANH_SERIES, s * s
+    )
+    return jnp.where(x < jnp.inf, value, x)
+
+
+@vector_log.defjvp
+def _vector_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return vector_log(*primals), tangents[0] * (1 / primals[0])
 
 
 def _mills_and_excess(x: Array) -> tuple[Array, Array]:

@@ -69,6 +69,26 @@ def _nodes(span: Range) -> tuple[Array, Array]:
     )
 
 
+@jax.custom_jvp
+def posterior_on_nodes(log_masses: Array, points: Array) -> tuple[Array, Array, Array]:
+    """The log of the total mass, and the mean and variance of the points, which do not move."""
+    total, shares = normalise(jnp.moveaxis(log_masses, 0, -1))
+    return total, *weighted_moments(shares, jnp.moveaxis(points, 0, -1))
+
+
+@posterior_on_nodes.defjvp
+def _posterior_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Range, Range]:
+    # One sum for all three, or XLA compiles the likelihood again for each.
+    (log_masses, points), (total, mean, variance) = primals, posterior_on_nodes(*primals)
+    shares = jnp.where(total > -jnp.inf, jnp.exp(log_masses - jnp.nan_to_num(total)), 0.0)
+    gaps = points - mean
+    effects = jnp.stack([shares, shares * gaps, shares * (gaps * gaps - variance)])
+    first, second, third = (effects * tangents[0]).sum(1)
+    return (total, mean, variance), (first, second, third)
+
+
 def sum_over_counts(
     log_likelihood: Callable[[Array], Array], prior: tuple[Array, Array], guess: tuple[Array, Array]
 ) -> tuple[Array, Array, Array]:
@@ -94,7 +114,6 @@ def sum_over_counts(
     first = jax.lax.stop_gradient(((low, centre, high), scale))
     (span, _), _ = jax.lax.scan(search, first, length=_SEARCHES)
     points, log_weights = _nodes(jax.lax.stop_gradient(span))
-    total, shares = normalise(jnp.moveaxis(log_weights + log_joint(points), 0, -1))
-    after = weighted_moments(shares, jnp.moveaxis(points, 0, -1))
+    total, *after = posterior_on_nodes(log_weights + log_joint(points), points)
     is_possible = total > -jnp.inf
     return total, jnp.where(is_possible, after[0], mean), jnp.where(is_possible, after[1], prior[1])

@@ -11,9 +11,9 @@ import io
 import json
 import os
 import resource
-import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -25,6 +25,7 @@ from scripts.common import (
     c_loop,
     fastest,
     gradient_loop,
+    in_new_process,
     machine,
     seconds,
     simulate_stack,
@@ -34,10 +35,23 @@ from scripts.common import (
 REPEATS, MEMBERS, BUDGET = 2000, 4096, 2**30
 CHAINS = {"chains": 4, "warmup": 1000, "draws": 2500}
 SEEDS = range(3)
+NEGATIVE_BINOMIAL = "sir, negative binomial"
 
 
 def row(work, peer, ratio, target, detail):
     print(f"| {work} | {peer} | {ratio:,.2f}x | {target} | {detail} |", flush=True)
+
+
+def problem_named(name):
+    if name != NEGATIVE_BINOMIAL:
+        return lp.load_config(name)
+    sir = lp.load_config("sir")
+    stream = lp.Incidence(
+        "infection",
+        lp.NegativeBinomialReporting("mu_q", lambda p, t: (p["mu_q"] / p["sigma_q"]) ** 2),
+    )
+    model = lp.Model(sir.model.compartments, sir.model.initial, sir.model.flows, {"cases": stream})
+    return replace(sir, model=model)
 
 
 def gradients():
@@ -46,9 +60,11 @@ def gradients():
         ("sir", "lawpal-gaussian", REPEATS, 2),
         ("sir", "lawpal", REPEATS, 4),
         ("rotavirus_eqov", "lawpal", 20, 250),
-        ("rotavirus", "moment", 1, 7500),
+        ("sir", "moment", 100, 50),
+        (NEGATIVE_BINOMIAL, "moment", 200, 15),
+        ("rotavirus", "moment", 1, 2500),
     ]:
-        ours = gradient_loop(lp.load_config(config), method, repeats)
+        ours = gradient_loop(problem_named(config), method, repeats)
         timings.append(
             (config, method, target, *fastest(peer, ours, rounds=100) / [REPEATS, repeats] * 1e6)
         )
@@ -72,15 +88,10 @@ def gradients():
     )
 
 
-def in_new_process(task, argument, python=sys.executable):
-    """So that compilation and peak memory are the task's own."""
-    command = [python, "-m", __spec__.name, "--task", task, json.dumps(argument)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-
-
 def our_nuts(seed):
     swiss, fits = lp.load_config("swiss"), []
     options = {"method": "lawpal-gaussian", "start": swiss.start, "seed": seed, "progress": False}
+    lp.fit_bayes(swiss.model, swiss.data, swiss.priors, **options, warmup=0, draws=8)
     elapsed = seconds(
         lambda: fits.append(
             lp.fit_bayes(swiss.model, swiss.data, swiss.priors, **options, **CHAINS)
@@ -118,16 +129,19 @@ def stan_nuts(our_means):
 
 def nuts():
     pythons = [sys.executable, *filter(None, [os.environ.get("OTHER_PYTHON")])]
-    ours = [[in_new_process("our_nuts", seed, python) for seed in SEEDS] for python in pythons]
+    ours = [
+        [in_new_process(__spec__.name, "our_nuts", seed, python) for seed in SEEDS]
+        for python in pythons
+    ]
     their_ess, their_time = np.sum([stan_nuts(run["means"]) for run in ours[0]], axis=0)
     for runs in ours:
         ess, elapsed = (sum(run[key] for run in runs) for key in ("ess", "seconds"))
         row(
-            f"Swiss NUTS, smallest ESS per second, compilation included, JAX {runs[0]['jax']}",
-            "Stan, without",
+            f"Swiss NUTS, smallest ESS per second, neither compiling, JAX {runs[0]['jax']}",
+            "Stan",
             (ess / elapsed) / (their_ess / their_time),
-            "at least 5x",
-            f"{ess:,.0f} in {elapsed:.0f} s against {their_ess:,.0f} in {their_time:.0f} s",
+            "at least 10x",
+            f"{ess:,.0f} in {elapsed:.1f} s against {their_ess:,.0f} in {their_time:.0f} s",
         )
 
 
@@ -193,7 +207,9 @@ def many_fits(count):
 
 
 def scale():
-    (few, _), (many, growth) = (in_new_process("many_fits", count) for count in (1000, 10_000))
+    (few, _), (many, growth) = (
+        in_new_process(__spec__.name, "many_fits", count) for count in (1000, 10_000)
+    )
     detail = f"{many:.0f} s against {few:.1f} s; "
     detail += f"peak memory rose {growth:.0f} MiB, of a budget of {BUDGET // 2**20:,}"
     row("10,000 MLE fits", "1,000 fits", many / few, "at most 11x", detail)

@@ -104,7 +104,7 @@ def test_a_killed_command_resumes_with_the_same_result(tmp_path):
     config.write_text(lp.load_config("boarding_school").origin["text"] + settings)
     arguments = ["fit", str(config), "--method", "particle", "--particles", "300", "--out"]
     script = "import lawpal_jax.storage.checkpoints as c; c.SECONDS_BETWEEN_SAVES = 0\n"
-    script += "import lawpal_jax.__main__"
+    script += "from lawpal_jax.__main__ import main; main()"
     with subprocess.Popen(
         [sys.executable, "-c", script, *arguments, tmp_path / "killed"]
     ) as process:

@@ -235,7 +235,8 @@ def test_a_custom_law_that_restates_a_built_in_one_gives_its_value(name, method)
         lp.log_likelihood(by_age(law), PARAMS, COUNTS, method, key=0)
         for law in (built_in, lp.CustomReporting(function))
     )
-    assert second == pytest.approx(float(first), abs=1e-6)
+    # NumPyro's negative binomial is itself 8e-7 from SciPy's, for each count above 7.
+    assert second == pytest.approx(float(first), abs=3e-6 if "negative" in name else 1e-6)
 
 
 @pytest.mark.parametrize("method", ["pal", "moment"])

@@ -12,9 +12,10 @@ from jax import Array
 from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, panels
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
-from lawpal_jax.fitting.results.fit import Fit, plain
+from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind, exact_method
 from lawpal_jax.likelihood.replicates import combine, log_mean_exp, replicate_terms
+from lawpal_jax.storage.json_values import plain
 
 if TYPE_CHECKING:
     import pandas as pd

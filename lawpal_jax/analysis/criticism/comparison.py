@@ -11,17 +11,18 @@ from lawpal_jax.analysis.forecast.backtesting import hidden_after
 from lawpal_jax.data.alignment import stream_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.descriptions import stored_priors, stored_supports
 from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace
-from lawpal_jax.fitting.maximise import search_from_python
 from lawpal_jax.fitting.objective import (
     Objective,
     likelihood_objective,
     position_of,
     posterior_objective,
 )
-from lawpal_jax.fitting.pointwise import refilter
+from lawpal_jax.fitting.pointwise import by_report
 from lawpal_jax.fitting.results.fit import BayesFit, Fit, MleFit
+from lawpal_jax.fitting.search import search
 from lawpal_jax.fitting.starts import valid_points
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.likelihood.replicates import log_mean_exp
@@ -63,7 +64,7 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
 
     def objective_for(data: Counts) -> tuple[Likelihood, Objective]:
         likelihood = bind(model, data, fit.method)
-        if isinstance(fit, BayesFit):
+        if fit.settings["priors"]:
             return likelihood, posterior_objective(
                 likelihood, stored_priors(fit.settings), fit.fixed, fit.estimate
             )
@@ -77,20 +78,12 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
         likelihood, objective = objective_for(
             hidden_after(fit.data, float(fit.data.calendar.model_times(times[rows[0] - 1])))
         )
-        best = search_from_python(objective, valid_points(likelihood, objective, start[None], 1))[
-            0
-        ].best
-        factor = laplace(
-            best, curvature_at(objective, best.position), bounded_entries(objective)
-        ).factor
-        positions = best.position + rng.standard_normal((_DRAWS, objective.size)) @ factor.T
-        scores.append(
-            log_mean_exp(
-                refilter(whole_likelihood, whole_objective, positions.astype(start.dtype))[0][
-                    :, rows
-                ]
-            )
-        )
+        density = Density(objective)
+        best = search(density, valid_points(likelihood, density, start[None], 1))[0].best
+        normal = laplace(best, curvature_at(density, best.position), bounded_entries(objective))
+        positions = best.position + rng.standard_normal((_DRAWS, objective.size)) @ normal.factor.T
+        terms = by_report(whole_likelihood, Density(whole_objective).in_full(positions)[1].terms)
+        scores.append(log_mean_exp(terms[:, rows]))
     return np.concatenate(scores)
 
 

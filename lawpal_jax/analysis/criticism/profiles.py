@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from lawpal_jax.analysis.labelled import levels_of
 from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, literal, panels
 from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.descriptions import stored_supports
 from lawpal_jax.fitting.laplace import curvature_at
-from lawpal_jax.fitting.maximise import LBFGS, Point, evaluate_compiled, maximise_compiled
-from lawpal_jax.fitting.objective import Objective, constrain_all, likelihood_objective, position_of
+from lawpal_jax.fitting.objective import constrain_all, likelihood_objective, position_of
 from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.search import search
 from lawpal_jax.likelihood.methods import bind
 
 _MOST_POINTS = 30
@@ -52,34 +49,22 @@ class Profile:
         return axes
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Pinned:
-    """An objective with one entry held. Which one is data, so all profiles share a compilation."""
+def _best_given(density: Density, is_held: np.ndarray, position: np.ndarray) -> Point:
+    def pinned(positions: np.ndarray) -> Point:
+        points = density(np.where(is_held, position, positions))
+        return points._replace(gradient=np.where(is_held, 0.0, points.gradient))
 
-    objective: Objective
-    is_held: Array
-    value: Array
-
-    def log_density(self, position: Array) -> Array:
-        return self.objective.log_density(jnp.where(self.is_held, self.value, position))
-
-
-def _best_given(objective: Objective, is_held: np.ndarray, position: np.ndarray) -> Point:
-    pinned: Any = _Pinned(objective, is_held, position)  # type: ignore[arg-type]
-    return jax.device_get(
-        maximise_compiled(pinned, evaluate_compiled(pinned, position), LBFGS, _ITERATIONS).best
-    )
+    return search(pinned, pinned(position[None]), _ITERATIONS)[0].best
 
 
 def _walk_out(
-    objective: Objective, top: Point, is_held: np.ndarray, stride: float, drop: float
+    density: Density, top: Point, is_held: np.ndarray, stride: float, drop: float
 ) -> list[Point]:
     """Step away from the top, by about a third of an sd each time, until past the cutoff."""
     points, root = [top], 0.0
     while len(points) < _MOST_POINTS and root**2 / 2 < drop + 0.5 and abs(stride) < 50:
         position = (points[-1].position + stride * is_held).astype(top.position.dtype)
-        point = _best_given(objective, is_held, position)
+        point = _best_given(density, is_held, position)
         reached = np.sqrt(2 * max(top.value - point.value, 0.0))
         if reached - root > 1 and abs(stride) > 1e-8:
             stride /= 4
@@ -105,13 +90,12 @@ def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
     entry, drop = fit.entry_names(owner).index(name), stats.norm.ppf(levels_of(level)[-1]) ** 2 / 2
     index = objective.owners.index(owner) + entry
     is_held = np.arange(objective.size) == index
+    density = Density(objective)
     top = _best_given(
-        objective, np.zeros_like(is_held), position_of(objective, fit.estimate, nudged=True)
+        density, np.zeros_like(is_held), position_of(objective, fit.estimate, nudged=True)
     )
-    stride = min(
-        0.3 / np.sqrt(max(curvature_at(objective, top.position)[index, index], 1e-12)), 0.5
-    )
-    sides = [_walk_out(objective, top, is_held, sign * stride, drop) for sign in (-1, 1)]
+    stride = min(0.3 / np.sqrt(max(curvature_at(density, top.position)[index, index], 1e-12)), 0.5)
+    sides = [_walk_out(density, top, is_held, sign * stride, drop) for sign in (-1, 1)]
     peak, ends = max(point.value for side in sides for point in side), []
     for side, outward in zip(sides, (-np.inf, np.inf), strict=True):
         roots = np.maximum.accumulate([np.sqrt(2 * (peak - point.value)) for point in side])

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
@@ -19,6 +19,7 @@ from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import bind, surrogate_for
+from lawpal_jax.model.digest import Declared
 from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import reporting_at
@@ -26,6 +27,7 @@ from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.xla.programs import program
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,7 +47,7 @@ def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
     )
 
 
-@partial(jax.jit, static_argnums=0)
+@program("the residuals", (0,), lambda estimator, params, *_: Declared.of(estimator.model, params))
 def _ranks(
     estimator: Estimator, params: Arrays, aligned: Aligned, key: Array
 ) -> tuple[Arrays, Array]:
@@ -95,9 +97,8 @@ def pit_residuals(fit: Fit, seed: int = 0) -> xr.Dataset:
     likelihood = bind(model, fit.data, fit.method)
     if fit.method.is_random:
         likelihood = bind(model, fit.data, surrogate_for(likelihood, None))
-    ranks, value = jax.device_get(
-        _ranks(likelihood.estimator, fit.params, likelihood.aligned, as_key(seed))
-    )
+    estimator, params = likelihood.estimator, {n: np.asarray(v) for n, v in fit.params.items()}
+    ranks, value = _ranks(estimator, params, estimator.with_room(likelihood.aligned), as_key(seed))
     if value == -jnp.inf:
         raise InputError(
             why_impossible(likelihood, likelihood.estimator.details(fit.params, likelihood.aligned))

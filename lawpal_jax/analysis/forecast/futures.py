@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.draws import map_draws
+from lawpal_jax.analysis.draws import declared_by_draws, map_draws
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
 from lawpal_jax.data.alignment import Aligned, grid_for, stream_counts
 from lawpal_jax.data.calendar import Moment
 from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.padding import padded_timeline, room_for
 from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
@@ -27,18 +27,22 @@ from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import as_parameter
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.simulation import continue_from
 from lawpal_jax.model.timeline import TIME_SLACK, Timeline
+from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.memory import require_memory
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.programs import program
+from lawpal_jax.progress import waiting
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MOST_FUTURE_STEPS = 10_000
+# Horizons up to this share one compiled program.
+_USUAL_STEPS = 64
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ def _changes(fit: Fit, scenarios: Sequence[Scenario], future: Timeline) -> list[
     return changes
 
 
-@partial(jax.jit, static_argnums=0)
+@program("the forecast", (0,), declared_by_draws)
 def _futures(
     estimator: Estimator,
     draws: Arrays,
@@ -179,17 +183,22 @@ def forecast(
         )
     structure, known = model.structure, len(grid_for(model, data).timeline.start)
     cells = sum(np.prod(structure.shape(axes)) for axes in structure.compartments.values())
-    require_memory(48.0 * draws * cells * horizon / model.step, f"{draws:,} futures")
+    require_memory(
+        48.0 * draws * cells * max(horizon / model.step, _USUAL_STEPS), f"{draws:,} futures"
+    )
     extended = _extended(model, data, known * model.step, horizon)
     estimator, _, whole = bind(model, extended, fit.method)
     past, future = (
         jax.tree.map(lambda a: a[:known], whole),
         jax.tree.map(lambda a: a[known:], whole.timeline),
     )
-    changes = _changes(fit, [scenarios] if isinstance(scenarios, Scenario) else scenarios, future)
-    (counts, states), faults = jax.device_get(
-        _futures(estimator, fit.sample(draws, seed), past, future, changes, as_key(seed))
-    )
+    ahead = padded_timeline(future, room_for(max(len(future.start), _USUAL_STEPS)))
+    changes = _changes(fit, [scenarios] if isinstance(scenarios, Scenario) else scenarios, ahead)
+    inputs = fit.sample(draws, seed), estimator.with_room(past), ahead, changes, as_key(seed)
+    with waiting("Forecasting"):
+        (counts, states), faults = jax.tree.map(
+            lambda array: array[:, : len(future.start)], _futures(estimator, *inputs)
+        )
     for complaint, found in faults.items():
         if found.any(1).mean() > 0.5:
             raise InputError(f"{complaint}, in most of the forecast's futures.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from lawpal_jax.analysis.forecast.result import HUB_LEVELS, tidy_levels
 from lawpal_jax.errors import InputError
-from lawpal_jax.numerics.safe import Floats
+from lawpal_jax.numerics.concrete import Floats
 
 __all__ = ["coverage", "crps", "weighted_interval_score"]
 

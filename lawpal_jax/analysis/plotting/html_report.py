@@ -6,7 +6,8 @@ import base64
 import html
 import io
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from lawpal_jax.analysis.plotting.canvas import headless
 from lawpal_jax.analysis.run_folder import affordable_draws
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.fit import Fit, MleFit
+from lawpal_jax.numerics.parallel import threads
+from lawpal_jax.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,13 +73,23 @@ def render_report(
     model, draws = fit.require_model(), 40 if fit.method.is_random else 200
     first, last = (fit.data.calendar.describe(time) for time in fit.data.times[[0, -1]])
 
+    tasks: dict[str, Callable[[], Any]] = {
+        "forecast": lambda: fit.forecast(
+            usual_horizon(fit) if horizon is None else horizon, seed=seed
+        ),
+        "states": partial(fit.states, draws=draws, seed=seed),
+        "residuals": partial(fit.residuals, seed=seed),
+        "r_t": partial(fit.r_t, draws=draws, seed=seed),
+        "simulated": partial(fit.predictive, affordable_draws(model, fit.data), seed),
+    }
+
     def forecast() -> str:
-        result = asked or fit.forecast(usual_horizon(fit), seed=seed)
+        result = found["forecast"].result()
         note = "The bands hold the uncertainty in the parameters, the state, chance and reporting."
         return _picture(result.plot(), note) + _table(result.summary())
 
     def agreement() -> str:
-        simulated = fit.predictive(affordable_draws(fit), seed)
+        simulated = found["simulated"].result()
         bands, paths = (
             plots.predictive(model, fit.data, simulated, paths=count) for count in (0, 3)
         )
@@ -86,7 +99,7 @@ def render_report(
 
     def states() -> str:
         return _picture(
-            plots.states(fit.states(draws=draws, seed=seed)),
+            plots.states(found["states"].result()),
             "Given all the counts, with 90% intervals.",
         )
 
@@ -99,11 +112,11 @@ def render_report(
         "Forecast": forecast,
         "Parameters": lambda: _table(fit.summary().reset_index()),
         "Reproduction number": lambda: _picture(
-            plots.r_t(fit.r_t(draws=draws, seed=seed)), "The epidemic grows while it is above 1."
+            plots.r_t(found["r_t"].result()), "The epidemic grows while it is above 1."
         ),
         "Fit to the data": agreement,
         "One-step residuals": lambda: _picture(
-            plots.residuals(fit.residuals(seed=seed)),
+            plots.residuals(found["residuals"].result()),
             "They should be even, and show no pattern in time.",
         ),
         "Against a simple benchmark": scores,
@@ -114,9 +127,12 @@ def render_report(
             + _text(fit.settings.get("config", {}).get("text", repr(model)), "pre")
         ),
     }
-    with headless():
-        # A horizon that the user chose and that cannot be met is an error, not a notice.
-        asked = None if horizon is None else fit.forecast(horizon, seed=seed)
+    import xarray  # noqa: F401  Threads must not race to import it.
+
+    with threads() as submit, headless(), waiting("Writing the report"):
+        found = {name: submit(task) for name, task in tasks.items()}
+        if horizon is not None:  # If the user's own cannot be met, that is an error, not a notice.
+            found["forecast"].result()
         body = [_section(name, build) for name, build in sections.items()]
     notices = (
         [] if fit.status == "ok" else [f"This fit is not sound: {fit.status}."]

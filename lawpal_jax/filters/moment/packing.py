@@ -43,9 +43,12 @@ class Packing:
                 parts[key] = jnp.moveaxis(leading, 0, axis)
         return parts
 
+    def where(self, holds: Callable[[Key], bool]) -> np.ndarray:
+        """Which columns belong to keys for which this holds."""
+        return np.repeat([holds(key) for key in self.shapes], np.diff(self.ends, prepend=0))
+
     def mask(self, *groups: str) -> np.ndarray:
-        """Which columns belong to these groups."""
-        return np.repeat([key[0] in groups for key in self.shapes], np.diff(self.ends, prepend=0))
+        return self.where(lambda key: key[0] in groups)
 
 
 def keyed(group: str, arrays: Mapping[str, Item]) -> dict[Key, Item]:

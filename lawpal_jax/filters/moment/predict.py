@@ -32,7 +32,7 @@ from lawpal_jax.model.noise.draws import (
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import gather
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.derivatives import sandwich, transposed, weighted_square
+from lawpal_jax.numerics.derivatives import sandwich, symmetric, weighted_square
 from lawpal_jax.numerics.safe import ratio
 
 
@@ -57,7 +57,7 @@ def initial_moments(layout: StateLayout, scope: Scope, opening: Scope) -> Moment
         groups = variables.pack(keyed("state", numbers), default=-1.0)
         together = (groups[:, :, None] == groups[:, None, :]) * people[:, None, :]
         covariance -= ratio(people, together.sum(-1))[..., None] * together
-    return Moments(people + variables.pack(means), covariance)
+    return Moments(people + variables.pack(means), symmetric(covariance))
 
 
 def _open_step(
@@ -199,12 +199,12 @@ def predict(
             covariance += weighted_square(by_noise, layout.substep_noise.pack(sds) ** 2)
         inner.absorb(faults)
         return (
-            Moments(mean, covariance),
+            Moments(mean, symmetric(covariance)),
             slope @ slope_so_far if layout.detailed else slope_so_far,
         ), inner.faults
 
-    ((mean, covariance), slope), faults = over_substeps(
-        layout.model, body, _open_step(layout, before, scope, now), now
-    )
+    (mean, covariance), slope = _open_step(layout, before, scope, now)
+    opening = Moments(mean, symmetric(covariance)), slope
+    ((mean, covariance), slope), faults = over_substeps(layout.model, body, opening, now)
     scope.absorb(faults)
-    return Moments(mean, (covariance + transposed(covariance)) / 2), slope
+    return Moments(mean, covariance), slope

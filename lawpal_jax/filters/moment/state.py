@@ -178,7 +178,16 @@ class StateLayout:
     def in_range(self, moments: Moments) -> Array:
         """Whether the filter is still describing a population, and has not run away."""
         most = np.where(self.variables.mask("carried"), _MOST_LOG_NOISE, _MOST_MEAN)
-        return jnp.all((jnp.abs(moments.mean) < most) & (jnp.abs(moments.variance) < most**2))
+        is_within = (jnp.abs(moments.mean) < most) & (jnp.abs(moments.variance) < most**2)
+        return jnp.all(is_within | ~self.variables.where(self._feeds_back))
+
+    def _feeds_back(self, key: Key) -> bool:
+        """A sink runs away only with its source. Unchecked, it need not be computed at all."""
+        (group, name), structure = key, self.model.structure
+        if group == "state":
+            is_seen = any(name in c.members for c in structure.channels.values())
+            return is_seen or bool(structure.exits(name, "flow") | structure.exits(name, "report"))
+        return group == "carried" or (group == "window" and name in self.shapes.long_windows)
 
     def constrained(self, before: Moments, after: Moments) -> Moments:
         """Keep an update within what a linear one can be trusted with, and without a kink.

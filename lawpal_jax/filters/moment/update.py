@@ -20,7 +20,7 @@ from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.streams import gather, stream_shape
-from lawpal_jax.numerics.derivatives import transposed
+from lawpal_jax.numerics.derivatives import symmetric, transposed
 from lawpal_jax.numerics.quadrature import mixture_moments
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.xla.scan import scan_or_call
@@ -70,8 +70,10 @@ def _one_count(
     gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
     after = Moments(
         before.mean + gain * (update.mean - mean)[:, None],
-        before.covariance
-        + gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :],
+        symmetric(
+            before.covariance
+            + gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :]
+        ),
     )
     return layout.constrained(before, after), (update, genuine)
 

@@ -13,9 +13,9 @@ from jaxtyping import PyTree
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
 from lawpal_jax.likelihood.estimators import Estimator
+from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.memory import bytes_of, memory_limit
 from lawpal_jax.numerics.parallel import core_count
-from lawpal_jax.numerics.safe import Floats
 from lawpal_jax.numerics.xla.fusion import fused, map_in_lanes
 
 # What a gradient stores for each cell or flow in each step, in numbers: a generous bound.

@@ -16,6 +16,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.padding import room_for
 from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known
 from lawpal_jax.fitting.batch.devices import Plan, plan_for
 from lawpal_jax.fitting.batch.folder import (
@@ -29,15 +30,15 @@ from lawpal_jax.fitting.batch.jobs import Job, failure
 from lawpal_jax.fitting.batch.scheduling import on_cluster, on_threads
 from lawpal_jax.fitting.batch.units import Unit, gather_units
 from lawpal_jax.fitting.descriptions import describe_objective
-from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS, check_settings
+from lawpal_jax.fitting.mcmc.fit import ALGORITHMS, NUTS_DEFAULTS, check_settings
 from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.provenance import record_settings
 from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
 from lawpal_jax.likelihood.methods import Method, as_method
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import as_parameter
 from lawpal_jax.model.parts import Parameters
+from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.progress import progress_bar
 from lawpal_jax.storage.counts import counts_to_values
@@ -50,9 +51,11 @@ if TYPE_CHECKING:
 _MLE_ON_CPU = Plan(lanes=1, chunk=64)
 
 
-def _options(given: dict[str, Any], is_bayes: bool, seed: int) -> dict[str, Any]:
+def _options(given: dict[str, Any], algorithm: str, seed: int) -> dict[str, Any]:
+    is_bayes = algorithm in ALGORITHMS
     defaults = NUTS_DEFAULTS if is_bayes else LBFGS_DEFAULTS
-    require_known("option", given, defaults, "A batch by NUTS" if is_bayes else "A batch by MLE")
+    name = {"lbfgs": "MLE", "importance": "importance sampling"}.get(algorithm, algorithm.upper())
+    require_known("option", given, defaults, f"A batch by {name}")
     options = defaults | given
     require_count("The seed", seed, least=0, most=2**32 - 1)
     if is_bayes:
@@ -92,6 +95,7 @@ def fit_batch(
     per_unit: Mapping[str, Any] | None = None,
     constraints: Mapping[str, Constraint] | None = None,
     method: str | Method = "lawpal",
+    algorithm: str | None = None,
     out: str | Path | None = None,
     client: Client | None = None,
     memory: float | None = None,
@@ -114,18 +118,28 @@ def fit_batch(
             unit's start if the parameter is free, and otherwise its fixed value.
         constraints: As for ``fit_mle``.
         method: A deterministic method.
+        algorithm: With priors: ``"nuts"`` (the default) or ``"importance"``, as for
+            ``fit_bayes``, or ``"map"`` for each unit's posterior mode.
         out: A folder in which chunks are saved as they finish. The same call resumes from it.
         client: A ``distributed.Client``, whose workers then do the fits.
         memory: A budget for the fits' working memory, in bytes. By default, a quarter of all.
         seed: Each MLE uses it as ``fit_mle`` would. NUTS derives a seed from it and the label.
         progress: Whether to show a bar on standard error.
-        **options: ``starts`` and ``iterations`` for MLE. For NUTS: ``starts``, ``chains``,
+        **options: ``starts``, and ``iterations`` for MLE and MAP. For the others: ``chains``,
             ``warmup``, ``draws``, ``target_accept`` and ``max_tree_depth``.
     """
-    method, options = as_method(method), _options(options, bool(priors), seed)
+    if algorithm is not None:
+        require_known("algorithm", [algorithm], (*ALGORITHMS, "map"), "For a batch")
+        if not priors:
+            raise InputError(f"Algorithm {algorithm!r} needs priors.")
+    algorithm = algorithm or ("nuts" if priors else "lbfgs")
+    method, options = as_method(method), _options(options, algorithm, seed)
     if method.is_random:
         raise InputError(f"A batch takes a deterministic method, and {method.name!r} is not.")
     labels, units, failures, padding = gather_units(model, data, per_unit or {}, method)
+    if memory is None and isinstance(model, Model):
+        # Under a budget, no memory goes on rows that only let later batches reuse the code.
+        padding = padding._replace(steps=room_for(padding.steps))
     start, fixed = (
         {n: np.asarray(as_parameter(n, v)) for n, v in (given or {}).items()}
         for given in (start, fixed)
@@ -137,11 +151,12 @@ def fit_batch(
         fixed,
         constraints,
         priors,
-        options,
+        options | ({"algorithm": algorithm} if algorithm == "importance" else {}),
         seed,
         padding,
         _MLE_ON_CPU,
         not in_float32(),
+        algorithm == "map",
     )
     objective = job.objective(units[0])
     # A fault in the model or its names is everyone's, so raise it once and now.
@@ -156,9 +171,7 @@ def fit_batch(
     manifest = {
         "labels": labels,
         "entries": {name: entry_names(name, axes[name]) for name in axes},
-        "settings": record_settings(
-            "nuts" if priors else "lbfgs", seed, method=method.name, **options
-        ),
+        "settings": record_settings(algorithm, seed, method=method.name, **options),
     }
     folder, outcomes = None if out is None else Path(out), {}
     if folder is not None:

@@ -1,7 +1,7 @@
 """The work on one chunk of units, wherever it runs."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,10 +16,11 @@ from numpyro.distributions.constraints import Constraint
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.devices import Plan, map_chunk
-from lawpal_jax.fitting.batch.units import Padding, Unit, padded
+from lawpal_jax.fitting.batch.units import Padding, Unit, in_one_shape
+from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import bounded_entries, curvature, laplace
-from lawpal_jax.fitting.maximise import LBFGS, Optimum, Point, evaluate, evaluate_compiled, maximise
-from lawpal_jax.fitting.mcmc.fit import sample_by_nuts
+from lawpal_jax.fitting.maximise import LBFGS, evaluate, maximise
+from lawpal_jax.fitting.mcmc.fit import sample_posterior
 from lawpal_jax.fitting.mle.estimate import (
     judge_optimum,
     likelihood_findings,
@@ -27,18 +28,22 @@ from lawpal_jax.fitting.mle.estimate import (
     standard_errors,
 )
 from lawpal_jax.fitting.mle.fit import start_candidates
+from lawpal_jax.fitting.mle.mode import posterior_mode
 from lawpal_jax.fitting.objective import (
     Objective,
     likelihood_objective,
     position_of,
     posterior_objective,
 )
-from lawpal_jax.fitting.pointwise import count_excess, excess_findings
-from lawpal_jax.fitting.results.fit import plain
+from lawpal_jax.fitting.pointwise import excess_findings
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.search import Optimum
 from lawpal_jax.fitting.starts import refuse_start
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.concrete import Floats
+from lawpal_jax.storage.json_values import plain
 
 UnitResult = dict[str, Any]
 """A unit's ``summary``, as JSON values, and any ``draws``."""
@@ -76,7 +81,11 @@ def _maximise_unit(
         partial(jax.lax.map, lambda row: evaluate(objective, row).gradient), position
     )
     natural = on_natural_scale(objective, position, jnp.zeros((0, objective.size)))
-    return optimum, matrix, natural, count_excess(objective, position)
+    excess: Floats = jnp.zeros(())
+    if objective.estimator.can_report_above_one:
+        params = objective.fixed | objective.constrain(position)
+        excess = objective.estimator.scored(params, aligned)[1].excess
+    return optimum, matrix, natural, excess
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +104,11 @@ class Job:
     plan: Plan
     is_float64: bool
     """Whether the caller works in float64."""
+    is_map: bool = False
 
     def likelihood(self, unit: Unit) -> Likelihood:
         estimator, data, aligned = bind(self.model, unit.data, self.method)
-        return Likelihood(estimator, data, padded(aligned, self.padding))
+        return Likelihood(estimator, data, in_one_shape(aligned, self.padding))
 
     def values(self, unit: Unit) -> tuple[dict[str, Any], dict[str, Any]]:
         """The unit's start and fixed values."""
@@ -117,16 +127,16 @@ class Job:
         """Whether the unit has the stored log density at the stored optimum, near enough."""
         if unit is None or not summary["parameters"]:
             return not summary["parameters"]
-        if self.priors:
+        if self.priors and not self.is_map:
             values, stored = (summary["modes"][0][key] for key in ("parameters", "log_density"))
         else:
             values = {name: row["estimate"] for name, row in summary["parameters"].items()}
-            stored = summary["log_likelihood"]
-        objective = self.objective(unit)
+            stored = summary["log_posterior" if self.is_map else "log_likelihood"]
+        objective = replace(self.objective(unit), has_jacobian=not self.is_map)
         position = position_of(
             objective, {n: np.asarray(v, float) for n, v in values.items()}, True
         )
-        return bool(abs(evaluate_compiled(objective, position).value - stored) < _MOST_DRIFT)
+        return bool(abs(Density(objective).at(position).value - stored) < _MOST_DRIFT)
 
     def run(self, units: list[Unit]) -> dict[str, UnitResult]:
         with jax.enable_x64(self.is_float64):
@@ -137,7 +147,8 @@ class Job:
     def _sample(self, unit: Unit) -> UnitResult:
         seed = int.from_bytes(hashlib.sha256(f"{self.seed} {unit.label}".encode()).digest()[:4])
         try:
-            fit = sample_by_nuts(
+            fitter: Callable[..., Fit] = posterior_mode if self.is_map else sample_posterior
+            fit = fitter(
                 self.likelihood(unit),
                 self.objective(unit),
                 self.method,
@@ -147,7 +158,8 @@ class Job:
             )
         except InputError as error:
             return failure(str(error))
-        return {"summary": fit.to_dict() | {"seed": seed}, "draws": fit.draws}
+        summary = {"summary": fit.to_dict() | {"seed": seed}}
+        return summary if self.is_map else summary | {"draws": fit.draws}
 
     def _maximise(self, units: list[Unit]) -> dict[str, UnitResult]:
         outcomes, ready, first = {}, [], None

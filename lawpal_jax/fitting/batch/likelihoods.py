@@ -13,9 +13,10 @@ from lawpal_jax.fitting.batch.devices import Plan, map_chunk, plan_for
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Method, as_method, bind
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import as_parameter, prepare_parameters
+from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.fusion import CPU_LANES
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.padding import padded
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import as_parameter
+from lawpal_jax.numerics.concrete import as_parameter
 
 MOST_UNITS = 1_000_000
 
@@ -98,16 +99,16 @@ def gather_units(
     if not units:
         label, reason = next(iter(failures.items()))
         raise InputError(f"No unit can be fitted. Unit {label!r}: {reason}")
+    longest = max(len(timeline.start) for timeline in timelines)
     padding = Padding(
-        max(len(timeline.start) for timeline in timelines),
+        longest,
         frozenset(name for timeline in timelines for name in timeline.opens),
         frozenset(name for timeline in timelines for name in timeline.completeness),
     )
     return list(labelled), units, failures, padding
 
 
-def padded(aligned: Aligned, padding: Padding) -> Aligned:
-    """Add steps that count for nothing, so that every unit has one shape."""
+def in_one_shape(aligned: Aligned, padding: Padding) -> Aligned:
     timeline, steps = aligned.timeline, len(aligned.timeline.start)
     timeline = timeline._replace(
         opens={name: timeline.opens.get(name, np.ones(steps, bool)) for name in padding.opens},
@@ -115,12 +116,4 @@ def padded(aligned: Aligned, padding: Padding) -> Aligned:
             name: timeline.completeness.get(name, np.ones(steps)) for name in padding.completeness
         },
     )
-    counts, is_real = aligned.counts, np.arange(padding.steps) < steps
-    if steps < padding.steps:
-        rows = np.minimum(np.arange(padding.steps), steps - 1)
-        timeline = jax.tree.map(lambda array: np.asarray(array)[rows], timeline)
-        counts = {
-            name: np.where(is_real, np.asarray(array)[rows].T, np.nan).T
-            for name, array in counts.items()
-        }
-    return Aligned(timeline._replace(is_real=is_real), counts, aligned.constants)
+    return padded(aligned._replace(timeline=timeline), padding.steps)

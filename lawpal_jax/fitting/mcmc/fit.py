@@ -2,32 +2,35 @@
 
 import inspect
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpyro.distributions import Distribution
 
 from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known
-from lawpal_jax.fitting.maximise import search_from_python
-from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes
-from lawpal_jax.fitting.mcmc.nuts import ChainStart, NutsSettings, compile_ahead, run_chains
+from lawpal_jax.fitting.density import Density
+from lawpal_jax.fitting.mcmc.adaptive import sample_adaptively
+from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes, main_modes
+from lawpal_jax.fitting.mcmc.nuts import ChainStart, NutsSettings, run_chains, shared_density
 from lawpal_jax.fitting.mcmc.pmmh import SURROGATE_DEPTH, Surrogate, run_pmmh
 from lawpal_jax.fitting.mcmc.posterior import posterior_fit, reweighted
 from lawpal_jax.fitting.objective import Objective, posterior_objective
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import BayesFit
-from lawpal_jax.fitting.results.records import Settings
-from lawpal_jax.fitting.starts import MOST_RETRIES, posterior_candidates, valid_points
+from lawpal_jax.fitting.results.records import Findings, Settings
+from lawpal_jax.fitting.starts import (
+    Searched,
+    search_posterior,
+)
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
-from lawpal_jax.numerics.parallel import in_parallel
-from lawpal_jax.progress import progress_bar
+from lawpal_jax.progress import progress_bar, talking, waiting
 
 MOST_DRAWS = 10_000_000
+ALGORITHMS = ("nuts", "importance")
 _EXACT_ALGORITHMS = ("pmmh", "delayed-acceptance", "importance")
 
 
@@ -44,24 +47,29 @@ def check_settings(
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept}.")
 
 
-def _place_chains(
+class _Survey(NamedTuple):
+    """What is known of a posterior before sampling."""
+
+    searched: Searched
+    modes: list[Mode]
+    beginnings: list[ChainStart]
+
+
+def _survey(
     likelihood: Likelihood,
-    objective: Objective,
+    density: Density,
     start: Parameters | None,
     starts: int,
     chains: int,
-    seed: int,
-) -> tuple[list[Mode], list[ChainStart]]:
-    rng = np.random.default_rng(seed)
-    candidates = posterior_candidates(objective, start, starts + MOST_RETRIES, rng)
-    modes = find_modes(
-        objective,
-        search_from_python(objective, valid_points(likelihood, objective, candidates, starts)),
-    )
-    return modes, chain_starts(objective, modes, chains, rng)
+    rng: np.random.Generator,
+) -> _Survey:
+    searched = search_posterior(likelihood, density, start, starts, rng)
+    with waiting("Measuring the curvature at the mode"):
+        modes = find_modes(density, searched.optima)
+    return _Survey(searched, modes, chain_starts(density, main_modes(modes), chains, rng))
 
 
-def sample_by_nuts(
+def sample_posterior(
     likelihood: Likelihood,
     objective: Objective,
     method: Method,
@@ -70,20 +78,27 @@ def sample_by_nuts(
     seed: int,
     starts: int,
     chains: int,
+    algorithm: str = "nuts",
     progress: bool = False,
     **options: Any,
 ) -> BayesFit:
-    nuts = NutsSettings(**options)
-    # The sampler compiles on one core while the search runs on another.
-    tasks = (
-        partial(_place_chains, likelihood, objective, start, starts, chains, seed),
-        partial(compile_ahead, objective, nuts),
+    """For a deterministic likelihood: by NUTS, or by importance sampling if that is enough."""
+    nuts, rng = NutsSettings(**options), np.random.default_rng(seed)
+    density, run, info = shared_density(objective, nuts.max_tree_depth), None, Findings()
+    (_, prior, trail), modes, beginnings = _survey(likelihood, density, start, starts, chains, rng)
+    if algorithm == "importance":
+        with waiting("Importance sampling"):
+            run, info = sample_adaptively(density, modes, trail, chains, nuts.draws, rng)
+        if run is None:
+            algorithm, info = "nuts", {"importance_rejected": dict(info)}
+    if run is None:
+        label = "Importance sampling would not do. NUTS" if info else "NUTS"
+        with progress_bar(label, chains * (nuts.warmup + nuts.draws), progress) as advance:
+            run = run_chains(objective, beginnings, nuts, advance)
+    settings = record_settings(algorithm, seed, starts=starts, chains=chains, **options)
+    return posterior_fit(
+        likelihood, objective, method, run, main_modes(modes), prior, settings, info
     )
-    (modes, beginnings), _ = in_parallel(lambda task: task(), tasks)
-    with progress_bar("NUTS", chains * (nuts.warmup + nuts.draws), progress) as advance:
-        run = run_chains(objective, beginnings, nuts, advance)
-    settings = record_settings("nuts", seed, starts=starts, chains=chains, **options)
-    return posterior_fit(likelihood, objective, method, run, modes, settings)
 
 
 def fit_bayes(
@@ -121,21 +136,23 @@ def fit_bayes(
         draws: Iterations kept from each chain.
         target_accept: The acceptance rate that the step size is tuned for.
         max_tree_depth: The most doublings of a trajectory.
-        algorithm: ``"nuts"`` for a deterministic method. For a particle method, ``"pmmh"`` (the
-            default), ``"delayed-acceptance"`` or ``"importance"``.
+        algorithm: For a deterministic method, ``"nuts"`` (the default) or ``"importance"``,
+            which is quicker for a handful of parameters and falls back on NUTS if its weights
+            are poor. For a particle method, ``"pmmh"`` (the default), ``"delayed-acceptance"``
+            or ``"importance"``.
         surrogate: For a particle method: the deterministic one that places the chains, screens
             proposals or is corrected. By default, the most accurate that takes the model.
         checkpoint: For a particle method: a file that keeps its progress. The same call resumes
             from it, with the same result.
         seed: The same seed gives the same draws.
-        progress: Whether to show a bar on standard error.
+        progress: Whether to say on standard error what a long wait is for.
     """
     options: dict[str, Any] = {"starts": starts, "chains": chains, "warmup": warmup, "draws": draws}
     tuning: dict[str, Any] = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
     check_settings(**options, **tuning)
     require_count("The seed", seed, least=0, most=2**32 - 1)
     method = as_method(method)
-    allowed = _EXACT_ALGORITHMS if method.is_random else ("nuts",)
+    allowed = _EXACT_ALGORITHMS if method.is_random else ALGORITHMS
     algorithm = algorithm or allowed[0]
     require_known("algorithm", [algorithm], allowed, f"For method {method.name!r}")
     if not method.is_random and (surrogate is not None or checkpoint is not None):
@@ -146,14 +163,20 @@ def fit_bayes(
     objective = posterior_objective(guide, priors, fixed, start)
     labels: Settings = {"algorithm": algorithm, "surrogate": guide_method.name}
     if algorithm in ("nuts", "importance"):
-        fit = sample_by_nuts(
-            guide, objective, method, start, seed=seed, progress=progress, **options, **tuning
-        )
+        options |= tuning | {"algorithm": "nuts" if method.is_random else algorithm}
+        with talking(progress):
+            fit = sample_posterior(
+                guide, objective, method, start, seed=seed, progress=progress, **options
+            )
         if method.is_random:
             fit = reweighted(fit, likelihood, guide, checkpoint, progress)
             fit.settings |= labels
         return announce(fit)
-    modes, beginnings = _place_chains(guide, objective, start, starts, chains, seed)
+    with talking(progress):
+        rng = np.random.default_rng(seed)
+        (_, prior, _), modes, beginnings = _survey(
+            guide, Density(objective), start, starts, chains, rng
+        )
     exact, (peak, factor, _) = posterior_objective(likelihood, priors, fixed, start), modes[0]
     first_stage = (
         Surrogate(objective, peak.value - SURROGATE_DEPTH - objective.size)
@@ -175,7 +198,9 @@ def fit_bayes(
         progress,
     )
     settings = record_settings(algorithm, seed, **options) | labels
-    return announce(posterior_fit(likelihood, exact, method, run, modes, settings))
+    return announce(
+        posterior_fit(likelihood, exact, method, run, main_modes(modes), prior, settings, {})
+    )
 
 
 NUTS_DEFAULTS: dict[str, Any] = {

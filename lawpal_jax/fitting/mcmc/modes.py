@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import curvature_at
-from lawpal_jax.fitting.maximise import Optimum, Point, evaluate_compiled
 from lawpal_jax.fitting.mcmc.nuts import ChainStart
 from lawpal_jax.fitting.mcmc.preconditioner import linear_preconditioner
-from lawpal_jax.fitting.objective import Objective
+from lawpal_jax.fitting.search import Optimum
 
 # An optimum this far below the best holds no mass worth a Hessian.
 _DEPTH = 15.0
@@ -35,7 +34,7 @@ def covariance_root(matrix: np.ndarray) -> np.ndarray:
 def distinct_optima(
     optima: list[Optimum], curvature_of: Callable[[np.ndarray], np.ndarray]
 ) -> list[Mode]:
-    """Merge optima within two sds of a higher one, and keep those with 1% of the mass."""
+    """Merge optima within two sds of a higher one. The largest share comes first."""
     modes: list[Mode] = []
     for point, _ in optima:
         if point.value < optima[0].best.value - _DEPTH:
@@ -53,26 +52,30 @@ def distinct_optima(
     log_masses = np.array([mode.point.value + np.linalg.slogdet(mode.factor)[1] for mode in modes])
     shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
     weighed = [mode._replace(share=float(share)) for mode, share in zip(modes, shares, strict=True)]
-    return sorted((m for m in weighed if m.share >= _LEAST_SHARE), key=lambda mode: -mode.share)
+    return sorted(weighed, key=lambda mode: -mode.share)
 
 
-def find_modes(objective: Objective, optima: list[Optimum]) -> list[Mode]:
-    return distinct_optima(optima, lambda position: curvature_at(objective, position))
+def main_modes(modes: list[Mode]) -> list[Mode]:
+    return [modes[0], *(mode for mode in modes[1:] if mode.share >= _LEAST_SHARE)]
+
+
+def find_modes(density: Density, optima: list[Optimum]) -> list[Mode]:
+    return distinct_optima(optima, lambda position: curvature_at(density, position))
 
 
 def chain_starts(
-    objective: Objective, modes: list[Mode], chains: int, rng: np.random.Generator
+    density: Density, modes: list[Mode], chains: int, rng: np.random.Generator
 ) -> list[ChainStart]:
     """Scatter the chains around the main mode. Each other mode gets one, so R-hat can see it."""
     others, starts = list(range(1, min(len(modes), chains))), []
     for number in [0] * (chains - len(others)) + others:
         mode = modes[number]
         centre = mode.point.position
-        offset = (mode.factor @ rng.standard_normal(objective.size)).astype(centre.dtype)
+        offset = (mode.factor @ rng.standard_normal(len(centre))).astype(centre.dtype)
         # Pull back until the start is no worse than a typical draw.
         for _ in range(30):
-            point = jax.device_get(evaluate_compiled(objective, centre + offset))
-            if point.value > mode.point.value - 2 * objective.size - 5:
+            point = density.at(centre + offset)
+            if point.value > mode.point.value - 2 * len(centre) - 5:
                 break
             offset = offset / 2
         key = rng.integers(2**32, size=2, dtype=np.uint32)

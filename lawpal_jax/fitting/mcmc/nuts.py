@@ -1,10 +1,12 @@
-"""NumPyro's NUTS transition, run in short compiled stretches on a thread for each chain.
+"""NUTS, run in short compiled stretches on a thread for each chain.
 
 The warm-up's linear algebra happens between stretches, so that each is one kernel.
 """
 
 import threading
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,28 +15,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
-from jaxtyping import PyTree
-from numpyro.infer.hmc_util import (
-    IntegratorState,
-    build_tree,
-    dual_averaging,
-    euclidean_kinetic_energy,
-    velocity_verlet,
+from numpyro.infer.hmc_util import dual_averaging
+
+from lawpal_jax.fitting.density import (
+    LONGEST_CALL,
+    Density,
+    Point,
+    evaluator,
+    packed,
+    packed_width,
+    rows_per_call,
+    unpacked,
 )
-
-from lawpal_jax.fitting.maximise import Point, evaluate_compiled
 from lawpal_jax.fitting.mcmc.preconditioner import Preconditioner, linear_preconditioner, refined
+from lawpal_jax.fitting.mcmc.transition import transition
 from lawpal_jax.fitting.objective import Objective
+from lawpal_jax.likelihood.estimators import Pointwise
+from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.parallel import in_parallel
-from lawpal_jax.numerics.safe import Floats
+from lawpal_jax.numerics.random.bits import Words
 from lawpal_jax.numerics.xla.fusion import fused
-from lawpal_jax.numerics.xla.scan import with_invariants_hoisted
+from lawpal_jax.numerics.xla.programs import program
 
-# Iterations between returns to Python, which updates the progress bar and notices an interrupt.
-_STRETCH = 50
 # The preconditioner is fitted again after these shares of the warm-up.
 _REFITS = (0.1, 0.25, 0.5, 0.85)
+_STATS = {
+    "energy": float,
+    "diverging": bool,
+    "n_steps": int,
+    "acceptance_rate": float,
+    "step_size": float,
+}
 _, _tune = dual_averaging()
 
 
@@ -50,135 +61,149 @@ class ChainStart(NamedTuple):
     """Chains of one mode share their warm-up draws."""
     preconditioner: Preconditioner
     point: Point
-    key: Floats
+    key: np.ndarray
 
 
 class Chain(NamedTuple):
     positions: Any
     stats: dict[str, Any]
+    pointwise: Pointwise | None = None
 
 
-class _State(NamedTuple):
-    """In the preconditioner's coordinates."""
-
-    here: IntegratorState
-    tuning: tuple[Floats, ...]
-    key: Floats
-
-
-_STATS = {
-    "lp": float,
-    "energy": float,
-    "diverging": bool,
-    "n_steps": int,
-    "acceptance_rate": float,
-    "step_size": float,
-}
-
-
-@partial(jax.jit, static_argnums=6)
+@program("the likelihood and the sampler", (1,), Objective.declared)
 def _stretch(
     objective: Objective,
-    preconditioner: Preconditioner,
-    state: _State,
-    length: Array,
-    is_tuning: Array,
-    target_accept: Array,
     depth: int,
-) -> tuple[_State, Chain]:
-    """Take ``length`` iterations. The arrays returned have ``_STRETCH`` rows."""
-    ones = jnp.ones_like(state.here.z)
+    preconditioner: Preconditioner,
+    vectors: Array,
+    counters: Array,
+    tuning: Array,
+) -> tuple[Array, Array]:
+    """Jump to each of the first rows of ``vectors``, then take the others as momenta.
 
-    def log_stretch(coordinates: Array) -> Array:
-        return jnp.log(preconditioner.position(coordinates)[1]).sum()
+    ``counters`` are the rows, the jumps, the first row's iteration and a seed. ``tuning`` is the
+    acceptance rate to aim for, or 0, and dual averaging's state.
+    """
+    rows, jumps, iteration = counters[:3].astype("int32")
+    width, aim = packed_width(objective), tuning[0]
 
-    def whole() -> tuple[_State, Chain]:
-        log_prior = with_invariants_hoisted(objective.log_prior, ones)
+    def log_stretch(coordinates: Array) -> tuple[Array, Array]:
+        position, slopes = preconditioner.position(coordinates)
+        return position, jnp.log(slopes).sum()
 
-        def potential(coordinates: Array) -> Array:
-            position = preconditioner.position(coordinates)[0]
-            value = (
-                log_prior(position) + objective.log_likelihood(position) + log_stretch(coordinates)
+    def whole() -> tuple[Array, Array]:
+        evaluate = evaluator(objective)
+
+        def target(coordinates: Array) -> Array:
+            (position, stretch), pull_back = jax.vjp(log_stretch, coordinates)
+            point, pointwise = evaluate(position)
+            (gradient,) = pull_back((point.gradient, jnp.ones_like(stretch)))
+            return packed(Point(coordinates, point.value + stretch, gradient), pointwise)
+
+        def iterate(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            state, tuning, found = carry
+            step_size, is_jump = jnp.exp(jnp.where(aim > 0, tuning[0], tuning[1])), row < jumps
+            seed = Words(counters[3], counters[4])
+            move = transition(
+                target, state, vectors[row], is_jump, step_size, seed, iteration + row, depth
             )
-            return jnp.where(value < jnp.inf, -value, jnp.inf)
-
-        _, leapfrog = velocity_verlet(potential, euclidean_kinetic_energy)
-
-        def iterate(index: Array, carry: tuple[_State, Chain]) -> tuple[_State, Chain]:
-            (here, tuning, key), chain = carry
-            key, for_momentum, for_tree = jax.random.split(key, 3)
-            step_size = jnp.exp(jnp.where(is_tuning, tuning[0], tuning[1]))
-            here = here._replace(r=jax.random.normal(for_momentum, ones.shape))
-            tree = build_tree(
-                leapfrog,
-                euclidean_kinetic_energy,
-                here,
-                ones,
-                step_size,
-                for_tree,
-                max_tree_depth=depth,
-            )
-            here = IntegratorState(tree.z_proposal, ones, tree.z_proposal_pe, tree.z_proposal_grad)
-            acceptance = tree.sum_accept_probs / tree.num_proposals
-            tuning = jax.tree.map(
-                partial(jnp.where, is_tuning), _tune(target_accept - acceptance, tuning), tuning
-            )
-            log_density = -here.potential_energy - log_stretch(here.z)
-            stats = (
-                log_density,
-                tree.z_proposal_energy,
-                tree.diverging,
-                tree.num_proposals,
-                acceptance,
-                step_size,
-            )
-            row = Chain(preconditioner.position(here.z)[0], dict(zip(_STATS, stats, strict=True)))
-            return _State(here, tuning, key), jax.tree.map(
-                lambda rows, new: rows.at[index].set(new), chain, row
+            tuned = jnp.stack(_tune(aim - move.acceptance_rate, tuple(tuning)))
+            record = jnp.hstack([*move, step_size])
+            return (
+                move.state,
+                jnp.where((aim > 0) & ~is_jump, tuned, tuning),
+                found.at[row].set(record),
             )
 
-        blank = {name: jnp.zeros(_STRETCH, kind) for name, kind in _STATS.items()}
-        return jax.lax.fori_loop(
-            0, length, iterate, (state, Chain(jnp.zeros((_STRETCH, len(ones))), blank))
-        )
+        first = jnp.zeros(width), tuning[1:], jnp.zeros((len(vectors), width + len(_STATS)))
+        return jax.lax.fori_loop(0, rows, iterate, first)[1:]
 
     return fused(whole)
 
 
-def _state_in(preconditioner: Preconditioner, point: Point, log_step: float, key: Floats) -> _State:
-    """Express a point in a preconditioner, and begin tuning the step size afresh."""
-    v, coordinates = (
-        preconditioner.unskewed(point.position),
-        preconditioner.coordinates(point.position),
-    )
-    slopes = preconditioner.position(coordinates)[1]
-    gradient = (
-        point.gradient * slopes + preconditioner.skew / (v * v + 1) ** 1.5 / slopes
-    ) @ preconditioner.factor
-    here = IntegratorState(coordinates, 0 * v + 1, -point.value - np.log(slopes).sum(), -gradient)
-    # Dual averaging's state: the log step, its average, the mean error, the count, the centre.
-    tuning = log_step, log_step, 0.0, 0, log_step + np.log(2)
-    return _State(
-        _as_numbers(here, point.position.dtype), _as_numbers(tuning, point.position.dtype), key
+def _call(
+    stretch: Callable[..., Any],
+    preconditioner: Preconditioner,
+    vectors: np.ndarray,
+    counters: list[int],
+    tuning: Floats,
+) -> tuple[np.ndarray, np.ndarray]:
+    as_floats = partial(np.asarray, dtype=vectors.dtype)
+    return stretch(
+        Preconditioner(*map(as_floats, preconditioner)),
+        vectors,
+        np.array(counters, np.uint32),
+        as_floats(tuning),
     )
 
 
-def _as_numbers(tree: PyTree, dtype: DTypeLike) -> PyTree:
-    return jax.tree.map(lambda x: np.asarray(x, np.int32 if isinstance(x, int) else dtype), tree)
+def shared_density(objective: Objective, depth: int) -> Density:
+    """The density by the sampler's own program, so that a fit compiles no other."""
+    stretch, width = _stretch.given(objective, depth), packed_width(objective)
+    identity = linear_preconditioner(np.zeros(objective.size), np.eye(objective.size))
+
+    def rows(positions: np.ndarray, count: int) -> np.ndarray:
+        return _call(stretch, identity, positions, [count, count, 0, 0, 0], np.zeros(6))[1][
+            :, :width
+        ]
+
+    return Density(objective, rows)
 
 
-def compile_ahead(objective: Objective, settings: NutsSettings) -> None:
-    origin = np.zeros(objective.size, jnp.result_type(float))
-    preconditioner = linear_preconditioner(origin, np.eye(objective.size))
-    state = _state_in(preconditioner, Point(origin, 0.0, origin), 0.0, np.zeros(2, np.uint32))
-    inputs = jax.device_put(
-        (objective, _as_numbers(preconditioner, origin.dtype), state), jax.local_devices()[0]
-    )
-    _stretch(*inputs, 0, False, settings.target_accept, settings.max_tree_depth)
+@dataclass
+class _RunningChain:
+    """One chain, between stretches. Its draws do not depend on where those end."""
 
+    objective: Objective
+    stretch: Callable[..., Any]
+    key: np.ndarray
+    rng: np.random.Generator
+    iteration: int = 0
+    pace: int = 1
 
-def _joined(parts: list[Chain]) -> Chain:
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    def adopt(self, preconditioner: Preconditioner, position: np.ndarray, log_step: float) -> None:
+        """Move to new coordinates, and begin tuning the step size afresh."""
+        self.preconditioner, self.coordinates = preconditioner, preconditioner.coordinates(position)
+        # Dual averaging's state: the log step, its average, the mean error, the count, the centre.
+        self.tuning = np.array([log_step, log_step, 0, 0, log_step + np.log(2)])
+
+    def take(self, most: int, aim: float) -> Chain:
+        size, room = self.objective.size, rows_per_call(self.objective)
+        count, began = min(most, self.pace, room - 1), time.perf_counter()
+        vectors = np.zeros((room, size), jnp.result_type(float))
+        vectors[0], vectors[1 : count + 1] = (
+            self.coordinates,
+            self.rng.standard_normal((count, size)),
+        )
+        counters = [count + 1, 1, self.iteration, *self.key]
+        self.tuning, rows = _call(
+            self.stretch, self.preconditioner, vectors, counters, np.append(aim, self.tuning)
+        )
+        self.pace = int(
+            np.clip(LONGEST_CALL * count / (time.perf_counter() - began), 1, 4 * self.pace)
+        )
+        self.pace, self.iteration = min(self.pace, room), self.iteration + count
+        states, columns = np.split(rows[1 : count + 1], [-len(_STATS)], axis=1)
+        point, pointwise = unpacked(states, size)
+        self.coordinates = point.position[-1]
+        stats = {
+            name: column if kind is float else column.astype(kind)
+            for (name, kind), column in zip(_STATS.items(), columns.T, strict=True)
+        }
+        return Chain(point.position, {"lp": point.value} | stats, pointwise)
+
+    def run(
+        self, length: int, aim: float, advance: Callable[[int], None], stop: threading.Event
+    ) -> Chain:
+        parts: list[Chain] = []
+        while length and not (parts and stop.is_set()):
+            parts.append(self.take(length, aim))
+            length -= len(parts[-1].positions)
+            advance(len(parts[-1].positions))
+        coordinates, stats, pointwise = jax.tree.map(lambda *own: np.concatenate(own), *parts)
+        positions, slopes = self.preconditioner.position(coordinates)
+        stats["lp"] -= np.log(slopes).sum(1)
+        return Chain(positions.astype(coordinates.dtype), stats, pointwise)
 
 
 def run_chains(
@@ -188,54 +213,32 @@ def run_chains(
     advance: Callable[[int], None],
 ) -> Chain:
     """Arrays by chain and draw, without the warm-up. Chains spread over the local devices."""
-    devices, dtype = jax.local_devices(), starts[0].point.position.dtype
-    preconditioners = [start.preconditioner for start in starts]
-    states = [
-        _state_in(start.preconditioner, start.point, np.log(0.25), start.key) for start in starts
-    ]
+    devices, chains = jax.local_devices(), []
+    for index, start in enumerate(starts):
+        placed = (
+            jax.device_put(objective, devices[index % len(devices)])
+            if index % len(devices)
+            else objective
+        )
+        stretch = _stretch.given(placed, settings.max_tree_depth)
+        chains.append(
+            _RunningChain(objective, stretch, start.key, np.random.default_rng(start.key))
+        )
+        chains[-1].adopt(start.preconditioner, start.point.position, np.log(0.25))
 
-    def run_all(length: int, is_tuning: bool) -> list[Chain]:
+    def run_all(length: int, aim: float) -> list[Chain]:
         stop = threading.Event()
-
-        def run(index: int) -> Chain:
-            inputs = objective, _as_numbers(preconditioners[index], dtype), states[index]
-            own, preconditioner, state = jax.device_put(inputs, devices[index % len(devices)])
-            parts: list[Chain] = []
-            for size in np.diff([*range(0, length, _STRETCH), length]).tolist():
-                if parts and stop.is_set():
-                    break
-                state, part = _stretch(
-                    own,
-                    preconditioner,
-                    state,
-                    size,
-                    is_tuning,
-                    settings.target_accept,
-                    settings.max_tree_depth,
-                )
-                parts.append(jax.tree.map(lambda rows, size=size: np.asarray(rows)[:size], part))
-                advance(size)
-            states[index] = jax.device_get(state)
-            return _joined(parts)
-
-        return in_parallel(run, range(len(starts)), on_exit=stop.set)
+        return in_parallel(lambda own: own.run(length, aim, advance, stop), chains, stop.set)
 
     refits = [int(share * settings.warmup) for share in _REFITS if settings.warmup >= 100]
     windows: list[list[Chain]] = []
     for begin, end in pairwise(sorted({0, *refits, settings.warmup})):
-        windows.append(run_all(end - begin, is_tuning=True))
-        for index, start in enumerate(starts if end in refits else []):
-            peers = [
-                w[i].positions
-                for w in windows[-2:]
-                for i, other in enumerate(starts)
-                if other.mode == start.mode
-            ]
-            preconditioners[index] = refined(
-                preconditioners[index], np.concatenate(peers).astype(float)
-            )
-            point = jax.device_get(evaluate_compiled(objective, windows[-1][index].positions[-1]))
-            states[index] = _state_in(
-                preconditioners[index], point, float(states[index].tuning[1]), states[index].key
-            )
-    return jax.tree.map(lambda *parts: np.stack(parts), *run_all(settings.draws, is_tuning=False))
+        windows.append(run_all(end - begin, settings.target_accept))
+        for mode in {start.mode for start in starts} if end in refits else ():
+            members = [index for index, start in enumerate(starts) if start.mode == mode]
+            draws = np.concatenate([w[index].positions for w in windows[-2:] for index in members])
+            fitted = refined(chains[members[0]].preconditioner, draws.astype(float))
+            for index in members:
+                chain = chains[index]
+                chain.adopt(fitted, windows[-1][index].positions[-1], chain.tuning[1])
+    return jax.tree.map(lambda *parts: np.stack(parts), *run_all(settings.draws, 0.0))

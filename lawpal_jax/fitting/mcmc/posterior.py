@@ -12,12 +12,12 @@ from lawpal_jax.fitting.mcmc.diagnostics import LEAST_ESS, judge_chains, summari
 from lawpal_jax.fitting.mcmc.modes import Mode
 from lawpal_jax.fitting.mcmc.nuts import Chain
 from lawpal_jax.fitting.objective import Objective, constrain_all
-from lawpal_jax.fitting.pointwise import excess_findings, refilter
-from lawpal_jax.fitting.results.fit import BayesFit, parameter_labels, plain
+from lawpal_jax.fitting.pointwise import by_report, excess_findings
+from lawpal_jax.fitting.results.fit import BayesFit, parameter_labels
 from lawpal_jax.fitting.results.records import Findings, Settings
-from lawpal_jax.fitting.starts import PRIOR_DRAWS, prior_positions
 from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT
+from lawpal_jax.storage.json_values import plain
 
 MOST_WEIGHED = 2000
 
@@ -28,24 +28,25 @@ def posterior_fit(
     method: Method,
     chains: Chain,
     modes: list[Mode],
+    prior: np.ndarray,
     settings: Settings,
+    info: Findings,
 ) -> BayesFit:
     """Summarise and judge chains of unconstrained positions."""
     by_chain = chains.positions.shape[:2]
     positions = chains.positions.reshape(-1, objective.size)
-    # The modes ride along, to save a compilation.
     stacked = np.concatenate([positions, *(mode.point.position[None] for mode in modes)])
-    values = jax.device_get(constrain_all(objective, stacked))
+    values = constrain_all(objective, stacked)
     draws = {
         name: values[name][: len(positions)].reshape(by_chain + values[name].shape[1:])
         for name, _ in objective.layout
     }
     table = summarise_draws(draws)
     status, notes = judge_chains(table, chains.stats)
-    info: Findings = {}
+    info = info.copy()
     if "diverging" in chains.stats:
         info["divergences"] = int(chains.stats["diverging"].sum())
-    else:
+    elif "accepted" in chains.stats:
         info["acceptance_rate"] = float(chains.stats["accepted"].mean())
         info["collapses"] = int(chains.stats["collapsed"].sum())
     info["modes"] = [
@@ -62,14 +63,13 @@ def posterior_fit(
             f"The search found {len(modes)} modes, holding about {shares} of the mass, and started "
             "a chain in each. They are listed under modes."
         )
-    prior = prior_positions(objective, PRIOR_DRAWS, np.random.default_rng(settings["seed"]))
     if loose := uninformed(objective, positions, prior):
         notes.append(f"The data do not identify {', '.join(loose)}: the prior sets that posterior.")
     pointwise = None
-    if not method.is_random:
-        terms, excess = refilter(likelihood, objective, positions)
+    if not method.is_random and chains.pointwise is not None:
+        terms, excess = chains.pointwise
         findings, excess_notes = excess_findings(likelihood.estimator, excess)
-        pointwise, info, notes = terms.reshape(*by_chain, -1), info | findings, notes + excess_notes
+        pointwise, info, notes = by_report(likelihood, terms), info | findings, notes + excess_notes
     return BayesFit(
         model=likelihood.estimator.model,
         data=likelihood.data,

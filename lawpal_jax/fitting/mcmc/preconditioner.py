@@ -23,18 +23,19 @@ class Preconditioner(NamedTuple):
 
     def position(self, coordinates: Any) -> tuple[Any, Any]:
         """The position, and the slope of each entry in its own v."""
-        v = self.factor @ coordinates
-        root = (v * v + 1) ** 0.5
-        return self.centre + self.scale * v + self.skew * (
-            root - 1
-        ), self.scale + self.skew * v / root
+        v = coordinates @ self.factor.T
+        bend = (v * v + 1) ** 0.5 - 1
+        return self.centre + self.scale * v + self.skew * bend, self.slopes(v)
+
+    def slopes(self, v: Any) -> Any:
+        return self.scale + self.skew * v / (v * v + 1) ** 0.5
 
     def unskewed(self, positions: np.ndarray) -> np.ndarray:
         shifted, gap = positions - self.centre + self.skew, self.scale**2 - self.skew**2
         return (self.scale * shifted - self.skew * np.sqrt(shifted**2 + gap)) / gap
 
     def coordinates(self, position: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.factor, self.unskewed(position))
+        return np.linalg.solve(self.factor, self.unskewed(position).T).T
 
 
 def linear_preconditioner(centre: np.ndarray, factor: np.ndarray) -> Preconditioner:
@@ -42,9 +43,11 @@ def linear_preconditioner(centre: np.ndarray, factor: np.ndarray) -> Preconditio
     return Preconditioner(centre, scale, 0 * scale, factor / scale[:, None])
 
 
-def refined(preconditioner: Preconditioner, positions: np.ndarray) -> Preconditioner:
+def refined(
+    preconditioner: Preconditioner, positions: np.ndarray, effective: int | None = None
+) -> Preconditioner:
     """Fit a preconditioner to draws, leaning on the old one as far as they are few."""
-    count, size = positions.shape
+    count, size = effective or len(positions), positions.shape[1]
     low, median, high = np.quantile(positions, _LEVELS, axis=0)
     weight = count / (count + 30)
     scale = np.maximum(

@@ -114,7 +114,7 @@ def em_steps(
 
     def step(here: Arrays, _: object) -> tuple[Arrays, Any]:
         run = estimator.history(here, aligned)
-        states, moves = backward(model, run.last.state, run.kept, in_proportion(model))[1:]
+        states, moves = backward(model, run.last.state, run.kept[0], in_proportion(model))[1:]
         improved = _maximise(model, here, free, states, moves, aligned.counts)
         return improved, (here, run.log_likelihood)
 

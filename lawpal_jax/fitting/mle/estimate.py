@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lawpal_jax.fitting.density import Point
 from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.laplace import Laplace
-from lawpal_jax.fitting.maximise import Point
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.fit import MleFit, Verdict, parameter_labels
 from lawpal_jax.fitting.results.records import Findings, Settings
 from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.xla.programs import Program
 
 APPROXIMATE_DRAWS = 1000
 # Converged means that a Newton step would gain less than this in log-likelihood.
@@ -56,7 +57,7 @@ def on_natural_scale(objective: Objective, position: Array, offsets: Array) -> t
     return jax.vmap(objective.constrain)(positions), jax.jacfwd(flat)(position)
 
 
-_on_natural_scale = jax.jit(on_natural_scale)
+_on_natural_scale = Program(on_natural_scale, "the standard errors")
 
 
 def standard_errors(
@@ -91,8 +92,8 @@ def optimum_fit(
     noise = np.random.default_rng(settings["seed"]).standard_normal(
         (APPROXIMATE_DRAWS, objective.size)
     )
-    values, jacobian = jax.device_get(
-        _on_natural_scale(objective, point.position, noise @ normal.factor.T)
+    values, jacobian = _on_natural_scale(
+        objective.without_likelihood(), point.position, noise @ normal.factor.T
     )
     estimate = {name: np.asarray(values[name][0]) for name, _ in objective.layout}
     table, covariance = standard_errors(objective, estimate, jacobian, normal)

@@ -12,22 +12,24 @@ from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known
-from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace
-from lawpal_jax.fitting.maximise import LBFGS, Optimum, Point, search
+from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace, settled
 from lawpal_jax.fitting.mle.estimate import judge_optimum, optimum_fit
 from lawpal_jax.fitting.mle.if2 import run_if2
 from lawpal_jax.fitting.objective import Objective, constrain_all, likelihood_objective, position_of
-from lawpal_jax.fitting.pointwise import excess_findings, refilter
+from lawpal_jax.fitting.pointwise import excess_findings
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import MleFit, Verdict
 from lawpal_jax.fitting.results.records import Findings, Settings
+from lawpal_jax.fitting.search import Optimum, search
 from lawpal_jax.fitting.starts import MOST_RETRIES, jittered, refuse_start, valid_points
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
 from lawpal_jax.likelihood.replicates import combine, replicate_terms
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
-from lawpal_jax.model.parameters import as_parameter
 from lawpal_jax.model.parts import Parameters
+from lawpal_jax.numerics.concrete import as_parameter
+from lawpal_jax.progress import talking, waiting
 
 if TYPE_CHECKING:
     import optax
@@ -51,28 +53,46 @@ def search_findings(optima: list[Optimum]) -> Findings:
     return {"iterations": int(optima[0].iterations), "log_likelihood_by_start": values}
 
 
+def fit_at_best(
+    likelihood: Likelihood,
+    density: Density,
+    method: Method,
+    optima: list[Optimum],
+    settings: Settings,
+) -> MleFit:
+    objective = density.objective
+    with waiting("Measuring the curvature at the estimate"):
+        best, normal = settled(density, optima[0].best)
+    status, warnings = judge_optimum(objective, best, normal, bounded_entries(objective))
+    terms, excess = density.in_full(best.position[None])[1]
+    info, notes = excess_findings(likelihood.estimator, excess)
+    if objective.priors:
+        info |= {"log_posterior": float(best.value), "iterations": int(optima[0].iterations)}
+        best = best._replace(value=terms.sum())
+    else:
+        info = search_findings(optima) | info
+    verdict = Verdict(status, warnings + notes)
+    return optimum_fit(likelihood, objective, method, best, normal, verdict, info, settings)
+
+
 def _by_gradient(
     likelihood: Likelihood,
     objective: Objective,
     method: Method,
     candidates: np.ndarray,
-    optimizer: optax.GradientTransformation,
+    optimizer: optax.GradientTransformation | None,
     settings: Settings,
 ) -> MleFit:
-    points = valid_points(likelihood, objective, candidates, settings["starts"])
-    optima = search(objective, points, optimizer, settings["iterations"])
-    best = optima[0].best
-    normal = laplace(best, curvature_at(objective, best.position), bounded_entries(objective))
-    verdict, info = (
-        judge_optimum(objective, best, normal, bounded_entries(objective)),
-        search_findings(optima),
-    )
-    if likelihood.estimator.can_report_above_one:
-        findings, notes = excess_findings(
-            likelihood.estimator, refilter(likelihood, objective, best.position[None])[1]
-        )
-        verdict, info = Verdict(verdict.status, verdict.warnings + notes), info | findings
-    return optimum_fit(likelihood, objective, method, best, normal, verdict, info, settings)
+    density = Density(objective)
+    points = valid_points(likelihood, density, candidates, settings["starts"])
+    with waiting("Searching for the maximum"):
+        if optimizer is None:
+            optima = search(density, points, settings["iterations"])
+        else:
+            from lawpal_jax.fitting.maximise import search_by_optax
+
+            optima = search_by_optax(objective, points, optimizer, settings["iterations"])
+    return fit_at_best(likelihood, density, method, optima, settings)
 
 
 def _walk_sds(objective: Objective, walk_sd: float | Mapping[str, float]) -> np.ndarray:
@@ -94,7 +114,7 @@ def _after_if2(
     settings: Settings,
 ) -> MleFit:
     """Score each search's end afresh. The surrogate's curvature gives the standard errors."""
-    values, key = jax.device_get(constrain_all(objective, ends)), jax.random.key(settings["seed"])
+    values, key = constrain_all(objective, ends), jax.random.key(settings["seed"])
     scores = [
         combine(replicate_terms(likelihood, objective.fixed | nth(values, row), key, 10).sum(1))
         for row in range(len(ends))
@@ -103,7 +123,9 @@ def _after_if2(
     if scores[best].log_likelihood == -np.inf:
         refuse_start(likelihood, objective, ends[best], traces.size)
     point = Point(ends[best], scores[best].log_likelihood, np.zeros(objective.size))
-    normal = laplace(point, curvature_at(guide, point.position), bounded_entries(objective))
+    normal = laplace(
+        point, curvature_at(Density(guide), point.position), bounded_entries(objective)
+    )
     status, notes = judge_optimum(
         objective, point, normal._replace(shortfall=0.0), bounded_entries(objective)
     )
@@ -141,7 +163,7 @@ def fit_mle(
     seed: int = 0,
     progress: bool = True,
 ) -> MleFit:
-    """Maximise the likelihood from several starts: with optax, or for a particle method with IF2.
+    """Maximise the likelihood from several starts: by its gradient, or with IF2 for particles.
 
     Args:
         model: The model.
@@ -150,7 +172,7 @@ def fit_mle(
         fixed: The values of the other parameters.
         constraints: NumPyro supports. A parameter without one takes the model's.
         method: The likelihood.
-        optimizer: Any optax optimiser. The default is L-BFGS.
+        optimizer: Any optax optimiser. By default BFGS, which compiles less.
         starts: How many searches to make: one from ``start``, and the rest from around it.
             By default 8, or 2 for IF2.
         iterations: The most in each search: by default 2,000, or 20,000 with an ``optimizer``,
@@ -159,7 +181,7 @@ def fit_mle(
         surrogate: For IF2: the deterministic method whose curvature gives the standard errors.
         checkpoint: For IF2: a file that keeps its progress. The same call resumes from it.
         seed: It places the other starts, and drives IF2.
-        progress: Whether IF2 shows a bar on standard error.
+        progress: Whether to say on standard error what a long wait is for.
     """
     method = as_method(method)
     if method.is_random and optimizer is not None:
@@ -175,9 +197,9 @@ def fit_mle(
     candidates = start_candidates(objective, start, starts, seed)
     settings = record_settings(algorithm, seed, starts=starts, iterations=iterations)
     if not method.is_random:
-        return announce(
-            _by_gradient(likelihood, objective, method, candidates, optimizer or LBFGS, settings)
-        )
+        with talking(progress):
+            fit = _by_gradient(likelihood, objective, method, candidates, optimizer, settings)
+        return announce(fit)
     guide_method, sds = surrogate_for(likelihood, surrogate), _walk_sds(objective, walk_sd)
     guide = likelihood_objective(bind(model, data, guide_method), start, fixed, constraints)
     # IF2 travels slowly, so its other starts lie nearer.

@@ -16,6 +16,7 @@ from lawpal_jax.fitting.results.records import Findings, FoundMode, Settings
 from lawpal_jax.likelihood.methods import Method
 from lawpal_jax.model.declaration import Model, parameter_axes
 from lawpal_jax.model.parts import Names
+from lawpal_jax.storage.json_values import plain
 
 # A fit's methods reach up into the analysis layer. They import it when called.
 if TYPE_CHECKING:
@@ -46,17 +47,6 @@ def parameter_labels(model: Model, draws: Mapping[str, np.ndarray]) -> Labels:
 
 def entry_names(name: str, axes: Mapping[str, list[str]]) -> list[str]:
     return [f"{name}[{','.join(cell)}]" if cell else name for cell in product(*axes.values())]
-
-
-def plain(value: object) -> Any:
-    """Numbers, lists and dicts that JSON accepts. Whatever is not finite becomes None."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

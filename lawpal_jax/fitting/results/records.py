@@ -16,6 +16,7 @@ class Findings(TypedDict, total=False):
     log_likelihood_se: float
     log_likelihood_by_start: list[float]
     log_likelihood_by_pass: np.ndarray
+    log_posterior: float
     aic: float
     iterations: int
     divergences: int
@@ -24,6 +25,8 @@ class Findings(TypedDict, total=False):
     modes: list[FoundMode]
     k_hat: float
     importance_ess: float
+    importance_rejected: dict[str, Any]
+    """The k-hat and ESS, if it got that far, of importance sampling that gave way to NUTS."""
     reporting_above_one: dict[str, float]
 
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from numpyro.distributions.constraints import Constraint
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import Value
 from lawpal_jax.model.scope import Arrays, Scope, check_value
+from lawpal_jax.numerics.derivatives import as_one_operation
 from lawpal_jax.numerics.dispersed import two_point_rule
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
@@ -162,9 +164,11 @@ def summed_update(
     guess, doubt = mean + gain * (count - report.mean), variance - gain * report.covariance
     is_usable = jnp.isfinite(guess) & jnp.isfinite(doubt)
     return CountUpdate(
-        *sum_over_counts(
-            jax.vmap(lambda true: law.log_prob(count, true, values)),
+        *as_one_operation(
+            partial(sum_over_counts, jax.vmap(lambda true: law.log_prob(count, true, values))),
             (mean, variance),
-            (jnp.where(is_usable, guess, mean), jnp.where(is_usable, doubt, variance)),
+            jax.lax.stop_gradient(
+                (jnp.where(is_usable, guess, mean), jnp.where(is_usable, doubt, variance))
+            ),
         )
     )

@@ -24,7 +24,6 @@ from lawpal_jax.numerics.dispersed import (
 )
 from lawpal_jax.numerics.quadrature import Nodes, normalise, weighted_moments
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.numerics.safe import ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +92,6 @@ class RandomThinning(Thinning):
     def _nodes(self, count: Array, intensity: Array, values: Arrays, background: Array) -> Nodes:
         """A quadrature over q that suits a Poisson count of mean q * intensity + background."""
 
-    def _dispersed_nodes(
-        self, count: Array, intensity: Array, values: Arrays, dispersion: Array
-    ) -> Nodes:
-        """The same for a negative binomial count, of size 1 / dispersion."""
-        return self._nodes(count, intensity, values, jnp.zeros(()))
-
     @abstractmethod
     def _propose_for_poisson(
         self, count: Array, intensity: Array, values: Arrays, sampler: Sampler
@@ -126,8 +119,7 @@ class RandomThinning(Thinning):
     def _integrate(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
         excess = feasible_excess(count, mean, excess_of(mean, variance))
         share = information_share(*jax.lax.stop_gradient((count, mean, excess)))
-        dispersion = ratio(jnp.maximum(excess, 0.0), mean)
-        points, log_weights = self._dispersed_nodes(count * share, mean * share, values, dispersion)
+        points, log_weights = self._nodes(count * share, mean * share, values, jnp.zeros(()))
         kernels, means, variances = thin(
             count[..., None], mean[..., None], excess[..., None], points
         )

@@ -8,10 +8,12 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.model.parts import Value
-from lawpal_jax.model.reporting.law import ObservationLaw, Occasion
+from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw, Occasion
 from lawpal_jax.model.reporting.thinning import RandomThinning
 from lawpal_jax.model.scope import Arrays
-from lawpal_jax.numerics.quadrature import Nodes, long_tailed_nodes, normal_nodes
+from lawpal_jax.numerics.dispersed import excess_of, feasible_excess
+from lawpal_jax.numerics.dispersed_normal import thin_by_normal
+from lawpal_jax.numerics.quadrature import Nodes, normal_nodes
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.special import SQRT_TWO_PI
 from lawpal_jax.numerics.thinning import (
@@ -50,10 +52,9 @@ class RandomReporting(RandomThinning):
     def _nodes(self, count: Array, intensity: Array, values: Arrays, background: Array) -> Nodes:
         return normal_nodes(count, intensity, values["mean"], values["sd"], background)
 
-    def _dispersed_nodes(
-        self, count: Array, intensity: Array, values: Arrays, dispersion: Array
-    ) -> Nodes:
-        return long_tailed_nodes(count, intensity, values["mean"], values["sd"], dispersion)
+    def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
+        excess = feasible_excess(count, mean, excess_of(mean, variance))
+        return CountUpdate(*thin_by_normal(count, mean, excess, values["mean"], values["sd"]))
 
     def _propose_for_poisson(
         self, count: Array, intensity: Array, values: Arrays, sampler: Sampler

@@ -20,12 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
-from lawpal_jax.numerics.safe import is_concrete
+from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.numerics.xla.jaxprs import made_by, reads, run_part, with_nested
 from lawpal_jax.numerics.xla.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
 
@@ -40,16 +40,22 @@ _EMITTABLE = _REDUCTIONS | frozenset(
     exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit lawpal_fused le log
     log1p logistic lt max min mul ne neg nextafter not one_minus_square optimization_barrier
     or pad polynomial population_count pow random_bits random_fold_in random_split
-    random_unwrap random_wrap rem remat2 reshape rev round rsqrt scan select_n shift_left
+    random_unwrap random_wrap reduce rem remat2 reshape rev round rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze
     stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
 )
 
+# The time to compile a kernel grows faster than its size, and the gain from it falls.
+_LARGEST_KERNEL = 9000
 CPU_LANES = 32
 _LEAN_RESULT = 256
 
 _fused_p = Primitive("lawpal_fused")
 _fused_p.multiple_results = True
+
+
+def is_enabled() -> bool:
+    return os.environ.get("LAWPAL_FUSE") != "0"
 
 
 def fused(function: Callable[..., Result], *args: PyTree) -> Result:
@@ -73,8 +79,8 @@ def fused(function: Callable[..., Result], *args: PyTree) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _fits_one_kernel(outer: JaxprEqn) -> bool:
-    if outer.primitive.name == "optimization_barrier":
+def _fits_one_kernel(outer: Any) -> bool:
+    if outer.primitive.name == "optimization_barrier" and any(v.aval.ndim for v in outer.invars):
         return False  # Two kernels are faster than one that holds both passes.
     for equation in with_nested([outer]):
         name = equation.primitive.name
@@ -84,6 +90,24 @@ def _fits_one_kernel(outer: JaxprEqn) -> bool:
         if name in _REDUCTIONS and max(sizes) > LARGEST_REDUCTION:
             return False
     return True
+
+
+def _size(equations: Sequence[JaxprEqn]) -> int:
+    """Operations on arrays. The body of a reduction is arithmetic in registers."""
+    nested = (jaxprs_in_params(e.params) for e in equations if e.primitive.name != "reduce")
+    return len(equations) + sum(_size(inner.eqns) for own in nested for inner in own)
+
+
+def _is_in_scalars(equations: Sequence[JaxprEqn]) -> bool:
+    return any(e.primitive.name == "reduce" for e in with_nested(equations))
+
+
+def _is_unwieldy(equations: Sequence[JaxprEqn]) -> bool:
+    """A long kernel is left to itself: each loop around it would add to the time to compile it."""
+    inner = (e.params["program"] for e in with_nested(equations) if e.primitive is _fused_p)
+    lengths = (sum(1 for _ in with_nested(program.eqns)) for program in inner)
+    # Outside a kernel, arithmetic in registers takes many minutes to compile.
+    return max([0 if _is_in_scalars(equations) else _size(equations), *lengths]) > _LARGEST_KERNEL
 
 
 @lru_cache(maxsize=64)
@@ -132,11 +156,11 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: Cl
             done += len(equations)
             wanted = made_by(equations, [*reads(jaxpr.eqns[done:]), *jaxpr.outvars])
             loops = any(e.primitive.name in ("scan", "while") for e in with_nested(equations))
-            run = _as_kernel if fits and loops else run_part
+            run = _as_kernel if fits and loops and not _is_unwieldy(equations) else run_part
             known |= zip(wanted, run(jaxpr, equations, known, wanted), strict=True)
         return run_part(jaxpr, [], known, jaxpr.outvars)
 
-    if os.environ.get("LAWPAL_FUSE") == "0":
+    if not is_enabled():
         return _lower_plain(context, *args, program=program)
     return mlir.lower_fun(in_stretches, multiple_results=True)(context, *args)
 
@@ -219,7 +243,9 @@ def _batch(
 
     # A wide batch's intermediates overflow a CPU's cache. Results that hold them gain nothing.
     is_lean = sum(math.prod(aval.shape) for aval in program.out_avals) <= _LEAN_RESULT
-    if is_lean and len(rows[0]) >= 4 * CPU_LANES and jax.default_backend() == "cpu":
+    if _is_in_scalars(program.eqns):
+        outputs = fused(lambda: jax.lax.map(member, rows))  # Registers hold one member.
+    elif is_lean and len(rows[0]) >= 4 * CPU_LANES and jax.default_backend() == "cpu":
         outputs = fused(lambda: map_in_lanes(member, rows, CPU_LANES))
     else:
         outputs = fused(jax.vmap(member), rows)

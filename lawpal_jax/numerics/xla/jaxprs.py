@@ -1,10 +1,12 @@
 """Take a traced program apart, and run its pieces."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+
+Result = TypeVar("Result")
 
 
 def variables(atoms: Iterable[Any]) -> list[Any]:
@@ -65,3 +67,15 @@ def depends_on_input(function: Callable[[jax.Array], jax.Array], example: jax.Ar
     """Whether any operation leads from a function's argument to its result."""
     jaxpr = jax.make_jaxpr(function)(example).jaxpr
     return not descendants(jaxpr.eqns, jaxpr.invars).isdisjoint(variables(jaxpr.outvars))
+
+
+def of_some(
+    function: Callable[..., Result], args: Sequence[jax.Array], moving: Sequence[int]
+) -> Callable[..., Result]:
+    """The function of the arguments at these positions, with the others held."""
+
+    def partly(*varied: jax.Array) -> Result:
+        replaced = dict(zip(moving, varied, strict=True))
+        return function(*(replaced.get(index, arg) for index, arg in enumerate(args)))
+
+    return partly

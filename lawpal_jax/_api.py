@@ -1,0 +1,145 @@
+"""The public names. Importing them loads JAX, so the package does that on first use."""
+
+import lawpal_jax.catalog as catalog
+from lawpal_jax.analysis.criticism.checking import Check
+from lawpal_jax.analysis.criticism.comparison import compare
+from lawpal_jax.analysis.criticism.profiles import Profile
+from lawpal_jax.analysis.forecast import scores
+from lawpal_jax.analysis.forecast.backtesting import backtest
+from lawpal_jax.analysis.forecast.futures import Scenario
+from lawpal_jax.analysis.forecast.result import Forecast
+from lawpal_jax.analysis.plotting import plots
+from lawpal_jax.analysis.predictive import prior_predictive
+from lawpal_jax.analysis.reproduction import r0
+from lawpal_jax.analysis.states import estimate_states
+from lawpal_jax.catalog import datasets
+from lawpal_jax.config.problem import Problem, load_config
+from lawpal_jax.config.runs import load_fit
+from lawpal_jax.data import Counts, read_counts, read_line_list
+from lawpal_jax.data.simulated import Simulation, simulate
+from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.filters.driver import Belief, Paths, Smoothed
+from lawpal_jax.fitting.batch.fit import fit_batch
+from lawpal_jax.fitting.batch.folder import BatchFit, load_batch
+from lawpal_jax.fitting.batch.likelihoods import batch_log_likelihood
+from lawpal_jax.fitting.mcmc.fit import fit_bayes
+from lawpal_jax.fitting.mle.em import EmResult, fit_em
+from lawpal_jax.fitting.mle.fit import fit_mle
+from lawpal_jax.fitting.mle.mode import fit_map
+from lawpal_jax.fitting.results.fit import BayesFit, MleFit
+from lawpal_jax.individual import IndividualModel, individual_data, read_individuals
+from lawpal_jax.likelihood.estimators import FilterResult
+from lawpal_jax.likelihood.evaluation import filter, log_likelihood, sample_paths, smooth
+from lawpal_jax.likelihood.methods import Method
+from lawpal_jax.likelihood.particle_estimator import ParticleResult
+from lawpal_jax.likelihood.replicates import Replicates, replicate
+from lawpal_jax.likelihood.site import observe
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.matrix import flows_from_matrix
+from lawpal_jax.model.noise.damped_trend import DampedTrend
+from lawpal_jax.model.noise.gamma import GammaNoise
+from lawpal_jax.model.noise.mean_reverting import MeanReverting
+from lawpal_jax.model.noise.process import Noise
+from lawpal_jax.model.noise.random_walk import RandomWalk
+from lawpal_jax.model.noise.white import WhiteNoise
+from lawpal_jax.model.parts import (
+    Covariate,
+    Death,
+    Delay,
+    Flow,
+    Incidence,
+    Inflow,
+    Parameter,
+    Prevalence,
+)
+from lawpal_jax.model.reporting.beta import BetaReporting
+from lawpal_jax.model.reporting.custom import CustomReporting
+from lawpal_jax.model.reporting.law import ObservationLaw
+from lawpal_jax.model.reporting.negative_binomial import NegativeBinomialReporting
+from lawpal_jax.model.reporting.normal import NormalReporting
+from lawpal_jax.model.reporting.outliers import Outliers
+from lawpal_jax.model.reporting.poisson import PoissonReporting
+from lawpal_jax.model.reporting.positives import PositivesReporting
+from lawpal_jax.model.reporting.rounded_normal import RoundedNormalReporting
+from lawpal_jax.model.reporting.truncated_normal import RandomReporting
+from lawpal_jax.storage.cache import enable_cache
+
+__all__ = [
+    "BatchFit",
+    "BayesFit",
+    "Belief",
+    "BetaReporting",
+    "Check",
+    "Counts",
+    "Covariate",
+    "CustomReporting",
+    "DampedTrend",
+    "Death",
+    "Delay",
+    "EmResult",
+    "FilterResult",
+    "Flow",
+    "Forecast",
+    "GammaNoise",
+    "Incidence",
+    "IndividualModel",
+    "Inflow",
+    "InputError",
+    "LawpalWarning",
+    "MeanReverting",
+    "Method",
+    "MleFit",
+    "Model",
+    "NegativeBinomialReporting",
+    "Noise",
+    "NormalReporting",
+    "ObservationLaw",
+    "Outliers",
+    "Parameter",
+    "ParticleResult",
+    "Paths",
+    "PoissonReporting",
+    "PositivesReporting",
+    "Prevalence",
+    "Problem",
+    "Profile",
+    "RandomReporting",
+    "RandomWalk",
+    "Replicates",
+    "RoundedNormalReporting",
+    "Scenario",
+    "Simulation",
+    "Smoothed",
+    "WhiteNoise",
+    "backtest",
+    "batch_log_likelihood",
+    "catalog",
+    "compare",
+    "datasets",
+    "enable_cache",
+    "estimate_states",
+    "filter",
+    "fit_batch",
+    "fit_bayes",
+    "fit_em",
+    "fit_map",
+    "fit_mle",
+    "flows_from_matrix",
+    "individual_data",
+    "load_batch",
+    "load_config",
+    "load_fit",
+    "log_likelihood",
+    "observe",
+    "plots",
+    "prior_predictive",
+    "r0",
+    "read_counts",
+    "read_individuals",
+    "read_line_list",
+    "replicate",
+    "sample_paths",
+    "scores",
+    "simulate",
+    "smooth",
+]

@@ -1,0 +1,69 @@
+"""Find a config, and check all that can be checked in it before JAX is loaded."""
+
+import ast
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+
+from lawpal_jax.config.schema import Config, parse_config, read_config_text
+from lawpal_jax.errors import InputError, require_known
+
+METHODS = """pal lawpal lawpal-quadrature lawpal-gaussian multinomial moment particle pal-smc
+multinomial-smc categorical lookahead""".split()
+_PACKAGE = Path(__file__).parent.parent
+
+
+def examples_folder() -> Path:
+    """Inside an installed package, or at the top of a checkout."""
+    shipped = _PACKAGE / "configs"
+    return shipped if shipped.is_dir() else _PACKAGE.parent / "configs"
+
+
+def locate_config(name: str | Path) -> Path:
+    """A path, or the bare name of an example."""
+    path = Path(name)
+    if path.is_file() or path.suffix or len(path.parts) > 1:
+        return path
+    examples = {example.stem: example for example in sorted(examples_folder().glob("*.toml"))}
+    require_known("config", [str(name)], examples)
+    return examples[str(name)]
+
+
+def _imported_names(package: Path) -> list[str]:
+    """What a package offers, read from its source."""
+    tree = ast.parse((package / "__init__.py").read_bytes())
+    return [a.name for node in tree.body if isinstance(node, ast.ImportFrom) for a in node.names]
+
+
+def _families(prior: str, where: str) -> Iterator[str]:
+    try:
+        tree = ast.parse(prior.strip(), mode="eval")
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"{where}: cannot read the prior {prior!r}. {error}") from None
+    calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return (c.id for c in calls if isinstance(c, ast.Name) and c.id not in ("log", "exp", "sqrt"))
+
+
+def _check_names(config: Config, path: Path) -> None:
+    require_known("method", [config.method["name"]], METHODS, f"{path}, key method")
+    if config.model.catalog is not None:
+        known = _imported_names(_PACKAGE / "catalog")
+        require_known("catalog model", [config.model.catalog], known, str(path))
+    elif not (file := path.parent / str(config.model.file)).is_file():
+        raise InputError(f"{path}: Cannot read the model file {file.resolve()}: it is missing.")
+    numpyro = find_spec("numpyro")
+    if numpyro is not None and str(numpyro.origin).endswith(".py"):
+        offered = _imported_names(Path(str(numpyro.origin)).parent / "distributions")
+        known = [name for name in offered if name[0].isupper()]
+        for name, entry in config.parameters.items():
+            where = f"{path}, key parameters.{name}"
+            require_known("distribution", _families(entry.prior or "0", where), known, where)
+
+
+def read_config(name: str | Path) -> tuple[Config, str, Path]:
+    """The config, its text and its path."""
+    path = locate_config(name)
+    text = read_config_text(path)
+    config = parse_config(text, path)
+    _check_names(config, path)
+    return config, text, path

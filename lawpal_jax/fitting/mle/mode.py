@@ -1,0 +1,82 @@
+"""The maximum a posteriori estimate."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpyro.distributions import Distribution
+
+from lawpal_jax.data.alignment import Data
+from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.fitting.density import Density
+from lawpal_jax.fitting.mle.fit import fit_at_best
+from lawpal_jax.fitting.objective import Objective, posterior_objective
+from lawpal_jax.fitting.provenance import announce, record_settings
+from lawpal_jax.fitting.results.fit import MleFit
+from lawpal_jax.fitting.starts import search_posterior
+from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Parameters
+from lawpal_jax.progress import talking
+
+
+def posterior_mode(
+    likelihood: Likelihood,
+    objective: Objective,
+    method: Method,
+    start: Parameters | None,
+    *,
+    seed: int,
+    starts: int,
+    iterations: int,
+) -> MleFit:
+    density, rng = Density(replace(objective, has_jacobian=False)), np.random.default_rng(seed)
+    optima = search_posterior(likelihood, density, start, starts, rng, iterations).optima
+    settings = record_settings("map", seed, starts=starts, iterations=iterations)
+    return fit_at_best(likelihood, density, method, optima, settings)
+
+
+def fit_map(
+    model: Model,
+    data: Data,
+    priors: Mapping[str, Distribution],
+    *,
+    fixed: Parameters | None = None,
+    method: str | Method = "lawpal",
+    start: Parameters | None = None,
+    starts: int = 8,
+    iterations: int = 2000,
+    seed: int = 0,
+    progress: bool = True,
+) -> MleFit:
+    """Find the posterior's mode, on the parameters' own scale.
+
+    Args:
+        model: The model.
+        data: Its counts.
+        priors: A NumPyro distribution for each free parameter.
+        fixed: The values of the other parameters.
+        method: A deterministic method.
+        start: Values from which to search, besides draws from the prior.
+        starts: How many searches to make.
+        iterations: The most in each search.
+        seed: It places the starts.
+        progress: Whether to say on standard error what a long wait is for.
+
+    Returns:
+        The estimate, with standard errors and draws from the Laplace approximation. Its
+        ``log_likelihood`` leaves the prior out, and ``info["log_posterior"]`` includes it.
+    """
+    require_count("starts", starts, most=10_000)
+    require_count("iterations", iterations)
+    require_count("The seed", seed, least=0, most=2**32 - 1)
+    method = as_method(method)
+    if method.is_random:
+        raise InputError(f"Method {method.name!r} has no gradient. For the mode, use 'moment'.")
+    likelihood = bind(model, data, method)
+    objective = posterior_objective(likelihood, priors, fixed, start)
+    with talking(progress):
+        fit = posterior_mode(
+            likelihood, objective, method, start, seed=seed, starts=starts, iterations=iterations
+        )
+    return announce(fit)

@@ -1,0 +1,39 @@
+"""Tell plain values from traced ones, without importing JAX."""
+
+import sys
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from lawpal_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from jax import Array
+
+    Floats: TypeAlias = np.ndarray | Array
+else:
+    Floats = np.ndarray
+
+
+def is_concrete(tree: object) -> bool:
+    """Whether the values are known now, as opposed to traced by jit, grad or vmap."""
+    if not sys.modules.get("jax"):
+        return True
+    import jax
+
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_parameter(name: str, value: object) -> Any:
+    """An array of floats. Concrete values stay in NumPy, which costs no dispatch."""
+    if sys.modules.get("jax"):
+        import jax.numpy as jnp
+
+        if isinstance(value, jnp.ndarray) or not is_concrete(value):
+            return jnp.asarray(value, jnp.result_type(float))
+    try:
+        if value is None or isinstance(value, str):
+            raise TypeError
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"Parameter {name!r} must be a number or an array: {value!r}") from None

@@ -1,0 +1,75 @@
+"""A linear map that brings its own transpose, and still takes every JAX transformation."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+Forward = Callable[[Sequence[Array], Sequence[Array]], Array]
+Transposed = Callable[[Sequence[Array], Array], Sequence[Array]]
+
+_linear_p = Primitive("lawpal_linear")
+
+
+def linear_map(
+    forward: Forward,
+    transposed: Transposed,
+    fixed: Sequence[Array],
+    varied: Sequence[Array],
+    like: Array,
+) -> Array:
+    """``forward(fixed, varied)``, shaped ``like``. It is traced only if its value is needed."""
+    result = jax.core.ShapedArray(like.shape, like.dtype)
+    return _linear_p.bind(
+        *fixed, *varied, forward=forward, transposed=transposed, count=len(fixed), result=result
+    )
+
+
+def _apply(*args: Array, forward: Forward, count: int, **_: object) -> Array:
+    return forward(args[:count], args[count:])
+
+
+def _transpose(
+    cotangent: Array, *args: Array, transposed: Transposed, count: int, **_: object
+) -> list[Array | None]:
+    pulled = transposed(args[:count], ad.instantiate_zeros(cotangent))
+    wanted = map(ad.is_undefined_primal, args[count:])
+    return [None] * count + [
+        own if is_wanted else None for own, is_wanted in zip(pulled, wanted, strict=True)
+    ]
+
+
+def _differentiate(
+    primals: Sequence[Array], tangents: Sequence[Array], **params: Any
+) -> tuple[Array, Array]:
+    return jax.jvp(partial(_apply, **params), [*primals], [*map(ad.instantiate_zeros, tangents)])
+
+
+def _batch(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:
+    count, result = params["count"], params["result"]
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    varied = [
+        jnp.broadcast_to(arg, (size, *arg.shape)) if axis is None else jnp.moveaxis(arg, axis, 0)
+        for arg, axis in zip(args[count:], axes[count:], strict=True)
+    ]
+
+    def mapped(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda fixed, rest: jax.vmap(function, (tuple(axes[:count]), 0))(tuple(fixed), rest)
+
+    like: Any = jax.ShapeDtypeStruct((size, *result.shape), result.dtype)
+    return linear_map(
+        mapped(params["forward"]), mapped(params["transposed"]), args[:count], varied, like
+    ), 0
+
+
+_linear_p.def_impl(_apply)
+_linear_p.def_abstract_eval(lambda *_, result, **__: result)
+mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=False))
+ad.primitive_jvps[_linear_p] = _differentiate
+ad.primitive_transposes[_linear_p] = _transpose
+batching.primitive_batchers[_linear_p] = _batch

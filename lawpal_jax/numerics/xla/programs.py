@@ -1,0 +1,210 @@
+"""Functions that are compiled once and, with a store, loaded by later processes without tracing."""
+
+import importlib
+import json
+import threading
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from lawpal_jax.numerics.safe import in_float32
+from lawpal_jax.numerics.xla.identity import UnknownCodeError, describe, environment
+from lawpal_jax.numerics.xla.store import Store
+from lawpal_jax.progress import waiting
+
+
+class Declaration(Protocol):
+    """The user's code that a program runs."""
+
+    @property
+    def holder(self) -> object:
+        """The object among the arguments that holds it."""
+
+    def digest(self, afresh: bool) -> str:
+        """What it computes. Without ``afresh``, an earlier answer will do."""
+
+
+class _Keeping(NamedTuple):
+    store: Store
+    tracing: Callable[[Hashable], AbstractContextManager[None]]
+    """Keeps traces that JAX made earlier, of code that may since have changed, from being used."""
+
+
+_keeping: list[_Keeping] = []
+
+
+def keep_programs(store: Store) -> None:
+    store.serve_jax()
+    if hasattr(jax, "make_user_context"):
+        _keeping[:] = [
+            _Keeping(store, _keeping[0].tracing if _keeping else jax.make_user_context())
+        ]
+
+
+def forget_programs() -> None:
+    """Release the compiled code that this process holds."""
+    _slot.cache_clear()
+    jax.clear_caches()
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    value: Hashable
+
+
+@dataclass
+class _Slot:
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    compiled: Callable[..., Any] | None = None
+
+
+@lru_cache(maxsize=128)
+def _slot(*signature: Hashable) -> _Slot:
+    return _Slot()
+
+
+def _shapes(leaves: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(
+        (x.shape, x.dtype, getattr(x, "weak_type", False)) if hasattr(x, "shape") else type(x)
+        for x in leaves
+    )
+
+
+def _encoded(tree: PyTreeDef) -> Any:
+    """The structure of a result, for JSON."""
+    if (node := tree.node_data()) is None:
+        return None
+    if not issubclass(node[0], tuple | list | dict | type(None)):
+        raise UnknownCodeError
+    keys = node[1] if node[0] is dict else None
+    return node[0].__module__, node[0].__name__, keys, [*map(_encoded, tree.children())]
+
+
+def _example(encoded: Any) -> PyTree:
+    if encoded is None:
+        return 0
+    module, name, keys, children = encoded
+    if name in ("NoneType", "dict"):
+        return None if keys is None else dict(zip(keys, map(_example, children), strict=True))
+    kind = getattr(importlib.import_module(module), name)
+    return getattr(kind, "_make", kind)(map(_example, children))
+
+
+def _packed(compiled: jax.stages.Compiled) -> bytes:
+    from jax.experimental.serialize_executable import serialize
+
+    code, _, results = serialize(compiled)
+    return zlib.compress(json.dumps(_encoded(results)).encode() + b"\n" + code, 1)
+
+
+def _unpacked(stored: bytes, count: int) -> jax.stages.Compiled:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    header, _, code = zlib.decompress(stored).partition(b"\n")
+    if b"lapack_" in code:  # JAX finds these routines while lowering, which loading skips.
+        importlib.import_module("jaxlib.cpu._lapack").initialize()
+    trees = jax.tree.structure(((0,) * count, {})), jax.tree.structure(_example(json.loads(header)))
+    return deserialize_and_load(code, *trees)
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Like ``jax.jit``, for calls from plain Python. Results are NumPy's."""
+
+    function: Callable[..., PyTree]
+    label: str
+    """It completes "Compiling ..."."""
+    static: tuple[int, ...] = ()
+    declaration: Callable[..., Declaration] | None = None
+    """A function of the same arguments."""
+
+    def __call__(self, *args: object) -> PyTree:
+        return self.given(*args)()
+
+    def prepare(self, *args: object) -> None:
+        """Compile or load what a call with these arguments would need."""
+        self.given(*args)(runs=False)
+
+    def given(self, *first: object) -> Callable[..., PyTree]:
+        """The function of the other arguments. These are handed to the device once."""
+        leaves, tree = jax.tree.flatten(self._marked(first, 0))
+        shapes, leaves = _shapes(leaves), jax.device_put(leaves)
+        found: dict[Hashable, Callable[..., PyTree]] = {}
+
+        def call(*rest: object, runs: bool = True) -> PyTree:
+            more, other = jax.tree.flatten(self._marked(rest, len(first)))
+            if (signature := (other, _shapes(more))) not in found:
+                places = tuple(leaf.device for leaf in leaves[:1])
+                slot = _slot(self, tree, shapes, signature, places, in_float32(), bool(_keeping))
+                with slot.lock:
+                    if slot.compiled is None:
+                        slot.compiled = self._build((tree, other), [*leaves, *more], first + rest)
+                found[signature] = slot.compiled
+            return jax.tree.map(np.asarray, found[signature](*leaves, *more)) if runs else None
+
+        return call
+
+    def _marked(self, args: Sequence[Any], offset: int) -> list[PyTree]:
+        return [_Static(a) if i in self.static else a for i, a in enumerate(args, offset)]
+
+    def _compile(self, trees: tuple[PyTreeDef, ...], leaves: list[Any]) -> jax.stages.Compiled:
+        def flat(*values: Any) -> PyTree:
+            first, rest = jax.tree.unflatten(jax.tree_util.treedef_tuple(trees), values)
+            return self.function(*(a.value if type(a) is _Static else a for a in first + rest))
+
+        flat.__name__ = self.function.__name__
+        with waiting(f"Compiling {self.label}"):
+            return jax.jit(flat).lower(*leaves).compile()
+
+    def _key(
+        self, trees: tuple[PyTreeDef, ...], leaves: list[Any], args: Sequence[Any], afresh: bool
+    ) -> str | None:
+        """None where only tracing can tell what the program is."""
+        declared = self.declaration(*args) if self.declaration else None
+
+        def stand_in(part: object) -> str | None:
+            return declared.digest(afresh) if declared and part is declared.holder else None
+
+        try:
+            return describe([self.function, trees, repr(_shapes(leaves)), environment()], stand_in)
+        except UnknownCodeError:
+            return None
+
+    def _build(
+        self, trees: tuple[PyTreeDef, ...], leaves: list[Any], args: Sequence[Any]
+    ) -> jax.stages.Compiled:
+        if not _keeping or jax.device_count() > 1 or jax.default_backend() != "cpu":
+            return self._compile(trees, leaves)
+        (store, tracing), key_of = _keeping[0], partial(self._key, trees, leaves, args)
+        with tracing(object()):
+            key = key_of(afresh=False)
+        # Whatever goes wrong with the store, the program can still be compiled and run.
+        if key is not None and (stored := store.get(key)) is not None:
+            with suppress(Exception):
+                return _unpacked(stored, len(leaves))
+        with tracing(object()):
+            key = key and key_of(afresh=True)
+            if key is None:
+                return self._compile(trees, leaves)
+            with store.bypassed():
+                compiled = self._compile(trees, leaves)
+        with suppress(Exception):
+            store.put(key, _packed(compiled))
+        return compiled
+
+
+def program(
+    label: str,
+    static: tuple[int, ...] = (),
+    declaration: Callable[..., Declaration] | None = None,
+) -> Callable[[Callable[..., PyTree]], Program]:
+    return lambda function: Program(function, label, static, declaration)

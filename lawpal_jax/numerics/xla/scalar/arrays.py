@@ -1,0 +1,114 @@
+"""JAX's operations that move or combine entries, on NumPy arrays of nodes."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from lawpal_jax.numerics.xla.scalar.graph import Graph, Node
+
+Params = dict[str, Any]
+_REDUCTIONS = {
+    "reduce_sum": ("add", 0),
+    "reduce_prod": ("mul", 1),
+    "reduce_max": ("max", -np.inf),
+    "reduce_min": ("min", np.inf),
+    "reduce_and": ("and", 1),
+    "reduce_or": ("or", 0),
+}
+
+
+def boxed(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(nodes, object, len(nodes)).reshape(shape)
+
+
+def each(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
+    entries = np.broadcast(*arrays)
+    return boxed([function(*own) for own in entries], entries.shape)
+
+
+def _broadcast(params: Params, array: np.ndarray) -> np.ndarray:
+    sizes = dict(zip(params["broadcast_dimensions"], array.shape, strict=True))
+    shape = [sizes.get(axis, 1) for axis in range(len(params["shape"]))]
+    return np.broadcast_to(array.reshape(shape), params["shape"])
+
+
+def window(params: Params) -> tuple[slice, ...]:
+    strides = params["strides"] or [1] * len(params["start_indices"])
+    return tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+
+
+def _pad(params: Params, array: np.ndarray, filler: np.ndarray) -> np.ndarray:
+    for axis, (low, high, between) in enumerate(params["padding_config"]):
+        places = low + np.arange(array.shape[axis]) * (between + 1)
+        size = low + high + len(places) + max(len(places) - 1, 0) * between
+        rows, inside = np.moveaxis(array, axis, 0), (places >= 0) & (places < size)
+        padded = np.full((size, *rows.shape[1:]), filler[()], object)
+        padded[places[inside]] = rows[inside]
+        array = np.moveaxis(padded, 0, axis)
+    return array
+
+
+MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda p, *arrays: np.concatenate(arrays, p["dimension"]),
+    "copy": lambda p, array: array,
+    "pad": _pad,
+    "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(p["new_sizes"]),
+    "rev": lambda p, array: np.flip(array, p["dimensions"]),
+    "slice": lambda p, array: array[(*window(p), ...)],
+    "split": lambda p, array: np.split(array, np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "squeeze": lambda p, array: array.squeeze(p["dimensions"]),
+    "stack": lambda p, *arrays: np.stack(arrays, p["axis"]),
+    "tile": lambda p, array: np.tile(array, p["reps"]),
+    "transpose": lambda p, array: array.transpose(p["permutation"]),
+    "unstack": lambda p, a: [np.asarray(row, object) for row in np.moveaxis(a, p["axis"], 0)],
+}
+
+
+def _balanced(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
+    """Pairwise, since a filter's loop waits on latency."""
+    if len(nodes) <= 3:
+        return reduce(combine, nodes)
+    half = len(nodes) // 2
+    return combine(_balanced(combine, nodes[:half]), _balanced(combine, nodes[half:]))
+
+
+def _arranged(array: np.ndarray, *groups: Sequence[int]) -> np.ndarray:
+    """One axis for the axes in no group, and then one for each group."""
+    free = [axis for axis in range(array.ndim) if not any(axis in group for group in groups)]
+    sizes = [math.prod(array.shape[axis] for axis in group) for group in (free, *groups)]
+    return array.transpose([axis for group in (free, *groups) for axis in group]).reshape(sizes)
+
+
+def combined(
+    graph: Graph,
+    apply: Callable[..., Node],
+    name: str,
+    params: Params,
+    arrays: Sequence[np.ndarray],
+    dtype: np.dtype,
+) -> list[Node] | None:
+    """The entries of a reduction or a matrix product, or None for another operation."""
+    if name in _REDUCTIONS:
+        op, neutral = _REDUCTIONS[name]
+        rows = _arranged(arrays[0], params["axes"])
+        if not rows.shape[1]:
+            return [graph.constant(neutral, dtype)] * len(rows)
+        return [_balanced(partial(apply, op), row) for row in rows]
+    if name != "dot_general":
+        return None
+    contracted, batch = params["dimension_numbers"]
+    left, right = (
+        each(lambda node: graph.convert(node, dtype), _arranged(*own)).swapaxes(0, 1)
+        for own in zip(arrays, batch, contracted, strict=True)
+    )
+
+    def inner(row: np.ndarray, column: np.ndarray) -> Node:
+        pairs = zip(row, column, strict=True)
+        terms = [apply("mul", a, b) for a, b in pairs if not (a.equals(0) or b.equals(0))]
+        return _balanced(partial(apply, "add"), terms or [graph.constant(0, dtype)])
+
+    return [inner(row, col) for a, b in zip(left, right, strict=True) for row in a for col in b]

@@ -1,0 +1,211 @@
+"""Turn the part of a graph that its outputs need back into JAX operations."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lawpal_jax.numerics.xla.scalar.graph import Node, reachable
+
+_RENAMED = {"and": "bitwise_and", "or": "bitwise_or", "not": "bitwise_not", "select": "select_n"}
+_ALIASES = ("stop", "custom")
+# A JAX whose compiler has not been tried on large reductions gets plain arithmetic.
+_LEAST_BLOCK = 10 if jax.__version_info__ < (0, 13) else math.inf
+_NOT_ARITHMETIC = frozenset(
+    "constant input index variable take opaque part loop final history".split()
+)
+
+
+class _Column(NamedTuple):
+    """A table that is stored along the last axis of a wider one, since XLA pays for each array."""
+
+    table: Array
+    number: int
+
+
+def _as_array(value: Array | _Column) -> Array:
+    return value.table[..., value.number] if isinstance(value, _Column) else value
+
+
+def _needs(node: Node) -> Iterable[Node]:
+    if node.op in ("final", "history"):
+        return node.args[0], node.detail
+    if node.op == "variable":
+        return node.detail.firsts[node], node.detail.nexts[node]
+    return () if node.op == "loop" else node.args[:1] if node.op in _ALIASES else node.args
+
+
+def _opaque(node: Node, args: Sequence[Array]) -> list[Array]:
+    supply, arrays = iter(args), []
+    for shape in node.detail.shapes:
+        own = list(islice(supply, math.prod(shape or ())))
+        arrays.append(own[0] if shape is None else jnp.stack(own).reshape(shape))
+    return node.detail.function(*arrays)
+
+
+def _in_stages(nodes: Sequence[Node]) -> list[tuple[bool, list[Node]]]:
+    """Gather arithmetic into as few stretches as the other operations allow."""
+    stage, stages = dict[Node, int](), dict[int, list[Node]]()
+    for node in nodes:
+        needs = (
+            ()
+            if node.op == "variable"
+            else node.args
+            if node.op in ("loop", "final", "history")
+            else _needs(node)
+        )
+        number = max((stage.get(arg, 0) for arg in needs), default=0)
+        if node.op not in _ALIASES:
+            number += number % 2 != (node.op not in _NOT_ARITHMETIC)
+        stage[node] = number
+        stages.setdefault(number, []).append(node)
+    return [(number % 2 == 1, stages[number]) for number in sorted(stages)]
+
+
+def _in_registers(
+    compute: Callable[[Sequence[Array]], list[Array]], inputs: list[Array], dtypes: list[np.dtype]
+) -> Sequence[Array]:
+    """Evaluate scalar arithmetic as the body of a reduction, whose first value holds the inputs.
+
+    XLA compiles such a body as it stands. Anywhere else it repeats shared work in each fusion, and
+    takes twice as long to run and to compile.
+    """
+    count = len(inputs)
+
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
+        pairs = zip(left[1 : count + 1], right[1:], strict=False)
+        given = [lax.select(left[0], own, other) for own, other in pairs]
+        return lax.bitwise_or(left[0], right[0]), *given, *compute(given)
+
+    first: tuple[Any, ...] = (np.True_, *inputs, *(np.zeros((), dtype) for dtype in dtypes))
+    nothing = {dtype: lax.full((2,), 0, dtype) for dtype in dict.fromkeys(v.dtype for v in first)}
+    reduced = lax.reduce(tuple(nothing[value.dtype] for value in first), first, combine, (0,))
+    # StableHLO takes exponential time to prune a reduction's unused results, so all are used.
+    return lax.optimization_barrier(reduced)[count + 1 :]
+
+
+def _computed(node: Node, known: Mapping[Node, Any]) -> Any:
+    if node.op in _ALIASES:
+        return known[node.args[0]]
+    args = [known[arg] for arg in node.args]
+    match node.op:
+        case "constant":
+            return node.detail
+        case "convert":
+            return lax.convert_element_type(args[0], node.dtype)
+        case "take" if isinstance(args[0], _Column) and not node.shape:
+            starts = [*args[1:], np.int32(args[0].number)]
+            sizes = (1,) * len(starts)
+            entry = lax.dynamic_slice(args[0].table, starts, sizes, allow_negative_indices=False)
+            return lax.reshape(entry, ())
+        case "take":
+            starts = [*args[1:], *[np.int32(0)] * len(node.shape)]
+            sizes = (1,) * len(args[1:]) + node.shape
+            row = lax.dynamic_slice(_as_array(args[0]), starts, sizes, allow_negative_indices=False)
+            return lax.reshape(row, node.shape)
+        case "primitive":
+            return node.detail[0].bind(*args, **dict(node.detail[1]))
+        case "opaque":
+            return _opaque(node, args)
+        case "part":
+            number, row, entry = node.detail
+            return lax.reshape(lax.slice(args[0][number], (row, entry), (row + 1, entry + 1)), ())
+        case "final" | "history":
+            return args[0][node.op, node.detail]
+    return getattr(lax, _RENAMED.get(node.op, node.op))(*args)
+
+
+class Program:
+    def __init__(self, outputs: Sequence[Node]) -> None:
+        self.outputs, self.levels = outputs, dict[int, list[Node]]()
+        self.recorded: dict[Node, list[Node]] = {}
+        live = reachable(outputs, _needs)
+        self.users: dict[Node, set[Node | None]] = {node: set() for node in live}
+        for node in outputs:
+            self.users[node].add(None)
+        for node in live:
+            for needed in _needs(node):
+                self.users[needed].add(node)
+            self.levels.setdefault(node.level, []).append(node)
+            if node.op == "history":
+                self.recorded.setdefault(node.args[0], []).append(node.detail)
+        self.size = sum(node.op not in (*_ALIASES, "constant") for node in live)
+
+    def __call__(self, inputs: Mapping[Node, Array]) -> list[Array]:
+        known = self._level(0, dict(inputs))
+        return [_as_array(known[node]) for node in self.outputs]
+
+    def _level(self, level: int, known: dict[Node, Any]) -> dict[Node, Any]:
+        for is_arithmetic, nodes in _in_stages(self.levels.get(level, [])):
+            if is_arithmetic and len(nodes) > _LEAST_BLOCK:
+                known |= self._block(nodes, known)
+                continue
+            for node in nodes:
+                if node.op == "loop":
+                    known[node] = self._loop(node, known)
+                elif node not in known:
+                    known[node] = _computed(node, known)
+        return known
+
+    def _block(self, nodes: list[Node], known: Mapping[Node, Any]) -> dict[Node, Array]:
+        inside = set(nodes)
+        read = dict.fromkeys(arg for node in nodes for arg in _needs(node) if arg not in inside)
+        inputs = [node for node in read if node.op != "constant"]
+        outputs = [node for node in nodes if not self.users[node] <= inside]
+
+        def compute(values: Sequence[Array]) -> list[Array]:
+            own = {n: n.detail for n in read if n.op == "constant"} | dict(
+                zip(inputs, values, strict=True)
+            )
+            for node in nodes:
+                own[node] = _computed(node, own)
+            return [own[node] for node in outputs]
+
+        results = _in_registers(compute, [known[n] for n in inputs], [n.dtype for n in outputs])
+        return dict(zip(outputs, results, strict=True))
+
+    def _loop(self, node: Node, outside: dict[Node, Any]) -> dict[tuple[str, Node], Any]:
+        loop, recorded = node.detail, self.recorded.get(node, [])
+        carried = [own for own in self.levels.get(loop.level, []) if own.op == "variable"]
+
+        places: dict[Node, tuple[int, int | None]] = {}
+
+        def body(carry: list[Array], _: None) -> tuple[list[Array], list[Array]]:
+            given = dict(zip([loop.index, *carried], carry, strict=True))
+            known = self._level(loop.level, outside | given)
+            index = lax.add(carry[0], np.int32(-1 if loop.is_reversed else 1))
+            rows = _in_rows({node: known[node] for node in recorded}, places)
+            return [index, *(known[loop.nexts[variable]] for variable in carried)], rows
+
+        first = np.int32(loop.length - 1 if loop.is_reversed else 0)
+        firsts: list[Any] = [first, *(outside[loop.firsts[variable]] for variable in carried)]
+        (_, *finals), tables = lax.scan(body, firsts, length=loop.length)
+        return {("final", own): value for own, value in zip(carried, finals, strict=True)} | {
+            ("history", own): tables[row] if number is None else _Column(tables[row], number)
+            for own, (row, number) in places.items()
+        }
+
+
+def _in_rows(values: Mapping[Node, Any], places: dict[Node, tuple[int, int | None]]) -> list[Array]:
+    """What one iteration records, as few arrays. ``places`` gets each value's array and column."""
+    groups: dict[object, list[Node]] = {}
+    for node, value in values.items():
+        key = id(value.table) if isinstance(value, _Column) else node if node.shape else node.dtype
+        groups.setdefault(key, []).append(node)
+    rows = []
+    for row, (first, *rest) in enumerate(groups.values()):
+        if isinstance(values[first], _Column):
+            rows.append(values[first].table)
+            places |= {node: (row, values[node].number) for node in (first, *rest)}
+        elif first.shape:
+            rows.append(values[first])
+            places[first] = row, None
+        else:
+            rows.append(lax.concatenate([lax.reshape(values[n], (1,)) for n in (first, *rest)], 0))
+            places |= {node: (row, number) for number, node in enumerate((first, *rest))}
+    return rows

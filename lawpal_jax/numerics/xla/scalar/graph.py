@@ -1,0 +1,239 @@
+"""A program on scalars, in which equal expressions are one node and constants are folded."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+_MOST_NODES = 150_000
+_COMPARISONS = {
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "is_finite": np.isfinite,
+}
+FOLDED: dict[str, Callable[..., Any]] = _COMPARISONS | {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": lambda a, b: a / b if a.dtype.kind == "f" else np.trunc(a / b),
+    "neg": np.negative,
+    "max": np.maximum,
+    "min": np.minimum,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "not": np.invert,
+    "abs": np.abs,
+    "floor": np.floor,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+}
+_COMMUTING = frozenset({"add", "mul", "and", "or", "eq", "ne"})
+
+
+class UnsuitedError(Exception):
+    """The program is too large to write out in scalars, or does something that they cannot."""
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A scalar, a table that loops read or write, or an operation with several results."""
+
+    op: str
+    args: tuple["Node", ...]
+    detail: Any
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    order: int
+    """It is higher than that of any argument."""
+    level: int
+    """The innermost loop in which it changes, or 0. It is computed no further in."""
+    is_active: bool
+    """Whether a derivative passes through it."""
+
+    def equals(self, number: float) -> bool:
+        return self.op == "constant" and bool(self.detail == number)
+
+
+@dataclass(eq=False)
+class Loop:
+    """The body is the nodes of its ``level``. Each variable has a first value and a next one."""
+
+    length: int
+    is_reversed: bool
+    level: int
+    index: Node
+    firsts: dict[Node, Node] = field(default_factory=dict)
+    nexts: dict[Node, Node] = field(default_factory=dict)
+
+
+def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]]) -> list[Node]:
+    """The roots and all that ``follow`` leads to, in order."""
+    found = dict.fromkeys(roots)
+    pending = list(found)
+    while pending:
+        for node in follow(pending.pop()):
+            if node not in found:
+                found[node] = None
+                pending.append(node)
+    return sorted(found, key=lambda node: node.order)
+
+
+class Graph:
+    def __init__(self) -> None:
+        self._known: dict[Hashable, Node] = {}
+        self._orders, self._levels = count(), count(1)
+
+    def node(
+        self,
+        op: str,
+        args: Sequence[Node],
+        detail: Hashable,
+        dtype: np.dtype,
+        shape: tuple[int, ...] = (),
+    ) -> Node:
+        key = op, tuple(args), detail, dtype
+        if (found := self._known.get(key)) is None:
+            if len(self._known) > _MOST_NODES:
+                raise UnsuitedError
+            level = max((arg.level for arg in args), default=0)
+            is_active = op != "stop" and dtype.kind == "f" and any(a.is_active for a in args)
+            found = Node(op, key[1], detail, dtype, shape, next(self._orders), level, is_active)
+            self._known[key] = found
+        return found
+
+    def leaf(
+        self, op: str, like: Any, detail: object = None, level: int = 0, is_active: bool = False
+    ) -> Node:
+        dtype, order = np.dtype(like.dtype), next(self._orders)
+        return Node(
+            op, (), detail, dtype, like.shape, order, level, is_active and dtype.kind == "f"
+        )
+
+    def constant(self, value: ArrayLike, dtype: DTypeLike | None = None) -> Node:
+        array = np.asarray(value).astype(dtype) if dtype is not None else np.asarray(value)
+        key = array.dtype, array.shape, array.tobytes()
+        if key not in self._known:
+            self._known[key] = self.leaf("constant", array, array[()])
+        return self._known[key]
+
+    def apply(self, op: str, *args: Node) -> Node:
+        """One of the operations in ``FOLDED``."""
+        dtype = np.dtype(bool) if op in _COMPARISONS else args[0].dtype
+        if args[0].op == args[-1].op == "constant":
+            with np.errstate(all="ignore"):
+                return self.constant(FOLDED[op](*(arg.detail for arg in args)), dtype)
+        if op in _COMMUTING:
+            args = tuple(sorted(args, key=lambda arg: (arg.op == "constant", arg.order)))
+        return self._simplified(op, args[0], args[-1]) or self.node(op, args, None, dtype)
+
+    def _simplified(self, op: str, a: Node, b: Node) -> Node | None:
+        """Zero times anything is zero here. Signs move outwards, where sums absorb them."""
+        if op == "neg":
+            return a.args[0] if a.op == "neg" else None
+        if op in ("add", "sub"):
+            if b.equals(0) or a.equals(0):
+                return a if b.equals(0) else self.apply("neg", b)
+            if b.op == "neg":
+                return self.apply("sub" if op == "add" else "add", a, b.args[0])
+            if a.op == "neg":
+                if op == "add":
+                    return self.apply("sub", b, a.args[0])
+                return self.apply("neg", self.apply("add", a.args[0], b))
+            if op == "sub" and a is b:
+                return self.constant(0, a.dtype)
+        if op in ("mul", "div"):
+            if a.equals(0) or b.equals(1) or (op == "mul" and b.equals(0)):
+                return b if op == "mul" and b.equals(0) else a
+            if b.equals(-1):
+                return self.apply("neg", a)
+            if "neg" in (a.op, b.op):
+                inner = (a.args[0], b) if a.op == "neg" else (a, b.args[0])
+                return self.apply("neg", self.apply(op, *inner))
+        if op in ("and", "or") and a.dtype == bool and b.op == "constant":
+            return a if b.detail == (op == "and") else b
+        return a if op in ("and", "or", "max", "min") and a is b else None
+
+    def select(self, condition: Node, if_false: Node, if_true: Node) -> Node:
+        if condition.op == "constant" or if_false is if_true:
+            return if_true if condition.equals(1) else if_false
+        if if_true.op == "select" and if_true.args[0] is condition:
+            return self.select(condition, if_false, if_true.args[2])
+        if if_false.op == "select" and if_false.args[0] is condition:
+            return self.select(condition, if_false.args[1], if_true)
+        return self.node("select", (condition, if_false, if_true), None, if_true.dtype)
+
+    def convert(self, node: Node, dtype: np.dtype) -> Node:
+        if node.op == "constant":
+            with np.errstate(all="ignore"):
+                return self.constant(node.detail, dtype)
+        return node if node.dtype == dtype else self.node("convert", (node,), None, dtype)
+
+    def stop(self, node: Node) -> Node:
+        """The same value, through which no derivative passes."""
+        if node.op == "custom":
+            return node.args[0]
+        return self.node("stop", (node,), None, node.dtype) if node.is_active else node
+
+    def custom(self, value: Node, linear: Node) -> Node:
+        """``value``, with the derivatives of ``linear``, which is itself never computed."""
+        if not linear.is_active:
+            return value
+        return self.node("custom", (value, linear), None, value.dtype)
+
+    def take(self, table: Node, *indices: Node) -> Node:
+        """Index a table's leading axes."""
+        shape = table.shape[len(indices) :]
+        if table.op == "take":
+            table, indices = table.args[0], (*table.args[1:], *indices)
+        return self.node("take", (table, *indices), None, table.dtype, shape)
+
+    def index(self, position: int) -> Node:
+        return self.constant(position, np.int32)
+
+    def pick(self, index: Node, options: Sequence[Node]) -> Node:
+        """``options[index]``."""
+        first = options[0]
+        if all(option is first for option in options):
+            return first
+        if all(option.op == "constant" for option in options):
+            return self.take(self.constant([o.detail for o in options], first.dtype), index)
+        for axis in range(1, len(first.args)) if first.op == "take" else ():
+            before, after = first.args[:axis], first.args[axis + 1 :]
+            rows = ((*before, self.index(row), *after) for row in range(len(options)))
+            if all(o.op == "take" and o.args == row for o, row in zip(options, rows, strict=True)):
+                return self.take(*before, index, *after)
+        for row, option in enumerate(options[1:], 1):
+            first = self.select(self.apply("eq", index, self.index(row)), first, option)
+        return first
+
+    def open_loop(self, length: int, is_reversed: bool = False) -> Loop:
+        level = next(self._levels)
+        return Loop(length, is_reversed, level, self.leaf("index", np.int32(0), None, level))
+
+    def variable(self, loop: Loop, first: Node, is_active: bool = False) -> Node:
+        variable = self.leaf("variable", first, loop, loop.level, is_active)
+        loop.firsts[variable] = first
+        return variable
+
+    def close_loop(self, loop: Loop, recorded: Sequence[Node] = ()) -> Node:
+        """The loop as a node, whose arguments are all that it reads from outside."""
+        body = reachable(
+            [*loop.nexts.values(), *recorded], lambda n: n.args if n.level == loop.level else ()
+        )
+        outside = [*loop.firsts.values(), *(node for node in body if node.level < loop.level)]
+        return self.node("loop", outside, loop, np.dtype(float))
+
+    def final(self, loop: Node, variable: Node) -> Node:
+        return self.node("final", (loop,), variable, variable.dtype)
+
+    def history(self, loop: Node, node: Node) -> Node:
+        """A table of what a node was in each iteration."""
+        return self.node("history", (loop,), node, node.dtype, (loop.detail.length, *node.shape))

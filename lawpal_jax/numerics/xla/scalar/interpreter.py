@@ -1,0 +1,359 @@
+"""Run a traced program on arrays of nodes."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from lawpal_jax.numerics.xla.jaxprs import ancestors, of_some, run_part, variables
+from lawpal_jax.numerics.xla.scalar.arrays import MOVES, boxed, combined, each, window
+from lawpal_jax.numerics.xla.scalar.graph import FOLDED, Graph, Node, UnsuitedError
+
+Value = np.ndarray | Node
+"""An array of scalar nodes, or one node for a table with a row for each step."""
+Equation = Any
+"""JAX's own types for its equations say too little of their shapes."""
+_LARGEST_ARRAY, _MOST_SLOPES = 2000, 24
+_LINEAR = frozenset({"add", "sub", "neg", "mul", "div"})
+_ELEMENTWISE = frozenset(
+    """acos asin atan atan2 bitcast_convert_type cbrt ceil clamp cos cosh erf erf_inv erfc exp2
+    expm1 lgamma log1p logistic nextafter pow rem round rsqrt shift_left shift_right_arithmetic
+    shift_right_logical sign sin sinh tan tanh xor""".split()
+)
+_CALLS = frozenset({"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"})
+
+
+@dataclass(eq=False)
+class Opaque:
+    """An operation that stays as it is, on arrays that are put together from its arguments."""
+
+    function: Callable[..., list[Array]]
+    shapes: list[tuple[int, ...] | None]
+    """Of each input, or None for a constant array, which is one argument."""
+
+
+def _opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
+    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def _scan_sections(params: dict[str, Any]) -> tuple[int, int]:
+    """Where a scan's constants end, and where its carry does."""
+    if "ft_in" in params:
+        fixed, carried, _ = map(len, params["ft_in"].elts)
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
+    return fixed, fixed + carried
+
+
+def _as_function(jaxpr: Jaxpr, equation: Equation) -> Callable[..., list[Array]]:
+    """The equation, as a function of its distinct variables."""
+    inputs = variables(equation.invars)
+    return lambda *args: run_part(
+        jaxpr, [equation], dict(zip(inputs, args, strict=True)), equation.outvars
+    )
+
+
+class Interpreter:
+    def __init__(self, graph: Graph, differentiating: bool) -> None:
+        self.graph, self.differentiating = graph, differentiating
+        self._memo: dict[Hashable, Any] = {}
+
+    def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        if key not in self._memo:
+            self._memo[key] = build()
+        return self._memo[key]
+
+    def constants(self, value: object) -> Value:
+        array = np.asarray(value)
+        if array.size > _LARGEST_ARRAY:
+            return self.graph.constant(array)
+        return boxed([self.graph.constant(entry) for entry in array.flat], array.shape)
+
+    def entries(self, value: Value, rows: Sequence[slice] | None = None) -> np.ndarray:
+        """A table's scalars, or those in a window of it."""
+        if isinstance(value, np.ndarray):
+            return value
+        spans = [
+            range(size)[rows[axis] if rows else slice(None)]
+            for axis, size in enumerate(value.shape)
+        ]
+        shape = tuple(map(len, spans))
+        if np.prod(shape) > _LARGEST_ARRAY:
+            raise UnsuitedError
+        places = (map(range.__getitem__, spans, place) for place in np.ndindex(shape))
+        take = partial(self.graph.take, value) if shape else lambda: value
+        return boxed([take(*map(self.graph.index, place)) for place in places], shape)
+
+    def run(self, program: ClosedJaxpr | Jaxpr, inputs: Sequence[Value]) -> list[Value]:
+        jaxpr, consts = _opened(program)
+        known: dict[Any, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
+        known |= zip(jaxpr.constvars, map(self.constants, consts), strict=True)
+
+        def read(atom: Any) -> Value:
+            if isinstance(atom, Literal):
+                return self.constants(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+            return known[atom]
+
+        for equation in self._once(jaxpr, lambda: _checked(jaxpr)):
+            results = self._equation(jaxpr, equation, [read(atom) for atom in equation.invars])
+            known |= zip(equation.outvars, results, strict=True)
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, jaxpr: Jaxpr, equation: Equation, values: list[Value]) -> Sequence[Value]:
+        name, params = equation.primitive.name, equation.params
+        if name == "scan" and not params["reverse"]:
+            return self._scan(equation, values)
+        if name == "slice" and isinstance(values[0], Node):
+            return [self.entries(values[0], window(params))]
+        arrays = [self.entries(value) for value in values]
+        if name in MOVES:
+            moved = MOVES[name](params, *arrays)
+            return moved if equation.primitive.multiple_results else [moved]
+        if name == "jit" and params["name"] == "kept_whole":
+            return self._opaque(jaxpr, equation, arrays)
+        if name == "custom_jvp_call" and any(n.is_active for a in arrays for n in a.flat):
+            return self._by_rule(jaxpr, equation, arrays)
+        if name in _CALLS:
+            return self.run(params.get("jaxpr") or params["call_jaxpr"], arrays)
+        result = equation.outvars[0].aval
+        if (function := self._elementwise(equation)) is not None:
+            return [each(function, *arrays)]
+        if name == "iota":
+            return [self.constants(np.indices(result.shape, result.dtype)[params["dimension"]])]
+        if (
+            name == "dynamic_slice"
+            and result.ndim
+            and all(a.item().op == "constant" for a in arrays[1:])
+        ):
+            starts = np.clip(
+                [a.item().detail for a in arrays[1:]], 0, np.subtract(arrays[0].shape, result.shape)
+            )
+            return [arrays[0][tuple(map(slice, starts, starts + result.shape))]]
+        nodes = combined(self.graph, self._apply, name, params, arrays, result.dtype)
+        if nodes is not None:
+            return [boxed(nodes, result.shape)]
+        if name in _ELEMENTWISE:
+            return self._by_rule(jaxpr, equation, arrays)
+        return self._opaque(jaxpr, equation, arrays)
+
+    def _apply(self, op: str, *args: Node) -> Node:
+        """An operation of the graph, with its derivative if it is not plain arithmetic."""
+        graph = self.graph
+        if op in _LINEAR or not (args[0].is_active or args[-1].is_active):
+            return graph.apply(op, *args)
+        (x, y), still = (args[0], args[-1]), [graph.stop(arg) for arg in args]
+        value = graph.apply(op, *still)
+        if op in ("max", "min"):
+            linear = graph.select(graph.apply("ge" if op == "max" else "le", *still), y, x)
+        elif op == "abs":
+            is_positive = graph.apply("ge", still[0], graph.constant(0, x.dtype))
+            linear = graph.select(is_positive, graph.apply("neg", x), x)
+        elif op == "exp":
+            linear = graph.apply("mul", x, value)
+        elif op in ("log", "sqrt"):
+            linear = graph.apply(
+                "div", x, still[0] if op == "log" else graph.apply("add", value, value)
+            )
+        else:
+            return value
+        return graph.custom(value, linear)
+
+    def _power(self, exponent: int, x: Node) -> Node:
+        one = self.graph.constant(1, x.dtype)
+        if exponent <= 0:
+            return self._apply("div", one, self._power(-exponent, x)) if exponent else one
+        half = self._power(exponent // 2, x)
+        return self._apply("mul", self._apply("mul", half, half), x if exponent % 2 else one)
+
+    def _elementwise(self, equation: Equation) -> Callable[..., Node] | None:
+        name, graph = equation.primitive.name, self.graph
+        dtype = equation.outvars[0].aval.dtype
+        if name in FOLDED or name == "add_any":
+            return partial(self._apply, name.removesuffix("_any"))
+        if name in ("integer_pow", "square"):
+            return partial(self._power, equation.params.get("y", 2))
+        if name == "select_n" and equation.invars[0].aval.dtype == bool:
+            return graph.select
+        if name == "convert_element_type":
+            return lambda node: graph.convert(node, dtype)
+        return graph.stop if name == "stop_gradient" else None
+
+    def _by_rule(
+        self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]
+    ) -> Sequence[Value]:
+        """Use JAX's own derivative, with the inputs as their own tangents: see ``Graph.custom``."""
+        graph, given = self.graph, _by_variable(equation, arrays)
+        moving = tuple(
+            i for i, own in enumerate(given.values()) if any(n.is_active for n in own.flat)
+        )
+        if not moving:
+            detail = equation.primitive, tuple(equation.params.items())
+            dtype = equation.outvars[0].aval.dtype
+            return [each(lambda *args: graph.node("primitive", args, detail, dtype), *arrays)]
+
+        def with_tangents(primals: list[Array], tangents: list[Array]) -> list[tuple[Array, Array]]:
+            function = of_some(_as_function(jaxpr, equation), primals, moving)
+            pairs = zip(*jax.jvp(function, [primals[i] for i in moving], tangents), strict=True)
+            return [(v, t if t.dtype == v.dtype else v) for v, t in pairs]
+
+        avals, values = [var.aval for var in given], list(given.values())
+        rule = self._once(
+            (equation, moving),
+            lambda: jax.make_jaxpr(with_tangents)(avals, [avals[i] for i in moving]),
+        )
+        found = self.run(
+            rule, [*(each(graph.stop, v) for v in values), *(values[i] for i in moving)]
+        )
+        return [
+            each(graph.custom, *map(self.entries, found[i : i + 2]))
+            for i in range(0, len(found), 2)
+        ]
+
+    def _opaque(self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]) -> list[Value]:
+        graph, given = self.graph, list(_by_variable(equation, arrays).values())
+        moving = tuple(i for i, own in enumerate(given) if any(n.is_active for n in own.flat))
+        varied = [node for index in moving for node in given[index].flat]
+        if len(varied) > _MOST_SLOPES:
+            raise UnsuitedError
+        args, shapes = [], list[tuple[int, ...] | None]()
+        for var, array in zip(variables(equation.invars), given, strict=True):
+            is_constant = all(node.op == "constant" for node in array.flat)
+            shapes.append(None if is_constant else array.shape)
+            if is_constant:
+                numbers = np.reshape([node.detail for node in array.flat], array.shape)
+                args.append(graph.constant(numbers, var.aval.dtype))
+            else:
+                args += map(graph.stop, array.flat)
+        function = _with_slopes(_as_function(jaxpr, equation), moving)
+        opaque = self._once((equation, moving, tuple(shapes)), lambda: Opaque(function, shapes))
+        whole, results = graph.node("opaque", args, opaque, np.dtype(float)), list[Value]()
+        for number, var in enumerate(equation.outvars):
+            dtype, nodes = var.aval.dtype, []
+            for entry in range(var.aval.size):
+                value, *slopes = (
+                    graph.node("part", (whole,), (number, row, entry), dtype)
+                    for row in range(1 + len(varied) * (dtype.kind == "f"))
+                )
+                linear = graph.constant(0, dtype)
+                for slope, node in zip(slopes, varied, strict=False):
+                    linear = graph.apply(
+                        "add", linear, graph.apply("mul", slope, graph.convert(node, dtype))
+                    )
+                nodes.append(graph.custom(value, linear))
+            results.append(boxed(nodes, var.aval.shape))
+        return results
+
+    def _row(self, value: Value, index: Node) -> np.ndarray:
+        if isinstance(value, Node):
+            return self.entries(self.graph.take(value, index))
+        columns = value.reshape(len(value), -1).T
+        return boxed([self.graph.pick(index, list(column)) for column in columns], value.shape[1:])
+
+    def _scan(self, equation: Equation, values: list[Value]) -> list[Value]:
+        """Carry only what varies. Entries start out taken for constant, or equal to others."""
+        graph, params = self.graph, equation.params
+        fixed, end = _scan_sections(params)
+        carry = [self.entries(value) for value in values[fixed:end]]
+        firsts = [node for array in carry for node in array.flat]
+        # An enclosing loop comes here several times, and less is constant or equal each time.
+        earlier = self._memo.get(equation, [(None, False)] * len(firsts))
+        classes: list[tuple[Hashable, bool]] = [
+            ((label, first), varies or first.op != "constant")
+            for (label, varies), first in zip(earlier, firsts, strict=True)
+        ]
+        while True:
+            loop, own = graph.open_loop(params["length"]), dict[Hashable, Node]()
+            for key, first in zip(classes, firsts, strict=True):
+                if key not in own:
+                    own[key] = (
+                        graph.variable(loop, first, self.differentiating) if key[1] else first
+                    )
+            before = [own[key] for key in classes]
+            rows = [self._row(value, loop.index) for value in values[end:]]
+            found = self.run(params["jaxpr"], [*values[:fixed], *_like(carry, before), *rows])
+            results = [self.entries(value) for value in found]
+            after = [node for array in results[: len(carry)] for node in array.flat]
+            refined: list[tuple[Hashable, bool]] = [
+                ((old, new), key[1] or new is not old)
+                for key, old, new in zip(classes, before, after, strict=True)
+            ]
+            if len(set(refined)) == len(own) and [k[1] for k in refined] == [k[1] for k in classes]:
+                break
+            classes = refined
+        self._memo[equation] = classes
+        loop.nexts = {
+            old: new for old, new in zip(before, after, strict=True) if old in loop.firsts
+        }
+        recorded = results[len(carry) :]
+        whole = graph.close_loop(loop, [node for array in recorded for node in array.flat])
+        finals = [graph.final(whole, node) if node in loop.firsts else node for node in before]
+        return [*_like(carry, finals), *(self._stacked(whole, array) for array in recorded)]
+
+    def _stacked(self, loop: Node, array: np.ndarray) -> Value:
+        length = loop.detail.length
+        if not array.ndim and array.item().level == loop.detail.level:
+            return self.graph.history(loop, array.item())
+        columns = [
+            self.entries(self.graph.history(loop, node))
+            if node.level == loop.detail.level
+            else boxed([node] * length, (length,))
+            for node in array.flat
+        ]
+        return np.array(columns, object).T.reshape(length, *array.shape)
+
+
+def _checked(jaxpr: Any) -> list[Equation]:
+    """The equations that matter."""
+    equations = ancestors(jaxpr.eqns, jaxpr.outvars)
+    for equation in equations:
+        is_plain = all(
+            isinstance(getattr(v.aval, "dtype", None), np.dtype) for v in equation.outvars
+        )
+        if equation.effects or not is_plain:
+            raise UnsuitedError
+        if equation.primitive.name != "scan" and any(
+            v.aval.size > _LARGEST_ARRAY for v in equation.outvars
+        ):
+            raise UnsuitedError
+    return equations
+
+
+def _by_variable(equation: Equation, arrays: Sequence[np.ndarray]) -> dict[Any, np.ndarray]:
+    pairs = zip(equation.invars, arrays, strict=True)
+    return {atom: array for atom, array in pairs if not isinstance(atom, Literal)}
+
+
+def _like(arrays: Sequence[np.ndarray], nodes: Sequence[Node]) -> list[np.ndarray]:
+    ends = np.cumsum([array.size for array in arrays], dtype=int)
+    return [boxed(nodes[e - a.size : e], a.shape) for a, e in zip(arrays, ends, strict=True)]
+
+
+def _with_slopes(
+    function: Callable[..., list[Array]], moving: Sequence[int]
+) -> Callable[..., list[Array]]:
+    """For each result, flattened: its value, and its slope in each entry of the moving inputs."""
+
+    def extended(*args: Array) -> list[Array]:
+        if not moving:
+            return [value.reshape(1, -1) for value in function(*args)]
+        varied = [args[index] for index in moving]
+        ends = np.cumsum([arg.size for arg in varied])
+        units = [
+            unit.reshape(-1, *arg.shape).astype(arg.dtype)
+            for unit, arg in zip(np.split(np.eye(ends[-1]), ends[:-1], 1), varied, strict=True)
+        ]
+        values, linear = jax.linearize(of_some(function, args, moving), *varied)
+        return [
+            jnp.concatenate([value.reshape(1, -1), slopes.reshape(len(slopes), -1)])
+            if jnp.issubdtype(value.dtype, jnp.floating)
+            else value.reshape(1, -1)
+            for value, slopes in zip(values, jax.vmap(linear)(*units), strict=True)
+        ]
+
+    return extended

@@ -1,0 +1,134 @@
+"""A filter's terms and their gradient in scalars, with its array form for everything else."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import PyTree
+
+from lawpal_jax.numerics.concrete import is_concrete
+from lawpal_jax.numerics.xla.fusion import fused
+from lawpal_jax.numerics.xla.jaxprs import of_some
+from lawpal_jax.numerics.xla.linear import linear_map
+from lawpal_jax.numerics.xla.scalar.emit import Program
+from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
+from lawpal_jax.numerics.xla.scalar.interpreter import Interpreter
+from lawpal_jax.numerics.xla.scalar.reverse import Backward
+
+Flat = Callable[..., list[Array]]
+Terms = Callable[[PyTree, PyTree], Array]
+# Past this many operations in a gradient, arrays compile sooner and run no slower.
+_MOST_OPERATIONS = 12_000
+
+
+def _written_out(traced: ClosedJaxpr, moving: tuple[int, ...], is_weighted: bool) -> Flat:
+    """The terms, and their sum's gradient in the moving inputs. Any weights come last."""
+    graph = Graph()
+    inputs = [
+        graph.leaf("input", aval, is_active=i in moving) for i, aval in enumerate(traced.in_avals)
+    ]
+    interpreter = Interpreter(graph, bool(moving))
+    (terms,) = interpreter.run(traced, inputs)
+    if not isinstance(terms, Node):
+        raise UnsuitedError
+    entries = [interpreter.entries(inputs[index]) for index in moving]
+    weights, adjoints = graph.leaf("input", terms), {}
+    if moving:
+        weight = (
+            partial(graph.take, weights)
+            if is_weighted
+            else lambda _: graph.constant(1, terms.dtype)
+        )
+        adjoints = Backward(graph, [terms]).through(0, [], lambda node: node, {terms: weight})
+    slopes = [adjoints.get(n, graph.constant(0, n.dtype)) for array in entries for n in array.flat]
+    program = Program([terms, *slopes])
+    if program.size > _MOST_OPERATIONS * (1 if moving else 0.4):
+        raise UnsuitedError
+
+    def run(*args: Array) -> list[Array]:
+        values, *found = program(dict(zip([*inputs, weights], args, strict=False)))
+        supply = iter(found)
+        return [
+            values,
+            *(
+                jnp.stack([next(supply) for _ in a.flat]).reshape(a.shape)
+                if a.ndim
+                else next(supply)
+                for a in entries
+            ),
+        ]
+
+    return partial(fused, run)
+
+
+def _standing_for(fast: Flat, reference: Flat) -> Flat:
+    """``fast`` for values, and ``reference`` for derivatives."""
+    function = jax.custom_jvp(fast)
+    function.defjvp(partial(jax.jvp, reference))
+    return function
+
+
+def in_scalars(
+    looped: Terms, reference: Terms, params: PyTree, data: PyTree
+) -> tuple[Array, Array]:
+    """A filter's terms and their sum, under any JAX transformation.
+
+    ``looped`` gives the terms as the output of one plain scan. ``reference`` gives the same in the
+    best array form, and serves where scalars do not: a large model, a derivative in the data,
+    and any second derivative.
+    """
+    leaves, tree = jax.tree.flatten((params, data))
+    leaves, count = [jnp.asarray(leaf) for leaf in leaves], len(jax.tree.leaves(params))
+    traced = jax.make_jaxpr(lambda *flat: looped(*jax.tree.unflatten(tree, flat)))(*leaves)
+
+    def in_arrays(*flat: Array) -> Array:
+        return reference(*jax.tree.unflatten(tree, flat))
+
+    @cache
+    def pass_for(moving: tuple[int, ...], is_weighted: bool) -> Flat:
+        def plain(*flat: Array) -> list[Array]:
+            if not moving:
+                return [in_arrays(*flat)]
+            terms, pull_back = jax.vjp(
+                of_some(in_arrays, flat[: len(leaves)], moving), *(flat[i] for i in moving)
+            )
+            return [terms, *pull_back(flat[-1] if is_weighted else jnp.ones_like(terms))]
+
+        try:
+            if max(moving, default=-1) >= count or not is_concrete(traced.consts):
+                raise UnsuitedError
+            return _standing_for(_written_out(traced, moving, is_weighted), plain)
+        except UnsuitedError:
+            return plain
+
+    def both(*flat: Array) -> tuple[Array, Array]:
+        (terms,) = pass_for((), False)(*flat)
+        return terms, terms.sum()
+
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
+        moving = tuple(
+            i
+            for i, t in enumerate(tangents)
+            if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+        )
+        varied = [tangents[index] for index in moving]
+        terms, *slopes = pass_for(moving, False)(*primals)
+        change = sum(map(jnp.vdot, slopes, varied), jnp.zeros((), terms.dtype))
+        changes = linear_map(
+            lambda at, own: jax.jvp(
+                of_some(in_arrays, at, moving), [at[i] for i in moving], list(own)
+            )[1],
+            lambda at, weights: pass_for(moving, True)(*at, weights)[1:],
+            primals,
+            varied,
+            terms,
+        )
+        return (terms, terms.sum()), (changes, change)
+
+    function = jax.custom_jvp(both)
+    function.defjvp(differentiate, symbolic_zeros=True)
+    return function(*leaves)

@@ -1,0 +1,84 @@
+"""Compiled code on disk: checked when read, bounded in size, and never needed."""
+
+import hashlib
+import os
+import secrets
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import jax
+
+_SUFFIX = ".compiled"
+_DIGEST_SIZE = 32
+
+
+class Store:
+    """Bytes by key. An entry that is damaged counts as absent, and the least used go first."""
+
+    def __init__(self, folder: Path, most_bytes: float) -> None:
+        self._path, self.most_bytes = folder, most_bytes  # JAX reads _path.
+        self._thread = threading.local()
+
+    def _file(self, key: str) -> Path:
+        return self._path / f"{hashlib.sha256(key.encode()).hexdigest()}{_SUFFIX}"
+
+    @contextmanager
+    def bypassed(self) -> Iterator[None]:
+        """Make JAX compile afresh on this thread: code that it loaded cannot be stored again."""
+        self._thread.is_bypassed = True
+        try:
+            yield
+        finally:
+            self._thread.is_bypassed = False
+
+    def get(self, key: str) -> bytes | None:
+        if getattr(self._thread, "is_bypassed", False):
+            return None
+        try:
+            stored = self._file(key).read_bytes()
+        except OSError:
+            return None
+        with suppress(OSError):
+            os.utime(self._file(key))
+        digest, value = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
+        return value if digest == hashlib.sha256(key.encode() + value).digest() else None
+
+    def put(self, key: str, value: bytes) -> None:
+        if getattr(self._thread, "is_bypassed", False):
+            return
+        partial = self._path / f"{secrets.token_hex(8)}{_SUFFIX}"
+        with suppress(OSError):
+            self._path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            partial.write_bytes(hashlib.sha256(key.encode() + value).digest() + value)
+            partial.replace(self._file(key))
+        self.trim()
+
+    def trim(self) -> None:
+        entries = []
+        with suppress(OSError):
+            for path in self._path.glob(f"*{_SUFFIX}"):
+                with suppress(OSError):
+                    entries.append((path.stat(), path))
+        excess = sum(status.st_size for status, _ in entries) - self.most_bytes
+        for status, path in sorted(entries, key=lambda entry: entry[0].st_mtime):
+            if excess <= 0:
+                break
+            with suppress(OSError):
+                path.unlink()
+            excess -= status.st_size
+
+    def serve_jax(self) -> None:
+        """Hold JAX's persistent cache too, unless the user has set that up."""
+        try:
+            from jax._src import compilation_cache
+
+            theirs = compilation_cache._cache
+        except (ImportError, AttributeError):
+            return
+        if isinstance(theirs, Store) or jax.config.values["jax_compilation_cache_dir"] is None:
+            jax.config.update("jax_compilation_cache_dir", str(self._path))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            compilation_cache.reset_cache()
+            compilation_cache._cache = self  # type: ignore[assignment]

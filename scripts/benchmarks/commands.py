@@ -1,0 +1,134 @@
+"""Whole commands, from an empty cache and a full one, beside the first release in the same run.
+
+python -m scripts.benchmarks.commands [baltimore] [starter] [rotavirus]
+
+U is the wall time of that release's `lawpal fit baltimore` with an empty cache.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import lawpal_jax as lp
+from scripts.common import set_up, show, swiss_days
+
+RELEASE, ROUNDS = "a98cad5", 3
+ROOT = Path(__file__).parents[2]
+
+
+def lawpal(source, folder, *arguments):
+    """Run a command from a copy of the source. Returns its wall time and its output."""
+    environment = os.environ | {
+        "PYTHONPATH": str(source),
+        "LAWPAL_CACHE_DIR": str(folder / "cache"),
+    }
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    command, began = [sys.executable, "-m", "lawpal_jax", *map(str, arguments)], time.perf_counter()
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    elapsed = time.perf_counter() - began
+    assert not done.returncode and "Very slow compile" not in done.stderr, done.stderr
+    return elapsed, done.stdout
+
+
+def fitted(source, folder, *arguments):
+    elapsed, output = lawpal(source, folder, "fit", *arguments, "--json")
+    assert json.loads(output)["status"] == "ok", output
+    return elapsed, json.loads(output)
+
+
+def fresh(work):
+    return Path(tempfile.mkdtemp(dir=work))
+
+
+def baltimore(release, work):
+    folder = fresh(work)
+    return {
+        f"`lawpal fit baltimore`, {state}": fitted(ROOT, folder, "baltimore")[0]
+        for state in ("empty cache", "again")
+    }
+
+
+def starter(release, work):
+    folder, times = fresh(work), {}
+    for days, state in ((60, "empty cache"), (61, "a day later")):
+        swiss_days(days).to_csv(folder / "cases.csv", index=False)
+        commands = [
+            ("init", "cases.csv", "--population", 8_570_000, "--out", days),
+            ("fit", f"{days}/config.toml", "--out", f"{days}/run"),
+            ("report", f"{days}/run"),
+        ]
+        label = f"`init`, `fit` and `report` on {days} daily counts, {state}"
+        times[label] = sum(lawpal(ROOT, folder, *command)[0] for command in commands)
+        assert lp.load_fit(folder / str(days) / "run").status == "ok"
+    shutil.copytree(folder / "61", work / "starter", dirs_exist_ok=True)
+    shutil.copy(folder / "cases.csv", work)
+    return times
+
+
+def against_long_nuts(folder):
+    problem, found = lp.load_config(folder / "config.toml"), lp.load_fit(folder / "run")
+    options = {"fixed": problem.fixed, "method": problem.method, "start": problem.start}
+    long = lp.fit_bayes(
+        problem.model, problem.data, problem.priors, draws=10_000, target_accept=0.95, **options
+    ).summary()
+    ours = found.summary()
+    gaps = {
+        "mean, in sds": (ours["mean"] - long["mean"]) / long["sd"],
+        "sd": ours["sd"] / long["sd"] - 1,
+    }
+    print(f"The starter, by {found.settings['algorithm']}, less 40,000 draws of NUTS:")
+    print(pd.DataFrame(gaps).round(2))
+
+
+def rotavirus(release, work):
+    problem, rows = lp.load_config("rotavirus"), []
+    for name, source in ((RELEASE, release), ("now", ROOT)):
+        elapsed, summary = fitted(source, fresh(work), "rotavirus", "--mle")
+        estimate = {key: np.array(row["estimate"]) for key, row in summary["parameters"].items()}
+        method = lp.Method("particle", particles=5000)
+        score = lp.replicate(problem.model, estimate, problem.data, method, key=0, replicates=6)
+        rows.append(
+            {
+                "Version": name,
+                "Seconds": elapsed,
+                "Particle score": f"{score[0]:.1f} (se {score[1]:.1f})",
+            }
+        )
+    show([row | {"Ratio": row["Seconds"] / rows[0]["Seconds"]} for row in rows])
+
+
+if __name__ == "__main__":
+    set_up()
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as name:
+        work, release = Path(name), Path(name, RELEASE)
+        subprocess.run(["git", "archive", RELEASE, "-o", work / "old.tar"], cwd=ROOT, check=True)
+        shutil.unpack_archive(work / "old.tar", release)
+        for source in (ROOT, release):  # An installed package has its bytecode.
+            subprocess.run(
+                [sys.executable, "-m", "compileall", "-q", source / "lawpal_jax"], check=True
+            )
+        parts = [f for f in (baltimore, starter) if f.__name__ in sys.argv or len(sys.argv) == 1]
+        rounds = []
+        for _ in range(ROUNDS if parts else 0):
+            rounds.append({"U": fitted(release, fresh(work), "baltimore")[0]})
+            for part in parts:
+                rounds[-1] |= part(release, work)
+        if parts:
+            medians = pd.DataFrame(rounds).median()
+            show(
+                [{"Work": k, "Seconds": v, "Over U": v / medians["U"]} for k, v in medians.items()]
+            )
+        if starter in parts:
+            against_long_nuts(work / "starter")
+        if "rotavirus" in sys.argv or len(sys.argv) == 1:
+            rotavirus(release, work)

@@ -1,0 +1,108 @@
+"""The starter model's posterior beside that of the same SEIR as an ODE, in time to an ESS of 400.
+
+python -m scripts.benchmarks.ode
+
+The peer is diffrax with a sampled random walk, under NumPyro's NUTS on both cores. Each side runs
+in a new process without a cache, so compilation counts.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+import lawpal_jax as lp
+from lawpal_jax.cli.starting import init
+from lawpal_jax.fitting.mcmc.diagnostics import summarise_draws
+from scripts.common import in_new_process, machine, show, swiss_days
+
+WANTED_ESS, LONGEST = 400, 1200
+
+
+def ours(config):
+    began, problem = time.perf_counter(), lp.load_config(config)
+    options = {"fixed": problem.fixed, "method": problem.method, "start": problem.start}
+    fit = lp.fit_bayes(problem.model, problem.data, problem.priors, **options, **problem.settings)
+    assert fit.status == "ok"
+    return {"Seconds": time.perf_counter() - began, "Smallest ESS": fit.summary()["ess"].min()}
+
+
+def as_ode(problem):
+    import diffrax
+
+    counts, weekdays = (
+        problem.data["cases"],
+        (problem.data.index.astype("M8[D]").astype(int) + 3) % 7,
+    )
+
+    def posterior():
+        p = problem.fixed | {
+            name: numpyro.sample(name, own) for name, own in problem.priors.items()
+        }
+        steps = numpyro.sample("steps", dist.Normal().expand([len(counts)]))
+        betas = p["R0"] / p["infectious_period"] * jnp.exp(p["volatility"] * steps.cumsum())
+
+        def change(t, state, beta):
+            susceptible, exposed, infectious, _ = state
+            infection = beta * susceptible * infectious / p["population"]
+            onset, recovery = exposed / p["latent_period"], infectious / p["infectious_period"]
+            return jnp.stack([-infection, infection - onset, onset - recovery, onset])
+
+        def day(state, beta):
+            # One step of the solver a day is accurate here, and much quicker than diffeqsolve.
+            solver, term, state = (
+                diffrax.Bosh3(scan_kind="lax"),
+                diffrax.ODETerm(change),
+                state.at[3].set(0),
+            )
+            memory = solver.init(term, 0.0, 1.0, state, beta)
+            state = solver.step(term, 0.0, 1.0, state, beta, memory, False)[0]
+            return state, state[3]
+
+        first = jnp.stack([p["population"] - 2 * p["i0"], p["i0"], p["i0"], 0])
+        onsets = jnp.maximum(jax.lax.scan(day, first, betas)[1], 1e-9)
+        mean = p["reporting"] * 7 * p["weekday"][weekdays] * onsets
+        numpyro.sample("cases", dist.NegativeBinomial2(mean, p["reporting_cv"] ** -2), obs=counts)
+
+    return posterior
+
+
+def peer(config):
+    began, problem = time.perf_counter(), lp.load_config(config)
+    start = init_to_value(values=problem.start | {"steps": np.zeros(len(problem.data["cases"]))})
+    kernel = NUTS(as_ode(problem), dense_mass=True, init_strategy=start)
+    mcmc = MCMC(kernel, num_warmup=500, num_samples=250, num_chains=2, progress_bar=False)
+    blocks, ess = [], 0.0
+    while ess < WANTED_ESS and time.perf_counter() - began < LONGEST:
+        mcmc.run(mcmc.last_state.rng_key if blocks else jax.random.key(0))
+        mcmc.post_warmup_state = mcmc.last_state
+        blocks.append(jax.device_get(mcmc.get_samples(group_by_chain=True)))
+        draws = {name: np.concatenate([own[name] for own in blocks], 1) for name in problem.priors}
+        ess = min(row["ess"].min() for row in summarise_draws(draws).values())
+    return {"Seconds": time.perf_counter() - began, "Smallest ESS": float(ess)}
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if sys.argv[1:2] == ["--task"]:
+        jax.config.update("jax_num_cpu_devices", 2 if sys.argv[2] == "peer" else 1)
+        print(json.dumps({"ours": ours, "peer": peer}[sys.argv[2]](json.loads(sys.argv[3]))))
+    else:
+        print(machine())
+        with tempfile.TemporaryDirectory() as folder:
+            swiss_days(60).to_csv(Path(folder, "cases.csv"), index=False)
+            init(Path(folder, "cases.csv"), 8_570_000, Path(folder))
+            config = str(Path(folder, "config.toml"))
+            rows = [
+                {"Side": side} | in_new_process(__spec__.name, side, config)
+                for side in ("ours", "peer")
+            ]
+        show([row | {"Ratio": row["Seconds"] / rows[1]["Seconds"]} for row in rows])

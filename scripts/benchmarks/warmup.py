@@ -1,0 +1,85 @@
+"""Our warm-up beside NumPyro's and nutpie's: the smallest ESS for each thousand gradients.
+
+python -m scripts.benchmarks.warmup
+
+All sample one density from the same mode, with four chains of 1,000 + 1,000 and an acceptance
+rate of 0.9. Gradients are counted after the warm-up, so this measures what each one learns.
+"""
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC, NUTS
+
+import lawpal_jax as lp
+from lawpal_jax.fitting.maximise import evaluate
+from lawpal_jax.fitting.mcmc.diagnostics import summarise_draws
+from lawpal_jax.fitting.objective import constrain_all, position_of, posterior_objective
+from lawpal_jax.likelihood.methods import bind
+from scripts.common import set_up, show
+
+CHAINS, LENGTH, ACCEPT = 4, 1000, 0.9
+
+
+def efficiency(objective, positions, gradients):
+    values = constrain_all(objective, np.reshape(positions, (-1, objective.size)))
+    table = summarise_draws({n: v.reshape(CHAINS, LENGTH, -1) for n, v in values.items()})
+    return float(1000 * min(row["ess"].min() for row in table.values()) / np.sum(gradients))
+
+
+def by_numpyro(objective, mode):
+    kernel = NUTS(
+        potential_fn=lambda x: -objective.log_density(x), dense_mass=True, target_accept_prob=ACCEPT
+    )
+    lengths = {"num_warmup": LENGTH, "num_samples": LENGTH, "num_chains": CHAINS}
+    mcmc = MCMC(kernel, **lengths, chain_method="sequential", progress_bar=False)
+    mcmc.run(jax.random.key(0), init_params=np.tile(mode, (CHAINS, 1)), extra_fields=["num_steps"])
+    return efficiency(objective, mcmc.get_samples(), mcmc.get_extra_fields()["num_steps"])
+
+
+def by_nutpie(objective, mode, adaptation):
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    compiled = jax.jit(lambda x: evaluate(objective, x)[1:])
+
+    def log_density(x):
+        value, gradient = compiled(x)
+        return float(value), np.array(gradient)
+
+    model = from_pyfunc(
+        objective.size,
+        lambda: log_density,
+        lambda *_: lambda x: {"x": x.copy()},
+        [np.dtype(float)],
+        [mode.shape],
+        ["x"],
+        make_initial_point_fn=lambda seed: mode.copy(),
+    )
+    options = {"draws": LENGTH, "tune": LENGTH, "chains": CHAINS, "target_accept": ACCEPT}
+    trace = nutpie.sample(
+        model, **options, adaptation=adaptation, seed=0, cores=1, progress_bar=False
+    )
+    return efficiency(objective, trace.posterior["x"].values, trace.sample_stats["n_steps"].values)
+
+
+def compare(config):
+    problem = lp.load_config(config)
+    options = {"fixed": problem.fixed, "method": problem.method, "start": problem.start}
+    fit = lp.fit_bayes(
+        problem.model, problem.data, problem.priors, draws=LENGTH, progress=False, **options
+    )
+    likelihood = bind(problem.model, problem.data, problem.method)
+    objective = posterior_objective(likelihood, problem.priors, problem.fixed, problem.start)
+    mode = position_of(objective, fit.modes[0]["parameters"])
+    return {
+        "Model": config,
+        "Ours": 1000 * fit.summary()["ess"].min() / fit.sample_stats["n_steps"].sum(),
+        "NumPyro, dense": by_numpyro(objective, mode),
+        "nutpie, diagonal": by_nutpie(objective, mode, "diag"),
+        "nutpie, low rank": by_nutpie(objective, mode, "low_rank"),
+    }
+
+
+if __name__ == "__main__":
+    set_up()
+    show([compare(config) for config in ("boarding_school", "baltimore", "swiss")])

@@ -38,6 +38,7 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.matrix import flows_from_matrix
 from lawpal_jax.model.noise.damped_trend import DampedTrend
 from lawpal_jax.model.noise.gamma import GammaNoise
+from lawpal_jax.model.noise.gaussian import GaussianNoise
 from lawpal_jax.model.noise.mean_reverting import MeanReverting
 from lawpal_jax.model.noise.process import Noise
 from lawpal_jax.model.noise.random_walk import RandomWalk
@@ -81,6 +82,7 @@ __all__ = [
     "Flow",
     "Forecast",
     "GammaNoise",
+    "GaussianNoise",
     "Incidence",
     "IndividualModel",
     "Inflow",

@@ -28,7 +28,7 @@ from lawpal_jax.model.noise.draws import central_noise, noise_shape, with_memory
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Names, Parameters, as_names
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
-from lawpal_jax.model.timeline import Timeline, covariate_rows
+from lawpal_jax.model.timeline import Timeline, covariate_at
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.xla.fusion import map_in_lanes
 from lawpal_jax.numerics.xla.programs import program
@@ -45,8 +45,7 @@ def _setting(model: Model, time: float) -> dict[str, Any]:
     """Covariates at a time, and a placeholder for each noise."""
     values = {name: np.ones(noise_shape(model, name)) for name in model.noise}
     for name, covariate in model.covariates.items():
-        row = covariate_rows(name, covariate, np.array([float(time)]), model.step, 1)[0, 0]
-        values[name] = np.asarray(covariate.values, dtype=float)[row]
+        values[name] = covariate_at(name, covariate, np.array([float(time)]), model.step, 1)[0, 0]
     return values
 
 

@@ -2,9 +2,11 @@
 
 from lawpal_jax.catalog.consett import consett
 from lawpal_jax.catalog.covid import swiss, swiss_equidispersed
+from lawpal_jax.catalog.dhaka import dhaka
 from lawpal_jax.catalog.ebola import ebola
+from lawpal_jax.catalog.he2010 import he2010
 from lawpal_jax.catalog.individuals import individual_seir, individual_sis
-from lawpal_jax.catalog.influenza import baltimore, boarding_school, flu1957
+from lawpal_jax.catalog.influenza import baltimore, boarding_school, boarding_school_ode, flu1957
 from lawpal_jax.catalog.measles import measles
 from lawpal_jax.catalog.rotavirus import rotavirus, rotavirus_eqeq, rotavirus_eqov
 from lawpal_jax.catalog.sir import sir
@@ -13,9 +15,12 @@ from lawpal_jax.catalog.wuhan import wuhan
 __all__ = [
     "baltimore",
     "boarding_school",
+    "boarding_school_ode",
     "consett",
+    "dhaka",
     "ebola",
     "flu1957",
+    "he2010",
     "individual_seir",
     "individual_sis",
     "measles",

@@ -1,8 +1,11 @@
 """Published data sets, downloaded once and checked, or shipped with the package."""
 
 from collections.abc import Callable
+from functools import partial
 
 from lawpal_jax.catalog.consett import load_consett
+from lawpal_jax.catalog.dhaka import load_dhaka
+from lawpal_jax.catalog.he2010 import TOWNS, he2010_estimates, load_he2010
 from lawpal_jax.catalog.individuals import load_simulated
 from lawpal_jax.catalog.measles import load_measles
 from lawpal_jax.catalog.wuhan import load_wuhan
@@ -10,10 +13,12 @@ from lawpal_jax.data import Counts, read_counts
 from lawpal_jax.data.registry import PUBLISHED_TABLES, DataUnavailableError, fetch, sources
 from lawpal_jax.errors import require_known
 
-__all__ = ["DataUnavailableError", "fetch", "load", "names", "sources"]
+__all__ = ["DataUnavailableError", "fetch", "he2010_estimates", "load", "names", "sources"]
 
 _ASSEMBLED: dict[str, Callable[[], Counts]] = {
     "consett": load_consett,
+    "dhaka": load_dhaka,
+    **{f"he2010_{town.lower()}": partial(load_he2010, town) for town in TOWNS},
     "wuhan": load_wuhan,
     "measles": load_measles,
     "individual_sis": lambda: load_simulated("sis"),

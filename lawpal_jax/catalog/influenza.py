@@ -11,6 +11,7 @@ from numpyro.distributions import constraints
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.noise.random_walk import RandomWalk
 from lawpal_jax.model.parts import Flow, Incidence, Parameter, Prevalence, Value
+from lawpal_jax.model.reporting.negative_binomial import NegativeBinomialReporting
 from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 from lawpal_jax.model.scope import Compartments, Scope
 
@@ -94,4 +95,26 @@ def flu1957() -> Model:
         step=7,
         substeps=7,
         parameters={"contact": Parameter(constraints.positive, 10), "q": Parameter(shape="age")},
+    )
+
+
+@cache
+def boarding_school_ode() -> Model:
+    """The boarding school as an ODE, as in Stan (Grinsztajn, Semenova, Margossian and Riou 2021).
+
+    Parameters: ``beta``, ``gamma``, and ``phi_inv``, the inverse of the negative binomial's size.
+    """
+    reporting = NegativeBinomialReporting(1.0, lambda p, t: 1 / p["phi_inv"])
+    return Model(
+        compartments=["S", "I", "R"],
+        initial={"S": 762, "I": 1},
+        real=True,
+        integrator="rk4",
+        substeps=8,
+        flows={
+            "infection": Flow("S", "I", rate=lambda x, p, t: p["beta"] * x["I"] / 763),
+            "recovery": Flow("I", "R", rate="gamma"),
+        },
+        streams={"in_bed": Prevalence("I", reporting)},
+        parameters={"beta": _POSITIVE, "phi_inv": _POSITIVE},
     )

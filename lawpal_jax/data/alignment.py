@@ -15,7 +15,7 @@ from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Numbers
-from lawpal_jax.model.timeline import Timeline, covariate_rows, lay_out
+from lawpal_jax.model.timeline import Timeline, covariate_at, lay_out
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import in_float32
 
@@ -168,8 +168,9 @@ def _with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Time
                 f"The data's covariate {name!r} has shape {values.shape}, and the model's has "
                 f"{np.shape(declared.values)}."
             )
-        rows = covariate_rows(name, declared, timeline.start, model.step, model.substeps)
-        drivers[name] = values[rows]
+        drivers[name] = covariate_at(
+            name, declared, timeline.start, model.step, model.substeps, values
+        )
     return timeline._replace(drivers=drivers)
 
 

@@ -6,6 +6,7 @@ from enum import Enum
 
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.reporting.thinning import RandomThinning, Thinning
+from lawpal_jax.model.scope import reads_state
 from lawpal_jax.model.timeline import Timeline
 
 
@@ -20,6 +21,8 @@ class Feature(Enum):
     OUTLIERS = "outliers"
     MISREPORTED_OUTLIERS = "outliers with misreporting"
     NOISE = "process noise"
+    STATE_NOISE = "noise that depends on the state"
+    REAL = "real-valued compartments"
     DELAY = "a reporting delay"
     OPEN = "an open population"
     POISSON_START = "a Poisson initial state"
@@ -29,8 +32,12 @@ class Feature(Enum):
 
 def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
     """Each demanding feature that the model has, and the part that has it."""
-    for name in model.noise:
+    for name in model.structure.real:
+        yield Feature.REAL, f"compartment {name!r}"
+    for name, noise in model.noise.items():
         yield Feature.NOISE, f"noise {name!r}"
+        if any(reads_state(getattr(noise, key)) for key in (*noise.supports, "shared")):
+            yield Feature.STATE_NOISE, f"noise {name!r}"
     for transfer in model.structure.transfers.values():
         if transfer.phase != "report" and (transfer.source is None or transfer.target is None):
             yield Feature.OPEN, f"flow {transfer.declared!r}"

@@ -57,7 +57,7 @@ class Entry(NamedTuple):
         return list(inspect.signature(self.kernel).parameters)
 
 
-_BEYOND_POISSON = frozenset({Feature.MISREPORTED_OUTLIERS})
+_BEYOND_POISSON = frozenset({Feature.MISREPORTED_OUTLIERS, Feature.REAL, Feature.STATE_NOISE})
 _BEYOND_QUADRATURE = _BEYOND_POISSON | {Feature.NOISE, Feature.RANDOM_MISREPORTING}
 _BEYOND_CLOSED_FORM = _BEYOND_QUADRATURE | {Feature.BETA_REPORTING, Feature.RANDOM_SPURIOUS}
 _BEYOND_PAL = _BEYOND_CLOSED_FORM | {Feature.RANDOM_REPORTING}

@@ -20,11 +20,12 @@ from lawpal_jax.model.parts import (
     Stream,
     Value,
 )
+from lawpal_jax.model.real_valued import check_real
 from lawpal_jax.model.reporting.law import DeclaredLaw
 from lawpal_jax.model.reporting.stream import outliers_of
-from lawpal_jax.model.scope import check_value
-from lawpal_jax.model.structure import Structure
-from lawpal_jax.model.timeline import covariate_edges
+from lawpal_jax.model.scope import check_value, reads_state
+from lawpal_jax.model.structure import Structure, Transfer
+from lawpal_jax.model.timeline import covariate_times
 from lawpal_jax.numerics.concrete import Floats
 
 MOST_SUBSTEPS = 10_000
@@ -53,6 +54,11 @@ class Model:
         held: Functions of ``(x, p, t)`` that are evaluated at the start of each step. Rates
             read them from ``p``, unchanged through its sub-steps.
         parameters: ``Parameter`` by name, for those whose support or shape needs stating.
+        real: The compartments that hold real amounts, or True for all. They start at ``initial``
+            exactly, and flows out of them carry their expectations, without demographic chance.
+        integrator: How a rate r empties a real compartment in a sub-step. ``"exponential"`` moves
+            the share 1 - exp(-r dt), as for people. ``"euler"`` moves r dt, and r may be negative.
+            ``"rk4"``, with ``real=True``, solves the model's ODE by Runge and Kutta's method.
     """
 
     is_individual = False
@@ -76,6 +82,8 @@ class Model:
         noise: Mapping[str, Noise] | None = None,
         held: Mapping[str, Callable[..., Numbers]] | None = None,
         parameters: Mapping[str, Parameter] | None = None,
+        real: Names | bool = False,
+        integrator: Literal["exponential", "euler", "rk4"] = "exponential",
     ) -> None:
         self.flows = _named("flows", flows, object)
         self.streams = _named("streams", streams, object)
@@ -84,8 +92,10 @@ class Model:
         self.held = _named("held", held, object)
         self.parameters = _named("parameters", parameters, Parameter)
         self.structure = Structure(
-            compartments, self.flows, self.streams, strata or {}, stages or {}
+            compartments, self.flows, self.streams, strata or {}, stages or {}, real
         )
+        check_real(self.structure, integrator)
+        self.integrator = integrator
         self.compartments = tuple(self.structure.stages)
         self.strata = {name: self.structure.labels[name] for name in self.structure.strata}
         self.initial = initial
@@ -108,6 +118,11 @@ class Model:
     def real_streams(self) -> tuple[str, ...]:
         """The streams whose laws may take values that are not counts."""
         return tuple(n for n, own in self.structure.channels.items() if not own.law.is_discrete)
+
+    def _is_signed(self, transfer: Transfer) -> bool:
+        """Whether it moves its rate times the sub-step, which may be negative."""
+        is_linear = self.integrator != "exponential" and transfer.is_rate
+        return is_linear and self.structure.is_real(transfer)
 
     def _constants(self, covariates: Mapping[str, Floats]) -> dict[str, Floats]:
         """Those of the data's covariates that describe who is observed, and hold at all times."""
@@ -144,7 +159,7 @@ class Model:
                     f"{name!r} names two of the covariates, noise, held values and parameters."
                 )
         for name, covariate in self.covariates.items():
-            covariate_edges(name, covariate)
+            covariate_times(name, covariate)
         for name in self.parameters:
             parameter_shape(self, name)
 
@@ -177,7 +192,8 @@ class Model:
         if noise.shared is not None and not axes:
             raise InputError(f"{where} has a shared part, and no strata to share it. Give strata.")
         for argument in (*noise.supports, "shared"):
-            check_value(getattr(noise, argument), "p", where)
+            value = getattr(noise, argument)
+            check_value(value, "x, p, t" if reads_state(value) else "p", where, " or of (x, p, t)")
 
 
 def _named(what: str, items: Mapping[str, Part] | None, kind: type) -> dict[str, Part]:

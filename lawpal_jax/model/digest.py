@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import held_values, initial_state, transfer_values
+from lawpal_jax.model.dynamics import held_values, initial_state, transfer_values, visible
 from lawpal_jax.model.noise.draws import noise_moments, noise_shape
 from lawpal_jax.model.reporting.custom import CustomReporting
 from lawpal_jax.model.scope import Arrays, Scope
@@ -30,6 +30,7 @@ def _declared_values(
     """Call each of the model's functions, with the names that it sees in earnest."""
     scope = Scope(params)
     opening = scope.child(covariates)
+    opening.opening = visible(model, state), t
     held = held_values(model, state, opening.child(noise), t)
     now = Timeline(t, {name: value[None] for name, value in covariates.items()}, {}, t, {})
     reports = [reporting_at(model, name, scope, now, noise | held) for name in model.streams]

@@ -14,6 +14,7 @@ from jax import Array
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.real_valued import not_negative
 from lawpal_jax.model.scope import Arrays, Compartments, Scope, rounding_slack
 from lawpal_jax.model.structure import Transfer
 from lawpal_jax.model.timeline import Timeline
@@ -126,6 +127,12 @@ def settle(model: Model, move: Move) -> Arrays:
     return state
 
 
+def settle_checked(model: Model, move: Move, scope: Scope) -> Arrays:
+    """The same, but for signed flows, which can overdraw a compartment."""
+    state, signed = settle(model, move), model.integrator != "exponential"
+    return state | {n: not_negative(state[n], n, scope) for n in model.structure.real if signed}
+
+
 def by_declared_name(model: Model, state: Mapping[str, Array]) -> Arrays:
     """Sum each compartment's stages."""
     groups = model.structure.stages.items()
@@ -161,7 +168,10 @@ def _declared_value(model: Model, transfer: Transfer, x: Arrays, scope: Scope, t
     padding = [(0, int(axis == transfer.shift)) for axis in transfer.axes]
     shape = tuple(size - after for size, (_, after) in zip(full, padding, strict=True))
     value = scope.evaluate(transfer.value, shape, what, x, scope, t)
-    value = scope.nonnegative(value, what) if transfer.is_rate else scope.probability(value, what)
+    if model._is_signed(transfer):
+        value = scope.checked(value, jnp.abs(value) < jnp.inf, f"{what} is infinite or NaN")
+    else:
+        value = (scope.nonnegative if transfer.is_rate else scope.probability)(value, what)
     value = jnp.broadcast_to(value * transfer.speed if transfer.speed > 1 else value, shape)
     return jnp.pad(value, padding) if transfer.shift else value
 
@@ -197,6 +207,9 @@ def exit_chances(model: Model, phase: str, values: Arrays, scope: Scope) -> dict
             chances = {name: values[name] for name in exits}
             result[source] = Exits(chances, jnp.where(total > 1, 0.0, 1 - total))
             continue
+        if model._is_signed(leading):
+            result[source] = Exits({n: values[n] * model.dt for n in exits}, 1 - total * model.dt)
+            continue
         leave = one_minus_exp(total * model.dt)
         if len(exits) == 1 and leading.across is None:
             chances = dict.fromkeys(exits, leave)
@@ -207,21 +220,54 @@ def exit_chances(model: Model, phase: str, values: Arrays, scope: Scope) -> dict
     return result
 
 
+def _runge_kutta(model: Model, state: Arrays, scope: Scope, t: Array) -> Move:
+    transfers = model.structure.transfers
+    idle = {name: jnp.zeros(model.structure.shape(item.axes)) for name, item in transfers.items()}
+
+    def moved(flows: Arrays) -> Move:
+        stayed = dict(state)
+        for name, amount in flows.items():
+            if (source := transfers[name].source) is not None:
+                stayed[source] -= departures(transfers[name], amount)
+        return Move(stayed, idle | flows)
+
+    def flows_after(share: float, flows: Arrays) -> Arrays:
+        trial = settle(model, moved({name: share * amount for name, amount in flows.items()}))
+        trial = {name: jnp.where(amount < 0, 0.0, amount) for name, amount in trial.items()}
+        found = {}
+        for phase in ("death", "flow", "inflow"):
+            rates = transfer_values(model, phase, trial, scope, t + share * model.dt)
+            for name, rate in rates.items():
+                source = transfers[name].source
+                found[name] = rate * model.dt * (widen(trial[source], rate) if source else 1.0)
+        return found
+
+    slopes = [flows_after(0.0, {})]
+    for share in (0.5, 0.5, 1.0):
+        slopes.append(flows_after(share, slopes[-1]))
+    return moved(jax.tree.map(lambda a, b, c, d: (a + 2 * (b + c) + d) / 6, *slopes))
+
+
 def substep(model: Model, state: Arrays, scope: Scope, t: Array, mover: Mover) -> Move:
-    stayed: Arrays = dict(state)
-    flows: Arrays = {}
+    def mover_for(compartment: str | None) -> Mover:
+        return ExpectedMover() if compartment in model.structure.real else mover
 
     def split(phase: str, before: Arrays) -> Arrays:
         values = transfer_values(model, phase, before, scope, t)
         for source, exits in exit_chances(model, phase, values, scope).items():
-            moved, stayed[source] = mover.split(source, before[source], exits)
+            moved, stayed[source] = mover_for(source).split(source, before[source], exits)
             flows.update(moved)
         return dict(stayed)
 
-    survivors = split("death", state)
-    split("flow", survivors)
-    for name, rate in transfer_values(model, "inflow", survivors, scope, t).items():
-        flows[name] = mover.enter(name, rate * model.dt)
+    if model.integrator == "rk4":
+        stayed, flows = _runge_kutta(model, state, scope, t)
+    else:
+        stayed, flows = dict(state), {}
+        survivors = split("death", state)
+        split("flow", survivors)
+        for name, rate in transfer_values(model, "inflow", survivors, scope, t).items():
+            target = model.structure.transfers[name].target
+            flows[name] = mover_for(target).enter(name, rate * model.dt)
     for queue, channel in model.structure.queues.items():
         events = model.structure.gather(channel, flows)
         stayed[queue] = stayed[queue] + events[..., None] * (
@@ -258,7 +304,11 @@ def advance_tallying(
         index, t, drivers = inputs
         inner, mover = scope.child(drivers | held), mover_at(index)
         move = substep(model, before, inner, t, mover)
-        return settle(model, move), (move, inner.faults, as_float(getattr(mover, "tally", 0.0)))
+        return settle_checked(model, move, inner), (
+            move,
+            inner.faults,
+            as_float(getattr(mover, "tally", 0.0)),
+        )
 
     after, rows = over_substeps(model, body, state, now)
     moves, faults, tallies = rows

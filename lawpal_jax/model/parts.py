@@ -5,7 +5,7 @@ Wherever a piece takes a value, it takes a number, an array, a parameter's name 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -128,6 +128,9 @@ class Covariate:
 
     Row i of ``values`` holds from time ``start + i * every`` until the next row. For uneven
     rows give ``edges``, the times that bound them: one more than there are rows.
+
+    With ``interpolate``, ``"linear"`` or ``"cubic"``, row i is the value at the moment
+    ``start + i * every``, or at ``times[i]``. Each sub-step reads the curve at its start.
     """
 
     values: Numbers
@@ -135,6 +138,8 @@ class Covariate:
     start: float = 0.0
     every: float = 1.0
     edges: Numbers | None = None
+    times: Numbers | None = None
+    interpolate: Literal["linear", "cubic"] | None = None
 
 
 @dataclass(frozen=True, eq=False)

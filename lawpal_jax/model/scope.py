@@ -38,6 +38,8 @@ class Scope(Mapping[str, Array]):
         self._values = values
         self._read = set() if read is None else read
         self.faults: Arrays = {}
+        self.opening: tuple[Compartments, Array] | None = None
+        """The state and the time at the step's start, for noise whose strength depends on them."""
 
     @classmethod
     def over(cls, params: Arrays, constants: Arrays) -> "Scope":
@@ -70,7 +72,9 @@ class Scope(Mapping[str, Array]):
 
     def child(self, extra: Mapping[str, Array] | None = None) -> "Scope":
         """A scope with more names and its own faults, for the body of a loop."""
-        return Scope({**self._values, **(extra or {})}, self._read)
+        inner = Scope({**self._values, **(extra or {})}, self._read)
+        inner.opening = self.opening
+        return inner
 
     def tracking(self, read: set[str]) -> "Scope":
         """A scope with the same names, which notes those that are read in ``read`` alone."""
@@ -155,6 +159,15 @@ def refuse_distribution(value: object, what: str) -> None:
             "As a stream's law, write lp.CustomReporting(lambda true, p, t: distribution), or use "
             "one such as lp.NegativeBinomialReporting(mean, size). A prior goes to fit_bayes."
         )
+
+
+def reads_state(value: object) -> bool:
+    """Whether a noise's argument is a function of (x, p, t), and not of (p)."""
+    try:
+        required = inspect.signature(value).parameters.values()  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return False
+    return sum(own.default is own.empty for own in required) == 3
 
 
 def check_value(value: object, arguments: str, what: str, hint: str = "") -> None:

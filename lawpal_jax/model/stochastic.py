@@ -10,7 +10,8 @@ from jax import Array
 from lawpal_jax.errors import FLOAT64_ADVICE
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, step_totals
-from lawpal_jax.model.noise.draws import Carried, draw_noise, start_noise
+from lawpal_jax.model.noise.draws import Carried, draw_noise, open_step, start_noise
+from lawpal_jax.model.real_valued import not_negative
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import carried_over, empty_windows, gather
 from lawpal_jax.model.timeline import Timeline
@@ -73,49 +74,58 @@ def draw_multinomial_state(
     }
 
 
-def require_countable(state: Arrays, scope: Scope) -> None:
+def require_countable(model: Model, state: Arrays, scope: Scope) -> None:
     limit = f"2^{math.log2(largest_count()):.0f}, beyond which whole numbers are not exact"
     complaint = f"A count passed {limit}" + (f". {FLOAT64_ADVICE}" if in_float32() else "")
-    for people in state.values():
-        scope.require(people < largest_count(), complaint)
+    for name, people in state.items():
+        if name not in model.structure.real:
+            scope.require(people < largest_count(), complaint)
 
 
 def draw_population(model: Model, scope: Scope, timeline: Timeline, sampler: Sampler) -> Population:
-    expected = initial_state(model, scope)
+    given, real = initial_state(model, scope), model.structure.real
+    expected = {name: mean * (name not in real) for name, mean in given.items()}
     if model.initial_distribution == "exact":
         state = {name: jnp.round(mean) for name, mean in expected.items()}
     elif model.initial_distribution == "poisson":
         state = {name: sampler.poisson(mean) for name, mean in expected.items()}
     else:
         state = draw_multinomial_state(model, expected, model.structure.shared_axes, sampler)
-    require_countable(state, scope)
+    require_countable(model, state, scope)
+    state |= {name: given[name] for name in real}
     return Population(
         state, empty_windows(model, timeline), start_noise(model, scope, timeline, sampler)
     )
 
 
-def true_counts(model: Model, state: Arrays, moves: Move, windows: Arrays, now: Timeline) -> Arrays:
+def true_counts(
+    model: Model, state: Arrays, moves: Move, windows: Arrays, now: Timeline, scope: Scope
+) -> Arrays:
     """What each stream would report, at the end of a step, if it missed nothing."""
     totals = step_totals(moves)
-    return {
+    truth = {
         name: carried_over(name, windows, now) + gather(model, name, totals)
         if channel.is_incidence
         else gather(model, name, state)
         for name, channel in model.structure.channels.items()
     }
+    if model.integrator == "exponential":
+        return truth
+    return {name: not_negative(amount, name, scope) for name, amount in truth.items()}
 
 
 def draw_step(
     model: Model, before: Population, scope: Scope, now: Timeline, sampler: Sampler
 ) -> tuple[Population, Move, Arrays, Timeline]:
     """Returns the next population, the moves, each stream's true counts, and the noisy step."""
+    open_step(model, before.state, scope, now)
     carried, noise = draw_noise(model, before.noise, scope, now, sampler)
     noisy = now._replace(drivers=now.drivers | noise)
     state, moves = advance(
         model, before.state, scope, noisy, lambda i: RandomMover(sampler.fork(i))
     )
-    require_countable(state, scope)
-    truth = true_counts(model, state, moves, before.windows, now)
+    require_countable(model, state, scope)
+    truth = true_counts(model, state, moves, before.windows, now, scope)
     return (
         Population(state, {name: truth[name] for name in now.opens}, carried),
         moves,

@@ -78,6 +78,7 @@ class Structure:
         streams: Mapping[str, Stream],
         strata: Mapping[str, Sequence[object]],
         stages: Mapping[str, int],
+        real: Names | bool = False,
     ) -> None:
         self.labels = {name: _labels(name, labels) for name, labels in strata.items()}
         self.strata = tuple(self.labels)
@@ -85,6 +86,10 @@ class Structure:
         self.compartments: dict[str, Axes] = {}
         self.transfers: dict[str, Transfer] = {}
         self._add_compartments(compartments, stages)
+        named = (tuple(self.stages) if real else ()) if isinstance(real, bool) else as_names(real)
+        require_known("compartment", named, self.stages, "real")
+        self.real = tuple(s for name, own in self.stages.items() if name in named for s in own)
+        """The compartments that hold amounts, and not whole people."""
         for name, flow in flows.items():
             self._add_flow(name, flow)
         self._add_progress()
@@ -104,6 +109,15 @@ class Structure:
         """Strata in the model's order, which every array follows."""
         require_known("stratum", as_names(names), self.strata, where)
         return tuple(axis for axis in self.strata if axis in as_names(names))
+
+    def is_real(self, transfer: Transfer) -> bool:
+        """Whether it carries its expectation, without demographic chance."""
+        return (transfer.source or transfer.target) in self.real
+
+    def sees_real(self, channel: Channel) -> bool:
+        if channel.is_incidence:
+            return any(self.is_real(self.transfers[member]) for member in channel.members)
+        return any(member in self.real for member in channel.members)
 
     def parts_of(self, flow: str) -> tuple[str, ...]:
         return tuple(name for name, item in self.transfers.items() if item.declared == flow)
@@ -247,6 +261,7 @@ class Structure:
             wait, "report", queue, queue, axes, lambda *args: 1 - hazard(*args)[:-1], False, axis
         )
         self.queues[queue] = channel
+        self.real += (queue,) * self.sees_real(channel)
         self.channels[name] = replace(
             channel, cells=((report,),), has_categories=False, pooled=(axis,)
         )

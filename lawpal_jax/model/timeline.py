@@ -3,14 +3,17 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from lawpal_jax.errors import InputError
+from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import Covariate
+from lawpal_jax.numerics.concrete import is_concrete
 
 MOST_STEPS = 1_000_000
 # Times come from decimal text and from sums of steps, so they match only to within this.
 TIME_SLACK = 1e-6
+_LEAST_ROWS = {"linear": 2, "cubic": 4}
 
 
 class Timeline(NamedTuple):
@@ -30,35 +33,65 @@ class Timeline(NamedTuple):
     """False for the steps that only pad it to a common length."""
 
 
-def covariate_edges(name: str, covariate: Covariate) -> np.ndarray:
-    values = np.asarray(covariate.values, dtype=float)
+def covariate_times(name: str, covariate: Covariate) -> np.ndarray:
+    """The edges of its rows or, if it is interpolated, their times."""
+    values, kind = np.asarray(covariate.values, dtype=float), covariate.interpolate
     if values.ndim == 0 or len(values) == 0:
         raise InputError(f"Covariate {name!r} needs at least one row of values.")
     if not np.all(np.isfinite(values)):
         row = int(np.argwhere(~np.isfinite(values))[0, 0])
         raise InputError(f"Covariate {name!r} is missing or infinite at index {row}.")
-    even = covariate.start + covariate.every * np.arange(len(values) + 1)
-    edges = np.asarray(even if covariate.edges is None else covariate.edges, dtype=float)
-    if edges.shape != even.shape or not np.all(np.diff(edges) > 0):
+    require_known("interpolate", [kind] if kind else [], _LEAST_ROWS, f"Covariate {name!r}")
+    if (covariate.edges if kind else covariate.times) is not None:
+        raise InputError(f"Covariate {name!r} takes times with interpolate, and edges without it.")
+    if kind and len(values) < _LEAST_ROWS[kind]:
         raise InputError(
-            f"Covariate {name!r} needs {len(even)} increasing edges, to bound its rows."
+            f"Covariate {name!r} has {len(values)} rows, and {kind} interpolation needs "
+            f"{_LEAST_ROWS[kind]}."
         )
-    return edges
+    given = covariate.times if kind else covariate.edges
+    even = covariate.start + covariate.every * np.arange(len(values) + (not kind))
+    times = np.asarray(even if given is None else given, dtype=float)
+    if times.shape != even.shape or not np.all(np.diff(times) > 0):
+        wanted = "times, one for each row" if kind else "edges, to bound its rows"
+        raise InputError(f"Covariate {name!r} needs {len(even)} increasing {wanted}.")
+    return times
 
 
-def covariate_rows(
-    name: str, covariate: Covariate, starts: np.ndarray, step: float, substeps: int
-) -> np.ndarray:
-    """The row that holds in each sub-step of each step."""
-    edges = covariate_edges(name, covariate)
-    times = starts[:, None] + step / substeps * (np.arange(substeps) + TIME_SLACK)
-    rows = np.searchsorted(edges, times, side="right") - 1
-    if rows.min() < 0 or rows.max() >= len(edges) - 1:
+def covariate_at(
+    name: str,
+    covariate: Covariate,
+    starts: np.ndarray,
+    step: float,
+    substeps: int,
+    values: Any = None,
+) -> Any:
+    """Its value in each sub-step of each step. ``values``, which may be traced, replace its own."""
+    known, dt = covariate_times(name, covariate), step / substeps
+    values = np.asarray(covariate.values, dtype=float) if values is None else values
+    times = starts[:, None] + dt * np.arange(substeps)
+    slack = -dt * TIME_SLACK if covariate.interpolate else dt * TIME_SLACK
+    if times.min() + dt * TIME_SLACK < known[0] or times.max() + slack >= known[-1]:
         raise InputError(
-            f"Covariate {name!r} covers times {edges[0]:g} to {edges[-1]:g}, but it is "
+            f"Covariate {name!r} covers times {known[0]:g} to {known[-1]:g}, but it is "
             f"needed from {starts[0]:g} to {starts[-1] + step:g}."
         )
-    return rows
+    rows = np.clip(np.searchsorted(known, times + slack, side="right") - 1, 0, None)
+    if not covariate.interpolate:
+        return values[rows]
+    widths = np.diff(known)[rows].reshape(rows.shape + (1,) * (values.ndim - 1))
+    along = (times - known[rows]).reshape(widths.shape) / widths
+    line = values[rows] + along * (values[rows + 1] - values[rows])
+    if covariate.interpolate == "linear":
+        return line
+    from scipy.interpolate import CubicSpline
+
+    if is_concrete(values):
+        bends = CubicSpline(known, values)(known, 2)
+    else:
+        bends = jnp.tensordot(CubicSpline(known, np.eye(len(known)))(known, 2), values, 1)
+    mixed = (2 - along) * bends[rows] + (1 + along) * bends[rows + 1]
+    return line - along * (1 - along) * widths**2 / 6 * mixed
 
 
 def lay_out(
@@ -71,10 +104,5 @@ def lay_out(
             f"{MOST_STEPS:,}. Check the times for a typing error."
         )
     starts = step * np.arange(first, first + steps, dtype=float)
-    drivers = {
-        name: np.asarray(item.values, dtype=float)[
-            covariate_rows(name, item, starts, step, substeps)
-        ]
-        for name, item in covariates.items()
-    }
+    drivers = {n: covariate_at(n, own, starts, step, substeps) for n, own in covariates.items()}
     return Timeline(starts, drivers, {}, np.round(starts + step - 1) % 7, {})

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.real_valued import negative_amounts
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import with_initial_faults
 from lawpal_jax.model.stochastic import Population
@@ -143,6 +144,7 @@ def _each_particle(
 
     result, faults = jax.vmap(one)(cloud.particles, jnp.arange(len(cloud.log_weights)))
     alive = jnp.any(cloud.log_weights > -jnp.inf, axis=1)
+    faults |= {text: jnp.all(found | ~alive) for text, found in negative_amounts(faults).items()}
     scope.absorb({complaint: found & alive for complaint, found in faults.items()})
     return result
 

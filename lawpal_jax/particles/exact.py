@@ -16,8 +16,9 @@ from lawpal_jax.model.dynamics import (
     nth,
     step_totals,
 )
-from lawpal_jax.model.noise.draws import draw_noise
-from lawpal_jax.model.scope import Scope
+from lawpal_jax.model.noise.draws import draw_noise, open_step
+from lawpal_jax.model.real_valued import negative_amounts
+from lawpal_jax.model.scope import Scope, any_fault
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.stochastic import Population, draw_population, require_countable, true_counts
 from lawpal_jax.model.streams import hidden_values
@@ -54,6 +55,7 @@ class ExactParticles(ParticleKernel):
         self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
     ) -> ParticleStep:
         now, population = inputs.timeline, head_count(initial_state(model, scope.child()))
+        open_step(model, particle.state, scope, now)
         carried, noise = draw_noise(model, particle.noise, scope, now, sampler)
         noisy = now._replace(drivers=now.drivers | noise)
         hidden = hidden_values(model, particle.state, scope, noisy)
@@ -76,11 +78,12 @@ class ExactParticles(ParticleKernel):
             noisy,
             lambda i: GuidedMover(sampler.fork(i), seen_flows, nth(odds, i)),
         )
-        require_countable(state, scope)
-        truth = true_counts(model, state, moves, particle.windows, now)
+        require_countable(model, state, scope)
+        truth = true_counts(model, state, moves, particle.windows, now, scope)
         for name, (seen, count, reporting) in indirect.items():
             log_weight += jnp.where(seen, reporting.weigh(count, truth[name], sampler), 0.0).sum()
 
+        log_weight = jnp.where(any_fault(negative_amounts(scope.faults)), -jnp.inf, log_weight)
         values = (
             by_declared_name(model, state),
             declared_flows(model, step_totals(moves)),

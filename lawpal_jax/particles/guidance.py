@@ -77,7 +77,7 @@ def tilts(
         state, moves = advance(
             model, before.state, scope.child(), now, lambda i: NudgedMover(model, nth(nudges, i))
         )
-        truth = true_counts(model, state, moves, before.windows, now)
+        truth = true_counts(model, state, moves, before.windows, now, scope.child())
         reports = {n: s.reporting.moments(truth[n])[0] for n, s in observations.items()}
         return reports, (truth, moves)
 

@@ -151,9 +151,9 @@ class MomentFilter:
             vectors * (jnp.sqrt(jnp.maximum(values, 0.0)) * sampler.normal(mean.shape))[:, None, :]
         ).sum(-1)
         spread = jnp.log1p(jnp.minimum(ratio(sd, mean), 1e6) ** 2)
-        people = jnp.floor(
-            mean * jnp.exp(jnp.sqrt(spread) * normal - spread / 2) + sampler.uniform(mean.shape)
-        )
+        amounts = mean * jnp.exp(jnp.sqrt(spread) * normal - spread / 2)
+        is_real = variables.where(layout.is_real)
+        people = jnp.where(is_real, amounts, jnp.floor(amounts + sampler.uniform(mean.shape)))
         parts = variables.unpack(jnp.where(variables.mask("carried"), mean + sd * normal, people))
         windows = {name: parts["window", name] for name in last.shapes.long_windows}
         return Population(named("state", parts), windows, layout.noise_state(parts))

@@ -20,13 +20,14 @@ from lawpal_jax.model.dynamics import (
     initial_state,
     nth,
     over_substeps,
-    settle,
+    settle_checked,
     substep,
 )
 from lawpal_jax.model.noise.draws import (
     central_noise,
     drawn_afresh,
     noise_moments,
+    open_step,
     with_memory,
 )
 from lawpal_jax.model.scope import Arrays, Scope
@@ -40,7 +41,7 @@ def initial_moments(layout: StateLayout, scope: Scope, opening: Scope) -> Moment
     """``opening`` has the first covariates too."""
     model, variables, structure = layout.model, layout.variables, layout.model.structure
     state = initial_state(model, scope)
-    people = variables.pack(keyed("state", state))
+    people = variables.pack({("state", n): v for n, v in state.items() if n not in structure.real})
     noise = {name: noise_moments(model, name, None, opening) for name in with_memory(model)}
     means, *spread = noise_parts("carried", noise)
     covariance = noise_covariance(variables, *spread)
@@ -57,7 +58,7 @@ def initial_moments(layout: StateLayout, scope: Scope, opening: Scope) -> Moment
         groups = variables.pack(keyed("state", numbers), default=-1.0)
         together = (groups[:, :, None] == groups[:, None, :]) * people[:, None, :]
         covariance -= ratio(people, together.sum(-1))[..., None] * together
-    return Moments(people + variables.pack(means), symmetric(covariance))
+    return Moments(variables.pack(keyed("state", state) | means), symmetric(covariance))
 
 
 def _open_step(
@@ -109,7 +110,7 @@ def _expected_substep(
     )
     gains |= keyed("flow", move.flows)
     gains |= keyed("substep noise", {name: value / model.substeps for name, value in noise.items()})
-    after = parts | keyed("state", settle(model, move))
+    after = parts | keyed("state", settle_checked(model, move, inner))
     after |= {key: parts[key] + gain for key, gain in gains.items() if key in parts}
     return layout.variables.pack(after), (move.flows, mover.splits, inner.faults)
 
@@ -203,6 +204,7 @@ def predict(
             slope @ slope_so_far if layout.detailed else slope_so_far,
         ), inner.faults
 
+    open_step(model, named("state", layout.variables.unpack(before.mean)), scope, now)
     (mean, covariance), slope = _open_step(layout, before, scope, now)
     opening = Moments(mean, symmetric(covariance)), slope
     ((mean, covariance), slope), faults = over_substeps(layout.model, body, opening, now)

@@ -189,6 +189,18 @@ class StateLayout:
             return is_seen or bool(structure.exits(name, "flow") | structure.exits(name, "report"))
         return group == "carried" or (group == "window" and name in self.shapes.long_windows)
 
+    def is_real(self, key: Key) -> bool:
+        (group, name), structure = key, self.model.structure
+        if group == "window":
+            return structure.sees_real(structure.channels[name])
+        return group == "state" and name in structure.real
+
+    def _is_signed(self, key: Key) -> bool:
+        (group, name), model = key, self.model
+        if group == "flow":
+            return model._is_signed(model.structure.transfers[name])
+        return model.noise[name].is_signed if "noise" in group else group in ("carried", "held")
+
     def constrained(self, before: Moments, after: Moments) -> Moments:
         """Keep an update within what a linear one can be trusted with, and without a kink.
 
@@ -197,7 +209,7 @@ class StateLayout:
         logarithm grows only logarithmically with an outlier.
         """
         extra = (0, after.mean.shape[1] - self.variables.width)  # Records, which are counts.
-        is_count = ~np.pad(self.variables.mask("carried", "held"), extra)
+        is_count = ~np.pad(self.variables.where(self._is_signed), extra)
         is_logarithm = np.pad(self.variables.mask("carried"), extra)
         old, new = (jnp.maximum(moments.variance, 0.0) for moments in (before, after))
         knee = before.mean * (0.2 * ratio(new, new + old) + 1e-9)

@@ -8,9 +8,9 @@ from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import nth
+from lawpal_jax.model.dynamics import initial_state, nth, visible
 from lawpal_jax.model.noise.process import LEVEL, MULTIPLIER
-from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.scope import Arrays, Scope, reads_state
 from lawpal_jax.model.structure import Axes, block_position
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -50,15 +50,22 @@ def drawn_afresh(model: Model, per: str) -> list[str]:
     return [name for name, noise in model.noise.items() if not noise.carries and noise.per == per]
 
 
+def open_step(model: Model, state: Arrays, scope: Scope, now: Timeline) -> None:
+    """Let the noise of a step see the state at its start."""
+    scope.opening = visible(model, state), now.start
+
+
 def noise_moments(model: Model, name: str, state: Arrays | None, scope: Scope) -> NoiseMoments:
     """After a step from ``state``, or at time 0 if that is None. ``scope`` has the covariates."""
     noise, shape = model.noise[name], noise_shape(model, name)
 
     def checked(argument: str, support: constraints.Constraint, own: tuple[int, ...]) -> Array:
         what = f"The {argument} of noise {name!r}"
-        return scope.within(
-            scope.evaluate(getattr(noise, argument), own, what, scope), support, what
-        )
+        value, arguments = getattr(noise, argument), (scope,)
+        if reads_state(value):
+            x, t = scope.opening or (visible(model, initial_state(model, scope)), jnp.zeros(()))
+            arguments = x, scope, t  # type: ignore[assignment]
+        return scope.within(scope.evaluate(value, own, what, *arguments), support, what)
 
     values = {key: checked(key, support, shape) for key, support in noise.supports.items()}
     shared = None if noise.shared is None else checked("shared", constraints.unit_interval, ())

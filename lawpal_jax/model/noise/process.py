@@ -26,9 +26,11 @@ class Noise(ABC):
 
     Attributes:
         supports: The NumPyro constraint on each argument, by name. An argument may be a number,
-            an array, the name of a parameter or covariate, or a function of ``(p)``.
+            an array, the name of a parameter or covariate, or a function of ``(p)``. A
+            function of ``(x, p, t)`` also sees the state and the time at the step's start.
         carries: The variables kept from step to step. One must be ``"level"``, the logarithm of
             the multiplier. Noise that carries nothing has one variable, ``"multiplier"``.
+        is_signed: For noise that carries nothing: whether it can be negative.
         per: For noise that carries nothing: whether it is drawn each ``"substep"`` or ``"step"``.
         strata: The strata over which it varies.
         shared: The share of its variance that those strata have in common, which is also the
@@ -37,6 +39,7 @@ class Noise(ABC):
 
     supports: ClassVar[Mapping[str, Constraint]] = {}
     carries: ClassVar[tuple[str, ...]] = ()
+    is_signed: ClassVar[bool] = False
     per: str = "step"
     strata: Names = ()
     shared: Value | None = None

@@ -1,0 +1,92 @@
+"""Cholera in Dhaka, 1891 to 1940 (King, Ionides, Pascual and Bouma 2008)."""
+
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from lawpal_jax.data import Counts
+from lawpal_jax.data.registry import fetch
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.gaussian import GaussianNoise
+from lawpal_jax.model.parts import Covariate, Flow, Incidence, Inflow, Parameter
+from lawpal_jax.model.reporting.normal import NormalReporting
+from lawpal_jax.model.scope import Arrays, Compartments, Scope
+
+_ORIGIN, _MONTHS, _SUBSTEPS = 1891, 12, 20
+_STAGES = ("R1", "R2", "R3")
+_COMPARTMENTS = ("S", "I", *_STAGES)
+
+
+def _columns(name: str) -> np.ndarray:
+    return np.genfromtxt(fetch(name), delimiter=",", skip_header=1)[:, 1:].T
+
+
+def _splines(years: np.ndarray) -> np.ndarray:
+    """Six periodic cubic B-splines."""
+    u = np.abs((6 * (years[:, None] - 1 / 12) - np.arange(6) + 3) % 6 - 3)
+    return np.where(u < 1, 4 - 6 * u**2 + 3 * u**3, np.maximum(2 - u, 0) ** 3) / 6
+
+
+def _infection(x: Compartments, p: Scope, t: Array) -> Array:
+    trend = p["beta_trend"] * (t + _ORIGIN - 1916.08)
+    beta, omega = jnp.exp(p["seasons"] @ p["b"] + trend), jnp.exp(p["seasons"] @ jnp.log(p["w"]))
+    return omega + (beta + p["noise"]) * x["I"] / p["population"]
+
+
+@cache
+def dhaka() -> Model:
+    """A real-valued SIRS with seasonal transmission, Gaussian noise and normal reports of deaths.
+
+    Time is in years from 1891. It reads the district's population, so it needs its file.
+
+    Parameters: six seasonal values each of log transmission, ``b``, and of infection from the
+    environment, ``w``; ``beta_trend``; the noise's ``sd_beta``; the rates of recovery ``gamma``,
+    waning ``eps``, death ``delta`` and death from cholera ``deltaI``; the reports' coefficient of
+    variation ``tau``; and the initial shares ``S_0``, ``I_0``, ``R1_0``, ``R2_0`` and ``R3_0``.
+    """
+    (years,), (_, growth, population, *_) = _columns("dhaka_covart"), _columns("dhaka_covars")
+    dt = 1 / (_MONTHS * _SUBSTEPS)
+    line: dict[str, Any] = {"times": years - _ORIGIN, "interpolate": "linear"}
+
+    def initial(p: Scope) -> Arrays:
+        everyone = sum(p[f"{name}_0"] for name in _COMPARTMENTS)
+        return {name: population[0] * p[f"{name}_0"] / everyone for name in _COMPARTMENTS}
+
+    positive = ("eps", *(f"{name}_0" for name in _COMPARTMENTS))
+    return Model(
+        compartments=_COMPARTMENTS,
+        initial=initial,
+        real=True,
+        integrator="euler",
+        flows={
+            "infection": Flow("S", "I", _infection),
+            "recovery": Flow("I", "R1", "gamma"),
+            "cholera death": Flow("I", None, "deltaI"),
+            **{
+                f"waning from {source}": Flow(source, target, lambda x, p, t: 3 * p["eps"])
+                for source, target in zip(_STAGES, (*_STAGES[1:], "S"), strict=True)
+            },
+            **{f"death in {name}": Flow(name, None, "delta") for name in _COMPARTMENTS},
+            "birth": Inflow("S", lambda x, p, t: p["growth"] + p["delta"] * p["population"]),
+        },
+        streams={"deaths": Incidence("cholera death", NormalReporting(1.0, cv="tau"))},
+        step=1 / _MONTHS,
+        substeps=_SUBSTEPS,
+        covariates={
+            "population": Covariate(population, **line),
+            "growth": Covariate(growth, **line),
+            "seasons": Covariate(_splines(np.arange(0, years[-1] - _ORIGIN, dt)), every=dt),
+        },
+        noise={"noise": GaussianNoise("sd_beta")},
+        parameters=dict.fromkeys(positive, Parameter(constraints.positive))
+        | {"b": Parameter(shape=6), "w": Parameter(constraints.positive, 6)},
+    )
+
+
+def load_dhaka() -> Counts:
+    deaths = _columns("dhaka_dacca")[1]
+    return Counts({"deaths": deaths}, np.arange(1, len(deaths) + 1) / _MONTHS, real=True)

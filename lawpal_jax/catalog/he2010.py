@@ -1,0 +1,141 @@
+"""Measles in 20 towns of England and Wales (He, Ionides and King 2010)."""
+
+from functools import cache
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from lawpal_jax.data import Counts
+from lawpal_jax.data.r_files import read_r_frame
+from lawpal_jax.data.registry import fetch
+from lawpal_jax.data.tables import LARGEST_FILE
+from lawpal_jax.errors import require_known
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.white import WhiteNoise
+from lawpal_jax.model.parts import Covariate, Flow, Incidence, Inflow, Parameter, Value
+from lawpal_jax.model.reporting.rounded_normal import RoundedNormalReporting
+from lawpal_jax.model.scope import Arrays, Compartments, Scope
+from lawpal_jax.numerics.safe import one_minus_exp
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TOWNS = """Bedwellty Birmingham Bradford Bristol Cardiff Consett Dalton.in.Furness Halesworth
+Hastings Hull Leeds Lees Liverpool London Manchester Mold Northwich Nottingham Oswestry
+Sheffield""".split()
+_YEAR = 365.25
+_FIRST, _WEEKS = np.datetime64("1950-01-06"), 730
+# Days from the start of 1950 to the model's time 0, a week before the first report.
+_OFFSET = -2
+_YEARS = np.arange(1949, 1965)
+_TERMS, _TERM_SHARE, _ENTRY = ((7, 100), (115, 199), (252, 300), (308, 356)), 0.7589, 251 / 365
+_SCHOOL_AGE = 4
+# The authors took these counts for mistakes.
+_DOUBTFUL = {"Liverpool": ["1955-11-18", "1959-05-01"], "Nottingham": ["1961-09-01"]}
+
+
+@cache
+def _frame(name: str) -> "pd.DataFrame":
+    path = fetch(name)
+    return read_r_frame(path.read_bytes(), path, None, LARGEST_FILE)
+
+
+def _rows(name: str, town: str) -> "pd.DataFrame":
+    require_known("town", [town], TOWNS)
+    frame = _frame(name)
+    return frame[frame["town"] == town]
+
+
+def _demography(town: str) -> dict[str, np.ndarray]:
+    """At the start of each year: the population, and at its middle: those who reach school age."""
+    rows = _rows("he2010_demography", town).set_index("year")
+    return {
+        "population": rows["pop"].loc[_YEARS].to_numpy(float),
+        "births": rows["births"].loc[_YEARS - _SCHOOL_AGE].to_numpy(float),
+    }
+
+
+def _infection(x: Compartments, p: Scope, t: Array) -> Array:
+    season = 1 + p["amplitude"] * (p["in_term"] / _TERM_SHARE - 1)
+    beta = p["R0"] * season * one_minus_exp((p["gamma"] + p["mu"]) / _YEAR)
+    return beta * jnp.exp(p["alpha"] * jnp.log(x["I"] + p["iota"])) / p["population"] * p["xi"]
+
+
+def _recruits(x: Compartments, p: Scope, t: Array) -> Array:
+    return p["births"] * ((1 - p["cohort"]) / _YEAR + p["cohort"] * p["is_entry"])
+
+
+def _initial(p: Scope) -> Arrays:
+    everyone = p["S_0"] + p["E_0"] + p["I_0"] + p["R_0"]
+    return {name: p["N_0"] * p[f"{name}_0"] / everyone for name in "SEI"}
+
+
+def _per_day(name: str) -> Value:
+    return lambda x, p, t: p[name] / _YEAR
+
+
+@cache
+def he2010(town: str = "London") -> Model:
+    """SEIR with school terms, white noise on transmission and rounded normal weekly reports.
+
+    Time is in days. It reads the town's population and births, so it needs their file. The data of
+    any town bring their own, so one model serves a panel of them.
+
+    Parameters, with rates per year as in the paper: ``R0``, ``amplitude``, ``alpha``, ``iota``,
+    ``cohort``, ``sigma``, ``gamma``, ``mu``, ``sigmaSE``, ``rho``, ``psi``, the initial shares
+    ``S_0``, ``E_0``, ``I_0`` and ``R_0``, and the initial population ``N_0``.
+
+    Args:
+        town: One of the paper's 20, as in ``datasets.he2010_estimates``.
+    """
+    known, first = _demography(town), (_YEARS[0] - 1950) * _YEAR - _OFFSET
+    part = (np.arange(7 * (_WEEKS + 26)) + _OFFSET) / _YEAR % 1
+    in_term = np.any([(part * _YEAR >= a) & (part * _YEAR <= b) for a, b in _TERMS], axis=0)
+    reporting = RoundedNormalReporting("rho", dispersion=lambda p, t: 1 - p["rho"], cv="psi")
+    shares = ("amplitude", "cohort", "rho", "S_0", "E_0", "I_0")
+    rates = ("R0", "alpha", "iota", "sigma", "gamma", "mu", "sigmaSE")
+    return Model(
+        compartments=["S", "E", "I"],
+        initial=_initial,
+        initial_distribution="exact",
+        flows={
+            "infection": Flow("S", "E", _infection),
+            "onset": Flow("E", "I", _per_day("sigma")),
+            "recovery": Flow("I", None, _per_day("gamma")),
+            **{f"death in {name}": Flow(name, None, _per_day("mu")) for name in "SEI"},
+            "recruitment": Inflow("S", _recruits),
+        },
+        streams={"cases": Incidence("recovery", reporting)},
+        step=7,
+        substeps=7,
+        covariates={
+            "in_term": Covariate(in_term),
+            "is_entry": Covariate(np.abs(part - _ENTRY) < 0.5 / _YEAR),
+            **{
+                name: Covariate(known[name], start=first + lag, every=_YEAR, interpolate="linear")
+                for name, lag in (("population", 0), ("births", _YEAR / 2))
+            },
+        },
+        noise={"xi": WhiteNoise(lambda p: p["sigmaSE"] * _YEAR**0.5)},
+        parameters=dict.fromkeys(shares, Parameter(constraints.unit_interval))
+        | dict.fromkeys(rates, Parameter(constraints.positive)),
+    )
+
+
+def load_he2010(town: str) -> Counts:
+    """The weeks from 1950 to 1963, with the town's population and births."""
+    rows, dates = _rows("he2010_measles", town), _FIRST + 7 * np.arange(_WEEKS)
+    cases = rows.set_index("date")["cases"].loc[dates].to_numpy(float, copy=True)
+    cases[np.isin(dates, np.array(_DOUBTFUL.get(town, []), "datetime64[D]"))] = np.nan
+    return Counts(cases, dates, covariates=_demography(town))
+
+
+def he2010_estimates() -> "pd.DataFrame":
+    """Each town's published parameters for ``he2010``, with ``loglik`` and ``loglik.sd``."""
+    table = _frame("he2010_mle").astype({"town": str}).set_index("town").drop(columns="delay")
+    start = 1950 + _OFFSET / _YEAR
+    sizes = [np.interp(start, _YEARS, _demography(town)["population"]) for town in table.index]
+    return table.assign(N_0=np.round(sizes)).astype(float).rename(columns=str)

@@ -1,0 +1,30 @@
+"""Gaussian white noise, as in a stochastic differential equation."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+from numpyro.distributions import constraints
+
+from lawpal_jax.model.noise.process import MULTIPLIER, MeansAndSds, Noise
+from lawpal_jax.model.parts import Names, Value
+from lawpal_jax.model.scope import Arrays
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianNoise(Noise):
+    """A normal variate with mean 0 and variance ``sd ** 2 / dt``, drawn in each sub-step.
+
+    Add it to a rate, in a model with ``integrator="euler"``, where a rate may be negative. It
+    varies over ``strata``, which have the share ``shared`` of its variance in common.
+    """
+
+    sd: Value
+    _: KW_ONLY
+    strata: Names = ()
+    shared: Value | None = None
+    supports = {"sd": constraints.nonnegative}
+    is_signed = True
+    per = "substep"
+
+    def step(self, state: Arrays, values: Arrays, dt: float) -> MeansAndSds:
+        return {MULTIPLIER: (0.0, values["sd"] / math.sqrt(dt))}

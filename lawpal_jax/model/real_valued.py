@@ -1,0 +1,43 @@
+"""What a model with real-valued compartments may declare, and what it must keep from doing."""
+
+from jax import Array
+
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.model.reporting.thinning import Thinning
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.structure import Structure
+
+INTEGRATORS = ("exponential", "euler", "rk4")
+_NEGATIVE = "A real-valued amount went negative"
+
+
+def check_real(structure: Structure, integrator: str) -> None:
+    require_known("integrator", [integrator], INTEGRATORS)
+    if integrator != "exponential" and not structure.real:
+        raise InputError(f"integrator={integrator!r} is for real-valued compartments. Give real.")
+    if integrator == "rk4" and not set(structure.people) <= set(structure.real):
+        raise InputError("integrator='rk4' solves an ODE, so it needs real=True.")
+    for item in structure.transfers.values():
+        if item.source in structure.real and item.target not in (None, *structure.real):
+            raise InputError(
+                f"Flow {item.declared!r} leads from real {item.source!r} to {item.target!r}, "
+                "which holds whole people. Make that real too, or fill it by an Inflow."
+            )
+        if integrator == "rk4" and not item.is_rate and item.phase != "report":
+            raise InputError(f"Flow {item.declared!r} has a probability, and an ODE needs a rate.")
+    for name, channel in structure.channels.items():
+        if structure.sees_real(channel) and isinstance(channel.law, Thinning):
+            raise InputError(
+                f"Stream {name!r} reports whole events with a probability, but sees a real-valued "
+                "amount. Write, for example, lp.PoissonReporting(mean=0.5)."
+            )
+
+
+def not_negative(amount: Array, name: str, scope: Scope) -> Array:
+    complaint = f"{_NEGATIVE}: {name!r}. Take more substeps, or the exponential integrator"
+    return scope.checked(amount, amount >= 0, complaint)
+
+
+def negative_amounts(faults: Arrays) -> Arrays:
+    """The faults that end one particle, and not the whole filter."""
+    return {text: found for text, found in faults.items() if text.startswith(_NEGATIVE)}

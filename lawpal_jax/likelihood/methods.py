@@ -83,7 +83,9 @@ TABLE: dict[str, Entry] = {
     "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
     "moment": Entry(
         FilterEstimator,
-        lambda blocks=None, closed_form=True: MomentFilter(blocks, closed_form),
+        lambda blocks=None, closed_form=True, strong_noise=None: MomentFilter(
+            blocks, closed_form, strong_noise
+        ),
         frozenset(),
     ),
     "particle": Entry(ParticleEstimator, ExactParticles, frozenset()),

@@ -41,6 +41,8 @@ class MomentFilter:
     """A stratum between whose labels covariances are dropped."""
     closed_form: bool = True
     """Whether to use a law's own update, in place of a sum over the true count."""
+    strong_noise: bool | None = None
+    """Whether an update rescales the covariance. By default the model decides."""
     detailed: bool = False
     carries_covariance = True
     can_report_above_one = False
@@ -49,7 +51,7 @@ class MomentFilter:
         return replace(self, detailed=True)
 
     def _layout(self, model: Model, carry_shapes: Shapes) -> StateLayout:
-        return StateLayout(model, self.blocks, carry_shapes, self.detailed)
+        return StateLayout(model, self.blocks, carry_shapes, self.detailed, self.strong_noise)
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> _Carry:
         first = nth(timeline, 0)

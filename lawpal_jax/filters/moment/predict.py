@@ -1,6 +1,6 @@
 """Carry a mean and a covariance through one step, by linearising the declared dynamics."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from lawpal_jax.filters.moment.noise import move_noise, noise_covariance, noise_parts
 from lawpal_jax.filters.moment.packing import keyed, named, own_jacobians
 from lawpal_jax.filters.moment.state import Moments, Shapes, StateLayout, diagonal
+from lawpal_jax.filters.moment.strong_noise import with_cross_terms
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     NudgedMover,
@@ -183,11 +184,13 @@ def predict(
         inner = scope.child(drivers)
         noise = {name: noise_moments(model, name, {}, inner) for name in fresh}
         means, sds, shares = noise_parts("substep noise", noise)
-        mean, pull_back, extras = jax.vjp(
-            lambda *x: _expected_substep(layout, inner, t, *x),
-            *(mean, layout.substep_noise.pack(means), layout.flows.pack({})),
-            has_aux=True,
-        )
+        step = partial(_expected_substep, layout, inner, t)
+        still = layout.substep_noise.pack(means), layout.flows.pack({})
+        mean, pull_back, extras = jax.vjp(step, mean, *still, has_aux=True)
+        if model.structure.real and model.noise and layout.count == 1:
+            mean = with_cross_terms(
+                lambda x: step(x, *still)[0], carry[0], mean, layout.counts(carry[0])
+            )
         flows, splits, faults = extras
         slope, by_noise, by_flow = own_jacobians(pull_back, mean.shape, _is_coupled(layout, inner))
         covariance = sandwich(slope, covariance)

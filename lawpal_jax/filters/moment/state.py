@@ -63,8 +63,18 @@ class StateLayout:
     join them: the likelihood does not need those, unless reporting reads the noise.
     """
 
-    def __init__(self, model: Model, blocks: str | None, shapes: Shapes, detailed: bool) -> None:
+    def __init__(
+        self,
+        model: Model,
+        blocks: str | None,
+        shapes: Shapes,
+        detailed: bool,
+        strong_noise: bool | None = None,
+    ) -> None:
         self.model, self.blocks, self.shapes, self.detailed = model, blocks, shapes, detailed
+        # Fresh noise compounds through the sub-steps between two counts.
+        compounds = model.substeps > 1 and len(with_memory(model)) < len(model.noise)
+        self.has_strong_noise = compounds if strong_noise is None else strong_noise
         structure = model.structure
         require_known("stratum", [] if blocks is None else [blocks], model.strata, "blocks")
         for transfer in structure.transfers.values():
@@ -201,6 +211,11 @@ class StateLayout:
             return model._is_signed(model.structure.transfers[name])
         return model.noise[name].is_signed if "noise" in group else group in ("carried", "held")
 
+    def counts(self, moments: Moments) -> np.ndarray:
+        """Which variables cannot be negative. Any beyond the layout's are recorded counts."""
+        extra = moments.mean.shape[1] - self.variables.width
+        return ~np.pad(self.variables.where(self._is_signed), (0, extra))
+
     def constrained(self, before: Moments, after: Moments) -> Moments:
         """Keep an update within what a linear one can be trusted with, and without a kink.
 
@@ -208,8 +223,8 @@ class StateLayout:
         shrinks with its variance, so a count that is known to be 0 gets there. Noise's
         logarithm grows only logarithmically with an outlier.
         """
-        extra = (0, after.mean.shape[1] - self.variables.width)  # Records, which are counts.
-        is_count = ~np.pad(self.variables.where(self._is_signed), extra)
+        extra = (0, after.mean.shape[1] - self.variables.width)
+        is_count = self.counts(after)
         is_logarithm = np.pad(self.variables.mask("carried"), extra)
         old, new = (jnp.maximum(moments.variance, 0.0) for moments in (before, after))
         knee = before.mean * (0.2 * ratio(new, new + old) + 1e-9)

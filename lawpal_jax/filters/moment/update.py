@@ -12,9 +12,15 @@ from jax.typing import ArrayLike
 
 from lawpal_jax.filters.moment.packing import Packing, Parts, named, own_jacobians
 from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
+from lawpal_jax.filters.moment.strong_noise import moved_on_log_scale, rescaled, weigh_log_normal
 from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.reporting.custom import ENTRY
-from lawpal_jax.model.reporting.law import CountUpdate, predict_report, summed_update
+from lawpal_jax.model.reporting.law import (
+    CountUpdate,
+    ObservationLaw,
+    predict_report,
+    summed_update,
+)
 from lawpal_jax.model.reporting.outliers import Contamination
 from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.reporting.thinning import Thinning
@@ -51,8 +57,32 @@ class _Entry(NamedTuple):
     outliers: Contamination | None
 
 
+class _Rule(NamedTuple):
+    """How a stream's counts are taken in."""
+
+    weigh: Weigh
+    is_discrete: bool
+    is_log_normal: bool
+
+
+def _weigh_known(
+    law: ObservationLaw, count: Array, mean: Array, variance: Array, values: Arrays
+) -> CountUpdate:
+    return CountUpdate(law.log_prob(count, mean, values), mean, variance)
+
+
+def _rule(layout: StateLayout, name: str, law: ObservationLaw, closed_form: bool) -> _Rule:
+    structure = layout.model.structure
+    if not structure.sees_real(structure.channels[name]):
+        is_own = closed_form or isinstance(law, Thinning)
+        return _Rule(law.update if is_own else partial(summed_update, law), law.is_discrete, False)
+    if layout.model.noise or len(structure.real) < len(structure.compartments):
+        return _Rule(partial(weigh_log_normal, law), law.is_discrete, True)
+    return _Rule(partial(_weigh_known, law), law.is_discrete, False)
+
+
 def _one_count(
-    layout: StateLayout, weigh: Weigh, is_discrete: bool, before: Moments, entry: _Entry
+    layout: StateLayout, rule: _Rule, before: Moments, entry: _Entry
 ) -> tuple[Moments, tuple[CountUpdate, Array]]:
     """Also returns the chance that the count is no outlier."""
     row, offset, seen, count, values, outliers = entry
@@ -60,14 +90,19 @@ def _one_count(
     mean = jnp.maximum((before.mean * row).sum(-1) + offset, 0.0)
     least = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps) * mean
     variance = jnp.maximum((column * row).sum(-1), 0.0) + least
-    update, genuine = CountUpdate(*weigh(count, mean, variance, values)), jnp.ones_like(mean)
+    update, genuine = CountUpdate(*rule.weigh(count, mean, variance, values)), jnp.ones_like(mean)
     if outliers is not None:
-        term, genuine = outliers.mix(count, update.term, is_discrete)
-        mixed = mixture_moments(genuine, (update.mean, update.variance), (mean, variance))
+        term, genuine = outliers.mix(count, update.term, rule.is_discrete)
+        prior = (0 * mean, jnp.ones_like(mean)) if rule.is_log_normal else (mean, variance)
+        mixed = mixture_moments(genuine, (update.mean, update.variance), prior)
         update = CountUpdate(term, *mixed, update.probability)
     # A correlation far above 1 is rounding error, which a tiny variance would blow up.
     is_real = column**2 <= 4 * before.variance * variance[:, None]
     gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
+    is_count = layout.counts(before)
+    if rule.is_log_normal:
+        loading = gain * jnp.sqrt(jnp.where(mean > 0, variance, 1.0))[:, None]
+        return moved_on_log_scale(before, loading, update, is_count), (update, genuine)
     after = Moments(
         before.mean + gain * (update.mean - mean)[:, None],
         symmetric(
@@ -75,7 +110,11 @@ def _one_count(
             + gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :]
         ),
     )
-    return layout.constrained(before, after), (update, genuine)
+    after = layout.constrained(before, after)
+    if layout.has_strong_noise:
+        explained = gain[:, :, None] * (gain * update.variance[:, None])[:, None, :]
+        after = rescaled(before, after, explained, is_count)
+    return after, (update, genuine)
 
 
 def _true_means(moments: Moments, rows: Array, offsets: Array) -> Array:
@@ -184,9 +223,8 @@ def assimilate(
     entries = jax.tree.map(
         lambda array: jnp.swapaxes(array, 0, 1), _Entry(rows, offsets, *by_entry)
     )
-    weigh = law.update if closed_form or prior is not None else partial(summed_update, law)
     moments, found = scan_or_call(
-        partial(_one_count, layout, weigh, law.is_discrete), moments, entries
+        partial(_one_count, layout, _rule(layout, name, law, closed_form)), moments, entries
     )
     update, genuine = jax.tree.map(lambda array: counts.unpack(array.T)[key], found)
     if prior is not None:

@@ -1,0 +1,106 @@
+"""What a linear filter misses when noise multiplies the state: the docs' "Strong noise"."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.filters.moment.state import Moments
+from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.derivatives import as_one_operation, symmetric
+from lawpal_jax.numerics.safe import as_float, asinh, ratio
+from lawpal_jax.numerics.summation import posterior_on_nodes
+
+# An sd follows its mean to the power 1/2 under demographic chance, and 1 under a multiplier.
+_POWER = 0.75
+# In people: means far below this are all alike, so their ratios say nothing.
+_NEGLIGIBLE = 1e-3
+_SEARCHES, _SEARCH_NODES, _NODES, _FIRST_REACH = 4, 16, 32, 7.0
+_LONGEST_LOG_STEP = 10.0
+
+
+def _outer(values: Array) -> Array:
+    return values[:, :, None] * values[:, None, :]
+
+
+def rescaled(before: Moments, after: Moments, explained: Array, is_count: np.ndarray) -> Moments:
+    """Let the covariance that a count leaves unexplained follow the means that it moved."""
+    old, new = (jnp.where(is_count, own.mean, 0.0) + _NEGLIGIBLE for own in (before, after))
+    scales = jnp.exp(_POWER * jnp.log(jnp.where((old > 0) & (new > 0), new / old, 1.0)))
+    unexplained = after.covariance - explained
+    return Moments(after.mean, symmetric(unexplained * _outer(scales) + explained))
+
+
+def _over_standard_normal(log_likelihood: Callable[[Array], Array], like: Array) -> CountUpdate:
+    """The trapezoid rule, on a range that closes in on the posterior."""
+
+    def on_grid(centre: Array, reach: Array, count: int) -> tuple[Array, Array, Array]:
+        z = centre + reach * as_float(np.linspace(-1, 1, count))[:, None]
+        log_width = jnp.log(2 * reach / (count - 1) / math.sqrt(2 * math.pi))
+        return posterior_on_nodes(log_width - z * z / 2 + jax.vmap(log_likelihood)(z), z)
+
+    def narrow(span: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        total, mean, variance = jax.lax.stop_gradient(on_grid(*span, _SEARCH_NODES))
+        is_inside = jnp.abs(mean - span[0]) < 0.8 * span[1]
+        reach = jnp.where(is_inside, 6 * jnp.sqrt(variance) + span[1] / 6, span[1])
+        return (jnp.where(total > -jnp.inf, mean, span[0]), reach), None
+
+    first = jnp.zeros_like(like), jnp.full_like(like, _FIRST_REACH)
+    span = jax.lax.stop_gradient(jax.lax.scan(narrow, first, length=_SEARCHES)[0])
+    total, mean, variance = on_grid(*span, _NODES)
+    is_possible = total > -jnp.inf
+    return CountUpdate(
+        total, jnp.where(is_possible, mean, 0.0), jnp.where(is_possible, variance, 1.0)
+    )
+
+
+def _log_sd(mean: Array, variance: Array) -> Array:
+    return jnp.where(mean > 0, ratio(jnp.sqrt(jnp.where(mean > 0, variance, 1.0)), mean), 0.0)
+
+
+def weigh_log_normal(
+    law: ObservationLaw, count: Array, mean: Array, variance: Array, values: Arrays
+) -> CountUpdate:
+    """The update of a log-normal amount, in terms of the standard normal behind it."""
+    sd = _log_sd(mean, variance)
+
+    def log_likelihood(z: Array) -> Array:
+        return law.log_prob(count, mean * jnp.exp(jnp.minimum(sd * (z - sd / 2), 50.0)), values)
+
+    return as_one_operation(lambda: _over_standard_normal(log_likelihood, mean))
+
+
+def moved_on_log_scale(
+    before: Moments, loading: Array, normal: CountUpdate, is_amount: np.ndarray
+) -> Moments:
+    """Kalman's update of the amounts' logarithms. ``loading`` is the covariances with the normal."""
+    shift, shrinkage = normal.mean[:, None], normal.variance[:, None] - 1
+    slope = ratio(jnp.where(is_amount, loading, 0.0), before.mean)
+    change = slope * (shift + slope * shrinkage / 2)
+    change = _LONGEST_LOG_STEP * asinh(change / _LONGEST_LOG_STEP)
+    mean = jnp.where(is_amount, before.mean * jnp.exp(change), before.mean + loading * shift)
+    covariance = before.covariance + _outer(loading) * shrinkage[..., None]
+    return Moments(mean, symmetric(covariance * _outer(jnp.exp(_POWER * change))))
+
+
+def with_cross_terms(
+    step: Callable[[Array], Array], before: Moments, after: Array, is_amount: np.ndarray
+) -> Array:
+    """Add to a step's mean what pairs of variables owe to their covariance, as S and I do."""
+    units = np.eye(before.mean.shape[1])
+
+    def bend(unit: Array, column: Array) -> Array:
+        def slope(x: Array) -> Array:
+            return jax.jvp(step, (x,), (unit[None],))[1]
+
+        return jax.jvp(slope, (before.mean,), (column[None],))[1]
+
+    change = jax.vmap(bend)(as_float(units), before.covariance[0] * np.tri(len(units), k=-1)).sum(0)
+    falls = is_amount & (change < 0)
+    return after + jnp.where(
+        falls, ratio(change * after, after - jnp.where(falls, change, 0.0)), change
+    )

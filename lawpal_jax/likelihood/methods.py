@@ -19,8 +19,8 @@ from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator
 from lawpal_jax.likelihood.features import Feature, features
 from lawpal_jax.likelihood.particle_estimator import ParticleEstimator
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.particles.exact import ExactParticles
 from lawpal_jax.particles.filtered import FilterParticles, PoissonParticles
+from lawpal_jax.particles.twisted import exact_particles
 
 
 @dataclass(frozen=True, init=False)
@@ -88,7 +88,7 @@ TABLE: dict[str, Entry] = {
         ),
         frozenset(),
     ),
-    "particle": Entry(ParticleEstimator, ExactParticles, frozenset()),
+    "particle": Entry(ParticleEstimator, exact_particles, frozenset()),
     "pal-smc": Entry(ParticleEstimator, PoissonParticles, _BEYOND_POISSON),
     "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),
     "categorical": Entry(FilterEstimator, CategoricalFilter, frozenset(), IndividualModel._kind),

@@ -7,9 +7,10 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_known
-from lawpal_jax.filters.observations import head_count, observe_stream
+from lawpal_jax.filters.observations import Observation, head_count, observe_stream
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
+    Move,
     advance_tallying,
     by_declared_name,
     initial_state,
@@ -18,7 +19,7 @@ from lawpal_jax.model.dynamics import (
 )
 from lawpal_jax.model.noise.draws import draw_noise, open_step
 from lawpal_jax.model.real_valued import negative_amounts
-from lawpal_jax.model.scope import Scope, any_fault
+from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.stochastic import Population, draw_population, require_countable, true_counts
 from lawpal_jax.model.streams import hidden_values
@@ -33,14 +34,50 @@ from lawpal_jax.particles.guidance import (
 )
 
 
+def observations_of(
+    model: Model, scope: Scope, inputs: Aligned, hidden: Arrays
+) -> dict[str, Observation]:
+    population = head_count(initial_state(model, scope.child()))
+    return {
+        name: observe_stream(model, name, counts, population, scope, inputs.timeline, hidden)
+        for name, counts in inputs.counts.items()
+    }
+
+
+def weighed(
+    model: Model,
+    after: Population,
+    moves: Move,
+    log_weight: Array,
+    hidden: Arrays,
+    observations: dict[str, Observation],
+    scope: Scope,
+    now: Timeline,
+    sampler: Sampler,
+) -> ParticleStep:
+    """End a particle's step. ``after`` still has the windows from before it."""
+    require_countable(model, after.state, scope)
+    truth = true_counts(model, after.state, moves, after.windows, now, scope)
+    for name, (seen, count, reporting) in observations.items():
+        log_weight += jnp.where(seen, reporting.weigh(count, truth[name], sampler), 0.0).sum()
+    log_weight = jnp.where(any_fault(negative_amounts(scope.faults)), -jnp.inf, log_weight)
+    values = (
+        by_declared_name(model, after.state),
+        declared_flows(model, step_totals(moves)),
+        {name: hidden[name] for name in model.noise},
+    )
+    windows = {name: truth[name] for name in now.opens}
+    return ParticleStep(after._replace(windows=windows), log_weight, values, None, values)
+
+
 @dataclass(frozen=True)
 class ExactParticles(ParticleKernel):
     proposal: str = "guided"
-    """Or ``"bootstrap"``, which draws the flows blindly."""
+    """Or ``"bootstrap"``, which draws the flows blindly, or ``"moment"``, which looks ahead."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_known("proposal", [self.proposal], ("guided", "bootstrap"))
+        require_known("proposal", [self.proposal], ("guided", "bootstrap", "moment"))
 
     @property
     def is_perturbable(self) -> bool:
@@ -54,21 +91,15 @@ class ExactParticles(ParticleKernel):
     def step(
         self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
     ) -> ParticleStep:
-        now, population = inputs.timeline, head_count(initial_state(model, scope.child()))
+        now = inputs.timeline
         open_step(model, particle.state, scope, now)
         carried, noise = draw_noise(model, particle.noise, scope, now, sampler)
         noisy = now._replace(drivers=now.drivers | noise)
         hidden = hidden_values(model, particle.state, scope, noisy)
-        observations = {
-            name: observe_stream(model, name, counts, population, scope, now, hidden)
-            for name, counts in inputs.counts.items()
-        }
-
+        observations = observations_of(model, scope, inputs, hidden)
         is_guided = self.proposal == "guided"
         direct = direct_flows(model, now) if is_guided else {}
-        indirect = {
-            n: observation for n, observation in observations.items() if n not in direct.values()
-        }
+        indirect = {n: own for n, own in observations.items() if n not in direct.values()}
         odds = tilts(model, particle, scope, noisy, indirect) if is_guided and indirect else None
         seen_flows = flow_observations(model, direct, observations)
         state, moves, log_weight = advance_tallying(
@@ -78,19 +109,8 @@ class ExactParticles(ParticleKernel):
             noisy,
             lambda i: GuidedMover(sampler.fork(i), seen_flows, nth(odds, i)),
         )
-        require_countable(model, state, scope)
-        truth = true_counts(model, state, moves, particle.windows, now, scope)
-        for name, (seen, count, reporting) in indirect.items():
-            log_weight += jnp.where(seen, reporting.weigh(count, truth[name], sampler), 0.0).sum()
-
-        log_weight = jnp.where(any_fault(negative_amounts(scope.faults)), -jnp.inf, log_weight)
-        values = (
-            by_declared_name(model, state),
-            declared_flows(model, step_totals(moves)),
-            {name: hidden[name] for name in noise},
-        )
-        after = Population(state, {name: truth[name] for name in now.opens}, carried)
-        return ParticleStep(after, log_weight, values, None, values)
+        after = Population(state, particle.windows, carried)
+        return weighed(model, after, moves, log_weight, hidden, indirect, scope, now, sampler)
 
     def finish_path(
         self,

@@ -13,10 +13,15 @@ from lawpal_jax.model.streams import counts_one_thing, is_plainly_thinned, scatt
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.densities import log_binomial, log_poisson
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.numerics.safe import ratio, xlogy
+from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.special import vector_log
 
 # The linear approximation behind a tilt is not trusted beyond this factor, either way.
 _STRONGEST_TILT = 10.0
+
+
+def as_odds(tilt: Array) -> Array:
+    return jnp.clip(jnp.nan_to_num(1 + tilt, nan=1.0), 1 / _STRONGEST_TILT, _STRONGEST_TILT)
 
 
 def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
@@ -108,14 +113,11 @@ def tilts(
         moves, effects
     ).sum()
 
-    def odds(effect: Array) -> Array:
-        return jnp.clip(
-            jnp.nan_to_num(1 + effect * ratio(rise, curvature), nan=1.0),
-            1 / _STRONGEST_TILT,
-            _STRONGEST_TILT,
-        )
+    return jax.tree.map(lambda effect: as_odds(effect * ratio(rise, curvature)), effects)
 
-    return jax.tree.map(odds, effects)
+
+def _or_one(value: Array) -> Array:
+    return jnp.where(value > 0, value, 1.0)
 
 
 class GuidedMover(RandomMover):
@@ -153,8 +155,12 @@ class GuidedMover(RandomMover):
         tilted = chances if self.odds is None else {n: c * self.odds[n] for n, c in chances.items()}
         others, stayed = super().split(source, people, Exits(tilted, exits.stay))
         if self.odds is not None and chances:
-            self.tally += xlogy(people, ratio(total(tilted), total(chances))).sum()
-            self.tally -= sum(jnp.sum(others[name] * jnp.log(self.odds[name])) for name in others)
+            self.tally += jnp.sum(
+                people * vector_log(_or_one(ratio(total(tilted), total(chances))))
+            )
+            self.tally -= sum(
+                jnp.sum(others[name] * vector_log(self.odds[name])) for name in others
+            )
         return moved | others, stayed
 
     def enter(self, name: str, mean: Array) -> Array:
@@ -166,5 +172,5 @@ class GuidedMover(RandomMover):
         if self.odds is None:
             return self.sampler.poisson(mean)
         arrived = self.sampler.poisson(mean * self.odds[name])
-        self.tally += jnp.sum(mean * (self.odds[name] - 1) - arrived * jnp.log(self.odds[name]))
+        self.tally += jnp.sum(mean * (self.odds[name] - 1) - arrived * vector_log(self.odds[name]))
         return arrived

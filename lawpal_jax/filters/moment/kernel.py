@@ -50,7 +50,7 @@ class MomentFilter:
     def in_detail(self) -> "MomentFilter":
         return replace(self, detailed=True)
 
-    def _layout(self, model: Model, carry_shapes: Shapes) -> StateLayout:
+    def layout(self, model: Model, carry_shapes: Shapes) -> StateLayout:
         return StateLayout(model, self.blocks, carry_shapes, self.detailed, self.strong_noise)
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> _Carry:
@@ -67,7 +67,7 @@ class MomentFilter:
             reads += [(name, other) for other in hidden if other in read]
         held_shapes = tuple((name, value.shape) for name, value in held.items())
         shapes = Shapes(held_shapes, tuple(timeline.opens), tuple(reads))
-        moments = initial_moments(self._layout(model, shapes), scope, opening)
+        moments = initial_moments(self.layout(model, shapes), scope, opening)
         scope.absorb(opening.faults)
         return _Carry(moments, shapes)
 
@@ -100,7 +100,7 @@ class MomentFilter:
     def step(
         self, model: Model, carry: _Carry, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[_Carry, Record]:
-        layout = self._layout(model, carry.shapes)
+        layout = self.layout(model, carry.shapes)
 
         def whole(before: Moments) -> tuple[Moments, Record, Arrays]:
             inner = scope.child()
@@ -142,11 +142,11 @@ class MomentFilter:
         return _Carry(moments, carry.shapes), record
 
     def smooth(self, model: Model, last: _Carry, history: History) -> tuple[Arrays, Belief]:
-        return smooth(self._layout(model, last.shapes), last.moments, history)
+        return smooth(self.layout(model, last.shapes), last.moments, history)
 
     def draw_last(self, model: Model, last: _Carry, sampler: Sampler) -> Population:
         """Correlated normals, made log-normal for counts so that none is negative."""
-        layout = self._layout(model, last.shapes)
+        layout = self.layout(model, last.shapes)
         variables, mean = layout.variables, last.moments.mean
         sd, values, vectors = standardised(last.moments)
         normal = (

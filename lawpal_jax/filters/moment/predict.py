@@ -1,6 +1,7 @@
 """Carry a mean and a covariance through one step, by linearising the declared dynamics."""
 
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,10 +63,11 @@ def initial_moments(layout: StateLayout, scope: Scope, opening: Scope) -> Moment
     return Moments(variables.pack(keyed("state", state) | means), symmetric(covariance))
 
 
-def _open_step(
+def opened(
     layout: StateLayout, before: Moments, scope: Scope, now: Timeline
 ) -> tuple[Moments, Array]:
     """Empty what each step fills anew, move its noise, and fix its held values."""
+    open_step(layout.model, named("state", layout.variables.unpack(before.mean)), scope, now)
     model, variables, opening = layout.model, layout.variables, scope.child(nth(now.drivers, 0))
     lasting = {key: 1.0 for key in variables.shapes if key[0] in ("state", "carried")}
     filling = keyed("window", {name: 1.0 * ~opens for name, opens in now.opens.items()})
@@ -173,42 +175,52 @@ def _exit_columns(layout: StateLayout, effects: Array, splits: Splits) -> tuple[
     )
 
 
+class Linearised(NamedTuple):
+    """A sub-step near the mean."""
+
+    mean: Array
+    slope: Array
+    added: Array
+    """The covariance that chance and noise add."""
+    by_noise: Array
+    by_flow: Array
+
+
+def linearised_substep(layout: StateLayout, before: Moments, scope: Scope, t: Array) -> Linearised:
+    model = layout.model
+    noise = {name: noise_moments(model, name, {}, scope) for name in drawn_afresh(model, "substep")}
+    means, sds, shares = noise_parts("substep noise", noise)
+    step = partial(_expected_substep, layout, scope, t)
+    still = layout.substep_noise.pack(means), layout.flows.pack({})
+    mean, pull_back, extras = jax.vjp(step, before.mean, *still, has_aux=True)
+    flows, splits, faults = extras
+    scope.absorb(faults)
+    if model.structure.real and model.noise and layout.count == 1:
+        mean = with_cross_terms(lambda x: step(x, *still)[0], before, mean, layout.counts(before))
+    slope, by_noise, by_flow = own_jacobians(pull_back, mean.shape, _is_coupled(layout, scope))
+    added = weighted_square(by_flow, layout.flows.pack(keyed("flow", flows)))
+    if splits.sources:
+        added -= weighted_square(*_exit_columns(layout, by_flow, splits))
+    if shares:
+        added += sandwich(by_noise, noise_covariance(layout.substep_noise, sds, shares))
+    elif noise:
+        added += weighted_square(by_noise, layout.substep_noise.pack(sds) ** 2)
+    return Linearised(mean, slope, added, by_noise, by_flow)
+
+
 def predict(
     layout: StateLayout, before: Moments, scope: Scope, now: Timeline
 ) -> tuple[Moments, Array]:
     """The moments at the step's end, and their mean's slope in the mean before it."""
-    model, fresh = layout.model, drawn_afresh(layout.model, "substep")
 
     def body(carry: tuple[Moments, Array], inputs: Substep) -> tuple[tuple[Moments, Array], Arrays]:
-        ((mean, covariance), slope_so_far), (_, t, drivers) = carry, inputs
+        (moments, slope_so_far), (_, t, drivers) = carry, inputs
         inner = scope.child(drivers)
-        noise = {name: noise_moments(model, name, {}, inner) for name in fresh}
-        means, sds, shares = noise_parts("substep noise", noise)
-        step = partial(_expected_substep, layout, inner, t)
-        still = layout.substep_noise.pack(means), layout.flows.pack({})
-        mean, pull_back, extras = jax.vjp(step, mean, *still, has_aux=True)
-        if model.structure.real and model.noise and layout.count == 1:
-            mean = with_cross_terms(
-                lambda x: step(x, *still)[0], carry[0], mean, layout.counts(carry[0])
-            )
-        flows, splits, faults = extras
-        slope, by_noise, by_flow = own_jacobians(pull_back, mean.shape, _is_coupled(layout, inner))
-        covariance = sandwich(slope, covariance)
-        covariance += weighted_square(by_flow, layout.flows.pack(keyed("flow", flows)))
-        if splits.sources:
-            covariance -= weighted_square(*_exit_columns(layout, by_flow, splits))
-        if shares:
-            covariance += sandwich(by_noise, noise_covariance(layout.substep_noise, sds, shares))
-        elif noise:
-            covariance += weighted_square(by_noise, layout.substep_noise.pack(sds) ** 2)
-        inner.absorb(faults)
-        return (
-            Moments(mean, symmetric(covariance)),
-            slope @ slope_so_far if layout.detailed else slope_so_far,
-        ), inner.faults
+        mean, slope, added, *_ = linearised_substep(layout, moments, inner, t)
+        after = Moments(mean, symmetric(sandwich(slope, moments.covariance) + added))
+        return (after, slope @ slope_so_far if layout.detailed else slope_so_far), inner.faults
 
-    open_step(model, named("state", layout.variables.unpack(before.mean)), scope, now)
-    (mean, covariance), slope = _open_step(layout, before, scope, now)
+    (mean, covariance), slope = opened(layout, before, scope, now)
     opening = Moments(mean, symmetric(covariance)), slope
     ((mean, covariance), slope), faults = over_substeps(layout.model, body, opening, now)
     scope.absorb(faults)

@@ -77,7 +77,7 @@ def weigh_log_normal(
 def moved_on_log_scale(
     before: Moments, loading: Array, normal: CountUpdate, is_amount: np.ndarray
 ) -> Moments:
-    """Kalman's update of the amounts' logarithms. ``loading`` is the covariances with the normal."""
+    """Kalman's update of the logarithms, by a normal. ``loading`` has their covariances with it."""
     shift, shrinkage = normal.mean[:, None], normal.variance[:, None] - 1
     slope = ratio(jnp.where(is_amount, loading, 0.0), before.mean)
     change = slope * (shift + slope * shrinkage / 2)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from lawpal_jax.model.noise.process import MULTIPLIER, MeansAndSds, Noise
+from lawpal_jax.model.noise.process import MOST_SHIFT, MULTIPLIER, MeansAndSds, Noise
 from lawpal_jax.model.parts import Names, Value
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.special import vector_log
 
 
 def _gamma(mean: Array, sd: Array, sampler: Sampler) -> Array:
@@ -31,6 +32,15 @@ class GammaMultiplier(Noise):
         return part + _gamma(
             jnp.maximum(mean - sd * common, 0.0), sd * jnp.sqrt(1 - shared), sampler
         )
+
+    def _draw_tilted(
+        self, mean: Array, sd: Array, tilt: Array, sampler: Sampler
+    ) -> tuple[Array, Array]:
+        usual, shape = _gamma(mean, sd, sampler), ratio(mean, sd) ** 2
+        rise = jnp.clip(tilt * sd, -MOST_SHIFT, MOST_SHIFT) * ratio(sd, mean)
+        # Weights have a finite variance only while the scale stays above a half.
+        scale = jnp.clip(1 + rise, 0.55, 1 + MOST_SHIFT)
+        return usual * scale, shape * (vector_log(scale) - ratio(usual, mean) * (scale - 1))
 
 
 @dataclass(frozen=True, eq=False)

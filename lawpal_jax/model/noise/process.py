@@ -15,6 +15,8 @@ from lawpal_jax.numerics.random.samplers import Sampler
 
 MeansAndSds: TypeAlias = Mapping[str, tuple[ArrayLike, ArrayLike]]
 LEVEL, MULTIPLIER = "level", "multiplier"
+# In sds: the furthest that a proposal moves a noise.
+MOST_SHIFT = 4.0
 
 
 class Noise(ABC):
@@ -58,3 +60,12 @@ class Noise(ABC):
         if shared is not None:
             shock = jnp.sqrt(1 - shared) * shock + jnp.sqrt(shared) * sampler.normal()
         return mean + sd * shock
+
+    def _draw_tilted(
+        self, mean: Array, sd: Array, tilt: Array, sampler: Sampler
+    ) -> tuple[Array, Array]:
+        """Draw with the density times about exp(tilt x), and give the log weight that undoes it."""
+        if type(self).draw is not Noise.draw:
+            return self.draw(mean, sd, None, sampler), jnp.zeros_like(mean)
+        shift, shock = jnp.clip(tilt * sd, -MOST_SHIFT, MOST_SHIFT), sampler.normal(mean.shape)
+        return mean + sd * (shock + shift), -shift * (shock + shift / 2)

@@ -1,0 +1,174 @@
+"""Exact particles, steered by all the counts to come (Guarniero, Johansen and Lee 2017).
+
+The moment filter's backward pass tilts each draw, and says which particles to resample. The
+weights undo both, so the estimate is unbiased however poor that guide is.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.errors import InputError
+from lawpal_jax.filters.moment.backward import Guide, guides
+from lawpal_jax.filters.moment.packing import Parts, keyed, named
+from lawpal_jax.filters.moment.state import StateLayout, carried_keys
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import (
+    Substep,
+    held_values,
+    nth,
+    over_substeps,
+    settle_checked,
+    substep,
+)
+from lawpal_jax.model.noise.draws import (
+    Carried,
+    NoiseMoments,
+    central_noise,
+    drawn_afresh,
+    noise_moments,
+    open_step,
+    with_memory,
+)
+from lawpal_jax.model.noise.process import LEVEL, MULTIPLIER
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.stochastic import Population
+from lawpal_jax.model.streams import carried_over, gather, stream_shape
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.particles.driver import ParticleStep
+from lawpal_jax.particles.exact import ExactParticles, observations_of, weighed
+from lawpal_jax.particles.guidance import GuidedMover, as_odds, direct_flows, flow_observations
+
+Inputs = tuple[Aligned, Guide]
+
+
+def _draw(
+    model: Model, name: str, moments: NoiseMoments, tilts: Arrays, sampler: Sampler
+) -> tuple[Arrays, Array]:
+    """One noise's variables, and their log weight. Strata that share a part are not tilted."""
+    noise, drawn, log_weight = model.noise[name], {}, jnp.zeros(())
+    for key, mean in moments.means.items():
+        if moments.shared is not None:
+            drawn[key] = noise.draw(mean, moments.sds[key], moments.shared, sampler)
+            continue
+        drawn[key], owed = noise._draw_tilted(mean, moments.sds[key], tilts[key], sampler)
+        log_weight += owed.sum()
+    return drawn, log_weight
+
+
+def _packed(layout: StateLayout, particle: Population, others: Parts) -> Array:
+    parts = keyed("state", particle.state) | keyed("window", particle.windows)
+    return layout.variables.pack(parts | carried_keys(particle.noise) | others)[0]
+
+
+def _opening_noise(
+    layout: StateLayout, particle: Population, guide: Guide, scope: Scope, sampler: Sampler
+) -> tuple[Carried, Arrays, Array]:
+    """What noise carries on, the multipliers that last the step, and their log weight."""
+    model, carried, multipliers, log_weight = layout.model, {}, {}, jnp.zeros(())
+    shifts = layout.variables.unpack(guide.opening.at(_packed(layout, particle, {}))[None])
+    for name in (*with_memory(model), *drawn_afresh(model, "step")):
+        moments = noise_moments(model, name, particle.noise.get(name, {}), scope)
+        own = layout.noise_state(shifts).get(name) or {MULTIPLIER: shifts["step noise", name]}
+        tilts = {key: ratio(own[key], sd * sd) for key, sd in moments.sds.items()}
+        drawn, owed = _draw(model, name, moments, tilts, sampler)
+        carried |= {name: drawn} if LEVEL in drawn else {}
+        multipliers[name] = jnp.exp(drawn[LEVEL]) if LEVEL in drawn else drawn[MULTIPLIER]
+        log_weight += owed
+    return carried, multipliers, log_weight
+
+
+def _refuse_held_noise(model: Model, particle: Population, scope: Scope, t: Array) -> None:
+    read = set[str]()
+    held_values(model, particle.state, scope.tracking(read), t)
+    for name in read.intersection(drawn_afresh(model, "substep")):
+        raise InputError(
+            f"A held value reads {name!r}, which is drawn in each sub-step. The moment proposal "
+            "cannot steer that: use the guided one."
+        )
+
+
+@dataclass(frozen=True)
+class TwistedParticles(ExactParticles):
+    is_auxiliary_noisy: ClassVar[bool] = False
+
+    @property
+    def is_perturbable(self) -> bool:
+        return False
+
+    def prepare(self, model: Model, scope: Scope, aligned: Aligned) -> tuple[PyTree, Inputs]:
+        return aligned.timeline, (aligned, guides(model, scope, aligned))
+
+    def auxiliary_weight(
+        self, model: Model, particle: Population, scope: Scope, inputs: Inputs, sampler: Sampler
+    ) -> Array:
+        outlook, layout = inputs[1].outlook, StateLayout(model, None, inputs[1].shapes, False)
+        variables = _packed(layout, particle, {})
+        return ((variables - outlook.centre) * (outlook.value + outlook.at(variables))).sum() / 2
+
+    def step(
+        self, model: Model, particle: Population, scope: Scope, inputs: PyTree, sampler: Sampler
+    ) -> ParticleStep:
+        aligned, guide = inputs
+        now, layout = aligned.timeline, StateLayout(model, None, guide.shapes, False)
+        open_step(model, particle.state, scope, now)
+        opening = scope.child(nth(now.drivers, 0))
+        carried, lasting, log_weight = _opening_noise(layout, particle, guide, opening, sampler)
+        scope.absorb(opening.faults)
+        fresh, width = drawn_afresh(model, "substep"), layout.substep_noise.width
+
+        def noise_at(variables: Array, row: Substep, own: Sampler) -> tuple[Arrays, Array, Array]:
+            inner, pulls = scope.child(row[2]), nth(guide.substeps, row[0]).at(variables)[None]
+            tilts, noise, owed = layout.substep_noise.unpack(pulls[:, :width]), {}, jnp.zeros(())
+            for name in fresh:
+                tilt = {MULTIPLIER: tilts["substep noise", name]}
+                drawn, part = _draw(model, name, noise_moments(model, name, {}, inner), tilt, own)
+                noise[name], owed = drawn[MULTIPLIER], owed + part
+            return noise, owed, pulls[:, width:]
+
+        usual = central_noise(model, opening) | lasting
+        if fresh and model.held:
+            _refuse_held_noise(model, particle, opening.child(usual), now.start)
+        held = held_values(model, particle.state, opening.child(usual), now.start)
+        observations = observations_of(model, scope.child(), aligned, usual | held)
+        direct = direct_flows(model, now) if not fresh else {}
+        seen_flows = flow_observations(model, direct, observations)
+        others = keyed("step noise", lasting) | keyed("held", held)
+
+        def body(before: Population, row: Substep) -> tuple[Population, PyTree]:
+            own = sampler.fork(row[0])
+            noise, owed, pulls = noise_at(_packed(layout, before, others), row, own)
+            odds = jax.tree.map(as_odds, named("flow", layout.flows.unpack(pulls)))
+            inner = scope.child(row[2] | lasting | noise | held)
+            mover = GuidedMover(own, seen_flows, odds)
+            move = substep(model, before.state, inner, row[1], mover)
+            windows = {n: w + gather(model, n, move.flows) for n, w in before.windows.items()}
+            after = Population(settle_checked(model, move, inner), windows, carried)
+            return after, (move, noise, owed + mover.tally, inner.faults)
+
+        windows = {
+            name: carried_over(name, particle.windows, now) + jnp.zeros(stream_shape(model, name))
+            for name, channel in model.structure.channels.items()
+            if channel.is_incidence
+        }
+        first = Population(particle.state, windows, carried)
+        last, (moves, noise, owed, faults) = over_substeps(model, body, first, now)
+        scope.absorb(faults | opening.faults)
+        hidden = lasting | held | {name: values.mean(0) for name, values in noise.items()}
+        observations = observations_of(model, scope, aligned, hidden)
+        indirect = {n: own for n, own in observations.items() if n not in direct.values()}
+        after, log_weight = last._replace(windows=particle.windows), log_weight + owed.sum()
+        return weighed(model, after, moves, log_weight, hidden, indirect, scope, now, sampler)
+
+
+def exact_particles(
+    particles: int = 1000, resample_below: float = 0.5, proposal: str = "guided"
+) -> ExactParticles:
+    kind = TwistedParticles if proposal == "moment" else ExactParticles
+    return kind(particles, resample_below, proposal)

@@ -1,66 +1,110 @@
-"""Exact samplers for one binomial, Poisson or gamma variate.
+"""Exact samplers for binomial, Poisson and gamma variates, on flat arrays.
 
-Each takes ``draw``, which maps an attempt's number to fresh bits. The count samplers invert
-the distribution below a mean of 10, and use transformed rejection above it (Hormann 1993).
+The count samplers invert the distribution below a mean of 10, and use transformed rejection
+above it (Hormann 1993).
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
 from lawpal_jax.numerics.densities import log_poisson
-from lawpal_jax.numerics.random.bits import Words, coarse_uniform, fine_uniform, normal_quantile
-from lawpal_jax.numerics.special import stirling_error
-
-Draw = Callable[[Array], Words]
+from lawpal_jax.numerics.dispersed import log1p_and_quotient
+from lawpal_jax.numerics.random.bits import (
+    Words,
+    coarse_uniform,
+    fine_uniform,
+    mix,
+    normal_quantile,
+)
+from lawpal_jax.numerics.safe import one_minus_exp
+from lawpal_jax.numerics.special import stirling_error, vector_exp, vector_log
+from lawpal_jax.numerics.xla.fusion import fused
 
 _INVERSION_BELOW = 10.0
+_REJECTED = -jnp.inf
 
 
-def _first_accepted(draw: Draw, attempt: Callable[[Array, Array], Any], like: Array) -> Array:
-    def again(state: PyTree) -> PyTree:
-        words = draw(state[0])
-        return state[0] + 1, *attempt(coarse_uniform(words.high), coarse_uniform(words.low))
+class Source(NamedTuple):
+    """Each element's own stream of bits."""
 
-    start = (jnp.uint32(0), jnp.zeros_like(like), jnp.array(False))
-    return lax.while_loop(lambda state: ~state[2], again, start)[1]
+    seed: Words
+    element: Array
+    counter: Array
 
-
-def _invert(draw: Draw, log_at_zero: Array, next_ratio: Callable[[Array], Array]) -> Array:
-    """Search the upper tail, so that a tiny chance of any event is not rounded away."""
-    level, above_zero = fine_uniform(draw(jnp.uint32(0))), -jnp.expm1(log_at_zero)
-    negligible = above_zero * (jnp.finfo(level.dtype).eps * 1e-2)
-
-    def step(state: PyTree) -> PyTree:
-        count, mass, tail = state
-        mass = mass * next_ratio(count)
-        return count + 1, mass, tail - mass
-
-    start = (jnp.zeros_like(level), jnp.exp(log_at_zero), above_zero)
-    return lax.while_loop(lambda s: (level < s[2]) & (s[1] > negligible), step, start)[0]
+    def bits(self, attempt: Array | int) -> Words:
+        return mix(self.seed, self.element, self.counter + attempt)
 
 
-def _small_binomial(draw: Draw, trials: Array, chance: Array) -> Array:
-    chance = jnp.where(trials * chance < _INVERSION_BELOW, chance, 0.0)
-    odds = chance / (1 - chance)
-    count = _invert(draw, trials * jnp.log1p(-chance), lambda k: odds * (trials - k) / (k + 1))
-    return jnp.minimum(count, trials)
+def _first_accepted(
+    attempt: Callable[..., Array], source: Source, is_wanted: Array, *values: Array
+) -> Array:
+    """``attempt`` takes two uniforms and the values. Unwanted elements give anything."""
+
+    def tried(number: Array, own: Source, values: tuple[Array, ...]) -> Array:
+        return attempt(*map(coarse_uniform, own.bits(number)), *values)
+
+    def one(row: PyTree) -> Array:
+        found, own, values = row
+        return lax.while_loop(
+            lambda state: state[1] == _REJECTED,
+            lambda state: (state[0] + 1, tried(state[0], own, values)),
+            (jnp.uint32(0), found),
+        )[1]
+
+    def for_all() -> Array:
+        # In lockstep, all would wait for the unluckiest. A CPU does better in turn.
+        rows = jnp.where(is_wanted, _REJECTED, 0 * values[0]), source, values
+        return lax.platform_dependent(
+            rows, cpu=lambda own: fused(lambda: lax.map(one, own)), default=jax.vmap(one)
+        )
+
+    return lax.cond(is_wanted.any(), for_all, lambda: jnp.zeros_like(values[0]))
 
 
-def _large_binomial(draw: Draw, trials: Array, chance: Array) -> Array:
-    # Under vmap both branches run, and each must end whatever the other's input.
-    usable = trials * chance >= _INVERSION_BELOW
-    trials, chance = jnp.where(usable, trials, 40.0), jnp.where(usable, chance, 0.5)
+def _invert(
+    source: Source,
+    is_wanted: Array,
+    hazard: Callable[[], Array],
+    next_ratio: Callable[[Array], Array],
+) -> Array:
+    """Search the upper tail, so that a tiny chance of any event is not rounded away.
+
+    ``hazard`` gives minus the log probability of 0.
+    """
+
+    def search() -> Array:
+        level, minus_log = fine_uniform(source.bits(0)), jnp.where(is_wanted, hazard(), 0.0)
+        above_zero = one_minus_exp(minus_log)
+        negligible = above_zero * (jnp.finfo(level.dtype).eps * 1e-2)
+
+        def goes_on(state: PyTree) -> Array:
+            return (state[2] > 0) & (state[1] > negligible)
+
+        def step(state: PyTree) -> PyTree:
+            count, mass, excess = state
+            mass = jnp.where(goes_on(state), mass * next_ratio(count), 0.0)
+            return count + goes_on(state), mass, excess - mass
+
+        start = jnp.zeros_like(level), vector_exp(-minus_log), above_zero - level
+        return lax.while_loop(lambda state: goes_on(state).any(), step, start)[0]
+
+    return lax.cond(is_wanted.any(), search, lambda: jnp.zeros(is_wanted.shape))
+
+
+def _try_binomial(position: Array, height: Array, trials: Array, chance: Array) -> Array:
     sd = jnp.sqrt(trials * chance * (1 - chance))
     b = 1.15 + 2.53 * sd
     a = -0.0873 + 0.0248 * b + 0.01 * chance
-    mode = jnp.floor((trials + 1) * chance)
+    mode, edge = jnp.floor((trials + 1) * chance), jnp.minimum(position, 1 - position)
+    gap = jnp.floor((2 * a / edge + b) * (position - 0.5) + (trials * chance - mode) + 0.5)
+    count, left, right = mode + gap, mode + 1, trials - mode + 1
 
-    def under_the_mass(count: Array, edge: Array, height: Array) -> Array:
-        gap, left, right = count - mode, mode + 1, trials - mode + 1
+    def is_under_the_mass() -> Array:
         log_ratio = (
             gap * jnp.log(chance * right / ((1 - chance) * left))
             - (count + 0.5) * jnp.log1p(gap / left)
@@ -71,69 +115,62 @@ def _large_binomial(draw: Draw, trials: Array, chance: Array) -> Array:
         hat = (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
         return (count >= 0) & (count <= trials) & (jnp.log(height * hat) <= log_ratio)
 
-    def attempt(position: Array, height: Array) -> PyTree:
-        edge = jnp.minimum(position, 1 - position)
-        offset = (2 * a / edge + b) * (position - 0.5) + (trials * chance - mode) + 0.5
-        count = mode + jnp.floor(offset)
-        surely = (edge >= 0.07) & (height <= 0.92 - 4.2 / b)
-        return count, lax.cond(surely, lambda *_: surely, under_the_mass, count, edge, height)
-
-    return _first_accepted(draw, attempt, trials)
+    surely = (edge >= 0.07) & (height <= 0.92 - 4.2 / b)
+    return jnp.where(lax.cond(surely, lambda: surely, is_under_the_mass), count, _REJECTED)
 
 
-def binomial(draw: Draw, trials: Array, probability: Array) -> Array:
+def binomial(source: Source, trials: Array, probability: Array) -> Array:
     chance = jnp.minimum(probability, 1 - probability)
-    count = lax.cond(
-        trials * chance < _INVERSION_BELOW,
-        lambda: _small_binomial(draw, trials, chance),
-        lambda: _large_binomial(draw, trials, chance),
+    is_small, odds = trials * chance < _INVERSION_BELOW, chance / (1 - chance)
+    small = _invert(
+        source,
+        is_small,
+        lambda: -trials * log1p_and_quotient(-chance)[0],
+        lambda k: odds * (trials - k) / (k + 1),
     )
+    large = _first_accepted(_try_binomial, source, ~is_small, trials, chance)
+    count = jnp.where(is_small, jnp.minimum(small, trials), large)
     return jnp.where(probability > 0.5, trials - count, count)
 
 
-def _large_poisson(draw: Draw, mean: Array) -> Array:
-    mean = jnp.maximum(mean, _INVERSION_BELOW)
+def _try_poisson(position: Array, height: Array, mean: Array) -> Array:
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
-    whole = jnp.floor(mean)
+    whole, edge = jnp.floor(mean), jnp.minimum(position, 1 - position)
+    count = whole + jnp.floor((2 * a / edge + b) * (position - 0.5) + (mean - whole) + 0.43)
 
-    def under_the_mass(count: Array, edge: Array, height: Array) -> Array:
+    def is_under_the_mass() -> Array:
         hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
         safe = jnp.maximum(count, 1.0)
         # log1p keeps the test exact for means near the precision's limit.
         log_mass = safe * jnp.log1p((mean - safe) / safe) + safe - mean + log_poisson(safe, safe)
         return (count >= 0) & (jnp.log(height * hat) <= jnp.where(count > 0, log_mass, -mean))
 
-    def attempt(position: Array, height: Array) -> PyTree:
-        edge = jnp.minimum(position, 1 - position)
-        count = whole + jnp.floor((2 * a / edge + b) * (position - 0.5) + (mean - whole) + 0.43)
-        surely = (edge >= 0.07) & (height <= 0.9277 - 3.6224 / (b - 2))
-        return count, lax.cond(surely, lambda *_: surely, under_the_mass, count, edge, height)
-
-    return _first_accepted(draw, attempt, mean)
+    surely = (edge >= 0.07) & (height <= 0.9277 - 3.6224 / (b - 2))
+    return jnp.where(lax.cond(surely, lambda: surely, is_under_the_mass), count, _REJECTED)
 
 
-def poisson(draw: Draw, mean: Array) -> Array:
-    small = jnp.minimum(mean, _INVERSION_BELOW)
-    return lax.cond(
-        mean < _INVERSION_BELOW,
-        lambda: _invert(draw, -small, lambda k: small / (k + 1)),
-        lambda: _large_poisson(draw, mean),
-    )
+def poisson(source: Source, mean: Array) -> Array:
+    is_small = mean < _INVERSION_BELOW
+    small = _invert(source, is_small, lambda: mean, lambda k: mean / (k + 1))
+    return jnp.where(is_small, small, _first_accepted(_try_poisson, source, ~is_small, mean))
 
 
-def log_gamma_variate(draw: Draw, shape: Array) -> Array:
+def _try_log_gamma(position: Array, height: Array, d: Array) -> Array:
+    normal = normal_quantile(position)
+    step = normal / jnp.sqrt(9 * d)
+    log_cube = 3 * jnp.log1p(step)
+    bound = normal * normal / 2 + d * (log_cube - step * (3 + step * (3 + step)))
+    return jnp.where((step > -1) & (jnp.log(height) < bound), log_cube, _REJECTED)
+
+
+def log_gamma_variate(source: Source, shape: Array) -> Array:
     """The log of a Gamma(shape, 1) variate (Marsaglia and Tsang 2000)."""
-    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-
-    def attempt(position: Array, height: Array) -> PyTree:
-        normal = normal_quantile(position)
-        step = normal / jnp.sqrt(9 * d)
-        log_cube = 3 * jnp.log1p(step)
-        bound = normal * normal / 2 + d * (log_cube - step * (3 + step * (3 + step)))
-        return jnp.log(d) + log_cube, (step > -1) & (jnp.log(height) < bound)
-
-    value = _first_accepted(lambda number: draw(number + 1), attempt, shape)
-    return lax.cond(
-        shape < 1, lambda: value + jnp.log(fine_uniform(draw(jnp.uint32(0)))) / shape, lambda: value
+    d, later = jnp.where(shape < 1, shape + 1, shape) - 1 / 3, source.counter + 1
+    value = _first_accepted(_try_log_gamma, source._replace(counter=later), shape > 0, d)
+    boost = lax.cond(
+        (shape < 1).any(),
+        lambda: jnp.where(shape < 1, vector_log(fine_uniform(source.bits(0))) / shape, 0.0),
+        lambda: jnp.zeros_like(shape),
     )
+    return vector_log(d) + value + boost

@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 from lawpal_jax.numerics.random import rejection
 from lawpal_jax.numerics.random.bits import Words, fine_uniform, mix, normal_quantile
 from lawpal_jax.numerics.safe import as_float
-from lawpal_jax.numerics.xla.fusion import fused
 
 # The second counter holds the draw's number above this many bits of attempt number.
 _ATTEMPT_BITS = 12
@@ -26,24 +25,12 @@ def largest_count() -> float:
 
 
 def _elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
-    """Lift a scalar sampler to flat arrays.
-
-    In lockstep, every element waits for the unluckiest and pays for both branches. A CPU does
-    far better with one element after another, so a batch becomes a longer loop there.
-    """
-
-    def one(arguments: Array) -> Array:
-        high, low, element, counter, *values = arguments
-        return sampler(lambda attempt: mix(Words(high, low), element, counter + attempt), *values)
+    """Under vmap, a batch becomes a longer array, so that a branch that none needs is skipped."""
 
     @custom_vmap
     @jax.jit
-    def flat(*arguments: Array) -> Array:
-        return lax.platform_dependent(
-            arguments,
-            cpu=lambda arrays: fused(lambda: lax.map(one, arrays)),
-            default=jax.vmap(one),
-        )
+    def flat(high: Array, low: Array, element: Array, counter: Array, *values: Array) -> Array:
+        return sampler(rejection.Source(Words(high, low), element, counter), *values)
 
     @flat.def_vmap
     def batched(size: int, mapped: Sequence[bool], *arguments: Array) -> tuple[Array, bool]:

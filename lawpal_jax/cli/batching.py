@@ -89,6 +89,9 @@ def batch(
     ] = False,
     mode: terminal.MapOption = False,
     algorithm: Annotated[str | None, typer.Option(help="With --bayes: nuts or importance.")] = None,
+    shared: Annotated[
+        list[str] | None, typer.Option(help="A parameter that all units share. Repeat for more.")
+    ] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
     memory: Annotated[float | None, typer.Option(help="A memory budget, in GiB.")] = None,
     method: terminal.MethodOption = None,
@@ -130,7 +133,7 @@ def batch(
                     per_unit[name][label] = _one_value(own, column)
             except InputError as error:
                 units[label] = error
-        if bayes:
+        if bayes and not shared:
             algorithm = algorithm or problem.settings.get("algorithm")
         if bayes or mode:
             require_priors(problem)
@@ -143,6 +146,7 @@ def batch(
                 algorithm="map" if mode else algorithm,
                 fixed=problem.fixed,
                 per_unit=per_unit,
+                shared=[name.strip() for own in shared or () for name in own.split(",")],
                 constraints=problem.constraints,
                 method=problem.method,
                 out=out,

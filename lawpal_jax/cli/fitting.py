@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from lawpal_jax.fitting.results.fit import Fit
 
 
+_MAXIMISERS = ("if2", "refine")
+
+
 def loglik(
     config: terminal.ConfigArgument,
     method: terminal.MethodOption = None,
@@ -78,7 +81,7 @@ def require_priors(problem: "Problem") -> None:
 def refuse_rival_flags(mle: bool, mode: bool, algorithm: str | None) -> None:
     if mle and mode:
         raise InputError("Give --mle or --map, not both.")
-    if algorithm is not None and (mle or mode):
+    if algorithm is not None and (mode or (mle and algorithm not in _MAXIMISERS)):
         flag = "--mle" if mle else "--map"
         raise InputError(f"--algorithm chooses a sampler, so it does not go with {flag}.")
 
@@ -93,6 +96,8 @@ def _fit_problem(problem: "Problem", mle: bool, mode: bool, seed: int, checkpoin
         common |= {"checkpoint": checkpoint} | settings_for(problem, "surrogate")
     if mle:
         options = settings_for(problem, "starts", "iterations", "walk_sd") | common
+        if problem.method.is_random and problem.settings.get("algorithm") == "refine":
+            options |= {"algorithm": "refine", "checkpoint": None}
         return fit_mle(
             problem.model, problem.data, problem.start, constraints=problem.constraints, **options
         )
@@ -123,7 +128,10 @@ def fit(
     data: terminal.DataOption = None,
     assignments: terminal.SetOption = None,
     algorithm: Annotated[
-        str | None, typer.Option(help="nuts, importance, pmmh or delayed-acceptance.")
+        str | None,
+        typer.Option(
+            help="nuts, importance, pmmh or delayed-acceptance. With --mle: if2 or refine."
+        ),
     ] = None,
     particles: terminal.ParticlesOption = None,
     seed: terminal.SeedOption = 0,

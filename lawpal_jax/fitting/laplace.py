@@ -74,7 +74,7 @@ def laplace(point: Point, matrix: np.ndarray, is_bounded: np.ndarray) -> Laplace
         np.sum((gradient @ factor) ** 2) / 2 + np.sum(loose**2) + np.abs(gradient[flat]).sum()
     )
     confounded = np.sum(vectors[:, ~firm] ** 2, axis=1) > 1e-3
-    return Laplace(factor, flat, confounded, np.inf if values[0] < -1e-3 else float(shortfall))
+    return Laplace(factor, flat, confounded, np.inf if np.any(values < -1e-3) else float(shortfall))
 
 
 def bounded_entries(objective: Objective) -> np.ndarray:

@@ -89,3 +89,52 @@ def test_the_sir_of_the_odin_and_monty_book():
     assert lp.log_likelihood(*arguments, "moment") == pytest.approx(-79.92, abs=1)
     blind = lp.Method("particle", particles=200, proposal="bootstrap", resample_below=1)
     assert_mean_is(lp.replicate(*arguments, blind, key=0, replicates=100).values, -80.62, 4.5)
+
+
+@pytest.mark.parametrize(
+    ("config", "published", "proposal", "particles", "exact_within", "moment_within"),
+    [
+        ("he2010_london", -3804.9, "moment", 500, 5, 8),
+        ("he2010_halesworth", -318.6, "guided", 3000, 3, 10),
+        ("dhaka", -3748.6, "bootstrap", 4000, 2.5, 6),
+    ],
+)
+def test_the_published_likelihoods(
+    config, published, proposal, particles, exact_within, moment_within
+):
+    problem, method = lp.load_config(config), lp.Method("particle", proposal=proposal)
+    arguments = problem.model, problem.params, problem.data
+    found = lp.replicate(*arguments, method, key=0, particles=particles, replicates=4)
+    assert found.log_likelihood == pytest.approx(published, abs=exact_within)
+    assert lp.log_likelihood(*arguments, "moment") == pytest.approx(published, abs=moment_within)
+
+
+def test_the_towns_are_the_authors():
+    cases = tidy("he2010_cases.csv").query("'1950' < date < '1964'")
+    found = lp.datasets.load("he2010_liverpool")["cases"]
+    assert list(cases["date"][np.isnan(found)]) == ["1955-11-18", "1959-05-01"]
+    np.testing.assert_array_equal(found[~np.isnan(found)], cases["Liverpool"][~np.isnan(found)])
+    published = tidy("he2010_mle.csv").set_index("town").drop(columns="delay")
+    np.testing.assert_allclose(lp.datasets.he2010_estimates()[published.columns], published)
+
+
+def test_one_town_of_measles_under_strong_noise():
+    """100,000 particles of pal-smc give -249.96, with an sd of 0.09."""
+    problem = lp.load_config("measles")
+    data = lp.Counts(problem.data["cases"][:52, :1], problem.data.times[:52])
+    value = lp.log_likelihood(lp.catalog.measles([0]), problem.params, data, "moment")
+    assert value == pytest.approx(-249.96, abs=5)
+
+
+def test_the_boarding_school_is_stans(tmp_path):
+    assert run_json("loglik", "boarding_school_ode")["log_likelihood"] == pytest.approx(
+        -61.293, abs=1e-3
+    )
+    assert run_json("fit", "boarding_school_ode", "--out", tmp_path)["status"] == "ok"
+    draws = lp.load_fit(tmp_path).draws
+    values = draws["beta"], draws["gamma"], draws["beta"] / draws["gamma"]
+    published = [(1.74, 0.05), (0.54, 0.05), (3.22, 0.28)]
+    for own, (mean, sd) in zip(values, published, strict=True):
+        # The published figures have two decimals.
+        assert abs(own.mean() - mean) < 0.005 + 0.1 * sd
+        assert abs(own.std() - sd) < 0.005 + 0.1 * sd

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
+from lawpal_jax.analysis.criticism.mcap import adjusted_interval
 from lawpal_jax.analysis.labelled import levels_of
 from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, literal, panels
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.descriptions import stored_supports
 from lawpal_jax.fitting.laplace import curvature_at
-from lawpal_jax.fitting.objective import constrain_all, likelihood_objective, position_of
+from lawpal_jax.fitting.mle.refine import exact_values
+from lawpal_jax.fitting.objective import Objective, constrain_all, likelihood_objective, position_of
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.search import search
-from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.likelihood.methods import Method, bind
+from lawpal_jax.progress import waiting
 
 _MOST_POINTS = 30
 _ITERATIONS = 500
+# A particle filter's profile may lie to one side of its surrogate's, and is smoothed.
+_MARGIN, _RUNS = 4.0, 2
 
 
 @dataclass(repr=False, eq=False)
@@ -74,19 +80,41 @@ def _walk_out(
     return points
 
 
+def _ends(sides: list[list[Point]], index: int, drop: float) -> tuple[list[float], float]:
+    """Where the profile meets its cutoff, and that cutoff."""
+    peak, ends = max(point.value for side in sides for point in side), []
+    for side, outward in zip(sides, (-np.inf, np.inf), strict=True):
+        roots = np.maximum.accumulate([np.sqrt(2 * (peak - point.value)) for point in side])
+        places = [point.position[index] for point in side]
+        ends.append(float(np.interp(np.sqrt(2 * drop), roots, places, right=outward)))
+    return ends, peak - drop
+
+
+def _scored(exact: Objective, points: list[Point], seed: int) -> list[Point]:
+    """Each point with the particle filter's value, several times."""
+    positions = np.repeat([point.position for point in points], _RUNS, 0)
+    with waiting("Scoring the profile by particles"):
+        values = exact_values(exact, positions, jax.random.key(seed))
+    if np.isfinite(values).sum() < 8:
+        raise InputError("All particles died at most points of the profile. Use more particles.")
+    return [Point(*own, None) for own in zip(positions, values, strict=True) if own[1] > -np.inf]
+
+
 def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
     from scipy import stats
 
-    if fit.method.is_random:
-        raise InputError("A profile needs a deterministic method.")
     supports, rows = stored_supports(fit.settings), list(fit.summary().index)
     require_known("parameter", [name], rows)
     owner = next(n for n in fit.statistics if name in fit.entry_names(n))
     if supports[owner].event_dim:
         raise InputError(f"The entries of {owner!r} are tied to each other, so none has a profile.")
-    objective = likelihood_objective(
-        bind(fit.require_model(), fit.data, fit.method), fit.estimate, fit.fixed, supports
-    )
+
+    def objective_by(method: str | Method) -> Objective:
+        likelihood = bind(fit.require_model(), fit.data, method)
+        return likelihood_objective(likelihood, fit.estimate, fit.fixed, supports)
+
+    is_random = fit.method.is_random
+    objective = objective_by(fit.settings["surrogate"] if is_random else fit.method)
     entry, drop = fit.entry_names(owner).index(name), stats.norm.ppf(levels_of(level)[-1]) ** 2 / 2
     index = objective.owners.index(owner) + entry
     is_held = np.arange(objective.size) == index
@@ -95,14 +123,15 @@ def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
         density, np.zeros_like(is_held), position_of(objective, fit.estimate, nudged=True)
     )
     stride = min(0.3 / np.sqrt(max(curvature_at(density, top.position)[index, index], 1e-12)), 0.5)
-    sides = [_walk_out(density, top, is_held, sign * stride, drop) for sign in (-1, 1)]
-    peak, ends = max(point.value for side in sides for point in side), []
-    for side, outward in zip(sides, (-np.inf, np.inf), strict=True):
-        roots = np.maximum.accumulate([np.sqrt(2 * (peak - point.value)) for point in side])
-        ends.append(
-            np.interp(np.sqrt(2 * drop), roots, [p.position[index] for p in side], right=outward)
-        )
-    points = [*sides[0][:0:-1], *sides[1]]
+    sides = [
+        _walk_out(density, top, is_held, s * stride, drop + _MARGIN * is_random) for s in (-1, 1)
+    ]
+    points, (ends, cutoff) = [*sides[0][:0:-1], *sides[1]], _ends(sides, index, drop)
+    if is_random:
+        points = _scored(objective_by(fit.method), points, fit.settings["seed"])
+        places, heights = np.array([(point.position[index], point.value) for point in points]).T
+        found = adjusted_interval(places, heights, drop)
+        ends, cutoff = list(found.ends), found.cutoff
     positions = np.stack(
         [p.position for p in points] + [np.where(is_held, end, top.position) for end in ends]
     )
@@ -117,6 +146,6 @@ def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
         values[order],
         heights[order],
         (float(low), float(high)),
-        float(peak - drop),
+        float(cutoff),
         (bool(closed[0]), bool(closed[1])),
     )

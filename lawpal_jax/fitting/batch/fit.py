@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -26,7 +26,8 @@ from lawpal_jax.fitting.batch.folder import (
     save_chunk,
     save_summary,
 )
-from lawpal_jax.fitting.batch.jobs import Job, failure
+from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
+from lawpal_jax.fitting.batch.joint import fit_panel
 from lawpal_jax.fitting.batch.scheduling import on_cluster, on_threads
 from lawpal_jax.fitting.batch.units import Unit, gather_units
 from lawpal_jax.fitting.descriptions import describe_objective
@@ -37,10 +38,10 @@ from lawpal_jax.fitting.provenance import record_settings
 from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
 from lawpal_jax.likelihood.methods import Method, as_method
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parts import Parameters
+from lawpal_jax.model.parts import Names, Parameters, as_names
 from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.safe import in_float32
-from lawpal_jax.progress import progress_bar
+from lawpal_jax.progress import progress_bar, talking
 from lawpal_jax.storage.counts import counts_to_values
 from lawpal_jax.storage.fingerprints import fingerprint
 
@@ -85,6 +86,22 @@ def _identity(job: Job, objective: Objective, units: list[Unit], labels: list[st
     return fingerprint([settings, job.seed, job.is_float64, signature, labels, contents])
 
 
+def _check_panel(
+    shared: Sequence[str],
+    free: Collection[str],
+    per_unit: Collection[str],
+    algorithm: str,
+    client: object,
+) -> None:
+    require_known("free parameter", shared, free, "shared")
+    for name in set(shared) & set(per_unit):
+        raise InputError(f"Parameter {name!r} is shared, so it cannot have a value for each unit.")
+    if algorithm == "importance":
+        raise InputError("A panel has too many values for importance sampling. Use 'nuts'.")
+    if client is not None:
+        raise InputError("A panel is fitted on one machine, so it takes no scheduler or client.")
+
+
 def fit_batch(
     model: Model,
     data: Counts | Sequence[Counts] | Mapping[Any, Counts],
@@ -93,6 +110,7 @@ def fit_batch(
     priors: Mapping[str, Distribution] | None = None,
     fixed: Parameters | None = None,
     per_unit: Mapping[str, Any] | None = None,
+    shared: Names = (),
     constraints: Mapping[str, Constraint] | None = None,
     method: str | Method = "lawpal",
     algorithm: str | None = None,
@@ -103,7 +121,7 @@ def fit_batch(
     progress: bool = True,
     **options: float,
 ) -> BatchFit:
-    """Fit each unit separately, in one compilation: by MLE, or by NUTS if there are priors.
+    """Fit each unit, or a panel, in one compilation: by MLE, or by NUTS if there are priors.
 
     A unit that cannot be fitted fails alone, with its reason.
 
@@ -116,6 +134,8 @@ def fit_batch(
         fixed: The values of the other parameters.
         per_unit: For some parameters, a value for each unit, by label or in order. It is the
             unit's start if the parameter is free, and otherwise its fixed value.
+        shared: Free parameters that have one value in all the units, which are then fitted
+            together. Each unit's result includes them, and allows for the doubt about them.
         constraints: As for ``fit_mle``.
         method: A deterministic method.
         algorithm: With priors: ``"nuts"`` (the default) or ``"importance"``, as for
@@ -136,6 +156,8 @@ def fit_batch(
     method, options = as_method(method), _options(options, algorithm, seed)
     if method.is_random:
         raise InputError(f"A batch takes a deterministic method, and {method.name!r} is not.")
+    if shared := as_names(shared):
+        _check_panel(shared, priors or start or {}, per_unit or {}, algorithm, client)
     labels, units, failures, padding = gather_units(model, data, per_unit or {}, method)
     if memory is None and isinstance(model, Model):
         # Under a budget, no memory goes on rows that only let later batches reuse the code.
@@ -168,18 +190,22 @@ def fit_batch(
     axes = parameter_labels(
         model, {name: np.empty((1, 1, *value.shape)) for name, value in values.items()}
     )
-    manifest = {
+    manifest: dict[str, Any] = {
         "labels": labels,
         "entries": {name: entry_names(name, axes[name]) for name in axes},
         "settings": record_settings(algorithm, seed, method=method.name, **options),
     }
+    if shared:
+        manifest["settings"]["shared"] = list(shared)
     folder, outcomes = None if out is None else Path(out), {}
     if folder is not None:
         by_label = {unit.label: unit for unit in units}
         outcomes = open_folder(
             folder,
-            manifest | {"identity": _identity(job, objective, units, labels)},
-            lambda label, stored: job.reproduces(by_label.get(label), stored["summary"]),
+            manifest | {"identity": _identity(job, objective, units, [*labels, *shared])},
+            lambda label, stored: (
+                not shared and job.reproduces(by_label.get(label), stored["summary"])
+            ),
         )
     waiting = [unit for unit in units if unit.label not in outcomes]
     chunks = [
@@ -188,8 +214,13 @@ def fit_batch(
     refused = {
         label: failure(reason) for label, reason in failures.items() if label not in outcomes
     }
-    running = on_threads(job, chunks) if client is None else on_cluster(job, chunks, client)
-    with progress_bar("Fits", len(labels), progress) as advance:
+    running: Iterable[dict[str, UnitResult]]
+    if shared:
+        with talking(progress):
+            running = [fit_panel(job, units, shared, progress)] if waiting else []
+    else:
+        running = on_threads(job, chunks) if client is None else on_cluster(job, chunks, client)
+    with progress_bar("Fits", len(labels), progress and not shared) as advance:
         advance(len(outcomes))
         for finished in chain([refused] if refused else [], running):
             if folder is not None:

@@ -16,6 +16,7 @@ from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace, settled
 from lawpal_jax.fitting.mle.estimate import judge_optimum, optimum_fit
 from lawpal_jax.fitting.mle.if2 import run_if2
+from lawpal_jax.fitting.mle.refine import refine
 from lawpal_jax.fitting.objective import Objective, constrain_all, likelihood_objective, position_of
 from lawpal_jax.fitting.pointwise import excess_findings
 from lawpal_jax.fitting.provenance import announce, record_settings
@@ -36,7 +37,8 @@ if TYPE_CHECKING:
 
 _WALK_SD = 0.02
 LBFGS_DEFAULTS: dict[str, Any] = {"starts": 8, "iterations": 2000}
-_ITERATIONS = {"lbfgs": LBFGS_DEFAULTS["iterations"], "optax": 20_000, "if2": 100}
+_ITERATIONS = {"lbfgs": LBFGS_DEFAULTS["iterations"], "optax": 20_000, "if2": 100, "refine": 8}
+PARTICLE_ALGORITHMS = ("if2", "refine")
 
 
 def start_candidates(objective: Objective, start: Parameters, starts: int, seed: int) -> np.ndarray:
@@ -146,6 +148,56 @@ def _after_if2(
     )
 
 
+def _by_refinement(
+    likelihood: Likelihood,
+    objective: Objective,
+    surrogate: Likelihood,
+    guide: Objective,
+    method: Method,
+    candidates: np.ndarray,
+    settings: Settings,
+    progress: bool,
+) -> MleFit:
+    """The surrogate's curvature gives the standard errors."""
+    density, seed = Density(guide), settings["seed"]
+    points = valid_points(surrogate, density, candidates, settings["starts"])
+    with waiting("Searching for the surrogate's maximum"):
+        top, normal = settled(density, search(density, points, _ITERATIONS["lbfgs"])[0].best)
+    found = refine(objective, density, top, normal, settings["iterations"], seed, progress)
+    values = objective.fixed | nth(constrain_all(objective, found.position[None]), 0)
+    with waiting("Scoring the estimate"):
+        score = combine(replicate_terms(likelihood, values, jax.random.key(seed), 10).sum(1))
+    if score.log_likelihood == -np.inf:
+        refuse_start(likelihood, objective, found.position, 10)
+    point = Point(found.position, score.log_likelihood, np.zeros(objective.size))
+    status, notes = judge_optimum(objective, point, normal, bounded_entries(objective))
+    if not found.has_settled:
+        status = "not converged"
+        notes.append("The estimate was still moving. Use more particles or iterations, or IF2.")
+    info: Findings = {
+        "log_likelihood_se": score.se,
+        "log_likelihood_by_pass": np.array(found.trace),
+        "iterations": len(found.trace),
+    }
+    verdict = Verdict(status, notes)
+    return optimum_fit(likelihood, objective, method, point, normal, verdict, info, settings)
+
+
+def _algorithm(
+    method: Method, chosen: str | None, has_optimizer: bool, has_checkpoint: bool
+) -> str:
+    if not method.is_random:
+        if chosen is not None:
+            raise InputError(f"Algorithm {chosen!r} is for a particle method, not {method.name!r}.")
+        return "optax" if has_optimizer else "lbfgs"
+    if has_optimizer:
+        raise InputError(f"Method {method.name!r} has no gradient for an optimizer to use.")
+    require_known("algorithm", [chosen or "if2"], PARTICLE_ALGORITHMS, "For maximum likelihood")
+    if chosen == "refine" and has_checkpoint:
+        raise InputError("checkpoint is for IF2. Refinement is short, and keeps none.")
+    return chosen or "if2"
+
+
 def fit_mle(
     model: Model,
     data: Data,
@@ -154,6 +206,7 @@ def fit_mle(
     fixed: Parameters | None = None,
     constraints: Mapping[str, Constraint] | None = None,
     method: str | Method = "lawpal",
+    algorithm: str | None = None,
     optimizer: optax.GradientTransformation | None = None,
     starts: int | None = None,
     iterations: int | None = None,
@@ -163,7 +216,7 @@ def fit_mle(
     seed: int = 0,
     progress: bool = True,
 ) -> MleFit:
-    """Maximise the likelihood from several starts: by its gradient, or with IF2 for particles.
+    """Maximise the likelihood from several starts: by its gradient, or with particles.
 
     Args:
         model: The model.
@@ -172,24 +225,26 @@ def fit_mle(
         fixed: The values of the other parameters.
         constraints: NumPyro supports. A parameter without one takes the model's.
         method: The likelihood.
+        algorithm: For a particle method: ``"refine"``, which maximises the surrogate and then
+            corrects that optimum on the exact model, or ``"if2"`` (the default), which is far
+            slower and does not rest on the surrogate.
         optimizer: Any optax optimiser. By default BFGS, which compiles less.
         starts: How many searches to make: one from ``start``, and the rest from around it.
             By default 8, or 2 for IF2.
         iterations: The most in each search: by default 2,000, or 20,000 with an ``optimizer``,
-            or 100 passes of IF2.
+            or 100 passes of IF2, or 8 rounds of refinement.
         walk_sd: For IF2: the first sd of each step's perturbation, on the unconstrained scale.
-        surrogate: For IF2: the deterministic method whose curvature gives the standard errors.
+        surrogate: For a particle method: the deterministic one that is refined, and whose
+            curvature gives the standard errors.
         checkpoint: For IF2: a file that keeps its progress. The same call resumes from it.
         seed: It places the other starts, and drives IF2.
         progress: Whether to say on standard error what a long wait is for.
     """
     method = as_method(method)
-    if method.is_random and optimizer is not None:
-        raise InputError(f"Method {method.name!r} has no gradient for an optimizer to use.")
+    algorithm = _algorithm(method, algorithm, optimizer is not None, checkpoint is not None)
     if not method.is_random and (surrogate is not None or checkpoint is not None):
         raise InputError("surrogate and checkpoint are for particle methods.")
-    algorithm = "if2" if method.is_random else "lbfgs" if optimizer is None else "optax"
-    starts = (2 if method.is_random else LBFGS_DEFAULTS["starts"]) if starts is None else starts
+    starts = (2 if algorithm == "if2" else LBFGS_DEFAULTS["starts"]) if starts is None else starts
     iterations = _ITERATIONS[algorithm] if iterations is None else iterations
     require_count("iterations", iterations)
     likelihood = bind(model, data, method)
@@ -201,11 +256,19 @@ def fit_mle(
             fit = _by_gradient(likelihood, objective, method, candidates, optimizer, settings)
         return announce(fit)
     guide_method, sds = surrogate_for(likelihood, surrogate), _walk_sds(objective, walk_sd)
-    guide = likelihood_objective(bind(model, data, guide_method), start, fixed, constraints)
+    approximate = bind(model, data, guide_method)
+    guide = likelihood_objective(approximate, start, fixed, constraints)
+    settings["surrogate"] = guide_method.name
+    if algorithm == "refine":
+        with talking(progress):
+            fit = _by_refinement(
+                likelihood, objective, approximate, guide, method, candidates, settings, progress
+            )
+        return announce(fit)
     # IF2 travels slowly, so its other starts lie nearer.
     nearby = candidates[0] + 0.2 * (candidates[:starts] - candidates[0])
     ends, traces = run_if2(
         likelihood, objective, nearby, iterations, sds, seed, checkpoint, progress
     )
-    settings |= {"surrogate": guide_method.name, "walk_sd": sds}
+    settings["walk_sd"] = sds
     return announce(_after_if2(likelihood, objective, guide, method, ends, traces, settings))

@@ -116,7 +116,8 @@ def run_if2(
     kernel, root = objective.estimator.kernel, jax.random.key(seed)
     if not kernel.is_perturbable:
         raise InputError(
-            "IF2 takes a compartmental model, and a method without blocks or look_ahead."
+            "IF2 takes a compartmental model, and a method without blocks, look_ahead or the "
+            "moment proposal."
         )
     moving = _acts_on_steps(objective, starts[0])
     sds = np.where(moving, walk_sd, _INITIAL_BOOST * walk_sd), walk_sd * moving

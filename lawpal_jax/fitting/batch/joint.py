@@ -1,0 +1,188 @@
+"""Fit a panel: units that share some parameters, and have the others to themselves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
+from lawpal_jax.fitting.batch.panel import Panel, PanelOptimum
+from lawpal_jax.fitting.batch.units import Unit
+from lawpal_jax.fitting.density import Point
+from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts
+from lawpal_jax.fitting.mcmc.nuts import Chain, NutsSettings, run_chains, shared_density
+from lawpal_jax.fitting.mcmc.posterior import posterior_fit
+from lawpal_jax.fitting.mle.estimate import judge_optimum, optimum_fit
+from lawpal_jax.fitting.mle.fit import start_candidates
+from lawpal_jax.fitting.objective import Objective
+from lawpal_jax.fitting.provenance import record_settings
+from lawpal_jax.fitting.results.records import Findings
+from lawpal_jax.fitting.starts import (
+    MOST_RETRIES,
+    PRIOR_DRAWS,
+    jittered,
+    posterior_candidates,
+    prior_positions,
+    refuse_start,
+)
+from lawpal_jax.likelihood.estimators import Estimator, Pointwise
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parameters import Prepared
+from lawpal_jax.numerics.parallel import in_parallel
+from lawpal_jax.progress import progress_bar, waiting
+
+MOST_SAMPLED = 2000
+
+
+@dataclass(frozen=True)
+class _Summed:
+    """The panel's likelihood. The data and the ``own`` parameters have a row for each unit."""
+
+    model: Model
+    inner: Estimator
+    own: tuple[str, ...]
+
+    def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
+        rows = {name: params[name] for name in self.own}, aligned
+        totals = jax.lax.map(lambda row: self.inner.scored(params | row[0], row[1])[0], rows)
+        return totals.sum(), Pointwise(totals, jnp.zeros(()))
+
+
+def _joined(objectives: Sequence[Objective], shared: Sequence[str]) -> tuple[Objective, np.ndarray]:
+    """One objective for all the units, and where each unit's entries lie in its vector."""
+    first, count, layout, places, used = objectives[0], len(objectives), [], [], 0
+    for name, shape in first.layout:
+        layout.append((name, shape if name in shared else (count, *shape)))
+        own = used + np.arange(np.prod(layout[-1][1], dtype=int))
+        places.append(
+            np.broadcast_to(
+                own.reshape(-1, np.prod(shape, dtype=int)), (count, np.prod(shape, dtype=int))
+            )
+        )
+        used += len(own)
+    aligned, fixed = jax.tree.map(
+        lambda *rows: np.stack(rows), *((o.aligned, o.fixed) for o in objectives)
+    )
+    names = (*fixed, *(name for name, _ in layout if name not in shared))
+    summed: Any = _Summed(first.estimator.model, first.estimator, names)
+    joint = replace(first, estimator=summed, layout=tuple(layout), aligned=aligned, fixed=fixed)
+    return joint, np.hstack(places)
+
+
+def _sample(
+    job: Job,
+    units: Sequence[Unit],
+    objectives: Sequence[Objective],
+    shared: Sequence[str],
+    modes: Sequence[Mode],
+    prior: np.ndarray,
+    progress: bool,
+) -> list[UnitResult]:
+    joint, places = _joined(objectives, shared)
+    position, factor = np.zeros(joint.size, prior.dtype), np.zeros((joint.size, joint.size))
+    for own, mode in zip(places, modes, strict=True):
+        position[own], factor[np.ix_(own, own)] = mode.point.position, mode.factor
+    factor += np.diag(~factor.any(0))
+    nuts = NutsSettings(*(job.options[name] for name in NutsSettings._fields))
+    density, chains = shared_density(joint, nuts.max_tree_depth), job.options["chains"]
+    rng = np.random.default_rng(job.seed)
+    starts = chain_starts(density, [Mode(density.at(position), factor)], chains, rng)
+    with progress_bar("NUTS", chains * (nuts.warmup + nuts.draws), progress) as advance:
+        run = run_chains(joint, starts, nuts, advance)
+    settings, results = record_settings("nuts", job.seed, **job.options), []
+    for unit, objective, own, mode in zip(units, objectives, places, modes, strict=True):
+        chain = Chain(run.positions[..., own], run.stats)
+        fit = posterior_fit(
+            job.likelihood(unit), objective, job.method, chain, [mode], prior, settings, {}
+        )
+        results.append({"summary": fit.to_dict(), "draws": fit.draws})
+    return results
+
+
+def _estimates(
+    job: Job,
+    units: Sequence[Unit],
+    objectives: Sequence[Objective],
+    panel: Panel,
+    best: PanelOptimum,
+) -> list[UnitResult]:
+    fits, settings = [], record_settings("map" if job.priors else "lbfgs", job.seed, **job.options)
+    for unit, objective, density, own in zip(
+        units, objectives, best.densities, best.units, strict=True
+    ):
+        normal, terms = (
+            panel.marginal(own, best.shared),
+            density.in_full(own.point.position[None])[1].terms,
+        )
+        point = own.point._replace(value=terms.sum())
+        verdict = judge_optimum(objective, point, normal, panel.is_bounded)
+        info: Findings = {"iterations": best.iterations}
+        info |= {"log_posterior": best.value} if job.priors else {}
+        fits.append(
+            optimum_fit(
+                job.likelihood(unit), objective, job.method, point, normal, verdict, info, settings
+            ).to_dict()
+        )
+    total = sum(fit["log_likelihood"] for fit in fits)
+    size = int(panel.is_shared.sum() + len(units) * (~panel.is_shared).sum())
+    whole = {"panel_log_likelihood": total, "aic": 2 * size - 2 * total}
+    return [{"summary": fit | whole} for fit in fits]
+
+
+def fit_panel(
+    job: Job, units: Sequence[Unit], shared: Sequence[str], progress: bool
+) -> dict[str, UnitResult]:
+    """A unit without a valid start fails alone, and the others go on without it."""
+    is_sampled, rng = bool(job.priors) and not job.is_map, np.random.default_rng(job.seed)
+    objectives = [replace(job.objective(unit), has_jacobian=not job.is_map) for unit in units]
+    panel = Panel(objectives, shared, job.options.get("iterations", 1000))
+    size = panel.is_shared.sum() + len(units) * (~panel.is_shared).sum()
+    if is_sampled and size > MOST_SAMPLED:
+        raise InputError(
+            f"The panel has {size:,} free values, and a posterior takes at most {MOST_SAMPLED:,}. "
+            "Share more of them, or ask for the MAP estimate."
+        )
+    first, count = replace(objectives[0], has_jacobian=True), job.options["starts"]
+    prior = prior_positions(first, PRIOR_DRAWS, rng) if job.priors else np.zeros((0, first.size))
+
+    def begin(index: int) -> Point | UnitResult:
+        objective, start = objectives[index], job.values(units[index])[0]
+        try:
+            if job.priors:
+                own = np.random.default_rng(job.seed)
+                centre = posterior_candidates(objective, start, np.median(prior, 0)[None], own)[0]
+                candidates = jittered(centre, count + MOST_RETRIES, own)
+            else:
+                candidates = start_candidates(objective, start, count, job.seed)
+            point = panel.first_optimum(index, candidates, count)
+            if point.value == -np.inf:
+                refuse_start(
+                    job.likelihood(units[index]), objective, candidates[0], len(candidates)
+                )
+        except InputError as error:
+            return failure(str(error))
+        return point
+
+    with waiting("Fitting each unit, at the shared parameters' first values"):
+        found = [begin(0), *in_parallel(begin, range(1, len(units)))]
+    firsts = {index: own for index, own in enumerate(found) if isinstance(own, Point)}
+    outcomes = {u.label: own for u, own in zip(units, found, strict=True) if isinstance(own, dict)}
+    if not firsts:
+        return outcomes
+    with waiting("Fitting the shared parameters"):
+        best = panel.maximise(firsts)
+    units, objectives = [units[i] for i in firsts], [objectives[i] for i in firsts]
+    if is_sampled:
+        modes = [Mode(own.point, panel.marginal(own, best.shared).factor) for own in best.units]
+        results = _sample(job, units, objectives, shared, modes, prior, progress)
+    else:
+        results = _estimates(job, units, objectives, panel, best)
+    for unit, result in zip(units, results, strict=True):
+        outcomes[unit.label] = result | {"summary": result["summary"] | {"shared": list(shared)}}
+    return outcomes

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from lawpal_jax.errors import InputError, require_known
@@ -89,6 +88,8 @@ def covariate_at(
     if is_concrete(values):
         bends = CubicSpline(known, values)(known, 2)
     else:
+        import jax.numpy as jnp  # Reading a file needs this module, and no JAX.
+
         bends = jnp.tensordot(CubicSpline(known, np.eye(len(known)))(known, 2), values, 1)
     mixed = (2 - along) * bends[rows] + (1 + along) * bends[rows + 1]
     return line - along * (1 - along) * widths**2 / 6 * mixed

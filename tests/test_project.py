@@ -37,6 +37,7 @@ def examples(page):
             yield from (("sh", "", line) for line in re.findall(r"(?m)(?:^|/)lawpal (.+)$", body))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(examples(page))], ids=lambda p: p.stem
 )

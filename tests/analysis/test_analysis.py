@@ -41,6 +41,7 @@ def bayes():
     )
 
 
+@pytest.mark.slow
 def test_a_forecast_has_the_exact_predictive_and_is_dated_like_the_reports():
     samples = bayes().forecast(21, draws=4000).counts["cases"]
     np.testing.assert_array_equal(samples["time"], WEEKS[-1] + 7 * np.arange(1, 4))
@@ -90,6 +91,7 @@ def test_hubverse_table(tmp_path):
     assert len(table.query("output_type == 'sample'")) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["moment", "multinomial", "particle", "pal-smc"])
 def test_forecasts_start_from_the_filtered_state(method):
     model = lp.Model(
@@ -159,6 +161,7 @@ def test_a_confounded_parameter_has_an_open_profile_and_a_warning():
         )
 
 
+@pytest.mark.slow
 def test_residuals_are_uniform_only_under_the_right_model():
     data = lp.simulate(lp.catalog.sir(), SIR | {"n": 1e5}, 0, 100).data
     fixed = {"gamma": 0.2, "mu_q": 0.5, "n": 1e5}

@@ -126,6 +126,7 @@ def test_bad_assignments(flag, message):
     assert message in run("loglik", "sir", "--set", flag, status=2).stderr
 
 
+@pytest.mark.slow
 def test_simulated_files_read_back(config, tmp_path):
     out = tmp_path / "simulated.csv"
     run("simulate", config, "--out", out, "--seed", 3)
@@ -143,6 +144,7 @@ def test_examples_are_copied_once(tmp_path):
     run("examples", tmp_path, status=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda p: p.stem)
 def test_every_config_has_a_finite_likelihood(path):
     problem = lp.load_config(path)

@@ -41,6 +41,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_report_is_whole_and_labels_stay_text(folder):
     run("report", folder / "<i>run")
     page = Page((folder / "<i>run/report.html").read_text(encoding="utf-8"))
@@ -52,6 +53,7 @@ def test_the_report_is_whole_and_labels_stay_text(folder):
     assert all(source.startswith("data:image/png") for source in page.sources)
 
 
+@pytest.mark.slow
 def test_forecasts_and_scenarios_from_a_saved_run(folder):
     plain = run_json("forecast", folder / "<i>run")["forecast"]
     assert [row["date"] for row in plain] == [
@@ -68,6 +70,7 @@ def test_forecasts_and_scenarios_from_a_saved_run(folder):
     assert cut[-1]["median"] < plain[-1]["median"] / 4
 
 
+@pytest.mark.slow
 def test_compare_command(tmp_path):
     for method in ("pal", "multinomial"):
         run("fit", "boarding_school", "--mle", "--method", method, "--out", tmp_path / method)

@@ -26,6 +26,7 @@ def test_one_step_is_exact(method, name):
     assert {key: float(value[0]) for key, value in found.items()} == pytest.approx(means, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["incidence", "categories", "misreported events", *RANDOM])
 def test_the_simulator_gives_the_enumerated_probability(name):
     model, counts, likelihood, _ = enumerate_case(name, is_open=True)

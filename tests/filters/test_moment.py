@@ -56,6 +56,7 @@ def test_the_update_is_exact_for_its_three_families(truth):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "mean", "variance"),
     [(7, 20, 20), (0, 20, 20), (7, 20, 20.0001), (9, 6, 2), (4000, 9000, 5e5)],
@@ -66,6 +67,7 @@ def test_the_update_is_smooth_through_the_poisson_and_past_a_binomials_size(coun
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["incidence", "prevalence", "categories", "two flows", "deaths", "normal", "beta"]
 )
@@ -130,6 +132,7 @@ SCHEDULE = lp.Counts(
 )
 
 
+@pytest.mark.slow
 def test_predicted_moments_match_the_simulator():
     model = everything(crossing=True)
     unseen = SCHEDULE.replace(cases=np.full((3, 2), np.nan), ill=np.full((2, 2), np.nan))
@@ -147,6 +150,7 @@ def test_predicted_moments_match_the_simulator():
             assert_mean_is((values - values.mean(0)) ** 2, variances[name])
 
 
+@pytest.mark.slow
 def test_likelihood_gradient_and_smoother_with_every_feature():
     model = everything(crossing=True)
     data = lp.simulate(model, PARAMS, 0, like=SCHEDULE).data
@@ -167,6 +171,7 @@ def test_likelihood_gradient_and_smoother_with_every_feature():
         np.testing.assert_allclose(drawn.std(0), np.sqrt(variance), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_blocks_are_exact_without_coupling():
     model = everything(coupling=0.0)
     data = lp.simulate(model, PARAMS, 0, like=SCHEDULE).data
@@ -220,6 +225,7 @@ WILD = st.lists(
 )
 
 
+@pytest.mark.slow
 @given(
     WILD,
     WILD,
@@ -246,6 +252,7 @@ def test_hard_cases_never_give_nan(cases, ill, log_beta, log_gamma, q, log_sd):
         assert all(np.all(v >= 0) for v in jax.tree.leaves((belief.states, belief.state_variances)))
 
 
+@pytest.mark.slow
 def test_long_after_extinction():
     counts = np.append([1.0], np.zeros(2500))
     value, gradient, _ = hard_case(SIR | {"gamma": 2.0}, counts, counts)
@@ -266,6 +273,7 @@ def test_intervals_stay_above_zero():
     assert all(variable.min() >= 0 for variable in states.values())
 
 
+@pytest.mark.slow
 def test_r_t_follows_a_random_walk():
     model = lp.catalog.baltimore(random_walk=True)
     truth = {"R0": 1.4, "i0": 200, "mu_q": 0.3, "sigma_q": 0.02, "volatility": 0.06}
@@ -278,6 +286,7 @@ def test_r_t_follows_a_random_walk():
     assert np.median(high - low) < 0.3
 
 
+@pytest.mark.slow
 def test_rotavirus_against_pomp():
     problem, (data, pomp) = lp.load_config("rotavirus"), rotavirus_simulations()
     values = [lp.log_likelihood(problem.model, problem.params, one, "moment") for one in data]

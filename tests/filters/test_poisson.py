@@ -71,6 +71,7 @@ def test_whatever_lies_under_a_mask_is_ignored():
     assert all(result == results[0] for result in results)
 
 
+@pytest.mark.slow
 @each_filter
 def test_zero_expected_count(model, params, method):
     params = params | {"beta": 0.0}
@@ -88,6 +89,7 @@ def test_zero_expected_count(model, params, method):
     assert not np.any(np.isnan(list(gradient.values())))
 
 
+@pytest.mark.slow
 @each_filter
 def test_long_after_extinction(model, params, method):
     params, counts = params | {"gamma": 2.0}, np.append([1.0], np.zeros(2000))
@@ -110,6 +112,7 @@ def test_a_tiny_rate_is_not_rounded_away():
     np.testing.assert_allclose([predicted["a"], predicted["c"]], [[1e-9], [1e-11]], rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("population", [2**24 + 1, 3.3e8, 8e9])
 def test_large_populations_match_high_precision(population):
     params = SIR | {"n": population}
@@ -132,6 +135,7 @@ def test_large_populations_match_high_precision(population):
     assert ours == pytest.approx(float(total), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_works_or_gives_advice():
     exact = lp.log_likelihood(lp.catalog.sir(), SIR | {"n": 1e6}, LARGE_OUTBREAK)
     with jax.enable_x64(False):
@@ -146,6 +150,7 @@ def test_float32_works_or_gives_advice():
             lp.simulate(lp.catalog.sir(), SIR | {"n": 3.3e8}, 0, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
@@ -187,6 +192,7 @@ def test_terms_are_log_probabilities_and_people_are_conserved(counts, beta, gamm
         np.testing.assert_allclose(sum(result.filtered.states.values()), 1000, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_theorem_1_errors_shrink_as_one_over_root_n():
     model, sizes, errors = lp.catalog.sir(), 10.0 ** np.arange(5, 10), []
     run = jax.jit(jax.vmap(lambda n, data: lp.filter(model, SIR | {"n": n}, data), (None, 0)))

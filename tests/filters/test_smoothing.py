@@ -68,6 +68,7 @@ def test_em_refuses_a_parameter_without_a_closed_form():
         lp.fit_em(sir(), [1, 2], PAL)
 
 
+@pytest.mark.slow
 def test_backward_paths_are_whole_and_average_to_the_smoother():
     paths = lp.sample_paths(sir(), PAL, SMALL_OUTBREAK, "multinomial", key=0, paths=3000)
     np.testing.assert_array_equal(sum(paths.states.values()), 1000)

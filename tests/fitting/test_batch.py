@@ -64,6 +64,7 @@ def many():
     return fit_many()
 
 
+@pytest.mark.slow
 def test_units_equal_their_solo_fits_and_fail_alone(tmp_path):
     batch = fit_units(out=tmp_path)
     assert list(batch.fits) == list(UNITS)
@@ -80,6 +81,7 @@ def test_units_equal_their_solo_fits_and_fail_alone(tmp_path):
     assert "\n'=1+1,rate," in (tmp_path / "summary.csv").read_text()
 
 
+@pytest.mark.slow
 def test_sir_units_of_unequal_length_equal_their_solo_fits():
     model, fixed = lp.catalog.sir(), {"mu_q": 0.5, "sigma_q": 0.1}
     whole, start = lp.simulate(model, SIR | {"n": 1e5}, 0, 60).data, {"beta": 0.25, "gamma": 0.15}
@@ -90,6 +92,7 @@ def test_sir_units_of_unequal_length_equal_their_solo_fits():
     np.testing.assert_allclose(batch.summary()[["estimate", "se"]][:2], solo, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_one_compilation_whatever_the_data_and_the_same_result_whatever_the_chunks():
     many()
     with counting_compilations() as compiled:
@@ -109,6 +112,7 @@ def test_a_batch_over_starts_and_parameter_sets():
     np.testing.assert_allclose(table["estimate"], [4, 2, np.nan], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_nuts_draws_depend_on_the_unit_alone():
     options = {"priors": {"rate": dist.Gamma(2, 1)}, "starts": 2, "warmup": 200, "draws": 500}
     batch, single = fit_units(**options), {"01": UNITS["01"]}
@@ -152,6 +156,7 @@ def test_a_rerun_does_only_the_rest_and_another_batch_is_refused(tmp_path, monke
         lp.fit_batch(MODEL, [MANY[1], *MANY[1:]], {"rate": 1.0}, fixed={"n": 1}, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_fits_with_a_worker_killed_midway(tmp_path):
     distributed = pytest.importorskip("distributed")
     local = distributed.LocalCluster(
@@ -183,6 +188,7 @@ def test_dask_gives_the_same_fits_with_a_worker_killed_midway(tmp_path):
     assert remote["fits"]["01"]["parameters"]["rate"]["estimate"] == pytest.approx(2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_sharded_over_four_host_devices():
     script = """
 import json, jax, numpy as np
@@ -208,6 +214,7 @@ print(json.dumps([max(placed), values.tolist(), t.fit_many().summary()["estimate
     np.testing.assert_allclose(estimates, many().summary()["estimate"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_batch_log_likelihood_equals_single_calls():
     betas, fixed = (
         np.linspace(0.2, 0.4, 150),
@@ -226,6 +233,7 @@ def test_batch_log_likelihood_equals_single_calls():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*TABLE, "simulate"])
 def test_every_kernel_lowers_for_cuda(method):
     from test_individuals import DATA, PARAMS
@@ -253,6 +261,7 @@ def test_every_kernel_lowers_for_cuda(method):
     assert "xla_cpu" not in text
 
 
+@pytest.mark.slow
 def test_partial_pooling_through_the_factor():
     counts = stats.poisson(np.array([[4], [9], [15]])).rvs((3, 5), random_state=0)
 
@@ -288,6 +297,7 @@ def write_config(folder):
     return folder / "config.toml"
 
 
+@pytest.mark.slow
 def test_the_batch_command(tmp_path):
     arguments = "batch", write_config(tmp_path), "--by", "unit", "--out", tmp_path / "out"
     fits = run_json(*arguments)["fits"]

@@ -41,6 +41,7 @@ def sample(**options):
     return lp.fit_bayes(MODEL, COUNTS, {"beta": dist.Gamma(3, 2)}, **(defaults | options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["pmmh", "delayed-acceptance"])
 def test_chains_recover_the_exact_posterior_and_survive_collapses(algorithm):
     fit, (mean, variance) = sample(algorithm=algorithm, draws=40_000), exact_posterior()
@@ -52,6 +53,7 @@ def test_chains_recover_the_exact_posterior_and_survive_collapses(algorithm):
     assert fit.sample_stats["filtered"].all() == (algorithm == "pmmh")
 
 
+@pytest.mark.slow
 def test_importance_correction_recovers_the_exact_posterior():
     fit = sample(algorithm="importance", method=lp.Method("particle", particles=100), draws=2000)
     (mean, variance), row = exact_posterior(), fit.statistics["beta"]
@@ -59,6 +61,7 @@ def test_importance_correction_recovers_the_exact_posterior():
     assert row["mean"] == pytest.approx(mean, abs=4 * np.sqrt(variance / row["ess"]))
 
 
+@pytest.mark.slow
 def test_if2_finds_the_exact_maximum_and_resumes(tmp_path, monkeypatch):
     flows = {"in": lp.Inflow("A", lambda x, p, t: p["rate"] * p["xi"])}
     model = lp.Model(
@@ -98,6 +101,7 @@ def test_if2_finds_the_exact_maximum_and_resumes(tmp_path, monkeypatch):
         fit(checkpoint=tmp_path / "state.nc", seed=1)
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes_with_the_same_result(tmp_path):
     config = tmp_path / "school.toml"
     settings = '\n[fit]\nstarts = 1\nchains = 2\nwarmup = 100\ndraws = 400\nsurrogate = "pal"\n'
@@ -116,6 +120,7 @@ def test_a_killed_command_resumes_with_the_same_result(tmp_path):
     assert not (tmp_path / "killed/checkpoint.nc").exists()
 
 
+@pytest.mark.slow
 def test_check_passes_lawpal_in_a_large_population():
     fit = lp.fit_mle(lp.catalog.sir(), LARGE_OUTBREAK, SIR, fixed={"n": 1e6})
     check = fit.check(particles=1000, draws=100, progress=False)
@@ -126,6 +131,7 @@ def test_check_passes_lawpal_in_a_large_population():
     assert len(check.plot()) == 2
 
 
+@pytest.mark.slow
 def test_check_flags_lawpal_on_a_small_outbreak():
     data = lp.simulate(lp.catalog.sir(), SIR | {"n": 1000}, 4, 60).data
     fit = lp.fit_mle(
@@ -142,6 +148,7 @@ def test_check_flags_lawpal_on_a_small_outbreak():
         assert fit.check(particles=2, progress=False).verdict == "unclear"
 
 
+@pytest.mark.slow
 def test_check_reports_impossible_reporting_in_the_swiss_fit(tmp_path):
     lp.datasets.load("swiss")
     config = tmp_path / "swiss.toml"

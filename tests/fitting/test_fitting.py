@@ -42,6 +42,7 @@ def test_mle_of_a_poisson_rate(optimizer):
     assert fit.aic == pytest.approx(2 - 2 * stats.poisson.logpmf(COUNTS, 4.2).sum())
 
 
+@pytest.mark.slow
 def test_mle_agrees_with_scipy_and_the_exact_hessian():
     @jax.jit
     def loss(vector):
@@ -139,6 +140,7 @@ def fit_config(name, **options):
         return lp.fit_bayes(problem.model, problem.data, problem.priors, **options)
 
 
+@pytest.mark.slow
 def test_swiss_gives_the_papers_table_2():
     fit = fit_config("swiss", method="lawpal-gaussian")
     means = [1.53, 0.17, 0.33, 0.09, 0.74, 3.31, 0.62, 0.21, 24.5, 15.6]
@@ -150,6 +152,7 @@ def test_swiss_gives_the_papers_table_2():
     assert fit.info["reporting_above_one"]["share_of_draws"] == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.slow
 def test_ebola_matches_the_published_posterior():
     fit = fit_config("ebola", chains=2, draws=1000)
     draws = fit.draws | {name: 1 / fit.draws[name] for name in ("rho", "gamma")}

@@ -62,6 +62,7 @@ def test_the_maximum_and_units_that_fail_alone(tmp_path):
         panel(*arguments, out=tmp_path, shared=())
 
 
+@pytest.mark.slow
 def test_a_shared_prior_counts_once():
     mode, sds = regression(np.array([1, 1, 1, 0]), np.array([0.25, 0.25, 0.25, 100]))
     found = panel(priors=PRIORS, algorithm="map", starts=2)

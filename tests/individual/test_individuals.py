@@ -62,6 +62,7 @@ def enumerated(contagious=True, history=HISTORY):
     return ahead[-1].sum(), (np.array(ahead) * behind)[1:] @ (joint == 2) / ahead[-1].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -77,6 +78,7 @@ def test_particle_filters_are_unbiased(options):
     assert_mean_is(found / enumerated()[0], 1)
 
 
+@pytest.mark.slow
 def test_simulator_and_paths_match_the_enumeration():
     reports = simulate_many(MODEL, PARAMS, 200_000, like=DATA).data["states"][:, :2]
     matches = np.all(
@@ -133,6 +135,7 @@ def test_categorical_reference_values(name, bl, value):
     ) == pytest.approx(value, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_looking_ahead_on_sis():
     sis = lp.load_config("individual_sis")
     ahead, auxiliary = (
@@ -146,6 +149,7 @@ def test_looking_ahead_on_sis():
     assert np.median(lp.filter(sis.model, sis.params, sis.data, sis.method, key=0).ess) > 400
 
 
+@pytest.mark.slow
 def test_mle_recovers_sis_and_passes_the_check(tmp_path):
     sis = lp.load_config("individual_sis")
     fit = lp.fit_mle(

@@ -24,6 +24,7 @@ def conjugate(data):
     lp.observe("cases", ARRIVALS, {"rate": rate}, data)
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_exact_posterior_and_arviz_gets_pointwise_terms():
     mcmc = MCMC(NUTS(conjugate), num_warmup=300, num_samples=3000, progress_bar=False)
     mcmc.run(jax.random.key(0), lp.Counts(COUNTS))
@@ -51,6 +52,7 @@ def test_predictive_simulates_blank_data_on_its_own_schedule():
     assert_mean_is(drawn["cases"], 21)
 
 
+@pytest.mark.slow
 def test_several_streams_share_a_site():
     streams = {"cases": lp.Incidence("infection", 0.5), "ill": lp.Prevalence("I", 0.3)}
     model, params = sir(streams=streams), {"beta": 0.3, "gamma": 0.2}
@@ -68,6 +70,7 @@ def test_several_streams_share_a_site():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "shape"), [(-1, (3,)), (-2, (3, 20))])
 def test_plates(dim, shape):
     model, betas = lp.catalog.sir(), np.array([0.25, 0.3, 0.35])

@@ -100,6 +100,7 @@ def test_one_person_leaves_at_most_once():
     assert_mean_is(runs.flows["a"][:, 0], 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "variance"), [("multinomial", 9.9), ("poisson", 10), ("exact", 0)]
 )
@@ -120,6 +121,7 @@ def test_stages_give_an_erlang_waiting_time():
     np.testing.assert_allclose(result.flows["recovery"], 3 * result.flows["death"])
 
 
+@pytest.mark.slow
 def test_crossing_strata_equals_the_model_written_out_cell_by_cell():
     travel = np.array([[0, 0.1, 0.2], [0.3, 0, 0], [0.05, 0.15, 0]])
     start = np.array([[100, 20, 0], [5, 50, 70]])
@@ -188,6 +190,7 @@ def test_covariates_and_held_values():
     np.testing.assert_allclose(own, [6, 14, 36])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per", "draws"), [("substep", 4), ("step", 1)])
 def test_process_noise_in_the_simulator(per, draws):
     noise = {

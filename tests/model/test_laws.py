@@ -135,6 +135,7 @@ def test_a_closed_form_step_is_the_negative_binomial_with_the_enumerated_moments
     assert result.filtered.flows["move"][0] == pytest.approx(linear, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_particle_filter_is_unbiased(name):
     model, counts, likelihood, *_ = enumerated(name, "multinomial")
@@ -142,6 +143,7 @@ def test_the_particle_filter_is_unbiased(name):
     assert_mean_is(np.exp(runs.values), likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_simulator_draws_from_the_law(name):
     stream, count, probability = CASES[name]
@@ -179,6 +181,7 @@ def summed(count, mean, variance):
     return summed_update(lp.NegativeBinomialReporting(0, 0), count, mean, variance, values)[:3]
 
 
+@pytest.mark.slow
 @given(st.floats(-2, 3), st.floats(-1.5, 2), st.floats(0, 3))
 def test_the_sum_over_true_counts_is_accurate_at_any_scale(log_mean, log_size, surprise):
     mean, size, true = 10**log_mean, 10**log_size, np.arange(400_000)
@@ -225,6 +228,7 @@ RESTATED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["moment", "lawpal", pytest.param("particle", marks=pytest.mark.slow)]
 )
@@ -267,6 +271,7 @@ def test_gradients(law, method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lawpal", "moment", "particle"])
 def test_a_wild_count_costs_its_own_term_and_moves_nothing(method):
     model = sir(streams={"cases": lp.Incidence("infection", 0.5, outliers=0.01)})

@@ -39,6 +39,7 @@ def test_a_damped_trend_adds_up_an_autoregression():
     np.testing.assert_allclose(2 * np.log(predicted(model, 6).noise["xi"]), variances)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("substeps", [1, 20])
 def test_more_substeps_do_not_average_white_noise_away(substeps):
     model = arrivals(lp.WhiteNoise(0.4), step=2, substeps=substeps)
@@ -48,6 +49,7 @@ def test_more_substeps_do_not_average_white_noise_away(substeps):
     assert variance == pytest.approx(400 + 200**2 * 2 * 0.16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "variances"),
     [
@@ -64,6 +66,7 @@ def test_a_noises_parameters_read_covariates(noise, variances):
         assert np.isfinite(lp.log_likelihood(model, {}, [190, 230], method, key=0, particles=200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "noise",
     [
@@ -133,6 +136,7 @@ def test_the_moment_filter_is_near_the_particle_filter(name):
     )
 
 
+@pytest.mark.slow
 def test_reporting_reads_a_noise():
     """Arrivals are Poisson and so are their thinned reports, given a gamma multiplier."""
     noise, counts = lp.GammaNoise(50.0, per="step"), [55, 71, 48]

@@ -73,6 +73,7 @@ def test_gaussian_noise_gives_a_log_normal(report):
 GEOMETRIC = geometric()
 
 
+@pytest.mark.slow
 def test_the_log_scale_update_has_its_gradient_and_takes_gaps_and_outliers():
     model, data = geometric(4, outliers=0.01), [30.0, np.nan, 5000.0, 20.0]
     assert_gradient_matches(
@@ -82,6 +83,7 @@ def test_the_log_scale_update_has_its_gradient_and_takes_gaps_and_outliers():
     assert states[2] == pytest.approx(float(states[0]) * 0.975**8, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_negative_amount_ends_its_particle_alone():
     model, params = geometric(1), {"drift": 0.0, "sd": 1.0}
 

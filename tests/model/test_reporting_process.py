@@ -41,6 +41,7 @@ def test_incomplete_counts():
         data.incomplete([1.5])
 
 
+@pytest.mark.slow
 def test_a_delay_convolves_the_events():
     model, counts = arrivals(lambda x, p, t: 5 + 3 * t, delay=[0.2, 0.5, 0.3]), [0, 2, 4, 5]
     means = 0.4 * np.convolve(5 + 3 * np.arange(4), [0.2, 0.5, 0.3])[:4]
@@ -66,6 +67,7 @@ def test_every_event_is_reported_once_after_its_delay():
         lp.log_likelihood(model, params, outbreak.data, "multinomial")
 
 
+@pytest.mark.slow
 def test_the_moment_filter_learns_from_late_reports():
     model = sir(streams={"cases": lp.Incidence("infection", 0.5, delay=[0.1, 0.6, 0.3])})
     params = {"beta": 0.4, "gamma": 0.2}

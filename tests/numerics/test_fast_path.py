@@ -65,6 +65,7 @@ def test_the_switch_turns_it_off_and_changes_no_number(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_every_order_and_mode_of_differentiation_agrees():
     def of_vector(vector):
         return log_likelihood(dict(zip(SIR, vector, strict=True)), LARGE_OUTBREAK[:20])

@@ -38,6 +38,7 @@ TINY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [(name, {}) for name in TINY]
@@ -55,6 +56,7 @@ def test_unbiased_against_the_forward_algorithm(name, options):
     assert_mean_is(found, tiny.forward(1.5, counts, **setting)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "name"),
     [
@@ -74,6 +76,7 @@ def test_unbiased_for_each_kind_of_observation(method, name):
     assert_mean_is(estimates(model, {}, counts, lp.Method(method, particles=4)), likelihood)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"look_ahead": True, "resample_below": 1}, {"blocks": "town"}]
 )
@@ -106,6 +109,7 @@ def test_multinomial_smc_is_unbiased_for_one_step():
     assert_mean_is(estimates(model, {}, [2], lp.Method("multinomial-smc", particles=4)), exact)
 
 
+@pytest.mark.slow
 def test_filtered_states_and_paths():
     model, counts = TINY["incidence"][0], [1, None, 1, 0]
     keys = jax.random.split(jax.random.key(0), 30)
@@ -119,6 +123,7 @@ def test_filtered_states_and_paths():
     assert np.all(paths.flows["infection"][:, [0, 2]] >= 1)
 
 
+@pytest.mark.slow
 def test_guidance_lowers_the_variance():
     school = lp.load_config("boarding_school")
     guided, blind = (
@@ -137,6 +142,7 @@ def test_guidance_lowers_the_variance():
     assert guided.se == pytest.approx(guided.values.std(ddof=1) / np.sqrt(20), rel=0.5)
 
 
+@pytest.mark.slow
 def test_bad_input():
     model = sir(initial={"S": 5, "I": 1}, initial_distribution="exact")
     with pytest.warns(lp.LawpalWarning, match="step 3.*ESS is 0, after an ESS of"):
@@ -156,6 +162,7 @@ def test_bad_input():
         lp.simulate(flood, {}, 0, 2)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     def working_bytes(steps):
         run = jax.jit(
@@ -193,6 +200,7 @@ def test_k_hat_finds_a_pareto_tail(shape):
     )
 
 
+@pytest.mark.slow
 def test_wuhan():
     wuhan = lp.load_config("wuhan")
     assert [np.nansum(wuhan.data[name]) for name in ("local", "international")] == [115, 38]
@@ -211,6 +219,7 @@ def test_wuhan():
     )
 
 
+@pytest.mark.slow
 def test_measles():
     measles = lp.load_config("measles")
     stored = np.load(lp.datasets.fetch("measles_estimates_A")).astype(float)
@@ -230,6 +239,7 @@ def test_measles():
     assert found.log_likelihood == pytest.approx(-250.06, abs=4 * np.hypot(found.se, 0.04))
 
 
+@pytest.mark.slow
 def test_rotavirus_against_pomp():
     problem, (data, pomp) = lp.load_config("rotavirus"), rotavirus_simulations()
     gaps = [

@@ -1,5 +1,6 @@
 """The moment filter's state: what it holds, and where."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,6 +23,8 @@ from lawpal_jax.model.structure import Axes, block_position
 from lawpal_jax.numerics.safe import asinh, ratio
 
 MOST_VARIABLES = 1000
+# Cells in a block. Rescaling more would take the gradient out of scalars, so it must be asked for.
+_MOST_RESCALED = 8
 # Beyond these, products of moments overflow in the backward pass.
 _LEAST_MEAN, _MOST_MEAN, _MOST_LOG_NOISE = 1e-40, 1e15, 50.0
 
@@ -72,9 +75,6 @@ class StateLayout:
         strong_noise: bool | None = None,
     ) -> None:
         self.model, self.blocks, self.shapes, self.detailed = model, blocks, shapes, detailed
-        # Fresh noise compounds through the sub-steps between two counts.
-        compounds = model.substeps > 1 and len(with_memory(model)) < len(model.noise)
-        self.has_strong_noise = compounds if strong_noise is None else strong_noise
         structure = model.structure
         require_known("stratum", [] if blocks is None else [blocks], model.strata, "blocks")
         for transfer in structure.transfers.values():
@@ -83,6 +83,11 @@ class StateLayout:
                     f"Flow {transfer.declared!r} moves people between the blocks of {blocks!r}."
                 )
         self.count = 1 if blocks is None else len(model.strata[blocks])
+        # Fresh noise compounds through the sub-steps between two counts.
+        compounds = model.substeps > 1 and len(with_memory(model)) < len(model.noise)
+        cells = sum(math.prod(structure.shape(own)) for own in structure.people.values())
+        is_cheap = cells <= _MOST_RESCALED * self.count
+        self.has_strong_noise = compounds and is_cheap if strong_noise is None else strong_noise
         for name in model.noise:
             noise_block(model, name, blocks)
         transfers = keyed("flow", {name: item.axes for name, item in structure.transfers.items()})

@@ -42,7 +42,7 @@ def curvature(gradients: Callable[[Any], Any], position: Any) -> Any:
     return (matrix + matrix.T) / 2
 
 
-def curvature_at(density: Density, position: np.ndarray) -> np.ndarray:
+def curvature_at(density: Callable[[np.ndarray], Point], position: np.ndarray) -> np.ndarray:
     return np.asarray(curvature(lambda rows: density(rows).gradient, position), dtype=float)
 
 
@@ -98,6 +98,5 @@ def settled(density: Density, point: Point) -> tuple[Point, Laplace]:
         worse, better = sorted(map(density.at, positions), key=lambda end: end.value)
         if better.value > found.value - 1e-4 and worse.value < found.value - 2:
             found = better
-    if found is point:
-        return point, normal
-    return found, laplace(found, curvature_at(density, found.position), is_bounded)
+    # The move leaves the other entries just off any ridge, where the curvature would mislead.
+    return found, normal

@@ -71,7 +71,7 @@ def _opening_noise(
     layout: StateLayout, particle: Population, guide: Guide, scope: Scope, sampler: Sampler
 ) -> tuple[Carried, Arrays, Array]:
     """What noise carries on, the multipliers that last the step, and their log weight."""
-    model, carried, multipliers, log_weight = layout.model, {}, {}, jnp.zeros(())
+    model, carried, multipliers, log_weight = layout.model, Carried(), {}, jnp.zeros(())
     shifts = layout.variables.unpack(guide.opening.at(_packed(layout, particle, {}))[None])
     for name in (*with_memory(model), *drawn_afresh(model, "step")):
         moments = noise_moments(model, name, particle.noise.get(name, {}), scope)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -21,9 +22,10 @@ from lawpal_jax.fitting.search import search
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.progress import waiting
 
+Surface = Callable[[np.ndarray], Point]
 _MOST_POINTS = 30
 _ITERATIONS = 500
-# A particle filter's profile may lie to one side of its surrogate's, and is smoothed.
+# A particle filter's profile may be wider than its surrogate's, and is smoothed.
 _MARGIN, _RUNS = 4.0, 2
 
 
@@ -55,7 +57,7 @@ class Profile:
         return axes
 
 
-def _best_given(density: Density, is_held: np.ndarray, position: np.ndarray) -> Point:
+def _best_given(density: Surface, is_held: np.ndarray, position: np.ndarray) -> Point:
     def pinned(positions: np.ndarray) -> Point:
         points = density(np.where(is_held, position, positions))
         return points._replace(gradient=np.where(is_held, 0.0, points.gradient))
@@ -63,8 +65,19 @@ def _best_given(density: Density, is_held: np.ndarray, position: np.ndarray) -> 
     return search(pinned, pinned(position[None]), _ITERATIONS)[0].best
 
 
+def _levelled(density: Surface, is_held: np.ndarray, estimate: np.ndarray) -> Surface:
+    """A surrogate, tilted so that its profile peaks where the exact one does."""
+    slope = density(_best_given(density, is_held, estimate).position[None]).gradient[0] * is_held
+
+    def tilted(positions: np.ndarray) -> Point:
+        position, value, gradient = density(positions)
+        return Point(position, value - (position - estimate) @ slope, gradient - slope)
+
+    return tilted
+
+
 def _walk_out(
-    density: Density, top: Point, is_held: np.ndarray, stride: float, drop: float
+    density: Surface, top: Point, is_held: np.ndarray, stride: float, drop: float
 ) -> list[Point]:
     """Step away from the top, by about a third of an sd each time, until past the cutoff."""
     points, root = [top], 0.0
@@ -118,10 +131,11 @@ def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
     entry, drop = fit.entry_names(owner).index(name), stats.norm.ppf(levels_of(level)[-1]) ** 2 / 2
     index = objective.owners.index(owner) + entry
     is_held = np.arange(objective.size) == index
-    density = Density(objective)
-    top = _best_given(
-        density, np.zeros_like(is_held), position_of(objective, fit.estimate, nudged=True)
-    )
+    density: Surface = Density(objective)
+    estimate = position_of(objective, fit.estimate, nudged=True)
+    if is_random:
+        density = _levelled(density, is_held, estimate)
+    top = _best_given(density, is_held & is_random, estimate)
     stride = min(0.3 / np.sqrt(max(curvature_at(density, top.position)[index, index], 1e-12)), 0.5)
     sides = [
         _walk_out(density, top, is_held, s * stride, drop + _MARGIN * is_random) for s in (-1, 1)

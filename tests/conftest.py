@@ -55,3 +55,23 @@ def release_compiled_code():
     from lawpal_jax.numerics.xla.programs import forget_programs
 
     forget_programs()
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--after-skips", action="store_true", help="Take the last run's skips as slow."
+    )
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    skipped = config.cache.get("lawpal/skipped", []) if config.getoption("--after-skips") else []
+    for item in items:
+        if item.nodeid in skipped:
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if hasattr(config, "cache") and not hasattr(config, "workerinput"):
+        reports = terminalreporter.stats.get("skipped", [])
+        config.cache.set("lawpal/skipped", [report.nodeid for report in reports])

@@ -59,7 +59,7 @@ def as_ode(problem):
         def day(state, beta):
             # One step of the solver a day is accurate here, and much quicker than diffeqsolve.
             solver, term, state = (
-                diffrax.Bosh3(scan_kind="lax"),
+                diffrax.Bosh3(scan_kind="bounded"),
                 diffrax.ODETerm(change),
                 state.at[3].set(0),
             )

@@ -1,10 +1,12 @@
 """Our warm-up beside NumPyro's and nutpie's: the smallest ESS for each thousand gradients.
 
-python -m scripts.benchmarks.warmup
+python -m scripts.benchmarks.warmup [CONFIG ...]
 
 All sample one density from the same mode, with four chains of 1,000 + 1,000 and an acceptance
 rate of 0.9. Gradients are counted after the warm-up, so this measures what each one learns.
 """
+
+import sys
 
 import jax
 import numpy as np
@@ -82,4 +84,5 @@ def compare(config):
 
 if __name__ == "__main__":
     set_up()
-    show([compare(config) for config in ("boarding_school", "baltimore", "swiss")])
+    for config in sys.argv[1:] or ("boarding_school", "baltimore", "swiss"):
+        show([compare(config)])

@@ -42,3 +42,7 @@ def require_count(name: str, value: object, least: int = 1, most: int | None = N
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if most is not None and value.__index__() > most:
         raise InputError(f"{name} is {value:,}, past the limit of {most:,}.")
+
+
+def require_seed(seed: object) -> None:
+    require_count("The seed", seed, least=0, most=2**32 - 1)

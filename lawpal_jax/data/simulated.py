@@ -16,7 +16,7 @@ from lawpal_jax.data.alignment import (
     grid_for,
 )
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.errors import InputError, require_count, require_seed
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Parameters
@@ -52,7 +52,7 @@ def as_key(seed: Seed) -> Array:
     if isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, jnp.integer)):
         return seed
     if is_concrete(seed):
-        require_count("The seed", seed, least=0, most=2**32 - 1)
+        require_seed(seed)
     return jax.random.key(seed)
 
 

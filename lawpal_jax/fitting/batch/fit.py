@@ -17,7 +17,7 @@ from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import room_for
-from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known
+from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known, require_seed
 from lawpal_jax.fitting.batch.devices import Plan, plan_for
 from lawpal_jax.fitting.batch.folder import (
     BatchFit,
@@ -58,7 +58,7 @@ def _options(given: dict[str, Any], algorithm: str, seed: int) -> dict[str, Any]
     name = {"lbfgs": "MLE", "importance": "importance sampling"}.get(algorithm, algorithm.upper())
     require_known("option", given, defaults, f"A batch by {name}")
     options = defaults | given
-    require_count("The seed", seed, least=0, most=2**32 - 1)
+    require_seed(seed)
     if is_bayes:
         check_settings(**options)
     else:

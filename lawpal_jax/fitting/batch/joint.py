@@ -1,5 +1,6 @@
 """Fit a panel: units that share some parameters, and have the others to themselves."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -59,12 +60,8 @@ def _joined(objectives: Sequence[Objective], shared: Sequence[str]) -> tuple[Obj
     first, count, layout, places, used = objectives[0], len(objectives), [], [], 0
     for name, shape in first.layout:
         layout.append((name, shape if name in shared else (count, *shape)))
-        own = used + np.arange(np.prod(layout[-1][1], dtype=int))
-        places.append(
-            np.broadcast_to(
-                own.reshape(-1, np.prod(shape, dtype=int)), (count, np.prod(shape, dtype=int))
-            )
-        )
+        own, width = used + np.arange(math.prod(layout[-1][1])), math.prod(shape)
+        places.append(np.broadcast_to(own.reshape(-1, width), (count, width)))
         used += len(own)
     aligned, fixed = jax.tree.map(
         lambda *rows: np.stack(rows), *((o.aligned, o.fixed) for o in objectives)
@@ -130,8 +127,7 @@ def _estimates(
             ).to_dict()
         )
     total = sum(fit["log_likelihood"] for fit in fits)
-    size = int(panel.is_shared.sum() + len(units) * (~panel.is_shared).sum())
-    whole = {"panel_log_likelihood": total, "aic": 2 * size - 2 * total}
+    whole = {"panel_log_likelihood": total, "aic": 2 * panel.size(len(units)) - 2 * total}
     return [{"summary": fit | whole} for fit in fits]
 
 
@@ -142,7 +138,7 @@ def fit_panel(
     is_sampled, rng = bool(job.priors) and not job.is_map, np.random.default_rng(job.seed)
     objectives = [replace(job.objective(unit), has_jacobian=not job.is_map) for unit in units]
     panel = Panel(objectives, shared, job.options.get("iterations", 1000))
-    size = panel.is_shared.sum() + len(units) * (~panel.is_shared).sum()
+    size = panel.size(len(units))
     if is_sampled and size > MOST_SAMPLED:
         raise InputError(
             f"The panel has {size:,} free values, and a posterior takes at most {MOST_SAMPLED:,}. "

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from lawpal_jax.fitting.density import Density, Point
-from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature, laplace
+from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature, curvature_at, laplace
 from lawpal_jax.fitting.mcmc.modes import covariance_root
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.priors import in_fixed_order
@@ -59,6 +59,10 @@ class Panel:
         self.densities = [Density(with_priors(own, False)) for own in objectives]
         self._prior = jax.jit(jax.vmap(jax.value_and_grad(with_priors(first, True).log_prior)))
 
+    def size(self, units: int) -> int:
+        """The free values in a panel of that many units."""
+        return int(self.is_shared.sum() + units * (~self.is_shared).sum())
+
     def _climb(
         self, density: Density, base: np.ndarray, axes: np.ndarray, starts: np.ndarray
     ) -> Point:
@@ -82,7 +86,7 @@ class Panel:
 
     def _measured(self, density: Density, point: Point) -> UnitOptimum:
         shared, own = self.is_shared, ~self.is_shared
-        matrix = curvature(lambda rows: density(rows).gradient, point.position).astype(float)
+        matrix = curvature_at(density, point.position)
         within = Point(point.position[own], point.value, point.gradient[own])
         normal = laplace(within, matrix[np.ix_(own, own)], self.is_bounded[own])
         response = -normal.factor @ normal.factor.T @ matrix[np.ix_(own, shared)]

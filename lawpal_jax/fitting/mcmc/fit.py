@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from lawpal_jax.data.alignment import Data
-from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.errors import InputError, require_count, require_known, require_seed
 from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.mcmc.adaptive import sample_adaptively
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes, main_modes
@@ -150,7 +150,7 @@ def fit_bayes(
     options: dict[str, Any] = {"starts": starts, "chains": chains, "warmup": warmup, "draws": draws}
     tuning: dict[str, Any] = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
     check_settings(**options, **tuning)
-    require_count("The seed", seed, least=0, most=2**32 - 1)
+    require_seed(seed)
     method = as_method(method)
     allowed = _EXACT_ALGORITHMS if method.is_random else ALGORITHMS
     algorithm = algorithm or allowed[0]

@@ -11,7 +11,7 @@ import numpy as np
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.data.alignment import Data
-from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.errors import InputError, require_count, require_known, require_seed
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace, settled
 from lawpal_jax.fitting.mle.estimate import judge_optimum, optimum_fit
@@ -43,7 +43,7 @@ PARTICLE_ALGORITHMS = ("if2", "refine")
 
 def start_candidates(objective: Objective, start: Parameters, starts: int, seed: int) -> np.ndarray:
     require_count("starts", starts, most=10_000)
-    require_count("The seed", seed, least=0, most=2**32 - 1)
+    require_seed(seed)
     centre = position_of(
         objective, {name: as_parameter(name, value) for name, value in start.items()}
     )

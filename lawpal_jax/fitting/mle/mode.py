@@ -7,7 +7,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from lawpal_jax.data.alignment import Data
-from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.errors import InputError, require_count, require_seed
 from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.mle.fit import fit_at_best
 from lawpal_jax.fitting.objective import Objective, posterior_objective
@@ -69,7 +69,7 @@ def fit_map(
     """
     require_count("starts", starts, most=10_000)
     require_count("iterations", iterations)
-    require_count("The seed", seed, least=0, most=2**32 - 1)
+    require_seed(seed)
     method = as_method(method)
     if method.is_random:
         raise InputError(f"Method {method.name!r} has no gradient. For the mode, use 'moment'.")

@@ -159,8 +159,9 @@ def fit_batch(
     if shared := as_names(shared):
         _check_panel(shared, priors or start or {}, per_unit or {}, algorithm, client)
     labels, units, failures, padding = gather_units(model, data, per_unit or {}, method)
-    # Spare rows let later batches reuse the code. They would swamp a short series, or a budget.
-    if memory is None and padding.steps > room_for(1):
+    # Spare rows let later batches reuse the code, and make a unit's sums round as a lone fit's do.
+    # They would swamp a budget, or the cheap MLEs of short series.
+    if memory is None and (priors or padding.steps > room_for(1)):
         padding = padding._replace(steps=room_for(padding.steps))
     start, fixed = (
         {n: np.asarray(as_parameter(n, v)) for n, v in (given or {}).items()}

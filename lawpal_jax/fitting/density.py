@@ -28,6 +28,8 @@ class Point(NamedTuple):
 
 
 Evaluation = tuple[Point, Pointwise]
+Surface = Callable[[np.ndarray], Point]
+RowsProgram = Callable[[Objective], Callable[[np.ndarray, int], np.ndarray]]
 
 
 def evaluator(objective: Objective) -> Callable[[Array], Evaluation]:
@@ -81,13 +83,15 @@ def _rows(objective: Objective, positions: Array, count: Array) -> Array:
 
 
 class Density:
-    """``rows`` is a program of the caller's that does the work of ``_rows``, if it has one."""
+    """``program`` gives, for an objective, a function that does the work of ``_rows``."""
 
-    def __init__(
-        self, objective: Objective, rows: Callable[[np.ndarray, int], Any] | None = None
-    ) -> None:
-        self.objective, self._rows = objective, rows or _rows.given(objective)
+    def __init__(self, objective: Objective, program: RowsProgram = _rows.given) -> None:
+        self.objective, self._program, self._rows = objective, program, program(objective)
         self.dtype, self._seconds = np.dtype(jnp.result_type(float)), np.inf
+
+    def of(self, objective: Objective) -> "Density":
+        """Another objective of the same shapes, by the same program."""
+        return Density(objective, self._program)
 
     def _block(self, positions: np.ndarray) -> np.ndarray:
         filled = np.zeros((rows_per_call(self.objective), self.objective.size), self.dtype)

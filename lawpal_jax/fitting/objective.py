@@ -27,7 +27,7 @@ from lawpal_jax.numerics.concrete import Floats, as_parameter
 from lawpal_jax.numerics.xla.programs import program
 
 Shape = tuple[int, ...]
-_BLOCK = 512
+_BLOCK = 128
 
 
 @jax.tree_util.register_dataclass
@@ -54,8 +54,13 @@ class Objective:
         return replace(self, estimator=None, aligned=None, fixed={})  # type: ignore[arg-type]
 
     def declared(self, *_: object) -> Declared:
-        free = {n: np.empty(biject_to(self.supports[n]).forward_shape(s)) for n, s in self.layout}
+        free = {name: np.empty(shape) for name, shape in self.shapes.items()}
         return Declared.of(self.estimator.model, {**self.fixed, **free})
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        """Of each free parameter, on its own scale."""
+        return {n: tuple(biject_to(self.supports[n]).forward_shape(s)) for n, s in self.layout}
 
     @property
     def size(self) -> int:
@@ -102,51 +107,63 @@ def _priors_and_values(objective: Objective, positions: Array) -> tuple[Array, A
     return jax.vmap(objective.log_prior)(positions), jax.vmap(objective.constrain)(positions)
 
 
-def prior_and_values(objective: Objective) -> Callable[[np.ndarray], tuple[np.ndarray, PyTree]]:
-    """A function of any number of positions: their log priors, and the parameters' values."""
-    on_block = _priors_and_values.given(objective.without_likelihood())
+def _in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """Apply a program to any number of rows, so that it sees only one shape."""
+    count, dtype = len(jax.tree.leaves(rows)[0]), jnp.result_type(float)
+    blocks = np.resize(np.arange(count), (-(-count // _BLOCK), _BLOCK))
+    found = [function(jax.tree.map(lambda a, b=b: a[b].astype(dtype), rows)) for b in blocks]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
-    def at(positions: np.ndarray) -> tuple[np.ndarray, PyTree]:
-        count = len(positions)
-        blocks = np.resize(positions, (-(-count // _BLOCK), _BLOCK, objective.size))
-        found = map(on_block, blocks.astype(jnp.result_type(float)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
-    return at
+def prior_and_values(objective: Objective, positions: np.ndarray) -> tuple[np.ndarray, PyTree]:
+    """For each position: its log prior, and the parameters' values."""
+    return _in_blocks(_priors_and_values.given(objective.without_likelihood()), positions)
 
 
 def constrain_all(objective: Objective, positions: np.ndarray) -> dict[str, np.ndarray]:
-    return prior_and_values(objective)(positions)[1]
+    return prior_and_values(objective, positions)[1]
 
 
 @program("the parameters' transforms")
-def _unconstrained(objective: Objective, values: Arrays) -> tuple[Array, dict[str, Array]]:
-    """The position of the given values, and whether each lies strictly within its support."""
-    position = objective.unconstrain(values)
-    inside = {
-        name: jnp.all(objective.supports[name](values[name])) & jnp.all(jnp.isfinite(piece))
-        for name, piece in objective.pieces(position).items()
-    }
-    return position, inside
+def _unconstrained(objective: Objective, rows: Arrays) -> tuple[Array, dict[str, Array]]:
+    """Each row's position, and whether each of its values lies strictly within its support."""
+
+    def one(values: Arrays) -> tuple[Array, dict[str, Array]]:
+        position = objective.unconstrain(values)
+        return position, {
+            name: jnp.all(objective.supports[name](values[name])) & jnp.all(jnp.isfinite(piece))
+            for name, piece in objective.pieces(position).items()
+        }
+
+    return jax.vmap(one)(rows)
+
+
+def _placed(objective: Objective, rows: Mapping[str, Any]) -> tuple[np.ndarray, PyTree]:
+    bare = replace(objective.without_likelihood(), ordered_priors={}, has_jacobian=True)
+    values = {name: np.asarray(rows[name], float) for name, _ in objective.layout}
+    return _in_blocks(_unconstrained.given(bare), values)
+
+
+def positions_of(objective: Objective, rows: Mapping[str, Any]) -> np.ndarray:
+    """Of values with a first axis. One that sits on a bound moves just inside."""
+    return np.nan_to_num(_placed(objective, rows)[0], posinf=30.0, neginf=-30.0)
 
 
 def position_of(
     objective: Objective, values: Mapping[str, Any], nudged: bool = False
 ) -> np.ndarray:
     """With ``nudged``, a value that sits on a bound, as an estimate may, moves just inside."""
-    position, inside = _unconstrained(
-        objective.without_likelihood(),
-        {n: np.asarray(values[n], float) for n, _ in objective.layout},
-    )
+    rows = {name: np.asarray(values[name], float)[None] for name, _ in objective.layout}
     if nudged:
-        return np.nan_to_num(position, posinf=30.0, neginf=-30.0)
+        return positions_of(objective, rows)[0]
+    positions, inside = _placed(objective, rows)
     for name in inside:
-        if not inside[name]:
+        if not inside[name][0]:
             raise InputError(
                 f"The starting value of {name!r}, {values[name]}, is not strictly within its "
                 f"support, {objective.supports[name]}."
             )
-    return np.asarray(position)
+    return positions[0]
 
 
 def _build(

@@ -1,16 +1,17 @@
 """Starting points for a search."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.continuation import continued, furthest
 from lawpal_jax.fitting.density import Density, Point
-from lawpal_jax.fitting.objective import Objective, constrain_all, position_of, prior_and_values
+from lawpal_jax.fitting.laplace import bounded_entries
+from lawpal_jax.fitting.objective import Objective, constrain_all, position_of
+from lawpal_jax.fitting.prior_draws import PriorDraws, prior_draws
 from lawpal_jax.fitting.search import Optimum, search
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood
@@ -20,40 +21,31 @@ from lawpal_jax.progress import waiting
 
 MOST_RETRIES = 100
 PRIOR_DRAWS = 400
+WIDE_SD = 2.5
+_CLOUD, _FROM_CLOUD = 200, 4
 _LONGEST_TRAIL = 300
 
 
 class Searched(NamedTuple):
     optima: list[Optimum]
-    prior: np.ndarray
-    """Rough draws from the prior."""
+    prior: PriorDraws
     trail: Point
     """The points that were tried, without their gradients."""
 
 
-def jittered(centre: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def jitter_scales(objective: Objective, centre: np.ndarray) -> np.ndarray:
+    """1 on a log or logit scale. An unbounded entry has no unit, so its size must stand for one."""
+    size = np.where(centre == 0, 1.0, np.abs(centre))
+    return np.where(bounded_entries(objective), 1.0, np.clip(1.0, size / 10, size))
+
+
+def jittered(
+    objective: Objective, centre: np.ndarray, count: int, rng: np.random.Generator, sd: float = 0.5
+) -> np.ndarray:
     """The centre, and points scattered around it on the unconstrained scale."""
-    noise = 0.5 * rng.standard_normal((count, len(centre)))
+    noise = sd * jitter_scales(objective, centre) * rng.standard_normal((count, len(centre)))
     noise[0] = 0
     return (centre + noise).astype(centre.dtype)
-
-
-def prior_positions(objective: Objective, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Rough draws from the prior, by a short Metropolis run from the origin.
-
-    Only the prior's density is needed, so improper priors work and no sampler is compiled.
-    """
-    dtype, at = jnp.result_type(float), prior_and_values(objective)
-    positions = rng.uniform(-2, 2, (count, objective.size)).astype(dtype)
-    values = np.nan_to_num(at(positions)[0], nan=-np.inf)
-    for _ in range(min(60 * objective.size, 1500)):
-        proposals = positions.copy()
-        moves = rng.standard_normal(count) * 10 ** rng.uniform(-1.5, 1.2, count)
-        proposals[np.arange(count), rng.integers(objective.size, size=count)] += moves
-        proposed = at(proposals)[0]
-        accepted = proposed > values + np.log(rng.random(count))
-        positions[accepted], values[accepted] = proposals[accepted], proposed[accepted]
-    return positions
 
 
 def posterior_candidates(
@@ -65,7 +57,7 @@ def posterior_candidates(
         drawn = constrain_all(objective, candidates[:1])
         values = {n: np.broadcast_to(start.get(n, v[0]), v[0].shape) for n, v in drawn.items()}
         centre = position_of(objective, {n: value.astype(float) for n, value in values.items()})
-        candidates[::4] = jittered(centre, len(candidates[::4]), rng)
+        candidates[::4] = jittered(objective, centre, len(candidates[::4]), rng)
     return candidates
 
 
@@ -87,14 +79,30 @@ def refuse_start(
 def valid_points(
     likelihood: Likelihood, density: Density, candidates: np.ndarray, count: int
 ) -> Point:
-    """The first ``count`` candidates at which the objective and its gradient are finite."""
+    """The first ``count`` candidates at which the objective and its gradient are finite.
+
+    If there are none, a point that is reached by fitting the first counts first.
+    """
     points = density(candidates[:count])
     if np.isinf(points.value).any() and len(candidates) > count:
         points = Point(*map(np.concatenate, zip(points, density(candidates[count:]), strict=True)))
+    if np.isinf(points.value).all():
+        best = furthest(density, candidates)
+        points = density(continued(density, best, jitter_scales(density.objective, best)))
     rows = np.flatnonzero(np.isfinite(points.value))[:count]
     if not rows.size:
         refuse_start(likelihood, density.objective, candidates[0], len(candidates))
     return Point(*(column[rows] for column in points))
+
+
+def wider_starts(density: Density, centre: np.ndarray, rng: np.random.Generator) -> Point:
+    """The best of a wide scatter, and where fitting the first counts first leads."""
+    objective = density.objective
+    cloud = density(jittered(objective, centre, _CLOUD, rng, WIDE_SD))
+    best = cloud.position[np.argsort(-cloud.value)[:_FROM_CLOUD]]
+    led = [continued(density, own, jitter_scales(objective, centre)) for own in (centre, best[0])]
+    points = density(np.concatenate([best, *led]))
+    return Point(*(column[np.isfinite(points.value)] for column in points))
 
 
 def search_posterior(
@@ -114,9 +122,9 @@ def search_posterior(
             trail.append(Point(points.position.copy(), points.value.copy(), np.zeros(0)))
         return points
 
-    def candidates() -> tuple[np.ndarray, np.ndarray]:
-        prior = prior_positions(replace(objective, has_jacobian=True), max(count, PRIOR_DRAWS), rng)
-        return prior, posterior_candidates(objective, start, prior[:count], rng)
+    def candidates() -> tuple[PriorDraws, np.ndarray]:
+        prior = prior_draws(objective, max(count, PRIOR_DRAWS), rng)
+        return prior, posterior_candidates(objective, start, prior.positions[:count], rng)
 
     # The likelihood compiles on one core while the prior is drawn on another.
     (prior, firsts), _ = side_by_side(candidates, partial(density.at, np.zeros(objective.size)))

@@ -142,9 +142,8 @@ class FilterEstimator(Estimator):
 
     def _in_scalars(self, params: Prepared, aligned: Aligned) -> tuple[Array, Array]:
         def looped(params: Prepared, aligned: Aligned) -> Array:
-            # A filter with a covariance keeps itself in range, so it need not stand still.
             run = partial(run_filter, self.kernel, self.model, params, aligned)
-            return run(lambda record: record.term, jax.lax.scan, through_padding=True).kept
+            return run(lambda record: record.term, jax.lax.scan).kept
 
         return in_scalars(looped, self._in_arrays, params, aligned)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -12,7 +11,7 @@ from lawpal_jax.analysis.criticism.mcap import adjusted_interval
 from lawpal_jax.analysis.labelled import levels_of
 from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, literal, panels
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.density import Density, Point, Surface
 from lawpal_jax.fitting.descriptions import stored_supports
 from lawpal_jax.fitting.laplace import curvature_at
 from lawpal_jax.fitting.mle.refine import exact_values
@@ -22,7 +21,6 @@ from lawpal_jax.fitting.search import search
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.progress import waiting
 
-Surface = Callable[[np.ndarray], Point]
 _MOST_POINTS = 30
 _ITERATIONS = 500
 # A particle filter's profile may be wider than its surrogate's, and is smoothed.

@@ -22,6 +22,7 @@ from lawpal_jax.fitting.mcmc.posterior import posterior_fit
 from lawpal_jax.fitting.mle.estimate import judge_optimum, optimum_fit
 from lawpal_jax.fitting.mle.fit import start_candidates
 from lawpal_jax.fitting.objective import Objective
+from lawpal_jax.fitting.prior_draws import PriorDraws, prior_draws
 from lawpal_jax.fitting.provenance import record_settings
 from lawpal_jax.fitting.results.records import Findings
 from lawpal_jax.fitting.starts import (
@@ -29,7 +30,6 @@ from lawpal_jax.fitting.starts import (
     PRIOR_DRAWS,
     jittered,
     posterior_candidates,
-    prior_positions,
     refuse_start,
 )
 from lawpal_jax.likelihood.estimators import Estimator, Pointwise
@@ -78,11 +78,14 @@ def _sample(
     objectives: Sequence[Objective],
     shared: Sequence[str],
     modes: Sequence[Mode],
-    prior: np.ndarray,
+    prior: PriorDraws,
     progress: bool,
 ) -> list[UnitResult]:
     joint, places = _joined(objectives, shared)
-    position, factor = np.zeros(joint.size, prior.dtype), np.zeros((joint.size, joint.size))
+    position, factor = (
+        np.zeros(joint.size, prior.positions.dtype),
+        np.zeros((joint.size, joint.size)),
+    )
     for own, mode in zip(places, modes, strict=True):
         position[own], factor[np.ix_(own, own)] = mode.point.position, mode.factor
     factor += np.diag(~factor.any(0))
@@ -144,16 +147,16 @@ def fit_panel(
             f"The panel has {size:,} free values, and a posterior takes at most {MOST_SAMPLED:,}. "
             "Share more of them, or ask for the MAP estimate."
         )
-    first, count = replace(objectives[0], has_jacobian=True), job.options["starts"]
-    prior = prior_positions(first, PRIOR_DRAWS, rng) if job.priors else np.zeros((0, first.size))
+    count = job.options["starts"]
+    prior = prior_draws(objectives[0], PRIOR_DRAWS, rng) if job.priors else None
 
     def begin(index: int) -> Point | UnitResult:
         objective, start = objectives[index], job.values(units[index])[0]
         try:
-            if job.priors:
-                own = np.random.default_rng(job.seed)
-                centre = posterior_candidates(objective, start, np.median(prior, 0)[None], own)[0]
-                candidates = jittered(centre, count + MOST_RETRIES, own)
+            if prior is not None:
+                own, median = np.random.default_rng(job.seed), np.median(prior.positions, 0)
+                centre = posterior_candidates(objective, start, median[None], own)[0]
+                candidates = jittered(objective, centre, count + MOST_RETRIES, own)
             else:
                 candidates = start_candidates(objective, start, count, job.seed)
             point = panel.first_optimum(index, candidates, count)
@@ -174,7 +177,7 @@ def fit_panel(
     with waiting("Fitting the shared parameters"):
         best = panel.maximise(firsts)
     units, objectives = [units[i] for i in firsts], [objectives[i] for i in firsts]
-    if is_sampled:
+    if is_sampled and prior is not None:
         modes = [Mode(own.point, panel.marginal(own, best.shared).factor) for own in best.units]
         results = _sample(job, units, objectives, shared, modes, prior, progress)
     else:

@@ -139,15 +139,18 @@ def _call(
 
 def shared_density(objective: Objective, depth: int) -> Density:
     """The density by the sampler's own program, so that a fit compiles no other."""
-    stretch, width = _stretch.given(objective, depth), packed_width(objective)
     identity = linear_preconditioner(np.zeros(objective.size), np.eye(objective.size))
 
-    def rows(positions: np.ndarray, count: int) -> np.ndarray:
-        return _call(stretch, identity, positions, [count, count, 0, 0, 0], np.zeros(6))[1][
-            :, :width
-        ]
+    def jumps(objective: Objective) -> Callable[[np.ndarray, int], np.ndarray]:
+        stretch, width = _stretch.given(objective, depth), packed_width(objective)
 
-    return Density(objective, rows)
+        def rows(positions: np.ndarray, count: int) -> np.ndarray:
+            found = _call(stretch, identity, positions, [count, count, 0, 0, 0], np.zeros(6))[1]
+            return found[:, :width]
+
+        return rows
+
+    return Density(objective, jumps)
 
 
 @dataclass

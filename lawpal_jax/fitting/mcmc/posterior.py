@@ -13,6 +13,7 @@ from lawpal_jax.fitting.mcmc.modes import Mode
 from lawpal_jax.fitting.mcmc.nuts import Chain
 from lawpal_jax.fitting.objective import Objective, constrain_all
 from lawpal_jax.fitting.pointwise import by_report, excess_findings
+from lawpal_jax.fitting.prior_draws import PriorDraws
 from lawpal_jax.fitting.results.fit import BayesFit, parameter_labels
 from lawpal_jax.fitting.results.records import Findings, Settings
 from lawpal_jax.likelihood.methods import Likelihood, Method
@@ -28,7 +29,7 @@ def posterior_fit(
     method: Method,
     chains: Chain,
     modes: list[Mode],
-    prior: np.ndarray,
+    prior: PriorDraws,
     settings: Settings,
     info: Findings,
 ) -> BayesFit:
@@ -87,13 +88,16 @@ def posterior_fit(
     )
 
 
-def uninformed(objective: Objective, positions: np.ndarray, prior: np.ndarray) -> list[str]:
+def uninformed(objective: Objective, positions: np.ndarray, prior: PriorDraws) -> list[str]:
     """Parameters along whose directions the posterior is the prior, in spread and in place."""
-    scaled = (positions.reshape(-1, objective.size) - prior.mean(0)) / prior.std(0)
+    if not prior.is_drawn.any():
+        return []
+    before = prior.positions[:, prior.is_drawn]
+    scaled = (positions[:, prior.is_drawn] - before.mean(0)) / before.std(0)
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T)))
     unmoved = (variances > 0.7) & (np.abs(scaled.mean(0) @ directions) < 0.5)
     loose = np.sum(directions[:, unmoved] ** 2, axis=1) > 0.2
-    return list(dict.fromkeys(map(str, np.array(objective.owners)[loose])))
+    return list(dict.fromkeys(map(str, np.array(objective.owners)[prior.is_drawn][loose])))
 
 
 def reweighted(

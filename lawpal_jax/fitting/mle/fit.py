@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,8 +14,9 @@ from numpyro.distributions.constraints import Constraint
 from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known, require_seed
 from lawpal_jax.fitting.density import Density, Point
-from lawpal_jax.fitting.laplace import bounded_entries, curvature_at, laplace, settled
-from lawpal_jax.fitting.mle.estimate import judge_optimum, optimum_fit
+from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature_at, laplace, settled
+from lawpal_jax.fitting.misfit import DOUBTFUL, misfit, misfit_notes
+from lawpal_jax.fitting.mle.estimate import LARGEST_SHORTFALL, judge_optimum, optimum_fit
 from lawpal_jax.fitting.mle.if2 import run_if2
 from lawpal_jax.fitting.mle.refine import refine
 from lawpal_jax.fitting.objective import Objective, constrain_all, likelihood_objective, position_of
@@ -23,7 +25,13 @@ from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import MleFit, Verdict
 from lawpal_jax.fitting.results.records import Findings, Settings
 from lawpal_jax.fitting.search import Optimum, search
-from lawpal_jax.fitting.starts import MOST_RETRIES, jittered, refuse_start, valid_points
+from lawpal_jax.fitting.starts import (
+    MOST_RETRIES,
+    jittered,
+    refuse_start,
+    valid_points,
+    wider_starts,
+)
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
 from lawpal_jax.likelihood.replicates import combine, replicate_terms
 from lawpal_jax.model.declaration import Model
@@ -35,6 +43,7 @@ from lawpal_jax.progress import talking, waiting
 if TYPE_CHECKING:
     import optax
 
+Searcher = Callable[[Point], list[Optimum]]
 _WALK_SD = 0.02
 LBFGS_DEFAULTS: dict[str, Any] = {"starts": 8, "iterations": 2000}
 _ITERATIONS = {"lbfgs": LBFGS_DEFAULTS["iterations"], "optax": 20_000, "if2": 100, "refine": 8}
@@ -47,7 +56,7 @@ def start_candidates(objective: Objective, start: Parameters, starts: int, seed:
     centre = position_of(
         objective, {name: as_parameter(name, value) for name, value in start.items()}
     )
-    return jittered(centre, starts + MOST_RETRIES, np.random.default_rng(seed))
+    return jittered(objective, centre, starts + MOST_RETRIES, np.random.default_rng(seed))
 
 
 def search_findings(optima: list[Optimum]) -> Findings:
@@ -55,16 +64,37 @@ def search_findings(optima: list[Optimum]) -> Findings:
     return {"iterations": int(optima[0].iterations), "log_likelihood_by_start": values}
 
 
+def best_optimum(
+    density: Density,
+    optima: list[Optimum],
+    searcher: Searcher,
+    settings: Settings,
+    start: np.ndarray,
+) -> tuple[list[Optimum], Point, Laplace]:
+    """Searches near one start can agree on a poor optimum, so a doubtful one prompts more."""
+    with waiting("Measuring the curvature at the estimate"):
+        best, normal = settled(density, optima[0].best)
+    fitted = density.in_full(best.position[None])[1].terms.sum()
+    is_doubtful = normal.flat.any() or misfit(density.objective.aligned, fitted) > DOUBTFUL
+    if not is_doubtful or optima[0].iterations >= settings["iterations"]:
+        return optima, best, normal
+    with waiting("Searching more widely"):
+        found = searcher(wider_starts(density, start, np.random.default_rng(settings["seed"])))[0]
+        if found.best.value < best.value + LARGEST_SHORTFALL:
+            return optima, best, normal
+        return [found, *optima], *settled(density, found.best)
+
+
 def fit_at_best(
     likelihood: Likelihood,
     density: Density,
     method: Method,
     optima: list[Optimum],
+    best: Point,
+    normal: Laplace,
     settings: Settings,
 ) -> MleFit:
     objective = density.objective
-    with waiting("Measuring the curvature at the estimate"):
-        best, normal = settled(density, optima[0].best)
     status, warnings = judge_optimum(objective, best, normal, bounded_entries(objective))
     terms, excess = density.in_full(best.position[None])[1]
     info, notes = excess_findings(likelihood.estimator, excess)
@@ -73,7 +103,7 @@ def fit_at_best(
         best = best._replace(value=terms.sum())
     else:
         info = search_findings(optima) | info
-    verdict = Verdict(status, warnings + notes)
+    verdict = Verdict(status, warnings + notes + misfit_notes(objective.aligned, best.value))
     return optimum_fit(likelihood, objective, method, best, normal, verdict, info, settings)
 
 
@@ -87,14 +117,18 @@ def _by_gradient(
 ) -> MleFit:
     density = Density(objective)
     points = valid_points(likelihood, density, candidates, settings["starts"])
-    with waiting("Searching for the maximum"):
-        if optimizer is None:
-            optima = search(density, points, settings["iterations"])
-        else:
-            from lawpal_jax.fitting.maximise import search_by_optax
 
-            optima = search_by_optax(objective, points, optimizer, settings["iterations"])
-    return fit_at_best(likelihood, density, method, optima, settings)
+    def searcher(points: Point) -> list[Optimum]:
+        if optimizer is None:
+            return search(density, points, settings["iterations"])
+        from lawpal_jax.fitting.maximise import search_by_optax
+
+        return search_by_optax(objective, points, optimizer, settings["iterations"])
+
+    with waiting("Searching for the maximum"):
+        optima = searcher(points)
+    found = best_optimum(density, optima, searcher, settings, candidates[0])
+    return fit_at_best(likelihood, density, method, *found, settings)
 
 
 def _walk_sds(objective: Objective, walk_sd: float | Mapping[str, float]) -> np.ndarray:
@@ -161,8 +195,13 @@ def _by_refinement(
     """The surrogate's curvature gives the standard errors."""
     density, seed = Density(guide), settings["seed"]
     points = valid_points(surrogate, density, candidates, settings["starts"])
+    limit = _ITERATIONS["lbfgs"]
+    searcher = partial(search, density, most_iterations=limit)
     with waiting("Searching for the surrogate's maximum"):
-        top, normal = settled(density, search(density, points, _ITERATIONS["lbfgs"])[0].best)
+        optima = searcher(points)
+    _, top, normal = best_optimum(
+        density, optima, searcher, settings | {"iterations": limit}, candidates[0]
+    )
     found = refine(objective, density, top, normal, settings["iterations"], seed, progress)
     values = objective.fixed | nth(constrain_all(objective, found.position[None]), 0)
     with waiting("Scoring the estimate"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -9,10 +10,11 @@ from numpyro.distributions import Distribution
 from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_seed
 from lawpal_jax.fitting.density import Density
-from lawpal_jax.fitting.mle.fit import fit_at_best
+from lawpal_jax.fitting.mle.fit import best_optimum, fit_at_best
 from lawpal_jax.fitting.objective import Objective, posterior_objective
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import MleFit
+from lawpal_jax.fitting.search import search
 from lawpal_jax.fitting.starts import search_posterior
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.model.declaration import Model
@@ -33,7 +35,9 @@ def posterior_mode(
     density, rng = Density(replace(objective, has_jacobian=False)), np.random.default_rng(seed)
     optima = search_posterior(likelihood, density, start, starts, rng, iterations).optima
     settings = record_settings("map", seed, starts=starts, iterations=iterations)
-    return fit_at_best(likelihood, density, method, optima, settings)
+    searcher = partial(search, density, most_iterations=iterations)
+    found = best_optimum(density, optima, searcher, settings, optima[0].best.position)
+    return fit_at_best(likelihood, density, method, *found, settings)
 
 
 def fit_map(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 STATISTICS = ["mean", "sd", "lower", "median", "upper"]
+Quantiles = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""Of levels, means and variances."""
 
 
 def levels_of(level: float) -> np.ndarray:
@@ -69,6 +72,35 @@ def count_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) 
     return np.where(is_large, np.round(gamma), np.where(wide, exact, shifted))
 
 
+def amount_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Quantiles of the gamma with these moments, for an amount that need not be whole."""
+    from scipy import stats
+
+    is_spread = (mean > 0) & (variance > 1e-12 * mean**2)
+    centre, spread = np.where(is_spread, mean, 1.0), np.where(is_spread, variance, 1.0)
+    levels = levels.reshape(-1, *[1] * mean.ndim)
+    gamma = stats.gamma.ppf(levels, centre**2 / spread, scale=spread / centre)
+    return np.where(is_spread, gamma, np.maximum(mean, 0.0))
+
+
+def signed_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    from scipy import stats
+
+    return mean + np.sqrt(variance) * stats.norm.ppf(levels.reshape(-1, *[1] * mean.ndim))
+
+
+def at_most(quantiles: Quantiles, most: np.ndarray) -> Quantiles:
+    """Nearer to ``most`` than to 0, it is the distance from there that has such quantiles."""
+
+    def bounded(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        is_high = mean > most / 2
+        rest = np.where(is_high, np.maximum(most - mean, 0.0), 0.0)
+        high = most - quantiles(1 - levels, rest, np.where(is_high, variance, 0.0))
+        return np.clip(np.where(is_high, high, quantiles(levels, mean, variance)), 0.0, most)
+
+    return bounded
+
+
 def probability_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Quantiles of the Beta with these moments, or of the normal where no Beta has them."""
     from scipy import stats
@@ -78,7 +110,8 @@ def probability_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.nda
     centre = np.where(fits, mean, 0.5)
     size = centre * (1 - centre) / np.where(fits, variance, 0.1) - 1
     beta = stats.beta.ppf(levels, centre * size, (1 - centre) * size)
-    return np.where(fits, beta, mean + np.sqrt(variance) * stats.norm.ppf(levels))
+    normal = np.clip(signed_quantiles(levels, mean, variance), 0.0, np.where(mean > 1, np.inf, 1.0))
+    return np.where(fits, beta, normal)
 
 
 def multiplier_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:

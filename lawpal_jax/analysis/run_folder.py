@@ -6,8 +6,8 @@ from importlib import import_module
 from pathlib import Path
 
 from lawpal_jax.analysis.plotting import plots
-from lawpal_jax.analysis.plotting.canvas import headless
-from lawpal_jax.analysis.predictive import prepare_simulator
+from lawpal_jax.analysis.plotting.canvas import flagged, headless
+from lawpal_jax.analysis.predictive import posterior_predictive, prepare_simulator
 from lawpal_jax.data.alignment import grid_for
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
@@ -18,8 +18,14 @@ from lawpal_jax.model.parts import Parameters
 from lawpal_jax.progress import talking, waiting
 from lawpal_jax.storage.archive import FORMAT_VERSION
 from lawpal_jax.storage.atomic import staged
+from lawpal_jax.storage.counts import counts_to_values
+from lawpal_jax.storage.fingerprints import fingerprint
 
 SUMMARY, DRAWS, PLOT = "summary.json", "draws.nc", "fit.png"
+OUTDATED = "outdated"
+_DERIVED = (
+    "check.json check.png forecast.csv forecast.csv.warning.txt forecast.png report.html".split()
+)
 
 
 def holds_run(folder: Path) -> bool:
@@ -57,12 +63,25 @@ def prepare_to_save(model: Model, params: Parameters, data: Counts) -> None:
             import_module(name)
 
 
+def fit_digest(fit: Fit) -> str:
+    """What ties a file that was derived from a fit to that fit."""
+    return fingerprint([fit.method.name, fit.params, counts_to_values(fit.data)])
+
+
+def _set_aside(folder: Path) -> None:
+    """What was derived from an earlier fit would pass for the new one's."""
+    for name in _DERIVED:
+        if (folder / name).exists():
+            (folder / OUTDATED).mkdir(exist_ok=True)
+            (folder / name).replace(folder / OUTDATED / name)
+
+
 def save_fit(fit: Fit, folder: str | Path, *, overwrite: bool = False) -> Path:
     folder, model = Path(folder), fit.require_model()
     claim_folder(folder, overwrite)
-    simulated = fit.predictive(affordable_draws(model, fit.data), fit.settings["seed"])
+    simulated = posterior_predictive(fit, affordable_draws(model, fit.data), fit.settings["seed"])
     with headless():
-        figure = plots.predictive(model, fit.data, simulated)[0].figure
+        figure = flagged(plots.predictive(model, fit.data, simulated), fit.status)[0].figure
     # Nothing takes its place until all three are whole. The summary goes last.
     with ExitStack() as stack, waiting("Saving the run"):
         summary, plot, draws = (
@@ -72,4 +91,6 @@ def save_fit(fit: Fit, folder: str | Path, *, overwrite: bool = False) -> Path:
         figure.savefig(plot, dpi=130)
         summary.write_text(summary_text(fit.to_dict()) + "\n", encoding="utf-8")
         claim_folder(folder, overwrite)
+        if holds_run(folder):
+            _set_aside(folder)
     return folder

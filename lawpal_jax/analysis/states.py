@@ -13,11 +13,15 @@ from jax import Array
 
 from lawpal_jax.analysis.draws import declared_by_draws, map_draws
 from lawpal_jax.analysis.labelled import (
+    Quantiles,
+    amount_quantiles,
+    at_most,
     count_quantiles,
     labelled,
     levels_of,
     multiplier_quantiles,
     probability_quantiles,
+    signed_quantiles,
     usable_draws,
 )
 from lawpal_jax.data.alignment import Aligned, Data
@@ -29,9 +33,10 @@ from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator, unless_
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import initial_state
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
-from lawpal_jax.model.scope import Arrays
+from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
@@ -87,26 +92,55 @@ def hidden_by_draw(
     return Hidden(*found[:2], *jax.tree.map(lambda array: array[:, :steps], found[2:]))
 
 
+@program("the population's size", (0,), declared_by_draws)
+def _initial_states(model: Model, draws: Arrays) -> Arrays:
+    return jax.vmap(lambda params: initial_state(model, Scope(params)))(draws)
+
+
+def _ceilings(model: Model, draws: Mapping[str, Floats]) -> dict[str, np.ndarray]:
+    """The most that each cell of a compartment can hold, where nobody enters."""
+    structure, transfers = model.structure, model.structure.transfers.values()
+    if model.initial_distribution == "poisson" or any(t.phase == "inflow" for t in transfers):
+        return {}
+    crossed = {axis for transfer in transfers for axis in (transfer.shift, transfer.across)}
+    closed = [axis for axis in structure.shared_axes if axis not in crossed]
+
+    def others(axes: tuple[str, ...], first: int = 0) -> tuple[int, ...]:
+        return tuple(index for index, axis in enumerate(axes, first) if axis not in closed)
+
+    state = _initial_states(model, draws)
+    sizes = [state[name].sum(others(axes, 1)) for name, axes in structure.people.items()]
+    most = np.sum(sizes, 0).max(0)
+    most = most if structure.real else np.ceil(most - 1e-6)
+    return {n: np.expand_dims(most, others(structure.axes_of_state(n))) for n in model.compartments}
+
+
 def _quantities(
-    model: Model, belief: Belief, reporting: Mapping[str, ReportingEstimate]
+    model: Model,
+    belief: Belief,
+    reporting: Mapping[str, ReportingEstimate],
+    ceilings: Mapping[str, np.ndarray],
 ) -> Iterator[tuple[Any, ...]]:
     """Each variable's kind, name, axes, quantile function, means and variances."""
     structure = model.structure
+    real = {n for n, stages in structure.stages.items() if stages[0] in structure.real}
+    real_flows = {t.declared for t in structure.transfers.values() if {t.source, t.target} & real}
+    quantiles: Quantiles
+    mean: Floats
     for name in model.compartments:
-        moments = belief.states[name], belief.state_variances[name]
-        yield "state", name, structure.axes_of_state(name), count_quantiles, *moments
+        quantiles = amount_quantiles if name in real else count_quantiles
+        mean, variance = belief.states[name], belief.state_variances[name]
+        if name in ceilings:
+            quantiles, mean = at_most(quantiles, ceilings[name]), np.minimum(mean, ceilings[name])
+        yield "state", name, structure.axes_of_state(name), quantiles, mean, variance
     for name, mean in belief.flows.items():
-        yield (
-            "flow",
-            name,
-            structure.axes_of_flow(name),
-            count_quantiles,
-            mean,
-            belief.flow_variances[name],
-        )
+        quantiles = amount_quantiles if name in real_flows else count_quantiles
+        moments = mean, belief.flow_variances[name]
+        yield "flow", name, structure.axes_of_flow(name), quantiles, *moments
     for name, mean in belief.noise.items():
+        quantiles = signed_quantiles if model.noise[name].is_signed else multiplier_quantiles
         axes = structure.ordered(model.noise[name].strata, name)
-        yield "noise", name, axes, multiplier_quantiles, mean, belief.noise_variances[name]
+        yield "noise", name, axes, quantiles, mean, belief.noise_variances[name]
     for name, (mean, sd) in reporting.items():
         axes = structure.channels[name].axes
         yield "reporting", f"reporting_{name}", axes, probability_quantiles, mean, sd**2
@@ -128,7 +162,8 @@ def _describe(
         reason = why_impossible(likelihood, estimator.details(first, aligned, key))
         raise InputError(reason or "No particle could explain the data.")
     usable, variables = usable_draws(flags), {}
-    for kind, name, axes, quantiles, means, variances in _quantities(model, belief, reporting):
+    quantities = _quantities(model, belief, reporting, _ceilings(model, draws))
+    for kind, name, axes, quantiles, means, variances in quantities:
         if kind == "reporting" and given == "predicted":
             continue
         mean, variance = means[usable].mean(0), variances[usable].mean(0) + means[usable].var(0)
@@ -152,8 +187,9 @@ def estimate_states(
     """An xarray data set of every compartment, flow, noise and reporting probability.
 
     Each has the axes ``statistic`` (mean, sd, lower, median, upper), ``time`` and its strata.
-    Intervals come from a distribution with the method's mean and variance. Reporting
-    probabilities are always the filtered ones.
+    Intervals come from a distribution with the method's mean and variance. Where nobody
+    enters, a compartment's stay within the population. Reporting probabilities are
+    always the filtered ones.
 
     Args:
         model: The model.

@@ -52,14 +52,17 @@ def check(
     """Ask the particle filter whether a fit can be trusted. Writes check.json and check.png."""
     with terminal.working():
         terminal.load_jax()
-        from lawpal_jax.analysis.run_folder import summary_text
+        from lawpal_jax.analysis.run_folder import fit_digest, summary_text
 
         findings, picture = ((out or run) / f"check.{kind}" for kind in ("json", "png"))
         for path in (findings, picture):
             refuse_existing(path, overwrite)
-        result = open_run(run).check(particles=particles, draws=draws, seed=seed)
+        fit = open_run(run)
+        result = fit.check(particles=particles, draws=draws, seed=seed)
         save_figure(result.plot, picture)
-        write_text(findings, summary_text(result.to_dict()) + "\n", overwrite)
+        write_text(
+            findings, summary_text(result.to_dict() | {"fit": fit_digest(fit)}) + "\n", overwrite
+        )
     if as_json:
         terminal.print_json(result.to_dict())
         return
@@ -144,7 +147,8 @@ def forecast(
         save_figure(result.plot, picture)
     table = result.summary()
     if as_json:
-        terminal.print_json({"forecast": table.to_dict("records"), "file": str(path)})
+        rows = table.to_dict("records")
+        terminal.print_json({"forecast": rows, "file": str(path), "status": result.status})
         return
     terminal.print_table(table.set_index(table.columns[0]))
     print(f"\nsaved in: {path}")
@@ -179,11 +183,11 @@ def report(
     with terminal.working():
         terminal.load_jax()
         from lawpal_jax.analysis.plotting.html_report import render_report
-        from lawpal_jax.config.runs import read_json
+        from lawpal_jax.config.runs import stored_check
 
         path = out or run / "report.html"
         refuse_existing(path, overwrite)
-        fit, findings = open_run(run), run / "check.json"
-        verdict = read_json(findings).get("message") if findings.exists() else None
+        fit = open_run(run)
+        verdict = stored_check(run, fit)
         write_text(path, render_report(fit, run.resolve().name, horizon, verdict, seed), overwrite)
     print(f"saved in: {path}")

@@ -118,7 +118,7 @@ def format_cell(column: str, value: object) -> str:
         return "-"
     if column == "r_hat":
         return f"{value:.3f}"
-    return f"{value:,.0f}" if column == "ess" or abs(value) >= 1e4 else f"{value:.4g}"
+    return f"{value:,.0f}" if column.startswith("ess") or abs(value) >= 1e4 else f"{value:.4g}"
 
 
 def print_table(frame: "pd.DataFrame") -> None:

@@ -1,14 +1,17 @@
 """Open a saved run, with its model."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
-from lawpal_jax.analysis.run_folder import DRAWS, SUMMARY
+from lawpal_jax.analysis.run_folder import DRAWS, SUMMARY, fit_digest
 from lawpal_jax.config.model_source import build_model
-from lawpal_jax.errors import InputError
+from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.netcdf import read_fit
+from lawpal_jax.fitting.results.same_model import warn_of_other_model
+from lawpal_jax.fitting.results.status import warn_if_unsound
 from lawpal_jax.model.declaration import Model
 
 
@@ -19,11 +22,24 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: {error}. The run opens without it.") from None
 
 
+def stored_check(folder: Path, fit: Fit) -> str | None:
+    """The words of the run's check, unless that was of another fit."""
+    if not (path := folder / "check.json").exists():
+        return None
+    check = read_json(path)
+    # The first release's checks do not name their fit.
+    is_later = path.stat().st_mtime >= (folder / DRAWS).stat().st_mtime
+    if check["fit"] == fit_digest(fit) if "fit" in check else is_later:
+        return check.get("message")
+    warnings.warn(f"{path} is of another fit, and is left out.", LawpalWarning, stacklevel=2)
+    return None
+
+
 def load_fit(folder: str | Path, model: Model | None = None, *, run_code: bool = False) -> Fit:
     """Read a run that ``save`` or ``lawpal fit`` wrote.
 
     A run made from a config gets its catalog model back. Without a model, a fit still has its
-    summary, draws and data.
+    summary, draws and data. A model that does not give the stored log-likelihood draws a warning.
 
     Args:
         folder: The run's folder.
@@ -34,11 +50,14 @@ def load_fit(folder: str | Path, model: Model | None = None, *, run_code: bool =
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a run's folder.")
-    fit = read_fit(folder / DRAWS)
+    fit, digest = read_fit(folder / DRAWS)
     if (folder / SUMMARY).exists():
         read_json(folder / SUMMARY)
     source = fit.settings.get("config", {}).get("model")
     if model is None and source is not None and (run_code or "catalog" in source):
         model = build_model(source)
     fit.model = model
+    if model is not None:
+        warn_of_other_model(fit, digest)
+    warn_if_unsound(fit.status)
     return fit

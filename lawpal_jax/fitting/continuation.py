@@ -20,8 +20,8 @@ _FIRST_STEPS, _GROWTH, _ITERATIONS, _MOST_STAGES = 6, 2, 12, 24
 
 def _until(objective: Objective, steps: int) -> Objective:
     """With the same shapes, so that nothing is compiled."""
-    timeline, counts, constants = objective.aligned
-    early = Aligned(*jax.tree.map(lambda rows: rows[:steps], (timeline, counts)), constants)
+    timeline, counts, _ = objective.aligned
+    early = jax.tree.map(lambda rows: rows[:steps], Aligned(timeline, counts, {}))
     return replace(objective, aligned=padded(early, len(timeline.start)))
 
 

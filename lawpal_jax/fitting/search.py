@@ -4,12 +4,11 @@ A library's optimiser would either be compiled with its own copies of the likeli
 for one start at a time. These searches advance together, with one call for them all.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lawpal_jax.fitting.density import Point
+from lawpal_jax.fitting.density import Point, Surface
 
 # Wolfe's conditions on a step's gain, and on the slope at its end.
 _LEAST_GAIN, _MOST_SLOPE = 1e-4, 0.9
@@ -84,7 +83,7 @@ class _Searches:
         self.inverse[rows] = inverse * scale[..., None] + half + half.swapaxes(1, 2)
         self.updates[rows] += 1
 
-    def _review(self, rows: np.ndarray, density: Callable[[np.ndarray], Point]) -> None:
+    def _review(self, rows: np.ndarray, density: Surface) -> None:
         """Now and then: end a search that only creeps towards a bound, or measure its curvature."""
         size = self.direction.shape[1]
         span = max(size, _LEAST_SPAN)
@@ -100,7 +99,7 @@ class _Searches:
                 self.inverse[row] = vectors / np.maximum(np.abs(values), least) @ vectors.T
                 self._aim(np.array([row]))
 
-    def advance(self, rows: np.ndarray, density: Callable[[np.ndarray], Point]) -> None:
+    def advance(self, rows: np.ndarray, density: Surface) -> None:
         step, direction = self.step[rows], self.direction[rows]
         new = density(self.here.position[rows] + step[:, None] * direction)
         slope, gain = (
@@ -127,9 +126,7 @@ class _Searches:
         self._review(rows[is_taken], density)
 
 
-def search(
-    density: Callable[[np.ndarray], Point], starts: Point, most_iterations: int = 1000
-) -> list[Optimum]:
+def search(density: Surface, starts: Point, most_iterations: int = 1000) -> list[Optimum]:
     """``starts`` has a row for each search. The highest optimum comes first."""
     (count, size), optima = starts.position.shape, list[Optimum]()
     together = max(_MOST_NUMBERS // size**2, 1)
@@ -142,3 +139,15 @@ def search(
         ends = zip(*(column.astype(starts.position.dtype) for column in group.here), strict=True)
         optima += map(Optimum, map(Point._make, ends), group.iterations)
     return sorted(optima, key=lambda optimum: -optimum.best.value)
+
+
+def best_given(
+    density: Surface, is_held: np.ndarray, position: np.ndarray, most_iterations: int = 500
+) -> Point:
+    """The optimum from ``position``, with some entries held there."""
+
+    def pinned(positions: np.ndarray) -> Point:
+        points = density(np.where(is_held, position, positions))
+        return points._replace(gradient=np.where(is_held, 0.0, points.gradient))
+
+    return search(pinned, pinned(position[None]), most_iterations)[0].best

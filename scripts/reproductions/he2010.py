@@ -6,18 +6,21 @@ python -m scripts.reproductions.he2010 [towns] [panel]
 import sys
 import time
 
+import numpy as np
+
 import lawpal_jax as lp
 from scripts.common import set_up, show
 
-# Where measles never fades out, a normal guide is good.
-ENDEMIC_ABOVE = 250_000
+# A normal guide is good only where the weekly counts never come near 0.
+LEAST_FOR_GUIDE = 5
 SHARED = ["sigma", "gamma"]
 
 
 def towns(model, published, data):
     for town, row in published.iterrows():
         arguments = model, row.drop(["loglik", "loglik.sd"]).to_dict(), data[town]
-        proposal, particles = ("moment", 1000) if row["N_0"] > ENDEMIC_ABOVE else ("guided", 2000)
+        is_endemic = np.nanmin(data[town]["cases"]) >= LEAST_FOR_GUIDE
+        proposal, particles = ("moment", 1000) if is_endemic else ("guided", 4000)
         method = lp.Method("particle", proposal=proposal, particles=particles)
         exact = lp.replicate(*arguments, method, key=0, replicates=4)
         yield {

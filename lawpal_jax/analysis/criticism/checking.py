@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, panels
+from lawpal_jax.analysis.criticism.reference import reference_fit
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, flagged, panels
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
 from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.results.status import OK, caution
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind, exact_method
 from lawpal_jax.likelihood.replicates import combine, log_mean_exp, replicate_terms
+from lawpal_jax.numerics.pareto import LARGEST_K_HAT
+from lawpal_jax.progress import talking
 from lawpal_jax.storage.json_values import plain
 
 if TYPE_CHECKING:
@@ -33,7 +38,7 @@ class Check:
     """How far an approximation lies from the exact model, at one fit."""
 
     verdict: str
-    """``"trust"``, ``"distrust"``, or ``"unclear"`` when the particle filter is too noisy."""
+    """``"trust"``, ``"distrust"``, or ``"unclear"`` when neither was shown."""
     message: str
     approximate: float
     exact: float
@@ -50,6 +55,9 @@ class Check:
     reporting_above_one: float
     """The share of draws with an impossible reporting probability."""
     particles: int
+    draws: int = 0
+    status: str = OK
+    """That of the fit."""
 
     def __repr__(self) -> str:
         table = [] if self.parameters is None else [self.parameters.round(2).to_string()]
@@ -74,7 +82,7 @@ class Check:
         for ax, label in ((each, "gap in the step"), (running, "gap so far")):
             ax.axhline(0, color=GREY, lw=0.8)
             finish(ax, self.times, label, legend=False)
-        return axes
+        return flagged(axes, self.status)
 
 
 def _steady_runs(
@@ -94,27 +102,51 @@ def _steady_runs(
 
 
 def _corrections(
-    fit: Fit, draws: dict[str, np.ndarray], weights: np.ndarray, seed: int
+    fit: Fit, reference: Fit, draws: dict[str, np.ndarray], weights: np.ndarray, seed: int
 ) -> pd.DataFrame:
+    """From the fit to the reference by all their draws, and from there by the weights."""
     import pandas as pd
 
-    values = np.column_stack([draws[name].reshape(len(weights), -1) for name in fit.statistics])
+    def table(arrays: Mapping[str, np.ndarray], leading: int) -> np.ndarray:
+        rows = np.prod(next(iter(arrays.values())).shape[:leading])
+        return np.column_stack([arrays[name].reshape(rows, -1) for name in fit.statistics])
+
+    values, own, wide = table(draws, 1), table(fit.draws, 2), table(reference.draws, 2)
+    scale = np.where(own.std(0) > 0, own.std(0), np.nan)
 
     def change(rows: np.ndarray) -> np.ndarray:
         before, after = (
             weighted_statistics(values[rows], w)
             for w in (np.ones(len(rows)), weights[rows] + 1e-300)
         )
-        scale = np.where(before["sd"] > 0, before["sd"], np.nan)
-        return np.stack([(after["mean"] - before["mean"]) / scale, after["sd"] / scale])
+        moved = wide.mean(0) - own.mean(0) + after["mean"] - before["mean"]
+        stretch = after["sd"] / np.where(before["sd"] > 0, before["sd"], np.nan)
+        return np.stack([moved, stretch * wide.std(0)]) / scale
 
     resamples = np.random.default_rng(seed).integers(len(weights), size=(200, len(weights)))
-    (shift, ratio), errors = (
-        change(np.arange(len(weights))),
-        np.std([change(r) for r in resamples], axis=0),
-    )
+    shift, ratio = change(np.arange(len(weights)))
+    errors = np.std([change(rows) for rows in resamples], axis=0)
+    if reference is not fit:
+        sizes = [np.array(f.summary().get("ess", len(table(f.draws, 2)))) for f in (fit, reference)]
+        share = np.sqrt(1 / sizes[0] + 1 / sizes[1])
+        errors = np.hypot(errors, [share * np.maximum(ratio, 1), share * ratio / np.sqrt(2)])
     columns = {"shift": shift, "shift_se": errors[0], "sd_ratio": ratio, "sd_ratio_se": errors[1]}
     return pd.DataFrame(columns, fit.summary().index)
+
+
+def _doubts(check: Check, tolerance: float) -> list[str]:
+    """Whatever has not been shown to be good, by its Monte Carlo error."""
+    found = [] if abs(check.gap) + check.gap_se < tolerance else ["the log-likelihood"]
+    if check.parameters is None or (check.k_hat > LARGEST_K_HAT and check.ess < 0.5 * check.draws):
+        return [*found, "the posterior's tails"]
+    for name, shift, shift_se, ratio, ratio_se in check.parameters.dropna().itertuples():
+        low, high = ratio - ratio_se, ratio + ratio_se
+        if (
+            abs(shift) + shift_se > LARGEST_SHIFT
+            or max(high, 1 / max(low, 1e-9)) > LARGEST_SD_RATIO
+        ):
+            found.append(str(name))
+    return found
 
 
 def _objections(check: Check, tolerance: float) -> list[str]:
@@ -145,7 +177,8 @@ def _objections(check: Check, tolerance: float) -> list[str]:
 
 def _judge(check: Check, fit: Fit, noise: float) -> tuple[str, str]:
     counts = sum(np.sum(~np.isnan(fit.data[name])) for name in fit.require_model().streams)
-    objections = _objections(check, tolerance=max(1.0, min(counts, 20 * len(check.times)) / 200))
+    tolerance = max(1.0, min(counts, 20 * len(check.times)) / 200)
+    objections = _objections(check, tolerance)
     figures = f"The gap to the exact log-likelihood is {check.gap:+.2f} (se {check.gap_se:.2f})."
     if not noise <= _NOISIEST:
         problem = (
@@ -164,6 +197,11 @@ def _judge(check: Check, fit: Fit, noise: float) -> tuple[str, str]:
         return "distrust", " ".join(
             [f"Do not rely on {fit.method.name!r} here.", *objections, figures]
         )
+    if doubts := _doubts(check, tolerance):
+        unsettled = f"Monte Carlo error leaves {', '.join(doubts)} in doubt. Use more draws."
+        return "unclear", f"Cannot tell. {figures} {unsettled}"
+    if words := caution(fit.status):
+        return "unclear", f"Cannot tell. {words} {figures}"
     return "trust", f"{fit.method.name!r} can be trusted here. {figures} No parameter moves much."
 
 
@@ -194,9 +232,11 @@ def check_fit(
         cumulative_se = so_far.std(0, ddof=1) / np.sqrt(replicates)
     table, k_hat, ess = None, np.nan, np.nan
     if noise <= _NOISIEST:
-        sample = fit.sample(draws, seed)
-        weights, k_hat, ess = weigh(log_ratios(exact, approximate, sample, seed, None, progress))
-        table = _corrections(fit, sample, weights, seed)
+        with talking(progress):
+            reference = reference_fit(fit, seed)
+        sample, guide = reference.sample(draws, seed), bind(model, fit.data, reference.method)
+        weights, k_hat, ess = weigh(log_ratios(exact, guide, sample, seed, None, progress))
+        table = _corrections(fit, reference, sample, weights, seed)
     check = Check(
         verdict="",
         message="",
@@ -212,6 +252,8 @@ def check_fit(
         ess=ess,
         reporting_above_one=fit.info.get("reporting_above_one", {}).get("share_of_draws", 0.0),
         particles=exact.estimator.kernel.particles,
+        draws=draws,
+        status=fit.status,
     )
     check.verdict, check.message = _judge(check, fit, noise)
     return check

@@ -22,6 +22,7 @@ from lawpal_jax.fitting.objective import (
 )
 from lawpal_jax.fitting.pointwise import by_report
 from lawpal_jax.fitting.results.fit import BayesFit, Fit, MleFit
+from lawpal_jax.fitting.results.status import OK, warn_if_unsound
 from lawpal_jax.fitting.search import search
 from lawpal_jax.fitting.starts import valid_points
 from lawpal_jax.likelihood.methods import Likelihood, bind
@@ -134,6 +135,7 @@ def compare(
     times = np.unique(np.concatenate([own for own, _ in series[first]]))
     rows, scores = {}, {}
     for name, fit in fits.items():
+        warn_if_unsound(fit.status)
         rows[name] = {"method": fit.method.name, "parameters": len(fit.summary())}
         if isinstance(fit, MleFit):
             rows[name] |= {
@@ -153,9 +155,10 @@ def compare(
         best = max(scores.values(), key=np.sum)
         for name, own in scores.items():
             rows[name] |= {"lfo": own.sum(), "lfo_se": np.sqrt(len(own) * np.var(own - best))}
+    rows = {n: row | {"status": fits[n].status if n in fits else OK} for n, row in rows.items()}
     columns = ["method", "parameters", "log_likelihood", "aic", "waic", "waic_se", "lfo", "lfo_se"]
     return (
         pd.DataFrame.from_dict(rows, "index")
-        .reindex(list(rows), columns=columns)
+        .reindex(list(rows), columns=[*columns, "status"])
         .rename_axis("model")
     )

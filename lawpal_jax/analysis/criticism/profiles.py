@@ -9,7 +9,7 @@ import numpy as np
 
 from lawpal_jax.analysis.criticism.mcap import adjusted_interval
 from lawpal_jax.analysis.labelled import levels_of
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, literal, panels
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, flagged, literal, panels
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.density import Density, Point, Surface
 from lawpal_jax.fitting.descriptions import stored_supports
@@ -17,12 +17,12 @@ from lawpal_jax.fitting.laplace import curvature_at
 from lawpal_jax.fitting.mle.refine import exact_values
 from lawpal_jax.fitting.objective import Objective, constrain_all, likelihood_objective, position_of
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.fitting.search import search
+from lawpal_jax.fitting.results.status import OK
+from lawpal_jax.fitting.search import best_given
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.progress import waiting
 
 _MOST_POINTS = 30
-_ITERATIONS = 500
 # A particle filter's profile may be wider than its surrogate's, and is smoothed.
 _MARGIN, _RUNS = 4.0, 2
 
@@ -39,6 +39,8 @@ class Profile:
     cutoff: float
     is_closed: tuple[bool, bool]
     """Whether the profile fell to the cutoff at each end."""
+    status: str = OK
+    """That of the fit."""
 
     def __repr__(self) -> str:
         note = "" if all(self.is_closed) else ", reaching a bound: the data do not close it"
@@ -52,20 +54,12 @@ class Profile:
             ax.axvline(end, color=GREY, lw=1)
         finish(ax, self.values, "profile log-likelihood", legend=False)
         ax.set_xlabel(literal(self.name))
-        return axes
-
-
-def _best_given(density: Surface, is_held: np.ndarray, position: np.ndarray) -> Point:
-    def pinned(positions: np.ndarray) -> Point:
-        points = density(np.where(is_held, position, positions))
-        return points._replace(gradient=np.where(is_held, 0.0, points.gradient))
-
-    return search(pinned, pinned(position[None]), _ITERATIONS)[0].best
+        return flagged(axes, self.status)
 
 
 def _levelled(density: Surface, is_held: np.ndarray, estimate: np.ndarray) -> Surface:
     """A surrogate, tilted so that its profile peaks where the exact one does."""
-    slope = density(_best_given(density, is_held, estimate).position[None]).gradient[0] * is_held
+    slope = density(best_given(density, is_held, estimate).position[None]).gradient[0] * is_held
 
     def tilted(positions: np.ndarray) -> Point:
         position, value, gradient = density(positions)
@@ -81,7 +75,7 @@ def _walk_out(
     points, root = [top], 0.0
     while len(points) < _MOST_POINTS and root**2 / 2 < drop + 0.5 and abs(stride) < 50:
         position = (points[-1].position + stride * is_held).astype(top.position.dtype)
-        point = _best_given(density, is_held, position)
+        point = best_given(density, is_held, position)
         reached = np.sqrt(2 * max(top.value - point.value, 0.0))
         if reached - root > 1 and abs(stride) > 1e-8:
             stride /= 4
@@ -133,7 +127,7 @@ def profile(fit: Fit, name: str, level: float = 0.95) -> Profile:
     estimate = position_of(objective, fit.estimate, nudged=True)
     if is_random:
         density = _levelled(density, is_held, estimate)
-    top = _best_given(density, is_held & is_random, estimate)
+    top = best_given(density, is_held & is_random, estimate)
     stride = min(0.3 / np.sqrt(max(curvature_at(density, top.position)[index, index], 1e-12)), 0.5)
     sides = [
         _walk_out(density, top, is_held, s * stride, drop + _MARGIN * is_random) for s in (-1, 1)

@@ -17,9 +17,11 @@ from lawpal_jax.analysis.plotting.canvas import (
     draw_bands,
     draw_counts,
     finish,
+    flagged,
     with_panels,
 )
 from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.fitting.results.status import OK, caution, warn_if_unsound
 from lawpal_jax.storage.atomic import write_text
 from lawpal_jax.storage.spreadsheets import csv_text
 
@@ -30,8 +32,10 @@ HUB_LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.
 
 
 def tidy_levels(levels: Sequence[float]) -> np.ndarray:
-    """Sorted, and free of the rounding error that ``np.arange`` leaves."""
-    tidy = np.unique(np.round(np.asarray(levels, dtype=float), 10))
+    """Sorted, and free of the rounding error that ``np.arange`` or float32 leaves."""
+    given = np.asarray(levels, dtype=float)
+    is_float32 = given.astype(np.float32) == given
+    tidy = np.unique(np.where(is_float32 & (given > 1e-4), given.round(6), given.round(10)))
     if not tidy.size or not np.all((tidy > 0) & (tidy < 1)):
         raise InputError(f"Quantile levels must lie between 0 and 1, not {list(levels)}.")
     return tidy
@@ -61,9 +65,11 @@ class Forecast:
     """Each stream's data, by time and stratum."""
     origin: np.ndarray
     """The date or number of the last report."""
+    status: str = OK
+    """That of the fit."""
 
     def __repr__(self) -> str:
-        return str(self.summary().to_string(index=False))
+        return f"{self.summary().to_string(index=False)}\n{caution(self.status) or ''}".rstrip()
 
     def quantiles(self, levels: Sequence[float] = HUB_LEVELS) -> dict[str, Any]:
         """For each stream, by quantile, time and stratum. They are counts that were simulated."""
@@ -78,7 +84,7 @@ class Forecast:
 
         levels = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
         label = "date" if np.asarray(self.origin).dtype.kind == "M" else "time"
-        return pd.concat(
+        table = pd.concat(
             [
                 pd.DataFrame(
                     {label: time_labels(part["time"]), "series": title}
@@ -89,6 +95,8 @@ class Forecast:
             ],
             ignore_index=True,
         )
+        table.attrs["status"] = self.status
+        return table
 
     def to_hubverse(
         self,
@@ -102,7 +110,8 @@ class Forecast:
         """The hubverse model-output table, which is also written to ``path`` if one is given.
 
         ``target`` is the stream, ``horizon`` counts its reports from 1, and each stratum has a
-        column. A stratum named ``location`` fills that one.
+        column. A stratum named ``location`` fills that one. If the fit was not sound, a
+        file that ends in ``.warning.txt`` says so beside it.
 
         Args:
             path: A CSV file.
@@ -134,8 +143,16 @@ class Forecast:
                 }
                 tables.append(pd.DataFrame(columns))
         table = pd.concat(tables, ignore_index=True)
+        table.attrs["status"] = self.status
+        warn_if_unsound(self.status)
         if path is not None:
             write_text(Path(path), csv_text(table), overwrite)
+            # A hub allows no other column, so the warning lies beside the file.
+            beside = Path(f"{path}.warning.txt")
+            if words := caution(self.status):
+                write_text(beside, words + "\n", overwrite=True)
+            else:
+                beside.unlink(missing_ok=True)
         return table
 
     def plot(self, *, history: int = 60, axes: Panels | None = None) -> np.ndarray:
@@ -155,4 +172,4 @@ class Forecast:
             draw_bands(ax, future["time"].values, future.values, BLUE, "forecast")
             ax.set_ylim(bottom=0)
             finish(ax, future["time"].values, title, legend=index == 0)
-        return axes
+        return flagged(axes, self.status)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from lawpal_jax.errors import InputError
+from lawpal_jax.fitting.results.status import caution
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,6 +62,13 @@ def panels(
         make = plt.figure
     figure = make(figsize=(width * columns, height * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
+
+
+def flagged(axes: np.ndarray, status: str) -> np.ndarray:
+    """Write under the figure that its fit is not sound, if so."""
+    if words := caution(status):
+        axes[0].figure.supxlabel(literal(words), color=VERMILION, fontsize="small", wrap=True)
+    return axes
 
 
 def cells(array: xr.DataArray, keep: tuple[str, ...]) -> Iterator[tuple[str, Any]]:

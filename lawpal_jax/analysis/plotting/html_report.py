@@ -135,7 +135,7 @@ def render_report(
             found["forecast"].result()
         body = [_section(name, build) for name, build in sections.items()]
     notices = (
-        [] if fit.status == "ok" else [f"This fit is not sound: {fit.status}."]
+        [] if fit.status == "ok" else [f"This fit is not sound: {fit.status}. {fit.remedy or ''}"]
     ) + fit.warnings
     versions = ", ".join(f"{name} {number}" for name, number in fit.settings["versions"].items())
     return "\n".join(

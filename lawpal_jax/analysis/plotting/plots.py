@@ -16,6 +16,7 @@ from lawpal_jax.analysis.plotting.canvas import (
     draw_bands,
     draw_counts,
     finish,
+    flagged,
     literal,
     panels,
     with_panels,
@@ -25,6 +26,7 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
 from lawpal_jax.fitting.results.inference_data import import_arviz, stream_array
+from lawpal_jax.fitting.results.status import OK
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Names, as_names
 
@@ -79,7 +81,8 @@ def fit(
 ) -> np.ndarray:
     """The data against outbreaks simulated from time 0 with the fit's draws."""
     simulated = fit.predictive(draws, seed)
-    return predictive(fit.require_model(), fit.data, simulated, paths=paths, axes=axes)
+    axes = predictive(fit.require_model(), fit.data, simulated, paths=paths, axes=axes)
+    return flagged(axes, fit.status)
 
 
 def _intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
@@ -102,7 +105,8 @@ def states(
     """From ``fit.states()`` or ``estimate_states``: the compartments, or the variables named."""
     chosen = estimates.filter_by_attrs(kind="state") if names is None else as_names(names)
     require_known("variable", chosen, list(estimates))
-    return _intervals([estimates[name] for name in chosen], axes)
+    axes = _intervals([estimates[name] for name in chosen], axes)
+    return flagged(axes, estimates.attrs.get("status", OK))
 
 
 def reporting(estimates: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
@@ -117,7 +121,7 @@ def r_t(estimate: xr.DataArray, *, axes: Panels | None = None) -> np.ndarray:
     """From ``fit.r_t()``."""
     axes = _intervals([estimate], axes)
     axes[0].axhline(1, color=GREY, ls="--", lw=1)
-    return axes
+    return flagged(axes, estimate.attrs.get("status", OK))
 
 
 def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
@@ -132,7 +136,7 @@ def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
     histogram.axhline(len(values) / 10, color=GREY, ls="--", lw=1)
     finish(histogram, values, "counts", legend=False)
     histogram.set_xlabel("PIT residual")
-    return axes
+    return flagged(axes, pits.attrs.get("status", OK))
 
 
 def _from_arviz(plot: str, fit: Fit, names: Names | None) -> np.ndarray:
@@ -145,7 +149,7 @@ def _from_arviz(plot: str, fit: Fit, names: Names | None) -> np.ndarray:
     figure = drawn.viz["figure"].item() if options else np.ravel(drawn)[0].figure
     if not options:
         figure.set_layout_engine("constrained")
-    return np.array(figure.axes)
+    return flagged(np.array(figure.axes), fit.status)
 
 
 def traces(fit: Fit, names: Names | None = None) -> np.ndarray:

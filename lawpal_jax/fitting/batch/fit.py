@@ -36,6 +36,7 @@ from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.provenance import record_settings
 from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
+from lawpal_jax.fitting.widths import TOO_NARROW
 from lawpal_jax.likelihood.methods import Method, as_method
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Names, Parameters, as_names
@@ -235,6 +236,14 @@ def fit_batch(
         listed = ", ".join(f"{count} {status}" for status, count in troubles.items())
         warnings.warn(
             f"Of {len(labels)} units: {listed}. See each unit's status.",
+            LawpalWarning,
+            stacklevel=2,
+        )
+    ratios = (fit.get("sd_ratio_with_chance", {}).values() for fit in batch.fits.values())
+    if narrow := sum(max(own, default=1.0) >= TOO_NARROW for own in ratios):
+        warnings.warn(
+            f"The intervals are likely too narrow in {narrow} of {len(labels)} units, since "
+            f"{method.name!r} leaves out chance in the epidemic. Fit with method 'moment'.",
             LawpalWarning,
             stacklevel=2,
         )

@@ -21,7 +21,9 @@ from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import bounded_entries, curvature, laplace
 from lawpal_jax.fitting.maximise import LBFGS, evaluate, maximise
 from lawpal_jax.fitting.mcmc.fit import sample_posterior
+from lawpal_jax.fitting.misfit import DOUBTFUL, misfit, misfit_notes
 from lawpal_jax.fitting.mle.estimate import (
+    LARGEST_SHORTFALL,
     judge_optimum,
     likelihood_findings,
     on_natural_scale,
@@ -38,7 +40,8 @@ from lawpal_jax.fitting.objective import (
 from lawpal_jax.fitting.pointwise import excess_findings
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.search import Optimum
-from lawpal_jax.fitting.starts import refuse_start
+from lawpal_jax.fitting.starts import WIDE_SD, jittered, refuse_start
+from lawpal_jax.fitting.widths import compiling_check, width_findings
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays
@@ -49,15 +52,16 @@ UnitResult = dict[str, Any]
 """A unit's ``summary``, as JSON values, and any ``draws``."""
 # How far a later release may move a log-likelihood, and still go on from an earlier one.
 _MOST_DRIFT = 1.0
+_WIDE_STARTS = 16
+_Own = tuple[Aligned, Arrays, Any]
+"""A unit's data, its fixed values, and how far its start lies from the first unit's."""
 
 
 def failure(reason: str) -> UnitResult:
     return {"summary": {"status": "failed", "reason": reason, "parameters": {}}}
 
 
-def _maximise_unit(
-    shared: tuple[Objective, Array, Array, Array], own: tuple[Aligned, Arrays, Array]
-) -> Any:
+def _maximise_unit(shared: tuple[Objective, Array, Array, Array], own: _Own) -> Any:
     """``fit_mle``'s searches and curvature for one unit, without a return to Python."""
     (template, candidates, starts, iterations), (aligned, fixed, shift) = shared, own
     objective = replace(template, aligned=aligned, fixed=template.fixed | fixed)
@@ -191,24 +195,40 @@ class Job:
         if first is None or not ready:
             return outcomes
         template, candidates = first
-        shared = (
-            template,
-            candidates,
-            self.options["starts"],
-            self.options["iterations"],
-        )
-        stacked = jax.tree.map(
-            lambda *leaves: np.stack(leaves), *(inputs for _, _, inputs in ready)
-        )
-        leaves, structure = jax.tree.flatten(map_chunk(_maximise_unit, self.plan, shared, stacked))
         is_bounded = bounded_entries(template)
-        for row, (unit, likelihood, (aligned, fixed, _)) in enumerate(ready):
+        with compiling_check(template):
+            optima = self._optima(template, candidates, [inputs for _, _, inputs in ready])
+        for (unit, likelihood, (aligned, fixed, _)), found in zip(ready, optima, strict=True):
             objective = replace(template, aligned=aligned, fixed=template.fixed | fixed)
-            found = jax.tree.unflatten(structure, [leaf[row] for leaf in leaves])
             outcomes[unit.label] = self._judge(
                 likelihood, objective, is_bounded, len(candidates), *found
             )
         return outcomes
+
+    def _optima(self, template: Objective, candidates: np.ndarray, units: list[_Own]) -> list[Any]:
+        """A unit whose optimum is doubtful is searched again, from a wide scatter."""
+        iterations = self.options["iterations"]
+
+        def searched(candidates: np.ndarray, starts: int, units: list[_Own]) -> list[Any]:
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *units)
+            shared = template, candidates, starts, iterations
+            leaves, tree = jax.tree.flatten(map_chunk(_maximise_unit, self.plan, shared, stacked))
+            return [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
+
+        found = searched(candidates, self.options["starts"], units)
+        doubtful = [
+            row
+            for row, ((best, used), *_) in enumerate(found)
+            if used < iterations and misfit(units[row][0], best.value) > DOUBTFUL
+        ]
+        if doubtful:
+            rng = np.random.default_rng(self.seed)
+            wide = jittered(template, candidates[0], len(candidates), rng, WIDE_SD)
+            again = searched(wide[::-1], _WIDE_STARTS, [units[row] for row in doubtful])
+            for row, other in zip(doubtful, again, strict=True):
+                if other[0].best.value > found[row][0].best.value + LARGEST_SHORTFALL:
+                    found[row] = other
+        return found
 
     def _judge(
         self,
@@ -232,12 +252,14 @@ class Job:
             objective, {name: v[0] for name, v in natural[0].items()}, natural[1], normal
         )
         findings, more_notes = excess_findings(likelihood.estimator, np.atleast_1d(excess))
+        widths, narrow = width_findings(objective, optimum.best.position, normal.factor)
+        more_notes += misfit_notes(objective.aligned, optimum.best.value) + narrow
         summary: dict[str, Any] = {
             "status": status,
             "method": self.method.name,
             "parameters": table,
         }
-        summary |= likelihood_findings(optimum.best.value, objective.size) | findings
+        summary |= likelihood_findings(optimum.best.value, objective.size) | findings | widths
         return {
             "summary": plain(
                 summary

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +32,13 @@ from lawpal_jax.fitting.starts import (
     jittered,
     posterior_candidates,
     refuse_start,
+)
+from lawpal_jax.fitting.widths import (
+    is_affordable,
+    judge_widths,
+    leaves_out_chance,
+    ratio_of_sds,
+    with_chance,
 )
 from lawpal_jax.likelihood.estimators import Estimator, Pointwise
 from lawpal_jax.model.declaration import Model
@@ -126,12 +134,36 @@ def _estimates(
         info |= {"log_posterior": best.value} if job.priors else {}
         fits.append(
             optimum_fit(
-                job.likelihood(unit), objective, job.method, point, normal, verdict, info, settings
+                job.likelihood(unit), density, job.method, point, normal, verdict, info, settings
             ).to_dict()
         )
     total = sum(fit["log_likelihood"] for fit in fits)
     whole = {"panel_log_likelihood": total, "aic": 2 * panel.size(len(units)) - 2 * total}
     return [{"summary": fit | whole} for fit in fits]
+
+
+def _widths(
+    objectives: Sequence[Objective], shared: Sequence[str], panel: Panel, best: PanelOptimum
+) -> list[tuple[Findings, list[str]]]:
+    """For each unit: its sds in the panel with chance in the epidemic, over those without."""
+    if not leaves_out_chance(objectives[0]):
+        return [({}, [])] * len(objectives)
+    ratios: list[np.ndarray | None] = [None] * len(objectives)
+    if is_affordable(objectives[0]):
+        with suppress(InputError), waiting("Checking the intervals"):  # It may be too large.
+            exact = Panel([*map(with_chance, objectives)], shared, panel.iterations)
+            starts = [unit.point.position[None] for unit in best.units]
+            firsts = {i: exact.first_optimum(i, own, 1) for i, own in enumerate(starts)}
+            if all(point.value > -np.inf for point in firsts.values()):
+                found = exact.maximise(firsts, most_steps=2)
+                ratios = [
+                    ratio_of_sds(
+                        exact.marginal(wide, found.shared).factor,
+                        panel.marginal(own, best.shared).factor,
+                    )
+                    for wide, own in zip(found.units, best.units, strict=True)
+                ]
+    return [judge_widths(*pair) for pair in zip(objectives, ratios, strict=True)]
 
 
 def fit_panel(
@@ -182,6 +214,8 @@ def fit_panel(
         results = _sample(job, units, objectives, shared, modes, prior, progress)
     else:
         results = _estimates(job, units, objectives, panel, best)
-    for unit, result in zip(units, results, strict=True):
-        outcomes[unit.label] = result | {"summary": result["summary"] | {"shared": list(shared)}}
+    widths = _widths(objectives, shared, panel, best)
+    for unit, result, (findings, notes) in zip(units, results, widths, strict=True):
+        added = {"shared": list(shared), "warnings": result["summary"]["warnings"] + notes}
+        outcomes[unit.label] = result | {"summary": result["summary"] | findings | added}
     return outcomes

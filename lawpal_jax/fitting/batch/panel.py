@@ -115,19 +115,19 @@ class Panel:
             (u.bend for u in units), bend[np.ix_(shared, shared)]
         )
 
-    def maximise(self, firsts: Mapping[int, Point]) -> PanelOptimum:
+    def maximise(self, firsts: Mapping[int, Point], most_steps: int = _MOST_STEPS) -> PanelOptimum:
         """``firsts`` has each usable unit's optimum at the same shared entries."""
         densities, points = [self.densities[unit] for unit in firsts], list(firsts.values())
 
         def for_all(function: Callable[..., Item], others: Sequence[object]) -> list[Item]:
             return in_parallel(lambda pair: function(*pair), zip(densities, others, strict=True))
 
-        for iteration in range(_MOST_STEPS + 1):
+        for iteration in range(most_steps + 1):
             units, value = for_all(self._measured, points), self._total(points)
             here, matrix = self._for_shared(units, value)
             root = covariance_root(matrix)
             step = root @ root.T @ here.gradient
-            if step @ here.gradient / 2 < _ENOUGH or iteration == _MOST_STEPS:
+            if step @ here.gradient / 2 < _ENOUGH or iteration == most_steps:
                 break
             step /= max(np.abs(step[self.is_bounded[self.is_shared]]).max(initial=0) / _LONGEST, 1)
             for halvings in range(_MOST_HALVINGS):

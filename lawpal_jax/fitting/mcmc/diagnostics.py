@@ -8,10 +8,13 @@ from numpyro.diagnostics import autocovariance, gelman_rubin
 from scipy.special import ndtri
 
 from lawpal_jax.fitting.results.fit import Verdict
+from lawpal_jax.fitting.results.status import OK, REMEDIES
 
-LARGEST_R_HAT = 1.05
-LEAST_ESS = 100
-MOST_DIVERGENT = 0.01
+# The advice of Vehtari et al. (2021), for four chains.
+LARGEST_R_HAT = 1.01
+LEAST_ESS = 400
+# Shares of the draws. Fewer get a warning, and leave the status alone.
+_MOST_DIVERGENT, _MOST_CUT_SHORT = 0.001, 0.05
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -48,11 +51,13 @@ def _convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
     bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, (0, 1))))
     with np.errstate(all="ignore"):
         r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
-        return {"ess": _effective_size(bulk), "r_hat": r_hat}
+        ends = np.quantile(split, [0.05, 0.95], axis=(0, 1))
+        tail = np.fmin(*(_effective_size((split <= end).astype(float)) for end in ends))
+        return {"ess": _effective_size(bulk), "r_hat": r_hat, "ess_tail": tail}
 
 
 def summarise_draws(draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
-    """Moments, quantiles, bulk ESS and rank-normalised split R-hat (Vehtari et al. 2021)."""
+    """Moments, quantiles, bulk and tail ESS, and split R-hat by ranks (Vehtari et al. 2021)."""
     return {
         name: {
             "mean": values.mean((0, 1)),
@@ -65,25 +70,34 @@ def summarise_draws(draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.n
     }
 
 
-def judge_chains(table: Mapping[str, Mapping[str, Any]], stats: Mapping[str, Any]) -> Verdict:
-    problems, notes = [], []
+def judge_chains(
+    table: Mapping[str, Mapping[str, Any]], stats: Mapping[str, Any], depth: int | None = None
+) -> Verdict:
+    """The status is the first problem found. ``depth`` is the most doublings of a trajectory."""
+    found: dict[str, str] = {}
     r_hats = {name: np.nan_to_num(row["r_hat"], nan=np.inf).max() for name, row in table.items()}
     worst = max(r_hats, key=lambda name: r_hats[name])
     if r_hats[worst] > LARGEST_R_HAT:
         levels = ", ".join(f"{level:.1f}" for level in stats["lp"].mean(1))
-        problems.append("chains disagree")
-        notes.append(
-            f"THE CHAINS DISAGREE: R-hat is {r_hats[worst]:.3g} for {worst}. They may be in "
+        found["chains disagree"] = (
+            f"THE CHAINS DISAGREE: R-hat is {r_hats[worst]:.4g} for {worst}. They may be in "
             f"different modes. Their mean log densities are {levels}."
         )
-    sizes = {name: np.nan_to_num(row["ess"]).min() for name, row in table.items()}
-    scarcest = min(sizes, key=lambda name: sizes[name])
-    if sizes[scarcest] < LEAST_ESS:
-        problems.append("too few effective draws")
-        notes.append(f"The ESS of {scarcest} is only {sizes[scarcest]:.0f}. Take more draws.")
-    diverging = np.asarray(stats.get("diverging", False))
-    if diverging.any():
-        if diverging.mean() > MOST_DIVERGENT:
-            problems.append("divergences")
-        notes.append(f"{diverging.sum()} of {diverging.size} draws diverged. Raise target_accept.")
-    return Verdict(problems[0] if problems else "ok", notes)
+    size, kind, scarcest = min(
+        (np.nan_to_num(row[column]).min(), kind, name)
+        for name, row in table.items()
+        for column, kind in (("ess", "ESS"), ("ess_tail", "tail ESS"))
+    )
+    if size < LEAST_ESS:
+        found["too few effective draws"] = f"The {kind} of {scarcest} is only {size:.0f}."
+    problems = list(found)
+    is_cut = np.asarray(stats.get("n_steps", 0)) >= (2**depth - 1 if depth else np.inf)
+    for status, flags, most, event in (
+        ("divergences", np.asarray(stats.get("diverging", False)), _MOST_DIVERGENT, "diverged"),
+        ("trajectories cut short", is_cut, _MOST_CUT_SHORT, f"reached the tree depth of {depth}"),
+    ):
+        if flags.any():
+            found[status] = f"{flags.sum()} of {flags.size} draws {event}."
+            problems += [status] if flags.mean() > most else []
+    notes = [f"{words} {REMEDIES[status]}" for status, words in found.items()]
+    return Verdict(problems[0] if problems else OK, notes)

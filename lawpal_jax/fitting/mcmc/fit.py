@@ -12,18 +12,21 @@ from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known, require_seed
 from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.mcmc.adaptive import sample_adaptively
+from lawpal_jax.fitting.mcmc.diagnostics import LEAST_ESS
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes, main_modes
-from lawpal_jax.fitting.mcmc.nuts import ChainStart, NutsSettings, run_chains, shared_density
+from lawpal_jax.fitting.mcmc.nuts import Chain, ChainStart, NutsSettings, run_chains, shared_density
 from lawpal_jax.fitting.mcmc.pmmh import SURROGATE_DEPTH, Surrogate, run_pmmh
 from lawpal_jax.fitting.mcmc.posterior import posterior_fit, reweighted
 from lawpal_jax.fitting.objective import Objective, posterior_objective
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import BayesFit
 from lawpal_jax.fitting.results.records import Findings, Settings
+from lawpal_jax.fitting.results.status import OK
 from lawpal_jax.fitting.starts import (
     Searched,
     search_posterior,
 )
+from lawpal_jax.fitting.widths import compiling_check, width_findings
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
@@ -84,21 +87,34 @@ def sample_posterior(
 ) -> BayesFit:
     """For a deterministic likelihood: by NUTS, or by importance sampling if that is enough."""
     nuts, rng = NutsSettings(**options), np.random.default_rng(seed)
-    density, run, info = shared_density(objective, nuts.max_tree_depth), None, Findings()
-    (_, prior, trail), modes, beginnings = _survey(likelihood, density, start, starts, chains, rng)
-    if algorithm == "importance":
-        with waiting("Importance sampling"):
-            run, info = sample_adaptively(density, modes, trail, chains, nuts.draws, rng)
-        if run is None:
-            algorithm, info = "nuts", {"importance_rejected": dict(info)}
-    if run is None:
-        label = "Importance sampling would not do. NUTS" if info else "NUTS"
-        with progress_bar(label, chains * (nuts.warmup + nuts.draws), progress) as advance:
-            run = run_chains(objective, beginnings, nuts, advance)
-    settings = record_settings(algorithm, seed, starts=starts, chains=chains, **options)
-    return posterior_fit(
-        likelihood, objective, method, run, main_modes(modes), prior, settings, info
-    )
+    density, fit, info = shared_density(objective, nuts.max_tree_depth), None, Findings()
+    options |= {"starts": starts, "chains": chains}
+    with compiling_check(objective):
+        (_, prior, trail), modes, beginnings = _survey(
+            likelihood, density, start, starts, chains, rng
+        )
+
+        def judged(run: Chain, algorithm: str) -> BayesFit:
+            settings, main = record_settings(algorithm, seed, **options), main_modes(modes)
+            return posterior_fit(
+                likelihood, objective, method, run, main, prior, settings, info, density
+            )
+
+        if algorithm == "importance":
+            with waiting("Importance sampling"):
+                run, info = sample_adaptively(density, modes, trail, chains, nuts.draws, rng)
+            fit = None if run is None else judged(run, algorithm)
+            if fit is None or (fit.status != OK and chains * nuts.draws >= 5 * LEAST_ESS):
+                fit, info = None, {"importance_rejected": dict(info)}
+        if fit is None:
+            label = "Importance sampling would not do. NUTS" if info else "NUTS"
+            length = len(beginnings) * (nuts.warmup + nuts.draws)
+            with progress_bar(label, length, progress) as advance:
+                fit = judged(run_chains(objective, beginnings, nuts, advance), "nuts")
+    if not method.is_random:
+        findings, notes = width_findings(objective, modes[0].point.position, modes[0].factor)
+        fit.info, fit.warnings = fit.info | findings, fit.warnings + notes
+    return fit
 
 
 def fit_bayes(
@@ -173,10 +189,8 @@ def fit_bayes(
             fit.settings |= labels
         return announce(fit)
     with talking(progress):
-        rng = np.random.default_rng(seed)
-        (_, prior, _), modes, beginnings = _survey(
-            guide, Density(objective), start, starts, chains, rng
-        )
+        rng, density = np.random.default_rng(seed), Density(objective)
+        (_, prior, _), modes, beginnings = _survey(guide, density, start, starts, chains, rng)
     exact, (peak, factor, _) = posterior_objective(likelihood, priors, fixed, start), modes[0]
     first_stage = (
         Surrogate(objective, peak.value - SURROGATE_DEPTH - objective.size)
@@ -199,7 +213,9 @@ def fit_bayes(
     )
     settings = record_settings(algorithm, seed, **options) | labels
     return announce(
-        posterior_fit(likelihood, exact, method, run, main_modes(modes), prior, settings, {})
+        posterior_fit(
+            likelihood, exact, method, run, main_modes(modes), prior, settings, {}, density
+        )
     )
 
 

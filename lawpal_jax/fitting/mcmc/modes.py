@@ -13,7 +13,7 @@ from lawpal_jax.fitting.search import Optimum
 
 # An optimum this far below the best holds no mass worth a Hessian.
 _DEPTH = 15.0
-_LEAST_SHARE = 0.01
+_LEAST_SHARE = 0.002
 
 
 class Mode(NamedTuple):
@@ -66,9 +66,9 @@ def find_modes(density: Density, optima: list[Optimum]) -> list[Mode]:
 def chain_starts(
     density: Density, modes: list[Mode], chains: int, rng: np.random.Generator
 ) -> list[ChainStart]:
-    """Scatter the chains around the main mode. Each other mode gets one, so R-hat can see it."""
-    others, starts = list(range(1, min(len(modes), chains))), []
-    for number in [0] * (chains - len(others)) + others:
+    """Scatter the chains around the main mode. Each other mode gets one, if need be an extra."""
+    others, starts = list(range(1, len(modes))), []
+    for number in [0] * max(chains - len(others), 1) + others:
         mode = modes[number]
         centre = mode.point.position
         offset = (mode.factor @ rng.standard_normal(len(centre))).astype(centre.dtype)

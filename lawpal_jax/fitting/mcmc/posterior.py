@@ -6,9 +6,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
 from lawpal_jax.fitting.mcmc.diagnostics import LEAST_ESS, judge_chains, summarise_draws
+from lawpal_jax.fitting.mcmc.masses import by_mass
 from lawpal_jax.fitting.mcmc.modes import Mode
 from lawpal_jax.fitting.mcmc.nuts import Chain
 from lawpal_jax.fitting.objective import Objective, constrain_all
@@ -16,11 +18,27 @@ from lawpal_jax.fitting.pointwise import by_report, excess_findings
 from lawpal_jax.fitting.prior_draws import PriorDraws
 from lawpal_jax.fitting.results.fit import BayesFit, parameter_labels
 from lawpal_jax.fitting.results.records import Findings, Settings
+from lawpal_jax.fitting.results.status import REMEDIES
 from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT
 from lawpal_jax.storage.json_values import plain
 
 MOST_WEIGHED = 2000
+_MOMENTS = ("mean", "sd", "q05", "q95")
+
+
+def _on_own_scale(objective: Objective, positions: np.ndarray) -> dict[str, np.ndarray]:
+    values = constrain_all(objective, positions.reshape(-1, objective.size))
+    return {n: values[n].reshape(positions.shape[:2] + s) for n, s in objective.shapes.items()}
+
+
+def _in_proportion(
+    density: Density, modes: list[Mode], chains: Chain, settings: Settings
+) -> tuple[list[Mode], Chain]:
+    pooled = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), chains)
+    shape, rng = (settings["chains"], settings["draws"]), np.random.default_rng(settings["seed"])
+    modes, rows = by_mass(density, modes, pooled.positions, shape[0] * shape[1], rng)
+    return modes, jax.tree.map(lambda array: array[rows.reshape(shape)], pooled)
 
 
 def posterior_fit(
@@ -32,19 +50,23 @@ def posterior_fit(
     prior: PriorDraws,
     settings: Settings,
     info: Findings,
+    density: Density | None = None,
 ) -> BayesFit:
-    """Summarise and judge chains of unconstrained positions."""
-    by_chain = chains.positions.shape[:2]
-    positions = chains.positions.reshape(-1, objective.size)
-    stacked = np.concatenate([positions, *(mode.point.position[None] for mode in modes)])
-    values = constrain_all(objective, stacked)
-    draws = {
-        name: values[name][: len(positions)].reshape(by_chain + values[name].shape[1:])
-        for name, _ in objective.layout
-    }
+    """Summarise and judge chains of unconstrained positions.
+
+    ``density`` weighs the modes, if there are several and the chains have not crossed freely.
+    """
+    draws = _on_own_scale(objective, chains.positions)
     table = summarise_draws(draws)
-    status, notes = judge_chains(table, chains.stats)
-    info = info.copy()
+    status, notes = judge_chains(table, chains.stats, settings.get("max_tree_depth"))
+    is_stuck = status == "chains disagree" or len(chains.positions) > settings["chains"]
+    if density is not None and len(modes) > 1 and is_stuck:
+        modes, chains = _in_proportion(density, modes, chains, settings)
+        draws = _on_own_scale(objective, chains.positions)
+        mixed = summarise_draws(draws)
+        table = {n: row | {key: mixed[n][key] for key in _MOMENTS} for n, row in table.items()}
+    positions, info = chains.positions.reshape(-1, objective.size), info.copy()
+    values = constrain_all(objective, np.array([mode.point.position for mode in modes]))
     if "diverging" in chains.stats:
         info["divergences"] = int(chains.stats["diverging"].sum())
     elif "accepted" in chains.stats:
@@ -56,13 +78,13 @@ def posterior_fit(
             "log_density": float(mode.point.value),
             "parameters": {name: plain(values[name][row]) for name in draws},
         }
-        for row, mode in enumerate(modes, len(positions))
+        for row, mode in enumerate(modes)
     ]
     if len(modes) > 1:
-        shares = ", ".join(f"{mode.share:.0%}" for mode in modes)
+        shares = ", ".join(f"{mode.share:.1%}" for mode in modes)
         notes.append(
-            f"The search found {len(modes)} modes, holding about {shares} of the mass, and started "
-            "a chain in each. They are listed under modes."
+            f"The search found {len(modes)} modes, holding about {shares} of the mass. The draws "
+            "are in those shares, and the modes are listed under modes."
         )
     if loose := uninformed(objective, positions, prior):
         notes.append(f"The data do not identify {', '.join(loose)}: the prior sets that posterior.")
@@ -124,15 +146,13 @@ def reweighted(
     table = {
         name: row
         | weighted_statistics(values[name], weights)
-        | {"ess": np.minimum(row["ess"], count) * ess / count}
+        | {key: np.minimum(row[key], count) * ess / count for key in ("ess", "ess_tail")}
         for name, row in fit.statistics.items()
     }
     status, notes = fit.status, list(fit.warnings)
     if k_hat > LARGEST_K_HAT or ess < LEAST_ESS:
         status = "unreliable weights"
-        notes.append(
-            f"The weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. Use more particles, or PMMH."
-        )
+        notes.append(f"The weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. {REMEDIES[status]}")
     rows = np.random.default_rng(seed).choice(count, (chains, count // chains), p=weights)
     return replace(
         fit,

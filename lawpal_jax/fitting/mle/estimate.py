@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.fitting.density import Point
+from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.laplace import Laplace
+from lawpal_jax.fitting.mle.loose import AT_BOUND, loose_offsets
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.fit import MleFit, Verdict, parameter_labels
 from lawpal_jax.fitting.results.records import Findings, Settings
@@ -20,8 +21,6 @@ from lawpal_jax.numerics.xla.programs import Program
 APPROXIMATE_DRAWS = 1000
 # Converged means that a Newton step would gain less than this in log-likelihood.
 LARGEST_SHORTFALL = 0.01
-# On a log or logit scale, a flat direction this far out has run into its bound.
-_AT_BOUND = 4.0
 
 
 def judge_optimum(
@@ -30,7 +29,7 @@ def judge_optimum(
     def names(entries: np.ndarray) -> str:
         return ", ".join(dict.fromkeys(np.array(objective.owners)[entries]))
 
-    at_bound = normal.flat & is_bounded & (np.abs(point.position) > _AT_BOUND)
+    at_bound = normal.flat & is_bounded & (np.abs(point.position) > AT_BOUND)
     loose = normal.confounded | (normal.flat & ~at_bound)
     status, notes = "ok", []
     if at_bound.any():
@@ -81,7 +80,7 @@ def likelihood_findings(value: float, size: int) -> Findings:
 
 def optimum_fit(
     likelihood: Likelihood,
-    objective: Objective,
+    density: Density,
     method: Method,
     point: Point,
     normal: Laplace,
@@ -89,12 +88,10 @@ def optimum_fit(
     info: Findings,
     settings: Settings,
 ) -> MleFit:
-    noise = np.random.default_rng(settings["seed"]).standard_normal(
-        (APPROXIMATE_DRAWS, objective.size)
-    )
-    values, jacobian = _on_natural_scale(
-        objective.without_likelihood(), point.position, noise @ normal.factor.T
-    )
+    objective, rng = density.objective, np.random.default_rng(settings["seed"])
+    offsets = rng.standard_normal((APPROXIMATE_DRAWS, objective.size)) @ normal.factor.T
+    offsets += loose_offsets(density, point.position, normal, APPROXIMATE_DRAWS, rng)
+    values, jacobian = _on_natural_scale(objective.without_likelihood(), point.position, offsets)
     estimate = {name: np.asarray(values[name][0]) for name, _ in objective.layout}
     table, covariance = standard_errors(objective, estimate, jacobian, normal)
     draws = {name: values[name][None, 1:] for name in estimate}

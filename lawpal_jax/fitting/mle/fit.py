@@ -32,6 +32,7 @@ from lawpal_jax.fitting.starts import (
     valid_points,
     wider_starts,
 )
+from lawpal_jax.fitting.widths import compiling_check, width_findings
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
 from lawpal_jax.likelihood.replicates import combine, replicate_terms
 from lawpal_jax.model.declaration import Model
@@ -74,7 +75,7 @@ def best_optimum(
     """Searches near one start can agree on a poor optimum, so a doubtful one prompts more."""
     with waiting("Measuring the curvature at the estimate"):
         best, normal = settled(density, optima[0].best)
-    fitted = density.in_full(best.position[None])[1].terms.sum()
+    fitted = density.in_full(best.position[None])[1].terms.sum().item()
     is_doubtful = normal.flat.any() or misfit(density.objective.aligned, fitted) > DOUBTFUL
     if not is_doubtful or optima[0].iterations >= settings["iterations"]:
         return optima, best, normal
@@ -103,11 +104,14 @@ def fit_at_best(
         best = best._replace(value=terms.sum())
     else:
         info = search_findings(optima) | info
-    verdict = Verdict(status, warnings + notes + misfit_notes(objective.aligned, best.value))
-    return optimum_fit(likelihood, objective, method, best, normal, verdict, info, settings)
+    widths, narrow = width_findings(objective, best.position, normal.factor)
+    verdict = Verdict(
+        status, warnings + notes + misfit_notes(objective.aligned, best.value) + narrow
+    )
+    return optimum_fit(likelihood, density, method, best, normal, verdict, info | widths, settings)
 
 
-def _by_gradient(
+def by_gradient(
     likelihood: Likelihood,
     objective: Objective,
     method: Method,
@@ -159,9 +163,8 @@ def _after_if2(
     if scores[best].log_likelihood == -np.inf:
         refuse_start(likelihood, objective, ends[best], traces.size)
     point = Point(ends[best], scores[best].log_likelihood, np.zeros(objective.size))
-    normal = laplace(
-        point, curvature_at(Density(guide), point.position), bounded_entries(objective)
-    )
+    density = Density(guide)
+    normal = laplace(point, curvature_at(density, point.position), bounded_entries(objective))
     status, notes = judge_optimum(
         objective, point, normal._replace(shortfall=0.0), bounded_entries(objective)
     )
@@ -178,7 +181,7 @@ def _after_if2(
         "log_likelihood_by_pass": traces[best],
     }
     return optimum_fit(
-        likelihood, objective, method, point, normal, Verdict(status, notes), info, settings
+        likelihood, density, method, point, normal, Verdict(status, notes), info, settings
     )
 
 
@@ -219,7 +222,7 @@ def _by_refinement(
         "iterations": len(found.trace),
     }
     verdict = Verdict(status, notes)
-    return optimum_fit(likelihood, objective, method, point, normal, verdict, info, settings)
+    return optimum_fit(likelihood, density, method, point, normal, verdict, info, settings)
 
 
 def _algorithm(
@@ -291,8 +294,8 @@ def fit_mle(
     candidates = start_candidates(objective, start, starts, seed)
     settings = record_settings(algorithm, seed, starts=starts, iterations=iterations)
     if not method.is_random:
-        with talking(progress):
-            fit = _by_gradient(likelihood, objective, method, candidates, optimizer, settings)
+        with talking(progress), compiling_check(objective):
+            fit = by_gradient(likelihood, objective, method, candidates, optimizer, settings)
         return announce(fit)
     guide_method, sds = surrogate_for(likelihood, surrogate), _walk_sds(objective, walk_sd)
     approximate = bind(model, data, guide_method)

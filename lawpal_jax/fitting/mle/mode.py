@@ -16,6 +16,7 @@ from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import MleFit
 from lawpal_jax.fitting.search import search
 from lawpal_jax.fitting.starts import search_posterior
+from lawpal_jax.fitting.widths import compiling_check
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
@@ -79,7 +80,7 @@ def fit_map(
         raise InputError(f"Method {method.name!r} has no gradient. For the mode, use 'moment'.")
     likelihood = bind(model, data, method)
     objective = posterior_objective(likelihood, priors, fixed, start)
-    with talking(progress):
+    with talking(progress), compiling_check(replace(objective, has_jacobian=False)):
         fit = posterior_mode(
             likelihood, objective, method, start, seed=seed, starts=starts, iterations=iterations
         )

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.records import Findings, FoundMode, Settings
+from lawpal_jax.fitting.results.status import REMEDIES, warn_if_unsound
 from lawpal_jax.likelihood.methods import Method
 from lawpal_jax.model.declaration import Model, parameter_axes
 from lawpal_jax.model.parts import Names
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from lawpal_jax.analysis.plotting.canvas import Panels
 
 Labels = dict[str, dict[str, list[str]]]
+_Labelled = TypeVar("_Labelled", "xr.Dataset", "xr.DataArray")
 
 
 def parameter_labels(model: Model, draws: Mapping[str, np.ndarray]) -> Labels:
@@ -81,6 +83,15 @@ class Fit:
         """The estimate and the fixed values: a full set for the model."""
         return self.fixed | self.estimate
 
+    @property
+    def remedy(self) -> str | None:
+        """What to do about the status, or None if it is ``"ok"``."""
+        return REMEDIES.get(self.status)
+
+    def _marked(self, result: _Labelled) -> _Labelled:
+        warn_if_unsound(self.status, stacklevel=4)
+        return result.assign_attrs(status=self.status)
+
     def require_model(self) -> Model:
         if self.model is None:
             raise InputError("This fit was loaded without its model. Pass model to load_fit.")
@@ -107,7 +118,9 @@ class Fit:
             )
             for name, row in self.statistics.items()
         ]
-        return pd.concat(tables).rename_axis("parameter")
+        table = pd.concat(tables).rename_axis("parameter")
+        table.attrs["status"] = self.status
+        return table
 
     def to_dict(self) -> dict[str, Any]:
         """What ``summary.json`` holds."""
@@ -135,6 +148,7 @@ class Fit:
         """Stacked data sets simulated from time 0, each with its own draw of the parameters."""
         from lawpal_jax.analysis.predictive import posterior_predictive
 
+        warn_if_unsound(self.status)
         return posterior_predictive(self, draws, seed)
 
     def states(
@@ -143,7 +157,7 @@ class Fit:
         """As ``estimate_states``, with the parameters' uncertainty included."""
         from lawpal_jax.analysis.states import fit_states
 
-        return fit_states(self, given, draws, level, seed)
+        return self._marked(fit_states(self, given, draws, level, seed))
 
     def r_t(
         self,
@@ -160,7 +174,8 @@ class Fit:
         """
         from lawpal_jax.analysis.reproduction import effective_reproduction
 
-        return effective_reproduction(self, draws, level, continuous, infections, seed)
+        found = effective_reproduction(self, draws, level, continuous, infections, seed)
+        return self._marked(found)
 
     def check(
         self,
@@ -182,6 +197,7 @@ class Fit:
         """
         from lawpal_jax.analysis.criticism.checking import check_fit
 
+        warn_if_unsound(self.status)
         return check_fit(self, particles, replicates, draws, seed, progress)
 
     def forecast(
@@ -202,7 +218,8 @@ class Fit:
         """
         from lawpal_jax.analysis.forecast.futures import forecast
 
-        return forecast(self, horizon, draws, scenarios, seed)
+        warn_if_unsound(self.status)
+        return replace(forecast(self, horizon, draws, scenarios, seed), status=self.status)
 
     def residuals(self, *, seed: int = 0) -> xr.Dataset:
         """Randomised one-step PIT residuals at the estimate, as an xarray data set.
@@ -211,13 +228,14 @@ class Fit:
         """
         from lawpal_jax.analysis.criticism.residuals import pit_residuals
 
-        return pit_residuals(self, seed)
+        return self._marked(pit_residuals(self, seed))
 
     def profile(self, name: str, *, level: float = 0.95) -> Profile:
         """The profile likelihood of one row of ``summary``, and its interval, as a ``Profile``."""
         from lawpal_jax.analysis.criticism.profiles import profile
 
-        return profile(self, name, level)
+        warn_if_unsound(self.status)
+        return replace(profile(self, name, level), status=self.status)
 
     def plot(
         self, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Panels | None = None

@@ -50,6 +50,7 @@ def arviz_groups(fit: Fit, predictive: Counts | None = None) -> dict[str, Any]:
     draws = _dataset(
         {name: by_draw(values, fit.labels[name]) for name, values in fit.draws.items()}
     )
+    draws.attrs["status"] = fit.status
     groups = {"posterior" if isinstance(fit, BayesFit) else "normal_approximation": draws}
     model = fit.model
     if isinstance(fit, BayesFit):

@@ -28,6 +28,8 @@ class Findings(TypedDict, total=False):
     importance_rejected: dict[str, Any]
     """The k-hat and ESS, if it got that far, of importance sampling that gave way to NUTS."""
     reporting_above_one: dict[str, float]
+    sd_ratio_with_chance: dict[str, float]
+    """For a Poisson filter: each parameter's sd by the moment filter, over its sd in this fit."""
 
 
 class Settings(TypedDict, total=False):

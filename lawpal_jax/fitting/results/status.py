@@ -1,0 +1,32 @@
+"""What each status means for the user, wherever a fit's results go."""
+
+import warnings
+
+from lawpal_jax.errors import LawpalWarning
+
+OK = "ok"
+REMEDIES = {
+    "chains disagree": (
+        "Take more warm-up and draws. If there are several modes, rule some out by a prior."
+    ),
+    "divergences": "Raise target_accept to 0.99, or give tighter priors.",
+    "too few effective draws": "Take more draws.",
+    "trajectories cut short": "Raise max_tree_depth, or fix a parameter that trades with another.",
+    "unreliable weights": "Use more particles, or PMMH.",
+    "not converged": "Try more iterations or starts.",
+    "not identified": "Fix a parameter that the warning names, or use a prior.",
+    "failed": "See the unit's reason.",
+    "unfinished": "Run the batch again.",
+}
+
+
+def caution(status: str) -> str | None:
+    """The words that go with anything made from a fit that is not sound."""
+    if status == OK:
+        return None
+    return f"This comes from a fit that is not sound: {status}. {REMEDIES.get(status, '')}".strip()
+
+
+def warn_if_unsound(status: str, stacklevel: int = 3) -> None:
+    if words := caution(status):
+        warnings.warn(words, LawpalWarning, stacklevel=stacklevel)

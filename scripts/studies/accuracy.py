@@ -3,6 +3,7 @@
 Writes the whole table to docs/accuracy.csv, and prints it pooled over low and high reporting.
 """
 
+import sys
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -13,12 +14,18 @@ import pandas as pd
 from numpyro.distributions import constraints
 
 import lawpal_jax as lp
+from lawpal_jax.fitting.density import Density
+from lawpal_jax.fitting.objective import likelihood_objective
+from lawpal_jax.fitting.search import best_given
+from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.likelihood.replicates import combine
 from lawpal_jax.numerics.parallel import in_parallel
 from scripts.common import set_up, show, simulate_stack
 
-OUTBREAKS, SCORED, PARTICLES, STEPS = 200, 30, 2000, 60
+OUTBREAKS, SCORED, PARTICLES, RUNS, STEPS = 200, 30, 2000, 4, 60
 SIZES, LEVELS = (500, 10_000, 1_000_000), (0.1, 0.8)
 TRUTH, NOISE_SHAPE = {"beta": 0.4, "gamma": 0.2}, 10.0
+POSITIVE, NORMAL_90 = dict.fromkeys(TRUTH, constraints.positive), 1.645
 METHODS = {
     "fixed": ["pal", "multinomial", "moment"],
     "random": ["lawpal", "lawpal-gaussian", "lawpal-quadrature", "moment"],
@@ -48,57 +55,86 @@ def sir(kind, reporting, noisy):
     )
 
 
-def coverage(model, data, fixed, method):
-    """Of 90% Wald intervals on the log scale. A fit without one counts as a miss."""
-    positive = dict.fromkeys(TRUTH, constraints.positive)
-    fits = lp.fit_batch(
-        model,
-        data,
-        TRUTH,
-        fixed=fixed,
-        constraints=positive,
-        method=method,
-        starts=1,
-        progress=False,
+def fitted(model, data, fixed, method):
+    options = {"fixed": fixed, "constraints": POSITIVE, "method": method, "starts": 1}
+    return list(lp.fit_batch(model, data, TRUTH, progress=False, **options).fits.values())
+
+
+def column(fits, key):
+    """By outbreak and parameter. NaN where a fit has none."""
+    rows = [[fit["parameters"].get(name, {}).get(key) for name in TRUTH] for fit in fits]
+    return np.array(rows, float)
+
+
+def wald_coverage(fits):
+    """Of 90% intervals on the log scale. A fit without one counts as a miss."""
+    estimates = column(fits, "estimate")
+    errors = np.abs(np.log(estimates / list(TRUTH.values())))
+    return np.mean(errors <= NORMAL_90 * column(fits, "se") / estimates)
+
+
+def profile_coverage(model, data, fixed, method, fits):
+    """The truth lies in a profile's interval if the profile there is above the cutoff."""
+    truth, hits = np.log(list(TRUTH.values())), 0
+    for index, fit in enumerate(fits):
+        if "log_likelihood" in fit:
+            likelihood = bind(model, data.take(index), method)
+            density = Density(likelihood_objective(likelihood, TRUTH, fixed, POSITIVE))
+            for is_held in np.eye(len(TRUTH), dtype=bool):
+                drop = fit["log_likelihood"] - best_given(density, is_held, truth).value
+                hits += drop <= NORMAL_90**2 / 2
+    return hits / (len(TRUTH) * len(fits))
+
+
+def warnings_by_width(fits, reference):
+    """How many fits are narrow or wide enough beside ``moment``'s, and how many are warned of."""
+    ratios = np.min(column(fits, "se") / column(reference, "se"), axis=1)
+    is_warned = np.array(
+        [any("Fit with method 'moment'" in w for w in f.get("warnings", ())) for f in fits]
     )
-    table = fits.summary().dropna(subset="parameter")
-    is_inside = (
-        np.abs(np.log(table["estimate"] / table["parameter"].map(TRUTH)))
-        <= 1.645 * table["se"] / table["estimate"]
-    )
-    return is_inside.sum() / (len(TRUTH) * OUTBREAKS)
+    groups = {"narrow": ratios < 0.7, "wide": ratios > 0.9}
+    return {name: own.sum() for name, own in groups.items()} | {
+        f"{name}_warned": (own & is_warned).sum() for name, own in groups.items()
+    }
 
 
 def study(seed, kind, reporting, noisy, n, q):
     truth, fixed = sir(kind, reporting, noisy), {"n": n, "q": q}
     data = simulate_stack(truth, TRUTH | fixed, OUTBREAKS, STEPS, seed).data
 
-    def scores(model, method, **options):
+    def scores(model, method, run=0, **options):
         def one(index):
             return lp.log_likelihood(
-                model, TRUTH | fixed, data.take(index), method, key=index, **options
+                model, TRUTH | fixed, data.take(index), method, key=RUNS * index + run, **options
             )
 
         return np.array(in_parallel(one, range(SCORED)))
 
-    exact = scores(truth, "particle", particles=PARTICLES)
+    runs = np.array([scores(truth, "particle", run, particles=PARTICLES) for run in range(RUNS)])
+    exact, errors = np.array([combine(own)[:2] for own in runs.T]).T
+    by_moment = fitted(sir(kind, reporting, False), data, fixed, "moment")
     for method in METHODS[reporting]:
         # The other methods refuse noise, so they run on the model without it.
         model = sir(kind, reporting, noisy and method == "moment")
-        gaps = (scores(model, method) - exact) * 100 / STEPS
-        setting = {
+        gaps, fits = (
+            (scores(model, method) - exact) * 100 / STEPS,
+            fitted(model, data, fixed, method),
+        )
+        yield {
             "kind": kind,
             "reporting": reporting,
             "noise": noisy,
             "n": n,
             "q": q,
             "method": method,
-        }
-        yield setting | {
             "gap": gaps.mean(),
             "absolute_gap": np.abs(gaps).mean(),
-            "coverage": coverage(model, data, fixed, method),
-        }
+            # What the absolute gap of an exact method would be.
+            "particle_error": np.sqrt(2 / np.pi) * errors.mean() * 100 / STEPS,
+            "coverage": wald_coverage(fits),
+            "profile_coverage": profile_coverage(model, data, fixed, method, fits),
+        } | ({} if method == "moment" else warnings_by_width(fits, by_moment))
+    print(kind, reporting, noisy, n, q, file=sys.stderr, flush=True)
 
 
 if __name__ == "__main__":
@@ -106,9 +142,13 @@ if __name__ == "__main__":
     cells = product(["incidence", "prevalence"], METHODS, [False, True], SIZES, LEVELS)
     table = pd.DataFrame([row for seed, cell in enumerate(cells) for row in study(seed, *cell)])
     table.round(3).to_csv(Path(__file__).parents[2] / "docs" / "accuracy.csv", index=False)
-    pooled = table.groupby(["reporting", "noise", "kind", "n", "method"])[
-        ["absolute_gap", "coverage"]
-    ].mean()
-    texts = pooled.apply(lambda row: f"{row['absolute_gap']:,.2f}, {row['coverage']:.0%}", axis=1)
+    pooled = table.groupby(["reporting", "noise", "kind", "n", "method"]).mean()
+    texts = pooled.apply(
+        "{0.absolute_gap:,.2f}, {0.coverage:.0%}, {0.profile_coverage:.0%}".format, axis=1
+    )
     for reporting, methods in METHODS.items():
-        show(texts[reporting].unstack()[methods].reset_index().to_dict("records"))
+        errors = pooled["particle_error"][reporting].unstack()["moment"].round(2)
+        rows = texts[reporting].unstack()[methods].assign(particle=errors)
+        show(rows.reset_index().to_dict("records"))
+    counts = ["narrow", "narrow_warned", "wide", "wide_warned"]
+    show(table.groupby(["noise", "n"])[counts].sum().reset_index().to_dict("records"))

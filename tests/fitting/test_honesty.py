@@ -31,7 +31,6 @@ SIR = lp.Model(
 )
 FREE, FIXED = {"beta": 0.4, "q": 0.5}, {"n": 1e5, "i0": 200, "gamma": 0.2}
 COUNTS = [3, 5, 4, 7, 2]
-narrow = pytest.mark.filterwarnings("ignore:The intervals are likely too narrow")
 
 
 def arrivals(rate, reporting=1.0):
@@ -48,7 +47,6 @@ def outbreak(**changes):
 
 
 @pytest.mark.slow
-@narrow
 @pytest.mark.parametrize(("beta", "q"), [(6, 0.5), (30, 0.02), (0.01, 0.5)])
 def test_a_far_start_reaches_the_optimum(beta, q):
     start = {"beta": beta, "q": q}
@@ -91,7 +89,6 @@ def test_starts_are_draws_from_the_prior(prior, peer):
 
 
 @pytest.mark.slow
-@narrow
 def test_a_prior_far_from_the_origin_needs_no_start():
     fixed = FREE | {"i0": 200, "gamma": 0.2}
     fit = lp.fit_map(SIR, outbreak(n=5e4), {"n": dist.Normal(50_000, 5000)}, fixed=fixed)
@@ -176,10 +173,11 @@ def test_quantile_levels_in_float32_are_written_as_meant():
 @pytest.mark.slow
 def test_a_check_is_tied_to_its_fit(tmp_path):
     folder = tmp_path / "run"
-    run("fit", "boarding_school", "--mle", "--out", folder)
+    fit = "fit", "boarding_school", "--mle", "--out", folder
+    run(*fit)
     run("check", folder, "--particles", 200, "--draws", 50)
     old = (folder / "check.json").read_text()
-    run("fit", "boarding_school", "--mle", "--set", "q=0.8", "--out", folder, "--overwrite")
+    run(*fit, "--set", "q=0.8", "--overwrite")
     assert not (folder / "check.json").exists()
     assert (folder / "outdated" / "check.json").read_text() == old
     (folder / "check.json").write_text(old)
@@ -201,7 +199,6 @@ def test_a_run_loaded_with_another_model_gives_both_values(tmp_path, is_bayes):
 
 
 @pytest.mark.slow
-@narrow
 @pytest.mark.parametrize("method", ["lawpal", "moment"])
 def test_bands_stay_within_the_population(method):
     states = lp.estimate_states(SIR, FREE | FIXED, outbreak(), method, given="filtered")

@@ -1,0 +1,8 @@
+import pytest
+from random_models import check_case
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_a_random_model_keeps_every_property(seed, tmp_path):
+    check_case(seed, tmp_path)

@@ -31,12 +31,14 @@ def offline(tmp_path_factory):
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
+def pytest_runtest_call(item):
     from lawpal_jax.catalog.datasets import DataUnavailableError
 
     try:
         return (yield)
     except DataUnavailableError as error:
+        if item.config.getoption("--need-data"):
+            raise
         pytest.skip(str(error))
 
 
@@ -61,6 +63,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--after-skips", action="store_true", help="Take the last run's skips as slow."
     )
+    parser.addoption("--need-data", action="store_true", help="Fail where a data file is missing.")
 
 
 @pytest.hookimpl(tryfirst=True)

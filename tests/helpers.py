@@ -5,11 +5,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
 from jax.flatten_util import ravel_pytree
 from typer.testing import CliRunner
 
 import lawpal_jax as lp
+from lawpal_jax.catalog.datasets import DataUnavailableError
 from lawpal_jax.cli.main import app
 
 ROOT = Path(__file__).parent.parent
@@ -92,7 +92,7 @@ def rotavirus_simulations():
     """Hao, Abkemeier and Ionides's first ten data sets, and their log-likelihoods in pomp."""
     path = Path(os.environ.get("LAWPAL_DATA_DIR", "")) / "rotavirus_simulated.csv"
     if not path.is_file():
-        pytest.skip("rotavirus_simulated.csv has no download, and is not in LAWPAL_DATA_DIR.")
+        raise DataUnavailableError(f"{path.name} has no download, and is not in LAWPAL_DATA_DIR.")
     columns = {"cases": ["cases1", "cases2", "cases3"]}
     data = [lp.read_counts(path, where={"dataset": n}, columns=columns) for n in range(1, 11)]
     return data, np.loadtxt(path.with_stem(f"{path.stem}_loglik"), delimiter=",", skiprows=1)[:, 1]

@@ -25,6 +25,7 @@ SOURCES = {
     for path in PACKAGE.glob("*/**/*.py")
 }
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -111,7 +112,19 @@ def test_folders_are_small_and_annotations_say_something():
     assert annotations.count("Any") < 0.04 * len(annotations)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_notebooks_run(path, tmp_path):
+    from nbclient import NotebookClient
+
+    # This skips without the data, which the kernel would try to download.
+    lp.load_config({"individuals": "individual_sis"}.get(path.stem, path.stem))
+    client = NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}})
+    outputs = [output for cell in client.execute().cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", ()) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_notebooks_ran_cleanly_and_use_public_names(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in cells)

@@ -10,6 +10,7 @@ import pytest
 from helpers import assert_mean_is, run_json
 
 import lawpal_jax as lp
+from lawpal_jax.catalog.datasets import DataUnavailableError
 
 pytestmark = pytest.mark.slow
 BEST = {"Beta": 3.629251, "rho": 0.0556942, "eta": 0.6125641}
@@ -18,7 +19,7 @@ BEST = {"Beta": 3.629251, "rho": 0.0556942, "eta": 0.6125641}
 def tidy(name):
     path = Path(os.environ.get("LAWPAL_DATA_DIR", ""), "field", name)
     if not path.is_file():
-        pytest.skip(f"field/{name} has no download, and is not in LAWPAL_DATA_DIR.")
+        raise DataUnavailableError(f"field/{name} has no download, and is not in LAWPAL_DATA_DIR.")
     return pd.read_csv(path)
 
 

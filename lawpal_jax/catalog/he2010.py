@@ -9,9 +9,8 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.data import Counts
-from lawpal_jax.data.r_files import read_r_frame
+from lawpal_jax.data.files.r_files import read_r_frame
 from lawpal_jax.data.registry import fetch
-from lawpal_jax.data.tables import LARGEST_FILE
 from lawpal_jax.errors import require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.noise.white import WhiteNoise
@@ -40,7 +39,7 @@ _DOUBTFUL = {"Liverpool": ["1955-11-18", "1959-05-01"], "Nottingham": ["1961-09-
 @cache
 def _frame(name: str) -> "pd.DataFrame":
     path = fetch(name)
-    return read_r_frame(path.read_bytes(), path, None, LARGEST_FILE)
+    return read_r_frame(path.read_bytes(), str(path), None)
 
 
 def _rows(name: str, town: str) -> "pd.DataFrame":

@@ -4,54 +4,83 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
 
-from lawpal_jax.cli import terminal
+from lawpal_jax.cli import data_flags, terminal
 from lawpal_jax.cli.fitting import refuse_rival_flags, require_priors, settings_for
-from lawpal_jax.data.calendar import as_numbers, days_in
-from lawpal_jax.data.cells import is_weekly, parse_numbers, parse_times
-from lawpal_jax.data.reading import keep_matching, time_column
-from lawpal_jax.data.tables import Table
+from lawpal_jax.data.advice import advising
+from lawpal_jax.data.calendar import are_month_starts
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.files.table import Table
+from lawpal_jax.data.numbers import parse_numbers
+from lawpal_jax.data.options import Options
+from lawpal_jax.data.readers.counting import count_rows
+from lawpal_jax.data.readers.line_lists import count_events
+from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
+from lawpal_jax.data.times.windows import model_time_per_number
 from lawpal_jax.errors import InputError
 
-
-def _rows_by_unit(table: Table, column: str) -> dict[str, list[int]]:
-    groups: dict[str, list[int]] = {}
-    for row, label in enumerate(table[column]):
-        if not label:
-            raise table.error(row, column, "the unit is blank.")
-        groups.setdefault(label, []).append(row)
-    return groups
+if TYPE_CHECKING:
+    from lawpal_jax.config.schema import Config
+    from lawpal_jax.model.declaration import Model
 
 
-def _settle_times(
-    table: Table, groups: dict[str, list[int]], options: dict[str, Any]
-) -> tuple[Table, dict[str, Any]]:
-    """Settle the dates' order and the window from all the units, not from each one's few rows."""
-    time = time_column(table, options.get("time"))
-    if time is None or is_weekly(table, time, options.get("weeks")):
-        return table, options
+def _rows_by_unit(table: Table, column: str) -> dict[str, np.ndarray]:
+    labels, codes = table[column].coded
+    if "" in labels:
+        raise table.cell_error(column, labels.index(""), "the unit is blank.")
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(labels, groups, strict=True))
+
+
+def _with_common_window(rows: Rows, groups: dict[str, np.ndarray], options: Options) -> Options:
+    """Settle the window from all the units, not from each one's few rows."""
+    if rows.times.period or options.window is not None or options.cumulative:
+        return options
+    numbers = rows.times.values.astype(float)
+    gaps = np.concatenate([np.diff(np.unique(numbers[own])) for own in groups.values()])
+    is_monthly = rows.times.is_dated and are_month_starts(np.unique(numbers))
+    if not gaps.size or np.any(gaps % gaps.min()) or is_monthly:
+        return options
+    if options.absent == "zero" and gaps.min() not in (1, 7):  # Then the shortest proves nothing.
+        return options
+    return replace(options, window=gaps.min() * model_time_per_number(rows.times, options))
+
+
+def read_units(
+    table: Table, by: str, options: Options, is_line_list: bool
+) -> Iterator[tuple[str, Table, Counts | InputError]]:
+    """Each unit's label, its rows, and its counts or the reason that it has none."""
+    timed, count = (timed_events, count_events) if is_line_list else (timed_counts, count_rows)
+    table, whole = open_table(table, options), None
     with suppress(InputError):  # Then each unit is read alone, and the one at fault fails.
-        times = parse_times(table, time, options.get("date_format"))
-        numbers, dated = as_numbers(times)
-        gaps = np.concatenate([np.diff(np.unique(numbers[rows])) for rows in groups.values()])
-        shortest = gaps.min(initial=np.inf)
-        if dated:
-            table = replace(table, columns=table.columns | {time: list(map(str, times))})
-            options = {key: value for key, value in options.items() if key != "date_format"}
-        if (
-            gaps.size
-            and not np.any(gaps % shortest)
-            and not options.get("cumulative")
-            and "stream" not in options
-        ):
-            options = {
-                "window": shortest / (days_in(options.get("unit", "day")) if dated else 1)
-            } | options
-    return table, options
+        whole = timed(table, options)
+    groups = _rows_by_unit(table if whole is None else whole.table, by)
+    for label in [label for label in table[by].distinct if label not in groups]:
+        yield label, table, InputError(f"{table.source}: none of its rows has a time.")
+    if whole is not None and not is_line_list:
+        options = _with_common_window(whole, groups, options)
+    for label, own in groups.items():
+        try:
+            rows = timed(table.select(own), options) if whole is None else whole.select(own)
+            yield label, rows.table, count(rows, options)
+        except InputError as error:
+            yield label, table, error
+
+
+def _as_keys(flags: dict[str, Any], parsed: "Config", model: "Model") -> dict[str, Any]:
+    """The flags add to the config's ``[data]``, and overrule it."""
+    given = data_flags.as_options(flags)
+    if "column" in given:
+        if len(model.streams) > 1:
+            raise InputError("--column is for one stream. Name several in the config's columns.")
+        given["columns"] = {next(iter(model.streams)): given.pop("column")}
+    for name in {"where", "exclude"} & set(given):
+        given[name] = (getattr(parsed.data, name) or {}) | given[name]
+    return given
 
 
 def _one_value(table: Table, column: str) -> float:
@@ -80,6 +109,7 @@ def _connected(address: str | None) -> Iterator[Any]:
         yield client
 
 
+@data_flags.with_data_flags()
 def batch(
     config: terminal.ConfigArgument,
     by: Annotated[str, typer.Option(help="The column that labels the units.")],
@@ -99,11 +129,13 @@ def batch(
     assignments: terminal.SetOption = None,
     seed: terminal.SeedOption = 0,
     as_json: terminal.JsonOption = False,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Fit the config to each unit of a long table."""
-    with terminal.working():
+    with terminal.working(), advising("flags", data_flags.offered()):
         terminal.load_jax(config)
-        from lawpal_jax.config.problem import data_table, open_config, read_data
+        from lawpal_jax.config.problem import data_table, open_config
         from lawpal_jax.fitting.batch.fit import fit_batch
         from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS
         from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
@@ -114,21 +146,27 @@ def batch(
         problem, parsed, path = open_config(config)
         problem = terminal.adjust(problem, method, assignments)
         problem.model._require_compartments("lawpal batch is", "From Python, use fit_batch.")
+        flags, held = (
+            _as_keys(reading, parsed, problem.model),
+            terminal.parse_assignments(assignments),
+        )
+        parsed = parsed.model_copy(update={"data": parsed.data.model_copy(update=flags)})
         table, options = data_table(parsed, path, problem.model, data)
-        table = keep_matching(table, options.get("where"))
-        groups, held = _rows_by_unit(table, by), terminal.parse_assignments(assignments)
+        # A stand-in file may drop the config's options, but not the flags.
+        options |= {key: value for key, value in flags.items() if key != "line_list"}
         columns = {
             n: entry.column
             for n, entry in parsed.parameters.items()
             if entry.column and n not in held
         }
-        table, options = _settle_times(table, groups, options)
         units: dict[str, Any] = {}
         per_unit: dict[str, dict[str, float]] = {name: {} for name in columns}
-        for label, rows in groups.items():
+        shares = parsed.data.completeness
+        for label, own, counts in read_units(table, by, Options(**options), parsed.data.line_list):
             try:
-                own = table.select(rows)
-                units[label] = read_data(parsed, own, options)
+                if isinstance(counts, InputError):
+                    raise counts
+                units[label] = counts if shares is None else counts.incomplete(shares)
                 for name, column in columns.items():
                     per_unit[name][label] = _one_value(own, column)
             except InputError as error:

@@ -14,6 +14,7 @@ import numpy as np
 import typer
 
 from lawpal_jax.config.blame import blame_user_code
+from lawpal_jax.data.advice import advising
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.progress import talking, waiting
 from lawpal_jax.storage.json_values import plain
@@ -62,7 +63,7 @@ def load_jax(config: str | None = None) -> None:
 def working() -> Iterator[None]:
     """Run a command's work with standard output kept clear, and no traceback."""
     try:
-        with warnings.catch_warnings(), redirect_stdout(sys.stderr), talking():
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr), talking(), advising("config"):
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", LawpalWarning)
             yield

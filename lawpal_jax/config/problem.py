@@ -17,10 +17,12 @@ from lawpal_jax.config.finding import read_config
 from lawpal_jax.config.model_source import build_model, describe_source
 from lawpal_jax.config.priors import parse_prior
 from lawpal_jax.config.schema import Config, ParameterEntry
+from lawpal_jax.data.advice import advising
 from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.files.opening import Source, read_table
+from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.reading import read_counts, read_line_list
 from lawpal_jax.data.registry import PUBLISHED_TABLES, fetch
-from lawpal_jax.data.tables import Source, Table, read_table
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.descriptions import between
 from lawpal_jax.individual import IndividualModel, read_individuals
@@ -109,7 +111,12 @@ def data_table(
     source = other
     if source is None:
         source = fetch(layout.file) if layout else path.parent / str(section.file)
+    if hasattr(source, "to_frame") and not hasattr(source, "columns"):  # A series has one column.
+        source = source.to_frame(next(iter(model.streams)))
+        options.pop("columns", None)
     table = read_table(source, section.encoding, section.sheet)
+    if model.step % 7 == 0:  # Such steps can only be days, which settles numbered weeks.
+        options = {"unit": "day"} | options
     # A published file's layout applies to a stand-in only if that has the same columns.
     if layout is not None and _has_columns(table, layout.options.get("columns", ())):
         options = layout.options | options
@@ -125,7 +132,7 @@ def data_table(
     if other is not None and not _has_columns(table, options.get("columns", ())):
         bases = {header.split("[")[0] for header in table.columns}
         if bases.issuperset(own):
-            options = section.given("unit", "start")
+            options = {k: v for k, v in options.items() if k == "unit"} | section.given("start")
     options = {"columns": own} | options
     columns = options["columns"]
     read = columns if isinstance(columns, Mapping) else as_names(columns)
@@ -148,6 +155,8 @@ def _load_individuals(
         )
     own, people = (path.parent / options.pop(key, "") for key in ("file", "covariates"))
     require_known("key", options, inspect.signature(read_individuals).parameters, f"{path}, [data]")
+    if not isinstance(options.get("time", ""), str):
+        raise InputError(f"{path}, key data.time: reports on individuals take one column.")
     return read_individuals(model, own if other is None else other, people, **options)
 
 
@@ -196,7 +205,8 @@ def load_config(path: str | Path, data: Source | None = None) -> Problem:
 
     Args:
         path: The config.
-        data: A file or a data frame to read in place of the config's own.
+        data: A file, a data frame or a series to read in place of the config's own.
     """
     problem, config, location = open_config(path)
-    return replace(problem, data=_load_data(config, location, problem.model, data))
+    with advising("config"):
+        return replace(problem, data=_load_data(config, location, problem.model, data))

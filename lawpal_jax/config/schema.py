@@ -7,10 +7,12 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
-from lawpal_jax.data.tables import decode
+from lawpal_jax.data.advice import advising
+from lawpal_jax.data.files.encodings import decode
 from lawpal_jax.errors import InputError, require_known
 
 Moment = float | str | datetime.date
+Label = str | int | datetime.date
 LARGEST_CONFIG = 2**20
 
 
@@ -49,10 +51,13 @@ class DataSection(Section):
     covariates: str | None = None
     id: str = "id"
     state: str = "state"
-    time: str | None = None
+    time: str | list[str] | None = None
     columns: str | list[str] | dict[str, str | list[str]] | None = None
     strata: str | list[str] = []
-    where: dict[str, str | int] | None = None
+    where: dict[str, Label | list[Label]] | None = None
+    exclude: dict[str, Label | list[Label]] | None = None
+    latest: str | None = None
+    add_up: bool = False
     first: Moment | None = None
     last: Moment | None = None
     window: float | str | list[float] | dict[str, float | str | list[float]] | None = None
@@ -61,9 +66,15 @@ class DataSection(Section):
     dated: str = "end"
     completeness: list[float] | None = None
     cumulative: bool = False
+    first_total: str | None = None
     negative: str = "error"
+    missing: Label | list[Label] = []
+    blank: str = "missing"
+    absent: str | None = None
     date_format: str | None = None
     weeks: str | None = None
+    year: int | None = None
+    time_unit: str | None = None
     thousands: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -121,7 +132,8 @@ def read_config_text(path: Path) -> str:
     try:
         if path.stat().st_size > LARGEST_CONFIG:
             raise InputError(f"{path} is over 1 MiB, the limit for a config.")
-        return decode(path.read_bytes(), path)
+        with advising("config", ()):
+            return decode(path.read_bytes(), path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
@@ -129,11 +141,11 @@ def read_config_text(path: Path) -> str:
 def parse_config(text: str, path: Path) -> Config:
     try:
         return Config.model_validate(tomllib.loads(text))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
     except ValidationError as error:
         first = error.errors()[0]
         depth = 3 if first["loc"][:1] == ("parameters",) else 2
         key = ".".join(str(part) for part in first["loc"][:depth])
         problem = first["msg"].removeprefix("Value error, ")
         raise InputError(f"{path}{f', key {key}' if key else ''}: {problem}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None

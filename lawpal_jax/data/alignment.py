@@ -10,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from lawpal_jax.data.calendar import Calendar, days_in
-from lawpal_jax.data.counts import Counts, register_pytrees
-from lawpal_jax.data.schedule import Schedule
+from lawpal_jax.data.counts import Counts, register_pytrees, time_index
+from lawpal_jax.data.options import DAY
+from lawpal_jax.data.reading import read_counts
+from lawpal_jax.data.schedule import Schedule, uneven_advice
+from lawpal_jax.data.times.indexes import pointing_to_read_counts
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Numbers
@@ -26,7 +29,7 @@ _LARGEST_FLOAT32_COUNT = 1e5
 _WEEKDAY_OF_EPOCH = 3  # 1 January 1970 was a Thursday.
 
 Data: TypeAlias = Counts | Mapping[str, Numbers] | Numbers
-"""``Counts``, or arrays with a row for each of the model's steps."""
+"""``Counts``, pandas objects with times, or arrays with a row for each of the model's steps."""
 
 
 class Grid(NamedTuple):
@@ -55,23 +58,34 @@ def report_shape(model: Model, data: Counts, name: str) -> tuple[int, ...]:
 
 
 def as_counts(model: Model, data: Data) -> Counts:
-    """Accept Counts, or bare arrays that have a row for each of the model's steps."""
+    """Accept Counts, pandas objects, or bare arrays with a row for each of the model's steps."""
     if not model.streams:
         raise InputError("The model has no streams, so nothing in it is observed.")
     model._constants(data.covariates if isinstance(data, Counts) else {})
     if isinstance(data, Counts):
         return data
-    if isinstance(data, str) or hasattr(data, "columns") or hasattr(data, "__fspath__"):
-        raise InputError("Read a file or a data frame with read_counts first.")
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        raise InputError("Read a file with read_counts first.")
+    # Steps of a week or more can only be in days, so numbered weeks leave nothing open.
+    unit = DAY if model.step % 7 else "day"
+    if hasattr(data, "columns"):
+        with pointing_to_read_counts():
+            return read_counts(
+                data, columns=list(model.streams), unit=unit, real=model.real_streams
+            )
     if not isinstance(data, Mapping) and len(model.streams) > 1:
         raise InputError(f"Give counts by name for each stream: {', '.join(model.streams)}.")
     named: Mapping[str, Any] = (
         data if isinstance(data, Mapping) else {next(iter(model.streams)): data}
     )
+    real = [name for name in named if name in model.real_streams]
+    indexed = [name for name, array in named.items() if time_index(array) is not None]
+    if len(indexed) == len(named):
+        return Counts(named, unit=unit, real=real)
+    if indexed:
+        raise InputError(f"Only {', '.join(indexed)} has an index of times. Give each stream one.")
     times = {name: model.step * np.arange(1, len(array) + 1) for name, array in named.items()}
-    return Counts(
-        named, times, window=model.step, real=[n for n in named if n in model.real_streams]
-    )
+    return Counts(named, times, window=model.step, real=real)
 
 
 def every_step(model: Model, steps: int) -> Counts:
@@ -89,6 +103,10 @@ def column_labels(model: Model, stream: str) -> tuple[str, ...]:
 
 class _Misplaced(Exception):
     """Carries a message about a time out of the cache, to be dated by the caller."""
+
+
+class _Uneven(Exception):
+    """Names a stream whose windows are unclear. The advice depends on its dates."""
 
 
 def _whole_steps(model: Model, name: str, times: np.ndarray, reports: np.ndarray) -> np.ndarray:
@@ -112,10 +130,7 @@ def _grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
         if not model.structure.channels[name].is_incidence:
             continue
         if not schedule.is_settled:
-            raise InputError(
-                f"The reports of {name!r} are unevenly spaced, so their windows are unclear. "
-                "Give window: a length, a length for each row, or 'accumulate'."
-            )
+            raise _Uneven(name)
         firsts = _whole_steps(model, name, schedule.starts, schedule.times)
         if firsts[0] < 0:
             problem = f"the window of {name!r} opens before the model starts"
@@ -132,6 +147,13 @@ def grid_for(model: Model, data: Counts) -> Grid:
     except _Misplaced as error:
         problem, time = error.args
         raise InputError(f"At {data.calendar.describe(time)}, {problem}.") from None
+    except _Uneven as error:
+        (name,) = error.args
+        labels = data.calendar.labels(data.schedules[name].times)
+        raise InputError(
+            f"The reports of {name!r} are unevenly spaced, so their windows are unclear. "
+            f"{uneven_advice(labels)}"
+        ) from None
     if data.batch_shape or model._constants(data.covariates):
         return grid
     timeline = _with_own_covariates(model, data, grid.timeline)

@@ -12,6 +12,7 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.numerics.concrete import is_concrete
 
 DAYS_IN = {"day": 1, "week": 7}
+MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _EPOCH = np.datetime64("1970-01-01", "s")
 _DAY = np.timedelta64(86_400, "s")
 Moment: TypeAlias = float | str | datetime.date | np.datetime64
@@ -62,6 +63,8 @@ def as_numbers(moments: Moments) -> tuple[np.ndarray, bool]:
     """Numbers as they are, or dates as days since 1970; and whether they were dates."""
     if not is_concrete(moments):
         raise InputError("Times must be concrete. Build the Counts outside jit, and pass it in.")
+    if getattr(moments, "tz", None) is not None:  # pandas would give the date in UTC.
+        moments = moments.tz_localize(None)  # type: ignore[union-attr]
     array = np.asarray(moments)
     first = array.flat[0] if array.size else 0.0
     dated = isinstance(first, str | np.datetime64 | datetime.date)
@@ -71,7 +74,42 @@ def as_numbers(moments: Moments) -> tuple[np.ndarray, bool]:
         if array.dtype.kind == "U" and not all("-" in text[1:] for text in array.flat):
             raise ValueError
         return (array.astype("datetime64[s]") - _EPOCH) / _DAY, True
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(
             f"Times must be numbers, or dates such as '2020-03-01'. These begin {first!r}."
         ) from None
+
+
+def month_end(dates: ArrayLike, later: ArrayLike = 0) -> np.ndarray:
+    """The last day of each date's month, or of the month that many ``later``."""
+    months = np.asarray(dates).astype("datetime64[M]") + np.asarray(later, dtype=np.int64)
+    return np.asarray((months + 1).astype("datetime64[D]") - 1)
+
+
+def as_dates(days: ArrayLike) -> np.ndarray:
+    """Days since 1970 as dates."""
+    return np.asarray(days).round().astype(np.int64).astype("datetime64[D]")
+
+
+def are_month_ends(days: np.ndarray) -> bool:
+    def passes(some: np.ndarray) -> bool:
+        return bool(np.allclose(month_end(as_dates(some)).astype(float), some, rtol=0, atol=1e-4))
+
+    return passes(days[:2]) and passes(days)
+
+
+def months_spanned(days: np.ndarray) -> int:
+    """The months between the closest of several days, if all end their months; otherwise 0."""
+    if len(days) < 2 or not are_month_ends(days):
+        return 0
+    gaps = np.diff(np.unique(as_dates(days).astype("datetime64[M]")).astype(np.int64))
+    return int(gaps.min()) if gaps.size and not np.any(gaps % gaps.min()) else int(gaps.size > 0)
+
+
+def are_month_starts(days: np.ndarray) -> bool:
+    return len(days) > 1 and are_month_ends(days - 1)
+
+
+def days_in_months(ends: np.ndarray, months: int) -> np.ndarray:
+    """The length of the so many months that close on each of these days."""
+    return ends - month_end(as_dates(ends), -months).astype(float)

@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lawpal_jax.data.calendar import Calendar, Moment, Moments, as_numbers, days_in
-from lawpal_jax.data.schedule import Schedule, Window, make_schedule, refuse_bad_gaps
+from lawpal_jax.data.options import DAY
+from lawpal_jax.data.schedule import (
+    Schedule,
+    Window,
+    calendar_window,
+    make_schedule,
+    refuse_bad_gaps,
+    window_lengths,
+)
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError, require_known, unknown_name
 from lawpal_jax.model.parts import Names, Numbers, as_names
 from lawpal_jax.model.timeline import TIME_SLACK
@@ -29,10 +37,13 @@ class Counts:
     Args:
         values: An array for each stream, with a row for each report. NaN or None is missing.
             A bare array is the stream ``"cases"``.
-        times: Numbers or dates on which the windows end; by default 1, 2, and so on.
+        times: Numbers or dates on which the windows end; by default those in a pandas index, or
+            1, 2, and so on.
         window: The length of the windows, or of each one, in the model's unit of time. By
             default it is the shortest gap, and an absent row is a missing report. With
-            ``"accumulate"``, each window reaches back to the previous row.
+            ``"accumulate"``, each window reaches back to the previous row. Dates also take
+            ``"day"``, ``"week"``, ``"month"``, ``"quarter"`` and ``"year"``. Dates that all end
+            a month cover calendar months by default.
         start: The number or date of the model's initial state. By default, the first window
             opens there.
         unit: The model's unit of time if the times are dates: ``"day"`` or ``"week"``.
@@ -61,7 +72,7 @@ class Counts:
         *,
         window: Window | Mapping[str, Window] | None = None,
         start: Moment | None = None,
-        unit: str = "day",
+        unit: str = DAY,
         covariates: Mapping[str, Any] | None = None,
         real: bool | Names = False,
     ) -> None:
@@ -71,28 +82,32 @@ class Counts:
             raise InputError("There are no streams of counts.")
         self.real = real_streams(real, named)
         arrays = {name: _as_counts_array(name, array) for name, array in named.items()}
-        moments = {
-            name: _moments(name, _entry(times, name, arrays), len(array))
-            for name, array in arrays.items()
-        }
+        moments, windows = {}, {}
+        for name, array in arrays.items():
+            given = _entry(times, name, arrays), _entry(window, name, arrays)
+            ends, windows[name] = _with_index(named[name], *given, unit)
+            moments[name] = _moments(name, ends, len(array))
         if len({dated for _, dated in moments.values()}) > 1:
             raise InputError("Some streams have dates and others have numbers. Use one kind.")
         dated = next(iter(moments.values()))[1]
         scale = days_in(unit) if dated else 1
         earliest = min(numbers.min() for numbers, _ in moments.values())
-        self.calendar = Calendar(np.float64(earliest), unit if dated else None)
+        self.calendar = Calendar(np.float64(earliest), str(unit) if dated else None)
         self.values, self.schedules, self.columns, self.completeness = {}, {}, {}, {}
         for name, (numbers, _) in moments.items():
             own_times = (numbers - earliest) / scale
-            self._add(name, arrays[name], own_times, _entry(window, name, arrays))
+            self._add(name, arrays[name], own_times, windows[name])
         self._begin_at(start, scale)
         self.check()
 
     def _add(self, name: str, array: Any, times: np.ndarray, window: Window) -> None:
         order = np.argsort(times, kind="stable")
         refuse_bad_gaps(times[order], self.calendar.describe)
-        if np.asarray(window).shape == order.shape:
+        if not isinstance(window, str | None) and window_lengths(window, len(order)).ndim:
             window = np.asarray(window)[order]
+        scale = days_in(self.calendar.unit or "day")
+        days = self.calendar.origin + scale * times[order] if self.calendar.unit else None
+        window = calendar_window(window, days, scale)
         schedule = make_schedule(times[order], window, 1.0)
         if np.any(np.diff(order) < 0):
             array = array[order]
@@ -318,6 +333,28 @@ def _entry(option: Any, name: str, streams: Mapping[str, Any]) -> Any:
         return option
     require_known("stream", option, streams)
     return option.get(name)
+
+
+def time_index(values: object) -> "pd.Index | None":
+    """The index of a pandas series or data frame, if it holds times."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(values, pandas.Series | pandas.DataFrame):
+        return None
+    from lawpal_jax.data.times.indexes import holds_times
+
+    return values.index if holds_times(values.index) else None
+
+
+def _with_index(
+    values: object, times: Moments | None, window: Window, unit: str
+) -> tuple[Moments | None, Window]:
+    is_periodic = str(getattr(times, "dtype", "")).startswith("period")
+    index = times if is_periodic else time_index(values) if times is None else None
+    if index is None:
+        return times, window
+    from lawpal_jax.data.times.indexes import index_windows
+
+    return index_windows(index, window, unit)
 
 
 def _moments(name: str, times: Moments | None, rows: int) -> tuple[np.ndarray, bool]:

@@ -7,6 +7,15 @@ from typing import TypeAlias
 
 import numpy as np
 
+from lawpal_jax.data.advice import remedy, spell
+from lawpal_jax.data.calendar import (
+    DAYS_IN,
+    MONTHS_IN,
+    are_month_ends,
+    are_month_starts,
+    days_in_months,
+    months_spanned,
+)
 from lawpal_jax.errors import InputError, unknown_name
 from lawpal_jax.model.timeline import TIME_SLACK
 
@@ -47,8 +56,7 @@ def refuse_bad_gaps(times: np.ndarray, describe: Callable[[float], str]) -> None
     gaps = np.diff(times)
     if np.any(gaps < TIME_SLACK):
         raise InputError(
-            f"There are two reports for {describe(times[np.argmin(gaps)])}. Keep one or add them "
-            "up; if they belong to different groups, name the column that says so in strata."
+            f"There are two reports for {describe(times[np.argmin(gaps)])}. Keep one, or sum them."
         )
     if gaps.size and gaps.max() > _LONGEST_GAP * gaps.min():
         before, after = times[np.argmax(gaps) :][:2]
@@ -67,11 +75,55 @@ def make_schedule(times: np.ndarray, window: Window, lone_window: float) -> Sche
         return Schedule(times, times - shortest, bool(even))
     if isinstance(window, str):
         if window != "accumulate":
-            raise unknown_name("window", window, ["accumulate"])
+            raise unknown_name("window", window, ["accumulate", *DAYS_IN, *MONTHS_IN])
         return Schedule(times, np.concatenate([times[:1] - shortest, times[:-1]]))
-    lengths = np.asarray(window, dtype=float)
-    if lengths.shape not in ((), times.shape) or not np.all((lengths > 0) & (lengths < np.inf)):
-        raise InputError(
-            f"window must be one positive length, or one for each of {len(times)} rows."
+    return Schedule(times, times - window_lengths(window, len(times)))
+
+
+def window_lengths(window: Window, rows: int) -> np.ndarray:
+    try:
+        lengths = np.asarray(window, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        lengths = np.array(np.nan)
+    if lengths.shape not in ((), (rows,)) or not np.all((lengths > 0) & (lengths < np.inf)):
+        each = f", or one for each of {rows} rows" * (rows > 1)
+        raise InputError(f"{spell('window')} must be one positive length{each}.")
+    return lengths
+
+
+def calendar_window(window: Window, days: np.ndarray | None, days_in_unit: int) -> Window:
+    """Lengths for windows that the calendar sets. ``days`` are the sorted dates, if there are any.
+
+    Reports that all fall on the last of a month cover whole months, unless told otherwise.
+    """
+    name = window if isinstance(window, str) else ""
+    if days is None:
+        if name in DAYS_IN or name in MONTHS_IN:
+            raise InputError(f"{spell('window', name)} needs dates. Give a length instead.")
+        return window
+    if name in DAYS_IN:
+        return DAYS_IN[name] / days_in_unit
+    if name in MONTHS_IN and not are_month_ends(days):
+        raise InputError(f"With {spell('window', name)}, each date must be the last of a month.")
+    months = MONTHS_IN.get(name) or (
+        months_spanned(days) * (window is None or name == "accumulate")
+    )
+    if not months:
+        return window
+    lengths = days_in_months(days, months)
+    return (
+        np.append(lengths[0], np.diff(days)) if name == "accumulate" else lengths
+    ) / days_in_unit
+
+
+def uneven_advice(labels: np.ndarray) -> str:
+    """What to give for reports that are unevenly spaced, at these dates or numbers."""
+    if labels.dtype.kind == "M" and are_month_starts(labels.astype("datetime64[D]").astype(float)):
+        advice = remedy(
+            "If each counts the month that it opens, read them with {}.", "dated", "start"
         )
-    return Schedule(times, times - lengths)
+        return f"They fall on the first of each month.{advice}"
+    return (
+        f"If each covers the time since the one before, give {spell('window', 'accumulate')}. "
+        f"If rows are absent, give the length of one, as in {spell('window', 1)}."
+    )

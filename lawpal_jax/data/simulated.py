@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.data.alignment import (
+    Data,
     Grid,
+    as_counts,
     column_labels,
     describe_step,
     every_step,
@@ -62,7 +64,7 @@ def simulate(
     key: Seed,
     steps: int | None = None,
     *,
-    like: Counts | None = None,
+    like: Data | None = None,
 ) -> Simulation:
     """Draw one outbreak from the exact model. It runs under jit and vmap.
 
@@ -76,6 +78,7 @@ def simulate(
     params = prepare_parameters(model, params)
     if (steps is None) == (like is None):
         raise InputError("simulate needs either steps or like.")
+    like = like if like is None or isinstance(like, Counts) else as_counts(model, like)
     constants = model._constants({} if like is None else like.covariates)
     if like is None:
         require_count("steps", steps)

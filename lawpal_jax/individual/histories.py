@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from lawpal_jax.data.advice import advising, dialect
 from lawpal_jax.data.calendar import Moment, Moments, as_numbers, days_in
-from lawpal_jax.data.cells import parse_numbers, parse_times
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.data.tables import MISSING, Table, read_table
+from lawpal_jax.data.files.opening import read_table
+from lawpal_jax.data.files.table import MISSING, Table
+from lawpal_jax.data.numbers import parse_numbers
+from lawpal_jax.data.options import Options
+from lawpal_jax.data.times.axis import read_times
 from lawpal_jax.errors import InputError, require_count, unknown_name
 from lawpal_jax.individual.declaration import INDEX, STREAM, IndividualModel
 from lawpal_jax.model.parts import Names, as_names
@@ -162,7 +166,9 @@ def read_individuals(
         if columns is None
         else as_names(columns)
     )
-    moments, dated = as_numbers(parse_times(table, time, date_format))
+    with advising(dialect(), ["date_format"]):
+        ends = read_times(table, (table.header(time),), Options(date_format=date_format)).values
+    moments, dated = as_numbers(ends)
     scale = days_in(unit) if dated else 1
     origin = (moments.min() - scale) * dated if start is None else float(as_numbers(start)[0])
     steps = int(((moments.max() if last is None else float(as_numbers(last)[0])) - origin) // scale)

@@ -64,6 +64,9 @@ def test_workbooks_parquet_and_frames(tmp_path):
         assert_clean(lp.read_counts(source))
     book.create_sheet("Notes").append(["text"])
     book.save(tmp_path / "a.xlsx")
+    assert_clean(lp.read_counts(tmp_path / "a.xlsx"))
+    book.copy_worksheet(book.active)
+    book.save(tmp_path / "a.xlsx")
     with pytest.raises(lp.InputError, match="several sheets"):
         lp.read_counts(tmp_path / "a.xlsx")
     assert_clean(lp.read_counts(tmp_path / "a.xlsx", sheet="Sheet"))
@@ -135,7 +138,7 @@ def test_both_forms_of_an_accent_are_one_label(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("date,cases\n43902,4\n43903,5\n", "serial dates"),
+        ("time,cases\n43902,4\n43903,5\n", "serial dates"),
         ("time,town,cases\n1,\u6b66\u6c49,4\n2,\u6b66\u6c49,5\n".encode("gbk"), "give encoding"),
     ],
 )

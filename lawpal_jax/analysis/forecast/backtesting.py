@@ -12,6 +12,7 @@ from lawpal_jax.analysis.forecast import scores
 from lawpal_jax.analysis.forecast.result import time_labels
 from lawpal_jax.analysis.plotting.canvas import cells
 from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.reading import read_counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.inference_data import stream_array
@@ -65,7 +66,7 @@ def _score_series(
 
 def backtest(
     fitter: Callable[[Counts], Fit],
-    data: Counts,
+    data: Counts | pd.Series | pd.DataFrame,
     origins: Sequence[Any],
     horizon: float,
     *,
@@ -76,7 +77,7 @@ def backtest(
 
     Args:
         fitter: Fits the data that it is given, in which counts after the origin are missing.
-        data: All the counts.
+        data: All the counts. A series is the stream ``"cases"``.
         origins: The dates or times of the last report that each fit may see.
         horizon: How far to forecast.
         draws: Futures in each forecast.
@@ -87,6 +88,8 @@ def backtest(
     """
     import pandas as pd
 
+    if not isinstance(data, Counts):
+        data = read_counts(data) if isinstance(data, pd.DataFrame) else Counts(data)
     rng, tables = np.random.default_rng(seed), []
     for origin in origins:
         time = float(data.calendar.model_times(origin))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.analysis.draws import declared_by_draws, map_draws
+from lawpal_jax.analysis.forecast.dates import already_counted, rhythm_of
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
@@ -60,16 +61,10 @@ class Scenario:
     scale: Mapping[str, Any] = field(default_factory=dict)
 
 
-def _spacing(model: Model, schedule: Schedule) -> float:
-    """The usual length of the latest windows: one may be long from a gap, or cut short."""
-    lengths = np.sort((schedule.times - schedule.starts)[-3:])
-    return max(float(lengths[len(lengths) // 2]), model.step)
-
-
 def usual_horizon(fit: Fit) -> float:
     """Four weeks for daily dates, and otherwise four reports."""
     spacing = max(
-        _spacing(fit.require_model(), fit.data.schedules[name])
+        rhythm_of(fit.data.schedules[name], fit.data.calendar, fit.require_model().step).spacing
         for name in fit.require_model().streams
     )
     return max(4 * spacing, 28 if fit.data.calendar.unit == "day" else 0)
@@ -80,16 +75,15 @@ def _extended(model: Model, data: Counts, last: float, horizon: float) -> Counts
     values, schedules, completeness = {}, {}, {}
     for name in model.streams:
         old, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
-        spacing = _spacing(model, old)
-        times = np.arange(old.times[-1] + spacing, last + horizon + TIME_SLACK, spacing)
-        times = times[times > last + TIME_SLACK]
+        rhythm = rhythm_of(old, data.calendar, model.step)
+        starts, times = rhythm.windows(last, last + horizon)
         if not times.size:
             raise InputError(
                 f"A horizon of {horizon:g} ends before the next report of {name!r}, "
-                f"which comes every {spacing:g}."
+                f"which comes every {rhythm.spacing:g}."
             )
         schedules[name] = Schedule(
-            np.append(old.times, times), np.append(old.starts, times - spacing), old.is_settled
+            np.append(old.times, times), np.append(old.starts, starts), old.is_settled
         )
         values[name] = np.concatenate([counts, np.full((len(times), *counts.shape[1:]), np.nan)])
         if name in data.completeness:
@@ -215,11 +209,11 @@ def forecast(
         name: steps[steps >= known] - known
         for name, steps in grid_for(model, extended).steps.items()
     }
+    reports = {n: label(n, counts[n], rows[n], structure.channels[n].axes) for n in rows}
+    for name, report in reports.items():
+        report.values[:, 0] += already_counted(model, data, extended, name)
     return Forecast(
-        {
-            name: label(name, counts[name], rows[name], structure.channels[name].axes)
-            for name in rows
-        },
+        reports,
         {
             name: label(name, states[name], slice(None), structure.axes_of_state(name))
             for name in model.compartments

@@ -1,35 +1,18 @@
 """Data frames from R's .rds and .rda files."""
 
-import bz2
-import gzip
-import io
-import lzma
-import zlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lawpal_jax.data.advice import remedy
+from lawpal_jax.data.files.limits import expanded
 from lawpal_jax.errors import InputError, require_known
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SUFFIXES = (".rds", ".rda", ".rdata")
-_PACKINGS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-
-
-def _expanded(raw: bytes, path: Path, limit: int) -> bytes:
-    """The library would expand a file whatever its size."""
-    for mark, unpack in _PACKINGS.items():
-        if raw.startswith(mark):
-            with unpack(io.BytesIO(raw)) as file:  # type: ignore[operator]
-                raw = file.read(limit + 1)
-            break
-    if len(raw) > limit or raw.startswith(tuple(_PACKINGS)):
-        raise InputError(f"{path} expands past the limit of {limit // 2**20} MiB.")
-    return raw
 
 
 def _dates(days: np.ndarray, _: Mapping[str, object]) -> np.ndarray:
@@ -45,7 +28,7 @@ def _clock_times(seconds: np.ndarray, attributes: Mapping[str, np.ndarray]) -> n
     return np.asarray(moments.tz_convert(zone).tz_localize(None))
 
 
-def read_r_frame(raw: bytes, path: Path, name: str | None, limit: int) -> "pd.DataFrame":
+def read_r_frame(raw: bytes, path: str, name: str | None) -> "pd.DataFrame":
     """``name`` chooses among the data frames of a file that has several."""
     import pandas as pd
     import rdata
@@ -55,22 +38,19 @@ def read_r_frame(raw: bytes, path: Path, name: str | None, limit: int) -> "pd.Da
     converters: dict[Any, Any] = dict(classes)
     converters.update(tibbles, Date=_dates, POSIXct=_clock_times)
     try:
-        parsed = rdata.parser.parse_data(_expanded(raw, path, limit))
+        parsed = rdata.parser.parse_data(expanded(raw, path))
         found = rdata.conversion.convert(parsed, converters)
     except InputError:
         raise
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise InputError(f"{path} is damaged: {error}") from None
     except Exception as error:  # The parser has no error type of its own.
         raise InputError(f"{path} is not a readable R data file: {error!r}") from None
     objects = found if isinstance(found, dict) else {name or "": found}
     frames = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
     if name is not None:
-        require_known("data frame", [name], frames, str(path))
+        require_known("data frame", [name], frames, path)
     elif len(frames) > 1:
-        raise InputError(
-            f"{path} has several data frames: {', '.join(frames)}. Name one with sheet."
-        )
+        advice = remedy("Name one, as in {}.", "sheet", next(iter(frames)))
+        raise InputError(f"{path} has several data frames: {', '.join(frames)}.{advice}")
     elif not frames:
         raise InputError(f"{path} holds no data frame.")
     return frames[next(iter(frames)) if name is None else name]

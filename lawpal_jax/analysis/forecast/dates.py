@@ -1,0 +1,79 @@
+"""When the reports after the last one fall."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lawpal_jax.data.alignment import stream_counts
+from lawpal_jax.data.calendar import Calendar, are_month_ends, as_dates, days_in, month_end
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.schedule import Schedule
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.timeline import TIME_SLACK
+
+
+class Rhythm(NamedTuple):
+    """Reports come every ``spacing`` after ``anchor``, or every so many calendar ``months``."""
+
+    calendar: Calendar
+    last: float
+    """The time of the last report."""
+    anchor: float
+    """The same, unless that report was cut short: then the time at which its window opened."""
+    spacing: float
+    months: int = 0
+
+    def windows(self, after: float, until: float) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and ends of the windows that end in that span."""
+        counts = np.arange((until - self.anchor) / self.spacing * 1.2 + 2)
+        edges = self.anchor + self.spacing * counts
+        if self.months:
+            origin, scale = self.calendar.origin, days_in(str(self.calendar.unit))
+            days = month_end(as_dates(origin + scale * self.anchor), self.months * counts)
+            edges = (days.astype(float) - origin) / scale
+        kept = (edges[1:] > after + TIME_SLACK) & (edges[1:] < until + TIME_SLACK)
+        return np.maximum(edges[:-1], self.last)[kept], edges[1:][kept]
+
+
+def _monthly(schedule: Schedule, calendar: Calendar) -> Rhythm | None:
+    if calendar.unit is None:
+        return None
+    scale, last = days_in(calendar.unit), float(schedule.times[-1])
+    starts, ends = (calendar.origin + scale * t[-4:] for t in (schedule.starts, schedule.times))
+    is_cut = len(ends) > 1 and not are_month_ends(ends[-1:]) and are_month_ends(starts[-1:])
+    starts, ends = (starts[:-1], ends[:-1]) if is_cut else (starts, ends)
+    whole = [
+        end - start
+        for start, end in zip(starts, ends, strict=True)
+        if are_month_ends(np.array([start]))
+    ]
+    if not whole or not are_month_ends(ends):
+        return None
+    months = round(min(whole) / 30.4)
+    anchor = float(schedule.starts[-1]) if is_cut else last
+    rhythm = Rhythm(calendar, last, anchor, 31 * months / scale, months)
+    return rhythm if last - anchor < rhythm.spacing else None
+
+
+def rhythm_of(schedule: Schedule, calendar: Calendar, step: float) -> Rhythm:
+    if monthly := _monthly(schedule, calendar):
+        return monthly
+    lengths, last = np.round(schedule.times - schedule.starts, 9), float(schedule.times[-1])
+    if len(lengths) > 1 and lengths[-1] < (usual := float(lengths[-2])):
+        # The first week of a line list may be short too.
+        is_weekly = calendar.unit is not None and np.isclose(usual * days_in(calendar.unit), 7)
+        if np.all(lengths[int(is_weekly) : -1] == usual) and (is_weekly or len(lengths) > 2):
+            return Rhythm(calendar, last, float(schedule.starts[-1]), usual)
+    latest = np.sort((schedule.times - schedule.starts)[-3:])  # One may be long from a gap.
+    return Rhythm(calendar, last, last, max(float(latest[len(latest) // 2]), step))
+
+
+def already_counted(model: Model, data: Counts, extended: Counts, name: str) -> np.ndarray | float:
+    """The part of the first forecast report that the data hold, if they end within its window."""
+    schedule = data.schedules[name]
+    rhythm = rhythm_of(schedule, data.calendar, model.step)
+    goes_on = extended.schedules[name].starts[len(schedule.times)] == rhythm.last > rhythm.anchor
+    if not goes_on or not model.structure.channels[name].is_incidence:
+        return 0.0
+    counted = np.nan_to_num(np.asarray(stream_counts(model, data, name))[-1])
+    return np.round(counted / data.completeness[name][-1]) if name in data.completeness else counted

@@ -1,0 +1,110 @@
+"""The reading options as flags, which ``init`` and ``batch`` share."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from lawpal_jax.errors import InputError
+
+_TEXT, _TEXTS = str | None, list[str] | None
+FLAGS: dict[str, tuple[object, str]] = {
+    "column": (_TEXT, "The column of counts, if there are several."),
+    "time": (_TEXTS, "The column of dates or weeks. Repeat it for a year and a week."),
+    "where": (_TEXTS, "COLUMN=VALUE: keep only those rows. Repeat it for more values."),
+    "exclude": (_TEXTS, "COLUMN=VALUE: leave those rows out."),
+    "latest": (_TEXT, "The column that dates each version of a count. The newest is kept."),
+    "add_up": (bool, "Add up the rows that share a time."),
+    "strata": (_TEXTS, "A column of the strata's labels."),
+    "first": (_TEXT, "The earliest date, week, month or number to keep."),
+    "last": (_TEXT, "The latest to keep."),
+    "window": (_TEXT, "What a row covers: a length, day, week, month or accumulate."),
+    "accumulate": (bool, "Each row covers the time since the last."),
+    "start": (_TEXT, "When the model starts, if before the first window."),
+    "unit": (_TEXT, "The model's unit of time: day or week."),
+    "dated": (_TEXT, "start, if a row has its window's first day; or end."),
+    "date_format": (_TEXT, "Such as %d/%m/%y, if dates are ambiguous; or serial."),
+    "weeks": (_TEXT, "iso or mmwr, for numbered weeks."),
+    "year": (int | None, "The year of the first week or month, if the file has none."),
+    "time_unit": (_TEXT, "day or week: what plain numbers count."),
+    "line_list": (bool, "Each row is one case."),
+    "cumulative": (bool, "They are running totals."),
+    "first_total": (_TEXT, "count or baseline: whether the first total is a window's count."),
+    "negative": (_TEXT, "missing, to pass over negative counts and falling totals."),
+    "missing": (_TEXTS, "A mark that stands for a missing count. Repeat it for more."),
+    "blank": (_TEXT, "zero, if an empty cell is 0."),
+    "absent": (_TEXT, "zero or missing: what an absent row is."),
+    "thousands": (_TEXT, "The character that groups digits."),
+    "encoding": (_TEXT, "The text's encoding, if it is not recognised."),
+    "sheet": (_TEXT, "The workbook's sheet, or the file in a zip."),
+}
+
+
+def _by_column(flag: str, pairs: list[str]) -> dict[str, str | list[str]]:
+    grouped: dict[str, list[str]] = {}
+    for pair in pairs:
+        column, sign, value = pair.partition("=")
+        if not sign:
+            raise InputError(f"--{flag} takes COLUMN=VALUE, not {pair!r}.")
+        grouped.setdefault(column, []).append(value)
+    return {column: values if values[1:] else values[0] for column, values in grouped.items()}
+
+
+def as_options(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags that were given, as the keys of a config's ``[data]``; and ``column``."""
+    options = {
+        name: value
+        for name, value in flags.items()
+        if value is not False and value not in (None, "", [])
+    }
+    if (
+        options.pop("accumulate", False)
+        and options.setdefault("window", "accumulate") != "accumulate"
+    ):
+        raise InputError("Give --window or --accumulate, not both.")
+    for name, value in options.items():
+        if name in ("where", "exclude"):
+            options[name] = _by_column(name, value)
+        elif name in ("time", "strata") and len(value) == 1:
+            options[name] = value[0]
+        elif name in ("first", "last", "start", "window") and not value.strip("-+").isalpha():
+            with suppress(ValueError):
+                options[name] = int(value) if value.lstrip("-").isdecimal() else float(value)
+    return options
+
+
+def offered(without: tuple[str, ...] = ()) -> set[str]:
+    """The options that advice may name, for a command that lacks those flags."""
+    return {"columns", *FLAGS} - set(without)
+
+
+def with_data_flags(
+    without: tuple[str, ...] = (),
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags. It receives them together, as its argument ``reading``."""
+    added = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=False if kind is bool else None,
+            annotation=Annotated[kind, typer.Option(f"--{name.replace('_', '-')}", help=text)],
+        )
+        for name, (kind, text) in FLAGS.items()
+        if name not in without
+    ]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def run(**arguments: object) -> None:
+            reading = {flag.name: arguments.pop(flag.name) for flag in added}
+            command(**arguments, reading=reading)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
+        run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+        return run
+
+    return decorate

@@ -1,0 +1,142 @@
+"""What ``init`` understood of a file, in words and as a plot."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, headless, literal, panels
+from lawpal_jax.data.calendar import are_month_ends
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.options import Options
+from lawpal_jax.data.times.axis import Times
+from lawpal_jax.data.times.periods import SYSTEM_NAMES
+from lawpal_jax.storage.atomic import staged
+
+STREAM = "cases"
+
+
+class Understood(NamedTuple):
+    counts: Counts
+    times: Times
+    options: Options
+    column: str | None
+    """None for a line list."""
+
+    @property
+    def lengths(self) -> np.ndarray:
+        schedule = self.counts.schedules[STREAM]
+        return schedule.times - schedule.starts
+
+    @property
+    def usual_length(self) -> float:
+        return float(np.sort(self.lengths)[len(self.lengths) // 2])
+
+
+def _days(count: float) -> str:
+    return "day" if count == 1 else f"{count:g} days"
+
+
+def _time(read: Understood) -> str:
+    times, named = read.times, " and ".join(map(repr, read.times.headers)) or "the rows' order"
+    if times.system:
+        return f"{named}, as {SYSTEM_NAMES[times.system]} weeks"
+    if times.are_ends:
+        return f"{named}, as {times.period}s"
+    if not times.is_dated:
+        other = " (or give --time-unit week)" * (times.period is None)
+        return f"{named}, as numbered {times.period or 'day'}s{other}"
+    if read.column is None or read.usual_length == 1:
+        return f"{named}, as dates"
+    if np.datetime64(read.counts.index[-1], "D") in times.values:
+        other = " (or give --dated start)" * (times.period in (None, "week"))
+        return f"{named}, as each window's last day{other}"
+    return f"{named}, as each window's first day"
+
+
+def _spacing(read: Understood) -> str:
+    starts = read.counts.calendar.origin + read.counts.schedules[STREAM].starts
+    is_month = 28 <= read.usual_length <= 31 and are_month_ends(starts[len(starts) // 2 :])
+    return "calendar month" if read.times.is_dated and is_month else _days(read.usual_length)
+
+
+def _window(read: Understood) -> str:
+    shortest, longest, spacing = read.lengths.min(), read.lengths.max(), _spacing(read)
+    usual = spacing if spacing[0].isdigit() else f"1 {spacing}"
+    return usual if shortest == longest else f"{usual}; from {shortest:g} to {longest:g} days"
+
+
+def _when(read: Understood, time: float) -> str:
+    return read.counts.calendar.describe(time).replace("time", "day")
+
+
+def _row(read: Understood, row: int) -> str:
+    schedule = read.counts.schedules[STREAM]
+    edges = (schedule.starts[row] + 1, schedule.times[row])
+    span = " to ".join(dict.fromkeys(_when(read, edge) for edge in edges))
+    count = read.counts[STREAM][row]
+    return f"{span}: {'missing' if np.isnan(count) else format(count, ',.0f')}"
+
+
+def _gaps(read: Understood) -> str:
+    schedule, parts = read.counts.schedules[STREAM], []
+    holes = schedule.starts[1:] - schedule.times[:-1]
+    missing = schedule.times[np.isnan(read.counts[STREAM])]
+    longer = schedule.times[read.lengths >= 2 * read.usual_length]
+    if missing.size:
+        parts.append(f"{missing.size:,} missing, the first on {_when(read, missing[0])}")
+    if longer.size:
+        parts.append(
+            f"{longer.size:,} bridged by a longer window, the first to {_when(read, longer[0])}"
+        )
+    if absent := int(np.ceil(holes / read.usual_length - 0.2).sum()):
+        after = _when(read, schedule.times[np.argmax(holes > 0)])
+        parts.append(
+            f"{absent:,} absent, the first after {after}. They count as missing. "
+            "If they are zeros, give --absent zero."
+        )
+    return "; ".join(parts) or "none"
+
+
+def describe(read: Understood) -> str:
+    values = read.counts[STREAM]
+    name = STREAM if read.column is None else repr(read.column)
+    first, last = (_when(read, time) for time in read.counts.times[[0, -1]])
+    facts = {
+        "column": "none: each row is one case" if read.column is None else name,
+        "time": _time(read),
+        "window": _window(read),
+        "first": _row(read, 0),
+        "last": _row(read, -1),
+        "total": f"{np.nansum(values):,.0f}" + ", from running totals" * read.options.cumulative,
+        "gaps": _gaps(read),
+    }
+    head = (
+        f"Read {np.sum(~np.isnan(values))} counts of {name}, one every {_spacing(read)}, "
+        f"from {first} to {last}."
+    )
+    return "\n".join([head, *(f"  {label:<8}{fact}" for label, fact in facts.items())])
+
+
+def save_plot(read: Understood, path: Path) -> None:
+    """Each count as a bar over its window, and the time without a count in grey."""
+    schedule, labels = read.counts.schedules[STREAM], read.counts.calendar.labels
+    # A date's label lies at its start, so a bar from the window's first day ends a day later.
+    shift = 1 if read.times.is_dated else 0
+    edges = labels(np.column_stack([schedule.starts, schedule.times]).ravel() + shift)
+    heights = np.repeat(read.counts[STREAM], 2)
+    is_gap = np.isnan(heights[:-1])
+    is_gap[1::2] = schedule.starts[1:] > schedule.times[:-1]
+    heights[1:-1:2][is_gap[1::2]] = 0
+    with headless(), staged(path) as temporary:
+        (ax,) = panels(1)
+        ax.fill_between(edges, np.nan_to_num(heights), step="post", color=BLUE, lw=0)
+        if is_gap.any():
+            shade = {"color": GREY, "alpha": 0.2, "lw": 0, "transform": ax.get_xaxis_transform()}
+            ax.fill_between(edges, np.append(is_gap, 0), step="post", label="no count", **shade)
+        ax.set_ylim(bottom=0)
+        ax.yaxis.get_major_locator().set_params(integer=True)
+        ax.set_title(literal(f"One count every {_spacing(read)}"), loc="left", fontsize="medium")
+        finish(ax, edges, (read.column or STREAM)[:60], legend=bool(is_gap.any()))
+        ax.set_xlabel("" if read.times.is_dated else "day")
+        ax.figure.savefig(temporary, dpi=130)

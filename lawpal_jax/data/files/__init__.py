@@ -1,0 +1,1 @@
+"""Turn a file, as people save it, into named columns of text."""

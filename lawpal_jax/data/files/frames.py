@@ -1,0 +1,108 @@
+"""Tables from data frames, series and Parquet files."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lawpal_jax.data.files.layout import named_table
+from lawpal_jax.data.files.limits import refuse_cells, refuse_size
+from lawpal_jax.data.files.table import Column, Table, as_text
+from lawpal_jax.data.times.words import is_dated
+from lawpal_jax.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PERIODS = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
+_STARTS = {"MS": "M", "QS": "Q", "YS": "Y"}
+
+
+def _column(values: pd.Series) -> Column:
+    import pandas as pd
+    import pyarrow as pa
+
+    if values.dtype.kind in "iu":
+        return Column(pa.array(values).cast(pa.string()).fill_null(""))
+    try:
+        codes, distinct = pd.factorize(values)
+    except (TypeError, NotImplementedError):  # The cells are lists or the like.
+        codes, distinct = pd.factorize(values.map(str))
+    cells = [as_text(value) for value in np.asarray(distinct.astype(object))]
+    return Column.of([*cells, ""], np.where(codes < 0, len(cells), codes))
+
+
+def holds_dates(index: pd.Index) -> bool:
+    import pandas as pd
+
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return True
+    return index.dtype.kind not in "iuf" and len(index) > 0 and is_dated(as_text(index[0]))
+
+
+def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """An index that has a name or dates becomes a column."""
+    import pandas as pd
+
+    index = frame.index
+    rule = (index.freqstr or "").partition("-")[0] if isinstance(index, pd.DatetimeIndex) else ""
+    if rule in _STARTS and (rule == "MS" or index.month[0] % (3 if rule == "QS" else 12) == 1):
+        index = index.tz_localize(None).to_period(_STARTS[rule])
+    levels = {}
+    for place, name in enumerate(index.names):
+        level = index.get_level_values(place)
+        name = "date" if name is None and holds_dates(level) else name
+        if name is not None and name not in frame.columns:
+            levels[name] = level
+    if not levels:
+        return frame
+    return pd.concat([pd.DataFrame(levels), frame.reset_index(drop=True)], axis=1)
+
+
+def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
+    import pandas as pd
+
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame(frame.name if isinstance(frame.name, str) else "cases")
+    elif not isinstance(frame, pd.DataFrame):
+        frame = pd.DataFrame({name: list(frame[name]) for name in frame.columns})
+    refuse_cells(frame.size, source)
+    names, columns, periods = [], [], {}
+    for name, values in _with_index(frame).items():
+        names.append(as_text(name))
+        if isinstance(values.dtype, pd.PeriodDtype):
+            rule = values.dt.freq.name.partition("-")[0].removesuffix("E")
+            if rule not in _PERIODS or values.dt.freq.n != 1:
+                raise InputError(
+                    f"{source}: the periods of {names[-1]!r} must be days, weeks, months, quarters "
+                    f"or years, not {values.dtype}."
+                )
+            periods[names[-1]], values = _PERIODS[rule], values.dt.end_time
+        if values.dtype.kind == "M":
+            values = values.dt.tz_localize(None).dt.normalize()
+        columns.append(_column(values))
+    return replace(named_table(source, names, columns, np.arange(len(frame)) + 1), periods=periods)
+
+
+def from_parquet(raw: bytes, source: str) -> Table:
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        layout = pyarrow.parquet.read_metadata(io.BytesIO(raw))
+        refuse_cells(layout.num_rows * layout.num_columns, source)
+        groups = [layout.row_group(index) for index in range(layout.num_row_groups)]
+        refuse_size(sum(group.total_byte_size for group in groups), source)
+        values = (g.column(index).num_values for g in groups for index in range(g.num_columns))
+        refuse_cells(sum(values), source)
+        # As a dictionary, a long text that every row repeats is held once.
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw), read_dictionary=layout.schema.names)
+        frame = file.read().to_pandas()
+    except InputError:
+        raise
+    except Exception as error:  # Damaged metadata fails in many ways.
+        raise InputError(f"{source} is not a readable Parquet file: {error}") from None
+    return from_frame(frame, source)

@@ -1,0 +1,50 @@
+"""How large a file may be. Each limit is checked before anything is expanded."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zlib
+
+from lawpal_jax.errors import InputError
+
+LARGEST_FILE = 100 * 2**20
+MOST_CELLS = 20_000_000
+MOST_COLUMNS = 50_000
+_PACKINGS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+def refuse_size(size: int, source: str) -> None:
+    if size > LARGEST_FILE:
+        raise InputError(
+            f"{source} holds {size / 2**20:,.0f} MiB, past the limit of "
+            f"{LARGEST_FILE // 2**20} MiB. Save the part that you need."
+        )
+
+
+def refuse_cells(cells: float, source: str) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(
+            f"{source} spreads over {cells:,.0f} cells, past the limit of {MOST_CELLS:,}. "
+            "Look for a stray cell, or save the part that you need."
+        )
+
+
+def refuse_columns(columns: int, source: str) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(f"{source} has {columns:,} columns, past the limit of {MOST_COLUMNS:,}.")
+
+
+def expanded(raw: bytes, source: str) -> bytes:
+    """The contents of a gzip, bzip2 or xz file. Anything else is returned as it is."""
+    for mark, unpack in _PACKINGS.items():
+        if raw.startswith(mark):
+            try:
+                with unpack(io.BytesIO(raw)) as file:  # type: ignore[operator]
+                    raw = file.read(LARGEST_FILE + 1)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"{source} is damaged: {error}") from None
+            break
+    if len(raw) > LARGEST_FILE or raw.startswith(tuple(_PACKINGS)):
+        raise InputError(f"{source} expands past the limit of {LARGEST_FILE // 2**20} MiB.")
+    return raw

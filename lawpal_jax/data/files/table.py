@@ -1,0 +1,207 @@
+"""Named columns of text. Python sees each distinct cell once, and Arrow does the rest."""
+
+from __future__ import annotations
+
+import datetime
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lawpal_jax.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+MISSING = frozenset({"", "na", "n/a", "nan", "<na>", "#n/a", "null", "none", "nat"})
+UNSAVED_FORMULA = "=(formula)"
+_LOOKALIKES = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | dict.fromkeys(
+    map(ord, "\u00a0\u2007\u2009\u202f"), " "
+)
+
+
+def tidy(text: str) -> str:
+    """So that labels which look alike are equal."""
+    if text.isascii():
+        return text.replace("\x1a", "").strip()
+    text = text.encode(errors="replace").decode()  # Arrow holds no lone surrogate.
+    return unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, datetime.date):
+        return "" if value != value else value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "" if value is None else tidy(str(value))
+
+
+class Column:
+    """Cells of text. Choosing rows copies nothing until the cells are needed."""
+
+    def __init__(self, source: pa.Array, rows: np.ndarray | None = None) -> None:
+        self._source, self._rows = source, rows
+
+    @classmethod
+    def of(cls, cells: Sequence[str], rows: np.ndarray | None = None) -> Column:
+        import pyarrow as pa
+
+        return cls(pa.array(cells, pa.string()), rows)
+
+    def select(self, rows: np.ndarray) -> Column:
+        return Column(self._source, rows if self._rows is None else self._rows[rows])
+
+    def __len__(self) -> int:
+        return len(self._source if self._rows is None else self._rows)
+
+    def __getitem__(self, row: int) -> str:
+        return tidy(self._source[int(row if self._rows is None else self._rows[row])].as_py())
+
+    def __iter__(self) -> Iterator[str]:
+        cells, codes = self.coded
+        return map(cells.__getitem__, codes.tolist())
+
+    @cached_property
+    def _compact(self) -> tuple[pa.Array, np.ndarray | None]:
+        """The text that is in use, and each row's place in it unless that is its own."""
+        import pandas as pd
+
+        if self._rows is None:
+            return self._source, None
+        if len(self._rows) < len(self._source) and np.all(self._rows[1:] > self._rows[:-1]):
+            return self._source.take(self._rows), None
+        places, used = pd.factorize(self._rows)
+        return self._source.take(used), places
+
+    @cached_property
+    def coded(self) -> tuple[list[str], np.ndarray]:
+        """The distinct cells, trimmed and in order of appearance, and each row's place in them."""
+        text, rows = self._compact
+        encoded, places = text.dictionary_encode(), dict[str, int]()
+        merged = [places.setdefault(tidy(c), len(places)) for c in encoded.dictionary.to_pylist()]
+        codes = np.array(merged, dtype=np.int64)[encoded.indices.to_numpy()]
+        return list(places), codes if rows is None else codes[rows]
+
+    @property
+    def distinct(self) -> list[str]:
+        return self.coded[0]
+
+    def first_row(self, place: int) -> int:
+        """Where one of the distinct cells first stands."""
+        return int(np.argmax(self.coded[1] == place))
+
+    def passes(self, test: Callable[[str], object]) -> np.ndarray:
+        cells, codes = self.coded
+        return np.array([bool(test(cell)) for cell in cells], dtype=bool)[codes]
+
+    def sample(self, size: int = 200) -> list[str]:
+        """Cells that are not missing, from all along the column."""
+        rows = np.linspace(0, len(self) - 1, min(size, len(self))).astype(int)
+        cells = [cell for cell in self.select(rows).distinct if cell.lower() not in MISSING]
+        if cells or len(self) <= size:
+            return cells
+        return [cell for cell in self.distinct if cell.lower() not in MISSING][:size]
+
+    def blank_rows(self) -> np.ndarray:
+        import pyarrow.compute as pc
+
+        text, rows = self._compact
+        trimmed = pc.ascii_trim(text, " \t\x1a")
+        blank = pc.or_(pc.equal(trimmed, ""), pc.utf8_is_space(text)).to_numpy(zero_copy_only=False)
+        return np.flatnonzero(blank if rows is None else blank[rows])
+
+    def without(self, pattern: str) -> Column:
+        import pyarrow.compute as pc
+
+        text, rows = self._compact
+        return Column(pc.replace_substring_regex(text, pattern, ""), rows)
+
+    def plain_integers(self) -> np.ndarray | None:
+        """The cells as floats, with NaN for blanks, if all the others are bare digits."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        text, rows = self._compact
+        digits = pc.ascii_is_decimal(text)
+        if digits.false_count:
+            if pc.or_(digits, pc.equal(text, "")).false_count:
+                return None
+            text = pc.if_else(digits, text, pa.scalar(None, text.type))
+        numbers = text.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+        return numbers if rows is None else numbers[rows]
+
+    def plain_dates(self) -> np.ndarray | None:
+        """The cells as dates, if all are written like 2020-03-01."""
+        import pyarrow as pa
+
+        text, rows = self._compact
+        try:
+            text[:1].cast(pa.date32())  # Failing on every row is slow.
+            dates = text.cast(pa.date32()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            return None
+        return dates if rows is None else dates[rows]
+
+    @staticmethod
+    def chain(columns: Sequence[Column]) -> Column:
+        """One after another."""
+        import pyarrow as pa
+
+        parts = [column._compact for column in columns]
+        texts = [text if rows is None else text.take(rows) for text, rows in parts]
+        return Column(pa.concat_arrays([text.cast(pa.large_string()) for text in texts]))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns, and the line of the source that each row came from."""
+
+    source: str
+    columns: dict[str, Column]
+    lines: np.ndarray
+    title: str = ""
+    """What stands above the header."""
+    periods: Mapping[str, str] = field(default_factory=dict)
+    """For columns that were pandas periods, and now hold their last days: week, month, ..."""
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def find(self, name: str) -> str | None:
+        """The header that matches a name, whatever its case."""
+        if name in self.columns:
+            return name
+        wanted = tidy(name).casefold()
+        alike = [header for header in self.columns if header.casefold() == wanted]
+        return alike[0] if len(alike) == 1 else None
+
+    def header(self, name: str) -> str:
+        header = self.find(name)
+        if header is None:
+            raise unknown_name("column", name, self.columns, self.source)
+        return header
+
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[self.header(name)]
+
+    def error(self, row: int, column: str, problem: str) -> InputError:
+        return InputError(f"{self.source}, row {self.lines[row]}, column {column!r}: {problem}")
+
+    def cell_error(self, column: str, place: int, problem: str) -> InputError:
+        """An error at the first row that holds one of the column's distinct cells."""
+        cell = self[column].distinct[place]
+        if cell == UNSAVED_FORMULA:
+            problem = (
+                "this formula has no stored value. Open the file in a spreadsheet and save it."
+            )
+        return self.error(self[column].first_row(place), column, problem)
+
+    def select(self, rows: np.ndarray) -> Table:
+        columns = {name: column.select(rows) for name, column in self.columns.items()}
+        return replace(self, columns=columns, lines=self.lines[rows])
+
+    def keep(self, mask: np.ndarray) -> Table:
+        return self if mask.all() else self.select(np.flatnonzero(mask))

@@ -1,0 +1,109 @@
+"""The one set of options behind ``read_counts``, a config's ``[data]``, ``init`` and ``batch``."""
+
+import datetime
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+
+from lawpal_jax.data.advice import spell
+from lawpal_jax.data.calendar import DAYS_IN, Moment
+from lawpal_jax.data.schedule import Window
+from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.model.parts import Names
+
+Label: TypeAlias = str | int | float | datetime.date
+Labels: TypeAlias = Label | Collection[Label]
+ColumnChoice: TypeAlias = Names | Mapping[str, Names] | None
+
+
+class Unstated(str):
+    """A default that the file may overrule, as it may not overrule the same word from the user."""
+
+
+DAY, END = Unstated("day"), Unstated("end")
+_CHOICES = {
+    "unit": tuple(DAYS_IN),
+    "time_unit": tuple(DAYS_IN),
+    "dated": ("end", "start"),
+    "negative": ("error", "missing"),
+    "weeks": ("iso", "mmwr"),
+    "absent": ("missing", "zero"),
+    "blank": ("missing", "zero"),
+    "first_total": ("count", "baseline"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """``read_counts`` explains each. ``stream`` names what a line list counts."""
+
+    time: Names | None = None
+    columns: ColumnChoice = None
+    strata: Names = ()
+    where: Mapping[str, Labels] | None = None
+    exclude: Mapping[str, Labels] | None = None
+    latest: str | None = None
+    add_up: bool = False
+    first: Moment | None = None
+    last: Moment | None = None
+    window: Window | Mapping[str, Window] | None = None
+    start: Moment | None = None
+    unit: str = DAY
+    dated: str = END
+    cumulative: bool = False
+    first_total: str | None = None
+    negative: str = "error"
+    missing: Labels = ()
+    blank: str = "missing"
+    absent: str | None = None
+    date_format: str | None = None
+    weeks: str | None = None
+    year: int | None = None
+    time_unit: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    real: bool | Names = False
+    stream: str = "cases"
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) is not None:
+                require_known(spell(name), [str(value)], choices)
+        for name in ("latest", "date_format", "thousands", "encoding", "sheet", "stream"):
+            self._require(name, isinstance(getattr(self, name), str | None), "text")
+        for name in ("where", "exclude"):
+            value = getattr(self, name)
+            fits = value is None or (isinstance(value, Mapping) and _are_names(list(value)))
+            self._require(name, fits, "a mapping from columns to their values")
+        for name in ("first", "last", "start"):
+            kinds = Real | str | datetime.date | np.datetime64 | np.ndarray | None
+            value = getattr(self, name)
+            self._require(name, isinstance(value, kinds) and not getattr(value, "ndim", 0), "one time")
+        self._require("time", self.time is None or _are_names(self.time, 1), "columns' names")
+        self._require("strata", _are_names(self.strata), "columns' names")
+        groups = self.columns.values() if isinstance(self.columns, Mapping) else [self.columns]
+        fits = bool(groups) and all(_are_names(group, 1) for group in groups)
+        self._require("columns", self.columns is None or fits, "columns' names")
+        mark = self.thousands or ","
+        self._require("thousands", len(mark) == 1 and not mark.isalnum(), "one mark, such as '.'")
+        if self.year is not None:
+            require_count(spell("year"), self.year, least=1600, most=2199)
+        if self.first_total and not self.cumulative:
+            raise InputError(f"{spell('first_total')} needs {spell('cumulative', True)}.")
+
+    def _require(self, name: str, fits: bool, wanted: str) -> None:
+        if not fits:
+            raise InputError(f"{spell(name)} takes {wanted}, not {getattr(self, name)!r}.")
+
+    def window_of(self, stream: str) -> Window:
+        return self.window.get(stream) if isinstance(self.window, Mapping) else self.window
+
+
+def _are_names(names: object, least: int = 0) -> bool:
+    if not isinstance(names, Collection) or isinstance(names, str):
+        return isinstance(names, str)
+    return len(names) >= least and all(isinstance(name, str) for name in names)

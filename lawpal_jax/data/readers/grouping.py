@@ -1,0 +1,183 @@
+"""Bring rows that share a time together: as strata, as a sum, or as the latest version."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lawpal_jax.data.advice import either, line_list_remedy, remedy, spell
+from lawpal_jax.data.files.limits import refuse_cells
+from lawpal_jax.data.files.table import Table
+from lawpal_jax.data.options import Options
+from lawpal_jax.data.readers.columns import label_columns
+from lawpal_jax.data.readers.rows import Rows
+from lawpal_jax.data.times.axis import read_times
+from lawpal_jax.data.times.words import folded, names_a_version
+from lawpal_jax.errors import InputError
+from lawpal_jax.model.parts import as_names
+
+_TOTAL = re.compile(
+    r"all( ages?| age groups| regions| sexes)?|(grand )?totals?|overall|both( sexes)?|national|"
+    r"(ins)?gesamt|alle|summe|00\+|tous( ages)?|ensemble|tod[oa]s|totale|totaal"
+)
+
+
+class Cells(NamedTuple):
+    """Where each row belongs in a table of sorted times by strata."""
+
+    times: np.ndarray
+    labels: tuple[str, ...] | None
+    places: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.times), len(self.labels or [""])
+
+
+def _joint_codes(
+    table: Table, headers: Sequence[str], codes: np.ndarray | None = None
+) -> np.ndarray:
+    """A number for each combination of cells, in order of appearance."""
+    import pandas as pd
+
+    for header in headers:
+        cells, own = table[header].coded
+        codes = own if codes is None else pd.factorize(codes * len(cells) + own)[0]
+    return np.zeros(len(table), dtype=np.int64) if codes is None else codes
+
+
+def strata_of(table: Table, strata: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """The labels in order of appearance, and each row's place among them."""
+    for header in strata:
+        if "" in table[header].distinct:
+            advice = f"Fill it in, or leave such rows out with {spell('exclude', {header: ''})}."
+            place = table[header].distinct.index("")
+            raise table.cell_error(header, place, f"the label is blank. {advice}")
+    codes = _joint_codes(table, strata)
+    examples = np.zeros(codes.max() + 1, dtype=np.int64)
+    examples[codes] = np.arange(len(codes))
+    cells = [table[header].select(examples) for header in strata]
+    return [",".join(parts) for parts in zip(*cells, strict=True)], codes
+
+
+def _time_codes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    import pandas as pd
+
+    values = rows.times.values
+    if np.all(values[1:] > values[:-1]):
+        return values, np.arange(len(values))
+    codes, distinct = pd.factorize(
+        values.view(np.int64) if rows.times.is_dated else values, sort=True
+    )
+    return distinct.view(values.dtype), codes
+
+
+def latest_versions(rows: Rows, counted: Collection[str], options: Options) -> Rows:
+    """Of the rows for one time and label, those that were published last."""
+    table, header = rows.table, rows.table.header(str(options.latest))
+    if header in rows.times.headers:
+        raise InputError(f"{table.source}: {spell('latest')} needs a column other than the time.")
+    versions = read_times(table, (header,), Options(date_format=options.date_format)).values
+    labels = label_columns(table, [*counted, *rows.times.headers, header])
+    labels = [label for label in labels if not names_a_version(label)]
+    groups = _joint_codes(table, [*as_names(options.strata), *labels], _time_codes(rows)[1])
+    newest = np.full(groups.max() + 1, -np.inf)
+    np.maximum.at(newest, groups, versions.astype(float))
+    return rows.keep(versions.astype(float) == newest[groups])
+
+
+def _repeat_error(rows: Rows, pair: np.ndarray, taken: Collection[str]) -> InputError:
+    table, (first, second) = rows.table, pair
+    differing = [h for h, c in table.columns.items() if h not in taken and c[first] != c[second]]
+    labels = [header for header in label_columns(table, taken) if header in differing]
+    problem = (
+        f"{table.source}, row {table.lines[second]}: there are two reports for "
+        f"{rows.times.describe(second)}, with row {table.lines[first]}."
+    )
+    versions = list(filter(names_a_version, differing))
+    if not labels and not versions:
+        advice = remedy("To add them up, give {}.", "add_up", True)
+        also = f" They differ in {differing[0]!r}." if differing else ""
+        return InputError(f"{problem}{also} Remove one.{advice}{line_list_remedy()}")
+    header = next((label for label in labels if label not in versions), None) or versions[0]
+    advice = remedy("To choose one, give {}.", "where", {header: table[header][first]})
+    if header in versions:
+        advice = remedy("For the newest of each, give {}.", "latest", header) + advice
+    else:
+        advice += remedy("To add them up, give {}.", "add_up", True)
+        advice += remedy("To keep them apart, give {}.", "strata", header)
+    return InputError(f"{problem} They differ in {header!r}.{advice}")
+
+
+def locate(rows: Rows, counted: Collection[str], options: Options) -> Cells:
+    """Each row's cell, which it must have to itself unless rows are to be added up."""
+    strata = [rows.table.header(name) for name in as_names(options.strata)]
+    times, places = _time_codes(rows)
+    labels = None
+    if strata:
+        labels, codes = strata_of(rows.table, strata)
+        refuse_cells(len(times) * len(labels), f"{rows.table.source}, by time and stratum,")
+        places = places * len(labels) + codes
+    if not options.add_up and (crowded := np.bincount(places)[places] > 1).any():
+        pair = np.flatnonzero(places == places[np.argmax(crowded)])[:2]
+        raise _repeat_error(rows, pair, [*counted, *rows.times.headers, *strata])
+    return Cells(times, None if labels is None else tuple(labels), places)
+
+
+def _sum_of_the_rest(cells: Cells, codes: np.ndarray, counts: np.ndarray) -> int | None:
+    """The label whose counts are the others' sum at most times, if there is one."""
+    by_label = np.bincount(codes, counts)
+    own = np.bincount(cells.places, counts * (codes == by_label.argmax()))
+    agrees = (2 * own == np.bincount(cells.places, counts))[own > 0]
+    is_sum = np.count_nonzero(by_label) > 2 and len(agrees) > 1 and agrees.mean() > 0.7
+    return int(by_label.argmax()) if is_sum and by_label.max() > 20 else None
+
+
+def refuse_double_counting(
+    rows: Rows, cells: Cells, counts: np.ndarray, counted: Collection[str], options: Options
+) -> None:
+    """Before adding up: look for a label that is itself a sum, and for several versions."""
+    table = rows.table
+    taken = [*counted, *rows.times.headers, *map(table.header, as_names(options.strata))]
+    for header in table.columns:
+        if header in taken or not names_a_version(header) or options.latest:
+            continue
+        if _joint_codes(table, [header], cells.places).max() >= np.count_nonzero(
+            np.bincount(cells.places)
+        ):
+            raise InputError(
+                f"{table.source}: adding up would count each version in {header!r}. "
+                f"For the newest, give {spell('latest', header)}."
+            )
+    counts = np.nan_to_num(counts).reshape(len(counts), -1).sum(1)
+    for header in label_columns(table, taken):
+        labels, codes = table[header].coded
+        named = [place for place, label in enumerate(labels) if _TOTAL.fullmatch(folded(label))]
+        total = named[0] if named else _sum_of_the_rest(cells, codes, counts)
+        if total is not None and len(labels) > 1:
+            choice = {header: labels[total]}
+            raise InputError(
+                f"{table.source}: {labels[total]!r} in {header!r} is a total, so adding up would "
+                f"count cases twice. Give {spell('exclude', choice)}, or {spell('where', choice)}."
+            )
+
+
+def gather(rows: Rows, cells: Cells, values: np.ndarray, options: Options) -> np.ndarray:
+    """The values by sorted time and stratum, added up where rows share a cell."""
+    if cells.labels and values.ndim > 1:
+        raise InputError(f"{rows.table.source}: with strata, each stream takes a single column.")
+    size = cells.shape[0] * cells.shape[1]
+    parts = np.bincount(cells.places, minlength=size).reshape(cells.shape)
+    columns = values.reshape(len(values), -1).T
+    sums = np.stack([np.bincount(cells.places, column, size) for column in columns], axis=1)
+    if options.absent != "zero":
+        is_short = parts < parts.max(0)
+        for place in np.flatnonzero(is_short & (parts > 0))[: int(options.absent is None)]:
+            row, choices = np.argmax(cells.places == place), ["zero"] * (not options.cumulative)
+            raise InputError(
+                f"{rows.table.source}: {rows.times.describe(int(row))} has fewer rows to add up "
+                f"than other times. Give {either('absent', *choices, 'missing')} for the others."
+            )
+        sums[is_short.ravel()] = np.nan
+    return sums.reshape(cells.shape if cells.labels else (size, *values.shape[1:]))

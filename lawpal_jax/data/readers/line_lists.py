@@ -1,0 +1,106 @@
+"""Counts from rows that are each one event."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from lawpal_jax.data.advice import spell
+from lawpal_jax.data.calendar import DAYS_IN, MONTHS_IN, as_dates, month_end
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.files.limits import refuse_cells
+from lawpal_jax.data.options import Options
+from lawpal_jax.data.readers.counting import Series, assemble, blaming, model_start
+from lawpal_jax.data.readers.grouping import strata_of
+from lawpal_jax.data.readers.rows import Rows
+from lawpal_jax.data.schedule import window_lengths
+from lawpal_jax.data.times.axis import Times
+from lawpal_jax.data.times.windows import model_time_per_number, warn_of_unstated_unit
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.model.parts import as_names
+from lawpal_jax.model.timeline import MOST_STEPS
+
+_LAST_WEEKDAY = {"iso": 3, "mmwr": 2}  # Days since 1970, modulo 7.
+OPTIONS = frozenset(
+    """time stream strata where exclude first last window start unit missing date_format weeks year
+    time_unit encoding sheet""".split()
+)
+"""Those that a line list takes."""
+
+
+def _window(times: Times, options: Options) -> float | str:
+    """A number of days or of the table's own steps, or a period of the calendar."""
+    window = 1 if options.window is None else options.window
+    period = times.period if times.are_ends and times.period != "day" else None
+    if isinstance(window, str):
+        require_known(spell("window"), [window], [*DAYS_IN, *MONTHS_IN])
+        if not times.is_dated or period not in (None, window):
+            raise InputError(
+                f"The times cannot be counted by {window}. Leave {spell('window')} out."
+            )
+        return 1 if window == "day" else 7 if window == period == "week" else window
+    if isinstance(window, Mapping) or np.ndim(window):  # type: ignore[arg-type]
+        raise InputError(f"A line list takes one {spell('window')}.")
+    length = float(window_lengths(window, 1))
+    if length == 1 and (period or not times.is_dated):  # The default is the finest there is.
+        return 7 if period == "week" else period or 1
+    length, tick = round(length / model_time_per_number(times, options), 9), 7 if period else 1
+    if length % tick or period in MONTHS_IN:
+        raise InputError(
+            f"A line list needs a window that is a whole number of its {times.period or 'step'}s."
+        )
+    return "week" if length == 7 and options.weeks and not period else length
+
+
+def _edges(window: float | str, low: float, high: float, tick: int, options: Options) -> np.ndarray:
+    """The last day before the first window, and the last day of each."""
+    if window == "week":
+        opening = low - 1 - (low - 1 - _LAST_WEEKDAY[options.weeks or "iso"]) % 7
+        edges = np.arange(opening, high + 7, 7)
+    elif isinstance(window, str):
+        months, first = MONTHS_IN[window], as_dates(low).astype("datetime64[M]")
+        later = np.arange(-1, (high - low) / 28 + 2 * months, months) - first.astype(int) % months
+        edges = month_end(first, later).astype(float)
+        edges = edges[: np.searchsorted(edges, high) + 1]
+    else:
+        return np.minimum(np.arange(low - tick, high + window, window), high)
+    return np.clip(edges, None if options.first is None or tick != 1 else low - 1, high)
+
+
+def count_events(rows: Rows, options: Options) -> Counts:
+    source = rows.table.source
+    table, times = rows = rows.keep(rows.times.within(options.first, options.last, source))
+    numbers, scale = times.values.astype(float), model_time_per_number(times, options)
+    low = numbers.min() if options.first is None else times.bound("first", options.first)
+    high = numbers.max() if options.last is None else times.bound("last", options.last)
+    with blaming(source):
+        window = _window(times, options)
+        if np.any(np.append(numbers, [low, high]) % 1):
+            raise InputError("A line list needs whole times.")
+    tick = 1
+    if times.are_ends and times.period == "week":
+        tick, low, high = 7, low + (numbers[0] - low) % 7, high - (high - numbers[0]) % 7
+    elif times.are_ends and times.period in MONTHS_IN:
+        tick = 0
+    if high - low > MOST_STEPS // 10 * (7 if isinstance(window, str) else window):
+        row = int(np.argmax(np.abs(numbers - np.median(numbers))))
+        cell = table[times.headers[-1]][row]
+        problem = (
+            f"the times span over {MOST_STEPS // 10:,} windows, and {cell!r} lies furthest out."
+        )
+        raise table.error(row, times.headers[-1], f"{problem} Check it for a typing error.")
+    edges, strata = _edges(window, low, high, tick, options), as_names(options.strata)
+    labels, codes = strata_of(table, strata) if strata else ([""], np.zeros(len(table), np.int64))
+    shape, order = (len(edges) - 1, len(labels)), np.argsort(labels)
+    refuse_cells(shape[0] * shape[1], f"{source}, by time and stratum,")
+    places = np.searchsorted(edges[1:], numbers) * shape[1] + codes
+    values = np.bincount(places, minlength=shape[0] * shape[1]).reshape(shape)[:, order]
+    one = Series(
+        as_dates(edges[1:]) if times.is_dated else edges[1:] * scale,
+        values if strata else values[:, 0],
+        np.diff(edges) / (DAYS_IN[options.unit] if times.is_dated else 1 / scale),
+        tuple(sorted(labels)) if strata else None,
+    )
+    warn_of_unstated_unit(times, options, source)
+    with blaming(source):
+        return assemble({options.stream: one}, replace(options, start=model_start(times, options)))

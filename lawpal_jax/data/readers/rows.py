@@ -1,0 +1,108 @@
+"""Choose a table's rows, and give each its time."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lawpal_jax.data.advice import spell, warn
+from lawpal_jax.data.calendar import month_end
+from lawpal_jax.data.files.opening import Source, read_table
+from lawpal_jax.data.files.table import Table, as_text
+from lawpal_jax.data.options import Labels, Options
+from lawpal_jax.data.times.axis import Times, read_times, undated_rows
+from lawpal_jax.data.times.finding import dated_headers, one_row_per_time, time_columns
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.model.parts import as_names
+
+
+class Rows(NamedTuple):
+    table: Table
+    times: Times
+
+    def select(self, rows: np.ndarray) -> "Rows":
+        return Rows(self.table.select(rows), self.times.select(rows))
+
+    def keep(self, mask: np.ndarray) -> "Rows":
+        return self if mask.all() else self.select(np.flatnonzero(mask))
+
+
+def as_cells(labels: Labels) -> list[str]:
+    is_single = isinstance(labels, str) or not isinstance(labels, Collection)
+    return [as_text(label) for label in ([labels] if is_single else labels)]  # type: ignore[union-attr]
+
+
+def _matching(table: Table, column: str, labels: Labels) -> np.ndarray:
+    cells, codes = table[column].coded
+    places, wanted = {cell: place for place, cell in enumerate(cells)}, []
+    for label in as_cells(labels):
+        parts = [part.strip() for part in label.split(",")]
+        wanted += parts if label not in places and all(map(places.__contains__, parts)) else [label]
+    require_known("value", wanted, places, f"{table.source}, {column!r}")
+    chosen = np.zeros(len(cells), dtype=bool)
+    chosen[[places[label] for label in wanted]] = True
+    return chosen[codes]
+
+
+def open_table(source: Source, options: Options) -> Table:
+    """The rows that ``where`` keeps and ``exclude`` spares."""
+    table = read_table(source, options.encoding, options.sheet)
+    kept = np.ones(len(table), dtype=bool)
+    for column, labels in (options.where or {}).items():
+        kept &= _matching(table, column, labels)
+    for column, labels in (options.exclude or {}).items():
+        kept &= ~_matching(table, column, labels)
+    if not kept.any():
+        given = " and ".join(spell(name) for name in ("where", "exclude") if getattr(options, name))
+        raise InputError(f"{table.source} has no row that fits all of {given}.")
+    return table.keep(kept)
+
+
+def named_columns(options: Options) -> list[str]:
+    columns = options.columns or ()
+    groups = columns.values() if isinstance(columns, Mapping) else [columns]
+    return [name for group in groups for name in as_names(group)]
+
+
+def _in_months(rows: Rows) -> Rows:
+    table, times = rows
+    if not times.is_dated or times.period not in (None, "month"):
+        raise InputError(f"{table.source}: {spell('window', 'month')} needs dates or months.")
+    ends = month_end(times.values)
+    if len(np.unique(ends)) < len(np.unique(times.values)):
+        raise InputError(
+            f"{table.source}: {spell('window', 'month')} is for a row a month, and these rows have "
+            "several dates in a month. Leave it out."
+        )
+    return Rows(table, Times(ends, times.headers, "month", are_ends=True))
+
+
+def timed_counts(table: Table, options: Options) -> Rows:
+    """Rows of counts, from a table whose times run down it or across it."""
+    named = named_columns(options)
+    found = [header for header in map(table.find, named) if header]
+    if options.time is None and not found and (across := dated_headers(table)):
+        table, time = one_row_per_time(table, across, named[0] if named else "cases")
+        options = replace(options, time=time)
+    found += [header for header in table.columns if header.partition("[")[0] in named]
+    rows = Rows(table, read_times(table, time_columns(table, options, found), options))
+    return (
+        _in_months(rows) if isinstance(options.window, str) and options.window == "month" else rows
+    )
+
+
+def timed_events(table: Table, options: Options) -> Rows:
+    """The rows of a line list that have a time. The others are counted in a warning."""
+    headers = time_columns(table, options) or tuple(table.columns)
+    undated = undated_rows(table, headers, frozenset(as_cells(options.missing)))
+    if undated.all():
+        raise InputError(f"{table.source}: no row has a time in {headers[-1]!r}.")
+    if count := int(undated.sum()):
+        verb = "has no {} and is" if count == 1 else "have no {} and are"
+        warn(
+            f"{table.source}: {count:,} row{'s' * (count > 1)} of {len(table):,} "
+            f"{verb.replace('{}', repr(headers[-1]))} left out, from row {table.lines[undated][0]}."
+        )
+    table = table.keep(~undated)
+    return Rows(table, read_times(table, headers, options))

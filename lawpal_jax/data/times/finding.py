@@ -1,0 +1,223 @@
+"""Which columns of a table hold the time."""
+
+import re
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+import numpy as np
+
+from lawpal_jax.data.advice import either, listing
+from lawpal_jax.data.files.limits import refuse_cells
+from lawpal_jax.data.files.table import Column, Table
+from lawpal_jax.data.options import Options
+from lawpal_jax.data.times import words
+from lawpal_jax.data.times.dates import looks_serial
+from lawpal_jax.errors import InputError
+from lawpal_jax.model.parts import as_names
+
+_USUAL_HEADERS = ("date", "time", "week", "day", "t")
+_LARGEST = {"day": 31, "week": 53, "month": 12, "quarter": 4}
+
+
+def _mostly(test: Callable[[str], object], cells: Collection[str]) -> bool:
+    """One slip must not hide a column, as the error would then miss it."""
+    return sum(bool(test(cell)) for cell in cells) * 2 >= len(cells) > 0
+
+
+def _is_plainly_dated(cell: str) -> bool:
+    return words.is_dated(cell) and not cell.isdigit()
+
+
+def _is_calendar(table: Table, header: str) -> bool:
+    """Whether a column places its rows in the calendar by itself."""
+    cells, part = table[header].sample(20), words.part_named(header)
+    if words.says(header, r"season|saison|temporada|stagione"):
+        return False
+    if part is None:
+        return header in table.periods or _mostly(_is_plainly_dated, cells)
+    if part in ("date", "week", "month") and looks_serial(cells):
+        return True
+    has_codes = part in ("date", "week", "month") and _mostly(words.bare_code, cells)
+    return has_codes or _mostly(words.is_dated, cells)
+
+
+def part_held(table: Table, header: str) -> str | None:
+    """As the header names it, except that a "date" of small numbers is a day."""
+    part = words.part_named(header)
+    is_day = part == "date" and all(len(cell) < 3 for cell in table[header].sample(20))
+    return "day" if is_day else part
+
+
+def is_part(table: Table, header: str, part: str) -> bool:
+    """Whether a column holds years, or weeks, months or days that are numbered within one."""
+    if part_held(table, header) != part:
+        return False
+    cells = table[header].sample()
+    if part == "year":
+        return _mostly(re.compile(r"(1[6-9]|2[01])\d\d(\.0)?").fullmatch, cells)
+    numbers = [part_number(part, cell) for cell in cells]
+    known = [number for number in numbers if number is not None]
+    return len(known) * 2 >= len(cells) > 0 and max(known) <= _LARGEST[part]
+
+
+def restates_time(table: Table, header: str) -> bool:
+    """Whether a column of numbers is a date, or a part of one."""
+    part = words.part_named(header)
+    if part is None or header.casefold() == "data":  # In English, that is no date.
+        return False
+    return _is_calendar(table, header) or (
+        part in ("year", *_LARGEST) and is_part(table, header, part)
+    )
+
+
+def part_number(part: str, cell: str) -> int | None:
+    if part == "week":
+        return words.lone_week(cell)
+    match = re.fullmatch(r"[MQT]?([0-9]{1,4})(\.0)?", cell)
+    return int(match[1]) if match else words.month_number(cell) if part == "month" else None
+
+
+def _narrowed(headers: list[str], test: Callable[[str], object]) -> list[str]:
+    return [header for header in headers if test(header)] or headers
+
+
+def _in_one_system(headers: list[str], system: str | None) -> list[str]:
+    """WHO's files number each row in both systems."""
+    if len({words.system_named(header) for header in headers} - {None}) < 2:
+        return headers
+    return [header for header in headers if words.system_named(header) == (system or "iso")]
+
+
+def _one_of(table: Table, headers: list[str]) -> str:
+    if len(headers) > 1:
+        raise InputError(
+            f"{table.source}: several columns could be the time. "
+            f"Give {either('time', *headers[:6])}."
+        )
+    return headers[0]
+
+
+def _beside(table: Table, header: str, part: str) -> list[str]:
+    """The column of that part, if there is one, which goes with a finer one."""
+    found = [name for name in table.columns if is_part(table, name, part)]
+    found = _narrowed(found, lambda name: not words.names_a_version(name))
+    found = _narrowed(found, lambda name: words.system_named(name) == words.system_named(header))
+    if len(found) > 1:
+        choices = either("time", *([name, header] for name in found[:4]))
+        raise InputError(f"{table.source}: several columns hold a {part}. Give {choices}.")
+    return found
+
+
+def _restarts_yearly(table: Table, years: str, days: str) -> bool:
+    """Whether days are numbered within each year, and not on from one to the next."""
+    year, day = table[years].plain_integers(), table[days].plain_integers()
+    if year is None or day is None or not day.max() <= 366 or not year.min() < year.max():
+        return False
+    return bool(day[year > year.min()].min() <= day[year == year.min()].max())
+
+
+def _with_larger_parts(table: Table, header: str) -> tuple[str, ...]:
+    """A week, month or day, after the year and month that stand beside it."""
+    part = part_held(table, header)
+    if part not in _LARGEST:
+        return (header,)
+    is_within = is_part(table, header, part)
+    years = _beside(table, header, "year") if is_within or part == "day" else []
+    months = _beside(table, header, "month") if is_within and part == "day" else []
+    if part == "day" and not months:
+        years = [name for name in years if _restarts_yearly(table, name, header)]
+    if not years and months and len(table[months[0]].distinct) == 1:
+        return (header,)
+    return (*years, *months, header)
+
+
+def _calendar_column(table: Table, headers: list[str], system: str | None) -> str:
+    headers = _narrowed(headers, lambda header: not words.names_a_version(header))
+    headers = _in_one_system(headers, system)
+    for name in _USUAL_HEADERS:
+        if table.find(name) in headers:
+            return table.header(name)
+    headers = _narrowed(headers, words.names_a_time)
+    headers = _narrowed(headers, lambda header: _mostly(words.is_day, table[header].sample(20)))
+    if sorted(map(str, map(words.edge_named, headers))) == ["end", "start"]:
+        headers = _narrowed(headers, lambda header: words.edge_named(header) == "end")
+    return _one_of(table, headers)
+
+
+def time_columns(table: Table, options: Options, counts: Collection[str] = ()) -> tuple[str, ...]:
+    """The headers that give the time together. A table of nothing but ``counts`` has none."""
+    if options.time is not None:
+        named = tuple(table.header(name) for name in as_names(options.time))
+        return _with_larger_parts(table, named[0]) if len(named) == 1 else named
+    free = [header for header in table.columns if header not in counts]
+    calendar = [header for header in free if _is_calendar(table, header)]
+    index = next((h for name in ("date", "time") if (h := table.find(name)) in free), None)
+    if index and (index in calendar or table[index].plain_integers() is not None or not calendar):
+        return _with_larger_parts(table, index)
+    # A column that never changes, or that dates the publication, is not the rows' time.
+    varying = [
+        header
+        for header in calendar
+        if not words.names_a_version(header) and (len(table) == 1 or table[header].sample()[1:])
+    ]
+    if not any(_mostly(words.is_day, table[header].sample(20)) for header in varying):
+        for part in ("day", "week") if varying else _LARGEST:
+            headers = [header for header in free if part_held(table, header) == part]
+            headers = [header for header in headers if _with_larger_parts(table, header)[1:]]
+            if headers := _in_one_system(headers, options.weeks):
+                return _with_larger_parts(table, _one_of(table, _narrowed(headers, _is_bare)))
+    usual = [h for name in _USUAL_HEADERS if (h := table.find(name)) in free]
+    if varying or (calendar and not (usual and table[usual[0]].sample()[1:])):
+        return (_calendar_column(table, varying or calendar, options.weeks),)
+    alike = [header for header in free if words.names_a_time(header)]
+    if usual or alike:
+        return (usual[0] if usual else _one_of(table, _narrowed(alike, _is_finer_than_a_year)),)
+    if not free or len(table.columns) == 1:
+        return ()
+    raise InputError(
+        f"{table.source}: no column is clearly the time. Name one of {listing(free)}, as in "
+        f"{either('time', free[0])}."
+    )
+
+
+def _is_bare(header: str) -> bool:
+    return " " not in words.header_words(header) or words.system_named(header) is not None
+
+
+def _is_finer_than_a_year(header: str) -> bool:
+    return words.part_named(header) != "year"
+
+
+def dated_headers(table: Table) -> list[str]:
+    """The headers that are themselves times, as in a table with a column for each day."""
+    kinds = (
+        lambda header: words.is_dated(header.removeprefix("X")),
+        re.compile(r"(19|20)\d\d[0-5]\d").fullmatch,
+        lambda header: words.lone_week(header) and re.match(r"(?i)[a-z]{2}|w\d\d", header),
+        words.month_number,
+    )
+    for is_time in kinds:
+        headers = dict.fromkeys(filter(is_time, table.columns))
+        others = (h for h in table.columns if h not in headers and not words.names_a_version(h))
+        if len(headers) > 1 and not any(
+            words.names_a_time(h) and _is_calendar(table, h) for h in others
+        ):
+            return list(headers)
+    return []
+
+
+def one_row_per_time(table: Table, headers: list[str], name: str) -> tuple[Table, str]:
+    """Turn columns of times into rows. Returns the new table and the header of its times."""
+    size, timed = len(table), set(headers)
+    refuse_cells(size * len(headers), table.source)
+    rows = np.tile(np.arange(size), len(headers))
+    labels = {h: column.select(rows) for h, column in table.columns.items() if h not in timed}
+    is_weekly = words.lone_week(headers[0]) or words.mentions(table.title, "week")
+    time = "months" if words.month_number(headers[0]) else "weeks" if is_weekly else "dates"
+    time = f"{time} across the top"
+    cells = [header.removeprefix("X") for header in headers]  # R's prefix to a digit.
+    columns = labels | {
+        time: Column.of(cells, np.repeat(np.arange(len(headers)), size)),
+        name: Column.chain([table.columns[header] for header in headers]),
+    }
+    return replace(table, columns=columns, lines=table.lines[rows]), time

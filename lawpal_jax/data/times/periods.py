@@ -1,0 +1,80 @@
+"""The last days of numbered weeks and months."""
+
+import datetime
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from lawpal_jax.data.advice import either, offers
+from lawpal_jax.data.calendar import month_end
+from lawpal_jax.data.files.table import Table
+from lawpal_jax.data.times.dates import attempt
+from lawpal_jax.errors import InputError
+
+SYSTEM_NAMES = {"iso": "ISO", "mmwr": "MMWR"}
+
+
+def week_end(system: str, week: tuple[int, int]) -> datetime.date:
+    from epiweeks import Week
+
+    return Week(int(week[0]), int(week[1]), "cdc" if system == "mmwr" else "iso").enddate()
+
+
+def by_cell(table: Table, header: str, parse: Callable[[str], object], wanted: str) -> np.ndarray:
+    """Whole numbers, or pairs of them, for each row."""
+    cells, codes = table[header].coded
+    parsed = [parse(cell) for cell in cells]
+    if None in parsed:
+        place = parsed.index(None)
+        raise table.cell_error(header, place, f"{cells[place]!r} is not {wanted}.")
+    return np.array(parsed, dtype=np.int64)[codes]
+
+
+def week_ends(
+    table: Table, header: str, weeks: np.ndarray, system: str | None, is_like_iso: bool
+) -> tuple[np.ndarray, str]:
+    """The last day of each row's year and week, and the system that numbers them.
+
+    A week 53 may settle that. Weeks that are written as ISO's are taken so, if MMWR's lie only a
+    day from them.
+    """
+    import pandas as pd
+
+    codes, keys = pd.factorize(weeks[:, 0] * 10_000 + weeks[:, 1])
+    distinct = list(zip(*np.divmod(keys, 10_000), strict=True))
+    systems = [system] if system else list(SYSTEM_NAMES)
+    readings = {name: attempt(partial(week_end, name), distinct) for name in systems}
+    furthest = max(map(len, readings.values()))
+    if furthest < len(distinct):
+        (year, number), names = distinct[furthest], (SYSTEM_NAMES[name] for name in systems)
+        problem = f"{number} is not a week of {year} in {' or '.join(names)}."
+        raise table.error(int(np.argmax(codes == furthest)), header, problem)
+    systems = [name for name in systems if len(readings[name]) == len(distinct)]
+    if systems[1:] and not (is_like_iso and np.all(readings["iso"] == readings["mmwr"] + 1)):
+        advice = f"Give {either('weeks', 'iso', 'mmwr')}." if offers("weeks") else "Use dates."
+        raise InputError(
+            f"{table.source}, column {header!r}: ISO and MMWR date these weeks differently. "
+            f"{advice}"
+        )
+    return readings[systems[0]][codes], systems[0]
+
+
+def month_ends(table: Table, header: str, years: np.ndarray, months: np.ndarray) -> np.ndarray:
+    for row in np.flatnonzero((months < 1) | (months > 12))[:1]:
+        raise table.error(row, header, f"{table[header][row]!r} is not a month.")
+    return month_end((12 * (years - 1970) + months - 1).astype("datetime64[M]"))
+
+
+def turns_passed(numbers: np.ndarray, cycle: int) -> np.ndarray:
+    """1 for the rows after numbers that run to about ``cycle`` start again, and otherwise 0."""
+    import pandas as pd
+
+    seen = pd.unique(numbers)
+    for order in (seen, seen[::-1]):
+        falls = np.flatnonzero(np.diff(order) < 0)
+        # Two rows, or a few shuffled ones, can fall once by chance, but not by most of a cycle.
+        is_turn = len(falls) == 1 and -np.diff(order)[falls[0]] >= 0.75 * cycle
+        if is_turn and order[-1] < order[0] and order.max() <= cycle + 1:
+            return (numbers < order[0]).astype(np.int64)
+    return np.zeros(len(numbers), dtype=np.int64)

@@ -1,0 +1,140 @@
+"""From the times that rows carry to the windows that they cover."""
+
+import numpy as np
+
+from lawpal_jax.data.advice import either, spell, warn
+from lawpal_jax.data.calendar import (
+    DAYS_IN,
+    MONTHS_IN,
+    as_dates,
+    days_in,
+    days_in_months,
+    month_end,
+    months_spanned,
+)
+from lawpal_jax.data.options import Options, Unstated
+from lawpal_jax.data.schedule import Window, window_lengths
+from lawpal_jax.data.times.axis import Times
+from lawpal_jax.errors import InputError
+from lawpal_jax.model.timeline import MOST_STEPS
+
+
+def model_time_per_number(times: Times, options: Options) -> float:
+    """The model's time in one step of the table's own: a day if it has dates."""
+    if times.is_dated:
+        return 1 / days_in(options.unit)
+    if times.period is None or (isinstance(options.unit, Unstated) and not options.time_unit):
+        return 1.0
+    return DAYS_IN[times.period] / days_in(options.unit)
+
+
+def warn_of_unstated_unit(times: Times, options: Options, source: str) -> None:
+    """Nothing tells a model in weeks from one in days, and plain numbers are the model's time."""
+    is_open = isinstance(options.unit, Unstated) and not options.time_unit
+    if is_open and not times.is_dated and times.period == "week":
+        warn(
+            f"{source}: {times.headers[0]!r} numbers weeks, so the model's time is taken to be in "
+            f"weeks. If it is in days, give {spell('unit', 'day')} for windows of 7 days. "
+            f"{spell('unit', 'week')} confirms weeks."
+        )
+
+
+def _are_starts(times: Times, options: Options) -> bool:
+    stated = times.are_starts if isinstance(options.dated, Unstated) else options.dated == "start"
+    return stated and not times.are_ends
+
+
+def _months_in_a_row(times: Times, are_starts: bool) -> int:
+    if not times.is_dated:
+        return 0
+    if times.period in MONTHS_IN and (times.are_ends or times.are_starts == are_starts):
+        return MONTHS_IN[times.period]
+    return months_spanned(times.values.astype(float) - 1) if are_starts else 0
+
+
+def _length_from_start(times: Times, window: Window, options: Options) -> np.ndarray:
+    """In the table's own time."""
+    if isinstance(window, str) and window not in DAYS_IN:
+        raise InputError(
+            f"Rows that carry their first day need windows of a known length, not {window!r}. "
+            f"Give {spell('window')} a length, or {spell('dated', 'end')}."
+        )
+    if isinstance(window, str):
+        return np.asarray(DAYS_IN[window] if times.is_dated else 1)
+    if window is not None:
+        return window_lengths(window, len(times.values)) / model_time_per_number(times, options)
+    if times.is_dated and times.period == "week":
+        return np.asarray(7)
+    gaps = np.diff(np.unique(times.values.astype(float)))
+    shortest = gaps.min() if gaps.size else 1 / model_time_per_number(times, options)
+    if isinstance(options.dated, Unstated) and np.any(gaps % shortest):
+        raise InputError(
+            f"{times.headers[-1]!r} gives first days that are unevenly spaced. Give "
+            f"{spell('window')} a length, or {spell('dated', 'end')}."
+        )
+    return np.asarray(shortest)
+
+
+def place_windows(times: Times, window: Window, options: Options) -> tuple[np.ndarray, Window]:
+    """Where the windows end, as dates or as model times, and the ``window`` for ``Counts``."""
+    scale, ends = model_time_per_number(times, options), times.values
+    are_starts = _are_starts(times, options)
+    is_named = window is None or isinstance(window, str)
+    if (months := _months_in_a_row(times, are_starts)) and is_named:
+        ends = month_end(ends, months - 1) if are_starts else ends
+        return ends, window or days_in_months(ends.astype(float), months) / days_in(options.unit)
+    if are_starts:
+        lengths = _length_from_start(times, window, options)
+        if times.is_dated and lengths.max() > MOST_STEPS:
+            raise InputError(f"A window of {lengths.max():g} days is too long for a calendar.")
+        ends = ends + (np.round(lengths).astype(np.int64) - 1 if times.is_dated else lengths)
+    if not times.is_dated:
+        is_lone = window is None and len(ends) == 1
+        return ends * scale, scale if is_lone else window
+    if window is None and times.period in DAYS_IN:
+        return ends, DAYS_IN[times.period] / days_in(options.unit)
+    return ends, window
+
+
+def _step(times: Times, window: Window, options: Options) -> float:
+    """The distance between rows, had none been left out."""
+    if isinstance(window, str) and window in DAYS_IN and times.is_dated:
+        return DAYS_IN[window]
+    if isinstance(window, str) or np.ndim(window):  # type: ignore[arg-type]
+        raise InputError(f"{spell('absent', 'zero')} needs windows of one length.")
+    if window is not None:
+        return float(window_lengths(window, 1)) / model_time_per_number(times, options)
+    if times.period in DAYS_IN:
+        return DAYS_IN[times.period] if times.is_dated else 1
+    gaps = np.diff(times.values.astype(float))
+    common = 0 if np.any(gaps % 1) else int(np.gcd.reduce(gaps.astype(np.int64)))
+    if common == 1 or (common == 7 and times.is_dated):
+        return common
+    choices = either("window", *("day", "week") if times.is_dated else (1,))
+    raise InputError(f"With rows absent, the length of a window is unclear. Give {choices}.")
+
+
+def every_time(times: Times, window: Window, options: Options) -> np.ndarray:
+    """Sorted times with the absent ones put in, from ``first`` to ``last``."""
+    numbers = times.values.astype(float)
+    low = numbers[0] if options.first is None else times.bound("first", options.first)
+    high = numbers[-1] if options.last is None else times.bound("last", options.last)
+    are_starts = _are_starts(times, options)
+    months = _months_in_a_row(times, are_starts)
+    step = 28.0 * months or _step(times, window, options)
+    if not (high - low) / step <= MOST_STEPS or (times.is_dated and round(step, 6) % 1):
+        raise InputError(
+            f"The times must make at most {MOST_STEPS:,} windows, in whole days if they are dates. "
+            f"Check them, and {spell('window')}, for a typing error."
+        )
+    steps = np.arange(np.floor((low - numbers[0]) / step), (high - numbers[0]) / step + 2)
+    if months:
+        grid = month_end(times.values[0], steps * months - are_starts).astype(float) + are_starts
+    else:
+        grid = np.round(numbers[0] + step * steps, 9)
+    grid = grid[(grid >= np.round(low, 9)) & (grid <= np.round(high, 9))]
+    for row in np.flatnonzero(~np.isin(np.round(numbers, 9), grid))[:1]:
+        raise InputError(
+            f"{times.describe(row)} is not a whole number of windows after {times.describe(0)}."
+        )
+    return as_dates(grid) if times.is_dated else grid

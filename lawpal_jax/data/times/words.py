@@ -1,0 +1,199 @@
+"""What headers and cells say about time, in the languages that agencies write."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+_MONTHS = (
+    "january januar janner janvier enero janeiro gennaio januari",
+    "february februar fevrier febrero fevereiro febbraio februari",
+    "march marz maerz mrz mars marzo marco maart mrt marts",
+    "april avril abril aprile",
+    "may mai mayo maio maggio mei maj",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "august aout agosto augustus augusti",
+    "september septembre septiembre setiembre setembro settembre",
+    "october oktober octobre octubre outubro ottobre",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dezembro dicembre desember",
+)
+_WEEKS = "week|woche|semaine|semana|settimana|vecka|viikko|tydzien"
+_SHORT_WEEKS = "wk|kw|se|ew|sem|uke|uge|sg"
+# What a header names, from the finest. A word for an amount makes it a count, as in "cases_week".
+_PARTS = {
+    "date": r"(?<!up)(?<!vali)(?<!candi)date|datum|fecha|\b(data|dato|dt)\b",
+    "day": r"\b(days?|tag|jour|dia|giorno|dag)\b",
+    "week": rf"({_WEEKS})(?!ly|day|ntag|l\b)|\b({_SHORT_WEEKS}|epiwk|sem ?(not|pri|epi))\b",
+    "month": r"month(?!ly)|monat\b|\b(mois|mes|mese|maand|manad)\b",
+    "quarter": r"\b(quarter|quartal|trimestre|qtr)\b",
+    "year": r"year(?!ly)|jahr\b|\b(yr|annee|an|ano|anio|anno|jaar|ar|aar)\b",
+    "time": r"\b(time|t|zeit|temps|tiempo|period|periode|periodo)\b",
+}
+_AMOUNT = (
+    r"\b(cases?|deaths?|counts?|total|new|rate|per|age|edad|alter|admissions|falle|casos|stay|"
+    r"previous|prior|since|biweek|(last|current|of( the)?) week|7|14)\b|%"
+)
+_START = (
+    r"start|begin|commenc|anfang|debut|inicio|inizio|\b(ini|from|von|desde|w c|week of|first day)\b"
+)
+_END = r"ending|ended|weekend|enddate|\b(end|ende|fin|fim|fine|to|bis|hasta|w e|last day)\b"
+_SYSTEMS = {
+    "mmwr": r"mmwr|\bepi ?(week|wk|year)|\bcdc ?week|\b(se|ew)\b|epidemiologic|\bsem (not|pri|epi)",
+    "iso": r"\biso(\b|week|year)|\bkw\b|kalenderwoche|meldewoche",
+}
+_VERSION = r"\b(as ?of|issue|version|vintage|release|published|updated?|datenstand|extracted)\b"
+
+_MARK = rf"(?:epi ?week|mmwr(?: ?week)?|iso ?week|kalenderwoche|{_WEEKS}|{_SHORT_WEEKS}|cw|w|s|v|u)"
+_YEAR = r"(?P<year>(?:1[6-9]|2[01])\d\d)"
+_GAP = r"[-/_.,: ]*"
+_MARKED_WEEKS = (
+    re.compile(rf"{_YEAR}{_GAP}{_MARK}{_GAP}(?P<number>\d\d?)"),
+    re.compile(rf"{_MARK}{_GAP}(?P<number>\d\d?)(?:[-/_.,: ]+| of | de ){_YEAR}"),
+    re.compile(rf"(?P<number>\d\d?){_GAP}{_MARK}{_GAP}{_YEAR}"),
+)
+_BARE_CODES = (
+    re.compile(rf"{_YEAR}[-/_ ]?(?P<number>\d\d?)"),
+    re.compile(rf"{_YEAR}\.(?P<number>\d\d)"),
+    re.compile(rf"(?P<number>\d\d?)[-/_. ]{_YEAR}"),
+)
+_MARKED_MONTH = re.compile(rf"{_YEAR}{_GAP}m(?P<number>\d\d?)")
+_QUARTERS = (
+    re.compile(rf"{_YEAR}{_GAP}[qt](?P<number>[1-4])"),
+    re.compile(rf"[qt](?P<number>[1-4]){_GAP}{_YEAR}"),
+)
+_LONE_WEEK = re.compile(rf"(?:{_MARK}{_GAP})?(\d{{1,4}})(?:\.0)?")
+CLOCK = (
+    r"[Tt ,]+\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)?\s*([AaPp][Mm])?\s*(Z|UTC|[-+]\d{2}(:?\d{2})?)?\s*$"
+)
+_FILLER = re.compile(
+    r"\b((mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|de|of)\b|(?<=\d)(st|nd|rd|th|er)\b"
+)
+_DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2212"), "-")
+
+
+def folded(text: str) -> str:
+    """In lower case, and without accents."""
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text.translate(_DASHES))
+        text = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return text.casefold()
+
+
+@lru_cache(maxsize=4096)
+def header_words(header: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:500])
+    return " ".join(re.findall(r"[^\W_]+|%", folded(spaced)))
+
+
+def says(header: str, pattern: str) -> bool:
+    return bool(re.search(pattern, header_words(header)))
+
+
+def part_named(header: str) -> str | None:
+    """Which of date, day, week, month, quarter, year and time a header names."""
+    part = next((part for part in _PARTS if mentions(header, part)), None)
+    return None if part != "date" and says(header, _AMOUNT) else part
+
+
+def mentions(header: str, part: str) -> bool:
+    return says(header, _PARTS[part])
+
+
+def names_a_time(header: str) -> bool:
+    return part_named(header) is not None
+
+
+def edge_named(header: str) -> str | None:
+    """Whether a header says that its dates start or end their periods."""
+    if says(header, r"symptom|sintoma|onset|erkrank|illness"):
+        return None
+    return "start" if says(header, _START) else "end" if says(header, _END) else None
+
+
+def system_named(*texts: str) -> str | None:
+    """The system of weeks, if the texts name just one."""
+    named = [name for name, words in _SYSTEMS.items() if any(says(t, words) for t in texts)]
+    return named[0] if len(named) == 1 else None
+
+
+def is_like_iso(header: str, cell: str) -> bool:
+    """Whether weeks are written as in ISO 8601, or named in a language of its users alone."""
+    return bool(marked_week(cell)) or says(header, r"woche|semaine|settimana|vecka|viikko|u[gk]e\b")
+
+
+def names_a_version(header: str) -> bool:
+    """Whether a column tells when a row was published, and not what it is about."""
+    return says(header, _VERSION)
+
+
+@lru_cache(maxsize=1024)
+def month_number(word: str) -> int | None:
+    """From a month's name, or three or more of its first letters."""
+    word = folded(word).rstrip(".")
+    fits = [n for n, names in enumerate(_MONTHS, 1) if f" {word}" in f" {names}"]
+    return fits[0] if len(fits) == 1 and len(word) >= 3 and word.isalpha() else None
+
+
+def _year_and_number(cell: str, *patterns: re.Pattern[str]) -> tuple[int, int] | None:
+    text = folded(cell)
+    match = next(filter(None, (pattern.fullmatch(text) for pattern in patterns)), None)
+    return None if match is None else (int(match["year"]), int(match["number"]))
+
+
+def marked_week(cell: str) -> tuple[int, int] | None:
+    """Such as 2023-W45, 2023-KW45 or Semana 45, 2023."""
+    return _year_and_number(cell, *_MARKED_WEEKS)
+
+
+def bare_code(cell: str) -> tuple[int, int] | None:
+    """Such as 202345 or 2023-11, which may be a week or a month."""
+    return _year_and_number(cell, *_BARE_CODES)
+
+
+def quarter(cell: str) -> tuple[int, int] | None:
+    return _year_and_number(cell, *_QUARTERS)
+
+
+def lone_week(cell: str) -> int | None:
+    """Such as 45 or KW45."""
+    match = _LONE_WEEK.fullmatch(folded(cell))
+    return None if match is None else int(match[1])
+
+
+def date_fields(cell: str) -> list[str]:
+    """A date's numbers and words, without its weekday and time of day."""
+    return re.findall(r"[0-9]+|[^\W\d_]+", _FILLER.sub(" ", folded(re.sub(CLOCK, "", cell))))
+
+
+def marked_month(cell: str) -> tuple[int, int] | None:
+    """Such as March 2023, 2023 Mar or 2023M03."""
+    fields = sorted(date_fields(cell))
+    if len(fields) == 2 and re.fullmatch(_YEAR, fields[0]) and (month := month_number(fields[1])):
+        return int(fields[0]), month
+    return _year_and_number(cell, _MARKED_MONTH)
+
+
+def is_day(cell: str) -> bool:
+    """Whether a cell has the shape of a whole date, in any order."""
+    if re.fullmatch(rf"{_YEAR}(0[1-9]|1[0-2])[0-3]\d({CLOCK})?", cell):
+        return True
+    fields = date_fields(cell)
+    words = [field for field in fields if not field.isdecimal()]
+    if len(fields) != 3 or len(words) > 1:
+        return False
+    if words:
+        return month_number(words[0]) is not None
+    lengths = "".join(str(len(field)) for field in fields)
+    is_spaced = not re.search(r"\d[-/.]\s?\d", folded(cell))
+    return bool(re.fullmatch("4[12][12]|[12][12]4" + "|[12][12]2" * (not is_spaced), lengths))
+
+
+def is_dated(cell: str) -> bool:
+    """Whether a cell names a day, week, month or quarter by itself, and is no mere number."""
+    if not 5 < len(cell) < 50 or not any(map(str.isdigit, cell)):
+        return False
+    if is_day(cell) or marked_week(cell) or marked_month(cell) or quarter(cell):
+        return True
+    code = bare_code(cell)
+    return code is not None and 1 <= code[1] <= 53 and bool(re.search(r"[-/_]", cell))

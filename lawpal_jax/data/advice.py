@@ -49,7 +49,9 @@ def _as_flags(option: str, value: object) -> str:
     if isinstance(value, Mapping):
         value = [f"{key}={item}" for key, item in value.items()]
     items = value if isinstance(value, list) else [value]
-    return " ".join(f"{flag} {shlex.quote(str(item))}" for item in items)
+    # A bare full stop or comma would pass for the sentence's own.
+    words = (f"'{item}'" if item in (".", ",") else shlex.quote(str(item)) for item in items)
+    return " ".join(f"{flag} {word}" for word in words)
 
 
 def spell(option: str, value: object = None) -> str:

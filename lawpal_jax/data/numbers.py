@@ -71,7 +71,7 @@ def parse_numbers(
     table: Table, header: str, thousands: str | None = None, gaps: Gaps = _USUAL_GAPS
 ) -> np.ndarray:
     """A column of whole numbers as floats, with NaN for missing cells."""
-    numbers = None if any(map(str.isdigit, gaps.marks)) else table[header].plain_integers()
+    numbers = None if any(map(str.isdigit, gaps.marks)) else table[header].plain_integers
     if numbers is not None:
         return numbers if np.isnan(gaps.blank) else np.where(np.isnan(numbers), gaps.blank, numbers)
     present = _present(table[header], gaps)

@@ -82,7 +82,9 @@ class Options:
         for name in ("first", "last", "start"):
             kinds = Real | str | datetime.date | np.datetime64 | np.ndarray | None
             value = getattr(self, name)
-            self._require(name, isinstance(value, kinds) and not getattr(value, "ndim", 0), "one time")
+            self._require(
+                name, isinstance(value, kinds) and not getattr(value, "ndim", 0), "one time"
+            )
         self._require("time", self.time is None or _are_names(self.time, 1), "columns' names")
         self._require("strata", _are_names(self.strata), "columns' names")
         groups = self.columns.values() if isinstance(self.columns, Mapping) else [self.columns]

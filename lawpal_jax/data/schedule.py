@@ -85,7 +85,7 @@ def window_lengths(window: Window, rows: int) -> np.ndarray:
         lengths = np.asarray(window, dtype=float)
     except (TypeError, ValueError, OverflowError):
         lengths = np.array(np.nan)
-    if lengths.shape not in ((), (rows,)) or not np.all((lengths > 0) & (lengths < np.inf)):
+    if lengths.shape not in ((), (rows,)) or not np.all((lengths > 0) & (lengths < 1e15)):
         each = f", or one for each of {rows} rows" * (rows > 1)
         raise InputError(f"{spell('window')} must be one positive length{each}.")
     return lengths

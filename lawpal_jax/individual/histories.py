@@ -12,7 +12,7 @@ from lawpal_jax.data.files.opening import read_table
 from lawpal_jax.data.files.table import MISSING, Table
 from lawpal_jax.data.numbers import parse_numbers
 from lawpal_jax.data.options import Options
-from lawpal_jax.data.times.axis import read_times
+from lawpal_jax.data.times.parsing import read_times
 from lawpal_jax.errors import InputError, require_count, unknown_name
 from lawpal_jax.individual.declaration import INDEX, STREAM, IndividualModel
 from lawpal_jax.model.parts import Names, as_names

@@ -40,14 +40,14 @@ def _monthly(schedule: Schedule, calendar: Calendar) -> Rhythm | None:
         return None
     scale, last = days_in(calendar.unit), float(schedule.times[-1])
     starts, ends = (calendar.origin + scale * t[-4:] for t in (schedule.starts, schedule.times))
-    is_cut = len(ends) > 1 and not are_month_ends(ends[-1:]) and are_month_ends(starts[-1:])
-    starts, ends = (starts[:-1], ends[:-1]) if is_cut else (starts, ends)
-    whole = [
-        end - start
-        for start, end in zip(starts, ends, strict=True)
-        if are_month_ends(np.array([start]))
-    ]
-    if not whole or not are_month_ends(ends):
+    opens = [are_month_ends(starts[row : row + 1]) for row in range(len(starts))]
+    lengths, is_cut = ends - starts, opens[-1] and not are_month_ends(ends[-1:])
+    kept = slice(len(ends) - is_cut)
+    whole = lengths[kept][opens[kept]].tolist()
+    # A line list may hold only parts of months, which are then not weeks, nor of one length.
+    if is_cut and not whole and lengths.max() > 7 and (np.ptp(lengths) or lengths[-1] % 7):
+        whole = [31]
+    if not whole or not are_month_ends(ends[kept]):
         return None
     months = round(min(whole) / 30.4)
     anchor = float(schedule.starts[-1]) if is_cut else last

@@ -12,8 +12,9 @@ from lawpal_jax.data.files.limits import refuse_cells, refuse_columns
 from lawpal_jax.data.files.table import Column, Table, tidy
 from lawpal_jax.errors import InputError
 
+_DELIMITERS = "\t;|, "
 _END = "\x00end"
-_TAIL_BYTES = 20_000
+_TOP_LENGTH, _TAIL_LENGTH = 50_000, 20_000
 
 
 def _split(
@@ -37,14 +38,13 @@ def _split(
     return rows, lines[1:]
 
 
-def _after_lines(text: str, count: int) -> int:
-    """Where the text goes on after so many lines."""
-    place = 0
+def _after_lines(text: str, start: int, count: int) -> int:
+    """Where the text goes on, so many lines after ``start``."""
     for _ in range(count):
-        place = text.find("\n", place) + 1
-        if not place:
+        start = text.find("\n", start) + 1
+        if not start:
             return len(text)
-    return place
+    return start
 
 
 def _delimiter(top: str, source: str) -> str:
@@ -56,73 +56,76 @@ def _delimiter(top: str, source: str) -> str:
         widths = [len(cells) for cells in rows if any(map(str.strip, cells))]
         return sum(width > 1 for width in widths) / max(len(widths), 1)
 
-    return next((delimiter for delimiter in "\t;|, " if agreement(delimiter) >= 0.5), ",")
+    return next((delimiter for delimiter in _DELIMITERS if agreement(delimiter) >= 0.5), ",")
 
 
-def _regular_columns(text: str, delimiter: str) -> list[Column] | None:
-    """Arrow's reading, if each line is one row of the same length, quoted in the strict way."""
+def _regular_columns(
+    text: str, delimiter: str, width: int, height: int
+) -> list[list[Column]] | None:
+    """Arrow's reading, in pieces, if each line is one row of that width, strictly quoted."""
     import pyarrow as pa
     import pyarrow.csv
 
     is_spaced = delimiter == " " and any(gap in text for gap in ("  ", " \n", "\n "))
-    if is_spaced or not delimiter.isascii() or ('"' in text and f'{delimiter} "' in text):
+    is_loose = '"' in text and (f'{delimiter} "' in text or text.count('"') % 2)
+    if is_spaced or is_loose or delimiter not in _DELIMITERS:
         return None
-    first = next(csv.reader([text[: _after_lines(text, 1)][:100_000]], delimiter=delimiter), [])
-    names = [str(index) for index in range(len(first))]
+    names = [str(index) for index in range(width)]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text.encode(errors="replace")),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**22),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**20),
             pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
         )
     except pa.ArrowInvalid:
         return None
-    if not names or table.num_rows != text.count("\n"):
+    if table.num_rows != height:
         return None
-    return [Column(column.combine_chunks()) for column in table.columns]
+    return [[Column(piece) for piece in column.chunks] for column in table.columns]
 
 
 def _body(
-    text: str, delimiter: str, width: int, above: int, source: str
+    text: str, start: int, delimiter: str, widths: tuple[int, int], lines: range, source: str
 ) -> tuple[list[Column], np.ndarray]:
+    """The columns from ``start`` on. ``widths`` are those of the header and of the first row."""
     # Footnotes make the last lines ragged, so those never go to Arrow.
-    cut = text.rfind("\n", 0, max(len(text) - _TAIL_BYTES, 0)) + 1
-    bulk = text[:cut]
-    regular = _regular_columns(bulk, delimiter) if cut and not bulk.count('"') % 2 else None
-    if regular is None or len(regular) < width:
-        rows, lines = _split(text, delimiter, source, above)
-        return columns_of(rows, width, source), np.array(lines, dtype=np.int64)
-    size = len(regular[0])
-    rows, lines = _split(text[cut:], delimiter, source, above + size)
+    cut = text.rfind("\n", start, max(len(text) - _TAIL_LENGTH, 0)) + 1
+    size, regular = len(lines) - text.count("\n", cut) - 1 if cut else 0, None
+    if size and widths[1] >= widths[0]:
+        regular = _regular_columns(text[start:cut], delimiter, widths[1], size)
+    if regular is None:
+        refuse_cells(len(lines) + text.count(delimiter, start), source)
+        rows, ends = _split(text[start:], delimiter, source, lines.start - 1)
+        return columns_of(rows, widths[0], source), np.array(ends, dtype=np.int64)
+    rows, ends = _split(text[cut:].rstrip("\n"), delimiter, source, lines.start - 1 + size)
     tail = columns_of(rows, len(regular), source)
     refuse_cells(len(tail) * size, source)
-    regular += [Column.of([""], np.zeros(size, int)) for _ in tail[len(regular) :]]
-    columns = [Column.chain(pair) for pair in zip(regular, tail, strict=True)]
-    return columns, np.concatenate([above + 1 + np.arange(size), np.array(lines, dtype=np.int64)])
+    regular += [[Column.of([""], np.zeros(size, int))] for _ in tail[len(regular) :]]
+    columns = [Column.chain([*pieces, last]) for pieces, last in zip(regular, tail, strict=True)]
+    return columns, np.append(lines.start + np.arange(size), np.array(ends, dtype=np.int64))
 
 
 def read_delimited(text: str, source: str) -> Table:
-    text = text.lstrip("\ufeff")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     if re.match(r"(?i)\s*(<(!doctype|html|\?xml)|\[\s*\{|\{\s*\")", text):
         raise InputError(f"{source} is a web page, XML or JSON. Download the table as CSV or xlsx.")
-    declared = re.match(r'"?sep=([^"\n])"?\n', text)
-    start = declared.end() if declared else len(text) - len(text.lstrip("\n"))
-    above, text = text.count("\n", 0, start), text[start:].rstrip("\n")
-    top = text[: _after_lines(text, TOP_ROWS)]
-    for mark in "\t;|,":
-        refuse_cells(top.count(mark), source)
+    opening = re.match(r'\ufeff*(?:"?sep=([^"\n])"?\n)?\n*', text)
+    assert opening is not None
+    start, above = opening.end(), opening[0].count("\n")
+    # Of a very wide table, a few rows are enough to find the header.
+    end = max(text.rfind("\n", start, start + _TOP_LENGTH), _after_lines(text, start, 12))
+    top = text[start : min(end, _after_lines(text, start, TOP_ROWS))].rstrip("\n")
+    for mark in _DELIMITERS:
         refuse_columns(max(line.count(mark) for line in top.split("\n")), source)
-    delimiter = declared[1] if declared else _delimiter(top, source)
-    height = text.count("\n") + 1
-    refuse_cells(height + text.count(delimiter), source)
-    rows, lines = _split(top, delimiter, source, above, TOP_ROWS + 2)
-    refuse_columns(max(map(len, rows), default=0), source)
-    head = find_head([list(map(tidy, cells)) for cells in rows], lines, source)
-    skipped = lines[head.body - 1] - above
-    refuse_cells(len(head.names) * (height - skipped), source)
-    body = text[_after_lines(text, skipped) :]
-    columns, numbers = _body(body, delimiter, len(head.names), above + skipped, source)
-    return table_under(head, columns, numbers, source)
+    delimiter = opening[1] or _delimiter(top, source)
+    rows, ends = _split(top, delimiter, source, above, TOP_ROWS + 2)
+    head = find_head([list(map(tidy, cells)) for cells in rows], ends, source)
+    lines = range(ends[head.body - 1] + 1, text.count("\n") + 2)
+    widths = len(head.names), len(next(filter(None, rows[head.body :]), head.names))
+    refuse_cells(max(widths) * (len(lines) - text.endswith("\n")), source)
+    start = _after_lines(text, start, lines.start - 1 - above)
+    return table_under(head, *_body(text, start, delimiter, widths, lines, source), source)

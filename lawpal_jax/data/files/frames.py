@@ -74,7 +74,7 @@ def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
     for name, values in _with_index(frame).items():
         names.append(as_text(name))
         if isinstance(values.dtype, pd.PeriodDtype):
-            rule = values.dt.freq.name.partition("-")[0].removesuffix("E")
+            rule = values.dt.freq.rule_code.partition("-")[0].removesuffix("E")
             if rule not in _PERIODS or values.dt.freq.n != 1:
                 raise InputError(
                     f"{source}: the periods of {names[-1]!r} must be days, weeks, months, quarters "

@@ -107,7 +107,7 @@ def _names(
     """A name for each column, which is blank for those to leave out."""
     spare = [column.passes(bool) for column in columns[len(names) :]]
     if spare and spare[0].all() and not any(filled.any() for filled in spare[1:]):
-        numbers = columns[0].plain_integers()
+        numbers = columns[0].plain_integers
         if numbers is None or len(np.unique(numbers)) < len(lines):
             raise InputError(f"{source}: the rows have one more cell than the header has names.")
         return ["", *names]  # R writes no name over its row numbers.
@@ -159,9 +159,11 @@ def table_under(head: Head, columns: Sequence[Column], lines: np.ndarray, source
     if len(head.names) == 1 and kept.any():  # In a lone column a blank line is a missing count.
         kept[: np.flatnonzero(kept)[-1]] = True
     if not kept.all():
-        columns, lines = [column.select(np.flatnonzero(kept)) for column in columns], lines[kept]
+        rows = np.flatnonzero(kept)
+        columns, lines = [column.select(rows) for column in columns], lines[rows]
     size = _without_footer(columns, lines, source)
     if size < len(lines):
-        columns, lines = [column.select(np.arange(size)) for column in columns], lines[:size]
+        rows = np.arange(size)
+        columns, lines = [column.select(rows) for column in columns], lines[rows]
     names = _names(head.names, columns, lines, source) if size else head.names
     return named_table(source, names, columns, lines, head.title)

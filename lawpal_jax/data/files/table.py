@@ -71,7 +71,7 @@ class Column:
 
         if self._rows is None:
             return self._source, None
-        if len(self._rows) < len(self._source) and np.all(self._rows[1:] > self._rows[:-1]):
+        if np.all(self._rows[1:] > self._rows[:-1]):
             return self._source.take(self._rows), None
         places, used = pd.factorize(self._rows)
         return self._source.take(used), places
@@ -109,8 +109,8 @@ class Column:
         import pyarrow.compute as pc
 
         text, rows = self._compact
-        trimmed = pc.ascii_trim(text, " \t\x1a")
-        blank = pc.or_(pc.equal(trimmed, ""), pc.utf8_is_space(text)).to_numpy(zero_copy_only=False)
+        unseen = pc.or_(pc.utf8_is_space(text), pc.equal(text, "\x1a"))  # DOS ends a file so.
+        blank = pc.or_(pc.equal(text, ""), unseen).to_numpy(zero_copy_only=False)
         return np.flatnonzero(blank if rows is None else blank[rows])
 
     def without(self, pattern: str) -> Column:
@@ -119,6 +119,7 @@ class Column:
         text, rows = self._compact
         return Column(pc.replace_substring_regex(text, pattern, ""), rows)
 
+    @cached_property
     def plain_integers(self) -> np.ndarray | None:
         """The cells as floats, with NaN for blanks, if all the others are bare digits."""
         import pyarrow as pa
@@ -130,9 +131,13 @@ class Column:
             if pc.or_(digits, pc.equal(text, "")).false_count:
                 return None
             text = pc.if_else(digits, text, pa.scalar(None, text.type))
-        numbers = text.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
+        try:
+            numbers = text.cast(pa.int64()).to_numpy(zero_copy_only=False).astype(float)
+        except pa.ArrowInvalid:  # Too many digits.
+            return None
         return numbers if rows is None else numbers[rows]
 
+    @cached_property
     def plain_dates(self) -> np.ndarray | None:
         """The cells as dates, if all are written like 2020-03-01."""
         import pyarrow as pa
@@ -150,9 +155,15 @@ class Column:
         """One after another."""
         import pyarrow as pa
 
-        parts = [column._compact for column in columns]
-        texts = [text if rows is None else text.take(rows) for text, rows in parts]
-        return Column(pa.concat_arrays([text.cast(pa.large_string()) for text in texts]))
+        texts, places = zip(*(column._compact for column in columns), strict=True)
+        if all(rows is None for rows in places):
+            return Column(pa.concat_arrays(texts))
+        offsets = np.cumsum([0, *map(len, texts)])
+        rows = [
+            offset + (np.arange(len(text)) if own is None else own)
+            for offset, text, own in zip(offsets, texts, places, strict=False)
+        ]
+        return Column(pa.concat_arrays(texts), np.concatenate(rows))
 
 
 @dataclass(frozen=True, eq=False)

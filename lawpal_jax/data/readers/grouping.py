@@ -12,7 +12,7 @@ from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.columns import label_columns
 from lawpal_jax.data.readers.rows import Rows
-from lawpal_jax.data.times.axis import read_times
+from lawpal_jax.data.times.parsing import read_times
 from lawpal_jax.data.times.words import folded, names_a_version
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names

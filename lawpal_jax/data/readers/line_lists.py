@@ -1,6 +1,5 @@
 """Counts from rows that are each one event."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -39,13 +38,11 @@ def _window(times: Times, options: Options) -> float | str:
                 f"The times cannot be counted by {window}. Leave {spell('window')} out."
             )
         return 1 if window == "day" else 7 if window == period == "week" else window
-    if isinstance(window, Mapping) or np.ndim(window):  # type: ignore[arg-type]
-        raise InputError(f"A line list takes one {spell('window')}.")
-    length = float(window_lengths(window, 1))
+    length = window_lengths(window, 1).item()  # type: ignore[arg-type]
     if length == 1 and (period or not times.is_dated):  # The default is the finest there is.
         return 7 if period == "week" else period or 1
     length, tick = round(length / model_time_per_number(times, options), 9), 7 if period else 1
-    if length % tick or period in MONTHS_IN:
+    if not length or length % tick or period in MONTHS_IN:
         raise InputError(
             f"A line list needs a window that is a whole number of its {times.period or 'step'}s."
         )

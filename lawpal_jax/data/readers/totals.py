@@ -114,7 +114,7 @@ def differences(
 def warn_if_cumulative(source: str, name: str, values: np.ndarray) -> None:
     """Totals seldom fall, and end at their highest. A header that says so needs less proof."""
     flat = values.reshape(len(values), -1)
-    flat = flat[~np.isnan(flat).any(1)]
+    flat = flat[~np.isnan(flat).any(1)] if np.isnan(flat).any() else flat
     rises = np.diff(flat, axis=0)
     falls, ups = int((rises < 0).any(1).sum()), int((rises > 0).any(1).sum())
     ends_highest = not falls or bool(np.all(flat[-1] >= flat.max(0)))

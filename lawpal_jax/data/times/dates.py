@@ -84,7 +84,7 @@ def parse_dates(table: Table, header: str, date_format: str | None = None) -> np
     column = table[header]
     if date_format is None and re.search(CLOCK, column[0]):
         column = column.without(CLOCK)
-    if date_format in (None, "%Y-%m-%d") and (dates := column.plain_dates()) is not None:
+    if date_format in (None, "%Y-%m-%d") and (dates := column.plain_dates) is not None:
         return dates
     cells, codes = column.coded
     if date_format is None:

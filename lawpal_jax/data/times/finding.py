@@ -110,7 +110,7 @@ def _beside(table: Table, header: str, part: str) -> list[str]:
 
 def _restarts_yearly(table: Table, years: str, days: str) -> bool:
     """Whether days are numbered within each year, and not on from one to the next."""
-    year, day = table[years].plain_integers(), table[days].plain_integers()
+    year, day = table[years].plain_integers, table[days].plain_integers
     if year is None or day is None or not day.max() <= 366 or not year.min() < year.max():
         return False
     return bool(day[year > year.min()].min() <= day[year == year.min()].max())
@@ -152,7 +152,7 @@ def time_columns(table: Table, options: Options, counts: Collection[str] = ()) -
     free = [header for header in table.columns if header not in counts]
     calendar = [header for header in free if _is_calendar(table, header)]
     index = next((h for name in ("date", "time") if (h := table.find(name)) in free), None)
-    if index and (index in calendar or table[index].plain_integers() is not None or not calendar):
+    if index and (index in calendar or table[index].plain_integers is not None or not calendar):
         return _with_larger_parts(table, index)
     # A column that never changes, or that dates the publication, is not the rows' time.
     varying = [

@@ -11,8 +11,8 @@ import numpy as np
 from lawpal_jax.data.files.frames import from_frame, holds_dates
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.schedule import Window
-from lawpal_jax.data.times.axis import read_times
 from lawpal_jax.data.times.finding import time_columns
+from lawpal_jax.data.times.parsing import read_times
 from lawpal_jax.data.times.windows import place_windows, warn_of_unstated_unit
 from lawpal_jax.data.times.words import names_a_time, part_named
 from lawpal_jax.errors import InputError

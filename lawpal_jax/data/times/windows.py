@@ -1,5 +1,7 @@
 """From the times that rows carry to the windows that they cover."""
 
+from collections.abc import Sized
+
 import numpy as np
 
 from lawpal_jax.data.advice import either, spell, warn
@@ -66,7 +68,9 @@ def _length_from_start(times: Times, window: Window, options: Options) -> np.nda
     if times.is_dated and times.period == "week":
         return np.asarray(7)
     gaps = np.diff(np.unique(times.values.astype(float)))
-    shortest = gaps.min() if gaps.size else 1 / model_time_per_number(times, options)
+    shortest = (
+        gaps.min() if gaps.size else times.spacing or 1 / model_time_per_number(times, options)
+    )
     if isinstance(options.dated, Unstated) and np.any(gaps % shortest):
         raise InputError(
             f"{times.headers[-1]!r} gives first days that are unevenly spaced. Give "
@@ -93,6 +97,8 @@ def place_windows(times: Times, window: Window, options: Options) -> tuple[np.nd
         return ends * scale, scale if is_lone else window
     if window is None and times.period in DAYS_IN:
         return ends, DAYS_IN[times.period] / days_in(options.unit)
+    if window is None and len(ends) == 1 and times.spacing:
+        return ends, times.spacing * scale
     return ends, window
 
 
@@ -100,16 +106,14 @@ def _step(times: Times, window: Window, options: Options) -> float:
     """The distance between rows, had none been left out."""
     if isinstance(window, str) and window in DAYS_IN and times.is_dated:
         return DAYS_IN[window]
-    if isinstance(window, str) or np.ndim(window):  # type: ignore[arg-type]
+    if isinstance(window, Sized):
         raise InputError(f"{spell('absent', 'zero')} needs windows of one length.")
     if window is not None:
         return float(window_lengths(window, 1)) / model_time_per_number(times, options)
     if times.period in DAYS_IN:
         return DAYS_IN[times.period] if times.is_dated else 1
-    gaps = np.diff(times.values.astype(float))
-    common = 0 if np.any(gaps % 1) else int(np.gcd.reduce(gaps.astype(np.int64)))
-    if common == 1 or (common == 7 and times.is_dated):
-        return common
+    if times.spacing or (not times.is_dated and 1 in np.diff(times.values)):
+        return times.spacing or 1
     choices = either("window", *("day", "week") if times.is_dated else (1,))
     raise InputError(f"With rows absent, the length of a window is unclear. Give {choices}.")
 

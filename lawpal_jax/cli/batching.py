@@ -38,7 +38,8 @@ def _rows_by_unit(table: Table, column: str) -> dict[str, np.ndarray]:
 
 def _with_common_window(rows: Rows, groups: dict[str, np.ndarray], options: Options) -> Options:
     """Settle the window from all the units, not from each one's few rows."""
-    if rows.times.period or options.window is not None or options.cumulative:
+    has_period = rows.times.is_dated and rows.times.period
+    if has_period or options.window is not None or options.cumulative:
         return options
     numbers = rows.times.values.astype(float)
     gaps = np.concatenate([np.diff(np.unique(numbers[own])) for own in groups.values()])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, headless, literal, panels
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, headless, panels
 from lawpal_jax.data.calendar import are_month_ends
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.options import Options
@@ -100,6 +100,7 @@ def _gaps(read: Understood) -> str:
 
 def describe(read: Understood) -> str:
     values = read.counts[STREAM]
+    known = int(np.sum(~np.isnan(values)))
     name = STREAM if read.column is None else repr(read.column)
     first, last = (_when(read, time) for time in read.counts.times[[0, -1]])
     facts = {
@@ -112,7 +113,7 @@ def describe(read: Understood) -> str:
         "gaps": _gaps(read),
     }
     head = (
-        f"Read {np.sum(~np.isnan(values))} counts of {name}, one every {_spacing(read)}, "
+        f"Read {known} count{'s' * (known != 1)} of {name}, one every {_spacing(read)}, "
         f"from {first} to {last}."
     )
     return "\n".join([head, *(f"  {label:<8}{fact}" for label, fact in facts.items())])
@@ -133,10 +134,12 @@ def save_plot(read: Understood, path: Path) -> None:
         ax.fill_between(edges, np.nan_to_num(heights), step="post", color=BLUE, lw=0)
         if is_gap.any():
             shade = {"color": GREY, "alpha": 0.2, "lw": 0, "transform": ax.get_xaxis_transform()}
-            ax.fill_between(edges, np.append(is_gap, 0), step="post", label="no count", **shade)
+            ax.fill_between(edges, np.append(is_gap, 0), step="post", **shade)
         ax.set_ylim(bottom=0)
         ax.yaxis.get_major_locator().set_params(integer=True)
-        ax.set_title(literal(f"One count every {_spacing(read)}"), loc="left", fontsize="medium")
-        finish(ax, edges, (read.column or STREAM)[:60], legend=bool(is_gap.any()))
+        title = f"One count every {_spacing(read)}" + ". Grey has no count." * bool(is_gap.any())
+        ax.set_title(title, loc="left", fontsize="medium")
+        label = "rise in " * read.options.cumulative + (read.column or STREAM)[:50]
+        finish(ax, edges, label, legend=False)
         ax.set_xlabel("" if read.times.is_dated else "day")
         ax.figure.savefig(temporary, dpi=130)

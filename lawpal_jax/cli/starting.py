@@ -19,6 +19,7 @@ from lawpal_jax.data.readers.columns import likely_counts, lists_cases, names_a_
 from lawpal_jax.data.readers.counting import count_rows
 from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
 from lawpal_jax.data.schedule import uneven_advice
+from lawpal_jax.data.times.windows import doubt_about_mondays
 from lawpal_jax.data.times.words import mentions
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.timeline import MOST_STEPS
@@ -50,8 +51,8 @@ def _only_column(rows: Rows, options: Options) -> str:
     return names[0]
 
 
-def _require_a_unit(rows: Rows, options: Options) -> None:
-    """The model is in days, so plain numbers must be days or weeks."""
+def _require_clear_times(rows: Rows, options: Options) -> None:
+    """The model counts events by the day, so it needs each window's place and length in days."""
     table, times = rows
     if times.headers and not times.is_dated and times.period is None:
         header = times.headers[0]
@@ -60,6 +61,8 @@ def _require_a_unit(rows: Rows, options: Options) -> None:
                 f"{table.source}: {header!r} does not say what its numbers count. "
                 f"Give {either('time_unit', 'day', 'week')}."
             )
+    if doubt := doubt_about_mondays(times, options):
+        raise InputError(f"{table.source}: {doubt}")
     is_open = times.period is None and isinstance(options.dated, Unstated) and not options.window
     if is_open and times.is_dated and not times.are_starts and not options.cumulative:
         dates = np.unique(times.values)
@@ -79,10 +82,10 @@ def _read(data: Path, given: dict[str, Any]) -> Understood:
         )
     if is_line_list or (not column and not for_counts and lists_cases(table, options)):
         rows = timed_events(table, options)
-        _require_a_unit(rows, replace(options, dated="end"))
+        _require_clear_times(rows, replace(options, dated="end"))
         return Understood(line_lists.count_events(rows, options), rows.times, options, None)
     rows = timed_counts(table, options)
-    _require_a_unit(rows, options)
+    _require_clear_times(rows, options)
     column = column or _only_column(rows, options)
     options = replace(options, columns={STREAM: column})
     counts = count_rows(rows, options)
@@ -97,7 +100,10 @@ def _step(read: Understood, source: Path) -> int:
     schedule = read.counts.schedules[STREAM]
     edges = np.concatenate([schedule.times, schedule.starts])
     if np.any(edges % 1):
-        raise InputError(f"{source}: the model steps by whole days, and these times do not.")
+        raise InputError(
+            f"{source}: the model steps by whole days, and these times do not. "
+            "Use dates, or name another column with --time."
+        )
     if not schedule.is_settled:
         raise InputError(
             f"{source}: the reports are not evenly spaced. {uneven_advice(read.counts.index)}"

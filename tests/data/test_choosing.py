@@ -73,6 +73,8 @@ def test_adding_up_never_hides_a_gap_or_counts_twice():
     nation = table("time,place,n 1,AL,30 1,AK,4 1,US,34 2,AL,50 2,AK,6 2,US,56")
     with pytest.raises(lp.InputError, match="'US' in 'place' is a total"):
         lp.read_counts(nation, add_up=True)
+    sexes = table("time,sex,n 1,f,501 1,m,498 1,?,1 2,f,601 2,m,597 2,?,1")
+    assert_reads(lp.read_counts(sexes, add_up=True), [1000, 1199])
 
 
 def test_the_latest_version_of_each_count():

@@ -13,17 +13,17 @@ from lawpal_jax.data.numbers import Gaps, has_numbers, parse_measurements, parse
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.rows import as_cells
 from lawpal_jax.data.times.finding import dated_headers, restates_time, time_columns
-from lawpal_jax.data.times.words import names_a_time, says
+from lawpal_jax.data.times.words import names_a_time, part_named, says
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError
 from lawpal_jax.model.parts import as_names
 
 _LABELLED = re.compile(r"(.+?)\[(.+)\]")
 _COUNT = (
     r"\b(cases?|counts?|n|values?|observation|deaths?|totals?|admissions|visits|positives?|"
-    r"confirmed|casos|cas|casi|falle|faelle)\b|anzahl"
+    r"confirmed|casos|cas|casi|falle|faelle)\b|anzahl|fallzahl"
 )
 _PERSON = r"\b(age|alter|edad|idade|eta|id|patient|record|case (no|number)|serial)\b"
-_PLACE = r"\b(code|fips|uid|zip|postcode|location|region|district|county|state|ward|unit|group)\b"
+_PLACE = r"\b(code|fips|uid|zip|postcode|location|region|district|county|state|unit)\b"
 _RATE = (
     r"\b(rate|per|percent\w*|pct|share|proportion|ratio|inzidenz|taux|tasa|lat|long?)\b|100 ?k|%"
 )
@@ -49,12 +49,12 @@ def names_a_rate(header: str) -> bool:
 
 def names_a_person(header: str) -> bool:
     """Whether a column of numbers describes one case, as an age does. ``age_0_4`` counts many."""
-    return says(header, _PERSON) and not names_a_count(header) and not says(header, r"\d")
+    return says(header, _PERSON) and names_a_label(header) and not says(header, _PLACE)
 
 
 def names_a_label(header: str) -> bool:
-    is_place = says(header, _PLACE) and not names_a_count(header) and not says(header, r"\d")
-    return is_place or names_a_person(header)
+    is_label = says(header, f"{_PERSON}|{_PLACE}")
+    return is_label and not names_a_count(header) and not says(header, r"\d")
 
 
 def gaps_of(options: Options) -> Gaps:
@@ -72,6 +72,12 @@ def columns_of_numbers(table: Table, time: Collection[str], options: Options) ->
     ]
 
 
+def _is_something_else(table: Table, header: str) -> bool:
+    if names_a_rate(header):
+        return any(re.search(r"[.,]", cell) for cell in table[header].sample())
+    return names_a_label(header) or (header.isalpha() and part_named(header) not in (None, "date"))
+
+
 def likely_counts(table: Table, time: Collection[str], options: Options) -> list[str]:
     """The columns of numbers, less those that are plainly something else."""
     gaps = gaps_of(options)
@@ -79,8 +85,7 @@ def likely_counts(table: Table, time: Collection[str], options: Options) -> list
     names = [name for name in names if not all(map(gaps.covers, table[name].distinct))]
     if cases := [name for name in names if name.casefold() == "cases"]:
         return cases[:1]
-    others = (names_a_rate, names_a_label, names_a_time)
-    likely = [name for name in names if not any(test(name) for test in others)]
+    likely = [name for name in names if not _is_something_else(table, name)]
     # Beside an age, a column of numbers may be another fact about one case.
     is_personal = any(map(names_a_person, names)) and not any(map(names_a_count, likely))
     return [*likely, *filter(names_a_person, names * is_personal)] or names
@@ -97,7 +102,14 @@ def lists_cases(table: Table, options: Options) -> bool:
     numeric = columns_of_numbers(table, time, options)
     numeric = [header for header in numeric if table[header].sample()] or numeric
     is_bare = len(table.columns) == 1 and not restates_time(table, next(iter(table.columns)))
-    return bool(time) and not is_bare and all(map(names_a_label, numeric))
+    if not time or is_bare or not all(map(names_a_label, numeric)):
+        return False
+    if any(map(names_a_person, table.columns)):
+        return True
+    # Text with digits in it may be counts such as "<5", unless the times repeat.
+    others = [h for h in table.columns if h not in time and not restates_time(table, h)]
+    has_digits = any(re.search(r"\d", cell) for h in others for cell in table[h].sample())
+    return not numeric and (not has_digits or len(table[time[-1]].distinct) < len(table))
 
 
 def label_columns(table: Table, taken: Collection[str]) -> list[str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell
+from lawpal_jax.data.advice import spell, warn
 from lawpal_jax.data.calendar import Moment
 from lawpal_jax.data.counts import Counts, real_streams
 from lawpal_jax.data.files.limits import refuse_cells
@@ -19,6 +19,7 @@ from lawpal_jax.data.readers.totals import differences, warn_if_cumulative
 from lawpal_jax.data.schedule import Window
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.windows import (
+    doubt_about_mondays,
     every_time,
     model_time_per_number,
     place_windows,
@@ -95,9 +96,15 @@ def _with_zeros(
 
 
 def _from_totals(name: str, times: Times, totals: Series, options: Options, source: str) -> Series:
-    rises = differences(name, totals.ends, totals.values, totals.window, options, source)
+    rises = differences(name, totals.ends, totals.values, totals.window, options)
     # Totals are differenced before the cut, so that the first row kept has its own count.
     kept = times.select(rises.rows).within(options.first, None, "It")
+    if rises.begin_midway and kept[0]:
+        warn(
+            f"{source}: the totals of {name!r} begin midway, so the first window is missing. "
+            f"{spell('first_total', 'baseline')} confirms that, and "
+            f"{spell('first_total', 'count')} puts the first total in it."
+        )
     ends = totals.ends[rises.rows]
     return Series(ends[kept], rises.values[kept], rises.lengths[kept], totals.labels)
 
@@ -131,6 +138,8 @@ def count_rows(rows: Rows, options: Options) -> Counts:
         grouping.refuse_double_counting(rows, cells, next(iter(parsed.values())), counted, options)
     options = replace(options, start=model_start(rows.times, options), real=sorted(measured))
     warn_of_unstated_unit(rows.times, options, source)
+    if doubt := doubt_about_mondays(rows.times, options):
+        warn(f"{source}: {doubt} They are read as ends.")
     is_gathered = cells.labels or options.add_up or options.cumulative or options.absent == "zero"
     series = {}
     for name, values in parsed.items():

@@ -95,6 +95,7 @@ def _repeat_error(rows: Rows, pair: np.ndarray, taken: Collection[str]) -> Input
         f"{table.source}, row {table.lines[second]}: there are two reports for "
         f"{rows.times.describe(second)}, with row {table.lines[first]}."
     )
+    labels.sort(key=lambda header: not table[header][first])
     versions = list(filter(names_a_version, differing))
     if not labels and not versions:
         advice = remedy("To add them up, give {}.", "add_up", True)
@@ -129,7 +130,9 @@ def _sum_of_the_rest(cells: Cells, codes: np.ndarray, counts: np.ndarray) -> int
     """The label whose counts are the others' sum at most times, if there is one."""
     by_label = np.bincount(codes, counts)
     own = np.bincount(cells.places, counts * (codes == by_label.argmax()))
-    agrees = (2 * own == np.bincount(cells.places, counts))[own > 0]
+    # A nation's total may hold a few cases that no region does. Two sexes are near halves too.
+    slack = 0.03 * (np.sort(by_label)[-2:][0] < by_label.max() / 2)
+    agrees = (np.abs(2 * own - np.bincount(cells.places, counts)) <= slack * own)[own > 0]
     is_sum = np.count_nonzero(by_label) > 2 and len(agrees) > 1 and agrees.mean() > 0.7
     return int(by_label.argmax()) if is_sum and by_label.max() > 20 else None
 

@@ -20,6 +20,8 @@ class Rises(NamedTuple):
     """The rows of totals that close a window."""
     values: np.ndarray
     lengths: np.ndarray
+    begin_midway: bool
+    """Whether a first total was judged to be only a baseline."""
 
 
 def _contradicted(totals: np.ndarray) -> list[int]:
@@ -73,7 +75,7 @@ def _label(end: np.generic) -> str:
 
 
 def differences(
-    name: str, ends: np.ndarray, totals: np.ndarray, window: Window, options: Options, source: str
+    name: str, ends: np.ndarray, totals: np.ndarray, window: Window, options: Options
 ) -> Rises:
     """From totals in order of time. After a total that is blank or wrong, a rise spans the gap."""
     numbers, is_dated = as_numbers(ends)
@@ -99,16 +101,11 @@ def differences(
     if options.start is not None and as_numbers(options.start)[1] == is_dated:
         # After a burn-in, the first total includes it.
         is_baseline |= as_numbers(options.start)[0] < numbers[rows[0]] - first_length * scale
+    is_midway = np.zeros_like(is_baseline)
     if options.first_total is None and not is_baseline.all():
-        is_baseline = _begin_midway(rises, lengths)
-        if is_baseline.any() and options.first is None:
-            warn(
-                f"{source}: the totals of {name!r} begin midway, so the first window is missing. "
-                f"{spell('first_total', 'baseline')} confirms that, and "
-                f"{spell('first_total', 'count')} puts {flat[rows[0]][is_baseline][0]:,.0f} in it."
-            )
-    rises[0, is_baseline] = np.nan
-    return Rises(rows, rises.reshape(len(rows), *totals.shape[1:]), lengths)
+        is_midway = _begin_midway(rises, lengths)
+    rises[0, is_baseline | is_midway] = np.nan
+    return Rises(rows, rises.reshape(len(rows), *totals.shape[1:]), lengths, bool(is_midway.any()))
 
 
 def warn_if_cumulative(source: str, name: str, values: np.ndarray) -> None:

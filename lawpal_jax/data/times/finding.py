@@ -44,7 +44,11 @@ def _is_calendar(table: Table, header: str) -> bool:
 def part_held(table: Table, header: str) -> str | None:
     """As the header names it, except that a "date" of small numbers is a day."""
     part = words.part_named(header)
-    is_day = part == "date" and all(len(cell) < 3 for cell in table[header].sample(20))
+    is_day = (
+        part == "date"
+        and header.isalpha()
+        and all(len(cell) < 3 for cell in table[header].sample(20))
+    )
     return "day" if is_day else part
 
 
@@ -149,7 +153,7 @@ def time_columns(table: Table, options: Options, counts: Collection[str] = ()) -
     if options.time is not None:
         named = tuple(table.header(name) for name in as_names(options.time))
         return _with_larger_parts(table, named[0]) if len(named) == 1 else named
-    free = [header for header in table.columns if header not in counts]
+    free = [h for h in table.columns if h not in counts or h.casefold() in _USUAL_HEADERS]
     calendar = [header for header in free if _is_calendar(table, header)]
     index = next((h for name in ("date", "time") if (h := table.find(name)) in free), None)
     if index and (index in calendar or table[index].plain_integers is not None or not calendar):
@@ -169,7 +173,7 @@ def time_columns(table: Table, options: Options, counts: Collection[str] = ()) -
     usual = [h for name in _USUAL_HEADERS if (h := table.find(name)) in free]
     if varying or (calendar and not (usual and table[usual[0]].sample()[1:])):
         return (_calendar_column(table, varying or calendar, options.weeks),)
-    alike = [header for header in free if words.names_a_time(header)]
+    alike = [h for h in free if words.names_a_time(h) and h.casefold() != "data"]
     if usual or alike:
         return (usual[0] if usual else _one_of(table, _narrowed(alike, _is_finer_than_a_year)),)
     if not free or len(table.columns) == 1:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, offers, remedy, spell, warn
+from lawpal_jax.data.advice import either, line_list_remedy, offers, remedy, spell, warn
 from lawpal_jax.data.calendar import MONTHS_IN, month_end
 from lawpal_jax.data.files.table import MISSING, UNSAVED_FORMULA, Table
 from lawpal_jax.data.numbers import NUMBER, parse_numbers
@@ -234,7 +234,9 @@ def read_times(table: Table, headers: tuple[str, ...], options: Options) -> Time
             can_exclude = offers("exclude") and len(table) > 1
             blank = spell("exclude", {header: table[header][row]})
             advice = f" Fill it in, or leave such rows out with {blank}." * can_exclude
-            raise table.error(row, header, f"the time is blank.{advice}")
+            raise table.error(
+                row, header, f"the time is blank.{advice}{line_list_remedy() * can_exclude}"
+            )
     if len(headers) > 1:
         return _from_parts(table, headers, options)
     return _from_column(table, headers[0], options)

@@ -17,6 +17,7 @@ from lawpal_jax.data.calendar import (
 from lawpal_jax.data.options import Options, Unstated
 from lawpal_jax.data.schedule import Window, window_lengths
 from lawpal_jax.data.times.axis import Times
+from lawpal_jax.data.times.words import edge_named
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.timeline import MOST_STEPS
 
@@ -39,6 +40,19 @@ def warn_of_unstated_unit(times: Times, options: Options, source: str) -> None:
             f"weeks. If it is in days, give {spell('unit', 'day')} for windows of 7 days. "
             f"{spell('unit', 'week')} confirms weeks."
         )
+
+
+def doubt_about_mondays(times: Times, options: Options) -> str:
+    """A question to put, if Mondays are all that name the weeks: few weeks end on one."""
+    is_open = isinstance(options.dated, Unstated) and not times.are_ends and not times.are_starts
+    if not (is_open and times.is_dated and times.period == "week"):
+        return ""
+    if edge_named(times.headers[-1]) or not np.is_busday(times.values[0], weekmask="Mon"):
+        return ""
+    return (
+        f"{times.headers[-1]!r} does not say whether its Mondays start the weeks or end them. "
+        f"Give {either('dated', 'start', 'end')}."
+    )
 
 
 def _are_starts(times: Times, options: Options) -> bool:

@@ -16,7 +16,9 @@ def sample(name):
 
 
 def days(first, count, every=1):
-    return [str(np.datetime64(first) + every * index) for index in range(count)]
+    return [
+        str(np.datetime64(first) + np.timedelta64(every * index, "D")) for index in range(count)
+    ]
 
 
 def dates_of(data):

@@ -81,6 +81,11 @@ def offered(without: tuple[str, ...] = ()) -> set[str]:
     return {"columns", *FLAGS} - set(without)
 
 
+def _option(name: str, kind: object, text: str) -> object:
+    metavar = "<str>" if kind is _TEXTS else None
+    return typer.Option(f"--{name.replace('_', '-')}", help=text, metavar=metavar)
+
+
 def with_data_flags(
     without: tuple[str, ...] = (),
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -90,7 +95,7 @@ def with_data_flags(
             name,
             inspect.Parameter.KEYWORD_ONLY,
             default=False if kind is bool else None,
-            annotation=Annotated[kind, typer.Option(f"--{name.replace('_', '-')}", help=text)],
+            annotation=Annotated[kind, _option(name, kind, text)],
         )
         for name, (kind, text) in FLAGS.items()
         if name not in without

@@ -166,7 +166,7 @@ def init(
     """Write an SEIR model and a config for your own counts, ready to fit and to edit."""
     paths, picture = (out / "model.py", out / "config.toml"), out / "data.png"
     with terminal.working(), advising("flags", data_flags.offered(_FIXED_BY_THE_MODEL)):
-        for path in (*paths, picture):
+        for path in paths:
             refuse_existing(path, overwrite)
         given = data_flags.as_options(reading) | {"unit": "day"}
         read = _read(data, given)
@@ -175,11 +175,15 @@ def init(
         what = {"line_list": True} if read.column is None else {"columns": {STREAM: read.column}}
         keys = {"file": Path(os.path.relpath(data, out)).as_posix(), **what, **given}
         fields = _fields(read, population, step, keys)
-        overview.save_plot(read, picture)
+        is_plotted = overwrite or not picture.exists()
+        if is_plotted:
+            overview.save_plot(read, picture)
+        else:
+            warn(f"{picture} exists, so the counts are not plotted.")
         for path in paths:
             template = Template((_TEMPLATES / f"{path.name}.txt").read_text(encoding="utf-8"))
             write_text(path, template.substitute(fields), overwrite)
     print(overview.describe(read))
-    print(f"Wrote {paths[0]} and {paths[1]}. {picture} shows the counts.")
+    print(f"Wrote {paths[0]} and {paths[1]}." + f" {picture} shows the counts." * is_plotted)
     print("Check the disease's periods in the config, then run:")
     print(f"  lawpal fit {paths[1]} --out {out / 'run'}")

@@ -15,6 +15,7 @@ DAYS_IN = {"day": 1, "week": 7}
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _EPOCH = np.datetime64("1970-01-01", "s")
 _DAY = np.timedelta64(86_400, "s")
+ONE_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 Moment: TypeAlias = float | str | datetime.date | np.datetime64
 Moments: TypeAlias = Moment | Sequence[Moment] | np.ndarray
 
@@ -82,8 +83,8 @@ def as_numbers(moments: Moments) -> tuple[np.ndarray, bool]:
 
 def month_end(dates: ArrayLike, later: ArrayLike = 0) -> np.ndarray:
     """The last day of each date's month, or of the month that many ``later``."""
-    months = np.asarray(dates).astype("datetime64[M]") + np.asarray(later, dtype=np.int64)
-    return np.asarray((months + 1).astype("datetime64[D]") - 1)
+    months = np.asarray(dates).astype("datetime64[M]") + (np.asarray(later, int) + 1) * _MONTH
+    return np.asarray(months.astype("datetime64[D]") - ONE_DAY)
 
 
 def as_dates(days: ArrayLike) -> np.ndarray:

@@ -10,7 +10,7 @@ from lawpal_jax.data.advice import either, offers, remedy
 from lawpal_jax.data.files.table import MISSING, UNSAVED_FORMULA, Column, Table, tidy
 from lawpal_jax.errors import InputError
 
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?")
 
 

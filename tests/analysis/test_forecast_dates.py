@@ -26,7 +26,7 @@ def test_the_next_reports():
     assert next_dates(lp.Counts([3], ["2023-05-31"], window="month")) == MONTHS
     assert next_dates(lp.read_line_list(events, window="month")) == MONTHS
     assert next_dates(lp.read_line_list(events, window="month", first="2023-04-20")) == MONTHS
-    for options in ({"window": 7}, {"unit": "week"}, {"window": "week", "first": "2023-06-22"}):
+    for options in ({"window": 7}, {"unit": "week"}, {"window": "week", "first": "2023-06-15"}):
         assert next_dates(lp.read_line_list(events, **options)) == weeks
     quarters = lp.Counts([1, 2], ["2022-12-31", "2023-03-31"])
     assert next_dates(quarters) == ["2023-06-30", "2023-09-30", "2023-12-31", "2024-03-31"]

@@ -110,6 +110,7 @@ ISO, MMWR = ["2023-12-31", "2024-01-07"], ["2023-12-30", "2024-01-06"]
         ("MMWR Year;MMWR Week", ["2023;52", "2024;1"], MMWR),
         ("ISO_YEAR;ISO_WEEK;MMWR_YEAR;MMWR_WEEK", ["2023;52;2023;52", "2024;1;2024;1"], ISO),
         ("Jahr;KW", ["2023;KW52", "2024;KW01"], ISO),
+        ("ISO year;ISO week", ["2.023E+03;5.2E+01", "2,024;1.0"], ISO),
         ("Año;SE", ["2023;52", "2024;1"], MMWR),
         ("Season;Year;Epi week", ["2023/24;2023;52", "2023/24;2024;1"], MMWR),
         ("By MMWR week\nyear;week", ["2023;52", "2024;1"], MMWR),
@@ -224,6 +225,7 @@ def test_what_a_file_leaves_open_is_asked(read, header, cells, options, message)
     [
         (";2023-KW52;2024-KW01\nBerlin;4;\nBremen;1;2", {"where": {"label": "Berlin"}}, ISO),
         ("place,X2023.12.30,X2024.01.06\nhere,4,0", {}, MMWR),
+        ("place,12/30/23,1/6/24\n-,-,-\nhere,4,0", {}, MMWR),
         ("year,Jan,Feb\n2023,4,0", {}, MONTH_ENDS[:2]),
         ("year,Week 1,Week 2\n2024,4,0", {"weeks": "iso"}, ["2024-01-07", "2024-01-14"]),
     ],

@@ -17,7 +17,7 @@ TOP_ROWS = 200
 """How many rows are searched for the header."""
 _LOOKS_LIKE_DATA = re.compile(r"[-+\u2212]?\d[\d\s.,:/'eETWZ+-]*")
 _FOOTER = re.compile(r"(?i)((grand )?totals?|sum(me)?|(ins)?gesamt|totaal|totale):?")
-_FOOTNOTE = re.compile(r"(?i)[*#\u2020\u00a9]|(sources?|notes?|quelle|stand|fuente|fonte)\b")
+_FOOTNOTE = re.compile(r"(?i)[*#`\u2020\u00a9]|(sources?|notes?|quelle|stand|fuente|fonte)\b")
 _UNIT = re.compile(
     r"(?i)\W*|[(\[#].*|[ymdtjw]+([-/. ]+[ymdtjw]+)+|n|no\.?|number|count|persons|people|days?|"
     r"per .*|anzahl|nombre"
@@ -42,7 +42,8 @@ def _filled(cells: Iterable[str]) -> int:
 
 
 def _gives_units(cells: list[str], header: list[str]) -> bool:
-    if any(map(is_data, [*cells, *header])) or _filled(header) < max(_filled(cells), 2):
+    numbers = [cell for cell in header if is_data(cell) and not is_dated(cell)]
+    if numbers or any(map(is_data, cells)) or _filled(header) < max(_filled(cells), 2):
         return False
     if not any(map(names_a_time, header)):
         return not any(re.search(r"\w", cell) for cell in cells)
@@ -86,9 +87,12 @@ def columns_of(rows: Sequence[Sequence[str]], least: int, source: str) -> list[C
     width = max(least, max(map(len, rows), default=0))
     refuse_columns(width, source)
     refuse_cells(width * len(rows), source)
+    # A stray cell far to the right must not cost a copy of each empty column before it.
+    used = {index for row in rows if len(row) > least for index, cell in enumerate(row) if cell}
     return [
-        Column.of([cells[index] if index < len(cells) else "" for cells in rows])
+        Column.of([row[index] if index < len(row) else "" for row in rows])
         for index in range(width)
+        if index <= least or index in used
     ]
 
 
@@ -114,7 +118,7 @@ def _names(
     for row in np.flatnonzero(np.any(spare, axis=0))[:1] if spare else ():
         raise InputError(
             f"{source}, row {lines[row]}: more cells than the {len(names)} column names. "
-            "Put quotes around any cell that holds the separator."
+            "Remove any stray cell, and put quotes around any that holds the separator."
         )
     return names
 

@@ -108,9 +108,11 @@ def read_workbook(raw: bytes, archive: zipfile.ZipFile, source: str, sheet: str 
         advice = remedy("Name one, as in {}.", "sheet", titles[0])
         raise InputError(f"{source} has several sheets: {listing(titles)}.{advice}")
     rows = filled[titles[0]] if titles else []
-    width = max(map(len, rows), default=0)
-    refuse_cells(width * len(rows), source)
+    refuse_cells(max(map(len, rows), default=0) * len(rows), source)
+    width = max(map(len, rows[:TOP_ROWS]), default=0)
     top = [row + [""] * (width - len(row)) for row in rows[:TOP_ROWS]]
-    head, lines = find_head(top, range(1, TOP_ROWS + 1), source), np.arange(1, len(rows) + 1)
-    columns = columns_of(rows[head.body :], width, source)
-    return table_under(head, columns, lines[head.body :], source)
+    head = find_head(top, range(1, TOP_ROWS + 1), source)
+    # Empty rows are only spacing, except in a lone column.
+    kept = [row for row in range(head.body, len(rows)) if rows[row] or width == 1]
+    columns = columns_of([rows[row] for row in kept], width, source)
+    return table_under(head, columns, np.array(kept, dtype=np.int64) + 1, source)

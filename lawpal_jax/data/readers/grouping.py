@@ -87,7 +87,9 @@ def latest_versions(rows: Rows, counted: Collection[str], options: Options) -> R
     return rows.keep(versions.astype(float) == newest[groups])
 
 
-def _repeat_error(rows: Rows, pair: np.ndarray, taken: Collection[str]) -> InputError:
+def _repeat_error(
+    rows: Rows, pair: np.ndarray, taken: Collection[str], are_counts_named: bool
+) -> InputError:
     table, (first, second) = rows.table, pair
     differing = [h for h, c in table.columns.items() if h not in taken and c[first] != c[second]]
     labels = [header for header in label_columns(table, taken) if header in differing]
@@ -95,6 +97,9 @@ def _repeat_error(rows: Rows, pair: np.ndarray, taken: Collection[str]) -> Input
         f"{table.source}, row {table.lines[second]}: there are two reports for "
         f"{rows.times.describe(second)}, with row {table.lines[first]}."
     )
+    # Numbers that recur, as codes do, may be labels too.
+    recurring = (h for h in differing if 2 * len(table[h].distinct) <= len(table))
+    labels = labels or [header for header in recurring if are_counts_named]
     labels.sort(key=lambda header: not table[header][first])
     versions = list(filter(names_a_version, differing))
     if not labels and not versions:
@@ -122,7 +127,7 @@ def locate(rows: Rows, counted: Collection[str], options: Options) -> Cells:
         places = places * len(labels) + codes
     if not options.add_up and (crowded := np.bincount(places)[places] > 1).any():
         pair = np.flatnonzero(places == places[np.argmax(crowded)])[:2]
-        raise _repeat_error(rows, pair, [*counted, *rows.times.headers, *strata])
+        raise _repeat_error(rows, pair, [*counted, *rows.times.headers, *strata], bool(counted))
     return Cells(times, None if labels is None else tuple(labels), places)
 
 

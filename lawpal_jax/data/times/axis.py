@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lawpal_jax.data.advice import spell
-from lawpal_jax.data.calendar import Moment, as_numbers, month_end
+from lawpal_jax.data.calendar import ONE_DAY, Moment, as_numbers, month_end
 from lawpal_jax.data.times import words
 from lawpal_jax.data.times.periods import week_end
 from lawpal_jax.errors import InputError
@@ -48,7 +48,7 @@ class Times:
         try:
             if self.is_dated and week:
                 end = np.datetime64(week_end(self.system or "iso", week))
-                moment = end - 6 * (option == "first" and not is_weekly)
+                moment = end - 6 * ONE_DAY * (option == "first" and not is_weekly)
             elif self.is_dated and code:
                 month = np.datetime64(f"{code[0]}-{code[1]:02}")
                 moment = str(month_end(month)) if option == "last" else month

@@ -77,7 +77,9 @@ def serial_dates(table: Table, header: str) -> np.ndarray:
     for place, cell in enumerate(cells):
         if not re.fullmatch(r"[0-9]{3,5}([.,]\d+)?", cell):
             raise table.cell_error(header, place, f"{cell!r} is not a spreadsheet's serial date.")
-    return _SERIAL_EPOCH + np.array([int(re.split("[.,]", cell)[0]) for cell in cells])[codes]
+    return (
+        _SERIAL_EPOCH + np.array([int(re.split("[.,]", cell)[0]) for cell in cells], "m8[D]")[codes]
+    )
 
 
 def parse_dates(table: Table, header: str, date_format: str | None = None) -> np.ndarray:

@@ -58,7 +58,7 @@ def is_part(table: Table, header: str, part: str) -> bool:
         return False
     cells = table[header].sample()
     if part == "year":
-        return _mostly(re.compile(r"(1[6-9]|2[01])\d\d(\.0)?").fullmatch, cells)
+        return _mostly(lambda cell: 1600 <= (words.small_number(cell) or 0) < 2200, cells)
     numbers = [part_number(part, cell) for cell in cells]
     known = [number for number in numbers if number is not None]
     return len(known) * 2 >= len(cells) > 0 and max(known) <= _LARGEST[part]
@@ -77,8 +77,8 @@ def restates_time(table: Table, header: str) -> bool:
 def part_number(part: str, cell: str) -> int | None:
     if part == "week":
         return words.lone_week(cell)
-    match = re.fullmatch(r"[MQT]?([0-9]{1,4})(\.0)?", cell)
-    return int(match[1]) if match else words.month_number(cell) if part == "month" else None
+    number = words.small_number(re.sub("^[MQT]", "", cell))
+    return words.month_number(cell) if number is None and part == "month" else number
 
 
 def _narrowed(headers: list[str], test: Callable[[str], object]) -> list[str]:

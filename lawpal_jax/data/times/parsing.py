@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lawpal_jax.data.advice import either, line_list_remedy, offers, remedy, spell, warn
-from lawpal_jax.data.calendar import MONTHS_IN, month_end
+from lawpal_jax.data.calendar import MONTHS_IN, ONE_DAY, month_end
 from lawpal_jax.data.files.table import MISSING, UNSAVED_FORMULA, Table
 from lawpal_jax.data.numbers import NUMBER, parse_numbers
 from lawpal_jax.data.options import Options, Unstated
@@ -71,7 +71,10 @@ def _dates(table: Table, parts: dict[str, str], options: Options) -> np.ndarray:
         raise _lacks_year(table, parts["day"], "day")
     larger = "month" if "month" in parts else "year"
     ends = month_ends(table, parts[larger], years, months)
-    dates = ends.astype(f"datetime64[{larger[0].upper()}]").astype("datetime64[D]") + (days - 1)
+    dates = (
+        ends.astype(f"datetime64[{larger[0].upper()}]").astype("datetime64[D]")
+        + (days - 1) * ONE_DAY
+    )
     for row in np.flatnonzero((days < 1) | (dates > ends))[:1]:
         raise table.error(row, parts["day"], f"{days[row]} is not a day of that {larger}.")
     return dates
@@ -154,6 +157,8 @@ def _plain_numbers(table: Table, header: str, options: Options) -> Times:
         advice = remedy("For a spreadsheet's serial dates, give {}.", "date_format", SERIAL)
         warn(f"{table.source}: {header!r} is read as plain numbers.{advice}")
     named = words.part_named(header)
+    if named == "week" and turns_passed(numbers, 52).any():
+        raise _lacks_year(table, header, "week")
     if named == "day" and (turns_passed(numbers, 31).any() or turns_passed(numbers, 365).any()):
         raise InputError(
             f"{table.source}, column {header!r}: the days start again, so their month or year is "

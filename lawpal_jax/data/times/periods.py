@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from lawpal_jax.data.advice import either, offers
-from lawpal_jax.data.calendar import month_end
+from lawpal_jax.data.calendar import ONE_DAY, month_end
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.times.dates import attempt
 from lawpal_jax.errors import InputError
@@ -51,7 +51,7 @@ def week_ends(
         problem = f"{number} is not a week of {year} in {' or '.join(names)}."
         raise table.error(int(np.argmax(codes == furthest)), header, problem)
     systems = [name for name in systems if len(readings[name]) == len(distinct)]
-    if systems[1:] and not (is_like_iso and np.all(readings["iso"] == readings["mmwr"] + 1)):
+    if systems[1:] and not (is_like_iso and np.all(readings["iso"] == readings["mmwr"] + ONE_DAY)):
         advice = f"Give {either('weeks', 'iso', 'mmwr')}." if offers("weeks") else "Use dates."
         raise InputError(
             f"{table.source}, column {header!r}: ISO and MMWR date these weeks differently. "

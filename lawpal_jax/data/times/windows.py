@@ -8,6 +8,7 @@ from lawpal_jax.data.advice import either, spell, warn
 from lawpal_jax.data.calendar import (
     DAYS_IN,
     MONTHS_IN,
+    ONE_DAY,
     as_dates,
     days_in,
     days_in_months,
@@ -105,7 +106,7 @@ def place_windows(times: Times, window: Window, options: Options) -> tuple[np.nd
         lengths = _length_from_start(times, window, options)
         if times.is_dated and lengths.max() > MOST_STEPS:
             raise InputError(f"A window of {lengths.max():g} days is too long for a calendar.")
-        ends = ends + (np.round(lengths).astype(np.int64) - 1 if times.is_dated else lengths)
+        ends = ends + ((np.round(lengths).astype(int) - 1) * ONE_DAY if times.is_dated else lengths)
     if not times.is_dated:
         is_lone = window is None and len(ends) == 1
         return ends * scale, scale if is_lone else window

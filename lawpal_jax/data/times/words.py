@@ -62,9 +62,9 @@ _QUARTERS = (
     re.compile(rf"{_YEAR}{_GAP}[qt](?P<number>[1-4])"),
     re.compile(rf"[qt](?P<number>[1-4]){_GAP}{_YEAR}"),
 )
-_LONE_WEEK = re.compile(rf"(?:{_MARK}{_GAP})?(\d{{1,4}})(?:\.0)?")
+_LONE_WEEK = re.compile(rf"{_MARK}{_GAP}(\d{{1,4}})")
 CLOCK = (
-    r"[Tt ,]+\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)?\s*([AaPp][Mm])?\s*(Z|UTC|[-+]\d{2}(:?\d{2})?)?\s*$"
+    r"[Tt ,]{1,3}\d{1,2}:\d{2}(:\d{2}([.,]\d+)?)? ?([AaPp][Mm])? ?(Z|UTC|[-+]\d{2}(:?\d{2})?)? *$"
 )
 _FILLER = re.compile(
     r"\b((mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|de|of)\b|(?<=\d)(st|nd|rd|th|er)\b"
@@ -155,10 +155,18 @@ def quarter(cell: str) -> tuple[int, int] | None:
     return _year_and_number(cell, *_QUARTERS)
 
 
+def small_number(cell: str) -> int | None:
+    """A whole number below 10,000, also as a spreadsheet may format it: 2,023 or 4.5E+01."""
+    text = re.sub(r"^([12])[,.' ](?=\d{3}$)", r"\1", cell).replace(",", ".")
+    if not re.fullmatch(r"[0-9]{1,4}(\.[0-9]{0,20})?([eE]\+?0?[0-3])?", text):
+        return None
+    return int(float(text)) if float(text).is_integer() and float(text) < 10_000 else None
+
+
 def lone_week(cell: str) -> int | None:
     """Such as 45 or KW45."""
     match = _LONE_WEEK.fullmatch(folded(cell))
-    return None if match is None else int(match[1])
+    return small_number(cell) if match is None else int(match[1])
 
 
 def date_fields(cell: str) -> list[str]:

@@ -1,7 +1,7 @@
 """The one set of options behind ``read_counts``, a config's ``[data]``, ``init`` and ``batch``."""
 
 import datetime
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import TypeAlias
@@ -70,6 +70,8 @@ class Options:
     stream: str = "cases"
 
     def __post_init__(self) -> None:
+        for name in ("time", "columns", "strata", "real"):
+            object.__setattr__(self, name, _as_tuples(getattr(self, name)))
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:
                 require_known(spell(name), [str(value)], choices)
@@ -103,6 +105,13 @@ class Options:
 
     def window_of(self, stream: str) -> Window:
         return self.window.get(stream) if isinstance(self.window, Mapping) else self.window
+
+
+def _as_tuples(names: object) -> object:
+    """Names may come as any iterable, such as a data frame's ``columns``."""
+    if isinstance(names, Mapping):
+        return {key: _as_tuples(own) for key, own in names.items()}
+    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else names
 
 
 def _are_names(names: object, least: int = 0) -> bool:

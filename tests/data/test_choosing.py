@@ -50,6 +50,16 @@ def test_one_chosen_row_keeps_the_files_window():
     assert_reads(lp.read_counts(sample("many-seasons"), first="2023-01-07"), [120], None, 7)
 
 
+def test_names_and_values_as_pandas_gives_them():
+    frame = table("time,dose,a,b 1,1.0,4,5 1,2.5,6,7")
+    data = lp.read_counts(frame, columns={"n": frame.columns[2:]}, where={"dose": 1.0})
+    assert_reads(data, [[4, 5]])
+    assert list(lp.read_counts(frame, columns=frame.columns[2:], strata="dose").values) == [
+        "a",
+        "b",
+    ]
+
+
 def test_marks_and_blanks():
     frame = table("time,n 1,9999 2, 3,NA 4,-99 5,7")
     data = lp.read_counts(frame, missing=[9999, -99], blank="zero")

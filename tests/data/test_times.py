@@ -269,6 +269,8 @@ def test_pandas_months_and_row_labels():
     for series in (daily.resample("MS").sum(), daily.resample("ME").sum(), by_period):
         assert_reads(lp.Counts(series), MONTHS[:3], MONTH_ENDS[:3], MONTHS[:3])
     assert_reads(lp.Counts([1, 2, 3], by_period.index), [1, 2, 3], MONTH_ENDS[:3], MONTHS[:3])
+    census = lp.read_counts(daily.resample("MS").first(), dated="end")
+    assert_reads(census, [1, 1, 1], ["2023-01-01", "2023-02-01", "2023-03-01"])
     assert_reads(lp.Counts(pd.Series([4, 5], [10, 30])), [4, 5], [1, 2])
     assert_reads(lp.Counts(pd.Series([4, 5], pd.Index([7, 14], name="day"))), [4, 5], [7, 14], 7)
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PERIODS = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
-_STARTS = {"MS": "M", "QS": "Q", "YS": "Y"}
+_STARTS = {"MS": "month", "QS": "quarter", "YS": "year"}
 
 
 def _column(values: pd.Series) -> Column:
@@ -48,9 +48,6 @@ def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
     import pandas as pd
 
     index = frame.index
-    rule = (index.freqstr or "").partition("-")[0] if isinstance(index, pd.DatetimeIndex) else ""
-    if rule in _STARTS and (rule == "MS" or index.month[0] % (3 if rule == "QS" else 12) == 1):
-        index = index.tz_localize(None).to_period(_STARTS[rule])
     levels = {}
     for place, name in enumerate(index.names):
         level = index.get_level_values(place)
@@ -84,7 +81,11 @@ def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
         if values.dtype.kind == "M":
             values = values.dt.tz_localize(None).dt.normalize()
         columns.append(_column(values))
-    return replace(named_table(source, names, columns, np.arange(len(frame)) + 1), periods=periods)
+    # Resampling by months labels each by its first day, unless asked otherwise.
+    opened = _STARTS.get(str(getattr(frame.index, "freqstr", None)).partition("-")[0])
+    starts = {names[0]: opened} if opened and len(names) > frame.shape[1] else {}
+    table = named_table(source, names, columns, np.arange(len(frame)) + 1)
+    return replace(table, periods=periods, period_starts=starts)
 
 
 def from_parquet(raw: bytes, source: str) -> Table:

@@ -177,6 +177,8 @@ class Table:
     """What stands above the header."""
     periods: Mapping[str, str] = field(default_factory=dict)
     """For columns that were pandas periods, and now hold their last days: week, month, ..."""
+    period_starts: Mapping[str, str] = field(default_factory=dict)
+    """The same for a pandas index whose frequency says that it holds first days."""
 
     def __len__(self) -> int:
         return len(self.lines)

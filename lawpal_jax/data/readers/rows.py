@@ -38,6 +38,7 @@ def _matching(table: Table, column: str, labels: Labels) -> np.ndarray:
     cells, codes = table[column].coded
     places, wanted = {cell: place for place, cell in enumerate(cells)}, []
     for label in as_cells(labels):
+        label = f"{label}.0" if label not in places and f"{label}.0" in places else label
         parts = [part.strip() for part in label.split(",")]
         wanted += parts if label not in places and all(map(places.__contains__, parts)) else [label]
     require_known("value", wanted, places, f"{table.source}, {column!r}")

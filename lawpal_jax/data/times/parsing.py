@@ -182,6 +182,8 @@ def _from_column(table: Table, header: str, options: Options) -> Times:
     first = column[0]
     if header in table.periods:
         return Times(parse_dates(table, header), (header,), table.periods[header], are_ends=True)
+    if period := table.period_starts.get(header):
+        return Times(parse_dates(table, header), (header,), period, are_starts=True)
     if options.date_format is not None:
         return _by_format(table, header, options)
     if named == "month" and (short := re.fullmatch(r"[A-Za-z]{3}([- ])\d\d", first)):

@@ -147,7 +147,7 @@ def _fields(
         "weekday": ', weekday="weekday"' * is_daily,
         "weekday_prior": _WEEKDAY_PRIOR * is_daily,
         "data": "\n".join(f"{key} = {as_toml(value)}" for key, value in keys.items()),
-        "i0": f"{min(3 * per_day / reporting, population / 10):.3g}",
+        "first_cases": f"{min(3 * per_day, reporting * population / 10):.3g}",
         "reporting": f"{reporting:.2f}",
     }
 

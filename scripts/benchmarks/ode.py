@@ -67,7 +67,8 @@ def as_ode(problem):
             state = solver.step(term, 0.0, 1.0, state, beta, memory, False)[0]
             return state, state[3]
 
-        first = jnp.stack([p["population"] - 2 * p["i0"], p["i0"], p["i0"], 0])
+        infectious = p["first_cases"] / p["reporting"]
+        first = jnp.stack([p["population"] - 2 * infectious, infectious, infectious, 0])
         onsets = jnp.maximum(jax.lax.scan(day, first, betas)[1], 1e-9)
         mean = p["reporting"] * 7 * p["weekday"][weekdays] * onsets
         numpyro.sample("cases", dist.NegativeBinomial2(mean, p["reporting_cv"] ** -2), obs=counts)

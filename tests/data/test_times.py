@@ -280,3 +280,10 @@ def test_a_series_stands_for_a_configs_data_and_for_a_schedule():
     assert_reads(lp.load_config("sir", series).data, [9, 14, 17], days("2023-12-31", 3, 7), 7)
     simulated = lp.simulate(MODEL, {"beta": 0.3, "gamma": 0.2, "q": 0.5}, 0, like=series).data
     np.testing.assert_array_equal(simulated.index, WEEKLY)
+
+
+def test_dates_that_displace_a_count_of_weeks_say_so(read):
+    rows = "week;week_ending", "1;2023-10-07", "2;2023-10-14"
+    with pytest.warns(lp.LawpalWarning, match="For a model in weeks, give unit='week'"):
+        assert list(read(*rows).times) == [7, 14]
+    assert list(read(*rows, unit="week").times) == [1, 2]

@@ -10,7 +10,7 @@ from lawpal_jax.data.advice import spell, warn
 from lawpal_jax.data.calendar import month_end
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import Table, as_text
-from lawpal_jax.data.options import Labels, Options
+from lawpal_jax.data.options import Labels, Options, Unstated
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.finding import dated_headers, one_row_per_time, time_columns
 from lawpal_jax.data.times.parsing import read_times, undated_rows
@@ -80,6 +80,20 @@ def _in_months(rows: Rows) -> Rows:
     return Rows(table, Times(ends, times.headers, "month", are_ends=True))
 
 
+def _warn_of_passed_over_weeks(rows: Rows, options: Options) -> None:
+    """A model in weeks may rest on a column that counts them from 1, beside one of dates."""
+    (table, times), header = rows, rows.table.find("week")
+    is_open = isinstance(options.unit, Unstated) and options.time is None and times.is_dated
+    if is_open and header and header not in times.headers and not table.find("date"):
+        numbers = table[header].plain_integers
+        if numbers is not None and numbers[0] == numbers.min() == 1:
+            warn(
+                f"{table.source}: the time is {times.headers[0]!r}, in days, and not {header!r}. "
+                f"For a model in weeks, give {spell('unit', 'week')}. "
+                f"{spell('unit', 'day')} confirms days."
+            )
+
+
 def timed_counts(table: Table, options: Options) -> Rows:
     """Rows of counts, from a table whose times run down it or across it."""
     named = named_columns(options)
@@ -89,6 +103,7 @@ def timed_counts(table: Table, options: Options) -> Rows:
         options = replace(options, time=time)
     found += [header for header in table.columns if header.partition("[")[0] in named]
     rows = Rows(table, read_times(table, time_columns(table, options, found), options))
+    _warn_of_passed_over_weeks(rows, options)
     return (
         _in_months(rows) if isinstance(options.window, str) and options.window == "month" else rows
     )

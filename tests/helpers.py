@@ -1,5 +1,8 @@
 import json
 import os
+import re
+import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -59,6 +62,41 @@ def assert_mean_is(samples, expected, errors=4.5):
 def simulate_many(model, params, count, steps=None, like=None):
     keys = jax.random.split(jax.random.key(1), count)
     return jax.jit(jax.vmap(lambda key: lp.simulate(model, params, key, steps, like=like)))(keys)
+
+
+def dispatched_loops(function, *arguments):
+    """How many loops the compiled program has, and how many lie outside a whole-loop kernel."""
+    text = jax.jit(function).lower(*arguments).compile().as_text()
+    bodies = {m[1]: m[2] for m in re.finditer(r"(?ms)^(?:ENTRY )?(%\S+) \(.*?\{$(.*?)^\}", text)}
+    pending, outside = [re.search(r"ENTRY (%\S+)", text)[1]], 0
+    while pending:
+        for line in bodies[pending.pop()].splitlines():
+            if re.search(r" (call|while|conditional)\(", line) and 'small_call="true"' not in line:
+                outside += " while(" in line
+                pending += [name for name in re.findall(r"%[\w.-]+", line) if name in bodies]
+    return text.count(" while("), outside
+
+
+def reference_value(case):
+    problem = lp.load_config(ROOT / "configs" / f"{case['config']}.toml")
+    data = lp.Counts(REFERENCE["counts"][case["counts"]]) if "counts" in case else problem.data
+    params = problem.params | case["params"]
+    return lp.log_likelihood(
+        problem.model, params, data, case["method"], key=0, particles=case.get("particles")
+    )
+
+
+def in_new_process(script):
+    """Run a script in float64, where it can import these helpers."""
+    opening = (
+        f"import sys, jax; sys.path.insert(0, {str(ROOT / 'tests')!r}); "
+        "jax.config.update('jax_enable_x64', True)\n"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", opening + script], capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stderr
+    return result
 
 
 @contextmanager

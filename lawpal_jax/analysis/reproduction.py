@@ -30,7 +30,7 @@ from lawpal_jax.model.parts import Names, Parameters, as_names
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.timeline import Timeline, covariate_at
 from lawpal_jax.numerics.concrete import Floats, is_concrete
-from lawpal_jax.numerics.xla.fusion import map_in_lanes
+from lawpal_jax.numerics.parallel import map_in_lanes
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 

@@ -1,6 +1,5 @@
 """Simulate individuals and their reports."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -22,6 +21,7 @@ from lawpal_jax.model.simulation import Trajectory, trajectory_of, with_initial_
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 
 
 def draw_states(weights: Array, sampler: Sampler) -> Array:
@@ -38,7 +38,7 @@ def by_state(model: IndividualModel, codes: Array) -> Arrays:
 
 
 @trajectory_of.register(IndividualModel)
-@partial(jax.jit, static_argnums=0)
+@jit_on_any_mesh(0)
 def _draw_histories(
     model: IndividualModel, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
 ) -> tuple[Arrays, Trajectory]:

@@ -30,8 +30,9 @@ from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.numerics.xla.fusion import fused, is_enabled
-from lawpal_jax.numerics.xla.scalar.terms import in_scalars
+from lawpal_jax.numerics.xla.fusion import fused, in_scalars
+from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
+from lawpal_jax.numerics.xla.switch import is_enabled
 
 # Cells and flows in a sub-step, up to which a filter is written out in scalars.
 _MOST_IN_SCALARS = 40
@@ -152,7 +153,7 @@ class FilterEstimator(Estimator):
         """Scalars pay where there is a covariance, most of whose arithmetic is on zeros."""
         size = self.model._values_per_step(aligned.constants) / (self.model.substeps + 0.5)
         is_small = self.kernel.carries_covariance and size <= _MOST_IN_SCALARS
-        return is_small and is_enabled() and jax.default_backend() == "cpu"
+        return is_small and jax.default_backend() == "cpu" and is_enabled("scalars")
 
     def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
         if self._suits_scalars(aligned):
@@ -168,20 +169,20 @@ class FilterEstimator(Estimator):
         is_real = True if aligned.timeline.is_real is None else aligned.timeline.is_real
         return total, Pointwise(terms, jnp.sum(excess * is_real))
 
-    @partial(jax.jit, static_argnums=0)
+    @jit_on_any_mesh(0)
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         if self._suits_scalars(aligned):
             return self._in_scalars(params, aligned)[1]
         run = partial(run_filter, self.kernel, self.model, params, aligned)
         return fused(lambda: run(lambda _: None).log_likelihood)
 
-    @partial(jax.jit, static_argnums=0)
+    @jit_on_any_mesh(0)
     def terms(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         if self._suits_scalars(aligned):
             return self._in_scalars(params, aligned)[0]
         return self._in_arrays(params, aligned)
 
-    @partial(jax.jit, static_argnums=0)
+    @jit_on_any_mesh(0)
     def details(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> FilterResult:
         def keep(record: Record) -> Record:
             return record._replace(for_smoother=None)
@@ -220,7 +221,7 @@ class FilterEstimator(Estimator):
         kernel = self.kernel.in_detail()
         return run_filter(kernel, self.model, params, aligned, keep, through_padding=True)
 
-    @partial(jax.jit, static_argnums=0)
+    @jit_on_any_mesh(0)
     def smooth(self, params: Prepared, aligned: Aligned) -> Smoothed:
         run = self.history(params, aligned)
         result = self.kernel.in_detail().smooth(self.model, run.last, run.kept[0])
@@ -228,7 +229,7 @@ class FilterEstimator(Estimator):
             aligned.timeline.start + self.model.step, *unless_impossible(run.log_likelihood, result)
         )
 
-    @partial(jax.jit, static_argnums=(0, 4))
+    @jit_on_any_mesh(0, 4)
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
         if not isinstance(self.kernel, PathKernel):
             return super().paths(params, aligned, key, count)

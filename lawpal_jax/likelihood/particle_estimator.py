@@ -1,7 +1,6 @@
 """The particle methods, behind the estimator's interface."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import jax
@@ -18,6 +17,7 @@ from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.memory import require_room
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 from lawpal_jax.particles.driver import (
     ParticleKernel,
     Path,
@@ -51,16 +51,16 @@ class ParticleEstimator(Estimator):
     def require_room(self, aligned: Aligned) -> None:
         require_room(self.kernel.particles, self.model._values_per_step(aligned.constants), 0)
 
-    @partial(jax.jit, static_argnums=0)
+    @jit_on_any_mesh(0)
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         return self.terms(params, aligned, key).sum()
 
-    @partial(jax.jit, static_argnums=0)
+    @jit_on_any_mesh(0)
     def terms(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         assert key is not None
         return sweep(self.kernel, self.model, _without_gradient(params), aligned, key).terms
 
-    @partial(jax.jit, static_argnums=0)
+    @jit_on_any_mesh(0)
     def details(
         self, params: Prepared, aligned: Aligned, key: Array | None = None
     ) -> ParticleResult:
@@ -69,7 +69,7 @@ class ParticleEstimator(Estimator):
         times, belief = aligned.timeline.start + self.model.step, Belief(*run.means, *run.variances)
         return ParticleResult(run.terms.sum(), run.terms, times, run.ess, belief, run.faults)
 
-    @partial(jax.jit, static_argnums=(0, 4))
+    @jit_on_any_mesh(0, 4)
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
         if self.kernel.resamples_blocks:
             raise InputError(

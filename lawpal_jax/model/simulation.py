@@ -1,6 +1,6 @@
 """The exact stochastic simulator."""
 
-from functools import partial, singledispatch
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from lawpal_jax.model.streams import hidden_values, reporting_at
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 
 _Carry = tuple[Population, Array]
 
@@ -83,7 +84,7 @@ def continue_from(
 
 
 @singledispatch
-@partial(jax.jit, static_argnums=0)
+@jit_on_any_mesh(0)
 def trajectory_of(
     model: Model, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
 ) -> tuple[Arrays, Trajectory]:

@@ -9,10 +9,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.numerics.safe import in_float32
 
 Item = TypeVar("Item")
+CPU_LANES = 32
 
 
 def core_count() -> int:
@@ -54,3 +58,15 @@ def in_parallel(
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
     """Each task's result. An earlier task's error comes first."""
     return in_parallel(lambda task: task(), tasks)
+
+
+def map_in_lanes(function: Callable[[Any], Any], rows: PyTree, lanes: int) -> PyTree:
+    """``lax.map`` in batches, padded so that no second program is compiled for a remainder."""
+    count = len(jax.tree.leaves(rows)[0])
+
+    def grouped(array: Array) -> Array:
+        filler = jnp.broadcast_to(array[-1:], (-count % lanes, *array.shape[1:]))
+        return jnp.concatenate([array, filler]).reshape(-1, lanes, *array.shape[1:])
+
+    results = jax.lax.map(jax.vmap(function), jax.tree.map(grouped, rows))
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)

@@ -1,6 +1,5 @@
 """Loops compile whole under the caller's own transformations, and give the same numbers."""
 
-import re
 import subprocess
 import sys
 
@@ -11,23 +10,19 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import LARGE_OUTBREAK, LAWPAL_METHODS, SIR, counting_compilations, sir
+from helpers import (
+    LARGE_OUTBREAK,
+    LAWPAL_METHODS,
+    SIR,
+    counting_compilations,
+    dispatched_loops,
+    sir,
+)
 from numpyro.infer.util import log_density
 
 import lawpal_jax as lp
 
-
-def dispatched_loops(function, *arguments):
-    """How many loops the compiled program has, and how many lie outside a whole-loop kernel."""
-    text = jax.jit(function).lower(*arguments).compile().as_text()
-    bodies = {m[1]: m[2] for m in re.finditer(r"(?ms)^(?:ENTRY )?(%\S+) \(.*?\{$(.*?)^\}", text)}
-    pending, outside = [re.search(r"ENTRY (%\S+)", text)[1]], 0
-    while pending:
-        for line in bodies[pending.pop()].splitlines():
-            if re.search(r" (call|while|conditional)\(", line) and 'small_call="true"' not in line:
-                outside += " while(" in line
-                pending += [name for name in re.findall(r"%[\w.-]+", line) if name in bodies]
-    return text.count(" while("), outside
+pytestmark = pytest.mark.newest
 
 
 def log_likelihood(params, counts=LARGE_OUTBREAK, method="lawpal"):
@@ -109,6 +104,12 @@ def test_rates_that_need_the_runtime_fall_back_safely(awkward):
         jax.value_and_grad(lambda beta: lp.log_likelihood(model, {"beta": beta}, [3, 4, 2]))
     )
     np.testing.assert_allclose(both(0.4)[1], (both(0.400001)[0] - both(0.399999)[0]) / 2e-6, 1e-5)
+
+
+def test_the_counter_sees_what_must_compile():
+    with counting_compilations() as compiled:
+        lp.log_likelihood(sir(0.5), {"beta": 0.3, "gamma": 0.2}, [3, 4])
+    assert compiled
 
 
 def test_twenty_data_sets_of_one_shape_compile_once():

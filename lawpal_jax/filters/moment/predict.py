@@ -37,6 +37,7 @@ from lawpal_jax.model.streams import gather
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.derivatives import sandwich, symmetric, weighted_square
 from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.xla.tracing import outside_any_trace
 
 
 def initial_moments(layout: StateLayout, scope: Scope, opening: Scope) -> Moments:
@@ -145,8 +146,9 @@ def _blocks_interact(
 def _is_coupled(layout: StateLayout, scope: Scope) -> bool:
     if layout.count == 1:
         return False
-    with jax.core.eval_context():
-        return _blocks_interact(layout.model, layout.blocks, layout.shapes, scope.shapes())
+    return outside_any_trace(
+        lambda: _blocks_interact(layout.model, layout.blocks, layout.shapes, scope.shapes())
+    )
 
 
 def _exit_columns(layout: StateLayout, effects: Array, splits: Splits) -> tuple[Array, Array]:

@@ -15,8 +15,8 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.memory import bytes_of, memory_limit
-from lawpal_jax.numerics.parallel import core_count
-from lawpal_jax.numerics.xla.fusion import fused, map_in_lanes
+from lawpal_jax.numerics.parallel import core_count, map_in_lanes
+from lawpal_jax.numerics.xla.fusion import fused
 
 # What a gradient stores for each cell or flow in each step, in numbers: a generous bound.
 _STORED_PER_VALUE = 24

@@ -17,8 +17,7 @@ from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import as_parameter
-from lawpal_jax.numerics.parallel import in_parallel
-from lawpal_jax.numerics.xla.fusion import CPU_LANES
+from lawpal_jax.numerics.parallel import CPU_LANES, in_parallel
 
 _ON_CPU = Plan(lanes=CPU_LANES, chunk=2048)
 

@@ -23,7 +23,7 @@ from lawpal_jax.model.reporting.proportional import conjugate_update
 from lawpal_jax.model.scope import Arrays, Scope, check_value
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import as_float, ratio
-from lawpal_jax.numerics.xla.jaxprs import depends_on_input
+from lawpal_jax.numerics.xla.tracing import depends_on_input
 
 ENTRY = "entry"
 """A filter that takes counts one at a time gives each one's flat index in the values."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
+from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 Result = TypeVar("Result")
@@ -60,13 +61,7 @@ def run_part(
         eqns=list(equations),
         debug_info=jaxpr.debug_info.with_unknown_names(),
     )
-    return list(jax.core.eval_jaxpr(part, (), *(known[var] for var in inputs)))
-
-
-def depends_on_input(function: Callable[[jax.Array], jax.Array], example: jax.Array) -> bool:
-    """Whether any operation leads from a function's argument to its result."""
-    jaxpr = jax.make_jaxpr(function)(example).jaxpr
-    return not descendants(jaxpr.eqns, jaxpr.invars).isdisjoint(variables(jaxpr.outvars))
+    return list(eval_jaxpr(part, (), *(known[var] for var in inputs)))
 
 
 def of_some(

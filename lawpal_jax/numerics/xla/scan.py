@@ -1,83 +1,33 @@
-"""A scan whose loop holds only the recursion.
+"""Loops that hold only what they must. Each is plain, public JAX where the fast path is off."""
 
-A filter's step is written whole, but most of it does not feed the next step. What depends on
-neither the carry nor the inputs is computed once, and what does not lie between one carry and
-the next is computed for all steps at once, before or after the loop.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import Array
 from jaxtyping import PyTree
 
-from lawpal_jax.numerics.xla.jaxprs import (
-    ancestors,
-    descendants,
-    made_by,
-    reads,
-    run_part,
-    variables,
-)
+from lawpal_jax.numerics.xla.switch import is_enabled
 
 
 def split_scan(
     step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, inputs: PyTree
 ) -> tuple[Any, Any]:
-    """The same result as ``jax.lax.scan(step, carry, inputs)``."""
-    rows = jax.tree.leaves(inputs)
-    length = len(rows[0])
-    row = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), inputs)
-    traced, (carry_shape, output_shape) = jax.make_jaxpr(step, return_shape=True)(carry, row)
-    jaxpr, count = traced.jaxpr, len(jax.tree.leaves(carry))
-    carried, next_carry, outputs = (
-        jaxpr.invars[:count],
-        jaxpr.outvars[:count],
-        jaxpr.outvars[count:],
-    )
+    """The same result as ``jax.lax.scan(step, carry, inputs)``, with only the recursion looped."""
+    if not is_enabled():
+        return jax.lax.scan(step, carry, inputs)
+    from lawpal_jax.numerics.xla import hoisting
 
-    equations = ancestors(jaxpr.eqns, jaxpr.outvars)
-    stateful, varying = descendants(equations, carried), descendants(equations, jaxpr.invars)
-    recursion = {id(equation) for equation in ancestors(equations, next_carry)}
-    once, before, within, after = (list[Any]() for _ in range(4))
-    for equation in equations:
-        sources = variables(equation.invars)
-        if id(equation) not in recursion and not varying.isdisjoint(sources):
-            after.append(equation)
-        elif not stateful.isdisjoint(sources):
-            within.append(equation)
-        else:
-            (once if varying.isdisjoint(sources) else before).append(equation)
+    return hoisting.split_scan(step, carry, inputs)
 
-    def for_all_steps(group: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
-        def one(*values: Array) -> list[Any]:
-            return run_part(jaxpr, group, fixed | dict(zip(stacked, values, strict=True)), wanted)
 
-        return jax.vmap(one, axis_size=length)(*stacked.values())
+def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> Callable[[Any], Any]:
+    """Compute now whatever a function of one array computes without looking at it."""
+    if not is_enabled():
+        return function
+    from lawpal_jax.numerics.xla import hoisting
 
-    late_reads = variables([*reads(after), *outputs])
-    loop_reads = variables([*reads(within), *next_carry])
-    fixed = dict(zip(jaxpr.constvars, traced.consts, strict=True))
-    hoisted = made_by(once, [*reads(before), *loop_reads, *late_reads])
-    fixed |= zip(hoisted, run_part(jaxpr, once, fixed, hoisted), strict=True)
-    stacked = dict(zip(jaxpr.invars[count:], rows, strict=True))
-    prepared = made_by(before, [*loop_reads, *late_reads])
-    stacked |= zip(prepared, for_all_steps(before, prepared), strict=True)
-    scanned = [var for var in loop_reads if var in stacked]
-    saved = [var for var in late_reads if var in carried] + made_by(within, late_reads)
-
-    def body(state: list[Any], values: list[Any]) -> tuple[list[Any], list[Any]]:
-        known = fixed | dict(zip([*carried, *scanned], [*state, *values], strict=True))
-        results = run_part(jaxpr, within, known, [*next_carry, *saved])
-        return results[:count], results[count:]
-
-    last, kept = jax.lax.scan(body, jax.tree.leaves(carry), [stacked[v] for v in scanned], length)
-    stacked |= zip(saved, kept, strict=True)
-    return (
-        jax.tree.unflatten(jax.tree.structure(carry_shape), last),
-        jax.tree.unflatten(jax.tree.structure(output_shape), for_all_steps(after, outputs)),
-    )
+    return hoisting.with_invariants_hoisted(function, example)
 
 
 def scan_or_call(
@@ -88,17 +38,3 @@ def scan_or_call(
         return jax.lax.scan(step, carry, inputs)
     carry, output = step(carry, jax.tree.map(lambda array: array[0], inputs))
     return carry, jax.tree.map(lambda array: array[None], output)
-
-
-def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> Callable[[Any], Any]:
-    """Compute now whatever a function of one array computes without looking at it."""
-    traced = jax.make_jaxpr(function)(example)
-    jaxpr, varying = traced.jaxpr, descendants(traced.jaxpr.eqns, traced.jaxpr.invars)
-    later = [equation for equation in jaxpr.eqns if not varying.isdisjoint(equation.outvars)]
-    once = [equation for equation in jaxpr.eqns if varying.isdisjoint(equation.outvars)]
-    known, wanted = (
-        dict(zip(jaxpr.constvars, traced.consts, strict=True)),
-        made_by(once, [*reads(later), *jaxpr.outvars]),
-    )
-    known |= zip(wanted, run_part(jaxpr, once, known, wanted), strict=True)
-    return lambda array: run_part(jaxpr, later, known | {jaxpr.invars[0]: array}, jaxpr.outvars)[0]

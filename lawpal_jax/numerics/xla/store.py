@@ -74,11 +74,11 @@ class Store:
         try:
             from jax._src import compilation_cache
 
-            theirs = compilation_cache._cache
+            theirs, reset = compilation_cache._cache, compilation_cache.reset_cache
         except (ImportError, AttributeError):
             return
         if isinstance(theirs, Store) or jax.config.values["jax_compilation_cache_dir"] is None:
             jax.config.update("jax_compilation_cache_dir", str(self._path))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            compilation_cache.reset_cache()
+            reset()
             compilation_cache._cache = self  # type: ignore[assignment]

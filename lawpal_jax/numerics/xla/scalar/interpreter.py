@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from lawpal_jax.numerics.xla.jaxprs import ancestors, of_some, run_part, variables
+from lawpal_jax.numerics.xla.jaxprs import ancestors, of_some, run_part, variables, with_nested
 from lawpal_jax.numerics.xla.scalar.arrays import MOVES, boxed, combined, each, window
 from lawpal_jax.numerics.xla.scalar.graph import FOLDED, Graph, Node, UnsuitedError
 
@@ -312,10 +312,11 @@ def _checked(jaxpr: Any) -> list[Equation]:
     """The equations that matter."""
     equations = ancestors(jaxpr.eqns, jaxpr.outvars)
     for equation in equations:
-        is_plain = all(
-            isinstance(getattr(v.aval, "dtype", None), np.dtype) for v in equation.outvars
-        )
-        if equation.effects or not is_plain:
+        dtypes = [getattr(var.aval, "dtype", None) for var in equation.outvars]
+        is_plain = all(isinstance(own, np.dtype) and own.kind != "c" for own in dtypes)
+        # Slopes are found in forward mode, which a custom_vjp does not have.
+        is_reverse_only = any("custom_vjp" in e.primitive.name for e in with_nested([equation]))
+        if equation.effects or is_reverse_only or not is_plain:
             raise UnsuitedError
         if equation.primitive.name != "scan" and any(
             v.aval.size > _LARGEST_ARRAY for v in equation.outvars

@@ -11,8 +11,8 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
 from lawpal_jax.numerics.concrete import is_concrete
-from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.numerics.xla.jaxprs import of_some
+from lawpal_jax.numerics.xla.kernels import fused
 from lawpal_jax.numerics.xla.linear import linear_map
 from lawpal_jax.numerics.xla.scalar.emit import Program
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError

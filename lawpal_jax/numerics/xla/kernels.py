@@ -1,0 +1,273 @@
+"""Compile a loop of small operations as one CPU kernel, under any JAX transformation.
+
+XLA's CPU backend dispatches every operation of every iteration unless it judges the loop
+tiny, and a filter's gradient never is. A call that carries the attribute
+``xla_cpu_small_call`` is compiled whole. ``fused`` wraps a function in a primitive that
+survives ``grad``, ``jvp`` and ``vmap``, so that the attribute lands on the program that
+finally runs. On other backends, and for programs that the whole-kernel emitter cannot take,
+it is an ordinary call.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from itertools import compress, groupby
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from lawpal_jax.numerics.concrete import is_concrete
+from lawpal_jax.numerics.parallel import CPU_LANES, map_in_lanes
+from lawpal_jax.numerics.xla.jaxprs import made_by, reads, run_part, with_nested
+from lawpal_jax.numerics.xla.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
+
+Result = TypeVar("Result")
+
+_REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or".split())
+# Scatter, sort, linear algebra and callbacks need the runtime, so anything unlisted is refused.
+_EMITTABLE = _REDUCTIONS | frozenset(
+    """abs add add_any and atan atan2 bitcast_convert_type broadcast_in_dim ceil checkpoint
+    clamp closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    custom_vmap_call div dynamic_slice dynamic_update_slice empty empty2 eq erf erf_inv erfc
+    exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit lawpal_fused le log
+    log1p logistic lt max min mul ne neg nextafter not one_minus_square optimization_barrier
+    or pad polynomial population_count pow random_bits random_fold_in random_split
+    random_unwrap random_wrap reduce rem remat2 reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze
+    stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
+)
+
+# The time to compile a kernel grows faster than its size, and the gain from it falls.
+_LARGEST_KERNEL = 9000
+_LEAN_RESULT = 256
+
+_fused_p = Primitive("lawpal_fused")
+_fused_p.multiple_results = True
+
+
+def fused(function: Callable[..., Result], *args: PyTree) -> Result:
+    """Return ``function(*args)``, compiled as a single kernel where the CPU backend can."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    # Closed-over tracers of the caller become arguments. Constants stay, for XLA to fold.
+    tracers = [index for index, value in enumerate(traced.consts) if not is_concrete(value)]
+    inputs, count = (
+        [*(traced.consts[index] for index in tracers), *jax.tree.leaves(args)],
+        len(tracers),
+    )
+    opened = jax.make_jaxpr(
+        lambda *flat: jax.core.eval_jaxpr(
+            traced.jaxpr, _with(traced.consts, tracers, flat[:count]), *flat[count:]
+        )
+    )(*inputs)
+    # Dead code would otherwise store residuals for a backward pass that never reads them.
+    live, needed = dce_jaxpr(opened.jaxpr, [True] * len(opened.out_avals))
+    program = ClosedJaxpr(live, opened.consts)
+    outputs = _fused_p.bind(*compress(inputs, needed), program=program)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _fits_one_kernel(outer: Any) -> bool:
+    if outer.primitive.name == "optimization_barrier" and any(v.aval.ndim for v in outer.invars):
+        return False  # Two kernels are faster than one that holds both passes.
+    for equation in with_nested([outer]):
+        name = equation.primitive.name
+        if name not in _EMITTABLE and not plain_form(equation):
+            return False
+        sizes = [math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)]
+        if name in _REDUCTIONS and max(sizes) > LARGEST_REDUCTION:
+            return False
+    return True
+
+
+def _size(equations: Sequence[JaxprEqn]) -> int:
+    """Operations on arrays. The body of a reduction is arithmetic in registers."""
+    nested = (jaxprs_in_params(e.params) for e in equations if e.primitive.name != "reduce")
+    return len(equations) + sum(_size(inner.eqns) for own in nested for inner in own)
+
+
+def _is_in_scalars(equations: Sequence[JaxprEqn]) -> bool:
+    return any(e.primitive.name == "reduce" for e in with_nested(equations))
+
+
+def _is_unwieldy(equations: Sequence[JaxprEqn]) -> bool:
+    """A long kernel is left to itself: each loop around it would add to the time to compile it."""
+    inner = (e.params["program"] for e in with_nested(equations) if e.primitive is _fused_p)
+    lengths = (sum(1 for _ in with_nested(program.eqns)) for program in inner)
+    # Outside a kernel, arithmetic in registers takes many minutes to compile.
+    return max([0 if _is_in_scalars(equations) else _size(equations), *lengths]) > _LARGEST_KERNEL
+
+
+@lru_cache(maxsize=64)
+def _jitted(program: ClosedJaxpr) -> Callable[..., Any]:
+    return jax.jit(partial(_fused_p.bind, program=program))
+
+
+def _evaluate(*args: PyTree, program: ClosedJaxpr) -> list[Array]:
+    with jax.disable_jit(False):
+        return _jitted(program)(*args)
+
+
+def _lower_plain(context: mlir.LoweringRuleContext, *args: PyTree, program: ClosedJaxpr) -> Any:
+    return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *args)
+
+
+def _partitions(context: mlir.LoweringRuleContext) -> int:
+    """Among how many devices XLA may split the program. Inside shard_map it is split already."""
+    axes = context.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
+    return getattr(axes, "num_devices", 1)
+
+
+def _on_each(devices: int, arrays: list[Array]) -> list[Array]:
+    """Before JAX 0.12, XLA may put a collective in a kernel and then fail to link it.
+
+    So each device holds all that the kernel reads and writes.
+    """
+    if devices == 1 or jax.__version_info__ >= (0, 12):
+        return arrays
+    mesh = jax.sharding.get_abstract_mesh()
+    mesh = AbstractMesh((devices,), ("devices",)) if mesh.empty else mesh
+    return jax.lax.with_sharding_constraint(arrays, NamedSharding(mesh, PartitionSpec()))
+
+
+def _as_kernel(
+    devices: int, jaxpr: Jaxpr, equations: list[Any], known: dict[Any, Any], wanted: list[Any]
+) -> list[Array]:
+    constants = {var: value for var, value in known.items() if is_concrete(value)}
+    constants |= {var: np.zeros(v.shape, v.dtype) for var, v in known.items() if not np.size(v)}
+    inputs = [var for var in reads(equations) if var in known and var not in constants]
+    equations = [in_plain_form(equation) for equation in equations]
+
+    def kernel(*values: Array) -> tuple[list[Array], list[Array]]:
+        given = constants | dict(zip(inputs, values, strict=True))
+        return run_part(jaxpr, equations, given, wanted), [jnp.ravel(value)[:1] for value in values]
+
+    # XLA in JAX 0.10 aborts the process if a kernel ends up with an argument that it never uses.
+    # So the kernel returns a piece of each, and the barrier keeps XLA from folding any into it.
+    given = jax.lax.optimization_barrier(_on_each(devices, [known[var] for var in inputs]))
+    outputs, _ = jax.jit(kernel)(*given)
+    return _on_each(
+        devices, set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    )
+
+
+def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: ClosedJaxpr) -> Any:
+    """Make a kernel of each stretch of the program that can be one and holds a loop."""
+    jaxpr, as_kernel = program.jaxpr, partial(_as_kernel, _partitions(context))
+
+    def in_stretches(*inputs: Array) -> list[Array]:
+        known = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True)
+        )
+        done = 0
+        for fits, group in groupby(jaxpr.eqns, _fits_one_kernel):
+            equations = list(group)
+            done += len(equations)
+            wanted = made_by(equations, [*reads(jaxpr.eqns[done:]), *jaxpr.outvars])
+            loops = any(e.primitive.name in ("scan", "while") for e in with_nested(equations))
+            run = as_kernel if fits and loops and not _is_unwieldy(equations) else run_part
+            known |= zip(wanted, run(jaxpr, equations, known, wanted), strict=True)
+        return run_part(jaxpr, [], known, jaxpr.outvars)
+
+    return mlir.lower_fun(in_stretches, multiple_results=True)(context, *args)
+
+
+def _with(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    replacements = dict(zip(positions, new, strict=True))
+    return [replacements.get(index, value) for index, value in enumerate(values)]
+
+
+def _differentiate(
+    primals: Sequence[Array], tangents: Sequence[Array], *, program: ClosedJaxpr
+) -> tuple[list[Array], list[Array]]:
+    """Split into a kernel that stores residuals and a linear one, which can be transposed."""
+    moving = [index for index, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    smooth = [
+        index
+        for index, aval in enumerate(program.out_avals)
+        if jnp.issubdtype(aval.dtype, jnp.inexact)
+    ]
+
+    def split_outputs(*varied: PyTree) -> tuple[list[Array], list[Array]]:
+        outputs = jaxpr_as_fun(program)(*_with(primals, moving, varied))
+        return [outputs[index] for index in smooth], outputs
+
+    if [aval.shape for aval in program.out_avals] == [()] and smooth:
+        # A scalar's whole gradient is small, so under vmap both passes can run lane by lane.
+        def both(varied: PyTree) -> Any:
+            value, pull_back = jax.vjp(lambda *own: split_outputs(*own)[0][0], *varied)
+            # Without the barrier, XLA repeats forward work in the backward pass.
+            return value, jax.lax.optimization_barrier(pull_back)(jnp.ones_like(value))
+
+        value, slopes = fused(both, [primals[index] for index in moving])
+        first, *rest = (
+            jnp.sum(slope * tangents[index]) for slope, index in zip(slopes, moving, strict=True)
+        )
+        return [value], [sum(rest, first)]
+    _, linear, outputs = fused(
+        lambda: jax.linearize(split_outputs, *(primals[index] for index in moving), has_aux=True)
+    )
+    changes = fused(lambda: linear(*(tangents[index] for index in moving)))
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
+    return outputs, _with(zeros, smooth, changes)
+
+
+def _transpose(
+    cotangents: Sequence[Array], *args: PyTree, program: ClosedJaxpr
+) -> list[Array | None]:
+    linear = [index for index, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+    live = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
+
+    def live_outputs(*varied: PyTree) -> list[Array]:
+        outputs = jaxpr_as_fun(program)(*_with(args, linear, varied))
+        return [outputs[index] for index in live]
+
+    avals, given = [args[index].aval for index in linear], [cotangents[index] for index in live]
+    pulled = fused(lambda: jax.linear_transpose(live_outputs, *avals)(given))
+    return _with([None] * len(args), linear, pulled)
+
+
+def _batch(
+    args: PyTree, axes: Sequence[Any], *, program: ClosedJaxpr
+) -> tuple[list[Array], list[int]]:
+    mapped = [index for index, axis in enumerate(axes) if axis is not None]
+    rows = [jnp.moveaxis(args[index], axes[index], 0) for index in mapped]
+
+    def member(own: Sequence[Array]) -> list[Array]:
+        return jaxpr_as_fun(program)(*_with(args, mapped, own))
+
+    # A wide batch's intermediates overflow a CPU's cache. Results that hold them gain nothing.
+    is_lean = sum(math.prod(aval.shape) for aval in program.out_avals) <= _LEAN_RESULT
+    if _is_in_scalars(program.eqns):
+        outputs = fused(lambda: jax.lax.map(member, rows))  # Registers hold one member.
+    elif is_lean and len(rows[0]) >= 4 * CPU_LANES and jax.default_backend() == "cpu":
+        outputs = fused(lambda: map_in_lanes(member, rows, CPU_LANES))
+    else:
+        outputs = fused(jax.vmap(member), rows)
+    return outputs, [0] * len(outputs)
+
+
+def _expanded(*args: Array, program: ClosedJaxpr) -> list[Array]:
+    """From JAX 0.12, operations such as searchsorted stay abstract until they are lowered."""
+    traced = jax.jit(jaxpr_as_fun(program)).trace(*args)
+    return fused(jaxpr_as_fun(traced.lojax.jaxpr), *args)  # type: ignore[attr-defined]
+
+
+_fused_p.to_lojax = _expanded  # type: ignore[method-assign]
+_fused_p.def_impl(_evaluate)
+_fused_p.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
+mlir.register_lowering(_fused_p, _lower_plain)
+mlir.register_lowering(_fused_p, _lower_for_cpu, platform="cpu")
+ad.primitive_jvps[_fused_p] = _differentiate
+ad.primitive_transposes[_fused_p] = _transpose
+batching.primitive_batchers[_fused_p] = _batch

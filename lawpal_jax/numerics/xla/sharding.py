@@ -1,0 +1,50 @@
+"""Run code that knows nothing of meshes under shard_map, or on an explicit mesh."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import TypeVar, cast
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+Function = TypeVar("Function", bound=Callable[..., PyTree])
+
+
+def _varying_axes(leaf: object) -> frozenset[str]:
+    kind = getattr(jax.typeof(leaf), "manual_axis_type", None)
+    return getattr(kind, "varying", frozenset())
+
+
+def _on_mesh(function: Callable[..., PyTree], args: PyTree) -> PyTree:
+    leaves = jax.tree.leaves(args)
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    if mesh is not None and mesh.explicit_axes:
+        # Loops and branches would each have to declare their shardings. XLA can infer them.
+        whole = NamedSharding(mesh, PartitionSpec())
+        with jax.sharding.use_abstract_mesh(mesh):
+            return jax.sharding.auto_axes(
+                lambda own: _on_mesh(function, own), axes=mesh.explicit_axes, out_sharding=whole
+            )(args)
+    if axes := frozenset[str]().union(*map(_varying_axes, leaves)):
+        from lawpal_jax.numerics.xla.varying import as_if_invariant
+
+        return as_if_invariant(function, args, axes, _varying_axes)
+    return function(*args)
+
+
+def jit_on_any_mesh(*static: int) -> Callable[[Function], Function]:
+    """``jax.jit``, for a function that is called by position and uses no collective."""
+
+    def decorate(function: Function) -> Function:
+        @wraps(function)
+        def inside(*args: PyTree) -> PyTree:
+            def call(*traced: PyTree) -> PyTree:
+                return function(*(args[i] if i in static else a for i, a in enumerate(traced)))
+
+            return _on_mesh(call, [None if i in static else a for i, a in enumerate(args)])
+
+        return cast(Function, jax.jit(inside, static_argnums=static))
+
+    return decorate

@@ -11,6 +11,7 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.digest import Declared
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.placement import map_rows
 
 
 def declared_by_draws(holder: Model | Estimator, draws: Arrays, *_: object) -> Declared:
@@ -20,4 +21,4 @@ def declared_by_draws(holder: Model | Estimator, draws: Arrays, *_: object) -> D
 def map_draws(function: Callable[[tuple[Arrays, Array]], Any], draws: Arrays, key: Array) -> PyTree:
     """Stack ``function((params, key))`` over the rows of ``draws``, each with its own key."""
     keys = jax.random.split(key, len(jax.tree.leaves(draws)[0]))
-    return jax.lax.map(function, (draws, keys))
+    return map_rows(function, (draws, keys))

@@ -15,6 +15,7 @@ from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import with_initial_faults
 from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.placement import full_precision
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.scan import split_scan
 
@@ -145,7 +146,8 @@ def run_filter(
                 belief = jax.tree.map(partial(jnp.where, is_real), belief, before)
         return belief, (term, keep(record._replace(term=term)), inner.faults)
 
-    last, (terms, kept, faults) = scan(step, start, aligned._replace(constants={}))
+    with full_precision():
+        last, (terms, kept, faults) = scan(step, start, aligned._replace(constants={}))
     scope.refuse_unread()
     faults = with_initial_faults(faults, scope.faults, len(aligned.timeline.start))
     return Run(terms.sum(), kept, faults, last)

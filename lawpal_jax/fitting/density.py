@@ -12,6 +12,7 @@ from jax import Array
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.likelihood.estimators import Pointwise
 from lawpal_jax.numerics.parallel import core_count, in_parallel
+from lawpal_jax.numerics.placement import map_rows, on_accelerator
 from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.numerics.xla.scan import with_invariants_hoisted
@@ -50,6 +51,10 @@ def evaluator(objective: Objective) -> Callable[[Array], Evaluation]:
     return lambda position: fused(evaluate, position)
 
 
+def is_accelerated(objective: Objective) -> bool:
+    return on_accelerator() and objective.home() is None
+
+
 def rows_per_call(objective: Objective) -> int:
     width = len(objective.aligned.timeline.start) + objective.size
     return int(np.clip(_MOST_NUMBERS // width, 2, _MOST_ROWS))
@@ -69,8 +74,12 @@ def packed_width(objective: Objective) -> int:
     return 2 * objective.size + 2 + len(objective.aligned.timeline.start)
 
 
-@program("the likelihood", declaration=Objective.declared)
+@program("the likelihood", declaration=Objective.declared, home=Objective.home)
 def _rows(objective: Objective, positions: Array, count: Array) -> Array:
+    if on_accelerator():
+        evaluate = evaluator(objective)
+        return map_rows(lambda position: packed(*evaluate(position)), positions)
+
     def whole() -> Array:
         evaluate, blank = evaluator(objective), jnp.zeros((len(positions), packed_width(objective)))
         return jax.lax.fori_loop(
@@ -88,6 +97,7 @@ class Density:
     ) -> None:
         self.objective, self._rows = objective, rows or _rows.given(objective)
         self.dtype, self._seconds = np.dtype(jnp.result_type(float)), np.inf
+        self._is_vectorised = rows is None and is_accelerated(objective)
 
     def _block(self, positions: np.ndarray) -> np.ndarray:
         filled = np.zeros((rows_per_call(self.objective), self.objective.size), self.dtype)
@@ -101,6 +111,8 @@ class Density:
         threads = core_count() if count > 1 and _WORTH_THREADS < seconds * count < np.inf else 1
         size = min(rows_per_call(self.objective), -(-count // threads))
         size = max(int(min(size, LONGEST_CALL / seconds)), 1) if seconds < np.inf else size
+        if self._is_vectorised:  # A call costs the same however few of its rows are wanted.
+            threads, size = 1, rows_per_call(self.objective)
         blocks = [positions[first : first + size] for first in range(0, count, size)]
         rows = in_parallel(self._block, blocks) if threads > 1 else [*map(self._block, blocks)]
         return unpacked(np.concatenate(rows), self.objective.size)

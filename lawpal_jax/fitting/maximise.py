@@ -13,6 +13,7 @@ from lawpal_jax.fitting.density import Point
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.search import Optimum
 from lawpal_jax.numerics.parallel import in_parallel
+from lawpal_jax.numerics.placement import working_on
 from lawpal_jax.numerics.xla.fusion import fused
 
 LBFGS = optax.lbfgs(memory_size=15)
@@ -79,7 +80,8 @@ def search_by_optax(
     """Maximise from each row of ``starts``. The highest optimum comes first."""
 
     def from_point(point: Point) -> Optimum:
-        return jax.device_get(_maximise(objective, point, optimizer, iterations))
+        with working_on(objective.home()):
+            return jax.device_get(_maximise(objective, point, optimizer, iterations))
 
     points = map(Point._make, zip(*starts, strict=True))
     return sorted(in_parallel(from_point, points), key=lambda optimum: -optimum.best.value)

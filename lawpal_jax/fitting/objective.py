@@ -20,10 +20,10 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.model.declaration import parameter_shape, parameter_support
 from lawpal_jax.model.digest import Declared
-from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import Floats, as_parameter
+from lawpal_jax.numerics.placement import host_if_small
 from lawpal_jax.numerics.xla.programs import program
 
 Shape = tuple[int, ...]
@@ -56,6 +56,10 @@ class Objective:
     def declared(self, *_: object) -> Declared:
         free = {n: np.empty(biject_to(self.supports[n]).forward_shape(s)) for n, s in self.layout}
         return Declared.of(self.estimator.model, {**self.fixed, **free})
+
+    def home(self) -> jax.Device | None:
+        """The device for a lone fit, if it is not the default one."""
+        return host_if_small(self.estimator.numbers_per_step(self.aligned))
 
     @property
     def size(self) -> int:
@@ -169,7 +173,7 @@ def _build(
                 f"Parameter {name!r} needs a continuous NumPyro support, not {supports[name]}."
             ) from None
     placeholders = {name: np.ones(shape) for name, shape in shapes.items()}
-    prepared = prepare_parameters(likelihood.estimator.model, {**(fixed or {}), **placeholders})
+    prepared = likelihood.estimator.prepared({**(fixed or {}), **placeholders})
     held = {name: prepared[name] for name in fixed or {}}
     aligned = likelihood.estimator.with_room(likelihood.aligned)
     return Objective(

@@ -24,10 +24,13 @@ from lawpal_jax.filters.driver import (
     Smoothed,
     run_filter,
 )
+from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import Prepared
+from lawpal_jax.model.parameters import Prepared, prepare_parameters
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import Floats
+from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.fusion import fused, in_scalars
@@ -36,6 +39,9 @@ from lawpal_jax.numerics.xla.switch import is_enabled
 
 # Cells and flows in a sub-step, up to which a filter is written out in scalars.
 _MOST_IN_SCALARS = 40
+# A multinomial term is a difference of numbers as large as the population. In float32 a series'
+# log-likelihood is off by up to about 6e-7 times that.
+_MOST_IN_FLOAT32_MULTINOMIAL = 2e5
 
 
 class FilterResult(NamedTuple):
@@ -87,6 +93,21 @@ class Estimator(ABC):
     def stored_per_value(self, aligned: Aligned) -> int:
         """How many copies of each cell and flow a run, with its gradient, keeps in memory."""
 
+    def numbers_per_step(self, aligned: Aligned) -> float:
+        """How much of a run a device can work on at once."""
+        copies = self.stored_per_value(aligned)
+        in_turn = self.model.substeps * (1 if self.is_random else len(aligned.timeline.start))
+        return self.model._values_per_step(aligned.constants) * copies / in_turn
+
+    @property
+    def is_multinomial(self) -> bool:
+        return False
+
+    def prepared(self, params: Parameters) -> Prepared:
+        """Checked parameters, with a warning if this method cannot take them in float32."""
+        most = _MOST_IN_FLOAT32_MULTINOMIAL if self.is_multinomial else None
+        return prepare_parameters(self.model, params, most)
+
     def require_room(self, aligned: Aligned) -> None:  # noqa: B027
         """Refuse a run that would not fit in memory."""
 
@@ -129,6 +150,10 @@ class FilterEstimator(Estimator):
     def can_report_above_one(self) -> bool:
         return self.kernel.can_report_above_one
 
+    @property
+    def is_multinomial(self) -> bool:
+        return isinstance(self.kernel, MultinomialFilter)
+
     def stored_per_value(self, aligned: Aligned) -> int:
         width = self.model._values_per_step(aligned.constants) // self.model.substeps
         return len(aligned.timeline.start) * (width if self.kernel.carries_covariance else 1)
@@ -153,7 +178,7 @@ class FilterEstimator(Estimator):
         """Scalars pay where there is a covariance, most of whose arithmetic is on zeros."""
         size = self.model._values_per_step(aligned.constants) / (self.model.substeps + 0.5)
         is_small = self.kernel.carries_covariance and size <= _MOST_IN_SCALARS
-        return is_small and jax.default_backend() == "cpu" and is_enabled("scalars")
+        return is_small and not on_accelerator() and is_enabled("scalars")
 
     def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
         if self._suits_scalars(aligned):

@@ -16,7 +16,7 @@ from lawpal_jax.likelihood.estimators import FilterResult
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.likelihood.particle_estimator import ParticleResult
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import Prepared, prepare_parameters, raise_first_fault
+from lawpal_jax.model.parameters import Prepared, raise_first_fault
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.concrete import is_concrete
 
@@ -75,7 +75,7 @@ def log_likelihood(
         particles: For particle methods, their number.
     """
     likelihood = bind(model, data, as_method(method, particles=particles))
-    arguments = prepare_parameters(model, params), likelihood.aligned, _key_for(likelihood, key)
+    arguments = likelihood.estimator.prepared(params), likelihood.aligned, _key_for(likelihood, key)
     value = likelihood.estimator.total(*arguments)
     if is_concrete(value) and not np.isfinite(value):
         warn_if_impossible(likelihood, likelihood.estimator.details(*arguments))
@@ -96,7 +96,7 @@ def filter(
     Deterministic methods return a ``FilterResult``, and particle methods a ``ParticleResult``.
     """
     likelihood = bind(model, data, as_method(method, particles=particles))
-    prepared = prepare_parameters(model, params)
+    prepared = likelihood.estimator.prepared(params)
     result = likelihood.estimator.details(prepared, likelihood.aligned, _key_for(likelihood, key))
     if is_concrete(result):
         warn_if_impossible(likelihood, result)
@@ -122,7 +122,7 @@ def smooth(
     Impossible data raise an error, or give NaN under a JAX transformation.
     """
     likelihood = bind(model, data, method)
-    prepared = prepare_parameters(model, params)
+    prepared = likelihood.estimator.prepared(params)
     result = likelihood.estimator.smooth(prepared, likelihood.aligned)
     refuse_impossible(likelihood, prepared, None, result)
     return result
@@ -145,7 +145,7 @@ def sample_paths(
     """
     require_count("paths", paths, most=1_000_000)
     likelihood = bind(model, data, as_method(method, particles=particles))
-    prepared, key = prepare_parameters(model, params), as_key(key)
+    prepared, key = likelihood.estimator.prepared(params), as_key(key)
     result = likelihood.estimator.paths(prepared, likelihood.aligned, key, paths)
     refuse_impossible(likelihood, prepared, key, result)
     return result

@@ -26,6 +26,7 @@ from lawpal_jax.particles.driver import (
     sweep,
     trace_back,
 )
+from lawpal_jax.particles.filtered import FilterParticles
 
 
 class ParticleResult(NamedTuple):
@@ -44,6 +45,10 @@ class ParticleResult(NamedTuple):
 class ParticleEstimator(Estimator):
     kernel: ParticleKernel
     is_random: ClassVar[bool] = True
+
+    @property
+    def is_multinomial(self) -> bool:
+        return type(self.kernel) is FilterParticles
 
     def stored_per_value(self, aligned: Aligned) -> int:
         return self.kernel.particles

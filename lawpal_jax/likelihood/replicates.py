@@ -12,7 +12,7 @@ from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.likelihood.evaluation import warn_if_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import Prepared, prepare_parameters
+from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.parallel import in_parallel
 
@@ -64,7 +64,7 @@ def replicate(
     if not method.is_random:
         raise InputError(f"Method {method.name!r} is deterministic, so its runs would not differ.")
     likelihood, key = bind(model, data, as_method(method, particles=particles)), as_key(key)
-    prepared = prepare_parameters(model, params)
+    prepared = likelihood.estimator.prepared(params)
     result = combine(replicate_terms(likelihood, prepared, key, replicates).sum(1))
     for index in np.flatnonzero(result.values == -np.inf)[:1]:
         details = likelihood.estimator.details(

@@ -20,7 +20,9 @@ Prepared = dict[str, Any]
 """Checked parameters: arrays of floats, NumPy's or JAX's."""
 
 
-def prepare_parameters(model: Model, params: Parameters) -> Prepared:
+def prepare_parameters(
+    model: Model, params: Parameters, most_in_float32: float | None = None
+) -> Prepared:
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
     if not isinstance(params, Mapping):
@@ -35,11 +37,11 @@ def prepare_parameters(model: Model, params: Parameters) -> Prepared:
                 f"{parameter_shape(model, name)}."
             )
     if in_float32() and not model.is_individual:
-        _advise_on_population(model, prepared)
+        _advise_on_population(model, prepared, most_in_float32 or largest_count())
     return prepared
 
 
-def _advise_on_population(model: Model, params: Mapping[str, Any]) -> None:
+def _advise_on_population(model: Model, params: Mapping[str, Any], most: float) -> None:
     # A traced parameter has no value yet. The population seldom depends much on one.
     with jax.ensure_compile_time_eval():
         nominal = {
@@ -48,9 +50,10 @@ def _advise_on_population(model: Model, params: Mapping[str, Any]) -> None:
         }
         state = initial_state(model, Scope(nominal))
     population = sum(np.sum(people, dtype=float) for people in jax.device_get(state).values())
-    if population >= largest_count():
+    if population >= most:
+        what = "exactly" if population >= largest_count() else "finely enough for this method"
         warnings.warn(
-            f"float32 cannot count a population of {population:,.0f} exactly. {FLOAT64_ADVICE}",
+            f"float32 cannot count a population of {population:,.0f} {what}. {FLOAT64_ADVICE}",
             LawpalWarning,
             stacklevel=4,
         )

@@ -1,5 +1,6 @@
 """The exact stochastic simulator."""
 
+from collections.abc import Mapping
 from functools import singledispatch
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.stochastic import Population, draw_population, draw_step
 from lawpal_jax.model.streams import hidden_values, reporting_at
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
@@ -86,10 +88,13 @@ def continue_from(
 @singledispatch
 @jit_on_any_mesh(0)
 def trajectory_of(
-    model: Model, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
+    model: Model, params: Arrays, constants: Mapping[str, Floats], timeline: Timeline, key: Array
 ) -> tuple[Arrays, Trajectory]:
     """The state at time 0, and everything after it."""
-    scope, sampler = Scope.over(params, constants), Sampler(words_from_key(key))
+    scope, sampler = (
+        Scope.over(params, jax.tree.map(jnp.asarray, constants)),
+        Sampler(words_from_key(key)),
+    )
     start = draw_population(model, scope, timeline, sampler)
     initial = {
         name: jnp.where(any_fault(scope.faults), jnp.nan, people)

@@ -11,34 +11,41 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
+from lawpal_jax.numerics.placement import full_precision
+
 
 def transposed(matrices: Array) -> Array:
     return jnp.swapaxes(matrices, -1, -2)
 
 
+def _times(left: Array, right: Array) -> Array:
+    with full_precision():  # A derivative's rule is traced outside its caller's settings.
+        return left @ right
+
+
 def _moving_terms(half: list[Array], right: Array) -> Array:
-    product = sum(half[1:], half[0]) @ transposed(right)
+    product = _times(sum(half[1:], half[0]), transposed(right))
     return product + transposed(product)
 
 
 @jax.custom_jvp
 def sandwich(outer: Array, symmetric: Array) -> Array:
     """outer @ symmetric @ outer.T."""
-    return outer @ symmetric @ transposed(outer)
+    return _times(_times(outer, symmetric), transposed(outer))
 
 
 @partial(sandwich.defjvp, symbolic_zeros=True)
 def _sandwich_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (outer, symmetric), (d_outer, d_symmetric) = primals, tangents
-    half = [] if isinstance(d_outer, SymbolicZero) else [d_outer @ symmetric]
-    half += [] if isinstance(d_symmetric, SymbolicZero) else [outer @ d_symmetric / 2]
+    half = [] if isinstance(d_outer, SymbolicZero) else [_times(d_outer, symmetric)]
+    half += [] if isinstance(d_symmetric, SymbolicZero) else [_times(outer, d_symmetric) / 2]
     return sandwich(outer, symmetric), _moving_terms(half, outer)
 
 
 @jax.custom_jvp
 def weighted_square(columns: Array, weights: Array) -> Array:
     """columns @ diag(weights) @ columns.T."""
-    return (columns * weights[..., None, :]) @ transposed(columns)
+    return _times(columns * weights[..., None, :], transposed(columns))
 
 
 @partial(weighted_square.defjvp, symbolic_zeros=True)

@@ -14,10 +14,14 @@ from lawpal_jax.errors import InputError
 _WORKING_COPIES = 6
 
 
-@cache
 def memory_limit() -> int:
     """The device's memory if it has its own; otherwise the machine's or the container's."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")]
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or _host_memory()
+
+
+@cache
+def _host_memory() -> int:
+    limits = []
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     container = Path("/sys/fs/cgroup/memory.max")

@@ -24,15 +24,16 @@ def core_count() -> int:
 
 
 @contextmanager
-def threads() -> Iterator[Callable[[Callable[[], Item]], Future[Item]]]:
-    """A thread for each core or device. Yields the function that gives them a task."""
-    is_float64 = not in_float32()
+def threads(count: int | None = None) -> Iterator[Callable[[Callable[[], Item]], Future[Item]]]:
+    """By default a thread for each core or device. Yields the function that gives them a task."""
+    is_float64, device = not in_float32(), jax.default_device.value
 
     def call(task: Callable[[], Item]) -> Item:
-        with jax.enable_x64(is_float64):  # The caller's setting may be local to its thread.
+        # The caller's settings may be local to its thread.
+        with jax.enable_x64(is_float64), jax.default_device(device):
             return task()
 
-    pool = ThreadPoolExecutor(max(core_count(), jax.local_device_count()))
+    pool = ThreadPoolExecutor(count or max(core_count(), jax.local_device_count()))
     try:
         yield lambda task: pool.submit(copy_context().run, call, task)
     finally:

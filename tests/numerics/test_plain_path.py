@@ -1,6 +1,5 @@
 """With the fast path off or broken, the package is plain JAX and gives the same numbers."""
 
-
 import jax
 import pytest
 from helpers import REFERENCE, SIR, in_new_process, reference_value, sir

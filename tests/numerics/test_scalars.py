@@ -14,6 +14,7 @@ from lawpal_jax.numerics.dispersed_normal import thin_by_normal
 from lawpal_jax.numerics.special import vector_exp, vector_log
 from lawpal_jax.numerics.xla.scalar import terms as scalar_terms
 
+pytestmark = pytest.mark.newest
 PARAMS = {"beta": jnp.array(0.6), "gamma": jnp.array(0.2), "q": jnp.array(0.5)}
 COUNTS = lp.Counts([4, 9, None, 20, 31, 0.0])
 KNOTS = np.array([0.0, 2.0, 9.0])

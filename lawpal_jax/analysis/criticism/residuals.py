@@ -24,6 +24,7 @@ from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import reporting_at
 from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.placement import map_rows
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
@@ -84,7 +85,7 @@ def _ranks(
         return ranks
 
     steps = jnp.arange(len(aligned.timeline.start))
-    return jax.lax.map(
+    return map_rows(
         at_step, (steps, run.kept, aligned.timeline, aligned.counts)
     ), run.log_likelihood
 

@@ -16,11 +16,14 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.memory import bytes_of, memory_limit
 from lawpal_jax.numerics.parallel import core_count, map_in_lanes
+from lawpal_jax.numerics.placement import fills_accelerator, on_accelerator
 from lawpal_jax.numerics.xla.fusion import fused
 
 # What a gradient stores for each cell or flow in each step, in numbers: a generous bound.
 _STORED_PER_VALUE = 24
-_WIDEST_ON_ACCELERATOR = 4096
+_WIDEST_ON_ACCELERATOR = 2**16
+# Each chain that runs in lockstep has a thread.
+_MOST_CHAINS = 1024
 
 
 class Plan(NamedTuple):
@@ -30,33 +33,76 @@ class Plan(NamedTuple):
     """Units in one call. It is a multiple of the lanes and the devices."""
 
 
+IN_TURN = Plan(1, 1)
+
+
+class Hardware(NamedTuple):
+    """What each of the machines that do the work has."""
+
+    is_accelerated: bool
+    devices: int
+    cores: int
+    memory: float
+    """In bytes: one accelerator's, or the machine's."""
+    machines: int = 1
+
+    @classmethod
+    def here(cls) -> "Hardware":
+        return cls(on_accelerator(), jax.local_device_count(), core_count(), memory_limit())
+
+    @property
+    def at_once(self) -> int:
+        """How many parts of a machine work side by side."""
+        return self.devices if self.is_accelerated or self.devices > 1 else self.cores
+
+
 def plan_for(
-    estimator: Estimator, aligned: Aligned, units: int, memory: float | None, cpu: Plan
+    estimator: Estimator,
+    aligned: Aligned,
+    units: int,
+    memory: float | None,
+    cpu: Plan,
+    hardware: Hardware | None = None,
 ) -> Plan:
-    """Fit the budget, in bytes. ``cpu`` is the best plan for one CPU device with no limit."""
-    budget, devices = memory_limit() / 4 if memory is None else memory, jax.local_device_count()
+    """Fit a machine's budget, in bytes. ``cpu`` is the best plan for a CPU with no limit."""
+    hardware = hardware or Hardware.here()
+    is_accelerated, devices, cores, limit, machines = hardware
+    budget = limit * (devices if is_accelerated else 1) / 4 if memory is None else memory
     values, copies = (
         estimator.model._values_per_step(aligned.constants),
         estimator.stored_per_value(aligned),
     )
     working, held = 8 * _STORED_PER_VALUE * values * copies, 2 * bytes_of(aligned)
-    share = budget / (devices if devices > 1 else core_count())
+    share = budget / hardware.at_once
     if not share >= working + held:
         needed = (working + held) * budget / share if budget > 0 else working + held
         raise InputError(
             f"The memory budget is {budget:,.0f} bytes, and this model needs {needed:,.0f}."
         )
-    best = (
-        cpu
-        if jax.default_backend() == "cpu"
-        else Plan(_WIDEST_ON_ACCELERATOR, _WIDEST_ON_ACCELERATOR)
-    )
-    each = -(-units // max(devices, core_count()))
+    best = Plan(_WIDEST_ON_ACCELERATOR, _WIDEST_ON_ACCELERATOR) if is_accelerated else cpu
+    each = -(-units // (machines * (devices if is_accelerated else max(devices, cores))))
     lanes = int(min(best.lanes, share // (working + held), each))
     rounds = int(
         min(best.chunk // lanes, (share - lanes * working) // (held * lanes), -(-each // lanes))
     )
     return Plan(lanes, devices * lanes * max(rounds, 1))
+
+
+def plan_for_chains(
+    estimator: Estimator,
+    aligned: Aligned,
+    units: int,
+    chains: int,
+    memory: float | None,
+    hardware: Hardware,
+) -> Plan:
+    """For NUTS, whose lanes are chains. Too little work for an accelerator stays on the CPU."""
+    lanes = min(
+        plan_for(estimator, aligned, units * chains, memory, IN_TURN, hardware).lanes, _MOST_CHAINS
+    )
+    if lanes == 1 or not fills_accelerator(lanes * estimator.numbers_per_step(aligned)):
+        return IN_TURN
+    return Plan(lanes, -(-min(lanes * hardware.devices, _MOST_CHAINS) // chains))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

@@ -18,7 +18,7 @@ from numpyro.distributions.constraints import Constraint
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import room_for
 from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known, require_seed
-from lawpal_jax.fitting.batch.devices import Plan, plan_for
+from lawpal_jax.fitting.batch.devices import IN_TURN, Hardware, Plan, plan_for, plan_for_chains
 from lawpal_jax.fitting.batch.folder import (
     BatchFit,
     assemble,
@@ -28,7 +28,7 @@ from lawpal_jax.fitting.batch.folder import (
 )
 from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
 from lawpal_jax.fitting.batch.joint import fit_panel
-from lawpal_jax.fitting.batch.scheduling import on_cluster, on_threads
+from lawpal_jax.fitting.batch.scheduling import cluster_hardware, on_cluster, on_threads
 from lawpal_jax.fitting.batch.units import Unit, gather_units
 from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.mcmc.fit import ALGORITHMS, NUTS_DEFAULTS, check_settings
@@ -186,8 +186,20 @@ def fit_batch(
     values, _ = jax.eval_shape(
         lambda u: (objective.constrain(u), objective.log_density(u)), np.zeros(objective.size)
     )
-    plan = plan_for(objective.estimator, objective.aligned, len(units), memory, _MLE_ON_CPU)
-    job = replace(job, plan=Plan(1, 1) if priors else plan)
+
+    def planned(hardware: Hardware) -> Job:
+        estimator, aligned = objective.estimator, objective.aligned
+        if algorithm == "nuts":
+            plan = plan_for_chains(
+                estimator, aligned, len(units), int(options["chains"]), memory, hardware
+            )
+        else:
+            plan = plan_for(estimator, aligned, len(units), memory, _MLE_ON_CPU, hardware)
+            plan = IN_TURN if priors else plan
+        return replace(job, plan=plan, first=units[0])
+
+    if client is None:
+        job = planned(Hardware.here())
     axes = parameter_labels(
         model, {name: np.empty((1, 1, *value.shape)) for name, value in values.items()}
     )
@@ -209,6 +221,8 @@ def fit_batch(
             ),
         )
     waiting = [unit for unit in units if unit.label not in outcomes]
+    if client is not None and waiting:
+        job = planned(cluster_hardware(client))
     chunks = [
         waiting[begin : begin + job.plan.chunk] for begin in range(0, len(waiting), job.plan.chunk)
     ]

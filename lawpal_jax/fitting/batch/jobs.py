@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import bounded_entries, curvature, laplace
 from lawpal_jax.fitting.maximise import LBFGS, evaluate, maximise
 from lawpal_jax.fitting.mcmc.fit import sample_posterior
+from lawpal_jax.fitting.mcmc.lockstep import in_lockstep
 from lawpal_jax.fitting.mle.estimate import (
     judge_optimum,
     likelihood_findings,
@@ -105,6 +107,8 @@ class Job:
     is_float64: bool
     """Whether the caller works in float64."""
     is_map: bool = False
+    first: Unit | None = None
+    """The batch's first unit. Starts are measured from its own, so chunking changes no bit."""
 
     def likelihood(self, unit: Unit) -> Likelihood:
         estimator, data, aligned = bind(self.model, unit.data, self.method)
@@ -140,6 +144,9 @@ class Job:
 
     def run(self, units: list[Unit]) -> dict[str, UnitResult]:
         with jax.enable_x64(self.is_float64):
+            if self.priors and self.plan.lanes > 1:
+                found = in_lockstep(self._sample, units, self.plan.lanes)
+                return {unit.label: own for unit, own in zip(units, found, strict=True)}
             return (
                 {u.label: self._sample(u) for u in units} if self.priors else self._maximise(units)
             )
@@ -161,17 +168,18 @@ class Job:
         summary = {"summary": fit.to_dict() | {"seed": seed}}
         return summary if self.is_map else summary | {"draws": fit.draws}
 
+    def _template(self, unit: Unit) -> tuple[Objective, np.ndarray]:
+        objective, (start, _) = self.objective(unit), self.values(unit)
+        return objective, start_candidates(objective, start, self.options["starts"], self.seed)
+
     def _maximise(self, units: list[Unit]) -> dict[str, UnitResult]:
         outcomes, ready, first = {}, [], None
+        with suppress(InputError):
+            first = self._template(self.first or units[0])
         for unit in units:
             try:
                 likelihood, (start, fixed) = self.likelihood(unit), self.values(unit)
-                if first is None:
-                    objective = self.objective(unit)
-                    first = (
-                        objective,
-                        start_candidates(objective, start, self.options["starts"], self.seed),
-                    )
+                first = first or self._template(unit)
                 shift = np.zeros_like(first[1][0])
                 if set(unit.values) & set(start):
                     shift = start_candidates(first[0], start, 1, self.seed)[0] - first[1][0]

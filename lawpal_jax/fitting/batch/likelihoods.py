@@ -13,11 +13,11 @@ from lawpal_jax.fitting.batch.devices import Plan, map_chunk, plan_for
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Method, as_method, bind
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.parallel import CPU_LANES, in_parallel
+from lawpal_jax.numerics.placement import on_accelerator
 
 _ON_CPU = Plan(lanes=CPU_LANES, chunk=2048)
 
@@ -68,7 +68,7 @@ def batch_log_likelihood(
     if len(sizes) != 1 or sizes & {(), (0,)} or set(varied) & set(fixed or {}):
         raise InputError("params needs arrays of one length, and other names than fixed has.")
     (count,), first = sizes.pop(), {name: values[0] for name, values in varied.items()}
-    prepared = prepare_parameters(model, {**(fixed or {}), **first})
+    prepared = estimator.prepared({**(fixed or {}), **first})
     shared = {name: prepared[name] for name in fixed or {}}, aligned
     plan = plan_for(estimator, aligned, count, memory, _ON_CPU)
 
@@ -76,6 +76,6 @@ def batch_log_likelihood(
         chunk = {name: values[begin : begin + plan.chunk] for name, values in varied.items()}
         return map_chunk(_Evaluation(estimator, gradient), plan, shared, chunk)
 
-    return jax.tree.map(
-        lambda *parts: np.concatenate(parts), *in_parallel(run, range(0, count, plan.chunk))
-    )
+    # One chunk fills an accelerator's budget.
+    chunks = (map if on_accelerator() else in_parallel)(run, range(0, count, plan.chunk))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

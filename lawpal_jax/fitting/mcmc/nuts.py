@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from numpyro.infer.hmc_util import dual_averaging
 
 from lawpal_jax.fitting.density import (
@@ -22,11 +23,13 @@ from lawpal_jax.fitting.density import (
     Density,
     Point,
     evaluator,
+    is_accelerated,
     packed,
     packed_width,
     rows_per_call,
     unpacked,
 )
+from lawpal_jax.fitting.mcmc.lockstep import current_lockstep
 from lawpal_jax.fitting.mcmc.preconditioner import Preconditioner, linear_preconditioner, refined
 from lawpal_jax.fitting.mcmc.transition import transition
 from lawpal_jax.fitting.objective import Objective
@@ -70,7 +73,7 @@ class Chain(NamedTuple):
     pointwise: Pointwise | None = None
 
 
-@program("the likelihood and the sampler", (1,), Objective.declared)
+@program("the likelihood and the sampler", (1,), Objective.declared, Objective.home)
 def _stretch(
     objective: Objective,
     depth: int,
@@ -121,6 +124,17 @@ def _stretch(
     return fused(whole)
 
 
+@program("the likelihood and the sampler", (0,))
+def _stretches(depth: int, objectives: Objective, *rest: PyTree) -> tuple[Array, Array]:
+    return jax.vmap(lambda own, *others: _stretch.function(own, depth, *others))(objectives, *rest)
+
+
+def _stretch_of(objective: Objective, depth: int) -> Callable[..., Any]:
+    if (lockstep := current_lockstep.get()) is None:
+        return _stretch.given(objective, depth)
+    return partial(lockstep.call, _stretches, depth, jax.device_get(objective))
+
+
 def _call(
     stretch: Callable[..., Any],
     preconditioner: Preconditioner,
@@ -139,7 +153,9 @@ def _call(
 
 def shared_density(objective: Objective, depth: int) -> Density:
     """The density by the sampler's own program, so that a fit compiles no other."""
-    stretch, width = _stretch.given(objective, depth), packed_width(objective)
+    if is_accelerated(objective) and current_lockstep.get() is None:
+        return Density(objective)  # The sampler would take the positions in turn.
+    stretch, width = _stretch_of(objective, depth), packed_width(objective)
     identity = linear_preconditioner(np.zeros(objective.size), np.eye(objective.size))
 
     def rows(positions: np.ndarray, count: int) -> np.ndarray:
@@ -213,14 +229,15 @@ def run_chains(
     advance: Callable[[int], None],
 ) -> Chain:
     """Arrays by chain and draw, without the warm-up. Chains spread over the local devices."""
-    devices, chains = jax.local_devices(), []
+    is_placed = objective.home() is not None or jax.default_device.value is not None
+    devices, chains = jax.local_devices()[: 1 if is_placed else None], []
     for index, start in enumerate(starts):
         placed = (
             jax.device_put(objective, devices[index % len(devices)])
             if index % len(devices)
             else objective
         )
-        stretch = _stretch.given(placed, settings.max_tree_depth)
+        stretch = _stretch_of(placed, settings.max_tree_depth)
         chains.append(
             _RunningChain(objective, stretch, start.key, np.random.default_rng(start.key))
         )

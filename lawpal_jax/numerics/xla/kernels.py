@@ -27,6 +27,7 @@ from jaxtyping import PyTree
 
 from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.numerics.parallel import CPU_LANES, map_in_lanes
+from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.xla.jaxprs import made_by, reads, run_part, with_nested
 from lawpal_jax.numerics.xla.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
 
@@ -123,9 +124,9 @@ def _lower_plain(context: mlir.LoweringRuleContext, *args: PyTree, program: Clos
 def _partitions(context: mlir.LoweringRuleContext) -> int:
     """Among how many devices XLA may split the program. Inside shard_map it is split already."""
     axes = context.module_context.axis_context
-    if hasattr(axes, "manual_axes"):
-        return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
-    return getattr(axes, "num_devices", 1)
+    if hasattr(axes, "num_devices"):
+        return axes.num_devices
+    return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
 
 
 def _on_each(devices: int, arrays: list[Array]) -> list[Array]:
@@ -250,7 +251,7 @@ def _batch(
     is_lean = sum(math.prod(aval.shape) for aval in program.out_avals) <= _LEAN_RESULT
     if _is_in_scalars(program.eqns):
         outputs = fused(lambda: jax.lax.map(member, rows))  # Registers hold one member.
-    elif is_lean and len(rows[0]) >= 4 * CPU_LANES and jax.default_backend() == "cpu":
+    elif is_lean and len(rows[0]) >= 4 * CPU_LANES and not on_accelerator():
         outputs = fused(lambda: map_in_lanes(member, rows, CPU_LANES))
     else:
         outputs = fused(jax.vmap(member), rows)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from lawpal_jax.numerics.placement import full_precision, working_on
 from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.numerics.xla.identity import UnknownCodeError, describe, environment
 from lawpal_jax.numerics.xla.store import Store
@@ -126,6 +127,8 @@ class Program:
     static: tuple[int, ...] = ()
     declaration: Callable[..., Declaration] | None = None
     """A function of the same arguments."""
+    home: Callable[..., jax.Device | None] | None = None
+    """A function of the first argument: where to run, if not on the default device."""
 
     def __call__(self, *args: object) -> PyTree:
         return self.given(*args)()
@@ -137,7 +140,8 @@ class Program:
     def given(self, *first: object) -> Callable[..., PyTree]:
         """The function of the other arguments. These are handed to the device once."""
         leaves, tree = jax.tree.flatten(self._marked(first, 0))
-        shapes, leaves = _shapes(leaves), jax.device_put(leaves)
+        device = self.home(first[0]) if self.home else None
+        shapes, leaves = _shapes(leaves), jax.device_put(leaves, device)
         found: dict[Hashable, Callable[..., PyTree]] = {}
 
         def call(*rest: object, runs: bool = True) -> PyTree:
@@ -145,7 +149,7 @@ class Program:
             if (signature := (other, _shapes(more))) not in found:
                 places = tuple(leaf.device for leaf in leaves[:1])
                 slot = _slot(self, tree, shapes, signature, places, in_float32(), bool(_keeping))
-                with slot.lock:
+                with slot.lock, working_on(device):
                     if slot.compiled is None:
                         slot.compiled = self._build((tree, other), [*leaves, *more], first + rest)
                 found[signature] = slot.compiled
@@ -162,7 +166,7 @@ class Program:
             return self.function(*(a.value if type(a) is _Static else a for a in first + rest))
 
         flat.__name__ = self.function.__name__
-        with waiting(f"Compiling {self.label}"):
+        with waiting(f"Compiling {self.label}"), full_precision():
             return jax.jit(flat).lower(*leaves).compile()
 
     def _key(
@@ -206,5 +210,6 @@ def program(
     label: str,
     static: tuple[int, ...] = (),
     declaration: Callable[..., Declaration] | None = None,
+    home: Callable[..., jax.Device | None] | None = None,
 ) -> Callable[[Callable[..., PyTree]], Program]:
-    return lambda function: Program(function, label, static, declaration)
+    return lambda function: Program(function, label, static, declaration, home)

@@ -8,6 +8,8 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from lawpal_jax.numerics.placement import full_precision
+
 Function = TypeVar("Function", bound=Callable[..., PyTree])
 
 
@@ -43,7 +45,8 @@ def jit_on_any_mesh(*static: int) -> Callable[[Function], Function]:
             def call(*traced: PyTree) -> PyTree:
                 return function(*(args[i] if i in static else a for i, a in enumerate(traced)))
 
-            return _on_mesh(call, [None if i in static else a for i, a in enumerate(args)])
+            with full_precision():
+                return _on_mesh(call, [None if i in static else a for i, a in enumerate(args)])
 
         return cast(Function, jax.jit(inside, static_argnums=static))
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.numerics.parallel import side_by_side
 
@@ -19,10 +19,27 @@ def outside_any_trace(task: Callable[[], Result]) -> Result:
         return task()
 
 
-def depends_on_input(function: Callable[[Array], Array], example: Array) -> bool:
+def depends_on_input(function: Callable[[PyTree], PyTree], example: PyTree) -> bool:
     """Whether any operation leads from a function's argument to its result."""
     try:
-        jax.eval_shape(jax.vmap(function, out_axes=None), example[None])
+        jax.eval_shape(
+            jax.vmap(function, out_axes=None), jax.tree.map(lambda leaf: leaf[None], example)
+        )
     except (ValueError, NotImplementedError):  # The result would differ along the mapped axis.
         return True
     return False
+
+
+def _bytes_made(program: object) -> int:
+    if isinstance(program, tuple):
+        return sum(map(_bytes_made, program))
+    return sum(
+        sum(8 * getattr(var.aval, "size", 0) for var in equation.outvars)
+        + _bytes_made(tuple(equation.params.values()))
+        for equation in getattr(program, "eqns", ())
+    )
+
+
+def working_bytes(function: Callable[..., object], *args: object) -> int:
+    """A generous bound on a call's memory: as if no array that it makes were ever freed."""
+    return max(_bytes_made(jax.make_jaxpr(function)(*args)), 1)

@@ -1,0 +1,56 @@
+"""Which device compiled work goes to, and how it is laid out there."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import jax
+from jaxtyping import PyTree
+
+from lawpal_jax.numerics.memory import memory_limit
+from lawpal_jax.numerics.parallel import map_in_lanes
+from lawpal_jax.numerics.safe import in_float32
+from lawpal_jax.numerics.xla.tracing import working_bytes
+
+# With fewer numbers in a step, an accelerator would spend its time launching kernels.
+_LEAST_FOR_ACCELERATOR = 20_000
+
+
+def on_accelerator() -> bool:
+    chosen = jax.default_device.value
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) != "cpu"
+
+
+def fills_accelerator(numbers_per_step: float) -> bool:
+    """Whether it gains from one, or the user has chosen the device."""
+    return numbers_per_step >= _LEAST_FOR_ACCELERATOR or jax.default_device.value is not None
+
+
+def host_if_small(numbers_per_step: float) -> jax.Device | None:
+    """The CPU, for a lone fit that an accelerator would only slow, unless the user named one."""
+    if not on_accelerator() or fills_accelerator(numbers_per_step):
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return None
+
+
+def working_on(device: jax.Device | None) -> AbstractContextManager[object]:
+    return nullcontext() if device is None else jax.default_device(device)
+
+
+def full_precision() -> AbstractContextManager[object]:
+    """Accelerators would multiply float32 matrices to three digits. The user's setting stands."""
+    if not in_float32() or jax.default_matmul_precision.value is not None:
+        return nullcontext()
+    return jax.default_matmul_precision("highest")
+
+
+def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """``lax.map``: in turn on a CPU, and on an accelerator as many at once as its memory holds."""
+    if not on_accelerator():
+        return jax.lax.map(function, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    each = working_bytes(function, jax.tree.map(lambda array: array[0], rows))
+    rounds = -(-count // max(memory_limit() // (4 * each), 1))
+    return map_in_lanes(function, rows, -(-count // rounds))

@@ -1,0 +1,120 @@
+"""What is planned for a GPU. The backend is mocked, so the same code runs on the CPU."""
+
+import re
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from helpers import sir
+
+import lawpal_jax as lp
+from lawpal_jax.fitting import density
+from lawpal_jax.fitting.batch import devices
+from lawpal_jax.fitting.mcmc import lockstep
+from lawpal_jax.fitting.objective import likelihood_objective
+from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.numerics import memory, placement
+
+COUNTS, START = [3, 4, 2, 6, 5], {"beta": 0.4}
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+def plan(units, **machine):
+    estimator, _, aligned = bind(sir(0.5), np.ones(100), "lawpal")
+    hardware = devices.Hardware.here()._replace(**machine)
+    return devices.plan_for(estimator, aligned, units, None, devices.Plan(1, 64), hardware)
+
+
+def test_a_batch_is_as_wide_as_the_device_allows_whatever_the_cores(gpu):
+    assert plan(1000, cores=64, memory=2**34) == plan(1000, cores=1, memory=2**34) == (1000, 1000)
+    assert plan(1000, cores=64, memory=2**34, devices=4) == (250, 1000)
+    narrow, wide = (plan(10**6, memory=size).lanes for size in (2**28, 2**32))
+    assert wide == pytest.approx(16 * narrow, rel=0.01)
+
+
+def test_a_device_may_have_more_memory_than_its_host(monkeypatch):
+    card = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**50})
+    monkeypatch.setattr(jax, "local_devices", lambda: [card])
+    assert memory.memory_limit() == 2**50
+
+
+@pytest.mark.parametrize(("limit", "rounds"), [(2**30, 1), (4 * 8000 * 5, 3), (1, 12)])
+def test_draws_are_vectorised_as_far_as_they_fit(gpu, monkeypatch, limit, rounds):
+    monkeypatch.setattr(placement, "memory_limit", lambda: limit)
+    rows = jnp.arange(12_000.0).reshape(12, 1000)
+    mapped = jax.jit(lambda rows: placement.map_rows(jnp.sin, rows))
+    assert re.findall(r"length=(\d+)", str(jax.make_jaxpr(mapped)(rows))) == [str(rounds)]
+    np.testing.assert_allclose(mapped(rows), np.sin(rows), atol=1e-12)
+
+
+def test_a_small_fit_stays_on_the_cpu_unless_asked(gpu):
+    def objective(regions):
+        model = sir(0.5, strata={"region": range(regions)})
+        likelihood = bind(model, np.ones((5, regions)), "lawpal")
+        return likelihood_objective(likelihood, START, {"gamma": 0.2}, None)
+
+    small, large = objective(2), objective(5000)
+    assert small.home().platform == "cpu"
+    assert not density.is_accelerated(small)
+    assert density.is_accelerated(large)
+    with jax.default_device("gpu"):
+        assert density.is_accelerated(small)
+
+
+@pytest.mark.parametrize("method", ["lawpal", "moment"])
+def test_float32_products_keep_their_digits(gpu, method):
+    def rate(x, p, t):
+        return p["contact"] @ x["I"] / 1000
+
+    flows = {"infection": lp.Flow("S", "I", rate)}
+    model = sir(0.5, strata={"age": ["young", "old"]}, flows=flows)
+    with jax.enable_x64(False):
+        slope = jax.grad(
+            lambda c: lp.log_likelihood(model, {"contact": c}, np.ones((3, 2)), method)
+        )
+        lowered = jax.jit(slope).trace(np.eye(2)).lower(lowering_platforms=("cuda",))
+    products = re.findall(r"dot_general .*", lowered.as_text())
+    assert products
+    assert all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("least", [0, 20_000], ids=["vectorised", "on the host"])
+def test_fits_and_their_draws_equal_the_cpus(monkeypatch, least):
+    def results():
+        model, fixed = sir(0.5), {"gamma": 0.2}
+        fit = lp.fit_mle(model, COUNTS, START, fixed=fixed, starts=2)
+        priors = {"beta": dist.LogNormal(-1, 0.5)}
+        bayes = lp.fit_bayes(model, COUNTS, priors, fixed=fixed, starts=2, warmup=200, draws=500)
+        return fit.estimate["beta"], fit.predictive(7)["cases"], bayes.statistics["beta"]
+
+    estimate, simulated, row = results()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(placement, "_LEAST_FOR_ACCELERATOR", least)
+    found = results()
+    assert found[0] == pytest.approx(estimate, rel=1e-6)
+    np.testing.assert_array_equal(found[1], simulated)
+    assert abs(found[2]["mean"] - row["mean"]) < 4 * row["sd"] * np.sqrt(2 / row["ess"])
+
+
+@pytest.mark.slow
+def test_a_batchs_chains_run_in_lockstep_and_find_the_exact_posteriors(gpu, monkeypatch):
+    monkeypatch.setattr(placement, "_LEAST_FOR_ACCELERATOR", 12)
+    run, gathered = lockstep.Lockstep._run, []
+    monkeypatch.setattr(
+        lockstep.Lockstep, "_run", lambda *args: (gathered.append(len(args[2])), run(*args))
+    )
+    model = lp.Model(["A"], {}, {"in": lp.Inflow("A", "rate")}, {"y": lp.Incidence("in", 1.0)})
+    data, priors = [[10 * n, 5] for n in range(4)], {"rate": dist.Gamma(2.0, 0.5)}
+    batch = lp.fit_batch(model, data, priors=priors, starts=2, warmup=200, draws=500)
+    assert max(gathered) > 4
+    for counts, fit in zip(data, batch.fits.values(), strict=True):
+        row, shape = fit["parameters"]["rate"], 2 + sum(counts)
+        assert row["mean"] == pytest.approx(shape / 2.5, abs=4 * np.sqrt(shape / row["ess"]) / 2.5)

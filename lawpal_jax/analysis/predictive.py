@@ -1,5 +1,6 @@
 """Data sets simulated from a fit or a prior."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +17,7 @@ from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import LawpalWarning, require_count
 from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.results.inference_data import predictive_places
 from lawpal_jax.model.declaration import Model, parameter_shape
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parameters import prepare_parameters
@@ -27,6 +29,7 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 
 MOST_SIMULATIONS = 100_000
+_MOST_WORK = 40_000_000
 
 
 @program("the simulator", (0,), declared_by_draws)
@@ -88,7 +91,21 @@ def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int)
 
 def posterior_predictive(fit: Fit, draws: int = 500, seed: int = 0) -> Counts:
     require_count("draws", draws, most=MOST_SIMULATIONS)
-    return simulate_many(fit.require_model(), fit.sample(draws, seed), fit.data, seed)
+    places = predictive_places(fit, draws, seed)
+    params = {n: np.broadcast_to(v, (draws, *np.shape(v))) for n, v in fit.fixed.items()}
+    params |= {name: values[places] for name, values in fit.draws.items()}
+    return simulate_many(fit.require_model(), params, fit.data, seed)
+
+
+def predictive_for_arviz(fit: Fit) -> Counts | None:
+    """A data set for every draw, or fewer where each is large."""
+    if fit.model is None:
+        return None
+    steps = len(grid_for(fit.model, fit.data).timeline.start)
+    work = steps * fit.model._values_per_step(fit.model._constants(fit.data.covariates))
+    available = math.prod(next(iter(fit.draws.values())).shape[:2])
+    count = min(available, MOST_SIMULATIONS, max(20, _MOST_WORK // work))
+    return posterior_predictive(fit, count, fit.settings["seed"])
 
 
 def prior_predictive(

@@ -120,10 +120,14 @@ class Fit:
         return "\n".join([title, table, *self.warnings])
 
     def to_arviz(self) -> InferenceData | xr.DataTree:
-        """ArviZ's own container: ``InferenceData`` on 0.23, and a ``DataTree`` from 1.0."""
+        """ArviZ's own container: ``InferenceData`` on 0.23, and a ``DataTree`` from 1.0.
+
+        It simulates ``posterior_predictive``: for every draw, or for some if the model is large.
+        """
+        from lawpal_jax.analysis.predictive import predictive_for_arviz
         from lawpal_jax.fitting.results.inference_data import to_arviz
 
-        return to_arviz(self)
+        return to_arviz(self, predictive_for_arviz(self))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
         """Write ``summary.json``, ``draws.nc`` and ``fit.png``. ``load_fit`` reads them back."""
@@ -156,7 +160,8 @@ class Fit:
     ) -> xr.DataArray:
         """The reproduction number through each step, as an xarray with its interval.
 
-        It takes the smoothed state at the step's start, and any random walk. See ``r0``.
+        It is dated at the step's start, and takes the smoothed state there and any random walk.
+        See ``r0``.
         """
         from lawpal_jax.analysis.reproduction import effective_reproduction
 

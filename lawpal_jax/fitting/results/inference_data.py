@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from lawpal_jax.data.alignment import grid_for, stream_counts
 from lawpal_jax.data.counts import Counts
+from lawpal_jax.fitting.pointwise import has_data
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
 from lawpal_jax.model.declaration import Model
 
@@ -39,7 +41,35 @@ def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
     return xr.Dataset({n.replace("/", "_") + "_" * (n in axes): a for n, a in arrays.items()})
 
 
+def _for_loo(terms: np.ndarray) -> np.ndarray:
+    """ArviZ 1's ``loo`` refuses a term that is the same in every draw. Spread it by 1e-9."""
+    ramp = np.linspace(-5e-10, 5e-10, terms[..., 0].size).reshape(*terms.shape[:2], 1)
+    return terms + ramp * (np.ptp(terms, axis=(0, 1)) < 1e-12)
+
+
+def predictive_places(fit: Fit, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The chain and the draw behind each simulation. Each chosen draw is taken from every chain."""
+    chains, draws = next(iter(fit.draws.values())).shape[:2]
+    rng = np.random.default_rng(seed)
+    order, first, rows = rng.permutation(draws), rng.integers(chains), np.arange(count)
+    return (first + rows) % chains, order[rows // chains % draws]
+
+
+def _by_chain_and_draw(fit: Fit, simulated: xr.Dataset) -> xr.Dataset:
+    """The simulations, labelled by the draws that they came from."""
+    chains, draws = next(iter(fit.draws.values())).shape[:2]
+    count = min(simulated.sizes["sample"], chains * draws)
+    count -= count % chains if count > chains else 0
+    chain, draw = predictive_places(fit, count, fit.settings["seed"])
+    placed = simulated.isel(sample=slice(count)).assign_coords(
+        chain=("sample", chain), draw=("sample", draw)
+    )
+    grid = placed.set_index(sample=["chain", "draw"]).unstack("sample")
+    return grid.sortby(["chain", "draw"]).transpose("chain", "draw", ...)
+
+
 def arviz_groups(fit: Fit, predictive: Counts | None = None) -> dict[str, Any]:
+    """``predictive`` is ``fit.predictive`` at the fit's own seed."""
     import xarray as xr
 
     def by_draw(values: np.ndarray, labels: dict[str, Any]) -> xr.DataArray:
@@ -60,24 +90,28 @@ def arviz_groups(fit: Fit, predictive: Counts | None = None) -> dict[str, Any]:
     if isinstance(fit, BayesFit) and fit.pointwise is not None:
         times = fit.data.calendar.labels((grid_for(model, fit.data).report_steps + 1) * model.step)
         name = next(iter(model.streams)) if len(model.streams) == 1 else "reports"
-        groups["log_likelihood"] = _dataset({name: by_draw(fit.pointwise, {"time": times})})
+        terms = by_draw(_for_loo(fit.pointwise), {"time": times})
+        groups["log_likelihood"] = _dataset({name: terms[..., has_data(model, fit.data)]})
     if predictive is not None:
         groups["predictive"] = _dataset(
             {name: stream_array(model, predictive, name, ("sample",)) for name in model.streams}
         )
+        groups["posterior_predictive"] = _by_chain_and_draw(fit, groups["predictive"])
     return groups
 
 
-def to_arviz(fit: Fit) -> InferenceData | xr.DataTree:
+def to_arviz(fit: Fit, predictive: Counts | None = None) -> InferenceData | xr.DataTree:
     import xarray as xr
 
-    arviz, groups = import_arviz(), arviz_groups(fit)
+    arviz, groups = import_arviz(), arviz_groups(fit, predictive)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
 
 
 def import_arviz() -> ModuleType:
+    if (loaded := sys.modules.get("arviz")) is not None:
+        return loaded  # Threads share the state that catch_warnings changes.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import.
         import arviz

@@ -1,5 +1,6 @@
 """The commands that work from saved runs."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -21,10 +22,30 @@ OutOption = Annotated[
 ]
 
 
-def open_run(folder: Path) -> "Fit":
-    from lawpal_jax.config.runs import load_fit
+RunCodeOption = Annotated[
+    bool,
+    typer.Option(
+        "--run-code/--no-run-code",
+        envvar="LAWPAL_RUN_CODE",
+        help="Execute the Python model file that the run stores. Forbid it for a run that you do "
+        "not trust.",
+    ),
+]
 
-    fit = load_fit(folder, run_code=True)
+
+def open_run(folder: Path, run_code: bool = True) -> "Fit":
+    from lawpal_jax.config.runs import load_fit, stored_file
+
+    fit = load_fit(folder)
+    if (file := stored_file(fit)) is not None:
+        code = f"the copy of {file!r} that {folder} stores"
+        if not run_code:
+            raise InputError(
+                f"This needs to execute {code}, which --no-run-code or LAWPAL_RUN_CODE forbids. "
+                'To read it first, print load_fit(folder).settings["config"]["model"]["code"].'
+            )
+        print(f"Executing {code}. --no-run-code forbids this.", file=sys.stderr)
+        fit = load_fit(folder, run_code=True)
     if fit.model is None:
         raise InputError(
             f"{folder} was saved from Python, so it does not name its model. Open it there, with "
@@ -48,6 +69,7 @@ def check(
     out: OutOption = None,
     overwrite: terminal.OverwriteOption = False,
     as_json: terminal.JsonOption = False,
+    run_code: RunCodeOption = True,
 ) -> None:
     """Ask the particle filter whether a fit can be trusted. Writes check.json and check.png."""
     with terminal.working():
@@ -57,7 +79,7 @@ def check(
         findings, picture = ((out or run) / f"check.{kind}" for kind in ("json", "png"))
         for path in (findings, picture):
             refuse_existing(path, overwrite)
-        result = open_run(run).check(particles=particles, draws=draws, seed=seed)
+        result = open_run(run, run_code).check(particles=particles, draws=draws, seed=seed)
         save_figure(result.plot, picture)
         write_text(findings, summary_text(result.to_dict()) + "\n", overwrite)
     if as_json:
@@ -122,6 +144,7 @@ def forecast(
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
     as_json: terminal.JsonOption = False,
+    run_code: RunCodeOption = True,
 ) -> None:
     """Forecast from a saved run, and write it in the hubverse format, with a plot beside it."""
     with terminal.working():
@@ -132,7 +155,7 @@ def forecast(
         picture = path.with_name(f"{path.name.removesuffix('.csv')}.png")
         for target in (path, picture):
             refuse_existing(target, overwrite)
-        fit = open_run(run)
+        fit = open_run(run, run_code)
         scenarios = _scenarios(fit, begin, assignments, factors)
         result = fit.forecast(
             usual_horizon(fit) if horizon is None else horizon,
@@ -153,13 +176,14 @@ def forecast(
 def compare(
     runs: Annotated[list[Path], typer.Argument(help="The folders of runs on the same data.")],
     as_json: terminal.JsonOption = False,
+    run_code: RunCodeOption = True,
 ) -> None:
     """Compare saved runs by AIC, WAIC and leave-future-out score, beside an autoregression."""
     with terminal.working():
         terminal.load_jax()
         from lawpal_jax.analysis.criticism.comparison import compare as compare_fits
 
-        table = compare_fits({str(run): open_run(run) for run in runs})
+        table = compare_fits({str(run): open_run(run, run_code) for run in runs})
     if as_json:
         terminal.print_json({"models": table.to_dict("index")})
     else:
@@ -174,6 +198,7 @@ def report(
     ] = None,
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
+    run_code: RunCodeOption = True,
 ) -> None:
     """Write one self-contained page with the fit, its checks and a forecast."""
     with terminal.working():
@@ -183,7 +208,7 @@ def report(
 
         path = out or run / "report.html"
         refuse_existing(path, overwrite)
-        fit, findings = open_run(run), run / "check.json"
+        fit, findings = open_run(run, run_code), run / "check.json"
         verdict = read_json(findings).get("message") if findings.exists() else None
         write_text(path, render_report(fit, run.resolve().name, horizon, verdict, seed), overwrite)
     print(f"saved in: {path}")

@@ -12,6 +12,8 @@ from lawpal_jax.config.schema import ModelSection
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
 
+_NEIGHBOURS: dict[str, Path] = {}
+
 
 def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
     """All that is needed to build the model again, as plain values."""
@@ -30,6 +32,21 @@ def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
     }
 
 
+def _note_neighbours(folder: Path, earlier: set[str]) -> None:
+    """Remember the modules that a model file imported from beside itself."""
+    for name in set(sys.modules) - earlier:
+        top, file = name.partition(".")[0], getattr(sys.modules[name], "__file__", None) or ""
+        if any(Path(file).is_relative_to(folder / own) for own in (top, f"{top}.py")):
+            _NEIGHBOURS[name] = folder
+
+
+def _forget_neighbours(folder: Path) -> None:
+    """Another model's ``rates.py`` must not stand in for this one's."""
+    for name in [name for name, own in _NEIGHBOURS.items() if own != folder]:
+        del _NEIGHBOURS[name]
+        sys.modules.pop(name, None)
+
+
 def _run_file(source: dict[str, Any]) -> Any:
     path = Path(source["file"])
     USER_FILES.add(str(path))
@@ -37,12 +54,15 @@ def _run_file(source: dict[str, Any]) -> Any:
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
+    _forget_neighbours(path.parent)
+    earlier = set(sys.modules)
     try:
         exec(compile(source["code"], str(path), "exec"), vars(module))
     except SyntaxError as error:
         raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
     finally:
         sys.path.remove(str(path.parent))
+        _note_neighbours(path.parent, earlier)
         # Unlisted, the module's functions travel to other processes by value.
         del sys.modules[module.__name__]
     public = [name for name in vars(module) if not name.startswith("_")]

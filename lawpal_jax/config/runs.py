@@ -19,6 +19,12 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: {error}. The run opens without it.") from None
 
 
+def stored_file(fit: Fit) -> str | None:
+    """The name of the Python file whose copy ``run_code`` would execute, if there is one."""
+    source = fit.settings.get("config", {}).get("model")
+    return None if source is None or "catalog" in source else str(source.get("file"))
+
+
 def load_fit(folder: str | Path, model: Model | None = None, *, run_code: bool = False) -> Fit:
     """Read a run that ``save`` or ``lawpal fit`` wrote.
 

@@ -1,5 +1,6 @@
 """The likelihood as a site in the user's own NumPyro model."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +25,6 @@ from lawpal_jax.likelihood.joined_streams import (
 )
 from lawpal_jax.likelihood.methods import Method, as_method, bind
 from lawpal_jax.model.declaration import Model, parameter_shape
-from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import as_parameter
@@ -43,7 +43,7 @@ class ReportDistribution(Distribution):
     """
 
     support = constraints.dependent
-    pytree_data_fields = ("params", "like")
+    pytree_data_fields = ("params", "like", "is_seen")
     pytree_aux_fields = ("model", "method", "units", "is_pointwise", "varying")
 
     def __init__(
@@ -55,6 +55,7 @@ class ReportDistribution(Distribution):
         plates: tuple[int, ...],
     ) -> None:
         self.model, self.like, self.method = model, data.blank(), method
+        self.is_seen: ArrayLike | None = None
         self.is_pointwise = not plates or plates[-1] == 0
         plates = tuple(max(size, 1) for size in plates)
         self.units = plates[:-1] if self.is_pointwise else plates
@@ -98,7 +99,7 @@ class ReportDistribution(Distribution):
         estimator, data, aligned = bind(
             self.model, split_streams(self.model, like, joined), self.method
         )
-        params = prepare_parameters(self.model, params)
+        params = estimator.prepared(params)
         if not self.is_pointwise:
             return estimator.total(params, aligned)
         return terms_by_report(grid_for(self.model, data), estimator.terms(params, aligned))
@@ -107,8 +108,32 @@ class ReportDistribution(Distribution):
         shape, value = self.shape(), as_float(value)
         if value.ndim > len(shape):
             return jax.vmap(self.log_prob)(value)
+        if self.is_seen is not None:
+            is_seen = jnp.expand_dims(self.is_seen, range(-self.event_dim, 0))
+            value = value if self.model.is_individual else jnp.where(is_seen, value, jnp.nan)
         rows = jnp.broadcast_to(value, shape).reshape(-1, *shape[len(self.units) :])
-        return self._each_member(self._terms, rows).reshape(self.batch_shape)
+        terms = self._each_member(self._terms, rows).reshape(self.batch_shape)
+        return terms if self.is_seen is None else jnp.where(self.is_seen, terms, 0.0)
+
+    def mask(self, mask: ArrayLike) -> Distribution:
+        """A masked report is missing: it has no term, and later terms do not learn from it."""
+        if isinstance(mask, bool):
+            return super().mask(mask)
+        shape, own = jnp.shape(mask), self.batch_shape
+        sizes = zip(shape[::-1], own[::-1], strict=False)
+        if len(shape) > len(own) or any(size not in (1, full) for size, full in sizes):
+            raise InputError(
+                f"The mask has shape {shape}, and the site's terms have {own}. To hide single "
+                "counts, make them NaN."
+            )
+        if self.model.is_individual and self.is_pointwise and math.prod(shape[-1:]) > 1:
+            raise InputError(
+                "Individuals' reports cannot be masked by time, since no report is data too. To "
+                "leave out the later ones, pass data.until(time)."
+            )
+        masked = copy.copy(self)
+        masked.is_seen = mask if self.is_seen is None else jnp.logical_and(self.is_seen, mask)
+        return masked
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         def one(params: Arrays, like: Counts, key: Array) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 from lawpal_jax.analysis.criticism.autoregression import PARAMETERS_PER_SERIES, fit_autoregression
 from lawpal_jax.analysis.forecast.backtesting import hidden_after
 from lawpal_jax.data.alignment import stream_counts
-from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.descriptions import stored_priors, stored_supports
@@ -20,7 +19,7 @@ from lawpal_jax.fitting.objective import (
     position_of,
     posterior_objective,
 )
-from lawpal_jax.fitting.pointwise import by_report
+from lawpal_jax.fitting.pointwise import by_report, has_data
 from lawpal_jax.fitting.results.fit import BayesFit, Fit, MleFit
 from lawpal_jax.fitting.search import search
 from lawpal_jax.fitting.starts import valid_points
@@ -58,12 +57,23 @@ def _future_blocks(times: np.ndarray) -> list[np.ndarray]:
     return np.array_split(rows, min(_MOST_REFITS, len(rows))) if rows.size else []
 
 
+def _until(fit: Fit, time: float) -> Likelihood:
+    """The likelihood of the reports up to a time, in the shape of all of them."""
+    model = fit.require_model()
+    if not model.is_individual:
+        return bind(model, hidden_after(fit.data, time), fit.method)
+    # That an individual was not reported is data too, so the later steps must count for nothing.
+    estimator, data, aligned = bind(model, fit.data, fit.method)
+    is_past = aligned.timeline.start + model.step / 2 < time
+    timeline = aligned.timeline._replace(is_real=is_past)
+    return Likelihood(estimator, data, aligned._replace(timeline=timeline))
+
+
 def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
     """Each late report's one-step log score, by a normal approximation fitted to earlier ones."""
     model, rng, scores = fit.require_model(), np.random.default_rng(seed), [np.zeros(0)]
 
-    def objective_for(data: Counts) -> tuple[Likelihood, Objective]:
-        likelihood = bind(model, data, fit.method)
+    def objective_for(likelihood: Likelihood) -> tuple[Likelihood, Objective]:
         if fit.settings["priors"]:
             return likelihood, posterior_objective(
                 likelihood, stored_priors(fit.settings), fit.fixed, fit.estimate
@@ -72,11 +82,11 @@ def _leave_future_out(fit: Fit, times: np.ndarray, seed: int) -> np.ndarray:
             likelihood, fit.estimate, fit.fixed, stored_supports(fit.settings)
         )
 
-    whole_likelihood, whole_objective = objective_for(fit.data)
+    whole_likelihood, whole_objective = objective_for(bind(model, fit.data, fit.method))
     start = position_of(whole_objective, fit.estimate, nudged=True)
     for rows in _future_blocks(times):
         likelihood, objective = objective_for(
-            hidden_after(fit.data, float(fit.data.calendar.model_times(times[rows[0] - 1])))
+            _until(fit, float(fit.data.calendar.model_times(times[rows[0] - 1])))
         )
         density = Density(objective)
         best = search(density, valid_points(likelihood, density, start[None], 1))[0].best
@@ -142,7 +152,8 @@ def compare(
                 "aic": fit.aic,
             }
         elif isinstance(fit, BayesFit) and fit.pointwise is not None:
-            rows[name] |= dict(zip(("waic", "waic_se"), waic(fit.pointwise), strict=True))
+            terms = fit.pointwise[..., has_data(fit.require_model(), fit.data)]
+            rows[name] |= dict(zip(("waic", "waic_se"), waic(terms), strict=True))
         if leave_future_out and not fit.method.is_random:
             scores[name] = _leave_future_out(fit, times, seed)
     if not fits[first].require_model().is_individual and _are_counts(series[first]):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from lawpal_jax.analysis.draws import declared_by_draws, map_draws
 from lawpal_jax.analysis.labelled import describe_samples, labelled
@@ -23,7 +23,13 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
-from lawpal_jax.model.next_generation import Roles, all_susceptible, find_roles, spectral_radius
+from lawpal_jax.model.next_generation import (
+    Roles,
+    all_susceptible,
+    find_roles,
+    has_unknown_infections,
+    spectral_radius,
+)
 from lawpal_jax.model.noise.draws import central_noise, noise_shape, with_memory
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Names, Parameters, as_names
@@ -31,7 +37,9 @@ from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.timeline import Timeline, covariate_at
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.parallel import map_in_lanes
+from lawpal_jax.numerics.placement import map_rows
 from lawpal_jax.numerics.xla.programs import program
+from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 from lawpal_jax.progress import waiting
 
 if TYPE_CHECKING:
@@ -49,20 +57,37 @@ def _setting(model: Model, time: float) -> dict[str, Any]:
     return values
 
 
-def _roles(model: Model, values: Parameters, infections: Names | None) -> Roles:
-    model._require_compartments("Reproduction numbers are")
-    shapes = tuple((name, np.shape(value)) for name, value in values.items())
-    return find_roles(model, shapes, None if infections is None else as_names(infections))
+def _roles(
+    model: Model,
+    params: Mapping[str, Floats],
+    covariates: Mapping[str, Floats],
+    times: np.ndarray,
+    infections: Names | None,
+) -> Roles:
+    """``covariates`` have a row for each time."""
+
+    def repeated(value: Floats) -> Floats:
+        repeat: Callable[..., Floats] = np.broadcast_to if is_concrete(value) else jnp.broadcast_to
+        return repeat(value, (len(times), *np.shape(value)))
+
+    noise = {name: np.ones(noise_shape(model, name)) for name in model.noise}
+    values = {name: repeated(value) for name, value in {**params, **noise}.items()}
+    named = None if infections is None else as_names(infections)
+    return find_roles(model, {**values, **covariates}, times, named)
 
 
-@partial(jax.jit, static_argnums=(0, 3, 4))
+@jit_on_any_mesh(0, 3, 4)
 def _basic(
-    model: Model, values: Arrays, time: Array, roles: Roles, continuous: bool
+    model: Model, values: Arrays, time: ArrayLike, roles: Roles, continuous: bool
 ) -> tuple[Array, Arrays]:
-    scope = Scope(values)
+    scope, time = Scope(values), jnp.asarray(time)
     scope = scope.child(central_noise(model, scope))
     state = all_susceptible(model, initial_state(model, scope), roles)
     radius = spectral_radius(model, state, scope, time, roles, continuous)
+    scope.require(
+        ~has_unknown_infections(model, scope, time, roles),
+        "These parameters switch on an infection that others do not. Call r0 outside jit and vmap",
+    )
     return jnp.where(any_fault(scope.faults), jnp.nan, radius), scope.faults
 
 
@@ -87,10 +112,12 @@ def r0(
             the model itself, which gives beta / (1 - exp(-gamma)) for steps of 1.
         infections: The flows that are new infections, if they are not found by themselves.
     """
-    values = prepare_parameters(model, params) | _setting(model, time)
-    radius, faults = _basic(
-        model, values, float(time), _roles(model, values, infections), continuous
-    )
+    prepared = prepare_parameters(model, params)
+    model._require_compartments("Reproduction numbers are")
+    setting = _setting(model, time)
+    covariates = {name: setting[name][None] for name in model.covariates}
+    roles = _roles(model, prepared, covariates, np.array([float(time)]), infections)
+    radius, faults = _basic(model, prepared | setting, float(time), roles, continuous)
     if is_concrete(faults):
         raise_first_fault(faults, lambda _: f"time {time:g}")
     return radius
@@ -145,9 +172,12 @@ def _effective(
             return spectral_radius(model, state, scope, now.start, roles, continuous)
 
         levels = {name: noise[name] for name in with_memory(model)}
-        return map_in_lanes(at, (before, levels, timeline), 16)
+        try:
+            return map_in_lanes(at, (before, levels, timeline), 16)
+        except NotImplementedError:  # A rate calls back to Python, and takes one time at once.
+            return jax.lax.map(at, (before, levels, timeline))
 
-    return jax.lax.map(along, (draws, histories))
+    return map_rows(along, (draws, histories))
 
 
 def effective_reproduction(
@@ -161,11 +191,13 @@ def effective_reproduction(
     require_count("draws", draws, least=2, most=100_000)
     model = fit.require_model()
     _, data, aligned = likelihood = bind(model, fit.data, fit.method)
-    roles = _roles(model, fit.params | _setting(model, 0.0), infections)
+    model._require_compartments("Reproduction numbers are")
     params, timeline = fit.sample(draws, seed), padded_timeline(aligned.timeline)
+    covariates = {name: values[:, 0] for name, values in timeline.drivers.items()}
+    roles = _roles(model, fit.params, covariates, timeline.start, infections)
     (first, *later), steps = _histories(likelihood, params, seed), len(aligned.timeline.start)
     rows = np.minimum(np.arange(len(timeline.start)), steps - 1)
     histories = first, *jax.tree.map(lambda array: array[:, rows], later)
     values = _effective(model, params, histories, timeline, roles, continuous)
     summary = describe_samples(values[:, :steps], level)
-    return labelled(model, data, aligned.timeline.start + model.step, summary, (), "R_t")
+    return labelled(model, data, aligned.timeline.start, summary, (), "R_t")

@@ -1,7 +1,7 @@
 """The next-generation matrix of a declared model, by automatic differentiation."""
 
-from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,15 +24,17 @@ from lawpal_jax.model.dynamics import (
     widen,
 )
 from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import ratio
-
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+from lawpal_jax.numerics.xla.tracing import outside_any_trace
 
 
 class Roles(NamedTuple):
     infections: tuple[str, ...]
     infected: tuple[str, ...]
     susceptible: tuple[str, ...]
+    idle: tuple[str, ...]
+    """Flows that could be infections at values which were not known when the roles were found."""
 
 
 def _values(model: Model, phase: str, state: Arrays, scope: Scope, t: Array) -> Arrays:
@@ -42,14 +44,11 @@ def _values(model: Model, phase: str, state: Arrays, scope: Scope, t: Array) -> 
     return values
 
 
-@partial(jax.jit, static_argnums=0)
-def _rises_with(model: Model, params: Arrays) -> dict[str, Arrays]:
+def _rises_with(model: Model, values: Arrays, t: Array) -> dict[str, Arrays]:
     """For each compartment and flow: whether more people in the one speed up the other."""
     structure = model.structure
     ones = {name: jnp.ones(structure.shape(axes)) for name, axes in structure.compartments.items()}
-    _, slopes = jax.linearize(
-        lambda x: _values(model, "flow", x, Scope(params), jnp.zeros(())), ones
-    )
+    _, slopes = jax.linearize(lambda x: _values(model, "flow", x, Scope(values), t), ones)
     return {
         name: {
             flow: jnp.any(slope > 0)
@@ -59,6 +58,29 @@ def _rises_with(model: Model, params: Arrays) -> dict[str, Arrays]:
     }
 
 
+@partial(jax.jit, static_argnums=0)
+def _ever_rises_with(model: Model, values: Arrays, times: Array) -> dict[str, Arrays]:
+    found = jax.lax.map(lambda row: _rises_with(model, *row), (values, times))
+    return jax.tree.map(jnp.any, found)
+
+
+def _probed(model: Model, values: Mapping[str, Floats], times: np.ndarray) -> dict[str, Arrays]:
+    """A flow may be off at some times or values, so try the given ones and arbitrary ones."""
+    rng, rows = np.random.default_rng(0), {}
+    for name, given in values.items():
+        arbitrary = np.broadcast_to(rng.uniform(0.2, 0.45, given.shape[1:]), given.shape)
+        own = given if is_concrete(given) else arbitrary
+        rows[name] = np.concatenate([arbitrary[:1], arbitrary, own])
+    moments = np.concatenate([[0.0], times, times])
+    return outside_any_trace(lambda: jax.device_get(_ever_rises_with(model, rows, moments)))
+
+
+def has_unknown_infections(model: Model, scope: Scope, t: Array, roles: Roles) -> Array:
+    """Whether a flow that seemed idle is an infection here, as traced parameters can make it."""
+    rises = _rises_with(model, dict(scope), t).values() if roles.idle else ()
+    return jnp.any(jnp.array([flows[name] for flows in rises for name in roles.idle], bool))
+
+
 def _reachable(start: Iterable[str], edges: list[tuple[str, str]]) -> set[str]:
     found = set(start)
     while more := {end for begin, end in edges if begin in found} - found:
@@ -66,18 +88,17 @@ def _reachable(start: Iterable[str], edges: list[tuple[str, str]]) -> set[str]:
     return found
 
 
-@lru_cache(maxsize=32)
-def find_roles(model: Model, shapes: Shapes, named: tuple[str, ...] | None) -> Roles:
-    """An infection is a flow that speeds up with a compartment which its own target leads to."""
+def find_roles(
+    model: Model, values: Mapping[str, Floats], times: np.ndarray, named: tuple[str, ...] | None
+) -> Roles:
+    """An infection is a flow that speeds up with a compartment which its own target leads to.
+
+    ``values`` have a row for each of the times at which the roles must hold.
+    """
+    rises = _probed(model, values, times)
     transfers = {
         n: t for n, t in model.structure.transfers.items() if t.phase == "flow" and t.target
     }
-    rng = np.random.default_rng(0)
-    with jax.ensure_compile_time_eval():
-        # Arbitrary values, so that a parameter that happens to be 0 hides nothing.
-        rises = jax.device_get(
-            _rises_with(model, {n: rng.uniform(0.2, 0.45, s) for n, s in shapes})
-        )
     candidates = [name for name in transfers if any(flows[name] for flows in rises.values())]
     if named is not None:
         require_known("flow", named, model.structure.flows, "infections")
@@ -93,7 +114,15 @@ def find_roles(model: Model, shapes: Shapes, named: tuple[str, ...] | None) -> R
             "Cannot tell which flows are new infections: their rates must rise with an infected "
             "compartment, and their sources must not be infected. Name them with infections."
         )
-    return Roles(tuple(infections), tuple(sorted(infected)), tuple(sorted(susceptible)))
+    idle = [
+        name
+        for name, own in transfers.items()
+        if not is_concrete(values) and name not in candidates
+        if (own.source in susceptible if named is None else own.declared in named)
+    ]
+    return Roles(
+        tuple(infections), tuple(sorted(infected)), tuple(sorted(susceptible)), tuple(idle)
+    )
 
 
 def all_susceptible(model: Model, state: Arrays, roles: Roles) -> Arrays:

@@ -37,7 +37,7 @@ from lawpal_jax.particles.guidance import (
 def observations_of(
     model: Model, scope: Scope, inputs: Aligned, hidden: Arrays
 ) -> dict[str, Observation]:
-    population = head_count(initial_state(model, scope.child()))
+    population = head_count(initial_state(model, scope.tracking(set())))
     return {
         name: observe_stream(model, name, counts, population, scope, inputs.timeline, hidden)
         for name, counts in inputs.counts.items()

@@ -52,7 +52,9 @@ class FilterParticles(ParticleKernel):
         return Population(state, windows, start_noise(model, scope, shared, sampler)), jnp.zeros(())
 
     def _intensities(self, model: Model, scope: Scope, particle: Population) -> Intensities:
-        return Intensities(particle.state, particle.windows, initial_state(model, scope.child()))
+        return Intensities(
+            particle.state, particle.windows, initial_state(model, scope.tracking(set()))
+        )
 
     def log_weight(self, model: Model, record: Record) -> Array:
         return record.term

@@ -14,6 +14,8 @@ from scipy import optimize, stats
 
 import lawpal_jax as lp
 from lawpal_jax.fitting.mle import if2 as iterated
+from lawpal_jax.fitting.objective import likelihood_objective
+from lawpal_jax.likelihood.methods import bind
 
 MODEL, COUNTS = tiny.model(lp.Incidence("infection", 0.6)), [1, 0, 2, 0]
 FEW = lp.Method("particle", particles=6)
@@ -160,3 +162,21 @@ def test_check_reports_impossible_reporting_in_the_swiss_fit(tmp_path):
     assert found["verdict"] == "distrust"
     assert "reporting probability exceeds 1" in found["message"]
     assert (tmp_path / "run/check.png").stat().st_size > 0
+
+
+@pytest.mark.parametrize("method", ["particle", "pal-smc", "multinomial-smc"])
+def test_if2_knows_which_parameters_are_initial_values(method):
+    def rate(x, p, t):
+        return p["beta"] * p["walk"] * x["I"] / p["n"]
+
+    model = lp.Model(
+        ["S", "I"],
+        lambda p: {"S": p["n"] - p["i0"], "I": p["i0"]},
+        {"infection": lp.Flow("S", "I", rate)},
+        {"y": lp.Incidence("infection", "q")},
+        noise={"walk": lp.RandomWalk("sd", initial_sd="sd0")},
+    )
+    start = {"beta": 0.3, "n": 100.0, "i0": 5.0, "q": 0.5, "sd": 0.1, "sd0": 0.1}
+    objective = likelihood_objective(bind(model, [1, 2], method), start, None, None)
+    moving = iterated._acts_on_steps(objective, np.ones(6))
+    assert {n for n, own in zip(objective.owners, moving, strict=True) if not own} == {"i0", "sd0"}

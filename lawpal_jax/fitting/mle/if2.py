@@ -18,11 +18,12 @@ from lawpal_jax.fitting.provenance import run_identity, within_noise
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
-from lawpal_jax.model.scope import Scope, any_fault
+from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.tracing import depends_on_input
 from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, sweep
 from lawpal_jax.particles.resampling import systematic
 from lawpal_jax.storage.checkpoints import in_rounds
@@ -73,19 +74,30 @@ class _Perturbed(ParticleKernel):
 
 
 def _acts_on_steps(objective: Objective, position: np.ndarray) -> np.ndarray:
-    """For each entry of the vector: whether a step reads it, as opposed to the start alone."""
-    kernel, model, read = objective.estimator.kernel, objective.estimator.model, set[str]()
+    """For each entry of the vector: whether it moves a step, as opposed to the start alone.
+
+    A step looks back at the initial state for the population's size, and does not note that read.
+    """
+    kernel, model = objective.estimator.kernel, objective.estimator.model
+    at_start, in_step = set[str](), set[str]()
 
     def probe(position: Array, aligned: Aligned) -> None:
-        params, sampler = (
-            objective.fixed | objective.constrain(position),
-            Sampler(words_from_key(jax.random.key(0))),
-        )
-        particle, _ = kernel.start(model, Scope(params), aligned.timeline, sampler)
-        kernel.step(model, particle, Scope(params, read), nth(aligned, 0), sampler)
+        params, seed = objective.fixed | objective.constrain(position), jax.random.key(0)
+        sampler = partial(Sampler, words_from_key(seed))
+        particle, _ = kernel.start(model, Scope(params, at_start), aligned.timeline, sampler())
+
+        def step(changed: Arrays) -> PyTree:
+            scope = Scope(params | changed, in_step)
+            return kernel.step(model, particle, scope, nth(aligned, 0), sampler())[:2]
+
+        step({})
+        # A step checks all of a noise's arguments, though some only say where the noise starts.
+        both = at_start & in_step & set(objective.owners)
+        idle = {n for n in both if not depends_on_input(step, {n: jnp.asarray(params[n])})}
+        in_step.difference_update(idle)
 
     jax.eval_shape(probe, position, objective.aligned)
-    return np.array([name in read for name in objective.owners])
+    return np.array([name in in_step for name in objective.owners])
 
 
 @jax.jit

@@ -39,10 +39,15 @@ def _value(node: ast.expr) -> Any:
             return _OPERATORS[type(op)](_value(operand))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_value(left), _value(right))
-        case ast.Call(func=ast.Name(id=name), args=[argument]) if name in _FUNCTIONS:
-            return _FUNCTIONS[name](_value(argument))
+        case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords) if name in _FUNCTIONS:
+            if keywords or len(args) != 1:
+                other_base = " For another base, write log(x) / log(base)." * (name == "log")
+                raise InputError(f"{name} takes one number, by position.{other_base}")
+            return _FUNCTIONS[name](_value(args[0]))
         case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
             require_known("distribution", [name], _FAMILIES)
+            if len({keyword.arg for keyword in keywords}) < len(keywords):
+                raise InputError(f"{name} is given an argument twice.")
             options = {str(keyword.arg): _value(keyword.value) for keyword in keywords}
             return _FAMILIES[name](*map(_value, args), **options, validate_args=True)
     raise InputError(f"{ast.unparse(node)!r} is not a number, a list or a distribution.")

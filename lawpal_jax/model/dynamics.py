@@ -5,6 +5,7 @@ The same code moves expected values and random counts. A ``Mover`` decides which
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -15,7 +16,14 @@ from jax import Array
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.real_valued import not_negative
-from lawpal_jax.model.scope import Arrays, Compartments, Scope, rounding_slack
+from lawpal_jax.model.scope import (
+    Arrays,
+    Compartments,
+    Scope,
+    as_numbers,
+    rounding_slack,
+    unable_to_read,
+)
 from lawpal_jax.model.structure import Transfer
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.safe import as_float, one_minus_exp, one_minus_exp_over
@@ -146,7 +154,11 @@ def visible(model: Model, state: Arrays) -> Compartments:
 def initial_state(model: Model, scope: Scope) -> Arrays:
     """The expected state at time 0."""
     structure = model.structure
-    given = model.initial(scope) if callable(model.initial) else model.initial
+    later = partial(
+        unable_to_read, "The initial state", [*model.covariates, *model.noise, *model.held]
+    )
+    with later():
+        given = model.initial(scope) if callable(model.initial) else model.initial
     if not isinstance(given, Mapping):
         raise InputError("initial must return a mapping from compartments to counts.")
     first_stage = {name: name for name in structure.compartments}
@@ -157,7 +169,8 @@ def initial_state(model: Model, scope: Scope) -> Arrays:
     }
     for name, value in given.items():
         what, stage = f"The initial count of {name!r}", first_stage[name]
-        count = scope.evaluate(value, state[stage].shape, what, scope)
+        with later():
+            count = scope.evaluate(value, state[stage].shape, what, scope)
         state[stage] = state[stage] + scope.nonnegative(count, what)
     return state
 
@@ -279,7 +292,11 @@ def substep(model: Model, state: Arrays, scope: Scope, t: Array, mover: Mover) -
 
 def held_values(model: Model, state: Arrays, scope: Scope, t: Array) -> Arrays:
     x = visible(model, state)
-    return {name: as_float(function(x, scope, t)) for name, function in model.held.items()}
+    with unable_to_read("A held value", [*model.held, *model.noise]):
+        return {
+            name: as_numbers(function(x, scope, t), f"The held value {name!r}")
+            for name, function in model.held.items()
+        }
 
 
 def nth(tree: Tree, index: int | Array | tuple[int, ...]) -> Tree:

@@ -1,10 +1,12 @@
 """What the user's functions see as ``x`` and ``p``, and the checks on what they return."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +23,10 @@ _PHRASES = (
     (constraints.positive, "is not a positive, finite number"),
     (constraints.unit_interval, "is not in [0, 1]"),
 )
+
+
+class _NotGivenError(InputError):
+    name: str
 
 
 class Compartments(dict[str, Array]):
@@ -52,9 +58,11 @@ class Scope(Mapping[str, Array]):
         if name not in self._values:
             nearest = get_close_matches(str(name), self._values, n=1, cutoff=0.5)
             hint = f" The nearest name given is {nearest[0]!r}." if nearest else ""
-            raise InputError(
+            error = _NotGivenError(
                 f"The model needs the parameter or covariate {name!r}, which was not given.{hint}"
             )
+            error.name = name
+            raise error
         self._read.add(name)
         return self._values[name]
 
@@ -102,9 +110,8 @@ class Scope(Mapping[str, Array]):
         if isinstance(value, str):
             result = self[value]
         else:
-            found = value(*args) if callable(value) else value
-            refuse_distribution(found, what)
-            result = as_float(found)
+            refuse_distribution(value, what)
+            result = as_numbers(value(*args) if callable(value) else value, what)
         trailing = zip(result.shape[::-1], shape[::-1], strict=False)
         if result.ndim > len(shape) or any(size not in (1, full) for size, full in trailing):
             raise InputError(
@@ -161,6 +168,33 @@ def refuse_distribution(value: object, what: str) -> None:
         )
 
 
+def as_numbers(value: object, what: str) -> Array:
+    """What one of the user's functions returned, as an array."""
+    refuse_distribution(value, what)
+    if isinstance(value, jax.Array):
+        return as_float(value)
+    try:
+        return as_float(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} must be a number or an array, and its function returned {value!r}."
+        ) from None
+
+
+@contextmanager
+def unable_to_read(reader: str, names: Collection[str]) -> Iterator[None]:
+    """Say why a name that the model does declare is not there, in place of "not given"."""
+    try:
+        yield
+    except _NotGivenError as error:
+        if error.name not in names:
+            raise
+        raise InputError(
+            f"{reader} cannot read {error.name!r}, which has no value at that point. Make it a "
+            "parameter, or compute it in that function."
+        ) from None
+
+
 def reads_state(value: object) -> bool:
     """Whether a noise's argument is a function of (x, p, t), and not of (p)."""
     try:
@@ -177,10 +211,10 @@ def check_value(value: object, arguments: str, what: str, hint: str = "") -> Non
     refuse_distribution(value, what)
     if not callable(value):
         try:
-            as_numbers = hasattr(value, "dtype") or np.asarray(value, dtype=float) is not None
+            is_numeric = hasattr(value, "dtype") or np.asarray(value, dtype=float) is not None
         except (TypeError, ValueError):
-            as_numbers = False
-        if not as_numbers:
+            is_numeric = False
+        if not is_numeric:
             raise InputError(f"{what} must be a number, an array, a name or a function: {value!r}")
         return
     try:

@@ -10,7 +10,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth, visible
 from lawpal_jax.model.noise.process import LEVEL, MULTIPLIER
-from lawpal_jax.model.scope import Arrays, Scope, reads_state
+from lawpal_jax.model.scope import Arrays, Scope, reads_state, unable_to_read
 from lawpal_jax.model.structure import Axes, block_position
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -65,7 +65,8 @@ def noise_moments(model: Model, name: str, state: Arrays | None, scope: Scope) -
         if reads_state(value):
             x, t = scope.opening or (visible(model, initial_state(model, scope)), jnp.zeros(()))
             arguments = x, scope, t  # type: ignore[assignment]
-        return scope.within(scope.evaluate(value, own, what, *arguments), support, what)
+        with unable_to_read(what, [*model.held, *model.noise]):
+            return scope.within(scope.evaluate(value, own, what, *arguments), support, what)
 
     values = {key: checked(key, support, shape) for key, support in noise.supports.items()}
     shared = None if noise.shared is None else checked("shared", constraints.unit_interval, ())

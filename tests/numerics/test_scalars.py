@@ -14,7 +14,6 @@ from lawpal_jax.numerics.dispersed_normal import thin_by_normal
 from lawpal_jax.numerics.special import vector_exp, vector_log
 from lawpal_jax.numerics.xla.scalar import terms as scalar_terms
 
-pytestmark = pytest.mark.newest
 PARAMS = {"beta": jnp.array(0.6), "gamma": jnp.array(0.2), "q": jnp.array(0.5)}
 COUNTS = lp.Counts([4, 9, None, 20, 31, 0.0])
 KNOTS = np.array([0.0, 2.0, 9.0])
@@ -77,6 +76,7 @@ def test_any_transformation(transform):
     assert_same(*(jax.jit(transform(form))(PARAMS) for form in both_forms(sir())))
 
 
+@pytest.mark.newest
 def test_zeros_and_unread_compartments_cost_nothing(monkeypatch):
     sizes, program = [], scalar_terms.Program
 

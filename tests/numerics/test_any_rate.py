@@ -79,8 +79,9 @@ def test_a_rate_equals_its_plain_form(name, method):
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
-def test_interpolation_stays_on_the_fast_path():
-    loops, outside = dispatched_loops(both(RATES["interp"][0], "lawpal"), 0.4)
+def test_interpolation_in_time_stays_on_the_fast_path():
+    gradient = both(lambda b, i, t: jnp.interp(t, KNOTS, LEVELS[:2]), "lawpal")
+    loops, outside = dispatched_loops(gradient, 0.4)
     assert loops >= 2
     assert outside == 0
 

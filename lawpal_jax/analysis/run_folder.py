@@ -1,6 +1,8 @@
 """A fit's folder: its summary, its draws and a plot."""
 
+import io
 import json
+import warnings
 from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
@@ -10,7 +12,7 @@ from lawpal_jax.analysis.plotting.canvas import flagged, headless
 from lawpal_jax.analysis.predictive import posterior_predictive, prepare_simulator
 from lawpal_jax.data.alignment import grid_for
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.errors import InputError
+from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.netcdf import write_fit
 from lawpal_jax.model.declaration import Model
@@ -68,9 +70,9 @@ def fit_digest(fit: Fit) -> str:
     return fingerprint([fit.method.name, fit.params, counts_to_values(fit.data)])
 
 
-def _set_aside(folder: Path) -> None:
+def _set_aside(folder: Path, names: list[str]) -> None:
     """What was derived from an earlier fit would pass for the new one's."""
-    for name in _DERIVED:
+    for name in names:
         if (folder / name).exists():
             (folder / OUTDATED).mkdir(exist_ok=True)
             (folder / name).replace(folder / OUTDATED / name)
@@ -79,18 +81,24 @@ def _set_aside(folder: Path) -> None:
 def save_fit(fit: Fit, folder: str | Path, *, overwrite: bool = False) -> Path:
     folder, model = Path(folder), fit.require_model()
     claim_folder(folder, overwrite)
-    simulated = posterior_predictive(fit, affordable_draws(model, fit.data), fit.settings["seed"])
-    with headless():
-        figure = flagged(plots.predictive(model, fit.data, simulated), fit.status)[0].figure
+    simulated, picture = None, io.BytesIO()
+    try:
+        simulated = posterior_predictive(
+            fit, affordable_draws(model, fit.data), fit.settings["seed"]
+        )
+        with headless():
+            axes = flagged(plots.predictive(model, fit.data, simulated), fit.status)
+        axes[0].figure.savefig(picture, format="png", dpi=130)
+    except Exception as error:  # A fit may have taken hours, and must not be lost for its plot.
+        warnings.warn(f"The run is saved without its plot: {error}", LawpalWarning, stacklevel=3)
     # Nothing takes its place until all three are whole. The summary goes last.
     with ExitStack() as stack, waiting("Saving the run"):
-        summary, plot, draws = (
-            stack.enter_context(staged(folder / n)) for n in (SUMMARY, PLOT, DRAWS)
-        )
+        summary, draws = (stack.enter_context(staged(folder / n)) for n in (SUMMARY, DRAWS))
         write_fit(fit, draws, simulated)
-        figure.savefig(plot, dpi=130)
+        if picture.tell():
+            stack.enter_context(staged(folder / PLOT)).write_bytes(picture.getvalue())
         summary.write_text(summary_text(fit.to_dict()) + "\n", encoding="utf-8")
         claim_folder(folder, overwrite)
         if holds_run(folder):
-            _set_aside(folder)
+            _set_aside(folder, _DERIVED if picture.tell() else [*_DERIVED, PLOT])
     return folder

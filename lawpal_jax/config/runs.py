@@ -35,6 +35,12 @@ def stored_check(folder: Path, fit: Fit) -> str | None:
     return None
 
 
+def stored_file(fit: Fit) -> str | None:
+    """The name of the Python file whose copy ``run_code`` would execute, if there is one."""
+    source = fit.settings.get("config", {}).get("model")
+    return None if source is None or "catalog" in source else str(source.get("file"))
+
+
 def load_fit(folder: str | Path, model: Model | None = None, *, run_code: bool = False) -> Fit:
     """Read a run that ``save`` or ``lawpal fit`` wrote.
 

@@ -13,7 +13,7 @@ def _naive_terms(counts: np.ndarray) -> np.ndarray:
     """Roughly, for a random walk on the log scale that has Poisson error at least."""
     logs = np.log1p(np.abs(counts[~np.isnan(counts)]))
     variance = np.mean(np.diff(logs) ** 2) if len(logs) > 1 else 1.0
-    return -logs - np.log(2 * np.pi * np.e * (variance + _LEAST_SD**2 + np.exp(-logs))) / 2
+    return -logs - (1 + np.log(2 * np.pi * (variance + _LEAST_SD**2 + np.exp(-logs)))) / 2
 
 
 def misfit(aligned: Aligned, log_likelihood: float) -> float:

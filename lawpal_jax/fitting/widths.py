@@ -50,7 +50,7 @@ def is_affordable(objective: Objective) -> bool:
     return objective.size**2 * steps * width**2 < _MOST_WORK
 
 
-@program("the check of the intervals", declaration=Objective.declared)
+@program("the check of the intervals", declaration=Objective.declared, home=Objective.home)
 def _log_densities(objective: Objective, positions: Array, count: Array) -> Array:
     def fill(row: Array, found: Array) -> Array:
         return found.at[row].set(objective.log_density(positions[row]))

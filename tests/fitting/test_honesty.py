@@ -252,3 +252,11 @@ def test_a_batch_and_a_panel_announce_narrow_intervals(shared):
     for label, fit in batch.fits.items():
         ratio = exact.fits[label]["parameters"]["beta"]["se"] / fit["parameters"]["beta"]["se"]
         assert fit["sd_ratio_with_chance"]["beta"] == pytest.approx(ratio, rel=0.1)
+
+
+def test_a_failed_plot_does_not_lose_the_fit(tmp_path, monkeypatch):
+    fit = lp.fit_mle(POISSON, COUNTS, {"rate": 1.0})
+    monkeypatch.setattr(lp.plots, "predictive", None)
+    with pytest.warns(lp.LawpalWarning, match="saved without its plot"):
+        fit.save(tmp_path)
+    assert lp.load_fit(tmp_path).to_dict() == fit.to_dict()

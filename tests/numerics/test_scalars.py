@@ -76,6 +76,7 @@ def test_any_transformation(transform):
     assert_same(*(jax.jit(transform(form))(PARAMS) for form in both_forms(sir())))
 
 
+@pytest.mark.newest
 def test_zeros_and_unread_compartments_cost_nothing(monkeypatch):
     sizes, program = [], scalar_terms.Program
 

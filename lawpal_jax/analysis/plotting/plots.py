@@ -25,7 +25,7 @@ from lawpal_jax.analysis.plotting.diagram import diagram
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
-from lawpal_jax.fitting.results.inference_data import import_arviz, stream_array
+from lawpal_jax.fitting.results.inference_data import import_arviz, stream_array, to_arviz
 from lawpal_jax.fitting.results.status import OK
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Names, as_names
@@ -145,7 +145,7 @@ def _from_arviz(plot: str, fit: Fit, names: Names | None) -> np.ndarray:
     require_known("parameter", as_names(names or ()), fit.draws)
     arviz, chosen = import_arviz(), list(as_names(names)) if names else None
     options = {} if arviz.__version__.startswith("0.") else {"backend": "matplotlib"}
-    drawn = getattr(arviz, plot)(fit.to_arviz(), var_names=chosen, **options)
+    drawn = getattr(arviz, plot)(to_arviz(fit), var_names=chosen, **options)
     figure = drawn.viz["figure"].item() if options else np.ravel(drawn)[0].figure
     if not options:
         figure.set_layout_engine("constrained")

@@ -34,7 +34,12 @@ class Timeline(NamedTuple):
 
 def covariate_times(name: str, covariate: Covariate) -> np.ndarray:
     """The edges of its rows or, if it is interpolated, their times."""
-    values, kind = np.asarray(covariate.values, dtype=float), covariate.interpolate
+    try:
+        values, kind = np.asarray(covariate.values, dtype=float), covariate.interpolate
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Covariate {name!r} must be an array of numbers, not {covariate.values!r:.60}."
+        ) from None
     if values.ndim == 0 or len(values) == 0:
         raise InputError(f"Covariate {name!r} needs at least one row of values.")
     if not np.all(np.isfinite(values)):

@@ -151,7 +151,9 @@ def test_the_profile_of_a_poisson_rate():
 def test_a_confounded_parameter_has_an_open_profile_and_a_warning():
     model = lp.Model(["A"], {}, {"in": lp.Inflow("A", "rate")}, {"cases": lp.Incidence("in", "q")})
     with pytest.warns(lp.LawpalWarning, match="do not identify rate, q"):
-        profile = lp.fit_mle(model, COUNTS, {"rate": 2000.0, "q": 0.3}, starts=1).profile("rate")
+        fit = lp.fit_mle(model, COUNTS, {"rate": 2000.0, "q": 0.3}, starts=1)
+    with pytest.warns(lp.LawpalWarning, match="not sound: not identified"):
+        profile = fit.profile("rate")
     assert profile.is_closed == (True, False)
     assert profile.interval[1] == np.inf
     priors = {"rate": dist.LogNormal(np.log(1400), 0.2), "q": dist.Beta(12, 12)}

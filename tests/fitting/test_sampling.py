@@ -78,6 +78,7 @@ def test_nuts_outside_a_kernel(monkeypatch):
     assert abs(row["mean"] - EXACT.mean()) < 4 * EXACT.std() / np.sqrt(row["ess"])
 
 
+@pytest.mark.filterwarnings("ignore:The .*ESS")
 def test_draws_do_not_depend_on_how_long_a_stretch_is(monkeypatch):
     usual = fit(warmup=100, draws=200).draws["rate"]
     monkeypatch.setattr(nuts, "LONGEST_CALL", 0.0)

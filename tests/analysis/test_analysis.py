@@ -159,7 +159,7 @@ def test_a_confounded_parameter_has_an_open_profile_and_a_warning():
     priors = {"rate": dist.LogNormal(np.log(1400), 0.2), "q": dist.Beta(12, 12)}
     with pytest.warns(lp.LawpalWarning, match="do not identify rate, q"):
         lp.fit_bayes(
-            model, COUNTS, priors, starts=1, draws=500, target_accept=0.995, progress=False
+            model, COUNTS, priors, starts=1, draws=2000, target_accept=0.995, progress=False
         )
 
 

@@ -92,7 +92,7 @@ def test_fits_and_their_draws_equal_the_cpus(monkeypatch, least):
         model, fixed = sir(0.5), {"gamma": 0.2}
         fit = lp.fit_mle(model, COUNTS, START, fixed=fixed, starts=2)
         priors = {"beta": dist.LogNormal(-1, 0.5)}
-        bayes = lp.fit_bayes(model, COUNTS, priors, fixed=fixed, starts=2, warmup=200, draws=500)
+        bayes = lp.fit_bayes(model, COUNTS, priors, fixed=fixed, starts=2, warmup=200, draws=1500)
         return fit.estimate["beta"], fit.predictive(7)["cases"], bayes.statistics["beta"]
 
     estimate, simulated, row = results()
@@ -113,7 +113,7 @@ def test_a_batchs_chains_run_in_lockstep_and_find_the_exact_posteriors(gpu, monk
     )
     model = lp.Model(["A"], {}, {"in": lp.Inflow("A", "rate")}, {"y": lp.Incidence("in", 1.0)})
     data, priors = [[10 * n, 5] for n in range(4)], {"rate": dist.Gamma(2.0, 0.5)}
-    batch = lp.fit_batch(model, data, priors=priors, starts=2, warmup=200, draws=500)
+    batch = lp.fit_batch(model, data, priors=priors, starts=2, warmup=200, draws=1500)
     assert max(gathered) > 4
     for counts, fit in zip(data, batch.fits.values(), strict=True):
         row, shape = fit["parameters"]["rate"], 2 + sum(counts)

@@ -114,7 +114,7 @@ def test_a_batch_over_starts_and_parameter_sets():
 
 @pytest.mark.slow
 def test_nuts_draws_depend_on_the_unit_alone():
-    options = {"priors": {"rate": dist.Gamma(2, 1)}, "starts": 2, "warmup": 200, "draws": 500}
+    options = {"priors": {"rate": dist.Gamma(2, 1)}, "starts": 2, "warmup": 200, "draws": 1500}
     batch, single = fit_units(**options), {"01": UNITS["01"]}
     row = batch.fits["01"]["parameters"]["rate"]
     assert row["mean"] == pytest.approx(14 / 4, abs=4.5 * row["sd"] / row["ess"] ** 0.5)

@@ -74,11 +74,11 @@ def test_the_posterior_is_the_conjugate_one(algorithm):
 def test_nuts_outside_a_kernel(monkeypatch):
     """Large models, and rates that sort, run this way."""
     monkeypatch.setenv("LAWPAL_FUSE", "0")
-    row = fit(arrivals("rate"), warmup=200, draws=500).summary().loc["rate"]
+    row = fit(arrivals("rate"), warmup=200, draws=2000).summary().loc["rate"]
     assert abs(row["mean"] - EXACT.mean()) < 4 * EXACT.std() / np.sqrt(row["ess"])
 
 
-@pytest.mark.filterwarnings("ignore:The .*ESS")
+@pytest.mark.filterwarnings("ignore:The .*(ESS|CHAINS)")
 def test_draws_do_not_depend_on_how_long_a_stretch_is(monkeypatch):
     usual = fit(warmup=100, draws=200).draws["rate"]
     monkeypatch.setattr(nuts, "LONGEST_CALL", 0.0)
@@ -100,7 +100,7 @@ def test_importance_sampling_weighs_modes_by_their_mass():
 
 def test_poor_weights_fall_back_on_nuts(monkeypatch):
     monkeypatch.setattr(adaptive, "LEAST_ESS", 10**6)
-    found = fit(algorithm="importance", draws=500)
+    found = fit(algorithm="importance", draws=2000)
     assert (found.settings["algorithm"], found.status, found.divergences) == ("nuts", "ok", 0)
     assert found.info["importance_rejected"]["importance_ess"] > 1000
 

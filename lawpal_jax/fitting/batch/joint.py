@@ -57,6 +57,10 @@ class _Summed:
     inner: Estimator
     own: tuple[str, ...]
 
+    def numbers_per_step(self, aligned: Aligned) -> float:
+        """The units are taken in turn."""
+        return self.inner.numbers_per_step(aligned)
+
     def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
         rows = {name: params[name] for name in self.own}, aligned
         totals = jax.lax.map(lambda row: self.inner.scored(params | row[0], row[1])[0], rows)

@@ -97,12 +97,17 @@ def posterior_predictive(fit: Fit, draws: int = 500, seed: int = 0) -> Counts:
     return simulate_many(fit.require_model(), params, fit.data, seed)
 
 
+def simulation_size(model: Model, data: Counts) -> int:
+    """The cells and flows in one simulation of these data."""
+    steps = len(grid_for(model, data).timeline.start)
+    return steps * model._values_per_step(model._constants(data.covariates))
+
+
 def predictive_for_arviz(fit: Fit) -> Counts | None:
     """A data set for every draw, or fewer where each is large."""
     if fit.model is None:
         return None
-    steps = len(grid_for(fit.model, fit.data).timeline.start)
-    work = steps * fit.model._values_per_step(fit.model._constants(fit.data.covariates))
+    work = simulation_size(fit.model, fit.data)
     available = math.prod(next(iter(fit.draws.values())).shape[:2])
     count = min(available, MOST_SIMULATIONS, max(20, _MOST_WORK // work))
     return posterior_predictive(fit, count, fit.settings["seed"])

@@ -9,8 +9,7 @@ from pathlib import Path
 
 from lawpal_jax.analysis.plotting import plots
 from lawpal_jax.analysis.plotting.canvas import flagged, headless
-from lawpal_jax.analysis.predictive import posterior_predictive, prepare_simulator
-from lawpal_jax.data.alignment import grid_for
+from lawpal_jax.analysis.predictive import posterior_predictive, prepare_simulator, simulation_size
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.results.fit import Fit
@@ -51,8 +50,7 @@ def summary_text(summary: dict[str, object]) -> str:
 
 def affordable_draws(model: Model, data: Counts) -> int:
     """Simulations for a plot: 500, or fewer where each is large."""
-    steps = len(grid_for(model, data).timeline.start)
-    work = steps * model._values_per_step(model._constants(data.covariates))
+    work = simulation_size(model, data)
     storable = 20_000_000 // sum(array.size for array in data.values.values())
     return max(20, min(500, storable, max(100, 8_000_000 // work)))
 

@@ -10,7 +10,7 @@ from lawpal_jax.fitting.descriptions import stored_priors
 from lawpal_jax.fitting.objective import position_of, posterior_objective, prior_and_values
 from lawpal_jax.fitting.provenance import within_noise
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
-from lawpal_jax.likelihood.methods import Method, bind
+from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.likelihood.replicates import replicate_terms
 from lawpal_jax.model.digest import Declared
 from lawpal_jax.numerics.safe import in_float32
@@ -31,24 +31,25 @@ def model_digest(fit: Fit) -> str | None:
     return fingerprint([code, tables])
 
 
-def _stored_value(fit: Fit) -> tuple[str | Method, dict[str, np.ndarray], float]:
-    """A method, a full set of parameters, and the log-likelihood that the run found there."""
+def _stored_value(fit: Fit) -> tuple[Likelihood, dict[str, np.ndarray], float]:
+    """A likelihood, a full set of parameters, and the value that the run found there."""
+    is_by_mode = isinstance(fit, BayesFit) and fit.pointwise is None
+    method = fit.settings["surrogate"] if is_by_mode else fit.method
+    likelihood = bind(fit.require_model(), fit.data, method)
     if not isinstance(fit, BayesFit):
-        return fit.method, fit.params, fit.info["log_likelihood"]
+        return likelihood, fit.params, fit.info["log_likelihood"]
     if fit.pointwise is not None:
         first = {name: values[0, 0] for name, values in fit.draws.items()}
-        return fit.method, fit.fixed | first, float(fit.pointwise[0, 0].sum())
-    method, mode = fit.settings["surrogate"], fit.modes[0]
+        return likelihood, fit.fixed | first, float(fit.pointwise[0, 0].sum())
+    mode = fit.modes[0]
     values = {name: np.asarray(value, float) for name, value in mode["parameters"].items()}
-    likelihood = bind(fit.require_model(), fit.data, method)
     objective = posterior_objective(likelihood, stored_priors(fit.settings), fit.fixed, values)
     (prior,), _ = prior_and_values(objective, position_of(objective, values, nudged=True)[None])
-    return method, fit.fixed | values, mode["log_density"] - float(prior)
+    return likelihood, fit.fixed | values, mode["log_density"] - float(prior)
 
 
 def _disagreement(fit: Fit) -> str | None:
-    method, params, stored = _stored_value(fit)
-    likelihood = bind(fit.require_model(), fit.data, method)
+    likelihood, params, stored = _stored_value(fit)
     is_random = likelihood.estimator.is_random
     fresh = replicate_terms(likelihood, params, jax.random.key(0), _RUNS if is_random else 2).sum(1)
     is_rough = in_float32() or fit.settings["precision"] == "float32"

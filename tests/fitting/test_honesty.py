@@ -221,6 +221,15 @@ def test_draws_spread_where_an_estimate_is_at_a_bound_or_on_a_ridge():
     assert np.median(ridge.draws["q"] * ridge.draws["rate"]) == pytest.approx(11.5, rel=0.1)
 
 
+def test_draws_stay_finite_where_a_standard_error_is_vast():
+    # The rate is 11.5 at the optimum, with an se of 1.7. On the log scale, that of extra is 17.
+    model = arrivals(lambda x, p, t: 11.4 + p["extra"], 1.0)
+    supports = {"extra": constraints.positive}
+    fit = lp.fit_mle(model, [12, 9, 11, 14], {"extra": 1.0}, constraints=supports, method="pal")
+    assert fit.summary()["se"]["extra"] == pytest.approx((11.5 / 4) ** 0.5, rel=0.02)
+    assert 0.2 < np.quantile(fit.draws["extra"], 0.95) < fit.draws["extra"].max() < 10
+
+
 @pytest.mark.slow
 def test_narrow_intervals_are_announced_and_check_measures_them():
     fixed = {"n": 25_000, "i0": 25, "gamma": 0.2}

@@ -9,8 +9,8 @@ from jax import Array
 
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.descriptions import describe_objective
-from lawpal_jax.fitting.laplace import Laplace
-from lawpal_jax.fitting.mle.loose import AT_BOUND, loose_offsets
+from lawpal_jax.fitting.laplace import Laplace, bounded_entries
+from lawpal_jax.fitting.mle.loose import AT_BOUND, firm_part, loose_offsets
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.fit import MleFit, Verdict, parameter_labels
 from lawpal_jax.fitting.results.records import Findings, Settings
@@ -56,7 +56,7 @@ def on_natural_scale(objective: Objective, position: Array, offsets: Array) -> t
     return jax.vmap(objective.constrain)(positions), jax.jacfwd(flat)(position)
 
 
-_on_natural_scale = Program(on_natural_scale, "the standard errors")
+_on_natural_scale = Program(on_natural_scale, "the standard errors", is_brief=True)
 
 
 def standard_errors(

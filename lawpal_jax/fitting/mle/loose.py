@@ -14,6 +14,15 @@ _STRIDE, _REACH = 0.5, 3.0
 _DEPTH, _ITERATIONS, _MOST_PROFILED = 8.0, 30, 12
 
 
+def firm_part(normal: Laplace, is_bounded: np.ndarray) -> Laplace:
+    """Hold the entries whose sd on a log or logit scale is so wide that draws would overflow."""
+    firm = whole = normal.factor[:, normal.factor.any(0)]
+    while (sds := np.linalg.norm(firm, axis=1) * is_bounded).max() > _REACH:
+        firm = firm @ np.linalg.svd(firm[[sds.argmax()]])[2][1:].T
+    padded = np.pad(firm, ((0, 0), (0, len(firm) - firm.shape[1])))
+    return normal if firm is whole else normal._replace(factor=padded)
+
+
 def _loose_entries(normal: Laplace) -> list[int]:
     """One for each direction that ``normal`` leaves out."""
     firm = normal.factor[:, normal.factor.any(0)]

@@ -121,7 +121,8 @@ def swiss_days(days):
     return lp.datasets.load("swiss").to_frame()[:days].reset_index()
 
 
-def in_new_process(module, task, argument, python=sys.executable):
+def in_new_process(module, task, argument, python=sys.executable, timeout=None):
     """So that compilation and peak memory are the task's own."""
     command = [python, "-m", module, "--task", task, json.dumps(argument)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=timeout)
+    return json.loads(done.stdout)

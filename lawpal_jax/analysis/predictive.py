@@ -32,7 +32,7 @@ MOST_SIMULATIONS = 100_000
 _MOST_WORK = 40_000_000
 
 
-@program("the simulator", (0,), declared_by_draws)
+@program("the simulator", (0,), declared_by_draws, is_brief=True)
 def _simulate_each(
     model: Model, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
 ) -> tuple[Arrays, Arrays]:

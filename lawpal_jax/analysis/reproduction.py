@@ -146,7 +146,7 @@ def _histories(likelihood: Likelihood, draws: Mapping[str, Floats], seed: int) -
     return first, belief.states, noise
 
 
-@program("the reproduction number", (0, 4, 5), declared_by_draws)
+@program("the reproduction number", (0, 4, 5), declared_by_draws, is_brief=True)
 def _effective(
     model: Model,
     draws: Arrays,

@@ -4,11 +4,11 @@ import io
 import json
 import warnings
 from contextlib import ExitStack, suppress
-from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from lawpal_jax.analysis.plotting import plots
-from lawpal_jax.analysis.plotting.canvas import flagged, headless
+from lawpal_jax.analysis.plotting.canvas import flagged, headless, panels
 from lawpal_jax.analysis.predictive import posterior_predictive, prepare_simulator, simulation_size
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning
@@ -17,7 +17,7 @@ from lawpal_jax.fitting.results.netcdf import write_fit
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.progress import talking, waiting
-from lawpal_jax.storage.archive import FORMAT_VERSION
+from lawpal_jax.storage.archive import FORMAT_VERSION, write_archive_at
 from lawpal_jax.storage.atomic import staged
 from lawpal_jax.storage.counts import counts_to_values
 from lawpal_jax.storage.fingerprints import fingerprint
@@ -59,8 +59,10 @@ def prepare_to_save(model: Model, params: Parameters, data: Counts) -> None:
     """Do what ``save_fit`` can do before there is a fit. It will meet any fault again."""
     with suppress(Exception), talking(False):
         prepare_simulator(model, params, data, affordable_draws(model, data))
-        for name in ("xarray", "h5netcdf", "matplotlib.figure", "matplotlib.backends.backend_agg"):
-            import_module(name)
+        # A first plot and a first file each load libraries for most of a second.
+        with headless(), TemporaryDirectory() as scratch:
+            panels(1)[0].figure.savefig(io.BytesIO(), format="png", dpi=10)
+            write_archive_at(Path(scratch, DRAWS), "trial", {})
 
 
 def fit_digest(fit: Fit) -> str:

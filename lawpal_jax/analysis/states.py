@@ -57,7 +57,7 @@ class Hidden(NamedTuple):
     reporting: dict[str, ReportingEstimate]
 
 
-@program("the estimates of hidden states", (0, 4), declared_by_draws)
+@program("the estimates of hidden states", (0, 4), declared_by_draws, is_brief=True)
 def _hidden(
     estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array, given: str
 ) -> Hidden:
@@ -92,7 +92,7 @@ def hidden_by_draw(
     return Hidden(*found[:2], *jax.tree.map(lambda array: array[:, :steps], found[2:]))
 
 
-@program("the population's size", (0,), declared_by_draws)
+@program("the population's size", (0,), declared_by_draws, is_brief=True)
 def _initial_states(model: Model, draws: Arrays) -> Arrays:
     return jax.vmap(lambda params: initial_state(model, Scope(params)))(draws)
 

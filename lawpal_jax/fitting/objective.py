@@ -106,7 +106,7 @@ class Objective:
         return jnp.where(value < jnp.inf, value, -jnp.inf)
 
 
-@program("the priors")
+@program("the priors", is_brief=True)
 def _priors_and_values(objective: Objective, positions: Array) -> tuple[Array, Arrays]:
     return jax.vmap(objective.log_prior)(positions), jax.vmap(objective.constrain)(positions)
 
@@ -128,7 +128,7 @@ def constrain_all(objective: Objective, positions: np.ndarray) -> dict[str, np.n
     return prior_and_values(objective, positions)[1]
 
 
-@program("the parameters' transforms")
+@program("the parameters' transforms", is_brief=True)
 def _unconstrained(objective: Objective, rows: Arrays) -> tuple[Array, dict[str, Array]]:
     """Each row's position, and whether each of its values lies strictly within its support."""
 

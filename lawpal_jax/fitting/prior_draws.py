@@ -13,6 +13,13 @@ from lawpal_jax.fitting.objective import Objective, Shape, constrain_all, positi
 from lawpal_jax.numerics.xla.programs import program
 
 _Sampler = Callable[[np.random.Generator, Any, Shape], np.ndarray]
+
+
+def _dirichlet(rng: np.random.Generator, prior: Any, shape: Shape) -> np.ndarray:
+    weights = np.maximum(rng.gamma(prior.concentration, size=shape), np.finfo(np.float32).tiny)
+    return weights / weights.sum(-1, keepdims=True)
+
+
 _IN_NUMPY: dict[type, _Sampler] = {
     dist.Normal: lambda rng, d, shape: rng.normal(d.loc, d.scale, shape),
     dist.LogNormal: lambda rng, d, shape: rng.lognormal(d.loc, d.scale, shape),
@@ -21,6 +28,7 @@ _IN_NUMPY: dict[type, _Sampler] = {
     dist.Beta: lambda rng, d, shape: rng.beta(d.concentration1, d.concentration0, shape),
     dist.Gamma: lambda rng, d, shape: rng.gamma(d.concentration, 1 / np.asarray(d.rate), shape),
     dist.Exponential: lambda rng, d, shape: rng.exponential(1 / np.asarray(d.rate), shape),
+    dist.Dirichlet: _dirichlet,
 }
 _TRUNCATED = (
     dist.LeftTruncatedDistribution,
@@ -46,7 +54,7 @@ def _truncated_normal(rng: np.random.Generator, prior: Any, shape: Shape) -> np.
     return loc + scale * side * ndtri(first + (last - first) * rng.random(shape))
 
 
-@program("draws from the prior", static=(1, 2))
+@program("draws from the prior", static=(1, 2), is_brief=True)
 def _by_numpyro(objective: Objective, name: str, shape: Shape, seed: Array) -> Array:
     prior = objective.priors[name]
     return prior.expand(shape[: len(shape) - prior.event_dim]).sample(jax.random.key(seed))

@@ -3,10 +3,11 @@
 python -m scripts.benchmarks.ode
 
 The peer is diffrax with a sampled random walk, under NumPyro's NUTS on both cores. Each side runs
-in a new process without a cache, so compilation counts.
+in a new process without a cache, so compilation counts. The peer is stopped at ten times our time.
 """
 
 import json
+import subprocess
 import sys
 import tempfile
 import time
@@ -20,11 +21,10 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 import lawpal_jax as lp
-from lawpal_jax.cli.starting import init
 from lawpal_jax.fitting.mcmc.diagnostics import summarise_draws
 from scripts.common import in_new_process, machine, show, swiss_days
 
-WANTED_ESS, LONGEST = 400, 1200
+WANTED_ESS, PATIENCE = 400, 10
 
 
 def ours(config):
@@ -82,7 +82,7 @@ def peer(config):
     kernel = NUTS(as_ode(problem), dense_mass=True, init_strategy=start)
     mcmc = MCMC(kernel, num_warmup=500, num_samples=250, num_chains=2, progress_bar=False)
     blocks, ess = [], 0.0
-    while ess < WANTED_ESS and time.perf_counter() - began < LONGEST:
+    while ess < WANTED_ESS:
         mcmc.run(mcmc.last_state.rng_key if blocks else jax.random.key(0))
         mcmc.post_warmup_state = mcmc.last_state
         blocks.append(jax.device_get(mcmc.get_samples(group_by_chain=True)))
@@ -100,10 +100,14 @@ if __name__ == "__main__":
         print(machine())
         with tempfile.TemporaryDirectory() as folder:
             swiss_days(60).to_csv(Path(folder, "cases.csv"), index=False)
-            init(Path(folder, "cases.csv"), 8_570_000, Path(folder))
+            command = [sys.executable, "-m", "lawpal_jax", "init", Path(folder, "cases.csv")]
+            subprocess.run([*command, "--population", "8570000", "--out", folder], check=True)
             config = str(Path(folder, "config.toml"))
-            rows = [
-                {"Side": side} | in_new_process(__spec__.name, side, config)
-                for side in ("ours", "peer")
-            ]
+            rows = [{"Side": "ours"} | in_new_process(__spec__.name, "ours", config)]
+            longest = PATIENCE * rows[0]["Seconds"]
+            try:
+                theirs = in_new_process(__spec__.name, "peer", config, timeout=longest)
+            except subprocess.TimeoutExpired:
+                theirs = {"Seconds": longest, "Smallest ESS": "not arrived"}
+            rows.append({"Side": "peer"} | theirs)
         show([row | {"Ratio": row["Seconds"] / rows[1]["Seconds"]} for row in rows])

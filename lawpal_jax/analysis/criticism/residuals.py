@@ -48,7 +48,12 @@ def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
     )
 
 
-@program("the residuals", (0,), lambda estimator, params, *_: Declared.of(estimator.model, params))
+@program(
+    "the residuals",
+    (0,),
+    lambda estimator, params, *_: Declared.of(estimator.model, params),
+    is_brief=True,
+)
 def _ranks(
     estimator: Estimator, params: Arrays, aligned: Aligned, key: Array
 ) -> tuple[Arrays, Array]:

@@ -129,7 +129,7 @@ def _changes(fit: Fit, scenarios: Sequence[Scenario], future: Timeline) -> list[
     return changes
 
 
-@program("the forecast", (0,), declared_by_draws)
+@program("the forecast", (0,), declared_by_draws, is_brief=True)
 def _futures(
     estimator: Estimator,
     draws: Arrays,

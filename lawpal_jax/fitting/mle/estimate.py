@@ -89,8 +89,9 @@ def optimum_fit(
     settings: Settings,
 ) -> MleFit:
     objective, rng = density.objective, np.random.default_rng(settings["seed"])
-    offsets = rng.standard_normal((APPROXIMATE_DRAWS, objective.size)) @ normal.factor.T
-    offsets += loose_offsets(density, point.position, normal, APPROXIMATE_DRAWS, rng)
+    firm = firm_part(normal, bounded_entries(objective))
+    offsets = rng.standard_normal((APPROXIMATE_DRAWS, objective.size)) @ firm.factor.T
+    offsets += loose_offsets(density, point.position, firm, APPROXIMATE_DRAWS, rng)
     values, jacobian = _on_natural_scale(objective.without_likelihood(), point.position, offsets)
     estimate = {name: np.asarray(values[name][0]) for name, _ in objective.layout}
     table, covariance = standard_errors(objective, estimate, jacobian, normal)

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -40,6 +40,8 @@ class _Keeping(NamedTuple):
 
 
 _keeping: list[_Keeping] = []
+# Tracing holds Python's lock. In turn, one program compiles on another core while the next traces.
+_TRACING = threading.RLock()
 
 
 def keep_programs(store: Store) -> None:
@@ -71,6 +73,21 @@ class _Slot:
 @lru_cache(maxsize=128)
 def _slot(*signature: Hashable) -> _Slot:
     return _Slot()
+
+
+@cache
+def _quick_options() -> dict[str, Any] | None:
+    """Of the options that shorten compilation on a CPU, those that this XLA knows."""
+    if jax.default_backend() != "cpu":
+        return None
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
 
 
 def _shapes(leaves: Sequence[Any]) -> tuple[Any, ...]:
@@ -129,6 +146,8 @@ class Program:
     """A function of the same arguments."""
     home: Callable[..., jax.Device | None] | None = None
     """A function of the first argument: where to run, if not on the default device."""
+    is_brief: bool = False
+    """Whether it usually runs for less time than it compiles."""
 
     def __call__(self, *args: object) -> PyTree:
         return self.given(*args)()
@@ -167,7 +186,9 @@ class Program:
 
         flat.__name__ = self.function.__name__
         with waiting(f"Compiling {self.label}"), full_precision():
-            return jax.jit(flat).lower(*leaves).compile()
+            with _TRACING:
+                lowered = jax.jit(flat).lower(*leaves)
+            return lowered.compile(_quick_options() if self.is_brief else None)
 
     def _key(
         self, trees: tuple[PyTreeDef, ...], leaves: list[Any], args: Sequence[Any], afresh: bool
@@ -211,5 +232,6 @@ def program(
     static: tuple[int, ...] = (),
     declaration: Callable[..., Declaration] | None = None,
     home: Callable[..., jax.Device | None] | None = None,
+    is_brief: bool = False,
 ) -> Callable[[Callable[..., PyTree]], Program]:
-    return lambda function: Program(function, label, static, declaration, home)
+    return lambda function: Program(function, label, static, declaration, home, is_brief)

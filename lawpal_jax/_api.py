@@ -8,20 +8,22 @@ from lawpal_jax.analysis.forecast import scores
 from lawpal_jax.analysis.forecast.backtesting import backtest
 from lawpal_jax.analysis.forecast.futures import Scenario
 from lawpal_jax.analysis.forecast.result import Forecast
+from lawpal_jax.analysis.forecast.submission import hub_horizon
 from lawpal_jax.analysis.plotting import plots
 from lawpal_jax.analysis.predictive import prior_predictive
 from lawpal_jax.analysis.reproduction import r0
 from lawpal_jax.analysis.states import estimate_states
 from lawpal_jax.catalog import datasets
 from lawpal_jax.config.problem import Problem, load_config
-from lawpal_jax.config.runs import load_fit
+from lawpal_jax.config.runs import load_batch, load_fit
 from lawpal_jax.data import Counts, read_counts, read_line_list
 from lawpal_jax.data.simulated import Simulation, simulate
+from lawpal_jax.data.versions import Versions, read_versions
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.filters.driver import Belief, Paths, Smoothed
 from lawpal_jax.fitting.batch.fit import fit_batch
-from lawpal_jax.fitting.batch.folder import BatchFit, load_batch
 from lawpal_jax.fitting.batch.likelihoods import batch_log_likelihood
+from lawpal_jax.fitting.batch.result import BatchFit
 from lawpal_jax.fitting.mcmc.fit import fit_bayes
 from lawpal_jax.fitting.mle.em import EmResult, fit_em
 from lawpal_jax.fitting.mle.fit import fit_mle
@@ -45,6 +47,7 @@ from lawpal_jax.model.noise.random_walk import RandomWalk
 from lawpal_jax.model.noise.white import WhiteNoise
 from lawpal_jax.model.parts import (
     Covariate,
+    DayOfYear,
     Death,
     Delay,
     Flow,
@@ -75,6 +78,7 @@ __all__ = [
     "Covariate",
     "CustomReporting",
     "DampedTrend",
+    "DayOfYear",
     "Death",
     "Delay",
     "EmResult",
@@ -112,6 +116,7 @@ __all__ = [
     "Scenario",
     "Simulation",
     "Smoothed",
+    "Versions",
     "WhiteNoise",
     "backtest",
     "batch_log_likelihood",
@@ -127,6 +132,7 @@ __all__ = [
     "fit_map",
     "fit_mle",
     "flows_from_matrix",
+    "hub_horizon",
     "individual_data",
     "load_batch",
     "load_config",
@@ -139,6 +145,7 @@ __all__ = [
     "read_counts",
     "read_individuals",
     "read_line_list",
+    "read_versions",
     "replicate",
     "sample_paths",
     "scores",

@@ -16,8 +16,8 @@ from lawpal_jax.likelihood.methods import TABLE
 
 LAYERS = """_version errors progress numerics model data storage filters particles individual
 likelihood fitting analysis catalog config cli""".split()
-# A fit's methods import the analysis layer when they are called.
-REACHES_UP = "fitting/results/fit.py"
+# The methods of a fit and of a batch import the analysis layer when they are called.
+REACHES_UP = ("fitting/results/fit.py", "fitting/batch/result.py")
 INTERNALS = ("jax._src", "jax.extend", "jax.interpreters", "jax.experimental", "jaxlib")
 PACKAGE = ROOT / "lawpal_jax"
 SOURCES = {
@@ -92,7 +92,7 @@ def imports():
 def test_imports_follow_the_layers():
     for path, name in imports():
         if name.startswith("lawpal_jax."):
-            layer = "analysis" if path == REACHES_UP else path.split("/")[0]
+            layer = "analysis" if path in REACHES_UP else path.split("/")[0]
             assert LAYERS.index(name.split(".")[1]) <= LAYERS.index(layer), (path, name)
 
 

@@ -125,10 +125,16 @@ def multiplier_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndar
 
 
 def labelled(
-    model: Model, data: Counts, times: Floats, summary: np.ndarray, axes: tuple[str, ...], name: str
+    model: Model,
+    data: Counts,
+    times: Floats,
+    summary: np.ndarray,
+    axes: tuple[str, ...],
+    name: str,
+    level: float,
 ) -> xr.DataArray:
     import xarray as xr
 
     coords = {"statistic": STATISTICS, "time": data.calendar.labels(times)}
     coords |= {axis: list(model.structure.labels[axis]) for axis in axes}
-    return xr.DataArray(summary, coords, list(coords), name)
+    return xr.DataArray(summary, coords, list(coords), name, {"level": level})

@@ -200,4 +200,6 @@ def effective_reproduction(
     histories = first, *jax.tree.map(lambda array: array[:, rows], later)
     values = _effective(model, params, histories, timeline, roles, continuous)
     summary = describe_samples(values[:, :steps], level)
-    return labelled(model, data, aligned.timeline.start, summary, (), "R_t")
+    found = labelled(model, data, aligned.timeline.start, summary, (), "R_t", level)
+    latest = values[:, steps - 1]
+    return found.assign_attrs(last_above_one=float(np.mean(latest[~np.isnan(latest)] > 1)))

@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from lawpal_jax.analysis.criticism.residuals import prepare_one_step
 from lawpal_jax.analysis.plotting import plots
 from lawpal_jax.analysis.plotting.canvas import flagged, headless, panels
 from lawpal_jax.analysis.predictive import posterior_predictive, prepare_simulator, simulation_size
@@ -14,7 +15,9 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.netcdf import write_fit
+from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.draws import with_memory
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.progress import talking, waiting
 from lawpal_jax.storage.archive import FORMAT_VERSION, write_archive_at
@@ -55,10 +58,17 @@ def affordable_draws(model: Model, data: Counts) -> int:
     return max(20, min(500, storable, max(100, 8_000_000 // work)))
 
 
-def prepare_to_save(model: Model, params: Parameters, data: Counts) -> None:
+def _is_plotted_one_step_ahead(model: Model) -> bool:
+    """Simulated from time 0, noise with a memory wanders too far to say anything of the fit."""
+    return not model.is_individual and bool(with_memory(model))
+
+
+def prepare_to_save(model: Model, params: Parameters, data: Counts, method: Method) -> None:
     """Do what ``save_fit`` can do before there is a fit. It will meet any fault again."""
     with suppress(Exception), talking(False):
         prepare_simulator(model, params, data, affordable_draws(model, data))
+        if _is_plotted_one_step_ahead(model) and not method.is_random:
+            prepare_one_step(bind(model, data, method), params)
         # A first plot and a first file each load libraries for most of a second.
         with headless(), TemporaryDirectory() as scratch:
             panels(1)[0].figure.savefig(io.BytesIO(), format="png", dpi=10)
@@ -87,7 +97,10 @@ def save_fit(fit: Fit, folder: str | Path, *, overwrite: bool = False) -> Path:
             fit, affordable_draws(model, fit.data), fit.settings["seed"]
         )
         with headless():
-            axes = flagged(plots.predictive(model, fit.data, simulated), fit.status)
+            if _is_plotted_one_step_ahead(model):
+                axes = plots.one_step(fit, seed=fit.settings["seed"])
+            else:
+                axes = flagged(plots.predictive(model, fit.data, simulated), fit.status)
         axes[0].figure.savefig(picture, format="png", dpi=130)
     except Exception as error:  # A fit may have taken hours, and must not be lost for its plot.
         warnings.warn(f"The run is saved without its plot: {error}", LawpalWarning, stacklevel=3)

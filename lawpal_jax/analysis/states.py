@@ -93,7 +93,7 @@ def hidden_by_draw(
 
 
 @program("the population's size", (0,), declared_by_draws, is_brief=True)
-def _initial_states(model: Model, draws: Arrays) -> Arrays:
+def initial_states(model: Model, draws: Arrays) -> Arrays:
     return jax.vmap(lambda params: initial_state(model, Scope(params)))(draws)
 
 
@@ -108,7 +108,7 @@ def _ceilings(model: Model, draws: Mapping[str, Floats]) -> dict[str, np.ndarray
     def others(axes: tuple[str, ...], first: int = 0) -> tuple[int, ...]:
         return tuple(index for index, axis in enumerate(axes, first) if axis not in closed)
 
-    state = _initial_states(model, draws)
+    state = initial_states(model, draws)
     sizes = [state[name].sum(others(axes, 1)) for name, axes in structure.people.items()]
     most = np.sum(sizes, 0).max(0)
     most = most if structure.real else np.ceil(most - 1e-6)
@@ -169,7 +169,9 @@ def _describe(
         mean, variance = means[usable].mean(0), variances[usable].mean(0) + means[usable].var(0)
         summary = np.stack([mean, np.sqrt(variance), *quantiles(levels, mean, variance)])
         name = f"{kind}_{name}" if name in variables or name in model.structure.labels else name
-        array = labelled(model, data, aligned.timeline.start + model.step, summary, axes, name)
+        array = labelled(
+            model, data, aligned.timeline.start + model.step, summary, axes, name, level
+        )
         variables[name] = array.assign_attrs(kind=kind)
     return xr.Dataset(variables, attrs={"given": given, "level": level})
 

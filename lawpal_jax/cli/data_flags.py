@@ -17,6 +17,7 @@ FLAGS: dict[str, tuple[object, str]] = {
     "where": (_TEXTS, "COLUMN=VALUE: keep only those rows. Repeat it for more values."),
     "exclude": (_TEXTS, "COLUMN=VALUE: leave those rows out."),
     "latest": (_TEXT, "The column that dates each version of a count. The newest is kept."),
+    "as_of": (_TEXT, "Use the counts as they were known on this date."),
     "add_up": (bool, "Add up the rows that share a time."),
     "strata": (_TEXTS, "A column of the strata's labels."),
     "first": (_TEXT, "The earliest date, week, month or number to keep."),
@@ -70,7 +71,10 @@ def as_options(flags: Mapping[str, Any]) -> dict[str, Any]:
             options[name] = _by_column(name, value)
         elif name in ("time", "strata") and len(value) == 1:
             options[name] = value[0]
-        elif name in ("first", "last", "start", "window") and not value.strip("-+").isalpha():
+        elif (
+            name in ("first", "last", "start", "window", "as_of")
+            and not value.strip("-+").isalpha()
+        ):
             with suppress(ValueError):
                 options[name] = int(value) if value.lstrip("-").isdecimal() else float(value)
     return options

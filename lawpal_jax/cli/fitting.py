@@ -86,7 +86,9 @@ def refuse_rival_flags(mle: bool, mode: bool, algorithm: str | None) -> None:
         raise InputError(f"--algorithm chooses a sampler, so it does not go with {flag}.")
 
 
-def _fit_problem(problem: "Problem", mle: bool, mode: bool, seed: int, checkpoint: Path) -> "Fit":
+def fit_problem(
+    problem: "Problem", mle: bool, mode: bool, seed: int, checkpoint: Path | None
+) -> "Fit":
     from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS, fit_bayes
     from lawpal_jax.fitting.mle.fit import fit_mle
     from lawpal_jax.fitting.mle.mode import fit_map
@@ -157,8 +159,12 @@ def fit(
             problem.settings["algorithm"] = algorithm
         checkpoint = folder / "checkpoint.nc"
         with threads() as submit:
-            submit(partial(prepare_to_save, problem.model, problem.params, problem.data))
-            result = _fit_problem(problem, mle, mode, seed, checkpoint)
+            submit(
+                partial(
+                    prepare_to_save, problem.model, problem.params, problem.data, problem.method
+                )
+            )
+            result = fit_problem(problem, mle, mode, seed, checkpoint)
         result.settings["config"] = problem.origin
         result.save(folder, overwrite=overwrite)
         if problem.method.is_random:

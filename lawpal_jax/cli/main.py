@@ -2,7 +2,7 @@
 
 import typer
 
-from lawpal_jax.cli import batching, fitting, generating, reviewing, starting
+from lawpal_jax.cli import backtesting, batching, fitting, generating, reviewing, starting
 
 app = typer.Typer(
     help="Fit stochastic epidemic models to count data.",
@@ -18,6 +18,7 @@ for command in (
     batching.batch,
     reviewing.check,
     reviewing.forecast,
+    backtesting.backtest,
     reviewing.compare,
     reviewing.report,
     generating.simulate,

@@ -3,19 +3,28 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
 import typer
 
 from lawpal_jax.cli import terminal
+from lawpal_jax.data.calendar import days_in
 from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import refuse_existing, staged, write_text
 
 if TYPE_CHECKING:
     from lawpal_jax.analysis.forecast.futures import Scenario
+    from lawpal_jax.data.counts import Counts
+    from lawpal_jax.fitting.batch.result import BatchFit
     from lawpal_jax.fitting.results.fit import Fit
+    from lawpal_jax.model.declaration import Model
 
+Saved = TypeVar("Saved", "Fit", "BatchFit")
+SavedArgument = Annotated[Path, typer.Argument(help="The folder of a saved run or batch.")]
+TotalOption = Annotated[
+    str | None, typer.Option(help="For a batch: the label of the sum of its units, such as US.")
+]
 
 OutOption = Annotated[
     Path | None, typer.Option(help="Where to write. By default, the run's folder.")
@@ -33,25 +42,57 @@ RunCodeOption = Annotated[
 ]
 
 
-def open_run(folder: Path, run_code: bool = True) -> "Fit":
-    from lawpal_jax.config.runs import load_fit, stored_file
+def _with_model(load: Callable[..., Saved], folder: Path, run_code: bool) -> Saved:
+    from lawpal_jax.config.runs import stored_file
 
-    fit = load_fit(folder)
-    if (file := stored_file(fit)) is not None:
-        code = f"the copy of {file!r} that {folder} stores"
+    result = load(folder)
+    if (file := stored_file(result)) is not None:
+        code, call = f"the copy of {file!r} that {folder} stores", f"{load.__name__}(folder)"
         if not run_code:
             raise InputError(
                 f"This needs to execute {code}, which --no-run-code or LAWPAL_RUN_CODE forbids. "
-                'To read it first, print load_fit(folder).settings["config"]["model"]["code"].'
+                f'To read it first, print {call}.settings["config"]["model"]["code"].'
             )
         print(f"Executing {code}. --no-run-code forbids this.", file=sys.stderr)
-        fit = load_fit(folder, run_code=True)
-    if fit.model is None:
-        raise InputError(
-            f"{folder} was saved from Python, so it does not name its model. Open it there, with "
-            "load_fit(folder, model)."
-        )
+        result = load(folder, run_code=True)
+    return result
+
+
+def _saved_from_python(folder: Path, function: str) -> InputError:
+    return InputError(
+        f"{folder} was saved from Python, so it does not name its model. Open it there, with "
+        f"{function}(folder, model)."
+    )
+
+
+def open_run(folder: Path, run_code: bool = True) -> "Fit":
+    from lawpal_jax.config.runs import load_fit
+    from lawpal_jax.fitting.batch.folder import holds_batch
+
+    if holds_batch(folder):
+        raise InputError(f"{folder} holds a batch. Only forecast and report take one.")
+    if (fit := _with_model(load_fit, folder, run_code)).model is None:
+        raise _saved_from_python(folder, "load_fit")
     return fit
+
+
+def _open(
+    folder: Path, run_code: bool, total: str | None
+) -> tuple["Fit | BatchFit", "Model", "Counts"]:
+    """A run or a batch, its model, and the data that end last."""
+    from lawpal_jax.config.runs import load_batch
+    from lawpal_jax.fitting.batch.folder import holds_batch
+
+    if not holds_batch(folder):
+        fit = open_run(folder, run_code)
+        if total is not None:
+            raise InputError("--total is for a batch.")
+        return fit, fit.require_model(), fit.data
+    batch = _with_model(load_batch, folder, run_code)
+    if batch.model is None and batch._inputs is not None:
+        raise _saved_from_python(folder, "load_batch")
+    model, inputs = batch._require_inputs()
+    return batch, model, max(inputs.data.values(), key=lambda data: data.index[-1])
 
 
 def save_figure(plot: Callable[[], np.ndarray], path: Path) -> None:
@@ -101,7 +142,7 @@ HorizonOption = Annotated[
 
 
 def _scenarios(
-    fit: "Fit", begin: str | None, assignments: list[str] | None, factors: list[str] | None
+    data: "Counts", begin: str | None, assignments: list[str] | None, factors: list[str] | None
 ) -> list["Scenario"]:
     from lawpal_jax.analysis.forecast.futures import Scenario
 
@@ -119,14 +160,14 @@ def _scenarios(
     }
     is_number = (
         begin is not None
-        and fit.data.calendar.unit is None
+        and data.calendar.unit is None
         and begin.lstrip("-").replace(".", "", 1).isdigit()
     )
     return [Scenario(float(str(begin)) if is_number else begin, **values)]
 
 
 def forecast(
-    run: terminal.RunArgument,
+    run: SavedArgument,
     horizon: HorizonOption = None,
     out: Annotated[
         Path | None, typer.Option(help="A CSV file. By default, forecast.csv in the run.")
@@ -143,38 +184,63 @@ def forecast(
         int, typer.Option(min=0, help="Sample paths to write beside the quantiles.")
     ] = 0,
     location: Annotated[str, typer.Option(help="The hubverse location.")] = "all",
+    total: TotalOption = None,
+    tasks: Annotated[
+        Path | None, typer.Option(help="A hub's tasks.json, whose rules the file then follows.")
+    ] = None,
+    reference_date: Annotated[
+        str | None, typer.Option(help="With --tasks: the round. By default, the next.")
+    ] = None,
+    target: Annotated[str | None, typer.Option(help="With --tasks: the hub's target.")] = None,
+    stream: Annotated[str | None, typer.Option(help="With --tasks: the stream to submit.")] = None,
     draws: Annotated[int | None, typer.Option(help="How many futures to simulate.")] = None,
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
     as_json: terminal.JsonOption = False,
     run_code: RunCodeOption = True,
 ) -> None:
-    """Forecast from a saved run, and write it in the hubverse format, with a plot beside it."""
+    """Forecast from a saved run or batch. Writes a hubverse table, with a plot beside it."""
     with terminal.working():
         terminal.load_jax()
-        from lawpal_jax.analysis.forecast.futures import usual_horizon
+        from lawpal_jax.analysis.forecast.futures import horizon_for
+        from lawpal_jax.analysis.forecast.submission import hub_horizon
 
         path = out or run / "forecast.csv"
         picture = path.with_name(f"{path.name.removesuffix('.csv')}.png")
-        for target in (path, picture):
-            refuse_existing(target, overwrite)
-        fit = open_run(run, run_code)
-        scenarios = _scenarios(fit, begin, assignments, factors)
+        for file in (path, picture):
+            refuse_existing(file, overwrite)
+        if tasks is None and (reference_date or target or stream):
+            raise InputError("--reference-date, --target and --stream need --tasks.")
+        fit, model, data = _open(run, run_code, total)
+        if tasks is not None:
+            days = hub_horizon(tasks, data.index[-1], reference_date, target)
+            horizon = days / days_in(str(data.calendar.unit)) if horizon is None else horizon
+        given: dict[str, Any] = {"draws": draws, "total": total}
         result = fit.forecast(
-            usual_horizon(fit) if horizon is None else horizon,
-            draws=draws,
-            scenarios=scenarios,
+            horizon_for(model, data) if horizon is None else horizon,
+            scenarios=_scenarios(data, begin, assignments, factors),
             seed=seed,
+            **{name: value for name, value in given.items() if value is not None},
         )
-        result.to_hubverse(path, samples=samples, location=location, overwrite=overwrite)
+        result.to_hubverse(
+            path,
+            samples=samples,
+            location=location,
+            overwrite=overwrite,
+            tasks=tasks,
+            reference_date=reference_date,
+            target=target,
+            stream=stream,
+        )
         save_figure(result.plot, picture)
     table = result.summary()
     if as_json:
         rows = table.to_dict("records")
-        terminal.print_json({"forecast": rows, "file": str(path), "status": result.status})
+        words = {"status": result.status, "notes": result.notes, "flags": result.flags}
+        terminal.print_json({"forecast": rows, "file": str(path), **words})
         return
     terminal.print_table(table.set_index(table.columns[0]))
-    print(f"\nsaved in: {path}")
+    print("", *result.cautions, f"saved in: {path}", sep="\n")
 
 
 def compare(
@@ -195,24 +261,33 @@ def compare(
 
 
 def report(
-    run: terminal.RunArgument,
+    run: SavedArgument,
     horizon: HorizonOption = None,
     out: Annotated[
         Path | None, typer.Option(help="An HTML file. By default, report.html in the run.")
     ] = None,
+    title: Annotated[str | None, typer.Option(help="The page's title.")] = None,
+    total: TotalOption = None,
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
     run_code: RunCodeOption = True,
 ) -> None:
-    """Write one self-contained page with the fit, its checks and a forecast."""
+    """Write one self-contained page with the findings, a forecast and the checks of the fit."""
     with terminal.working():
         terminal.load_jax()
+        from lawpal_jax.analysis.forecast.futures import horizon_for
+        from lawpal_jax.analysis.plotting.batch_report import render_batch_report
         from lawpal_jax.analysis.plotting.html_report import render_report
         from lawpal_jax.config.runs import stored_check
+        from lawpal_jax.fitting.results.fit import Fit
 
         path = out or run / "report.html"
         refuse_existing(path, overwrite)
-        fit = open_run(run, run_code)
-        verdict = stored_check(run, fit)
-        write_text(path, render_report(fit, run.resolve().name, horizon, verdict, seed), overwrite)
+        fit, model, data = _open(run, run_code, total)
+        if isinstance(fit, Fit):
+            markup = render_report(fit, title, horizon, stored_check(run, fit), seed)
+        else:
+            horizon = horizon_for(model, data) if horizon is None else horizon
+            markup = render_batch_report(fit, title, horizon, total, seed)
+        write_text(path, markup, overwrite)
     print(f"saved in: {path}")

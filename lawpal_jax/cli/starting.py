@@ -11,6 +11,8 @@ import typer
 
 from lawpal_jax.cli import data_flags, overview, terminal
 from lawpal_jax.cli.overview import STREAM, Understood
+from lawpal_jax.cli.presets import COUNTED, LONGEST_SEASON, PATHOGENS, Answers, settle
+from lawpal_jax.cli.starter import starter_fields
 from lawpal_jax.data.advice import advising, as_toml, either, line_list_remedy, listing, spell, warn
 from lawpal_jax.data.calendar import are_month_starts
 from lawpal_jax.data.options import Options, Unstated
@@ -21,21 +23,14 @@ from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_e
 from lawpal_jax.data.schedule import uneven_advice
 from lawpal_jax.data.times.windows import doubt_about_mondays
 from lawpal_jax.data.times.words import mentions
+from lawpal_jax.data.versions import with_versions
 from lawpal_jax.errors import InputError
-from lawpal_jax.model.timeline import MOST_STEPS
+from lawpal_jax.model.timeline import DAYS_IN_YEAR, MOST_STEPS
 from lawpal_jax.storage.atomic import refuse_existing, write_text
 
 # The model that init writes has one stream without strata, and counts in days.
 _FIXED_BY_THE_MODEL = ("strata", "unit")
 _TEMPLATES = Path(__file__).with_name("templates")
-_REPORTING_GUESS = 0.3
-_LONGEST_SEASON = 371  # Days in 53 weeks.
-_WEEKDAY_PRIOR = """
-# Each day's share of a week's reporting, from Monday.
-[parameters.weekday]
-value = [0.15, 0.15, 0.15, 0.15, 0.15, 0.125, 0.125]
-prior = "Dirichlet([10, 10, 10, 10, 10, 10, 10])"
-"""
 
 
 def _only_column(rows: Rows, options: Options) -> str:
@@ -85,6 +80,7 @@ def _read(data: Path, given: dict[str, Any]) -> Understood:
         _require_clear_times(rows, replace(options, dated="end"))
         return Understood(line_lists.count_events(rows, options), rows.times, options, None)
     rows = timed_counts(table, options)
+    options = with_versions(rows, options)
     _require_clear_times(rows, options)
     column = column or _only_column(rows, options)
     options = replace(options, columns={STREAM: column})
@@ -115,41 +111,27 @@ def _step(read: Understood, source: Path) -> int:
     return int(np.gcd.reduce(edges.astype(int)))
 
 
-def _require_one_epidemic(read: Understood, population: int, source: Path) -> None:
-    """The model has no waning, so nobody in it is infected twice."""
-    schedule, total = read.counts.schedules[STREAM], np.nansum(read.counts[STREAM])
-    days, advice = schedule.times[-1] - schedule.starts[0], ""
-    if days > _LONGEST_SEASON:
-        advice = " Choose one season with --first and --last."
+def _span(read: Understood) -> float:
+    schedule = read.counts.schedules[STREAM]
+    return float(schedule.times[-1] - schedule.starts[0])
+
+
+def _require_room(read: Understood, answers: Answers, population: int, source: Path) -> None:
+    """In an outbreak nobody is infected twice, and in a seasonal disease few are in one year."""
+    total, advice, years = np.nansum(read.counts[STREAM]), "", 1.0
+    if answers.course.value == "seasonal":
+        years = max(_span(read) / DAYS_IN_YEAR, 1.0)
+    elif _span(read) > LONGEST_SEASON:
+        advice = " Choose one season with --first and --last, or give --course seasonal."
         warn(
-            f"{source} spans {days:,.0f} days, which is several seasons, and the model has no "
-            f"waning of immunity.{advice} Or add a flow from R to S."
+            f"{source} spans {_span(read):,.0f} days, which is several seasons, and the model has "
+            f"no waning of immunity.{advice}"
         )
-    if np.isnan(read.counts[STREAM]).all() or total >= population:
+    if np.isnan(read.counts[STREAM]).all() or total >= population * years:
         raise InputError(
-            f"{source} must hold some counts, with a total below the population. "
-            f"It is {total:,.0f}.{advice}"
+            f"{source} must hold some counts, with a total {'a year ' * (years > 1)}below the "
+            f"population. It is {total / years:,.0f}.{advice}"
         )
-
-
-def _fields(
-    read: Understood, population: int, step: int, keys: dict[str, Any]
-) -> dict[str, object]:
-    known = read.counts[STREAM][~np.isnan(read.counts[STREAM])]
-    reporting = max(
-        _REPORTING_GUESS, (1 + known.sum() / population) / 2 * (known.sum() > 0.2 * population)
-    )
-    is_daily = read.usual_length == 1 and read.times.is_dated and len(known) >= 28
-    per_day = (known[:3].mean() + 1) / read.usual_length
-    return {
-        "population": f"{population:_}",
-        "step": step,
-        "weekday": ', weekday="weekday"' * is_daily,
-        "weekday_prior": _WEEKDAY_PRIOR * is_daily,
-        "data": "\n".join(f"{key} = {as_toml(value)}" for key, value in keys.items()),
-        "first_cases": f"{min(3 * per_day, reporting * population / 10):.3g}",
-        "reporting": f"{reporting:.2f}",
-    }
 
 
 @data_flags.with_data_flags(without=_FIXED_BY_THE_MODEL)
@@ -159,11 +141,22 @@ def init(
     out: Annotated[
         Path, typer.Option(help="The folder for model.py, config.toml and data.png.")
     ] = Path(),
+    counted: Annotated[
+        str | None, typer.Option(help=f"What the counts are of: {', '.join(COUNTED)}.")
+    ] = None,
+    pathogen: Annotated[str | None, typer.Option(help=f"One of {', '.join(PATHOGENS)}.")] = None,
+    course: Annotated[
+        str | None, typer.Option(help="outbreak, or seasonal for a disease that comes each year.")
+    ] = None,
+    peak_month: Annotated[
+        int | None,
+        typer.Option(min=1, max=12, help="When a seasonal disease usually peaks, if not January."),
+    ] = None,
     overwrite: terminal.OverwriteOption = False,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Write an SEIR model and a config for your own counts, ready to fit and to edit."""
+    """Write a model and a config that suit your own counts, ready to fit and to edit."""
     paths, picture = (out / "model.py", out / "config.toml"), out / "data.png"
     with terminal.working(), advising("flags", data_flags.offered(_FIXED_BY_THE_MODEL)):
         for path in paths:
@@ -171,19 +164,27 @@ def init(
         given = data_flags.as_options(reading) | {"unit": "day"}
         read = _read(data, given)
         step = _step(read, data)
-        _require_one_epidemic(read, population, data)
-        what = {"line_list": True} if read.column is None else {"columns": {STREAM: read.column}}
+        answers = settle(counted, pathogen, course, read.column or "", data.stem, _span(read))
+        if peak_month and answers.course.value != "seasonal":
+            raise InputError("--peak-month is for --course seasonal.")
+        _require_room(read, answers, population, data)
+        given |= {"latest": read.options.latest} if read.options.latest else {}
+        columns = {"columns": {answers.stream: read.column}}
+        what = {"line_list": True} if read.column is None else columns
         keys = {"file": Path(os.path.relpath(data, out)).as_posix(), **what, **given}
-        fields = _fields(read, population, step, keys)
+        fields = starter_fields(read, answers, population, peak_month) | {
+            "step": step,
+            "data": "\n".join(f"{key} = {as_toml(value)}" for key, value in keys.items()),
+        }
         is_plotted = overwrite or not picture.exists()
         if is_plotted:
             overview.save_plot(read, picture)
         else:
             warn(f"{picture} exists, so the counts are not plotted.")
-        for path in paths:
-            template = Template((_TEMPLATES / f"{path.name}.txt").read_text(encoding="utf-8"))
+        for path, name in zip(paths, (f"{answers.course.value}.py", "config.toml"), strict=True):
+            template = Template((_TEMPLATES / f"{name}.txt").read_text(encoding="utf-8"))
             write_text(path, template.substitute(fields), overwrite)
-    print(overview.describe(read))
+    print(overview.describe(read), answers.describe(), sep="\n")
     print(f"Wrote {paths[0]} and {paths[1]}." + f" {picture} shows the counts." * is_plotted)
     print("Check the disease's periods in the config, then run:")
     print(f"  lawpal fit {paths[1]} --out {out / 'run'}")

@@ -21,8 +21,10 @@ from lawpal_jax.data.advice import advising
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import Table
+from lawpal_jax.data.options import Options
 from lawpal_jax.data.reading import read_counts, read_line_list
 from lawpal_jax.data.registry import PUBLISHED_TABLES, fetch
+from lawpal_jax.data.versions import Versions
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.descriptions import between
 from lawpal_jax.individual import IndividualModel, read_individuals
@@ -140,6 +142,8 @@ def data_table(
 
 
 def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Counts:
+    if config.data.completeness is None and {"latest", "as_of"} & set(options):
+        return Versions(table, None, Options(**options)).at()
     reader: Any = read_line_list if config.data.line_list else read_counts
     counts, shares = reader(table, **options), config.data.completeness
     return counts if shares is None else counts.incomplete(shares)

@@ -1,4 +1,4 @@
-"""Open a saved run, with its model."""
+"""Open a saved run or batch, with its model."""
 
 import json
 import warnings
@@ -8,6 +8,8 @@ from typing import Any
 from lawpal_jax.analysis.run_folder import DRAWS, SUMMARY, fit_digest
 from lawpal_jax.config.model_source import build_model
 from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.fitting.batch.folder import read_batch, save_inputs
+from lawpal_jax.fitting.batch.result import BatchFit
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.netcdf import read_fit
 from lawpal_jax.fitting.results.same_model import warn_of_other_model
@@ -35,9 +37,20 @@ def stored_check(folder: Path, fit: Fit) -> str | None:
     return None
 
 
-def stored_file(fit: Fit) -> str | None:
+def _source(result: Fit | BatchFit) -> dict[str, Any] | None:
+    return result.settings.get("config", {}).get("model")
+
+
+def _rebuilt(result: Fit | BatchFit, model: Model | None, run_code: bool) -> Model | None:
+    source = _source(result)
+    if model is None and source is not None and (run_code or "catalog" in source):
+        return build_model(source)
+    return model
+
+
+def stored_file(result: Fit | BatchFit) -> str | None:
     """The name of the Python file whose copy ``run_code`` would execute, if there is one."""
-    source = fit.settings.get("config", {}).get("model")
+    source = _source(result)
     return None if source is None or "catalog" in source else str(source.get("file"))
 
 
@@ -59,11 +72,35 @@ def load_fit(folder: str | Path, model: Model | None = None, *, run_code: bool =
     fit, digest = read_fit(folder / DRAWS)
     if (folder / SUMMARY).exists():
         read_json(folder / SUMMARY)
-    source = fit.settings.get("config", {}).get("model")
-    if model is None and source is not None and (run_code or "catalog" in source):
-        model = build_model(source)
-    fit.model = model
-    if model is not None:
+    fit.model = _rebuilt(fit, model, run_code)
+    if fit.model is not None:
         warn_of_other_model(fit, digest)
     warn_if_unsound(fit.status)
     return fit
+
+
+def keep_config(folder: Path, batch: BatchFit, origin: dict[str, Any]) -> None:
+    """So that the commands can build the batch's model again."""
+    inputs = batch._require_inputs()[1]
+    inputs.settings["config"] = origin
+    save_inputs(folder, inputs)
+
+
+def load_batch(
+    folder: str | Path, model: Model | None = None, *, run_code: bool = False
+) -> BatchFit:
+    """Read a batch's folder, finished or not.
+
+    Args:
+        folder: What ``fit_batch`` or ``lawpal batch`` was given as ``out``.
+        model: The model that was fitted. Only ``unit`` and ``forecast`` need it.
+        run_code: As for ``load_fit``.
+
+    Returns:
+        The batch. A unit that was not reached has the status ``"unfinished"``.
+    """
+    batch = read_batch(Path(folder))
+    if batch._inputs is not None and "config" in batch._inputs.settings:
+        batch.settings["config"] = batch._inputs.settings["config"]
+    batch.model = _rebuilt(batch, model, run_code)
+    return batch

@@ -57,6 +57,7 @@ class DataSection(Section):
     where: dict[str, Label | list[Label]] | None = None
     exclude: dict[str, Label | list[Label]] | None = None
     latest: str | None = None
+    as_of: Moment | None = None
     add_up: bool = False
     first: Moment | None = None
     last: Moment | None = None
@@ -90,7 +91,14 @@ class ParameterEntry(Section):
     value: float | list[Any]
     prior: str | None = None
     column: str | None = None
+    file: str | None = None
     support: Literal["real", "positive", "unit_interval", "simplex"] | list[float] | None = None
+
+    @model_validator(mode="after")
+    def _file_has_column(self) -> "ParameterEntry":
+        if self.file is not None and self.column is None:
+            raise ValueError("file needs column, which names the one that holds the values.")
+        return self
 
 
 class FitSection(Section):

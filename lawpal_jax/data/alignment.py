@@ -17,8 +17,8 @@ from lawpal_jax.data.schedule import Schedule, uneven_advice
 from lawpal_jax.data.times.indexes import pointing_to_read_counts
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.parts import Numbers
-from lawpal_jax.model.timeline import Timeline, covariate_at, lay_out
+from lawpal_jax.model.parts import Covariate, DayOfYear, Numbers
+from lawpal_jax.model.timeline import DAYS_IN_YEAR, Timeline, covariate_at, lay_out
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import in_float32
 
@@ -125,7 +125,8 @@ def _grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
     by_name = dict(zip(model.streams, schedules, strict=True))
     ends = {name: _whole_steps(model, name, s.times, s.times) - 1 for name, s in by_name.items()}
     length = max(int(steps[-1]) for steps in ends.values()) + 1
-    timeline = lay_out(model.covariates, model.step, model.substeps, length)
+    tables = {name: own for name, own in model.covariates.items() if isinstance(own, Covariate)}
+    timeline = lay_out(tables, model.step, model.substeps, length)
     for name, schedule in by_name.items():
         if not model.structure.channels[name].is_incidence:
             continue
@@ -158,7 +159,7 @@ def grid_for(model: Model, data: Counts) -> Grid:
         return grid
     timeline = _with_own_covariates(model, data, grid.timeline)
     shares = {
-        n: _on_steps(data.completeness[n], grid, n, 1.0)
+        n: on_steps(data.completeness[n], grid, n, 1.0)
         for n in model.streams
         if n in data.completeness
     }
@@ -170,7 +171,7 @@ def grid_for(model: Model, data: Counts) -> Grid:
     return grid._replace(timeline=timeline._replace(completeness=shares))
 
 
-def _on_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
+def on_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
     """Spread a stream's rows over all the steps."""
     if len(values) == len(grid.timeline.start):
         return values
@@ -182,7 +183,14 @@ def _on_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
 
 def _with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Timeline:
     require_known("covariate", data.covariates, model.covariates, "The data")
-    drivers = dict(timeline.drivers)
+    drivers, (origin, unit) = dict(timeline.drivers), (data.calendar.origin, data.calendar.unit)
+    for name, own in model.covariates.items():
+        if isinstance(own, DayOfYear) and unit is None:
+            drivers[name] = covariate_at(name, own, timeline.start, model.step, model.substeps)
+        elif isinstance(own, DayOfYear):
+            times = timeline.start[:, None] + model.dt * np.arange(model.substeps)
+            # A date names the day that ends at its time, so time 0 opens the next one.
+            drivers[name] = (origin + 1 + days_in(str(unit)) * times) % DAYS_IN_YEAR
     for name, values in data.covariates.items():
         declared = model.covariates[name]
         if values.shape != np.shape(declared.values):
@@ -230,7 +238,7 @@ def align(model: Model, data: Counts) -> Aligned:
         if known and in_float32() and np.any(np.asarray(values) > _LARGEST_FLOAT32_COUNT):
             message = f"The counts of {name!r} are too large for float32. {FLOAT64_ADVICE}"
             warnings.warn(message, LawpalWarning, stacklevel=4)
-        counts[name] = _on_steps(values, grid, name, np.nan)
+        counts[name] = on_steps(values, grid, name, np.nan)
     return Aligned(grid.timeline, counts, model._constants(data.covariates))
 
 

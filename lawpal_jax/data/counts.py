@@ -60,6 +60,8 @@ class Counts:
     calendar: Calendar
     covariates: dict[str, Any]
     completeness: dict[str, Any]
+    completeness_sd: dict[str, Any]
+    """The sd of the logarithm of each share in ``completeness``, where it is uncertain."""
     real: frozenset[str]
     """The streams whose values need not be counts."""
     columns: Columns
@@ -94,6 +96,7 @@ class Counts:
         earliest = min(numbers.min() for numbers, _ in moments.values())
         self.calendar = Calendar(np.float64(earliest), str(unit) if dated else None)
         self.values, self.schedules, self.columns, self.completeness = {}, {}, {}, {}
+        self.completeness_sd = {}
         for name, (numbers, _) in moments.items():
             own_times = (numbers - earliest) / scale
             self._add(name, arrays[name], own_times, windows[name])
@@ -165,13 +168,14 @@ class Counts:
         covariates: Mapping[str, Any] | None = None,
         completeness: Mapping[str, Any] | None = None,
         real: Iterable[str] = (),
+        completeness_sd: Mapping[str, Any] | None = None,
     ) -> "Counts":
         """Build from parts that are already valid."""
         counts = object.__new__(cls)
         counts.values, counts.schedules = dict(values), dict(schedules)
         counts.calendar, counts.columns = calendar, dict(columns or {})
         counts.covariates, counts.completeness = dict(covariates or {}), dict(completeness or {})
-        counts.real = frozenset(real)
+        counts.real, counts.completeness_sd = frozenset(real), dict(completeness_sd or {})
         return counts
 
     def evolve(self, **parts: Any) -> "Counts":
@@ -184,7 +188,8 @@ class Counts:
             tuple(sorted(self.columns.items())),
             self.real,
         )
-        return (self.values, self.calendar, self.covariates, self.completeness), static
+        shares = self.completeness, self.completeness_sd
+        return (self.values, self.calendar, self.covariates, *shares), static
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Counts":
@@ -196,6 +201,7 @@ class Counts:
             children[2],
             children[3],
             static[2],
+            children[4],
         )
 
     def __getitem__(self, stream: str) -> Any:
@@ -249,26 +255,41 @@ class Counts:
                 raise InputError(f"Stream {name!r} has no report by {moment}.")
         values = {name: self.values[name][rows] for name, rows in kept.items()}
         schedules = {name: self.schedules[name].select(rows) for name, rows in kept.items()}
-        shares = {name: share[kept[name]] for name, share in self.completeness.items()}
-        return self.evolve(values=values, schedules=schedules, completeness=shares)
+        shares = {
+            part: {name: own[kept[name]] for name, own in getattr(self, part).items()}
+            for part in ("completeness", "completeness_sd")
+        }
+        return self.evolve(values=values, schedules=schedules, **shares)
 
-    def incomplete(self, shares: Sequence[float], stream: str | None = None) -> "Counts":
+    def incomplete(
+        self, shares: Numbers, stream: str | None = None, *, sd: Numbers | None = None
+    ) -> "Counts":
         """Say that the latest counts are still coming in.
 
         Args:
             shares: How much of each of the last reports has arrived, oldest first. Each
                 multiplies that report's reporting probability.
             stream: The stream, or by default all of them.
+            sd: The doubt about each share, as the sd of its logarithm. Forecasts carry it.
+
+        Returns:
+            The same counts, with these shares.
         """
         given, completeness = np.asarray(shares, dtype=float), dict(self.completeness)
+        spread, doubts = np.asarray(0 if sd is None else sd, float), dict(self.completeness_sd)
+        if spread.shape not in ((), given.shape) or not np.all((spread >= 0) & (spread < np.inf)):
+            raise InputError(f"sd takes one number of at least 0 for each share, not {sd!s}.")
         for name in self.values if stream is None else [stream]:
             rows = len(self[name])
             if given.ndim != 1 or len(given) > rows or not np.all((given > 0) & (given <= 1)):
                 raise InputError(
-                    f"Completeness takes up to {rows} shares above 0 and at most 1, not {shares}."
+                    f"Completeness takes up to {rows} shares above 0 and at most 1, not {shares!s}."
                 )
             completeness[name] = np.append(np.ones(rows - len(given)), given)
-        return self.evolve(completeness=completeness)
+            doubts.pop(name, None)
+            if spread.any():
+                doubts[name] = np.append(np.zeros(rows - len(given)), spread + 0 * given)
+        return self.evolve(completeness=completeness, completeness_sd=doubts)
 
     def take(self, indices: Numbers) -> "Counts":
         """One or more of the stacked data sets, as for a plate's subsample."""

@@ -24,6 +24,7 @@ class Unstated(str):
 
 
 DAY, END = Unstated("day"), Unstated("end")
+VERSION_COLUMN = "as_of"
 _CHOICES = {
     "unit": tuple(DAYS_IN),
     "time_unit": tuple(DAYS_IN),
@@ -46,6 +47,7 @@ class Options:
     where: Mapping[str, Labels] | None = None
     exclude: Mapping[str, Labels] | None = None
     latest: str | None = None
+    as_of: Moment | None = None
     add_up: bool = False
     first: Moment | None = None
     last: Moment | None = None
@@ -81,7 +83,7 @@ class Options:
             value = getattr(self, name)
             fits = value is None or (isinstance(value, Mapping) and _are_names(list(value)))
             self._require(name, fits, "a mapping from columns to their values")
-        for name in ("first", "last", "start"):
+        for name in ("first", "last", "start", "as_of"):
             kinds = Real | str | datetime.date | np.datetime64 | np.ndarray | None
             value = getattr(self, name)
             self._require(
@@ -96,6 +98,8 @@ class Options:
         self._require("thousands", len(mark) == 1 and not mark.isalnum(), "one mark, such as '.'")
         if self.year is not None:
             require_count(spell("year"), self.year, least=1600, most=2199)
+        if self.as_of is not None and self.latest is None:
+            object.__setattr__(self, "latest", VERSION_COLUMN)
         if self.first_total and not self.cumulative:
             raise InputError(f"{spell('first_total')} needs {spell('cumulative', True)}.")
 

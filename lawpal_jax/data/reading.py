@@ -23,6 +23,7 @@ def read_counts(
     where: Mapping[str, Labels] | None = None,
     exclude: Mapping[str, Labels] | None = None,
     latest: str | None = None,
+    as_of: Moment | None = None,
     add_up: bool = False,
     first: Moment | None = None,
     last: Moment | None = None,
@@ -58,6 +59,7 @@ def read_counts(
         where: Keep the rows with these values, such as ``{"region": ["North", "East"]}``.
         exclude: Leave out the rows with these values, such as ``{"age": "all"}``.
         latest: The column that dates each version of a count. The newest version is kept.
+        as_of: Leave out the versions after this date. ``latest`` is then ``"as_of"`` by default.
         add_up: Whether to add up the rows that share a time and a stratum.
         first: The earliest date, week, month or number to keep.
         last: The latest to keep.

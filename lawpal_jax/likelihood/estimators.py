@@ -1,6 +1,7 @@
 """A method bound to a model: the one interface through which fitters reach a likelihood."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -33,7 +34,8 @@ from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.numerics.xla.fusion import fused, in_scalars
+from lawpal_jax.numerics.xla.fusion import fused, in_scalars, values_in_scalars
+from lawpal_jax.numerics.xla.scan import split_scan
 from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 from lawpal_jax.numerics.xla.switch import is_enabled
 
@@ -231,10 +233,15 @@ class FilterEstimator(Estimator):
         )
 
     def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
-        run = run_filter(self.kernel, self.model, params, aligned, lambda _: None)
-        return self.kernel.draw_last(
-            self.model, run.last, Sampler(words_from_key(key))
-        ), run.log_likelihood
+        def ending(scan: Callable[..., PyTree], params: Prepared, aligned: Aligned) -> PyTree:
+            run = run_filter(self.kernel, self.model, params, aligned, lambda r: r.term, scan)
+            return run.last, run.kept
+
+        find = partial(ending, split_scan)
+        if self._suits_scalars(aligned):
+            find = partial(values_in_scalars, partial(ending, jax.lax.scan), find)
+        last, terms = find(params, aligned)
+        return self.kernel.draw_last(self.model, last, Sampler(words_from_key(key))), terms.sum()
 
     def history(self, params: Prepared, aligned: Aligned) -> Run:
         """It keeps what the smoother needs, and the reporting probabilities."""

@@ -11,6 +11,7 @@ from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.model.noise.process import LEVEL, Noise
 from lawpal_jax.model.parts import (
     Covariate,
+    DayOfYear,
     Death,
     Flow,
     Inflow,
@@ -49,7 +50,7 @@ class Model:
         initial_distribution: How the first state varies around ``initial``.
         step: The time from one possible report to the next.
         substeps: The number of moves within a step.
-        covariates: ``Covariate`` by name.
+        covariates: ``Covariate`` or ``DayOfYear``, by name.
         noise: Kinds of ``Noise`` by name, such as ``GammaNoise`` and ``RandomWalk``.
         held: Functions of ``(x, p, t)`` that are evaluated at the start of each step. Rates
             read them from ``p``, unchanged through its sub-steps.
@@ -78,7 +79,7 @@ class Model:
         initial_distribution: Literal["multinomial", "poisson", "exact"] = "multinomial",
         step: float = 1.0,
         substeps: int = 1,
-        covariates: Mapping[str, Covariate] | None = None,
+        covariates: Mapping[str, Covariate | DayOfYear] | None = None,
         noise: Mapping[str, Noise] | None = None,
         held: Mapping[str, Callable[..., Numbers]] | None = None,
         parameters: Mapping[str, Parameter] | None = None,
@@ -87,7 +88,7 @@ class Model:
     ) -> None:
         self.flows = _named("flows", flows, object)
         self.streams = _named("streams", streams, object)
-        self.covariates = _named("covariates", covariates, Covariate)
+        self.covariates = _named("covariates", covariates, Covariate, DayOfYear)
         self.noise = _named("noise", noise, Noise)
         self.held = _named("held", held, object)
         self.parameters = _named("parameters", parameters, Parameter)
@@ -159,7 +160,8 @@ class Model:
                     f"{name!r} names two of the covariates, noise, held values and parameters."
                 )
         for name, covariate in self.covariates.items():
-            covariate_times(name, covariate)
+            if isinstance(covariate, Covariate):
+                covariate_times(name, covariate)
         for name in self.parameters:
             parameter_shape(self, name)
 
@@ -196,11 +198,13 @@ class Model:
             check_value(value, "x, p, t" if reads_state(value) else "p", where, " or of (x, p, t)")
 
 
-def _named(what: str, items: Mapping[str, Part] | None, kind: type) -> dict[str, Part]:
+def _named(
+    what: str, items: Mapping[str, Part] | None, kind: type, *others: type
+) -> dict[str, Part]:
     if items is not None and not isinstance(items, Mapping):
         raise InputError(f"{what} must be a mapping from names, not a {type(items).__name__}.")
     for name, item in (items or {}).items():
-        if not isinstance(item, kind):
+        if not isinstance(item, (kind, *others)):
             raise InputError(f"{what}[{name!r}] must be a {kind.__name__}, not {item!r}.")
     return dict(items or {})
 

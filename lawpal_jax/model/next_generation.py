@@ -99,6 +99,8 @@ def find_roles(
     transfers = {
         n: t for n, t in model.structure.transfers.items() if t.phase == "flow" and t.target
     }
+    for name, transfer in transfers.items():  # Nobody is infected by their own compartment.
+        rises[str(transfer.source)][name] = np.False_  # type: ignore[assignment]
     candidates = [name for name in transfers if any(flows[name] for flows in rises.values())]
     if named is not None:
         require_known("flow", named, model.structure.flows, "infections")

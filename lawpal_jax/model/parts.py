@@ -143,6 +143,21 @@ class Covariate:
 
 
 @dataclass(frozen=True, eq=False)
+class DayOfYear:
+    """A covariate that the data's dates give: days since 1 January, to within a day.
+
+    It goes on through any forecast, and lines up seasons among data that begin on other dates.
+
+    Args:
+        first: Its value at time 0 where there are no dates, as in ``simulate`` with ``steps``.
+            The model's time is then taken to be in days.
+    """
+
+    first: float | None = None
+    values = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Parameter:
     """Optional facts about a parameter.
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.model.parts import Covariate
+from lawpal_jax.model.parts import Covariate, DayOfYear
 from lawpal_jax.numerics.concrete import is_concrete
 
 MOST_STEPS = 1_000_000
 # Times come from decimal text and from sums of steps, so they match only to within this.
 TIME_SLACK = 1e-6
+DAYS_IN_YEAR = 365.2425
 _LEAST_ROWS = {"linear": 2, "cubic": 4}
 
 
@@ -64,16 +65,21 @@ def covariate_times(name: str, covariate: Covariate) -> np.ndarray:
 
 def covariate_at(
     name: str,
-    covariate: Covariate,
+    covariate: Covariate | DayOfYear,
     starts: np.ndarray,
     step: float,
     substeps: int,
     values: Any = None,
 ) -> Any:
     """Its value in each sub-step of each step. ``values``, which may be traced, replace its own."""
-    known, dt = covariate_times(name, covariate), step / substeps
-    values = np.asarray(covariate.values, dtype=float) if values is None else values
+    dt = step / substeps
     times = starts[:, None] + dt * np.arange(substeps)
+    if isinstance(covariate, DayOfYear):
+        if covariate.first is None:
+            raise InputError(f"Covariate {name!r} needs data with dates, or DayOfYear(first=...).")
+        return (covariate.first + times) % DAYS_IN_YEAR
+    known = covariate_times(name, covariate)
+    values = np.asarray(covariate.values, dtype=float) if values is None else values
     slack = -dt * TIME_SLACK if covariate.interpolate else dt * TIME_SLACK
     if times.min() + dt * TIME_SLACK < known[0] or times.max() + slack >= known[-1]:
         raise InputError(
@@ -101,7 +107,11 @@ def covariate_at(
 
 
 def lay_out(
-    covariates: Mapping[str, Covariate], step: float, substeps: int, steps: int, first: int = 0
+    covariates: Mapping[str, Covariate | DayOfYear],
+    step: float,
+    substeps: int,
+    steps: int,
+    first: int = 0,
 ) -> Timeline:
     """The timeline of ``steps`` steps, after the ``first`` have passed."""
     if first + steps > MOST_STEPS:

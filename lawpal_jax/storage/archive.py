@@ -5,15 +5,12 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import staged
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 FORMAT_VERSION = 1
 _GROUP = "lawpal"
@@ -31,14 +28,29 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> object:
     return value
 
 
-def _unpack(value: Any, arrays: xr.Dataset) -> Any:
+def _unpack(value: Any, arrays: Mapping[Any, Any]) -> Any:
     if isinstance(value, list):
         return [_unpack(item, arrays) for item in value]
     if not isinstance(value, dict):
         return value
     if "dict" in value:
         return {key: _unpack(item, arrays) for key, item in value["dict"].items()}
-    return arrays[value["array"]].to_numpy().reshape(value["shape"])
+    return np.asarray(arrays[value["array"]]).reshape(value["shape"])
+
+
+def joined(contents: Mapping[str, Any]) -> dict[str, Any]:
+    """Many small arrays of floats as one, since a variable for each would be slow to write."""
+    arrays: list[np.ndarray] = []
+    index = json.dumps(_pack(contents, arrays))
+    flat = np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
+    return {"index": index, "flat": flat, "ends": np.cumsum([0, *map(np.size, arrays)])}
+
+
+def unjoined(stored: Mapping[str, Any]) -> dict[str, Any]:
+    parts = np.split(stored["flat"], stored["ends"][1:-1])
+    return dict(
+        _unpack(json.loads(stored["index"]), {f"array_{i}": a for i, a in enumerate(parts)})
+    )
 
 
 def write_archive_at(

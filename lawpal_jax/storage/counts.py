@@ -23,6 +23,7 @@ def counts_to_values(data: Counts) -> dict[str, Any]:
         "completeness": data.completeness,
         # Left out unless needed, so that the digests of earlier releases still match.
         **({"real": sorted(data.real)} if data.real else {}),
+        **({"completeness_sd": data.completeness_sd} if data.completeness_sd else {}),
     }
 
 
@@ -35,4 +36,5 @@ def counts_from_values(stored: dict[str, Any]) -> Counts:
         stored["covariates"],
         stored["completeness"],
         stored.get("real", ()),
+        stored.get("completeness_sd"),
     )

@@ -48,7 +48,12 @@ def as_ode(problem):
             name: numpyro.sample(name, own) for name, own in problem.priors.items()
         }
         steps = numpyro.sample("steps", dist.Normal().expand([len(counts)]))
-        betas = p["R0"] / p["infectious_period"] * jnp.exp(p["volatility"] * steps.cumsum())
+        # The starter's walk reverts, and starts from its long-run spread.
+        days, kept = np.arange(len(counts)), np.exp(-1 / p["memory"])
+        shocks = steps * np.where(days, (1 - kept**2) ** 0.5, 1.0) * (p["memory"] / 2) ** 0.5
+        walk = p["volatility"] * np.tril(kept ** (days[:, None] - days)) @ shocks
+        control = p["control"] ** -np.expm1(-days / p["memory"])
+        betas = p["R0"] / p["infectious_period"] * control * jnp.exp(walk)
 
         def change(t, state, beta):
             susceptible, exposed, infectious, _ = state

@@ -111,7 +111,8 @@ def test_what_init_shows(tmp_path):
 
 
 def test_several_seasons_and_rows_left_out(init, tmp_path):
-    assert "several seasons, and the model has no waning" in init("many-seasons").stderr
+    assert "seasonal, since the counts span several seasons" in init("many-seasons").stdout
+    assert "the model has no waning" in init("many-seasons", "--course outbreak").stderr
     assert "--first and --last" in init("many-seasons", population=1000).stderr
     assert not init("many-seasons", "--first 2022-12-24", population=1000).stderr
     assert_reads(written(tmp_path).data, [90, 160, 120], days("2022-12-24", 3, 7))
@@ -143,7 +144,7 @@ ADVISED = [
     ("date,cases 2023-01-01,4 2023-01-03,5 2023-01-06,6", [4, 5, 6]),
     ("date,cases 2023-01-01,4 2023-02-01,5 2023-03-01,6", [4, 5, 6]),
     ("onset_date,test_date,cases 2023-01-01,2023-01-05,4 2023-01-02,2023-01-06,5", [4, 5]),
-    ("as_of,date,cases 2023-02-01,2023-01-01,4 2023-02-08,2023-01-01,5", [5]),
+    ("issue,date,cases 2023-02-01,2023-01-01,4 2023-02-08,2023-01-01,5", [5]),
 ]
 BY_INIT_ALONE = [
     ("date,onset_dt,tested 2023-01-01,4,90 2023-01-02,5,80", [4, 5]),
@@ -246,3 +247,32 @@ def test_batch_takes_the_flags_and_its_advice_works(config, source, tmp_path):
     fits = run_json(*arguments, *advice.split())["fits"]
     rates = [fits[unit]["parameters"]["rate"]["estimate"] for unit in "ab"]
     assert rates == pytest.approx([3, 10], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("header", "flags", "stream", "flow", "generation", "is_seasonal"),
+    [
+        ("count", "", "cases", "onset", 5.0, False),
+        ("flu_admissions", "", "cases", "recovery", 3.0, True),
+        ("count", "--pathogen COVID-19 --counted deaths", "deaths", "outcome", 5.2, False),
+        ("count", "--pathogen rsv --course outbreak", "cases", "onset", 7.5, False),
+        ("count", "--course seasonal --peak-month 7", "cases", "onset", 5.0, True),
+    ],
+)
+def test_the_starter_suits_the_answers(
+    init, tmp_path, header, flags, stream, flow, generation, is_seasonal
+):
+    assert init(f"date,{header} 2023-01-01,4 2023-01-08,9", flags).exit_code == 0
+    problem = written(tmp_path)
+    assert problem.model.streams[stream].of == flow
+    assert problem.params["latent_period"] + problem.params["infectious_period"] == generation
+    assert ("waning" in problem.model.flows) == is_seasonal
+    if "--peak-month" in flags:
+        assert 170 < problem.params["peak_day"] < 200
+
+
+def test_init_reads_the_newest_version_and_refuses_unknown_answers(init, tmp_path):
+    content = "as_of,date,cases 2023-02-01,2023-01-01,4 2023-02-08,2023-01-01,5"
+    assert init(content).exit_code == 0
+    assert_reads(written(tmp_path).data, [5])
+    assert "influenza" in init(content, "--pathogen influenca").stderr

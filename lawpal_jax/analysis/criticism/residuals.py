@@ -1,8 +1,8 @@
-"""Randomised one-step PIT residuals (Czado, Gneiting and Held 2009)."""
+"""One-step predictions, and their randomised PIT residuals (Czado, Gneiting and Held 2009)."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,9 @@ from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.evaluation import why_impossible
-from lawpal_jax.likelihood.methods import bind, surrogate_for
+from lawpal_jax.likelihood.methods import Likelihood, bind, surrogate_for
 from lawpal_jax.model.digest import Declared
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import reporting_at
@@ -34,6 +35,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _REPLICATES = 999
+
+
+class OneStep(NamedTuple):
+    """Of each report, given those before it."""
+
+    rank: xr.DataArray
+    mean: xr.DataArray
+    variance: xr.DataArray
+    """Outliers aside."""
 
 
 def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
@@ -57,7 +67,7 @@ def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
 def _ranks(
     estimator: Estimator, params: Arrays, aligned: Aligned, key: Array
 ) -> tuple[Arrays, Array]:
-    """Each count's place among draws from its one-step prediction, with ties broken at random."""
+    """Each count's place among draws from its prediction, and that prediction's moments."""
     model, root = estimator.model, Sampler(words_from_key(key))
     run = run_filter(
         estimator.kernel, model, params, aligned, lambda record: (record.true_counts, record.hidden)
@@ -76,17 +86,18 @@ def _ranks(
                 sampler: Sampler,
                 moments: tuple[Array, Array] = truth[name],
                 reporting: Reporting = reporting,
-            ) -> Array:
-                mean, variance = moments
-                return reporting.sample(_draw_count(mean, variance, sampler), sampler)[0]
+            ) -> tuple[Array, ...]:
+                true = _draw_count(*moments, sampler)
+                return reporting.sample(true, sampler)[0], *reporting.moments(true)
 
-            drawn = jax.vmap(lambda lane, seed=seed: report(Sampler(seed, lane)))(
+            drawn, means, variances = jax.vmap(lambda lane, seed=seed: report(Sampler(seed, lane)))(
                 jnp.arange(_REPLICATES)
             )
             tied = ((drawn == count).sum(0) + 1) * root.fork(index).uniform(count.shape)
-            ranks[name] = jnp.where(
+            rank = jnp.where(
                 jnp.isnan(count), jnp.nan, ((drawn < count).sum(0) + tied) / (_REPLICATES + 1)
             )
+            ranks[name] = jnp.stack([rank, means.mean(0), variances.mean(0) + means.var(0)])
         return ranks
 
     steps = jnp.arange(len(aligned.timeline.start))
@@ -95,22 +106,37 @@ def _ranks(
     ), run.log_likelihood
 
 
-def pit_residuals(fit: Fit, seed: int = 0) -> xr.Dataset:
-    import xarray as xr
+def prepare_one_step(likelihood: Likelihood, params: Parameters) -> None:
+    estimator, values = likelihood.estimator, {n: np.asarray(v, float) for n, v in params.items()}
+    _ranks.prepare(estimator, values, estimator.with_room(likelihood.aligned), as_key(0))
 
+
+def one_step(fit: Fit, seed: int = 0) -> dict[str, OneStep]:
+    """For each stream, at the estimate."""
     model = fit.require_model()
-    model._require_compartments("PIT residuals are", "This one reports states, not counts.")
+    model._require_compartments(
+        "One-step predictions and PIT residuals are", "This one reports states, not counts."
+    )
     likelihood = bind(model, fit.data, fit.method)
     if fit.method.is_random:
         likelihood = bind(model, fit.data, surrogate_for(likelihood, None))
-    estimator, params = likelihood.estimator, {n: np.asarray(v) for n, v in fit.params.items()}
+    estimator, params = (
+        likelihood.estimator,
+        {n: np.asarray(v, float) for n, v in fit.params.items()},
+    )
     ranks, value = _ranks(estimator, params, estimator.with_room(likelihood.aligned), as_key(seed))
     if value == -jnp.inf:
         raise InputError(
             why_impossible(likelihood, likelihood.estimator.details(fit.params, likelihood.aligned))
         )
-    steps = grid_for(model, fit.data).steps
-    arrays = [
-        stream_array(model, fit.data, name).copy(data=ranks[name][steps[name]]) for name in steps
-    ]
-    return xr.merge(arrays, join="outer")
+    found = {}
+    for name, steps in grid_for(model, fit.data).steps.items():
+        counts = stream_array(model, fit.data, name)
+        found[name] = OneStep(*(counts.copy(data=own) for own in ranks[name][steps].swapaxes(0, 1)))
+    return found
+
+
+def pit_residuals(predictions: dict[str, OneStep]) -> xr.Dataset:
+    import xarray as xr
+
+    return xr.merge([own.rank for own in predictions.values()], join="outer")

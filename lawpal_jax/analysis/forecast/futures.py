@@ -13,13 +13,14 @@ from jax import Array
 
 from lawpal_jax.analysis.draws import declared_by_draws, map_draws
 from lawpal_jax.analysis.forecast.dates import already_counted, rhythm_of
+from lawpal_jax.analysis.forecast.reliance import prior_notes
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
-from lawpal_jax.data.alignment import Aligned, grid_for, stream_counts
+from lawpal_jax.data.alignment import Aligned, grid_for, on_steps, stream_counts
 from lawpal_jax.data.calendar import Moment
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.data.padding import padded_timeline, room_for
+from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.schedule import Schedule
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
@@ -28,8 +29,11 @@ from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import nth
+from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.simulation import continue_from
+from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.timeline import TIME_SLACK, Timeline
 from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.memory import require_memory
@@ -42,7 +46,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_FUTURE_STEPS = 10_000
-# Horizons up to this share one compiled program.
+# Horizons up to this many sub-steps share one compiled program.
 _USUAL_STEPS = 64
 
 
@@ -61,18 +65,17 @@ class Scenario:
     scale: Mapping[str, Any] = field(default_factory=dict)
 
 
-def usual_horizon(fit: Fit) -> float:
+def horizon_for(model: Model, data: Counts) -> float:
     """Four weeks for daily dates, and otherwise four reports."""
     spacing = max(
-        rhythm_of(fit.data.schedules[name], fit.data.calendar, fit.require_model().step).spacing
-        for name in fit.require_model().streams
+        rhythm_of(data.schedules[name], data.calendar, model.step).spacing for name in model.streams
     )
-    return max(4 * spacing, 28 if fit.data.calendar.unit == "day" else 0)
+    return max(4 * spacing, 28 if data.calendar.unit == "day" else 0)
 
 
 def _extended(model: Model, data: Counts, last: float, horizon: float) -> Counts:
     """The data, with missing counts at each future report."""
-    values, schedules, completeness = {}, {}, {}
+    values, schedules, completeness, doubts = {}, {}, {}, {}
     for name in model.streams:
         old, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
         rhythm = rhythm_of(old, data.calendar, model.step)
@@ -88,7 +91,10 @@ def _extended(model: Model, data: Counts, last: float, horizon: float) -> Counts
         values[name] = np.concatenate([counts, np.full((len(times), *counts.shape[1:]), np.nan)])
         if name in data.completeness:
             completeness[name] = np.append(data.completeness[name], np.ones(len(times)))
-    return data.evolve(values=values, schedules=schedules, completeness=completeness, columns={})
+        if name in data.completeness_sd:
+            doubts[name] = np.append(data.completeness_sd[name], np.zeros(len(times)))
+    shares = {"completeness": completeness, "completeness_sd": doubts}
+    return data.evolve(values=values, schedules=schedules, columns={}, **shares)
 
 
 def _changes(fit: Fit, scenarios: Sequence[Scenario], future: Timeline) -> list[dict[str, Any]]:
@@ -129,19 +135,55 @@ def _changes(fit: Fit, scenarios: Sequence[Scenario], future: Timeline) -> list[
     return changes
 
 
+def _last_population(
+    estimator: Estimator, params: Arrays, past: Aligned, doubts: Arrays, key: Array
+) -> tuple[Population, Array, Array]:
+    """Also the log-likelihood, and how much of it is owed to a draw of the late reports."""
+    if not doubts:
+        return *estimator.last_population(params, past, key), jnp.zeros(())
+    key, *others = jax.random.split(key, 1 + len(doubts))
+    sampler = {name: Sampler(words_from_key(own)) for name, own in zip(doubts, others, strict=True)}
+    shocks = {name: sd * sampler[name].normal(sd.shape) for name, sd in doubts.items()}
+
+    def given(scale: Array) -> tuple[Population, Array]:
+        shares = dict(past.timeline.completeness)
+        for name, shock in shocks.items():
+            is_probability = isinstance(estimator.model.structure.channels[name].law, Thinning)
+            most = 1.0 if is_probability else jnp.inf
+            shares[name] = jnp.minimum(shares[name] * jnp.exp(scale * shock), most)
+        timeline = past.timeline._replace(completeness=shares)
+        return estimator.last_population(params, past._replace(timeline=timeline), key)
+
+    if estimator.is_random:  # Its own noise would swamp the weight.
+        return *given(jnp.ones(())), jnp.zeros(())
+    populations, (usual, drawn) = jax.lax.map(given, jnp.arange(2.0))
+    return nth(populations, 1), drawn, drawn - usual
+
+
+def _in_proportion(log_weights: np.ndarray, seed: int) -> np.ndarray:
+    """Rows by systematic resampling, with the largest weights cut so that none can dominate."""
+    count, rng = len(log_weights), np.random.default_rng(seed)
+    ends = np.cumsum(np.exp(np.minimum(log_weights - np.quantile(log_weights, 0.98), 0.0)))
+    rows = np.searchsorted(ends, (np.arange(count) + rng.random()) * ends[-1] / count)
+    return rng.permutation(rows)
+
+
 @program("the forecast", (0,), declared_by_draws, is_brief=True)
 def _futures(
     estimator: Estimator,
     draws: Arrays,
     past: Aligned,
+    doubts: Arrays,
     future: Timeline,
     changes: list[dict[str, tuple[Array, Array]]],
     key: Array,
-) -> tuple[tuple[Arrays, Arrays], Arrays]:
-    def one(inputs: tuple[Arrays, Array]) -> tuple[tuple[Arrays, Arrays], Arrays]:
+) -> tuple[tuple[Arrays, Arrays, Arrays], Array]:
+    def one(inputs: tuple[Arrays, Array]) -> tuple[tuple[Arrays, Arrays, Arrays], Array]:
         params, key = inputs
         first, second = jax.random.split(key)
-        population, log_likelihood = estimator.last_population(params, past, first)
+        population, log_likelihood, weight = _last_population(
+            estimator, params, past, doubts, first
+        )
         drivers, read = dict(future.drivers), set[str]()
         for change in changes:
             ((name, (factor, offset)),) = change.items()
@@ -151,9 +193,10 @@ def _futures(
         for name in {name for change in changes for name in change} - read:
             raise InputError(f"Scenario: {name!r} has no effect after the initial state.")
         possible = log_likelihood > -jnp.inf
-        return jax.tree.map(
+        counts, states = jax.tree.map(
             lambda v: jnp.where(possible, v, jnp.nan), (path.counts, path.states)
-        ), path.faults
+        )
+        return (counts, states, path.faults), weight
 
     return map_draws(one, draws, key)
 
@@ -186,17 +229,24 @@ def forecast(
         jax.tree.map(lambda a: a[:known], whole),
         jax.tree.map(lambda a: a[known:], whole.timeline),
     )
-    ahead = padded_timeline(future, room_for(max(len(future.start), _USUAL_STEPS)))
+    usual, past = -(-_USUAL_STEPS // model.substeps), estimator.with_room(past)
+    ahead = padded_timeline(future, usual if len(future.start) <= usual else None)
+    grid, doubts = grid_for(model, extended), {}
+    for name, sds in extended.completeness_sd.items():
+        own = on_steps(sds, grid, name, 0.0)[:known]
+        doubts[name] = np.pad(own, (0, len(past.timeline.start) - known))
     changes = _changes(fit, [scenarios] if isinstance(scenarios, Scenario) else scenarios, ahead)
-    inputs = fit.sample(draws, seed), estimator.with_room(past), ahead, changes, as_key(seed)
+    params = fit.sample(draws, seed)
     with waiting("Forecasting"):
-        (counts, states), faults = jax.tree.map(
-            lambda array: array[:, : len(future.start)], _futures(estimator, *inputs)
-        )
+        paths, log_weights = _futures(estimator, params, past, doubts, ahead, changes, as_key(seed))
+    counts, states, faults = jax.tree.map(lambda array: array[:, : len(future.start)], paths)
     for complaint, found in faults.items():
         if found.any(1).mean() > 0.5:
             raise InputError(f"{complaint}, in most of the forecast's futures.")
-    usable = usable_draws(np.column_stack([array.reshape(draws, -1) for array in counts.values()]))
+    flat = np.column_stack([array.reshape(draws, -1) for array in counts.values()])
+    usable = np.flatnonzero(usable_draws(flat))
+    if doubts:
+        usable = usable[_in_proportion(np.nan_to_num(log_weights[usable], posinf=0.0), seed)]
 
     def label(
         name: str, values: np.ndarray, steps: np.ndarray | slice, axes: tuple[str, ...]
@@ -205,19 +255,24 @@ def forecast(
         coords |= {axis: np.array(structure.labels[axis]) for axis in axes}
         return xr.DataArray(values[usable][:, steps], coords, ("sample", "time", *axes), name)
 
-    rows = {
-        name: steps[steps >= known] - known
-        for name, steps in grid_for(model, extended).steps.items()
-    }
+    rows = {name: steps[steps >= known] - known for name, steps in grid.steps.items()}
     reports = {n: label(n, counts[n], rows[n], structure.channels[n].axes) for n in rows}
     for name, report in reports.items():
         report.values[:, 0] += already_counted(model, data, extended, name)
+    history = {name: stream_array(model, data, name) for name in model.streams}
+    chosen = {name: params[name][usable] for name in fit.info.get("set_by_prior", ())}
     return Forecast(
         reports,
         {
             name: label(name, states[name], slice(None), structure.axes_of_state(name))
             for name in model.compartments
         },
-        {name: stream_array(model, data, name) for name in model.streams},
+        history,
         data.calendar.labels(known * model.step),
+        completed={
+            name: (history[name].T / data.completeness[name]).T
+            for name in model.streams
+            if name in data.completeness
+        },
+        notes=prior_notes(chosen, reports),
     )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
 
+from lawpal_jax.analysis.forecast.submission import submission
 from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
     Panels,
@@ -18,9 +19,11 @@ from lawpal_jax.analysis.plotting.canvas import (
     draw_counts,
     finish,
     flagged,
+    keep_legible,
     with_panels,
 )
-from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.data.calendar import Moment
+from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.fitting.results.status import OK, caution, warn_if_unsound
 from lawpal_jax.storage.atomic import write_text
 from lawpal_jax.storage.spreadsheets import csv_text
@@ -66,10 +69,22 @@ class Forecast:
     origin: np.ndarray
     """The date or number of the last report."""
     status: str = OK
-    """That of the fit."""
+    """That of the fit. For a batch, the first among its units that is not ``"ok"``."""
+    completed: dict[str, Any] = field(default_factory=dict)
+    """For streams with late reports: the history, scaled up for what is still to come."""
+    notes: list[str] = field(default_factory=list)
+    """Which priors it rests on, that the data do not inform."""
+    flags: dict[str, str] = field(default_factory=dict)
+    """For a batch: the units whose forecast needs a look, and why."""
+
+    @property
+    def cautions(self) -> list[str]:
+        """All that a reader should be told: the status, the notes and the flags."""
+        flags = [f"{label}: {words}" for label, words in self.flags.items()]
+        return [*(flags or filter(None, [caution(self.status)])), *self.notes]
 
     def __repr__(self) -> str:
-        return f"{self.summary().to_string(index=False)}\n{caution(self.status) or ''}".rstrip()
+        return "\n".join([self.summary().to_string(index=False), *self.cautions])
 
     def quantiles(self, levels: Sequence[float] = HUB_LEVELS) -> dict[str, Any]:
         """For each stream, by quantile, time and stratum. They are counts that were simulated."""
@@ -98,28 +113,7 @@ class Forecast:
         table.attrs["status"] = self.status
         return table
 
-    def to_hubverse(
-        self,
-        path: str | Path | None = None,
-        *,
-        levels: Sequence[float] = HUB_LEVELS,
-        samples: int = 0,
-        location: str = "all",
-        overwrite: bool = False,
-    ) -> pd.DataFrame:
-        """The hubverse model-output table, which is also written to ``path`` if one is given.
-
-        ``target`` is the stream, ``horizon`` counts its reports from 1, and each stratum has a
-        column. A stratum named ``location`` fills that one. If the fit was not sound, a
-        file that ends in ``.warning.txt`` says so beside it.
-
-        Args:
-            path: A CSV file.
-            levels: The quantiles.
-            samples: How many whole paths to include as well.
-            location: The value of that column.
-            overwrite: Whether to replace an existing file.
-        """
+    def _own_layout(self, levels: Sequence[float], samples: int, location: str) -> pd.DataFrame:
         import pandas as pd
 
         require_count(
@@ -142,34 +136,94 @@ class Forecast:
                     "value": rows["value"].astype(int),
                 }
                 tables.append(pd.DataFrame(columns))
-        table = pd.concat(tables, ignore_index=True)
+        return pd.concat(tables, ignore_index=True)
+
+    def to_hubverse(
+        self,
+        path: str | Path | None = None,
+        *,
+        levels: Sequence[float] = HUB_LEVELS,
+        samples: int = 0,
+        location: str = "all",
+        overwrite: bool = False,
+        tasks: str | Path | None = None,
+        reference_date: Moment | None = None,
+        target: str | None = None,
+        stream: str | None = None,
+    ) -> pd.DataFrame:
+        """The hubverse model-output table, which is also written to ``path`` if one is given.
+
+        Without ``tasks``, ``target`` is the stream, ``horizon`` counts its reports from 1, and
+        each stratum has a column. A stratum named ``location`` fills that one. Any
+        ``cautions`` go beside it, in a file that ends in ``.warning.txt``.
+
+        Args:
+            path: A CSV file.
+            levels: The quantiles. A hub's ``tasks`` set their own.
+            samples: How many whole paths to include as well.
+            location: The value of that column.
+            overwrite: Whether to replace an existing file.
+            tasks: A hub's ``tasks.json``. The table then has the hub's columns, horizons, levels
+                and sample ids, and is checked against its rules before it is written.
+            reference_date: With ``tasks``: the round. By default, the first after the last report.
+            target: With ``tasks``: the hub's target, if it has several of counts.
+            stream: With ``tasks``: the stream to submit, if the model has several.
+
+        Returns:
+            A row for each quantile or sample of each report.
+        """
+        if tasks is None:
+            if (reference_date, target, stream) != (None, None, None):
+                raise InputError("reference_date, target and stream need a hub's tasks.")
+            table = self._own_layout(levels, samples, location)
+        else:
+            if stream is None and len(self.counts) > 1:
+                raise InputError(f"Name the stream to submit: {', '.join(self.counts)}.")
+            require_known("stream", [stream] if stream else [], self.counts)
+            counts = self.counts[stream or next(iter(self.counts))]
+            table = submission(
+                counts, self.origin, tasks, reference_date, target, location, samples
+            )
         table.attrs["status"] = self.status
-        warn_if_unsound(self.status)
+        if not self.flags:  # Those were announced when it was made.
+            warn_if_unsound(self.status)
         if path is not None:
             write_text(Path(path), csv_text(table), overwrite)
             # A hub allows no other column, so the warning lies beside the file.
             beside = Path(f"{path}.warning.txt")
-            if words := caution(self.status):
-                write_text(beside, words + "\n", overwrite=True)
+            if self.cautions:
+                write_text(beside, "\n".join([*self.cautions, ""]), overwrite=True)
             else:
                 beside.unlink(missing_ok=True)
         return table
 
     def plot(self, *, history: int = 60, axes: Panels | None = None) -> np.ndarray:
-        """The last ``history`` reports, and the forecast's bands."""
+        """The latest reports, and the forecast's bands.
+
+        Args:
+            history: How many reports to show.
+            axes: Matplotlib axes to draw on, one for each series.
+
+        Returns:
+            The axes.
+        """
         parts = [
-            (title, past[-history:], future)
+            (title, past[-history:], whole[-history:], future)
             for name, samples in self.counts.items()
-            for (title, past), (_, future) in zip(
+            for (title, past), (_, whole), (_, future) in zip(
                 cells(self.history[name], ("time",)),
+                cells((self.history | self.completed)[name], ("time",)),
                 cells(samples, ("sample", "time")),
                 strict=True,
             )
         ]
         axes, pairs = with_panels(parts, axes)
-        for index, (ax, (title, past, future)) in enumerate(pairs):
-            draw_counts(ax, past)
+        for index, (ax, (title, past, whole, future)) in enumerate(pairs):
+            draw_counts(ax, past, whole)
             draw_bands(ax, future["time"].values, future.values, BLUE, "forecast")
-            ax.set_ylim(bottom=0)
-            finish(ax, future["time"].values, title, legend=index == 0)
-        return flagged(axes, self.status)
+            keep_legible(ax, whole.values, np.quantile(future.values, 0.75, axis=0))
+            is_flagged = any(
+                str(own.item()) in self.flags for own in future.coords.values() if not own.ndim
+            )
+            finish(ax, future["time"].values, title + ", flagged" * is_flagged, legend=index == 0)
+        return flagged(axes, OK if self.flags else self.status)

@@ -20,20 +20,28 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
-MOST_PANELS = 48
+MOST_PANELS = 56
+BAND_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+# The most that an axis reaches above the highest count, as a factor.
+_HEADROOM = 2.5
 
 Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
 _HEADLESS = ContextVar("headless", default=False)
+_IS_NARROW = ContextVar("is_narrow", default=False)
 
 
 @contextmanager
-def headless() -> Iterator[None]:
-    """Make figures without pyplot, so that saving one opens no window and leaks nothing."""
-    token = _HEADLESS.set(True)
+def headless(narrow: bool = False) -> Iterator[None]:
+    """Make figures without pyplot, so that saving one opens no window and leaks nothing.
+
+    The lettering of a ``narrow`` figure stays legible on a phone.
+    """
+    token, width = _HEADLESS.set(True), _IS_NARROW.set(narrow)
     try:
         yield
     finally:
         _HEADLESS.reset(token)
+        _IS_NARROW.reset(width)
 
 
 def literal(text: object) -> str:
@@ -53,8 +61,10 @@ def panels(
     from matplotlib.figure import Figure
 
     columns = 1 if count <= 3 else 2 if count <= 8 else 4
-    rows = math.ceil(count / columns)
-    width, height = size or ((8, 3.8) if count == 1 else (8 if columns == 1 else 5, 2.6))
+    usual = (8.0, 3.8) if count == 1 else (8.0 if columns == 1 else 5.0, 2.6)
+    if _IS_NARROW.get() and count <= 8:
+        columns, usual = 1, (5.6, 3.0 if count == 1 else 2.0)
+    rows, (width, height) = math.ceil(count / columns), size or usual
     make: Any = Figure
     if not _HEADLESS.get():
         import matplotlib.pyplot as plt
@@ -87,9 +97,11 @@ def with_panels(parts: list[Any], axes: Panels | None) -> tuple[np.ndarray, list
     return chosen, list(zip(chosen, parts, strict=False))
 
 
-def draw_bands(ax: Axes, times: np.ndarray, samples: np.ndarray, colour: str, label: str) -> None:
-    """The central 90% and 50% of samples along the first axis, and their median."""
-    low, lower, median, upper, high = np.nanquantile(samples, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+def draw_quantiles(
+    ax: Axes, times: np.ndarray, quantiles: np.ndarray, colour: str, label: str
+) -> None:
+    """``quantiles`` has a row for each of ``BAND_LEVELS``."""
+    low, lower, median, upper, high = quantiles
     if len(times) == 1:  # A band needs width.
         ax.vlines([*times, *times], [*low, *lower], [*high, *upper], color=colour, alpha=0.3, lw=8)
     ax.fill_between(times, low, high, color=colour, alpha=0.2, lw=0, label=f"{label}, 90%")
@@ -97,11 +109,29 @@ def draw_bands(ax: Axes, times: np.ndarray, samples: np.ndarray, colour: str, la
     ax.plot(times, median, color=colour, lw=1.4, label="median")
 
 
+def draw_bands(ax: Axes, times: np.ndarray, samples: np.ndarray, colour: str, label: str) -> None:
+    """The central 90% and 50% of samples along the first axis, and their median."""
+    draw_quantiles(ax, times, np.nanquantile(samples, BAND_LEVELS, axis=0), colour, label)
+
+
+def keep_legible(ax: Axes, counts: np.ndarray, wanted: np.ndarray | float = 0.0) -> None:
+    """Let a band run off the top, and say so, where it would flatten the counts."""
+    highest = np.nanmax(counts, initial=0.0)
+    top = max(_HEADROOM * highest, min(1.1 * np.max(wanted), 2 * _HEADROOM * highest), 10.0)
+    if np.nanmin(counts, initial=0.0) >= 0:
+        ax.set_ylim(bottom=0)
+    if highest > 0 and (reach := ax.dataLim.ymax) > top:
+        ax.set_ylim(top=top)
+        ax.set_title(f"The band goes on to {reach:,.0f}", loc="right", fontsize="small", color=GREY)
+
+
 def finish(ax: Axes, times: np.ndarray, ylabel: str, legend: bool) -> None:
     import matplotlib.dates
 
     ax.set_ylabel(literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_yscale() == "linear" and np.ptp(ax.get_ylim()) >= 1000:
+        ax.yaxis.set_major_formatter("{x:,.0f}")
     if np.asarray(times).dtype.kind == "M":
         locator = matplotlib.dates.AutoDateLocator(minticks=3, maxticks=8)
         ax.xaxis.set_major_locator(locator)
@@ -112,6 +142,9 @@ def finish(ax: Axes, times: np.ndarray, ylabel: str, legend: bool) -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-def draw_counts(ax: Axes, counts: xr.DataArray) -> None:
+def draw_counts(ax: Axes, counts: xr.DataArray, completed: xr.DataArray | None = None) -> None:
     size = 3.5 if counts.size < 200 else 2
     ax.plot(counts["time"].values, counts.values, "o", color="black", ms=size, label="data")
+    if completed is not None and (is_late := (completed > 1.03 * counts.fillna(0)).values).any():
+        late = counts["time"].values[is_late], completed.values[is_late]
+        ax.plot(*late, "ko", mfc="none", ms=size + 1, label="with late reports")

@@ -1,154 +1,147 @@
-"""A fit as one self-contained HTML page."""
+"""A fit as one page: the findings first, and then the evidence."""
 
 from __future__ import annotations
 
-import base64
-import html
-import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from lawpal_jax.analysis.criticism.comparison import compare
-from lawpal_jax.analysis.forecast.futures import usual_horizon
+from lawpal_jax.analysis.criticism.residuals import one_step, pit_residuals
+from lawpal_jax.analysis.forecast.futures import horizon_for
+from lawpal_jax.analysis.forecast.outlook import outlook, percent
+from lawpal_jax.analysis.forecast.result import Forecast, time_labels
 from lawpal_jax.analysis.plotting import plots
-from lawpal_jax.analysis.plotting.canvas import headless
-from lawpal_jax.analysis.run_folder import affordable_draws
+from lawpal_jax.analysis.plotting.canvas import flagged, headless
+from lawpal_jax.analysis.plotting.page import findings, notices, page, picture, section, table, text
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.fit import Fit, MleFit
+from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.parallel import threads
 from lawpal_jax.progress import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 56rem; margin: 2rem auto; padding: 0 1rem;
-       color: #222; background: #fff }
-h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
-img { max-width: 100% }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 90% }
-th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee }
-.wide, pre { overflow-x: auto }
-pre { background: #f6f6f6; padding: .8rem; font-size: 85% }
-.notice { border-left: 4px solid #D55E00; background: #fdf3ec; padding: .5rem .8rem }
-"""
+FORECAST_CAPTION = (
+    "The counts so far, and the forecast. A count should fall in the darker band half the time, "
+    "and in the lighter one 9 times in 10."
+)
+ONE_STEP_CAPTION = "Each count against what the model expected from the counts before it."
 _NO_CHECK = (
     "The approximation has not been checked. Run lawpal check, then write this report again."
 )
+_HEADINGS = {"q05": "5%", "q25": "25%", "q75": "75%", "q95": "95%", "r_hat": "R-hat"}
 
 
-def _text(words: object, tag: str = "p", style: str = "") -> str:
-    return f"<{tag}{f' class={style}' if style else ''}>{html.escape(str(words))}</{tag}>"
+def title_for(streams: Sequence[str], last: str) -> str:
+    names = " and ".join(streams)
+    return f"{names[0].upper()}{names[1:]}: the outlook at {last}"
 
 
-def _table(frame: pd.DataFrame) -> str:
-    def number(value: float) -> str:
-        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-    markup = frame.to_html(index=False, escape=True, border=0, na_rep="-", float_format=number)
-    return f'<div class="wide">{markup}</div>'
+def headed(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.rename(columns=_HEADINGS | {"ess": "ESS", "ess_tail": "tail ESS"})
 
 
-def _picture(axes: np.ndarray, description: str) -> str:
-    buffer = io.BytesIO()
-    axes[0].figure.savefig(buffer, format="png", dpi=110)
-    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-    return f'<img src="{source}" alt="{html.escape(description)}">{_text(description)}'
+def in_words(model: Model, forecast: Forecast, more: Sequence[str] = (), **where: str) -> str:
+    """``more`` goes with the first stream."""
+    found = [
+        outlook(forecast, name, model.structure.channels[name].is_incidence, **where)
+        for name in model.streams
+    ]
+    return "".join(
+        findings(own.headline, [*own.sentences, *(() if index else more)])
+        for index, own in enumerate(found)
+    )
 
 
-def _section(title: str, build: Callable[[], str]) -> str:
-    """A part that this model cannot give says why, and the rest of the page stands."""
-    try:
-        return _text(title, "h2") + build()
-    except InputError as error:
-        return _text(title, "h2") + _text(f"Not available. {error}", style="notice")
+def _r_t_in_words(r_t: xr.DataArray) -> str:
+    low, mean, high = r_t.sel(statistic=["lower", "mean", "upper"]).values[:, -1]
+    return (
+        f"From {time_labels(r_t['time'].values[-1:])[0]}, each infection led to about {mean:.2f} "
+        f"more, with a 90% interval of {low:.2f} to {high:.2f}. The chance that infections were "
+        f"growing then is {percent(r_t.last_above_one)}."
+    )
 
 
 def render_report(
-    fit: Fit, title: str, horizon: float | None, verdict: str | None, seed: int
+    fit: Fit, title: str | None, horizon: float | None, verdict: str | None, seed: int
 ) -> str:
     model, draws = fit.require_model(), 40 if fit.method.is_random else 200
     first, last = (fit.data.calendar.describe(time) for time in fit.data.times[[0, -1]])
 
     tasks: dict[str, Callable[[], Any]] = {
         "forecast": lambda: fit.forecast(
-            usual_horizon(fit) if horizon is None else horizon, seed=seed
+            horizon_for(model, fit.data) if horizon is None else horizon, seed=seed
         ),
         "states": partial(fit.states, draws=draws, seed=seed),
-        "residuals": partial(fit.residuals, seed=seed),
+        "one step": partial(one_step, fit, seed),
         "r_t": partial(fit.r_t, draws=draws, seed=seed),
-        "simulated": partial(fit.predictive, affordable_draws(model, fit.data), seed),
     }
 
-    def forecast() -> str:
+    def opening() -> str:
+        more = []
+        with suppress(InputError):
+            more = [_r_t_in_words(found["r_t"].result())]
+        with suppress(InputError):
+            forecast = found["forecast"].result()
+            return in_words(model, forecast, more) + notices(forecast.notes)
+        return ""
+
+    def ahead() -> str:
         result = found["forecast"].result()
-        note = "The bands hold the uncertainty in the parameters, the state, chance and reporting."
-        return _picture(result.plot(), note) + _table(result.summary())
+        rows = result.summary()
+        rows = rows.drop(columns="series") if rows["series"].nunique() == 1 else rows
+        return picture(result.plot(), FORECAST_CAPTION) + table(headed(rows))
 
     def agreement() -> str:
-        simulated = found["simulated"].result()
-        bands, paths = (
-            plots.predictive(model, fit.data, simulated, paths=count) for count in (0, 3)
-        )
-        return _picture(
-            bands, "Outbreaks simulated from the start, with the fitted parameters."
-        ) + _picture(paths, "Single simulations should be as rough as the data.")
-
-    def states() -> str:
-        return _picture(
-            plots.states(found["states"].result()),
-            "Given all the counts, with 90% intervals.",
+        if model.is_individual:
+            return picture(fit.plot(draws=100, seed=seed), "Outbreaks simulated from the start.")
+        predictions = found["one step"].result()
+        bands = flagged(plots.predictions(fit, predictions), fit.status)
+        ranks = pit_residuals(predictions).assign_attrs(status=fit.status)
+        return picture(bands, ONE_STEP_CAPTION) + picture(
+            plots.residuals(ranks),
+            "Where each count fell within its prediction, from 0 to 1. The points should be even, "
+            "with no pattern in time.",
         )
 
     def scores() -> str:
-        table = compare({"this model": fit}, leave_future_out=False).dropna(axis=1, how="all")
+        rows = compare({"this model": fit}, leave_future_out=False).dropna(axis=1, how="all")
         kind = "AIC" if isinstance(fit, MleFit) else "WAIC, which is on the scale of AIC"
-        return _table(table.reset_index()) + _text(f"A useful model has a lower {kind}.")
+        return table(rows.reset_index()) + text(f"A useful model has a lower {kind}.")
 
     sections: dict[str, Callable[[], str]] = {
-        "Forecast": forecast,
-        "Parameters": lambda: _table(fit.summary().reset_index()),
-        "Reproduction number": lambda: _picture(
-            plots.r_t(found["r_t"].result()), "The epidemic grows while it is above 1."
+        "Forecast": ahead,
+        "Reproduction number": lambda: picture(
+            plots.r_t(found["r_t"].result()),
+            "How many infections each one leads to. They grow while it is above 1.",
         ),
         "Fit to the data": agreement,
-        "One-step residuals": lambda: _picture(
-            plots.residuals(found["residuals"].result()),
-            "They should be even, and show no pattern in time.",
-        ),
         "Against a simple benchmark": scores,
-        "Against the exact model": lambda: _text(verdict or _NO_CHECK),
-        "Hidden states": states,
+        "Against the exact model": lambda: text(verdict or _NO_CHECK),
+        "Parameters": lambda: table(headed(fit.summary().reset_index())) + notices(fit.warnings),
+        "Hidden states": lambda: picture(
+            plots.states(found["states"].result()),
+            "The people in each compartment, given all the counts.",
+        ),
         "Model": lambda: (
-            _picture(plots.diagram(model), "What is observed is drawn thick.")
-            + _text(fit.settings.get("config", {}).get("text", repr(model)), "pre")
+            picture(plots.diagram(model), "What is observed is drawn thick.")
+            + text(fit.settings.get("config", {}).get("text", repr(model)), "pre")
         ),
     }
     import xarray  # noqa: F401  Threads must not race to import it.
 
-    with threads() as submit, headless(), waiting("Writing the report"):
+    with threads() as submit, headless(narrow=True), waiting("Writing the report"):
         found = {name: submit(task) for name, task in tasks.items()}
         if horizon is not None:  # If the user's own cannot be met, that is an error, not a notice.
             found["forecast"].result()
-        body = [_section(name, build) for name, build in sections.items()]
-    notices = (
-        [] if fit.status == "ok" else [f"This fit is not sound: {fit.status}. {fit.remedy or ''}"]
-    ) + fit.warnings
-    versions = ", ".join(f"{name} {number}" for name, number in fit.settings["versions"].items())
-    return "\n".join(
-        [
-            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"{_text(title, 'title')}<style>{_STYLE}</style></head><body>{_text(title, 'h1')}",
-            _text(
-                f"Counts from {first} to {last}, fitted by {fit.method.name}. Status: {fit.status}."
-            ),
-            *(_text(notice, style="notice") for notice in notices),
-            *body,
-            _text(f"Seed {fit.settings['seed']}. {versions}.", "small"),
-            "</body></html>\n",
-        ]
-    )
+        body = [section(name, build) for name, build in sections.items()]
+        words = opening()
+    unsound = [] if fit.status == "ok" else [f"This fit is not sound: {fit.status}. {fit.remedy}"]
+    about = f"Counts from {first} to {last}, fitted by {fit.method.name}. Status: {fit.status}."
+    about += " The fit has warnings, under Parameters." * bool(fit.warnings)
+    parts = [notices(unsound), words, text(about), *body]
+    return page(title or title_for(list(model.streams), last), parts, fit.settings)

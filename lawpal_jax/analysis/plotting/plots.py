@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lawpal_jax.analysis.criticism.residuals import OneStep
+from lawpal_jax.analysis.criticism.residuals import one_step as predict_one_step
+from lawpal_jax.analysis.labelled import count_quantiles, signed_quantiles
 from lawpal_jax.analysis.plotting.canvas import (
+    BAND_LEVELS,
     BLUE,
+    GREEN,
     GREY,
     ORANGE,
     Panels,
     cells,
     draw_bands,
     draw_counts,
+    draw_quantiles,
     finish,
     flagged,
+    keep_legible,
     literal,
     panels,
     with_panels,
@@ -36,6 +44,7 @@ if TYPE_CHECKING:
 __all__ = [
     "diagram",
     "fit",
+    "one_step",
     "pairs",
     "predictive",
     "r_t",
@@ -72,6 +81,7 @@ def predictive(
         else:
             draw_bands(ax, times, samples.values, BLUE, "predictive")
             draw_counts(ax, counts)
+            keep_legible(ax, counts.values)
         finish(ax, times, title, legend=index == 0)
     return axes
 
@@ -85,6 +95,40 @@ def fit(
     return flagged(axes, fit.status)
 
 
+def predictions(
+    fit: Fit, found: Mapping[str, OneStep], axes: Panels | None = None, history: int = 0
+) -> np.ndarray:
+    model, parts = fit.require_model(), []
+    for name, (_, mean, variance) in found.items():
+        quantiles = signed_quantiles if name in model.real_streams else count_quantiles
+        arrays = (own[-history:] for own in (stream_array(model, fit.data, name), mean, variance))
+        for (title, counts), (_, centre), (_, spread) in zip(
+            *(cells(own, ("time",)) for own in arrays), strict=True
+        ):
+            parts.append((title, counts, quantiles(BAND_LEVELS, centre.values, spread.values)))
+    axes, paired = with_panels(parts, axes)
+    for index, (ax, (title, counts, bands)) in enumerate(paired):
+        draw_quantiles(ax, counts["time"].values, bands, GREEN, "one step ahead")
+        draw_counts(ax, counts)
+        keep_legible(ax, counts.values)
+        finish(ax, counts["time"].values, title, legend=index == 0)
+    return axes
+
+
+def one_step(fit: Fit, *, seed: int = 0, axes: Panels | None = None) -> np.ndarray:
+    """Each count against its prediction from the counts before it, at the estimate.
+
+    Args:
+        fit: A fit of a compartmental model.
+        seed: For the draws that give each prediction's mean and variance.
+        axes: Matplotlib axes to draw on, one for each series.
+
+    Returns:
+        The axes. The bands are those of a negative binomial with these moments.
+    """
+    return flagged(predictions(fit, predict_one_step(fit, seed), axes), fit.status)
+
+
 def _intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
     parts = [part for array in arrays for part in cells(array, ("statistic", "time"))]
     axes, paired = with_panels(parts, axes)
@@ -93,7 +137,8 @@ def _intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
             summary["time"].values,
             summary.sel(statistic=["lower", "mean", "upper"]).values,
         )
-        ax.fill_between(times, low, high, color=BLUE, alpha=0.25, lw=0, label="interval")
+        label = f"{100 * summary.level:.3g}% interval" if "level" in summary.attrs else "interval"
+        ax.fill_between(times, low, high, color=BLUE, alpha=0.25, lw=0, label=label)
         ax.plot(times, mean, color=BLUE, label="mean")
         finish(ax, times, title, legend=index == 0)
     return axes

@@ -12,6 +12,7 @@ from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.columns import label_columns
 from lawpal_jax.data.readers.rows import Rows
+from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.parsing import read_times
 from lawpal_jax.data.times.words import folded, names_a_version
 from lawpal_jax.errors import InputError
@@ -73,12 +74,27 @@ def _time_codes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return distinct.view(values.dtype), codes
 
 
-def latest_versions(rows: Rows, counted: Collection[str], options: Options) -> Rows:
-    """Of the rows for one time and label, those that were published last."""
+def published(rows: Rows, options: Options) -> Times:
+    """When each row came out."""
     table, header = rows.table, rows.table.header(str(options.latest))
     if header in rows.times.headers:
         raise InputError(f"{table.source}: {spell('latest')} needs a column other than the time.")
-    versions = read_times(table, (header,), Options(date_format=options.date_format)).values
+    return read_times(table, (header,), Options(date_format=options.date_format))
+
+
+def latest_versions(rows: Rows, counted: Collection[str], options: Options) -> Rows:
+    """Of the rows for one time and label, those that were published last."""
+    dated = published(rows, options)
+    (header,), versions = dated.headers, dated.values
+    if options.as_of is not None:
+        is_out = versions.astype(float) <= dated.bound("as_of", options.as_of)
+        if not is_out.any():
+            raise InputError(
+                f"{rows.table.source} has no version by {options.as_of}. The first is of "
+                f"{dated.describe(int(versions.argmin()))}."
+            )
+        rows, versions = rows.keep(is_out), versions[is_out]
+    table = rows.table
     labels = label_columns(table, [*counted, *rows.times.headers, header])
     labels = [label for label in labels if not names_a_version(label)]
     groups = _joint_codes(table, [*as_names(options.strata), *labels], _time_codes(rows)[1])

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.filters.moment.state import Moments, StateLayout
+from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.safe import ratio
+
+# An eigenvalue of the correlations, and a number of sds.
+_BROAD, _MOST_SHIFT = 1e-3, 5.0
 
 
 class History(NamedTuple):
@@ -29,23 +32,42 @@ def standardised(moments: Moments) -> tuple[Array, Array, Array]:
     return sd, values, vectors
 
 
-def _pseudo_inverse(moments: Moments) -> Array:
-    """Conservation of people makes the covariance singular."""
+def _whitening(moments: Moments) -> tuple[Array, Array]:
+    """A root of the pseudo-inverse, and its eigenvalues. Conservation of people leaves some 0."""
     sd, values, vectors = standardised(moments)
     scaled = vectors * jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)[..., None]
     firm = values > jnp.finfo(values.dtype).eps ** 0.5
-    return (scaled * jnp.where(firm, ratio(1.0, values), 0.0)[:, None, :]) @ transposed(scaled)
+    return scaled * (firm * jnp.where(firm, values, 1.0) ** -0.5)[:, None, :], values * firm
+
+
+def _within_reach(shift: Array, spread: Array, values: Array) -> tuple[Array, Array]:
+    """Bound a whitened belief in the directions where the prediction has almost no variance.
+
+    An update that is not linear strays a little into them, which each step back would magnify.
+    """
+    is_broad, variances = values > _BROAD, jnp.diagonal(spread, axis1=1, axis2=2)
+    furthest = _MOST_SHIFT + jnp.abs(shift * is_broad).max(1, keepdims=True)
+    is_wide = ~is_broad & (variances > 1)
+    scales = jnp.where(is_wide, variances, 1.0) ** -0.5
+    return jnp.clip(shift, -furthest, furthest), spread * scales[:, :, None] * scales[:, None, :]
 
 
 def smooth(layout: StateLayout, last: Moments, history: History) -> tuple[Arrays, Belief]:
     def back(after: Moments, step: History) -> tuple[Moments, Belief]:
         before, slope, predicted = step
-        gain = before.covariance @ transposed(slope) @ _pseudo_inverse(predicted)
-        mean = before.mean + (gain * (after.mean - predicted.mean)[:, None, :]).sum(-1)
-        change = gain @ (after.covariance - predicted.covariance) @ transposed(gain)
-        return layout.constrained(before, Moments(mean, before.covariance + change)), layout.belief(
-            after
+        root, values = _whitening(predicted)
+        shift = ((after.mean - predicted.mean)[:, :, None] * root).sum(1)
+        change = transposed(root) @ (after.covariance - predicted.covariance) @ root
+        if layout.has_strong_noise or layout.model.structure.real:
+            unit = diagonal(1.0 * (values > 0))
+            shift, spread = _within_reach(shift, change + unit, values)
+            change = spread - unit
+        gain = before.covariance @ transposed(slope) @ root
+        smoothed = Moments(
+            before.mean + (gain * shift[:, None, :]).sum(-1),
+            before.covariance + gain @ change @ transposed(gain),
         )
+        return layout.constrained(before, smoothed), layout.belief(after)
 
     first, beliefs = jax.lax.scan(back, last, history, reverse=True)
     return layout.belief(first).states, beliefs

@@ -19,17 +19,13 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import room_for
 from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known, require_seed
 from lawpal_jax.fitting.batch.devices import IN_TURN, Hardware, Plan, plan_for, plan_for_chains
-from lawpal_jax.fitting.batch.folder import (
-    BatchFit,
-    assemble,
-    open_folder,
-    save_chunk,
-    save_summary,
-)
+from lawpal_jax.fitting.batch.folder import open_folder, save_chunk, save_inputs, save_summary
 from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
 from lawpal_jax.fitting.batch.joint import fit_panel
+from lawpal_jax.fitting.batch.members import Inputs
+from lawpal_jax.fitting.batch.result import BatchFit, assemble
 from lawpal_jax.fitting.batch.scheduling import cluster_hardware, on_cluster, on_threads
-from lawpal_jax.fitting.batch.units import Unit, gather_units
+from lawpal_jax.fitting.batch.units import Unit, gather_units, own_values
 from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.mcmc.fit import ALGORITHMS, NUTS_DEFAULTS, check_settings
 from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
@@ -211,6 +207,13 @@ def fit_batch(
     }
     if shared:
         manifest["settings"]["shared"] = list(shared)
+    inputs = Inputs(
+        method,
+        {unit.label: unit.data for unit in units},
+        fixed,
+        own_values(per_unit or {}, labels, without=priors or start),
+        dict(describe_objective(objective)),
+    )
     folder, outcomes = None if out is None else Path(out), {}
     if folder is not None:
         by_label = {unit.label: unit for unit in units}
@@ -221,6 +224,7 @@ def fit_batch(
                 not shared and job.reproduces(by_label.get(label), stored["summary"])
             ),
         )
+        save_inputs(folder, inputs)
     waiting = [unit for unit in units if unit.label not in outcomes]
     if client is not None and waiting:
         job = planned(cluster_hardware(client))
@@ -243,7 +247,7 @@ def fit_batch(
                 save_chunk(folder, finished)
             outcomes |= finished
             advance(len(finished))
-    batch = assemble(manifest, outcomes)
+    batch = assemble(manifest, outcomes, model, inputs)
     if folder is not None:
         save_summary(folder, batch)
     if troubles := Counter(status for status in batch.status.values() if status != "ok"):

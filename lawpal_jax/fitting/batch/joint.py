@@ -14,6 +14,7 @@ from jax import Array
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
+from lawpal_jax.fitting.batch.members import normal_to_values
 from lawpal_jax.fitting.batch.panel import Panel, PanelOptimum
 from lawpal_jax.fitting.batch.units import Unit
 from lawpal_jax.fitting.density import Point
@@ -124,6 +125,7 @@ def _estimates(
     panel: Panel,
     best: PanelOptimum,
 ) -> list[UnitResult]:
+    normals = []
     fits, settings = [], record_settings("map" if job.priors else "lbfgs", job.seed, **job.options)
     for unit, objective, density, own in zip(
         units, objectives, best.densities, best.units, strict=True
@@ -133,6 +135,7 @@ def _estimates(
             density.in_full(own.point.position[None])[1].terms,
         )
         point = own.point._replace(value=terms.sum())
+        normals.append(normal_to_values(normal))
         verdict = judge_optimum(objective, point, normal, panel.is_bounded)
         info: Findings = {"iterations": best.iterations}
         info |= {"log_posterior": best.value} if job.priors else {}
@@ -143,7 +146,7 @@ def _estimates(
         )
     total = sum(fit["log_likelihood"] for fit in fits)
     whole = {"panel_log_likelihood": total, "aic": 2 * panel.size(len(units)) - 2 * total}
-    return [{"summary": fit | whole} for fit in fits]
+    return [{"summary": fit | whole, "normal": own} for fit, own in zip(fits, normals, strict=True)]
 
 
 def _widths(

@@ -1,6 +1,7 @@
 """A batch's units, checked one by one and padded to one shape."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -61,6 +62,18 @@ def _by_label(name: str, values: Any, labels: Sequence[str]) -> Mapping[str, Any
     if len(values) != len(labels):
         raise InputError(f"per_unit[{name!r}] has {len(values)} values for {len(labels)} units.")
     return dict(zip(labels, values, strict=True))
+
+
+def own_values(
+    per_unit: Mapping[str, Any], labels: Sequence[str], without: Collection[str]
+) -> dict[str, dict[str, np.ndarray]]:
+    """By unit, then by name. A value that is no number is left out, and fails its unit."""
+    found: dict[str, dict[str, np.ndarray]] = {}
+    for name in [name for name in per_unit if name not in without]:
+        for label, value in _by_label(name, per_unit[name], labels).items():
+            with suppress(InputError):
+                found.setdefault(label, {})[name] = np.asarray(as_parameter(name, value))
+    return found
 
 
 def gather_units(

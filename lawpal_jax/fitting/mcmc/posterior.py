@@ -87,6 +87,7 @@ def posterior_fit(
             "are in those shares, and the modes are listed under modes."
         )
     if loose := uninformed(objective, positions, prior):
+        info["set_by_prior"] = loose
         notes.append(f"The data do not identify {', '.join(loose)}: the prior sets that posterior.")
     pointwise = None
     if not method.is_random and chains.pointwise is not None:

@@ -175,7 +175,7 @@ class Fit:
         """The reproduction number through each step, as an xarray with its interval.
 
         It is dated at the step's start, and takes the smoothed state there and any random walk.
-        See ``r0``.
+        Its attribute ``last_above_one`` is the probability that the last exceeds 1. See ``r0``.
         """
         from lawpal_jax.analysis.reproduction import effective_reproduction
 
@@ -231,9 +231,9 @@ class Fit:
 
         If the model is right, they are independent and uniform on (0, 1).
         """
-        from lawpal_jax.analysis.criticism.residuals import pit_residuals
+        from lawpal_jax.analysis.criticism.residuals import one_step, pit_residuals
 
-        return self._marked(pit_residuals(self, seed))
+        return self._marked(pit_residuals(one_step(self, seed)))
 
     def profile(self, name: str, *, level: float = 0.95) -> Profile:
         """The profile likelihood of one row of ``summary``, and its interval, as a ``Profile``."""

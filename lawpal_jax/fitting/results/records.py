@@ -23,6 +23,8 @@ class Findings(TypedDict, total=False):
     acceptance_rate: float
     collapses: int
     modes: list[FoundMode]
+    set_by_prior: list[str]
+    """The parameters that the data do not inform."""
     k_hat: float
     importance_ess: float
     importance_rejected: dict[str, Any]

@@ -31,3 +31,14 @@ def in_scalars(
     from lawpal_jax.numerics.xla.scalar import terms
 
     return terms.in_scalars(looped, reference, params, data)
+
+
+def values_in_scalars(
+    looped: Callable[..., Result], reference: Callable[..., Result], *args: PyTree
+) -> Result:
+    """Any results of a filter, without a derivative, written out in scalars where they can be."""
+    if not is_enabled("scalars"):
+        return reference(*args)
+    from lawpal_jax.numerics.xla.scalar import values
+
+    return values.values_in_scalars(looped, reference, *args)

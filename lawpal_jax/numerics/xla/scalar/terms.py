@@ -22,7 +22,7 @@ from lawpal_jax.numerics.xla.scalar.reverse import Backward
 Flat = Callable[..., list[Array]]
 Terms = Callable[[PyTree, PyTree], Array]
 # Past this many operations in a gradient, arrays compile sooner and run no slower.
-_MOST_OPERATIONS = 12_000
+_MOST_IN_GRADIENT, MOST_IN_VALUE = 12_000, 4800
 
 
 def _written_out(traced: ClosedJaxpr, moving: tuple[int, ...], is_weighted: bool) -> Flat:
@@ -46,7 +46,7 @@ def _written_out(traced: ClosedJaxpr, moving: tuple[int, ...], is_weighted: bool
         adjoints = Backward(graph, [terms]).through(0, [], lambda node: node, {terms: weight})
     slopes = [adjoints.get(n, graph.constant(0, n.dtype)) for array in entries for n in array.flat]
     program = Program([terms, *slopes])
-    if program.size > _MOST_OPERATIONS * (1 if moving else 0.4):
+    if program.size > (_MOST_IN_GRADIENT if moving else MOST_IN_VALUE):
         raise UnsuitedError
 
     def run(*args: Array) -> list[Array]:

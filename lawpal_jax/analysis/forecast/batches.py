@@ -1,0 +1,294 @@
+"""One forecast for all the units of a batch."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lawpal_jax.analysis.criticism.residuals import OneStep, one_step
+from lawpal_jax.analysis.forecast.coupling import coupled_rows, error_correlation
+from lawpal_jax.analysis.forecast.futures import Scenario, forecast
+from lawpal_jax.analysis.forecast.result import Forecast, time_labels
+from lawpal_jax.analysis.states import initial_states
+from lawpal_jax.data.calendar import days_in
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.errors import InputError, LawpalWarning, require_count
+from lawpal_jax.fitting.batch.result import BatchFit
+from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.results.status import OK, caution
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.numerics.memory import require_memory
+from lawpal_jax.numerics.parallel import in_parallel, side_by_side
+from lawpal_jax.progress import talking, waiting
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOST_UNITS = 5000
+_RECENT = 4
+
+
+class Member(NamedTuple):
+    fit: Fit
+    forecast: Forecast
+    predictions: dict[str, OneStep]
+
+
+def unit_axis(model: Model) -> str:
+    return "unit" if "location" in model.strata else "location"
+
+
+def _end(data: Counts) -> float:
+    """On a scale that all the units share, in the model's unit."""
+    return float(data.calendar.origin / days_in(data.calendar.unit or "day") + data.times[-1])
+
+
+def forecast_members(
+    batch: BatchFit,
+    horizon: float,
+    draws: int,
+    scenarios: Scenario | Sequence[Scenario],
+    seed: int,
+) -> dict[str, Member | InputError]:
+    """Each unit's own forecast, or the reason that it has none."""
+    import xarray  # noqa: F401  Threads must not race to import it.
+
+    require_count("The number of units in a forecast", len(batch.fits), most=MOST_UNITS)
+    require_count("draws", draws, least=2)
+    model, inputs = batch._require_inputs()
+    if not horizon > 0:
+        raise InputError(f"horizon must be positive, not {horizon}.")
+    cells = len(batch.fits) * (len(model.compartments) + 1) * horizon / model.step
+    require_memory(32.0 * draws * cells, f"{draws:,} futures of {len(batch.fits):,} units")
+    end = max(map(_end, inputs.data.values())) + horizon
+
+    def member(label: str) -> Member | InputError:
+        own = int.from_bytes(hashlib.sha256(f"{seed} {label}".encode()).digest()[:4])
+        try:
+            if "reason" in batch.fits[label]:
+                raise InputError(batch.fits[label]["reason"])
+            fit = batch.unit(label)
+            return Member(
+                fit,
+                *side_by_side(
+                    lambda: forecast(fit, end - _end(fit.data), draws, scenarios, own),
+                    lambda: one_step(fit, own),
+                ),
+            )
+        except InputError as error:
+            return error
+
+    first, *others = batch.fits
+    with waiting(f"Forecasting {len(batch.fits):,} units"):
+        found = [member(first)]
+        with talking(False):
+            found += in_parallel(member, others)
+    if not any(isinstance(own, Member) for own in found):
+        fitted = [
+            own for own, fit in zip(found, batch.fits.values(), strict=True) if fit["parameters"]
+        ]
+        raise InputError(str([*fitted, *found][0]))
+    return dict(zip(batch.fits, found, strict=True))
+
+
+def _summed(array: xr.DataArray, *kept: str) -> xr.DataArray:
+    return array.sum([axis for axis in array.dims if axis not in kept], skipna=False)
+
+
+def _stacked(arrays: Mapping[str, xr.DataArray], axis: str) -> xr.DataArray:
+    import xarray as xr
+
+    whole = xr.concat(list(arrays.values()), axis, join="outer")
+    ahead = [own for own in ("sample", "time") if own in whole.dims]
+    return whole.assign_coords({axis: list(arrays)}).transpose(*ahead, axis, ...)
+
+
+def _on_common_dates(members: Mapping[str, Member]) -> dict[str, Forecast]:
+    newest = max((own.forecast for own in members.values()), key=lambda own: own.origin)
+
+    def cut(label: str, kind: str) -> dict[str, xr.DataArray]:
+        arrays, wanted = getattr(members[label].forecast, kind), getattr(newest, kind)
+        if not all(
+            np.isin(wanted[name]["time"], own["time"]).all() for name, own in arrays.items()
+        ):
+            raise InputError(
+                f"Unit {label!r} reports on other days than the newest. Forecast it alone, with "
+                "batch.unit."
+            )
+        return {name: own.sel(time=wanted[name]["time"]) for name, own in arrays.items()}
+
+    return {
+        label: replace(
+            own.forecast,
+            counts=cut(label, "counts"),
+            states=cut(label, "states"),
+            origin=newest.origin,
+        )
+        for label, own in members.items()
+    }
+
+
+def _coupled(
+    members: Mapping[str, Member], draws: int, rng: np.random.Generator
+) -> dict[str, Forecast]:
+    """The first stream's first stratum measures the correlation."""
+    forecasts = _on_common_dates(members)
+    stream, first = next(iter(next(iter(forecasts.values())).counts.items()))
+    predictions = {label: own.predictions[stream] for label, own in members.items()}
+    ranks, sizes = (
+        _stacked({label: own[part] for label, own in predictions.items()}, "_unit").values
+        for part in (0, 1)
+    )
+    ranks, sizes = (own.reshape(*own.shape[:2], -1)[..., 0] for own in (ranks, sizes))
+    correlation = error_correlation(ranks, sizes, first.sizes["time"])
+    totals = [_summed(own.counts[stream], "sample").values for own in forecasts.values()]
+    return {
+        label: replace(
+            own,
+            counts={name: array[rows] for name, array in own.counts.items()},
+            states={name: array[rows] for name, array in own.states.items()},
+        )
+        for (label, own), rows in zip(
+            forecasts.items(), coupled_rows(totals, correlation, draws, rng), strict=True
+        )
+    }
+
+
+def _population(fit: Fit, changes: Mapping[str, np.ndarray]) -> float:
+    params = {
+        name: np.asarray(value, float)[None] for name, value in {**fit.params, **changes}.items()
+    }
+    return float(sum(own.sum() for own in initial_states(fit.require_model(), params).values()))
+
+
+def _borrowed(
+    batch: BatchFit,
+    label: str,
+    members: Mapping[str, Member],
+    forecasts: Mapping[str, Forecast],
+    rng: np.random.Generator,
+) -> Forecast | None:
+    """Each future is that of another unit, scaled by population. None if that is unknown."""
+    model, inputs = batch._require_inputs()
+    own, first = inputs.own.get(label, {}), next(iter(members))
+    if set(inputs.own.get(first, {})) - set(own):
+        return None
+    scales = np.array([_population(m.fit, own) / _population(m.fit, {}) for m in members.values()])
+    if not np.all(np.isfinite(scales) & (scales > 0)):
+        return None
+    template = forecasts[first]
+    donors = rng.integers(len(scales), size=len(next(iter(template.counts.values()))))
+
+    def mixed(kind: str, name: str) -> xr.DataArray:
+        arrays = [getattr(forecasts[donor], kind)[name] for donor in members]
+        values = np.stack(
+            [scales[donor] * arrays[donor].values[row] for row, donor in enumerate(donors)]
+        )
+        return arrays[0].copy(data=values if name in model.real_streams else values.round())
+
+    history = {name: array * np.nan for name, array in template.history.items()}
+    counts, states = ({n: mixed(k, n) for n in getattr(template, k)} for k in ("counts", "states"))
+    return Forecast(counts, states, history, template.origin)
+
+
+def _doubts(member: Member, origin: np.ndarray) -> list[str]:
+    found = [words] if (words := caution(member.fit.status)) else []
+    for name, array in member.forecast.history.items():
+        series = _summed(array, "time")
+        known = series.dropna("time")
+        if known.size and known["time"][-1] < origin:
+            found.append(f"Its last count of {name} is for {time_labels(known['time'][-1:])[0]}.")
+        elif series[-_RECENT:].isnull().any():
+            found.append(f"Some of its last {_RECENT} counts of {name} are missing.")
+        if known.size and known[-1] == 0:
+            found.append(f"Its last count of {name} is 0.")
+    return found
+
+
+def _with_total(parts: dict[str, dict[str, xr.DataArray]], axis: str, total: str) -> None:
+    """Where a unit has no count, the completed total gives it its share of the forecast."""
+    import xarray as xr
+
+    for kind, arrays in reversed(parts.items()):  # The counts go last, since they set the shares.
+        for name, array in arrays.items():
+            summed = array.sum(axis, min_count=1)
+            if kind == "completed":
+                sizes = parts["counts"][name].isel(time=0).median("sample").drop_vars("time") + 1
+                summed *= sizes.sum(axis) / (sizes * array.notnull()).sum(axis)
+            arrays[name] = xr.concat([array, summed.assign_coords({axis: total})], axis)
+
+
+def _joined(
+    forecasts: Mapping[str, Forecast], axis: str, total: str | None
+) -> dict[str, dict[str, xr.DataArray]]:
+    parts = {}
+    for kind in ("counts", "states", "history", "completed"):
+        own = {
+            label: (forecast.history if kind == "completed" else {}) | getattr(forecast, kind)
+            for label, forecast in forecasts.items()
+        }
+        parts[kind] = {
+            name: _stacked({label: arrays[name] for label, arrays in own.items()}, axis)
+            for name in next(iter(own.values()))
+        }
+    if total is not None:
+        _with_total(parts, axis, total)
+    return parts
+
+
+def combined(
+    batch: BatchFit,
+    found: Mapping[str, Member | InputError],
+    total: str | None,
+    draws: int,
+    seed: int,
+) -> Forecast:
+    if total in batch.fits:
+        raise InputError(
+            f"{total!r} is a unit, so it cannot name their total. Leave that unit out."
+        )
+    members = {label: own for label, own in found.items() if isinstance(own, Member)}
+    rng, flags = np.random.default_rng(seed), {}
+    forecasts = _coupled(members, draws, rng)
+    origin, borrowed = next(iter(forecasts.values())).origin, {}
+    for label, own in found.items():
+        if isinstance(own, Member):
+            flags[label] = " ".join(_doubts(own, origin) + own.forecast.notes)
+        elif (other := _borrowed(batch, label, members, forecasts, rng)) is None:
+            flags[label] = f"It is left out, also of any total, since its size is unknown. {own}"
+        else:
+            borrowed[label] = other
+            flags[label] = f"Its forecast is the other units', scaled by population. {own}"
+    forecasts |= borrowed
+    forecasts = {label: forecasts[label] for label in found if label in forecasts}
+    parts = _joined(forecasts, unit_axis(batch._require_inputs()[0]), total)
+    return Forecast(
+        parts["counts"],
+        parts["states"],
+        parts["history"],
+        origin,
+        next((status for status in batch.status.values() if status != OK), OK),
+        parts["completed"],
+        flags={label: words for label, words in flags.items() if words},
+    )
+
+
+def forecast_batch(
+    batch: BatchFit,
+    horizon: float,
+    total: str | None,
+    draws: int,
+    scenarios: Scenario | Sequence[Scenario],
+    seed: int,
+) -> Forecast:
+    found = forecast_members(batch, horizon, draws, scenarios, seed)
+    result = combined(batch, found, total, draws, seed)
+    if result.flags:
+        listed = ", ".join(list(result.flags)[:10]) + " and others" * (len(result.flags) > 10)
+        warnings.warn(f"See the forecast's flags for {listed}.", LawpalWarning, stacklevel=3)
+    return result

@@ -1,0 +1,134 @@
+"""``lawpal backtest``: how the forecasts would have done."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from lawpal_jax.cli import data_flags, terminal
+from lawpal_jax.cli.batching import SharedOption, batch_options, open_table_of
+from lawpal_jax.cli.fitting import fit_problem, refuse_rival_flags
+from lawpal_jax.cli.reviewing import HorizonOption
+from lawpal_jax.data.advice import advising
+from lawpal_jax.data.calendar import as_numbers
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.errors import InputError
+from lawpal_jax.storage.atomic import refuse_existing, write_text
+from lawpal_jax.storage.spreadsheets import csv_text
+
+_USUAL_ORIGINS = 8
+
+
+def _moment(text: str, is_dated: bool) -> Any:
+    try:
+        return (
+            np.datetime64(text, "D") if is_dated and "-" in text else float(text) / (not is_dated)
+        )
+    except (ValueError, ZeroDivisionError):
+        wanted = "a date such as 2024-01-06" if is_dated else "a number"
+        raise InputError(f"An origin must be {wanted}, as the times are, not {text!r}.") from None
+
+
+def _origins(
+    possible: np.ndarray,
+    given: list[str] | None,
+    begin: str | None,
+    end: str | None,
+    every: int | None,
+) -> list[Any]:
+    """By default, a few that are evenly spread over the later half."""
+    is_dated = possible.dtype.kind == "M"
+    if given and (begin or end or every):
+        raise InputError("Give --origin, or a range with --from, --to and --every.")
+    if given:
+        return [_moment(text, is_dated) for text in given]
+    possible = possible.astype("M8[D]") if is_dated else possible
+    numbers = as_numbers(possible)[0]
+    first = as_numbers(_moment(begin, is_dated))[0] if begin else numbers[len(numbers) // 2]
+    last = as_numbers(_moment(end, is_dated))[0] if end else np.inf
+    chosen = possible[(numbers >= first) & (numbers <= last)]
+    if not chosen.size:
+        raise InputError(f"No origin lies there. They run from {possible[0]} to {possible[-1]}.")
+    return list(chosen[:: every or (1 if begin else -(-len(chosen) // _USUAL_ORIGINS))])
+
+
+@data_flags.with_data_flags()
+def backtest(
+    config: terminal.ConfigArgument,
+    origin: Annotated[
+        list[str] | None, typer.Option(help="A date to forecast from. Repeat it for more.")
+    ] = None,
+    begin: Annotated[str | None, typer.Option("--from", help="The first of a range.")] = None,
+    end: Annotated[str | None, typer.Option("--to", help="The last.")] = None,
+    every: Annotated[
+        int | None, typer.Option(min=1, help="Take one in so many reports or versions.")
+    ] = None,
+    horizon: HorizonOption = None,
+    by: Annotated[str | None, typer.Option(help="The column that labels a batch's units.")] = None,
+    shared: SharedOption = None,
+    mle: Annotated[bool, typer.Option("--mle", help="Maximise the likelihood.")] = False,
+    mode: terminal.MapOption = False,
+    out: Annotated[Path | None, typer.Option(help="A CSV file for every score.")] = None,
+    draws: Annotated[int, typer.Option(help="How many futures to simulate.")] = 1000,
+    method: terminal.MethodOption = None,
+    data: terminal.DataOption = None,
+    assignments: terminal.SetOption = None,
+    seed: terminal.SeedOption = 0,
+    overwrite: terminal.OverwriteOption = False,
+    as_json: terminal.JsonOption = False,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Refit on the counts as known at each origin, and score the forecasts beside a naive one."""
+    with terminal.working(), advising("flags", data_flags.offered()):
+        terminal.load_jax(config)
+        from lawpal_jax.analysis.forecast import backtesting
+        from lawpal_jax.analysis.forecast.futures import horizon_for
+        from lawpal_jax.config.finding import read_config
+        from lawpal_jax.config.problem import load_config
+        from lawpal_jax.fitting.batch.fit import fit_batch
+
+        refuse_rival_flags(mle, mode, None)
+        if shared and by is None:
+            raise InputError("--shared is for a batch, so it needs --by.")
+        if out is not None:
+            refuse_existing(out, overwrite)
+        source: Any
+        if (
+            by
+            or data_flags.as_options(reading)
+            or read_config(config)[0].data.given("latest", "as_of")
+        ):
+            problem, table = open_table_of(config, data, by, method, assignments, reading)
+            source, final = table.versions, table.versions.at(late_reports=False)
+            units = [own for own in (final.values() if by else [final]) if isinstance(own, Counts)]
+        else:
+            problem = terminal.adjust(load_config(config, data), method, assignments)
+            units = [source := problem.data]
+        if not units:
+            raise next(iter(final.values()))
+        possible = np.unique(np.concatenate([own.index for own in units]))
+        possible = source.dates if len(getattr(source, "dates", ())) > 1 else possible
+
+        def fitter(known: Any) -> Any:
+            if by is None:
+                return fit_problem(replace(problem, data=known), mle, mode, seed, None)
+            options = batch_options(problem, not (mle or mode), mode, None, shared)
+            return fit_batch(problem.model, known, per_unit=table.per_unit, seed=seed, **options)
+
+        if len(possible) < 3:
+            raise InputError("A backtest needs at least three reports.")
+        origins = _origins(possible[:-1], origin, begin, end, every)
+        horizon = horizon_for(problem.model, units[0]) if horizon is None else horizon
+        scores = backtesting.backtest(fitter, source, origins, horizon, draws=draws, seed=seed)
+        summary = backtesting.summarise_backtest(scores)
+        if out is not None:
+            write_text(out, csv_text(scores), overwrite)
+    if as_json:
+        terminal.print_json({"origins": [*map(str, origins)], "scores": summary.to_dict("index")})
+        return
+    terminal.print_table(summary)
+    print(f"\n{len(origins)} origins, from {origins[0]} to {origins[-1]}.")
+    print("A relative WIS below 1 beats the naive forecast." + f"\nsaved in: {out}" * bool(out))

@@ -1,0 +1,80 @@
+"""A config's table as many units, or as it was known at earlier dates."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lawpal_jax.config.problem import data_table
+from lawpal_jax.config.schema import Config
+from lawpal_jax.data.calendar import Moment
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.files.opening import Source, read_table
+from lawpal_jax.data.files.table import Table
+from lawpal_jax.data.numbers import parse_numbers
+from lawpal_jax.data.options import Options
+from lawpal_jax.data.readers.rows import open_table
+from lawpal_jax.data.readers.units import rows_by_unit
+from lawpal_jax.data.versions import Versions
+from lawpal_jax.errors import InputError
+from lawpal_jax.model.declaration import Model
+
+
+class ConfigData(NamedTuple):
+    versions: Versions
+    shares: list[float] | None
+    """The config's own completeness, which replaces an estimate."""
+    per_unit: dict[str, dict[str, float]]
+    refused: dict[str, InputError]
+
+    def at(self, date: Moment | None = None) -> Any:
+        found = self.versions.at(date, late_reports=self.shares is None)
+        if isinstance(found, Counts):
+            return found if self.shares is None else found.incomplete(self.shares)
+        for label, counts in found.items() if self.shares is not None else ():
+            try:
+                if isinstance(counts, Counts):
+                    found[label] = counts.incomplete(self.shares or [])
+            except InputError as error:
+                found[label] = error
+        return found | {label: error for label, error in self.refused.items() if label in found}
+
+
+def _one_value(table: Table, column: str) -> float:
+    values = np.unique(parse_numbers(table, column))
+    if len(values) != 1 or np.isnan(values[0]):
+        raise table.error(0, column, "each of a unit's rows needs the same number here.")
+    return float(values[0])
+
+
+def open_data(
+    config: Config,
+    path: Path,
+    model: Model,
+    other: Source | None,
+    by: str | None,
+    flags: Mapping[str, Any],
+    held: Collection[str],
+) -> ConfigData:
+    """``flags`` overrule the config's ``[data]``. Parameters in ``held`` are not read by unit."""
+    config = config.model_copy(update={"data": config.data.model_copy(update=flags)})
+    table, keys = data_table(config, path, model, other)
+    # A stand-in file may drop the config's options, but not the flags.
+    options = Options(**keys | {key: value for key, value in flags.items() if key != "line_list"})
+    versions = Versions(table, by, options, config.data.line_list)
+    found = ConfigData(versions, config.data.completeness, {}, {})
+    for name, entry in config.parameters.items():
+        if by is None or entry.column is None or name in held:
+            continue
+        kept, found.per_unit[name] = open_table(table, options), {}
+        source = kept if entry.file is None else read_table(path.parent / entry.file)
+        for label, rows in rows_by_unit(source, by).items():
+            try:
+                if label in kept[by].distinct:
+                    found.per_unit[name][label] = _one_value(source.select(rows), entry.column)
+            except InputError as error:
+                found.refused[label] = error
+    return found

@@ -1,0 +1,125 @@
+"""Counts as they were known at each date."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lawpal_jax.data.calendar import Moment, as_numbers
+from lawpal_jax.data.counts import Counts
+from lawpal_jax.data.files.opening import Source, read_table
+from lawpal_jax.data.files.table import Table
+from lawpal_jax.data.late_reports import VERSIONS_USED, with_late_reports
+from lawpal_jax.data.options import VERSION_COLUMN, Options
+from lawpal_jax.data.readers.counting import count_rows
+from lawpal_jax.data.readers.grouping import published
+from lawpal_jax.data.readers.line_lists import count_events
+from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
+from lawpal_jax.data.readers.units import split_units
+from lawpal_jax.errors import InputError, LawpalWarning, require_known
+
+Units = dict[str, Counts | InputError]
+_ALONE = ""
+
+
+def with_versions(rows: Rows, options: Options) -> Options:
+    """A column ``as_of`` dates the versions, unless it is the time or the options choose by it."""
+    header = rows.table.find(VERSION_COLUMN)
+    chosen = [*rows.times.headers, *map(rows.table.find, options.where or ())]
+    return (
+        options if options.latest or header in (None, *chosen) else replace(options, latest=header)
+    )
+
+
+class Versions:
+    """A table of counts that were revised, as ``read_versions`` gives it."""
+
+    dates: np.ndarray
+    """When each version came out. It is empty for a table without versions."""
+
+    def __init__(
+        self, table: Table, by: str | None, options: Options, is_line_list: bool = False
+    ) -> None:
+        self._is_single, self._is_line_list = by is None, is_line_list
+        self._rows: dict[str, Rows | InputError]
+        if by is None:
+            timed = timed_events if is_line_list else timed_counts
+            self._rows = {_ALONE: timed(open_table(table, options), options)}
+        else:
+            self._rows, options = split_units(table, by, options, is_line_list)
+        for rows in [own for own in self._rows.values() if isinstance(own, Rows)][:1]:
+            options = options if is_line_list else with_versions(rows, options)
+        self._options, self._earlier = options, dict[object, dict[str, Counts]]()
+        self.dates = self._dates()
+
+    def _dates(self) -> np.ndarray:
+        rows = [own for own in self._rows.values() if isinstance(own, Rows)]
+        if self._options.latest is None or not rows:
+            return np.array([])
+        dates = np.unique(np.concatenate([published(own, self._options).values for own in rows]))
+        last = self._options.as_of
+        return dates if last is None else dates[dates.astype(float) <= as_numbers(last)[0]]
+
+    def _count(self, date: Moment | None) -> Units:
+        options, units = self._options, Units()
+        if date is not None:
+            options = replace(options, **{"as_of" if options.latest else "last": date})  # type: ignore[arg-type]
+        for label, rows in self._rows.items():
+            try:
+                if isinstance(rows, InputError):
+                    raise rows
+                units[label] = (count_events if self._is_line_list else count_rows)(rows, options)
+            except InputError as error:
+                units[label] = error
+        return units
+
+    def _version(self, date: Moment) -> dict[str, Counts]:
+        if date not in self._earlier:
+            with warnings.catch_warnings():  # What matters is said of the version that is used.
+                warnings.simplefilter("ignore", LawpalWarning)
+                self._earlier[date] = _readable(self._count(date))
+        return self._earlier[date]
+
+    def at(self, date: Moment | None = None, *, late_reports: bool = True) -> Any:
+        """The counts as they were known on a date. Nothing that came out later is used.
+
+        Args:
+            date: By default, the newest version's. A table without versions is cut at this date.
+            late_reports: Whether to estimate, from the revisions until then, how much of the
+                newest counts had arrived. That takes three revisions.
+
+        Returns:
+            ``Counts``; or with ``by``, a mapping from each unit to its ``Counts``, as
+            ``fit_batch`` takes it. A unit that cannot be read has its error there instead.
+        """
+        units = self._count(date)
+        if not (readable := _readable(units)) and (self._is_single or date is not None):
+            raise next(own for own in units.values() if isinstance(own, InputError))
+        if late_reports and len(dates := self.dates):
+            dates = dates if date is None else dates[dates.astype(float) <= as_numbers(date)[0]]
+            units |= with_late_reports([*map(self._version, dates[-VERSIONS_USED:-1]), readable])
+        return units[_ALONE] if self._is_single else units
+
+
+def _readable(units: Units) -> dict[str, Counts]:
+    return {label: own for label, own in units.items() if isinstance(own, Counts)}
+
+
+def read_versions(source: Source, *, by: str | None = None, **options: Any) -> Versions:
+    """Read a table that keeps each version of its counts, for one series or for many.
+
+    A count needs a row when it is first reported, and another whenever it is revised.
+
+    Args:
+        source: A path or a data frame.
+        by: The column that labels the units, such as locations.
+        **options: As for ``read_counts``. ``latest`` is the column that dates each version, by
+            default ``"as_of"`` if there is one.
+
+    Returns:
+        ``Versions``, whose ``at(date)`` gives the counts as they were known then.
+    """
+    require_known("option", options, vars(Options()), "read_versions")
+    table = read_table(source, options.get("encoding"), options.get("sheet"))
+    return Versions(table, by, Options(**options))

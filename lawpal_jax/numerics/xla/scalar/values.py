@@ -1,0 +1,47 @@
+"""A filter's last belief in scalars. It has no derivative."""
+
+from collections.abc import Callable
+from itertools import islice
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
+
+from lawpal_jax.numerics.concrete import is_concrete
+from lawpal_jax.numerics.xla.kernels import fused
+from lawpal_jax.numerics.xla.scalar.emit import Program
+from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
+from lawpal_jax.numerics.xla.scalar.interpreter import Interpreter
+from lawpal_jax.numerics.xla.scalar.terms import MOST_IN_VALUE
+
+
+def values_in_scalars(
+    looped: Callable[..., PyTree], reference: Callable[..., PyTree], *args: PyTree
+) -> PyTree:
+    """``looped`` is one plain scan. ``reference`` gives the same, where scalars do not suit."""
+    leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
+    traced, shapes = jax.make_jaxpr(
+        lambda *flat: looped(*jax.tree.unflatten(tree, flat)), return_shape=True
+    )(*leaves)
+    graph = Graph()
+    inputs = [graph.leaf("input", aval, is_active=False) for aval in traced.in_avals]
+    try:
+        if not is_concrete(traced.consts):
+            raise UnsuitedError
+        outputs = Interpreter(graph, False).run(traced, inputs)
+        groups = [[own] if isinstance(own, Node) else list(own.flat) for own in outputs]
+        program = Program([node for group in groups for node in group])
+        if program.size > MOST_IN_VALUE:
+            raise UnsuitedError
+    except UnsuitedError:
+        return reference(*args)
+
+    def run(*values: Array) -> list[Array]:
+        supply = iter(program(dict(zip(inputs, values, strict=True))))
+        return [
+            jnp.stack(list(islice(supply, len(group)))).reshape(aval.shape)
+            for group, aval in zip(groups, traced.out_avals, strict=True)
+        ]
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), fused(run, *leaves))

@@ -13,6 +13,8 @@ from lawpal_jax.model.timeline import DAYS_IN_YEAR
 _GENERATION = 3.0
 _YEARLY_ATTACK, _LEAD_IN_DAYS, _NORTHERN_PEAK = 0.12, 15.0, -12.0
 _DAYS_TO_DEATH = 12.0
+# A guess at the share of people whose infection halves an outbreak's transmission.
+_HALVING = 0.03
 _WEEKDAY_PRIOR = """
 # Each day's share of a week's reporting, from Monday.
 [parameters.weekday]
@@ -55,10 +57,10 @@ def _outbreak(answers: Answers, series: Series) -> tuple[float, list[str]]:
         reporting = _positive("reporting", share, 0.7, note)
     return share, [
         _positive("R0", preset.reproduction, 0.4),
-        "# The days over which transmission settles, and over which its swings are forgotten.",
+        "# The days over which a swing in transmission is forgotten.",
         "memory = 28.0",
-        _positive("control", 1.05 / preset.reproduction, 0.3, "What remains of R0 once it has."),
-        _positive("volatility", 0.05, 0.5),
+        _positive("volatility", 0.05, 0.5, "The sd of a day's change in its logarithm."),
+        _positive("halving", share * _HALVING, 1.5, "The reports per head that halve it."),
         reporting,
         _positive("reporting_cv", 0.2, 0.7),
     ]

@@ -52,12 +52,12 @@ def as_ode(problem):
         days, kept = np.arange(len(counts)), np.exp(-1 / p["memory"])
         shocks = steps * np.where(days, (1 - kept**2) ** 0.5, 1.0) * (p["memory"] / 2) ** 0.5
         walk = p["volatility"] * np.tril(kept ** (days[:, None] - days)) @ shocks
-        control = p["control"] ** -np.expm1(-days / p["memory"])
-        betas = p["R0"] / p["infectious_period"] * control * jnp.exp(walk)
+        betas = p["R0"] / p["infectious_period"] * jnp.exp(walk)
 
         def change(t, state, beta):
             susceptible, exposed, infectious, _ = state
-            infection = beta * susceptible * infectious / p["population"]
+            response = 0.5 ** (p["reporting"] * (1 - susceptible / p["population"]) / p["halving"])
+            infection = beta * response * susceptible * infectious / p["population"]
             onset, recovery = exposed / p["latent_period"], infectious / p["infectious_period"]
             return jnp.stack([-infection, infection - onset, onset - recovery, onset])
 

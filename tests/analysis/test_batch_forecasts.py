@@ -94,7 +94,7 @@ def test_the_day_of_the_year_follows_the_dates():
     for first in ("1999-03-01", "2024-11-30"):
         dates = pd.date_range(first, periods=3)
         found = lp.filter(model, {}, lp.Counts([60, 61, 62], dates), "pal").expected_counts["cases"]
-        np.testing.assert_allclose(found, dates.dayofyear, atol=1.2)
+        np.testing.assert_allclose(found, dates.day_of_year, atol=1.2)
     with pytest.raises(lp.InputError, match="needs data with dates"):
         lp.log_likelihood(model, {}, [1, 2], "pal")
 

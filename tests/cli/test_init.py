@@ -113,7 +113,7 @@ def test_what_init_shows(tmp_path):
 def test_several_seasons_and_rows_left_out(init, tmp_path):
     assert "seasonal, since the counts span several seasons" in init("many-seasons").stdout
     assert "the model has no waning" in init("many-seasons", "--course outbreak").stderr
-    assert "--first and --last" in init("many-seasons", population=1000).stderr
+    assert "--first and --last" in init("many-seasons", "--course outbreak", 1000).stderr
     assert not init("many-seasons", "--first 2022-12-24", population=1000).stderr
     assert_reads(written(tmp_path).data, [90, 160, 120], days("2022-12-24", 3, 7))
     assert "1 row of 4 has no 'onset_date'" in init("line-list-blank-onset").stderr

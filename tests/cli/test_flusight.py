@@ -66,5 +66,5 @@ def test_the_seasonal_starters_hidden_states_match_the_particle_smoothers(tmp_pa
     methods = "moment", lp.Method("particle", particles=3000)
     ours, exact = (lp.estimate_states(fit.model, fit.params, fit.data, m)["I"] for m in methods)
     gaps = np.abs(np.log(ours / exact).sel(statistic=["mean", "sd"])[:, 2:])
-    assert np.all(gaps.max("time") < [0.3, 1.2])
+    assert np.all(gaps.max("time") < np.log([1.5, 3]))
     assert 0.4 < fit.r_t(draws=20).sel(statistic="mean").min() < 1

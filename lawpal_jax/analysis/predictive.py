@@ -122,7 +122,19 @@ def prior_predictive(
     draws: int = 500,
     seed: int = 0,
 ) -> Counts:
-    """Stacked data sets on the schedule of ``like``, each from its own draw of the priors."""
+    """Simulate data, each set from its own draw of the priors.
+
+    Args:
+        model: The model.
+        like: Data whose times and windows the reports take.
+        priors: A NumPyro distribution for each free parameter.
+        fixed: The values of the others.
+        draws: How many data sets.
+        seed: The same seed gives the same result.
+
+    Returns:
+        The data sets, stacked along a first axis.
+    """
     require_count("draws", draws, most=MOST_SIMULATIONS)
     params: dict[str, Any] = {
         n: np.broadcast_to(v, (draws, *np.shape(v))) for n, v in (fixed or {}).items()

@@ -111,6 +111,14 @@ def r0(
             beta / gamma for SIR. By default a case stays infectious for whole sub-steps, as in
             the model itself, which gives beta / (1 - exp(-gamma)) for steps of 1.
         infections: The flows that are new infections, if they are not found by themselves.
+
+    Returns:
+        A JAX scalar.
+
+    Examples:
+        >>> sir = lp.load_config("sir")  # Its beta is 0.3, and its gamma 0.2.
+        >>> round(float(lp.r0(sir.model, sir.params, continuous=True)), 3)
+        1.5
     """
     prepared = prepare_parameters(model, params)
     model._require_compartments("Reproduction numbers are")

@@ -202,6 +202,9 @@ def estimate_states(
             counts, on the step's own too, or on all.
         level: The intervals' probability.
         seed: For particle methods.
+
+    Returns:
+        The data set. Each variable's attribute ``kind`` says what it is.
     """
     likelihood = bind(model, data, method)
     draws = {name: value[None] for name, value in prepare_parameters(model, params).items()}

@@ -27,12 +27,23 @@ _ASSEMBLED: dict[str, Callable[[], Counts]] = {
 
 
 def names() -> list[str]:
-    """What ``load`` accepts."""
+    """What ``load`` accepts.
+
+    Returns:
+        The data sets' names.
+    """
     return [*PUBLISHED_TABLES, *_ASSEMBLED]
 
 
 def load(name: str) -> Counts:
-    """A data set, as the catalog's model of it expects."""
+    """A data set, as the catalog's model of it expects.
+
+    Args:
+        name: One of ``names()``.
+
+    Returns:
+        Its counts.
+    """
     require_known("data set", [name], names())
     if name in _ASSEMBLED:
         return _ASSEMBLED[name]()

@@ -16,6 +16,10 @@ def ebola(population: float = 5_364_501, controls_begin: float = 70) -> Model:
     """SEIR from one exposed person, with transmission that decays once controls begin.
 
     Parameters: ``beta``, ``decay``, ``rho``, ``gamma``, ``q_onset``, ``q_death``.
+
+    Args:
+        population: The number of people.
+        controls_begin: The day from which transmission decays.
     """
 
     def infection(x: Compartments, p: Scope, t: Array) -> Array:

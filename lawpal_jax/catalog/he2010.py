@@ -133,7 +133,11 @@ def load_he2010(town: str) -> Counts:
 
 
 def he2010_estimates() -> "pd.DataFrame":
-    """Each town's published parameters for ``he2010``, with ``loglik`` and ``loglik.sd``."""
+    """Each town's published parameters for ``he2010``, with ``loglik`` and ``loglik.sd``.
+
+    Returns:
+        A table with a row for each town.
+    """
     table = _frame("he2010_mle").astype({"town": str}).set_index("town").drop(columns="delay")
     start = 1950 + _OFFSET / _YEAR
     sizes = [np.interp(start, _YEARS, _demography(town)["population"]) for town in table.index]

@@ -62,7 +62,14 @@ class Problem:
         return {name: v for name, v in self.params.items() if name not in self.constraints}
 
     def holding(self, **values: Numbers) -> Problem:
-        """The same problem, with some parameters fixed at these values."""
+        """The same problem, with some parameters fixed at these values.
+
+        Args:
+            **values: A value for each parameter to hold.
+
+        Returns:
+            A copy in which they have no prior or support.
+        """
         require_known("parameter", values, self.params)
         params = dict(self.params)
         for name, value in values.items():
@@ -210,6 +217,13 @@ def load_config(path: str | Path, data: Source | None = None) -> Problem:
     Args:
         path: The config.
         data: A file, a data frame or a series to read in place of the config's own.
+
+    Returns:
+        The model, data, parameters and priors.
+
+    Examples:
+        >>> sorted(lp.load_config("boarding_school").priors)
+        ['beta', 'gamma', 'q']
     """
     problem, config, location = open_config(path)
     with advising("config"):

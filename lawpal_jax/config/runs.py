@@ -65,6 +65,9 @@ def load_fit(folder: str | Path, model: Model | None = None, *, run_code: bool =
         model: The model that was fitted.
         run_code: Rebuild the model from the copy of the user's Python file that the run keeps.
             That runs the file, so use it only on runs that you trust.
+
+    Returns:
+        A ``BayesFit`` or an ``MleFit``.
     """
     folder = Path(folder)
     if not folder.is_dir():

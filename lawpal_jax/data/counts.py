@@ -170,7 +170,21 @@ class Counts:
         real: Iterable[str] = (),
         completeness_sd: Mapping[str, Any] | None = None,
     ) -> "Counts":
-        """Build from parts that are already valid."""
+        """Build from parts that are already valid.
+
+        Args:
+            values: Each stream's array.
+            schedules: Each stream's times and windows.
+            calendar: The map from model time to dates.
+            columns: Each stream's labels.
+            covariates: Values that replace the model's.
+            completeness: Each report's share that has arrived.
+            real: The streams that need not be counts.
+            completeness_sd: The doubt about those shares.
+
+        Returns:
+            The counts, unchecked.
+        """
         counts = object.__new__(cls)
         counts.values, counts.schedules = dict(values), dict(schedules)
         counts.calendar, counts.columns = calendar, dict(columns or {})
@@ -179,7 +193,14 @@ class Counts:
         return counts
 
     def evolve(self, **parts: Any) -> "Counts":
-        """A copy with some of ``assemble``'s parts changed."""
+        """A copy with some of ``assemble``'s parts changed.
+
+        Args:
+            **parts: By the names of ``assemble``'s arguments.
+
+        Returns:
+            The copy, unchecked.
+        """
         return self.assemble(**(vars(self) | parts))
 
     def tree_flatten(self) -> tuple[Any, Any]:
@@ -230,7 +251,14 @@ class Counts:
         return tuple(np.shape(self.calendar.origin))
 
     def replace(self, **values: Any) -> "Counts":
-        """Other counts on the same schedule. They may be traced."""
+        """Other counts on the same schedule. They may be traced.
+
+        Args:
+            **values: An array for each stream to replace, in its present shape.
+
+        Returns:
+            A copy with those counts.
+        """
         require_known("stream", values, self.values)
         arrays = {name: _as_counts_array(name, array) for name, array in values.items()}
         for name, array in arrays.items():
@@ -243,11 +271,22 @@ class Counts:
         return counts
 
     def blank(self) -> "Counts":
-        """The schedule without counts: NumPyro's ``obs=None``, for use under ``Predictive``."""
+        """The schedule without counts: NumPyro's ``obs=None``, for use under ``Predictive``.
+
+        Returns:
+            The same times and windows, with no values.
+        """
         return self.evolve(values=dict.fromkeys(self.values))
 
     def until(self, moment: Moment) -> "Counts":
-        """The reports up to and including a date or number."""
+        """The reports up to and including a date or number.
+
+        Args:
+            moment: The last date or number to keep.
+
+        Returns:
+            A shorter copy.
+        """
         last = float(self.calendar.model_times(moment)) + TIME_SLACK
         kept = {name: schedule.times <= last for name, schedule in self.schedules.items()}
         for name, rows in kept.items():
@@ -292,7 +331,14 @@ class Counts:
         return self.evolve(completeness=completeness, completeness_sd=doubts)
 
     def take(self, indices: Numbers) -> "Counts":
-        """One or more of the stacked data sets, as for a plate's subsample."""
+        """One or more of the stacked data sets, as for a plate's subsample.
+
+        Args:
+            indices: A place in the stack, or several.
+
+        Returns:
+            That data set, or a stack of those.
+        """
         import jax
         import jax.numpy as jnp
 
@@ -303,7 +349,14 @@ class Counts:
 
     @staticmethod
     def stack(datasets: Sequence["Counts"]) -> "Counts":
-        """Join data sets that share a schedule along a new first axis, for vmap or a plate."""
+        """Join data sets that share a schedule along a new first axis, for vmap or a plate.
+
+        Args:
+            datasets: Data sets with the same streams, shapes and schedules.
+
+        Returns:
+            One ``Counts``, whose arrays have a row for each.
+        """
         import jax
         import jax.numpy as jnp
 
@@ -317,7 +370,11 @@ class Counts:
         return jax.tree.map(lambda *leaves: join(leaves), *datasets)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A wide table, with columns named like ``cases[child]`` for streams with strata."""
+        """A wide table, with columns named like ``cases[child]`` for streams with strata.
+
+        Returns:
+            A table indexed by date or time.
+        """
         import pandas as pd
 
         if self.batch_shape:

@@ -87,6 +87,12 @@ def read_counts(
 
     Returns:
         The counts in order of time, each dated by the last day of its window.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"date": ["2024-01-06", "2024-01-13"], "cases": [3, 8]})
+        >>> lp.read_counts(table)
+        Counts(cases: (2,); 2024-01-06 to 2024-01-13)
     """
     options = Options(**{name: value for name, value in locals().items() if name != "source"})
     return count_rows(timed_counts(open_table(source, options), options), options)
@@ -115,18 +121,29 @@ def read_line_list(
 ) -> Counts:
     """Count a table with one row per event into windows. A window without events counts 0.
 
-    Rows without a time are left out, and a warning says how many. The arguments that are not
-    listed here are ``read_counts``'s.
+    Rows without a time are left out, and a warning says how many.
 
     Args:
         source: A path or a data frame.
+        time: As for ``read_counts``.
         stream: The name of the counts.
+        strata: As for ``read_counts``.
+        where: As for ``read_counts``.
+        exclude: As for ``read_counts``.
         first: Where the first window opens. By default, at the earliest event.
         last: Where the last window closes, by default at the latest event. If that cuts it short,
             it is kept as a shorter window.
         window: A length, or ``"week"`` or ``"month"`` for those of the calendar. A week ends on
             Sunday, or with ``weeks="mmwr"`` on Saturday.
+        start: As for ``read_counts``.
+        unit: As for ``read_counts``.
         missing: The file's own marks for an unknown time.
+        date_format: As for ``read_counts``.
+        weeks: As for ``read_counts``.
+        year: As for ``read_counts``.
+        time_unit: As for ``read_counts``.
+        encoding: As for ``read_counts``.
+        sheet: As for ``read_counts``.
 
     Returns:
         The number of events in each window, by stratum if ``strata`` are named.

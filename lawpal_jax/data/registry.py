@@ -51,7 +51,11 @@ PUBLISHED_TABLES = {
 
 @cache
 def sources() -> dict[str, Source]:
-    """The files that ``fetch`` can download, by name."""
+    """The files that ``fetch`` can download, by name.
+
+    Returns:
+        Each file's address, checksum, licence and credit.
+    """
     entries = tomllib.loads((_HERE / "sources.toml").read_text(encoding="utf-8"))
     return {name: Source(**entry) for name, entry in entries.items()}
 
@@ -60,6 +64,12 @@ def fetch(name: str) -> Path:
     """The path of a published data file, downloaded once and checked.
 
     The folder that ``LAWPAL_DATA_DIR`` names is tried first.
+
+    Args:
+        name: A file among ``sources()``.
+
+    Returns:
+        Its place on disk.
     """
     shipped = {path.stem: path for path in (_HERE / "series").glob("*.csv")}
     require_known("data file", [name], [*shipped, *sources()])

@@ -74,6 +74,14 @@ def simulate(
         key: A JAX random key, or a whole number as a seed.
         steps: The number of steps, each of which gets a report.
         like: In place of ``steps``: data whose times and windows the reports take.
+
+    Returns:
+        The reports as ``data``, and the hidden states and flows behind them.
+
+    Examples:
+        >>> sir = lp.load_config("sir")
+        >>> lp.simulate(sir.model, sir.params, key=0, steps=30).data
+        Counts(cases: (30,); time 1 to time 30)
     """
     params = prepare_parameters(model, params)
     if (steps is None) == (like is None):

@@ -21,7 +21,16 @@ from lawpal_jax.numerics.xla.scan import split_scan
 
 
 class Belief(NamedTuple):
-    """Means and variances by name. Flows are totals over the step."""
+    """Means and variances by name. Flows are totals over the step.
+
+    Attributes:
+        states: Each compartment's mean.
+        flows: Each flow's mean.
+        noise: Each multiplier's mean.
+        state_variances: The compartments' variances.
+        flow_variances: The flows' variances.
+        noise_variances: The multipliers' variances.
+    """
 
     states: Arrays
     flows: Arrays
@@ -64,7 +73,15 @@ class Smoothed(NamedTuple):
 
 
 class Paths(NamedTuple):
-    """Histories drawn given the counts. Axes are the path, then the step."""
+    """Histories drawn given the counts. Axes are the path, then the step.
+
+    Attributes:
+        times: The end of each step.
+        initial: Each compartment at time 0.
+        states: Each compartment at each step's end.
+        flows: Each flow's total over each step.
+        noise: Each multiplier.
+    """
 
     times: Array
     initial: dict[str, Array]

@@ -84,6 +84,9 @@ def individual_data(
         ids: The individuals' names.
         times: Each row's date or number, one step apart. By default 1, 2, and so on.
         unit: The length of a step, if the times are dates.
+
+    Returns:
+        The reports, with the individuals' covariates.
     """
     states = np.asarray(states)
     if states.ndim != 2 or not states.size:
@@ -158,6 +161,9 @@ def read_individuals(
         last: The last time at which reports were possible. By default, that of the last report.
         unit: The length of a step, if the times are dates.
         date_format: A ``strptime`` format, for dates that are ambiguous.
+
+    Returns:
+        The reports, with the individuals' covariates.
     """
     people, table = read_table(covariates), read_table(reports)
     places = _roster(people, id)

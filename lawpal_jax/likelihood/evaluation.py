@@ -73,6 +73,15 @@ def log_likelihood(
         method: A method's name, or a ``Method``.
         key: For particle methods, a JAX random key or a whole number.
         particles: For particle methods, their number.
+
+    Returns:
+        A JAX scalar. For a particle method, its exponential is an unbiased estimate.
+
+    Examples:
+        >>> flows = {"birth": lp.Inflow("A", rate="mu")}
+        >>> model = lp.Model(["A"], {}, flows, {"cases": lp.Incidence("birth", 0.5)})
+        >>> round(float(lp.log_likelihood(model, {"mu": 4.0}, [0, 0, 0])), 3)
+        -6.0
     """
     likelihood = bind(model, data, as_method(method, particles=particles))
     arguments = likelihood.estimator.prepared(params), likelihood.aligned, _key_for(likelihood, key)
@@ -91,9 +100,23 @@ def filter(
     key: Seed | None = None,
     particles: int | None = None,
 ) -> FilterResult | ParticleResult:
-    """Run a filter and keep what it finds at each step. The arguments are ``log_likelihood``'s.
+    """Run a filter, and keep what it finds at each step.
 
-    Deterministic methods return a ``FilterResult``, and particle methods a ``ParticleResult``.
+    Args:
+        model: The model.
+        params: Its parameters, by name.
+        data: Its counts.
+        method: A method's name, or a ``Method``.
+        key: For a random result: a JAX key, or a whole number as a seed.
+        particles: For a particle method: their number.
+
+    Returns:
+        A ``FilterResult``, or for a particle method a ``ParticleResult``.
+
+    Examples:
+        >>> school = lp.load_config("boarding_school")
+        >>> lp.filter(school.model, school.params, school.data).filtered.states["I"].shape
+        (14,)
     """
     likelihood = bind(model, data, as_method(method, particles=particles))
     prepared = likelihood.estimator.prepared(params)
@@ -117,9 +140,18 @@ def refuse_impossible(
 def smooth(
     model: Model, params: Parameters, data: Data, method: str | Method = "lawpal"
 ) -> Smoothed:
-    """States and flows given all the counts, as a ``Smoothed``.
+    """States and flows given all the counts.
 
     Impossible data raise an error, or give NaN under a JAX transformation.
+
+    Args:
+        model: The model.
+        params: Its parameters, by name.
+        data: Its counts.
+        method: A method's name, or a ``Method``.
+
+    Returns:
+        Their means and variances at each step.
     """
     likelihood = bind(model, data, method)
     prepared = likelihood.estimator.prepared(params)
@@ -142,6 +174,18 @@ def sample_paths(
 
     Deterministic filters sample backwards. Particle methods trace the ancestors of one run's
     last particles, so their paths share their early parts.
+
+    Args:
+        model: The model.
+        params: Its parameters, by name.
+        data: Its counts.
+        method: A method's name, or a ``Method``.
+        key: For a random result: a JAX key, or a whole number as a seed.
+        paths: How many histories.
+        particles: For a particle method: their number.
+
+    Returns:
+        The histories.
     """
     require_count("paths", paths, most=1_000_000)
     likelihood = bind(model, data, as_method(method, particles=particles))

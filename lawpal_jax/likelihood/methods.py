@@ -28,6 +28,10 @@ class Method:
     """A method with options, such as ``Method("particle", particles=5000)``.
 
     Wherever a method is asked for, its bare name stands for it with the default options.
+
+    Args:
+        name: Such as ``"lawpal"``, ``"moment"`` or ``"particle"``.
+        **options: That method's own. An unknown one is an error that lists them.
     """
 
     name: str

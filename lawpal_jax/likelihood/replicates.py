@@ -59,7 +59,20 @@ def replicate(
     particles: int | None = None,
     replicates: int = 10,
 ) -> Replicates:
-    """Run a particle method several times, in parallel. The arguments are ``log_likelihood``'s."""
+    """Run a particle method several times, in parallel.
+
+    Args:
+        model: The model.
+        params: Its parameters, by name.
+        data: Its counts.
+        method: A particle method's name, or a ``Method``.
+        key: For a random result: a JAX key, or a whole number as a seed.
+        particles: For a particle method: their number.
+        replicates: How many runs.
+
+    Returns:
+        The log of the runs' mean likelihood, its standard error, and each run's value.
+    """
     method = as_method(method)
     if not method.is_random:
         raise InputError(f"Method {method.name!r} is deterministic, so its runs would not differ.")

@@ -158,6 +158,13 @@ def observe(
     With ``data.blank()`` the site is unobserved, and ``Predictive`` simulates it from the exact
     model. Several streams share the site side by side, and also appear as ``name_stream``.
 
+    Args:
+        name: The site's name.
+        model: The model.
+        params: Its parameters, by name.
+        data: Its counts.
+        method: A deterministic method's name, or a ``Method``.
+
     Returns:
         The observed or the simulated counts.
     """

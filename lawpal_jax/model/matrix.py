@@ -29,6 +29,9 @@ def flows_from_matrix(
             leads from t - 1 to t, needs ``t + 1``.
         transitions: The (source, target) pairs that can occur. Naming them is faster than the
             default, which is every pair.
+
+    Returns:
+        The ``flows`` of a ``Model``.
     """
     names = list(compartments)
     pairs = list(permutations(names, 2) if transitions is None else transitions)

@@ -52,7 +52,13 @@ class Flow:
 
 @dataclass(frozen=True, eq=False)
 class Death:
-    """Removal from one or more compartments at the start of a sub-step, before the flows."""
+    """Removal from one or more compartments at the start of a sub-step, before the flows.
+
+    Args:
+        compartments: Those that lose people.
+        rate: Per person and unit of time. A function takes ``(x, p, t)``.
+        probability: Per person and sub-step. Give this or ``rate``.
+    """
 
     compartments: Names
     rate: Value | None = None
@@ -62,7 +68,12 @@ class Death:
 
 @dataclass(frozen=True, eq=False)
 class Inflow:
-    """Poisson arrivals, such as births, at ``rate`` people per unit of time, after the flows."""
+    """Poisson arrivals, such as births, after the flows.
+
+    Args:
+        target: The compartment that they enter.
+        rate: People per unit of time. A function takes ``(x, p, t)``.
+    """
 
     target: str
     rate: Value
@@ -126,11 +137,14 @@ class Prevalence(Stream):
 class Covariate:
     """A known series, which rates and reporting read from ``p``.
 
-    Row i of ``values`` holds from time ``start + i * every`` until the next row. For uneven
-    rows give ``edges``, the times that bound them: one more than there are rows.
-
-    With ``interpolate``, ``"linear"`` or ``"cubic"``, row i is the value at the moment
-    ``start + i * every``, or at ``times[i]``. Each sub-step reads the curve at its start.
+    Args:
+        values: A row for each time.
+        start: The model time of the first row.
+        every: The time between rows.
+        edges: For uneven rows: the times that bound them, one more than there are rows.
+        times: For uneven rows that are interpolated: each one's time.
+        interpolate: ``"linear"`` or ``"cubic"``, for a curve through the rows, which each sub-step
+            reads at its start. By default, a row holds until the next.
     """
 
     values: Numbers

@@ -64,12 +64,24 @@ class Check:
         return "\n".join([self.message, *table])
 
     def to_dict(self) -> dict[str, Any]:
+        """What ``check.json`` holds.
+
+        Returns:
+            The verdict and its figures, as JSON values.
+        """
         table = None if self.parameters is None else self.parameters.to_dict("index")
         times = self.times.astype(str) if self.times.dtype.kind == "M" else self.times
         return dict(plain(vars(self) | {"parameters": table, "times": times}))
 
     def plot(self, axes: Panels | None = None) -> np.ndarray:
-        """The gap at each step, and its running total with two standard errors."""
+        """The gap at each step, and its running total with two standard errors.
+
+        Args:
+            axes: Matplotlib axes to draw on. By default, a new figure's.
+
+        Returns:
+            The axes.
+        """
         each, running = axes = panels(2, axes)
         gaps = np.where(np.isfinite(self.gap_by_step), self.gap_by_step, np.nan)
         total, margin = np.cumsum(gaps), 2 * self.cumulative_se

@@ -127,6 +127,14 @@ def compare(
     summed one-step log score of the last third of the reports, each predicted by a refit to
     earlier ones; higher is better, and ``lfo_se`` is that of the difference from the best.
     Fits of different data are refused.
+
+    Args:
+        fits: Fits of the same data, by name.
+        leave_future_out: Whether to compute ``lfo``, which takes up to ten refits of each.
+        seed: The same seed gives the same result.
+
+    Returns:
+        A table with a row for each model.
     """
     import pandas as pd
 

@@ -47,6 +47,14 @@ class Profile:
         return f"Profile of {self.name}: {self.interval[0]:.4g} to {self.interval[1]:.4g}{note}"
 
     def plot(self, axes: Panels | None = None) -> np.ndarray:
+        """The profile, with its interval.
+
+        Args:
+            axes: Matplotlib axes to draw on. By default, a new figure's.
+
+        Returns:
+            The axes.
+        """
         (ax,) = axes = panels(1, axes, size=(5, 3.4))
         ax.plot(self.values, self.log_likelihood, "o-", color=BLUE, ms=3)
         ax.axhline(self.cutoff, color=GREY, ls="--", lw=1)

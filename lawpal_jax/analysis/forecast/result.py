@@ -87,14 +87,25 @@ class Forecast:
         return "\n".join([self.summary().to_string(index=False), *self.cautions])
 
     def quantiles(self, levels: Sequence[float] = HUB_LEVELS) -> dict[str, Any]:
-        """For each stream, by quantile, time and stratum. They are counts that were simulated."""
+        """Quantiles of the reports. Each is a count that was simulated.
+
+        Args:
+            levels: Between 0 and 1. By default, the 23 that hubs ask for.
+
+        Returns:
+            For each stream, an xarray by quantile, time and stratum.
+        """
         tidy = tidy_levels(levels)
         return {
             n: c.quantile(tidy, "sample", method="inverted_cdf") for n, c in self.counts.items()
         }
 
     def summary(self) -> pd.DataFrame:
-        """The median and the central 50% and 90% intervals, with a row for each report."""
+        """The median and the central 50% and 90% intervals, with a row for each report.
+
+        Returns:
+            A table of ``q05``, ``q25``, ``median``, ``q75`` and ``q95``, by date and series.
+        """
         import pandas as pd
 
         levels = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}

@@ -12,7 +12,15 @@ __all__ = ["coverage", "crps", "weighted_interval_score"]
 
 
 def crps(observed: Floats | float, samples: Floats) -> np.ndarray:
-    """The continuous ranked probability score of the samples' own distribution."""
+    """The continuous ranked probability score of the samples' own distribution.
+
+    Args:
+        observed: What came.
+        samples: The forecast's samples, along the first axis.
+
+    Returns:
+        A score for each observation.
+    """
     ordered = np.sort(np.asarray(samples, dtype=float), axis=0)
     count = len(ordered)
     spread = np.tensordot(2 * np.arange(count) - count + 1, ordered, 1) / count**2
@@ -22,7 +30,16 @@ def crps(observed: Floats | float, samples: Floats) -> np.ndarray:
 def weighted_interval_score(
     observed: Floats | float, samples: Floats, levels: Sequence[float] = HUB_LEVELS
 ) -> np.ndarray:
-    """The score of Bracher, Ray, Gneiting and Reich (2021), at a median and central intervals."""
+    """The score of Bracher, Ray, Gneiting and Reich (2021), at a median and central intervals.
+
+    Args:
+        observed: What came.
+        samples: The forecast's samples, along the first axis.
+        levels: The median, and pairs that are symmetric about it.
+
+    Returns:
+        A score for each observation.
+    """
     tidy = tidy_levels(levels)
     if len(tidy) % 2 == 0 or not np.allclose(tidy + tidy[::-1], 1):
         raise InputError("The levels must be the median and pairs that are symmetric about it.")
@@ -31,7 +48,16 @@ def weighted_interval_score(
 
 
 def coverage(observed: Floats | float, samples: Floats, level: float = 0.9) -> np.ndarray:
-    """1 where the central interval holds the observation, its ends included, and otherwise 0."""
+    """1 where the central interval holds the observation, its ends included, and otherwise 0.
+
+    Args:
+        observed: What came.
+        samples: The forecast's samples, along the first axis.
+        level: That of the interval.
+
+    Returns:
+        A value for each observation, and NaN where that is missing.
+    """
     low, high = np.quantile(
         samples, tidy_levels([(1 - level) / 2, (1 + level) / 2]), axis=0, method="inverted_cdf"
     )

@@ -51,7 +51,15 @@ def _arrow(ax: Axes, ends: Any, boxes: Any, bend: float, is_observed: bool) -> N
 
 
 def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
-    """Compartments and flows. Whatever a stream observes is drawn thick."""
+    """Compartments and flows. Whatever a stream observes is drawn thick.
+
+    Args:
+        model: The model.
+        axes: Matplotlib axes to draw on. By default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     places, seen_states, seen_flows = (
         _places(model),
         _observed(model, False),

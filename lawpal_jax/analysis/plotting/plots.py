@@ -61,6 +61,16 @@ def predictive(
     """The data against stacked simulations: as bands, or as that many single ``paths``.
 
     Bands hide how a series moves from one report to the next. Paths show it.
+
+    Args:
+        model: The model.
+        data: Its counts.
+        simulated: As from ``prior_predictive`` or ``fit.predictive``.
+        paths: How many simulations to draw singly, in place of bands.
+        axes: Matplotlib axes to draw on. By default, a new figure's.
+
+    Returns:
+        The axes, one for each series.
     """
     parts = [
         (title, counts, samples)
@@ -89,7 +99,18 @@ def predictive(
 def fit(
     fit: Fit, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Panels | None = None
 ) -> np.ndarray:
-    """The data against outbreaks simulated from time 0 with the fit's draws."""
+    """The data against outbreaks simulated from time 0 with the fit's draws.
+
+    Args:
+        fit: A fit.
+        draws: How many outbreaks.
+        paths: How many of them to draw singly, in place of bands.
+        seed: The same seed gives the same result.
+        axes: Matplotlib axes to draw on. By default, a new figure's.
+
+    Returns:
+        The axes, one for each series.
+    """
     simulated = fit.predictive(draws, seed)
     axes = predictive(fit.require_model(), fit.data, simulated, paths=paths, axes=axes)
     return flagged(axes, fit.status)
@@ -147,7 +168,16 @@ def _intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
 def states(
     estimates: xr.Dataset, names: Names | None = None, *, axes: Panels | None = None
 ) -> np.ndarray:
-    """From ``fit.states()`` or ``estimate_states``: the compartments, or the variables named."""
+    """Hidden variables over time, with their intervals.
+
+    Args:
+        estimates: From ``fit.states()`` or ``estimate_states``.
+        names: The variables to draw. By default, the compartments.
+        axes: Matplotlib axes to draw on. By default, a new figure's.
+
+    Returns:
+        The axes, one for each series.
+    """
     chosen = estimates.filter_by_attrs(kind="state") if names is None else as_names(names)
     require_known("variable", chosen, list(estimates))
     axes = _intervals([estimates[name] for name in chosen], axes)
@@ -155,7 +185,15 @@ def states(
 
 
 def reporting(estimates: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
-    """From the same: each stream's reporting probability."""
+    """Each stream's reporting probability over time.
+
+    Args:
+        estimates: From ``fit.states()`` or ``estimate_states``.
+        axes: Matplotlib axes to draw on. By default, a new figure's.
+
+    Returns:
+        The axes, one for each series.
+    """
     names = list(map(str, estimates.filter_by_attrs(kind="reporting")))
     if not names:
         raise InputError("Reporting is estimated by deterministic methods, filtered or smoothed.")
@@ -163,14 +201,30 @@ def reporting(estimates: xr.Dataset, *, axes: Panels | None = None) -> np.ndarra
 
 
 def r_t(estimate: xr.DataArray, *, axes: Panels | None = None) -> np.ndarray:
-    """From ``fit.r_t()``."""
+    """The reproduction number over time, with its interval.
+
+    Args:
+        estimate: From ``fit.r_t()``.
+        axes: Matplotlib axes to draw on. By default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     axes = _intervals([estimate], axes)
     axes[0].axhline(1, color=GREY, ls="--", lw=1)
     return flagged(axes, estimate.attrs.get("status", OK))
 
 
 def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
-    """From ``fit.residuals()``: over time, and as a histogram that should be flat."""
+    """Residuals over time, and as a histogram that should be flat.
+
+    Args:
+        pits: From ``fit.residuals()``.
+        axes: Matplotlib axes to draw on. By default, a new figure's.
+
+    Returns:
+        The two axes.
+    """
     over_time, histogram = axes = panels(2, axes)
     series = [part for name in pits for part in cells(pits[name], ("time",))]
     for (title, part), marker in zip(series, cycle("os^vD")):
@@ -198,10 +252,26 @@ def _from_arviz(plot: str, fit: Fit, names: Names | None) -> np.ndarray:
 
 
 def traces(fit: Fit, names: Names | None = None) -> np.ndarray:
-    """ArviZ's trace plot, on either of its major versions."""
+    """ArviZ's trace plot, on either of its major versions.
+
+    Args:
+        fit: A posterior.
+        names: The parameters to draw. By default, all.
+
+    Returns:
+        The axes.
+    """
     return _from_arviz("plot_trace", fit, names)
 
 
 def pairs(fit: Fit, names: Names | None = None) -> np.ndarray:
-    """ArviZ's pair plot, on either of its major versions."""
+    """ArviZ's pair plot, on either of its major versions.
+
+    Args:
+        fit: A posterior.
+        names: The parameters to draw. By default, all.
+
+    Returns:
+        The axes.
+    """
     return _from_arviz("plot_pair", fit, names)

@@ -144,6 +144,9 @@ def fit_batch(
         progress: Whether to show a bar on standard error.
         **options: ``starts``, and ``iterations`` for MLE and MAP. For the others: ``chains``,
             ``warmup``, ``draws``, ``target_accept`` and ``max_tree_depth``.
+
+    Returns:
+        Each unit's outcome.
     """
     if algorithm is not None:
         require_known("algorithm", [algorithm], (*ALGORITHMS, "map"), "For a batch")

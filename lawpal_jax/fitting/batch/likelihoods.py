@@ -59,6 +59,9 @@ def batch_log_likelihood(
         fixed: Values that all sets share.
         gradient: Also return the gradient in ``params``.
         memory: A budget in bytes. By default, a quarter of the memory.
+
+    Returns:
+        A value for each row; or with ``gradient``, those and each parameter's gradients.
     """
     if as_method(method).is_random:
         raise InputError("batch_log_likelihood takes a deterministic method.")

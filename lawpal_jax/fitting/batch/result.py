@@ -43,7 +43,11 @@ class BatchFit:
         return {label: fit["status"] for label, fit in self.fits.items()}
 
     def summary(self) -> pd.DataFrame:
-        """A row for each unit and entry of a parameter, and one for each unit that failed."""
+        """A row for each unit and entry of a parameter, and one for each unit that failed.
+
+        Returns:
+            A table with each estimate's statistics, and its unit's status.
+        """
         import pandas as pd
 
         rows = []

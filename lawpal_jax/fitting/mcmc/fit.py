@@ -162,6 +162,15 @@ def fit_bayes(
             from it, with the same result.
         seed: The same seed gives the same draws.
         progress: Whether to say on standard error what a long wait is for.
+
+    Returns:
+        The draws and their diagnostics. Read its ``status`` first.
+
+    Examples:
+        >>> school = lp.load_config("boarding_school")
+        >>> fit = lp.fit_bayes(school.model, school.data, school.priors, method="moment")
+        >>> fit.status, fit.draws["beta"].shape
+        ('ok', (4, 2500))
     """
     options: dict[str, Any] = {"starts": starts, "chains": chains, "warmup": warmup, "draws": draws}
     tuning: dict[str, Any] = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}

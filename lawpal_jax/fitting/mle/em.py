@@ -142,6 +142,9 @@ def fit_em(
         fixed: The values of other parameters.
         grid: Values to try for parameters without a closed form. EM runs at each combination.
         iterations: The number of steps.
+
+    Returns:
+        The best point, and the log-likelihood at each step.
     """
     require_count("iterations", iterations, most=100_000)
     likelihood, grid = bind(model, data, "multinomial"), grid or {}

@@ -281,6 +281,15 @@ def fit_mle(
         checkpoint: For IF2: a file that keeps its progress. The same call resumes from it.
         seed: It places the other starts, and drives IF2.
         progress: Whether to say on standard error what a long wait is for.
+
+    Returns:
+        The estimate and its standard errors. Read its ``status`` first.
+
+    Examples:
+        >>> school = lp.load_config("boarding_school")
+        >>> fit = lp.fit_mle(school.model, school.data, school.start, method="moment")
+        >>> fit.status, sorted(fit.estimate)
+        ('ok', ['beta', 'gamma', 'q'])
     """
     method = as_method(method)
     algorithm = _algorithm(method, algorithm, optimizer is not None, checkpoint is not None)

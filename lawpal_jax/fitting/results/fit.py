@@ -93,12 +93,25 @@ class Fit:
         return result.assign_attrs(status=self.status)
 
     def require_model(self) -> Model:
+        """Raise ``InputError`` if the fit was loaded without its model.
+
+        Returns:
+            The model.
+        """
         if self.model is None:
             raise InputError("This fit was loaded without its model. Pass model to load_fit.")
         return self.model
 
     def sample(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
-        """Full parameter sets along a first axis, taken at random from the draws."""
+        """Take parameter sets at random from the draws.
+
+        Args:
+            count: How many sets. Draws repeat only if there are too few.
+            seed: The same seed gives the same result.
+
+        Returns:
+            Every parameter, fixed ones included, along a first axis.
+        """
         flat = {name: v.reshape(-1, *v.shape[2:]) for name, v in self.draws.items()}
         available = len(next(iter(flat.values())))
         rows = np.random.default_rng(seed).choice(available, count, replace=count > available)
@@ -106,10 +119,23 @@ class Fit:
         return held | {name: values[rows] for name, values in flat.items()}
 
     def entry_names(self, name: str) -> list[str]:
+        """Name each entry of a parameter.
+
+        Args:
+            name: A free parameter.
+
+        Returns:
+            Its rows' names in ``summary``, such as ``q[child]``.
+        """
         return entry_names(name, self.labels[name])
 
     def summary(self) -> pd.DataFrame:
-        """A row for each entry of each free parameter."""
+        """A row for each entry of each free parameter.
+
+        Returns:
+            A table of ``estimate`` and ``se``; or for a posterior, of ``mean``, ``sd``, ``q05``,
+            ``q95``, ``ess``, ``r_hat`` and ``ess_tail``.
+        """
         import pandas as pd
 
         tables = [
@@ -123,7 +149,11 @@ class Fit:
         return table
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``summary.json`` holds."""
+        """What ``summary.json`` holds.
+
+        Returns:
+            The status, method, parameters, findings and warnings, as JSON values.
+        """
         head = {"status": self.status, "method": self.method.name, "parameters": self.statistics}
         return dict(plain({**head, **self.info, "fixed": self.fixed, "warnings": self.warnings}))
 
@@ -136,6 +166,9 @@ class Fit:
         """ArviZ's own container: ``InferenceData`` on 0.23, and a ``DataTree`` from 1.0.
 
         It simulates ``posterior_predictive``: for every draw, or for some if the model is large.
+
+        Returns:
+            The draws, the sampler's statistics, the pointwise log-likelihoods and the data.
         """
         from lawpal_jax.analysis.predictive import predictive_for_arviz
         from lawpal_jax.fitting.results.inference_data import to_arviz
@@ -143,13 +176,29 @@ class Fit:
         return to_arviz(self, predictive_for_arviz(self))
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> Path:
-        """Write ``summary.json``, ``draws.nc`` and ``fit.png``. ``load_fit`` reads them back."""
+        """Write ``summary.json``, ``draws.nc`` and ``fit.png``. ``load_fit`` reads them back.
+
+        Args:
+            folder: Where to write. It is made if need be.
+            overwrite: Whether to replace an earlier run there.
+
+        Returns:
+            The folder.
+        """
         from lawpal_jax.analysis.run_folder import save_fit
 
         return save_fit(self, folder, overwrite=overwrite)
 
     def predictive(self, draws: int = 500, seed: int = 0) -> Counts:
-        """Stacked data sets simulated from time 0, each with its own draw of the parameters."""
+        """Simulate data from time 0, each set with its own draw of the parameters.
+
+        Args:
+            draws: How many data sets.
+            seed: The same seed gives the same result.
+
+        Returns:
+            The data sets, stacked along a first axis.
+        """
         from lawpal_jax.analysis.predictive import posterior_predictive
 
         warn_if_unsound(self.status)
@@ -158,7 +207,18 @@ class Fit:
     def states(
         self, given: str = "smoothed", *, draws: int = 200, level: float = 0.9, seed: int = 0
     ) -> xr.Dataset:
-        """As ``estimate_states``, with the parameters' uncertainty included."""
+        """As ``estimate_states``, with the parameters' uncertainty included.
+
+        Args:
+            given: ``"smoothed"`` by all the counts, ``"filtered"`` by those so far, or
+                ``"predicted"``.
+            draws: How many draws of the parameters to average over.
+            level: That of the intervals.
+            seed: The same seed gives the same result.
+
+        Returns:
+            An xarray data set, by statistic, time and stratum.
+        """
         from lawpal_jax.analysis.states import fit_states
 
         return self._marked(fit_states(self, given, draws, level, seed))
@@ -172,10 +232,20 @@ class Fit:
         infections: Names | None = None,
         seed: int = 0,
     ) -> xr.DataArray:
-        """The reproduction number through each step, as an xarray with its interval.
+        """The reproduction number through each step.
 
-        It is dated at the step's start, and takes the smoothed state there and any random walk.
-        Its attribute ``last_above_one`` is the probability that the last exceeds 1. See ``r0``.
+        It is dated at the step's start, and takes the smoothed state and noise there.
+
+        Args:
+            draws: How many draws of the parameters to average over.
+            level: That of the interval.
+            continuous: As for ``r0``.
+            infections: As for ``r0``.
+            seed: The same seed gives the same result.
+
+        Returns:
+            An xarray by statistic and time. Its attribute ``last_above_one`` is the probability
+            that the last value exceeds 1.
         """
         from lawpal_jax.analysis.reproduction import effective_reproduction
 
@@ -199,6 +269,9 @@ class Fit:
             draws: Draws of the parameters at which to run it as well.
             seed: The same seed gives the same result.
             progress: Whether to show a bar on standard error.
+
+        Returns:
+            The verdict, with the gaps behind it.
         """
         from lawpal_jax.analysis.criticism.checking import check_fit
 
@@ -213,13 +286,22 @@ class Fit:
         scenarios: Scenario | Sequence[Scenario] = (),
         seed: int = 0,
     ) -> Forecast:
-        """Simulate on from the filtered state. Returns a ``Forecast``.
+        """Simulate on from the filtered state.
 
         Args:
             horizon: How far, in the model's time. Reports go on at the data's last spacing.
             draws: How many futures: by default 1,000, or 200 for a particle method.
             scenarios: A ``Scenario``, or several to apply in turn.
             seed: The same seed pairs the futures of different scenarios.
+
+        Returns:
+            The futures, with their tables and plot.
+
+        Examples:
+            >>> school = lp.load_config("boarding_school")
+            >>> fit = lp.fit_mle(school.model, school.data, school.start, method="moment")
+            >>> fit.forecast(3, draws=200).counts["in_bed"].shape
+            (200, 3)
         """
         from lawpal_jax.analysis.forecast.futures import forecast
 
@@ -227,16 +309,30 @@ class Fit:
         return replace(forecast(self, horizon, draws, scenarios, seed), status=self.status)
 
     def residuals(self, *, seed: int = 0) -> xr.Dataset:
-        """Randomised one-step PIT residuals at the estimate, as an xarray data set.
+        """Randomised one-step PIT residuals at the estimate.
 
         If the model is right, they are independent and uniform on (0, 1).
+
+        Args:
+            seed: The same seed gives the same result.
+
+        Returns:
+            An xarray data set, with a value for each count.
         """
         from lawpal_jax.analysis.criticism.residuals import one_step, pit_residuals
 
         return self._marked(pit_residuals(one_step(self, seed)))
 
     def profile(self, name: str, *, level: float = 0.95) -> Profile:
-        """The profile likelihood of one row of ``summary``, and its interval, as a ``Profile``."""
+        """The profile likelihood of one parameter.
+
+        Args:
+            name: A row of ``summary``.
+            level: That of the interval.
+
+        Returns:
+            The curve and its interval.
+        """
         from lawpal_jax.analysis.criticism.profiles import profile
 
         warn_if_unsound(self.status)
@@ -245,7 +341,17 @@ class Fit:
     def plot(
         self, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Panels | None = None
     ) -> np.ndarray:
-        """The data against the predictive band. See ``plots.fit``."""
+        """The data against the predictive bands.
+
+        Args:
+            draws: How many outbreaks to simulate from time 0.
+            paths: How many of them to draw singly, in place of bands.
+            seed: The same seed gives the same result.
+            axes: Matplotlib axes to draw on. By default, a new figure's.
+
+        Returns:
+            The axes, one for each series.
+        """
         from lawpal_jax.analysis.plotting.plots import fit
 
         return fit(self, draws=draws, paths=paths, seed=seed, axes=axes)

@@ -45,9 +45,13 @@ class GammaMultiplier(Noise):
 
 @dataclass(frozen=True, eq=False)
 class GammaNoise(GammaMultiplier):
-    """A multiplier with mean 1 and variance ``1 / shape``, drawn afresh ``per`` sub-step or step.
+    """A multiplier with mean 1 and variance ``1 / shape``, drawn afresh each time.
 
-    It varies over ``strata``, which have the share ``shared`` of its variance in common.
+    Args:
+        shape: The gamma's shape. Higher is steadier.
+        per: ``"substep"`` or ``"step"``.
+        strata: The strata over which it varies.
+        shared: The share of its variance that they have in common.
     """
 
     shape: Value

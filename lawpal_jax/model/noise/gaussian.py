@@ -14,8 +14,12 @@ from lawpal_jax.model.scope import Arrays
 class GaussianNoise(Noise):
     """A normal variate with mean 0 and variance ``sd ** 2 / dt``, drawn in each sub-step.
 
-    Add it to a rate, in a model with ``integrator="euler"``, where a rate may be negative. It
-    varies over ``strata``, which have the share ``shared`` of its variance in common.
+    Add it to a rate, in a model with ``integrator="euler"``, where a rate may be negative.
+
+    Args:
+        sd: Its strength, per unit of time.
+        strata: The strata over which it varies.
+        shared: The share of its variance that they have in common.
     """
 
     sd: Value

@@ -47,15 +47,41 @@ class Noise(ABC):
     shared: Value | None = None
 
     def start(self, values: Arrays) -> MeansAndSds:
-        """The mean and sd of each carried variable at time 0. By default, all are exactly 0."""
+        """The mean and sd of each carried variable at time 0. By default, all are exactly 0.
+
+        Args:
+            values: The noise's arguments, as arrays.
+
+        Returns:
+            A mean and an sd, by the variable's name.
+        """
         return dict.fromkeys(self.carries, (0.0, 0.0))
 
     @abstractmethod
     def step(self, state: Arrays, values: Arrays, dt: float) -> MeansAndSds:
-        """The mean and sd of each variable after a time ``dt``, given the carried ``state``."""
+        """The mean and sd of each variable after a time ``dt``, given the carried ``state``.
+
+        Args:
+            state: The carried variables, by name.
+            values: The noise's arguments, as arrays.
+            dt: The length of the step or sub-step.
+
+        Returns:
+            A mean and an sd, by the variable's name.
+        """
 
     def draw(self, mean: Array, sd: Array, shared: Array | None, sampler: Sampler) -> Array:
-        """Draw one variable with these moments, over all strata. By default it is normal."""
+        """Draw one variable with these moments, over all strata. By default it is normal.
+
+        Args:
+            mean: Its mean in each stratum.
+            sd: Its sd.
+            shared: The share of the variance that the strata have in common, or None.
+            sampler: As for ``ObservationLaw.sample``.
+
+        Returns:
+            The variable.
+        """
         shock = sampler.normal(mean.shape)
         if shared is not None:
             shock = jnp.sqrt(1 - shared) * shock + jnp.sqrt(shared) * sampler.normal()

@@ -12,11 +12,13 @@ from lawpal_jax.model.scope import Arrays
 
 @dataclass(frozen=True, eq=False)
 class RandomWalk(Noise):
-    """A multiplier whose logarithm is a random walk.
+    """A multiplier whose logarithm is a random walk. It moves at each step's start.
 
-    The logarithm starts with mean 0 and sd ``initial_sd``. At the start of each step it moves
-    with variance ``sd ** 2`` per unit of time. It varies over ``strata``, which have the share
-    ``shared`` of its variance in common.
+    Args:
+        sd: The sd of the logarithm's change over a unit of time.
+        initial_sd: The logarithm's sd at time 0, where its mean is 0.
+        strata: The strata over which it varies.
+        shared: The share of its variance that they have in common.
     """
 
     sd: Value

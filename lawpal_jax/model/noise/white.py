@@ -15,8 +15,10 @@ from lawpal_jax.model.scope import Arrays
 class WhiteNoise(GammaMultiplier):
     """A gamma multiplier with mean 1 and variance ``sd ** 2 / dt``, drawn in each sub-step.
 
-    Its integral over a unit of time has the variance ``sd ** 2``, however many sub-steps there
-    are. It varies over ``strata``, which have the share ``shared`` of its variance in common.
+    Args:
+        sd: The sd of its integral over a unit of time, however many sub-steps there are.
+        strata: The strata over which it varies.
+        shared: The share of its variance that they have in common.
     """
 
     sd: Value

@@ -26,6 +26,10 @@ class BetaReporting(RandomThinning):
     """A reporting probability drawn afresh for each count, from a Beta distribution.
 
     Its shapes are ``mean * concentration`` and ``(1 - mean) * concentration``.
+
+    Args:
+        mean: The probability's mean.
+        concentration: The sum of the two shapes. Higher is steadier.
     """
 
     concentration: Value

@@ -95,18 +95,49 @@ class ObservationLaw(DeclaredLaw):
 
         ``sampler`` has ``uniform(shape)``, ``normal(shape)``, ``poisson(mean)``,
         ``binomial(trials, probability)``, ``log_gamma(shape)`` and, for anything else, ``key()``.
+
+        Args:
+            true: The true counts.
+            values: The law's arguments, as arrays.
+            sampler: The source of random numbers.
+
+        Returns:
+            The reports.
         """
 
     @abstractmethod
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
-        """Each report's log probability or density. It must take a ``true`` that is 0 or real."""
+        """Each report's log probability or density. It must take a ``true`` that is 0 or real.
+
+        Args:
+            count: The reports.
+            true: The true counts behind them.
+            values: The law's arguments, as arrays.
+
+        Returns:
+            A term for each report.
+        """
 
     @abstractmethod
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
-        """Each report's mean and variance. They steer the filters, and need not be exact."""
+        """Each report's mean and variance. They steer the filters, and need not be exact.
+
+        Args:
+            true: The true counts.
+            values: The law's arguments, as arrays.
+
+        Returns:
+            The means, and the variances.
+        """
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
         """Weigh a report, given the mean and variance of its true count.
+
+        Args:
+            count: The reports.
+            mean: The true counts' means, before these reports.
+            variance: Their variances.
+            values: The law's arguments, as arrays.
 
         Returns:
             The report's log probability, and the true count's mean and variance given it. By

@@ -19,6 +19,10 @@ class NegativeBinomialReporting(ProportionalLaw):
     """A report of mean m, which is ``mean`` times the true count, and variance m + m^2 / ``size``.
 
     Functions take ``(p, t)``.
+
+    Args:
+        mean: The report's mean, over the true count.
+        size: Higher is nearer to the Poisson.
     """
 
     size: Value

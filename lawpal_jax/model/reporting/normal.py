@@ -21,6 +21,12 @@ class NormalReporting(ProportionalLaw):
     Its mean m is ``mean`` times the true count, and its variance is
     ``sd ** 2 + dispersion * m + (cv * m) ** 2``. Without ``sd``, a true count of 0 is reported
     as exactly 0. Functions take ``(p, t)``.
+
+    Args:
+        mean: The report's mean m, over the true count.
+        sd: The sd that does not depend on m.
+        dispersion: The variance for each unit of m.
+        cv: The sd for each unit of m.
     """
 
     sd: Value = 0.0

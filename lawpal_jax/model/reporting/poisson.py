@@ -18,6 +18,9 @@ class PoissonReporting(ProportionalLaw):
     """A Poisson report, whose mean is ``mean`` times the true count.
 
     Unlike a thinned count, it may exceed the true one. A function takes ``(p, t)``.
+
+    Args:
+        mean: The report's mean, over the true count.
     """
 
     mean: Value = 1.0

@@ -17,6 +17,12 @@ class RoundedNormalReporting(NormalReporting):
 
     The mean and the variance are those before rounding. He, Ionides and King (2010) have
     ``mean`` = rho, ``dispersion`` = 1 - rho and ``cv`` = psi.
+
+    Args:
+        mean: The report's mean m, over the true count.
+        sd: The sd that does not depend on m.
+        dispersion: The variance for each unit of m.
+        cv: The sd for each unit of m.
     """
 
     is_discrete = True

@@ -29,7 +29,11 @@ from lawpal_jax.numerics.thinning import (
 class RandomReporting(RandomThinning):
     """A reporting probability drawn afresh for each count, from a normal truncated to [0, 1].
 
-    ``mean`` and ``sd`` are the normal's before truncation. Functions take ``(p, t)``.
+    Functions take ``(p, t)``.
+
+    Args:
+        mean: The normal's mean, before truncation.
+        sd: Its sd.
     """
 
     sd: Value

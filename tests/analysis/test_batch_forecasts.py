@@ -11,7 +11,8 @@ import lawpal_jax as lp
 from lawpal_jax.analysis.forecast.coupling import coupled_rows, error_correlation
 from lawpal_jax.analysis.forecast.outlook import outlook
 
-DAYS = np.datetime64("2024-01-01") + np.arange(12)
+DAY = np.timedelta64(1, "D")
+DAYS = np.datetime64("2024-01-01") + DAY * np.arange(12)
 SIZES = {"north": 1000, "south": 4000, "late": 2000, "lost": 3000}
 MODEL = """
 import lawpal_jax as lp
@@ -47,7 +48,7 @@ def test_a_batch_forecasts_every_unit_and_their_sum(saved):
     with pytest.warns(lp.LawpalWarning, match="late, lost"):
         forecast = batch.forecast(3, total="all", draws=400)
     cases = forecast.counts["cases"]
-    assert list(cases["time"].values) == list(DAYS[-1] + [1, 2, 3])
+    assert list(cases["time"].values) == list(DAYS[-1] + DAY * np.arange(1, 4))
     np.testing.assert_array_equal(cases.sel(location="all"), cases[..., :4].sum("location"))
     np.testing.assert_allclose(cases.mean(["sample", "time"])[:4], [100, 400, 200, 300], rtol=0.04)
     assert "2024-01-09" in forecast.flags["late"]
@@ -103,7 +104,7 @@ def test_the_outlook_is_by_the_week_and_allows_for_late_reports():
     import xarray as xr
 
     def daily(values, first, *axes):
-        times = (DAYS[0] + first + np.arange(values.shape[-1])).astype("M8[s]")
+        times = (DAYS[0] + DAY * (first + np.arange(values.shape[-1]))).astype("M8[s]")
         return {"cases": xr.DataArray(values, {"time": times}, (*axes, "time"))}
 
     future = daily(np.arange(1.0, 101)[:, None] * np.ones(28), 10, "sample")
@@ -133,11 +134,11 @@ def test_a_forecast_names_the_prior_that_it_rests_on():
 def test_the_commands_forecast_report_and_backtest_a_batch(tmp_path):
     names = {"north": "<b>north</b>", "south": "=south"}
     rows = [
-        (day + 1 + age, day, names[place], round(count * share))
+        (day + DAY * (1 + age), day, names[place], round(count * share))
         for place in names
         for day, count in zip(DAYS, counts(SIZES[place])["cases"], strict=True)
         for age, share in enumerate([0.5, 1.0])
-        if day + age <= DAYS[-1]
+        if day + DAY * age <= DAYS[-1]
     ]
     pd.DataFrame(rows, columns=["as_of", "date", "place", "cases"]).to_csv(
         tmp_path / "a.csv", index=False

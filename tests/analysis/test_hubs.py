@@ -9,7 +9,8 @@ import xarray as xr
 
 import lawpal_jax as lp
 
-SATURDAYS = np.datetime64("2024-01-06") + 7 * np.arange(8)
+DAY = np.timedelta64(1, "D")
+SATURDAYS = np.datetime64("2024-01-06") + 7 * DAY * np.arange(8)
 LEVELS = [0.1, 0.5, 0.9]
 
 
@@ -46,9 +47,9 @@ def rules(folder, **changes):
 def forecast(weeks=4, shift=0, places=("01", "02")):
     """Sample i of week w in place p is 1000 p + 100 w + i."""
     values = np.arange(10)[:, None, None] + 100 * np.arange(weeks)[:, None] + [1000, 2000]
-    coords = {"time": SATURDAYS[1 : weeks + 1] + shift, "location": list(places)}
+    coords = {"time": SATURDAYS[1 : weeks + 1] + shift * DAY, "location": list(places)}
     counts = xr.DataArray(values, coords, ("sample", "time", "location"), "cases")
-    return lp.Forecast({"cases": counts}, {}, {}, SATURDAYS[0] + shift)
+    return lp.Forecast({"cases": counts}, {}, {}, SATURDAYS[0] + shift * DAY)
 
 
 def test_a_file_has_the_hubs_columns_horizons_levels_and_ids(tmp_path):

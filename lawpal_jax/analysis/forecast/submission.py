@@ -15,7 +15,7 @@ from lawpal_jax.analysis.forecast.hub_rules import (
     read_tasks,
     require_rules,
 )
-from lawpal_jax.data.calendar import Moment, as_dates, as_numbers, month_end
+from lawpal_jax.data.calendar import ONE_DAY, Moment, as_dates, as_numbers, month_end
 from lawpal_jax.errors import InputError, require_count
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def _wanted(task: Task, reference: str, last: str) -> tuple[np.ndarray, np.ndarr
     (required, allowed), start = task.ids["horizon"], np.datetime64(reference)
     wanted = np.array(sorted({h for h in allowed if h >= 0} | set(required)))
     if task.time_unit in _DAYS_IN:
-        ends, longest = start + wanted * _DAYS_IN[task.time_unit], _LONGEST_WAIT
+        ends, longest = start + wanted * _DAYS_IN[task.time_unit] * ONE_DAY, _LONGEST_WAIT
     else:
         ends, longest = month_end(start, wanted), 3 * 31
     days = np.datetime_as_string(ends, "D")

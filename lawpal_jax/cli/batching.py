@@ -133,7 +133,7 @@ def batch(
         with _connected(scheduler) as client:
             result = fit_batch(
                 problem.model,
-                table.at(),
+                table.newest(),
                 per_unit=table.per_unit,
                 out=out,
                 client=client,

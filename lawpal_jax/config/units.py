@@ -10,7 +10,6 @@ import numpy as np
 
 from lawpal_jax.config.problem import data_table
 from lawpal_jax.config.schema import Config
-from lawpal_jax.data.calendar import Moment
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import Table
@@ -30,8 +29,8 @@ class ConfigData(NamedTuple):
     per_unit: dict[str, dict[str, float]]
     refused: dict[str, InputError]
 
-    def at(self, date: Moment | None = None) -> Any:
-        found = self.versions.at(date, late_reports=self.shares is None)
+    def newest(self) -> Any:
+        found = self.versions.at(late_reports=self.shares is None)
         if isinstance(found, Counts):
             return found if self.shares is None else found.incomplete(self.shares)
         for label, counts in found.items() if self.shares is not None else ():
@@ -71,9 +70,10 @@ def open_data(
             continue
         kept, found.per_unit[name] = open_table(table, options), {}
         source = kept if entry.file is None else read_table(path.parent / entry.file)
+        labels = set(kept[by].distinct)
         for label, rows in rows_by_unit(source, by).items():
             try:
-                if label in kept[by].distinct:
+                if label in labels:
                     found.per_unit[name][label] = _one_value(source.select(rows), entry.column)
             except InputError as error:
                 found.refused[label] = error

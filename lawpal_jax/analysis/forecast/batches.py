@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,11 +12,12 @@ import numpy as np
 from lawpal_jax.analysis.criticism.residuals import OneStep, one_step
 from lawpal_jax.analysis.forecast.coupling import coupled_rows, error_correlation
 from lawpal_jax.analysis.forecast.futures import Scenario, forecast
-from lawpal_jax.analysis.forecast.result import Forecast, time_labels
+from lawpal_jax.analysis.forecast.result import Forecast, summed_to, time_labels
 from lawpal_jax.analysis.states import initial_states
 from lawpal_jax.data.calendar import days_in
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning, require_count
+from lawpal_jax.fitting.batch.jobs import unit_seed
 from lawpal_jax.fitting.batch.result import BatchFit
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.status import OK, caution
@@ -68,7 +68,7 @@ def forecast_members(
     end = max(map(_end, inputs.data.values())) + horizon
 
     def member(label: str) -> Member | InputError:
-        own = int.from_bytes(hashlib.sha256(f"{seed} {label}".encode()).digest()[:4])
+        own = unit_seed(seed, label)
         try:
             if "reason" in batch.fits[label]:
                 raise InputError(batch.fits[label]["reason"])
@@ -94,10 +94,6 @@ def forecast_members(
         ]
         raise InputError(str([*fitted, *found][0]))
     return dict(zip(batch.fits, found, strict=True))
-
-
-def _summed(array: xr.DataArray, *kept: str) -> xr.DataArray:
-    return array.sum([axis for axis in array.dims if axis not in kept], skipna=False)
 
 
 def _stacked(arrays: Mapping[str, xr.DataArray], axis: str) -> xr.DataArray:
@@ -146,7 +142,7 @@ def _coupled(
     )
     ranks, sizes = (own.reshape(*own.shape[:2], -1)[..., 0] for own in (ranks, sizes))
     correlation = error_correlation(ranks, sizes, first.sizes["time"])
-    totals = [_summed(own.counts[stream], "sample").values for own in forecasts.values()]
+    totals = [summed_to(own.counts[stream], "sample").values for own in forecasts.values()]
     return {
         label: replace(
             own,
@@ -199,7 +195,7 @@ def _borrowed(
 def _doubts(member: Member, origin: np.ndarray) -> list[str]:
     found = [words] if (words := caution(member.fit.status)) else []
     for name, array in member.forecast.history.items():
-        series = _summed(array, "time")
+        series = summed_to(array, "time")
         known = series.dropna("time")
         if known.size and known["time"][-1] < origin:
             found.append(f"Its last count of {name} is for {time_labels(known['time'][-1:])[0]}.")

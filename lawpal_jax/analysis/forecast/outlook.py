@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lawpal_jax.analysis.forecast.result import Forecast, time_labels
+from lawpal_jax.analysis.forecast.result import Forecast, summed_to, time_labels
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -96,14 +96,10 @@ class Outlook(NamedTuple):
         return found
 
 
-def _totals(array: xr.DataArray) -> xr.DataArray:
-    return array.sum([own for own in array.dims if own not in ("sample", "time")], skipna=False)
-
-
 def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> Outlook:
     """Strata are added up, and daily incidence is taken by the week."""
     future, past, raw = (
-        _totals(own[name].sel(where))
+        summed_to(own[name].sel(where), "sample", "time")
         for own in (forecast.counts, forecast.history | forecast.completed, forecast.history)
     )
     times = np.concatenate([past["time"].values[-1:], future["time"].values])

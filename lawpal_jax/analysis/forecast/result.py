@@ -30,6 +30,7 @@ from lawpal_jax.storage.spreadsheets import csv_text
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 HUB_LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 
@@ -42,6 +43,11 @@ def tidy_levels(levels: Sequence[float]) -> np.ndarray:
     if not tidy.size or not np.all((tidy > 0) & (tidy < 1)):
         raise InputError(f"Quantile levels must lie between 0 and 1, not {list(levels)}.")
     return tidy
+
+
+def summed_to(array: xr.DataArray, *kept: str) -> xr.DataArray:
+    """A sum over all the other axes, which is missing where any part is."""
+    return array.sum([axis for axis in array.dims if axis not in kept], skipna=False)
 
 
 def time_labels(times: npt.ArrayLike) -> np.ndarray:

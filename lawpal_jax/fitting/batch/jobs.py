@@ -63,6 +63,11 @@ def failure(reason: str) -> UnitResult:
     return {"summary": {"status": "failed", "reason": reason, "parameters": {}}}
 
 
+def unit_seed(seed: int, label: str) -> int:
+    """It does not depend on the other units, or on their order."""
+    return int.from_bytes(hashlib.sha256(f"{seed} {label}".encode()).digest()[:4])
+
+
 def _maximise_unit(shared: tuple[Objective, Array, Array, Array], own: _Own) -> Any:
     """``fit_mle``'s searches and curvature for one unit, without a return to Python."""
     (template, candidates, starts, iterations), (aligned, fixed, shift) = shared, own
@@ -156,7 +161,7 @@ class Job:
             )
 
     def _sample(self, unit: Unit) -> UnitResult:
-        seed = int.from_bytes(hashlib.sha256(f"{self.seed} {unit.label}".encode()).digest()[:4])
+        seed = unit_seed(self.seed, unit.label)
         try:
             fitter: Callable[..., Fit] = posterior_mode if self.is_map else sample_posterior
             fit = fitter(

@@ -164,3 +164,15 @@ def test_the_commands_forecast_report_and_backtest_a_batch(tmp_path):
     assert scores["all"]["counts"] == 6
     assert scores["all"]["relative_wis"] < 0.2  # The naive forecast repeats a half-reported count.
     assert "'=south" in (tmp_path / "scores.csv").read_text()
+
+
+def test_a_lone_backtest_needs_two_known_counts():
+    model = lp.Model(["A"], {}, {"in": lp.Inflow("A", "rate")}, {"cases": lp.Incidence("in", 1.0)})
+
+    def fitter(data):
+        return lp.fit_mle(model, data, {"rate": 5.0}, method="pal", progress=False)
+
+    data = lp.Counts([5, None, 6, 4])
+    assert len(lp.backtest(fitter, data, [3], 1, draws=20)) == 2
+    with pytest.raises(lp.InputError, match="two counts"):
+        lp.backtest(fitter, data, [2], 1, draws=20)

@@ -99,8 +99,6 @@ def _known_by(data: Counts | Mapping[str, Counts] | Versions, origin: Any) -> An
     time = float(data.calendar.model_times(origin))
     if not data.times[0] <= time < data.times[-1]:
         raise InputError(f"The origin {origin} needs reports both by it and after it.")
-    if min(np.sum(own.times <= time + TIME_SLACK) for own in data.schedules.values()) < 2:
-        raise InputError("The baseline needs at least two counts before each origin.")
     return hidden_after(data, time)
 
 
@@ -147,6 +145,8 @@ def backtest(
         dated = np.array(origin, forecast.origin.dtype) if isinstance(data, Versions) else None
         head = {"origin": time_labels([forecast.origin if dated is None else dated])[0]}
         if isinstance(fit, Fit):
+            if any(past.count("time").min() < 2 for past in forecast.history.values()):
+                raise InputError("The baseline needs at least two counts before each origin.")
             truth = {n: stream_array(fit.require_model(), final, n) for n in forecast.counts}
             rows += _rows(forecast, truth, head | {"status": fit.status}, rng)
             continue

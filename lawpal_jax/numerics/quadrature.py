@@ -67,31 +67,41 @@ def _legendre(low: Array, high: Array, size: int) -> tuple[Array, Array]:
 
 
 def normal_nodes(
-    count: Array, intensity: Array, mean: Array, sd: Array, background: Array
+    count: Array, intensity: Array, mean: Array, sd: Array, background: Array | None
 ) -> Nodes:
     """Gauss-Legendre nodes for a normal prior truncated to [0, 1]."""
-    sd = flat_beyond(sd)
+    sd, background = flat_beyond(sd), jnp.zeros(()) if background is None else background
     low, _, high = normal_window(*jax.lax.stop_gradient((count, intensity, mean, sd, background)))
     return _under_normal(*_legendre(low, high, 24), mean, sd)
 
 
+def _peak_without_background(shape: Array, b: Array, intensity: Array) -> Array:
+    """Where q^shape (1 - q)^b exp(-q intensity) is largest. The intensity may be negative."""
+    total = shape + b + intensity
+    root = jnp.sqrt((shape - intensity) ** 2 + b * (b + 2 * (shape + intensity)))
+    point = jnp.where(total > 0, ratio(2 * shape, total + root), ratio(total - root, 2 * intensity))
+    return jnp.minimum(point, 1 - jnp.finfo(point.dtype).eps)
+
+
 def _logit_peak(
-    count: Array, intensity: Array, a: Array, b: Array, background: Array
+    count: Array, intensity: Array, a: Array, b: Array, background: Array | None
 ) -> tuple[Array, Array]:
-    genuine = count
-    for _ in range(4):
-        shape = genuine + a
-        total = shape + b + intensity
-        root = jnp.sqrt((shape - intensity) ** 2 + b * (b + 2 * (shape + intensity)))
-        point = 2 * shape / (total + root)
-        genuine = count * ratio(point * intensity, point * intensity + background)
-    point = jnp.minimum(point, 1 - jnp.finfo(point.dtype).eps)
+    shape = (count if background is None else jnp.maximum(count - background, 0.0)) + a
+    point = _peak_without_background(shape, b, intensity)
+    if background is not None:
+        # As Newton would: replace the count by one with its slope and curvature and no background.
+        for _ in range(5):
+            expected = point * intensity + background
+            false_share = ratio(background, expected)
+            shape = count * (1 - false_share) ** 2 + a
+            slope = intensity * (1 - ratio(count, expected) * false_share)
+            point = _peak_without_background(shape, b, slope)
     precision = shape * (1 - point) ** 2 + b * point**2
     return jnp.log(point) - jnp.log1p(-point), 1 / jnp.sqrt(precision)
 
 
 def beta_nodes(
-    count: Array, intensity: Array, mean: Array, concentration: Array, background: Array
+    count: Array, intensity: Array, mean: Array, concentration: Array, background: Array | None
 ) -> Nodes:
     """A trapezoid rule on a stretched logit scale, which tames a Beta prior's endpoints."""
     a, b = mean * concentration, (1 - mean) * concentration

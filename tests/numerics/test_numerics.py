@@ -100,6 +100,16 @@ def test_reporting_rules_against_adaptive_quadrature(setting):
     np.testing.assert_allclose(ours[:2], beta, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("count", "intensity", "background"),
+    [(30, 20, 25), (971_000, 524_000, 804_000), (2_239_000, 299_000, 2_231_000), (900, 3000, 1000)],
+)
+def test_beta_rule_under_a_large_background(count, intensity, background):
+    exact = adaptive(count, intensity, stats.beta(2.0, 7.0).logpdf, background)
+    ours = by_nodes(beta_nodes, float(count), float(intensity), 2 / 9, 9.0, float(background))
+    np.testing.assert_allclose(ours[:2], exact, atol=1e-4)
+
+
 @pytest.mark.parametrize(("a", "b"), [(0.3, 0.4), (0.5, 8.0), (40.0, 0.6)])
 def test_beta_rule_with_singular_endpoints(a, b):
     for count, intensity in [(0.0, 4.0), (3.0, 5.0), (60.0, 50.0)]:

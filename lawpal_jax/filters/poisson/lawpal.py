@@ -46,6 +46,5 @@ def unconfined(count: Array, intensity: Array, reporting: Reporting) -> tuple[In
 @_integrating
 def by_quadrature(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
     assert isinstance(reporting.law, RandomThinning)
-    background = jnp.zeros(()) if reporting.spurious is None else reporting.spurious
-    nodes = reporting.law._nodes(count, intensity, reporting.values, background)
+    nodes = reporting.law._nodes(count, intensity, reporting.values, reporting.spurious)
     return integrate_poisson(count, intensity, reporting.spurious, nodes)

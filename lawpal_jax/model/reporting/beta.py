@@ -55,7 +55,9 @@ class BetaReporting(RandomThinning):
     def _draw_probability(self, values: Arrays, shape: tuple[int, ...], sampler: Sampler) -> Array:
         return sampler.beta(*(jnp.broadcast_to(own, shape) for own in _shapes(values)))
 
-    def _nodes(self, count: Array, intensity: Array, values: Arrays, background: Array) -> Nodes:
+    def _nodes(
+        self, count: Array, intensity: Array, values: Arrays, background: Array | None
+    ) -> Nodes:
         return beta_nodes(count, intensity, values["mean"], values["concentration"], background)
 
     def _propose_for_poisson(

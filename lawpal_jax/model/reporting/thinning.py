@@ -95,7 +95,9 @@ class RandomThinning(Thinning):
     """Whether its arguments are the ``mean`` and ``sd`` that LawPAL's closed forms take."""
 
     @abstractmethod
-    def _nodes(self, count: Array, intensity: Array, values: Arrays, background: Array) -> Nodes:
+    def _nodes(
+        self, count: Array, intensity: Array, values: Arrays, background: Array | None
+    ) -> Nodes:
         """A quadrature over q that suits a Poisson count of mean q * intensity + background."""
 
     @abstractmethod
@@ -112,7 +114,7 @@ class RandomThinning(Thinning):
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
         count, true = jnp.broadcast_arrays(count, true)
         share = information_share(count, true, -jnp.ones(()))
-        points, log_weights = self._nodes(count * share, true * share, values, jnp.zeros(()))
+        points, log_weights = self._nodes(count * share, true * share, values, None)
         return normalise(log_weights + log_binomial(count[..., None], true[..., None], points))[0]
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
@@ -127,7 +129,7 @@ class RandomThinning(Thinning):
     def _integrate(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
         excess = feasible_excess(count, mean, excess_of(mean, variance))
         share = information_share(*jax.lax.stop_gradient((count, mean, excess)))
-        points, log_weights = self._nodes(count * share, mean * share, values, jnp.zeros(()))
+        points, log_weights = self._nodes(count * share, mean * share, values, None)
         kernels, means, variances = thin(
             count[..., None], mean[..., None], excess[..., None], points
         )

@@ -53,7 +53,9 @@ class RandomReporting(RandomThinning):
     def _draw_probability(self, values: Arrays, shape: tuple[int, ...], sampler: Sampler) -> Array:
         return sampler.unit_normal(jnp.broadcast_to(values["mean"], shape), values["sd"])
 
-    def _nodes(self, count: Array, intensity: Array, values: Arrays, background: Array) -> Nodes:
+    def _nodes(
+        self, count: Array, intensity: Array, values: Arrays, background: Array | None
+    ) -> Nodes:
         return normal_nodes(count, intensity, values["mean"], values["sd"], background)
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:

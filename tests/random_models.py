@@ -55,7 +55,7 @@ def _stream(c, kind, law):
     if c["extra"] == "outliers":
         options["outliers"] = 0.01
     elif c["extra"] == "spurious" and law != "custom":
-        options["spurious"] = 3.0
+        options["spurious"] = c["spurious"]
     elif c["extra"] == "weekday" and law != "custom":
         options["weekday"] = [1.0, 1.2, 1.0, 0.9, 1.1, 0.8, 1.0]
     elif c["extra"] == "misreporting" and is_thinned and c["strata"] and not c["summed"]:
@@ -120,6 +120,7 @@ def draw_case(seed):
     }
     c = {name: bool(rng.random() < chance) for name, chance in flags.items()}
     c |= {name: menu[rng.integers(len(menu))] for name, menu in menus.items()}
+    c["spurious"] = (3.0, 300.0)[seed % 2]
     model = _model(c)
     params = {"beta": rng.uniform(0.3, 0.6), "gamma": rng.uniform(0.15, 0.3)}
     params["q"] = rng.uniform(0.2, 0.6)

@@ -32,6 +32,7 @@ from lawpal_jax.particles.guidance import (
     flow_observations,
     tilts,
 )
+from lawpal_jax.particles.report_weights import weigh_reports
 
 
 def observations_of(
@@ -58,8 +59,8 @@ def weighed(
     """End a particle's step. ``after`` still has the windows from before it."""
     require_countable(model, after.state, scope)
     truth = true_counts(model, after.state, moves, after.windows, now, scope)
-    for name, (seen, count, reporting) in observations.items():
-        log_weight += jnp.where(seen, reporting.weigh(count, truth[name], sampler), 0.0).sum()
+    for name, observation in observations.items():
+        log_weight += weigh_reports(observation, truth[name], sampler)
     log_weight = jnp.where(any_fault(negative_amounts(scope.faults)), -jnp.inf, log_weight)
     values = (
         by_declared_name(model, after.state),

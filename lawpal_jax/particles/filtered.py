@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_known
 from lawpal_jax.filters.driver import Record
+from lawpal_jax.filters.observations import Observation
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
 from lawpal_jax.filters.poisson.pal import Intensities, PoissonFilter
 from lawpal_jax.filters.poisson.update import Update, fixed_update
@@ -30,6 +31,7 @@ from lawpal_jax.model.structure import Axes, block_position
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, Path
+from lawpal_jax.particles.report_weights import propose_probability
 
 # A trial step is only a guess. A floor on it keeps every particle's chance above zero.
 _LEAST_AUXILIARY_WEIGHT = -1e4
@@ -65,14 +67,9 @@ class FilterParticles(ParticleKernel):
         def drawn_update(
             seen: Array, count: Array, intensity: Array, reporting: Reporting
         ) -> Update:
-            genuine = (
-                count
-                if reporting.spurious is None
-                else jnp.maximum(count - reporting.spurious, 0.0)
+            q, log_ratio = propose_probability(
+                Observation(seen, count, reporting), intensity, sampler
             )
-            # Where spurious reports blur the count, it should pull the proposal less.
-            trust = 1.0 if reporting.spurious is None else 0.5 * genuine / (count + 1)
-            q, log_ratio = reporting.propose(genuine * trust, intensity * trust * seen, sampler)
             update = fixed_update(seen, count, intensity, reporting.given_probability(q))
             return update._replace(terms=update.terms + jnp.where(seen, log_ratio, 0.0))
 

@@ -15,6 +15,7 @@ from lawpal_jax.numerics.densities import log_binomial, log_poisson
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.special import vector_log
+from lawpal_jax.particles.report_weights import propose_probability
 
 # The linear approximation behind a tilt is not trusted beyond this factor, either way.
 _STRONGEST_TILT = 10.0
@@ -130,8 +131,8 @@ class GuidedMover(RandomMover):
         self.observations, self.odds, self.tally = observations, odds, jnp.zeros(())
 
     def _given_count(self, name: str, people: Array, chance: Array) -> Array:
-        seen, count, reporting = self.observations[name]
-        q, log_ratio = reporting.propose(count, people * chance, self.sampler, people)
+        seen, count, _ = observation = self.observations[name]
+        q, log_ratio = propose_probability(observation, people * chance, self.sampler, people)
         q, reported = jnp.where(seen, q, 0.0), jnp.minimum(count, people)
         self.tally += jnp.where(
             seen, log_ratio + log_binomial(count, people, chance * q), 0.0
@@ -165,8 +166,8 @@ class GuidedMover(RandomMover):
 
     def enter(self, name: str, mean: Array) -> Array:
         if name in self.observations:
-            seen, count, reporting = self.observations[name]
-            q, log_ratio = reporting.propose(count, mean, self.sampler)
+            seen, count, _ = observation = self.observations[name]
+            q, log_ratio = propose_probability(observation, mean, self.sampler)
             self.tally += jnp.where(seen, log_ratio + log_poisson(count, mean * q), 0.0).sum()
             return count + self.sampler.poisson(mean * jnp.where(seen, 1 - q, 1.0))
         if self.odds is None:

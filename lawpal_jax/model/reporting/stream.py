@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import Stream
@@ -12,9 +11,7 @@ from lawpal_jax.model.reporting.law import DeclaredLaw, ObservationLaw
 from lawpal_jax.model.reporting.outliers import Contamination, Outliers
 from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays, check_value
-from lawpal_jax.numerics.densities import log_binomial, log_poisson
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.numerics.safe import ratio
 
 FIXED = Thinning("mean")
 """The law to use once a reporting probability is known."""
@@ -89,51 +86,15 @@ class Reporting(NamedTuple):
         else:
             counts, probability = self.law.sample(true, self.values, sampler), None
         if self.misreporting is not None:
-            counts = _draw_records(counts, self.misreporting, sampler).sum(1)
+            counts = draw_records(counts, self.misreporting, sampler).sum(1)
         if self.spurious is not None:
             counts = counts + sampler.poisson(jnp.broadcast_to(self.spurious, true.shape))
         if self.outliers is not None:
             counts = self.outliers.spoil(counts, self.law.is_discrete, sampler)
         return counts, probability
 
-    def propose(
-        self, count: Array, intensity: Array, sampler: Sampler, trials: Array | None = None
-    ) -> tuple[Array, ArrayLike]:
-        """A thinning's proposal for q. Misreported counts are no guide to it."""
-        if self.misreporting is not None:
-            return self.thinning._draw_probability(self.values, count.shape, sampler), 0.0
-        return self.thinning._propose(count, intensity, self.values, sampler, trials)
 
-    def weigh(self, count: Array, true: Array, sampler: Sampler) -> Array:
-        """Log weights whose product is an unbiased estimate of the reports' probability."""
-        log_weight, genuine, own = jnp.zeros_like(count), count, self
-        if self.misreporting is not None:
-            # Draw the wrong records blindly. The right ones are then binomial.
-            q = self.thinning._draw_probability(self.values, count.shape, sampler)
-            right = jnp.diag(self.misreporting).reshape(-1, *[1] * (count.ndim - 1))
-            wrong = sampler.binomial(true, q * (1 - right))
-            off_diagonal = self.misreporting * (1 - jnp.eye(len(count)))
-            genuine, true = count - _draw_records(wrong, off_diagonal, sampler).sum(1), true - wrong
-            log_weight, genuine = jnp.where(genuine < 0, -jnp.inf, 0.0), jnp.maximum(genuine, 0.0)
-            own = self.given_probability(jnp.minimum(ratio(q * right, 1 - q * (1 - right)), 1.0))
-        if self.spurious is not None:
-            expected, most = (
-                jnp.maximum(own.values["mean"], 0.01) * true,
-                jnp.minimum(genuine, true),
-            )
-            share = ratio(expected, expected + self.spurious)
-            real = sampler.binomial(most, share)
-            log_weight += log_poisson(genuine - real, self.spurious) - log_binomial(
-                real, most, share
-            )
-            genuine = real
-        log_weight += own.law._weigh(genuine, true, own.values, sampler)
-        if self.outliers is None:
-            return log_weight
-        return self.outliers.mix(count, log_weight, self.law.is_discrete)[0]
-
-
-def _draw_records(reported: Array, misreporting: Array, sampler: Sampler) -> Array:
+def draw_records(reported: Array, misreporting: Array, sampler: Sampler) -> Array:
     """Entry (j, i, ...) is the reports of kind i that are recorded as kind j."""
     weights = misreporting.T.reshape(misreporting.shape + (1,) * (reported.ndim - 1))
     return sampler.multinomial(reported, jnp.broadcast_to(weights, (len(weights), *reported.shape)))

@@ -11,7 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lawpal_jax.filters.moment.packing import Packing, Parts, named, own_jacobians
-from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
+from lawpal_jax.filters.moment.records import (
+    DISPERSION,
+    belief_in_probability,
+    weigh_record,
+    with_probabilities,
+    with_records,
+)
+from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.filters.moment.strong_noise import moved_on_log_scale, rescaled, weigh_log_normal
 from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.reporting.custom import ENTRY
@@ -26,7 +33,8 @@ from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.reporting.thinning import SPURIOUS, RandomThinning, Thinning
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.streams import gather, stream_shape
-from lawpal_jax.numerics.derivatives import symmetric, transposed
+from lawpal_jax.numerics.derivatives import symmetric
+from lawpal_jax.numerics.dispersed import excess_of
 from lawpal_jax.numerics.quadrature import mixture_moments
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.xla.scan import scan_or_call
@@ -51,6 +59,8 @@ class _Entry(NamedTuple):
 
     row: Array
     offset: Array
+    probability_row: Array | None
+    """Picks the count's q from the variables, if it is among them."""
     seen: Array
     reported: Array
     values: Arrays
@@ -85,8 +95,10 @@ def _one_count(
     layout: StateLayout, rule: _Rule, before: Moments, entry: _Entry
 ) -> tuple[Moments, tuple[CountUpdate, Array]]:
     """Also returns the chance that the count is no outlier."""
-    row, offset, seen, count, values, outliers = entry
+    row, offset, probability_row, seen, count, values, outliers = entry
     column = (before.covariance * row[:, None, :]).sum(-1)
+    if probability_row is not None:
+        values = values | belief_in_probability(before, probability_row, column)
     mean = jnp.maximum((before.mean * row).sum(-1) + offset, 0.0)
     least = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps) * mean
     variance = jnp.maximum((column * row).sum(-1), 0.0) + least
@@ -121,32 +133,10 @@ def _true_means(moments: Moments, rows: Array, offsets: Array) -> Array:
     return (rows * moments.mean[:, None, :]).sum(-1) + offsets
 
 
-def _with_records(
-    moments: Moments,
-    rows: Array,
-    offsets: Array,
-    mixing: Array,
-    q: Array,
-    doubt: Array,
-    spurious: Array,
-) -> Moments:
-    """Append the recorded counts, whose first two moments are exact, to the variables."""
-    truth, across = _true_means(moments, rows, offsets), moments.covariance @ transposed(rows)
-    effect = mixing * q[:, None, :]
-    records = (effect * truth[:, None, :]).sum(-1) + spurious
-    among = rows @ across
-    square = truth**2 + (among * jnp.eye(rows.shape[1])).sum(-1)
-    independent = doubt * square - truth * (doubt + q * q)
-    within = (
-        effect @ among @ transposed(effect)
-        + (mixing * independent[:, None, :]) @ mixing.T
-        + diagonal(records)
-    )
-    across = across @ transposed(effect)
-    return Moments(
-        jnp.concatenate([moments.mean, records], 1),
-        jnp.block([[moments.covariance, across], [transposed(across), within]]),
-    )
+def _picking(moments: Moments, first: int, count: int) -> Array:
+    """Rows that pick a run of the variables, in each block."""
+    blocks, width = moments.mean.shape
+    return jnp.broadcast_to(jnp.eye(width)[first : first + count], (blocks, count, width))
 
 
 def _rows(
@@ -205,7 +195,7 @@ def assimilate(
     expected = reporting.recorded(predict_report(law, true_mean, true_variance, values).mean)
     prior = law._probability_moments(values) if isinstance(law, Thinning) else None
 
-    moments, width = before, layout.variables.width
+    moments, width, probability_rows = before, layout.variables.width, None
     rule = _rule(layout, name, law, closed_form)
     is_blurred = reporting.misreporting is not None or reporting.spurious is not None
     if is_blurred and reporting.misreporting is None and isinstance(law, RandomThinning):
@@ -217,22 +207,27 @@ def assimilate(
         kinds = jnp.eye(1) if reporting.misreporting is None else reporting.misreporting.T
         mixing = jnp.kron(kinds, jnp.eye(counts.width // len(kinds)))
         spurious = 0.0 if reporting.spurious is None else reporting.spurious
-        moments = _with_records(before, rows, offsets, mixing, *map(packed, (*prior, spurious)))
-        records = jnp.eye(width + counts.width)[width:]
-        rows, offsets = jnp.broadcast_to(records, (layout.count, *records.shape)), 0 * offsets
-        law, values, *_ = reporting.given_probability(jnp.ones(()))
-        rule = rule._replace(weigh=law.update)
+        truth, q, doubt, spurious = map(packed, (true_mean, *prior, spurious))
+        moments = with_records(before, rows, truth, mixing, q, doubt, spurious)
+        if isinstance(law, RandomThinning):
+            moments = with_probabilities(moments, truth, mixing, q, doubt)
+            probability_rows = _picking(moments, width + counts.width, counts.width)
+            values = values | {DISPERSION: ratio(excess_of(true_mean, true_variance), true_mean)}
+            rule = rule._replace(weigh=partial(weigh_record, law))
+        else:
+            values = {"mean": jnp.ones(())}
+        rows, offsets = _picking(moments, width, counts.width), 0 * offsets
 
     shape = stream_shape(layout.model, name)
     values = values | {ENTRY: jnp.asarray(np.arange(np.prod(shape)).reshape(shape), float)}
     by_entry = jax.tree.map(packed, (1.0 * seen, count, values, reporting.outliers))
     entries = jax.tree.map(
-        lambda array: jnp.swapaxes(array, 0, 1), _Entry(rows, offsets, *by_entry)
+        lambda array: jnp.swapaxes(array, 0, 1), _Entry(rows, offsets, probability_rows, *by_entry)
     )
     moments, found = scan_or_call(partial(_one_count, layout, rule), moments, entries)
     update, genuine = jax.tree.map(lambda array: counts.unpack(array.T)[key], found)
-    if prior is not None:
-        prior = mixture_moments(seen * genuine * (not is_blurred), update.probability, prior)
+    if prior is not None and isinstance(law, RandomThinning):
+        prior = mixture_moments(seen * genuine, update.probability, prior)
     after = Moments(moments.mean[:, :width], moments.covariance[:, :width, :width])
     terms = jnp.where(seen, update.term, 0.0)
     return Assimilated(after, terms, expected, prior, (true_mean, true_variance))

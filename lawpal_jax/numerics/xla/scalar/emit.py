@@ -75,7 +75,9 @@ def _in_registers(
     XLA compiles such a body as it stands. Anywhere else it repeats shared work in each fusion, and
     takes twice as long to run and to compile.
     """
-    count = len(inputs)
+    count, held = len(inputs), {*dtypes, *(value.dtype for value in inputs)}
+    if sum(jnp.issubdtype(dtype, jnp.floating) for dtype in held) > 1:
+        return compute(inputs)  # XLA refuses a reduction over floats of two precisions.
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         pairs = zip(left[1 : count + 1], right[1:], strict=False)

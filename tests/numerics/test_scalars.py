@@ -78,7 +78,7 @@ def test_any_transformation(transform):
 
 @pytest.mark.newest
 def test_zeros_and_unread_compartments_cost_nothing(monkeypatch):
-    sizes, program = [], scalar_terms.Program
+    sizes, program, (scalar, _) = [], scalar_terms.Program, both_forms(sir())
 
     def measured(outputs):
         loops = [nodes for level, nodes in program(outputs).levels.items() if level]
@@ -86,7 +86,7 @@ def test_zeros_and_unread_compartments_cost_nothing(monkeypatch):
         return program(outputs)
 
     monkeypatch.setattr(scalar_terms, "Program", measured)
-    jax.eval_shape(both_forms(sir())[0], PARAMS)
+    jax.eval_shape(scalar, PARAMS)
     # The means of S and I, and one triangle of their covariance.
     assert sizes == [2 + 3]
 

@@ -38,8 +38,7 @@ def propose_probability(
     """Draw a thinning's q near what the counts say. Returns it and log(prior / proposal)."""
     seen, count, reporting = observation
     law, values = reporting.thinning, reporting.values
-    is_blurred = reporting.misreporting is not None or reporting.spurious is not None
-    if not (is_blurred and isinstance(law, RandomThinning)):
+    if not (reporting.is_blurred and isinstance(law, RandomThinning)):
         return law._propose(count, intensity * seen, values, sampler, trials)
     guess, blur = _reported_behind(observation, intensity)
     guess = jnp.clip(guess, 0.0, trials)
@@ -97,8 +96,8 @@ def _weigh_blurred(
 def weigh_reports(observation: Observation, true: Array, sampler: Sampler) -> Array:
     """The log of an unbiased estimate of the reports' probability."""
     seen, count, reporting = observation
-    law, values, misreporting, spurious, outliers = reporting
-    if misreporting is None and spurious is None:
+    law, values, misreporting, _, outliers = reporting
+    if not reporting.is_blurred:
         log_weights = law._weigh(count, true, values, sampler)
     elif misreporting is not None and outliers is not None:
         # A wild count would mislead q, on which the other counts depend.

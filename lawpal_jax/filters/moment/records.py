@@ -8,9 +8,9 @@ from jax import Array
 
 from lawpal_jax.filters.moment.state import Moments, diagonal
 from lawpal_jax.model.reporting.law import CountUpdate
-from lawpal_jax.model.reporting.thinning import RandomThinning
+from lawpal_jax.model.reporting.thinning import RandomThinning, update_by_rule
 from lawpal_jax.model.scope import Arrays
-from lawpal_jax.numerics.derivatives import transposed, with_stored_slopes
+from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.dispersed import (
     feasible_excess,
     information_share,
@@ -71,16 +71,17 @@ def belief_in_probability(before: Moments, row: Array, column: Array) -> Arrays:
     return {name: (part * row).sum(-1) for name, part in zip(_BELIEF, parts, strict=True)}
 
 
-def _integrate(law: RandomThinning, count: Array, *arrays: Array) -> tuple[Array, Array, Array]:
-    mean, variance, centre, doubt, covariance, dispersion, *given = arrays
-    values = dict(zip(law.supports, given, strict=True))
+def _integrate(
+    law: RandomThinning, count: Array, mean: Array, variance: Array, values: Arrays
+) -> CountUpdate:
+    centre, doubt, covariance = (values[name] for name in _BELIEF)
     prior_mean, prior_doubt = law._probability_moments(values)
     # Given q, the record's mean is mean * (1 + (q - centre) / span).
     span = centre / jnp.clip(ratio(ratio(covariance, doubt) * centre, mean), _LEAST_SHARE, 1.0)
     relative = ratio(ratio(doubt, span), span)
     # Of its variance beyond a Poisson's, what the other kinds add does not fall with q.
     extra = variance - mean - relative * mean**2
-    own = dispersion * ratio(mean, span) ** 2 * (centre**2 + doubt)
+    own = values[DISPERSION] * ratio(mean, span) ** 2 * (centre**2 + doubt)
     others = jnp.maximum(extra - own, 0.0)
     excess = ratio(extra - others, mean * (1 + relative))
     # Earlier records tilt q's law as a Poisson count would, to the moments that they left it.
@@ -101,18 +102,17 @@ def _integrate(law: RandomThinning, count: Array, *arrays: Array) -> tuple[Array
     share = information_share(count, mean, jnp.maximum(excess, -0.999))
     weight = 1 / (1 / jnp.maximum(share, 1e-12) + 2 * others / (1 + count + 4 * jnp.sqrt(others)))
     (q, log_weights), factor = tilted_nodes(jax.lax.stop_gradient(weight))
-    count, means = count[..., None], mean[..., None] * factor
+    counts, means = count[..., None], mean[..., None] * factor
     excesses = excess[..., None] * factor + ratio(others[..., None], means)
-    excesses = feasible_excess(count, means, jnp.maximum(excesses, 1e-6 - 1))
-    total, shares = normalise(log_weights + log_negative_binomial(count, means, excesses))
+    excesses = feasible_excess(counts, means, jnp.maximum(excesses, 1e-6 - 1))
+    total, shares = normalise(log_weights + log_negative_binomial(counts, means, excesses))
     mass, _ = normalise(tilted_nodes(jnp.zeros(()))[0].log_weights)
-    return total - mass, *weighted_moments(shares, q)
+    return CountUpdate(total - mass, count, jnp.zeros_like(count), weighted_moments(shares, q))
 
 
 def weigh_record(
     law: RandomThinning, count: Array, mean: Array, variance: Array, values: Arrays
 ) -> CountUpdate:
     """Integrate over a record's own q, whose shape two moments would lose at any population."""
-    given = (values[name] for name in (*_BELIEF, DISPERSION, *law.supports))
-    term, *probability = with_stored_slopes(partial(_integrate, law), count, mean, variance, *given)
-    return CountUpdate(term, count, jnp.zeros_like(count), (probability[0], probability[1]))
+    names = [*_BELIEF, DISPERSION, *law.supports]
+    return update_by_rule(partial(_integrate, law), names, count, mean, variance, values)

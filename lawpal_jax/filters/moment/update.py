@@ -197,12 +197,11 @@ def assimilate(
 
     moments, width, probability_rows = before, layout.variables.width, None
     rule = _rule(layout, name, law, closed_form)
-    is_blurred = reporting.misreporting is not None or reporting.spurious is not None
-    if is_blurred and reporting.misreporting is None and isinstance(law, RandomThinning):
+    if reporting.is_blurred and reporting.misreporting is None and isinstance(law, RandomThinning):
         # Two moments would lose the shape of q's law, however large the population.
-        values, is_blurred = values | {SPURIOUS: jnp.asarray(reporting.spurious)}, False
+        values = values | {SPURIOUS: jnp.asarray(reporting.spurious)}
         rule = rule._replace(weigh=law._update_with_spurious)
-    if prior is not None and is_blurred:
+    elif prior is not None and reporting.is_blurred:
         layout.refuse_mixed_blocks(name)
         kinds = jnp.eye(1) if reporting.misreporting is None else reporting.misreporting.T
         mixing = jnp.kron(kinds, jnp.eye(counts.width // len(kinds)))
@@ -215,7 +214,7 @@ def assimilate(
             values = values | {DISPERSION: ratio(excess_of(true_mean, true_variance), true_mean)}
             rule = rule._replace(weigh=partial(weigh_record, law))
         else:
-            values = {"mean": jnp.ones(())}
+            values = reporting.given_probability(jnp.ones(())).values
         rows, offsets = _picking(moments, width, counts.width), 0 * offsets
 
     shape = stream_shape(layout.model, name)

@@ -63,6 +63,11 @@ class Reporting(NamedTuple):
         assert isinstance(self.law, Thinning)
         return self.law
 
+    @property
+    def is_blurred(self) -> bool:
+        """Whether wrong or spurious records lie between a thinned count and what is seen."""
+        return self.misreporting is not None or self.spurious is not None
+
     def given_probability(self, q: Array) -> "Reporting":
         return self._replace(law=FIXED, values={"mean": q})
 

@@ -118,13 +118,13 @@ class RandomThinning(Thinning):
         return normalise(log_weights + log_binomial(count[..., None], true[..., None], points))[0]
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
-        return _by_quadrature(self._integrate, list(self.supports), count, mean, variance, values)
+        return update_by_rule(self._integrate, list(self.supports), count, mean, variance, values)
 
     def _update_with_spurious(
         self, count: Array, mean: Array, variance: Array, values: Arrays
     ) -> CountUpdate:
         names = [*self.supports, SPURIOUS]
-        return _by_quadrature(self._integrate_with_spurious, names, count, mean, variance, values)
+        return update_by_rule(self._integrate_with_spurious, names, count, mean, variance, values)
 
     def _integrate(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
         excess = feasible_excess(count, mean, excess_of(mean, variance))
@@ -162,7 +162,7 @@ class RandomThinning(Thinning):
         return CountUpdate(total, centre, between + within, weighted_moments(shares, q))
 
 
-def _by_quadrature(
+def update_by_rule(
     rule: Callable[[Array, Array, Array, Arrays], CountUpdate],
     names: list[str],
     count: Array,
@@ -170,6 +170,8 @@ def _by_quadrature(
     variance: Array,
     values: Arrays,
 ) -> CountUpdate:
+    """Apply a quadrature that reads the named values, storing only its slopes for a gradient."""
+
     def integrate(count: Array, mean: Array, variance: Array, *given: Array) -> CountUpdate:
         return rule(count, mean, variance, dict(zip(names, given, strict=True)))
 

@@ -38,7 +38,7 @@ def loglik(
         from lawpal_jax.data.simulated import as_key
         from lawpal_jax.likelihood.evaluation import why_impossible
         from lawpal_jax.likelihood.methods import bind
-        from lawpal_jax.likelihood.replicates import combine, replicate_terms
+        from lawpal_jax.likelihood.replicates import combine, replicate_terms, spread_notes
         from lawpal_jax.model.parameters import prepare_parameters
 
         problem = terminal.adjust(load_config(config, data), method, assignments, particles)
@@ -49,10 +49,11 @@ def loglik(
         value, reason = float(details.log_likelihood), why_impossible(likelihood, details)
         result: dict[str, Any] = {"log_likelihood": value, "method": problem.method.name}
         if key is not None and replicates > 1:
-            value, result["se"], _ = combine(
-                replicate_terms(likelihood, params, key, replicates).sum(1)
-            )
-            result["log_likelihood"] = value
+            runs = combine(replicate_terms(likelihood, params, key, replicates).sum(1))
+            value = result["log_likelihood"] = runs.log_likelihood
+            result["se"] = runs.se
+            for note in spread_notes(runs):
+                warnings.warn(note, LawpalWarning, stacklevel=1)
             reason = None if value > -float("inf") else reason or "All particles died in every run."
         if reason is not None:
             result["reason"] = reason

@@ -1,5 +1,6 @@
 """Repeated runs of a particle method, for an estimate with its standard error."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -8,13 +9,16 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Data
 from lawpal_jax.data.simulated import Seed, as_key
-from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.errors import InputError, LawpalWarning, require_count
 from lawpal_jax.likelihood.evaluation import warn_if_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.parallel import in_parallel
+
+# At this sd, ten lognormal runs are 1.8 too low on average, and a third miss by over 3 se.
+_WIDEST_SD = 3.0
 
 
 class Replicates(NamedTuple):
@@ -35,6 +39,17 @@ def combine(values: np.ndarray) -> Replicates:
     without = np.array([log_mean_exp(np.delete(values, index)) for index in range(count)])
     se = np.sqrt((count - 1) * without.var()) if np.all(np.isfinite(without)) else np.inf
     return Replicates(float(log_mean_exp(values)), float(se), values)
+
+
+def spread_notes(runs: Replicates) -> list[str]:
+    """The mean of runs that differ widely rests on high ones, which a few runs do not contain."""
+    alive = runs.values[np.isfinite(runs.values)]
+    if len(alive) < 2 or alive.std(ddof=1) <= _WIDEST_SD:
+        return []
+    return [
+        f"The particle filter's runs differ widely (sd {alive.std(ddof=1):.1f}), so the "
+        "log-likelihood is probably too low, by more than its standard error. Use more particles."
+    ]
 
 
 def replicate_terms(likelihood: Likelihood, params: Prepared, key: Array, count: int) -> np.ndarray:
@@ -72,6 +87,7 @@ def replicate(
 
     Returns:
         The log of the runs' mean likelihood, its standard error, and each run's value.
+        It warns if the runs have an sd above 3, since that error is then too small.
     """
     method = as_method(method)
     if not method.is_random:
@@ -84,4 +100,6 @@ def replicate(
             prepared, likelihood.aligned, jax.random.fold_in(key, index)
         )
         warn_if_impossible(likelihood, details, f"Run {index + 1} of {replicates}")
+    for note in spread_notes(result):
+        warnings.warn(note, LawpalWarning, stacklevel=2)
     return result

@@ -34,7 +34,7 @@ from lawpal_jax.fitting.starts import (
 )
 from lawpal_jax.fitting.widths import compiling_check, width_findings
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
-from lawpal_jax.likelihood.replicates import combine, replicate_terms
+from lawpal_jax.likelihood.replicates import combine, replicate_terms, spread_notes
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parts import Parameters
@@ -175,6 +175,7 @@ def _after_if2(
     if not is_level:
         status = "not converged"
         notes.append("The likelihood was still rising in IF2's last passes. Use more iterations.")
+    notes += spread_notes(scores[best])
     info: Findings = {
         "log_likelihood_se": scores[best].se,
         "log_likelihood_by_start": [score.log_likelihood for score in scores],
@@ -216,6 +217,7 @@ def _by_refinement(
     if not found.has_settled:
         status = "not converged"
         notes.append("The estimate was still moving. Use more particles or iterations, or IF2.")
+    notes += spread_notes(score)
     info: Findings = {
         "log_likelihood_se": score.se,
         "log_likelihood_by_pass": np.array(found.trace),

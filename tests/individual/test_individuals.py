@@ -136,6 +136,7 @@ def test_categorical_reference_values(name, bl, value):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The particle filter's runs differ widely")
 def test_looking_ahead_on_sis():
     sis = lp.load_config("individual_sis")
     ahead, auxiliary = (

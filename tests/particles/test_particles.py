@@ -124,6 +124,7 @@ def test_filtered_states_and_paths():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The particle filter's runs differ widely")
 def test_guidance_lowers_the_variance():
     school = lp.load_config("boarding_school")
     guided, blind = (
@@ -240,6 +241,7 @@ def test_measles():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The particle filter's runs differ widely")
 def test_rotavirus_against_pomp():
     problem, (data, pomp) = lp.load_config("rotavirus"), rotavirus_simulations()
     gaps = [

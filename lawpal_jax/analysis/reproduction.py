@@ -23,16 +23,16 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
-from lawpal_jax.model.next_generation import (
+from lawpal_jax.model.noise.draws import central_noise, noise_shape, with_memory
+from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
+from lawpal_jax.model.parts import Names, Parameters, as_names
+from lawpal_jax.model.reproduction.infections import (
     Roles,
     all_susceptible,
     find_roles,
     has_unknown_infections,
-    spectral_radius,
 )
-from lawpal_jax.model.noise.draws import central_noise, noise_shape, with_memory
-from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
-from lawpal_jax.model.parts import Names, Parameters, as_names
+from lawpal_jax.model.reproduction.next_generation import spectral_radius
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.timeline import Timeline, covariate_at
 from lawpal_jax.numerics.concrete import Floats, is_concrete

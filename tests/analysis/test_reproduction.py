@@ -1,4 +1,4 @@
-"""Reproduction numbers when an infection is switched on along the way."""
+"""Reproduction numbers against their formulas, however an infection is written."""
 
 import jax
 import jax.numpy as jnp
@@ -64,3 +64,93 @@ def test_r_t_is_that_of_the_state_and_the_rates_at_its_own_date(switch):
     susceptible = lp.smooth(model, {"beta": 0.6}, data).smoothed.states["S"][:-1]
     found = fit.r_t(draws=2, continuous=True).sel(statistic="mean", time=times)
     np.testing.assert_allclose(found, np.where(times < 10, 0.75, 3) * susceptible / 1000)
+
+
+def outbreak(force, more=None, initial=None, **options):
+    flows = {"infection": lp.Flow("S", "I", force), "recovery": lp.Flow("I", "R", 0.2)}
+    initial = {"S": 900, "I": 10, "R": 90} | (initial or {})
+    streams = {"cases": lp.Incidence("infection", lp.PoissonReporting(0.5))}
+    return lp.Model(list(initial), initial, flows | (more or {}), streams, **options)
+
+
+def mass_action(x, p, t):
+    return p["beta"] * x["I"] / 1000
+
+
+@pytest.mark.parametrize(
+    "infectives",
+    [
+        lambda i: jnp.maximum(i, 0),
+        lambda i: jnp.maximum(i, 1e-6),
+        lambda i: jnp.where(i > 0, i, 0.0),
+        lambda i: i / (1 + 0.1 * i),
+    ],
+)
+def test_a_guard_against_zero_leaves_r0_alone(infectives):
+    model = outbreak(lambda x, p, t: p["beta"] * infectives(x["I"]) / 1000)
+    assert lp.r0(model, {"beta": 0.4}, continuous=True) == pytest.approx(2, rel=1e-9)
+
+
+def test_a_negative_rate_of_infection_is_an_error():
+    with pytest.raises(lp.InputError, match="'infection' is negative"):
+        lp.r0(outbreak(mass_action), {"beta": -0.4})
+
+
+def cholera():
+    water = {
+        "shedding": lp.Inflow("W", lambda x, p, t: p["shed"] * x["I"]),
+        "decay": lp.Flow("W", None, 0.5),
+        "birth": lp.Inflow("S", lambda x, p, t: 1e-4 * (x["S"] + x["I"] + x["R"])),
+        "waning": lp.Flow("R", "S", 1e-3),
+    }
+    return outbreak(
+        lambda x, p, t: mass_action(x, p, t) + 1e-5 * x["W"], water, {"W": 500}, real="W"
+    )
+
+
+def test_r0_counts_infections_through_water():
+    # A case infects 0.1 a day itself, and sheds 20 units that infect 0.01 a day while they last.
+    model, params = cholera(), {"beta": 0.1, "shed": 20.0}
+    expected = (0.1 + 20 * 0.01 / 0.5) / 0.2
+    assert lp.r0(model, params, continuous=True) == pytest.approx(expected)
+    assert jax.jit(lambda p: lp.r0(model, p, continuous=True))(params) == pytest.approx(expected)
+    whole_steps = (0.1 + 20 * 0.01 / -np.expm1(-0.5)) / -np.expm1(-0.2)
+    assert lp.r0(model, params) == pytest.approx(whole_steps)
+
+
+@pytest.mark.slow
+def test_r_t_counts_infections_through_water():
+    model, params = cholera(), {"beta": 0.1, "shed": 20.0}
+    data = lp.simulate(model, params, 0, 15).data
+    fit = lp.fit_mle(model, data, {"beta": 0.1}, fixed={"shed": 20.0}, method="moment", starts=1)
+    fit.draws["beta"] = np.full_like(fit.draws["beta"], 0.1)
+    susceptible = lp.smooth(model, params, data, "moment").smoothed.states["S"][:-1]
+    found = fit.r_t(draws=2, continuous=True).sel(statistic="mean", time=np.arange(1, 15))
+    np.testing.assert_allclose(found, 2.5 * susceptible / 1000, rtol=1e-6)
+
+
+def test_r0_counts_those_born_infected():
+    model = outbreak(mass_action, {"vertical": lp.Inflow("I", lambda x, p, t: 0.05 * x["I"])})
+    assert lp.r0(model, {"beta": 0.4}, continuous=True) == pytest.approx(0.45 / 0.2)
+
+
+def test_a_branching_process_names_its_inflow():
+    flows = {"new": lp.Inflow("I", lambda x, p, t: 0.3 * x["I"]), "ends": lp.Flow("I", None, 0.2)}
+    model = lp.Model(["I"], {"I": 5}, flows)
+    assert lp.r0(model, {}, continuous=True, infections="new") == pytest.approx(1.5)
+
+
+def test_hosts_and_vectors_each_become_susceptible():
+    vectors = {
+        "bite": lp.Flow("U", "V", lambda x, p, t: 0.3 * x["I"] / 1000),
+        "death": lp.Death(["U", "V"], 0.1),
+    }
+    start = {"S": 400, "R": 590, "U": 4900, "V": 100}
+    model = outbreak(lambda x, p, t: 0.15 * x["V"] / 1000, vectors, start)
+    # Ross and Macdonald's number, per generation, with five vectors to a host.
+    assert lp.r0(model, {}, continuous=True) == pytest.approx((5 * 0.3 * 0.15 / 0.02) ** 0.5)
+
+
+def test_the_immune_count_as_susceptible_without_a_flow_to_them():
+    model = outbreak(mass_action, initial={"S": 600, "vaccinated": 300})
+    assert lp.r0(model, {"beta": 0.4}, continuous=True) == pytest.approx(2)

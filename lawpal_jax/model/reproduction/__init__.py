@@ -1,0 +1,1 @@
+"""Reproduction numbers of a declared model."""

@@ -1,5 +1,6 @@
 """The errors and warnings that every layer shares."""
 
+import warnings
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
@@ -46,3 +47,10 @@ def require_count(name: str, value: object, least: int = 1, most: int | None = N
 
 def require_seed(seed: object) -> None:
     require_count("The seed", seed, least=0, most=2**32 - 1)
+
+
+def warn_unused(names: Collection[str], algorithm: str) -> None:
+    """Called by a public function, for arguments that were changed from their defaults."""
+    if names:
+        words = f"Algorithm {algorithm!r} makes no use of {' or '.join(names)}."
+        warnings.warn(words, LawpalWarning, stacklevel=3)

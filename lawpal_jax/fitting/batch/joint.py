@@ -16,8 +16,10 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
 from lawpal_jax.fitting.batch.members import normal_to_values
 from lawpal_jax.fitting.batch.panel import Panel, PanelOptimum
+from lawpal_jax.fitting.batch.rivals import missed_shares
 from lawpal_jax.fitting.batch.units import Unit
-from lawpal_jax.fitting.density import Point
+from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.mcmc.diagnostics import with_missed_mass
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts
 from lawpal_jax.fitting.mcmc.nuts import Chain, NutsSettings, run_chains, shared_density
 from lawpal_jax.fitting.mcmc.posterior import posterior_fit
@@ -26,6 +28,7 @@ from lawpal_jax.fitting.mle.fit import start_candidates
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.prior_draws import PriorDraws, prior_draws
 from lawpal_jax.fitting.provenance import record_settings
+from lawpal_jax.fitting.results.fit import Verdict
 from lawpal_jax.fitting.results.records import Findings
 from lawpal_jax.fitting.starts import (
     MOST_RETRIES,
@@ -91,6 +94,7 @@ def _sample(
     objectives: Sequence[Objective],
     shared: Sequence[str],
     modes: Sequence[Mode],
+    densities: Sequence[Density],
     prior: PriorDraws,
     progress: bool,
 ) -> list[UnitResult]:
@@ -109,11 +113,16 @@ def _sample(
     with progress_bar("NUTS", chains * (nuts.warmup + nuts.draws), progress) as advance:
         run = run_chains(joint, starts, nuts, advance)
     settings, results = record_settings("nuts", job.seed, **job.options), []
-    for unit, objective, own, mode in zip(units, objectives, places, modes, strict=True):
-        chain = Chain(run.positions[..., own], run.stats)
+    is_shared, pooled = np.isin(objectives[0].owners, shared), run.positions.reshape(-1, joint.size)
+    with waiting("Searching for other modes"):
+        scatter = prior.positions[: job.options["starts"]]
+        missed = missed_shares(density, densities, places, is_shared, position, scatter, pooled)
+    for row, (unit, objective, mode) in enumerate(zip(units, objectives, modes, strict=True)):
+        chain = Chain(run.positions[..., places[row]], run.stats)
         fit = posterior_fit(
             job.likelihood(unit), objective, job.method, chain, [mode], prior, settings, {}
         )
+        fit.status, fit.warnings = with_missed_mass(Verdict(fit.status, fit.warnings), missed[row])
         results.append({"summary": fit.to_dict(), "draws": fit.draws})
     return results
 
@@ -218,7 +227,7 @@ def fit_panel(
     units, objectives = [units[i] for i in firsts], [objectives[i] for i in firsts]
     if is_sampled and prior is not None:
         modes = [Mode(own.point, panel.marginal(own, best.shared).factor) for own in best.units]
-        results = _sample(job, units, objectives, shared, modes, prior, progress)
+        results = _sample(job, units, objectives, shared, modes, best.densities, prior, progress)
     else:
         results = _estimates(job, units, objectives, panel, best)
     widths = _widths(objectives, shared, panel, best)

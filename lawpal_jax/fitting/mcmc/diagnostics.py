@@ -15,6 +15,7 @@ LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
 # Shares of the draws. Fewer get a warning, and leave the status alone.
 _MOST_DIVERGENT, _MOST_CUT_SHORT = 0.001, 0.05
+MOST_MISSED = 0.01
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -101,3 +102,12 @@ def judge_chains(
             problems += [status] if flags.mean() > most else []
     notes = [f"{words} {REMEDIES[status]}" for status, words in found.items()]
     return Verdict(problems[0] if problems else OK, notes)
+
+
+def with_missed_mass(verdict: Verdict, share: float) -> Verdict:
+    """Chains that all lie in one mode agree, so R-hat cannot tell of another."""
+    if share <= MOST_MISSED:
+        return verdict
+    status = "mode missed"
+    note = f"The draws leave out a mode with about {share:.0%} of the mass. {REMEDIES[status]}"
+    return Verdict(status if verdict.status == OK else verdict.status, [*verdict.warnings, note])

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from lawpal_jax.data.alignment import Data
-from lawpal_jax.errors import InputError, require_count, require_known, require_seed
+from lawpal_jax.errors import InputError, require_count, require_known, require_seed, warn_unused
 from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.mcmc.adaptive import sample_adaptively
 from lawpal_jax.fitting.mcmc.diagnostics import LEAST_ESS
@@ -197,34 +197,19 @@ def fit_bayes(
             fit = reweighted(fit, likelihood, guide, checkpoint, progress)
             fit.settings |= labels
         return announce(fit)
+    warn_unused([name for name, own in tuning.items() if own != NUTS_DEFAULTS[name]], algorithm)
     with talking(progress):
         rng, density = np.random.default_rng(seed), Density(objective)
         (_, prior, _), modes, beginnings = _survey(guide, density, start, starts, chains, rng)
-    exact, (peak, factor, _) = posterior_objective(likelihood, priors, fixed, start), modes[0]
-    first_stage = (
-        Surrogate(objective, peak.value - SURROGATE_DEPTH - objective.size)
-        if algorithm != "pmmh"
-        else None
-    )
-    positions = [beginning.point.position for beginning in beginnings]
+    exact, modes = posterior_objective(likelihood, priors, fixed, start), main_modes(modes)
+    floor = modes[0].point.value - SURROGATE_DEPTH - objective.size
+    screen = Surrogate(objective, floor) if algorithm != "pmmh" else None
     run = run_pmmh(
-        likelihood,
-        exact,
-        first_stage,
-        positions,
-        peak.position,
-        factor,
-        warmup,
-        draws,
-        seed,
-        checkpoint,
-        progress,
+        likelihood, exact, screen, beginnings, modes, warmup, draws, seed, checkpoint, progress
     )
     settings = record_settings(algorithm, seed, **options) | labels
     return announce(
-        posterior_fit(
-            likelihood, exact, method, run, main_modes(modes), prior, settings, {}, density
-        )
+        posterior_fit(likelihood, exact, method, run, modes, prior, settings, {}, density)
     )
 
 

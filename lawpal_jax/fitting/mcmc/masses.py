@@ -35,19 +35,31 @@ def _log_mass(
     return float(mass)
 
 
-def by_mass(
-    density: Density, modes: list[Mode], positions: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[list[Mode], np.ndarray]:
-    """The modes with better shares, and ``count`` rows of ``positions`` in those shares."""
+def _log_mass_unvisited(
+    density: Density, modes: list[Mode], number: int, rng: np.random.Generator
+) -> float:
+    """By importance sampling from the mode's normal approximation."""
+    centre, factor = modes[number].point.position, modes[number].factor
+    proposed = centre + rng.standard_normal((_MOST_DRAWS, len(centre))) @ factor.T
+    ratios = density(proposed).value - _log_normal(proposed, centre, factor)
+    is_own = (nearest_mode(modes, proposed) == number) & ~np.isnan(ratios)
+    return float(logsumexp(np.where(is_own, ratios, -np.inf)) - np.log(_MOST_DRAWS))
+
+
+def shares_of_mass(
+    density: Density, modes: list[Mode], positions: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     owners = nearest_mode(modes, positions)
-    sizes = np.bincount(owners, minlength=len(modes))
-    masses = np.array(
-        [
-            _log_mass(density, modes, number, positions[owners == number], rng) if size else -np.inf
-            for number, size in enumerate(sizes)
-        ]
-    )
-    shares = np.exp(masses - logsumexp(masses))
-    ends = np.cumsum(shares[owners] / sizes[owners])
-    rows = np.searchsorted(ends, ends[-1] * (np.arange(count) + 0.5) / count)
-    return [m._replace(share=float(s)) for m, s in zip(modes, shares, strict=True)], rows
+    masses = [
+        _log_mass(density, modes, number, positions[owners == number], rng)
+        if number in owners
+        else _log_mass_unvisited(density, modes, number, rng)
+        for number in range(len(modes))
+    ]
+    return np.exp(masses - logsumexp(masses))
+
+
+def rows_in_shares(owners: np.ndarray, shares: np.ndarray, count: int) -> np.ndarray:
+    """Evenly spaced rows, of which each mode that owns any has its share."""
+    ends = np.cumsum(shares[owners] / np.bincount(owners)[owners])
+    return np.searchsorted(ends, ends[-1] * (np.arange(count) + 0.5) / count)

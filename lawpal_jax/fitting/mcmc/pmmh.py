@@ -12,7 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lawpal_jax.fitting.mcmc.nuts import Chain
+from lawpal_jax.fitting.mcmc.jumps import Jumps
+from lawpal_jax.fitting.mcmc.masses import nearest_mode
+from lawpal_jax.fitting.mcmc.modes import Mode
+from lawpal_jax.fitting.mcmc.nuts import Chain, ChainStart
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.provenance import run_identity, within_noise
 from lawpal_jax.fitting.starts import refuse_start
@@ -50,12 +53,18 @@ def _walk(
     surrogate: Surrogate | None,
     current: ChainState,
     factor: Array,
+    jumps: Jumps | None,
     key: Array,
 ) -> tuple[ChainState, Chain]:
     def iterate(here: ChainState, key: Array) -> tuple[ChainState, Chain]:
         move, estimate, decide = jax.random.split(key, 3)
         first, second = jnp.log(jax.random.uniform(decide, (2,)))
         position = here.position + factor @ jax.random.normal(move, here.position.shape)
+        if jumps is not None:
+            position, log_ratio = jumps.sometimes(
+                here.position, position, jax.random.fold_in(move, 1)
+            )
+            first -= log_ratio
         surrogate_value = _surrogate_value(surrogate, position)
         passed = first < surrogate_value - here.surrogate_value
         value = jax.lax.cond(
@@ -109,12 +118,16 @@ def _first_state(
     refuse_start(likelihood, objective, centre, _TRIES)
 
 
-def _adapted_factor(guess: np.ndarray, positions: np.ndarray, accepted: np.ndarray) -> np.ndarray:
-    """Blend the first guess with the later half of the warm-up, by the moves made in it."""
-    half, size = positions.shape[1] // 2, len(guess)
-    recent, moves = positions[:, half:].reshape(-1, size), accepted[:, half:].sum()
-    weight = moves / (moves + 20 * size)
-    covariance = (1 - weight) * guess @ guess.T + weight * np.atleast_2d(np.cov(recent.T))
+def _adapted_factor(modes: list[Mode], positions: np.ndarray, accepted: np.ndarray) -> np.ndarray:
+    """Blend the main mode's guess with the later half of the warm-up, by the moves made in it."""
+    half, guess = positions.shape[1] // 2, modes[0].factor
+    recent = positions[:, half:].reshape(-1, len(guess))
+    is_main = nearest_mode(modes, recent) == 0  # The spread between modes suits a step in none.
+    if is_main.sum() < 2:
+        return guess
+    moves, seen = accepted[:, half:].ravel()[is_main].sum(), np.cov(recent[is_main].T)
+    weight = moves / (moves + 20 * len(guess))
+    covariance = (1 - weight) * guess @ guess.T + weight * np.atleast_2d(seen)
     # A noisy likelihood lowers acceptance at any scale, so shrink only while nothing moves.
     shrink = 0.3 if accepted[:, half:].mean() < 0.02 else 1.0
     return shrink * np.linalg.cholesky(covariance)
@@ -124,22 +137,27 @@ def run_pmmh(
     likelihood: Likelihood,
     objective: Objective,
     surrogate: Surrogate | None,
-    positions: list[np.ndarray],
-    centre: np.ndarray,
-    guess: np.ndarray,
+    beginnings: list[ChainStart],
+    modes: list[Mode],
     warmup: int,
     draws: int,
     seed: int,
     checkpoint: str | Path | None,
     progress: bool,
 ) -> Chain:
-    """``guess`` is a square root of the posterior's covariance, which the warm-up refines."""
+    """Steps take their scale from the first mode, and the warm-up refines it."""
+    centre, jumps = modes[0].point.position, Jumps.among(modes)
     opening, later = jax.random.split(jax.random.key(seed))
     chains = [
         _first_state(
-            likelihood, objective, surrogate, position, centre, jax.random.fold_in(opening, chain)
+            likelihood,
+            objective,
+            surrogate,
+            start.point.position,
+            centre,
+            jax.random.fold_in(opening, chain),
         )
-        for chain, position in enumerate(positions)
+        for chain, start in enumerate(beginnings)
     ]
     # Screening makes a rejection cheap, so longer moves pay.
     scale = (2.38 if surrogate is None else 3.0) / np.sqrt(objective.size)
@@ -149,9 +167,8 @@ def run_pmmh(
 
         def walk(chain: int) -> tuple[ChainState, Chain]:
             key = jax.random.fold_in(jax.random.fold_in(later, chain), index)
-            return jax.device_get(
-                _walk(objective, surrogate, ChainState(*state["walkers"][chain]), factor, key)
-            )
+            current = ChainState(*state["walkers"][chain])
+            return jax.device_get(_walk(objective, surrogate, current, factor, jumps, key))
 
         moved, stretches = zip(*in_parallel(walk, range(len(chains))), strict=True)
         new = jax.tree.map(
@@ -163,13 +180,13 @@ def run_pmmh(
         }
         is_tuning = (index + 1) * _STRETCH <= warmup
         tuned = (
-            _adapted_factor(guess, trace["positions"], trace["accepted"])
+            _adapted_factor(modes, trace["positions"], trace["accepted"])
             if is_tuning
             else state["factor"]
         )
         return {"walkers": [list(current) for current in moved], "factor": tuned, "trace": trace}
 
-    first = {"walkers": [list(current) for current in chains], "factor": guess}
+    first = {"walkers": [list(current) for current in chains], "factor": modes[0].factor}
     identity = run_identity(likelihood, "pmmh", first, objective.fixed, warmup, draws, seed)
     label, rounds = (
         "PMMH" if surrogate is None else "Delayed acceptance",

@@ -9,14 +9,20 @@ import numpy as np
 from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
-from lawpal_jax.fitting.mcmc.diagnostics import LEAST_ESS, judge_chains, summarise_draws
-from lawpal_jax.fitting.mcmc.masses import by_mass
+from lawpal_jax.fitting.mcmc.diagnostics import (
+    LEAST_ESS,
+    MOST_MISSED,
+    judge_chains,
+    summarise_draws,
+    with_missed_mass,
+)
+from lawpal_jax.fitting.mcmc.masses import nearest_mode, rows_in_shares, shares_of_mass
 from lawpal_jax.fitting.mcmc.modes import Mode
 from lawpal_jax.fitting.mcmc.nuts import Chain
 from lawpal_jax.fitting.objective import Objective, constrain_all
 from lawpal_jax.fitting.pointwise import by_report, excess_findings
 from lawpal_jax.fitting.prior_draws import PriorDraws
-from lawpal_jax.fitting.results.fit import BayesFit, parameter_labels
+from lawpal_jax.fitting.results.fit import BayesFit, Verdict, parameter_labels
 from lawpal_jax.fitting.results.records import Findings, Settings
 from lawpal_jax.fitting.results.status import REMEDIES
 from lawpal_jax.likelihood.methods import Likelihood, Method
@@ -33,12 +39,22 @@ def _on_own_scale(objective: Objective, positions: np.ndarray) -> dict[str, np.n
 
 
 def _in_proportion(
-    density: Density, modes: list[Mode], chains: Chain, settings: Settings
-) -> tuple[list[Mode], Chain]:
+    density: Density, modes: list[Mode], chains: Chain, settings: Settings, have_mixed: bool
+) -> tuple[list[Mode], Chain, float]:
+    """Better shares, chains in those shares, and the share of modes that no chain drew from."""
     pooled = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), chains)
     shape, rng = (settings["chains"], settings["draws"]), np.random.default_rng(settings["seed"])
-    modes, rows = by_mass(density, modes, pooled.positions, shape[0] * shape[1], rng)
-    return modes, jax.tree.map(lambda array: array[rows.reshape(shape)], pooled)
+    owners = nearest_mode(modes, pooled.positions)
+    shares = drawn = np.bincount(owners, minlength=len(modes)) / len(owners)
+    if not (have_mixed and drawn.all()):
+        shares = shares_of_mass(density, modes, pooled.positions, rng)
+    missed = float(shares[drawn == 0].sum())
+    if have_mixed:
+        shares = np.where(drawn > 0, drawn * (1 - missed), shares)
+    if not have_mixed or len(chains.positions) > shape[0]:
+        rows = rows_in_shares(owners, shares, shape[0] * shape[1]).reshape(shape)
+        chains = jax.tree.map(lambda array: array[rows], pooled)
+    return [m._replace(share=float(s)) for m, s in zip(modes, shares, strict=True)], chains, missed
 
 
 def posterior_fit(
@@ -59,9 +75,10 @@ def posterior_fit(
     draws = _on_own_scale(objective, chains.positions)
     table = summarise_draws(draws)
     status, notes = judge_chains(table, chains.stats, settings.get("max_tree_depth"))
-    is_stuck = status == "chains disagree" or len(chains.positions) > settings["chains"]
-    if density is not None and len(modes) > 1 and is_stuck:
-        modes, chains = _in_proportion(density, modes, chains, settings)
+    missed = 0.0
+    if density is not None and len(modes) > 1:
+        have_mixed = status != "chains disagree"
+        modes, chains, missed = _in_proportion(density, modes, chains, settings, have_mixed)
         draws = _on_own_scale(objective, chains.positions)
         mixed = summarise_draws(draws)
         table = {n: row | {key: mixed[n][key] for key in _MOMENTS} for n, row in table.items()}
@@ -82,10 +99,12 @@ def posterior_fit(
     ]
     if len(modes) > 1:
         shares = ", ".join(f"{mode.share:.1%}" for mode in modes)
+        outcome = "The draws are in those shares, and the" if missed <= MOST_MISSED else "The"
         notes.append(
-            f"The search found {len(modes)} modes, holding about {shares} of the mass. The draws "
-            "are in those shares, and the modes are listed under modes."
+            f"The search found {len(modes)} modes, holding about {shares} of the mass. {outcome} "
+            "modes are listed under modes."
         )
+    status, notes = with_missed_mass(Verdict(status, notes), missed)
     if loose := uninformed(objective, positions, prior):
         info["set_by_prior"] = loose
         notes.append(f"The data do not identify {', '.join(loose)}: the prior sets that posterior.")

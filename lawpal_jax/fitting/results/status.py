@@ -12,6 +12,7 @@ REMEDIES = {
     "divergences": "Raise target_accept toward 1, give tighter priors, or try importance sampling.",
     "too few effective draws": "Take more draws.",
     "trajectories cut short": "Raise max_tree_depth, or fix a parameter that trades with another.",
+    "mode missed": "Rule a mode out by a prior, or fit once in each.",
     "unreliable weights": "Use more particles, or PMMH.",
     "not converged": "Try more iterations or starts.",
     "not identified": "Fix a parameter that the warning names, or use a prior.",

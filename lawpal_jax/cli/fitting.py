@@ -98,9 +98,11 @@ def fit_problem(
     if problem.method.is_random:
         common |= {"checkpoint": checkpoint} | settings_for(problem, "surrogate")
     if mle:
-        options = settings_for(problem, "starts", "iterations", "walk_sd") | common
+        options = settings_for(problem, "starts", "iterations") | common
         if problem.method.is_random and problem.settings.get("algorithm") == "refine":
             options |= {"algorithm": "refine", "checkpoint": None}
+        elif problem.method.is_random:
+            options |= settings_for(problem, "walk_sd")
         return fit_mle(
             problem.model, problem.data, problem.start, constraints=problem.constraints, **options
         )

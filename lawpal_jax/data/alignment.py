@@ -201,6 +201,9 @@ def _with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Time
         drivers[name] = covariate_at(
             name, declared, timeline.start, model.step, model.substeps, values
         )
+        if is_concrete(values) and (gaps := np.argwhere(np.isnan(drivers[name]))).size:
+            when = data.calendar.describe(timeline.start[gaps[0, 0]])
+            raise InputError(f"The data's covariate {name!r} is missing in the step from {when}.")
     return timeline._replace(drivers=drivers)
 
 

@@ -20,7 +20,7 @@ from lawpal_jax.data.schedule import (
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError, require_known, unknown_name
 from lawpal_jax.model.parts import Names, Numbers, as_names
 from lawpal_jax.model.timeline import TIME_SLACK
-from lawpal_jax.numerics.concrete import Floats, as_parameter, is_concrete
+from lawpal_jax.numerics.concrete import Floats, as_parameter, is_concrete, unmasked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -314,8 +314,8 @@ class Counts:
         Returns:
             The same counts, with these shares.
         """
-        given, completeness = np.asarray(shares, dtype=float), dict(self.completeness)
-        spread, doubts = np.asarray(0 if sd is None else sd, float), dict(self.completeness_sd)
+        given, completeness = unmasked(shares), dict(self.completeness)
+        spread, doubts = unmasked(0 if sd is None else sd), dict(self.completeness_sd)
         if spread.shape not in ((), given.shape) or not np.all((spread >= 0) & (spread < np.inf)):
             raise InputError(f"sd takes one number of at least 0 for each share, not {sd!s}.")
         for name in self.values if stream is None else [stream]:
@@ -448,7 +448,7 @@ def _as_counts_array(name: str, values: Any) -> Floats:
     if not is_concrete(values):
         array: Any = as_parameter(name, values)
     elif isinstance(values, np.ma.MaskedArray):
-        array = np.ma.filled(values.astype(float), np.nan)
+        array = unmasked(values)
     else:
         try:
             array = np.asarray(values)

@@ -7,7 +7,7 @@ import numpy as np
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import Covariate, DayOfYear
-from lawpal_jax.numerics.concrete import is_concrete
+from lawpal_jax.numerics.concrete import is_concrete, unmasked
 
 MOST_STEPS = 1_000_000
 # Times come from decimal text and from sums of steps, so they match only to within this.
@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
 def covariate_times(name: str, covariate: Covariate) -> np.ndarray:
     """The edges of its rows or, if it is interpolated, their times."""
     try:
-        values, kind = np.asarray(covariate.values, dtype=float), covariate.interpolate
+        values, kind = unmasked(covariate.values), covariate.interpolate
     except (TypeError, ValueError):
         raise InputError(
             f"Covariate {name!r} must be an array of numbers, not {covariate.values!r:.60}."

@@ -24,6 +24,13 @@ def is_concrete(tree: object) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def unmasked(values: Any) -> np.ndarray:
+    """As floats, with NaN where a masked array hides a value. NumPy would use what lies there."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(float), np.nan)
+    return np.asarray(values, dtype=float)
+
+
 def as_parameter(name: str, value: object) -> Any:
     """An array of floats. Concrete values stay in NumPy, which costs no dispatch."""
     if sys.modules.get("jax"):
@@ -34,6 +41,6 @@ def as_parameter(name: str, value: object) -> Any:
     try:
         if value is None or isinstance(value, str):
             raise TypeError
-        return np.asarray(value, dtype=float)
+        return unmasked(value)
     except (TypeError, ValueError):
         raise InputError(f"Parameter {name!r} must be a number or an array: {value!r}") from None

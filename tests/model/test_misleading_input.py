@@ -76,3 +76,32 @@ def test_ebola_in_float32_gets_a_warning(method):
     data = dict.fromkeys(model.streams, (0, 1))
     with jax.enable_x64(False), pytest.warns(lp.LawpalWarning, match="float32.*5,364,501"):
         jax.eval_shape(lambda: lp.log_likelihood(model, params, data, method, key=0))
+
+
+def test_what_a_masked_array_hides_is_never_used():
+    hidden = np.ma.array([1.0, 9e36, 1.0], mask=[False, True, False])
+    with pytest.raises(lp.InputError, match="'k' is missing or infinite at index 1"):
+        noisy(0.5, "k", covariates={"k": lp.Covariate(hidden)})
+    with pytest.raises(lp.InputError, match="'k' is missing in the step from time 1"):
+        data = lp.Counts({"y": [7, 9, 8]}, covariates={"k": np.ma.append(hidden, 1.0)})
+        lp.log_likelihood(noisy(0.5, "k", covariates=LEVELS), {}, data, "moment")
+    with pytest.raises(lp.InputError, match="NaN"):
+        lp.log_likelihood(sir(0.5), PARAMS | {"beta": np.ma.array(0.3, mask=True)}, [3, 4, 2])
+    samples = np.arange(12.0).reshape(4, 3)
+    for score in (lp.scores.crps, lp.scores.weighted_interval_score, lp.scores.coverage):
+        assert np.isnan(score(hidden, samples)).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("plot", ["states", "reporting", "r_t", "residuals"])
+def test_a_plot_of_estimates_says_which_to_pass(plot):
+    with pytest.raises(lp.InputError, match=r"takes what fit\.\w+\(\) returns"):
+        getattr(lp.plots, plot)(object.__new__(lp.MleFit))
+
+
+def test_a_setting_that_the_algorithm_does_not_use_is_named():
+    # The suite makes errors of warnings, so neither fit runs.
+    with pytest.raises(lp.LawpalWarning, match="'lbfgs' makes no use of walk_sd"):
+        lp.fit_mle(sir(0.5), [3, 4, 2], PARAMS, walk_sd=0.1)
+    with pytest.raises(lp.LawpalWarning, match="'pmmh' makes no use of target_accept"):
+        priors = dict.fromkeys(PARAMS, dist.Gamma(2, 8))
+        lp.fit_bayes(sir(0.5), [3, 4, 2], priors, method="particle", target_accept=0.2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lawpal_jax.analysis.forecast.result import HUB_LEVELS, tidy_levels
 from lawpal_jax.errors import InputError
-from lawpal_jax.numerics.concrete import Floats
+from lawpal_jax.numerics.concrete import Floats, unmasked
 
 __all__ = ["coverage", "crps", "weighted_interval_score"]
 
@@ -21,10 +21,10 @@ def crps(observed: Floats | float, samples: Floats) -> np.ndarray:
     Returns:
         A score for each observation.
     """
-    ordered = np.sort(np.asarray(samples, dtype=float), axis=0)
+    ordered = np.sort(unmasked(samples), axis=0)
     count = len(ordered)
     spread = np.tensordot(2 * np.arange(count) - count + 1, ordered, 1) / count**2
-    return np.abs(ordered - observed).mean(0) - spread
+    return np.abs(ordered - unmasked(observed)).mean(0) - spread
 
 
 def weighted_interval_score(
@@ -43,7 +43,9 @@ def weighted_interval_score(
     tidy = tidy_levels(levels)
     if len(tidy) % 2 == 0 or not np.allclose(tidy + tidy[::-1], 1):
         raise InputError("The levels must be the median and pairs that are symmetric about it.")
-    errors = observed - np.quantile(samples, tidy, axis=0, method="inverted_cdf")
+    errors = unmasked(observed) - np.quantile(
+        unmasked(samples), tidy, axis=0, method="inverted_cdf"
+    )
     return 2 * np.mean(errors * (tidy.reshape(-1, *[1] * (errors.ndim - 1)) - (errors < 0)), axis=0)
 
 
@@ -58,7 +60,8 @@ def coverage(observed: Floats | float, samples: Floats, level: float = 0.9) -> n
     Returns:
         A value for each observation, and NaN where that is missing.
     """
+    observed, samples = unmasked(observed), unmasked(samples)
     low, high = np.quantile(
         samples, tidy_levels([(1 - level) / 2, (1 + level) / 2]), axis=0, method="inverted_cdf"
     )
-    return np.where(np.isnan(observed), np.nan, (low <= observed) & (observed <= high))
+    return np.where(np.isnan(observed + low), np.nan, (low <= observed) & (observed <= high))

@@ -150,6 +150,11 @@ def one_step(fit: Fit, *, seed: int = 0, axes: Panels | None = None) -> np.ndarr
     return flagged(predictions(fit, predict_one_step(fit, seed), axes), fit.status)
 
 
+def _refuse_fit(given: object, call: str) -> None:
+    if isinstance(given, Fit):
+        raise InputError(f"This plot takes what fit.{call}() returns, and not the fit itself.")
+
+
 def _intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
     parts = [part for array in arrays for part in cells(array, ("statistic", "time"))]
     axes, paired = with_panels(parts, axes)
@@ -178,6 +183,7 @@ def states(
     Returns:
         The axes, one for each series.
     """
+    _refuse_fit(estimates, "states")
     chosen = estimates.filter_by_attrs(kind="state") if names is None else as_names(names)
     require_known("variable", chosen, list(estimates))
     axes = _intervals([estimates[name] for name in chosen], axes)
@@ -194,6 +200,7 @@ def reporting(estimates: xr.Dataset, *, axes: Panels | None = None) -> np.ndarra
     Returns:
         The axes, one for each series.
     """
+    _refuse_fit(estimates, "states")
     names = list(map(str, estimates.filter_by_attrs(kind="reporting")))
     if not names:
         raise InputError("Reporting is estimated by deterministic methods, filtered or smoothed.")
@@ -210,6 +217,7 @@ def r_t(estimate: xr.DataArray, *, axes: Panels | None = None) -> np.ndarray:
     Returns:
         The axes.
     """
+    _refuse_fit(estimate, "r_t")
     axes = _intervals([estimate], axes)
     axes[0].axhline(1, color=GREY, ls="--", lw=1)
     return flagged(axes, estimate.attrs.get("status", OK))
@@ -225,6 +233,7 @@ def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
     Returns:
         The two axes.
     """
+    _refuse_fit(pits, "residuals")
     over_time, histogram = axes = panels(2, axes)
     series = [part for name in pits for part in cells(pits[name], ("time",))]
     for (title, part), marker in zip(series, cycle("os^vD")):

@@ -12,7 +12,7 @@ import numpy as np
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.data.alignment import Data
-from lawpal_jax.errors import InputError, require_count, require_known, require_seed
+from lawpal_jax.errors import InputError, require_count, require_known, require_seed, warn_unused
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature_at, laplace, settled
 from lawpal_jax.fitting.misfit import DOUBTFUL, misfit, misfit_notes
@@ -298,6 +298,8 @@ def fit_mle(
     algorithm = _algorithm(method, algorithm, optimizer is not None, checkpoint is not None)
     if not method.is_random and (surrogate is not None or checkpoint is not None):
         raise InputError("surrogate and checkpoint are for particle methods.")
+    if algorithm != "if2" and walk_sd != _WALK_SD:
+        warn_unused(["walk_sd"], algorithm)
     starts = (2 if algorithm == "if2" else LBFGS_DEFAULTS["starts"]) if starts is None else starts
     iterations = _ITERATIONS[algorithm] if iterations is None else iterations
     require_count("iterations", iterations)

@@ -60,6 +60,14 @@ def test_a_far_start_reaches_the_optimum(beta, q):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("shared", ["beta", "q", ["beta", "q"]])
+def test_a_far_start_reaches_a_panels_optimum(shared):
+    start, options = {"beta": 6.0, "q": 0.5}, {"fixed": FIXED, "shared": shared, "starts": 1}
+    panel = lp.fit_batch(SIR, [outbreak()] * 2, start, progress=False, **options)
+    assert panel.fits["0"]["panel_log_likelihood"] == pytest.approx(2 * -280.327, abs=0.01)
+
+
+@pytest.mark.slow
 def test_an_impossible_start_is_left_by_fitting_the_first_counts_first():
     # The rate turns negative within the data, at every start near this one.
     model, counts = arrivals(lambda x, p, t: 100 + p["slope"] * t), 100 - np.arange(60)

@@ -16,13 +16,14 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
 from lawpal_jax.fitting.batch.members import normal_to_values
 from lawpal_jax.fitting.batch.panel import Panel, PanelOptimum
-from lawpal_jax.fitting.batch.rivals import missed_shares
+from lawpal_jax.fitting.batch.rivals import missed_shares, searched_widely
 from lawpal_jax.fitting.batch.units import Unit
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.mcmc.diagnostics import with_missed_mass
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts
 from lawpal_jax.fitting.mcmc.nuts import Chain, NutsSettings, run_chains, shared_density
 from lawpal_jax.fitting.mcmc.posterior import posterior_fit
+from lawpal_jax.fitting.misfit import misfit_notes
 from lawpal_jax.fitting.mle.estimate import judge_optimum, optimum_fit
 from lawpal_jax.fitting.mle.fit import start_candidates
 from lawpal_jax.fitting.objective import Objective
@@ -145,7 +146,8 @@ def _estimates(
         )
         point = own.point._replace(value=terms.sum())
         normals.append(normal_to_values(normal))
-        verdict = judge_optimum(objective, point, normal, panel.is_bounded)
+        status, notes = judge_optimum(objective, point, normal, panel.is_bounded)
+        verdict = Verdict(status, notes + misfit_notes(objective.aligned, point.value))
         info: Findings = {"iterations": best.iterations}
         info |= {"log_posterior": best.value} if job.priors else {}
         fits.append(
@@ -198,6 +200,8 @@ def fit_panel(
     count = job.options["starts"]
     prior = prior_draws(objectives[0], PRIOR_DRAWS, rng) if job.priors else None
 
+    centres: dict[int, np.ndarray] = {}
+
     def begin(index: int) -> Point | UnitResult:
         objective, start = objectives[index], job.values(units[index])[0]
         try:
@@ -207,7 +211,7 @@ def fit_panel(
                 candidates = jittered(objective, centre, count + MOST_RETRIES, own)
             else:
                 candidates = start_candidates(objective, start, count, job.seed)
-            point = panel.first_optimum(index, candidates, count)
+            point, centres[index] = panel.first_optimum(index, candidates, count), candidates[0]
             if point.value == -np.inf:
                 refuse_start(
                     job.likelihood(units[index]), objective, candidates[0], len(candidates)
@@ -223,7 +227,7 @@ def fit_panel(
     if not firsts:
         return outcomes
     with waiting("Fitting the shared parameters"):
-        best = panel.maximise(firsts)
+        best = searched_widely(panel, panel.maximise(firsts), {i: centres[i] for i in firsts}, rng)
     units, objectives = [units[i] for i in firsts], [objectives[i] for i in firsts]
     if is_sampled and prior is not None:
         modes = [Mode(own.point, panel.marginal(own, best.shared).factor) for own in best.units]

@@ -104,7 +104,7 @@ class Panel:
             axes = axes @ unit.own.factor / np.maximum(np.abs(unit.own.factor).max(0, initial=0), 1)
         return self._climb(density, base, axes, np.zeros((1, own.sum())))
 
-    def _total(self, points: Sequence[Point]) -> float:
+    def total(self, points: Sequence[Point]) -> float:
         return float(sum(p.value for p in points) + self._prior(points[0].position[None])[0][0])
 
     def _for_shared(self, units: Sequence[UnitOptimum], value: float) -> tuple[Point, np.ndarray]:
@@ -123,7 +123,7 @@ class Panel:
             return in_parallel(lambda pair: function(*pair), zip(densities, others, strict=True))
 
         for iteration in range(most_steps + 1):
-            units, value = for_all(self._measured, points), self._total(points)
+            units, value = for_all(self._measured, points), self.total(points)
             here, matrix = self._for_shared(units, value)
             root = covariance_root(matrix)
             step = root @ root.T @ here.gradient
@@ -132,7 +132,7 @@ class Panel:
             step /= max(np.abs(step[self.is_bounded[self.is_shared]]).max(initial=0) / _LONGEST, 1)
             for halvings in range(_MOST_HALVINGS):
                 points = for_all(partial(self._followed, step / 2**halvings), units)
-                if self._total(points) > value:
+                if self.total(points) > value:
                     break
             else:
                 break

@@ -1,16 +1,54 @@
-"""Modes that a panel's chains miss, since they all start at one optimum."""
+"""Optima besides the one that a panel climbs to: better ones, and modes that its chains miss."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from lawpal_jax.fitting.batch.panel import Panel, PanelOptimum
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import curvature_at
 from lawpal_jax.fitting.mcmc.masses import nearest_mode
 from lawpal_jax.fitting.mcmc.modes import distinct_optima
+from lawpal_jax.fitting.misfit import DOUBTFUL, misfit
+from lawpal_jax.fitting.mle.estimate import LARGEST_SHORTFALL
 from lawpal_jax.fitting.search import Surface, search
+from lawpal_jax.fitting.starts import wider_starts
 
 _MOST_ITERATIONS = 200
+
+
+def searched_widely(
+    panel: Panel, best: PanelOptimum, starts: Mapping[int, np.ndarray], rng: np.random.Generator
+) -> PanelOptimum:
+    """Units that fit doubtfully are searched alone, and the panel starts again from the result.
+
+    ``starts`` has the start of each unit in ``best``, by its place in the panel.
+    """
+    now = {index: unit.point.position for index, unit in zip(starts, best.units, strict=True)}
+    gaps = {
+        index: misfit(density.objective.aligned, density.in_full(now[index][None])[1].terms.sum())
+        for index, density in zip(starts, best.densities, strict=True)
+    }
+    doubtful = sorted((index for index in gaps if gaps[index] > DOUBTFUL), key=lambda i: -gaps[i])
+    if not doubtful:
+        return best
+    alone = dict(now)
+    for index in doubtful[:1] if panel.is_shared.all() else doubtful:
+        density = panel.densities[index]
+        if len((points := wider_starts(density, starts[index], rng)).value):
+            alone[index] = search(density, points, panel.iterations)[0].best.position
+
+    def given(shared: np.ndarray) -> dict[int, Point]:
+        rows = {index: np.array([alone[index], now[index], starts[index]]) for index in starts}
+        return {
+            index: panel.first_optimum(index, np.where(panel.is_shared, shared, own), len(own))
+            for index, own in rows.items()
+        }
+
+    tries = [given(positions[doubtful[0]]) for positions in (now, alone)]
+    totals = [panel.total(list(points.values())) for points in tries]
+    is_better = max(totals) > best.value + LARGEST_SHORTFALL
+    return panel.maximise(tries[int(np.argmax(totals))]) if is_better else best
 
 
 def _unvisited_share(surface: Surface, starts: np.ndarray, draws: np.ndarray) -> float:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.errors import InputError
+from lawpal_jax.errors import NARROW, InputError
 from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.records import Findings
@@ -137,7 +137,7 @@ def judge_widths(objective: Objective, ratios: np.ndarray | None) -> tuple[Findi
     widest = {name: float(ratios[owners == name].max()) for name, _ in objective.layout}
     listed = ", ".join(f"{n} by {ratio:.2g}" for n, ratio in widest.items() if ratio >= TOO_NARROW)
     note = (
-        "The intervals are likely too narrow. This method leaves out chance in the epidemic, "
+        f"{NARROW}. This method leaves out chance in the epidemic, "
         f"which multiplies the sd of {listed}. {_ADVICE}"
     )
     return {"sd_ratio_with_chance": widest}, [note] if listed else []

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from numpyro.primitives import _PYRO_STACK
 from lawpal_jax.data.alignment import Data, as_counts, grid_for
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import simulate
-from lawpal_jax.errors import InputError
+from lawpal_jax.errors import NARROW, InputError, LawpalWarning
 from lawpal_jax.likelihood.joined_streams import (
     join_streams,
     joined_shape,
@@ -29,6 +30,13 @@ from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.safe import as_float
+
+
+class _Unchosen(str):
+    """A default method's name, as opposed to the same name given by the caller."""
+
+
+_DEFAULT_METHOD = _Unchosen("lawpal")
 
 
 def _plate_shape() -> tuple[int, ...]:
@@ -147,7 +155,7 @@ class ReportDistribution(Distribution):
 
 
 def observe(
-    name: str, model: Model, params: Parameters, data: Data, method: str | Method = "lawpal"
+    name: str, model: Model, params: Parameters, data: Data, method: str | Method = _DEFAULT_METHOD
 ) -> Counts:
     """Add the likelihood to a NumPyro model, as the observed site ``name``.
 
@@ -163,16 +171,26 @@ def observe(
         model: The model.
         params: Its parameters, by name.
         data: Its counts.
-        method: A deterministic method's name, or a ``Method``.
+        method: A deterministic method's name, or a ``Method``. If members have parameters of
+            their own, leaving it out draws a warning, since ``"moment"`` suits them better.
 
     Returns:
         The observed or the simulated counts.
     """
-    method, data = as_method(method), as_counts(model, data)
+    is_unchosen = isinstance(method, _Unchosen)
+    method, data = as_method(str(method) if is_unchosen else method), as_counts(model, data)
     if method.is_random:
         raise InputError(f"Method {method.name!r} has no gradient. Use it through fit_bayes.")
     reports = ReportDistribution(model, params, data, method, _plate_shape())
     if all(values is not None for values in data.values.values()):
+        if is_unchosen and reports.varying and not model.is_individual:
+            warnings.warn(
+                f"{NARROW}. The default method leaves out chance in the epidemic, and puts it "
+                "down to each member's parameters. Pass method='moment', or method='lawpal' to "
+                "keep it.",
+                LawpalWarning,
+                stacklevel=2,
+            )
         joined = join_streams(model, data)
         shape = reports.shape() if data.batch_shape else joined.shape
         numpyro.sample(name, reports, obs=joined.reshape(shape))

@@ -7,6 +7,7 @@ from functools import cache
 
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from helpers import run
@@ -271,6 +272,20 @@ def test_a_batch_and_a_panel_announce_narrow_intervals(shared):
     for label, fit in batch.fits.items():
         ratio = exact.fits[label]["parameters"]["beta"]["se"] / fit["parameters"]["beta"]["se"]
         assert fit["sd_ratio_with_chance"]["beta"] == pytest.approx(ratio, rel=0.1)
+
+
+def test_pooling_in_numpyro_warns_unless_a_method_is_named():
+    def pooled(**options):
+        with numpyro.handlers.seed(rng_seed=0), numpyro.plate("region", 2):
+            rate = numpyro.sample("rate", dist.LogNormal(1, 0.1))
+            regions = lp.Counts.stack([lp.Counts({"cases": COUNTS})] * 2)
+            lp.observe("cases", POISSON, {"rate": rate}, regions, **options)
+
+    with pytest.warns(lp.LawpalWarning, match="too narrow.*method='moment'"):
+        pooled()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        pooled(method="lawpal")
 
 
 def test_a_failed_plot_does_not_lose_the_fit(tmp_path, monkeypatch):

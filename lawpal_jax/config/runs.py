@@ -12,7 +12,7 @@ from lawpal_jax.fitting.batch.folder import read_batch, save_inputs
 from lawpal_jax.fitting.batch.result import BatchFit
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.netcdf import read_fit
-from lawpal_jax.fitting.results.same_model import warn_of_other_model
+from lawpal_jax.fitting.results.same_model import warn_of_other_model, warn_of_other_value
 from lawpal_jax.fitting.results.status import warn_if_unsound
 from lawpal_jax.model.declaration import Model
 
@@ -106,4 +106,7 @@ def load_batch(
     if batch._inputs is not None and "config" in batch._inputs.settings:
         batch.settings["config"] = batch._inputs.settings["config"]
     batch.model = _rebuilt(batch, model, run_code)
+    fitted = [label for label, fit in batch.fits.items() if fit["parameters"]]
+    if model is not None and batch._inputs is not None and fitted:
+        warn_of_other_value(lambda: batch._stored_value(fitted[0]), batch.settings["precision"])
     return batch

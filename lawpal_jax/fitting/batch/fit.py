@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -17,7 +17,14 @@ from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import room_for
-from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known, require_seed
+from lawpal_jax.errors import (
+    NARROW,
+    InputError,
+    LawpalWarning,
+    require_count,
+    require_known,
+    require_seed,
+)
 from lawpal_jax.fitting.batch.devices import IN_TURN, Hardware, Plan, plan_for, plan_for_chains
 from lawpal_jax.fitting.batch.folder import open_folder, save_chunk, save_inputs, save_summary
 from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
@@ -32,6 +39,7 @@ from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.provenance import record_settings
 from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
+from lawpal_jax.fitting.results.status import OK
 from lawpal_jax.fitting.widths import TOO_NARROW
 from lawpal_jax.likelihood.methods import Method, as_method
 from lawpal_jax.model.declaration import Model
@@ -97,6 +105,31 @@ def _check_panel(
         raise InputError("A panel has too many values for importance sampling. Use 'nuts'.")
     if client is not None:
         raise InputError("A panel is fitted on one machine, so it takes no scheduler or client.")
+
+
+def _findings(batch: BatchFit, method: Method) -> Iterator[str]:
+    """The units' warnings, each kind said once."""
+    count = len(batch.fits)
+    if troubles := Counter(status for status in batch.status.values() if status != OK):
+        listed = ", ".join(f"{own} {status}" for status, own in troubles.items())
+        yield f"Of {count} units: {listed}. See each unit's status."
+    ratios = (fit.get("sd_ratio_with_chance", {}).values() for fit in batch.fits.values())
+    if narrow := sum(max(own, default=1.0) >= TOO_NARROW for own in ratios):
+        yield (
+            f"{NARROW} in {narrow} of {count} units, since {method.name!r} leaves out chance in "
+            "the epidemic. Fit with method 'moment'."
+        )
+    others = {
+        label: words
+        for label, fit in batch.fits.items()
+        if fit["status"] == OK
+        for words in reversed(fit.get("warnings", []))
+        if not words.startswith(NARROW)
+    }
+    if others:
+        label, words = next(iter(others.items()))
+        share = f"{len(others)} of {count}"
+        yield f"Units that are ok but have warnings: {share}. In {label!r}: {words}"
 
 
 def fit_batch(
@@ -253,19 +286,6 @@ def fit_batch(
     batch = assemble(manifest, outcomes, model, inputs)
     if folder is not None:
         save_summary(folder, batch)
-    if troubles := Counter(status for status in batch.status.values() if status != "ok"):
-        listed = ", ".join(f"{count} {status}" for status, count in troubles.items())
-        warnings.warn(
-            f"Of {len(labels)} units: {listed}. See each unit's status.",
-            LawpalWarning,
-            stacklevel=2,
-        )
-    ratios = (fit.get("sd_ratio_with_chance", {}).values() for fit in batch.fits.values())
-    if narrow := sum(max(own, default=1.0) >= TOO_NARROW for own in ratios):
-        warnings.warn(
-            f"The intervals are likely too narrow in {narrow} of {len(labels)} units, since "
-            f"{method.name!r} leaves out chance in the epidemic. Fit with method 'moment'.",
-            LawpalWarning,
-            stacklevel=2,
-        )
+    for words in _findings(batch, method):
+        warnings.warn(words, LawpalWarning, stacklevel=2)
     return batch

@@ -12,6 +12,8 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.batch.jobs import UnitResult
 from lawpal_jax.fitting.batch.members import Inputs, member_fit
 from lawpal_jax.fitting.results.fit import Fit
+from lawpal_jax.fitting.results.same_model import StoredValue, stored_value
+from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
 
 # As a fit's methods do, a batch's reach up into the analysis layer when called.
@@ -96,6 +98,14 @@ class BatchFit:
         if not self.fits[label]["parameters"]:
             raise InputError(f"Unit {label!r} has no fit. {self.fits[label]['reason']}")
         return member_fit(*self._require_inputs(), self.settings, label, self._outcomes[label])
+
+    def _stored_value(self, label: str) -> StoredValue:
+        if label in self.draws:
+            return stored_value(self.unit(label))
+        (model, inputs), fit = self._require_inputs(), self.fits[label]
+        estimate = {n: np.array(row["estimate"], float) for n, row in fit["parameters"].items()}
+        params = inputs.fixed | inputs.own.get(label, {}) | estimate
+        return bind(model, inputs.data[label], inputs.method), params, fit["log_likelihood"]
 
     def forecast(
         self,

@@ -17,6 +17,11 @@ from lawpal_jax.fitting.starts import wider_starts
 _MOST_ITERATIONS = 200
 
 
+def _misfit_at(density: Density, position: np.ndarray) -> float:
+    terms = density.in_full(position[None])[1].terms
+    return misfit(density.objective.aligned, float(terms.sum()))
+
+
 def searched_widely(
     panel: Panel, best: PanelOptimum, starts: Mapping[int, np.ndarray], rng: np.random.Generator
 ) -> PanelOptimum:
@@ -25,10 +30,7 @@ def searched_widely(
     ``starts`` has the start of each unit in ``best``, by its place in the panel.
     """
     now = {index: unit.point.position for index, unit in zip(starts, best.units, strict=True)}
-    gaps = {
-        index: misfit(density.objective.aligned, density.in_full(now[index][None])[1].terms.sum())
-        for index, density in zip(starts, best.densities, strict=True)
-    }
+    gaps = {index: _misfit_at(panel.densities[index], position) for index, position in now.items()}
     doubtful = sorted((index for index in gaps if gaps[index] > DOUBTFUL), key=lambda i: -gaps[i])
     if not doubtful:
         return best

@@ -32,6 +32,8 @@ class Findings(TypedDict, total=False):
     reporting_above_one: dict[str, float]
     sd_ratio_with_chance: dict[str, float]
     """For a Poisson filter: each parameter's sd by the moment filter, over its sd in this fit."""
+    shared: list[str]
+    """For a panel's unit: the parameters that all the units have in common."""
 
 
 class Settings(TypedDict, total=False):

@@ -1,6 +1,8 @@
 """Whether the model given to a loaded fit is the one that was fitted."""
 
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.descriptions import stored_priors
 from lawpal_jax.fitting.objective import position_of, posterior_objective, prior_and_values
+from lawpal_jax.fitting.priors import in_fixed_order
 from lawpal_jax.fitting.provenance import within_noise
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
 from lawpal_jax.likelihood.methods import Likelihood, bind
@@ -18,6 +21,8 @@ from lawpal_jax.numerics.xla.identity import UnknownCodeError
 from lawpal_jax.storage.fingerprints import fingerprint
 
 _RUNS = 4
+StoredValue = tuple[Likelihood, dict[str, np.ndarray], float]
+"""A likelihood, a full set of parameters, and the value that the run found there."""
 
 
 def model_digest(fit: Fit) -> str | None:
@@ -31,8 +36,7 @@ def model_digest(fit: Fit) -> str | None:
     return fingerprint([code, tables])
 
 
-def _stored_value(fit: Fit) -> tuple[Likelihood, dict[str, np.ndarray], float]:
-    """A likelihood, a full set of parameters, and the value that the run found there."""
+def stored_value(fit: Fit) -> StoredValue:
     is_by_mode = isinstance(fit, BayesFit) and fit.pointwise is None
     method = fit.settings["surrogate"] if is_by_mode else fit.method
     likelihood = bind(fit.require_model(), fit.data, method)
@@ -44,27 +48,39 @@ def _stored_value(fit: Fit) -> tuple[Likelihood, dict[str, np.ndarray], float]:
     mode = fit.modes[0]
     values = {name: np.asarray(value, float) for name, value in mode["parameters"].items()}
     objective = posterior_objective(likelihood, stored_priors(fit.settings), fit.fixed, values)
+    # The density of a panel's unit leaves out the priors that it shares.
+    own = {n: prior for n, prior in objective.priors.items() if n not in fit.info.get("shared", ())}
+    objective = replace(objective, ordered_priors=in_fixed_order(own))
     (prior,), _ = prior_and_values(objective, position_of(objective, values, nudged=True)[None])
     return likelihood, fit.fixed | values, mode["log_density"] - float(prior)
 
 
-def _disagreement(fit: Fit) -> str | None:
-    likelihood, params, stored = _stored_value(fit)
+def _disagreement(found: StoredValue, precision: str) -> str | None:
+    likelihood, params, stored = found
     is_random = likelihood.estimator.is_random
     fresh = replicate_terms(likelihood, params, jax.random.key(0), _RUNS if is_random else 2).sum(1)
-    is_rough = in_float32() or fit.settings["precision"] == "float32"
-    slack = 5.0 if is_rough else 0.05 + 0.0005 * sum(v.size for v in fit.data.values.values())
+    is_rough = in_float32() or precision == "float32"
+    slack = (
+        5.0 if is_rough else 0.05 + 0.0005 * sum(v.size for v in likelihood.data.values.values())
+    )
     if abs(fresh[0] - stored) < slack or (is_random and within_noise(stored, fresh)):
         return None
     return f"The run stored a log-likelihood of {stored:.2f}, and this model gives {fresh[0]:.2f}."
 
 
-def warn_of_other_model(fit: Fit, digest: str | None) -> None:
-    if digest is not None and digest == model_digest(fit):
-        return
+def warn_of_other_value(
+    find: Callable[[], StoredValue], precision: str, stacklevel: int = 3
+) -> None:
     try:
-        problem = _disagreement(fit)
+        problem = _disagreement(find(), precision)
     except InputError as error:
         problem = f"The run's log-likelihood could not be checked with this model. {error}"
     if problem:
-        warnings.warn(f"{problem} Is it the model that was fitted?", LawpalWarning, stacklevel=3)
+        warnings.warn(
+            f"{problem} Is it the model that was fitted?", LawpalWarning, stacklevel=stacklevel
+        )
+
+
+def warn_of_other_model(fit: Fit, digest: str | None) -> None:
+    if digest is None or digest != model_digest(fit):
+        warn_of_other_value(lambda: stored_value(fit), fit.settings["precision"], stacklevel=4)

@@ -183,6 +183,11 @@ def _build(
         raise InputError(f"Parameter {name!r} is both fixed and fitted. Choose one.")
     layout = []
     for name, shape in shapes.items():
+        low, high = (getattr(supports[name], end, np.nan) for end in ("lower_bound", "upper_bound"))
+        if np.any(np.greater_equal(low, high)):
+            raise InputError(
+                f"Parameter {name!r} has a lower bound of {low} and an upper of {high}."
+            )
         try:
             layout.append((name, tuple(biject_to(supports[name]).inverse_shape(shape))))
         except NotImplementedError:

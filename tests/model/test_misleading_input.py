@@ -105,3 +105,9 @@ def test_a_setting_that_the_algorithm_does_not_use_is_named():
     with pytest.raises(lp.LawpalWarning, match="'pmmh' makes no use of target_accept"):
         priors = dict.fromkeys(PARAMS, dist.Gamma(2, 8))
         lp.fit_bayes(sir(0.5), [3, 4, 2], priors, method="particle", target_accept=0.2)
+
+
+@pytest.mark.parametrize("prior", [dist.Uniform(3, 1), dist.TruncatedNormal(0, 1, low=3, high=1)])
+def test_bounds_in_the_wrong_order_are_named(prior):
+    with pytest.raises(lp.InputError, match="'beta' has a lower bound of 3 and an upper of 1"):
+        lp.fit_map(sir(0.5), [3, 4, 2], {"beta": prior}, fixed={"gamma": 0.2})

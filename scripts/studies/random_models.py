@@ -2,7 +2,8 @@
 
 python -m scripts.studies.random_models [FIRST LAST]
 
-Each model takes some seconds to compile, so this takes hours. It prints a line as each ends.
+It prints a line as each ends, and takes hours, nearly all in compilation. Setting
+JAX_DISABLE_MOST_OPTIMIZATIONS=1 about halves that, but then tests less of XLA.
 """
 
 import sys

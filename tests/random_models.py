@@ -35,6 +35,8 @@ NOISES = {
     "reverting": lambda **own: lp.MeanReverting("sd", 4.0, **own),
     "trend": lambda **own: lp.DampedTrend(lambda p: p["sd"] / 4, 3.0, **own),
 }
+# One model in 25 has each of these.
+RARE = ("held", "travel", "positives", "reservoir", "noisy reservoir", "noise reads the state")
 
 
 class Case(NamedTuple):
@@ -66,9 +68,45 @@ def _stream(c, kind, law):
     return lp.Incidence(kind, LAWS[law](mean), delay=delay, **options)
 
 
+def _with_reservoir(parts, is_noisy):
+    """Cases shed into water, which is measured, and which infects."""
+    flows = {
+        "shedding": lp.Inflow("W", lambda x, p, t: 0.5 * x["I"]),
+        "decay": lp.Flow("W", None, lambda x, p, t: 0.5 + p.get("dW", 0.0)),
+    }
+    return parts | {
+        "compartments": [*parts["compartments"], "W"],
+        "initial": parts["initial"] | {"W": 400.0},
+        "flows": parts["flows"] | flows,
+        "streams": parts["streams"] | {"water": lp.Prevalence("W", LAWS["normal"](0.1))},
+        "noise": parts["noise"] | ({"dW": lp.GaussianNoise(0.02)} if is_noisy else {}),
+        "real": "W",
+        "integrator": "euler" if is_noisy else "exponential",
+    }
+
+
+def _with_rare_part(parts, rare):
+    if rare in ("reservoir", "noisy reservoir"):
+        return _with_reservoir(parts, rare == "noisy reservoir")
+    if rare == "held":
+        return parts | {"held": {"infective": lambda x, p, t: x["I"]}}
+    if rare == "travel":
+        travel = lp.Flow("I", "I", np.array([[0.0, 0.1], [0.03, 0.0]]), across="age")
+        return parts | {"flows": parts["flows"] | {"travel": travel}}
+    if rare == "positives":
+        law = lp.PositivesReporting(400, POPULATION, sensitivity=0.9, specificity=0.98)
+        return parts | {"streams": parts["streams"] | {"swabs": lp.Prevalence("I", law)}}
+    if rare == "noise reads the state":
+        crowding = lp.GammaNoise(lambda x, p, t: 1 + jnp.sum(x["I"]), per="step")
+        return parts | {"noise": parts["noise"] | {"crowding": crowding}}
+    return parts
+
+
 def _model(c):
     def infection(x, p, t):
-        infective = 0.7 * x["I"] + 0.3 * jnp.mean(x["I"])
+        infective = 0.7 * p.get("infective", x["I"]) + 0.3 * jnp.mean(x["I"])
+        infective += 0.1 * x["W"] if "W" in parts["compartments"] else 0.0
+        infective *= p.get("crowding", 1.0)
         return p["beta"] * p.get("xi", 1.0) * p.get("term", 1.0) * infective / POPULATION
 
     flows = {
@@ -88,14 +126,18 @@ def _model(c):
         streams["survey"] = _stream(c | {"extra": None}, "prevalence", c["second law"])
     spread = {} if not c["strata"] else c["noise strata"]
     term = lp.Covariate([1.0, 0.7, 1.1, 1.0], every=4.0, interpolate=c["curve"])
+    parts = {
+        "compartments": ["S", *["E"] * c["latent"], "I", "R"],
+        "initial": {"S": POPULATION - 600, "I": 600},
+        "flows": flows,
+        "streams": streams,
+        "noise": {"xi": NOISES[c["noise"]](**spread)} if c["noise"] else {},
+    }
+    parts = _with_rare_part(parts, c["rare"])
     return lp.Model(
-        ["S", *["E"] * c["latent"], "I", "R"],
-        {"S": POPULATION - 600, "I": 600},
-        flows,
-        streams,
+        **parts,
         strata={"age": ["young", "old"]} if c["strata"] else {},
         stages={"I": 2} if c["stages"] else {},
-        noise={"xi": NOISES[c["noise"]](**spread)} if c["noise"] else {},
         covariates={"term": term} if c["covariate"] else {},
         substeps=c["substeps"],
         initial_distribution=c["first state"],
@@ -121,6 +163,8 @@ def draw_case(seed):
     c = {name: bool(rng.random() < chance) for name, chance in flags.items()}
     c |= {name: menu[rng.integers(len(menu))] for name, menu in menus.items()}
     c["spurious"] = (3.0, 300.0)[seed % 2]
+    c["rare"] = dict(enumerate(RARE, start=10)).get(seed % 25)
+    c["strata"] |= c["rare"] == "travel"
     model = _model(c)
     params = {"beta": rng.uniform(0.3, 0.6), "gamma": rng.uniform(0.15, 0.3)}
     params["q"] = rng.uniform(0.2, 0.6)

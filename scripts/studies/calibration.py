@@ -3,7 +3,7 @@
 python -m scripts.studies.calibration [moment] [particle] [lawpal]
 
 Parameters come from the prior and data from the model. If the posterior is right, each true value
-has a uniform rank among its draws. `lawpal` shows that the test can fail.
+has a uniform rank among its draws. `lawpal` is there for comparison.
 """
 
 import sys

@@ -12,7 +12,9 @@ from lawpal_jax.config.schema import ModelSection
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
 
-_NEIGHBOURS: dict[str, Path] = {}
+_NEIGHBOURS: set[str] = set()
+"""Modules that the last model file imported from beside itself. The next imports them afresh,
+since they may have been edited, or be another model's files of the same names."""
 
 
 def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
@@ -33,18 +35,10 @@ def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
 
 
 def _note_neighbours(folder: Path, earlier: set[str]) -> None:
-    """Remember the modules that a model file imported from beside itself."""
     for name in set(sys.modules) - earlier:
         top, file = name.partition(".")[0], getattr(sys.modules[name], "__file__", None) or ""
         if any(Path(file).is_relative_to(folder / own) for own in (top, f"{top}.py")):
-            _NEIGHBOURS[name] = folder
-
-
-def _forget_neighbours(folder: Path) -> None:
-    """Another model's ``rates.py`` must not stand in for this one's."""
-    for name in [name for name, own in _NEIGHBOURS.items() if own != folder]:
-        del _NEIGHBOURS[name]
-        sys.modules.pop(name, None)
+            _NEIGHBOURS.add(name)
 
 
 def _run_file(source: dict[str, Any]) -> Any:
@@ -54,13 +48,16 @@ def _run_file(source: dict[str, Any]) -> Any:
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
-    _forget_neighbours(path.parent)
-    earlier = set(sys.modules)
+    while _NEIGHBOURS:
+        sys.modules.pop(_NEIGHBOURS.pop(), None)
+    # Python's bytecode files miss an edit that keeps a file's size and comes within a second.
+    earlier, wrote_none, sys.dont_write_bytecode = set(sys.modules), sys.dont_write_bytecode, True
     try:
         exec(compile(source["code"], str(path), "exec"), vars(module))
     except SyntaxError as error:
         raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
     finally:
+        sys.dont_write_bytecode = wrote_none
         sys.path.remove(str(path.parent))
         _note_neighbours(path.parent, earlier)
         # Unlisted, the module's functions travel to other processes by value.

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ from lawpal_jax.config.model_source import build_model
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.batch.folder import read_batch, save_inputs
 from lawpal_jax.fitting.batch.result import BatchFit
+from lawpal_jax.fitting.provenance import fitted_identity
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.netcdf import read_fit
-from lawpal_jax.fitting.results.same_model import warn_of_other_model, warn_of_other_value
+from lawpal_jax.fitting.results.same_model import stored_value, warn_of_other_model
 from lawpal_jax.fitting.results.status import warn_if_unsound
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -72,12 +75,14 @@ def load_fit(folder: str | Path, model: Model | None = None, *, run_code: bool =
     folder = Path(folder)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a run's folder.")
-    fit, digest = read_fit(folder / DRAWS)
+    fit = read_fit(folder / DRAWS)
     if (folder / SUMMARY).exists():
         read_json(folder / SUMMARY)
     fit.model = _rebuilt(fit, model, run_code)
     if fit.model is not None:
-        warn_of_other_model(fit, digest)
+        notice_changes(fit.model)
+        identify = partial(fitted_identity, fit.model, fit.params, [fit.data])
+        warn_of_other_model(fit.settings, identify, map(stored_value, [fit]))
     warn_if_unsound(fit.status)
     return fit
 
@@ -107,6 +112,8 @@ def load_batch(
         batch.settings["config"] = batch._inputs.settings["config"]
     batch.model = _rebuilt(batch, model, run_code)
     fitted = [label for label, fit in batch.fits.items() if fit["parameters"]]
-    if model is not None and batch._inputs is not None and fitted:
-        warn_of_other_value(lambda: batch._stored_value(fitted[0]), batch.settings["precision"])
+    if batch.model is not None and batch._inputs is not None and fitted:
+        notice_changes(batch.model)
+        identify = partial(batch._model_identity, fitted[0])
+        warn_of_other_model(batch.settings, identify, map(batch._stored_value, fitted))
     return batch

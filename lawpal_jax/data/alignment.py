@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,6 +21,7 @@ from lawpal_jax.model.parts import Covariate, DayOfYear, Numbers
 from lawpal_jax.model.timeline import DAYS_IN_YEAR, Timeline, covariate_at, lay_out
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import in_float32
+from lawpal_jax.numerics.xla.cache.in_memory import code_of
 
 register_pytrees()
 
@@ -120,7 +121,6 @@ def _whole_steps(model: Model, name: str, times: np.ndarray, reports: np.ndarray
     return steps.astype(np.int64)
 
 
-@lru_cache(maxsize=64)
 def _grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
     by_name = dict(zip(model.streams, schedules, strict=True))
     ends = {name: _whole_steps(model, name, s.times, s.times) - 1 for name, s in by_name.items()}
@@ -143,8 +143,9 @@ def _grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
 
 def grid_for(model: Model, data: Counts) -> Grid:
     require_known("stream", model.streams, data.schedules, "The model needs data for this")
+    remembered = code_of(model).kept(_grid, lambda: lru_cache(64)(partial(_grid, model)))
     try:
-        grid = _grid(model, tuple(data.schedules[name] for name in model.streams))
+        grid = remembered(tuple(data.schedules[name] for name in model.streams))
     except _Misplaced as error:
         problem, time = error.args
         raise InputError(f"At {data.calendar.describe(time)}, {problem}.") from None

@@ -7,13 +7,15 @@ import jax
 import numpy as np
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.provenance import run_identity
+from lawpal_jax.fitting.provenance import fitted_identity
 from lawpal_jax.likelihood.methods import Likelihood
+from lawpal_jax.model.dynamics import nth
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.pareto import smooth_weights
 from lawpal_jax.storage.checkpoints import in_rounds
+from lawpal_jax.storage.fingerprints import fingerprint
 
-_ROUND = 20
+_ROUND, _CHECKED_ROWS = 20, 5
 
 
 class Weighing(NamedTuple):
@@ -47,11 +49,22 @@ def log_ratios(
         rows = range(index * _ROUND, min((index + 1) * _ROUND, count))
         return {"ratios": np.append(state["ratios"], in_parallel(one, rows))}
 
-    identity = run_identity(exact, "importance", draws, seed, one(0) if checkpoint else None)
+    def agrees(state: dict[str, Any]) -> bool:
+        """Each row has its own key, so a stored ratio can be computed again exactly."""
+        rows = np.unique(np.linspace(0, len(state["ratios"]) - 1, _CHECKED_ROWS).astype(int))
+        return rows[-1] < count and np.allclose(in_parallel(one, rows), state["ratios"][rows])
+
+    model = fitted_identity(exact.estimator.model, nth(draws, 0), [exact.data])
+    kernels = [repr(likelihood.estimator.kernel) for likelihood in (exact, approximate)]
+    identity = model._replace(
+        digest=fingerprint([model.digest, kernels, exact.aligned, "importance", draws, seed])
+    )
     rounds, empty = -(-count // _ROUND), {"ratios": np.zeros(0)}
-    return in_rounds("Particle filters", rounds, advance, empty, identity, checkpoint, progress)[
-        "ratios"
-    ]
+    # Another release may draw other parameters, and the file does not hold them.
+    last = in_rounds(
+        "Particle filters", rounds, advance, empty, identity, checkpoint, progress, agrees, False
+    )
+    return last["ratios"]
 
 
 def weigh(ratios: np.ndarray) -> Weighing:

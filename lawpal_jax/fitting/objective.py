@@ -18,7 +18,7 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.priors import as_distributions, in_fixed_order
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood
-from lawpal_jax.model.declaration import parameter_shape, parameter_support
+from lawpal_jax.model.declaration import Model, parameter_shape, parameter_support
 from lawpal_jax.model.digest import Declared
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
@@ -46,6 +46,10 @@ class Objective:
     """Without it, the maximum is the mode on the parameters' own scale."""
 
     @property
+    def _compiled_for(self) -> Model | None:
+        return self.estimator and self.estimator.model
+
+    @property
     def priors(self) -> dict[str, Distribution]:
         return as_distributions(self.ordered_priors)
 
@@ -55,7 +59,7 @@ class Objective:
 
     def declared(self, *_: object) -> Declared:
         free = {name: np.empty(shape) for name, shape in self.shapes.items()}
-        return Declared.of(self.estimator.model, {**self.fixed, **free})
+        return Declared.of(self.estimator.model, {**self.fixed, **free, **self.aligned.constants})
 
     def home(self) -> jax.Device | None:
         """The device for a lone fit, if it is not the default one."""

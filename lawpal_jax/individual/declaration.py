@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.model.calls import call_declared
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.digest import call_every_function
 from lawpal_jax.model.dynamics import Exits, exit_chances
 from lawpal_jax.model.parts import Flow, Numbers, Parameter, Prevalence, Value
-from lawpal_jax.model.scope import Compartments, Scope, check_value, rounding_slack
+from lawpal_jax.model.scope import Arrays, Compartments, Scope, check_value, rounding_slack
 from lawpal_jax.numerics.concrete import Floats
 
 STREAM = "states"
@@ -88,7 +90,7 @@ def population_size(scope: Scope) -> int:
 
 def initial_chances(model: IndividualModel, scope: Scope) -> Array:
     """By state and individual, as are all arrays of probabilities here."""
-    given = model.initial(scope) if callable(model.initial) else model.initial
+    given = call_declared(model.initial, scope) if callable(model.initial) else model.initial
     require_known("state", given, model.compartments, "initial")
     size, rows = (population_size(scope),), {}
     for name in model.compartments:
@@ -150,3 +152,11 @@ def pushed(model: IndividualModel, exits: dict[str, Exits], occupancy: Array) ->
         for name, chance in chances.items():
             after[str(model.structure.transfers[name].target)] += before[source] * chance
     return jnp.stack(list(after.values()))
+
+
+@call_every_function.register(IndividualModel)
+def _call_every_function(model: IndividualModel, params: Arrays, t: Array) -> None:
+    """The data's covariates are among ``params``."""
+    scope = Scope(params)
+    exits_at(model, initial_chances(model, scope), scope, t)
+    reporting_chances(model, scope, t)

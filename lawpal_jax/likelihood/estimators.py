@@ -90,6 +90,10 @@ class Estimator(ABC):
     is_random: ClassVar[bool] = False
 
     @property
+    def _compiled_for(self) -> Model:
+        return self.model
+
+    @property
     def can_report_above_one(self) -> bool:
         return False
 
@@ -175,7 +179,7 @@ class FilterEstimator(Estimator):
             run = partial(run_filter, self.kernel, self.model, params, aligned)
             return run(lambda record: record.term, jax.lax.scan).kept
 
-        return in_scalars(looped, self._in_arrays, params, aligned)
+        return in_scalars(looped, params, aligned)
 
     def _suits_scalars(self, aligned: Aligned) -> bool:
         """Scalars pay where there is a covariance, most of whose arithmetic is on zeros."""

@@ -18,6 +18,7 @@ from lawpal_jax.individual.lookahead import IndividualParticles
 from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator
 from lawpal_jax.likelihood.features import Feature, features
 from lawpal_jax.likelihood.particle_estimator import ParticleEstimator
+from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.particles.filtered import FilterParticles, PoissonParticles
 from lawpal_jax.particles.twisted import exact_particles
@@ -145,6 +146,7 @@ def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
             )
     estimator = entry.estimator(model, entry.kernel(**dict(method.options)))
     estimator.require_room(aligned)
+    check_fast_path(in_scalars=method.name == "moment")
     return Likelihood(estimator, counts, aligned)
 
 

@@ -36,7 +36,9 @@ Part = TypeVar("Part")
 class Model:
     """A stochastic compartmental model in discrete time, and how it is observed.
 
-    Compiled code is cached for each model object, so build one and reuse it.
+    Compiled code is kept for each model object, so build one and reuse it. A fit notices if a
+    variable or an array that the model reads has changed. Other functions, like ``jax.jit``, do
+    not: build the model again for them.
 
     Args:
         compartments: Names, each of which gets every stratum; or a mapping from each name to
@@ -109,6 +111,10 @@ class Model:
         parts = {"compartments": self.compartments, "flows": self.flows, "streams": self.streams}
         listed = ", ".join(f"{kind}={list(names)}" for kind, names in parts.items())
         return f"{type(self).__name__}({listed})"
+
+    @property
+    def _compiled_for(self) -> "Model":
+        return self
 
     @property
     def dt(self) -> float:

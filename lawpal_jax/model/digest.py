@@ -1,53 +1,64 @@
-"""Tell whether two models compute the same thing, by tracing their functions alone."""
+"""A model's identity: the one test of whether two models are the same computation.
 
-import hashlib
+The cache of compiled code, saved fits, batches and checkpoints all use it. It covers every
+attribute of the declaration. Each function there stands as its trace, with the inputs that it
+reads, its constants and its derivative rules. Covariates' values are data, and are left out.
+
+Tracing a whole filter would take seconds, so only the declared functions are traced. Two checks
+make that sound. A function that is not reached here leaves the identity uncertain. And compiled
+code is stored only if each call that it made was among those traced here.
+"""
+
 from collections.abc import Mapping
-from functools import lru_cache, partial
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import held_values, initial_state, transfer_values, visible
 from lawpal_jax.model.noise.draws import noise_moments, noise_shape
-from lawpal_jax.model.reporting.custom import CustomReporting
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import reporting_at
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.safe import in_float32
-from lawpal_jax.numerics.xla.identity import UnknownCodeError, describe, is_versioned
+from lawpal_jax.numerics.xla.cache.identity import Description, Identity
+from lawpal_jax.numerics.xla.cache.in_memory import Log, code_of, fresh_traces
 
 _PHASES = ("death", "flow", "inflow", "report")
 
 
-def _declared_values(
-    model: Model, params: Arrays, covariates: Arrays, noise: Arrays, state: Arrays, t: Array
-) -> PyTree:
-    """Call each of the model's functions, with the names that it sees in earnest."""
+@singledispatch
+def call_every_function(model: Model, params: Arrays, t: Array) -> None:
+    """Call each function of the declaration with the names that a filter would give it."""
+    structure, ones = model.structure, jnp.ones
+    state = {name: ones(structure.shape(axes)) for name, axes in structure.compartments.items()}
+    covariates = {name: ones(np.shape(own.values)[1:]) for name, own in model.covariates.items()}
+    noise = {name: ones(noise_shape(model, name)) for name in model.noise}
     scope = Scope(params)
+    initial_state(model, scope)
     opening = scope.child(covariates)
     opening.opening = visible(model, state), t
-    held = held_values(model, state, opening.child(noise), t)
+    for name, kind in model.noise.items():
+        noise_moments(model, name, dict.fromkeys(kind.carries, t), opening)
+    hidden = noise | held_values(model, state, opening.child(noise), t)
+    for phase in _PHASES:
+        transfer_values(model, phase, state, opening.child(hidden), t)
     now = Timeline(t, {name: value[None] for name, value in covariates.items()}, {}, t, {})
-    reports = [reporting_at(model, name, scope, now, noise | held) for name in model.streams]
-    return (
-        initial_state(model, scope),
-        held,
-        [transfer_values(model, own, state, opening.child(noise | held), t) for own in _PHASES],
-        [(own.values, own.spurious, own.misreporting, own.outliers) for own in reports],
-        [
-            noise_moments(model, name, dict.fromkeys(own.carries, t), opening)
-            for name, own in model.noise.items()
-        ],
-    )
+    for name in model.streams:
+        reporting_at(model, name, scope, now, hidden)
+
+
+def _by_function(log: Log) -> set[tuple[int, Identity]]:
+    return {(id(call.function), identity) for call, identity in log.items()}
 
 
 class Declared(NamedTuple):
-    """A model, and the shapes of its parameters. Its covariates' values are data."""
+    """A model, and the shapes of its parameters."""
 
     holder: Model
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
@@ -56,46 +67,34 @@ class Declared(NamedTuple):
     def of(cls, model: Model, params: Mapping[str, Floats], leading: int = 0) -> "Declared":
         return cls(model, tuple(sorted((n, np.shape(v)[leading:]) for n, v in params.items())))
 
-    def digest(self, afresh: bool) -> str:
-        return _digest(self) if afresh else _first_digest(self, in_float32())
+    def identity(self) -> Identity:
+        return self._traced()[0]
 
+    def covers(self, log: Log) -> bool:
+        """Whether the identity accounts for each of the calls that a program made."""
+        return _by_function(log) <= self._traced()[1]
 
-def _traced(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> str:
-    """With derivatives, since a function may bring its own."""
-    structure = model.structure
-    groups = (
-        shapes,
-        {name: np.shape(own.values)[1:] for name, own in model.covariates.items()},
-        {name: noise_shape(model, name) for name in model.noise},
-        {name: structure.shape(axes) for name, axes in structure.compartments.items()},
-    )
-    inputs = (*({n: np.ones(shape) for n, shape in own.items()} for own in groups), np.ones(()))
-    with_slopes = jax.jit(partial(jax.jvp, partial(_declared_values, model)))
-    try:
-        text = with_slopes.lower(inputs, inputs).as_text()
-    except Exception:  # The program itself will meet the fault, and report it.
-        raise UnknownCodeError from None
-    if "callback" in text:
-        raise UnknownCodeError
-    return text
+    def _traced(self) -> tuple[Identity, set[tuple[int, Identity]]]:
+        return code_of(self.holder).kept((self.shapes, in_float32()), self._trace)
 
+    def _trace(self) -> tuple[Identity, set[tuple[int, Identity]]]:
+        model, params = self.holder, {name: np.ones(shape) for name, shape in self.shapes}
 
-def _digest(declared: Declared) -> str:
-    model = declared.holder
-    parts = [*model.noise.values(), *(own.law for own in model.structure.channels.values())]
-    if type(model) is not Model or any(
-        isinstance(part, CustomReporting) or not is_versioned(type(part)) for part in parts
-    ):
-        raise UnknownCodeError
-    settings = vars(model) | {
-        "structure": vars(model.structure),
-        "covariates": list(model.covariates),
-        "parameters": None,
-    }
-    text = describe(settings, lambda part: "function" if callable(part) else None)
-    return hashlib.sha256((text + _traced(model, dict(declared.shapes))).encode()).hexdigest()
+        def traces_of(part: object) -> str | None:
+            if not callable(part) or isinstance(part, type):
+                return None
+            found = sorted(identity for address, identity in calls if address == id(part))
+            if not found or not all(identity.is_certain for identity in found):
+                description.unknown()
+            return repr([identity.digest for identity in found])
 
-
-@lru_cache(maxsize=32)
-def _first_digest(declared: Declared, is_float32: bool) -> str:
-    return _digest(declared)
+        description = Description(traces_of)
+        with code_of(model).recording() as log, fresh_traces():
+            try:
+                jax.eval_shape(lambda *args: call_every_function(model, *args), params, 0.0)
+            except Exception:  # The program itself will meet the fault, and report it.
+                description.unknown()
+        calls = _by_function(log)
+        # The declared supports and shapes are checked before any program runs.
+        attributes = vars(model) | {"covariates": list(model.covariates), "parameters": None}
+        return description.identity(description.of([type(model), attributes])), calls

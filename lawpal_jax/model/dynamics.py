@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.model.calls import call_declared
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.real_valued import not_negative
 from lawpal_jax.model.scope import (
@@ -148,7 +149,9 @@ def by_declared_name(model: Model, state: Mapping[str, Array]) -> Arrays:
 
 
 def visible(model: Model, state: Arrays) -> Compartments:
-    return Compartments(state | by_declared_name(model, state))
+    """The user's ``x``, in the declaration's order whichever method holds the state."""
+    ordered = {name: state[name] for name in model.structure.compartments}
+    return Compartments(ordered | by_declared_name(model, state))
 
 
 def initial_state(model: Model, scope: Scope) -> Arrays:
@@ -158,7 +161,7 @@ def initial_state(model: Model, scope: Scope) -> Arrays:
         unable_to_read, "The initial state", [*model.covariates, *model.noise, *model.held]
     )
     with later():
-        given = model.initial(scope) if callable(model.initial) else model.initial
+        given = call_declared(model.initial, scope) if callable(model.initial) else model.initial
     if not isinstance(given, Mapping):
         raise InputError("initial must return a mapping from compartments to counts.")
     first_stage = {name: name for name in structure.compartments}
@@ -294,7 +297,7 @@ def held_values(model: Model, state: Arrays, scope: Scope, t: Array) -> Arrays:
     x = visible(model, state)
     with unable_to_read("A held value", [*model.held, *model.noise]):
         return {
-            name: as_numbers(function(x, scope, t), f"The held value {name!r}")
+            name: as_numbers(call_declared(function, x, scope, t), f"The held value {name!r}")
             for name, function in model.held.items()
         }
 

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from lawpal_jax.errors import InputError, require_known, unknown_name
+from lawpal_jax.model.calls import call_declared
 from lawpal_jax.model.parts import Value
 from lawpal_jax.numerics.safe import as_float
 
@@ -111,7 +112,7 @@ class Scope(Mapping[str, Array]):
             result = self[value]
         else:
             refuse_distribution(value, what)
-            result = as_numbers(value(*args) if callable(value) else value, what)
+            result = as_numbers(call_declared(value, *args) if callable(value) else value, what)
         trailing = zip(result.shape[::-1], shape[::-1], strict=False)
         if result.ndim > len(shape) or any(size not in (1, full) for size, full in trailing):
             raise InputError(

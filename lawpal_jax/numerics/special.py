@@ -83,7 +83,11 @@ def _log_given_excess(x: Array, excess: Array | None) -> Array:
     whole = np.dtype(f"int{info.bits}")
     bits = jax.lax.bitcast_convert_type(x, whole)
     exponent = (bits - np.asarray(0.5**0.5, x.dtype).view(whole)) >> info.nmant
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype)
+    # JAX drops a custom rule when it differentiates a scan twice, and then differentiates this
+    # code. So the mantissa is a product, which has a derivative, and is not cut from the bits.
+    exponent = jnp.minimum(exponent, info.maxexp - 2)
+    inverse_scale = (info.maxexp - 1 - exponent) << info.nmant
+    mantissa = x * jax.lax.bitcast_convert_type(inverse_scale, x.dtype)
     above = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
     s = above / (mantissa + 1)
     value = exponent.astype("int32").astype(x.dtype) * math.log(2) + s * polynomial(

@@ -21,8 +21,8 @@ def enable_cache(folder: str | Path | None = None, *, most_bytes: float = 2**30)
     Returns:
         The folder.
     """
+    from lawpal_jax.numerics.xla.cache.store import Store
     from lawpal_jax.numerics.xla.programs import keep_programs
-    from lawpal_jax.numerics.xla.store import Store
 
     if not (isinstance(most_bytes, int | float) and most_bytes >= 0):
         raise InputError(f"most_bytes must be a number of at least 0, not {most_bytes!r}.")

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.progress import progress_bar
 from lawpal_jax.storage.archive import read_archive, write_archive
-from lawpal_jax.storage.fingerprints import release, warn_of_other_release
+from lawpal_jax.storage.fingerprints import sameness, stamp, warn_of_other_release
 
 _KIND = "lawpal-jax checkpoint"
 SECONDS_BETWEEN_SAVES = 10.0
@@ -17,19 +18,19 @@ State = dict[str, Any]
 
 
 def _resumed(
-    path: Path, first: State, identity: str, agrees: Callable[[State], bool] | None
+    path: Path, first: State, identity: Identity, agrees: Callable[[State], bool], is_portable: bool
 ) -> tuple[State, int]:
     stored = read_archive(path, _KIND)
-    if stored["identity"] == identity:
+    verdict = sameness(stored, identity)
+    if verdict == "same" or (verdict != "different" and agrees(stored["state"])):
+        if verdict == "other release":
+            warn_of_other_release(path)
         return stored["state"], stored["done"]
-    if stored.get("release") == release() or not (agrees is None or agrees(stored["state"])):
+    if is_portable or verdict != "other release":
         raise InputError(
             f"{path} is from a run with another model, data or settings. Repeat that run to "
             "resume it, or remove the file."
         )
-    if agrees is not None:
-        warn_of_other_release(path)
-        return stored["state"], stored["done"]
     kept = path.rename(path.with_name(f"{path.stem}-{stored['identity'][:8]}{path.suffix}"))
     message = (
         f"{path} is from a release that drew other values. It is kept as {kept.name}, "
@@ -44,28 +45,26 @@ def in_rounds(
     rounds: int,
     advance: Callable[[State, int], State],
     state: State,
-    identity: str,
+    identity: Identity,
     checkpoint: str | Path | None,
     progress: bool,
-    agrees: Callable[[State], bool] | None = None,
+    agrees: Callable[[State], bool],
+    is_portable: bool = True,
 ) -> State:
     """Apply ``advance(state, round)``, which must depend on nothing else that changes.
 
-    ``identity`` holds numbers that another release may compute otherwise. ``agrees`` then says
-    whether a stored state belongs to this run. Without it, that state cannot be used.
+    Where the identity cannot tell whether a stored state belongs to this run, ``agrees`` checks
+    its numbers. A state is portable if it would pass that check under any release. One that is
+    not, and fails, is set aside in place of being refused.
     """
     path, done = None if checkpoint is None else Path(checkpoint), 0
     if path is not None and path.exists():
-        state, done = _resumed(path, state, identity, agrees)
+        state, done = _resumed(path, state, identity, agrees, is_portable)
     latest, saved, saved_at = (state, done), done, time.monotonic()
 
     def save() -> None:
         if path is not None and latest[1] > saved:
-            write_archive(
-                path,
-                _KIND,
-                {"identity": identity, "release": release(), "state": latest[0], "done": latest[1]},
-            )
+            write_archive(path, _KIND, stamp(identity) | {"state": latest[0], "done": latest[1]})
 
     with progress_bar(label, rounds, progress) as tick:
         tick(done)

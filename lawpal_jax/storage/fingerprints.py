@@ -3,13 +3,19 @@
 import hashlib
 import json
 import warnings
-from importlib.metadata import version
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
 from lawpal_jax._version import __version__
 from lawpal_jax.errors import LawpalWarning
+from lawpal_jax.numerics.xla.cache.identity import Identity
+from lawpal_jax.numerics.xla.cache.installation import software
+
+Sameness = Literal["same", "different", "uncertain", "other release"]
+"""The last two leave it to the stored numbers, which must be computed again."""
 
 
 def fingerprint(value: object) -> str:
@@ -26,8 +32,22 @@ def fingerprint(value: object) -> str:
 
 
 def release() -> str:
-    """What a digest of computed numbers depends on, besides the inputs."""
-    return f"lawpal-jax {__version__}, JAX {version('jax')}"
+    """What an identity depends on, besides the model, the data and the settings."""
+    return f"lawpal-jax {__version__}, {software()}"
+
+
+def stamp(identity: Identity) -> dict[str, str]:
+    """What stored work keeps, so that ``sameness`` can judge it later."""
+    return {"identity": identity.digest, "release": release()}
+
+
+def sameness(stored: Mapping[str, Any], identity: Identity) -> Sameness:
+    """Whether stored work came from this computation, as far as its stamp can tell."""
+    if stored.get("release") != release():
+        return "other release"
+    if stored["identity"] != identity.digest:
+        return "different"
+    return "same" if identity.is_certain else "uncertain"
 
 
 def warn_of_other_release(path: Path) -> None:

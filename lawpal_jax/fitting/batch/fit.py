@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 
+from lawpal_jax.data.alignment import align
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import room_for
 from lawpal_jax.errors import (
@@ -26,18 +28,19 @@ from lawpal_jax.errors import (
     require_seed,
 )
 from lawpal_jax.fitting.batch.devices import IN_TURN, Hardware, Plan, plan_for, plan_for_chains
-from lawpal_jax.fitting.batch.folder import open_folder, save_chunk, save_inputs, save_summary
+from lawpal_jax.fitting.batch.folder import save_chunk, save_inputs, save_summary
 from lawpal_jax.fitting.batch.jobs import Job, UnitResult, failure
 from lawpal_jax.fitting.batch.joint import fit_panel
 from lawpal_jax.fitting.batch.members import Inputs
 from lawpal_jax.fitting.batch.result import BatchFit, assemble
+from lawpal_jax.fitting.batch.resuming import open_folder, reproduces
 from lawpal_jax.fitting.batch.scheduling import cluster_hardware, on_cluster, on_threads
 from lawpal_jax.fitting.batch.units import Unit, gather_units, own_values
 from lawpal_jax.fitting.descriptions import describe_objective
 from lawpal_jax.fitting.mcmc.fit import ALGORITHMS, NUTS_DEFAULTS, check_settings
 from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS
 from lawpal_jax.fitting.objective import Objective
-from lawpal_jax.fitting.provenance import record_settings
+from lawpal_jax.fitting.provenance import fitted_identity, record_settings, run_identity
 from lawpal_jax.fitting.results.fit import entry_names, parameter_labels
 from lawpal_jax.fitting.results.status import OK
 from lawpal_jax.fitting.widths import TOO_NARROW
@@ -46,9 +49,11 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Names, Parameters, as_names
 from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.safe import in_float32
+from lawpal_jax.numerics.xla.cache.identity import Identity
+from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 from lawpal_jax.progress import progress_bar, talking
 from lawpal_jax.storage.counts import counts_to_values
-from lawpal_jax.storage.fingerprints import fingerprint
+from lawpal_jax.storage.fingerprints import stamp
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -72,23 +77,13 @@ def _options(given: dict[str, Any], algorithm: str, seed: int) -> dict[str, Any]
     return options
 
 
-def _identity(job: Job, objective: Objective, units: list[Unit], labels: list[str]) -> str:
-    """The model's code has no stable digest, so its forecasts of one unit stand in for it."""
-    params = objective.fixed | objective.constrain(np.full(objective.size, -0.7))
-    _, *found = jax.tree.leaves(
-        objective.estimator.details(params | job.values(units[0])[0], objective.aligned)
-    )
-    signature = [f"{np.nansum(np.asarray(array, dtype=float)):.7g}" for array in found]
-    settings = [
-        repr(job.model),
-        repr(job.method),
-        job.start,
-        job.fixed,
-        describe_objective(objective),
-        job.options,
-    ]
+def _identity(job: Job, objective: Objective, units: list[Unit], labels: list[str]) -> Identity:
+    """``objective`` is the first unit's."""
     contents = [[unit.label, counts_to_values(unit.data), unit.values] for unit in units]
-    return fingerprint([settings, job.seed, job.is_float64, signature, labels, contents])
+    settings = [repr(job.method), job.start, job.options, job.seed, job.is_float64, job.is_map]
+    # Padding follows the budget of memory, which a resumed batch may change.
+    unpadded = replace(objective, aligned=align(job.model, units[0].data))
+    return run_identity(unpadded, settings, labels, contents)
 
 
 def _check_panel(
@@ -181,6 +176,7 @@ def fit_batch(
     Returns:
         Each unit's outcome.
     """
+    notice_changes(model)
     if algorithm is not None:
         require_known("algorithm", [algorithm], (*ALGORITHMS, "map"), "For a batch")
         if not priors:
@@ -241,6 +237,8 @@ def fit_batch(
         "entries": {name: entry_names(name, axes[name]) for name in axes},
         "settings": record_settings(algorithm, seed, method=method.name, **options),
     }
+    code = fitted_identity(model, objective.fixed | values, [unit.data for unit in units])
+    manifest["settings"]["model"] = stamp(code)
     if shared:
         manifest["settings"]["shared"] = list(shared)
     inputs = Inputs(
@@ -252,14 +250,9 @@ def fit_batch(
     )
     folder, outcomes = None if out is None else Path(out), {}
     if folder is not None:
-        by_label = {unit.label: unit for unit in units}
-        outcomes = open_folder(
-            folder,
-            manifest | {"identity": _identity(job, objective, units, [*labels, *shared])},
-            lambda label, stored: (
-                not shared and job.reproduces(by_label.get(label), stored["summary"])
-            ),
-        )
+        identity = _identity(job, objective, units, [*labels, *shared, code.digest])
+        agrees = partial(reproduces, job, {unit.label: unit for unit in units}, shared)
+        outcomes = open_folder(folder, manifest, inputs, identity, agrees)
         save_inputs(folder, inputs)
     waiting = [unit for unit in units if unit.label not in outcomes]
     if client is not None and waiting:

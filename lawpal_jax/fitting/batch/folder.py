@@ -2,7 +2,6 @@
 
 import json
 import secrets
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,6 @@ from lawpal_jax.fitting.batch.members import Inputs
 from lawpal_jax.fitting.batch.result import BatchFit, assemble
 from lawpal_jax.storage.archive import FORMAT_VERSION, read_archive, write_archive
 from lawpal_jax.storage.atomic import write_text
-from lawpal_jax.storage.fingerprints import release, warn_of_other_release
 from lawpal_jax.storage.spreadsheets import csv_text
 
 _MANIFEST, _KIND, _CHUNK_KIND = "batch.nc", "lawpal-jax batch", "lawpal-jax batch chunk"
@@ -22,39 +20,21 @@ _INPUTS, _INPUTS_KIND = "inputs.nc", "lawpal-jax batch inputs"
 def read_chunks(folder: Path) -> dict[str, UnitResult]:
     outcomes: dict[str, UnitResult] = {}
     for path in sorted((folder / "chunks").glob("chunk-*.nc")):
-        outcomes |= read_archive(path, _CHUNK_KIND)
+        for label, outcome in read_archive(path, _CHUNK_KIND).items():
+            # A unit that failed may have been fitted since, and chunks come in no order.
+            if label not in outcomes or outcome["summary"]["parameters"]:
+                outcomes[label] = outcome
     return outcomes
 
 
-def _same_plan(stored: dict[str, Any], manifest: dict[str, Any]) -> bool:
-    shared = (stored["settings"].keys() & manifest["settings"].keys()) - {"versions"}
-    return all(stored[key] == manifest[key] for key in ("labels", "entries")) and all(
-        stored["settings"][key] == manifest["settings"][key] for key in shared
-    )
+def read_manifest(folder: Path) -> dict[str, Any]:
+    return read_archive(folder / _MANIFEST, _KIND)
 
 
-def open_folder(
-    folder: Path, manifest: dict[str, Any], agrees: Callable[[str, UnitResult], bool]
-) -> dict[str, UnitResult]:
-    """Claim a folder, or return what an earlier run of the same batch finished in it.
-
-    Another release's digest cannot be matched, so ``agrees`` checks each unit that it finished.
-    """
-    if (folder / _MANIFEST).exists():
-        stored, finished = read_archive(folder / _MANIFEST, _KIND), read_chunks(folder)
-        if stored["identity"] == manifest["identity"]:
-            return finished
-        is_older = stored.get("release") != release() and _same_plan(stored, manifest)
-        if not (is_older and all(agrees(label, unit) for label, unit in finished.items())):
-            raise InputError(
-                f"{folder} holds a batch with another model, data or settings. Choose another."
-            )
-        warn_of_other_release(folder)
-        return finished
+def save_manifest(folder: Path, manifest: dict[str, Any]) -> None:
     if any((folder / name).exists() for name in ("summary.json", "summary.csv", "chunks")):
         raise InputError(f"{folder} holds other results. Choose another folder.")
-    write_archive(folder / _MANIFEST, _KIND, manifest | {"release": release()})
-    return {}
+    write_archive(folder / _MANIFEST, _KIND, manifest)
 
 
 def save_chunk(folder: Path, outcomes: dict[str, UnitResult]) -> None:
@@ -75,8 +55,12 @@ def holds_batch(folder: Path) -> bool:
     return (folder / _MANIFEST).exists()
 
 
+def read_inputs(folder: Path) -> Inputs | None:
+    """None for a batch of the first release, which did not keep them."""
+    if not (folder / _INPUTS).exists():
+        return None
+    return Inputs.from_values(read_archive(folder / _INPUTS, _INPUTS_KIND))
+
+
 def read_batch(folder: Path) -> BatchFit:
-    manifest, inputs = read_archive(folder / _MANIFEST, _KIND), None
-    if (folder / _INPUTS).exists():
-        inputs = Inputs.from_values(read_archive(folder / _INPUTS, _INPUTS_KIND))
-    return assemble(manifest, read_chunks(folder), None, inputs)
+    return assemble(read_manifest(folder), read_chunks(folder), None, read_inputs(folder))

@@ -18,7 +18,7 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.devices import Plan, map_chunk
 from lawpal_jax.fitting.batch.units import Padding, Unit, in_one_shape
-from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.density import Point
 from lawpal_jax.fitting.laplace import bounded_entries, curvature, laplace
 from lawpal_jax.fitting.maximise import LBFGS, evaluate, maximise
 from lawpal_jax.fitting.mcmc.fit import sample_posterior
@@ -36,7 +36,6 @@ from lawpal_jax.fitting.mle.mode import posterior_mode
 from lawpal_jax.fitting.objective import (
     Objective,
     likelihood_objective,
-    position_of,
     posterior_objective,
 )
 from lawpal_jax.fitting.pointwise import excess_findings
@@ -52,8 +51,6 @@ from lawpal_jax.storage.json_values import plain
 
 UnitResult = dict[str, Any]
 """A unit's ``summary``, as JSON values, and any ``draws``."""
-# How far a later release may move a log-likelihood, and still go on from an earlier one.
-_MOST_DRIFT = 1.0
 _WIDE_STARTS = 16
 _Own = tuple[Aligned, Arrays, Any]
 """A unit's data, its fixed values, and how far its start lies from the first unit's."""
@@ -135,21 +132,6 @@ class Job:
         if self.priors:
             return posterior_objective(self.likelihood(unit), self.priors, fixed, start)
         return likelihood_objective(self.likelihood(unit), start, fixed, self.constraints)
-
-    def reproduces(self, unit: Unit | None, summary: dict[str, Any]) -> bool:
-        """Whether the unit has the stored log density at the stored optimum, near enough."""
-        if unit is None or not summary["parameters"]:
-            return not summary["parameters"]
-        if self.priors and not self.is_map:
-            values, stored = (summary["modes"][0][key] for key in ("parameters", "log_density"))
-        else:
-            values = {name: row["estimate"] for name, row in summary["parameters"].items()}
-            stored = summary["log_posterior" if self.is_map else "log_likelihood"]
-        objective = replace(self.objective(unit), has_jacobian=not self.is_map)
-        position = position_of(
-            objective, {n: np.asarray(v, float) for n, v in values.items()}, True
-        )
-        return bool(abs(Density(objective).at(position).value - stored) < _MOST_DRIFT)
 
     def run(self, units: list[Unit]) -> dict[str, UnitResult]:
         with jax.enable_x64(self.is_float64):

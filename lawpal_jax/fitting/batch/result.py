@@ -11,10 +11,12 @@ import numpy as np
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.batch.jobs import UnitResult
 from lawpal_jax.fitting.batch.members import Inputs, member_fit
+from lawpal_jax.fitting.provenance import fitted_identity
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.same_model import StoredValue, stored_value
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.numerics.xla.cache.identity import Identity
 
 # As a fit's methods do, a batch's reach up into the analysis layer when called.
 if TYPE_CHECKING:
@@ -98,6 +100,14 @@ class BatchFit:
         if not self.fits[label]["parameters"]:
             raise InputError(f"Unit {label!r} has no fit. {self.fits[label]['reason']}")
         return member_fit(*self._require_inputs(), self.settings, label, self._outcomes[label])
+
+    def _model_identity(self, label: str) -> Identity:
+        """``label`` is any unit that has a fit, from which the parameters' shapes are taken."""
+        model, inputs = self._require_inputs()
+        tables = self.fits[label]["parameters"]
+        free = {name: np.array(next(iter(row.values()))) for name, row in tables.items()}
+        params = inputs.fixed | inputs.own.get(label, {}) | free
+        return fitted_identity(model, params, list(inputs.data.values()))
 
     def _stored_value(self, label: str) -> StoredValue:
         if label in self.draws:

@@ -30,6 +30,7 @@ from lawpal_jax.fitting.widths import compiling_check, width_findings
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, surrogate_for
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
+from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 from lawpal_jax.progress import progress_bar, talking, waiting
 
 MOST_DRAWS = 10_000_000
@@ -172,6 +173,7 @@ def fit_bayes(
         >>> fit.status, fit.draws["beta"].shape
         ('ok', (4, 2500))
     """
+    notice_changes(model)
     options: dict[str, Any] = {"starts": starts, "chains": chains, "warmup": warmup, "draws": draws}
     tuning: dict[str, Any] = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
     check_settings(**options, **tuning)

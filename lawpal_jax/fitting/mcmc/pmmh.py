@@ -21,6 +21,7 @@ from lawpal_jax.fitting.provenance import run_identity, within_noise
 from lawpal_jax.fitting.starts import refuse_start
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.numerics.parallel import in_parallel
+from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.storage.checkpoints import in_rounds
 
 _STRETCH = 50
@@ -47,7 +48,7 @@ def _surrogate_value(surrogate: Surrogate | None, position: Array) -> Array:
     return jnp.maximum(surrogate.objective.log_density(position), surrogate.floor)
 
 
-@jax.jit
+@jit_for_model()
 def _walk(
     objective: Objective,
     surrogate: Surrogate | None,
@@ -91,7 +92,7 @@ def _walk(
     return jax.lax.scan(iterate, current, jax.random.split(key, _STRETCH))
 
 
-@jax.jit
+@jit_for_model()
 def _state_at(
     objective: Objective, surrogate: Surrogate | None, position: Array, key: Array
 ) -> ChainState:
@@ -187,7 +188,7 @@ def run_pmmh(
         return {"walkers": [list(current) for current in moved], "factor": tuned, "trace": trace}
 
     first = {"walkers": [list(current) for current in chains], "factor": modes[0].factor}
-    identity = run_identity(likelihood, "pmmh", first, objective.fixed, warmup, draws, seed)
+    identity = run_identity(objective, "pmmh", first, warmup, draws, seed)
     label, rounds = (
         "PMMH" if surrogate is None else "Delayed acceptance",
         -(-(warmup + draws) // _STRETCH),

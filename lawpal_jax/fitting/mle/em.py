@@ -23,6 +23,7 @@ from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.streams import gather
 from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model, notice_changes
 
 MOST_GRID_POINTS = 100_000
 
@@ -102,7 +103,7 @@ def _maximise(
     return updated
 
 
-@partial(jax.jit, static_argnums=(0, 3, 4))
+@jit_for_model(0, 3, 4)
 def em_steps(
     estimator: FilterEstimator,
     params: Arrays,
@@ -147,6 +148,7 @@ def fit_em(
     Returns:
         The best point, and the log-likelihood at each step.
     """
+    notice_changes(model)
     require_count("iterations", iterations, most=100_000)
     likelihood, grid = bind(model, data, "multinomial"), grid or {}
     if likelihood.data.completeness:

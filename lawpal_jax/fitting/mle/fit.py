@@ -39,6 +39,7 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.concrete import as_parameter
+from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 from lawpal_jax.progress import talking, waiting
 
 if TYPE_CHECKING:
@@ -294,6 +295,7 @@ def fit_mle(
         >>> fit.status, sorted(fit.estimate)
         ('ok', ['beta', 'gamma', 'q'])
     """
+    notice_changes(model)
     method = as_method(method)
     algorithm = _algorithm(method, algorithm, optimizer is not None, checkpoint is not None)
     if not method.is_random and (surrogate is not None or checkpoint is not None):

@@ -23,6 +23,7 @@ from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.numerics.xla.tracing import depends_on_input
 from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, sweep
 from lawpal_jax.particles.resampling import systematic
@@ -98,7 +99,7 @@ def _acts_on_steps(objective: Objective, position: np.ndarray) -> np.ndarray:
     return np.array([name in in_step for name in objective.owners])
 
 
-@jax.jit
+@jit_for_model()
 def _one_pass(
     objective: Objective, swarm: Array, opening_sd: Array, step_sd: Array, key: Array
 ) -> tuple[Array, Array]:
@@ -149,10 +150,9 @@ def run_if2(
         "swarms": np.repeat(starts[:, None], kernel.particles, 1),
         "trace": np.zeros((len(starts), 0)),
     }
-    signature = search(first, 0, 0)[1] if checkpoint else None
-    identity = run_identity(
-        likelihood, "if2", starts, objective.fixed, iterations, walk_sd, seed, signature
-    )
+    identity = run_identity(objective, "if2", starts, iterations, walk_sd, seed)
+    if checkpoint and not identity.is_certain:  # The first pass shows most changes to a model.
+        identity = run_identity(objective, identity.digest, search(first, 0, 0)[1])
 
     def agrees(state: dict[str, Any]) -> bool:
         done = state["trace"].shape[1]

@@ -20,6 +20,7 @@ from lawpal_jax.fitting.widths import compiling_check
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
+from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 from lawpal_jax.progress import talking
 
 
@@ -72,6 +73,7 @@ def fit_map(
         The estimate, with standard errors and draws from the Laplace approximation. Its
         ``log_likelihood`` leaves the prior out, and ``info["log_posterior"]`` includes it.
     """
+    notice_changes(model)
     require_count("starts", starts, most=10_000)
     require_count("iterations", iterations)
     require_seed(seed)

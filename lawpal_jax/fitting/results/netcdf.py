@@ -8,7 +8,6 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.fit import BayesFit, Fit, MleFit
 from lawpal_jax.fitting.results.inference_data import arviz_groups
-from lawpal_jax.fitting.results.same_model import model_digest
 from lawpal_jax.likelihood.methods import Method
 from lawpal_jax.storage.archive import read_archive, write_archive_at
 from lawpal_jax.storage.counts import counts_from_values, counts_to_values
@@ -22,7 +21,6 @@ def write_fit(fit: Fit, path: Path, predictive: Counts | None) -> None:
     contents["kind"] = "bayes" if isinstance(fit, BayesFit) else "mle"
     contents["data"] = counts_to_values(fit.data)
     contents["method"] = {"name": fit.method.name, "options": dict(fit.method.options)}
-    contents["model_digest"] = model_digest(fit)
     attributes = {
         "status": fit.status,
         "seed": fit.settings["seed"],
@@ -32,13 +30,13 @@ def write_fit(fit: Fit, path: Path, predictive: Counts | None) -> None:
     write_archive_at(path, _KIND, contents, arviz_groups(fit, predictive), attributes)
 
 
-def read_fit(path: Path) -> tuple[Fit, str | None]:
-    """The fit without its model, and any digest of that model."""
+def read_fit(path: Path) -> Fit:
+    """The fit, without its model."""
     contents = read_archive(path, _KIND)
+    contents.pop("model_digest", None)  # Where a file has one, it does not tell all models apart.
     try:
         contents["data"] = counts_from_values(contents["data"])
         contents["method"] = Method(contents["method"]["name"], **contents["method"]["options"])
-        kind, digest = contents.pop("kind"), contents.pop("model_digest", None)
-        return _CLASSES[kind](model=None, **contents), digest
+        return _CLASSES[contents.pop("kind")](model=None, **contents)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None

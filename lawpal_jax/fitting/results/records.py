@@ -54,3 +54,5 @@ class Settings(TypedDict, total=False):
     priors: dict[str, Any]
     supports: dict[str, Any]
     config: dict[str, Any]
+    model: dict[str, str]
+    """The identity of the model that was fitted, and the release that computed it."""

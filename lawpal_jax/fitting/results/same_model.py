@@ -1,8 +1,9 @@
 """Whether the model given to a loaded fit is the one that was fitted."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,29 +12,19 @@ from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.descriptions import stored_priors
 from lawpal_jax.fitting.objective import position_of, posterior_objective, prior_and_values
 from lawpal_jax.fitting.priors import in_fixed_order
-from lawpal_jax.fitting.provenance import within_noise
+from lawpal_jax.fitting.provenance import rounding_of, within_noise
 from lawpal_jax.fitting.results.fit import BayesFit, Fit
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.likelihood.replicates import replicate_terms
-from lawpal_jax.model.digest import Declared
 from lawpal_jax.numerics.safe import in_float32
-from lawpal_jax.numerics.xla.identity import UnknownCodeError
-from lawpal_jax.storage.fingerprints import fingerprint
+from lawpal_jax.numerics.xla.cache.identity import Identity
+from lawpal_jax.storage.fingerprints import Sameness, sameness
 
 _RUNS = 4
+# How far a log-likelihood may move with the precision, and for each count between releases.
+_FLOAT32_SLACK, _RELEASE_SLACK = 5.0, 0.0005
 StoredValue = tuple[Likelihood, dict[str, np.ndarray], float]
 """A likelihood, a full set of parameters, and the value that the run found there."""
-
-
-def model_digest(fit: Fit) -> str | None:
-    """A match saves running the filter. None for a model whose code cannot be told apart."""
-    model = fit.require_model()
-    try:
-        code = Declared.of(model, fit.params).digest(afresh=False)
-    except UnknownCodeError:
-        return None
-    tables = {name: vars(own) for name, own in model.covariates.items()}
-    return fingerprint([code, tables])
 
 
 def stored_value(fit: Fit) -> StoredValue:
@@ -55,32 +46,37 @@ def stored_value(fit: Fit) -> StoredValue:
     return likelihood, fit.fixed | values, mode["log_density"] - float(prior)
 
 
-def _disagreement(found: StoredValue, precision: str) -> str | None:
+def _disagreement(found: StoredValue, precision: str, verdict: Sameness) -> str | None:
     likelihood, params, stored = found
-    is_random = likelihood.estimator.is_random
-    fresh = replicate_terms(likelihood, params, jax.random.key(0), _RUNS if is_random else 2).sum(1)
-    is_rough = in_float32() or precision == "float32"
-    slack = (
-        5.0 if is_rough else 0.05 + 0.0005 * sum(v.size for v in likelihood.data.values.values())
-    )
-    if abs(fresh[0] - stored) < slack or (is_random and within_noise(stored, fresh)):
+    estimator = likelihood.estimator
+    if estimator.is_random and verdict == "different":
+        return "This model is not the same computation, and particles are too noisy to compare."
+    # Padded, the units of a batch share one compiled filter.
+    likelihood = likelihood._replace(aligned=estimator.with_room(likelihood.aligned))
+    runs = _RUNS if estimator.is_random else 2
+    fresh = replicate_terms(likelihood, params, jax.random.key(0), runs).sum(1)
+    if in_float32() or precision == "float32":
+        slack = _FLOAT32_SLACK
+    elif verdict == "other release":
+        counts = sum(values.size for values in likelihood.data.values.values())
+        slack = _RELEASE_SLACK * (100 + counts)
+    else:
+        slack = rounding_of(stored)
+    if abs(fresh[0] - stored) < slack or (estimator.is_random and within_noise(stored, fresh)):
         return None
-    return f"The run stored a log-likelihood of {stored:.2f}, and this model gives {fresh[0]:.2f}."
+    return f"The run stored a log-likelihood of {stored:.4f}, and this model gives {fresh[0]:.4f}."
 
 
-def warn_of_other_value(
-    find: Callable[[], StoredValue], precision: str, stacklevel: int = 3
+def warn_of_other_model(
+    settings: Mapping[str, Any], identify: Callable[[], Identity], values: Iterable[StoredValue]
 ) -> None:
+    """``values`` are computed again, unless the model's identity is the one in ``settings``."""
     try:
-        problem = _disagreement(find(), precision)
+        verdict = sameness(settings.get("model", {}), identify())
+        checked = () if verdict == "same" else values
+        problems = (_disagreement(value, settings["precision"], verdict) for value in checked)
+        problem = next(filter(None, problems), None)
     except InputError as error:
         problem = f"The run's log-likelihood could not be checked with this model. {error}"
     if problem:
-        warnings.warn(
-            f"{problem} Is it the model that was fitted?", LawpalWarning, stacklevel=stacklevel
-        )
-
-
-def warn_of_other_model(fit: Fit, digest: str | None) -> None:
-    if digest is None or digest != model_digest(fit):
-        warn_of_other_value(lambda: stored_value(fit), fit.settings["precision"], stacklevel=4)
+        warnings.warn(f"{problem} Is it the model that was fitted?", LawpalWarning, stacklevel=3)

@@ -12,6 +12,7 @@ from numpyro import distributions
 from numpyro.distributions import Distribution, constraints
 
 from lawpal_jax.errors import InputError
+from lawpal_jax.model.calls import call_declared
 from lawpal_jax.model.reporting.law import (
     CountUpdate,
     DeclaredLaw,
@@ -77,7 +78,7 @@ class _AtReport(ObservationLaw):
             true if factor is None else factor * true, jnp.finfo(true.dtype).eps ** 2
         )
         try:
-            found = self.function(true, p, t)
+            found = call_declared(self.function, true, p, t)
         except ValueError as error:
             if isinstance(error, InputError):
                 raise

@@ -21,16 +21,14 @@ def fused(function: Callable[..., Result], *args: PyTree) -> Result:
     return kernels.fused(function, *args)
 
 
-def in_scalars(
-    looped: Terms, reference: Terms, params: PyTree, data: PyTree
-) -> tuple[Array, Array]:
+def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Array]:
     """A filter's terms and their sum, written out in scalars where they can be."""
     if not is_enabled("scalars"):
-        found = reference(params, data)
+        found = looped(params, data)
         return found, found.sum()
     from lawpal_jax.numerics.xla.scalar import terms
 
-    return terms.in_scalars(looped, reference, params, data)
+    return terms.in_scalars(looped, params, data)
 
 
 def values_in_scalars(

@@ -6,11 +6,12 @@ the next is computed for all steps at once, before or after the loop.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxtyping import PyTree
 
 from lawpal_jax.numerics.xla.jaxprs import (
@@ -19,9 +20,12 @@ from lawpal_jax.numerics.xla.jaxprs import (
     made_by,
     reads,
     run_part,
+    scan_sections,
     variables,
     with_nested,
 )
+from lawpal_jax.numerics.xla.tested import user_code_is_tested
+from lawpal_jax.numerics.xla.user_code import is_user_code
 
 
 def _must_stay_in_turn(jaxpr: Jaxpr) -> bool:
@@ -40,7 +44,7 @@ def split_scan(
     row = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), inputs)
     traced, (carry_shape, output_shape) = jax.make_jaxpr(step, return_shape=True)(carry, row)
     jaxpr, count = traced.jaxpr, len(jax.tree.leaves(carry))
-    if _must_stay_in_turn(jaxpr):
+    if _must_stay_in_turn(jaxpr) or not user_code_is_tested(jaxpr.eqns):
         return jax.lax.scan(step, carry, inputs)
     carried, next_carry, outputs = (
         jaxpr.invars[:count],
@@ -89,6 +93,41 @@ def split_scan(
         jax.tree.unflatten(jax.tree.structure(carry_shape), last),
         jax.tree.unflatten(jax.tree.structure(output_shape), for_all_steps(after, outputs)),
     )
+
+
+def with_scans_split(traced: ClosedJaxpr, *args: Array) -> list[Array]:
+    """Evaluate a traced program, with each of our outermost scans split as by ``split_scan``."""
+    jaxpr = traced.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *args], strict=True))
+    done = 0
+    for is_split, group in groupby(jaxpr.eqns, _is_scan_over_rows):
+        equations = list(group)
+        done += len(equations)
+        if not is_split:
+            wanted = made_by(equations, [*reads(jaxpr.eqns[done:]), *jaxpr.outvars])
+            known |= zip(wanted, run_part(jaxpr, equations, known, wanted), strict=True)
+            continue
+        for equation in equations:
+            inputs = run_part(jaxpr, [], known, equation.invars)
+            known |= zip(equation.outvars, _split_equation(equation, inputs), strict=True)
+    return run_part(jaxpr, [], known, jaxpr.outvars)
+
+
+def _is_scan_over_rows(equation: Any) -> bool:
+    if equation.primitive.name != "scan" or equation.params["reverse"] or is_user_code(equation):
+        return False
+    return scan_sections(equation.params)[1] < len(equation.invars)
+
+
+def _split_equation(equation: Any, inputs: list[Array]) -> list[Array]:
+    fixed, end = scan_sections(equation.params)
+
+    def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = jaxpr_as_fun(equation.params["jaxpr"])(*inputs[:fixed], *carry, *row)
+        return results[: len(carry)], results[len(carry) :]
+
+    last, stacked = split_scan(step, inputs[fixed:end], inputs[end:])
+    return [*last, *stacked]
 
 
 def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> Callable[[Any], Any]:

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 
 Result = TypeVar("Result")
 
@@ -23,12 +24,25 @@ def made_by(equations: Sequence[Any], wanted: Iterable[Any]) -> list[Any]:
     return [var for var in variables(wanted) if var in made]
 
 
+def inner_equations(equation: Any) -> list[Any]:
+    """Those of a loop's body, of a call, or of all the branches of a condition."""
+    return [inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
+
+
+def scan_sections(params: Mapping[str, Any]) -> tuple[int, int]:
+    """Where a scan's constants end among its inputs, and where its carry does."""
+    if "ft_in" in params:
+        fixed, carried, _ = map(len, params["ft_in"].elts)
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
+    return fixed, fixed + carried
+
+
 def with_nested(equations: Sequence[Any]) -> Iterator[Any]:
     """The equations, and those inside their loops, branches and calls."""
     for equation in equations:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from with_nested(inner.eqns)
+        yield from with_nested(inner_equations(equation))
 
 
 def descendants(equations: Sequence[Any], roots: Iterable[Any]) -> set[Any]:
@@ -74,3 +88,33 @@ def of_some(
         return function(*(replaced.get(index, arg) for index, arg in enumerate(args)))
 
     return partly
+
+
+def traced_derivative(jaxpr: Jaxpr, equation: Any) -> Any:
+    """The program of the rule behind an equation that has a custom derivative."""
+    avals = [atom.aval for atom in equation.invars]
+    # Values that the function closes over come first, and have no derivative.
+    moving = [
+        place
+        for place, aval in enumerate(avals)
+        if place >= equation.params["num_consts"] and jnp.issubdtype(aval.dtype, jnp.inexact)
+    ]
+    inputs = [Var(aval) for aval in avals]
+    alone = [equation.replace(invars=inputs)]
+
+    def smooth_results(*args: jax.Array) -> list[jax.Array]:
+        results = run_part(jaxpr, alone, dict(zip(inputs, args, strict=True)), equation.outvars)
+        return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+
+    def derivative(args: list[jax.Array], others: list[jax.Array]) -> Any:
+        function, varied = of_some(smooth_results, args, moving), [args[i] for i in moving]
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(function, varied, others)
+        values, pull_back = jax.vjp(function, *varied)
+        return values, pull_back(others)
+
+    if equation.primitive.name == "custom_jvp_call":
+        others = [avals[place] for place in moving]
+    else:
+        others = [v.aval for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
+    return jax.make_jaxpr(derivative)(avals, others)

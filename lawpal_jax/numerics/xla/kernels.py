@@ -30,6 +30,7 @@ from lawpal_jax.numerics.parallel import CPU_LANES, map_in_lanes
 from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.xla.jaxprs import made_by, reads, run_part, with_nested
 from lawpal_jax.numerics.xla.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
+from lawpal_jax.numerics.xla.tested import user_code_is_tested
 
 Result = TypeVar("Result")
 
@@ -58,6 +59,9 @@ _fused_p.multiple_results = True
 def fused(function: Callable[..., Result], *args: PyTree) -> Result:
     """Return ``function(*args)``, compiled as a single kernel where the CPU backend can."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    if not user_code_is_tested(traced.eqns):
+        outputs = jaxpr_as_fun(traced)(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
     # Closed-over tracers of the caller become arguments. Constants stay, for XLA to fold.
     tracers = [index for index, value in enumerate(traced.consts) if not is_concrete(value)]
     inputs, count = (

@@ -5,10 +5,10 @@ import json
 import threading
 import zlib
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple, Protocol
+from functools import cache, lru_cache
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -17,8 +17,10 @@ from jaxtyping import PyTree
 
 from lawpal_jax.numerics.placement import full_precision, working_on
 from lawpal_jax.numerics.safe import in_float32
-from lawpal_jax.numerics.xla.identity import UnknownCodeError, describe, environment
-from lawpal_jax.numerics.xla.store import Store
+from lawpal_jax.numerics.xla.cache import in_memory
+from lawpal_jax.numerics.xla.cache.identity import Identity, identity_of
+from lawpal_jax.numerics.xla.cache.installation import environment
+from lawpal_jax.numerics.xla.cache.store import Store
 from lawpal_jax.progress import waiting
 
 
@@ -29,32 +31,32 @@ class Declaration(Protocol):
     def holder(self) -> object:
         """The object among the arguments that holds it."""
 
-    def digest(self, afresh: bool) -> str:
-        """What it computes. Without ``afresh``, an earlier answer will do."""
+    def identity(self) -> Identity:
+        """What it computes."""
+
+    def covers(self, log: in_memory.Log) -> bool:
+        """Whether the identity accounts for these calls of the user's functions."""
 
 
-class _Keeping(NamedTuple):
-    store: Store
-    tracing: Callable[[Hashable], AbstractContextManager[None]]
-    """Keeps traces that JAX made earlier, of code that may since have changed, from being used."""
-
-
-_keeping: list[_Keeping] = []
+_stores: list[Store] = []
 # Tracing holds Python's lock. In turn, one program compiles on another core while the next traces.
 _TRACING = threading.RLock()
+_MOST_PROGRAMS_PER_MODEL = 128
 
 
 def keep_programs(store: Store) -> None:
     store.serve_jax()
-    if hasattr(jax, "make_user_context"):
-        _keeping[:] = [
-            _Keeping(store, _keeping[0].tracing if _keeping else jax.make_user_context())
-        ]
+    if in_memory.allow_fresh_traces():
+        _stores[:] = [store]
+
+
+def kept_store() -> Store | None:
+    return _stores[0] if _stores else None
 
 
 def forget_programs() -> None:
     """Release the compiled code that this process holds."""
-    _slot.cache_clear()
+    in_memory.forget_all()
     jax.clear_caches()
 
 
@@ -70,9 +72,9 @@ class _Slot:
     compiled: Callable[..., Any] | None = None
 
 
-@lru_cache(maxsize=128)
-def _slot(*signature: Hashable) -> _Slot:
-    return _Slot()
+def _slot(code: in_memory.CompiledCode, *signature: Hashable) -> _Slot:
+    slots = code.kept(_Slot, lambda: lru_cache(_MOST_PROGRAMS_PER_MODEL)(lambda *_: _Slot()))
+    return slots(*signature)
 
 
 @cache
@@ -102,7 +104,7 @@ def _encoded(tree: PyTreeDef) -> Any:
     if (node := tree.node_data()) is None:
         return None
     if not issubclass(node[0], tuple | list | dict | type(None)):
-        raise UnknownCodeError
+        raise TypeError(f"A result that holds a {node[0].__name__} cannot be stored.")
     keys = node[1] if node[0] is dict else None
     return node[0].__module__, node[0].__name__, keys, [*map(_encoded, tree.children())]
 
@@ -166,11 +168,16 @@ class Program:
         def call(*rest: object, runs: bool = True) -> PyTree:
             more, other = jax.tree.flatten(self._marked(rest, len(first)))
             if (signature := (other, _shapes(more))) not in found:
+                code = in_memory.code_for(first + rest)
                 places = tuple(leaf.device for leaf in leaves[:1])
-                slot = _slot(self, tree, shapes, signature, places, in_float32(), bool(_keeping))
+                slot = _slot(
+                    code, self, tree, shapes, signature, places, in_float32(), bool(_stores)
+                )
                 with slot.lock, working_on(device):
                     if slot.compiled is None:
-                        slot.compiled = self._build((tree, other), [*leaves, *more], first + rest)
+                        slot.compiled = self._build(
+                            code, (tree, other), [*leaves, *more], first + rest
+                        )
                 found[signature] = slot.compiled
             return jax.tree.map(np.asarray, found[signature](*leaves, *more)) if runs else None
 
@@ -191,39 +198,40 @@ class Program:
             return lowered.compile(_quick_options() if self.is_brief else None)
 
     def _key(
-        self, trees: tuple[PyTreeDef, ...], leaves: list[Any], args: Sequence[Any], afresh: bool
+        self, declared: Declaration | None, trees: tuple[PyTreeDef, ...], leaves: list[Any]
     ) -> str | None:
         """None where only tracing can tell what the program is."""
-        declared = self.declaration(*args) if self.declaration else None
 
         def stand_in(part: object) -> str | None:
-            return declared.digest(afresh) if declared and part is declared.holder else None
+            return declared.identity().digest if declared and part is declared.holder else None
 
-        try:
-            return describe([self.function, trees, repr(_shapes(leaves)), environment()], stand_in)
-        except UnknownCodeError:
+        if declared and not declared.identity().is_certain:
             return None
+        found = identity_of([self.function, trees, repr(_shapes(leaves)), environment()], stand_in)
+        return found.digest if found.is_certain else None
 
     def _build(
-        self, trees: tuple[PyTreeDef, ...], leaves: list[Any], args: Sequence[Any]
+        self,
+        code: in_memory.CompiledCode,
+        trees: tuple[PyTreeDef, ...],
+        leaves: list[Any],
+        args: Sequence[Any],
     ) -> jax.stages.Compiled:
-        if not _keeping or jax.device_count() > 1 or jax.default_backend() != "cpu":
-            return self._compile(trees, leaves)
-        (store, tracing), key_of = _keeping[0], partial(self._key, trees, leaves, args)
-        with tracing(object()):
-            key = key_of(afresh=False)
+        declared, key = self.declaration(*args) if self.declaration else None, None
+        if _stores and jax.device_count() == 1 and jax.default_backend() == "cpu":
+            key = self._key(declared, trees, leaves)
+        if key is None:
+            with code.recording():
+                return self._compile(trees, leaves)
         # Whatever goes wrong with the store, the program can still be compiled and run.
-        if key is not None and (stored := store.get(key)) is not None:
+        if (stored := (store := _stores[0]).get(key)) is not None:
             with suppress(Exception):
                 return _unpacked(stored, len(leaves))
-        with tracing(object()):
-            key = key and key_of(afresh=True)
-            if key is None:
-                return self._compile(trees, leaves)
-            with store.bypassed():
-                compiled = self._compile(trees, leaves)
-        with suppress(Exception):
-            store.put(key, _packed(compiled))
+        with code.recording() as log, in_memory.fresh_traces(), store.bypassed():
+            compiled = self._compile(trees, leaves)
+        if declared.covers(log) if declared else not log:
+            with suppress(Exception):
+                store.put(key, _packed(compiled))
         return compiled
 
 

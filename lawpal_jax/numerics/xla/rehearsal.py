@@ -28,7 +28,7 @@ def _in_kernel(rate: Array, counts: Array) -> Array:
 def _in_scalars(rate: Array, counts: Array) -> Array:
     from lawpal_jax.numerics.xla.scalar.terms import in_scalars
 
-    return in_scalars(_plain, _plain, rate, counts)[0]
+    return in_scalars(_plain, rate, counts)[0]
 
 
 def rehearse(part: str, checks_numbers: bool) -> None:

@@ -9,6 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from lawpal_jax.numerics.placement import full_precision
+from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 
 Function = TypeVar("Function", bound=Callable[..., PyTree])
 
@@ -48,6 +49,6 @@ def jit_on_any_mesh(*static: int) -> Callable[[Function], Function]:
             with full_precision():
                 return _on_mesh(call, [None if i in static else a for i, a in enumerate(args)])
 
-        return cast(Function, jax.jit(inside, static_argnums=static))
+        return cast(Function, jit_for_model(*static)(inside))
 
     return decorate

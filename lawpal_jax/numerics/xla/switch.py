@@ -3,35 +3,71 @@
 import os
 import threading
 import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
 from typing import Literal
 
 import jax
 
 Part = Literal["kernels", "scalars"]
 _TRIED_RELEASES = ((0, 10), (0, 12))
-_REHEARSING = threading.Lock()
+_REHEARSING, _CHECKING = threading.Lock(), threading.Lock()
+_forced: ContextVar[bool | None] = ContextVar("forced", default=None)
+_verdicts: dict[Part, bool] = {}
+"""For each part that has been checked on a real filter, whether it passed."""
 
 
 def is_enabled(part: Part = "kernels") -> bool:
+    if (choice := _forced.get()) is not None:
+        return choice
     if os.environ.get("LAWPAL_FUSE") == "0":
         return False
+    parts: tuple[Part, ...] = "kernels", part
     with _REHEARSING:
-        return _works("kernels") and _works(part)
+        return all(_works(needed) and _verdicts.get(needed, True) for needed in parts)
+
+
+@contextmanager
+def forced(is_on: bool) -> Iterator[None]:
+    """Trace with the fast path on or off, whatever is known of it."""
+    token = _forced.set(is_on)
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def check_if_untried(part: Part, check: Callable[[], None]) -> None:
+    """On a JAX that the tests have not run on, switch a part off unless ``check`` passes."""
+    if _is_tried():
+        return
+    with _CHECKING:
+        if part not in _verdicts and is_enabled(part):
+            _verdicts[part] = _passes(part, check)
+
+
+def _is_tried() -> bool:
+    return jax.__version_info__[:2] in _TRIED_RELEASES
 
 
 def _rehearse(part: Part) -> None:
     from lawpal_jax.numerics.xla import rehearsal
 
-    rehearsal.rehearse(part, checks_numbers=jax.__version_info__[:2] not in _TRIED_RELEASES)
+    rehearsal.rehearse(part, checks_numbers=not _is_tried())
 
 
 @cache
 def _works(part: Part) -> bool:
+    return _passes(part, partial(_rehearse, part))
+
+
+def _passes(part: Part, check: Callable[[], None]) -> bool:
     # A new thread is outside whatever the caller is tracing.
     with ThreadPoolExecutor(1) as pool:
-        error = pool.submit(_rehearse, part).exception()
+        error = pool.submit(check).exception()
     if error is not None:
         warnings.warn(
             f"lawpal-jax's fast path ({part}) does not work with JAX {jax.__version__}: {error!r}. "

@@ -107,8 +107,8 @@ def combined(
     )
 
     def inner(row: np.ndarray, column: np.ndarray) -> Node:
-        pairs = zip(row, column, strict=True)
-        terms = [apply("mul", a, b) for a, b in pairs if not (a.equals(0) or b.equals(0))]
+        products = (apply("mul", a, b) for a, b in zip(row, column, strict=True))
+        terms = [product for product in products if not product.equals(0)]
         return _balanced(partial(apply, "add"), terms or [graph.constant(0, dtype)])
 
     return [inner(row, col) for a, b in zip(left, right, strict=True) for row in a for col in b]

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,8 +13,8 @@ from lawpal_jax.numerics.xla.scalar.graph import Node, reachable
 
 _RENAMED = {"and": "bitwise_and", "or": "bitwise_or", "not": "bitwise_not", "select": "select_n"}
 _ALIASES = ("stop", "custom")
-# A JAX whose compiler has not been tried on large reductions gets plain arithmetic.
-_LEAST_BLOCK = 10 if jax.__version_info__ < (0, 13) else math.inf
+# Fewer operations than this gain nothing from being a block in registers.
+_LEAST_BLOCK = 10
 _NOT_ARITHMETIC = frozenset(
     "constant input index variable take opaque part loop final history".split()
 )

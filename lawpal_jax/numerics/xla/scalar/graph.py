@@ -22,7 +22,7 @@ FOLDED: dict[str, Callable[..., Any]] = _COMPARISONS | {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
-    "div": lambda a, b: a / b if a.dtype.kind == "f" else np.trunc(a / b),
+    "div": np.divide,
     "neg": np.negative,
     "max": np.maximum,
     "min": np.minimum,
@@ -86,10 +86,18 @@ def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]]) -
     return sorted(found, key=lambda node: node.order)
 
 
+def _converts_alike(number: Any, dtype: np.dtype) -> bool:
+    """NumPy and XLA differ on a number that is NaN, or out of range, for an integer."""
+    return dtype.kind not in "iu" or bool(np.iinfo(dtype).min <= number <= np.iinfo(dtype).max)
+
+
 class Graph:
     def __init__(self) -> None:
         self._known: dict[Hashable, Node] = {}
         self._orders, self._levels = count(), count(1)
+        self.keeps_nan = False
+        """Whether zero times infinity must be NaN, as it is in plain JAX. In a rate, that is how a
+        fault shows. The filter's own numbers are finite, so there the product is left out."""
 
     def node(
         self,
@@ -127,7 +135,8 @@ class Graph:
     def apply(self, op: str, *args: Node) -> Node:
         """One of the operations in ``FOLDED``."""
         dtype = np.dtype(bool) if op in _COMPARISONS else args[0].dtype
-        if args[0].op == args[-1].op == "constant":
+        is_whole_division = op == "div" and dtype.kind != "f"  # NumPy rounds it another way.
+        if args[0].op == args[-1].op == "constant" and not is_whole_division:
             with np.errstate(all="ignore"):
                 return self.constant(FOLDED[op](*(arg.detail for arg in args)), dtype)
         if op in _COMMUTING:
@@ -135,7 +144,7 @@ class Graph:
         return self._simplified(op, args[0], args[-1]) or self.node(op, args, None, dtype)
 
     def _simplified(self, op: str, a: Node, b: Node) -> Node | None:
-        """Zero times anything is zero here. Signs move outwards, where sums absorb them."""
+        """Signs move outwards, where sums absorb them."""
         if op == "neg":
             return a.args[0] if a.op == "neg" else None
         if op in ("add", "sub"):
@@ -147,11 +156,13 @@ class Graph:
                 if op == "add":
                     return self.apply("sub", b, a.args[0])
                 return self.apply("neg", self.apply("add", a.args[0], b))
-            if op == "sub" and a is b:
+            if op == "sub" and a is b and not self.keeps_nan:
                 return self.constant(0, a.dtype)
         if op in ("mul", "div"):
-            if a.equals(0) or b.equals(1) or (op == "mul" and b.equals(0)):
-                return b if op == "mul" and b.equals(0) else a
+            if not self.keeps_nan and (a.equals(0) or (op == "mul" and b.equals(0))):
+                return a if a.equals(0) else b
+            if b.equals(1):
+                return a
             if b.equals(-1):
                 return self.apply("neg", a)
             if "neg" in (a.op, b.op):
@@ -171,7 +182,7 @@ class Graph:
         return self.node("select", (condition, if_false, if_true), None, if_true.dtype)
 
     def convert(self, node: Node, dtype: np.dtype) -> Node:
-        if node.op == "constant":
+        if node.op == "constant" and _converts_alike(node.detail, dtype):
             with np.errstate(all="ignore"):
                 return self.constant(node.detail, dtype)
         return node if node.dtype == dtype else self.node("convert", (node,), None, dtype)
@@ -205,7 +216,9 @@ class Graph:
             return first
         if all(option.op == "constant" for option in options):
             return self.take(self.constant([o.detail for o in options], first.dtype), index)
-        for axis in range(1, len(first.args)) if first.op == "take" else ():
+        # A derivative cannot pass back through a table at an index that changes.
+        is_in_table = first.op == "take" and not first.is_active
+        for axis in range(1, len(first.args)) if is_in_table else ():
             before, after = first.args[:axis], first.args[axis + 1 :]
             rows = ((*before, self.index(row), *after) for row in range(len(options)))
             if all(o.op == "take" and o.args == row for o, row in zip(options, rows, strict=True)):

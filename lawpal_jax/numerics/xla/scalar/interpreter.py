@@ -1,6 +1,7 @@
 """Run a traced program on arrays of nodes."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,9 +12,18 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from lawpal_jax.numerics.xla.jaxprs import ancestors, of_some, run_part, variables, with_nested
+from lawpal_jax.numerics.xla.jaxprs import (
+    ancestors,
+    of_some,
+    run_part,
+    scan_sections,
+    variables,
+    with_nested,
+)
 from lawpal_jax.numerics.xla.scalar.arrays import MOVES, boxed, combined, each, window
 from lawpal_jax.numerics.xla.scalar.graph import FOLDED, Graph, Node, UnsuitedError
+from lawpal_jax.numerics.xla.tested import TESTED, operation_name
+from lawpal_jax.numerics.xla.user_code import is_backward_pass, is_user_code
 
 Value = np.ndarray | Node
 """An array of scalar nodes, or one node for a table with a row for each step."""
@@ -27,6 +37,8 @@ _ELEMENTWISE = frozenset(
     shift_right_logical sign sin sinh tan tanh xor""".split()
 )
 _CALLS = frozenset({"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"})
+# At a tie, JAX shares the derivative among the equals. Our own code takes the cheaper first.
+_TYING = frozenset({"max", "min", "reduce_max", "reduce_min"})
 
 
 @dataclass(eq=False)
@@ -42,15 +54,6 @@ def _opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
-def _scan_sections(params: dict[str, Any]) -> tuple[int, int]:
-    """Where a scan's constants end, and where its carry does."""
-    if "ft_in" in params:
-        fixed, carried, _ = map(len, params["ft_in"].elts)
-    else:
-        fixed, carried = params["num_consts"], params["num_carry"]
-    return fixed, fixed + carried
-
-
 def _as_function(jaxpr: Jaxpr, equation: Equation) -> Callable[..., list[Array]]:
     """The equation, as a function of its distinct variables."""
     inputs = variables(equation.invars)
@@ -63,13 +66,16 @@ class Interpreter:
     def __init__(self, graph: Graph, differentiating: bool) -> None:
         self.graph, self.differentiating = graph, differentiating
         self._memo: dict[Hashable, Any] = {}
+        self._in_user_code = False
 
     def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self._memo:
             self._memo[key] = build()
         return self._memo[key]
 
-    def constants(self, value: object) -> Value:
+    def constants(self, value: Any) -> Value:
+        if not _is_plain(getattr(value, "dtype", np.dtype(float))):
+            raise UnsuitedError
         array = np.asarray(value)
         if array.size > _LARGEST_ARRAY:
             return self.graph.constant(array)
@@ -101,13 +107,26 @@ class Interpreter:
             return known[atom]
 
         for equation in self._once(jaxpr, lambda: _checked(jaxpr)):
-            results = self._equation(jaxpr, equation, [read(atom) for atom in equation.invars])
+            with self._within(equation):
+                results = self._equation(jaxpr, equation, [read(a) for a in equation.invars])
             known |= zip(equation.outvars, results, strict=True)
         return [read(atom) for atom in jaxpr.outvars]
 
+    @contextmanager
+    def _within(self, equation: Equation) -> Iterator[None]:
+        """Keep track of whose code an equation is, down through its calls."""
+        outside = self._in_user_code, self.graph.keeps_nan
+        if is_user_code(equation):
+            # A Jacobian is mostly zeros, and it is there that dropping them pays.
+            self._in_user_code, self.graph.keeps_nan = True, not is_backward_pass(equation)
+        try:
+            yield
+        finally:
+            self._in_user_code, self.graph.keeps_nan = outside
+
     def _equation(self, jaxpr: Jaxpr, equation: Equation, values: list[Value]) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
-        if name == "scan" and not params["reverse"]:
+        if name == "scan" and not (params["reverse"] or self._in_user_code):
             return self._scan(equation, values)
         if name == "slice" and isinstance(values[0], Node):
             return [self.entries(values[0], window(params))]
@@ -117,7 +136,8 @@ class Interpreter:
             return moved if equation.primitive.multiple_results else [moved]
         if name == "jit" and params["name"] == "kept_whole":
             return self._opaque(jaxpr, equation, arrays)
-        if name == "custom_jvp_call" and any(n.is_active for a in arrays for n in a.flat):
+        is_active = any(node.is_active for array in arrays for node in array.flat)
+        if is_active and (name == "custom_jvp_call" or (self._in_user_code and name in _TYING)):
             return self._by_rule(jaxpr, equation, arrays)
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], arrays)
@@ -140,6 +160,9 @@ class Interpreter:
             return [boxed(nodes, result.shape)]
         if name in _ELEMENTWISE:
             return self._by_rule(jaxpr, equation, arrays)
+        has_slopes = is_active and any(var.aval.dtype.kind == "f" for var in equation.outvars)
+        if has_slopes and (name == "scan" or operation_name(equation) not in TESTED):
+            raise UnsuitedError
         return self._opaque(jaxpr, equation, arrays)
 
     def _apply(self, op: str, *args: Node) -> Node:
@@ -250,15 +273,15 @@ class Interpreter:
         return results
 
     def _row(self, value: Value, index: Node) -> np.ndarray:
-        if isinstance(value, Node):
+        if isinstance(value, Node) and not value.is_active:
             return self.entries(self.graph.take(value, index))
-        columns = value.reshape(len(value), -1).T
+        columns = self.entries(value).reshape(value.shape[0], -1).T
         return boxed([self.graph.pick(index, list(column)) for column in columns], value.shape[1:])
 
     def _scan(self, equation: Equation, values: list[Value]) -> list[Value]:
         """Carry only what varies. Entries start out taken for constant, or equal to others."""
         graph, params = self.graph, equation.params
-        fixed, end = _scan_sections(params)
+        fixed, end = scan_sections(params)
         carry = [self.entries(value) for value in values[fixed:end]]
         firsts = [node for array in carry for node in array.flat]
         # An enclosing loop comes here several times, and less is constant or equal each time.
@@ -308,12 +331,16 @@ class Interpreter:
         return np.array(columns, object).T.reshape(length, *array.shape)
 
 
+def _is_plain(dtype: object) -> bool:
+    """Complex numbers, random keys and floats that NumPy lacks are not."""
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
 def _checked(jaxpr: Any) -> list[Equation]:
     """The equations that matter."""
     equations = ancestors(jaxpr.eqns, jaxpr.outvars)
     for equation in equations:
-        dtypes = [getattr(var.aval, "dtype", None) for var in equation.outvars]
-        is_plain = all(isinstance(own, np.dtype) and own.kind != "c" for own in dtypes)
+        is_plain = all(_is_plain(getattr(var.aval, "dtype", None)) for var in equation.outvars)
         # Slopes are found in forward mode, which a custom_vjp does not have.
         is_reverse_only = any("custom_vjp" in e.primitive.name for e in with_nested([equation]))
         if equation.effects or is_reverse_only or not is_plain:

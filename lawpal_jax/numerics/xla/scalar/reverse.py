@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 
-from lawpal_jax.numerics.xla.scalar.graph import Graph, Loop, Node, reachable
+from lawpal_jax.numerics.xla.scalar.graph import Graph, Loop, Node, UnsuitedError, reachable
 
 Read = Callable[[Node], Node]
 """A forward value, as the backward pass gets it."""
@@ -74,9 +74,10 @@ class Backward:
             zero = graph.constant(0, node.dtype)
             yield node.args[1], graph.select(read(a), adjoint, zero)
             yield b, graph.select(read(a), zero, adjoint)
-        else:
-            assert node.op in ("custom", "convert"), node.op
+        elif node.op in ("custom", "convert"):
             yield b, graph.convert(adjoint, b.dtype)
+        else:
+            raise UnsuitedError
 
     def through(
         self,
@@ -106,9 +107,13 @@ class Backward:
                 histories = {table: by_row(table) for table in rows} | dict(tables or {})
                 weights = {t.detail: own for t, own in histories.items() if t.args[0] is node}
                 add(self._loop(node, adjoints, weights, read))
-            elif node in adjoints and node.op == "take" and node.args[0].op == "history":
-                rows.setdefault(node.args[0], {})[int(node.args[1].detail)] = adjoints[node]
-            elif node in adjoints and node.op not in ("variable", "final", "take", "input"):
+            elif node in adjoints and node.op == "take":
+                table, *indices = node.args
+                if any(index.op != "constant" for index in indices):
+                    raise UnsuitedError  # Its adjoint would belong to no one entry.
+                if table.op == "history":
+                    rows.setdefault(table, {})[int(indices[0].detail)] = adjoints[node]
+            elif node in adjoints and node.op not in ("variable", "final", "input"):
                 add(self._pulled(node, adjoints[node], read))
         return adjoints
 

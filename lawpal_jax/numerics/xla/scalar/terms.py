@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
 from lawpal_jax.numerics.concrete import is_concrete
+from lawpal_jax.numerics.xla.hoisting import with_scans_split
 from lawpal_jax.numerics.xla.jaxprs import of_some
 from lawpal_jax.numerics.xla.kernels import fused
 from lawpal_jax.numerics.xla.linear import linear_map
@@ -18,6 +19,7 @@ from lawpal_jax.numerics.xla.scalar.emit import Program
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 from lawpal_jax.numerics.xla.scalar.interpreter import Interpreter
 from lawpal_jax.numerics.xla.scalar.reverse import Backward
+from lawpal_jax.numerics.xla.tested import user_code_is_tested
 
 Flat = Callable[..., list[Array]]
 Terms = Callable[[PyTree, PyTree], Array]
@@ -72,21 +74,28 @@ def _standing_for(fast: Flat, reference: Flat) -> Flat:
     return function
 
 
-def in_scalars(
-    looped: Terms, reference: Terms, params: PyTree, data: PyTree
-) -> tuple[Array, Array]:
+def suits_scalars(traced: ClosedJaxpr) -> bool:
+    """A traced value that a function closes over is no input, so its derivative would be lost."""
+    return is_concrete(traced.consts) and user_code_is_tested(traced.eqns)
+
+
+def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Array]:
     """A filter's terms and their sum, under any JAX transformation.
 
-    ``looped`` gives the terms as the output of one plain scan. ``reference`` gives the same in the
-    best array form, and serves where scalars do not: a large model, a derivative in the data,
-    and any second derivative.
+    ``looped`` gives the terms as the output of one plain scan. It is traced once, now, since JAX
+    may ask for a derivative long after. The same trace runs on arrays where scalars do not serve:
+    for a large model, a derivative in the data, and any second derivative.
     """
     leaves, tree = jax.tree.flatten((params, data))
     leaves, count = [jnp.asarray(leaf) for leaf in leaves], len(jax.tree.leaves(params))
     traced = jax.make_jaxpr(lambda *flat: looped(*jax.tree.unflatten(tree, flat)))(*leaves)
 
     def in_arrays(*flat: Array) -> Array:
-        return reference(*jax.tree.unflatten(tree, flat))
+        return fused(lambda: with_scans_split(traced, *flat))[0]
+
+    if not suits_scalars(traced):
+        terms = in_arrays(*leaves)
+        return terms, terms.sum()
 
     @cache
     def pass_for(moving: tuple[int, ...], is_weighted: bool) -> Flat:
@@ -99,7 +108,7 @@ def in_scalars(
             return [terms, *pull_back(flat[-1] if is_weighted else jnp.ones_like(terms))]
 
         try:
-            if max(moving, default=-1) >= count or not is_concrete(traced.consts):
+            if max(moving, default=-1) >= count:
                 raise UnsuitedError
             return _standing_for(_written_out(traced, moving, is_weighted), plain)
         except UnsuitedError:

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.numerics.xla.kernels import fused
 from lawpal_jax.numerics.xla.scalar.emit import Program
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 from lawpal_jax.numerics.xla.scalar.interpreter import Interpreter
-from lawpal_jax.numerics.xla.scalar.terms import MOST_IN_VALUE
+from lawpal_jax.numerics.xla.scalar.terms import MOST_IN_VALUE, suits_scalars
 
 
 def values_in_scalars(
@@ -27,7 +26,7 @@ def values_in_scalars(
     graph = Graph()
     inputs = [graph.leaf("input", aval, is_active=False) for aval in traced.in_avals]
     try:
-        if not is_concrete(traced.consts):
+        if not suits_scalars(traced):
             raise UnsuitedError
         outputs = Interpreter(graph, False).run(traced, inputs)
         groups = [[own] if isinstance(own, Node) else list(own.flat) for own in outputs]

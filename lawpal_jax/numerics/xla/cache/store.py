@@ -12,6 +12,8 @@ import jax
 
 _SUFFIX = ".compiled"
 _DIGEST_SIZE = 32
+# Part of every file's name, so that no entry from a release with other rules is ever found.
+_RULES = "2"
 
 
 class Store:
@@ -22,7 +24,7 @@ class Store:
         self._thread = threading.local()
 
     def _file(self, key: str) -> Path:
-        return self._path / f"{hashlib.sha256(key.encode()).hexdigest()}{_SUFFIX}"
+        return self._path / f"{hashlib.sha256((_RULES + key).encode()).hexdigest()}{_SUFFIX}"
 
     @contextmanager
     def bypassed(self) -> Iterator[None]:

@@ -1,0 +1,58 @@
+"""On a release of JAX that was never tried, check the fast path on a real filter before use.
+
+The fast path rests on the internals of JAX and XLA. A change there can give wrong numbers with no
+error, and only in a loop that is large enough to reach it.
+"""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+from lawpal_jax.data.alignment import align, as_counts
+from lawpal_jax.filters.driver import Kernel
+from lawpal_jax.filters.moment.kernel import MomentFilter
+from lawpal_jax.filters.poisson.lawpal import closed_form
+from lawpal_jax.filters.poisson.pal import PoissonFilter
+from lawpal_jax.likelihood.estimators import FilterEstimator
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parts import Flow, Incidence
+from lawpal_jax.numerics.xla.cache.installation import environment
+from lawpal_jax.numerics.xla.programs import kept_store
+from lawpal_jax.numerics.xla.switch import Part, check_if_untried, forced
+
+_COUNTS = [4.0, 9.0, np.nan, 20.0, 0.0]
+_PARAMS = {"beta": np.array([0.6, 0.8]), "q": np.array([0.5, 0.3])}
+
+
+def _values_and_gradients(kernel: Kernel, is_fast: bool) -> np.ndarray:
+    # Compiled code is kept for each model, so each path needs its own.
+    flows = {
+        "infection": Flow("S", "I", lambda x, p, t: p["beta"] * x["I"] / 1000),
+        "recovery": Flow("I", None, 0.2),
+    }
+    streams = {"cases": Incidence("infection", "q")}
+    model = Model(["S", "I"], {"S": 990, "I": 10}, flows, streams, substeps=2)
+    aligned = align(model, as_counts(model, _COUNTS))
+    both = jax.value_and_grad(lambda params: FilterEstimator(model, kernel).total(params, aligned))
+    with forced(is_fast):
+        return np.array(jax.tree.leaves(jax.jit(jax.vmap(both))(_PARAMS)))
+
+
+def _compare(part: Part) -> None:
+    """That takes seconds, so a pass is remembered wherever compiled code is kept."""
+    store, key = kept_store(), f"The fast path ({part}) passed in {environment()}"
+    if store is not None and store.get(key) is not None:
+        return
+    kernel: Kernel = MomentFilter() if part == "scalars" else PoissonFilter(closed_form)
+    with jax.enable_x64(True):
+        fast, plain = (_values_and_gradients(kernel, is_fast) for is_fast in (True, False))
+    np.testing.assert_allclose(fast, plain, rtol=1e-8, equal_nan=False)
+    if store is not None:
+        store.put(key, b"")
+
+
+def check_fast_path(in_scalars: bool) -> None:
+    check_if_untried("kernels", partial(_compare, "kernels"))
+    if in_scalars:
+        check_if_untried("scalars", partial(_compare, "scalars"))

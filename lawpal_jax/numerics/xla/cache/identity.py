@@ -1,0 +1,174 @@
+"""A digest that is the same in two processes only if they hold the same computation.
+
+A value is described by its type and all of its state. A traced function is described by its
+operations, the name of each input that they read, the bytes of each constant, and any derivative
+rules that it brings. The description lists what it knows to be complete, and anything else, such
+as a callback or a class of the user's, marks the digest as uncertain.
+"""
+
+import hashlib
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import PyTreeDef
+from numpyro.distributions import Distribution
+
+StandIn = Callable[[object], str | None]
+"""Gives the text for a part of a value, or None to have it described in the usual way."""
+
+# The code of these packages is identified by their versions, which callers add to a digest.
+_VERSIONED = (__name__.partition(".")[0], "builtins", "copyreg", "jax", "numpy", "numpyro")
+# The moment filter takes up to three derivatives of a user's function, and a fit takes one more.
+_HIGHEST_DERIVATIVE = 4
+
+
+class Identity(NamedTuple):
+    """Different digests mean different computations. Equal ones prove sameness only if certain."""
+
+    digest: str
+    is_certain: bool
+
+
+class Description:
+    """Builds the text behind one digest, and remembers whether any part of it was unknown."""
+
+    def __init__(self, stand_in: StandIn = lambda _: None) -> None:
+        self.stand_in, self.is_certain = stand_in, True
+        self._derivative_order = 0
+
+    def identity(self, *texts: str) -> Identity:
+        return Identity(_hashed(repr(texts)), self.is_certain)
+
+    def unknown(self) -> str:
+        self.is_certain = False
+        return "unknown"
+
+    def of(self, value: Any) -> str:
+        if (text := self.stand_in(value)) is not None:
+            return text
+        if value is None or type(value) in (bool, int, float, complex, str, bytes):
+            return repr(value)
+        if isinstance(value, jax.core.Tracer):
+            return self.unknown()
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
+            return self._array(value)
+        if isinstance(value, PyTreeDef):
+            return self._tree(value)
+        if isinstance(value, type) or hasattr(value, "__code__"):
+            return self._name(value)
+        if not _is_versioned(type(value)):
+            return self.unknown()
+        if hasattr(value, "eqns"):
+            return self.of_program(value)
+        return self._name(type(value)) + self._contents(value)
+
+    def _each(self, *values: object) -> str:
+        return f"({','.join(map(self.of, values))})"
+
+    def _name(self, item: Any) -> str:
+        # A local function or class can close over values that its name does not show.
+        if not _is_versioned(item) or "<" in item.__qualname__ or hasattr(item, "__func__"):
+            return self.unknown()
+        return f"{item.__module__}.{item.__qualname__}"
+
+    def _array(self, array: Any) -> str:
+        kind = f"{array.dtype}{array.shape}"
+        if array.dtype == object:
+            return kind + self.of(array.tolist())
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                array = jax.random.key_data(array)
+        return kind + hashlib.sha256(np.asarray(array).tobytes()).hexdigest()
+
+    def _tree(self, tree: PyTreeDef) -> str:
+        node = tree.node_data()
+        if node is not None and issubclass(node[0], Distribution):
+            return self.unknown()  # The order of its leaves differs between processes.
+        return self._each(node, *tree.children())
+
+    def _contents(self, value: Any) -> str:
+        if isinstance(value, tuple | list):
+            return self._each(*value)
+        if isinstance(value, set | frozenset):
+            return repr(sorted(map(self.of, value)))
+        if isinstance(value, Mapping):
+            return self._each(*value.items())
+        try:
+            # This is all that it would take to copy the object, so no state is left out.
+            recipe = value.__reduce_ex__(4)
+        except TypeError:
+            return self.unknown()
+        if isinstance(recipe, str):
+            return recipe
+        maker, *parts = (list(part) if isinstance(part, Iterator) else part for part in recipe)
+        return self._name(maker) + self._each(*parts)
+
+    def of_program(self, program: Any, inputs: Sequence[str] | None = None) -> str:
+        """A jaxpr, whose arguments have these names. One that is never read leaves no trace."""
+        jaxpr = getattr(program, "jaxpr", program)
+        if inputs is None:
+            inputs = [f"argument {place}: {var.aval}" for place, var in enumerate(jaxpr.invars)]
+        names = dict(zip(jaxpr.invars, inputs, strict=True))
+        names |= zip(jaxpr.constvars, map(self.of, getattr(program, "consts", ())), strict=True)
+
+        def read(atoms: Sequence[Any]) -> list[str]:
+            return [
+                f"{atom.aval} {self.of(np.asarray(atom.val))}"
+                if hasattr(atom, "val")
+                else names[atom]
+                for atom in atoms
+            ]
+
+        lines: list[object] = []
+        for number, equation in enumerate(jaxpr.eqns):
+            lines.append((self._operation(jaxpr, equation), read(equation.invars)))
+            for place, var in enumerate(equation.outvars):
+                names[var] = f"result {number}.{place}: {var.aval}"
+        return _hashed(repr((lines, read(jaxpr.outvars))))
+
+    def _operation(self, jaxpr: Any, equation: Any) -> str:
+        name, params = equation.primitive.name, equation.params
+        if equation.effects or "callback" in name or not _is_from_jax(equation.primitive):
+            return name + self.unknown()
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            return name + self.of(params["call_jaxpr"]) + self._derivative_rule(jaxpr, equation)
+        return name + self._each(*sorted(params.items()))
+
+    def _derivative_rule(self, jaxpr: Any, equation: Any) -> str:
+        """A rule is Python code that JAX has not traced yet, so it is traced here."""
+        from lawpal_jax.numerics.xla.jaxprs import traced_derivative
+
+        if self._derivative_order == _HIGHEST_DERIVATIVE:
+            return ""
+        if equation.params["symbolic_zeros"] and len(equation.invars) > 1:
+            self.unknown()  # The rule may differ for each set of arguments that are held still.
+        self._derivative_order += 1
+        try:
+            return self.of_program(traced_derivative(jaxpr, equation))
+        finally:
+            self._derivative_order -= 1
+
+
+def identity_of(value: object, stand_in: StandIn = lambda _: None) -> Identity:
+    description = Description(stand_in)
+    return description.identity(description.of(value))
+
+
+def _hashed(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+
+
+def _is_versioned(item: Any) -> bool:
+    return (item.__module__ or "").partition(".")[0] in _VERSIONED
+
+
+@cache
+def _is_from_jax(primitive: object) -> bool:
+    """Another library's primitive has a name, but no version by which to know what it does."""
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.")]
+    return any(value is primitive for module in modules for value in list(vars(module).values()))

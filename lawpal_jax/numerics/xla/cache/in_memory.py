@@ -1,0 +1,182 @@
+"""Compiled code in this process, kept model by model so that it can be released.
+
+One ``jax.jit`` for all models would hold the code of each for good. Here each model has its own,
+and only the models that were used last keep theirs. Beside the code lies a record of what the
+user's functions computed when they were traced, by which a fit notices that one has changed.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, Protocol, TypeVar, cast
+from weakref import WeakSet
+
+import jax
+from jaxtyping import PyTree
+
+from lawpal_jax.numerics.xla.cache.identity import Identity, identity_of
+
+Function = TypeVar("Function", bound=Callable[..., PyTree])
+Item = TypeVar("Item")
+
+
+class Call(Protocol):
+    """A function of the user's and the shapes of its arguments. It is hashable."""
+
+    @property
+    def function(self) -> object: ...
+
+    def identity(self) -> Identity:
+        """Trace the function as it is now."""
+
+
+Log = dict[Call, Identity]
+_log: ContextVar[Log | None] = ContextVar("log", default=None)
+_trace_contexts: list[Callable[[Hashable], AbstractContextManager[None]]] = []
+
+
+def note_call(describe: Callable[[], Call]) -> None:
+    """Tell whatever is being compiled that it calls a function of the user's."""
+    if (log := _log.get()) is not None and (call := describe()) not in log:
+        with _logging_to(None):
+            log[call] = call.identity()
+
+
+@contextmanager
+def _logging_to(log: Log | None) -> Iterator[None]:
+    token = _log.set(log)
+    try:
+        yield
+    finally:
+        _log.reset(token)
+
+
+def allow_fresh_traces() -> bool:
+    """Switch ``fresh_traces`` on, if this JAX can. That must not happen while threads use JAX."""
+    if not _trace_contexts and hasattr(jax, "make_user_context"):
+        _trace_contexts.append(jax.make_user_context())
+    return bool(_trace_contexts)
+
+
+def fresh_traces() -> AbstractContextManager[None]:
+    """Keep JAX from reusing its earlier traces, of code that may have changed since."""
+    return _trace_contexts[0](object()) if _trace_contexts else nullcontext()
+
+
+def _attributes(model: object) -> Identity:
+    """A model's numbers and arrays, which a user can change in place."""
+    attributes = getattr(model, "__dict__", None)
+    return identity_of(attributes, lambda part: str(id(part)) if callable(part) else None)
+
+
+class CompiledCode:
+    """All that is kept for one model."""
+
+    def __init__(self, model: object) -> None:
+        self.items: dict[Hashable, Any] = {}
+        self._model, self._attributes = model, _attributes(model)
+        self._traced: set[tuple[Call, Identity]] = set()
+
+    def kept(self, key: Hashable, build: Callable[[], Item]) -> Item:
+        try:
+            return cast(Item, self.items[key])
+        except KeyError:
+            return cast(Item, self.items.setdefault(key, build()))
+
+    @contextmanager
+    def recording(self) -> Iterator[Log]:
+        """Yields the calls of the user's functions that the block, or an enclosing one, makes."""
+        log = _log.get()
+        log = {} if log is None else log
+        try:
+            with _logging_to(log):
+                yield log
+        finally:
+            self._traced.update(list(log.items()))
+
+    def is_outdated(self) -> bool:
+        if _attributes(self._model) != self._attributes:
+            return True
+        with fresh_traces(), _logging_to(None):
+            return any(call.identity() != identity for call, identity in list(self._traced))
+
+
+class _RecentModels:
+    """A model that comes back after losing its code shows that there is too little room."""
+
+    def __init__(self, room: int) -> None:
+        self.room, self._lock = room, threading.RLock()
+        self._code: OrderedDict[object, CompiledCode] = OrderedDict()
+        self._dropped: WeakSet[object] = WeakSet()
+
+    def code_of(self, model: object) -> CompiledCode:
+        with self._lock:
+            if model not in self._code:
+                self.room += model in self._dropped
+                self._code[model] = CompiledCode(model)
+            self._code.move_to_end(model)
+            while len(self._code) > self.room:
+                self._dropped.add(oldest := next(iter(self._code)))
+                self.forget(oldest)
+            return self._code[model]
+
+    def forget(self, *models: object) -> None:
+        """Release the code of these models, or of all."""
+        with self._lock:
+            for model in models or list(self._code):
+                if (code := self._code.pop(model, None)) is not None:
+                    code.items.clear()
+
+
+# A model's code takes from 8 MB, for one likelihood, to some hundreds for a fit and its checks.
+_recent = _RecentModels(room=8)
+_without_model = CompiledCode(None)
+code_of = _recent.code_of
+
+
+def _model_in(part: object) -> object:
+    return getattr(part, "_compiled_for", None)
+
+
+def code_for(args: Sequence[object]) -> CompiledCode:
+    """The code of the model that some argument names, through its attribute ``_compiled_for``."""
+    if args and (model := _model_in(args[0])) is not None:
+        return code_of(model)
+    parts = jax.tree.leaves(args, is_leaf=lambda part: _model_in(part) is not None)
+    return next((code_of(model) for model in map(_model_in, parts) if model), _without_model)
+
+
+def notice_changes(model: object) -> None:
+    """Drop a model's code if an array, a variable or a helper that it reads has changed."""
+    if _model_in(model) is not None and code_of(model).is_outdated():
+        _recent.forget(model)
+
+
+def forget_all() -> None:
+    _recent.forget()
+    _without_model.items.clear()
+
+
+def jit_for_model(*static: int) -> Callable[[Function], Function]:
+    """``jax.jit``, for a function that is called by position with a model among its arguments."""
+
+    def decorate(function: Function) -> Function:
+        def jitted(code: CompiledCode) -> Callable[..., PyTree]:
+            @wraps(function)
+            def traced(*args: PyTree) -> PyTree:
+                with code.recording():
+                    return function(*args)
+
+            return jax.jit(traced, static_argnums=static)
+
+        @wraps(function)
+        def call(*args: PyTree) -> PyTree:
+            code = code_for(args)
+            return code.kept(function, lambda: jitted(code))(*args)
+
+        return cast(Function, call)
+
+    return decorate

@@ -1,0 +1,47 @@
+"""What compiled code depends on besides the computation itself: versions, processor, settings."""
+
+import hashlib
+import os
+import platform
+from functools import cache
+from pathlib import Path
+
+import jax
+import jaxlib
+import numpy as np
+import numpyro
+
+_PACKAGE = Path(__file__).parents[3]
+# Settings of JAX with these words in their names do not change the code that it compiles.
+_IDLE_SETTINGS = ("cache", "dump", "log", "traceback")
+
+
+@cache
+def software() -> str:
+    """The package's source, since a checkout changes within a version, and its libraries."""
+    source = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        source.update(path.read_bytes())
+    versions = (f"{module.__name__} {module.__version__}" for module in (jax, jaxlib, np, numpyro))
+    return ", ".join([f"source {source.hexdigest()[:16]}", *versions])
+
+
+@cache
+def _machine() -> str:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        processor = sorted({x for x in lines if x.startswith(("flags", "Features", "model"))})
+    except OSError:
+        processor = []
+    return repr((platform.python_version(), platform.machine(), processor or platform.node()))
+
+
+def environment() -> str:
+    """The software, the processor, and their settings."""
+    settings = {
+        name: value
+        for name, value in sorted(jax.config.values.items())
+        if not any(word in name for word in _IDLE_SETTINGS)
+    }
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LAWPAL_FUSE")]
+    return repr((software(), _machine(), settings, flags))

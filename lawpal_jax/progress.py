@@ -35,6 +35,14 @@ def waiting(activity: str) -> Iterator[None]:
         timer.cancel()
 
 
+def restore_cursor() -> None:
+    """A bar hides the terminal's cursor, which would stay hidden if the process ended under it."""
+    if sys.__stderr__ is not None and sys.__stderr__.isatty():
+        from rich.console import Console
+
+        Console(file=sys.__stderr__).show_cursor()
+
+
 @contextmanager
 def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
     """A bar on standard error. Yields the function that advances it."""

@@ -34,10 +34,16 @@ def threads(count: int | None = None) -> Iterator[Callable[[Callable[[], Item]],
             return task()
 
     pool = ThreadPoolExecutor(count or max(core_count(), jax.local_device_count()))
+    is_interrupted = False
     try:
         yield lambda task: pool.submit(copy_context().run, call, task)
+    except KeyboardInterrupt:
+        is_interrupted = True
+        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        # A running task cannot be cancelled, and may be a long compilation. After Ctrl-C it is left
+        # to end by itself, so that the caller can save its checkpoint at once.
+        pool.shutdown(wait=not is_interrupted, cancel_futures=True)
 
 
 def in_parallel(
@@ -45,7 +51,7 @@ def in_parallel(
 ) -> list[Item]:
     """Map on threads. Compiled code runs without Python's lock.
 
-    ``on_exit`` is called before waiting for the threads, so that an interrupt can stop them.
+    ``on_exit`` is called however the map ends, so that it can tell running tasks to stop.
     """
     with threads() as submit:
         try:

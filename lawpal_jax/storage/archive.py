@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -53,14 +54,16 @@ def unjoined(stored: Mapping[str, Any]) -> dict[str, Any]:
     )
 
 
-def write_archive_at(
-    path: Path,
+def archive_bytes(
     kind: str,
     contents: Mapping[str, Any],
     groups: Mapping[str, Any] | None = None,
     attributes: Mapping[str, Any] | None = None,
-) -> None:
-    """``groups`` are xarray data sets to store beside the contents, for other tools to read."""
+) -> memoryview:
+    """The whole file, built in memory, since HDF5 crashes the process if a write to disk fails.
+
+    ``groups`` are xarray data sets to store beside the contents, for other tools to read.
+    """
     import xarray as xr
 
     arrays: list[np.ndarray] = []
@@ -73,10 +76,24 @@ def write_archive_at(
     )
     tree = xr.DataTree.from_dict({"/": root, _GROUP: stored, **(groups or {})})
     checksums = {name: {"fletcher32": True} for name, array in variables.items() if array.size}
-    tree.to_netcdf(path, engine="h5netcdf", encoding={f"/{_GROUP}": checksums})
+    file = io.BytesIO()
+    tree.to_netcdf(file, engine="h5netcdf", encoding={f"/{_GROUP}": checksums})
+    return file.getbuffer()
+
+
+def write_archive_at(
+    path: Path,
+    kind: str,
+    contents: Mapping[str, Any],
+    groups: Mapping[str, Any] | None = None,
+    attributes: Mapping[str, Any] | None = None,
+) -> None:
+    """For a caller that has staged ``path`` itself."""
+    path.write_bytes(archive_bytes(kind, contents, groups, attributes))
 
 
 def write_archive(path: Path, kind: str, contents: Mapping[str, Any]) -> None:
+    # It is built within the block, so that Ctrl-C waits for a checkpoint that is being built.
     with staged(path) as temporary:
         write_archive_at(temporary, kind, contents)
 

@@ -1,15 +1,13 @@
 """A fit's folder: its summary, its draws and a plot."""
 
-import io
 import json
 import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from lawpal_jax.analysis.criticism.residuals import prepare_one_step
 from lawpal_jax.analysis.plotting import plots
-from lawpal_jax.analysis.plotting.canvas import flagged, headless, panels
+from lawpal_jax.analysis.plotting.canvas import flagged, headless, panels, png_bytes
 from lawpal_jax.analysis.predictive import posterior_predictive, prepare_simulator, simulation_size
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning
@@ -20,13 +18,15 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.noise.draws import with_memory
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.progress import talking, waiting
-from lawpal_jax.storage.archive import FORMAT_VERSION, write_archive_at
-from lawpal_jax.storage.atomic import staged
+from lawpal_jax.storage.archive import FORMAT_VERSION, archive_bytes
+from lawpal_jax.storage.atomic import require_writable, staged
 from lawpal_jax.storage.counts import counts_to_values
 from lawpal_jax.storage.fingerprints import fingerprint
 
 SUMMARY, DRAWS, PLOT = "summary.json", "draws.nc", "fit.png"
 OUTDATED = "outdated"
+# The draws of even the smallest fit take more room than this.
+_LEAST_BYTES = 2**15
 _DERIVED = (
     "check.json check.png forecast.csv forecast.csv.warning.txt forecast.png report.html".split()
 )
@@ -36,15 +36,19 @@ def holds_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in (SUMMARY, DRAWS, PLOT))
 
 
-def claim_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse, before any work is done, a folder that a run cannot go into."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file, and a run needs a folder.")
+def _refuse_earlier_run(folder: Path, overwrite: bool) -> None:
     if holds_run(folder) and not overwrite:
         raise InputError(
             f"{folder} holds an earlier run. Choose another folder, or ask to overwrite."
         )
+
+
+def claim_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse, before any work is done, a folder that a run cannot go into."""
+    require_writable(folder / DRAWS, _LEAST_BYTES)
+    for name in (SUMMARY, PLOT):
+        require_writable(folder / name)
+    _refuse_earlier_run(folder, overwrite)
 
 
 def summary_text(summary: dict[str, object]) -> str:
@@ -70,9 +74,9 @@ def prepare_to_save(model: Model, params: Parameters, data: Counts, method: Meth
         if _is_plotted_one_step_ahead(model) and not method.is_random:
             prepare_one_step(bind(model, data, method), params)
         # A first plot and a first file each load libraries for most of a second.
-        with headless(), TemporaryDirectory() as scratch:
-            panels(1)[0].figure.savefig(io.BytesIO(), format="png", dpi=10)
-            write_archive_at(Path(scratch, DRAWS), "trial", {})
+        with headless():
+            png_bytes(panels(1), dpi=10)
+        archive_bytes("trial", {})
 
 
 def fit_digest(fit: Fit) -> str:
@@ -91,7 +95,7 @@ def _set_aside(folder: Path, names: list[str]) -> None:
 def save_fit(fit: Fit, folder: str | Path, *, overwrite: bool = False) -> Path:
     folder, model = Path(folder), fit.require_model()
     claim_folder(folder, overwrite)
-    simulated, picture = None, io.BytesIO()
+    simulated, picture = None, b""
     try:
         simulated = posterior_predictive(
             fit, affordable_draws(model, fit.data), fit.settings["seed"]
@@ -101,17 +105,17 @@ def save_fit(fit: Fit, folder: str | Path, *, overwrite: bool = False) -> Path:
                 axes = plots.one_step(fit, seed=fit.settings["seed"])
             else:
                 axes = flagged(plots.predictive(model, fit.data, simulated), fit.status)
-        axes[0].figure.savefig(picture, format="png", dpi=130)
+        picture = png_bytes(axes)
     except Exception as error:  # A fit may have taken hours, and must not be lost for its plot.
         warnings.warn(f"The run is saved without its plot: {error}", LawpalWarning, stacklevel=3)
     # Nothing takes its place until all three are whole. The summary goes last.
     with ExitStack() as stack, waiting("Saving the run"):
-        summary, draws = (stack.enter_context(staged(folder / n)) for n in (SUMMARY, DRAWS))
-        write_fit(fit, draws, simulated)
-        if picture.tell():
-            stack.enter_context(staged(folder / PLOT)).write_bytes(picture.getvalue())
+        summary = stack.enter_context(staged(folder / SUMMARY))
         summary.write_text(summary_text(fit.to_dict()) + "\n", encoding="utf-8")
-        claim_folder(folder, overwrite)
+        write_fit(fit, stack.enter_context(staged(folder / DRAWS)), simulated)
+        if picture:
+            stack.enter_context(staged(folder / PLOT)).write_bytes(picture)
+        _refuse_earlier_run(folder, overwrite)
         if holds_run(folder):
-            _set_aside(folder, _DERIVED if picture.tell() else [*_DERIVED, PLOT])
+            _set_aside(folder, _DERIVED if picture else [*_DERIVED, PLOT])
     return folder

@@ -1,6 +1,8 @@
 """``lawpal backtest``: how the forecasts would have done."""
 
-from dataclasses import replace
+import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,13 +11,13 @@ import typer
 
 from lawpal_jax.cli import data_flags, terminal
 from lawpal_jax.cli.batching import SharedOption, batch_options, open_table_of
-from lawpal_jax.cli.fitting import fit_problem, refuse_rival_flags
+from lawpal_jax.cli.fitting import fitter_for, refuse_rival_flags, require_particles_for_maximiser
 from lawpal_jax.cli.reviewing import HorizonOption
 from lawpal_jax.data.advice import advising
 from lawpal_jax.data.calendar import as_numbers
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.errors import InputError
-from lawpal_jax.storage.atomic import refuse_existing, write_text
+from lawpal_jax.errors import InputError, LawpalWarning
+from lawpal_jax.storage.atomic import claim_file, write_text
 from lawpal_jax.storage.spreadsheets import csv_text
 
 _USUAL_ORIGINS = 8
@@ -94,13 +96,13 @@ def backtest(
         if shared and by is None:
             raise InputError("--shared is for a batch, so it needs --by.")
         if out is not None:
-            refuse_existing(out, overwrite)
+            claim_file(out, overwrite)
+        section = read_config(config)[0].data
+        if section.completeness is not None:
+            words = "data.completeness is for the newest counts, and is not moved to each origin."
+            warnings.warn(words, LawpalWarning, stacklevel=1)
         source: Any
-        if (
-            by
-            or data_flags.as_options(reading)
-            or read_config(config)[0].data.given("latest", "as_of")
-        ):
+        if by or data_flags.as_options(reading) or section.given("latest", "as_of"):
             problem, table = open_table_of(config, data, by, method, assignments, reading)
             source, final = table.versions, table.versions.at(late_reports=False)
             units = [own for own in (final.values() if by else [final]) if isinstance(own, Counts)]
@@ -112,23 +114,34 @@ def backtest(
         possible = np.unique(np.concatenate([own.index for own in units]))
         possible = source.dates if len(getattr(source, "dates", ())) > 1 else possible
 
-        def fitter(known: Any) -> Any:
-            if by is None:
-                return fit_problem(replace(problem, data=known), mle, mode, seed, None)
+        fitter: Callable[[Any], Any]
+        if by is None:
+            terminal.warn_of_values_by_unit(config, assignments)
+            if mle:
+                require_particles_for_maximiser(problem, None, method)
+            fitter = fitter_for(problem, mle, mode, seed, None)
+        else:
             options = batch_options(problem, not (mle or mode), mode, None, shared)
-            return fit_batch(problem.model, known, per_unit=table.per_unit, seed=seed, **options)
-
+            fitter = partial(
+                fit_batch, problem.model, per_unit=table.per_unit, seed=seed, **options
+            )
         if len(possible) < 3:
             raise InputError("A backtest needs at least three reports.")
         origins = _origins(possible[:-1], origin, begin, end, every)
         horizon = horizon_for(problem.model, units[0]) if horizon is None else horizon
         scores = backtesting.backtest(fitter, source, origins, horizon, draws=draws, seed=seed)
         summary = backtesting.summarise_backtest(scores)
+        saved = terminal.Saved(None, None)
         if out is not None:
-            write_text(out, csv_text(scores), overwrite)
+            write = partial(write_text, text=csv_text(scores), overwrite=overwrite)
+            saved = terminal.save_or_rescue(write, out)
     if as_json:
         terminal.print_json({"origins": [*map(str, origins)], "scores": summary.to_dict("index")})
-        return
-    terminal.print_table(summary)
-    print(f"\n{len(origins)} origins, from {origins[0]} to {origins[-1]}.")
-    print("A relative WIS below 1 beats the naive forecast." + f"\nsaved in: {out}" * bool(out))
+    else:
+        terminal.print_table(summary)
+        print(f"\n{len(origins)} origins, from {origins[0]} to {origins[-1]}.")
+        print("A relative WIS below 1 beats the naive forecast.")
+        if saved.path is not None:
+            print(f"saved in: {saved.path}")
+    if saved.failure is not None:
+        terminal.fail(saved.failure)

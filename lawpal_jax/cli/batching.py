@@ -11,6 +11,7 @@ from lawpal_jax.cli import data_flags, terminal
 from lawpal_jax.cli.fitting import refuse_rival_flags, require_priors, settings_for
 from lawpal_jax.data.advice import advising
 from lawpal_jax.errors import InputError
+from lawpal_jax.storage.atomic import require_writable
 
 if TYPE_CHECKING:
     from lawpal_jax.config.problem import Problem
@@ -64,19 +65,25 @@ def batch_options(
     names = [name.strip() for own in shared or () for name in own.split(",")]
     if names == ["all"] and "all" not in problem.params:
         names = list(problem.start)
-    if bayes and not shared:
-        algorithm = algorithm or problem.settings.get("algorithm")
+    keys = [*(NUTS_DEFAULTS if bayes else LBFGS_DEFAULTS)]
+    # A panel is sampled only by NUTS, so the config's choice of another sampler is passed over.
+    is_choice = not shared or problem.settings.get("algorithm") == "nuts"
+    if bayes and (is_choice or algorithm is not None):
+        keys.append("algorithm")
+    kind = "sampling" if bayes else "--map" if mode else "MLE"
+    options = settings_for(problem, keys, f"A {'panel' if shared else 'batch'} by {kind}")
+    own_algorithm = options.pop("algorithm", None)
     if bayes or mode:
         require_priors(problem)
     return {
         "start": problem.start,
         "priors": problem.priors if bayes or mode else None,
-        "algorithm": "map" if mode else algorithm,
+        "algorithm": "map" if mode else algorithm or own_algorithm,
         "fixed": problem.fixed,
         "shared": names,
         "constraints": problem.constraints,
         "method": problem.method,
-        **settings_for(problem, *(NUTS_DEFAULTS if bayes else LBFGS_DEFAULTS)),
+        **options,
     }
 
 
@@ -104,8 +111,9 @@ def batch(
     config: terminal.ConfigArgument,
     by: Annotated[str, typer.Option(help="The column that labels the units.")],
     out: Annotated[Path, typer.Option(help="The folder. The same command resumes from it.")],
-    bayes: Annotated[
-        bool, typer.Option("--bayes/--mle", help="Fit a posterior, or an MLE.")
+    bayes: Annotated[bool, typer.Option("--bayes", help="Sample each posterior.")] = False,
+    mle: Annotated[
+        bool, typer.Option("--mle", help="Maximise each likelihood, as is the default.")
     ] = False,
     mode: terminal.MapOption = False,
     algorithm: Annotated[str | None, typer.Option(help="With --bayes: nuts or importance.")] = None,
@@ -126,9 +134,12 @@ def batch(
         from lawpal_jax.config.runs import keep_config
         from lawpal_jax.fitting.batch.fit import fit_batch
 
-        if bayes and mode:
-            raise InputError("Give --bayes or --map, not both.")
-        refuse_rival_flags(not (bayes or mode), mode, algorithm)
+        if bayes and (mode or mle):
+            raise InputError(f"Give --bayes or {'--map' if mode else '--mle'}, not both.")
+        refuse_rival_flags(mle or not (bayes or mode), mode, algorithm)
+        if shared and memory is not None:
+            terminal.warn_unused("A panel is fitted all at once, so it", ["--memory"])
+        require_writable(out / "summary.csv")
         problem, table = open_table_of(config, data, by, method, assignments, reading)
         with _connected(scheduler) as client:
             result = fit_batch(

@@ -1,6 +1,7 @@
 """The commands that score and fit a config."""
 
 import warnings
+from collections.abc import Callable, Collection
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -13,6 +14,7 @@ from lawpal_jax.errors import InputError, LawpalWarning
 
 if TYPE_CHECKING:
     from lawpal_jax.config.problem import Problem
+    from lawpal_jax.data.counts import Counts
     from lawpal_jax.fitting.results.fit import Fit
 
 
@@ -42,6 +44,10 @@ def loglik(
         from lawpal_jax.model.parameters import prepare_parameters
 
         problem = terminal.adjust(load_config(config, data), method, assignments, particles)
+        terminal.warn_of_values_by_unit(config, assignments)
+        if not problem.method.is_random:
+            flags = ["--replicates"] * (replicates > 1) + ["--seed"] * (seed != 0)
+            terminal.warn_unused(f"Method {problem.method.name!r} is not random, so it", flags)
         likelihood = bind(problem.model, problem.data, problem.method)
         params = prepare_parameters(problem.model, problem.params)
         key = as_key(seed) if problem.method.is_random else None
@@ -69,14 +75,23 @@ def loglik(
             print(f"{name}: {item:.6f}" if isinstance(item, float) else f"{name}: {item}")
 
 
-def settings_for(problem: "Problem", *names: str) -> dict[str, Any]:
+def settings_for(problem: "Problem", names: Collection[str], kind: str) -> dict[str, Any]:
+    """The keys of ``[fit]`` that this kind of fit takes. Any other draws a warning."""
+    unused = [f"fit.{name}" for name in sorted(problem.settings) if name not in names]
+    terminal.warn_unused(kind, unused)
     return {name: value for name, value in problem.settings.items() if name in names}
 
 
 def require_priors(problem: "Problem") -> None:
-    for name in problem.constraints:
+    for name, support in problem.constraints.items():
         if name not in problem.priors:
             raise InputError(f"Parameter {name!r} has no prior. Give it one, fix it, or use --mle.")
+        if support != problem.priors[name].support:
+            words = (
+                f"The support of {name!r} is for --mle, and this fit takes the prior's. To bound "
+                "it here, give it a truncated prior."
+            )
+            warnings.warn(words, LawpalWarning, stacklevel=2)
 
 
 def refuse_rival_flags(mle: bool, mode: bool, algorithm: str | None) -> None:
@@ -87,39 +102,71 @@ def refuse_rival_flags(mle: bool, mode: bool, algorithm: str | None) -> None:
         raise InputError(f"--algorithm chooses a sampler, so it does not go with {flag}.")
 
 
-def fit_problem(
+def require_particles_for_maximiser(
+    problem: "Problem", algorithm: str | None, method: str | None
+) -> None:
+    """``algorithm`` and ``method`` are the flags. The config's algorithm is for its own method."""
+    asked = algorithm or (problem.settings.get("algorithm") if method is None else None)
+    if asked in _MAXIMISERS and not problem.method.is_random:
+        from lawpal_jax.likelihood.methods import exact_method
+
+        raise InputError(
+            f"Algorithm {asked!r} is for a particle method, not {problem.method.name!r}. "
+            f"Give --method {exact_method(problem.model)}."
+        )
+
+
+def fitter_for(
     problem: "Problem", mle: bool, mode: bool, seed: int, checkpoint: Path | None
-) -> "Fit":
+) -> Callable[["Counts"], "Fit"]:
+    """The fit that a config and these flags ask for, as a function of the data."""
     from lawpal_jax.fitting.mcmc.fit import NUTS_DEFAULTS, fit_bayes
-    from lawpal_jax.fitting.mle.fit import fit_mle
+    from lawpal_jax.fitting.mle.fit import LBFGS_DEFAULTS, fit_mle
     from lawpal_jax.fitting.mle.mode import fit_map
 
-    common: dict[str, Any] = {"fixed": problem.fixed, "method": problem.method, "seed": seed}
-    if problem.method.is_random:
-        common |= {"checkpoint": checkpoint} | settings_for(problem, "surrogate")
-    if mle:
-        options = settings_for(problem, "starts", "iterations") | common
-        if problem.method.is_random and problem.settings.get("algorithm") == "refine":
-            options |= {"algorithm": "refine", "checkpoint": None}
-        elif problem.method.is_random:
-            options |= settings_for(problem, "walk_sd")
-        return fit_mle(
-            problem.model, problem.data, problem.start, constraints=problem.constraints, **options
-        )
-    require_priors(problem)
+    model, method = problem.model, problem.method
+    options: dict[str, Any] = {"start": problem.start, "fixed": problem.fixed}
+    options |= {"method": method, "seed": seed}
+    if not mle:
+        require_priors(problem)
     if mode:
-        options = settings_for(problem, "starts", "iterations")
-        options |= {key: common[key] for key in ("fixed", "method", "seed")}
-        return fit_map(problem.model, problem.data, problem.priors, start=problem.start, **options)
-    options = settings_for(problem, *NUTS_DEFAULTS, "algorithm")
-    return fit_bayes(
-        problem.model, problem.data, problem.priors, start=problem.start, **options, **common
-    )
+        options |= settings_for(problem, LBFGS_DEFAULTS, "--map")
+        return partial(fit_map, model, priors=problem.priors, **options)
+    names = [*LBFGS_DEFAULTS] if mle else [*NUTS_DEFAULTS, "algorithm"]
+    if method.is_random:
+        algorithm = problem.settings.get("algorithm")
+        names.append("surrogate")
+        if mle and algorithm in _MAXIMISERS:
+            names.append("algorithm")
+        if mle and algorithm != "refine":
+            names.append("walk_sd")
+        if algorithm != "refine":  # Refinement is short, and keeps no checkpoint.
+            options["checkpoint"] = checkpoint
+    options |= settings_for(problem, names, f"{'--mle' if mle else 'Sampling'} by {method.name!r}")
+    if mle:
+        return partial(fit_mle, model, constraints=problem.constraints, **options)
+    return partial(fit_bayes, model, priors=problem.priors, **options)
 
 
 def _fresh_folder(config: str) -> Path:
     names = (Path(config).stem + (f"-{number}" if number > 1 else "") for number in count(1))
     return next(path for name in names if not (path := Path("runs", name)).exists())
+
+
+def _print_fit(result: "Fit", folder: Path | None) -> None:
+    from lawpal_jax.fitting.results.fit import MleFit
+
+    terminal.print_table(result.summary())
+    print()
+    if isinstance(result, MleFit):
+        print(f"log_likelihood: {result.log_likelihood:.3f}\naic: {result.aic:.3f}")
+    for name in ("log_likelihood_se", "divergences", "acceptance_rate", "k_hat"):
+        if name in result.info:
+            print(f"{name}: {result.info[name]:.4g}")
+    print(f"algorithm: {result.settings['algorithm']}")
+    print(f"method: {result.method.name}\nstatus: {result.status}")
+    if folder is not None:
+        print(f"saved in: {folder}")
 
 
 def fit(
@@ -135,7 +182,8 @@ def fit(
     algorithm: Annotated[
         str | None,
         typer.Option(
-            help="nuts, importance, pmmh or delayed-acceptance. With --mle: if2 or refine."
+            help="nuts, importance, pmmh or delayed-acceptance. With --mle and a particle method: "
+            "if2 or refine."
         ),
     ] = None,
     particles: terminal.ParticlesOption = None,
@@ -151,36 +199,33 @@ def fit(
         terminal.load_jax(config)
         from lawpal_jax.analysis.run_folder import claim_folder, prepare_to_save, summary_text
         from lawpal_jax.config.problem import load_config
-        from lawpal_jax.fitting.results.fit import MleFit
         from lawpal_jax.numerics.parallel import threads
 
         refuse_rival_flags(mle, mode, algorithm)
         folder = out or _fresh_folder(config)
         claim_folder(folder, overwrite)
         problem = terminal.adjust(load_config(config, data), method, assignments, particles)
+        terminal.warn_of_values_by_unit(config, assignments)
+        if mle:
+            require_particles_for_maximiser(problem, algorithm, method)
         if algorithm is not None:
             problem.settings["algorithm"] = algorithm
         checkpoint = folder / "checkpoint.nc"
+        fitter = fitter_for(problem, mle, mode, seed, checkpoint)
         with threads() as submit:
             submit(
                 partial(
                     prepare_to_save, problem.model, problem.params, problem.data, problem.method
                 )
             )
-            result = fit_problem(problem, mle, mode, seed, checkpoint)
+            result = fitter(problem.data)
         result.settings["config"] = problem.origin
-        result.save(folder, overwrite=overwrite)
-        if problem.method.is_random:
+        saved = terminal.save_or_rescue(partial(result.save, overwrite=overwrite), folder)
+        if problem.method.is_random and saved.failure is None:
             checkpoint.unlink(missing_ok=True)
     if as_json:
         print(summary_text(result.to_dict()))
-        return
-    terminal.print_table(result.summary())
-    print()
-    if isinstance(result, MleFit):
-        print(f"log_likelihood: {result.log_likelihood:.3f}\naic: {result.aic:.3f}")
-    for name in ("log_likelihood_se", "divergences", "acceptance_rate", "k_hat"):
-        if name in result.info:
-            print(f"{name}: {result.info[name]:.4g}")
-    print(f"algorithm: {result.settings['algorithm']}")
-    print(f"method: {result.method.name}\nstatus: {result.status}\nsaved in: {folder}")
+    else:
+        _print_fit(result, saved.path)
+    if saved.failure is not None:
+        terminal.fail(saved.failure)

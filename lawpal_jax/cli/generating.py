@@ -7,7 +7,7 @@ import typer
 
 from lawpal_jax.cli import terminal
 from lawpal_jax.errors import InputError
-from lawpal_jax.storage.atomic import refuse_existing, write_text
+from lawpal_jax.storage.atomic import claim_file, write_files, write_text
 from lawpal_jax.storage.spreadsheets import csv_text
 
 if TYPE_CHECKING:
@@ -43,8 +43,11 @@ def simulate(
 
         if steps is not None and data is not None:
             raise InputError("Give --steps or --data, not both.")
+        if out is not None:
+            claim_file(out, overwrite)
         problem = load_config(config, data) if steps is None else open_config(config)[0]
         problem = terminal.adjust(problem, None, assignments)
+        terminal.warn_of_values_by_unit(config, assignments)
         counts = simulate_model(problem.model, problem.params, seed, steps, like=problem.data).data
         frame = counts.to_frame().reset_index()
         when = frame.columns[0]
@@ -58,7 +61,8 @@ def simulate(
     if as_json:
         terminal.print_json(frame.astype(object).where(frame.notna(), None).to_dict("list"))
     elif out is None:
-        print(csv_text(frame), end="")
+        # These are data, so they are in UTF-8 as a file would be, whatever the pipe's encoding.
+        typer.echo(csv_text(frame).encode(), nl=False)
 
 
 def examples(
@@ -71,10 +75,10 @@ def examples(
     files = sorted(path for path in examples_folder().iterdir() if path.is_file())
     if folder is not None:
         with terminal.working():
-            for path in files:
-                refuse_existing(folder / path.name, overwrite)
-            for path in files:
-                write_text(folder / path.name, path.read_text(encoding="utf-8"), overwrite)
+            copies = {folder / path.name: path.read_text(encoding="utf-8") for path in files}
+            for path in copies:
+                claim_file(path, overwrite)
+            write_files(copies, overwrite)
     for path in files:
         if path.suffix == ".toml":
             print(f"{path.stem:22}{path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")

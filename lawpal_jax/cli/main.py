@@ -1,5 +1,8 @@
 """The ``lawpal`` command."""
 
+import io
+import sys
+
 import typer
 
 from lawpal_jax.cli import backtesting, batching, fitting, generating, reviewing, starting
@@ -11,6 +14,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+@app.callback()
+def _escape_what_cannot_be_printed() -> None:
+    # On Windows a pipe takes the local code page, which lacks the letters of a label such as Łódź.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 for command in (
     starting.init,
     fitting.loglik,

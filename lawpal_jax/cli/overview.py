@@ -1,17 +1,15 @@
 """What ``init`` understood of a file, in words and as a plot."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, headless, panels
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, headless, panels, png_bytes
 from lawpal_jax.data.calendar import are_month_ends
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.periods import SYSTEM_NAMES
-from lawpal_jax.storage.atomic import staged
 
 STREAM = "cases"
 
@@ -119,7 +117,7 @@ def describe(read: Understood) -> str:
     return "\n".join([head, *(f"  {label:<8}{fact}" for label, fact in facts.items())])
 
 
-def save_plot(read: Understood, path: Path) -> None:
+def draw_plot(read: Understood) -> bytes:
     """Each count as a bar over its window, and the time without a count in grey."""
     schedule, labels = read.counts.schedules[STREAM], read.counts.calendar.labels
     # A date's label lies at its start, so a bar from the window's first day ends a day later.
@@ -129,8 +127,8 @@ def save_plot(read: Understood, path: Path) -> None:
     is_gap = np.isnan(heights[:-1])
     is_gap[1::2] = schedule.starts[1:] > schedule.times[:-1]
     heights[1:-1:2][is_gap[1::2]] = 0
-    with headless(), staged(path) as temporary:
-        (ax,) = panels(1)
+    with headless():
+        (ax,) = axes = panels(1)
         ax.fill_between(edges, np.nan_to_num(heights), step="post", color=BLUE, lw=0)
         if is_gap.any():
             shade = {"color": GREY, "alpha": 0.2, "lw": 0, "transform": ax.get_xaxis_transform()}
@@ -142,4 +140,4 @@ def save_plot(read: Understood, path: Path) -> None:
         label = "rise in " * read.options.cumulative + (read.column or STREAM)[:50]
         finish(ax, edges, label, legend=False)
         ax.set_xlabel("" if read.times.is_dated else "day")
-        ax.figure.savefig(temporary, dpi=130)
+        return png_bytes(axes)

@@ -1,7 +1,8 @@
 """The commands that work from saved runs."""
 
+import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -11,7 +12,7 @@ import typer
 from lawpal_jax.cli import terminal
 from lawpal_jax.data.calendar import days_in
 from lawpal_jax.errors import InputError
-from lawpal_jax.storage.atomic import refuse_existing, staged, write_text
+from lawpal_jax.storage.atomic import claim_file, write_files, write_text
 
 if TYPE_CHECKING:
     from lawpal_jax.analysis.forecast.futures import Scenario
@@ -95,11 +96,19 @@ def _open(
     return batch, model, max(inputs.data.values(), key=lambda data: data.index[-1])
 
 
-def save_figure(plot: Callable[[], np.ndarray], path: Path) -> None:
-    from lawpal_jax.analysis.plotting.canvas import headless
+def _claim_outputs(run: Path, paths: Iterable[Path], overwrite: bool) -> None:
+    # The outputs lie in the run by default, so a mistake in its name must not be blamed on them.
+    if not os.path.isdir(run):
+        raise InputError(f"{run} is not a run's folder.")
+    for path in paths:
+        claim_file(path, overwrite)
 
-    with headless(), staged(path) as temporary:
-        plot()[0].figure.savefig(temporary, dpi=130)
+
+def _drawn(plot: Callable[[], np.ndarray]) -> bytes:
+    from lawpal_jax.analysis.plotting.canvas import headless, png_bytes
+
+    with headless():
+        return png_bytes(plot())
 
 
 def check(
@@ -118,14 +127,11 @@ def check(
         from lawpal_jax.analysis.run_folder import fit_digest, summary_text
 
         findings, picture = ((out or run) / f"check.{kind}" for kind in ("json", "png"))
-        for path in (findings, picture):
-            refuse_existing(path, overwrite)
+        _claim_outputs(run, [findings, picture], overwrite)
         fit = open_run(run, run_code)
         result = fit.check(particles=particles, draws=draws, seed=seed)
-        save_figure(result.plot, picture)
-        write_text(
-            findings, summary_text(result.to_dict() | {"fit": fit_digest(fit)}) + "\n", overwrite
-        )
+        text = summary_text(result.to_dict() | {"fit": fit_digest(fit)}) + "\n"
+        write_files({findings: text, picture: _drawn(result.plot)}, overwrite)
     if as_json:
         terminal.print_json(result.to_dict())
         return
@@ -206,9 +212,8 @@ def forecast(
         from lawpal_jax.analysis.forecast.submission import hub_horizon
 
         path = out or run / "forecast.csv"
-        picture = path.with_name(f"{path.name.removesuffix('.csv')}.png")
-        for file in (path, picture):
-            refuse_existing(file, overwrite)
+        picture = path.parent / f"{path.name.removesuffix('.csv')}.png"
+        _claim_outputs(run, [path, picture], overwrite)
         if tasks is None and (reference_date or target or stream):
             raise InputError("--reference-date, --target and --stream need --tasks.")
         fit, model, data = _open(run, run_code, total)
@@ -222,6 +227,7 @@ def forecast(
             seed=seed,
             **{name: value for name, value in given.items() if value is not None},
         )
+        image = _drawn(result.plot)
         result.to_hubverse(
             path,
             samples=samples,
@@ -232,7 +238,7 @@ def forecast(
             target=target,
             stream=stream,
         )
-        save_figure(result.plot, picture)
+        write_files({picture: image}, overwrite)
     table = result.summary()
     if as_json:
         rows = table.to_dict("records")
@@ -282,7 +288,7 @@ def report(
         from lawpal_jax.fitting.results.fit import Fit
 
         path = out or run / "report.html"
-        refuse_existing(path, overwrite)
+        _claim_outputs(run, [path], overwrite)
         fit, model, data = _open(run, run_code, total)
         if isinstance(fit, Fit):
             markup = render_report(fit, title, horizon, stored_check(run, fit), seed)

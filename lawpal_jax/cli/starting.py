@@ -1,6 +1,7 @@
 """``lawpal init``: a working model file and config for the user's own counts."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from string import Template
@@ -26,7 +27,7 @@ from lawpal_jax.data.times.words import mentions
 from lawpal_jax.data.versions import with_versions
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.timeline import DAYS_IN_YEAR, MOST_STEPS
-from lawpal_jax.storage.atomic import refuse_existing, write_text
+from lawpal_jax.storage.atomic import claim_file, require_writable, write_files
 
 # The model that init writes has one stream without strata, and counts in days.
 _FIXED_BY_THE_MODEL = ("strata", "unit")
@@ -134,6 +135,15 @@ def _require_room(read: Understood, answers: Answers, population: int, source: P
         )
 
 
+def _path_from(folder: Path, file: Path) -> str:
+    """How a config in ``folder`` names the file: by a relative path, if one leads to it."""
+    with suppress(ValueError):  # On Windows, none leads to another drive.
+        relative = Path(os.path.relpath(file, folder))
+        if (folder / relative).resolve() == file.resolve():  # A link's ".." may lead elsewhere.
+            return relative.as_posix()
+    return file.absolute().as_posix()
+
+
 @data_flags.with_data_flags(without=_FIXED_BY_THE_MODEL)
 def init(
     data: Annotated[Path, typer.Argument(help="Counts or a line list: CSV, xlsx or Parquet.")],
@@ -160,7 +170,10 @@ def init(
     paths, picture = (out / "model.py", out / "config.toml"), out / "data.png"
     with terminal.working(), advising("flags", data_flags.offered(_FIXED_BY_THE_MODEL)):
         for path in paths:
-            refuse_existing(path, overwrite)
+            claim_file(path, overwrite)
+        is_plotted = overwrite or not picture.exists()
+        if is_plotted:
+            require_writable(picture)
         given = data_flags.as_options(reading) | {"unit": "day"}
         read = _read(data, given)
         step = _step(read, data)
@@ -171,19 +184,20 @@ def init(
         given |= {"latest": read.options.latest} if read.options.latest else {}
         columns = {"columns": {answers.stream: read.column}}
         what = {"line_list": True} if read.column is None else columns
-        keys = {"file": Path(os.path.relpath(data, out)).as_posix(), **what, **given}
+        keys = {"file": _path_from(out, data), **what, **given}
         fields = starter_fields(read, answers, population, peak_month) | {
             "step": step,
             "data": "\n".join(f"{key} = {as_toml(value)}" for key, value in keys.items()),
         }
-        is_plotted = overwrite or not picture.exists()
+        files: dict[Path, str | bytes] = {}
         if is_plotted:
-            overview.save_plot(read, picture)
+            files[picture] = overview.draw_plot(read)
         else:
             warn(f"{picture} exists, so the counts are not plotted.")
         for path, name in zip(paths, (f"{answers.course.value}.py", "config.toml"), strict=True):
             template = Template((_TEMPLATES / f"{name}.txt").read_text(encoding="utf-8"))
-            write_text(path, template.substitute(fields), overwrite)
+            files[path] = template.substitute(fields)
+        write_files(files, overwrite)
     print(overview.describe(read), answers.describe(), sep="\n")
     print(f"Wrote {paths[0]} and {paths[1]}." + f" {picture} shows the counts." * is_plotted)
     print("Check the disease's periods in the config, then run:")

@@ -1,14 +1,16 @@
 """What the commands share: options, error handling and output."""
 
 import json
+import shutil
 import sys
+import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, NoReturn
 
 import numpy as np
 import typer
@@ -46,6 +48,18 @@ def _show_warning(
     print(f"Warning: {kind}{message}", file=sys.stderr)
 
 
+def fail(message: str) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    raise typer.Exit(2) from None
+
+
+def warn_unused(subject: str, names: Sequence[str]) -> None:
+    """Name the flags or keys that were given, and that have no effect in this combination."""
+    if names:
+        words = f"{subject} makes no use of {' or '.join(names)}."
+        warnings.warn(words, LawpalWarning, stacklevel=2)
+
+
 def load_jax(config: str | None = None) -> None:
     """Set JAX up for a command. It takes a second or two, so any config is checked first."""
     if config is not None:
@@ -71,8 +85,32 @@ def working() -> Iterator[None]:
         message = blame_user_code(error) or (str(error) if isinstance(error, InputError) else None)
         if message is None:
             raise
-        print(f"Error: {message}", file=sys.stderr)
-        raise typer.Exit(2) from None
+        fail(message)
+
+
+class Saved(NamedTuple):
+    path: Path | None
+    """Where the result is, if anywhere."""
+    failure: str | None
+    """Why it is not where it was wanted. A command prints its results before it fails with this."""
+
+
+def save_or_rescue(save: Callable[[Path], object], path: Path) -> Saved:
+    """A result may have taken hours. If ``path`` cannot take it, the temporary folder may."""
+    try:
+        save(path)
+        return Saved(path, None)
+    except InputError as error:
+        failure = str(error)
+    spare = None
+    try:
+        spare = Path(tempfile.mkdtemp(prefix="lawpal-"), path.absolute().name)
+        save(spare)
+        return Saved(spare, f"{failure} The result is saved in {spare} instead. Move it soon.")
+    except (InputError, OSError):
+        if spare is not None:
+            shutil.rmtree(spare.parent, ignore_errors=True)
+        return Saved(None, f"{failure} The result could not go in the temporary folder either.")
 
 
 def parse_assignments(assignments: list[str] | None, flag: str = "--set") -> dict[str, Any]:
@@ -106,6 +144,17 @@ def adjust(
     elif particles is not None:
         warnings.warn(f"Method {chosen.name!r} uses no particles.", LawpalWarning, stacklevel=2)
     return replace(problem.holding(**parse_assignments(assignments)), method=chosen)
+
+
+def warn_of_values_by_unit(config: str, assignments: list[str] | None) -> None:
+    """For a command that works on one data set, where a parameter's ``column`` is not read."""
+    from lawpal_jax.config.finding import read_config
+
+    held = parse_assignments(assignments)
+    for name, entry in read_config(config)[0].parameters.items():
+        if entry.column is not None and name not in held:
+            words = f"{name!r} takes its value, {entry.value}. Only a batch reads its column."
+            warnings.warn(words, LawpalWarning, stacklevel=2)
 
 
 def print_json(result: dict[str, Any]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,7 +26,7 @@ from lawpal_jax.data.options import Options
 from lawpal_jax.data.reading import read_counts, read_line_list
 from lawpal_jax.data.registry import PUBLISHED_TABLES, fetch
 from lawpal_jax.data.versions import Versions
-from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.errors import InputError, LawpalWarning, require_known
 from lawpal_jax.fitting.descriptions import between
 from lawpal_jax.individual import IndividualModel, read_individuals
 from lawpal_jax.likelihood.methods import Method
@@ -200,6 +201,11 @@ def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
             supports[parameter] = priors[parameter].support
         if entry.support is not None:
             supports[parameter] = _support(entry, where)
+    if config.model.catalog is not None and config.model.given("function"):
+        words = (
+            f"{path}: model.function is for a model file, so a catalog model makes no use of it."
+        )
+        warnings.warn(words, LawpalWarning, stacklevel=3)
     try:
         method = Method(**config.method)
         source = describe_source(config.model, path.parent)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,9 +24,9 @@ from lawpal_jax.analysis.plotting.canvas import (
     with_panels,
 )
 from lawpal_jax.data.calendar import Moment
-from lawpal_jax.errors import InputError, require_count, require_known
+from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known
 from lawpal_jax.fitting.results.status import OK, caution, warn_if_unsound
-from lawpal_jax.storage.atomic import write_text
+from lawpal_jax.storage.atomic import refuse_existing, write_files
 from lawpal_jax.storage.spreadsheets import csv_text
 
 if TYPE_CHECKING:
@@ -201,16 +202,23 @@ class Forecast:
             table = submission(
                 counts, self.origin, tasks, reference_date, target, location, samples
             )
+        has_own_locations = all("location" in own.dims for own in self.counts.values())
+        if location != "all" and (has_own_locations or "location" not in table):
+            reason = "the forecast has its own" if has_own_locations else "the hub takes none"
+            words = f"The location {location!r} is not used, since {reason}."
+            warnings.warn(words, LawpalWarning, stacklevel=2)
         table.attrs["status"] = self.status
         if not self.flags:  # Those were announced when it was made.
             warn_if_unsound(self.status)
         if path is not None:
-            write_text(Path(path), csv_text(table), overwrite)
+            refuse_existing(Path(path), overwrite)
+            files = {Path(path): csv_text(table)}
             # A hub allows no other column, so the warning lies beside the file.
             beside = Path(f"{path}.warning.txt")
             if self.cautions:
-                write_text(beside, "\n".join([*self.cautions, ""]), overwrite=True)
-            else:
+                files[beside] = "\n".join([*self.cautions, ""])
+            write_files(files, overwrite=True)
+            if not self.cautions:
                 beside.unlink(missing_ok=True)
         return table
 

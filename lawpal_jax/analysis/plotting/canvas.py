@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -42,6 +43,13 @@ def headless(narrow: bool = False) -> Iterator[None]:
     finally:
         _HEADLESS.reset(token)
         _IS_NARROW.reset(width)
+
+
+def png_bytes(axes: np.ndarray, dpi: int = 130) -> bytes:
+    """The figure that these axes belong to, as the contents of a file."""
+    file = io.BytesIO()
+    axes[0].figure.savefig(file, format="png", dpi=dpi)
+    return file.getvalue()
 
 
 def literal(text: object) -> str:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import base64
 import html
-import io
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lawpal_jax.analysis.plotting.canvas import png_bytes
 from lawpal_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -67,9 +67,7 @@ def table(frame: pd.DataFrame, links: Iterable[str] = ()) -> str:
 
 
 def picture(axes: np.ndarray, description: str) -> str:
-    buffer = io.BytesIO()
-    axes[0].figure.savefig(buffer, format="png", dpi=135)
-    source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    source = f"data:image/png;base64,{base64.b64encode(png_bytes(axes, dpi=135)).decode()}"
     image = f'<img src="{source}" alt="{html.escape(description)}">'
     return f"<figure>{image}{text(description, 'figcaption')}</figure>"
 

@@ -27,6 +27,7 @@ SOURCES = {
 }
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
 POSTERIOR_ROW = re.compile(r"(?m)^(\w+) +([\d.]+) +([\d.]+)(?: +[\d.,]+){5}$")
+FITS = lp.BayesFit, lp.MleFit
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -40,28 +41,55 @@ def examples(page):
             yield from (("sh", "", line) for line in re.findall(r"(?m)(?:^|/)lawpal (.+)$", body))
 
 
+def run_block(body, page, namespace):
+    """Run a Python block. Gives the fits that it prints, and those that have a name after it."""
+    printed = []
+
+    def record(*values, **options):
+        printed.extend(value for value in values if isinstance(value, FITS))
+        print(*values, **options)
+
+    namespace["print"] = record
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lp.LawpalWarning)
+        exec(compile(body, str(page), "exec"), namespace)
+    return printed, [value for value in namespace.values() if isinstance(value, FITS)]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(examples(page))], ids=lambda p: p.stem
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace, printed = {}, ""
+    namespace, printed, fits_shown = {}, "", 0
     for language, title, body in examples(page):
         if language == "text":
             (tmp_path / title).write_text(body, encoding="utf-8")
         elif language == "sh":
             printed += run(*shlex.split(body)).stdout
+            fits_shown += body.startswith("fit ") and "--json" not in body
         else:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", lp.LawpalWarning)
-                exec(compile(body, str(page), "exec"), namespace)
+            shown, named = run_block(body, page, namespace)
+            assert [fit.status for fit in named] == ["ok"] * len(named), body
+            fits_shown += len(shown)
     printed += capsys.readouterr().out
     assert printed
-    assert set(re.findall(r"status: (.+)", printed)) <= {"ok"}
+    assert re.findall(r"status: (.+)", printed) == ["ok"] * fits_shown
     for name, mean, sd in POSTERIOR_ROW.findall(page.read_text(encoding="utf-8")):
         means = [float(own) for other, own, _ in POSTERIOR_ROW.findall(printed) if other == name]
         assert min(abs(own - float(mean)) for own in means) < 0.2 * float(sd), name
+
+
+def test_the_patterns_find_what_the_examples_are_judged_by():
+    """If the pages' layout changed, the test above would otherwise check nothing, and pass."""
+    tutorial = ROOT / "docs/tutorial.md"
+    assert POSTERIOR_ROW.findall(tutorial.read_text(encoding="utf-8"))
+    for page in (ROOT / "README.md", tutorial):
+        found = list(examples(page))
+        assert any(body.startswith("fit ") for language, _, body in found if language == "sh")
+        assert any(language == "python" for language, _, _ in found)
+    assert NOTEBOOKS
 
 
 def test_the_api_page_lists_every_public_name():
@@ -142,7 +170,7 @@ def test_notebooks_run(path, tmp_path):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_notebooks_ran_cleanly_and_use_public_names(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
-    assert all(cell.execution_count for cell in cells)
+    assert cells and all(cell.execution_count for cell in cells)
     assert not [
         output for cell in cells for output in cell.outputs if output.output_type == "error"
     ]

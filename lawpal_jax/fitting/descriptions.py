@@ -117,12 +117,12 @@ def _rebuild(stored: Any) -> Any:
     return family(**arguments)
 
 
-def _describe_support(support: Any) -> dict[str, object]:
+def _describe_support(support: Any, has_prior: bool) -> dict[str, object]:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     kind = type(support).__name__.strip("_").lower()
-    is_told_by_kind = not (kind == "cat" or (kind == "zerosum" and support.event_dim != 1))
-    if not is_told_by_kind:
+    # Only these two kinds take arguments. How many axes sum to zero is told by a prior, if any.
+    if kind == "cat" or (kind == "zerosum" and support.event_dim != 1 and not has_prior):
         return {"kind": kind, "constraint": _describe(support)}
     if support.event_dim:
         return {"kind": kind}
@@ -138,7 +138,8 @@ def describe_objective(objective: Objective) -> Settings:
     return {
         "priors": {name: _describe(prior) for name, prior in objective.priors.items()},
         "supports": {
-            name: _describe_support(support) for name, support in objective.supports.items()
+            name: _describe_support(support, name in objective.priors)
+            for name, support in objective.supports.items()
         },
     }
 
@@ -168,7 +169,8 @@ def stored_supports(settings: Settings) -> dict[str, constraints.Constraint]:
     supports = {}
     for name, stored in settings["supports"].items():
         try:
-            supports[name] = _rebuild_support(stored)
+            prior = settings["priors"].get(name) if stored["kind"] == "zerosum" else None
+            supports[name] = _rebuild(prior).support if prior else _rebuild_support(stored)
         except _REBUILDING_ERRORS:
             raise InputError(
                 f"Cannot rebuild the support of {name!r}, which is {stored['kind']}. A fit keeps "

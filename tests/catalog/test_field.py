@@ -95,8 +95,8 @@ def test_the_sir_of_the_odin_and_monty_book():
 @pytest.mark.parametrize(
     ("config", "published", "proposal", "particles", "exact_within", "moment_within"),
     [
-        ("he2010_london", -3804.9, "moment", 500, 5, 8),
-        ("he2010_halesworth", -318.6, "guided", 3000, 3, 10),
+        ("he2010_london", -3804.9, "moment", 500, 5, 2),
+        ("he2010_halesworth", -318.6, "guided", 3000, 3, 2.5),
         ("dhaka", -3748.6, "bootstrap", 4000, 2.5, 6),
     ],
 )
@@ -120,11 +120,11 @@ def test_the_towns_are_the_authors():
 
 
 def test_one_town_of_measles_under_strong_noise():
-    """100,000 particles of pal-smc give -249.96, with an sd of 0.09."""
+    """100,000 particles of pal-smc give -249.96, with an sd of 0.09. Moment is 1.2 below that."""
     problem = lp.load_config("measles")
     data = lp.Counts(problem.data["cases"][:52, :1], problem.data.times[:52])
     value = lp.log_likelihood(lp.catalog.measles([0]), problem.params, data, "moment")
-    assert value == pytest.approx(-249.96, abs=5)
+    assert value == pytest.approx(-249.96, abs=1.5)
 
 
 def test_the_boarding_school_is_stans(tmp_path):

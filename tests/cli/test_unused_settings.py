@@ -128,8 +128,8 @@ def test_a_deterministic_method_has_no_replicates(attempt):
 
 
 def test_a_catalog_model_has_no_function(tmp_path):
-    text = '[model]\ncatalog = "boarding_school"\nfunction = "other"\n[data]\ndataset = "boarding_school"\n'
-    (tmp_path / "c.toml").write_text(f"{text}[parameters]")
+    text = lp.load_config("boarding_school").origin["text"]
+    (tmp_path / "c.toml").write_text(text.replace("[model]", '[model]\nfunction = "other"'))
     with pytest.warns(lp.LawpalWarning, match="model.function"):
         lp.load_config(tmp_path / "c.toml")
 

@@ -1,11 +1,16 @@
+import gc
 import os
 import socket
+from importlib.metadata import version
+from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
+# Tracing makes many objects that last, and collecting among them is wasted time.
+gc.set_threshold(200_000, 20, 20)
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -26,7 +31,37 @@ def offline(tmp_path_factory):
         patch.setattr(socket, "getaddrinfo", loopback_only)
         for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
             patch.delenv(name)
-        patch.setenv("LAWPAL_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("LAWPAL_CACHE_DIR", str(shared_folder(tmp_path_factory) / "cache"))
+        yield
+
+
+def shared_folder(tmp_path_factory):
+    """The folder of this run, which each of xdist's workers has its own below."""
+    folder = tmp_path_factory.getbasetemp()
+    return folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_compiled_code(offline, pytestconfig):
+    """What one worker has compiled, the other loads."""
+    import lawpal_jax as lp
+    from lawpal_jax.numerics.xla import programs
+
+    lp.enable_cache()
+    with pytest.MonkeyPatch.context() as patch:
+        if not pytestconfig.getoption("--optimised"):  # Its options are slower than these tests'.
+            patch.setattr(programs, "_quick_options", lambda: None)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def width_check(request):
+    """Each Poisson fit would compile the moment filter, for a warning that most tests ignore."""
+    from lawpal_jax.fitting import widths
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("checks_widths"):
+            patch.setattr(widths, "leaves_out_chance", lambda _: False)
         yield
 
 
@@ -50,19 +85,34 @@ def close_figures():
     plt.close("all")
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_compiled_code():
-    """Each executable holds memory maps, of which a process has a limited number."""
+    """Each executable holds memory maps, of which Linux allows a process 65,530."""
     yield
     from lawpal_jax.numerics.xla.programs import forget_programs
 
-    forget_programs()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        forget_programs()
+
+
+def pytest_configure(config):
+    """Workers and subprocesses inherit the environment, and XLA reads it when first used."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if config.getoption("--optimised") or hasattr(config, "workerinput"):
+        return
+    # Most tests compile for seconds and run for a moment. Unoptimised, they take half as long.
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    if version("jaxlib").startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
 def pytest_addoption(parser):
     parser.addoption(
         "--after-skips", action="store_true", help="Take the last run's skips as slow."
     )
+    parser.addoption("--optimised", action="store_true", help="Compile as users do.")
     parser.addoption("--need-data", action="store_true", help="Fail where a data file is missing.")
 
 

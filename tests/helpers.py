@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -26,6 +27,17 @@ LAWPAL_METHODS = ["lawpal", "lawpal-gaussian", "lawpal-quadrature"]
 
 def sir(reporting="q", **changes):
     """SIR with 990 susceptible and 10 infective. Any part can be replaced."""
+    is_usual = isinstance(reporting, str | float) and not changes
+    return _usual_sir(reporting) if is_usual else new_sir(reporting, **changes)
+
+
+@cache
+def _usual_sir(reporting):
+    """Compiled code is kept for each model object, so tests share these."""
+    return new_sir(reporting)
+
+
+def new_sir(reporting="q", **changes):
     parts = {
         "compartments": ["S", "I", "R"],
         "initial": {"S": 990, "I": 10},

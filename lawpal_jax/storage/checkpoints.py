@@ -63,8 +63,12 @@ def in_rounds(
     latest, saved, saved_at = (state, done), done, time.monotonic()
 
     def save() -> None:
-        if path is not None and latest[1] > saved:
+        if path is None or latest[1] <= saved:
+            return
+        try:
             write_archive(path, _KIND, stamp(identity) | {"state": latest[0], "done": latest[1]})
+        except InputError as error:  # A full disk must not end a run that can still finish.
+            warnings.warn(f"{error} The checkpoint is behind the run.", LawpalWarning, stacklevel=2)
 
     with progress_bar(label, rounds, progress) as tick:
         tick(done)

@@ -11,12 +11,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from helpers import sir
+from lawpal_jax.numerics.xla.identity import UnknownCodeError
 
 import lawpal_jax as lp
 from lawpal_jax.fitting.priors import as_distributions, in_fixed_order
 from lawpal_jax.model.digest import Declared
-from lawpal_jax.numerics.xla.identity import UnknownCodeError
-from lawpal_jax.numerics.xla.store import Store
+from lawpal_jax.numerics.xla.cache.store import Store
 
 SCRIPT = """
 import json, sys

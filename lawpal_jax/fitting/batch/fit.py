@@ -52,6 +52,7 @@ from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 from lawpal_jax.progress import progress_bar, talking
+from lawpal_jax.storage.atomic import require_writable
 from lawpal_jax.storage.counts import counts_to_values
 from lawpal_jax.storage.fingerprints import stamp
 
@@ -177,6 +178,8 @@ def fit_batch(
         Each unit's outcome.
     """
     notice_changes(model)
+    if out is not None:
+        require_writable(Path(out) / "summary.csv")
     if algorithm is not None:
         require_known("algorithm", [algorithm], (*ALGORITHMS, "map"), "For a batch")
         if not priors:

@@ -32,6 +32,7 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 from lawpal_jax.progress import progress_bar, talking, waiting
+from lawpal_jax.storage.atomic import require_writable
 
 MOST_DRAWS = 10_000_000
 ALGORITHMS = ("nuts", "importance")
@@ -174,6 +175,8 @@ def fit_bayes(
         ('ok', (4, 2500))
     """
     notice_changes(model)
+    if checkpoint is not None:
+        require_writable(Path(checkpoint))
     options: dict[str, Any] = {"starts": starts, "chains": chains, "warmup": warmup, "draws": draws}
     tuning: dict[str, Any] = {"target_accept": target_accept, "max_tree_depth": max_tree_depth}
     check_settings(**options, **tuning)

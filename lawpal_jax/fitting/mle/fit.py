@@ -41,6 +41,7 @@ from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.concrete import as_parameter
 from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 from lawpal_jax.progress import talking, waiting
+from lawpal_jax.storage.atomic import require_writable
 
 if TYPE_CHECKING:
     import optax
@@ -296,6 +297,8 @@ def fit_mle(
         ('ok', ['beta', 'gamma', 'q'])
     """
     notice_changes(model)
+    if checkpoint is not None:
+        require_writable(Path(checkpoint))
     method = as_method(method)
     algorithm = _algorithm(method, algorithm, optimizer is not None, checkpoint is not None)
     if not method.is_random and (surrogate is not None or checkpoint is not None):

@@ -56,7 +56,7 @@ def move_noise(
     mean, pull_back, extras = jax.vjp(step, before.mean[:, own], has_aux=True)
     spread, faults = extras
     scope.absorb(faults)
-    (jacobian,) = own_jacobians(pull_back, mean.shape, False)
+    (jacobian,) = own_jacobians(pull_back, mean)
 
     def with_own(array: Array, rows: Array) -> Array:
         return jnp.concatenate([array[:, :start], rows, array[:, own.stop :]], axis=1)

@@ -9,11 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from lawpal_jax.numerics.xla.dependence.groups import keeps_groups_apart
 
 Key = tuple[str, str]
 """A group, such as "state", and a name within it."""
 Parts = dict[Key, Array]
 Item = TypeVar("Item")
+Outputs = Float[Array, "block output"]
+Jacobian = Float[Array, "block output input"]
 
 
 class Packing:
@@ -60,18 +65,19 @@ def named(group: str, parts: Parts) -> dict[str, Array]:
 
 
 def own_jacobians(
-    pull_back: Callable[[Array], tuple[Array, ...]], shape: tuple[int, ...], is_coupled: bool
-) -> tuple[Array, ...]:
-    """Each block's derivatives with respect to its own inputs, as (block, output, input).
+    pull_back: Callable[[Array], tuple[Array, ...]], outputs: Outputs
+) -> tuple[Jacobian, ...]:
+    """Each block's derivatives with respect to its own inputs.
 
-    Blocks that do not interact can share one pass.
+    One pass for all blocks would add in the derivatives of the other blocks' outputs. So they
+    share a pass only if the operations of ``pull_back`` prove that those are always 0.
     """
-    blocks, width = shape
+    blocks, width = outputs.shape
 
     def seeded(chosen: Array) -> tuple[Array, ...]:
         return jax.vmap(pull_back, out_axes=1)(jnp.eye(width)[:, None, :] * chosen[:, None])
 
-    if not is_coupled:
+    if blocks == 1 or keeps_groups_apart(pull_back, outputs, lambda _: np.arange(blocks)[:, None]):
         return seeded(jnp.ones(blocks))
     return jax.vmap(lambda b: jax.tree.map(lambda j: j[b], seeded(jnp.arange(blocks) == b)))(
         jnp.arange(blocks)

@@ -1,18 +1,16 @@
 """Carry a mean and a covariance through one step, by linearising the declared dynamics."""
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lawpal_jax.filters.moment.noise import move_noise, noise_covariance, noise_parts
 from lawpal_jax.filters.moment.packing import keyed, named, own_jacobians
-from lawpal_jax.filters.moment.state import Moments, Shapes, StateLayout, diagonal
+from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
 from lawpal_jax.filters.moment.strong_noise import with_cross_terms
-from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     NudgedMover,
     Splits,
@@ -37,7 +35,6 @@ from lawpal_jax.model.streams import gather
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.derivatives import sandwich, symmetric, weighted_square
 from lawpal_jax.numerics.safe import ratio
-from lawpal_jax.numerics.xla.tracing import outside_any_trace
 
 
 def initial_moments(layout: StateLayout, scope: Scope, opening: Scope) -> Moments:
@@ -96,7 +93,7 @@ def opened(
         )
 
     mean, pull_back = jax.vjp(hold, mean)
-    (holding,) = own_jacobians(pull_back, mean.shape, layout.count > 1)
+    (holding,) = own_jacobians(pull_back, mean)
     return Moments(mean, sandwich(holding, covariance)), holding @ slope
 
 
@@ -117,38 +114,6 @@ def _expected_substep(
     after = parts | keyed("state", settle_checked(model, move, inner))
     after |= {key: parts[key] + gain for key, gain in gains.items() if key in parts}
     return layout.variables.pack(after), (move.flows, mover.splits, inner.faults)
-
-
-@lru_cache(maxsize=32)
-def _blocks_interact(
-    model: Model, blocks: str, own: Shapes, shapes: tuple[tuple[str, tuple[int, ...]], ...]
-) -> bool:
-    """Whether a sub-step couples the blocks, found by seeing where a NaN perturbation spreads."""
-    layout = StateLayout(model, blocks, own, False)
-    inputs = [
-        packing.pack({}, 0.3) for packing in (layout.variables, layout.substep_noise, layout.flows)
-    ]
-
-    @jax.jit
-    def leaks(chosen: Array) -> Array:
-        scope = Scope({name: jnp.full(shape, 0.3) for name, shape in shapes})
-        tangents = [jnp.where(chosen[:, None], jnp.nan, 0 * packed) for packed in inputs]
-        _, change = jax.jvp(
-            lambda *x: _expected_substep(layout, scope, jnp.zeros(()), *x)[0], inputs, tangents
-        )
-        return jnp.any(jnp.isnan(change) & ~chosen[:, None])
-
-    # Any two blocks differ in some bit of their numbers.
-    bits = [(np.arange(layout.count) >> bit) % 2 for bit in range(layout.count.bit_length())]
-    return any(bool(leaks(bit == side)) for bit in bits for side in (0, 1))
-
-
-def _is_coupled(layout: StateLayout, scope: Scope) -> bool:
-    if layout.count == 1:
-        return False
-    return outside_any_trace(
-        lambda: _blocks_interact(layout.model, layout.blocks, layout.shapes, scope.shapes())
-    )
 
 
 def _exit_columns(layout: StateLayout, effects: Array, splits: Splits) -> tuple[Array, Array]:
@@ -199,7 +164,7 @@ def linearised_substep(layout: StateLayout, before: Moments, scope: Scope, t: Ar
     scope.absorb(faults)
     if model.structure.real and model.noise and layout.count == 1:
         mean = with_cross_terms(lambda x: step(x, *still)[0], before, mean, layout.counts(before))
-    slope, by_noise, by_flow = own_jacobians(pull_back, mean.shape, _is_coupled(layout, scope))
+    slope, by_noise, by_flow = own_jacobians(pull_back, mean)
     added = weighted_square(by_flow, layout.flows.pack(keyed("flow", flows)))
     if splits.sources:
         added -= weighted_square(*_exit_columns(layout, by_flow, splits))

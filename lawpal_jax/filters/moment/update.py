@@ -169,7 +169,7 @@ def _rows(
     true = truth(layout.variables.unpack(before.mean))[key]
     _, rise = jax.jvp(lambda x: expected(x, before.mean), (true,), (jnp.ones_like(true),))
     _, pull_back = jax.vjp(partial(expected, true), before.mean)
-    extra = ratio(own_jacobians(pull_back, rise.shape, layout.count > 1)[0], rise[..., None])
+    extra = ratio(own_jacobians(pull_back, rise)[0], rise[..., None])
     return rows + extra, -(extra * before.mean[:, None, :]).sum(-1)
 
 

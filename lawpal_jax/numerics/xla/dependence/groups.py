@@ -1,0 +1,126 @@
+"""Prove from a traced function that it keeps groups of entries apart.
+
+It reads the traced program's attributes and imports none of JAX's internals, so it does not
+depend on the fast path. An operation that it does not know is taken to mix all its entries.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from lawpal_jax.numerics.xla.dependence.rules import (
+    INDEPENDENT,
+    RULES,
+    Labels,
+    Params,
+    Shape,
+    everything_mixed,
+)
+
+Jaxpr: TypeAlias = Any
+Equation: TypeAlias = Any
+Atom: TypeAlias = Any
+
+# Operations that only call a program, and the parameter that holds it.
+_CALLS = {
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+
+
+def keeps_groups_apart(
+    function: Callable[[Array], PyTree], example: Array, groups: Callable[[Shape], Labels | None]
+) -> bool:
+    """Whether each entry of the results is sure to depend only on its own group's arguments.
+
+    ``groups`` takes the shape of the argument or of a result, and numbers each entry's group
+    from 0. It gives None for a result that may depend on no group. Whatever the function closes
+    over counts as unknown, so True holds for all its values.
+    """
+    traced, given = jax.make_jaxpr(function)(example), groups(example.shape)
+    assert given is not None
+
+    def reads_no_later_group(numbers: Labels) -> bool:
+        for labels in _propagate(traced, [np.broadcast_to(numbers[given], example.shape)]):
+            own = groups(labels.shape)
+            if np.any(labels > (INDEPENDENT if own is None else numbers[own])):
+                return False
+        return True
+
+    # A label keeps only the greatest source, so the least is found by numbering backwards.
+    numbers = np.arange(given.max() + 1)
+    return reads_no_later_group(numbers) and reads_no_later_group(numbers[::-1])
+
+
+def _propagate(program: Jaxpr, arguments: Sequence[Labels]) -> list[Labels]:
+    """The labels of a program's results, given those of its arguments."""
+    jaxpr: Jaxpr = getattr(program, "jaxpr", program)
+    known = {id(var): labels for var, labels in zip(jaxpr.invars, arguments, strict=True)}
+
+    def labels_of(atom: Atom) -> Labels:
+        shape = getattr(atom.aval, "shape", ())
+        return known[id(atom)] if id(atom) in known else np.broadcast_to(INDEPENDENT, shape)
+
+    for equation in jaxpr.eqns:
+        if equation.effects:
+            # An effect, such as a write to a mutable array, can pass values on unseen.
+            return [everything_mixed({}, labels_of(v).shape, *arguments) for v in jaxpr.outvars]
+        if any(id(atom) in known for atom in equation.invars):
+            results = _apply(equation, [labels_of(atom) for atom in equation.invars])
+            known |= zip(map(id, equation.outvars), map(np.asarray, results), strict=True)
+    return [labels_of(atom) for atom in jaxpr.outvars]
+
+
+def _apply(equation: Equation, operands: list[Labels]) -> list[Labels]:
+    name, params = equation.primitive.name, equation.params
+    shapes = [getattr(var.aval, "shape", ()) for var in equation.outvars]
+    try:
+        results = _by_rule(name, params, shapes, operands)
+    except (AttributeError, LookupError, TypeError, ValueError):
+        # There is no rule, or another JAX gives the operation other parameters.
+        results = []
+    if [np.shape(labels) for labels in results] == shapes:
+        return results
+    return [everything_mixed(params, shape, *operands) for shape in shapes]
+
+
+def _by_rule(
+    name: str, params: Params, shapes: list[Shape], operands: list[Labels]
+) -> list[Labels]:
+    if name in _CALLS:
+        return _propagate(params[_CALLS[name]], operands)
+    if name == "scan":
+        return _scan(params, operands)
+    if name == "cond":
+        index, *others = operands
+        branches = [_propagate(branch, others) for branch in params["branches"]]
+        return [np.maximum(np.max(own, axis=0), index) for own in zip(*branches, strict=True)]
+    found = RULES[name](params, shapes[0], *operands)
+    return found if isinstance(found, list) else [found]
+
+
+def _scan(params: Params, operands: list[Labels]) -> list[Labels]:
+    """Follow each turn of the loop, so that a map over the groups keeps them apart."""
+    if "ft_in" in params:
+        fixed, carried, _ = map(len, params["ft_in"].elts)
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
+    carry, order = operands[fixed : fixed + carried], -1 if params["reverse"] else 1
+    rows: list[list[Labels]] = []
+    before: list[Labels] | None = None
+    for turn in range(params["length"])[::order]:
+        inputs = [*operands[:fixed], *carry, *(own[turn] for own in operands[fixed + carried :])]
+        # Labels soon stop changing in a long loop, and the last turn's results then stand.
+        if before is None or not all(map(np.array_equal, inputs, before)):
+            results = _propagate(params["jaxpr"], inputs)
+        before, carry = inputs, results[:carried]
+        rows.append(results[carried:])
+    return [*carry, *(np.stack(own[::order]) for own in zip(*rows, strict=True))]

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -12,12 +13,12 @@ import numpyro
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
-from numpyro.primitives import _PYRO_STACK
 
 from lawpal_jax.data.alignment import Data, as_counts, grid_for
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import simulate
 from lawpal_jax.errors import NARROW, InputError, LawpalWarning
+from lawpal_jax.likelihood.handlers import Surroundings
 from lawpal_jax.likelihood.joined_streams import (
     join_streams,
     joined_shape,
@@ -39,15 +40,10 @@ class _Unchosen(str):
 _DEFAULT_METHOD = _Unchosen("lawpal")
 
 
-def _plate_shape() -> tuple[int, ...]:
-    sizes = {p.dim: p.subsample_size for p in _PYRO_STACK if isinstance(p, numpyro.plate)}
-    return tuple(sizes.get(dim, 0) for dim in range(min(sizes, default=0), 0))
-
-
 class ReportDistribution(Distribution):
     """The joint distribution of a model's reports, for one unit or for each member of plates.
 
-    Time is a batch axis, so that log-likelihoods are pointwise, unless a plate has taken axis -1.
+    Time is a batch axis, so that log-likelihoods are pointwise, unless axis -1 is taken.
     """
 
     support = constraints.dependent
@@ -60,12 +56,12 @@ class ReportDistribution(Distribution):
         params: Parameters,
         data: Counts,
         method: Method,
-        plates: tuple[int, ...],
+        surroundings: Surroundings,
     ) -> None:
         self.model, self.like, self.method = model, data.blank(), method
         self.is_seen: ArrayLike | None = None
-        self.is_pointwise = not plates or plates[-1] == 0
-        plates = tuple(max(size, 1) for size in plates)
+        self.is_pointwise = surroundings.is_last_axis_free
+        plates = tuple(max(size, 1) for size in surroundings.plate_shape)
         self.units = plates[:-1] if self.is_pointwise else plates
         self.params = {name: as_parameter(name, value) for name, value in params.items()}
         self.varying = tuple(name for name in params if plates and self._spread(name, plates))
@@ -89,8 +85,21 @@ class ReportDistribution(Distribution):
         except ValueError:
             raise InputError(
                 f"Parameter {name!r} has shape {value.shape}, which does not fit plates of shape "
-                f"{plates}. If it is an array for each member, declare its shape in the model."
+                f"{plates}. If it is an array for each member, or one that they share, "
+                "declare it in the model with Parameter(shape=...)."
             ) from None
+        return True
+
+    def reads_whole(self, given: Arrays) -> bool:
+        """Whether the model runs with these arrays whole, and one member's other parameters."""
+        first = {name: v[0] if name in self.varying else v for name, v in self.params.items()}
+        depth = len(self.like.batch_shape)
+        like = jax.tree.map(lambda leaf: leaf[(0,) * depth], self.like) if depth else self.like
+        counts = jnp.zeros(self.shape()[len(self.units) :])
+        try:
+            jax.eval_shape(lambda params: self._terms(params, like, counts), first | given)
+        except (IndexError, TypeError, ValueError):  # Raised by a check on shapes, ours or JAX's.
+            return False
         return True
 
     def _each_member(self, function: Callable[..., Array], rows: Array) -> Array:
@@ -154,6 +163,55 @@ class ReportDistribution(Distribution):
         return jax.vmap(everyone)(keys).reshape(*sample_shape, *self.shape())
 
 
+def _refuse_enumerated(model: Model, params: Parameters, surroundings: Surroundings) -> None:
+    for name, value in params.items():
+        if site := surroundings.enumerated_in(value, len(parameter_shape(model, name))):
+            raise InputError(
+                f"Parameter {name!r} has the axis along which NumPyro enumerates the discrete site "
+                f"{site!r}, and observe takes one value at a time. Sample that site with "
+                "DiscreteHMCGibbs, or sum lp.log_likelihood over its values in numpyro.factor. If "
+                "the axis is the parameter's own, give it Parameter(shape=...) in the model."
+            )
+
+
+def _refuse_ambiguous(
+    reports: ReportDistribution, params: Parameters, surroundings: Surroundings
+) -> None:
+    """An undeclared array that fits the plates may be a number for each member, or shared by all.
+
+    It is the former if it was drawn inside them, or if the model cannot take it whole.
+    """
+    sources = {name: surroundings.site_of(value) for name, value in params.items()}
+    arrays = {
+        name: as_parameter(name, params[name])
+        for name in reports.varying
+        if name not in reports.model.parameters
+        if (site := sources[name]) is None or not surroundings.is_in_plates(site)
+    }
+    arrays = {name: value for name, value in arrays.items() if value.size > 1}
+    unclear = [name for name in arrays if reports.reads_whole({name: arrays[name]})]
+    if not unclear and len(arrays) > 1 and reports.reads_whole(arrays):
+        unclear = list(arrays)
+    # Draws that are no parameter themselves may have gone into one, as in a non-centred prior.
+    spare = [
+        site
+        for site in surroundings.sites or ()
+        if site["type"] == "sample" and not any(site["value"] is own for own in params.values())
+    ]
+    for name in unclear:
+        shape, site = arrays[name].shape, sources[name]
+        message = (
+            f"Parameter {name!r} has shape {shape}, which fits both the plates and the model. If "
+            f"all members share that array, declare it in the model with Parameter(shape=...). If "
+            f"each has a number of its own, declare it with Parameter(shape=())."
+        )
+        origins = {surroundings.is_in_plates(s) for s in spare if jnp.shape(s["value"]) == shape}
+        is_computed = isinstance(params[name], jax.Array) and (not site or site["type"] != "sample")
+        if not (is_computed and (origins == {True} or surroundings.sites is None)):
+            raise InputError(message)
+        warnings.warn(f"{message} The latter is assumed.", LawpalWarning, stacklevel=3)
+
+
 def observe(
     name: str, model: Model, params: Parameters, data: Data, method: str | Method = _DEFAULT_METHOD
 ) -> Counts:
@@ -161,7 +219,7 @@ def observe(
 
     Its log probability has a term for each report time. Inside a plate on axis -1 it has one
     for each member instead: give the plate ``dim=-2`` to keep both. Stack the members' data
-    with ``Counts.stack``.
+    with ``Counts.stack``. There, a parameter that is an array needs its ``Parameter(shape=...)``.
 
     With ``data.blank()`` the site is unobserved, and ``Predictive`` simulates it from the exact
     model. Several streams share the site side by side, and also appear as ``name_stream``.
@@ -181,7 +239,16 @@ def observe(
     method, data = as_method(str(method) if is_unchosen else method), as_counts(model, data)
     if method.is_random:
         raise InputError(f"Method {method.name!r} has no gradient. Use it through fit_bayes.")
-    reports = ReportDistribution(model, params, data, method, _plate_shape())
+    surroundings = Surroundings.now()
+    _refuse_enumerated(model, params, surroundings)
+    reports = ReportDistribution(model, params, data, method, surroundings)
+    _refuse_ambiguous(reports, params, surroundings)
+    # Enumeration needs a plate on every batch axis. This one has ArviZ's default name for its axis.
+    times = (
+        numpyro.plate(f"{name}_dim_{len(reports.units)}", reports.batch_shape[-1], dim=-1)
+        if reports.is_pointwise
+        else nullcontext()
+    )
     if all(values is not None for values in data.values.values()):
         if is_unchosen and reports.varying and not model.is_individual:
             warnings.warn(
@@ -193,9 +260,11 @@ def observe(
             )
         joined = join_streams(model, data)
         shape = reports.shape() if data.batch_shape else joined.shape
-        numpyro.sample(name, reports, obs=joined.reshape(shape))
+        with times:
+            numpyro.sample(name, reports, obs=joined.reshape(shape))
         return data
-    simulated = split_streams(model, data, jnp.asarray(numpyro.sample(name, reports)))
+    with times:
+        simulated = split_streams(model, data, jnp.asarray(numpyro.sample(name, reports)))
     if len(model.streams) > 1:
         for stream in model.streams:
             numpyro.deterministic(f"{name}_{stream}", simulated[stream])

@@ -23,16 +23,16 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
-from lawpal_jax.model.noise.draws import central_noise, noise_shape, with_memory
+from lawpal_jax.model.noise.draws import central_noise, noise_shape
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Names, Parameters, as_names
 from lawpal_jax.model.reproduction.infections import (
     Roles,
-    all_susceptible,
     find_roles,
     has_unknown_infections,
 )
 from lawpal_jax.model.reproduction.next_generation import spectral_radius
+from lawpal_jax.model.reproduction.susceptible import all_susceptible
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.timeline import Timeline, covariate_at
 from lawpal_jax.numerics.concrete import Floats, is_concrete
@@ -82,7 +82,7 @@ def _basic(
 ) -> tuple[Array, Arrays]:
     scope, time = Scope(values), jnp.asarray(time)
     scope = scope.child(central_noise(model, scope))
-    state = all_susceptible(model, initial_state(model, scope), roles)
+    state = all_susceptible(model, initial_state(model, scope), scope, time, roles)
     radius = spectral_radius(model, state, scope, time, roles, continuous)
     scope.require(
         ~has_unknown_infections(model, scope, time, roles),
@@ -101,7 +101,9 @@ def r0(
 ) -> Array:
     """The basic reproduction number, from the next-generation matrix. It runs under jit and vmap.
 
-    Everyone is taken to be susceptible, and noise to be at its central value.
+    Nobody is taken to be infected or immune, fully or in part, and noise is at its central value.
+    Where infections from several compartments enter the same one, everyone is put in the one
+    most at risk. Strata, and groups with infected compartments of their own, keep their shares.
 
     Args:
         model: The model.
@@ -141,17 +143,12 @@ def _one_path_each(estimator: Estimator, draws: Arrays, aligned: Aligned, key: A
 
 
 def _histories(likelihood: Likelihood, draws: Mapping[str, Floats], seed: int) -> History:
-    """A particle's path, or smoothed means with noise drawn from its log-normal marginals."""
+    """A particle's path, or smoothed means with a draw of each step's noise given the counts."""
     if likelihood.estimator.is_random:
         with waiting("Drawing histories"):
             return _one_path_each(likelihood.estimator, draws, likelihood.aligned, as_key(seed))
-    _, first, belief, _ = hidden_by_draw(likelihood, draws, "smoothed", seed)
-    rng, noise = np.random.default_rng(seed), {}
-    for name in with_memory(likelihood.estimator.model):
-        mean = belief.noise[name]
-        variance = np.log1p(belief.noise_variances[name] / mean**2)
-        noise[name] = mean * np.exp(np.sqrt(variance) * rng.normal(size=mean.shape) - variance / 2)
-    return first, belief.states, noise
+    found = hidden_by_draw(likelihood, draws, "smoothed", seed)
+    return found.initial, found.belief.states, found.noise
 
 
 @program("the reproduction number", (0, 4, 5), declared_by_draws, is_brief=True)
@@ -168,22 +165,20 @@ def _effective(
         before = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, states)
 
         def at(step: tuple[Arrays, Arrays, Timeline]) -> Array:
-            totals, levels, now = step
+            totals, multipliers, now = step
             stages = model.structure.stages.items()
             state = {stage: totals[name] / len(own) for name, own in stages for stage in own}
             state |= {
                 n: jnp.zeros(model.structure.shape(model.structure.compartments[n]))
                 for n in model.structure.queues
             }
-            known = Scope(params | nth(now.drivers, 0))
-            scope = known.child(central_noise(model, known) | levels)
+            scope = Scope(params | nth(now.drivers, 0) | multipliers)
             return spectral_radius(model, state, scope, now.start, roles, continuous)
 
-        levels = {name: noise[name] for name in with_memory(model)}
         try:
-            return map_in_lanes(at, (before, levels, timeline), 16)
+            return map_in_lanes(at, (before, noise, timeline), 16)
         except NotImplementedError:  # A rate calls back to Python, and takes one time at once.
-            return jax.lax.map(at, (before, levels, timeline))
+            return jax.lax.map(at, (before, noise, timeline))
 
     return map_rows(along, (draws, histories))
 

@@ -28,6 +28,7 @@ from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.filters.driver import Belief, ReportingEstimate
+from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator, unless_impossible
 from lawpal_jax.likelihood.evaluation import why_impossible
@@ -38,6 +39,8 @@ from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.concrete import Floats
+from lawpal_jax.numerics.random.bits import words_from_key
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 
@@ -55,6 +58,8 @@ class Hidden(NamedTuple):
     """The smoothed mean at time 0, from a deterministic method."""
     belief: Belief
     reporting: dict[str, ReportingEstimate]
+    noise: Arrays
+    """One draw of each step's multipliers given all the counts, from a deterministic method."""
 
 
 @program("the estimates of hidden states", (0, 4), declared_by_draws, is_brief=True)
@@ -65,9 +70,14 @@ def _hidden(
         params, key = inputs
         if isinstance(estimator, FilterEstimator) and given == "smoothed":
             total, (history, reporting), _, last = estimator.history(params, aligned)
-            smoothed = estimator.kernel.in_detail().smooth(estimator.model, last, history)
-            first, belief = unless_impossible(total, smoothed)
-            return Hidden(total, first, belief, reporting)
+            kernel, model = estimator.kernel.in_detail(), estimator.model
+            if isinstance(kernel, MomentFilter):
+                sampler = Sampler(words_from_key(key))
+                smoothed = kernel.smooth_and_draw_noise(model, last, history, sampler)
+            else:  # The other filters take no model with noise.
+                smoothed = *kernel.smooth(model, last, history), {}
+            first, belief, noise = unless_impossible(total, smoothed)
+            return Hidden(total, first, belief, reporting, noise)
         result = estimator.details(params, aligned, key)
         if given == "smoothed":
             drawn = estimator.paths(params, aligned, key, _PATHS)[2:]
@@ -77,7 +87,7 @@ def _hidden(
             raise InputError("A particle method gives filtered and smoothed states only.")
         else:
             belief = getattr(result, given)
-        return Hidden(result.log_likelihood, {}, belief, getattr(result, "reporting", {}))
+        return Hidden(result.log_likelihood, {}, belief, getattr(result, "reporting", {}), {})
 
     return map_draws(one, draws, key)
 
@@ -155,7 +165,7 @@ def _describe(
     (estimator, data, aligned), levels = likelihood, levels_of(level)
     model, key = estimator.model, jax.random.key(seed)
     model._require_compartments("Estimates of states are", "For individuals, use smooth.")
-    totals, _, belief, reporting = hidden_by_draw(likelihood, draws, given, seed)
+    totals, _, belief, reporting, _ = hidden_by_draw(likelihood, draws, given, seed)
     flags = np.where(totals > -np.inf, 0.0, np.nan)
     if np.isnan(flags).all():
         first = {name: values[0] for name, values in draws.items()}

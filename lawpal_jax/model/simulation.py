@@ -62,10 +62,11 @@ def continue_from(
         inner, draws = scope.child(), sampler.fork(index)
         after, moves, truth, noisy = draw_step(model, before, inner, now, draws)
         hidden = hidden_values(model, before.state, inner, noisy)
-        reports = {
-            name: reporting_at(model, name, inner, now, hidden).sample(truth[name], draws)
-            for name in model.streams
-        }
+        reports = {}
+        for name in model.streams:
+            reporting = reporting_at(model, name, inner, now, hidden)
+            reporting.require_defined(truth[name], inner)
+            reports[name] = reporting.sample(truth[name], draws)
         spoilt = spoilt | any_fault(inner.faults)
         record = jax.tree.map(
             lambda value: jnp.where(spoilt, jnp.nan, value),

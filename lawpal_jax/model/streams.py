@@ -70,7 +70,7 @@ def _weight(model: Model, name: str, p: Scope, now: Timeline) -> Array | None:
 
 
 def _misreporting(declared: Value, occasion: Occasion) -> Array:
-    name, (kinds, *_), p, t, _ = occasion
+    name, kinds, p, t = occasion.stream, occasion.shape[0], occasion.p, occasion.t
     what, square = f"The misreporting matrix of stream {name!r}", (kinds, kinds)
     matrix = p.evaluate(declared, square, what, p, t)
     if matrix.shape != square:
@@ -90,9 +90,10 @@ def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: A
     """Evaluate and check a stream's reporting at the end of a step."""
     stream, p = model.streams[name], scope.child(nth(now.drivers, -1) | hidden)
     shape, t = stream_shape(model, name), now.start + model.step
-    occasion = Occasion(name, shape, p, t, _weight(model, name, p, now))
+    held = {key: value for key, value in hidden.items() if key in model.held}
+    occasion = Occasion(name, shape, p, t, _weight(model, name, p, now), held)
     law, values = model.structure.channels[name].law._at(occasion)
-    reporting = Reporting(law, values)
+    reporting = Reporting(law, values, undefined=occasion.undefined)
     if stream.spurious is not None:
         what = f"The mean of spurious reports in stream {name!r}"
         spurious = occasion.value(stream.spurious, constraints.nonnegative, what)

@@ -1,5 +1,6 @@
 """The particle filter on the exact model."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -52,15 +53,21 @@ def weighed(
     log_weight: Array,
     hidden: Arrays,
     observations: dict[str, Observation],
+    direct: Collection[str],
     scope: Scope,
     now: Timeline,
     sampler: Sampler,
 ) -> ParticleStep:
-    """End a particle's step. ``after`` still has the windows from before it."""
+    """End a particle's step. ``after`` still has the windows from before it.
+
+    The ``direct`` streams were weighed as their flows were drawn.
+    """
     require_countable(model, after.state, scope)
     truth = true_counts(model, after.state, moves, after.windows, now, scope)
     for name, observation in observations.items():
-        log_weight += weigh_reports(observation, truth[name], sampler)
+        observation.reporting.require_defined(truth[name], scope, observation.seen)
+        if name not in direct:
+            log_weight += weigh_reports(observation, truth[name], sampler)
     log_weight = jnp.where(any_fault(negative_amounts(scope.faults)), -jnp.inf, log_weight)
     values = (
         by_declared_name(model, after.state),
@@ -111,7 +118,18 @@ class ExactParticles(ParticleKernel):
             lambda i: GuidedMover(sampler.fork(i), seen_flows, nth(odds, i)),
         )
         after = Population(state, particle.windows, carried)
-        return weighed(model, after, moves, log_weight, hidden, indirect, scope, now, sampler)
+        return weighed(
+            model,
+            after,
+            moves,
+            log_weight,
+            hidden,
+            observations,
+            direct.values(),
+            scope,
+            now,
+            sampler,
+        )
 
     def finish_path(
         self,

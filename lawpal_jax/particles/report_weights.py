@@ -96,7 +96,7 @@ def _weigh_blurred(
 def weigh_reports(observation: Observation, true: Array, sampler: Sampler) -> Array:
     """The log of an unbiased estimate of the reports' probability."""
     seen, count, reporting = observation
-    law, values, misreporting, _, outliers = reporting
+    law, values, misreporting, _, outliers, _ = reporting
     if not reporting.is_blurred:
         log_weights = law._weigh(count, true, values, sampler)
     elif misreporting is not None and outliers is not None:

@@ -162,9 +162,19 @@ class TwistedParticles(ExactParticles):
         scope.absorb(faults | opening.faults)
         hidden = lasting | held | {name: values.mean(0) for name, values in noise.items()}
         observations = observations_of(model, scope, aligned, hidden)
-        indirect = {n: own for n, own in observations.items() if n not in direct.values()}
         after, log_weight = last._replace(windows=particle.windows), log_weight + owed.sum()
-        return weighed(model, after, moves, log_weight, hidden, indirect, scope, now, sampler)
+        return weighed(
+            model,
+            after,
+            moves,
+            log_weight,
+            hidden,
+            observations,
+            direct.values(),
+            scope,
+            now,
+            sampler,
+        )
 
 
 def exact_particles(

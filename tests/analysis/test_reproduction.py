@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import assert_mean_is
 
 import lawpal_jax as lp
+from lawpal_jax.analysis import reproduction
+from lawpal_jax.likelihood.methods import bind
 
 SWITCHES = {
     "time": lambda p, t: t >= 10,
@@ -134,10 +137,24 @@ def test_r0_counts_those_born_infected():
     assert lp.r0(model, {"beta": 0.4}, continuous=True) == pytest.approx(0.45 / 0.2)
 
 
-def test_a_branching_process_names_its_inflow():
+def test_the_inflow_of_a_branching_process_is_its_infections():
     flows = {"new": lp.Inflow("I", lambda x, p, t: 0.3 * x["I"]), "ends": lp.Flow("I", None, 0.2)}
     model = lp.Model(["I"], {"I": 5}, flows)
     assert lp.r0(model, {}, continuous=True, infections="new") == pytest.approx(1.5)
+    assert lp.r0(model, {}, continuous=True) == pytest.approx(1.5)
+
+
+def test_a_branching_process_may_be_latent_and_pass_through_water():
+    flows = {
+        "new": lp.Inflow("E", lambda x, p, t: p["beta"] * x["I"] + 0.01 * x["W"]),
+        "onset": lp.Flow("E", "I", 0.5),
+        "ends": lp.Flow("I", "R", 0.2),
+        "shedding": lp.Inflow("W", lambda x, p, t: 20 * x["I"]),
+        "decay": lp.Flow("W", None, 0.5),
+    }
+    model = lp.Model(["E", "I", "R", "W"], {"I": 5}, flows, real="W")
+    found = jax.jit(lambda p: lp.r0(model, p, continuous=True))({"beta": 0.3})
+    assert found == pytest.approx((0.3 + 20 * 0.01 / 0.5) / 0.2)
 
 
 def test_hosts_and_vectors_each_become_susceptible():
@@ -154,3 +171,87 @@ def test_hosts_and_vectors_each_become_susceptible():
 def test_the_immune_count_as_susceptible_without_a_flow_to_them():
     model = outbreak(mass_action, initial={"S": 600, "vaccinated": 300})
     assert lp.r0(model, {"beta": 0.4}, continuous=True) == pytest.approx(2)
+
+
+def leaky(source, factor):
+    return {"leak": lp.Flow(source, "I", lambda x, p, t: factor * mass_action(x, p, t))}
+
+
+@pytest.mark.parametrize(
+    ("more", "initial"),
+    [
+        (leaky("V", 0.1), {"S": 400, "V": 500}),
+        (leaky("V", 0.1) | {"jab": lp.Flow("S", "V", 0.01)}, {"S": 0, "V": 900}),
+        (leaky("R", 0.3) | {"waning": lp.Flow("R", "S", 0.01)}, {"S": 490, "R": 500}),
+        (leaky("H", 3.0) | {"admission": lp.Flow("S", "H", 0.01)}, {"H": 0}),
+        ({}, {"S": 0, "R": 990}),
+    ],
+    ids=["leaky vaccine", "all vaccinated", "reinfection", "acquired risk", "all immune"],
+)
+def test_r0_is_for_people_without_any_immunity(more, initial):
+    model = outbreak(mass_action, more, initial)
+    assert lp.r0(model, {"beta": 0.4}, continuous=True) == pytest.approx(2)
+
+
+def test_strata_keep_their_shares_when_the_vaccinated_lose_their_protection():
+    risk = np.array([1.0, 3.0])
+
+    def force(x, p, t):
+        return 0.4 * risk * x["I"].sum() / 1000
+
+    more = {"leak": lp.Flow("V", "I", lambda x, p, t: 0.1 * force(x, p, t))}
+    initial = {"S": [700, 20], "V": [90, 180], "I": [10, 0], "R": 0}
+    model = outbreak(force, more, initial, strata={"risk": ["low", "high"]})
+    assert lp.r0(model, {}, continuous=True) == pytest.approx(2 * risk @ [0.8, 0.2])
+
+
+def test_an_infection_is_found_though_people_take_care_as_it_spreads():
+    def force(x, p, t):
+        share = x["I"] / (x["S"] + x["I"] + x["R"])
+        return 0.4 * share * jnp.exp(-20 * share)
+
+    assert lp.r0(outbreak(force), {}, continuous=True) == pytest.approx(2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["moment", lp.Method("particle", particles=2000)], ids=str)
+@pytest.mark.parametrize("per", ["step", "substep"])
+def test_r_t_includes_noise_that_is_drawn_afresh(per, method):
+    # With one case who never leaves, counts are Poisson given the noise, whose posterior is gamma.
+    # The case's rate of leaving is kept tiny, and R_t is compared in units of its reciprocal.
+    flows = {
+        "new": lp.Inflow("E", lambda x, p, t: p["beta"] * p["xi"] * x["I"]),
+        "onset": lp.Flow("E", "I", 1e-9),
+        "ends": lp.Flow("I", None, 1e-9),
+    }
+    model = lp.Model(
+        ["E", "I"],
+        {"I": 1},
+        flows,
+        {"cases": lp.Incidence("new")},
+        initial_distribution="exact",
+        substeps=2,
+        noise={"xi": lp.GammaNoise(10.0 if per == "step" else 5.0, per=per)},
+    )
+    counts = np.array([22, 40, 61])
+    likelihood = bind(model, counts, method)
+    draws = {"beta": np.full(200, 40.0)}
+    timeline = likelihood.aligned.timeline
+    roles = reproduction._roles(model, {"beta": np.array(40.0)}, {}, timeline.start, None)
+    histories = reproduction._histories(likelihood, draws, 0)
+    found = 1e-9 * np.asarray(
+        reproduction._effective(model, draws, histories, timeline, roles, True)
+    )
+    assert_mean_is(found, 40 * (10 + counts) / 50)
+    np.testing.assert_allclose(found.std(0), 40 * np.sqrt(10 + counts) / 50, rtol=0.25)
+
+
+@pytest.mark.slow
+def test_noises_whose_product_is_known_are_drawn_together():
+    flows = {"in": lp.Inflow("A", lambda x, p, t: p["rate"] * p["a"] * p["b"])}
+    noise = {"a": lp.GammaNoise(400.0, per="step"), "b": lp.MeanReverting(0.05, 1.0)}
+    model = lp.Model(["A"], {}, flows, {"y": lp.Incidence("in")}, noise=noise)
+    likelihood = bind(model, [10_000], "moment")
+    drawn = reproduction._histories(likelihood, {"rate": np.full(400, 1e4)}, 0)[2]
+    # A Poisson count of 10,000 fixes its mean to 1%. Drawn apart, the two would give 5%.
+    assert np.std(drawn["a"] * drawn["b"]) == pytest.approx(0.01, rel=0.2)

@@ -10,7 +10,13 @@ from jax import Array
 from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate
 from lawpal_jax.filters.moment.packing import named
 from lawpal_jax.filters.moment.predict import initial_moments, predict
-from lawpal_jax.filters.moment.smooth import History, smooth, standardised
+from lawpal_jax.filters.moment.smooth import (
+    History,
+    correlated_normals,
+    draw_multipliers,
+    log_normal,
+    smooth,
+)
 from lawpal_jax.filters.moment.state import Moments, Shapes, StateLayout
 from lawpal_jax.filters.moment.update import Assimilated, assimilate
 from lawpal_jax.filters.observations import head_count, observe_stream
@@ -23,7 +29,6 @@ from lawpal_jax.model.stochastic import Population
 from lawpal_jax.model.streams import reporting_at
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.numerics.safe import ratio
 
 # Past this many covariances, the gradient recomputes each step in place of storing its parts.
 _MOST_STORED = 1500
@@ -95,7 +100,9 @@ class MomentFilter:
         population, taken = head_count(initial_state(model, scope.child())), hidden(before.mean)
         observation = observe_stream(model, name, counts, population, scope, now, taken)
         given = reporting_given if reads else None
-        return assimilate(layout, name, before, observation, given, self.closed_form), taken
+        found = assimilate(layout, name, before, observation, given, self.closed_form)
+        observation.reporting.require_defined(found.truth[0], scope, observation.seen)
+        return found, taken
 
     def step(
         self, model: Model, carry: _Carry, scope: Scope, now: Timeline, counts: Arrays
@@ -142,18 +149,28 @@ class MomentFilter:
         return _Carry(moments, carry.shapes), record
 
     def smooth(self, model: Model, last: _Carry, history: History) -> tuple[Arrays, Belief]:
-        return smooth(self.layout(model, last.shapes), last.moments, history)
+        return smooth(self.layout(model, last.shapes), last.moments, history)[:2]
+
+    def smooth_and_draw_noise(
+        self, model: Model, last: _Carry, history: History, sampler: Sampler
+    ) -> tuple[Arrays, Belief, Arrays]:
+        """Also draws each step's multipliers given all the counts, independently of other steps."""
+        layout = self.layout(model, last.shapes)
+        first, belief, noise = smooth(layout, last.moments, history)
+        if not model.noise:
+            return first, belief, {}
+        drawn = jax.lax.map(
+            lambda row: draw_multipliers(layout, row[1], sampler.fork(row[0])),
+            (jnp.arange(len(noise.mean)), noise),
+        )
+        return first, belief, drawn
 
     def draw_last(self, model: Model, last: _Carry, sampler: Sampler) -> Population:
         """Correlated normals, made log-normal for counts so that none is negative."""
         layout = self.layout(model, last.shapes)
         variables, mean = layout.variables, last.moments.mean
-        sd, values, vectors = standardised(last.moments)
-        normal = (
-            vectors * (jnp.sqrt(jnp.maximum(values, 0.0)) * sampler.normal(mean.shape))[:, None, :]
-        ).sum(-1)
-        spread = jnp.log1p(jnp.minimum(ratio(sd, mean), 1e6) ** 2)
-        amounts = mean * jnp.exp(jnp.sqrt(spread) * normal - spread / 2)
+        sd, normal = correlated_normals(last.moments, sampler)
+        amounts = log_normal(mean, sd, normal)
         is_real = variables.where(layout.is_real)
         people = jnp.where(is_real, amounts, jnp.floor(amounts + sampler.uniform(mean.shape)))
         parts = variables.unpack(jnp.where(variables.mask("carried"), mean + sd * normal, people))

@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lawpal_jax.filters.driver import Belief
+from lawpal_jax.filters.moment.packing import Packing, named
 from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.derivatives import transposed
+from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 
 # An eigenvalue of the correlations, and a number of sds.
 _BROAD, _MOST_SHIFT = 1e-3, 5.0
+_NOISE_GROUPS = ("carried", "step noise", "substep noise")
 
 
 class History(NamedTuple):
@@ -52,8 +56,47 @@ def _within_reach(shift: Array, spread: Array, values: Array) -> tuple[Array, Ar
     return jnp.clip(shift, -furthest, furthest), spread * scales[:, :, None] * scales[:, None, :]
 
 
-def smooth(layout: StateLayout, last: Moments, history: History) -> tuple[Arrays, Belief]:
-    def back(after: Moments, step: History) -> tuple[Moments, Belief]:
+def correlated_normals(moments: Moments, sampler: Sampler) -> tuple[Array, Array]:
+    """The variables' sds, and standard normals with their correlations."""
+    sd, values, vectors = standardised(moments)
+    shocks = jnp.sqrt(jnp.maximum(values, 0.0)) * sampler.normal(sd.shape)
+    return sd, (vectors * shocks[:, None, :]).sum(-1)
+
+
+def log_normal(mean: Array, sd: Array, normal: Array) -> Array:
+    """The log-normal variate with these moments, given the standard normal behind it."""
+    spread = jnp.log1p(jnp.minimum(ratio(sd, mean), 1e6) ** 2)
+    return mean * jnp.exp(jnp.sqrt(spread) * normal - spread / 2)
+
+
+def _of_noise(layout: StateLayout, moments: Moments) -> Moments:
+    """The moments of the variables that belong to a noise."""
+    columns = np.flatnonzero(layout.variables.mask(*_NOISE_GROUPS))
+    return Moments(moments.mean[:, columns], moments.covariance[:, columns][:, :, columns])
+
+
+def draw_multipliers(layout: StateLayout, noise: Moments, sampler: Sampler) -> Arrays:
+    """Draw one step's multipliers, from the moments that ``smooth`` gives.
+
+    They are drawn together, because counts often fix the product of two far better than either.
+    Noise that is drawn in each sub-step stands for its mean over the step.
+    """
+    shapes = {k: own for k, own in layout.variables.shapes.items() if k[0] in _NOISE_GROUPS}
+    packing = Packing(shapes, layout.count)
+    sd, normal = correlated_normals(noise, sampler)
+    drawn = jnp.where(
+        packing.where(layout.is_signed),
+        noise.mean + sd * normal,
+        log_normal(noise.mean, sd, normal),
+    )
+    parts = packing.unpack(drawn)
+    return layout.multipliers(parts) | named("substep noise", parts)
+
+
+def smooth(layout: StateLayout, last: Moments, history: History) -> tuple[Arrays, Belief, Moments]:
+    """The mean state at time 0, and for each step the belief and the moments of its noise."""
+
+    def back(after: Moments, step: History) -> tuple[Moments, tuple[Belief, Moments]]:
         before, slope, predicted = step
         root, values = _whitening(predicted)
         shift = ((after.mean - predicted.mean)[:, :, None] * root).sum(1)
@@ -67,7 +110,10 @@ def smooth(layout: StateLayout, last: Moments, history: History) -> tuple[Arrays
             before.mean + (gain * shift[:, None, :]).sum(-1),
             before.covariance + gain @ change @ transposed(gain),
         )
-        return layout.constrained(before, smoothed), layout.belief(after)
+        return layout.constrained(before, smoothed), (
+            layout.belief(after),
+            _of_noise(layout, after),
+        )
 
-    first, beliefs = jax.lax.scan(back, last, history, reverse=True)
-    return layout.belief(first).states, beliefs
+    first, by_step = jax.lax.scan(back, last, history, reverse=True)
+    return layout.belief(first).states, *by_step

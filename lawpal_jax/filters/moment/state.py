@@ -210,7 +210,7 @@ class StateLayout:
             return structure.sees_real(structure.channels[name])
         return group == "state" and name in structure.real
 
-    def _is_signed(self, key: Key) -> bool:
+    def is_signed(self, key: Key) -> bool:
         (group, name), model = key, self.model
         if group == "flow":
             return model._is_signed(model.structure.transfers[name])
@@ -219,7 +219,7 @@ class StateLayout:
     def counts(self, moments: Moments) -> np.ndarray:
         """Which variables cannot be negative. Any beyond the layout's are recorded counts."""
         extra = moments.mean.shape[1] - self.variables.width
-        return ~np.pad(self.variables.where(self._is_signed), (0, extra))
+        return ~np.pad(self.variables.where(self.is_signed), (0, extra))
 
     def constrained(self, before: Moments, after: Moments) -> Moments:
         """Keep an update within what a linear one can be trusted with, and without a kink.

@@ -68,6 +68,7 @@ class StepCounts(NamedTuple):
         observation = observe_stream(
             self.model, name, counts, population, self.scope, self.now, self.hidden
         )
+        observation.reporting.require_defined(intensity, self.scope, observation.seen)
         return observation.seen, observation.reported, poisson_update(observation, intensity, rule)
 
 

@@ -2,15 +2,31 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import initial_state, nth, visible
+from lawpal_jax.model.dynamics import (
+    held_values,
+    initial_state,
+    nth,
+    transfer_values,
+    visible,
+    widen,
+)
+from lawpal_jax.model.edges import evaluate_at_empty
 from lawpal_jax.model.noise.process import LEVEL, MULTIPLIER
-from lawpal_jax.model.scope import Arrays, Scope, reads_state, unable_to_read
+from lawpal_jax.model.scope import (
+    Arrays,
+    Compartments,
+    Scope,
+    reads_state,
+    rounding_slack,
+    unable_to_read,
+)
 from lawpal_jax.model.structure import Axes, block_position
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -55,21 +71,65 @@ def open_step(model: Model, state: Arrays, scope: Scope, now: Timeline) -> None:
     scope.opening = visible(model, state), now.start
 
 
+def _opening(model: Model, scope: Scope) -> tuple[Compartments, Array]:
+    return scope.opening or (visible(model, initial_state(model, scope)), jnp.zeros(()))
+
+
+def _moves_anyone(model: Model, name: str, cells: Array, scope: Scope) -> Array:
+    """Whether these cells of a noise change any flow, in the state at the step's start."""
+    (x, t), transfers = _opening(model, scope), model.structure.transfers
+    state = {compartment: x[compartment] for compartment in model.structure.compartments}
+    ones = {other: jnp.ones(noise_shape(model, other)) for other in model.noise}
+
+    def flows(multiplier: Array) -> Arrays:
+        inner, found = scope.child(ones | {name: multiplier}), Arrays()
+        inner = inner.child(held_values(model, state, inner, t))
+        for phase in ("death", "flow", "inflow"):
+            for flow, rate in transfer_values(model, phase, state, inner, t).items():
+                source = transfers[flow].source
+                found[flow] = rate * (widen(state[source], rate) if source else 1.0)
+        return found
+
+    usual, doubled = jax.lax.stop_gradient((flows(ones[name]), flows(ones[name] + cells)))
+    moves = jnp.array(False)
+    for flow, people in usual.items():
+        moves |= jnp.any(jnp.abs(doubled[flow] - people) > rounding_slack() * jnp.abs(people))
+    return moves
+
+
+def _argument(
+    model: Model, name: str, argument: str, support: constraints.Constraint, scope: Scope
+) -> tuple[Array, Array | None]:
+    """Its checked value and, if it reads the state, where an empty one leaves it undefined."""
+    declared, what = getattr(model.noise[name], argument), f"The {argument} of noise {name!r}"
+    shape = () if argument == "shared" else noise_shape(model, name)
+    with unable_to_read(what, [*model.held, *model.noise]):
+        if not reads_state(declared):
+            return scope.within(scope.evaluate(declared, shape, what, scope), support, what), None
+        x, t = _opening(model, scope)
+        value, is_undefined = evaluate_at_empty(
+            lambda x: scope.evaluate(declared, shape, what, Compartments(x), scope, t), x, support
+        )
+    scope.require(
+        ~_moves_anyone(model, name, is_undefined, scope),
+        f"{what} is undefined where a compartment is empty, and the noise still changes a flow "
+        "there. Keep it valid, for example by adding 1 to the count",
+    )
+    return scope.within(value, support, what), is_undefined
+
+
 def noise_moments(model: Model, name: str, state: Arrays | None, scope: Scope) -> NoiseMoments:
-    """After a step from ``state``, or at time 0 if that is None. ``scope`` has the covariates."""
+    """After a step from ``state``, or at time 0 if that is None. ``scope`` has the covariates.
+
+    Where an empty compartment leaves an argument undefined, the noise rests: it has no variance,
+    and what it carries stays as it was.
+    """
     noise, shape = model.noise[name], noise_shape(model, name)
-
-    def checked(argument: str, support: constraints.Constraint, own: tuple[int, ...]) -> Array:
-        what = f"The {argument} of noise {name!r}"
-        value, arguments = getattr(noise, argument), (scope,)
-        if reads_state(value):
-            x, t = scope.opening or (visible(model, initial_state(model, scope)), jnp.zeros(()))
-            arguments = x, scope, t  # type: ignore[assignment]
-        with unable_to_read(what, [*model.held, *model.noise]):
-            return scope.within(scope.evaluate(value, own, what, *arguments), support, what)
-
-    values = {key: checked(key, support, shape) for key, support in noise.supports.items()}
-    shared = None if noise.shared is None else checked("shared", constraints.unit_interval, ())
+    supports = dict(noise.supports)
+    if noise.shared is not None:
+        supports["shared"] = constraints.unit_interval
+    arguments = {key: _argument(model, name, key, own, scope) for key, own in supports.items()}
+    values = {key: arguments[key][0] for key in noise.supports}
     dt = model.dt if name in drawn_afresh(model, "substep") else model.step
     found = noise.start(values) if state is None else noise.step(state, values, dt)
     variables = noise.carries or (MULTIPLIER,)
@@ -81,7 +141,11 @@ def noise_moments(model: Model, name: str, state: Arrays | None, scope: Scope) -
         {key: jnp.broadcast_to(as_float(found[key][index]), shape) for key in variables}
         for index in (0, 1)
     )
-    return NoiseMoments(means, sds, shared)
+    for _, is_undefined in arguments.values():
+        if is_undefined is not None:
+            sds = {key: jnp.where(is_undefined, 0.0, sd) for key, sd in sds.items()}
+            means |= {k: jnp.where(is_undefined, old, means[k]) for k, old in (state or {}).items()}
+    return NoiseMoments(means, sds, None if noise.shared is None else arguments["shared"][0])
 
 
 def central_noise(model: Model, scope: Scope) -> Arrays:

@@ -34,6 +34,7 @@ class BetaReporting(RandomThinning):
 
     concentration: Value
     supports = {"mean": constraints.unit_interval, "concentration": constraints.positive}
+    _usable_means = constraints.open_interval(0.0, 1.0)
 
     def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
         mean, where = super()._at(occasion)[1]["mean"], f"of stream {occasion.stream!r}"
@@ -45,6 +46,7 @@ class BetaReporting(RandomThinning):
                 constraints.positive,
                 f"The reporting concentration {where}",
                 ". Write, for example, lp.BetaReporting(mean=0.5, concentration=20)",
+                may_idle=True,
             ),
         }
 

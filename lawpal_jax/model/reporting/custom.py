@@ -24,12 +24,15 @@ from lawpal_jax.model.reporting.proportional import conjugate_update
 from lawpal_jax.model.scope import Arrays, Scope, check_value
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import as_float, ratio
+from lawpal_jax.numerics.xla.dependence.groups import keeps_groups_apart
 from lawpal_jax.numerics.xla.tracing import depends_on_input
 
 ENTRY = "entry"
 """A filter that takes counts one at a time gives each one's flat index in the values."""
 _EXAMPLE = "lp.CustomReporting(lambda true, p, t: dist.Poisson(p['q'] * true))"
 _DRAWS_FOR_MOMENTS = 256
+# True counts at which a law that may mix its entries is tried.
+_TRIAL_COUNTS = (1.0, 1e3, 1e6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +74,8 @@ class _AtReport(ObservationLaw):
     has_closed_form: bool = False
 
     def build(self, true: Array) -> Distribution:
-        stream, shape, p, t, factor = self.occasion
-        what = f"The custom law of stream {stream!r}"
+        shape, p, t = self.occasion.shape, self.occasion.p, self.occasion.t
+        what, factor = f"The custom law of stream {self.occasion.stream!r}", self.occasion.factor
         # Many distributions are undefined at a mean of 0, and this is their limit there.
         true = jnp.maximum(
             true if factor is None else factor * true, jnp.finfo(true.dtype).eps ** 2
@@ -107,13 +110,36 @@ class _AtReport(ObservationLaw):
             if is_checkable and name in vars(found):
                 complaint = f"{what} has a {name} outside its support, {constraint}"
                 p.require(constraint(getattr(found, name)), complaint)
-        if math.prod(self.occasion.shape) == 1:
-            return
-        ones, places = jnp.ones(self.occasion.shape), _places(self.occasion.shape)
-        for moved in (places == 0, places == places.max()):
-            before, after = (self.moments(true, {})[0] for true in (ones, ones + moved))
-            is_own = moved | ~(jnp.abs(after - before) > 1e-5 * jnp.abs(before))
-            p.require(is_own, f"{what} mixes entries of true. Sum them in the stream, by sum_over")
+        if math.prod(self.occasion.shape) > 1 and not self._is_surely_entrywise():
+            complaint = f"{what} mixes entries of true. Sum them in the stream, by sum_over"
+            p.require(self._seems_entrywise(), complaint)
+
+    def _is_surely_entrywise(self) -> bool:
+        """Whether its operations show that each report reads only its own true count."""
+        shape = self.occasion.shape
+
+        def arguments(true: Array) -> list[Array]:
+            return [x for x in jax.tree.leaves(self.build(true)) if isinstance(x, jax.Array)]
+
+        # An argument of any other shape serves several reports, so it may read no true count.
+        return keeps_groups_apart(
+            arguments, jnp.ones(shape), lambda own: _places(shape) if own == shape else None
+        )
+
+    def _seems_entrywise(self) -> Array:
+        """Whether doubling some true counts leaves the moments of the other reports alone.
+
+        Values decide where operations cannot, as for a product with a matrix that is diagonal.
+        """
+        places = _places(self.occasion.shape)
+        # Any two entries differ in some bit of their places.
+        bits = [(places >> bit) % 2 == 1 for bit in range((places.size - 1).bit_length())]
+        moved = np.stack([np.zeros_like(bits[0]), *bits, *(~bit for bit in bits)])
+        trials = as_float(np.multiply.outer(_TRIAL_COUNTS, 1.0 + moved))
+        found = jax.lax.map(lambda true: self.moments(true, {}), trials.reshape(-1, *places.shape))
+        moments = jnp.stack(found).reshape(2, *trials.shape)
+        before = moments[:, :, :1]
+        return moved | ~(jnp.abs(moments - before) > 1e-5 * jnp.abs(before))
 
     def _each(
         self, function: Callable[..., Array], true: Array, values: Arrays, *others: Array

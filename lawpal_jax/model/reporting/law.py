@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.errors import InputError
+from lawpal_jax.model.edges import evaluate_at_empty
 from lawpal_jax.model.parts import Value
 from lawpal_jax.model.scope import Arrays, Scope, check_value
 from lawpal_jax.numerics.derivatives import as_one_operation
@@ -20,7 +22,8 @@ from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.summation import sum_over_counts
 
 
-class Occasion(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Occasion:
     """One report of one stream, at which a law's arguments are evaluated."""
 
     stream: str
@@ -29,9 +32,47 @@ class Occasion(NamedTuple):
     t: Array
     factor: Array | None
     """The weekday's weight times the report's completeness, if the stream has either."""
+    held: Arrays = field(default_factory=dict)
+    """The held values, which are all that a law sees of the compartments."""
+    undefined: Arrays = field(default_factory=dict)
+    """For each argument, by its description: where a held value of 0 leaves it undefined."""
 
-    def value(self, declared: Value, support: Constraint, what: str, remedy: str = "") -> Array:
-        value = self.p.evaluate(declared, self.shape, what, self.p, self.t)
+    def reads_held(self, declared: Value) -> bool:
+        read = set[str]()
+        if self.held:
+            p = self.p.tracking(read)
+            jax.eval_shape(lambda: p.evaluate(declared, self.shape, "", p, self.t))
+        return not read.isdisjoint(self.held)
+
+    def unchecked(self, declared: Value, support: Constraint, what: str, may_idle: bool) -> Array:
+        """An argument's value, before it is checked against its support.
+
+        One that ``may_idle`` has no effect on a true count of 0, so it need not be defined there.
+        It is noted in ``undefined``, to be checked once the true count is known.
+        """
+
+        def given(held: Arrays) -> Array:
+            p = self.p.child(held) if held else self.p
+            return p.evaluate(declared, self.shape, what, p, self.t)
+
+        actual = given({})
+        if not self.reads_held(declared):
+            return actual
+        value, is_undefined = evaluate_at_empty(given, self.held, support)
+        if not may_idle:
+            return jnp.where(is_undefined, jax.lax.stop_gradient(actual), value)
+        self.undefined[what] = is_undefined
+        return value
+
+    def value(
+        self,
+        declared: Value,
+        support: Constraint,
+        what: str,
+        remedy: str = "",
+        may_idle: bool = False,
+    ) -> Array:
+        value = self.unchecked(declared, support, what, may_idle)
         return self.p.within(value, support, what, remedy)
 
 
@@ -88,6 +129,8 @@ class ObservationLaw(DeclaredLaw):
     """
 
     _example: ClassVar[str] = ""
+    _idle_at_zero: ClassVar[tuple[str, ...]] = ()
+    """The arguments that have no effect on the report of a true count of 0."""
 
     @abstractmethod
     def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
@@ -157,7 +200,11 @@ class ObservationLaw(DeclaredLaw):
         remedy = self._example and f". Write, for example, lp.{self._example}"
         values = {
             name: occasion.value(
-                getattr(self, name), support, f"The {name} of stream {occasion.stream!r}", remedy
+                getattr(self, name),
+                support,
+                f"The {name} of stream {occasion.stream!r}",
+                remedy,
+                name in self._idle_at_zero,
             )
             for name, support in self.supports.items()
         }

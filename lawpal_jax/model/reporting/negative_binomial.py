@@ -28,6 +28,7 @@ class NegativeBinomialReporting(ProportionalLaw):
     size: Value
     supports = {"mean": constraints.nonnegative, "size": constraints.positive}
     _example = "NegativeBinomialReporting(mean=0.5, size=10)"
+    _idle_at_zero = ("mean", "size")
 
     def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
         centre = self._centre(true, values)

@@ -1,17 +1,22 @@
 """Normal reports, which may be any real number."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
+from lawpal_jax.model.edges import refilled
 from lawpal_jax.model.parts import Value
 from lawpal_jax.model.reporting.law import ObservationLaw, Occasion
 from lawpal_jax.model.reporting.proportional import ProportionalLaw
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.special import SQRT_TWO_PI
+
+
+def _varies(values: Arrays) -> Array:
+    return values["sd"] + values["dispersion"] + values["cv"] > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +41,18 @@ class NormalReporting(ProportionalLaw):
     supports = dict.fromkeys(("mean", "sd", "dispersion", "cv"), constraints.nonnegative)
     is_discrete = False
     _example = "NormalReporting(mean=1, sd=5)"
+    _idle_at_zero = ("mean", "dispersion", "cv")
 
     def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
         _, values = super()._at(occasion)
-        varies = values["sd"] + values["dispersion"] + values["cv"] > 0
+        varies = _varies(values)
+        if any(map(occasion.reads_held, (self.sd, self.dispersion, self.cv))):
+            # With no variance, a true count of 0 is reported as exactly 0.
+            held = refilled(occasion.held)
+            occupied = replace(occasion, p=occasion.p.child(held), held={}, undefined={})
+            is_emptied = ~varies & _varies(super()._at(occupied)[1])
+            occasion.undefined[f"The variance of stream {occasion.stream!r}"] = is_emptied
+            varies |= is_emptied
         complaint = (
             f"The variance of stream {occasion.stream!r} is not positive. Give it an sd, a "
             f"dispersion or a cv, as in lp.{self._example}"

@@ -39,6 +39,7 @@ class PositivesReporting(ObservationLaw):
         "specificity": constraints.unit_interval,
     }
     _example = 'PositivesReporting(tested="tests", population=50_000)'
+    _idle_at_zero = ("population", "sensitivity")
 
     def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
         _, values = super()._at(occasion)

@@ -1,6 +1,7 @@
 """Laws whose mean is proportional to the true count, and their update in closed form."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +19,7 @@ class ProportionalLaw(ObservationLaw):
 
     mean: Value
     _takes_spurious = True
+    _idle_at_zero: ClassVar[tuple[str, ...]] = ("mean",)
 
     def _centre(self, true: Array, values: Arrays) -> Array:
         genuine = values["mean"] * true

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import Stream
 from lawpal_jax.model.reporting.law import DeclaredLaw, ObservationLaw
 from lawpal_jax.model.reporting.outliers import Contamination, Outliers
 from lawpal_jax.model.reporting.thinning import Thinning
-from lawpal_jax.model.scope import Arrays, check_value
+from lawpal_jax.model.scope import Arrays, Scope, check_value
 from lawpal_jax.numerics.random.samplers import Sampler
 
 FIXED = Thinning("mean")
@@ -57,6 +58,8 @@ class Reporting(NamedTuple):
     spurious: Array | None = None
     """The Poisson mean of false reports that are added to a thinned count."""
     outliers: Contamination | None = None
+    undefined: Arrays | None = None
+    """For arguments of the law, by description: where a held value of 0 leaves each undefined."""
 
     @property
     def thinning(self) -> Thinning:
@@ -67,6 +70,15 @@ class Reporting(NamedTuple):
     def is_blurred(self) -> bool:
         """Whether wrong or spurious records lie between a thinned count and what is seen."""
         return self.misreporting is not None or self.spurious is not None
+
+    def require_defined(self, true: Array, scope: Scope, seen: ArrayLike = True) -> None:
+        """Record a fault where an undefined argument has something to act on."""
+        for what, is_undefined in (self.undefined or {}).items():
+            scope.require(
+                ~(is_undefined & seen & (true + self.values.get("spurious", 0.0) > 0)),
+                f"{what} is undefined where a held value is 0, and there is something to report. "
+                "Keep it valid, for example by adding 1 to the held value",
+            )
 
     def given_probability(self, q: Array) -> "Reporting":
         return self._replace(law=FIXED, values={"mean": q})

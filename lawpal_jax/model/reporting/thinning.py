@@ -39,6 +39,7 @@ class Thinning(ObservationLaw):
     mean: Value
     supports = {"mean": constraints.unit_interval}
     _takes_spurious = True
+    _usable_means: ClassVar[constraints.Constraint] = constraints.unit_interval
 
     def _check(self, stream: str) -> None:
         hint = ". A function of (true, p, t) goes in lp.CustomReporting"
@@ -47,7 +48,7 @@ class Thinning(ObservationLaw):
 
     def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
         p, what = occasion.p, f"The reporting probability of stream {occasion.stream!r}"
-        mean = p.evaluate(self.mean, occasion.shape, what, p, occasion.t)
+        mean = occasion.unchecked(self.mean, self._usable_means, what, may_idle=True)
         scaled = mean if occasion.factor is None else occasion.factor * mean
         return self, {"mean": p.probability(scaled, what)}
 

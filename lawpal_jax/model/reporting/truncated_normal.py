@@ -44,7 +44,7 @@ class RandomReporting(RandomThinning):
         what = f"The reporting sd of stream {occasion.stream!r}"
         remedy = ". For a fixed probability, give the stream that value alone"
         _, values = super()._at(occasion)
-        sd = occasion.value(self.sd, constraints.positive, what, remedy)
+        sd = occasion.value(self.sd, constraints.positive, what, remedy, may_idle=True)
         return self, values | {"sd": sd if occasion.factor is None else occasion.factor * sd}
 
     def _probability_moments(self, values: Arrays) -> tuple[Array, Array]:

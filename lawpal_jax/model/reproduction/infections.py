@@ -11,14 +11,20 @@ from jax import Array
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import held_values, transfer_values
+from lawpal_jax.model.dynamics import held_values, initial_state, transfer_values
 from lawpal_jax.model.scope import Arrays, Scope
-from lawpal_jax.model.structure import Structure
+from lawpal_jax.model.structure import Transfer
 from lawpal_jax.numerics.concrete import Floats, is_concrete
-from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.safe import as_float
 from lawpal_jax.numerics.xla.tracing import outside_any_trace
 
 Edges = list[tuple[str, str]]
+# The shares of the population at which each compartment is tried, beside a trace and one person.
+_TRIAL_SHARES = (0.01, 0.1, 0.5)
+_UNCLEAR = (
+    "Cannot tell which flows are new infections: their rates must rise with an infected "
+    "compartment, and their sources must not be infected. Name them with infections."
+)
 
 
 class Roles(NamedTuple):
@@ -41,19 +47,30 @@ def values_at(model: Model, phases: Iterable[str], state: Arrays, scope: Scope, 
 
 
 def _rises_with(model: Model, values: Arrays, t: Array) -> dict[str, Arrays]:
-    """For each compartment and flow: whether more people in the one speed up the other."""
-    structure = model.structure
-    ones = {name: jnp.ones(structure.shape(axes)) for name, axes in structure.compartments.items()}
-    _, slopes = jax.linearize(
-        lambda x: values_at(model, ("flow", "inflow"), x, Scope(values), t), ones
-    )
-    return {
-        name: {
-            flow: jnp.any(slope > 0)
-            for flow, slope in slopes({n: one * (n == name) for n, one in ones.items()}).items()
-        }
-        for name in ones
-    }
+    """For each compartment and flow: whether more people in the one speed up the other.
+
+    A rate may saturate, or start at a threshold, so each compartment is tried at several sizes.
+    The others are as at time 0, since a rate need not make sense far from the model's own states.
+    """
+    first = initial_state(model, Scope(values))
+    population = sum(first[name].sum() for name in model.structure.people)
+    # One person, unless the amounts are shares of a population.
+    least = jnp.where(population > 0, jnp.minimum(1.0, population / 1000), 1.0)
+    usual = {name: jnp.maximum(people, least) for name, people in first.items()}
+
+    def rises(chosen: Arrays, size: Array) -> Arrays:
+        state = {name: jnp.where(chosen[name], size, own) for name, own in usual.items()}
+        more = {name: chosen[name] * jnp.ones_like(own) for name, own in usual.items()}
+        _, slopes = jax.jvp(
+            lambda x: values_at(model, ("flow", "inflow"), x, Scope(values), t), (state,), (more,)
+        )
+        return {flow: jnp.any(slope > 0) for flow, slope in slopes.items()}
+
+    sizes = as_float([least, 1.0, *(least + share * population for share in _TRIAL_SHARES)])
+    chosen = dict(zip(usual, np.eye(len(usual), dtype=bool).repeat(len(sizes), 1), strict=True))
+    found = jax.lax.map(lambda trial: rises(*trial), (chosen, jnp.tile(sizes, len(usual))))
+    found = {flow: own.reshape(len(usual), -1).any(1) for flow, own in found.items()}
+    return {name: {flow: own[i] for flow, own in found.items()} for i, name in enumerate(usual)}
 
 
 @partial(jax.jit, static_argnums=0)
@@ -79,7 +96,7 @@ def has_unknown_infections(model: Model, scope: Scope, t: Array, roles: Roles) -
     return jnp.any(jnp.array([flows[name] for flows in rises for name in roles.idle], bool))
 
 
-def _reachable(start: Iterable[str], edges: Edges) -> set[str]:
+def reachable(start: Iterable[str], edges: Edges) -> set[str]:
     found = set(start)
     while more := {end for begin, end in edges if begin in found} - found:
         found |= more
@@ -88,6 +105,15 @@ def _reachable(start: Iterable[str], edges: Edges) -> set[str]:
 
 def _reversed(edges: Edges) -> Edges:
     return [(end, begin) for begin, end in edges]
+
+
+def _moves_and_inflows(model: Model) -> tuple[dict[str, Transfer], dict[str, str]]:
+    """The flows from one compartment to another, and each inflow's target."""
+    everything = model.structure.transfers.items()
+    return (
+        {name: own for name, own in everything if own.phase == "flow" and own.target},
+        {name: str(own.target) for name, own in everything if own.phase == "inflow"},
+    )
 
 
 def find_roles(
@@ -99,78 +125,64 @@ def find_roles(
     """
     require_known("flow", named or (), model.structure.flows, "infections")
     rises, everything = _probed(model, values, times), model.structure.transfers
-    transfers = {n: t for n, t in everything.items() if t.phase == "flow" and t.target}
-    inflows = {n: str(t.target) for n, t in everything.items() if t.phase == "inflow"}
+    transfers, inflows = _moves_and_inflows(model)
     # Nobody is infected by their own compartment.
     causes = {
         name: [c for c, flows in rises.items() if flows[name] and c != everything[name].source]
         for name in (*transfers, *inflows)
     }
-    candidates = [
-        name
-        for name in causes
-        if causes[name]
-        if (name in transfers if named is None else everything[name].declared in named)
-    ]
+    if named is not None:
+        choices = [[name for name in causes if everything[name].declared in named]]
+    else:
+        # A branching process has no susceptibles, and its cases flow in. Inflows of people come
+        # before those of amounts, which may fill a reservoir.
+        people = [name for name, end in inflows.items() if end not in model.structure.real]
+        choices = [list(transfers), people, list(inflows)]
+    for choice in choices:
+        candidates = [name for name in choice if causes[name]]
+        if roles := _roles_given(model, causes, candidates, named, is_concrete(values)):
+            return roles
+    raise InputError(_UNCLEAR)
+
+
+def _roles_given(
+    model: Model,
+    causes: Mapping[str, list[str]],
+    candidates: list[str],
+    named: tuple[str, ...] | None,
+    are_values_known: bool,
+) -> Roles | None:
+    """The roles if the infections are among the candidates, or None if none of them is one."""
+    everything, (transfers, inflows) = model.structure.transfers, _moves_and_inflows(model)
     moves = [(str(t.source), str(t.target)) for n, t in transfers.items() if n not in candidates]
     infectious = [cause for name in candidates for cause in causes[name]]
 
     # Births rise with everyone, but lead to a case only by way of the susceptibles.
     at_risk = {everything[name].source for name in candidates}
     fills = [(c, end) for n, end in inflows.items() if n not in candidates for c in causes[n]]
-    carriers = _reachable(infectious, [e for e in _reversed(moves + fills) if e[1] not in at_risk])
+    carriers = reachable(infectious, [e for e in _reversed(moves + fills) if e[1] not in at_risk])
     edges = moves + [edge for edge in fills if edge[1] in carriers - at_risk]
 
-    upstream = _reachable(infectious, _reversed(edges))
+    upstream = reachable(infectious, _reversed(edges))
     infections = [name for name in candidates if everything[name].target in upstream]
     entered = [str(everything[name].target) for name in infections]
-    infected = upstream & _reachable(entered, edges)
+    infected = upstream & reachable(entered, edges)
     susceptible = {str(transfers[name].source) for name in infections if name in transfers}
-    if not infections or susceptible & infected:
-        raise InputError(
-            "Cannot tell which flows are new infections: their rates must rise with an infected "
-            "compartment, and their sources must not be infected. Name them with infections."
-        )
+    if not infections:
+        return None
+    if susceptible & infected:
+        raise InputError(_UNCLEAR)
     caused = [n for n, end in inflows.items() if end in infected and infected & set(causes[n])]
     if named is None:  # Those who are born infected are new cases too.
-        infections += [name for name in caused if inflows[name] in _reachable(entered, moves)]
+        cases = reachable(entered, moves)
+        infections += [n for n in caused if inflows[n] in cases and n not in infections]
     idle = [
         name
         for name in causes
-        if not is_concrete(values) and not causes[name]
+        if not are_values_known and not causes[name]
         if everything[name].declared in (named or ())
         or (named is None and everything[name].source in susceptible)
         or inflows.get(name) in carriers - at_risk
     ]
     shedding = [name for name in caused if name not in infections]
     return Roles(*map(tuple, (infections, shedding, sorted(infected), sorted(susceptible), idle)))
-
-
-def _hosts(structure: Structure, roles: Roles) -> list[tuple[str, ...]]:
-    """The compartments of each population at risk, such as people and mosquitoes."""
-    flows = [t for t in structure.transfers.values() if t.phase == "flow" and t.target]
-    edges = [(str(flow.source), str(flow.target)) for flow in flows]
-    edges += _reversed(edges)
-    hosts = {tuple(sorted(_reachable([name], edges))) for name in roles.susceptible}
-    if len(hosts) != 1:
-        return sorted(hosts)
-    # A compartment apart holds the immune, unless it is filled from outside, as water is.
-    filled = [str(t.target) for t in structure.transfers.values() if t.phase == "inflow"]
-    apart = _reachable(filled, edges) - set(*hosts)
-    return [tuple(name for name in structure.people if name not in apart)]
-
-
-def all_susceptible(model: Model, state: Arrays, roles: Roles) -> Arrays:
-    """Scale up each population's susceptible compartments until they hold everyone in it."""
-    structure = model.structure
-    result = state | {name: jnp.zeros_like(state[name]) for name in roles.infected}
-    for host in _hosts(structure, roles):
-        axes = {name: structure.people[name] for name in host}
-        shared = set(structure.strata).intersection(*axes.values())
-        extra = {n: tuple(i for i, a in enumerate(axes[n]) if a not in shared) for n in host}
-        everyone = sum(state[name].sum(extra[name]) for name in host)
-        at_risk = sum(state[name].sum(extra[name]) for name in host if name in roles.susceptible)
-        for name in host:
-            factor = jnp.expand_dims(ratio(everyone, at_risk), extra[name])
-            result[name] = state[name] * factor * (name in roles.susceptible)
-    return result

@@ -25,7 +25,12 @@ from lawpal_jax.numerics.safe import ratio
 _TRACE_SHARE, _LARGEST_TRACE = 1e-7, 1e-3
 
 
-def _hazards(model: Model, values: Arrays) -> Arrays:
+def trace_of_infection(model: Model, state: Arrays) -> Array:
+    size = sum(state[name].sum() for name in model.structure.people)
+    return jnp.clip(_TRACE_SHARE * size, _TRACE_SHARE, _LARGEST_TRACE)
+
+
+def hazards_of(model: Model, values: Arrays) -> Arrays:
     transfers = model.structure.transfers
     return {n: v * model.dt if transfers[n].is_rate else -jnp.log1p(-v) for n, v in values.items()}
 
@@ -35,7 +40,7 @@ def _exits(
 ) -> dict[str, Exits]:
     exits = exit_chances(model, phase, values, scope)
     if continuous:
-        hazards, transfers = _hazards(model, values), model.structure.transfers
+        hazards, transfers = hazards_of(model, values), model.structure.transfers
         for source, (chances, _) in exits.items():
             total = sum(departures(transfers[name], hazards[name]) for name in chances)
             exits[source] = Exits({name: hazards[name] for name in chances}, 1 - jnp.asarray(total))
@@ -85,7 +90,7 @@ def spectral_radius(
         phases = dict.fromkeys(transfers[name].phase for name in names)
         values = values_at(model, phases, state | unflatten(infected), scope, t)
         # A rate's hazard is linear in the infectives, where its probability saturates.
-        flows = _hazards(model, {name: values[name] for name in names})
+        flows = hazards_of(model, {name: values[name] for name in names})
         for name, hazard in flows.items():
             if source := transfers[name].source:
                 flows[name] = widen(state[source], hazard) * hazard
@@ -102,8 +107,7 @@ def spectral_radius(
         caused, linear = added(present) - added(0 * present), slopes @ present
         return slopes * jnp.where((linear > 0) & (caused > 0), ratio(caused, linear), 1.0)[:, None]
 
-    size = sum(state[name].sum() for name in model.structure.people)
-    trace = jnp.clip(_TRACE_SHARE * size, _TRACE_SHARE, _LARGEST_TRACE)
+    trace = trace_of_infection(model, state)
     births = per_case(roles.infections)
     survival, moves = (jax.jacfwd(progression(phase))(present) for phase in ("death", "flow"))
     moves += per_case(roles.shedding) if roles.shedding else 0.0

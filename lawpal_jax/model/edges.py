@@ -1,0 +1,56 @@
+"""Arguments of a noise or a law that an empty compartment takes to the edge of their support.
+
+A shape of k I is 0 when nobody is infectious, and an sd of s sqrt(I) then has an infinite slope.
+Neither is a mistake in the model, provided that the argument has nothing to act on there.
+"""
+
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions.constraints import Constraint
+
+from lawpal_jax.model.scope import Arrays
+
+
+def refilled(amounts: Mapping[str, Array], least: Array | float = 1.0) -> Arrays:
+    """The amounts, with ``least`` in place of each 0."""
+    return {name: own + jnp.where(own == 0, least, 0.0) for name, own in amounts.items()}
+
+
+def _is_valid(value: Array, support: Constraint) -> Array:
+    return support(value) & (jnp.abs(value) < jnp.inf)
+
+
+def _is_at_edge(value: Array, support: Constraint) -> Array:
+    """On a bound, or what a division by 0 gives. A value beyond a bound is a plain fault."""
+    found = jnp.isnan(value) | (value == jnp.inf)
+    for side in ("lower_bound", "upper_bound"):
+        if hasattr(support, side):
+            found |= value == getattr(support, side)
+    return found
+
+
+def evaluate_at_empty(
+    argument: Callable[[Arrays], Array], amounts: Mapping[str, Array], support: Constraint
+) -> tuple[Array, Array]:
+    """An argument's value given amounts that may be 0, and where those leave it undefined.
+
+    The zeros are to blame for an entry at an edge if it is not there with one person in their
+    place. If that edge is outside the support, the value with one person stands in, and the
+    caller must make sure that it has no effect. Any other invalid entry is left to be reported.
+    """
+    actual, occupied = jax.lax.stop_gradient((argument(dict(amounts)), argument(refilled(amounts))))
+    is_emptied = (
+        _is_at_edge(actual, support)
+        & _is_valid(occupied, support)
+        & ~_is_at_edge(occupied, support)
+    )
+    is_undefined = is_emptied & ~_is_valid(actual, support)
+    # An infinite slope in one entry would make the whole gradient NaN, even with a weight of 0.
+    # So the gradient is taken from just beside the edge, and the value is left exact.
+    beside = argument(refilled(amounts, jnp.any(is_emptied) * jnp.finfo(actual.dtype).eps ** 2))
+    beside = jnp.where(is_emptied, 0.0, beside)
+    value = jnp.where(is_undefined, occupied, actual)
+    return value + (beside - jax.lax.stop_gradient(beside)), is_undefined

@@ -18,6 +18,7 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import require_count
+from lawpal_jax.filters.observations import head_count
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood, bind
@@ -173,7 +174,9 @@ def _effective(
                 for n in model.structure.queues
             }
             scope = Scope(params | nth(now.drivers, 0) | multipliers)
-            return spectral_radius(model, state, scope, now.start, roles, continuous)
+            radius = spectral_radius(model, state, scope, now.start, roles, continuous)
+            # A draw that makes the data impossible has no history, and must be seen to have none.
+            return jnp.where(jnp.isnan(head_count(totals)), jnp.nan, radius)
 
         try:
             return map_in_lanes(at, (before, noise, timeline), 16)

@@ -214,7 +214,9 @@ def test_an_infection_is_found_though_people_take_care_as_it_spreads():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["moment", lp.Method("particle", particles=2000)], ids=str)
+@pytest.mark.parametrize(
+    "method", ["moment", lp.Method("particle", particles=500)], ids=["moment", "particle"]
+)
 @pytest.mark.parametrize("per", ["step", "substep"])
 def test_r_t_includes_noise_that_is_drawn_afresh(per, method):
     # With one case who never leaves, counts are Poisson given the noise, whose posterior is gamma.
@@ -235,13 +237,15 @@ def test_r_t_includes_noise_that_is_drawn_afresh(per, method):
     )
     counts = np.array([22, 40, 61])
     likelihood = bind(model, counts, method)
-    draws = {"beta": np.full(200, 40.0)}
+    draws = {"beta": np.append(np.full(200, 40.0), -1)}
     timeline = likelihood.aligned.timeline
     roles = reproduction._roles(model, {"beta": np.array(40.0)}, {}, timeline.start, None)
     histories = reproduction._histories(likelihood, draws, 0)
     found = 1e-9 * np.asarray(
         reproduction._effective(model, draws, histories, timeline, roles, True)
     )
+    assert np.isnan(found[-1]).all()  # A negative rate leaves no history.
+    found = found[:-1]
     assert_mean_is(found, 40 * (10 + counts) / 50)
     np.testing.assert_allclose(found.std(0), 40 * np.sqrt(10 + counts) / 50, rtol=0.25)
 

@@ -110,7 +110,7 @@ def _by_rule(
 def _scan(params: Params, operands: list[Labels]) -> list[Labels]:
     """Follow each turn of the loop, so that a map over the groups keeps them apart."""
     if "ft_in" in params:
-        fixed, carried, _ = map(len, params["ft_in"].elts)
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
     else:
         fixed, carried = params["num_consts"], params["num_carry"]
     carry, order = operands[fixed : fixed + carried], -1 if params["reverse"] else 1

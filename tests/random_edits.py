@@ -6,7 +6,6 @@ A model is Python text, as a user's file would be, and an edit changes one field
 import warnings
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -43,6 +42,8 @@ model = lp.Model(
     held={helds},
 )
 """  # noqa: E501
+NOISES = '{"walk": lp.RandomWalk(0.1, initial_sd=SD), "shock": lp.GammaNoise(9)}'
+HELD = '{"latent": lambda x, p, t: x["E"] / 50, "ill": lambda x, p, t: x["I"] / 50}'
 MENUS = {
     "compartment": ["E", "I"],
     "covariate": ["wet", "hot"],
@@ -79,13 +80,11 @@ def draw_case(seed):
         before["noise"] = 'p["walk"]'
     has_noise = edit in ("noise", "initial_sd") or rng.random() < 0.15
     if has_noise:
-        before["noises"] = '{"walk": lp.RandomWalk(0.1, initial_sd=SD), "shock": lp.GammaNoise(9)}'
+        before["noises"] = NOISES
     else:
         before["noise"] = 1
     if edit == "held" or rng.random() < 0.15:
-        before["helds"] = (
-            '{"latent": lambda x, p, t: x["E"] / 50, "ill": lambda x, p, t: x["I"] / 50}'
-        )
+        before["helds"] = HELD
     else:
         before["held"] = 1
     others = [option for option in MENUS[edit] if option != before[edit]]
@@ -116,10 +115,11 @@ def edited(case, names):
 def assert_is_the_fit_of(fields, fit):
     """By plain JAX, on a model built afresh, which no cache of ours has seen."""
     model = build(fields)["model"]
+
+    def at(beta):
+        return lp.log_likelihood(model, {"beta": beta, "size": 1.0}, COUNTS, fit.method)
+
     with forced(False):
-        at = jax.jit(
-            lambda b: lp.log_likelihood(model, {"beta": b, "size": 1.0}, COUNTS, fit.method)
-        )
         below, value, above = (at(fit.estimate["beta"] * step) for step in (0.99, 1.0, 1.01))
     assert fit.log_likelihood == pytest.approx(float(value), abs=1e-7)
     assert value > max(below, above)

@@ -1,21 +1,25 @@
 """Compiled code on disk saves time, and changes no answer."""
 
+import hashlib
 import json
 import os
 import subprocess
 import sys
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from helpers import sir
-from lawpal_jax.numerics.xla.identity import UnknownCodeError
+from helpers import new_sir, sir
 
 import lawpal_jax as lp
 from lawpal_jax.fitting.priors import as_distributions, in_fixed_order
 from lawpal_jax.model.digest import Declared
+from lawpal_jax.model.dynamics import initial_state
+from lawpal_jax.model.scope import Scope
+from lawpal_jax.numerics.xla import programs
 from lawpal_jax.numerics.xla.cache.store import Store
 
 SCRIPT = """
@@ -90,9 +94,29 @@ def with_slope(slope):
 
 
 def digest(model):
-    return Declared.of(model, dict.fromkeys(["beta", "gamma", "q"], 0.5)).digest(afresh=True)
+    return Declared.of(model, dict.fromkeys(["beta", "gamma", "q"], 0.5)).identity()
 
 
+def with_curvature(curvature):
+    """Its first derivative is the true one, and only that one's own rule differs."""
+    slope = jax.custom_jvp(lambda x: jnp.cos(x))
+    slope.defjvps(lambda tangent, *_: curvature * tangent)
+    sine = jax.custom_jvp(lambda x: jnp.sin(x))
+    sine.defjvps(lambda tangent, _, x: slope(x) * tangent)
+    return sir(lambda p, t: sine(p["q"]))
+
+
+def with_pull_back(slope):
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, cotangent: (slope * cotangent,))
+    return sir(lambda p, t: same(p["q"]))
+
+
+def with_branch(name):
+    return sir(lambda p, t: jax.lax.cond(t > 1, lambda: p[name], lambda: p["beta"] * p["gamma"]))
+
+
+@pytest.mark.newest
 def test_every_change_to_a_model_changes_its_digest():
     table = np.linspace(0.1, 0.9, 5000)
     other = np.where(np.arange(5000) == 2500, 0.3, table)
@@ -117,19 +141,63 @@ def test_every_change_to_a_model_changes_its_digest():
         sir(lp.PoissonReporting("q")),
         with_slope(1.0),
         with_slope(2.0),
+        *map(with_curvature, (1.0, 2.0)),
+        *map(with_pull_back, (1.0, 2.0)),
+        *map(with_branch, ("q", "beta")),
+        *(sir(lambda p, t, name=name: p[name]) for name in ("q", "beta")),
+        *(sir(lambda p, t, name=name: p.get(name, 0.5)) for name in ("one", "other")),
+        *(sir(noise={"w": lp.RandomWalk(0.1, initial_sd=lambda p, s=s: s)}) for s in (0.1, 0.2)),
+        *(sir(lambda p, t, k=k: jax.random.uniform(k)) for k in map(jax.random.key, (0, 1))),
+        *(
+            sir(lp.CustomReporting(lambda true, p, t, law=law: law(p["q"] * true)))
+            for law in (dist.Poisson, dist.Exponential, lambda mean: dist.Poisson(mean + 1))
+        ),
     ]
+    assert all(digest(model).is_certain for model in models)
     assert len({digest(model) for model in models}) == len(models)
-    assert digest(sir()) == digest(sir())
+    assert digest(new_sir()) == digest(new_sir())
     assert len({digest(sir(covariates={"c": lp.Covariate(v)})) for v in ([1, 2], [3, 4, 5])}) == 1
 
 
-def test_code_that_cannot_be_told_has_no_digest():
-    class Own(lp.PoissonReporting):
+@pytest.mark.newest
+def test_code_that_cannot_be_told_leaves_the_identity_uncertain():
+    class OwnLaw(lp.PoissonReporting):
         pass
 
-    for law in (Own("q"), lp.CustomReporting(lambda true, p, t: dist.Poisson(true))):
-        with pytest.raises(UnknownCodeError):
-            digest(sir(law))
+    class OwnDistribution(dist.Poisson):
+        pass
+
+    own_primitive = jax.extend.core.Primitive("sin")
+    own_primitive.def_abstract_eval(lambda x: x)
+    laws = [
+        OwnLaw("q"),
+        lp.CustomReporting(lambda true, p, t: OwnDistribution(true)),
+        lambda p, t: jax.pure_callback(np.cos, jax.ShapeDtypeStruct((), t.dtype), t),
+        lambda p, t: own_primitive.bind(p["q"]),
+    ]
+    assert not any(digest(sir(law)).is_certain for law in laws)
+
+
+def test_a_program_is_not_stored_if_it_calls_a_function_in_another_way(tmp_path, monkeypatch):
+    monkeypatch.setattr(programs, "_stores", [Store(tmp_path, 10**8)])
+    model = lp.Model(["A"], lambda p: {"A": p.get("first", 1.0)}, {})
+
+    def first_state(model, params, extra):
+        return initial_state(model, Scope(params | extra))
+
+    first_state.__module__, first_state.__qualname__ = "lawpal_jax.test", "first_state"
+    stored = programs.Program(first_state, "a test", (0,), lambda m, p, _: Declared.of(m, p))
+    assert stored(model, {}, {"first": 2.0}) == {"A": 2}
+    assert not list(tmp_path.iterdir())
+    assert stored(model, {}, {"unread": 2.0}) == {"A": 1}
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_an_entry_of_the_last_release_is_never_served(tmp_path):
+    key, value = b"key", b"code"
+    name = f"{hashlib.sha256(key).hexdigest()}.compiled"
+    (tmp_path / name).write_bytes(hashlib.sha256(key + value).digest() + value)
+    assert Store(tmp_path, 10**6).get("key") is None
 
 
 def test_priors_survive_being_put_in_order():

@@ -5,7 +5,9 @@ import pytest
 from helpers import REFERENCE, SIR, in_new_process, reference_value, sir
 
 import lawpal_jax as lp
-from lawpal_jax.numerics.xla import switch
+from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.numerics.xla import programs, switch
+from lawpal_jax.numerics.xla.scalar import emit
 
 pytestmark = pytest.mark.newest
 
@@ -18,11 +20,38 @@ def switched_off(monkeypatch):
     jax.clear_caches()
 
 
-def test_this_jax_takes_the_fast_path(monkeypatch):
+@pytest.fixture
+def untried(monkeypatch):
     monkeypatch.setattr(switch, "_TRIED_RELEASES", ())
+    monkeypatch.setattr(switch, "_verdicts", {})
+    monkeypatch.setattr(programs, "_stores", [])
     switch._works.cache_clear()
+
+
+def test_this_jax_takes_the_fast_path(untried):
     assert switch.is_enabled("kernels")
     assert switch.is_enabled("scalars")
+
+
+@pytest.mark.slow
+def test_an_untried_jax_is_checked_on_real_filters(untried):
+    bind(sir(), [3, 4], "moment")
+    assert switch._verdicts == {"kernels": True, "scalars": True}
+
+
+@pytest.mark.slow
+def test_a_fault_that_only_a_real_filter_reaches_is_found(untried, monkeypatch):
+    in_registers = emit._in_registers
+
+    def miscompiled(*args):
+        return [1.001 * v if v.dtype.kind == "f" else v for v in in_registers(*args)]
+
+    monkeypatch.setattr(emit, "_in_registers", miscompiled)
+    switch._verdicts["kernels"] = True
+    with pytest.warns(RuntimeWarning, match=r"fast path \(scalars\) does not work"):
+        bind(sir(), [3, 4], "moment")
+    assert switch.is_enabled("kernels")
+    assert not switch.is_enabled("scalars")
 
 
 @pytest.mark.slow
@@ -60,7 +89,9 @@ jax.experimental.xla_metadata.set_xla_metadata = lambda value: value
 """,
     "wrong": """
 import jax.experimental.xla_metadata
-from lawpal_jax.numerics.xla import switch
+from lawpal_jax.numerics.xla import programs, switch
+from lawpal_jax.numerics.xla.scalar import emit
+from lawpal_jax.likelihood.methods import bind
 switch._TRIED_RELEASES = ()
 jax.experimental.xla_metadata.set_xla_metadata = lambda values, **_: [2 * v for v in values]
 """,

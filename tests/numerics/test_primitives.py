@@ -69,6 +69,7 @@ GROUPS = {
     "calls": lambda v, t: [
         lax.cond(t > 0, lambda: v[0] / t, lambda: v[1]),
         jax.checkpoint(jnp.sin)(v[0]) + with_jvp(v[0], v[1]),
+        jnp.polyval(STEPS, t) * v[0],
     ],
     "loops": lambda v, t: [jnp.polyval(v, t), lax.map(jnp.sin, lax.map(jnp.cos, v))],
     "reverse only": lambda v, t: [with_vjp(v[0])],
@@ -118,7 +119,9 @@ def test_those_cases_hold_every_operation_that_is_called_tested():
     programs += [jax.make_jaxpr(value_and_gradient(f))(START) for f in functions]
     found = {operation_name(e) for program in programs for e in with_nested(program.eqns)}
     # Only some releases of JAX have these.
-    assert TESTED - found <= {"SearchSorted", "le_to", "lt_to", "one_minus_square"}
+    assert TESTED - found <= set(
+        "SearchSorted empty2 le_to lt_to one_minus_square polynomial".split()
+    )
 
 
 UNTESTED = {

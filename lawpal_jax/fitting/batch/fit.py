@@ -275,8 +275,14 @@ def fit_batch(
     with progress_bar("Fits", len(labels), progress and not shared) as advance:
         advance(len(outcomes))
         for finished in chain([refused] if refused else [], running):
-            if folder is not None:
-                save_chunk(folder, finished)
+            try:
+                if folder is not None:
+                    save_chunk(folder, finished)
+            except InputError as error:
+                if not shared:  # The same call resumes, and has lost only this chunk.
+                    raise
+                warnings.warn(f"{error} The panel is not saved.", LawpalWarning, stacklevel=2)
+                folder = None
             outcomes |= finished
             advance(len(finished))
     batch = assemble(manifest, outcomes, model, inputs)

@@ -18,7 +18,7 @@ def fused(function: Callable[..., Result], *args: PyTree) -> Result:
         return function(*args)
     from lawpal_jax.numerics.xla import kernels
 
-    return kernels.fused(function, *args)
+    return kernels.fused_if_tested(function, *args)
 
 
 def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Array]:

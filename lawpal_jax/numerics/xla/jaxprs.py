@@ -32,7 +32,7 @@ def inner_equations(equation: Any) -> list[Any]:
 def scan_sections(params: Mapping[str, Any]) -> tuple[int, int]:
     """Where a scan's constants end among its inputs, and where its carry does."""
     if "ft_in" in params:
-        fixed, carried, _ = map(len, params["ft_in"].elts)
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
     else:
         fixed, carried = params["num_consts"], params["num_carry"]
     return fixed, fixed + carried

@@ -58,10 +58,19 @@ _fused_p.multiple_results = True
 
 def fused(function: Callable[..., Result], *args: PyTree) -> Result:
     """Return ``function(*args)``, compiled as a single kernel where the CPU backend can."""
+    return _as_primitive(*jax.make_jaxpr(function, return_shape=True)(*args), args)
+
+
+def fused_if_tested(function: Callable[..., Result], *args: PyTree) -> Result:
+    """The same, for a function that may hold anything of the user's."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    if not user_code_is_tested(traced.eqns):
-        outputs = jaxpr_as_fun(traced)(*jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    if user_code_is_tested(traced.eqns):
+        return _as_primitive(traced, shapes, args)
+    outputs = jaxpr_as_fun(traced)(*jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _as_primitive(traced: ClosedJaxpr, shapes: PyTree, args: PyTree) -> PyTree:
     # Closed-over tracers of the caller become arguments. Constants stay, for XLA to fold.
     tracers = [index for index, value in enumerate(traced.consts) if not is_concrete(value)]
     inputs, count = (

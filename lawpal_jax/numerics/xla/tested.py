@@ -14,13 +14,13 @@ TESTED = frozenset(
     """abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim
     cbrt ceil cholesky clamp concatenate cond conv_general_dilated convert_element_type copy cos
     cosh cumlogsumexp cummax cummin cumprod cumsum custom_jvp_call custom_linear_solve
-    custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc
-    exp exp2 expm1 floor gather ge gt igamma igammac integer_pow iota is_finite jit le le_to
-    lgamma log log1p logistic lt lt_to lu max min mul ne neg not
-    one_minus_square or pad pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem remat2 reshape rev round rsqrt scan scatter scatter-add select_n sign sin sinh slice sort
-    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose triangular_solve
-    unstack xor SearchSorted""".split()
+    custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice empty2 eq erf
+    erf_inv erfc exp exp2 expm1 floor gather ge gt igamma igammac integer_pow iota is_finite jit
+    le le_to lgamma log log1p logistic lt lt_to lu max min mul ne neg not one_minus_square or pad
+    polynomial pow reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem remat2
+    reshape rev round rsqrt scan scatter scatter-add select_n sign sin sinh slice sort split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose triangular_solve unstack xor
+    SearchSorted""".split()
 )
 
 
@@ -37,4 +37,5 @@ def user_code_is_tested(equations: Sequence[Any]) -> bool:
         if is_user_code(equation)
         else user_code_is_tested(inner_equations(equation))
         for equation in equations
+        if equation.primitive.name != "lawpal_fused"  # It was checked when it was made.
     )

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.numerics.xla.hoisting import with_scans_split
 from lawpal_jax.numerics.xla.jaxprs import of_some
-from lawpal_jax.numerics.xla.kernels import fused
+from lawpal_jax.numerics.xla.kernels import fused, fused_if_tested
 from lawpal_jax.numerics.xla.linear import linear_map
 from lawpal_jax.numerics.xla.scalar.emit import Program
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
@@ -91,7 +91,7 @@ def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Arra
     traced = jax.make_jaxpr(lambda *flat: looped(*jax.tree.unflatten(tree, flat)))(*leaves)
 
     def in_arrays(*flat: Array) -> Array:
-        return fused(lambda: with_scans_split(traced, *flat))[0]
+        return fused_if_tested(lambda: with_scans_split(traced, *flat))[0]
 
     if not suits_scalars(traced):
         terms = in_arrays(*leaves)

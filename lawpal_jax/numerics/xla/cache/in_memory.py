@@ -164,18 +164,20 @@ def jit_for_model(*static: int) -> Callable[[Function], Function]:
     """``jax.jit``, for a function that is called by position with a model among its arguments."""
 
     def decorate(function: Function) -> Function:
-        def jitted(code: CompiledCode) -> Callable[..., PyTree]:
-            @wraps(function)
+        # JAX's own caches would keep static arguments alive, so a closure holds them instead.
+        def jitted(code: CompiledCode, held: dict[int, Hashable]) -> Callable[..., PyTree]:
             def traced(*args: PyTree) -> PyTree:
                 with code.recording():
-                    return function(*args)
+                    return function(*(held.get(place, arg) for place, arg in enumerate(args)))
 
-            return jax.jit(traced, static_argnums=static)
+            traced.__name__ = function.__name__
+            return jax.jit(traced)
 
         @wraps(function)
         def call(*args: PyTree) -> PyTree:
-            code = code_for(args)
-            return code.kept(function, lambda: jitted(code))(*args)
+            code, held = code_for(args), {place: args[place] for place in static}
+            compiled = code.kept((function, *held.values()), lambda: jitted(code, held))
+            return compiled(*(None if place in held else arg for place, arg in enumerate(args)))
 
         return cast(Function, call)
 

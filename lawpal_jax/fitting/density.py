@@ -30,7 +30,14 @@ class Point(NamedTuple):
 
 Evaluation = tuple[Point, Pointwise]
 Surface = Callable[[np.ndarray], Point]
+Lanes = Callable[[np.ndarray, np.ndarray], Point]
+"""Several densities of one size. It takes the number of each row's density, and the positions."""
 RowsProgram = Callable[[Objective], Callable[[np.ndarray, int], np.ndarray]]
+
+
+def as_lanes(density: Surface) -> Lanes:
+    """One density, for every lane."""
+    return lambda _, positions: density(positions)
 
 
 def evaluator(objective: Objective) -> Callable[[Array], Evaluation]:

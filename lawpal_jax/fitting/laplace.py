@@ -9,7 +9,8 @@ import numpy as np
 from numpyro.distributions import biject_to
 from numpyro.distributions.transforms import IdentityTransform
 
-from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.density import Density, Point, as_lanes
+from lawpal_jax.fitting.diagnose.ridges import WIDEST_SD, are_ridges, without_false_curvature
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.numerics.concrete import is_concrete
 
@@ -84,13 +85,15 @@ class Laplace(NamedTuple):
 def laplace(point: Point, matrix: np.ndarray, is_bounded: np.ndarray) -> Laplace:
     eps = np.finfo(np.asarray(point.position).dtype).eps
     diagonal, gradient = np.diag(matrix), np.asarray(point.gradient, dtype=float)
-    # On a log or logit scale, an sd past 30 means nothing. Other scales have no natural unit.
-    flat = np.abs(diagonal) <= np.where(is_bounded, 1e-3, 1e-20)
+    # Only a log or logit scale has a natural unit.
+    flat = np.abs(diagonal) <= np.where(is_bounded, WIDEST_SD**-2, 1e-20)
     scales = np.where(flat, 0.0, 1 / np.sqrt(np.maximum(np.abs(diagonal), 1e-300)))
     values, vectors = np.linalg.eigh(matrix * np.outer(scales, scales) + np.diag(flat))
     tolerance = 2 * eps**0.45
     firm = values > tolerance
     factor = scales[:, None] * vectors * np.where(firm, np.maximum(values, tolerance) ** -0.5, 0.0)
+    firm &= ~are_ridges(factor, np.asarray(point.position), is_bounded)
+    factor[:, ~firm] = 0.0
     loose = (scales * gradient) @ vectors[:, ~firm]
     shortfall = (
         np.sum((gradient @ factor) ** 2) / 2 + np.sum(loose**2) + np.abs(gradient[flat]).sum()
@@ -113,7 +116,9 @@ def settled(density: Density, point: Point) -> tuple[Point, Laplace]:
     Such an entry loses nothing on the way to one bound, and much on the way to the other.
     """
     is_bounded, found = bounded_entries(density.objective), point
-    normal = laplace(point, curvature_at(density, point.position), is_bounded)
+    matrix = curvature_at(density, point.position)
+    (matrix,) = without_false_curvature(as_lanes(density), [point], [matrix], is_bounded)
+    normal = laplace(point, matrix, is_bounded)
     for entry in np.flatnonzero(normal.flat & is_bounded & (np.abs(point.position) < _FAR_OUT)):
         positions = np.stack([found.position] * 2)
         positions[:, entry] = -_FAR_OUT, _FAR_OUT

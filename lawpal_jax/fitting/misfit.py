@@ -25,6 +25,10 @@ def misfit(aligned: Aligned, log_likelihood: float) -> float:
     return float(terms.sum() - log_likelihood) / max(len(terms), 1)
 
 
+def number_of_counts(aligned: Aligned) -> int:
+    return sum(int(np.sum(~np.isnan(values))) for values in aligned.counts.values())
+
+
 def misfit_notes(aligned: Aligned, log_likelihood: float) -> list[str]:
     if (gap := misfit(aligned, log_likelihood)) < GROSS:
         return []

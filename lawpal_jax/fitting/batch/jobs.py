@@ -1,16 +1,19 @@
 """The work on one chunk of units, wherever it runs."""
 
+# ruff: noqa: F722 (it would read the shapes in annotations as code)
+
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 
@@ -19,7 +22,9 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.devices import Plan, map_chunk
 from lawpal_jax.fitting.batch.units import Padding, Unit, in_one_shape
 from lawpal_jax.fitting.density import Point
-from lawpal_jax.fitting.laplace import bounded_entries, curvature, laplace
+from lawpal_jax.fitting.diagnose.gradient import Mismatch, check_gradients
+from lawpal_jax.fitting.diagnose.ridges import without_false_curvature
+from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature, laplace
 from lawpal_jax.fitting.maximise import LBFGS, evaluate, maximise
 from lawpal_jax.fitting.mcmc.fit import sample_posterior
 from lawpal_jax.fitting.mcmc.lockstep import in_lockstep
@@ -51,9 +56,11 @@ from lawpal_jax.storage.json_values import plain
 
 UnitResult = dict[str, Any]
 """A unit's ``summary``, as JSON values, and any ``draws``."""
-_WIDE_STARTS = 16
+_WIDE_STARTS, _LEAST_PROBES = 16, 16
 _Own = tuple[Aligned, Arrays, Any]
 """A unit's data, its fixed values, and how far its start lies from the first unit's."""
+_Attempts = tuple[Optimum, Array, Array, Point]
+"""The best optimum, the candidates tried, how many of them were valid, and their points."""
 
 
 def failure(reason: str) -> UnitResult:
@@ -65,35 +72,114 @@ def unit_seed(seed: int, label: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed} {label}".encode()).digest()[:4])
 
 
-def _maximise_unit(shared: tuple[Objective, Array, Array, Array], own: _Own) -> Any:
-    """``fit_mle``'s searches and curvature for one unit, without a return to Python."""
-    (template, candidates, starts, iterations), (aligned, fixed, shift) = shared, own
-    objective = replace(template, aligned=aligned, fixed=template.fixed | fixed)
+class _Probes(NamedTuple):
+    """Positions at which one unit's density is wanted. Only the first ``used`` rows count."""
 
-    def attempt(carry: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
-        best, tried, found = carry
-        point = evaluate(objective, candidates[tried] + shift)
-        is_valid = point.value > -jnp.inf
+    positions: Float[np.ndarray, "rows size"]
+    used: Int[np.ndarray, ""]
+
+
+class _Found(NamedTuple):
+    optimum: Optimum
+    matrix: Float[np.ndarray, "size size"]
+    """The curvature there."""
+    natural: tuple[dict[str, np.ndarray], np.ndarray]
+    """The parameters' values there, and their Jacobian."""
+    excess: np.ndarray
+
+
+def _maximise_unit(
+    shared: tuple[Objective, Array, Array, Array], inputs: tuple[_Own, _Probes]
+) -> tuple[_Found, Point]:
+    """``fit_mle``'s searches and curvature for one unit, without a return to Python.
+
+    With no starts, it evaluates the probes instead. They take the place of the candidates, so that
+    checking a fit compiles no other program, nor another copy of the likelihood in this one.
+    """
+    (template, candidates, starts, iterations), ((aligned, fixed, shift), probes) = shared, inputs
+    objective = replace(template, aligned=aligned, fixed=template.fixed | fixed)
+    is_probing, rows = starts == 0, jnp.asarray(probes.positions)
+
+    def attempt(carry: _Attempts) -> _Attempts:
+        best, tried, found, seen = carry
+        point = evaluate(objective, jnp.where(is_probing, rows[tried], candidates[tried] + shift))
+        is_valid = (point.value > -jnp.inf) & ~is_probing
         optimum = maximise(objective, point, LBFGS, jnp.where(is_valid, iterations, 0))
         best = jax.tree.map(partial(jnp.where, optimum.best.value > best.best.value), optimum, best)
-        return best, tried + 1, found + is_valid
+        seen = jax.tree.map(lambda column, new: column.at[tried].set(new, mode="drop"), seen, point)
+        return best, tried + 1, found + is_valid, seen
+
+    def goes_on(carry: _Attempts) -> Array:
+        _, tried, found, _ = carry
+        is_short = (tried < len(candidates)) & (found < starts)
+        return jnp.where(is_probing, tried < probes.used, is_short)
 
     nowhere = Optimum(Point(candidates[0] + shift, -jnp.inf, 0 * shift), 0)
-    optimum, _, _ = jax.lax.while_loop(
-        lambda c: (c[1] < len(candidates)) & (c[2] < starts),
-        attempt,
-        (nowhere, jnp.asarray(0), jnp.asarray(0)),
+    optimum, _, _, seen = jax.lax.while_loop(
+        goes_on, attempt, (nowhere, jnp.asarray(0), jnp.asarray(0), Point(rows, rows[:, 0], rows))
     )
     position = optimum.best.position
-    matrix = curvature(
-        partial(jax.lax.map, lambda row: evaluate(objective, row).gradient), position
-    )
-    natural = on_natural_scale(objective, position, jnp.zeros((0, objective.size)))
-    excess: Floats = jnp.zeros(())
-    if objective.estimator.can_report_above_one:
+
+    def measured() -> tuple[Array, Floats]:
+        matrix = curvature(
+            partial(jax.lax.map, lambda row: evaluate(objective, row).gradient), position
+        )
+        if not objective.estimator.can_report_above_one:
+            return matrix, jnp.zeros(())
         params = objective.fixed | objective.constrain(position)
-        excess = objective.estimator.scored(params, aligned)[1].excess
-    return optimum, matrix, natural, excess
+        return matrix, objective.estimator.scored(params, aligned)[1].excess
+
+    blank = jnp.zeros((objective.size, objective.size)), jnp.zeros(())
+    matrix, excess = jax.lax.cond(is_probing, lambda: blank, measured)
+    natural: Any = on_natural_scale(objective, position, jnp.zeros((0, objective.size)))
+    return _Found(optimum, matrix, natural, excess), seen
+
+
+class _Chunk:
+    """The units of one chunk, and the one program that searches and evaluates them."""
+
+    def __init__(
+        self, plan: Plan, template: Objective, candidates: np.ndarray, units: list[_Own]
+    ) -> None:
+        self._plan, self._template, self._candidates = plan, template, candidates
+        self._units = jax.tree.map(lambda *leaves: np.stack(leaves), *units)
+        # The gradient's check begins with a probe on either side of each entry.
+        self._room = max(2 * template.size, _LEAST_PROBES)
+
+    def _blank_probes(self, count: int) -> _Probes:
+        positions = np.zeros((count, self._room, self._template.size), self._candidates.dtype)
+        return _Probes(positions, np.zeros(count, int))
+
+    def _call(
+        self, rows: np.ndarray, candidates: np.ndarray, starts: int, most: int, probes: _Probes
+    ) -> tuple[_Found, Point]:
+        units = jax.tree.map(lambda column: column[rows], self._units)
+        shared = self._template, candidates, starts, most
+        return map_chunk(_maximise_unit, self._plan, shared, (units, probes))
+
+    def search(
+        self, rows: Sequence[int], candidates: np.ndarray, starts: int, iterations: int
+    ) -> list[_Found]:
+        probes = self._blank_probes(len(rows))
+        found, _ = self._call(np.array(rows), candidates, starts, iterations, probes)
+        leaves, tree = jax.tree.flatten(found)
+        return [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
+
+    def evaluate(self, lanes: np.ndarray, positions: np.ndarray) -> Point:
+        """The density of unit ``lanes[i]`` at ``positions[i]``, for each i."""
+        positions, order = positions.astype(self._candidates.dtype), np.argsort(lanes)
+        points = Point(positions, np.empty_like(positions[:, 0]), np.empty_like(positions))
+        # Each position's rank among those of its unit gives its call, and its place in that.
+        ranks = np.arange(len(lanes)) - np.searchsorted(lanes[order], lanes[order])
+        calls, places = np.divmod(ranks[np.argsort(order)], self._room)
+        for call in np.unique(calls):
+            taken = calls == call
+            rows, owners, used = np.unique(lanes[taken], return_inverse=True, return_counts=True)
+            probes, slots = self._blank_probes(len(rows)), (owners, places[taken])
+            probes.positions[slots], probes.used[:] = positions[taken], used
+            _, seen = self._call(rows, self._candidates, 0, 0, probes)
+            points.value[taken], points.gradient[taken] = seen.value[slots], seen.gradient[slots]
+        return points
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,26 +277,35 @@ class Job:
             return outcomes
         template, candidates = first
         is_bounded = bounded_entries(template)
+        inputs = [own for _, _, own in ready]
+        chunk = _Chunk(self.plan, template, candidates, inputs)
         with compiling_check(template):
-            optima = self._optima(template, candidates, [inputs for _, _, inputs in ready])
-        for (unit, likelihood, (aligned, fixed, _)), found in zip(ready, optima, strict=True):
+            optima = self._optima(chunk, template, candidates, inputs)
+        points = [found.optimum.best for found in optima]
+        matrices = without_false_curvature(
+            chunk.evaluate, points, [found.matrix for found in optima], is_bounded
+        )
+        normals = [laplace(*pair, is_bounded) for pair in zip(points, matrices, strict=True)]
+        mismatches = check_gradients(
+            chunk.evaluate,
+            np.array([point.position for point in points]),
+            np.array([normal.factor for normal in normals]),
+            is_bounded,
+        )
+        for row, (unit, likelihood, (aligned, fixed, _)) in enumerate(ready):
             objective = replace(template, aligned=aligned, fixed=template.fixed | fixed)
+            evidence = optima[row], normals[row], mismatches[row]
             outcomes[unit.label] = self._judge(
-                likelihood, objective, is_bounded, len(candidates), *found
+                likelihood, objective, is_bounded, len(candidates), *evidence
             )
         return outcomes
 
-    def _optima(self, template: Objective, candidates: np.ndarray, units: list[_Own]) -> list[Any]:
+    def _optima(
+        self, chunk: _Chunk, template: Objective, candidates: np.ndarray, units: list[_Own]
+    ) -> list[_Found]:
         """A unit whose optimum is doubtful is searched again, from a wide scatter."""
         iterations = self.options["iterations"]
-
-        def searched(candidates: np.ndarray, starts: int, units: list[_Own]) -> list[Any]:
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *units)
-            shared = template, candidates, starts, iterations
-            leaves, tree = jax.tree.flatten(map_chunk(_maximise_unit, self.plan, shared, stacked))
-            return [jax.tree.unflatten(tree, row) for row in zip(*leaves, strict=True)]
-
-        found = searched(candidates, self.options["starts"], units)
+        found = chunk.search(range(len(units)), candidates, self.options["starts"], iterations)
         doubtful = [
             row
             for row, ((best, used), *_) in enumerate(found)
@@ -219,7 +314,7 @@ class Job:
         if doubtful:
             rng = np.random.default_rng(self.seed)
             wide = jittered(template, candidates[0], len(candidates), rng, WIDE_SD)
-            again = searched(wide[::-1], _WIDE_STARTS, [units[row] for row in doubtful])
+            again = chunk.search(doubtful, wide[::-1], _WIDE_STARTS, iterations)
             for row, other in zip(doubtful, again, strict=True):
                 if other[0].best.value > found[row][0].best.value + LARGEST_SHORTFALL:
                     found[row] = other
@@ -231,18 +326,17 @@ class Job:
         objective: Objective,
         is_bounded: np.ndarray,
         tries: int,
-        optimum: Optimum,
-        matrix: Array,
-        natural: tuple[dict[str, np.ndarray], np.ndarray],
-        excess: np.ndarray,
+        found: _Found,
+        normal: Laplace,
+        mismatch: Mismatch,
     ) -> UnitResult:
+        optimum, _, natural, excess = found
         if optimum.best.value == -np.inf:
             try:
                 refuse_start(likelihood, objective, optimum.best.position, tries)
             except InputError as error:
                 return failure(str(error))
-        normal = laplace(optimum.best, np.asarray(matrix, dtype=float), is_bounded)
-        status, notes = judge_optimum(objective, optimum.best, normal, is_bounded)
+        status, notes = judge_optimum(objective, optimum.best, normal, is_bounded, mismatch)
         table, _ = standard_errors(
             objective, {name: v[0] for name, v in natural[0].items()}, natural[1], normal
         )

@@ -19,6 +19,8 @@ from lawpal_jax.fitting.batch.panel import Panel, PanelOptimum
 from lawpal_jax.fitting.batch.rivals import missed_shares, searched_widely
 from lawpal_jax.fitting.batch.units import Unit
 from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.diagnose.gradient import Mismatch
+from lawpal_jax.fitting.diagnose.verdicts import with_mismatch
 from lawpal_jax.fitting.mcmc.diagnostics import with_missed_mass
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts
 from lawpal_jax.fitting.mcmc.nuts import Chain, NutsSettings, run_chains, shared_density
@@ -97,6 +99,7 @@ def _sample(
     modes: Sequence[Mode],
     densities: Sequence[Density],
     prior: PriorDraws,
+    mismatch: Mismatch,
     progress: bool,
 ) -> list[UnitResult]:
     joint, places = _joined(objectives, shared)
@@ -123,7 +126,8 @@ def _sample(
         fit = posterior_fit(
             job.likelihood(unit), objective, job.method, chain, [mode], prior, settings, {}
         )
-        fit.status, fit.warnings = with_missed_mass(Verdict(fit.status, fit.warnings), missed[row])
+        verdict = with_missed_mass(Verdict(fit.status, fit.warnings), missed[row])
+        fit.status, fit.warnings = with_mismatch(verdict, objective.owners, mismatch)
         results.append({"summary": fit.to_dict(), "draws": fit.draws})
     return results
 
@@ -134,6 +138,7 @@ def _estimates(
     objectives: Sequence[Objective],
     panel: Panel,
     best: PanelOptimum,
+    mismatch: Mismatch,
 ) -> list[UnitResult]:
     normals = []
     fits, settings = [], record_settings("map" if job.priors else "lbfgs", job.seed, **job.options)
@@ -146,7 +151,9 @@ def _estimates(
         )
         point = own.point._replace(value=terms.sum())
         normals.append(normal_to_values(normal))
-        status, notes = judge_optimum(objective, point, normal, panel.is_bounded)
+        status, notes = judge_optimum(
+            objective, point, normal, panel.is_bounded, mismatch, is_in_panel=True
+        )
         verdict = Verdict(status, notes + misfit_notes(objective.aligned, point.value))
         info: Findings = {"iterations": best.iterations}
         info |= {"log_posterior": best.value} if job.priors else {}
@@ -229,11 +236,15 @@ def fit_panel(
     with waiting("Fitting the shared parameters"):
         best = searched_widely(panel, panel.maximise(firsts), {i: centres[i] for i in firsts}, rng)
     units, objectives = [units[i] for i in firsts], [objectives[i] for i in firsts]
+    with waiting("Checking the gradient"):
+        mismatch = panel.mismatch(best)
     if is_sampled and prior is not None:
         modes = [Mode(own.point, panel.marginal(own, best.shared).factor) for own in best.units]
-        results = _sample(job, units, objectives, shared, modes, best.densities, prior, progress)
+        results = _sample(
+            job, units, objectives, shared, modes, best.densities, prior, mismatch, progress
+        )
     else:
-        results = _estimates(job, units, objectives, panel, best)
+        results = _estimates(job, units, objectives, panel, best, mismatch)
     widths = _widths(objectives, shared, panel, best)
     for unit, result, (findings, notes) in zip(units, results, widths, strict=True):
         added = {"shared": list(shared), "warnings": result["summary"]["warnings"] + notes}

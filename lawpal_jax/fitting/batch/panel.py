@@ -12,7 +12,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.density import Density, Point, Surface, as_lanes
+from lawpal_jax.fitting.diagnose.gradient import Mismatch, any_mismatch, check_gradient
+from lawpal_jax.fitting.diagnose.ridges import ridge_entries, without_false_curvature
 from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature, curvature_at, laplace
 from lawpal_jax.fitting.mcmc.modes import covariance_root
 from lawpal_jax.fitting.objective import Objective
@@ -42,6 +44,18 @@ class PanelOptimum(NamedTuple):
     shared: Laplace
     value: float
     iterations: int
+
+
+def given_shared(density: Density, position: np.ndarray, is_own: np.ndarray) -> Surface:
+    """A unit's density in its own entries, with the shared ones held as in ``position``."""
+
+    def surface(rows: np.ndarray) -> Point:
+        positions = np.tile(position, (len(rows), 1))
+        positions[:, is_own] = rows
+        points = density(positions)
+        return Point(rows, points.value, points.gradient[:, is_own])
+
+    return surface
 
 
 class Panel:
@@ -88,7 +102,11 @@ class Panel:
         shared, own = self.is_shared, ~self.is_shared
         matrix = curvature_at(density, point.position)
         within = Point(point.position[own], point.value, point.gradient[own])
-        normal = laplace(within, matrix[np.ix_(own, own)], self.is_bounded[own])
+        given = as_lanes(given_shared(density, point.position, own))
+        (block,) = without_false_curvature(
+            given, [within], [matrix[np.ix_(own, own)]], self.is_bounded[own]
+        )
+        normal = laplace(within, block, self.is_bounded[own])
         response = -normal.factor @ normal.factor.T @ matrix[np.ix_(own, shared)]
         slope = point.gradient[shared] + point.gradient[own] @ response
         bend = matrix[np.ix_(shared, shared)] + matrix[np.ix_(shared, own)] @ response
@@ -136,7 +154,15 @@ class Panel:
                     break
             else:
                 break
-        normal = laplace(here, matrix, self.is_bounded[self.is_shared])
+
+        def profile(rows: np.ndarray) -> Point:
+            """The panel's best value at each row of shared entries, without a gradient."""
+            follows = (partial(self._followed, row - here.position) for row in rows)
+            return Point(rows, np.array([self.total(for_all(own, units)) for own in follows]), None)
+
+        is_bounded = self.is_bounded[self.is_shared]
+        (matrix,) = without_false_curvature(as_lanes(profile), [here], [matrix], is_bounded)
+        normal = laplace(here, matrix, is_bounded)
         return PanelOptimum(densities, units, normal, value, iteration)
 
     def marginal(self, unit: UnitOptimum, shared: Laplace) -> Laplace:
@@ -146,4 +172,16 @@ class Panel:
         factor[np.ix_(own, common)] = unit.response @ shared.factor
         for part, normal in ((common, shared), (own, unit.own)):
             factor[np.ix_(part, part)], flat[part], confounded[part] = normal[:3]
+        # Neither part alone shows a ridge that trades a shared entry against the unit's own.
+        confounded |= ridge_entries(factor, unit.point.position, self.is_bounded)
         return Laplace(factor, flat, confounded, max(shared.shortfall, unit.own.shortfall))
+
+    def mismatch(self, best: PanelOptimum) -> Mismatch:
+        """Of any unit's gradient. Through the shared entries, it misleads all the units."""
+
+        def check(row: int) -> Mismatch:
+            unit = best.units[row]
+            factor = self.marginal(unit, best.shared).factor
+            return check_gradient(best.densities[row], unit.point.position, factor, self.is_bounded)
+
+        return any_mismatch(in_parallel(check, range(len(best.units))))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lawpal_jax.fitting.batch.panel import Panel, PanelOptimum
+from lawpal_jax.fitting.batch.panel import Panel, PanelOptimum, given_shared
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.laplace import curvature_at
 from lawpal_jax.fitting.mcmc.masses import nearest_mode
@@ -68,16 +68,10 @@ def _missed_in_unit(
     density: Density, best: np.ndarray, is_own: np.ndarray, prior: np.ndarray, draws: np.ndarray
 ) -> float:
     """In its own entries, given the shared ones."""
-
-    def given_shared(rows: np.ndarray) -> Point:
-        positions = np.tile(best, (len(rows), 1))
-        positions[:, is_own] = rows
-        points = density(positions)
-        return Point(rows, points.value, points.gradient[:, is_own])
-
     if not is_own.any():
         return 0.0
-    return _unvisited_share(given_shared, np.vstack([best, prior])[:, is_own], draws[:, is_own])
+    surface = given_shared(density, best, is_own)
+    return _unvisited_share(surface, np.vstack([best, prior])[:, is_own], draws[:, is_own])
 
 
 def missed_shares(

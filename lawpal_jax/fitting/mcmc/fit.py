@@ -11,6 +11,9 @@ from numpyro.distributions import Distribution
 from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known, require_seed, warn_unused
 from lawpal_jax.fitting.density import Density
+from lawpal_jax.fitting.diagnose.gradient import any_mismatch, check_gradient
+from lawpal_jax.fitting.diagnose.verdicts import with_mismatch
+from lawpal_jax.fitting.laplace import bounded_entries
 from lawpal_jax.fitting.mcmc.adaptive import sample_adaptively
 from lawpal_jax.fitting.mcmc.diagnostics import LEAST_ESS
 from lawpal_jax.fitting.mcmc.modes import Mode, chain_starts, find_modes, main_modes
@@ -19,7 +22,7 @@ from lawpal_jax.fitting.mcmc.pmmh import SURROGATE_DEPTH, Surrogate, run_pmmh
 from lawpal_jax.fitting.mcmc.posterior import posterior_fit, reweighted
 from lawpal_jax.fitting.objective import Objective, posterior_objective
 from lawpal_jax.fitting.provenance import announce, record_settings
-from lawpal_jax.fitting.results.fit import BayesFit
+from lawpal_jax.fitting.results.fit import BayesFit, Verdict
 from lawpal_jax.fitting.results.records import Findings, Settings
 from lawpal_jax.fitting.results.status import OK
 from lawpal_jax.fitting.starts import (
@@ -113,6 +116,14 @@ def sample_posterior(
             length = len(beginnings) * (nuts.warmup + nuts.draws)
             with progress_bar(label, length, progress) as advance:
                 fit = judged(run_chains(objective, beginnings, nuts, advance), "nuts")
+    with waiting("Checking the gradient"):
+        is_bounded = bounded_entries(objective)
+        checks = [
+            check_gradient(density, mode.point.position, mode.factor, is_bounded)
+            for mode in main_modes(modes)
+        ]
+    verdict = Verdict(fit.status, fit.warnings)
+    fit.status, fit.warnings = with_mismatch(verdict, objective.owners, any_mismatch(checks))
     if not method.is_random:
         findings, notes = width_findings(objective, modes[0].point.position, modes[0].factor)
         fit.info, fit.warnings = fit.info | findings, fit.warnings + notes

@@ -1,6 +1,7 @@
 """Turn an optimum into a judged fit, with standard errors."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,10 @@ from jax import Array
 
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.descriptions import describe_objective
+from lawpal_jax.fitting.diagnose.gradient import Mismatch
+from lawpal_jax.fitting.diagnose.verdicts import parameter_names, with_mismatch
 from lawpal_jax.fitting.laplace import Laplace, bounded_entries
+from lawpal_jax.fitting.misfit import number_of_counts
 from lawpal_jax.fitting.mle.loose import AT_BOUND, firm_part, loose_offsets
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.fit import MleFit, Verdict, parameter_labels
@@ -24,13 +28,20 @@ LARGEST_SHORTFALL = 0.01
 
 
 def judge_optimum(
-    objective: Objective, point: Point, normal: Laplace, is_bounded: np.ndarray
+    objective: Objective,
+    point: Point,
+    normal: Laplace,
+    is_bounded: np.ndarray,
+    mismatch: Mismatch,
+    is_in_panel: bool = False,
 ) -> Verdict:
-    def names(entries: np.ndarray) -> str:
-        return ", ".join(dict.fromkeys(np.array(objective.owners)[entries]))
-
-    at_bound = normal.flat & is_bounded & (np.abs(point.position) > AT_BOUND)
-    loose = normal.confounded | (normal.flat & ~at_bound)
+    """The curvature comes from the gradient, so it says nothing of an entry with a mismatch."""
+    names, is_sound = partial(parameter_names, objective.owners), ~np.any(mismatch, axis=0)
+    at_bound = is_sound & normal.flat & is_bounded & (np.abs(point.position) > AT_BOUND)
+    # Fewer counts than parameters leave a ridge, and an estimate at a bound is only the end of it.
+    if not (objective.priors or is_in_panel):
+        at_bound &= number_of_counts(objective.aligned) >= objective.size
+    loose = is_sound & (normal.confounded | (normal.flat & ~at_bound))
     status, notes = "ok", []
     if at_bound.any():
         notes.append(
@@ -39,10 +50,10 @@ def judge_optimum(
     if loose.any():
         status = "not identified"
         notes.append(f"The data do not identify {names(loose)}. Fix one, or use a prior.")
-    if normal.shortfall > LARGEST_SHORTFALL:
+    if normal.shortfall > LARGEST_SHORTFALL and is_sound.all():
         status = "not converged"
         notes.append("The optimiser stopped short of a maximum. Try more iterations or starts.")
-    return Verdict(status, notes)
+    return with_mismatch(Verdict(status, notes), objective.owners, mismatch)
 
 
 def on_natural_scale(objective: Objective, position: Array, offsets: Array) -> tuple[Arrays, Array]:

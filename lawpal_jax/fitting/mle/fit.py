@@ -14,6 +14,7 @@ from numpyro.distributions.constraints import Constraint
 from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known, require_seed, warn_unused
 from lawpal_jax.fitting.density import Density, Point
+from lawpal_jax.fitting.diagnose.gradient import check_gradient
 from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature_at, laplace, settled
 from lawpal_jax.fitting.misfit import DOUBTFUL, misfit, misfit_notes
 from lawpal_jax.fitting.mle.estimate import LARGEST_SHORTFALL, judge_optimum, optimum_fit
@@ -24,6 +25,7 @@ from lawpal_jax.fitting.pointwise import excess_findings
 from lawpal_jax.fitting.provenance import announce, record_settings
 from lawpal_jax.fitting.results.fit import MleFit, Verdict
 from lawpal_jax.fitting.results.records import Findings, Settings
+from lawpal_jax.fitting.results.status import STEP, WRONG_GRADIENT
 from lawpal_jax.fitting.search import Optimum, search
 from lawpal_jax.fitting.starts import (
     MOST_RETRIES,
@@ -88,6 +90,19 @@ def best_optimum(
         return [found, *optima], *settled(density, found.best)
 
 
+def _judged(density: Density, point: Point, normal: Laplace) -> Verdict:
+    """``density`` is the one whose gradient gave ``normal``: for a particle fit, the surrogate."""
+    is_bounded = bounded_entries(density.objective)
+    with waiting("Checking the gradient"):
+        mismatch = check_gradient(density, point.position, normal.factor, is_bounded)
+    return judge_optimum(density.objective, point, normal, is_bounded, mismatch)
+
+
+def _unsettled(status: str) -> str:
+    """The status of a search that was still moving. A fault in the gradient comes first."""
+    return status if status in (STEP, WRONG_GRADIENT) else "not converged"
+
+
 def fit_at_best(
     likelihood: Likelihood,
     density: Density,
@@ -98,7 +113,7 @@ def fit_at_best(
     settings: Settings,
 ) -> MleFit:
     objective = density.objective
-    status, warnings = judge_optimum(objective, best, normal, bounded_entries(objective))
+    status, warnings = _judged(density, best, normal)
     terms, excess = density.in_full(best.position[None])[1]
     info, notes = excess_findings(likelihood.estimator, excess)
     if objective.priors:
@@ -167,15 +182,15 @@ def _after_if2(
     point = Point(ends[best], scores[best].log_likelihood, np.zeros(objective.size))
     density = Density(guide)
     normal = laplace(point, curvature_at(density, point.position), bounded_entries(objective))
-    status, notes = judge_optimum(
-        objective, point, normal._replace(shortfall=0.0), bounded_entries(objective)
-    )
+    status, notes = _judged(density, point, normal._replace(shortfall=0.0))
+    if status in (STEP, WRONG_GRADIENT):
+        notes.append("IF2 itself uses no gradient, so that spoils only the standard errors.")
     span = max(traces.shape[1] // 8, 2)
     last, before = traces[best, -span:], traces[best, -2 * span : -span]
     with np.errstate(invalid="ignore"):
         is_level = len(before) and last.mean() - before.mean() < 2 + 3 * last.std() / np.sqrt(span)
     if not is_level:
-        status = "not converged"
+        status = _unsettled(status)
         notes.append("The likelihood was still rising in IF2's last passes. Use more iterations.")
     notes += spread_notes(scores[best])
     info: Findings = {
@@ -215,9 +230,9 @@ def _by_refinement(
     if score.log_likelihood == -np.inf:
         refuse_start(likelihood, objective, found.position, 10)
     point = Point(found.position, score.log_likelihood, np.zeros(objective.size))
-    status, notes = judge_optimum(objective, point, found.normal, bounded_entries(objective))
+    status, notes = _judged(density, point, found.normal)
     if not found.has_settled:
-        status = "not converged"
+        status = _unsettled(status)
         notes.append("The estimate was still moving. Use more particles or iterations, or IF2.")
     notes += spread_notes(score)
     info: Findings = {

@@ -5,7 +5,13 @@ import warnings
 from lawpal_jax.errors import LawpalWarning
 
 OK = "ok"
+STEP, WRONG_GRADIENT = "step in a parameter", "wrong gradient"
 REMEDIES = {
+    STEP: "Smooth the step, with a sigmoid or by interpolation, or fix that parameter.",
+    WRONG_GRADIENT: (
+        "Look in the model for stop_gradient, a custom derivative or rounding. If it has none, "
+        "set LAWPAL_FUSE=0, and report the fault."
+    ),
     "chains disagree": (
         "Take more warm-up and draws. If there are several modes, rule some out by a prior."
     ),

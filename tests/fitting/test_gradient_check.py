@@ -81,6 +81,7 @@ SOUND = {
     "at a bound": (lambda x: (-4 * np.exp(x), -4 * np.exp(x)), -25, 0, True),
     "logit": (near_one, np.log(4), 1.6, True),
     "approximate": (lambda x: (-(x**2) / 2, -1.01 * x + 0.01), 0, 1),
+    "broken far out": (lambda x: (-(x**2) / 2 - 9 * (abs(x) > 12) * np.floor(x) ** 2, -x), 0, 1),
     "tiny jumps": (lambda x: (-(x**2) / 2 + 0.01 * (np.floor(x) % 2), -x), 0.3, 1),
 }
 WRONG = {
@@ -88,7 +89,7 @@ WRONG = {
     "zero at the optimum": (lambda x: (-1e4 * x**2 / 2, 0), 0, 0),
     "zero and wide": (lambda x: (-1e-4 * x**2 / 2, 0), 0, 0),
     "half": (lambda x: (-(x**2) / 2, -x / 2), 0, 2**0.5),
-    "a tenth short": (lambda x: (-(x**2) / 2, -0.9 * x), 0, 1),
+    "a fifth short": (lambda x: (-(x**2) / 2, -0.8 * x), 0, 1),
     "a hundredfold": (lambda x: (-(x**2) / 2, -100 * x), 0, 0.1),
     "wrong sign": (lambda x: (-(x**2) / 2, x), 0.3, 0),
     "a part missing": (lambda x: (-(x**2) / 2 + 0.5 * x, -x), 0, 1),

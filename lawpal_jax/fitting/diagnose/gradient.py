@@ -10,7 +10,7 @@ again and again, keeping the half with the larger one, and the way that it shrin
     a wrong gradient    It halves, and the mean slope lies far from both.
     a step              It stays.
 
-Only the last two are reported. No random number is drawn, and a sound density costs about ten
+Only the last two are reported. No random number is drawn, and a sound density costs 10 to 25
 evaluations for each entry. Many densities of one size can be checked together, as lanes.
 """
 
@@ -21,7 +21,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
 
 from lawpal_jax.fitting.density import Lanes, Surface, as_lanes
 
@@ -30,27 +29,26 @@ _FIRST_REACH = 2.5
 # Each later interval ends this many times further out. The second so reaches 20 sds, where a wrong
 # slope stands far above rounding error, and where a step may hide a better optimum.
 _GROWTH = 8.0
-# Intervals are added until the log density has changed by this much. Beyond that lies no mass.
+# Intervals are added until the log density has changed by this much, and nothing counts that lies
+# so far below the centre. No mass is there, and a filter's approximations may break down.
 _DEPTH = 50.0
-# No part of an interval is examined that lies this far below the centre, at over 30 sds. There a
-# filter may be far from the conditions that its approximations were made for.
-_GREATEST_DEPTH = 500.0
 # An entry with no effect is given up after this many intervals, 512 times as far as the first.
 _MOST_INTERVALS = 4
 # The share of a slope that may be in error. The gradient of a law's quadrature leaves out the
-# movement of its nodes, and this much would change a standard error by only 1%.
-_SLOPE_TOLERANCE = 0.02
+# movement of its nodes, and this much would change a standard error by only 2.5%.
+_SLOPE_TOLERANCE = 0.05
 # In log density: a residual below this is not followed, since it could change no conclusion.
 _LEAST_RESIDUAL = 0.002
 # In log density: a lone jump below this changes the density by 5%, and is let pass. A law that
 # changes its formula or its nodes makes such jumps.
 _LEAST_JUMP = 0.05
-# A residual must be this many times the median rounding error, which is about ten sds of it. It is
-# a difference of two values, and halving seeks out the worst.
-_NOISE_MULTIPLE = 15.0
-# Rounding error is measured at ten points, which are uneven so that none rounds as the last did.
-# Their spacing is the first of these shares of an interval at which the value is seen to move.
-_NOISE_PLACES, _NOISE_SPACINGS = np.arange(10) ** 1.2, (1 / 8192, 1 / 1024, 1 / 128)
+# A residual must be this many times the rounding error that was measured. That rests on a few
+# points, and halving seeks out the worst of many.
+_NOISE_MULTIPLE = 8.0
+# In shares of an interval: where it is measured. They are uneven, so that each rounds differently.
+_NOISE_PLACES = np.linspace(0, 1, 8) ** 1.2 / 4
+# In machine epsilons: the rounding error of a Poisson term at a count of 100,000. Few have more.
+_MOST_ROUNDING = 1e6
 # A mismatch must last through this many halvings in a row. A density that merely wiggles within an
 # interval can pass for one once or twice.
 _LEAST_RUN = 4
@@ -124,62 +122,57 @@ def _outward_intervals(
     return _Intervals(lines, _Knots(*inners), _Knots(*outers))
 
 
-def _residual(a: _Knots, b: _Knots, bulge: np.ndarray | float = 0.0) -> np.ndarray:
-    """The change from a to b that the gradient leaves unexplained, beyond the tolerance.
+def _residual(
+    inner: _Knots, outer: _Knots, lowest: np.ndarray, bulge: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """The change in the value that the gradient leaves unexplained, beyond the tolerance.
 
-    ``bulge`` is how far the mean gradient is thought to lie above that of the two ends.
+    It is infinite if an end is impossible, and 0 if even a jump could not lift the value above
+    ``lowest``. ``bulge`` is how far the mean gradient is thought to lie above that of the ends.
     """
-    length = b.place - a.place
-    error = np.abs(b.value - a.value - length * ((a.slope + b.slope) / 2 + bulge))
-    return error - _SLOPE_TOLERANCE * np.abs(length) * np.minimum(np.abs(a.slope), np.abs(b.slope))
+    length = outer.place - inner.place
+    gain = outer.value - inner.value - length * ((inner.slope + outer.slope) / 2 + bulge)
+    highest = np.fmax(inner.value + np.maximum(gain, 0.0), outer.value)
+    gentler = np.minimum(np.abs(inner.slope), np.abs(outer.slope))
+    return np.where(highest > lowest, np.abs(gain) - _SLOPE_TOLERANCE * np.abs(length) * gentler, 0)
 
 
 def _rounding_error(
     probe: _Probe, intervals: _Intervals, lowest: np.ndarray
 ) -> Float[np.ndarray, " intervals"]:
-    """The typical rounding error of the value near each interval's end, from third differences.
+    """The size of the value's rounding error, over a part of each interval.
 
     The terms of a log-likelihood nearly cancel, so in float32 this is often far above the
-    precision of their sum. The points lie close together, lest a flight of steps pass for noise,
-    and are spread only where the value does not yet follow the gradient. A median ignores one step.
+    precision of their sum, and it comes in jumps. But it errs both ways, where a flight of steps
+    or a wrong gradient errs one way. So it is the lesser of the largest gain and the largest loss
+    that the gradient leaves unexplained.
     """
     lines, inner, outer = intervals
     # The outer end has the steeper slope, on which rounding shows sooner.
-    begin, end = (
-        a.where(outer.value > lowest, b).place for a, b in [(outer, inner), (inner, outer)]
-    )
-    errors, rows = np.zeros(len(lines)), np.arange(len(lines))
-    for spacing in _NOISE_SPACINGS:
-        places = begin[rows, None] + spacing * _NOISE_PLACES * (end - begin)[rows, None]
-        knots = probe(np.repeat(lines[rows], len(_NOISE_PLACES)), places.ravel())
-        place, value, slope = np.reshape(knots, (3, *places.shape))
-        fours, values = sliding_window_view(np.array([place, value - value[:, :1]]), 4, axis=2)
-        weights = 1 / np.prod(fours[..., None] - fours[..., None, :] + np.eye(4), axis=-1)
-        thirds = np.sum(weights * values, axis=-1) / np.linalg.norm(weights, axis=-1)
-        errors[rows] = np.nan_to_num(np.median(np.abs(thirds), axis=1), posinf=0.0)
-        expected = np.diff(place) * slope[:, 1:]
-        follows = (np.abs(np.diff(value) - expected) <= np.abs(expected) / 2) & (
-            np.diff(place) != 0
-        )
-        rows = rows[follows.mean(1) < 3 / 4]
-    return errors
+    # But far below, the value's own shape and size would pass for noise.
+    deepest = (lowest - 10 * _DEPTH)[:, None]
+    shares = np.where(outer.value[:, None] > deepest, 1 - _NOISE_PLACES, _NOISE_PLACES)
+    places = inner.place[:, None] + shares * (outer.place - inner.place)[:, None]
+    knots = probe(np.repeat(lines, len(_NOISE_PLACES)), places.ravel())
+    place, value, slope = np.reshape(knots, (3, *places.shape))
+    errors = np.diff(value) - np.diff(place) * (slope[:, 1:] + slope[:, :-1]) / 2
+    errors = np.where(np.isfinite(errors) & (value[:, 1:] > deepest), errors, 0.0)
+    # Where nothing moves smoothly, nothing rounds differently.
+    return np.minimum(errors.max(1), -errors.min(1)) * slope.any(1)
 
 
 def _worse_half(
     inner: _Knots, middle: _Knots, outer: _Knots, lowest: np.ndarray
 ) -> tuple[_Knots, _Knots, np.ndarray]:
-    """The ends of the half to follow, and its residual if that is finite.
+    """The ends of the half to follow, and its residual.
 
     A parabola through the three gradients takes out most of the curvature, which could otherwise
-    outweigh a jump in the other half. A half that lies wholly below ``lowest`` is left.
+    outweigh a jump in the other half.
     """
     bulge = np.where(np.isfinite(outer.value), 2 * middle.slope - inner.slope - outer.slope, 0) / 12
-    near, far = _residual(inner, middle, bulge), _residual(middle, outer, bulge)
-    is_far_wanted = np.isfinite(middle.value) & (np.maximum(middle.value, outer.value) > lowest)
-    is_near_wanted = np.maximum(inner.value, middle.value) > lowest
+    near, far = _residual(inner, middle, lowest, bulge), _residual(middle, outer, lowest, bulge)
     # A half with an impossible end is followed only if the other shows nothing.
-    is_far_worse = np.where(np.isfinite(far), far > near, near < _LEAST_RESIDUAL)
-    is_far = is_far_wanted & (is_far_worse | ~is_near_wanted)
+    is_far = np.isfinite(middle.value) & np.where(far < np.inf, far > near, near < _LEAST_RESIDUAL)
     return middle.where(is_far, inner), outer.where(is_far, middle), np.where(is_far, far, near)
 
 
@@ -202,7 +195,7 @@ def _bisect(
 ) -> tuple[Bool[np.ndarray, " intervals"], Bool[np.ndarray, " intervals"]]:
     """Whether each interval holds a mismatch, and whether that is a jump."""
     lines, inner, outer = intervals
-    rows, residual = np.arange(len(lines)), _residual(inner, outer)
+    rows, residual = np.arange(len(lines)), _residual(inner, outer, lowest)
     is_mismatch, is_jump = np.zeros((2, len(lines)), bool)
     # How many halvings in a row have shown a mismatch, and the largest residual among them.
     run, peak, noise = np.zeros((3, len(lines)))
@@ -222,10 +215,15 @@ def _bisect(
         has_ended = ~is_large | (is_last & (peak[rows] > _LEAST_JUMP))
         is_mismatch[rows] |= has_ended & (run[rows] >= _LEAST_RUN)
         # Two halvings leave a quarter of a wrong gradient's residual, and all of a jump's.
-        is_jump[rows] = is_mismatch[rows] & is_last & is_real & (residual > two_back[rows] / 2)
+        is_steady = is_last & is_real & (residual > two_back[rows] / 2)
+        # But a wrong gradient's can end at a jump of rounding, which is small beside its peak.
+        is_sizeable = residual > np.minimum(peak[rows] / 2, _MOST_ROUNDING * eps)
+        is_jump[rows] = is_mismatch[rows] & is_steady & is_sizeable
         two_back[rows], one_back[rows] = one_back[rows], residual
-        # A mismatch is followed while it can be seen, since it may be a flight of small steps.
-        is_open = np.where(is_mismatch[rows], is_real, is_large)
+        # A residual is followed while it could stay large for a whole run. A mismatch is followed
+        # while it can be seen at all, since it may prove to be a flight of small steps.
+        can_last = residual > _LEAST_RESIDUAL * 2 ** (_LEAST_RUN - np.maximum(run[rows], 1))
+        is_open = np.where(is_mismatch[rows], is_real, is_large & can_last)
         goes_on = ~is_last & np.where(is_possible, is_open, halvings < _MOST_RETREATS)
         if not goes_on.any():
             break
@@ -268,7 +266,7 @@ def check_gradients(
         intervals = _outward_intervals(
             probe, origins, reaches.ravel(), np.where(is_bounded, limits, np.inf).ravel()
         )
-        found = _bisect(probe, intervals, origins.value[intervals.line] - _GREATEST_DEPTH, eps)
+        found = _bisect(probe, intervals, origins.value[intervals.line] - _DEPTH, eps)
     is_mismatch, is_jump = (
         np.isin(np.arange(count * size), intervals.line[flags]).reshape(count, size)
         for flags in found

@@ -39,7 +39,7 @@ def judge_optimum(
     names, is_sound = partial(parameter_names, objective.owners), ~np.any(mismatch, axis=0)
     at_bound = is_sound & normal.flat & is_bounded & (np.abs(point.position) > AT_BOUND)
     # Fewer counts than parameters leave a ridge, and an estimate at a bound is only the end of it.
-    if not (objective.priors or is_in_panel):
+    if at_bound.any() and not (objective.priors or is_in_panel):
         at_bound &= number_of_counts(objective.aligned) >= objective.size
     loose = is_sound & (normal.confounded | (normal.flat & ~at_bound))
     status, notes = "ok", []

@@ -289,7 +289,7 @@ def fit_mle(
         algorithm: For a particle method: ``"refine"``, which maximises the surrogate and then
             corrects that optimum on the exact model, or ``"if2"`` (the default), which is far
             slower and does not rest on the surrogate.
-        optimizer: Any optax optimiser. By default BFGS, which compiles less.
+        optimizer: An optax optimiser or chain. By default BFGS, which compiles less.
         starts: How many searches to make: one from ``start``, and the rest from around it.
             By default 8, or 2 for IF2.
         iterations: The most in each search: by default 2,000, or 20,000 with an ``optimizer``,

@@ -56,7 +56,7 @@ def are_ridges(
 def ridge_entries(factor: np.ndarray, position: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     """Which entries are traded along those ridges."""
     ridges = factor[:, are_ridges(factor, position, is_bounded)]
-    return _is_wide(ridges, position, is_bounded).any(1)
+    return _is_wide(ridges, position, is_bounded).sum(1) > 0
 
 
 def _trials(

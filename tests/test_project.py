@@ -141,7 +141,7 @@ def test_imports_follow_the_layers():
 
 def test_one_folder_touches_the_internals_of_jax():
     folders = {path.rpartition("/")[0] for path, name in imports() if name.startswith(INTERNALS)}
-    assert folders == {"numerics/xla", "numerics/xla/scalar"}
+    assert folders == {"numerics/xla", "numerics/xla/cache", "numerics/xla/scalar"}
 
 
 def test_folders_are_small_and_annotations_say_something():

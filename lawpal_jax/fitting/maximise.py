@@ -19,6 +19,7 @@ from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.search import Optimum
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.placement import working_on
+from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.numerics.xla.fusion import fused
 
 LBFGS = optax.lbfgs(memory_size=15)
@@ -156,7 +157,7 @@ def maximise(
     return Optimum(*fused(lambda: jax.lax.while_loop(unfinished, step, carry)[1::2]))
 
 
-_maximise = jax.jit(maximise, static_argnums=2)
+_maximise = jit_for_model(2)(maximise)
 
 
 def search_by_optax(

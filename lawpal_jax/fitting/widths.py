@@ -19,6 +19,7 @@ from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.records import Findings
 from lawpal_jax.likelihood.estimators import FilterEstimator
+from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.numerics.parallel import threads
 from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.numerics.xla.programs import program
@@ -40,6 +41,7 @@ def leaves_out_chance(objective: Objective) -> bool:
 
 
 def with_chance(objective: Objective) -> Objective:
+    check_fast_path(in_scalars=True)
     return replace(objective, estimator=FilterEstimator(objective.estimator.model, MomentFilter()))
 
 

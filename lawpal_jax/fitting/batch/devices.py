@@ -17,6 +17,7 @@ from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.memory import bytes_of, memory_limit
 from lawpal_jax.numerics.parallel import core_count, map_in_lanes
 from lawpal_jax.numerics.placement import fills_accelerator, on_accelerator
+from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.numerics.xla.fusion import fused
 
 # What a gradient stores for each cell or flow in each step, in numbers: a generous bound.
@@ -105,7 +106,7 @@ def plan_for_chains(
     return Plan(lanes, -(-min(lanes * hardware.devices, _MOST_CHAINS) // chains))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@jit_for_model(0, 1, 2)
 def _mapped(
     function: Callable[..., Any],
     lanes: int,

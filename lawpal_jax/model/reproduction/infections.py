@@ -1,7 +1,6 @@
 """Which flows of a model are new infections, and which compartments are infected or at risk."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.structure import Transfer
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import as_float
+from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.numerics.xla.tracing import outside_any_trace
 
 Edges = list[tuple[str, str]]
@@ -73,7 +73,7 @@ def _rises_with(model: Model, values: Arrays, t: Array) -> dict[str, Arrays]:
     return {name: {flow: own[i] for flow, own in found.items()} for i, name in enumerate(usual)}
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_for_model(0)
 def _ever_rises_with(model: Model, values: Arrays, times: Array) -> dict[str, Arrays]:
     found = jax.lax.map(lambda row: _rises_with(model, *row), (values, times))
     return jax.tree.map(jnp.any, found)

@@ -10,7 +10,7 @@ again and again, keeping the half with the larger one, and the way that it shrin
     a wrong gradient    It halves, and the mean slope lies far from both.
     a step              It stays.
 
-Only the last two are reported. No random number is drawn, and a sound density costs 10 to 25
+Only the last two are reported. No random number is drawn, and a sound density costs 8 to 25
 evaluations for each entry. Many densities of one size can be checked together, as lanes.
 """
 
@@ -177,32 +177,39 @@ def _worse_half(
 
 
 def _noise(
-    probe: _Probe, intervals: _Intervals, lowest: np.ndarray, rows: np.ndarray, eps: float
+    probe: _Probe, suspects: _Intervals, whole: _Intervals, lowest: np.ndarray, eps: float
 ) -> np.ndarray:
-    """For those rows of the intervals: the largest residual that rounding could leave."""
-    errors, lines = np.zeros(intervals.line.max() + 1), intervals.line[rows]
+    """For each suspect interval: the largest residual that rounding could leave.
+
+    Rounding varies along a line, so it is measured in the suspect and in all the line's first
+    intervals, which are in ``whole``.
+    """
+    errors = eps * np.abs(lowest)
     # In float64 the error is far below any residual that is followed, and is not measured.
     if eps > np.finfo(np.float64).eps:
-        near = np.isin(intervals.line, lines)
-        measured = _rounding_error(probe, intervals.take(near), lowest[near])
-        np.maximum.at(errors, intervals.line[near], measured)
-    of_sum = eps * np.abs(lowest[rows])
-    return np.maximum(_NOISE_MULTIPLE * np.maximum(errors[lines], of_sum), eps**0.5)
+        for part in (suspects, whole.take(np.isin(whole.line, suspects.line))):
+            np.maximum.at(errors, part.line, _rounding_error(probe, part, lowest[part.line]))
+    return np.maximum(_NOISE_MULTIPLE * errors[suspects.line], eps**0.5)
 
 
 def _bisect(
     probe: _Probe, intervals: _Intervals, lowest: np.ndarray, eps: float
 ) -> tuple[Bool[np.ndarray, " intervals"], Bool[np.ndarray, " intervals"]]:
-    """Whether each interval holds a mismatch, and whether that is a jump."""
+    """Whether each interval holds a mismatch, and whether that is a jump.
+
+    ``lowest`` has, for each line, the value below which nothing counts.
+    """
     lines, inner, outer = intervals
-    rows, residual = np.arange(len(lines)), _residual(inner, outer, lowest)
+    rows, residual = np.arange(len(lines)), _residual(inner, outer, lowest[lines])
     is_mismatch, is_jump = np.zeros((2, len(lines)), bool)
     # How many halvings in a row have shown a mismatch, and the largest residual among them.
     run, peak, noise = np.zeros((3, len(lines)))
     two_back, one_back = np.full((2, len(lines)), np.inf)
     for halvings in range(_MOST_HALVINGS + 1):
-        if halvings == _LEAST_RUN - 1:  # Nothing is decided sooner, and most checks are over.
-            noise[rows] = _noise(probe, intervals, lowest, rows, eps)
+        # Rounding matters only to a run that is about to count, and most checks have none.
+        if (is_due := (run[rows] == _LEAST_RUN - 1) & (noise[rows] == 0)).any():
+            suspects = _Intervals(lines[rows], inner, outer).take(is_due)
+            noise[rows[is_due]] = _noise(probe, suspects, intervals, lowest, eps)
         length, is_possible = np.abs(outer.place - inner.place), np.isfinite(residual)
         is_real = residual > noise[rows]
         is_large = is_real & (residual > _LEAST_RESIDUAL)
@@ -229,7 +236,7 @@ def _bisect(
             break
         rows, inner, outer = rows[goes_on], inner.take(goes_on), outer.take(goes_on)
         middle = probe(lines[rows], (inner.place + outer.place) / 2)
-        inner, outer, residual = _worse_half(inner, middle, outer, lowest[rows])
+        inner, outer, residual = _worse_half(inner, middle, outer, lowest[lines[rows]])
     return is_mismatch, is_jump
 
 
@@ -266,7 +273,7 @@ def check_gradients(
         intervals = _outward_intervals(
             probe, origins, reaches.ravel(), np.where(is_bounded, limits, np.inf).ravel()
         )
-        found = _bisect(probe, intervals, origins.value[intervals.line] - _DEPTH, eps)
+        found = _bisect(probe, intervals, origins.value - _DEPTH, eps)
     is_mismatch, is_jump = (
         np.isin(np.arange(count * size), intervals.line[flags]).reshape(count, size)
         for flags in found

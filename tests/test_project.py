@@ -60,6 +60,7 @@ def run_block(body, page, namespace):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if any(examples(page))], ids=lambda p: p.stem
 )
+@pytest.mark.checks_widths
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace, printed, fits_shown = {}, "", 0
@@ -157,6 +158,7 @@ def test_folders_are_small_and_annotations_say_something():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+@pytest.mark.optimised
 def test_notebooks_run(path, tmp_path):
     from nbclient import NotebookClient
 

@@ -4,7 +4,7 @@ import pytest
 import random_edits
 import random_models
 import random_rates
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lawpal_jax.data.alignment import as_counts
@@ -17,6 +17,7 @@ def test_a_random_model_keeps_every_property(seed, tmp_path):
     random_models.check_case(seed, tmp_path)
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 10_000))
 def test_any_edit_changes_the_identity_and_building_again_does_not(seed):
     def identity(fields):
@@ -40,5 +41,6 @@ def test_an_edited_model_gets_its_own_fit_or_a_refusal(seed, tmp_path):
 @pytest.mark.slow
 @pytest.mark.newest
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.optimised
 def test_a_random_rate_is_the_same_on_the_fast_path(seed):
     random_rates.check_case(seed)

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.digest import Declared
+from lawpal_jax.model.identity.declared import Declared
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.placement import map_rows
 

@@ -173,7 +173,9 @@ def search_by_optax(
     try:
         # The model has run at these points, so a failure is the optimiser's. JAX keeps the trace.
         with working_on(objective.home()):
-            _maximise.trace(objective, points[0], optimizer, iterations)
+            jax.eval_shape(
+                lambda *args: _maximise(*args, optimizer, iterations), objective, points[0]
+            )
     except Exception as error:
         raise InputError(
             "This optimizer cannot be used. It must be one such as optax.adam(0.05), which takes "

@@ -19,7 +19,7 @@ from lawpal_jax.fitting.priors import as_distributions, in_fixed_order
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.model.declaration import Model, parameter_shape, parameter_support
-from lawpal_jax.model.digest import Declared
+from lawpal_jax.model.identity.declared import Declared
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import Floats, as_parameter
@@ -47,7 +47,7 @@ class Objective:
 
     @property
     def _compiled_for(self) -> Model | None:
-        return self.estimator and self.estimator.model
+        return getattr(self.estimator, "model", None)
 
     @property
     def priors(self) -> dict[str, Distribution]:

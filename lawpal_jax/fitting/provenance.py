@@ -17,7 +17,7 @@ from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.records import Settings
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.digest import Declared
+from lawpal_jax.model.identity.declared import Declared
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.numerics.xla.cache.identity import Identity, identity_of

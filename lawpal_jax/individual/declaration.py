@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import InputError, require_count, require_known
-from lawpal_jax.model.calls import call_declared
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.digest import call_every_function
 from lawpal_jax.model.dynamics import Exits, exit_chances
+from lawpal_jax.model.identity.calls import call_declared
+from lawpal_jax.model.identity.declared import call_every_function
 from lawpal_jax.model.parts import Flow, Numbers, Parameter, Prevalence, Value
 from lawpal_jax.model.scope import Arrays, Compartments, Scope, check_value, rounding_slack
 from lawpal_jax.numerics.concrete import Floats

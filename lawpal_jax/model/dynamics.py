@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.model.calls import call_declared
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.identity.calls import call_declared
 from lawpal_jax.model.real_valued import not_negative
 from lawpal_jax.model.scope import (
     Arrays,

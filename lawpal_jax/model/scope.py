@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from lawpal_jax.errors import InputError, require_known, unknown_name
-from lawpal_jax.model.calls import call_declared
+from lawpal_jax.model.identity.calls import call_declared
 from lawpal_jax.model.parts import Value
 from lawpal_jax.numerics.safe import as_float
 

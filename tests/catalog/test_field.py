@@ -12,7 +12,7 @@ from helpers import assert_mean_is, run_json
 import lawpal_jax as lp
 from lawpal_jax.catalog.datasets import DataUnavailableError
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 BEST = {"Beta": 3.629251, "rho": 0.0556942, "eta": 0.6125641}
 
 

@@ -13,7 +13,7 @@ from helpers import ROOT, run, run_json
 import lawpal_jax as lp
 from lawpal_jax.catalog.datasets import DataUnavailableError
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 ROUND = "2024-01-06"
 
 

@@ -33,7 +33,7 @@ def source(tmp_path):
 
 @pytest.fixture
 def init(tmp_path, source, monkeypatch):
-    monkeypatch.setattr(overview, "save_plot", lambda *_: None)  # One test looks at it.
+    monkeypatch.setattr(overview, "draw_plot", lambda _: b"")  # One test looks at it.
 
     def init(content, flags="", population=100_000):
         arguments = [source(content), "--population", population, "--out", tmp_path, "--overwrite"]

@@ -54,6 +54,7 @@ def simulated(model, params, steps):
         ("pal-smc", "normal", True),
     ],
 )
+@pytest.mark.slow
 def test_particles_are_precise_where_false_reports_outnumber_the_true(method, law, is_misreported):
     model = (MISREPORTED if is_misreported else SPURIOUS)[law]
     params = {"rate": np.array([3000.0, 2000.0]), "false": 4000.0}
@@ -74,6 +75,7 @@ def test_a_guided_probability_is_unbiased_through_gaps(method):
 
 
 @pytest.mark.parametrize("law", ["beta", "normal"])
+@pytest.mark.slow
 def test_misreporting_keeps_the_shape_of_a_random_probability(law):
     def gaps(confusion, rate):
         params = {"rate": np.array(rate), "false": 0.5, "confusion": confusion}

@@ -16,8 +16,8 @@ from helpers import new_sir, sir
 
 import lawpal_jax as lp
 from lawpal_jax.fitting.priors import as_distributions, in_fixed_order
-from lawpal_jax.model.digest import Declared
 from lawpal_jax.model.dynamics import initial_state
+from lawpal_jax.model.identity.declared import Declared
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.numerics.xla import programs
 from lawpal_jax.numerics.xla.cache.store import Store

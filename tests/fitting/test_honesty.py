@@ -242,6 +242,7 @@ def test_draws_stay_finite_where_a_standard_error_is_vast():
 
 
 @pytest.mark.slow
+@pytest.mark.checks_widths
 def test_narrow_intervals_are_announced_and_check_measures_them():
     fixed = {"n": 25_000, "i0": 25, "gamma": 0.2}
     data, priors = outbreak(**fixed), {"beta": dist.LogNormal(-1, 1), "q": dist.Beta(2, 2)}
@@ -260,6 +261,7 @@ def test_narrow_intervals_are_announced_and_check_measures_them():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shared", [(), "q"])
+@pytest.mark.checks_widths
 def test_a_batch_and_a_panel_announce_narrow_intervals(shared):
     fixed, sizes = {"i0": 50, "gamma": 0.2}, [5e4, 1e5, 4e5]
     units = [outbreak(n=n, i0=50) for n in sizes]

@@ -4,7 +4,12 @@ import pytest
 from helpers import REFERENCE, reference_value
 
 
-@pytest.mark.parametrize("case", REFERENCE["cases"], ids=lambda c: f"{c['config']}-{c['method']}")
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.slow] * ("particles" in c)) for c in REFERENCE["cases"]],
+    ids=lambda c: f"{c['config']}-{c['method']}",
+)
 def test_reference_value(case):
     assert reference_value(case) == pytest.approx(
         case["log_likelihood"], abs=case["tolerance"], rel=0

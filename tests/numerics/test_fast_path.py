@@ -22,7 +22,7 @@ from numpyro.infer.util import log_density
 
 import lawpal_jax as lp
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.optimised]
 
 
 def log_likelihood(params, counts=LARGE_OUTBREAK, method="lawpal"):

@@ -5,6 +5,8 @@ import pytest
 
 from lawpal_jax.numerics.xla.scalar.emit import _in_registers
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.newest
 def test_a_block_may_hold_floats_of_two_precisions():

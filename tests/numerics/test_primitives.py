@@ -17,7 +17,7 @@ from lawpal_jax.numerics.xla.switch import forced
 from lawpal_jax.numerics.xla.tested import TESTED, operation_name
 from lawpal_jax.numerics.xla.user_code import user_code
 
-pytestmark = pytest.mark.newest
+pytestmark = [pytest.mark.newest, pytest.mark.optimised]
 SMOOTH = """acos asin asinh atan atanh cbrt cos cosh digamma erf erf_inv erfc exp exp2 expm1 lgamma
 log log1p logistic neg rsqrt sin sinh sqrt square tan tanh""".split()
 START, STEPS = np.array([0.25, 0.5, 0.5]), np.arange(3.0)

@@ -63,6 +63,7 @@ def test_config_keys(release):
 
 
 @pytest.mark.slow
+@pytest.mark.checks_widths
 def test_json_keys_and_csv_columns(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert_keeps(release["json"], surface.json_keys(tmp_path))

@@ -19,7 +19,7 @@ from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood, bind, surrogate_for
-from lawpal_jax.model.digest import Declared
+from lawpal_jax.model.identity.declared import Declared
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.scope import Arrays, Scope

@@ -1,7 +1,5 @@
 """The work on one chunk of units, wherever it runs."""
 
-# ruff: noqa: F722 (it would read the shapes in annotations as code)
-
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress

@@ -14,8 +14,6 @@ Only the last two are reported. No random number is drawn, and a sound density c
 evaluations for each entry. Many densities of one size can be checked together, as lanes.
 """
 
-# ruff: noqa: F722 (it would read the shapes in annotations as code)
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

@@ -7,8 +7,6 @@ unbounded entry has no unit, so there the likelihood is asked whether it falls a
 claims.
 """
 
-# ruff: noqa: F722 (it would read the shapes in annotations as code)
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

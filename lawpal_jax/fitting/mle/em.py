@@ -13,7 +13,7 @@ from jax import Array
 from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.filters.poisson.smoother import backward, in_proportion
-from lawpal_jax.likelihood.estimators import FilterEstimator
+from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.model.declaration import Model
@@ -105,13 +105,14 @@ def _maximise(
 
 @jit_for_model(0, 3, 4)
 def em_steps(
-    estimator: FilterEstimator,
+    estimator: Estimator,
     params: Arrays,
     aligned: Aligned,
     free: tuple[str, ...],
     iterations: int,
 ) -> tuple[Arrays, Array]:
     """The start and each step's parameters, and their log-likelihoods."""
+    assert isinstance(estimator, FilterEstimator)
     model = estimator.model
 
     def step(here: Arrays, _: object) -> tuple[Arrays, Any]:

@@ -136,9 +136,10 @@ def run_if2(
     sds = np.where(moving, walk_sd, boost * walk_sd), walk_sd * moving
 
     def search(state: dict[str, Any], index: int, number: int) -> tuple[np.ndarray, float]:
-        cooled = [(sd * _FINAL_SHARE ** (index / iterations)).astype(starts.dtype) for sd in sds]
+        cooling = _FINAL_SHARE ** (index / iterations)
+        opening, later = ((sd * cooling).astype(starts.dtype) for sd in sds)
         key = jax.random.fold_in(jax.random.fold_in(root, number), index)
-        return jax.device_get(_one_pass(objective, state["swarms"][number], *cooled, key))
+        return jax.device_get(_one_pass(objective, state["swarms"][number], opening, later, key))
 
     def advance(state: dict[str, Any], index: int) -> dict[str, Any]:
         swarms, values = zip(

@@ -12,7 +12,7 @@ from numpyro import distributions
 from numpyro.distributions import Distribution, constraints
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.model.calls import call_declared
+from lawpal_jax.model.identity.calls import call_declared
 from lawpal_jax.model.reporting.law import (
     CountUpdate,
     DeclaredLaw,

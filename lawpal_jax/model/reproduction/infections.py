@@ -74,7 +74,9 @@ def _rises_with(model: Model, values: Arrays, t: Array) -> dict[str, Arrays]:
 
 
 @jit_for_model(0)
-def _ever_rises_with(model: Model, values: Arrays, times: Array) -> dict[str, Arrays]:
+def _ever_rises_with(
+    model: Model, values: Mapping[str, Floats], times: Floats
+) -> dict[str, Arrays]:
     found = jax.lax.map(lambda row: _rises_with(model, *row), (values, times))
     return jax.tree.map(jnp.any, found)
 

@@ -18,6 +18,8 @@ COUNTS = [3, 5, None, 6]
 # a, v and w, in that order. The first point has ties, at which a derivative is a convention.
 POINTS = np.array([[0.5, 0.2, 0.2, -0.3, 0.4, -0.1], [0.3, -0.4, 0.1, 0.6, 0.2, 0.7]])
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 LEAVES = ["a", "v[0]", "v[2]", "w[0]", "t / 4", "0.3", "v @ v", "w @ v[1:]"]
 # Each E is an expression, and each V a vector of three.
 SCALARS = [
@@ -182,20 +184,16 @@ def check_case(seed):
     case = draw_case(seed)
     with forced(False):
         both = jax.value_and_grad(log_likelihood_of(case))
-
-        def with_hessian(point):
-            return jax.vmap(lambda way: jax.jvp(both, (point,), (way,)), out_axes=(None, -1))(
-                jnp.eye(len(point))
-            )
-
-        plain = jax.jit(with_hessian).lower(POINTS[0]).compile(UNOPTIMISED)
-    (values, gradients), (_, hessians) = jax.tree.map(
-        lambda *rows: np.stack(rows), *map(plain, POINTS)
+        lowered = jax.jit(lambda point, way: jax.jvp(both, (point,), (way,))).lower(*POINTS)
+    plain = lowered.compile(UNOPTIMISED)
+    values, gradients = map(np.array, zip(*(plain(x, x)[0] for x in POINTS), strict=True))
+    hessians = np.array(
+        [np.column_stack([plain(x, way)[1][1] for way in np.eye(6)]) for x in POINTS]
     )
     assert np.isfinite(values).all() and np.isfinite(hessians).all(), case
     if "stop_gradient" not in repr(case):  # The plain path's own Hessian must be right too.
         way = 1e-6 * np.cos(np.arange(6.0))
-        above, below = (plain(POINTS[1] + side * way)[0][1] for side in (1, -1))
+        above, below = (plain(POINTS[1] + side * way, way)[0][1] for side in (1, -1))
         np.testing.assert_allclose((above - below) / 2, hessians[1] @ way, 1e-5, 1e-11)
 
     fast = log_likelihood_of(case)

@@ -174,7 +174,7 @@ def search_by_optax(
         # The model has run at these points, so a failure is the optimiser's. JAX keeps the trace.
         with working_on(objective.home()):
             jax.eval_shape(
-                lambda *args: _maximise(*args, optimizer, iterations), objective, points[0]
+                lambda start: _maximise(objective, start, optimizer, iterations), points[0]
             )
     except Exception as error:
         raise InputError(

@@ -87,3 +87,43 @@ def test_a_checkpoint_goes_on(algorithm, tmp_path):
     if algorithm == "importance":  # Its weights belong to draws that were not stored.
         kept = [other.read_bytes() for other in folder.glob("importance-*")]
         assert kept in ([], [stored])
+
+
+def school_with_faster_spread():
+    """The stored runs' model, but for one part in a hundred."""
+    school = samples.SCHOOL
+    name, flow = next(iter(school.flows.items()))
+    faster = lp.Flow(flow.source, flow.target, lambda x, p, t: 1.01 * flow.rate(x, p, t))
+    flows, first = school.flows | {name: faster}, school.initial_distribution
+    return lp.Model(
+        school.compartments,
+        school.initial,
+        flows,
+        school.streams,
+        substeps=school.substeps,
+        initial_distribution=first,
+    )
+
+
+@pytest.mark.slow
+def test_a_fit_with_an_unsound_digest_opens_with_its_model():
+    folder = STORED / "56b1386-mle"
+    stored = json.loads((folder / "summary.json").read_text())
+    assert lp.load_fit(folder, samples.SCHOOL).to_dict() | {"format_version": 1} == stored
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["moment", "nuts"])
+def test_a_batch_with_an_unsound_identity_goes_on_only_with_its_model(kind, tmp_path, monkeypatch):
+    folder = shutil.copytree(STORED / f"56b1386-batch-{kind}", tmp_path / "batch")
+    whole = lp.load_batch(folder, samples.SCHOOL)
+    min(folder.glob("chunks/*")).unlink()
+    done = {label for label, status in lp.load_batch(folder).status.items() if status == "ok"}
+    assert 0 < len(done) < 3
+    with monkeypatch.context() as patch, pytest.raises(lp.InputError, match="another model"):
+        patch.setattr(samples, "SCHOOL", school_with_faster_spread())
+        samples.BATCHES[kind](folder)
+    with pytest.warns(lp.LawpalWarning, match="another release"):
+        resumed = samples.BATCHES[kind](folder)
+    assert resumed.status == whole.status
+    assert all(resumed.fits[label] == whole.fits[label] for label in done)

@@ -62,8 +62,15 @@ def test_config_keys(release):
     assert_keeps(release["config"], surface.config_keys())
 
 
+@pytest.fixture(scope="module")
+def json_keys():
+    """The commands run once, for all the releases."""
+    return {}
+
+
 @pytest.mark.slow
 @pytest.mark.checks_widths
-def test_json_keys_and_csv_columns(release, tmp_path, monkeypatch):
+def test_json_keys_and_csv_columns(release, json_keys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert_keeps(release["json"], surface.json_keys(tmp_path))
+    json_keys |= json_keys or surface.json_keys(tmp_path)
+    assert_keeps(release["json"], json_keys)

@@ -239,7 +239,7 @@ class Fit:
     ) -> xr.DataArray:
         """The reproduction number through each step.
 
-        It is dated at the step's start, and takes the smoothed state and noise there.
+        It is dated at the step's start, and takes the smoothed state there and every noise.
 
         Args:
             draws: How many draws of the parameters to average over.

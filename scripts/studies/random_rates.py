@@ -1,0 +1,20 @@
+"""The fast path against plain JAX, on 200 models from the grammar of tests/random_rates.py.
+
+python -m scripts.studies.random_rates [FIRST LAST]
+
+Each takes about half a minute, most of it to compile its Hessian.
+"""
+
+import sys
+
+from scripts.studies.seeds import over_seeds
+from tests.random_rates import check_case, draw_case
+
+
+def check(seed, folder):
+    check_case(seed)
+    return draw_case(seed).method
+
+
+if __name__ == "__main__":
+    sys.exit(int(over_seeds(check, 200)[1] > 0))

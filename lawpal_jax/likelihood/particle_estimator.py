@@ -61,8 +61,8 @@ class ParticleEstimator(Estimator):
     def require_room(self, aligned: Aligned) -> None:
         require_room(self.kernel.particles, self.model._values_per_step(aligned.constants), 0)
 
-    @jit_on_any_mesh(0)
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
+        """Not compiled as a whole, so that it shares the code of ``terms``."""
         return self.terms(params, aligned, key).sum()
 
     @jit_on_any_mesh(0)

@@ -13,8 +13,10 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="It sends a signal to
 # Like a compilation, this hash runs without Python's lock and is deaf to signals. It would take
 # many minutes, so a command that ends at all did not wait for it.
 OPENING = """
-import hashlib, sys, threading, time, types, typer
+import hashlib, signal, sys, threading, time, types, typer
 from pathlib import Path
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits none.
 
 def deaf():
     threading.Timer(0.3, print, ["busy"], {"flush": True}).start()
@@ -76,12 +78,13 @@ def test_a_file_that_was_begun_is_finished(tmp_path):
 def test_the_finished_rounds_are_saved_while_a_thread_is_busy(tmp_path):
     body = """
     from lawpal_jax.numerics.parallel import side_by_side
+    from lawpal_jax.numerics.xla.cache.identity import Identity
     from lawpal_jax.storage.checkpoints import in_rounds
     def advance(state, index):
         if index == 3:
             side_by_side(deaf)
         return {"rounds": index + 1}
-    in_rounds("Rounds", 5, advance, {}, "identity", "checkpoint.nc", False)
+    in_rounds("Rounds", 5, advance, {}, Identity("", True), "checkpoint.nc", False, bool)
     """
     interrupt(body, tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["checkpoint.nc"]

@@ -243,6 +243,7 @@ def test_draws_stay_finite_where_a_standard_error_is_vast():
 
 @pytest.mark.slow
 @pytest.mark.checks_widths
+@pytest.mark.optimised
 def test_narrow_intervals_are_announced_and_check_measures_them():
     fixed = {"n": 25_000, "i0": 25, "gamma": 0.2}
     data, priors = outbreak(**fixed), {"beta": dist.LogNormal(-1, 1), "q": dist.Beta(2, 2)}

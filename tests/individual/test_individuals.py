@@ -137,6 +137,7 @@ def test_categorical_reference_values(name, bl, value):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The particle filter's runs differ widely")
+@pytest.mark.optimised
 def test_looking_ahead_on_sis():
     sis = lp.load_config("individual_sis")
     ahead, auxiliary = (
@@ -151,6 +152,7 @@ def test_looking_ahead_on_sis():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_mle_recovers_sis_and_passes_the_check(tmp_path):
     sis = lp.load_config("individual_sis")
     fit = lp.fit_mle(

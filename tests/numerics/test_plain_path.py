@@ -11,6 +11,10 @@ from lawpal_jax.numerics.xla.scalar import emit
 
 pytestmark = pytest.mark.newest
 
+CASES = [
+    pytest.param(c, marks=[pytest.mark.optimised] * ("particles" in c)) for c in REFERENCE["cases"]
+]
+
 
 @pytest.fixture
 def switched_off(monkeypatch):
@@ -55,7 +59,7 @@ def test_a_fault_that_only_a_real_filter_reaches_is_found(untried, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", REFERENCE["cases"], ids=lambda c: f"{c['config']}-{c['method']}")
+@pytest.mark.parametrize("case", CASES, ids=lambda c: f"{c['config']}-{c['method']}")
 def test_reference_value_with_the_fast_path_off(case, switched_off):
     expected = pytest.approx(case["log_likelihood"], abs=case["tolerance"], rel=0)
     assert reference_value(case) == expected

@@ -118,12 +118,14 @@ def test_a_batch_with_an_unsound_identity_goes_on_only_with_its_model(kind, tmp_
     folder = shutil.copytree(STORED / f"56b1386-batch-{kind}", tmp_path / "batch")
     whole = lp.load_batch(folder, samples.SCHOOL)
     min(folder.glob("chunks/*")).unlink()
-    done = {label for label, status in lp.load_batch(folder).status.items() if status == "ok"}
+    done = [label for label, fit in lp.load_batch(folder).fits.items() if fit["parameters"]]
     assert 0 < len(done) < 3
     with monkeypatch.context() as patch, pytest.raises(lp.InputError, match="another model"):
         patch.setattr(samples, "SCHOOL", school_with_faster_spread())
         samples.BATCHES[kind](folder)
-    with pytest.warns(lp.LawpalWarning, match="another release"):
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
         resumed = samples.BATCHES[kind](folder)
-    assert resumed.status == whole.status
+    assert any("another release" in str(warning.message) for warning in said)
+    assert all(fit["parameters"] for fit in resumed.fits.values())
     assert all(resumed.fits[label] == whole.fits[label] for label in done)

@@ -74,17 +74,22 @@ def _first_accepted(
     def tried(number: Array | int, own: Source, values: tuple[Array, ...]) -> Array:
         return attempt(*map(coarse_uniform, own.bits(number)), *values)
 
+    # Most pass at the first attempt, so a long array makes that one all at once. For a short one
+    # that would gain nothing, and a second copy of the attempt takes time to compile.
+    made_at_once = int(len(is_wanted) >= _LANES)
+
     def one(row: PyTree) -> Array:
         found, own, values = row
         return lax.while_loop(
             lambda state: state[1] == _REJECTED,
             lambda state: (state[0] + 1, tried(state[0], own, values)),
-            (jnp.uint32(1), found),
+            (jnp.uint32(made_at_once), found),
         )[1]
 
     def for_all() -> Array:
-        # Most pass at once. A CPU takes the rest in turn, so that none waits for the unluckiest.
-        rows = jnp.where(is_wanted, tried(0, source, values), 0.0), source, values
+        first = tried(0, source, values) if made_at_once else jnp.full_like(values[0], _REJECTED)
+        rows = jnp.where(is_wanted, first, 0.0), source, values
+        # A CPU takes the rest in turn, so that none waits for the unluckiest.
         return lax.platform_dependent(
             rows, cpu=lambda own: fused(lambda: lax.map(one, own)), default=jax.vmap(one)
         )

@@ -9,8 +9,6 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-# A compiler allocates and frees without pause. With these, glibc keeps memory at hand.
-MALLOC = ["tcache_count=4000", f"trim_threshold={2**30}", f"mmap_threshold={2**25}", "hugetlb=1"]
 # Tracing makes many objects that last, and collecting among them is wasted time.
 gc.set_threshold(200_000, 20, 20)
 jax.config.update("jax_enable_x64", True)
@@ -111,7 +109,6 @@ def usual_room():
 def pytest_configure(config):
     """Workers and subprocesses inherit the environment, and XLA reads it when first used."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ.setdefault("GLIBC_TUNABLES", ":".join(f"glibc.malloc.{own}" for own in MALLOC))
     if config.getoption("--optimised") or hasattr(config, "workerinput"):
         return
     # Most tests compile for seconds and run for a moment. Unoptimised, they take half as long.

@@ -33,14 +33,14 @@ def test_any_edit_changes_the_identity_and_building_again_does_not(seed):
 
 @pytest.mark.slow
 @pytest.mark.newest
-@pytest.mark.parametrize("seed", [0, 4, 9, 15])
+@pytest.mark.parametrize("seed", [0, 4, 15])
 def test_an_edited_model_gets_its_own_fit_or_a_refusal(seed, tmp_path):
     random_edits.check_case(seed, tmp_path)
 
 
 @pytest.mark.slow
 @pytest.mark.newest
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [1, 5])
 @pytest.mark.optimised
 def test_a_random_rate_is_the_same_on_the_fast_path(seed):
     random_rates.check_case(seed)

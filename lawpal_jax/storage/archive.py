@@ -64,6 +64,7 @@ def archive_bytes(
 
     ``groups`` are xarray data sets to store beside the contents, for other tools to read.
     """
+    import h5netcdf
     import xarray as xr
 
     arrays: list[np.ndarray] = []
@@ -74,10 +75,13 @@ def archive_bytes(
     root = xr.Dataset(
         attrs={"format": kind, "format_version": FORMAT_VERSION, **(attributes or {})}
     )
-    tree = xr.DataTree.from_dict({"/": root, _GROUP: stored, **(groups or {})})
     checksums = {name: {"fletcher32": True} for name, array in variables.items() if array.size}
     file = io.BytesIO()
-    tree.to_netcdf(file, engine="h5netcdf", encoding={f"/{_GROUP}": checksums})
+    with h5netcdf.File(file, "w") as netcdf:
+        for group, dataset in {None: root, _GROUP: stored, **(groups or {})}.items():
+            # to_netcdf would ask any Dask cluster for a lock, which a file in memory cannot name.
+            store = xr.backends.H5NetCDFStore(netcdf, group, "w", lock=False)
+            dataset.dump_to_store(store, encoding=checksums if group == _GROUP else None)
     return file.getbuffer()
 
 

@@ -45,6 +45,7 @@ def sample(**options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["pmmh", "delayed-acceptance"])
+@pytest.mark.optimised
 def test_chains_recover_the_exact_posterior_and_survive_collapses(algorithm):
     fit, (mean, variance) = sample(algorithm=algorithm, draws=40_000), exact_posterior()
     batches = fit.draws["beta"].reshape(40, -1)
@@ -64,6 +65,7 @@ def test_importance_correction_recovers_the_exact_posterior():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_if2_finds_the_exact_maximum_and_resumes(tmp_path, monkeypatch):
     flows = {"in": lp.Inflow("A", lambda x, p, t: p["rate"] * p["xi"])}
     model = lp.Model(
@@ -104,6 +106,7 @@ def test_if2_finds_the_exact_maximum_and_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_killed_command_resumes_with_the_same_result(tmp_path):
     config = tmp_path / "school.toml"
     settings = '\n[fit]\nstarts = 1\nchains = 2\nwarmup = 100\ndraws = 400\nsurrogate = "pal"\n'
@@ -123,6 +126,7 @@ def test_a_killed_command_resumes_with_the_same_result(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_check_passes_lawpal_in_a_large_population():
     fit = lp.fit_mle(lp.catalog.sir(), LARGE_OUTBREAK, SIR, fixed={"n": 1e6})
     check = fit.check(particles=1000, draws=100, progress=False)
@@ -134,6 +138,7 @@ def test_check_passes_lawpal_in_a_large_population():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_check_flags_lawpal_on_a_small_outbreak():
     data = lp.simulate(lp.catalog.sir(), SIR | {"n": 1000}, 4, 60).data
     fit = lp.fit_mle(
@@ -151,6 +156,7 @@ def test_check_flags_lawpal_on_a_small_outbreak():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_check_reports_impossible_reporting_in_the_swiss_fit(tmp_path):
     lp.datasets.load("swiss")
     config = tmp_path / "swiss.toml"

@@ -141,6 +141,7 @@ def fit_config(name, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_swiss_gives_the_papers_table_2():
     fit = fit_config("swiss", method="lawpal-gaussian")
     means = [1.53, 0.17, 0.33, 0.09, 0.74, 3.31, 0.62, 0.21, 24.5, 15.6]

@@ -221,6 +221,7 @@ def test_wuhan():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_measles():
     measles = lp.load_config("measles")
     stored = np.load(lp.datasets.fetch("measles_estimates_A")).astype(float)
@@ -242,6 +243,7 @@ def test_measles():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The particle filter's runs differ widely")
+@pytest.mark.optimised
 def test_rotavirus_against_pomp():
     problem, (data, pomp) = lp.load_config("rotavirus"), rotavirus_simulations()
     gaps = [

@@ -46,6 +46,7 @@ def test_the_likelihood_is_the_bootstraps(name):
     assert steered.values.std() < blind.values.std()
 
 
+@pytest.mark.optimised
 def test_refinement_finds_the_exact_maximum_where_the_surrogate_misses_it():
     """Each count is Poisson with a log-normal mean, which has a likelihood by quadrature."""
     flows = {"in": lp.Inflow("A", lambda x, p, t: p["rate"] * p["xi"])}

@@ -78,7 +78,7 @@ def archive_bytes(
     checksums = {name: {"fletcher32": True} for name, array in variables.items() if array.size}
     file = io.BytesIO()
     with h5netcdf.File(file, "w") as netcdf:
-        for group, dataset in {None: root, _GROUP: stored, **(groups or {})}.items():
+        for group, dataset in [(None, root), (_GROUP, stored), *(groups or {}).items()]:
             # to_netcdf would ask any Dask cluster for a lock, which a file in memory cannot name.
             store = xr.backends.H5NetCDFStore(netcdf, group, "w", lock=False)
             dataset.dump_to_store(store, encoding=checksums if group == _GROUP else None)

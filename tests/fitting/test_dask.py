@@ -11,7 +11,7 @@ from lawpal_jax.fitting.batch import devices
 from lawpal_jax.fitting.batch.scheduling import cluster_hardware
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.checks_widths]
 
 MODEL = """
 import lawpal_jax as lp

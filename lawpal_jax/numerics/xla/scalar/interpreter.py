@@ -31,9 +31,11 @@ Equation = Any
 """JAX's own types for its equations say too little of their shapes."""
 _LARGEST_ARRAY, _MOST_SLOPES = 2000, 24
 _LINEAR = frozenset({"add", "sub", "neg", "mul", "div"})
+# These join the arithmetic in registers. lgamma cannot: from JAX 0.12 it is a call to a library,
+# and XLA aborts the process on finding one there.
 _ELEMENTWISE = frozenset(
     """acos asin atan atan2 bitcast_convert_type cbrt ceil clamp cos cosh erf erf_inv erfc exp2
-    expm1 lgamma log1p logistic nextafter pow rem round rsqrt shift_left shift_right_arithmetic
+    expm1 log1p logistic nextafter pow rem round rsqrt shift_left shift_right_arithmetic
     shift_right_logical sign sin sinh tan tanh xor""".split()
 )
 _CALLS = frozenset({"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"})

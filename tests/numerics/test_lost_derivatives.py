@@ -72,3 +72,18 @@ def test_a_hessian_is_the_slope_of_the_gradient(is_fast):
         both = jax.jit(lambda z: jax.jvp(slopes, (z,), (way,)))
         above, below = (both(point + step * way)[0] for step in (1e-6, -1e-6))
     np.testing.assert_allclose(both(point)[1], (above - below) / 2e-6, rtol=1e-6)
+
+
+def test_a_hessian_through_a_condition_on_the_time():
+    """The choice of branch passes between two kernels as an integer, which has no derivative."""
+
+    def rate(x, p, t):
+        return lax.cond(t > 0, lambda z: z / t, lambda z: z, p["rate"] * (1 + x["A"] / 9))
+
+    def curvature(is_fast):
+        flows, streams = {"birth": lp.Inflow("A", rate)}, {"y": lp.Incidence("birth", 0.5)}
+        model = lp.Model(["A"], {}, flows, streams)
+        with forced(is_fast):
+            return jax.hessian(lambda z: lp.log_likelihood(model, {"rate": z}, COUNTS, "pal"))(4.0)
+
+    assert curvature(True) == pytest.approx(curvature(False), rel=1e-10)

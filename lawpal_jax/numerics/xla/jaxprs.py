@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.core import eval_jaxpr
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+from jax.interpreters import ad
 
 Result = TypeVar("Result")
 
@@ -88,6 +90,24 @@ def of_some(
         return function(*(replaced.get(index, arg) for index, arg in enumerate(args)))
 
     return partly
+
+
+def moving_positions(tangents: Sequence[Any]) -> tuple[int, ...]:
+    """Which arguments a derivative is taken in. JAX may give an integer a tangent of zeros."""
+    return tuple(
+        place
+        for place, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero | ad.Zero) and tangent.dtype != jax.dtypes.float0
+    )
+
+
+def jvp_in_moving(
+    function: Callable[..., Result], primals: Sequence[jax.Array], tangents: Sequence[Any]
+) -> tuple[Result, Result]:
+    """``jax.jvp``, for tangents of which some are symbolic zeros, and need no work."""
+    moving = moving_positions(tangents)
+    varied, changes = ([own[place] for place in moving] for own in (primals, tangents))
+    return jax.jvp(of_some(function, primals, moving), varied, changes)
 
 
 def traced_derivative(jaxpr: Jaxpr, equation: Any) -> Any:

@@ -28,7 +28,7 @@ from jaxtyping import PyTree
 from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.numerics.parallel import CPU_LANES, map_in_lanes
 from lawpal_jax.numerics.placement import on_accelerator
-from lawpal_jax.numerics.xla.jaxprs import made_by, reads, run_part, with_nested
+from lawpal_jax.numerics.xla.jaxprs import made_by, moving_positions, reads, run_part, with_nested
 from lawpal_jax.numerics.xla.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
 from lawpal_jax.numerics.xla.tested import user_code_is_tested
 
@@ -201,11 +201,28 @@ def _with(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -
     return [replacements.get(index, value) for index, value in enumerate(values)]
 
 
+def _behind_barrier(pull_back: PyTree) -> PyTree:
+    """Without a barrier, XLA repeats forward work in the backward pass.
+
+    Integers go round it. It would give them a tangent in a second derivative, and a condition
+    that such an integer chooses cannot be linearised.
+    """
+    leaves, tree = jax.tree.flatten(pull_back)
+    floats = [
+        i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    ]
+    held = jax.lax.optimization_barrier([leaves[index] for index in floats])
+    return jax.tree.unflatten(tree, _with(leaves, floats, held))
+
+
 def _differentiate(
     primals: Sequence[Array], tangents: Sequence[Array], *, program: ClosedJaxpr
 ) -> tuple[list[Array], list[Array]]:
     """Split into a kernel that stores residuals and a linear one, which can be transposed."""
-    moving = [index for index, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    moving = moving_positions(tangents)
+    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
+    if not moving:
+        return _fused_p.bind(*primals, program=program), zeros  # type: ignore[return-value]
     smooth = [
         index
         for index, aval in enumerate(program.out_avals)
@@ -220,8 +237,7 @@ def _differentiate(
         # A scalar's whole gradient is small, so under vmap both passes can run lane by lane.
         def both(varied: PyTree) -> Any:
             value, pull_back = jax.vjp(lambda *own: split_outputs(*own)[0][0], *varied)
-            # Without the barrier, XLA repeats forward work in the backward pass.
-            return value, jax.lax.optimization_barrier(pull_back)(jnp.ones_like(value))
+            return value, _behind_barrier(pull_back)(jnp.ones_like(value))
 
         value, slopes = fused(both, [primals[index] for index in moving])
         first, *rest = (
@@ -232,7 +248,6 @@ def _differentiate(
         lambda: jax.linearize(split_outputs, *(primals[index] for index in moving), has_aux=True)
     )
     changes = fused(lambda: linear(*(tangents[index] for index in moving)))
-    zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
     return outputs, _with(zeros, smooth, changes)
 
 

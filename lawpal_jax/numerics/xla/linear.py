@@ -10,6 +10,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from lawpal_jax.numerics.xla.jaxprs import jvp_in_moving
+
 Forward = Callable[[Sequence[Array], Sequence[Array]], Array]
 Transposed = Callable[[Sequence[Array], Array], Sequence[Array]]
 
@@ -47,7 +49,7 @@ def _transpose(
 def _differentiate(
     primals: Sequence[Array], tangents: Sequence[Array], **params: Any
 ) -> tuple[Array, Array]:
-    return jax.jvp(partial(_apply, **params), [*primals], [*map(ad.instantiate_zeros, tangents)])
+    return jvp_in_moving(partial(_apply, **params), primals, tangents)
 
 
 def _batch(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:

@@ -6,13 +6,12 @@ from functools import cache, partial
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
 from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.numerics.xla.hoisting import with_scans_split
-from lawpal_jax.numerics.xla.jaxprs import of_some
+from lawpal_jax.numerics.xla.jaxprs import jvp_in_moving, moving_positions, of_some
 from lawpal_jax.numerics.xla.kernels import fused, fused_if_tested
 from lawpal_jax.numerics.xla.linear import linear_map
 from lawpal_jax.numerics.xla.scalar.emit import Program
@@ -70,7 +69,7 @@ def _written_out(traced: ClosedJaxpr, moving: tuple[int, ...], is_weighted: bool
 def _standing_for(fast: Flat, reference: Flat) -> Flat:
     """``fast`` for values, and ``reference`` for derivatives."""
     function = jax.custom_jvp(fast)
-    function.defjvp(partial(jax.jvp, reference))
+    function.defjvp(partial(jvp_in_moving, reference), symbolic_zeros=True)
     return function
 
 
@@ -119,11 +118,7 @@ def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Arra
         return terms, terms.sum()
 
     def differentiate(primals: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
-        moving = tuple(
-            i
-            for i, t in enumerate(tangents)
-            if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
-        )
+        moving = moving_positions(tangents)
         varied = [tangents[index] for index in moving]
         terms, *slopes = pass_for(moving, False)(*primals)
         change = sum(map(jnp.vdot, slopes, varied), jnp.zeros((), terms.dtype))

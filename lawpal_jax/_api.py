@@ -65,6 +65,7 @@ from lawpal_jax.model.reporting.outliers import Outliers
 from lawpal_jax.model.reporting.poisson import PoissonReporting
 from lawpal_jax.model.reporting.positives import PositivesReporting
 from lawpal_jax.model.reporting.rounded_normal import RoundedNormalReporting
+from lawpal_jax.model.reporting.shares import ShareReporting
 from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 from lawpal_jax.storage.cache import enable_cache
 
@@ -114,6 +115,7 @@ __all__ = [
     "Replicates",
     "RoundedNormalReporting",
     "Scenario",
+    "ShareReporting",
     "Simulation",
     "Smoothed",
     "Versions",

@@ -1,14 +1,41 @@
-"""Tell the user what a long wait is for."""
+"""Tell the user what a long wait is for, how far it is, and about how long remains."""
 
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import partial
 
-_PATIENCE = 1.0
+# In seconds: the wait before an activity is named, and the least and most between reports on it.
+_PATIENCE, _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0, 120.0
+
+
+def _in_words(seconds: float) -> str:
+    if seconds < 55:
+        return f"{max(5 * round(seconds / 5), 5)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
+
+
+class _Activity:
+    """The pace is measured from the first news of it, which leaves compilation out."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.said_at = name, time.monotonic()
+        self.began, self.first_news = self.said_at, (self.said_at, 1.0)
+
+    def reach(self, share: float) -> None:
+        now, (then, first_share) = time.monotonic(), self.first_news
+        if share < first_share:  # The first news, or that of another round of the same work.
+            self.first_news = now, share
+        pause = min(max(_FIRST_PAUSE, (now - self.began) / 4), _LONGEST_PAUSE)
+        if first_share < share < 1 and now - self.said_at >= pause:
+            left, self.said_at = (now - then) * (1 - share) / (share - first_share), now
+            sys.stderr.write(f"{self.name}: {share:.0%} done, about {_in_words(left)} left.\n")
+
+
 _IS_TALKING = ContextVar("is_talking", default=False)
+_ACTIVITY: ContextVar[_Activity | None] = ContextVar("activity", default=None)
 
 
 @contextmanager
@@ -28,11 +55,19 @@ def waiting(activity: str) -> Iterator[None]:
         yield
         return
     timer = threading.Timer(_PATIENCE, sys.stderr.write, [f"{activity}...\n"])
+    token = _ACTIVITY.set(_Activity(activity))
     timer.start()
     try:
         yield
     finally:
         timer.cancel()
+        _ACTIVITY.reset(token)
+
+
+def reached(share: float) -> None:
+    """Say what share of the innermost wait is over. The user hears of it only now and then."""
+    if _IS_TALKING.get() and (activity := _ACTIVITY.get()) is not None:
+        activity.reach(share)
 
 
 def restore_cursor() -> None:
@@ -55,7 +90,14 @@ def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int]
     console = Console(stderr=True, force_jupyter=False)
     columns = *Progress.get_default_columns(), TimeElapsedColumn()
     with ExitStack() as stack:
-        if not console.is_terminal:  # A file or a notebook gets the bar only once it is full.
+        if not console.is_terminal:  # A file or a notebook gets lines, and the bar once it is full.
             stack.enter_context(waiting(label))
         bar = stack.enter_context(Progress(*columns, console=console, redirect_stdout=False))
-        yield partial(bar.advance, bar.add_task(label, total=total))
+        task, activity = bar.add_task(label, total=total), _Activity(label)
+
+        def advance(done: int) -> None:
+            bar.advance(task, done)
+            if not console.is_terminal:
+                activity.reach(bar.tasks[0].completed / total)
+
+        yield advance

@@ -16,7 +16,7 @@ from lawpal_jax.numerics.xla.switch import forced
 
 COUNTS = [3, 5, None, 6]
 # a, v and w, in that order. The first point has ties, at which a derivative is a convention.
-POINTS = np.array([[0.5, 0.2, 0.2, -0.3, 0.4, -0.1], [0.3, -0.4, 0.1, 0.6, 0.2, 0.7]])
+POINTS = np.array([[0.5, 0.2, 0.2, -0.3, 0.4, -0.1], [0.31, -0.43, 0.11, 0.59, 0.23, 0.67]])
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False

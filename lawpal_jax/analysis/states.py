@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -28,9 +28,8 @@ from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.filters.driver import Belief, ReportingEstimate
-from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator, unless_impossible
+from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator, Hidden, unless_impossible
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
@@ -39,8 +38,6 @@ from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.concrete import Floats
-from lawpal_jax.numerics.random.bits import words_from_key
-from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 
@@ -50,18 +47,6 @@ if TYPE_CHECKING:
 _PATHS = 200
 
 
-class Hidden(NamedTuple):
-    """What was found at each draw of the parameters."""
-
-    log_likelihood: Any
-    initial: Arrays
-    """The smoothed mean at time 0, from a deterministic method."""
-    belief: Belief
-    reporting: dict[str, ReportingEstimate]
-    noise: Arrays
-    """One draw of each step's multipliers given all the counts, from a deterministic method."""
-
-
 @program("the estimates of hidden states", (0, 4), declared_by_draws, is_brief=True)
 def _hidden(
     estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array, given: str
@@ -69,14 +54,8 @@ def _hidden(
     def one(inputs: tuple[Arrays, Array]) -> Hidden:
         params, key = inputs
         if isinstance(estimator, FilterEstimator) and given == "smoothed":
-            total, (history, reporting), _, last = estimator.history(params, aligned)
-            kernel, model = estimator.kernel.in_detail(), estimator.model
-            if isinstance(kernel, MomentFilter):
-                sampler = Sampler(words_from_key(key))
-                smoothed = kernel.smooth_and_draw_noise(model, last, history, sampler)
-            else:  # The other filters take no model with noise.
-                smoothed = *kernel.smooth(model, last, history), {}
-            first, belief, noise = unless_impossible(total, smoothed)
+            total, first, belief, reporting, noise = estimator.smoothed(params, aligned, key)
+            first, belief, noise = unless_impossible(total, (first, belief, noise))
             return Hidden(total, first, belief, reporting, noise)
         result = estimator.details(params, aligned, key)
         if given == "smoothed":
@@ -96,6 +75,7 @@ def hidden_by_draw(
     likelihood: Likelihood, draws: Mapping[str, Floats], given: str, seed: int
 ) -> Hidden:
     estimator, _, aligned = likelihood
+    estimator = estimator.among(len(next(iter(draws.values()), [None])))
     with waiting("Estimating hidden states"):
         found = _hidden(estimator, draws, estimator.with_room(aligned), as_key(seed), given)
     steps = len(aligned.timeline.start)

@@ -1,5 +1,6 @@
 """The papers' models. Each function returns a ``Model``, and has a config of the same name."""
 
+from lawpal_jax.catalog.ages import ages
 from lawpal_jax.catalog.consett import consett
 from lawpal_jax.catalog.covid import swiss, swiss_equidispersed
 from lawpal_jax.catalog.dhaka import dhaka
@@ -13,6 +14,7 @@ from lawpal_jax.catalog.sir import sir
 from lawpal_jax.catalog.wuhan import wuhan
 
 __all__ = [
+    "ages",
     "baltimore",
     "boarding_school",
     "boarding_school_ode",

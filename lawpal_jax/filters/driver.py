@@ -40,6 +40,9 @@ class Belief(NamedTuple):
     noise_variances: Arrays
 
 
+NO_BELIEF = Belief({}, {}, {}, {}, {}, {})
+
+
 class ReportingEstimate(NamedTuple):
     """A reporting probability given the counts so far."""
 

@@ -73,4 +73,5 @@ def observe_stream(
     _refuse_excess(model, name, values, population, scope)
     if reporting.outliers is None and (limit := law._largest(reporting.values)) is not None:
         scope.require(values <= limit[0], f"A count in {name!r} is above {limit[1]}")
-    return Observation(seen, values, reporting)
+    given = law._given_counts(values, seen, reporting.values, scope, name)
+    return Observation(seen, values, reporting._replace(values=given))

@@ -98,6 +98,21 @@ def _rows(objective: Objective, positions: Array, count: Array) -> Array:
     return fused(whole)
 
 
+@program("the likelihood's values", declaration=Objective.declared, home=Objective.home)
+def _value_rows(objective: Objective, positions: Array, count: Array) -> Array:
+    """As ``_rows``, with gradients of 0."""
+
+    def one(position: Array) -> Array:
+        params = objective.fixed | objective.constrain(position)
+        total, pointwise = objective.estimator.scored(params, objective.aligned)
+        value = objective.log_prior(position) + total
+        point = Point(position, jnp.where(jnp.isfinite(value), value, -jnp.inf), 0 * position)
+        return packed(point, pointwise)
+
+    blank = jnp.zeros((len(positions), packed_width(objective)))
+    return jax.lax.fori_loop(0, count, lambda i, rows: rows.at[i].set(one(positions[i])), blank)
+
+
 class Density:
     """``program`` gives, for an objective, a function that does the work of ``_rows``."""
 
@@ -110,6 +125,12 @@ class Density:
     def of(self, objective: Objective) -> "Density":
         """Another objective of the same shapes, by the same program."""
         return Density(objective, self._program)
+
+    def for_values(self) -> "Density":
+        """For thousands of values without gradients, by another program if that pays to compile."""
+        if self.objective.estimator.is_costly and not is_accelerated(self.objective):
+            return Density(self.objective, _value_rows.given)
+        return self
 
     def _block(self, positions: np.ndarray) -> np.ndarray:
         filled = np.zeros((rows_per_call(self.objective), self.objective.size), self.dtype)

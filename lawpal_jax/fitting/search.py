@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lawpal_jax.fitting.density import Point, Surface
+from lawpal_jax.progress import reached
 
 # Wolfe's conditions on a step's gain, and on the slope at its end.
 _LEAST_GAIN, _MOST_SLOPE = 1e-4, 0.9
@@ -99,6 +100,15 @@ class _Searches:
                 self.inverse[row] = vectors / np.maximum(np.abs(values), least) @ vectors.T
                 self._aim(np.array([row]))
 
+    def share_done(self) -> float:
+        """A guess, from the searches that have ended or else from the number of parameters."""
+        ended = self.iterations[~self.is_running]
+        usual = ended.mean() if ended.size else 4 * self.direction.shape[1] + _LEAST_SPAN
+        expected = np.where(
+            self.is_running, np.maximum(usual, 1.2 * self.iterations), self.iterations
+        )
+        return float(self.iterations.sum() / max(expected.sum(), 1))
+
     def advance(self, rows: np.ndarray, density: Surface) -> None:
         step, direction = self.step[rows], self.direction[rows]
         new = density(self.here.position[rows] + step[:, None] * direction)
@@ -136,6 +146,7 @@ def search(density: Surface, starts: Point, most_iterations: int = 1000) -> list
             while (rows := np.flatnonzero(group.is_running)).size:
                 group.advance(rows, density)
                 group.is_running &= group.iterations < most_iterations
+                reached((first + len(group.step) * group.share_done()) / count)
         ends = zip(*(column.astype(starts.position.dtype) for column in group.here), strict=True)
         optima += map(Optimum, map(Point._make, ends), group.iterations)
     return sorted(optima, key=lambda optimum: -optimum.best.value)

@@ -15,10 +15,9 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.errors import NARROW, InputError
-from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.fitting.objective import Objective
 from lawpal_jax.fitting.results.records import Findings
-from lawpal_jax.likelihood.estimators import FilterEstimator
+from lawpal_jax.likelihood.moment_estimators import MomentOptions, moment_estimator
 from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.numerics.parallel import threads
 from lawpal_jax.numerics.xla.fusion import fused
@@ -31,6 +30,8 @@ _STEP, _LONGEST, _MOST_STRETCH = 0.4, 4.0, 3.0
 _ROUNDS, _ROWS = 5, 32
 # In entries of covariance matrices, over a round's steps and positions: about ten seconds.
 _MOST_WORK = 5e9
+# The low-rank filter costs as much for each cell as a full covariance of this width.
+_WIDTH_OF_LOW_RANK = 150
 _ADVICE = "Fit with method 'moment', or run check."
 
 
@@ -42,14 +43,16 @@ def leaves_out_chance(objective: Objective) -> bool:
 
 def with_chance(objective: Objective) -> Objective:
     check_fast_path(in_scalars=True)
-    return replace(objective, estimator=FilterEstimator(objective.estimator.model, MomentFilter()))
+    return replace(
+        objective, estimator=moment_estimator(objective.estimator.model, MomentOptions())
+    )
 
 
 def is_affordable(objective: Objective) -> bool:
     model = objective.estimator.model
     width = model._values_per_step(objective.aligned.constants) / model.substeps
     steps = len(objective.aligned.timeline.start) * model.substeps
-    return objective.size**2 * steps * width**2 < _MOST_WORK
+    return objective.size**2 * steps * width * min(width, _WIDTH_OF_LOW_RANK) < _MOST_WORK
 
 
 @program("the check of the intervals", declaration=Objective.declared, home=Objective.home)

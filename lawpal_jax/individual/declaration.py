@@ -65,6 +65,8 @@ class IndividualModel(Model):
         for name, flow in self.flows.items():
             if not isinstance(flow, Flow) or flow.target is None:
                 raise InputError(f"Flow {name!r} must be a Flow from one state to another.")
+            if flow.number is not None:
+                raise InputError(f"Flow {name!r} has a number. Give each individual a rate.")
 
     def _constants(self, covariates: Mapping[str, Floats]) -> dict[str, Floats]:
         if INDEX not in covariates:

@@ -81,6 +81,18 @@ class Pointwise(NamedTuple):
     """How many reporting probabilities exceed 1, which only the Gaussian rule allows."""
 
 
+class Hidden(NamedTuple):
+    """What was found of the hidden variables at one draw of the parameters, or at each."""
+
+    log_likelihood: Any
+    initial: Arrays
+    """The smoothed mean at time 0, from a deterministic method."""
+    belief: Belief
+    reporting: dict[str, ReportingEstimate]
+    noise: Arrays
+    """One draw of each step's multipliers given all the counts, from a deterministic method."""
+
+
 @dataclass(frozen=True)
 class Estimator(ABC):
     """Hashable, so that it can be the static argument of compiled code."""
@@ -88,6 +100,8 @@ class Estimator(ABC):
     model: Model
     kernel: Any
     is_random: ClassVar[bool] = False
+    is_costly: ClassVar[bool] = False
+    """Whether a thousand gradients take longer than compiling the value alone."""
 
     @property
     def _compiled_for(self) -> Model:
@@ -122,6 +136,10 @@ class Estimator(ABC):
     def with_room(self, aligned: Aligned) -> Aligned:
         """The data, padded if that lets a few more rows reuse what is compiled."""
         return aligned
+
+    def among(self, draws: int) -> "Estimator":
+        """The same, for results that will be averaged over this many draws of the parameters."""
+        return self
 
     def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
         """The log-likelihood, for a caller that differentiates and fuses it."""
@@ -170,9 +188,11 @@ class FilterEstimator(Estimator):
         is_settled = aligned.constants or aligned.timeline.is_real is not None
         return aligned if is_settled else padded(aligned)
 
+    def _run(self, params: Prepared, aligned: Aligned, keep: Callable[[Record], PyTree]) -> Run:
+        return run_filter(self.kernel, self.model, params, aligned, keep)
+
     def _in_arrays(self, params: Prepared, aligned: Aligned) -> Array:
-        run = partial(run_filter, self.kernel, self.model, params, aligned)
-        return fused(lambda: run(lambda record: record.term).kept)
+        return fused(lambda: self._run(params, aligned, lambda record: record.term).kept)
 
     def _in_scalars(self, params: Prepared, aligned: Aligned) -> tuple[Array, Array]:
         def looped(params: Prepared, aligned: Aligned) -> Array:
@@ -197,7 +217,7 @@ class FilterEstimator(Estimator):
             excess = sum((jnp.sum(own.mean > 1) for own in estimates), jnp.zeros(()))
             return Pointwise(record.term, excess)
 
-        total, (terms, excess), *_ = run_filter(self.kernel, self.model, params, aligned, keep)
+        total, (terms, excess), *_ = self._run(params, aligned, keep)
         is_real = True if aligned.timeline.is_real is None else aligned.timeline.is_real
         return total, Pointwise(terms, jnp.sum(excess * is_real))
 
@@ -205,8 +225,7 @@ class FilterEstimator(Estimator):
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         if self._suits_scalars(aligned):
             return self._in_scalars(params, aligned)[1]
-        run = partial(run_filter, self.kernel, self.model, params, aligned)
-        return fused(lambda: run(lambda _: None).log_likelihood)
+        return fused(lambda: self._run(params, aligned, lambda _: None).log_likelihood)
 
     @jit_on_any_mesh(0)
     def terms(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
@@ -216,11 +235,8 @@ class FilterEstimator(Estimator):
 
     @jit_on_any_mesh(0)
     def details(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> FilterResult:
-        def keep(record: Record) -> Record:
-            return record._replace(for_smoother=None)
-
         total, kept, faults, _ = run_filter(
-            self.kernel.in_detail(), self.model, params, aligned, keep
+            self.kernel.in_detail(), self.model, params, aligned, lambda record: record
         )
         times = aligned.timeline.start + self.model.step
         if aligned.timeline.is_real is not None:
@@ -231,12 +247,17 @@ class FilterEstimator(Estimator):
             total,
             kept.term,
             times,
-            kept.predicted,
-            kept.filtered,
+            *self._beliefs(params, aligned, kept, key),
             kept.expected_counts,
             kept.reporting,
             faults,
         )
+
+    def _beliefs(
+        self, params: Prepared, aligned: Aligned, records: Record, key: Array | None
+    ) -> tuple[Belief, Belief]:
+        """The predicted and the filtered."""
+        return records.predicted, records.filtered
 
     def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
         def ending(scan: Callable[..., PyTree], params: Prepared, aligned: Aligned) -> PyTree:
@@ -258,13 +279,17 @@ class FilterEstimator(Estimator):
         kernel = self.kernel.in_detail()
         return run_filter(kernel, self.model, params, aligned, keep, through_padding=True)
 
+    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
+        """A key is needed for a draw of the noise, which only the moment filters take."""
+        total, (history, reporting), _, last = self.history(params, aligned)
+        first, belief = self.kernel.in_detail().smooth(self.model, last, history)
+        return Hidden(total, first, belief, reporting, {})
+
     @jit_on_any_mesh(0)
     def smooth(self, params: Prepared, aligned: Aligned) -> Smoothed:
-        run = self.history(params, aligned)
-        result = self.kernel.in_detail().smooth(self.model, run.last, run.kept[0])
-        return Smoothed(
-            aligned.timeline.start + self.model.step, *unless_impossible(run.log_likelihood, result)
-        )
+        total, first, belief, *_ = self.smoothed(params, aligned, None)
+        times = aligned.timeline.start + self.model.step
+        return Smoothed(times, *unless_impossible(total, (first, belief)))
 
     @jit_on_any_mesh(0, 4)
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:

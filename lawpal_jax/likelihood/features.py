@@ -24,6 +24,7 @@ class Feature(Enum):
     STATE_NOISE = "noise that depends on the state"
     REAL = "real-valued compartments"
     DELAY = "a reporting delay"
+    NUMBER = "a flow of a given number"
     OPEN = "an open population"
     POISSON_START = "a Poisson initial state"
     WINDOWS = "incidence summed over several sub-steps"
@@ -39,6 +40,8 @@ def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
         if any(reads_state(getattr(noise, key)) for key in (*noise.supports, "shared")):
             yield Feature.STATE_NOISE, f"noise {name!r}"
     for transfer in model.structure.transfers.values():
+        if transfer.phase == "number":
+            yield Feature.NUMBER, f"flow {transfer.declared!r}"
         if transfer.phase != "report" and (transfer.source is None or transfer.target is None):
             yield Feature.OPEN, f"flow {transfer.declared!r}"
     if model.initial_distribution == "poisson":

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from lawpal_jax.data.alignment import Aligned, Data, align, as_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.filters.poisson.lawpal import by_quadrature, closed_form, unconfined
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
 from lawpal_jax.filters.poisson.pal import PoissonFilter
@@ -17,6 +16,7 @@ from lawpal_jax.individual.declaration import IndividualModel
 from lawpal_jax.individual.lookahead import IndividualParticles
 from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator
 from lawpal_jax.likelihood.features import Feature, features
+from lawpal_jax.likelihood.moment_estimators import MomentOptions, moment_estimator
 from lawpal_jax.likelihood.particle_estimator import ParticleEstimator
 from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.model.declaration import Model
@@ -86,13 +86,7 @@ TABLE: dict[str, Entry] = {
         _BEYOND_CLOSED_FORM,
     ),
     "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
-    "moment": Entry(
-        FilterEstimator,
-        lambda blocks=None, closed_form=True, strong_noise=None: MomentFilter(
-            blocks, closed_form, strong_noise
-        ),
-        frozenset(),
-    ),
+    "moment": Entry(FilterEstimator, MomentOptions, frozenset()),
     "particle": Entry(ParticleEstimator, exact_particles, frozenset()),
     "pal-smc": Entry(ParticleEstimator, PoissonParticles, _BEYOND_POISSON),
     "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),
@@ -144,7 +138,9 @@ def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
                 f"Method {method.name!r} cannot honour {feature.value} ({part}). "
                 f"These can take the whole model: {', '.join(able_methods(model, aligned))}."
             )
-    estimator = entry.estimator(model, entry.kernel(**dict(method.options)))
+    kernel = entry.kernel(**dict(method.options))
+    is_moment = isinstance(kernel, MomentOptions)
+    estimator = moment_estimator(model, kernel) if is_moment else entry.estimator(model, kernel)
     estimator.require_room(aligned)
     check_fast_path(in_scalars=method.name == "moment")
     return Likelihood(estimator, counts, aligned)

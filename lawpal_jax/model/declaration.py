@@ -94,8 +94,10 @@ class Model:
         self.noise = _named("noise", noise, Noise)
         self.held = _named("held", held, object)
         self.parameters = _named("parameters", parameters, Parameter)
+        self.step, self.substeps = step, substeps
+        self._check_steps()
         self.structure = Structure(
-            compartments, self.flows, self.streams, strata or {}, stages or {}, real
+            compartments, self.flows, self.streams, strata or {}, stages or {}, real, self.dt
         )
         check_real(self.structure, integrator)
         self.integrator = integrator
@@ -103,7 +105,6 @@ class Model:
         self.strata = {name: self.structure.labels[name] for name in self.structure.strata}
         self.initial = initial
         self.initial_distribution = initial_distribution
-        self.step, self.substeps = step, substeps
         self._check_settings()
         self._check_values()
 
@@ -153,12 +154,14 @@ class Model:
         if self._kind != Model._kind:
             raise InputError(f"{what} for compartmental models. {remedy}".strip())
 
-    def _check_settings(self) -> None:
-        kinds = ("multinomial", "poisson", "exact")
-        require_known("initial_distribution", [self.initial_distribution], kinds)
+    def _check_steps(self) -> None:
         require_count("substeps", self.substeps, most=MOST_SUBSTEPS)
         if not (isinstance(self.step, int | float) and 0 < self.step < math.inf):
             raise InputError(f"step must be a positive number, not {self.step!r}.")
+
+    def _check_settings(self) -> None:
+        kinds = ("multinomial", "poisson", "exact")
+        require_known("initial_distribution", [self.initial_distribution], kinds)
         names = [*self.covariates, *self.noise, *self.held, *self.parameters]
         for name in names:
             if names.count(name) > 1:
@@ -233,8 +236,8 @@ def parameter_support(model: Model, name: str) -> constraints.Constraint:
     if declared is not None:
         return declared
     transfers = model.structure.transfers.values()
-    unit = [*model.probabilities, *(item.value for item in transfers if not item.is_rate)]
-    positive = [transfer.value for transfer in transfers if transfer.is_rate]
+    unit = [*model.probabilities, *(item.value for item in transfers if item.kind == "probability")]
+    positive = [transfer.value for transfer in transfers if transfer.kind != "probability"]
     for stream in model.streams.values():
         positive.append(stream.spurious)
         if (outliers := outliers_of(stream)) is not None:

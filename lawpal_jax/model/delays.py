@@ -5,38 +5,95 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
+from numpyro.distributions import Distribution
 
 from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.model.identity.calls import call_declared
 from lawpal_jax.model.parts import Delay
 from lawpal_jax.model.scope import Arrays, Scope, check_value, rounding_slack
-from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.numerics.safe import as_float, ratio
 
 LONGEST_DELAY = 200
+# The most of a distribution that may lie past the longest wait, and be shared among the others.
+MOST_CUT_OFF = 0.05
+_NODES = 24
+# A density may be infinite at the least wait, so nodes crowd there by this power.
+_CROWDING = 4
+
+
+def _density(wait: Distribution, times: Array) -> Array:
+    is_inside = wait.support(times)
+    inside = jnp.where(is_inside, times, wait.support.feasible_like(times))
+    return jnp.where(is_inside, jnp.exp(wait.log_prob(inside)), 0.0)
+
+
+def discretised(wait: Distribution, waits: int, dt: float) -> Float[Array, " wait"]:
+    """The chance that a report comes 0, 1, ... sub-steps after that of its event.
+
+    The event lies anywhere in its sub-step, so a wait of k + f sub-steps ends k later with chance
+    1 - f, and k + 1 later with chance f. That is double interval censoring (Park et al. 2024).
+    """
+    starts = as_float(np.arange(waits))
+    if wait.is_discrete:
+        times = starts * dt
+        is_whole = jnp.abs(times - jnp.round(times)) < 1e-6 * dt
+        return jnp.where(is_whole, _density(wait, jnp.round(times)), 0.0)
+    least = getattr(wait.support, "lower_bound", 0.0) / dt
+    most = getattr(wait.support, "upper_bound", waits * dt) / dt
+    low, high = (jnp.clip(edge, starts, starts + 1)[:, None] for edge in (least, most))
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    power = jnp.where(starts <= least, _CROWDING, 1)[:, None]
+    along = (nodes + 1) / 2
+    points = low + (high - low) * along**power
+    masses = (high - low) * weights / 2 * power * along ** (power - 1)
+    # An interval outside the support has no weight, and must not meet an infinite density.
+    masses *= dt * _density(wait, dt * jnp.where(high > low, points, (least + most) / 2))
+    later = (masses * (points - starts[:, None])).sum(1)
+    return masses.sum(1) - later + jnp.pad(later[:-1], (1, 0))
+
+
+def _from_distribution(wait: Distribution, waits: int, dt: float, p: Scope, what: str) -> Array:
+    if wait.batch_shape or wait.event_shape:
+        raise InputError(f"{what} must be one distribution, not an array of shape {wait.shape()}.")
+    chances = discretised(wait, waits, dt)
+    total = chances.sum()
+    is_valid = jnp.all(chances >= 0) & (total < 1.01)
+    p.require(is_valid, f"{what} has invalid arguments, or is too narrow to discretise")
+    is_covered = ~is_valid | (total > 1 - MOST_CUT_OFF)
+    p.require(
+        is_covered,
+        f"{what} has over {MOST_CUT_OFF:.0%} of its mass past the longest wait of {waits - 1} "
+        "sub-steps, or below 0. Raise longest",
+    )
+    is_sound = is_valid & is_covered
+    return jnp.where(is_sound, chances / jnp.where(is_sound, total, 1.0), 1 / waits)
 
 
 def delay_hazard(
-    stream: str, declared: Delay | Sequence[float]
+    stream: str, declared: Delay | Sequence[float], dt: float
 ) -> tuple[int, Callable[..., Array]]:
     """The number of waits, and a function of (x, p, t) that gives each one's hazard."""
-    delay, what = (
-        declared if isinstance(declared, Delay) else Delay(declared),
-        f"The delay of stream {stream!r}",
-    )
-    check_value(delay.probabilities, "p, t", what)
-    if delay.longest is None and (
-        callable(delay.probabilities) or isinstance(delay.probabilities, str)
-    ):
+    delay = declared if isinstance(declared, Delay) else Delay(declared)
+    what, given = f"The delay of stream {stream!r}", delay.probabilities
+    is_function = callable(given) and not isinstance(given, Distribution)
+    if not isinstance(given, Distribution):
+        check_value(given, "p, t", what)
+    if delay.longest is None and (callable(given) or isinstance(given, str | Distribution)):
         raise InputError(f"{what} needs Delay(..., longest=...), to say how long it can be.")
-    longest = int(np.size(delay.probabilities)) - 1 if delay.longest is None else delay.longest  # type: ignore[arg-type]
+    longest = int(np.size(given)) - 1 if delay.longest is None else delay.longest  # type: ignore[arg-type]
     require_count(f"The longest delay of stream {stream!r}", longest, most=LONGEST_DELAY)
     waits = longest + 1
 
     def hazard(_: Arrays, p: Scope, t: Array) -> Array:
-        chances = jnp.broadcast_to(p.evaluate(delay.probabilities, (waits,), what, p, t), (waits,))
-        holds = (chances >= 0) & (jnp.abs(chances.sum() - 1) <= rounding_slack())
-        chances = p.checked(
-            chances, holds, f"{what} has probabilities that do not sum to 1", 1 / waits
-        )
+        found = call_declared(given, p, t) if is_function else given  # type: ignore[arg-type]
+        if isinstance(found, Distribution):
+            chances = _from_distribution(found, waits, dt, p, what)
+        else:
+            chances = jnp.broadcast_to(p.evaluate(found, (waits,), what), (waits,))
+            holds = (chances >= 0) & (jnp.abs(chances.sum() - 1) <= rounding_slack())
+            complaint = f"{what} has probabilities that do not sum to 1"
+            chances = p.checked(chances, holds, complaint, 1 / waits)
         later = (np.triu(np.ones((waits, waits)), 1) * chances).sum(1)
         return 1 - ratio(later, later + chances)
 

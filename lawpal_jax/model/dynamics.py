@@ -1,4 +1,4 @@
-"""One step of a model: deaths, then flows, then inflows, in each sub-step.
+"""One step of a model: deaths, flows, given numbers and then inflows, in each sub-step.
 
 The same code moves expected values and random counts. A ``Mover`` decides which.
 """
@@ -27,7 +27,7 @@ from lawpal_jax.model.scope import (
 )
 from lawpal_jax.model.structure import Transfer
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.safe import as_float, one_minus_exp, one_minus_exp_over
+from lawpal_jax.numerics.safe import as_float, one_minus_exp, one_minus_exp_over, ratio
 from lawpal_jax.numerics.xla.scan import scan_or_call
 
 Tree = TypeVar("Tree")
@@ -41,6 +41,8 @@ class Exits(NamedTuple):
 
     chances: Arrays
     stay: Array
+    is_exhaustive: bool = False
+    """Whether nobody can stay, so that the last transfer takes all who are left."""
 
 
 class Move(NamedTuple):
@@ -55,6 +57,9 @@ class Mover(Protocol):
 
     def enter(self, name: str, mean: Array) -> Array: ...
 
+    def whole(self, per_step: Array, index: Array, substeps: int) -> Array:
+        """The part of a step's given number that falls to the sub-step with this index."""
+
 
 class ExpectedMover:
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
@@ -63,6 +68,9 @@ class ExpectedMover:
 
     def enter(self, name: str, mean: Array) -> Array:
         return mean
+
+    def whole(self, per_step: Array, index: Array, substeps: int) -> Array:
+        return per_step / substeps
 
 
 @jax.tree_util.register_dataclass
@@ -179,7 +187,7 @@ def initial_state(model: Model, scope: Scope) -> Arrays:
 
 
 def _declared_value(model: Model, transfer: Transfer, x: Arrays, scope: Scope, t: Array) -> Array:
-    what = f"The {'rate' if transfer.is_rate else 'probability'} of flow {transfer.declared!r}"
+    what = f"The {transfer.kind} of flow {transfer.declared!r}"
     full = model.structure.shape(transfer.axes)
     padding = [(0, int(axis == transfer.shift)) for axis in transfer.axes]
     shape = tuple(size - after for size, (_, after) in zip(full, padding, strict=True))
@@ -187,7 +195,9 @@ def _declared_value(model: Model, transfer: Transfer, x: Arrays, scope: Scope, t
     if model._is_signed(transfer):
         value = scope.checked(value, jnp.abs(value) < jnp.inf, f"{what} is infinite or NaN")
     else:
-        value = (scope.nonnegative if transfer.is_rate else scope.probability)(value, what)
+        value = (scope.probability if transfer.kind == "probability" else scope.nonnegative)(
+            value, what
+        )
     value = jnp.broadcast_to(value * transfer.speed if transfer.speed > 1 else value, shape)
     return jnp.pad(value, padding) if transfer.shift else value
 
@@ -221,7 +231,7 @@ def exit_chances(model: Model, phase: str, values: Arrays, scope: Scope) -> dict
                 f"The probabilities of leaving {source!r} ({names}) sum above 1",
             )
             chances = {name: values[name] for name in exits}
-            result[source] = Exits(chances, jnp.where(total > 1, 0.0, 1 - total))
+            result[source] = Exits(chances, jnp.where(total > 1, 0.0, 1 - total), phase == "report")
             continue
         if model._is_signed(leading):
             result[source] = Exits({n: values[n] * model.dt for n in exits}, 1 - total * model.dt)
@@ -264,24 +274,59 @@ def _runge_kutta(model: Model, state: Arrays, scope: Scope, t: Array) -> Move:
     return moved(jax.tree.map(lambda a, b, c, d: (a + 2 * (b + c) + d) / 6, *slopes))
 
 
-def substep(model: Model, state: Arrays, scope: Scope, t: Array, mover: Mover) -> Move:
+def _at_most(people: Array, wanted: Array) -> Array:
+    """If they go to several labels, the earlier are served first."""
+    left = widen(people, wanted)
+    if wanted.ndim > people.ndim:
+        left = jnp.maximum(left - (jnp.cumsum(wanted, -1) - wanted), 0.0)
+    return jnp.where(wanted < left, wanted, left)
+
+
+def substep(
+    model: Model,
+    state: Arrays,
+    scope: Scope,
+    t: Array,
+    mover: Mover,
+    with_rates: Callable[[Arrays], Arrays] = dict,
+) -> Move:
+    """Every rate and probability passes through ``with_rates``, which may hold their slopes."""
+
+    def values_in(phase: str, before: Arrays) -> Arrays:
+        return with_rates(transfer_values(model, phase, before, scope, t))
+
     def mover_for(compartment: str | None) -> Mover:
         return ExpectedMover() if compartment in model.structure.real else mover
 
     def split(phase: str, before: Arrays) -> Arrays:
-        values = transfer_values(model, phase, before, scope, t)
-        for source, exits in exit_chances(model, phase, values, scope).items():
+        for source, exits in exit_chances(model, phase, values_in(phase, before), scope).items():
             moved, stayed[source] = mover_for(source).split(source, before[source], exits)
             flows.update(moved)
         return dict(stayed)
 
+    def take_numbers(before: Arrays) -> None:
+        index = jnp.round(t / model.dt) % model.substeps
+        for name, number in transfer_values(model, "number", before, scope, t).items():
+            transfer = model.structure.transfers[name]
+            people, own = stayed[str(transfer.source)], mover_for(transfer.source)
+            taken = _at_most(people, own.whole(number * model.step, index, model.substeps))
+            if isinstance(own, ExpectedMover):
+                # As a share of those who are left, it is held with the rates.
+                share = with_rates({name: ratio(taken, widen(people, taken))})[name]
+                taken = widen(people, share) * share
+            flows[name] = taken
+            left = people - departures(transfer, taken)
+            stayed[str(transfer.source)] = jnp.where(left < 0, 0.0, left)
+
     if model.integrator == "rk4":
         stayed, flows = _runge_kutta(model, state, scope, t)
+        take_numbers(state)
     else:
         stayed, flows = dict(state), {}
         survivors = split("death", state)
         split("flow", survivors)
-        for name, rate in transfer_values(model, "inflow", survivors, scope, t).items():
+        take_numbers(survivors)
+        for name, rate in values_in("inflow", survivors).items():
             target = model.structure.transfers[name].target
             flows[name] = mover_for(target).enter(name, rate * model.dt)
     for queue, channel in model.structure.queues.items():

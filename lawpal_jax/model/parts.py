@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
     from numpyro.distributions.constraints import Constraint
 
     from lawpal_jax.model.reporting.law import DeclaredLaw
@@ -34,7 +35,9 @@ class Flow:
         target: The compartment that they enter, or None if they leave the population.
         rate: Per person and unit of time; a function takes ``(x, p, t)``. Rates out of one
             compartment compete.
-        probability: Per person and sub-step, used as given. Give this or ``rate``.
+        probability: Per person and sub-step, used as given.
+        number: So many people per unit of time, as for doses, or all that the other flows leave.
+            Only a fraction of a person in a step is left to chance. Give one of these three.
         shift: A stratum along which movers advance by one label, as in ageing. Nobody leaves
             the last label, so the value has one entry fewer on that axis.
         across: A stratum in which movers may take any label, as in travel. The value gains a
@@ -46,6 +49,7 @@ class Flow:
     rate: Value | None = None
     _: KW_ONLY
     probability: Value | None = None
+    number: Value | None = None
     shift: str | None = None
     across: str | None = None
 
@@ -84,11 +88,18 @@ class Delay:
     """The wait from an event to its report.
 
     Args:
-        probabilities: Of waiting 0, 1, ... sub-steps. They sum to 1. A function takes ``(p, t)``.
-        longest: The longest wait. It is needed unless the probabilities are plain numbers.
+        probabilities: Of waiting 0, 1, ... sub-steps, which sum to 1. Or a NumPyro distribution of
+            the wait, in the model's unit of time. A function of ``(p, t)`` may give either. A
+            distribution is discretised for an event at a uniform time within its sub-step, and
+            scaled to sum to 1. Over 5% of it past ``longest`` is an error.
+        longest: The longest wait, in sub-steps. Only plain numbers do without it.
+
+    Examples:
+        >>> import numpyro.distributions as dist
+        >>> delay = lp.Delay(lambda p, t: dist.Gamma(4.0, 4 / p["mean_wait"]), longest=30)
     """
 
-    probabilities: Value
+    probabilities: "Value | Distribution | Callable[..., Distribution]"
     longest: int | None = None
 
 

@@ -23,7 +23,7 @@ def check_real(structure: Structure, integrator: str) -> None:
                 f"Flow {item.declared!r} leads from real {item.source!r} to {item.target!r}, "
                 "which holds whole people. Make that real too, or fill it by an Inflow."
             )
-        if integrator == "rk4" and not item.is_rate and item.phase != "report":
+        if integrator == "rk4" and item.kind == "probability" and item.phase != "report":
             raise InputError(f"Flow {item.declared!r} has a probability, and an ODE needs a rate.")
     for name, channel in structure.channels.items():
         if structure.sees_real(channel) and isinstance(channel.law, Thinning):

@@ -89,6 +89,10 @@ class Scope(Mapping[str, Array]):
         """A scope with the same names, which notes those that are read in ``read`` alone."""
         return Scope(self._values, read)
 
+    def given(self) -> Arrays:
+        """All its values, without counting them as read."""
+        return dict(self._values)
+
     def shapes(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
         return tuple((name, jnp.shape(value)) for name, value in self._values.items())
 

@@ -41,9 +41,10 @@ class RandomMover:
         moved = {}
         for name, chance in exits.chances.items():
             own = totals.pop(name)
-            leaving = self.sampler.binomial(
-                people, ratio(own, sum(totals.values(), own + exits.stay))
-            )
+            leaving = people
+            if totals or not exits.is_exhaustive:
+                chance_now = ratio(own, sum(totals.values(), own + exits.stay))
+                leaving = self.sampler.binomial(people, chance_now)
             people = people - leaving
             if chance.ndim > people.ndim:
                 by_label = self.sampler.multinomial(leaving, jnp.moveaxis(chance, -1, 0))
@@ -53,6 +54,13 @@ class RandomMover:
 
     def enter(self, name: str, mean: Array) -> Array:
         return self.sampler.poisson(mean)
+
+    def whole(self, per_step: Array, index: Array, substeps: int) -> Array:
+        """Whole people are spread evenly, so that a step moves just so many."""
+        # A number such as 0.7 a day for 10 days must not fall short of 7 by rounding.
+        people = jnp.floor(per_step * (1 + 4 * jnp.finfo(per_step.dtype).eps))
+        even = people * (index + 1) // substeps - people * index // substeps
+        return even + (self.sampler.uniform(per_step.shape) < (per_step - people) / substeps)
 
 
 def draw_multinomial_state(

@@ -90,9 +90,10 @@ def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: A
     """Evaluate and check a stream's reporting at the end of a step."""
     stream, p = model.streams[name], scope.child(nth(now.drivers, -1) | hidden)
     shape, t = stream_shape(model, name), now.start + model.step
+    channel = model.structure.channels[name]
     held = {key: value for key, value in hidden.items() if key in model.held}
-    occasion = Occasion(name, shape, p, t, _weight(model, name, p, now), held)
-    law, values = model.structure.channels[name].law._at(occasion)
+    occasion = Occasion(name, shape, p, t, _weight(model, name, p, now), held, axes=channel.axes)
+    law, values = channel.law._at(occasion)
     reporting = Reporting(law, values, undefined=occasion.undefined)
     if stream.spurious is not None:
         what = f"The mean of spurious reports in stream {name!r}"

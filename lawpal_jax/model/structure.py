@@ -34,7 +34,7 @@ class Transfer:
     """One array of people on the move. A declared flow is one transfer, or several."""
 
     declared: str
-    phase: Literal["death", "flow", "inflow", "report"]
+    phase: Literal["death", "flow", "number", "inflow", "report"]
     source: str | None
     target: str | None
     axes: Axes
@@ -45,6 +45,11 @@ class Transfer:
     speed: int = 1
     paced_by: tuple[str, ...] = ()
     """For progress through stages: the last stage's exits, whose total rate it shares."""
+
+    @property
+    def kind(self) -> str:
+        """What its value is."""
+        return "number" if self.phase == "number" else "rate" if self.is_rate else "probability"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,8 @@ class Channel:
     has_categories: bool
     pooled: Axes
     """The members' axes that the counts sum over."""
+    joined: str | None
+    """The axis along which a report depends on the other true counts too."""
 
     @property
     def is_incidence(self) -> bool:
@@ -79,6 +86,7 @@ class Structure:
         strata: Mapping[str, Sequence[object]],
         stages: Mapping[str, int],
         real: Names | bool = False,
+        dt: float = 1.0,
     ) -> None:
         self.labels = {name: _labels(name, labels) for name, labels in strata.items()}
         self.strata = tuple(self.labels)
@@ -100,7 +108,7 @@ class Structure:
         self.queues: dict[str, Channel] = {}
         for name, stream in streams.items():
             if stream.delay is not None:
-                self._add_queue(name, stream.delay)
+                self._add_queue(name, stream.delay, dt)
 
     def shape(self, axes: Axes) -> tuple[int, ...]:
         return tuple(len(self.labels[axis]) for axis in axes)
@@ -118,6 +126,10 @@ class Structure:
         if channel.is_incidence:
             return any(self.is_real(self.transfers[member]) for member in channel.members)
         return any(member in self.real for member in channel.members)
+
+    def moves_across(self, strata: Axes) -> bool:
+        """Whether any flow takes people from one label of these strata to another."""
+        return any({own.shift, own.across} & set(strata) for own in self.transfers.values())
 
     def parts_of(self, flow: str) -> tuple[str, ...]:
         return tuple(name for name, item in self.transfers.items() if item.declared == flow)
@@ -175,19 +187,25 @@ class Structure:
             return
         if not isinstance(flow, Flow | Death):
             raise InputError(f"{where} must be a Flow, Death or Inflow, not {flow!r}.")
-        if (flow.rate is None) == (flow.probability is None):
-            raise InputError(f"{where} needs a rate or a probability, and only one of them.")
-        is_rate = flow.rate is not None
-        base = Transfer(
-            name, "death", None, None, (), flow.rate if is_rate else flow.probability, is_rate
-        )
+        number = flow.number if isinstance(flow, Flow) else None
+        given = [value for value in (flow.rate, flow.probability, number) if value is not None]
+        if len(given) != 1:
+            kinds = (
+                "a rate, a probability or a number"
+                if isinstance(flow, Flow)
+                else "a rate or a probability"
+            )
+            raise InputError(f"{where} needs {kinds}, and only one of them.")
+        base = Transfer(name, "death", None, None, (), given[0], flow.rate is not None)
         if isinstance(flow, Death):
             _refuse_repeats(as_names(flow.compartments), f"{where}: the compartments")
             require_known("compartment", as_names(flow.compartments), self.stages, where)
             sources = [s for own in as_names(flow.compartments) for s in self.stages[own]]
             parts = [replace(base, source=s, axes=self.compartments[s]) for s in sources]
         else:
-            parts = self._moves(flow, replace(base, phase="flow"), where)
+            parts = self._moves(
+                flow, replace(base, phase="flow" if number is None else "number"), where
+            )
         for part in parts:
             self.transfers[name if len(parts) == 1 else f"{name}[{part.source}]"] = part
 
@@ -198,7 +216,7 @@ class Structure:
         target = None if flow.target is None else self.stages[flow.target][0]
         axes = self._flow_axes(flow, sources[0], target, where)
         base = replace(base, axes=axes, shift=flow.shift, across=flow.across)
-        if flow.source == flow.target:
+        if flow.source == flow.target and (len(sources) == 1 or base.phase != "number"):
             return [replace(base, source=stage, target=stage) for stage in sources]
         if len(sources) > 1 and not base.is_rate:
             raise InputError(f"{where} leaves {flow.source!r}, which has stages: give it a rate.")
@@ -247,12 +265,12 @@ class Structure:
                         f"{kinds[False]!r} with a probability. Use one kind for all its exits."
                     )
 
-    def _add_queue(self, name: str, declared: Delay | Sequence[float]) -> None:
+    def _add_queue(self, name: str, declared: Delay | Sequence[float], dt: float) -> None:
         """Copy a stream's events into a queue, by time waited, and count those that leave it."""
         channel, queue, axis = self.channels[name], f"{name} queue", f"{name}_waited"
         if not channel.is_incidence:
             raise InputError(f"Stream {name!r} is a prevalence, and a delay is for events.")
-        slots, hazard = delay_hazard(name, declared)
+        slots, hazard = delay_hazard(name, declared, dt)
         self.labels[axis] = tuple(map(str, range(slots)))
         axes = self.compartments[queue] = (*channel.axes, axis)
         report, wait = f"{name} report", f"{name} wait"
@@ -307,9 +325,11 @@ class Structure:
             axes = (f"{name}_category", *axes)
         if stream.misreporting is not None and not axes:
             raise InputError(f"{where} has misreporting, but no categories or strata to confuse.")
-        return Channel(
-            stream, law_of(name, stream), cells, axes, isinstance(stream.of, Mapping), pooled
-        )
+        law = law_of(name, stream)
+        joined = axes[0] if stream.misreporting is not None else law._shared_axis(name, axes)
+        if joined and stream.misreporting is None and stream.outliers is not None:
+            raise InputError(f"{where} has outliers, which shares of a known total cannot have.")
+        return Channel(stream, law, cells, axes, isinstance(stream.of, Mapping), pooled, joined)
 
 
 def _labels(name: str, labels: Sequence[object]) -> tuple[str, ...]:

@@ -63,6 +63,20 @@ def symmetric(matrices: Array) -> Array:
     return jnp.where(np.tri(matrices.shape[-1], dtype=bool), transposed(matrices), matrices)
 
 
+@jax.custom_jvp
+def held_fixed(values: PyTree) -> PyTree:
+    """A constant to the innermost derivative alone. ``stop_gradient`` would stop all of them."""
+    return values
+
+
+@partial(held_fixed.defjvp, symbolic_zeros=True)
+def _held_fixed_jvp(primals: tuple[PyTree], _: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+    def zero(value: Array) -> SymbolicZero:
+        return SymbolicZero(jax.typeof(value).to_tangent_aval())
+
+    return primals[0], jax.tree.map(zero, primals[0])
+
+
 def as_one_operation(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Call a function that works on long arrays, which a filter in scalars then leaves whole."""
 

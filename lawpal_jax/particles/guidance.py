@@ -35,7 +35,8 @@ def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
             and counts_one_thing(model, name, now)
         ):
             transfers = model.structure.transfers
-            if not any(m in found or transfers[m].across for m in channel.members):
+            members = {member: transfers[member] for member in channel.members}
+            if not any(m in found or t.across or t.phase == "number" for m, t in members.items()):
                 found |= dict.fromkeys(channel.members, name)
     return found
 
@@ -154,7 +155,7 @@ class GuidedMover(RandomMover):
             )
             people = people - moved[name]
         tilted = chances if self.odds is None else {n: c * self.odds[n] for n, c in chances.items()}
-        others, stayed = super().split(source, people, Exits(tilted, exits.stay))
+        others, stayed = super().split(source, people, exits._replace(chances=tilted))
         if self.odds is not None and chances:
             self.tally += jnp.sum(
                 people * vector_log(_or_one(ratio(total(tilted), total(chances))))

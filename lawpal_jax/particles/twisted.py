@@ -14,9 +14,13 @@ from jaxtyping import PyTree
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
+from lawpal_jax.filters.low_rank.form import MOST_IN_FULL, count_variables, form_for
+from lawpal_jax.filters.low_rank.guide import low_rank_guides
+from lawpal_jax.filters.low_rank.kernel import LowRankFilter
 from lawpal_jax.filters.moment.backward import Guide, guides
+from lawpal_jax.filters.moment.layout import carried_keys
 from lawpal_jax.filters.moment.packing import Parts, keyed, named
-from lawpal_jax.filters.moment.state import StateLayout, carried_keys
+from lawpal_jax.filters.moment.state import StateLayout
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     Substep,
@@ -103,7 +107,10 @@ class TwistedParticles(ExactParticles):
         return False
 
     def prepare(self, model: Model, scope: Scope, aligned: Aligned) -> tuple[PyTree, Inputs]:
-        return aligned.timeline, (aligned, guides(model, scope, aligned))
+        if count_variables(model) <= MOST_IN_FULL:
+            return aligned.timeline, (aligned, guides(model, scope, aligned))
+        kernel = LowRankFilter(form_for(model, None, None))
+        return aligned.timeline, (aligned, low_rank_guides(kernel, model, scope, aligned))
 
     def auxiliary_weight(
         self, model: Model, particle: Population, scope: Scope, inputs: Inputs, sampler: Sampler

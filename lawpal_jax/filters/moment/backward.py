@@ -13,13 +13,15 @@ from jaxtyping import PyTree
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.filters.moment.kernel import MomentFilter
-from lawpal_jax.filters.moment.packing import named
+from lawpal_jax.filters.moment.layout import Layout, Shapes
+from lawpal_jax.filters.moment.packing import Parts, named
 from lawpal_jax.filters.moment.predict import linearised_substep, opened
-from lawpal_jax.filters.moment.state import Moments, Shapes, StateLayout
+from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Substep, over_substeps
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import gather, reporting_at
+from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.xla.fusion import fused
 
 _LONGEST_UNROLLED = 12
@@ -34,9 +36,13 @@ class Pull(NamedTuple):
     centre: Array
     value: Array
     stiffness: Array
+    basis: Array | None = None
+    """If given, they depend only on these combinations of the variables."""
 
     def at(self, variables: Array) -> Array:
         gap = variables - self.centre
+        if self.basis is not None:
+            gap = self.basis @ gap
         if len(gap) > _LONGEST_UNROLLED:
             return self.value - self.stiffness @ gap
         # For a cloud of particles, XLA would hand a short sum to a library that is far slower.
@@ -63,28 +69,42 @@ class _Stage(NamedTuple):
     """Maps the slope in the variables after it to what its pull gives."""
 
 
+def mean_reports(
+    layout: Layout, parts: Parts, scope: Scope, now: Timeline, hidden: Arrays
+) -> tuple[Array, Array]:
+    """The mean and the variance of each of a step's reports, given the variables."""
+    model, found = layout.model, []
+    for name, channel in model.structure.channels.items():
+        states = named("state", parts)
+        true = parts["window", name] if channel.is_incidence else gather(model, name, states)
+        moments = reporting_at(model, name, scope, now, hidden).moments(true)
+        found.append([jnp.broadcast_to(own, true.shape).ravel() for own in moments])
+    means, variances = map(jnp.concatenate, zip(*found, strict=True))
+    return means, variances
+
+
+def residuals_and_precisions(
+    model: Model, counts: Arrays, mean: Array, variance: Array
+) -> tuple[Array, Array]:
+    flat = jnp.concatenate([counts[name].ravel() for name in model.streams])
+    residual = jnp.nan_to_num(flat - mean)
+    # A count that the filter could not meet is probably wild, and should not pull hard.
+    doubt = jnp.maximum(variance, residual**2 / 9) + (0.25 if not model.real_streams else 1e-30)
+    return residual, jnp.where(jnp.isnan(flat), 0.0, 1 / doubt)
+
+
 def _information(
     layout: StateLayout, filtered: Array, scope: Scope, inputs: Aligned, hidden: Arrays
 ) -> Information:
     """Of one step's counts, taken as normal around the filtered mean."""
-    model = layout.model
 
     def reports(variables: Array) -> tuple[Array, Array]:
-        parts, found = layout.variables.unpack(variables[None]), []
-        for name, channel in model.structure.channels.items():
-            states = named("state", parts)
-            true = parts["window", name] if channel.is_incidence else gather(model, name, states)
-            moments = reporting_at(model, name, scope, inputs.timeline, hidden).moments(true)
-            found.append([jnp.broadcast_to(own, true.shape).ravel() for own in moments])
-        means, variances = map(jnp.concatenate, zip(*found, strict=True))
-        return means, variances
+        parts = layout.variables.unpack(variables[None])
+        return mean_reports(layout, parts, scope, inputs.timeline, hidden)
 
-    counts = jnp.concatenate([inputs.counts[name].ravel() for name in model.streams])
-    (mean, variance), (rows, _) = reports(filtered), jax.jacfwd(reports)(filtered)
-    residual = jnp.nan_to_num(counts - mean)
-    # A count that the filter could not meet is probably wild, and should not pull hard.
-    doubt = jnp.maximum(variance, residual**2 / 9) + (0.25 if not model.real_streams else 1e-30)
-    weighed = rows.T * jnp.where(jnp.isnan(counts), 0.0, 1 / doubt)
+    moments, (rows, _) = reports(filtered), jax.jacfwd(reports)(filtered)
+    residual, precision = residuals_and_precisions(layout.model, inputs.counts, *moments)
+    weighed = rows.T * precision
     return weighed @ residual, weighed @ rows
 
 

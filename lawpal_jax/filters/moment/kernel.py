@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate
+from lawpal_jax.filters.driver import NO_BELIEF, Belief, Record, ReportingEstimate
+from lawpal_jax.filters.moment.layout import Shapes
 from lawpal_jax.filters.moment.packing import named
 from lawpal_jax.filters.moment.predict import initial_moments, predict
 from lawpal_jax.filters.moment.smooth import (
@@ -17,12 +18,11 @@ from lawpal_jax.filters.moment.smooth import (
     log_normal,
     smooth,
 )
-from lawpal_jax.filters.moment.state import Moments, Shapes, StateLayout
+from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.filters.moment.update import Assimilated, assimilate
 from lawpal_jax.filters.observations import head_count, observe_stream
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import held_values, initial_state, nth
-from lawpal_jax.model.noise.draws import central_noise
+from lawpal_jax.model.dynamics import initial_state, nth
 from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population
@@ -32,7 +32,6 @@ from lawpal_jax.numerics.random.samplers import Sampler
 
 # Past this many covariances, the gradient recomputes each step in place of storing its parts.
 _MOST_STORED = 1500
-_NO_BELIEF = Belief({}, {}, {}, {}, {}, {})
 
 
 class _Carry(NamedTuple):
@@ -59,19 +58,8 @@ class MomentFilter:
         return StateLayout(model, self.blocks, carry_shapes, self.detailed, self.strong_noise)
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> _Carry:
-        first = nth(timeline, 0)
-        opening = scope.child(nth(first.drivers, 0))
-        noise = central_noise(model, opening.child())
-        held = held_values(
-            model, initial_state(model, scope.child()), opening.child(noise), first.start
-        )
-        hidden, reads = noise | held, []
-        for name in model.streams if hidden else ():
-            read = set[str]()
-            reporting_at(model, name, scope.tracking(read), first, hidden)
-            reads += [(name, other) for other in hidden if other in read]
-        held_shapes = tuple((name, value.shape) for name, value in held.items())
-        shapes = Shapes(held_shapes, tuple(timeline.opens), tuple(reads))
+        opening = scope.child(nth(timeline.drivers, (0, 0)))
+        shapes = Shapes.of(model, scope, opening, timeline)
         moments = initial_moments(self.layout(model, shapes), scope, opening)
         scope.absorb(opening.faults)
         return _Carry(moments, shapes)
@@ -87,19 +75,16 @@ class MomentFilter:
     ) -> tuple[Assimilated, Arrays]:
         """Also returns the values that reporting took for the noise and held values it reads."""
         model, variances = layout.model, layout.variables.unpack(before.variance)
-        reads = [other for stream, other in layout.shapes.read_by_reports if stream == name]
 
         def hidden(variables: Array) -> Arrays:
-            parts = layout.variables.unpack(variables)
-            values = layout.multipliers(parts, variances) | named("substep noise", parts)
-            return {other: (values | named("held", parts))[other] for other in reads}
+            return layout.hidden(name, layout.variables.unpack(variables), variances)
 
         def reporting_given(variables: Array) -> Reporting:
             return reporting_at(model, name, scope.child(), now, hidden(variables))
 
         population, taken = head_count(initial_state(model, scope.child())), hidden(before.mean)
         observation = observe_stream(model, name, counts, population, scope, now, taken)
-        given = reporting_given if reads else None
+        given = reporting_given if taken else None
         found = assimilate(layout, name, before, observation, given, self.closed_form)
         observation.reporting.require_defined(found.truth[0], scope, observation.seen)
         return found, taken
@@ -118,7 +103,7 @@ class MomentFilter:
                 moments, hidden = found[name].moments, taken | hidden
             terms = {name: own.terms for name, own in found.items()}
             beliefs = [
-                layout.belief(own) if self.detailed else _NO_BELIEF for own in (predicted, moments)
+                layout.belief(own) if self.detailed else NO_BELIEF for own in (predicted, moments)
             ]
             term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
             is_in_range = layout.in_range(moments)

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lawpal_jax.filters.moment.layout import carried_keys
 from lawpal_jax.filters.moment.packing import Packing, Parts, keyed, own_jacobians
-from lawpal_jax.filters.moment.state import Moments, StateLayout, carried_keys, diagonal
+from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
 from lawpal_jax.model.noise.draws import (
     NoiseMoments,
     noise_moments,

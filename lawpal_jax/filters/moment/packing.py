@@ -1,7 +1,7 @@
 """Named arrays as the rows of one matrix, with a row for each block."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import jax
@@ -16,44 +16,47 @@ from lawpal_jax.numerics.xla.dependence.groups import keeps_groups_apart
 Key = tuple[str, str]
 """A group, such as "state", and a name within it."""
 Parts = dict[Key, Array]
+Shape = tuple[int, ...]
 Item = TypeVar("Item")
 Outputs = Float[Array, "block output"]
 Jacobian = Float[Array, "block output input"]
 
 
 class Packing:
-    """``shapes`` gives each array's shape and the position of the blocks' axis, or None."""
+    """``shapes`` gives each array's shape, and the positions of the axes that make the blocks."""
 
-    def __init__(self, shapes: dict[Key, tuple[tuple[int, ...], int | None]], blocks: int) -> None:
+    def __init__(self, shapes: dict[Key, tuple[Shape, Shape]], blocks: int) -> None:
         self.shapes, self.blocks = shapes, blocks
         widths = [math.prod(shape) // blocks for shape, _ in shapes.values()]
         self.ends, self.width = np.cumsum(widths, dtype=int), sum(widths)
 
     def pack(self, parts: Mapping[Key, ArrayLike], default: float = 0.0) -> Array:
         rows = []
-        for key, (shape, axis) in self.shapes.items():
+        for key, (shape, axes) in self.shapes.items():
             array = jnp.broadcast_to(parts.get(key, default), shape)
-            rows.append(
-                (array if axis is None else jnp.moveaxis(array, axis, 0)).reshape(self.blocks, -1)
-            )
+            rows.append(array.transpose(_blocks_first(shape, axes)).reshape(self.blocks, -1))
         return jnp.concatenate(rows, axis=1) if rows else jnp.zeros((self.blocks, 0))
 
     def unpack(self, matrix: Array) -> Parts:
         parts, pieces = {}, jnp.split(matrix, self.ends[:-1], axis=1)
-        for (key, (shape, axis)), piece in zip(self.shapes.items(), pieces, strict=False):
-            if axis is None:
-                parts[key] = piece.reshape(shape)
-            else:
-                leading = piece.reshape(self.blocks, *shape[:axis], *shape[axis + 1 :])
-                parts[key] = jnp.moveaxis(leading, 0, axis)
+        for (key, (shape, axes)), piece in zip(self.shapes.items(), pieces, strict=False):
+            order = _blocks_first(shape, axes)
+            parts[key] = piece.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
         return parts
 
     def where(self, holds: Callable[[Key], bool]) -> np.ndarray:
         """Which columns belong to keys for which this holds."""
-        return np.repeat([holds(key) for key in self.shapes], np.diff(self.ends, prepend=0))
+        return self.per_column([holds(key) for key in self.shapes])
+
+    def per_column(self, per_key: Sequence[float]) -> np.ndarray:
+        return np.repeat(per_key, np.diff(self.ends, prepend=0))
 
     def mask(self, *groups: str) -> np.ndarray:
         return self.where(lambda key: key[0] in groups)
+
+
+def _blocks_first(shape: Shape, axes: Shape) -> list[int]:
+    return [*axes, *(axis for axis in range(len(shape)) if axis not in axes)]
 
 
 def keyed(group: str, arrays: Mapping[str, Item]) -> dict[Key, Item]:

@@ -1,5 +1,6 @@
 """Carry a mean and a covariance through one step, by linearising the declared dynamics."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -7,11 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from lawpal_jax.filters.moment.layout import Layout
 from lawpal_jax.filters.moment.noise import move_noise, noise_covariance, noise_parts
-from lawpal_jax.filters.moment.packing import keyed, named, own_jacobians
+from lawpal_jax.filters.moment.packing import Parts, keyed, named, own_jacobians
 from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
 from lawpal_jax.filters.moment.strong_noise import with_cross_terms
 from lawpal_jax.model.dynamics import (
+    Mover,
     NudgedMover,
     Splits,
     Substep,
@@ -40,6 +43,7 @@ from lawpal_jax.numerics.safe import ratio
 def initial_moments(layout: StateLayout, scope: Scope, opening: Scope) -> Moments:
     """``opening`` has the first covariates too."""
     model, variables, structure = layout.model, layout.variables, layout.model.structure
+    layout.require_small()
     state = initial_state(model, scope)
     people = variables.pack({("state", n): v for n, v in state.items() if n not in structure.real})
     noise = {name: noise_moments(model, name, None, opening) for name in with_memory(model)}
@@ -86,10 +90,8 @@ def opened(
         return Moments(mean, covariance), slope
 
     def hold(packed: Array) -> Array:
-        parts = variables.unpack(packed)
-        inner = opening.child(central_noise(model, opening.child()) | layout.multipliers(parts))
         return variables.pack(
-            parts | keyed("held", held_values(model, named("state", parts), inner, now.start))
+            with_held_values(layout, variables.unpack(packed), opening, now.start)
         )
 
     mean, pull_back = jax.vjp(hold, mean)
@@ -97,15 +99,25 @@ def opened(
     return Moments(mean, sandwich(holding, covariance)), holding @ slope
 
 
-def _expected_substep(
-    layout: StateLayout, scope: Scope, t: Array, packed: Array, substep_noise: Array, nudges: Array
-) -> tuple[Array, tuple[Arrays, Splits, Arrays]]:
-    """The variables after a sub-step, as a function of its noise and of errors in its flows."""
-    model, parts = layout.model, layout.variables.unpack(packed)
-    noise = named("substep noise", layout.substep_noise.unpack(substep_noise))
+def with_held_values(layout: Layout, parts: Parts, opening: Scope, t: Array) -> Parts:
+    model = layout.model
+    inner = opening.child(central_noise(model, opening.child()) | layout.multipliers(parts))
+    return parts | keyed("held", held_values(model, named("state", parts), inner, t))
+
+
+def expected_substep(
+    layout: Layout,
+    scope: Scope,
+    t: Array,
+    parts: Parts,
+    noise: Arrays,
+    mover: Mover,
+    with_rates: Callable[[Arrays], Arrays] = dict,
+) -> tuple[Parts, Arrays, Arrays]:
+    """The variables after a sub-step with this noise, its flows, and its faults."""
+    model = layout.model
     inner = scope.child(layout.multipliers(parts) | noise | named("held", parts))
-    mover = NudgedMover(model, named("flow", layout.flows.unpack(nudges)))
-    move = substep(model, named("state", parts), inner, t, mover)
+    move = substep(model, named("state", parts), inner, t, mover, with_rates)
     gains = keyed(
         "window", {name: gather(model, name, move.flows) for name in named("window", parts)}
     )
@@ -113,7 +125,18 @@ def _expected_substep(
     gains |= keyed("substep noise", {name: value / model.substeps for name, value in noise.items()})
     after = parts | keyed("state", settle_checked(model, move, inner))
     after |= {key: parts[key] + gain for key, gain in gains.items() if key in parts}
-    return layout.variables.pack(after), (move.flows, mover.splits, inner.faults)
+    return after, move.flows, inner.faults
+
+
+def _packed_substep(
+    layout: StateLayout, scope: Scope, t: Array, packed: Array, substep_noise: Array, nudges: Array
+) -> tuple[Array, tuple[Arrays, Splits, Arrays]]:
+    """The variables after a sub-step, as a function of its noise and of errors in its flows."""
+    noise = named("substep noise", layout.substep_noise.unpack(substep_noise))
+    mover = NudgedMover(layout.model, named("flow", layout.flows.unpack(nudges)))
+    parts = layout.variables.unpack(packed)
+    after, flows, faults = expected_substep(layout, scope, t, parts, noise, mover)
+    return layout.variables.pack(after), (flows, mover.splits, faults)
 
 
 def _exit_columns(layout: StateLayout, effects: Array, splits: Splits) -> tuple[Array, Array]:
@@ -157,7 +180,7 @@ def linearised_substep(layout: StateLayout, before: Moments, scope: Scope, t: Ar
     model = layout.model
     noise = {name: noise_moments(model, name, {}, scope) for name in drawn_afresh(model, "substep")}
     means, sds, shares = noise_parts("substep noise", noise)
-    step = partial(_expected_substep, layout, scope, t)
+    step = partial(_packed_substep, layout, scope, t)
     still = layout.substep_noise.pack(means), layout.flows.pack({})
     mean, pull_back, extras = jax.vjp(step, before.mean, *still, has_aux=True)
     flows, splits, faults = extras

@@ -21,7 +21,7 @@ from lawpal_jax.numerics.safe import ratio
 
 # A record owes at least this share of its mean to its own q, which keeps the nodes in range.
 _LEAST_SHARE = 1e-4
-_BELIEF = "mean of q", "variance of q", "covariance with q"
+BELIEF = "mean of q", "variance of q", "covariance with q"
 DISPERSION = "dispersion"
 """Where a record's values hold (variance - mean) / mean^2 of the true count of its own kind."""
 
@@ -68,13 +68,13 @@ def with_probabilities(
 def belief_in_probability(before: Moments, row: Array, column: Array) -> Arrays:
     """``row`` picks a record's own q, and ``column`` has the record's covariances."""
     parts = before.mean, before.variance, column
-    return {name: (part * row).sum(-1) for name, part in zip(_BELIEF, parts, strict=True)}
+    return {name: (part * row).sum(-1) for name, part in zip(BELIEF, parts, strict=True)}
 
 
 def _integrate(
     law: RandomThinning, count: Array, mean: Array, variance: Array, values: Arrays
 ) -> CountUpdate:
-    centre, doubt, covariance = (values[name] for name in _BELIEF)
+    centre, doubt, covariance = (values[name] for name in BELIEF)
     prior_mean, prior_doubt = law._probability_moments(values)
     # Given q, the record's mean is mean * (1 + (q - centre) / span).
     span = centre / jnp.clip(ratio(ratio(covariance, doubt) * centre, mean), _LEAST_SHARE, 1.0)
@@ -114,5 +114,5 @@ def weigh_record(
     law: RandomThinning, count: Array, mean: Array, variance: Array, values: Arrays
 ) -> CountUpdate:
     """Integrate over a record's own q, whose shape two moments would lose at any population."""
-    names = [*_BELIEF, DISPERSION, *law.supports]
+    names = [*BELIEF, DISPERSION, *law.supports]
     return update_by_rule(partial(_integrate, law), names, count, mean, variance, values)

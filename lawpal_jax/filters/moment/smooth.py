@@ -17,7 +17,7 @@ from lawpal_jax.numerics.safe import ratio
 
 # An eigenvalue of the correlations, and a number of sds.
 _BROAD, _MOST_SHIFT = 1e-3, 5.0
-_NOISE_GROUPS = ("carried", "step noise", "substep noise")
+NOISE_GROUPS = ("carried", "step noise", "substep noise")
 
 
 class History(NamedTuple):
@@ -71,7 +71,7 @@ def log_normal(mean: Array, sd: Array, normal: Array) -> Array:
 
 def _of_noise(layout: StateLayout, moments: Moments) -> Moments:
     """The moments of the variables that belong to a noise."""
-    columns = np.flatnonzero(layout.variables.mask(*_NOISE_GROUPS))
+    columns = np.flatnonzero(layout.variables.mask(*NOISE_GROUPS))
     return Moments(moments.mean[:, columns], moments.covariance[:, columns][:, :, columns])
 
 
@@ -81,7 +81,7 @@ def draw_multipliers(layout: StateLayout, noise: Moments, sampler: Sampler) -> A
     They are drawn together, because counts often fix the product of two far better than either.
     Noise that is drawn in each sub-step stands for its mean over the step.
     """
-    shapes = {k: own for k, own in layout.variables.shapes.items() if k[0] in _NOISE_GROUPS}
+    shapes = {k: own for k, own in layout.variables.shapes.items() if k[0] in NOISE_GROUPS}
     packing = Packing(shapes, layout.count)
     sd, normal = correlated_normals(noise, sampler)
     drawn = jnp.where(

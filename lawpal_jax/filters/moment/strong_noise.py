@@ -16,7 +16,7 @@ from lawpal_jax.numerics.safe import as_float, asinh, ratio
 from lawpal_jax.numerics.summation import posterior_on_nodes
 
 # An sd follows its mean to the power 1/2 under demographic chance, and 1 under a multiplier.
-_POWER = 0.75
+POWER = 0.75
 # In people: means far below this are all alike, so their ratios say nothing.
 _NEGLIGIBLE = 1e-3
 _SEARCHES, _SEARCH_NODES, _NODES, _FIRST_REACH = 4, 16, 32, 7.0
@@ -27,10 +27,16 @@ def _outer(values: Array) -> Array:
     return values[:, :, None] * values[:, None, :]
 
 
+def following(before: Array, after: Array, is_count: np.ndarray, power: float = POWER) -> Array:
+    """The factor on each variable's errors, if they follow its mean to this power."""
+    old, new = (jnp.where(is_count, mean, 0.0) + _NEGLIGIBLE for mean in (before, after))
+    change = jnp.where((old > 0) & (new > 0), new / old, 1.0)
+    return change if power == 1 else jnp.exp(power * jnp.log(change))
+
+
 def rescaled(before: Moments, after: Moments, explained: Array, is_count: np.ndarray) -> Moments:
     """Let the covariance that a count leaves unexplained follow the means that it moved."""
-    old, new = (jnp.where(is_count, own.mean, 0.0) + _NEGLIGIBLE for own in (before, after))
-    scales = jnp.exp(_POWER * jnp.log(jnp.where((old > 0) & (new > 0), new / old, 1.0)))
+    scales = following(before.mean, after.mean, is_count)
     unexplained = after.covariance - explained
     return Moments(after.mean, symmetric(unexplained * _outer(scales) + explained))
 
@@ -84,7 +90,7 @@ def moved_on_log_scale(
     change = _LONGEST_LOG_STEP * asinh(change / _LONGEST_LOG_STEP)
     mean = jnp.where(is_amount, before.mean * jnp.exp(change), before.mean + loading * shift)
     covariance = before.covariance + _outer(loading) * shrinkage[..., None]
-    return Moments(mean, symmetric(covariance * _outer(jnp.exp(_POWER * change))))
+    return Moments(mean, symmetric(covariance * _outer(jnp.exp(POWER * change))))
 
 
 def with_cross_terms(

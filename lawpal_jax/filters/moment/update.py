@@ -18,15 +18,14 @@ from lawpal_jax.filters.moment.records import (
     with_probabilities,
     with_records,
 )
+from lawpal_jax.filters.moment.rules import Rule, rule_for, with_least_dispersion
 from lawpal_jax.filters.moment.state import Moments, StateLayout
-from lawpal_jax.filters.moment.strong_noise import moved_on_log_scale, rescaled, weigh_log_normal
+from lawpal_jax.filters.moment.strong_noise import moved_on_log_scale, rescaled
 from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.reporting.custom import ENTRY
 from lawpal_jax.model.reporting.law import (
     CountUpdate,
-    ObservationLaw,
     predict_report,
-    summed_update,
 )
 from lawpal_jax.model.reporting.outliers import Contamination
 from lawpal_jax.model.reporting.stream import Reporting
@@ -38,10 +37,6 @@ from lawpal_jax.numerics.dispersed import excess_of
 from lawpal_jax.numerics.quadrature import mixture_moments
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.xla.scan import scan_or_call
-
-Weigh = Callable[[Array, Array, Array, Arrays], CountUpdate]
-# A count's variance is at least this share of its mean, so that a surprise is never divided by 0.
-_LEAST_DISPERSION = 1e-6
 
 
 class Assimilated(NamedTuple):
@@ -67,32 +62,8 @@ class _Entry(NamedTuple):
     outliers: Contamination | None
 
 
-class _Rule(NamedTuple):
-    """How a stream's counts are taken in."""
-
-    weigh: Weigh
-    is_discrete: bool
-    is_log_normal: bool
-
-
-def _weigh_known(
-    law: ObservationLaw, count: Array, mean: Array, variance: Array, values: Arrays
-) -> CountUpdate:
-    return CountUpdate(law.log_prob(count, mean, values), mean, variance)
-
-
-def _rule(layout: StateLayout, name: str, law: ObservationLaw, closed_form: bool) -> _Rule:
-    structure = layout.model.structure
-    if not structure.sees_real(structure.channels[name]):
-        is_own = closed_form or isinstance(law, Thinning)
-        return _Rule(law.update if is_own else partial(summed_update, law), law.is_discrete, False)
-    if layout.model.noise or len(structure.real) < len(structure.compartments):
-        return _Rule(partial(weigh_log_normal, law), law.is_discrete, True)
-    return _Rule(partial(_weigh_known, law), law.is_discrete, False)
-
-
 def _one_count(
-    layout: StateLayout, rule: _Rule, before: Moments, entry: _Entry
+    layout: StateLayout, rule: Rule, before: Moments, entry: _Entry
 ) -> tuple[Moments, tuple[CountUpdate, Array]]:
     """Also returns the chance that the count is no outlier."""
     row, offset, probability_row, seen, count, values, outliers = entry
@@ -100,14 +71,8 @@ def _one_count(
     if probability_row is not None:
         values = values | belief_in_probability(before, probability_row, column)
     mean = jnp.maximum((before.mean * row).sum(-1) + offset, 0.0)
-    least = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps) * mean
-    variance = jnp.maximum((column * row).sum(-1), 0.0) + least
-    update, genuine = CountUpdate(*rule.weigh(count, mean, variance, values)), jnp.ones_like(mean)
-    if outliers is not None:
-        term, genuine = outliers.mix(count, update.term, rule.is_discrete)
-        prior = (0 * mean, jnp.ones_like(mean)) if rule.is_log_normal else (mean, variance)
-        mixed = mixture_moments(genuine, (update.mean, update.variance), prior)
-        update = CountUpdate(term, *mixed, update.probability)
+    variance = with_least_dispersion(mean, (column * row).sum(-1))
+    update, genuine = rule.update(count, mean, variance, values, outliers)
     # A correlation far above 1 is rounding error, which a tiny variance would blow up.
     is_real = column**2 <= 4 * before.variance * variance[:, None]
     gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
@@ -195,14 +160,21 @@ def assimilate(
     expected = reporting.recorded(predict_report(law, true_mean, true_variance, values).mean)
     prior = law._probability_moments(values) if isinstance(law, Thinning) else None
 
+    values, contrast = law._one_at_a_time(true_mean, values)
+    if contrast is not None:
+        of_packed = jax.vmap(
+            lambda own: packed(contrast.of_errors(counts.unpack(own)[key])), -1, -1
+        )
+        contrasted = of_packed(rows)
+        rows, offsets = contrasted, _true_means(before, rows - contrasted, offsets)
+
     moments, width, probability_rows = before, layout.variables.width, None
-    rule = _rule(layout, name, law, closed_form)
+    rule = rule_for(layout.model, name, law, closed_form)
     if reporting.is_blurred and reporting.misreporting is None and isinstance(law, RandomThinning):
         # Two moments would lose the shape of q's law, however large the population.
         values = values | {SPURIOUS: jnp.asarray(reporting.spurious)}
-        rule = rule._replace(weigh=law._update_with_spurious)
+        rule = rule._replace(weigh=type(law)._update_with_spurious)
     elif prior is not None and reporting.is_blurred:
-        layout.refuse_mixed_blocks(name)
         kinds = jnp.eye(1) if reporting.misreporting is None else reporting.misreporting.T
         mixing = jnp.kron(kinds, jnp.eye(counts.width // len(kinds)))
         spurious = 0.0 if reporting.spurious is None else reporting.spurious
@@ -212,7 +184,7 @@ def assimilate(
             moments = with_probabilities(moments, truth, mixing, q, doubt)
             probability_rows = _picking(moments, width + counts.width, counts.width)
             values = values | {DISPERSION: ratio(excess_of(true_mean, true_variance), true_mean)}
-            rule = rule._replace(weigh=partial(weigh_record, law))
+            rule = rule._replace(weigh=weigh_record)
         else:
             values = reporting.given_probability(jnp.ones(())).values
         rows, offsets = _picking(moments, width, counts.width), 0 * offsets

@@ -53,7 +53,9 @@ def fixed_update(seen: Array, count: Array, intensity: Array, reporting: Reporti
 def law_update(seen: Array, count: Array, intensity: Array, reporting: Reporting) -> Update:
     """Any other law's own update, for a true count that is Poisson."""
     law, values, zero = reporting.law, reporting.values, jnp.zeros_like(intensity)
-    term, mean, *_ = law.update(count, intensity, intensity, values)
+    term, mean, *_ = law.update(
+        count, intensity, intensity, law._one_at_a_time(intensity, values)[0]
+    )
     expected = predict_report(law, intensity, intensity, values).mean
     unreported = jnp.where(seen, ratio(mean, intensity), 1.0)
     return Update(jnp.where(seen, term, 0.0), unreported, zero, expected, zero, zero, intensity)

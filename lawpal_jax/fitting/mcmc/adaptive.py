@@ -19,11 +19,13 @@ from lawpal_jax.fitting.mcmc.nuts import Chain
 from lawpal_jax.fitting.mcmc.preconditioner import Preconditioner, linear_preconditioner, refined
 from lawpal_jax.fitting.results.records import Findings
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT, smooth_weights
+from lawpal_jax.progress import reached
 
 MOST_PARAMETERS = 20
 WANTED_ESS, LEAST_ESS = 2500, 1000
 _ROUND, _MOST_ROUNDS, _MOST_DRAWS, _MOST_PARTS = 1000, 16, 16_000, 10
 _POOLED, _RIDGES, _RIDGE_DEPTH = 3, 3, 8.0
+_LAST_DRAW_IN_ROUNDS = 4
 _FREEDOM = 9.0
 # This share of the draws is twice as wide, to find tails that the proposal would miss.
 _DEFENSIVE = 0.1
@@ -139,19 +141,25 @@ def _first_proposal(density: Density, modes: list[Mode], trail: Point) -> list[_
     return _normalised(parts)
 
 
+def _calm_needed(calm: int, rounds: int) -> int:
+    """Rounds in a row without a heavy draw. After one surprise a posterior may have more."""
+    return 3 if calm >= rounds - 1 else 6
+
+
 def _learn(
     density: Density, proposal: list[_Part], rng: np.random.Generator
 ) -> tuple[list[_Part], float]:
     """A better proposal, and the ESS per draw to expect of it."""
     rounds, calm = list[_Round](), 0
-    # A posterior that has sprung one surprise may have more.
-    while len(rounds) < _MOST_ROUNDS and calm < (3 if calm >= len(rounds) - 1 else 6):
+    while len(rounds) < _MOST_ROUNDS and calm < _calm_needed(calm, len(rounds)):
         (point, _), log_weights = _draw(density, proposal, _ROUND, rng)
         if not np.isfinite(log_weights).any():
             return proposal, 0.0
         rounds.append(_Round(proposal, point.position.astype(float), point.value, {}))
         proposal, is_calm = _adapted(rounds, rng)
         calm = calm + 1 if is_calm else 0
+        to_come = max(_calm_needed(calm, len(rounds)) - calm, 0) + _LAST_DRAW_IN_ROUNDS
+        reached(len(rounds) / (len(rounds) + to_come))
     return proposal, _ess(log_weights) / _ROUND
 
 
@@ -169,7 +177,8 @@ def sample_adaptively(
     """
     if density.objective.size > MOST_PARAMETERS:
         return None, {}
-    proposal, efficiency = _learn(density, _first_proposal(density, modes, trail), rng)
+    proposal, density = _first_proposal(density, modes, trail), density.for_values()
+    proposal, efficiency = _learn(density, proposal, rng)
     if not efficiency:
         return None, {}
     count = np.clip(WANTED_ESS / efficiency, 200 * chains, _MOST_DRAWS)

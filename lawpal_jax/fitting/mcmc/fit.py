@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known, require_seed, warn_unused
 from lawpal_jax.fitting.density import Density
 from lawpal_jax.fitting.diagnose.gradient import any_mismatch, check_gradient
+from lawpal_jax.fitting.diagnose.truncation import with_enough_rank
 from lawpal_jax.fitting.diagnose.verdicts import with_mismatch
 from lawpal_jax.fitting.laplace import bounded_entries
 from lawpal_jax.fitting.mcmc.adaptive import sample_adaptively
@@ -205,10 +207,16 @@ def fit_bayes(
     labels: Settings = {"algorithm": algorithm, "surrogate": guide_method.name}
     if algorithm in ("nuts", "importance"):
         options |= tuning | {"algorithm": "nuts" if method.is_random else algorithm}
-        with talking(progress):
-            fit = sample_posterior(
-                guide, objective, method, start, seed=seed, progress=progress, **options
+
+        def fit_by(method: Method) -> BayesFit:
+            bound = guide if method.is_random else bind(model, data, method)
+            own = replace(objective, estimator=bound.estimator)
+            return sample_posterior(
+                bound, own, method, start, seed=seed, progress=progress, **options
             )
+
+        with talking(progress):
+            fit = with_enough_rank(fit_by, method)
         if method.is_random:
             fit = reweighted(fit, likelihood, guide, checkpoint, progress)
             fit.settings |= labels

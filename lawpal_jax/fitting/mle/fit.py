@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_known, require_seed, warn_unused
 from lawpal_jax.fitting.density import Density, Point
 from lawpal_jax.fitting.diagnose.gradient import check_gradient
+from lawpal_jax.fitting.diagnose.truncation import with_enough_rank
 from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature_at, laplace, settled
 from lawpal_jax.fitting.misfit import DOUBTFUL, misfit, misfit_notes
 from lawpal_jax.fitting.mle.estimate import LARGEST_SHORTFALL, judge_optimum, optimum_fit
@@ -328,8 +330,15 @@ def fit_mle(
     candidates = start_candidates(objective, start, starts, seed)
     settings = record_settings(algorithm, seed, starts=starts, iterations=iterations)
     if not method.is_random:
-        with talking(progress), compiling_check(objective):
-            fit = by_gradient(likelihood, objective, method, candidates, optimizer, settings)
+
+        def fit_by(method: Method) -> MleFit:
+            bound = bind(model, data, method)
+            own = replace(objective, estimator=bound.estimator)
+            with compiling_check(own):
+                return by_gradient(bound, own, method, candidates, optimizer, settings)
+
+        with talking(progress):
+            fit = with_enough_rank(fit_by, method)
         return announce(fit)
     guide_method, sds = surrogate_for(likelihood, surrogate), _walk_sds(objective, walk_sd)
     approximate = bind(model, data, guide_method)

@@ -10,6 +10,7 @@ from numpyro.distributions import Distribution
 from lawpal_jax.data.alignment import Data
 from lawpal_jax.errors import InputError, require_count, require_seed
 from lawpal_jax.fitting.density import Density
+from lawpal_jax.fitting.diagnose.truncation import with_enough_rank
 from lawpal_jax.fitting.mle.fit import best_optimum, fit_at_best
 from lawpal_jax.fitting.objective import Objective, posterior_objective
 from lawpal_jax.fitting.provenance import announce, record_settings
@@ -80,10 +81,21 @@ def fit_map(
     method = as_method(method)
     if method.is_random:
         raise InputError(f"Method {method.name!r} has no gradient. For the mode, use 'moment'.")
-    likelihood = bind(model, data, method)
-    objective = posterior_objective(likelihood, priors, fixed, start)
-    with talking(progress), compiling_check(replace(objective, has_jacobian=False)):
-        fit = posterior_mode(
-            likelihood, objective, method, start, seed=seed, starts=starts, iterations=iterations
-        )
+
+    def fit_by(method: Method) -> MleFit:
+        likelihood = bind(model, data, method)
+        objective = posterior_objective(likelihood, priors, fixed, start)
+        with compiling_check(replace(objective, has_jacobian=False)):
+            return posterior_mode(
+                likelihood,
+                objective,
+                method,
+                start,
+                seed=seed,
+                starts=starts,
+                iterations=iterations,
+            )
+
+    with talking(progress):
+        fit = with_enough_rank(fit_by, method)
     return announce(fit)

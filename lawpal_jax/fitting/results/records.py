@@ -11,6 +11,13 @@ class FoundMode(TypedDict):
     parameters: dict[str, Any]
 
 
+class Truncation(TypedDict):
+    rank: int
+    blocks: list[str]
+    loss: float
+    """How far the log-likelihood at the estimate moves if the filter keeps more."""
+
+
 class Findings(TypedDict, total=False):
     log_likelihood: float
     log_likelihood_se: float
@@ -32,6 +39,8 @@ class Findings(TypedDict, total=False):
     reporting_above_one: dict[str, float]
     sd_ratio_with_chance: dict[str, float]
     """For a Poisson filter: each parameter's sd by the moment filter, over its sd in this fit."""
+    truncation: Truncation
+    """For a moment filter of low rank."""
     shared: list[str]
     """For a panel's unit: the parameters that all the units have in common."""
 

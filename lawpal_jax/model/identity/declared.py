@@ -29,7 +29,7 @@ from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.numerics.xla.cache.identity import Description, Identity
 from lawpal_jax.numerics.xla.cache.in_memory import Log, code_of, fresh_traces
 
-_PHASES = ("death", "flow", "inflow", "report")
+_PHASES = ("death", "flow", "number", "inflow", "report")
 
 
 @singledispatch

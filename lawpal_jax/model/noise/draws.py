@@ -84,7 +84,7 @@ def _moves_anyone(model: Model, name: str, cells: Array, scope: Scope) -> Array:
     def flows(multiplier: Array) -> Arrays:
         inner, found = scope.child(ones | {name: multiplier}), Arrays()
         inner = inner.child(held_values(model, state, inner, t))
-        for phase in ("death", "flow", "inflow"):
+        for phase in ("death", "flow", "number", "inflow"):
             for flow, rate in transfer_values(model, phase, state, inner, t).items():
                 source = transfers[flow].source
                 found[flow] = rate * (widen(state[source], rate) if source else 1.0)

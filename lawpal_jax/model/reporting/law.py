@@ -1,7 +1,7 @@
 """What every observation law offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -36,6 +36,7 @@ class Occasion:
     """The held values, which are all that a law sees of the compartments."""
     undefined: Arrays = field(default_factory=dict)
     """For each argument, by its description: where a held value of 0 leaves it undefined."""
+    axes: tuple[str, ...] = ()
 
     def reads_held(self, declared: Value) -> bool:
         read = set[str]()
@@ -98,6 +99,15 @@ class Prediction(NamedTuple):
     """With the true count."""
 
 
+class Contrast(NamedTuple):
+    """Where a report depends on other true counts too, their effect as a change in its own."""
+
+    of_errors: Callable[[Array], Array]
+    """From errors in the true counts to those changes. It is linear."""
+    of_variances: Callable[[Array], Array]
+    """Their variances, if the errors are independent."""
+
+
 class DeclaredLaw(ABC):
     """What a stream holds: an observation law, or something that gives one for each report."""
 
@@ -108,6 +118,10 @@ class DeclaredLaw(ABC):
     def _check(self, stream: str) -> None:
         for name in self.supports:
             check_value(getattr(self, name), "p, t", f"The {name} of stream {stream!r}")
+
+    def _shared_axis(self, stream: str, axes: tuple[str, ...]) -> str | None:
+        """The axis along which each report depends on the other true counts too."""
+        return None
 
     @abstractmethod
     def _at(self, occasion: Occasion) -> tuple["ObservationLaw", Arrays]:
@@ -187,6 +201,22 @@ class ObservationLaw(DeclaredLaw):
             default they are sums over the true count. Override this if there is a closed form.
         """
         return summed_update(self, count, mean, variance, values)
+
+    def _given_counts(
+        self, count: Array, seen: Array, values: Arrays, p: Scope, name: str
+    ) -> Arrays:
+        """The values, with whatever each report's law takes from the stream's other reports."""
+        return values
+
+    def _one_at_a_time(self, true: Array, values: Arrays) -> tuple[Arrays, Contrast | None]:
+        """The values with which each report reads its own true count, with the others at these."""
+        return values, None
+
+    def _acts_like(self, other: "ObservationLaw") -> bool:
+        """Whether the two differ only in their ``values``. Of a user's class that is not known."""
+        is_ours = type(self).__module__.startswith(__name__.rpartition(".")[0])
+        has_only_values = is_ours and set(vars(self)) <= set(self.supports)
+        return other is self or (type(other) is type(self) and has_only_values)
 
     def _weigh(self, count: Array, true: Array, values: Arrays, sampler: Sampler) -> Array:
         """The log of an unbiased estimate of each report's probability."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from lawpal_jax.errors import InputError
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     Exits,
@@ -41,7 +42,7 @@ def _exits(
     exits = exit_chances(model, phase, values, scope)
     if continuous:
         hazards, transfers = hazards_of(model, values), model.structure.transfers
-        for source, (chances, _) in exits.items():
+        for source, (chances, *_) in exits.items():
             total = sum(departures(transfers[name], hazards[name]) for name in chances)
             exits[source] = Exits({name: hazards[name] for name in chances}, 1 - jnp.asarray(total))
     return exits
@@ -69,6 +70,12 @@ def spectral_radius(
 ) -> Array:
     """The mean infections that one case causes, were the state and the time to stand still."""
     transfers, nobody = model.structure.transfers, jax.tree.map(jnp.zeros_like, state)
+    for transfer in transfers.values():
+        if transfer.phase == "number" and transfer.source in roles.infected:
+            raise InputError(
+                f"Flow {transfer.declared!r} takes a number of people from {transfer.source!r}, so "
+                "a case has no rate of leaving it, and no reproduction number."
+            )
     present, unflatten = ravel_pytree({name: state[name] for name in roles.infected})
 
     def infected_part(full: Arrays) -> Array:

@@ -25,7 +25,7 @@ def _connected(starts: Iterable[str], edges: Edges) -> list[Group]:
 
 def _hosts(structure: Structure, roles: Roles) -> list[Group]:
     """The compartments of each population at risk, such as people and mosquitoes."""
-    flows = [t for t in structure.transfers.values() if t.phase == "flow" and t.target]
+    flows = [t for t in structure.transfers.values() if t.phase in ("flow", "number") and t.target]
     edges = [(str(flow.source), str(flow.target)) for flow in flows]
     hosts = _connected(roles.susceptible, edges)
     if len(hosts) != 1:

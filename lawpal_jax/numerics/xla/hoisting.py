@@ -36,16 +36,19 @@ def _must_stay_in_turn(jaxpr: Jaxpr) -> bool:
 
 
 def split_scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, inputs: PyTree
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: PyTree,
+    inputs: PyTree,
+    scan: Callable[..., tuple[Any, Any]] = jax.lax.scan,
 ) -> tuple[Any, Any]:
-    """The same result as ``jax.lax.scan(step, carry, inputs)``."""
+    """The same result as ``scan(step, carry, inputs)``."""
     rows = jax.tree.leaves(inputs)
     length = len(rows[0])
     row = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), inputs)
     traced, (carry_shape, output_shape) = jax.make_jaxpr(step, return_shape=True)(carry, row)
     jaxpr, count = traced.jaxpr, len(jax.tree.leaves(carry))
     if _must_stay_in_turn(jaxpr) or not user_code_is_tested(jaxpr.eqns):
-        return jax.lax.scan(step, carry, inputs)
+        return scan(step, carry, inputs)
     carried, next_carry, outputs = (
         jaxpr.invars[:count],
         jaxpr.outvars[:count],
@@ -87,7 +90,7 @@ def split_scan(
         results = run_part(jaxpr, within, known, [*next_carry, *saved])
         return results[:count], results[count:]
 
-    last, kept = jax.lax.scan(body, jax.tree.leaves(carry), [stacked[v] for v in scanned], length)
+    last, kept = scan(body, jax.tree.leaves(carry), [stacked[v] for v in scanned], length)
     stacked |= zip(saved, kept, strict=True)
     return (
         jax.tree.unflatten(jax.tree.structure(carry_shape), last),

@@ -11,14 +11,22 @@ from lawpal_jax.numerics.xla.switch import is_enabled
 
 
 def split_scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, inputs: PyTree
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: PyTree,
+    inputs: PyTree,
+    scan: Callable[..., tuple[Any, Any]] = jax.lax.scan,
 ) -> tuple[Any, Any]:
-    """The same result as ``jax.lax.scan(step, carry, inputs)``, with only the recursion looped."""
+    """The same result as ``scan(step, carry, inputs)``, with only the recursion looped."""
     if not is_enabled():
-        return jax.lax.scan(step, carry, inputs)
+        return scan(step, carry, inputs)
     from lawpal_jax.numerics.xla import hoisting
 
-    return hoisting.split_scan(step, carry, inputs)
+    return hoisting.split_scan(step, carry, inputs, scan)
+
+
+def recomputing_scan(step: Callable[[Any, Any], tuple[Any, Any]], *args: PyTree) -> tuple[Any, Any]:
+    """``jax.lax.scan``, whose gradient stores only the carry, and computes each step again."""
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), *args)
 
 
 def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> Callable[[Any], Any]:

@@ -49,7 +49,7 @@ def keeps_groups_apart(
     assert given is not None
 
     def reads_no_later_group(numbers: Labels) -> bool:
-        for labels in _propagate(traced, [np.broadcast_to(numbers[given], example.shape)]):
+        for labels in propagate(traced, [np.broadcast_to(numbers[given], example.shape)]):
             own = groups(labels.shape)
             if np.any(labels > (INDEPENDENT if own is None else numbers[own])):
                 return False
@@ -60,7 +60,7 @@ def keeps_groups_apart(
     return reads_no_later_group(numbers) and reads_no_later_group(numbers[::-1])
 
 
-def _propagate(program: Jaxpr, arguments: Sequence[Labels]) -> list[Labels]:
+def propagate(program: Jaxpr, arguments: Sequence[Labels]) -> list[Labels]:
     """The labels of a program's results, given those of its arguments."""
     jaxpr: Jaxpr = getattr(program, "jaxpr", program)
     known = {id(var): labels for var, labels in zip(jaxpr.invars, arguments, strict=True)}
@@ -74,12 +74,12 @@ def _propagate(program: Jaxpr, arguments: Sequence[Labels]) -> list[Labels]:
             # An effect, such as a write to a mutable array, can pass values on unseen.
             return [everything_mixed({}, labels_of(v).shape, *arguments) for v in jaxpr.outvars]
         if any(id(atom) in known for atom in equation.invars):
-            results = _apply(equation, [labels_of(atom) for atom in equation.invars])
+            results = labels_after(equation, [labels_of(atom) for atom in equation.invars])
             known |= zip(map(id, equation.outvars), map(np.asarray, results), strict=True)
     return [labels_of(atom) for atom in jaxpr.outvars]
 
 
-def _apply(equation: Equation, operands: list[Labels]) -> list[Labels]:
+def labels_after(equation: Equation, operands: list[Labels]) -> list[Labels]:
     name, params = equation.primitive.name, equation.params
     shapes = [getattr(var.aval, "shape", ()) for var in equation.outvars]
     try:
@@ -96,12 +96,12 @@ def _by_rule(
     name: str, params: Params, shapes: list[Shape], operands: list[Labels]
 ) -> list[Labels]:
     if name in _CALLS:
-        return _propagate(params[_CALLS[name]], operands)
+        return propagate(params[_CALLS[name]], operands)
     if name == "scan":
         return _scan(params, operands)
     if name == "cond":
         index, *others = operands
-        branches = [_propagate(branch, others) for branch in params["branches"]]
+        branches = [propagate(branch, others) for branch in params["branches"]]
         return [np.maximum(np.max(own, axis=0), index) for own in zip(*branches, strict=True)]
     found = RULES[name](params, shapes[0], *operands)
     return found if isinstance(found, list) else [found]
@@ -120,7 +120,7 @@ def _scan(params: Params, operands: list[Labels]) -> list[Labels]:
         inputs = [*operands[:fixed], *carry, *(own[turn] for own in operands[fixed + carried :])]
         # Labels soon stop changing in a long loop, and the last turn's results then stand.
         if before is None or not all(map(np.array_equal, inputs, before)):
-            results = _propagate(params["jaxpr"], inputs)
+            results = propagate(params["jaxpr"], inputs)
         before, carry = inputs, results[:carried]
         rows.append(results[carried:])
     return [*carry, *(np.stack(own[::order]) for own in zip(*rows, strict=True))]

@@ -1,0 +1,90 @@
+"""An epidemic by age with vaccination, seen through delayed admissions and deaths."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from lawpal_jax.errors import require_count
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.random_walk import RandomWalk
+from lawpal_jax.model.parts import Covariate, Flow, Incidence, Parameter
+from lawpal_jax.model.reporting.negative_binomial import NegativeBinomialReporting
+from lawpal_jax.model.scope import Compartments, Scope
+
+_ONSET, _RECOVERY = 1 / 3, 0.2
+_COVERAGE, _CAMPAIGN_DAYS, _MOST_VACCINATED = 0.6, 30, 0.999
+# Doses are tabled for long enough to forecast well past the 150 days of the example's counts.
+_TABLED_DAYS = 730
+
+
+def _gamma_waits(mean: float, days: int) -> np.ndarray:
+    """A gamma of shape 4, in bins of a day, scaled to sum to 1."""
+    scaled = 4 / mean * np.arange(days + 1)
+    longer = np.exp(-scaled) * (1 + scaled + scaled**2 / 2 + scaled**3 / 6)
+    return -np.diff(longer) / (1 - longer[-1])
+
+
+@cache
+def ages(groups: int = 9, population: float = 5_000_000, walk_by_age: bool = False) -> Model:
+    """SEIR with a leaky vaccine that goes to the oldest first, and a random walk on transmission.
+
+    Admissions and deaths follow onset by 7 and 18 days on average, and are negative binomial.
+    Parameters: ``R0``; ``ve``, the vaccine's efficacy; ``h`` and ``d``, which scale the risks of
+    admission and death; ``k``, the reports' size; ``i0``, the share in each of E and I at first;
+    ``sd``, the walk's.
+
+    Args:
+        groups: The number of age groups.
+        population: The people in all of them.
+        walk_by_age: Whether each age has a walk of its own.
+    """
+    require_count("groups", groups, least=2, most=1000)
+    age, sizes = np.linspace(0, 1, groups), np.linspace(1.3, 0.6, groups)
+    sizes = np.round(sizes / sizes.sum() * population)
+    contacts = (np.exp(-4 * np.abs(age[:, None] - age)) + 0.15) * sizes / sizes.mean()
+    contacts /= np.linalg.eigvals(contacts).real.max()
+    days_in = np.arange(_TABLED_DAYS)[:, None] - (40 + np.floor(80 * (1 - age)))
+    doses = (
+        np.round(_COVERAGE * sizes / _CAMPAIGN_DAYS) * (days_in >= 0) * (days_in < _CAMPAIGN_DAYS)
+    )
+
+    def force(x: Compartments, p: Scope, t: Array) -> Array:
+        return p["R0"] * -np.expm1(-_RECOVERY) * p["walk"] * (contacts @ (x["I"] / sizes))
+
+    def vaccination(x: Compartments, p: Scope, t: Array) -> Array:
+        """Doses go to the recovered too, so they are a rate, which S and R share."""
+        share = p["doses"] / jnp.maximum(x["S"] + x["R"], 1)
+        return -jnp.log1p(-jnp.minimum(share, _MOST_VACCINATED))
+
+    def reports(scale: str, risks: np.ndarray, waits: np.ndarray) -> Incidence:
+        law = NegativeBinomialReporting(lambda p, t: p[scale] * risks, "k")
+        return Incidence("onset", law, delay=waits.tolist())
+
+    return Model(
+        compartments=["S", "V", "E", "I", "R"],
+        strata={"age": range(groups)},
+        initial=lambda p: {
+            "S": sizes * (1 - 2 * p["i0"]),
+            "E": sizes * p["i0"],
+            "I": sizes * p["i0"],
+        },
+        flows={
+            "infection": Flow("S", "E", force),
+            "vaccination": Flow("S", "V", vaccination),
+            "breakthrough": Flow("V", "E", lambda x, p, t: (1 - p["ve"]) * force(x, p, t)),
+            "onset": Flow("E", "I", _ONSET),
+            "recovery": Flow("I", "R", _RECOVERY),
+            "vaccination_after_recovery": Flow("R", None, vaccination),
+        },
+        streams={
+            "admissions": reports("h", 0.003 * np.exp(4 * age), _gamma_waits(7, 21)),
+            "deaths": reports("d", 0.0001 * np.exp(6.5 * age), _gamma_waits(18, 40)),
+        },
+        covariates={"doses": Covariate(doses)},
+        noise={"walk": RandomWalk("sd", strata="age" if walk_by_age else ())},
+        parameters=dict.fromkeys(("R0", "h", "d"), Parameter(constraints.positive))
+        | dict.fromkeys(("ve", "i0"), Parameter(constraints.unit_interval)),
+    )

@@ -1,0 +1,139 @@
+"""A covariance that is never formed: a diagonal, shared directions, and some for each block."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from lawpal_jax.filters.low_rank.layout import LowRankLayout
+from lawpal_jax.filters.moment.packing import Packing, Parts
+from lawpal_jax.numerics.derivatives import transposed
+
+Rows = Float[Array, "block row variable"]
+Square = Float[Array, "block row row"]
+Vector = Float[Array, "block variable"]
+
+
+class Excess(NamedTuple):
+    """In each block, ``directions.T @ weights @ directions``. It may have negative eigenvalues."""
+
+    directions: Rows
+    weights: Square
+    basis: Rows
+    """Orthonormal in the layout's measure of importance. The next truncation starts from it."""
+
+    def times(self, vector: Vector) -> Vector:
+        along = (self.directions * vector[:, None]).sum(-1)
+        return (self.directions * (self.weights * along[:, None]).sum(-1)[..., None]).sum(1)
+
+    @property
+    def variance(self) -> Vector:
+        return (self.weights @ self.directions * self.directions).sum(1)
+
+
+class Covariance(NamedTuple):
+    poisson: Vector
+    """The predicted mean of each variable that counts people or events, and 0 for the others."""
+    shared: Excess | None = None
+    """It has one block, with all the variables. Only a part of a covariance lacks it."""
+    local: Excess | None = None
+
+    def times(self, layout: LowRankLayout, vector: Parts) -> Parts:
+        packed = layout.whole.pack(vector)
+        product = self.poisson * packed
+        if self.shared is not None:
+            product += self.shared.times(packed)
+        if self.local is not None:
+            product += layout.on_whole(self.local.times(layout.local.pack(vector)))
+        return layout.whole.unpack(product)
+
+    def variance(self, layout: LowRankLayout) -> Vector:
+        total = self.poisson if self.shared is None else self.poisson + self.shared.variance
+        return total if self.local is None else total + layout.on_whole(self.local.variance)
+
+    def mapped(
+        self, shared: Callable[[Vector], Vector], local: Callable[[Vector], Vector]
+    ) -> "Covariance":
+        """With a linear function applied to each direction of either kind."""
+
+        def moved(excess: Excess | None, function: Callable[[Vector], Vector]) -> Excess | None:
+            return excess and excess._replace(
+                directions=jax.vmap(function, 1, 1)(excess.directions)
+            )
+
+        return Covariance(self.poisson, moved(self.shared, shared), moved(self.local, local))
+
+
+def no_excess(packing: Packing, rank: int) -> Excess:
+    """Its basis moves whole compartments together, as the directions that matter do."""
+    rng, sizes = np.random.default_rng(0), np.diff(packing.ends, prepend=0)
+    together = np.repeat(rng.normal(size=(len(sizes), rank)) / np.sqrt(sizes)[:, None], sizes, 0)
+    basis = np.linalg.qr(together + 1e-3 * rng.normal(size=together.shape))[0].T
+    rows = jnp.broadcast_to(jnp.asarray(basis), (packing.blocks, rank, packing.width))
+    return Excess(jnp.zeros_like(rows), jnp.zeros((packing.blocks, rank, rank)), rows)
+
+
+def inverse_root(products: Square, scales: Float[Array, "block row"]) -> Square:
+    """Makes vectors with these products orthonormal. It is smooth, as an eigenvector is not.
+
+    A vector that adds no more than rounding error, on its scale, to those before it is left out.
+    """
+    identity, eps = (
+        jnp.broadcast_to(jnp.eye(products.shape[-1]), products.shape),
+        jnp.finfo(products.dtype).eps,
+    )
+    factor = jnp.linalg.cholesky(products + identity * (100 * eps * scales[:, None] + eps**4))
+    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+
+
+def _lengths(products: Square) -> Float[Array, "block row"]:
+    """Each row's squared length."""
+    return (products * np.eye(products.shape[-1])).sum(-1)
+
+
+def _shifted(images: Rows, lengths: Array, basis: Rows | np.ndarray) -> Rows:
+    """Add a little of the last basis, which then stays wherever the excess has no direction."""
+    eps = jnp.finfo(images.dtype).eps
+    size = lengths.sum(-1)[:, None, None] + eps**2
+    return images * jax.lax.rsqrt(size) + eps ** (1 / 3) * basis
+
+
+def truncated_sum(rows: Rows, weights: Square, importance: Vector, rank: int) -> Excess:
+    """The leading directions of ``rows.T @ weights @ rows``, with the importance in the rows.
+
+    The first rows are the last basis. The leading directions change little in a step, so one round
+    of subspace iteration from there finds them.
+    """
+    products = rows @ transposed(rows)
+    images, lengths = products[:, :rank] @ weights, _lengths(products)[:, None]
+    images = _shifted(images, (images**2 * lengths).sum(-1), np.eye(rank, rows.shape[1]))
+    onto = images @ products
+    inverse = inverse_root(onto @ transposed(images), (images**2 * lengths).sum(-1))
+    basis, onto = inverse @ images @ rows, inverse @ onto
+    kept = onto @ weights @ transposed(onto)
+    return Excess(basis / importance[:, None], (kept + transposed(kept)) / 2, basis)
+
+
+def truncated_operator(
+    times: Callable[[Vector], Vector], importance: Vector, basis: Rows
+) -> Excess:
+    """The same for a symmetric matrix that is known only by its product with a vector.
+
+    One round finds the directions, and a second finds their weights and the next basis.
+    """
+
+    def one_round(basis: Rows, _: None) -> tuple[Rows, tuple[Rows, Square]]:
+        images = jax.vmap(lambda row: importance * times(importance * row), 1, 1)(basis)
+        found = _shifted(images, (images**2).sum(-1), basis)
+        products = found @ transposed(found)
+        return inverse_root(products, _lengths(products)) @ found, (
+            basis,
+            basis @ transposed(images),
+        )
+
+    basis, ((_, found), (_, weights)) = jax.lax.scan(one_round, basis, length=2)
+    return Excess(found / importance[:, None], (weights + transposed(weights)) / 2, basis)

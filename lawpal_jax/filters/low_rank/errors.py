@@ -1,0 +1,154 @@
+"""The filter's errors along its own linearisation, forwards and given all the counts.
+
+The smoothed means come from Bryson and Frazier's backward pass, which needs no inverse. Variances
+come from simulated errors, which that same pass corrects (Durbin and Koopman 2002). They are the
+errors of this filter as it is, so whatever truncation drops makes them wider and not narrower.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
+
+from lawpal_jax.filters.low_rank.covariance import Covariance, Vector
+from lawpal_jax.filters.low_rank.layout import LowRankLayout
+from lawpal_jax.filters.low_rank.predict import LinearStep
+from lawpal_jax.filters.low_rank.reports import Batch, Seen
+from lawpal_jax.filters.low_rank.stages import Stage, step_shocks
+from lawpal_jax.filters.low_rank.update import Gains, change_in_mean, own_intercept
+from lawpal_jax.filters.moment.packing import Parts
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.scan import scan_or_call
+
+ByBatch = list[Array]
+"""A value for each count, in the layers of each batch of streams."""
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Streams:
+    batches: tuple[tuple[str, ...], ...]
+
+
+class Update(NamedTuple):
+    """What a step's counts did, from which their effect on any error follows."""
+
+    streams: Streams
+    gains: list[Gains]
+    seen: dict[str, Seen]
+    posterior: Covariance
+    scales: Vector | None
+
+
+class History(NamedTuple):
+    before: Covariance
+    slopes: LinearStep
+    predicted: Parts
+    update: Update
+    filtered: Parts
+
+
+class Member(NamedTuple):
+    """One simulation of the errors in the means. All but the first have a row for each step."""
+
+    initial: Parts
+    predicted: Parts
+    filtered: Parts
+    scores: ByBatch
+
+
+def _corrected(
+    layout: LowRankLayout, update: Update, errors: Parts, noises: ByBatch
+) -> tuple[Parts, ByBatch]:
+    """The errors after the counts, and the error in each count's prediction as it was taken in."""
+
+    def one_count(shared: Array, row: tuple[Gains, Array, Array]) -> tuple[Array, PyTree]:
+        gains, error, noise = row
+        shift = (gains.slopes * shared).sum()
+        score = noise - gains.precision * (error + shift)
+        return shared + score * gains.column, (score, shift)
+
+    def one_layer(latent: PyTree, row: tuple[Gains, Array, Array]) -> tuple[PyTree, Array]:
+        (shared, intercept), (gains, errors, noises) = latent, row
+        if gains.own_slopes is not None:
+            errors += (gains.own_slopes * intercept).sum(-1)
+        shared, (scores, shifts) = scan_or_call(one_count, shared, (gains, errors, noises))
+        if gains.own_slopes is not None:
+            intercept = own_intercept(intercept, gains, scores, shifts)
+        return (shared, intercept), errors + shifts
+
+    of_counts = {name: seen(errors["window", name]) for name, seen in update.seen.items()}
+    own = jnp.zeros((layout.local.blocks, layout.block_rank))
+    latent, surprises = (jnp.zeros(layout.rank), own), []
+    for names, gains, noise in zip(update.streams.batches, update.gains, noises, strict=True):
+        rows = gains, Batch(layout, names).in_layers(of_counts), noise
+        latent, found = scan_or_call(one_layer, latent, rows)
+        surprises.append(found)
+    after = layout.whole.pack(errors) + change_in_mean(layout, update.posterior, *latent)
+    after = after if update.scales is None else after * update.scales
+    return errors | layout.whole.unpack(after), surprises
+
+
+def _normals(like: PyTree, sampler: Sampler) -> PyTree:
+    """One draw for all the arrays, since each draw takes time to compile."""
+    flat, restore = ravel_pytree(like)
+    return restore(sampler.normal(flat.shape))
+
+
+def simulate_errors(
+    layout: LowRankLayout, initial: Stage, history: History, sampler: Sampler
+) -> Member:
+    def step(before: Parts, row: tuple[Array, History]) -> tuple[Parts, PyTree]:
+        index, (_, slopes, _, update, _) = row
+        like = step_shocks(layout), [gains.score for gains in update.gains]
+        shocks, normals = _normals(like, sampler.fork(index))
+        # The error of a report that would give this precision, as a part of the score.
+        noises = [
+            normal * jnp.sqrt(jnp.maximum(own.precision * (1 - own.precision * own.variance), 0.0))
+            for normal, own in zip(normals, update.gains, strict=True)
+        ]
+        predicted = slopes(before, shocks)
+        filtered, surprises = _corrected(layout, update, predicted, noises)
+        rows = zip(noises, update.gains, surprises, strict=True)
+        return filtered, (predicted, filtered, [e - own.precision * x for e, own, x in rows])
+
+    first = initial.slope({}, _normals(initial.shocks, sampler))
+    steps = jnp.arange(len(history.before.poisson))
+    return Member(first, *jax.lax.scan(step, first, (steps, history))[1])
+
+
+def _back_through(
+    layout: LowRankLayout, later: Parts, row: tuple[History, ByBatch]
+) -> tuple[Parts, tuple[Parts, Parts]]:
+    """From the slope of the later counts' log-likelihood after a step, to that before it.
+
+    Also returns the changes that the counts make to the variables before the step, and in it.
+    """
+    (before, slopes, _, update, _), scores = row
+    none, silent = layout.zeros(layout.axes), [jnp.zeros_like(own) for own in scores]
+    _, pull_back = jax.vjp(partial(_corrected, layout, update, noises=silent), none)
+    by_error, by_shock = jax.vjp(slopes, none, step_shocks(layout))[1](*pull_back((later, scores)))
+    earlier = none | before.times(layout, by_error)
+    return by_error, (earlier, slopes(earlier, by_shock))
+
+
+def changes_by_own_counts(layout: LowRankLayout, history: History, scores: ByBatch) -> Parts:
+    """What each step's counts change in its predicted variables."""
+    none = layout.zeros(layout.axes)
+    return jax.lax.map(lambda row: _back_through(layout, none, row)[1][1], (history, scores))
+
+
+def changes_by_all_counts(
+    layout: LowRankLayout, history: History, scores: ByBatch
+) -> tuple[Parts, Parts, Parts]:
+    """What all the counts change: at time 0, in the filtered variables, and in the predicted."""
+    step, none = partial(_back_through, layout), layout.zeros(layout.axes)
+    _, (before, within) = jax.lax.scan(step, none, (history, scores), reverse=True)
+    first = {key: rows[0] for key, rows in before.items()}
+    after = {key: jnp.concatenate([rows[1:], 0 * rows[:1]]) for key, rows in before.items()}
+    return first, after, within

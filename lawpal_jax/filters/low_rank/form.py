@@ -1,0 +1,83 @@
+"""Which parts of the covariance the filter keeps, and how a model decides that."""
+
+import math
+from dataclasses import dataclass
+
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.draws import noise_axes, noise_shape
+from lawpal_jax.model.reporting.thinning import Thinning
+from lawpal_jax.model.structure import Axes
+
+# An epidemic's size, its growth and its depletion each need a direction, even without noise.
+_DIRECTIONS_OF_EPIDEMIC = 3
+_LEAST_DEFAULT_RANK = 4
+
+
+# Variables in one covariance matrix. Up to here the full one is kept, unless a rank is given.
+MOST_IN_FULL = 60
+
+
+@dataclass(frozen=True)
+class Form:
+    """What is kept beside the Poisson variance of each count."""
+
+    rank: int
+    """The number of directions that run through the whole model."""
+    blocks: Axes | None = None
+    """The strata whose labels each keep twice as many directions of their own.
+
+    With no strata, the whole model is one such block. With None, there are no blocks: people who
+    move at fixed rates are then taken to stay independent Poisson counts, as in PAL.
+    """
+
+    def richer(self, model: Model) -> "Form":
+        """The next form, against which this one's loss is measured."""
+        if self.blocks is None:
+            return Form(self.rank, block_strata(model))
+        return Form(2 * self.rank, self.blocks)
+
+
+def count_variables(model: Model) -> int:
+    """Those of the full covariance, apart from held values, whose sizes need parameters."""
+    structure = model.structure
+    windows = [own.axes for own in structure.channels.values() if own.is_incidence]
+    cells = [math.prod(structure.shape(a)) for a in (*structure.compartments.values(), *windows)]
+    return sum(cells) + sum(_noise_sizes(model, list(model.noise)))
+
+
+def _noise_sizes(model: Model, names: list[str]) -> list[int]:
+    return [math.prod(noise_shape(model, n)) * max(len(model.noise[n].carries), 1) for n in names]
+
+
+def block_strata(model: Model) -> Axes:
+    """The people's strata that all the stratified streams and noises have, and no report mixes."""
+    structure = model.structure
+    largest = max(structure.people.values(), key=lambda own: math.prod(structure.shape(own)))
+    parts = [own.axes for own in structure.channels.values()]
+    parts += [noise_axes(model, name) for name in model.noise]
+    apart = set(largest) - {own.joined for own in structure.channels.values()}
+    common = apart.intersection(*(own for own in parts if set(own) & apart))
+    return tuple(axis for axis in largest if axis in (common or apart))
+
+
+def needs_blocks(model: Model) -> bool:
+    """Whether the counts can tell of what happens within a stratum, beyond what all share.
+
+    They can where each stratum has its own noise, and where a report is of the very events that
+    fill a compartment, either at once or with a known probability.
+    """
+    if not model.strata or any(noise_axes(model, name) for name in model.noise):
+        return True
+    channels = model.structure.channels.values()
+    return any(own.stream.delay is None or isinstance(own.law, Thinning) for own in channels)
+
+
+def form_for(model: Model, rank: int | None, blocks: Axes | None) -> Form:
+    """What is not given is decided by the model."""
+    if blocks is None and needs_blocks(model):
+        blocks = block_strata(model)
+    if rank is None:
+        kept_apart = [n for n in model.noise if blocks and set(blocks) <= set(noise_axes(model, n))]
+        shared = _noise_sizes(model, [name for name in model.noise if name not in kept_apart])
+        rank = max(_LEAST_DEFAULT_RANK, _DIRECTIONS_OF_EPIDEMIC + sum(shared) + len(kept_apart))
+    return Form(rank, blocks)

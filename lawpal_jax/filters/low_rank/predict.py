@@ -1,0 +1,224 @@
+"""Carry the covariance through a stage of a step, and bring it back to its form."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
+from jaxtyping import PyTree
+
+from lawpal_jax.filters.low_rank.covariance import (
+    Covariance,
+    Excess,
+    Rows,
+    Vector,
+    inverse_root,
+    no_excess,
+    truncated_operator,
+    truncated_sum,
+)
+from lawpal_jax.filters.low_rank.layout import LowRankLayout
+from lawpal_jax.filters.low_rank.stages import (
+    Slope,
+    Stage,
+    SubstepSlope,
+    closing_slope,
+    noise_shock_axes,
+    opening_stage,
+    people_in,
+    substep_stage,
+)
+from lawpal_jax.filters.moment.packing import Packing, Parts, keyed, named
+from lawpal_jax.model.dynamics import Substep, over_substeps
+from lawpal_jax.model.noise.draws import open_step
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.xla.dependence.own_part import MIXED, own_part
+from lawpal_jax.numerics.xla.scan import scan_or_call
+
+Sources = tuple[Parts, Parts]
+"""Errors in the variables before a stage, and its shocks."""
+
+
+def within_blocks(layout: LowRankLayout, slope: Callable[..., Parts]) -> Callable[..., Parts]:
+    """The part of a slope by which each block's errors and shocks reach that block itself."""
+    axes = layout.axes | layout.flow_axes | noise_shock_axes(layout.model, [*layout.model.noise])
+
+    def labels(stratum: str, path: tuple, array: Array) -> np.ndarray:
+        own = axes[path[-1].key]
+        if not layout.is_local(own):
+            return np.full(array.shape, MIXED)
+        return np.indices(array.shape)[own.index(stratum)]
+
+    for stratum in layout.form.blocks or ():
+        slope = own_part(slope, partial(jax.tree.map_with_path, partial(labels, stratum)))
+    return slope
+
+
+def _excess_beside_poisson(layout: LowRankLayout, before: Covariance, stage: Stage) -> Excess:
+    """The excess where there are no blocks.
+
+    Independent Poisson counts stay so when people move at fixed rates. So the excess gains only
+    what noise adds, and what chance adds where a rate responds to the state. Both act through a
+    few combinations of shocks and Poisson errors: those with the most effect on the last basis.
+    For each, the excess gains what the full slope gives beyond the slope at fixed rates.
+    """
+    packing, old, rank = layout.whole, before.shared, layout.rank
+    assert old is not None
+    importance, errors = layout.importance(packing, stage.mean), layout.zeros(layout.axes)
+    poisson = packing.unpack(before.poisson)
+    # No rate reads a queue or a window.
+    people = {k: errors[k] for k in keyed("state", layout.model.structure.people)}
+    shocks = {key: zero for key, zero in stage.shocks.items() if "shock" in key[0]}
+
+    def in_full(own: Parts, shocks: Parts) -> Vector:
+        return packing.pack(stage.slope(errors | own, stage.shocks | shocks))
+
+    def at_fixed_rates(own: Parts, _: Parts) -> Vector:
+        return packing.pack(stage.at_fixed_rates(people_in(layout, errors | own)))
+
+    def source(test: Vector) -> tuple[Sources, Array, Array]:
+        _, pull_back = jax.vjp(lambda *own: in_full(*own) - at_fixed_rates(*own), people, shocks)
+        effects = by_error, by_shock = pull_back(test)
+        found = {key: poisson[key] * part for key, part in by_error.items()}, by_shock
+        return found, ravel_pytree(found)[0], ravel_pytree(effects)[0]
+
+    # Two of the directions are left for what earlier steps gave.
+    count = max(rank - 2, min(rank, 2))
+    sources, flat, effects = jax.vmap(source, 1)(importance * old.basis[:, :count])
+    products = (effects @ flat.T)[None]
+    scale = jnp.finfo(products.dtype).eps ** -0.5 * jnp.trace(products[0])
+    (whitening,) = inverse_root(products, jnp.full((1, count), scale))
+    precision = whitening.T @ whitening
+
+    of_moved = jax.vmap(lambda row: (packing.unpack(row), shocks), 1)(old.directions)
+    of_sources = jax.vmap(lambda own, shocks: (packing.unpack(0 * importance) | own, shocks))(
+        *sources
+    )
+    both = jax.tree.map(lambda *own: jnp.concatenate(own), of_moved, of_sources)
+    full, fixed = jax.vmap(in_full, 0, 1)(*both), jax.vmap(at_fixed_rates, 0, 1)(*sources)
+    rows = jnp.concatenate([old.basis, full * importance, fixed * importance], axis=1)
+    weights = block_diag(jnp.zeros((rank, rank)), old.weights[0], precision, -precision)
+    return truncated_sum(rows, weights[None], importance, rank)
+
+
+def _excess_over(
+    kept: Covariance,
+    layout: LowRankLayout,
+    packing: Packing,
+    before: Covariance,
+    stage: Stage,
+    basis: Rows,
+) -> Excess:
+    """The excess of J P J' + G G' over what is ``kept`` already."""
+    errors = layout.zeros(layout.axes)
+
+    def forward(own: Parts, shocks: Parts) -> Vector:
+        return packing.pack(stage.slope(errors | own, shocks))
+
+    def times(test: Vector) -> Vector:
+        by_error, by_shock = jax.vjp(forward, layout.zeros(layout.kept_axes), stage.shocks)[1](test)
+        known = packing.pack(kept.times(layout, packing.unpack(test)))
+        return forward(before.times(layout, by_error), by_shock) - known
+
+    return truncated_operator(times, layout.importance(packing, stage.mean), basis)
+
+
+def _local_excess(layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage) -> Excess:
+    """Each block's excess, by its own slopes. Arrivals from other blocks are taken as Poisson."""
+    assert before.local is not None
+    poisson = layout.poisson(stage.mean)
+    if layout.model.structure.moves_across(layout.form.blocks or ()):
+        moves = stage.at_fixed_rates, within_blocks(layout, stage.at_fixed_rates)
+        everyone, staying = (layout.poisson(own(people_in(layout, mean))) for own in moves)
+        poisson -= everyone - staying
+    own, unshared = within_blocks(layout, stage.slope), before._replace(shared=None)
+    stage, basis = stage._replace(slope=own), before.local.basis
+    return _excess_over(Covariance(poisson), layout, layout.local, unshared, stage, basis)
+
+
+def advanced(layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage) -> Covariance:
+    """The covariance after a stage. ``mean`` is that before it.
+
+    The blocks keep what they can of their own excess, and the shared directions get all the rest.
+    """
+    assert before.shared is not None
+    after = Covariance(layout.poisson(stage.mean))
+    if layout.form.blocks is None:
+        return after._replace(shared=_excess_beside_poisson(layout, before, stage))
+    if before.local is not None:
+        after = after._replace(local=_local_excess(layout, mean, before, stage))
+    shared = _excess_over(after, layout, layout.whole, before, stage, before.shared.basis)
+    return after._replace(shared=shared)
+
+
+def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
+    nothing = layout.zeros(layout.axes)
+    local = no_excess(layout.local, layout.block_rank) if layout.block_rank else None
+    before = Covariance(layout.poisson(nothing), no_excess(layout.whole, layout.rank), local)
+    return advanced(layout, nothing, before, stage)
+
+
+class LinearStep(NamedTuple):
+    """The slopes of a whole step."""
+
+    opening: Slope
+    substeps: SubstepSlope
+    """Stacked, with a first axis for the sub-step, as its shocks are."""
+    closing: Slope
+    centres: Parts
+    """The mean at the start of each sub-step."""
+
+    def __call__(self, errors: Parts, shocks: tuple[Parts, Parts]) -> Parts:
+        errors, _ = scan_or_call(
+            lambda before, row: (row[0](before, row[1]), None),
+            self.opening(errors, shocks[0]),
+            (self.substeps, shocks[1]),
+        )
+        return self.closing(errors, {})
+
+
+def predict(
+    layout: LowRankLayout,
+    mean: Parts,
+    covariance: Covariance,
+    scope: Scope,
+    now: Timeline,
+    counts: Arrays,
+) -> tuple[Parts, Covariance, LinearStep]:
+    """The mean and the covariance at the step's end, and the step's slopes."""
+    model = layout.model
+    open_step(model, named("state", mean), scope, now)
+    opening = opening_stage(layout, mean, scope, now)
+    # Truncation is most of the cost, so a lone sub-step shares the opening's.
+    is_joined = model.substeps == 1
+
+    def body(before: tuple[Parts, Covariance], row: Substep) -> tuple[PyTree, PyTree]:
+        stage = substep_stage(layout, before[0], inner := scope.child(), row)
+        if is_joined:
+            after = advanced(layout, mean, before[1], opening.then(stage))
+        else:
+            after = advanced(layout, *before, stage)
+        return (stage.mean, after), (stage.slope, before[0], inner.faults)
+
+    opened = covariance if is_joined else advanced(layout, mean, covariance, opening)
+    (predicted, covariance), (slopes, centres, faults) = over_substeps(
+        model, body, (opening.mean, opened), now
+    )
+    scope.absorb(faults)
+    closing = closing_slope(layout, predicted, scope, now, counts)
+    if layout.shapes.read_by_reports:
+
+        def on(packing: Packing, slope: Slope) -> Callable[[Vector], Vector]:
+            return lambda row: packing.pack(
+                slope(layout.zeros(layout.axes) | packing.unpack(row), {})
+            )
+
+        own = within_blocks(layout, closing)
+        covariance = covariance.mapped(on(layout.whole, closing), on(layout.local, own))
+    return predicted, covariance, LinearStep(opening.slope, slopes, closing, centres)

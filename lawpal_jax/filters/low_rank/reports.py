@@ -1,0 +1,197 @@
+"""A step's counts, each as a linear function of the latent numbers behind the excess.
+
+The variables are their mean, plus the shared directions times latent numbers z, plus each block's
+directions times its own latent numbers w, plus Poisson errors. So is each true count.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from lawpal_jax.filters.low_rank.covariance import Covariance
+from lawpal_jax.filters.low_rank.layout import LowRankLayout
+from lawpal_jax.filters.moment.packing import Packing, Parts
+from lawpal_jax.filters.moment.records import BELIEF, DISPERSION, weigh_record
+from lawpal_jax.filters.moment.rules import Rule, rule_for
+from lawpal_jax.filters.observations import Observation
+from lawpal_jax.model.reporting.custom import ENTRY
+from lawpal_jax.model.reporting.outliers import Contamination
+from lawpal_jax.model.reporting.stream import Reporting
+from lawpal_jax.model.reporting.thinning import SPURIOUS, RandomThinning
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.dispersed import excess_of
+from lawpal_jax.numerics.safe import ratio
+
+
+class Reports(NamedTuple):
+    """Every array starts with the same axes: a stream's, or those of layers and their counts."""
+
+    mean: Array
+    independent: Array
+    """The variance that is shared with no other count."""
+    shared: Array
+    """The slopes in z, along a last axis."""
+    own: Array | None
+    """The slopes in the w of the count's block, along a last axis, if it lies in one."""
+    seen: Array
+    reported: Array
+    values: Arrays
+    outliers: Contamination | None
+
+
+Seen = Callable[[Array], Array]
+"""From errors in a stream's true counts to errors in what its rule weighs. It is a pytree."""
+
+
+def _recorded(mixing: Array | None, probability: Array, true: Array) -> Array:
+    """Entry (j, i) of ``mixing`` is the chance that a report of kind i is recorded as kind j."""
+    reported = probability * true
+    return reported if mixing is None else jnp.tensordot(mixing, reported, 1)
+
+
+def _seen_through(
+    layout: LowRankLayout, name: str, true: Reports, seen: Seen, own_share: Array
+) -> Reports:
+    """If the other counts lie in other blocks, each keeps ``own_share`` of its slopes in w."""
+    on_slopes, own = jax.vmap(seen, -1, -1), true.own
+    if own is not None:
+        is_across = layout.model.structure.channels[name].joined in (layout.form.blocks or ())
+        own = own_share[..., None] * own if is_across else on_slopes(own)
+    return true._replace(shared=on_slopes(true.shared), own=own)
+
+
+def _true_counts(
+    layout: LowRankLayout, name: str, mean: Parts, covariance: Covariance, observation: Observation
+) -> Reports:
+    key, (seen, count, reporting) = ("window", name), observation
+
+    def slopes(packing: Packing, directions: Array) -> Array:
+        return jax.vmap(lambda row: packing.unpack(row)[key], 1, -1)(directions)
+
+    assert covariance.shared is not None
+    own, true = None, mean[key]
+    if covariance.local is not None and key in layout.local.shapes:
+        own = slopes(layout.local, covariance.local.directions)
+    entries = jnp.asarray(np.arange(true.size).reshape(true.shape), float)
+    extras = seen, count, reporting.values | {ENTRY: entries}, reporting.outliers
+    return Reports(
+        true,
+        true * layout.is_people(key),
+        slopes(layout.whole, covariance.shared.directions),
+        own,
+        *jax.tree.map(lambda array: jnp.broadcast_to(array, true.shape), extras),
+    )
+
+
+def _as_records(
+    true: Reports, variance: Array, rule: Rule, reporting: Reporting
+) -> tuple[Reports, Rule, Seen, Array]:
+    """The recorded counts, with their own means and variances, which are then seen in full.
+
+    Thinned and mixed, independent Poisson counts stay so. The correlation that a random reporting
+    probability leaves between the records of two kinds is dropped. Also returns how errors reach
+    the records, and the share of each true count that is recorded as its own kind.
+    """
+    law, values = reporting.thinning, reporting.values
+    q, doubt = (jnp.broadcast_to(x, true.mean.shape) for x in law._probability_moments(values))
+    mixing, squared, kept = None, None, jnp.ones(())
+    if reporting.misreporting is not None:
+        mixing, squared = reporting.misreporting.T, reporting.misreporting.T**2
+        kept = jnp.diagonal(mixing).reshape(-1, *(1,) * (q.ndim - 1))
+    mean = reporting.recorded(q * true.mean)
+    independent = mean + _recorded(squared, doubt, true.mean**2 + variance - true.mean)
+    if isinstance(law, RandomThinning):
+        belief = dict(zip(BELIEF, (q, doubt, kept * true.mean * doubt), strict=True))
+        dispersion = ratio(excess_of(true.mean, variance), true.mean)
+        rule, values = rule._replace(weigh=weigh_record), true.values | belief
+        values[DISPERSION] = dispersion
+    else:
+        values = true.values | {"mean": jnp.ones_like(q)}
+    records = true._replace(mean=mean, independent=independent, values=values)
+    return records, rule, Partial(_recorded, mixing, q), kept * q
+
+
+def reports_of(
+    layout: LowRankLayout,
+    name: str,
+    moments: tuple[Parts, Covariance, Parts],
+    observation: Observation,
+    closed_form: bool,
+) -> tuple[Reports, Rule, Seen]:
+    """``moments`` are the predicted means, covariance and variances."""
+    (mean, covariance, variances), reporting = moments, observation.reporting
+    law, key = reporting.law, ("window", name)
+    values, contrast = law._one_at_a_time(mean[key], reporting.values)
+    rule = rule_for(layout.model, name, law, closed_form)
+    is_integrated = reporting.misreporting is None and isinstance(law, RandomThinning)
+    if is_integrated and reporting.spurious is not None:
+        values = values | {SPURIOUS: reporting.spurious}
+        rule = rule._replace(weigh=type(law)._update_with_spurious)  # type: ignore[attr-defined]
+    observation = observation._replace(reporting=reporting._replace(values=values))
+    reports = _true_counts(layout, name, mean, covariance, observation)
+    if contrast is not None:
+        reports = reports._replace(independent=contrast.of_variances(reports.independent))
+        seen, own_share = contrast.of_errors, jnp.ones(())
+    elif reporting.is_blurred and not is_integrated:
+        reports, rule, seen, own_share = _as_records(reports, variances[key], rule, reporting)
+    else:
+        return reports, rule, Partial(jnp.asarray)
+    return _seen_through(layout, name, reports, seen, own_share), rule, seen
+
+
+class Batch(NamedTuple):
+    """Streams that are weighed alike, and so share one loop and its compiled code.
+
+    Their counts are arranged in layers. Given z, the counts of a layer are independent: it has one
+    count from each block or, where no block keeps these streams, all of them.
+    """
+
+    layout: LowRankLayout
+    names: tuple[str, ...]
+
+    @property
+    def _packing(self) -> Packing:
+        axes = {("window", name): self.layout.kept_axes["window", name] for name in self.names}
+        return self.layout.packed_by((self._is_local and self.layout.form.blocks) or (), axes)
+
+    @property
+    def _is_local(self) -> bool:
+        return ("window", self.names[0]) in self.layout.local.shapes
+
+    def in_layers(self, by_stream: Mapping[str, PyTree]) -> PyTree:
+        """Arrays that start with each stream's axes, as one that starts with the layers'."""
+        packing = self._packing
+
+        def joined(*arrays: Array) -> Array:
+            if arrays[0].ndim > len(packing.shapes["window", self.names[0]][0]):
+                return jax.vmap(joined, -1, -1)(*arrays)
+            packed = packing.pack(dict(zip(packing.shapes, arrays, strict=True)))
+            return packed.T if self._is_local else packed
+
+        return jax.tree.map(joined, *(by_stream[name] for name in self.names))
+
+    def by_stream(self, layers: PyTree) -> dict[str, PyTree]:
+        def part(name: str, array: Array) -> Array:
+            return self._packing.unpack(array.T if self._is_local else array)["window", name]
+
+        return {name: jax.tree.map(partial(part, name), layers) for name in self.names}
+
+
+def batches_of(reports: Mapping[str, Reports], rules: Mapping[str, Rule]) -> list[tuple[str, ...]]:
+    """Runs of streams that are weighed alike."""
+
+    def are_alike(name: str, other: str) -> bool:
+        parts, others = (jax.tree.structure(reports[own]) for own in (name, other))
+        return parts == others and rules[name].is_like(rules[other])
+
+    runs: list[tuple[str, ...]] = []
+    for name in reports:
+        runs.append((*runs.pop(), name) if runs and are_alike(name, runs[-1][0]) else (name,))
+    return runs

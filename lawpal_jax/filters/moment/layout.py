@@ -1,0 +1,223 @@
+"""The variables whose moments are carried, whatever form their covariance takes."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lawpal_jax.filters.driver import Belief
+from lawpal_jax.filters.moment.packing import Key, Packing, Parts, keyed, named
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.dynamics import by_declared_name, held_values, initial_state, nth
+from lawpal_jax.model.noise.draws import (
+    Carried,
+    central_noise,
+    drawn_afresh,
+    noise_axes,
+    with_memory,
+)
+from lawpal_jax.model.noise.process import LEVEL
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.simulation import declared_flows
+from lawpal_jax.model.streams import reporting_at
+from lawpal_jax.model.structure import Axes
+from lawpal_jax.model.timeline import Timeline
+from lawpal_jax.numerics.safe import asinh, ratio
+
+# Beyond these, products of moments overflow in the backward pass.
+_LEAST_MEAN, _MOST_MEAN, _MOST_LOG_NOISE = 1e-40, 1e15, 50.0
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Shapes:
+    """What only tracing can tell of a model, and its layout needs."""
+
+    held: tuple[tuple[str, tuple[int, ...]], ...]
+    long_windows: tuple[str, ...]
+    read_by_reports: tuple[tuple[str, str], ...]
+    """Each stream whose reporting reads a noise or a held value, with that name."""
+
+    @classmethod
+    def of(cls, model: Model, scope: Scope, opening: Scope, timeline: Timeline) -> "Shapes":
+        """``opening`` has the first covariates too."""
+        first, noise = nth(timeline, 0), central_noise(model, opening.child())
+        held = held_values(
+            model, initial_state(model, scope.child()), opening.child(noise), first.start
+        )
+        hidden, reads = noise | held, []
+        for name in model.streams if hidden else ():
+            read = set[str]()
+            reporting_at(model, name, scope.tracking(read), first, hidden)
+            reads += [(name, other) for other in hidden if other in read]
+        held_shapes = tuple((name, value.shape) for name, value in held.items())
+        return cls(held_shapes, tuple(timeline.opens), tuple(reads))
+
+    @property
+    def held_shapes(self) -> dict[str, tuple[int, ...]]:
+        return dict(self.held)
+
+    def read_by(self, stream: str) -> list[str]:
+        return [name for reader, name in self.read_by_reports if reader == stream]
+
+
+def carried_keys(carried: Carried) -> Parts:
+    return {("carried", f"{n}.{key}"): v for n, own in carried.items() for key, v in own.items()}
+
+
+def noise_compounds(model: Model) -> bool:
+    """Whether noise that is drawn afresh compounds through the sub-steps between two counts."""
+    return model.substeps > 1 and len(with_memory(model)) < len(model.noise)
+
+
+class Layout:
+    """Each variable's strata and kind, by its group and name.
+
+    They are the compartments, each incidence stream's window, what noise carries, and the noise
+    and values held through a step. In detail, each flow's total and each sub-step noise's mean
+    join them: the likelihood does not need those, unless reporting reads the noise.
+    """
+
+    def __init__(self, model: Model, shapes: Shapes, detailed: bool) -> None:
+        self.model, self.shapes, self.detailed = model, shapes, detailed
+        structure = model.structure
+        self.flow_axes = keyed("flow", {n: item.axes for n, item in structure.transfers.items()})
+        windows = {n: c.axes for n, c in structure.channels.items() if c.is_incidence}
+        self.carried_axes = {
+            ("carried", f"{name}.{key}"): noise_axes(model, name)
+            for name in with_memory(model)
+            for key in model.noise[name].carries
+        }
+        step_noise, self.substep_noise_axes = (
+            keyed(f"{per} noise", {n: noise_axes(model, n) for n in drawn_afresh(model, per)})
+            for per in ("step", "substep")
+        )
+        axes = keyed("state", structure.compartments) | keyed("window", windows) | self.carried_axes
+        axes |= step_noise | keyed("held", {n: self._held_axes(n) for n, _ in shapes.held})
+        axes |= self.flow_axes if detailed else {}
+        read = {name for _, name in shapes.read_by_reports}
+        axes |= {k: own for k, own in self.substep_noise_axes.items() if detailed or k[1] in read}
+        self.axes: dict[Key, Axes] = axes
+
+    def _held_axes(self, name: str) -> Axes:
+        """A held value has no declared strata. For blocks, it must have the model's."""
+        strata = tuple(self.model.strata)
+        return strata if self.shapes.held_shapes[name] == self.model.structure.shape(strata) else ()
+
+    def shape(self, key: Key, axes: Axes) -> tuple[int, ...]:
+        is_held = key[0] == "held"
+        return self.shapes.held_shapes[key[1]] if is_held else self.model.structure.shape(axes)
+
+    def packed_by(self, blocks: Axes, axes: Mapping[Key, Axes]) -> Packing:
+        """A row for each combination of the labels of ``blocks``, which all the arrays have."""
+        shapes = {
+            key: (self.shape(key, own), tuple(map(own.index, blocks))) for key, own in axes.items()
+        }
+        return Packing(shapes, math.prod(self.model.structure.shape(blocks)))
+
+    def noise_state(self, parts: Parts) -> Carried:
+        return {
+            name: {key: parts["carried", f"{name}.{key}"] for key in self.model.noise[name].carries}
+            for name in with_memory(self.model)
+        }
+
+    def multipliers(self, parts: Parts, variances: Parts | None = None) -> Arrays:
+        """Those that last a step. Given the variances, a log-normal's mean and not its median."""
+        levels = {name: own[LEVEL] for name, own in self.noise_state(parts).items()}
+        for name, own in self.noise_state(variances).items() if variances else ():
+            levels[name] = levels[name] + own[LEVEL] / 2
+        return named("step noise", parts) | {name: jnp.exp(x) for name, x in levels.items()}
+
+    def hidden(self, stream: str, parts: Parts, variances: Parts | None = None) -> Arrays:
+        """The noise and the held values that a stream's reporting reads."""
+        values = self.multipliers(parts, variances) | named("substep noise", parts)
+        return {name: (values | named("held", parts))[name] for name in self.shapes.read_by(stream)}
+
+    def totals(self, parts: Parts) -> Parts:
+        """The compartments and, in detail, the flows, by the names that the user declared."""
+        flows = declared_flows(self.model, named("flow", parts)) if self.detailed else {}
+        states = by_declared_name(self.model, named("state", parts))
+        return keyed("state", states) | keyed("flow", flows)
+
+    def belief_from(self, means: Parts, variances: Parts) -> Belief:
+        """``variances`` has those of the ``totals`` and of the noise's variables."""
+        noise = self.multipliers(means, variances) | named("substep noise", means)
+        noise_variances = named("step noise", variances) | named("substep noise", variances)
+        for name, own in self.noise_state(variances).items():
+            noise_variances[name] = noise[name] ** 2 * jnp.expm1(own[LEVEL])
+        totals = self.totals(means)
+        spreads = {key: variances[key] for key in totals}
+        return Belief(
+            named("state", totals),
+            named("flow", totals),
+            noise,
+            named("state", spreads),
+            named("flow", spreads),
+            noise_variances,
+        )
+
+    def are_in_range(self, packing: Packing, mean: Array, variance: Array) -> Array:
+        """Whether the filter is still describing a population, and has not run away."""
+        most = np.where(packing.mask("carried"), _MOST_LOG_NOISE, _MOST_MEAN)
+        is_within = (jnp.abs(mean) < most) & (jnp.abs(variance) < most**2)
+        return jnp.all(is_within | ~packing.where(self._feeds_back))
+
+    def _feeds_back(self, key: Key) -> bool:
+        """A sink runs away only with its source. Unchecked, it need not be computed at all."""
+        (group, name), structure = key, self.model.structure
+        if group == "state":
+            is_seen = any(name in c.members for c in structure.channels.values())
+            return is_seen or any(
+                structure.exits(name, own) for own in ("flow", "number", "report")
+            )
+        return group == "carried" or (group == "window" and name in self.shapes.long_windows)
+
+    def is_real(self, key: Key) -> bool:
+        (group, name), structure = key, self.model.structure
+        if group == "window":
+            return structure.sees_real(structure.channels[name])
+        return group == "state" and name in structure.real
+
+    def is_signed(self, key: Key) -> bool:
+        (group, name), model = key, self.model
+        if group == "flow":
+            return model._is_signed(model.structure.transfers[name])
+        return model.noise[name].is_signed if "noise" in group else group in ("carried", "held")
+
+
+def constrained_mean(
+    means: tuple[Array, Array],
+    variances: tuple[Array, Array],
+    is_count: np.ndarray,
+    is_logarithm: np.ndarray,
+) -> Array:
+    """Keep an update within what a linear one can be trusted with, and without a kink.
+
+    ``means`` and ``variances`` are those before it and after it. A count's mean is left alone
+    until it nears 0, which it then never reaches. How near shrinks with its variance, so a count
+    that is known to be 0 gets there. Noise's logarithm grows only logarithmically with an outlier.
+    """
+    (before, after), (old, new) = means, (jnp.maximum(own, 0.0) for own in variances)
+    knee = before * (0.2 * ratio(new, new + old) + 1e-9)
+    mean = jnp.where(is_count, bent_at(knee, after), after)
+    is_vanishing = is_count & (before > 0) & (mean < _LEAST_MEAN)
+    mean = jnp.where(is_vanishing, _LEAST_MEAN, mean)
+    if is_logarithm.any():
+        # They lie side by side, and the logarithm is too slow to take of every variable.
+        first, last = np.flatnonzero(is_logarithm)[[0, -1]]
+        old, new = before[:, first : last + 1], after[:, first : last + 1]
+        eased = old + 2 * asinh((new - old) / 2)
+        mean = jnp.concatenate([mean[:, :first], eased, mean[:, last + 1 :]], axis=1)
+    return mean
+
+
+def bent_at(knee: Array, value: Array) -> Array:
+    """The value above the knee. Below, it bends with two continuous derivatives towards 0."""
+    is_low = value < knee
+    depth = jnp.where(is_low, knee - value, 0.0)
+    kept = ratio(jnp.where(is_low, knee, 1.0), jnp.where(is_low, knee, 1.0) + depth)
+    return jnp.where(is_low, knee * kept**2 / (1 - kept + kept**2), value)

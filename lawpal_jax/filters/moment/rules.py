@@ -1,0 +1,77 @@
+"""How one count is weighed, given the mean and variance of the true count behind it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lawpal_jax.filters.moment.strong_noise import weigh_log_normal
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw, summed_update
+from lawpal_jax.model.reporting.outliers import Contamination
+from lawpal_jax.model.reporting.thinning import Thinning
+from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.quadrature import mixture_moments
+
+Weigh = Callable[[ObservationLaw, Array, Array, Array, Arrays], CountUpdate]
+# A count's variance is at least this share of its mean, so that a surprise is never divided by 0.
+_LEAST_DISPERSION = 1e-6
+
+
+class Rule(NamedTuple):
+    """How a stream's counts are taken in."""
+
+    law: ObservationLaw
+    weigh: Weigh
+    is_log_normal: bool = False
+    """If so, the update's mean and variance are those of the standard normal behind the amount."""
+
+    def is_like(self, other: "Rule") -> bool:
+        """Whether the two streams' counts can share one loop, each with its own values."""
+        return self.weigh is other.weigh and self.law._acts_like(other.law)
+
+    def update(
+        self,
+        count: Array,
+        mean: Array,
+        variance: Array,
+        values: Arrays,
+        outliers: Contamination | None,
+    ) -> tuple[CountUpdate, Array]:
+        """Also returns the chance that the count is no outlier."""
+        update = CountUpdate(*self.weigh(self.law, count, mean, variance, values))
+        if outliers is None:
+            return update, jnp.ones_like(mean)
+        term, genuine = outliers.mix(count, update.term, self.law.is_discrete)
+        prior = (0 * mean, jnp.ones_like(mean)) if self.is_log_normal else (mean, variance)
+        mixed = mixture_moments(genuine, (update.mean, update.variance), prior)
+        return CountUpdate(term, *mixed, update.probability), genuine
+
+
+def with_least_dispersion(mean: Array, variance: Array) -> Array:
+    share = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps)
+    return jnp.maximum(variance, 0.0) + share * mean
+
+
+def _weigh_known(
+    law: ObservationLaw, count: Array, mean: Array, variance: Array, values: Arrays
+) -> CountUpdate:
+    return CountUpdate(law.log_prob(count, mean, values), mean, variance)
+
+
+def is_log_normal(model: Model, stream: str) -> bool:
+    """Whether a stream sees a real amount that is uncertain."""
+    structure = model.structure
+    is_random = bool(model.noise) or len(structure.real) < len(structure.compartments)
+    return is_random and structure.sees_real(structure.channels[stream])
+
+
+def rule_for(model: Model, name: str, law: ObservationLaw, closed_form: bool) -> Rule:
+    if is_log_normal(model, name):
+        return Rule(law, weigh_log_normal, is_log_normal=True)
+    if model.structure.sees_real(model.structure.channels[name]):
+        return Rule(law, _weigh_known)
+    return Rule(
+        law, type(law).update if closed_form or isinstance(law, Thinning) else summed_update
+    )

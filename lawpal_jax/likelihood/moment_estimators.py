@@ -1,0 +1,139 @@
+"""The moment filter's two estimators, and the choice between them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from lawpal_jax.data.alignment import Aligned
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.filters.driver import Belief, Record, Run, run_filter
+from lawpal_jax.filters.low_rank import beliefs
+from lawpal_jax.filters.low_rank.form import MOST_IN_FULL, count_variables, form_for
+from lawpal_jax.filters.low_rank.kernel import LowRankFilter
+from lawpal_jax.filters.moment.kernel import MomentFilter
+from lawpal_jax.filters.moment.state import rescales_by_default, splits_into_blocks
+from lawpal_jax.likelihood.estimators import FilterEstimator, Hidden
+from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.parameters import Prepared
+from lawpal_jax.model.parts import Names, as_names
+from lawpal_jax.model.scope import Scope
+from lawpal_jax.numerics.random.bits import words_from_key
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.xla.scan import recomputing_scan, split_scan
+
+MOST_RANK = 200
+# Simulated errors behind a variance, whose sd they give to about 4%.
+_MEMBERS = 256
+
+
+class MomentOptions(NamedTuple):
+    blocks: Names | None = None
+    closed_form: bool = True
+    strong_noise: bool | None = None
+    rank: int | Literal["full"] | None = None
+
+
+@dataclass(frozen=True)
+class FullMomentEstimator(FilterEstimator):
+    kernel: MomentFilter
+
+    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
+        total, (history, reporting), _, last = self.history(params, aligned)
+        kernel = self.kernel.in_detail()
+        if key is None:
+            return Hidden(total, *kernel.smooth(self.model, last, history), reporting, {})
+        sampler = Sampler(words_from_key(key))
+        first, belief, noise = kernel.smooth_and_draw_noise(self.model, last, history, sampler)
+        return Hidden(total, first, belief, reporting, noise)
+
+
+@dataclass(frozen=True)
+class LowRankEstimator(FilterEstimator):
+    kernel: LowRankFilter  # type: ignore[assignment]
+    members: int = _MEMBERS
+    is_costly: ClassVar[bool] = True
+
+    def among(self, draws: int) -> "LowRankEstimator":
+        return replace(self, members=math.ceil(4 * _MEMBERS / max(draws, 4)))
+
+    def stored_per_value(self, aligned: Aligned) -> int:
+        form = self.kernel.form
+        return len(aligned.timeline.start) * form.rank * (2 if form.blocks is None else 6)
+
+    def _suits_scalars(self, aligned: Aligned) -> bool:
+        return False
+
+    def _run(self, params: Prepared, aligned: Aligned, keep: Callable[[Record], PyTree]) -> Run:
+        # A step makes many arrays, and computing them again is faster than storing them.
+        scan = partial(split_scan, scan=recomputing_scan)
+        return run_filter(self.kernel, self.model, params, aligned, keep, scan)
+
+    def _detailed(self, params: Prepared, aligned: Aligned, history: PyTree) -> beliefs.DetailedRun:
+        kernel, scope = self.kernel.in_detail(), Scope.over(params, aligned.constants)
+        shapes, initial = kernel.initial(self.model, scope, aligned.timeline)
+        return beliefs.DetailedRun(kernel.layout(self.model, shapes), initial, history)
+
+    def _beliefs(
+        self, params: Prepared, aligned: Aligned, records: Record, key: Array | None
+    ) -> tuple[Belief, Belief]:
+        run = self._detailed(params, aligned, records.for_smoother)
+        return beliefs.predicted_and_filtered(run, self.members, _sampler(key))
+
+    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
+        total, (history, reporting), *_ = self.history(params, aligned)
+        run = self._detailed(params, aligned, history)
+        first, belief, noise = beliefs.smoothed(run, self.members, _sampler(key))
+        return Hidden(total, first, belief, reporting, noise)
+
+    def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
+        kernel, timeline = self.kernel.in_detail(), aligned.timeline
+        found = run_filter(kernel, self.model, params, aligned, lambda record: record.for_smoother)
+        run = self._detailed(params, aligned, found.kept)
+        steps = len(timeline.start) if timeline.is_real is None else timeline.is_real.sum()
+        variances = run.layout.variances(found.last.covariance.variance(run.layout))
+        drawn = beliefs.draw_population(run, jnp.asarray(steps - 1), variances, _sampler(key))
+        return drawn, found.log_likelihood
+
+
+def _sampler(key: Array | None) -> Sampler:
+    """Without a key the simulated errors are always the same, so that a result is repeatable."""
+    return Sampler(words_from_key(jax.random.key(0) if key is None else key))
+
+
+def _checked_rank(rank: object) -> None:
+    is_whole = isinstance(rank, int | np.integer) and not isinstance(rank, bool)
+    if not (rank is None or rank == "full" or (is_whole and 1 <= rank <= MOST_RANK)):  # type: ignore[operator]
+        raise InputError(
+            f"The rank of method 'moment' must be a whole number from 1 to {MOST_RANK}, or 'full', "
+            f"not {rank!r}."
+        )
+
+
+def moment_estimator(model: Model, options: MomentOptions) -> FilterEstimator:
+    """The full covariance where it is small, or is asked for. Otherwise one of low rank."""
+    blocks, closed_form, strong_noise, rank = options
+    _checked_rank(rank)
+    strata = () if blocks is None else as_names(blocks)
+    require_known("stratum", strata, model.strata, "blocks")
+    count = math.prod(model.structure.shape(strata))
+    is_small = count_variables(model) <= MOST_IN_FULL * count
+    if rank == "full" or (rank is None and is_small and splits_into_blocks(model, strata)):
+        if len(strata) > 1:
+            raise InputError("With rank='full', blocks must be one stratum.")
+        only = strata[0] if strata else None
+        return FullMomentEstimator(model, MomentFilter(only, closed_form, strong_noise))
+    ordered = None if blocks is None else model.structure.ordered(strata, "blocks")
+    form = form_for(model, None if rank is None else int(rank), ordered)
+    if strong_noise is None:
+        strong_noise = rescales_by_default(
+            model, math.prod(model.structure.shape(form.blocks or ()))
+        )
+    return LowRankEstimator(model, LowRankFilter(form, closed_form, strong_noise))

@@ -1,0 +1,196 @@
+"""How a known total of reports falls among categories."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from numpyro.distributions import constraints
+
+from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.model.parts import Value
+from lawpal_jax.model.reporting.law import Contrast, DeclaredLaw, ObservationLaw, Occasion
+from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.numerics.dispersed import log_constant
+from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import ratio
+
+
+@dataclass(frozen=True, eq=False)
+class ShareReporting(DeclaredLaw):
+    """A known total, shared among categories in proportion to their true counts.
+
+    It suits a variant's share of the sequences, or a disease's share of the visits to doctors.
+    The reports are multinomial, or Dirichlet-multinomial. Where there is nothing to share the
+    total among, every report is 0. Functions take ``(p, t)``.
+
+    Args:
+        total: The number in all, most often a covariate's name. It has no axis for the categories.
+        others: The true count of all that the total covers and the stream does not, such as the
+            visits for other causes. They get the part of the total that is not reported.
+        weights: How likely one event of each category is to be among the total, beside one of
+            ``others``.
+        dispersion: One over the Dirichlet's concentration. Higher is more variable.
+        among: A stratum whose labels are the categories. By default they are the stream's own. If
+            it has none, each count is a share of its own total, against ``others``.
+
+    Examples:
+        >>> variants = {"alpha": "alpha_onset", "delta": "delta_onset"}
+        >>> sequences = lp.Incidence(variants, lp.ShareReporting(total="sequenced"))
+    """
+
+    total: Value
+    _: KW_ONLY
+    others: Value = 0.0
+    weights: Value = 1.0
+    dispersion: Value = 0.0
+    among: str | None = None
+    supports = dict.fromkeys(("total", "others", "weights", "dispersion"), constraints.nonnegative)
+
+    def _shared_axis(self, stream: str, axes: tuple[str, ...]) -> str | None:
+        if self.among is not None:
+            require_known("stratum", [self.among], axes, f"The shares of stream {stream!r}")
+            return self.among
+        if f"{stream}_category" in axes:
+            return f"{stream}_category"
+        if isinstance(self.others, int | float) and self.others == 0:
+            raise InputError(
+                f"Stream {stream!r} is a share, with nothing else for it to be a share of. Give it "
+                "categories, or give ShareReporting others or among."
+            )
+        return None
+
+    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+        name, shared = occasion.stream, self._shared_axis(occasion.stream, occasion.axes)
+        if occasion.factor is not None:
+            raise InputError(
+                f"Stream {name!r} has weekday weights or incomplete counts, which do not change a "
+                "share of a known total. Leave them out."
+            )
+        axis = None if shared is None else occasion.axes.index(shared)
+        whole = tuple(size for place, size in enumerate(occasion.shape) if place != axis)
+        values = {}
+        for argument, support in self.supports.items():
+            own = occasion if argument == "weights" else replace(occasion, shape=whole)
+            value = own.value(
+                getattr(self, argument), support, f"The {argument} of stream {name!r}"
+            )
+            value = jnp.broadcast_to(value, own.shape)
+            value = value if own is occasion or axis is None else jnp.expand_dims(value, axis)
+            values[argument] = jnp.broadcast_to(value, occasion.shape)
+        is_whole = values["total"] == jnp.floor(values["total"])
+        occasion.p.require(is_whole, f"The total of stream {name!r} is not a whole number")
+        return _Shares(axis), values
+
+
+def _summed(axis: int | None, array: Array) -> Array:
+    return array if axis is None else array.sum(axis, keepdims=True)
+
+
+def _later(axis: int | None, array: Array) -> Array:
+    """For each category, the sum over those after it."""
+    if axis is None:
+        return jnp.zeros_like(array)
+    after = np.tri(array.shape[axis], k=-1)
+    return jnp.moveaxis(jnp.moveaxis(array, axis, -1) @ after, -1, axis)
+
+
+def _still_to_come(axis: int | None, seen: Array, array: Array) -> Array:
+    """For each category that is seen, the sum over the later ones and those that are not seen."""
+    return _later(axis, array * seen) + _summed(axis, array * (1 - seen))
+
+
+def _less_the_rest(
+    axis: int | None, seen: Array, weights: Array, odds: Array, errors: Array
+) -> Array:
+    return errors - odds * _still_to_come(axis, seen, weights * errors)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shares(ObservationLaw):
+    """The reports are taken in turn, each as a binomial out of what the earlier ones left.
+
+    ``values`` gains those ``trials`` once the counts are known. For a filter that weighs one count
+    at a time it gains the ``rest`` too: the weight of all that competes with each count.
+    """
+
+    axis: int | None
+
+    def _given_counts(
+        self, count: Array, seen: Array, values: Arrays, p: Scope, name: str
+    ) -> Arrays:
+        reported = _summed(self.axis, count)
+        is_complete = (_summed(self.axis, 1.0 * ~seen) == 0) & (values["others"] == 0)
+        p.require(reported <= values["total"], f"The counts in {name!r} sum above their total")
+        p.require(
+            ~is_complete | (reported == values["total"]) | (reported == 0),
+            f"The counts in {name!r} sum to less than their total. Give ShareReporting others",
+        )
+        earlier = reported - count - _later(self.axis, count)
+        return values | {
+            "trials": jnp.maximum(values["total"] - earlier, count),
+            "seen": 1.0 * seen,
+        }
+
+    def _competing(self, true: Array, values: Arrays) -> Arrays:
+        if "rest" in values:
+            return values
+        own, seen = values["weights"] * true, values.get("seen", jnp.ones_like(true))
+        rest = _still_to_come(self.axis, seen, own) + values["others"]
+        everything = _summed(self.axis, own) + values["others"]
+        return values | {
+            "rest": rest,
+            "dispersion": values["dispersion"] * ratio(everything, own + rest),
+        }
+
+    def _one_at_a_time(self, true: Array, values: Arrays) -> tuple[Arrays, Contrast | None]:
+        values = self._competing(true, values)
+        if self.axis is None:
+            return values, None
+        # A report sees only the ratio of its true count to the rest.
+        seen, weights = values["seen"], values["weights"]
+        odds = ratio(true * seen, values["rest"])
+        change = partial(_less_the_rest, self.axis)
+        return values, Contrast(
+            Partial(change, seen, weights, odds), Partial(change, seen, weights**2, -(odds**2))
+        )
+
+    def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
+        values = self._competing(true, values)
+        own, rest, spread = values["weights"] * true, values["rest"], values["dispersion"]
+        trials = jnp.where(own + rest > 0, values["trials"], 0.0)
+        misses = jnp.maximum(trials - count, 0.0)
+        term = (
+            log_constant(count, ratio(own, own + rest), spread)
+            + log_constant(misses, ratio(rest, own + rest), spread)
+            - log_constant(trials, jnp.ones_like(own), spread)
+        )
+        return jnp.where(((count > 0) & (own <= 0)) | ((misses > 0) & (rest <= 0)), -jnp.inf, term)
+
+    def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
+        own, spread = values["weights"] * true, values["dispersion"]
+        if "rest" in values:
+            trials, share = values["trials"], ratio(own, own + values["rest"])
+        else:
+            trials, share = values["total"], ratio(own, _summed(self.axis, own) + values["others"])
+        return trials * share, trials * share * (1 - share) * (1 + trials * spread) / (1 + spread)
+
+    def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
+        def by_category(array: Array) -> Array:
+            return array[None] if self.axis is None else jnp.moveaxis(array, self.axis, 0)
+
+        total, others, spread = (
+            by_category(values[n])[0] for n in ("total", "others", "dispersion")
+        )
+        weights = jnp.concatenate([by_category(values["weights"] * true), others[None]])
+        shapes = ratio(ratio(weights, weights.sum(0)), spread)
+        logarithms = jnp.where(
+            shapes > 0, sampler.log_gamma(jnp.where(shapes > 0, shapes, 1.0)), -jnp.inf
+        )
+        largest = jnp.where(shapes.sum(0) > 0, logarithms.max(0), 0.0)
+        drawn = sampler.multinomial(
+            total, jnp.where(spread > 0, jnp.exp(logarithms - largest), weights)
+        )
+        return drawn[0] if self.axis is None else jnp.moveaxis(drawn[:-1], 0, self.axis)

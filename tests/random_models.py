@@ -12,6 +12,8 @@ import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 
 import lawpal_jax as lp
+from lawpal_jax.filters.low_rank.form import form_for
+from lawpal_jax.fitting.diagnose.truncation import LARGEST_LOSS
 from lawpal_jax.fitting.results.netcdf import write_fit
 from lawpal_jax.likelihood.methods import able_methods, bind
 from lawpal_jax.numerics.xla.programs import forget_programs
@@ -37,6 +39,7 @@ NOISES = {
 }
 # One model in 25 has each of these.
 RARE = ("held", "travel", "positives", "reservoir", "noisy reservoir", "noise reads the state")
+RARE += ("doses", "fitted delay", "shares")
 
 
 class Case(NamedTuple):
@@ -96,6 +99,16 @@ def _with_rare_part(parts, rare):
     if rare == "positives":
         law = lp.PositivesReporting(400, POPULATION, sensitivity=0.9, specificity=0.98)
         return parts | {"streams": parts["streams"] | {"swabs": lp.Prevalence("I", law)}}
+    if rare == "doses":
+        return parts | {"flows": parts["flows"] | {"doses": lp.Flow("S", "R", number=150.5)}}
+    if rare == "fitted delay":
+        delay = lp.Delay(lambda p, t: dist.Gamma(3.0, 10 * p["q"]), longest=15)
+        late = lp.Incidence("recovery", lp.PoissonReporting(0.2), delay=delay)
+        return parts | {"streams": parts["streams"] | {"late": late}}
+    if rare == "shares":
+        law = lp.ShareReporting(150, others=3000.0, dispersion=0.002)
+        typed = lp.Prevalence({"ill": "I", "over": "R"}, law)
+        return parts | {"streams": parts["streams"] | {"typed": typed}}
     if rare == "noise reads the state":
         crowding = lp.GammaNoise(lambda x, p, t: 1 + jnp.sum(x["I"]), per="step")
         return parts | {"noise": parts["noise"] | {"crowding": crowding}}
@@ -227,6 +240,18 @@ def _stored_and_loaded(case, value, folder):
     return loaded
 
 
+def check_low_rank(case, full):
+    """The form that the model decides, and one with blocks if that has none. Returns the gaps."""
+    forms = [lp.Method("moment", rank=4)]
+    if form_for(case.model, 4, None).blocks is None:
+        forms.append(lp.Method("moment", rank=4, blocks="age"))
+    gaps = [
+        float(lp.log_likelihood(case.model, case.params, case.data, own) - full) for own in forms
+    ]
+    assert np.abs(gaps).max() < LARGEST_LOSS, f"low rank less full: {gaps}"
+    return gaps
+
+
 def check_case(seed, folder):
     """Returns the gap from ``moment`` to ``particle``, and its standard error."""
     case = draw_case(seed)
@@ -248,6 +273,8 @@ def check_case(seed, folder):
         warnings.simplefilter("ignore", lp.LawpalWarning)
         exact, error, _ = lp.replicate(*arguments, "particle", key=0, particles=4000, replicates=6)
     assert abs(moment - exact) < 0.3 + 4 * error, f"moment {moment}, particle {exact} ({error})"
+
+    check_low_rank(case, moment)
 
     with _plain():
         plain = _value_and_gradient(case)(vector, case.data)

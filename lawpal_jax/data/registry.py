@@ -46,6 +46,18 @@ PUBLISHED_TABLES = {
     "ebola": PublishedTable(
         "ebola", {"columns": {"onset": "onset", "death": "death"}, "first": "1995-03-01"}
     ),
+    # By the day of the positive test. Those after the last day here lack their late reports.
+    "germany_admissions": PublishedTable(
+        "germany_admissions",
+        {
+            "time": "reference_date",
+            "columns": {"admissions": "count"},
+            "strata": "age_group",
+            "exclude": {"age_group": "00+"},
+            "add_up": True,
+            "last": "2021-10-22",
+        },
+    ),
 }
 
 

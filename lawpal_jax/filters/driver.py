@@ -114,6 +114,12 @@ class Kernel(Protocol):
     def in_detail(self) -> "Kernel":
         """The same filter, carrying whatever more its beliefs and its smoother need."""
 
+
+class SmoothingKernel(Kernel, Protocol):
+    """A filter whose last belief and records are all that it needs to smooth and to forecast."""
+
+    def in_detail(self) -> "SmoothingKernel": ...
+
     def smooth(self, model: Model, last: PyTree, history: PyTree) -> tuple[Arrays, Belief]:
         """The first state and every step's belief, from each record's ``for_smoother``."""
 
@@ -122,7 +128,7 @@ class Kernel(Protocol):
 
 
 @runtime_checkable
-class PathKernel(Kernel, Protocol):
+class PathKernel(SmoothingKernel, Protocol):
     """A filter that can also sample whole histories, backwards."""
 
     def draw_path(

@@ -150,7 +150,7 @@ def pushed(model: IndividualModel, exits: dict[str, Exits], occupancy: Array) ->
     """The states' probabilities one step on."""
     before = dict(zip(model.compartments, occupancy, strict=True))
     after = {name: row * exits[name].stay if name in exits else row for name, row in before.items()}
-    for source, (chances, _) in exits.items():
+    for source, (chances, *_) in exits.items():
         for name, chance in chances.items():
             after[str(model.structure.transfers[name].target)] += before[source] * chance
     return jnp.stack(list(after.values()))

@@ -16,13 +16,13 @@ from lawpal_jax.data.padding import padded
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import (
     Belief,
-    Kernel,
     PathKernel,
     Paths,
     Record,
     ReportingEstimate,
     Run,
     Smoothed,
+    SmoothingKernel,
     run_filter,
 )
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
@@ -170,7 +170,7 @@ class Estimator(ABC):
 
 @dataclass(frozen=True)
 class FilterEstimator(Estimator):
-    kernel: Kernel
+    kernel: SmoothingKernel
 
     @property
     def can_report_above_one(self) -> bool:

@@ -30,8 +30,8 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.scan import recomputing_scan, split_scan
 
 MOST_RANK = 200
-# Simulated errors behind a variance, whose sd they give to about 4%.
-_MEMBERS = 256
+# Simulated errors behind a variance, whose sd they give to about 6%.
+_MEMBERS = 128
 
 
 class MomentOptions(NamedTuple):
@@ -62,7 +62,7 @@ class LowRankEstimator(FilterEstimator):
     is_costly: ClassVar[bool] = True
 
     def among(self, draws: int) -> "LowRankEstimator":
-        return replace(self, members=math.ceil(4 * _MEMBERS / max(draws, 4)))
+        return replace(self, members=math.ceil(8 * _MEMBERS / max(draws, 8)))
 
     def stored_per_value(self, aligned: Aligned) -> int:
         form = self.kernel.form
@@ -133,7 +133,6 @@ def moment_estimator(model: Model, options: MomentOptions) -> FilterEstimator:
     ordered = None if blocks is None else model.structure.ordered(strata, "blocks")
     form = form_for(model, None if rank is None else int(rank), ordered)
     if strong_noise is None:
-        strong_noise = rescales_by_default(
-            model, math.prod(model.structure.shape(form.blocks or ()))
-        )
+        count = math.prod(model.structure.shape(form.blocks or ()))
+        strong_noise = form.blocks is None or rescales_by_default(model, count)
     return LowRankEstimator(model, LowRankFilter(form, closed_form, strong_noise))

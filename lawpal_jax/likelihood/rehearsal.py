@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from lawpal_jax.data.alignment import align, as_counts
-from lawpal_jax.filters.driver import Kernel
+from lawpal_jax.filters.driver import SmoothingKernel
 from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.filters.poisson.lawpal import closed_form
 from lawpal_jax.filters.poisson.pal import PoissonFilter
@@ -25,7 +25,7 @@ _COUNTS = [4.0, 9.0, np.nan, 20.0, 0.0]
 _PARAMS = {"beta": np.array([0.6, 0.8]), "q": np.array([0.5, 0.3])}
 
 
-def _values_and_gradients(kernel: Kernel, is_fast: bool) -> np.ndarray:
+def _values_and_gradients(kernel: SmoothingKernel, is_fast: bool) -> np.ndarray:
     # Compiled code is kept for each model, so each path needs its own.
     flows = {
         "infection": Flow("S", "I", lambda x, p, t: p["beta"] * x["I"] / 1000),
@@ -44,7 +44,7 @@ def _compare(part: Part) -> None:
     store, key = kept_store(), f"The fast path ({part}) passed in {environment()}"
     if store is not None and store.get(key) is not None:
         return
-    kernel: Kernel = MomentFilter() if part == "scalars" else PoissonFilter(closed_form)
+    kernel: SmoothingKernel = MomentFilter() if part == "scalars" else PoissonFilter(closed_form)
     with jax.enable_x64(True):
         fast, plain = (_values_and_gradients(kernel, is_fast) for is_fast in (True, False))
     np.testing.assert_allclose(fast, plain, rtol=1e-8, equal_nan=False)

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.model.identity.calls import call_declared
 from lawpal_jax.model.parts import Delay
-from lawpal_jax.model.scope import Arrays, Scope, check_value, rounding_slack
+from lawpal_jax.model.scope import Arrays, Scope, argument_checks, check_value, rounding_slack
 from lawpal_jax.numerics.safe import as_float, ratio
 
 LONGEST_DELAY = 200
@@ -59,6 +59,8 @@ def _from_distribution(wait: Distribution, waits: int, dt: float, p: Scope, what
     chances = discretised(wait, waits, dt)
     total = chances.sum()
     is_valid = jnp.all(chances >= 0) & (total < 1.01)
+    for *_, holds in argument_checks(wait):
+        is_valid &= jnp.all(holds)
     p.require(is_valid, f"{what} has invalid arguments, or is too narrow to discretise")
     is_covered = ~is_valid | (total > 1 - MOST_CUT_OFF)
     p.require(

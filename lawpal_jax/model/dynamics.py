@@ -3,6 +3,7 @@
 The same code moves expected values and random counts. A ``Mover`` decides which.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -53,7 +54,8 @@ class Move(NamedTuple):
 
 
 class Mover(Protocol):
-    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]: ...
+    def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
+        """The exits from each of these compartments, and who stays in them."""
 
     def enter(self, name: str, mean: Array) -> Array: ...
 
@@ -61,7 +63,19 @@ class Mover(Protocol):
         """The part of a step's given number that falls to the sub-step with this index."""
 
 
-class ExpectedMover:
+class SplitsInTurn(ABC):
+    @abstractmethod
+    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]: ...
+
+    def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
+        move = Move({}, {})
+        for source, own in exits.items():
+            moved, move.stayed[source] = self.split(source, people[source], own)
+            move.flows.update(moved)
+        return move
+
+
+class ExpectedMover(SplitsInTurn):
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
         moved = {name: widen(people, chance) * chance for name, chance in exits.chances.items()}
         return moved, people * exits.stay
@@ -299,9 +313,14 @@ def substep(
         return ExpectedMover() if compartment in model.structure.real else mover
 
     def split(phase: str, before: Arrays) -> Arrays:
-        for source, exits in exit_chances(model, phase, values_in(phase, before), scope).items():
-            moved, stayed[source] = mover_for(source).split(source, before[source], exits)
-            flows.update(moved)
+        exits, real = (
+            exit_chances(model, phase, values_in(phase, before), scope),
+            model.structure.real,
+        )
+        for own, is_real in ((mover, False), (ExpectedMover(), True)):
+            move = own.split_all(before, {n: e for n, e in exits.items() if (n in real) == is_real})
+            stayed.update(move.stayed)
+            flows.update(move.flows)
         return dict(stayed)
 
     def take_numbers(before: Arrays) -> None:

@@ -173,6 +173,14 @@ def refuse_distribution(value: object, what: str) -> None:
         )
 
 
+def argument_checks(found: Distribution) -> Iterator[tuple[str, constraints.Constraint, Array]]:
+    """Each of a distribution's arguments that can be checked, its support, and if it lies there."""
+    for name, constraint in found.arg_constraints.items():
+        is_checkable = not (constraints.is_dependent(constraint) or constraint.is_discrete)
+        if is_checkable and name in vars(found):
+            yield name, constraint, constraint(getattr(found, name))
+
+
 def as_numbers(value: object, what: str) -> Array:
     """What one of the user's functions returned, as an array."""
     refuse_distribution(value, what)

@@ -10,6 +10,7 @@ from jax import Array
 
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import by_declared_name, step_totals
+from lawpal_jax.model.reporting.stream import draw_reports
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.stochastic import Population, draw_population, draw_step
 from lawpal_jax.model.streams import hidden_values, reporting_at
@@ -62,11 +63,10 @@ def continue_from(
         inner, draws = scope.child(), sampler.fork(index)
         after, moves, truth, noisy = draw_step(model, before, inner, now, draws)
         hidden = hidden_values(model, before.state, inner, noisy)
-        reports = {}
-        for name in model.streams:
-            reporting = reporting_at(model, name, inner, now, hidden)
-            reporting.require_defined(truth[name], inner)
-            reports[name] = reporting.sample(truth[name], draws)
+        reporting = {name: reporting_at(model, name, inner, now, hidden) for name in model.streams}
+        for name, own in reporting.items():
+            own.require_defined(truth[name], inner)
+        reports = draw_reports(reporting, truth, draws)
         spoilt = spoilt | any_fault(inner.faults)
         record = jax.tree.map(
             lambda value: jnp.where(spoilt, jnp.nan, value),

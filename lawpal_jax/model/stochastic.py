@@ -9,13 +9,13 @@ from jax import Array
 
 from lawpal_jax.errors import FLOAT64_ADVICE
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, step_totals
+from lawpal_jax.model.dynamics import Exits, Move, SplitsInTurn, advance, initial_state, step_totals
 from lawpal_jax.model.noise.draws import Carried, draw_noise, open_step, start_noise
 from lawpal_jax.model.real_valued import not_negative
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import carried_over, empty_windows, gather
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.random.samplers import Sampler, largest_count
+from lawpal_jax.numerics.random.samplers import Sampler, in_one_call, largest_count
 from lawpal_jax.numerics.safe import in_float32, ratio
 
 
@@ -27,30 +27,41 @@ class Population(NamedTuple):
     noise: Carried
 
 
-class RandomMover:
+class RandomMover(SplitsInTurn):
     """Exits from a compartment are one multinomial draw, taken as a chain of binomials."""
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
 
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
-        totals = {
-            name: chance.sum(-1) if chance.ndim > people.ndim else chance
-            for name, chance in exits.chances.items()
+        move = self._split_together({source: people}, {source: exits})
+        return move.flows, move.stayed[source]
+
+    def _split_together(self, people: Arrays, exits: dict[str, Exits]) -> Move:
+        """Each compartment's first exit is drawn in one call, then each one's second, and so on."""
+        left, flows = {source: people[source] for source in exits}, Arrays()
+        pending = {
+            source: {
+                n: c.sum(-1) if c.ndim > left[source].ndim else c for n, c in own.chances.items()
+            }
+            for source, own in exits.items()
         }
-        moved = {}
-        for name, chance in exits.chances.items():
-            own = totals.pop(name)
-            leaving = people
-            if totals or not exits.is_exhaustive:
-                chance_now = ratio(own, sum(totals.values(), own + exits.stay))
-                leaving = self.sampler.binomial(people, chance_now)
-            people = people - leaving
-            if chance.ndim > people.ndim:
-                by_label = self.sampler.multinomial(leaving, jnp.moveaxis(chance, -1, 0))
-                leaving = jnp.moveaxis(by_label, 0, -1)
-            moved[name] = leaving
-        return moved, people
+        while names := {source: next(iter(own)) for source, own in pending.items() if own}:
+            chances = {}
+            for source, name in names.items():
+                own, later = pending[source].pop(name), pending[source].values()
+                if later or not exits[source].is_exhaustive:
+                    chances[source] = ratio(own, sum(later, own + exits[source].stay))
+            drawn = in_one_call(
+                self.sampler.binomial, {s: (left[s], c) for s, c in chances.items()}
+            )
+            for source, name in names.items():
+                flows[name], chance = drawn.get(source, left[source]), exits[source].chances[name]
+                left[source] -= flows[name]
+                if chance.ndim > left[source].ndim:
+                    by_label = self.sampler.multinomial(flows[name], jnp.moveaxis(chance, -1, 0))
+                    flows[name] = jnp.moveaxis(by_label, 0, -1)
+        return Move(left, flows)
 
     def enter(self, name: str, mean: Array) -> Array:
         return self.sampler.poisson(mean)
@@ -61,6 +72,16 @@ class RandomMover:
         people = jnp.floor(per_step * (1 + 4 * jnp.finfo(per_step.dtype).eps))
         even = people * (index + 1) // substeps - people * index // substeps
         return even + (self.sampler.uniform(per_step.shape) < (per_step - people) / substeps)
+
+
+class SimulatingMover(RandomMover):
+    """A simulation waits mostly for compilation, which takes about as long for each call to draw.
+
+    A particle filter waits for the draws, and those are faster for one compartment at a time.
+    """
+
+    def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
+        return self._split_together(people, exits)
 
 
 def draw_multinomial_state(
@@ -130,7 +151,7 @@ def draw_step(
     carried, noise = draw_noise(model, before.noise, scope, now, sampler)
     noisy = now._replace(drivers=now.drivers | noise)
     state, moves = advance(
-        model, before.state, scope, noisy, lambda i: RandomMover(sampler.fork(i))
+        model, before.state, scope, noisy, lambda i: SimulatingMover(sampler.fork(i))
     )
     require_countable(model, state, scope)
     truth = true_counts(model, state, moves, before.windows, now, scope)

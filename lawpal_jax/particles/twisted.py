@@ -88,6 +88,11 @@ def _opening_noise(
     return carried, multipliers, log_weight
 
 
+def can_steer(model: Model) -> bool:
+    """Whether the moment proposal is sure to take the model."""
+    return not (model.held and drawn_afresh(model, "substep"))
+
+
 def _refuse_held_noise(model: Model, particle: Population, scope: Scope, t: Array) -> None:
     read = set[str]()
     held_values(model, particle.state, scope.tracking(read), t)

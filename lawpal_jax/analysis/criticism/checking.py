@@ -13,12 +13,14 @@ from jax import Array
 from lawpal_jax.analysis.criticism.reference import reference_fit
 from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, flagged, panels
 from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.filters.low_rank.form import count_variables
 from lawpal_jax.fitting.importance import log_ratios, weigh, weighted_statistics
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.status import OK, caution
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind, exact_method
 from lawpal_jax.likelihood.replicates import combine, log_mean_exp, replicate_terms
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT
+from lawpal_jax.particles.twisted import can_steer
 from lawpal_jax.progress import talking
 from lawpal_jax.storage.json_values import plain
 
@@ -29,7 +31,8 @@ LARGEST_SHIFT = 0.3
 LARGEST_SD_RATIO = 1.25
 # Past this sd of one run's log-likelihood, the weights would measure the filter's own noise.
 _NOISIEST = 1.5
-_PARTICLE_LADDER = (2000, 10_000, 50_000)
+_PARTICLE_LADDER: tuple[int, ...] = (2000, 10_000, 50_000)
+_MANY_VARIABLES, _FEW_PARTICLES = 200, 200
 _LEAST_ESS = 20
 
 
@@ -111,13 +114,16 @@ class Check:
 def _steady_runs(
     fit: Fit, particles: int | None, replicates: int, key: Array
 ) -> tuple[Likelihood, np.ndarray]:
-    """Take more particles until the runs agree, unless the user chose their number."""
-    for count in _PARTICLE_LADDER if particles is None else (particles,):
-        exact = bind(
-            fit.require_model(),
-            fit.data,
-            Method(exact_method(fit.require_model()), particles=count),
-        )
+    """Take more particles until the runs agree, unless the user chose their number.
+
+    A particle of a large model is costly, so there the moment filter steers a few.
+    """
+    model, ladder, options = fit.require_model(), _PARTICLE_LADDER, dict[str, str]()
+    if not model.is_individual and count_variables(model) > _MANY_VARIABLES:
+        ladder = (_FEW_PARTICLES, 5 * _FEW_PARTICLES, *ladder)
+        options = {"proposal": "moment"} if can_steer(model) else {}
+    for count in ladder if particles is None else (particles,):
+        exact = bind(model, fit.data, Method(exact_method(model), particles=count, **options))
         terms = replicate_terms(exact, fit.params, key, replicates)
         if np.all(np.isfinite(terms)) and terms.sum(1).std(ddof=1) < 0.7:
             break

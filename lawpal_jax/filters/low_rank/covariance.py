@@ -1,21 +1,24 @@
 """A covariance that is never formed: a diagonal, shared directions, and some for each block."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
-from lawpal_jax.filters.moment.packing import Packing, Parts
+from lawpal_jax.filters.moment.packing import Key, Packing, Parts
 from lawpal_jax.numerics.derivatives import transposed
 
 Rows = Float[Array, "block row variable"]
 Square = Float[Array, "block row row"]
 Vector = Float[Array, "block variable"]
+# In units of the last place: a bound on the rounding error in a product of two rows.
+_ROUNDING = 16
 
 
 class Excess(NamedTuple):
@@ -68,6 +71,44 @@ class Covariance(NamedTuple):
         return Covariance(self.poisson, moved(self.shared, shared), moved(self.local, local))
 
 
+def with_poisson_in_directions(
+    layout: LowRankLayout, covariance: Covariance, keys: Collection[Key]
+) -> Covariance:
+    """The same covariance, with a direction of its own for the Poisson part of these variables.
+
+    They go to the blocks, if there are any. A report that reads several of them needs that.
+    """
+    level = "shared" if covariance.local is None else "local"
+    packing, excess = (
+        (layout.whole if level == "shared" else layout.local),
+        getattr(covariance, level),
+    )
+    columns = np.flatnonzero(packing.where(lambda key: key in keys))
+    if not columns.size:
+        return covariance
+    variances = packing.pack(layout.whole.unpack(covariance.poisson))[:, columns]
+    units = np.arange(packing.width) == columns[:, None]
+    units = jnp.broadcast_to(1.0 * units, (packing.blocks, *units.shape))
+    wider = excess._replace(
+        directions=jnp.concatenate([excess.directions, units], axis=1),
+        weights=jax.vmap(block_diag)(excess.weights, jax.vmap(jnp.diag)(variances)),
+    )
+    is_moved = layout.whole.where(lambda key: key in keys and key in packing.shapes)
+    return covariance._replace(poisson=covariance.poisson * ~is_moved, **{level: wider})
+
+
+def at_own_rank(covariance: Covariance) -> Covariance:
+    """Without the directions that were added to it, which serve only a step's true counts."""
+
+    def cut(excess: Excess | None) -> Excess | None:
+        if excess is None:
+            return None
+        rank = excess.basis.shape[1]
+        return Excess(excess.directions[:, :rank], excess.weights[:, :rank, :rank], excess.basis)
+
+    return Covariance(covariance.poisson, cut(covariance.shared), cut(covariance.local))
+
+
 def no_excess(packing: Packing, rank: int) -> Excess:
     """Its basis moves whole compartments together, as the directions that matter do."""
     rng, sizes = np.random.default_rng(0), np.diff(packing.ends, prepend=0)
@@ -86,7 +127,7 @@ def inverse_root(products: Square, scales: Float[Array, "block row"]) -> Square:
         jnp.broadcast_to(jnp.eye(products.shape[-1]), products.shape),
         jnp.finfo(products.dtype).eps,
     )
-    factor = jnp.linalg.cholesky(products + identity * (100 * eps * scales[:, None] + eps**4))
+    factor = jnp.linalg.cholesky(products + identity * (_ROUNDING * eps * scales[:, None] + eps**4))
     return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
@@ -118,22 +159,25 @@ def truncated_sum(rows: Rows, weights: Square, importance: Vector, rank: int) ->
     return Excess(basis / importance[:, None], (kept + transposed(kept)) / 2, basis)
 
 
-def truncated_operator(
-    times: Callable[[Vector], Vector], importance: Vector, basis: Rows
+def truncated_difference(
+    times: Callable[[Vector], tuple[Vector, Vector]], importance: Vector, basis: Rows
 ) -> Excess:
-    """The same for a symmetric matrix that is known only by its product with a vector.
+    """The same for the difference of two symmetric matrices, known by their products with a vector.
 
     One round finds the directions, and a second finds their weights and the next basis.
     """
 
+    def products_with(row: Vector) -> tuple[Vector, Vector]:
+        whole, known = times(importance * row)
+        return importance * (whole - known), importance * known
+
     def one_round(basis: Rows, _: None) -> tuple[Rows, tuple[Rows, Square]]:
-        images = jax.vmap(lambda row: importance * times(importance * row), 1, 1)(basis)
-        found = _shifted(images, (images**2).sum(-1), basis)
+        images, known = jax.vmap(products_with, 1, 1)(basis)
+        # A difference that is only rounding error must not be taken for a direction.
+        found = _shifted(images, (images**2 + known**2).sum(-1), basis)
         products = found @ transposed(found)
-        return inverse_root(products, _lengths(products)) @ found, (
-            basis,
-            basis @ transposed(images),
-        )
+        inverse = inverse_root(products, _lengths(products) + jnp.sqrt(_lengths(products)))
+        return inverse @ found, (basis, basis @ transposed(images))
 
     basis, ((_, found), (_, weights)) = jax.lax.scan(one_round, basis, length=2)
     return Excess(found / importance[:, None], (weights + transposed(weights)) / 2, basis)

@@ -5,6 +5,7 @@ come from simulated errors, which that same pass corrects (Durbin and Koopman 20
 errors of this filter as it is, so whatever truncation drops makes them wider and not narrower.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.low_rank.predict import LinearStep
 from lawpal_jax.filters.low_rank.reports import Batch, Seen
 from lawpal_jax.filters.low_rank.stages import Stage, step_shocks
-from lawpal_jax.filters.low_rank.update import Gains, change_in_mean, own_intercept
+from lawpal_jax.filters.low_rank.update import Gains, change_in_mean, own_intercept, prior_latent
 from lawpal_jax.filters.moment.packing import Parts
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.scan import scan_or_call
@@ -83,8 +84,8 @@ def _corrected(
         return (shared, intercept), errors + shifts
 
     of_counts = {name: seen(errors["window", name]) for name, seen in update.seen.items()}
-    own = jnp.zeros((layout.local.blocks, layout.block_rank))
-    latent, surprises = (jnp.zeros(layout.rank), own), []
+    shared, own = prior_latent(update.posterior)
+    latent, surprises = (shared.mean, own and own.intercept), []
     for names, gains, noise in zip(update.streams.batches, update.gains, noises, strict=True):
         rows = gains, Batch(layout, names).in_layers(of_counts), noise
         latent, found = scan_or_call(one_layer, latent, rows)
@@ -94,19 +95,12 @@ def _corrected(
     return errors | layout.whole.unpack(after), surprises
 
 
-def _normals(like: PyTree, sampler: Sampler) -> PyTree:
-    """One draw for all the arrays, since each draw takes time to compile."""
-    flat, restore = ravel_pytree(like)
-    return restore(sampler.normal(flat.shape))
-
-
 def simulate_errors(
     layout: LowRankLayout, initial: Stage, history: History, sampler: Sampler
 ) -> Member:
     def step(before: Parts, row: tuple[Array, History]) -> tuple[Parts, PyTree]:
-        index, (_, slopes, _, update, _) = row
-        like = step_shocks(layout), [gains.score for gains in update.gains]
-        shocks, normals = _normals(like, sampler.fork(index))
+        drawn, (_, slopes, _, update, _) = row
+        shocks, normals, _ = restore(drawn)
         # The error of a report that would give this precision, as a part of the score.
         noises = [
             normal * jnp.sqrt(jnp.maximum(own.precision * (1 - own.precision * own.variance), 0.0))
@@ -117,9 +111,12 @@ def simulate_errors(
         rows = zip(noises, update.gains, surprises, strict=True)
         return filtered, (predicted, filtered, [e - own.precision * x for e, own, x in rows])
 
-    first = initial.slope({}, _normals(initial.shocks, sampler))
-    steps = jnp.arange(len(history.before.poisson))
-    return Member(first, *jax.lax.scan(step, first, (steps, history))[1])
+    scores = [gains.score[0] for gains in history.update.gains]
+    flat, restore = ravel_pytree((step_shocks(layout), scores, initial.shocks))
+    # Inside the loop, XLA would draw each number again wherever it is used.
+    drawn = sampler.normal((len(history.before.poisson), len(flat)))
+    first = initial.slope({}, restore(drawn[0])[2])
+    return Member(first, *jax.lax.scan(step, first, (drawn, history))[1])
 
 
 def _back_through(
@@ -147,8 +144,9 @@ def changes_by_all_counts(
     layout: LowRankLayout, history: History, scores: ByBatch
 ) -> tuple[Parts, Parts, Parts]:
     """What all the counts change: at time 0, in the filtered variables, and in the predicted."""
-    step, none = partial(_back_through, layout), layout.zeros(layout.axes)
+    step: Callable[..., tuple[Parts, tuple[Parts, Parts]]] = partial(_back_through, layout)
+    none = layout.zeros(layout.axes)
     _, (before, within) = jax.lax.scan(step, none, (history, scores), reverse=True)
-    first = {key: rows[0] for key, rows in before.items()}
-    after = {key: jnp.concatenate([rows[1:], 0 * rows[:1]]) for key, rows in before.items()}
+    first = {key: own[0] for key, own in before.items()}
+    after = {key: jnp.concatenate([own[1:], 0 * own[:1]]) for key, own in before.items()}
     return first, after, within

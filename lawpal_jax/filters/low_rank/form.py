@@ -64,12 +64,12 @@ def needs_blocks(model: Model) -> bool:
     """Whether the counts can tell of what happens within a stratum, beyond what all share.
 
     They can where each stratum has its own noise, and where a report is of the very events that
-    fill a compartment, either at once or with a known probability.
+    fill a compartment, at once, with a known probability or as a share.
     """
     if not model.strata or any(noise_axes(model, name) for name in model.noise):
         return True
     channels = model.structure.channels.values()
-    return any(own.stream.delay is None or isinstance(own.law, Thinning) for own in channels)
+    return any(c.stream.delay is None or c.joined or isinstance(c.law, Thinning) for c in channels)
 
 
 def form_for(model: Model, rank: int | None, blocks: Axes | None) -> Form:

@@ -38,7 +38,7 @@ class _Outlook(NamedTuple):
 
 
 def _times(rows: Parts, vector: Parts) -> Array:
-    return jax.vmap(lambda row: sum(jnp.vdot(row[key], vector[key]) for key in vector))(rows)
+    return jax.vmap(lambda row: ravel_pytree(row)[0])(rows) @ ravel_pytree(vector)[0]
 
 
 def _combined(matrix: Array, rows: PyTree) -> PyTree:
@@ -65,7 +65,8 @@ def _with_counts(
 
     none, shared = layout.zeros(layout.axes), history.update.posterior.shared
     assert shared is not None
-    images = jax.vmap(lambda row: stacked(none | layout.whole.unpack(row)), 1)(shared.directions)
+    directions = shared.directions[:, : layout.rank]
+    images = jax.vmap(lambda row: stacked(none | layout.whole.unpack(row)), 1)(directions)
     kept = _whitening(images @ images.T) @ images
     (rows,) = jax.vmap(jax.vjp(stacked, none)[1])(kept)
     target = kept @ jnp.concatenate([later.target, jnp.sqrt(precision) * residual])

@@ -9,7 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.filters.driver import NO_BELIEF, Record, ReportingEstimate
-from lawpal_jax.filters.low_rank.covariance import Covariance, Vector
+from lawpal_jax.filters.low_rank.covariance import (
+    Covariance,
+    Vector,
+    at_own_rank,
+    with_poisson_in_directions,
+)
 from lawpal_jax.filters.low_rank.errors import History, Streams, Update
 from lawpal_jax.filters.low_rank.form import Form
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
@@ -51,7 +56,7 @@ def _reporting_estimate(
 ) -> ReportingEstimate:
     law, values = observation.reporting.thinning, observation.reporting.values
     mean, variance = prior = law._probability_moments(values)
-    if isinstance(law, RandomThinning):
+    if isinstance(law, RandomThinning) and update.probability is not None:
         mean, variance = mixture_moments(observation.seen * genuine, update.probability, prior)
     return ReportingEstimate(mean, jnp.sqrt(variance))
 
@@ -62,7 +67,7 @@ class LowRankFilter:
     closed_form: bool = True
     """Whether to use a law's own update, in place of a sum over the true count."""
     strong_noise: bool = False
-    """Whether an update rescales the covariance of a form with blocks."""
+    """Whether an update rescales the covariance."""
     detailed: bool = False
     carries_covariance = True
     can_report_above_one = False
@@ -104,14 +109,45 @@ class LowRankFilter:
         on_log_scale = mean * jnp.exp(_LONGEST_LOG_STEP * asinh(step / _LONGEST_LOG_STEP))
         return jnp.where(is_count, on_log_scale, linear)
 
-    def _power(self, model: Model) -> float:
-        """That of a mean's change, by which the errors in its variable are scaled.
+    def _following_means(
+        self, layout: LowRankLayout, covariance: Covariance, before: Vector, after: Vector
+    ) -> tuple[Covariance, Vector | None]:
+        """Under strong noise each variable's errors follow its mean. Also returns their factors.
 
         Without blocks the excess holds only what large numbers share, which is a relative error.
         """
-        if self.form.blocks is None:
-            return 1.0
-        return POWER if self.strong_noise or _sees_amounts(model) else 0.0
+        if not (self.strong_noise or _sees_amounts(layout.model)):
+            return covariance, None
+        has_blocks, is_count = self.form.blocks is not None, ~layout.whole.where(layout.is_signed)
+        scales = following(before, after, is_count, POWER if has_blocks else 1.0)
+        in_blocks = layout.local.pack(layout.whole.unpack(scales))
+        if has_blocks:
+            covariance = covariance._replace(poisson=covariance.poisson * scales**2)
+        return covariance.mapped(*(partial(jnp.multiply, s) for s in (scales, in_blocks))), scales
+
+    def _weighed(
+        self,
+        layout: LowRankLayout,
+        moments: tuple[Parts, Covariance, Parts],
+        observations: dict[str, Observation],
+    ) -> tuple[Latent, Update, dict[str, tuple[CountUpdate, Array]]]:
+        """Take in all the counts. For each stream, also returns what ``Rule.update`` gave."""
+        mean, covariance, variances = moments
+        covariance = with_poisson_in_directions(layout, covariance, layout.shares)
+        reports, rules, seen = {}, {}, {}
+        for name, observation in observations.items():
+            reports[name], rules[name], seen[name] = reports_of(
+                layout, name, (mean, covariance, variances), observation, self.closed_form
+            )
+        latent, batches, gains = prior_latent(covariance), batches_of(reports, rules), []
+        by_stream: dict[str, tuple[CountUpdate, Array]] = {}
+        for names in batches:
+            batch = Batch(layout, names)
+            latent, (own, *found) = assimilate(rules[names[0]], latent, batch.in_layers(reports))
+            by_stream |= batch.by_stream(found)
+            gains.append(own)
+        posterior = posterior_covariance(layout, covariance, latent)
+        return latent, Update(Streams(tuple(batches)), gains, seen, posterior, None), by_stream
 
     def step(
         self, model: Model, carry: Carry, scope: Scope, now: Timeline, counts: Arrays
@@ -119,61 +155,49 @@ class LowRankFilter:
         layout = self.layout(model, carry.shapes)
         mean, predicted, slopes = predict(layout, carry.mean, carry.covariance, scope, now, counts)
         variances = layout.variances(predicted.variance(layout))
-        population = head_count(initial_state(model, scope.child()))
-        observations, reports, rules, seen_by, hidden = {}, {}, {}, {}, Arrays()
+        population, observations, hidden = (
+            head_count(initial_state(model, scope.child())),
+            {},
+            Arrays(),
+        )
         for name in model.streams:
             taken = layout.hidden(name, mean, variances)
-            seen = observe_stream(model, name, counts[name], population, scope, now, taken)
-            seen.reporting.require_defined(mean["window", name], scope, seen.seen)
-            reports[name], rules[name], seen_by[name] = reports_of(
-                layout, name, (mean, predicted, variances), seen, self.closed_form
-            )
-            observations[name], hidden = seen, taken | hidden
+            found = observe_stream(model, name, counts[name], population, scope, now, taken)
+            found.reporting.require_defined(mean["window", name], scope, found.seen)
+            observations[name], hidden = found, taken | hidden
 
-        latent, batches, gains, updates = (
-            prior_latent(predicted),
-            batches_of(reports, rules),
-            [],
-            {},
+        latent, update, by_stream = self._weighed(
+            layout, (mean, predicted, variances), observations
         )
-        for names in batches:
-            batch = Batch(layout, names)
-            latent, (own, *found) = assimilate(rules[names[0]], latent, batch.in_layers(reports))
-            updates |= batch.by_stream(found)
-            gains.append(own)
-        posterior, packed = posterior_covariance(layout, predicted, latent), layout.whole.pack(mean)
-        updated = self._updated_mean(layout, packed, predicted, posterior, latent)
-        scales, covariance = None, posterior
-        if power := self._power(model):
-            scales = following(packed, updated, ~layout.whole.where(layout.is_signed), power)
-            own = layout.local.pack(layout.whole.unpack(scales))
-            covariance = posterior.mapped(partial(jnp.multiply, scales), partial(jnp.multiply, own))
-            if self.form.blocks is not None:
-                covariance = covariance._replace(poisson=covariance.poisson * scales**2)
+        packed = layout.whole.pack(mean)
+        updated = self._updated_mean(layout, packed, predicted, update.posterior, latent)
+        covariance = at_own_rank(update.posterior)._replace(poisson=predicted.poisson)
+        covariance, scales = self._following_means(layout, covariance, packed, updated)
+        after = Carry(mean | layout.whole.unpack(updated), covariance, carry.shapes)
+        # A covariance that overflows makes the means NaN, so they alone are checked.
+        is_in_range = layout.are_in_range(layout.whole, updated, jnp.zeros(()))
 
-        terms = {n: jnp.where(own.seen, updates[n][0].term, 0.0) for n, own in observations.items()}
-        spread = jnp.abs(latent.shared.covariance).sum()
-        is_in_range = layout.are_in_range(layout.whole, updated, 0 * spread)
+        terms = {
+            n: jnp.where(own.seen, by_stream[n][0].term, 0.0) for n, own in observations.items()
+        }
         term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
-        filtered = mean | layout.whole.unpack(updated)
-        after = jax.tree.map(
-            partial(jnp.where, is_in_range), Carry(filtered, covariance, carry.shapes), carry
-        )
         truth = {name: (mean["window", name], variances["window", name]) for name in model.streams}
-        update = Update(Streams(tuple(batches)), gains, seen_by, posterior, scales)
-        return after, Record(
+        history = History(
+            carry.covariance, slopes, mean, update._replace(scales=scales), after.mean
+        )
+        return jax.tree.map(partial(jnp.where, is_in_range), after, carry), Record(
             jnp.where(is_in_range, term, -jnp.inf),
             NO_BELIEF,
             NO_BELIEF,
             {name: _expected(own, *truth[name]) for name, own in observations.items()},
             {
-                name: _reporting_estimate(own, *updates[name])
+                name: _reporting_estimate(own, *by_stream[name])
                 for name, own in observations.items()
                 if isinstance(own.reporting.law, Thinning)
             },
             truth,
             terms,
-            History(carry.covariance, slopes, mean, update, filtered) if self.detailed else None,
+            history if self.detailed else None,
             hidden,
         )
 

@@ -14,12 +14,13 @@ from lawpal_jax.filters.moment.packing import Key, Packing, Parts, keyed
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.noise.process import LEVEL
 from lawpal_jax.model.structure import Axes
+from lawpal_jax.numerics.safe import ratio
 
 # An error in a multiplier's logarithm acts on a rate for many steps, and one in its trend acts on
 # that logarithm likewise. Each counts as this many times the same relative error in a compartment.
 _LEVEL_WEIGHT, _TREND_WEIGHT = 5.0, 50.0
 # In people: a cell's errors are measured against its mean plus this, so an empty one has a scale.
-_LEAST_CELL = 1e-3
+_LEAST_CELL, _ALL_BUT_EMPTY = 1e-3, 1e-6
 
 
 class LowRankLayout(Layout):
@@ -42,6 +43,16 @@ class LowRankLayout(Layout):
         self.rank = min(2 * form.rank if form.blocks == () else form.rank, self.whole.width)
         self.block_rank = min(2 * form.rank, self.local.width)
 
+    @property
+    def shares(self) -> list[Key]:
+        """The true counts behind shares of a total, where their categories lie within a block."""
+        return [
+            ("window", name)
+            for name, own in self.model.structure.channels.items()
+            if own.joined and own.stream.misreporting is None and self.form.blocks is not None
+            if own.joined not in self.form.blocks
+        ]
+
     def is_local(self, axes: Axes) -> bool:
         """Whether each entry of an array with these strata belongs to one block."""
         return bool(self.form.blocks) and set(self.form.blocks or ()) <= set(axes)
@@ -62,6 +73,15 @@ class LowRankLayout(Layout):
 
     def zeros(self, axes: Mapping[Key, Axes], *leading: int) -> Parts:
         return {key: jnp.zeros((*leading, *self.shape(key, own))) for key, own in axes.items()}
+
+    def occupancy(self, packing: Packing, mean: Parts) -> Float[Array, "block variable"]:
+        """1, but for cells that are all but empty.
+
+        Truncation leaks a little error into those, from which an update would make an epidemic.
+        """
+        cells = packing.pack(mean)
+        share = ratio(cells, cells + _ALL_BUT_EMPTY * packing.where(self.is_people))
+        return jnp.where(packing.where(self.is_signed), 1.0, share)
 
     def importance(self, packing: Packing, mean: Parts) -> Float[Array, "block variable"]:
         """The factor on each variable's error, in choosing which directions to keep.

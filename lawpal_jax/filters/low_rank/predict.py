@@ -1,8 +1,8 @@
 """Carry the covariance through a stage of a step, and bring it back to its form."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from lawpal_jax.filters.low_rank.covariance import (
     Vector,
     inverse_root,
     no_excess,
-    truncated_operator,
+    truncated_difference,
     truncated_sum,
 )
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
@@ -90,9 +90,12 @@ def _excess_beside_poisson(layout: LowRankLayout, before: Covariance, stage: Sta
 
     # Two of the directions are left for what earlier steps gave.
     count = max(rank - 2, min(rank, 2))
-    sources, flat, effects = jax.vmap(source, 1)(importance * old.basis[:, :count])
+    tests = importance * old.basis[:, :count]
+    sources, flat, effects = jax.vmap(source, 1)(tests)
     products = (effects @ flat.T)[None]
-    scale = jnp.finfo(products.dtype).eps ** -0.5 * jnp.trace(products[0])
+    # Where no rate responds, the effects are only rounding error beside the Poisson variance.
+    of_poisson = (layout.poisson(stage.mean) * tests**2).sum()
+    scale = jnp.finfo(products.dtype).eps ** -0.5 * jnp.trace(products[0]) + of_poisson
     (whitening,) = inverse_root(products, jnp.full((1, count), scale))
     precision = whitening.T @ whitening
 
@@ -121,12 +124,12 @@ def _excess_over(
     def forward(own: Parts, shocks: Parts) -> Vector:
         return packing.pack(stage.slope(errors | own, shocks))
 
-    def times(test: Vector) -> Vector:
+    def times(test: Vector) -> tuple[Vector, Vector]:
         by_error, by_shock = jax.vjp(forward, layout.zeros(layout.kept_axes), stage.shocks)[1](test)
         known = packing.pack(kept.times(layout, packing.unpack(test)))
-        return forward(before.times(layout, by_error), by_shock) - known
+        return forward(before.times(layout, by_error), by_shock), known
 
-    return truncated_operator(times, layout.importance(packing, stage.mean), basis)
+    return truncated_difference(times, layout.importance(packing, stage.mean), basis)
 
 
 def _local_excess(layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage) -> Excess:
@@ -149,12 +152,14 @@ def advanced(layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stag
     """
     assert before.shared is not None
     after = Covariance(layout.poisson(stage.mean))
-    if layout.form.blocks is None:
-        return after._replace(shared=_excess_beside_poisson(layout, before, stage))
     if before.local is not None:
         after = after._replace(local=_local_excess(layout, mean, before, stage))
-    shared = _excess_over(after, layout, layout.whole, before, stage, before.shared.basis)
-    return after._replace(shared=shared)
+    if layout.form.blocks is None:
+        shared = _excess_beside_poisson(layout, before, stage)
+    else:
+        shared = _excess_over(after, layout, layout.whole, before, stage, before.shared.basis)
+    occupied = (layout.occupancy(own, stage.mean) for own in (layout.whole, layout.local))
+    return after._replace(shared=shared).mapped(*(partial(jnp.multiply, own) for own in occupied))
 
 
 def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
@@ -164,7 +169,9 @@ def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
     return advanced(layout, nothing, before, stage)
 
 
-class LinearStep(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinearStep:
     """The slopes of a whole step."""
 
     opening: Slope

@@ -83,7 +83,7 @@ def _true_counts(
     extras = seen, count, reporting.values | {ENTRY: entries}, reporting.outliers
     return Reports(
         true,
-        true * layout.is_people(key),
+        layout.whole.unpack(covariance.poisson)[key],
         slopes(layout.whole, covariance.shared.directions),
         own,
         *jax.tree.map(lambda array: jnp.broadcast_to(array, true.shape), extras),
@@ -188,8 +188,7 @@ def batches_of(reports: Mapping[str, Reports], rules: Mapping[str, Rule]) -> lis
     """Runs of streams that are weighed alike."""
 
     def are_alike(name: str, other: str) -> bool:
-        parts, others = (jax.tree.structure(reports[own]) for own in (name, other))
-        return parts == others and rules[name].is_like(rules[other])
+        return rules[name].is_like(rules[other], reports[name], reports[other])
 
     runs: list[tuple[str, ...]] = []
     for name in reports:

@@ -5,6 +5,7 @@ That is the linear-noise approximation, and the slopes are applied without formi
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -195,7 +196,9 @@ def _flow_errors(model: Model, flows: Arrays, splits: Splits, shocks: Arrays) ->
     return errors
 
 
-class SubstepSlope(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SubstepSlope:
     """A sub-step's ``Slope``."""
 
     of_nudges: Callable[[Parts, Parts, Arrays], Parts]

@@ -9,6 +9,7 @@ from jax import Array
 
 from lawpal_jax.filters.driver import NO_BELIEF, Belief, Record, ReportingEstimate
 from lawpal_jax.filters.moment.layout import Shapes
+from lawpal_jax.filters.moment.many_streams import assimilate_together, groups_of_streams
 from lawpal_jax.filters.moment.packing import named
 from lawpal_jax.filters.moment.predict import initial_moments, predict
 from lawpal_jax.filters.moment.smooth import (
@@ -67,26 +68,34 @@ class MomentFilter:
     def _update(
         self,
         layout: StateLayout,
-        name: str,
+        names: tuple[str, ...],
         before: Moments,
         scope: Scope,
         now: Timeline,
-        counts: Array,
-    ) -> tuple[Assimilated, Arrays]:
+        counts: Arrays,
+    ) -> tuple[dict[str, Assimilated], Arrays]:
         """Also returns the values that reporting took for the noise and held values it reads."""
         model, variances = layout.model, layout.variables.unpack(before.variance)
 
         def hidden(variables: Array) -> Arrays:
-            return layout.hidden(name, layout.variables.unpack(variables), variances)
+            return layout.hidden(names[0], layout.variables.unpack(variables), variances)
 
         def reporting_given(variables: Array) -> Reporting:
-            return reporting_at(model, name, scope.child(), now, hidden(variables))
+            return reporting_at(model, names[0], scope.child(), now, hidden(variables))
 
         population, taken = head_count(initial_state(model, scope.child())), hidden(before.mean)
-        observation = observe_stream(model, name, counts, population, scope, now, taken)
-        given = reporting_given if taken else None
-        found = assimilate(layout, name, before, observation, given, self.closed_form)
-        observation.reporting.require_defined(found.truth[0], scope, observation.seen)
+        seen = {
+            n: observe_stream(model, n, counts[n], population, scope, now, taken) for n in names
+        }
+        if len(names) > 1:
+            found = assimilate_together(layout, before, seen, self.closed_form)
+        else:
+            given = reporting_given if taken else None
+            found = {
+                n: assimilate(layout, n, before, seen[n], given, self.closed_form) for n in names
+            }
+        for name, observation in seen.items():
+            observation.reporting.require_defined(found[name].truth[0], scope, observation.seen)
         return found, taken
 
     def step(
@@ -97,10 +106,10 @@ class MomentFilter:
         def whole(before: Moments) -> tuple[Moments, Record, Arrays]:
             inner = scope.child()
             predicted, slope = predict(layout, before, inner, now)
-            moments, found, hidden = predicted, {}, Arrays()
-            for name in model.streams:
-                found[name], taken = self._update(layout, name, moments, inner, now, counts[name])
-                moments, hidden = found[name].moments, taken | hidden
+            moments, found, hidden = predicted, dict[str, Assimilated](), Arrays()
+            for names in groups_of_streams(layout):
+                own, taken = self._update(layout, names, moments, inner, now, counts)
+                moments, found, hidden = own[names[-1]].moments, found | own, taken | hidden
             terms = {name: own.terms for name, own in found.items()}
             beliefs = [
                 layout.belief(own) if self.detailed else NO_BELIEF for own in (predicted, moments)

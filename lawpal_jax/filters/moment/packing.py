@@ -46,7 +46,7 @@ class Packing:
 
     def where(self, holds: Callable[[Key], bool]) -> np.ndarray:
         """Which columns belong to keys for which this holds."""
-        return self.per_column([holds(key) for key in self.shapes])
+        return self.per_column([holds(key) for key in self.shapes]).astype(bool)
 
     def per_column(self, per_key: Sequence[float]) -> np.ndarray:
         return np.repeat(per_key, np.diff(self.ends, prepend=0))

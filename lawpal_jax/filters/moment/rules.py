@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from lawpal_jax.filters.moment.strong_noise import weigh_log_normal
 from lawpal_jax.model.declaration import Model
@@ -14,7 +16,8 @@ from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.quadrature import mixture_moments
 
-Weigh = Callable[[ObservationLaw, Array, Array, Array, Arrays], CountUpdate]
+Weigh = Callable[..., CountUpdate]
+"""A function of a law, a count, the true count's mean and variance, and the law's values."""
 # A count's variance is at least this share of its mean, so that a surprise is never divided by 0.
 _LEAST_DISPERSION = 1e-6
 
@@ -27,9 +30,10 @@ class Rule(NamedTuple):
     is_log_normal: bool = False
     """If so, the update's mean and variance are those of the standard normal behind the amount."""
 
-    def is_like(self, other: "Rule") -> bool:
-        """Whether the two streams' counts can share one loop, each with its own values."""
-        return self.weigh is other.weigh and self.law._acts_like(other.law)
+    def is_like(self, other: "Rule", parts: PyTree, other_parts: PyTree) -> bool:
+        """Whether two streams' counts can share one loop, each with its own values in ``parts``."""
+        structures = {jax.tree.structure(own) for own in (parts, other_parts)}
+        return len(structures) == 1 and self.weigh is other.weigh and self.law._acts_like(other.law)
 
     def update(
         self,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from lawpal_jax.filters.moment.packing import Packing, Parts, named, own_jacobians
 from lawpal_jax.filters.moment.records import (
@@ -31,7 +32,7 @@ from lawpal_jax.model.reporting.outliers import Contamination
 from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.reporting.thinning import SPURIOUS, RandomThinning, Thinning
 from lawpal_jax.model.scope import Arrays
-from lawpal_jax.model.streams import gather, stream_shape
+from lawpal_jax.model.streams import gather
 from lawpal_jax.numerics.derivatives import symmetric
 from lawpal_jax.numerics.dispersed import excess_of
 from lawpal_jax.numerics.quadrature import mixture_moments
@@ -49,7 +50,7 @@ class Assimilated(NamedTuple):
     """The true counts' mean and variance, before these reports."""
 
 
-class _Entry(NamedTuple):
+class Entry(NamedTuple):
     """One count in each block. Its true count is ``row @ variables + offset``."""
 
     row: Array
@@ -62,22 +63,24 @@ class _Entry(NamedTuple):
     outliers: Contamination | None
 
 
-def _one_count(
-    layout: StateLayout, rule: Rule, before: Moments, entry: _Entry
+def updated_by(
+    layout: StateLayout,
+    weigh: Callable[[Array, Array], tuple[CountUpdate, Array]],
+    before: Moments,
+    entry: Entry,
+    is_log_normal: bool = False,
 ) -> tuple[Moments, tuple[CountUpdate, Array]]:
-    """Also returns the chance that the count is no outlier."""
-    row, offset, probability_row, seen, count, values, outliers = entry
+    """``weigh`` takes the true count's mean and variance, and gives what ``Rule.update`` does."""
+    row, seen = entry.row, entry.seen
     column = (before.covariance * row[:, None, :]).sum(-1)
-    if probability_row is not None:
-        values = values | belief_in_probability(before, probability_row, column)
-    mean = jnp.maximum((before.mean * row).sum(-1) + offset, 0.0)
+    mean = jnp.maximum((before.mean * row).sum(-1) + entry.offset, 0.0)
     variance = with_least_dispersion(mean, (column * row).sum(-1))
-    update, genuine = rule.update(count, mean, variance, values, outliers)
+    update, genuine = weigh(mean, variance)
     # A correlation far above 1 is rounding error, which a tiny variance would blow up.
     is_real = column**2 <= 4 * before.variance * variance[:, None]
     gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
     is_count = layout.counts(before)
-    if rule.is_log_normal:
+    if is_log_normal:
         loading = gain * jnp.sqrt(jnp.where(mean > 0, variance, 1.0))[:, None]
         return moved_on_log_scale(before, loading, update, is_count), (update, genuine)
     after = Moments(
@@ -94,6 +97,17 @@ def _one_count(
     return after, (update, genuine)
 
 
+def _one_count(
+    layout: StateLayout, rule: Rule, before: Moments, entry: Entry
+) -> tuple[Moments, tuple[CountUpdate, Array]]:
+    values = entry.values
+    if entry.probability_row is not None:
+        column = (before.covariance * entry.row[:, None, :]).sum(-1)
+        values = values | belief_in_probability(before, entry.probability_row, column)
+    weigh = partial(rule.update, entry.reported, values=values, outliers=entry.outliers)
+    return updated_by(layout, weigh, before, entry, rule.is_log_normal)
+
+
 def _true_means(moments: Moments, rows: Array, offsets: Array) -> Array:
     return (rows * moments.mean[:, None, :]).sum(-1) + offsets
 
@@ -104,7 +118,7 @@ def _picking(moments: Moments, first: int, count: int) -> Array:
     return jnp.broadcast_to(jnp.eye(width)[first : first + count], (blocks, count, width))
 
 
-def _rows(
+def true_rows(
     layout: StateLayout,
     name: str,
     counts: Packing,
@@ -138,6 +152,37 @@ def _rows(
     return rows + extra, -(extra * before.mean[:, None, :]).sum(-1)
 
 
+def count_packing(layout: StateLayout, name: str) -> Packing:
+    return layout.packing({("count", name): layout.model.structure.channels[name].axes})
+
+
+def entries_of(counts: Packing, observation: Observation, values: Arrays, *rows: PyTree) -> Entry:
+    """With a first axis for the count. ``rows`` are the first three fields, by block."""
+    ((key, (shape, _)),), (seen, count, reporting) = counts.shapes.items(), observation
+    values = values | {ENTRY: jnp.asarray(np.arange(np.prod(shape)).reshape(shape), float)}
+    rest = jax.tree.map(
+        lambda value: counts.pack({key: value}), (1.0 * seen, count, values, reporting.outliers)
+    )
+    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), Entry(*rows, *rest))
+
+
+def assimilated(
+    after: Moments,
+    counts: Packing,
+    observation: Observation,
+    truth: tuple[Array, Array],
+    by_entry: tuple[CountUpdate, Array],
+) -> Assimilated:
+    (key,), (seen, _, reporting) = counts.shapes, observation
+    law, values = reporting.law, reporting.values
+    update, genuine = jax.tree.map(lambda array: counts.unpack(array.T)[key], by_entry)
+    expected = reporting.recorded(predict_report(law, *truth, values).mean)
+    probability = law._probability_moments(values) if isinstance(law, Thinning) else None
+    if probability is not None and isinstance(law, RandomThinning):
+        probability = mixture_moments(seen * genuine, update.probability, probability)
+    return Assimilated(after, jnp.where(seen, update.term, 0.0), expected, probability, truth)
+
+
 def assimilate(
     layout: StateLayout,
     name: str,
@@ -147,20 +192,16 @@ def assimilate(
     closed_form: bool,
 ) -> Assimilated:
     """``reporting_given`` maps the variables to the reporting, if that depends on them."""
-    (seen, count, reporting), key = observation, ("count", name)
-    counts = layout.packing({key: layout.model.structure.channels[name].axes})
-    law, values = reporting.law, reporting.values
+    reporting, counts, key = observation.reporting, count_packing(layout, name), ("count", name)
 
     def packed(value: ArrayLike) -> Array:
         return counts.pack({key: value})
 
-    rows, offsets = _rows(layout, name, counts, before, reporting_given)
+    rows, offsets = true_rows(layout, name, counts, before, reporting_given)
     true_mean = counts.unpack(_true_means(before, rows, offsets))[key]
     true_variance = counts.unpack(((rows @ before.covariance) * rows).sum(-1))[key]
-    expected = reporting.recorded(predict_report(law, true_mean, true_variance, values).mean)
-    prior = law._probability_moments(values) if isinstance(law, Thinning) else None
-
-    values, contrast = law._one_at_a_time(true_mean, values)
+    law = reporting.law
+    values, contrast = law._one_at_a_time(true_mean, reporting.values)
     if contrast is not None:
         of_packed = jax.vmap(
             lambda own: packed(contrast.of_errors(counts.unpack(own)[key])), -1, -1
@@ -174,10 +215,11 @@ def assimilate(
         # Two moments would lose the shape of q's law, however large the population.
         values = values | {SPURIOUS: jnp.asarray(reporting.spurious)}
         rule = rule._replace(weigh=type(law)._update_with_spurious)
-    elif prior is not None and reporting.is_blurred:
+    elif isinstance(law, Thinning) and reporting.is_blurred:
         kinds = jnp.eye(1) if reporting.misreporting is None else reporting.misreporting.T
         mixing = jnp.kron(kinds, jnp.eye(counts.width // len(kinds)))
         spurious = 0.0 if reporting.spurious is None else reporting.spurious
+        prior = law._probability_moments(values)
         truth, q, doubt, spurious = map(packed, (true_mean, *prior, spurious))
         moments = with_records(before, rows, truth, mixing, q, doubt, spurious)
         if isinstance(law, RandomThinning):
@@ -189,16 +231,7 @@ def assimilate(
             values = reporting.given_probability(jnp.ones(())).values
         rows, offsets = _picking(moments, width, counts.width), 0 * offsets
 
-    shape = stream_shape(layout.model, name)
-    values = values | {ENTRY: jnp.asarray(np.arange(np.prod(shape)).reshape(shape), float)}
-    by_entry = jax.tree.map(packed, (1.0 * seen, count, values, reporting.outliers))
-    entries = jax.tree.map(
-        lambda array: jnp.swapaxes(array, 0, 1), _Entry(rows, offsets, probability_rows, *by_entry)
-    )
+    entries = entries_of(counts, observation, values, rows, offsets, probability_rows)
     moments, found = scan_or_call(partial(_one_count, layout, rule), moments, entries)
-    update, genuine = jax.tree.map(lambda array: counts.unpack(array.T)[key], found)
-    if prior is not None and isinstance(law, RandomThinning):
-        prior = mixture_moments(seen * genuine, update.probability, prior)
     after = Moments(moments.mean[:, :width], moments.covariance[:, :width, :width])
-    terms = jnp.where(seen, update.term, 0.0)
-    return Assimilated(after, terms, expected, prior, (true_mean, true_variance))
+    return assimilated(after, counts, observation, (true_mean, true_variance), found)

@@ -22,6 +22,7 @@ from lawpal_jax.fitting.batch.units import Padding, Unit, in_one_shape
 from lawpal_jax.fitting.density import Point
 from lawpal_jax.fitting.diagnose.gradient import Mismatch, check_gradients
 from lawpal_jax.fitting.diagnose.ridges import without_false_curvature
+from lawpal_jax.fitting.diagnose.truncation import measure_truncation, note_truncation
 from lawpal_jax.fitting.laplace import Laplace, bounded_entries, curvature, laplace
 from lawpal_jax.fitting.maximise import LBFGS, evaluate, maximise
 from lawpal_jax.fitting.mcmc.fit import sample_posterior
@@ -240,6 +241,7 @@ class Job:
             )
         except InputError as error:
             return failure(str(error))
+        note_truncation(fit)
         summary = {"summary": fit.to_dict() | {"seed": seed}}
         return summary if self.is_map else summary | {"draws": fit.draws}
 
@@ -335,12 +337,13 @@ class Job:
             except InputError as error:
                 return failure(str(error))
         status, notes = judge_optimum(objective, optimum.best, normal, is_bounded, mismatch)
-        table, _ = standard_errors(
-            objective, {name: v[0] for name, v in natural[0].items()}, natural[1], normal
-        )
+        estimate = {name: values[0] for name, values in natural[0].items()}
+        table, _ = standard_errors(objective, estimate, natural[1], normal)
+        truncation = measure_truncation(likelihood, self.method, objective.fixed | estimate)
         findings, more_notes = excess_findings(likelihood.estimator, np.atleast_1d(excess))
         widths, narrow = width_findings(objective, optimum.best.position, normal.factor)
         more_notes += misfit_notes(objective.aligned, optimum.best.value) + narrow
+        findings, more_notes = findings | truncation.findings, more_notes + truncation.notes
         summary: dict[str, Any] = {
             "status": status,
             "method": self.method.name,

@@ -1,20 +1,23 @@
 """What the low-rank moment filter's truncation costs a fit, measured against a richer form."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
-from lawpal_jax.filters.low_rank.form import count_variables
+from lawpal_jax.filters.low_rank.form import Form, count_variables
 from lawpal_jax.fitting.results.fit import Fit
-from lawpal_jax.fitting.results.records import Truncation
+from lawpal_jax.fitting.results.records import Findings
 from lawpal_jax.likelihood.estimators import Estimator
-from lawpal_jax.likelihood.methods import Method, as_method, bind
+from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.likelihood.moment_estimators import MOST_RANK, LowRankEstimator
 from lawpal_jax.model.identity.declared import Declared
+from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
+from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 
@@ -29,45 +32,56 @@ def _total(estimator: Estimator, params: Arrays, aligned: Aligned) -> Array:
     return estimator.scored(params, aligned)[0]
 
 
-def measure_truncation(fit: Fit) -> tuple[Truncation, Method] | None:
-    """The loss at a fit's estimate, and the richer method. There is none at full rank."""
-    model = fit.require_model()
-    estimator, _, aligned = bind(model, fit.data, fit.method)
+class Measured(NamedTuple):
+    findings: Findings
+    notes: list[str]
+    richer: Method | None = None
+    """The method that keeps more, if the loss is too large."""
+
+
+def measure_truncation(likelihood: Likelihood, method: Method, params: Parameters) -> Measured:
+    """The loss at these parameters. Only a filter of low rank has any."""
+    estimator, model = likelihood.estimator, likelihood.estimator.model
     if not isinstance(estimator, LowRankEstimator):
-        return None
+        return Measured({}, [])
     form = estimator.kernel.form
     if form.blocks is not None and form.rank >= min(count_variables(model), MOST_RANK):
-        return None
-    richer = form.richer(model)
-    method = as_method(fit.method, rank=min(richer.rank, MOST_RANK), blocks=richer.blocks)
-    params = {name: np.asarray(own, float) for name, own in fit.params.items()}
+        return Measured({}, [])
+    richer, values = form.richer(model), {n: np.asarray(own, float) for n, own in params.items()}
+
+    def total_in(own: Form) -> float:
+        # The two forms rescale differently after a count, which is no part of truncation.
+        kernel = replace(estimator.kernel, form=own, strong_noise=False)
+        return float(_total(replace(estimator, kernel=kernel), values, likelihood.aligned))
+
     with waiting("Measuring what the low rank drops"):
-        own, other = (
-            float(_total(one, params, aligned))
-            for one in (estimator, bind(model, fit.data, method).estimator)
-        )
-    return {"rank": form.rank, "blocks": list(form.blocks or ()), "loss": abs(other - own)}, method
-
-
-def truncation_note(found: Truncation, richer: Method) -> str:
-    options = ", ".join(f"{name}={value!r}" for name, value in richer.options)
-    return (
-        f"The moment filter's rank of {found['rank']} is too low here: keeping more changes the "
-        f"log-likelihood by {found['loss']:.1f}. Fit with lp.Method('moment', {options})."
+        first, second = in_parallel(total_in, [form, richer])
+    loss = abs(second - first)
+    found: Findings = {
+        "truncation": {"rank": form.rank, "blocks": list(form.blocks or ()), "loss": loss}
+    }
+    if loss <= LARGEST_LOSS:
+        return Measured(found, [])
+    method = as_method(method, rank=min(richer.rank, MOST_RANK), blocks=richer.blocks)
+    options = ", ".join(f"{name}={value!r}" for name, value in method.options)
+    note = (
+        f"The moment filter keeps too little of the covariance: with more than its rank of "
+        f"{form.rank}, the log-likelihood moves by {loss:.1f}. Use lp.Method('moment', {options})."
     )
+    return Measured(found, [note], method)
+
+
+def note_truncation(fit: Fit) -> Method | None:
+    """Record the loss at a fit's estimate. Returns a richer method if one is needed."""
+    likelihood = bind(fit.require_model(), fit.data, fit.method)
+    findings, notes, richer = measure_truncation(likelihood, fit.method, fit.params)
+    fit.info, fit.warnings = fit.info | findings, fit.warnings + notes
+    return richer
 
 
 def with_enough_rank(fit_by: Callable[[Method], SomeFit], method: Method) -> SomeFit:
     """Fit again in a richer form while that changes the likelihood, unless the rank was given."""
-    raises_left = 0 if "rank" in dict(method.options) else _MOST_RAISES
-    while True:
-        fit = fit_by(method)
-        if (measured := measure_truncation(fit)) is None:
-            return fit
-        fit.info["truncation"], method = measured
-        if fit.info["truncation"]["loss"] <= LARGEST_LOSS:
-            return fit
-        if not raises_left:
-            fit.warnings.append(truncation_note(*measured))
-            return fit
-        raises_left -= 1
+    raises = 0 if "rank" in dict(method.options) else _MOST_RAISES
+    while (richer := note_truncation(fit := fit_by(method))) is not None and raises:
+        method, raises = richer, raises - 1
+    return fit

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import held_values, initial_state, transfer_values, visible
@@ -81,7 +82,7 @@ class Declared(NamedTuple):
         model, params = self.holder, {name: np.ones(shape) for name, shape in self.shapes}
 
         def traces_of(part: object) -> str | None:
-            if not callable(part) or isinstance(part, type):
+            if not callable(part) or isinstance(part, type | Distribution):
                 return None
             found = sorted(identity for address, identity in calls if address == id(part))
             if not found or not all(identity.is_certain for identity in found):

@@ -21,7 +21,7 @@ from lawpal_jax.model.reporting.law import (
     predict_report,
 )
 from lawpal_jax.model.reporting.proportional import conjugate_update
-from lawpal_jax.model.scope import Arrays, Scope, check_value
+from lawpal_jax.model.scope import Arrays, Scope, argument_checks, check_value
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import as_float, ratio
 from lawpal_jax.numerics.xla.dependence.groups import keeps_groups_apart
@@ -105,11 +105,8 @@ class _AtReport(ObservationLaw):
 
     def require_valid(self, found: Distribution) -> None:
         p, what = self.occasion.p, f"The custom law of stream {self.occasion.stream!r}"
-        for name, constraint in found.arg_constraints.items():
-            is_checkable = not (constraints.is_dependent(constraint) or constraint.is_discrete)
-            if is_checkable and name in vars(found):
-                complaint = f"{what} has a {name} outside its support, {constraint}"
-                p.require(constraint(getattr(found, name)), complaint)
+        for name, constraint, holds in argument_checks(found):
+            p.require(holds, f"{what} has a {name} outside its support, {constraint}")
         if math.prod(self.occasion.shape) > 1 and not self._is_surely_entrywise():
             complaint = f"{what} mixes entries of true. Sum them in the stream, by sum_over"
             p.require(self._seems_entrywise(), complaint)

@@ -1,5 +1,7 @@
 """A stream's reporting at one time: its law, with any wrong, spurious and wild reports."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from lawpal_jax.model.reporting.law import DeclaredLaw, ObservationLaw
 from lawpal_jax.model.reporting.outliers import Contamination, Outliers
 from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays, Scope, check_value
-from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.random.samplers import Sampler, in_one_call
 
 FIXED = Thinning("mean")
 """The law to use once a reporting probability is known."""
@@ -97,18 +99,39 @@ class Reporting(NamedTuple):
 
     def sample(self, true: Array, sampler: Sampler) -> tuple[Array, Array | None]:
         """The reports and, for a thinning, the probability behind them."""
-        if isinstance(self.law, Thinning):
-            probability = self.law._draw_probability(self.values, true.shape, sampler)
-            counts = sampler.binomial(true, probability)
-        else:
-            counts, probability = self.law.sample(true, self.values, sampler), None
+        return draw_reports({"": self}, {"": true}, sampler)[""]
+
+    def _as_recorded(self, counts: Array, sampler: Sampler) -> Array:
         if self.misreporting is not None:
             counts = draw_records(counts, self.misreporting, sampler).sum(1)
         if self.spurious is not None:
-            counts = counts + sampler.poisson(jnp.broadcast_to(self.spurious, true.shape))
+            counts = counts + sampler.poisson(jnp.broadcast_to(self.spurious, counts.shape))
         if self.outliers is not None:
             counts = self.outliers.spoil(counts, self.law.is_discrete, sampler)
-        return counts, probability
+        return counts
+
+
+def draw_reports(
+    reporting: Mapping[str, Reporting], truth: Arrays, sampler: Sampler
+) -> dict[str, tuple[Array, Array | None]]:
+    """``Reporting.sample`` for each stream. Those with the same kind of law share its draws."""
+    found: dict[str, tuple[Array, Array | None]] = {}
+    for name, (law, values, *_) in reporting.items():
+        alike = {
+            other: (truth[other], own.values)
+            for other, own in reporting.items()
+            if name not in found and law._acts_like(own.law) and set(own.values) == set(values)
+        }
+        if isinstance(law, Thinning):
+            chances = in_one_call(
+                lambda true, own, law=law: law._draw_probability(own, true.shape, sampler), alike
+            )
+            counts = in_one_call(sampler.binomial, {n: (truth[n], q) for n, q in chances.items()})
+        else:
+            chances, counts = {}, in_one_call(partial(law.sample, sampler=sampler), alike)
+        for other, own in counts.items():
+            found[other] = reporting[other]._as_recorded(own, sampler), chances.get(other)
+    return {name: found[name] for name in reporting}
 
 
 def draw_records(reported: Array, misreporting: Array, sampler: Sampler) -> Array:

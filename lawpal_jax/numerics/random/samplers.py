@@ -1,10 +1,11 @@
 """Exact random variates for arrays, under jit and vmap. Invalid arguments give NaN."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.special import erf, erfinv
@@ -43,6 +44,27 @@ def _elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
 _binomial = _elementwise(rejection.binomial)
 _poisson = _elementwise(rejection.poisson)
 _log_gamma = _elementwise(rejection.log_gamma_variate)
+
+
+def in_one_call(
+    draw: Callable[..., Array], arguments: Mapping[str, tuple[PyTree, ...]]
+) -> dict[str, Array]:
+    """Apply an entrywise ``draw`` to several sets of arguments, joined so that it compiles once.
+
+    The arrays of a set take the shape of its first.
+    """
+    if len(arguments) < 2:
+        return {name: draw(*own) for name, own in arguments.items()}
+    shapes = [jnp.shape(own[0]) for own in arguments.values()]
+
+    def joined(*arrays: Array) -> Array:
+        return jnp.concatenate(
+            [jnp.broadcast_to(*own).ravel() for own in zip(arrays, shapes, strict=True)]
+        )
+
+    ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
+    pieces = jnp.split(draw(*jax.tree.map(joined, *arguments.values())), ends)
+    return {n: own.reshape(shape) for n, own, shape in zip(arguments, pieces, shapes, strict=True)}
 
 
 class Sampler:

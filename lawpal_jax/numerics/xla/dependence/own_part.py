@@ -152,7 +152,7 @@ def _masks(
 ) -> tuple[dict[Use, np.ndarray], list[Labels]]:
     """Which entries of each operand to keep, and the groups behind the program's results."""
     sources, masks = dict(zip(program.inputs, groups, strict=True)), {}
-    later = {}
+    later: dict[int, Labels] = {}  # Of each value, over all its uses.
     for (index, place), own in destinations.items():
         number = program.operations[index].operands[place]
         pair = [own, later.get(number, own)]

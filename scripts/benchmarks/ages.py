@@ -1,0 +1,143 @@
+"""The moment filter on models with ages and delays, beside the second release in the same run.
+
+python -m scripts.benchmarks.ages [release] [scaling] [crossover] [compiling] [fit]
+
+Each measurement has a process of its own, so that its compilation and memory are its own.
+"""
+
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+
+import lawpal_jax as lp
+from scripts.benchmarks.commands import ROOT, fitted, fresh
+from scripts.common import fastest, seconds, set_up, show
+
+RELEASE = "56b1386"
+TRUTH = {"R0": 1.6, "ve": 0.7, "h": 1.0, "d": 1.0, "k": 20.0, "i0": 1e-4, "sd": 0.02}
+
+
+def ages(*arguments):
+    """This checkout's declaration, which the release can run too."""
+    exec((ROOT / "lawpal_jax/catalog/ages.py").read_text(), names := {"__name__": "ages"})
+    return names["ages"](*arguments)
+
+
+def seirs(groups, streams=1):
+    def infection(x, p, t):
+        return p["beta"] * (x["I"] + x["I"].mean()) / 2e5
+
+    flows = {
+        "infection": lp.Flow("S", "E", infection),
+        "onset": lp.Flow("E", "I", 0.3),
+        "recovery": lp.Flow("I", "R", "gamma"),
+        "waning": lp.Flow("R", "S", 0.01),
+    }
+    law = lp.NegativeBinomialReporting("q", "k")
+    reports = {f"s{i}": lp.Incidence(list(flows)[i % 3], law) for i in range(streams)}
+    strata = {"age": range(groups)} if groups > 1 else {}
+    return lp.Model(list("SEIR"), {"S": 99_800, "I": 200}, flows, reports, strata=strata)
+
+
+def measure(model, arguments, options=None, rounds=5, simulates=False):
+    is_ages = model == "ages"
+    model = (ages if is_ages else seirs)(*arguments)
+    params = TRUTH if is_ages else {"beta": 0.4, "gamma": 0.2, "q": 0.3, "k": 10.0}
+    steps, found = 150 if is_ages else 100, []
+    if simulates:
+        return {"Compile (s)": seconds(lambda: lp.simulate(model, params, 0, steps).states)}
+    if is_ages and arguments == [9]:
+        data = lp.read_counts(ROOT / "configs/ages.csv", strata="age")
+    else:
+        data = lp.simulate(model, params, 0, steps).data
+    method = lp.Method("moment", **(options or {}))
+    both = jax.jit(
+        jax.value_and_grad(lambda own, data: lp.log_likelihood(model, own, data, method))
+    )
+    compiling = seconds(lambda: found.append(both.lower(params, data).compile()))
+    once = seconds(lambda: found.append(found[0](params, data)))
+    running = fastest(lambda: found[0](params, data), rounds=rounds)[0] if rounds else once
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return {
+        "Value": f"{found[1][0]:.2f}",
+        "Compile (s)": compiling,
+        "Gradient (ms)": 1e3 * running,
+        "Peak memory (GB)": peak / (1024 if sys.platform == "darwin" else 1),
+    }
+
+
+def apart(source, **task):
+    """``measure``, by the package in ``source``."""
+    command = [sys.executable, "-P", "-m", "scripts.benchmarks.ages", "--task", json.dumps(task)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT)])}
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
+
+
+def release(old):
+    before, now = (
+        apart(source, model="ages", arguments=[9], rounds=rounds)
+        for source, rounds in ((old, 0), (ROOT, 20))
+    )
+    faster = before["Gradient (ms)"] / now["Gradient (ms)"]
+    show(
+        [{"Version": RELEASE, **before, "Faster": 1}, {"Version": "this", **now, "Faster": faster}]
+    )
+
+
+def scaling(old):
+    cases = [[10], [100], [16, 5e6, True], [100, 5e6, True]]
+    show([{"Model": f"ages{own}", **apart(ROOT, model="ages", arguments=own)} for own in cases])
+
+
+def crossover(old):
+    show(
+        [
+            {"Variables": 5 * groups, "Rank": rank}
+            | apart(ROOT, model="seirs", arguments=[groups], options={"rank": rank})
+            for groups in (4, 8, 12)
+            for rank in ("full", 4)
+        ]
+    )
+
+
+def compiling(old):
+    tasks = {
+        "The gradient of ten streams": {"model": "seirs", "arguments": [1, 10], "rounds": 0},
+        "A simulation of ages": {"model": "ages", "arguments": [9], "simulates": True},
+    }
+    sources = {RELEASE: old, "this": ROOT}
+    show(
+        [
+            {"Seconds to compile": name}
+            | {version: apart(own, **task)["Compile (s)"] for version, own in sources.items()}
+            for name, task in tasks.items()
+        ]
+    )
+
+
+def fit(old):
+    elapsed, summary = fitted(ROOT, fresh(old.parent), "ages")
+    show([{"lawpal fit ages (s)": elapsed, "Status": summary["status"]}])
+
+
+if __name__ == "__main__" and "--task" in sys.argv:
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(measure(**json.loads(sys.argv[-1]))))
+elif __name__ == "__main__":
+    set_up()
+    with tempfile.TemporaryDirectory() as name:
+        archive, old = Path(name, "old.tar"), Path(name, RELEASE)
+        parts = ["lawpal_jax", "configs"]
+        subprocess.run(["git", "archive", RELEASE, *parts, "-o", archive], cwd=ROOT, check=True)
+        shutil.unpack_archive(archive, old)
+        for part in (release, scaling, crossover, compiling, fit):
+            if part.__name__ in sys.argv or len(sys.argv) == 1:
+                part(old)

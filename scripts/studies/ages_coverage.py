@@ -1,0 +1,31 @@
+"""Do the 90% intervals of `lawpal fit ages` cover, over sets simulated at the config's values?
+
+python -m scripts.studies.ages_coverage [FIRST LAST]
+
+Each set takes about a minute, and prints its line as it ends.
+"""
+
+import sys
+
+import numpy as np
+
+import lawpal_jax as lp
+from scripts.common import set_up, show
+
+if __name__ == "__main__":
+    set_up()
+    problem, rows = lp.load_config("ages"), []
+    options = problem.settings | {"method": "moment", "progress": False}
+    for seed in range(*map(int, sys.argv[1:] or [20])):
+        data = lp.simulate(problem.model, problem.params, seed, like=problem.data).data
+        fit = lp.fit_bayes(problem.model, data, problem.priors, start=problem.start, **options)
+        ranks = {name: np.mean(own < problem.params[name]) for name, own in fit.draws.items()}
+        print(
+            seed,
+            fit.status,
+            {name: round(float(own), 3) for name, own in ranks.items()},
+            flush=True,
+        )
+        rows.append({name: 0.05 <= own <= 0.95 for name, own in ranks.items()})
+    covered = {name: sum(row[name] for row in rows) for name in rows[0]}
+    show([{"Sets": len(rows), **covered, "Share": np.mean([*covered.values()]) / len(rows)}])

@@ -1,0 +1,26 @@
+"""The low-rank moment filter against the full one, on 200 models of tests/random_models.py.
+
+python -m scripts.studies.random_ranks [FIRST LAST]
+
+scripts.studies.random_models makes the same check, among others that take far longer.
+"""
+
+import sys
+
+import numpy as np
+
+import lawpal_jax as lp
+from scripts.studies.seeds import over_seeds
+from tests.random_models import check_low_rank, draw_case
+
+
+def check(seed, folder):
+    case = draw_case(seed)
+    return check_low_rank(case, lp.log_likelihood(case.model, case.params, case.data, "moment"))
+
+
+if __name__ == "__main__":
+    results, failures = over_seeds(check, 200)
+    gaps = np.abs(np.concatenate(results))
+    print(f"The gaps have a median of {np.median(gaps):.4f}, and the largest is {gaps.max():.2f}.")
+    sys.exit(int(failures > 0))

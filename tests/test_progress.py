@@ -1,0 +1,45 @@
+"""A long wait says how far it is. The clock here is made up, so nothing is timed."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from lawpal_jax import progress
+from lawpal_jax.fitting.density import Point
+from lawpal_jax.fitting.search import search
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    found = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: found.now))
+    return found
+
+
+def test_the_pace_leaves_out_the_wait_for_the_first_news(clock, capsys):
+    with progress.talking(), progress.waiting("Sampling"):
+        for clock.now, share in [(60, 0.1), (61, 0.11), (62, 0.12), (100, 0.5), (150, 1.0)]:
+            progress.reached(share)
+    assert capsys.readouterr().err.splitlines() == [
+        "Sampling: 11% done, about 1 min left.",
+        "Sampling: 50% done, about 50 s left.",
+    ]
+
+
+def test_a_bar_that_goes_to_a_file_gives_lines(clock, capsys):
+    with progress.progress_bar("NUTS", 10, True) as advance:
+        for clock.now in (30, 60):
+            advance(1)
+    assert "NUTS: 20% done, about 4 min left." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_shown", [True, False])
+def test_a_slow_search_reports_unless_told_not_to(is_shown, clock, capsys):
+    def density(positions):
+        clock.now += 20
+        return Point(positions, -np.cosh(positions).sum(1), -np.sinh(positions))
+
+    with progress.talking(is_shown), progress.waiting("Searching"):
+        search(density, density(np.array([[3.0, -2.0], [1.0, 4.0]])))
+    assert ("% done, about" in capsys.readouterr().err) == is_shown

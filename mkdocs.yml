@@ -43,6 +43,7 @@ nav:
       - Stan: from-stan.md
   - How to:
       - models.md
+      - large-models.md
       - data.md
       - fitting.md
       - numpyro.md
@@ -55,6 +56,7 @@ nav:
       - notebooks/swiss.md
       - notebooks/ebola.md
       - notebooks/rotavirus.md
+      - notebooks/germany_admissions.md
       - notebooks/individuals.md
   - Methods:
       - choosing.md

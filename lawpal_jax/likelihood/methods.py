@@ -32,7 +32,8 @@ class Method:
 
     Args:
         name: Such as ``"lawpal"``, ``"moment"`` or ``"particle"``.
-        **options: That method's own. An unknown one is an error that lists them.
+        **options: That method's own, such as ``rank`` and ``blocks`` for ``"moment"``. An unknown
+            one is an error that lists them.
     """
 
     name: str

@@ -46,20 +46,25 @@ class RandomMover(SplitsInTurn):
             }
             for source, own in exits.items()
         }
+        # A second call shares an exit's people among the labels that they go to.
+        samplers = {
+            name: self.sampler.reserved(1 + (chance.ndim > left[source].ndim))
+            for source, own in exits.items()
+            for name, chance in own.chances.items()
+        }
         while names := {source: next(iter(own)) for source, own in pending.items() if own}:
-            chances = {}
+            draws = {}
             for source, name in names.items():
                 own, later = pending[source].pop(name), pending[source].values()
                 if later or not exits[source].is_exhaustive:
-                    chances[source] = ratio(own, sum(later, own + exits[source].stay))
-            drawn = in_one_call(
-                self.sampler.binomial, {s: (left[s], c) for s, c in chances.items()}
-            )
+                    chance = ratio(own, sum(later, own + exits[source].stay))
+                    draws[name] = samplers[name], left[source], chance
+            drawn = in_one_call(Sampler.binomial, draws)
             for source, name in names.items():
-                flows[name], chance = drawn.get(source, left[source]), exits[source].chances[name]
+                flows[name], chance = drawn.get(name, left[source]), exits[source].chances[name]
                 left[source] -= flows[name]
                 if chance.ndim > left[source].ndim:
-                    by_label = self.sampler.multinomial(flows[name], jnp.moveaxis(chance, -1, 0))
+                    by_label = samplers[name].multinomial(flows[name], jnp.moveaxis(chance, -1, 0))
                     flows[name] = jnp.moveaxis(by_label, 0, -1)
         return Move(left, flows)
 

@@ -191,7 +191,7 @@ class Structure:
         given = [value for value in (flow.rate, flow.probability, number) if value is not None]
         if len(given) != 1:
             kinds = (
-                "a rate, a probability or a number"
+                "a rate or a probability, or else a number"
                 if isinstance(flow, Flow)
                 else "a rate or a probability"
             )

@@ -146,7 +146,8 @@ def changes_by_all_counts(
     """What all the counts change: at time 0, in the filtered variables, and in the predicted."""
     step: Callable[..., tuple[Parts, tuple[Parts, Parts]]] = partial(_back_through, layout)
     none = layout.zeros(layout.axes)
-    _, (before, within) = jax.lax.scan(step, none, (history, scores), reverse=True)
+    found: PyTree = jax.lax.scan(step, none, (history, scores), reverse=True)
+    _, (before, within) = found
     first = {key: own[0] for key, own in before.items()}
     after = {key: jnp.concatenate([own[1:], 0 * own[:1]]) for key, own in before.items()}
     return first, after, within

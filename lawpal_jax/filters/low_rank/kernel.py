@@ -1,4 +1,4 @@
-"""The moment filter with a covariance of low rank: the docs' "Large models"."""
+"""The moment filter with a covariance of low rank: the docs' "Low rank"."""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -212,11 +212,14 @@ class ObservationLaw(DeclaredLaw):
         """The values with which each report reads its own true count, with the others at these."""
         return values, None
 
-    def _acts_like(self, other: "ObservationLaw") -> bool:
-        """Whether the two differ only in their ``values``. Of a user's class that is not known."""
+    @property
+    def _has_only_values(self) -> bool:
+        """Whether it reads nothing but its ``values``. Of a user's class that is not known."""
         is_ours = type(self).__module__.startswith(__name__.rpartition(".")[0])
-        has_only_values = is_ours and set(vars(self)) <= set(self.supports)
-        return other is self or (type(other) is type(self) and has_only_values)
+        return is_ours and set(vars(self)) <= set(self.supports)
+
+    def _acts_like(self, other: "ObservationLaw") -> bool:
+        return other is self or (type(other) is type(self) and self._has_only_values)
 
     def _weigh(self, count: Array, true: Array, values: Arrays, sampler: Sampler) -> Array:
         """The log of an unbiased estimate of each report's probability."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -99,39 +100,45 @@ class Reporting(NamedTuple):
 
     def sample(self, true: Array, sampler: Sampler) -> tuple[Array, Array | None]:
         """The reports and, for a thinning, the probability behind them."""
-        return draw_reports({"": self}, {"": true}, sampler)[""]
-
-    def _as_recorded(self, counts: Array, sampler: Sampler) -> Array:
+        counts, probability = _by_law(self.law, sampler, true, self.values)
         if self.misreporting is not None:
             counts = draw_records(counts, self.misreporting, sampler).sum(1)
         if self.spurious is not None:
-            counts = counts + sampler.poisson(jnp.broadcast_to(self.spurious, counts.shape))
+            counts = counts + sampler.poisson(jnp.broadcast_to(self.spurious, true.shape))
         if self.outliers is not None:
             counts = self.outliers.spoil(counts, self.law.is_discrete, sampler)
-        return counts
+        return counts, probability
+
+
+def _by_law(
+    law: ObservationLaw, sampler: Sampler, true: Array, values: Arrays
+) -> tuple[Array, Array | None]:
+    if not isinstance(law, Thinning):
+        return law.sample(true, values, sampler), None
+    probability = law._draw_probability(values, true.shape, sampler)
+    return sampler.binomial(true, probability), probability
 
 
 def draw_reports(
     reporting: Mapping[str, Reporting], truth: Arrays, sampler: Sampler
 ) -> dict[str, tuple[Array, Array | None]]:
-    """``Reporting.sample`` for each stream. Those with the same kind of law share its draws."""
-    found: dict[str, tuple[Array, Array | None]] = {}
-    for name, (law, values, *_) in reporting.items():
-        alike = {
-            other: (truth[other], own.values)
-            for other, own in reporting.items()
-            if name not in found and law._acts_like(own.law) and set(own.values) == set(values)
-        }
-        if isinstance(law, Thinning):
-            chances = in_one_call(
-                lambda true, own, law=law: law._draw_probability(own, true.shape, sampler), alike
-            )
-            counts = in_one_call(sampler.binomial, {n: (truth[n], q) for n, q in chances.items()})
-        else:
-            chances, counts = {}, in_one_call(partial(law.sample, sampler=sampler), alike)
-        for other, own in counts.items():
-            found[other] = reporting[other]._as_recorded(own, sampler), chances.get(other)
-    return {name: found[name] for name in reporting}
+    """``Reporting.sample`` for each stream in turn. A run of like laws is compiled only once."""
+
+    def kind(name: str) -> object:
+        own = reporting[name]
+        is_plain = own.law._has_only_values and not own.is_blurred and own.outliers is None
+        return (type(own.law), set(own.values)) if is_plain else name
+
+    found = {}
+    for _, run in groupby(reporting, kind):
+        first, *others = names = list(run)
+        if not others:
+            found[first] = reporting[first].sample(truth[first], sampler)
+            continue
+        calls = sampler.calls_of(partial(reporting[first].sample, truth[first]))
+        arguments = {n: (sampler.reserved(calls), truth[n], reporting[n].values) for n in names}
+        found |= in_one_call(partial(_by_law, reporting[first].law), arguments)
+    return found
 
 
 def draw_records(reported: Array, misreporting: Array, sampler: Sampler) -> Array:

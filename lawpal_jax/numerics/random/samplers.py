@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -46,27 +47,6 @@ _poisson = _elementwise(rejection.poisson)
 _log_gamma = _elementwise(rejection.log_gamma_variate)
 
 
-def in_one_call(
-    draw: Callable[..., Array], arguments: Mapping[str, tuple[PyTree, ...]]
-) -> dict[str, Array]:
-    """Apply an entrywise ``draw`` to several sets of arguments, joined so that it compiles once.
-
-    The arrays of a set take the shape of its first.
-    """
-    if len(arguments) < 2:
-        return {name: draw(*own) for name, own in arguments.items()}
-    shapes = [jnp.shape(own[0]) for own in arguments.values()]
-
-    def joined(*arrays: Array) -> Array:
-        return jnp.concatenate(
-            [jnp.broadcast_to(*own).ravel() for own in zip(arrays, shapes, strict=True)]
-        )
-
-    ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
-    pieces = jnp.split(draw(*jax.tree.map(joined, *arguments.values())), ends)
-    return {n: own.reshape(shape) for n, own, shape in zip(arguments, pieces, shapes, strict=True)}
-
-
 class Sampler:
     """A source of independent draws, for use within one trace.
 
@@ -94,6 +74,18 @@ class Sampler:
             return result
 
         return jax.vmap(one)(jnp.arange(count), rows)
+
+    def reserved(self, calls: int) -> "Sampler":
+        """A sampler that makes this one's next calls, whenever it is asked. This one skips them."""
+        own = Sampler(self.seed, self.lane)
+        own._calls, self._calls = self._calls, self._calls + calls
+        return own
+
+    def calls_of(self, draw: Callable[["Sampler"], PyTree]) -> int:
+        """How many calls a function makes."""
+        probe = Sampler(self.seed, self.lane)
+        jax.eval_shape(lambda: draw(probe))
+        return probe._calls
 
     def key(self) -> Array:
         """A JAX random key, for draws by other libraries."""
@@ -158,3 +150,41 @@ class Sampler:
         start = jnp.broadcast_to(trials, weights.shape[1:])
         left, drawn = lax.scan(take, start, (jnp.arange(len(weights) - 1), chances[:-1]))
         return jnp.concatenate([drawn, left[None]])
+
+
+class _Joined(Sampler):
+    """Draws flat arrays whose parts are what each of several samplers would draw."""
+
+    def __init__(self, parts: Sequence[Sampler], shapes: Sequence[tuple[int, ...]]) -> None:
+        super().__init__(parts[0].seed, parts[0].lane)
+        self._parts = list(zip(parts, shapes, strict=True))
+
+    def _next_counter(self) -> Array:
+        counters = [jnp.full(math.prod(shape), own._next_counter()) for own, shape in self._parts]
+        return jnp.concatenate(counters)
+
+    def _elements(self, shape: tuple[int, ...]) -> Array:
+        return jnp.concatenate([own._elements(part).ravel() for own, part in self._parts])
+
+
+def in_one_call(
+    draw: Callable[..., PyTree], arguments: Mapping[str, tuple[Sampler, *tuple[PyTree, ...]]]
+) -> dict[str, PyTree]:
+    """``draw(sampler, *arrays)`` for each set of arguments, joined so that it is compiled once.
+
+    It must work entry by entry, on arrays that all take the shape of the first.
+    """
+    if len(arguments) < 2:
+        return {name: draw(*own) for name, own in arguments.items()}
+    shapes = [jnp.shape(own[1]) for own in arguments.values()]
+    starts = np.cumsum([0, *map(math.prod, shapes)])
+
+    def joined(*arrays: Array) -> Array:
+        return jnp.concatenate(list(map(jnp.ravel, map(jnp.broadcast_to, arrays, shapes))))
+
+    def part(index: int, array: Array) -> Array:
+        return array[starts[index] : starts[index + 1]].reshape(shapes[index])
+
+    sampler = _Joined([own[0] for own in arguments.values()], shapes)
+    found = draw(sampler, *jax.tree.map(joined, *(own[1:] for own in arguments.values())))
+    return {name: jax.tree.map(partial(part, i), found) for i, name in enumerate(arguments)}

@@ -34,6 +34,13 @@ def test_a_bar_that_goes_to_a_file_gives_lines(clock, capsys):
     assert "NUTS: 20% done, about 4 min left." in capsys.readouterr().err
 
 
+def test_a_loop_counts_its_items(clock, capsys):
+    with progress.talking():
+        for _ in progress.counted("The backtest", range(2)):
+            clock.now += 300
+    assert capsys.readouterr().err == "The backtest: 50% done, about 5 min left.\n"
+
+
 @pytest.mark.parametrize("is_shown", [True, False])
 def test_a_slow_search_reports_unless_told_not_to(is_shown, clock, capsys):
     def density(positions):

@@ -20,7 +20,7 @@ from lawpal_jax.fitting.batch.result import BatchFit
 from lawpal_jax.fitting.results.fit import Fit
 from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.model.timeline import TIME_SLACK
-from lawpal_jax.progress import waiting
+from lawpal_jax.progress import counted, waiting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -136,7 +136,7 @@ def backtest(
         raise InputError("A backtest needs at least one origin.")
     final: Any = data.at(late_reports=False) if isinstance(data, Versions) else data
     rng, rows = np.random.default_rng(seed), list[dict[str, Any]]()
-    for origin in origins:
+    for origin in counted("The backtest", origins):
         with waiting(f"Fitting and forecasting from {origin}"):
             fit = fitter(_known_by(data, origin))
             if isinstance(data, Counts) and isinstance(fit, Fit):

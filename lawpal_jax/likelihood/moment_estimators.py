@@ -1,7 +1,7 @@
 """The moment filter's two estimators, and the choice between them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -121,7 +121,9 @@ def moment_estimator(model: Model, options: MomentOptions) -> FilterEstimator:
     """The full covariance where it is small, or is asked for. Otherwise one of low rank."""
     blocks, closed_form, strong_noise, rank = options
     _checked_rank(rank)
-    strata = () if blocks is None else as_names(blocks)
+    if not isinstance(blocks, str | Sequence | None):
+        raise InputError(f"blocks must be a stratum's name, or a list of them, not {blocks!r}.")
+    strata = () if blocks is None else tuple(dict.fromkeys(as_names(blocks)))
     require_known("stratum", strata, model.strata, "blocks")
     count = math.prod(model.structure.shape(strata))
     is_small = count_variables(model) <= MOST_IN_FULL * count

@@ -66,7 +66,8 @@ def _from_distribution(wait: Distribution, waits: int, dt: float, p: Scope, what
     p.require(
         is_covered,
         f"{what} has over {MOST_CUT_OFF:.0%} of its mass past the longest wait of {waits - 1} "
-        "sub-steps, or below 0. Raise longest",
+        "sub-steps, or below 0, or is far narrower than a sub-step. Raise longest, or give a "
+        "wait that hardly varies as probabilities",
     )
     is_sound = is_valid & is_covered
     return jnp.where(is_sound, chances / jnp.where(is_sound, total, 1.0), 1 / waits)
@@ -79,6 +80,8 @@ def delay_hazard(
     delay = declared if isinstance(declared, Delay) else Delay(declared)
     what, given = f"The delay of stream {stream!r}", delay.probabilities
     is_function = callable(given) and not isinstance(given, Distribution)
+    if hasattr(given, "cdf") and not isinstance(given, Distribution):
+        raise InputError(f"{what} must be one of NumPyro's distributions, not {given!r}.")
     if not isinstance(given, Distribution):
         check_value(given, "p, t", what)
     if delay.longest is None and (callable(given) or isinstance(given, str | Distribution)):

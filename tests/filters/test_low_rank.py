@@ -297,6 +297,25 @@ def test_a_rank_must_be_a_positive_whole_number(rank):
         lp.log_likelihood(sir(), {}, [1, 2], lp.Method("moment", rank=rank))
 
 
+def test_blocks_are_strata():
+    assert form_of(three_ages(), blocks=["age", "age"]) == "full"
+    with pytest.raises(lp.InputError, match="blocks must be a stratum's name"):
+        form_of(three_ages(), blocks=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_blocks", [True, False])
+def test_the_likelihood_is_smooth_with_directions_to_spare(has_blocks):
+    """Directions of like weight must not trade places chaotically from step to step."""
+    streams = {"late": lp.Incidence("recovery", SIZE_20, delay=lp.Delay(dist.Gamma(4.0, 1.0), 22))}
+    share = lp.Incidence("recovery", lp.ShareReporting(300, others=4000.0), sum_over="age")
+    streams |= {"visits": share} if has_blocks else {}
+    model = with_noise(lp.MeanReverting(0.1, 10.0), streams=streams, substeps=2)
+    data, method = lp.simulate(model, PARAMS, 1, 40).data, lp.Method("moment", rank=8)
+    values = [lp.log_likelihood(model, {"beta": 0.6 + 1e-6 * i}, data, method) for i in range(9)]
+    assert np.ptp(np.diff(values) / 1e-6) < 0.1
+
+
 def test_the_full_covariance_has_a_limit():
     model = lp.catalog.ages(16)
     data = {name: np.zeros((3, 16)) for name in model.streams}

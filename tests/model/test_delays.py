@@ -70,6 +70,8 @@ def test_a_bad_distribution_is_named(wait, words):
         lp.log_likelihood(delayed(lp.Delay(wait, 6)), {}, [1, 2], "pal")
 
 
-def test_a_distribution_needs_a_longest_wait():
+def test_a_distribution_is_numpyros_and_needs_a_longest_wait():
+    with pytest.raises(lp.InputError, match="one of NumPyro's distributions"):
+        delayed(lp.Delay(stats.gamma(2), 10))
     with pytest.raises(lp.InputError, match=r"needs Delay\(\.\.\., longest"):
         delayed(dist.Exponential(1.0))

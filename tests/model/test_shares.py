@@ -96,6 +96,12 @@ def test_counts_that_miss_their_total_are_named(counts, words):
         lp.log_likelihood(still(lp.ShareReporting(10)), {}, np.array([counts]), "pal")
 
 
+@pytest.mark.parametrize("total", [-1, 4.5])
+def test_a_bad_total_is_not_blamed_on_the_counts(total):
+    with pytest.raises(lp.InputError, match="total of stream 'typed'"):
+        lp.log_likelihood(still(lp.ShareReporting(total)), {}, np.array([[1, 2, 1]]), "pal")
+
+
 def test_a_share_needs_something_else_and_takes_no_outliers():
     with pytest.raises(lp.InputError, match="'typed' is a share, with nothing else"):
         still(lp.ShareReporting(10), of="A")

@@ -19,6 +19,9 @@ Square = Float[Array, "block row row"]
 Vector = Float[Array, "block variable"]
 # In units of the last place: a bound on the rounding error in a product of two rows.
 _ROUNDING = 16
+# Rounds of subspace iteration. They start from the same seeds in every step. Carried from step to
+# step, directions of like weight would trade places chaotically, and make the likelihood rough.
+_ROUNDS = 2
 
 
 class Excess(NamedTuple):
@@ -27,7 +30,7 @@ class Excess(NamedTuple):
     directions: Rows
     weights: Square
     basis: Rows
-    """Orthonormal in the layout's measure of importance. The next truncation starts from it."""
+    """Orthonormal in the layout's measure of importance, and as it was before any update."""
 
     def times(self, vector: Vector) -> Vector:
         along = (self.directions * vector[:, None]).sum(-1)
@@ -109,12 +112,16 @@ def at_own_rank(covariance: Covariance) -> Covariance:
     return Covariance(covariance.poisson, cut(covariance.shared), cut(covariance.local))
 
 
-def no_excess(packing: Packing, rank: int) -> Excess:
-    """Its basis moves whole compartments together, as the directions that matter do."""
+def seeds_for(packing: Packing, rank: int) -> Rows:
+    """Orthonormal rows that move whole compartments together, as the directions that matter do."""
     rng, sizes = np.random.default_rng(0), np.diff(packing.ends, prepend=0)
     together = np.repeat(rng.normal(size=(len(sizes), rank)) / np.sqrt(sizes)[:, None], sizes, 0)
     basis = np.linalg.qr(together + 1e-3 * rng.normal(size=together.shape))[0].T
-    rows = jnp.broadcast_to(jnp.asarray(basis), (packing.blocks, rank, packing.width))
+    return jnp.broadcast_to(jnp.asarray(basis), (packing.blocks, rank, packing.width))
+
+
+def no_excess(packing: Packing, rank: int) -> Excess:
+    rows = seeds_for(packing, rank)
     return Excess(jnp.zeros_like(rows), jnp.zeros((packing.blocks, rank, rank)), rows)
 
 
@@ -136,8 +143,8 @@ def _lengths(products: Square) -> Float[Array, "block row"]:
     return (products * np.eye(products.shape[-1])).sum(-1)
 
 
-def _shifted(images: Rows, lengths: Array, basis: Rows | np.ndarray) -> Rows:
-    """Add a little of the last basis, which then stays wherever the excess has no direction."""
+def _shifted(images: Rows, lengths: Array, basis: Rows) -> Rows:
+    """Add a little of the last round's basis, which stays wherever the excess has no direction."""
     eps = jnp.finfo(images.dtype).eps
     size = lengths.sum(-1)[:, None, None] + eps**2
     return images * jax.lax.rsqrt(size) + eps ** (1 / 3) * basis
@@ -146,38 +153,54 @@ def _shifted(images: Rows, lengths: Array, basis: Rows | np.ndarray) -> Rows:
 def truncated_sum(rows: Rows, weights: Square, importance: Vector, rank: int) -> Excess:
     """The leading directions of ``rows.T @ weights @ rows``, with the importance in the rows.
 
-    The first rows are the last basis. The leading directions change little in a step, so one round
-    of subspace iteration from there finds them.
+    The first rows are the seeds. The rounds work on combinations of the rows, and so are cheap.
     """
     products = rows @ transposed(rows)
-    images, lengths = products[:, :rank] @ weights, _lengths(products)[:, None]
-    images = _shifted(images, (images**2 * lengths).sum(-1), np.eye(rank, rows.shape[1]))
-    onto = images @ products
-    inverse = inverse_root(onto @ transposed(images), (images**2 * lengths).sum(-1))
-    basis, onto = inverse @ images @ rows, inverse @ onto
-    kept = onto @ weights @ transposed(onto)
-    return Excess(basis / importance[:, None], (kept + transposed(kept)) / 2, basis)
+    lengths, basis = _lengths(products)[:, None], jnp.eye(rank, rows.shape[1])[None]
+    onto = products[:, :rank]
+    for _ in range(_ROUNDS):
+        images = onto @ weights
+        images = _shifted(images, (images**2 * lengths).sum(-1), basis)
+        onto = images @ products
+        inverse = inverse_root(onto @ transposed(images), (images**2 * lengths).sum(-1))
+        basis, onto = inverse @ images, inverse @ onto
+    return _excess_in(basis @ rows, onto @ weights @ transposed(onto), importance)
 
 
-def truncated_difference(
-    times: Callable[[Vector], tuple[Vector, Vector]], importance: Vector, basis: Rows
-) -> Excess:
-    """The same for the difference of two symmetric matrices, known by their products with a vector.
+Difference = Callable[[Vector], tuple[Vector, Vector]]
+"""Two symmetric matrices, known by their products with a vector."""
 
-    One round finds the directions, and a second finds their weights and the next basis.
-    """
 
-    def products_with(row: Vector) -> tuple[Vector, Vector]:
-        whole, known = times(importance * row)
-        return importance * (whole - known), importance * known
+def _images(times: Difference, importance: Vector, basis: Rows) -> tuple[Rows, Rows]:
+    """Under the difference, and under the second matrix."""
+    whole, known = jax.vmap(times, 1, 1)(importance[:, None] * basis)
+    return importance[:, None] * (whole - known), importance[:, None] * known
+
+
+def _orthonormal(rows: Rows, rounding: Callable[[Array], Array] = lambda own: own) -> Rows:
+    products = rows @ transposed(rows)
+    return inverse_root(products, rounding(_lengths(products))) @ rows
+
+
+def _excess_in(basis: Rows, weights: Square, importance: Vector) -> Excess:
+    return Excess(basis / importance[:, None], (weights + transposed(weights)) / 2, basis)
+
+
+def projected(times: Difference, importance: Vector, patterns: np.ndarray) -> Excess:
+    """The part of a difference that lies in these patterns of relative error."""
+    basis = _orthonormal(patterns / importance[:, None])
+    return _excess_in(basis, basis @ transposed(_images(times, importance, basis)[0]), importance)
+
+
+def truncated_difference(times: Difference, importance: Vector, seeds: Rows) -> Excess:
+    """The leading directions of a difference, by subspace iteration. A last round weighs them."""
 
     def one_round(basis: Rows, _: None) -> tuple[Rows, tuple[Rows, Square]]:
-        images, known = jax.vmap(products_with, 1, 1)(basis)
+        images, known = _images(times, importance, basis)
         # A difference that is only rounding error must not be taken for a direction.
         found = _shifted(images, (images**2 + known**2).sum(-1), basis)
-        products = found @ transposed(found)
-        inverse = inverse_root(products, _lengths(products) + jnp.sqrt(_lengths(products)))
-        return inverse @ found, (basis, basis @ transposed(images))
+        better = _orthonormal(found, lambda lengths: lengths + jnp.sqrt(lengths))
+        return better, (basis, basis @ transposed(images))
 
-    basis, ((_, found), (_, weights)) = jax.lax.scan(one_round, basis, length=2)
-    return Excess(found / importance[:, None], (weights + transposed(weights)) / 2, basis)
+    _, (bases, weights) = jax.lax.scan(one_round, seeds, length=_ROUNDS + 1)
+    return _excess_in(bases[-1], weights[-1], importance)

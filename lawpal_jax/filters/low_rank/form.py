@@ -24,7 +24,7 @@ class Form:
     rank: int
     """The number of directions that run through the whole model."""
     blocks: Axes | None = None
-    """The strata whose labels each keep twice as many directions of their own.
+    """The strata whose labels each keep their own covariance, in as many patterns along an axis.
 
     With no strata, the whole model is one such block. With None, there are no blocks: people who
     move at fixed rates are then taken to stay independent Poisson counts, as in PAL.

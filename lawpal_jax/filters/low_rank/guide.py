@@ -65,7 +65,7 @@ def _with_counts(
 
     none, shared = layout.zeros(layout.axes), history.update.posterior.shared
     assert shared is not None
-    directions = shared.directions[:, : layout.rank]
+    directions = shared.directions[:, : shared.basis.shape[1]]
     images = jax.vmap(lambda row: stacked(none | layout.whole.unpack(row)), 1)(directions)
     kept = _whitening(images @ images.T) @ images
     (rows,) = jax.vmap(jax.vjp(stacked, none)[1])(kept)
@@ -101,6 +101,8 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
         kernel, model, scope.given(), aligned._replace(constants={}), keep
     ).kept
     none, (of_opening, of_substeps) = layout.zeros(layout.axes), step_shocks(layout)
+
+    rank = history.before.shared.basis.shape[2]
 
     def pull(centre: Parts, outlook: _Outlook, effects: Array) -> Pull:
         """``effects`` has a row for each of the outlook's."""
@@ -145,7 +147,7 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
         )
         first, _, by_shock = _back_through(layout, within, slopes.opening, of_opening)
         shifts = jax.vmap(
-            lambda own: packed.variables.pack(slopes.opening(none, own))[0], axis_size=layout.rank
+            lambda own: packed.variables.pack(slopes.opening(none, own))[0], axis_size=rank
         )(by_shock)
         outlook = pull(centre, first, jax.vmap(packed.variables.pack)(first.rows)[:, 0])
         guide = Guide(outlook, pull(centre, first, shifts), substeps, shapes)
@@ -157,6 +159,6 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
         initial.mean,
         history.filtered,
     )
-    nothing = _Outlook(layout.zeros(layout.axes, layout.rank), jnp.zeros(layout.rank))
+    nothing = _Outlook(layout.zeros(layout.axes, rank), jnp.zeros(rank))
     rows = history, hidden, starts, aligned._replace(constants={})
     return jax.lax.scan(step, nothing, rows, reverse=True)[1]

@@ -1,12 +1,15 @@
 """The low-rank filter's variables, and how much an error in each of them counts."""
 
 from collections.abc import Mapping
+from functools import reduce
+from itertools import groupby
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from lawpal_jax.filters.low_rank.form import Form
 from lawpal_jax.filters.moment.layout import Layout, Shapes
@@ -40,8 +43,7 @@ class LowRankLayout(Layout):
         self.whole = self.packed_by((), self.kept_axes)
         local = {key: own for key, own in self.kept_axes.items() if self.is_local(own)}
         self.local = self.packed_by(form.blocks or (), local)
-        self.rank = min(2 * form.rank if form.blocks == () else form.rank, self.whole.width)
-        self.block_rank = min(2 * form.rank, self.local.width)
+        self.rank = min(form.rank, self.whole.width)
 
     @property
     def shares(self) -> list[Key]:
@@ -74,6 +76,33 @@ class LowRankLayout(Layout):
     def zeros(self, axes: Mapping[Key, Axes], *leading: int) -> Parts:
         return {key: jnp.zeros((*leading, *self.shape(key, own))) for key, own in axes.items()}
 
+    def _owner(self, key: Key) -> Key:
+        """The stages of a compartment count as one."""
+        stages = self.model.structure.stages.items()
+        return next(((key[0], n) for n, own in stages if key[0] == "state" and key[1] in own), key)
+
+    def smooth_patterns(self, packing: Packing) -> Float[np.ndarray, "pattern variable"]:
+        """The patterns of relative error that a block keeps.
+
+        Along the stages, the waits of a queue, or a stratum within the block, they are the first
+        polynomials. An axis that is no longer than the rank is kept whole.
+        """
+
+        def along(length: int) -> np.ndarray:
+            if length <= self.form.rank:
+                return np.eye(length)
+            return np.polynomial.legendre.legvander(
+                np.linspace(-1, 1, length), self.form.rank - 1
+            ).T
+
+        patterns = []
+        for _, run in groupby(packing.shapes, self._owner):
+            keys = list(run)
+            shape, of_blocks = packing.shapes[keys[0]]
+            lengths = [len(keys), *(size for i, size in enumerate(shape) if i not in of_blocks)]
+            patterns.append(reduce(np.kron, map(along, lengths)))
+        return block_diag(*patterns)
+
     def occupancy(self, packing: Packing, mean: Parts) -> Float[Array, "block variable"]:
         """1, but for cells that are all but empty.
 
@@ -89,8 +118,7 @@ class LowRankLayout(Layout):
         A compartment that is wrong by 1% throughout has an error of length 0.01, whatever its size,
         its stages and its strata. Within it, each cell counts in proportion to its people.
         """
-        stage_of = {s: name for name, own in self.model.structure.stages.items() for s in own}
-        owners = [(g, stage_of.get(n, n) if g == "state" else n) for g, n in packing.shapes]
+        owners = list(map(self._owner, packing.shapes))
         members = np.stack(
             [
                 packing.per_column([own == owner for own in owners])

@@ -14,11 +14,13 @@ from jaxtyping import PyTree
 
 from lawpal_jax.filters.low_rank.covariance import (
     Covariance,
+    Difference,
     Excess,
-    Rows,
     Vector,
     inverse_root,
     no_excess,
+    projected,
+    seeds_for,
     truncated_difference,
     truncated_sum,
 )
@@ -105,66 +107,79 @@ def _excess_beside_poisson(layout: LowRankLayout, before: Covariance, stage: Sta
     )
     both = jax.tree.map(lambda *own: jnp.concatenate(own), of_moved, of_sources)
     full, fixed = jax.vmap(in_full, 0, 1)(*both), jax.vmap(at_fixed_rates, 0, 1)(*sources)
-    rows = jnp.concatenate([old.basis, full * importance, fixed * importance], axis=1)
+    rows = jnp.concatenate(
+        [seeds_for(packing, rank), full * importance, fixed * importance], axis=1
+    )
     weights = block_diag(jnp.zeros((rank, rank)), old.weights[0], precision, -precision)
     return truncated_sum(rows, weights[None], importance, rank)
 
 
-def _excess_over(
-    kept: Covariance,
-    layout: LowRankLayout,
-    packing: Packing,
-    before: Covariance,
-    stage: Stage,
-    basis: Rows,
-) -> Excess:
-    """The excess of J P J' + G G' over what is ``kept`` already."""
-    errors = layout.zeros(layout.axes)
+def _propagated(layout: LowRankLayout, before: Covariance, stage: Stage, vector: Parts) -> Parts:
+    """The product of J P J' + G G' with a vector."""
+    errors, kept = layout.zeros(layout.axes), layout.zeros(layout.kept_axes)
 
-    def forward(own: Parts, shocks: Parts) -> Vector:
-        return packing.pack(stage.slope(errors | own, shocks))
+    def forward(own: Parts, shocks: Parts) -> Parts:
+        after = stage.slope(errors | own, shocks)
+        return {key: after[key] for key in kept}
 
-    def times(test: Vector) -> tuple[Vector, Vector]:
-        by_error, by_shock = jax.vjp(forward, layout.zeros(layout.kept_axes), stage.shocks)[1](test)
-        known = packing.pack(kept.times(layout, packing.unpack(test)))
-        return forward(before.times(layout, by_error), by_shock), known
-
-    return truncated_difference(times, layout.importance(packing, stage.mean), basis)
+    by_error, by_shock = jax.vjp(forward, kept, stage.shocks)[1](kept | vector)
+    return forward(before.times(layout, by_error), by_shock)
 
 
-def _local_excess(layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage) -> Excess:
-    """Each block's excess, by its own slopes. Arrivals from other blocks are taken as Poisson."""
-    assert before.local is not None
-    poisson = layout.poisson(stage.mean)
+def _on(packing: Packing, *operators: Callable[[Parts], Parts]) -> Difference:
+    return lambda row: tuple(packing.pack(own(packing.unpack(row))) for own in operators)  # type: ignore[return-value]
+
+
+def _with_blocks(
+    layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage
+) -> Covariance:
+    """Each block keeps smooth patterns of its own excess. What crosses between them is shared."""
+    whole, local, poisson = layout.whole, layout.local, layout.poisson(stage.mean)
+    exact, plain = (
+        partial(_propagated, layout, before, stage),
+        partial(Covariance(poisson).times, layout),
+    )
+    importance = layout.importance(whole, stage.mean)
+    if before.local is None:
+        patterns = layout.smooth_patterns(whole)
+        return Covariance(poisson, projected(_on(whole, exact, plain), importance, patterns))
+
+    # Those who arrive from other blocks, or lie in none, are taken as Poisson counts.
+    outside = poisson * ~whole.where(lambda key: key in local.shapes)
     if layout.model.structure.moves_across(layout.form.blocks or ()):
         moves = stage.at_fixed_rates, within_blocks(layout, stage.at_fixed_rates)
-        everyone, staying = (layout.poisson(own(people_in(layout, mean))) for own in moves)
-        poisson -= everyone - staying
-    own, unshared = within_blocks(layout, stage.slope), before._replace(shared=None)
-    stage, basis = stage._replace(slope=own), before.local.basis
-    return _excess_over(Covariance(poisson), layout, layout.local, unshared, stage, basis)
+        everyone, staying = (local.pack(own(people_in(layout, mean))) for own in moves)
+        outside += layout.on_whole(everyone - staying)
+    by_own_slopes = stage._replace(slope=within_blocks(layout, stage.slope))
+
+    def unshared(vector: Parts) -> Parts:
+        own = _propagated(layout, before._replace(shared=None), by_own_slopes, vector)
+        return jax.tree.map(jnp.add, own, Covariance(outside).times(layout, vector))
+
+    patterns, seeds = layout.smooth_patterns(local), seeds_for(whole, layout.rank)
+    own = projected(_on(local, unshared, plain), layout.importance(local, stage.mean), patterns)
+    return Covariance(
+        poisson, truncated_difference(_on(whole, exact, unshared), importance, seeds), own
+    )
 
 
 def advanced(layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage) -> Covariance:
-    """The covariance after a stage. ``mean`` is that before it.
-
-    The blocks keep what they can of their own excess, and the shared directions get all the rest.
-    """
-    assert before.shared is not None
-    after = Covariance(layout.poisson(stage.mean))
-    if before.local is not None:
-        after = after._replace(local=_local_excess(layout, mean, before, stage))
+    """The covariance after a stage. ``mean`` is that before it."""
     if layout.form.blocks is None:
-        shared = _excess_beside_poisson(layout, before, stage)
+        after = Covariance(
+            layout.poisson(stage.mean), _excess_beside_poisson(layout, before, stage)
+        )
     else:
-        shared = _excess_over(after, layout, layout.whole, before, stage, before.shared.basis)
+        after = _with_blocks(layout, mean, before, stage)
     occupied = (layout.occupancy(own, stage.mean) for own in (layout.whole, layout.local))
-    return after._replace(shared=shared).mapped(*(partial(jnp.multiply, own) for own in occupied))
+    return after.mapped(*(partial(jnp.multiply, own) for own in occupied))
 
 
 def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
-    nothing = layout.zeros(layout.axes)
-    local = no_excess(layout.local, layout.block_rank) if layout.block_rank else None
+    nothing, local = (
+        layout.zeros(layout.axes),
+        no_excess(layout.local, 1) if layout.local.width else None,
+    )
     before = Covariance(layout.poisson(nothing), no_excess(layout.whole, layout.rank), local)
     return advanced(layout, nothing, before, stage)
 

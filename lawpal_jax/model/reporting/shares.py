@@ -74,14 +74,22 @@ class ShareReporting(DeclaredLaw):
         values = {}
         for argument, support in self.supports.items():
             own = occasion if argument == "weights" else replace(occasion, shape=whole)
-            value = own.value(
-                getattr(self, argument), support, f"The {argument} of stream {name!r}"
+            what = f"The {argument} of stream {name!r}"
+            value = own.unchecked(getattr(self, argument), support, what, False)
+            # A total that is no whole number draws no complaint about the counts.
+            value = own.p.checked(
+                value,
+                support(value) & (value < jnp.inf),
+                f"{what} is negative, infinite or NaN",
+                0.5,
             )
             value = jnp.broadcast_to(value, own.shape)
             value = value if own is occasion or axis is None else jnp.expand_dims(value, axis)
             values[argument] = jnp.broadcast_to(value, occasion.shape)
         is_whole = values["total"] == jnp.floor(values["total"])
-        occasion.p.require(is_whole, f"The total of stream {name!r} is not a whole number")
+        occasion.p.require(
+            is_whole, f"The total of stream {name!r} is not a whole number of 0 or more"
+        )
         return _Shares(axis), values
 
 
@@ -123,9 +131,14 @@ class _Shares(ObservationLaw):
     ) -> Arrays:
         reported = _summed(self.axis, count)
         is_complete = (_summed(self.axis, 1.0 * ~seen) == 0) & (values["others"] == 0)
-        p.require(reported <= values["total"], f"The counts in {name!r} sum above their total")
+        # An invalid total has a complaint of its own.
+        is_usable = values["total"] == jnp.floor(values["total"])
         p.require(
-            ~is_complete | (reported == values["total"]) | (reported == 0),
+            ~is_usable | (reported <= values["total"]),
+            f"The counts in {name!r} sum above their total",
+        )
+        p.require(
+            ~(is_complete & is_usable) | (reported == values["total"]) | (reported == 0),
             f"The counts in {name!r} sum to less than their total. Give ShareReporting others",
         )
         earlier = reported - count - _later(self.axis, count)

@@ -216,7 +216,7 @@ def test_blocks_are_exact_without_coupling():
     assert float(split) == pytest.approx(float(dense), abs=1e-8)
     with pytest.raises(lp.InputError, match="'travel' moves people between the blocks"):
         lp.log_likelihood(
-            everything(crossing=True), PARAMS, data, lp.Method("moment", blocks="town")
+            everything(crossing=True), PARAMS, data, lp.Method("moment", blocks="town", rank="full")
         )
 
 

@@ -174,7 +174,8 @@ def test_dask_gives_the_same_fits_with_a_worker_killed_midway(tmp_path):
                 time.sleep(0.005)
 
         threading.Thread(target=kill_once_work_is_saved, daemon=True).start()
-        assert fit_many(client=client, out=tmp_path / "a", memory=20_000).fits == many().fits
+        # Workers check the intervals' widths, which the shared many() is spared.
+        assert fit_many(client=client, out=tmp_path / "a", memory=20_000).fits == fit_many().fits
         assert killed[0] < len(list(tmp_path.glob("a/chunks/chunk-*")))
         remote = run_json(
             "batch",

@@ -89,7 +89,7 @@ def test_strata_share_a_part_of_their_noise(noise):
     exact = stats.nbinom.logpmf(20_900, size, size / (size + 2e4))
     assert lp.log_likelihood(model, {}, [20_900], "moment") == pytest.approx(exact, abs=1e-4)
     with pytest.raises(lp.InputError, match="shared part"):
-        lp.log_likelihood(model, {}, [20_900], lp.Method("moment", blocks="town"))
+        lp.log_likelihood(model, {}, [20_900], lp.Method("moment", blocks="town", rank="full"))
 
 
 def outbreak(noise, reporting, in_rate=True, **options):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -16,6 +17,19 @@ from lawpal_jax.numerics.placement import full_precision
 
 def transposed(matrices: Array) -> Array:
     return jnp.swapaxes(matrices, -1, -2)
+
+
+def behind_barrier(tree: PyTree) -> PyTree:
+    """The same arrays, which XLA then stores, where it might repeat their work for each reader.
+
+    Integers go round the barrier. It would give them a tangent in a second derivative, and a
+    condition that such an integer chooses cannot be linearised.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    is_float = [jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in leaves]
+    held = iter(jax.lax.optimization_barrier(list(compress(leaves, is_float))))
+    pairs = zip(leaves, is_float, strict=True)
+    return jax.tree.unflatten(structure, [next(held) if passes else leaf for leaf, passes in pairs])
 
 
 def _times(left: Array, right: Array) -> Array:

@@ -1,11 +1,18 @@
 """Elementary operations whose values and gradients stay finite at zero."""
 
+import math
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lawpal_jax.numerics.special import exp_parts
+from lawpal_jax.numerics.special import exp_parts, polynomial
+
+# Taylor's series of (1 - exp(-x)) / x, and of its derivative.
+_QUOTIENT_SERIES = [(-1) ** power / math.factorial(power + 1) for power in range(7)]
+_SLOPE_SERIES = [power * term for power, term in enumerate(_QUOTIENT_SERIES)][1:]
 
 
 def as_float(value: object) -> Array:
@@ -33,8 +40,8 @@ def _ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
 @jax.custom_jvp
 def one_minus_exp(hazard: Array) -> Array:
     """1 - exp(-hazard), accurate for hazards however small."""
-    scale, fraction, series = exp_parts(hazard, 60.0)
-    return (1 - scale) - (scale * fraction) * series
+    scale, even, odd = exp_parts(hazard, 60.0)
+    return ((1 - scale) * even - (1 + scale) * odd) / (even - odd)
 
 
 @one_minus_exp.defjvp
@@ -45,14 +52,25 @@ def _one_minus_exp_jvp(
     return value, (1 - value) * tangents[0]
 
 
+def _over(hazard: Array, numerator: Array, series: Sequence[float]) -> Array:
+    """numerator / hazard, or near 0 the series of that quotient."""
+    small = hazard < 0.01
+    near = polynomial(series, jnp.where(small, hazard, 0.0))
+    return jnp.where(small, near, numerator) / jnp.where(small, 1.0, hazard)
+
+
+@jax.custom_jvp
 def one_minus_exp_over(hazard: Array) -> Array:
     """(1 - exp(-hazard)) / hazard, which is 1 at 0."""
-    small = hazard < 0.01
-    near, far = jnp.where(small, hazard, 0.0), jnp.where(small, 1.0, hazard)
-    series = jnp.ones_like(near)
-    for order in range(7, 1, -1):
-        series = 1 - near * series / order
-    return jnp.where(small, series, ratio(one_minus_exp(far), far))
+    return _over(hazard, one_minus_exp(hazard), _QUOTIENT_SERIES)
+
+
+@one_minus_exp_over.defjvp
+def _one_minus_exp_over_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    (hazard,), value = primals, one_minus_exp_over(*primals)
+    return value, _over(hazard, 1 - one_minus_exp(hazard) - value, _SLOPE_SERIES) * tangents[0]
 
 
 def log_or_minus_infinity(value: Array) -> Array:

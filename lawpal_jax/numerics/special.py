@@ -16,7 +16,6 @@ from jax import Array
 
 SQRT_TWO_PI = math.sqrt(2 * math.pi)
 
-_EXP2_SERIES = tuple(math.log(2) ** order / math.factorial(order) for order in range(1, 14))
 _EXP2_PADE = tuple(math.log(2) ** k * math.comb(6, k) / math.perm(12, k) for k in range(7))
 _ATANH_SERIES = tuple(2 / (2 * order + 1) for order in range(10))
 
@@ -51,23 +50,29 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
 
 
 def exp_parts(x: Array, halvings: float) -> tuple[Array, Array, Array]:
-    """For x >= 0: s, f and p with exp(-x) = s (1 + f p). It stops falling at 2^-halvings."""
+    """For x >= 0: s, e and o with exp(-x) = s (e + o) / (e - o). It stops at 2^-halvings.
+
+    Padé's form ends in a division, which XLA does not repeat for each use of the result.
+    """
     power = x * math.log2(math.e)
     power = jnp.where(power > halvings, halvings, power)
     whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     info = jnp.finfo(power.dtype)
     exponent = (info.maxexp - 1) - whole.astype(f"int{info.bits}")
     scale = jax.lax.bitcast_convert_type(exponent << info.nmant, power.dtype)
-    return scale, whole - power, polynomial(_EXP2_SERIES, whole - power)
+    fraction = whole - power
+    square = fraction * fraction
+    return (
+        scale,
+        polynomial(_EXP2_PADE[::2], square),
+        fraction * polynomial(_EXP2_PADE[1::2], square),
+    )
 
 
 @jax.custom_jvp
 def vector_exp(x: Array) -> Array:
     """exp(x) for x up to a few hundred. The library's works on one entry at a time."""
-    scale, fraction, _ = exp_parts(-x, jnp.finfo(x.dtype).maxexp - 1.0)
-    # Padé's form ends in a division, which XLA does not repeat for each use of the result.
-    square = fraction * fraction
-    even, odd = polynomial(_EXP2_PADE[::2], square), fraction * polynomial(_EXP2_PADE[1::2], square)
+    scale, even, odd = exp_parts(-x, jnp.finfo(x.dtype).maxexp - 1.0)
     return scale * (even + odd) / (even - odd)
 
 

@@ -62,7 +62,7 @@ def measure(model, arguments, options=None, rounds=5, simulates=False):
         jax.value_and_grad(lambda own, data: lp.log_likelihood(model, own, data, method))
     )
     compiling = seconds(lambda: found.append(both.lower(params, data).compile()))
-    once = seconds(lambda: found.append(found[0](params, data)))
+    once = seconds(lambda: found.append(jax.block_until_ready(found[0](params, data))))
     running = fastest(lambda: found[0](params, data), rounds=rounds)[0] if rounds else once
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return {
@@ -94,7 +94,12 @@ def release(old):
 
 def scaling(old):
     cases = [[10], [100], [16, 5e6, True], [100, 5e6, True]]
-    show([{"Model": f"ages{own}", **apart(ROOT, model="ages", arguments=own)} for own in cases])
+    show(
+        [
+            {"Model": f"ages{own}", **apart(ROOT, model="ages", arguments=own, rounds=2)}
+            for own in cases
+        ]
+    )
 
 
 def crossover(old):

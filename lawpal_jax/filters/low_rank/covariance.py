@@ -13,6 +13,7 @@ from jaxtyping import Float
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.moment.packing import Key, Packing, Parts
 from lawpal_jax.numerics.derivatives import transposed
+from lawpal_jax.numerics.placement import full_precision
 
 Rows = Float[Array, "block row variable"]
 Square = Float[Array, "block row row"]
@@ -33,8 +34,10 @@ class Excess(NamedTuple):
     """Orthonormal in the layout's measure of importance, and as it was before any update."""
 
     def times(self, vector: Vector) -> Vector:
-        along = (self.directions * vector[:, None]).sum(-1)
-        return (self.directions * (self.weights * along[:, None]).sum(-1)[..., None]).sum(1)
+        along = jnp.einsum("brv,bv->br", self.directions, vector)
+        return jnp.einsum(
+            "br,brv->bv", jnp.einsum("brs,bs->br", self.weights, along), self.directions
+        )
 
     @property
     def variance(self) -> Vector:
@@ -138,6 +141,19 @@ def inverse_root(products: Square, scales: Float[Array, "block row"]) -> Square:
     return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
+@jax.custom_jvp
+def _products(rows: Rows) -> Square:
+    return rows @ transposed(rows)
+
+
+@_products.defjvp
+def _products_slope(primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Square, Square]:
+    """By symmetry, one product with the long rows is enough."""
+    with full_precision():
+        half = tangents[0] @ transposed(primals[0])
+    return _products(*primals), half + transposed(half)
+
+
 def _lengths(products: Square) -> Float[Array, "block row"]:
     """Each row's squared length."""
     return (products * np.eye(products.shape[-1])).sum(-1)
@@ -155,7 +171,7 @@ def truncated_sum(rows: Rows, weights: Square, importance: Vector, rank: int) ->
 
     The first rows are the seeds. The rounds work on combinations of the rows, and so are cheap.
     """
-    products = rows @ transposed(rows)
+    products = _products(rows)
     lengths, basis = _lengths(products)[:, None], jnp.eye(rank, rows.shape[1])[None]
     onto = products[:, :rank]
     for _ in range(_ROUNDS):
@@ -178,7 +194,7 @@ def _images(times: Difference, importance: Vector, basis: Rows) -> tuple[Rows, R
 
 
 def _orthonormal(rows: Rows, rounding: Callable[[Array], Array] = lambda own: own) -> Rows:
-    products = rows @ transposed(rows)
+    products = _products(rows)
     return inverse_root(products, rounding(_lengths(products))) @ rows
 
 

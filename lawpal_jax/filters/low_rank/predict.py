@@ -76,7 +76,7 @@ def _excess_beside_poisson(layout: LowRankLayout, before: Covariance, stage: Sta
     poisson = packing.unpack(before.poisson)
     # No rate reads a queue or a window.
     people = {k: errors[k] for k in keyed("state", layout.model.structure.people)}
-    shocks = {key: zero for key, zero in stage.shocks.items() if "shock" in key[0]}
+    shocks = _shocks_of_noise(stage)
 
     def in_full(own: Parts, shocks: Parts) -> Vector:
         return packing.pack(stage.slope(errors | own, stage.shocks | shocks))
@@ -175,7 +175,22 @@ def advanced(layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stag
     return after.mapped(*(partial(jnp.multiply, own) for own in occupied))
 
 
+def _shocks_of_noise(stage: Stage) -> Parts:
+    return {key: zero for key, zero in stage.shocks.items() if "shock" in key[0]}
+
+
 def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
+    shocks, unravel = ravel_pytree(_shocks_of_noise(stage))
+    if layout.form.blocks is None and shocks.size <= layout.rank:
+        # Each shock can have a direction of its own, so no truncation need be compiled.
+        def direction(unit: Array) -> Vector:
+            return layout.whole.pack(stage.slope({}, stage.shocks | unravel(unit)))
+
+        excess = no_excess(layout.whole, layout.rank)._replace(
+            directions=jax.vmap(direction, 0, 1)(jnp.eye(layout.rank, shocks.size)),
+            weights=jnp.eye(layout.rank)[None],
+        )
+        return Covariance(layout.poisson(stage.mean), excess)
     nothing, local = (
         layout.zeros(layout.axes),
         no_excess(layout.local, 1) if layout.local.width else None,

@@ -35,7 +35,7 @@ from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import gather, reporting_at
 from lawpal_jax.model.structure import Axes
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.derivatives import held_fixed
+from lawpal_jax.numerics.derivatives import behind_barrier, held_fixed
 from lawpal_jax.numerics.safe import ratio
 
 Slope = Callable[[Parts, Parts], Parts]
@@ -242,6 +242,8 @@ def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep
         move, mean, of_noise, named("flow", of_flows), has_aux=True
     )
     scope.absorb(faults)
+    # Several passes read the slope's coefficients.
+    after, of_nudges = behind_barrier((after, of_nudges))
     flow_errors = Partial(partial(_flow_errors, model), *moves) if moves else Partial(dict)
     if layout.form.blocks is None or model.structure.moves_across(layout.form.blocks):
         _, at_fixed_rates = jax.linearize(frozen, people_in(layout, mean))

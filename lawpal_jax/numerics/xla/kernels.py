@@ -26,6 +26,7 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from lawpal_jax.numerics.concrete import is_concrete
+from lawpal_jax.numerics.derivatives import behind_barrier
 from lawpal_jax.numerics.parallel import CPU_LANES, map_in_lanes
 from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.xla.jaxprs import made_by, moving_positions, reads, run_part, with_nested
@@ -201,20 +202,6 @@ def _with(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -
     return [replacements.get(index, value) for index, value in enumerate(values)]
 
 
-def _behind_barrier(pull_back: PyTree) -> PyTree:
-    """Without a barrier, XLA repeats forward work in the backward pass.
-
-    Integers go round it. It would give them a tangent in a second derivative, and a condition
-    that such an integer chooses cannot be linearised.
-    """
-    leaves, tree = jax.tree.flatten(pull_back)
-    floats = [
-        i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
-    ]
-    held = jax.lax.optimization_barrier([leaves[index] for index in floats])
-    return jax.tree.unflatten(tree, _with(leaves, floats, held))
-
-
 def _differentiate(
     primals: Sequence[Array], tangents: Sequence[Array], *, program: ClosedJaxpr
 ) -> tuple[list[Array], list[Array]]:
@@ -237,7 +224,8 @@ def _differentiate(
         # A scalar's whole gradient is small, so under vmap both passes can run lane by lane.
         def both(varied: PyTree) -> Any:
             value, pull_back = jax.vjp(lambda *own: split_outputs(*own)[0][0], *varied)
-            return value, _behind_barrier(pull_back)(jnp.ones_like(value))
+            # Without a barrier, XLA repeats forward work in the backward pass.
+            return value, behind_barrier(pull_back)(jnp.ones_like(value))
 
         value, slopes = fused(both, [primals[index] for index in moving])
         first, *rest = (

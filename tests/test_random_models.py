@@ -33,6 +33,8 @@ def test_any_edit_changes_the_identity_and_building_again_does_not(seed):
 
 @pytest.mark.slow
 @pytest.mark.newest
+@pytest.mark.near_extinction
+@pytest.mark.checks_widths
 @pytest.mark.parametrize("seed", [0, 4, 15])
 def test_an_edited_model_gets_its_own_fit_or_a_refusal(seed, tmp_path):
     random_edits.check_case(seed, tmp_path)

@@ -6,16 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from lawpal_jax.likelihood.estimators import Estimator
-from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.identity.declared import Declared
-from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.placement import map_rows
 from lawpal_jax.shapes import PyTree
-
-
-def declared_by_draws(holder: Model | Estimator, draws: Arrays, *_: object) -> Declared:
-    return Declared.of(holder if isinstance(holder, Model) else holder.model, draws, leading=1)
 
 
 def map_draws(function: Callable[[tuple[PyTree, Array]], Any], draws: PyTree, key: Array) -> PyTree:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from lawpal_jax.analysis.draws import declared_by_draws
 from lawpal_jax.data.alignment import as_counts, grid_for
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import padded_timeline
@@ -20,6 +19,7 @@ from lawpal_jax.fitting.results.inference_data import predictive_places
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.model.declaration import Model, parameter_shape
 from lawpal_jax.model.dynamics import nth
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays

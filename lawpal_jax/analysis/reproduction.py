@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lawpal_jax.analysis.draws import declared_by_draws, map_draws
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import describe_samples, labelled
 from lawpal_jax.analysis.paths.drawing import as_paths, draw_if_particles_can
 from lawpal_jax.analysis.paths.sources import near_extinction
@@ -26,6 +26,7 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.noise.draws import central_noise, noise_shape
 from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Names, Parameters

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.draws import declared_by_draws, map_draws
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import (
     Quantiles,
     amount_quantiles,
@@ -36,6 +36,7 @@ from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays, Scope

@@ -10,7 +10,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
-from lawpal_jax.model.identity.declared import Declared
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.reproduction.infections import roles_over
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.timeline import Timeline
@@ -23,11 +23,7 @@ FEW = 20
 """With so many infected and R = 1.1, an outbreak still dies out by chance about once in 7."""
 
 
-def _declared(estimator: Estimator, params: Arrays, _: Aligned) -> Declared:
-    return Declared.of(estimator.model, params, leading=1)
-
-
-@program("the numbers infected", (0,), _declared, is_brief=True)
+@program("the numbers infected", (0,), declared_by_draws, is_brief=True)
 def _filtered_totals(estimator: Estimator, params: Arrays, aligned: Aligned) -> Arrays:
     def one(row: PyTree) -> Arrays:
         states = estimator.details(*row).filtered.states

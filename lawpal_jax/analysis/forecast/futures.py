@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.draws import declared_by_draws, map_draws
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.forecast.dates import already_counted, rhythm_of
 from lawpal_jax.analysis.forecast.reliance import prior_notes
 from lawpal_jax.analysis.forecast.result import Forecast
@@ -39,6 +39,7 @@ from lawpal_jax.likelihood.evaluation import warn_of_dead_blocks
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.simulation import continue_from

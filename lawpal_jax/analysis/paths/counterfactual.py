@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.draws import declared_by_draws, map_draws
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.forecast.scenarios import (
     Changes,
     Scenario,
@@ -46,6 +46,7 @@ from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.paths.counterfactual import Alternative, alternative
 from lawpal_jax.model.paths.history import History, as_declared

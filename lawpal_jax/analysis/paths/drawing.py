@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.draws import declared_by_draws, map_draws
+from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.paths.sources import Source
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.simulated import as_key
@@ -22,6 +22,7 @@ from lawpal_jax.likelihood.moment_estimators import MomentEstimator
 from lawpal_jax.likelihood.particle_estimator import ParticleEstimator
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.paths.history import History, as_declared
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.stochastic import Population

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.draws import declared_by_draws
 from lawpal_jax.analysis.paths.drawing import MOST_PATHS, draw_histories
 from lawpal_jax.analysis.paths.result import Clock
 from lawpal_jax.analysis.paths.sources import source_for
@@ -22,6 +21,7 @@ from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.likelihood.methods import Method
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth, step_totals
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.noise.draws import start_noise
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Names, Numbers, Parameters

@@ -11,7 +11,7 @@ code is stored only if each call that it made was among those traced here.
 
 from collections.abc import Mapping
 from functools import singledispatch
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -104,3 +104,13 @@ class Declared(NamedTuple):
         # The declared supports and shapes are checked before any program runs.
         attributes = vars(model) | {"covariates": list(model.covariates), "parameters": None}
         return description.identity(description.of([type(model), attributes])), calls
+
+
+class _HoldsModel(Protocol):
+    @property
+    def model(self) -> Model: ...
+
+
+def declared_by_draws(holder: Model | _HoldsModel, draws: Arrays, *_: object) -> Declared:
+    """For a program that takes a model or its estimator, and then a row of values for each draw."""
+    return Declared.of(holder if isinstance(holder, Model) else holder.model, draws, leading=1)

@@ -11,6 +11,7 @@ from jax import Array
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import held_values, initial_state, transfer_values
+from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.noise.draws import noise_shape
 from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.scope import Arrays, Scope
@@ -19,7 +20,7 @@ from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import as_float
 from lawpal_jax.numerics.trees import map_leaves
-from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
+from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.numerics.xla.tracing import outside_any_trace
 
 Edges = list[tuple[str, str]]
@@ -77,7 +78,7 @@ def _rises_with(model: Model, values: Arrays, t: Array) -> dict[str, Arrays]:
     return {name: {flow: own[i] for flow, own in found.items()} for i, name in enumerate(usual)}
 
 
-@jit_for_model(0)
+@program("the search for infections", (0,), declared_by_draws, is_brief=True)
 def _ever_rises_with(
     model: Model, values: Mapping[str, Floats], times: Floats
 ) -> dict[str, Arrays]:
@@ -95,7 +96,7 @@ def _probed(model: Model, values: Mapping[str, Floats], times: np.ndarray) -> di
         return np.concatenate([arbitrary[:1], arbitrary, own])
 
     rows, moments = map_leaves(tried, values), np.concatenate([[0.0], times, times])
-    return outside_any_trace(lambda: jax.device_get(_ever_rises_with(model, rows, moments)))
+    return outside_any_trace(lambda: _ever_rises_with(model, rows, moments))
 
 
 def has_unknown_infections(model: Model, scope: Scope, t: Array, roles: Roles) -> Array:

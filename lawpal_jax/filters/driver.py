@@ -136,6 +136,29 @@ class PathKernel(SmoothingKernel, Protocol):
     ) -> tuple[Arrays, Arrays, Arrays]: ...
 
 
+class Fading(NamedTuple):
+    """A filter with the same values, whose derivatives forget the past.
+
+    At each step the belief keeps only the share ``memory`` of its derivative.
+    """
+
+    kernel: Kernel
+    memory: float
+
+    def start(self, model: Model, scope: Scope, timeline: Timeline) -> PyTree:
+        return self.kernel.start(model, scope, timeline)
+
+    def step(
+        self, model: Model, carry: PyTree, scope: Scope, now: Timeline, counts: Arrays
+    ) -> tuple[PyTree, Record]:
+        def faded(leaf: Array) -> Array:
+            held = jax.lax.stop_gradient(leaf)
+            is_smooth = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            return held + self.memory * (leaf - held) if is_smooth else leaf
+
+        return self.kernel.step(model, jax.tree.map(faded, carry), scope, now, counts)
+
+
 class Run(NamedTuple):
     log_likelihood: Array
     kept: PyTree
@@ -145,7 +168,7 @@ class Run(NamedTuple):
 
 
 def run_filter(
-    kernel: Kernel,
+    kernel: Kernel | Fading,
     model: Model,
     params: Arrays,
     aligned: Aligned,

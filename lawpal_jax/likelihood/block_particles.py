@@ -13,7 +13,6 @@ from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.stochastic import Population
 from lawpal_jax.numerics.concrete import is_concrete
-from lawpal_jax.numerics.parallel import usable_cores
 from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -54,10 +53,9 @@ class BlockParticleEstimator(ParticleEstimator):
         return run if kept == "moments" else run._replace(means=None, variances=None)
 
     def run(self, params: Prepared, aligned: Aligned, key: Array | None, kept: Kept) -> Sweep:
-        """Shared among the cores, unless it has only one, or is part of a caller's program."""
+        """On all the cores, unless it is part of a caller's program or on an accelerator."""
         assert key is not None
-        is_traced = not is_concrete((params, aligned, key, jax.device_put(0)))
-        if on_accelerator() or usable_cores() == 1 or is_traced:
+        if on_accelerator() or not is_concrete((params, aligned, key, jax.device_put(0))):
             return self._scanned(params, aligned, key, kept)
         return sweep_on_cores(self.kernel, self.model, params, aligned, key, kept)
 

@@ -15,6 +15,7 @@ from lawpal_jax.data.padding import padded
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import (
     Belief,
+    Fading,
     PathKernel,
     Paths,
     Record,
@@ -200,7 +201,17 @@ class FilterEstimator(Estimator):
         return aligned if is_settled else padded(aligned)
 
     def _run(self, params: Prepared, aligned: Aligned, keep: Callable[[Record], PyTree]) -> Run:
-        return run_filter(self.kernel, self.model, params, aligned, keep)
+        return run_filter(self.kernel, self.model, params, aligned, keep, self._scan)
+
+    @property
+    def _scan(self) -> Callable[..., PyTree]:
+        return split_scan
+
+    def fading_total(self, params: Prepared, aligned: Aligned, memory: float) -> Array:
+        """The log-likelihood, whose gradient keeps this share of the past at each step."""
+        kernel = Fading(self.kernel, memory)
+        run = partial(run_filter, kernel, self.model, params, aligned, lambda _: None, self._scan)
+        return fused(lambda: run().log_likelihood)
 
     def _in_arrays(self, params: Prepared, aligned: Aligned) -> Array:
         return fused(lambda: self._run(params, aligned, lambda record: record.term).kept)

@@ -149,10 +149,10 @@ class LowRankEstimator(MomentEstimator):
     def _suits_scalars(self, aligned: Aligned) -> bool:
         return False
 
-    def _run(self, params: Prepared, aligned: Aligned, keep: Callable[[Record], PyTree]) -> Run:
+    @property
+    def _scan(self) -> Callable[..., PyTree]:
         # A step makes many arrays, and computing them again is faster than storing them.
-        scan = partial(split_scan, scan=recomputing_scan)
-        return run_filter(self.kernel, self.model, params, aligned, keep, scan)
+        return partial(split_scan, scan=recomputing_scan)
 
     def _detailed(self, params: Prepared, aligned: Aligned, history: PyTree) -> beliefs.DetailedRun:
         kernel, scope = self.kernel.in_detail(), Scope.over(params, aligned.constants)

@@ -26,7 +26,7 @@ from lawpal_jax.particles.exact import ExactParticles
 from lawpal_jax.shapes import Float, PyTree
 
 # The share of a later step's evidence that reaches each step before it.
-_MEMORY = 0.9
+MEMORY = 0.9
 
 
 class ExactGradient(NamedTuple):
@@ -71,7 +71,7 @@ def exact_gradient(
     def backward(later: tuple[Array, PyTree], row: PyTree) -> tuple[tuple[Array, PyTree], Arrays]:
         """``later`` has each particle's weight by its descendants, and the slopes in its state."""
         (index, now), (parents, choice, log_weights) = row
-        weights = (1 - _MEMORY) * jnp.exp(log_weights) + _MEMORY * later[0]
+        weights = (1 - MEMORY) * jnp.exp(log_weights) + MEMORY * later[0]
         particles, to_parents = jax.vjp(lambda own: select(own, choice.ancestors, axes), parents)
 
         def pulled_back(own: PyTree) -> tuple[Arrays, PyTree]:
@@ -88,7 +88,7 @@ def exact_gradient(
         rows = particles, lanes, later[1], weights, -jnp.exp(choice.log_weights)
         by_value, by_state = map_in_lanes(pulled_back, rows, lanes_at_once(model, len(lanes)))
         inherited = jnp.zeros_like(weights).at[choice.ancestors, jnp.arange(weights.shape[1])]
-        faded = jax.tree.map(lambda slope: _MEMORY * slope, to_parents(by_state)[0])
+        faded = jax.tree.map(lambda slope: MEMORY * slope, to_parents(by_state)[0])
         return (inherited.add(weights), faded), jax.tree.map(lambda own: own.sum(0), by_value)
 
     steps = jnp.arange(len(aligned.timeline.start)), beginning.inputs
@@ -96,6 +96,6 @@ def exact_gradient(
     end = jnp.exp(last.log_weights), jax.tree.map(jnp.zeros_like, last.particles)
     (weights, by_first), slopes = jax.lax.scan(backward, end, (steps, kept), reverse=True)
     _, from_start = jax.vjp(lambda own: stages_at(own).begin(aligned).cloud, free)
-    (first,) = from_start(Cloud(by_first, _MEMORY * weights))
+    (first,) = from_start(Cloud(by_first, MEMORY * weights))
     slopes = jax.tree.map(lambda rows, own: rows.at[0].add(own), slopes, first)
     return ExactGradient(terms, slopes)

@@ -75,7 +75,7 @@ def towns():
     problem = lp.load_config("measles_coupled")
     separate = lp.datasets.he2010_estimates().loc[list(problem.model.strata["town"])]
     start = {name: separate.assign(g=400.0)[name].to_numpy() for name in problem.start}
-    show([scored(problem, fitted("measles_coupled", start, problem.fixed, 256, 60), 4000)])
+    show([scored(problem, fitted("measles_coupled", start, problem.fixed, 2000, 20), 4000)])
 
 
 def forty():

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import lawpal_jax as lp
 from lawpal_jax.data.alignment import align
 from lawpal_jax.fitting.optimise.exact import ascent
+from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.particles import differentiable, gradient
 from lawpal_jax.particles.exact import ExactParticles
 
@@ -232,6 +233,31 @@ def test_a_model_without_a_gradient_is_refused():
         fit_arrivals(
             arrivals(), algorithm="ascent", method=lp.Method("particle", proposal="moment")
         )
+
+
+def test_the_estimate_comes_from_the_iterations_that_scored_best():
+    noise, steps = np.random.default_rng(0).normal(0, 2, (60, 2)), np.arange(60.0)[:, None]
+    assert ascent.best_window(noise + steps) == slice(48, 60)
+    turned = ascent.best_window(noise - np.abs(steps - 20))
+    assert 18 <= (turned.start + turned.stop) / 2 <= 22
+    assert ascent.best_window(noise - 30 * (steps > 0)) == slice(0, 1)
+    # A count that all the particles miss costs a run 691, and says little about its position.
+    missed = noise + steps - 691 * (np.arange(120).reshape(60, 2) % 7 == 0)
+    assert ascent.best_window(missed).stop == 60
+    assert ascent.best_window(noise - np.inf) == slice(36, 60)
+
+
+def test_a_fading_gradient_weighs_each_later_count_by_the_memory():
+    """Only the first state depends on the size, so count t is weighed by the memory to the t."""
+    flows, streams = {"out": lp.Flow("I", None, 0.2)}, {"y": lp.Incidence("out", 0.5)}
+    model = lp.Model(["I"], {"I": lambda p: p["size"]}, flows, streams)
+    estimator, _, aligned = bind(model, [12, 6, 8, 3, 5], lp.Method("moment"))
+    by_count = jax.jacfwd(lambda size: estimator.terms({"size": size}, aligned))(90.0)
+    value, slope = jax.value_and_grad(lambda n: estimator.fading_total({"size": n}, aligned, 0.6))(
+        90.0
+    )
+    assert value == pytest.approx(estimator.total({"size": 90.0}, aligned))
+    assert slope == pytest.approx(by_count @ 0.6 ** np.arange(1, 6))
 
 
 def test_a_trace_that_still_rises_has_not_settled():

@@ -168,7 +168,9 @@ def by_ascent(unit: Unit, guide: Unit, job: Job) -> Estimate:
     started, iterations = start_alone(guide, job), job.settings["iterations"]
     with waiting("Searching for the surrogate's maximum"):
         start = outset(started.evaluator, started.starts)
-    found = ascend(unit.density, start, iterations, unit.seed, job.checkpoint, job.progress)
+    found = ascend(
+        unit.density, started.evaluator, start, iterations, unit.seed, job.checkpoint, job.progress
+    )
     normal = _normal_at(started.evaluator, found.position)
     if not np.isfinite(normal.newton_gain).all():  # Away from its optimum, it may be a saddle.
         normal = _normal_at(started.evaluator, start.position)

@@ -4,10 +4,14 @@ Each iteration takes the gradient g from two runs of a particle filter, and move
 
     velocity <- 0.7 velocity + H^-1 g,      position <- position + 0.5 velocity.
 
-The curvature H is a running mean of the outer products of g's parts from spans of steps (Berndt,
-Hall, Hall and Hausman 1974). Monte Carlo error adds to those, so noisy directions take shorter
-steps. The estimate is the mean of the last positions, which averages that error out (Polyak and
-Juditsky 1992).
+The particles follow a parameter's effect for about ten steps. What it does later, as through the
+stock of susceptibles, is added to g from the surrogate.
+
+The curvature H mixes the surrogate's with a running mean of the outer products of g's parts from
+spans of steps (Berndt, Hall, Hall and Hausman 1974). Monte Carlo error adds to those, so noisy
+directions take shorter steps. The estimate is the mean of a window of positions, which averages
+that error out (Polyak and Juditsky 1992). Since g is approximate, it can lead slowly downhill along
+a ridge, so the window is the one in which the runs scored best.
 """
 
 from dataclasses import replace
@@ -24,15 +28,20 @@ from lawpal_jax.fitting.optimise.places import PlaceEntries, rough_curvature, se
 from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.target.identity import run_identity, within_noise
+from lawpal_jax.likelihood.estimators import FilterEstimator
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
-from lawpal_jax.particles.gradient import exact_gradient
+from lawpal_jax.particles.gradient import MEMORY, exact_gradient
 from lawpal_jax.shapes import Float
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
 _MOMENTUM, _RATE, _RUNS = 0.7, 0.5, 2
-# The share of H that each iteration renews, and the share of the positions that are averaged.
-_RENEWED, _AVERAGED = 0.1, 0.4
+# The share of H that each iteration renews.
+_RENEWED = 0.1
+# The products miss a parameter's late effects. With no larger share of H, steps stay stable there.
+_MOST_FROM_PRODUCTS = 0.5
+# The lengths of the windows that may be averaged, as shares of all the iterations.
+_SHORT_WINDOW, _LONG_WINDOW = 0.2, 0.4
 # The gradient's parts are nearly independent between spans of this many steps.
 _SPAN = 6
 # The longest move: in standard errors for each entry, as a root mean square, and on a log scale.
@@ -58,8 +67,8 @@ class Ascent(NamedTuple):
 
     @property
     def has_settled(self) -> bool:
-        """Whether the averaged iterations' later half is level with their earlier one."""
-        kept = self.trace[-max(round(_AVERAGED * len(self.trace)), 2) :]
+        """Whether the later half of the last window is level with its earlier half."""
+        kept = self.trace[-max(round(_LONG_WINDOW * len(self.trace)), 2) :]
         earlier, later = (part[np.isfinite(part)] for part in np.array_split(kept, 2))
         if not (earlier.size and later.size):
             return False
@@ -94,6 +103,25 @@ def gradient_by_step(
     return terms, jax.vmap(to_position)(slopes)[0]
 
 
+@jit_for_model()
+def _fading_gradient(surrogate: LogDensity, position: np.ndarray) -> Float[Array, " size"]:
+    estimator = surrogate.estimator
+    assert isinstance(estimator, FilterEstimator)
+
+    def total(position: Array) -> Array:
+        params = surrogate.fixed | surrogate.constrain(position)
+        return estimator.fading_total(params, surrogate.aligned, MEMORY)
+
+    return jax.grad(total)(position)
+
+
+def late_effects(surrogate: Evaluator, position: np.ndarray) -> Float[np.ndarray, " size"]:
+    """The part of the gradient that the particles forget, as the surrogate has it."""
+    point = surrogate(position[None].astype(surrogate.dtype)).take(0)
+    late = point.gradient - np.asarray(_fading_gradient(surrogate.density(), point.position))
+    return late if np.isfinite(point.value) and np.isfinite(late).all() else 0 * position
+
+
 def _with_fewer_particles(exact: LogDensity) -> LogDensity:
     kernel = exact.estimator.kernel
     count = max(int(_SHARE_OF_PARTICLES * kernel.particles), _LEAST_PARTICLES)
@@ -114,8 +142,45 @@ def _shortened(
     return move
 
 
+def best_window(values: Float[np.ndarray, "iterations runs"]) -> slice:
+    """The iterations whose trimmed mean score, less two standard errors, is highest.
+
+    The first iteration is also a window by itself, for a climb that only lost ground. An iteration
+    has its best run's score, since a run falls far short where its particles miss a count.
+    """
+    count, scores = len(values), values.max(1)
+    is_whole = np.isfinite(values).all(1)
+    # The median range of two normal draws is about their sd, and wild runs do not move it.
+    sd = np.median(np.ptp(values[is_whole], axis=1)) if is_whole.any() else 0.0
+    lengths = [max(round(share * count), 1) for share in (_LONG_WINDOW, _SHORT_WINDOW)]
+    windows = [slice(end - n, end) for n in lengths for end in range(count, n - 1, -1)]
+
+    def lower_bound(window: slice) -> float:
+        ordered = np.sort(scores[window])
+        quarter = len(ordered) // 4
+        return ordered[quarter : len(ordered) - quarter].mean() - 2 * sd / len(ordered) ** 0.5
+
+    return max([*windows, slice(0, 1)], key=lower_bound)
+
+
+def _estimate(
+    path: Float[np.ndarray, "iterations size"],
+    values: Float[np.ndarray, "iterations runs blocks"],
+    entries: PlaceEntries,
+) -> Float[np.ndarray, " size"]:
+    """Where no entry is shared, each place has its own window, judged by its own counts."""
+    if entries.shared.size:
+        is_alive = np.isfinite(values).any((0, 1))  # A place that always dies cannot judge.
+        return path[best_window(values[..., is_alive].sum(2))].mean(0)
+    position = np.empty(entries.size)
+    for place, columns in enumerate(entries.own):
+        position[columns] = path[best_window(values[..., place]), columns].mean(0)
+    return position
+
+
 def ascend(
     exact: LogDensity,
+    surrogate: Evaluator,
     start: Outset,
     iterations: int,
     seed: int,
@@ -128,6 +193,7 @@ def ascend(
     # The products of a few spans miss some directions. So the surrogate's curvature is mixed in, as
     # if it were worth a span for each entry that acts on a place.
     share = len(spans) / (len(spans) + entries.own.shape[1] + len(entries.shared))
+    share = min(share, _MOST_FROM_PRODUCTS)
     prior = (1 - share) * start.curvature + _LEAST_CURVATURE * np.diag(is_bounded)
 
     def run(position: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +212,8 @@ def ascend(
             new = np.mean(slopes.mT @ slopes, 0) * entries.in_same_group()
             products = products + max(_RENEWED, 1 / (index + 1)) * (new - products)
             curvature = share * products + prior
-            velocity = _MOMENTUM * velocity + np.linalg.solve(curvature, slopes.sum(1).mean(0))
+            gradient = slopes.sum(1).mean(0) + late_effects(surrogate, path[-1])
+            velocity = _MOMENTUM * velocity + np.linalg.solve(curvature, gradient)
             move = _shortened(_RATE * velocity, curvature, groups, is_bounded)
             position, velocity = path[-1] + move, move / _RATE
         else:
@@ -157,6 +224,7 @@ def ascend(
         state = {
             "path": np.vstack([path, position]),
             "trace": np.vstack([state["trace"], values]),
+            "by_block": np.concatenate([state["by_block"], terms.sum(1)[None]]),
             "velocity": velocity,
             "products": products,
         }
@@ -171,9 +239,10 @@ def ascend(
     first = {
         "path": start.position[None].astype(float),
         "trace": np.zeros((0, _RUNS)),
+        "by_block": np.zeros((0, _RUNS, len(entries.own))),
         "velocity": np.zeros(entries.size),
         "products": 0 * start.curvature,
     }
     kept = Checkpoint(checkpoint, lambda: run_identity([exact], "ascent", iterations, seed), agrees)
     last = in_rounds("Climbing by particles", iterations, advance, first, kept, progress)
-    return Ascent(last["path"][-max(round(_AVERAGED * iterations), 1) :].mean(0), last["trace"])
+    return Ascent(_estimate(last["path"][:-1], last["by_block"], entries), last["trace"])

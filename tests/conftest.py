@@ -18,7 +18,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def offline(tmp_path_factory):
+def offline(tmp_path_factory, pytestconfig):
     """Only loopback can be reached, and nothing is written to the user's cache."""
     resolve = socket.getaddrinfo
 
@@ -31,7 +31,8 @@ def offline(tmp_path_factory):
         patch.setattr(socket, "getaddrinfo", loopback_only)
         for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
             patch.delenv(name)
-        patch.setenv("LAWPAL_CACHE_DIR", str(shared_folder(tmp_path_factory) / "cache"))
+        cache = pytestconfig.getoption("--compiled") or shared_folder(tmp_path_factory) / "cache"
+        patch.setenv("LAWPAL_CACHE_DIR", str(cache))
         yield
 
 
@@ -142,6 +143,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--after-skips", action="store_true", help="Take the last run's skips as slow."
     )
+    parser.addoption("--compiled", help="A folder of compiled code, which several runs may share.")
     parser.addoption("--optimised", action="store_true", help="Compile as users do.")
     parser.addoption("--need-data", action="store_true", help="Fail where a data file is missing.")
 

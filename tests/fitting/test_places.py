@@ -9,7 +9,10 @@ from numpyro.distributions.constraints import positive
 from scipy import sparse
 
 import lawpal_jax as lp
+from lawpal_jax.fitting.diagnose.gradient import Mismatch
+from lawpal_jax.fitting.diagnose.verdicts import judge_optima
 from lawpal_jax.fitting.optimise import places
+from lawpal_jax.fitting.optimise.curvature import Laplace
 
 pytestmark = pytest.mark.slow
 TOWNS = np.arange(6)
@@ -59,3 +62,11 @@ def test_a_wrong_gradient_in_the_places_parameter_is_named(monkeypatch):
     monkeypatch.setattr(places, "_MOST_IN_PLAIN_SEARCH", 1)
     with pytest.warns(lp.LawpalWarning, match="beta"):
         assert fitted(ring(0.5)).status == "wrong gradient"
+
+
+def test_a_warning_says_how_many_of_the_places_values_are_not_identified():
+    owners, none = ["beta"] * 3 + ["spill"], np.zeros((1, 4), bool)
+    flat = np.array([[False, True, False, True]])
+    normal = Laplace(np.eye(4)[None], flat, none, np.zeros(1))
+    (verdict,), _ = judge_optima(owners, none, normal, Mismatch(none, none))
+    assert "do not identify beta (1 of its 3 values), spill." in verdict.warnings[0]

@@ -1,5 +1,6 @@
 """Put what was measured at an optimum into a status and words."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,6 +17,15 @@ from lawpal_jax.shapes import Bool, Int
 
 def parameter_names(owners: Sequence[str], entries: np.ndarray) -> str:
     return ", ".join(dict.fromkeys(np.array(owners)[entries]))
+
+
+def _with_numbers_of_entries(owners: Sequence[str], entries: np.ndarray) -> str:
+    """A fault in one town's value must not read as a fault in all of them."""
+    sizes = Counter(owners)
+    return ", ".join(
+        name if count == sizes[name] else f"{name} ({count} of its {sizes[name]} values)"
+        for name, count in Counter(np.array(owners)[entries].tolist()).items()
+    )
 
 
 def with_mismatch(verdict: Verdict, owners: Sequence[str], mismatch: Mismatch) -> Verdict:
@@ -61,10 +71,10 @@ def _judge_optimum(
     loose = is_sound & (normal.confounded | (normal.flat & ~at_bound))
     status, notes = OK, []
     if at_bound.any():
-        names = parameter_names(owners, at_bound)
+        names = _with_numbers_of_entries(owners, at_bound)
         notes.append(f"The estimate lies at a bound in {names}: it has no standard error.")
     if loose.any():
-        status, names = "not identified", parameter_names(owners, loose)
+        status, names = "not identified", _with_numbers_of_entries(owners, loose)
         notes.append(f"The data do not identify {names}. Fix one, or use a prior.")
     if normal.newton_gain > LARGEST_NEWTON_GAIN and is_sound.all():
         status = "not converged"

@@ -50,6 +50,7 @@ nav:
       - numpyro.md
       - scripts.md
       - checking.md
+      - rt.md
       - forecasting.md
       - paths.md
       - small-outbreaks.md

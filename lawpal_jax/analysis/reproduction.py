@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import require_count
+from lawpal_jax.filters.driver import Belief
 from lawpal_jax.filters.observations import head_count
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.likelihood.estimators import Estimator
@@ -36,7 +37,7 @@ from lawpal_jax.model.reproduction.infections import (
     roles_at,
     roles_over,
 )
-from lawpal_jax.model.reproduction.next_generation import spectral_radius
+from lawpal_jax.model.reproduction.next_generation import next_generation
 from lawpal_jax.model.reproduction.offspring import multiplier_name
 from lawpal_jax.model.reproduction.susceptible import all_susceptible
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
@@ -47,6 +48,7 @@ from lawpal_jax.numerics.placement import map_rows
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 from lawpal_jax.progress import waiting
+from lawpal_jax.shapes import Float, PyTree
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,7 +72,7 @@ def _basic(
     scope, time = Scope(values), jnp.asarray(time)
     scope = scope.child(central_noise(model, scope))
     state = all_susceptible(model, initial_state(model, scope), scope, time, roles)
-    radius = spectral_radius(model, state, scope, time, roles, continuous)
+    radius = next_generation(model, state, scope, time, roles, continuous).spectral_radius()
     scope.require(
         ~has_unknown_infections(model, scope, time, roles),
         "These parameters switch on an infection that others do not. Call r0 outside jit and vmap",
@@ -120,22 +122,48 @@ def r0(
     return radius
 
 
+class Transmission(NamedTuple):
+    """What is found along a fit. Arrays have a row for each draw, and a column for each step."""
+
+    r_t: Float[np.ndarray, "draws steps"]
+    growth: Float[np.ndarray, "draws steps"]
+    """The exponential rate that each R_t implies, per unit of time."""
+    belief: Belief
+    """With a draw of the noise in place of its mean."""
+    roles: Roles
+    timeline: Timeline
+
+
 @program("the particle smoother", (0,), declared_by_draws)
-def _one_path_each(estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array) -> History:
-    def one(inputs: tuple[Arrays, Array]) -> History:
-        drawn = estimator.paths(inputs[0], aligned, inputs[1], 1)
-        return nth((drawn.initial, drawn.states, drawn.noise), 0)
+def _one_path_each(estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array) -> PyTree:
+    def one(inputs: tuple[Arrays, Array]) -> PyTree:
+        return nth(estimator.paths(inputs[0], aligned, inputs[1], 1)[1:], 0)
 
     return map_draws(one, draws, key)
 
 
-def _histories(likelihood: Likelihood, draws: Mapping[str, Floats], seed: int) -> History:
-    """A particle's path, or smoothed means with a draw of each step's noise given the counts."""
-    if likelihood.estimator.is_random:
+def _known_exactly(first: Arrays, *path: Arrays) -> tuple[Arrays, Belief]:
+    return first, Belief(*path, *jax.tree.map(np.zeros_like, path))
+
+
+def _histories(
+    likelihood: Likelihood, draws: Mapping[str, Floats], seed: int
+) -> tuple[Arrays, Belief]:
+    """A particle's path, or smoothed moments with a draw of each step's noise given the counts."""
+    estimator, _, aligned = likelihood
+    if estimator.is_random:
         with waiting("Drawing histories"):
-            return _one_path_each(likelihood.estimator, draws, likelihood.aligned, as_key(seed))
+            return _known_exactly(*_one_path_each(estimator, draws, aligned, as_key(seed)))
     found = hidden_by_draw(likelihood, draws, "smoothed", seed)
-    return found.initial, found.belief.states, found.noise
+    return found.initial, found.belief._replace(noise=found.noise)
+
+
+def in_stages(model: Model, totals: Arrays) -> PyTree:
+    """Each compartment's people, spread evenly over its stages. Queues of reports are empty."""
+    structure = model.structure
+    state = {name: np.zeros(structure.shape(axes)) for name, axes in structure.compartments.items()}
+    stages = structure.stages.items()
+    return state | {stage: totals[name] / len(own) for name, own in stages for stage in own}
 
 
 @program("the reproduction number", (0, 4, 5), declared_by_draws, is_brief=True)
@@ -146,27 +174,24 @@ def _effective(
     timeline: Timeline,
     roles: Roles,
     continuous: bool,
-) -> Array:
+) -> Float[Array, "draws steps 2"]:
+    """R_t, and the growth rate."""
+
     def along(inputs: tuple[Arrays, History]) -> Array:
         params, (first, states, noise) = inputs
         before = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, states)
 
         def at(step: tuple[Arrays, Arrays, Timeline]) -> Array:
             totals, multipliers, now = step
-            stages = model.structure.stages.items()
-            state = {stage: totals[name] / len(own) for name, own in stages for stage in own}
-            state |= {
-                name: jnp.zeros(model.structure.shape(axes))
-                for name, axes in model.structure.compartments.items()
-                if name not in model.structure.people
-            }
+            state = jax.tree.map(jnp.asarray, in_stages(model, totals))
             # Superspreading is the luck of single cases, and R_t is their mean.
             luck = set(map(multiplier_name, model.flows)) & set(multipliers)
             multipliers |= {name: jnp.ones_like(multipliers[name]) for name in luck}
             scope = Scope(params | nth(now.drivers, 0) | multipliers)
-            radius = spectral_radius(model, state, scope, now.start, roles, continuous)
+            matrices = next_generation(model, state, scope, now.start, roles, continuous)
+            found = jnp.stack([matrices.spectral_radius(), matrices.log_growth() / model.dt])
             # A draw that makes the data impossible has no history, and must be seen to have none.
-            return jnp.where(jnp.isnan(head_count(totals)), jnp.nan, radius)
+            return jnp.where(jnp.isnan(head_count(totals)), jnp.nan, found)
 
         try:
             return map_in_lanes(at, (before, noise, timeline), 16)
@@ -174,6 +199,29 @@ def _effective(
             return jax.lax.map(at, (before, noise, timeline))
 
     return map_rows(along, (draws, histories))
+
+
+def transmission_of(
+    fit: Result, draws: int, continuous: bool, infections: Names | None, seed: int
+) -> Transmission:
+    require_count("draws", draws, least=2, most=100_000)
+    model = fit.require_model()
+    *_, aligned = likelihood = bind(model, fit.data, fit.method)
+    model._require_compartments("Reproduction numbers are")
+    params, timeline = fit.sample(draws, seed), padded_timeline(aligned.timeline)
+    roles = roles_over(model, fit.params, timeline, infections)
+    # Where many were ever infected, the filter's own smoother serves.
+    source = near_extinction(fit)
+    source = source if source and not source.handover else None
+    if drawn := draw_if_particles_can(fit, source, draws, seed, as_paths(model)):
+        params, (first, belief) = drawn[0], _known_exactly(*drawn[1])
+    else:
+        first, belief = _histories(likelihood, params, seed)
+    later, steps = (belief.states, belief.noise), len(aligned.timeline.start)
+    rows = np.minimum(np.arange(len(timeline.start)), steps - 1)
+    histories = first, *jax.tree.map(lambda array: array[:, rows], later)
+    values = _effective(model, params, histories, timeline, roles, continuous)[:, :steps]
+    return Transmission(values[..., 0], values[..., 1], belief, roles, aligned.timeline)
 
 
 def effective_reproduction(
@@ -184,24 +232,7 @@ def effective_reproduction(
     infections: Names | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
-    require_count("draws", draws, least=2, most=100_000)
-    model = fit.require_model()
-    _, data, aligned = likelihood = bind(model, fit.data, fit.method)
-    model._require_compartments("Reproduction numbers are")
-    params, timeline = fit.sample(draws, seed), padded_timeline(aligned.timeline)
-    roles = roles_over(model, fit.params, timeline, infections)
-    # Where many were ever infected, the filter's own smoother serves.
-    source = near_extinction(fit)
-    source = source if source and not source.handover else None
-    if drawn := draw_if_particles_can(fit, source, draws, seed, as_paths(model)):
-        params, (first, states, _, noise) = drawn
-    else:
-        first, states, noise = _histories(likelihood, params, seed)
-    later, steps = (states, noise), len(aligned.timeline.start)
-    rows = np.minimum(np.arange(len(timeline.start)), steps - 1)
-    histories = first, *jax.tree.map(lambda array: array[:, rows], later)
-    values = _effective(model, params, histories, timeline, roles, continuous)
-    summary = describe_samples(values[:, :steps], level)
-    found = labelled(model, data, aligned.timeline.start, summary, (), "R_t", level)
-    latest = values[:, steps - 1]
+    values, *_, timeline = transmission_of(fit, draws, continuous, infections, seed)
+    summary, latest = describe_samples(values, level), values[:, -1]
+    found = labelled(fit.require_model(), fit.data, timeline.start, summary, (), "R_t", level)
     return found.assign_attrs(last_above_one=float(np.mean(latest[~np.isnan(latest)] > 1)))

@@ -30,6 +30,7 @@ for command in (
     batching.batch,
     reviewing.check,
     reviewing.forecast,
+    reviewing.rt,
     reviewing.counterfactual,
     backtesting.backtest,
     reviewing.compare,

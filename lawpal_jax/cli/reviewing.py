@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -220,6 +221,43 @@ def forecast(
         return
     terminal.print_table(table.set_index(table.columns[0]))
     print("", *result.cautions, f"saved in: {path}", sep="\n")
+
+
+def rt(
+    run: terminal.RunArgument,
+    out: Annotated[
+        Path | None, typer.Option(help="A CSV file. By default, rt.csv in the run.")
+    ] = None,
+    draws: Annotated[int, typer.Option(help="How many draws of the parameters to take.")] = 400,
+    seed: terminal.SeedOption = 0,
+    overwrite: terminal.OverwriteOption = False,
+    as_json: terminal.JsonOption = False,
+    run_code: RunCodeOption = True,
+) -> None:
+    """Estimate R_t, growth and infections by the date of infection. Writes a table and a plot."""
+    with terminal.working():
+        terminal.load_jax()
+        from lawpal_jax.analysis.plotting.transmission import transmission
+        from lawpal_jax.analysis.transmission.words import transmission_in_words
+        from lawpal_jax.storage.spreadsheets import csv_text
+
+        path = out or run / "rt.csv"
+        picture = _picture_beside(path)
+        _claim_outputs(run, [path, picture], overwrite)
+        fit = open_run(run, run_code)
+        table = fit.transmission(draws=draws, seed=seed)
+        words, image = transmission_in_words(table), _drawn(partial(transmission, table))
+        if "date" in table:
+            table["date"] = table["date"].astype(str)
+        write_files({path: csv_text(table.round(5)), picture: image}, overwrite)
+    if as_json:
+        terminal.print_json(
+            {"rt": table.to_dict("records"), "file": str(path), "status": fit.status}
+        )
+        return
+    shown = ["q05", "median", "q95", "growth_rate", "doubling_time", "infections", "rests_on"]
+    terminal.print_table(table.set_index(table.columns[0])[shown].tail(14))
+    print("", *words, f"saved in: {path}", sep="\n")
 
 
 def counterfactual(

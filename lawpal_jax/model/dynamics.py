@@ -281,7 +281,9 @@ def exit_chances(model: Model, phase: str, values: Arrays, scope: Scope) -> dict
     return result
 
 
-def _runge_kutta(model: Model, state: Arrays, scope: Scope, t: Array) -> Move:
+def _runge_kutta(
+    model: Model, state: Arrays, scope: Scope, t: Array, with_rates: Callable[[Arrays], Arrays]
+) -> Move:
     transfers = model.structure.transfers
     idle = {name: jnp.zeros(model.structure.shape(item.axes)) for name, item in transfers.items()}
 
@@ -297,7 +299,7 @@ def _runge_kutta(model: Model, state: Arrays, scope: Scope, t: Array) -> Move:
         trial = {name: jnp.where(amount < 0, 0.0, amount) for name, amount in trial.items()}
         found = {}
         for phase in ("death", "flow", "inflow"):
-            rates = transfer_values(model, phase, trial, scope, t + share * model.dt)
+            rates = with_rates(transfer_values(model, phase, trial, scope, t + share * model.dt))
             for name, rate in rates.items():
                 source = transfers[name].source
                 found[name] = rate * model.dt * (widen(trial[source], rate) if source else 1.0)
@@ -371,7 +373,7 @@ def substep(
                 stayed[queue] += model.structure.gather(channel, flows)[..., None] * is_first
 
     if model.integrator == "rk4":
-        stayed, flows = _runge_kutta(model, state, scope, t)
+        stayed, flows = _runge_kutta(model, state, scope, t, with_rates)
         take_numbers(state)
     else:
         stayed, flows = dict(state), {}

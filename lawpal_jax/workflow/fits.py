@@ -29,6 +29,7 @@ from lawpal_jax.analysis.predictive import posterior_predictive, predictive_for_
 from lawpal_jax.analysis.reproduction import effective_reproduction
 from lawpal_jax.analysis.run_folder import save_fit
 from lawpal_jax.analysis.states import fit_states
+from lawpal_jax.analysis.transmission.table import transmission_table
 from lawpal_jax.data.alignment import grid_for
 from lawpal_jax.data.calendar import Moment
 from lawpal_jax.data.counts import Counts
@@ -46,6 +47,7 @@ from lawpal_jax.model.parts import Names, Numbers, Parameters
 from lawpal_jax.storage.fingerprints import stamp
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
     from arviz import InferenceData
 
@@ -138,6 +140,26 @@ class Fit(Result):
         """
         found = effective_reproduction(self, draws, level, continuous, infections, seed)
         return self._marked(found)
+
+    def transmission(
+        self, *, draws: int = 400, infections: Names | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """R_t, the growth rate, the doubling time and infections, by the date of infection.
+
+        Args:
+            draws: How many draws of the parameters to average over.
+            infections: As for ``r0``.
+            seed: The same seed gives the same result.
+
+        Returns:
+            A table with a row for each day, or for each step if the data have no dates. ``q05``,
+            ``median`` and ``q95`` are R_t's. ``share_reported`` is the share of that day's
+            infections that have had time to show in the counts, and ``rests_on`` puts it in words.
+        """
+        warn_if_unsound(self.status)
+        table = transmission_table(self, draws, infections, seed)
+        table.attrs["status"] = self.status
+        return table
 
     def check(
         self,

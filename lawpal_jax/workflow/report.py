@@ -21,6 +21,7 @@ from lawpal_jax.analysis.plotting import plots
 from lawpal_jax.analysis.plotting.canvas import flagged, headless
 from lawpal_jax.analysis.plotting.page import findings, notices, page, picture, section, table, text
 from lawpal_jax.analysis.plotting.places import draw_places, has_many_series
+from lawpal_jax.analysis.transmission.words import transmission_in_words
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.parallel import threads
@@ -30,7 +31,6 @@ from lawpal_jax.workflow.fits import Fit, MleFit
 if TYPE_CHECKING:
     import numpy.typing as npt
     import pandas as pd
-    import xarray as xr
 
 FORECAST_CAPTION = (
     "The counts so far, and the forecast. A count should fall in the darker band half the time, "
@@ -40,6 +40,7 @@ ONE_STEP_CAPTION = "Each count against what the model expected from the counts b
 _NO_CHECK = (
     "The approximation has not been checked. Run lawpal check, then write this report again."
 )
+_LATEST_ROWS = 14
 _HEADINGS = {"q05": "5%", "q25": "25%", "q75": "75%", "q95": "95%", "r_hat": "R-hat"}
 
 
@@ -69,13 +70,24 @@ def in_words(model: Model, forecast: Forecast, more: Sequence[str] = (), **where
     )
 
 
-def _r_t_in_words(r_t: xr.DataArray) -> str:
-    low, mean, high = r_t.sel(statistic=["lower", "mean", "upper"]).values[:, -1]
-    return (
-        f"From {time_in_words(r_t['time'].values[-1])}, each infection led to about {mean:.2f} "
-        f"more, with a 90% interval of {low:.2f} to {high:.2f}. The chance that infections were "
-        f"growing then is {percent(r_t.last_above_one)}."
+def _transmission_section(by_date: pd.DataFrame) -> str:
+    caption = (
+        "By the date of infection. R_t is how many infections each one leads to, so they grow "
+        "while it is above 1. The number of infections rests on the share that is reported, which "
+        "counts alone say little about."
     )
+    headings = {
+        "median": "R_t",
+        "q05": "5%",
+        "q95": "95%",
+        "growth_rate": "growth rate",
+        "doubling_time": "doubling time",
+        "infections": "infections",
+        "rests_on": "rests on",
+    }
+    latest = by_date[[by_date.columns[0], *headings]].tail(_LATEST_ROWS).rename(columns=headings)
+    note = "A negative doubling time is the time to halve. lawpal rt writes every date."
+    return picture(plots.transmission(by_date), caption) + table(latest) + text(note)
 
 
 def _ending_in_words(fit: Fit, seed: int) -> list[str]:
@@ -139,7 +151,7 @@ def render_report(
         ),
         "states": partial(fit.states, draws=draws, seed=seed),
         "one step": partial(one_step, fit, seed),
-        "r_t": partial(fit.r_t, draws=draws, seed=seed),
+        "r_t": partial(fit.transmission, draws=draws, seed=seed),
         "ending": partial(_ending_in_words, fit, seed),
     }
     # If the user's own scenario cannot be met, that is an error before any other work.
@@ -148,7 +160,7 @@ def render_report(
     def opening() -> str:
         more = []
         with suppress(InputError):
-            more = [_r_t_in_words(found["r_t"].result())]
+            more = transmission_in_words(found["r_t"].result())
         with suppress(InputError):
             more += found["ending"].result()
         more += _averted_in_words(otherwise, scenarios) if otherwise else []
@@ -191,10 +203,7 @@ def render_report(
             if otherwise
             else {}
         ),
-        "Reproduction number": lambda: picture(
-            plots.r_t(found["r_t"].result()),
-            "How many infections each one leads to. They grow while it is above 1.",
-        ),
+        "Reproduction number": lambda: _transmission_section(found["r_t"].result()),
         "Fit to the data": agreement,
         "Against a simple benchmark": scores,
         "Against the exact model": lambda: text(verdict or _NO_CHECK),

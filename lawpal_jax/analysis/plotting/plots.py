@@ -31,6 +31,7 @@ from lawpal_jax.analysis.plotting.canvas import (
 )
 from lawpal_jax.analysis.plotting.diagram import diagram
 from lawpal_jax.analysis.plotting.places import draw_places
+from lawpal_jax.analysis.plotting.transmission import transmission
 from lawpal_jax.analysis.predictive import posterior_predictive
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
@@ -55,6 +56,7 @@ __all__ = [
     "residuals",
     "states",
     "traces",
+    "transmission",
 ]
 
 

@@ -1,6 +1,7 @@
 """The next-generation matrix of a declared model, by automatic differentiation."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ from lawpal_jax.model.dynamics import (
 from lawpal_jax.model.reproduction.infections import Roles, values_at
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.shapes import Float
 
 # A trace of infection: past a rate's guard against zero, and too little to bend the rate.
 _TRACE_SHARE, _LARGEST_TRACE = 1e-7, 1e-3
@@ -69,10 +71,33 @@ def _slopes(function: Callable[[Array], Array], present: Array, trace: Array) ->
     return jnp.where(is_straight & ~jnp.isclose(here, near, rtol=1e-2, atol=0), near, here)
 
 
-def spectral_radius(
+def _largest_eigenvalue(matrix: Array) -> Array:
+    finite = jnp.all(jnp.isfinite(matrix))
+    largest = jnp.max(jnp.linalg.eigvals(jnp.where(finite, matrix, 0.0)).real)
+    return jnp.where(finite, largest, jnp.inf)
+
+
+class NextGeneration(NamedTuple):
+    """A sub-step changes the infected by (F - V) times themselves (Diekmann et al. 2010)."""
+
+    births: Float[Array, "infected infected"]
+    """F: the new infections that a case in each compartment causes."""
+    leaving: Float[Array, "infected infected"]
+    """V: what it loses by moving on, recovering and dying."""
+
+    def spectral_radius(self) -> Array:
+        """The mean infections that one case causes: the largest eigenvalue of F V^-1."""
+        return _largest_eigenvalue(jnp.linalg.solve(self.leaving.T, self.births.T))
+
+    def log_growth(self) -> Array:
+        """The rise in the logarithm of the number infected over a sub-step, in discrete time."""
+        return jnp.log1p(_largest_eigenvalue(self.births - self.leaving))
+
+
+def next_generation(
     model: Model, state: Arrays, scope: Scope, t: Array, roles: Roles, continuous: bool
-) -> Array:
-    """The mean infections that one case causes, were the state and the time to stand still."""
+) -> NextGeneration:
+    """As it would be, were the state and the time to stand still."""
     transfers, nobody = model.structure.transfers, jax.tree.map(jnp.zeros_like, state)
     for transfer in transfers.values():
         if transfer.phase == "number" and transfer.source in roles.infected:
@@ -128,7 +153,4 @@ def spectral_radius(
         leaving = 2 * identity - moves - survival
     else:
         births, leaving = births @ survival, identity - moves @ survival
-    matrix = jnp.linalg.solve(leaving.T, births.T)
-    finite = jnp.all(jnp.isfinite(matrix))
-    radius = jnp.max(jnp.linalg.eigvals(jnp.where(finite, matrix, 0.0)).real)
-    return jnp.where(finite, radius, jnp.inf)
+    return NextGeneration(births, leaving)

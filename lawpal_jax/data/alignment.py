@@ -219,7 +219,10 @@ def stream_counts(model: Model, data: Counts, name: str) -> Floats:
         wanted, given = column_labels(model, name), data.columns[name]
         require_known("label", given, wanted, f"Stream {name!r} has mismatched strata")
         for label in set(wanted) - set(given):
-            raise InputError(f"Stream {name!r} has mismatched strata: no counts for {label!r}.")
+            raise InputError(
+                f"Stream {name!r} has mismatched strata: no counts for {label!r}. If none are "
+                "known, give that label a row or a column with blank counts."
+            )
         flat = values.reshape(*batch, rows, -1)
         if given != wanted:
             flat = flat[..., np.array([given.index(label) for label in wanted])]

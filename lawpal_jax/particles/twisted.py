@@ -195,9 +195,13 @@ class TwistedParticles(ExactParticles):
 
 def exact_particles(
     particles: int = 1000,
-    resample_below: float = 0.5,
+    resample_below: float | None = None,
     proposal: str = "guided",
     blocks: str | None = None,
 ) -> ExactParticles:
     kind = TwistedParticles if proposal == "moment" else ExactParticles
+    if resample_below is None:
+        # A block sees its neighbours' particles without their weights. Until those are resampled,
+        # it would be infected as if the neighbours' counts had not been seen.
+        resample_below = 0.5 if blocks is None else 1.0
     return kind(particles, resample_below, proposal, blocks)

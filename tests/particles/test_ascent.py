@@ -73,7 +73,7 @@ def in_decay(rate, reported):
 def test_by_scores_alone_and_with_all_its_memory_the_gradient_is_exact(
     monkeypatch, substeps, proposal
 ):
-    monkeypatch.setattr(gradient, "_MEMORY", 1.0)
+    monkeypatch.setattr(gradient, "MEMORY", 1.0)
     monkeypatch.setattr(differentiable, "_EVEN_VARIANCE", 1e9)
     model = decay("reported", substeps=substeps)
     values = {"rate": np.array([0.2, 0.7]), "reported": 0.6}
@@ -118,7 +118,7 @@ def test_a_report_that_nearly_fixes_the_count_has_the_poisson_gradient(reported)
 
 def test_a_few_first_cases_and_a_rate_with_an_infinite_slope_at_zero(monkeypatch):
     """Given I, each count is Poisson, with a mean of rate I^0.9 + 1."""
-    monkeypatch.setattr(gradient, "_MEMORY", 1.0)
+    monkeypatch.setattr(gradient, "MEMORY", 1.0)
     flows = {"in": lp.Inflow("A", lambda x, p, t: p["rate"] * x["I"] ** 0.9 + 1)}
     streams = {"y": lp.Incidence("in", 0.5)}
     model = lp.Model(

@@ -145,3 +145,29 @@ def test_a_forecast_from_particles_agrees_with_the_moment_filters():
     assert ours.shape == (2000, len(TOWNS))
     # The ten draws of the parameters add about a tenth of the counts' own sd.
     assert np.all(np.abs(ours.mean(0) - theirs.mean(0)) < 0.3 * theirs.std(0))
+
+
+def test_a_block_is_infected_by_what_its_neighbours_counts_have_shown():
+    """Town a's first count tells of its size, which drives town b's second count.
+
+    The first count is weak, so it leaves the ESS high, and only resampling passes it on.
+    """
+
+    def arrivals(x, p, t):
+        return np.array([0.0, 1.0]) * x["A"][0] * (t >= 1)
+
+    model = lp.Model(
+        ["A"],
+        {"A": np.array([3.0, 0.0])},
+        {"in": lp.Inflow("A", arrivals)},
+        {"y": lp.Prevalence("A", lp.PoissonReporting(0.5))},
+        strata={"town": ["a", "b"]},
+        initial_distribution="poisson",
+    )
+    sizes = np.arange(60)
+    first = stats.poisson.pmf(sizes, 3) * stats.poisson.pmf(3, sizes / 2)
+    arrived = stats.poisson.pmf(sizes, sizes[:, None])
+    exact = np.log(first @ arrived @ stats.poisson.pmf(4, sizes / 2))
+    method = lp.Method("particle", blocks="town", particles=4000, proposal="bootstrap")
+    runs = lp.replicate(model, {}, np.array([[3, np.nan], [np.nan, 4]]), method, key=0)
+    assert abs(runs.log_likelihood - exact) < 4 * runs.se < 0.1

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 # The rows of a map that get a name, and the residual at which its colours are darkest.
 _NAMED_ROWS, _LARGEST_RESIDUAL = 20, 3.0
 _SINGLE_SERIES = 4
+# It shows through where a count is missing, which white would pass off as 0.
+_MISSING = "#F0E442"
 
 
 class _Series(NamedTuple):
@@ -62,6 +64,7 @@ def _by_series(counts: xr.DataArray, prediction: OneStep) -> _Series:
 def _draw_map(ax: Axes, series: _Series, values: np.ndarray, title: str, **colours: object) -> None:
     times, rows = series.counts["time"].values, np.arange(len(series.names))
     mesh = ax.pcolormesh(times, rows, values.T, shading="nearest", rasterized=True, **colours)  # type: ignore[arg-type]
+    ax.set_facecolor(_MISSING)
     ax.figure.colorbar(mesh, ax=ax, shrink=0.8, pad=0.01)
     finish(ax, times, "", legend=False)
     named = rows[:: -(-len(rows) // _NAMED_ROWS)]
@@ -95,6 +98,7 @@ def draw_places(
         for ax, cell in zip(axes, grid, strict=True):
             ax.set_subplotspec(cell)
     title = f"{name} in each of {len(series.names):,} series, largest first"
+    title += ". Yellow is missing" * bool(series.counts.isnull().any())
     _draw_map(counts, series, series.counts.values, title, cmap="Greys", norm=SymLogNorm(1.0))
     colours = {"cmap": "RdBu_r", "vmin": -_LARGEST_RESIDUAL, "vmax": _LARGEST_RESIDUAL}
     _draw_map(

@@ -4,8 +4,8 @@ Each iteration takes the gradient g from two runs of a particle filter, and move
 
     velocity <- 0.7 velocity + H^-1 g,      position <- position + 0.5 velocity.
 
-The particles follow a parameter's effect for about ten steps. What it does later, as through the
-stock of susceptibles, is added to g from the surrogate.
+The particles follow a parameter's effect for about ten steps. With blocks, what it does later, as
+through the stock of susceptibles, is added to g from the surrogate.
 
 The curvature H mixes the surrogate's with a running mean of the outer products of g's parts from
 spans of steps (Berndt, Hall, Hall and Hausman 1974). Monte Carlo error adds to those, so noisy
@@ -116,7 +116,11 @@ def _fading_gradient(surrogate: LogDensity, position: np.ndarray) -> Float[Array
 
 
 def late_effects(surrogate: Evaluator, position: np.ndarray) -> Float[np.ndarray, " size"]:
-    """The part of the gradient that the particles forget, as the surrogate has it."""
+    """The part of the gradient that the particles forget, as the surrogate has it.
+
+    It keeps small towns' first susceptibles from drifting to 0. But a surrogate that is far off
+    misleads, and on Dhaka's cholera it loses 3 to 5 in log-likelihood. So only blocks take it.
+    """
     point = surrogate(position[None].astype(surrogate.dtype)).take(0)
     late = point.gradient - np.asarray(_fading_gradient(surrogate.density(), point.position))
     return late if np.isfinite(point.value) and np.isfinite(late).all() else 0 * position
@@ -212,7 +216,9 @@ def ascend(
             new = np.mean(slopes.mT @ slopes, 0) * entries.in_same_group()
             products = products + max(_RENEWED, 1 / (index + 1)) * (new - products)
             curvature = share * products + prior
-            gradient = slopes.sum(1).mean(0) + late_effects(surrogate, path[-1])
+            gradient = slopes.sum(1).mean(0)
+            if exact.estimator.blocks is not None:
+                gradient += late_effects(surrogate, path[-1])
             velocity = _MOMENTUM * velocity + np.linalg.solve(curvature, gradient)
             move = _shortened(_RATE * velocity, curvature, groups, is_bounded)
             position, velocity = path[-1] + move, move / _RATE

@@ -15,7 +15,7 @@ from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import describe_samples, labelled
 from lawpal_jax.analysis.paths.drawing import as_paths, draw_if_particles_can
 from lawpal_jax.analysis.paths.sources import near_extinction
-from lawpal_jax.analysis.states import hidden_by_draw
+from lawpal_jax.analysis.states import hidden_by_draw, known_exactly
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.simulated import as_key
@@ -142,10 +142,6 @@ def _one_path_each(estimator: Estimator, draws: Arrays, aligned: Aligned, key: A
     return map_draws(one, draws, key)
 
 
-def _known_exactly(first: Arrays, *path: Arrays) -> tuple[Arrays, Belief]:
-    return first, Belief(*path, *jax.tree.map(np.zeros_like, path))
-
-
 def _histories(
     likelihood: Likelihood, draws: Mapping[str, Floats], seed: int
 ) -> tuple[Arrays, Belief]:
@@ -153,7 +149,8 @@ def _histories(
     estimator, _, aligned = likelihood
     if estimator.is_random:
         with waiting("Drawing histories"):
-            return _known_exactly(*_one_path_each(estimator, draws, aligned, as_key(seed)))
+            first, *paths = _one_path_each(estimator, draws, aligned, as_key(seed))
+        return first, known_exactly(*paths)
     found = hidden_by_draw(likelihood, draws, "smoothed", seed)
     return found.initial, found.belief._replace(noise=found.noise)
 
@@ -214,7 +211,8 @@ def transmission_of(
     source = near_extinction(fit)
     source = source if source and not source.handover else None
     if drawn := draw_if_particles_can(fit, source, draws, seed, as_paths(model)):
-        params, (first, belief) = drawn[0], _known_exactly(*drawn[1])
+        params, (first, *paths) = drawn
+        belief = known_exactly(*paths)
     else:
         first, belief = _histories(likelihood, params, seed)
     later, steps = (belief.states, belief.noise), len(aligned.timeline.start)
@@ -225,12 +223,7 @@ def transmission_of(
 
 
 def effective_reproduction(
-    fit: Result,
-    draws: int = 200,
-    level: float = 0.9,
-    continuous: bool = False,
-    infections: Names | None = None,
-    seed: int = 0,
+    fit: Result, draws: int, level: float, continuous: bool, infections: Names | None, seed: int
 ) -> xr.DataArray:
     values, *_, timeline = transmission_of(fit, draws, continuous, infections, seed)
     summary, latest = describe_samples(values, level), values[:, -1]

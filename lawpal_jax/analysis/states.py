@@ -212,6 +212,11 @@ def estimate_states(
     return _describe(likelihood, draws, given, level, seed)
 
 
+def known_exactly(states: Arrays, flows: Arrays, noise: Arrays) -> Belief:
+    """Drawn paths, as beliefs that have no variance."""
+    return Belief(states, flows, noise, *jax.tree.map(np.zeros_like, (states, flows, noise)))
+
+
 def _with_particles_at_end(
     fit: Result, given: str, draws: int, seed: int, belief: Belief
 ) -> Belief:
@@ -223,8 +228,8 @@ def _with_particles_at_end(
     drawn = draw_if_particles_can(fit, source, draws, seed, as_paths(fit.require_model()))
     if source is None or drawn is None:
         return belief
-    first, paths = source.handover if given == "smoothed" else source.stop - 1, drawn[1][1:]
-    known = *paths, *jax.tree.map(np.zeros_like, paths)
+    first = source.handover if given == "smoothed" else source.stop - 1
+    known = known_exactly(*drawn[1][1:])
     joined: list[PyTree] = [
         {name: np.hstack([own[:, :first], late[name][:, first:]]) for name, own in early.items()}
         for early, late in zip(belief, known, strict=True)

@@ -104,8 +104,11 @@ def _claim_outputs(run: Path, paths: Iterable[Path], overwrite: bool) -> None:
         claim_file(path, overwrite)
 
 
-def _picture_beside(table: Path) -> Path:
-    return table.parent / f"{table.name.removesuffix('.csv')}.png"
+def _claim_picture_beside(run: Path, table: Path, overwrite: bool) -> Path:
+    """Claim a table's file and that of its plot, whose path this returns."""
+    picture = table.parent / f"{table.name.removesuffix('.csv')}.png"
+    _claim_outputs(run, [table, picture], overwrite)
+    return picture
 
 
 def _drawn(plot: Callable[[], np.ndarray]) -> bytes:
@@ -186,8 +189,7 @@ def forecast(
         from lawpal_jax.analysis.forecast.submission import hub_horizon
 
         path = out or run / "forecast.csv"
-        picture = _picture_beside(path)
-        _claim_outputs(run, [path, picture], overwrite)
+        picture = _claim_picture_beside(run, path, overwrite)
         if tasks is None and (reference_date or target or stream):
             raise InputError("--reference-date, --target and --stream need --tasks.")
         fit, model, data = _open(run, run_code, total)
@@ -242,8 +244,7 @@ def rt(
         from lawpal_jax.storage.spreadsheets import csv_text
 
         path = out or run / "rt.csv"
-        picture = _picture_beside(path)
-        _claim_outputs(run, [path, picture], overwrite)
+        picture = _claim_picture_beside(run, path, overwrite)
         fit = open_run(run, run_code)
         table = fit.transmission(draws=draws, seed=seed)
         words, image = transmission_in_words(table), _drawn(partial(transmission, table))
@@ -288,8 +289,7 @@ def counterfactual(
         from lawpal_jax.storage.spreadsheets import csv_text
 
         path = out or run / "counterfactual.csv"
-        picture = _picture_beside(path)
-        _claim_outputs(run, [path, picture], overwrite)
+        picture = _claim_picture_beside(run, path, overwrite)
         fit = open_run(run, run_code)
         scenarios, last, clock = (
             scenarios_of(begin, assignments, factors),

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 # The least share of a date's infections that must have shown in the counts, for each word.
-_BASES = {"counts": 0.8, "partly counts": 0.5, "mostly the model": 0.0}
+_BASES = {"counts": 0.8, "partly counts": 0.5}
 LITTLE = "mostly the model"
 
 

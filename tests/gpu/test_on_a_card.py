@@ -5,7 +5,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from helpers import LARGE_OUTBREAK, REFERENCE, SIR, new_sir, reference_value
+from jax.flatten_util import ravel_pytree
+from numpyro.distributions.constraints import positive
 from numpyro.infer.util import log_density
+from scipy import sparse
 
 import lawpal_jax as lp
 from lawpal_jax.numerics.xla import programs
@@ -171,3 +174,69 @@ def test_the_cache_serves_both_devices_and_holds_nothing_else(card, monkeypatch,
     assert on_both(card, estimate) == first
     assert first[0] == pytest.approx(first[1])
     assert all(path.is_file() for path in lp.enable_cache().iterdir())
+
+
+def ring_of_towns():
+    """A model of twelve coupled towns, its parameters and its simulated counts."""
+    towns = np.arange(12)
+    road = sparse.coo_array((np.ones(12), (towns, np.roll(towns, 1))))
+
+    def infection(x, p, t):
+        return p["beta"] * (x["I"] + p["spill"] * (p["road"] @ x["I"])) / 20_000
+
+    model = lp.Model(
+        ["S", "I"],
+        {"S": 19_970, "I": 30},
+        {
+            "infection": lp.Flow("S", "I", infection),
+            "recovery": lp.Flow("I", None, 0.25),
+            "moving": lp.Flow("S", "S", 0.001, along="road"),
+        },
+        {"cases": lp.Incidence("infection", lp.NegativeBinomialReporting(0.5, size=30))},
+        strata={"town": towns},
+        couplings={"road": lp.Coupling(road + road.T, "town")},
+        parameters={"beta": lp.Parameter(positive, shape="town"), "spill": lp.Parameter(positive)},
+    )
+    params = {"beta": 0.4 + 0.1 * np.sin(towns), "spill": 0.1}
+    return model, params, jax.device_get(lp.simulate(model, params, key=0, steps=30).data)
+
+
+def assert_gradients_agree(card, model, free, fixed, data, method):
+    def value(free):
+        return lp.log_likelihood(model, fixed | free, data, method)
+
+    found, expected = on_both(card, lambda: jax.jit(jax.value_and_grad(value))(free))
+    assert found[0].device == card
+    np.testing.assert_allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], rtol=1e-7)
+
+
+def test_the_gradient_by_blocks_equals_the_cpus(card):
+    model, params, data = ring_of_towns()
+    assert_gradients_agree(card, model, params, {}, data, lp.Method("moment", blocks="town"))
+
+
+def test_the_gradient_of_a_model_with_ages_equals_the_cpus(card):
+    pytest.importorskip("pydantic")
+    ages = lp.load_config("ages")
+    assert_gradients_agree(card, ages.model, ages.start, ages.fixed, ages.data, "moment")
+
+
+def test_the_block_particle_filter_draws_the_cpus_particles(card):
+    model, params, data = ring_of_towns()
+    method = lp.Method("particle", blocks="town", particles=300)
+    found, expected = on_both(
+        card, lambda: lp.replicate(model, params, data, method, key=0, replicates=3)
+    )
+    np.testing.assert_allclose(found.values, expected.values, rtol=1e-8)
+
+
+def test_ascent_by_block_particles_ends_where_the_cpus_does(card):
+    model, params, data = ring_of_towns()
+    method = lp.Method("particle", blocks="town", particles=200)
+
+    def summary():
+        options = {"method": method, "starts": 1, "iterations": 5, "progress": False}
+        return lp.fit_mle(model, data, params, **options).summary()
+
+    found, expected = on_both(card, summary)
+    assert (abs(found["estimate"] - expected["estimate"]) < expected["se"]).all()

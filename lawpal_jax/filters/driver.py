@@ -95,8 +95,18 @@ class Paths(NamedTuple):
     noise: dict[str, Array]
 
 
-class Kernel(Protocol):
-    """A filter: how its belief starts, and how one step and its counts change that belief."""
+class Recursion(Protocol):
+    """How a filter's belief starts, and how one step and its counts change that belief."""
+
+    def start(self, model: Model, scope: Scope, timeline: Timeline) -> PyTree: ...
+
+    def step(
+        self, model: Model, carry: PyTree, scope: Scope, now: Timeline, counts: Arrays
+    ) -> tuple[PyTree, Record]: ...
+
+
+class Kernel(Recursion, Protocol):
+    """A filter, with what a fitter needs to know of it."""
 
     @property
     def carries_covariance(self) -> bool: ...
@@ -104,12 +114,6 @@ class Kernel(Protocol):
     @property
     def can_report_above_one(self) -> bool:
         """Whether its estimate of a reporting probability is free to leave [0, 1]."""
-
-    def start(self, model: Model, scope: Scope, timeline: Timeline) -> PyTree: ...
-
-    def step(
-        self, model: Model, carry: PyTree, scope: Scope, now: Timeline, counts: Arrays
-    ) -> tuple[PyTree, Record]: ...
 
     def in_detail(self) -> "Kernel":
         """The same filter, carrying whatever more its beliefs and its smoother need."""
@@ -168,7 +172,7 @@ class Run(NamedTuple):
 
 
 def run_filter(
-    kernel: Kernel | Fading,
+    kernel: Recursion,
     model: Model,
     params: Arrays,
     aligned: Aligned,

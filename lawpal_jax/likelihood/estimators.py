@@ -19,6 +19,7 @@ from lawpal_jax.filters.driver import (
     PathKernel,
     Paths,
     Record,
+    Recursion,
     ReportingEstimate,
     Run,
     Smoothed,
@@ -298,14 +299,15 @@ class FilterEstimator(Estimator):
         last, terms = find(params, aligned)
         return self.kernel.draw_last(self.model, last, Sampler(words_from_key(key))), terms.sum()
 
-    def history(self, params: Prepared, aligned: Aligned) -> Run:
-        """It keeps what the smoother needs, and the reporting probabilities."""
-
+    def _history_by(self, kernel: Recursion, params: Prepared, aligned: Aligned) -> Run:
         def keep(record: Record) -> PyTree:
             return record.for_smoother, record.reporting
 
-        kernel = self.kernel.in_detail()
         return run_filter(kernel, self.model, params, aligned, keep, through_padding=True)
+
+    def history(self, params: Prepared, aligned: Aligned) -> Run:
+        """It keeps what the smoother needs, and the reporting probabilities."""
+        return self._history_by(self.kernel.in_detail(), params, aligned)
 
     def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
         """A key is needed for a draw of the noise, which only the moment filters take."""

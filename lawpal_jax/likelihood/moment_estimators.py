@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,15 @@ from lawpal_jax.filters.low_rank.form import MOST_IN_FULL, count_variables, form
 from lawpal_jax.filters.low_rank.kernel import LowRankFilter
 from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.filters.moment.layout import noise_compounds
+from lawpal_jax.filters.moment.packing import Parts
 from lawpal_jax.filters.moment.state import splits_into_blocks
 from lawpal_jax.filters.paths.normal import NormalPaths, at_low_rank, in_full
 from lawpal_jax.filters.paths.whole_people import follow
+from lawpal_jax.filters.smoothing.adjoint import smoothed_moments
+from lawpal_jax.filters.smoothing.iterated import Steerable, SteeredFilter, iterated
 from lawpal_jax.likelihood.estimators import FilterEstimator, Hidden, unless_impossible
 from lawpal_jax.model.declaration import Model
+from lawpal_jax.model.noise.draws import with_memory
 from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.paths.history import History, as_declared
@@ -56,6 +60,33 @@ class MomentOptions(NamedTuple):
 class MomentEstimator(FilterEstimator):
     @abstractmethod
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths: ...
+
+    @abstractmethod
+    def _smoothed_less_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
+        """For each variable's mean, with a row for each step."""
+
+    def history(self, params: Prepared, aligned: Aligned) -> Run:
+        """Where a noise has memory, the run is linearised along the smoothed path."""
+        if not with_memory(self.model):
+            return super().history(params, aligned)
+        model, timeline = self.model, aligned.timeline
+        kernel = cast(Steerable, self.kernel.in_detail())
+
+        def first_noise() -> Parts:
+            scope = Scope.over(params, aligned.constants)
+            return kernel.noise_means(model, kernel.start(model, scope, timeline))
+
+        shapes = jax.eval_shape(first_noise)
+        zeros = {key: jnp.zeros((len(timeline.start), *part.shape)) for key, part in shapes.items()}
+
+        def run_steered(starts: Parts, is_steered: Array) -> Run:
+            return self._history_by(SteeredFilter(kernel, starts, is_steered), params, aligned)
+
+        def noise_gaps(run: Run) -> Parts:
+            gaps = self._smoothed_less_predicted(params, aligned, run)
+            return {key: gaps[key] for key in zeros}
+
+        return iterated(run_steered, noise_gaps, zeros)
 
     def histories(
         self, params: Prepared, aligned: Aligned, stop: Array | int, key: Array, count: int
@@ -121,16 +152,18 @@ class FullMomentEstimator(MomentEstimator):
 
     def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
         total, (history, reporting), _, last = self.history(params, aligned)
-        kernel = self.kernel.in_detail()
-        if key is None:
-            return Hidden(total, *kernel.smooth(self.model, last, history), reporting, {})
-        sampler = Sampler(words_from_key(key))
+        kernel, sampler = self.kernel.in_detail(), None if key is None else _sampler(key)
         first, belief, noise = kernel.smooth_and_draw_noise(self.model, last, history, sampler)
         return Hidden(total, first, belief, reporting, noise)
 
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
         layout = self.kernel.in_detail().layout(self.model, run.last.shapes)
         return in_full(layout, run.last.moments, run.kept[0])
+
+    def _smoothed_less_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
+        layout, history = self.kernel.in_detail().layout(self.model, run.last.shapes), run.kept[0]
+        _, smoothed = smoothed_moments(layout, run.last.moments, history)
+        return jax.vmap(layout.variables.unpack)(smoothed.mean - history.predicted.mean)
 
 
 @dataclass(frozen=True)
@@ -174,6 +207,10 @@ class LowRankEstimator(MomentEstimator):
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
         return at_low_rank(self._detailed(params, aligned, run.kept[0]))
 
+    def _smoothed_less_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
+        _, smoothed = beliefs.smoothed_means(self._detailed(params, aligned, run.kept[0]))
+        return jax.tree.map(jnp.subtract, smoothed, run.kept[0].predicted)
+
     def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
         kernel, timeline = self.kernel.in_detail(), aligned.timeline
         found = run_filter(kernel, self.model, params, aligned, lambda record: record.for_smoother)
@@ -216,5 +253,6 @@ def moment_estimator(model: Model, options: MomentOptions) -> MomentEstimator:
     ordered = None if blocks is None else model.structure.ordered(strata, "blocks")
     form = form_for(model, None if rank is None else int(rank), ordered)
     if strong_noise is None:
-        strong_noise = form.blocks is None or noise_compounds(model)
+        # Patterns are of relative error, and fail if a walk moves the means far and they stay put.
+        strong_noise = form.blocks is None or noise_compounds(model) or bool(with_memory(model))
     return LowRankEstimator(model, LowRankFilter(form, closed_form, strong_noise))

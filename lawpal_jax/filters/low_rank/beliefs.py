@@ -15,13 +15,14 @@ from lawpal_jax.filters.low_rank.errors import (
     Member,
     changes_by_all_counts,
     changes_by_own_counts,
+    effects_of_jumps,
     simulate_errors,
 )
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.low_rank.stages import Stage
 from lawpal_jax.filters.moment.layout import bent_at
 from lawpal_jax.filters.moment.packing import Key, Parts, named
-from lawpal_jax.filters.moment.smooth import NOISE_GROUPS, log_normal
+from lawpal_jax.filters.smoothing.draws import NOISE_GROUPS, log_normal
 from lawpal_jax.model.dynamics import by_declared_name
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.stochastic import Population
@@ -107,7 +108,14 @@ def predicted_and_filtered(
 def smoothed_means(run: DetailedRun) -> tuple[Parts, Parts]:
     """Given all the counts: the variables at time 0, and after each step."""
     layout, initial, history = run
-    first, after, within = changes_by_all_counts(layout, history, run.scores)
+    if history.jump is None:
+        first, after, within = changes_by_all_counts(layout, history, run.scores)
+    else:
+        undone = effects_of_jumps(layout, history)
+        scores = jax.tree.map(jnp.add, run.scores, undone.scores)
+        changes = changes_by_all_counts(layout, history, scores)
+        offsets = undone.initial, undone.filtered, undone.predicted
+        first, after, within = jax.tree.map(jnp.add, changes, offsets)
     means = _joined(run.moved(history.filtered, after), run.moved(history.predicted, within))
     return run.moved(initial.mean, first), means
 

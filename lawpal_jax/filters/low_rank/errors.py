@@ -52,6 +52,8 @@ class History(NamedTuple):
     predicted: Parts
     update: Update
     filtered: Parts
+    jump: Parts | None = None
+    """What was added to the mean before the step, only to linearise the model somewhere else."""
 
 
 class Member(NamedTuple):
@@ -99,7 +101,7 @@ def simulate_errors(
     layout: LowRankLayout, initial: Stage, history: History, sampler: Sampler
 ) -> Member:
     def step(before: Parts, row: tuple[Array, History]) -> tuple[Parts, PyTree]:
-        drawn, (_, slopes, _, update, _) = row
+        drawn, slopes, update = row[0], row[1].slopes, row[1].update
         shocks, normals, _ = restore(drawn)
         # The error of a report that would give this precision, as a part of the score.
         noises = [
@@ -119,6 +121,22 @@ def simulate_errors(
     return Member(first, *jax.lax.scan(step, first, (drawn, history))[1])
 
 
+def effects_of_jumps(layout: LowRankLayout, history: History) -> Member:
+    """What must be added to the means and the scores, to undo the history's jumps."""
+
+    def step(before: Parts, row: History) -> tuple[Parts, PyTree]:
+        assert row.jump is not None
+        before = before | {key: before[key] - jump for key, jump in row.jump.items()}
+        predicted, gains = row.slopes(before, step_shocks(layout)), row.update.gains
+        silent = [jnp.zeros_like(batch.score) for batch in gains]
+        filtered, surprises = _corrected(layout, row.update, predicted, silent)
+        scores = [-batch.precision * x for batch, x in zip(gains, surprises, strict=True)]
+        return filtered, (predicted, filtered, scores)
+
+    none = layout.zeros(layout.axes)
+    return Member(none, *jax.lax.scan(step, none, history)[1])
+
+
 def _back_through(
     layout: LowRankLayout, later: Parts, row: tuple[History, ByBatch]
 ) -> tuple[Parts, tuple[Parts, Parts]]:
@@ -126,7 +144,7 @@ def _back_through(
 
     Also returns the changes that the counts make to the variables before the step, and in it.
     """
-    (before, slopes, _, update, _), scores = row
+    (before, slopes, _, update, *_), scores = row
     none, silent = layout.zeros(layout.axes), [jnp.zeros_like(own) for own in scores]
     _, pull_back = jax.vjp(partial(_corrected, layout, update, noises=silent), none)
     by_error, by_shock = jax.vjp(slopes, none, step_shocks(layout))[1](*pull_back((later, scores)))

@@ -87,6 +87,13 @@ class LowRankFilter:
         shapes, stage = self.initial(model, scope, timeline)
         return Carry(stage.mean, initial_covariance(self.layout(model, shapes), stage), shapes)
 
+    def noise_means(self, model: Model, carry: Carry) -> Parts:
+        return {key: carry.mean[key] for key in self.layout(model, carry.shapes).carried_axes}
+
+    def jumped(self, model: Model, carry: Carry, jumps: Parts) -> tuple[Carry, Parts]:
+        moved = {key: carry.mean[key] + jump for key, jump in jumps.items()}
+        return carry._replace(mean=carry.mean | moved), jumps
+
     def _updated_mean(
         self,
         layout: LowRankLayout,

@@ -12,18 +12,13 @@ from lawpal_jax.filters.driver import NO_BELIEF, Belief, Record, ReportingEstima
 from lawpal_jax.filters.moment.blocks import predict_by_blocks
 from lawpal_jax.filters.moment.layout import Shapes
 from lawpal_jax.filters.moment.many_streams import assimilate_together, groups_of_streams
-from lawpal_jax.filters.moment.packing import named
+from lawpal_jax.filters.moment.packing import Parts, named
 from lawpal_jax.filters.moment.predict import initial_moments, predict
-from lawpal_jax.filters.moment.smooth import (
-    History,
-    correlated_normals,
-    draw_multipliers,
-    log_normal,
-    smooth,
-)
 from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.filters.moment.update import Assimilated, assimilate
 from lawpal_jax.filters.observations import head_count, observe_stream
+from lawpal_jax.filters.smoothing.adjoint import History, evidence_of, smoothed_moments
+from lawpal_jax.filters.smoothing.draws import correlated_normals, draw_multipliers, log_normal
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
 from lawpal_jax.model.reporting.stream import Reporting
@@ -133,6 +128,10 @@ class MomentFilter:
             is_in_range = layout.in_range(moments)
             term = jnp.where(is_in_range, term, -jnp.inf)
             moments = jax.tree.map(lambda part: jnp.where(is_in_range, part, 0.0), moments)
+            history = None
+            if self.detailed:
+                evidence = evidence_of(slope, [stream.for_smoother for stream in found.values()])
+                history = History(carry.moments, slope, predicted, journeys, evidence)
             record = Record(
                 term,
                 beliefs[0],
@@ -145,7 +144,7 @@ class MomentFilter:
                 },
                 {name: own.truth for name, own in found.items()},
                 terms,
-                History(carry.moments, slope, predicted, journeys) if self.detailed else None,
+                history,
                 hidden,
             )
             return moments, record, inner.faults
@@ -159,22 +158,35 @@ class MomentFilter:
         scope.absorb(faults)
         return _Carry(moments, carry.shapes), record
 
+    def noise_means(self, model: Model, carry: _Carry) -> Parts:
+        layout = self.layout(model, carry.shapes)
+        parts = layout.variables.unpack(carry.moments.mean)
+        return {key: parts[key] for key in layout.carried_axes}
+
+    def jumped(self, model: Model, carry: _Carry, jumps: Parts) -> tuple[_Carry, Array]:
+        jump = self.layout(model, carry.shapes).variables.pack(jumps)
+        return carry._replace(moments=carry.moments._replace(mean=carry.moments.mean + jump)), jump
+
     def smooth(self, model: Model, last: _Carry, history: History) -> tuple[Arrays, Belief]:
-        return smooth(self.layout(model, last.shapes), last.moments, history)[:2]
+        return self.smooth_and_draw_noise(model, last, history, None)[:2]
 
     def smooth_and_draw_noise(
-        self, model: Model, last: _Carry, history: History, sampler: Sampler
+        self, model: Model, last: _Carry, history: History, sampler: Sampler | None
     ) -> tuple[Arrays, Belief, Arrays]:
         """Also draws each step's multipliers given all the counts, independently of other steps."""
         layout = self.layout(model, last.shapes)
-        first, belief, noise = smooth(layout, last.moments, history)
-        if not model.noise:
-            return first, belief, {}
-        drawn = jax.lax.map(
-            lambda row: draw_multipliers(layout, row[1], sampler.fork(row[0])),
-            (jnp.arange(len(noise.mean)), noise),
-        )
-        return first, belief, drawn
+        first, later = smoothed_moments(layout, last.moments, history)
+
+        def describe(row: tuple[Array, Moments, Arrays]) -> tuple[Belief, Arrays]:
+            index, moments, journeys = row
+            belief = layout.belief(moments, journeys)
+            if sampler is None or not model.noise:
+                return belief, {}
+            return belief, draw_multipliers(layout, moments, sampler.fork(index))
+
+        rows = jnp.arange(len(later.mean)), later, history.journeys
+        belief, drawn = jax.lax.map(describe, rows)
+        return layout.belief(first).states, belief, drawn
 
     def draw_last(self, model: Model, last: _Carry, sampler: Sampler) -> Population:
         """Correlated normals, made log-normal for counts so that none is negative."""

@@ -20,8 +20,9 @@ from lawpal_jax.filters.moment.records import (
 )
 from lawpal_jax.filters.moment.rules import Rule, rule_for, with_least_dispersion
 from lawpal_jax.filters.moment.state import Moments, StateLayout
-from lawpal_jax.filters.moment.strong_noise import moved_on_log_scale, rescaled
+from lawpal_jax.filters.moment.strong_noise import following, moved_on_log_scale, rescaled
 from lawpal_jax.filters.observations import Observation
+from lawpal_jax.filters.smoothing.adjoint import Innovation, StreamUpdate
 from lawpal_jax.model.reporting.custom import ENTRY
 from lawpal_jax.model.reporting.law import (
     CountUpdate,
@@ -48,6 +49,17 @@ class Assimilated(NamedTuple):
     """For a thinning: the mean and variance of q."""
     truth: tuple[Array, Array]
     """The true counts' mean and variance, before these reports."""
+    for_smoother: StreamUpdate
+
+
+class Weighed(NamedTuple):
+    """What taking in one count found."""
+
+    update: CountUpdate
+    genuine: Array
+    """The chance that the count is no outlier."""
+    innovation: Innovation | None
+    """Only a filter in detail finds it."""
 
 
 class Entry(NamedTuple):
@@ -63,13 +75,30 @@ class Entry(NamedTuple):
     outliers: Contamination | None
 
 
+def _innovation(
+    entry: Entry, gain: Array, variance: Array, change: tuple[Array, Array], scales: tuple
+) -> Innovation:
+    """``change`` has the shift in the true count's mean, and the factor on its variance.
+
+    ``scales`` has the factors on the errors that the true count does not explain, and on the rest.
+    """
+    (shift, factor), (unexplained, explained) = change, scales
+    # Below this variance the information would overflow.
+    is_informative = entry.seen.astype(bool) & (variance > jnp.finfo(variance.dtype).tiny ** 0.4)
+    precision = ratio(1.0 * is_informative, variance * is_informative)
+    shift, factor = jnp.where(is_informative, shift, 0.0), jnp.where(is_informative, factor, 1.0)
+    loading = (factor[:, None] * explained - unexplained) * gain
+    unexplained = jnp.broadcast_to(unexplained, gain.shape)
+    return Innovation(entry.row, shift * precision, (1 - factor) * precision, unexplained, loading)
+
+
 def updated_by(
     layout: StateLayout,
     weigh: Callable[[Array, Array], tuple[CountUpdate, Array]],
     before: Moments,
     entry: Entry,
     is_log_normal: bool = False,
-) -> tuple[Moments, tuple[CountUpdate, Array]]:
+) -> tuple[Moments, Weighed]:
     """``weigh`` takes the true count's mean and variance, and gives what ``Rule.update`` does."""
     row, seen = entry.row, entry.seen
     column = (before.covariance * row[:, None, :]).sum(-1)
@@ -81,25 +110,29 @@ def updated_by(
     gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
     is_count = layout.counts(before)
     if is_log_normal:
-        loading = gain * jnp.sqrt(jnp.where(mean > 0, variance, 1.0))[:, None]
-        return moved_on_log_scale(before, loading, update, is_count), (update, genuine)
-    after = Moments(
-        before.mean + gain * (update.mean - mean)[:, None],
-        symmetric(
-            before.covariance
-            + gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :]
-        ),
-    )
-    after = layout.constrained(before, after)
-    if layout.has_strong_noise:
-        explained = gain[:, :, None] * (gain * update.variance[:, None])[:, None, :]
-        after = rescaled(before, after, explained, is_count)
-    return after, (update, genuine)
+        sd = jnp.sqrt(jnp.where(mean > 0, variance, 1.0))
+        after = moved_on_log_scale(before, gain * sd[:, None], update, is_count)
+    else:
+        change = gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :]
+        linear = before.mean + gain * (update.mean - mean)[:, None]
+        after = layout.constrained(before, Moments(linear, symmetric(before.covariance + change)))
+        if layout.has_strong_noise:
+            explained = gain[:, :, None] * (gain * update.variance[:, None])[:, None, :]
+            after = rescaled(before, after, explained, is_count)
+    if not layout.detailed:
+        return after, Weighed(update, genuine, None)
+    is_scaled = is_log_normal or layout.has_strong_noise
+    scales = following(before.mean, after.mean, is_count) if is_scaled else 1.0
+    if is_log_normal:
+        effects = (update.mean * sd, update.variance), (scales, scales)
+    else:
+        effects = (update.mean - mean, ratio(update.variance, variance)), (scales, 1.0)
+    return after, Weighed(update, genuine, _innovation(entry, gain, variance, *effects))
 
 
 def _one_count(
     layout: StateLayout, rule: Rule, before: Moments, entry: Entry
-) -> tuple[Moments, tuple[CountUpdate, Array]]:
+) -> tuple[Moments, Weighed]:
     values = entry.values
     if entry.probability_row is not None:
         column = (before.covariance * entry.row[:, None, :]).sum(-1)
@@ -171,16 +204,21 @@ def assimilated(
     counts: Packing,
     observation: Observation,
     truth: tuple[Array, Array],
-    by_entry: tuple[CountUpdate, Array],
+    by_entry: Weighed,
+    appended: Array | None = None,
 ) -> Assimilated:
     (key,), (seen, _, reporting) = counts.shapes, observation
     law, values = reporting.law, reporting.values
-    update, genuine = jax.tree.map(lambda array: counts.unpack(array.T)[key], by_entry)
+    update, genuine = jax.tree.map(lambda array: counts.unpack(array.T)[key], by_entry[:2])
     expected = reporting.recorded(predict_report(law, *truth, values).mean)
     probability = law._probability_moments(values) if isinstance(law, Thinning) else None
     if probability is not None and isinstance(law, RandomThinning):
         probability = mixture_moments(seen * genuine, update.probability, probability)
-    return Assimilated(after, jnp.where(seen, update.term, 0.0), expected, probability, truth)
+    terms, for_smoother = (
+        jnp.where(seen, update.term, 0.0),
+        StreamUpdate(by_entry.innovation, appended),
+    )
+    return Assimilated(after, terms, expected, probability, truth, for_smoother)
 
 
 def assimilate(
@@ -209,7 +247,7 @@ def assimilate(
         contrasted = of_packed(rows)
         rows, offsets = contrasted, _true_means(before, rows - contrasted, offsets)
 
-    moments, width, probability_rows = before, layout.variables.width, None
+    moments, width, probability_rows, appended = before, layout.variables.width, None, None
     rule = rule_for(layout.model, name, law, closed_form)
     if reporting.is_blurred and reporting.misreporting is None and isinstance(law, RandomThinning):
         # Two moments would lose the shape of q's law, however large the population.
@@ -229,9 +267,12 @@ def assimilate(
             rule = rule._replace(weigh=weigh_record)
         else:
             values = reporting.given_probability(jnp.ones(())).values
+        # The records follow the true counts, and their probabilities follow no variable.
+        extra = moments.mean.shape[1] - width - counts.width
+        appended = jnp.pad((mixing * q[:, None, :]) @ rows, ((0, 0), (0, extra), (0, 0)))
         rows, offsets = _picking(moments, width, counts.width), 0 * offsets
 
     entries = entries_of(counts, observation, values, rows, offsets, probability_rows)
     moments, found = scan_or_call(partial(_one_count, layout, rule), moments, entries)
     after = Moments(moments.mean[:, :width], moments.covariance[:, :width, :width])
-    return assimilated(after, counts, observation, (true_mean, true_variance), found)
+    return assimilated(after, counts, observation, (true_mean, true_variance), found, appended)

@@ -19,12 +19,15 @@ from jax import Array
 from lawpal_jax.filters.low_rank.beliefs import DetailedRun, smoothed_errors, smoothed_means
 from lawpal_jax.filters.moment.layout import Layout
 from lawpal_jax.filters.moment.packing import Parts
-from lawpal_jax.filters.moment.smooth import MOST_SHIFT, History, standardised, step_back
 from lawpal_jax.filters.moment.state import Moments, StateLayout
+from lawpal_jax.filters.smoothing.adjoint import History, smoothed_moments, times
+from lawpal_jax.filters.smoothing.draws import standardised
 from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.random.samplers import Sampler
+from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.shapes import Float, PyTree
 
+_MOST_SDS = 5.0
 Path = tuple[Parts, Parts]
 """The variables at time 0, and after each step along a first axis."""
 
@@ -41,30 +44,36 @@ def _root(covariance: Array, scale: Moments) -> Float[Array, "block variable var
     return sd[:, :, None] * vectors * jnp.sqrt(jnp.maximum(values, 0.0))[:, None, :]
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices * vectors[:, None, :]).sum(-1)
+def _whitening(moments: Moments) -> Float[Array, "block variable variable"]:
+    """A root of the covariance's pseudo-inverse. Conservation of people makes it singular."""
+    sd, values, vectors = standardised(moments)
+    scaled = vectors * jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)[..., None]
+    is_kept = values > jnp.finfo(values.dtype).eps ** 0.5
+    return scaled * (is_kept * jnp.where(is_kept, values, 1.0) ** -0.5)[:, None, :]
 
 
 def in_full(layout: StateLayout, last: Moments, history: History) -> NormalPaths:
-    def prepare(after: Moments, step: History) -> tuple[Moments, PyTree]:
-        before, gain, whitening = step_back(layout, after, step)
+    def prepare(step: History) -> PyTree:
+        whitening = _whitening(step.predicted)
+        gain = step.before.covariance @ transposed(step.slope) @ whitening
         unexplained = step.before.covariance - gain @ transposed(gain)
-        return before, (after.mean, (transposed(whitening), gain, _root(unexplained, step.before)))
+        return transposed(whitening), gain, _root(unexplained, step.before)
 
     def as_path(first: Array, later: Array) -> Path:
         return layout.variables.unpack(first), jax.vmap(layout.variables.unpack)(later)
 
-    first, (means, matrices) = jax.lax.scan(prepare, last, history, reverse=True)
+    first, (means, _) = smoothed_moments(layout, last, history)
+    matrices = jax.lax.map(prepare, history)
     last_root = _root(last.covariance, last)
 
     def back(error: Array, row: PyTree) -> tuple[Array, Array]:
         (whitening, gain, root), shocks = row
-        # As in the smoother, what strays outside the prediction must not be magnified.
-        standard = jnp.clip(_times(whitening, error), -MOST_SHIFT, MOST_SHIFT)
-        return _times(gain, standard) + _times(root, shocks), error
+        # An update that is not linear strays outside the prediction, which must not be magnified.
+        standard = jnp.clip(times(whitening, error), -_MOST_SDS, _MOST_SDS)
+        return times(gain, standard) + times(root, shocks), error
 
     def draw_errors(sampler: Sampler) -> Path:
-        error = _times(last_root, sampler.normal(last.mean.shape))
+        error = times(last_root, sampler.normal(last.mean.shape))
         rows = matrices, sampler.normal(means.shape)
         return as_path(*jax.lax.scan(back, error, rows, reverse=True))
 

@@ -15,9 +15,9 @@ from jax import Array
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.filters.moment.layout import Layout
 from lawpal_jax.filters.moment.packing import Parts, named
-from lawpal_jax.filters.moment.smooth import NOISE_GROUPS
 from lawpal_jax.filters.paths.normal import NormalPaths, Path
 from lawpal_jax.filters.paths.targets import Targets, at_least, counted_flows, flow_targets
+from lawpal_jax.filters.smoothing.draws import NOISE_GROUPS
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     ExpectedMover,

@@ -1,0 +1,1 @@
+"""The moment filters' variables given all the counts."""

@@ -8,9 +8,9 @@ from lawpal_jax.analysis.criticism.checking import Check
 from lawpal_jax.analysis.criticism.comparison import compare
 from lawpal_jax.analysis.criticism.profiles import Profile
 from lawpal_jax.analysis.forecast import scores
+from lawpal_jax.analysis.forecast.hubs.plans import hub_horizon
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.forecast.scenarios import Scenario
-from lawpal_jax.analysis.forecast.submission import hub_horizon
 from lawpal_jax.analysis.paths.counterfactual import Counterfactual
 from lawpal_jax.analysis.paths.extinction import ChanceOver, chance_of_takeoff
 from lawpal_jax.analysis.paths.intervals import Interval

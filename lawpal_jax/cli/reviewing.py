@@ -1,6 +1,7 @@
 """The commands that work from saved runs."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -13,10 +14,11 @@ import typer
 from lawpal_jax.cli import terminal
 from lawpal_jax.cli.scenarios import FromOption, ScaleOption, SetOption, moment_of, scenarios_of
 from lawpal_jax.data.calendar import days_in
-from lawpal_jax.errors import InputError
+from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.storage.atomic import claim_file, write_files, write_text
 
 if TYPE_CHECKING:
+    from lawpal_jax.analysis.forecast.hubs.plans import Request
     from lawpal_jax.data.counts import Counts
     from lawpal_jax.model.declaration import Model
     from lawpal_jax.workflow.fits import BatchFit, Fit
@@ -105,8 +107,14 @@ def _claim_outputs(run: Path, paths: Iterable[Path], overwrite: bool) -> None:
 
 
 def _claim_picture_beside(run: Path, table: Path, overwrite: bool) -> Path:
-    """Claim a table's file and that of its plot, whose path this returns."""
-    picture = table.parent / f"{table.name.removesuffix('.csv')}.png"
+    """Claim a table's file and that of its plot, whose path this returns.
+
+    A hub rejects a plot among its submissions, so that one goes in the run.
+    """
+    from lawpal_jax.analysis.forecast.hubs.files import is_in_hub
+
+    folder = run if is_in_hub(table) else table.parent
+    picture = folder / f"{re.sub(r'[.](csv|arrow|(gz[.])?parquet)$', '', table.name)}.png"
     _claim_outputs(run, [table, picture], overwrite)
     return picture
 
@@ -154,11 +162,37 @@ HorizonOption = Annotated[
 ]
 
 
+def _number_or_file(given: str | None) -> float | Path | None:
+    if given is None:
+        return None
+    try:
+        return float(given.replace(",", ""))
+    except ValueError:
+        return Path(given)
+
+
+def _horizon_for_hub(
+    tasks: Path, request: "Request", streams: list[str] | None, model: "Model", data: "Counts"
+) -> float:
+    """It also refuses a round or a target that the hub lacks, before any future is simulated."""
+    from lawpal_jax.analysis.forecast.hubs.plans import as_day, days_needed, plan_submission
+    from lawpal_jax.analysis.forecast.hubs.rules import read_hub
+    from lawpal_jax.analysis.forecast.hubs.streams import natural_units
+    from lawpal_jax.analysis.forecast.kinds import stream_kind
+
+    require_known("stream", streams or (), model.streams)
+    units = natural_units([stream_kind(model, data, name) for name in streams or model.streams])
+    last = as_day(data.index[-1])
+    plans = plan_submission(read_hub(tasks), last, request, units)
+    return days_needed(plans, last) / days_in(str(data.calendar.unit))
+
+
 def forecast(
     run: SavedArgument,
     horizon: HorizonOption = None,
     out: Annotated[
-        Path | None, typer.Option(help="A CSV file. By default, forecast.csv in the run.")
+        Path | None,
+        typer.Option(help="A .csv, .parquet or .arrow file. By default, forecast.csv in the run."),
     ] = None,
     assignments: SetOption = None,
     factors: ScaleOption = None,
@@ -174,8 +208,41 @@ def forecast(
     reference_date: Annotated[
         str | None, typer.Option(help="With --tasks: the round. By default, the next.")
     ] = None,
-    target: Annotated[str | None, typer.Option(help="With --tasks: the hub's target.")] = None,
-    stream: Annotated[str | None, typer.Option(help="With --tasks: the stream to submit.")] = None,
+    target: Annotated[
+        list[str] | None, typer.Option(help="With --tasks: the hub's target. Repeat it for more.")
+    ] = None,
+    stream: Annotated[
+        list[str] | None,
+        typer.Option(help="With --tasks: the stream to submit. Repeat it for more."),
+    ] = None,
+    population: Annotated[
+        str | None,
+        typer.Option(
+            help="With --tasks, for a rate: a number, or a CSV file such as the hub's "
+            "locations.csv. By default, that of the fit."
+        ),
+    ] = None,
+    denominator: Annotated[
+        str | None,
+        typer.Option(
+            help="With --tasks, for a share made from counts: what they are out of, as a number "
+            "or a CSV file."
+        ),
+    ] = None,
+    end_offset: Annotated[
+        int | None,
+        typer.Option(
+            help="With --tasks: the days from the round to the end of horizon 0. By default, "
+            "from the hub's dates."
+        ),
+    ] = None,
+    season_start: Annotated[
+        str | None,
+        typer.Option(help="With --tasks: the first date of a running total or a peak's season."),
+    ] = None,
+    season_end: Annotated[
+        str | None, typer.Option(help="With --tasks: the last date of a peak's season.")
+    ] = None,
     draws: Annotated[int | None, typer.Option(help="How many futures to simulate.")] = None,
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
@@ -186,16 +253,23 @@ def forecast(
     with terminal.working():
         terminal.load_jax()
         from lawpal_jax.analysis.forecast.futures import horizon_for
-        from lawpal_jax.analysis.forecast.submission import hub_horizon
+        from lawpal_jax.analysis.forecast.hubs.plans import Request
 
         path = out or run / "forecast.csv"
         picture = _claim_picture_beside(run, path, overwrite)
-        if tasks is None and (reference_date or target or stream):
-            raise InputError("--reference-date, --target and --stream need --tasks.")
+        request = Request(reference_date, target or None, end_offset, season_start, season_end)
+        for_hub: dict[str, Any] = request._asdict() | {
+            "stream": stream or None,
+            "population": _number_or_file(population),
+            "denominator": _number_or_file(denominator),
+        }
+        for name, value in for_hub.items():
+            if tasks is None and value is not None:
+                raise InputError(f"--{name.replace('_', '-')} can be given only with --tasks.")
         fit, model, data = _open(run, run_code, total)
         if tasks is not None:
-            days = hub_horizon(tasks, data.index[-1], reference_date, target)
-            horizon = days / days_in(str(data.calendar.unit)) if horizon is None else horizon
+            needed = _horizon_for_hub(tasks, request, stream, model, data)
+            horizon = needed if horizon is None else horizon
         given: dict[str, Any] = {"draws": draws, "total": total}
         result = fit.forecast(
             horizon_for(model, data) if horizon is None else horizon,
@@ -210,9 +284,7 @@ def forecast(
             location=location,
             overwrite=overwrite,
             tasks=tasks,
-            reference_date=reference_date,
-            target=target,
-            stream=stream,
+            **for_hub,
         )
         write_files({picture: image}, overwrite)
     table = result.summary()

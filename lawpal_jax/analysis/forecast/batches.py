@@ -122,12 +122,16 @@ def _on_common_dates(members: Mapping[str, Member]) -> dict[str, Forecast]:
 
     return {
         label: replace(
-            own.forecast,
+            member.forecast,
             counts=cut(label, "counts"),
             states=cut(label, "states"),
+            unreported={
+                name: array.isel(time=array["time"].values <= newest.origin)
+                for name, array in member.forecast.counts.items()
+            },
             origin=newest.origin,
         )
-        for label, own in members.items()
+        for label, member in members.items()
     }
 
 
@@ -144,14 +148,16 @@ def _coupled(
     )
     ranks, sizes = (own.reshape(*own.shape[:2], -1)[..., 0] for own in (ranks, sizes))
     correlation = error_correlation(ranks, sizes, first.sizes["time"])
-    totals = [summed_to(own.counts[stream], "sample").values for own in forecasts.values()]
+    totals = [summed_to(unit.counts[stream], "sample").values for unit in forecasts.values()]
     return {
         label: replace(
-            own,
-            counts={name: array[rows] for name, array in own.counts.items()},
-            states={name: array[rows] for name, array in own.states.items()},
+            unit,
+            counts={name: array[rows] for name, array in unit.counts.items()},
+            states={name: array[rows] for name, array in unit.states.items()},
+            denominators={name: array[rows] for name, array in unit.denominators.items()},
+            unreported={name: array[rows] for name, array in unit.unreported.items()},
         )
-        for (label, own), rows in zip(
+        for (label, unit), rows in zip(
             forecasts.items(), coupled_rows(totals, correlation, draws, rng), strict=True
         )
     }
@@ -171,10 +177,12 @@ def _borrowed(
 ) -> Forecast | None:
     """Each future is that of another unit, scaled by population. None if that is unknown."""
     model, inputs = batch._require_inputs()
-    own, first = inputs.own.get(label, {}), next(iter(members))
-    if set(inputs.own.get(first, {})) - set(own):
+    values_of_unit, first = inputs.own.get(label, {}), next(iter(members))
+    if set(inputs.own.get(first, {})) - set(values_of_unit):
         return None
-    scales = np.array([_population(m.fit, own) / _population(m.fit, {}) for m in members.values()])
+    scales = np.array(
+        [_population(m.fit, values_of_unit) / _population(m.fit, {}) for m in members.values()]
+    )
     if not np.all(np.isfinite(scales) & (scales > 0)):
         return None
     template = forecasts[first]
@@ -182,14 +190,33 @@ def _borrowed(
 
     def mixed(kind: str, name: str) -> xr.DataArray:
         arrays = [getattr(forecasts[donor], kind)[name] for donor in members]
+        if kind == "denominators":  # Those of a late unit begin earlier.
+            arrays = [array.sel(time=template.counts[name]["time"]) for array in arrays]
+        is_share = kind == "counts" and template.kinds[name] == "share"
+        factors = np.ones_like(scales) if is_share else scales
         values = np.stack(
-            [scales[donor] * arrays[donor].values[row] for row, donor in enumerate(donors)]
+            [factors[donor] * arrays[donor].values[row] for row, donor in enumerate(donors)]
         )
         return arrays[0].copy(data=values if name in model.real_streams else values.round())
 
     history = {name: array * np.nan for name, array in template.history.items()}
-    counts, states = ({n: mixed(k, n) for n in getattr(template, k)} for k in ("counts", "states"))
-    return Forecast(counts, states, history, template.origin)
+    counts, states, denominators = (
+        {name: mixed(kind, name) for name in getattr(template, kind)}
+        for kind in ("counts", "states", "denominators")
+    )
+    population = (
+        values_of_unit.get("population", template.population) if template.population else None
+    )
+    return Forecast(
+        counts,
+        states,
+        history,
+        template.origin,
+        kinds=template.kinds,
+        denominators=denominators,
+        unreported={name: array[:, :0] for name, array in counts.items()},
+        population=None if population is None else float(population),
+    )
 
 
 def _doubts(member: Member, origin: np.ndarray) -> list[str]:
@@ -206,14 +233,26 @@ def _doubts(member: Member, origin: np.ndarray) -> list[str]:
     return found
 
 
-def _with_total(parts: dict[str, dict[str, xr.DataArray]], axis: str, total: str) -> None:
-    """Where a unit has no count, the completed total gives it its share of the forecast."""
+def _with_total(
+    parts: dict[str, dict[str, xr.DataArray]],
+    axis: str,
+    total: str,
+    weights: Mapping[str, xr.DataArray],
+) -> None:
+    """Where a unit has no count, the completed total gives it its share of the forecast.
+
+    A stream of shares has ``weights``, and its total is the units' weighted mean.
+    """
     import xarray as xr
 
     for kind, arrays in reversed(parts.items()):  # The counts go last, since they set the shares.
         for name, array in arrays.items():
             summed = array.sum(axis, min_count=1)
-            if kind == "completed":
+            if kind == "unreported":  # Some units have reported, so this sum would be too low.
+                summed = array.sum(axis, skipna=False)
+            elif name in weights and kind != "states":
+                summed = array.weighted(weights[name]).mean(axis)
+            elif kind == "completed":
                 sizes = parts["counts"][name].isel(time=0).median("sample").drop_vars("time") + 1
                 summed *= sizes.sum(axis) / (sizes * array.notnull()).sum(axis)
             arrays[name] = xr.concat([array, summed.assign_coords({axis: total})], axis)
@@ -222,8 +261,10 @@ def _with_total(parts: dict[str, dict[str, xr.DataArray]], axis: str, total: str
 def _joined(
     forecasts: Mapping[str, Forecast], axis: str, total: str | None
 ) -> dict[str, dict[str, xr.DataArray]]:
+    import xarray as xr
+
     parts = {}
-    for kind in ("counts", "states", "history", "completed"):
+    for kind in ("counts", "states", "history", "completed", "denominators", "unreported"):
         own = {
             label: (forecast.history if kind == "completed" else {}) | getattr(forecast, kind)
             for label, forecast in forecasts.items()
@@ -233,8 +274,28 @@ def _joined(
             for name in next(iter(own.values()))
         }
     if total is not None:
-        _with_total(parts, axis, total)
+        # Shares do not add up. The people in each unit stand in for what its share is out of.
+        people = {
+            label: sum(array.isel(time=0).mean("sample").sum() for array in unit.states.values())
+            for label, unit in forecasts.items()
+        }
+        sizes = [unit.population or float(people[label]) for label, unit in forecasts.items()]
+        weights = xr.DataArray(sizes, {axis: list(forecasts)}, axis)
+        shares = _share_streams(next(iter(forecasts.values())))
+        _with_total(parts, axis, total, dict.fromkeys(shares, weights))
     return parts
+
+
+def _share_streams(forecast: Forecast) -> list[str]:
+    return [name for name, kind in forecast.kinds.items() if kind == "share"]
+
+
+def _populations(forecasts: Mapping[str, Forecast], total: str | None) -> dict[str, float] | None:
+    sizes = {label: unit.population for label, unit in forecasts.items()}
+    known = {label: size for label, size in sizes.items() if isinstance(size, float)}
+    if len(known) < len(sizes):
+        return None
+    return known if total is None else known | {total: sum(known.values())}
 
 
 def combined(
@@ -263,6 +324,12 @@ def combined(
     forecasts |= borrowed
     forecasts = {label: forecasts[label] for label in found if label in forecasts}
     parts = _joined(forecasts, unit_axis(batch._require_inputs()[0]), total)
+    first = next(iter(forecasts.values()))
+    notes = [
+        f"For {total}, {name} is the mean of the units' shares, weighted by population."
+        for name in _share_streams(first)
+        if total is not None
+    ]
     return Forecast(
         parts["counts"],
         parts["states"],
@@ -270,7 +337,12 @@ def combined(
         origin,
         next((status for status in batch.status.values() if status != OK), OK),
         parts["completed"],
+        notes=notes,
         flags={label: words for label, words in flags.items() if words},
+        kinds=first.kinds,
+        denominators=parts["denominators"],
+        unreported=parts["unreported"],
+        population=_populations(forecasts, total),
     )
 
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.forecast.dates import already_counted, rhythm_of
+from lawpal_jax.analysis.forecast.kinds import numbers_tested, stream_kind
 from lawpal_jax.analysis.forecast.reliance import prior_notes
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.forecast.scenarios import (
@@ -184,6 +185,11 @@ def _futures(
     return map_draws(one, (draws, populations), key)
 
 
+def _fixed_population(fit: Result) -> float | None:
+    size = np.asarray(by_path(fit.fixed).get("population", np.nan), float)
+    return float(size) if size.ndim == 0 and size > 0 else None
+
+
 def forecast(
     fit: Result,
     horizon: float,
@@ -255,6 +261,10 @@ def forecast(
     for name, report in reports.items():
         report.values[:, 0] += already_counted(model, data, extended, name)
     history = {name: stream_array(model, data, name) for name in model.streams}
+    kinds, denominators = {name: stream_kind(model, data, name) for name in model.streams}, {}
+    for name in (name for name, kind in kinds.items() if kind == "positives"):
+        if (tested := numbers_tested(model, name, params, ahead, changes)) is not None:
+            denominators[name] = label(name, tested, rows[name], structure.channels[name].axes)
     chosen = {path: by_path(params)[path][usable] for path in fit.info.get("set_by_prior", ())}
     return Forecast(
         reports,
@@ -270,4 +280,7 @@ def forecast(
             if name in data.completeness
         },
         notes=prior_notes(chosen, reports),
+        kinds=kinds,
+        denominators=denominators,
+        population=_fixed_population(fit),
     )

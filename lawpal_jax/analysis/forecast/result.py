@@ -11,7 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import numpy.typing as npt
 
-from lawpal_jax.analysis.forecast.submission import submission
+from lawpal_jax.analysis.forecast.hubs.files import write_table
+from lawpal_jax.analysis.forecast.hubs.plans import Request, names_in
+from lawpal_jax.analysis.forecast.hubs.rules import read_hub
+from lawpal_jax.analysis.forecast.hubs.sizes import Sizes
+from lawpal_jax.analysis.forecast.hubs.streams import Divisors, Stream
+from lawpal_jax.analysis.forecast.hubs.submission import submission
 from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
     Panels,
@@ -26,8 +31,6 @@ from lawpal_jax.analysis.plotting.canvas import (
 from lawpal_jax.data.calendar import Moment
 from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known
 from lawpal_jax.fitting.diagnose.status import OK, caution, warn_if_unsound
-from lawpal_jax.storage.atomic import refuse_existing, write_files
-from lawpal_jax.storage.spreadsheets import csv_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,6 +66,11 @@ def time_labels(times: npt.ArrayLike) -> np.ndarray:
     )
 
 
+def _whole_if_possible(values: np.ndarray) -> np.ndarray:
+    """Counts as integers. Shares and measurements keep their fractions."""
+    return values if np.any(values % 1) else values.astype(int)
+
+
 @dataclass(repr=False, eq=False)
 class Forecast:
     """Simulated futures. Each array is an xarray by sample, time and stratum."""
@@ -83,6 +91,15 @@ class Forecast:
     """Which priors it rests on, that the data do not inform."""
     flags: dict[str, str] = field(default_factory=dict)
     """For a batch: the units whose forecast needs a look, and why."""
+    kinds: dict[str, str] = field(default_factory=dict)
+    """What each stream holds, by its reporting law: ``"count"``, ``"share"`` (from 0 to 1),
+    ``"positives"`` (counts out of a known total) or ``"measurement"``. The default is counts."""
+    denominators: dict[str, Any] = field(default_factory=dict)
+    """For streams of positives: the total that each report is out of."""
+    unreported: dict[str, Any] = field(default_factory=dict)
+    """For a batch: samples of the reports that late units still owe at ``origin``, else NaN."""
+    population: float | dict[str, float] | None = None
+    """The fixed parameter named ``population``, if there is one. For a batch, that of each unit."""
 
     @property
     def cautions(self) -> list[str]:
@@ -121,7 +138,7 @@ class Forecast:
             [
                 pd.DataFrame(
                     {label: time_labels(part["time"]), "series": title}
-                    | dict(zip(levels, part.values.astype(int), strict=True))
+                    | dict(zip(levels, _whole_if_possible(part.values), strict=True))
                 )
                 for array in self.quantiles(list(levels.values())).values()
                 for title, part in cells(array, ("quantile", "time"))
@@ -151,10 +168,20 @@ class Forecast:
                     **{axis: rows[axis] for axis in array.dims[2:]},
                     "output_type": kind,
                     "output_type_id": [f"{identifier:.10g}" for identifier in rows[kind]],
-                    "value": rows["value"].astype(int),
+                    "value": _whole_if_possible(rows["value"].to_numpy()),
                 }
                 tables.append(pd.DataFrame(columns))
         return pd.concat(tables, ignore_index=True)
+
+    def _stream(self, name: str) -> Stream:
+        kind, past = self.kinds.get(name, "count"), self.history.get(name)
+        if name in self.completed:
+            past = self.completed[name]
+            past = past.round() if kind in ("count", "positives") else past
+        future = self.counts[name].transpose("sample", "time", ...)
+        return Stream(
+            name, kind, future, past, self.unreported.get(name), self.denominators.get(name)
+        )
 
     def to_hubverse(
         self,
@@ -166,42 +193,61 @@ class Forecast:
         overwrite: bool = False,
         tasks: str | Path | None = None,
         reference_date: Moment | None = None,
-        target: str | None = None,
-        stream: str | None = None,
+        target: str | Sequence[str] | None = None,
+        stream: str | Sequence[str] | None = None,
+        population: Sizes | None = None,
+        denominator: Sizes | None = None,
+        end_offset: int | None = None,
+        season_start: Moment | None = None,
+        season_end: Moment | None = None,
     ) -> pd.DataFrame:
         """The hubverse model-output table, which is also written to ``path`` if one is given.
 
         Without ``tasks``, ``target`` is the stream, ``horizon`` counts its reports from 1, and
-        each stratum has a column. A stratum named ``location`` fills that one. Any
-        ``cautions`` go beside it, in a file that ends in ``.warning.txt``.
+        each stratum has a column. A stratum named ``location`` fills that one. Any ``cautions``
+        go beside the file, in one that ends in ``.warning.txt``. Inside a hub's ``model-output``
+        folder they are given as a warning instead. The arguments after ``tasks`` need it.
 
         Args:
-            path: A CSV file.
+            path: A ``.parquet`` or ``.arrow`` file, or under any other name a CSV file.
             levels: The quantiles. A hub's ``tasks`` set their own.
             samples: How many whole paths to include as well.
             location: The value of that column.
             overwrite: Whether to replace an existing file.
             tasks: A hub's ``tasks.json``. The table then has the hub's columns, horizons, levels
                 and sample ids, and is checked against its rules before it is written.
-            reference_date: With ``tasks``: the round. By default, the first after the last report.
-            target: With ``tasks``: the hub's target, if it has several of counts.
-            stream: With ``tasks``: the stream to submit, if the model has several.
+            reference_date: The round. By default, the first after the last report in which
+                horizon 1 is still to be reported.
+            target: One or more of the hub's targets. Those that it requires are always written.
+                By default, the one target that takes the stream as it stands.
+            stream: The streams to submit. Each target takes the one that suits it.
+            population: For a rate or a rate change: a number, a number for each location, or a
+                CSV file such as the hub's ``locations.csv``. By default, that of the fit.
+            denominator: For a share that is made from counts: what they are out of, such as all
+                the visits in a week. It takes the same forms as ``population``.
+            end_offset: The days from the round to the end of horizon 0, or the months for a
+                monthly target. By default, it is found from the hub's dates.
+            season_start: The first date of a running total, which is by default the round, or of
+                a peak's season, which is by default the hub's.
+            season_end: The last date of a peak's season.
 
         Returns:
-            A row for each quantile or sample of each report.
+            A row for each quantile, sample or probability.
         """
+        request = Request(reference_date, target, end_offset, season_start, season_end)
         if tasks is None:
-            if (reference_date, target, stream) != (None, None, None):
-                raise InputError("reference_date, target and stream need a hub's tasks.")
-            table = self._own_layout(levels, samples, location)
+            given = {"stream": stream, "population": population, "denominator": denominator}
+            for name, value in (request._asdict() | given).items():
+                if value is not None:
+                    raise InputError(f"{name} can be given only with a hub's tasks.")
+            table, column_types = self._own_layout(levels, samples, location), {}
         else:
-            if stream is None and len(self.counts) > 1:
-                raise InputError(f"Name the stream to submit: {', '.join(self.counts)}.")
-            require_known("stream", [stream] if stream else [], self.counts)
-            counts = self.counts[stream or next(iter(self.counts))]
-            table = submission(
-                counts, self.origin, tasks, reference_date, target, location, samples
-            )
+            require_known("stream", names_in(stream), self.counts)
+            streams = [self._stream(name) for name in names_in(stream) or self.counts]
+            divisors = Divisors(location, population, denominator, self.population)
+            hub = read_hub(tasks)
+            table = submission(hub, request, streams, bool(stream), self.origin, divisors, samples)
+            column_types = hub.column_types
         has_own_locations = all("location" in own.dims for own in self.counts.values())
         if location != "all" and (has_own_locations or "location" not in table):
             reason = "the forecast has its own" if has_own_locations else "the hub takes none"
@@ -211,15 +257,7 @@ class Forecast:
         if not self.flags:  # Those were announced when it was made.
             warn_if_unsound(self.status)
         if path is not None:
-            refuse_existing(Path(path), overwrite)
-            files = {Path(path): csv_text(table)}
-            # A hub allows no other column, so the warning lies beside the file.
-            beside = Path(f"{path}.warning.txt")
-            if self.cautions:
-                files[beside] = "\n".join([*self.cautions, ""])
-            write_files(files, overwrite=True)
-            if not self.cautions:
-                beside.unlink(missing_ok=True)
+            write_table(Path(path), table, column_types, self.cautions, overwrite)
         return table
 
     def plot(self, *, history: int = 60, axes: Panels | None = None) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Files for forecast hubs that follow the hubverse's rules."""

@@ -1,0 +1,106 @@
+"""What a hub's target measures.
+
+The hubverse has no vocabulary for this, so it is read from the words of the target's metadata.
+"""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any, Literal, NamedTuple
+
+Quantity = Literal["level", "running total", "rate change", "peak size", "peak time", "unknown"]
+Unit = Literal["count", "share", "rate", "unknown"]
+
+TRENDS = ("large_decrease", "decrease", "stable", "increase", "large_increase")
+_MULTIPLES = {
+    "k": 1e3,
+    "m": 1e6,
+    "hundred": 100.0,
+    "thousand": 1e3,
+    "million": 1e6,
+    "capita": 1.0,
+    "head": 1.0,
+    "person": 1.0,
+}
+_WORD = "|".join(_MULTIPLES)
+# As in "per 100,000", "per 100 000", "/100k", "per 1e5" and "per hundred thousand".
+_PER = re.compile(
+    r"(?:\bper ?|/ ?(?=10*(?:[ ,.']?000|k)\b))(?:one )?"
+    rf"(?P<number>1e\d|1(?:[ ,.']?0)*(?!\d))?(?P<words>(?: ?(?:{_WORD})\b)*)(?P<of> \w+(?: \w+)?)?"
+)
+_NOT_PEOPLE = re.compile(r"visit|consult|test|specimen|sample|admission|encounter|case|bed")
+_CATEGORICAL = ("nominal", "ordinal", "binary", "compositional", "date")
+
+
+class Target(NamedTuple):
+    name: str
+    quantity: Quantity
+    unit: Unit
+    scale: float
+    """What a share or a rate per head is multiplied by, such as 100 for a percentage."""
+    words: str
+    """Its id and its long name, in lower case."""
+
+
+def _plain(*texts: object) -> str:
+    return re.sub(r"[_\s-]+", " ", " ".join(str(text or "") for text in texts).lower())
+
+
+def _stated_unit(text: str) -> tuple[Unit, float] | None:
+    for found in _PER.finditer(text):
+        if found["number"] or found["words"]:
+            scale = float(re.sub(r"[ ,.']", "", found["number"] or "1"))
+            for word in found["words"].split():
+                scale *= _MULTIPLES[word]
+            return "share" if _NOT_PEOPLE.search(found["of"] or "") else "rate", scale
+    if re.search(r"per ?cent|\b(pct|perc)\b|%", text):
+        return "share", 100.0
+    if re.search(r"\b(prop|proportions?|fractions?|shares?)\b", text):
+        return "share", 1.0
+    return None
+
+
+def _unit(units: str, words: str, description: str, maximum: float | None) -> tuple[Unit, float]:
+    if stated := _stated_unit(units) or _stated_unit(words):
+        return stated
+    if re.search(r"\b(counts?|numbers?)\b", units):
+        return "count", 1.0
+    if maximum in (1, 100):
+        return "share", float(maximum)
+    if re.search(r"\b(rates?|ratios?|positivity|probability)\b", f"{units} {words}"):
+        return _stated_unit(description) or ("unknown", 1.0)
+    # A description may mention a percentage in passing, but hardly a rate per so many people.
+    stated = _stated_unit(description)
+    return stated if stated and stated[0] == "rate" else ("count", 1.0)
+
+
+def _quantity(
+    metadata: Mapping[str, Any], words: str, units: str, categories: Collection[object]
+) -> Quantity:
+    if set(categories) == set(TRENDS):
+        # Another hub may use these categories with thresholds of its choosing.
+        return "rate change" if "flu hosp rate change" in words else "unknown"
+    if re.search(r"\bpeak\b", words) and not metadata.get("is_step_ahead"):
+        name = _plain(metadata["target_id"])
+        is_time = re.search(r"peak (week|time|timing|date)\b", name)
+        return "peak time" if is_time or metadata.get("target_type") == "date" else "peak size"
+    if (
+        not metadata.get("is_step_ahead")
+        or metadata.get("target_type") in _CATEGORICAL
+        or re.search(r"\b(change|growth|log|log10|reproduction|rt|peak)\b", f"{words} {units}")
+    ):
+        return "unknown"
+    return "running total" if re.search(r"\bcum\b|\bcumul", f"{words} {units}") else "level"
+
+
+def describe_target(
+    metadata: Mapping[str, Any], categories: Collection[object], maximum: float | None
+) -> Target:
+    """``categories`` are those of the target's pmf, and ``maximum`` bounds its other values."""
+    words = _plain(metadata["target_id"], metadata.get("target_name"))
+    units, description = _plain(metadata.get("target_units")), _plain(metadata.get("description"))
+    quantity = _quantity(metadata, words, units, categories)
+    # The categories of a rate change are found from counts, since small changes count as stable.
+    unit: tuple[Unit, float] = (
+        ("count", 1.0) if quantity == "rate change" else _unit(units, words, description, maximum)
+    )
+    return Target(str(metadata["target_id"]), quantity, *unit, words)

@@ -52,6 +52,7 @@ nav:
       - checking.md
       - rt.md
       - forecasting.md
+      - hubs.md
       - paths.md
       - small-outbreaks.md
       - batches.md

@@ -1,38 +1,35 @@
-"""Find the encoding of a text file."""
+"""Turn a file's bytes into text."""
 
-import codecs
-import re
 from pathlib import Path
 
 from lawpal_jax.data.advice import remedy, warn
 from lawpal_jax.errors import InputError
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A table has few letters to judge by, so each rare candidate takes files from the common ones.
+# Big5 alone would take many small Western tables.
+_CANDIDATES = """ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1250
+cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 cp932 cp949 gb18030 koi8-r cp850
+mac-roman""".split()
 
 
 def decode(raw: bytes, path: Path | str, encoding: str | None = None) -> str:
-    encoding = encoding or next((n for mark, n in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    try:
-        if encoding or b"\x00" not in raw:
-            return raw.decode(encoding or "utf-8")
-    except (ValueError, LookupError) as error:
-        if encoding:
-            raise InputError(f"{path} is not {encoding} text: {error}.") from None
-    from charset_normalizer import from_bytes
+    """The text in the user's encoding, or else in the one that chardet finds."""
+    import chardet
 
-    # Short files fit many code pages, so the one that Western spreadsheets write goes first.
-    likely = ["utf_16_le", "utf_16_be"] if b"\x00" in raw else ["cp1252"]
-    guess = from_bytes(raw, cp_isolation=likely, threshold=0.5).best() or from_bytes(raw).best()
-    if guess is None or "\x00" in str(guess):
-        advice = remedy("Or give {}.", "encoding")
-        raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.{advice}")
-    if b"\x00" not in raw and re.search(rb"[\x80-\xff]{3}", raw):
-        advice = remedy("If its labels look wrong, give {}.", "encoding")
-        warn(f"{path} is read as {guess.encoding}.{advice}")
-    return str(guess)
+    # The first accent may stand in the last row, so the whole file is examined.
+    taken = (
+        encoding
+        or chardet.detect(
+            raw, max_bytes=len(raw) + 1, compat_names=False, include_encodings=_CANDIDATES
+        )["encoding"]
+    )
+    try:
+        text = raw.decode(taken or "utf-8")
+    except (ValueError, LookupError) as error:
+        advice = "" if encoding else " Save it as UTF-8." + remedy("Or give {}.", "encoding")
+        raise InputError(f"{path} is not {taken or 'UTF-8'} text: {error}.{advice}") from None
+    if not encoding and taken not in (None, "ascii", "utf-8", "utf-8-sig"):
+        advice = remedy("If its letters look wrong, give {}.", "encoding")
+        advice += remedy("{} confirms it.", "encoding", taken)
+        warn(f"{path} is not UTF-8, and is read as {taken}.{advice}")
+    return text

@@ -45,13 +45,33 @@ def read_r_objects(raw: bytes, path: str) -> Any:
         raise InputError(f"{path} is not a readable R data file: {error!r}") from None
 
 
+def _frames_in(item: object, name: str = "") -> dict[str, "pd.DataFrame"]:
+    """The data frames at any depth of lists, named as R would reach them."""
+    import pandas as pd
+
+    if isinstance(item, pd.DataFrame):
+        return {name: item}
+    parts: dict[str, object] = {}
+    if isinstance(item, dict):
+        parts = {f"{name}${key}" if name else str(key): part for key, part in item.items()}
+    elif isinstance(item, list):
+        parts = {f"{name}[[{place}]]": part for place, part in enumerate(item, 1)}
+    return {key: frame for at, part in parts.items() for key, frame in _frames_in(part, at).items()}
+
+
 def read_r_frame(raw: bytes, path: str, name: str | None) -> "pd.DataFrame":
     """``name`` chooses among the data frames of a file that has several."""
     import pandas as pd
 
     found = read_r_objects(raw, path)
-    objects = found if isinstance(found, dict) else {name or "": found}
-    frames = {str(key): item for key, item in objects.items() if isinstance(item, pd.DataFrame)}
+    if isinstance(found, pd.DataFrame):
+        return found
+    frames = _frames_in(found)
+    if name is None and isinstance(found, dict):  # Those outside any list come first.
+        frames = {key: frame for key, frame in frames.items() if key in found} or frames
+    # A shell takes "$" for a variable, so the last part of a name will do if it is unique.
+    endings = [key for key in frames if key.endswith(f"${name}")]
+    name = endings[0] if name not in frames and len(endings) == 1 else name
     if name is not None:
         require_known("data frame", [name], frames, path)
     elif len(frames) > 1:

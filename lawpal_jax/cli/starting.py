@@ -20,6 +20,7 @@ from lawpal_jax.data.options import Options, Unstated
 from lawpal_jax.data.readers import line_lists
 from lawpal_jax.data.readers.columns import likely_counts, lists_cases, names_a_person
 from lawpal_jax.data.readers.counting import count_rows
+from lawpal_jax.data.readers.questions import stop_at_questions
 from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
 from lawpal_jax.data.schedule import uneven_advice
 from lawpal_jax.data.times.windows import doubt_about_mondays
@@ -174,6 +175,7 @@ def init(
         is_plotted = overwrite or not picture.exists()
         if is_plotted:
             require_writable(picture)
+        stop_at_questions()
         given = data_flags.as_options(reading) | {"unit": "day"}
         read = _read(data, given)
         step = _step(read, data)

@@ -2,6 +2,7 @@
 
 import datetime
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -58,6 +59,7 @@ class DataSection(Section):
     exclude: dict[str, Label | list[Label]] | None = None
     latest: str | None = None
     as_of: Moment | None = None
+    revisions: str | None = None
     add_up: bool = False
     first: Moment | None = None
     last: Moment | None = None
@@ -68,8 +70,10 @@ class DataSection(Section):
     completeness: list[float] | None = None
     cumulative: bool = False
     first_total: str | None = None
+    per: str | None = None
     negative: str = "error"
     missing: Label | list[Label] = []
+    zero: Label | list[Label] = []
     blank: str = "missing"
     absent: str | None = None
     date_format: str | None = None
@@ -143,8 +147,12 @@ def read_config_text(path: Path) -> str:
     try:
         if path.stat().st_size > LARGEST_CONFIG:
             raise InputError(f"{path} is over 1 MiB, the limit for a config.")
+        raw = path.read_bytes()
+        with suppress(UnicodeDecodeError):  # TOML is UTF-8, so most configs need no detector.
+            if b"\x00" not in raw:  # UTF-16 without accents is valid UTF-8 too.
+                return raw.decode("utf-8-sig")
         with advising("config", ()):
-            return decode(path.read_bytes(), path)
+            return decode(raw, path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 

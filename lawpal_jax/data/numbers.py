@@ -20,9 +20,11 @@ class Gaps(NamedTuple):
     marks: frozenset[str] = frozenset()
     """The user's own marks for missing."""
     blank: float = np.nan
+    zeros: frozenset[str] = frozenset()
+    """The user's marks for 0."""
 
     def covers(self, cell: str) -> bool:
-        return cell.lower() in MISSING or cell in self.marks
+        return cell.lower() in MISSING or cell in self.marks or cell in self.zeros
 
 
 _USUAL_GAPS = Gaps()
@@ -53,7 +55,8 @@ def _parse(
 ) -> np.ndarray:
     """``plain`` rewrites a cell as Python would write the number."""
     cells, codes = table[header].coded
-    numbers, faults = np.array([np.nan if cell else gaps.blank for cell in cells]), []
+    unparsed = {"": gaps.blank} | dict.fromkeys(gaps.zeros, 0.0)
+    numbers, faults = np.array([unparsed.get(cell, np.nan) for cell in cells]), []
     for place, cell in present.items():
         if NUMBER.fullmatch(text := plain(cell)):
             numbers[place] = float(text)
@@ -63,6 +66,8 @@ def _parse(
         marks = [*sorted(gaps.marks), *(cells[place] for place in faults[:8])]
         problem = f"{cells[faults[0]]!r} is not a number. Correct it, or leave it blank."
         advice = remedy("If it marks a missing count, give {}.", "missing", marks)
+        if not any(map(str.isalnum, cells[faults[0]])):
+            advice += remedy("If it marks 0, give {}.", "zero", cells[faults[0]])
         raise table.cell_error(header, faults[0], problem + advice)
     return numbers[codes]
 
@@ -71,7 +76,8 @@ def parse_numbers(
     table: Table, header: str, thousands: str | None = None, gaps: Gaps = _USUAL_GAPS
 ) -> np.ndarray:
     """A column of whole numbers as floats, with NaN for missing cells."""
-    numbers = None if any(map(str.isdigit, gaps.marks)) else table[header].plain_integers
+    hides_numbers = any(map(str.isdigit, gaps.marks | gaps.zeros)) or "" in gaps.zeros
+    numbers = None if hides_numbers else table[header].plain_integers
     if numbers is not None:
         return numbers if np.isnan(gaps.blank) else np.where(np.isnan(numbers), gaps.blank, numbers)
     present = _present(table[header], gaps)

@@ -34,6 +34,8 @@ _CHOICES = {
     "absent": ("missing", "zero"),
     "blank": ("missing", "zero"),
     "first_total": ("count", "baseline"),
+    "revisions": ("replace", "add"),
+    "per": (*DAYS_IN, "window"),
 }
 
 
@@ -48,6 +50,7 @@ class Options:
     exclude: Mapping[str, Labels] | None = None
     latest: str | None = None
     as_of: Moment | None = None
+    revisions: str | None = None
     add_up: bool = False
     first: Moment | None = None
     last: Moment | None = None
@@ -57,8 +60,10 @@ class Options:
     dated: str = END
     cumulative: bool = False
     first_total: str | None = None
+    per: str | None = None
     negative: str = "error"
     missing: Labels = ()
+    zero: Labels = ()
     blank: str = "missing"
     absent: str | None = None
     date_format: str | None = None
@@ -98,10 +103,12 @@ class Options:
         self._require("thousands", len(mark) == 1 and not mark.isalnum(), "one mark, such as '.'")
         if self.year is not None:
             require_count(spell("year"), self.year, least=1600, most=2199)
-        if self.as_of is not None and self.latest is None:
+        if (self.as_of is not None or self.revisions == "add") and self.latest is None:
             object.__setattr__(self, "latest", VERSION_COLUMN)
         if self.first_total and not self.cumulative:
             raise InputError(f"{spell('first_total')} needs {spell('cumulative', True)}.")
+        if self.per in DAYS_IN and self.cumulative:
+            raise InputError(f"Running totals are not averages. Leave {spell('per')} out.")
 
     def _require(self, name: str, fits: bool, wanted: str) -> None:
         if not fits:

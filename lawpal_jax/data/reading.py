@@ -24,6 +24,7 @@ def read_counts(
     exclude: Mapping[str, Labels] | None = None,
     latest: str | None = None,
     as_of: Moment | None = None,
+    revisions: Literal["replace", "add"] | None = None,
     add_up: bool = False,
     first: Moment | None = None,
     last: Moment | None = None,
@@ -33,8 +34,10 @@ def read_counts(
     dated: str = END,
     cumulative: bool = False,
     first_total: Literal["count", "baseline"] | None = None,
+    per: Literal["day", "week", "window"] | None = None,
     negative: Literal["error", "missing"] = "error",
     missing: Labels = (),
+    zero: Labels = (),
     blank: Literal["missing", "zero"] = "missing",
     absent: Literal["missing", "zero"] | None = None,
     date_format: str | None = None,
@@ -60,6 +63,8 @@ def read_counts(
         exclude: Leave out the rows with these values, such as ``{"age": "all"}``.
         latest: The column that dates each version of a count. The newest version is kept.
         as_of: Leave out the versions after this date. ``latest`` is then ``"as_of"`` by default.
+        revisions: Whether each version replaces the count, or holds only what is to be added to
+            it. By default it replaces it, with a warning if the revisions look like additions.
         add_up: Whether to add up the rows that share a time and a stratum.
         first: The earliest date, week, month or number to keep.
         last: The latest to keep.
@@ -71,9 +76,14 @@ def read_counts(
             given, a header such as ``week_start`` decides.
         cumulative: Whether the numbers are running totals.
         first_total: Whether the first total is the first window's count or only a baseline. By
-            default it is a baseline if it is over 10 plus twice the largest of the next 3 counts.
+            default it is a baseline if it is over the next count, and over 10 plus twice the mean
+            of the next 1, 2 or 3.
+        per: ``"day"`` or ``"week"`` if the numbers are averages over that time. Each is scaled to
+            its window and rounded. By default each is the count of its ``"window"``, with a
+            warning if the header says otherwise.
         negative: Whether a negative count, or a falling total, is an error or is passed over.
         missing: The file's own marks for a missing count, such as ``["-", "<5"]``.
+        zero: The file's own marks for 0, such as ``"-"``.
         blank: What an empty cell is.
         absent: What an absent row is. By default it is missing, but ``add_up`` asks.
         date_format: A ``strptime`` format, or ``"serial"`` for a spreadsheet's day numbers.
@@ -81,7 +91,7 @@ def read_counts(
         year: The year of the first week or month, where the file has only their numbers.
         time_unit: What plain numbers count, where the header does not say.
         thousands: The character that groups digits, where that is ambiguous.
-        encoding: The text's encoding, if it is not recognised.
+        encoding: The text's encoding. By default it is detected, and a warning names any but UTF-8.
         sheet: Which of several sheets, R data frames or files in a zip to read.
         real: As for ``Counts``.
 

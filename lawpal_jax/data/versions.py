@@ -15,8 +15,8 @@ from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.late_reports import VERSIONS_USED, with_late_reports
 from lawpal_jax.data.options import VERSION_COLUMN, Options
 from lawpal_jax.data.readers.counting import count_rows
-from lawpal_jax.data.readers.grouping import published
 from lawpal_jax.data.readers.line_lists import count_events
+from lawpal_jax.data.readers.revisions import published
 from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
 from lawpal_jax.data.readers.units import split_units
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
@@ -63,8 +63,8 @@ class Versions:
         last = self._options.as_of
         return dates if last is None else dates[dates.astype(float) <= as_numbers(last)[0]]
 
-    def _count(self, date: Moment | None) -> Units:
-        options, units = self._options, Units()
+    def _count(self, date: Moment | None, options: Options) -> Units:
+        units = Units()
         if date is not None:
             options = replace(options, **{"as_of" if options.latest else "last": date})  # type: ignore[arg-type]
         for label, rows in self._rows.items():
@@ -80,7 +80,9 @@ class Versions:
         if date not in self._earlier:
             with warnings.catch_warnings():  # What matters is said of the version that is used.
                 warnings.simplefilter("ignore", LawpalWarning)
-                self._earlier[date] = self._count(date)
+                # A stated choice spares each version the search for additions.
+                options = replace(self._options, revisions=self._options.revisions or "replace")
+                self._earlier[date] = self._count(date, options)
         return self._earlier[date]
 
     def _had_begun(self, label: str, date: Moment) -> bool:
@@ -117,7 +119,7 @@ class Versions:
             ``Counts``; or with ``by``, a mapping from each unit to its ``Counts``, as
             ``fit_batch`` takes it. A unit that cannot be read has its error there instead.
         """
-        units = self._count(date)
+        units = self._count(date, self._options)
         if not (readable := _readable(units)) and (self._is_single or date is not None):
             raise next(own for own in units.values() if isinstance(own, InputError))
         if late_reports and len(dates := self.dates):

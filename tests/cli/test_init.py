@@ -84,6 +84,13 @@ def test_one_set_of_options():
             7,
         ),
         ("rate-beside-count", "", [12, 19, 30], "2023-10-07", 7),
+        ("increments", "--revisions add", [100] * 8 + [95, 70], "2024-01-06", 7),
+        ("weekly-average", "--per day --last 2024-01-20", [70, 84, 105], "2024-01-06", 7),
+        ("rki-midway", "--cumulative", [None, 150, 250, 700, 600, 700], "2021-05-03", 1),
+        ("update-flag", "--add-up", [8, 8, 10, 10], "2024-01-06", 7),
+        ("tabnet-months", "--column Feminino --year 2022 --zero -", [0, 4, 6, 4], "2022-01-31", 1),
+        ("week53-label", "--first 2005-W01 --weeks iso", [6, 5, 9], "2005-01-09", 7),
+        ("no-time", "--column cases_child --window week", [3, 9, 22, 15], 7, 7),
     ],
 )
 def test_the_config_reads_what_init_showed(init, tmp_path, name, flags, counts, first, step):
@@ -92,6 +99,22 @@ def test_the_config_reads_what_init_showed(init, tmp_path, name, flags, counts, 
     assert problem.model.step == step
     assert first == (dates_of(problem.data) if isinstance(first, str) else problem.data.index)[0]
     assert f"total   {np.nansum(problem.data['cases']):,.0f}" in shown
+
+
+@pytest.mark.parametrize(
+    ("name", "answers"),
+    [
+        ("increments", ["--revisions add", "--revisions replace"]),
+        ("weekly-average", ["--per day", "--per window"]),
+    ],
+)
+def test_init_stops_at_a_question(init, tmp_path, name, answers):
+    result = init(name)
+    assert result.exit_code == 2
+    assert not (tmp_path / "config.toml").exists()
+    for answer in answers:
+        assert answer in result.stderr
+        assert init(name, answer).exit_code == 0
 
 
 def test_what_init_shows(tmp_path):

@@ -125,6 +125,8 @@ def test_a_series_comes_back(tmp_path_factory, layout, year, lead, counts, shape
         header, options = ["région", *header], {"where": {"région": "Genève"}}
     elif shape == "across" and headers in ("date", "Woche", "period") and not times[0][0].isdigit():
         header, rows = ["place", *(time[0] for time in times)], [["here", *values]]
+    if form[0] == "cp1252":  # So few accents fit several code pages.
+        options["encoding"] = "cp1252"
     path = tmp_path_factory.getbasetemp() / "series"
     path.write_bytes(as_file([["Relevé"], []] * is_titled + [header, *rows], form))
     expected = (
@@ -177,6 +179,9 @@ VALUES = {
     "dated": ["start", "end"],
     "first_total": ["count", "baseline"],
     "negative": ["missing"],
+    "revisions": ["add", "replace"],
+    "per": ["day", "week", "window"],
+    "zero": ["-", ["X", 12], ""],
     "missing": ["-", ["X", 12], ""],
     "blank": ["zero"],
     "absent": ["zero", "missing"],
@@ -191,7 +196,8 @@ VALUES = {
     "cumulative": [True],
 }
 FOR_COUNTS = set(
-    "columns latest dated first_total negative blank absent thousands add_up cumulative".split()
+    """columns latest dated first_total negative blank absent thousands add_up cumulative revisions
+    per zero""".split()
 )
 
 
@@ -207,7 +213,8 @@ def some_options(rng):
 
 
 def packed(raw, rng):
-    frame, file = pd.read_csv(io.BytesIO(raw), dtype=str), io.BytesIO()
+    frame = pd.read_csv(io.BytesIO(raw), dtype=str, encoding="latin-1", on_bad_lines="skip")
+    file = io.BytesIO()
     kind = rng.choice(["gzip", "parquet", "xlsx", "sheet"])
     if kind == "gzip":
         return damaged(gzip.compress(raw, mtime=0), rng)

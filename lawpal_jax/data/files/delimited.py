@@ -7,9 +7,10 @@ from itertools import islice
 
 import numpy as np
 
-from lawpal_jax.data.files.layout import TOP_ROWS, columns_of, find_head, table_under
+from lawpal_jax.data.files.layout import TOP_ROWS, columns_of, find_head, is_data, table_under
 from lawpal_jax.data.files.limits import refuse_cells, refuse_columns
 from lawpal_jax.data.files.table import Column, Table, tidy
+from lawpal_jax.data.times.words import month_number, names_a_time
 from lawpal_jax.errors import InputError
 
 _DELIMITERS = "\t;|, "
@@ -47,16 +48,27 @@ def _after_lines(text: str, start: int, count: int) -> int:
     return start
 
 
+def _opens_table(header: list[str], *below: list[str]) -> bool:
+    """Whether a row names a time, and the rows below it are as wide and hold numbers."""
+    if len(header) < 2 or any(len(cells) != len(header) for cells in below):
+        return False
+    has_numbers = all(any(is_data(cell.strip()) for cell in cells) for cells in below)
+    return has_numbers and any(names_a_time(cell) or month_number(cell) for cell in header)
+
+
 def _delimiter(top: str, source: str) -> str:
-    def agreement(delimiter: str) -> float:
+    def fits(delimiter: str) -> bool:
         try:
             rows = _split(top, delimiter, source, most=TOP_ROWS)[0]
         except InputError:
-            return 0
-        widths = [len(cells) for cells in rows if any(map(str.strip, cells))]
-        return sum(width > 1 for width in widths) / max(len(widths), 1)
+            return False
+        rows = [cells for cells in rows if any(map(str.strip, cells))]
+        if 2 * sum(len(cells) > 1 for cells in rows) >= len(rows) > 0:
+            return True
+        # Titles and footnotes may outnumber the rows of a small table.
+        return any(map(_opens_table, rows, rows[1:], rows[2:]))
 
-    return next((delimiter for delimiter in _DELIMITERS if agreement(delimiter) >= 0.5), ",")
+    return next(filter(fits, _DELIMITERS), ",")
 
 
 def _regular_columns(

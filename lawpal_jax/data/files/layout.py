@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,13 @@ import numpy as np
 from lawpal_jax.data.advice import warn
 from lawpal_jax.data.files.limits import refuse_cells, refuse_columns
 from lawpal_jax.data.files.table import MISSING, UNSAVED_FORMULA, Column, Table
-from lawpal_jax.data.times.words import is_dated, names_a_time
+from lawpal_jax.data.times.words import TOTAL, is_dated, month_number, names_a_time
 from lawpal_jax.errors import InputError
 
 TOP_ROWS = 200
 """How many rows are searched for the header."""
 _LOOKS_LIKE_DATA = re.compile(r"[-+\u2212]?\d[\d\s.,:/'eETWZ+-]*")
-_FOOTER = re.compile(r"(?i)((grand )?totals?|sum(me)?|(ins)?gesamt|totaal|totale):?")
-_FOOTNOTE = re.compile(r"(?i)[*#`\u2020\u00a9]|(sources?|notes?|quelle|stand|fuente|fonte)\b")
+_FOOTNOTE = re.compile(r"(?i)[*#`\u2020\u00a9]|(sources?|not[ae]s?|quelle|stand|fuente|fonte)\b")
 _UNIT = re.compile(
     r"(?i)\W*|[(\[#].*|[ymdtjw]+([-/. ]+[ymdtjw]+)+|n|no\.?|number|count|persons|people|days?|"
     r"per .*|anzahl|nombre"
@@ -123,20 +123,49 @@ def _names(
     return names
 
 
+def _is_prose(cell: str) -> bool:
+    return len(cell.split()) > 1 and not is_data(cell)
+
+
+def _above_notes(columns: Sequence[Column], height: int) -> int:
+    """How many rows stand above the footnotes.
+
+    The notes open with a mark, a word such as "Source" or a sentence, or follow a row of totals.
+    Later lines may be short, or be cut by the separator into cells that look like numbers.
+    """
+    size, numeric = height, [is_data(column[0]) for column in columns]
+    for row in range(height - 1, max(height - 1 - TOP_ROWS, 0), -1):
+        cells = [column[row] for column in columns]
+        text, *others = [*filter(None, cells)] or [""]
+        is_bare = not any(is_data(cell) or cell == "-" for cell in others)
+        is_misplaced = any(map(_is_prose, compress(cells, numeric)))
+        is_headed = bool(_FOOTNOTE.match(text)) and ":" in text
+        if is_data(text) or month_number(text) or not (is_bare or is_misplaced or is_headed):
+            break
+        is_note = _FOOTNOTE.match(text) or len(text.split()) > 3
+        follows_totals = TOTAL.fullmatch(columns[0][row - 1]) and not others
+        if (is_bare and is_note) or is_headed or follows_totals:
+            size = row
+    return size
+
+
+def _holds_totals(columns: Sequence[Column], row: int) -> bool:
+    """Whether a row is labelled as the total, in its first cell or in place of its time."""
+    is_undated = not any(is_dated(column[row]) for column in columns)
+    timed = [c for c in columns if is_undated and (is_data(c[0]) or month_number(c[0]))]
+    # A label that recurs is a stratum, and stays.
+    return any(
+        TOTAL.fullmatch(column[row]) and column.passes(TOTAL.fullmatch).sum() == 1
+        for column in ([columns[0], *timed] if row > 1 else timed)
+    )
+
+
 def _without_footer(columns: Sequence[Column], lines: np.ndarray, source: str) -> int:
     """How many rows stand above the footnotes, and above a last row of sums."""
-    size = len(lines)
-    while size > 1 and len(columns) > 1 and len(lines) - size < TOP_ROWS:
-        text = columns[0][size - 1]
-        is_note = _FOOTNOTE.match(text) or (len(text.split()) > 3 and not is_dated(text))
-        if not is_note or any(is_data(column[size - 1]) for column in columns[1:]):
-            break
-        size -= 1
+    size = _above_notes(columns, len(lines)) if len(columns) > 1 and len(lines) else len(lines)
     if size < len(lines):
         warn(f"{source}, row {lines[size]}: the notes from here on are left out.")
-    # A label that recurs is a stratum, and stays.
-    is_sum = size > 2 and _FOOTER.fullmatch(columns[0][size - 1])
-    if is_sum and columns[0].passes(_FOOTER.fullmatch).sum() == 1:
+    if size > 1 and _holds_totals(columns, size - 1):
         warn(f"{source}, row {lines[size - 1]}: this row of totals is left out.")
         return size - 1
     return size

@@ -25,6 +25,7 @@ _LOOKALIKES = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | di
 
 def tidy(text: str) -> str:
     """So that labels which look alike are equal."""
+    text = text.strip("\x00")  # Fixed-width exports pad their cells so.
     if text.isascii():
         return text.replace("\x1a", "").strip()
     text = text.encode(errors="replace").decode()  # Arrow holds no lone surrogate.
@@ -37,6 +38,12 @@ def as_text(value: object) -> str:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return "" if value is None else tidy(str(value))
+
+
+class RowError(InputError):
+    """An error that one row of a table causes."""
+
+    row: int
 
 
 class Column:
@@ -201,7 +208,9 @@ class Table:
         return self.columns[self.header(name)]
 
     def error(self, row: int, column: str, problem: str) -> InputError:
-        return InputError(f"{self.source}, row {self.lines[row]}, column {column!r}: {problem}")
+        error = RowError(f"{self.source}, row {self.lines[row]}, column {column!r}: {problem}")
+        error.row = int(row)
+        return error
 
     def cell_error(self, column: str, place: int, problem: str) -> InputError:
         """An error at the first row that holds one of the column's distinct cells."""

@@ -7,21 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from lawpal_jax.data.advice import dialect, line_list_remedy, listing, spell
+from lawpal_jax.data.calendar import DAYS_IN
 from lawpal_jax.data.counts import real_streams
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.numbers import Gaps, has_numbers, parse_measurements, parse_numbers
 from lawpal_jax.data.options import Options
+from lawpal_jax.data.readers.averages import names_an_average
 from lawpal_jax.data.readers.rows import as_cells
 from lawpal_jax.data.times.finding import dated_headers, restates_time, time_columns
-from lawpal_jax.data.times.words import names_a_time, part_named, says
+from lawpal_jax.data.times.words import COUNT, names_a_time, names_a_version, part_named, says
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError
 from lawpal_jax.model.parts import as_names
 
 _LABELLED = re.compile(r"(.+?)\[(.+)\]")
-_COUNT = (
-    r"\b(cases?|counts?|n|values?|observation|deaths?|totals?|admissions|visits|positives?|"
-    r"confirmed|casos|cas|casi|falle|faelle)\b|anzahl|fallzahl"
-)
+_FLAG = re.compile(r"(?i)[01](\.0)?|t(rue)?|f(alse)?|y(es)?|no?")
 _PERSON = r"\b(age|alter|edad|idade|eta|id|patient|record|case (no|number)|serial)\b"
 _PLACE = r"\b(code|fips|uid|zip|postcode|location|region|district|county|state|unit)\b"
 _RATE = (
@@ -40,7 +39,7 @@ class Stream(NamedTuple):
 
 
 def names_a_count(header: str) -> bool:
-    return says(header, _COUNT) and not says(header, rf"{_RATE}|\bid\b|case (no|number)")
+    return says(header, COUNT) and not says(header, rf"{_RATE}|\bid\b|case (no|number)")
 
 
 def names_a_rate(header: str) -> bool:
@@ -57,8 +56,18 @@ def names_a_label(header: str) -> bool:
     return is_label and not names_a_count(header) and not says(header, r"\d")
 
 
+def is_update_flag(table: Table, header: str) -> bool:
+    """Whether a column says only whether a row was updated, and not when."""
+    if not names_a_version(header) or names_a_count(header):
+        return False
+    return all(_FLAG.fullmatch(cell) for cell in table[header].sample())
+
+
 def gaps_of(options: Options) -> Gaps:
-    return Gaps(frozenset(as_cells(options.missing)), 0.0 if options.blank == "zero" else np.nan)
+    missing, zeros = frozenset(as_cells(options.missing)), frozenset(as_cells(options.zero))
+    for mark in sorted(missing & zeros)[:1]:
+        raise InputError(f"Give {spell('missing', mark)} or {spell('zero', mark)}, not both.")
+    return Gaps(missing, 0.0 if options.blank == "zero" else np.nan, zeros)
 
 
 def columns_of_numbers(table: Table, time: Collection[str], options: Options) -> list[str]:
@@ -73,6 +82,8 @@ def columns_of_numbers(table: Table, time: Collection[str], options: Options) ->
 
 
 def _is_something_else(table: Table, header: str) -> bool:
+    if is_update_flag(table, header):
+        return True
     if names_a_rate(header):
         return any(re.search(r"[.,]", cell) for cell in table[header].sample())
     return names_a_label(header) or (header.isalpha() and part_named(header) not in (None, "date"))
@@ -152,6 +163,8 @@ def _whole_numbers(table: Table, header: str, options: Options) -> np.ndarray:
             "config": f"{REAL_VALUED_ADVICE}.",
             "flags": "This needs a column of counts, not of rates or averages.",
         }[dialect()]
+        if names_an_average(header):
+            advice = f"If it is an average a day, give {spell('per', 'day')}. {advice}"
         raise table.error(row, header, f"{table[header][row]!r} is not a whole number. {advice}")
     return numbers
 
@@ -159,7 +172,7 @@ def _whole_numbers(table: Table, header: str, options: Options) -> np.ndarray:
 def _values(table: Table, stream: Stream, is_real: bool, options: Options) -> np.ndarray:
     parsed = [
         parse_measurements(table, header, options.thousands, gaps_of(options))
-        if is_real
+        if is_real or options.per in DAYS_IN
         else _whole_numbers(table, header, options)
         for header in stream.headers
     ]

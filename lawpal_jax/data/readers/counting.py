@@ -8,22 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from lawpal_jax.data.advice import spell, warn
-from lawpal_jax.data.calendar import Moment
+from lawpal_jax.data.calendar import DAYS_IN, Moment
 from lawpal_jax.data.counts import Counts, real_streams
 from lawpal_jax.data.files.limits import refuse_cells
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers import grouping
-from lawpal_jax.data.readers.columns import choose_streams, parse_streams
+from lawpal_jax.data.readers.averages import ask_if_averaged, scaled_to_windows
+from lawpal_jax.data.readers.columns import Stream, choose_streams, parse_streams
+from lawpal_jax.data.readers.revisions import ask_if_additions, history_of
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.readers.totals import differences, warn_if_cumulative
 from lawpal_jax.data.schedule import Window
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.windows import (
+    days_in_model_unit,
     doubt_about_mondays,
     every_time,
     model_time_per_number,
     place_windows,
     warn_of_unstated_unit,
+    window_for_numbers,
 )
 from lawpal_jax.errors import InputError, require_known
 
@@ -96,8 +100,9 @@ def _with_zeros(
 
 
 def _from_totals(name: str, times: Times, totals: Series, options: Options, source: str) -> Series:
-    rises = differences(name, totals.ends, totals.values, totals.window, options)
     # Totals are differenced before the cut, so that the first row kept has its own count.
+    first_kept = int(np.argmax(times.within(options.first, None, "It")))
+    rises = differences(name, totals.ends, totals.values, totals.window, first_kept, options)
     kept = times.select(rises.rows).within(options.first, None, "It")
     if rises.begin_midway and kept[0]:
         warn(
@@ -120,6 +125,19 @@ def _refuse_rival_options(options: Options, streams: Mapping[str, object]) -> No
         raise InputError(f"A running total is not 0 where absent. Leave {spell('absent')} out.")
 
 
+def _without_bad_early_totals(rows: Rows, streams: Mapping[str, Stream], options: Options) -> Rows:
+    """Of the totals before ``first``, only the last is needed. The others just check it."""
+    times = rows.times.values
+    early = times[~rows.times.within(options.first, None, rows.table.source)]
+    if not early.size or (is_needed := times >= early.max()).all():
+        return rows
+    try:
+        parse_streams(rows.table.keep(~is_needed), streams, options)
+    except InputError:
+        return rows.keep(is_needed)
+    return rows
+
+
 def count_rows(rows: Rows, options: Options) -> Counts:
     source, first = rows.table.source, None if options.cumulative else options.first
     if first is not None or options.last is not None:
@@ -127,13 +145,24 @@ def count_rows(rows: Rows, options: Options) -> Counts:
     streams = choose_streams(rows.table, rows.times.headers, options)
     with blaming(source):
         _refuse_rival_options(options, streams)
+    if options.cumulative and options.first is not None:
+        rows = _without_bad_early_totals(rows, streams, options)
     counted = [header for stream in streams.values() for header in stream.headers]
+    history = None
     if options.latest is not None:
-        rows = grouping.latest_versions(rows, counted, options)
+        history = history_of(rows, counted, options)
+        rows = history.rows.keep(history.is_newest)
     # Labels that are numbers pass for counts until the columns are named.
     cells = grouping.locate(rows, counted if options.columns else [], options)
-    parsed = parse_streams(rows.table, streams, options)
+    if history is not None and options.revisions == "add":
+        additions = parse_streams(history.rows.table, streams, options)
+        parsed = {name: history.added(values) for name, values in additions.items()}
+    else:
+        parsed = parse_streams(rows.table, streams, options)
     measured = real_streams(options.real, streams) & set(parsed)
+    if history is not None and options.revisions is None:
+        for name in (name for name in parsed if name not in measured):
+            ask_if_additions(history, streams[name].headers[0], options)
     if options.add_up:
         grouping.refuse_double_counting(rows, cells, next(iter(parsed.values())), counted, options)
     options = replace(options, start=model_start(rows.times, options), real=sorted(measured))
@@ -143,7 +172,8 @@ def count_rows(rows: Rows, options: Options) -> Counts:
     is_gathered = cells.labels or options.add_up or options.cumulative or options.absent == "zero"
     series = {}
     for name, values in parsed.items():
-        times, window, stream = rows.times, options.window_of(name), streams[name]
+        times, stream = rows.times, streams[name]
+        window = window_for_numbers(times, options.window_of(name), options)
         if is_gathered:
             values = grouping.gather(rows, cells, values, options)
             times = replace(times, values=cells.times)
@@ -159,8 +189,17 @@ def count_rows(rows: Rows, options: Options) -> Counts:
                 series[name] = _from_totals(
                     stream.called(name), times, series[name], options, source
                 )
+    days_in_unit = days_in_model_unit(rows.times, options)
     with blaming(source):
-        counts = assemble(series, options)
+        if options.per in DAYS_IN:
+            averages = assemble(series, replace(options, real=True))
+            counts = scaled_to_windows(averages, measured, days_in_unit, options)
+            counts.check()
+        else:
+            counts = assemble(series, options)
     for name in () if options.cumulative else series:
-        warn_if_cumulative(source, streams[name].called(name), counts[name])
+        called = streams[name].called(name)
+        if options.per is None and name not in measured:
+            ask_if_averaged(source, called, counts, name, days_in_unit)
+        warn_if_cumulative(source, called, counts[name])
     return counts

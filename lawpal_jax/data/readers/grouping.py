@@ -10,11 +10,9 @@ from lawpal_jax.data.advice import either, line_list_remedy, remedy, spell
 from lawpal_jax.data.files.limits import refuse_cells
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.options import Options
-from lawpal_jax.data.readers.columns import label_columns
+from lawpal_jax.data.readers.columns import is_update_flag, label_columns
 from lawpal_jax.data.readers.rows import Rows
-from lawpal_jax.data.times.axis import Times
-from lawpal_jax.data.times.parsing import read_times
-from lawpal_jax.data.times.words import folded, names_a_version
+from lawpal_jax.data.times.words import folded, is_dated, names_a_version, says
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 
@@ -22,6 +20,8 @@ _TOTAL = re.compile(
     r"all( ages?| age groups| regions| sexes)?|(grand )?totals?|overall|both( sexes)?|national|"
     r"(ins)?gesamt|alle|summe|00\+|tous( ages)?|ensemble|tod[oa]s|totale|totaal"
 )
+# Such columns change from one version of a count to the next.
+_REMARK = r"\b(status|notes?|comments?|remarks?|flag|provisional|preliminary|final)\b"
 
 
 class Cells(NamedTuple):
@@ -36,7 +36,7 @@ class Cells(NamedTuple):
         return len(self.times), len(self.labels or [""])
 
 
-def _joint_codes(
+def joint_codes(
     table: Table, headers: Sequence[str], codes: np.ndarray | None = None
 ) -> np.ndarray:
     """A number for each combination of cells, in order of appearance."""
@@ -55,14 +55,14 @@ def strata_of(table: Table, strata: Sequence[str]) -> tuple[list[str], np.ndarra
             advice = f"Fill it in, or leave such rows out with {spell('exclude', {header: ''})}."
             place = table[header].distinct.index("")
             raise table.cell_error(header, place, f"the label is blank. {advice}")
-    codes = _joint_codes(table, strata)
+    codes = joint_codes(table, strata)
     examples = np.zeros(codes.max() + 1, dtype=np.int64)
     examples[codes] = np.arange(len(codes))
     cells = [table[header].select(examples) for header in strata]
     return [",".join(parts) for parts in zip(*cells, strict=True)], codes
 
 
-def _time_codes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+def time_codes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     import pandas as pd
 
     values = rows.times.values
@@ -72,35 +72,6 @@ def _time_codes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         values.view(np.int64) if rows.times.is_dated else values, sort=True
     )
     return distinct.view(values.dtype), codes
-
-
-def published(rows: Rows, options: Options) -> Times:
-    """When each row came out."""
-    table, header = rows.table, rows.table.header(str(options.latest))
-    if header in rows.times.headers:
-        raise InputError(f"{table.source}: {spell('latest')} needs a column other than the time.")
-    return read_times(table, (header,), Options(date_format=options.date_format))
-
-
-def latest_versions(rows: Rows, counted: Collection[str], options: Options) -> Rows:
-    """Of the rows for one time and label, those that were published last."""
-    dated = published(rows, options)
-    (header,), versions = dated.headers, dated.values
-    if options.as_of is not None:
-        is_out = versions.astype(float) <= dated.bound("as_of", options.as_of)
-        if not is_out.any():
-            raise InputError(
-                f"{rows.table.source} has no version by {options.as_of}. The first is of "
-                f"{dated.describe(int(versions.argmin()))}."
-            )
-        rows, versions = rows.keep(is_out), versions[is_out]
-    table = rows.table
-    labels = label_columns(table, [*counted, *rows.times.headers, header])
-    labels = [label for label in labels if not names_a_version(label)]
-    groups = _joint_codes(table, [*as_names(options.strata), *labels], _time_codes(rows)[1])
-    newest = np.full(groups.max() + 1, -np.inf)
-    np.maximum.at(newest, groups, versions.astype(float))
-    return rows.keep(versions.astype(float) == newest[groups])
 
 
 def _repeat_error(
@@ -135,7 +106,7 @@ def _repeat_error(
 def locate(rows: Rows, counted: Collection[str], options: Options) -> Cells:
     """Each row's cell, which it must have to itself unless rows are to be added up."""
     strata = [rows.table.header(name) for name in as_names(options.strata)]
-    times, places = _time_codes(rows)
+    times, places = time_codes(rows)
     labels = None
     if strata:
         labels, codes = strata_of(rows.table, strata)
@@ -158,6 +129,24 @@ def _sum_of_the_rest(cells: Cells, codes: np.ndarray, counts: np.ndarray) -> int
     return int(by_label.argmax()) if is_sum and by_label.max() > 20 else None
 
 
+def _holds_versions(table: Table, cells: Cells, header: str, taken: Collection[str]) -> bool:
+    """Whether rows for the same time and labels differ in a column that is named like a version.
+
+    Places that were merely updated on different days do not.
+    """
+    labels = label_columns(table, taken)
+    if is_update_flag(table, header):  # Beside a flag, numbers that recur are taken for codes.
+        others = (name for name in table.columns if name not in taken)
+        labels += [name for name in others if 2 * len(table[name].distinct) <= len(table)]
+    labels = [
+        name
+        for name in labels
+        if not (names_a_version(name) or says(name, _REMARK) or is_dated(table[name][0]))
+    ]
+    groups = joint_codes(table, labels, cells.places)
+    return len(np.unique(joint_codes(table, [header], groups))) > len(np.unique(groups))
+
+
 def refuse_double_counting(
     rows: Rows, cells: Cells, counts: np.ndarray, counted: Collection[str], options: Options
 ) -> None:
@@ -167,9 +156,7 @@ def refuse_double_counting(
     for header in table.columns:
         if header in taken or not names_a_version(header) or options.latest:
             continue
-        if _joint_codes(table, [header], cells.places).max() >= np.count_nonzero(
-            np.bincount(cells.places)
-        ):
+        if _holds_versions(table, cells, header, taken):
             raise InputError(
                 f"{table.source}: adding up would count each version in {header!r}. "
                 f"For the newest, give {spell('latest', header)}."

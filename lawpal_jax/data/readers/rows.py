@@ -9,13 +9,16 @@ import numpy as np
 from lawpal_jax.data.advice import spell, warn
 from lawpal_jax.data.calendar import month_end
 from lawpal_jax.data.files.opening import Source, read_table
-from lawpal_jax.data.files.table import Table, as_text
+from lawpal_jax.data.files.table import RowError, Table, as_text
 from lawpal_jax.data.options import Labels, Options, Unstated
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.finding import dated_headers, one_row_per_time, time_columns
 from lawpal_jax.data.times.parsing import read_times, undated_rows
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import as_names
+
+# More bad times than this are a wrong format, and no slip.
+_MOST_BAD_TIMES = 20
 
 
 class Rows(NamedTuple):
@@ -94,6 +97,53 @@ def _warn_of_passed_over_weeks(rows: Rows, options: Options) -> None:
             )
 
 
+def _are_left_out(times: Times, is_read: np.ndarray, options: Options) -> np.ndarray:
+    """Which unread rows lie outside ``first`` and ``last``, going by the rows around them."""
+    numbers = times.values.astype(float)
+    steps = np.diff(numbers)
+    steps = steps[steps != 0]
+    # A table of several places starts again with each, so not every step goes the same way.
+    if not steps.size or 0.2 < np.mean(steps > 0) < 0.8:
+        return np.zeros_like(is_read)
+    is_rising, spacing = np.mean(steps > 0) > 0.5, np.median(np.abs(steps))
+    end = np.inf if is_rising else -np.inf
+    padded, above = np.concatenate([[-end], numbers, [end]]), np.cumsum(is_read)
+    earlier, later = (padded[above], padded[above + 1])[:: 1 if is_rising else -1]
+    first = -np.inf if options.first is None else times.bound("first", options.first)
+    last = np.inf if options.last is None else times.bound("last", options.last)
+    is_before = (earlier < first) & (later < first + spacing)
+    return is_before | ((later > last) & (earlier > last - spacing))
+
+
+def _with_times(table: Table, headers: tuple[str, ...], options: Options) -> Rows:
+    """The rows and their times. A bad time is an error, unless its row is left out anyway."""
+    is_read, faults = np.ones(len(table), dtype=bool), dict[RowError, np.ndarray]()
+    while True:
+        readable = table.keep(is_read)
+        try:
+            rows = Rows(readable, read_times(readable, headers, options))
+            break
+        except RowError as error:
+            if options.first is None and options.last is None:
+                raise
+            row, codes = np.flatnonzero(is_read)[error.row], [table[h].coded[1] for h in headers]
+            faults[error] = np.all([column == column[row] for column in codes], axis=0)
+            is_read &= ~faults[error]
+            if len(faults) > _MOST_BAD_TIMES or not is_read.any():
+                raise next(iter(faults)) from None
+    if faults:
+        is_left_out = _are_left_out(rows.times, is_read, options)
+        for fault, has_fault in faults.items():
+            if not is_left_out[has_fault].all():
+                raise fault
+        warn(
+            f"{table.source}, row {table.lines[~is_read][0]}: this time cannot be read. The rows "
+            "around it place it outside the times chosen, so it is left out"
+            f"{', as are others like it' * (np.sum(~is_read) > 1).item()}."
+        )
+    return rows
+
+
 def timed_counts(table: Table, options: Options) -> Rows:
     """Rows of counts, from a table whose times run down it or across it."""
     named = named_columns(options)
@@ -102,7 +152,7 @@ def timed_counts(table: Table, options: Options) -> Rows:
         table, time = one_row_per_time(table, across, named[0] if named else "cases")
         options = replace(options, time=time)
     found += [header for header in table.columns if header.partition("[")[0] in named]
-    rows = Rows(table, read_times(table, time_columns(table, options, found), options))
+    rows = _with_times(table, time_columns(table, options, found), options)
     _warn_of_passed_over_weeks(rows, options)
     return (
         _in_months(rows) if isinstance(options.window, str) and options.window == "month" else rows

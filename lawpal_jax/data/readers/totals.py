@@ -56,10 +56,18 @@ def _contradicted(totals: np.ndarray) -> list[int]:
 
 
 def _begin_midway(rises: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Whether each first total is far more than one window's worth, going by the next few."""
-    following = (rises[1:4].T * (lengths[0] / lengths[1:4])).T
-    known = ~np.isnan(following).all(0)
-    return known & (rises[0] > 2 * np.nan_to_num(following).max(0, initial=0) + 10)
+    """Whether each first total is far more than one window's worth, going by the next few.
+
+    Counts may be growing fast, so the lowest of the means over the next 1, 2 and 3 windows is
+    used. Windows that counted nothing, such as a weekend's, tell only once a count follows them.
+    """
+    following = rises[1:4]
+    spans = np.cumsum(~np.isnan(following) * lengths[1:4, None], axis=0)
+    sums = np.nancumsum(following, axis=0)
+    means = np.divide(sums * lengths[0], spans, out=np.full(sums.shape, np.inf), where=sums > 0)
+    usual = np.where(sums.any(0), means.min(0, initial=np.inf), 0)
+    exceeds_next = ~np.any(rises[0] <= following[:1], axis=0)
+    return spans.any(0) & exceeds_next & (rises[0] > 2 * usual + 10)
 
 
 def _first_length(numbers: np.ndarray, window: Window, is_dated: bool, scale: int) -> float:
@@ -75,7 +83,12 @@ def _label(end: np.generic) -> str:
 
 
 def differences(
-    name: str, ends: np.ndarray, totals: np.ndarray, window: Window, options: Options
+    name: str,
+    ends: np.ndarray,
+    totals: np.ndarray,
+    window: Window,
+    first_kept: int,
+    options: Options,
 ) -> Rises:
     """From totals in order of time. After a total that is blank or wrong, a rise spans the gap."""
     numbers, is_dated = as_numbers(ends)
@@ -85,10 +98,12 @@ def differences(
         window = np.asarray(window)[rows]
     first_length = _first_length(numbers[rows], window, is_dated, scale)
     falls = (flat[rows] < np.fmax.accumulate(np.fmax(flat[rows], 0))).any(1)
-    if falls.any() and options.negative == "error":
+    # A fall does no harm if it is made good before the total that the first count rises from.
+    is_used = rows >= rows[rows < first_kept].max(initial=0)
+    if (falls & is_used).any() and options.negative == "error":
         raise InputError(
-            f"The total of {name!r} falls at {_label(ends[rows[falls][0]])}. Correct it, leave it "
-            f"blank, or give {spell('negative', 'missing')}."
+            f"The total of {name!r} falls at {_label(ends[rows[falls & is_used][0]])}. Correct it, "
+            f"leave it blank, or give {spell('negative', 'missing')}."
         )
     wrong = (
         sorted({row for series in flat.T for row in _contradicted(series)}) if falls.any() else []
@@ -114,13 +129,16 @@ def warn_if_cumulative(source: str, name: str, values: np.ndarray) -> None:
     flat = flat[~np.isnan(flat).any(1)] if np.isnan(flat).any() else flat
     rises = np.diff(flat, axis=0)
     falls, ups = int((rises < 0).any(1).sum()), int((rises > 0).any(1).sum())
-    ends_highest = not falls or bool(np.all(flat[-1] >= flat.max(0)))
+    # A total that dips soon recovers. Counts that rise in waves spend long below their last peak.
+    climbs = not falls or bool(
+        np.all(flat[-1] >= flat.max(0)) and np.mean(flat < np.maximum.accumulate(flat)) <= 0.25
+    )
     if says(name, _CUMULATIVE):
         is_suspect = ups > 2 * falls
-    elif says(name, r"total|confirmed"):
-        is_suspect = ends_highest and ups >= 4 and falls <= max(1, len(rises) // 7)
+    elif says(name, r"total|totaal|gesamt|confirm"):
+        is_suspect = climbs and ups >= 4 and falls <= max(1, len(rises) // 7)
     else:
-        is_suspect = ends_highest and ups >= 5 and len(rises) >= 7 and falls <= len(rises) // 7
+        is_suspect = climbs and ups >= 5 and len(rises) >= 7 and falls <= len(rises) // 7
     if is_suspect:
         warn(
             f"{source}: {name!r} {'hardly ever' if falls else 'never'} falls. For running totals, "

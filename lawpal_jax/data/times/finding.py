@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, listing
+from lawpal_jax.data.advice import either, listing, remedy
 from lawpal_jax.data.files.limits import refuse_cells
 from lawpal_jax.data.files.table import Column, Table
 from lawpal_jax.data.options import Options
@@ -16,6 +16,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 
 _USUAL_HEADERS = ("date", "time", "week", "day", "t")
+_YEAR = re.compile(r"(19|20)\d\d")
 _LARGEST = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
@@ -176,12 +177,36 @@ def time_columns(table: Table, options: Options, counts: Collection[str] = ()) -
     alike = [h for h in free if words.names_a_time(h) and h.casefold() != "data"]
     if usual or alike:
         return (usual[0] if usual else _one_of(table, _narrowed(alike, _is_finer_than_a_year)),)
-    if not free or len(table.columns) == 1:
+    possible = [header for header in free if _might_be_time(table, header, options)]
+    if not possible or len(table.columns) == 1:
         return ()
-    raise InputError(
-        f"{table.source}: no column is clearly the time. Name one of {listing(free)}, as in "
-        f"{either('time', free[0])}."
+    advice = remedy(
+        "If the rows are in order and no column is the time, give {}.", "time_unit", "day", "week"
     )
+    are_numbers = all(_is_irregular(table[header]) for header in possible)
+    raise InputError(
+        f"{table.source}: no column is clearly the time. Name one of {listing(possible)}, as in "
+        f"{either('time', possible[0])}.{advice * are_numbers}"
+    )
+
+
+def _is_irregular(column: Column) -> bool:
+    """Whether a column holds numbers that rise and fall, by uneven steps, as no times do."""
+    numbers = column.plain_integers
+    if numbers is None:
+        return False
+    numbers = numbers[~np.isnan(numbers)]
+    steps, gaps = np.diff(numbers), np.diff(np.unique(numbers))
+    return bool(np.any(steps > 0) and np.any(steps < 0) and np.any(gaps != gaps[0]))
+
+
+def _might_be_time(table: Table, header: str, options: Options) -> bool:
+    """Counts are no time, and nor is a label that every row has."""
+    column = table[header]
+    if words.says(header, words.COUNT) or (len(table) > 1 and len(column.distinct) == 1):
+        return False
+    is_spacing_given = options.time_unit is not None or options.window is not None
+    return not (is_spacing_given and _is_irregular(column))
 
 
 def _is_bare(header: str) -> bool:
@@ -207,7 +232,9 @@ def dated_headers(table: Table) -> list[str]:
             words.names_a_time(h) and _is_calendar(table, h) for h in others
         ):
             return list(headers)
-    return []
+    years = list(filter(_YEAR.fullmatch, table.columns))
+    has_months = len(years) > 1 and any(is_part(table, h, "month") for h in table.columns)
+    return years if has_months else []
 
 
 def one_row_per_time(table: Table, headers: list[str], name: str) -> tuple[Table, str]:
@@ -215,13 +242,20 @@ def one_row_per_time(table: Table, headers: list[str], name: str) -> tuple[Table
     size, timed = len(table), set(headers)
     refuse_cells(size * len(headers), table.source)
     rows = np.tile(np.arange(size), len(headers))
-    labels = {h: column.select(rows) for h, column in table.columns.items() if h not in timed}
+    labels = {
+        header: column.select(rows)
+        for header, column in table.columns.items()
+        if header not in timed and not words.TOTAL.fullmatch(header)  # That sums over the times.
+    }
     is_weekly = words.lone_week(headers[0]) or words.mentions(table.title, "week")
     time = "months" if words.month_number(headers[0]) else "weeks" if is_weekly else "dates"
-    time = f"{time} across the top"
+    are_years = bool(_YEAR.fullmatch(headers[0]))
+    time = f"{'years' if are_years else time} across the top"
     cells = [header.removeprefix("X") for header in headers]  # R's prefix to a digit.
     columns = labels | {
         time: Column.of(cells, np.repeat(np.arange(len(headers)), size)),
         name: Column.chain([table.columns[header] for header in headers]),
     }
+    if are_years:  # They date a row only together with its month.
+        time = next(header for header in labels if is_part(table, header, "month"))
     return replace(table, columns=columns, lines=table.lines[rows]), time

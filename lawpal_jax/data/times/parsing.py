@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lawpal_jax.data.advice import either, line_list_remedy, offers, remedy, spell, warn
-from lawpal_jax.data.calendar import MONTHS_IN, ONE_DAY, month_end
+from lawpal_jax.data.calendar import DAYS_IN, MONTHS_IN, ONE_DAY, month_end
 from lawpal_jax.data.files.table import MISSING, UNSAVED_FORMULA, Table
 from lawpal_jax.data.numbers import NUMBER, parse_numbers
 from lawpal_jax.data.options import Options, Unstated
@@ -233,7 +233,9 @@ def undated_rows(table: Table, headers: tuple[str, ...], marks: frozenset[str]) 
 def read_times(table: Table, headers: tuple[str, ...], options: Options) -> Times:
     """The times in those columns. Without any, the rows are numbered from 1."""
     if not headers:
-        return Times(np.arange(1.0, len(table) + 1), period=options.time_unit)
+        window = options.window if isinstance(options.window, str) else None
+        period = options.time_unit or (window if window in DAYS_IN else None)
+        return Times(np.arange(1.0, len(table) + 1), period=period)
     for header in headers:
         if table[header][0] == UNSAVED_FORMULA:
             raise table.cell_error(header, 0, "")

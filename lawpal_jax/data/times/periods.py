@@ -49,6 +49,8 @@ def week_ends(
     if furthest < len(distinct):
         (year, number), names = distinct[furthest], (SYSTEM_NAMES[name] for name in systems)
         problem = f"{number} is not a week of {year} in {' or '.join(names)}."
+        if number == 53:
+            problem += " If it is the week that opens that year, give it the year before."
         raise table.error(int(np.argmax(codes == furthest)), header, problem)
     systems = [name for name in systems if len(readings[name]) == len(distinct)]
     if systems[1:] and not (is_like_iso and np.all(readings["iso"] == readings["mmwr"] + ONE_DAY)):

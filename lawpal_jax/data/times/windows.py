@@ -27,15 +27,30 @@ def model_time_per_number(times: Times, options: Options) -> float:
     """The model's time in one step of the table's own: a day if it has dates."""
     if times.is_dated:
         return 1 / days_in(options.unit)
-    if times.period is None or (isinstance(options.unit, Unstated) and not options.time_unit):
+    is_open = isinstance(options.unit, Unstated) and not options.time_unit
+    if times.period is None or (is_open and times.headers):
         return 1.0
     return DAYS_IN[times.period] / days_in(options.unit)
+
+
+def days_in_model_unit(times: Times, options: Options) -> float:
+    """Numbered weeks may be the model's time, though no ``unit`` says so."""
+    if times.is_dated or times.period not in DAYS_IN:
+        return days_in(options.unit)
+    return DAYS_IN[times.period] / model_time_per_number(times, options)
+
+
+def window_for_numbers(times: Times, window: Window, options: Options) -> Window:
+    """A day or a week as a length, for rows that are numbered in days or weeks."""
+    if isinstance(window, str) and window in DAYS_IN and not times.is_dated and times.period:
+        return DAYS_IN[window] / days_in_model_unit(times, options)
+    return window
 
 
 def warn_of_unstated_unit(times: Times, options: Options, source: str) -> None:
     """Nothing tells a model in weeks from one in days, and plain numbers are the model's time."""
     is_open = isinstance(options.unit, Unstated) and not options.time_unit
-    if is_open and not times.is_dated and times.period == "week":
+    if is_open and times.headers and not times.is_dated and times.period == "week":
         warn(
             f"{source}: {times.headers[0]!r} numbers weeks, so the model's time is taken to be in "
             f"weeks. If it is in days, give {spell('unit', 'day')} for windows of 7 days. "

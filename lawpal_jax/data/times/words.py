@@ -34,6 +34,11 @@ _AMOUNT = (
     r"\b(cases?|deaths?|counts?|total|new|rate|per|age|edad|alter|admissions|falle|casos|stay|"
     r"previous|prior|since|biweek|(last|current|of( the)?) week|7|14)\b|%"
 )
+COUNT = (
+    r"\b(cases?|counts?|n|values?|observation|deaths?|totals?|admissions|visits|positives?|"
+    r"confirmed|casos|cas|casi|falle|faelle)\b|anzahl|fallzahl"
+)
+TOTAL = re.compile(r"(?i)((grand )?totals?|sum(me)?|(ins)?gesamt|totaal|totale):?")
 _START = (
     r"start|begin|commenc|anfang|debut|inicio|inizio|\b(ini|from|von|desde|w c|week of|first day)\b"
 )

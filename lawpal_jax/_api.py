@@ -64,6 +64,7 @@ from lawpal_jax.model.reporting.normal import NormalReporting
 from lawpal_jax.model.reporting.outliers import Outliers
 from lawpal_jax.model.reporting.poisson import PoissonReporting
 from lawpal_jax.model.reporting.positives import PositivesReporting
+from lawpal_jax.model.reporting.proportion import ProportionReporting
 from lawpal_jax.model.reporting.rounded_normal import RoundedNormalReporting
 from lawpal_jax.model.reporting.shares import ShareReporting
 from lawpal_jax.model.reporting.truncated_normal import RandomReporting
@@ -126,6 +127,7 @@ __all__ = [
     "PositivesReporting",
     "Prevalence",
     "Profile",
+    "ProportionReporting",
     "RandomReporting",
     "RandomWalk",
     "Replicates",

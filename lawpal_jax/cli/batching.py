@@ -29,9 +29,11 @@ def _as_keys(flags: dict[str, Any], parsed: "Config", model: "Model") -> dict[st
     """The flags add to the config's ``[data]``, and overrule it."""
     given = data_flags.as_options(flags)
     if "column" in given:
-        if len(model.streams) > 1:
-            raise InputError("--column is for one stream. Name several in the config's columns.")
-        given["columns"] = {next(iter(model.streams)): given.pop("column")}
+        columns = given.pop("column")
+        if len(columns) != len(model.streams):
+            streams = ", ".join(model.streams)
+            raise InputError(f"Give --column once for each stream, in this order: {streams}.")
+        given["columns"] = dict(zip(model.streams, columns, strict=True))
     for name in {"where", "exclude"} & set(given):
         given[name] = (getattr(parsed.data, name) or {}) | given[name]
     return given

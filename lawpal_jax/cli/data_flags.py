@@ -12,13 +12,14 @@ from lawpal_jax.errors import InputError
 
 _TEXT, _TEXTS = str | None, list[str] | None
 FLAGS: dict[str, tuple[object, str]] = {
-    "column": (_TEXT, "The column of counts, if there are several."),
+    "column": (_TEXTS, "The column of counts, if there are several. Repeat it for more signals."),
     "time": (_TEXTS, "The column of dates or weeks. Repeat it for a year and a week."),
     "where": (_TEXTS, "COLUMN=VALUE: keep only those rows. Repeat it for more values."),
     "exclude": (_TEXTS, "COLUMN=VALUE: leave those rows out."),
     "latest": (_TEXT, "The column that dates each version of a count. The newest is kept."),
     "as_of": (_TEXT, "Use the counts as they were known on this date."),
     "revisions": (_TEXT, "add, if each version holds only what is new; or replace."),
+    "reported": (_TEXT, "A line list's column of dates of report; or none."),
     "add_up": (bool, "Add up the rows that share a time."),
     "strata": (_TEXTS, "A column of the strata's labels."),
     "first": (_TEXT, "The earliest date, week, month or number to keep."),
@@ -26,6 +27,7 @@ FLAGS: dict[str, tuple[object, str]] = {
     "window": (_TEXT, "What a row covers: a length, day, week, month or accumulate."),
     "accumulate": (bool, "Each row covers the time since the last."),
     "start": (_TEXT, "When the model starts, if before the first window."),
+    "lead_in": (float | None, "How long before the first window the model starts."),
     "unit": (_TEXT, "The model's unit of time: day or week."),
     "dated": (_TEXT, "start, if a row has its window's first day; or end."),
     "date_format": (_TEXT, "Such as %d/%m/%y, if dates are ambiguous; or serial."),
@@ -39,6 +41,7 @@ FLAGS: dict[str, tuple[object, str]] = {
     "negative": (_TEXT, "missing, to pass over negative counts and falling totals."),
     "missing": (_TEXTS, "A mark that stands for a missing count. Repeat it for more."),
     "zero": (_TEXTS, "A mark that stands for 0. Repeat it for more."),
+    "false_zeros": (_TEXT, "auto, missing, carried or none: which zeros stand for no report."),
     "blank": (_TEXT, "zero, if an empty cell is 0."),
     "absent": (_TEXT, "zero or missing: what an absent row is."),
     "thousands": (_TEXT, "The character that groups digits."),

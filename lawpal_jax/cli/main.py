@@ -30,6 +30,7 @@ for command in (
     batching.batch,
     reviewing.check,
     reviewing.forecast,
+    reviewing.nowcast,
     reviewing.rt,
     reviewing.counterfactual,
     backtesting.backtest,

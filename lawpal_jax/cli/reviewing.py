@@ -297,6 +297,29 @@ def forecast(
     print("", *result.cautions, f"saved in: {path}", sep="\n")
 
 
+def nowcast(
+    run: terminal.RunArgument,
+    out: Annotated[
+        Path | None, typer.Option(help="A CSV file. By default, nowcast.csv in the run.")
+    ] = None,
+    seed: terminal.SeedOption = 0,
+    overwrite: terminal.OverwriteOption = False,
+    run_code: RunCodeOption = True,
+) -> None:
+    """Estimate the latest counts once their late reports are in. Writes a table and a plot."""
+    with terminal.working():
+        terminal.load_jax()
+        from lawpal_jax.storage.spreadsheets import csv_text
+
+        path = out or run / "nowcast.csv"
+        picture = _claim_picture_beside(run, path, overwrite)
+        found = open_run(run, run_code).nowcast(seed=seed)
+        table = found.summary()
+        write_files({path: csv_text(table), picture: _drawn(found.plot)}, overwrite)
+    terminal.print_table(table.groupby("series").tail(14).set_index(table.columns[0]))
+    print(f"\nsaved in: {path}")
+
+
 def rt(
     run: terminal.RunArgument,
     out: Annotated[

@@ -155,7 +155,9 @@ def data_table(
     if other is not None and not _has_columns(table, options.get("columns", ())):
         bases = {header.split("[")[0] for header in table.columns}
         if bases.issuperset(own):
-            options = {k: v for k, v in options.items() if k == "unit"} | section.given("start")
+            options = {k: v for k, v in options.items() if k == "unit"} | section.given(
+                "start", "lead_in", "false_zeros"
+            )
     options = {"columns": own} | options
     columns = options["columns"]
     read = columns if isinstance(columns, Mapping) else as_names(columns)
@@ -163,7 +165,11 @@ def data_table(
 
 
 def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Counts:
-    if config.data.completeness is None and {"latest", "as_of"} & set(options):
+    if (
+        config.data.completeness is None
+        and {"latest", "as_of"} & set(options)
+        and not config.data.line_list
+    ):
         return Versions(table, None, Options(**options)).at()
     reader: Any = read_line_list if config.data.line_list else read_counts
     counts, shares = reader(table, **options), config.data.completeness

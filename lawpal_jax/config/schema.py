@@ -60,11 +60,13 @@ class DataSection(Section):
     latest: str | None = None
     as_of: Moment | None = None
     revisions: str | None = None
+    reported: str | None = None
     add_up: bool = False
     first: Moment | None = None
     last: Moment | None = None
     window: float | str | list[float] | dict[str, float | str | list[float]] | None = None
     start: Moment | None = None
+    lead_in: float = 0
     unit: str = "day"
     dated: str = "end"
     completeness: list[float] | None = None
@@ -74,6 +76,7 @@ class DataSection(Section):
     negative: str = "error"
     missing: Label | list[Label] = []
     zero: Label | list[Label] = []
+    false_zeros: str | None = None
     blank: str = "missing"
     absent: str | None = None
     date_format: str | None = None
@@ -152,7 +155,8 @@ def read_config_text(path: Path) -> str:
             if b"\x00" not in raw:  # UTF-16 without accents is valid UTF-8 too.
                 return raw.decode("utf-8-sig")
         with advising("config", ()):
-            return decode(raw, path)
+            # A config cannot name its encoding, so Latin letters are always taken as cp1252.
+            return decode(raw, path, without=("cp1250", "cp1254", "cp1257", "cp850", "mac-roman"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 

@@ -18,6 +18,7 @@ from lawpal_jax.data.times.indexes import pointing_to_read_counts
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Covariate, DayOfYear, Numbers
+from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.timeline import DAYS_IN_YEAR, Timeline, covariate_at, lay_out
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import in_float32
@@ -141,6 +142,11 @@ def _grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
     return Grid(timeline, ends)
 
 
+def most_complete(model: Model, name: str) -> float:
+    """A law that thins the true count cannot report more than all of it."""
+    return 1.0 if isinstance(model.structure.channels[name].law, Thinning) else np.inf
+
+
 def grid_for(model: Model, data: Counts) -> Grid:
     require_known("stream", model.streams, data.schedules, "The model needs data for this")
     remembered = code_of(model).kept(_grid, lambda: lru_cache(64)(partial(_grid, model)))
@@ -160,7 +166,7 @@ def grid_for(model: Model, data: Counts) -> Grid:
         return grid
     timeline = _with_own_covariates(model, data, grid.timeline)
     shares = {
-        n: on_steps(data.completeness[n], grid, n, 1.0)
+        n: on_steps(data.completeness[n], grid, n, 1.0).clip(max=most_complete(model, n))
         for n in model.streams
         if n in data.completeness
     }

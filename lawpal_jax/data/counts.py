@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Columns = dict[str, tuple[str, ...]]
+# A share beyond this is surely a percentage.
+_MOST_SHARE = 10
 
 
 class Counts:
@@ -307,7 +309,8 @@ class Counts:
 
         Args:
             shares: How much of each of the last reports has arrived, oldest first. Each
-                multiplies that report's reporting probability.
+                multiplies that report's reporting probability. One above 1 says that the count
+                will be revised down, which a law that thins the true count takes as 1.
             stream: The stream, or by default all of them.
             sd: The doubt about each share, as the sd of its logarithm. Forecasts carry it.
 
@@ -320,9 +323,14 @@ class Counts:
             raise InputError(f"sd takes one number of at least 0 for each share, not {sd!s}.")
         for name in self.values if stream is None else [stream]:
             rows = len(self[name])
-            if given.ndim != 1 or len(given) > rows or not np.all((given > 0) & (given <= 1)):
+            if (
+                given.ndim != 1
+                or len(given) > rows
+                or not np.all((given > 0) & (given < _MOST_SHARE))
+            ):
                 raise InputError(
-                    f"Completeness takes up to {rows} shares above 0 and at most 1, not {shares!s}."
+                    f"Completeness takes up to {rows} shares, such as 0.8 for 80%. Each is above "
+                    f"0 and below {_MOST_SHARE}, unlike {shares!s}."
                 )
             completeness[name] = np.append(np.ones(rows - len(given)), given)
             doubts.pop(name, None)

@@ -34,6 +34,7 @@ _CHOICES = {
     "absent": ("missing", "zero"),
     "blank": ("missing", "zero"),
     "first_total": ("count", "baseline"),
+    "false_zeros": ("auto", "missing", "carried", "none"),
     "revisions": ("replace", "add"),
     "per": (*DAYS_IN, "window"),
 }
@@ -41,7 +42,7 @@ _CHOICES = {
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """``read_counts`` explains each. ``stream`` names what a line list counts."""
+    """``read_counts`` explains each, and ``read_line_list`` the last two."""
 
     time: Names | None = None
     columns: ColumnChoice = None
@@ -56,6 +57,7 @@ class Options:
     last: Moment | None = None
     window: Window | Mapping[str, Window] | None = None
     start: Moment | None = None
+    lead_in: float = 0
     unit: str = DAY
     dated: str = END
     cumulative: bool = False
@@ -64,6 +66,7 @@ class Options:
     negative: str = "error"
     missing: Labels = ()
     zero: Labels = ()
+    false_zeros: str | None = None
     blank: str = "missing"
     absent: str | None = None
     date_format: str | None = None
@@ -75,6 +78,7 @@ class Options:
     sheet: str | None = None
     real: bool | Names = False
     stream: str = "cases"
+    reported: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("time", "columns", "strata", "real"):
@@ -82,7 +86,15 @@ class Options:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:
                 require_known(spell(name), [str(value)], choices)
-        for name in ("latest", "date_format", "thousands", "encoding", "sheet", "stream"):
+        for name in (
+            "latest",
+            "date_format",
+            "thousands",
+            "encoding",
+            "sheet",
+            "stream",
+            "reported",
+        ):
             self._require(name, isinstance(getattr(self, name), str | None), "text")
         for name in ("where", "exclude"):
             value = getattr(self, name)
@@ -103,7 +115,10 @@ class Options:
         self._require("thousands", len(mark) == 1 and not mark.isalnum(), "one mark, such as '.'")
         if self.year is not None:
             require_count(spell("year"), self.year, least=1600, most=2199)
-        if (self.as_of is not None or self.revisions == "add") and self.latest is None:
+        is_length = isinstance(self.lead_in, Real) and 0 <= self.lead_in < 1e6
+        self._require("lead_in", is_length, "a length of at least 0")
+        has_versions = self.as_of is not None or self.revisions == "add"
+        if has_versions and self.latest is None and self.reported is None:
             object.__setattr__(self, "latest", VERSION_COLUMN)
         if self.first_total and not self.cumulative:
             raise InputError(f"{spell('first_total')} needs {spell('cumulative', True)}.")

@@ -30,6 +30,7 @@ def read_counts(
     last: Moment | None = None,
     window: Window | Mapping[str, Window] | None = None,
     start: Moment | None = None,
+    lead_in: float = 0,
     unit: str = DAY,
     dated: str = END,
     cumulative: bool = False,
@@ -38,6 +39,7 @@ def read_counts(
     negative: Literal["error", "missing"] = "error",
     missing: Labels = (),
     zero: Labels = (),
+    false_zeros: Literal["auto", "missing", "carried", "none"] | None = None,
     blank: Literal["missing", "zero"] = "missing",
     absent: Literal["missing", "zero"] | None = None,
     date_format: str | None = None,
@@ -61,7 +63,8 @@ def read_counts(
         strata: In a long table, the columns that hold the strata's labels.
         where: Keep the rows with these values, such as ``{"region": ["North", "East"]}``.
         exclude: Leave out the rows with these values, such as ``{"age": "all"}``.
-        latest: The column that dates each version of a count. The newest version is kept.
+        latest: The column that dates each version of a count, or that gives its delay. The newest
+            version is kept.
         as_of: Leave out the versions after this date. ``latest`` is then ``"as_of"`` by default.
         revisions: Whether each version replaces the count, or holds only what is to be added to
             it. By default it replaces it, with a warning if the revisions look like additions.
@@ -70,6 +73,8 @@ def read_counts(
         last: The latest to keep.
         window: As for ``Counts``.
         start: As for ``Counts``.
+        lead_in: Unless ``start`` is given, the model starts this long before the first window, in
+            its own unit of time. A delay needs that time to fill.
         unit: The model's unit of time, ``"day"`` or ``"week"``, for dates and numbered weeks.
             If it is not given, numbered weeks without a year are the model's own time.
         dated: Whether a row carries the ``"end"`` of its window or the ``"start"``. If it is not
@@ -84,6 +89,9 @@ def read_counts(
         negative: Whether a negative count, or a falling total, is an error or is passed over.
         missing: The file's own marks for a missing count, such as ``["-", "<5"]``.
         zero: The file's own marks for 0, such as ``"-"``.
+        false_zeros: What a 0 is, if it may stand for no report. Each is ``"missing"``, or is
+            ``"carried"`` into the next count. With ``"auto"``, only closed weekdays and zeros amid
+            large counts are, and a warning says which. By default, ``"none"`` is false.
         blank: What an empty cell is.
         absent: What an absent row is. By default it is missing, but ``add_up`` asks.
         date_format: A ``strptime`` format, or ``"serial"`` for a spreadsheet's day numbers.
@@ -112,6 +120,8 @@ def read_line_list(
     source: Source,
     *,
     time: Names | None = None,
+    reported: str | None = None,
+    as_of: Moment | None = None,
     stream: str = "cases",
     strata: Names = (),
     where: Mapping[str, Labels] | None = None,
@@ -120,6 +130,7 @@ def read_line_list(
     last: Moment | None = None,
     window: float | str = 1,
     start: Moment | None = None,
+    lead_in: float = 0,
     unit: str = DAY,
     missing: Labels = (),
     date_format: str | None = None,
@@ -136,6 +147,9 @@ def read_line_list(
     Args:
         source: A path or a data frame.
         time: As for ``read_counts``.
+        reported: The column of the days on which the events were reported. The counts then run to
+            the last of those days, and have the completeness that the delays suggest.
+        as_of: Leave out the events that were reported after this day. It needs ``reported``.
         stream: The name of the counts.
         strata: As for ``read_counts``.
         where: As for ``read_counts``.
@@ -146,6 +160,7 @@ def read_line_list(
         window: A length, or ``"week"`` or ``"month"`` for those of the calendar. A week ends on
             Sunday, or with ``weeks="mmwr"`` on Saturday.
         start: As for ``read_counts``.
+        lead_in: As for ``read_counts``.
         unit: As for ``read_counts``.
         missing: The file's own marks for an unknown time.
         date_format: As for ``read_counts``.

@@ -12,26 +12,37 @@ from lawpal_jax.data.calendar import Moment, as_numbers
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import Table
-from lawpal_jax.data.late_reports import VERSIONS_USED, with_late_reports
+from lawpal_jax.data.late_reports import versions_to_use, with_late_reports
 from lawpal_jax.data.options import VERSION_COLUMN, Options
 from lawpal_jax.data.readers.counting import count_rows
 from lawpal_jax.data.readers.line_lists import count_events
-from lawpal_jax.data.readers.revisions import published
+from lawpal_jax.data.readers.revisions import holds_report_dates, names_a_delay, published
 from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
 from lawpal_jax.data.readers.units import split_units
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
+from lawpal_jax.model.parts import as_names
 
 Units = dict[str, Counts | InputError]
 _ALONE = ""
 
 
 def with_versions(rows: Rows, options: Options) -> Options:
-    """A column ``as_of`` dates the versions, unless it is the time or the options choose by it."""
-    header = rows.table.find(VERSION_COLUMN)
-    chosen = [*rows.times.headers, *map(rows.table.find, options.where or ())]
-    return (
-        options if options.latest or header in (None, *chosen) else replace(options, latest=header)
-    )
+    """A column ``as_of`` dates the versions, unless it is the time or the options choose by it.
+
+    So does one of delays or of dates of report, if rows share a time and are not to be added up.
+    """
+    table, times = rows
+    headers = [table.find(VERSION_COLUMN)]
+    if not options.add_up and len(np.unique(times.values)) < len(table):
+        headers += [header for header in table.columns if names_a_delay(header)]
+        headers += [header for header in table.columns if holds_report_dates(table, header)]
+    chosen = [
+        None,
+        *times.headers,
+        *map(table.find, [*(options.where or ()), *as_names(options.strata)]),
+    ]
+    found = [header for header in headers if header not in chosen]
+    return options if options.latest or not found else replace(options, latest=found[0])
 
 
 class Versions:
@@ -66,7 +77,8 @@ class Versions:
     def _count(self, date: Moment | None, options: Options) -> Units:
         units = Units()
         if date is not None:
-            options = replace(options, **{"as_of" if options.latest else "last": date})  # type: ignore[arg-type]
+            key = "as_of" if options.latest or options.reported else "last"
+            options = replace(options, **{key: date})  # type: ignore[arg-type]
         for label, rows in self._rows.items():
             try:
                 if isinstance(rows, InputError):
@@ -125,7 +137,7 @@ class Versions:
         if late_reports and len(dates := self.dates):
             dates = dates if date is None else dates[dates.astype(float) <= as_numbers(date)[0]]
             units |= with_late_reports(
-                [*self._before(dates[-VERSIONS_USED:-1], readable), readable]
+                [*self._before(versions_to_use(dates)[:-1], readable), readable]
             )
         return units[_ALONE] if self._is_single else units
 

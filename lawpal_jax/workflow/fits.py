@@ -18,6 +18,7 @@ from lawpal_jax.analysis.forecast.batches import forecast_batch
 from lawpal_jax.analysis.forecast.futures import forecast
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.forecast.scenarios import Scenario
+from lawpal_jax.analysis.nowcast import nowcast
 from lawpal_jax.analysis.paths.counterfactual import Counterfactual, counterfactual
 from lawpal_jax.analysis.paths.drawing import MOST_PATHS
 from lawpal_jax.analysis.paths.extinction import ChanceOver, chance_over, share_that_take_off
@@ -140,6 +141,19 @@ class Fit(Result):
         """
         found = effective_reproduction(self, draws, level, continuous, infections, seed)
         return self._marked(found)
+
+    def nowcast(self, *, draws: int = 2000, seed: int = 0) -> Forecast:
+        """The latest counts as they will stand once their late reports are in.
+
+        Args:
+            draws: How many samples to draw.
+            seed: The same seed gives the same result.
+
+        Returns:
+            Samples of each incomplete count, in the form of a forecast.
+        """
+        warn_if_unsound(self.status)
+        return nowcast(self, draws, seed)
 
     def transmission(
         self, *, draws: int = 400, infections: Names | None = None, seed: int = 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from lawpal_jax.analysis.forecast.futures import horizon_for
 from lawpal_jax.analysis.forecast.outlook import outlook, percent
 from lawpal_jax.analysis.forecast.result import Forecast, time_labels
 from lawpal_jax.analysis.forecast.scenarios import Scenario
+from lawpal_jax.analysis.nowcast import late_streams, nowcast
 from lawpal_jax.analysis.paths.counterfactual import Counterfactual
 from lawpal_jax.analysis.paths.sources import are_few_at_end
 from lawpal_jax.analysis.plotting import plots
@@ -68,6 +70,26 @@ def in_words(model: Model, forecast: Forecast, more: Sequence[str] = (), **where
         findings(own.headline, [*own.sentences, *(() if index else more)])
         for index, own in enumerate(found)
     )
+
+
+def _completed(forecast: Forecast, late: Forecast) -> Forecast:
+    """A count of which little has arrived is too noisy to scale up, so the nowcast stands in."""
+    means = {
+        n: found.mean("sample").combine_first(late.history[n]) for n, found in late.counts.items()
+    }
+    # What is missing stays so, since the words compare it with what has been reported.
+    known = {name: mean.where(late.history[name].notnull()) for name, mean in means.items()}
+    return replace(forecast, completed=forecast.completed | known)
+
+
+def _quantile_table(rows: pd.DataFrame) -> str:
+    return table(headed(rows.drop(columns="series") if rows["series"].nunique() == 1 else rows))
+
+
+def _nowcast_section(late: Forecast) -> str:
+    rows = late.summary().groupby("series").tail(_LATEST_ROWS)
+    caption = "The counts so far, and what they will be once their late reports are in."
+    return picture(late.plot(), caption) + _quantile_table(rows)
 
 
 def _transmission_section(by_date: pd.DataFrame) -> str:
@@ -157,6 +179,9 @@ def render_report(
     # If the user's own scenario cannot be met, that is an error before any other work.
     otherwise = fit.counterfactual(scenarios, seed=seed) if scenarios else None
 
+    def late() -> Forecast:
+        return nowcast(fit, 2000, seed, found["one step"].result())
+
     def opening() -> str:
         more = []
         with suppress(InputError):
@@ -166,14 +191,13 @@ def render_report(
         more += _averted_in_words(otherwise, scenarios) if otherwise else []
         with suppress(InputError):
             forecast = found["forecast"].result()
+            forecast = _completed(forecast, late()) if late_streams(fit) else forecast
             return in_words(model, forecast, more) + notices(forecast.notes)
         return ""
 
     def ahead() -> str:
         result = found["forecast"].result()
-        rows = result.summary()
-        rows = rows.drop(columns="series") if rows["series"].nunique() == 1 else rows
-        return picture(result.plot(), FORECAST_CAPTION) + table(headed(rows))
+        return picture(result.plot(), FORECAST_CAPTION) + _quantile_table(result.summary())
 
     def agreement() -> str:
         if model.is_individual:
@@ -203,6 +227,7 @@ def render_report(
             if otherwise
             else {}
         ),
+        **({"Late reports": lambda: _nowcast_section(late())} if late_streams(fit) else {}),
         "Reproduction number": lambda: _transmission_section(found["r_t"].result()),
         "Fit to the data": agreement,
         "Against a simple benchmark": scores,

@@ -13,8 +13,9 @@ from surveillance import assert_reads, dates_of, days, quietly, sample
 from typer.testing import CliRunner
 
 import lawpal_jax as lp
-from lawpal_jax.cli import data_flags, overview
+from lawpal_jax.cli import data_flags
 from lawpal_jax.cli.main import app
+from lawpal_jax.cli.starters import overview
 from lawpal_jax.config.schema import DataSection
 from lawpal_jax.data.options import Options
 

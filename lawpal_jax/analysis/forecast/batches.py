@@ -192,7 +192,7 @@ def _borrowed(
         arrays = [getattr(forecasts[donor], kind)[name] for donor in members]
         if kind == "denominators":  # Those of a late unit begin earlier.
             arrays = [array.sel(time=template.counts[name]["time"]) for array in arrays]
-        is_share = kind == "counts" and template.kinds[name] == "share"
+        is_share = kind == "counts" and template.kinds[name] in ("share", "percent")
         factors = np.ones_like(scales) if is_share else scales
         values = np.stack(
             [factors[donor] * arrays[donor].values[row] for row, donor in enumerate(donors)]
@@ -287,7 +287,7 @@ def _joined(
 
 
 def _share_streams(forecast: Forecast) -> list[str]:
-    return [name for name, kind in forecast.kinds.items() if kind == "share"]
+    return [name for name, kind in forecast.kinds.items() if kind in ("share", "percent")]
 
 
 def _populations(forecasts: Mapping[str, Forecast], total: str | None) -> dict[str, float] | None:

@@ -55,10 +55,20 @@ def _monthly(schedule: Schedule, calendar: Calendar) -> Rhythm | None:
     return rhythm if last - anchor < rhythm.spacing else None
 
 
+def _skips_weekdays(schedule: Schedule, calendar: Calendar) -> bool:
+    """Whether the last week's reports, such as Monday's and Thursday's, cover unequal spans."""
+    if calendar.unit is None:
+        return False
+    days = np.round((schedule.times - schedule.starts) * days_in(calendar.unit), 6)[-7:]
+    return len(days) == 7 and np.ptp(days[:-1]) > 0 and days.max() < 7 and not np.any(days % 1)
+
+
 def rhythm_of(schedule: Schedule, calendar: Calendar, step: float) -> Rhythm:
     if monthly := _monthly(schedule, calendar):
         return monthly
     lengths, last = np.round(schedule.times - schedule.starts, 9), float(schedule.times[-1])
+    if _skips_weekdays(schedule, calendar) and step * days_in(str(calendar.unit)) <= 1 + TIME_SLACK:
+        return Rhythm(calendar, last, last, 1 / days_in(str(calendar.unit)))
     if len(lengths) > 1 and lengths[-1] < (usual := float(lengths[-2])):
         # The first week of a line list may be short too.
         is_weekly = calendar.unit is not None and np.isclose(usual * days_in(calendar.unit), 7)

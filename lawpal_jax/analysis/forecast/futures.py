@@ -26,7 +26,7 @@ from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.paths.drawing import draw_if_particles_can
 from lawpal_jax.analysis.paths.sources import near_extinction
 from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
-from lawpal_jax.data.alignment import Aligned, grid_for, on_steps, stream_counts
+from lawpal_jax.data.alignment import Aligned, grid_for, most_complete, on_steps, stream_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.schedule import Schedule
@@ -41,7 +41,6 @@ from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.identity.declared import declared_by_draws
-from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.simulation import continue_from
 from lawpal_jax.model.stochastic import Population
@@ -99,8 +98,7 @@ def _completed(model: Model, past: Aligned, shocks: Arrays) -> Aligned:
     """The data, with the logarithms of the latest counts' completeness moved by these shocks."""
     shares = dict(past.timeline.completeness)
     for name, shock in shocks.items():
-        most = 1.0 if isinstance(model.structure.channels[name].law, Thinning) else jnp.inf
-        shares[name] = jnp.minimum(shares[name] * jnp.exp(shock), most)
+        shares[name] = jnp.minimum(shares[name] * jnp.exp(shock), most_complete(model, name))
     return past._replace(timeline=past.timeline._replace(completeness=shares))
 
 
@@ -281,6 +279,9 @@ def forecast(
         },
         notes=prior_notes(chosen, reports),
         kinds=kinds,
+        windows={
+            name: data.schedules[name].times - data.schedules[name].starts for name in history
+        },
         denominators=denominators,
         population=_fixed_population(fit),
     )

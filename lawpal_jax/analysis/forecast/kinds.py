@@ -13,6 +13,7 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.reporting.normal import NormalReporting
 from lawpal_jax.model.reporting.positives import PositivesReporting
+from lawpal_jax.model.reporting.proportion import ProportionReporting
 from lawpal_jax.model.reporting.shares import ShareReporting
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import stream_shape
@@ -20,7 +21,7 @@ from lawpal_jax.model.timeline import Timeline
 
 
 def stream_kind(model: Model, data: Counts, name: str) -> str:
-    """One of ``"count"``, ``"positives"``, ``"share"`` and ``"measurement"``."""
+    """One of ``"count"``, ``"positives"``, ``"share"``, ``"percent"`` and ``"measurement"``."""
     law = model.structure.channels[name].law
     if isinstance(law, PositivesReporting | ShareReporting):
         return "positives"
@@ -28,6 +29,9 @@ def stream_kind(model: Model, data: Counts, name: str) -> str:
         return "count"
     if isinstance(law, NormalReporting):
         return "measurement"
+    if isinstance(law, ProportionReporting):
+        whole = law.out_of if isinstance(law.out_of, int | float) else 0
+        return {1: "share", 100: "percent"}.get(whole, "measurement")  # type: ignore[call-overload]
     # Other laws do not declare their range, nor a custom one whether it is discrete.
     values = np.asarray(stream_counts(model, data, name))
     values = values[np.isfinite(values)]

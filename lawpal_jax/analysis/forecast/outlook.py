@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 
 UNCLEAR = "not clearly set to grow or fall"
 _VERY_LIKELY, _LIKELY = 0.95, 0.75
+# With fewer reports, or with less than a week of them, a trend would be the prior's.
+_LEAST_REPORTS = 4
+_NUMBERS = "no one two three four five six seven eight nine ten eleven twelve".split()
 _PERIODS = {1: "day", 7: "week", 28: "month", 29: "month", 30: "month", 31: "month"}
 
 
@@ -65,6 +68,10 @@ class Outlook(NamedTuple):
     soon: Period
     """The second period ahead, which is far enough for a trend to show through the noise."""
     furthest: Period
+    is_too_short: bool = False
+    """Whether there are too few reports to show a trend."""
+    quiet_for: str = ""
+    """How long every report has been 0, if that is two periods or more."""
 
     @property
     def chances(self) -> tuple[float, float]:
@@ -74,21 +81,33 @@ class Outlook(NamedTuple):
 
     @property
     def trend(self) -> str:
-        return "without counts" if self.last is None else trend(*self.chances)
+        if self.last is None:
+            return "without counts"
+        if self.quiet_for:
+            return f"at 0 for {self.quiet_for}"
+        return "too few to show a trend" if self.is_too_short else trend(*self.chances)
 
     @property
     def headline(self) -> str:
         if self.last is None:
             return f"There is no count of {self.name} to compare the forecast with."
+        if self.quiet_for:
+            return f"Every report of {self.name} has been 0 for {self.quiet_for}."
+        if self.is_too_short:
+            return (
+                f"There are too few reports of {self.name} to say whether they will grow or fall."
+            )
         return f"Reports of {self.name} are {self.trend}."
 
     @property
     def sentences(self) -> list[str]:
         found, (rise, fall) = [], self.chances
-        if self.last is not None:
+        if self.is_too_short:
+            found.append("The forecast rests mostly on the priors.")
+        elif self.last is not None and not self.quiet_for:
             count = f"{self.reported:,.0f}" if abs(self.reported) >= 10 else rounded(self.reported)
             had = f"had {count}"
-            if self.last.values - self.reported > 0.03 * abs(self.reported):
+            if abs(self.last.values - self.reported) > 0.03 * abs(self.reported):
                 had = f"will have about {self.last.expected} once late reports are in"
             found.append(
                 f"{self.span.capitalize()} {self.last.end} {had}. The chance that {self.span} "
@@ -103,29 +122,67 @@ class Outlook(NamedTuple):
         return found
 
 
+def _last_period(values: np.ndarray, lengths: np.ndarray, rows: int) -> slice | None:
+    """The latest reports that are all known, and that together cover so many usual windows."""
+    edges = np.append(0, np.cumsum(lengths))
+    for end in range(len(values), 0, -1):
+        start = end - 1 if rows == 1 else int(np.searchsorted(edges, edges[end] - rows - 1e-6))
+        is_whole = np.isclose(edges[end] - edges[start], rows)
+        if is_whole and np.isfinite(values[start:end]).all():
+            return slice(start, end)
+    return None
+
+
+def _quiet_for(values: np.ndarray, lengths: np.ndarray, rows: int, period: str | None) -> str:
+    """In words, how long every report has been 0, if that is two periods or more."""
+    since = np.flatnonzero(np.nan_to_num(values)).max(initial=-1) + 1
+    count = int(lengths[since:][values[since:] == 0].sum() + 1e-6) // rows
+    if period is None or count < 2:
+        return ""
+    return f"{_NUMBERS[count] if count < len(_NUMBERS) else count} {period}s"
+
+
 def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> Outlook:
-    """Strata are added up, and daily incidence is taken by the week."""
+    """Counts are added up over strata, and daily incidence is taken by the week."""
+    is_count = forecast.kinds.get(name, "count") in ("count", "positives")
+
+    def over_strata(array: xr.DataArray) -> xr.DataArray:
+        total = summed_to(array, "sample", "time")
+        return total if is_count else total * (total.size / array.size)
+
     future, past, raw = (
-        summed_to(own[name].sel(where), "sample", "time")
-        for own in (forecast.counts, forecast.history | forecast.completed, forecast.history)
+        over_strata(arrays[name].sel(where))
+        for arrays in (forecast.counts, forecast.history | forecast.completed, forecast.history)
     )
     times = np.concatenate([past["time"].values[-1:], future["time"].values])
     is_dated = times.dtype.kind == "M"
     days = int(np.diff(times)[-1] / np.timedelta64(1, "D")) if is_dated else 0
-    rows = 7 if is_incidence and days == 1 and min(len(past), len(times) - 1) >= 7 else 1
+    # In the forecast's own windows. Only daily ones can be joined to make up a longer one.
+    lengths = np.ones(len(past))
+    if days == 1 and name in forecast.windows and is_incidence:
+        span_in_days = np.diff(past["time"].values) / np.timedelta64(1, "D")
+        windows = forecast.windows[name]
+        lengths = windows * (np.min(span_in_days / windows[1:]) if len(past) > 1 else 1 / windows)
+    known = lengths[np.isfinite(raw.values)]
+    rows = 7 if is_incidence and days == 1 and min(lengths.sum(), len(times) - 1) >= 7 else 1
+    if _last_period(past.values, lengths, rows) is None:  # A sample every few days makes no week.
+        rows = 1
     span = "the report at time" if not is_dated else "the report of"
-    if is_incidence and days * rows in _PERIODS:
-        span = f"the {_PERIODS[days * rows]} to"
+    if word := _PERIODS.get(days * rows) if is_incidence else None:
+        span = f"the {word} to"
 
-    def period(array: xr.DataArray, end: int) -> Period:
-        label = time_labels(array["time"].values[end - 1 : end])[0]
-        return Period(str(label), array.values[..., end - rows : end].sum(-1))
+    def period(array: xr.DataArray, part: slice) -> Period:
+        label, values = time_labels(array["time"].values[part])[-1], array.values[..., part]
+        return Period(str(label), values.sum(-1) if is_count else values.mean(-1))
 
-    ends = rows + np.flatnonzero(np.isfinite(np.convolve(past.values, np.ones(rows), "valid")))
     last, reported = None, math.nan
-    if ends.size:
-        last, reported = period(past, ends[-1]), float(period(raw, ends[-1]).values)
-        last = last._replace(values=last.values.round()) if reported.is_integer() else last
+    if part := _last_period(past.values, lengths, rows):
+        last, reported = period(past, part), float(period(raw, part).values)
+        last = last._replace(values=last.values.round()) if is_count else last
     whole = (len(times) - 1) // rows * rows
-    soon, furthest = period(future, min(2 * rows, whole)), period(future, whole)
-    return Outlook(name, span, last, reported, soon, furthest)
+    soon, furthest = (
+        period(future, slice(end - rows, end)) for end in (min(2 * rows, whole), whole)
+    )
+    is_too_short = len(known) < _LEAST_REPORTS or (days == 1 and known.sum() < 7)
+    quiet_for = _quiet_for(raw.values, lengths, rows, word) if days * rows >= 7 else ""
+    return Outlook(name, span, last, reported, soon, furthest, is_too_short, quiet_for)

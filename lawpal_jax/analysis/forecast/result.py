@@ -93,13 +93,16 @@ class Forecast:
     """For a batch: the units whose forecast needs a look, and why."""
     kinds: dict[str, str] = field(default_factory=dict)
     """What each stream holds, by its reporting law: ``"count"``, ``"share"`` (from 0 to 1),
-    ``"positives"`` (counts out of a known total) or ``"measurement"``. The default is counts."""
+    ``"percent"``, ``"positives"`` (counts out of a known total) or ``"measurement"``. The default
+    is counts."""
     denominators: dict[str, Any] = field(default_factory=dict)
     """For streams of positives: the total that each report is out of."""
     unreported: dict[str, Any] = field(default_factory=dict)
     """For a batch: samples of the reports that late units still owe at ``origin``, else NaN."""
     population: float | dict[str, float] | None = None
     """The fixed parameter named ``population``, if there is one. For a batch, that of each unit."""
+    windows: dict[str, np.ndarray] = field(default_factory=dict)
+    """The length of each window in the history, in the model's unit of time. A batch has none."""
 
     @property
     def cautions(self) -> list[str]:
@@ -179,9 +182,10 @@ class Forecast:
             past = self.completed[name]
             past = past.round() if kind in ("count", "positives") else past
         future = self.counts[name].transpose("sample", "time", ...)
-        return Stream(
+        stream = Stream(
             name, kind, future, past, self.unreported.get(name), self.denominators.get(name)
         )
+        return stream._replace(kind="share").scaled(0.01) if kind == "percent" else stream
 
     def to_hubverse(
         self,

@@ -70,7 +70,7 @@ def _arrived(model: Model, data: Counts, name: str, steps: int) -> Float[np.ndar
     """The share of each sub-step's report that is in. It is 0 where no count covers it."""
     schedule, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
     known = ~np.isnan(counts).reshape(len(counts), -1)
-    by_report = known.mean(1) * data.completeness.get(name, 1.0)
+    by_report = known.mean(1) * np.minimum(data.completeness.get(name, 1.0), 1.0)
     middles = (np.arange(steps * model.substeps) + 0.5) * model.dt
     rows = np.minimum(np.searchsorted(schedule.times, middles), len(counts) - 1)
     is_covered = (schedule.starts[rows] < middles) & (middles < schedule.times[rows])

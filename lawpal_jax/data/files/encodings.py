@@ -1,5 +1,6 @@
 """Turn a file's bytes into text."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from lawpal_jax.data.advice import remedy, warn
@@ -12,15 +13,18 @@ cp1251 cp1252 cp1253 cp1254 cp1255 cp1256 cp1257 cp874 cp932 cp949 gb18030 koi8-
 mac-roman""".split()
 
 
-def decode(raw: bytes, path: Path | str, encoding: str | None = None) -> str:
-    """The text in the user's encoding, or else in the one that chardet finds."""
+def decode(
+    raw: bytes, path: Path | str, encoding: str | None = None, without: Collection[str] = ()
+) -> str:
+    """The text in the user's encoding, or else in the one that chardet finds, ``without`` these."""
     import chardet
 
+    candidates = [name for name in _CANDIDATES if name not in without]
     # The first accent may stand in the last row, so the whole file is examined.
     taken = (
         encoding
         or chardet.detect(
-            raw, max_bytes=len(raw) + 1, compat_names=False, include_encodings=_CANDIDATES
+            raw, max_bytes=len(raw) + 1, compat_names=False, include_encodings=candidates
         )["encoding"]
     )
     try:

@@ -8,17 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from lawpal_jax.data.advice import spell, warn
-from lawpal_jax.data.calendar import DAYS_IN, Moment
+from lawpal_jax.data.calendar import DAYS_IN, Calendar, Moment
 from lawpal_jax.data.counts import Counts, real_streams
 from lawpal_jax.data.files.limits import refuse_cells
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers import grouping
 from lawpal_jax.data.readers.averages import ask_if_averaged, scaled_to_windows
 from lawpal_jax.data.readers.columns import Stream, choose_streams, parse_streams
+from lawpal_jax.data.readers.false_zeros import without_false_zeros
 from lawpal_jax.data.readers.revisions import ask_if_additions, history_of
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.readers.totals import differences, warn_if_cumulative
-from lawpal_jax.data.schedule import Window
+from lawpal_jax.data.schedule import Schedule, Window
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.windows import (
     days_in_model_unit,
@@ -64,7 +65,16 @@ def assemble(series: Mapping[str, Series], options: Options) -> Counts:
         real=options.real,
     )
     counts.columns = {name: one.labels for name, one in series.items() if one.labels}
-    return counts
+    if options.start is not None or not (lead := options.lead_in):
+        return counts
+    later = {
+        n: Schedule(s.times + lead, s.starts + lead, s.is_settled)
+        for n, s in counts.schedules.items()
+    }
+    origin, unit = counts.calendar.origin, counts.calendar.unit
+    return counts.evolve(
+        schedules=later, calendar=Calendar(origin - lead * DAYS_IN[unit or "day"], unit)
+    )
 
 
 def _without_negatives(
@@ -202,4 +212,4 @@ def count_rows(rows: Rows, options: Options) -> Counts:
         if options.per is None and name not in measured:
             ask_if_averaged(source, called, counts, name, days_in_unit)
         warn_if_cumulative(source, called, counts[name])
-    return counts
+    return without_false_zeros(counts, options.false_zeros, source)

@@ -8,9 +8,11 @@ from lawpal_jax.data.advice import spell
 from lawpal_jax.data.calendar import DAYS_IN, MONTHS_IN, as_dates, month_end
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.limits import refuse_cells
+from lawpal_jax.data.late_reports import completed_by
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.counting import Series, assemble, blaming, model_start
 from lawpal_jax.data.readers.grouping import strata_of
+from lawpal_jax.data.readers.report_dates import as_reported, shares_arrived, until
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.schedule import window_lengths
 from lawpal_jax.data.times.axis import Times
@@ -22,7 +24,7 @@ from lawpal_jax.model.timeline import MOST_STEPS
 _LAST_WEEKDAY = {"iso": 3, "mmwr": 2}  # Days since 1970, modulo 7.
 OPTIONS = frozenset(
     """time stream strata where exclude first last window start unit missing date_format weeks year
-    time_unit encoding sheet""".split()
+    time_unit encoding sheet reported as_of lead_in""".split()
 )
 """Those that a line list takes."""
 
@@ -65,7 +67,12 @@ def _edges(window: float | str, low: float, high: float, tick: int, options: Opt
 
 
 def count_events(rows: Rows, options: Options) -> Counts:
-    source = rows.table.source
+    source, all_events = rows.table.source, None
+    if options.reported is not None:
+        rows, reports, today = as_reported(rows, options)
+        all_events, options = rows.times.values.astype(float), until(options, rows.times, today)
+    elif options.as_of is not None:
+        raise InputError(f"For a line list, {spell('as_of')} needs {spell('reported')}.")
     table, times = rows = rows.keep(rows.times.within(options.first, options.last, source))
     numbers, scale = times.values.astype(float), model_time_per_number(times, options)
     low = numbers.min() if options.first is None else times.bound("first", options.first)
@@ -100,4 +107,8 @@ def count_events(rows: Rows, options: Options) -> Counts:
     )
     warn_of_unstated_unit(times, options, source)
     with blaming(source):
-        return assemble({options.stream: one}, replace(options, start=model_start(times, options)))
+        start = model_start(times, options)
+        counts = assemble({options.stream: one}, replace(options, start=start))
+    if all_events is None:
+        return counts
+    return completed_by(counts, options.stream, *shares_arrived(all_events, reports, today, edges))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lawpal_jax.data.advice import spell
+from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.numbers import parse_numbers
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.columns import gaps_of, label_columns
@@ -14,7 +15,7 @@ from lawpal_jax.data.readers.questions import ask
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.parsing import read_times
-from lawpal_jax.data.times.words import names_a_version
+from lawpal_jax.data.times.words import is_day, mentions, names_a_version, says
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 
@@ -42,11 +43,43 @@ class History(NamedTuple):
         return sums
 
 
+def names_a_delay(header: str) -> bool:
+    return says(header, r"^(report(ing)? )?(delay|lag)( in)?( days?| weeks?)?$")
+
+
+def holds_dates(table: Table, header: str) -> bool:
+    return any(is_day(cell) and not cell.isdigit() for cell in table[header].sample(20))
+
+
+def holds_report_dates(table: Table, header: str) -> bool:
+    return says(header, r"report|notif|receiv|entered|meldedatum") and holds_dates(table, header)
+
+
+def _after_delays(rows: Rows, header: str) -> Times:
+    """A delay is in the unit that its header names, or else in the table's own steps."""
+    table, times = rows
+    delays = parse_numbers(table, header)
+    if (is_bad := ~(delays >= 0) | (delays % 1 != 0)).any():
+        row = int(is_bad.argmax())
+        problem = (
+            "the report comes before its event" if delays[row] < 0 else "a delay is a whole number"
+        )
+        raise table.error(row, header, f"{problem}, and this is {table[header][row]!r}.")
+    gaps = np.diff(np.unique(times.values.astype(float)))
+    step = gaps.min() if gaps.size else 1
+    if not times.is_dated:
+        return Times(times.values + delays * step, (header,))
+    days = 7 if mentions(header, "week") else 1 if mentions(header, "day") else int(step)
+    return Times(times.values + (delays * days).astype("timedelta64[D]"), (header,))
+
+
 def published(rows: Rows, options: Options) -> Times:
     """When each row came out."""
     table, header = rows.table, rows.table.header(str(options.latest))
     if header in rows.times.headers:
         raise InputError(f"{table.source}: {spell('latest')} needs a column other than the time.")
+    if names_a_delay(header):
+        return _after_delays(rows, header)
     return read_times(table, (header,), Options(date_format=options.date_format))
 
 

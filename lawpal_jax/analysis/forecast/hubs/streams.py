@@ -83,7 +83,7 @@ class Divisors(NamedTuple):
 
 def natural_units(kinds: Collection[str]) -> set[str]:
     """The units of the targets that streams of these kinds answer as they stand."""
-    return {"share" if kind in ("share", "positives") else "count" for kind in kinds}
+    return {"share" if kind in ("share", "percent", "positives") else "count" for kind in kinds}
 
 
 def choose_stream(streams: Sequence[Stream], target: Target, is_named: bool) -> Stream:

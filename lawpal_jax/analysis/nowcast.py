@@ -1,0 +1,104 @@
+"""The latest counts as they will stand once their late reports are in.
+
+Given the counts before it, a complete count is Poisson with a rate that has a gamma distribution,
+whose mean m and shape k come from the filter's prediction. Each report has arrived with the chance
+s, whose logarithm is uncertain. Given the y reports so far, the rate has the shape k + y and the
+inverse scale k / m + s, and the reports to come are Poisson with 1 - s times that rate. If s is
+above 1, each of the y stays with the chance 1 / s.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from lawpal_jax.analysis.criticism.residuals import OneStep, one_step
+from lawpal_jax.analysis.forecast.result import Forecast
+from lawpal_jax.errors import InputError, require_count
+from lawpal_jax.fitting.results.inference_data import stream_array
+from lawpal_jax.fitting.results.result import Result
+from lawpal_jax.shapes import Float
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Counts that are within this share of complete are not worth a nowcast.
+_NEARLY_COMPLETE = 0.005
+# The error in each share is drawn from these values of a standard normal.
+_NODES = np.linspace(-4, 4, 161)
+# The errors of neighbouring shares go together, since their reports come out on the same days.
+_CORRELATION = 0.5
+# A gamma distribution of this shape is as good as a known rate.
+_LARGEST_SHAPE = 1e8
+
+
+def _drawn_shares(
+    log_weights: Float[np.ndarray, "reports nodes"], draws: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The index of a node, for each draw and report."""
+    common, separate = rng.normal(size=(draws, 1)), rng.normal(size=(draws, len(log_weights)))
+    levels = special.ndtr(_CORRELATION**0.5 * common + (1 - _CORRELATION) ** 0.5 * separate)
+    cumulative = special.softmax(log_weights, axis=1).cumsum(1)[:, :-1]
+    return np.column_stack(
+        [np.searchsorted(*pair) for pair in zip(cumulative, levels.T, strict=True)]
+    )
+
+
+def final_counts(
+    counts: Float[np.ndarray, "reports strata"],
+    predicted: tuple[np.ndarray, np.ndarray],
+    shares: Float[np.ndarray, " reports"],
+    sds: Float[np.ndarray, " reports"],
+    draws: int,
+    rng: np.random.Generator,
+) -> Float[np.ndarray, "draws reports strata"]:
+    """``predicted`` has the mean and variance of each count as it stands, given those before it."""
+    mean, is_seen, seen = np.maximum(predicted[0], 1e-12), ~np.isnan(counts), np.nan_to_num(counts)
+    shape = mean**2 / np.maximum(predicted[1] - mean, mean**2 / _LARGEST_SHAPE)
+    inverse_scale = shape * shares[:, None] / mean
+    options = shares[:, None] * np.exp(sds[:, None] * (_NODES - sds[:, None] / 2))
+    exposed = options[..., None] * is_seen[:, None]
+    log_likelihood = special.xlogy(seen[:, None], exposed)
+    log_likelihood -= (shape + seen)[:, None] * np.log1p(exposed / inverse_scale[:, None])
+    nodes = _drawn_shares(log_likelihood.sum(2) - _NODES**2 / 2, draws, rng)
+    arrived = exposed[np.arange(len(shares)), nodes]
+    rates = rng.gamma(shape + seen, 1 / (inverse_scale + arrived))
+    kept = rng.binomial(seen.astype(int), 1 / np.maximum(arrived, 1))
+    return (kept + rng.poisson(rates * np.maximum(1 - arrived, 0))).astype(float)
+
+
+def late_streams(fit: Result) -> dict[str, int]:
+    """Each stream of counts that is still coming in, with the first of its incomplete reports."""
+    streams, data = fit.require_model().streams, fit.data
+    is_late = {
+        name: np.abs(np.asarray(shares) - 1) > _NEARLY_COMPLETE
+        for name, shares in data.completeness.items()
+        if name in streams and name not in data.real
+    }
+    return {name: int(rows.argmax()) for name, rows in is_late.items() if rows.any()}
+
+
+def nowcast(
+    fit: Result, draws: int, seed: int, predictions: dict[str, OneStep] | None = None
+) -> Forecast:
+    require_count("draws", draws, least=2, most=100_000)
+    model, data, rng = fit.require_model(), fit.data, np.random.default_rng(seed)
+    if not (streams := late_streams(fit)):
+        raise InputError(
+            "The counts are complete, so there is nothing to nowcast. Read them with their "
+            "versions or their dates of report, or give their completeness."
+        )
+    predictions = predictions or one_step(fit, seed)
+    history = {name: stream_array(model, data, name) for name in streams}
+    samples: dict[str, xr.DataArray] = {}
+    for name, first in streams.items():
+        counts = history[name][first:]
+        mean, variance = (part.values[first:] for part in predictions[name][1:])
+        rows, shares = (len(counts), -1), np.asarray(data.completeness[name])[first:]
+        sds = np.asarray(data.completeness_sd.get(name, 0 * data.completeness[name]))[first:]
+        predicted = mean.reshape(rows), variance.reshape(rows)
+        found = final_counts(counts.values.reshape(rows), predicted, shares, sds, draws, rng)
+        samples[name] = counts.expand_dims(sample=draws).copy(data=found.reshape(-1, *counts.shape))
+    return Forecast(samples, {}, history, data.index[-1], status=fit.status)

@@ -1,0 +1,1 @@
+"""The model and the config that ``lawpal init`` writes."""

@@ -1,0 +1,159 @@
+"""What ``init`` takes the data to be, and where each answer came from."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from lawpal_jax.cli.starters.presets import EVENTS, PATHOGENS, Pathogen
+from lawpal_jax.cli.starters.waits import Generation, ReportingDelay, delay_for, parse_wait
+from lawpal_jax.errors import InputError, require_known
+
+SHARES = ("visits", "positivity")
+KINDS, COURSES = (*EVENTS, "wastewater", *SHARES), ("outbreak", "seasonal")
+# Days in 53 weeks.
+LONGEST_SEASON = 371
+PERCENT = r"%|percent|\bpct\b|\bperc\b"
+_SHARE = rf"{PERCENT}|share|proportion|\bprop\b|fraction|positivity"
+_WORDS = {
+    "admissions": r"admi[st]|hosp",
+    "deaths": r"death|died|fatal",
+    "wastewater": r"waste ?water|sewage|\bww\b|\bwval\b|viral load|copies",
+    "influenza": r"\bflu\b|influenza|grippe|\bili\b",
+    "covid-19": r"covid|sars cov",
+    "rsv": r"\brsv\b",
+    "measles": r"measles",
+    "mpox": r"mpox|monkeypox",
+    "dengue": r"dengue",
+    "cholera": r"cholera",
+}
+_BY_NAME, _ASSUMED = "going by the names", "assumed"
+
+
+class Answer(NamedTuple):
+    value: str
+    reason: str | None = None
+    """None if the user gave it."""
+
+
+class Signal(NamedTuple):
+    """One column of the data, and the stream that it becomes."""
+
+    stream: str
+    column: str | None
+    """None for a line list."""
+    kind: Answer
+
+    @property
+    def is_count(self) -> bool:
+        return self.kind.value in EVENTS
+
+
+class Answers(NamedTuple):
+    signals: list[Signal]
+    pathogen: Answer
+    course: Answer
+    generation: Generation
+    delays: dict[str, ReportingDelay]
+    """By stream."""
+
+    @property
+    def preset(self) -> Pathogen:
+        return PATHOGENS[self.pathogen.value]
+
+    def describe(self) -> str:
+        rows: list[tuple[str, Answer, Sequence[str]]]
+        rows = [("counted", signal.kind, KINDS) for signal in self.signals]
+        rows += [("pathogen", self.pathogen, (*PATHOGENS,)), ("course", self.course, COURSES)]
+        lines = ["The model is for:"]
+        for flag, answer, choices in rows:
+            advice = f", {answer.reason}. Give --{flag} {'|'.join(choices)}" * bool(answer.reason)
+            lines.append(f"  {flag:<9}{answer.value}{advice}")
+        lines.append("R_t rests on these. Give --generation-time or --delay as MEAN,SD for others:")
+        lines.append(f"  from one infection to the next: {self.generation.wait}")
+        lines += [f"  from infection to {name}: {wait}" for name, (wait, _) in self.delays.items()]
+        return "\n".join(lines)
+
+
+def words_in(names: str) -> str:
+    return re.sub(r"(?:[^\w%]|[_\d])+", " ", names.casefold())
+
+
+def _from_names(choices: Collection[str], names: str, usual: str) -> Answer:
+    found = [name for name in choices if re.search(_WORDS.get(name, "$^"), words_in(names) + " ")]
+    return Answer(found[0], _BY_NAME) if len(found) == 1 else Answer(usual, _ASSUMED)
+
+
+def _given(flag: str, value: str, choices: Collection[str]) -> Answer:
+    require_known(flag, [value.casefold()], choices)
+    return Answer(value.casefold())
+
+
+def _kind(column: str, file: str) -> Answer:
+    words = words_in(column)
+    if re.search(_SHARE, words):
+        return Answer(SHARES["positiv" in words], _BY_NAME)
+    kind = _from_names(KINDS, column, "cases")
+    if kind.reason == _ASSUMED and "case" in words:
+        return Answer("cases", _BY_NAME)
+    return _from_names(KINDS, file, "cases") if kind.reason == _ASSUMED else kind
+
+
+def signals_for(columns: Sequence[str | None], counted: Sequence[str], file: str) -> list[Signal]:
+    """What ``--counted`` leaves open comes from each column's name, or else from the file's."""
+    if counted and len(counted) != len(columns):
+        raise InputError(
+            f"--counted is given {len(counted)} times, for {len(columns)} of the file's columns. "
+            "Give it once for each --column, in the same order."
+        )
+    signals, seen = [], Counter[str]()
+    for index, column in enumerate(columns):
+        if columns.index(column) < index:
+            raise InputError(f"--column {column} is given twice.")
+        kind = _given("--counted", counted[index], KINDS) if counted else _kind(column or "", file)
+        if column is None and kind.value not in EVENTS:
+            raise InputError(f"A line list counts events. Give --counted {'|'.join(EVENTS)}.")
+        seen[kind.value] += 1
+        suffix = f"_{seen[kind.value]}" * (seen[kind.value] > 1)
+        signals.append(Signal(kind.value + suffix, column, kind))
+    return signals
+
+
+def pathogen_for(given: str | None, names: str) -> Answer:
+    return (
+        _given("--pathogen", given, PATHOGENS) if given else _from_names(PATHOGENS, names, "other")
+    )
+
+
+def course_for(given: str | None, preset: Pathogen, days: float) -> Answer:
+    if given:
+        return _given("--course", given, COURSES)
+    if days > LONGEST_SEASON:
+        return Answer("seasonal", "since the counts span several seasons")
+    return Answer(COURSES[preset.is_seasonal], _ASSUMED)
+
+
+def delays_for(
+    given: Sequence[str], signals: list[Signal], preset: Pathogen, is_by_onset: bool, days: float
+) -> dict[str, ReportingDelay]:
+    """Each of ``given`` is MEAN,SD or STREAM=MEAN,SD. The data span so many ``days``."""
+    waits = {}
+    for stream, _, (kind, _) in signals:
+        # People shed from about their onset, and visit or are tested about when cases are.
+        later = preset.after_onset[EVENTS.index(kind) if kind in EVENTS else 0]
+        is_at_onset = is_by_onset or kind == "wastewater"
+        waits[stream] = preset.incubation if is_at_onset else preset.incubation.then(later)
+    streams = {signal.column: signal.stream for signal in signals} | {name: name for name in waits}
+    for text in given:
+        name, _, numbers = text.rpartition("=")
+        if not name and len(signals) > 1:
+            example = f"--delay {signals[0].stream}={text}"
+            raise InputError(f"With several columns, say whose delay it is, as in {example}.")
+        require_known("signal", [name] if name else [], list(filter(None, streams)), "--delay")
+        wait = waits[streams[name] if name else signals[0].stream] = parse_wait("--delay", numbers)
+        if wait.mean > days:
+            raise InputError(
+                f"--delay {text} is longer than the data, which span {days:g} days. Hardly any of "
+                "that time's infections can have been reported."
+            )
+    return {stream: delay_for(wait) for stream, wait in waits.items()}

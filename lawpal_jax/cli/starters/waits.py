@@ -1,0 +1,118 @@
+"""The generation time and the delays, as the stages that a starter gives them.
+
+The model steps by days. A stage that is left with the chance 1 / m each day lasts m days on
+average, with the variance m (m - 1). So k stages that last M days in all have the variance
+M (M / k - 1). A case infects at the same rate on each of its infectious days, so its generation
+time is distributed as its latent stages and one infectious stage together.
+"""
+
+import math
+from typing import NamedTuple
+
+from lawpal_jax.data.advice import warn
+from lawpal_jax.errors import InputError
+
+# Each stage is a variable of the filter, whose cost grows with their square.
+_MOST_STAGES = 12
+# The relative error in an sd that whole stages may leave. It moves R_t by under 1% at R_t = 2.
+_SD_TOLERANCE = 0.15
+# In days. A mean must exceed its number of stages, since each takes at least a day.
+ROOM = 0.05
+_LONGEST_WAIT = 200
+
+
+class Wait(NamedTuple):
+    """A distribution of days."""
+
+    mean: float
+    sd: float
+    se: float = 0.0
+    """The standard error of the mean."""
+
+    def then(self, later: "Wait") -> "Wait":
+        return Wait(round(self.mean + later.mean, 1), math.hypot(self.sd, later.sd))
+
+    def __str__(self) -> str:
+        return f"{self.mean:g} days (sd {self.sd:.1f}{f', se {self.se:g}' * (self.se > 0)})"
+
+
+def parse_wait(flag: str, text: str) -> Wait:
+    try:
+        numbers = [float(part) for part in text.split(",")]
+    except ValueError:
+        numbers = []
+    if not 1 <= len(numbers) <= 3 or not all(0 <= number < math.inf for number in numbers):
+        raise InputError(
+            f"{flag} takes a mean and an sd in days, such as 5.2,2.9, and then the mean's standard "
+            f"error if it is known. It cannot take {text!r}."
+        )
+    wait = Wait(*[*numbers, 0.0][:3])
+    if not wait.mean or not wait.sd:
+        raise InputError(
+            f"{flag} {text} has no {'spread' if wait.mean else 'length'}. Give a mean and an sd "
+            "that are both above 0, such as 5.2,2.9."
+        )
+    return wait
+
+
+class Generation(NamedTuple):
+    latent_period: float
+    infectious_period: float
+    latent_stages: int
+    se: float
+
+    @property
+    def wait(self) -> Wait:
+        latent, infectious, stages, se = self
+        variance = latent * (latent / stages - 1) + infectious * (infectious - 1)
+        return Wait(round(latent + infectious, 2), math.sqrt(variance), se)
+
+
+def generation_for(wait: Wait) -> Generation:
+    """The fewest latent stages that allow the sd, and then the periods that give it."""
+    mean, variance = wait.mean, wait.sd**2
+    if mean < 2 + ROOM:
+        raise InputError(
+            f"--generation-time has a mean of {mean:g} days. It must be over 2, since the model "
+            "steps by days, and a case is latent for one and infectious for another."
+        )
+    most = max(min(_MOST_STAGES, math.ceil(mean - 1 - 2 * ROOM) - 1), 1)
+    # The variance is least when all the stages are equally long.
+    needed = mean**2 / (mean + variance * (1 + _SD_TOLERANCE)) - 1
+    stages = min(max(math.ceil(needed), 1), most)
+    equal = mean / (stages + 1)
+    gap = math.sqrt(max(variance + mean - mean * equal, 0) * stages / (stages + 1))
+    infectious = equal - gap if equal - gap >= 1 + ROOM else min(equal + gap, mean - stages - ROOM)
+    found = Generation(round(mean - infectious, 2), round(infectious, 2), stages, wait.se)
+    if abs(found.wait.sd / wait.sd - 1) > _SD_TOLERANCE:
+        warn(
+            f"--generation-time asks for an sd of {wait.sd:g} days. With a mean of {mean:g}, the "
+            f"nearest that the model's stages give is {found.wait.sd:.1f}."
+        )
+    return found
+
+
+class ReportingDelay(NamedTuple):
+    wait: Wait
+    stages: int | None
+    """None if no whole number of stages has the sd. The delay is then a gamma distribution."""
+
+    @property
+    def longest(self) -> int:
+        """A wait that under 1% exceed, even if the mean is three standard errors higher."""
+        mean, sd, se = self.wait
+        return math.ceil((mean + 5 * sd * max(sd / mean, 0.8)) * (1 + 3 * se / mean)) + 1
+
+
+def delay_for(wait: Wait) -> ReportingDelay:
+    mean, sd, se = wait
+    choices = [k for k in range(1, _MOST_STAGES + 1) if k + ROOM < mean - 2 * se]
+    sds = {stages: math.sqrt(mean * (mean / stages - 1)) for stages in choices}
+    stages = min(sds, key=lambda count: abs(sds[count] - sd), default=None)
+    if stages and abs(sds[stages] / sd - 1) <= _SD_TOLERANCE:
+        return ReportingDelay(wait._replace(sd=sds[stages]), stages)
+    delay = ReportingDelay(wait, None)
+    if delay.longest > _LONGEST_WAIT or sd < 0.25:
+        problem = "has almost no spread" if sd < 0.25 else f"runs past {_LONGEST_WAIT} days"
+        raise InputError(f"--delay {mean:g},{sd:g} {problem}, which the model cannot hold.")
+    return delay

@@ -1,0 +1,99 @@
+"""How much of a line list's latest counts has arrived, from the dates of its reports."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lawpal_jax.data.advice import spell, warn
+from lawpal_jax.data.files.table import Table
+from lawpal_jax.data.late_reports import DAYS_OF_REVISION, chain_ladder
+from lawpal_jax.data.options import Options
+from lawpal_jax.data.readers.rows import Rows, as_cells
+from lawpal_jax.data.times.axis import Times
+from lawpal_jax.data.times.parsing import read_times, undated_rows
+from lawpal_jax.errors import InputError
+
+# Delays are followed for twice as long as versions are, since a line list has them all at no cost.
+_LONGEST_DELAY = 2 * DAYS_OF_REVISION
+
+
+def _dates_of(table: Table, options: Options) -> tuple[np.ndarray, Times]:
+    """Which rows have a date of report, and those dates."""
+    headers = (table.header(str(options.reported)),)
+    is_known = ~undated_rows(table, headers, frozenset(as_cells(options.missing)))
+    if not is_known.any():
+        raise InputError(f"{table.source}: no row has a date in {headers[0]!r}.")
+    plain = Options(date_format=options.date_format)
+    return is_known, read_times(table.keep(is_known), headers, plain)
+
+
+def as_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, float]:
+    """The rows that were in by ``as_of``, each one's day of report or NaN, and the last day."""
+    table, times = rows
+    is_known, dates = _dates_of(table, options)
+    (header,) = dates.headers
+    if (
+        header in times.headers
+        or times.are_ends
+        or dates.are_ends
+        or times.is_dated != dates.is_dated
+    ):
+        raise InputError(
+            f"{table.source}: {spell('reported')} needs a day for each report, in a column beside "
+            "the day of each event."
+        )
+    days = np.full(len(table), np.nan)
+    days[is_known] = dates.values.astype(float)
+    if (is_early := days < times.values.astype(float)).any():
+        row, others = int(is_early.argmax()), int(is_early.sum()) - 1
+        raise table.error(
+            row,
+            header,
+            f"the report, {table[header][row]}, comes before its event, {times.describe(row)}. "
+            + f"So do {others:,} more. " * (others > 0)
+            + "Correct either date, or leave the report's blank.",
+        )
+    if blanks := int(np.sum(~is_known)):
+        warn(
+            f"{table.source}: {header!r} is blank in {blanks:,} of the rows, from row "
+            f"{table.lines[~is_known][0]}. They are counted, but say nothing of the delays."
+        )
+    events = times.values.astype(float)
+    if options.as_of is None:
+        return rows, days, float(max(np.nanmax(days), events.max()))
+    last = times.bound("as_of", options.as_of)
+    is_in = np.fmax(days, events) <= last
+    if not is_in.any():
+        raise InputError(f"{table.source} has no report by {options.as_of}.")
+    return rows.keep(is_in), days[is_in], min(last, float(np.nanmax(days)))
+
+
+def shares_arrived(
+    events: np.ndarray, reports: np.ndarray, today: float, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each window between the ``edges``: the share that is in, and the sd of its logarithm.
+
+    The other arguments are days. The chain ladder works by the day, so a window may end on any.
+    """
+    span = int(min(today - events.min() + 1, 2 * _LONGEST_DELAY))
+    first = today - span + 1
+    is_used = (events >= first) & ~np.isnan(reports)
+    arrivals = np.zeros((span, span))
+    np.add.at(arrivals, tuple((days[is_used] - first).astype(int) for days in (reports, events)), 1)
+    history = np.where(np.tri(span, dtype=bool), arrivals.cumsum(0), np.nan)
+    found = chain_ladder(history[..., None], min(span, _LONGEST_DELAY), is_daily=True)
+    ages = (today - np.arange(edges[0] + 1, edges[-1] + 1)).astype(int)
+    shares, sds = np.ones(len(ages)), np.zeros(len(ages))
+    if found is not None:
+        is_recent = ages < len(found.shares)
+        shares[is_recent], sds[is_recent] = (part[ages[is_recent], 0] for part in found)
+    starts = (edges[:-1] - edges[0]).astype(int)
+    totals, errors = np.add.reduceat([shares, shares * sds], starts, axis=1)
+    return totals / np.diff(edges), errors / totals
+
+
+def until(options: Options, times: Times, today: float) -> Options:
+    """The days up to the last report are counted, even if none of their events is in yet."""
+    if options.last is not None and times.bound("last", options.last) <= today:
+        return options
+    return replace(options, last=np.datetime64(int(today), "D") if times.is_dated else today)

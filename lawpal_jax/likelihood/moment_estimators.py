@@ -54,6 +54,7 @@ class MomentOptions(NamedTuple):
     closed_form: bool = True
     strong_noise: bool | None = None
     rank: int | Literal["full"] | None = None
+    relative_errors: bool = False
 
 
 @dataclass(frozen=True)
@@ -237,7 +238,7 @@ def _checked_rank(rank: object) -> None:
 
 def moment_estimator(model: Model, options: MomentOptions) -> MomentEstimator:
     """The full covariance where it is small, or is asked for. Otherwise one of low rank."""
-    blocks, closed_form, strong_noise, rank = options
+    blocks, closed_form, strong_noise, rank, relative = options
     _checked_rank(rank)
     if not isinstance(blocks, str | Sequence | None):
         raise InputError(f"blocks must be a stratum's name, or a list of them, not {blocks!r}.")
@@ -249,10 +250,13 @@ def moment_estimator(model: Model, options: MomentOptions) -> MomentEstimator:
         if len(strata) > 1:
             raise InputError("With rank='full', blocks must be one stratum.")
         only = strata[0] if strata else None
-        return FullMomentEstimator(model, MomentFilter(only, closed_form, strong_noise))
+        return FullMomentEstimator(
+            model, MomentFilter(only, closed_form, strong_noise, relative_errors=relative)
+        )
     ordered = None if blocks is None else model.structure.ordered(strata, "blocks")
     form = form_for(model, None if rank is None else int(rank), ordered)
     if strong_noise is None:
-        # Patterns are of relative error, and fail if a walk moves the means far and they stay put.
-        strong_noise = form.blocks is None or noise_compounds(model) or bool(with_memory(model))
-    return LowRankEstimator(model, LowRankFilter(form, closed_form, strong_noise))
+        strong_noise = form.blocks is None or noise_compounds(model)
+    return LowRankEstimator(
+        model, LowRankFilter(form, closed_form, strong_noise, relative_errors=relative)
+    )

@@ -15,12 +15,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from typer.testing import CliRunner
 
 import lawpal_jax as lp
-from lawpal_jax.cli.main import app
 from scripts import flusight
 from scripts.common import set_up, show
+from scripts.renewal import lawpal
 
 KEYS = ["reference_date", "location", "horizon"]
 STATES = ["06", "48", "36", "17", "08", "50"]
@@ -80,11 +79,6 @@ def panel(folder, every="2"):
             flush=True,
         )
     show(report(scored(folder, pd.concat(tables))))
-
-
-def lawpal(*arguments):
-    result = CliRunner().invoke(app, [*map(str, arguments)], catch_exceptions=False)
-    assert not result.exit_code, result.output
 
 
 def by_starter(folder, work, state, date, first):

@@ -31,7 +31,7 @@ def transmission(table: pd.DataFrame, *, axes: Panels | None = None) -> np.ndarr
     is_little = (table["rests_on"] == LITTLE).to_numpy()
     # The pale part reaches one row into the other, so that the bands meet.
     joined = np.convolve(is_little, np.ones(3))[1:-1] > 0
-    parts = (~is_little, BLUE, "median and 90%"), (joined, ORANGE, "under half reported")
+    parts = (~is_little, BLUE, "median and 90%"), (joined, ORANGE, "mostly the model")
     quantities = {
         "R_t": ("q05", "median", "q95", 1),
         "growth" + " a day" * is_dated: ("growth_rate_q05", "growth_rate", "growth_rate_q95", 0),

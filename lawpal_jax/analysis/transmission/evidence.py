@@ -9,6 +9,8 @@ s have shown the share
 Those whom they go on to infect are left out. With several streams, the largest share is taken.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,25 +68,37 @@ def responses(
     return jax.tree.map(jnp.append, at_once, later)
 
 
-def _arrived(model: Model, data: Counts, name: str, steps: int) -> Float[np.ndarray, " substeps"]:
-    """The share of each sub-step's report that is in. It is 0 where no count covers it."""
+class Shown(NamedTuple):
+    """What the counts hold of each step's infections."""
+
+    shares: Float[np.ndarray, " steps"]
+    reports: Float[np.ndarray, " steps"]
+    """The number of reports that they led to. It is infinite if a measurement shows them."""
+
+
+def _by_substep(
+    model: Model, data: Counts, name: str, steps: int
+) -> Float[np.ndarray, "2 substeps"]:
+    """The share of each sub-step's report that is in, and its count. Without one, both are 0."""
     schedule, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
-    known = ~np.isnan(counts).reshape(len(counts), -1)
-    by_report = known.mean(1) * np.minimum(data.completeness.get(name, 1.0), 1.0)
+    counts = counts.reshape(len(counts), -1)
+    shares = np.mean(~np.isnan(counts), 1) * np.minimum(data.completeness.get(name, 1.0), 1.0)
+    per_substep = np.nansum(counts, 1) * model.dt / (schedule.times - schedule.starts)
     middles = (np.arange(steps * model.substeps) + 0.5) * model.dt
     rows = np.minimum(np.searchsorted(schedule.times, middles), len(counts) - 1)
     is_covered = (schedule.starts[rows] < middles) & (middles < schedule.times[rows])
-    return by_report[rows] * is_covered
+    return np.array([shares, per_substep])[:, rows] * is_covered
 
 
-def shares_shown(
-    model: Model, data: Counts, by_stream: Arrays, steps: int
-) -> Float[np.ndarray, " steps"]:
+def shown_by_counts(model: Model, data: Counts, by_stream: Arrays, steps: int) -> Shown:
     """``by_stream`` has the ``responses``."""
-    shares = [np.zeros(steps * model.substeps)]
+    shares, reports = np.zeros((2, steps * model.substeps))
     for name, response in by_stream.items():
         weights = np.maximum(np.nan_to_num(response), 0.0)
         if weights.any():
-            arrived = np.pad(_arrived(model, data, name, steps), (0, len(weights) - 1))
-            shares.append(np.correlate(arrived, weights / weights.sum()))
-    return np.max(shares, 0).reshape(steps, -1).mean(1)
+            later = np.pad(_by_substep(model, data, name, steps), ((0, 0), (0, len(weights) - 1)))
+            share, count = (np.correlate(part, weights / weights.sum()) for part in later)
+            is_count = model.structure.channels[name].law.is_discrete
+            shares = np.maximum(shares, share)
+            reports = reports + (count if is_count else np.where(count > 0, np.inf, 0.0))
+    return Shown(shares.reshape(steps, -1).mean(1), reports.reshape(steps, -1).sum(1))

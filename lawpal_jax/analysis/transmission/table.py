@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from lawpal_jax.analysis.labelled import count_quantiles, usable_draws
 from lawpal_jax.analysis.paths.result import fit_paths
 from lawpal_jax.analysis.reproduction import Transmission, in_stages, transmission_of
-from lawpal_jax.analysis.transmission.evidence import responses, shares_shown
+from lawpal_jax.analysis.transmission.evidence import Shown, responses, shown_by_counts
 from lawpal_jax.data.calendar import days_in
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.model.dynamics import nth
@@ -26,6 +27,9 @@ _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 # The least share of a date's infections that must have shown in the counts, for each word.
 _BASES = {"counts": 0.8, "partly counts": 0.5}
 LITTLE = "mostly the model"
+# R_t is the model's own guess unless the infections around a date led to this many reports. With
+# fewer, chance alone leaves a coefficient of variation above 0.3 (Cori et al. 2013).
+_LEAST_REPORTS, _DAYS_AROUND, _STEPS_AROUND = 11, 7, 3
 
 
 def _infections(
@@ -47,14 +51,14 @@ def _infections(
     return np.quantile(totals, levels, axis=0)
 
 
-def _shares_shown(fit: Result, found: Transmission) -> Float[np.ndarray, " steps"]:
+def _shown(fit: Result, found: Transmission) -> Shown:
     model, steps = fit.require_model(), len(found.timeline.start)
     states, noise = jax.tree.map(
         lambda rows: np.nanmean(rows[:, -1], 0), (found.belief.states, found.belief.noise)
     )
     now, params = nth(found.timeline, steps - 1), repeated(fit.params, 1)
     by_stream = responses(model, params, in_stages(model, states), noise, now, found.roles)
-    return shares_shown(model, fit.data, by_stream, steps)
+    return shown_by_counts(model, fit.data, by_stream, steps)
 
 
 def transmission_table(
@@ -71,7 +75,12 @@ def transmission_table(
     rows = round(days) if is_dated and math.isclose(days, round(days)) else 1
     ends = np.ravel(found.timeline.start[:, None] + model.step * np.arange(1, rows + 1) / rows)
 
-    r_t, shown = found.r_t[usable], _shares_shown(fit, found)
+    r_t, (shown, reports) = found.r_t[usable], _shown(fit, found)
+    reach = round(_DAYS_AROUND / days) if is_dated else _STEPS_AROUND
+    is_informed = (
+        sliding_window_view(np.pad(reports, reach), 2 * reach + 1).sum(1) >= _LEAST_REPORTS
+    )
+    bases = [is_informed & (shown >= least) for least in _BASES.values()]
     by_step = dict(zip(_LEVELS, np.quantile(r_t, list(_LEVELS.values()), axis=0), strict=True))
     by_step["chance_growing"] = np.mean(r_t > 1, 0)
     growth = np.quantile(found.growth[usable], [0.05, 0.5, 0.95], axis=0) / days_in_unit
@@ -85,7 +94,7 @@ def transmission_table(
         "doubling_time_at_q05": doubling[0],
         "doubling_time_at_q95": doubling[2],
         "share_reported": shown,
-        "rests_on": np.select([shown >= least for least in _BASES.values()], list(_BASES), LITTLE),
+        "rests_on": np.select(bases, list(_BASES), LITTLE),
     }
     columns = {name: np.repeat(values, rows) for name, values in by_step.items()}
     return pd.DataFrame({"date" if is_dated else "time": calendar.labels(ends)} | columns)

@@ -39,6 +39,9 @@ def transmission_in_words(table: pd.DataFrame) -> list[str]:
         f"growing then is {percent(row['chance_growing'])}.",
         *_pace(row),
     ]
-    if known.index[-1] != table.index[-1]:
+    later = table["share_reported"].loc[known.index[-1] :].iloc[1:]
+    if (later >= 0.5).any():
+        sentences.append("Since then, too few cases have been reported to say what R_t was.")
+    elif len(later):
         sentences.append("Under half of the later infections have had time to be reported.")
     return sentences

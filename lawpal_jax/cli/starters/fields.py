@@ -20,8 +20,9 @@ _GENERATION = 3.0
 _YEARLY_ATTACK, _NORTHERN_PEAK = 0.12, -13.0
 # Infections peak about this many days after transmission does.
 _DAYS_TO_PEAK = 12.0
-# A guess at the share of people whose infection halves an outbreak's transmission.
-_HALVING = 0.03
+# A guess at the share of people whose infection halves an outbreak's transmission. Its prior is
+# wide enough for a lockdown that comes at under 1%, and for no response at all.
+_HALVING = 0.1
 # With fewer daily counts, weekdays cannot be told from chance.
 _LEAST_FOR_WEEKDAYS = 28
 
@@ -88,9 +89,9 @@ def _outbreak(answers: Answers, series: Series) -> tuple[float, list[str]]:
     return share, [
         _positive("R0", preset.reproduction, 0.4),
         "# The days over which a swing in transmission is forgotten.",
-        "memory = 28.0",
+        "memory = 90.0",
         _positive("volatility", 0.05, 0.5, "The sd of a day's change in its logarithm."),
-        _positive("response", 1 / (share * _HALVING), 1.5, "Its halvings per report per head."),
+        _positive("response", 1 / (share * _HALVING), 2.5, "Its halvings per report per head."),
         reporting,
         _positive("reporting_cv", 0.2, 0.7),
     ]

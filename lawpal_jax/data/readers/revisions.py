@@ -97,7 +97,11 @@ def history_of(rows: Rows, counted: Collection[str], options: Options) -> Histor
         rows, versions = rows.keep(is_out), versions[is_out]
     table = rows.table
     labels = label_columns(table, [*counted, *rows.times.headers, header])
-    labels = [label for label in labels if not names_a_version(label)]
+    labels = [
+        label
+        for label in labels
+        if not (names_a_version(label) or names_a_delay(label) or holds_report_dates(table, label))
+    ]
     groups = joint_codes(table, [*as_names(options.strata), *labels], time_codes(rows)[1])
     newest = np.full(groups.max() + 1, -np.inf)
     np.maximum.at(newest, groups, versions.astype(float))

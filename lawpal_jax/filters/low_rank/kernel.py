@@ -69,6 +69,8 @@ class LowRankFilter:
     strong_noise: bool = False
     """Whether an update rescales the covariance."""
     detailed: bool = False
+    relative_errors: bool = False
+    """Whether an update keeps each count's error in proportion to its mean."""
     carries_covariance = True
     can_report_above_one = False
 
@@ -109,7 +111,9 @@ class LowRankFilter:
         if self.form.blocks is not None:
             old, new = before.variance(layout), after.variance(layout)
         is_count, is_logarithm = ~whole.where(layout.is_signed), whole.mask("carried")
-        linear = constrained_mean((mean, mean + change), (old, new), is_count, is_logarithm)
+        linear = constrained_mean(
+            (mean, mean + change), (old, new), is_count, is_logarithm, self.relative_errors
+        )
         if not _sees_amounts(layout.model):
             return linear
         step = ratio(change + ratio(new - old, 2 * mean), mean)
@@ -123,10 +127,11 @@ class LowRankFilter:
 
         Without blocks the excess holds only what large numbers share, which is a relative error.
         """
-        if not (self.strong_noise or _sees_amounts(layout.model)):
+        if not (self.strong_noise or self.relative_errors or _sees_amounts(layout.model)):
             return covariance, None
         has_blocks, is_count = self.form.blocks is not None, ~layout.whole.where(layout.is_signed)
-        scales = following(before, after, is_count, POWER if has_blocks else 1.0)
+        power = POWER if has_blocks and not self.relative_errors else 1.0
+        scales = following(before, after, is_count, power)
         in_blocks = layout.local.pack(layout.whole.unpack(scales))
         if has_blocks:
             covariance = covariance._replace(poisson=covariance.poisson * scales**2)

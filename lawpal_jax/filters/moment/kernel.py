@@ -52,6 +52,8 @@ class MomentFilter:
     strong_noise: bool | None = None
     """Whether an update rescales the covariance. By default the model decides."""
     detailed: bool = False
+    relative_errors: bool = False
+    """Whether an update keeps each count's error in proportion to its mean."""
     carries_covariance = True
     can_report_above_one = False
 
@@ -59,7 +61,9 @@ class MomentFilter:
         return replace(self, detailed=True)
 
     def layout(self, model: Model, carry_shapes: Shapes) -> StateLayout:
-        return StateLayout(model, self.blocks, carry_shapes, self.detailed, self.strong_noise)
+        return StateLayout(
+            model, self.blocks, carry_shapes, self.detailed, self.strong_noise, self.relative_errors
+        )
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> _Carry:
         opening = scope.child(nth(timeline.drivers, (0, 0)))

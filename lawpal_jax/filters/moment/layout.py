@@ -198,15 +198,17 @@ def constrained_mean(
     variances: tuple[Array, Array],
     is_count: np.ndarray,
     is_logarithm: np.ndarray,
+    is_relative: bool = False,
 ) -> Array:
     """Keep an update within what a linear one can be trusted with, and without a kink.
 
     ``means`` and ``variances`` are those before it and after it. A count's mean is left alone
     until it nears 0, which it then never reaches. How near shrinks with its variance, so a count
     that is known to be 0 gets there. Noise's logarithm grows only logarithmically with an outlier.
+    Where errors are relative, every fall is eased, by its third power, as if on a log scale.
     """
     (before, after), (old, new) = means, (jnp.maximum(own, 0.0) for own in variances)
-    knee = before * (0.2 * ratio(new, new + old) + 1e-9)
+    knee = before if is_relative else before * (0.2 * ratio(new, new + old) + 1e-9)
     mean = jnp.where(is_count, bent_at(knee, after), after)
     is_vanishing = is_count & (before > 0) & (mean < _LEAST_MEAN)
     mean = jnp.where(is_vanishing, _LEAST_MEAN, mean)

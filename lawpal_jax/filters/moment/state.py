@@ -54,6 +54,7 @@ class StateLayout(Layout):
         shapes: Shapes,
         detailed: bool,
         strong_noise: bool | None = None,
+        relative_errors: bool = False,
     ) -> None:
         super().__init__(model, shapes, detailed)
         self.blocks = blocks
@@ -75,6 +76,7 @@ class StateLayout(Layout):
                 raise InputError(f"Stream {name!r} mixes reports between the blocks of {blocks!r}.")
         self.count = 1 if blocks is None else len(model.strata[blocks])
         self.has_strong_noise = noise_compounds(model) if strong_noise is None else strong_noise
+        self.has_relative_errors = relative_errors
         for name in model.noise:
             noise_block(model, name, blocks)
         self.variables, self.carried = self.packing(self.axes), self.packing(self.carried_axes)
@@ -128,13 +130,14 @@ class StateLayout(Layout):
         extra = moments.mean.shape[1] - self.variables.width
         return ~np.pad(self.variables.where(self.is_signed), (0, extra))
 
-    def constrained(self, before: Moments, after: Moments) -> Moments:
+    def constrained(self, before: Moments, after: Moments, is_relative: bool = False) -> Moments:
         extra = (0, after.mean.shape[1] - self.variables.width)
         mean = constrained_mean(
             (before.mean, after.mean),
             (before.variance, after.variance),
             self.counts(after),
             np.pad(self.variables.mask("carried"), extra),
+            is_relative,
         )
         return Moments(mean, after.covariance)
 

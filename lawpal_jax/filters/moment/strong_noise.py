@@ -34,9 +34,11 @@ def following(before: Array, after: Array, is_count: np.ndarray, power: float = 
     return change if power == 1 else jnp.exp(power * jnp.log(change))
 
 
-def rescaled(before: Moments, after: Moments, explained: Array, is_count: np.ndarray) -> Moments:
+def rescaled(
+    before: Moments, after: Moments, explained: Array, is_count: np.ndarray, power: float
+) -> Moments:
     """Let the covariance that a count leaves unexplained follow the means that it moved."""
-    scales = following(before.mean, after.mean, is_count)
+    scales = following(before.mean, after.mean, is_count, power)
     unexplained = after.covariance - explained
     return Moments(after.mean, symmetric(unexplained * _outer(scales) + explained))
 

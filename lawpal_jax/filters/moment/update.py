@@ -20,7 +20,7 @@ from lawpal_jax.filters.moment.records import (
 )
 from lawpal_jax.filters.moment.rules import Rule, rule_for, with_least_dispersion
 from lawpal_jax.filters.moment.state import Moments, StateLayout
-from lawpal_jax.filters.moment.strong_noise import following, moved_on_log_scale, rescaled
+from lawpal_jax.filters.moment.strong_noise import POWER, following, moved_on_log_scale, rescaled
 from lawpal_jax.filters.observations import Observation
 from lawpal_jax.filters.smoothing.adjoint import Innovation, StreamUpdate
 from lawpal_jax.model.reporting.custom import ENTRY
@@ -108,21 +108,23 @@ def updated_by(
     # A correlation far above 1 is rounding error, which a tiny variance would blow up.
     is_real = column**2 <= 4 * before.variance * variance[:, None]
     gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
-    is_count = layout.counts(before)
+    is_count, is_relative = layout.counts(before), layout.has_relative_errors
+    is_scaled = is_log_normal or layout.has_strong_noise or is_relative
+    power = 1.0 if is_relative and not is_log_normal else POWER
     if is_log_normal:
         sd = jnp.sqrt(jnp.where(mean > 0, variance, 1.0))
         after = moved_on_log_scale(before, gain * sd[:, None], update, is_count)
     else:
         change = gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :]
         linear = before.mean + gain * (update.mean - mean)[:, None]
-        after = layout.constrained(before, Moments(linear, symmetric(before.covariance + change)))
-        if layout.has_strong_noise:
+        after = Moments(linear, symmetric(before.covariance + change))
+        after = layout.constrained(before, after, is_relative)
+        if is_scaled:
             explained = gain[:, :, None] * (gain * update.variance[:, None])[:, None, :]
-            after = rescaled(before, after, explained, is_count)
+            after = rescaled(before, after, explained, is_count, power)
     if not layout.detailed:
         return after, Weighed(update, genuine, None)
-    is_scaled = is_log_normal or layout.has_strong_noise
-    scales = following(before.mean, after.mean, is_count) if is_scaled else 1.0
+    scales = following(before.mean, after.mean, is_count, power) if is_scaled else 1.0
     if is_log_normal:
         effects = (update.mean * sd, update.variance), (scales, scales)
     else:

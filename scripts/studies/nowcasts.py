@@ -1,0 +1,95 @@
+"""Nowcasts of German COVID-19 admissions, beside a chain ladder with bootstrapped errors.
+
+python -m scripts.studies.nowcasts [AGE ...]
+
+At each of 20 origins, eight days apart, the starter is fitted to the last ten weeks as they were
+then known. Its nowcasts of the last seven days are scored against the counts 40 days later.
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import rdata
+
+import lawpal_jax as lp
+from lawpal_jax.analysis.forecast.result import HUB_LEVELS
+from lawpal_jax.data.registry import fetch
+from scripts.common import set_up, show
+from scripts.renewal import starter_fit
+
+ORIGINS = np.datetime64("2021-05-23") + 8 * np.arange(20)
+MILLIONS = {"00+": 83, "00-04": 4, "05-14": 7.5, "15-34": 19, "35-59": 28.5, "60-79": 18, "80+": 6}
+WEEK, TRAINING, PAST_ORIGINS = 7, 60, 30
+
+
+def read(age):
+    """The table's rows for this age, and its running totals by date and delay."""
+    (table,) = rdata.read_rda(fetch("germany_admissions")).values()
+    table = table[table["age_group"] == age]
+    dates = table["reference_date"].to_numpy().astype("datetime64[D]")
+    rows = table[["delay", "count"]].astype(int).assign(date=dates)
+    return rows, rows.pivot(index="date", columns="delay", values="count").cumsum(axis=1)
+
+
+def by_chain_ladder(totals, origin):
+    """Mack's (1993) ratios of sums, from what was known at the origin's row."""
+    rows = np.arange(max(origin - TRAINING, 0), origin + 1)
+    known = np.where(rows[:, None] + np.arange(totals.shape[1]) <= origin, totals[rows], np.nan)
+    before, after = np.where(np.isnan(known[:, 1:]), np.nan, known[:, :-1]), known[:, 1:]
+    factors = (np.nansum(after, 0) + 1e-9) / (np.nansum(before, 0) + 1e-9)
+    to_come, ages = np.append(np.cumprod(factors[::-1])[::-1], 1), np.arange(len(rows))[::-1]
+    ages = np.minimum(ages, totals.shape[1] - 1)
+    return known[np.arange(len(rows)), ages] * to_come[ages]
+
+
+def bootstrapped(totals, origin, rng):
+    """Its errors at earlier origins, judged by today's values, are drawn again a week at a time."""
+    now = by_chain_ladder(totals, origin)
+    errors = [
+        np.log1p(now[-WEEK - back : -back])
+        - np.log1p(by_chain_ladder(totals, origin - back)[-WEEK:])
+        for back in range(WEEK, WEEK + PAST_ORIGINS)
+    ]
+    return np.expm1(np.log1p(now[-WEEK:]) + rng.choice(errors, 2000)).clip(0).round()
+
+
+def by_starter(rows, age, origin):
+    reading = "--revisions", "add", "--latest", "delay", "--as-of", origin, "--first", origin - 69
+    disease = "--pathogen", "covid-19", "--counted", "admissions", "--delay", "7,3.5"
+    fit = starter_fit(rows, "--population", int(MILLIONS[age] * 1e6), *disease, *reading)
+    print(age, origin, fit.status, file=sys.stderr, flush=True)
+    return fit.nowcast().counts["admissions"].values[:, -WEEK:]
+
+
+def scored(samples, truth):
+    levels = np.array(HUB_LEVELS)[:, None]
+    errors = truth - np.quantile(samples, HUB_LEVELS, axis=0)
+    low, high = np.quantile(samples, [0.05, 0.95], axis=0)
+    wis = 2 * np.maximum(levels * errors, (levels - 1) * errors).mean()
+    return {"WIS": wis, "90% coverage": np.mean((low <= truth) & (truth <= high))}
+
+
+def study(age):
+    (rows, triangle), rng, found = read(age), np.random.default_rng(0), []
+    totals = triangle.to_numpy(float)
+    for origin in ORIGINS:
+        row = triangle.index.get_loc(origin)
+        truth = totals[row - WEEK + 1 : row + 1, -1]
+        rivals = {
+            "The starter": by_starter(rows, age, origin),
+            "Chain ladder": bootstrapped(totals, row, rng),
+        }
+        for name, samples in rivals.items():
+            weekly = scored(samples.sum(1, keepdims=True), truth.sum())
+            found.append({"Method": name, "Target": "each day"} | scored(samples, truth))
+            found.append({"Method": name, "Target": "the week's total"} | weekly)
+    means = pd.DataFrame(found).groupby(["Target", "Method"]).mean().reset_index()
+    show(means.assign(Age=age).to_dict("records"))
+
+
+if __name__ == "__main__":
+    set_up()
+    lp.enable_cache()
+    for age in sys.argv[1:] or ["00+"]:
+        study(age)

@@ -1,0 +1,121 @@
+"""The starter's R_t on simulated epidemics, beside the method of Cori et al. (2013).
+
+python -m scripts.studies.r_t [EPIDEMICS]
+
+The epidemics come from the renewal equation, with gamma distributions for the generation time and
+the delay, so neither is the starter's own. Both methods are told their means and sds. Each epidemic
+has 105 daily counts, and is judged on days 15 to 92.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import lawpal_jax as lp
+from scripts.common import set_up, show
+from scripts.renewal import by_day, infections_under, reports_of, starter_fit
+
+DAYS, JUDGED, WINDOW = np.arange(105), slice(14, 92), 7
+DATES = pd.date_range("2023-03-06", periods=len(DAYS))
+FILES = Path(__file__).parents[2] / "tests" / "data" / "files"
+# The generation time and the delay, each as a mean and an sd.
+DISEASES = [((5.2, 2.9), (10.0, 3.5)), ((3.2, 1.4), (5.0, 2.6)), ((8.0, 4.0), (11.0, 4.5))]
+
+
+def growth_rates(shape, rng):
+    """By day. R_t is found from them, so that each disease's epidemic has a likely size."""
+    rise, fall, again = rng.uniform([0.05, -0.08, 0.01], [0.12, -0.02, 0.06])
+    first, second = rng.integers([28, 62], [46, 80])
+    if shape == "steps":
+        return np.select([first > DAYS, second > DAYS], [rise, fall], again)
+    if shape == "ramp":
+        return np.interp(DAYS, [first - 15, second], [rise, fall])
+    if shape == "waves":
+        return 0.015 + rise * 0.8 * np.cos(2 * np.pi * DAYS / rng.uniform(50, 90))
+    if shape == "brief fall":
+        return np.where((first + 10 <= DAYS) & (first + 26 > DAYS), fall, again + 0.01)
+    return rise / 2 + np.cumsum(rng.normal(-rise / 110, 0.006, len(DAYS)))
+
+
+def simulated(index):
+    rng, (generation, delay) = np.random.default_rng(index), DISEASES[index % 3]
+    shape = ("steps", "ramp", "waves", "brief fall", "walk")[index % 5]
+    chances = by_day(*generation, first=1)
+    r_t = 1 / (np.exp(-np.outer(growth_rates(shape, rng), np.arange(len(chances)))) @ chances)
+    infections = infections_under(r_t, generation, 10 ** rng.uniform(1.3, 2.5), rng)
+    counts = reports_of(infections, delay, 0.3, rng.uniform(0.05, 0.25), rng)
+    return shape, counts, r_t, generation, delay
+
+
+def by_cori(counts, generation, delay):
+    """Over a week, with EpiEstim's prior. It is dated by the week's middle, less the mean delay."""
+    pressure = np.convolve(counts, by_day(*generation, first=1))[: len(counts)]
+    cases, exposure = (np.convolve(x, np.ones(WINDOW))[: len(counts)] for x in (counts, pressure))
+    bands = stats.gamma.ppf([[0.05], [0.5], [0.95]], 1 + cases, scale=1 / (0.2 + exposure))
+    return bands[:, np.minimum(DAYS + round(delay[0]) + WINDOW // 2, DAYS[-1])]
+
+
+def by_starter(counts, generation, delay):
+    waits = "--generation-time", "{},{}".format(*generation), "--delay", "{},{}".format(*delay)
+    table = pd.DataFrame({"date": DATES, "cases": counts})
+    fit = starter_fit(table, "--population", 10_000_000, *waits)
+    found = fit.transmission(draws=200).set_index("date").loc[DATES]
+    return found[["q05", "median", "q95"]].to_numpy().T, fit.status
+
+
+def crossings(r_t):
+    """The days on which R_t falls below 1, and those on which it rises above."""
+    changes = np.diff(1.0 * (r_t > 1), prepend=1.0 * (r_t[0] > 1))
+    return [np.flatnonzero(changes == way) for way in (-1, 1)]
+
+
+def judged(bands, truth):
+    """A crossing that is never found counts as 14 days off."""
+    (low, median, high), lags = bands, []
+    for true_days, days in zip(crossings(truth), crossings(median), strict=True):
+        inside = true_days[(true_days >= JUDGED.start) & (true_days < JUDGED.stop)]
+        lags += [np.abs(days - day).min(initial=14) for day in inside]
+    return {
+        "error": np.abs(median - truth)[JUDGED].mean(),
+        "covered": np.mean(((low <= truth) & (truth <= high))[JUDGED]),
+        "lags": lags,
+    }
+
+
+def compared(counts, truth, generation, delay):
+    bands, status = by_starter(counts, generation, delay)
+    rivals = {"The starter": bands, "Cori, shifted": by_cori(counts, generation, delay)}
+    return [{"method": name, "status": status} | judged(b, truth) for name, b in rivals.items()]
+
+
+def summary(rows, **labels):
+    return [
+        labels
+        | {
+            "Method": method,
+            "Mean absolute error": found["error"].mean(),
+            "90% coverage": f"{found['covered'].mean():.0%}",
+            "Days off at a crossing": np.mean(found["lags"].sum()),
+            "Crossings within 3 days": f"{np.mean(np.array(found['lags'].sum()) <= 3):.0%}",
+        }
+        for method, found in pd.DataFrame(rows).groupby("method", sort=False)
+    ]
+
+
+if __name__ == "__main__":
+    set_up()
+    lp.enable_cache()
+    steps, truth = (pd.read_csv(FILES / f"rt-steps{name}.csv") for name in ("", "-truth"))
+    show(summary(compared(steps["cases"].values, truth["R"].values, *DISEASES[0]), Data="steps"))
+    rows = []
+    for index in range(int(sys.argv[1]) if sys.argv[1:] else 30):
+        shape, *epidemic = simulated(index)
+        rows += compared(*epidemic)
+        print(index, shape, epidemic[0].max(), *rows[-2:], file=sys.stderr, flush=True)
+    show(summary(rows, Data=f"{len(rows) // 2} epidemics"))
+    errors = np.reshape([row["error"] for row in rows], (-1, 2))
+    print(f"The starter has the smaller error in {np.sum(errors[:, 0] < errors[:, 1])}.")
+    print(pd.Series([row["status"] for row in rows[::2]]).value_counts().to_dict())

@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 
 # Counts that are within this share of complete are not worth a nowcast.
 _NEARLY_COMPLETE = 0.005
-# The error in each share is drawn from these values of a standard normal.
-_NODES = np.linspace(-4, 4, 161)
+# A share's sd rests on only a few weeks of errors, so its error has Student's t distribution with
+# so many degrees of freedom. It is drawn from these nodes.
+_FREEDOM, _NODES = 4, np.linspace(-8, 8, 321)
 # The errors of neighbouring shares go together, since their reports come out on the same days.
 _CORRELATION = 0.5
 # A gamma distribution of this shape is as good as a known rate.
@@ -62,7 +63,8 @@ def final_counts(
     exposed = options[..., None] * is_seen[:, None]
     log_likelihood = special.xlogy(seen[:, None], exposed)
     log_likelihood -= (shape + seen)[:, None] * np.log1p(exposed / inverse_scale[:, None])
-    nodes = _drawn_shares(log_likelihood.sum(2) - _NODES**2 / 2, draws, rng)
+    log_prior = -(_FREEDOM + 1) / 2 * np.log1p(_NODES**2 / _FREEDOM)
+    nodes = _drawn_shares(log_likelihood.sum(2) + log_prior, draws, rng)
     arrived = exposed[np.arange(len(shares)), nodes]
     rates = rng.gamma(shape + seen, 1 / (inverse_scale + arrived))
     kept = rng.binomial(seen.astype(int), 1 / np.maximum(arrived, 1))

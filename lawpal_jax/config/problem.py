@@ -167,7 +167,7 @@ def data_table(
 def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Counts:
     if (
         config.data.completeness is None
-        and {"latest", "as_of"} & set(options)
+        and {"latest", "as_of", "revisions"} & set(options)
         and not config.data.line_list
     ):
         return Versions(table, None, Options(**options)).at()

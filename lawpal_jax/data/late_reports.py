@@ -22,15 +22,17 @@ from lawpal_jax.shapes import Float
 _LEAST_VERSIONS, _LEAST_REVISIONS, _LEAST_AGES = 20, 3, 8
 DAYS_OF_REVISION = 56
 # How fast old revisions are forgotten: in versions, or in days if that is longer.
-_HALF_LIFE, _HALF_LIFE_DAYS = 3.0, 14.0
+_HALF_LIFE, _HALF_LIFE_DAYS = 3.0, 10.0
 # In versions: the weight of all the units' average, and that of all the weekdays'.
-_POOLING, _WEEKDAY_POOLING = 3.0, 0.5
+_POOLING, _WEEKDAY_POOLING = 3.0, 0.3
 # A count of this size has half the weight of a large one.
 _SMALL_COUNT = 50.0
 # A ratio counts for at most this factor from the median, and 3 binomial sds besides.
 _MOST_DEVIATION = 2.0
 # Where this many were expected, a count of 0 was no report.
 _FALSE_ZERO = 10.0
+# The sds are checked against the errors made this long ago. The days fall on every weekday.
+_EARLIER_DAYS, _EARLIER_VERSIONS, _MOST_WIDENING = range(7, 35, 4), range(2, 9), 4.0
 # Beyond these, a count says nothing of its final value.
 _LEAST_SHARE, _MOST_SHARE = 0.01, 5.0
 
@@ -98,14 +100,15 @@ def _development(
     return np.stack([np.log(shares), np.log1p((excess + of_estimate) / shares**2)])
 
 
-def chain_ladder(
-    history: Float[np.ndarray, "versions reports units"], ages: int, is_daily: bool = False
-) -> Lateness | None:
-    """None if there are too few revisions. ``is_daily`` says that each report is of a day."""
+def _newest_reports(history: np.ndarray) -> np.ndarray:
+    """In each version, or -1 if it has none."""
     is_out = ~np.isnan(history).all(2)
-    newest = np.where(is_out, np.arange(is_out.shape[1]), -1).max(1)
-    kept = np.append(np.diff(newest) > 0, True) & (newest >= 0)
-    history, newest = history[kept], newest[kept]
+    return np.where(is_out, np.arange(is_out.shape[1]), -1).max(1)
+
+
+def _ladder(history: np.ndarray, ages: int, is_daily: bool) -> Lateness | None:
+    """The sds take each age's error as independent of the others'."""
+    newest = _newest_reports(history)
     advances = np.diff(newest)
     if len(advances) < _LEAST_REVISIONS:
         return None
@@ -124,6 +127,39 @@ def chain_ladder(
         if age + stride < len(totals):
             totals[age] += np.roll(totals[age + stride], -1, axis=1)
     return Lateness(np.exp(totals[:, 0, 0]), np.sqrt(totals[:, 1, 0]))
+
+
+def _widening(history: np.ndarray, found: Lateness, is_daily: bool) -> float:
+    """How far the ladder's errors at earlier versions exceeded its sds, judged by today's counts.
+
+    Reporting speeds up and slows down for weeks at a time, so the errors of all ages go together.
+    """
+    newest, squares, variances = _newest_reports(history), 0.0, 0.0
+    ages = np.arange(7 if is_daily else 1)
+    for back in _EARLIER_DAYS if is_daily else _EARLIER_VERSIONS:
+        if (then := _ladder(history[:-back], len(found.shares), is_daily)) is None:
+            break
+        rows = newest[-1 - back] - ages
+        rows, ages_now = rows[rows >= 0], newest[-1] - rows[rows >= 0]
+        shares, sds = (part[: len(rows)] for part in then)
+        ages_now = np.minimum(ages_now, len(found.shares) - 1)
+        arrived, still_unknown = found.shares[ages_now], then.sds[ages_now] ** 2
+        counts, expected = _cleaned(history[-1 - back, rows], history[-1, rows] / arrived * shares)
+        weights, sizes = expected / (expected + _SMALL_COUNT), np.maximum(expected, 1)
+        squares += np.sum(weights * ((counts - expected) ** 2 / sizes - np.abs(1 - shares)) / sizes)
+        variances += np.sum(weights * np.maximum(sds**2 - still_unknown, 0))
+    return float(np.clip(squares / variances, 1, _MOST_WIDENING**2)) ** 0.5 if variances else 1.0
+
+
+def chain_ladder(
+    history: Float[np.ndarray, "versions reports units"], ages: int, is_daily: bool = False
+) -> Lateness | None:
+    """None if there are too few revisions. ``is_daily`` says that each report is of a day."""
+    newest = _newest_reports(history)
+    history = history[np.append(np.diff(newest) > 0, True) & (newest >= 0)]
+    if (found := _ladder(history, ages, is_daily)) is None:
+        return None
+    return found._replace(sds=found.sds * _widening(history, found, is_daily))
 
 
 def completed_by(counts: Counts, stream: str, shares: np.ndarray, sds: np.ndarray) -> Counts:

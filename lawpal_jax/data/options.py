@@ -117,9 +117,6 @@ class Options:
             require_count(spell("year"), self.year, least=1600, most=2199)
         is_length = isinstance(self.lead_in, Real) and 0 <= self.lead_in < 1e6
         self._require("lead_in", is_length, "a length of at least 0")
-        has_versions = self.as_of is not None or self.revisions == "add"
-        if has_versions and self.latest is None and self.reported is None:
-            object.__setattr__(self, "latest", VERSION_COLUMN)
         if self.first_total and not self.cumulative:
             raise InputError(f"{spell('first_total')} needs {spell('cumulative', True)}.")
         if self.per in DAYS_IN and self.cumulative:
@@ -128,6 +125,10 @@ class Options:
     def _require(self, name: str, fits: bool, wanted: str) -> None:
         if not fits:
             raise InputError(f"{spell(name)} takes {wanted}, not {getattr(self, name)!r}.")
+
+    @property
+    def asks_for_versions(self) -> bool:
+        return self.as_of is not None or self.revisions == "add"
 
     def window_of(self, stream: str) -> Window:
         return self.window.get(stream) if isinstance(self.window, Mapping) else self.window

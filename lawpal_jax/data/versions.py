@@ -13,36 +13,16 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.late_reports import versions_to_use, with_late_reports
-from lawpal_jax.data.options import VERSION_COLUMN, Options
+from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.counting import count_rows
 from lawpal_jax.data.readers.line_lists import count_events
-from lawpal_jax.data.readers.revisions import holds_report_dates, names_a_delay, published
+from lawpal_jax.data.readers.revisions import published, with_versions
 from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
 from lawpal_jax.data.readers.units import split_units
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
-from lawpal_jax.model.parts import as_names
 
 Units = dict[str, Counts | InputError]
 _ALONE = ""
-
-
-def with_versions(rows: Rows, options: Options) -> Options:
-    """A column ``as_of`` dates the versions, unless it is the time or the options choose by it.
-
-    So does one of delays or of dates of report, if rows share a time and are not to be added up.
-    """
-    table, times = rows
-    headers = [table.find(VERSION_COLUMN)]
-    if not options.add_up and len(np.unique(times.values)) < len(table):
-        headers += [header for header in table.columns if names_a_delay(header)]
-        headers += [header for header in table.columns if holds_report_dates(table, header)]
-    chosen = [
-        None,
-        *times.headers,
-        *map(table.find, [*(options.where or ()), *as_names(options.strata)]),
-    ]
-    found = [header for header in headers if header not in chosen]
-    return options if options.latest or not found else replace(options, latest=found[0])
 
 
 class Versions:

@@ -7,6 +7,7 @@ then known. Its nowcasts of the last seven days are scored against the counts 40
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,10 @@ WEEK, TRAINING, PAST_ORIGINS = 7, 60, 30
 
 def read(age):
     """The table's rows for this age, and its running totals by date and delay."""
-    (table,) = rdata.read_rda(fetch("germany_admissions")).values()
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # Of R's classes, which rdata leaves as they are.
+        (table,) = rdata.read_rda(fetch("germany_admissions")).values()
     table = table[table["age_group"] == age]
     dates = table["reference_date"].to_numpy().astype("datetime64[D]")
     rows = table[["delay", "count"]].astype(int).assign(date=dates)

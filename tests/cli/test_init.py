@@ -50,7 +50,7 @@ def written(folder):
 
 
 def test_one_set_of_options():
-    options = {field.name for field in fields(Options)} - {"stream"}
+    options = {field.name for field in fields(Options)} - {"stream", "reported"}
     assert set(inspect.signature(lp.read_counts).parameters) == options | {"source"}
     assert options - set(DataSection.model_fields) == {"real"}
     assert options - data_flags.offered() == {"real"}
@@ -99,7 +99,7 @@ def test_the_config_reads_what_init_showed(init, tmp_path, name, flags, counts, 
     assert_reads(problem.data, counts)
     assert problem.model.step == step
     assert first == (dates_of(problem.data) if isinstance(first, str) else problem.data.index)[0]
-    assert f"total   {np.nansum(problem.data['cases']):,.0f}" in shown
+    assert f"total   {np.nansum(np.array(counts, float)):,.0f}" in shown
 
 
 @pytest.mark.parametrize(
@@ -274,21 +274,21 @@ def test_batch_takes_the_flags_and_its_advice_works(config, source, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("header", "flags", "stream", "flow", "generation", "is_seasonal"),
+    ("header", "flags", "stream", "delay", "generation", "is_seasonal"),
     [
-        ("count", "", "cases", "onset", 5.0, False),
-        ("flu_admissions", "", "cases", "recovery", 3.0, True),
-        ("count", "--pathogen COVID-19 --counted deaths", "deaths", "outcome", 5.2, False),
-        ("count", "--pathogen rsv --course outbreak", "cases", "onset", 7.5, False),
-        ("count", "--course seasonal --peak-month 7", "cases", "onset", 5.0, True),
+        ("count", "", "cases", 6.0, 5.0, False),
+        ("flu_admissions", "", "admissions", 4.0, 3.0, True),
+        ("count", "--pathogen COVID-19 --counted deaths", "deaths", 23.3, 5.2, False),
+        ("count", "--pathogen rsv --course outbreak", "cases", 7.5, 7.5, False),
+        ("count", "--course seasonal --peak-month 7", "cases", 6.0, 5.0, True),
     ],
 )
 def test_the_starter_suits_the_answers(
-    init, tmp_path, header, flags, stream, flow, generation, is_seasonal
+    init, tmp_path, header, flags, stream, delay, generation, is_seasonal
 ):
     assert init(f"date,{header} 2023-01-01,4 2023-01-08,9", flags).exit_code == 0
     problem = written(tmp_path)
-    assert problem.model.streams[stream].of == flow
+    assert list(problem.model.streams) == [stream] and problem.params["delay"] == delay
     assert problem.params["latent_period"] + problem.params["infectious_period"] == generation
     assert ("waning" in problem.model.flows) == is_seasonal
     if "--peak-month" in flags:

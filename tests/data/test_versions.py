@@ -65,7 +65,7 @@ def test_the_chain_ladder_recovers_the_mean_and_sd_of_revisions(seed, sd, stride
             rng.normal(-0.3, sd, (stride, 200))
         )
     shares, sds = chain_ladder(history, 1)
-    assert np.log(shares[:stride]).mean() == pytest.approx(-0.3, abs=5 * sd / 1000**0.5)
+    assert np.log(shares[:stride]).mean() == pytest.approx(-0.3 + sd**2 / 2, abs=5 * sd / 1000**0.5)
     assert sds[:stride].mean() == pytest.approx(sd, rel=0.15)
     assert np.all(shares[stride:] == 1)
 

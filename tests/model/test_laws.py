@@ -60,6 +60,11 @@ CASES = {
         3,
         lambda y, h: stats.binom.pmf(y, 9, 0.2 + 0.7 * h / 50),
     ),
+    "proportion": (
+        report(lp.ProportionReporting(2, 0.25, out_of=100, least=0.2)),
+        7.5,
+        lambda y, h: stats.beta.pdf(y / 100, 16, 1600 / (2 * h + 0.1)) / 100,
+    ),
     "custom": (
         report(lp.CustomReporting(lambda true, p, t: dist.Gamma(2 * true + 1, 3.0))),
         1.3,

@@ -18,12 +18,12 @@ from lawpal_jax.data.options import Options, Unstated
 from lawpal_jax.data.readers import line_lists
 from lawpal_jax.data.readers.columns import gaps_of, likely_counts, lists_cases, names_a_person
 from lawpal_jax.data.readers.counting import count_rows
-from lawpal_jax.data.readers.revisions import holds_dates, holds_report_dates
+from lawpal_jax.data.readers.revisions import holds_dates, holds_report_dates, with_versions
 from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
 from lawpal_jax.data.schedule import uneven_advice
 from lawpal_jax.data.times.windows import doubt_about_mondays
 from lawpal_jax.data.times.words import mentions, says
-from lawpal_jax.data.versions import Versions, with_versions
+from lawpal_jax.data.versions import Versions
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 from lawpal_jax.model.timeline import MOST_STEPS

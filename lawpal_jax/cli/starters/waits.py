@@ -83,7 +83,8 @@ def generation_for(wait: Wait) -> Generation:
     equal = mean / (stages + 1)
     gap = math.sqrt(max(variance + mean - mean * equal, 0) * stages / (stages + 1))
     infectious = equal - gap if equal - gap >= 1 + ROOM else min(equal + gap, mean - stages - ROOM)
-    found = Generation(round(mean - infectious, 2), round(infectious, 2), stages, wait.se)
+    infectious = round(infectious, 2)
+    found = Generation(round(mean - infectious, 6), infectious, stages, wait.se)
     if abs(found.wait.sd / wait.sd - 1) > _SD_TOLERANCE:
         warn(
             f"--generation-time asks for an sd of {wait.sd:g} days. With a mean of {mean:g}, the "

@@ -16,7 +16,7 @@ from lawpal_jax.data.readers import grouping
 from lawpal_jax.data.readers.averages import ask_if_averaged, scaled_to_windows
 from lawpal_jax.data.readers.columns import Stream, choose_streams, parse_streams
 from lawpal_jax.data.readers.false_zeros import without_false_zeros
-from lawpal_jax.data.readers.revisions import ask_if_additions, history_of
+from lawpal_jax.data.readers.revisions import ask_if_additions, history_of, with_versions
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.readers.totals import differences, warn_if_cumulative
 from lawpal_jax.data.schedule import Schedule, Window
@@ -149,6 +149,7 @@ def _without_bad_early_totals(rows: Rows, streams: Mapping[str, Stream], options
 
 
 def count_rows(rows: Rows, options: Options) -> Counts:
+    options = with_versions(rows, options) if options.asks_for_versions else options
     source, first = rows.table.source, None if options.cumulative else options.first
     if first is not None or options.last is not None:
         rows = rows.keep(rows.times.within(first, options.last, source))

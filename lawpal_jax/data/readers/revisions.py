@@ -1,6 +1,7 @@
 """Rows that are versions of one count: each replaces the last, or adds to it."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from lawpal_jax.data.advice import spell
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.numbers import parse_numbers
-from lawpal_jax.data.options import Options
+from lawpal_jax.data.options import VERSION_COLUMN, Options
 from lawpal_jax.data.readers.columns import gaps_of, label_columns
 from lawpal_jax.data.readers.grouping import joint_codes, time_codes
 from lawpal_jax.data.readers.questions import ask
@@ -53,6 +54,28 @@ def holds_dates(table: Table, header: str) -> bool:
 
 def holds_report_dates(table: Table, header: str) -> bool:
     return says(header, r"report|notif|receiv|entered|meldedatum") and holds_dates(table, header)
+
+
+def with_versions(rows: Rows, options: Options) -> Options:
+    """A column ``as_of`` dates the versions, unless it is the time or the options choose by it.
+
+    So does one of delays or of dates of report, if rows share a time and are not to be added up.
+    """
+    table, times = rows
+    headers = [table.find(VERSION_COLUMN)]
+    if options.asks_for_versions or (
+        not options.add_up and len(np.unique(times.values)) < len(table)
+    ):
+        headers += [header for header in table.columns if names_a_delay(header)]
+        headers += [header for header in table.columns if holds_report_dates(table, header)]
+    chosen = [
+        None,
+        *times.headers,
+        *map(table.find, [*(options.where or ()), *as_names(options.strata)]),
+    ]
+    found = [header for header in headers if header not in chosen]
+    found += [VERSION_COLUMN] * options.asks_for_versions
+    return options if options.latest or not found else replace(options, latest=found[0])
 
 
 def _after_delays(rows: Rows, header: str) -> Times:

@@ -5,6 +5,9 @@ whose mean m and shape k come from the filter's prediction. Each report has arri
 s, whose logarithm is uncertain. Given the y reports so far, the rate has the shape k + y and the
 inverse scale k / m + s, and the reports to come are Poisson with 1 - s times that rate. If s is
 above 1, each of the y stays with the chance 1 / s.
+
+Part of the error in s is common to all the recent counts. It misleads the prediction as much as the
+count, so the count says nothing of it, and it scales the rate one way and s the other.
 """
 
 from __future__ import annotations
@@ -29,22 +32,18 @@ _NEARLY_COMPLETE = 0.005
 # A share's sd rests on only a few weeks of errors, so its error has Student's t distribution with
 # so many degrees of freedom. It is drawn from these nodes.
 _FREEDOM, _NODES = 4, np.linspace(-8, 8, 321)
-# The errors of neighbouring shares go together, since their reports come out on the same days.
-_CORRELATION = 0.5
+# The share of that error's variance that is common. It is about a half in German admissions.
+_COMMON = 0.5
 # A gamma distribution of this shape is as good as a known rate.
 _LARGEST_SHAPE = 1e8
 
 
-def _drawn_shares(
-    log_weights: Float[np.ndarray, "reports nodes"], draws: int, rng: np.random.Generator
-) -> np.ndarray:
-    """The index of a node, for each draw and report."""
-    common, separate = rng.normal(size=(draws, 1)), rng.normal(size=(draws, len(log_weights)))
-    levels = special.ndtr(_CORRELATION**0.5 * common + (1 - _CORRELATION) ** 0.5 * separate)
-    cumulative = special.softmax(log_weights, axis=1).cumsum(1)[:, :-1]
-    return np.column_stack(
-        [np.searchsorted(*pair) for pair in zip(cumulative, levels.T, strict=True)]
-    )
+def _drawn_nodes(
+    log_likelihood: Float[np.ndarray, "reports nodes"], draws: int, rng: np.random.Generator
+) -> Float[np.ndarray, "draws reports"]:
+    log_prior = -(_FREEDOM + 1) / 2 * np.log1p(_NODES**2 / _FREEDOM)
+    chances = special.softmax(log_likelihood + log_prior, axis=1)
+    return np.column_stack([rng.choice(_NODES, draws, p=row) for row in chances])
 
 
 def final_counts(
@@ -59,14 +58,15 @@ def final_counts(
     mean, is_seen, seen = np.maximum(predicted[0], 1e-12), ~np.isnan(counts), np.nan_to_num(counts)
     shape = mean**2 / np.maximum(predicted[1] - mean, mean**2 / _LARGEST_SHAPE)
     inverse_scale = shape * shares[:, None] / mean
-    options = shares[:, None] * np.exp(sds[:, None] * (_NODES - sds[:, None] / 2))
-    exposed = options[..., None] * is_seen[:, None]
-    log_likelihood = special.xlogy(seen[:, None], exposed)
-    log_likelihood -= (shape + seen)[:, None] * np.log1p(exposed / inverse_scale[:, None])
-    log_prior = -(_FREEDOM + 1) / 2 * np.log1p(_NODES**2 / _FREEDOM)
-    nodes = _drawn_shares(log_likelihood.sum(2) + log_prior, draws, rng)
-    arrived = exposed[np.arange(len(shares)), nodes]
+    common_sd, separate_sd = (sds * part**0.5 for part in (_COMMON, 1 - _COMMON))
+    at_nodes = (shares * np.exp(separate_sd * _NODES[:, None]))[..., None] * is_seen
+    log_likelihood = special.xlogy(seen, at_nodes)
+    log_likelihood -= (shape + seen) * np.log1p(at_nodes / inverse_scale)
+    errors = separate_sd * _drawn_nodes(log_likelihood.sum(2).T, draws, rng)
+    arrived = (shares * np.exp(errors))[..., None] * is_seen
     rates = rng.gamma(shape + seen, 1 / (inverse_scale + arrived))
+    common = np.exp(common_sd * _drawn_nodes(0 * _NODES[None], draws, rng))[..., None]
+    arrived, rates = arrived * common, rates / common
     kept = rng.binomial(seen.astype(int), 1 / np.maximum(arrived, 1))
     return (kept + rng.poisson(rates * np.maximum(1 - arrived, 0))).astype(float)
 

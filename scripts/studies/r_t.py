@@ -21,6 +21,7 @@ from scripts.renewal import by_day, infections_under, reports_of, starter_fit
 DAYS, JUDGED, WINDOW = np.arange(105), slice(14, 92), 7
 DATES = pd.date_range("2023-03-06", periods=len(DAYS))
 FILES = Path(__file__).parents[2] / "tests" / "data" / "files"
+SHAPES = "steps", "ramp", "waves", "brief fall", "walk"
 # The generation time and the delay, each as a mean and an sd.
 DISEASES = [((5.2, 2.9), (10.0, 3.5)), ((3.2, 1.4), (5.0, 2.6)), ((8.0, 4.0), (11.0, 4.5))]
 
@@ -42,7 +43,7 @@ def growth_rates(shape, rng):
 
 def simulated(index):
     rng, (generation, delay) = np.random.default_rng(index), DISEASES[index % 3]
-    shape = ("steps", "ramp", "waves", "brief fall", "walk")[index % 5]
+    shape = SHAPES[index % len(SHAPES)]
     chances = by_day(*generation, first=1)
     r_t = 1 / (np.exp(-np.outer(growth_rates(shape, rng), np.arange(len(chances)))) @ chances)
     infections = infections_under(r_t, generation, 10 ** rng.uniform(1.3, 2.5), rng)
@@ -82,6 +83,7 @@ def judged(bands, truth):
         "error": np.abs(median - truth)[JUDGED].mean(),
         "covered": np.mean(((low <= truth) & (truth <= high))[JUDGED]),
         "lags": lags,
+        "wrong side": np.sum(((median > 1) != (truth > 1))[JUDGED]),
     }
 
 
@@ -99,6 +101,7 @@ def summary(rows, **labels):
             "Mean absolute error": found["error"].mean(),
             "90% coverage": f"{found['covered'].mean():.0%}",
             "Days off at a crossing": np.mean(found["lags"].sum()),
+            "Days on the wrong side of 1": found["wrong side"].mean(),
             "Crossings within 3 days": f"{np.mean(np.array(found['lags'].sum()) <= 3):.0%}",
         }
         for method, found in pd.DataFrame(rows).groupby("method", sort=False)
@@ -113,9 +116,11 @@ if __name__ == "__main__":
     rows = []
     for index in range(int(sys.argv[1]) if sys.argv[1:] else 30):
         shape, *epidemic = simulated(index)
-        rows += compared(*epidemic)
+        rows += [row | {"shape": shape} for row in compared(*epidemic)]
         print(index, shape, epidemic[0].max(), *rows[-2:], file=sys.stderr, flush=True)
     show(summary(rows, Data=f"{len(rows) // 2} epidemics"))
+    for shape in SHAPES:
+        show(summary([row for row in rows if row["shape"] == shape], Data=shape))
     errors = np.reshape([row["error"] for row in rows], (-1, 2))
     print(f"The starter has the smaller error in {np.sum(errors[:, 0] < errors[:, 1])}.")
     print(pd.Series([row["status"] for row in rows[::2]]).value_counts().to_dict())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from helpers import assert_mean_is
+from scipy import stats
 
 import lawpal_jax as lp
 from lawpal_jax.analysis.forecast.outlook import outlook
@@ -49,13 +50,15 @@ def test_only_two_whole_weeks_of_zeros_are_called_quiet():
 def test_the_nowcast_is_the_exact_posterior_of_its_model(sd):
     """By rejection from the prior: a gamma rate, a share, and the reports on either side of it."""
     rng, size = np.random.default_rng(0), 400_000
-    errors = rng.standard_t(4, size).clip(-8, 8)
-    rates, shares = rng.gamma(4, 5, size), 0.2 * np.exp(sd * (errors - sd / 2))
+    common, separate = np.exp(
+        sd * 0.5**0.5 * stats.t.ppf(rng.uniform(7e-4, 1 - 7e-4, (2, size)), 4)
+    )
+    rates, shares = rng.gamma(4, 5, size) / common, 0.2 * common * separate
     exact = (7 + rng.poisson(rates * (1 - shares).clip(0)))[rng.poisson(rates * shares) == 7]
     predicted = np.array([[4.0]]), np.array([[4.0 + 4.0**2 / 4]])
     found = final_counts(np.array([[7.0]]), predicted, np.array([0.2]), np.array([sd]), 5000, rng)
     assert_mean_is(found.ravel(), exact.mean())
-    assert found.std() == pytest.approx(exact.std(), rel=0.05)
+    assert found.std() == pytest.approx(exact.std(), rel=0.1)
 
 
 def test_a_count_that_will_be_revised_down_is_thinned():

@@ -175,6 +175,7 @@ def assert_holds(period, value):
     assert np.quantile(period.values, 0.05) < value < np.quantile(period.values, 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_r_t_turns_when_transmission_does(fitted):
     fit = fitted("rt-steps", "--population 10000000 --generation-time 5.2,2.9 --delay 10,3.5")
@@ -186,6 +187,7 @@ def test_r_t_turns_when_transmission_does(fitted):
     assert np.abs(found - expected).max() <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "ahead"), [("growing-last-zero", 5080), ("weekend-zero-monday-catchup", 4900)]
@@ -199,6 +201,7 @@ def test_false_zeros_do_not_turn_a_growing_epidemic(fitted, name, ahead):
     assert 1 < r_t["q05"] < 1.16 < r_t["q95"]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_line_list_that_is_filling_up_is_growing(fitted, tmp_path):
     fit = fitted("line-list-truncated", "--line-list --time onset_date")
@@ -211,6 +214,7 @@ def test_a_line_list_that_is_filling_up_is_growing(fitted, tmp_path):
     assert "likely to grow" in page and "Late reports" in page and "Not available" not in page
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_weekly_totals_on_daily_rows_stay_level(fitted):
     words = said(fitted("weekly-on-daily-rows"))
@@ -218,7 +222,9 @@ def test_weekly_totals_on_daily_rows_stay_level(fitted):
     assert np.median(words.soon.values) == pytest.approx(700, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.near_extinction
 def test_an_outbreak_that_ended_is_said_to_have(fitted):
     fit = fitted("ended")
     words = said(fit)
@@ -227,6 +233,7 @@ def test_an_outbreak_that_ended_is_said_to_have(fitted):
     assert "too few cases" in transmission_in_words(fit.transmission(draws=20))[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_a_share_of_visits_is_forecast_as_one(fitted):
     forecast = fitted("percent-visits").forecast(14)

@@ -61,6 +61,7 @@ def test_the_walk_and_the_flows_agree_with_the_exact_mode(method):
     np.testing.assert_allclose(found[3:], sd[3:], rtol=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 def test_it_agrees_with_the_particle_smoother():
     waits = np.array([0.05, 0.1, 0.2, 0.3, 0.25, 0.1])

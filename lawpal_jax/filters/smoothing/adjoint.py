@@ -1,4 +1,4 @@
-"""Bryson and Frazier's smoother for the full covariance (Bierman 1977).
+"""Bryson and Frazier's smoother for the full covariance.
 
 Let m and P be the filtered mean and covariance before a step. The later counts' log-likelihood has
 the gradient l and the information L in m, and the smoothed moments are

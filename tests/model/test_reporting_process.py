@@ -38,7 +38,7 @@ def test_incomplete_counts():
     exact = stats.poisson.logpmf([9, 7, 2], [8, 6.4, 2]).sum()
     assert lp.log_likelihood(arrivals(), {}, data) == pytest.approx(exact)
     with pytest.raises(lp.InputError, match="Completeness"):
-        data.incomplete([1.5])
+        data.incomplete([80])
 
 
 @pytest.mark.slow

@@ -89,7 +89,7 @@ def _outbreak(answers: Answers, series: Series) -> tuple[float, list[str]]:
     return share, [
         _positive("R0", preset.reproduction, 0.4),
         "# The days over which a swing in transmission is forgotten.",
-        "memory = 90.0",
+        "memory = 28.0",
         _positive("volatility", 0.05, 0.5, "The sd of a day's change in its logarithm."),
         _positive("response", 1 / (share * _HALVING), 2.5, "Its halvings per report per head."),
         reporting,

@@ -143,7 +143,12 @@ def adjust(
         chosen = as_method(chosen, particles=particles)
     elif particles is not None:
         warnings.warn(f"Method {chosen.name!r} uses no particles.", LawpalWarning, stacklevel=2)
-    return replace(problem.holding(**parse_assignments(assignments)), method=chosen)
+    # The config's own filter, which suits its model, goes on guiding a particle method.
+    is_guide = chosen.is_random and dict(problem.method.options).get("relative_errors")
+    settings = ({"surrogate": problem.method} if is_guide else {}) | problem.settings
+    return replace(
+        problem.holding(**parse_assignments(assignments)), method=chosen, settings=settings
+    )
 
 
 def warn_of_values_by_unit(config: str, assignments: list[str] | None) -> None:

@@ -19,12 +19,14 @@ from scipy import special
 
 from lawpal_jax.analysis.criticism.residuals import OneStep, one_step
 from lawpal_jax.analysis.forecast.result import Forecast
+from lawpal_jax.analysis.plotting.canvas import cells
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.shapes import Float
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
 # Counts that are within this share of complete are not worth a nowcast.
@@ -36,6 +38,23 @@ _FREEDOM, _NODES = 4, np.linspace(-8, 8, 321)
 _COMMON = 0.5
 # A gamma distribution of this shape is as good as a known rate.
 _LARGEST_SHAPE = 1e8
+
+
+class Nowcast(Forecast):
+    """A forecast of counts that have been reported in part."""
+
+    _label = "nowcast"
+
+    def summary(self) -> pd.DataFrame:
+        """As for a forecast, with what has been reported so far."""
+        table = super().summary()
+        so_far = [
+            part.values
+            for name, samples in self.counts.items()
+            for _, part in cells(self.history[name].sel(time=samples["time"]), ("time",))
+        ]
+        table.insert(2, "reported", np.concatenate(so_far))
+        return table.astype({"reported": "Int64"})
 
 
 def _drawn_nodes(
@@ -103,4 +122,4 @@ def nowcast(
         predicted = mean.reshape(rows), variance.reshape(rows)
         found = final_counts(counts.values.reshape(rows), predicted, shares, sds, draws, rng)
         samples[name] = counts.expand_dims(sample=draws).copy(data=found.reshape(-1, *counts.shape))
-    return Forecast(samples, {}, history, data.index[-1], status=fit.status)
+    return Nowcast(samples, {}, history, data.index[-1], status=fit.status)

@@ -325,7 +325,7 @@ def rt(
     out: Annotated[
         Path | None, typer.Option(help="A CSV file. By default, rt.csv in the run.")
     ] = None,
-    draws: Annotated[int, typer.Option(help="How many draws of the parameters to take.")] = 400,
+    draws: Annotated[int, typer.Option(help="How many draws of the parameters to take.")] = 200,
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
     as_json: terminal.JsonOption = False,

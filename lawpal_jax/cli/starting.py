@@ -63,8 +63,8 @@ def _ask_about_late_reports(read: Understood, given: dict[str, Any], source: Pat
     if is_by_onset(read) and not is_settled:
         how = "--reported COLUMN" if read.signal.column is None else "--latest COLUMN"
         warn(
-            f"{source} is by onset, and does not say when each case was reported. Are its last "
-            "counts still coming in? If so, they will look like a fall. Give the dates of report "
+            f"{source} is read by onset, without the dates of report. Are its last counts still "
+            "coming in? If so, they will look like a fall. Give the dates of report "
             f"with {how}, end at a complete count with --last, or set completeness in the config."
         )
 
@@ -72,7 +72,8 @@ def _ask_about_late_reports(read: Understood, given: dict[str, Any], source: Pat
 def _data_keys(reads: list[Understood], given: dict[str, Any]) -> dict[str, Any]:
     """What the config needs to read the file as it was read here."""
     options = reads[0].options
-    found = {name: getattr(options, name) for name in ("time", "latest", "reported", "false_zeros")}
+    names = "time", "latest", "reported", "window", "false_zeros"
+    found = {name: getattr(options, name) for name in names}
     keys = {name: value for name, value in (given | found).items() if value is not None}
     keys.pop("column", None)
     if reads[0].signal.column is None:

@@ -123,6 +123,7 @@ def parse_measurements(
     )
 
     def plain(cell: str) -> str:
+        cell = cell.removesuffix("%").rstrip()  # A percentage keeps its number.
         if whole := groups.match(cell):
             cell = stray.sub("", whole[0]) + cell[whole.end() :]
         return "" if stray.search(cell) else cell.replace(",", ".")

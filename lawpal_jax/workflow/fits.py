@@ -156,7 +156,7 @@ class Fit(Result):
         return nowcast(self, draws, seed)
 
     def transmission(
-        self, *, draws: int = 400, infections: Names | None = None, seed: int = 0
+        self, *, draws: int = 200, infections: Names | None = None, seed: int = 0
     ) -> pd.DataFrame:
         """R_t, the growth rate, the doubling time and infections, by the date of infection.
 

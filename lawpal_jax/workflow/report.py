@@ -108,6 +108,7 @@ def _transmission_section(by_date: pd.DataFrame) -> str:
         "rests_on": "rests on",
     }
     latest = by_date[[by_date.columns[0], *headings]].tail(_LATEST_ROWS).rename(columns=headings)
+    latest = latest.astype({"date": str} if "date" in latest else {})
     note = "A negative doubling time is the time to halve. lawpal rt writes every date."
     return picture(plots.transmission(by_date), caption) + table(latest) + text(note)
 

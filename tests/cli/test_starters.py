@@ -114,6 +114,7 @@ def test_each_preset_gives_its_generation_time_without_a_warning(init, pathogen)
         ("growing", "--delay 7", "--delay 7 has no spread"),
         ("growing", "--delay 7,0", "--delay 7,0 has no spread"),
         ("growing", "--delay 60,9", "--delay 60,9 is longer than the data, which span 56 days"),
+        ("growing", "--delay 8,3,20", "not the ends of a range"),
         ("growing", "--delay nan,2", "--delay takes a mean and an sd"),
         ("growing", "--generation-time 1.5,1", "--generation-time has a mean of 1.5"),
         ("growing", "--column cases --column cases", "given twice"),
@@ -240,3 +241,23 @@ def test_a_share_of_visits_is_forecast_as_one(fitted):
     shares = forecast.counts["visits"].values
     assert forecast.kinds == {"visits": "percent"} and 0 < shares.min() < shares.max() < 100
     assert 0.7 < np.median(shares[:, 0]) < 1.6
+
+
+def test_a_mistyped_date_of_report_is_not_taken_for_today(init, written):
+    table = pd.read_csv(sample("line-list-truncated"))
+    table.loc[500, "report_date"] = "2024-03-25"
+    assert "row 502: the report of 2024-03-25 comes 29 days" in init(table, status=2).stderr
+    assert str(written(table, "--as-of 2024-02-25").data.index[-1]).startswith("2024-02-25")
+
+
+def test_a_weeks_total_on_each_of_its_rows_is_asked_about(init):
+    table = pd.read_csv(sample("growing")).assign(cases=np.repeat(70 * np.arange(3, 11), 7))
+    assert "--per week" in init(table, status=2).stderr
+
+
+def test_a_weekly_percentage_in_a_daily_table_covers_its_week(written):
+    table = pd.read_csv(sample("growing"))
+    table["percent_visits"] = np.resize([""] * 6 + ["0.6%"], len(table))
+    data = written(table, "--column cases --column percent_visits").data
+    schedule = data.schedules["visits"]
+    assert list(data["visits"]) == [0.6] * 8 and set(schedule.times - schedule.starts) == {7}

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import numpy.typing as npt
@@ -103,6 +103,8 @@ class Forecast:
     """The fixed parameter named ``population``, if there is one. For a batch, that of each unit."""
     windows: dict[str, np.ndarray] = field(default_factory=dict)
     """The length of each window in the history, in the model's unit of time. A batch has none."""
+
+    _label: ClassVar[str] = "forecast"
 
     @property
     def cautions(self) -> list[str]:
@@ -287,7 +289,7 @@ class Forecast:
         axes, pairs = with_panels(parts, axes)
         for index, (ax, (title, past, whole, future)) in enumerate(pairs):
             draw_counts(ax, past, whole)
-            draw_bands(ax, future["time"].values, future.values, BLUE, "forecast")
+            draw_bands(ax, future["time"].values, future.values, BLUE, self._label)
             keep_legible(ax, whole.values, np.quantile(future.values, 0.75, axis=0))
             is_flagged = any(
                 str(own.item()) in self.flags for own in future.coords.values() if not own.ndim

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from lawpal_jax.analysis.labelled import count_quantiles, usable_draws
+from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.paths.result import fit_paths
 from lawpal_jax.analysis.reproduction import Transmission, in_stages, transmission_of
 from lawpal_jax.analysis.transmission.evidence import Shown, responses, shown_by_counts
@@ -44,7 +44,13 @@ def _infections(
     if not others and belief.flows[first].ndim == 2:
         moments = np.array([belief.flows[first], belief.flow_variances[first]])
         means, variances = moments[:, ~np.isnan(moments).any((0, 2))]
-        return count_quantiles(levels, means.mean(0), variances.mean(0) + means.var(0))
+        # The draws differ by factors, with the share reported, so no one law fits them all.
+        normals = np.random.default_rng(seed).normal(
+            size=(math.ceil(4000 / len(means)), *means.shape)
+        )
+        spread = np.log1p(variances / np.maximum(means, 1e-12) ** 2)
+        drawn = means * np.exp(np.sqrt(spread) * normals - spread / 2)
+        return np.quantile(drawn, levels, axis=(0, 1)).round()
     # The variance of a sum needs its parts' covariances, which only joint paths have.
     flows = fit_paths(fit, draws, seed, None).flows
     totals = sum(flows[name].reshape(*flows[name].shape[:2], -1).sum(2) for name in names)

@@ -4,7 +4,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, headless, panels, png_bytes
+from lawpal_jax.analysis.plotting.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    finish,
+    headless,
+    panels,
+    png_bytes,
+)
 from lawpal_jax.cli.starters.answers import Signal
 from lawpal_jax.data.calendar import are_month_ends
 from lawpal_jax.data.counts import Counts
@@ -15,6 +23,9 @@ from lawpal_jax.data.times.periods import SYSTEM_NAMES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_NEARLY_COMPLETE = 0.95
 
 
 class Understood(NamedTuple):
@@ -149,7 +160,9 @@ def _draw_bars(ax: "Axes", read: Understood) -> None:
     # A date's label lies at its start, so a bar from the window's first day ends a day later.
     shift = 1 if read.times.is_dated else 0
     edges = labels(np.column_stack([schedule.starts, schedule.times]).ravel() + shift)
-    heights = np.repeat(read.values, 2)
+    # A count that covers several days is spread over them, so that it is not seen as a spike.
+    spread = np.maximum(read.lengths / read.usual_length, 1) if read.signal.is_count else 1
+    heights = np.repeat(read.values / np.round(spread), 2)
     is_gap = np.isnan(heights[:-1])
     is_gap[1::2] = schedule.starts[1:] > schedule.times[:-1]
     heights[1:-1:2][is_gap[1::2]] = 0
@@ -163,6 +176,12 @@ def _draw_bars(ax: "Axes", read: Understood) -> None:
     ax.locator_params("y", integer=read.signal.is_count)
     noun = "count" if read.signal.is_count else "value"
     title = f"One {noun} every {_spacing(read)}" + f". Grey has no {noun}." * bool(is_gap.any())
+    if (shares := read.counts.completeness.get(read.signal.stream)) is not None:
+        late = np.where(np.repeat(shares, 2) < _NEARLY_COMPLETE, np.nan_to_num(heights), 0)
+        ax.fill_between(edges, late, step="post", color=ORANGE, lw=0)
+        title += f"{'' if title.endswith('.') else '.'} Orange is still coming in." * bool(
+            late.any()
+        )
     ax.set_title(title, loc="left", fontsize="medium")
     label = "rise in " * read.options.cumulative + (read.signal.column or read.signal.stream)[:50]
     finish(ax, edges, label, legend=False)

@@ -71,8 +71,8 @@ def is_by_onset(read: Understood) -> bool:
 
 def _with_report_dates(table: Table, options: Options) -> Options:
     """In a line list, a column of report dates beside that of onsets is what it seems."""
-    if options.reported is not None:
-        return replace(options, reported=None) if options.reported == "none" else options
+    if options.reported not in (None, "none"):
+        return options
     reports = [header for header in table.columns if holds_report_dates(table, header)]
     onsets = [
         header for header in table.columns if says(header, _ONSET) and holds_dates(table, header)
@@ -81,6 +81,8 @@ def _with_report_dates(table: Table, options: Options) -> Options:
     reports = [
         header for header in reports if time and header not in map(table.find, as_names(time))
     ]
+    if options.reported == "none":
+        return replace(options, time=time, reported=None)
     if time and not holds_dates(table, table.header(as_names(time)[0])):
         return options
     if len(reports) > 1:
@@ -129,6 +131,13 @@ def _read_counts(
     return reads
 
 
+def _is_weekly_share(read: Understood) -> bool:
+    """Unlike a sample of wastewater, a share on one weekday of daily rows is the whole week's."""
+    gaps = np.diff(read.schedule.times[~np.isnan(read.values)])
+    is_weekly = gaps.size > 1 and not np.any(gaps % 7)
+    return read.signal.kind.value in SHARES and read.usual_length == 1 and is_weekly
+
+
 def read_signals(data: Path, given: dict[str, Any], counted: Sequence[str]) -> list[Understood]:
     """``given`` has the flags as options. A line list gives one signal, without a column."""
     given = dict(given)
@@ -140,7 +149,7 @@ def read_signals(data: Path, given: dict[str, Any], counted: Sequence[str]) -> l
             f"A line list takes no {spell(for_counts[0] if for_counts else 'columns')}."
         )
     is_line_list |= options.reported is not None
-    is_open = not columns and not for_counts and options.as_of is None
+    is_open = not columns and not for_counts
     if is_line_list or (is_open and lists_cases(table, _with_report_dates(table, options))):
         (signal,) = signals_for([None], counted, data.stem)
         options = replace(_with_report_dates(table, options), stream=signal.stream)
@@ -151,7 +160,11 @@ def read_signals(data: Path, given: dict[str, Any], counted: Sequence[str]) -> l
     options = with_versions(rows, replace(options, false_zeros=options.false_zeros or "auto"))
     _require_clear_times(rows, options)
     signals = signals_for(columns or [_only_column(rows, options)], counted, data.stem)
-    return _read_counts(table, signals, rows, options)
+    reads = _read_counts(table, signals, rows, options)
+    weekly = {read.signal.stream: 7 for read in reads if _is_weekly_share(read)}
+    if weekly and options.window is None:
+        return _read_counts(table, signals, rows, replace(options, window=weekly))
+    return reads
 
 
 def step_for(reads: list[Understood], source: Path) -> int:

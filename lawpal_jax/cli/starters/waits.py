@@ -52,6 +52,11 @@ def parse_wait(flag: str, text: str) -> Wait:
             f"{flag} {text} has no {'spread' if wait.mean else 'length'}. Give a mean and an sd "
             "that are both above 0, such as 5.2,2.9."
         )
+    if wait.se > wait.mean / 2:
+        raise InputError(
+            f"{flag} {text} gives a standard error of over half the mean. The numbers are a mean, "
+            "an sd and the mean's standard error, and not the ends of a range."
+        )
     return wait
 
 

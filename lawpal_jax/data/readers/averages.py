@@ -38,11 +38,19 @@ def scaled_to_windows(
     return counts.evolve(values=values, real=measured)
 
 
+def _repeats_by_week(values: np.ndarray) -> bool:
+    """Whether the numbers change at least three times, and always whole weeks apart."""
+    rows = np.nan_to_num(values).reshape(len(values), -1)
+    changes = np.flatnonzero(np.diff(rows, axis=0).any(1))
+    return len(changes) >= 3 and not np.any(np.diff(changes) % 7)
+
+
 def ask_if_averaged(
     source: str, header: str, counts: Counts, stream: str, days_in_unit: float
 ) -> None:
     """Ask what the numbers are, if the header says that they are not the counts of the windows."""
-    if not says(header, f"{_AVERAGE}|{_SEVEN_DAYS}"):
+    is_repeated = _repeats_by_week(counts[stream])
+    if not (is_repeated or says(header, f"{_AVERAGE}|{_SEVEN_DAYS}")):
         return
     days = float(np.median(_days(counts, stream, days_in_unit)))
     if names_an_average(header) and days > 1:
@@ -56,6 +64,10 @@ def ask_if_averaged(
     elif says(header, _SEVEN_DAYS) and days == 1:
         problem = "looks like a sum over 7 days, and a row covers 1 day"
         advice = f"Use the daily counts if you have them. Otherwise give {spell('per', 'week')}."
+    elif is_repeated and days == 1:
+        problem = "changes only every seventh day"
+        advice = f"If each row repeats its week's total, give {spell('per', 'week')}. "
+        advice += f"If it has a day's part of that, give {spell('per', 'day')}."
     else:
         return
     ask(

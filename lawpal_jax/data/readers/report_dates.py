@@ -8,6 +8,7 @@ from lawpal_jax.data.advice import spell, warn
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.late_reports import DAYS_OF_REVISION, chain_ladder
 from lawpal_jax.data.options import Options
+from lawpal_jax.data.readers.questions import ask
 from lawpal_jax.data.readers.rows import Rows, as_cells
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.parsing import read_times, undated_rows
@@ -15,6 +16,8 @@ from lawpal_jax.errors import InputError
 
 # Delays are followed for twice as long as versions are, since a line list has them all at no cost.
 _LONGEST_DELAY = 2 * DAYS_OF_REVISION
+# A gap is suspect if the week before it had reports at a rate that would put this many in it.
+_STRAY_EVIDENCE = 20
 
 
 def _dates_of(table: Table, options: Options) -> tuple[np.ndarray, Times]:
@@ -25,6 +28,22 @@ def _dates_of(table: Table, options: Options) -> tuple[np.ndarray, Times]:
         raise InputError(f"{table.source}: no row has a date in {headers[0]!r}.")
     plain = Options(date_format=options.date_format)
     return is_known, read_times(table.keep(is_known), headers, plain)
+
+
+def _ask_about_strays(table: Table, header: str, days: np.ndarray) -> None:
+    """The last report is taken as today, so one mistyped date would add weeks without a case."""
+    ordered = np.sort(days[~np.isnan(days)])
+    for strays in range(min(max(len(ordered) // 100, 1), len(ordered) - 1), 0, -1):
+        last_of_rest, next_day = ordered[-strays - 1], ordered[-strays]
+        in_last_week = np.sum(ordered[:-strays] > last_of_rest - 7)
+        gap = next_day - last_of_rest
+        if gap > 7 and in_last_week * gap / 7 > _STRAY_EVIDENCE:
+            row = int(np.argmax(days == next_day))
+            return ask(
+                f"{table.source}, row {table.lines[row]}: the report of {table[header][row]} comes "
+                f"{gap:.0f} days after nearly all the others, so those days would count as having "
+                f"no cases. Correct it, or give the day of the list with {spell('as_of')}."
+            )
 
 
 def as_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, float]:
@@ -60,6 +79,7 @@ def as_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, float]:
         )
     events = times.values.astype(float)
     if options.as_of is None:
+        _ask_about_strays(table, header, days)
         return rows, days, float(max(np.nanmax(days), events.max()))
     last = times.bound("as_of", options.as_of)
     is_in = np.fmax(days, events) <= last

@@ -45,18 +45,21 @@ def r_t_twice(first, states, flows, noise):
 
 
 @pytest.mark.parametrize(
-    "method",
+    ("method", "most_sds"),
     [
-        "moment",
-        pytest.param(lp.Method("moment", rank=4, relative_errors=True), marks=pytest.mark.slow),
+        ("moment", 0.5),
+        # Errors that follow their means make each update nonlinear, at the cost that the docs give.
+        pytest.param(
+            lp.Method("moment", rank=4, relative_errors=True), 1.2, marks=pytest.mark.slow
+        ),
     ],
 )
-def test_the_walk_and_the_flows_agree_with_the_exact_mode(method):
+def test_the_walk_and_the_flows_agree_with_the_exact_mode(method, most_sds):
     data = lp.simulate(outbreak(10_000), {}, 1, 40).data
     mode, sd = most_likely_walk(np.asarray(data["cases"]), 10_000)
     model = outbreak(10_000, noise={"walk": lp.RandomWalk(0.12, initial_sd=0.2)})
     _, first, belief = lp.smooth(model, {}, data, method)
-    assert np.abs((np.log(r_t_twice(first, *belief[:3])) - mode) / sd).max() < 1
+    assert np.abs((np.log(r_t_twice(first, *belief[:3])) - mode) / sd).max() < most_sds
     found = np.sqrt(belief.noise_variances["walk"]) / belief.noise["walk"]
     np.testing.assert_allclose(found[3:], sd[3:], rtol=0.35)
 

@@ -27,6 +27,9 @@ from lawpal_jax.shapes import PyTree
 MOST_RUNS, _MOST_STALLS = 10, 3
 # A linearisation's error is of second order, so this gap in a noise's logarithm leaves about 0.1%.
 _CLOSE_ENOUGH = 0.05
+# Later runs tend to the posterior's mode, which lies about 1% below its mean. Up to this gap, the
+# first run's error is no larger than that on average, so it is kept.
+_FIRST_CLOSE_ENOUGH = 0.3
 
 
 class Steerable(Recursion, Protocol):

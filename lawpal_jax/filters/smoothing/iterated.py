@@ -27,9 +27,9 @@ from lawpal_jax.shapes import PyTree
 MOST_RUNS, _MOST_STALLS = 10, 3
 # A linearisation's error is of second order, so this gap in a noise's logarithm leaves about 0.1%.
 _CLOSE_ENOUGH = 0.05
-# Later runs tend to the posterior's mode, which lies about 1% below its mean. Up to this gap, the
-# first run's error is no larger than that on average, so it is kept.
-_FIRST_CLOSE_ENOUGH = 0.3
+# Later runs tend to the posterior's mode, which can lie 1% below its mean. Up to this gap, the
+# first run is off by about 2% at its worst step, and far less on average, so it is kept.
+_FIRST_CLOSE_ENOUGH = 0.2
 
 
 class Steerable(Recursion, Protocol):
@@ -108,7 +108,8 @@ def iterated(
         best = jax.tree.map(partial(jnp.where, is_better), new._replace(run=run), old)
         best = jax.tree.map(partial(jnp.where, is_steered), best, new)
         stalls = search.stalls + ~is_better
-        goes_on = (new.distance > _CLOSE_ENOUGH) & (new.distance < jnp.inf)
+        enough = jnp.where(is_steered, _CLOSE_ENOUGH, _FIRST_CLOSE_ENOUGH)
+        goes_on = (new.distance > enough) & (new.distance < jnp.inf)
         return _Search(best, new.next_starts, jnp.where(goes_on, stalls, _MOST_STALLS))
 
     def unless_done(search: _Search, is_steered: Array) -> tuple[_Search, None]:

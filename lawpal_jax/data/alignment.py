@@ -28,7 +28,6 @@ register_pytrees()
 
 # In float32 a count's term is off by about 6e-8 times the count.
 _LARGEST_FLOAT32_COUNT = 1e5
-_WEEKDAY_OF_EPOCH = 3  # 1 January 1970 was a Thursday.
 
 Data: TypeAlias = Counts | Mapping[str, Numbers] | Numbers
 """``Counts``, pandas objects with times, or arrays with a row for each of the model's steps."""
@@ -173,8 +172,7 @@ def grid_for(model: Model, data: Counts) -> Grid:
     if data.calendar.unit is not None and any(
         s.weekday is not None for s in model.streams.values()
     ):
-        days = data.calendar.origin + days_in(data.calendar.unit) * (timeline.start + model.step)
-        timeline = timeline._replace(weekday=(days.round() + _WEEKDAY_OF_EPOCH) % 7)
+        timeline = timeline._replace(weekday=data.calendar.weekdays(timeline.start + model.step))
     return grid._replace(timeline=timeline._replace(completeness=shares))
 
 

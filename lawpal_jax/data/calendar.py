@@ -40,6 +40,11 @@ class Calendar:
         seconds = np.round((origin + times * DAYS_IN[self.unit]) * 86_400)
         return _EPOCH + seconds.astype("timedelta64[s]")
 
+    def weekdays(self, times: np.ndarray) -> np.ndarray:
+        """From 0 for Monday. The first of January 1970 was a Thursday."""
+        days = self.origin + days_in(self.unit or "day") * times
+        return (days.round() + 3) % 7
+
     def describe(self, time: float) -> str:
         label = self.labels(time)
         if label.dtype.kind == "M":

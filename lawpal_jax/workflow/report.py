@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -180,6 +180,7 @@ def render_report(
     # If the user's own scenario cannot be met, that is an error before any other work.
     otherwise = fit.counterfactual(scenarios, seed=seed) if scenarios else None
 
+    @cache
     def late() -> Forecast:
         return nowcast(fit, 2000, seed, found["one step"].result())
 

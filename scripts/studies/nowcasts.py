@@ -14,7 +14,6 @@ import pandas as pd
 import rdata
 
 import lawpal_jax as lp
-from lawpal_jax.analysis.forecast.result import HUB_LEVELS
 from lawpal_jax.data.registry import fetch
 from scripts.common import set_up, show
 from scripts.renewal import starter_fit
@@ -67,11 +66,10 @@ def by_starter(rows, age, origin):
 
 
 def scored(samples, truth):
-    levels = np.array(HUB_LEVELS)[:, None]
-    errors = truth - np.quantile(samples, HUB_LEVELS, axis=0)
-    low, high = np.quantile(samples, [0.05, 0.95], axis=0)
-    wis = 2 * np.maximum(levels * errors, (levels - 1) * errors).mean()
-    return {"WIS": wis, "90% coverage": np.mean((low <= truth) & (truth <= high))}
+    return {
+        "WIS": lp.scores.weighted_interval_score(truth, samples).mean(),
+        "90% coverage": lp.scores.coverage(truth, samples).mean(),
+    }
 
 
 def study(age):

@@ -11,7 +11,7 @@ from lawpal_jax.cli.starters.answers import PERCENT, SHARES, Answers, Signal, wo
 from lawpal_jax.cli.starters.overview import Understood
 from lawpal_jax.cli.starters.presets import EVENTS
 from lawpal_jax.cli.starters.waits import ROOM, Generation, ReportingDelay
-from lawpal_jax.data.readers.false_zeros import WEEKDAYS, weekdays_of
+from lawpal_jax.data.readers.false_zeros import WEEKDAYS
 from lawpal_jax.model.timeline import DAYS_IN_YEAR
 
 # The seasonal priors are centred on influenza in the United States from 2022 to 2025, whose
@@ -166,7 +166,7 @@ def _has_weekdays(read: Understood) -> bool:
 
 
 def _open_days(read: Understood) -> np.ndarray:
-    return np.unique(weekdays_of(read.counts, read.schedule.times))
+    return np.unique(read.counts.calendar.weekdays(read.schedule.times).astype(int))
 
 
 def _weekday(read: Understood, suffix: str) -> str:

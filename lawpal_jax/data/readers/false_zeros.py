@@ -39,12 +39,6 @@ class _Reports(NamedTuple):
         return _Reports(self.values[~is_carried], Schedule(times, starts).select(~is_carried))
 
 
-def weekdays_of(counts: Counts, times: np.ndarray) -> np.ndarray:
-    """From 0 for Monday. The first of January 1970 was a Thursday."""
-    days = counts.calendar.origin + days_in(counts.calendar.unit or "day") * times
-    return (np.round(days).astype(int) + 3) % 7
-
-
 def _closed_weekdays(totals: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
     filled = np.nan_to_num(totals)
     expected = np.minimum(np.convolve(filled, np.ones(7) / 7)[3:-3], _MOST_FROM_A_WEEK)
@@ -92,7 +86,7 @@ def _judged(counts: Counts, reports: _Reports) -> tuple[_Reports, list[str]]:
     (times, starts), said, period = (reports.schedule.times, reports.schedule.starts), [], 1
     unit = counts.calendar.unit
     if unit and np.allclose((times - starts) * days_in(unit), 1):
-        weekdays = weekdays_of(counts, times)
+        weekdays = counts.calendar.weekdays(times).astype(int)
         closed = _closed_weekdays(reports.totals, weekdays)
         period = 7 - len(closed)
         if closed.size:

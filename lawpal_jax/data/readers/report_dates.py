@@ -33,11 +33,13 @@ def _dates_of(table: Table, options: Options) -> tuple[np.ndarray, Times]:
 def _ask_about_strays(table: Table, header: str, days: np.ndarray) -> None:
     """The last report is taken as today, so one mistyped date would add weeks without a case."""
     ordered = np.sort(days[~np.isnan(days)])
-    for strays in range(min(max(len(ordered) // 100, 1), len(ordered) - 1), 0, -1):
-        last_of_rest, next_day = ordered[-strays - 1], ordered[-strays]
-        in_last_week = np.sum(ordered[:-strays] > last_of_rest - 7)
+    most_strays = max(len(ordered) // 100, 1)
+    latest = ordered[-most_strays - 1 :]
+    for index in np.flatnonzero(np.diff(latest) > 7):
+        last_of_rest, next_day = latest[index : index + 2]
+        in_last_week = np.sum((ordered > last_of_rest - 7) & (ordered <= last_of_rest))
         gap = next_day - last_of_rest
-        if gap > 7 and in_last_week * gap / 7 > _STRAY_EVIDENCE:
+        if in_last_week * gap / 7 > _STRAY_EVIDENCE:
             row = int(np.argmax(days == next_day))
             return ask(
                 f"{table.source}, row {table.lines[row]}: the report of {table[header][row]} comes "

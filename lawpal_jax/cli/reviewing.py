@@ -300,7 +300,8 @@ def forecast(
 def nowcast(
     run: terminal.RunArgument,
     out: Annotated[
-        Path | None, typer.Option(help="A CSV file. By default, nowcast.csv in the run.")
+        Path | None,
+        typer.Option(help="A .csv, .parquet or .arrow file. By default, nowcast.csv in the run."),
     ] = None,
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
@@ -309,13 +310,13 @@ def nowcast(
     """Estimate the latest counts once their late reports are in. Writes a table and a plot."""
     with terminal.working():
         terminal.load_jax()
-        from lawpal_jax.storage.spreadsheets import csv_text
+        from lawpal_jax.analysis.forecast.hubs.files import table_contents
 
         path = out or run / "nowcast.csv"
         picture = _claim_picture_beside(run, path, overwrite)
         found = open_run(run, run_code).nowcast(seed=seed)
         table = found.summary()
-        write_files({path: csv_text(table), picture: _drawn(found.plot)}, overwrite)
+        write_files({path: table_contents(path, table), picture: _drawn(found.plot)}, overwrite)
     terminal.print_table(table.groupby("series").tail(14).set_index(table.columns[0]))
     print(f"\nsaved in: {path}")
 
@@ -323,7 +324,8 @@ def nowcast(
 def rt(
     run: terminal.RunArgument,
     out: Annotated[
-        Path | None, typer.Option(help="A CSV file. By default, rt.csv in the run.")
+        Path | None,
+        typer.Option(help="A .csv, .parquet or .arrow file. By default, rt.csv in the run."),
     ] = None,
     draws: Annotated[int, typer.Option(help="How many draws of the parameters to take.")] = 200,
     seed: terminal.SeedOption = 0,
@@ -334,9 +336,9 @@ def rt(
     """Estimate R_t, growth and infections by the date of infection. Writes a table and a plot."""
     with terminal.working():
         terminal.load_jax()
+        from lawpal_jax.analysis.forecast.hubs.files import table_contents
         from lawpal_jax.analysis.plotting.transmission import transmission
         from lawpal_jax.analysis.transmission.words import transmission_in_words
-        from lawpal_jax.storage.spreadsheets import csv_text
 
         path = out or run / "rt.csv"
         picture = _claim_picture_beside(run, path, overwrite)
@@ -345,7 +347,7 @@ def rt(
         words, image = transmission_in_words(table), _drawn(partial(transmission, table))
         if "date" in table:
             table["date"] = table["date"].astype(str)
-        write_files({path: csv_text(table.round(5)), picture: image}, overwrite)
+        write_files({path: table_contents(path, table.round(5)), picture: image}, overwrite)
     if as_json:
         terminal.print_json(
             {"rt": table.to_dict("records"), "file": str(path), "status": fit.status}
@@ -366,7 +368,10 @@ def counterfactual(
         typer.Option("--to", help="The last date in the totals. By default, the data's."),
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(help="A CSV file. By default, counterfactual.csv in the run.")
+        Path | None,
+        typer.Option(
+            help="A .csv, .parquet or .arrow file. By default, counterfactual.csv in the run."
+        ),
     ] = None,
     draws: Annotated[int, typer.Option(help="How many pairs of histories to draw.")] = 1000,
     seed: terminal.SeedOption = 0,
@@ -379,9 +384,9 @@ def counterfactual(
         if not (assignments or factors):
             raise InputError("A counterfactual needs a change, given with --set or --scale.")
         terminal.load_jax()
+        from lawpal_jax.analysis.forecast.hubs.files import table_contents
         from lawpal_jax.analysis.paths.result import Clock
         from lawpal_jax.model.timeline import TIME_SLACK
-        from lawpal_jax.storage.spreadsheets import csv_text
 
         path = out or run / "counterfactual.csv"
         picture = _claim_picture_beside(run, path, overwrite)
@@ -397,7 +402,7 @@ def counterfactual(
             raise InputError(f"--to is {end}, before the scenario starts at {begin}.")
         result = fit.counterfactual(scenarios, draws=draws, seed=seed)
         table = result.summary(end=last)
-        write_files({path: csv_text(table), picture: _drawn(result.plot)}, overwrite)
+        write_files({path: table_contents(path, table), picture: _drawn(result.plot)}, overwrite)
     if as_json:
         rows = table.to_dict("records")
         terminal.print_json({"totals": rows, "file": str(path), "status": result.status})

@@ -39,7 +39,8 @@ def _dead_blocks(likelihood: Likelihood, terms_by_block: Array | np.ndarray) -> 
         return None
     return (
         f"No particle could explain the counts of {stratum} {some_of(names)}. The filter went on "
-        "without those counts. Use more particles, or give the stream outliers."
+        "without those counts. Check that they are possible in this model. If so, use more "
+        "particles, or give the stream outliers."
     )
 
 

@@ -97,3 +97,7 @@ def test_the_command_writes_the_table_and_its_plot(tmp_path):
     assert "rt.csv exists" in run("rt", tmp_path / "run", status=2).output
     found = run_json("rt", tmp_path / "run", "--draws", 20, "--out", tmp_path / "again.csv")
     np.testing.assert_allclose([row["median"] for row in found["rt"]], table["median"], atol=1e-5)
+    run("rt", tmp_path / "run", "--draws", 20, "--out", tmp_path / "typed.parquet")
+    np.testing.assert_allclose(
+        pd.read_parquet(tmp_path / "typed.parquet")["median"], table["median"]
+    )

@@ -261,3 +261,10 @@ def test_a_weekly_percentage_in_a_daily_table_covers_its_week(written):
     data = written(table, "--column cases --column percent_visits").data
     schedule = data.schedules["visits"]
     assert list(data["visits"]) == [0.6] * 8 and set(schedule.times - schedule.starts) == {7}
+
+
+def test_a_percentage_above_100_is_named_with_its_row(init):
+    days = pd.date_range("2024-01-01", periods=30).date
+    table = pd.DataFrame({"date": days, "percent_visits": ["0.6%"] * 9 + ["120%"] + ["0.7%"] * 20})
+    said = init(table, status=2).output
+    assert "line 11" in said and "a share must lie between 0 and 100" in said

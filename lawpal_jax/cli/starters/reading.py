@@ -13,7 +13,7 @@ from lawpal_jax.cli.starters.overview import Understood
 from lawpal_jax.data.advice import either, line_list_remedy, listing, spell
 from lawpal_jax.data.calendar import are_month_starts
 from lawpal_jax.data.files.table import Table
-from lawpal_jax.data.numbers import parse_numbers
+from lawpal_jax.data.numbers import parse_measurements
 from lawpal_jax.data.options import Options, Unstated
 from lawpal_jax.data.readers import line_lists
 from lawpal_jax.data.readers.columns import gaps_of, likely_counts, lists_cases, names_a_person
@@ -102,7 +102,7 @@ def _require_values(read: Understood, rows: Rows) -> None:
         (read.values < 0) | (read.values > out_of(read))
     ):
         return
-    cells = parse_numbers(
+    cells = parse_measurements(
         table, table.header(column), read.options.thousands, gaps_of(read.options)
     )
     row = int(np.nanargmax(np.abs(cells - out_of(read) / 2)))

@@ -48,14 +48,17 @@ def _typed(table: pd.DataFrame, column_types: Mapping[str, str]) -> pa.Table:
     return pa.table(columns)
 
 
-def _contents(path: Path, table: pd.DataFrame, column_types: Mapping[str, str]) -> str | bytes:
+def table_contents(
+    path: Path, table: pd.DataFrame, column_types: Mapping[str, str] | None = None
+) -> str | bytes:
+    """The table as Parquet or Arrow if the path ends so, and otherwise as CSV."""
     name = path.name.lower()
     if not name.endswith((".parquet", ".arrow")):
         return csv_text(table)
     import pyarrow as pa
     from pyarrow import feather, parquet
 
-    typed, sink = _typed(table, column_types), pa.BufferOutputStream()
+    typed, sink = _typed(table, column_types or {}), pa.BufferOutputStream()
     if name.endswith(".arrow"):
         feather.write_feather(typed, sink, compression="uncompressed")
     else:
@@ -72,7 +75,7 @@ def write_table(
 ) -> None:
     """A hub allows no column for ``cautions``, so they go beside the file, or into a warning."""
     refuse_existing(path, overwrite)
-    files, beside = {path: _contents(path, table, column_types)}, Path(f"{path}.warning.txt")
+    files, beside = {path: table_contents(path, table, column_types)}, Path(f"{path}.warning.txt")
     if cautions and not is_in_hub(path):
         files[beside] = "\n".join([*cautions, ""])
     write_files(files, overwrite=True)

@@ -267,4 +267,4 @@ def test_a_percentage_above_100_is_named_with_its_row(init):
     days = pd.date_range("2024-01-01", periods=30).date
     table = pd.DataFrame({"date": days, "percent_visits": ["0.6%"] * 9 + ["120%"] + ["0.7%"] * 20})
     said = init(table, status=2).output
-    assert "line 11" in said and "a share must lie between 0 and 100" in said
+    assert "row 11" in said and "a share must lie between 0 and 100" in said

@@ -32,7 +32,12 @@ _ONSET = r"onset|symptom|erkrankung|refdatum|sintomas"
 
 
 def _only_column(rows: Rows, options: Options) -> str:
-    names = likely_counts(rows.table, rows.times.headers, options)
+    percentages = [
+        header
+        for header, column in rows.table.columns.items()
+        if any(cell.endswith("%") for cell in column.sample())
+    ]
+    names = likely_counts(rows.table, rows.times.headers, options) or percentages
     if not names:
         raise InputError(f"{rows.table.source} has no counts.{line_list_remedy()}")
     if len(names) > 1:

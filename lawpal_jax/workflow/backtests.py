@@ -29,14 +29,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _known_by(data: Counts | Mapping[str, Counts] | Versions, origin: Any) -> Any:
+def _data_known_at(data: Counts | Mapping[str, Counts] | Versions, origin: Any) -> Any:
     if isinstance(data, Versions):
         return data.at(origin)
     if isinstance(data, Mapping):
         units: dict[str, Counts | InputError] = {}
-        for label, own in data.items():
+        for label, counts in data.items():
             try:
-                units[label] = own.until(origin) if isinstance(own, Counts) else own
+                units[label] = counts.until(origin) if isinstance(counts, Counts) else counts
             except InputError as error:
                 units[label] = error
         return units
@@ -53,25 +53,28 @@ def _digest(data: Counts | Mapping[Any, Counts | InputError]) -> str:
     )
 
 
-def _scores(
+def _score_rows(
     fit: Fit | BatchFit,
     forecast: Forecast,
     final: Any,
-    head: dict[str, Any],
+    common_columns: dict[str, Any],
     rng: np.random.Generator,
 ) -> Iterator[dict[str, Any]]:
     if isinstance(fit, Fit):
         if any(past.count("time").min() < 2 for past in forecast.history.values()):
             raise InputError("The baseline needs at least two counts before each origin.")
         truth = {n: stream_array(fit.require_model(), final, n) for n in forecast.counts}
-        yield from scored_rows(forecast, truth, head | {"status": fit.status}, rng)
+        yield from scored_rows(forecast, truth, common_columns | {"status": fit.status}, rng)
         return
-    model, labelled = fit._require_inputs()[0], {str(label): own for label, own in final.items()}
+    model, labelled = (
+        fit._require_inputs()[0],
+        {str(label): counts for label, counts in final.items()},
+    )
     for label in next(iter(forecast.counts.values()))[unit_axis(model)].values.tolist():
         if isinstance(labelled[label], Counts):
             truth = {n: stream_array(model, labelled[label], n) for n in forecast.counts}
-            own = head | {"unit": label, "status": fit.status[label]}
-            yield from scored_rows(forecast, truth, own, rng, **{unit_axis(model): label})
+            unit_columns = common_columns | {"unit": label, "status": fit.status[label]}
+            yield from scored_rows(forecast, truth, unit_columns, rng, **{unit_axis(model): label})
 
 
 def backtest(
@@ -105,7 +108,9 @@ def backtest(
 
     if not isinstance(data, Counts | Mapping | Versions):
         data = read_counts(data) if isinstance(data, pd.DataFrame) else Counts(data)
-    if isinstance(data, Mapping) and not any(isinstance(own, Counts) for own in data.values()):
+    if isinstance(data, Mapping) and not any(
+        isinstance(counts, Counts) for counts in data.values()
+    ):
         data = Counts(data)
     if not len(origins):
         raise InputError("A backtest needs at least one origin.")
@@ -118,32 +123,32 @@ def backtest(
         origin, rng = origins[done], np.random.default_rng()
         rng.bit_generator.state = state["random"]
         with waiting(f"Fitting and forecasting from {origin}"):
-            fit = fitter(_known_by(data, origin))
+            fit = fitter(_data_known_at(data, origin))
             if isinstance(data, Counts) and isinstance(fit, Fit):
                 fit = replace(fit, data=data.until(origin))
             forecast = fit.forecast(horizon, draws=draws, seed=seed)
         dated = np.array(origin, forecast.origin.dtype) if isinstance(data, Versions) else None
-        head = {"origin": time_labels([forecast.origin if dated is None else dated])[0]}
-        rows = pd.concat(map(pd.DataFrame, _scores(fit, forecast, final, head, rng))).to_dict(
-            "list"
-        )
+        common_columns = {"origin": time_labels([forecast.origin if dated is None else dated])[0]}
+        rows = pd.concat(
+            map(pd.DataFrame, _score_rows(fit, forecast, final, common_columns, rng))
+        ).to_dict("list")
         return {"random": rng.bit_generator.state, "tables": [*state["tables"], rows]}, done + 1
 
     def identify() -> Identity:
         """A fitter is any function, so only its results can show that it is the same."""
-        known = [_digest(_known_by(data, origin)) for origin in origins]
+        known = [_digest(_data_known_at(data, origin)) for origin in origins]
         return Identity(
             fingerprint([known, _digest(final), [*map(str, origins)], horizon, draws, seed]), False
         )
 
     def agrees(state: State) -> bool:
-        now, then = (own["tables"][0]["crps"] for own in (advance(first, 0)[0], state))
+        now, then = (run["tables"][0]["crps"] for run in (advance(first_state, 0)[0], state))
         return len(now) == len(then) and np.allclose(now, then, rtol=1e-6, equal_nan=True)
 
-    first: State = {"random": np.random.default_rng(seed).bit_generator.state, "tables": []}
+    first_state: State = {"random": np.random.default_rng(seed).bit_generator.state, "tables": []}
     with waiting("The backtest"):
         last = in_rounds(
-            "", len(origins), advance, first, Checkpoint(path, identify, agrees), False
+            "", len(origins), advance, first_state, Checkpoint(path, identify, agrees), False
         )
     table = (
         pd.concat(map(pd.DataFrame, last["tables"]))

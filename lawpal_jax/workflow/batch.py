@@ -21,14 +21,19 @@ from lawpal_jax.errors import NARROW, InputError, LawpalWarning, require_known
 from lawpal_jax.fitting.algorithms import DEFAULTS, SAMPLERS, settings_for
 from lawpal_jax.fitting.batch.folder import save_chunk, save_inputs, save_summary
 from lawpal_jax.fitting.batch.jobs import BatchJob
-from lawpal_jax.fitting.batch.layout import LEAST_FOR_LANES, Layout, lay_out
-from lawpal_jax.fitting.batch.lazy import ByLabel
+from lawpal_jax.fitting.batch.layout import LEAST_FOR_LANES, Layout, choose_layout
+from lawpal_jax.fitting.batch.lazy import LazyByLabel
 from lawpal_jax.fitting.batch.members import Inputs
-from lawpal_jax.fitting.batch.outcomes import Outcomes, failure, other_warnings
-from lawpal_jax.fitting.batch.per_unit import checked, column_of, values_in
-from lawpal_jax.fitting.batch.result import assemble
+from lawpal_jax.fitting.batch.outcomes import Outcomes, failure_outcome, other_warnings
+from lawpal_jax.fitting.batch.per_unit import check_per_unit, column_of, values_at_row
+from lawpal_jax.fitting.batch.result import assemble_batch_result
 from lawpal_jax.fitting.batch.resuming import open_folder
-from lawpal_jax.fitting.batch.units import Members, gather_units, in_one_shape, labelled_data
+from lawpal_jax.fitting.batch.units import (
+    BatchUnits,
+    gather_units,
+    labelled_data,
+    pad_to_common_shape,
+)
 from lawpal_jax.fitting.diagnose.status import OK
 from lawpal_jax.fitting.pipeline.units import Job
 from lawpal_jax.fitting.records import Settings
@@ -67,7 +72,7 @@ from lawpal_jax.workflow.fits import BatchFit
 if TYPE_CHECKING:
     from distributed import Client
 
-_TITLES = {
+_ALGORITHM_TITLES = {
     "bfgs": "MLE",
     "map": "MAP",
     "nuts": "NUTS",
@@ -76,16 +81,18 @@ _TITLES = {
 }
 
 
-def _settings(
-    algorithm: str | None, has_priors: bool, seed: int, given: dict[str, Any]
+def _batch_settings(
+    algorithm: str | None, has_priors: bool, seed: int, options: dict[str, Any]
 ) -> Settings:
     if algorithm is not None:
         require_known("algorithm", [algorithm], (*SAMPLERS, "map"), "For a batch")
         if not has_priors:
             raise InputError(f"Algorithm {algorithm!r} needs priors.")
     algorithm = algorithm or ("nuts" if has_priors else "bfgs")
-    require_known("option", given, DEFAULTS[algorithm], f"A batch by {_TITLES[algorithm]}")
-    return settings_for(algorithm, seed, **given)
+    require_known(
+        "option", options, DEFAULTS[algorithm], f"A batch by {_ALGORITHM_TITLES[algorithm]}"
+    )
+    return settings_for(algorithm, seed, **options)
 
 
 def _check_panel(job: Job, free: Collection[str], per_unit: Collection[str]) -> None:
@@ -93,68 +100,72 @@ def _check_panel(job: Job, free: Collection[str], per_unit: Collection[str]) -> 
     for name in set(job.shared) & set(per_unit):
         raise InputError(f"Parameter {name!r} is shared, so it cannot have a value for each unit.")
     if job.shared and (algorithm := job.settings["algorithm"]) in ("importance", "hmc"):
-        raise InputError(f"A panel has too many values for {_TITLES[algorithm]}. Use 'nuts'.")
+        raise InputError(
+            f"A panel has too many values for {_ALGORITHM_TITLES[algorithm]}. Use 'nuts'."
+        )
 
 
-def _identity(batch: BatchJob, members: Members, *others: object) -> Identity:
+def _batch_identity(batch: BatchJob, batch_units: BatchUnits, *others: object) -> Identity:
     contents = [
-        [label, counts_to_values(members.counts(row)), by_path(members.values_of(row))]
-        for row, label in enumerate(members.labels)
+        [label, counts_to_values(batch_units.counts(row)), by_path(batch_units.values_of(row))]
+        for row, label in enumerate(batch_units.labels)
     ]
     # Padding follows the budget of memory, which a resumed batch may change.
-    unpadded = replace(batch.template, aligned=members.aligned(0))
+    unpadded = replace(batch.template, aligned=batch_units.aligned(0))
     return batch.job.identity(
         [unpadded], repr(batch.job.method), by_path(batch.start), contents, *others
     )
 
 
-def _place(
+def _choose_device(
     batch: BatchJob, units: int, memory: float | None, executor: Executor
 ) -> tuple[jax.Device | None, Layout, str]:
     """The CPU if the batch is too small for an accelerator, the layout, and the device's name."""
     hardware, template = executor.hardware(), batch.template
-    layout = lay_out(template, batch.job, units, memory, hardware)
+    layout = choose_layout(template, batch.job, units, memory, hardware)
     numbers = layout.lanes * template.estimator.numbers_per_step(template.aligned)
     if executor.is_remote or (device := host_if_small(numbers)) is None:
         return None, layout, hardware.name
     with working_on(device):
         return (
             device,
-            lay_out(template, batch.job, units, memory, executor.hardware()),
+            choose_layout(template, batch.job, units, memory, executor.hardware()),
             device_name(),
         )
 
 
 def _finished_chunks(
-    batch: BatchJob, members: Members, executor: Executor, layout: Layout
+    batch: BatchJob, batch_units: BatchUnits, executor: Executor, layout: Layout
 ) -> Iterator[Outcomes]:
     """A panel is one chunk, whose evaluations and chains the executor spreads."""
     job = batch.job._replace(capacity=layout.capacity)
     batch = replace(batch, job=job, lanes=layout.lanes)
     # Padding evens out the steps, but not the numbers of individuals.
     by_shape = defaultdict[str, list[int]](list)
-    for number, aligned in members.groups.items():
-        by_shape[str(map_leaves(np.shape, aligned.constants))].append(number)
+    for group, aligned in batch_units.groups.items():
+        by_shape[str(map_leaves(np.shape, aligned.constants))].append(group)
     if job.shared:
         if len(by_shape) > 1:
             raise InputError("The units of a panel must all have the same number of individuals.")
-        yield replace(batch, job=job._replace(executor=executor)).run(members)
+        yield replace(batch, job=job._replace(executor=executor)).run(batch_units)
         return
-    alike = [np.flatnonzero(np.isin(members.group, groups)) for groups in by_shape.values()]
+    rows_by_shape = [
+        np.flatnonzero(np.isin(batch_units.group_of_unit, groups)) for groups in by_shape.values()
+    ]
     chunks = [
-        members.take(rows[first : first + layout.chunk])
-        for rows in alike
+        batch_units.take(rows[first : first + layout.chunk])
+        for rows in rows_by_shape
         for first in range(0, len(rows), layout.chunk)
     ]
-    for _, found in executor.as_finished(batch.run, chunks, layout.per_accelerator):
-        yield found
+    for _, outcomes in executor.as_finished(batch.run, chunks, layout.per_accelerator):
+        yield outcomes
 
 
-def _findings(batch: BatchFit, method: Method) -> Iterator[str]:
+def _batch_warnings(batch: BatchFit, method: Method) -> Iterator[str]:
     """The units' warnings, each kind said once."""
     statuses, outcomes = batch.status, batch._outcomes
-    if troubles := Counter(status for status in statuses.values() if status != OK):
-        listed = ", ".join(f"{own} {status}" for status, own in troubles.items())
+    if not_ok := Counter(status for status in statuses.values() if status != OK):
+        listed = ", ".join(f"{count} {status}" for status, count in not_ok.items())
         yield f"Of {len(statuses)} units: {listed}. See each unit's status."
     if narrow := outcomes.count_narrow():
         yield (
@@ -163,11 +174,11 @@ def _findings(batch: BatchFit, method: Method) -> Iterator[str]:
         )
     if warned := outcomes.ok_but_warned():
         label = next(label for label in statuses if label in warned)
-        share, words = (
+        share, messages = (
             f"{len(warned)} of {len(statuses)}",
             other_warnings(outcomes[label]["summary"]),
         )
-        yield f"Units that are ok but have warnings: {share}. In {label!r}: {words[0]}"
+        yield f"Units that are ok but have warnings: {share}. In {label!r}: {messages[0]}"
 
 
 def fit_batch(
@@ -222,37 +233,40 @@ def fit_batch(
     notice_changes(model)
     if (folder := None if out is None else Path(out)) is not None:
         require_writable(folder / "summary.csv")
-    settings, method = _settings(algorithm, bool(priors), seed, options), as_method(method)
+    settings, method = _batch_settings(algorithm, bool(priors), seed, options), as_method(method)
     if method.is_random:
         raise InputError(f"A batch takes a deterministic method, and {method.name!r} is not.")
     job, free = (
         Job(method, settings, tuple(as_names(shared)), keeps_terms=False),
         priors or start or {},
     )
-    _check_panel(job, free, per_unit := checked(per_unit, data))
+    _check_panel(job, free, per_unit := check_per_unit(per_unit, data))
     if job.shared:
         job = job._replace(checkpoint=folder and folder / "checkpoint.nc", progress=progress)
     table: Any = data  # A data frame is one data set.
-    labels, given = labelled_data(
+    labels, unit_data = labelled_data(
         as_counts(model, table) if hasattr(table, "columns") else data, per_unit
     )
     columns = {name: column_of(name, values, labels) for name, values in per_unit.items()}
-    members, failures = gather_units(model, labels, given, columns, method)
-    padding = members.padding()
+    batch_units, failures = gather_units(model, labels, unit_data, columns, method)
+    padding = batch_units.padding()
     # Spare rows let later batches reuse the code, and make a unit's sums round as a lone fit's do.
     # They would swamp a budget or the cheap MLEs of short series, and slow a large batch.
-    is_small = len(members) < LEAST_FOR_LANES
+    is_small = len(batch_units) < LEAST_FOR_LANES
     if memory is None and is_small and (priors or padding.steps > room_for(1)):
         padding = padding._replace(steps=room_for(padding.steps))
-    first, start = members.values_of(0), in_numpy(start_values(start, priors or constraints or {}))
+    first_values, start = (
+        batch_units.values_of(0),
+        in_numpy(start_values(start, priors or constraints or {})),
+    )
     fixed = in_numpy(as_parameters(fixed))
     template = build_density(
-        bind(model, members.counts(0), method)._replace(
-            aligned=in_one_shape(members.aligned(0), padding)
+        bind(model, batch_units.counts(0), method)._replace(
+            aligned=pad_to_common_shape(batch_units.aligned(0), padding)
         ),
         priors,
-        start | {name: value for name, value in first.items() if name in free},
-        fixed | {name: value for name, value in first.items() if name not in free},
+        start | {name: value for name, value in first_values.items() if name in free},
+        fixed | {name: value for name, value in first_values.items() if name not in free},
         constraints,
         lambda space, _: start_position(space, {}),  # A bad start fails only its own unit.
     )
@@ -261,45 +275,55 @@ def fit_batch(
     # A fault in the model or its names is everyone's, so raise it once and now.
     jax.eval_shape(template, np.zeros(space.size))
     params = template.fixed | space.placeholders()
-    counts = ByLabel(members.labels, members.counts)
-    code = fitted_identity(model, params, counts.values())
+    counts = LazyByLabel(batch_units.labels, batch_units.counts)
+    model_identity = fitted_identity(model, params, counts.values())
     executor, outcomes = HERE if client is None else Cluster(client, model), Outcomes()
-    axes, of_panel = parameter_labels(model, space.shapes), {"shared": list(job.shared)}
+    axes, panel_settings = parameter_labels(model, space.shapes), {"shared": list(job.shared)}
     manifest: dict[str, Any] = {
         "labels": labels,
         "entries": {path: entry_names(path, axes[path]) for path in axes},
         "settings": {
             **settings,
             "method": method.name,
-            "model": stamp(code),
-            **(of_panel if job.shared else {}),
+            "model": stamp(model_identity),
+            **(panel_settings if job.shared else {}),
         },
     }
     inputs = Inputs(
         method,
         counts,
         fixed,
-        ByLabel(
-            labels, partial(values_in, {n: own for n, own in columns.items() if n not in free})
+        LazyByLabel(
+            labels,
+            partial(
+                values_at_row,
+                {name: column for name, column in columns.items() if name not in free},
+            ),
         ),
         dict(describe_space(space)),
         {name: value for name, value in params.items() if is_tree(value)},
     )
-    place = cache(partial(_place, batch, len(members), memory, executor))
+    placement = cache(partial(_choose_device, batch, len(batch_units), memory, executor))
     if client is None:  # Too small a budget is refused before the folder is claimed.
-        manifest["settings"]["device"] = place()[2]
+        manifest["settings"]["device"] = placement()[2]
     if folder is not None:
-        identity = _identity(batch, members, labels, code.digest)
-        outcomes = Outcomes(open_folder(folder, manifest, inputs, identity, batch, members))
+        identity = _batch_identity(batch, batch_units, labels, model_identity.digest)
+        outcomes = Outcomes(open_folder(folder, manifest, inputs, identity, batch, batch_units))
         save_inputs(folder, inputs)
-    refused = {label: failure(words) for label, words in failures.items() if label not in outcomes}
+    refused = {
+        label: failure_outcome(message)
+        for label, message in failures.items()
+        if label not in outcomes
+    }
     running: Iterator[Outcomes] = iter(())
     device = None
-    if waiting := [row for row, label in enumerate(members.labels) if label not in outcomes.listed]:
-        device, layout, manifest["settings"]["device"] = place()
-        if len(waiting) < len(members) and not job.shared:
-            members = members.take(np.array(waiting))
-        running = _finished_chunks(batch, members, executor, layout)
+    if pending := [
+        row for row, label in enumerate(batch_units.labels) if label not in outcomes.as_dicts
+    ]:
+        device, layout, manifest["settings"]["device"] = placement()
+        if len(pending) < len(batch_units) and not job.shared:
+            batch_units = batch_units.take(np.array(pending))
+        running = _finished_chunks(batch, batch_units, executor, layout)
     with (
         working_on(device),
         progress_bar("Fits", len(labels), progress and not job.shared) as advance,
@@ -316,10 +340,10 @@ def fit_batch(
                 folder = None
             outcomes.update(finished)
             advance(len(finished))
-    result = BatchFit(**vars(assemble(manifest, outcomes, model, inputs)))
+    result = BatchFit(**vars(assemble_batch_result(manifest, outcomes, model, inputs)))
     if folder is not None:
         save_summary(folder, result)
         remove_stages(folder / "checkpoint.nc")
-    for words in _findings(result, method):
-        warnings.warn(words, LawpalWarning, stacklevel=2)
+    for message in _batch_warnings(result, method):
+        warnings.warn(message, LawpalWarning, stacklevel=2)
     return result

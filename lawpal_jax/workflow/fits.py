@@ -59,7 +59,7 @@ _Labelled = TypeVar("_Labelled", "xr.Dataset", "xr.DataArray")
 class Fit(Result):
     """What ``BayesFit`` and ``MleFit`` share."""
 
-    def _marked(self, result: _Labelled) -> _Labelled:
+    def _with_status(self, result: _Labelled) -> _Labelled:
         warn_if_unsound(self.status, stacklevel=4)
         return result.assign_attrs(status=self.status)
 
@@ -113,7 +113,7 @@ class Fit(Result):
         Returns:
             An xarray data set, by statistic, time and stratum.
         """
-        return self._marked(fit_states(self, given, draws, level, seed))
+        return self._with_status(fit_states(self, given, draws, level, seed))
 
     def r_t(
         self,
@@ -139,8 +139,8 @@ class Fit(Result):
             An xarray by statistic and time. Its attribute ``last_above_one`` is the probability
             that the last value exceeds 1.
         """
-        found = effective_reproduction(self, draws, level, continuous, infections, seed)
-        return self._marked(found)
+        r_t = effective_reproduction(self, draws, level, continuous, infections, seed)
+        return self._with_status(r_t)
 
     def nowcast(self, *, draws: int = 2000, seed: int = 0) -> Forecast:
         """The latest counts as they will stand once their late reports are in.
@@ -228,10 +228,15 @@ class Fit(Result):
             (200, 3)
         """
         warn_if_unsound(self.status)
-        found = forecast(
-            self._by(method), horizon, draws, scenarios, seed, may_use_particles=method is None
+        futures = forecast(
+            self._with_method(method),
+            horizon,
+            draws,
+            scenarios,
+            seed,
+            may_use_particles=method is None,
         )
-        return replace(found, status=self.status)
+        return replace(futures, status=self.status)
 
     def paths(
         self, draws: int = 1000, *, seed: int = 0, method: str | Method | None = None
@@ -362,9 +367,9 @@ class Fit(Result):
         Returns:
             An xarray data set, with a value for each count.
         """
-        return self._marked(pit_residuals(one_step(self._by(method), seed)))
+        return self._with_status(pit_residuals(one_step(self._with_method(method), seed)))
 
-    def _by(self, method: str | Method | None) -> Result:
+    def _with_method(self, method: str | Method | None) -> Result:
         return self if method is None else replace(self, method=as_method(method))
 
     def profile(self, name: str, *, level: float = 0.95) -> Profile:
@@ -411,7 +416,7 @@ def as_fit(result: Result) -> Any:
     return (BayesFit if isinstance(result, Posterior) else MleFit)(**vars(result))
 
 
-def announced(result: Result, space: ParameterSpace) -> Any:
+def finish_fit(result: Result, space: ParameterSpace) -> Any:
     """Note what was fitted, while the model is still as it was, and give the fit's warnings."""
     identity = fitted_identity(result.require_model(), result.params, [result.data])
     result.settings = result.settings | describe_space(space) | {"model": stamp(identity)}

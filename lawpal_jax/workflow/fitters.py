@@ -37,7 +37,7 @@ from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
 from lawpal_jax.particles.gradient import why_no_gradient
 from lawpal_jax.progress import talking
 from lawpal_jax.storage.atomic import require_writable
-from lawpal_jax.workflow.fits import BayesFit, MleFit, announced
+from lawpal_jax.workflow.fits import BayesFit, MleFit, finish_fit
 
 if TYPE_CHECKING:
     import optax
@@ -45,12 +45,12 @@ if TYPE_CHECKING:
 # With more free values than this, ascent reaches a higher likelihood than refinement, and sooner.
 _MOST_REFINED = 16
 _BY_PARTICLES = {
-    "if2": particles.by_if2,
-    "refine": particles.by_refinement,
-    "ascent": particles.by_ascent,
-    "pmmh": particles.by_pmmh,
-    "delayed-acceptance": particles.by_pmmh,
-    "importance": particles.by_reweighting,
+    "if2": particles.fit_by_if2,
+    "refine": particles.fit_by_refinement,
+    "ascent": particles.fit_by_ascent,
+    "pmmh": particles.fit_by_pmmh,
+    "delayed-acceptance": particles.fit_by_pmmh,
+    "importance": particles.fit_by_reweighting,
 }
 
 
@@ -99,15 +99,15 @@ def log_density(
     return replace(density, start=with_prior_medians(density.space, density.start))
 
 
-def _fit(
+def _fit_on_best_device(
     likelihood: Likelihood, density: LogDensity, job: Job, surrogate: str | Method | None = None
 ) -> Result:
     with working_on(host_if_small(density.estimator.numbers_per_step(density.aligned))):
         job = job._replace(settings=job.settings | {"device": device_name()})
-        return _fit_here(likelihood, density, job, surrogate)
+        return _run_fit(likelihood, density, job, surrogate)
 
 
-def _fit_here(
+def _run_fit(
     likelihood: Likelihood, density: LogDensity, job: Job, surrogate: str | Method | None
 ) -> Result:
     unit = Unit(likelihood.data, density, job.settings["seed"])
@@ -118,20 +118,22 @@ def _fit_here(
             return fit_alone(unit, job)
     method = surrogate_for(likelihood, surrogate)
     estimator, _, aligned = bind(density.estimator.model, unit.data, method)
-    guide = replace(density, estimator=estimator, aligned=estimator.with_room(aligned))
+    surrogate_density = replace(density, estimator=estimator, aligned=estimator.with_room(aligned))
     job = job._replace(settings=job.settings | {"surrogate": method.name})
     with talking(job.progress):
-        return _BY_PARTICLES[job.settings["algorithm"]](unit, unit._replace(density=guide), job)
+        return _BY_PARTICLES[job.settings["algorithm"]](
+            unit, unit._replace(density=surrogate_density), job
+        )
 
 
-def _writable(checkpoint: str | Path | None) -> Path | None:
+def _checkpoint_path(checkpoint: str | Path | None) -> Path | None:
     if checkpoint is None:
         return None
     require_writable(Path(checkpoint))
     return Path(checkpoint)
 
 
-def _required(priors: Priors) -> Priors:
+def _require_priors(priors: Priors) -> Priors:
     if not priors:
         raise InputError(
             "No parameter is free, since none has a prior, so there is nothing to fit."
@@ -139,7 +141,7 @@ def _required(priors: Priors) -> Priors:
     return priors
 
 
-def _maximiser(method: Method, chosen: str | None, has_optimizer: bool) -> str:
+def _choose_maximiser(method: Method, chosen: str | None, has_optimizer: bool) -> str:
     if not method.is_random:
         if chosen is not None:
             raise InputError(f"Algorithm {chosen!r} is for a particle method, not {method.name!r}.")
@@ -220,8 +222,8 @@ def fit_mle(
         ('ok', ['beta', 'gamma', 'q'])
     """
     notice_changes(model)
-    method, path = as_method(method), _writable(checkpoint)
-    algorithm = _maximiser(method, algorithm, optimizer is not None)
+    method, path = as_method(method), _checkpoint_path(checkpoint)
+    algorithm = _choose_maximiser(method, algorithm, optimizer is not None)
     if path is not None and not method.is_random:
         raise InputError(
             "checkpoint is for IF2 and ascent. The other searches are short, and keep none."
@@ -235,7 +237,7 @@ def fit_mle(
     if algorithm == "if2":
         settings["walk_sd"] = particles.walk_sds(density.space, walk_sd)
     job = Job(method, settings, checkpoint=path, optimizer=optimizer, progress=progress)
-    return announced(_fit(likelihood, density, job, surrogate), density.space)
+    return finish_fit(_fit_on_best_device(likelihood, density, job, surrogate), density.space)
 
 
 def fit_map(
@@ -277,9 +279,10 @@ def fit_map(
     if method.is_random:
         raise InputError(f"Method {method.name!r} has no gradient. For the mode, use 'moment'.")
     likelihood = bind(model, data, method)
-    density = without_jacobian(build_density(likelihood, _required(priors), start, fixed))
-    return announced(
-        _fit(likelihood, density, Job(method, settings, progress=progress)), density.space
+    density = without_jacobian(build_density(likelihood, _require_priors(priors), start, fixed))
+    return finish_fit(
+        _fit_on_best_device(likelihood, density, Job(method, settings, progress=progress)),
+        density.space,
     )
 
 
@@ -340,7 +343,7 @@ def fit_bayes(
         ('ok', (4, 2500))
     """
     notice_changes(model)
-    method, path = as_method(method), _writable(checkpoint)
+    method, path = as_method(method), _checkpoint_path(checkpoint)
     allowed = PARTICLE_SAMPLERS if method.is_random else SAMPLERS
     require_known(
         "algorithm", [algorithm := algorithm or allowed[0]], allowed, f"For method {method.name!r}"
@@ -353,6 +356,6 @@ def fit_bayes(
         warn_unused([name for name in tuning if tuning[name] != DEFAULTS["nuts"][name]], algorithm)
         del settings["target_accept"], settings["max_tree_depth"]
     likelihood = bind(model, data, method)
-    density = build_density(likelihood, _required(priors), start, fixed)
+    density = build_density(likelihood, _require_priors(priors), start, fixed)
     job = Job(method, settings, checkpoint=path, progress=progress)
-    return announced(_fit(likelihood, density, job, surrogate), density.space)
+    return finish_fit(_fit_on_best_device(likelihood, density, job, surrogate), density.space)

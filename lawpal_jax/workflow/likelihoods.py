@@ -24,7 +24,7 @@ _ON_CPU = Plan(lanes=CPU_LANES, chunk=2048)
 
 
 @jit_for_model(0, 1, 2)
-def _each_row(
+def _evaluate_rows(
     estimator: Estimator, gradient: bool, lanes: int, fixed: Trees, aligned: Aligned, rows: Trees
 ) -> PyTree:
     def total(varied: Trees) -> jax.Array:
@@ -70,13 +70,15 @@ def batch_log_likelihood(
     if len(sizes) != 1 or sizes & {(), (0,)} or set(varied) & set(fixed or {}):
         raise InputError("params needs arrays of one length, and other names than fixed has.")
     (count,), prepared = sizes.pop(), estimator.prepared({**(fixed or {}), **nth(varied, 0)})
-    held = {name: prepared[name] for name in fixed or {}}
+    fixed_values = {name: prepared[name] for name in fixed or {}}
 
     def run(first: int) -> PyTree:
         rows = nth(varied, np.minimum(first + np.arange(plan.chunk), count - 1))
-        return jax.device_get(_each_row(estimator, gradient, plan.lanes, held, aligned, rows))
+        return jax.device_get(
+            _evaluate_rows(estimator, gradient, plan.lanes, fixed_values, aligned, rows)
+        )
 
-    with likelihood.placed(held, count):
+    with likelihood.placed(fixed_values, count):
         plan = plan_for(estimator, aligned, count, memory, _ON_CPU)
         chunks = HERE.map(run, range(0, count, plan.chunk))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

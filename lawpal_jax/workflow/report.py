@@ -56,40 +56,50 @@ def time_in_words(time: npt.ArrayLike) -> str:
     return f"{'' if time.dtype.kind == 'M' else 'time '}{time_labels(time)[0]}"
 
 
-def headed(frame: pd.DataFrame) -> pd.DataFrame:
+def with_display_headings(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.rename(columns=_HEADINGS | {"ess": "ESS", "ess_tail": "tail ESS"})
 
 
-def in_words(model: Model, forecast: Forecast, more: Sequence[str] = (), **where: str) -> str:
+def outlook_html(
+    model: Model, forecast: Forecast, extra_sentences: Sequence[str] = (), **where: str
+) -> str:
     """``more`` goes with the first stream."""
-    found = [
+    outlooks = [
         outlook(forecast, name, model.structure.channels[name].is_incidence, **where)
         for name in model.streams
     ]
     return "".join(
-        findings(own.headline, [*own.sentences, *(() if index else more)])
-        for index, own in enumerate(found)
+        findings(
+            stream_outlook.headline,
+            [*stream_outlook.sentences, *(() if index else extra_sentences)],
+        )
+        for index, stream_outlook in enumerate(outlooks)
     )
 
 
-def _completed(forecast: Forecast, late: Forecast) -> Forecast:
+def _with_nowcast_counts(forecast: Forecast, late_counts: Forecast) -> Forecast:
     """A count of which little has arrived is too noisy to scale up, so the nowcast stands in."""
     means = {
-        n: found.mean("sample").combine_first(late.history[n]) for n, found in late.counts.items()
+        name: samples.mean("sample").combine_first(late_counts.history[name])
+        for name, samples in late_counts.counts.items()
     }
     # What is missing stays so, since the words compare it with what has been reported.
-    known = {name: mean.where(late.history[name].notnull()) for name, mean in means.items()}
+    known = {name: mean.where(late_counts.history[name].notnull()) for name, mean in means.items()}
     return replace(forecast, completed=forecast.completed | known)
 
 
 def _quantile_table(rows: pd.DataFrame) -> str:
-    return table(headed(rows.drop(columns="series") if rows["series"].nunique() == 1 else rows))
+    return table(
+        with_display_headings(
+            rows.drop(columns="series") if rows["series"].nunique() == 1 else rows
+        )
+    )
 
 
-def _nowcast_section(late: Forecast) -> str:
-    rows = late.summary().groupby("series").tail(_LATEST_ROWS)
+def _nowcast_section(late_counts: Forecast) -> str:
+    rows = late_counts.summary().groupby("series").tail(_LATEST_ROWS)
     caption = "The counts so far, and what they will be once their late reports are in."
-    return picture(late.plot(), caption) + _quantile_table(rows)
+    return picture(late_counts.plot(), caption) + _quantile_table(rows)
 
 
 def _transmission_section(by_date: pd.DataFrame) -> str:
@@ -136,25 +146,31 @@ def _scenario_in_words(scenario: Scenario) -> str:
     return f"{' and '.join(changes)} from {start}"
 
 
-def _averted_in_words(found: Counterfactual, scenarios: Sequence[Scenario]) -> list[str]:
+def _averted_in_words(counterfactual: Counterfactual, scenarios: Sequence[Scenario]) -> list[str]:
     supposed = ", and ".join(map(_scenario_in_words, scenarios))
-    changes = {name: found.averted(f"reported {name}") for name in found._reports[0]}
+    changes = {
+        name: counterfactual.averted(f"reported {name}") for name in counterfactual._reports[0]
+    }
     return [
         f"If {supposed}, the total of {name} so far would differ by {change}."
         for name, change in changes.items()
     ]
 
 
-def _counterfactual_section(found: Counterfactual, scenarios: Sequence[Scenario]) -> str:
+def _counterfactual_section(counterfactual: Counterfactual, scenarios: Sequence[Scenario]) -> str:
     supposed = ", and that ".join(map(_scenario_in_words, scenarios))
-    words = (
+    explanation = (
         f"Suppose that {supposed}, with all else as it was. The totals run to the last report. The "
         "number averted is the scenario's total less the factual one, so it is negative where the "
         "scenario would have had fewer. It assumes that people would not have behaved otherwise, "
         "except as the model says."
     )
     caption = "The expected counts as they were, and as they would have been."
-    return text(words) + picture(found.plot(), caption) + table(headed(found.summary()))
+    return (
+        text(explanation)
+        + picture(counterfactual.plot(), caption)
+        + table(with_display_headings(counterfactual.summary()))
+    )
 
 
 def render_report(
@@ -178,33 +194,35 @@ def render_report(
         "ending": partial(_ending_in_words, fit, seed),
     }
     # If the user's own scenario cannot be met, that is an error before any other work.
-    otherwise = fit.counterfactual(scenarios, seed=seed) if scenarios else None
+    counterfactual = fit.counterfactual(scenarios, seed=seed) if scenarios else None
 
     @cache
-    def late() -> Forecast:
-        return nowcast(fit, 2000, seed, found["one step"].result())
+    def late_counts() -> Forecast:
+        return nowcast(fit, 2000, seed, running["one step"].result())
 
     def opening() -> str:
-        more = []
+        extra_sentences = []
         with suppress(InputError):
-            more = transmission_in_words(found["r_t"].result())
+            extra_sentences = transmission_in_words(running["r_t"].result())
         with suppress(InputError):
-            more += found["ending"].result()
-        more += _averted_in_words(otherwise, scenarios) if otherwise else []
+            extra_sentences += running["ending"].result()
+        extra_sentences += _averted_in_words(counterfactual, scenarios) if counterfactual else []
         with suppress(InputError):
-            forecast = found["forecast"].result()
-            forecast = _completed(forecast, late()) if late_streams(fit) else forecast
-            return in_words(model, forecast, more) + notices(forecast.notes)
+            forecast = running["forecast"].result()
+            forecast = (
+                _with_nowcast_counts(forecast, late_counts()) if late_streams(fit) else forecast
+            )
+            return outlook_html(model, forecast, extra_sentences) + notices(forecast.notes)
         return ""
 
-    def ahead() -> str:
-        result = found["forecast"].result()
+    def forecast_section() -> str:
+        result = running["forecast"].result()
         return picture(result.plot(), FORECAST_CAPTION) + _quantile_table(result.summary())
 
-    def agreement() -> str:
+    def fit_section() -> str:
         if model.is_individual:
             return picture(fit.plot(draws=100, seed=seed), "Outbreaks simulated from the start.")
-        predictions = found["one step"].result()
+        predictions = running["one step"].result()
         if has_many_series(model):
             return picture(
                 flagged(draw_places(fit, predictions, None, None), fit.status), ONE_STEP_CAPTION
@@ -217,26 +235,28 @@ def render_report(
             "with no pattern in time.",
         )
 
-    def scores() -> str:
+    def benchmark_section() -> str:
         rows = compare({"this model": fit}, leave_future_out=False).dropna(axis=1, how="all")
         kind = "AIC" if isinstance(fit, MleFit) else "WAIC, which is on the scale of AIC"
         return table(rows.reset_index()) + text(f"A useful model has a lower {kind}.")
 
     sections: dict[str, Callable[[], str]] = {
-        "Forecast": ahead,
+        "Forecast": forecast_section,
         **(
-            {"Under the scenario": partial(_counterfactual_section, otherwise, scenarios)}
-            if otherwise
+            {"Under the scenario": partial(_counterfactual_section, counterfactual, scenarios)}
+            if counterfactual
             else {}
         ),
-        **({"Late reports": lambda: _nowcast_section(late())} if late_streams(fit) else {}),
-        "Reproduction number": lambda: _transmission_section(found["r_t"].result()),
-        "Fit to the data": agreement,
-        "Against a simple benchmark": scores,
+        **({"Late reports": lambda: _nowcast_section(late_counts())} if late_streams(fit) else {}),
+        "Reproduction number": lambda: _transmission_section(running["r_t"].result()),
+        "Fit to the data": fit_section,
+        "Against a simple benchmark": benchmark_section,
         "Against the exact model": lambda: text(verdict or _NO_CHECK),
-        "Parameters": lambda: table(headed(fit.summary().reset_index())) + notices(fit.warnings),
+        "Parameters": lambda: (
+            table(with_display_headings(fit.summary().reset_index())) + notices(fit.warnings)
+        ),
         "Hidden states": lambda: picture(
-            plots.states(found["states"].result()),
+            plots.states(running["states"].result()),
             "The people in each compartment, given all the counts.",
         ),
         "Model": lambda: (
@@ -247,13 +267,13 @@ def render_report(
     import xarray  # noqa: F401  Threads must not race to import it.
 
     with threads() as submit, headless(narrow=True), waiting("Writing the report"):
-        found = {name: submit(task) for name, task in tasks.items()}
+        running = {name: submit(task) for name, task in tasks.items()}
         if horizon is not None:  # If the user's own cannot be met, that is an error, not a notice.
-            found["forecast"].result()
+            running["forecast"].result()
         body = [section(name, build) for name, build in sections.items()]
-        words = opening()
+        opening_html = opening()
     unsound = [] if fit.status == "ok" else [f"This fit is not sound: {fit.status}. {fit.remedy}"]
     about = f"Counts from {first} to {last}, fitted by {fit.method.name}. Status: {fit.status}."
     about += " The fit has warnings, under Parameters." * bool(fit.warnings)
-    parts = [notices(unsound), words, text(about), *body]
+    parts = [notices(unsound), opening_html, text(about), *body]
     return page(title or title_for(list(model.streams), last), parts, fit.settings)

@@ -9,7 +9,7 @@ from typing import Any
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.batch.members import Inputs
 from lawpal_jax.fitting.batch.outcomes import Outcome, Outcomes
-from lawpal_jax.fitting.batch.result import BatchResult, assemble
+from lawpal_jax.fitting.batch.result import BatchResult, assemble_batch_result
 from lawpal_jax.shapes import PyTree
 from lawpal_jax.storage.archive import FORMAT_VERSION, read_archive, write_archive
 from lawpal_jax.storage.atomic import write_text
@@ -45,8 +45,8 @@ def save_chunk(folder: Path, outcomes: Mapping[str, Outcome]) -> None:
 
 def save_summary(folder: Path, batch: BatchResult) -> None:
     write_text(folder / "summary.csv", csv_text(batch.summary()), overwrite=True)
-    whole = {"fits": batch.fits, "format_version": FORMAT_VERSION}
-    write_text(folder / "summary.json", json.dumps(whole, allow_nan=False) + "\n", overwrite=True)
+    summary = {"fits": batch.fits, "format_version": FORMAT_VERSION}
+    write_text(folder / "summary.json", json.dumps(summary, allow_nan=False) + "\n", overwrite=True)
 
 
 def save_inputs(folder: Path, inputs: Inputs) -> None:
@@ -65,6 +65,6 @@ def read_inputs(folder: Path, like: Mapping[str, PyTree] | None = None) -> Input
 
 
 def read_batch(folder: Path, like: Mapping[str, PyTree] | None = None) -> BatchResult:
-    return assemble(
+    return assemble_batch_result(
         read_manifest(folder), Outcomes(read_chunks(folder)), None, read_inputs(folder, like)
     )

@@ -7,9 +7,15 @@ import jax
 import numpy as np
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.batch.outcomes import Estimated, Outcome, Outcomes, failure, stored_normal
-from lawpal_jax.fitting.batch.per_unit import value_in
-from lawpal_jax.fitting.batch.units import Members, Padding
+from lawpal_jax.fitting.batch.outcomes import (
+    ChunkEstimates,
+    Outcome,
+    Outcomes,
+    failure_outcome,
+    stored_normal,
+)
+from lawpal_jax.fitting.batch.per_unit import value_at_row
+from lawpal_jax.fitting.batch.units import BatchUnits, Padding
 from lawpal_jax.fitting.pipeline.fit import fit_units
 from lawpal_jax.fitting.pipeline.units import Job, Units
 from lawpal_jax.fitting.results.result import Estimate, Result
@@ -39,30 +45,32 @@ class BatchJob:
     lanes: int = 1
 
     @property
-    def _has_own_seeds(self) -> bool:
+    def _has_seed_per_unit(self) -> bool:
         return bool(self.template.space.ordered_priors) and not self.job.shared
 
-    def _stacked(self, name: str, values: np.ndarray, faults: dict[int, str]) -> PyTree:
+    def _stack_values(self, name: str, values: np.ndarray, faults: dict[int, str]) -> PyTree:
         """One parameter's values with a first axis. One of the wrong shape fails its unit."""
         if values.dtype != object:
             return values
         is_free = name not in self.template.fixed
-        usual = (self.template.space.placeholders() if is_free else self.template.fixed)[name]
-        rows, wanted = [], map_leaves(np.shape, {name: usual})
+        example = (self.template.space.placeholders() if is_free else self.template.fixed)[name]
+        rows, wanted = [], map_leaves(np.shape, {name: example})
         for row in range(len(values)):
-            value = value_in(values, row)
+            value = value_at_row(values, row)
             if is_free and isinstance(value, np.ndarray) and not value.ndim:  # One for each entry.
-                value = jax.tree.map(lambda own, value=value: np.full_like(own, value), usual)
-            if (given := map_leaves(np.shape, {name: value})) != wanted:
-                faults[row] = f"Its shapes are {given}, and the first unit's are {wanted}."
-            rows.append(usual if row in faults else value)
-        return jax.tree.map(lambda *own: np.stack(own), *rows)
+                value = jax.tree.map(lambda leaf, value=value: np.full_like(leaf, value), example)
+            if (shapes := map_leaves(np.shape, {name: value})) != wanted:
+                faults[row] = f"Its shapes are {shapes}, and the first unit's are {wanted}."
+            rows.append(example if row in faults else value)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
-    def units(self, members: Members) -> tuple[Units, dict[int, str]]:
+    def units(self, chunk: BatchUnits) -> tuple[Units, dict[int, str]]:
         """Those whose values are valid, and why the others' are not."""
-        template, count, faults = self.template, len(members), dict[int, str]()
-        values = {name: self._stacked(name, own, faults) for name, own in members.values.items()}
-        free = {name: own for name, own in values.items() if name not in template.fixed}
+        template, count, faults = self.template, len(chunk), dict[int, str]()
+        values = {
+            name: self._stack_values(name, column, faults) for name, column in chunk.values.items()
+        }
+        free = {name: column for name, column in values.items() if name not in template.fixed}
         leaves = by_path(repeated(self.start, 1) | free)
         try:
             starts, refusals = start_positions(template.space, leaves, count if free else 1)
@@ -73,21 +81,21 @@ class BatchJob:
         fixed = repeated(in_numpy(template.fixed), count)
         density = replace(
             template,
-            aligned=members.stacked(self.padding),
+            aligned=chunk.stacked(self.padding),
             fixed={name: values.get(name, common) for name, common in fixed.items()},
             start=np.broadcast_to(starts, (count, template.space.size)),
         )
         seeds = np.full(count, seed := self.job.settings["seed"])
-        if self._has_own_seeds:
-            seeds = np.array([unit_seed(seed, label) for label in members.labels])
-        everyone = Units(Stack(density, self.lanes), seeds, np.arange(count), members.counts)
+        if self._has_seed_per_unit:
+            seeds = np.array([unit_seed(seed, label) for label in chunk.labels])
+        all_units = Units(Stack(density, self.lanes), seeds, np.arange(count), chunk.counts)
         faults = refusals | faults
-        return everyone.take(np.delete(everyone.numbers, [*faults])), faults
+        return all_units.take(np.delete(all_units.data_indices, [*faults])), faults
 
     def _outcome(self, result: Result | InputError) -> Outcome:
         if isinstance(result, InputError):
-            return failure(str(result))
-        seed = {"seed": result.settings["seed"]} if self._has_own_seeds else {}
+            return failure_outcome(str(result))
+        seed = {"seed": result.settings["seed"]} if self._has_seed_per_unit else {}
         outcome: Outcome = {"summary": result.to_dict() | seed}
         if result.method != self.job.method:
             outcome["options"] = dict(result.method.options)
@@ -95,25 +103,25 @@ class BatchJob:
             return outcome | {"draws": by_path(result.draws)}
         return outcome | {"normal": stored_normal(result._normal[1])}
 
-    def run(self, members: Members) -> Outcomes:
-        units, faults = self.units(members)
-        listed = {members.labels[row]: failure(reason) for row, reason in faults.items()}
+    def run(self, chunk: BatchUnits) -> Outcomes:
+        units, faults = self.units(chunk)
+        as_dicts = {chunk.labels[row]: failure_outcome(reason) for row, reason in faults.items()}
         if not len(units):
-            return Outcomes(listed)
+            return Outcomes(as_dicts)
         with talking(self.job.progress):
             results, estimates, rows = fit_units(units, self.job)
-        labels = [members.labels[number] for number in units.numbers.tolist()]
-        listed |= {labels[row]: self._outcome(result) for row, result in results.items()}
+        labels = [chunk.labels[number] for number in units.data_indices.tolist()]
+        as_dicts |= {labels[row]: self._outcome(result) for row, result in results.items()}
         if estimates is None:
-            return Outcomes(listed)
+            return Outcomes(as_dicts)
         fixed = units.stack.density.fixed
-        own = {name: nth(fixed[name], rows) for name in members.values if name in fixed}
-        chunk = Estimated(
+        fixed_by_unit = {name: nth(fixed[name], rows) for name in chunk.values if name in fixed}
+        chunk_estimates = ChunkEstimates(
             [labels[row] for row in rows.tolist()],
             estimates,
             self.job.method,
             in_numpy(self.template.fixed),
-            own,
-            units.seeds[rows] if self._has_own_seeds else None,
+            fixed_by_unit,
+            units.seeds[rows] if self._has_seed_per_unit else None,
         )
-        return Outcomes.of(listed, chunk)
+        return Outcomes.of(as_dicts, chunk_estimates)

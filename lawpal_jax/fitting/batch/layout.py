@@ -12,11 +12,11 @@ from lawpal_jax.fitting.target.evaluation import gains_from_lanes
 from lawpal_jax.fitting.target.stack import Stack
 
 # On a CPU, a chunk has enough units to share Python's work, and few enough that all cores get some.
-_IN_TURN = Plan(lanes=1, chunk=64)
+_CPU_WITHOUT_LANES = Plan(lanes=1, chunk=64)
 # Lanes pay for their longer compilation from this many units, if a position has at most this many
 # entries. A search then moves many lanes at once, among the units of a larger chunk.
 LEAST_FOR_LANES, _MOST_ENTRIES = 128, 16
-_ON_CPU = Plan(lanes=2048, chunk=1024)
+_CPU_WITH_LANES = Plan(lanes=2048, chunk=1024)
 # About the threads that a large card runs at once, and enough units to fill them several times.
 _ON_ACCELERATOR = Plan(lanes=2**15, chunk=2**13)
 # The host's share of the work is done by several threads, each with a chunk on the device.
@@ -35,53 +35,67 @@ class Layout(NamedTuple):
     """How many chunks one of them has at a time."""
 
 
-def _power_of_two(least: int) -> int:
+def _next_power_of_two(least: int) -> int:
     return 1 << (least - 1).bit_length()
 
 
-def _evenly(units: int, most: int, workers: int) -> int:
+def _even_chunk_size(units: int, most: int, workers: int) -> int:
     """A chunk of at most so many units, such that all the workers get as many chunks."""
     return -(-units // (workers * -(-units // (most * workers))))
 
 
-def _on_cpu(
+def _cpu_layout(
     template: LogDensity, job: Job, units: int, memory: float | None, hardware: Hardware
 ) -> Layout:
     """Whether it has lanes depends on neither the machine nor the budget, so its bits do not."""
     plan = partial(plan_for, template.estimator, template.aligned, memory=memory, hardware=hardware)
-    chunk = plan(units, cpu=_IN_TURN).chunk
+    chunk = plan(units, cpu=_CPU_WITHOUT_LANES).chunk
     if job.settings["algorithm"] in SAMPLERS and not job.shared:
         return Layout(1, 1)
     is_large = units >= LEAST_FOR_LANES and template.space.size <= _MOST_ENTRIES
     if job.shared or not (is_large and gains_from_lanes(Stack.of([template]))):
         return Layout(chunk, chunk)
-    capacity = plan(sys.maxsize, cpu=_ON_CPU._replace(lanes=1)).chunk
+    capacity = plan(sys.maxsize, cpu=_CPU_WITH_LANES._replace(lanes=1)).chunk
     # With at least two chunks each, a slow one leaves the other workers less idle.
-    chunk = _evenly(units, capacity, 2 * hardware.at_once * hardware.machines)
-    return Layout(chunk, capacity, capacity * _ON_CPU.lanes // _ON_CPU.chunk)
+    chunk = _even_chunk_size(units, capacity, 2 * hardware.at_once * hardware.machines)
+    return Layout(chunk, capacity, capacity * _CPU_WITH_LANES.lanes // _CPU_WITH_LANES.chunk)
 
 
-def _on_accelerator(
+def _accelerator_layout(
     template: LogDensity, job: Job, units: int, memory: float | None, hardware: Hardware
 ) -> Layout:
     settings, size = job.settings, template.space.size
-    room = plan_for(template.estimator, template.aligned, sys.maxsize, memory, _IN_TURN, hardware)
-    most_lanes = min(_ON_ACCELERATOR.lanes, room.lanes, max(_MOST_CHECKED // size**2, 1))
-    lanes = min(_power_of_two(most_lanes + 1) // 2, _power_of_two(units * settings["starts"]))
-    most = min(_ON_ACCELERATOR.chunk, room.chunk, max(_MOST_CHECKED // size**3, _IN_TURN.chunk))
+    budgeted = plan_for(
+        template.estimator, template.aligned, sys.maxsize, memory, _CPU_WITHOUT_LANES, hardware
+    )
+    most_lanes = min(_ON_ACCELERATOR.lanes, budgeted.lanes, max(_MOST_CHECKED // size**2, 1))
+    lanes = min(
+        _next_power_of_two(most_lanes + 1) // 2, _next_power_of_two(units * settings["starts"])
+    )
+    most_units = min(
+        _ON_ACCELERATOR.chunk,
+        budgeted.chunk,
+        max(_MOST_CHECKED // size**3, _CPU_WITHOUT_LANES.chunk),
+    )
     if not (is_sampled := settings["algorithm"] in SAMPLERS and not job.shared):
-        most = max(min(most, room.chunk // _CHUNKS_PER_ACCELERATOR), 1)
+        most_units = max(min(most_units, budgeted.chunk // _CHUNKS_PER_ACCELERATOR), 1)
     else:
-        drawn = settings["chains"] * (settings["warmup"] + settings["draws"]) * (2 * size + 7)
-        most = max(min(most, most_lanes // settings["chains"], _MOST_DRAWN // drawn), 1)
-    chunk = _evenly(units, most, 1 if job.shared else hardware.devices * hardware.machines)
-    capacity = min(_power_of_two(chunk), most)
+        numbers_per_unit = (
+            settings["chains"] * (settings["warmup"] + settings["draws"]) * (2 * size + 7)
+        )
+        most_units = max(
+            min(most_units, most_lanes // settings["chains"], _MOST_DRAWN // numbers_per_unit), 1
+        )
+    chunk = _even_chunk_size(
+        units, most_units, 1 if job.shared else hardware.devices * hardware.machines
+    )
+    capacity = min(_next_power_of_two(chunk), most_units)
     return Layout(chunk, capacity, lanes, 1 if is_sampled else _CHUNKS_PER_ACCELERATOR)
 
 
-def lay_out(
+def choose_layout(
     template: LogDensity, job: Job, units: int, memory: float | None, hardware: Hardware
 ) -> Layout:
     """Raises ``InputError`` if not even one unit fits in the memory."""
-    arrange = _on_accelerator if hardware.is_accelerated else _on_cpu
+    arrange = _accelerator_layout if hardware.is_accelerated else _cpu_layout
     return arrange(template, job, units, memory, hardware)

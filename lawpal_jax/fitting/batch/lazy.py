@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 Value = TypeVar("Value")
 
 
-class ByLabel(Mapping[str, Value]):
+class LazyByLabel(Mapping[str, Value]):
     """``make`` takes a label's place among the labels."""
 
     def __init__(self, labels: Sequence[str], make: Callable[[int], Value]) -> None:
@@ -30,7 +30,7 @@ class ByLabel(Mapping[str, Value]):
         return len(self.labels)
 
 
-class DictWhenAsked:
+class LazyDictField:
     """A field of a dataclass that takes any mapping, and gives a plain dict."""
 
     def __init__(self, name: str) -> None:

@@ -10,7 +10,7 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.fitting.batch.outcomes import Outcome
 from lawpal_jax.fitting.optimise.curvature import Laplace
 from lawpal_jax.fitting.optimise.maximum import normal_at
-from lawpal_jax.fitting.pipeline.estimates import covariances, with_draws
+from lawpal_jax.fitting.pipeline.estimates import add_normal_draws, delta_method_covariances
 from lawpal_jax.fitting.results.result import (
     Estimate,
     Posterior,
@@ -28,7 +28,7 @@ from lawpal_jax.storage.archive import joined, unjoined
 from lawpal_jax.storage.counts import counts_from_values, counts_to_values
 from lawpal_jax.storage.trees import examples, in_trees, skeletons
 
-_OWN_KEYS = ("status", "method", "parameters", "fixed", "warnings", "seed")
+_KEYS_OUTSIDE_INFO = ("status", "method", "parameters", "fixed", "warnings", "seed")
 
 
 @dataclass(eq=False)
@@ -46,24 +46,26 @@ class Inputs:
 
     def to_values(self) -> dict[str, Any]:
         data = {label: counts_to_values(counts) for label, counts in self.data.items()}
-        own = {label: by_path(values) for label, values in self.own.items() if values}
+        fixed_by_unit = {label: by_path(values) for label, values in self.own.items() if values}
         return {
             "method": {"name": self.method.name, **dict(self.method.options)},
             "settings": self.settings,
-            "units": joined({"data": data, "fixed": by_path(self.fixed), "own": own}),
+            "units": joined({"data": data, "fixed": by_path(self.fixed), "own": fixed_by_unit}),
             "trees": skeletons(self.trees),
         }
 
     @classmethod
     def from_values(cls, stored: dict[str, Any], like: Mapping[str, PyTree] | None) -> "Inputs":
         units, trees = unjoined(stored["units"]), examples(stored.get("trees", {}), like)
-        data = {label: counts_from_values(own) for label, own in units["data"].items()}
-        own = {label: in_trees(values, trees) for label, values in units["own"].items()}
+        data = {label: counts_from_values(values) for label, values in units["data"].items()}
+        fixed_by_unit = {label: in_trees(values, trees) for label, values in units["own"].items()}
         fixed = in_trees(units["fixed"], trees)
-        return cls(Method(**stored["method"]), data, fixed, own, stored["settings"], trees)
+        return cls(
+            Method(**stored["method"]), data, fixed, fixed_by_unit, stored["settings"], trees
+        )
 
 
-def member_result(
+def rebuild_unit_result(
     model: Model, inputs: Inputs, settings: Any, label: str, outcome: Outcome
 ) -> Result:
     """An estimate has no covariance yet, and no draw but itself."""
@@ -82,8 +84,8 @@ def member_result(
         "warnings": summary["warnings"],
         "draws": in_trees(draws, inputs.trees),
         "statistics": table,
-        "labels": parameter_labels(model, {path: own.shape[2:] for path, own in draws.items()}),
-        "info": {key: value for key, value in summary.items() if key not in _OWN_KEYS},
+        "labels": parameter_labels(model, {path: leaf.shape[2:] for path, leaf in draws.items()}),
+        "info": {key: value for key, value in summary.items() if key not in _KEYS_OUTSIDE_INFO},
         "settings": settings | inputs.settings | {"seed": summary.get("seed", settings["seed"])},
     }
     if summary.keys() & {"hmc_rejected", "importance_rejected"}:
@@ -93,7 +95,7 @@ def member_result(
     return Estimate(**fields, covariance=np.zeros((0, 0)))
 
 
-def completed(estimate: Estimate, outcome: Outcome) -> Estimate:
+def add_covariance_and_draws(estimate: Estimate, outcome: Outcome) -> Estimate:
     """With its covariance and its draws."""
     likelihood = bind(estimate.require_model(), estimate.data, estimate.method)
     evaluator = Evaluator([density := without_jacobian(density_of(estimate, likelihood))])
@@ -103,6 +105,8 @@ def completed(estimate: Estimate, outcome: Outcome) -> Estimate:
         normal = Laplace(**stored, newton_gain=np.zeros(1))
     else:  # The first two releases kept it only for a panel.
         normal = normal_at(evaluator, evaluator(positions))
-    (covariance,) = covariances(evaluator, positions, normal)
-    whole = replace(estimate, covariance=covariance, _normal=(positions[0], normal.take(0)))
-    return with_draws(whole, evaluator)
+    (covariance,) = delta_method_covariances(evaluator, positions, normal)
+    with_covariance = replace(
+        estimate, covariance=covariance, _normal=(positions[0], normal.take(0))
+    )
+    return add_normal_draws(with_covariance, evaluator)

@@ -26,7 +26,7 @@ Outcome = dict[str, Any]
 Entries = Mapping[str, list[str]]
 
 
-def failure(reason: str, status: str = "failed") -> Outcome:
+def failure_outcome(reason: str, status: str = "failed") -> Outcome:
     return {"summary": {"status": status, "reason": reason, "parameters": {}}}
 
 
@@ -36,122 +36,146 @@ def stored_normal(normal: Laplace) -> dict[str, Any]:
 
 def other_warnings(summary: Mapping[str, Any]) -> list[str]:
     """All but that of narrow intervals, which a batch gives once for everyone."""
-    return [words for words in summary.get("warnings", []) if not words.startswith(NARROW)]
+    return [message for message in summary.get("warnings", []) if not message.startswith(NARROW)]
 
 
 @dataclass(eq=False)
-class Estimated:
+class ChunkEstimates:
     """The estimates of one chunk."""
 
     labels: list[str]
     estimates: Estimates
     method: Method
-    common: Trees
-    own: Trees
+    fixed: Trees
+    fixed_by_unit: Trees
     """The fixed values that differ by unit, with a row for each."""
     seeds: np.ndarray | None
 
     def outcome(self, row: int) -> Outcome:
-        fixed = self.common | {name: nth(rows, row) for name, rows in self.own.items()}
+        fixed = self.fixed | {name: nth(rows, row) for name, rows in self.fixed_by_unit.items()}
         summary = as_json(self.method, fixed, **self.estimates.fields(row))
         seed = {} if self.seeds is None else {"seed": int(self.seeds[row])}
         return {"summary": summary | seed, "normal": stored_normal(self.estimates.normal.take(row))}
 
     def columns(self, entries: Entries) -> dict[str, np.ndarray]:
-        found, names = self.estimates, [name for own in entries.values() for name in own]
-        rows = np.repeat(np.arange(len(found)), len(names))
+        estimates, names = (
+            self.estimates,
+            [name for leaf_entries in entries.values() for name in leaf_entries],
+        )
+        rows = np.repeat(np.arange(len(estimates)), len(names))
         statistics = {
-            key: np.hstack([own[key].reshape(len(found), -1) for own in found.statistics.values()])
+            key: np.hstack(
+                [
+                    columns[key].reshape(len(estimates), -1)
+                    for columns in estimates.statistics.values()
+                ]
+            )
             for key in ("estimate", "se")
         }
         return {
             "unit": np.array(self.labels, object)[rows],
-            "parameter": np.tile(np.array(names, object), len(found)),
+            "parameter": np.tile(np.array(names, object), len(estimates)),
             # As in JSON, whatever is not finite is missing.
             **{
-                k: np.where(np.isfinite(v), v, np.nan).astype(float).ravel()
-                for k, v in statistics.items()
+                key: np.where(np.isfinite(values), values, np.nan).astype(float).ravel()
+                for key, values in statistics.items()
             },
-            "status": found.statuses[rows],
-            "log_likelihood": found.numbers["log_likelihood"][rows],
+            "status": estimates.statuses[rows],
+            "log_likelihood": estimates.scalar_findings["log_likelihood"][rows],
         }
 
 
 def _table_rows(
     label: str, summary: Mapping[str, Any], entries: Entries
 ) -> Iterator[dict[str, Any]]:
-    whole = {key: summary[key] for key in ("status", "log_likelihood", "reason") if key in summary}
+    unit_columns = {
+        key: summary[key] for key in ("status", "log_likelihood", "reason") if key in summary
+    }
     if not summary["parameters"]:
-        yield {"unit": label, **whole}
+        yield {"unit": label, **unit_columns}
     for path, columns in summary["parameters"].items():
-        flat = {key: np.array(own, float).ravel() for key, own in columns.items()}
+        flat = {key: np.array(column, float).ravel() for key, column in columns.items()}
         for index, entry in enumerate(entries[path]):
-            values = {key: own[index] for key, own in flat.items()}
-            yield {"unit": label, "parameter": entry, **values, **whole}
+            values = {key: column[index] for key, column in flat.items()}
+            yield {"unit": label, "parameter": entry, **values, **unit_columns}
 
 
 @dataclass(eq=False)
 class Outcomes(Mapping[str, Outcome]):
     """By label, in no order."""
 
-    listed: dict[str, Outcome] = field(default_factory=dict)
-    chunks: list[Estimated] = field(default_factory=list)
-    _places: dict[str, tuple[Estimated, int]] = field(default_factory=dict)
+    as_dicts: dict[str, Outcome] = field(default_factory=dict)
+    chunks: list[ChunkEstimates] = field(default_factory=list)
+    _chunk_and_row: dict[str, tuple[ChunkEstimates, int]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, listed: dict[str, Outcome], chunk: Estimated) -> Outcomes:
-        return cls(listed, [chunk], {label: (chunk, row) for row, label in enumerate(chunk.labels)})
+    def of(cls, as_dicts: dict[str, Outcome], chunk: ChunkEstimates) -> Outcomes:
+        return cls(
+            as_dicts, [chunk], {label: (chunk, row) for row, label in enumerate(chunk.labels)}
+        )
 
     def update(self, other: Outcomes) -> None:
         """A unit is in the arrays of at most one of the two."""
-        self.listed |= other.listed
+        self.as_dicts |= other.as_dicts
         self.chunks += other.chunks
-        self._places |= other._places
+        self._chunk_and_row |= other._chunk_and_row
 
     def __getitem__(self, label: str) -> Outcome:
         return (
-            self.listed[label] if label in self.listed else Estimated.outcome(*self._places[label])
+            self.as_dicts[label]
+            if label in self.as_dicts
+            else ChunkEstimates.outcome(*self._chunk_and_row[label])
         )
 
     def __contains__(self, label: object) -> bool:
-        return label in self.listed or label in self._places
+        return label in self.as_dicts or label in self._chunk_and_row
 
     def __iter__(self) -> Iterator[str]:
-        return iter([*self.listed, *self._places])
+        return iter([*self.as_dicts, *self._chunk_and_row])
 
     def __len__(self) -> int:
-        return len(self.listed) + len(self._places)
+        return len(self.as_dicts) + len(self._chunk_and_row)
 
     def statuses(self) -> dict[str, str]:
-        found = {label: own["summary"]["status"] for label, own in self.listed.items()}
+        statuses = {label: outcome["summary"]["status"] for label, outcome in self.as_dicts.items()}
         for chunk in self.chunks:
-            found |= zip(chunk.labels, chunk.estimates.statuses, strict=True)
-        return found
+            statuses |= zip(chunk.labels, chunk.estimates.statuses, strict=True)
+        return statuses
 
     def count_narrow(self) -> int:
         """How many units have intervals that are too narrow."""
-        listed = (own["summary"].get("sd_ratio_with_chance", {}) for own in self.listed.values())
-        widest = [max(ratios.values(), default=1.0) for ratios in listed]
-        arrays = [own.estimates.sd_ratios for own in self.chunks]
-        every = np.concatenate([widest, *(own.max(1) for own in arrays if own is not None)])
+        ratios_by_unit = (
+            outcome["summary"].get("sd_ratio_with_chance", {}) for outcome in self.as_dicts.values()
+        )
+        widest = [max(ratios.values(), default=1.0) for ratios in ratios_by_unit]
+        arrays = [chunk.estimates.sd_ratios for chunk in self.chunks]
+        every = np.concatenate(
+            [widest, *(ratios.max(1) for ratios in arrays if ratios is not None)]
+        )
         return int(np.sum(every >= TOO_NARROW))
 
     def ok_but_warned(self) -> set[str]:
-        summaries = ((label, own["summary"]) for label, own in self.listed.items())
-        found = {label for label, own in summaries if own["status"] == OK and other_warnings(own)}
+        summaries = ((label, outcome["summary"]) for label, outcome in self.as_dicts.items())
+        labels = {
+            label
+            for label, summary in summaries
+            if summary["status"] == OK and other_warnings(summary)
+        }
         for chunk in self.chunks:
-            rows = np.flatnonzero((chunk.estimates.statuses == OK) & chunk.estimates.are_warned)
-            found.update(chunk.labels[row] for row in rows)
-        return found
+            rows = np.flatnonzero((chunk.estimates.statuses == OK) & chunk.estimates.has_warnings)
+            labels.update(chunk.labels[row] for row in rows)
+        return labels
 
     def table(self, labels: list[str], entries: Entries) -> pd.DataFrame:
         import pandas as pd
 
         rows = [
-            row for n, own in self.listed.items() for row in _table_rows(n, own["summary"], entries)
+            row
+            for label, outcome in self.as_dicts.items()
+            for row in _table_rows(label, outcome["summary"], entries)
         ]
         order = dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row)
         parts = [pd.DataFrame(chunk.columns(entries)) for chunk in self.chunks]
         table = pd.concat([*parts, *([pd.DataFrame(rows, columns=list(order))] if rows else [])])
-        places = pd.Index(labels).get_indexer(table["unit"])
-        return table.iloc[np.argsort(places, kind="stable")].reset_index(drop=True)
+        unit_order = pd.Index(labels).get_indexer(table["unit"])
+        return table.iloc[np.argsort(unit_order, kind="stable")].reset_index(drop=True)

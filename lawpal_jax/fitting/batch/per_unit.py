@@ -20,15 +20,15 @@ class Column(NamedTuple):
     """Why each row that has no value has none."""
 
 
-def checked(per_unit: object, data: object) -> dict[str, Any]:
+def check_per_unit(per_unit: object, data: object) -> dict[str, Any]:
     """A pandas series whose index holds the keys of ``data`` is matched by those, like a dict."""
     if not isinstance(per_unit, Mapping | None):
         raise InputError(f"per_unit must be a dict by parameter, not a {type(per_unit).__name__}.")
-    found, labels = (
+    by_name, labels = (
         dict(per_unit or {}),
         set(map(str, data)) if isinstance(data, Mapping) else set(),
     )
-    for name, values in found.items():
+    for name, values in by_name.items():
         is_sized = isinstance(values, Sized) and getattr(values, "ndim", 1) > 0
         if not is_sized or isinstance(values, str | set) or hasattr(values, "columns"):
             raise InputError(
@@ -39,28 +39,28 @@ def checked(per_unit: object, data: object) -> dict[str, Any]:
             index = set(map(str, values.index))
             # Numbers that are only partly labels are more likely the rows of a filtered table.
             if index == labels or (index & labels and values.index.dtype.kind not in "iuf"):
-                found[name] = values.to_dict()
-    return found
+                by_name[name] = values.to_dict()
+    return by_name
 
 
-def _in_order(name: str, values: Any, labels: Sequence[str]) -> tuple[Any, dict[int, str]]:
+def _in_label_order(name: str, values: Any, labels: Sequence[str]) -> tuple[Any, dict[int, str]]:
     if not isinstance(values, Mapping):
         if len(values) != len(labels):
             raise InputError(
                 f"per_unit[{name!r}] has {len(values)} values for {len(labels)} units."
             )
         return values, {}
-    given = {str(label): value for label, value in values.items()}
-    require_known("unit", given, dict.fromkeys(labels), f"per_unit[{name!r}]")
-    lacking = [row for row, label in enumerate(labels) if label not in given]
-    return [given.get(label, np.nan) for label in labels], dict.fromkeys(
+    by_label = {str(label): value for label, value in values.items()}
+    require_known("unit", by_label, dict.fromkeys(labels), f"per_unit[{name!r}]")
+    lacking = [row for row, label in enumerate(labels) if label not in by_label]
+    return [by_label.get(label, np.nan) for label in labels], dict.fromkeys(
         lacking, f"It has no value of {name!r}."
     )
 
 
 def column_of(name: str, values: Any, labels: Sequence[str]) -> Column:
     """From values by label, or in the labels' order."""
-    values, faults = _in_order(name, values, labels)
+    values, faults = _in_label_order(name, values, labels)
     with suppress(ValueError, TypeError):  # Most are plain numbers, and are taken all at once.
         is_numeric = np.asarray(values).dtype.kind in "fiu"
         if is_numeric and not is_tree(as_parameter(name, next(iter(values)))):
@@ -74,10 +74,14 @@ def column_of(name: str, values: Any, labels: Sequence[str]) -> Column:
     return Column(objects, faults)
 
 
-def value_in(values: np.ndarray, row: int) -> Any:
+def value_at_row(values: np.ndarray, row: int) -> Any:
     return values[row] if values.dtype == object else values[row, ...]
 
 
-def values_in(columns: Mapping[str, Column], row: int) -> Trees:
+def values_at_row(columns: Mapping[str, Column], row: int) -> Trees:
     """Those that one unit has."""
-    return {n: value_in(own.values, row) for n, own in columns.items() if row not in own.faults}
+    return {
+        name: value_at_row(column.values, row)
+        for name, column in columns.items()
+        if row not in column.faults
+    }

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.fitting.batch.lazy import ByLabel, DictWhenAsked
-from lawpal_jax.fitting.batch.members import Inputs, completed, member_result
-from lawpal_jax.fitting.batch.outcomes import Outcomes, failure
+from lawpal_jax.fitting.batch.lazy import LazyByLabel, LazyDictField
+from lawpal_jax.fitting.batch.members import Inputs, add_covariance_and_draws, rebuild_unit_result
+from lawpal_jax.fitting.batch.outcomes import Outcomes, failure_outcome
 from lawpal_jax.fitting.results.result import Estimate, Result
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.trees import Trees
@@ -46,8 +46,8 @@ class BatchResult:
 
     @property
     def status(self) -> dict[str, str]:
-        found = self._outcomes.statuses()
-        return {label: found[label] for label in self._labels}
+        statuses = self._outcomes.statuses()
+        return {label: statuses[label] for label in self._labels}
 
     def summary(self) -> pd.DataFrame:
         """A row for each unit and entry of a parameter, and one for each unit that failed.
@@ -71,32 +71,36 @@ class BatchResult:
         require_known("unit", [label], vars(self)["fits"])
         if not (outcome := self._outcomes[label])["summary"]["parameters"]:
             raise InputError(f"Unit {label!r} has no fit. {outcome['summary']['reason']}")
-        result = member_result(*self._require_inputs(), self.settings, label, outcome)
+        result = rebuild_unit_result(*self._require_inputs(), self.settings, label, outcome)
         return (
-            completed(result, outcome) if needs_draws and isinstance(result, Estimate) else result
+            add_covariance_and_draws(result, outcome)
+            if needs_draws and isinstance(result, Estimate)
+            else result
         )
 
     def __repr__(self) -> str:
-        sound = sum(status == "ok" for status in self.status.values())
-        return f"BatchFit of {len(self._outcomes)} units, of which {sound} are ok\n{self.summary()}"
+        ok_count = sum(status == "ok" for status in self.status.values())
+        return (
+            f"BatchFit of {len(self._outcomes)} units, of which {ok_count} are ok\n{self.summary()}"
+        )
 
 
-BatchResult.fits = DictWhenAsked("fits")  # type: ignore[assignment, misc]
+BatchResult.fits = LazyDictField("fits")  # type: ignore[assignment, misc]
 
 
-def assemble(
+def assemble_batch_result(
     manifest: dict[str, Any],
     outcomes: Outcomes,
     model: Model | None,
     inputs: Inputs | None,
 ) -> BatchResult:
     labels, trees = manifest["labels"], inputs.trees if inputs else {}
-    unfinished = failure("Run the batch again.", "unfinished")
+    unfinished = failure_outcome("Run the batch again.", "unfinished")
     if len(outcomes) < len(labels):
-        outcomes.listed |= {label: unfinished for label in labels if label not in outcomes}
-    sampled = [label for label in labels if "draws" in outcomes.listed.get(label, ())]
+        outcomes.as_dicts |= {label: unfinished for label in labels if label not in outcomes}
+    sampled = [label for label in labels if "draws" in outcomes.as_dicts.get(label, ())]
     return BatchResult(
-        ByLabel(labels, lambda row: outcomes[labels[row]]["summary"]),  # type: ignore[arg-type]
+        LazyByLabel(labels, lambda row: outcomes[labels[row]]["summary"]),  # type: ignore[arg-type]
         {label: in_trees(outcomes[label]["draws"], trees) for label in sampled},
         manifest["entries"],
         manifest["settings"],

@@ -16,10 +16,10 @@ from lawpal_jax.fitting.batch.folder import (
     save_manifest,
 )
 from lawpal_jax.fitting.batch.jobs import BatchJob
-from lawpal_jax.fitting.batch.lazy import ByLabel
+from lawpal_jax.fitting.batch.lazy import LazyByLabel
 from lawpal_jax.fitting.batch.members import Inputs
 from lawpal_jax.fitting.batch.outcomes import Outcome
-from lawpal_jax.fitting.batch.units import Members
+from lawpal_jax.fitting.batch.units import BatchUnits
 from lawpal_jax.fitting.records import OF_THE_MACHINE
 from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.fitting.target.identity import rounding_of
@@ -32,9 +32,9 @@ from lawpal_jax.storage.fingerprints import fingerprint, sameness, stamp, warn_o
 _FIRST_RELEASE_DRIFT = 1.0
 
 
-def _reproduces(batch: BatchJob, member: Members, outcome: Outcome, drift: float) -> bool:
+def _reproduces(batch: BatchJob, unit: BatchUnits, outcome: Outcome, drift: float) -> bool:
     """Whether a unit has the stored log density at the stored optimum."""
-    summary, (units, faults) = outcome["summary"], batch.units(member)
+    summary, (units, faults) = outcome["summary"], batch.units(unit)
     if faults:
         return False
     data, density, _ = units[0]
@@ -49,10 +49,10 @@ def _reproduces(batch: BatchJob, member: Members, outcome: Outcome, drift: float
     estimator = bind(density.estimator.model, data, method).estimator
     evaluator = Evaluator([replace(density, space=space, estimator=estimator)])
     point, pointwise = evaluator.in_full(position_of(space, values))
-    found = point.value
+    recomputed = point.value
     if "panel_log_likelihood" in summary:
-        found, stored = pointwise.terms.sum(), summary["log_likelihood"]
-    return bool(abs(found - stored) < drift + rounding_of(stored))
+        recomputed, stored = pointwise.terms.sum(), summary["log_likelihood"]
+    return bool(abs(recomputed - stored) < drift + rounding_of(stored))
 
 
 def _same_plan(stored: dict[str, Any], manifest: dict[str, Any]) -> bool:
@@ -80,7 +80,7 @@ def open_folder(
     inputs: Inputs,
     identity: Identity,
     batch: BatchJob,
-    members: Members,
+    batch_units: BatchUnits,
 ) -> dict[str, Outcome]:
     """Claim a folder, or return what an earlier run of the same batch finished in it.
 
@@ -95,7 +95,7 @@ def open_folder(
     # A failure has no numbers to check, so that unit is tried again.
     fitted = {label: unit for label, unit in finished.items() if unit["summary"]["parameters"]}
     drift = 0.0 if "release" in stored else _FIRST_RELEASE_DRIFT
-    by_label = ByLabel(members.labels, lambda row: members.take(np.array([row])))
+    by_label = LazyByLabel(batch_units.labels, lambda row: batch_units.take(np.array([row])))
     if not (
         verdict != "different"
         and _same_plan(stored, manifest)
@@ -103,7 +103,9 @@ def open_folder(
             read_inputs(folder), inputs, batch.template.space.paths_of(batch.job.shared)
         )
         and fitted.keys() <= by_label.keys()
-        and all(_reproduces(batch, by_label[label], own, drift) for label, own in fitted.items())
+        and all(
+            _reproduces(batch, by_label[label], outcome, drift) for label, outcome in fitted.items()
+        )
     ):
         raise InputError(
             f"{folder} holds a batch with another model, data or settings. Choose another."

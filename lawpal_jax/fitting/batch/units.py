@@ -13,7 +13,7 @@ from lawpal_jax.data.calendar import Calendar
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import padded
 from lawpal_jax.errors import InputError, require_count
-from lawpal_jax.fitting.batch.per_unit import Column, value_in
+from lawpal_jax.fitting.batch.per_unit import Column, value_at_row
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
@@ -21,7 +21,7 @@ from lawpal_jax.model.parts import DayOfYear
 from lawpal_jax.numerics.trees import Trees, repeated
 
 MOST_UNITS = 1_000_000
-Given = Counts | Sequence[Counts] | Mapping[Any, Counts]
+BatchData = Counts | Sequence[Counts] | Mapping[Any, Counts]
 
 
 class Padding(NamedTuple):
@@ -31,7 +31,7 @@ class Padding(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Members:
+class BatchUnits:
     """Units that can be fitted, in the order given."""
 
     labels: list[str]
@@ -41,8 +41,8 @@ class Members:
     """Of the parameters that differ by unit, with a row for each."""
     groups: dict[int, Aligned]
     """Units that have the same timeline. Their counts have an axis of steps, then one of units."""
-    group: np.ndarray
-    column: np.ndarray
+    group_of_unit: np.ndarray
+    column_in_group: np.ndarray
     """Each unit's place in its group."""
 
     def __len__(self) -> int:
@@ -52,31 +52,40 @@ class Members:
         return self.data[row] if isinstance(self.data, list) else nth(self.data, row)
 
     def values_of(self, row: int) -> Trees:
-        return {name: value_in(values, row) for name, values in self.values.items()}
+        return {name: value_at_row(values, row) for name, values in self.values.items()}
 
     def aligned(self, row: int) -> Aligned:
-        whole = self.groups[self.group[row]]
-        return whole._replace(counts=nth(whole.counts, np.s_[:, self.column[row]]))
-
-    def take(self, rows: np.ndarray) -> "Members":
-        """With none of the others' data, so that a worker is sent only its own."""
-        groups, column = {}, np.zeros(len(rows), int)
-        for number, own in _rows_by_group(self.group[rows]).items():
-            whole, column[own] = self.groups[number], np.arange(len(own))
-            groups[number] = whole._replace(
-                counts=nth(whole.counts, np.s_[:, self.column[rows[own]]])
-            )
-        listed = rows.tolist()
-        data = (
-            [self.data[i] for i in listed] if isinstance(self.data, list) else nth(self.data, rows)
+        aligned_group = self.groups[self.group_of_unit[row]]
+        return aligned_group._replace(
+            counts=nth(aligned_group.counts, np.s_[:, self.column_in_group[row]])
         )
-        values = {name: own[rows] for name, own in self.values.items()}
-        return Members(
-            [self.labels[i] for i in listed], data, values, groups, self.group[rows], column
+
+    def take(self, rows: np.ndarray) -> "BatchUnits":
+        """With none of the others' data, so that a worker is sent only its own."""
+        groups, column_in_group = {}, np.zeros(len(rows), int)
+        for group, in_group in _rows_by_group(self.group_of_unit[rows]).items():
+            aligned_group, column_in_group[in_group] = self.groups[group], np.arange(len(in_group))
+            groups[group] = aligned_group._replace(
+                counts=nth(aligned_group.counts, np.s_[:, self.column_in_group[rows[in_group]]])
+            )
+        row_list = rows.tolist()
+        data = (
+            [self.data[i] for i in row_list]
+            if isinstance(self.data, list)
+            else nth(self.data, rows)
+        )
+        values = {name: column[rows] for name, column in self.values.items()}
+        return BatchUnits(
+            [self.labels[i] for i in row_list],
+            data,
+            values,
+            groups,
+            self.group_of_unit[rows],
+            column_in_group,
         )
 
     def padding(self) -> Padding:
-        timelines = [own.timeline for own in self.groups.values()]
+        timelines = [aligned.timeline for aligned in self.groups.values()]
         return Padding(
             max(len(timeline.start) for timeline in timelines),
             frozenset(name for timeline in timelines for name in timeline.opens),
@@ -85,15 +94,18 @@ class Members:
 
     def stacked(self, padding: Padding) -> Aligned:
         """In one shape, with a row for each unit."""
-        parts, places = [], []
-        for number, rows in _rows_by_group(self.group).items():
-            whole = in_one_shape(self.groups[number], padding)
-            common = Aligned(**repeated(whole._replace(counts={})._asdict(), len(rows)))
-            counts = {n: own.swapaxes(0, 1)[self.column[rows]] for n, own in whole.counts.items()}
+        parts, row_sets = [], []
+        for group, rows in _rows_by_group(self.group_of_unit).items():
+            aligned_group = pad_to_common_shape(self.groups[group], padding)
+            common = Aligned(**repeated(aligned_group._replace(counts={})._asdict(), len(rows)))
+            counts = {
+                name: stream.swapaxes(0, 1)[self.column_in_group[rows]]
+                for name, stream in aligned_group.counts.items()
+            }
             parts.append(common._replace(counts=counts))
-            places.append(rows)
-        order = np.argsort(np.concatenate(places))
-        return jax.tree.map(lambda *own: np.concatenate(own)[order], *parts)
+            row_sets.append(rows)
+        order = np.argsort(np.concatenate(row_sets))
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
 
 
 def _rows_by_group(groups: np.ndarray) -> dict[int, np.ndarray]:
@@ -102,7 +114,9 @@ def _rows_by_group(groups: np.ndarray) -> dict[int, np.ndarray]:
     return dict(zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False))
 
 
-def labelled_data(data: Given, per_unit: Mapping[str, Any]) -> tuple[list[str], Counts | list[Any]]:
+def labelled_data(
+    data: BatchData, per_unit: Mapping[str, Any]
+) -> tuple[list[str], Counts | list[Any]]:
     """The labels, and a stack or each unit's data as they were given."""
     keys: Any
     if isinstance(data, Counts) and not data.batch_shape:
@@ -127,31 +141,39 @@ def labelled_data(data: Given, per_unit: Mapping[str, Any]) -> tuple[list[str], 
 
 def _reads_dates(model: Model) -> bool:
     has_weekdays = any(stream.weekday is not None for stream in model.streams.values())
-    return has_weekdays or any(isinstance(own, DayOfYear) for own in model.covariates.values())
+    return has_weekdays or any(
+        isinstance(covariate, DayOfYear) for covariate in model.covariates.values()
+    )
 
 
-def _alike(model: Model, data: Counts | Mapping[int, Counts]) -> list[list[int]]:
+def _group_by_schedule(model: Model, data: Counts | Mapping[int, Counts]) -> list[list[int]]:
     """The units whose data differ only in their counts, as far as the model can tell."""
-    reads_dates, found = _reads_dates(model), defaultdict[Hashable, list[int]](list)
+    reads_dates, groups = _reads_dates(model), defaultdict[Hashable, list[int]](list)
     if isinstance(data, Counts):
         origins = np.asarray(data.calendar.origin) * reads_dates
-        is_own = bool(data.covariates or data.completeness)
+        is_alone = bool(data.covariates or data.completeness)
         return [
             *map(
                 np.ndarray.tolist,
-                _rows_by_group(np.arange(len(origins)) if is_own else origins).values(),
+                _rows_by_group(np.arange(len(origins)) if is_alone else origins).values(),
             )
         ]
-    for row, own in data.items():
-        shapes = [getattr(values, "shape", None) for values in own.values.values()]
-        layout = *own.schedules.items(), *own.values, *shapes, *own.columns.items(), own.real
-        dates = own.calendar.unit, reads_dates and float(np.sum(own.calendar.origin))
-        is_own = bool(own.covariates or own.completeness or own.batch_shape)
-        found[id(own) if is_own else (layout, dates)].append(row)
-    return [*found.values()]
+    for row, counts in data.items():
+        shapes = [getattr(values, "shape", None) for values in counts.values.values()]
+        layout = (
+            *counts.schedules.items(),
+            *counts.values,
+            *shapes,
+            *counts.columns.items(),
+            counts.real,
+        )
+        dates = counts.calendar.unit, reads_dates and float(np.sum(counts.calendar.origin))
+        is_alone = bool(counts.covariates or counts.completeness or counts.batch_shape)
+        groups[id(counts) if is_alone else (layout, dates)].append(row)
+    return [*groups.values()]
 
 
-def _aligned_together(
+def _align_group(
     model: Model, method: Method, data: Counts | list[Counts], rows: list[int]
 ) -> Aligned:
     """The checks that the first unit passes hold for the others."""
@@ -159,8 +181,8 @@ def _aligned_together(
     aligned = bind(model, first, method).aligned
     if len(rows) == 1 or aligned.constants:
         counts = {
-            n: np.repeat(np.asarray(own)[:, None], len(rows), 1)
-            for n, own in aligned.counts.items()
+            name: np.repeat(np.asarray(stream)[:, None], len(rows), 1)
+            for name, stream in aligned.counts.items()
         }
         return jax.tree.map(np.asarray, aligned._replace(counts=counts))
     values = {
@@ -189,7 +211,7 @@ def gather_units(
     data: Counts | list[Any],
     columns: Mapping[str, Column],
     method: Method,
-) -> tuple[Members, dict[str, str]]:
+) -> tuple[BatchUnits, dict[str, str]]:
     """The usable units, and why the others are not."""
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
@@ -201,34 +223,40 @@ def gather_units(
             except InputError as error:
                 faults[row] = str(error)
         data = [usable.get(row) for row in range(len(data))]
-    groups, (group, column) = dict[int, Aligned](), np.zeros((2, len(labels)), int)
-    pending = _alike(model, usable if isinstance(data, list) else data)
+    groups, (group_of_unit, column_in_group) = dict[int, Aligned](), np.zeros((2, len(labels)), int)
+    pending = _group_by_schedule(model, usable if isinstance(data, list) else data)
     while pending:
         rows = pending.pop()
         try:
-            aligned = _aligned_together(model, method, data, rows)
+            aligned = _align_group(model, method, data, rows)
         except InputError as error:  # The message may name a date, so each unit gets its own.
             faults[rows[0]] = str(error)
             pending += [[row] for row in rows[1:]]
             continue
-        group[rows], column[rows], groups[len(groups)] = len(groups), range(len(rows)), aligned
-        gaps = [np.isnan(own).all(0).reshape(len(rows), -1) for own in aligned.counts.values()]
+        group_of_unit[rows], column_in_group[rows], groups[len(groups)] = (
+            len(groups),
+            range(len(rows)),
+            aligned,
+        )
+        gaps = [
+            np.isnan(stream).all(0).reshape(len(rows), -1) for stream in aligned.counts.values()
+        ]
         if not aligned.constants:
             empty = np.array(rows)[np.hstack(gaps).all(1)]
             faults |= dict.fromkeys(empty.tolist(), "All its counts are missing.")
-    for own in columns.values():
-        faults = own.faults | faults
+    for column in columns.values():
+        faults = column.faults | faults
     failures = {labels[row]: faults[row] for row in sorted(faults)}
     if len(failures) == len(labels):
         raise InputError(f"No unit can be fitted. Unit {labels[0]!r}: {faults[0]}")
-    values = {name: own.values for name, own in columns.items()}
-    everyone = Members(labels, data, values, groups, group, column)
-    return everyone.take(
+    values = {name: column.values for name, column in columns.items()}
+    all_units = BatchUnits(labels, data, values, groups, group_of_unit, column_in_group)
+    return all_units.take(
         np.delete(np.arange(len(labels)), [*faults])
-    ) if faults else everyone, failures
+    ) if faults else all_units, failures
 
 
-def in_one_shape(aligned: Aligned, padding: Padding) -> Aligned:
+def pad_to_common_shape(aligned: Aligned, padding: Padding) -> Aligned:
     timeline, steps = aligned.timeline, len(aligned.timeline.start)
     timeline = timeline._replace(
         opens={name: timeline.opens.get(name, np.ones(steps, bool)) for name in padding.opens},

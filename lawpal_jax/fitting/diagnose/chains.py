@@ -17,15 +17,15 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Replace each entry's draws by the normal quantiles of their ranks. Ties share a rank."""
 
     def scores(column: np.ndarray) -> np.ndarray:
-        _, places, ties = np.unique(column, return_inverse=True, return_counts=True)
+        _, inverse, ties = np.unique(column, return_inverse=True, return_counts=True)
         ranks = np.cumsum(ties) - (ties - 1) / 2
-        return ndtri((ranks - 3 / 8) / (len(column) + 1 / 4))[places]
+        return ndtri((ranks - 3 / 8) / (len(column) + 1 / 4))[inverse]
 
     pooled = draws.reshape(draws.shape[0] * draws.shape[1], -1)
     return np.apply_along_axis(scores, 0, pooled).reshape(draws.shape)
 
 
-def _effective_size(chains: np.ndarray) -> np.ndarray:
+def _ess(chains: np.ndarray) -> np.ndarray:
     """By Geyer's initial monotone sequence, ended as in Stan so as to suit antithetic chains."""
     length, total = chains.shape[1], chains.shape[0] * chains.shape[1]
     within = chains.var(1, ddof=1).mean(0)
@@ -36,20 +36,20 @@ def _effective_size(chains: np.ndarray) -> np.ndarray:
     pairs = np.minimum.accumulate(even + odd)
     end = np.minimum((pairs > 0).sum(0), len(pairs) - 1)
     last = np.take_along_axis(even, end[None], 0)[0]
-    time = 2 * np.maximum(pairs, 0).sum(0) - 1 + np.maximum(last, 0)
-    return total / np.maximum(time, 1 / np.log10(total))
+    autocorrelation_time = 2 * np.maximum(pairs, 0).sum(0) - 1 + np.maximum(last, 0)
+    return total / np.maximum(autocorrelation_time, 1 / np.log10(total))
 
 
-def _convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
+def _ess_and_r_hat(draws: np.ndarray) -> dict[str, np.ndarray]:
     """ArviZ has these too, but is slow to import, and warns through state that threads share."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]]).astype(float)
     bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, (0, 1))))
     with np.errstate(all="ignore"):
         r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
-        ends = np.quantile(split, [0.05, 0.95], axis=(0, 1))
-        tail = np.fmin(*(_effective_size((split <= end).astype(float)) for end in ends))
-        return {"ess": _effective_size(bulk), "r_hat": r_hat, "ess_tail": tail}
+        quantiles = np.quantile(split, [0.05, 0.95], axis=(0, 1))
+        tail = np.fmin(*(_ess((split <= quantile).astype(float)) for quantile in quantiles))
+        return {"ess": _ess(bulk), "r_hat": r_hat, "ess_tail": tail}
 
 
 def summarise_draws(draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
@@ -60,7 +60,7 @@ def summarise_draws(draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.n
             "sd": values.std((0, 1), ddof=1),
             "q05": np.quantile(values, 0.05, axis=(0, 1)),
             "q95": np.quantile(values, 0.95, axis=(0, 1)),
-            **_convergence(values),
+            **_ess_and_r_hat(values),
         }
         for name, values in draws.items()
     }
@@ -70,25 +70,25 @@ def judge_chains(
     table: Mapping[str, Mapping[str, Any]], stats: Mapping[str, Any], depth: int | None = None
 ) -> Verdict:
     """The status is the first problem found. ``depth`` is the most doublings of a trajectory."""
-    found: dict[str, str] = {}
+    messages: dict[str, str] = {}
     r_hats = {name: np.nan_to_num(row["r_hat"], nan=np.inf).max() for name, row in table.items()}
     worst = max(r_hats, key=lambda name: r_hats[name])
     if r_hats[worst] > thresholds.LARGEST_R_HAT:
-        levels = ", ".join(f"{level:.1f}" for level in stats["lp"].mean(1))
-        found["chains disagree"] = (
+        means = ", ".join(f"{mean:.1f}" for mean in stats["lp"].mean(1))
+        messages["chains disagree"] = (
             f"THE CHAINS DISAGREE: R-hat is {r_hats[worst]:.4g} for {worst}. They may be in "
-            f"different modes. Their mean log densities are {levels}."
+            f"different modes. Their mean log densities are {means}."
         )
-    size, kind, scarcest = min(
+    ess, kind, scarcest = min(
         (np.nan_to_num(row[column]).min(), kind, name)
         for name, row in table.items()
         for column, kind in (("ess", "ESS"), ("ess_tail", "tail ESS"))
     )
-    if size < thresholds.LEAST_ESS:
-        found["too few effective draws"] = f"The {kind} of {scarcest} is only {size:.0f}."
-    problems = list(found)
-    is_cut = np.asarray(stats.get("n_steps", 0)) >= (2**depth - 1 if depth else np.inf)
-    for status, flags, most, event in (
+    if ess < thresholds.LEAST_ESS:
+        messages["too few effective draws"] = f"The {kind} of {scarcest} is only {ess:.0f}."
+    problems = list(messages)
+    is_cut_short = np.asarray(stats.get("n_steps", 0)) >= (2**depth - 1 if depth else np.inf)
+    for status, flags, largest_share, event in (
         (
             "divergences",
             np.asarray(stats.get("diverging", False)),
@@ -97,19 +97,19 @@ def judge_chains(
         ),
         (
             "trajectories cut short",
-            is_cut,
+            is_cut_short,
             thresholds.MOST_CUT_SHORT,
             f"reached the tree depth of {depth}",
         ),
     ):
         if flags.any():
-            found[status] = f"{flags.sum()} of {flags.size} draws {event}."
-            problems += [status] if flags.mean() > most else []
-    notes = [f"{words} {REMEDIES[status]}" for status, words in found.items()]
+            messages[status] = f"{flags.sum()} of {flags.size} draws {event}."
+            problems += [status] if flags.mean() > largest_share else []
+    notes = [f"{message} {REMEDIES[status]}" for status, message in messages.items()]
     return Verdict(problems[0] if problems else OK, notes)
 
 
-def with_missed_mass(verdict: Verdict, share: float) -> Verdict:
+def add_missed_mode(verdict: Verdict, share: float) -> Verdict:
     """Chains that all lie in one mode agree, so R-hat cannot tell of another."""
     if share <= thresholds.MOST_MISSED:
         return verdict
@@ -118,15 +118,15 @@ def with_missed_mass(verdict: Verdict, share: float) -> Verdict:
     return Verdict(status if verdict.status == OK else verdict.status, [*verdict.warnings, note])
 
 
-def set_by_prior(space: ParameterSpace, positions: np.ndarray, seed: int) -> list[str]:
+def parameters_set_by_prior(space: ParameterSpace, positions: np.ndarray, seed: int) -> list[str]:
     """Parameters along whose directions the posterior is the prior, in spread and in place."""
     drawn, is_drawn = prior_draws(space, seed)
     if not is_drawn.any():
         return []
-    before = drawn[:, is_drawn]
-    scaled = (positions[:, is_drawn] - before.mean(0)) / before.std(0)
+    prior = drawn[:, is_drawn]
+    scaled = (positions[:, is_drawn] - prior.mean(0)) / prior.std(0)
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T)))
     is_unmoved = np.abs(scaled.mean(0) @ directions) < thresholds.UNINFORMED_SHIFT
     is_unmoved &= variances > thresholds.UNINFORMED_VARIANCE
-    loose = np.sum(directions[:, is_unmoved] ** 2, axis=1) > 0.2
-    return list(dict.fromkeys(map(str, np.array(space.owners)[is_drawn][loose])))
+    is_uninformed = np.sum(directions[:, is_unmoved] ** 2, axis=1) > 0.2
+    return list(dict.fromkeys(map(str, np.array(space.owners)[is_drawn][is_uninformed])))

@@ -23,13 +23,13 @@ from lawpal_jax.fitting.target.evaluation import Surface
 from lawpal_jax.shapes import Bool, Float, Int
 
 # In conditional sds: where the first interval ends. That covers 99% of a normal posterior.
-_FIRST_REACH = 2.5
+_FIRST_LENGTH = 2.5
 # Each later interval ends this many times further out. The second so reaches 20 sds, where a wrong
 # slope stands far above rounding error, and where a step may hide a better optimum.
 _GROWTH = 8.0
 # Intervals are added until the log density has changed by this much, and nothing counts that lies
 # so far below the centre. No mass is there, and a filter's approximations may break down.
-_DEPTH = 50.0
+_DEEPEST_DROP = 50.0
 # An entry with no effect is given up after this many intervals, 512 times as far as the first.
 _MOST_INTERVALS = 4
 # The share of a slope that may be in error. The gradient of a law's quadrature leaves out the
@@ -44,7 +44,7 @@ _LEAST_JUMP = 0.05
 # points, and halving seeks out the worst of many.
 _NOISE_MULTIPLE = 8.0
 # In shares of an interval: where it is measured. They are uneven, so that each rounds differently.
-_NOISE_PLACES = np.linspace(0, 1, 8) ** 1.2 / 4
+_NOISE_FRACTIONS = np.linspace(0, 1, 8) ** 1.2 / 4
 # In machine epsilons: the rounding error of a Poisson term at a count of 100,000. Few have more.
 _MOST_ROUNDING = 1e6
 # A mismatch must last through this many halvings in a row. A density that merely wiggles within an
@@ -70,78 +70,86 @@ class Mismatch(NamedTuple):
         return Mismatch(is_wrong & ~has_step, has_step)
 
 
-class _Knots(NamedTuple):
+class _LinePoints(NamedTuple):
     """A point on each of several lines. A line is one axis through one lane's centre."""
 
-    place: Float[np.ndarray, " lines"]
+    coordinate: Float[np.ndarray, " lines"]
     value: Float[np.ndarray, " lines"]
-    slope: Float[np.ndarray, " lines"]
+    derivative: Float[np.ndarray, " lines"]
 
-    def take(self, rows: np.ndarray) -> "_Knots":
-        return _Knots(*(column[rows] for column in self))
+    def take(self, rows: np.ndarray) -> "_LinePoints":
+        return _LinePoints(*(column[rows] for column in self))
 
-    def where(self, keeps: np.ndarray, other: "_Knots") -> "_Knots":
-        return _Knots(*np.where(keeps, self, other))
+    def where(self, keeps: np.ndarray, other: "_LinePoints") -> "_LinePoints":
+        return _LinePoints(*np.where(keeps, self, other))
 
 
 class _Intervals(NamedTuple):
     line: Int[np.ndarray, " intervals"]
     """The lane times the size of a position, plus the entry."""
-    inner: _Knots
-    outer: _Knots
+    inner: _LinePoints
+    outer: _LinePoints
 
     def take(self, rows: np.ndarray) -> "_Intervals":
         return _Intervals(self.line[rows], self.inner.take(rows), self.outer.take(rows))
 
 
-_Probe = Callable[[np.ndarray, np.ndarray], _Knots]
+_Probe = Callable[[np.ndarray, np.ndarray], _LinePoints]
 """From lines and a place on each, to the knots there."""
 
 
-def _first_reaches(centres: np.ndarray, factors: np.ndarray) -> Float[np.ndarray, "lanes size"]:
+def _first_lengths(centres: np.ndarray, factors: np.ndarray) -> Float[np.ndarray, "lanes size"]:
     """A wrong gradient gives a wrong sd, or none, so a reach is also at most the entry's unit."""
     sds = np.linalg.norm(factors := np.nan_to_num(factors, posinf=0, neginf=0), axis=2)
     correlation_roots = factors / np.where(sds > 0, sds, 1.0)[..., None]
     conditional_sds = sds / np.linalg.norm(np.linalg.pinv(correlation_roots), axis=1)
-    units = np.maximum(np.abs(centres) / 10, 1.0)
-    return np.where(sds > 0, np.minimum(_FIRST_REACH * conditional_sds, units), units)
+    largest = np.maximum(np.abs(centres) / 10, 1.0)
+    return np.where(sds > 0, np.minimum(_FIRST_LENGTH * conditional_sds, largest), largest)
 
 
 def _outward_intervals(
-    probe: _Probe, centres: _Knots, reaches: np.ndarray, limits: np.ndarray
+    probe: _Probe, centres: _LinePoints, first_lengths: np.ndarray, limits: np.ndarray
 ) -> _Intervals:
     """Ever longer intervals on both sides of each line's centre, until the value has changed."""
     possible = np.flatnonzero(np.isfinite(centres.value))
     lines, sides = np.tile(possible, 2), np.repeat([-1.0, 1.0], len(possible))
-    inner, found = centres.take(lines), []
+    inner, levels = centres.take(lines), []
     for number in range(_MOST_INTERVALS):
-        places = centres.place[lines] + sides * reaches[lines] * _GROWTH**number
-        outer = probe(lines, np.clip(places, -limits[lines], limits[lines]))
-        found.append((lines, np.array(inner), np.array(outer)))
-        is_level = np.abs(outer.value - centres.value[lines]) < _DEPTH
-        goes_on = is_level & (np.abs(places) < limits[lines])
+        coordinates = centres.coordinate[lines] + sides * first_lengths[lines] * _GROWTH**number
+        outer = probe(lines, np.clip(coordinates, -limits[lines], limits[lines]))
+        levels.append((lines, np.array(inner), np.array(outer)))
+        is_shallow = np.abs(outer.value - centres.value[lines]) < _DEEPEST_DROP
+        goes_on = is_shallow & (np.abs(coordinates) < limits[lines])
         lines, sides, inner = lines[goes_on], sides[goes_on], outer.take(goes_on)
-    lines, inners, outers = map(np.hstack, zip(*found, strict=True))
-    return _Intervals(lines, _Knots(*inners), _Knots(*outers))
+    lines, inners, outers = map(np.hstack, zip(*levels, strict=True))
+    return _Intervals(lines, _LinePoints(*inners), _LinePoints(*outers))
 
 
 def _residual(
-    inner: _Knots, outer: _Knots, lowest: np.ndarray, bulge: np.ndarray | float = 0.0
+    inner: _LinePoints, outer: _LinePoints, floor: np.ndarray, correction: np.ndarray | float = 0.0
 ) -> np.ndarray:
     """The change in the value that the gradient leaves unexplained, beyond the tolerance.
 
     It is infinite if an end is impossible, and 0 if even a jump could not lift the value above
     ``lowest``. ``bulge`` is how far the mean gradient is thought to lie above that of the ends.
     """
-    length = outer.place - inner.place
-    gain = outer.value - inner.value - length * ((inner.slope + outer.slope) / 2 + bulge)
-    highest = np.fmax(inner.value + np.maximum(gain, 0.0), outer.value)
-    gentler = np.minimum(np.abs(inner.slope), np.abs(outer.slope))
-    return np.where(highest > lowest, np.abs(gain) - _SLOPE_TOLERANCE * np.abs(length) * gentler, 0)
+    length = outer.coordinate - inner.coordinate
+    unexplained = (
+        outer.value
+        - inner.value
+        - length * ((inner.derivative + outer.derivative) / 2 + correction)
+    )
+    highest = np.fmax(inner.value + np.maximum(unexplained, 0.0), outer.value)
+    smaller_derivative = np.minimum(np.abs(inner.derivative), np.abs(outer.derivative))
+    return np.where(
+        highest > floor,
+        np.abs(unexplained) - _SLOPE_TOLERANCE * np.abs(length) * smaller_derivative,
+        0,
+    )
 
 
 def _rounding_error(
-    probe: _Probe, intervals: _Intervals, lowest: np.ndarray
+    probe: _Probe, intervals: _Intervals, floor: np.ndarray
 ) -> Float[np.ndarray, " intervals"]:
     """The size of the value's rounding error, over a part of each interval.
 
@@ -153,57 +161,67 @@ def _rounding_error(
     lines, inner, outer = intervals
     # The outer end has the steeper slope, on which rounding shows sooner.
     # But far below, the value's own shape and size would pass for noise.
-    deepest = (lowest - 10 * _DEPTH)[:, None]
-    shares = np.where(outer.value[:, None] > deepest, 1 - _NOISE_PLACES, _NOISE_PLACES)
-    places = inner.place[:, None] + shares * (outer.place - inner.place)[:, None]
-    knots = probe(np.repeat(lines, len(_NOISE_PLACES)), places.ravel())
-    place, value, slope = np.reshape(knots, (3, *places.shape))
-    errors = np.diff(value) - np.diff(place) * (slope[:, 1:] + slope[:, :-1]) / 2
+    deepest = (floor - 10 * _DEEPEST_DROP)[:, None]
+    fractions = np.where(outer.value[:, None] > deepest, 1 - _NOISE_FRACTIONS, _NOISE_FRACTIONS)
+    coordinates = (
+        inner.coordinate[:, None] + fractions * (outer.coordinate - inner.coordinate)[:, None]
+    )
+    points = probe(np.repeat(lines, len(_NOISE_FRACTIONS)), coordinates.ravel())
+    coordinate, value, derivative = np.reshape(points, (3, *coordinates.shape))
+    errors = np.diff(value) - np.diff(coordinate) * (derivative[:, 1:] + derivative[:, :-1]) / 2
     errors = np.where(np.isfinite(errors) & (value[:, 1:] > deepest), errors, 0.0)
     # Where nothing moves smoothly, nothing rounds differently.
-    return np.minimum(errors.max(1), -errors.min(1)) * slope.any(1)
+    return np.minimum(errors.max(1), -errors.min(1)) * derivative.any(1)
 
 
 def _worse_half(
-    inner: _Knots, middle: _Knots, outer: _Knots, lowest: np.ndarray
-) -> tuple[_Knots, _Knots, np.ndarray]:
+    inner: _LinePoints, middle: _LinePoints, outer: _LinePoints, floor: np.ndarray
+) -> tuple[_LinePoints, _LinePoints, np.ndarray]:
     """The ends of the half to follow, and its residual.
 
     A parabola through the three gradients takes out most of the curvature, which could otherwise
     outweigh a jump in the other half.
     """
-    bulge = np.where(np.isfinite(outer.value), 2 * middle.slope - inner.slope - outer.slope, 0) / 12
-    near, far = _residual(inner, middle, lowest, bulge), _residual(middle, outer, lowest, bulge)
+    correction = (
+        np.where(
+            np.isfinite(outer.value), 2 * middle.derivative - inner.derivative - outer.derivative, 0
+        )
+        / 12
+    )
+    near, far = (
+        _residual(inner, middle, floor, correction),
+        _residual(middle, outer, floor, correction),
+    )
     # A half with an impossible end is followed only if the other shows nothing.
     is_far = np.isfinite(middle.value) & np.where(far < np.inf, far > near, near < _LEAST_RESIDUAL)
     return middle.where(is_far, inner), outer.where(is_far, middle), np.where(is_far, far, near)
 
 
-def _noise(
-    probe: _Probe, suspects: _Intervals, whole: _Intervals, lowest: np.ndarray, eps: float
+def _noise_floor(
+    probe: _Probe, suspects: _Intervals, whole: _Intervals, floor: np.ndarray, eps: float
 ) -> np.ndarray:
     """For each suspect interval: the largest residual that rounding could leave.
 
     Rounding varies along a line, so it is measured in the suspect and in all the line's first
     intervals, which are in ``whole``.
     """
-    errors = eps * np.abs(lowest)
+    errors = eps * np.abs(floor)
     # In float64 the error is far below any residual that is followed, and is not measured.
     if eps > np.finfo(np.float64).eps:
         for part in (suspects, whole.take(np.isin(whole.line, suspects.line))):
-            np.maximum.at(errors, part.line, _rounding_error(probe, part, lowest[part.line]))
+            np.maximum.at(errors, part.line, _rounding_error(probe, part, floor[part.line]))
     return np.maximum(_NOISE_MULTIPLE * errors[suspects.line], eps**0.5)
 
 
 def _bisect(
-    probe: _Probe, intervals: _Intervals, lowest: np.ndarray, eps: float
+    probe: _Probe, intervals: _Intervals, floor: np.ndarray, eps: float
 ) -> tuple[Bool[np.ndarray, " intervals"], Bool[np.ndarray, " intervals"]]:
     """Whether each interval holds a mismatch, and whether that is a jump.
 
     ``lowest`` has, for each line, the value below which nothing counts.
     """
     lines, inner, outer = intervals
-    rows, residual = np.arange(len(lines)), _residual(inner, outer, lowest[lines])
+    rows, residual = np.arange(len(lines)), _residual(inner, outer, floor[lines])
     is_mismatch, is_jump = np.zeros((2, len(lines)), bool)
     # How many halvings in a row have shown a mismatch, and the largest residual among them.
     run, peak, noise = np.zeros((3, len(lines)))
@@ -212,20 +230,22 @@ def _bisect(
         # Rounding matters only to a run that is about to count, and most checks have none.
         if (is_due := (run[rows] == _LEAST_RUN - 1) & (noise[rows] == 0)).any():
             suspects = _Intervals(lines[rows], inner, outer).take(is_due)
-            noise[rows[is_due]] = _noise(probe, suspects, intervals, lowest, eps)
-        length, is_possible = np.abs(outer.place - inner.place), np.isfinite(residual)
-        is_real = residual > noise[rows]
-        is_large = is_real & (residual > _LEAST_RESIDUAL)
+            noise[rows[is_due]] = _noise_floor(probe, suspects, intervals, floor, eps)
+        length, is_possible = np.abs(outer.coordinate - inner.coordinate), np.isfinite(residual)
+        is_above_noise = residual > noise[rows]
+        is_large = is_above_noise & (residual > _LEAST_RESIDUAL)
         # A kink between the ends leaves a residual of at most half this.
-        stands_out = is_possible & (residual > length * np.abs(outer.slope - inner.slope))
-        run[rows] = np.where(stands_out, run[rows] + is_large, 0)
-        peak[rows] = np.where(stands_out, np.maximum(peak[rows], residual), 0.0)
+        exceeds_kink = is_possible & (
+            residual > length * np.abs(outer.derivative - inner.derivative)
+        )
+        run[rows] = np.where(exceeds_kink, run[rows] + is_large, 0)
+        peak[rows] = np.where(exceeds_kink, np.maximum(peak[rows], residual), 0.0)
         # A run counts once it ends, since what looks like a step may prove to be a sharp sigmoid.
-        is_last = (halvings == _MOST_HALVINGS) | (length <= 4 * eps * np.abs(inner.place))
+        is_last = (halvings == _MOST_HALVINGS) | (length <= 4 * eps * np.abs(inner.coordinate))
         has_ended = ~is_large | (is_last & (peak[rows] > _LEAST_JUMP))
         is_mismatch[rows] |= has_ended & (run[rows] >= _LEAST_RUN)
         # Two halvings leave a quarter of a wrong gradient's residual, and all of a jump's.
-        is_steady = is_last & is_real & (residual > two_back[rows] / 2)
+        is_steady = is_last & is_above_noise & (residual > two_back[rows] / 2)
         # But a wrong gradient's can end at a jump of rounding, which is small beside its peak.
         is_sizeable = residual > np.minimum(peak[rows] / 2, _MOST_ROUNDING * eps)
         is_jump[rows] = is_mismatch[rows] & is_steady & is_sizeable
@@ -233,13 +253,13 @@ def _bisect(
         # A residual is followed while it could stay large for a whole run. A mismatch is followed
         # while it can be seen at all, since it may prove to be a flight of small steps.
         can_last = residual > _LEAST_RESIDUAL * 2 ** (_LEAST_RUN - np.maximum(run[rows], 1))
-        is_open = np.where(is_mismatch[rows], is_real, is_large & can_last)
+        is_open = np.where(is_mismatch[rows], is_above_noise, is_large & can_last)
         goes_on = ~is_last & np.where(is_possible, is_open, halvings < _MOST_RETREATS)
         if not goes_on.any():
             break
         rows, inner, outer = rows[goes_on], inner.take(goes_on), outer.take(goes_on)
-        middle = probe(lines[rows], (inner.place + outer.place) / 2)
-        inner, outer, residual = _worse_half(inner, middle, outer, lowest[lines[rows]])
+        middle = probe(lines[rows], (inner.coordinate + outer.coordinate) / 2)
+        inner, outer, residual = _worse_half(inner, middle, outer, floor[lines[rows]])
     return is_mismatch, is_jump
 
 
@@ -255,30 +275,33 @@ def check_gradients(
     have rows of zeros where nothing is known. ``is_bounded`` marks a log or logit scale.
     """
     count, size = centres.shape
-    middle = surface(centres)
-    dtype = middle.position.dtype
+    at_centres = surface(centres)
+    dtype = at_centres.position.dtype
     eps, lane_of = float(np.finfo(dtype).eps), np.repeat(np.arange(count), size)
 
-    def probe(lines: np.ndarray, places: np.ndarray) -> _Knots:
+    def probe(lines: np.ndarray, coordinates: np.ndarray) -> _LinePoints:
         if not len(lines):
-            return _Knots(*np.zeros((3, 0)))
-        positions, on_line = middle.position[lines // size], (np.arange(len(lines)), lines % size)
-        positions[on_line] = places  # This rounds them as the density will.
+            return _LinePoints(*np.zeros((3, 0)))
+        positions, on_line = (
+            at_centres.position[lines // size],
+            (np.arange(len(lines)), lines % size),
+        )
+        positions[on_line] = coordinates  # This rounds them as the density will.
         _, values, gradients = surface(positions, lines // size)
-        return _Knots(*np.array([positions[on_line], values, gradients[on_line]], float))
+        return _LinePoints(*np.array([positions[on_line], values, gradients[on_line]], float))
 
-    columns = middle.position.ravel(), middle.value[lane_of], middle.gradient.ravel()
-    origins = _Knots(*np.array(columns, float))
+    columns = at_centres.position.ravel(), at_centres.value[lane_of], at_centres.gradient.ravel()
+    origins = _LinePoints(*np.array(columns, float))
     # Further out on a logit scale, the distance to the bound has lost half its digits.
     limits = np.maximum(np.abs(centres) + 1, -np.log(eps) / 2)
     with np.errstate(all="ignore"):
-        reaches = _first_reaches(centres, factors)
+        first_lengths = _first_lengths(centres, factors)
         intervals = _outward_intervals(
-            probe, origins, reaches.ravel(), np.where(is_bounded, limits, np.inf).ravel()
+            probe, origins, first_lengths.ravel(), np.where(is_bounded, limits, np.inf).ravel()
         )
-        found = _bisect(probe, intervals, origins.value - _DEPTH, eps)
+        verdicts = _bisect(probe, intervals, origins.value - _DEEPEST_DROP, eps)
     is_mismatch, is_jump = (
         np.isin(np.arange(count * size), intervals.line[flags]).reshape(count, size)
-        for flags in found
+        for flags in verdicts
     )
     return Mismatch(is_mismatch & ~is_jump, is_jump)

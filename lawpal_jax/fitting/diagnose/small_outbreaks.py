@@ -24,21 +24,21 @@ def _hold_most_cases(counts: np.ndarray, is_chosen: np.ndarray) -> Bool[np.ndarr
     return (weights * is_chosen).sum(1) > weights.sum(1) / 2
 
 
-def are_small(
+def are_small_outbreaks(
     stack: Stack, positions: Float[np.ndarray, "units size"]
 ) -> Bool[np.ndarray, " units"]:
     """The counts say which units might be. Only those are filtered, since few may be reported."""
-    estimator, found = stack.density.estimator, np.zeros(len(stack), bool)
+    estimator, is_small = stack.density.estimator, np.zeros(len(stack), bool)
     if not (isinstance(estimator, MomentEstimator) and few_infected.can_die_out(estimator)):
-        return found
+        return is_small
     counts = counts_by_step(stack.density.aligned)
-    doubtful = np.flatnonzero(_hold_most_cases(counts, counts < FEW))
+    candidates = np.flatnonzero(_hold_most_cases(counts, counts < FEW))
     size = min(len(stack), _UNITS_AT_ONCE)
-    for first in range(0, len(doubtful), size):
+    for first in range(0, len(candidates), size):
         # Spare rows repeat the last unit, so that one program serves them all.
-        rows = doubtful[np.minimum(first + np.arange(size), len(doubtful) - 1)]
+        rows = candidates[np.minimum(first + np.arange(size), len(candidates) - 1)]
         density = stack.unit(rows)
         params = density.fixed | parameters_at(density.space, positions[rows])
         infected = filtered_infected(estimator, params, density.aligned)
-        found[rows] = _hold_most_cases(counts[rows], infected < FEW)
-    return found
+        is_small[rows] = _hold_most_cases(counts[rows], infected < FEW)
+    return is_small

@@ -41,5 +41,5 @@ def caution(status: str) -> str | None:
 
 
 def warn_if_unsound(status: str, stacklevel: int = 3) -> None:
-    if words := caution(status):
-        warnings.warn(words, LawpalWarning, stacklevel=stacklevel)
+    if message := caution(status):
+        warnings.warn(message, LawpalWarning, stacklevel=stacklevel)

@@ -22,45 +22,47 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 
 
-@program("the check of the rank", (0,), lambda own, params, _: Declared.of(own.model, params))
-def _total(estimator: Estimator, params: Arrays, aligned: Aligned) -> Array:
+@program(
+    "the check of the rank", (0,), lambda estimator, params, _: Declared.of(estimator.model, params)
+)
+def _log_likelihood(estimator: Estimator, params: Arrays, aligned: Aligned) -> Array:
     return estimator.scored(params, aligned)[0]
 
 
-class Measured(NamedTuple):
+class TruncationCheck(NamedTuple):
     findings: Findings
     notes: list[str]
     richer: Method | None = None
     """The method that keeps more, if the loss is too large."""
 
 
-def measure_truncation(density: LogDensity, method: Method, params: Parameters) -> Measured:
+def measure_truncation(density: LogDensity, method: Method, params: Parameters) -> TruncationCheck:
     """The loss at these parameters. Only a filter of low rank has any."""
     estimator, model = density.estimator, density.estimator.model
     if not isinstance(estimator, LowRankEstimator):
-        return Measured({}, [])
+        return TruncationCheck({}, [])
     form = estimator.kernel.form
     if form.blocks is not None and form.rank >= min(count_variables(model), MOST_RANK):
-        return Measured({}, [])
+        return TruncationCheck({}, [])
     richer, values = form.richer(model), in_numpy(params)
 
-    def total_in(own: Form) -> float:
+    def log_likelihood_with(trial_form: Form) -> float:
         # The two forms rescale differently after a count, which is no part of truncation.
-        kernel = replace(estimator.kernel, form=own, strong_noise=False)
-        return float(_total(replace(estimator, kernel=kernel), values, density.aligned))
+        kernel = replace(estimator.kernel, form=trial_form, strong_noise=False)
+        return float(_log_likelihood(replace(estimator, kernel=kernel), values, density.aligned))
 
     with waiting("Measuring what the low rank drops"):
-        first, second = in_parallel(total_in, [form, richer])
-    loss = abs(second - first)
-    found: Findings = {
+        current_value, richer_value = in_parallel(log_likelihood_with, [form, richer])
+    loss = abs(richer_value - current_value)
+    findings: Findings = {
         "truncation": {"rank": form.rank, "blocks": list(form.blocks or ()), "loss": loss}
     }
     if loss <= LARGEST_LOSS:
-        return Measured(found, [])
+        return TruncationCheck(findings, [])
     method = as_method(method, rank=min(richer.rank, MOST_RANK), blocks=richer.blocks)
     options = ", ".join(f"{name}={value!r}" for name, value in method.options)
     note = (
         f"The moment filter keeps too little of the covariance: with more than its rank of "
         f"{form.rank}, the log-likelihood moves by {loss:.1f}. Use lp.Method('moment', {options})."
     )
-    return Measured(found, [note], method)
+    return TruncationCheck(findings, [note], method)

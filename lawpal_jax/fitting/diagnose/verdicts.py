@@ -15,25 +15,25 @@ from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.shapes import Bool, Int
 
 
-def parameter_names(owners: Sequence[str], entries: np.ndarray) -> str:
-    return ", ".join(dict.fromkeys(np.array(owners)[entries]))
+def parameter_names(paths: Sequence[str], is_chosen: np.ndarray) -> str:
+    return ", ".join(dict.fromkeys(np.array(paths)[is_chosen]))
 
 
-def _with_numbers_of_entries(owners: Sequence[str], entries: np.ndarray) -> str:
+def _names_with_entry_counts(paths: Sequence[str], is_chosen: np.ndarray) -> str:
     """A fault in one town's value must not read as a fault in all of them."""
-    sizes = Counter(owners)
+    sizes = Counter(paths)
     return ", ".join(
         name if count == sizes[name] else f"{name} ({count} of its {sizes[name]} values)"
-        for name, count in Counter(np.array(owners)[entries].tolist()).items()
+        for name, count in Counter(np.array(paths)[is_chosen].tolist()).items()
     )
 
 
-def with_mismatch(verdict: Verdict, owners: Sequence[str], mismatch: Mismatch) -> Verdict:
+def add_gradient_mismatch(verdict: Verdict, paths: Sequence[str], mismatch: Mismatch) -> Verdict:
     """A mismatch takes the place of any other status, since it is likely to be the cause."""
-    found = {}
+    messages = {}
     if mismatch.has_step.any():
-        found[STEP] = (
-            f"The likelihood has a step in {parameter_names(owners, mismatch.has_step)}. Across a "
+        messages[STEP] = (
+            f"The likelihood has a step in {parameter_names(paths, mismatch.has_step)}. Across a "
             "step the gradient is 0 though the likelihood changes, so the fit cannot follow it. "
             "Smooth the step: for where(t < t1, a, b), write "
             "a + (b - a) * jax.nn.sigmoid((t - t1) / width), with a width of about one time step. "
@@ -41,61 +41,67 @@ def with_mismatch(verdict: Verdict, owners: Sequence[str], mismatch: Mismatch) -
             "Or fix the parameter at each of several values, and compare the fits."
         )
     if mismatch.is_wrong.any():
-        found[WRONG_GRADIENT] = (
-            f"The gradient in {parameter_names(owners, mismatch.is_wrong)} does not match the "
+        messages[WRONG_GRADIENT] = (
+            f"The gradient in {parameter_names(paths, mismatch.is_wrong)} does not match the "
             f"changes in the likelihood, so the fit cannot be trusted. {REMEDIES[WRONG_GRADIENT]}"
         )
-    return Verdict(next(iter(found), verdict.status), [*found.values(), *verdict.warnings])
+    return Verdict(next(iter(messages), verdict.status), [*messages.values(), *verdict.warnings])
 
 
-def could_be_at_bounds(
+def entries_near_bounds(
     stack: Stack, positions: np.ndarray, is_shared: np.ndarray
 ) -> Bool[np.ndarray, "units size"]:
     """Fewer counts than parameters leave a ridge, and an estimate at a bound is only its end."""
     space = stack.density.space
-    is_far_out = space.is_bounded & (np.abs(positions) > AT_BOUND)
-    if space.ordered_priors or not is_far_out.any():
-        return is_far_out
+    is_near_bound = space.is_bounded & (np.abs(positions) > AT_BOUND)
+    if space.ordered_priors or not is_near_bound.any():
+        return is_near_bound
     streams = stack.density.aligned.counts.values()
-    counts = np.sum([(~np.isnan(own)).reshape(len(own), -1).sum(1) for own in streams], axis=0)
-    spare = counts - np.sum(~is_shared)
-    return is_far_out & (spare >= 0)[:, None] & (np.maximum(spare, 0).sum() >= is_shared.sum())
+    counts = np.sum(
+        [(~np.isnan(stream)).reshape(len(stream), -1).sum(1) for stream in streams], axis=0
+    )
+    spare_counts = counts - np.sum(~is_shared)
+    return (
+        is_near_bound
+        & (spare_counts >= 0)[:, None]
+        & (np.maximum(spare_counts, 0).sum() >= is_shared.sum())
+    )
 
 
 def _judge_optimum(
-    owners: Sequence[str], is_far_out: np.ndarray, normal: Laplace, mismatch: Mismatch
+    paths: Sequence[str], is_near_bound: np.ndarray, normal: Laplace, mismatch: Mismatch
 ) -> Verdict:
     """For one unit. The curvature says nothing of an entry whose gradient has a mismatch."""
     is_sound = ~np.any(mismatch, axis=0)
-    at_bound = is_sound & normal.flat & is_far_out
-    loose = is_sound & (normal.confounded | (normal.flat & ~at_bound))
+    at_bound = is_sound & normal.flat & is_near_bound
+    unidentified = is_sound & (normal.confounded | (normal.flat & ~at_bound))
     status, notes = OK, []
     if at_bound.any():
-        names = _with_numbers_of_entries(owners, at_bound)
+        names = _names_with_entry_counts(paths, at_bound)
         notes.append(f"The estimate lies at a bound in {names}: it has no standard error.")
-    if loose.any():
-        status, names = "not identified", _with_numbers_of_entries(owners, loose)
+    if unidentified.any():
+        status, names = "not identified", _names_with_entry_counts(paths, unidentified)
         notes.append(f"The data do not identify {names}. Fix one, or use a prior.")
     if normal.newton_gain > LARGEST_NEWTON_GAIN and is_sound.all():
         status = "not converged"
         notes.append("The optimiser stopped short of a maximum. Try more iterations or starts.")
-    return with_mismatch(Verdict(status, notes), owners, mismatch)
+    return add_gradient_mismatch(Verdict(status, notes), paths, mismatch)
 
 
 def judge_optima(
-    owners: Sequence[str], is_far_out: np.ndarray, normal: Laplace, mismatch: Mismatch
+    paths: Sequence[str], is_near_bound: np.ndarray, normal: Laplace, mismatch: Mismatch
 ) -> tuple[list[Verdict], Int[np.ndarray, " units"]]:
     """The distinct verdicts, which are few, and the number of each unit's."""
-    is_short = normal.newton_gain[:, None] > LARGEST_NEWTON_GAIN
-    flags = np.hstack([is_far_out, normal.flat, normal.confounded, is_short, *mismatch])
+    is_unconverged = normal.newton_gain[:, None] > LARGEST_NEWTON_GAIN
+    flags = np.hstack([is_near_bound, normal.flat, normal.confounded, is_unconverged, *mismatch])
     keys = np.packbits(flags, axis=1)
     keys = keys.view(f"V{keys.shape[1]}").ravel()
-    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    _, first_rows, verdict_of_unit = np.unique(keys, return_index=True, return_inverse=True)
     verdicts = [
-        _judge_optimum(owners, is_far_out[row], normal.take(row), mismatch.among([row]))
-        for row in firsts
+        _judge_optimum(paths, is_near_bound[row], normal.take(row), mismatch.among([row]))
+        for row in first_rows
     ]
-    return verdicts, kinds
+    return verdicts, verdict_of_unit
 
 
 def misfit_notes(gap: float) -> list[str]:

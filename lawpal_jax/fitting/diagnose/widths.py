@@ -21,9 +21,9 @@ from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Float
 
 # In sds: the step of the differences, and the furthest that a round moves or stretches.
-_STEP, _LONGEST, _MOST_STRETCH = 0.4, 4.0, 3.0
+_STEP, _LONGEST_MOVE, _MOST_RESCALING = 0.4, 4.0, 3.0
 # A round that moves less than this many sds is the last.
-_ROUNDS, _SHORT = 5, 0.7
+_MOST_ROUNDS, _SHORT_MOVE = 5, 0.7
 # In entries of covariance matrices, over a round's steps and positions: about ten seconds.
 _MOST_WORK, _MOST_ENTRIES = 5e9, 100
 # The low-rank filter costs as much for each cell as a full covariance of this width.
@@ -45,7 +45,7 @@ def is_affordable(density: LogDensity) -> bool:
     return work < _MOST_WORK and size <= _MOST_ENTRIES
 
 
-def _by_moment_filter(evaluator: Evaluator) -> Evaluator:
+def _moment_evaluator(evaluator: Evaluator) -> Evaluator:
     check_fast_path(in_scalars=True)
     estimator = moment_estimator(evaluator.density().estimator.model, MomentOptions())
     return evaluator.changed(has_gradient=False, estimator=estimator)
@@ -53,10 +53,10 @@ def _by_moment_filter(evaluator: Evaluator) -> Evaluator:
 
 def prepare_width_check(evaluator: Evaluator) -> None:
     if leaves_out_chance(evaluator.density()) and is_affordable(evaluator.density()):
-        _by_moment_filter(evaluator.take([0]))(np.zeros(evaluator.space.size))
+        _moment_evaluator(evaluator.take([0]))(np.zeros(evaluator.space.size))
 
 
-def _differences(
+def _gradient_and_curvature(
     evaluator: Evaluator, centres: np.ndarray, axes: Matrices
 ) -> tuple[Float[np.ndarray, "units size"], Matrices]:
     """The slope and the curvature along the columns of ``axes``. They may not be finite."""
@@ -66,21 +66,25 @@ def _differences(
     values = evaluator(centres[:, None] + np.hstack([moves, -moves, 0 * moves[:, :1]])).value
     with np.errstate(invalid="ignore"):
         above, below = np.split(values[:, :-1] - values[:, -1:], 2, axis=1)
-        along = -(above + below) / _STEP**2
-        matrices = along[:, None, :size] * np.eye(size)
-        across = (along[:, size:] - along[:, first] - along[:, second]) / 2
-        matrices[:, first, second] = matrices[:, second, first] = across
-        slopes = (above - below)[:, :size] / (2 * _STEP)
+        second_differences = -(above + below) / _STEP**2
+        curvatures = second_differences[:, None, :size] * np.eye(size)
+        off_diagonal = (
+            second_differences[:, size:]
+            - second_differences[:, first]
+            - second_differences[:, second]
+        ) / 2
+        curvatures[:, first, second] = curvatures[:, second, first] = off_diagonal
+        gradients = (above - below)[:, :size] / (2 * _STEP)
     # A combination of the axes that goes nowhere is one that the fit left out. It needs no stretch.
-    in_sds = axes / np.maximum(np.linalg.norm(axes, axis=2, keepdims=True), 1e-300)
-    return slopes, matrices + np.eye(size) - np.linalg.pinv(in_sds, rtol=1e-9) @ in_sds
+    unit_rows = axes / np.maximum(np.linalg.norm(axes, axis=2, keepdims=True), 1e-300)
+    return gradients, curvatures + np.eye(size) - np.linalg.pinv(unit_rows, rtol=1e-9) @ unit_rows
 
 
-def _inverse_roots(matrices: Matrices) -> tuple[Matrices, np.ndarray]:
+def _inverse_roots(curvatures: Matrices) -> tuple[Matrices, np.ndarray]:
     """Within the most stretch. Also says of each whether it needed no more than that."""
-    values, vectors = np.linalg.eigh(matrices)
-    stretches = np.clip(np.abs(values), _MOST_STRETCH**-2, _MOST_STRETCH**2) ** -0.5
-    return vectors * stretches[:, None], (np.abs(values) > _MOST_STRETCH**-2).all(1)
+    values, vectors = np.linalg.eigh(curvatures)
+    rescalings = np.clip(np.abs(values), _MOST_RESCALING**-2, _MOST_RESCALING**2) ** -0.5
+    return vectors * rescalings[:, None], (np.abs(values) > _MOST_RESCALING**-2).all(1)
 
 
 def sd_ratios(
@@ -93,36 +97,47 @@ def sd_ratios(
     centres, axes, units = centres.astype(float), factors.copy(), np.arange(len(centres))
     is_measured = np.zeros(len(units), bool)
     # Units that share an entry move together, so what holds for one holds for all.
-    pooled = (lambda own: np.full_like(own, own.max())) if is_shared.any() else np.asarray
-    for _ in range(_ROUNDS):
-        slopes, matrices = _differences(evaluator.take(units), centres[units], axes[units])
-        is_finite = ~pooled(~np.isfinite(matrices).all((1, 2)))
+    pooled = (lambda values: np.full_like(values, values.max())) if is_shared.any() else np.asarray
+    for _ in range(_MOST_ROUNDS):
+        gradients, curvatures = _gradient_and_curvature(
+            evaluator.take(units), centres[units], axes[units]
+        )
+        is_finite = ~pooled(~np.isfinite(curvatures).all((1, 2)))
         if not (units := units[is_finite]).size:
             break
-        own, is_steady = _inverse_roots(block(matrices[is_finite], ~is_shared, ~is_shared))
-        response, complement = eliminated(matrices[is_finite], own, is_shared)
-        shared, is_shared_steady = _inverse_roots(complement)
-        roots = joined_roots(own, response, shared, is_shared)
-        axes[units], moves = axes[units] @ roots, (slopes[is_finite, None] @ roots)[:, 0]
+        local_roots, is_unclipped = _inverse_roots(
+            block(curvatures[is_finite], ~is_shared, ~is_shared)
+        )
+        response, complement = eliminated(curvatures[is_finite], local_roots, is_shared)
+        shared_root, is_shared_unclipped = _inverse_roots(complement)
+        roots = joined_roots(local_roots, response, shared_root, is_shared)
+        axes[units], moves = axes[units] @ roots, (gradients[is_finite, None] @ roots)[:, 0]
         moves[:, is_shared] = moves[:, is_shared].sum(0)
         lengths, is_measured[units] = pooled(np.linalg.norm(moves, axis=1)), True
-        moves /= np.maximum(lengths / _LONGEST, 1.0)[:, None]
+        moves /= np.maximum(lengths / _LONGEST_MOVE, 1.0)[:, None]
         centres[units] += (axes[units] @ moves[..., None])[..., 0]
-        if not (units := units[pooled((lengths >= _SHORT) | ~(is_steady & is_shared_steady))]).size:
+        if not (
+            units := units[pooled((lengths >= _SHORT_MOVE) | ~(is_unclipped & is_shared_unclipped))]
+        ).size:
             break
-    above, below = np.linalg.norm(axes, axis=2), np.linalg.norm(factors, axis=2)
-    ratios = np.divide(above, below, out=np.ones(above.shape), where=above * below > 0)
+    new_sds, fit_sds = np.linalg.norm(axes, axis=2), np.linalg.norm(factors, axis=2)
+    ratios = np.divide(new_sds, fit_sds, out=np.ones(new_sds.shape), where=new_sds * fit_sds > 0)
     return np.where(is_measured[:, None], ratios, np.nan)
 
 
-def judge_widths(owners: list[str], ratios: np.ndarray) -> tuple[Findings, list[str]]:
+def judge_widths(entry_paths: list[str], ratios: np.ndarray) -> tuple[Findings, list[str]]:
     if np.isnan(ratios).any():
         return {}, [
             "This method leaves out chance in the epidemic, and whether that narrows its "
             f"intervals could not be measured quickly. {_ADVICE}"
         ]
-    widest = {path: float(ratios[np.equal(owners, path)].max()) for path in dict.fromkeys(owners)}
-    listed = ", ".join(f"{n} by {ratio:.2g}" for n, ratio in widest.items() if ratio >= TOO_NARROW)
+    widest = {
+        path: float(ratios[np.equal(entry_paths, path)].max())
+        for path in dict.fromkeys(entry_paths)
+    }
+    listed = ", ".join(
+        f"{path} by {ratio:.2g}" for path, ratio in widest.items() if ratio >= TOO_NARROW
+    )
     note = (
         f"{NARROW}. This method leaves out chance in the epidemic, "
         f"which multiplies the sd of {listed}. {_ADVICE}"
@@ -130,7 +145,7 @@ def judge_widths(owners: list[str], ratios: np.ndarray) -> tuple[Findings, list[
     return {"sd_ratio_with_chance": widest}, [note] if listed else []
 
 
-def width_ratios(
+def moment_sd_ratios(
     evaluator: Evaluator, centres: np.ndarray, factors: Matrices, is_shared: np.ndarray
 ) -> Float[np.ndarray, "units size"] | None:
     """None if the method has chance already. ``factors`` are roots of the fits' covariances."""
@@ -138,5 +153,5 @@ def width_ratios(
         return None
     if is_affordable(evaluator.density()):
         with suppress(InputError), waiting("Checking the intervals"):  # It may be too large.
-            return sd_ratios(_by_moment_filter(evaluator), centres, factors, is_shared)
+            return sd_ratios(_moment_evaluator(evaluator), centres, factors, is_shared)
     return np.full(centres.shape, np.nan)

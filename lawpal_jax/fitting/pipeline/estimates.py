@@ -6,16 +6,16 @@ import numpy as np
 
 from lawpal_jax.fitting.diagnose.gradient import Mismatch
 from lawpal_jax.fitting.diagnose.places import checked_gradients
-from lawpal_jax.fitting.diagnose.small_outbreaks import are_small
+from lawpal_jax.fitting.diagnose.small_outbreaks import are_small_outbreaks
 from lawpal_jax.fitting.diagnose.verdicts import (
-    could_be_at_bounds,
+    entries_near_bounds,
     judge_optima,
 )
-from lawpal_jax.fitting.diagnose.widths import width_ratios
+from lawpal_jax.fitting.diagnose.widths import moment_sd_ratios
 from lawpal_jax.fitting.optimise.curvature import Laplace, diagonals
 from lawpal_jax.fitting.optimise.loose import normal_draws
 from lawpal_jax.fitting.optimise.misfit import misfit
-from lawpal_jax.fitting.pipeline.units import Job, Started, Unit, find_maxima
+from lawpal_jax.fitting.pipeline.units import Job, StartedUnits, Unit, find_maxima
 from lawpal_jax.fitting.results.estimates import Estimates
 from lawpal_jax.fitting.results.result import Estimate
 from lawpal_jax.fitting.target.evaluation import Evaluator
@@ -26,15 +26,19 @@ from lawpal_jax.progress import waiting
 _APPROXIMATE_DRAWS = 1000
 
 
-def covariances(evaluator: Evaluator, positions: np.ndarray, normal: Laplace) -> np.ndarray:
+def delta_method_covariances(
+    evaluator: Evaluator, positions: np.ndarray, normal: Laplace
+) -> np.ndarray:
     """By the delta method. An entry that rests on a loose one has NaN."""
-    slopes = jacobians(evaluator.space, positions)
-    is_loose = ((slopes != 0) & (normal.flat | normal.confounded)[:, None]).any(2, keepdims=True)
-    roots = np.where(is_loose, np.nan, slopes @ normal.factor)
+    jacobian = jacobians(evaluator.space, positions)
+    is_unidentified = ((jacobian != 0) & (normal.flat | normal.confounded)[:, None]).any(
+        2, keepdims=True
+    )
+    roots = np.where(is_unidentified, np.nan, jacobian @ normal.factor)
     return roots @ roots.mT
 
 
-def judged_estimates(
+def judge_estimates(
     evaluator: Evaluator,
     positions: np.ndarray,
     log_likelihoods: np.ndarray,
@@ -46,30 +50,32 @@ def judged_estimates(
     with waiting("Checking the gradient"):
         mismatch = checked_gradients(evaluator, positions, normal.factor)
     if job.shared:  # Through the shared entries, one unit's wrong gradient misleads them all.
-        of_any = mismatch.among(np.arange(len(positions)))
-        mismatch = Mismatch(*(np.broadcast_to(flags, positions.shape) for flags in of_any))
-    is_far_out = could_be_at_bounds(evaluator.stack, positions, job.is_shared(space))
-    matrices = covariances(evaluator, positions, normal)
-    errors = np.sqrt(diagonals(matrices))
+        in_any_unit = mismatch.among(np.arange(len(positions)))
+        mismatch = Mismatch(*(np.broadcast_to(flags, positions.shape) for flags in in_any_unit))
+    is_near_bound = entries_near_bounds(evaluator.stack, positions, job.is_shared(space))
+    covariances = delta_method_covariances(evaluator, positions, normal)
+    errors = np.sqrt(diagonals(covariances))
     for path, values in constrain_all(space, positions).items():
-        own, errors = np.split(errors, [values[0].size], axis=1)
-        statistics[path] = {"estimate": values, "se": own.reshape(values.shape)}
+        leaf_errors, errors = np.split(errors, [values[0].size], axis=1)
+        statistics[path] = {"estimate": values, "se": leaf_errors.reshape(values.shape)}
     values = log_likelihoods.astype(float)
     return Estimates(
         space.owners,
         positions,
         normal,
-        matrices,
+        covariances,
         statistics,
-        *judge_optima(space.owners, is_far_out, normal, mismatch),
+        *judge_optima(space.owners, is_near_bound, normal, mismatch),
         {"log_likelihood": values, "aic": 2 * space.size - 2 * values},
     )
 
 
-def one_estimate(estimates: Estimates, row: int, unit: Unit, job: Job) -> Estimate:
+def estimate_for_row(estimates: Estimates, row: int, unit: Unit, job: Job) -> Estimate:
     """Its only draw is the estimate itself. ``with_draws`` makes the others."""
     fields = estimates.fields(row)
-    draws = {path: own["estimate"][None, None] for path, own in fields["statistics"].items()}
+    draws = {
+        path: columns["estimate"][None, None] for path, columns in fields["statistics"].items()
+    }
     return Estimate(
         **job.common_fields(unit),
         **fields,
@@ -79,7 +85,7 @@ def one_estimate(estimates: Estimates, row: int, unit: Unit, job: Job) -> Estima
     )
 
 
-def with_draws(estimate: Estimate, evaluator: Evaluator) -> Estimate:
+def add_normal_draws(estimate: Estimate, evaluator: Evaluator) -> Estimate:
     """From the normal approximation. ``evaluator`` has this unit alone."""
     assert estimate._normal is not None
     rng, space = np.random.default_rng(estimate.settings["seed"]), evaluator.space
@@ -87,25 +93,25 @@ def with_draws(estimate: Estimate, evaluator: Evaluator) -> Estimate:
     return replace(estimate, draws=parameters_at(space, positions[None]))
 
 
-def estimate_units(started: Started, job: Job) -> Estimates:
+def estimate_units(started: StartedUnits, job: Job) -> Estimates:
     evaluator, space, count = started.evaluator, started.evaluator.space, len(started.units)
     points, normal, iterations, by_start = find_maxima(started, job)
     terms, excess = evaluator.in_full(points.position)[1]
     totals, is_shared = np.asarray(terms).sum(1), job.is_shared(space)
-    found = judged_estimates(evaluator, points.position, totals, normal, job)
-    found.numbers["iterations"] = iterations
+    estimates = judge_estimates(evaluator, points.position, totals, normal, job)
+    estimates.scalar_findings["iterations"] = iterations
     if space.ordered_priors:
-        found.numbers["log_posterior"] = (
+        estimates.scalar_findings["log_posterior"] = (
             np.full(count, points.value.sum()) if job.shared else points.value
         )
     elif not job.shared:
-        found.values_by_start = by_start
+        estimates.values_by_start = by_start
     if job.shared:
         total, size = float(totals.sum()), int(is_shared.sum() + count * (~is_shared).sum())
-        found.of_panel = {"panel_log_likelihood": total, "aic": 2 * size - 2 * total}
+        estimates.panel_findings = {"panel_log_likelihood": total, "aic": 2 * size - 2 * total}
     if evaluator.density().estimator.can_report_above_one:
-        found.excess = np.asarray(excess)
-    found.misfits = misfit(evaluator.stack.density.aligned, totals)
-    found.sd_ratios = width_ratios(evaluator, points.position, normal.factor, is_shared)
-    found.are_small = are_small(evaluator.stack, points.position)
-    return found
+        estimates.excess = np.asarray(excess)
+    estimates.misfits = misfit(evaluator.stack.density.aligned, totals)
+    estimates.sd_ratios = moment_sd_ratios(evaluator, points.position, normal.factor, is_shared)
+    estimates.is_small_outbreak = are_small_outbreaks(evaluator.stack, points.position)
+    return estimates

@@ -11,7 +11,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.algorithms import SAMPLERS
 from lawpal_jax.fitting.diagnose.truncation import measure_truncation
 from lawpal_jax.fitting.diagnose.widths import prepare_width_check
-from lawpal_jax.fitting.pipeline.estimates import estimate_units, one_estimate, with_draws
+from lawpal_jax.fitting.pipeline.estimates import add_normal_draws, estimate_for_row, estimate_units
 from lawpal_jax.fitting.pipeline.posteriors import sample_units
 from lawpal_jax.fitting.pipeline.units import Job, Unit, Units, start_units
 from lawpal_jax.fitting.results.estimates import Estimates
@@ -23,52 +23,54 @@ from lawpal_jax.likelihood.moment_estimators import LowRankEstimator
 from lawpal_jax.numerics.parallel import in_background
 from lawpal_jax.storage.checkpoints import of_stage
 
-_MOST_RAISES = 3
+_MOST_REFITS = 3
 
 
-class Fitted(NamedTuple):
+class FitResults(NamedTuple):
     """What was found for some units, by their rows."""
 
     results: dict[int, Result | InputError]
     """Those that were made one by one, and why each unit that failed did."""
     estimates: Estimates | None = None
-    estimated: np.ndarray = np.zeros(0, int)
+    estimate_rows: np.ndarray = np.zeros(0, int)
     """The row of the unit behind each of those."""
 
-    def one_by_one(self, units: Units, job: Job) -> dict[int, Result | InputError]:
-        found = dict(self.results)
-        for number, row in enumerate(self.estimated.tolist()):
+    def results_by_row(self, units: Units, job: Job) -> dict[int, Result | InputError]:
+        results = dict(self.results)
+        for index, row in enumerate(self.estimate_rows.tolist()):
             assert self.estimates is not None
-            found[row] = one_estimate(self.estimates, number, units[row], job)
-        return found
+            results[row] = estimate_for_row(self.estimates, index, units[row], job)
+        return results
 
 
-def _by_method(units: Units, method: Method) -> Units:
+def _with_method(units: Units, method: Method) -> Units:
     estimator = bind(units.stack.density.estimator.model, units[0].data, method).estimator
     return replace(units, stack=units.stack.changed(estimator=estimator))
 
 
-def _fit_once(units: Units, job: Job) -> Fitted:
+def _fit_once(units: Units, job: Job) -> FitResults:
     stack, algorithm = units.stack, job.settings["algorithm"]
     # Chains have a program of their own, so this one serves only the search and the checks.
     if algorithm in ("nuts", "hmc") and not job.shared and stack.is_small():
         stack = replace(stack, is_brief=True)
     evaluator = Evaluator(stack, job.capacity, job.executor)
-    later = [] if job.is_surrogate else [partial(prepare_width_check, evaluator)]
+    preparations = [] if job.is_surrogate else [partial(prepare_width_check, evaluator)]
     if algorithm in ("nuts", "hmc") and not (job.shared or evaluator.is_accelerated):
-        later.insert(0, partial(prepare_sampler, evaluator, job.settings, job.keeps_terms))
-    with in_background(*later):
+        preparations.insert(0, partial(prepare_sampler, evaluator, job.settings, job.keeps_terms))
+    with in_background(*preparations):
         started, failures = start_units(units, evaluator, job)
-        found = dict[int, Result | InputError](failures)
+        results = dict[int, Result | InputError](failures)
         rows = np.delete(np.arange(len(units)), [*failures])
         if not rows.size:
-            return Fitted(found)
+            return FitResults(results)
         if algorithm in SAMPLERS:
-            return Fitted(found | dict(zip(rows.tolist(), sample_units(started, job), strict=True)))
-        return Fitted(found, estimate_units(started, job), rows)
+            return FitResults(
+                results | dict(zip(rows.tolist(), sample_units(started, job), strict=True))
+            )
+        return FitResults(results, estimate_units(started, job), rows)
 
 
-def fit_units(units: Units, job: Job, raises: int | None = None) -> Fitted:
+def fit_units(units: Units, job: Job, refits_left: int | None = None) -> FitResults:
     """A unit whose low rank drops too much is fitted again in a richer form.
 
     That happens up to ``raises`` times, unless the user gave the rank. The units of a panel all go
@@ -78,33 +80,39 @@ def fit_units(units: Units, job: Job, raises: int | None = None) -> Fitted:
     is_truncated = isinstance(units.stack.density.estimator, LowRankEstimator)
     if job.is_surrogate or not (is_truncated or job.shared):
         return fitted
-    if raises is None:
-        raises = 0 if "rank" in dict(job.method.options) else _MOST_RAISES
-    results, richer = fitted.one_by_one(units, job), dict[int, Method]()
+    if refits_left is None:
+        refits_left = 0 if "rank" in dict(job.method.options) else _MOST_REFITS
+    results, richer = fitted.results_by_row(units, job), dict[int, Method]()
     for row, result in sorted(results.items()):
         if isinstance(result, Result):
             findings, notes, method = measure_truncation(
                 units[row].density, job.method, result.params
             )
-            result._note(findings | {"shared": list(job.shared)} if job.shared else findings, notes)
-            richer |= {row: method} if method and raises else {}
+            result._add_findings(
+                findings | {"shared": list(job.shared)} if job.shared else findings, notes
+            )
+            richer |= {row: method} if method and refits_left else {}
     if richer:
         method = next(iter(richer.values()))
         rows = np.arange(len(units)) if job.shared else np.array([*richer])
         job = job._replace(method=method, checkpoint=of_stage(job.checkpoint, "richer"))
         # A unit that the richer form cannot take keeps its result, and the warning with it.
         with suppress(InputError):
-            again = _by_method(units.take(rows), method)
-            refitted = fit_units(again, job, raises - 1).one_by_one(again, job)
-            results |= {int(rows[i]): own for i, own in refitted.items() if isinstance(own, Result)}
-    return Fitted(results)
+            richer_units = _with_method(units.take(rows), method)
+            refitted = fit_units(richer_units, job, refits_left - 1).results_by_row(
+                richer_units, job
+            )
+            results |= {
+                int(rows[i]): result for i, result in refitted.items() if isinstance(result, Result)
+            }
+    return FitResults(results)
 
 
 def fit_alone(unit: Unit, job: Job) -> Result:
     units = Units.of(unit)
-    result = fit_units(units, job).one_by_one(units, job)[0]
+    result = fit_units(units, job).results_by_row(units, job)[0]
     if isinstance(result, InputError):
         raise result
     if not isinstance(result, Estimate):
         return result
-    return with_draws(result, Evaluator(_by_method(units, result.method).stack))
+    return add_normal_draws(result, Evaluator(_with_method(units, result.method).stack))

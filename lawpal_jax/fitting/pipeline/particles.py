@@ -15,9 +15,13 @@ from lawpal_jax.fitting.optimise.exact.if2 import run_if2
 from lawpal_jax.fitting.optimise.exact.refine import refine
 from lawpal_jax.fitting.optimise.places import full_curvature
 from lawpal_jax.fitting.optimise.starts import candidates_for, no_valid_start
-from lawpal_jax.fitting.pipeline.estimates import judged_estimates, one_estimate, with_draws
+from lawpal_jax.fitting.pipeline.estimates import (
+    add_normal_draws,
+    estimate_for_row,
+    judge_estimates,
+)
 from lawpal_jax.fitting.pipeline.fit import fit_alone
-from lawpal_jax.fitting.pipeline.posteriors import judged_posterior, survey
+from lawpal_jax.fitting.pipeline.posteriors import search_for_modes, summarise_posterior
 from lawpal_jax.fitting.pipeline.units import Job, Unit, find_maxima, start_alone
 from lawpal_jax.fitting.results.result import Estimate, Posterior
 from lawpal_jax.fitting.sample.modes import chain_starts, main_modes
@@ -34,77 +38,80 @@ from lawpal_jax.numerics.trees import by_path, map_leaves, repeated
 from lawpal_jax.progress import waiting
 
 WALK_SD = 0.02
-_SCORING_RUNS, _MOST_WEIGHED = 10, 2000
+_SCORING_RUNS, _MOST_REWEIGHTED = 10, 2000
 
 
 def _likelihood(unit: Unit) -> Likelihood:
     return Likelihood(unit.density.estimator, unit.data, unit.density.aligned)
 
 
-def _score(unit: Unit, position: np.ndarray) -> Replicates | BlockReplicates:
+def _score_by_particles(unit: Unit, position: np.ndarray) -> Replicates | BlockReplicates:
     key = jax.random.key(unit.seed)
     params = unit.density.fixed | parameters_at(unit.density.space, position)
     with waiting("Scoring the estimate"):
         return replicated(_likelihood(unit), params, key, _SCORING_RUNS)
 
 
-def _normal_at(surrogate: Evaluator, position: np.ndarray) -> Laplace:
+def _surrogate_laplace(surrogate: Evaluator, position: np.ndarray) -> Laplace:
     """The surrogate's curvature gives the standard errors, though its optimum lies elsewhere."""
-    level = Point(position[None].astype(surrogate.dtype), None, 0 * position[None])
+    stationary = Point(position[None].astype(surrogate.dtype), None, 0 * position[None])
     with waiting("Measuring the curvature at the estimate"):
-        return laplace(level, full_curvature(surrogate, level.position), surrogate.space.is_bounded)
+        return laplace(
+            stationary, full_curvature(surrogate, stationary.position), surrogate.space.is_bounded
+        )
 
 
-def _of_dead_blocks(score: BlockReplicates) -> str | None:
+def _dead_blocks_warning(score: BlockReplicates) -> str | None:
     """The other places' estimates stand. None if there are no others."""
     values = score.by_block["log_likelihood"]
-    is_doubtful = (values == -np.inf) | (score.by_block["se"] == np.inf)
+    has_died = (values == -np.inf) | (score.by_block["se"] == np.inf)
     if (values == -np.inf).all():
         return None
-    named = some_of([repr(label) for label in values.index[is_doubtful]]) or "one or another"
+    named = some_of([repr(label) for label in values.index[has_died]]) or "one or another"
     return (
         f"The log-likelihood is minus infinity, since all particles died in {values.index.name} "
         f"{named}. Use more particles, or give the stream outliers."
     )
 
 
-def _estimate(
+def _particle_estimate(
     unit: Unit,
     surrogate: Evaluator,
     position: np.ndarray,
     score: Replicates | BlockReplicates,
     normal: Laplace,
     job: Job,
-    unsettled: str | None,
+    convergence_warning: str | None,
 ) -> Estimate:
     """``unsettled`` has the words for a search that was still moving."""
     if score.log_likelihood == -np.inf:
-        if not isinstance(score, BlockReplicates) or not (words := _of_dead_blocks(score)):
+        if not isinstance(score, BlockReplicates) or not (message := _dead_blocks_warning(score)):
             raise no_valid_start(unit.density, unit.data, position, _SCORING_RUNS)
-        unsettled = words
+        convergence_warning = message
     values = np.array([score.log_likelihood])
-    estimate = one_estimate(
-        judged_estimates(surrogate, position[None], values, normal, job), 0, unit, job
+    estimate = estimate_for_row(
+        judge_estimates(surrogate, position[None], values, normal, job), 0, unit, job
     )
     if estimate.status not in (STEP, WRONG_GRADIENT):
-        estimate.status = "not converged" if unsettled else estimate.status
+        estimate.status = "not converged" if convergence_warning else estimate.status
     elif job.settings["algorithm"] == "if2":
-        estimate._note(
+        estimate._add_findings(
             {}, ["IF2 itself uses no gradient, so that spoils only the standard errors."]
         )
-    estimate._note(
-        {"log_likelihood_se": score.se}, [*filter(None, [unsettled]), *spread_notes(score)]
+    estimate._add_findings(
+        {"log_likelihood_se": score.se},
+        [*filter(None, [convergence_warning]), *spread_notes(score)],
     )
-    return with_draws(estimate, surrogate)
+    return add_normal_draws(estimate, surrogate)
 
 
 def walk_sds(space: ParameterSpace, walk_sd: float | Mapping[str, float]) -> np.ndarray:
     """For each entry. A mapping may name a parameter, or a leaf by its path."""
-    given = walk_sd if isinstance(walk_sd, Mapping) else dict.fromkeys(space.owners, walk_sd)
+    by_name = walk_sd if isinstance(walk_sd, Mapping) else dict.fromkeys(space.owners, walk_sd)
     known = [*(branch.name for branch in space.structure), *space.shapes]
-    require_known("free parameter", given, dict.fromkeys(known), "walk_sd")
-    by_leaf = {path: sd for name, sd in given.items() for path in space.paths_of([name])} | dict(
-        given
+    require_known("free parameter", by_name, dict.fromkeys(known), "walk_sd")
+    by_leaf = {path: sd for name, sd in by_name.items() for path in space.paths_of([name])} | dict(
+        by_name
     )
     sds = np.array([by_leaf.get(path, WALK_SD) for path in space.owners], dtype=float)
     if not np.all((sds > 0) & (sds < np.inf)):
@@ -112,7 +119,7 @@ def walk_sds(space: ParameterSpace, walk_sd: float | Mapping[str, float]) -> np.
     return sds
 
 
-def by_if2(unit: Unit, guide: Unit, job: Job) -> Estimate:
+def fit_by_if2(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
     starts, passes, sds = (
         job.settings["starts"],
         job.settings["iterations"],
@@ -125,90 +132,119 @@ def by_if2(unit: Unit, guide: Unit, job: Job) -> Estimate:
     ends, traces = run_if2(
         unit.density, nearby, passes, sds, unit.seed, job.checkpoint, job.progress
     )
-    scores = [_score(unit, end) for end in ends]
+    scores = [_score_by_particles(unit, end) for end in ends]
     values = [score.log_likelihood for score in scores]
     best, span = int(np.argmax(values)), max(passes // 8, 2)
     last, before = traces[best, -span:], traces[best, -2 * span : -span]
     with np.errstate(invalid="ignore"):
-        is_level = len(before) and last.mean() - before.mean() < 2 + 3 * last.std() / np.sqrt(span)
-    words = "The likelihood was still rising in IF2's last passes. Use more iterations."
-    surrogate = Evaluator([guide.density])
-    normal = _normal_at(surrogate, ends[best])._replace(newton_gain=np.zeros(1))
-    estimate = _estimate(
-        unit, surrogate, ends[best], scores[best], normal, job, None if is_level else words
+        has_levelled = len(before) and last.mean() - before.mean() < 2 + 3 * last.std() / np.sqrt(
+            span
+        )
+    message = "The likelihood was still rising in IF2's last passes. Use more iterations."
+    surrogate = Evaluator([surrogate_unit.density])
+    normal = _surrogate_laplace(surrogate, ends[best])._replace(newton_gain=np.zeros(1))
+    estimate = _particle_estimate(
+        unit, surrogate, ends[best], scores[best], normal, job, None if has_levelled else message
     )
-    estimate._note({"log_likelihood_by_start": values, "log_likelihood_by_pass": traces[best]}, [])
+    estimate._add_findings(
+        {"log_likelihood_by_start": values, "log_likelihood_by_pass": traces[best]}, []
+    )
     return estimate
 
 
-def by_refinement(unit: Unit, guide: Unit, job: Job) -> Estimate:
-    searching = job._replace(settings=job.settings | {"iterations": DEFAULTS["bfgs"]["iterations"]})
-    started, rounds = start_alone(guide, searching), job.settings["iterations"]
-    top, first, *_ = find_maxima(started, searching)
-    position, trace, has_settled = refine(
-        unit.density, top.position[0], first.factor[0], rounds, unit.seed, job.progress
+def fit_by_refinement(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
+    search_job = job._replace(
+        settings=job.settings | {"iterations": DEFAULTS["bfgs"]["iterations"]}
     )
-    normal = _normal_at(started.evaluator, position)
-    normal = normal if np.isfinite(normal.newton_gain).all() else first
-    words = "The estimate was still moving. Use more particles or iterations, or IF2."
-    estimate = _estimate(
+    started, rounds = start_alone(surrogate_unit, search_job), job.settings["iterations"]
+    optimum, normal_at_optimum, *_ = find_maxima(started, search_job)
+    position, trace, has_settled = refine(
+        unit.density,
+        optimum.position[0],
+        normal_at_optimum.factor[0],
+        rounds,
+        unit.seed,
+        job.progress,
+    )
+    normal = _surrogate_laplace(started.evaluator, position)
+    normal = normal if np.isfinite(normal.newton_gain).all() else normal_at_optimum
+    message = "The estimate was still moving. Use more particles or iterations, or IF2."
+    estimate = _particle_estimate(
         unit,
         started.evaluator,
         position,
-        _score(unit, position),
+        _score_by_particles(unit, position),
         normal,
         job,
-        None if has_settled else words,
+        None if has_settled else message,
     )
-    estimate._note({"log_likelihood_by_pass": np.array(trace), "iterations": len(trace)}, [])
+    estimate._add_findings(
+        {"log_likelihood_by_pass": np.array(trace), "iterations": len(trace)}, []
+    )
     return estimate
 
 
-def by_ascent(unit: Unit, guide: Unit, job: Job) -> Estimate:
-    started, iterations = start_alone(guide, job), job.settings["iterations"]
+def fit_by_ascent(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
+    started, iterations = start_alone(surrogate_unit, job), job.settings["iterations"]
     with waiting("Searching for the surrogate's maximum"):
         start = outset(started.evaluator, started.starts)
-    found = ascend(
+    ascent = ascend(
         unit.density, started.evaluator, start, iterations, unit.seed, job.checkpoint, job.progress
     )
-    normal = _normal_at(started.evaluator, found.position)
+    normal = _surrogate_laplace(started.evaluator, ascent.position)
     if not np.isfinite(normal.newton_gain).all():  # Away from its optimum, it may be a saddle.
-        normal = _normal_at(started.evaluator, start.position)
+        normal = _surrogate_laplace(started.evaluator, start.position)
     normal = normal._replace(newton_gain=np.zeros(1))
-    words = "The likelihood was still rising in the last iterations. Use more of them."
-    score, unsettled = _score(unit, found.position), None if found.has_settled else words
-    estimate = _estimate(unit, started.evaluator, found.position, score, normal, job, unsettled)
-    estimate._note({"log_likelihood_by_pass": found.trace.mean(1), "iterations": iterations}, [])
+    message = "The likelihood was still rising in the last iterations. Use more of them."
+    score, convergence_warning = (
+        _score_by_particles(unit, ascent.position),
+        None if ascent.has_settled else message,
+    )
+    estimate = _particle_estimate(
+        unit, started.evaluator, ascent.position, score, normal, job, convergence_warning
+    )
+    estimate._add_findings(
+        {"log_likelihood_by_pass": ascent.trace.mean(1), "iterations": iterations}, []
+    )
     return estimate
 
 
-def by_pmmh(unit: Unit, guide: Unit, job: Job) -> Posterior:
-    started, settings = start_alone(guide, job), job.settings
-    modes = main_modes(survey(started)[0].modes)
+def fit_by_pmmh(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
+    started, settings = start_alone(surrogate_unit, job), job.settings
+    modes = main_modes(search_for_modes(started)[0].modes)
     starts = chain_starts(started.evaluator, [modes], settings["chains"], [unit.seed])
     floor = modes[0].point.value - SURROGATE_DEPTH - unit.density.space.size
-    screen = None if settings["algorithm"] == "pmmh" else Surrogate(guide.density, floor)
-    chains = run_pmmh(
-        unit.data, unit.density, screen, starts, modes, settings, job.checkpoint, job.progress
+    surrogate = (
+        None if settings["algorithm"] == "pmmh" else Surrogate(surrogate_unit.density, floor)
     )
-    return judged_posterior(unit, started.evaluator, chains, modes, job)
+    chains = run_pmmh(
+        unit.data, unit.density, surrogate, starts, modes, settings, job.checkpoint, job.progress
+    )
+    return summarise_posterior(unit, started.evaluator, chains, modes, job)
 
 
-def by_reweighting(unit: Unit, guide: Unit, job: Job) -> Posterior:
+def fit_by_reweighting(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
     """Correct the surrogate's posterior by importance sampling, on thinned chains."""
     by_nuts = job.settings | {"algorithm": "nuts"}
-    fit = fit_alone(guide, job._replace(settings=by_nuts, checkpoint=None, is_surrogate=True))
+    fit = fit_alone(
+        surrogate_unit, job._replace(settings=by_nuts, checkpoint=None, is_surrogate=True)
+    )
     assert isinstance(fit, Posterior)
     chains = job.settings["chains"]
-    every = -(-chains * job.settings["draws"] // _MOST_WEIGHED)
+    thinning = -(-chains * job.settings["draws"] // _MOST_REWEIGHTED)
     draws, stats = (
-        map_leaves(lambda v: v[:, ::every].reshape(-1, *v.shape[2:]), own)
-        for own in (fit.draws, fit.sample_stats)
+        map_leaves(lambda v: v[:, ::thinning].reshape(-1, *v.shape[2:]), tree)
+        for tree in (fit.draws, fit.sample_stats)
     )
     count, values = len(stats["lp"]), by_path(draws)
     params = repeated(fit.fixed, count) | draws
     ratios = log_ratios(
-        _likelihood(unit), _likelihood(guide), params, unit.seed, job.checkpoint, job.progress
+        _likelihood(unit),
+        _likelihood(surrogate_unit),
+        params,
+        unit.seed,
+        job.checkpoint,
+        job.progress,
     )
     weights, k_hat, ess = weigh(ratios)
     table = {
@@ -217,10 +253,12 @@ def by_reweighting(unit: Unit, guide: Unit, job: Job) -> Posterior:
         | {key: np.minimum(row[key], count) * ess / count for key in ("ess", "ess_tail")}
         for path, row in fit.statistics.items()
     }
-    fit._note({"k_hat": k_hat, "importance_ess": ess}, [])
+    fit._add_findings({"k_hat": k_hat, "importance_ess": ess}, [])
     if k_hat > LARGEST_K_HAT or ess < LEAST_ESS:
         fit.status = "unreliable weights"
-        fit._note({}, [f"The weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. {fit.remedy}"])
+        fit._add_findings(
+            {}, [f"The weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. {fit.remedy}"]
+        )
     rows = np.random.default_rng(unit.seed).choice(count, (chains, count // chains), p=weights)
-    draws, stats = (map_leaves(lambda array: array[rows], own) for own in (draws, stats))
+    draws, stats = (map_leaves(lambda array: array[rows], tree) for tree in (draws, stats))
     return replace(fit, draws=draws, sample_stats=stats, statistics=table, settings=job.settings)

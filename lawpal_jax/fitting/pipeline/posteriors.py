@@ -9,21 +9,21 @@ import numpy as np
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.diagnose.chains import (
+    add_missed_mode,
     judge_chains,
-    set_by_prior,
+    parameters_set_by_prior,
     summarise_draws,
-    with_missed_mass,
 )
 from lawpal_jax.fitting.diagnose.places import checked_gradients
-from lawpal_jax.fitting.diagnose.small_outbreaks import SMALL_OUTBREAK_NOTE, are_small
+from lawpal_jax.fitting.diagnose.small_outbreaks import SMALL_OUTBREAK_NOTE, are_small_outbreaks
 from lawpal_jax.fitting.diagnose.status import OK, Verdict
-from lawpal_jax.fitting.diagnose.verdicts import excess_findings, with_mismatch
-from lawpal_jax.fitting.diagnose.widths import judge_widths, width_ratios
+from lawpal_jax.fitting.diagnose.verdicts import add_gradient_mismatch, excess_findings
+from lawpal_jax.fitting.diagnose.widths import judge_widths, moment_sd_ratios
 from lawpal_jax.fitting.optimise.search import Trail, search
 from lawpal_jax.fitting.pipeline.units import (
     MODE_ITERATIONS,
     Job,
-    Started,
+    StartedUnits,
     Unit,
     Units,
     find_maxima,
@@ -31,12 +31,12 @@ from lawpal_jax.fitting.pipeline.units import (
 from lawpal_jax.fitting.records import Findings, Settings
 from lawpal_jax.fitting.results.pointwise import by_report
 from lawpal_jax.fitting.results.result import Posterior
-from lawpal_jax.fitting.sample.importance import MOST_PARAMETERS, sample_adaptively
-from lawpal_jax.fitting.sample.masses import rows_in_shares, shares_of_mass, unvisited_share
+from lawpal_jax.fitting.sample.importance import MOST_PARAMETERS, adaptive_importance_sample
+from lawpal_jax.fitting.sample.masses import resample_to_shares, shares_of_mass, unvisited_share
 from lawpal_jax.fitting.sample.modes import (
     ChainStart,
     Mode,
-    Survey,
+    ModeSearch,
     chain_starts,
     find_modes,
     main_modes,
@@ -59,39 +59,49 @@ _MOST_IN_A_PANEL = 2000
 _MOMENTS = ("mean", "sd", "q05", "q95")
 
 
-def survey(started: Started, keeps_trail: bool = False) -> list[Survey]:
+def search_for_modes(started: StartedUnits, keeps_trail: bool = False) -> list[ModeSearch]:
     _, evaluator, starts = started
     count = starts.value.shape[1]
-    owners = np.repeat(np.arange(len(evaluator)), count)
-    trail: Trail = [(owners, starts.take((owners, np.arange(len(owners)) % count)))]
+    unit_of_point = np.repeat(np.arange(len(evaluator)), count)
+    trail: Trail = [
+        (unit_of_point, starts.take((unit_of_point, np.arange(len(unit_of_point)) % count)))
+    ]
     with waiting("Searching for the mode"):
         ends = search(evaluator, starts, MODE_ITERATIONS, trail=trail if keeps_trail else None).ends
     with waiting("Measuring the curvature at the mode"):
         modes = find_modes(evaluator, ends)
-    owners, tried = jax.tree.map(lambda *parts: np.concatenate(parts), *trail)
-    rows = np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
-    return [*map(Survey, modes, map(tried.take, rows))]
+    unit_of_point, tried = jax.tree.map(lambda *parts: np.concatenate(parts), *trail)
+    rows = np.split(
+        np.argsort(unit_of_point, kind="stable"), np.cumsum(np.bincount(unit_of_point))[:-1]
+    )
+    return [*map(ModeSearch, modes, map(tried.take, rows))]
 
 
-def _in_proportion(
+def _balance_modes(
     evaluator: Evaluator, modes: list[Mode], chains: Chain, settings: Settings, have_mixed: bool
 ) -> tuple[list[Mode], Chain, float]:
     """Better shares, chains in those shares, and the share of modes that no chain drew from."""
     pooled = jax.tree.map(np.concatenate, chains)
     shape, rng = (settings["chains"], settings["draws"]), np.random.default_rng(settings["seed"])
-    owners = nearest_mode(modes, pooled.positions)
-    shares = drawn = np.bincount(owners, minlength=len(modes)) / len(owners)
-    if not (have_mixed and drawn.all()):
+    mode_of_draw = nearest_mode(modes, pooled.positions)
+    shares = share_of_draws = np.bincount(mode_of_draw, minlength=len(modes)) / len(mode_of_draw)
+    if not (have_mixed and share_of_draws.all()):
         shares = shares_of_mass(evaluator, modes, pooled.positions, rng)
-    missed = float(shares[drawn == 0].sum())
+    missed = float(shares[share_of_draws == 0].sum())
     if have_mixed:
-        shares = np.where(drawn > 0, drawn * (1 - missed), shares)
+        shares = np.where(share_of_draws > 0, share_of_draws * (1 - missed), shares)
     if not have_mixed or len(chains.positions) > shape[0]:
-        chains = nth(pooled, rows_in_shares(owners, shares, shape[0] * shape[1]).reshape(shape))
-    return [m._replace(share=float(s)) for m, s in zip(modes, shares, strict=True)], chains, missed
+        chains = nth(
+            pooled, resample_to_shares(mode_of_draw, shares, shape[0] * shape[1]).reshape(shape)
+        )
+    return (
+        [mode._replace(share=float(share)) for mode, share in zip(modes, shares, strict=True)],
+        chains,
+        missed,
+    )
 
 
-def judged_posterior(
+def summarise_posterior(
     unit: Unit,
     evaluator: Evaluator,
     chains: Chain,
@@ -105,11 +115,11 @@ def judged_posterior(
     status, notes = judge_chains(table, chains.stats, job.settings.get("max_tree_depth"))
     if len(modes) > 1:
         have_mixed = status != "chains disagree"
-        modes, chains, missed = _in_proportion(
+        modes, chains, missed = _balance_modes(
             evaluator, modes, chains, common["settings"], have_mixed
         )
-        mixed = summarise_draws(draws := constrain_all(space, chains.positions))
-        table = {p: row | {key: mixed[p][key] for key in _MOMENTS} for p, row in table.items()}
+        balanced = summarise_draws(draws := constrain_all(space, chains.positions))
+        table = {p: row | {key: balanced[p][key] for key in _MOMENTS} for p, row in table.items()}
         shares = ", ".join(f"{mode.share:.1%}" for mode in modes)
         outcome = "The draws are in those shares, and the" if missed <= MOST_MISSED else "The"
         notes.append(
@@ -125,20 +135,22 @@ def judged_posterior(
     info["modes"] = [
         {
             "share": share,
-            "log_density": float(top.value),
-            "parameters": plain(constrain_all(space, top.position)),
+            "log_density": float(peak.value),
+            "parameters": plain(constrain_all(space, peak.position)),
         }
-        for top, _, share in modes
+        for peak, _, share in modes
     ]
-    status, notes = with_missed_mass(Verdict(status, notes), missed)
+    status, notes = add_missed_mode(Verdict(status, notes), missed)
     # Several sharp modes can lie as widely as the prior, so only the largest is compared with it.
-    main = chains.positions.reshape(-1, space.size)
+    main_draws = chains.positions.reshape(-1, space.size)
     if len(modes) > 1:
-        owners = nearest_mode(modes, main)
-        main = main[owners == np.bincount(owners).argmax()]
-    if loose := set_by_prior(space, main, unit.seed):
-        info["set_by_prior"] = loose
-        notes.append(f"The data do not identify {', '.join(loose)}: the prior sets that posterior.")
+        mode_of_draw = nearest_mode(modes, main_draws)
+        main_draws = main_draws[mode_of_draw == np.bincount(mode_of_draw).argmax()]
+    if uninformed := parameters_set_by_prior(space, main_draws, unit.seed):
+        info["set_by_prior"] = uninformed
+        notes.append(
+            f"The data do not identify {', '.join(uninformed)}: the prior sets that posterior."
+        )
     posterior = Posterior(
         **common,
         status=status,
@@ -155,14 +167,14 @@ def judged_posterior(
         terms = by_report(common["model"], unit.data, chains.pointwise.terms)
         posterior.pointwise = terms.astype(np.float32).astype(terms.dtype)
     if unit.density.estimator.can_report_above_one:
-        posterior._note(*excess_findings(chains.pointwise.excess))
+        posterior._add_findings(*excess_findings(chains.pointwise.excess))
     return posterior
 
 
-def _run_chains(
-    target: Evaluator, starts: list[ChainStart], job: Job, units: Evaluator, label: str
+def _run_chains_for_job(
+    target: Evaluator, starts: list[ChainStart], job: Job, unit_evaluator: Evaluator, label: str
 ) -> Chain:
-    identify = partial(job.identity_of, units)
+    identify = partial(job.identity_of, unit_evaluator)
     return run_chains(
         target,
         starts,
@@ -176,26 +188,26 @@ def _run_chains(
     )
 
 
-def _by_chains(
+def _chains_by_unit(
     units: Units, evaluator: Evaluator, modes: list[list[Mode]], job: Job, label: str
 ) -> list[Chain]:
     starts = chain_starts(evaluator, modes, job.settings["chains"], units.seeds.tolist())
-    run = _run_chains(evaluator, starts, job, evaluator, label)
+    run = _run_chains_for_job(evaluator, starts, job, evaluator, label)
     ends = np.cumsum([0, *np.bincount([start.unit for start in starts])])
     return [nth(run, np.s_[first:last]) for first, last in pairwise(ends)]
 
 
-def _judged(
+def _summarise_each(
     units: Units, evaluator: Evaluator, runs: dict[int, Chain], modes: list[list[Mode]], job: Job
 ) -> dict[int, Posterior]:
-    def judged(row: int) -> Posterior:
-        return judged_posterior(units[row], evaluator.take([row]), runs[row], modes[row], job)
+    def summarise(row: int) -> Posterior:
+        return summarise_posterior(units[row], evaluator.take([row]), runs[row], modes[row], job)
 
-    return dict(zip(runs, in_parallel(judged, runs), strict=True))
+    return dict(zip(runs, in_parallel(summarise, runs), strict=True))
 
 
-def _first_attempts(
-    started: Started, surveys: list[Survey], modes: list[list[Mode]], job: Job
+def _try_importance_or_hmc(
+    started: StartedUnits, mode_searches: list[ModeSearch], modes: list[list[Mode]], job: Job
 ) -> tuple[dict[int, Posterior], dict[int, Findings]]:
     """By importance sampling or HMC: the posteriors that will do, and why the others will not."""
     (units, evaluator, _), settings = started, job.settings
@@ -203,105 +215,138 @@ def _first_attempts(
     attempts: list[tuple[Chain | None, Findings]]
     if algorithm == "hmc":
         by_hmc = job._replace(checkpoint=of_stage(job.checkpoint, "hmc"))
-        attempts = [(run, {}) for run in _by_chains(units, evaluator, modes, by_hmc, "HMC")]
+        attempts = [(run, {}) for run in _chains_by_unit(units, evaluator, modes, by_hmc, "HMC")]
     else:
         with waiting("Importance sampling"):
             seeds = units.seeds.tolist()
-            attempts = sample_adaptively(evaluator, surveys, seeds, chains, draws, job.keeps_terms)
+            attempts = adaptive_importance_sample(
+                evaluator, mode_searches, seeds, chains, draws, job.keeps_terms
+            )
     runs = {row: run for row, (run, _) in enumerate(attempts) if run is not None}
-    judged, found, rejected = _judged(units, evaluator, runs, modes, job), {}, dict[int, Findings]()
+    posteriors, accepted, rejected = (
+        _summarise_each(units, evaluator, runs, modes, job),
+        {},
+        dict[int, Findings](),
+    )
     for row, (_, info) in enumerate(attempts):
         # With very few draws, NUTS could not be ok either.
-        if (posterior := judged.get(row)) and (
+        if (posterior := posteriors.get(row)) and (
             posterior.status == OK or chains * draws < 5 * LEAST_ESS
         ):
-            found[row], posterior.info = posterior, info | posterior.info
+            accepted[row], posterior.info = posterior, info | posterior.info
         elif algorithm == "hmc":
-            rejected[row] = {"hmc_rejected": judged[row].status}
+            rejected[row] = {"hmc_rejected": posteriors[row].status}
         else:
             rejected[row] = {"importance_rejected": dict(info)}
-    return found, rejected
+    return accepted, rejected
 
 
-def _sampled_apart(started: Started, job: Job) -> tuple[list[Posterior], list[list[Mode]]]:
+def _sample_independent_units(
+    started: StartedUnits, job: Job
+) -> tuple[list[Posterior], list[list[Mode]]]:
     """By the algorithm that was asked for where that is enough, and otherwise by NUTS."""
     (units, evaluator, _), algorithm = started, job.settings["algorithm"]
-    surveys = survey(started, algorithm == "importance" and evaluator.space.size <= MOST_PARAMETERS)
-    modes, label = [main_modes(own.modes) for own in surveys], "NUTS"
-    found, rejected = (
-        ({}, {}) if algorithm == "nuts" else _first_attempts(started, surveys, modes, job)
+    mode_searches = search_for_modes(
+        started, algorithm == "importance" and evaluator.space.size <= MOST_PARAMETERS
     )
-    if not (rows := np.delete(np.arange(len(units)), [*found])).size:
-        return [found[row] for row in range(len(units))], modes
-    units, evaluator, own_modes = units.take(rows), evaluator.take(rows), [modes[i] for i in rows]
+    modes, label = [main_modes(mode_search.modes) for mode_search in mode_searches], "NUTS"
+    posteriors, rejected = (
+        ({}, {})
+        if algorithm == "nuts"
+        else _try_importance_or_hmc(started, mode_searches, modes, job)
+    )
+    if not (rows := np.delete(np.arange(len(units)), [*posteriors])).size:
+        return [posteriors[row] for row in range(len(units))], modes
+    units, evaluator, remaining_modes = (
+        units.take(rows),
+        evaluator.take(rows),
+        [modes[i] for i in rows],
+    )
     if rejected:
         label = f"{'HMC' if algorithm == 'hmc' else 'Importance sampling'} would not do. NUTS"
         job = job._replace(settings=job.settings | {"algorithm": "nuts"})
         if units.stack.lanes > 1:  # These few have long trees, which a CPU's cores build sooner.
             evaluator = Evaluator(replace(units.stack, lanes=1), len(rows))
-    runs = dict(enumerate(_by_chains(units, evaluator, own_modes, job, label)))
-    for number, posterior in _judged(units, evaluator, runs, own_modes, job).items():
-        posterior._note(rejected.get(row := int(rows[number]), {}), [])
-        found[row] = posterior
-    return [found[row] for row in range(len(modes))], modes
+    runs = dict(enumerate(_chains_by_unit(units, evaluator, remaining_modes, job, label)))
+    for index, posterior in _summarise_each(units, evaluator, runs, remaining_modes, job).items():
+        posterior._add_findings(rejected.get(row := int(rows[index]), {}), [])
+        posteriors[row] = posterior
+    return [posteriors[row] for row in range(len(modes))], modes
 
 
-def _sampled_together(started: Started, job: Job) -> tuple[list[Posterior], list[list[Mode]]]:
+def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], list[list[Mode]]]:
     """By NUTS on a panel's joint density, from its mode. Searches then look for other modes."""
     (units, evaluator, _), space = started, started.evaluator.space
-    density, places = joint_density(evaluator.stack, job.shared)
+    density, joint_entries = joint_density(evaluator.stack, job.shared)
     if (size := density.space.size) > _MOST_IN_A_PANEL:
         raise InputError(
             f"The panel has {size:,} free values, and a posterior takes at most "
             f"{_MOST_IN_A_PANEL:,}. Share more of them, or ask for the MAP estimate."
         )
     (points, normal, *_), joint = find_maxima(started, job), Evaluator([density])
-    top, factor = np.zeros(size, evaluator.dtype), np.zeros((size, size))
-    top[places], factor[places[:, :, None], places[:, None]] = points.position, normal.factor
-    mode = Mode(joint(top), factor + np.diag(~factor.any(0)))
+    joint_mode, factor = np.zeros(size, evaluator.dtype), np.zeros((size, size))
+    joint_mode[joint_entries], factor[joint_entries[:, :, None], joint_entries[:, None]] = (
+        points.position,
+        normal.factor,
+    )
+    mode = Mode(joint(joint_mode), factor + np.diag(~factor.any(0)))
     starts = chain_starts(joint, [[mode]], job.settings["chains"], [job.settings["seed"]])
-    run = _run_chains(joint, starts, job, evaluator, "NUTS")
+    run = _run_chains_for_job(joint, starts, job, evaluator, "NUTS")
     is_shared, pooled = job.is_shared(space), run.positions.reshape(-1, size)
     prior = prior_draws(space, job.settings["seed"], job.settings["starts"]).positions
-    scatter = np.tile(top, (1 + len(prior), 1))
-    scatter[1:, places[0, is_shared]] = prior[:, is_shared]
+    search_starts = np.tile(joint_mode, (1 + len(prior), 1))
+    search_starts[1:, joint_entries[0, is_shared]] = prior[:, is_shared]
     with waiting("Searching for other modes"):
-        common = unvisited_share(joint, scatter, pooled, np.ones(size, bool))
+        missed_by_panel = unvisited_share(joint, search_starts, pooled, np.ones(size, bool))
     # What is recorded of a unit's density leaves out the priors that it shares.
     points = evaluator.changed(space=space.weighing(job.shared, 0.0))(points.position)
-    modes, found = [[Mode(points.take(i), normal.factor[i])] for i in range(len(units))], []
-    for row, own in enumerate(places):
-        part, scatter = (
+    modes, posteriors = [[Mode(points.take(i), normal.factor[i])] for i in range(len(units))], []
+    for row, entries in enumerate(joint_entries):
+        unit_evaluator, search_starts = (
             evaluator.take([row]),
-            np.vstack([top[own], np.where(is_shared, top[own], prior)]),
+            np.vstack([joint_mode[entries], np.where(is_shared, joint_mode[entries], prior)]),
         )
-        missed = max(common, unvisited_share(part, scatter, pooled[:, own], ~is_shared))
-        found.append(
-            judged_posterior(
-                units[row], part, Chain(run.positions[..., own], run.stats), modes[row], job, missed
+        missed = max(
+            missed_by_panel,
+            unvisited_share(unit_evaluator, search_starts, pooled[:, entries], ~is_shared),
+        )
+        posteriors.append(
+            summarise_posterior(
+                units[row],
+                unit_evaluator,
+                Chain(run.positions[..., entries], run.stats),
+                modes[row],
+                job,
+                missed,
             )
         )
-    return found, modes
+    return posteriors, modes
 
 
-def sample_units(started: Started, job: Job) -> list[Posterior]:
-    found, modes = (_sampled_together if job.shared else _sampled_apart)(started, job)
+def sample_units(started: StartedUnits, job: Job) -> list[Posterior]:
+    posteriors, modes = (_sample_panel if job.shared else _sample_independent_units)(started, job)
     evaluator, space = started.evaluator, started.evaluator.space
-    owners = np.repeat(np.arange(len(modes)), [*map(len, modes)])
-    centres = np.array([mode.point.position for own in modes for mode in own])
-    factors = np.array([mode.factor for own in modes for mode in own])
+    unit_of_mode = np.repeat(np.arange(len(modes)), [*map(len, modes)])
+    centres = np.array([mode.point.position for unit_modes in modes for mode in unit_modes])
+    factors = np.array([mode.factor for unit_modes in modes for mode in unit_modes])
     with waiting("Checking the gradient"):
-        mismatch = checked_gradients(evaluator.take(owners), centres, factors)
-    for row, posterior in enumerate(found):
+        mismatch = checked_gradients(evaluator.take(unit_of_mode), centres, factors)
+    for row, posterior in enumerate(posteriors):
         # Through the shared entries, one unit's wrong gradient misleads them all.
-        own = mismatch.among((owners == row) | bool(job.shared))
+        unit_mismatch = mismatch.among((unit_of_mode == row) | bool(job.shared))
         verdict = Verdict(posterior.status, posterior.warnings)
-        posterior.status, posterior.warnings = with_mismatch(verdict, space.owners, own)
+        posterior.status, posterior.warnings = add_gradient_mismatch(
+            verdict, space.owners, unit_mismatch
+        )
     if not job.is_surrogate:
-        main = np.searchsorted(owners, np.arange(len(modes)))
-        ratios = width_ratios(evaluator, centres[main], factors[main], job.is_shared(space))
-        for row, own in enumerate(() if ratios is None else ratios):
-            found[row]._note(*judge_widths(space.owners, own))
-        for row in np.flatnonzero(are_small(evaluator.stack, centres[main])).tolist():
-            found[row]._note({}, [SMALL_OUTBREAK_NOTE])
-    return found
+        main_rows = np.searchsorted(unit_of_mode, np.arange(len(modes)))
+        ratios = moment_sd_ratios(
+            evaluator, centres[main_rows], factors[main_rows], job.is_shared(space)
+        )
+        for row, unit_ratios in enumerate(() if ratios is None else ratios):
+            posteriors[row]._add_findings(*judge_widths(space.owners, unit_ratios))
+        for row in np.flatnonzero(
+            are_small_outbreaks(evaluator.stack, centres[main_rows])
+        ).tolist():
+            posteriors[row]._add_findings({}, [SMALL_OUTBREAK_NOTE])
+    return posteriors

@@ -52,7 +52,7 @@ class Units:
 
     stack: Stack
     seeds: np.ndarray
-    numbers: np.ndarray
+    data_indices: np.ndarray
     """What ``data`` knows each by."""
     data: Callable[[int], Counts]
 
@@ -66,10 +66,10 @@ class Units:
         return len(self.seeds)
 
     def __getitem__(self, row: int) -> Unit:
-        return Unit(self.data(self.numbers[row]), self.stack.unit(row), int(self.seeds[row]))
+        return Unit(self.data(self.data_indices[row]), self.stack.unit(row), int(self.seeds[row]))
 
     def take(self, rows: np.ndarray) -> Units:
-        return Units(self.stack.take(rows), self.seeds[rows], self.numbers[rows], self.data)
+        return Units(self.stack.take(rows), self.seeds[rows], self.data_indices[rows], self.data)
 
 
 class Job(NamedTuple):
@@ -112,7 +112,7 @@ class Job(NamedTuple):
         }
 
 
-class Started(NamedTuple):
+class StartedUnits(NamedTuple):
     """The units that have a valid start."""
 
     units: Units
@@ -122,7 +122,7 @@ class Started(NamedTuple):
 
 def start_units(
     units: Units, evaluator: Evaluator, job: Job
-) -> tuple[Started, dict[int, InputError]]:
+) -> tuple[StartedUnits, dict[int, InputError]]:
     """Also returns why each of the others has none, by its number."""
     space, count = evaluator.space, job.settings["starts"]
     is_shared, centres = job.is_shared(space), units.stack.density.start
@@ -142,29 +142,31 @@ def start_units(
         for i in np.flatnonzero(~is_valid).tolist()
     }
     valid = np.flatnonzero(is_valid)
-    started = Started(units.take(valid), evaluator.take(valid), starts.take(valid))
+    started = StartedUnits(units.take(valid), evaluator.take(valid), starts.take(valid))
     if job.shared and valid.size:
         evaluator = started.evaluator.changed(space=space.weighing(job.shared, 1 / len(valid)))
-        started = Started(started.units, evaluator, evaluator(started.starts.position))
+        started = StartedUnits(started.units, evaluator, evaluator(started.starts.position))
     return started, failures
 
 
-def start_alone(unit: Unit, job: Job) -> Started:
+def start_alone(unit: Unit, job: Job) -> StartedUnits:
     started, failures = start_units(Units.of(unit), Evaluator([unit.density]), job)
     if failures:
         raise failures[0]
     return started
 
 
-def find_maxima(started: Started, job: Job) -> Maxima:
+def find_maxima(started: StartedUnits, job: Job) -> Maxima:
     units, evaluator, starts = started
-    seeds, most = units.seeds, job.settings.get("iterations", MODE_ITERATIONS)
+    seeds, most_iterations = units.seeds, job.settings.get("iterations", MODE_ITERATIONS)
     if job.optimizer is not None:
         from lawpal_jax.fitting.optimise.by_optax import search_by_optax
 
-        return maximise(evaluator, starts, seeds, most, partial(search_by_optax, job.optimizer))
+        return maximise(
+            evaluator, starts, seeds, most_iterations, partial(search_by_optax, job.optimizer)
+        )
     if not job.shared:
-        return maximise(evaluator, starts, seeds, most)
+        return maximise(evaluator, starts, seeds, most_iterations)
 
     def agrees(state: State) -> bool:
         positions, stored = state["positions"], state["values"]
@@ -176,5 +178,5 @@ def find_maxima(started: Started, job: Job) -> Maxima:
     )
     with waiting("Fitting the shared parameters"):
         return maximise_panel(
-            evaluator, starts, seeds, most, job.is_shared(evaluator.space), checkpoint
+            evaluator, starts, seeds, most_iterations, job.is_shared(evaluator.space), checkpoint
         )

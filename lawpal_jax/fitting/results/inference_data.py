@@ -39,10 +39,12 @@ def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
     import xarray as xr
 
     axes = {axis for array in arrays.values() for axis in array.dims}
-    return xr.Dataset({n.replace("/", "_") + "_" * (n in axes): a for n, a in arrays.items()})
+    return xr.Dataset(
+        {name.replace("/", "_") + "_" * (name in axes): array for name, array in arrays.items()}
+    )
 
 
-def _for_loo(terms: np.ndarray) -> np.ndarray:
+def _perturb_constant_terms(terms: np.ndarray) -> np.ndarray:
     """ArviZ 1's ``loo`` refuses a term that is the same in every draw. Spread it by 1e-9."""
     ramp = np.linspace(-5e-10, 5e-10, terms[..., 0].size).reshape(*terms.shape[:2], 1)
     return terms + ramp * (np.ptp(terms, axis=(0, 1)) < 1e-12)
@@ -92,7 +94,7 @@ def arviz_groups(fit: Result, predictive: Counts | None = None) -> dict[str, Any
     if isinstance(fit, Posterior) and fit.pointwise is not None:
         times = fit.data.calendar.labels((grid_for(model, fit.data).report_steps + 1) * model.step)
         name = next(iter(model.streams)) if len(model.streams) == 1 else "reports"
-        terms = by_draw(_for_loo(fit.pointwise), {"time": times})
+        terms = by_draw(_perturb_constant_terms(fit.pointwise), {"time": times})
         groups["log_likelihood"] = _dataset({name: terms[..., has_data(model, fit.data)]})
     if predictive is not None:
         groups["predictive"] = _dataset(

@@ -24,7 +24,9 @@ _CLASSES: dict[str, type[Result]] = {"bayes": Posterior, "mle": Estimate}
 
 def write_fit(fit: Result, path: Path, predictive: Counts | None) -> None:
     groups = arviz_groups(fit, predictive)
-    contents = {name: own for name, own in vars(fit).items() if name not in ("model", "_normal")}
+    contents = {
+        name: value for name, value in vars(fit).items() if name not in ("model", "_normal")
+    }
     contents |= {
         "kind": "bayes" if isinstance(fit, Posterior) else "mle",
         "data": counts_to_values(fit.data),
@@ -39,8 +41,8 @@ def write_fit(fit: Result, path: Path, predictive: Counts | None) -> None:
             contents["pointwise"],
             np.flatnonzero(has_data(fit.require_model(), fit.data)),
         )
-        (shown,) = groups["log_likelihood"].data_vars.values()
-        columns = np.flatnonzero((terms[..., times] == shown.values).all((0, 1)))
+        (arviz_terms,) = groups["log_likelihood"].data_vars.values()
+        columns = np.flatnonzero((terms[..., times] == arviz_terms.values).all((0, 1)))
         contents["pointwise"] = np.delete(terms, times[columns], axis=-1)
         contents |= {"borrowed": "log_likelihood", "places": [columns, times[columns]]}
     attributes = {
@@ -58,10 +60,10 @@ def read_fit(path: Path, like: Mapping[str, PyTree] | None = None) -> Result:
     contents.pop("model_digest", None)  # Where a file has one, it does not tell all models apart.
     try:
         if "borrowed" in contents:
-            (columns, times), shown = contents.pop("places"), contents.pop("borrowed")
-            before = times - np.arange(len(times))
+            (columns, times), arviz_terms = contents.pop("places"), contents.pop("borrowed")
+            insert_at = times - np.arange(len(times))
             contents["pointwise"] = np.insert(
-                contents["pointwise"], before, shown[..., columns], -1
+                contents["pointwise"], insert_at, arviz_terms[..., columns], -1
             )
         trees = examples(contents.pop("trees", {}), like)
         contents |= {name: in_trees(contents[name], trees) for name in ("draws", "fixed")}

@@ -35,9 +35,9 @@ def parameter_labels(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> Lab
     for path, shape in shapes.items():
         declared, labels[path] = parameter_axes(model, path) or shape, {}
         for index, (axis, size) in enumerate(zip(declared, shape, strict=True)):
-            is_own = isinstance(axis, str) and axis not in labels[path]
+            has_stratum_name = isinstance(axis, str) and axis not in labels[path]
             texts = model.strata[axis] if isinstance(axis, str) else map(str, range(size))
-            labels[path][str(axis) if is_own else f"{path}_dim_{index}"] = list(texts)
+            labels[path][str(axis) if has_stratum_name else f"{path}_dim_{index}"] = list(texts)
     return labels
 
 
@@ -102,7 +102,7 @@ class Result:
         """What to do about the status, or None if it is ``"ok"``."""
         return REMEDIES.get(self.status)
 
-    def _note(self, findings: Findings, notes: list[str]) -> None:
+    def _add_findings(self, findings: Findings, notes: list[str]) -> None:
         self.info, self.warnings = self.info | findings, self.warnings + notes
 
     def require_model(self) -> Model:

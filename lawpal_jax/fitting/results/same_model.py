@@ -19,7 +19,7 @@ from lawpal_jax.numerics.trees import Trees
 from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.storage.fingerprints import Sameness, sameness
 
-_RUNS = 4
+_PARTICLE_RUNS = 4
 # How far a log-likelihood may move with the precision, and for each count between releases.
 _FLOAT32_SLACK, _RELEASE_SLACK = 5.0, 0.0005
 StoredValue = tuple[Likelihood, Trees, float]
@@ -27,8 +27,8 @@ StoredValue = tuple[Likelihood, Trees, float]
 
 
 def stored_value(fit: Result) -> StoredValue:
-    is_by_mode = isinstance(fit, Posterior) and fit.pointwise is None
-    method = fit.settings.get("surrogate", fit.method) if is_by_mode else fit.method
+    uses_mode = isinstance(fit, Posterior) and fit.pointwise is None
+    method = fit.settings.get("surrogate", fit.method) if uses_mode else fit.method
     likelihood = bind(fit.require_model(), fit.data, method)
     if not isinstance(fit, Posterior):
         return likelihood, fit.params, fit.info["log_likelihood"]
@@ -42,15 +42,15 @@ def stored_value(fit: Result) -> StoredValue:
     return likelihood, fit.fixed | density.constrain(position), value
 
 
-def _disagreement(found: StoredValue, precision: str, verdict: Sameness) -> str | None:
-    likelihood, params, stored = found
+def _disagreement(stored_run: StoredValue, precision: str, verdict: Sameness) -> str | None:
+    likelihood, params, stored = stored_run
     estimator = likelihood.estimator
     if estimator.is_random and verdict == "different":
         return "This model is not the same computation, and particles are too noisy to compare."
     # Padded, the units of a batch share one compiled filter.
     likelihood = likelihood._replace(aligned=estimator.with_room(likelihood.aligned))
-    runs = _RUNS if estimator.is_random else 2
-    fresh = replicate_terms(likelihood, params, jax.random.key(0), runs).sum(1)
+    runs = _PARTICLE_RUNS if estimator.is_random else 2
+    reruns = replicate_terms(likelihood, params, jax.random.key(0), runs).sum(1)
     if in_float32() or precision == "float32":
         slack = _FLOAT32_SLACK
     elif verdict == "other release":
@@ -58,9 +58,9 @@ def _disagreement(found: StoredValue, precision: str, verdict: Sameness) -> str 
         slack = _RELEASE_SLACK * (100 + counts)
     else:
         slack = rounding_of(stored)
-    if abs(fresh[0] - stored) < slack or (estimator.is_random and within_noise(stored, fresh)):
+    if abs(reruns[0] - stored) < slack or (estimator.is_random and within_noise(stored, reruns)):
         return None
-    return f"The run stored a log-likelihood of {stored:.4f}, and this model gives {fresh[0]:.4f}."
+    return f"The run stored a log-likelihood of {stored:.4f}, and this model gives {reruns[0]:.4f}."
 
 
 def warn_of_other_model(
@@ -69,8 +69,8 @@ def warn_of_other_model(
     """``values`` are computed again, unless the model's identity is the one in ``settings``."""
     try:
         verdict = sameness(settings.get("model", {}), identify())
-        checked = () if verdict == "same" else values
-        problems = (_disagreement(value, settings["precision"], verdict) for value in checked)
+        to_check = () if verdict == "same" else values
+        problems = (_disagreement(value, settings["precision"], verdict) for value in to_check)
         problem = next(filter(None, problems), None)
     except InputError as error:
         problem = f"The run's log-likelihood could not be checked with this model. {error}"

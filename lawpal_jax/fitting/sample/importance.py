@@ -14,9 +14,13 @@ from scipy.special import gammaln
 
 from lawpal_jax.fitting.optimise.curvature import covariance_root, curvature
 from lawpal_jax.fitting.records import Findings
-from lawpal_jax.fitting.sample.modes import Survey
+from lawpal_jax.fitting.sample.modes import ModeSearch
 from lawpal_jax.fitting.sample.nuts import Chain
-from lawpal_jax.fitting.sample.preconditioner import Preconditioner, linear_preconditioner, refined
+from lawpal_jax.fitting.sample.preconditioner import (
+    Preconditioner,
+    fit_preconditioner,
+    linear_preconditioner,
+)
 from lawpal_jax.fitting.target.evaluation import Evaluation, Evaluator, Point
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.numerics.parallel import in_parallel
@@ -25,46 +29,51 @@ from lawpal_jax.progress import reached
 
 MOST_PARAMETERS = 20
 WANTED_ESS, LEAST_ESS_OF_WEIGHTS = 2500, 1000
-_ROUND, _MOST_ROUNDS, _MOST_DRAWS, _MOST_PARTS = 1000, 16, 16_000, 10
-_POOLED, _RIDGES, _RIDGE_DEPTH = 3, 3, 8.0
-_LAST_DRAW_IN_ROUNDS = 4
-_FREEDOM = 9.0
+_DRAWS_PER_ROUND, _MOST_ROUNDS, _MOST_DRAWS, _MOST_COMPONENTS = 1000, 16, 16_000, 10
+_ROUNDS_POOLED, _RIDGE_COMPONENTS, _RIDGE_DEPTH = 3, 3, 8.0
+_FINAL_DRAW_COST = 4
+_T_DEGREES = 9.0
 # This share of the draws is twice as wide, to find tails that the proposal would miss.
-_DEFENSIVE = 0.1
+_DEFENSIVE_SHARE = 0.1
 # A draw with this many times the mean weight shows a region that the proposal neglects.
-_HEAVY = 12.0
+_HEAVY_WEIGHT = 12.0
 
 
-class _Part(NamedTuple):
+class _Component(NamedTuple):
     share: float
-    shape: Preconditioner
+    preconditioner: Preconditioner
 
 
 class _Round(NamedTuple):
-    proposal: list[_Part]
+    proposal: list[_Component]
     positions: np.ndarray
     values: np.ndarray
-    densities: dict[int, np.ndarray]
+    log_proposals: dict[int, np.ndarray]
     """Of its draws, under each round's proposal that has been asked for."""
 
 
-def _total(logs: np.ndarray) -> np.ndarray:
+def _log_sum_exp(logs: np.ndarray) -> np.ndarray:
     peak = logs.max(0)
     return peak + np.log(np.exp(logs - peak).sum(0))
 
 
-def _log_densities(proposal: list[_Part], positions: np.ndarray) -> np.ndarray:
+def _component_log_densities(proposal: list[_Component], positions: np.ndarray) -> np.ndarray:
     """By part and position, with the parts' shares."""
     size, rows = positions.shape[1], []
-    power = (_FREEDOM + size) / 2
-    constant = gammaln(power) - gammaln(_FREEDOM / 2) - size / 2 * np.log(np.pi * _FREEDOM)
-    for share, shape in proposal:
-        v = shape.unskewed(positions)
-        distance = ((v @ np.linalg.inv(shape.factor).T) ** 2).sum(1) / _FREEDOM
-        near = np.log1p(-_DEFENSIVE) - power * np.log1p(distance)
-        wide = np.log(_DEFENSIVE / 2**size) - power * np.log1p(distance / 4)
-        stretch = np.log(shape.slopes(v)).sum(1) + np.linalg.slogdet(shape.factor)[1]
-        rows.append(np.log(share) + constant + np.logaddexp(near, wide) - stretch)
+    power = (_T_DEGREES + size) / 2
+    log_normaliser = (
+        gammaln(power) - gammaln(_T_DEGREES / 2) - size / 2 * np.log(np.pi * _T_DEGREES)
+    )
+    for share, preconditioner in proposal:
+        v = preconditioner.unskew(positions)
+        scaled_square = ((v @ np.linalg.inv(preconditioner.factor).T) ** 2).sum(1) / _T_DEGREES
+        narrow = np.log1p(-_DEFENSIVE_SHARE) - power * np.log1p(scaled_square)
+        wide = np.log(_DEFENSIVE_SHARE / 2**size) - power * np.log1p(scaled_square / 4)
+        log_jacobian = (
+            np.log(preconditioner.derivatives(v)).sum(1)
+            + np.linalg.slogdet(preconditioner.factor)[1]
+        )
+        rows.append(np.log(share) + log_normaliser + np.logaddexp(narrow, wide) - log_jacobian)
     return np.array(rows)
 
 
@@ -73,84 +82,117 @@ def _ess(log_weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
-def _resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def _systematic_resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Copies of a draw stay side by side, so that ESS and R-hat see them as a chain's repeats."""
-    ends = np.cumsum(weights)
-    return np.searchsorted(ends, ends[-1] * (rng.random() + np.arange(count)) / count)
+    cumulative = np.cumsum(weights)
+    return np.searchsorted(cumulative, cumulative[-1] * (rng.random() + np.arange(count)) / count)
 
 
-def _adapted(history: list[_Round], rng: np.random.Generator) -> tuple[list[_Part], bool]:
+def _adapt_proposal(
+    history: list[_Round], rng: np.random.Generator
+) -> tuple[list[_Component], bool]:
     """A better proposal, and whether no draw was heavy. The last rounds count as one mixture."""
-    rounds, numbers = history[-_POOLED:], range(len(history))[-_POOLED:]
-    for drawn, number in product(rounds, numbers):
-        if number not in drawn.densities:
-            drawn.densities[number] = _log_densities(history[number].proposal, drawn.positions)
-    positions = np.concatenate([own.positions for own in rounds])
-    densities = [np.hstack([own.densities[number] for own in rounds]) for number in numbers]
-    log_weights = np.concatenate([own.values for own in rounds]) - _total(np.concatenate(densities))
-    ratios = np.exp(log_weights - log_weights.max())
-    ratios /= ratios.mean()
-    # Weights that rest on a few draws would collapse a part, so they are capped (Ionides 2008).
-    capped = np.minimum(ratios, np.sort(ratios)[-10]) + 1e-100
-    claims = np.exp(densities[-1] - _total(densities[-1])) + 1e-100
-    shares, parts = claims @ capped / capped.sum(), []
-    for (_, shape), share, own in zip(rounds[-1].proposal, shares, claims * capped, strict=True):
-        chosen = positions[_resampled(own, _ROUND, rng)]
-        parts.append(_Part(share, refined(shape, chosen, int(_ess(np.log(own))) + 1)))
-    heavy = [row for row in np.argsort(-ratios)[:2] if ratios[row] > _HEAVY]
-    born = [
-        _Part(0.08, parts[claims[:, row].argmax()].shape._replace(centre=positions[row]))
-        for row in heavy
+    rounds, indices = history[-_ROUNDS_POOLED:], range(len(history))[-_ROUNDS_POOLED:]
+    for drawn, index in product(rounds, indices):
+        if index not in drawn.log_proposals:
+            drawn.log_proposals[index] = _component_log_densities(
+                history[index].proposal, drawn.positions
+            )
+    positions = np.concatenate([drawn.positions for drawn in rounds])
+    log_proposals = [
+        np.hstack([drawn.log_proposals[index] for drawn in rounds]) for index in indices
     ]
-    return _normalised(
-        sorted(parts, key=lambda part: -part.share)[: _MOST_PARTS - len(born)] + born
-    ), not heavy
+    log_weights = np.concatenate([drawn.values for drawn in rounds]) - _log_sum_exp(
+        np.concatenate(log_proposals)
+    )
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.mean()
+    # Weights that rest on a few draws would collapse a part, so they are capped (Ionides 2008).
+    capped = np.minimum(weights, np.sort(weights)[-10]) + 1e-100
+    responsibilities = np.exp(log_proposals[-1] - _log_sum_exp(log_proposals[-1])) + 1e-100
+    shares, components = responsibilities @ capped / capped.sum(), []
+    for (_, preconditioner), share, component_weights in zip(
+        rounds[-1].proposal, shares, responsibilities * capped, strict=True
+    ):
+        chosen = positions[_systematic_resample(component_weights, _DRAWS_PER_ROUND, rng)]
+        components.append(
+            _Component(
+                share,
+                fit_preconditioner(
+                    preconditioner, chosen, int(_ess(np.log(component_weights))) + 1
+                ),
+            )
+        )
+    heavy_rows = [row for row in np.argsort(-weights)[:2] if weights[row] > _HEAVY_WEIGHT]
+    added = [
+        _Component(
+            0.08,
+            components[responsibilities[:, row].argmax()].preconditioner._replace(
+                centre=positions[row]
+            ),
+        )
+        for row in heavy_rows
+    ]
+    return _normalise_shares(
+        sorted(components, key=lambda component: -component.share)[: _MOST_COMPONENTS - len(added)]
+        + added
+    ), not heavy_rows
 
 
-def _normalised(parts: list[_Part]) -> list[_Part]:
+def _normalise_shares(components: list[_Component]) -> list[_Component]:
     """Small parts get more than their share, so that each has draws to learn from."""
-    shares = np.array([part.share for part in parts]) + 0.02
-    return [_Part(own, part.shape) for own, part in zip(shares / shares.sum(), parts, strict=True)]
+    shares = np.array([component.share for component in components]) + 0.02
+    return [
+        _Component(share, component.preconditioner)
+        for share, component in zip(shares / shares.sum(), components, strict=True)
+    ]
 
 
-def _first_proposals(evaluator: Evaluator, surveys: Sequence[Survey]) -> list[list[_Part]]:
+def _first_proposals(
+    evaluator: Evaluator, mode_searches: Sequence[ModeSearch]
+) -> list[list[_Component]]:
     """A broad ridge may hold much mass and no mode, but searches from the prior pass along it."""
-    proposals, trails = [], dict[int, Point]()
-    for unit, (modes, trail) in enumerate(surveys):
+    proposals, high_points = [], dict[int, Point]()
+    for unit, (modes, tried) in enumerate(mode_searches):
         proposals.append(
             [
-                _Part(
-                    own.share, linear_preconditioner(own.point.position.astype(float), own.factor)
+                _Component(
+                    mode.share,
+                    linear_preconditioner(mode.point.position.astype(float), mode.factor),
                 )
-                for own in modes[: _MOST_PARTS - _RIDGES]
+                for mode in modes[: _MOST_COMPONENTS - _RIDGE_COMPONENTS]
             ]
         )
-        is_high = trail.value > modes[0].point.value - _RIDGE_DEPTH - evaluator.space.size / 2
-        trails |= {unit: trail.take(is_high)} if is_high.any() else {}
-    for _ in range(_RIDGES if trails else 0):
+        is_high = tried.value > modes[0].point.value - _RIDGE_DEPTH - evaluator.space.size / 2
+        high_points |= {unit: tried.take(is_high)} if is_high.any() else {}
+    for _ in range(_RIDGE_COMPONENTS if high_points else 0):
         neglected = np.array(
             [
-                positions[np.argmax(values - _total(_log_densities(proposals[unit], positions)))]
-                for unit, (positions, values, _) in trails.items()
+                positions[
+                    np.argmax(
+                        values - _log_sum_exp(_component_log_densities(proposals[unit], positions))
+                    )
+                ]
+                for unit, (positions, values, _) in high_points.items()
             ]
         )
-        factors = covariance_root(curvature(evaluator.take([*trails]), neglected))
-        for unit, centre, factor in zip(trails, neglected.astype(float), factors, strict=True):
-            proposals[unit].append(_Part(0.15, linear_preconditioner(centre, factor)))
-    return [*map(_normalised, proposals)]
+        factors = covariance_root(curvature(evaluator.take([*high_points]), neglected))
+        for unit, centre, factor in zip(high_points, neglected.astype(float), factors, strict=True):
+            proposals[unit].append(_Component(0.15, linear_preconditioner(centre, factor)))
+    return [*map(_normalise_shares, proposals)]
 
 
-def _calm_needed(calm: int, rounds: int) -> int:
+def _stable_rounds_needed(stable_rounds: int, rounds: int) -> int:
     """Rounds in a row without a heavy draw. After one surprise a posterior may have more."""
-    return 3 if calm >= rounds - 1 else 6
+    return 3 if stable_rounds >= rounds - 1 else 6
 
 
-class _Learner:
+class _AdaptiveSampler:
     """One unit's proposal, as it improves."""
 
-    def __init__(self, unit: int, proposal: list[_Part], seed: int) -> None:
+    def __init__(self, unit: int, proposal: list[_Component], seed: int) -> None:
         self.unit, self.proposal, self.rng = unit, proposal, np.random.default_rng([seed, 2])
-        self.rounds, self.calm = list[_Round](), 0
+        self.rounds, self.stable_rounds = list[_Round](), 0
         self.efficiency = np.nan
         """The ESS per draw in the last round. It is 0 if no draw was possible."""
 
@@ -158,37 +200,46 @@ class _Learner:
     def rounds_left(self) -> int:
         """Unless a later one has a heavy draw."""
         done = len(self.rounds)
-        left = min(_MOST_ROUNDS - done, _calm_needed(self.calm, done) - self.calm)
+        left = min(
+            _MOST_ROUNDS - done,
+            _stable_rounds_needed(self.stable_rounds, done) - self.stable_rounds,
+        )
         return max(left, 0) if self.efficiency else 0
 
     def propose(self, count: int) -> np.ndarray:
-        rng, size = self.rng, len(self.proposal[0].shape.centre)
-        widths = (1 + (rng.random(count) < _DEFENSIVE)) * np.sqrt(
-            _FREEDOM / rng.chisquare(_FREEDOM, count)
+        rng, size = self.rng, len(self.proposal[0].preconditioner.centre)
+        scales = (1 + (rng.random(count) < _DEFENSIVE_SHARE)) * np.sqrt(
+            _T_DEGREES / rng.chisquare(_T_DEGREES, count)
         )
-        coordinates = widths[:, None] * rng.standard_normal((count, size))
-        owners = rng.choice(len(self.proposal), count, p=[part.share for part in self.proposal])
+        coordinates = scales[:, None] * rng.standard_normal((count, size))
+        assigned = rng.choice(
+            len(self.proposal), count, p=[component.share for component in self.proposal]
+        )
         positions = np.empty_like(coordinates)
-        for number, part in enumerate(self.proposal):
-            positions[owners == number] = part.shape.position(coordinates[owners == number])[0]
+        for index, component in enumerate(self.proposal):
+            positions[assigned == index] = component.preconditioner.position(
+                coordinates[assigned == index]
+            )[0]
         return positions
 
-    def learn(self, point: Point) -> None:
+    def adapt(self, point: Point) -> None:
         if not np.isfinite(point.value).any():
             self.efficiency = 0.0
             return
-        positions, number = point.position.astype(float), len(self.rounds)
-        densities = _log_densities(self.proposal, positions)
-        self.efficiency = _ess(point.value - _total(densities)) / _ROUND
-        self.rounds.append(_Round(self.proposal, positions, point.value, {number: densities}))
-        self.proposal, is_calm = _adapted(self.rounds, self.rng)
-        self.calm = self.calm + 1 if is_calm else 0
+        positions, index = point.position.astype(float), len(self.rounds)
+        log_proposals = _component_log_densities(self.proposal, positions)
+        self.efficiency = _ess(point.value - _log_sum_exp(log_proposals)) / _DRAWS_PER_ROUND
+        self.rounds.append(_Round(self.proposal, positions, point.value, {index: log_proposals}))
+        self.proposal, is_stable = _adapt_proposal(self.rounds, self.rng)
+        self.stable_rounds = self.stable_rounds + 1 if is_stable else 0
 
-    def resample(self, found: Evaluation, chains: int, draws: int) -> tuple[Chain | None, Findings]:
+    def resample(
+        self, evaluation: Evaluation, chains: int, draws: int
+    ) -> tuple[Chain | None, Findings]:
         """Each chain resamples draws of its own. There are none if the weights are poor."""
-        point, pointwise = found
-        densities = _log_densities(self.proposal, point.position.astype(float))
-        weights, k_hat = smooth_weights(point.value - _total(densities))
+        point, pointwise = evaluation
+        log_proposals = _component_log_densities(self.proposal, point.position.astype(float))
+        weights, k_hat = smooth_weights(point.value - _log_sum_exp(log_proposals))
         info: Findings = {"k_hat": k_hat, "importance_ess": float(1 / np.sum(weights**2))}
         by_chain = weights.reshape(chains, -1)
         if (
@@ -197,49 +248,70 @@ class _Learner:
             or not by_chain.any(1).all()
         ):
             return None, info
-        rows = [i * len(own) + _resampled(own, draws, self.rng) for i, own in enumerate(by_chain)]
+        rows = [
+            i * len(chain_weights) + _systematic_resample(chain_weights, draws, self.rng)
+            for i, chain_weights in enumerate(by_chain)
+        ]
         return nth(Chain(point.position, {"lp": point.value}, pointwise), np.array(rows)), info
 
 
-def _draw(
-    evaluator: Evaluator, counts: dict[_Learner, int], keeps_terms: bool
-) -> list[tuple[_Learner, Evaluation]]:
+def _draw_and_evaluate(
+    evaluator: Evaluator, counts: dict[_AdaptiveSampler, int], keeps_terms: bool
+) -> list[tuple[_AdaptiveSampler, Evaluation]]:
     """So many draws from each proposal, which are all evaluated together."""
-    positions = np.concatenate(in_parallel(lambda own: own.propose(counts[own]), counts))
-    units = np.repeat([own.unit for own in counts], [*counts.values()])
-    found, ends = evaluator.in_full(positions, units, keeps_terms), np.cumsum([*counts.values()])
+    positions = np.concatenate(
+        in_parallel(lambda sampler: sampler.propose(counts[sampler]), counts)
+    )
+    units = np.repeat([sampler.unit for sampler in counts], [*counts.values()])
+    evaluation, ends = (
+        evaluator.in_full(positions, units, keeps_terms),
+        np.cumsum([*counts.values()]),
+    )
     pairs = zip(counts, ends, strict=True)
-    return [(own, nth(found, np.s_[end - counts[own] : end])) for own, end in pairs]
+    return [
+        (sampler, nth(evaluation, np.s_[end - counts[sampler] : end])) for sampler, end in pairs
+    ]
 
 
-def sample_adaptively(
+def adaptive_importance_sample(
     evaluator: Evaluator,
-    surveys: Sequence[Survey],
+    mode_searches: Sequence[ModeSearch],
     seeds: Iterable[int],
     chains: int,
     draws: int,
     keeps_terms: bool,
 ) -> list[tuple[Chain | None, Findings]]:
     """For each unit. They take their rounds together, and none depends on another."""
-    results: list[tuple[Chain | None, Findings]] = [(None, {})] * len(surveys)
+    results: list[tuple[Chain | None, Findings]] = [(None, {})] * len(mode_searches)
     if evaluator.space.size > MOST_PARAMETERS:
         return results
-    everyone = [*map(_Learner, range(len(surveys)), _first_proposals(evaluator, surveys), seeds)]
+    samplers = [
+        *map(
+            _AdaptiveSampler,
+            range(len(mode_searches)),
+            _first_proposals(evaluator, mode_searches),
+            seeds,
+        )
+    ]
     # Thousands of values without gradients can pay for compiling another program.
     if evaluator.density().estimator.is_costly and not evaluator.is_accelerated:
         evaluator = evaluator.changed(has_gradient=False)
-    while learning := [own for own in everyone if own.rounds_left]:
-        drawn = _draw(evaluator, dict.fromkeys(learning, _ROUND), keeps_terms=False)
-        in_parallel(lambda pair: pair[0].learn(pair[1][0]), drawn)
-        done, left = len(learning[0].rounds), max(own.rounds_left for own in learning)
-        reached(done / (done + left + _LAST_DRAW_IN_ROUNDS))
+    while adapting := [sampler for sampler in samplers if sampler.rounds_left]:
+        drawn = _draw_and_evaluate(
+            evaluator, dict.fromkeys(adapting, _DRAWS_PER_ROUND), keeps_terms=False
+        )
+        in_parallel(lambda pair: pair[0].adapt(pair[1][0]), drawn)
+        done, left = len(adapting[0].rounds), max(sampler.rounds_left for sampler in adapting)
+        reached(done / (done + left + _FINAL_DRAW_COST))
     counts = {
-        own: int(np.clip(WANTED_ESS / own.efficiency, 200 * chains, _MOST_DRAWS) // chains * chains)
-        for own in everyone
-        if own.efficiency
+        sampler: int(
+            np.clip(WANTED_ESS / sampler.efficiency, 200 * chains, _MOST_DRAWS) // chains * chains
+        )
+        for sampler in samplers
+        if sampler.efficiency
     }
-    drawn = _draw(evaluator, counts, keeps_terms) if counts else []
-    found = in_parallel(lambda pair: pair[0].resample(pair[1], chains, draws), drawn)
-    for own, result in zip(counts, found, strict=True):
-        results[own.unit] = result
+    drawn = _draw_and_evaluate(evaluator, counts, keeps_terms) if counts else []
+    resampled = in_parallel(lambda pair: pair[0].resample(pair[1], chains, draws), drawn)
+    for sampler, result in zip(counts, resampled, strict=True):
+        results[sampler.unit] = result
     return results

@@ -10,7 +10,7 @@ from lawpal_jax.fitting.target.evaluation import Point, Surface, among
 from lawpal_jax.shapes import Float
 
 # An optimum this far below the best holds no mass worth a Hessian.
-_DEPTH = 15.0
+_DEEPEST_MODE = 15.0
 _LEAST_SHARE = 0.002
 
 
@@ -22,11 +22,11 @@ class Mode(NamedTuple):
     """Its part of the posterior's mass, by that approximation."""
 
 
-class Survey(NamedTuple):
+class ModeSearch(NamedTuple):
     """What is known of one unit's posterior before sampling."""
 
     modes: list[Mode]
-    trail: Point
+    tried: Point
     """Points that the searches tried, if importance sampling is to follow."""
 
 
@@ -48,41 +48,48 @@ def find_modes(
     """
     free, modes = slice(None) if is_free is None else is_free, [list[Mode]() for _ in ends.value]
     points = Point(ends.position[..., free], ends.value, ends.gradient[..., free])
-    is_open = ends.value >= ends.value[:, :1] - _DEPTH
-    while (units := np.flatnonzero(is_open.any(1))).size:
-        rows = is_open[units].argmax(1)
-        tops = points.take((units, rows))
-        matrices = curvature(among(surface, units), ends.position[units, rows])[:, free][..., free]
-        factors = covariance_root(matrices)
-        is_level = np.linalg.norm(tops.gradient[:, None] @ factors, axis=(1, 2)) < 1
-        is_mode = (is_level & (np.linalg.eigvalsh(matrices)[:, 0] > 0)) | (rows == 0)
-        gaps = np.linalg.solve(factors, (points.position[units] - tops.position[:, None]).mT)
-        is_open[units] &= ~(is_mode[:, None] & (np.linalg.norm(gaps, axis=1) < 2))
-        is_open[units, rows] = False
+    is_unassigned = ends.value >= ends.value[:, :1] - _DEEPEST_MODE
+    while (units := np.flatnonzero(is_unassigned.any(1))).size:
+        rows = is_unassigned[units].argmax(1)
+        candidates = points.take((units, rows))
+        curvatures = curvature(among(surface, units), ends.position[units, rows])[:, free][
+            ..., free
+        ]
+        factors = covariance_root(curvatures)
+        is_stationary = np.linalg.norm(candidates.gradient[:, None] @ factors, axis=(1, 2)) < 1
+        is_mode = (is_stationary & (np.linalg.eigvalsh(curvatures)[:, 0] > 0)) | (rows == 0)
+        gaps = np.linalg.solve(factors, (points.position[units] - candidates.position[:, None]).mT)
+        is_unassigned[units] &= ~(is_mode[:, None] & (np.linalg.norm(gaps, axis=1) < 2))
+        is_unassigned[units, rows] = False
         for row in np.flatnonzero(is_mode):
-            modes[units[row]].append(Mode(tops.take(row), factors[row]))
-    return [*map(_weighed, modes)]
+            modes[units[row]].append(Mode(candidates.take(row), factors[row]))
+    return [*map(_with_laplace_shares, modes)]
 
 
-def _weighed(modes: list[Mode]) -> list[Mode]:
+def _with_laplace_shares(modes: list[Mode]) -> list[Mode]:
     log_masses = np.array([mode.point.value + np.linalg.slogdet(mode.factor)[1] for mode in modes])
     shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
-    weighed = [mode._replace(share=float(share)) for mode, share in zip(modes, shares, strict=True)]
-    return sorted(weighed, key=lambda mode: -mode.share)
+    with_shares = [
+        mode._replace(share=float(share)) for mode, share in zip(modes, shares, strict=True)
+    ]
+    return sorted(with_shares, key=lambda mode: -mode.share)
 
 
 def main_modes(modes: list[Mode]) -> list[Mode]:
     return [modes[0], *(mode for mode in modes[1:] if mode.share >= _LEAST_SHARE)]
 
 
-def log_normal(positions: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    distances = (np.linalg.solve(factor, (positions - centre).T) ** 2).sum(0)
-    return -(distances + len(centre) * np.log(2 * np.pi)) / 2 - np.linalg.slogdet(factor)[1]
+def normal_log_density(positions: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    squares = (np.linalg.solve(factor, (positions - centre).T) ** 2).sum(0)
+    return -(squares + len(centre) * np.log(2 * np.pi)) / 2 - np.linalg.slogdet(factor)[1]
 
 
 def nearest_mode(modes: list[Mode], positions: Float[np.ndarray, "rows size"]) -> np.ndarray:
-    heights = [np.log(m.share) + log_normal(positions, m.point.position, m.factor) for m in modes]
-    return np.argmax(heights, axis=0)
+    log_densities = [
+        np.log(mode.share) + normal_log_density(positions, mode.point.position, mode.factor)
+        for mode in modes
+    ]
+    return np.argmax(log_densities, axis=0)
 
 
 def chain_starts(
@@ -90,25 +97,28 @@ def chain_starts(
 ) -> list[ChainStart]:
     """Scatter chains around each unit's main mode. Another mode gets one, if need be an extra."""
     starts, offsets = [], []
-    for unit, (own, seed) in enumerate(zip(modes, seeds, strict=True)):
-        others, rng = list(range(1, len(own))), np.random.default_rng([seed, 1])
-        for number in [0] * max(chains - len(others), 1) + others:
-            (centre, *_), factor, _ = own[number]
+    for unit, (unit_modes, seed) in enumerate(zip(modes, seeds, strict=True)):
+        others, rng = list(range(1, len(unit_modes))), np.random.default_rng([seed, 1])
+        for index in [0] * max(chains - len(others), 1) + others:
+            (centre, *_), factor, _ = unit_modes[index]
             offsets.append((factor @ rng.standard_normal(len(centre))).astype(centre.dtype))
-            words = rng.integers(2**32, size=2, dtype=np.uint32)
-            starts.append(ChainStart(unit, number, centre, factor, centre, words))
+            chain_seed = rng.integers(2**32, size=2, dtype=np.uint32)
+            starts.append(ChainStart(unit, index, centre, factor, centre, chain_seed))
     units, centres = (
-        np.array([own.unit for own in starts]),
-        np.array([own.centre for own in starts]),
+        np.array([start.unit for start in starts]),
+        np.array([start.centre for start in starts]),
     )
-    heights, moves = (
-        np.array([modes[s.unit][s.mode].point.value for s in starts]),
+    peak_values, moves = (
+        np.array([modes[start.unit][start.mode].point.value for start in starts]),
         np.array(offsets),
     )
     # Pull back until each start is no worse than a typical draw.
     for _ in range(30):
-        is_low = surface(centres + moves, units).value <= heights - 2 * centres.shape[1] - 5
+        is_low = surface(centres + moves, units).value <= peak_values - 2 * centres.shape[1] - 5
         if not is_low.any():
             break
         moves[is_low] /= 2
-    return [own._replace(position=at) for own, at in zip(starts, centres + moves, strict=True)]
+    return [
+        start._replace(position=position)
+        for start, position in zip(starts, centres + moves, strict=True)
+    ]

@@ -20,7 +20,11 @@ from numpyro.infer.hmc_util import dual_averaging
 from lawpal_jax.fitting.records import Settings
 from lawpal_jax.fitting.run.executor import Executor
 from lawpal_jax.fitting.sample.modes import ChainStart
-from lawpal_jax.fitting.sample.preconditioner import Preconditioner, linear_preconditioner, refined
+from lawpal_jax.fitting.sample.preconditioner import (
+    Preconditioner,
+    fit_preconditioner,
+    linear_preconditioner,
+)
 from lawpal_jax.fitting.sample.transition import transition
 from lawpal_jax.fitting.target.evaluation import (
     Evaluator,
@@ -53,7 +57,7 @@ _STATS = {
     "acceptance_rate": float,
     "step_size": float,
 }
-_, _tune = dual_averaging()
+_, _dual_averaging_update = dual_averaging()
 
 
 class Chain(NamedTuple):
@@ -72,71 +76,87 @@ class _Lanes(NamedTuple):
     """Dual averaging's state: the log step, its average, the mean error, the count, the centre."""
 
 
-class _Sampler(NamedTuple):
-    depth: int | None
+class _SamplerOptions(NamedTuple):
+    max_tree_depth: int | None
     """The most doublings of a tree, or None for HMC."""
     keeps_terms: bool
 
     @classmethod
-    def of(cls, settings: Settings, keeps_terms: bool) -> "_Sampler":
+    def of(cls, settings: Settings, keeps_terms: bool) -> "_SamplerOptions":
         return cls(
             None if settings["algorithm"] == "hmc" else settings["max_tree_depth"], keeps_terms
         )
 
-    def width(self, stack: Stack) -> int:
+    def state_width(self, stack: Stack) -> int:
         """Of a packed state."""
         return 2 * stack.density.space.size + 2 + stack.steps * self.keeps_terms
 
 
 @program("the sampler", (1,), Stack.declared, Stack.home)
-def _run(
-    stack: Stack, sampler: _Sampler, lanes: _Lanes, aim: Array, first: Array, count: Array
+def _run_iterations(
+    stack: Stack,
+    options: _SamplerOptions,
+    lanes: _Lanes,
+    target_accept: Array,
+    first: Array,
+    count: Array,
 ) -> tuple[_Lanes, Float[Array, "lanes rows record"]]:
     """``aim`` is the acceptance rate to tune for, or 0. A record is a state, and its statistics."""
 
-    def run(lane: _Lanes) -> tuple[_Lanes, Array]:
+    def run_lane(lane: _Lanes) -> tuple[_Lanes, Array]:
         evaluate, unit = traced_evaluation(stack.density), stack.unit(lane.unit)
 
         def target(coordinates: Array) -> Array:
             point, pointwise = evaluate(unit, lane.preconditioner.position(coordinates)[0])
-            pointwise = pointwise if sampler.keeps_terms else without_terms(pointwise)
+            pointwise = pointwise if options.keeps_terms else without_terms(pointwise)
             return packed(lane.preconditioner.pulled_back(coordinates, point), pointwise)
 
         def iterate(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             state, tuning, records = carry
-            step_size, size = jnp.exp(jnp.where(aim > 0, tuning[0], tuning[1])), unit.space.size
-            move = transition(target, state, size, step_size, lane.seed, first + row, sampler.depth)
-            tuned = jnp.stack(_tune(aim - move.acceptance_rate, tuple(tuning)))
+            step_size, size = (
+                jnp.exp(jnp.where(target_accept > 0, tuning[0], tuning[1])),
+                unit.space.size,
+            )
+            move = transition(
+                target, state, size, step_size, lane.seed, first + row, options.max_tree_depth
+            )
+            tuned = jnp.stack(
+                _dual_averaging_update(target_accept - move.acceptance_rate, tuple(tuning))
+            )
             record = jnp.hstack([*move, step_size])
-            return move.state, jnp.where(aim > 0, tuned, tuning), records.at[row].set(record)
+            return (
+                move.state,
+                jnp.where(target_accept > 0, tuned, tuning),
+                records.at[row].set(record),
+            )
 
-        blank = jnp.zeros((rows_per_call(len(lane.state)), len(lane.state) + len(_STATS)))
+        empty_records = jnp.zeros((rows_per_call(len(lane.state)), len(lane.state) + len(_STATS)))
         state, tuning, records = jax.lax.fori_loop(
-            0, count, iterate, (lane.state, lane.tuning, blank)
+            0, count, iterate, (lane.state, lane.tuning, empty_records)
         )
         return lane._replace(state=state, tuning=tuning), records
 
     if len(lanes.unit) > 1:
-        return jax.vmap(run)(lanes)
-    return jax.tree.map(lambda array: array[None], fused(run, nth(lanes, 0)))
+        return jax.vmap(run_lane)(lanes)
+    return jax.tree.map(lambda array: array[None], fused(run_lane, nth(lanes, 0)))
 
 
 class _Runner:
     """It hands the data to the device once, unless it is sent to another process."""
 
-    def __init__(self, stack: Stack, sampler: _Sampler) -> None:
-        self.given = stack, sampler
+    def __init__(self, stack: Stack, options: _SamplerOptions) -> None:
+        self.arguments = stack, options
 
-    def __reduce__(self) -> tuple[type, tuple[Stack, _Sampler]]:
-        return _Runner, self.given
+    def __reduce__(self) -> tuple[type, tuple[Stack, _SamplerOptions]]:
+        return _Runner, self.arguments
 
     @cached_property
     def run(self) -> Callable[..., tuple[_Lanes, np.ndarray]]:
-        return _run.given(*self.given)
+        return _run_iterations.given(*self.arguments)
 
 
 def _advanced(
-    runner: _Runner, aim: float, begin: int, end: int, lanes: _Lanes
+    runner: _Runner, target_accept: float, begin: int, end: int, lanes: _Lanes
 ) -> tuple[_Lanes, np.ndarray]:
     (count, width), records = lanes.state.shape, []
     # Many lanes are padded, by an eighth at most, so that most chunks share a program.
@@ -144,72 +164,87 @@ def _advanced(
     lanes = nth(lanes, np.minimum(np.arange(count + spare), count - 1))
     for first in range(begin, end, rows_per_call(width)):
         rows = min(rows_per_call(width), end - first)
-        lanes, found = runner.run(lanes, float(aim), first, rows)
-        records.append(found[:count, :rows])
+        lanes, new_records = runner.run(lanes, float(target_accept), first, rows)
+        records.append(new_records[:count, :rows])
     return nth(lanes, np.s_[:count]), np.concatenate(records, axis=1)
 
 
-def _in_coordinates(
-    evaluator: Evaluator, sampler: _Sampler, lanes: _Lanes, positions: np.ndarray
+def _restart_lanes(
+    evaluator: Evaluator, options: _SamplerOptions, lanes: _Lanes, positions: np.ndarray
 ) -> _Lanes:
     """Move to the coordinates of the lanes' preconditioner, and tune the step size afresh."""
-    shape, log_step = lanes.preconditioner, lanes.tuning[:, 1]
+    preconditioner, log_step = lanes.preconditioner, lanes.tuning[:, 1]
     points, (terms, excess) = evaluator.in_full(
-        positions[:, None], lanes.unit[:, None], sampler.keeps_terms
+        positions[:, None], lanes.unit[:, None], options.keeps_terms
     )
-    points = shape.for_rows().pulled_back(shape.coordinates(positions)[:, None], points)
+    points = preconditioner.with_point_axis().pulled_back(
+        preconditioner.coordinates(positions)[:, None], points
+    )
     columns = points.position, points.gradient, points.value, excess, terms
-    states = np.hstack([own.reshape(len(positions), -1) for own in columns])
+    states = np.hstack([column.reshape(len(positions), -1) for column in columns])
     tuning = np.column_stack([log_step, log_step, 0 * log_step, 0 * log_step, log_step + np.log(2)])
-    floats = jax.tree.map(lambda array: array.astype(evaluator.dtype), (shape, states, tuning))
+    floats = jax.tree.map(
+        lambda array: array.astype(evaluator.dtype), (preconditioner, states, tuning)
+    )
     return _Lanes(*lanes[:2], *floats)
 
 
-def _first_lanes(evaluator: Evaluator, sampler: _Sampler, starts: list[ChainStart]) -> _Lanes:
+def _initial_lanes(
+    evaluator: Evaluator, options: _SamplerOptions, starts: list[ChainStart]
+) -> _Lanes:
     units, _, centres, factors, positions, seeds = map(np.array, zip(*starts, strict=True))
     tuning = np.full((len(starts), 5), np.log(_FIRST_STEP_SIZE))
     blank = _Lanes(
         units.astype(np.int32), seeds, linear_preconditioner(centres, factors), None, tuning
     )
-    return _in_coordinates(evaluator, sampler, blank, positions)
+    return _restart_lanes(evaluator, options, blank, positions)
 
 
 def prepare_sampler(evaluator: Evaluator, settings: Settings, keeps_terms: bool) -> None:
     """Compile for a CPU, which takes one lane at a time."""
     stack, size = evaluator.stack.part(0, evaluator.capacity), evaluator.space.size
-    floats, sampler = partial(np.zeros, dtype=evaluator.dtype), _Sampler.of(settings, keeps_terms)
-    shape = Preconditioner._make([*floats((3, 1, size)), floats((1, size, size))])
+    floats, options = (
+        partial(np.zeros, dtype=evaluator.dtype),
+        _SamplerOptions.of(settings, keeps_terms),
+    )
+    preconditioner = Preconditioner._make([*floats((3, 1, size)), floats((1, size, size))])
     lane = _Lanes(
         np.zeros(1, np.int32),
         np.zeros((1, 2), np.uint32),
-        shape,
-        floats((1, sampler.width(stack))),
+        preconditioner,
+        floats((1, options.state_width(stack))),
         floats((1, 5)),
     )
-    _run.given(stack, sampler)(lane, 0.0, 0, 0, runs=False)
+    _run_iterations.given(stack, options)(lane, 0.0, 0, 0, runs=False)
 
 
 def _as_chain(lanes: _Lanes, records: np.ndarray, size: int) -> Chain:
     point, pointwise = unpacked(records[..., : -len(_STATS)], size)
     columns = zip(_STATS.items(), np.moveaxis(records[..., -len(_STATS) :], -1, 0), strict=True)
-    stats = {name: own if kind is float else own.astype(kind) for (name, kind), own in columns}
-    positions, slopes = lanes.preconditioner.for_rows().position(point.position)
-    return Chain(positions, {"lp": point.value - np.log(slopes).sum(-1)} | stats, pointwise)
+    stats = {
+        name: column if kind is float else column.astype(kind) for (name, kind), column in columns
+    }
+    positions, derivatives = lanes.preconditioner.with_point_axis().position(point.position)
+    return Chain(positions, {"lp": point.value - np.log(derivatives).sum(-1)} | stats, pointwise)
 
 
-def _refitted(shapes: Preconditioner, groups: np.ndarray, recent: np.ndarray) -> Preconditioner:
+def _refit_preconditioners(
+    preconditioners: Preconditioner, groups: np.ndarray, recent: np.ndarray
+) -> Preconditioner:
     """Each lane's, from the draws of all the lanes in its group, which are those of one mode."""
-    found, order = (
-        Preconditioner(*(own.astype(float) for own in shapes)),
+    refitted, order = (
+        Preconditioner(*(column.astype(float) for column in preconditioners)),
         np.argsort(groups, kind="stable"),
     )
-    sizes = np.bincount(groups)[groups[order]]
-    for size in np.unique(sizes):
-        members = order[sizes == size].reshape(-1, size)
+    group_sizes = np.bincount(groups)[groups[order]]
+    for group_size in np.unique(group_sizes):
+        members = order[group_sizes == group_size].reshape(-1, group_size)
         draws = recent[members].reshape(len(members), -1, recent.shape[-1]).astype(float)
-        for column, new in zip(found, refined(nth(shapes, members[:, 0]), draws), strict=True):
+        for column, new in zip(
+            refitted, fit_preconditioner(nth(preconditioners, members[:, 0]), draws), strict=True
+        ):
             column[members] = new[:, None]
-    return found
+    return refitted
 
 
 def run_chains(
@@ -225,59 +260,69 @@ def run_chains(
 ) -> Chain:
     """Arrays by lane and draw, without the warm-up."""
     stack, size = evaluator.stack.part(0, evaluator.capacity), evaluator.space.size
-    runner = _Runner(stack, sampler := _Sampler.of(settings, keeps_terms))
-    warmup, pace = settings["warmup"], _LEAST_IN_A_ROUND
+    runner = _Runner(stack, options := _SamplerOptions.of(settings, keeps_terms))
+    warmup, round_length = settings["warmup"], _LEAST_IN_A_ROUND
     total = warmup + settings["draws"]
     refits = [int(share * warmup) for share in _REFITS if warmup >= _LEAST_TO_REFIT]
     _, groups = np.unique([start[:2] for start in starts], return_inverse=True, axis=0)
-    width = len(starts) if stack.is_accelerated() else 1
+    lanes_per_task = len(starts) if stack.is_accelerated() else 1
 
     def lanes_in(state: State) -> _Lanes:
         unit, seed, preconditioner, *others = state["lanes"]
         return _Lanes(unit, seed, Preconditioner(*preconditioner), *others)
 
     def advance(state: State, done: int) -> tuple[State, int]:
-        nonlocal pace
-        end = min(done + pace, *(stop for stop in (*refits, warmup, total) if stop > done))
-        aim, began = settings["target_accept"] * (done < warmup), time.perf_counter()
-        task = partial(_advanced, runner, aim, done, end)
-        pieces = [nth(lanes_in(state), np.s_[i : i + width]) for i in range(0, len(starts), width)]
+        nonlocal round_length
+        end = min(done + round_length, *(stop for stop in (*refits, warmup, total) if stop > done))
+        target_accept, began = settings["target_accept"] * (done < warmup), time.perf_counter()
+        task = partial(_advanced, runner, target_accept, done, end)
+        pieces = [
+            nth(lanes_in(state), np.s_[i : i + lanes_per_task])
+            for i in range(0, len(starts), lanes_per_task)
+        ]
         lanes, records = jax.tree.map(
             lambda *parts: np.concatenate(parts), *executor.map(task, pieces)
         )
         rate = (end - done) / (time.perf_counter() - began)
-        pace = int(np.clip(SECONDS_IN_A_ROUND * rate, _LEAST_IN_A_ROUND, 16 * pace))
+        round_length = int(np.clip(SECONDS_IN_A_ROUND * rate, _LEAST_IN_A_ROUND, 16 * round_length))
         if done >= warmup:
             return state | {"lanes": lanes, "records": np.hstack([state["records"], records])}, end
         positions = np.hstack([state["warm-up"], _as_chain(lanes, records, size).positions])
         if end in refits:  # From the last two windows between refits.
             recent = positions[:, [0, 0, *refits][refits.index(end)] :]
-            lanes = lanes._replace(preconditioner=_refitted(lanes.preconditioner, groups, recent))
-            lanes = _in_coordinates(evaluator, sampler, lanes, recent[:, -1])
+            lanes = lanes._replace(
+                preconditioner=_refit_preconditioners(lanes.preconditioner, groups, recent)
+            )
+            lanes = _restart_lanes(evaluator, options, lanes, recent[:, -1])
         return state | {"lanes": lanes, "warm-up": positions}, end
 
     def agrees(state: State) -> bool:
         lanes = lanes_in(state)
-        if jax.tree.map(np.shape, lanes) != jax.tree.map(np.shape, first) or state["plan"] != plan:
+        if (
+            jax.tree.map(np.shape, lanes) != jax.tree.map(np.shape, first_lanes)
+            or state["plan"] != plan
+        ):
             return False
         records: np.ndarray = np.pad(lanes.state, ((0, 0), (0, len(_STATS))))
         last = _as_chain(lanes, records[:, None], size)
-        found = evaluator(last.positions[:, 0], lanes.unit).value
-        return within_rounding(last.stats["lp"][:, 0], found)
+        recomputed = evaluator(last.positions[:, 0], lanes.unit).value
+        return within_rounding(last.stats["lp"][:, 0], recomputed)
 
-    first = _first_lanes(evaluator, sampler, starts)
+    first_lanes = _initial_lanes(evaluator, options, starts)
     plan = [
         warmup,
         total,
         settings["target_accept"],
-        sampler.depth,
-        first.seed.tolist(),
+        options.max_tree_depth,
+        first_lanes.seed.tolist(),
     ]
     state = {
-        "lanes": first,
+        "lanes": first_lanes,
         "plan": plan,
         "warm-up": np.zeros((len(starts), 0, size), evaluator.dtype),
-        "records": np.zeros((len(starts), 0, sampler.width(stack) + len(_STATS)), evaluator.dtype),
+        "records": np.zeros(
+            (len(starts), 0, options.state_width(stack) + len(_STATS)), evaluator.dtype
+        ),
     }
     with working_on(stack.home()):
         last = in_rounds(

@@ -12,7 +12,7 @@ import numpy as np
 from lawpal_jax.fitting.target.evaluation import Point
 
 # The quantiles of the standard normal at -1.5, 0 and 1.5.
-_LEVELS, _REACH = (0.0668, 0.5, 0.9332), 1.5
+_QUANTILE_LEVELS, _QUANTILE_Z = (0.0668, 0.5, 0.9332), 1.5
 _MOST_SKEW = 0.75
 
 
@@ -27,32 +27,37 @@ class Preconditioner(NamedTuple):
     skew: Any
     factor: Any
 
-    def for_rows(self) -> "Preconditioner":
+    def with_point_axis(self) -> "Preconditioner":
         """With a first axis: the same, for several points each."""
-        return Preconditioner._make([*(own[..., None, :] for own in self[:3]), self.factor])
+        return Preconditioner._make([*(column[..., None, :] for column in self[:3]), self.factor])
 
     def position(self, coordinates: Any) -> tuple[Any, Any]:
         """The position, and the slope of each entry in its own v."""
         v = coordinates @ self.factor.mT
-        bend = (v * v + 1) ** 0.5 - 1
-        return self.centre + self.scale * v + self.skew * bend, self.slopes(v)
+        hyperbola = (v * v + 1) ** 0.5 - 1
+        return self.centre + self.scale * v + self.skew * hyperbola, self.derivatives(v)
 
-    def slopes(self, v: Any) -> Any:
+    def derivatives(self, v: Any) -> Any:
         return self.scale + self.skew * v / (v * v + 1) ** 0.5
 
     def pulled_back(self, coordinates: Any, point: Point) -> Point:
         """A point as the density of the coordinates sees it, with the map's log Jacobian."""
         v = coordinates @ self.factor.mT
-        slopes, log = self.slopes(v), np.log if isinstance(v, np.ndarray) else jnp.log
-        gradient = point.gradient * slopes + self.skew / (v * v + 1) ** 1.5 / slopes
-        return Point(coordinates, point.value + log(slopes).sum(-1), gradient @ self.factor)
+        derivatives, log = self.derivatives(v), np.log if isinstance(v, np.ndarray) else jnp.log
+        gradient = point.gradient * derivatives + self.skew / (v * v + 1) ** 1.5 / derivatives
+        return Point(coordinates, point.value + log(derivatives).sum(-1), gradient @ self.factor)
 
-    def unskewed(self, positions: np.ndarray) -> np.ndarray:
-        shifted, gap = positions - self.centre + self.skew, self.scale**2 - self.skew**2
-        return (self.scale * shifted - self.skew * np.sqrt(shifted**2 + gap)) / gap
+    def unskew(self, positions: np.ndarray) -> np.ndarray:
+        shifted, difference_of_squares = (
+            positions - self.centre + self.skew,
+            self.scale**2 - self.skew**2,
+        )
+        return (
+            self.scale * shifted - self.skew * np.sqrt(shifted**2 + difference_of_squares)
+        ) / difference_of_squares
 
     def coordinates(self, position: np.ndarray) -> np.ndarray:
-        return np.linalg.solve(self.factor, self.unskewed(position)[..., None])[..., 0]
+        return np.linalg.solve(self.factor, self.unskew(position)[..., None])[..., 0]
 
 
 def linear_preconditioner(centre: np.ndarray, factor: np.ndarray) -> Preconditioner:
@@ -60,22 +65,24 @@ def linear_preconditioner(centre: np.ndarray, factor: np.ndarray) -> Preconditio
     return Preconditioner(centre, scale, 0 * scale, factor / scale[..., None])
 
 
-def refined(
-    preconditioner: Preconditioner, positions: np.ndarray, effective: int | None = None
+def fit_preconditioner(
+    preconditioner: Preconditioner, positions: np.ndarray, effective_count: int | None = None
 ) -> Preconditioner:
     """Fit a preconditioner to draws, leaning on the old one as far as they are few."""
-    count, size = effective or positions.shape[-2], positions.shape[-1]
-    low, median, high = np.quantile(positions, _LEVELS, axis=-2)
+    count, size = effective_count or positions.shape[-2], positions.shape[-1]
+    low, median, high = np.quantile(positions, _QUANTILE_LEVELS, axis=-2)
     weight = count / (count + 30)
     scale = np.maximum(
-        (high - low) / (2 * _REACH), 1e-3 * preconditioner.scale
+        (high - low) / (2 * _QUANTILE_Z), 1e-3 * preconditioner.scale
     ) ** weight * preconditioner.scale ** (1 - weight)
-    skew = (high + low - 2 * median) / (2 * (np.hypot(_REACH, 1) - 1)) * count / (count + 100)
+    skew = (high + low - 2 * median) / (2 * (np.hypot(_QUANTILE_Z, 1) - 1)) * count / (count + 100)
     skewed = Preconditioner(
         median, scale, np.clip(skew, -_MOST_SKEW * scale, _MOST_SKEW * scale), None
     )
-    v, weight = skewed.for_rows().unskewed(positions), count / (count + 5 * size)
+    v, weight = skewed.with_point_axis().unskew(positions), count / (count + 5 * size)
     centred = v - v.mean(-2, keepdims=True)
-    observed = centred.mT @ centred / (positions.shape[-2] - 1)
-    covariance = weight * observed + (1 - weight) * preconditioner.factor @ preconditioner.factor.mT
+    sample_covariance = centred.mT @ centred / (positions.shape[-2] - 1)
+    covariance = (
+        weight * sample_covariance + (1 - weight) * preconditioner.factor @ preconditioner.factor.mT
+    )
     return skewed._replace(factor=np.linalg.cholesky(covariance + 1e-10 * np.eye(size)))

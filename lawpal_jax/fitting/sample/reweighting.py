@@ -17,10 +17,10 @@ from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 from lawpal_jax.storage.fingerprints import fingerprint
 
-_ROUND, _CHECKED_ROWS = 20, 5
+_DRAWS_PER_ROUND, _CHECKED_ROWS = 20, 5
 
 
-class Weighing(NamedTuple):
+class SmoothedWeights(NamedTuple):
     weights: np.ndarray
     k_hat: float
     ess: float
@@ -35,45 +35,47 @@ def log_ratios(
     progress: bool,
 ) -> np.ndarray:
     """log(exact / approximate likelihood) at each row of ``draws``."""
-    count, root = len(jax.tree.leaves(draws)[0]), jax.random.key(seed)
+    count, root_key = len(jax.tree.leaves(draws)[0]), jax.random.key(seed)
 
-    def one(row: int) -> float:
+    def log_ratio(row: int) -> float:
         params = nth(draws, row)
-        first, second = jax.random.split(jax.random.fold_in(root, row))
-        below = float(approximate.estimator.total(params, approximate.aligned, second))
+        exact_key, approximate_key = jax.random.split(jax.random.fold_in(root_key, row))
+        log_approximate = float(
+            approximate.estimator.total(params, approximate.aligned, approximate_key)
+        )
         return (
-            float(exact.estimator.total(params, exact.aligned, first)) - below
-            if below > -np.inf
+            float(exact.estimator.total(params, exact.aligned, exact_key)) - log_approximate
+            if log_approximate > -np.inf
             else -np.inf
         )
 
     def advance(state: State, index: int) -> tuple[State, int]:
-        rows = range(index * _ROUND, min((index + 1) * _ROUND, count))
-        return {"ratios": np.append(state["ratios"], in_parallel(one, rows))}, index + 1
+        rows = range(index * _DRAWS_PER_ROUND, min((index + 1) * _DRAWS_PER_ROUND, count))
+        return {"ratios": np.append(state["ratios"], in_parallel(log_ratio, rows))}, index + 1
 
     def agrees(state: State) -> bool:
         """Each row has its own key, so a stored ratio can be computed again exactly."""
         rows = np.unique(np.linspace(0, len(state["ratios"]) - 1, _CHECKED_ROWS).astype(int))
-        return rows[-1] < count and np.allclose(in_parallel(one, rows), state["ratios"][rows])
+        return rows[-1] < count and np.allclose(in_parallel(log_ratio, rows), state["ratios"][rows])
 
     def identify() -> Identity:
-        model = fitted_identity(exact.estimator.model, nth(draws, 0), [exact.data])
+        identity = fitted_identity(exact.estimator.model, nth(draws, 0), [exact.data])
         kernels = [repr(likelihood.estimator.kernel) for likelihood in (exact, approximate)]
-        parts = [model.digest, kernels, exact.aligned, "importance", by_path(draws), seed]
-        return model._replace(digest=fingerprint(parts))
+        parts = [identity.digest, kernels, exact.aligned, "importance", by_path(draws), seed]
+        return identity._replace(digest=fingerprint(parts))
 
     # Another release may draw other parameters, and the file does not hold them.
-    kept = Checkpoint(checkpoint, identify, agrees, is_portable=False)
-    rounds, empty = -(-count // _ROUND), {"ratios": np.zeros(0)}
-    last = in_rounds("Particle filters", rounds, advance, empty, kept, progress)
+    resumable = Checkpoint(checkpoint, identify, agrees, is_portable=False)
+    rounds, empty = -(-count // _DRAWS_PER_ROUND), {"ratios": np.zeros(0)}
+    last = in_rounds("Particle filters", rounds, advance, empty, resumable, progress)
     return last["ratios"]
 
 
-def weigh(ratios: np.ndarray) -> Weighing:
+def weigh(ratios: np.ndarray) -> SmoothedWeights:
     if not np.any(ratios > -np.inf):
         raise InputError("The particles died at every draw. Use more of them.")
     weights, k_hat = smooth_weights(ratios)
-    return Weighing(weights, k_hat, float(1 / np.sum(weights**2)))
+    return SmoothedWeights(weights, k_hat, float(1 / np.sum(weights**2)))
 
 
 def weighted_statistics(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from lawpal_jax.errors import InputError, require_count, require_seed
 from lawpal_jax.fitting.records import Settings
 
-_MOST_DRAWS = 10_000_000
-_CHAINS = {"starts": 32, "chains": 4, "warmup": 1000, "draws": 2500}
-_NUTS = _CHAINS | {"target_accept": 0.9, "max_tree_depth": 10}
+_MAX_DRAWS = 10_000_000
+_MCMC_DEFAULTS = {"starts": 32, "chains": 4, "warmup": 1000, "draws": 2500}
+_NUTS_DEFAULTS = _MCMC_DEFAULTS | {"target_accept": 0.9, "max_tree_depth": 10}
 DEFAULTS: dict[str, Mapping[str, Any]] = {
     "bfgs": {"starts": 8, "iterations": 2000},
     "map": {"starts": 8, "iterations": 2000},
@@ -21,21 +21,21 @@ DEFAULTS: dict[str, Mapping[str, Any]] = {
     "if2": {"starts": 2, "iterations": 100},
     "refine": {"starts": 8, "iterations": 20},
     "ascent": {"starts": 2, "iterations": 60},
-    "nuts": _NUTS,
-    "hmc": _NUTS,
-    "importance": _NUTS,
-    "pmmh": _CHAINS,
-    "delayed-acceptance": _CHAINS,
+    "nuts": _NUTS_DEFAULTS,
+    "hmc": _NUTS_DEFAULTS,
+    "importance": _NUTS_DEFAULTS,
+    "pmmh": _MCMC_DEFAULTS,
+    "delayed-acceptance": _MCMC_DEFAULTS,
 }
 # The first of each is the default.
 SAMPLERS = ("nuts", "importance", "hmc")
 PARTICLE_SAMPLERS = ("pmmh", "delayed-acceptance", "importance")
 PARTICLE_MAXIMISERS = ("if2", "refine", "ascent")
-_RANGES = {
+_ALLOWED_RANGES = {
     "starts": (1, 10_000),
     "iterations": (1, None),
     "chains": (1, 1024),
-    "warmup": (0, _MOST_DRAWS),
+    "warmup": (0, _MAX_DRAWS),
     "draws": (8, None),
     "max_tree_depth": (1, 20),
 }
@@ -55,11 +55,11 @@ def _library_versions() -> dict[str, str]:
 def settings_for(algorithm: str, seed: int, **given: Any) -> Settings:
     """Checked, and with a default in place of each that is missing or None."""
     options = {**DEFAULTS[algorithm], **{k: v for k, v in given.items() if v is not None}}
-    for name in [name for name in _RANGES if name in options]:
-        require_count(name, options[name], *_RANGES[name])
+    for name in [name for name in _ALLOWED_RANGES if name in options]:
+        require_count(name, options[name], *_ALLOWED_RANGES[name])
         options[name] = int(options[name])
     if "chains" in options:
-        require_count("chains times draws", options["chains"] * options["draws"], most=_MOST_DRAWS)
+        require_count("chains times draws", options["chains"] * options["draws"], most=_MAX_DRAWS)
     if not 0 < options.get("target_accept", 0.5) < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {options['target_accept']}.")
     require_seed(seed)

@@ -46,9 +46,11 @@ class BlockParticleResult(NamedTuple):
 @dataclass(frozen=True)
 class BlockParticleEstimator(ParticleEstimator):
     @jit_on_any_mesh(0, 4)
-    def _scanned(self, params: Prepared, aligned: Aligned, key: Array, kept: Kept) -> Sweep:
+    def _compiled_sweep(self, params: Prepared, aligned: Aligned, key: Array, kept: Kept) -> Sweep:
         run = sweep(self.kernel, self.model, without_gradient(params), aligned, key)
-        traces = jax.tree.map(lambda own: own.mean(1), run.traces) if kept == "mean trace" else None
+        traces = (
+            jax.tree.map(lambda trace: trace.mean(1), run.traces) if kept == "mean trace" else None
+        )
         run = run._replace(ancestors=None, traces=traces)
         return run if kept == "moments" else run._replace(means=None, variances=None)
 
@@ -56,7 +58,7 @@ class BlockParticleEstimator(ParticleEstimator):
         """On all the cores, unless it is part of a caller's program or on an accelerator."""
         assert key is not None
         if on_accelerator() or not is_concrete((params, aligned, key, jax.device_put(0))):
-            return self._scanned(params, aligned, key, kept)
+            return self._compiled_sweep(params, aligned, key, kept)
         return sweep_on_cores(self.kernel, self.model, params, aligned, key, kept)
 
     def terms(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
@@ -84,6 +86,6 @@ class BlockParticleEstimator(ParticleEstimator):
 
     def populations(self, run: Sweep, key: Array, count: int) -> Population:
         """Draws of the state after a run's last step. Each block of each has its own particle."""
-        members = draw_members(run.last, count, Sampler(words_from_key(key)))
+        chosen_particles = draw_members(run.last, count, Sampler(words_from_key(key)))
         axes = self.kernel.blocks_of(self.model).positions(run.last.particles)
-        return select(run.last.particles, members, axes)
+        return select(run.last.particles, chosen_particles, axes)

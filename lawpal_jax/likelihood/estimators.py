@@ -42,12 +42,12 @@ from lawpal_jax.numerics.xla.switch import is_enabled
 from lawpal_jax.shapes import PyTree
 
 # Cells and flows in a sub-step, up to which a filter is written out in scalars.
-_MOST_IN_SCALARS = 40
+_MAX_SIZE_IN_SCALARS = 40
 # The same for a filter without a covariance, on a GPU. Its work is only linear in them.
-_MOST_IN_A_THREAD = 200
+_MAX_SIZE_IN_GPU_THREAD = 200
 # A multinomial term is a difference of numbers as large as the population. In float32 a series'
 # log-likelihood is off by up to about 6e-7 times that.
-_MOST_IN_FLOAT32_MULTINOMIAL = 2e5
+_MAX_FLOAT32_MULTINOMIAL_POPULATION = 2e5
 
 
 class FilterResult(NamedTuple):
@@ -122,8 +122,10 @@ class Estimator(ABC):
     def numbers_per_step(self, aligned: Aligned) -> float:
         """How much of a run a device can work on at once."""
         copies = self.stored_per_value(aligned)
-        in_turn = self.model.substeps * (1 if self.is_random else len(aligned.timeline.start))
-        return self.model._values_per_step(aligned.constants) * copies / in_turn
+        sequential_substeps = self.model.substeps * (
+            1 if self.is_random else len(aligned.timeline.start)
+        )
+        return self.model._values_per_step(aligned.constants) * copies / sequential_substeps
 
     @property
     def is_multinomial(self) -> bool:
@@ -131,8 +133,8 @@ class Estimator(ABC):
 
     def prepared(self, params: Parameters) -> Prepared:
         """Checked parameters, with a warning if this method cannot take them in float32."""
-        most = _MOST_IN_FLOAT32_MULTINOMIAL if self.is_multinomial else None
-        return prepare_parameters(self.model, params, most)
+        max_population = _MAX_FLOAT32_MULTINOMIAL_POPULATION if self.is_multinomial else None
+        return prepare_parameters(self.model, params, max_population)
 
     def require_room(self, aligned: Aligned) -> None:  # noqa: B027
         """Refuse a run that would not fit in memory."""
@@ -194,12 +196,12 @@ class FilterEstimator(Estimator):
         return isinstance(self.kernel, MultinomialFilter)
 
     def stored_per_value(self, aligned: Aligned) -> int:
-        width = self.model._values_per_step(aligned.constants) // self.model.substeps
-        return len(aligned.timeline.start) * (width if self.kernel.carries_covariance else 1)
+        variables = self.model._values_per_step(aligned.constants) // self.model.substeps
+        return len(aligned.timeline.start) * (variables if self.kernel.carries_covariance else 1)
 
     def with_room(self, aligned: Aligned) -> Aligned:
-        is_settled = aligned.constants or aligned.timeline.is_real is not None
-        return aligned if is_settled else padded(aligned)
+        skips_padding = aligned.constants or aligned.timeline.is_real is not None
+        return aligned if skips_padding else padded(aligned)
 
     def _run(self, params: Prepared, aligned: Aligned, keep: Callable[[Record], PyTree]) -> Run:
         return run_filter(self.kernel, self.model, params, aligned, keep, self._scan)
@@ -218,11 +220,11 @@ class FilterEstimator(Estimator):
         return fused(lambda: self._run(params, aligned, lambda record: record.term).kept)
 
     def _in_scalars(self, params: Prepared, aligned: Aligned) -> tuple[Array, Array]:
-        def looped(params: Prepared, aligned: Aligned) -> Array:
+        def scanned_terms(params: Prepared, aligned: Aligned) -> Array:
             run = partial(run_filter, self.kernel, self.model, params, aligned)
             return run(lambda record: record.term, jax.lax.scan).kept
 
-        return in_scalars(looped, params, aligned)
+        return in_scalars(scanned_terms, params, aligned)
 
     def _suits_scalars(self, aligned: Aligned) -> bool:
         """On a CPU, scalars pay where there is a covariance, most of whose arithmetic is on zeros.
@@ -231,10 +233,10 @@ class FilterEstimator(Estimator):
         """
         size = self.model._values_per_step(aligned.constants) / (self.model.substeps + 0.5)
         if self.kernel.carries_covariance:
-            most = _MOST_IN_SCALARS
+            max_size = _MAX_SIZE_IN_SCALARS
         else:
-            most = _MOST_IN_A_THREAD if on_accelerator() and not aligned.constants else 0
-        return size <= most and is_enabled("scalars")
+            max_size = _MAX_SIZE_IN_GPU_THREAD if on_accelerator() and not aligned.constants else 0
+        return size <= max_size and is_enabled("scalars")
 
     def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
         if self._suits_scalars(aligned) and not self.can_report_above_one:
@@ -243,12 +245,12 @@ class FilterEstimator(Estimator):
 
         def keep(record: Record) -> Pointwise:
             estimates = record.reporting.values() if self.can_report_above_one else ()
-            excess = sum((jnp.sum(own.mean > 1) for own in estimates), jnp.zeros(()))
+            excess = sum((jnp.sum(estimate.mean > 1) for estimate in estimates), jnp.zeros(()))
             return Pointwise(record.term, excess)
 
         total, (terms, excess), *_ = self._run(params, aligned, keep)
-        is_real = True if aligned.timeline.is_real is None else aligned.timeline.is_real
-        return total, Pointwise(terms, jnp.sum(excess * is_real))
+        is_unpadded = True if aligned.timeline.is_real is None else aligned.timeline.is_real
+        return total, Pointwise(terms, jnp.sum(excess * is_unpadded))
 
     @jit_on_any_mesh(0)
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
@@ -264,42 +266,44 @@ class FilterEstimator(Estimator):
 
     @jit_on_any_mesh(0)
     def details(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> FilterResult:
-        total, kept, faults, _ = run_filter(
+        total, records, faults, _ = run_filter(
             self.kernel.in_detail(), self.model, params, aligned, lambda record: record
         )
         times = aligned.timeline.start + self.model.step
         if aligned.timeline.is_real is not None:
-            faults = {
-                complaint: found & aligned.timeline.is_real for complaint, found in faults.items()
-            }
+            faults = {fault: flags & aligned.timeline.is_real for fault, flags in faults.items()}
         return FilterResult(
             total,
-            kept.term,
+            records.term,
             times,
-            *self._beliefs(params, aligned, kept, key),
-            kept.expected_counts,
-            kept.reporting,
+            *self._predicted_and_filtered(params, aligned, records, key),
+            records.expected_counts,
+            records.reporting,
             faults,
         )
 
-    def _beliefs(
+    def _predicted_and_filtered(
         self, params: Prepared, aligned: Aligned, records: Record, key: Array | None
     ) -> tuple[Belief, Belief]:
         """The predicted and the filtered."""
         return records.predicted, records.filtered
 
     def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
-        def ending(scan: Callable[..., PyTree], params: Prepared, aligned: Aligned) -> PyTree:
+        def last_belief_and_terms(
+            scan: Callable[..., PyTree], params: Prepared, aligned: Aligned
+        ) -> PyTree:
             run = run_filter(self.kernel, self.model, params, aligned, lambda r: r.term, scan)
             return run.last, run.kept
 
-        find = partial(ending, split_scan)
+        run_to_end = partial(last_belief_and_terms, split_scan)
         if self._suits_scalars(aligned) and not on_accelerator():
-            find = partial(values_in_scalars, partial(ending, jax.lax.scan), find)
-        last, terms = find(params, aligned)
+            run_to_end = partial(
+                values_in_scalars, partial(last_belief_and_terms, jax.lax.scan), run_to_end
+            )
+        last, terms = run_to_end(params, aligned)
         return self.kernel.draw_last(self.model, last, Sampler(words_from_key(key))), terms.sum()
 
-    def _history_by(self, kernel: Recursion, params: Prepared, aligned: Aligned) -> Run:
+    def _history_with_kernel(self, kernel: Recursion, params: Prepared, aligned: Aligned) -> Run:
         def keep(record: Record) -> PyTree:
             return record.for_smoother, record.reporting
 
@@ -307,19 +311,19 @@ class FilterEstimator(Estimator):
 
     def history(self, params: Prepared, aligned: Aligned) -> Run:
         """It keeps what the smoother needs, and the reporting probabilities."""
-        return self._history_by(self.kernel.in_detail(), params, aligned)
+        return self._history_with_kernel(self.kernel.in_detail(), params, aligned)
 
     def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
         """A key is needed for a draw of the noise, which only the moment filters take."""
         total, (history, reporting), _, last = self.history(params, aligned)
-        first, belief = self.kernel.in_detail().smooth(self.model, last, history)
-        return Hidden(total, first, belief, reporting, {})
+        initial, belief = self.kernel.in_detail().smooth(self.model, last, history)
+        return Hidden(total, initial, belief, reporting, {})
 
     @jit_on_any_mesh(0)
     def smooth(self, params: Prepared, aligned: Aligned) -> Smoothed:
-        total, first, belief, *_ = self.smoothed(params, aligned, None)
+        total, initial, belief, *_ = self.smoothed(params, aligned, None)
         times = aligned.timeline.start + self.model.step
-        return Smoothed(times, *unless_impossible(total, (first, belief)))
+        return Smoothed(times, *unless_impossible(total, (initial, belief)))
 
     @jit_on_any_mesh(0, 4)
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
@@ -327,9 +331,9 @@ class FilterEstimator(Estimator):
             return super().paths(params, aligned, key, count)
         run, seed = self.history(params, aligned), words_from_key(key)
         draw = partial(self.kernel.draw_path, self.model, run.last, run.kept[0])
-        first, states, flows = jax.vmap(lambda lane: draw(Sampler(seed, lane)))(jnp.arange(count))
+        initial, states, flows = jax.vmap(lambda lane: draw(Sampler(seed, lane)))(jnp.arange(count))
         times = aligned.timeline.start + self.model.step
-        return Paths(times, *unless_impossible(run.log_likelihood, (first, states, flows, {})))
+        return Paths(times, *unless_impossible(run.log_likelihood, (initial, states, flows, {})))
 
 
 def unless_impossible(log_likelihood: Array, values: PyTree) -> PyTree:

@@ -24,7 +24,7 @@ from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.particles.driver import Sweep
 
 
-def _dead_blocks(likelihood: Likelihood, terms_by_block: Array | np.ndarray) -> str | None:
+def _describe_dead_blocks(likelihood: Likelihood, terms_by_block: Array | np.ndarray) -> str | None:
     """Name each block whose particles all died, with the first time that they did."""
     model, stratum = likelihood.estimator.model, str(likelihood.estimator.blocks)
     is_dead, describe = (
@@ -49,8 +49,8 @@ def warn_of_dead_blocks(likelihood: Likelihood, run: Sweep) -> None:
     raise_first_fault(
         run.faults, partial(describe_step, likelihood.estimator.model, likelihood.data)
     )
-    if words := _dead_blocks(likelihood, run.terms_by_block):
-        warnings.warn(words, LawpalWarning, stacklevel=4)
+    if message := _describe_dead_blocks(likelihood, run.terms_by_block):
+        warnings.warn(message, LawpalWarning, stacklevel=4)
 
 
 def why_impossible(likelihood: Likelihood, result: Any) -> str | None:
@@ -63,10 +63,10 @@ def why_impossible(likelihood: Likelihood, result: Any) -> str | None:
     # A fault after that step may only be its consequence.
     raise_first_fault({name: flags[: step + 1] for name, flags in result.faults.items()}, describe)
     if isinstance(result, BlockParticleResult):
-        return _dead_blocks(likelihood, result.terms_by_block)
+        return _describe_dead_blocks(likelihood, result.terms_by_block)
     if likelihood.estimator.is_random:
-        before = f", after an ESS of {float(result.ess[step - 1]):.1f}" if step else ""
-        return f"No particle could explain the data at {describe(step)}: the ESS is 0{before}."
+        earlier_ess = f", after an ESS of {float(result.ess[step - 1]):.1f}" if step else ""
+        return f"No particle could explain the data at {describe(step)}: the ESS is 0{earlier_ess}."
     return f"The data at {describe(step)} are impossible with these parameters."
 
 
@@ -163,9 +163,7 @@ def filter(
     return result
 
 
-def refuse_impossible(
-    likelihood: Likelihood, params: Prepared, key: Array | None, result: Any
-) -> None:
+def _raise_if_nan(likelihood: Likelihood, params: Prepared, key: Array | None, result: Any) -> None:
     """Explain the NaN that stands for a result conditioned on impossible data."""
     if is_concrete(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
         reason = why_impossible(
@@ -194,7 +192,7 @@ def smooth(
     prepared = likelihood.estimator.prepared(params)
     with likelihood.placed(prepared):
         result = likelihood.estimator.smooth(prepared, likelihood.aligned)
-        refuse_impossible(likelihood, prepared, None, result)
+        _raise_if_nan(likelihood, prepared, None, result)
     return result
 
 
@@ -230,5 +228,5 @@ def sample_paths(
     prepared, key = likelihood.estimator.prepared(params), as_key(key)
     with likelihood.placed((prepared, key)):
         result = likelihood.estimator.paths(prepared, likelihood.aligned, key, paths)
-        refuse_impossible(likelihood, prepared, key, result)
+        _raise_if_nan(likelihood, prepared, key, result)
     return result

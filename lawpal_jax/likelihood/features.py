@@ -48,7 +48,9 @@ def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
     if model.initial_distribution == "poisson":
         yield Feature.POISSON_START, "initial_distribution"
     channels = model.structure.channels
-    uses = Counter((c.is_incidence, member) for c in channels.values() for member in c.members)
+    times_observed = Counter(
+        (other.is_incidence, member) for other in channels.values() for member in other.members
+    )
     for name, channel in channels.items():
         stream, law = channel.stream, channel.law
         is_random, has_outliers = isinstance(law, RandomThinning), stream.outliers is not None
@@ -66,6 +68,10 @@ def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
             Feature.RANDOM_MISREPORTING: is_random and stream.misreporting is not None,
             Feature.WINDOWS: channel.is_incidence
             and (model.substeps > 1 or name in timeline.opens),
-            Feature.SEEN_TWICE: any(uses[channel.is_incidence, m] > 1 for m in channel.members),
+            Feature.SEEN_TWICE: any(
+                times_observed[channel.is_incidence, member] > 1 for member in channel.members
+            ),
         }
-        yield from ((feature, f"stream {name!r}") for feature, has in present.items() if has)
+        yield from (
+            (feature, f"stream {name!r}") for feature, is_present in present.items() if is_present
+        )

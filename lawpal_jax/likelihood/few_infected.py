@@ -25,11 +25,11 @@ FEW = 20
 
 @program("the numbers infected", (0,), declared_by_draws, is_brief=True)
 def _filtered_totals(estimator: Estimator, params: Arrays, aligned: Aligned) -> Arrays:
-    def one(row: PyTree) -> Arrays:
+    def unit_totals(row: PyTree) -> Arrays:
         states = estimator.details(*row).filtered.states
-        return {name: own.reshape(len(own), -1).sum(1) for name, own in states.items()}
+        return {name: means.reshape(len(means), -1).sum(1) for name, means in states.items()}
 
-    return map_rows(one, (params, aligned))
+    return map_rows(unit_totals, (params, aligned))
 
 
 def can_die_out(estimator: Estimator) -> bool:
@@ -64,8 +64,8 @@ def filtered_infected(
 
 def counts_by_step(aligned: Aligned) -> Float[np.ndarray, "... step"]:
     """The total of the largest stream, or NaN in a step without a report."""
-    steps, found = np.shape(aligned.timeline.start), []
+    steps, stream_totals = np.shape(aligned.timeline.start), []
     for counts in jax.tree.leaves(aligned.counts):
         cells = np.reshape(counts, (*steps, -1))
-        found.append(np.where(np.isnan(cells).all(-1), np.nan, np.nansum(cells, -1)))
-    return np.fmax.reduce(found)
+        stream_totals.append(np.where(np.isnan(cells).all(-1), np.nan, np.nansum(cells, -1)))
+    return np.fmax.reduce(stream_totals)

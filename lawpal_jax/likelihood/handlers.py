@@ -12,17 +12,17 @@ from numpyro.primitives import _PYRO_STACK
 Site = Mapping[str, Any]
 
 
-def _active(kind: type | tuple[type, ...]) -> list[Any]:
+def _active_handlers(kind: type | tuple[type, ...]) -> list[Any]:
     return [handler for handler in _PYRO_STACK if isinstance(handler, kind)]
 
 
-def _for_enumeration(name: str) -> tuple[type, ...]:
+def _enumeration_class(name: str) -> tuple[type, ...]:
     """One of NumPyro's classes that need funsor. None is in use unless its module is loaded."""
     module = sys.modules.get("numpyro.contrib.funsor.enum_messenger")
     return () if module is None else (getattr(module, name),)
 
 
-class Surroundings(NamedTuple):
+class SiteContext(NamedTuple):
     """The place in a NumPyro model at which a site is about to be added."""
 
     plates: dict[int, tuple[str, int]]
@@ -33,11 +33,14 @@ class Surroundings(NamedTuple):
     """The latent and deterministic sites so far, if a trace is recording them."""
 
     @classmethod
-    def now(cls) -> "Surroundings":
+    def current(cls) -> "SiteContext":
         # Enumeration replaces each plate with one of its own, which is no subclass.
-        plates = _active((numpyro.plate, *_for_enumeration("plate")))
-        axes = [own.first_available_dim or -1 for own in _active(_for_enumeration("enum"))]
-        traces = _active(numpyro.handlers.trace)
+        plates = _active_handlers((numpyro.plate, *_enumeration_class("plate")))
+        enumerated_axes = [
+            handler.first_available_dim or -1
+            for handler in _active_handlers(_enumeration_class("enum"))
+        ]
+        traces = _active_handlers(numpyro.handlers.trace)
         sites = [
             site
             for handler in traces
@@ -45,7 +48,7 @@ class Surroundings(NamedTuple):
             if site["type"] in ("sample", "deterministic") and not site.get("is_observed")
         ]
         by_axis = {plate.dim: (plate.name, plate.subsample_size) for plate in plates}
-        return cls(by_axis, max(axes, default=None), sites if traces else None)
+        return cls(by_axis, max(enumerated_axes, default=None), sites if traces else None)
 
     @property
     def plate_shape(self) -> tuple[int, ...]:
@@ -84,7 +87,7 @@ class Surroundings(NamedTuple):
             rank = jnp.ndim(site["value"])
             is_parallel = site.get("infer", {}).get("enumerate") == "parallel"
             if is_parallel and rank >= -self.first_enumerated_axis:
-                reached = value.shape[: max(value.ndim - event_rank - rank + 1, 0)]
-                if len(site["value"]) in reached:
+                leading_sizes = value.shape[: max(value.ndim - event_rank - rank + 1, 0)]
+                if len(site["value"]) in leading_sizes:
                     return str(site["name"])
         return None

@@ -74,7 +74,7 @@ _BEYOND_QUADRATURE = _BEYOND_POISSON | {Feature.NOISE, Feature.RANDOM_MISREPORTI
 _BEYOND_CLOSED_FORM = _BEYOND_QUADRATURE | {Feature.BETA_REPORTING, Feature.RANDOM_SPURIOUS}
 _BEYOND_PAL = _BEYOND_CLOSED_FORM | {Feature.RANDOM_REPORTING}
 _BEYOND_MULTINOMIAL = frozenset(Feature) - {Feature.MISREPORTING}
-_DRAWN = {
+_SAMPLED_BY_PARTICLES = {
     Feature.NOISE,
     Feature.RANDOM_REPORTING,
     Feature.BETA_REPORTING,
@@ -96,12 +96,14 @@ TABLE: dict[str, Entry] = {
     "moment": Entry(FilterEstimator, MomentOptions, frozenset()),
     "particle": Entry(ParticleEstimator, exact_particles, frozenset()),
     "pal-smc": Entry(ParticleEstimator, PoissonParticles, _BEYOND_POISSON),
-    "multinomial-smc": Entry(ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _DRAWN),
+    "multinomial-smc": Entry(
+        ParticleEstimator, FilterParticles, _BEYOND_MULTINOMIAL - _SAMPLED_BY_PARTICLES
+    ),
     "categorical": Entry(FilterEstimator, CategoricalFilter, frozenset(), IndividualModel._kind),
     "lookahead": Entry(ParticleEstimator, IndividualParticles, frozenset(), IndividualModel._kind),
 }
-_MOST_ACCURATE = {Model._kind: "moment", IndividualModel._kind: "categorical"}
-_EXACT = {Model._kind: "particle", IndividualModel._kind: "lookahead"}
+_DEFAULT_SURROGATE = {Model._kind: "moment", IndividualModel._kind: "categorical"}
+_EXACT_METHOD = {Model._kind: "particle", IndividualModel._kind: "lookahead"}
 
 
 def as_method(method: str | Method, **options: object) -> Method:
@@ -120,8 +122,10 @@ class Likelihood(NamedTuple):
 
     def placed(self, arguments: PyTree, runs: int = 1) -> AbstractContextManager[object]:
         """Within this, so many runs go to the device that suits their size."""
-        numbers = runs * self.estimator.numbers_per_step(self.aligned) if on_accelerator() else 0
-        return placed(numbers, arguments, self.aligned)
+        numbers_per_step = (
+            runs * self.estimator.numbers_per_step(self.aligned) if on_accelerator() else 0
+        )
+        return placed(numbers_per_step, arguments, self.aligned)
 
 
 def able_methods(model: Model, aligned: Aligned) -> list[str]:
@@ -144,10 +148,10 @@ def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
             f"Method {method.name!r} is for {entry.kind} models. These can take this one: "
             f"{', '.join(able_methods(model, aligned))}."
         )
-    for feature, part in features(model, aligned.timeline):
+    for feature, location in features(model, aligned.timeline):
         if feature in entry.refuses:
             raise InputError(
-                f"Method {method.name!r} cannot honour {feature.value} ({part}). "
+                f"Method {method.name!r} cannot honour {feature.value} ({location}). "
                 f"These can take the whole model: {', '.join(able_methods(model, aligned))}."
             )
     kernel = entry.kernel(**dict(method.options))
@@ -165,18 +169,18 @@ def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
     return Likelihood(estimator, counts, aligned)
 
 
-def surrogate_for(likelihood: Likelihood, chosen: str | Method | None) -> Method:
+def surrogate_for(likelihood: Likelihood, requested: str | Method | None) -> Method:
     """The deterministic method that stands in for a particle method."""
-    if chosen is not None:
-        if as_method(chosen).is_random:
+    if requested is not None:
+        if as_method(requested).is_random:
             raise InputError(
-                f"The surrogate must be deterministic, and {as_method(chosen).name!r} is not."
+                f"The surrogate must be deterministic, and {as_method(requested).name!r} is not."
             )
-        return as_method(chosen)
+        return as_method(requested)
     if isinstance(likelihood.estimator, BlockParticleEstimator):
         return Method("moment", blocks=likelihood.estimator.blocks)
-    return Method(_MOST_ACCURATE[likelihood.estimator.model._kind])
+    return Method(_DEFAULT_SURROGATE[likelihood.estimator.model._kind])
 
 
 def exact_method(model: Model) -> str:
-    return _EXACT[model._kind]
+    return _EXACT_METHOD[model._kind]

@@ -44,8 +44,8 @@ from lawpal_jax.shapes import PyTree
 
 MOST_RANK = 200
 # Simulated errors behind a variance, whose sd they give to about 6%.
-_MEMBERS = 128
-_MOST_PADDED_BLOCKS = 16
+_SIMULATED_ERRORS = 128
+_MAX_PADDED_BLOCKS = 16
 _PATHS_AT_ONCE = 10
 
 
@@ -63,7 +63,7 @@ class MomentEstimator(FilterEstimator):
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths: ...
 
     @abstractmethod
-    def _smoothed_less_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
+    def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
         """For each variable's mean, with a row for each step."""
 
     def history(self, params: Prepared, aligned: Aligned) -> Run:
@@ -73,18 +73,20 @@ class MomentEstimator(FilterEstimator):
         model, timeline = self.model, aligned.timeline
         kernel = cast(Steerable, self.kernel.in_detail())
 
-        def first_noise() -> Parts:
+        def initial_noise() -> Parts:
             scope = Scope.over(params, aligned.constants)
             return kernel.noise_means(model, kernel.start(model, scope, timeline))
 
-        shapes = jax.eval_shape(first_noise)
-        zeros = {key: jnp.zeros((len(timeline.start), *part.shape)) for key, part in shapes.items()}
+        shapes = jax.eval_shape(initial_noise)
+        zeros = {key: jnp.zeros((len(timeline.start), *mean.shape)) for key, mean in shapes.items()}
 
         def run_steered(starts: Parts, is_steered: Array) -> Run:
-            return self._history_by(SteeredFilter(kernel, starts, is_steered), params, aligned)
+            return self._history_with_kernel(
+                SteeredFilter(kernel, starts, is_steered), params, aligned
+            )
 
         def noise_gaps(run: Run) -> Parts:
-            gaps = self._smoothed_less_predicted(params, aligned, run)
+            gaps = self._smoothed_minus_predicted(params, aligned, run)
             return {key: gaps[key] for key in zeros}
 
         return iterated(run_steered, noise_gaps, zeros)
@@ -99,19 +101,19 @@ class MomentEstimator(FilterEstimator):
         # A costly draw of the errors serves twice, the second time with its sign reversed.
         signs = np.array([1.0, -1.0])[: 2 if self.is_costly and count > 1 else 1]
 
-        def with_each_sign(lane: Array) -> History:
+        def antithetic_pair(lane: Array) -> History:
             errors = normal.draw_errors(sampler := Sampler(seed, lane))
 
-            def one(own: Sampler, sign: Array) -> History:
+            def draw_history(path_sampler: Sampler, sign: Array) -> History:
                 signed = jax.tree.map(lambda error: error * sign.astype(error.dtype), errors)
-                first, steps, last = follow(normal, signed, scope, aligned, stop, own)
-                return History(first, steps, last, run.log_likelihood)
+                initial, steps, last = follow(normal, signed, scope, aligned, stop, path_sampler)
+                return History(initial, steps, last, run.log_likelihood)
 
-            return sampler.fork(0).map(one, signs, len(signs))
+            return sampler.fork(0).map(draw_history, signs, len(signs))
 
         lanes = jnp.arange(math.ceil(count / len(signs)))
-        found = map_in_lanes(with_each_sign, lanes, min(len(lanes), _PATHS_AT_ONCE))
-        return jax.tree.map(lambda own: own.reshape(-1, *own.shape[2:])[:count], found)
+        pairs = map_in_lanes(antithetic_pair, lanes, min(len(lanes), _PATHS_AT_ONCE))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], pairs)
 
     @jit_on_any_mesh(0, 4)
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
@@ -119,8 +121,11 @@ class MomentEstimator(FilterEstimator):
         require_memory(
             16.0 * count * len(times) * self.model._values_per_step({}), f"{count:,} paths"
         )
-        first, steps, _, totals = self.histories(params, aligned, len(times), key, count)
-        return Paths(times, *unless_impossible(totals[0], as_declared(self.model, first, steps, 1)))
+        initial, steps, _, log_likelihoods = self.histories(params, aligned, len(times), key, count)
+        return Paths(
+            times,
+            *unless_impossible(log_likelihoods[0], as_declared(self.model, initial, steps, 1)),
+        )
 
 
 @dataclass(frozen=True)
@@ -138,15 +143,17 @@ class FullMomentEstimator(MomentEstimator):
     @jit_on_any_mesh(0)
     def terms_by_block(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         blocks = Blocks(self.model, self.blocks)
-        found = self._run(params, aligned, lambda own: blocks.of_streams(own.count_terms)).kept
-        return found.reshape(len(found), -1)
+        terms = self._run(
+            params, aligned, lambda record: blocks.of_streams(record.count_terms)
+        ).kept
+        return terms.reshape(len(terms), -1)
 
     def stored_per_value(self, aligned: Aligned) -> int:
         return max(super().stored_per_value(aligned) // self._block_count, 1)
 
     def with_room(self, aligned: Aligned) -> Aligned:
         """With many blocks, a fit would spend longer on padding than on compiling again."""
-        return aligned if self._block_count > _MOST_PADDED_BLOCKS else super().with_room(aligned)
+        return aligned if self._block_count > _MAX_PADDED_BLOCKS else super().with_room(aligned)
 
     def _suits_scalars(self, aligned: Aligned) -> bool:
         return self._block_count == 1 and super()._suits_scalars(aligned)
@@ -154,14 +161,14 @@ class FullMomentEstimator(MomentEstimator):
     def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
         total, (history, reporting), _, last = self.history(params, aligned)
         kernel, sampler = self.kernel.in_detail(), None if key is None else _sampler(key)
-        first, belief, noise = kernel.smooth_and_draw_noise(self.model, last, history, sampler)
-        return Hidden(total, first, belief, reporting, noise)
+        initial, belief, noise = kernel.smooth_and_draw_noise(self.model, last, history, sampler)
+        return Hidden(total, initial, belief, reporting, noise)
 
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
         layout = self.kernel.in_detail().layout(self.model, run.last.shapes)
         return in_full(layout, run.last.moments, run.kept[0])
 
-    def _smoothed_less_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
+    def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
         layout, history = self.kernel.in_detail().layout(self.model, run.last.shapes), run.kept[0]
         _, smoothed = smoothed_moments(layout, run.last.moments, history)
         return jax.vmap(layout.variables.unpack)(smoothed.mean - history.predicted.mean)
@@ -170,11 +177,11 @@ class FullMomentEstimator(MomentEstimator):
 @dataclass(frozen=True)
 class LowRankEstimator(MomentEstimator):
     kernel: LowRankFilter  # type: ignore[assignment]
-    members: int = _MEMBERS
+    simulated_errors: int = _SIMULATED_ERRORS
     is_costly: ClassVar[bool] = True
 
     def among(self, draws: int) -> "LowRankEstimator":
-        return replace(self, members=math.ceil(8 * _MEMBERS / max(draws, 8)))
+        return replace(self, simulated_errors=math.ceil(8 * _SIMULATED_ERRORS / max(draws, 8)))
 
     def stored_per_value(self, aligned: Aligned) -> int:
         form = self.kernel.form
@@ -188,38 +195,42 @@ class LowRankEstimator(MomentEstimator):
         # A step makes many arrays, and computing them again is faster than storing them.
         return partial(split_scan, scan=recomputing_scan)
 
-    def _detailed(self, params: Prepared, aligned: Aligned, history: PyTree) -> beliefs.DetailedRun:
+    def _detailed_run(
+        self, params: Prepared, aligned: Aligned, history: PyTree
+    ) -> beliefs.DetailedRun:
         kernel, scope = self.kernel.in_detail(), Scope.over(params, aligned.constants)
         shapes, initial = kernel.initial(self.model, scope, aligned.timeline)
         return beliefs.DetailedRun(kernel.layout(self.model, shapes), initial, history)
 
-    def _beliefs(
+    def _predicted_and_filtered(
         self, params: Prepared, aligned: Aligned, records: Record, key: Array | None
     ) -> tuple[Belief, Belief]:
-        run = self._detailed(params, aligned, records.for_smoother)
-        return beliefs.predicted_and_filtered(run, self.members, _sampler(key))
+        run = self._detailed_run(params, aligned, records.for_smoother)
+        return beliefs.predicted_and_filtered(run, self.simulated_errors, _sampler(key))
 
     def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
         total, (history, reporting), *_ = self.history(params, aligned)
-        run = self._detailed(params, aligned, history)
-        first, belief, noise = beliefs.smoothed(run, self.members, _sampler(key))
-        return Hidden(total, first, belief, reporting, noise)
+        run = self._detailed_run(params, aligned, history)
+        initial, belief, noise = beliefs.smoothed(run, self.simulated_errors, _sampler(key))
+        return Hidden(total, initial, belief, reporting, noise)
 
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
-        return at_low_rank(self._detailed(params, aligned, run.kept[0]))
+        return at_low_rank(self._detailed_run(params, aligned, run.kept[0]))
 
-    def _smoothed_less_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
-        _, smoothed = beliefs.smoothed_means(self._detailed(params, aligned, run.kept[0]))
+    def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
+        _, smoothed = beliefs.smoothed_means(self._detailed_run(params, aligned, run.kept[0]))
         return jax.tree.map(jnp.subtract, smoothed, run.kept[0].predicted)
 
     def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
         kernel, timeline = self.kernel.in_detail(), aligned.timeline
-        found = run_filter(kernel, self.model, params, aligned, lambda record: record.for_smoother)
-        run = self._detailed(params, aligned, found.kept)
+        filter_run = run_filter(
+            kernel, self.model, params, aligned, lambda record: record.for_smoother
+        )
+        run = self._detailed_run(params, aligned, filter_run.kept)
         steps = len(timeline.start) if timeline.is_real is None else timeline.is_real.sum()
-        variances = run.layout.variances(found.last.covariance.variance(run.layout))
-        drawn = beliefs.draw_population(run, jnp.asarray(steps - 1), variances, _sampler(key))
-        return drawn, found.log_likelihood
+        variances = run.layout.variances(filter_run.last.covariance.variance(run.layout))
+        population = beliefs.draw_population(run, jnp.asarray(steps - 1), variances, _sampler(key))
+        return population, filter_run.log_likelihood
 
 
 def _sampler(key: Array | None) -> Sampler:
@@ -227,7 +238,7 @@ def _sampler(key: Array | None) -> Sampler:
     return Sampler(words_from_key(jax.random.key(0) if key is None else key))
 
 
-def _checked_rank(rank: object) -> None:
+def _require_valid_rank(rank: object) -> None:
     is_whole = isinstance(rank, int | np.integer) and not isinstance(rank, bool)
     if not (rank is None or rank == "full" or (is_whole and 1 <= rank <= MOST_RANK)):  # type: ignore[operator]
         raise InputError(
@@ -239,19 +250,19 @@ def _checked_rank(rank: object) -> None:
 def moment_estimator(model: Model, options: MomentOptions) -> MomentEstimator:
     """The full covariance where it is small, or is asked for. Otherwise one of low rank."""
     blocks, closed_form, strong_noise, rank, relative = options
-    _checked_rank(rank)
+    _require_valid_rank(rank)
     if not isinstance(blocks, str | Sequence | None):
         raise InputError(f"blocks must be a stratum's name, or a list of them, not {blocks!r}.")
     strata = () if blocks is None else tuple(dict.fromkeys(as_names(blocks)))
     require_known("stratum", strata, model.strata, "blocks")
-    count = math.prod(model.structure.shape(strata))
-    is_small = count_variables(model) <= MOST_IN_FULL * count
+    block_count = math.prod(model.structure.shape(strata))
+    is_small = count_variables(model) <= MOST_IN_FULL * block_count
     if rank == "full" or (rank is None and is_small and splits_into_blocks(model, strata)):
         if len(strata) > 1:
             raise InputError("With rank='full', blocks must be one stratum.")
-        only = strata[0] if strata else None
+        stratum = strata[0] if strata else None
         return FullMomentEstimator(
-            model, MomentFilter(only, closed_form, strong_noise, relative_errors=relative)
+            model, MomentFilter(stratum, closed_form, strong_noise, relative_errors=relative)
         )
     ordered = None if blocks is None else model.structure.ordered(strata, "blocks")
     form = form_for(model, None if rank is None else int(rank), ordered)

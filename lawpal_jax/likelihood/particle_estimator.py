@@ -97,18 +97,23 @@ class ParticleEstimator(Estimator):
                 "Blocks have separate ancestries, so there are no whole paths to sample."
             )
         times = aligned.timeline.start + self.model.step
-        stored = self.kernel.particles // self.kernel.trace_compression
-        require_room(stored + count, self.model._values_per_step(aligned.constants), len(times))
+        stored_particles = self.kernel.particles // self.kernel.trace_compression
+        require_room(
+            stored_particles + count, self.model._values_per_step(aligned.constants), len(times)
+        )
         run = sweep(self.kernel, self.model, params, aligned, key)
         sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
-        members, seed = draw_members(run.last, count, sampler)[:, 0], sampler.fork(0).seed
+        chosen_particles, seed = draw_members(run.last, count, sampler)[:, 0], sampler.fork(0).seed
 
-        def one(member: Array, lane: Array) -> Path:
-            line = trace_back(run, member)
-            return self.kernel.finish_path(self.model, Scope(params), *line, Sampler(seed, lane))
+        def trace_path(particle: Array, lane: Array) -> Path:
+            lineage = trace_back(run, particle)
+            return self.kernel.finish_path(self.model, Scope(params), *lineage, Sampler(seed, lane))
 
         return Paths(
-            times, *unless_impossible(run.terms.sum(), jax.vmap(one)(members, jnp.arange(count)))
+            times,
+            *unless_impossible(
+                run.terms.sum(), jax.vmap(trace_path)(chosen_particles, jnp.arange(count))
+            ),
         )
 
     def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:

@@ -10,12 +10,14 @@ from lawpal_jax.errors import LawpalWarning
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.concrete import is_concrete
 
-_MOST_NAMED = 10
+_MAX_NAMES_LISTED = 10
 
 
 def some_of(names: Sequence[str]) -> str:
-    others = f", and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + others
+    others = (
+        f", and {len(names) - _MAX_NAMES_LISTED:,} more" if len(names) > _MAX_NAMES_LISTED else ""
+    )
+    return ", ".join(names[:_MAX_NAMES_LISTED]) + others
 
 
 def counts_by_block(model: Model, aligned: Aligned, stratum: str) -> np.ndarray:
@@ -32,10 +34,10 @@ def warn_of_unseen_blocks(model: Model, aligned: Aligned, stratum: str) -> None:
     """A place with no counts, among some that have them, is often a misspelt label."""
     if (
         not is_concrete(aligned.counts)
-        or not (seen := counts_by_block(model, aligned, stratum)).any()
+        or not (counts := counts_by_block(model, aligned, stratum)).any()
     ):
         return
-    if unseen := [repr(model.strata[stratum][index]) for index in np.flatnonzero(seen == 0)]:
+    if unseen := [repr(model.strata[stratum][index]) for index in np.flatnonzero(counts == 0)]:
         warnings.warn(
             f"There are no counts for {stratum} {some_of(unseen)}. Each such block follows the "
             "model alone, and adds nothing to the log-likelihood.",

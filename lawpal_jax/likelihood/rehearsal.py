@@ -34,12 +34,14 @@ def _values_and_gradients(kernel: SmoothingKernel, is_fast: bool) -> np.ndarray:
     streams = {"cases": Incidence("infection", "q")}
     model = Model(["S", "I"], {"S": 990, "I": 10}, flows, streams, substeps=2)
     aligned = align(model, as_counts(model, _COUNTS))
-    both = jax.value_and_grad(lambda params: FilterEstimator(model, kernel).total(params, aligned))
+    value_and_gradient = jax.value_and_grad(
+        lambda params: FilterEstimator(model, kernel).total(params, aligned)
+    )
     with forced(is_fast):
-        return np.array(jax.tree.leaves(jax.jit(jax.vmap(both))(_PARAMS)))
+        return np.array(jax.tree.leaves(jax.jit(jax.vmap(value_and_gradient))(_PARAMS)))
 
 
-def _compare(part: Part) -> None:
+def _compare_with_plain_path(part: Part) -> None:
     """That takes seconds, so a pass is remembered wherever compiled code is kept."""
     store, key = kept_store(), f"The fast path ({part}) passed in {environment()}"
     if store is not None and store.get(key) is not None:
@@ -53,6 +55,6 @@ def _compare(part: Part) -> None:
 
 
 def check_fast_path(in_scalars: bool) -> None:
-    check_if_untried("kernels", partial(_compare, "kernels"))
+    check_if_untried("kernels", partial(_compare_with_plain_path, "kernels"))
     if in_scalars:
-        check_if_untried("scalars", partial(_compare, "scalars"))
+        check_if_untried("scalars", partial(_compare_with_plain_path, "scalars"))

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # At this sd, ten lognormal runs are 1.8 too low on average, and a third miss by over 3 se.
-_WIDEST_SD = 3.0
+_MAX_RELIABLE_SD = 3.0
 # What a step holds at once for each cell or flow of each particle: a generous bound.
 _BYTES_PER_VALUE = 48
 
@@ -63,8 +63,10 @@ def log_mean_exp(values: np.ndarray) -> np.ndarray:
 
 def combine(values: np.ndarray) -> Replicates:
     count = len(values)
-    without = np.array([log_mean_exp(np.delete(values, index)) for index in range(count)])
-    se = np.sqrt((count - 1) * without.var()) if np.all(np.isfinite(without)) else np.inf
+    leave_one_out = np.array([log_mean_exp(np.delete(values, index)) for index in range(count)])
+    se = (
+        np.sqrt((count - 1) * leave_one_out.var()) if np.all(np.isfinite(leave_one_out)) else np.inf
+    )
     return Replicates(float(log_mean_exp(values)), float(se), values)
 
 
@@ -74,22 +76,24 @@ def combine_by_block(likelihood: Likelihood, values: np.ndarray) -> "pd.DataFram
 
     stratum = str(likelihood.estimator.blocks)
     labels = pd.Index(likelihood.estimator.model.strata[stratum], name=stratum)
-    return pd.DataFrame([combine(own)[:2] for own in values.T], labels, ["log_likelihood", "se"])
+    return pd.DataFrame(
+        [combine(block_values)[:2] for block_values in values.T], labels, ["log_likelihood", "se"]
+    )
 
 
 def spread_notes(runs: Replicates | BlockReplicates) -> list[str]:
     """The mean of runs that differ widely rests on high ones, which a few runs do not contain."""
-    alive = runs.values[np.isfinite(runs.values)]
-    if len(alive) < 2 or alive.std(ddof=1) <= _WIDEST_SD:
+    finite = runs.values[np.isfinite(runs.values)]
+    if len(finite) < 2 or finite.std(ddof=1) <= _MAX_RELIABLE_SD:
         return []
     return [
-        f"The particle filter's runs differ widely (sd {alive.std(ddof=1):.1f}), so the "
+        f"The particle filter's runs differ widely (sd {finite.std(ddof=1):.1f}), so the "
         "log-likelihood is probably too low, by more than its standard error. Use more particles."
     ]
 
 
 @jit_for_model(0, 1, 2, 3)
-def _in_lanes(
+def _vectorised_runs(
     estimator: Estimator,
     by_block: bool,
     count: int,
@@ -118,18 +122,20 @@ def replicate_terms(
 
     def run(index: int) -> np.ndarray:
         with talking(False):  # Each run's own progress would be taken for that of them all.
-            found = np.asarray(terms(params, aligned, jax.random.fold_in(key, index)))
+            run_terms = np.asarray(terms(params, aligned, jax.random.fold_in(key, index)))
         reached(next(finished) / count)
-        return found
+        return run_terms
 
     finished = itertools.count(1)
     with likelihood.placed((params, key), count):
         if not (on_accelerator() and estimator.is_random):
             return np.stack(in_parallel(run, range(count)))
-        each = _BYTES_PER_VALUE * estimator.numbers_per_step(aligned) * estimator.model.substeps
-        rounds = math.ceil(count / max(memory_limit() // (4 * each), 1))
+        bytes_per_run = (
+            _BYTES_PER_VALUE * estimator.numbers_per_step(aligned) * estimator.model.substeps
+        )
+        rounds = math.ceil(count / max(memory_limit() // (4 * bytes_per_run), 1))
         return np.asarray(
-            _in_lanes(estimator, by_block, count, -(-count // rounds), params, aligned, key)
+            _vectorised_runs(estimator, by_block, count, -(-count // rounds), params, aligned, key)
         )
 
 

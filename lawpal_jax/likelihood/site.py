@@ -18,7 +18,7 @@ from lawpal_jax.data.alignment import Data, as_counts, grid_for
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import simulate
 from lawpal_jax.errors import NARROW, InputError, LawpalWarning
-from lawpal_jax.likelihood.handlers import Surroundings
+from lawpal_jax.likelihood.handlers import SiteContext
 from lawpal_jax.likelihood.joined_streams import (
     join_streams,
     joined_shape,
@@ -34,12 +34,12 @@ from lawpal_jax.numerics.safe import as_float
 from lawpal_jax.numerics.trees import as_parameter, as_parameters, by_path, is_tree
 
 
-class _Unchosen(str):
+class _DefaultName(str):
     """A default method's name, as opposed to the same name given by the caller."""
 
 
-_DEFAULT_METHOD = _Unchosen("lawpal")
-_TOO_SMALL = (
+_DEFAULT_METHOD = _DefaultName("lawpal")
+_TOO_SMALL_FOR_ACCELERATOR = (
     "observe runs with the rest of your program, on {}. This model is too small to gain from that, "
     "unless there are thousands of chains. For the CPU, call numpyro.set_platform('cpu') first. To "
     "choose either without this warning, work within jax.default_device(device)."
@@ -62,15 +62,17 @@ class ReportDistribution(Distribution):
         params: Parameters,
         data: Counts,
         method: Method,
-        surroundings: Surroundings,
+        context: SiteContext,
     ) -> None:
         self.model, self.like, self.method = model, data.blank(), method
         self.is_seen: ArrayLike | None = None
-        self.is_pointwise = surroundings.is_last_axis_free
-        plates = tuple(max(size, 1) for size in surroundings.plate_shape)
+        self.is_pointwise = context.is_last_axis_free
+        plates = tuple(max(size, 1) for size in context.plate_shape)
         self.units = plates[:-1] if self.is_pointwise else plates
         self.params = as_parameters(params)
-        self.varying = tuple(name for name in params if plates and self._spread(name, plates))
+        self.varying = tuple(
+            name for name in params if plates and self._broadcast_to_members(name, plates)
+        )
         if data.batch_shape and math.prod(data.batch_shape) != math.prod(self.units):
             raise InputError(
                 f"The data stack {data.batch_shape} data sets, and the plates have {self.units}."
@@ -81,13 +83,15 @@ class ReportDistribution(Distribution):
         else:
             super().__init__(self.units, rows + report, validate_args=False)
 
-    def _spread(self, name: str, plates: tuple[int, ...]) -> bool:
+    def _broadcast_to_members(self, name: str, plates: tuple[int, ...]) -> bool:
         """Give a parameter that varies over the plates one row for each member."""
-        value, own = self.params[name], parameter_shape(self.model, name)
-        if is_tree(value) or value.shape == own:
+        value, declared_shape = self.params[name], parameter_shape(self.model, name)
+        if is_tree(value) or value.shape == declared_shape:
             return False
         try:
-            self.params[name] = jnp.broadcast_to(value, plates + own).reshape(-1, *own)
+            self.params[name] = jnp.broadcast_to(value, plates + declared_shape).reshape(
+                -1, *declared_shape
+            )
         except ValueError:
             raise InputError(
                 f"Parameter {name!r} has shape {value.shape}, which does not fit plates of shape "
@@ -96,29 +100,37 @@ class ReportDistribution(Distribution):
             ) from None
         return True
 
-    def reads_whole(self, given: Arrays) -> bool:
+    def accepts_whole_arrays(self, arrays: Arrays) -> bool:
         """Whether the model runs with these arrays whole, and one member's other parameters."""
-        first = {name: v[0] if name in self.varying else v for name, v in self.params.items()}
-        depth = len(self.like.batch_shape)
-        like = jax.tree.map(lambda leaf: leaf[(0,) * depth], self.like) if depth else self.like
+        first_member = {
+            name: v[0] if name in self.varying else v for name, v in self.params.items()
+        }
+        batch_rank = len(self.like.batch_shape)
+        like = (
+            jax.tree.map(lambda leaf: leaf[(0,) * batch_rank], self.like)
+            if batch_rank
+            else self.like
+        )
         counts = jnp.zeros(self.shape()[len(self.units) :])
         try:
-            jax.eval_shape(lambda params: self._terms(params, like, counts), first | given)
+            jax.eval_shape(
+                lambda params: self._member_log_prob(params, like, counts), first_member | arrays
+            )
         except (IndexError, TypeError, ValueError):  # Raised by a check on shapes, ours or JAX's.
             return False
         return True
 
-    def _each_member(self, function: Callable[..., Array], rows: Array) -> Array:
+    def _map_over_members(self, function: Callable[..., Array], rows: Array) -> Array:
         """Apply ``function(params, data, row)`` over the first axis of ``rows``."""
         if not self.units:
             return function(self.params, self.like, rows[0])[None]
-        depth = len(self.like.batch_shape)
-        like = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[depth:]), self.like)
+        batch_rank = len(self.like.batch_shape)
+        like = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[batch_rank:]), self.like)
         axes = {name: 0 if name in self.varying else None for name in self.params}
-        mapped = jax.vmap(function, (axes, 0 if depth else None, 0))
-        return mapped(self.params, like if depth else self.like, rows)
+        mapped = jax.vmap(function, (axes, 0 if batch_rank else None, 0))
+        return mapped(self.params, like if batch_rank else self.like, rows)
 
-    def _terms(self, params: Arrays, like: Counts, joined: Array) -> Array:
+    def _member_log_prob(self, params: Arrays, like: Counts, joined: Array) -> Array:
         likelihood = bind(self.model, split_streams(self.model, like, joined), self.method)
         (estimator, data, aligned), members = likelihood, math.prod(self.units)
         params = estimator.prepared(params)
@@ -126,7 +138,9 @@ class ReportDistribution(Distribution):
             if on_accelerator() and not fills_accelerator(
                 members * estimator.numbers_per_step(aligned)
             ):
-                warnings.warn(_TOO_SMALL.format(device_name()), LawpalWarning, stacklevel=1)
+                warnings.warn(
+                    _TOO_SMALL_FOR_ACCELERATOR.format(device_name()), LawpalWarning, stacklevel=1
+                )
             if not self.is_pointwise:
                 return estimator.total(params, aligned)
             return terms_by_report(grid_for(self.model, data), estimator.terms(params, aligned))
@@ -139,18 +153,18 @@ class ReportDistribution(Distribution):
             is_seen = jnp.expand_dims(self.is_seen, range(-self.event_dim, 0))
             value = value if self.model.is_individual else jnp.where(is_seen, value, jnp.nan)
         rows = jnp.broadcast_to(value, shape).reshape(-1, *shape[len(self.units) :])
-        terms = self._each_member(self._terms, rows).reshape(self.batch_shape)
+        terms = self._map_over_members(self._member_log_prob, rows).reshape(self.batch_shape)
         return terms if self.is_seen is None else jnp.where(self.is_seen, terms, 0.0)
 
     def mask(self, mask: ArrayLike) -> Distribution:
         """A masked report is missing: it has no term, and later terms do not learn from it."""
         if isinstance(mask, bool):
             return super().mask(mask)
-        shape, own = jnp.shape(mask), self.batch_shape
-        sizes = zip(shape[::-1], own[::-1], strict=False)
-        if len(shape) > len(own) or any(size not in (1, full) for size, full in sizes):
+        shape, expected = jnp.shape(mask), self.batch_shape
+        sizes = zip(shape[::-1], expected[::-1], strict=False)
+        if len(shape) > len(expected) or any(size not in (1, full) for size, full in sizes):
             raise InputError(
-                f"The mask has shape {shape}, and the site's terms have {own}. To hide single "
+                f"The mask has shape {shape}, and the site's terms have {expected}. To hide single "
                 "counts, make them NaN."
             )
         if self.model.is_individual and self.is_pointwise and math.prod(shape[-1:]) > 1:
@@ -163,19 +177,21 @@ class ReportDistribution(Distribution):
         return masked
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        def one(params: Arrays, like: Counts, key: Array) -> Array:
+        def simulate_one(params: Arrays, like: Counts, key: Array) -> Array:
             return join_streams(self.model, simulate(self.model, params, key, like=like).data)
 
-        def everyone(key: Array) -> Array:
-            return self._each_member(one, jax.random.split(key, math.prod(self.units)))
+        def simulate_all(key: Array) -> Array:
+            return self._map_over_members(
+                simulate_one, jax.random.split(key, math.prod(self.units))
+            )
 
         keys = jax.random.split(key, math.prod(sample_shape))
-        return jax.vmap(everyone)(keys).reshape(*sample_shape, *self.shape())
+        return jax.vmap(simulate_all)(keys).reshape(*sample_shape, *self.shape())
 
 
-def _refuse_enumerated(model: Model, params: Parameters, surroundings: Surroundings) -> None:
+def _refuse_enumerated(model: Model, params: Parameters, context: SiteContext) -> None:
     for name, value in by_path(params).items():
-        if site := surroundings.enumerated_in(value, len(parameter_shape(model, name))):
+        if site := context.enumerated_in(value, len(parameter_shape(model, name))):
             raise InputError(
                 f"Parameter {name!r} has the axis along which NumPyro enumerates the discrete site "
                 f"{site!r}, and observe takes one value at a time. Sample that site with "
@@ -184,52 +200,54 @@ def _refuse_enumerated(model: Model, params: Parameters, surroundings: Surroundi
             )
 
 
-def _refuse_trees_by_member(
-    reports: ReportDistribution, surroundings: Surroundings, params: Parameters
+def _refuse_trees_drawn_in_plates(
+    reports: ReportDistribution, context: SiteContext, params: Parameters
 ) -> None:
     trees = {name: params[name] for name, value in reports.params.items() if is_tree(value)}
     for path, leaf in by_path(trees).items():
-        if (site := surroundings.site_of(leaf)) and surroundings.is_in_plates(site):
+        if (site := context.site_of(leaf)) and context.is_in_plates(site):
             raise InputError(
                 f"{path!r} was drawn inside the plates, but all their members share a tree. Draw "
                 "it outside them, or make it a parameter of its own."
             )
 
 
-def _refuse_ambiguous(
-    reports: ReportDistribution, params: Parameters, surroundings: Surroundings
+def _refuse_ambiguous_arrays(
+    reports: ReportDistribution, params: Parameters, context: SiteContext
 ) -> None:
     """An undeclared array that fits the plates may be a number for each member, or shared by all.
 
     It is the former if it was drawn inside them, or if the model cannot take it whole.
     """
-    sources = {name: surroundings.site_of(value) for name, value in params.items()}
+    sources = {name: context.site_of(value) for name, value in params.items()}
     arrays = {
         name: as_parameter(name, params[name])
         for name in reports.varying
         if name not in reports.model.parameters
-        if (site := sources[name]) is None or not surroundings.is_in_plates(site)
+        if (site := sources[name]) is None or not context.is_in_plates(site)
     }
     arrays = {name: value for name, value in arrays.items() if value.size > 1}
-    unclear = [name for name in arrays if reports.reads_whole({name: arrays[name]})]
-    if not unclear and len(arrays) > 1 and reports.reads_whole(arrays):
-        unclear = list(arrays)
+    ambiguous = [name for name in arrays if reports.accepts_whole_arrays({name: arrays[name]})]
+    if not ambiguous and len(arrays) > 1 and reports.accepts_whole_arrays(arrays):
+        ambiguous = list(arrays)
     # Draws that are no parameter themselves may have gone into one, as in a non-centred prior.
-    spare = [
+    other_draws = [
         site
-        for site in surroundings.sites or ()
-        if site["type"] == "sample" and not any(site["value"] is own for own in params.values())
+        for site in context.sites or ()
+        if site["type"] == "sample" and not any(site["value"] is value for value in params.values())
     ]
-    for name in unclear:
+    for name in ambiguous:
         shape, site = arrays[name].shape, sources[name]
         message = (
             f"Parameter {name!r} has shape {shape}, which fits both the plates and the model. If "
             f"all members share that array, declare it in the model with Parameter(shape=...). If "
             f"each has a number of its own, declare it with Parameter(shape=())."
         )
-        origins = {surroundings.is_in_plates(s) for s in spare if jnp.shape(s["value"]) == shape}
+        drawn_in_plates = {
+            context.is_in_plates(s) for s in other_draws if jnp.shape(s["value"]) == shape
+        }
         is_computed = isinstance(params[name], jax.Array) and (not site or site["type"] != "sample")
-        if not (is_computed and (origins == {True} or surroundings.sites is None)):
+        if not (is_computed and (drawn_in_plates == {True} or context.sites is None)):
             raise InputError(message)
         warnings.warn(f"{message} The latter is assumed.", LawpalWarning, stacklevel=3)
 
@@ -258,23 +276,23 @@ def observe(
     Returns:
         The observed or the simulated counts.
     """
-    is_unchosen = isinstance(method, _Unchosen)
-    method, data = as_method(str(method) if is_unchosen else method), as_counts(model, data)
+    is_default_method = isinstance(method, _DefaultName)
+    method, data = as_method(str(method) if is_default_method else method), as_counts(model, data)
     if method.is_random:
         raise InputError(f"Method {method.name!r} has no gradient. Use it through fit_bayes.")
-    surroundings = Surroundings.now()
-    _refuse_enumerated(model, params, surroundings)
-    reports = ReportDistribution(model, params, data, method, surroundings)
-    _refuse_trees_by_member(reports, surroundings, params)
-    _refuse_ambiguous(reports, params, surroundings)
+    context = SiteContext.current()
+    _refuse_enumerated(model, params, context)
+    reports = ReportDistribution(model, params, data, method, context)
+    _refuse_trees_drawn_in_plates(reports, context, params)
+    _refuse_ambiguous_arrays(reports, params, context)
     # Enumeration needs a plate on every batch axis. This one has ArviZ's default name for its axis.
-    times = (
+    time_plate = (
         numpyro.plate(f"{name}_dim_{len(reports.units)}", reports.batch_shape[-1], dim=-1)
         if reports.is_pointwise
         else nullcontext()
     )
     if all(values is not None for values in data.values.values()):
-        if is_unchosen and reports.varying and not model.is_individual:
+        if is_default_method and reports.varying and not model.is_individual:
             warnings.warn(
                 f"{NARROW}. The default method leaves out chance in the epidemic, and puts it "
                 "down to each member's parameters. Pass method='moment', or method='lawpal' to "
@@ -284,10 +302,10 @@ def observe(
             )
         joined = join_streams(model, data)
         shape = reports.shape() if data.batch_shape else joined.shape
-        with times:
+        with time_plate:
             numpyro.sample(name, reports, obs=joined.reshape(shape))
         return data
-    with times:
+    with time_plate:
         simulated = split_streams(model, data, jnp.asarray(numpyro.sample(name, reports)))
     if len(model.streams) > 1:
         for stream in model.streams:

@@ -12,29 +12,29 @@ from lawpal_jax.fitting.target.evaluation import Point
 from lawpal_jax.shapes import Bool, Float, Int
 
 # Wolfe's conditions on a step's gain, and on the slope at its end.
-_LEAST_GAIN, _MOST_SLOPE = 1e-4, 0.9
-_MOST_TRIALS, _PATIENCE = 25, 3
+_SUFFICIENT_INCREASE, _CURVATURE_CONDITION = 1e-4, 0.9
+_MAX_TRIALS, _MAX_STALLS = 25, 3
 # No step's first trial moves an entry further than this.
-_LONGEST = 3.0
+_MAX_FIRST_MOVE = 3.0
 # A lane is reviewed at least this many iterations apart. It ends if it has gained less than the
 # second number since the last review, since it then only creeps towards a bound.
-LEAST_SPAN, _CREEPING = 12, 1e-5
-_MOST_FOR_NEWTON = 50
-LEAST_STEEPNESS = 1e-8
+MIN_REVIEW_INTERVAL, _MIN_GAIN_PER_REVIEW = 12, 1e-5
+_MAX_SIZE_FOR_NEWTON = 50
+GRADIENT_TOLERANCE = 1e-8
 
 
-class Rules(NamedTuple):
+class SearchSettings(NamedTuple):
     is_free: Bool[Any, " size"]
     resolution: float
     """The relative rounding error of a value."""
-    most_iterations: int
+    max_iterations: int
 
 
 class Lanes(NamedTuple):
     position: Float[Any, "lanes size"]
     value: Float[Any, " lanes"]
     gradient: Float[Any, "lanes size"]
-    inverse: Float[Any, "lanes size size"]
+    inverse_hessian: Float[Any, "lanes size size"]
     """Of minus the Hessian. It is 0 in the entries that are held, and every update keeps it so."""
     direction: Float[Any, "lanes size"]
     step: Float[Any, " lanes"]
@@ -61,13 +61,13 @@ class Lanes(NamedTuple):
         for column, values in zip(self, other, strict=True):
             column[rows] = values
 
-    def changed(self, where: Any, **columns: Any) -> "Lanes":
+    def replace_where(self, where: Any, **columns: Any) -> "Lanes":
         """With new values of some columns, in the lanes that are marked."""
         xp, old = self.value.__array_namespace__(), self._asdict()
-        marks = {1: where, 2: where[:, None], 3: where[:, None, None]}
+        mask_by_rank = {1: where, 2: where[:, None], 3: where[:, None, None]}
         return self._replace(
             **{
-                name: xp.where(marks[old[name].ndim], new, old[name])
+                name: xp.where(mask_by_rank[old[name].ndim], new, old[name])
                 for name, new in columns.items()
             }
         )
@@ -81,38 +81,45 @@ class Lanes(NamedTuple):
         """Where each lane needs its next gradient."""
         return self.position + self.step[:, None] * self.direction
 
-    def steepness(self, rules: Rules) -> Float[Any, " lanes"]:
-        return abs(self.gradient * rules.is_free).max(1)
+    def gradient_norm(self, settings: SearchSettings) -> Float[Any, " lanes"]:
+        return abs(self.gradient * settings.is_free).max(1)
 
 
-def _times(matrices: Any, vectors: Any) -> Any:
+def _matvec(matrices: Any, vectors: Any) -> Any:
     return (matrices * vectors[:, None, :]).sum(2)
 
 
-def aimed(lanes: Lanes, where: Any, rules: Rules) -> Lanes:
+def begin_line_search(lanes: Lanes, where: Any, settings: SearchSettings) -> Lanes:
     """Begin a line search."""
-    xp, direction = lanes.value.__array_namespace__(), _times(lanes.inverse, lanes.gradient)
-    reach = xp.maximum(_LONGEST, abs(lanes.position).max(1) / 4)
-    return lanes.changed(
+    xp, direction = (
+        lanes.value.__array_namespace__(),
+        _matvec(lanes.inverse_hessian, lanes.gradient),
+    )
+    max_move = xp.maximum(_MAX_FIRST_MOVE, abs(lanes.position).max(1) / 4)
+    return lanes.replace_where(
         where,
         direction=direction,
-        step=reach / xp.maximum(abs(direction).max(1), reach),
+        step=max_move / xp.maximum(abs(direction).max(1), max_move),
         low=0.0,
         high=np.inf,
         trials=0,
-        is_running=lanes.is_running & (lanes.steepness(rules) > LEAST_STEEPNESS),
+        is_running=lanes.is_running & (lanes.gradient_norm(settings) > GRADIENT_TOLERANCE),
     )
 
 
-def _restarted(lanes: Lanes, where: Any, rules: Rules) -> Lanes:
+def _restart(lanes: Lanes, where: Any, settings: SearchSettings) -> Lanes:
     """Forget the curvature, so that the next direction is the steepest."""
     xp = lanes.value.__array_namespace__()
-    steepness = xp.maximum(lanes.steepness(rules), LEAST_STEEPNESS)
-    inverse = xp.diag(rules.is_free) / steepness[:, None, None]
-    return lanes.changed(where, inverse=inverse, updates=0, value_at_restart=lanes.value)
+    gradient_norm = xp.maximum(lanes.gradient_norm(settings), GRADIENT_TOLERANCE)
+    inverse_hessian = xp.diag(settings.is_free) / gradient_norm[:, None, None]
+    return lanes.replace_where(
+        where, inverse_hessian=inverse_hessian, updates=0, value_at_restart=lanes.value
+    )
 
 
-def first_lanes(starts: Point, rules: Rules, inverse: np.ndarray | None) -> Lanes:
+def initial_lanes(
+    starts: Point, settings: SearchSettings, inverse_hessian: np.ndarray | None
+) -> Lanes:
     position, value, gradient = (np.array(column, float) for column in starts)
     (count, size), everywhere = position.shape, np.ones(len(value), bool)
     lanes = Lanes._make(
@@ -124,75 +131,90 @@ def first_lanes(starts: Point, rules: Rules, inverse: np.ndarray | None) -> Lane
             *(np.isfinite(value), ~everywhere),
         ]
     )
-    lanes = _restarted(lanes, everywhere, rules)
-    if inverse is not None:
-        lanes = lanes.changed(everywhere, inverse=inverse, updates=1)
-    return aimed(lanes, everywhere, rules)
+    lanes = _restart(lanes, everywhere, settings)
+    if inverse_hessian is not None:
+        lanes = lanes.replace_where(everywhere, inverse_hessian=inverse_hessian, updates=1)
+    return begin_line_search(lanes, everywhere, settings)
 
 
-def _learnt(lanes: Lanes, where: Any, move: Any, change: Any) -> Lanes:
+def _bfgs_update(lanes: Lanes, where: Any, move: Any, gradient_difference: Any) -> Lanes:
     """The BFGS update, from a move and the fall in the gradient over it."""
-    xp, guess = lanes.value.__array_namespace__(), _times(lanes.inverse, change)
-    curvature = (move * change).sum(1, keepdims=True)
+    xp, predicted_move = (
+        lanes.value.__array_namespace__(),
+        _matvec(lanes.inverse_hessian, gradient_difference),
+    )
+    curvature = (move * gradient_difference).sum(1, keepdims=True)
     # BFGS is slow to mend steps that are too short, so it is scaled up (Al-Baali 1998).
-    scale = curvature / (guess * change).sum(1, keepdims=True)
+    scale = curvature / (predicted_move * gradient_difference).sum(1, keepdims=True)
     scale = xp.where(lanes.updates[:, None] > 0, xp.clip(scale, 1.0, 10.0), scale)
-    guess = guess * scale
-    weight = (1 + (guess * change).sum(1, keepdims=True) / curvature) / 2
-    half = move[:, :, None] * ((weight * move - guess) / curvature)[:, None, :]
-    inverse = lanes.inverse * scale[..., None] + half + half.mT
-    return lanes.changed(where & (curvature[:, 0] > 0), inverse=inverse, updates=lanes.updates + 1)
-
-
-def _reviewed(lanes: Lanes, where: Any) -> Lanes:
-    """Now and then: end a search that only creeps, or ask for its curvature to be measured."""
-    size = lanes.position.shape[1]
-    span = max(size, LEAST_SPAN)
-    return lanes.changed(
-        where & (lanes.iterations % span == span // 2),
-        is_running=lanes.is_running & (lanes.value - lanes.value_at_review > _CREEPING),
-        value_at_review=lanes.value,
-        needs_curvature=(lanes.iterations // span % 2 == 0) & (size <= _MOST_FOR_NEWTON),
+    predicted_move = predicted_move * scale
+    weight = (1 + (predicted_move * gradient_difference).sum(1, keepdims=True) / curvature) / 2
+    half_update = move[:, :, None] * ((weight * move - predicted_move) / curvature)[:, None, :]
+    inverse_hessian = lanes.inverse_hessian * scale[..., None] + half_update + half_update.mT
+    return lanes.replace_where(
+        where & (curvature[:, 0] > 0), inverse_hessian=inverse_hessian, updates=lanes.updates + 1
     )
 
 
-def advanced(lanes: Lanes, tried: Point, rules: Rules) -> Lanes:
+def _review_progress(lanes: Lanes, where: Any) -> Lanes:
+    """Now and then: end a search that only creeps, or ask for its curvature to be measured."""
+    size = lanes.position.shape[1]
+    interval = max(size, MIN_REVIEW_INTERVAL)
+    return lanes.replace_where(
+        where & (lanes.iterations % interval == interval // 2),
+        is_running=lanes.is_running & (lanes.value - lanes.value_at_review > _MIN_GAIN_PER_REVIEW),
+        value_at_review=lanes.value,
+        needs_curvature=(lanes.iterations // interval % 2 == 0) & (size <= _MAX_SIZE_FOR_NEWTON),
+    )
+
+
+def advance_lanes(lanes: Lanes, tried: Point, settings: SearchSettings) -> Lanes:
     """Each moving lane, once it knows the value and the gradient at its trial."""
     xp, is_moving, step = lanes.value.__array_namespace__(), lanes.is_moving, lanes.step
-    size, tolerance = lanes.position.shape[1], 1e-9 + rules.resolution * abs(lanes.value)
+    size, tolerance = lanes.position.shape[1], 1e-9 + settings.resolution * abs(lanes.value)
     slope, gain = (lanes.gradient * lanes.direction).sum(1), tried.value - lanes.value
-    has_gained = gain >= _LEAST_GAIN * step * abs(slope)
-    is_level = (tried.gradient * lanes.direction).sum(1) <= _MOST_SLOPE * slope
+    has_gained = gain >= _SUFFICIENT_INCREASE * step * abs(slope)
+    meets_curvature_condition = (tried.gradient * lanes.direction).sum(
+        1
+    ) <= _CURVATURE_CONDITION * slope
 
     # The line search goes on: further out until it fails, and then within the bracket.
     low, high = xp.where(has_gained, step, lanes.low), xp.where(has_gained, lanes.high, step)
-    parabola = xp.fmin(xp.fmax(slope * step / (2 * (slope * step - gain)), 0.1), 0.5)
-    bracketed = xp.where(low > 0, (low + high) / 2, parabola * step)
-    later = xp.where(high < np.inf, bracketed, 4 * step)
-    lanes = lanes.changed(is_moving, step=later, low=low, high=high, trials=lanes.trials + 1)
+    parabola_peak = xp.fmin(xp.fmax(slope * step / (2 * (slope * step - gain)), 0.1), 0.5)
+    bracketed = xp.where(low > 0, (low + high) / 2, parabola_peak * step)
+    next_step = xp.where(high < np.inf, bracketed, 4 * step)
+    lanes = lanes.replace_where(
+        is_moving, step=next_step, low=low, high=high, trials=lanes.trials + 1
+    )
 
     # Or it gives up. The lane then starts afresh, unless the last fresh start gained nothing.
-    could_gain = (lanes.trials < _MOST_TRIALS) & (step * slope > tolerance / 10)
+    could_gain = (lanes.trials < _MAX_TRIALS) & (step * slope > tolerance / 10)
     is_stuck = is_moving & ~has_gained & ~could_gain
-    lanes = lanes.changed(is_stuck, is_running=lanes.value - lanes.value_at_restart > tolerance)
-    lanes = _restarted(lanes, is_stuck, rules)
+    lanes = lanes.replace_where(
+        is_stuck, is_running=lanes.value - lanes.value_at_restart > tolerance
+    )
+    lanes = _restart(lanes, is_stuck, settings)
 
     # Or it takes the step.
-    is_taken = is_moving & has_gained & (is_level | (high < np.inf) | (lanes.trials > 4))
-    move = (tried.position - lanes.position) * rules.is_free
-    lanes = _learnt(lanes, is_taken, move, lanes.gradient - tried.gradient)
+    is_taken = (
+        is_moving & has_gained & (meets_curvature_condition | (high < np.inf) | (lanes.trials > 4))
+    )
+    move = (tried.position - lanes.position) * settings.is_free
+    lanes = _bfgs_update(lanes, is_taken, move, lanes.gradient - tried.gradient)
     stalls, iterations = xp.where(gain <= tolerance, lanes.stalls + 1, 0), lanes.iterations + 1
-    lanes = lanes.changed(
+    lanes = lanes.replace_where(
         is_taken,
         **tried._asdict(),
         stalls=stalls,
         iterations=iterations,
-        is_running=(stalls < _PATIENCE) & (iterations < rules.most_iterations),
+        is_running=(stalls < _MAX_STALLS) & (iterations < settings.max_iterations),
     )
-    lanes = aimed(lanes, is_stuck | is_taken, rules)
+    lanes = begin_line_search(lanes, is_stuck | is_taken, settings)
 
     # Once the curvature has been measured, a lane that neither gained nor expects to is at its top.
-    is_measured = (size <= _MOST_FOR_NEWTON) & (iterations > max(size, LEAST_SPAN) // 2)
-    expects_nothing = abs((lanes.gradient * lanes.direction).sum(1)) <= tolerance / 100
-    has_arrived = is_taken & is_measured & (stalls > 0) & expects_nothing
-    return _reviewed(lanes.changed(has_arrived, is_running=False), is_taken)
+    has_measured_hessian = (size <= _MAX_SIZE_FOR_NEWTON) & (
+        iterations > max(size, MIN_REVIEW_INTERVAL) // 2
+    )
+    predicts_no_gain = abs((lanes.gradient * lanes.direction).sum(1)) <= tolerance / 100
+    has_converged = is_taken & has_measured_hessian & (stalls > 0) & predicts_no_gain
+    return _review_progress(lanes.replace_where(has_converged, is_running=False), is_taken)

@@ -25,10 +25,10 @@ from lawpal_jax.shapes import PyTree
 
 # How many steps in a row may gain nothing. Most optimisers overshoot and come back. A line search
 # that gains nothing has little left to try, so each of its steps uses up more of the patience.
-_PATIENCE, _PATIENCE_IN_SEARCHES = 500, 3
+_PATIENCE, _PATIENCE_IN_LINE_SEARCHES = 500, 3
 # What an update may need besides the gradient: for a line search, for Sophia, for SAM, or nothing.
 # Some optimisers refuse an argument that they do not use.
-_ARGUMENTS = ("value", "grad", "value_fn"), ("value", "obj_fn"), ("grad_fn",), ()
+_EXTRA_ARGUMENT_SETS = ("value", "grad", "value_fn"), ("value", "obj_fn"), ("grad_fn",), ()
 
 
 def _ends_a_line_search(state: PyTree, point: Point, tolerance: Array) -> Array | bool:
@@ -44,7 +44,7 @@ def _with_type_of(value: ArrayLike, other: jax.ShapeDtypeStruct) -> ArrayLike:
     return value if is_same else jnp.asarray(value, other.dtype)
 
 
-def _parameters(transformation: optax.GradientTransformation, position: Array) -> PyTree:
+def _initial_parameters(transformation: optax.GradientTransformation, position: Array) -> PyTree:
     """What the optimiser updates: the position, or for ``lookahead`` a fast and a slow copy."""
 
     def is_lookahead(part: object) -> bool:
@@ -58,49 +58,49 @@ def _parameters(transformation: optax.GradientTransformation, position: Array) -
     return position
 
 
-def _moved(
+def _apply_update(
     transformation: optax.GradientTransformationExtraArgs,
-    asks_for: Sequence[str],
+    extra_arguments: Sequence[str],
     loss: Callable[[Array], Array],
-    here: Point,
+    current: Point,
     params: PyTree,
     state: PyTree,
 ) -> tuple[PyTree, PyTree]:
     """The optimiser's parameters and state after one update."""
-    slope = -here.gradient
+    loss_gradient = -current.gradient
     offered = {
-        "value": -here.value,
-        "grad": slope,
+        "value": -current.value,
+        "grad": loss_gradient,
         "value_fn": loss,
         "obj_fn": loss,
         "grad_fn": lambda position, _: jax.grad(loss)(position),
     }
     updates, state = transformation.update(
-        slope, state, params, **{name: offered[name] for name in asks_for}
+        loss_gradient, state, params, **{name: offered[name] for name in extra_arguments}
     )
     if jax.tree.map(jnp.shape, updates) != jax.tree.map(jnp.shape, params):
         raise ValueError("Its updates do not have the shape of the parameters.")
     return optax.apply_updates(params, updates), state
 
 
-def _rehearsed(
+def _probe_optimiser(
     transformation: optax.GradientTransformationExtraArgs, start: Point
 ) -> tuple[Sequence[str], PyTree, PyTree]:
     """What a user's optimiser asks for, and its first parameters and state.
 
     optax cannot be asked, so an update is traced on a trivial loss with each set of arguments.
     """
-    params, errors = _parameters(transformation, start.position), []
+    params, errors = _initial_parameters(transformation, start.position), []
     state = transformation.init(params)
-    for asks_for in _ARGUMENTS:
-        update = partial(_moved, transformation, asks_for, jnp.sum)
+    for extra_arguments in _EXTRA_ARGUMENT_SETS:
+        update = partial(_apply_update, transformation, extra_arguments, jnp.sum)
         try:
-            _, later = jax.eval_shape(update, start, params, state)
+            _, next_state = jax.eval_shape(update, start, params, state)
         except (TypeError, ValueError) as error:
             errors.append(error)
         else:
             # A loop keeps its types, and some optimisers begin in float32 and go on in float64.
-            return asks_for, params, jax.tree.map(_with_type_of, state, later)
+            return extra_arguments, params, jax.tree.map(_with_type_of, state, next_state)
     raise errors[0]
 
 
@@ -109,32 +109,36 @@ def _maximise(
     density: LogDensity,
     start: Point,
     optimizer: optax.GradientTransformation,
-    most_iterations: ArrayLike,
+    max_iterations: ArrayLike,
 ) -> tuple[Point, ArrayLike]:
     """Step until the value stops rising. Returns the best point seen, and the steps taken."""
     transformation = optax.with_extra_args_support(optimizer)
     resolution = 20 * jnp.finfo(start.position.dtype).eps
-    asks_for, params, state = _rehearsed(transformation, start)
+    extra_arguments, params, state = _probe_optimiser(transformation, start)
 
     def step(carry: Any) -> Any:
-        here, best, (params, state), iteration, stalled = carry
-        params, state = _moved(transformation, asks_for, lambda x: -density(x), here, params, state)
+        current, best, (params, state), iteration, stalled = carry
+        params, state = _apply_update(
+            transformation, extra_arguments, lambda x: -density(x), current, params, state
+        )
         position = params.fast if isinstance(params, optax.LookaheadParams) else params
         # A line search leaves a value in its state, but a later link may change its step.
-        here = Point(position, *jax.value_and_grad(density)(position))
-        usable = jnp.all(jnp.isfinite(here.gradient)) & jnp.isfinite(here.value)
-        gain = jnp.where(usable, here.value - best.value, -jnp.inf)
-        best = jax.tree.map(partial(jnp.where, gain > 0), here, best)
+        current = Point(position, *jax.value_and_grad(density)(position))
+        is_usable = jnp.all(jnp.isfinite(current.gradient)) & jnp.isfinite(current.value)
+        gain = jnp.where(is_usable, current.value - best.value, -jnp.inf)
+        best = jax.tree.map(partial(jnp.where, gain > 0), current, best)
         tolerance = 1e-9 + resolution * jnp.abs(best.value)
-        is_searched = _ends_a_line_search(state, here, tolerance)
-        waited = stalled + jnp.where(is_searched, math.ceil(_PATIENCE / _PATIENCE_IN_SEARCHES), 1)
-        stalled = jnp.where(usable, jnp.where(gain > tolerance, 0, waited), _PATIENCE)
-        return here, best, (params, state), iteration + 1, stalled
+        used_line_search = _ends_a_line_search(state, current, tolerance)
+        waited = stalled + jnp.where(
+            used_line_search, math.ceil(_PATIENCE / _PATIENCE_IN_LINE_SEARCHES), 1
+        )
+        stalled = jnp.where(is_usable, jnp.where(gain > tolerance, 0, waited), _PATIENCE)
+        return current, best, (params, state), iteration + 1, stalled
 
     def unfinished(carry: Any) -> Array:
         _, best, _, iteration, stalled = carry
         is_steep = jnp.max(jnp.abs(best.gradient)) > 1e-8
-        return (iteration < most_iterations) & (stalled < _PATIENCE) & is_steep
+        return (iteration < max_iterations) & (stalled < _PATIENCE) & is_steep
 
     carry = start, start, (params, state), 0, 0
     return fused(lambda: jax.lax.while_loop(unfinished, step, carry)[1::2])
@@ -159,6 +163,6 @@ def search_by_optax(
                 "takes one gradient of one vector, and may ask for value, grad, value_fn, obj_fn "
                 f"or grad_fn. Choose another, or leave optimizer out. It failed with: {error!r}"
             ) from error
-        found = in_parallel(lambda i: jax.device_get(from_start(starts.take(i), i[0])), lanes)
-    ends = jax.tree.map(lambda *rows: np.reshape(rows, shape + rows[0].shape), *found)
+        results = in_parallel(lambda i: jax.device_get(from_start(starts.take(i), i[0])), lanes)
+    ends = jax.tree.map(lambda *rows: np.reshape(rows, shape + rows[0].shape), *results)
     return Optima.in_order(*ends)

@@ -12,27 +12,35 @@ from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Surface, units_of
 from lawpal_jax.shapes import Float, Int
 
-_FIRST_STEPS, _GROWTH, _ITERATIONS, _MOST_STAGES = 6, 2, 12, 24
+_FIRST_PREFIX_STEPS, _PREFIX_GROWTH, _ITERATIONS_PER_STAGE, _MAX_STAGES = 6, 2, 12, 24
 
 
-def _until(aligned: Aligned, steps: Int[np.ndarray, " units"]) -> Aligned:
+def _truncate_by_padding(aligned: Aligned, steps: Int[np.ndarray, " units"]) -> Aligned:
     """Each unit's later steps become padding, so that the shapes stay and nothing is compiled."""
-    numbers = np.arange(aligned.timeline.start.shape[1])
-    is_real = numbers < steps[:, None]
-    rows = np.arange(len(steps))[:, None], np.minimum(numbers, steps[:, None] - 1)
-    timeline = jax.tree.map(lambda array: array[rows], aligned.timeline)._replace(is_real=is_real)
-    counts = {name: np.where(is_real.T, own.T, np.nan).T for name, own in aligned.counts.items()}
+    step_numbers = np.arange(aligned.timeline.start.shape[1])
+    is_unpadded = step_numbers < steps[:, None]
+    rows = np.arange(len(steps))[:, None], np.minimum(step_numbers, steps[:, None] - 1)
+    timeline = jax.tree.map(lambda array: array[rows], aligned.timeline)._replace(
+        is_real=is_unpadded
+    )
+    counts = {
+        name: np.where(is_unpadded.T, values.T, np.nan).T for name, values in aligned.counts.items()
+    }
     return Aligned(timeline, counts, aligned.constants)
 
 
-def _anchored(surface: Surface, anchors: np.ndarray, scales: np.ndarray) -> Surface:
+def _with_anchor_penalty(surface: Surface, anchors: np.ndarray, scales: np.ndarray) -> Surface:
     """What a few counts leave open stays near where it was."""
 
     def penalised(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         units = units_of(positions, units)
         positions, value, gradient = surface(positions, units)
-        away = (positions - anchors[units]) / scales[units]
-        return Point(positions, value - (away**2).sum(-1) / 2, gradient - away / scales[units])
+        scaled_distance = (positions - anchors[units]) / scales[units]
+        return Point(
+            positions,
+            value - (scaled_distance**2).sum(-1) / 2,
+            gradient - scaled_distance / scales[units],
+        )
 
     return penalised
 
@@ -49,22 +57,26 @@ def fit_on_prefixes(
     is_free: np.ndarray | None = None,
 ) -> Float[np.ndarray, "units size"]:
     """Where to search from on all the counts. ``scales`` are moves that cost little."""
-    here, steps = positions.copy(), np.zeros(len(positions), int)
+    current, steps = positions.copy(), np.zeros(len(positions), int)
     if evaluator.density().aligned.constants:  # For individuals, having no report is data too.
-        return here
+        return current
     lengths = evaluator.stack.density.aligned.timeline.is_real.sum(1)
     units = np.arange(len(positions))
-    for _ in range(_MOST_STAGES):
+    for _ in range(_MAX_STAGES):
         # The last possible step is left out, since the padding repeats it.
-        most = possible_steps(evaluator.take(units), here[units]) - 1
-        steps[units] = np.minimum(np.maximum(_FIRST_STEPS, _GROWTH * steps[units]), most)
+        max_steps = possible_steps(evaluator.take(units), current[units]) - 1
+        steps[units] = np.minimum(
+            np.maximum(_FIRST_PREFIX_STEPS, _PREFIX_GROWTH * steps[units]), max_steps
+        )
         if not (units := units[(steps[units] > 0) & (steps[units] < lengths[units])]).size:
             break
-        part = evaluator.take(units)
-        prefixes = part.changed(aligned=_until(part.stack.density.aligned, steps[units]))
-        surface = _anchored(prefixes, here[units], scales[units])
-        best = search(surface, surface(here[units, None]), _ITERATIONS, is_free).best
-        here[units] = best.position
+        subset = evaluator.take(units)
+        prefixes = subset.changed(
+            aligned=_truncate_by_padding(subset.stack.density.aligned, steps[units])
+        )
+        surface = _with_anchor_penalty(prefixes, current[units], scales[units])
+        best = search(surface, surface(current[units, None]), _ITERATIONS_PER_STAGE, is_free).best
+        current[units] = best.position
         if not (units := units[np.isfinite(best.value)]).size:
             break
-    return here
+    return current

@@ -10,7 +10,7 @@ from lawpal_jax.fitting.thresholds import WIDEST_SD
 from lawpal_jax.shapes import Bool, Float
 
 # In widths of a difference: how far to move off a kink, in an arbitrary direction.
-_ASIDE = 30.0
+_KINK_OFFSET = 30.0
 Matrices = Float[np.ndarray, "units size size"]
 
 
@@ -24,7 +24,9 @@ def scaled(matrices: np.ndarray, scales: np.ndarray) -> np.ndarray:
 
 
 def curvature(
-    surface: Surface, positions: Float[np.ndarray, "units size"], rough: np.ndarray | None = None
+    surface: Surface,
+    positions: Float[np.ndarray, "units size"],
+    rough_diagonal: np.ndarray | None = None,
 ) -> Matrices:
     """Minus the Hessian, by central differences of the exact gradient.
 
@@ -36,28 +38,36 @@ def curvature(
 
     def differences(units: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> Matrices:
         steps = widths[:, :, None] * np.eye(size)
-        slopes = surface(centres[:, None] + np.hstack([-steps, steps]), units[:, None]).gradient
-        return (slopes[:, :size] - slopes[:, size:]).astype(float) / (2 * widths[:, :, None])
+        gradients = surface(centres[:, None] + np.hstack([-steps, steps]), units[:, None]).gradient
+        return (gradients[:, :size] - gradients[:, size:]).astype(float) / (2 * widths[:, :, None])
 
     units, widths = np.arange(len(positions)), eps**0.4 * np.maximum(np.abs(positions), 1.0)
     # The second pass steps by a small fraction of each conditional sd.
-    rough = diagonals(differences(units, positions, widths)) if rough is None else rough
-    sds = np.maximum(np.abs(rough), 1e-30) ** -0.5
+    rough_diagonal = (
+        diagonals(differences(units, positions, widths))
+        if rough_diagonal is None
+        else rough_diagonal
+    )
+    sds = np.maximum(np.abs(rough_diagonal), 1e-30) ** -0.5
     widths = np.maximum(np.minimum(eps**0.2 * sds, 100 * widths), 100 * eps * np.abs(positions))
     matrices = differences(units, positions, widths)
     # Differences across a kink are far from symmetric, so those are taken again beside it.
-    skew = scaled(np.abs(matrices - matrices.mT), (np.abs(diagonals(matrices)) + 1e-3) ** -0.5)
-    if (kinked := units[(skew > max(0.01, 1000 * eps**0.5)).any((1, 2))]).size:
-        aside = _ASIDE * np.sin(1.0 + np.arange(size) ** 2) * widths[kinked]
-        matrices[kinked] = differences(kinked, positions[kinked] + aside, widths[kinked])
+    asymmetry = scaled(np.abs(matrices - matrices.mT), (np.abs(diagonals(matrices)) + 1e-3) ** -0.5)
+    if (kinked := units[(asymmetry > max(0.01, 1000 * eps**0.5)).any((1, 2))]).size:
+        offset = _KINK_OFFSET * np.sin(1.0 + np.arange(size) ** 2) * widths[kinked]
+        matrices[kinked] = differences(kinked, positions[kinked] + offset, widths[kinked])
     return (matrices + matrices.mT) / 2
 
 
 def covariance_root(matrices: np.ndarray) -> np.ndarray:
     """Invert a curvature. Where it is flat or wrong in sign, fall back on a modest scale."""
     scales = np.maximum(np.abs(diagonals(matrices)), 1e-8) ** -0.5
-    values, vectors = np.linalg.eigh(scaled(matrices, scales))
-    return scales[..., None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))[..., None, :]
+    eigenvalues, eigenvectors = np.linalg.eigh(scaled(matrices, scales))
+    return (
+        scales[..., None]
+        * eigenvectors
+        / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-8))[..., None, :]
+    )
 
 
 class Laplace(NamedTuple):
@@ -82,12 +92,14 @@ def laplace(points: Point, matrices: Matrices, is_bounded: np.ndarray) -> Laplac
     # Only a log or logit scale has a natural unit.
     flat = diagonal <= np.where(is_bounded, WIDEST_SD**-2, 1e-20)
     scales = np.where(flat, 0.0, np.maximum(diagonal, 1e-300) ** -0.5)
-    values, vectors = np.linalg.eigh(scaled(matrices, scales) + identity * flat[:, None])
-    tolerance, axes = 2 * eps**0.45, scales[..., None] * vectors
-    factor = axes * np.maximum(values, tolerance)[:, None] ** -0.5
-    is_firm = ((values > tolerance) & ~are_ridges(factor, points.position, is_bounded))[:, None]
-    gains = np.where(is_firm, (gradient @ factor) ** 2 / 2, (gradient @ axes) ** 2)
+    eigenvalues, eigenvectors = np.linalg.eigh(scaled(matrices, scales) + identity * flat[:, None])
+    tolerance, axes = 2 * eps**0.45, scales[..., None] * eigenvectors
+    factor = axes * np.maximum(eigenvalues, tolerance)[:, None] ** -0.5
+    is_identified = ((eigenvalues > tolerance) & ~are_ridges(factor, points.position, is_bounded))[
+        :, None
+    ]
+    gains = np.where(is_identified, (gradient @ factor) ** 2 / 2, (gradient @ axes) ** 2)
     gain = (gains + np.abs(gradient) * flat[:, None]).sum((1, 2))
-    confounded = np.sum(vectors**2 * ~is_firm, axis=2) > 1e-3
-    is_saddle = (values < -1e-3).any(1)
-    return Laplace(factor * is_firm, flat, confounded, np.where(is_saddle, np.inf, gain))
+    confounded = np.sum(eigenvectors**2 * ~is_identified, axis=2) > 1e-3
+    is_saddle = (eigenvalues < -1e-3).any(1)
+    return Laplace(factor * is_identified, flat, confounded, np.where(is_saddle, np.inf, gain))

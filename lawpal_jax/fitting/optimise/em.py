@@ -25,7 +25,7 @@ from lawpal_jax.model.streams import gather
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model, notice_changes
 
-MOST_GRID_POINTS = 100_000
+MAX_GRID_POINTS = 100_000
 
 
 class EmResult(NamedTuple):
@@ -39,28 +39,28 @@ class EmResult(NamedTuple):
     """The log-likelihood at the start and after each step, for the best point of the grid."""
 
 
-def _is_named(value: object, names: Sequence[str]) -> bool:
+def _is_one_of(value: object, names: Sequence[str]) -> bool:
     return isinstance(value, str) and value in names
 
 
 def _refuse_unsolvable(model: Model, free: Sequence[str]) -> None:
-    structure, solved = model.structure, list[object]()
+    structure, solvable = model.structure, list[object]()
     for source in structure.compartments:
         exits = structure.exits(source, "flow").values()
-        plain = all(item.speed == 1 and not item.shift and not item.across for item in exits)
-        if plain and all(_is_named(item.value, free) for item in exits):
-            solved += [item.value for item in exits]
+        are_plain = all(item.speed == 1 and not item.shift and not item.across for item in exits)
+        if are_plain and all(_is_one_of(item.value, free) for item in exits):
+            solvable += [item.value for item in exits]
     values: list[object] = [item.value for item in structure.transfers.values()]
     for stream in model.streams.values():
         values.append(stream.reporting)
         if (
             stream.misreporting is None
             and stream.weekday is None
-            and _is_named(stream.reporting, free)
+            and _is_one_of(stream.reporting, free)
         ):
-            solved.append(stream.reporting)
+            solvable.append(stream.reporting)
     for name in free:
-        if name not in solved or sum(_is_named(value, [name]) for value in values) > 1:
+        if name not in solvable or sum(_is_one_of(value, [name]) for value in values) > 1:
             raise InputError(
                 f"EM has no closed form for {name!r}. It estimates names that stand alone, once, "
                 "as a reporting probability or as all the exits of a compartment. Fix it, put it "
@@ -68,7 +68,7 @@ def _refuse_unsolvable(model: Model, free: Sequence[str]) -> None:
             )
 
 
-def _pooled(total: Array, like: Array) -> Array:
+def _sum_to_shape(total: Array, like: Array) -> Array:
     """Sum over the steps, and over the strata that a parameter is shared by."""
     total = total.sum(tuple(range(total.ndim - like.ndim)))
     return total.sum(
@@ -76,28 +76,34 @@ def _pooled(total: Array, like: Array) -> Array:
     )
 
 
-def _maximise(
+def _m_step(
     model: Model, params: Arrays, free: Sequence[str], states: Arrays, moves: Move, counts: Arrays
 ) -> Arrays:
     updated = dict(params)
     for source in model.structure.compartments:
         exits = model.structure.exits(source, "flow")
         for name, transfer in exits.items():
-            if not _is_named(transfer.value, free):
+            if not _is_one_of(transfer.value, free):
                 continue
             old = params[str(transfer.value)]
-            moved, stayed = _pooled(moves.flows[name], old), _pooled(moves.stayed[source], old)
-            left = sum(_pooled(moves.flows[other], old) for other in exits)
+            moved, stayed = (
+                _sum_to_shape(moves.flows[name], old),
+                _sum_to_shape(moves.stayed[source], old),
+            )
+            left = sum(_sum_to_shape(moves.flows[other], old) for other in exits)
             rate = jnp.log1p(ratio(left, stayed)) / model.dt * ratio(moved, left)
             new = rate if transfer.is_rate else ratio(moved, left + stayed)
             updated[str(transfer.value)] = jnp.where(stayed > 0, new, old)
     for name, channel in model.structure.channels.items():
-        if _is_named(channel.stream.reporting, free):
-            old, seen = params[str(channel.stream.reporting)], ~jnp.isnan(counts[name])
-            truth = jax.vmap(partial(gather, model, name))(
+        if _is_one_of(channel.stream.reporting, free):
+            old, is_reported = params[str(channel.stream.reporting)], ~jnp.isnan(counts[name])
+            true_counts = jax.vmap(partial(gather, model, name))(
                 moves.flows if channel.is_incidence else states
             )
-            reported, total = (_pooled(jnp.where(seen, x, 0.0), old) for x in (counts[name], truth))
+            reported, total = (
+                _sum_to_shape(jnp.where(is_reported, x, 0.0), old)
+                for x in (counts[name], true_counts)
+            )
             new = jnp.minimum(ratio(reported, total), 1.0)
             updated[str(channel.stream.reporting)] = jnp.where(total > 0, new, old)
     return updated
@@ -115,11 +121,11 @@ def em_steps(
     assert isinstance(estimator, FilterEstimator)
     model = estimator.model
 
-    def step(here: Arrays, _: object) -> tuple[Arrays, Any]:
-        run = estimator.history(here, aligned)
+    def step(current: Arrays, _: object) -> tuple[Arrays, Any]:
+        run = estimator.history(current, aligned)
         states, moves = backward(model, run.last.state, run.kept[0], in_proportion(model))[1:]
-        improved = _maximise(model, here, free, states, moves, aligned.counts)
-        return improved, (here, run.log_likelihood)
+        improved = _m_step(model, current, free, states, moves, aligned.counts)
+        return improved, (current, run.log_likelihood)
 
     return jax.lax.scan(step, params, length=iterations + 1)[1]
 
@@ -159,7 +165,7 @@ def fit_em(
         raise InputError(f"Parameter {name!r} is in more than one of start, fixed and grid.")
     _refuse_unsolvable(model, list(start))
     points = int(np.prod([len(values) for values in grid.values()]))
-    require_count("The size of the grid", points, most=MOST_GRID_POINTS)
+    require_count("The size of the grid", points, most=MAX_GRID_POINTS)
     best = None
     for point in product(*grid.values()):
         params = prepare_parameters(
@@ -170,8 +176,8 @@ def fit_em(
         )
         step = int(np.argmax(history))
         if best is None or history[step] > best.log_likelihood:
-            found = {name: nth(visited[name], step) for name in params}
-            best = EmResult(found, float(history[step]), step, history)
+            best_params = {name: nth(visited[name], step) for name in params}
+            best = EmResult(best_params, float(history[step]), step, history)
     assert best is not None
     if best.log_likelihood == -np.inf:
         reason = why_impossible(

@@ -17,9 +17,9 @@ from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Float, Int
 
 # On a log or logit scale, this is as good as the bound.
-_FAR_OUT = 12.0
+_BOUND_POSITION = 12.0
 # In log density: a move to a bound may lose less than the first, if the other loses the second.
-_NO_LOSS, _CLEAR_LOSS = 1e-4, 2.0
+_NEGLIGIBLE_LOSS, _CLEAR_LOSS = 1e-4, 2.0
 
 Searcher = Callable[[Evaluator, Point, int], Optima]
 
@@ -34,21 +34,23 @@ class Maxima(NamedTuple):
     """Highest first. A place that no search filled has minus infinity."""
 
 
-def snapped_to_bounds(evaluator: Evaluator, points: Point, is_flat: np.ndarray) -> Point:
+def snap_to_bounds(evaluator: Evaluator, points: Point, is_flat: np.ndarray) -> Point:
     """Put at its bound each flat entry that loses nothing on the way there, and much the other way.
 
     That leaves the other entries just off any ridge, so the curvature must be measured before.
     """
-    is_open = is_flat & evaluator.space.is_bounded & (np.abs(points.position) < _FAR_OUT)
+    is_candidate = (
+        is_flat & evaluator.space.is_bounded & (np.abs(points.position) < _BOUND_POSITION)
+    )
     points = Point(*map(np.array, points))
-    for entry in np.flatnonzero(is_open.any(0)):
-        units = np.flatnonzero(is_open[:, entry])
+    for entry in np.flatnonzero(is_candidate.any(0)):
+        units = np.flatnonzero(is_candidate[:, entry])
         positions = np.repeat(points.position[units, None], 2, axis=1)
-        positions[..., entry] = -_FAR_OUT, _FAR_OUT
-        ends = evaluator.take(units)(positions)
-        losses = points.value[units, None] - ends.value
-        moves = (losses.min(1) < _NO_LOSS) & (losses.max(1) > _CLEAR_LOSS)
-        points.put(units[moves], ends.take((moves, losses.argmin(1)[moves])))
+        positions[..., entry] = -_BOUND_POSITION, _BOUND_POSITION
+        at_bounds = evaluator.take(units)(positions)
+        losses = points.value[units, None] - at_bounds.value
+        snaps = (losses.min(1) < _NEGLIGIBLE_LOSS) & (losses.max(1) > _CLEAR_LOSS)
+        points.put(units[snaps], at_bounds.take((snaps, losses.argmin(1)[snaps])))
     return points
 
 
@@ -67,7 +69,7 @@ def maximise(
     evaluator: Evaluator,
     starts: Point,
     seeds: np.ndarray,
-    most_iterations: int,
+    max_iterations: int,
     searcher: Searcher | None = None,
 ) -> Maxima:
     """Searches near one start can agree on a poor optimum, so a doubtful one prompts more.
@@ -77,27 +79,29 @@ def maximise(
     entries = PlaceEntries.of(evaluator.density())
     searcher = searcher or searcher_for(entries)
     with waiting("Searching for the maximum"):
-        optima = searcher(evaluator, starts, most_iterations)
+        optima = searcher(evaluator, starts, max_iterations)
     with waiting("Measuring the curvature at the estimate"):
         normal = normal_at(evaluator, optima.best)
     points, iterations = (
-        snapped_to_bounds(evaluator, optima.best, normal.flat),
+        snap_to_bounds(evaluator, optima.best, normal.flat),
         optima.iterations[:, 0],
     )
     values = np.pad(optima.ends.value, ((0, 0), (1, 0)), constant_values=-np.inf)
-    is_doubtful = misfits(evaluator, points.position) > DOUBTFUL_MISFIT
-    is_doubtful |= normal.flat.any(1) & (not entries.are_many)
-    if (units := np.flatnonzero(is_doubtful & (iterations < most_iterations))).size:
+    is_suspect = misfits(evaluator, points.position) > DOUBTFUL_MISFIT
+    is_suspect |= normal.flat.any(1) & (not entries.are_many)
+    if (units := np.flatnonzero(is_suspect & (iterations < max_iterations))).size:
         with waiting("Searching more widely"):
-            part, own_seeds = evaluator.take(units), seeds[units]
+            subset, subset_seeds = evaluator.take(units), seeds[units]
             # With priors, a first start may be no more than a draw from them.
             centres = points.position if evaluator.space.ordered_priors else starts.position[:, 0]
-            wide = searcher(part, wider_starts(part, centres[units], own_seeds), most_iterations)
-        is_better = wide.best.value >= points.value[units] + LARGEST_NEWTON_GAIN
+            wider = searcher(
+                subset, wider_starts(subset, centres[units], subset_seeds), max_iterations
+            )
+        is_better = wider.best.value >= points.value[units] + LARGEST_NEWTON_GAIN
         if (units := units[is_better]).size:
-            part, best = evaluator.take(units), wide.best.take(is_better)
-            for column, new in zip(normal, found := normal_at(part, best), strict=True):
+            subset, best = evaluator.take(units), wider.best.take(is_better)
+            for column, new in zip(normal, new_normal := normal_at(subset, best), strict=True):
                 column[units] = new
-            points.put(units, snapped_to_bounds(part, best, found.flat))
-            iterations[units], values[units, 0] = wide.iterations[is_better, 0], best.value
+            points.put(units, snap_to_bounds(subset, best, new_normal.flat))
+            iterations[units], values[units, 0] = wider.iterations[is_better, 0], best.value
     return Maxima(points, normal, iterations, -np.sort(-values, axis=1))

@@ -7,7 +7,7 @@ the profile, and takes its steps from that sum's curvature, as Newton's method d
 import numpy as np
 
 from lawpal_jax.fitting.optimise.curvature import Laplace, covariance_root, curvature, laplace
-from lawpal_jax.fitting.optimise.maximum import Maxima, misfits, snapped_to_bounds
+from lawpal_jax.fitting.optimise.maximum import Maxima, misfits, snap_to_bounds
 from lawpal_jax.fitting.optimise.ridges import ridge_entries, without_false_curvature
 from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.optimise.sharing import block, eliminated, joined_roots
@@ -18,10 +18,10 @@ from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
 # The curvature is measured again after a few iterations. A gain in log density under the last
 # number is a move of about a thousandth of a standard error.
-_MOST_STEPS, _ITERATIONS_PER_STEP, _ENOUGH = 120, 3, 1e-6
+_MAX_ROUNDS, _ITERATIONS_PER_STEP, _MIN_GAIN = 120, 3, 1e-6
 # On a log or logit scale: the furthest that a step is first tried, since the units must follow it.
-_LONGEST = 0.5
-_MOST_OTHER_STARTS = 4
+_MAX_FIRST_MOVE = 0.5
+_MAX_OTHER_STARTS = 4
 
 
 class _Profile:
@@ -31,100 +31,128 @@ class _Profile:
         self, evaluator: Evaluator, positions: np.ndarray, is_shared: np.ndarray, iterations: int
     ) -> None:
         self.evaluator, self.is_shared, self.iterations = evaluator, is_shared, iterations
-        self.points, is_own, is_bounded = (
+        self.points, is_local, is_bounded = (
             evaluator(positions),
             ~is_shared,
             evaluator.space.is_bounded,
         )
         matrices = curvature(evaluator, positions)
-        within = matrices * np.outer(is_own, is_own)
-        within = without_false_curvature(evaluator, self.points, within, is_bounded)
+        local_curvature = matrices * np.outer(is_local, is_local)
+        local_curvature = without_false_curvature(
+            evaluator, self.points, local_curvature, is_bounded
+        )
         position, value, gradient = self.points
-        own = Point(position[:, is_own], value, gradient[:, is_own])
-        self.own = laplace(own, block(within, is_own, is_own), is_bounded[is_own])
+        local_points = Point(position[:, is_local], value, gradient[:, is_local])
+        self.local_normal = laplace(
+            local_points, block(local_curvature, is_local, is_local), is_bounded[is_local]
+        )
         # A unit that stopped at a wall, and not at a peak, does not follow by the curvature.
-        roots = self.own.factor * (self.own.newton_gain <= LARGEST_NEWTON_GAIN)[:, None, None]
+        roots = (
+            self.local_normal.factor
+            * (self.local_normal.newton_gain <= LARGEST_NEWTON_GAIN)[:, None, None]
+        )
         self.response, self.curvature = eliminated(matrices, roots, is_shared)
-        slopes = gradient[:, is_shared] + (own.gradient[:, None] @ self.response)[:, 0]
-        self.here = Point(position[:1, is_shared], value.sum()[None], slopes.sum(0)[None])
-        self._followed = {self.here.position.tobytes(): self.points}
+        profile_gradients = (
+            gradient[:, is_shared] + (local_points.gradient[:, None] @ self.response)[:, 0]
+        )
+        self.here = Point(
+            position[:1, is_shared], value.sum()[None], profile_gradients.sum(0)[None]
+        )
+        self._optima_cache = {self.here.position.tobytes(): self.points}
 
-    def followed(self, shared: np.ndarray) -> Point:
+    def unit_optima(self, shared: np.ndarray) -> Point:
         """Each unit's optimum at other values of the shared entries."""
-        positions, is_own = self.points.position.copy(), ~self.is_shared
-        if (key := shared.astype(positions.dtype).tobytes()) not in self._followed:
+        positions, is_local = self.points.position.copy(), ~self.is_shared
+        if (key := shared.astype(positions.dtype).tobytes()) not in self._optima_cache:
             positions[:, self.is_shared] = shared
-            moved, moves = positions.copy(), self.response @ (shared - self.here.position[0])
-            moved[:, is_own] += np.clip(moves, -2 * _LONGEST, 2 * _LONGEST)
-            both = self.evaluator(np.stack([moved, positions], axis=1))
-            starts = both.take((np.arange(len(moved))[:, None], both.value.argmax(1)[:, None]))
-            is_loose = (self.own.flat | self.own.confounded)[:, None] * np.eye(is_own.sum())
-            embedding = np.eye(len(is_own))[:, is_own]
-            inverse = embedding @ (self.own.factor @ self.own.factor.mT + is_loose) @ embedding.T
-            self._followed[key] = search(
-                self.evaluator, starts, self.iterations, is_own, inverse
+            predicted, moves = positions.copy(), self.response @ (shared - self.here.position[0])
+            predicted[:, is_local] += np.clip(moves, -2 * _MAX_FIRST_MOVE, 2 * _MAX_FIRST_MOVE)
+            candidates = self.evaluator(np.stack([predicted, positions], axis=1))
+            starts = candidates.take(
+                (np.arange(len(predicted))[:, None], candidates.value.argmax(1)[:, None])
+            )
+            fallback_diagonal = (self.local_normal.flat | self.local_normal.confounded)[
+                :, None
+            ] * np.eye(is_local.sum())
+            embedding = np.eye(len(is_local))[:, is_local]
+            inverse_hessian = (
+                embedding
+                @ (self.local_normal.factor @ self.local_normal.factor.mT + fallback_diagonal)
+                @ embedding.T
+            )
+            self._optima_cache[key] = search(
+                self.evaluator, starts, self.iterations, is_local, inverse_hessian
             ).best
-        return self._followed[key]
+        return self._optima_cache[key]
 
     def __call__(self, positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         """At the units' optima, the profile's gradient is the sum of theirs."""
-        found = [self.followed(row) for row in positions.reshape(-1, positions.shape[-1])]
-        values = np.reshape([own.value.sum() for own in found], positions.shape[:-1])
-        slopes = [own.gradient[:, self.is_shared].sum(0) for own in found]
-        return Point(positions, values, np.reshape(slopes, positions.shape))
+        optima = [self.unit_optima(row) for row in positions.reshape(-1, positions.shape[-1])]
+        values = np.reshape([points.value.sum() for points in optima], positions.shape[:-1])
+        gradients = [points.gradient[:, self.is_shared].sum(0) for points in optima]
+        return Point(positions, values, np.reshape(gradients, positions.shape))
 
     def stepped(self) -> Point | None:
         """The units after one step in the shared entries. None if that would gain too little."""
         root, gradient = covariance_root(self.curvature), self.here.gradient[0]
-        step = (inverse := root @ root.mT)[0] @ gradient
-        if step @ gradient / 2 < _ENOUGH:
+        step = (inverse_hessian := root @ root.mT)[0] @ gradient
+        if step @ gradient / 2 < _MIN_GAIN:
             return None
         longest = np.abs(step[self.evaluator.space.is_bounded[self.is_shared]]).max(
-            initial=_LONGEST
+            initial=_MAX_FIRST_MOVE
         )
         start = self.here.take(np.s_[:, None])
-        best = search(self, start, _ITERATIONS_PER_STEP, inverse=inverse * _LONGEST / longest).best
+        best = search(
+            self,
+            start,
+            _ITERATIONS_PER_STEP,
+            inverse_hessian=inverse_hessian * _MAX_FIRST_MOVE / longest,
+        ).best
         return (
-            self.followed(best.position[0])
-            if best.value[0] > self.here.value[0] + _ENOUGH
+            self.unit_optima(best.position[0])
+            if best.value[0] > self.here.value[0] + _MIN_GAIN
             else None
         )
 
-    def normal(self) -> Laplace:
+    def joint_normal(self) -> Laplace:
         """Of all of each unit's entries, with the uncertainty in the shared ones."""
         is_shared, is_bounded = self.is_shared, self.evaluator.space.is_bounded
         matrix = without_false_curvature(self, self.here, self.curvature, is_bounded[is_shared])
         shared = laplace(self.here, matrix, is_bounded[is_shared])
-        factor = joined_roots(self.own.factor, self.response, shared.factor, is_shared)
+        factor = joined_roots(self.local_normal.factor, self.response, shared.factor, is_shared)
         flat, confounded = np.zeros((2, *self.points.position.shape), bool)
-        for part, normal in ((is_shared, shared), (~is_shared, self.own)):
-            flat[:, part], confounded[:, part] = normal.flat, normal.confounded
+        for entries, normal in ((is_shared, shared), (~is_shared, self.local_normal)):
+            flat[:, entries], confounded[:, entries] = normal.flat, normal.confounded
         # Neither part alone shows a ridge that trades a shared entry against a unit's own.
         confounded |= ridge_entries(factor, self.points.position, is_bounded)
         return Laplace(
-            factor, flat, confounded, np.maximum(shared.newton_gain, self.own.newton_gain)
+            factor, flat, confounded, np.maximum(shared.newton_gain, self.local_normal.newton_gain)
         )
 
 
-def _restarted(profile: _Profile, centres: np.ndarray, seeds: np.ndarray) -> Point | None:
+def _search_widely(profile: _Profile, centres: np.ndarray, seeds: np.ndarray) -> Point | None:
     """Search alone and widely the units that fit doubtfully. None if the panel gains nothing."""
-    evaluator, now, is_shared = profile.evaluator, profile.points.position, profile.is_shared
-    gaps = misfits(evaluator, now)
-    is_doubtful, normal = gaps > DOUBTFUL_MISFIT, profile.normal()
-    is_doubtful[gaps.argmax()] |= (
+    evaluator, current, is_shared = profile.evaluator, profile.points.position, profile.is_shared
+    unit_misfits = misfits(evaluator, current)
+    is_suspect, normal = unit_misfits > DOUBTFUL_MISFIT, profile.joint_normal()
+    is_suspect[unit_misfits.argmax()] |= (
         normal.flat[0, is_shared].any() or normal.newton_gain.min() > LARGEST_NEWTON_GAIN
     )
-    if not (units := np.flatnonzero(is_doubtful)).size:
+    if not (units := np.flatnonzero(is_suspect)).size:
         return None
-    alone, part = now.copy(), evaluator.take(units)
-    starts = wider_starts(part, centres[units], seeds[units])
-    alone[units] = search(part, starts, profile.iterations).best.position
+    alone, subset = current.copy(), evaluator.take(units)
+    starts = wider_starts(subset, centres[units], seeds[units])
+    alone[units] = search(subset, starts, profile.iterations).best.position
 
-    def given(shared: np.ndarray) -> Point:
-        starts = evaluator(np.where(is_shared, shared, np.stack([alone, now, centres], axis=1)))
+    def optima_given(shared: np.ndarray) -> Point:
+        starts = evaluator(np.where(is_shared, shared, np.stack([alone, current, centres], axis=1)))
         return search(evaluator, starts, profile.iterations, ~is_shared).best
 
-    best = max(given(now[0]), given(alone[gaps.argmax()]), key=lambda own: own.value.sum())
+    best = max(
+        optima_given(current[0]),
+        optima_given(alone[unit_misfits.argmax()]),
+        key=lambda points: points.value.sum(),
+    )
     return best if best.value.sum() > profile.here.value[0] + LARGEST_NEWTON_GAIN else None
 
 
@@ -137,17 +165,17 @@ def panel_starts(
 ) -> Point:
     """With the shared entries of ``first``, or those of a lone optimum that suit more units."""
 
-    def given(shared: np.ndarray) -> Point:
+    def starts_given(shared: np.ndarray) -> Point:
         return valid_starts(evaluator, np.where(is_shared, shared, candidates), count, ~is_shared)
 
-    starts = given(first)
-    if not (stuck := np.flatnonzero(np.isinf(starts.value[:, 0]))).size:
+    starts = starts_given(first)
+    if not (without_start := np.flatnonzero(np.isinf(starts.value[:, 0]))).size:
         return starts
-    part, candidates = evaluator.take(stuck), candidates.copy()
-    alone = search(part, valid_starts(part, candidates[stuck], count)).best
-    candidates[stuck, 1] = alone.position
-    others = map(given, alone.position[np.isfinite(alone.value)][:_MOST_OTHER_STARTS])
-    return max([starts, *others], key=lambda own: np.isfinite(own.value[:, 0]).sum())
+    subset, candidates = evaluator.take(without_start), candidates.copy()
+    alone = search(subset, valid_starts(subset, candidates[without_start], count)).best
+    candidates[without_start, 1] = alone.position
+    others = map(starts_given, alone.position[np.isfinite(alone.value)][:_MAX_OTHER_STARTS])
+    return max([starts, *others], key=lambda points: np.isfinite(points.value[:, 0]).sum())
 
 
 def maximise_panel(
@@ -175,18 +203,18 @@ def maximise_panel(
         else:
             profile = profile_at(state["positions"])
             if (points := profile.stepped()) is None and not state["is_widened"]:
-                points = _restarted(profile, starts.position[:, 0], seeds)
+                points = _search_widely(profile, starts.position[:, 0], seeds)
                 state = state | {"is_widened": True}
         if points is None:
-            return state, _MOST_STEPS
+            return state, _MAX_ROUNDS
         return state | {
             "positions": points.position,
             "values": points.value,
             "steps": done,
         }, done + 1
 
-    last = in_rounds("The panel", _MOST_STEPS, advance, {"is_widened": False}, checkpoint, False)
+    last = in_rounds("The panel", _MAX_ROUNDS, advance, {"is_widened": False}, checkpoint, False)
     profile = profile_at(last["positions"])
-    normal = profile.normal()
-    points = snapped_to_bounds(evaluator, profile.points, normal.flat & ~is_shared)
+    normal = profile.joint_normal()
+    points = snap_to_bounds(evaluator, profile.points, normal.flat & ~is_shared)
     return Maxima(points, normal, np.full(len(evaluator), last["steps"]), np.zeros((len(seeds), 0)))

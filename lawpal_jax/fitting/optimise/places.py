@@ -23,7 +23,7 @@ from lawpal_jax.shapes import Bool, Float, Int
 # Up to this many entries, the plain search measures the whole curvature often enough.
 _MOST_IN_PLAIN_SEARCH = 50
 # The iterations between measurements of the curvature, and a gain too small to go on for.
-_ROUND, _LEAST_GAIN = 15, 1e-3
+_ITERATIONS_PER_ROUND, _MIN_GAIN_PER_ROUND = 15, 1e-3
 
 
 class PlaceEntries(NamedTuple):
@@ -35,16 +35,16 @@ class PlaceEntries(NamedTuple):
     @classmethod
     def of(cls, density: LogDensity) -> "PlaceEntries":
         """A parameter belongs to the places if its declared shape has the blocks' stratum."""
-        model, stratum, first = density.estimator.model, density.estimator.blocks, 0
+        model, stratum, offset = density.estimator.model, density.estimator.blocks, 0
         places = len(model.strata[stratum]) if stratum else 1
-        own = [np.zeros((places, 0), int)]
+        per_place = [np.zeros((places, 0), int)]
         for path, shape in density.space.layout:
-            axes, numbers = parameter_axes(model, path), first + np.arange(math.prod(shape))
+            axes, indices = parameter_axes(model, path), offset + np.arange(math.prod(shape))
             if stratum in axes and shape[axes.index(stratum)] == places:
-                own.append(np.moveaxis(numbers.reshape(shape), axes.index(stratum), 0))
-            first += len(numbers)
-        table = np.hstack([part.reshape(places, part.size // places) for part in own])
-        return cls(table, np.setdiff1d(np.arange(first), table))
+                per_place.append(np.moveaxis(indices.reshape(shape), axes.index(stratum), 0))
+            offset += len(indices)
+        table = np.hstack([part.reshape(places, part.size // places) for part in per_place])
+        return cls(table, np.setdiff1d(np.arange(offset), table))
 
     @property
     def size(self) -> int:
@@ -56,27 +56,29 @@ class PlaceEntries(NamedTuple):
 
     def together(self) -> Bool[np.ndarray, "directions size"]:
         """The entries that move together: each slot in all the places, then each shared one."""
-        return np.array([np.isin(np.arange(self.size), own) for own in (*self.own.T, *self.shared)])
+        return np.array(
+            [np.isin(np.arange(self.size), entries) for entries in (*self.own.T, *self.shared)]
+        )
 
     def groups(self) -> list[Int[np.ndarray, " entries"]]:
         """Each place's entries, and then the shared ones. No group is empty."""
         return [group for group in (*self.own, self.shared) if group.size]
 
     def in_same_group(self) -> Bool[np.ndarray, "size size"]:
-        places = np.full(self.size, -1)
-        places[self.own] = np.arange(len(self.own))[:, None]
-        return places == places[:, None]
+        place_of_entry = np.full(self.size, -1)
+        place_of_entry[self.own] = np.arange(len(self.own))[:, None]
+        return place_of_entry == place_of_entry[:, None]
 
 
 def rough_curvature(surface: Surface, points: Point, entries: PlaceEntries) -> Matrices:
     """What a move in one place does to the others is counted as its effect on itself."""
-    together, slots = entries.together(), entries.own.shape[1]
+    directions, slots = entries.together(), entries.own.shape[1]
     width = float(np.finfo(points.position.dtype).eps) ** 0.35
-    moved = surface(points.position[:, None] + width * together)
-    falls = (points.gradient[:, None] - moved.gradient).astype(float) / width
-    matrices = together[:slots].T @ falls[:, :slots] * entries.in_same_group()
-    matrices[:, entries.shared] = falls[:, slots:]
-    matrices[:, :, entries.shared] = falls[:, slots:].mT
+    moved = surface(points.position[:, None] + width * directions)
+    gradient_falls = (points.gradient[:, None] - moved.gradient).astype(float) / width
+    matrices = directions[:slots].T @ gradient_falls[:, :slots] * entries.in_same_group()
+    matrices[:, entries.shared] = gradient_falls[:, slots:]
+    matrices[:, :, entries.shared] = gradient_falls[:, slots:].mT
     return (matrices + matrices.mT) / 2
 
 
@@ -90,30 +92,40 @@ def full_curvature(evaluator: Evaluator, positions: Float[np.ndarray, "units siz
 
 def _cautious_inverse(matrices: Matrices, gradients: np.ndarray) -> Matrices:
     """With its signs made right, and such that Newton's step is at most 1 along each axis."""
-    values, vectors = np.linalg.eigh(matrices)
-    slopes = np.abs(gradients[:, None] @ vectors)
-    return vectors / np.maximum(np.abs(values)[:, None], slopes + 1e-8) @ vectors.mT
+    eigenvalues, eigenvectors = np.linalg.eigh(matrices)
+    gradient_sizes = np.abs(gradients[:, None] @ eigenvectors)
+    return (
+        eigenvectors
+        / np.maximum(np.abs(eigenvalues)[:, None], gradient_sizes + 1e-8)
+        @ eigenvectors.mT
+    )
 
 
 def search_by_places(
-    entries: PlaceEntries, surface: Surface, starts: Point, most_iterations: int
+    entries: PlaceEntries, surface: Surface, starts: Point, max_iterations: int
 ) -> Optima:
     units, count, _ = starts.position.shape
-    owners = np.repeat(np.arange(units), count)
-    points = Point(*(np.array(own).reshape(len(owners), *own.shape[2:]) for own in starts))
-    iterations, lanes = np.zeros(len(owners), int), np.flatnonzero(np.isfinite(points.value))
-    for done in range(0, most_iterations, _ROUND):
-        part, before = among(surface, owners[lanes]), points.take(lanes)
-        inverse = _cautious_inverse(rough_curvature(part, before, entries), before.gradient)
-        length = min(_ROUND, most_iterations - done)
+    lane_units = np.repeat(np.arange(units), count)
+    points = Point(
+        *(np.array(column).reshape(len(lane_units), *column.shape[2:]) for column in starts)
+    )
+    iterations, lanes = np.zeros(len(lane_units), int), np.flatnonzero(np.isfinite(points.value))
+    for done in range(0, max_iterations, _ITERATIONS_PER_ROUND):
+        subset, before = among(surface, lane_units[lanes]), points.take(lanes)
+        inverse_hessian = _cautious_inverse(
+            rough_curvature(subset, before, entries), before.gradient
+        )
+        length = min(_ITERATIONS_PER_ROUND, max_iterations - done)
         with talking(False):  # One round's progress says little of the whole search's.
-            found = search(part, before.take(np.s_[:, None]), length, inverse=inverse)
-        reached((done + length) / most_iterations)
-        points.put(lanes, found.best)
-        iterations[lanes] += found.iterations[:, 0]
-        if not (lanes := lanes[found.best.value > before.value + _LEAST_GAIN]).size:
+            optima = search(
+                subset, before.take(np.s_[:, None]), length, inverse_hessian=inverse_hessian
+            )
+        reached((done + length) / max_iterations)
+        points.put(lanes, optima.best)
+        iterations[lanes] += optima.iterations[:, 0]
+        if not (lanes := lanes[optima.best.value > before.value + _MIN_GAIN_PER_ROUND]).size:
             break
-    ends = Point(*(own.reshape(units, count, *own.shape[1:]) for own in points))
+    ends = Point(*(column.reshape(units, count, *column.shape[1:]) for column in points))
     return Optima.in_order(ends, iterations.reshape(units, count))
 
 

@@ -21,12 +21,12 @@ _PLATEAU_FALL = 0.05
 _RIDGE_MOVE, _RIDGE_FALL = 0.1, 0.5
 
 
-class _Trial(NamedTuple):
+class _SuspectCurvature(NamedTuple):
     """A suspect part of one unit's curvature. It is false if each move's fall lies in the range."""
 
     unit: int
     moves: Float[np.ndarray, "moves size"]
-    falls: tuple[float, float]
+    fall_range: tuple[float, float]
     curvature: Float[np.ndarray, "size size"]
 
 
@@ -57,22 +57,37 @@ def ridge_entries(factor: np.ndarray, position: np.ndarray, is_bounded: np.ndarr
     return _is_wide(ridges, position, is_bounded).sum(-1) > 0
 
 
-def _trials(positions: np.ndarray, matrices: np.ndarray, is_bounded: np.ndarray) -> list[_Trial]:
-    diagonals, trials = np.diagonal(matrices, axis1=1, axis2=2), list[_Trial]()
+def _find_suspects(
+    positions: np.ndarray, matrices: np.ndarray, is_bounded: np.ndarray
+) -> list[_SuspectCurvature]:
+    diagonals, suspects = np.diagonal(matrices, axis1=1, axis2=2), list[_SuspectCurvature]()
     sds = np.where(diagonals > 0, np.maximum(diagonals, 1e-300) ** -0.5, 0.0)
     # A plateau stretches away from 0, and an sd on it exceeds the estimate.
     for unit, entry in np.argwhere(~is_bounded & (sds > np.abs(positions))).tolist():
-        is_own = np.arange(len(is_bounded)) == entry
-        move = is_own * np.copysign(sds[unit], positions[unit])
-        part = matrices[unit] * (is_own | is_own[:, None])
-        trials.append(_Trial(unit, move[None], (-_PLATEAU_FALL, _PLATEAU_FALL), part))
-    values, vectors = np.linalg.eigh(matrices * sds[:, :, None] * sds[:, None])
-    factors = sds[:, :, None] * vectors / np.sqrt(np.where(values > 0, values, np.inf))[:, None]
+        is_entry = np.arange(len(is_bounded)) == entry
+        move = is_entry * np.copysign(sds[unit], positions[unit])
+        row_and_column = matrices[unit] * (is_entry | is_entry[:, None])
+        suspects.append(
+            _SuspectCurvature(unit, move[None], (-_PLATEAU_FALL, _PLATEAU_FALL), row_and_column)
+        )
+    eigenvalues, eigenvectors = np.linalg.eigh(matrices * sds[:, :, None] * sds[:, None])
+    factors = (
+        sds[:, :, None]
+        * eigenvectors
+        / np.sqrt(np.where(eigenvalues > 0, eigenvalues, np.inf))[:, None]
+    )
     for unit, column in np.argwhere(_is_wide(factors, positions, is_bounded).sum(1) > 1).tolist():
         axis = factors[unit, :, column]
-        moves, dual = _RIDGE_MOVE * np.array([axis, -axis]), matrices[unit] @ axis
-        trials.append(_Trial(unit, moves, (_RIDGE_FALL, np.inf), np.outer(dual, dual)))
-    return trials
+        moves, curvature_times_axis = _RIDGE_MOVE * np.array([axis, -axis]), matrices[unit] @ axis
+        suspects.append(
+            _SuspectCurvature(
+                unit,
+                moves,
+                (_RIDGE_FALL, np.inf),
+                np.outer(curvature_times_axis, curvature_times_axis),
+            )
+        )
+    return suspects
 
 
 def without_false_curvature(
@@ -82,16 +97,20 @@ def without_false_curvature(
 
     Most optima have no suspect part, and then nothing is evaluated.
     """
-    found = np.array(matrices, float)
-    finite = np.where(np.isfinite(found).all((1, 2), keepdims=True), found, 0.0)
-    if is_bounded.all() or not (trials := _trials(optima.position, finite, is_bounded)):
-        return found
-    counts = [len(trial.moves) for trial in trials]
-    positions = np.concatenate([optima.position[trial.unit] + trial.moves for trial in trials])
-    values = surface(positions, np.repeat([trial.unit for trial in trials], counts)).value
-    for trial, own in zip(trials, np.split(values, np.cumsum(counts)[:-1]), strict=True):
-        falls, (least, most) = optima.value[trial.unit] - own, trial.falls
-        if np.all((least <= falls) & (falls <= most)):
+    corrected = np.array(matrices, float)
+    finite = np.where(np.isfinite(corrected).all((1, 2), keepdims=True), corrected, 0.0)
+    if is_bounded.all() or not (suspects := _find_suspects(optima.position, finite, is_bounded)):
+        return corrected
+    counts = [len(suspect.moves) for suspect in suspects]
+    positions = np.concatenate(
+        [optima.position[suspect.unit] + suspect.moves for suspect in suspects]
+    )
+    values = surface(positions, np.repeat([suspect.unit for suspect in suspects], counts)).value
+    for suspect, moved_values in zip(
+        suspects, np.split(values, np.cumsum(counts)[:-1]), strict=True
+    ):
+        falls, (low, high) = optima.value[suspect.unit] - moved_values, suspect.fall_range
+        if np.all((low <= falls) & (falls <= high)):
             # An entry whose row has been taken out stays out.
-            found[trial.unit] -= trial.curvature * (found[trial.unit] != 0)
-    return found
+            corrected[suspect.unit] -= suspect.curvature * (corrected[suspect.unit] != 0)
+    return corrected

@@ -10,7 +10,7 @@ import numpy as np
 from lawpal_jax.fitting.optimise.curvature import Matrices
 from lawpal_jax.shapes import Float
 
-Response = Float[np.ndarray, "units own shared"]
+Response = Float[np.ndarray, "units local shared"]
 
 
 def block(matrices: Matrices, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -18,22 +18,22 @@ def block(matrices: Matrices, rows: np.ndarray, columns: np.ndarray) -> np.ndarr
 
 
 def eliminated(
-    matrices: Matrices, own_roots: Float[np.ndarray, "units own own"], is_shared: np.ndarray
+    matrices: Matrices, local_roots: Float[np.ndarray, "units local local"], is_shared: np.ndarray
 ) -> tuple[Response, Float[np.ndarray, "1 shared shared"]]:
-    """The responses, and the panel's curvature. ``own_roots`` are square roots of H_oo^-1."""
-    across = block(matrices, ~is_shared, is_shared)
-    response = -own_roots @ own_roots.mT @ across
-    complements = block(matrices, is_shared, is_shared) + across.mT @ response
+    """The responses, and the panel's curvature. ``local_roots`` are square roots of H_oo^-1."""
+    cross_block = block(matrices, ~is_shared, is_shared)
+    response = -local_roots @ local_roots.mT @ cross_block
+    complements = block(matrices, is_shared, is_shared) + cross_block.mT @ response
     return response, complements.sum(0, keepdims=True)
 
 
 def joined_roots(
-    own_roots: np.ndarray, response: Response, shared_root: np.ndarray, is_shared: np.ndarray
+    local_roots: np.ndarray, response: Response, shared_root: np.ndarray, is_shared: np.ndarray
 ) -> Matrices:
     """A root of each unit's covariance. Its shared columns stand for the same moves in them all."""
     roots = np.zeros((len(response), len(is_shared), len(is_shared)))
-    units, own, shared = np.arange(len(roots)), *map(np.flatnonzero, (~is_shared, is_shared))
-    roots[np.ix_(units, own, own)] = own_roots
-    roots[np.ix_(units, own, shared)] = response @ shared_root
+    units, local, shared = np.arange(len(roots)), *map(np.flatnonzero, (~is_shared, is_shared))
+    roots[np.ix_(units, local, local)] = local_roots
+    roots[np.ix_(units, local, shared)] = response @ shared_root
     roots[np.ix_(units, shared, shared)] = shared_root
     return roots

@@ -15,24 +15,26 @@ from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.numerics.trees import nested
 from lawpal_jax.shapes import Float
 
-_MOST_RETRIES = 100
+_SPARE_CANDIDATES = 100
 _NEAR_SD, _WIDE_SD = 0.5, 2.5
-_CLOUD, _FROM_CLOUD = 200, 4
+_WIDE_POINTS, _WIDE_POINTS_KEPT = 200, 4
 
 
 def jitter_scales(space: ParameterSpace, centres: np.ndarray) -> np.ndarray:
     """1 on a log or logit scale. An unbounded entry has no unit, so its size must stand for one."""
-    size = np.where(centres == 0, 1.0, np.abs(centres))
-    return np.where(space.is_bounded, 1.0, np.clip(1.0, size / 10, size))
+    magnitude = np.where(centres == 0, 1.0, np.abs(centres))
+    return np.where(space.is_bounded, 1.0, np.clip(1.0, magnitude / 10, magnitude))
 
 
-def _scattered(
+def _scatter_around(
     space: ParameterSpace, centres: np.ndarray, seeds: np.ndarray, count: int, sd: float
 ) -> Float[np.ndarray, "units count size"]:
     """Each centre, and points around it on the unconstrained scale."""
-    distinct, owners = np.unique(seeds, return_inverse=True)
-    drawn = [np.random.default_rng(seed).standard_normal((count, space.size)) for seed in distinct]
-    noise = sd * jitter_scales(space, centres)[:, None] * np.array(drawn)[owners]
+    distinct_seeds, seed_of_unit = np.unique(seeds, return_inverse=True)
+    drawn = [
+        np.random.default_rng(seed).standard_normal((count, space.size)) for seed in distinct_seeds
+    ]
+    noise = sd * jitter_scales(space, centres)[:, None] * np.array(drawn)[seed_of_unit]
     noise[:, 0] = 0
     return (centres[:, None] + noise).astype(centres.dtype)
 
@@ -41,12 +43,12 @@ def candidates_for(
     space: ParameterSpace, centres: np.ndarray, seeds: np.ndarray, starts: int
 ) -> Float[np.ndarray, "units candidates size"]:
     """Points around each unit's start, which comes first. With priors, three in four are draws."""
-    count = starts + _MOST_RETRIES
+    count = starts + _SPARE_CANDIDATES
     if not space.ordered_priors:
-        return _scattered(space, centres, seeds, count, _NEAR_SD)
+        return _scatter_around(space, centres, seeds, count, _NEAR_SD)
     drawn = prior_draws_by_seed(space, seeds.tolist(), count).positions
     is_given = ~np.isnan(centres)
-    near = _scattered(space, np.where(is_given, centres, drawn[:, 0]), seeds, count, _NEAR_SD)
+    near = _scatter_around(space, np.where(is_given, centres, drawn[:, 0]), seeds, count, _NEAR_SD)
     drawn[is_given.any(1), ::4] = near[is_given.any(1), : -(-count // 4)]
     return drawn
 
@@ -60,27 +62,34 @@ def valid_starts(
     places that are left over hold impossible points.
     """
     points = evaluator(candidates[:, :count])
-    if not (short := np.flatnonzero(np.isinf(points.value).any(1))).size:
+    if not (short_of_starts := np.flatnonzero(np.isinf(points.value).any(1))).size:
         return points
-    tried = evaluator.take(short)(candidates[short])
-    if (stuck := np.flatnonzero(np.isinf(tried.value).all(1))).size:
-        part, positions = evaluator.take(short[stuck]), tried.position[stuck]
-        furthest = positions[np.arange(len(stuck)), possible_steps(part, positions).argmax(1)]
+    tried = evaluator.take(short_of_starts)(candidates[short_of_starts])
+    if (without_start := np.flatnonzero(np.isinf(tried.value).all(1))).size:
+        subset, positions = (
+            evaluator.take(short_of_starts[without_start]),
+            tried.position[without_start],
+        )
+        furthest = positions[
+            np.arange(len(without_start)), possible_steps(subset, positions).argmax(1)
+        ]
         scales = jitter_scales(evaluator.space, furthest)
-        tried.put((stuck, 0), part(fit_on_prefixes(part, furthest, scales, is_free)))
+        tried.put((without_start, 0), subset(fit_on_prefixes(subset, furthest, scales, is_free)))
     order = np.argsort(np.isinf(tried.value), axis=1, kind="stable")[:, :count]
-    points.put(short, tried.take((np.arange(len(short))[:, None], order)))
+    points.put(short_of_starts, tried.take((np.arange(len(short_of_starts))[:, None], order)))
     return points
 
 
 def wider_starts(evaluator: Evaluator, centres: np.ndarray, seeds: np.ndarray) -> Point:
     """The best of a wide scatter, and where fitting the first counts first leads."""
-    cloud = evaluator(_scattered(evaluator.space, centres, seeds, _CLOUD, _WIDE_SD))
-    order = np.argsort(-cloud.value, axis=1)[:, :_FROM_CLOUD]
-    best = cloud.position[np.arange(len(centres))[:, None], order]
+    scatter = evaluator(_scatter_around(evaluator.space, centres, seeds, _WIDE_POINTS, _WIDE_SD))
+    order = np.argsort(-scatter.value, axis=1)[:, :_WIDE_POINTS_KEPT]
+    best = scatter.position[np.arange(len(centres))[:, None], order]
     scales = jitter_scales(evaluator.space, centres)
-    led = [fit_on_prefixes(evaluator, own, scales)[:, None] for own in (centres, best[:, 0])]
-    return evaluator(np.concatenate([best, *led], axis=1))
+    from_prefixes = [
+        fit_on_prefixes(evaluator, origin, scales)[:, None] for origin in (centres, best[:, 0])
+    ]
+    return evaluator(np.concatenate([best, *from_prefixes], axis=1))
 
 
 def no_valid_start(

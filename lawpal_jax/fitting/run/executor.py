@@ -11,7 +11,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 
 from lawpal_jax.fitting.run.planning import Hardware
-from lawpal_jax.fitting.run.shipping import missing_on_worker, run_shipped, shipped
+from lawpal_jax.fitting.run.shipping import (
+    explaining_missing_modules,
+    pickle_for_workers,
+    run_pickled_task,
+)
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.parallel import threads, usable_cores, using_cores
 from lawpal_jax.numerics.placement import on_accelerator, working_on
@@ -39,31 +43,39 @@ class Executor:
         self, function: Callable[[Any], Result], pieces: Sequence[Any], per_accelerator: int = 1
     ) -> Iterator[tuple[int, Result]]:
         """Each piece's number and result, as it comes."""
-        chosen = jax.default_device.value
-        devices = jax.local_devices() if chosen is None and jax.local_device_count() > 1 else [None]
-        count = max(usable_cores(), len(devices))
-        count = min(count, len(devices) * per_accelerator) if on_accelerator() else count
-        cores = max(usable_cores() // max(min(count, len(pieces)), 1), 1)
+        chosen_device = jax.default_device.value
+        devices = (
+            jax.local_devices()
+            if chosen_device is None and jax.local_device_count() > 1
+            else [None]
+        )
+        thread_count = max(usable_cores(), len(devices))
+        thread_count = (
+            min(thread_count, len(devices) * per_accelerator) if on_accelerator() else thread_count
+        )
+        cores_per_piece = max(usable_cores() // max(min(thread_count, len(pieces)), 1), 1)
 
         def run(number: int) -> tuple[int, Result]:
-            with working_on(devices[number % len(devices)]), using_cores(cores):
+            with working_on(devices[number % len(devices)]), using_cores(cores_per_piece):
                 return number, function(pieces[number])
 
-        with threads(count) as submit:
+        with threads(thread_count) as submit:
             for future in as_completed([submit(partial(run, n)) for n in range(len(pieces))]):
                 yield future.result()
 
     def map(self, function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
-        found = dict(self.as_finished(function, pieces))
-        return [found[number] for number in range(len(pieces))]
+        results = dict(self.as_finished(function, pieces))
+        return [results[number] for number in range(len(pieces))]
 
 
 def _worker_hardware() -> Hardware:
     import distributed
 
     worker, here = distributed.get_worker(), Hardware.here()
-    allowed = None if here.is_accelerated else worker.memory_manager.memory_limit
-    return here._replace(cores=worker.state.nthreads, memory=min(here.memory, allowed or math.inf))
+    worker_limit = None if here.is_accelerated else worker.memory_manager.memory_limit
+    return here._replace(
+        cores=worker.state.nthreads, memory=min(here.memory, worker_limit or math.inf)
+    )
 
 
 class Cluster(Executor):
@@ -72,13 +84,17 @@ class Cluster(Executor):
     is_remote = True
 
     def __init__(self, client: Client, model: Model) -> None:
-        self._client, self._model, (self._message,) = client, model, shipped([model])
+        self._client, self._model, (self._pickled_model,) = (
+            client,
+            model,
+            pickle_for_workers([model]),
+        )
 
     def hardware(self) -> Hardware:
         """One worker speaks for all. This waits until there is one."""
-        with missing_on_worker():
-            found = self._client.submit(_worker_hardware, pure=False).result()
-        return found._replace(machines=max(len(self._client.nthreads()), 1))
+        with explaining_missing_modules():
+            hardware = self._client.submit(_worker_hardware, pure=False).result()
+        return hardware._replace(machines=max(len(self._client.nthreads()), 1))
 
     def width(self) -> int:
         return max(sum(self._client.nthreads().values()), 1)
@@ -88,11 +104,11 @@ class Cluster(Executor):
     ) -> Iterator[tuple[int, Result]]:
         import distributed
 
-        tasks = shipped([partial(function, piece) for piece in pieces], self._model)
-        submit = partial(self._client.submit, run_shipped, self._message, pure=False)
+        tasks = pickle_for_workers([partial(function, piece) for piece in pieces], self._model)
+        submit = partial(self._client.submit, run_pickled_task, self._pickled_model, pure=False)
         numbers = {submit(task, not in_float32()): number for number, task in enumerate(tasks)}
         try:
-            with missing_on_worker():
+            with explaining_missing_modules():
                 for future in distributed.as_completed(numbers, loop=self._client.loop):
                     yield numbers[future], future.result()
                     future.release()

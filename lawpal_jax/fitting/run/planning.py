@@ -14,7 +14,7 @@ from lawpal_jax.numerics.placement import device_name, on_accelerator
 
 # What a gradient stores for each cell or flow in each step, in numbers: a generous bound.
 _STORED_PER_VALUE = 24
-_WIDEST_ON_ACCELERATOR = 2**16
+_MAX_LANES_ON_ACCELERATOR = 2**16
 
 
 class Plan(NamedTuple):
@@ -58,23 +58,35 @@ def plan_for(
     if not isinstance(memory, Real | None):
         raise InputError(f"memory must be a number of bytes, not {memory!r}.")
     hardware = hardware or Hardware.here()
-    is_accelerated, devices, cores, limit, machines, _ = hardware
-    budget = limit * (devices if is_accelerated else 1) / 4 if memory is None else memory
+    is_accelerated, devices, cores, memory_size, machines, _ = hardware
+    budget = memory_size * (devices if is_accelerated else 1) / 4 if memory is None else memory
     values, copies = (
         estimator.model._values_per_step(aligned.constants),
         estimator.stored_per_value(aligned),
     )
-    working, held = 8 * _STORED_PER_VALUE * values * copies, 2 * bytes_of(aligned)
-    share = budget / hardware.at_once
-    if not share >= working + held:
-        needed = (working + held) * budget / share if budget > 0 else working + held
+    working_bytes, data_bytes = 8 * _STORED_PER_VALUE * values * copies, 2 * bytes_of(aligned)
+    budget_per_worker = budget / hardware.at_once
+    if not budget_per_worker >= working_bytes + data_bytes:
+        needed = (
+            (working_bytes + data_bytes) * budget / budget_per_worker
+            if budget > 0
+            else working_bytes + data_bytes
+        )
         raise InputError(
             f"The memory budget is {budget:,.0f} bytes, and this model needs {needed:,.0f}."
         )
-    best = Plan(_WIDEST_ON_ACCELERATOR, _WIDEST_ON_ACCELERATOR) if is_accelerated else cpu
-    each = -(-units // (machines * (devices if is_accelerated else max(devices, cores))))
-    lanes = int(min(best.lanes, share // (working + held), each))
+    ideal = Plan(_MAX_LANES_ON_ACCELERATOR, _MAX_LANES_ON_ACCELERATOR) if is_accelerated else cpu
+    units_per_worker = -(
+        -units // (machines * (devices if is_accelerated else max(devices, cores)))
+    )
+    lanes = int(
+        min(ideal.lanes, budget_per_worker // (working_bytes + data_bytes), units_per_worker)
+    )
     rounds = int(
-        min(best.chunk // lanes, (share - lanes * working) // (held * lanes), -(-each // lanes))
+        min(
+            ideal.chunk // lanes,
+            (budget_per_worker - lanes * working_bytes) // (data_bytes * lanes),
+            -(-units_per_worker // lanes),
+        )
     )
     return Plan(lanes, lanes * max(rounds, 1))

@@ -20,7 +20,7 @@ from lawpal_jax.model.declaration import Model
 
 # Workers have these themselves, even where they are checkouts.
 _LIBRARIES = frozenset({"__main__", "jax", "jaxlib", "lawpal_jax", "numpy", "numpyro", "scipy"})
-_UNPACKING = Lock()
+_UNPICKLING_LOCK = Lock()
 
 
 def _local_modules() -> list[ModuleType]:
@@ -39,7 +39,7 @@ def _local_modules() -> list[ModuleType]:
 
 
 @contextmanager
-def _by_value(modules: list[ModuleType]) -> Iterator[None]:
+def _pickling_by_value(modules: list[ModuleType]) -> Iterator[None]:
     import cloudpickle
 
     added = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
@@ -52,7 +52,7 @@ def _by_value(modules: list[ModuleType]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _pickled(value: object, model: Model | None = None) -> bytes:
+def _pickle_without_model(value: object, model: Model | None = None) -> bytes:
     """The model is left out, and its places are marked."""
     import cloudpickle
 
@@ -64,13 +64,13 @@ def _pickled(value: object, model: Model | None = None) -> bytes:
     return file.getvalue()
 
 
-def shipped(values: Sequence[object], model: Model | None = None) -> list[bytes]:
+def pickle_for_workers(values: Sequence[object], model: Model | None = None) -> list[bytes]:
     """With the code of the user's own modules, if that can be pickled."""
     # Such a module may hold a lock or an open file. The workers may then have their own copy.
     for modules in (_local_modules(), []):
         try:
-            with _by_value(modules):
-                return [_pickled(value, model) for value in values]
+            with _pickling_by_value(modules):
+                return [_pickle_without_model(value, model) for value in values]
         except (TypeError, pickle.PicklingError) as error:
             failure = error
     raise InputError(
@@ -80,24 +80,24 @@ def shipped(values: Sequence[object], model: Model | None = None) -> list[bytes]
 
 
 @lru_cache(maxsize=4)
-def _model_in(message: bytes, is_float64: bool) -> Model:
+def _cached_model(pickled_model: bytes, is_float64: bool) -> Model:
     """A worker keeps one model object for all its tasks, and so compiles once."""
-    return cast(Model, pickle.loads(message))
+    return cast(Model, pickle.loads(pickled_model))
 
 
-def run_shipped(model: bytes, task: bytes, is_float64: bool) -> object:
+def run_pickled_task(model: bytes, task: bytes, is_float64: bool) -> object:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, _: object) -> Model:
-            return _model_in(model, is_float64)
+            return _cached_model(model, is_float64)
 
     with jax.enable_x64(is_float64):  # JAX's arrays take the precision in which they are loaded.
-        with _UNPACKING:
+        with _UNPICKLING_LOCK:
             function = Unpickler(io.BytesIO(task)).load()
         return function()
 
 
 @contextmanager
-def missing_on_worker() -> Iterator[None]:
+def explaining_missing_modules() -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:

@@ -70,13 +70,17 @@ class LogDensity:
 
     def unconstrain(self, params: Parameters) -> Array:
         """The position of these values of the free parameters. Fixed ones may be among them."""
-        trees = {name for name, _, paths in self.space.structure if paths != (name,)}
-        free = {n: as_parameter(n, v, n in trees) for n, v in params.items() if n not in self.fixed}
+        tree_names = {name for name, _, paths in self.space.structure if paths != (name,)}
+        free = {
+            n: as_parameter(n, v, n in tree_names) for n, v in params.items() if n not in self.fixed
+        }
         leaves = by_path(free)
         require_known("free parameter", leaves, shapes := self.space.shapes)
         for path, shape in shapes.items():
-            if (given := np.shape(leaves[path]) if path in leaves else "no value") != shape:
-                raise InputError(f"Parameter {path!r} has shape {shape}, and was given {given}.")
+            if (given_shape := np.shape(leaves[path]) if path in leaves else "no value") != shape:
+                raise InputError(
+                    f"Parameter {path!r} has shape {shape}, and was given {given_shape}."
+                )
             if is_concrete(leaves[path]) and not np.all(self.space.supports[path](leaves[path])):
                 raise InputError(f"Parameter {path!r} is outside {self.space.supports[path]}.")
         return self.space.unconstrain(leaves)
@@ -112,7 +116,7 @@ def without_jacobian(density: LogDensity) -> LogDensity:
     return replace(density, space=replace(density.space, jacobian_weight=0.0))
 
 
-def _shape_under(prior: object, path: str, *others: Shape) -> Shape:
+def _shape_with_prior(prior: object, path: str, *others: Shape) -> Shape:
     """A scalar prior on an array applies to each entry."""
     if not isinstance(prior, Distribution):
         raise InputError(f"The prior of {path!r} must be a NumPyro distribution, not {prior!r}.")
@@ -136,14 +140,16 @@ def _unconstrained_shape(path: str, support: Constraint, shape: Shape) -> Shape:
         ) from None
 
 
-def _by_leaf(structure: Structure, given: Mapping[str, PyTree], what: str) -> dict[str, Any]:
-    parts = (for_each_leaf(branch, given[branch.name], what) for branch in structure)
-    return {path: own for part in parts for path, own in part.items()}
+def _by_leaf(structure: Structure, by_name: Mapping[str, PyTree], what: str) -> dict[str, Any]:
+    branches = (for_each_leaf(branch, by_name[branch.name], what) for branch in structure)
+    return {path: value for branch_values in branches for path, value in branch_values.items()}
 
 
-def start_values(start: Parameters | None, given: Priors | Supports) -> Trees:
+def start_values(start: Parameters | None, priors_or_supports: Priors | Supports) -> Trees:
     """A list stays a tree, and is not read as an array, if its priors or supports are a tree."""
-    return {n: as_parameter(n, v, is_tree(given.get(n))) for n, v in (start or {}).items()}
+    return {
+        n: as_parameter(n, v, is_tree(priors_or_supports.get(n))) for n, v in (start or {}).items()
+    }
 
 
 def build_density(
@@ -156,25 +162,25 @@ def build_density(
 ) -> LogDensity:
     """The free parameters are those with priors, or if there are none, those in ``start``."""
     estimator, model = likelihood.estimator, likelihood.estimator.model
-    given, priors = priors or constraints or {}, priors or {}
-    start = start_values(start, given)
+    priors_or_supports, priors = priors or constraints or {}, priors or {}
+    start = start_values(start, priors_or_supports)
     structure = structure_of({n: start.get(n, priors.get(n)) for n in priors or start})
     values = by_path(start)
     if priors:
         require_known("free parameter", start, priors, "start")
         priors = _by_leaf(structure, priors, "prior")
         shapes = {
-            path: _shape_under(
-                own, path, parameter_shape(model, path), np.shape(values.get(path, 0))
+            path: _shape_with_prior(
+                prior, path, parameter_shape(model, path), np.shape(values.get(path, 0))
             )
-            for path, own in priors.items()
+            for path, prior in priors.items()
         }
         supports = {path: prior.support for path, prior in priors.items()}
     else:
-        require_known("free parameter", given, start, "constraints")
+        require_known("free parameter", priors_or_supports, start, "constraints")
         shapes = {path: value.shape for path, value in values.items()}
         implied = {name: parameter_support(model, name) for name in start}
-        supports = _by_leaf(structure, implied | dict(given), "support")
+        supports = _by_leaf(structure, implied | dict(priors_or_supports), "support")
     if not shapes:
         raise InputError("No parameter is free, so there is nothing to fit.")
     for name in {branch.name for branch in structure} & set(fixed or {}):

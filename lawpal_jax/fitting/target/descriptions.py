@@ -21,12 +21,12 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.records import Settings
 from lawpal_jax.fitting.target.space import ParameterSpace
 
-_Part = dist.Distribution | transforms.Transform | constraints.Constraint
+_Describable = dist.Distribution | transforms.Transform | constraints.Constraint
 _CLASSES: dict[str, type] = {
-    own.__name__: own
+    member.__name__: member
     for module in (dist, transforms, constraints)
-    for own in vars(module).values()
-    if isinstance(own, type) and issubclass(own, _Part)
+    for member in vars(module).values()
+    if isinstance(member, type) and issubclass(member, _Describable)
 }
 # The arguments that NumPyro keeps under another name.
 _ATTRIBUTES = {
@@ -52,8 +52,8 @@ def _argument_names(family: type) -> list[str]:
     return [name for name in inspect.signature(family).parameters if name != "validate_args"]
 
 
-def _by_arguments(part: object) -> dict[str, object]:
-    family: Any = type(part)
+def _describe_by_arguments(instance: object) -> dict[str, object]:
+    family: Any = type(instance)
     # A user's class must not pass for NumPyro's of the same name.
     is_namesake = _CLASSES.get(family.__name__, family) is not family
     described: dict[str, object] = {
@@ -61,8 +61,8 @@ def _by_arguments(part: object) -> dict[str, object]:
     }
     for name in inspect.signature(family.__init__).parameters:
         attribute = _ATTRIBUTES.get(name, name) if family in _CLASSES.values() else name
-        if name != "validate_args" and hasattr(part, attribute):
-            described[name] = _describe(getattr(part, attribute))
+        if name != "validate_args" and hasattr(instance, attribute):
+            described[name] = _describe(getattr(instance, attribute))
     return described
 
 
@@ -73,9 +73,9 @@ def _describe(value: object) -> object:
             has_arrays = "[" in repr(value)
             if not has_arrays and _rebuild(repr(value)) == value:
                 return repr(value)
-    if isinstance(value, _Part):
-        return _by_arguments(value)
-    if isinstance(value, list | tuple) and any(isinstance(item, _Part) for item in value):
+    if isinstance(value, _Describable):
+        return _describe_by_arguments(value)
+    if isinstance(value, list | tuple) and any(isinstance(item, _Describable) for item in value):
         return [_describe(item) for item in value]
     if hasattr(value, "toarray"):  # A sparse matrix, such as the neighbours of a CAR prior.
         return value.toarray()

@@ -27,9 +27,9 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.numerics.xla.scan import with_invariants_hoisted
 from lawpal_jax.shapes import Float, Int
 
-_MOST_ROWS, _MOST_NUMBERS = 128, 2**16
+_MAX_ROWS_PER_CALL, _MAX_NUMBERS_PER_CALL = 128, 2**16
 # In seconds: work that is worth sharing among threads, and the most between returns to Python.
-_WORTH_THREADS, _LONGEST_CALL = 0.004, 0.25
+_MIN_SECONDS_FOR_THREADS, _MAX_SECONDS_PER_CALL = 0.004, 0.25
 
 
 class Point(NamedTuple):
@@ -72,10 +72,10 @@ def units_of(positions: np.ndarray, units: np.ndarray | None) -> np.ndarray:
 def among(surface: Surface, chosen: np.ndarray) -> Surface:
     """Some of its units, numbered afresh."""
 
-    def part(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
+    def selected(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         return surface(positions, chosen[units_of(positions, units)])
 
-    return part
+    return selected
 
 
 def traced_evaluation(density: LogDensity, has_gradient: bool = True) -> Callable[..., Evaluation]:
@@ -121,7 +121,7 @@ def unpacked(rows: Any, size: int) -> Evaluation:
 
 def rows_per_call(width: int) -> int:
     """For a CPU that takes them in turn, if each gives this many numbers."""
-    return int(np.clip(_MOST_NUMBERS // width, 2, _MOST_ROWS))
+    return int(np.clip(_MAX_NUMBERS_PER_CALL // width, 2, _MAX_ROWS_PER_CALL))
 
 
 def gains_from_lanes(stack: Stack) -> bool:
@@ -131,37 +131,43 @@ def gains_from_lanes(stack: Stack) -> bool:
 
 
 @program("the likelihood", (1,), Stack.declared, Stack.home, lambda stack: stack.is_brief)
-def _rows(
+def _evaluate_rows(
     stack: Stack, has_gradient: bool, units: Array, positions: Array, count: Array
 ) -> tuple[Array, Array]:
     """The first ``count`` rows, packed, with their terms apart. The others may be anything."""
-    room, size = positions.shape
-    width = CPU_LANES if stack.lanes > 1 and gains_from_lanes(stack) else 1
+    call_size, size = positions.shape
+    group_size = CPU_LANES if stack.lanes > 1 and gains_from_lanes(stack) else 1
 
-    def rows() -> tuple[Array, Array]:
+    def evaluate_all() -> tuple[Array, Array]:
         evaluate = traced_evaluation(stack.density, has_gradient)
 
-        def row(number: Array) -> tuple[Array, Floats]:
+        def evaluate_row(number: Array) -> tuple[Array, Floats]:
             point, pointwise = evaluate(stack.unit(units[number]), positions[number])
             return packed(point, without_terms(pointwise)), pointwise.terms
 
-        def add_group(number: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            first = number * width
-            new = jax.vmap(row)(first + jnp.arange(width)) if width > 1 else row(first)
+        def add_group(number: Array, outputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            first = number * group_size
+            new = (
+                jax.vmap(evaluate_row)(first + jnp.arange(group_size))
+                if group_size > 1
+                else evaluate_row(first)
+            )
             return jax.tree.map(
-                lambda old, own: jax.lax.dynamic_update_index_in_dim(old, own, first, 0), found, new
+                lambda old, values: jax.lax.dynamic_update_index_in_dim(old, values, first, 0),
+                outputs,
+                new,
             )
 
         if on_accelerator():
-            return map_rows(row, jnp.arange(room))
-        blank = jnp.zeros((room, 2 * size + 2)), jnp.zeros((room, stack.steps))
-        return jax.lax.fori_loop(0, -(-count // width), add_group, blank)
+            return map_rows(evaluate_row, jnp.arange(call_size))
+        blank = jnp.zeros((call_size, 2 * size + 2)), jnp.zeros((call_size, stack.steps))
+        return jax.lax.fori_loop(0, -(-count // group_size), add_group, blank)
 
-    return rows() if on_accelerator() else fused(rows)
+    return evaluate_all() if on_accelerator() else fused(evaluate_all)
 
 
 @cache
-def _turns(device: jax.Device) -> threading.Lock:
+def _device_lock(device: jax.Device) -> threading.Lock:
     """Chunks that share an accelerator call it in turn, so that one's working memory serves all."""
     return threading.Lock()
 
@@ -173,36 +179,38 @@ class Resident:
         self.stack, self.has_gradient, self.seconds_per_row = stack, has_gradient, np.inf
         self.is_accelerated, self.device = stack.is_accelerated(), stack.home() or current_device()
         self._is_compiled = False
-        least = rows_per_call(2 * stack.density.space.size + 2 + stack.steps)
-        self.room = least if stack.lanes == 1 else CPU_LANES * -(-stack.lanes // CPU_LANES)
+        sequential_size = rows_per_call(2 * stack.density.space.size + 2 + stack.steps)
+        self.call_size = (
+            sequential_size if stack.lanes == 1 else CPU_LANES * -(-stack.lanes // CPU_LANES)
+        )
 
     def __reduce__(self) -> tuple[type, tuple[Stack, bool]]:
         return Resident, (self.stack, self.has_gradient)
 
     @cached_property
     def _call(self) -> Callable[..., tuple[Array, Array]]:
-        return _rows.given(self.stack, self.has_gradient)
+        return _evaluate_rows.given(self.stack, self.has_gradient)
 
     def queue(self, units: Floats, positions: Floats, count: ArrayLike) -> tuple[Array, Array]:
         """As ``_rows``, with ``room`` of them. It returns before they are computed."""
         if not self._is_compiled:  # The others need not wait for that.
             self._call(units, positions, count, runs=False)
             self._is_compiled = True
-        with _turns(self.device) if self.is_accelerated else nullcontext():
+        with _device_lock(self.device) if self.is_accelerated else nullcontext():
             return self._call(units, positions, count, waits=False)
 
     def rows(self, units: np.ndarray, positions: np.ndarray, keeps_terms: bool) -> np.ndarray:
-        found, began = [], time.perf_counter()
-        for first in range(0, len(units), self.room):
-            count = min(self.room, len(units) - first)
-            rows = np.minimum(np.arange(first, first + self.room), len(units) - 1)
+        results, began = [], time.perf_counter()
+        for first in range(0, len(units), self.call_size):
+            count = min(self.call_size, len(units) - first)
+            rows = np.minimum(np.arange(first, first + self.call_size), len(units) - 1)
             parts = self.queue(units[rows], positions[rows], np.int32(count))[: 1 + keeps_terms]
-            found.append(np.hstack([np.asarray(part)[:count] for part in parts]))
+            results.append(np.hstack([np.asarray(part)[:count] for part in parts]))
         self.seconds_per_row = min(self.seconds_per_row, (time.perf_counter() - began) / len(units))
-        return np.concatenate(found)
+        return np.concatenate(results)
 
 
-def _piece_of_rows(piece: tuple[Resident, np.ndarray, np.ndarray, bool]) -> np.ndarray:
+def _evaluate_piece(piece: tuple[Resident, np.ndarray, np.ndarray, bool]) -> np.ndarray:
     return piece[0].rows(*piece[1:])
 
 
@@ -219,77 +227,93 @@ class Evaluator:
         executor: Executor = HERE,
         has_gradient: bool = True,
     ) -> None:
-        self._whole = whole = densities if isinstance(densities, Stack) else Stack.of(densities)
-        self.capacity, self.executor, self._places = capacity, executor, np.arange(len(whole))
-        self.space, self.dtype = whole.density.space, np.dtype(jnp.result_type(float))
+        self._full_stack = stack = (
+            densities if isinstance(densities, Stack) else Stack.of(densities)
+        )
+        self.capacity, self.executor, self._stack_rows = capacity, executor, np.arange(len(stack))
+        self.space, self.dtype = stack.density.space, np.dtype(jnp.result_type(float))
         self._chunks = [
-            Resident(whole.part(first, capacity), has_gradient)
-            for first in range(0, len(whole), capacity)
+            Resident(stack.part(first, capacity), has_gradient)
+            for first in range(0, len(stack), capacity)
         ]
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._stack_rows)
 
     @property
     def stack(self) -> Stack:
-        return self._whole.take(self._places)
+        return self._full_stack.take(self._stack_rows)
 
     def density(self, unit: int = 0) -> LogDensity:
-        return self._whole.unit(self._places[unit])
+        return self._full_stack.unit(self._stack_rows[unit])
 
     @property
     def is_accelerated(self) -> bool:
         return self._chunks[0].is_accelerated
 
     @property
-    def resident(self) -> Resident | None:
+    def device_chunk(self) -> Resident | None:
         """The one chunk, if it has lanes enough to pay for compiling a search beside it."""
         is_one = len(self._chunks) == 1 and not self.executor.is_remote
-        return self._chunks[0] if is_one and self._whole.lanes > 1 else None
+        return self._chunks[0] if is_one and self._full_stack.lanes > 1 else None
 
-    def places(self, units: np.ndarray) -> np.ndarray:
+    def stack_rows(self, units: np.ndarray) -> np.ndarray:
         """These units' rows in the stack from which this evaluator was first made."""
-        return self._places[units if len(self) > 1 else 0 * units].astype(np.int32)
+        return self._stack_rows[units if len(self) > 1 else 0 * units].astype(np.int32)
 
     def take(self, units: Sequence[int] | np.ndarray) -> "Evaluator":
         """Some of the units, numbered afresh."""
-        part = copy.copy(self)
-        part._places = self._places[units]
-        return part
+        selected = copy.copy(self)
+        selected._stack_rows = self._stack_rows[units]
+        return selected
 
     def changed(self, has_gradient: bool = True, **parts: object) -> "Evaluator":
         """With other parts in the densities. Those of the same shapes run by the same program."""
         return Evaluator(self.stack.changed(**parts), self.capacity, self.executor, has_gradient)
 
-    def _most_in_a_piece(self, count: int) -> int:
-        first, width = self._chunks[0], self.executor.width()
+    def _max_rows_per_piece(self, count: int) -> int:
+        chunk, workers = self._chunks[0], self.executor.width()
         if self.executor.is_remote:
-            return -(-count // width)
-        if first.is_accelerated or not _WORTH_THREADS < first.seconds_per_row * count < np.inf:
+            return -(-count // workers)
+        if (
+            chunk.is_accelerated
+            or not _MIN_SECONDS_FOR_THREADS < chunk.seconds_per_row * count < np.inf
+        ):
             return count
-        return int(np.clip(_LONGEST_CALL / first.seconds_per_row, 1, -(-count // width)))
+        return int(np.clip(_MAX_SECONDS_PER_CALL / chunk.seconds_per_row, 1, -(-count // workers)))
 
     def in_full(
         self, positions: np.ndarray, units: np.ndarray | None = None, keeps_terms: bool = True
     ) -> Evaluation:
         """With each step's term. If there is one unit, all the positions are its own."""
         leading, size = positions.shape[:-1], self.space.size
-        places = self.places(units_of(positions, units) if len(self) > 1 else np.array(0))
-        numbers, within = np.divmod(np.broadcast_to(places, leading).ravel(), self.capacity)
-        flat, most = (
-            positions.reshape(-1, size).astype(self.dtype),
-            self._most_in_a_piece(len(within)),
+        stack_rows = self.stack_rows(units_of(positions, units) if len(self) > 1 else np.array(0))
+        chunk_numbers, rows_in_chunk = np.divmod(
+            np.broadcast_to(stack_rows, leading).ravel(), self.capacity
         )
-        if len(self._chunks) == 1 and most == len(flat) and not self.executor.is_remote:
-            rows = self._chunks[0].rows(within, flat, keeps_terms)
+        flat, piece_size = (
+            positions.reshape(-1, size).astype(self.dtype),
+            self._max_rows_per_piece(len(rows_in_chunk)),
+        )
+        if len(self._chunks) == 1 and piece_size == len(flat) and not self.executor.is_remote:
+            rows = self._chunks[0].rows(rows_in_chunk, flat, keeps_terms)
             return unpacked(rows.reshape(*leading, -1), size)
-        order = np.argsort(numbers, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
-        parts = [own[first : first + most] for own in groups for first in range(0, len(own), most)]
-        pieces = [(self._chunks[numbers[i[0]]], within[i], flat[i], keeps_terms) for i in parts]
-        mapped: Callable[..., Any] = in_parallel if most < len(flat) and usable_cores() > 1 else map
-        run = self.executor.map if self.executor.is_remote else mapped
-        rows = np.concatenate([*run(_piece_of_rows, pieces)])[np.argsort(order, kind="stable")]
+        order = np.argsort(chunk_numbers, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(chunk_numbers[order])) + 1)
+        piece_indices = [
+            group[first : first + piece_size]
+            for group in groups
+            for first in range(0, len(group), piece_size)
+        ]
+        pieces = [
+            (self._chunks[chunk_numbers[i[0]]], rows_in_chunk[i], flat[i], keeps_terms)
+            for i in piece_indices
+        ]
+        local_map: Callable[..., Any] = (
+            in_parallel if piece_size < len(flat) and usable_cores() > 1 else map
+        )
+        run = self.executor.map if self.executor.is_remote else local_map
+        rows = np.concatenate([*run(_evaluate_piece, pieces)])[np.argsort(order, kind="stable")]
         return unpacked(rows.reshape(*leading, -1), size)
 
     def __call__(self, positions: np.ndarray, units: np.ndarray | None = None) -> Point:

@@ -33,19 +33,19 @@ def within_noise(stored: float, fresh: Sequence[float]) -> bool:
 
 def fitted_identity(model: Model, params: Mapping[str, PyTree], data: Iterable[Counts]) -> Identity:
     """A model's identity, with its covariates over the data's times. Later rows may differ."""
-    first = next(others := iter(data))
+    first = next(remaining := iter(data))
     code = Declared.of(model, {**params, **model._constants(first.covariates)}).identity()
-    everyone = [first, *others] if model.covariates else []
-    covariates = [grid_for(model, counts).timeline.drivers for counts in everyone]
+    data_sets = [first, *remaining] if model.covariates else []
+    covariates = [grid_for(model, counts).timeline.drivers for counts in data_sets]
     return code._replace(digest=fingerprint([code.digest, covariates]))
 
 
 def run_identity(densities: Sequence[LogDensity], *settings: object) -> Identity:
     """That of a model, its method and priors, some units' data and values, and a run's settings."""
     model, space = densities[0].declared().identity(), densities[0].space
-    rest = identity_of(
+    method_and_space = identity_of(
         [densities[0].estimator.kernel, space.layout, space.supports, space.ordered_priors]
     )
-    units = [[own.aligned, by_path(own.fixed), own.start] for own in densities]
-    digest = fingerprint([model.digest, rest.digest, units, settings])
-    return Identity(digest, model.is_certain and rest.is_certain)
+    units = [[density.aligned, by_path(density.fixed), density.start] for density in densities]
+    digest = fingerprint([model.digest, method_and_space.digest, units, settings])
+    return Identity(digest, model.is_certain and method_and_space.is_certain)

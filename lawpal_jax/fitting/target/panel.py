@@ -20,7 +20,7 @@ from lawpal_jax.shapes import Int
 
 
 @dataclass(frozen=True)
-class _Summed:
+class _PanelEstimator:
     """The panel's likelihood. The data and the ``by_unit`` parameters have a row for each unit."""
 
     model: Model
@@ -42,13 +42,16 @@ def joint_density(
 ) -> tuple[LogDensity, Int[np.ndarray, "units size"]]:
     """Also returns where each unit's entries lie in its vector."""
     stacked, count = stack.density, len(stack)
-    space, layout, places, used = stacked.space.weighing(shared, 1.0), [], [], 0
+    space, layout, entries_by_leaf, offset = stacked.space.weighing(shared, 1.0), [], [], 0
     for path, shape in space.layout:
         layout.append((path, shape if path in space.paths_of(shared) else (count, *shape)))
-        entries, width = used + np.arange(math.prod(layout[-1][1])), math.prod(shape)
-        places.append(np.broadcast_to(entries.reshape(-1, width), (count, width)))
-        used += len(entries)
-    names = (*stacked.fixed, *(own.name for own in space.structure if own.name not in shared))
-    summed: Any = _Summed(stacked.estimator.model, stacked.estimator, names)
-    joint = replace(stacked, estimator=summed, space=replace(space, layout=tuple(layout)))
-    return joint, np.hstack(places)
+        entries, width = offset + np.arange(math.prod(layout[-1][1])), math.prod(shape)
+        entries_by_leaf.append(np.broadcast_to(entries.reshape(-1, width), (count, width)))
+        offset += len(entries)
+    per_unit_names = (
+        *stacked.fixed,
+        *(branch.name for branch in space.structure if branch.name not in shared),
+    )
+    estimator: Any = _PanelEstimator(stacked.estimator.model, stacked.estimator, per_unit_names)
+    joint = replace(stacked, estimator=estimator, space=replace(space, layout=tuple(layout)))
+    return joint, np.hstack(entries_by_leaf)

@@ -21,7 +21,7 @@ def _dirichlet(rng: np.random.Generator, prior: Any, shape: Shape) -> np.ndarray
     return weights / weights.sum(-1, keepdims=True)
 
 
-_IN_NUMPY: dict[type, _Sampler] = {
+_NUMPY_SAMPLERS: dict[type, _Sampler] = {
     dist.Normal: lambda rng, d, shape: rng.normal(d.loc, d.scale, shape),
     dist.LogNormal: lambda rng, d, shape: rng.lognormal(d.loc, d.scale, shape),
     dist.HalfNormal: lambda rng, d, shape: np.abs(rng.normal(0, d.scale, shape)),
@@ -51,28 +51,28 @@ def _truncated_normal(rng: np.random.Generator, prior: Any, shape: Shape) -> np.
         for end, default in (("low", -np.inf), ("high", np.inf))
     )
     side = np.where(low > 0, -1.0, 1.0)  # The lower tail keeps its digits.
-    first, last = ndtr(side * low), ndtr(side * high)
-    return loc + scale * side * ndtri(first + (last - first) * rng.random(shape))
+    cdf_at_low, cdf_at_high = ndtr(side * low), ndtr(side * high)
+    return loc + scale * side * ndtri(cdf_at_low + (cdf_at_high - cdf_at_low) * rng.random(shape))
 
 
 @program("draws from the prior", static=(1, 2), home=host, is_brief=True)
-def _by_numpyro(space: ParameterSpace, name: str, shape: Shape, seed: Array) -> Array:
+def _draw_by_numpyro(space: ParameterSpace, name: str, shape: Shape, seed: Array) -> Array:
     prior = space.priors[name]
     return prior.expand(shape[: len(shape) - prior.event_dim]).sample(jax.random.key(seed))
 
 
-def _draw(
+def _draw_leaf(
     space: ParameterSpace, name: str, prior: Any, shape: Shape, rng: np.random.Generator
 ) -> np.ndarray | None:
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
-    if type(prior) in _IN_NUMPY:
-        return _IN_NUMPY[type(prior)](rng, prior, shape)
+    if type(prior) in _NUMPY_SAMPLERS:
+        return _NUMPY_SAMPLERS[type(prior)](rng, prior, shape)
     if isinstance(prior, _TRUNCATED) and type(prior.base_dist) is dist.Normal:
         return _truncated_normal(rng, prior, shape)
     try:
         seed = rng.integers(2**31, dtype=np.int32)
-        return _by_numpyro(space, name, shape, seed)
+        return _draw_by_numpyro(space, name, shape, seed)
     except NotImplementedError:
         return None
 
@@ -85,13 +85,13 @@ def prior_draws_by_seed(space: ParameterSpace, seeds: Sequence[int], count: int)
         dict[str, Any](),
     )
     for name, shape in space.shapes.items():
-        drawn = [_draw(space, name, priors[name], (count, *shape), rng) for rng in generators]
+        drawn = [_draw_leaf(space, name, priors[name], (count, *shape), rng) for rng in generators]
         proper |= {} if drawn[0] is None else {name: np.concatenate(drawn)}  # type: ignore[arg-type]
-    others = {}
+    fallback = {}
     if len(proper) < len(priors):
         near_origin = [rng.uniform(-2, 2, (count, space.size)) for rng in generators]
-        others = constrain_all(space, np.concatenate(near_origin))
-    positions = positions_of(space, others | proper).reshape(len(seeds), count, -1)
+        fallback = constrain_all(space, np.concatenate(near_origin))
+    positions = positions_of(space, fallback | proper).reshape(len(seeds), count, -1)
     return PriorDraws(positions, np.isin(space.owners, list(proper)))
 
 

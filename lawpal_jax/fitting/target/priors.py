@@ -22,28 +22,28 @@ class _Fields:
 
 
 def in_fixed_order(priors: PyTree) -> PyTree:
-    def opened(part: PyTree) -> PyTree:
-        family = type(part)
+    def to_fields(node: PyTree) -> PyTree:
+        family = type(node)
         if getattr(family, "tree_flatten", None) is not Distribution.tree_flatten:
-            return part
-        values, settings = part.tree_flatten()
+            return node
+        values, settings = node.tree_flatten()
         return _Fields(
             family,
             tuple(sorted(zip(family.gather_pytree_aux_fields(), settings, strict=True))),
             in_fixed_order(dict(zip(family.gather_pytree_data_fields(), values, strict=True))),
         )
 
-    return jax.tree.map(opened, priors, is_leaf=lambda part: isinstance(part, Distribution))
+    return jax.tree.map(to_fields, priors, is_leaf=lambda node: isinstance(node, Distribution))
 
 
 def as_distributions(ordered: PyTree) -> PyTree:
-    def closed(part: PyTree) -> PyTree:
-        if not isinstance(part, _Fields):
-            return part
-        family, settings, values = part.family, dict(part.settings), as_distributions(part.values)
+    def from_fields(node: PyTree) -> PyTree:
+        if not isinstance(node, _Fields):
+            return node
+        family, settings, values = node.family, dict(node.settings), as_distributions(node.values)
         return family.tree_unflatten(
             tuple(settings[name] for name in family.gather_pytree_aux_fields()),
             tuple(values[name] for name in family.gather_pytree_data_fields()),
         )
 
-    return jax.tree.map(closed, ordered, is_leaf=lambda part: isinstance(part, _Fields))
+    return jax.tree.map(from_fields, ordered, is_leaf=lambda node: isinstance(node, _Fields))

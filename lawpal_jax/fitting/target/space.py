@@ -24,7 +24,7 @@ from lawpal_jax.shapes import Bool, Float, PyTree
 
 Shape = tuple[int, ...]
 # Rows in one call of a program, and the most numbers that they give.
-_BLOCK, _MOST_NUMBERS = 1024, 2**17
+_MAX_ROWS_PER_CALL, _MAX_NUMBERS_PER_CALL = 1024, 2**17
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +64,10 @@ class ParameterSpace:
     def is_bounded(self) -> Bool[np.ndarray, " size"]:
         """Which entries are on a log or logit scale."""
         transforms = {path: biject_to(support) for path, support in self.supports.items()}
-        bases = {path: getattr(own, "base_transform", own) for path, own in transforms.items()}
+        bases = {
+            path: getattr(transform, "base_transform", transform)
+            for path, transform in transforms.items()
+        }
         return np.array([not isinstance(bases[path], IdentityTransform) for path in self.owners])
 
     def placeholders(self) -> Trees:
@@ -79,7 +82,7 @@ class ParameterSpace:
         paths = set(self.paths_of(names)) & set(self.prior_weights)
         return replace(self, prior_weights=self.prior_weights | dict.fromkeys(paths, weight))
 
-    def pieces(self, position: Float[Floats, "*batch size"]) -> Arrays:
+    def split_by_leaf(self, position: Float[Floats, "*batch size"]) -> Arrays:
         sizes = {path: math.prod(shape) for path, shape in self.layout}
         if position.shape[-1:] != (self.size,):
             listed = ", ".join(f"{size} for {path}" for path, size in sizes.items())
@@ -92,7 +95,10 @@ class ParameterSpace:
         return {path: part.reshape(position.shape[:-1] + shape) for (path, shape), part in pairs}
 
     def constrain(self, position: Floats) -> Arrays:
-        return {p: biject_to(self.supports[p])(piece) for p, piece in self.pieces(position).items()}
+        return {
+            p: biject_to(self.supports[p])(piece)
+            for p, piece in self.split_by_leaf(position).items()
+        }
 
     def unconstrain(self, leaves: Mapping[str, Any]) -> Array:
         parts = [biject_to(self.supports[p]).inv(jnp.asarray(leaves[p])) for p, _ in self.layout]
@@ -100,27 +106,32 @@ class ParameterSpace:
 
     def log_prior(self, position: Array) -> Array:
         """The prior's density on the unconstrained scale, or 0 if there is none."""
-        total, pieces = jnp.zeros(()), self.pieces(position)
+        total, pieces = jnp.zeros(()), self.split_by_leaf(position)
         for path, prior in self.priors.items():
             transform = biject_to(self.supports[path])
             value = transform(pieces[path])
             log_jacobian = jnp.sum(transform.log_abs_det_jacobian(pieces[path], value))
-            own = jnp.sum(prior.log_prob(value)) + self.jacobian_weight * log_jacobian
-            total += self.prior_weights[path] * own
+            leaf_log_prior = jnp.sum(prior.log_prob(value)) + self.jacobian_weight * log_jacobian
+            total += self.prior_weights[path] * leaf_log_prior
         return total
 
 
-def _in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, width: int) -> PyTree:
+def _map_in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, width: int) -> PyTree:
     """Apply a program to any number of rows, in one shape. Each gives ``width`` numbers."""
     count, dtype = len(jax.tree.leaves(rows)[0]), jnp.result_type(float)
-    block = int(np.clip(_MOST_NUMBERS // width, 1, _BLOCK))
-    blocks = np.minimum(np.arange(block * -(-count // block)), count - 1).reshape(-1, block)
-    found = [function(jax.tree.map(lambda a, b=b: a[b].astype(dtype), rows)) for b in blocks]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+    chunk_size = int(np.clip(_MAX_NUMBERS_PER_CALL // width, 1, _MAX_ROWS_PER_CALL))
+    chunks = np.minimum(np.arange(chunk_size * -(-count // chunk_size)), count - 1).reshape(
+        -1, chunk_size
+    )
+    results = [
+        function(jax.tree.map(lambda leaf, chunk=chunk: leaf[chunk].astype(dtype), rows))
+        for chunk in chunks
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
 @program("the parameters' transforms", home=host, is_brief=True)
-def _constrained(space: ParameterSpace, positions: Array) -> Arrays:
+def _constrain_rows(space: ParameterSpace, positions: Array) -> Arrays:
     return jax.vmap(space.constrain)(positions)
 
 
@@ -128,8 +139,10 @@ def constrain_all(
     space: ParameterSpace, positions: Float[np.ndarray, "*batch size"]
 ) -> dict[str, np.ndarray]:
     """Each leaf's values, with the positions' leading axes."""
-    found = _in_blocks(_constrained.given(space), positions.reshape(-1, space.size), space.size)
-    return {p: found[p].reshape(positions.shape[:-1] + shape) for p, shape in space.shapes.items()}
+    leaves = _map_in_chunks(
+        _constrain_rows.given(space), positions.reshape(-1, space.size), space.size
+    )
+    return {p: leaves[p].reshape(positions.shape[:-1] + shape) for p, shape in space.shapes.items()}
 
 
 def parameters_at(space: ParameterSpace, positions: np.ndarray) -> Trees:
@@ -148,32 +161,34 @@ def jacobians(
     space: ParameterSpace, positions: np.ndarray
 ) -> Float[np.ndarray, "rows entries size"]:
     """Of all the leaves' entries, in the position."""
-    return _in_blocks(_jacobians.given(space), positions, space.size**2)
+    return _map_in_chunks(_jacobians.given(space), positions, space.size**2)
 
 
 @program("the parameters' transforms", home=host, is_brief=True)
-def _unconstrained(space: ParameterSpace, rows: Arrays) -> tuple[Array, Arrays]:
+def _unconstrain_rows(space: ParameterSpace, rows: Arrays) -> tuple[Array, Arrays]:
     """Each row's position, and whether each of its leaves lies strictly within its support."""
 
-    def one(leaves: Arrays) -> tuple[Array, Arrays]:
+    def unconstrain_row(leaves: Arrays) -> tuple[Array, Arrays]:
         position = space.unconstrain(leaves)
         return position, {
             path: jnp.all(space.supports[path](leaves[path])) & jnp.all(jnp.isfinite(piece))
-            for path, piece in space.pieces(position).items()
+            for path, piece in space.split_by_leaf(position).items()
         }
 
-    return jax.vmap(one)(rows)
+    return jax.vmap(unconstrain_row)(rows)
 
 
-def _placed(space: ParameterSpace, rows: Mapping[str, Any]) -> tuple[np.ndarray, PyTree]:
-    bare = replace(space, ordered_priors={}, prior_weights={})
+def _positions_and_validity(
+    space: ParameterSpace, rows: Mapping[str, Any]
+) -> tuple[np.ndarray, PyTree]:
+    without_priors = replace(space, ordered_priors={}, prior_weights={})
     leaves = {path: np.asarray(rows[path]) for path, _ in space.layout}
-    return _in_blocks(_unconstrained.given(bare), leaves, space.size)
+    return _map_in_chunks(_unconstrain_rows.given(without_priors), leaves, space.size)
 
 
 def positions_of(space: ParameterSpace, rows: Mapping[str, Any]) -> np.ndarray:
     """Of leaves with a first axis. One that sits on a bound, as an estimate may, moves inside."""
-    return np.nan_to_num(_placed(space, rows)[0], posinf=30.0, neginf=-30.0)
+    return np.nan_to_num(_positions_and_validity(space, rows)[0], posinf=30.0, neginf=-30.0)
 
 
 def position_of(space: ParameterSpace, leaves: Mapping[str, Any]) -> np.ndarray:
@@ -191,17 +206,17 @@ def start_positions(
         return np.full((count, space.size), np.nan, jnp.result_type(float)), {}
     rows = {}
     for path, shape in space.shapes.items():
-        given = np.moveaxis(np.asarray(leaves.get(path, [np.nan])), 0, -1)
+        rows_last = np.moveaxis(np.asarray(leaves.get(path, [np.nan])), 0, -1)
         try:
-            rows[path] = np.moveaxis(np.broadcast_to(given, (*shape, count)), -1, 0)
+            rows[path] = np.moveaxis(np.broadcast_to(rows_last, (*shape, count)), -1, 0)
         except ValueError:
             raise InputError(f"The starting values must have the shapes {space.shapes}.") from None
-    positions, inside = _placed(space, rows)
+    positions, is_inside = _positions_and_validity(space, rows)
     refusals = {
         row: f"The starting value of {path!r}, {leaves[path][row % len(leaves[path])]}, is not "
         f"strictly within its support, {space.supports[path]}."
         for path in reversed([*leaves])
-        for row in np.flatnonzero(~inside[path]).tolist()
+        for row in np.flatnonzero(~is_inside[path]).tolist()
     }
     return np.where(np.isin(space.owners, list(leaves)), positions, np.nan), refusals
 

@@ -13,7 +13,7 @@ from lawpal_jax.model.identity.declared import Declared
 from lawpal_jax.numerics.placement import host_if_small, on_accelerator
 
 # Numbers over all the steps. A gradient of so many is quick, and fits in a CPU's cache.
-_MOST_IF_SMALL = 20_000
+_MAX_NUMBERS_IF_SMALL = 20_000
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +28,7 @@ class Stack:
 
     @classmethod
     def of(cls, densities: Sequence[LogDensity]) -> "Stack":
-        parts = [(own.aligned, own.fixed, own.start) for own in densities]
+        parts = [(density.aligned, density.fixed, density.start) for density in densities]
         aligned, fixed, start = jax.tree.map(lambda *rows: np.stack(rows), *parts)
         fixed = {name: fixed[name] for name in densities[0].fixed}
         return cls(replace(densities[0], aligned=aligned, fixed=fixed, start=start))
@@ -66,7 +66,7 @@ class Stack:
 
     def is_small(self) -> bool:
         substeps = self.density.estimator.model.substeps
-        return self.numbers_per_step() * substeps * self.steps <= _MOST_IF_SMALL
+        return self.numbers_per_step() * substeps * self.steps <= _MAX_NUMBERS_IF_SMALL
 
     def home(self) -> jax.Device | None:
         """The CPU, if there is too little work for the default device."""

@@ -35,26 +35,26 @@ from lawpal_jax.particles.gradient import MEMORY, exact_gradient
 from lawpal_jax.shapes import Float
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
-_MOMENTUM, _RATE, _RUNS = 0.7, 0.5, 2
+_MOMENTUM, _LEARNING_RATE, _RUNS_PER_ITERATION = 0.7, 0.5, 2
 # The share of H that each iteration renews.
-_RENEWED = 0.1
+_RUNNING_MEAN_WEIGHT = 0.1
 # The products miss a parameter's late effects. With no larger share of H, steps stay stable there.
-_MOST_FROM_PRODUCTS = 0.5
+_MAX_OUTER_PRODUCT_SHARE = 0.5
 # The lengths of the windows that may be averaged, as shares of all the iterations.
 _SHORT_WINDOW, _LONG_WINDOW = 0.2, 0.4
 # The gradient's parts are nearly independent between spans of this many steps.
-_SPAN = 6
+_STEPS_PER_SPAN = 6
 # The longest move: in standard errors for each entry, as a root mean square, and on a log scale.
-_MOST_ERRORS, _LONGEST_LOG_STEP = 0.85, 0.5
+_MAX_MOVE_IN_SES, _MAX_LOG_MOVE = 0.85, 0.5
 # On a log or logit scale, H is at least this, so that a flat entry stays near its start.
-_LEAST_CURVATURE = 0.5
+_MIN_CURVATURE = 0.5
 # Many cheap gradients go further than a few precise ones, so each has a share of the particles.
-_SHARE_OF_PARTICLES, _LEAST_PARTICLES = 0.25, 128
+_SHARE_OF_PARTICLES, _MIN_PARTICLES = 0.25, 128
 # The surrogate only gives a start. Its search is short, and is tied to the user's start by this sd.
-_SURROGATE_ITERATIONS, _TETHER_SD = 150, 3.0
+_SURROGATE_ITERATIONS, _START_PENALTY_SD = 150, 3.0
 
 
-class Outset(NamedTuple):
+class AscentStart(NamedTuple):
     position: Float[np.ndarray, " size"]
     curvature: Float[np.ndarray, "size size"]
     """The surrogate's, with its signs made right."""
@@ -68,28 +68,30 @@ class Ascent(NamedTuple):
     @property
     def has_settled(self) -> bool:
         """Whether the later half of the last window is level with its earlier half."""
-        kept = self.trace[-max(round(_LONG_WINDOW * len(self.trace)), 2) :]
-        earlier, later = (part[np.isfinite(part)] for part in np.array_split(kept, 2))
+        window = self.trace[-max(round(_LONG_WINDOW * len(self.trace)), 2) :]
+        earlier, later = (half[np.isfinite(half)] for half in np.array_split(window, 2))
         if not (earlier.size and later.size):
             return False
         se = np.sqrt(earlier.var() / earlier.size + later.var() / later.size)
         return bool(later.mean() - earlier.mean() < 1 + 3 * se)
 
 
-def outset(surrogate: Evaluator, starts: Point) -> Outset:
+def outset(surrogate: Evaluator, starts: Point) -> AscentStart:
     """Near the surrogate's optimum, but short of any bound, where all gradients vanish."""
     entries = PlaceEntries.of(surrogate.density())
-    centre, stiffness = surrogate.density().start, surrogate.space.is_bounded / _TETHER_SD**2
+    centre, precision = surrogate.density().start, surrogate.space.is_bounded / _START_PENALTY_SD**2
 
-    def tethered(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
+    def penalised(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         point = surrogate(positions, units)
-        pull = stiffness * (point.position - centre)
-        penalty = np.sum(pull * (point.position - centre), -1) / 2
-        return Point(point.position, point.value - penalty, point.gradient - pull)
+        penalty_gradient = precision * (point.position - centre)
+        penalty = np.sum(penalty_gradient * (point.position - centre), -1) / 2
+        return Point(point.position, point.value - penalty, point.gradient - penalty_gradient)
 
-    top = searcher_for(entries)(tethered, tethered(starts.position), _SURROGATE_ITERATIONS).best
-    root = covariance_root(rough_curvature(tethered, top, entries))[0]
-    return Outset(top.position[0], np.linalg.inv(root @ root.T))
+    optimum = searcher_for(entries)(
+        penalised, penalised(starts.position), _SURROGATE_ITERATIONS
+    ).best
+    root = covariance_root(rough_curvature(penalised, optimum, entries))[0]
+    return AscentStart(optimum.position[0], np.linalg.inv(root @ root.T))
 
 
 @jit_for_model()
@@ -97,10 +99,10 @@ def gradient_by_step(
     exact: LogDensity, position: np.ndarray, key: Array
 ) -> tuple[Float[Array, "step block"], Float[Array, "step size"]]:
     """The terms of one run, and the parts of its gradient in the position."""
-    free, to_position = jax.vjp(exact.constrain, position)
+    free, pull_back = jax.vjp(exact.constrain, position)
     kernel, model = exact.estimator.kernel, exact.estimator.model
-    terms, slopes = exact_gradient(kernel, model, free, exact.fixed, exact.aligned, key)
-    return terms, jax.vmap(to_position)(slopes)[0]
+    terms, gradients = exact_gradient(kernel, model, free, exact.fixed, exact.aligned, key)
+    return terms, jax.vmap(pull_back)(gradients)[0]
 
 
 @jit_for_model()
@@ -128,21 +130,23 @@ def late_effects(surrogate: Evaluator, position: np.ndarray) -> Float[np.ndarray
 
 def _with_fewer_particles(exact: LogDensity) -> LogDensity:
     kernel = exact.estimator.kernel
-    count = max(int(_SHARE_OF_PARTICLES * kernel.particles), _LEAST_PARTICLES)
+    count = max(int(_SHARE_OF_PARTICLES * kernel.particles), _MIN_PARTICLES)
     fewer = replace(kernel, particles=min(count, kernel.particles))
     return replace(exact, estimator=replace(exact.estimator, kernel=fewer))
 
 
-def _shortened(
+def _clip_move(
     move: np.ndarray, curvature: np.ndarray, groups: list[np.ndarray], is_bounded: np.ndarray
 ) -> np.ndarray:
     """Each place has its own limit, so that one wild gradient does not hold up the others."""
     move = move.copy()
     for group in groups:
-        own = move[group]
-        errors = np.sqrt(own @ curvature[np.ix_(group, group)] @ own / len(own))
-        longest = np.abs(own * is_bounded[group]).max()
-        move[group] /= max(1.0, errors / _MOST_ERRORS, longest / _LONGEST_LOG_STEP)
+        group_move = move[group]
+        length_in_ses = np.sqrt(
+            group_move @ curvature[np.ix_(group, group)] @ group_move / len(group_move)
+        )
+        longest = np.abs(group_move * is_bounded[group]).max()
+        move[group] /= max(1.0, length_in_ses / _MAX_MOVE_IN_SES, longest / _MAX_LOG_MOVE)
     return move
 
 
@@ -153,9 +157,9 @@ def best_window(values: Float[np.ndarray, "iterations runs"]) -> slice:
     has its best run's score, since a run falls far short where its particles miss a count.
     """
     count, scores = len(values), values.max(1)
-    is_whole = np.isfinite(values).all(1)
+    is_finite = np.isfinite(values).all(1)
     # The median range of two normal draws is about their sd, and wild runs do not move it.
-    sd = np.median(np.ptp(values[is_whole], axis=1)) if is_whole.any() else 0.0
+    sd = np.median(np.ptp(values[is_finite], axis=1)) if is_finite.any() else 0.0
     lengths = [max(round(share * count), 1) for share in (_LONG_WINDOW, _SHORT_WINDOW)]
     windows = [slice(end - n, end) for n in lengths for end in range(count, n - 1, -1)]
 
@@ -167,7 +171,7 @@ def best_window(values: Float[np.ndarray, "iterations runs"]) -> slice:
     return max([*windows, slice(0, 1)], key=lower_bound)
 
 
-def _estimate(
+def _average_best_window(
     path: Float[np.ndarray, "iterations size"],
     values: Float[np.ndarray, "iterations runs blocks"],
     entries: PlaceEntries,
@@ -185,47 +189,52 @@ def _estimate(
 def ascend(
     exact: LogDensity,
     surrogate: Evaluator,
-    start: Outset,
+    start: AscentStart,
     iterations: int,
     seed: int,
     checkpoint: Path | None,
     progress: bool,
 ) -> Ascent:
     exact, entries = _with_fewer_particles(exact), PlaceEntries.of(exact)
-    is_bounded, root = exact.space.is_bounded, jax.random.fold_in(jax.random.key(seed), 100)
-    groups, spans = entries.groups(), np.arange(0, len(exact.aligned.timeline.start), _SPAN)
+    is_bounded, root_key = exact.space.is_bounded, jax.random.fold_in(jax.random.key(seed), 100)
+    groups, spans = (
+        entries.groups(),
+        np.arange(0, len(exact.aligned.timeline.start), _STEPS_PER_SPAN),
+    )
     # The products of a few spans miss some directions. So the surrogate's curvature is mixed in, as
     # if it were worth a span for each entry that acts on a place.
     share = len(spans) / (len(spans) + entries.own.shape[1] + len(entries.shared))
-    share = min(share, _MOST_FROM_PRODUCTS)
-    prior = (1 - share) * start.curvature + _LEAST_CURVATURE * np.diag(is_bounded)
+    share = min(share, _MAX_OUTER_PRODUCT_SHARE)
+    fixed_curvature = (1 - share) * start.curvature + _MIN_CURVATURE * np.diag(is_bounded)
 
     def run(position: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
-        position, key = position.astype(exact.start.dtype), jax.random.fold_in(root, number)
-        terms, slopes = jax.device_get(gradient_by_step(exact, position, key))
-        return terms.astype(float), np.add.reduceat(slopes.astype(float), spans)
+        position, key = position.astype(exact.start.dtype), jax.random.fold_in(root_key, number)
+        terms, span_gradients = jax.device_get(gradient_by_step(exact, position, key))
+        return terms.astype(float), np.add.reduceat(span_gradients.astype(float), spans)
 
     def advance(state: State, index: int) -> tuple[State, int]:
         path, velocity, products = state["path"], state["velocity"], state["products"]
-        numbers = range(_RUNS * index, _RUNS * (index + 1))
+        numbers = range(_RUNS_PER_ITERATION * index, _RUNS_PER_ITERATION * (index + 1))
         runs = in_parallel(partial(run, path[-1]), numbers)
-        terms, slopes = map(np.array, zip(*runs, strict=True))
+        terms, span_gradients = map(np.array, zip(*runs, strict=True))
         # A place whose particles died goes on afresh, but a step at which all did tells nothing.
         if (is_usable := np.isfinite(terms).any(2).all(1)).any():
-            slopes = slopes[is_usable]
-            new = np.mean(slopes.mT @ slopes, 0) * entries.in_same_group()
-            products = products + max(_RENEWED, 1 / (index + 1)) * (new - products)
-            curvature = share * products + prior
-            gradient = slopes.sum(1).mean(0)
+            span_gradients = span_gradients[is_usable]
+            new_products = np.mean(span_gradients.mT @ span_gradients, 0) * entries.in_same_group()
+            products = products + max(_RUNNING_MEAN_WEIGHT, 1 / (index + 1)) * (
+                new_products - products
+            )
+            curvature = share * products + fixed_curvature
+            gradient = span_gradients.sum(1).mean(0)
             if exact.estimator.blocks is not None:
                 gradient += late_effects(surrogate, path[-1])
             velocity = _MOMENTUM * velocity + np.linalg.solve(curvature, gradient)
-            move = _shortened(_RATE * velocity, curvature, groups, is_bounded)
-            position, velocity = path[-1] + move, move / _RATE
+            move = _clip_move(_LEARNING_RATE * velocity, curvature, groups, is_bounded)
+            position, velocity = path[-1] + move, move / _LEARNING_RATE
         else:
             was_possible = np.isfinite(state["trace"]).any(1)
-            last = path[:-1][was_possible][-1] if was_possible.any() else exact.start
-            position, velocity = (path[-1] + last) / 2, 0 * velocity
+            last_possible = path[:-1][was_possible][-1] if was_possible.any() else exact.start
+            position, velocity = (path[-1] + last_possible) / 2, 0 * velocity
         values = np.where(is_usable, terms.sum((1, 2), where=np.isfinite(terms)), -np.inf)
         state = {
             "path": np.vstack([path, position]),
@@ -236,19 +245,23 @@ def ascend(
         }
         return state, index + 1
 
-    def agrees(state: State) -> bool:
+    def matches_stored_state(state: State) -> bool:
         if state["path"].shape[1] != entries.size:
             return False
         fresh = (run(state["path"][-2], number)[0] for number in range(5))
-        return within_noise(state["trace"][-1].max(), [own[own > -np.inf].sum() for own in fresh])
+        return within_noise(
+            state["trace"][-1].max(), [terms[terms > -np.inf].sum() for terms in fresh]
+        )
 
     first = {
         "path": start.position[None].astype(float),
-        "trace": np.zeros((0, _RUNS)),
-        "by_block": np.zeros((0, _RUNS, len(entries.own))),
+        "trace": np.zeros((0, _RUNS_PER_ITERATION)),
+        "by_block": np.zeros((0, _RUNS_PER_ITERATION, len(entries.own))),
         "velocity": np.zeros(entries.size),
         "products": 0 * start.curvature,
     }
-    kept = Checkpoint(checkpoint, lambda: run_identity([exact], "ascent", iterations, seed), agrees)
-    last = in_rounds("Climbing by particles", iterations, advance, first, kept, progress)
-    return Ascent(_estimate(last["path"][:-1], last["by_block"], entries), last["trace"])
+    resumable = Checkpoint(
+        checkpoint, lambda: run_identity([exact], "ascent", iterations, seed), matches_stored_state
+    )
+    last = in_rounds("Climbing by particles", iterations, advance, first, resumable, progress)
+    return Ascent(_average_best_window(last["path"][:-1], last["by_block"], entries), last["trace"])

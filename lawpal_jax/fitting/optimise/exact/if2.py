@@ -30,16 +30,16 @@ from lawpal_jax.shapes import PyTree
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
 # The perturbations shrink geometrically, to this share of their first size.
-_FINAL_SHARE = 0.1
+_FINAL_COOLING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class _Perturbed(ParticleKernel):
+class _PerturbedKernel(ParticleKernel):
     """Each particle carries its own parameters. Invalid ones kill only that particle."""
 
     density: Any = None
     swarm: Any = None
-    opening_sd: Any = None
+    initial_sd: Any = None
     step_sd: Any = None
 
     def _scope(self, position: Array) -> Scope:
@@ -48,12 +48,16 @@ class _Perturbed(ParticleKernel):
     def start(
         self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
     ) -> tuple[Any, Array]:
-        position = self.swarm[sampler.lane] + self.opening_sd * sampler.normal(
+        position = self.swarm[sampler.lane] + self.initial_sd * sampler.normal(
             (self.density.space.size,)
         )
-        own = self._scope(position)
-        particle, weight = self.density.estimator.kernel.start(model, own, shared, sampler)
-        return (position, particle), jnp.where(any_fault(own.faults), -jnp.inf, weight)
+        particle_scope = self._scope(position)
+        particle, log_weight = self.density.estimator.kernel.start(
+            model, particle_scope, shared, sampler
+        )
+        return (position, particle), jnp.where(
+            any_fault(particle_scope.faults), -jnp.inf, log_weight
+        )
 
     def step(
         self,
@@ -64,12 +68,14 @@ class _Perturbed(ParticleKernel):
         sampler: Sampler,
     ) -> ParticleStep:
         position = particle[0] + self.step_sd * sampler.normal((self.density.space.size,))
-        own = self._scope(position)
-        after, weight, *_ = self.density.estimator.kernel.step(
-            model, particle[1], own, inputs, sampler
+        particle_scope = self._scope(position)
+        after, log_weight, *_ = self.density.estimator.kernel.step(
+            model, particle[1], particle_scope, inputs, sampler
         )
-        weight = jnp.where(any_fault(own.faults) | jnp.isnan(weight), -jnp.inf, weight)
-        return ParticleStep((position, after), weight, (), None, ())
+        log_weight = jnp.where(
+            any_fault(particle_scope.faults) | jnp.isnan(log_weight), -jnp.inf, log_weight
+        )
+        return ParticleStep((position, after), log_weight, (), None, ())
 
 
 def _acts_on_steps(density: LogDensity, position: np.ndarray) -> np.ndarray:
@@ -78,38 +84,40 @@ def _acts_on_steps(density: LogDensity, position: np.ndarray) -> np.ndarray:
     A step looks back at the initial state for the population's size, and does not note that read.
     """
     kernel, model = density.estimator.kernel, density.estimator.model
-    at_start, in_step = set[str](), set[str]()
+    read_at_start, read_in_step = set[str](), set[str]()
     names = [branch.name for branch in density.space.structure]
 
     def probe(position: Array, aligned: Aligned) -> None:
         params, seed = density.fixed | density.constrain(position), jax.random.key(0)
         sampler = partial(Sampler, words_from_key(seed))
-        particle, _ = kernel.start(model, Scope(params, at_start), aligned.timeline, sampler())
+        particle, _ = kernel.start(model, Scope(params, read_at_start), aligned.timeline, sampler())
 
         def step(changed: Arrays) -> PyTree:
-            scope = Scope(params | changed, in_step)
+            scope = Scope(params | changed, read_in_step)
             return kernel.step(model, particle, scope, nth(aligned, 0), sampler())[:2]
 
         step({})
         # A step checks all of a noise's arguments, though some only say where the noise starts.
-        both = at_start & in_step & set(names)
-        idle = {n for n in both if not depends_on_input(step, {n: params[n]})}
-        in_step.difference_update(idle)
+        read_in_both = read_at_start & read_in_step & set(names)
+        without_effect = {n for n in read_in_both if not depends_on_input(step, {n: params[n]})}
+        read_in_step.difference_update(without_effect)
 
     jax.eval_shape(probe, position, density.aligned)
-    return np.isin(density.space.owners, density.space.paths_of(in_step))
+    return np.isin(density.space.owners, density.space.paths_of(read_in_step))
 
 
 @jit_for_model()
 def _one_pass(
-    density: LogDensity, swarm: Array, opening_sd: Array, step_sd: Array, key: Array
+    density: LogDensity, swarm: Array, initial_sd: Array, step_sd: Array, key: Array
 ) -> tuple[Array, Array]:
     inner = density.estimator.kernel
-    kernel = _Perturbed(inner.particles, inner.resample_below, density, swarm, opening_sd, step_sd)
+    kernel = _PerturbedKernel(
+        inner.particles, inner.resample_below, density, swarm, initial_sd, step_sd
+    )
     run = sweep(kernel, density.estimator.model, {}, density.aligned, key)
-    level = jax.random.uniform(jax.random.fold_in(key, 1), (1,))
-    chosen = run.last.particles[0][systematic(jnp.exp(run.last.log_weights), level)[:, 0]]
-    return jnp.where(run.terms.sum() > -jnp.inf, chosen, swarm), run.terms.sum()
+    uniform = jax.random.uniform(jax.random.fold_in(key, 1), (1,))
+    resampled = run.last.particles[0][systematic(jnp.exp(run.last.log_weights), uniform)[:, 0]]
+    return jnp.where(run.terms.sum() > -jnp.inf, resampled, swarm), run.terms.sum()
 
 
 def run_if2(
@@ -122,26 +130,26 @@ def run_if2(
     progress: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each search's estimate, and its log-likelihood under perturbation in each pass."""
-    kernel, root = density.estimator.kernel, jax.random.key(seed)
+    kernel, root_key = density.estimator.kernel, jax.random.key(seed)
     if not kernel.is_perturbable:
         raise InputError(
             "IF2 takes a compartmental model, and a method without blocks, look_ahead or the "
             "moment proposal."
         )
-    moving = _acts_on_steps(density, starts[0])
+    acts_on_steps = _acts_on_steps(density, starts[0])
     # An initial value is perturbed once a pass, so by as much as all steps move the others.
-    boost = np.sqrt(len(density.aligned.timeline.start))
-    sds = np.where(moving, walk_sd, boost * walk_sd), walk_sd * moving
+    initial_value_factor = np.sqrt(len(density.aligned.timeline.start))
+    sds = np.where(acts_on_steps, walk_sd, initial_value_factor * walk_sd), walk_sd * acts_on_steps
 
-    def search(state: State, index: int, number: int) -> tuple[np.ndarray, float]:
-        cooling = _FINAL_SHARE ** (index / iterations)
-        opening, later = ((sd * cooling).astype(starts.dtype) for sd in sds)
-        key = jax.random.fold_in(jax.random.fold_in(root, number), index)
-        return jax.device_get(_one_pass(density, state["swarms"][number], opening, later, key))
+    def run_pass(state: State, index: int, number: int) -> tuple[np.ndarray, float]:
+        cooling = _FINAL_COOLING ** (index / iterations)
+        initial_sd, step_sd = ((sd * cooling).astype(starts.dtype) for sd in sds)
+        key = jax.random.fold_in(jax.random.fold_in(root_key, number), index)
+        return jax.device_get(_one_pass(density, state["swarms"][number], initial_sd, step_sd, key))
 
     def advance(state: State, index: int) -> tuple[State, int]:
         swarms, values = zip(
-            *in_parallel(partial(search, state, index), range(len(starts))), strict=True
+            *in_parallel(partial(run_pass, state, index), range(len(starts))), strict=True
         )
         trace = np.column_stack([state["trace"], values])
         return {"swarms": np.stack(swarms), "trace": trace}, index + 1
@@ -156,17 +164,22 @@ def run_if2(
         if identity.is_certain:
             return identity
         # The first pass shows most changes to a model.
-        return run_identity([density], identity.digest, search(first, 0, 0)[1])
+        return run_identity([density], identity.digest, run_pass(first, 0, 0)[1])
 
-    def agrees(state: State) -> bool:
+    def matches_stored_state(state: State) -> bool:
         done = state["trace"].shape[1]
         if state["swarms"].shape != first["swarms"].shape or done > iterations:
             return False
         return within_noise(
-            state["trace"][0, -1], [search(state, done + i, 0)[1] for i in range(5)]
+            state["trace"][0, -1], [run_pass(state, done + i, 0)[1] for i in range(5)]
         )
 
     last = in_rounds(
-        "IF2", iterations, advance, first, Checkpoint(checkpoint, identify, agrees), progress
+        "IF2",
+        iterations,
+        advance,
+        first,
+        Checkpoint(checkpoint, identify, matches_stored_state),
+        progress,
     )
     return last["swarms"].mean(1), last["trace"]

@@ -35,13 +35,17 @@ def _imported_names(package: Path) -> list[str]:
     return [a.name for node in tree.body if isinstance(node, ast.ImportFrom) for a in node.names]
 
 
-def _families(prior: str, where: str) -> Iterator[str]:
+def _distribution_names(prior: str, where: str) -> Iterator[str]:
     try:
         tree = ast.parse(prior.strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError) as error:
         raise InputError(f"{where}: cannot read the prior {prior!r}. {error}") from None
-    calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
-    return (c.id for c in calls if isinstance(c, ast.Name) and c.id not in ("log", "exp", "sqrt"))
+    callees = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return (
+        callee.id
+        for callee in callees
+        if isinstance(callee, ast.Name) and callee.id not in ("log", "exp", "sqrt")
+    )
 
 
 def _check_names(config: Config, path: Path) -> None:
@@ -57,7 +61,9 @@ def _check_names(config: Config, path: Path) -> None:
         known = [name for name in offered if name[0].isupper()]
         for name, entry in config.parameters.items():
             where = f"{path}, key parameters.{name}"
-            require_known("distribution", _families(entry.prior or "0", where), known, where)
+            require_known(
+                "distribution", _distribution_names(entry.prior or "0", where), known, where
+            )
 
 
 def read_config(name: str | Path) -> tuple[Config, str, Path]:

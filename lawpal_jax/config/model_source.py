@@ -12,7 +12,7 @@ from lawpal_jax.config.schema import ModelSection
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
 
-_NEIGHBOURS: set[str] = set()
+_SIBLING_MODULES: set[str] = set()
 """Modules that the last model file imported from beside itself. The next imports them afresh,
 since they may have been edited, or be another model's files of the same names."""
 
@@ -34,32 +34,38 @@ def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
     }
 
 
-def _note_neighbours(folder: Path, earlier: set[str]) -> None:
-    for name in set(sys.modules) - earlier:
-        top, file = name.partition(".")[0], getattr(sys.modules[name], "__file__", None) or ""
-        if any(Path(file).is_relative_to(folder / own) for own in (top, f"{top}.py")):
-            _NEIGHBOURS.add(name)
+def _record_sibling_modules(folder: Path, modules_before: set[str]) -> None:
+    for name in set(sys.modules) - modules_before:
+        top_level, file = name.partition(".")[0], getattr(sys.modules[name], "__file__", None) or ""
+        if any(
+            Path(file).is_relative_to(folder / entry) for entry in (top_level, f"{top_level}.py")
+        ):
+            _SIBLING_MODULES.add(name)
 
 
-def _run_file(source: dict[str, Any]) -> Any:
+def _run_model_file(source: dict[str, Any]) -> Any:
     path = Path(source["file"])
     USER_FILES.add(str(path))
     module = types.ModuleType(f"lawpal_model_{len(sys.modules)}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
-    while _NEIGHBOURS:
-        sys.modules.pop(_NEIGHBOURS.pop(), None)
+    while _SIBLING_MODULES:
+        sys.modules.pop(_SIBLING_MODULES.pop(), None)
     # Python's bytecode files miss an edit that keeps a file's size and comes within a second.
-    earlier, wrote_none, sys.dont_write_bytecode = set(sys.modules), sys.dont_write_bytecode, True
+    modules_before, bytecode_was_off, sys.dont_write_bytecode = (
+        set(sys.modules),
+        sys.dont_write_bytecode,
+        True,
+    )
     try:
         exec(compile(source["code"], str(path), "exec"), vars(module))
     except SyntaxError as error:
         raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}") from None
     finally:
-        sys.dont_write_bytecode = wrote_none
+        sys.dont_write_bytecode = bytecode_was_off
         sys.path.remove(str(path.parent))
-        _note_neighbours(path.parent, earlier)
+        _record_sibling_modules(path.parent, modules_before)
         # Unlisted, the module's functions travel to other processes by value.
         del sys.modules[module.__name__]
     public = [name for name in vars(module) if not name.startswith("_")]
@@ -73,7 +79,7 @@ def build_model(source: dict[str, Any]) -> Model:
             require_known("catalog model", [source["catalog"]], catalog.__all__)
             model = getattr(catalog, source["catalog"])
         else:
-            model = _run_file(source)
+            model = _run_model_file(source)
         if callable(model):
             try:
                 inspect.signature(model).bind(**source["options"])
@@ -83,8 +89,8 @@ def build_model(source: dict[str, Any]) -> Model:
                 ) from None
             model = model(**source["options"])
     except Exception as error:
-        if blame := blame_user_code(error):
-            raise InputError(blame) from error
+        if message := blame_user_code(error):
+            raise InputError(message) from error
         raise
     if not isinstance(model, Model):
         raise InputError(f"{source['file']}: {source['function']} must return a Model.")

@@ -27,36 +27,36 @@ _FAMILIES = {
 }
 
 
-def _value(node: ast.expr) -> Any:
+def _evaluate(node: ast.expr) -> Any:
     match node:
         case ast.Constant(value=int() | float() as number):
             return float(number)
         case ast.Name(id=name) if name in _CONSTANTS:
             return _CONSTANTS[name]
         case ast.List(elts=items):
-            return np.array([_value(item) for item in items])
+            return np.array([_evaluate(item) for item in items])
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](_value(operand))
+            return _OPERATORS[type(op)](_evaluate(operand))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](_value(left), _value(right))
+            return _OPERATORS[type(op)](_evaluate(left), _evaluate(right))
         case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords) if name in _FUNCTIONS:
             if keywords or len(args) != 1:
                 other_base = " For another base, write log(x) / log(base)." * (name == "log")
                 raise InputError(f"{name} takes one number, by position.{other_base}")
-            return _FUNCTIONS[name](_value(args[0]))
+            return _FUNCTIONS[name](_evaluate(args[0]))
         case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
             require_known("distribution", [name], _FAMILIES)
             if len({keyword.arg for keyword in keywords}) < len(keywords):
                 raise InputError(f"{name} is given an argument twice.")
-            options = {str(keyword.arg): _value(keyword.value) for keyword in keywords}
-            return _FAMILIES[name](*map(_value, args), **options, validate_args=True)
+            options = {str(keyword.arg): _evaluate(keyword.value) for keyword in keywords}
+            return _FAMILIES[name](*map(_evaluate, args), **options, validate_args=True)
     raise InputError(f"{ast.unparse(node)!r} is not a number, a list or a distribution.")
 
 
 def parse_prior(text: str, where: str) -> dist.Distribution:
     try:
         with np.errstate(all="ignore"):
-            prior = _value(ast.parse(text.strip(), mode="eval").body)
+            prior = _evaluate(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, TypeError, ValueError, AssertionError, RecursionError) as error:
         raise InputError(f"{where}: cannot read the prior {text!r}. {error}") from None
     if not isinstance(prior, dist.Distribution):

@@ -78,12 +78,12 @@ class Problem:
         require_known("parameter", values, self.params)
         params = dict(self.params)
         for name, value in values.items():
-            given, shape = as_array(name, value), np.shape(params[name])
-            if given.size not in (1, np.size(params[name])):
+            array, shape = as_array(name, value), np.shape(params[name])
+            if array.size not in (1, np.size(params[name])):
                 raise InputError(
-                    f"{name!r} takes {np.size(params[name])} values, not {given.size}."
+                    f"{name!r} takes {np.size(params[name])} values, not {array.size}."
                 )
-            params[name] = _plain(np.resize(given, shape))
+            params[name] = _float_if_scalar(np.resize(array, shape))
         return replace(
             self,
             params=params,
@@ -92,11 +92,11 @@ class Problem:
         )
 
 
-def _plain(array: np.ndarray) -> np.ndarray | float:
+def _float_if_scalar(array: np.ndarray) -> np.ndarray | float:
     return array if array.ndim else float(array)
 
 
-def _value(parameter: str, entry: ParameterEntry, where: str) -> object:
+def _parameter_value(parameter: str, entry: ParameterEntry, where: str) -> object:
     if entry.published is None:
         return entry.value
     require_known("published estimates", [entry.published], datasets.PUBLISHED_ESTIMATES, where)
@@ -105,7 +105,7 @@ def _value(parameter: str, entry: ParameterEntry, where: str) -> object:
     return table[parameter].to_numpy()
 
 
-def _support(entry: ParameterEntry, where: str) -> Constraint:
+def _parse_support(entry: ParameterEntry, where: str) -> Constraint:
     if isinstance(entry.support, str):
         return getattr(constraints, entry.support)
     if entry.support is None or len(entry.support) != 2 or not entry.support[0] < entry.support[1]:
@@ -119,7 +119,7 @@ def _has_columns(table: Table, columns: Any) -> bool:
 
 
 def data_table(
-    config: Config, path: Path, model: Model, other: Source | None
+    config: Config, path: Path, model: Model, replacement: Source | None
 ) -> tuple[Table, dict[str, Any]]:
     """The table to read, and the options for reading it."""
     section = config.data
@@ -128,12 +128,12 @@ def data_table(
         for k, v in section.given().items()
         if k not in ("dataset", "file", "line_list", "completeness")
     }
-    layout = PUBLISHED_TABLES.get(section.dataset or "")
-    if other is None and layout is None and section.file is None:
+    published = PUBLISHED_TABLES.get(section.dataset or "")
+    if replacement is None and published is None and section.file is None:
         raise InputError(f"{path}: [data] needs a file or a dataset, or give --data.")
-    source = other
+    source = replacement
     if source is None:
-        source = fetch(layout.file) if layout else path.parent / str(section.file)
+        source = fetch(published.file) if published else path.parent / str(section.file)
     if hasattr(source, "to_frame") and not hasattr(source, "columns"):  # A series has one column.
         source = source.to_frame(next(iter(model.streams)))
         options.pop("columns", None)
@@ -141,9 +141,9 @@ def data_table(
     if model.step % 7 == 0:  # Such steps can only be days, which settles numbered weeks.
         options = {"unit": "day"} | options
     # A published file's layout applies to a stand-in only if that has the same columns.
-    if layout is not None and _has_columns(table, layout.options.get("columns", ())):
-        options = layout.options | options
-        if other is not None and "first" in layout.options and table.find("date") is None:
+    if published is not None and _has_columns(table, published.options.get("columns", ())):
+        options = published.options | options
+        if replacement is not None and "first" in published.options and table.find("date") is None:
             options = {k: v for k, v in options.items() if k not in ("first", "last")}
     if section.line_list:
         require_known(
@@ -151,17 +151,17 @@ def data_table(
         )
         return table, {"stream": next(iter(model.streams))} | options
     require_known("key", options, inspect.signature(read_counts).parameters, f"{path}, [data]")
-    own = list(model.streams)
-    if other is not None and not _has_columns(table, options.get("columns", ())):
-        bases = {header.split("[")[0] for header in table.columns}
-        if bases.issuperset(own):
+    streams = list(model.streams)
+    if replacement is not None and not _has_columns(table, options.get("columns", ())):
+        header_stems = {header.split("[")[0] for header in table.columns}
+        if header_stems.issuperset(streams):
             options = {k: v for k, v in options.items() if k == "unit"} | section.given(
                 "start", "lead_in", "false_zeros"
             )
-    options = {"columns": own} | options
+    options = {"columns": streams} | options
     columns = options["columns"]
-    read = columns if isinstance(columns, Mapping) else as_names(columns)
-    return table, options | {"real": [name for name in model.real_streams if name in read]}
+    streams_read = columns if isinstance(columns, Mapping) else as_names(columns)
+    return table, options | {"real": [name for name in model.real_streams if name in streams_read]}
 
 
 def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Counts:
@@ -177,31 +177,35 @@ def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Count
 
 
 def _load_individuals(
-    config: Config, path: Path, model: IndividualModel, other: Source | None
+    config: Config, path: Path, model: IndividualModel, replacement: Source | None
 ) -> Counts:
     options = config.data.given()
-    if "covariates" not in options or (other is None and "file" not in options):
+    if "covariates" not in options or (replacement is None and "file" not in options):
         raise InputError(
             f"{path}: [data] needs a file of reports, and covariates, a file of individuals."
         )
-    own, people = (path.parent / options.pop(key, "") for key in ("file", "covariates"))
+    reports_file, covariates_file = (
+        path.parent / options.pop(key, "") for key in ("file", "covariates")
+    )
     require_known("key", options, inspect.signature(read_individuals).parameters, f"{path}, [data]")
     if not isinstance(options.get("time", ""), str):
         raise InputError(f"{path}, key data.time: reports on individuals take one column.")
-    return read_individuals(model, own if other is None else other, people, **options)
+    return read_individuals(
+        model, reports_file if replacement is None else replacement, covariates_file, **options
+    )
 
 
-def _load_data(config: Config, path: Path, model: Model, other: Source | None) -> Counts:
+def _load_data(config: Config, path: Path, model: Model, replacement: Source | None) -> Counts:
     name = config.data.dataset
     if name is not None:
         require_known("data set", [name], datasets.names(), f"{path}, key data.dataset")
-        if other is None and name not in PUBLISHED_TABLES:
+        if replacement is None and name not in PUBLISHED_TABLES:
             if len(config.data.given()) > 1:
                 raise InputError(f"{path}: the data set {name!r} takes no other key in [data].")
             return datasets.load(name)
     if isinstance(model, IndividualModel):
-        return _load_individuals(config, path, model, other)
-    return read_data(config, *data_table(config, path, model, other))
+        return _load_individuals(config, path, model, replacement)
+    return read_data(config, *data_table(config, path, model, replacement))
 
 
 def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
@@ -210,27 +214,29 @@ def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
     params, priors, supports = {}, {}, {}
     for parameter, entry in config.parameters.items():
         where = f"{path}, key parameters.{parameter}"
-        params[parameter] = _plain(as_array(parameter, _value(parameter, entry, where)))
+        params[parameter] = _float_if_scalar(
+            as_array(parameter, _parameter_value(parameter, entry, where))
+        )
         if entry.prior is not None:
             priors[parameter] = parse_prior(entry.prior, where)
             supports[parameter] = priors[parameter].support
         if entry.support is not None:
-            supports[parameter] = _support(entry, where)
+            supports[parameter] = _parse_support(entry, where)
     if config.model.catalog is not None and config.model.given("function"):
-        words = (
+        message = (
             f"{path}: model.function is for a model file, so a catalog model makes no use of it."
         )
-        warnings.warn(words, LawpalWarning, stacklevel=3)
+        warnings.warn(message, LawpalWarning, stacklevel=3)
     try:
         method = Method(**config.method)
         source = describe_source(config.model, path.parent)
         model = build_model(source)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from error.__cause__
-    nothing: Any = None
+    no_data: Any = None
     origin = {"text": text, "model": source}
     return (
-        Problem(model, nothing, params, priors, supports, method, config.fit.given(), origin),
+        Problem(model, no_data, params, priors, supports, method, config.fit.given(), origin),
         config,
         path,
     )

@@ -33,19 +33,19 @@ def stored_check(folder: Path, fit: Fit) -> str | None:
         return None
     check = read_json(path)
     # The first release's checks do not name their fit.
-    is_later = path.stat().st_mtime >= (folder / DRAWS).stat().st_mtime
-    if check["fit"] == fit_digest(fit) if "fit" in check else is_later:
+    is_newer_than_fit = path.stat().st_mtime >= (folder / DRAWS).stat().st_mtime
+    if check["fit"] == fit_digest(fit) if "fit" in check else is_newer_than_fit:
         return check.get("message")
     warnings.warn(f"{path} is of another fit, and is left out.", LawpalWarning, stacklevel=2)
     return None
 
 
-def _source(result: Fit | BatchFit) -> dict[str, Any] | None:
+def _model_source(result: Fit | BatchFit) -> dict[str, Any] | None:
     return result.settings.get("config", {}).get("model")
 
 
-def _rebuilt(result: Fit | BatchFit, model: Model | None, run_code: bool) -> Model | None:
-    source = _source(result)
+def _resolve_model(result: Fit | BatchFit, model: Model | None, run_code: bool) -> Model | None:
+    source = _model_source(result)
     if model is None and source is not None and (run_code or "catalog" in source):
         return build_model(source)
     return model
@@ -53,7 +53,7 @@ def _rebuilt(result: Fit | BatchFit, model: Model | None, run_code: bool) -> Mod
 
 def stored_file(result: Fit | BatchFit) -> str | None:
     """The name of the Python file whose copy ``run_code`` would execute, if there is one."""
-    source = _source(result)
+    source = _model_source(result)
     return None if source is None or "catalog" in source else str(source.get("file"))
 
 
@@ -86,7 +86,7 @@ def load_fit(
     fit = as_fit(read_fit(folder / DRAWS, like))
     if (folder / SUMMARY).exists():
         read_json(folder / SUMMARY)
-    fit.model = _rebuilt(fit, model, run_code)
+    fit.model = _resolve_model(fit, model, run_code)
     if fit.model is not None:
         notice_changes(fit.model)
         identify = partial(fitted_identity, fit.model, fit.params, [fit.data])
@@ -123,7 +123,7 @@ def load_batch(
     batch = BatchFit(**vars(read_batch(Path(folder), like)))
     if batch._inputs is not None and "config" in batch._inputs.settings:
         batch.settings["config"] = batch._inputs.settings["config"]
-    batch.model = _rebuilt(batch, model, run_code)
+    batch.model = _resolve_model(batch, model, run_code)
     fitted = [label for label, fit in batch.fits.items() if fit["parameters"]]
     if batch.model is not None and batch._inputs is not None and fitted:
         notice_changes(batch.model)

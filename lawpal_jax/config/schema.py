@@ -14,7 +14,7 @@ from lawpal_jax.errors import InputError, require_known
 
 Moment = float | str | datetime.date
 Label = str | int | datetime.date
-LARGEST_CONFIG = 2**20
+MAX_CONFIG_BYTES = 2**20
 
 
 class Section(BaseModel):
@@ -22,7 +22,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, values: object) -> object:
+    def _refuse_unknown_keys(cls, values: object) -> object:
         if isinstance(values, dict):
             require_known("key", values, cls.model_fields)
         return values
@@ -39,7 +39,7 @@ class ModelSection(Section):
     options: dict[str, Any] = {}
 
     @model_validator(mode="after")
-    def _one_source(self) -> "ModelSection":
+    def _require_one_source(self) -> "ModelSection":
         if (self.catalog is None) == (self.file is None):
             raise ValueError("Give either catalog or file.")
         return self
@@ -88,7 +88,7 @@ class DataSection(Section):
     sheet: str | None = None
 
     @model_validator(mode="after")
-    def _one_source(self) -> "DataSection":
+    def _require_one_source(self) -> "DataSection":
         if self.dataset is not None and self.file is not None:
             raise ValueError("Give dataset or file, not both.")
         return self
@@ -103,7 +103,7 @@ class ParameterEntry(Section):
     support: Literal["real", "positive", "unit_interval", "simplex"] | list[float] | None = None
 
     @model_validator(mode="after")
-    def _one_source(self) -> "ParameterEntry":
+    def _require_one_source(self) -> "ParameterEntry":
         if (self.value is None) == (self.published is None):
             raise ValueError("Give a value, or else the name of some published estimates.")
         if self.file is not None and self.column is None:
@@ -133,14 +133,14 @@ class Config(Section):
 
     @field_validator("method", mode="before")
     @classmethod
-    def _bare_name(cls, method: object) -> object:
+    def _expand_bare_name(cls, method: object) -> object:
         if isinstance(method, dict) and not isinstance(method.get("name"), str):
             raise ValueError("The method needs a name.")
         return {"name": method} if isinstance(method, str) else method
 
     @field_validator("parameters", mode="before")
     @classmethod
-    def _bare_values(cls, entries: object) -> object:
+    def _expand_bare_values(cls, entries: object) -> object:
         if not isinstance(entries, dict):
             return entries
         return {n: e if isinstance(e, dict) else {"value": e} for n, e in entries.items()}
@@ -148,7 +148,7 @@ class Config(Section):
 
 def read_config_text(path: Path) -> str:
     try:
-        if path.stat().st_size > LARGEST_CONFIG:
+        if path.stat().st_size > MAX_CONFIG_BYTES:
             raise InputError(f"{path} is over 1 MiB, the limit for a config.")
         raw = path.read_bytes()
         with suppress(UnicodeDecodeError):  # TOML is UTF-8, so most configs need no detector.

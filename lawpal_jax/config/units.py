@@ -30,19 +30,19 @@ class ConfigData(NamedTuple):
     refused: dict[str, InputError]
 
     def newest(self) -> Any:
-        found = self.versions.at(late_reports=self.shares is None)
-        if isinstance(found, Counts):
-            return found if self.shares is None else found.incomplete(self.shares)
-        for label, counts in found.items() if self.shares is not None else ():
+        data = self.versions.at(late_reports=self.shares is None)
+        if isinstance(data, Counts):
+            return data if self.shares is None else data.incomplete(self.shares)
+        for label, counts in data.items() if self.shares is not None else ():
             try:
                 if isinstance(counts, Counts):
-                    found[label] = counts.incomplete(self.shares or [])
+                    data[label] = counts.incomplete(self.shares or [])
             except InputError as error:
-                found[label] = error
-        return found | {label: error for label, error in self.refused.items() if label in found}
+                data[label] = error
+        return data | {label: error for label, error in self.refused.items() if label in data}
 
 
-def _one_value(table: Table, column: str) -> float:
+def _constant_in_column(table: Table, column: str) -> float:
     values = np.unique(parse_numbers(table, column))
     if len(values) != 1 or np.isnan(values[0]):
         raise table.error(0, column, "each of a unit's rows needs the same number here.")
@@ -53,28 +53,32 @@ def open_data(
     config: Config,
     path: Path,
     model: Model,
-    other: Source | None,
+    replacement: Source | None,
     by: str | None,
     flags: Mapping[str, Any],
     held: Collection[str],
 ) -> ConfigData:
     """``flags`` overrule the config's ``[data]``. Parameters in ``held`` are not read by unit."""
     config = config.model_copy(update={"data": config.data.model_copy(update=flags)})
-    table, keys = data_table(config, path, model, other)
+    table, config_options = data_table(config, path, model, replacement)
     # A stand-in file may drop the config's options, but not the flags.
-    options = Options(**keys | {key: value for key, value in flags.items() if key != "line_list"})
+    options = Options(
+        **config_options | {key: value for key, value in flags.items() if key != "line_list"}
+    )
     versions = Versions(table, by, options, config.data.line_list)
-    found = ConfigData(versions, config.data.completeness, {}, {})
+    config_data = ConfigData(versions, config.data.completeness, {}, {})
     for name, entry in config.parameters.items():
         if by is None or entry.column is None or name in held:
             continue
-        kept, found.per_unit[name] = open_table(table, options), {}
-        source = kept if entry.file is None else read_table(path.parent / entry.file)
-        labels = set(kept[by].distinct)
+        selected, config_data.per_unit[name] = open_table(table, options), {}
+        source = selected if entry.file is None else read_table(path.parent / entry.file)
+        labels = set(selected[by].distinct)
         for label, rows in rows_by_unit(source, by).items():
             try:
                 if label in labels:
-                    found.per_unit[name][label] = _one_value(source.select(rows), entry.column)
+                    config_data.per_unit[name][label] = _constant_in_column(
+                        source.select(rows), entry.column
+                    )
             except InputError as error:
-                found.refused[label] = error
-    return found
+                config_data.refused[label] = error
+    return config_data

@@ -50,8 +50,8 @@ def _as_flags(option: str, value: object) -> str:
         value = [f"{key}={item}" for key, item in value.items()]
     items = value if isinstance(value, list) else [value]
     # A bare full stop or comma would pass for the sentence's own.
-    words = (f"'{item}'" if item in (".", ",") else shlex.quote(str(item)) for item in items)
-    return " ".join(f"{flag} {word}" for word in words)
+    quoted = (f"'{item}'" if item in (".", ",") else shlex.quote(str(item)) for item in items)
+    return " ".join(f"{flag} {text}" for text in quoted)
 
 
 def spell(option: str, value: object = None) -> str:

@@ -76,20 +76,20 @@ def as_counts(model: Model, data: Data) -> Counts:
             )
     if not isinstance(data, Mapping) and len(model.streams) > 1:
         raise InputError(f"Give counts by name for each stream: {', '.join(model.streams)}.")
-    named: Mapping[str, Any] = (
+    by_stream: Mapping[str, Any] = (
         data if isinstance(data, Mapping) else {next(iter(model.streams)): data}
     )
-    real = [name for name in named if name in model.real_streams]
-    indexed = [name for name, array in named.items() if time_index(array) is not None]
-    if len(indexed) == len(named):
-        return Counts(named, unit=unit, real=real)
+    real = [name for name in by_stream if name in model.real_streams]
+    indexed = [name for name, array in by_stream.items() if time_index(array) is not None]
+    if len(indexed) == len(by_stream):
+        return Counts(by_stream, unit=unit, real=real)
     if indexed:
         raise InputError(f"Only {', '.join(indexed)} has an index of times. Give each stream one.")
-    times = {name: model.step * np.arange(1, len(array) + 1) for name, array in named.items()}
-    return Counts(named, times, window=model.step, real=real)
+    times = {name: model.step * np.arange(1, len(array) + 1) for name, array in by_stream.items()}
+    return Counts(by_stream, times, window=model.step, real=real)
 
 
-def every_step(model: Model, steps: int) -> Counts:
+def blank_counts_at_every_step(model: Model, steps: int) -> Counts:
     """A blank schedule on which each stream reports at each step."""
     starts = lay_out({}, model.step, 1, steps).start
     schedule = Schedule(np.round(starts + model.step, 9), np.round(starts, 9))
@@ -102,43 +102,51 @@ def column_labels(model: Model, stream: str) -> tuple[str, ...]:
     return tuple(",".join(combination) for combination in product(*labels))
 
 
-class _Misplaced(Exception):
+class _MisplacedWindowError(Exception):
     """Carries a message about a time out of the cache, to be dated by the caller."""
 
 
-class _Uneven(Exception):
+class _UnevenReportsError(Exception):
     """Names a stream whose windows are unclear. The advice depends on its dates."""
 
 
-def _whole_steps(model: Model, name: str, times: np.ndarray, reports: np.ndarray) -> np.ndarray:
+def _times_in_steps(
+    model: Model, name: str, times: np.ndarray, report_times: np.ndarray
+) -> np.ndarray:
     steps = np.round(times / model.step)
     for row in np.flatnonzero(np.abs(times / model.step - steps) > 1e-4)[:1]:
-        raise _Misplaced(
+        raise _MisplacedWindowError(
             f"the window of {name!r} does not fit the model's steps of {model.step:g}. Check the "
             "model's step, and the data's window, start and unit",
-            reports[row],
+            report_times[row],
         )
     return steps.astype(np.int64)
 
 
-def _grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
+def _build_grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
     by_name = dict(zip(model.streams, schedules, strict=True))
-    ends = {name: _whole_steps(model, name, s.times, s.times) - 1 for name, s in by_name.items()}
-    length = max(int(steps[-1]) for steps in ends.values()) + 1
-    tables = {name: own for name, own in model.covariates.items() if isinstance(own, Covariate)}
-    timeline = lay_out(tables, model.step, model.substeps, length)
+    last_steps = {
+        name: _times_in_steps(model, name, s.times, s.times) - 1 for name, s in by_name.items()
+    }
+    step_count = max(int(steps[-1]) for steps in last_steps.values()) + 1
+    tabulated = {
+        name: covariate
+        for name, covariate in model.covariates.items()
+        if isinstance(covariate, Covariate)
+    }
+    timeline = lay_out(tabulated, model.step, model.substeps, step_count)
     for name, schedule in by_name.items():
         if not model.structure.channels[name].is_incidence:
             continue
         if not schedule.is_settled:
-            raise _Uneven(name)
-        firsts = _whole_steps(model, name, schedule.starts, schedule.times)
-        if firsts[0] < 0:
+            raise _UnevenReportsError(name)
+        first_steps = _times_in_steps(model, name, schedule.starts, schedule.times)
+        if first_steps[0] < 0:
             problem = f"the window of {name!r} opens before the model starts"
-            raise _Misplaced(problem, schedule.times[0])
-        if np.any(firsts < ends[name]):
-            timeline.opens[name] = np.isin(np.arange(length), firsts)
-    return Grid(timeline, ends)
+            raise _MisplacedWindowError(problem, schedule.times[0])
+        if np.any(first_steps < last_steps[name]):
+            timeline.opens[name] = np.isin(np.arange(step_count), first_steps)
+    return Grid(timeline, last_steps)
 
 
 def most_complete(model: Model, name: str) -> float:
@@ -148,13 +156,15 @@ def most_complete(model: Model, name: str) -> float:
 
 def grid_for(model: Model, data: Counts) -> Grid:
     require_known("stream", model.streams, data.schedules, "The model needs data for this")
-    remembered = code_of(model).kept(_grid, lambda: lru_cache(64)(partial(_grid, model)))
+    cached_build = code_of(model).kept(
+        _build_grid, lambda: lru_cache(64)(partial(_build_grid, model))
+    )
     try:
-        grid = remembered(tuple(data.schedules[name] for name in model.streams))
-    except _Misplaced as error:
+        grid = cached_build(tuple(data.schedules[name] for name in model.streams))
+    except _MisplacedWindowError as error:
         problem, time = error.args
         raise InputError(f"At {data.calendar.describe(time)}, {problem}.") from None
-    except _Uneven as error:
+    except _UnevenReportsError as error:
         (name,) = error.args
         labels = data.calendar.labels(data.schedules[name].times)
         raise InputError(
@@ -163,11 +173,13 @@ def grid_for(model: Model, data: Counts) -> Grid:
         ) from None
     if data.batch_shape or model._constants(data.covariates):
         return grid
-    timeline = _with_own_covariates(model, data, grid.timeline)
+    timeline = _with_data_covariates(model, data, grid.timeline)
     shares = {
-        n: on_steps(data.completeness[n], grid, n, 1.0).clip(max=most_complete(model, n))
-        for n in model.streams
-        if n in data.completeness
+        stream: on_steps(data.completeness[stream], grid, stream, 1.0).clip(
+            max=most_complete(model, stream)
+        )
+        for stream in model.streams
+        if stream in data.completeness
     }
     if data.calendar.unit is not None and any(
         s.weekday is not None for s in model.streams.values()
@@ -182,17 +194,19 @@ def on_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
         return values
     rows = np.full(len(grid.timeline.start), len(values))
     rows[grid.steps[name]] = np.arange(len(values))
-    join: Any = np.concatenate if is_concrete(values) else jnp.concatenate
-    return join([values, np.full((1, *values.shape[1:]), filler)])[rows]
+    concatenate: Any = np.concatenate if is_concrete(values) else jnp.concatenate
+    return concatenate([values, np.full((1, *values.shape[1:]), filler)])[rows]
 
 
-def _with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Timeline:
+def _with_data_covariates(model: Model, data: Counts, timeline: Timeline) -> Timeline:
     require_known("covariate", data.covariates, model.covariates, "The data")
     drivers, (origin, unit) = dict(timeline.drivers), (data.calendar.origin, data.calendar.unit)
-    for name, own in model.covariates.items():
-        if isinstance(own, DayOfYear) and unit is None:
-            drivers[name] = covariate_at(name, own, timeline.start, model.step, model.substeps)
-        elif isinstance(own, DayOfYear):
+    for name, covariate in model.covariates.items():
+        if isinstance(covariate, DayOfYear) and unit is None:
+            drivers[name] = covariate_at(
+                name, covariate, timeline.start, model.step, model.substeps
+            )
+        elif isinstance(covariate, DayOfYear):
             times = timeline.start[:, None] + model.dt * np.arange(model.substeps)
             # A date names the day that ends at its time, so time 0 opens the next one.
             drivers[name] = (origin + 1 + days_in(str(unit)) * times) % DAYS_IN_YEAR
@@ -206,8 +220,8 @@ def _with_own_covariates(model: Model, data: Counts, timeline: Timeline) -> Time
         drivers[name] = covariate_at(
             name, declared, timeline.start, model.step, model.substeps, values
         )
-        if is_concrete(values) and (gaps := np.argwhere(np.isnan(drivers[name]))).size:
-            when = data.calendar.describe(timeline.start[gaps[0, 0]])
+        if is_concrete(values) and (missing := np.argwhere(np.isnan(drivers[name]))).size:
+            when = data.calendar.describe(timeline.start[missing[0, 0]])
             raise InputError(f"The data's covariate {name!r} is missing in the step from {when}.")
     return timeline._replace(drivers=drivers)
 
@@ -220,16 +234,16 @@ def stream_counts(model: Model, data: Counts, name: str) -> Floats:
     batch = data.batch_shape
     rows = len(data.schedules[name].times)
     if name in data.columns and shape and not model._constants(data.covariates):
-        wanted, given = column_labels(model, name), data.columns[name]
-        require_known("label", given, wanted, f"Stream {name!r} has mismatched strata")
-        for label in set(wanted) - set(given):
+        model_labels, data_labels = column_labels(model, name), data.columns[name]
+        require_known("label", data_labels, model_labels, f"Stream {name!r} has mismatched strata")
+        for label in set(model_labels) - set(data_labels):
             raise InputError(
                 f"Stream {name!r} has mismatched strata: no counts for {label!r}. If none are "
                 "known, give that label a row or a column with blank counts."
             )
         flat = values.reshape(*batch, rows, -1)
-        if given != wanted:
-            flat = flat[..., np.array([given.index(label) for label in wanted])]
+        if data_labels != model_labels:
+            flat = flat[..., np.array([data_labels.index(label) for label in model_labels])]
         return flat.reshape(*batch, rows, *shape)
     if values.shape != (*batch, rows, *shape):
         raise InputError(
@@ -252,8 +266,8 @@ def counts_on(grid: Grid, model: Model, data: Counts) -> dict[str, Floats]:
     for name in model.streams:
         values = stream_counts(model, data, name)
         values = values.swapaxes(0, 1) if data.batch_shape else values
-        known = is_concrete(values)
-        if known and in_float32() and np.any(np.asarray(values) > _LARGEST_FLOAT32_COUNT):
+        is_untraced = is_concrete(values)
+        if is_untraced and in_float32() and np.any(np.asarray(values) > _LARGEST_FLOAT32_COUNT):
             message = f"The counts of {name!r} are too large for float32. {FLOAT64_ADVICE}"
             warnings.warn(message, LawpalWarning, stacklevel=5)
         counts[name] = on_steps(values, grid, name, np.nan)

@@ -99,10 +99,14 @@ def as_dates(days: ArrayLike) -> np.ndarray:
 
 
 def are_month_ends(days: np.ndarray) -> bool:
-    def passes(some: np.ndarray) -> bool:
-        return bool(np.allclose(month_end(as_dates(some)).astype(float), some, rtol=0, atol=1e-4))
+    def all_end_months(candidates: np.ndarray) -> bool:
+        return bool(
+            np.allclose(
+                month_end(as_dates(candidates)).astype(float), candidates, rtol=0, atol=1e-4
+            )
+        )
 
-    return passes(days[:2]) and passes(days)
+    return all_end_months(days[:2]) and all_end_months(days)
 
 
 def months_spanned(days: np.ndarray) -> int:

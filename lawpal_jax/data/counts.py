@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 Columns = dict[str, tuple[str, ...]]
 # A share beyond this is surely a percentage.
-_MOST_SHARE = 10
+_MAX_SHARE = 10
 
 
 class Counts:
@@ -81,46 +81,49 @@ class Counts:
         real: bool | Names = False,
     ) -> None:
         self.covariates = {n: as_array(n, value) for n, value in (covariates or {}).items()}
-        named = values if isinstance(values, Mapping) else {"cases": values}
-        if not named:
+        by_stream = values if isinstance(values, Mapping) else {"cases": values}
+        if not by_stream:
             raise InputError("There are no streams of counts.")
-        self.real = real_streams(real, named)
-        arrays = {name: _as_counts_array(name, array) for name, array in named.items()}
-        moments, windows = {}, {}
+        self.real = real_streams(real, by_stream)
+        arrays = {name: _as_counts_array(name, array) for name, array in by_stream.items()}
+        numeric_times, windows = {}, {}
         for name, array in arrays.items():
-            given = _entry(times, name, arrays), _entry(window, name, arrays)
-            ends, windows[name] = _with_index(named[name], *given, unit)
-            moments[name] = _moments(name, ends, len(array))
-        if len({dated for _, dated in moments.values()}) > 1:
+            time_and_window = (
+                _option_for_stream(times, name, arrays),
+                _option_for_stream(window, name, arrays),
+            )
+            ends, windows[name] = _times_and_window(by_stream[name], *time_and_window, unit)
+            numeric_times[name] = _numeric_times(name, ends, len(array))
+        if len({dated for _, dated in numeric_times.values()}) > 1:
             raise InputError("Some streams have dates and others have numbers. Use one kind.")
-        dated = next(iter(moments.values()))[1]
-        scale = days_in(unit) if dated else 1
-        earliest = min(numbers.min() for numbers, _ in moments.values())
+        dated = next(iter(numeric_times.values()))[1]
+        days_per_unit = days_in(unit) if dated else 1
+        earliest = min(numbers.min() for numbers, _ in numeric_times.values())
         self.calendar = Calendar(np.float64(earliest), str(unit) if dated else None)
         self.values, self.schedules, self.columns, self.completeness = {}, {}, {}, {}
         self.completeness_sd = {}
-        for name, (numbers, _) in moments.items():
-            own_times = (numbers - earliest) / scale
-            self._add(name, arrays[name], own_times, windows[name])
-        self._begin_at(start, scale)
+        for name, (numbers, _) in numeric_times.items():
+            model_times = (numbers - earliest) / days_per_unit
+            self._add_stream(name, arrays[name], model_times, windows[name])
+        self._set_time_zero(start, days_per_unit)
         self.check()
 
-    def _add(self, name: str, array: Any, times: np.ndarray, window: Window) -> None:
+    def _add_stream(self, name: str, array: Any, times: np.ndarray, window: Window) -> None:
         order = np.argsort(times, kind="stable")
         refuse_bad_gaps(times[order], self.calendar.describe)
         if not isinstance(window, str | None) and window_lengths(window, len(order)).ndim:
             window = np.asarray(window)[order]
-        scale = days_in(self.calendar.unit or "day")
-        days = self.calendar.origin + scale * times[order] if self.calendar.unit else None
-        window = calendar_window(window, days, scale)
+        days_per_unit = days_in(self.calendar.unit or "day")
+        days = self.calendar.origin + days_per_unit * times[order] if self.calendar.unit else None
+        window = calendar_window(window, days, days_per_unit)
         schedule = make_schedule(times[order], window, 1.0)
         if np.any(np.diff(order) < 0):
             array = array[order]
         if schedule.overlaps().size and is_concrete(array):
             # A weekly column in a daily table: its blank cells are not reports.
-            filled = ~np.isnan(array).reshape(len(array), -1).all(1)
-            if filled.any():
-                array, schedule = array[filled], schedule.select(filled)
+            has_count = ~np.isnan(array).reshape(len(array), -1).all(1)
+            if has_count.any():
+                array, schedule = array[has_count], schedule.select(has_count)
         for row in schedule.overlaps()[:1]:
             first, second = (self.calendar.describe(t) for t in schedule.times[row - 1 : row + 1])
             raise InputError(
@@ -128,9 +131,9 @@ class Counts:
             )
         self.values[name], self.schedules[name] = array, schedule
 
-    def _begin_at(self, start: Moment | None, scale: int) -> None:
-        opening = min(schedule.starts[0] for schedule in self.schedules.values())
-        zero = opening if start is None else float(self.calendar.model_times(start))
+    def _set_time_zero(self, start: Moment | None, days_per_unit: int) -> None:
+        first_window_start = min(schedule.starts[0] for schedule in self.schedules.values())
+        zero = first_window_start if start is None else float(self.calendar.model_times(start))
         for name, schedule in self.schedules.items():
             if not schedule.times[0] > zero + TIME_SLACK:
                 raise InputError(
@@ -139,7 +142,7 @@ class Counts:
                 )
             times, starts = (np.round(t - zero, 9) + 0.0 for t in (schedule.times, schedule.starts))
             self.schedules[name] = Schedule(times, starts, schedule.is_settled)
-        self.calendar = Calendar(self.calendar.origin + zero * scale, self.calendar.unit)
+        self.calendar = Calendar(self.calendar.origin + zero * days_per_unit, self.calendar.unit)
 
     def check(self) -> None:
         """Refuse the first count that is negative, fractional or infinite."""
@@ -290,15 +293,17 @@ class Counts:
             A shorter copy.
         """
         last = float(self.calendar.model_times(moment)) + TIME_SLACK
-        kept = {name: schedule.times <= last for name, schedule in self.schedules.items()}
-        for name, rows in kept.items():
+        is_kept = {name: schedule.times <= last for name, schedule in self.schedules.items()}
+        for name, rows in is_kept.items():
             if not rows.any():
                 raise InputError(f"Stream {name!r} has no report by {moment}.")
-        values = {name: self.values[name][rows] for name, rows in kept.items()}
-        schedules = {name: self.schedules[name].select(rows) for name, rows in kept.items()}
+        values = {name: self.values[name][rows] for name, rows in is_kept.items()}
+        schedules = {name: self.schedules[name].select(rows) for name, rows in is_kept.items()}
         shares = {
-            part: {name: own[kept[name]] for name, own in getattr(self, part).items()}
-            for part in ("completeness", "completeness_sd")
+            attribute: {
+                name: array[is_kept[name]] for name, array in getattr(self, attribute).items()
+            }
+            for attribute in ("completeness", "completeness_sd")
         }
         return self.evolve(values=values, schedules=schedules, **shares)
 
@@ -317,26 +322,30 @@ class Counts:
         Returns:
             The same counts, with these shares.
         """
-        given, completeness = unmasked(shares), dict(self.completeness)
-        spread, doubts = unmasked(0 if sd is None else sd), dict(self.completeness_sd)
-        if spread.shape not in ((), given.shape) or not np.all((spread >= 0) & (spread < np.inf)):
+        last_shares, completeness = unmasked(shares), dict(self.completeness)
+        last_sds, completeness_sd = unmasked(0 if sd is None else sd), dict(self.completeness_sd)
+        if last_sds.shape not in ((), last_shares.shape) or not np.all(
+            (last_sds >= 0) & (last_sds < np.inf)
+        ):
             raise InputError(f"sd takes one number of at least 0 for each share, not {sd!s}.")
         for name in self.values if stream is None else [stream]:
             rows = len(self[name])
             if (
-                given.ndim != 1
-                or len(given) > rows
-                or not np.all((given > 0) & (given < _MOST_SHARE))
+                last_shares.ndim != 1
+                or len(last_shares) > rows
+                or not np.all((last_shares > 0) & (last_shares < _MAX_SHARE))
             ):
                 raise InputError(
                     f"Completeness takes up to {rows} shares, such as 0.8 for 80%. Each is above "
-                    f"0 and below {_MOST_SHARE}, unlike {shares!s}."
+                    f"0 and below {_MAX_SHARE}, unlike {shares!s}."
                 )
-            completeness[name] = np.append(np.ones(rows - len(given)), given)
-            doubts.pop(name, None)
-            if spread.any():
-                doubts[name] = np.append(np.zeros(rows - len(given)), spread + 0 * given)
-        return self.evolve(completeness=completeness, completeness_sd=doubts)
+            completeness[name] = np.append(np.ones(rows - len(last_shares)), last_shares)
+            completeness_sd.pop(name, None)
+            if last_sds.any():
+                completeness_sd[name] = np.append(
+                    np.zeros(rows - len(last_shares)), last_sds + 0 * last_shares
+                )
+        return self.evolve(completeness=completeness, completeness_sd=completeness_sd)
 
     def take(self, indices: Numbers) -> "Counts":
         """One or more of the stacked data sets, as for a plate's subsample.
@@ -414,7 +423,7 @@ def real_streams(real: bool | Names, streams: Collection[str]) -> frozenset[str]
     return frozenset(names)
 
 
-def _entry(option: Any, name: str, streams: Mapping[str, Any]) -> Any:
+def _option_for_stream(option: Any, name: str, streams: Mapping[str, Any]) -> Any:
     if not isinstance(option, Mapping):
         return option
     require_known("stream", option, streams)
@@ -431,7 +440,7 @@ def time_index(values: object) -> "pd.Index | None":
     return values.index if holds_times(values.index) else None
 
 
-def _with_index(
+def _times_and_window(
     values: object, times: Moments | None, window: Window, unit: str
 ) -> tuple[Moments | None, Window]:
     is_periodic = str(getattr(times, "dtype", "")).startswith("period")
@@ -443,7 +452,7 @@ def _with_index(
     return index_windows(index, window, unit)
 
 
-def _moments(name: str, times: Moments | None, rows: int) -> tuple[np.ndarray, bool]:
+def _numeric_times(name: str, times: Moments | None, rows: int) -> tuple[np.ndarray, bool]:
     numbers, dated = as_numbers(np.arange(1, rows + 1) if times is None else times)
     if numbers.shape != (rows,):
         raise InputError(f"Stream {name!r} has {rows} rows and {numbers.size} times.")

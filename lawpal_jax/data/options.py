@@ -98,8 +98,8 @@ class Options:
             self._require(name, isinstance(getattr(self, name), str | None), "text")
         for name in ("where", "exclude"):
             value = getattr(self, name)
-            fits = value is None or (isinstance(value, Mapping) and _are_names(list(value)))
-            self._require(name, fits, "a mapping from columns to their values")
+            is_valid = value is None or (isinstance(value, Mapping) and _are_names(list(value)))
+            self._require(name, is_valid, "a mapping from columns to their values")
         for name in ("first", "last", "start", "as_of"):
             kinds = Real | str | datetime.date | np.datetime64 | np.ndarray | None
             value = getattr(self, name)
@@ -109,8 +109,8 @@ class Options:
         self._require("time", self.time is None or _are_names(self.time, 1), "columns' names")
         self._require("strata", _are_names(self.strata), "columns' names")
         groups = self.columns.values() if isinstance(self.columns, Mapping) else [self.columns]
-        fits = bool(groups) and all(_are_names(group, 1) for group in groups)
-        self._require("columns", self.columns is None or fits, "columns' names")
+        is_valid = bool(groups) and all(_are_names(group, 1) for group in groups)
+        self._require("columns", self.columns is None or is_valid, "columns' names")
         mark = self.thousands or ","
         self._require("thousands", len(mark) == 1 and not mark.isalnum(), "one mark, such as '.'")
         if self.year is not None:
@@ -122,8 +122,8 @@ class Options:
         if self.per in DAYS_IN and self.cumulative:
             raise InputError(f"Running totals are not averages. Leave {spell('per')} out.")
 
-    def _require(self, name: str, fits: bool, wanted: str) -> None:
-        if not fits:
+    def _require(self, name: str, is_valid: bool, wanted: str) -> None:
+        if not is_valid:
             raise InputError(f"{spell(name)} takes {wanted}, not {getattr(self, name)!r}.")
 
     @property
@@ -137,7 +137,7 @@ class Options:
 def _as_tuples(names: object) -> object:
     """Names may come as any iterable, such as a data frame's ``columns``."""
     if isinstance(names, Mapping):
-        return {key: _as_tuples(own) for key, own in names.items()}
+        return {key: _as_tuples(group) for key, group in names.items()}
     return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else names
 
 

@@ -11,8 +11,8 @@ def room_for(steps: int) -> int:
     """A length to pad to: 24, 48, 80, 112 and so on, and for long series an eighth more at most."""
     if steps <= 24:
         return 24
-    grain = max(32, 2 ** (steps.bit_length() - 4))
-    return steps + (16 - steps) % grain
+    spacing = max(32, 2 ** (steps.bit_length() - 4))
+    return steps + (16 - steps) % spacing
 
 
 def padded_timeline(timeline: Timeline, length: int | None = None) -> Timeline:
@@ -26,6 +26,6 @@ def padded_timeline(timeline: Timeline, length: int | None = None) -> Timeline:
 def padded(aligned: Aligned, length: int | None = None) -> Aligned:
     timeline, counts = padded_timeline(aligned.timeline, length), {}
     for name, array in aligned.counts.items():
-        gaps = np.full((len(timeline.start) - len(array), *array.shape[1:]), np.nan)
-        counts[name] = np.concatenate([array, gaps])
+        missing_rows = np.full((len(timeline.start) - len(array), *array.shape[1:]), np.nan)
+        counts[name] = np.concatenate([array, missing_rows])
     return Aligned(timeline, counts, aligned.constants)

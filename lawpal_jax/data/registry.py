@@ -89,8 +89,8 @@ def fetch(name: str) -> Path:
 
 
 def cache_folder() -> Path:
-    if chosen := os.environ.get("LAWPAL_CACHE_DIR"):
-        return Path(chosen)
+    if folder := os.environ.get("LAWPAL_CACHE_DIR"):
+        return Path(folder)
     from platformdirs import user_cache_dir
 
     return Path(user_cache_dir("lawpal-jax"))

@@ -20,7 +20,7 @@ from lawpal_jax.errors import InputError, unknown_name
 from lawpal_jax.model.timeline import TIME_SLACK
 
 # A gap this many times the usual one is taken for a typing error.
-_LONGEST_GAP = 10_000
+_MAX_GAP_RATIO = 10_000
 Window: TypeAlias = float | str | Sequence[float] | np.ndarray | None
 
 
@@ -58,21 +58,21 @@ def refuse_bad_gaps(times: np.ndarray, describe: Callable[[float], str]) -> None
         raise InputError(
             f"There are two reports for {describe(times[np.argmin(gaps)])}. Keep one, or sum them."
         )
-    if gaps.size and gaps.max() > _LONGEST_GAP * gaps.min():
+    if gaps.size and gaps.max() > _MAX_GAP_RATIO * gaps.min():
         before, after = times[np.argmax(gaps) :][:2]
         raise InputError(
-            f"The gap from {describe(before)} to {describe(after)} is over {_LONGEST_GAP:,} times "
-            "the shortest. Check both for a typing error."
+            f"The gap from {describe(before)} to {describe(after)} is over {_MAX_GAP_RATIO:,} "
+            "times the shortest. Check both for a typing error."
         )
 
 
-def make_schedule(times: np.ndarray, window: Window, lone_window: float) -> Schedule:
+def make_schedule(times: np.ndarray, window: Window, single_report_window: float) -> Schedule:
     """Windows for sorted times. Undeclared, each is as long as the shortest gap."""
     gaps = np.diff(times)
-    shortest = float(np.round(gaps.min(), 9)) if gaps.size else lone_window
+    shortest = float(np.round(gaps.min(), 9)) if gaps.size else single_report_window
     if window is None:
-        even = np.allclose(gaps / shortest, np.round(gaps / shortest), rtol=0, atol=1e-4)
-        return Schedule(times, times - shortest, bool(even))
+        is_even = np.allclose(gaps / shortest, np.round(gaps / shortest), rtol=0, atol=1e-4)
+        return Schedule(times, times - shortest, bool(is_even))
     if isinstance(window, str):
         if window != "accumulate":
             raise unknown_name("window", window, ["accumulate", *DAYS_IN, *MONTHS_IN])
@@ -91,7 +91,7 @@ def window_lengths(window: Window, rows: int) -> np.ndarray:
     return lengths
 
 
-def calendar_window(window: Window, days: np.ndarray | None, days_in_unit: int) -> Window:
+def calendar_window(window: Window, days: np.ndarray | None, days_per_unit: int) -> Window:
     """Lengths for windows that the calendar sets. ``days`` are the sorted dates, if there are any.
 
     Reports that all fall on the last of a month cover whole months, unless told otherwise.
@@ -102,7 +102,7 @@ def calendar_window(window: Window, days: np.ndarray | None, days_in_unit: int) 
             raise InputError(f"{spell('window', name)} needs dates. Give a length instead.")
         return window
     if name in DAYS_IN:
-        return DAYS_IN[name] / days_in_unit
+        return DAYS_IN[name] / days_per_unit
     if name in MONTHS_IN and not are_month_ends(days):
         raise InputError(f"With {spell('window', name)}, each date must be the last of a month.")
     months = MONTHS_IN.get(name) or (
@@ -113,7 +113,7 @@ def calendar_window(window: Window, days: np.ndarray | None, days_in_unit: int) 
     lengths = days_in_months(days, months)
     return (
         np.append(lengths[0], np.diff(days)) if name == "accumulate" else lengths
-    ) / days_in_unit
+    ) / days_per_unit
 
 
 def uneven_advice(labels: np.ndarray) -> str:

@@ -13,9 +13,9 @@ from lawpal_jax.data.alignment import (
     Data,
     Grid,
     as_counts,
+    blank_counts_at_every_step,
     column_labels,
     describe_step,
-    every_step,
     grid_for,
 )
 from lawpal_jax.data.counts import Counts
@@ -96,17 +96,17 @@ def simulate(
     if like is None:
         require_count("steps", steps)
         assert steps is not None
-        like = every_step(model, steps)
+        like = blank_counts_at_every_step(model, steps)
         timeline = lay_out(model.covariates, model.step, model.substeps, steps)
         grid = Grid(timeline, dict.fromkeys(model.streams, np.arange(steps)))
     else:
         grid = grid_for(model, like)
     arguments = params, constants, grid.timeline, as_key(key)
     with placed(model._values_per_step(constants) / model.substeps, arguments):
-        return _simulation(model, like, grid, constants, *trajectory_of(model, *arguments))
+        return _assemble_simulation(model, like, grid, constants, *trajectory_of(model, *arguments))
 
 
-def _simulation(
+def _assemble_simulation(
     model: Model,
     like: Counts,
     grid: Grid,

@@ -12,7 +12,7 @@ from lawpal_jax.data.calendar import Moment, as_numbers
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import Table
-from lawpal_jax.data.late_reports import versions_to_use, with_late_reports
+from lawpal_jax.data.late_reports import versions_to_use, with_estimated_completeness
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.counting import count_rows
 from lawpal_jax.data.readers.line_lists import count_events
@@ -21,8 +21,8 @@ from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_e
 from lawpal_jax.data.readers.units import split_units
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
 
-Units = dict[str, Counts | InputError]
-_ALONE = ""
+CountsByUnit = dict[str, Counts | InputError]
+_SINGLE_UNIT = ""
 
 
 class Versions:
@@ -37,25 +37,25 @@ class Versions:
         self._is_single, self._is_line_list = by is None, is_line_list
         self._rows: dict[str, Rows | InputError]
         if by is None:
-            timed = timed_events if is_line_list else timed_counts
-            self._rows = {_ALONE: timed(open_table(table, options), options)}
+            read_rows = timed_events if is_line_list else timed_counts
+            self._rows = {_SINGLE_UNIT: read_rows(open_table(table, options), options)}
         else:
             self._rows, options = split_units(table, by, options, is_line_list)
-        for rows in [own for own in self._rows.values() if isinstance(own, Rows)][:1]:
+        for rows in [unit for unit in self._rows.values() if isinstance(unit, Rows)][:1]:
             options = options if is_line_list else with_versions(rows, options)
-        self._options, self._earlier = options, dict[object, Units]()
-        self.dates = self._dates()
+        self._options, self._version_cache = options, dict[object, CountsByUnit]()
+        self.dates = self._version_dates()
 
-    def _dates(self) -> np.ndarray:
-        rows = [own for own in self._rows.values() if isinstance(own, Rows)]
+    def _version_dates(self) -> np.ndarray:
+        rows = [unit for unit in self._rows.values() if isinstance(unit, Rows)]
         if self._options.latest is None or not rows:
             return np.array([])
-        dates = np.unique(np.concatenate([published(own, self._options).values for own in rows]))
+        dates = np.unique(np.concatenate([published(unit, self._options).values for unit in rows]))
         last = self._options.as_of
         return dates if last is None else dates[dates.astype(float) <= as_numbers(last)[0]]
 
-    def _count(self, date: Moment | None, options: Options) -> Units:
-        units = Units()
+    def _count_units(self, date: Moment | None, options: Options) -> CountsByUnit:
+        units = CountsByUnit()
         if date is not None:
             key = "as_of" if options.latest or options.reported else "last"
             options = replace(options, **{key: date})  # type: ignore[arg-type]
@@ -68,36 +68,40 @@ class Versions:
                 units[label] = error
         return units
 
-    def _version(self, date: Moment) -> Units:
-        if date not in self._earlier:
+    def _earlier_version(self, date: Moment) -> CountsByUnit:
+        if date not in self._version_cache:
             with warnings.catch_warnings():  # What matters is said of the version that is used.
                 warnings.simplefilter("ignore", LawpalWarning)
                 # A stated choice spares each version the search for additions.
                 options = replace(self._options, revisions=self._options.revisions or "replace")
-                self._earlier[date] = self._count(date, options)
-        return self._earlier[date]
+                self._version_cache[date] = self._count_units(date, options)
+        return self._version_cache[date]
 
-    def _had_begun(self, label: str, date: Moment) -> bool:
+    def _had_two_times(self, label: str, date: Moment) -> bool:
         """A version with under two times cannot be read, through no fault of the table."""
         rows, options = self._rows[label], self._options
         assert isinstance(rows, Rows)
-        is_out = published(rows, options).values <= date
-        is_out &= rows.times.within(options.first, options.last, rows.table.source)
-        return len(np.unique(rows.times.values[is_out])) > 1
+        is_published = published(rows, options).values <= date
+        is_published &= rows.times.within(options.first, options.last, rows.table.source)
+        return len(np.unique(rows.times.values[is_published])) > 1
 
-    def _before(self, dates: np.ndarray, labels: Collection[str]) -> list[dict[str, Counts]]:
-        faults = [
-            own
+    def _earlier_versions(
+        self, dates: np.ndarray, labels: Collection[str]
+    ) -> list[dict[str, Counts]]:
+        errors = [
+            outcome
             for date in dates
-            for label, own in self._version(date).items()
-            if label in labels and isinstance(own, InputError) and self._had_begun(label, date)
+            for label, outcome in self._earlier_version(date).items()
+            if label in labels
+            and isinstance(outcome, InputError)
+            and self._had_two_times(label, date)
         ]
-        if faults:
+        if errors:
             warn(
-                f"Late reports are estimated without {len(faults)} of the earlier versions, which "
-                f"cannot be read. {faults[0]}"
+                f"Late reports are estimated without {len(errors)} of the earlier versions, which "
+                f"cannot be read. {errors[0]}"
             )
-        return [_readable(self._version(date)) for date in dates]
+        return [_readable_units(self._earlier_version(date)) for date in dates]
 
     def at(self, date: Moment | None = None, *, late_reports: bool = True) -> Any:
         """The counts as they were known on a date. Nothing that came out later is used.
@@ -111,19 +115,19 @@ class Versions:
             ``Counts``; or with ``by``, a mapping from each unit to its ``Counts``, as
             ``fit_batch`` takes it. A unit that cannot be read has its error there instead.
         """
-        units = self._count(date, self._options)
-        if not (readable := _readable(units)) and (self._is_single or date is not None):
-            raise next(own for own in units.values() if isinstance(own, InputError))
+        units = self._count_units(date, self._options)
+        if not (readable := _readable_units(units)) and (self._is_single or date is not None):
+            raise next(outcome for outcome in units.values() if isinstance(outcome, InputError))
         if late_reports and len(dates := self.dates):
             dates = dates if date is None else dates[dates.astype(float) <= as_numbers(date)[0]]
-            units |= with_late_reports(
-                [*self._before(versions_to_use(dates)[:-1], readable), readable]
+            units |= with_estimated_completeness(
+                [*self._earlier_versions(versions_to_use(dates)[:-1], readable), readable]
             )
-        return units[_ALONE] if self._is_single else units
+        return units[_SINGLE_UNIT] if self._is_single else units
 
 
-def _readable(units: Units) -> dict[str, Counts]:
-    return {label: own for label, own in units.items() if isinstance(own, Counts)}
+def _readable_units(units: CountsByUnit) -> dict[str, Counts]:
+    return {label: outcome for label, outcome in units.items() if isinstance(outcome, Counts)}
 
 
 def read_versions(source: Source, *, by: str | None = None, **options: Any) -> Versions:

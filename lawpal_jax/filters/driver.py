@@ -155,12 +155,12 @@ class Fading(NamedTuple):
     def step(
         self, model: Model, carry: PyTree, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[PyTree, Record]:
-        def faded(leaf: Array) -> Array:
-            held = jax.lax.stop_gradient(leaf)
-            is_smooth = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            return held + self.memory * (leaf - held) if is_smooth else leaf
+        def damp_derivative(leaf: Array) -> Array:
+            constant = jax.lax.stop_gradient(leaf)
+            is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            return constant + self.memory * (leaf - constant) if is_float else leaf
 
-        return self.kernel.step(model, jax.tree.map(faded, carry), scope, now, counts)
+        return self.kernel.step(model, jax.tree.map(damp_derivative, carry), scope, now, counts)
 
 
 class Run(NamedTuple):
@@ -188,17 +188,17 @@ def run_filter(
     """
     scope = Scope.over(params, aligned.constants)
     start = kernel.start(model, scope, aligned.timeline)
-    bad_start = any_fault(scope.faults)
+    has_initial_fault = any_fault(scope.faults)
 
     def step(before: PyTree, inputs: Aligned) -> tuple[PyTree, tuple[Array, PyTree, Arrays]]:
         inner = scope.child()
         belief, record = kernel.step(model, before, inner, inputs.timeline, inputs.counts)
-        is_sound = (record.term < jnp.inf) & ~bad_start & ~any_fault(inner.faults)
-        term = jnp.where(is_sound, record.term, -jnp.inf)
-        if (is_real := inputs.timeline.is_real) is not None:
-            term = jnp.where(is_real, term, 0.0)
+        is_valid = (record.term < jnp.inf) & ~has_initial_fault & ~any_fault(inner.faults)
+        term = jnp.where(is_valid, record.term, -jnp.inf)
+        if (is_unpadded := inputs.timeline.is_real) is not None:
+            term = jnp.where(is_unpadded, term, 0.0)
             if not through_padding:
-                belief = jax.tree.map(partial(jnp.where, is_real), belief, before)
+                belief = jax.tree.map(partial(jnp.where, is_unpadded), belief, before)
         return belief, (term, keep(record._replace(term=term)), inner.faults)
 
     with full_precision():

@@ -38,18 +38,23 @@ def head_count(state: Arrays) -> Array:
     return sum((people.sum() for people in state.values()), jnp.zeros(()))
 
 
-def _refuse_excess(model: Model, name: str, count: Array, population: Array, scope: Scope) -> None:
+def _check_against_population(
+    model: Model, name: str, count: Array, population: Array, scope: Scope
+) -> None:
     """Record a fault where a count is more than the whole population could have caused."""
     channel = model.structure.channels[name]
     is_open = model.structure.has_arrivals
     stream, is_thinned = channel.stream, isinstance(channel.law, Thinning)
-    can_add = stream.spurious is not None or stream.outliers is not None or not is_thinned
-    unbounded = can_add or model.initial_distribution == "poisson"
-    if is_open or unbounded or (channel.is_incidence and _has_cycle(model)):
+    can_exceed_true_count = (
+        stream.spurious is not None or stream.outliers is not None or not is_thinned
+    )
+    is_unbounded = can_exceed_true_count or model.initial_distribution == "poisson"
+    if is_open or is_unbounded or (channel.is_incidence and _has_cycle(model)):
         return
-    chances = len(channel.members) if channel.is_incidence else 1
+    most_per_person = len(channel.members) if channel.is_incidence else 1
     scope.require(
-        count <= chances * (population + 0.5), f"A count in {name!r} is above the population"
+        count <= most_per_person * (population + 0.5),
+        f"A count in {name!r} is above the population",
     )
 
 
@@ -65,13 +70,13 @@ def observe_stream(
     reporting, seen = reporting_at(model, name, scope, now, hidden), ~jnp.isnan(counts)
     values, law = jnp.where(seen, counts, 0.0), reporting.law
     if law.is_discrete:
-        holds = (values >= 0) & (values == jnp.floor(values)) & (values < jnp.inf)
+        is_valid = (values >= 0) & (values == jnp.floor(values)) & (values < jnp.inf)
         complaint = f"A count in {name!r} is negative or fractional. {REAL_VALUED_ADVICE}"
     else:
-        holds, complaint = jnp.abs(values) < jnp.inf, f"A report in {name!r} is infinite"
-    values = scope.checked(values, holds, complaint)
-    _refuse_excess(model, name, values, population, scope)
+        is_valid, complaint = jnp.abs(values) < jnp.inf, f"A report in {name!r} is infinite"
+    values = scope.checked(values, is_valid, complaint)
+    _check_against_population(model, name, values, population, scope)
     if reporting.outliers is None and (limit := law._largest(reporting.values)) is not None:
         scope.require(values <= limit[0], f"A count in {name!r} is above {limit[1]}")
-    given = law._given_counts(values, seen, reporting.values, scope, name)
-    return Observation(seen, values, reporting._replace(values=given))
+    law_values = law._given_counts(values, seen, reporting.values, scope, name)
+    return Observation(seen, values, reporting._replace(values=law_values))

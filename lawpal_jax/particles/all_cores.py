@@ -22,15 +22,15 @@ from lawpal_jax.numerics.placement import full_precision
 from lawpal_jax.numerics.random.rejection import GROUP
 from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.particles.driver import (
-    Beginning,
-    Choice,
     Cloud,
+    Initialised,
     ParticleKernel,
     ParticleStep,
+    Resampled,
     Stages,
     StepRecord,
     Sweep,
-    concluded,
+    assemble_sweep,
     lanes_at_once,
 )
 from lawpal_jax.progress import reached
@@ -38,28 +38,32 @@ from lawpal_jax.shapes import PyTree
 
 Kept = Literal["terms", "moments", "mean trace"]
 """What a run keeps of each step, besides the terms, the ESS and the faults."""
-_Run = tuple[Arrays, Arrays, Array]
+_RunArguments = tuple[Arrays, Arrays, Array]
 """The parameters, the data's constants and the key."""
 
 
-def _stages(model: Model, kernel: ParticleKernel, run: _Run) -> Stages:
+def _stages(model: Model, kernel: ParticleKernel, run: _RunArguments) -> Stages:
     return Stages(kernel, model, Scope.over(*run[:2]), run[2])
 
 
 @jit_for_model(0, 1)
-def _begin(model: Model, kernel: ParticleKernel, run: _Run, aligned: Aligned) -> Beginning:
+def _initialise(
+    model: Model, kernel: ParticleKernel, run: _RunArguments, aligned: Aligned
+) -> Initialised:
     stages = _stages(model, kernel, run)
-    beginning = stages.begin(aligned)
+    initial = stages.initialise(aligned)
     # One particle's step reads all the parameters that any step does.
-    first = nth(beginning.cloud.particles, np.s_[:1]), jnp.zeros((1, 1), int), jnp.arange(1)
-    jax.eval_shape(lambda: stages.move(*first, jnp.array(0), nth(beginning.inputs, 0)))
+    first = nth(initial.cloud.particles, np.s_[:1]), jnp.zeros((1, 1), int), jnp.arange(1)
+    jax.eval_shape(lambda: stages.move(*first, jnp.array(0), nth(initial.inputs, 0)))
     stages.scope.refuse_unread()
-    return beginning
+    return initial
 
 
 @jit_for_model(0, 1)
-def _choose(model: Model, kernel: ParticleKernel, run: _Run, cloud: Cloud, step: PyTree) -> Choice:
-    return _stages(model, kernel, run).choose(cloud, *step)
+def _resample(
+    model: Model, kernel: ParticleKernel, run: _RunArguments, cloud: Cloud, step: PyTree
+) -> Resampled:
+    return _stages(model, kernel, run).resample(cloud, *step)
 
 
 @jit_for_model(0, 1, 2)
@@ -67,7 +71,7 @@ def _move(
     model: Model,
     kernel: ParticleKernel,
     kept: Kept,
-    run: _Run,
+    run: _RunArguments,
     particles: PyTree,
     ancestors: Array,
     step: PyTree,
@@ -81,15 +85,19 @@ def _move(
 
 @jit_for_model(0, 1)
 def _weigh(
-    model: Model, kernel: ParticleKernel, run: _Run, choice: Choice, groups: list[PyTree]
+    model: Model,
+    kernel: ParticleKernel,
+    run: _RunArguments,
+    resampled: Resampled,
+    groups: list[PyTree],
 ) -> tuple[Cloud, StepRecord]:
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: kernel.particles], *groups)
-    cloud, record = _stages(model, kernel, run).weigh(choice, *joined)
+    cloud, record = _stages(model, kernel, run).weigh(resampled, *joined)
     traces = jax.tree.map(lambda trace: trace.mean(0), record.traces)
     return cloud, record._replace(ancestors=None, traces=traces)
 
 
-def _groups(model: Model, count: int) -> np.ndarray:
+def _particle_groups(model: Model, count: int) -> np.ndarray:
     """Rows of particles, as many for each core. The last is padded with repeats."""
     rounds = math.ceil(count / (lanes_at_once(model, count) * core_count()))
     size = min(GROUP * math.ceil(count / (GROUP * rounds * core_count())), count)
@@ -101,23 +109,23 @@ def sweep_on_cores(
 ) -> Sweep:
     """It keeps no ancestors. The arguments must not be traced."""
     run, records = jax.device_put((params, aligned.constants, key)), []
-    groups = list(map(jnp.asarray, _groups(model, kernel.particles)))
+    groups = list(map(jnp.asarray, _particle_groups(model, kernel.particles)))
 
-    def moved(*arguments: PyTree) -> PyTree:
+    def move_group(*arguments: PyTree) -> PyTree:
         with full_precision():
             return jax.block_until_ready(_move(model, kernel, kept, run, *arguments))
 
     with threads() as submit, full_precision():
-        beginning = _begin(model, kernel, run, aligned)
-        cloud, inputs = beginning.cloud, jax.device_get(beginning.inputs)
+        initial = _initialise(model, kernel, run, aligned)
+        cloud, inputs = initial.cloud, jax.device_get(initial.inputs)
         steps = len(jax.tree.leaves(inputs)[0])
         for index in range(steps):
             step = index, nth(inputs, index)
-            choice = _choose(model, kernel, run, cloud, step)
-            move = partial(moved, cloud.particles, choice.ancestors, step)
+            resampled = _resample(model, kernel, run, cloud, step)
+            move = partial(move_group, cloud.particles, resampled.ancestors, step)
             tasks = [submit(partial(move, lanes)) for lanes in groups]
-            cloud, record = _weigh(model, kernel, run, choice, [task.result() for task in tasks])
+            cloud, record = _weigh(model, kernel, run, resampled, [task.result() for task in tasks])
             records.append(jax.device_get(record))
             reached((index + 1) / steps)
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *records)
-    return jax.jit(concluded)(beginning._replace(inputs=None), stacked, cloud)
+    return jax.jit(assemble_sweep)(initial._replace(inputs=None), stacked, cloud)

@@ -34,14 +34,14 @@ class Blocks(NamedTuple):
         values = jnp.broadcast_to(values, self.model.structure.shape(axes))
         return values.sum([axis for axis in range(len(axes)) if axis != position])
 
-    def of_cells(self, compartment: str, values: Array) -> Array:
+    def sum_cells(self, compartment: str, values: Array) -> Array:
         return self.total(values, self.model.structure.compartments[compartment], compartment)
 
-    def of_flow(self, transfer: str, values: Array) -> Array:
+    def sum_flow(self, transfer: str, values: Array) -> Array:
         """People who change block belong to the one that they leave."""
         return self.total(values, self.model.structure.transfers[transfer].axes, transfer)
 
-    def of_counts(self, stream: str, values: Array) -> Array:
+    def sum_counts(self, stream: str, values: Array) -> Array:
         channel = self.model.structure.channels[stream]
         if self.stratum is not None and channel.joined == self.stratum:
             raise InputError(
@@ -50,9 +50,11 @@ class Blocks(NamedTuple):
         return self.total(values, channel.axes, stream)
 
     def of_streams(self, by_stream: Arrays) -> Array:
-        return sum((self.of_counts(name, own) for name, own in by_stream.items()), self.zeros())
+        return sum(
+            (self.sum_counts(name, values) for name, values in by_stream.items()), self.zeros()
+        )
 
-    def on_axes(self, per_block: Array, axes: Axes) -> Array:
+    def broadcast_along(self, per_block: Array, axes: Axes) -> Array:
         """Shape a value for each block to broadcast against an array with these axes."""
         return per_block.reshape([-1 if axis == self.stratum else 1 for axis in axes])
 
@@ -62,7 +64,7 @@ class Blocks(NamedTuple):
             return None
         structure = self.model.structure
 
-        def among(names: Iterable[str], axes_of: Callable[[str], Axes]) -> dict[str, PyTree]:
+        def positions_of(names: Iterable[str], axes_of: Callable[[str], Axes]) -> dict[str, PyTree]:
             return {name: block_position(axes_of(name), self.stratum, name) for name in names}
 
         noise = {
@@ -70,10 +72,12 @@ class Blocks(NamedTuple):
             for name, leaves in tree[2].items()
         }
         if isinstance(tree, Population):
-            windows = among(tree.windows, lambda name: structure.channels[name].axes)
-            return Population(among(tree.state, structure.compartments.__getitem__), windows, noise)
+            windows = positions_of(tree.windows, lambda name: structure.channels[name].axes)
+            return Population(
+                positions_of(tree.state, structure.compartments.__getitem__), windows, noise
+            )
         return (
-            among(tree[0], structure.axes_of_state),
-            among(tree[1], structure.axes_of_flow),
+            positions_of(tree[0], structure.axes_of_state),
+            positions_of(tree[1], structure.axes_of_flow),
             noise,
         )

@@ -162,7 +162,7 @@ def lanes_at_once(model: Model, count: int) -> int:
     return count if on_accelerator() or model.is_individual or count < 2 * lanes else lanes
 
 
-def _each_particle(
+def _map_particles(
     function: Callable[[PyTree, Scope, Sampler], PyTree],
     model: Model,
     scope: Scope,
@@ -181,14 +181,14 @@ def _each_particle(
     return jax.vmap(one)((particles, lanes))
 
 
-def _of_the_living(faults: Arrays, log_weights: Array) -> Arrays:
+def _faults_of_live_particles(faults: Arrays, log_weights: Array) -> Arrays:
     """A negative amount only kills a particle, unless it kills them all."""
     alive = jnp.any(log_weights > -jnp.inf, axis=1)
-    faults |= {text: jnp.all(found | ~alive) for text, found in negative_amounts(faults).items()}
-    return {complaint: jnp.any(found & alive) for complaint, found in faults.items()}
+    faults |= {text: jnp.all(flags | ~alive) for text, flags in negative_amounts(faults).items()}
+    return {complaint: jnp.any(flags & alive) for complaint, flags in faults.items()}
 
 
-def _along(per_block: Array, leaf: Array, axis: int | None) -> Array:
+def _broadcast_to_leaf(per_block: Array, leaf: Array, axis: int | None) -> Array:
     """Shape a (particles, blocks) array to broadcast against a leaf."""
     shape = [len(per_block)] + [-1 if index == axis else 1 for index in range(leaf.ndim - 1)]
     return per_block.reshape(shape)
@@ -198,46 +198,52 @@ def select(particles: PyTree, ancestors: Array, axes: PyTree) -> PyTree:
     if axes is None:
         return jax.tree.map(lambda leaf: leaf[ancestors[:, 0]], particles)
     return jax.tree.map(
-        lambda leaf, axis: jnp.take_along_axis(leaf, _along(ancestors, leaf, axis), 0),
+        lambda leaf, axis: jnp.take_along_axis(leaf, _broadcast_to_leaf(ancestors, leaf, axis), 0),
         particles,
         axes,
     )
 
 
-def _moments(outcome: ParticleStep, log_weights: Array, axes: PyTree) -> tuple[PyTree, PyTree]:
+def _weighted_moments(
+    outcome: ParticleStep, log_weights: Array, axes: PyTree
+) -> tuple[PyTree, PyTree]:
     def average(tree: PyTree) -> PyTree:
-        def one(leaf: Array, axis: int | None = None) -> Array:
-            weights = _along(jnp.exp(log_weights), leaf, axis)
+        def average_leaf(leaf: Array, axis: int | None = None) -> Array:
+            weights = _broadcast_to_leaf(jnp.exp(log_weights), leaf, axis)
             return jnp.sum(jnp.where(weights > 0, weights * leaf, 0.0), axis=0)
 
-        return jax.tree.map(one, tree) if axes is None else jax.tree.map(one, tree, axes)
+        return (
+            jax.tree.map(average_leaf, tree)
+            if axes is None
+            else jax.tree.map(average_leaf, tree, axes)
+        )
 
     means = average(outcome.means)
-    spreads = jax.tree.map(lambda leaf, mean: (leaf - mean) ** 2, outcome.means, means)
+    squared_deviations = jax.tree.map(lambda leaf, mean: (leaf - mean) ** 2, outcome.means, means)
     if outcome.variances is not None:
-        spreads = jax.tree.map(jnp.add, spreads, outcome.variances)
-    return means, average(spreads)
+        squared_deviations = jax.tree.map(jnp.add, squared_deviations, outcome.variances)
+    return means, average(squared_deviations)
 
 
 def _resample(
-    kernel: ParticleKernel, cloud: Cloud, auxiliary_weight: Array | None, level: Array
+    kernel: ParticleKernel, cloud: Cloud, auxiliary_weight: Array | None, uniform: Array
 ) -> tuple[Array, Array, Array]:
     """Ancestors, the log weights that keep the estimate unbiased, and the ESS of the choice."""
-    count, weights = kernel.particles, cloud.log_weights
-    chances = weights
+    count, log_weights = kernel.particles, cloud.log_weights
+    log_probabilities = log_weights
     if auxiliary_weight is not None:
-        _, chances = log_normalise(weights + auxiliary_weight.reshape(count, -1))
-    picked = systematic(jnp.exp(chances), level)
-    corrected = jnp.full_like(weights, -math.log(count))
+        _, log_probabilities = log_normalise(log_weights + auxiliary_weight.reshape(count, -1))
+    picked = systematic(jnp.exp(log_probabilities), uniform)
+    corrected = jnp.full_like(log_weights, -math.log(count))
     if auxiliary_weight is not None:
-        corrected += jnp.take_along_axis(weights - chances, picked, 0)
-    ess = effective_size(chances)
-    wanted = (kernel.resample_below == 1) | (ess < kernel.resample_below * count)
-    ancestors = jnp.where(wanted, picked, jnp.arange(count)[:, None])
-    return ancestors, jnp.where(wanted, corrected, weights), ess
+        corrected += jnp.take_along_axis(log_weights - log_probabilities, picked, 0)
+    ess = effective_size(log_probabilities)
+    should_resample = (kernel.resample_below == 1) | (ess < kernel.resample_below * count)
+    ancestors = jnp.where(should_resample, picked, jnp.arange(count)[:, None])
+    return ancestors, jnp.where(should_resample, corrected, log_weights), ess
 
 
-class Beginning(NamedTuple):
+class Initialised(NamedTuple):
     cloud: Cloud
     terms: Array
     faults: Arrays
@@ -245,7 +251,7 @@ class Beginning(NamedTuple):
     """For each step, along a first axis."""
 
 
-class Choice(NamedTuple):
+class Resampled(NamedTuple):
     """The particles that go on to a step."""
 
     ancestors: Array
@@ -274,10 +280,10 @@ class Stages:
         draws = root.fork(index)
         return draws.fork(0), draws.reserved(1), draws.fork(0)
 
-    def begin(self, aligned: Aligned) -> Beginning:
+    def initialise(self, aligned: Aligned) -> Initialised:
         kernel, model, count = self.kernel, self.model, self.kernel.particles
         shared, inputs = kernel.prepare(model, self.scope, aligned)
-        (first, weights), faults = _each_particle(
+        (first, log_weights), faults = _map_particles(
             lambda _, inner, sampler: kernel.start(model, inner, shared, sampler),
             model,
             self.scope,
@@ -285,26 +291,26 @@ class Stages:
             None,
             jnp.arange(count),
         )
-        self.scope.absorb(_of_the_living(faults, jnp.zeros((count, 1))))
-        terms, weights = log_normalise(weights.reshape(count, -1) - math.log(count))
-        return Beginning(Cloud(first, weights), terms, self.scope.faults, inputs)
+        self.scope.absorb(_faults_of_live_particles(faults, jnp.zeros((count, 1))))
+        terms, log_weights = log_normalise(log_weights.reshape(count, -1) - math.log(count))
+        return Initialised(Cloud(first, log_weights), terms, self.scope.faults, inputs)
 
     def _for_each(self, method: Callable[..., PyTree], now: PyTree, *others: PyTree) -> PyTree:
         def call(particle: PyTree, scope: Scope, sampler: Sampler) -> PyTree:
             return method(self.model, particle, scope, now, sampler)
 
-        return _each_particle(call, self.model, self.scope, *others)
+        return _map_particles(call, self.model, self.scope, *others)
 
-    def choose(self, cloud: Cloud, index: Array, now: PyTree) -> Choice:
+    def resample(self, cloud: Cloud, index: Array, now: PyTree) -> Resampled:
         kernel, (trial, draws, _) = self.kernel, self.samplers(index)
         auxiliary, faults = self._for_each(
             kernel.auxiliary_weight, now, trial, cloud.particles, jnp.arange(kernel.particles)
         )
-        level = draws.uniform(cloud.log_weights.shape[1:])
-        ancestors, weights, ess = _resample(kernel, cloud, auxiliary, level)
-        is_telling = auxiliary is not None and not kernel.is_auxiliary_noisy
-        faults = _of_the_living(faults, cloud.log_weights)
-        return Choice(ancestors, weights, ess if is_telling else None, faults)
+        uniform = draws.uniform(cloud.log_weights.shape[1:])
+        ancestors, log_weights, ess = _resample(kernel, cloud, auxiliary, uniform)
+        use_resampling_ess = auxiliary is not None and not kernel.is_auxiliary_noisy
+        faults = _faults_of_live_particles(faults, cloud.log_weights)
+        return Resampled(ancestors, log_weights, ess if use_resampling_ess else None, faults)
 
     def move(
         self, particles: PyTree, ancestors: Array, lanes: Array, index: Array, now: PyTree
@@ -316,33 +322,37 @@ class Stages:
         return self._for_each(self.kernel.step, now, self.samplers(index)[2], chosen, lanes)
 
     def weigh(
-        self, choice: Choice, outcome: ParticleStep, faults: Arrays
+        self, resampled: Resampled, outcome: ParticleStep, faults: Arrays
     ) -> tuple[Cloud, StepRecord]:
         """A block whose particles all die gets minus infinity, and goes on with equal weights."""
-        inner, weights = self.scope.child(), choice.log_weights
-        inner.absorb(choice.faults)
-        inner.absorb(_of_the_living(faults, weights))
-        gained = outcome.log_weight.reshape(len(weights), -1)
-        inner.require((gained < jnp.inf) | (weights == -jnp.inf), "A particle's weight is NaN")
-        terms, weights = log_normalise(jnp.where(gained < jnp.inf, weights + gained, -jnp.inf))
+        inner, log_weights = self.scope.child(), resampled.log_weights
+        inner.absorb(resampled.faults)
+        inner.absorb(_faults_of_live_particles(faults, log_weights))
+        increments = outcome.log_weight.reshape(len(log_weights), -1)
+        inner.require(
+            (increments < jnp.inf) | (log_weights == -jnp.inf), "A particle's weight is NaN"
+        )
+        terms, log_weights = log_normalise(
+            jnp.where(increments < jnp.inf, log_weights + increments, -jnp.inf)
+        )
         terms = jnp.where(any_fault(inner.faults), -jnp.inf, terms)
-        ess = effective_size(weights) if choice.ess is None else choice.ess
+        ess = effective_size(log_weights) if resampled.ess is None else resampled.ess
         axes = self.kernel.blocks_of(self.model).positions(outcome.means)
-        moments = _moments(outcome, weights, axes)
-        record = StepRecord(terms, ess, *moments, inner.faults, choice.ancestors, outcome.trace)
-        return Cloud(outcome.particle, weights), record
+        moments = _weighted_moments(outcome, log_weights, axes)
+        record = StepRecord(terms, ess, *moments, inner.faults, resampled.ancestors, outcome.trace)
+        return Cloud(outcome.particle, log_weights), record
 
 
-def concluded(beginning: Beginning, records: StepRecord, last: Cloud) -> Sweep:
+def assemble_sweep(initial: Initialised, records: StepRecord, last: Cloud) -> Sweep:
     steps = len(records.terms)
-    terms = records.terms + jnp.where(jnp.arange(steps)[:, None] == 0, beginning.terms, 0.0)
-    terms = jnp.where(any_fault(beginning.faults), -jnp.inf, terms)
+    terms = records.terms + jnp.where(jnp.arange(steps)[:, None] == 0, initial.terms, 0.0)
+    terms = jnp.where(any_fault(initial.faults), -jnp.inf, terms)
     records = records._replace(
         terms=terms,
         ess=jnp.where(terms > -jnp.inf, records.ess, 0.0),
-        faults=with_initial_faults(records.faults, beginning.faults, steps),
+        faults=with_initial_faults(records.faults, initial.faults, steps),
     )
-    return Sweep(*records, beginning.cloud.particles, last)
+    return Sweep(*records, initial.cloud.particles, last)
 
 
 def sweep(
@@ -353,36 +363,36 @@ def sweep(
     The product of the terms is an unbiased estimate of the likelihood, unless blocks are used.
     """
     stages = Stages(kernel, model, Scope.over(params, aligned.constants), key)
-    beginning, lanes = stages.begin(aligned), jnp.arange(kernel.particles)
+    initial, lanes = stages.initialise(aligned), jnp.arange(kernel.particles)
 
     def step(cloud: Cloud, indexed: PyTree) -> tuple[Cloud, StepRecord]:
-        choice = stages.choose(cloud, *indexed)
+        resampled = stages.resample(cloud, *indexed)
         return stages.weigh(
-            choice, *stages.move(cloud.particles, choice.ancestors, lanes, *indexed)
+            resampled, *stages.move(cloud.particles, resampled.ancestors, lanes, *indexed)
         )
 
-    steps = jnp.arange(len(jax.tree.leaves(beginning.inputs)[0]))
-    last, records = jax.lax.scan(step, beginning.cloud, (steps, beginning.inputs))
+    steps = jnp.arange(len(jax.tree.leaves(initial.inputs)[0]))
+    last, records = jax.lax.scan(step, initial.cloud, (steps, initial.inputs))
     stages.scope.refuse_unread()
-    return concluded(beginning, records, last)
+    return assemble_sweep(initial, records, last)
 
 
 def draw_members(cloud: Cloud, count: int, sampler: Sampler) -> Array:
     """Independent picks by weight, with a column for each block."""
     totals = jnp.cumsum(jnp.exp(cloud.log_weights), axis=0)
-    levels = sampler.uniform((count, totals.shape[1])) * totals[-1]
-    return jax.vmap(jnp.searchsorted, 1, 1)(totals, levels)
+    uniforms = sampler.uniform((count, totals.shape[1])) * totals[-1]
+    return jax.vmap(jnp.searchsorted, 1, 1)(totals, uniforms)
 
 
 def trace_back(run: Sweep, member: Array) -> tuple[PyTree, PyTree, PyTree]:
     """One last particle's first ancestor, itself, and the traces along its line."""
 
-    def back(index: Array, row: PyTree) -> tuple[Array, PyTree]:
+    def backward_step(index: Array, row: PyTree) -> tuple[Array, PyTree]:
         ancestors, trace = row
         return ancestors[index, 0].astype(index.dtype), jax.tree.map(
             lambda leaf: leaf[index], trace
         )
 
-    origin, line = jax.lax.scan(back, member, (run.ancestors, run.traces), reverse=True)
+    origin, traces = jax.lax.scan(backward_step, member, (run.ancestors, run.traces), reverse=True)
     first = jax.tree.map(lambda leaf: leaf[origin], run.first)
-    return first, jax.tree.map(lambda leaf: leaf[member], run.last.particles), line
+    return first, jax.tree.map(lambda leaf: leaf[member], run.last.particles), traces

@@ -34,7 +34,7 @@ from lawpal_jax.particles.guidance import (
     GuidedMover,
     direct_flows,
     flow_observations,
-    tilts,
+    guiding_odds,
 )
 from lawpal_jax.particles.report_weights import weigh_reports
 
@@ -46,7 +46,7 @@ class Trace(NamedTuple):
     in_full: Steps
 
 
-def observations_of(
+def step_observations(
     model: Model, scope: Scope, inputs: Aligned, hidden: Arrays
 ) -> dict[str, Observation]:
     population = head_count(initial_state(model, scope.tracking(set())))
@@ -56,7 +56,7 @@ def observations_of(
     }
 
 
-def weighed(
+def finish_step(
     blocks: Blocks,
     after: Population,
     moves: Move,
@@ -75,20 +75,22 @@ def weighed(
     """
     model = blocks.model
     require_countable(model, after.state, scope)
-    truth = true_counts(model, after.state, moves, after.windows, now, scope)
+    true_by_stream = true_counts(model, after.state, moves, after.windows, now, scope)
     for name, observation in observations.items():
-        observation.reporting.require_defined(truth[name], scope, observation.seen)
+        observation.reporting.require_defined(true_by_stream[name], scope, observation.seen)
         if name not in direct:
-            log_weight += blocks.of_counts(name, weigh_reports(observation, truth[name], sampler))
+            log_weight += blocks.sum_counts(
+                name, weigh_reports(observation, true_by_stream[name], sampler)
+            )
     log_weight = jnp.where(any_fault(negative_amounts(scope.faults)), -jnp.inf, log_weight)
-    values = (
+    summary = (
         by_declared_name(model, after.state),
         declared_flows(model, step_totals(moves)),
         {name: multipliers.mean(0) for name, multipliers in noise.items()},
     )
-    windows = {name: truth[name] for name in now.opens}
-    trace = Trace(values, Steps.of(model, after, moves.flows, noise))
-    return ParticleStep(after._replace(windows=windows), log_weight, values, None, trace)
+    windows = {name: true_by_stream[name] for name in now.opens}
+    trace = Trace(summary, Steps.of(model, after, moves.flows, noise))
+    return ParticleStep(after._replace(windows=windows), log_weight, summary, None, trace)
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class ExactParticles(ParticleKernel):
     ) -> tuple[Population, Array]:
         return draw_population(model, scope, shared, sampler), self.blocks_of(model).zeros()
 
-    def mover_given(self, indirect: dict[str, Observation]) -> Callable[..., GuidedMover]:
+    def mover_factory(self, indirect: dict[str, Observation]) -> Callable[..., GuidedMover]:
         """What draws the flows, given the streams that will be weighed after them."""
         return GuidedMover
 
@@ -127,22 +129,28 @@ class ExactParticles(ParticleKernel):
         carried, noise = draw_noise(model, particle.noise, scope, now, sampler)
         noisy = now._replace(drivers=now.drivers | noise)
         hidden = hidden_values(model, particle.state, scope, noisy)
-        observations = observations_of(model, scope, inputs, hidden)
+        observations = step_observations(model, scope, inputs, hidden)
         is_guided = self.proposal == "guided"
         direct = direct_flows(model, now) if is_guided else {}
-        indirect = {n: own for n, own in observations.items() if n not in direct.values()}
-        odds = tilts(blocks, particle, scope, noisy, indirect) if is_guided and indirect else None
-        seen_flows = flow_observations(model, direct, observations)
-        mover = self.mover_given(indirect)
+        indirect = {
+            n: observation for n, observation in observations.items() if n not in direct.values()
+        }
+        odds = (
+            guiding_odds(blocks, particle, scope, noisy, indirect)
+            if is_guided and indirect
+            else None
+        )
+        observed_flows = flow_observations(model, direct, observations)
+        mover = self.mover_factory(indirect)
         state, moves, log_weight = advance_tallying(
             model,
             particle.state,
             scope,
             noisy,
-            lambda i: mover(blocks, sampler.fork(i), seen_flows, nth(odds, i)),
+            lambda i: mover(blocks, sampler.fork(i), observed_flows, nth(odds, i)),
         )
         after = Population(state, particle.windows, carried)
-        return weighed(
+        return finish_step(
             blocks,
             after,
             moves,

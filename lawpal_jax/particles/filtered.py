@@ -73,13 +73,17 @@ class FilterParticles(ParticleKernel):
         now = inputs.timeline._replace(drivers=inputs.timeline.drivers | noise)
         before = self._intensities(model, scope, particle)
         after, record = self.inner(drawn_update).step(model, before, scope, now, inputs.counts)
-        belief, levels = record.filtered, jax.tree.map(lambda values: values.mean(0), noise)
+        belief, multipliers = record.filtered, jax.tree.map(lambda values: values.mean(0), noise)
         return ParticleStep(
             Population(after.state, after.windows, carried),
             self.log_weight(model, record),
-            (belief.states, belief.flows, levels),
-            (belief.state_variances, belief.flow_variances, jax.tree.map(jnp.zeros_like, levels)),
-            (record.for_smoother, levels),
+            (belief.states, belief.flows, multipliers),
+            (
+                belief.state_variances,
+                belief.flow_variances,
+                jax.tree.map(jnp.zeros_like, multipliers),
+            ),
+            (record.for_smoother, multipliers),
         )
 
     def auxiliary_weight(

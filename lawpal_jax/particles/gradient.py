@@ -53,49 +53,61 @@ def exact_gradient(
     """The filter runs forwards and keeps its particles. Then each step is redrawn, backwards."""
     if reason := why_no_gradient(model, kernel):
         raise InputError(f"There is no gradient by particles here. {reason}")
-    smooth, lanes = DifferentiableParticles(**vars(kernel)), jnp.arange(kernel.particles)
+    differentiable, lanes = DifferentiableParticles(**vars(kernel)), jnp.arange(kernel.particles)
 
     def stages_at(values: Arrays) -> Stages:
-        return Stages(smooth, model, Scope.over(fixed | values, aligned.constants), key)
+        return Stages(differentiable, model, Scope.over(fixed | values, aligned.constants), key)
 
     stages = stages_at(free)
-    beginning = stages.begin(aligned)
-    axes = smooth.blocks_of(model).positions(beginning.cloud.particles)
+    initial = stages.initialise(aligned)
+    axes = differentiable.blocks_of(model).positions(initial.cloud.particles)
 
     def forward(cloud: Cloud, step: PyTree) -> tuple[Cloud, PyTree]:
-        choice = stages.choose(cloud, *step)
-        outcome = stages.move(cloud.particles, choice.ancestors, lanes, *step)
-        after, record = stages.weigh(choice, *outcome)
-        return after, (record.terms, (cloud.particles, choice, after.log_weights))
+        resampled = stages.resample(cloud, *step)
+        outcome = stages.move(cloud.particles, resampled.ancestors, lanes, *step)
+        after, record = stages.weigh(resampled, *outcome)
+        return after, (record.terms, (cloud.particles, resampled, after.log_weights))
 
     def backward(later: tuple[Array, PyTree], row: PyTree) -> tuple[tuple[Array, PyTree], Arrays]:
         """``later`` has each particle's weight by its descendants, and the slopes in its state."""
-        (index, now), (parents, choice, log_weights) = row
+        (index, now), (parents, resampled, log_weights) = row
         weights = (1 - MEMORY) * jnp.exp(log_weights) + MEMORY * later[0]
-        particles, to_parents = jax.vjp(lambda own: select(own, choice.ancestors, axes), parents)
+        particles, to_parents = jax.vjp(
+            lambda cloud: select(cloud, resampled.ancestors, axes), parents
+        )
 
-        def pulled_back(own: PyTree) -> tuple[Arrays, PyTree]:
+        def particle_gradients(arguments: PyTree) -> tuple[Arrays, PyTree]:
             def step(values: Arrays, particle: PyTree) -> PyTree:
-                sampler = Sampler(stages.samplers(index)[2].seed, own[1])
-                outcome = smooth.step(model, particle, stages_at(values).scope, now, sampler)
+                sampler = Sampler(stages.samplers(index)[2].seed, arguments[1])
+                outcome = differentiable.step(
+                    model, particle, stages_at(values).scope, now, sampler
+                )
                 return outcome.particle, outcome.log_weight.reshape(-1), outcome.trace.reshape(-1)
 
             # A dead particle has no weight, but its slopes may be infinite.
-            slopes = jax.vjp(step, free, own[0])[1](own[2:])
-            return jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0.0), slopes)
+            gradients = jax.vjp(step, free, arguments[0])[1](arguments[2:])
+            return jax.tree.map(
+                lambda gradient: jnp.where(jnp.isfinite(gradient), gradient, 0.0), gradients
+            )
 
         # Before the step's counts the scores have mean 0, so taking that mean off steadies them.
-        rows = particles, lanes, later[1], weights, -jnp.exp(choice.log_weights)
-        by_value, by_state = map_in_lanes(pulled_back, rows, lanes_at_once(model, len(lanes)))
-        inherited = jnp.zeros_like(weights).at[choice.ancestors, jnp.arange(weights.shape[1])]
-        faded = jax.tree.map(lambda slope: MEMORY * slope, to_parents(by_state)[0])
-        return (inherited.add(weights), faded), jax.tree.map(lambda own: own.sum(0), by_value)
+        rows = particles, lanes, later[1], weights, -jnp.exp(resampled.log_weights)
+        parameter_gradients, state_gradients = map_in_lanes(
+            particle_gradients, rows, lanes_at_once(model, len(lanes))
+        )
+        inherited = jnp.zeros_like(weights).at[resampled.ancestors, jnp.arange(weights.shape[1])]
+        damped = jax.tree.map(lambda gradient: MEMORY * gradient, to_parents(state_gradients)[0])
+        return (inherited.add(weights), damped), jax.tree.map(
+            lambda gradient: gradient.sum(0), parameter_gradients
+        )
 
-    steps = jnp.arange(len(aligned.timeline.start)), beginning.inputs
-    last, (terms, kept) = jax.lax.scan(forward, beginning.cloud, steps)
+    steps = jnp.arange(len(aligned.timeline.start)), initial.inputs
+    last, (terms, stored) = jax.lax.scan(forward, initial.cloud, steps)
     end = jnp.exp(last.log_weights), jax.tree.map(jnp.zeros_like, last.particles)
-    (weights, by_first), slopes = jax.lax.scan(backward, end, (steps, kept), reverse=True)
-    _, from_start = jax.vjp(lambda own: stages_at(own).begin(aligned).cloud, free)
-    (first,) = from_start(Cloud(by_first, MEMORY * weights))
-    slopes = jax.tree.map(lambda rows, own: rows.at[0].add(own), slopes, first)
-    return ExactGradient(terms, slopes)
+    (weights, first_state_gradients), gradients = jax.lax.scan(
+        backward, end, (steps, stored), reverse=True
+    )
+    _, from_start = jax.vjp(lambda values: stages_at(values).initialise(aligned).cloud, free)
+    (first,) = from_start(Cloud(first_state_gradients, MEMORY * weights))
+    gradients = jax.tree.map(lambda rows, at_start: rows.at[0].add(at_start), gradients, first)
+    return ExactGradient(terms, gradients)

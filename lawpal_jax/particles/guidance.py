@@ -30,7 +30,7 @@ def as_odds(tilt: Array) -> Array:
 
 def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
     """The transfers that can be drawn exactly given their count, and the stream of each."""
-    found: dict[str, str] = {}
+    streams: dict[str, str] = {}
     for name, channel in model.structure.channels.items():
         if (
             channel.is_incidence
@@ -39,39 +39,43 @@ def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
         ):
             transfers = model.structure.transfers
             members = {member: transfers[member] for member in channel.members}
-            if not any(m in found or t.across or t.phase == "number" for m, t in members.items()):
-                found |= dict.fromkeys(channel.members, name)
-    return found
+            if not any(m in streams or t.across or t.phase == "number" for m, t in members.items()):
+                streams |= dict.fromkeys(channel.members, name)
+    return streams
 
 
 def flow_observations(
     model: Model, direct: dict[str, str], observations: dict[str, Observation]
 ) -> dict[str, Observation]:
     def for_member(flow: str, stream: str) -> Observation:
-        def own(value: Array) -> Array:
+        def on_flow(value: Array) -> Array:
             return scatter(model, stream, value)[flow]
 
         seen, count, reporting = observations[stream]
-        reporting = reporting._replace(values=jax.tree.map(own, reporting.values))
-        return Observation(own(seen), own(count), reporting)
+        reporting = reporting._replace(values=jax.tree.map(on_flow, reporting.values))
+        return Observation(on_flow(seen), on_flow(count), reporting)
 
     return {flow: for_member(flow, stream) for flow, stream in direct.items()}
 
 
-def _chance_variance(blocks: Blocks, move: Move, effects: Arrays) -> Array:
+def _demographic_variance(blocks: Blocks, move: Move, effects: Arrays) -> Array:
     """The variance of the sum of effect times flow, under one sub-step's multinomial draws."""
     structure = blocks.model.structure
-    total = sum(blocks.of_flow(name, move.flows[name] * own**2) for name, own in effects.items())
+    total = sum(
+        blocks.sum_flow(name, move.flows[name] * effect**2) for name, effect in effects.items()
+    )
     for source, people in move.stayed.items():
         for phase in ("flow", "death", "report"):
             exits = structure.exits(source, phase).items()
             people = people + sum(departures(item, move.flows[name]) for name, item in exits)
-            pull = sum(departures(item, move.flows[name] * effects[name]) for name, item in exits)
-            total -= blocks.of_cells(source, ratio(jnp.square(pull) * 1.0, people))
+            total_effect = sum(
+                departures(item, move.flows[name] * effects[name]) for name, item in exits
+            )
+            total -= blocks.sum_cells(source, ratio(jnp.square(total_effect) * 1.0, people))
     return jnp.maximum(total, 0.0)
 
 
-def tilts(
+def guiding_odds(
     blocks: Blocks,
     before: Population,
     scope: Scope,
@@ -85,46 +89,56 @@ def tilts(
     """
     model = blocks.model
 
-    def predict(nudges: Arrays) -> tuple[Arrays, tuple[Arrays, Move]]:
+    def predict(flow_errors: Arrays) -> tuple[Arrays, tuple[Arrays, Move]]:
         state, moves = advance(
-            model, before.state, scope.child(), now, lambda i: NudgedMover(model, nth(nudges, i))
+            model,
+            before.state,
+            scope.child(),
+            now,
+            lambda i: NudgedMover(model, nth(flow_errors, i)),
         )
-        truth = true_counts(model, state, moves, before.windows, now, scope.child())
-        reports = {n: s.reporting.moments(truth[n])[0] for n, s in observations.items()}
-        return reports, (truth, moves)
+        true_by_stream = true_counts(model, state, moves, before.windows, now, scope.child())
+        reports = {n: s.reporting.moments(true_by_stream[n])[0] for n, s in observations.items()}
+        return reports, (true_by_stream, moves)
 
     structure = model.structure
-    none = {
+    zero_errors = {
         n: jnp.zeros((model.substeps, *structure.shape(t.axes)))
         for n, t in structure.transfers.items()
     }
-    reports, pull_back, expected = jax.vjp(predict, none, has_aux=True)
-    truth, moves = expected
-    direction, rise, curvature = {}, blocks.zeros(), blocks.zeros()
+    reports, pull_back, expected = jax.vjp(predict, zero_errors, has_aux=True)
+    true_by_stream, moves = expected
+    scores, predicted_gain, curvature = {}, blocks.zeros(), blocks.zeros()
     for name, (seen, count, reporting) in observations.items():
-        true = truth[name]
-        (_, noise), (slope, _) = jax.jvp(reporting.moments, (true,), (jnp.ones_like(true),))
+        true = true_by_stream[name]
+        (_, report_variance), (derivative, _) = jax.jvp(
+            reporting.moments, (true,), (jnp.ones_like(true),)
+        )
         residual, variance = (
             jnp.where(seen, count - reports[name], 0.0),
-            noise + slope**2 * true + 1e-6,
+            report_variance + derivative**2 * true + 1e-6,
         )
         if reporting.outliers is not None:
             # A count that is probably wild should not steer the step.
-            roughly = -(residual**2 / (variance + 1) + jnp.log(2 * jnp.pi * (variance + 1))) / 2
-            residual *= reporting.outliers.mix(count, roughly, reporting.law.is_discrete)[1]
-        direction[name] = residual / variance
-        rise += blocks.of_counts(name, direction[name] * residual)
-        curvature += blocks.of_counts(name, direction[name] ** 2 * noise)
-    (effects,) = pull_back(direction)
-    curvature += jax.vmap(partial(_chance_variance, blocks))(moves, effects).sum(0)
-    strength = ratio(rise, curvature)
+            normal_log_density = (
+                -(residual**2 / (variance + 1) + jnp.log(2 * jnp.pi * (variance + 1))) / 2
+            )
+            residual *= reporting.outliers.mix(
+                count, normal_log_density, reporting.law.is_discrete
+            )[1]
+        scores[name] = residual / variance
+        predicted_gain += blocks.sum_counts(name, scores[name] * residual)
+        curvature += blocks.sum_counts(name, scores[name] ** 2 * report_variance)
+    (effects,) = pull_back(scores)
+    curvature += jax.vmap(partial(_demographic_variance, blocks))(moves, effects).sum(0)
+    step_size = ratio(predicted_gain, curvature)
     return {
-        name: as_odds(effect * blocks.on_axes(strength, structure.transfers[name].axes))
+        name: as_odds(effect * blocks.broadcast_along(step_size, structure.transfers[name].axes))
         for name, effect in effects.items()
     }
 
 
-def _or_one(value: Array) -> Array:
+def _positive_or_one(value: Array) -> Array:
     return jnp.where(value > 0, value, 1.0)
 
 
@@ -142,59 +156,69 @@ class GuidedMover(RandomMover):
         self.blocks, self.observations, self.odds = blocks, observations, odds
         self.tally = blocks.zeros()
 
-    def _given_count(self, name: str, people: Array, chance: Array) -> Array:
+    def _draw_given_count(self, name: str, people: Array, probability: Array) -> Array:
         seen, count, _ = observation = self.observations[name]
-        q, log_ratio = propose_probability(observation, people * chance, self.sampler, people)
+        q, log_ratio = propose_probability(observation, people * probability, self.sampler, people)
         q, reported = jnp.where(seen, q, 0.0), jnp.minimum(count, people)
-        log_weights = log_ratio + log_binomial(count, people, chance * q)
-        self.tally += self.blocks.of_flow(name, jnp.where(seen, log_weights, 0.0))
-        missed = jnp.minimum(ratio(chance * (1 - q), 1 - chance * q), 1.0)
-        return reported + self.binomials({name: (self.sampler, people - reported, missed)})[name]
+        log_weights = log_ratio + log_binomial(count, people, probability * q)
+        self.tally += self.blocks.sum_flow(name, jnp.where(seen, log_weights, 0.0))
+        unreported_probability = jnp.minimum(ratio(probability * (1 - q), 1 - probability * q), 1.0)
+        return (
+            reported
+            + self.binomials({name: (self.sampler, people - reported, unreported_probability)})[
+                name
+            ]
+        )
 
-    def _total(self, people: Array, exits: Exits) -> Array:
-        chances = (c.sum(-1) if c.ndim > people.ndim else c for c in exits.chances.values())
-        return sum(chances, exits.stay)
+    def _total_probability(self, people: Array, exits: Exits) -> Array:
+        probabilities = (c.sum(-1) if c.ndim > people.ndim else c for c in exits.chances.values())
+        return sum(probabilities, exits.stay)
 
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
         """The flows that are counted come first, and the rest are drawn from those who are left."""
-        people, seen, plain = dict(people), Arrays(), dict(exits)
+        people, observed_flows, untilted = dict(people), Arrays(), dict(exits)
         for source, name in [
             (s, n) for s in exits for n in exits[s].chances if n in self.observations
         ]:
-            chances, remaining = (
-                dict(plain[source].chances),
-                self._total(people[source], plain[source]),
+            probabilities, remaining = (
+                dict(untilted[source].chances),
+                self._total_probability(people[source], untilted[source]),
             )
-            chance = jnp.minimum(ratio(chances.pop(name), remaining), 1.0)
-            seen[name] = self._given_count(name, people[source], chance)
-            people[source] -= seen[name]
-            plain[source] = plain[source]._replace(chances=chances)
+            probability = jnp.minimum(ratio(probabilities.pop(name), remaining), 1.0)
+            observed_flows[name] = self._draw_given_count(name, people[source], probability)
+            people[source] -= observed_flows[name]
+            untilted[source] = untilted[source]._replace(chances=probabilities)
         if (odds := self.odds) is None:
-            stayed, flows = super().split_all(people, plain)
-            return Move(stayed, seen | flows)
+            stayed, flows = super().split_all(people, untilted)
+            return Move(stayed, observed_flows | flows)
         tilted = {
-            source: own._replace(chances={name: c * odds[name] for name, c in own.chances.items()})
-            for source, own in plain.items()
+            source: ways_out._replace(
+                chances={name: c * odds[name] for name, c in ways_out.chances.items()}
+            )
+            for source, ways_out in untilted.items()
         }
         stayed, flows = super().split_all(people, tilted)
-        for source in [source for source, own in plain.items() if own.chances]:
-            after, before = (self._total(people[source], own[source]) for own in (tilted, plain))
-            rise = vector_log(_or_one(ratio(after, before)))
-            self.tally += self.blocks.of_cells(source, people[source] * rise)
+        for source in [source for source, ways_out in untilted.items() if ways_out.chances]:
+            after, before = (
+                self._total_probability(people[source], all_exits[source])
+                for all_exits in (tilted, untilted)
+            )
+            log_normaliser = vector_log(_positive_or_one(ratio(after, before)))
+            self.tally += self.blocks.sum_cells(source, people[source] * log_normaliser)
         for name, amount in flows.items():
-            self.tally -= self.blocks.of_flow(name, amount * vector_log(odds[name]))
-        return Move(stayed, seen | flows)
+            self.tally -= self.blocks.sum_flow(name, amount * vector_log(odds[name]))
+        return Move(stayed, observed_flows | flows)
 
     def enter(self, name: str, mean: Array) -> Array:
         if name in self.observations:
             seen, count, _ = observation = self.observations[name]
             q, log_ratio = propose_probability(observation, mean, self.sampler)
             log_weights = log_ratio + log_poisson(count, mean * q)
-            self.tally += self.blocks.of_flow(name, jnp.where(seen, log_weights, 0.0))
+            self.tally += self.blocks.sum_flow(name, jnp.where(seen, log_weights, 0.0))
             return count + self.poisson(name, mean * jnp.where(seen, 1 - q, 1.0))
         if self.odds is None:
             return self.poisson(name, mean)
         arrived = self.poisson(name, mean * self.odds[name])
         log_weights = mean * (self.odds[name] - 1) - arrived * vector_log(self.odds[name])
-        self.tally += self.blocks.of_flow(name, log_weights)
+        self.tally += self.blocks.sum_flow(name, log_weights)
         return arrived

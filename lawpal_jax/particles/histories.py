@@ -17,7 +17,7 @@ from lawpal_jax.particles.driver import (
     Cloud,
     Stages,
     StepRecord,
-    concluded,
+    assemble_sweep,
     draw_members,
     trace_back,
 )
@@ -41,30 +41,30 @@ def particle_histories(
     that is given, and otherwise as the model does.
     """
     stages, lanes = Stages(kernel, model, Scope(params), key), jnp.arange(kernel.particles)
-    beginning = stages.begin(aligned)
+    initial = stages.initialise(aligned)
     if start is not None:
-        copies = jax.tree.map(lambda own: jnp.broadcast_to(own, (len(lanes), *own.shape)), start)
-        beginning = beginning._replace(cloud=beginning.cloud._replace(particles=copies))
+        copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(lanes), *leaf.shape)), start)
+        initial = initial._replace(cloud=initial.cloud._replace(particles=copies))
 
-    def filtered(indexed: PyTree, cloud: Cloud) -> tuple[Cloud, StepRecord]:
-        choice = stages.choose(cloud, *indexed)
-        moved = stages.move(cloud.particles, choice.ancestors, lanes, *indexed)
-        cloud, record = stages.weigh(choice, *moved)
+    def filter_step(indexed: PyTree, cloud: Cloud) -> tuple[Cloud, StepRecord]:
+        resampled = stages.resample(cloud, *indexed)
+        moved = stages.move(cloud.particles, resampled.ancestors, lanes, *indexed)
+        cloud, record = stages.weigh(resampled, *moved)
         return cloud, record._replace(means=None, variances=None, traces=record.traces.in_full)
 
     def step(cloud: Cloud, row: PyTree) -> tuple[Cloud, StepRecord]:
-        go_on = jax.jit(partial(filtered, row[1]))  # It is then traced only once.
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(go_on, cloud)[1])
+        jitted_step = jax.jit(partial(filter_step, row[1]))  # It is then traced only once.
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jitted_step, cloud)[1])
         unmoved = blank._replace(ancestors=lanes[:, None].astype(blank.ancestors.dtype))
-        return jax.lax.cond(row[0], go_on, lambda own: (own, unmoved), cloud)
+        return jax.lax.cond(row[0], jitted_step, lambda unchanged: (unchanged, unmoved), cloud)
 
-    rows = is_filtered, (jnp.arange(len(is_filtered)), beginning.inputs)
-    last, records = jax.lax.scan(step, beginning.cloud, rows)
-    run = concluded(beginning, records, last)
+    rows = is_filtered, (jnp.arange(len(is_filtered)), initial.inputs)
+    last, records = jax.lax.scan(step, initial.cloud, rows)
+    run = assemble_sweep(initial, records, last)
 
-    def one(member: Array) -> History:
+    def history_of(member: Array) -> History:
         first, final, steps = trace_back(run, member)
         return History(first, steps, final, run.terms.sum())
 
     sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
-    return jax.vmap(one)(draw_members(last, count, sampler)[:, 0])
+    return jax.vmap(history_of)(draw_members(last, count, sampler)[:, 0])

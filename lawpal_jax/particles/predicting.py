@@ -26,15 +26,15 @@ class PredictingParticles(ExactParticles):
         self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
     ) -> ParticleStep:
         # The filter's own step has seen the counts, so the prediction takes a blind one.
-        outcome, blind = super().step(model, particle, scope, inputs, sampler), sampler.fork(0)
+        outcome, unguided = super().step(model, particle, scope, inputs, sampler), sampler.fork(0)
         now, inner, trace = inputs.timeline, scope.child(), {}
-        *_, truth, noisy = draw_step(model, particle, inner, now, blind)
+        *_, true_by_stream, noisy = draw_step(model, particle, inner, now, unguided)
         hidden = hidden_values(model, particle.state, inner, noisy)
         for name, count in inputs.counts.items():
             reporting = reporting_at(model, name, inner, now, hidden)
             drawn, (mean, variance) = (
-                reporting.sample(truth[name], blind)[0],
-                reporting.moments(truth[name]),
+                reporting.sample(true_by_stream[name], unguided)[0],
+                reporting.moments(true_by_stream[name]),
             )
             rows = jnp.broadcast_arrays(drawn < count, drawn == count, mean, variance + mean**2)
             trace[name] = jnp.stack(rows)

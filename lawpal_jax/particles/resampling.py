@@ -19,11 +19,11 @@ def effective_size(log_weights: Array) -> Array:
     return 1 / jnp.sum(jnp.exp(2 * log_weights), axis=0)
 
 
-def systematic(weights: Array, level: Array) -> Array:
+def systematic(weights: Array, uniform: Array) -> Array:
     """Ancestors at the points (i + level) / count, in linear time."""
     count, blocks = weights.shape
-    totals = jnp.cumsum(weights, axis=0)
-    ends = jnp.ceil(totals / totals[-1] * count - level).astype(jnp.int32)
+    cumulative = jnp.cumsum(weights, axis=0)
+    ends = jnp.ceil(cumulative / cumulative[-1] * count - uniform).astype(jnp.int32)
     # A point's ancestor is the number of particles whose share ends at or before it.
     ended = jnp.zeros((count, blocks), jnp.int32).at[ends, jnp.arange(blocks)].add(1, mode="drop")
     return jnp.minimum(jnp.cumsum(ended, axis=0), count - 1)

@@ -16,9 +16,9 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.filters.low_rank.form import MOST_IN_FULL, count_variables, form_for
 from lawpal_jax.filters.low_rank.guide import low_rank_guides
 from lawpal_jax.filters.low_rank.kernel import LowRankFilter
-from lawpal_jax.filters.moment.backward import Guide, guides
-from lawpal_jax.filters.moment.layout import carried_keys
-from lawpal_jax.filters.moment.packing import Parts, keyed, named
+from lawpal_jax.filters.moment.backward import Guide, full_covariance_guides
+from lawpal_jax.filters.moment.layout import carried_as_parts
+from lawpal_jax.filters.moment.packing import Parts, as_parts, select_group
 from lawpal_jax.filters.moment.state import StateLayout
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
@@ -46,14 +46,14 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.particles.blocks import Blocks
 from lawpal_jax.particles.driver import ParticleStep
-from lawpal_jax.particles.exact import ExactParticles, observations_of, weighed
+from lawpal_jax.particles.exact import ExactParticles, finish_step, step_observations
 from lawpal_jax.particles.guidance import GuidedMover, as_odds, direct_flows, flow_observations
 from lawpal_jax.shapes import PyTree
 
 Inputs = tuple[Aligned, Guide]
 
 
-def _draw(
+def _draw_tilted_noise(
     model: Model, name: str, moments: NoiseMoments, tilts: Arrays, sampler: Sampler
 ) -> tuple[Arrays, Array]:
     """One noise's variables, and their log weight. Strata that share a part are not tilted."""
@@ -62,30 +62,34 @@ def _draw(
         if moments.shared is not None:
             drawn[key] = noise.draw(mean, moments.sds[key], moments.shared, sampler)
             continue
-        drawn[key], owed = noise._draw_tilted(mean, moments.sds[key], tilts[key], sampler)
-        log_weight += owed.sum()
+        drawn[key], log_ratio = noise._draw_tilted(mean, moments.sds[key], tilts[key], sampler)
+        log_weight += log_ratio.sum()
     return drawn, log_weight
 
 
-def _packed(layout: StateLayout, particle: Population, others: Parts) -> Array:
-    parts = keyed("state", particle.state) | keyed("window", particle.windows)
-    return layout.variables.pack(parts | carried_keys(particle.noise) | others)[0]
+def _pack_particle(layout: StateLayout, particle: Population, others: Parts) -> Array:
+    parts = as_parts("state", particle.state) | as_parts("window", particle.windows)
+    return layout.variables.pack(parts | carried_as_parts(particle.noise) | others)[0]
 
 
-def _opening_noise(
+def _draw_opening_noise(
     layout: StateLayout, particle: Population, guide: Guide, scope: Scope, sampler: Sampler
 ) -> tuple[Carried, Arrays, Array]:
     """What noise carries on, the multipliers that last the step, and their log weight."""
     model, carried, multipliers, log_weight = layout.model, Carried(), {}, jnp.zeros(())
-    shifts = layout.variables.unpack(guide.opening.at(_packed(layout, particle, {}))[None])
+    shifts = layout.variables.unpack(
+        guide.opening_shift.at(_pack_particle(layout, particle, {}))[None]
+    )
     for name in (*with_memory(model), *drawn_afresh(model, "step")):
         moments = noise_moments(model, name, particle.noise.get(name, {}), scope)
-        own = layout.noise_state(shifts).get(name) or {MULTIPLIER: shifts["step noise", name]}
-        tilts = {key: ratio(own[key], sd * sd) for key, sd in moments.sds.items()}
-        drawn, owed = _draw(model, name, moments, tilts, sampler)
+        noise_shifts = layout.noise_state(shifts).get(name) or {
+            MULTIPLIER: shifts["step noise", name]
+        }
+        tilts = {key: ratio(noise_shifts[key], sd * sd) for key, sd in moments.sds.items()}
+        drawn, log_ratio = _draw_tilted_noise(model, name, moments, tilts, sampler)
         carried |= {name: drawn} if LEVEL in drawn else {}
         multipliers[name] = jnp.exp(drawn[LEVEL]) if LEVEL in drawn else drawn[MULTIPLIER]
-        log_weight += owed
+        log_weight += log_ratio
     return carried, multipliers, log_weight
 
 
@@ -114,16 +118,16 @@ class TwistedParticles(ExactParticles):
 
     def prepare(self, model: Model, scope: Scope, aligned: Aligned) -> tuple[PyTree, Inputs]:
         if count_variables(model) <= MOST_IN_FULL:
-            return aligned.timeline, (aligned, guides(model, scope, aligned))
+            return aligned.timeline, (aligned, full_covariance_guides(model, scope, aligned))
         kernel = LowRankFilter(form_for(model, None, None))
         return aligned.timeline, (aligned, low_rank_guides(kernel, model, scope, aligned))
 
     def auxiliary_weight(
         self, model: Model, particle: Population, scope: Scope, inputs: Inputs, sampler: Sampler
     ) -> Array:
-        outlook, layout = inputs[1].outlook, StateLayout(model, None, inputs[1].shapes, False)
-        variables = _packed(layout, particle, {})
-        return ((variables - outlook.centre) * (outlook.value + outlook.at(variables))).sum() / 2
+        gradient, layout = inputs[1].gradient, StateLayout(model, None, inputs[1].shapes, False)
+        variables = _pack_particle(layout, particle, {})
+        return ((variables - gradient.centre) * (gradient.value + gradient.at(variables))).sum() / 2
 
     def step(
         self, model: Model, particle: Population, scope: Scope, inputs: PyTree, sampler: Sampler
@@ -131,39 +135,54 @@ class TwistedParticles(ExactParticles):
         aligned, guide = inputs
         now, layout = aligned.timeline, StateLayout(model, None, guide.shapes, False)
         open_step(model, particle.state, scope, now)
-        opening = scope.child(nth(now.drivers, 0))
-        carried, lasting, log_weight = _opening_noise(layout, particle, guide, opening, sampler)
-        scope.absorb(opening.faults)
-        fresh, width = drawn_afresh(model, "substep"), layout.substep_noise.width
+        opening_scope = scope.child(nth(now.drivers, 0))
+        carried, step_multipliers, log_weight = _draw_opening_noise(
+            layout, particle, guide, opening_scope, sampler
+        )
+        scope.absorb(opening_scope.faults)
+        substep_noise, width = drawn_afresh(model, "substep"), layout.substep_noise.width
 
-        def noise_at(variables: Array, row: Substep, own: Sampler) -> tuple[Arrays, Array, Array]:
-            inner, pulls = scope.child(row[2]), nth(guide.substeps, row[0]).at(variables)[None]
-            tilts, noise, owed = layout.substep_noise.unpack(pulls[:, :width]), {}, jnp.zeros(())
-            for name in fresh:
+        def draw_substep_noise(
+            variables: Array, row: Substep, fork: Sampler
+        ) -> tuple[Arrays, Array, Array]:
+            inner, gradients = (
+                scope.child(row[2]),
+                nth(guide.substep_gradients, row[0]).at(variables)[None],
+            )
+            tilts, noise, noise_log_weight = (
+                layout.substep_noise.unpack(gradients[:, :width]),
+                {},
+                jnp.zeros(()),
+            )
+            for name in substep_noise:
                 tilt = {MULTIPLIER: tilts["substep noise", name]}
-                drawn, part = _draw(model, name, noise_moments(model, name, {}, inner), tilt, own)
-                noise[name], owed = drawn[MULTIPLIER], owed + part
-            return noise, owed, pulls[:, width:]
+                drawn, log_ratio = _draw_tilted_noise(
+                    model, name, noise_moments(model, name, {}, inner), tilt, fork
+                )
+                noise[name], noise_log_weight = drawn[MULTIPLIER], noise_log_weight + log_ratio
+            return noise, noise_log_weight, gradients[:, width:]
 
-        usual = central_noise(model, opening) | lasting
-        if fresh and model.held:
-            _refuse_held_noise(model, particle, opening.child(usual), now.start)
-        held = held_values(model, particle.state, opening.child(usual), now.start)
-        observations = observations_of(model, scope.child(), aligned, usual | held)
-        direct = direct_flows(model, now) if not fresh else {}
-        seen_flows = flow_observations(model, direct, observations)
-        others = keyed("step noise", lasting) | keyed("held", held)
+        central = central_noise(model, opening_scope) | step_multipliers
+        if substep_noise and model.held:
+            _refuse_held_noise(model, particle, opening_scope.child(central), now.start)
+        held = held_values(model, particle.state, opening_scope.child(central), now.start)
+        observations = step_observations(model, scope.child(), aligned, central | held)
+        direct = direct_flows(model, now) if not substep_noise else {}
+        observed_flows = flow_observations(model, direct, observations)
+        others = as_parts("step noise", step_multipliers) | as_parts("held", held)
 
         def body(before: Population, row: Substep) -> tuple[Population, PyTree]:
-            own = sampler.fork(row[0])
-            noise, owed, pulls = noise_at(_packed(layout, before, others), row, own)
-            odds = jax.tree.map(as_odds, named("flow", layout.flows.unpack(pulls)))
-            inner = scope.child(row[2] | lasting | noise | held)
-            mover = GuidedMover(Blocks(model), own, seen_flows, odds)
+            fork = sampler.fork(row[0])
+            noise, noise_log_weight, gradients = draw_substep_noise(
+                _pack_particle(layout, before, others), row, fork
+            )
+            odds = jax.tree.map(as_odds, select_group("flow", layout.flows.unpack(gradients)))
+            inner = scope.child(row[2] | step_multipliers | noise | held)
+            mover = GuidedMover(Blocks(model), fork, observed_flows, odds)
             move = substep(model, before.state, inner, row[1], mover)
             windows = {n: w + gather(model, n, move.flows) for n, w in before.windows.items()}
             after = Population(settle_checked(model, move, inner), windows, carried)
-            return after, (move, noise, owed + mover.tally, inner.faults)
+            return after, (move, noise, noise_log_weight + mover.tally, inner.faults)
 
         windows = {
             name: carried_over(name, particle.windows, now) + jnp.zeros(stream_shape(model, name))
@@ -171,20 +190,23 @@ class TwistedParticles(ExactParticles):
             if channel.is_incidence
         }
         first = Population(particle.state, windows, carried)
-        last, (moves, noise, owed, faults) = over_substeps(model, body, first, now)
-        scope.absorb(faults | opening.faults)
-        hidden = lasting | held | {name: values.mean(0) for name, values in noise.items()}
-        observations = observations_of(model, scope, aligned, hidden)
-        after, log_weight = last._replace(windows=particle.windows), log_weight + owed.sum()
-        throughout = {
-            n: jnp.broadcast_to(v, (model.substeps, *v.shape)) for n, v in lasting.items()
+        last, (moves, noise, substep_log_weights, faults) = over_substeps(model, body, first, now)
+        scope.absorb(faults | opening_scope.faults)
+        hidden = step_multipliers | held | {name: values.mean(0) for name, values in noise.items()}
+        observations = step_observations(model, scope, aligned, hidden)
+        after, log_weight = (
+            last._replace(windows=particle.windows),
+            log_weight + substep_log_weights.sum(),
+        )
+        by_substep = {
+            n: jnp.broadcast_to(v, (model.substeps, *v.shape)) for n, v in step_multipliers.items()
         }
-        return weighed(
+        return finish_step(
             Blocks(model),
             after,
             moves,
             log_weight,
-            noise | throughout,
+            noise | by_substep,
             observations,
             direct.values(),
             scope,

@@ -33,10 +33,10 @@ class Excess(NamedTuple):
     basis: Rows
     """Orthonormal in the layout's measure of importance, and as it was before any update."""
 
-    def times(self, vector: Vector) -> Vector:
-        along = jnp.einsum("brv,bv->br", self.directions, vector)
+    def matvec(self, vector: Vector) -> Vector:
+        coordinates = jnp.einsum("brv,bv->br", self.directions, vector)
         return jnp.einsum(
-            "br,brv->bv", jnp.einsum("brs,bs->br", self.weights, along), self.directions
+            "br,brv->bv", jnp.einsum("brs,bs->br", self.weights, coordinates), self.directions
         )
 
     @property
@@ -51,33 +51,33 @@ class Covariance(NamedTuple):
     """It has one block, with all the variables. Only a part of a covariance lacks it."""
     local: Excess | None = None
 
-    def times(self, layout: LowRankLayout, vector: Parts) -> Parts:
+    def matvec(self, layout: LowRankLayout, vector: Parts) -> Parts:
         packed = layout.whole.pack(vector)
         product = self.poisson * packed
         if self.shared is not None:
-            product += self.shared.times(packed)
+            product += self.shared.matvec(packed)
         if self.local is not None:
-            product += layout.on_whole(self.local.times(layout.local.pack(vector)))
+            product += layout.local_to_whole(self.local.matvec(layout.local.pack(vector)))
         return layout.whole.unpack(product)
 
     def variance(self, layout: LowRankLayout) -> Vector:
         total = self.poisson if self.shared is None else self.poisson + self.shared.variance
-        return total if self.local is None else total + layout.on_whole(self.local.variance)
+        return total if self.local is None else total + layout.local_to_whole(self.local.variance)
 
-    def mapped(
+    def map_directions(
         self, shared: Callable[[Vector], Vector], local: Callable[[Vector], Vector]
     ) -> "Covariance":
         """With a linear function applied to each direction of either kind."""
 
-        def moved(excess: Excess | None, function: Callable[[Vector], Vector]) -> Excess | None:
+        def apply(excess: Excess | None, function: Callable[[Vector], Vector]) -> Excess | None:
             return excess and excess._replace(
                 directions=jax.vmap(function, 1, 1)(excess.directions)
             )
 
-        return Covariance(self.poisson, moved(self.shared, shared), moved(self.local, local))
+        return Covariance(self.poisson, apply(self.shared, shared), apply(self.local, local))
 
 
-def with_poisson_in_directions(
+def move_poisson_to_directions(
     layout: LowRankLayout, covariance: Covariance, keys: Collection[Key]
 ) -> Covariance:
     """The same covariance, with a direction of its own for the Poisson part of these variables.
@@ -103,66 +103,68 @@ def with_poisson_in_directions(
     return covariance._replace(poisson=covariance.poisson * ~is_moved, **{level: wider})
 
 
-def at_own_rank(covariance: Covariance) -> Covariance:
+def drop_added_directions(covariance: Covariance) -> Covariance:
     """Without the directions that were added to it, which serve only a step's true counts."""
 
-    def cut(excess: Excess | None) -> Excess | None:
+    def truncate(excess: Excess | None) -> Excess | None:
         if excess is None:
             return None
         rank = excess.basis.shape[1]
         return Excess(excess.directions[:, :rank], excess.weights[:, :rank, :rank], excess.basis)
 
-    return Covariance(covariance.poisson, cut(covariance.shared), cut(covariance.local))
+    return Covariance(covariance.poisson, truncate(covariance.shared), truncate(covariance.local))
 
 
-def seeds_for(packing: Packing, rank: int) -> Rows:
+def starting_basis(packing: Packing, rank: int) -> Rows:
     """Orthonormal rows that move whole compartments together, as the directions that matter do."""
     rng, sizes = np.random.default_rng(0), np.diff(packing.ends, prepend=0)
-    together = np.repeat(rng.normal(size=(len(sizes), rank)) / np.sqrt(sizes)[:, None], sizes, 0)
-    basis = np.linalg.qr(together + 1e-3 * rng.normal(size=together.shape))[0].T
+    by_compartment = np.repeat(
+        rng.normal(size=(len(sizes), rank)) / np.sqrt(sizes)[:, None], sizes, 0
+    )
+    basis = np.linalg.qr(by_compartment + 1e-3 * rng.normal(size=by_compartment.shape))[0].T
     return jnp.broadcast_to(jnp.asarray(basis), (packing.blocks, rank, packing.width))
 
 
-def no_excess(packing: Packing, rank: int) -> Excess:
-    rows = seeds_for(packing, rank)
+def zero_excess(packing: Packing, rank: int) -> Excess:
+    rows = starting_basis(packing, rank)
     return Excess(jnp.zeros_like(rows), jnp.zeros((packing.blocks, rank, rank)), rows)
 
 
-def inverse_root(products: Square, scales: Float[Array, "block row"]) -> Square:
+def inverse_cholesky(gram: Square, scales: Float[Array, "block row"]) -> Square:
     """Makes vectors with these products orthonormal. It is smooth, as an eigenvector is not.
 
     A vector that adds no more than rounding error, on its scale, to those before it is left out.
     """
     identity, eps = (
-        jnp.broadcast_to(jnp.eye(products.shape[-1]), products.shape),
-        jnp.finfo(products.dtype).eps,
+        jnp.broadcast_to(jnp.eye(gram.shape[-1]), gram.shape),
+        jnp.finfo(gram.dtype).eps,
     )
-    factor = jnp.linalg.cholesky(products + identity * (_ROUNDING * eps * scales[:, None] + eps**4))
+    factor = jnp.linalg.cholesky(gram + identity * (_ROUNDING * eps * scales[:, None] + eps**4))
     return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
 @jax.custom_jvp
-def _products(rows: Rows) -> Square:
+def _gram(rows: Rows) -> Square:
     return rows @ transposed(rows)
 
 
-@_products.defjvp
-def _products_slope(primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Square, Square]:
+@_gram.defjvp
+def _gram_jvp(primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Square, Square]:
     """By symmetry, one product with the long rows is enough."""
     with full_precision():
         half = tangents[0] @ transposed(primals[0])
-    return _products(*primals), half + transposed(half)
+    return _gram(*primals), half + transposed(half)
 
 
-def _lengths(products: Square) -> Float[Array, "block row"]:
+def _squared_lengths(gram: Square) -> Float[Array, "block row"]:
     """Each row's squared length."""
-    return (products * np.eye(products.shape[-1])).sum(-1)
+    return (gram * np.eye(gram.shape[-1])).sum(-1)
 
 
-def _shifted(images: Rows, lengths: Array, basis: Rows) -> Rows:
+def _regularise(images: Rows, squared_lengths: Array, basis: Rows) -> Rows:
     """Add a little of the last round's basis, which stays wherever the excess has no direction."""
     eps = jnp.finfo(images.dtype).eps
-    size = lengths.sum(-1)[:, None, None] + eps**2
+    size = squared_lengths.sum(-1)[:, None, None] + eps**2
     return images * jax.lax.rsqrt(size) + eps ** (1 / 3) * basis
 
 
@@ -171,52 +173,62 @@ def truncated_sum(rows: Rows, weights: Square, importance: Vector, rank: int) ->
 
     The first rows are the seeds. The rounds work on combinations of the rows, and so are cheap.
     """
-    products = _products(rows)
-    lengths, basis = _lengths(products)[:, None], jnp.eye(rank, rows.shape[1])[None]
-    onto = products[:, :rank]
+    gram = _gram(rows)
+    squared_lengths, basis = _squared_lengths(gram)[:, None], jnp.eye(rank, rows.shape[1])[None]
+    projections = gram[:, :rank]
     for _ in range(_ROUNDS):
-        images = onto @ weights
-        images = _shifted(images, (images**2 * lengths).sum(-1), basis)
-        onto = images @ products
-        inverse = inverse_root(onto @ transposed(images), (images**2 * lengths).sum(-1))
-        basis, onto = inverse @ images, inverse @ onto
-    return _excess_in(basis @ rows, onto @ weights @ transposed(onto), importance)
+        images = projections @ weights
+        images = _regularise(images, (images**2 * squared_lengths).sum(-1), basis)
+        projections = images @ gram
+        inverse = inverse_cholesky(
+            projections @ transposed(images), (images**2 * squared_lengths).sum(-1)
+        )
+        basis, projections = inverse @ images, inverse @ projections
+    return _excess_from_basis(
+        basis @ rows, projections @ weights @ transposed(projections), importance
+    )
 
 
 Difference = Callable[[Vector], tuple[Vector, Vector]]
 """Two symmetric matrices, known by their products with a vector."""
 
 
-def _images(times: Difference, importance: Vector, basis: Rows) -> tuple[Rows, Rows]:
+def _apply_difference(operators: Difference, importance: Vector, basis: Rows) -> tuple[Rows, Rows]:
     """Under the difference, and under the second matrix."""
-    whole, known = jax.vmap(times, 1, 1)(importance[:, None] * basis)
-    return importance[:, None] * (whole - known), importance[:, None] * known
+    first, second = jax.vmap(operators, 1, 1)(importance[:, None] * basis)
+    return importance[:, None] * (first - second), importance[:, None] * second
 
 
-def _orthonormal(rows: Rows, rounding: Callable[[Array], Array] = lambda own: own) -> Rows:
-    products = _products(rows)
-    return inverse_root(products, rounding(_lengths(products))) @ rows
+def _orthonormalise(
+    rows: Rows, rounding: Callable[[Array], Array] = lambda lengths: lengths
+) -> Rows:
+    gram = _gram(rows)
+    return inverse_cholesky(gram, rounding(_squared_lengths(gram))) @ rows
 
 
-def _excess_in(basis: Rows, weights: Square, importance: Vector) -> Excess:
+def _excess_from_basis(basis: Rows, weights: Square, importance: Vector) -> Excess:
     return Excess(basis / importance[:, None], (weights + transposed(weights)) / 2, basis)
 
 
-def projected(times: Difference, importance: Vector, patterns: np.ndarray) -> Excess:
+def project_difference(operators: Difference, importance: Vector, patterns: np.ndarray) -> Excess:
     """The part of a difference that lies in these patterns of relative error."""
-    basis = _orthonormal(patterns / importance[:, None])
-    return _excess_in(basis, basis @ transposed(_images(times, importance, basis)[0]), importance)
+    basis = _orthonormalise(patterns / importance[:, None])
+    return _excess_from_basis(
+        basis, basis @ transposed(_apply_difference(operators, importance, basis)[0]), importance
+    )
 
 
-def truncated_difference(times: Difference, importance: Vector, seeds: Rows) -> Excess:
+def truncated_difference(operators: Difference, importance: Vector, start: Rows) -> Excess:
     """The leading directions of a difference, by subspace iteration. A last round weighs them."""
 
     def one_round(basis: Rows, _: None) -> tuple[Rows, tuple[Rows, Square]]:
-        images, known = _images(times, importance, basis)
+        images, subtracted = _apply_difference(operators, importance, basis)
         # A difference that is only rounding error must not be taken for a direction.
-        found = _shifted(images, (images**2 + known**2).sum(-1), basis)
-        better = _orthonormal(found, lambda lengths: lengths + jnp.sqrt(lengths))
-        return better, (basis, basis @ transposed(images))
+        regularised = _regularise(images, (images**2 + subtracted**2).sum(-1), basis)
+        next_basis = _orthonormalise(
+            regularised, lambda squared_lengths: squared_lengths + jnp.sqrt(squared_lengths)
+        )
+        return next_basis, (basis, basis @ transposed(images))
 
-    _, (bases, weights) = jax.lax.scan(one_round, seeds, length=_ROUNDS + 1)
-    return _excess_in(bases[-1], weights[-1], importance)
+    _, (bases, weights) = jax.lax.scan(one_round, start, length=_ROUNDS + 1)
+    return _excess_from_basis(bases[-1], weights[-1], importance)

@@ -18,9 +18,9 @@ from jax.flatten_util import ravel_pytree
 from lawpal_jax.filters.low_rank.covariance import Covariance, Vector
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.low_rank.predict import LinearStep
-from lawpal_jax.filters.low_rank.reports import Batch, Seen
+from lawpal_jax.filters.low_rank.reports import Batch, ErrorMap
 from lawpal_jax.filters.low_rank.stages import Stage, step_shocks
-from lawpal_jax.filters.low_rank.update import Gains, change_in_mean, own_intercept, prior_latent
+from lawpal_jax.filters.low_rank.update import Gains, change_in_mean, prior_latent, update_intercept
 from lawpal_jax.filters.moment.packing import Parts
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.scan import scan_or_call
@@ -32,31 +32,31 @@ ByBatch = list[Array]
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Streams:
+class BatchNames:
     batches: tuple[tuple[str, ...], ...]
 
 
-class Update(NamedTuple):
+class StepUpdate(NamedTuple):
     """What a step's counts did, from which their effect on any error follows."""
 
-    streams: Streams
+    streams: BatchNames
     gains: list[Gains]
-    seen: dict[str, Seen]
+    error_maps: dict[str, ErrorMap]
     posterior: Covariance
     scales: Vector | None
 
 
 class History(NamedTuple):
     before: Covariance
-    slopes: LinearStep
+    linear_step: LinearStep
     predicted: Parts
-    update: Update
+    update: StepUpdate
     filtered: Parts
     jump: Parts | None = None
     """What was added to the mean before the step, only to linearise the model somewhere else."""
 
 
-class Member(NamedTuple):
+class ErrorPath(NamedTuple):
     """One simulation of the errors in the means. All but the first have a row for each step."""
 
     initial: Parts
@@ -65,107 +65,120 @@ class Member(NamedTuple):
     scores: ByBatch
 
 
-def _corrected(
-    layout: LowRankLayout, update: Update, errors: Parts, noises: ByBatch
+def _update_errors(
+    layout: LowRankLayout, update: StepUpdate, errors: Parts, noises: ByBatch
 ) -> tuple[Parts, ByBatch]:
     """The errors after the counts, and the error in each count's prediction as it was taken in."""
 
     def one_count(shared: Array, row: tuple[Gains, Array, Array]) -> tuple[Array, PyTree]:
         gains, error, noise = row
-        shift = (gains.slopes * shared).sum()
+        shift = (gains.loadings * shared).sum()
         score = noise - gains.precision * (error + shift)
-        return shared + score * gains.column, (score, shift)
+        return shared + score * gains.cross_covariance, (score, shift)
 
     def one_layer(latent: PyTree, row: tuple[Gains, Array, Array]) -> tuple[PyTree, Array]:
         (shared, intercept), (gains, errors, noises) = latent, row
-        if gains.own_slopes is not None:
-            errors += (gains.own_slopes * intercept).sum(-1)
+        if gains.local_loadings is not None:
+            errors += (gains.local_loadings * intercept).sum(-1)
         shared, (scores, shifts) = scan_or_call(one_count, shared, (gains, errors, noises))
-        if gains.own_slopes is not None:
-            intercept = own_intercept(intercept, gains, scores, shifts)
+        if gains.local_loadings is not None:
+            intercept = update_intercept(intercept, gains, scores, shifts)
         return (shared, intercept), errors + shifts
 
-    of_counts = {name: seen(errors["window", name]) for name, seen in update.seen.items()}
-    shared, own = prior_latent(update.posterior)
-    latent, surprises = (shared.mean, own and own.intercept), []
+    count_errors = {
+        name: error_map(errors["window", name]) for name, error_map in update.error_maps.items()
+    }
+    shared, local = prior_latent(update.posterior)
+    latent, prediction_errors = (shared.mean, local and local.intercept), []
     for names, gains, noise in zip(update.streams.batches, update.gains, noises, strict=True):
-        rows = gains, Batch(layout, names).in_layers(of_counts), noise
-        latent, found = scan_or_call(one_layer, latent, rows)
-        surprises.append(found)
+        rows = gains, Batch(layout, names).in_layers(count_errors), noise
+        latent, batch_errors = scan_or_call(one_layer, latent, rows)
+        prediction_errors.append(batch_errors)
     after = layout.whole.pack(errors) + change_in_mean(layout, update.posterior, *latent)
     after = after if update.scales is None else after * update.scales
-    return errors | layout.whole.unpack(after), surprises
+    return errors | layout.whole.unpack(after), prediction_errors
 
 
 def simulate_errors(
     layout: LowRankLayout, initial: Stage, history: History, sampler: Sampler
-) -> Member:
+) -> ErrorPath:
     def step(before: Parts, row: tuple[Array, History]) -> tuple[Parts, PyTree]:
-        drawn, slopes, update = row[0], row[1].slopes, row[1].update
+        drawn, linear_step, update = row[0], row[1].linear_step, row[1].update
         shocks, normals, _ = restore(drawn)
         # The error of a report that would give this precision, as a part of the score.
         noises = [
-            normal * jnp.sqrt(jnp.maximum(own.precision * (1 - own.precision * own.variance), 0.0))
-            for normal, own in zip(normals, update.gains, strict=True)
+            normal
+            * jnp.sqrt(jnp.maximum(gains.precision * (1 - gains.precision * gains.variance), 0.0))
+            for normal, gains in zip(normals, update.gains, strict=True)
         ]
-        predicted = slopes(before, shocks)
-        filtered, surprises = _corrected(layout, update, predicted, noises)
-        rows = zip(noises, update.gains, surprises, strict=True)
-        return filtered, (predicted, filtered, [e - own.precision * x for e, own, x in rows])
+        predicted = linear_step(before, shocks)
+        filtered, prediction_errors = _update_errors(layout, update, predicted, noises)
+        rows = zip(noises, update.gains, prediction_errors, strict=True)
+        return filtered, (
+            predicted,
+            filtered,
+            [noise - gains.precision * error for noise, gains, error in rows],
+        )
 
     scores = [gains.score[0] for gains in history.update.gains]
     flat, restore = ravel_pytree((step_shocks(layout), scores, initial.shocks))
     # Inside the loop, XLA would draw each number again wherever it is used.
     drawn = sampler.normal((len(history.before.poisson), len(flat)))
-    first = initial.slope({}, restore(drawn[0])[2])
-    return Member(first, *jax.lax.scan(step, first, (drawn, history))[1])
+    first = initial.jacobian({}, restore(drawn[0])[2])
+    return ErrorPath(first, *jax.lax.scan(step, first, (drawn, history))[1])
 
 
-def effects_of_jumps(layout: LowRankLayout, history: History) -> Member:
+def jump_corrections(layout: LowRankLayout, history: History) -> ErrorPath:
     """What must be added to the means and the scores, to undo the history's jumps."""
 
     def step(before: Parts, row: History) -> tuple[Parts, PyTree]:
         assert row.jump is not None
         before = before | {key: before[key] - jump for key, jump in row.jump.items()}
-        predicted, gains = row.slopes(before, step_shocks(layout)), row.update.gains
-        silent = [jnp.zeros_like(batch.score) for batch in gains]
-        filtered, surprises = _corrected(layout, row.update, predicted, silent)
-        scores = [-batch.precision * x for batch, x in zip(gains, surprises, strict=True)]
+        predicted, gains = row.linear_step(before, step_shocks(layout)), row.update.gains
+        no_noise = [jnp.zeros_like(batch.score) for batch in gains]
+        filtered, prediction_errors = _update_errors(layout, row.update, predicted, no_noise)
+        scores = [
+            -batch.precision * error for batch, error in zip(gains, prediction_errors, strict=True)
+        ]
         return filtered, (predicted, filtered, scores)
 
-    none = layout.zeros(layout.axes)
-    return Member(none, *jax.lax.scan(step, none, history)[1])
+    zeros = layout.zeros(layout.axes)
+    return ErrorPath(zeros, *jax.lax.scan(step, zeros, history)[1])
 
 
-def _back_through(
-    layout: LowRankLayout, later: Parts, row: tuple[History, ByBatch]
+def _backward_step(
+    layout: LowRankLayout, later_gradient: Parts, row: tuple[History, ByBatch]
 ) -> tuple[Parts, tuple[Parts, Parts]]:
     """From the slope of the later counts' log-likelihood after a step, to that before it.
 
     Also returns the changes that the counts make to the variables before the step, and in it.
     """
-    (before, slopes, _, update, *_), scores = row
-    none, silent = layout.zeros(layout.axes), [jnp.zeros_like(own) for own in scores]
-    _, pull_back = jax.vjp(partial(_corrected, layout, update, noises=silent), none)
-    by_error, by_shock = jax.vjp(slopes, none, step_shocks(layout))[1](*pull_back((later, scores)))
-    earlier = none | before.times(layout, by_error)
-    return by_error, (earlier, slopes(earlier, by_shock))
+    (before, linear_step, _, update, *_), scores = row
+    zeros, no_noise = layout.zeros(layout.axes), [jnp.zeros_like(score) for score in scores]
+    _, pull_back = jax.vjp(partial(_update_errors, layout, update, noises=no_noise), zeros)
+    error_gradient, shock_gradient = jax.vjp(linear_step, zeros, step_shocks(layout))[1](
+        *pull_back((later_gradient, scores))
+    )
+    change_before = zeros | before.matvec(layout, error_gradient)
+    return error_gradient, (change_before, linear_step(change_before, shock_gradient))
 
 
-def changes_by_own_counts(layout: LowRankLayout, history: History, scores: ByBatch) -> Parts:
+def filtering_changes(layout: LowRankLayout, history: History, scores: ByBatch) -> Parts:
     """What each step's counts change in its predicted variables."""
-    none = layout.zeros(layout.axes)
-    return jax.lax.map(lambda row: _back_through(layout, none, row)[1][1], (history, scores))
+    zeros = layout.zeros(layout.axes)
+    return jax.lax.map(lambda row: _backward_step(layout, zeros, row)[1][1], (history, scores))
 
 
-def changes_by_all_counts(
+def smoothing_changes(
     layout: LowRankLayout, history: History, scores: ByBatch
 ) -> tuple[Parts, Parts, Parts]:
     """What all the counts change: at time 0, in the filtered variables, and in the predicted."""
-    step: Callable[..., tuple[Parts, tuple[Parts, Parts]]] = partial(_back_through, layout)
-    none = layout.zeros(layout.axes)
-    found: PyTree = jax.lax.scan(step, none, (history, scores), reverse=True)
-    _, (before, within) = found
-    first = {key: own[0] for key, own in before.items()}
-    after = {key: jnp.concatenate([own[1:], 0 * own[:1]]) for key, own in before.items()}
+    step: Callable[..., tuple[Parts, tuple[Parts, Parts]]] = partial(_backward_step, layout)
+    zeros = layout.zeros(layout.axes)
+    scanned: PyTree = jax.lax.scan(step, zeros, (history, scores), reverse=True)
+    _, (before, within) = scanned
+    first = {key: changes[0] for key, changes in before.items()}
+    after = {
+        key: jnp.concatenate([changes[1:], 0 * changes[:1]]) for key, changes in before.items()
+    }
     return first, after, within

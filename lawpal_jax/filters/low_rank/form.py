@@ -40,7 +40,7 @@ class Form:
 def count_variables(model: Model) -> int:
     """Those of the full covariance, apart from held values, whose sizes need parameters."""
     structure = model.structure
-    windows = [own.axes for own in structure.channels.values() if own.is_incidence]
+    windows = [channel.axes for channel in structure.channels.values() if channel.is_incidence]
     cells = [math.prod(structure.shape(a)) for a in (*structure.compartments.values(), *windows)]
     return sum(cells) + sum(_noise_sizes(model, list(model.noise)))
 
@@ -52,12 +52,12 @@ def _noise_sizes(model: Model, names: list[str]) -> list[int]:
 def block_strata(model: Model) -> Axes:
     """The people's strata that all the stratified streams and noises have, and no report mixes."""
     structure = model.structure
-    largest = max(structure.people.values(), key=lambda own: math.prod(structure.shape(own)))
-    parts = [own.axes for own in structure.channels.values()]
-    parts += [noise_axes(model, name) for name in model.noise]
-    apart = set(largest) - {own.joined for own in structure.channels.values()}
-    common = apart.intersection(*(own for own in parts if set(own) & apart))
-    return tuple(axis for axis in largest if axis in (common or apart))
+    largest = max(structure.people.values(), key=lambda axes: math.prod(structure.shape(axes)))
+    all_axes = [channel.axes for channel in structure.channels.values()]
+    all_axes += [noise_axes(model, name) for name in model.noise]
+    unmixed = set(largest) - {channel.joined for channel in structure.channels.values()}
+    common = unmixed.intersection(*(axes for axes in all_axes if set(axes) & unmixed))
+    return tuple(axis for axis in largest if axis in (common or unmixed))
 
 
 def needs_blocks(model: Model) -> bool:
@@ -77,7 +77,13 @@ def form_for(model: Model, rank: int | None, blocks: Axes | None) -> Form:
     if blocks is None and needs_blocks(model):
         blocks = block_strata(model)
     if rank is None:
-        kept_apart = [n for n in model.noise if blocks and set(blocks) <= set(noise_axes(model, n))]
-        shared = _noise_sizes(model, [name for name in model.noise if name not in kept_apart])
-        rank = max(_LEAST_DEFAULT_RANK, _DIRECTIONS_OF_EPIDEMIC + sum(shared) + len(kept_apart))
+        noise_by_block = [
+            n for n in model.noise if blocks and set(blocks) <= set(noise_axes(model, n))
+        ]
+        shared_sizes = _noise_sizes(
+            model, [name for name in model.noise if name not in noise_by_block]
+        )
+        rank = max(
+            _LEAST_DEFAULT_RANK, _DIRECTIONS_OF_EPIDEMIC + sum(shared_sizes) + len(noise_by_block)
+        )
     return Form(rank, blocks)

@@ -15,13 +15,18 @@ from jax.flatten_util import ravel_pytree
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.filters.driver import Record, run_filter
-from lawpal_jax.filters.low_rank.covariance import inverse_root
+from lawpal_jax.filters.low_rank.covariance import inverse_cholesky
 from lawpal_jax.filters.low_rank.errors import History
 from lawpal_jax.filters.low_rank.kernel import LowRankFilter
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
-from lawpal_jax.filters.low_rank.stages import Slope, SubstepSlope, step_shocks
-from lawpal_jax.filters.moment.backward import Guide, Pull, mean_reports, residuals_and_precisions
-from lawpal_jax.filters.moment.packing import Parts, keyed, named
+from lawpal_jax.filters.low_rank.stages import LinearMap, SubstepJacobian, step_shocks
+from lawpal_jax.filters.moment.backward import (
+    AffineMap,
+    Guide,
+    report_moments,
+    residuals_and_precisions,
+)
+from lawpal_jax.filters.moment.packing import Parts, as_parts, select_group
 from lawpal_jax.filters.moment.state import StateLayout
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
@@ -31,61 +36,63 @@ from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.shapes import Float, PyTree
 
 
-class _Outlook(NamedTuple):
+class _FutureLikelihood(NamedTuple):
     rows: Parts
     """With a first axis for the row."""
     target: Float[Array, " row"]
 
 
-def _times(rows: Parts, vector: Parts) -> Array:
+def _matvec(rows: Parts, vector: Parts) -> Array:
     return jax.vmap(lambda row: ravel_pytree(row)[0])(rows) @ ravel_pytree(vector)[0]
 
 
-def _combined(matrix: Array, rows: PyTree) -> PyTree:
-    return jax.tree.map(lambda own: jnp.tensordot(matrix, own, 1), rows)
+def _combine_rows(matrix: Array, rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.tensordot(matrix, leaf, 1), rows)
 
 
-def _whitening(products: Array) -> Array:
-    return inverse_root(products[None], jnp.diagonal(products)[None])[0]
+def _whitening_matrix(gram: Array) -> Array:
+    return inverse_cholesky(gram[None], jnp.diagonal(gram)[None])[0]
 
 
-def _with_counts(
+def _add_counts(
     layout: LowRankLayout,
-    later: _Outlook,
+    later: _FutureLikelihood,
     history: History,
     reports: Callable[[Parts], tuple[Array, Array]],
     counts: Arrays,
-) -> _Outlook:
+) -> _FutureLikelihood:
     """Add a step's counts, and measure the gap from the predicted mean and not the filtered."""
-    mean, slope, variance = jax.linearize(reports, history.filtered, has_aux=True)
+    mean, jacobian, variance = jax.linearize(reports, history.filtered, has_aux=True)
     residual, precision = residuals_and_precisions(layout.model, counts, mean, variance)
 
-    def stacked(gap: Parts) -> Array:
-        return jnp.concatenate([_times(later.rows, gap), jnp.sqrt(precision) * slope(gap)])
+    def stacked(deviation: Parts) -> Array:
+        return jnp.concatenate(
+            [_matvec(later.rows, deviation), jnp.sqrt(precision) * jacobian(deviation)]
+        )
 
-    none, shared = layout.zeros(layout.axes), history.update.posterior.shared
+    zeros, shared = layout.zeros(layout.axes), history.update.posterior.shared
     assert shared is not None
     directions = shared.directions[:, : shared.basis.shape[1]]
-    images = jax.vmap(lambda row: stacked(none | layout.whole.unpack(row)), 1)(directions)
-    kept = _whitening(images @ images.T) @ images
-    (rows,) = jax.vmap(jax.vjp(stacked, none)[1])(kept)
-    target = kept @ jnp.concatenate([later.target, jnp.sqrt(precision) * residual])
+    images = jax.vmap(lambda row: stacked(zeros | layout.whole.unpack(row)), 1)(directions)
+    projection = _whitening_matrix(images @ images.T) @ images
+    (rows,) = jax.vmap(jax.vjp(stacked, zeros)[1])(projection)
+    target = projection @ jnp.concatenate([later.target, jnp.sqrt(precision) * residual])
     correction = jax.tree.map(jnp.subtract, history.filtered, history.predicted)
-    return _Outlook(rows, target + _times(rows, correction))
+    return _FutureLikelihood(rows, target + _matvec(rows, correction))
 
 
-def _back_through(
-    layout: LowRankLayout, after: _Outlook, slope: Slope, shocks: Parts
-) -> tuple[_Outlook, Array, Parts]:
+def _backward_step(
+    layout: LowRankLayout, after: _FutureLikelihood, jacobian: LinearMap, shocks: Parts
+) -> tuple[_FutureLikelihood, Array, Parts]:
     """The outlook before a stage, whose shocks blur it.
 
     Also returns the matrix that takes the old rows to the new, and the new rows' slopes in shocks.
     """
-    rows, by_shock = jax.vmap(jax.vjp(slope, layout.zeros(layout.axes), shocks)[1])(after.rows)
-    flat = jax.vmap(lambda own: ravel_pytree(own)[0], axis_size=len(after.target))(by_shock)
-    whitening = _whitening(jnp.eye(len(flat)) + flat @ flat.T)
-    before = _Outlook(_combined(whitening, rows), whitening @ after.target)
-    return before, whitening, _combined(whitening, by_shock)
+    rows, shock_rows = jax.vmap(jax.vjp(jacobian, layout.zeros(layout.axes), shocks)[1])(after.rows)
+    flat = jax.vmap(lambda row: ravel_pytree(row)[0], axis_size=len(after.target))(shock_rows)
+    whitening = _whitening_matrix(jnp.eye(len(flat)) + flat @ flat.T)
+    before = _FutureLikelihood(_combine_rows(whitening, rows), whitening @ after.target)
+    return before, whitening, _combine_rows(whitening, shock_rows)
 
 
 def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: Aligned) -> Guide:
@@ -96,69 +103,79 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
 
     kernel = kernel.in_detail()
     shapes, initial = kernel.initial(model, scope.child(), aligned.timeline)
-    layout, packed = kernel.layout(model, shapes), StateLayout(model, None, shapes, False)
+    layout, full_layout = kernel.layout(model, shapes), StateLayout(model, None, shapes, False)
     history, hidden = run_filter(
         kernel, model, scope.given(), aligned._replace(constants={}), keep
     ).kept
-    none, (of_opening, of_substeps) = layout.zeros(layout.axes), step_shocks(layout)
+    zeros, (opening_shocks, substep_shocks) = layout.zeros(layout.axes), step_shocks(layout)
 
     rank = history.before.shared.basis.shape[2]
 
-    def pull(centre: Parts, outlook: _Outlook, effects: Array) -> Pull:
+    def as_affine_map(centre: Parts, future: _FutureLikelihood, effects: Array) -> AffineMap:
         """``effects`` has a row for each of the outlook's."""
-        rows = jax.vmap(packed.variables.pack)(outlook.rows)[:, 0]
-        return Pull(packed.variables.pack(centre)[0], outlook.target @ effects, effects.T, rows)
-
-    def substep(after: _Outlook, row: tuple[SubstepSlope, Parts]) -> tuple[_Outlook, Pull]:
-        (slope, centre), shocks = row, nth(of_substeps, 0)
-        before, whitening, by_shock = _back_through(layout, after, slope, shocks)
-        of_noise = {key: zero for key, zero in shocks.items() if key[0] != "flow"}
-        _, pull_back = jax.vjp(
-            lambda own: slope.of_nudges(none, of_noise, own), named("flow", shocks)
+        rows = jax.vmap(full_layout.variables.pack)(future.rows)[:, 0]
+        return AffineMap(
+            full_layout.variables.pack(centre)[0], future.target @ effects, effects.T, rows
         )
-        (by_flow,) = _combined(whitening, jax.vmap(pull_back)(after.rows))
+
+    def substep(
+        after: _FutureLikelihood, row: tuple[SubstepJacobian, Parts]
+    ) -> tuple[_FutureLikelihood, AffineMap]:
+        (jacobian, centre), shocks = row, nth(substep_shocks, 0)
+        before, whitening, shock_rows = _backward_step(layout, after, jacobian, shocks)
+        noise_shocks = {key: zero for key, zero in shocks.items() if key[0] != "flow"}
+        _, pull_back = jax.vjp(
+            lambda flow_errors: jacobian.given_flow_errors(zeros, noise_shocks, flow_errors),
+            select_group("flow", shocks),
+        )
+        (flow_rows,) = _combine_rows(whitening, jax.vmap(pull_back)(after.rows))
         # A shock of 1 moves a noise by its sd, and so its mean over the step by a share of that.
-        moved = slope(none, shocks | jax.tree.map(jnp.ones_like, of_noise))
-        by_noise = {
+        unit_response = jacobian(zeros, shocks | jax.tree.map(jnp.ones_like, noise_shocks))
+        noise_rows = {
             ("substep noise", name): ratio(
-                by_shock["shock", f"{name}.{MULTIPLIER}"], model.substeps * share
+                shock_rows["shock", f"{name}.{MULTIPLIER}"], model.substeps * response
             )
-            for name, share in named("substep noise", moved).items()
+            for name, response in select_group("substep noise", unit_response).items()
         }
         effects = jax.vmap(
             lambda noise, flows: jnp.hstack(
-                [packed.substep_noise.pack(noise), packed.flows.pack(flows)]
+                [full_layout.substep_noise.pack(noise), full_layout.flows.pack(flows)]
             )[0]
-        )(by_noise, keyed("flow", by_flow))
-        return before, pull(centre, before, effects)
+        )(noise_rows, as_parts("flow", flow_rows))
+        return before, as_affine_map(centre, before, effects)
 
     def step(
-        later: _Outlook, row: tuple[History, Arrays, Parts, Aligned]
-    ) -> tuple[_Outlook, Guide]:
+        later: _FutureLikelihood, row: tuple[History, Arrays, Parts, Aligned]
+    ) -> tuple[_FutureLikelihood, Guide]:
         history, hidden, centre, (now, counts, _) = row
-        slopes = history.slopes
+        linear_step = history.linear_step
 
         def reports(parts: Parts) -> tuple[Array, Array]:
-            return mean_reports(layout, parts, scope.child(), now, hidden)
+            return report_moments(layout, parts, scope.child(), now, hidden)
 
-        at_end = _with_counts(layout, later, history, reports, counts)
-        within, substeps = jax.lax.scan(
-            substep, at_end, (slopes.substeps, slopes.centres), reverse=True
+        at_end = _add_counts(layout, later, history, reports, counts)
+        after_opening, substeps = jax.lax.scan(
+            substep, at_end, (linear_step.substeps, linear_step.centres), reverse=True
         )
-        first, _, by_shock = _back_through(layout, within, slopes.opening, of_opening)
+        at_start, _, shock_rows = _backward_step(
+            layout, after_opening, linear_step.opening, opening_shocks
+        )
         shifts = jax.vmap(
-            lambda own: packed.variables.pack(slopes.opening(none, own))[0], axis_size=rank
-        )(by_shock)
-        outlook = pull(centre, first, jax.vmap(packed.variables.pack)(first.rows)[:, 0])
-        guide = Guide(outlook, pull(centre, first, shifts), substeps, shapes)
-        is_finite = jnp.isfinite(outlook.value.sum())
-        return jax.tree.map(lambda array: jnp.where(is_finite, array, 0.0), (first, guide))
+            lambda shock_row: full_layout.variables.pack(linear_step.opening(zeros, shock_row))[0],
+            axis_size=rank,
+        )(shock_rows)
+        gradient = as_affine_map(
+            centre, at_start, jax.vmap(full_layout.variables.pack)(at_start.rows)[:, 0]
+        )
+        guide = Guide(gradient, as_affine_map(centre, at_start, shifts), substeps, shapes)
+        is_finite = jnp.isfinite(gradient.value.sum())
+        return jax.tree.map(lambda array: jnp.where(is_finite, array, 0.0), (at_start, guide))
 
     starts = jax.tree.map(
-        lambda first, rest: jnp.concatenate([first[None], rest[:-1]]),
+        lambda initial_mean, rest: jnp.concatenate([initial_mean[None], rest[:-1]]),
         initial.mean,
         history.filtered,
     )
-    nothing = _Outlook(layout.zeros(layout.axes, rank), jnp.zeros(rank))
+    no_later_counts = _FutureLikelihood(layout.zeros(layout.axes, rank), jnp.zeros(rank))
     rows = history, hidden, starts, aligned._replace(constants={})
-    return jax.lax.scan(step, nothing, rows, reverse=True)[1]
+    return jax.lax.scan(step, no_later_counts, rows, reverse=True)[1]

@@ -12,14 +12,14 @@ from lawpal_jax.filters.driver import NO_BELIEF, Record, ReportingEstimate
 from lawpal_jax.filters.low_rank.covariance import (
     Covariance,
     Vector,
-    at_own_rank,
-    with_poisson_in_directions,
+    drop_added_directions,
+    move_poisson_to_directions,
 )
-from lawpal_jax.filters.low_rank.errors import History, Streams, Update
+from lawpal_jax.filters.low_rank.errors import BatchNames, History, StepUpdate
 from lawpal_jax.filters.low_rank.form import Form
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.low_rank.predict import initial_covariance, predict
-from lawpal_jax.filters.low_rank.reports import Batch, batches_of, reports_of
+from lawpal_jax.filters.low_rank.reports import Batch, group_into_batches, stream_reports
 from lawpal_jax.filters.low_rank.stages import Stage, initial_stage
 from lawpal_jax.filters.low_rank.update import (
     Latent,
@@ -31,7 +31,7 @@ from lawpal_jax.filters.low_rank.update import (
 from lawpal_jax.filters.moment.layout import Shapes, constrained_mean
 from lawpal_jax.filters.moment.packing import Parts
 from lawpal_jax.filters.moment.rules import is_log_normal
-from lawpal_jax.filters.moment.strong_noise import POWER, following
+from lawpal_jax.filters.moment.strong_noise import SCALING_POWER, error_scales
 from lawpal_jax.filters.observations import Observation, head_count, observe_stream
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
@@ -52,12 +52,14 @@ class Carry(NamedTuple):
 
 
 def _reporting_estimate(
-    observation: Observation, update: CountUpdate, genuine: Array
+    observation: Observation, update: CountUpdate, genuine_probability: Array
 ) -> ReportingEstimate:
     law, values = observation.reporting.thinning, observation.reporting.values
     mean, variance = prior = law._probability_moments(values)
     if isinstance(law, RandomThinning) and update.probability is not None:
-        mean, variance = mixture_moments(observation.seen * genuine, update.probability, prior)
+        mean, variance = mixture_moments(
+            observation.seen * genuine_probability, update.probability, prior
+        )
     return ReportingEstimate(mean, jnp.sqrt(variance))
 
 
@@ -81,9 +83,9 @@ class LowRankFilter:
         return LowRankLayout(model, shapes, self.form, self.detailed)
 
     def initial(self, model: Model, scope: Scope, timeline: Timeline) -> tuple[Shapes, Stage]:
-        opening = scope.child(nth(timeline.drivers, (0, 0)))
-        shapes = Shapes.of(model, scope, opening, timeline)
-        return shapes, initial_stage(self.layout(model, shapes), scope, opening)
+        opening_scope = scope.child(nth(timeline.drivers, (0, 0)))
+        shapes = Shapes.of(model, scope, opening_scope, timeline)
+        return shapes, initial_stage(self.layout(model, shapes), scope, opening_scope)
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> Carry:
         shapes, stage = self.initial(model, scope, timeline)
@@ -92,7 +94,7 @@ class LowRankFilter:
     def noise_means(self, model: Model, carry: Carry) -> Parts:
         return {key: carry.mean[key] for key in self.layout(model, carry.shapes).carried_axes}
 
-    def jumped(self, model: Model, carry: Carry, jumps: Parts) -> tuple[Carry, Parts]:
+    def add_jumps(self, model: Model, carry: Carry, jumps: Parts) -> tuple[Carry, Parts]:
         moved = {key: carry.mean[key] + jump for key, jump in jumps.items()}
         return carry._replace(mean=carry.mean | moved), jumps
 
@@ -104,68 +106,82 @@ class LowRankFilter:
         after: Covariance,
         latent: Latent,
     ) -> Vector:
-        whole, intercept = layout.whole, latent.own and latent.own.intercept
+        whole, intercept = layout.whole, latent.local and latent.local.intercept
         change = change_in_mean(layout, after, latent.shared.mean, intercept)
         # Without blocks no count makes a compartment known, so its knee need not move.
-        old = new = jnp.ones(())
+        old_variance = new_variance = jnp.ones(())
         if self.form.blocks is not None:
-            old, new = before.variance(layout), after.variance(layout)
+            old_variance, new_variance = before.variance(layout), after.variance(layout)
         is_count, is_logarithm = ~whole.where(layout.is_signed), whole.mask("carried")
         linear = constrained_mean(
-            (mean, mean + change), (old, new), is_count, is_logarithm, self.relative_errors
+            (mean, mean + change),
+            (old_variance, new_variance),
+            is_count,
+            is_logarithm,
+            self.relative_errors,
         )
-        if not _sees_amounts(layout.model):
+        if not _reports_real_amounts(layout.model):
             return linear
-        step = ratio(change + ratio(new - old, 2 * mean), mean)
-        on_log_scale = mean * jnp.exp(_LONGEST_LOG_STEP * asinh(step / _LONGEST_LOG_STEP))
+        log_change = ratio(change + ratio(new_variance - old_variance, 2 * mean), mean)
+        on_log_scale = mean * jnp.exp(_LONGEST_LOG_STEP * asinh(log_change / _LONGEST_LOG_STEP))
         return jnp.where(is_count, on_log_scale, linear)
 
-    def _following_means(
+    def _rescale_covariance(
         self, layout: LowRankLayout, covariance: Covariance, before: Vector, after: Vector
     ) -> tuple[Covariance, Vector | None]:
         """Under strong noise each variable's errors follow its mean. Also returns their factors.
 
         Without blocks the excess holds only what large numbers share, which is a relative error.
         """
-        if not (self.strong_noise or self.relative_errors or _sees_amounts(layout.model)):
+        if not (self.strong_noise or self.relative_errors or _reports_real_amounts(layout.model)):
             return covariance, None
         has_blocks, is_count = self.form.blocks is not None, ~layout.whole.where(layout.is_signed)
-        power = POWER if has_blocks and not self.relative_errors else 1.0
-        scales = following(before, after, is_count, power)
+        power = SCALING_POWER if has_blocks and not self.relative_errors else 1.0
+        scales = error_scales(before, after, is_count, power)
         in_blocks = layout.local.pack(layout.whole.unpack(scales))
         if has_blocks:
             covariance = covariance._replace(poisson=covariance.poisson * scales**2)
-        return covariance.mapped(*(partial(jnp.multiply, s) for s in (scales, in_blocks))), scales
+        return covariance.map_directions(
+            *(partial(jnp.multiply, s) for s in (scales, in_blocks))
+        ), scales
 
-    def _weighed(
+    def _assimilate_streams(
         self,
         layout: LowRankLayout,
         moments: tuple[Parts, Covariance, Parts],
         observations: dict[str, Observation],
-    ) -> tuple[Latent, Update, dict[str, tuple[CountUpdate, Array]]]:
+    ) -> tuple[Latent, StepUpdate, dict[str, tuple[CountUpdate, Array]]]:
         """Take in all the counts. For each stream, also returns what ``Rule.update`` gave."""
         mean, covariance, variances = moments
-        covariance = with_poisson_in_directions(layout, covariance, layout.shares)
-        reports, rules, seen = {}, {}, {}
+        covariance = move_poisson_to_directions(layout, covariance, layout.share_keys)
+        reports, rules, error_maps = {}, {}, {}
         for name, observation in observations.items():
-            reports[name], rules[name], seen[name] = reports_of(
+            reports[name], rules[name], error_maps[name] = stream_reports(
                 layout, name, (mean, covariance, variances), observation, self.closed_form
             )
-        latent, batches, gains = prior_latent(covariance), batches_of(reports, rules), []
+        latent, batches, gains = prior_latent(covariance), group_into_batches(reports, rules), []
         by_stream: dict[str, tuple[CountUpdate, Array]] = {}
         for names in batches:
             batch = Batch(layout, names)
-            latent, (own, *found) = assimilate(rules[names[0]], latent, batch.in_layers(reports))
-            by_stream |= batch.by_stream(found)
-            gains.append(own)
+            latent, (batch_gains, *results) = assimilate(
+                rules[names[0]], latent, batch.in_layers(reports)
+            )
+            by_stream |= batch.by_stream(results)
+            gains.append(batch_gains)
         posterior = posterior_covariance(layout, covariance, latent)
-        return latent, Update(Streams(tuple(batches)), gains, seen, posterior, None), by_stream
+        return (
+            latent,
+            StepUpdate(BatchNames(tuple(batches)), gains, error_maps, posterior, None),
+            by_stream,
+        )
 
     def step(
         self, model: Model, carry: Carry, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[Carry, Record]:
         layout = self.layout(model, carry.shapes)
-        mean, predicted, slopes = predict(layout, carry.mean, carry.covariance, scope, now, counts)
+        mean, predicted, linear_step = predict(
+            layout, carry.mean, carry.covariance, scope, now, counts
+        )
         variances = layout.variances(predicted.variance(layout))
         population, observations, hidden = (
             head_count(initial_state(model, scope.child())),
@@ -173,52 +189,60 @@ class LowRankFilter:
             Arrays(),
         )
         for name in model.streams:
-            taken = layout.hidden(name, mean, variances)
-            found = observe_stream(model, name, counts[name], population, scope, now, taken)
-            found.reporting.require_defined(mean["window", name], scope, found.seen)
-            observations[name], hidden = found, taken | hidden
+            values_read = layout.values_read_by(name, mean, variances)
+            observation = observe_stream(
+                model, name, counts[name], population, scope, now, values_read
+            )
+            observation.reporting.require_defined(mean["window", name], scope, observation.seen)
+            observations[name], hidden = observation, values_read | hidden
 
-        latent, update, by_stream = self._weighed(
+        latent, update, by_stream = self._assimilate_streams(
             layout, (mean, predicted, variances), observations
         )
         packed = layout.whole.pack(mean)
         updated = self._updated_mean(layout, packed, predicted, update.posterior, latent)
-        covariance = at_own_rank(update.posterior)._replace(poisson=predicted.poisson)
-        covariance, scales = self._following_means(layout, covariance, packed, updated)
+        covariance = drop_added_directions(update.posterior)._replace(poisson=predicted.poisson)
+        covariance, scales = self._rescale_covariance(layout, covariance, packed, updated)
         after = Carry(mean | layout.whole.unpack(updated), covariance, carry.shapes)
         # A covariance that overflows makes the means NaN, so they alone are checked.
         is_in_range = layout.are_in_range(layout.whole, updated, jnp.zeros(()))
 
         terms = {
-            n: jnp.where(own.seen, by_stream[n][0].term, 0.0) for n, own in observations.items()
+            n: jnp.where(observed.seen, by_stream[n][0].term, 0.0)
+            for n, observed in observations.items()
         }
         term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
-        truth = {name: (mean["window", name], variances["window", name]) for name in model.streams}
+        true_moments = {
+            name: (mean["window", name], variances["window", name]) for name in model.streams
+        }
         history = History(
-            carry.covariance, slopes, mean, update._replace(scales=scales), after.mean
+            carry.covariance, linear_step, mean, update._replace(scales=scales), after.mean
         )
         return jax.tree.map(partial(jnp.where, is_in_range), after, carry), Record(
             jnp.where(is_in_range, term, -jnp.inf),
             NO_BELIEF,
             NO_BELIEF,
-            {name: _expected(own, *truth[name]) for name, own in observations.items()},
             {
-                name: _reporting_estimate(own, *by_stream[name])
-                for name, own in observations.items()
-                if isinstance(own.reporting.law, Thinning)
+                name: _expected_report(observed, *true_moments[name])
+                for name, observed in observations.items()
             },
-            truth,
+            {
+                name: _reporting_estimate(observed, *by_stream[name])
+                for name, observed in observations.items()
+                if isinstance(observed.reporting.law, Thinning)
+            },
+            true_moments,
             terms,
             history if self.detailed else None,
             hidden,
         )
 
 
-def _sees_amounts(model: Model) -> bool:
+def _reports_real_amounts(model: Model) -> bool:
     """Whether some report is of a real amount that is uncertain, and so is taken as log-normal."""
     return any(is_log_normal(model, name) for name in model.streams)
 
 
-def _expected(observation: Observation, mean: Array, variance: Array) -> Array:
+def _expected_report(observation: Observation, mean: Array, variance: Array) -> Array:
     reporting = observation.reporting
     return reporting.recorded(predict_report(reporting.law, mean, variance, reporting.values).mean)

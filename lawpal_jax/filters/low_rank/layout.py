@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from lawpal_jax.filters.low_rank.form import Form
 from lawpal_jax.filters.moment.layout import Layout, Shapes
-from lawpal_jax.filters.moment.packing import Key, Packing, Parts, keyed
+from lawpal_jax.filters.moment.packing import Key, Packing, Parts, as_parts
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.noise.process import LEVEL
 from lawpal_jax.model.structure import Axes
@@ -32,27 +32,29 @@ class LowRankLayout(Layout):
     def __init__(self, model: Model, shapes: Shapes, form: Form, detailed: bool) -> None:
         super().__init__(model, shapes, detailed)
         self.form, channels = form, model.structure.channels
-        self.axes |= keyed("window", {name: own.axes for name, own in channels.items()})
+        self.axes |= as_parts("window", {name: channel.axes for name, channel in channels.items()})
         # The variables that only describe the result must not sway which directions are kept.
         read = {name for _, name in shapes.read_by_reports}
-        self.kept_axes = {
-            (group, name): own
-            for (group, name), own in self.axes.items()
+        self.tracked_axes = {
+            (group, name): axes
+            for (group, name), axes in self.axes.items()
             if group != "flow" and (group != "substep noise" or name in read)
         }
-        self.whole = self.packed_by((), self.kept_axes)
-        local = {key: own for key, own in self.kept_axes.items() if self.is_local(own)}
+        self.whole = self.packed_by((), self.tracked_axes)
+        local = {key: axes for key, axes in self.tracked_axes.items() if self.is_local(axes)}
         self.local = self.packed_by(form.blocks or (), local)
         self.rank = min(form.rank, self.whole.width)
 
     @property
-    def shares(self) -> list[Key]:
+    def share_keys(self) -> list[Key]:
         """The true counts behind shares of a total, where their categories lie within a block."""
         return [
             ("window", name)
-            for name, own in self.model.structure.channels.items()
-            if own.joined and own.stream.misreporting is None and self.form.blocks is not None
-            if own.joined not in self.form.blocks
+            for name, channel in self.model.structure.channels.items()
+            if channel.joined
+            and channel.stream.misreporting is None
+            and self.form.blocks is not None
+            if channel.joined not in self.form.blocks
         ]
 
     def is_local(self, axes: Axes) -> bool:
@@ -61,12 +63,12 @@ class LowRankLayout(Layout):
 
     def is_people(self, key: Key) -> bool:
         """Whether it counts whole people or events, and so has a Poisson variance."""
-        return key[0] in ("state", "window") and not self.is_real(key)
+        return key[0] in ("state", "window") and not self.is_real_valued(key)
 
-    def on_whole(self, local: Float[Array, "block variable"]) -> Float[Array, "1 variable"]:
+    def local_to_whole(self, local: Float[Array, "block variable"]) -> Float[Array, "1 variable"]:
         return self.whole.pack(self.local.unpack(local))
 
-    def poisson(self, mean: Parts) -> Float[Array, "1 variable"]:
+    def poisson_variances(self, mean: Parts) -> Float[Array, "1 variable"]:
         return self.whole.pack({key: part for key, part in mean.items() if self.is_people(key)})
 
     def variances(self, packed: Float[Array, "1 variable"]) -> Parts:
@@ -74,12 +76,16 @@ class LowRankLayout(Layout):
         return self.whole.unpack(jnp.maximum(packed, 0.0))
 
     def zeros(self, axes: Mapping[Key, Axes], *leading: int) -> Parts:
-        return {key: jnp.zeros((*leading, *self.shape(key, own))) for key, own in axes.items()}
+        return {
+            key: jnp.zeros((*leading, *self.shape(key, strata))) for key, strata in axes.items()
+        }
 
-    def _owner(self, key: Key) -> Key:
+    def _declared_key(self, key: Key) -> Key:
         """The stages of a compartment count as one."""
         stages = self.model.structure.stages.items()
-        return next(((key[0], n) for n, own in stages if key[0] == "state" and key[1] in own), key)
+        return next(
+            ((key[0], n) for n, names in stages if key[0] == "state" and key[1] in names), key
+        )
 
     def smooth_patterns(self, packing: Packing) -> Float[np.ndarray, "pattern variable"]:
         """The patterns of relative error that a block keeps.
@@ -88,7 +94,7 @@ class LowRankLayout(Layout):
         polynomials. An axis that is no longer than the rank is kept whole.
         """
 
-        def along(length: int) -> np.ndarray:
+        def patterns_along(length: int) -> np.ndarray:
             if length <= self.form.rank:
                 return np.eye(length)
             return np.polynomial.legendre.legvander(
@@ -96,11 +102,11 @@ class LowRankLayout(Layout):
             ).T
 
         patterns = []
-        for _, run in groupby(packing.shapes, self._owner):
+        for _, run in groupby(packing.shapes, self._declared_key):
             keys = list(run)
-            shape, of_blocks = packing.shapes[keys[0]]
-            lengths = [len(keys), *(size for i, size in enumerate(shape) if i not in of_blocks)]
-            patterns.append(reduce(np.kron, map(along, lengths)))
+            shape, block_axes = packing.shapes[keys[0]]
+            lengths = [len(keys), *(size for i, size in enumerate(shape) if i not in block_axes)]
+            patterns.append(reduce(np.kron, map(patterns_along, lengths)))
         return block_diag(*patterns)
 
     def occupancy(self, packing: Packing, mean: Parts) -> Float[Array, "block variable"]:
@@ -118,22 +124,22 @@ class LowRankLayout(Layout):
         A compartment that is wrong by 1% throughout has an error of length 0.01, whatever its size,
         its stages and its strata. Within it, each cell counts in proportion to its people.
         """
-        owners = list(map(self._owner, packing.shapes))
-        members = np.stack(
+        declared_keys = list(map(self._declared_key, packing.shapes))
+        membership = np.stack(
             [
-                packing.per_column([own == owner for own in owners])
-                for owner in dict.fromkeys(owners)
+                packing.per_column([other == declared for other in declared_keys])
+                for declared in dict.fromkeys(declared_keys)
             ]
         )
         cells = jnp.abs(packing.pack(mean))
-        total = (cells @ members.T) @ members
+        total = (cells @ membership.T) @ membership
         # An amount has no natural unit, so its floors are shares of its own total.
         unit = jnp.where(packing.where(self.is_people), 1.0, 1e-3 * total + 1e-12)
-        of_noise = packing.per_column([_noise_weight(key) for key in packing.shapes])
+        noise_weights = packing.per_column([_noise_weight(key) for key in packing.shapes])
         return jnp.where(
             packing.mask("state", "window", "held"),
             jax.lax.rsqrt((cells + _LEAST_CELL * unit) * (total + unit)),
-            of_noise / np.sqrt(members.sum(1) @ members),
+            noise_weights / np.sqrt(membership.sum(1) @ membership),
         )
 
 

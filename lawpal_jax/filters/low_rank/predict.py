@@ -16,25 +16,25 @@ from lawpal_jax.filters.low_rank.covariance import (
     Difference,
     Excess,
     Vector,
-    inverse_root,
-    no_excess,
-    projected,
-    seeds_for,
+    inverse_cholesky,
+    project_difference,
+    starting_basis,
     truncated_difference,
     truncated_sum,
+    zero_excess,
 )
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.low_rank.stages import (
-    Slope,
+    LinearMap,
     Stage,
-    SubstepSlope,
-    closing_slope,
+    SubstepJacobian,
+    closing_jacobian,
     noise_shock_axes,
     opening_stage,
     people_in,
     substep_stage,
 )
-from lawpal_jax.filters.moment.packing import Packing, Parts, keyed, named
+from lawpal_jax.filters.moment.packing import Packing, Parts, as_parts, select_group
 from lawpal_jax.model.dynamics import Substep, over_substeps
 from lawpal_jax.model.noise.draws import open_step
 from lawpal_jax.model.scope import Arrays, Scope
@@ -47,22 +47,24 @@ Sources = tuple[Parts, Parts]
 """Errors in the variables before a stage, and its shocks."""
 
 
-def within_blocks(layout: LowRankLayout, slope: Callable[..., Parts]) -> Callable[..., Parts]:
+def restrict_to_blocks(
+    layout: LowRankLayout, jacobian: Callable[..., Parts]
+) -> Callable[..., Parts]:
     """The part of a slope by which each block's errors and shocks reach that block itself."""
     axes = layout.axes | layout.flow_axes | noise_shock_axes(layout.model, [*layout.model.noise])
 
     def labels(stratum: str, path: tuple, array: Array) -> np.ndarray:
-        own = axes[path[-1].key]
-        if not layout.is_local(own):
+        strata = axes[path[-1].key]
+        if not layout.is_local(strata):
             return np.full(array.shape, MIXED)
-        return np.indices(array.shape)[own.index(stratum)]
+        return np.indices(array.shape)[strata.index(stratum)]
 
     for stratum in layout.form.blocks or ():
-        slope = own_part(slope, partial(jax.tree.map_with_path, partial(labels, stratum)))
-    return slope
+        jacobian = own_part(jacobian, partial(jax.tree.map_with_path, partial(labels, stratum)))
+    return jacobian
 
 
-def _excess_beside_poisson(layout: LowRankLayout, before: Covariance, stage: Stage) -> Excess:
+def _propagate_without_blocks(layout: LowRankLayout, before: Covariance, stage: Stage) -> Excess:
     """The excess where there are no blocks.
 
     Independent Poisson counts stay so when people move at fixed rates. So the excess gains only
@@ -72,131 +74,158 @@ def _excess_beside_poisson(layout: LowRankLayout, before: Covariance, stage: Sta
     """
     packing, old, rank = layout.whole, before.shared, layout.rank
     assert old is not None
-    importance, errors = layout.importance(packing, stage.mean), layout.zeros(layout.axes)
+    importance, zeros = layout.importance(packing, stage.mean), layout.zeros(layout.axes)
     poisson = packing.unpack(before.poisson)
     # No rate reads a queue or a window.
-    people = {k: errors[k] for k in keyed("state", layout.model.structure.people)}
-    shocks = _shocks_of_noise(stage)
+    people = {k: zeros[k] for k in as_parts("state", layout.model.structure.people)}
+    shocks = _process_noise_shocks(stage)
 
-    def in_full(own: Parts, shocks: Parts) -> Vector:
-        return packing.pack(stage.slope(errors | own, stage.shocks | shocks))
+    def with_full_jacobian(given: Parts, shocks: Parts) -> Vector:
+        return packing.pack(stage.jacobian(zeros | given, stage.shocks | shocks))
 
-    def at_fixed_rates(own: Parts, _: Parts) -> Vector:
-        return packing.pack(stage.at_fixed_rates(people_in(layout, errors | own)))
+    def at_fixed_rates(given: Parts, _: Parts) -> Vector:
+        return packing.pack(stage.at_fixed_rates(people_in(layout, zeros | given)))
 
-    def source(test: Vector) -> tuple[Sources, Array, Array]:
-        _, pull_back = jax.vjp(lambda *own: in_full(*own) - at_fixed_rates(*own), people, shocks)
-        effects = by_error, by_shock = pull_back(test)
-        found = {key: poisson[key] * part for key, part in by_error.items()}, by_shock
-        return found, ravel_pytree(found)[0], ravel_pytree(effects)[0]
+    def strongest_source(test: Vector) -> tuple[Sources, Array, Array]:
+        _, pull_back = jax.vjp(
+            lambda *source: with_full_jacobian(*source) - at_fixed_rates(*source), people, shocks
+        )
+        gradients = error_gradient, shock_gradient = pull_back(test)
+        direction = (
+            {key: poisson[key] * part for key, part in error_gradient.items()},
+            shock_gradient,
+        )
+        return direction, ravel_pytree(direction)[0], ravel_pytree(gradients)[0]
 
     # Two of the directions are left for what earlier steps gave.
     count = max(rank - 2, min(rank, 2))
     tests = importance * old.basis[:, :count]
-    sources, flat, effects = jax.vmap(source, 1)(tests)
-    products = (effects @ flat.T)[None]
+    sources, flat_sources, gradients = jax.vmap(strongest_source, 1)(tests)
+    gram = (gradients @ flat_sources.T)[None]
     # Where no rate responds, the effects are only rounding error beside the Poisson variance.
-    of_poisson = (layout.poisson(stage.mean) * tests**2).sum()
-    scale = jnp.finfo(products.dtype).eps ** -0.5 * jnp.trace(products[0]) + of_poisson
-    (whitening,) = inverse_root(products, jnp.full((1, count), scale))
+    poisson_scale = (layout.poisson_variances(stage.mean) * tests**2).sum()
+    scale = jnp.finfo(gram.dtype).eps ** -0.5 * jnp.trace(gram[0]) + poisson_scale
+    (whitening,) = inverse_cholesky(gram, jnp.full((1, count), scale))
     precision = whitening.T @ whitening
 
-    of_moved = jax.vmap(lambda row: (packing.unpack(row), shocks), 1)(old.directions)
-    of_sources = jax.vmap(lambda own, shocks: (packing.unpack(0 * importance) | own, shocks))(
-        *sources
+    old_inputs = jax.vmap(lambda row: (packing.unpack(row), shocks), 1)(old.directions)
+    source_inputs = jax.vmap(
+        lambda people_errors, shocks: (packing.unpack(0 * importance) | people_errors, shocks)
+    )(*sources)
+    inputs = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), old_inputs, source_inputs)
+    full, fixed = (
+        jax.vmap(with_full_jacobian, 0, 1)(*inputs),
+        jax.vmap(at_fixed_rates, 0, 1)(*sources),
     )
-    both = jax.tree.map(lambda *own: jnp.concatenate(own), of_moved, of_sources)
-    full, fixed = jax.vmap(in_full, 0, 1)(*both), jax.vmap(at_fixed_rates, 0, 1)(*sources)
     rows = jnp.concatenate(
-        [seeds_for(packing, rank), full * importance, fixed * importance], axis=1
+        [starting_basis(packing, rank), full * importance, fixed * importance], axis=1
     )
     weights = block_diag(jnp.zeros((rank, rank)), old.weights[0], precision, -precision)
     return truncated_sum(rows, weights[None], importance, rank)
 
 
-def _propagated(layout: LowRankLayout, before: Covariance, stage: Stage, vector: Parts) -> Parts:
+def _propagated_matvec(
+    layout: LowRankLayout, before: Covariance, stage: Stage, vector: Parts
+) -> Parts:
     """The product of J P J' + G G' with a vector."""
-    errors, kept = layout.zeros(layout.axes), layout.zeros(layout.kept_axes)
+    zeros, tracked = layout.zeros(layout.axes), layout.zeros(layout.tracked_axes)
 
-    def forward(own: Parts, shocks: Parts) -> Parts:
-        after = stage.slope(errors | own, shocks)
-        return {key: after[key] for key in kept}
+    def forward(errors: Parts, shocks: Parts) -> Parts:
+        after = stage.jacobian(zeros | errors, shocks)
+        return {key: after[key] for key in tracked}
 
-    by_error, by_shock = jax.vjp(forward, kept, stage.shocks)[1](kept | vector)
-    return forward(before.times(layout, by_error), by_shock)
-
-
-def _on(packing: Packing, *operators: Callable[[Parts], Parts]) -> Difference:
-    return lambda row: tuple(packing.pack(own(packing.unpack(row))) for own in operators)  # type: ignore[return-value]
+    error_gradient, shock_gradient = jax.vjp(forward, tracked, stage.shocks)[1](tracked | vector)
+    return forward(before.matvec(layout, error_gradient), shock_gradient)
 
 
-def _with_blocks(
+def _packed_operators(packing: Packing, *operators: Callable[[Parts], Parts]) -> Difference:
+    return lambda row: tuple(packing.pack(operator(packing.unpack(row))) for operator in operators)  # type: ignore[return-value]
+
+
+def _propagate_with_blocks(
     layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage
 ) -> Covariance:
     """Each block keeps smooth patterns of its own excess. What crosses between them is shared."""
-    whole, local, poisson = layout.whole, layout.local, layout.poisson(stage.mean)
-    exact, plain = (
-        partial(_propagated, layout, before, stage),
-        partial(Covariance(poisson).times, layout),
+    whole, local, poisson = layout.whole, layout.local, layout.poisson_variances(stage.mean)
+    propagated, poisson_only = (
+        partial(_propagated_matvec, layout, before, stage),
+        partial(Covariance(poisson).matvec, layout),
     )
     importance = layout.importance(whole, stage.mean)
     if before.local is None:
         patterns = layout.smooth_patterns(whole)
-        return Covariance(poisson, projected(_on(whole, exact, plain), importance, patterns))
+        return Covariance(
+            poisson,
+            project_difference(
+                _packed_operators(whole, propagated, poisson_only), importance, patterns
+            ),
+        )
 
     # Those who arrive from other blocks, or lie in none, are taken as Poisson counts.
     outside = poisson * ~whole.where(lambda key: key in local.shapes)
     if layout.model.structure.moves_across(layout.form.blocks or ()):
-        moves = stage.at_fixed_rates, within_blocks(layout, stage.at_fixed_rates)
-        everyone, staying = (local.pack(own(people_in(layout, mean))) for own in moves)
-        outside += layout.on_whole(everyone - staying)
-    by_own_slopes = stage._replace(slope=within_blocks(layout, stage.slope))
+        moves = stage.at_fixed_rates, restrict_to_blocks(layout, stage.at_fixed_rates)
+        everyone, staying = (local.pack(move(people_in(layout, mean))) for move in moves)
+        outside += layout.local_to_whole(everyone - staying)
+    block_stage = stage._replace(jacobian=restrict_to_blocks(layout, stage.jacobian))
 
     def unshared(vector: Parts) -> Parts:
-        own = _propagated(layout, before._replace(shared=None), by_own_slopes, vector)
-        return jax.tree.map(jnp.add, own, Covariance(outside).times(layout, vector))
+        within_block = _propagated_matvec(layout, before._replace(shared=None), block_stage, vector)
+        return jax.tree.map(jnp.add, within_block, Covariance(outside).matvec(layout, vector))
 
-    patterns, seeds = layout.smooth_patterns(local), seeds_for(whole, layout.rank)
-    own = projected(_on(local, unshared, plain), layout.importance(local, stage.mean), patterns)
+    patterns, start = layout.smooth_patterns(local), starting_basis(whole, layout.rank)
+    local_excess = project_difference(
+        _packed_operators(local, unshared, poisson_only),
+        layout.importance(local, stage.mean),
+        patterns,
+    )
     return Covariance(
-        poisson, truncated_difference(_on(whole, exact, unshared), importance, seeds), own
+        poisson,
+        truncated_difference(_packed_operators(whole, propagated, unshared), importance, start),
+        local_excess,
     )
 
 
-def advanced(layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage) -> Covariance:
+def propagate_covariance(
+    layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage
+) -> Covariance:
     """The covariance after a stage. ``mean`` is that before it."""
     if layout.form.blocks is None:
         after = Covariance(
-            layout.poisson(stage.mean), _excess_beside_poisson(layout, before, stage)
+            layout.poisson_variances(stage.mean), _propagate_without_blocks(layout, before, stage)
         )
     else:
-        after = _with_blocks(layout, mean, before, stage)
-    occupied = (layout.occupancy(own, stage.mean) for own in (layout.whole, layout.local))
-    return after.mapped(*(partial(jnp.multiply, own) for own in occupied))
+        after = _propagate_with_blocks(layout, mean, before, stage)
+    occupancies = (
+        layout.occupancy(packing, stage.mean) for packing in (layout.whole, layout.local)
+    )
+    return after.map_directions(*(partial(jnp.multiply, occupancy) for occupancy in occupancies))
 
 
-def _shocks_of_noise(stage: Stage) -> Parts:
+def _process_noise_shocks(stage: Stage) -> Parts:
     return {key: zero for key, zero in stage.shocks.items() if "shock" in key[0]}
 
 
 def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
-    shocks, unravel = ravel_pytree(_shocks_of_noise(stage))
+    shocks, unravel = ravel_pytree(_process_noise_shocks(stage))
     if layout.form.blocks is None and shocks.size <= layout.rank:
         # Each shock can have a direction of its own, so no truncation need be compiled.
         def direction(unit: Array) -> Vector:
-            return layout.whole.pack(stage.slope({}, stage.shocks | unravel(unit)))
+            return layout.whole.pack(stage.jacobian({}, stage.shocks | unravel(unit)))
 
-        excess = no_excess(layout.whole, layout.rank)._replace(
+        excess = zero_excess(layout.whole, layout.rank)._replace(
             directions=jax.vmap(direction, 0, 1)(jnp.eye(layout.rank, shocks.size)),
             weights=jnp.eye(layout.rank)[None],
         )
-        return Covariance(layout.poisson(stage.mean), excess)
-    nothing, local = (
+        return Covariance(layout.poisson_variances(stage.mean), excess)
+    zeros, local = (
         layout.zeros(layout.axes),
-        no_excess(layout.local, 1) if layout.local.width else None,
+        zero_excess(layout.local, 1) if layout.local.width else None,
     )
-    before = Covariance(layout.poisson(nothing), no_excess(layout.whole, layout.rank), local)
-    return advanced(layout, nothing, before, stage)
+    before = Covariance(
+        layout.poisson_variances(zeros), zero_excess(layout.whole, layout.rank), local
+    )
+    return propagate_covariance(layout, zeros, before, stage)
 
 
 @jax.tree_util.register_dataclass
@@ -204,10 +233,10 @@ def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
 class LinearStep:
     """The slopes of a whole step."""
 
-    opening: Slope
-    substeps: SubstepSlope
+    opening: LinearMap
+    substeps: SubstepJacobian
     """Stacked, with a first axis for the sub-step, as its shocks are."""
-    closing: Slope
+    closing: LinearMap
     centres: Parts
     """The mean at the start of each sub-step."""
 
@@ -230,32 +259,36 @@ def predict(
 ) -> tuple[Parts, Covariance, LinearStep]:
     """The mean and the covariance at the step's end, and the step's slopes."""
     model = layout.model
-    open_step(model, named("state", mean), scope, now)
+    open_step(model, select_group("state", mean), scope, now)
     opening = opening_stage(layout, mean, scope, now)
     # Truncation is most of the cost, so a lone sub-step shares the opening's.
-    is_joined = model.substeps == 1
+    is_composed = model.substeps == 1
 
     def body(before: tuple[Parts, Covariance], row: Substep) -> tuple[PyTree, PyTree]:
         stage = substep_stage(layout, before[0], inner := scope.child(), row)
-        if is_joined:
-            after = advanced(layout, mean, before[1], opening.then(stage))
+        if is_composed:
+            after = propagate_covariance(layout, mean, before[1], opening.then(stage))
         else:
-            after = advanced(layout, *before, stage)
-        return (stage.mean, after), (stage.slope, before[0], inner.faults)
+            after = propagate_covariance(layout, *before, stage)
+        return (stage.mean, after), (stage.jacobian, before[0], inner.faults)
 
-    opened = covariance if is_joined else advanced(layout, mean, covariance, opening)
-    (predicted, covariance), (slopes, centres, faults) = over_substeps(
-        model, body, (opening.mean, opened), now
+    after_opening = (
+        covariance if is_composed else propagate_covariance(layout, mean, covariance, opening)
+    )
+    (predicted, covariance), (jacobians, centres, faults) = over_substeps(
+        model, body, (opening.mean, after_opening), now
     )
     scope.absorb(faults)
-    closing = closing_slope(layout, predicted, scope, now, counts)
+    closing = closing_jacobian(layout, predicted, scope, now, counts)
     if layout.shapes.read_by_reports:
 
-        def on(packing: Packing, slope: Slope) -> Callable[[Vector], Vector]:
+        def on_packed(packing: Packing, jacobian: LinearMap) -> Callable[[Vector], Vector]:
             return lambda row: packing.pack(
-                slope(layout.zeros(layout.axes) | packing.unpack(row), {})
+                jacobian(layout.zeros(layout.axes) | packing.unpack(row), {})
             )
 
-        own = within_blocks(layout, closing)
-        covariance = covariance.mapped(on(layout.whole, closing), on(layout.local, own))
-    return predicted, covariance, LinearStep(opening.slope, slopes, closing, centres)
+        local_closing = restrict_to_blocks(layout, closing)
+        covariance = covariance.map_directions(
+            on_packed(layout.whole, closing), on_packed(layout.local, local_closing)
+        )
+    return predicted, covariance, LinearStep(opening.jacobian, jacobians, closing, centres)

@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from lawpal_jax.filters.low_rank.covariance import Covariance
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.moment.packing import Packing, Parts
-from lawpal_jax.filters.moment.records import BELIEF, DISPERSION, weigh_record
+from lawpal_jax.filters.moment.records import DISPERSION, Q_MOMENTS, weigh_record
 from lawpal_jax.filters.moment.rules import Rule, rule_for
 from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.reporting.custom import ENTRY
@@ -34,11 +34,11 @@ class Reports(NamedTuple):
     """Every array starts with the same axes: a stream's, or those of layers and their counts."""
 
     mean: Array
-    independent: Array
+    independent_variance: Array
     """The variance that is shared with no other count."""
-    shared: Array
+    shared_loadings: Array
     """The slopes in z, along a last axis."""
-    own: Array | None
+    local_loadings: Array | None
     """The slopes in the w of the count's block, along a last axis, if it lies in one."""
     seen: Array
     reported: Array
@@ -46,25 +46,25 @@ class Reports(NamedTuple):
     outliers: Contamination | None
 
 
-Seen = Callable[[Array], Array]
+ErrorMap = Callable[[Array], Array]
 """From errors in a stream's true counts to errors in what its rule weighs. It is a pytree."""
 
 
-def _recorded(mixing: Array | None, probability: Array, true: Array) -> Array:
+def _thin_and_mix(mixing: Array | None, probability: Array, true: Array) -> Array:
     """Entry (j, i) of ``mixing`` is the chance that a report of kind i is recorded as kind j."""
     reported = probability * true
     return reported if mixing is None else jnp.tensordot(mixing, reported, 1)
 
 
-def _seen_through(
-    layout: LowRankLayout, name: str, true: Reports, seen: Seen, own_share: Array
+def _map_loadings(
+    layout: LowRankLayout, name: str, true: Reports, error_map: ErrorMap, local_share: Array
 ) -> Reports:
     """If the other counts lie in other blocks, each keeps ``own_share`` of its slopes in w."""
-    on_slopes, own = jax.vmap(seen, -1, -1), true.own
-    if own is not None:
+    on_loadings, local = jax.vmap(error_map, -1, -1), true.local_loadings
+    if local is not None:
         is_across = layout.model.structure.channels[name].joined in (layout.form.blocks or ())
-        own = own_share[..., None] * own if is_across else on_slopes(own)
-    return true._replace(shared=on_slopes(true.shared), own=own)
+        local = local_share[..., None] * local if is_across else on_loadings(local)
+    return true._replace(shared_loadings=on_loadings(true.shared_loadings), local_loadings=local)
 
 
 def _true_counts(
@@ -72,27 +72,27 @@ def _true_counts(
 ) -> Reports:
     key, (seen, count, reporting) = ("window", name), observation
 
-    def slopes(packing: Packing, directions: Array) -> Array:
+    def loadings(packing: Packing, directions: Array) -> Array:
         return jax.vmap(lambda row: packing.unpack(row)[key], 1, -1)(directions)
 
     assert covariance.shared is not None
-    own, true = None, mean[key]
+    local, true = None, mean[key]
     if covariance.local is not None and key in layout.local.shapes:
-        own = slopes(layout.local, covariance.local.directions)
+        local = loadings(layout.local, covariance.local.directions)
     entries = jnp.asarray(np.arange(true.size).reshape(true.shape), float)
     extras = seen, count, reporting.values | {ENTRY: entries}, reporting.outliers
     return Reports(
         true,
         layout.whole.unpack(covariance.poisson)[key],
-        slopes(layout.whole, covariance.shared.directions),
-        own,
+        loadings(layout.whole, covariance.shared.directions),
+        local,
         *jax.tree.map(lambda array: jnp.broadcast_to(array, true.shape), extras),
     )
 
 
 def _as_records(
     true: Reports, variance: Array, rule: Rule, reporting: Reporting
-) -> tuple[Reports, Rule, Seen, Array]:
+) -> tuple[Reports, Rule, ErrorMap, Array]:
     """The recorded counts, with their own means and variances, which are then seen in full.
 
     Thinned and mixed, independent Poisson counts stay so. The correlation that a random reporting
@@ -100,31 +100,37 @@ def _as_records(
     the records, and the share of each true count that is recorded as its own kind.
     """
     law, values = reporting.thinning, reporting.values
-    q, doubt = (jnp.broadcast_to(x, true.mean.shape) for x in law._probability_moments(values))
-    mixing, squared, kept = None, None, jnp.ones(())
+    q, q_variance = (jnp.broadcast_to(x, true.mean.shape) for x in law._probability_moments(values))
+    mixing, mixing_squared, correctly_recorded = None, None, jnp.ones(())
     if reporting.misreporting is not None:
-        mixing, squared = reporting.misreporting.T, reporting.misreporting.T**2
-        kept = jnp.diagonal(mixing).reshape(-1, *(1,) * (q.ndim - 1))
+        mixing, mixing_squared = reporting.misreporting.T, reporting.misreporting.T**2
+        correctly_recorded = jnp.diagonal(mixing).reshape(-1, *(1,) * (q.ndim - 1))
     mean = reporting.recorded(q * true.mean)
-    independent = mean + _recorded(squared, doubt, true.mean**2 + variance - true.mean)
+    independent = mean + _thin_and_mix(
+        mixing_squared, q_variance, true.mean**2 + variance - true.mean
+    )
     if isinstance(law, RandomThinning):
-        belief = dict(zip(BELIEF, (q, doubt, kept * true.mean * doubt), strict=True))
+        q_moments = dict(
+            zip(
+                Q_MOMENTS, (q, q_variance, correctly_recorded * true.mean * q_variance), strict=True
+            )
+        )
         dispersion = ratio(excess_of(true.mean, variance), true.mean)
-        rule, values = rule._replace(weigh=weigh_record), true.values | belief
+        rule, values = rule._replace(weigh=weigh_record), true.values | q_moments
         values[DISPERSION] = dispersion
     else:
         values = true.values | {"mean": jnp.ones_like(q)}
-    records = true._replace(mean=mean, independent=independent, values=values)
-    return records, rule, Partial(_recorded, mixing, q), kept * q
+    records = true._replace(mean=mean, independent_variance=independent, values=values)
+    return records, rule, Partial(_thin_and_mix, mixing, q), correctly_recorded * q
 
 
-def reports_of(
+def stream_reports(
     layout: LowRankLayout,
     name: str,
     moments: tuple[Parts, Covariance, Parts],
     observation: Observation,
     closed_form: bool,
-) -> tuple[Reports, Rule, Seen]:
+) -> tuple[Reports, Rule, ErrorMap]:
     """``moments`` are the predicted means, covariance and variances."""
     (mean, covariance, variances), reporting = moments, observation.reporting
     law, key = reporting.law, ("window", name)
@@ -137,13 +143,17 @@ def reports_of(
     observation = observation._replace(reporting=reporting._replace(values=values))
     reports = _true_counts(layout, name, mean, covariance, observation)
     if contrast is not None:
-        reports = reports._replace(independent=contrast.of_variances(reports.independent))
-        seen, own_share = contrast.of_errors, jnp.ones(())
+        reports = reports._replace(
+            independent_variance=contrast.of_variances(reports.independent_variance)
+        )
+        error_map, local_share = contrast.of_errors, jnp.ones(())
     elif reporting.is_blurred and not is_integrated:
-        reports, rule, seen, own_share = _as_records(reports, variances[key], rule, reporting)
+        reports, rule, error_map, local_share = _as_records(
+            reports, variances[key], rule, reporting
+        )
     else:
         return reports, rule, Partial(jnp.asarray)
-    return _seen_through(layout, name, reports, seen, own_share), rule, seen
+    return _map_loadings(layout, name, reports, error_map, local_share), rule, error_map
 
 
 class Batch(NamedTuple):
@@ -158,7 +168,7 @@ class Batch(NamedTuple):
 
     @property
     def _packing(self) -> Packing:
-        axes = {("window", name): self.layout.kept_axes["window", name] for name in self.names}
+        axes = {("window", name): self.layout.tracked_axes["window", name] for name in self.names}
         return self.layout.packed_by((self._is_local and self.layout.form.blocks) or (), axes)
 
     @property
@@ -169,26 +179,28 @@ class Batch(NamedTuple):
         """Arrays that start with each stream's axes, as one that starts with the layers'."""
         packing = self._packing
 
-        def joined(*arrays: Array) -> Array:
+        def pack(*arrays: Array) -> Array:
             if arrays[0].ndim > len(packing.shapes["window", self.names[0]][0]):
-                return jax.vmap(joined, -1, -1)(*arrays)
+                return jax.vmap(pack, -1, -1)(*arrays)
             packed = packing.pack(dict(zip(packing.shapes, arrays, strict=True)))
             return packed.T if self._is_local else packed
 
-        return jax.tree.map(joined, *(by_stream[name] for name in self.names))
+        return jax.tree.map(pack, *(by_stream[name] for name in self.names))
 
     def by_stream(self, layers: PyTree) -> dict[str, PyTree]:
-        def part(name: str, array: Array) -> Array:
+        def unpack(name: str, array: Array) -> Array:
             return self._packing.unpack(array.T if self._is_local else array)["window", name]
 
-        return {name: jax.tree.map(partial(part, name), layers) for name in self.names}
+        return {name: jax.tree.map(partial(unpack, name), layers) for name in self.names}
 
 
-def batches_of(reports: Mapping[str, Reports], rules: Mapping[str, Rule]) -> list[tuple[str, ...]]:
+def group_into_batches(
+    reports: Mapping[str, Reports], rules: Mapping[str, Rule]
+) -> list[tuple[str, ...]]:
     """Runs of streams that are weighed alike."""
 
     def are_alike(name: str, other: str) -> bool:
-        return rules[name].is_like(rules[other], reports[name], reports[other])
+        return rules[name].can_share_loop(rules[other], reports[name], reports[other])
 
     runs: list[tuple[str, ...]] = []
     for name in reports:

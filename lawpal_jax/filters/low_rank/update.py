@@ -15,8 +15,8 @@ from jax import Array
 from lawpal_jax.filters.low_rank.covariance import Covariance
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.low_rank.reports import Reports
-from lawpal_jax.filters.moment.layout import bent_at
-from lawpal_jax.filters.moment.rules import Rule, with_least_dispersion
+from lawpal_jax.filters.moment.layout import soft_floor
+from lawpal_jax.filters.moment.rules import Rule, add_variance_floor
 from lawpal_jax.model.reporting.law import CountUpdate
 from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.safe import ratio
@@ -28,24 +28,24 @@ from lawpal_jax.shapes import Float
 _KNEE = 0.1
 
 
-class Shared(NamedTuple):
+class SharedLatent(NamedTuple):
     """The belief about z."""
 
     mean: Float[Array, " rank"]
     covariance: Float[Array, "rank rank"]
 
 
-class Own(NamedTuple):
+class LocalLatent(NamedTuple):
     """The belief about each block's w given z, whose mean is ``intercept + slopes @ z``."""
 
-    intercept: Float[Array, "block own"]
-    slopes: Float[Array, "block own rank"]
-    covariance: Float[Array, "block own own"]
+    intercept: Float[Array, "block local"]
+    coefficients: Float[Array, "block local rank"]
+    covariance: Float[Array, "block local local"]
 
 
 class Latent(NamedTuple):
-    shared: Shared
-    own: Own | None
+    shared: SharedLatent
+    local: LocalLatent | None
 
 
 class Gains(NamedTuple):
@@ -54,110 +54,135 @@ class Gains(NamedTuple):
     score: Array
     precision: Array
     variance: Array
-    slopes: Array
+    loadings: Array
     """The true count's slopes in z, with those that act through w."""
-    column: Array
+    cross_covariance: Array
     """Its covariances with z."""
-    own_slopes: Array | None = None
-    own_column: Array | None = None
+    local_loadings: Array | None = None
+    local_gain: Array | None = None
     """Its covariances with w given z, over the share of its report's variance that z leaves."""
 
 
 def prior_latent(covariance: Covariance) -> Latent:
     assert covariance.shared is not None
     weights = covariance.shared.weights[0]
-    shared = Shared(jnp.zeros(len(weights)), weights)
+    shared = SharedLatent(jnp.zeros(len(weights)), weights)
     if covariance.local is None:
         return Latent(shared, None)
-    own = covariance.local.weights
-    slopes = jnp.zeros((*own.shape[:2], len(weights)))
-    return Latent(shared, Own(jnp.zeros(own.shape[:2]), slopes, own))
+    local_weights = covariance.local.weights
+    coefficients = jnp.zeros((*local_weights.shape[:2], len(weights)))
+    return Latent(
+        shared, LocalLatent(jnp.zeros(local_weights.shape[:2]), coefficients, local_weights)
+    )
 
 
-def _one_count(
-    rule: Rule, before: Shared, row: tuple[Reports, Array]
-) -> tuple[Shared, tuple[Gains, Array, CountUpdate, Array]]:
+def _assimilate_count(
+    rule: Rule, before: SharedLatent, row: tuple[Reports, Array]
+) -> tuple[SharedLatent, tuple[Gains, Array, CountUpdate, Array]]:
     """The row has the shift that the count's mean owes to its block. Returns z's shift too."""
-    report, own_shift = row
-    column, shift = (before.covariance * report.shared).sum(1), (report.shared * before.mean).sum()
+    report, local_shift = row
+    cross_covariance, shift = (
+        (before.covariance * report.shared_loadings).sum(1),
+        (report.shared_loadings * before.mean).sum(),
+    )
     if rule.is_log_normal:
-        mean = report.mean * jnp.exp(jnp.clip(ratio(own_shift + shift, report.mean), -50, 50))
+        mean = report.mean * jnp.exp(jnp.clip(ratio(local_shift + shift, report.mean), -50, 50))
     else:
-        mean = bent_at(_KNEE * report.mean, report.mean + own_shift + shift)
-    variance = with_least_dispersion(mean, report.independent + (report.shared * column).sum())
+        mean = soft_floor(_KNEE * report.mean, report.mean + local_shift + shift)
+    variance = add_variance_floor(
+        mean, report.independent_variance + (report.shared_loadings * cross_covariance).sum()
+    )
     arguments = report.reported, mean, variance, report.values, report.outliers
     if rule.is_log_normal:  # Its sd is a share of its mean, and moves with that.
         arguments = *arguments[:2], variance * ratio(mean, report.mean) ** 2, *arguments[3:]
     # The laws work on arrays.
-    update, genuine = jax.tree.map(
+    update, genuine_probability = jax.tree.map(
         lambda array: array[0], rule.update(*jax.tree.map(lambda array: array[None], arguments))
     )
-    inverse = ratio(1.0 * report.seen, variance)
+    inverse_variance = ratio(1.0 * report.seen, variance)
     if rule.is_log_normal:
-        score = update.mean * inverse * jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
-        precision = (1 - update.variance) * inverse
+        score = update.mean * inverse_variance * jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
+        precision = (1 - update.variance) * inverse_variance
     else:
-        score = (update.mean - mean) * inverse
-        precision = (1 - update.variance * inverse) * inverse
-    after = Shared(
-        before.mean + score * column, before.covariance - precision * column * column[:, None]
+        score = (update.mean - mean) * inverse_variance
+        precision = (1 - update.variance * inverse_variance) * inverse_variance
+    after = SharedLatent(
+        before.mean + score * cross_covariance,
+        before.covariance - precision * cross_covariance * cross_covariance[:, None],
     )
-    return after, (Gains(score, precision, variance, report.shared, column), shift, update, genuine)
+    return after, (
+        Gains(score, precision, variance, report.shared_loadings, cross_covariance),
+        shift,
+        update,
+        genuine_probability,
+    )
 
 
-def own_intercept(before: Array, gains: Gains, scores: Array, shifts: Array) -> Array:
+def update_intercept(before: Array, gains: Gains, scores: Array, shifts: Array) -> Array:
     """``shifts`` are those that z had given each true count when it was taken in."""
-    assert gains.own_column is not None
-    return before + gains.own_column * (scores + gains.precision * shifts)[:, None]
+    assert gains.local_gain is not None
+    return before + gains.local_gain * (scores + gains.precision * shifts)[:, None]
 
 
-def _one_layer(
+def _assimilate_layer(
     rule: Rule, before: Latent, reports: Reports
 ) -> tuple[Latent, tuple[Gains, CountUpdate, Array]]:
-    own, slopes, own_shifts = before.own, reports.own, jnp.zeros_like(reports.mean)
-    if own is not None and slopes is not None:
-        column = (own.covariance * slopes[:, None]).sum(-1)
-        own_shifts = (slopes * own.intercept).sum(-1)
-        reports = reports._replace(
-            independent=reports.independent + (slopes * column).sum(-1),
-            shared=reports.shared + (slopes[..., None] * own.slopes).sum(1),
-            own=None,
-        )
-    shared, (gains, shifts, *found) = fused(
-        partial(split_scan, partial(_one_count, rule)), before.shared, (reports, own_shifts)
+    local, loadings, local_shifts = (
+        before.local,
+        reports.local_loadings,
+        jnp.zeros_like(reports.mean),
     )
-    if own is not None and slopes is not None:
-        # The floor is met only where z has a negative variance and a count widens the belief.
-        floor = jnp.clip(ratio(reports.independent, gains.variance), 1e-6, 1.0) / 2
-        left = jnp.maximum(1 - gains.precision * (gains.variance - reports.independent), floor)
-        gains = gains._replace(own_slopes=slopes, own_column=column / left[:, None])
-        taken = (gains.precision[:, None] * column / left[:, None])[..., None]
-        own = Own(
-            own_intercept(own.intercept, gains, gains.score, shifts),
-            own.slopes - taken * gains.slopes[:, None],
-            own.covariance - taken * column[:, None],
+    if local is not None and loadings is not None:
+        cross_covariance = (local.covariance * loadings[:, None]).sum(-1)
+        local_shifts = (loadings * local.intercept).sum(-1)
+        reports = reports._replace(
+            independent_variance=reports.independent_variance
+            + (loadings * cross_covariance).sum(-1),
+            shared_loadings=reports.shared_loadings
+            + (loadings[..., None] * local.coefficients).sum(1),
+            local_loadings=None,
         )
-    return Latent(shared, own), (gains, *found)
+    shared, (gains, shifts, *results) = fused(
+        partial(split_scan, partial(_assimilate_count, rule)),
+        before.shared,
+        (reports, local_shifts),
+    )
+    if local is not None and loadings is not None:
+        # The floor is met only where z has a negative variance and a count widens the belief.
+        floor = jnp.clip(ratio(reports.independent_variance, gains.variance), 1e-6, 1.0) / 2
+        unexplained_share = jnp.maximum(
+            1 - gains.precision * (gains.variance - reports.independent_variance), floor
+        )
+        gains = gains._replace(
+            local_loadings=loadings, local_gain=cross_covariance / unexplained_share[:, None]
+        )
+        gain = (gains.precision[:, None] * cross_covariance / unexplained_share[:, None])[..., None]
+        local = LocalLatent(
+            update_intercept(local.intercept, gains, gains.score, shifts),
+            local.coefficients - gain * gains.loadings[:, None],
+            local.covariance - gain * cross_covariance[:, None],
+        )
+    return Latent(shared, local), (gains, *results)
 
 
 def assimilate(
     rule: Rule, before: Latent, layers: Reports
 ) -> tuple[Latent, tuple[Gains, CountUpdate, Array]]:
     """Also returns, by layer and count, the chance that each is no outlier."""
-    return scan_or_call(partial(_one_layer, rule), before, layers)
+    return scan_or_call(partial(_assimilate_layer, rule), before, layers)
 
 
 def posterior_covariance(layout: LowRankLayout, before: Covariance, latent: Latent) -> Covariance:
     """It is wrong for the true counts that were seen, which the next step empties."""
     assert before.shared is not None
     shared = before.shared._replace(weights=latent.shared.covariance[None])
-    if before.local is None or latent.own is None:
+    if before.local is None or latent.local is None:
         return before._replace(shared=shared)
-    through_blocks = transposed(latent.own.slopes) @ before.local.directions
-    directions = shared.directions + jax.vmap(layout.on_whole, 1, 1)(through_blocks)
+    through_blocks = transposed(latent.local.coefficients) @ before.local.directions
+    directions = shared.directions + jax.vmap(layout.local_to_whole, 1, 1)(through_blocks)
     return before._replace(
         shared=shared._replace(directions=directions),
-        local=before.local._replace(weights=latent.own.covariance),
+        local=before.local._replace(weights=latent.local.covariance),
     )
 
 
@@ -169,4 +194,4 @@ def change_in_mean(
     change = (shared[:, None] * after.shared.directions).sum(1)
     if after.local is None or intercept is None:
         return change
-    return change + layout.on_whole((intercept[..., None] * after.local.directions).sum(1))
+    return change + layout.local_to_whole((intercept[..., None] * after.local.directions).sum(1))

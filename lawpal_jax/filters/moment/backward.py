@@ -13,8 +13,8 @@ from jax import Array
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.filters.moment.layout import Layout, Shapes
-from lawpal_jax.filters.moment.packing import Parts, named
-from lawpal_jax.filters.moment.predict import linearised_substep, opened
+from lawpal_jax.filters.moment.packing import Parts, select_group
+from lawpal_jax.filters.moment.predict import begin_step, linearised_substep
 from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Substep, over_substeps
@@ -30,56 +30,56 @@ Information = tuple[Array, Array]
 """The slope of a log-likelihood, and minus its curvature."""
 
 
-class Pull(NamedTuple):
+class AffineMap(NamedTuple):
     """Values that are linear in the variables."""
 
     centre: Array
     value: Array
-    stiffness: Array
+    precision: Array
     basis: Array | None = None
     """If given, they depend only on these combinations of the variables."""
 
     def at(self, variables: Array) -> Array:
-        gap = variables - self.centre
+        deviation = variables - self.centre
         if self.basis is not None:
-            gap = self.basis @ gap
-        if len(gap) > _LONGEST_UNROLLED:
-            return self.value - self.stiffness @ gap
+            deviation = self.basis @ deviation
+        if len(deviation) > _LONGEST_UNROLLED:
+            return self.value - self.precision @ deviation
         # For a cloud of particles, XLA would hand a short sum to a library that is far slower.
-        return self.value - sum(self.stiffness[:, i] * gap[i] for i in range(len(gap)))
+        return self.value - sum(self.precision[:, i] * deviation[i] for i in range(len(deviation)))
 
 
 class Guide(NamedTuple):
     """What the counts from one step on ask of it."""
 
-    outlook: Pull
+    gradient: AffineMap
     """Their log-likelihood's slope in the variables, at the step's start."""
-    opening: Pull
+    opening_shift: AffineMap
     """The mean change that they imply in the variables, as the step's own noise is drawn."""
-    substeps: Pull
+    substep_gradients: AffineMap
     """For each sub-step: their log-likelihood's slope in its noise, then in its flows."""
     shapes: Shapes
 
 
 class _Stage(NamedTuple):
     centre: Array
-    slope: Array
-    added: Array
-    effects: Array
+    jacobian: Array
+    added_covariance: Array
+    readout: Array
     """Maps the slope in the variables after it to what its pull gives."""
 
 
-def mean_reports(
+def report_moments(
     layout: Layout, parts: Parts, scope: Scope, now: Timeline, hidden: Arrays
 ) -> tuple[Array, Array]:
     """The mean and the variance of each of a step's reports, given the variables."""
-    model, found = layout.model, []
+    model, by_stream = layout.model, []
     for name, channel in model.structure.channels.items():
-        states = named("state", parts)
+        states = select_group("state", parts)
         true = parts["window", name] if channel.is_incidence else gather(model, name, states)
         moments = reporting_at(model, name, scope, now, hidden).moments(true)
-        found.append([jnp.broadcast_to(own, true.shape).ravel() for own in moments])
-    means, variances = map(jnp.concatenate, zip(*found, strict=True))
+        by_stream.append([jnp.broadcast_to(moment, true.shape).ravel() for moment in moments])
+    means, variances = map(jnp.concatenate, zip(*by_stream, strict=True))
     return means, variances
 
 
@@ -89,39 +89,41 @@ def residuals_and_precisions(
     flat = jnp.concatenate([counts[name].ravel() for name in model.streams])
     residual = jnp.nan_to_num(flat - mean)
     # A count that the filter could not meet is probably wild, and should not pull hard.
-    doubt = jnp.maximum(variance, residual**2 / 9) + (0.25 if not model.real_streams else 1e-30)
-    return residual, jnp.where(jnp.isnan(flat), 0.0, 1 / doubt)
+    widened_variance = jnp.maximum(variance, residual**2 / 9) + (
+        0.25 if not model.real_streams else 1e-30
+    )
+    return residual, jnp.where(jnp.isnan(flat), 0.0, 1 / widened_variance)
 
 
-def _information(
+def _count_information(
     layout: StateLayout, filtered: Array, scope: Scope, inputs: Aligned, hidden: Arrays
 ) -> Information:
     """Of one step's counts, taken as normal around the filtered mean."""
 
     def reports(variables: Array) -> tuple[Array, Array]:
         parts = layout.variables.unpack(variables[None])
-        return mean_reports(layout, parts, scope, inputs.timeline, hidden)
+        return report_moments(layout, parts, scope, inputs.timeline, hidden)
 
-    moments, (rows, _) = reports(filtered), jax.jacfwd(reports)(filtered)
+    moments, (jacobian, _) = reports(filtered), jax.jacfwd(reports)(filtered)
     residual, precision = residuals_and_precisions(layout.model, inputs.counts, *moments)
-    weighed = rows.T * precision
-    return weighed @ residual, weighed @ rows
+    weighted = jacobian.T * precision
+    return weighted @ residual, weighted @ jacobian
 
 
-def _back_through(after: Information, stage: _Stage) -> tuple[Information, Pull]:
-    blur = jnp.eye(len(stage.added)) + after[1] @ stage.added
-    solved = jnp.linalg.solve(blur, jnp.column_stack(after))
-    slope, stiffness = solved[:, 0], solved[:, 1:] @ stage.slope
-    pull = Pull(stage.centre, stage.effects @ slope, stage.effects @ stiffness)
-    curvature = stage.slope.T @ stiffness
-    return (stage.slope.T @ slope, (curvature + curvature.T) / 2), pull
+def _backward_step(after: Information, stage: _Stage) -> tuple[Information, AffineMap]:
+    discount = jnp.eye(len(stage.added_covariance)) + after[1] @ stage.added_covariance
+    solved = jnp.linalg.solve(discount, jnp.column_stack(after))
+    gradient, precision = solved[:, 0], solved[:, 1:] @ stage.jacobian
+    readout_map = AffineMap(stage.centre, stage.readout @ gradient, stage.readout @ precision)
+    precision_before = stage.jacobian.T @ precision
+    return (stage.jacobian.T @ gradient, (precision_before + precision_before.T) / 2), readout_map
 
 
-def guides(model: Model, scope: Scope, aligned: Aligned) -> Guide:
+def full_covariance_guides(model: Model, scope: Scope, aligned: Aligned) -> Guide:
     """Arrays have a row for each step. Where the moment filter fails, they ask for nothing."""
     kernel = MomentFilter()
     start = kernel.start(model, scope.child(), aligned.timeline)
-    layout, none = kernel.layout(model, start.shapes), 0 * start.moments.covariance
+    layout, zero_covariance = kernel.layout(model, start.shapes), 0 * start.moments.covariance
 
     def forward(carry: PyTree, inputs: Aligned) -> tuple[PyTree, PyTree]:
         inner, now = scope.child(), inputs.timeline
@@ -129,26 +131,36 @@ def guides(model: Model, scope: Scope, aligned: Aligned) -> Guide:
 
         def substep(mean: Array, row: Substep) -> tuple[Array, _Stage]:
             moments = Moments(mean, carry.moments.covariance)
-            found = linearised_substep(layout, moments, inner.child(row[2]), row[1])
-            effects = jnp.concatenate([found.by_noise[0], found.by_flow[0]], 1).T
-            return found.mean, _Stage(mean[0], found.slope[0], found.added[0], effects)
+            linearised = linearised_substep(layout, moments, inner.child(row[2]), row[1])
+            readout = jnp.concatenate(
+                [linearised.noise_jacobian[0], linearised.flow_jacobian[0]], 1
+            ).T
+            return linearised.mean, _Stage(
+                mean[0], linearised.jacobian[0], linearised.added_covariance[0], readout
+            )
 
-        (mean, added), slope = opened(layout, Moments(carry.moments.mean, none), inner, now)
-        opening = _Stage(carry.moments.mean[0], slope[0], added[0], added[0])
+        (mean, added_covariance), jacobian = begin_step(
+            layout, Moments(carry.moments.mean, zero_covariance), inner, now
+        )
+        opening = _Stage(
+            carry.moments.mean[0], jacobian[0], added_covariance[0], added_covariance[0]
+        )
         predicted, stages = over_substeps(model, substep, mean, now)
         filtered = after.moments.mean[0]
-        seen = _information(layout, filtered, inner, inputs, record.hidden or {})
-        return after, (opening, stages, seen, filtered - predicted[0])
+        of_counts = _count_information(layout, filtered, inner, inputs, record.hidden or {})
+        return after, (opening, stages, of_counts, filtered - predicted[0])
 
     def backward(later: Information, row: PyTree) -> tuple[Information, Guide]:
-        opening, stages, seen, correction = row
-        curvature = later[1] + seen[1]
-        at_end = later[0] + seen[0] + curvature @ correction, curvature
-        within, substeps = jax.lax.scan(_back_through, at_end, stages, reverse=True)
-        first, pull = _back_through(within, opening)
-        guide = Guide(Pull(opening.centre, *first), pull, substeps, start.shapes)
-        is_finite = jnp.isfinite(first[0].sum() + first[1].sum())
-        return jax.tree.map(lambda array: jnp.where(is_finite, array, 0.0), (first, guide))
+        opening, stages, of_counts, correction = row
+        precision = later[1] + of_counts[1]
+        at_end = later[0] + of_counts[0] + precision @ correction, precision
+        after_opening, substeps = jax.lax.scan(_backward_step, at_end, stages, reverse=True)
+        at_start, opening_shift = _backward_step(after_opening, opening)
+        guide = Guide(AffineMap(opening.centre, *at_start), opening_shift, substeps, start.shapes)
+        is_finite = jnp.isfinite(at_start[0].sum() + at_start[1].sum())
+        return jax.tree.map(lambda array: jnp.where(is_finite, array, 0.0), (at_start, guide))
 
     rows = fused(lambda: jax.lax.scan(forward, start, aligned._replace(constants={}))[1])
-    return jax.lax.scan(backward, (none[0, 0], none[0]), rows, reverse=True)[1]
+    return jax.lax.scan(backward, (zero_covariance[0, 0], zero_covariance[0]), rows, reverse=True)[
+        1
+    ]

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.filters.moment.noise import noise_parts
-from lawpal_jax.filters.moment.packing import BlocksLast, keyed, named
-from lawpal_jax.filters.moment.predict import opened, packed_substep
+from lawpal_jax.filters.moment.packing import BlocksLast, as_parts, select_group
+from lawpal_jax.filters.moment.predict import begin_step, packed_substep
 from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.filters.moment.travel import arrival_variances
 from lawpal_jax.model.dynamics import Splits, Substep, departures, over_substeps, widen
@@ -40,63 +40,78 @@ def _times_flow_covariance(
 ) -> Arrays:
     """C times one row of A. Exits from a cell are multinomial, and inflows are Poisson."""
     transfers, centred = layout.model.structure.transfers, dict(effects)
-    for chances in splits.chances:
-        first, *rest = (departures(transfers[n], effects[n] * own) for n, own in chances.items())
-        per_person = sum(rest, first)
-        centred |= {name: effects[name] - widen(per_person, effects[name]) for name in chances}
-    return {name: flows[name] * own for name, own in centred.items()}
+    for probabilities in splits.chances:
+        first, *rest = (
+            departures(transfers[n], effects[n] * probability)
+            for n, probability in probabilities.items()
+        )
+        mean_effect = sum(rest, first)
+        centred |= {
+            name: effects[name] - widen(mean_effect, effects[name]) for name in probabilities
+        }
+    return {name: flows[name] * deviation for name, deviation in centred.items()}
 
 
 def _substep(
     layout: StateLayout, scope: Scope, before: _Carry, inputs: Substep
 ) -> tuple[_Carry, tuple[Arrays, Arrays]]:
     """Also returns the flows that are no variables, and the faults."""
-    (mean, covariance, slope_so_far), (_, t, drivers) = before, inputs
+    (mean, covariance, jacobian_so_far), (_, t, drivers) = before, inputs
     model, inner, width = layout.model, scope.child(drivers), len(mean)
     packings = layout.variables, layout.substep_noise, layout.flows
-    variables, noises, nudges = (BlocksLast(own.shapes, own.blocks) for own in packings)
+    variables, noises, flow_errors = (
+        BlocksLast(packing.shapes, packing.blocks) for packing in packings
+    )
     noise = {name: noise_moments(model, name, {}, inner) for name in drawn_afresh(model, "substep")}
     noise_means, noise_sds, _ = noise_parts("substep noise", noise)
-    step = partial(packed_substep, layout, (variables, noises, nudges), inner, t)
-    still = noises.pack(noise_means), nudges.pack({})
-    mean, pull_back, extras = jax.vjp(step, mean, *still, has_aux=True)
+    step = partial(packed_substep, layout, (variables, noises, flow_errors), inner, t)
+    expansion_point = noises.pack(noise_means), flow_errors.pack({})
+    mean, pull_back, extras = jax.vjp(step, mean, *expansion_point, has_aux=True)
     flows, splits, faults = extras
     inner.absorb(faults)
     identity = jnp.broadcast_to(jnp.eye(width)[..., None], covariance.shape)
-    slope, by_noise, by_flow = jax.vmap(diagonal_blocks(pull_back, axis=-1))(identity)
+    jacobian, noise_jacobian, flow_jacobian = jax.vmap(diagonal_blocks(pull_back, axis=-1))(
+        identity
+    )
 
-    def weighted(row: Array) -> Array:
-        effects = named("flow", nudges.unpack(row))
-        return nudges.pack(keyed("flow", _times_flow_covariance(layout, flows, splits, effects)))
+    def times_flow_covariance(row: Array) -> Array:
+        effects = select_group("flow", flow_errors.unpack(row))
+        return flow_errors.pack(
+            as_parts("flow", _times_flow_covariance(layout, flows, splits, effects))
+        )
 
-    left = blockwise_product(slope, covariance), by_flow, by_noise
-    right = slope, jax.vmap(weighted)(by_flow), by_noise * noises.pack(noise_sds) ** 2
+    left = blockwise_product(jacobian, covariance), flow_jacobian, noise_jacobian
+    right = (
+        jacobian,
+        jax.vmap(times_flow_covariance)(flow_jacobian),
+        noise_jacobian * noises.pack(noise_sds) ** 2,
+    )
     first, *rest = (
         blockwise_product(*pair) for pair in zip(left, right, strict=True) if pair[0].size
     )
     after = sum(rest, first)
     if arriving := arrival_variances(model, layout.travel, flows):
-        after += identity * variables.pack(keyed("state", arriving))
-    if slope_so_far is not None:
-        slope_so_far = blockwise_product(slope, slope_so_far.swapaxes(0, 1))
-    journeys = {name: flows[name] for name in layout.journeys if layout.detailed}
-    return (mean, after, slope_so_far), (journeys, inner.faults)
+        after += identity * variables.pack(as_parts("state", arriving))
+    if jacobian_so_far is not None:
+        jacobian_so_far = blockwise_product(jacobian, jacobian_so_far.swapaxes(0, 1))
+    travel_flows = {name: flows[name] for name in layout.travel_flows if layout.detailed}
+    return (mean, after, jacobian_so_far), (travel_flows, inner.faults)
 
 
 def predict_by_blocks(
     layout: StateLayout, before: Moments, scope: Scope, now: Timeline
 ) -> tuple[Moments, Array | None, Arrays]:
     """The moments at the step's end. In detail, also their mean's slope and the journeys' means."""
-    (mean, covariance), slope = opened(layout, before, scope, now)
-    first = mean, covariance, slope if layout.detailed else None
+    (mean, covariance), jacobian = begin_step(layout, before, scope, now)
+    first = mean, covariance, jacobian if layout.detailed else None
     first = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), first)
     # Computing a sub-step again is faster than storing its Jacobians.
     body = jax.checkpoint(partial(_substep, layout, scope), prevent_cse=False)
-    last, (journeys, faults) = over_substeps(layout.model, body, first, now)
+    last, (travel_flows, faults) = over_substeps(layout.model, body, first, now)
     scope.absorb(faults)
-    mean, covariance, slope = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), last)
+    mean, covariance, jacobian = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), last)
     return (
         Moments(mean, symmetric(covariance)),
-        slope,
-        {name: own.sum(0) for name, own in journeys.items()},
+        jacobian,
+        {name: by_substep.sum(0) for name, by_substep in travel_flows.items()},
     )

@@ -12,12 +12,12 @@ from lawpal_jax.filters.driver import NO_BELIEF, Belief, Record, ReportingEstima
 from lawpal_jax.filters.moment.blocks import predict_by_blocks
 from lawpal_jax.filters.moment.layout import Shapes
 from lawpal_jax.filters.moment.many_streams import assimilate_together, groups_of_streams
-from lawpal_jax.filters.moment.packing import Parts, named
+from lawpal_jax.filters.moment.packing import Parts, select_group
 from lawpal_jax.filters.moment.predict import initial_moments, predict
 from lawpal_jax.filters.moment.state import Moments, StateLayout
-from lawpal_jax.filters.moment.update import Assimilated, assimilate
+from lawpal_jax.filters.moment.update import StreamResult, assimilate
 from lawpal_jax.filters.observations import head_count, observe_stream
-from lawpal_jax.filters.smoothing.adjoint import History, evidence_of, smoothed_moments
+from lawpal_jax.filters.smoothing.adjoint import History, smoothed_moments, step_likelihood
 from lawpal_jax.filters.smoothing.draws import correlated_normals, draw_multipliers, log_normal
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import initial_state, nth
@@ -31,7 +31,7 @@ from lawpal_jax.numerics.random.samplers import Sampler
 
 # Past this many covariances, the gradient recomputes each step in place of storing its parts.
 _MOST_STORED = 1500
-_recomputed = partial(
+_checkpointed = partial(
     jax.checkpoint,
     prevent_cse=False,
     policy=jax.checkpoint_policies.save_only_these_names(SUMS_OVER_COUNTS),
@@ -66,10 +66,10 @@ class MomentFilter:
         )
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> _Carry:
-        opening = scope.child(nth(timeline.drivers, (0, 0)))
-        shapes = Shapes.of(model, scope, opening, timeline)
-        moments = initial_moments(self.layout(model, shapes), scope, opening)
-        scope.absorb(opening.faults)
+        opening_scope = scope.child(nth(timeline.drivers, (0, 0)))
+        shapes = Shapes.of(model, scope, opening_scope, timeline)
+        moments = initial_moments(self.layout(model, shapes), scope, opening_scope)
+        scope.absorb(opening_scope.faults)
         return _Carry(moments, shapes)
 
     def _update(
@@ -80,53 +80,65 @@ class MomentFilter:
         scope: Scope,
         now: Timeline,
         counts: Arrays,
-    ) -> tuple[dict[str, Assimilated], Arrays]:
+    ) -> tuple[dict[str, StreamResult], Arrays]:
         """Also returns the values that reporting took for the noise and held values it reads."""
         model, variances = layout.model, layout.variables.unpack(before.variance)
 
-        def hidden(variables: Array) -> Arrays:
-            return layout.hidden(names[0], layout.variables.unpack(variables), variances)
+        def values_read(variables: Array) -> Arrays:
+            return layout.values_read_by(names[0], layout.variables.unpack(variables), variances)
 
         def reporting_given(variables: Array) -> Reporting:
-            return reporting_at(model, names[0], scope.child(), now, hidden(variables))
+            return reporting_at(model, names[0], scope.child(), now, values_read(variables))
 
-        population, taken = head_count(initial_state(model, scope.child())), hidden(before.mean)
-        seen = {
-            n: observe_stream(model, n, counts[n], population, scope, now, taken) for n in names
+        population, hidden = (
+            head_count(initial_state(model, scope.child())),
+            values_read(before.mean),
+        )
+        observations = {
+            n: observe_stream(model, n, counts[n], population, scope, now, hidden) for n in names
         }
         if len(names) > 1:
-            found = assimilate_together(layout, before, seen, self.closed_form)
+            results = assimilate_together(layout, before, observations, self.closed_form)
         else:
-            given = reporting_given if taken else None
-            found = {
-                n: assimilate(layout, n, before, seen[n], given, self.closed_form) for n in names
+            reporting_function = reporting_given if hidden else None
+            results = {
+                n: assimilate(
+                    layout, n, before, observations[n], reporting_function, self.closed_form
+                )
+                for n in names
             }
-        for name, observation in seen.items():
-            observation.reporting.require_defined(found[name].truth[0], scope, observation.seen)
-        return found, taken
+        for name, observation in observations.items():
+            observation.reporting.require_defined(
+                results[name].true_moments[0], scope, observation.seen
+            )
+        return results, hidden
 
     def step(
         self, model: Model, carry: _Carry, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[_Carry, Record]:
         layout = self.layout(model, carry.shapes)
 
-        def whole(before: Moments) -> tuple[Moments, Record, Arrays]:
+        def predict_and_update(before: Moments) -> tuple[Moments, Record, Arrays]:
             inner = scope.child()
-            return updated(*predict(layout, before, inner, now), {}, inner.faults)
+            return update_by_streams(*predict(layout, before, inner, now), {}, inner.faults)
 
-        def updated(
-            predicted: Moments, slope: Array, journeys: Arrays, faults: Arrays
+        def update_by_streams(
+            predicted: Moments, jacobian: Array, travel_flows: Arrays, faults: Arrays
         ) -> tuple[Moments, Record, Arrays]:
             inner = scope.child()
             inner.absorb(faults)
-            moments, found, hidden = predicted, dict[str, Assimilated](), Arrays()
+            moments, results, hidden = predicted, dict[str, StreamResult](), Arrays()
             for names in groups_of_streams(layout):
-                own, taken = self._update(layout, names, moments, inner, now, counts)
-                moments, found, hidden = own[names[-1]].moments, found | own, taken | hidden
-            terms = {name: own.terms for name, own in found.items()}
+                new_results, values_read = self._update(layout, names, moments, inner, now, counts)
+                moments, results, hidden = (
+                    new_results[names[-1]].moments,
+                    results | new_results,
+                    values_read | hidden,
+                )
+            terms = {name: result.terms for name, result in results.items()}
             beliefs = [
-                layout.belief(own, journeys) if self.detailed else NO_BELIEF
-                for own in (predicted, moments)
+                layout.belief(stage, travel_flows) if self.detailed else NO_BELIEF
+                for stage in (predicted, moments)
             ]
             term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
             is_in_range = layout.in_range(moments)
@@ -134,31 +146,35 @@ class MomentFilter:
             moments = jax.tree.map(lambda part: jnp.where(is_in_range, part, 0.0), moments)
             history = None
             if self.detailed:
-                evidence = evidence_of(slope, [stream.for_smoother for stream in found.values()])
-                history = History(carry.moments, slope, predicted, journeys, evidence)
+                likelihood = step_likelihood(
+                    jacobian, [stream.for_smoother for stream in results.values()]
+                )
+                history = History(carry.moments, jacobian, predicted, travel_flows, likelihood)
             record = Record(
                 term,
                 beliefs[0],
                 beliefs[1],
-                {name: own.expected for name, own in found.items()},
+                {name: result.expected for name, result in results.items()},
                 {
-                    name: ReportingEstimate(own.probability[0], jnp.sqrt(own.probability[1]))
-                    for name, own in found.items()
-                    if own.probability is not None
+                    name: ReportingEstimate(result.probability[0], jnp.sqrt(result.probability[1]))
+                    for name, result in results.items()
+                    if result.probability is not None
                 },
-                {name: own.truth for name, own in found.items()},
+                {name: result.true_moments for name, result in results.items()},
                 terms,
                 history,
                 hidden,
             )
             return moments, record, inner.faults
 
-        if layout.count > 1:
+        if layout.block_count > 1:
             predicted = predict_by_blocks(layout, carry.moments, scope, now)
-            moments, record, faults = _recomputed(updated)(*predicted, {})
+            moments, record, faults = _checkpointed(update_by_streams)(*predicted, {})
         else:
             is_large = carry.moments.covariance.size > _MOST_STORED
-            moments, record, faults = (_recomputed(whole) if is_large else whole)(carry.moments)
+            moments, record, faults = (
+                _checkpointed(predict_and_update) if is_large else predict_and_update
+            )(carry.moments)
         scope.absorb(faults)
         return _Carry(moments, carry.shapes), record
 
@@ -167,7 +183,7 @@ class MomentFilter:
         parts = layout.variables.unpack(carry.moments.mean)
         return {key: parts[key] for key in layout.carried_axes}
 
-    def jumped(self, model: Model, carry: _Carry, jumps: Parts) -> tuple[_Carry, Array]:
+    def add_jumps(self, model: Model, carry: _Carry, jumps: Parts) -> tuple[_Carry, Array]:
         jump = self.layout(model, carry.shapes).variables.pack(jumps)
         return carry._replace(moments=carry.moments._replace(mean=carry.moments.mean + jump)), jump
 
@@ -181,15 +197,15 @@ class MomentFilter:
         layout = self.layout(model, last.shapes)
         first, later = smoothed_moments(layout, last.moments, history)
 
-        def describe(row: tuple[Array, Moments, Arrays]) -> tuple[Belief, Arrays]:
-            index, moments, journeys = row
-            belief = layout.belief(moments, journeys)
+        def belief_and_noise(row: tuple[Array, Moments, Arrays]) -> tuple[Belief, Arrays]:
+            index, moments, travel_flows = row
+            belief = layout.belief(moments, travel_flows)
             if sampler is None or not model.noise:
                 return belief, {}
             return belief, draw_multipliers(layout, moments, sampler.fork(index))
 
-        rows = jnp.arange(len(later.mean)), later, history.journeys
-        belief, drawn = jax.lax.map(describe, rows)
+        rows = jnp.arange(len(later.mean)), later, history.travel_flows
+        belief, drawn = jax.lax.map(belief_and_noise, rows)
         return layout.belief(first).states, belief, drawn
 
     def draw_last(self, model: Model, last: _Carry, sampler: Sampler) -> Population:
@@ -198,8 +214,10 @@ class MomentFilter:
         variables, mean = layout.variables, last.moments.mean
         sd, normal = correlated_normals(last.moments, sampler)
         amounts = log_normal(mean, sd, normal)
-        is_real = variables.where(layout.is_real)
-        people = jnp.where(is_real, amounts, jnp.floor(amounts + sampler.uniform(mean.shape)))
+        is_real_valued = variables.where(layout.is_real_valued)
+        people = jnp.where(
+            is_real_valued, amounts, jnp.floor(amounts + sampler.uniform(mean.shape))
+        )
         parts = variables.unpack(jnp.where(variables.mask("carried"), mean + sd * normal, people))
         windows = {name: parts["window", name] for name in last.shapes.long_windows}
-        return Population(named("state", parts), windows, layout.noise_state(parts))
+        return Population(select_group("state", parts), windows, layout.noise_state(parts))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.filters.moment.packing import Key, Packing, Parts, keyed, named
+from lawpal_jax.filters.moment.packing import Key, Packing, Parts, as_parts, select_group
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Move, by_declared_name, held_values, initial_state, nth
 from lawpal_jax.model.noise.draws import (
@@ -43,11 +43,11 @@ class Shapes:
     """Each stream whose reporting reads a noise or a held value, with that name."""
 
     @classmethod
-    def of(cls, model: Model, scope: Scope, opening: Scope, timeline: Timeline) -> "Shapes":
+    def of(cls, model: Model, scope: Scope, opening_scope: Scope, timeline: Timeline) -> "Shapes":
         """``opening`` has the first covariates too."""
-        first, noise = nth(timeline, 0), central_noise(model, opening.child())
+        first, noise = nth(timeline, 0), central_noise(model, opening_scope.child())
         held = held_values(
-            model, initial_state(model, scope.child()), opening.child(noise), first.start
+            model, initial_state(model, scope.child()), opening_scope.child(noise), first.start
         )
         hidden, reads = noise | held, []
         for name in model.streams if hidden else ():
@@ -65,8 +65,12 @@ class Shapes:
         return [name for reader, name in self.read_by_reports if reader == stream]
 
 
-def carried_keys(carried: Carried) -> Parts:
-    return {("carried", f"{n}.{key}"): v for n, own in carried.items() for key, v in own.items()}
+def carried_as_parts(carried: Carried) -> Parts:
+    return {
+        ("carried", f"{n}.{key}"): v
+        for n, variables in carried.items()
+        for key, v in variables.items()
+    }
 
 
 def noise_compounds(model: Model) -> bool:
@@ -85,7 +89,7 @@ class Layout:
     def __init__(self, model: Model, shapes: Shapes, detailed: bool) -> None:
         self.model, self.shapes, self.detailed = model, shapes, detailed
         structure = model.structure
-        self.flow_axes = keyed("flow", {n: item.axes for n, item in structure.transfers.items()})
+        self.flow_axes = as_parts("flow", {n: item.axes for n, item in structure.transfers.items()})
         windows = {n: c.axes for n, c in structure.channels.items() if c.is_incidence}
         self.carried_axes = {
             ("carried", f"{name}.{key}"): noise_axes(model, name)
@@ -93,14 +97,20 @@ class Layout:
             for key in model.noise[name].carries
         }
         step_noise, self.substep_noise_axes = (
-            keyed(f"{per} noise", {n: noise_axes(model, n) for n in drawn_afresh(model, per)})
+            as_parts(f"{per} noise", {n: noise_axes(model, n) for n in drawn_afresh(model, per)})
             for per in ("step", "substep")
         )
-        axes = keyed("state", structure.compartments) | keyed("window", windows) | self.carried_axes
-        axes |= step_noise | keyed("held", {n: self._held_axes(n) for n, _ in shapes.held})
+        axes = (
+            as_parts("state", structure.compartments)
+            | as_parts("window", windows)
+            | self.carried_axes
+        )
+        axes |= step_noise | as_parts("held", {n: self._held_axes(n) for n, _ in shapes.held})
         axes |= self.flow_axes if detailed else {}
         read = {name for _, name in shapes.read_by_reports}
-        axes |= {k: own for k, own in self.substep_noise_axes.items() if detailed or k[1] in read}
+        axes |= {
+            k: strata for k, strata in self.substep_noise_axes.items() if detailed or k[1] in read
+        }
         self.axes: dict[Key, Axes] = axes
 
     def _held_axes(self, name: str) -> Axes:
@@ -115,11 +125,12 @@ class Layout:
     def packed_by(self, blocks: Axes, axes: Mapping[Key, Axes]) -> Packing:
         """A row for each combination of the labels of ``blocks``, which all the arrays have."""
         shapes = {
-            key: (self.shape(key, own), tuple(map(own.index, blocks))) for key, own in axes.items()
+            key: (self.shape(key, strata), tuple(map(strata.index, blocks)))
+            for key, strata in axes.items()
         }
         return Packing(shapes, math.prod(self.model.structure.shape(blocks)))
 
-    def as_seen_by_blocks(self, move: Move) -> Move:
+    def mask_derivatives_between_blocks(self, move: Move) -> Move:
         """The same move, with the slopes that this form of the covariance takes."""
         return move
 
@@ -131,56 +142,61 @@ class Layout:
 
     def multipliers(self, parts: Parts, variances: Parts | None = None) -> Arrays:
         """Those that last a step. Given the variances, a log-normal's mean and not its median."""
-        levels = {name: own[LEVEL] for name, own in self.noise_state(parts).items()}
-        for name, own in self.noise_state(variances).items() if variances else ():
-            levels[name] = levels[name] + own[LEVEL] / 2
-        return named("step noise", parts) | {name: jnp.exp(x) for name, x in levels.items()}
+        levels = {name: means[LEVEL] for name, means in self.noise_state(parts).items()}
+        for name, noise_variances in self.noise_state(variances).items() if variances else ():
+            levels[name] = levels[name] + noise_variances[LEVEL] / 2
+        return select_group("step noise", parts) | {name: jnp.exp(x) for name, x in levels.items()}
 
-    def hidden(self, stream: str, parts: Parts, variances: Parts | None = None) -> Arrays:
+    def values_read_by(self, stream: str, parts: Parts, variances: Parts | None = None) -> Arrays:
         """The noise and the held values that a stream's reporting reads."""
-        values = self.multipliers(parts, variances) | named("substep noise", parts)
-        return {name: (values | named("held", parts))[name] for name in self.shapes.read_by(stream)}
+        values = self.multipliers(parts, variances) | select_group("substep noise", parts)
+        return {
+            name: (values | select_group("held", parts))[name]
+            for name in self.shapes.read_by(stream)
+        }
 
     def totals(self, parts: Parts) -> Parts:
         """The compartments and, in detail, the flows, by the names that the user declared."""
-        flows = declared_flows(self.model, named("flow", parts)) if self.detailed else {}
-        states = by_declared_name(self.model, named("state", parts))
-        return keyed("state", states) | keyed("flow", flows)
+        flows = declared_flows(self.model, select_group("flow", parts)) if self.detailed else {}
+        states = by_declared_name(self.model, select_group("state", parts))
+        return as_parts("state", states) | as_parts("flow", flows)
 
     def belief_from(self, means: Parts, variances: Parts) -> Belief:
         """``variances`` has those of the ``totals`` and of the noise's variables."""
-        noise = self.multipliers(means, variances) | named("substep noise", means)
-        noise_variances = named("step noise", variances) | named("substep noise", variances)
-        for name, own in self.noise_state(variances).items():
-            noise_variances[name] = noise[name] ** 2 * jnp.expm1(own[LEVEL])
+        noise = self.multipliers(means, variances) | select_group("substep noise", means)
+        noise_variances = select_group("step noise", variances) | select_group(
+            "substep noise", variances
+        )
+        for name, carried_variances in self.noise_state(variances).items():
+            noise_variances[name] = noise[name] ** 2 * jnp.expm1(carried_variances[LEVEL])
         totals = self.totals(means)
-        spreads = {key: variances[key] for key in totals}
+        total_variances = {key: variances[key] for key in totals}
         return Belief(
-            named("state", totals),
-            named("flow", totals),
+            select_group("state", totals),
+            select_group("flow", totals),
             noise,
-            named("state", spreads),
-            named("flow", spreads),
+            select_group("state", total_variances),
+            select_group("flow", total_variances),
             noise_variances,
         )
 
     def are_in_range(self, packing: Packing, mean: Array, variance: Array) -> Array:
         """Whether the filter is still describing a population, and has not run away."""
-        most = np.where(packing.mask("carried"), _MOST_LOG_NOISE, _MOST_MEAN)
-        is_within = (jnp.abs(mean) < most) & (jnp.abs(variance) < most**2)
+        limit = np.where(packing.mask("carried"), _MOST_LOG_NOISE, _MOST_MEAN)
+        is_within = (jnp.abs(mean) < limit) & (jnp.abs(variance) < limit**2)
         return jnp.all(is_within | ~packing.where(self._feeds_back))
 
     def _feeds_back(self, key: Key) -> bool:
         """A sink runs away only with its source. Unchecked, it need not be computed at all."""
         (group, name), structure = key, self.model.structure
         if group == "state":
-            is_seen = any(name in c.members for c in structure.channels.values())
-            return is_seen or any(
-                structure.exits(name, own) for own in ("flow", "number", "report")
+            is_observed = any(name in c.members for c in structure.channels.values())
+            return is_observed or any(
+                structure.exits(name, phase) for phase in ("flow", "number", "report")
             )
         return group == "carried" or (group == "window" and name in self.shapes.long_windows)
 
-    def is_real(self, key: Key) -> bool:
+    def is_real_valued(self, key: Key) -> bool:
         (group, name), structure = key, self.model.structure
         if group == "window":
             return structure.sees_real(structure.channels[name])
@@ -207,9 +223,9 @@ def constrained_mean(
     that is known to be 0 gets there. Noise's logarithm grows only logarithmically with an outlier.
     Where errors are relative, every fall is eased, by its third power, as if on a log scale.
     """
-    (before, after), (old, new) = means, (jnp.maximum(own, 0.0) for own in variances)
+    (before, after), (old, new) = means, (jnp.maximum(variance, 0.0) for variance in variances)
     knee = before if is_relative else before * (0.2 * ratio(new, new + old) + 1e-9)
-    mean = jnp.where(is_count, bent_at(knee, after), after)
+    mean = jnp.where(is_count, soft_floor(knee, after), after)
     is_vanishing = is_count & (before > 0) & (mean < _LEAST_MEAN)
     mean = jnp.where(is_vanishing, _LEAST_MEAN, mean)
     if is_logarithm.any():
@@ -221,9 +237,9 @@ def constrained_mean(
     return mean
 
 
-def bent_at(knee: Array, value: Array) -> Array:
+def soft_floor(knee: Array, value: Array) -> Array:
     """The value above the knee. Below, it bends with two continuous derivatives towards 0."""
     is_low = value < knee
     depth = jnp.where(is_low, knee - value, 0.0)
-    kept = ratio(jnp.where(is_low, knee, 1.0), jnp.where(is_low, knee, 1.0) + depth)
-    return jnp.where(is_low, knee * kept**2 / (1 - kept + kept**2), value)
+    closeness = ratio(jnp.where(is_low, knee, 1.0), jnp.where(is_low, knee, 1.0) + depth)
+    return jnp.where(is_low, knee * closeness**2 / (1 - closeness + closeness**2), value)

@@ -13,13 +13,13 @@ from jax import Array
 from lawpal_jax.filters.moment.rules import Rule, is_log_normal, rule_for
 from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.filters.moment.update import (
-    Assimilated,
     Entry,
-    assimilated,
+    StreamResult,
+    count_entries,
     count_packing,
-    entries_of,
-    true_rows,
-    updated_by,
+    observation_rows,
+    stream_result,
+    update_by_count,
 )
 from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.reporting.law import CountUpdate
@@ -44,79 +44,89 @@ def groups_of_streams(layout: StateLayout) -> list[tuple[str, ...]]:
     return groups
 
 
-def _reports(entries: Entry) -> PyTree:
+def _report_arguments(entries: Entry) -> PyTree:
     return entries.reported, entries.values, entries.outliers
 
 
-def _kinds(rules: Mapping[str, Rule], entries: Mapping[str, Entry]) -> dict[str, str]:
+def _representatives(rules: Mapping[str, Rule], entries: Mapping[str, Entry]) -> dict[str, str]:
     """For each stream, the first that is weighed alike."""
 
     def are_alike(name: str, other: str) -> bool:
-        return rules[name].is_like(rules[other], _reports(entries[name]), _reports(entries[other]))
+        return rules[name].can_share_loop(
+            rules[other], _report_arguments(entries[name]), _report_arguments(entries[other])
+        )
 
     return {name: next(other for other in rules if are_alike(name, other)) for name in rules}
 
 
-def _by_kind(rule: Rule, index: int, mean: Array, variance: Array, reports: list[PyTree]) -> PyTree:
+def _weigh_kind(
+    rule: Rule, index: int, mean: Array, variance: Array, reports: list[PyTree]
+) -> PyTree:
     count, values, outliers = reports[index]
-    update, genuine = rule.update(count, mean, variance, values, outliers)
+    update, genuine_probability = rule.update(count, mean, variance, values, outliers)
     probability = update.probability or (jnp.zeros(()), jnp.zeros(()))
     return jax.tree.map(
-        lambda x: x + jnp.zeros_like(mean), (update._replace(probability=probability), genuine)
+        lambda x: x + jnp.zeros_like(mean),
+        (update._replace(probability=probability), genuine_probability),
     )
 
 
 def assimilate_together(
     layout: StateLayout, before: Moments, observations: Mapping[str, Observation], closed_form: bool
-) -> dict[str, Assimilated]:
+) -> dict[str, StreamResult]:
     """The same as ``assimilate`` for each in turn, but each result has the last moments."""
     packings = {name: count_packing(layout, name) for name in observations}
     entries, rules = {}, {}
     for name, observation in observations.items():
         rows, values = (
-            true_rows(layout, name, packings[name], before, None),
+            observation_rows(layout, name, packings[name], before, None),
             observation.reporting.values,
         )
-        entries[name] = entries_of(packings[name], observation, values, *rows, None)
+        entries[name] = count_entries(packings[name], observation, values, *rows, None)
         rules[name] = rule_for(layout.model, name, observation.reporting.law, closed_form)
-    kind_of, sizes = _kinds(rules, entries), [own.width for own in packings.values()]
+    kind_of, sizes = (
+        _representatives(rules, entries),
+        [packing.width for packing in packings.values()],
+    )
     kinds = list(dict.fromkeys(kind_of.values()))
-    branches = [partial(_by_kind, rules[kind], index) for index, kind in enumerate(kinds)]
+    branches = [partial(_weigh_kind, rules[kind], index) for index, kind in enumerate(kinds)]
 
-    def joined(parts: list[PyTree]) -> PyTree:
-        return jax.tree.map(lambda *own: jnp.concatenate(own), *parts)
+    def concatenate(parts: list[PyTree]) -> PyTree:
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
 
     def reports_for(kind: str, name: str) -> PyTree:
         """Another kind's counts get a valid stand-in, since vmap runs every branch."""
         if kind_of[name] == kind:
-            return _reports(entries[name])
+            return _report_arguments(entries[name])
         return jax.tree.map(
-            lambda x: x[np.zeros(packings[name].width, int)], _reports(entries[kind])
+            lambda x: x[np.zeros(packings[name].width, int)], _report_arguments(entries[kind])
         )
 
-    def take(carry: tuple[Moments, Moments], row: PyTree) -> tuple[tuple[Moments, Moments], PyTree]:
+    def assimilate_count(
+        carry: tuple[Moments, Moments], row: PyTree
+    ) -> tuple[tuple[Moments, Moments], PyTree]:
         (moments, at_start), (entry, reports, kind, is_first) = carry, row
         at_start = jax.tree.map(partial(jnp.where, is_first), moments, at_start)
 
         def weigh(mean: Array, variance: Array) -> tuple[CountUpdate, Array]:
             return jax.lax.switch(kind, branches, mean, variance, reports)
 
-        after, found = updated_by(layout, weigh, moments, entry)
+        after, result = update_by_count(layout, weigh, moments, entry)
         column = (at_start.covariance * entry.row[:, None]).sum(-1)
-        truth = (at_start.mean * entry.row).sum(-1), (column * entry.row).sum(-1)
-        return (after, at_start), (truth, found)
+        true_moments = (at_start.mean * entry.row).sum(-1), (column * entry.row).sum(-1)
+        return (after, at_start), (true_moments, result)
 
     starts = [0, *accumulate(sizes)]
     by_count = (
-        joined([own._replace(values={}, outliers=None) for own in entries.values()]),
-        [joined([reports_for(kind, name) for name in entries]) for kind in kinds],
-        np.repeat([kinds.index(own) for own in kind_of.values()], sizes).astype(np.int32),
+        concatenate([entry._replace(values={}, outliers=None) for entry in entries.values()]),
+        [concatenate([reports_for(kind, name) for name in entries]) for kind in kinds],
+        np.repeat([kinds.index(kind) for kind in kind_of.values()], sizes).astype(np.int32),
         np.isin(np.arange(starts[-1]), starts),
     )
-    (after, _), found = jax.lax.scan(take, (before, before), by_count)
+    (after, _), by_all_entries = jax.lax.scan(assimilate_count, (before, before), by_count)
     results = {}
     for (name, counts), span in zip(packings.items(), pairwise(starts), strict=True):
-        truth, own = jax.tree.map(itemgetter(slice(*span)), found)
-        mean, variance = (counts.unpack(part.T)["count", name] for part in truth)
-        results[name] = assimilated(after, counts, observations[name], (mean, variance), own)
+        true_moments, by_entry = jax.tree.map(itemgetter(slice(*span)), by_all_entries)
+        mean, variance = (counts.unpack(part.T)["count", name] for part in true_moments)
+        results[name] = stream_result(after, counts, observations[name], (mean, variance), by_entry)
     return results

@@ -44,9 +44,9 @@ class Packing:
             parts[key] = piece.reshape([shape[axis] for axis in order]).transpose(np.argsort(order))
         return parts
 
-    def where(self, holds: Callable[[Key], bool]) -> np.ndarray:
+    def where(self, predicate: Callable[[Key], bool]) -> np.ndarray:
         """Which columns belong to keys for which this holds."""
-        return self.per_column([holds(key) for key in self.shapes]).astype(bool)
+        return self.per_column([predicate(key) for key in self.shapes]).astype(bool)
 
     def per_column(self, per_key: Sequence[float]) -> np.ndarray:
         return np.repeat(per_key, np.diff(self.ends, prepend=0))
@@ -81,15 +81,15 @@ def _blocks_first(shape: Shape, axes: Shape) -> list[int]:
     return [*axes, *(axis for axis in range(len(shape)) if axis not in axes)]
 
 
-def keyed(group: str, arrays: Mapping[str, Item]) -> dict[Key, Item]:
+def as_parts(group: str, arrays: Mapping[str, Item]) -> dict[Key, Item]:
     return {(group, name): array for name, array in arrays.items()}
 
 
-def named(group: str, parts: Parts) -> dict[str, Array]:
-    return {name: array for (own, name), array in parts.items() if own == group}
+def select_group(group: str, parts: Parts) -> dict[str, Array]:
+    return {name: array for (part_group, name), array in parts.items() if part_group == group}
 
 
-def own_jacobians(
+def block_jacobians(
     pull_back: Callable[[Array], tuple[Array, ...]], outputs: Outputs
 ) -> tuple[Jacobian, ...]:
     """Each block's derivatives with respect to its own inputs, in one pass for all blocks."""

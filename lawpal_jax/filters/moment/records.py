@@ -21,98 +21,131 @@ from lawpal_jax.numerics.safe import ratio
 
 # A record owes at least this share of its mean to its own q, which keeps the nodes in range.
 _LEAST_SHARE = 1e-4
-BELIEF = "mean of q", "variance of q", "covariance with q"
+Q_MOMENTS = "mean of q", "variance of q", "covariance with q"
 DISPERSION = "dispersion"
 """Where a record's values hold (variance - mean) / mean^2 of the true count of its own kind."""
 
 
-def _appended(moments: Moments, mean: Array, across: Array, within: Array) -> Moments:
+def _append_variables(
+    moments: Moments, mean: Array, cross_covariance: Array, new_covariance: Array
+) -> Moments:
     return Moments(
         jnp.concatenate([moments.mean, mean], 1),
-        jnp.block([[moments.covariance, across], [transposed(across), within]]),
+        jnp.block(
+            [[moments.covariance, cross_covariance], [transposed(cross_covariance), new_covariance]]
+        ),
     )
 
 
-def with_records(
+def append_records(
     moments: Moments,
     rows: Array,
-    truth: Array,
+    true_mean: Array,
     mixing: Array,
     q: Array,
-    doubt: Array,
+    q_variance: Array,
     spurious: Array,
 ) -> Moments:
     """Append the recorded counts, whose first two moments are exact, to the variables."""
-    across, effect = moments.covariance @ transposed(rows), mixing * q[:, None, :]
-    records = (effect * truth[:, None, :]).sum(-1) + spurious
-    among = rows @ across
-    square = truth**2 + (among * jnp.eye(rows.shape[1])).sum(-1)
-    independent = doubt * square - truth * (doubt + q * q)
-    within = (
-        effect @ among @ transposed(effect)
-        + (mixing * independent[:, None, :]) @ mixing.T
-        + diagonal(records)
+    cross_covariance, recording_probabilities = (
+        moments.covariance @ transposed(rows),
+        mixing * q[:, None, :],
     )
-    return _appended(moments, records, across @ transposed(effect), within)
+    record_means = (recording_probabilities * true_mean[:, None, :]).sum(-1) + spurious
+    true_covariance = rows @ cross_covariance
+    second_moment = true_mean**2 + (true_covariance * jnp.eye(rows.shape[1])).sum(-1)
+    variance_by_kind = q_variance * second_moment - true_mean * (q_variance + q * q)
+    new_covariance = (
+        recording_probabilities @ true_covariance @ transposed(recording_probabilities)
+        + (mixing * variance_by_kind[:, None, :]) @ mixing.T
+        + diagonal(record_means)
+    )
+    return _append_variables(
+        moments,
+        record_means,
+        cross_covariance @ transposed(recording_probabilities),
+        new_covariance,
+    )
 
 
-def with_probabilities(
-    recorded: Moments, truth: Array, mixing: Array, q: Array, doubt: Array
+def append_probabilities(
+    recorded: Moments, true_mean: Array, mixing: Array, q: Array, q_variance: Array
 ) -> Moments:
     """Append each count's random q, after the records."""
     before_records = recorded.mean.shape[1] - q.shape[1]
-    across = jnp.pad(mixing * (truth * doubt)[:, None, :], ((0, 0), (before_records, 0), (0, 0)))
-    return _appended(recorded, q, across, diagonal(doubt))
+    cross_covariance = jnp.pad(
+        mixing * (true_mean * q_variance)[:, None, :], ((0, 0), (before_records, 0), (0, 0))
+    )
+    return _append_variables(recorded, q, cross_covariance, diagonal(q_variance))
 
 
-def belief_in_probability(before: Moments, row: Array, column: Array) -> Arrays:
+def current_q_moments(before: Moments, row: Array, column: Array) -> Arrays:
     """``row`` picks a record's own q, and ``column`` has the record's covariances."""
     parts = before.mean, before.variance, column
-    return {name: (part * row).sum(-1) for name, part in zip(BELIEF, parts, strict=True)}
+    return {name: (part * row).sum(-1) for name, part in zip(Q_MOMENTS, parts, strict=True)}
 
 
-def _integrate(
+def _integrate_over_q(
     law: RandomThinning, count: Array, mean: Array, variance: Array, values: Arrays
 ) -> CountUpdate:
-    centre, doubt, covariance = (values[name] for name in BELIEF)
-    prior_mean, prior_doubt = law._probability_moments(values)
+    q_mean, q_variance, covariance = (values[name] for name in Q_MOMENTS)
+    prior_mean, prior_variance = law._probability_moments(values)
     # Given q, the record's mean is mean * (1 + (q - centre) / span).
-    span = centre / jnp.clip(ratio(ratio(covariance, doubt) * centre, mean), _LEAST_SHARE, 1.0)
-    relative = ratio(ratio(doubt, span), span)
+    q_scale = q_mean / jnp.clip(
+        ratio(ratio(covariance, q_variance) * q_mean, mean), _LEAST_SHARE, 1.0
+    )
+    relative_variance = ratio(ratio(q_variance, q_scale), q_scale)
     # Of its variance beyond a Poisson's, what the other kinds add does not fall with q.
-    extra = variance - mean - relative * mean**2
-    own = values[DISPERSION] * ratio(mean, span) ** 2 * (centre**2 + doubt)
-    others = jnp.maximum(extra - own, 0.0)
-    excess = ratio(extra - others, mean * (1 + relative))
+    extra_variance = variance - mean - relative_variance * mean**2
+    same_kind_variance = values[DISPERSION] * ratio(mean, q_scale) ** 2 * (q_mean**2 + q_variance)
+    other_kinds_variance = jnp.maximum(extra_variance - same_kind_variance, 0.0)
+    excess = ratio(extra_variance - other_kinds_variance, mean * (1 + relative_variance))
     # Earlier records tilt q's law as a Poisson count would, to the moments that they left it.
-    slope = ratio(centre - prior_mean, prior_doubt)
-    earlier = ratio(jnp.maximum(1 - ratio(doubt, prior_doubt), 0.0), relative)
+    tilt_rate = ratio(q_mean - prior_mean, prior_variance)
+    earlier_count = ratio(
+        jnp.maximum(1 - ratio(q_variance, prior_variance), 0.0), relative_variance
+    )
 
     def tilted_nodes(weight: Array) -> tuple[Nodes, Array]:
         """Placed for the record too, at this weight. Also returns its mean's factor at each."""
-        exposure = earlier - slope * span
-        intensity = ratio(jnp.maximum(exposure, 0.0) + weight * mean + 1e-6, span)
-        pseudo_count = earlier + jnp.maximum(-exposure, 0.0) + weight * count + 1e-6
-        q, log_weights = law._nodes(pseudo_count, intensity, values, intensity * (span - centre))
-        move = q - centre[..., None]
-        rise = jnp.maximum(ratio(move, span[..., None]), jnp.finfo(q.dtype).eps - 1)
-        tilt = earlier[..., None] * (jnp.log1p(rise) - rise) + slope[..., None] * move
-        return Nodes(q, log_weights + tilt), 1 + rise
+        exposure = earlier_count - tilt_rate * q_scale
+        intensity = ratio(jnp.maximum(exposure, 0.0) + weight * mean + 1e-6, q_scale)
+        pseudo_count = earlier_count + jnp.maximum(-exposure, 0.0) + weight * count + 1e-6
+        q, log_weights = law._nodes(pseudo_count, intensity, values, intensity * (q_scale - q_mean))
+        deviation = q - q_mean[..., None]
+        relative_change = jnp.maximum(
+            ratio(deviation, q_scale[..., None]), jnp.finfo(q.dtype).eps - 1
+        )
+        tilt = (
+            earlier_count[..., None] * (jnp.log1p(relative_change) - relative_change)
+            + tilt_rate[..., None] * deviation
+        )
+        return Nodes(q, log_weights + tilt), 1 + relative_change
 
     share = information_share(count, mean, jnp.maximum(excess, -0.999))
-    weight = 1 / (1 / jnp.maximum(share, 1e-12) + 2 * others / (1 + count + 4 * jnp.sqrt(others)))
+    weight = 1 / (
+        1 / jnp.maximum(share, 1e-12)
+        + 2 * other_kinds_variance / (1 + count + 4 * jnp.sqrt(other_kinds_variance))
+    )
     (q, log_weights), factor = tilted_nodes(jax.lax.stop_gradient(weight))
     counts, means = count[..., None], mean[..., None] * factor
-    excesses = excess[..., None] * factor + ratio(others[..., None], means)
+    excesses = excess[..., None] * factor + ratio(other_kinds_variance[..., None], means)
     excesses = feasible_excess(counts, means, jnp.maximum(excesses, 1e-6 - 1))
-    total, shares = normalise(log_weights + log_negative_binomial(counts, means, excesses))
-    mass, _ = normalise(tilted_nodes(jnp.zeros(()))[0].log_weights)
-    return CountUpdate(total - mass, count, jnp.zeros_like(count), weighted_moments(shares, q))
+    log_joint, posterior_weights = normalise(
+        log_weights + log_negative_binomial(counts, means, excesses)
+    )
+    log_normaliser, _ = normalise(tilted_nodes(jnp.zeros(()))[0].log_weights)
+    return CountUpdate(
+        log_joint - log_normaliser,
+        count,
+        jnp.zeros_like(count),
+        weighted_moments(posterior_weights, q),
+    )
 
 
 def weigh_record(
     law: RandomThinning, count: Array, mean: Array, variance: Array, values: Arrays
 ) -> CountUpdate:
     """Integrate over a record's own q, whose shape two moments would lose at any population."""
-    names = [*BELIEF, DISPERSION, *law.supports]
-    return update_by_rule(partial(_integrate, law), names, count, mean, variance, values)
+    names = [*Q_MOMENTS, DISPERSION, *law.supports]
+    return update_by_rule(partial(_integrate_over_q, law), names, count, mean, variance, values)

@@ -30,9 +30,9 @@ class Rule(NamedTuple):
     is_log_normal: bool = False
     """If so, the update's mean and variance are those of the standard normal behind the amount."""
 
-    def is_like(self, other: "Rule", parts: PyTree, other_parts: PyTree) -> bool:
+    def can_share_loop(self, other: "Rule", parts: PyTree, other_parts: PyTree) -> bool:
         """Whether two streams' counts can share one loop, each with its own values in ``parts``."""
-        structures = {jax.tree.structure(own) for own in (parts, other_parts)}
+        structures = {jax.tree.structure(tree) for tree in (parts, other_parts)}
         return len(structures) == 1 and self.weigh is other.weigh and self.law._acts_like(other.law)
 
     def update(
@@ -47,18 +47,18 @@ class Rule(NamedTuple):
         update = CountUpdate(*self.weigh(self.law, count, mean, variance, values))
         if outliers is None:
             return update, jnp.ones_like(mean)
-        term, genuine = outliers.mix(count, update.term, self.law.is_discrete)
+        term, genuine_probability = outliers.mix(count, update.term, self.law.is_discrete)
         prior = (0 * mean, jnp.ones_like(mean)) if self.is_log_normal else (mean, variance)
-        mixed = mixture_moments(genuine, (update.mean, update.variance), prior)
-        return CountUpdate(term, *mixed, update.probability), genuine
+        mixed = mixture_moments(genuine_probability, (update.mean, update.variance), prior)
+        return CountUpdate(term, *mixed, update.probability), genuine_probability
 
 
-def with_least_dispersion(mean: Array, variance: Array) -> Array:
+def add_variance_floor(mean: Array, variance: Array) -> Array:
     share = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps)
     return jnp.maximum(variance, 0.0) + share * mean
 
 
-def _weigh_known(
+def _weigh_deterministic(
     law: ObservationLaw, count: Array, mean: Array, variance: Array, values: Arrays
 ) -> CountUpdate:
     return CountUpdate(law.log_prob(count, mean, values), mean, variance)
@@ -75,7 +75,7 @@ def rule_for(model: Model, name: str, law: ObservationLaw, closed_form: bool) ->
     if is_log_normal(model, name):
         return Rule(law, weigh_log_normal, is_log_normal=True)
     if model.structure.sees_real(model.structure.channels[name]):
-        return Rule(law, _weigh_known)
+        return Rule(law, _weigh_deterministic)
     return Rule(
         law, type(law).update if closed_form or isinstance(law, Thinning) else summed_update
     )

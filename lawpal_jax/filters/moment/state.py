@@ -12,7 +12,7 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.filters.driver import Belief
 from lawpal_jax.filters.moment.layout import Layout, Shapes, constrained_mean, noise_compounds
 from lawpal_jax.filters.moment.packing import Key, Packing, Parts
-from lawpal_jax.filters.moment.travel import with_arrivals_held
+from lawpal_jax.filters.moment.travel import stop_arrival_derivatives
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Move
 from lawpal_jax.model.noise.draws import noise_axes, noise_block
@@ -38,10 +38,15 @@ def splits_into_blocks(model: Model, strata: Axes) -> bool:
     if not strata:
         return True
     structure, (stratum, *others) = model.structure, strata
-    parts = [*structure.compartments.values(), *(own.axes for own in structure.channels.values())]
-    parts += [noise_axes(model, n) if own.shared is None else () for n, own in model.noise.items()]
-    mixes_reports = any(own.joined == stratum for own in structure.channels.values())
-    return not (others or mixes_reports or any(stratum not in axes for axes in parts))
+    all_axes = [
+        *structure.compartments.values(),
+        *(channel.axes for channel in structure.channels.values()),
+    ]
+    all_axes += [
+        noise_axes(model, n) if noise.shared is None else () for n, noise in model.noise.items()
+    ]
+    mixes_reports = any(channel.joined == stratum for channel in structure.channels.values())
+    return not (others or mixes_reports or any(stratum not in axes for axes in all_axes))
 
 
 class StateLayout(Layout):
@@ -64,17 +69,21 @@ class StateLayout(Layout):
             for name, transfer in model.structure.transfers.items()
             if blocks is not None and blocks in (transfer.shift, transfer.across)
         }
-        self.journeys = [
-            n for n, own in self.travel.items() if own.across and model.strata[str(blocks)][1:]
+        self.travel_flows = [
+            n
+            for n, transfer in self.travel.items()
+            if transfer.across and model.strata[str(blocks)][1:]
         ]
         """Flows with an entry for each destination, which are too many to be variables."""
         self.axes = {
-            k: own for k, own in self.axes.items() if k[0] != "flow" or k[1] not in self.journeys
+            k: axes
+            for k, axes in self.axes.items()
+            if k[0] != "flow" or k[1] not in self.travel_flows
         }
         for name, channel in model.structure.channels.items():
             if blocks is not None and channel.joined == blocks:
                 raise InputError(f"Stream {name!r} mixes reports between the blocks of {blocks!r}.")
-        self.count = 1 if blocks is None else len(model.strata[blocks])
+        self.block_count = 1 if blocks is None else len(model.strata[blocks])
         self.has_strong_noise = noise_compounds(model) if strong_noise is None else strong_noise
         self.has_relative_errors = relative_errors
         for name in model.noise:
@@ -83,8 +92,12 @@ class StateLayout(Layout):
         self.flows = self.packing(self.flow_axes)
         self.substep_noise = self.packing(self.substep_noise_axes)
 
-    def as_seen_by_blocks(self, move: Move) -> Move:
-        return with_arrivals_held(self.model, self.travel, move) if self.count > 1 else move
+    def mask_derivatives_between_blocks(self, move: Move) -> Move:
+        return (
+            stop_arrival_derivatives(self.model, self.travel, move)
+            if self.block_count > 1
+            else move
+        )
 
     def require_small(self) -> None:
         if self.variables.width > MOST_VARIABLES:
@@ -94,30 +107,32 @@ class StateLayout(Layout):
             )
 
     def packing(self, axes: dict[Key, Axes]) -> Packing:
-        for key, own in axes.items():
-            block_position(own, self.blocks, key[1])
+        for key, strata in axes.items():
+            block_position(strata, self.blocks, key[1])
         return self.packed_by(() if self.blocks is None else (self.blocks,), axes)
 
     def linear_map(self, function: Callable[[Parts], Parts], outputs: Packing) -> Array:
         """The matrix, the same in every block, of a linear function of the variables."""
 
         def packed(row: Array) -> Array:
-            matrix = jnp.broadcast_to(row, (self.count, len(row)))
+            matrix = jnp.broadcast_to(row, (self.block_count, len(row)))
             return outputs.pack(function(self.variables.unpack(matrix)))[0]
 
         return jax.vmap(packed, out_axes=1)(jnp.eye(self.variables.width))
 
-    def belief(self, moments: Moments, journeys: Arrays | None = None) -> Belief:
+    def belief(self, moments: Moments, travel_flows: Arrays | None = None) -> Belief:
         """The ``journeys`` keep their predicted means, and a Poisson count's variance."""
         structure = self.model.structure
         means = self.variables.unpack(moments.mean)
         variances = self.variables.unpack(jnp.maximum(moments.variance, 0))
         axes_of = {"state": structure.axes_of_state, "flow": structure.axes_of_flow}
         outputs = self.packing({key: axes_of[key[0]](key[1]) for key in self.totals(means)})
-        sums = self.linear_map(self.totals, outputs)
-        of_totals = jnp.maximum(((sums @ moments.covariance) * sums).sum(-1), 0.0)
-        belief = self.belief_from(means, variances | outputs.unpack(of_totals))
-        flows = declared_flows(self.model, journeys or {})
+        summing_matrix = self.linear_map(self.totals, outputs)
+        total_variances = jnp.maximum(
+            ((summing_matrix @ moments.covariance) * summing_matrix).sum(-1), 0.0
+        )
+        belief = self.belief_from(means, variances | outputs.unpack(total_variances))
+        flows = declared_flows(self.model, travel_flows or {})
         return belief._replace(
             flows=belief.flows | flows, flow_variances=belief.flow_variances | flows
         )
@@ -125,17 +140,17 @@ class StateLayout(Layout):
     def in_range(self, moments: Moments) -> Array:
         return self.are_in_range(self.variables, moments.mean, moments.variance)
 
-    def counts(self, moments: Moments) -> np.ndarray:
+    def nonnegative_mask(self, moments: Moments) -> np.ndarray:
         """Which variables cannot be negative. Any beyond the layout's are recorded counts."""
         extra = moments.mean.shape[1] - self.variables.width
         return ~np.pad(self.variables.where(self.is_signed), (0, extra))
 
-    def constrained(self, before: Moments, after: Moments, is_relative: bool = False) -> Moments:
+    def constrain(self, before: Moments, after: Moments, is_relative: bool = False) -> Moments:
         extra = (0, after.mean.shape[1] - self.variables.width)
         mean = constrained_mean(
             (before.mean, after.mean),
             (before.variance, after.variance),
-            self.counts(after),
+            self.nonnegative_mask(after),
             np.pad(self.variables.mask("carried"), extra),
             is_relative,
         )

@@ -16,10 +16,10 @@ from lawpal_jax.numerics.derivatives import as_one_operation, symmetric
 from lawpal_jax.numerics.safe import as_float, asinh, ratio
 
 # An sd follows its mean to the power 1/2 under demographic chance, and 1 under a multiplier.
-POWER = 0.75
+SCALING_POWER = 0.75
 # In people: means far below this are all alike, so their ratios say nothing.
-_NEGLIGIBLE = 1e-3
-_SEARCHES, _SEARCH_NODES, _NODES, _FIRST_REACH = 4, 16, 32, 7.0
+_NEGLIGIBLE_MEAN = 1e-3
+_SEARCHES, _SEARCH_NODES, _NODES, _FIRST_HALF_WIDTH = 4, 16, 32, 7.0
 _LONGEST_LOG_STEP = 10.0
 
 
@@ -27,42 +27,46 @@ def _outer(values: Array) -> Array:
     return values[:, :, None] * values[:, None, :]
 
 
-def following(before: Array, after: Array, is_count: np.ndarray, power: float = POWER) -> Array:
+def error_scales(
+    before: Array, after: Array, is_count: np.ndarray, power: float = SCALING_POWER
+) -> Array:
     """The factor on each variable's errors, if they follow its mean to this power."""
-    old, new = (jnp.where(is_count, mean, 0.0) + _NEGLIGIBLE for mean in (before, after))
+    old, new = (jnp.where(is_count, mean, 0.0) + _NEGLIGIBLE_MEAN for mean in (before, after))
     change = jnp.where((old > 0) & (new > 0), new / old, 1.0)
     return change if power == 1 else jnp.exp(power * jnp.log(change))
 
 
-def rescaled(
+def rescale_covariance(
     before: Moments, after: Moments, explained: Array, is_count: np.ndarray, power: float
 ) -> Moments:
     """Let the covariance that a count leaves unexplained follow the means that it moved."""
-    scales = following(before.mean, after.mean, is_count, power)
+    scales = error_scales(before.mean, after.mean, is_count, power)
     unexplained = after.covariance - explained
     return Moments(after.mean, symmetric(unexplained * _outer(scales) + explained))
 
 
-def _over_standard_normal(log_likelihood: Callable[[Array], Array], like: Array) -> CountUpdate:
+def _integrate_over_normal(log_likelihood: Callable[[Array], Array], like: Array) -> CountUpdate:
     """The trapezoid rule, on a range that closes in on the posterior."""
 
-    def on_grid(centre: Array, reach: Array, count: int) -> tuple[Array, Array, Array]:
-        z = centre + reach * as_float(np.linspace(-1, 1, count))[:, None]
-        log_width = jnp.log(2 * reach / (count - 1) / math.sqrt(2 * math.pi))
+    def posterior_on_grid(
+        centre: Array, half_width: Array, count: int
+    ) -> tuple[Array, Array, Array]:
+        z = centre + half_width * as_float(np.linspace(-1, 1, count))[:, None]
+        log_width = jnp.log(2 * half_width / (count - 1) / math.sqrt(2 * math.pi))
         return posterior_on_nodes(log_width - z * z / 2 + jax.vmap(log_likelihood)(z), z)
 
     def narrow(span: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        total, mean, variance = jax.lax.stop_gradient(on_grid(*span, _SEARCH_NODES))
+        log_mass, mean, variance = jax.lax.stop_gradient(posterior_on_grid(*span, _SEARCH_NODES))
         is_inside = jnp.abs(mean - span[0]) < 0.8 * span[1]
-        reach = jnp.where(is_inside, 6 * jnp.sqrt(variance) + span[1] / 6, span[1])
-        return (jnp.where(total > -jnp.inf, mean, span[0]), reach), None
+        half_width = jnp.where(is_inside, 6 * jnp.sqrt(variance) + span[1] / 6, span[1])
+        return (jnp.where(log_mass > -jnp.inf, mean, span[0]), half_width), None
 
-    first = jnp.zeros_like(like), jnp.full_like(like, _FIRST_REACH)
+    first = jnp.zeros_like(like), jnp.full_like(like, _FIRST_HALF_WIDTH)
     span = jax.lax.stop_gradient(jax.lax.scan(narrow, first, length=_SEARCHES)[0])
-    total, mean, variance = on_grid(*span, _NODES)
-    is_possible = total > -jnp.inf
+    log_mass, mean, variance = posterior_on_grid(*span, _NODES)
+    is_possible = log_mass > -jnp.inf
     return CountUpdate(
-        total, jnp.where(is_possible, mean, 0.0), jnp.where(is_possible, variance, 1.0)
+        log_mass, jnp.where(is_possible, mean, 0.0), jnp.where(is_possible, variance, 1.0)
     )
 
 
@@ -79,35 +83,37 @@ def weigh_log_normal(
     def log_likelihood(z: Array) -> Array:
         return law.log_prob(count, mean * jnp.exp(jnp.minimum(sd * (z - sd / 2), 50.0)), values)
 
-    return as_one_operation(lambda: _over_standard_normal(log_likelihood, mean))
+    return as_one_operation(lambda: _integrate_over_normal(log_likelihood, mean))
 
 
-def moved_on_log_scale(
+def update_on_log_scale(
     before: Moments, loading: Array, normal: CountUpdate, is_amount: np.ndarray
 ) -> Moments:
     """Kalman's update of the logarithms, by a normal. ``loading`` has their covariances with it."""
-    shift, shrinkage = normal.mean[:, None], normal.variance[:, None] - 1
-    slope = ratio(jnp.where(is_amount, loading, 0.0), before.mean)
-    change = slope * (shift + slope * shrinkage / 2)
+    shift, variance_change = normal.mean[:, None], normal.variance[:, None] - 1
+    log_loading = ratio(jnp.where(is_amount, loading, 0.0), before.mean)
+    change = log_loading * (shift + log_loading * variance_change / 2)
     change = _LONGEST_LOG_STEP * asinh(change / _LONGEST_LOG_STEP)
     mean = jnp.where(is_amount, before.mean * jnp.exp(change), before.mean + loading * shift)
-    covariance = before.covariance + _outer(loading) * shrinkage[..., None]
-    return Moments(mean, symmetric(covariance * _outer(jnp.exp(POWER * change))))
+    covariance = before.covariance + _outer(loading) * variance_change[..., None]
+    return Moments(mean, symmetric(covariance * _outer(jnp.exp(SCALING_POWER * change))))
 
 
-def with_cross_terms(
+def add_cross_terms(
     step: Callable[[Array], Array], before: Moments, after: Array, is_amount: np.ndarray
 ) -> Array:
     """Add to a step's mean what pairs of variables owe to their covariance, as S and I do."""
-    units = np.eye(before.mean.shape[1])
+    identity = np.eye(before.mean.shape[1])
 
-    def bend(unit: Array, column: Array) -> Array:
-        def slope(x: Array) -> Array:
+    def second_derivative(unit: Array, column: Array) -> Array:
+        def first_derivative(x: Array) -> Array:
             return jax.jvp(step, (x,), (unit[None],))[1]
 
-        return jax.jvp(slope, (before.mean,), (column[None],))[1]
+        return jax.jvp(first_derivative, (before.mean,), (column[None],))[1]
 
-    change = jax.vmap(bend)(as_float(units), before.covariance[0] * np.tri(len(units), k=-1)).sum(0)
+    change = jax.vmap(second_derivative)(
+        as_float(identity), before.covariance[0] * np.tri(len(identity), k=-1)
+    ).sum(0)
     falls = is_amount & (change < 0)
     return after + jnp.where(
         falls, ratio(change * after, after - jnp.where(falls, change, 0.0)), change

@@ -17,12 +17,12 @@ def _leaves_block(model: Model, transfer: Transfer) -> np.ndarray:
     if transfer.across is None:
         return np.array(True)
     places = np.arange(len(model.strata[transfer.across]))
-    ends = places if transfer.routes is None else transfer.routes.destinations
-    others = [index for index, axis in enumerate(transfer.axes[:-1]) if axis != transfer.across]
-    return np.expand_dims(ends != places[:, None], others)
+    destinations = places if transfer.routes is None else transfer.routes.destinations
+    other_axes = [index for index, axis in enumerate(transfer.axes[:-1]) if axis != transfer.across]
+    return np.expand_dims(destinations != places[:, None], other_axes)
 
 
-def with_arrivals_held(model: Model, travel: Mapping[str, Transfer], move: Move) -> Move:
+def stop_arrival_derivatives(model: Model, travel: Mapping[str, Transfer], move: Move) -> Move:
     """The same move, in which those who change block have no slope where they arrive."""
     stayed, flows = dict(move.stayed), dict(move.flows)
     for name, transfer in travel.items():
@@ -36,9 +36,9 @@ def with_arrivals_held(model: Model, travel: Mapping[str, Transfer], move: Move)
 
 def arrival_variances(model: Model, travel: Mapping[str, Transfer], flows: Arrays) -> Arrays:
     """By compartment. Real amounts and given numbers of people add none."""
-    found = Arrays()
+    variances = Arrays()
     for name, transfer in travel.items():
         if transfer.phase != "number" and not model.structure.is_real(transfer):
             arriving = arrivals(model, transfer, flows[name] * _leaves_block(model, transfer))
-            found[str(transfer.target)] = found.get(str(transfer.target), 0.0) + arriving
-    return found
+            variances[str(transfer.target)] = variances.get(str(transfer.target), 0.0) + arriving
+    return variances

@@ -10,17 +10,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lawpal_jax.filters.moment.packing import Packing, Parts, named, own_jacobians
+from lawpal_jax.filters.moment.packing import Packing, Parts, block_jacobians, select_group
 from lawpal_jax.filters.moment.records import (
     DISPERSION,
-    belief_in_probability,
+    append_probabilities,
+    append_records,
+    current_q_moments,
     weigh_record,
-    with_probabilities,
-    with_records,
 )
-from lawpal_jax.filters.moment.rules import Rule, rule_for, with_least_dispersion
+from lawpal_jax.filters.moment.rules import Rule, add_variance_floor, rule_for
 from lawpal_jax.filters.moment.state import Moments, StateLayout
-from lawpal_jax.filters.moment.strong_noise import POWER, following, moved_on_log_scale, rescaled
+from lawpal_jax.filters.moment.strong_noise import (
+    SCALING_POWER,
+    error_scales,
+    rescale_covariance,
+    update_on_log_scale,
+)
 from lawpal_jax.filters.observations import Observation
 from lawpal_jax.filters.smoothing.adjoint import Innovation, StreamUpdate
 from lawpal_jax.model.reporting.custom import ENTRY
@@ -41,22 +46,22 @@ from lawpal_jax.numerics.xla.scan import scan_or_call
 from lawpal_jax.shapes import PyTree
 
 
-class Assimilated(NamedTuple):
+class StreamResult(NamedTuple):
     moments: Moments
     terms: Array
     expected: Array
     probability: tuple[Array, Array] | None
     """For a thinning: the mean and variance of q."""
-    truth: tuple[Array, Array]
+    true_moments: tuple[Array, Array]
     """The true counts' mean and variance, before these reports."""
     for_smoother: StreamUpdate
 
 
-class Weighed(NamedTuple):
+class CountResult(NamedTuple):
     """What taking in one count found."""
 
     update: CountUpdate
-    genuine: Array
+    genuine_probability: Array
     """The chance that the count is no outlier."""
     innovation: Innovation | None
     """Only a filter in detail finds it."""
@@ -92,68 +97,75 @@ def _innovation(
     return Innovation(entry.row, shift * precision, (1 - factor) * precision, unexplained, loading)
 
 
-def updated_by(
+def update_by_count(
     layout: StateLayout,
     weigh: Callable[[Array, Array], tuple[CountUpdate, Array]],
     before: Moments,
     entry: Entry,
     is_log_normal: bool = False,
-) -> tuple[Moments, Weighed]:
+) -> tuple[Moments, CountResult]:
     """``weigh`` takes the true count's mean and variance, and gives what ``Rule.update`` does."""
     row, seen = entry.row, entry.seen
-    column = (before.covariance * row[:, None, :]).sum(-1)
+    cross_covariance = (before.covariance * row[:, None, :]).sum(-1)
     mean = jnp.maximum((before.mean * row).sum(-1) + entry.offset, 0.0)
-    variance = with_least_dispersion(mean, (column * row).sum(-1))
-    update, genuine = weigh(mean, variance)
+    variance = add_variance_floor(mean, (cross_covariance * row).sum(-1))
+    update, genuine_probability = weigh(mean, variance)
     # A correlation far above 1 is rounding error, which a tiny variance would blow up.
-    is_real = column**2 <= 4 * before.variance * variance[:, None]
-    gain = ratio(jnp.where(is_real & seen[:, None].astype(bool), column, 0.0), variance[:, None])
-    is_count, is_relative = layout.counts(before), layout.has_relative_errors
+    is_plausible = cross_covariance**2 <= 4 * before.variance * variance[:, None]
+    gain = ratio(
+        jnp.where(is_plausible & seen[:, None].astype(bool), cross_covariance, 0.0),
+        variance[:, None],
+    )
+    is_count, is_relative = layout.nonnegative_mask(before), layout.has_relative_errors
     is_scaled = is_log_normal or layout.has_strong_noise or is_relative
-    power = 1.0 if is_relative and not is_log_normal else POWER
+    power = 1.0 if is_relative and not is_log_normal else SCALING_POWER
     if is_log_normal:
         sd = jnp.sqrt(jnp.where(mean > 0, variance, 1.0))
-        after = moved_on_log_scale(before, gain * sd[:, None], update, is_count)
+        after = update_on_log_scale(before, gain * sd[:, None], update, is_count)
     else:
-        change = gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :]
-        linear = before.mean + gain * (update.mean - mean)[:, None]
-        after = Moments(linear, symmetric(before.covariance + change))
-        after = layout.constrained(before, after, is_relative)
+        covariance_change = (
+            gain[:, :, None] * (gain * (update.variance - variance)[:, None])[:, None, :]
+        )
+        linear_mean = before.mean + gain * (update.mean - mean)[:, None]
+        after = Moments(linear_mean, symmetric(before.covariance + covariance_change))
+        after = layout.constrain(before, after, is_relative)
         if is_scaled:
             explained = gain[:, :, None] * (gain * update.variance[:, None])[:, None, :]
-            after = rescaled(before, after, explained, is_count, power)
+            after = rescale_covariance(before, after, explained, is_count, power)
     if not layout.detailed:
-        return after, Weighed(update, genuine, None)
-    scales = following(before.mean, after.mean, is_count, power) if is_scaled else 1.0
+        return after, CountResult(update, genuine_probability, None)
+    scales = error_scales(before.mean, after.mean, is_count, power) if is_scaled else 1.0
     if is_log_normal:
         effects = (update.mean * sd, update.variance), (scales, scales)
     else:
         effects = (update.mean - mean, ratio(update.variance, variance)), (scales, 1.0)
-    return after, Weighed(update, genuine, _innovation(entry, gain, variance, *effects))
+    return after, CountResult(
+        update, genuine_probability, _innovation(entry, gain, variance, *effects)
+    )
 
 
-def _one_count(
+def _assimilate_count(
     layout: StateLayout, rule: Rule, before: Moments, entry: Entry
-) -> tuple[Moments, Weighed]:
+) -> tuple[Moments, CountResult]:
     values = entry.values
     if entry.probability_row is not None:
-        column = (before.covariance * entry.row[:, None, :]).sum(-1)
-        values = values | belief_in_probability(before, entry.probability_row, column)
+        cross_covariance = (before.covariance * entry.row[:, None, :]).sum(-1)
+        values = values | current_q_moments(before, entry.probability_row, cross_covariance)
     weigh = partial(rule.update, entry.reported, values=values, outliers=entry.outliers)
-    return updated_by(layout, weigh, before, entry, rule.is_log_normal)
+    return update_by_count(layout, weigh, before, entry, rule.is_log_normal)
 
 
 def _true_means(moments: Moments, rows: Array, offsets: Array) -> Array:
     return (rows * moments.mean[:, None, :]).sum(-1) + offsets
 
 
-def _picking(moments: Moments, first: int, count: int) -> Array:
+def _selection_rows(moments: Moments, first: int, count: int) -> Array:
     """Rows that pick a run of the variables, in each block."""
     blocks, width = moments.mean.shape
     return jnp.broadcast_to(jnp.eye(width)[first : first + count], (blocks, count, width))
 
 
-def true_rows(
+def observation_rows(
     layout: StateLayout,
     name: str,
     counts: Packing,
@@ -166,61 +178,69 @@ def true_rows(
     """
     (key,), channel = counts.shapes, layout.model.structure.channels[name]
 
-    def truth(parts: Parts) -> Parts:
+    def true_counts(parts: Parts) -> Parts:
         if channel.is_incidence:
             return {key: parts["window", name]}
-        return {key: gather(layout.model, name, named("state", parts))}
+        return {key: gather(layout.model, name, select_group("state", parts))}
 
-    matrix = layout.linear_map(truth, counts)
-    rows = jnp.broadcast_to(matrix, (layout.count, *matrix.shape))
+    matrix = layout.linear_map(true_counts, counts)
+    rows = jnp.broadcast_to(matrix, (layout.block_count, *matrix.shape))
     if reporting_given is None:
         return rows, jnp.zeros(rows.shape[:2])
 
-    def expected(true: Array, variables: Array) -> Array:
+    def report_mean(true: Array, variables: Array) -> Array:
         law, values, *_ = reporting_given(variables)
         return counts.pack({key: law.moments(true, values)[0]})
 
-    true = truth(layout.variables.unpack(before.mean))[key]
-    _, rise = jax.jvp(lambda x: expected(x, before.mean), (true,), (jnp.ones_like(true),))
-    _, pull_back = jax.vjp(partial(expected, true), before.mean)
-    extra = ratio(own_jacobians(pull_back, rise)[0], rise[..., None])
-    return rows + extra, -(extra * before.mean[:, None, :]).sum(-1)
+    true = true_counts(layout.variables.unpack(before.mean))[key]
+    _, derivative_in_count = jax.jvp(
+        lambda x: report_mean(x, before.mean), (true,), (jnp.ones_like(true),)
+    )
+    _, pull_back = jax.vjp(partial(report_mean, true), before.mean)
+    extra_rows = ratio(
+        block_jacobians(pull_back, derivative_in_count)[0], derivative_in_count[..., None]
+    )
+    return rows + extra_rows, -(extra_rows * before.mean[:, None, :]).sum(-1)
 
 
 def count_packing(layout: StateLayout, name: str) -> Packing:
     return layout.packing({("count", name): layout.model.structure.channels[name].axes})
 
 
-def entries_of(counts: Packing, observation: Observation, values: Arrays, *rows: PyTree) -> Entry:
+def count_entries(
+    counts: Packing, observation: Observation, values: Arrays, *rows: PyTree
+) -> Entry:
     """With a first axis for the count. ``rows`` are the first three fields, by block."""
     ((key, (shape, _)),), (seen, count, reporting) = counts.shapes.items(), observation
     values = values | {ENTRY: jnp.asarray(np.arange(np.prod(shape)).reshape(shape), float)}
-    rest = jax.tree.map(
+    other_fields = jax.tree.map(
         lambda value: counts.pack({key: value}), (1.0 * seen, count, values, reporting.outliers)
     )
-    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), Entry(*rows, *rest))
+    return jax.tree.map(lambda array: jnp.swapaxes(array, 0, 1), Entry(*rows, *other_fields))
 
 
-def assimilated(
+def stream_result(
     after: Moments,
     counts: Packing,
     observation: Observation,
-    truth: tuple[Array, Array],
-    by_entry: Weighed,
+    true_moments: tuple[Array, Array],
+    by_entry: CountResult,
     appended: Array | None = None,
-) -> Assimilated:
+) -> StreamResult:
     (key,), (seen, _, reporting) = counts.shapes, observation
     law, values = reporting.law, reporting.values
-    update, genuine = jax.tree.map(lambda array: counts.unpack(array.T)[key], by_entry[:2])
-    expected = reporting.recorded(predict_report(law, *truth, values).mean)
+    update, genuine_probability = jax.tree.map(
+        lambda array: counts.unpack(array.T)[key], by_entry[:2]
+    )
+    expected = reporting.recorded(predict_report(law, *true_moments, values).mean)
     probability = law._probability_moments(values) if isinstance(law, Thinning) else None
     if probability is not None and isinstance(law, RandomThinning):
-        probability = mixture_moments(seen * genuine, update.probability, probability)
+        probability = mixture_moments(seen * genuine_probability, update.probability, probability)
     terms, for_smoother = (
         jnp.where(seen, update.term, 0.0),
         StreamUpdate(by_entry.innovation, appended),
     )
-    return Assimilated(after, terms, expected, probability, truth, for_smoother)
+    return StreamResult(after, terms, expected, probability, true_moments, for_smoother)
 
 
 def assimilate(
@@ -230,23 +250,23 @@ def assimilate(
     observation: Observation,
     reporting_given: Callable[[Array], Reporting] | None,
     closed_form: bool,
-) -> Assimilated:
+) -> StreamResult:
     """``reporting_given`` maps the variables to the reporting, if that depends on them."""
     reporting, counts, key = observation.reporting, count_packing(layout, name), ("count", name)
 
-    def packed(value: ArrayLike) -> Array:
+    def pack(value: ArrayLike) -> Array:
         return counts.pack({key: value})
 
-    rows, offsets = true_rows(layout, name, counts, before, reporting_given)
+    rows, offsets = observation_rows(layout, name, counts, before, reporting_given)
     true_mean = counts.unpack(_true_means(before, rows, offsets))[key]
     true_variance = counts.unpack(((rows @ before.covariance) * rows).sum(-1))[key]
     law = reporting.law
     values, contrast = law._one_at_a_time(true_mean, reporting.values)
     if contrast is not None:
-        of_packed = jax.vmap(
-            lambda own: packed(contrast.of_errors(counts.unpack(own)[key])), -1, -1
+        apply_contrast = jax.vmap(
+            lambda errors: pack(contrast.of_errors(counts.unpack(errors)[key])), -1, -1
         )
-        contrasted = of_packed(rows)
+        contrasted = apply_contrast(rows)
         rows, offsets = contrasted, _true_means(before, rows - contrasted, offsets)
 
     moments, width, probability_rows, appended = before, layout.variables.width, None, None
@@ -260,11 +280,11 @@ def assimilate(
         mixing = jnp.kron(kinds, jnp.eye(counts.width // len(kinds)))
         spurious = 0.0 if reporting.spurious is None else reporting.spurious
         prior = law._probability_moments(values)
-        truth, q, doubt, spurious = map(packed, (true_mean, *prior, spurious))
-        moments = with_records(before, rows, truth, mixing, q, doubt, spurious)
+        packed_mean, q, q_variance, spurious = map(pack, (true_mean, *prior, spurious))
+        moments = append_records(before, rows, packed_mean, mixing, q, q_variance, spurious)
         if isinstance(law, RandomThinning):
-            moments = with_probabilities(moments, truth, mixing, q, doubt)
-            probability_rows = _picking(moments, width + counts.width, counts.width)
+            moments = append_probabilities(moments, packed_mean, mixing, q, q_variance)
+            probability_rows = _selection_rows(moments, width + counts.width, counts.width)
             values = values | {DISPERSION: ratio(excess_of(true_mean, true_variance), true_mean)}
             rule = rule._replace(weigh=weigh_record)
         else:
@@ -272,9 +292,9 @@ def assimilate(
         # The records follow the true counts, and their probabilities follow no variable.
         extra = moments.mean.shape[1] - width - counts.width
         appended = jnp.pad((mixing * q[:, None, :]) @ rows, ((0, 0), (0, extra), (0, 0)))
-        rows, offsets = _picking(moments, width, counts.width), 0 * offsets
+        rows, offsets = _selection_rows(moments, width, counts.width), 0 * offsets
 
-    entries = entries_of(counts, observation, values, rows, offsets, probability_rows)
-    moments, found = scan_or_call(partial(_one_count, layout, rule), moments, entries)
+    entries = count_entries(counts, observation, values, rows, offsets, probability_rows)
+    moments, by_entry = scan_or_call(partial(_assimilate_count, layout, rule), moments, entries)
     after = Moments(moments.mean[:, :width], moments.covariance[:, :width, :width])
-    return assimilated(after, counts, observation, (true_mean, true_variance), found, appended)
+    return stream_result(after, counts, observation, (true_mean, true_variance), by_entry, appended)

@@ -20,8 +20,8 @@ from lawpal_jax.filters.low_rank.beliefs import DetailedRun, smoothed_errors, sm
 from lawpal_jax.filters.moment.layout import Layout
 from lawpal_jax.filters.moment.packing import Parts
 from lawpal_jax.filters.moment.state import Moments, StateLayout
-from lawpal_jax.filters.smoothing.adjoint import History, smoothed_moments, times
-from lawpal_jax.filters.smoothing.draws import standardised
+from lawpal_jax.filters.smoothing.adjoint import History, matvec, smoothed_moments
+from lawpal_jax.filters.smoothing.draws import correlation_eigensystem
 from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
@@ -38,47 +38,49 @@ class NormalPaths(NamedTuple):
     draw_errors: Callable[[Sampler], Path]
 
 
-def _root(covariance: Array, scale: Moments) -> Float[Array, "block variable variable"]:
+def _covariance_root(covariance: Array, scale: Moments) -> Float[Array, "block variable variable"]:
     """L with L L^T equal to the covariance. The variables' sizes differ widely, hence the scale."""
-    sd, values, vectors = standardised(scale, covariance)
-    return sd[:, :, None] * vectors * jnp.sqrt(jnp.maximum(values, 0.0))[:, None, :]
+    sd, eigenvalues, eigenvectors = correlation_eigensystem(scale, covariance)
+    return sd[:, :, None] * eigenvectors * jnp.sqrt(jnp.maximum(eigenvalues, 0.0))[:, None, :]
 
 
-def _whitening(moments: Moments) -> Float[Array, "block variable variable"]:
+def _whitening_matrix(moments: Moments) -> Float[Array, "block variable variable"]:
     """A root of the covariance's pseudo-inverse. Conservation of people makes it singular."""
-    sd, values, vectors = standardised(moments)
-    scaled = vectors * jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)[..., None]
-    is_kept = values > jnp.finfo(values.dtype).eps ** 0.5
-    return scaled * (is_kept * jnp.where(is_kept, values, 1.0) ** -0.5)[:, None, :]
+    sd, eigenvalues, eigenvectors = correlation_eigensystem(moments)
+    scaled = eigenvectors * jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)[..., None]
+    is_kept = eigenvalues > jnp.finfo(eigenvalues.dtype).eps ** 0.5
+    return scaled * (is_kept * jnp.where(is_kept, eigenvalues, 1.0) ** -0.5)[:, None, :]
 
 
 def in_full(layout: StateLayout, last: Moments, history: History) -> NormalPaths:
-    def prepare(step: History) -> PyTree:
-        whitening = _whitening(step.predicted)
-        gain = step.before.covariance @ transposed(step.slope) @ whitening
+    def backward_matrices(step: History) -> PyTree:
+        whitening = _whitening_matrix(step.predicted)
+        gain = step.before.covariance @ transposed(step.jacobian) @ whitening
         unexplained = step.before.covariance - gain @ transposed(gain)
-        return transposed(whitening), gain, _root(unexplained, step.before)
+        return transposed(whitening), gain, _covariance_root(unexplained, step.before)
 
     def as_path(first: Array, later: Array) -> Path:
         return layout.variables.unpack(first), jax.vmap(layout.variables.unpack)(later)
 
     first, (means, _) = smoothed_moments(layout, last, history)
-    matrices = jax.lax.map(prepare, history)
-    last_root = _root(last.covariance, last)
+    matrices = jax.lax.map(backward_matrices, history)
+    last_root = _covariance_root(last.covariance, last)
 
-    def back(error: Array, row: PyTree) -> tuple[Array, Array]:
+    def backward_step(error: Array, row: PyTree) -> tuple[Array, Array]:
         (whitening, gain, root), shocks = row
         # An update that is not linear strays outside the prediction, which must not be magnified.
-        standard = jnp.clip(times(whitening, error), -_MOST_SDS, _MOST_SDS)
-        return times(gain, standard) + times(root, shocks), error
+        whitened = jnp.clip(matvec(whitening, error), -_MOST_SDS, _MOST_SDS)
+        return matvec(gain, whitened) + matvec(root, shocks), error
 
     def draw_errors(sampler: Sampler) -> Path:
-        error = times(last_root, sampler.normal(last.mean.shape))
+        error = matvec(last_root, sampler.normal(last.mean.shape))
         rows = matrices, sampler.normal(means.shape)
-        return as_path(*jax.lax.scan(back, error, rows, reverse=True))
+        return as_path(*jax.lax.scan(backward_step, error, rows, reverse=True))
 
     return NormalPaths(layout, as_path(first.mean, means), draw_errors)
 
 
 def at_low_rank(run: DetailedRun) -> NormalPaths:
-    return NormalPaths(run.layout, smoothed_means(run), lambda own: smoothed_errors(run, own))
+    return NormalPaths(
+        run.layout, smoothed_means(run), lambda sampler: smoothed_errors(run, sampler)
+    )

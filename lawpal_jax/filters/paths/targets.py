@@ -9,7 +9,7 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.filters.moment.layout import Layout
-from lawpal_jax.filters.moment.packing import Parts, named
+from lawpal_jax.filters.moment.packing import Parts, select_group
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.streams import is_plainly_thinned, scatter
@@ -24,11 +24,11 @@ class Targets(NamedTuple):
     totals: Arrays
     reported: Arrays
     """For flows that a stream counts one by one: the events that are known to have happened."""
-    is_watched: Arrays
+    is_observed: Arrays
     """For those flows: whether a report covers the step."""
 
 
-def at_least(least: Array | float, mean: Array, error: Array) -> Array:
+def add_bounded_error(least: Array | float, mean: Array, error: Array) -> Array:
     """The mean plus the error, which is limited on both sides so that the mean stays as it is."""
     room = jnp.maximum(mean - least, 0.0)
     return least + room + jnp.clip(error, -room, room)
@@ -45,7 +45,7 @@ def counted_flows(model: Model) -> dict[str, str]:
     }
 
 
-def _within_windows(
+def _targets_within_windows(
     opens: Bool[Array, " step"],
     counts: Float[Array, "step ..."],
     mean: Array,
@@ -60,37 +60,46 @@ def _within_windows(
     begins = (opens | jnp.roll(has_report, 1)).at[0].set(True)
     window = jnp.cumsum(begins) - 1
 
-    def by_window(values: Array) -> Array:
+    def sum_by_window(values: Array) -> Array:
         return jax.ops.segment_sum(values, window, len(window))
 
     # A trace of the mean keeps the shares defined where every step's draw is 0.
-    weights, count = at_least(0.0, mean, error) + 1e-3 * mean, by_window(jnp.nan_to_num(counts))
-    shares = ratio(weights, by_window(weights)[window])
-    unreported = at_least(count, by_window(mean), by_window(error)) - count
-    earlier = jnp.cumsum(by_window(shares), 0) - by_window(shares)
-    so_far, offset = jnp.cumsum(shares, 0) - earlier[window], sampler.uniform(count.shape)[window]
-    upper, lower = (jnp.floor(count[window] * own + offset) for own in (so_far, so_far - shares))
-    is_watched = by_window(1.0 * ~jnp.isnan(counts))[window] > 0
-    return upper - lower + shares * unreported[window], upper - lower, is_watched
+    weights, count = (
+        add_bounded_error(0.0, mean, error) + 1e-3 * mean,
+        sum_by_window(jnp.nan_to_num(counts)),
+    )
+    shares = ratio(weights, sum_by_window(weights)[window])
+    unreported = add_bounded_error(count, sum_by_window(mean), sum_by_window(error)) - count
+    earlier_windows = jnp.cumsum(sum_by_window(shares), 0) - sum_by_window(shares)
+    share_so_far, offset = (
+        jnp.cumsum(shares, 0) - earlier_windows[window],
+        sampler.uniform(count.shape)[window],
+    )
+    upper, lower = (
+        jnp.floor(count[window] * cumulative + offset)
+        for cumulative in (share_so_far, share_so_far - shares)
+    )
+    is_observed = sum_by_window(1.0 * ~jnp.isnan(counts))[window] > 0
+    return upper - lower + shares * unreported[window], upper - lower, is_observed
 
 
 def flow_targets(
     layout: Layout, means: Parts, errors: Parts, aligned: Aligned, sampler: Sampler
 ) -> Targets:
-    model, found, opens = layout.model, Targets({}, {}, {}), aligned.timeline.opens
+    model, targets, opens = layout.model, Targets({}, {}, {}), aligned.timeline.opens
     streams = counted_flows(model)
-    for name, mean in named("flow", means).items():
+    for name, mean in select_group("flow", means).items():
         error = errors["flow", name]
         if layout.is_signed(("flow", name)):
-            found.totals[name] = mean + error
+            targets.totals[name] = mean + error
         elif (stream := streams.get(name)) is None:
-            found.totals[name] = at_least(0.0, mean, error)
+            targets.totals[name] = add_bounded_error(0.0, mean, error)
         else:
             counts = jax.vmap(partial(scatter, model, stream))(aligned.counts[stream])[name]
             if stream in opens:
-                own = _within_windows(opens[stream], counts, mean, error, sampler)
+                this_flow = _targets_within_windows(opens[stream], counts, mean, error, sampler)
             else:
                 known = jnp.nan_to_num(counts)
-                own = at_least(known, mean, error), known, ~jnp.isnan(counts)
-            found.totals[name], found.reported[name], found.is_watched[name] = own
-    return found
+                this_flow = add_bounded_error(known, mean, error), known, ~jnp.isnan(counts)
+            targets.totals[name], targets.reported[name], targets.is_observed[name] = this_flow
+    return targets

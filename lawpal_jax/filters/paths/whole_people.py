@@ -14,9 +14,9 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.filters.moment.layout import Layout
-from lawpal_jax.filters.moment.packing import Parts, named
+from lawpal_jax.filters.moment.packing import Parts, select_group
 from lawpal_jax.filters.paths.normal import NormalPaths, Path
-from lawpal_jax.filters.paths.targets import Targets, at_least, counted_flows, flow_targets
+from lawpal_jax.filters.paths.targets import Targets, add_bounded_error, counted_flows, flow_targets
 from lawpal_jax.filters.smoothing.draws import NOISE_GROUPS
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
@@ -55,52 +55,63 @@ _LEAST_MULTIPLIER = 0.02
 def _first_state(model: Model, scope: Scope, mean: Parts, error: Parts, sampler: Sampler) -> Arrays:
     declared, structure = initial_state(model, scope), model.structure
     people = [name for name in structure.people if name not in structure.real]
-    drawn = {name: at_least(0.0, mean["state", name], error["state", name]) for name in people}
-    state = {n: own if n in structure.real else jnp.round(own) for n, own in declared.items()}
+    drawn = {
+        name: add_bounded_error(0.0, mean["state", name], error["state", name]) for name in people
+    }
+    state = {
+        n: amount if n in structure.real else jnp.round(amount) for n, amount in declared.items()
+    }
     if model.initial_distribution == "poisson":
-        return state | {n: jnp.floor(own + sampler.uniform(own.shape)) for n, own in drawn.items()}
+        return state | {
+            n: jnp.floor(amount + sampler.uniform(amount.shape)) for n, amount in drawn.items()
+        }
     if model.initial_distribution == "exact" or not people:
         return state
-    nobody = jax.tree.map(jnp.zeros_like, declared)
-    weights, restore = by_group(model, nobody | drawn, structure.shared_axes)
+    zeros = jax.tree.map(jnp.zeros_like, declared)
+    weights, restore = by_group(model, zeros | drawn, structure.shared_axes)
     totals = jnp.round(
-        by_group(model, nobody | {n: declared[n] for n in people}, structure.shared_axes)[0].sum(0)
+        by_group(model, zeros | {n: declared[n] for n in people}, structure.shared_axes)[0].sum(0)
     )
     # Rounding the running sum keeps each group's total.
-    running = jnp.cumsum(weights, 0)
-    running = jnp.floor(totals * ratio(running, running[-1]) + sampler.uniform(totals.shape))
-    rounded = restore(jnp.diff(jnp.minimum(running, totals), axis=0, prepend=0.0))
+    cumulative = jnp.cumsum(weights, 0)
+    cumulative = jnp.floor(
+        totals * ratio(cumulative, cumulative[-1]) + sampler.uniform(totals.shape)
+    )
+    rounded = restore(jnp.diff(jnp.minimum(cumulative, totals), axis=0, prepend=0.0))
     return state | {name: rounded[name] for name in people}
 
 
-def _multipliers(layout: Layout, mean: Parts, error: Parts) -> Arrays:
+def _drawn_multipliers(layout: Layout, mean: Parts, error: Parts) -> Arrays:
     """Noise that is drawn in each sub-step keeps its mean over the step throughout."""
     drawn = {
-        key: own + error[key]
+        key: value + error[key]
         if layout.is_signed(key)
-        else at_least(_LEAST_MULTIPLIER * own, own, error[key])
-        for key, own in mean.items()
+        else add_bounded_error(_LEAST_MULTIPLIER * value, value, error[key])
+        for key, value in mean.items()
         if key[0] in NOISE_GROUPS
     }
-    found = layout.multipliers(drawn) | named("substep noise", drawn)
+    multipliers = layout.multipliers(drawn) | select_group("substep noise", drawn)
     return {
-        n: jnp.broadcast_to(own, (layout.model.substeps, *own.shape)) for n, own in found.items()
+        n: jnp.broadcast_to(value, (layout.model.substeps, *value.shape))
+        for n, value in multipliers.items()
     }
 
 
-def _unreported_shares(
-    model: Model, state: Arrays, scope: Scope, now: Timeline, is_watched: Arrays
+def _unreported_probabilities(
+    model: Model, state: Arrays, scope: Scope, now: Timeline, is_observed: Arrays
 ) -> Arrays:
     """For each counted flow: the chance that one more event would go without a report."""
-    hidden, found = hidden_values(model, state, scope, now), Arrays()
+    hidden, probabilities = hidden_values(model, state, scope, now), Arrays()
     for flow, name in counted_flows(model).items():
         reporting = reporting_at(model, name, scope.child(), now, hidden)
-        chance = reporting.moments(jnp.ones(stream_shape(model, name)))[0]
-        found[flow] = 1 - scatter(model, name, chance)[flow] * is_watched[flow]
-    return found
+        reporting_probability = reporting.moments(jnp.ones(stream_shape(model, name)))[0]
+        probabilities[flow] = (
+            1 - scatter(model, name, reporting_probability)[flow] * is_observed[flow]
+        )
+    return probabilities
 
 
-def _with_surplus(
+def _totals_with_surplus(
     model: Model,
     targets: Targets,
     state: Arrays,
@@ -111,9 +122,9 @@ def _with_surplus(
     """Each flow's total. Those who are in ``state`` beyond the ``drawn`` one leave at its rates."""
     transfers, totals = model.structure.transfers, dict(targets.totals)
     leaving = dict.fromkeys(state, jnp.zeros(()))
-    for name, own in transfers.items():
-        if own.source is not None:
-            leaving[own.source] += departures(own, expected[name].sum(0))
+    for name, transfer in transfers.items():
+        if transfer.source is not None:
+            leaving[transfer.source] += departures(transfer, expected[name].sum(0))
     for name in targets.totals:
         source = transfers[name].source
         if source is None or transfers[name].phase == "number" or model._is_signed(transfers[name]):
@@ -124,11 +135,14 @@ def _with_surplus(
         totals[name] = jnp.maximum(totals[name] + extra, targets.reported.get(name, 0.0))
     # Where every event is reported, the counts are the flow.
     return totals | {
-        n: jnp.where(unreported[n] > 0, totals[n], own) for n, own in targets.reported.items()
+        n: jnp.where(unreported[n] > 0, totals[n], reported)
+        for n, reported in targets.reported.items()
     }
 
 
-def _by_substep(model: Model, expected: Arrays, totals: Arrays, sampler: Sampler) -> Arrays:
+def _split_among_substeps(
+    model: Model, expected: Arrays, totals: Arrays, sampler: Sampler
+) -> Arrays:
     """Share each total among the sub-steps as the expected flow is, and round it.
 
     Flows between blocks have no total, and follow the rates alone.
@@ -140,9 +154,9 @@ def _by_substep(model: Model, expected: Arrays, totals: Arrays, sampler: Sampler
         amounts[name] = expected[name] + shares * (total - expected[name].sum(0))
     for name, transfer in model.structure.transfers.items():
         if not model.structure.is_real(transfer):
-            running = jnp.cumsum(jnp.maximum(amounts[name], 0.0), 0)
-            running = jnp.floor(running + sampler.uniform(running.shape[1:]))
-            amounts[name] = jnp.diff(running, axis=0, prepend=0.0)
+            cumulative = jnp.cumsum(jnp.maximum(amounts[name], 0.0), 0)
+            cumulative = jnp.floor(cumulative + sampler.uniform(cumulative.shape[1:]))
+            amounts[name] = jnp.diff(cumulative, axis=0, prepend=0.0)
     return amounts
 
 
@@ -176,29 +190,39 @@ def follow(
     layout, model = normal.layout, normal.layout.model
     (first_mean, means), (first_error, errors) = normal.means, drawn
 
-    def carried(mean: Parts, error: Parts) -> PyTree:
+    def drawn_noise_state(mean: Parts, error: Parts) -> PyTree:
         return jax.tree.map(jnp.add, layout.noise_state(mean), layout.noise_state(error))
 
     def step(carry: tuple[Population, Parts], row: PyTree) -> tuple[PyTree, Steps]:
-        (before, earlier), (index, now, later, targets) = carry, row
-        noise = _multipliers(layout, *later)
+        (before, drawn_before), (index, now, mean_and_error, targets) = carry, row
+        noise = _drawn_multipliers(layout, *mean_and_error)
         noisy = now._replace(drivers=now.drivers | noise)
         _, (_, expected) = advance(
             model, before.state, scope.child(), noisy, lambda _: ExpectedMover()
         )
-        unreported = _unreported_shares(model, before.state, scope, noisy, targets.is_watched)
-        totals = _with_surplus(model, targets, before.state, earlier, expected, unreported)
-        wanted = _by_substep(model, expected, totals, sampler.fork(index))
+        unreported = _unreported_probabilities(
+            model, before.state, scope, noisy, targets.is_observed
+        )
+        totals = _totals_with_surplus(
+            model, targets, before.state, drawn_before, expected, unreported
+        )
+        wanted = _split_among_substeps(model, expected, totals, sampler.fork(index))
         state, moves = _take_step(model, before.state, scope, noisy, wanted)
-        truth = true_counts(model, state, moves, before.windows, now, scope.child())
-        after = Population(state, {name: truth[name] for name in now.opens}, carried(*later))
+        true_by_stream = true_counts(model, state, moves, before.windows, now, scope.child())
+        after = Population(
+            state,
+            {name: true_by_stream[name] for name in now.opens},
+            drawn_noise_state(*mean_and_error),
+        )
         after = jax.tree.map(partial(jnp.where, index < stop), after, before)
-        return (after, jax.tree.map(jnp.add, *later)), Steps.of(model, after, moves.flows, noise)
+        return (after, jax.tree.map(jnp.add, *mean_and_error)), Steps.of(
+            model, after, moves.flows, noise
+        )
 
     first = Population(
         _first_state(model, scope.child(), first_mean, first_error, sampler),
         empty_windows(model, aligned.timeline),
-        carried(first_mean, first_error),
+        drawn_noise_state(first_mean, first_error),
     )
     targets = flow_targets(layout, means, errors, aligned, sampler)
     rows = jnp.arange(len(aligned.timeline.start)), aligned.timeline, (means, errors), targets

@@ -13,7 +13,7 @@ from lawpal_jax.numerics.quadrature import integrate_poisson
 from lawpal_jax.numerics.thinning import Integral, confined_rule, gaussian_rule
 
 
-def _integrating(integral: Callable[[Array, Array, Reporting], tuple[Integral, Array]]) -> Rule:
+def _as_update_rule(integral: Callable[[Array, Array, Reporting], tuple[Integral, Array]]) -> Rule:
     """Make a rule of an integral over q, which also gives the count's part from real events."""
 
     @wraps(integral)
@@ -33,17 +33,17 @@ def _integrating(integral: Callable[[Array, Array, Reporting], tuple[Integral, A
     return rule
 
 
-@_integrating
+@_as_update_rule
 def closed_form(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
     return confined_rule(count, intensity, **reporting.values), count
 
 
-@_integrating
+@_as_update_rule
 def unconfined(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
     return gaussian_rule(count, intensity, **reporting.values), count
 
 
-@_integrating
+@_as_update_rule
 def by_quadrature(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
     assert isinstance(reporting.law, RandomThinning)
     nodes = reporting.law._nodes(count, intensity, reporting.values, reporting.spurious)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.filters.driver import Belief
-from lawpal_jax.filters.poisson.pal import Evidence, Intensities, PoissonFilter, StepCounts
-from lawpal_jax.filters.poisson.update import correct
+from lawpal_jax.filters.poisson.pal import CorrectedMeans, Intensities, PoissonFilter, StepCounts
+from lawpal_jax.filters.poisson.update import apply_update
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.stochastic import Population, draw_multinomial_state
@@ -19,7 +19,7 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 
 
-def separate_axes(model: Model) -> Axes:
+def uncrossed_strata(model: Model) -> Axes:
     """Strata that no flow or report crosses. Each of their cells is a multinomial of its own."""
     structure = model.structure
     crossed = {axis for item in structure.transfers.values() for axis in (item.shift, item.across)}
@@ -30,18 +30,20 @@ def separate_axes(model: Model) -> Axes:
     return tuple(axis for axis in structure.shared_axes if axis not in crossed)
 
 
-def _per_group(model: Model, array: Array, axes: Axes) -> Array:
-    groups = separate_axes(model)
+def _sum_by_group(model: Model, array: Array, axes: Axes) -> Array:
+    groups = uncrossed_strata(model)
     return array.sum(tuple(index for index, axis in enumerate(axes) if axis not in groups))
 
 
-def _over(model: Model, per_group: Array, axes: Axes) -> Array:
-    groups = separate_axes(model)
+def _broadcast_groups(model: Model, per_group: Array, axes: Axes) -> Array:
+    groups = uncrossed_strata(model)
     return jnp.expand_dims(per_group, [i for i, axis in enumerate(axes) if axis not in groups])
 
 
 def group_sizes(model: Model, state: Arrays) -> Array:
-    first, *rest = (_per_group(model, state[n], a) for n, a in model.structure.compartments.items())
+    first, *rest = (
+        _sum_by_group(model, state[n], a) for n, a in model.structure.compartments.items()
+    )
     return sum(rest, first)
 
 
@@ -51,56 +53,70 @@ class MultinomialFilter(PoissonFilter):
 
     def weigh(
         self,
-        reports: StepCounts,
-        earlier: Mapping[str, Array | float],
+        step_counts: StepCounts,
+        window_totals: Mapping[str, Array | float],
         amounts: Arrays,
-        rest: Arrays,
-    ) -> Evidence:
-        model, structure = reports.model, reports.model.structure
-        if not earlier:
-            return Evidence(jnp.zeros(()), amounts, rest, {}, {})
-        size = group_sizes(model, reports.initial)
-        intensities = {name: gather(model, name, amounts) for name in earlier}
-        updates, left, expected_left, term = {}, size, size, jnp.zeros(())
+        stayers: Arrays,
+    ) -> CorrectedMeans:
+        model, structure = step_counts.model, step_counts.model.structure
+        if not window_totals:
+            return CorrectedMeans(jnp.zeros(()), amounts, stayers, {}, {})
+        size = group_sizes(model, step_counts.initial)
+        intensities = {name: gather(model, name, amounts) for name in window_totals}
+        updates, not_reported, expected_not_reported, term = {}, size, size, jnp.zeros(())
         for name, intensity in intensities.items():
-            seen, count, update = reports.weigh(name, intensity, self.rule)
+            seen, count, update = step_counts.weigh(name, intensity, self.rule)
             axes = structure.channels[name].axes
-            left = left - _per_group(model, count, axes)
-            expected_left = expected_left - _per_group(model, seen * update.expected, axes)
+            not_reported = not_reported - _sum_by_group(model, count, axes)
+            expected_not_reported = expected_not_reported - _sum_by_group(
+                model, seen * update.expected, axes
+            )
             updates[name], term = update, term + update.terms.sum()
-        names = ", ".join(map(repr, earlier))
-        reports.scope.require(left > -0.5, f"The counts in {names} sum above the population")
-        left, expected_left = jnp.where(left < 0.5, 0.0, left), jnp.maximum(expected_left, 0.0)
-        term = term + jnp.sum(log_poisson(left, expected_left) - log_poisson(size, size))
+        names = ", ".join(map(repr, window_totals))
+        step_counts.scope.require(
+            not_reported > -0.5, f"The counts in {names} sum above the population"
+        )
+        not_reported, expected_not_reported = (
+            jnp.where(not_reported < 0.5, 0.0, not_reported),
+            jnp.maximum(expected_not_reported, 0.0),
+        )
+        term = term + jnp.sum(
+            log_poisson(not_reported, expected_not_reported) - log_poisson(size, size)
+        )
 
-        scale = ratio(left, expected_left)
+        scale = ratio(not_reported, expected_not_reported)
         axes_of = structure.compartments
-        if structure.channels[next(iter(earlier))].is_incidence:
+        if structure.channels[next(iter(window_totals))].is_incidence:
             axes_of = {name: item.axes for name, item in structure.transfers.items()}
-        result = {n: amount * _over(model, scale, axes_of[n]) for n, amount in amounts.items()}
+        new_amounts = {
+            n: amount * _broadcast_groups(model, scale, axes_of[n]) for n, amount in amounts.items()
+        }
         known: Arrays = {}
         for name, update in updates.items():
-            unreported = update.unreported * _over(model, scale, structure.channels[name].axes)
-            scaled = update._replace(unreported=unreported)
-            corrected, certain = correct(
-                model, name, reports.now, amounts, intensities[name], scaled
+            unreported = update.unreported * _broadcast_groups(
+                model, scale, structure.channels[name].axes
             )
-            result, known = result | corrected, known | certain
-        rest = {
-            n: people * _over(model, scale, structure.compartments[n]) for n, people in rest.items()
+            scaled = update._replace(unreported=unreported)
+            corrected, newly_known = apply_update(
+                model, name, step_counts.now, amounts, intensities[name], scaled
+            )
+            new_amounts, known = new_amounts | corrected, known | newly_known
+        stayers = {
+            n: people * _broadcast_groups(model, scale, structure.compartments[n])
+            for n, people in stayers.items()
         }
-        return Evidence(term, result, rest, known, updates)
+        return CorrectedMeans(term, new_amounts, stayers, known, updates)
 
     def draw_last(self, model: Model, last: Intensities, sampler: Sampler) -> Population:
         return Population(
-            draw_multinomial_state(model, last.state, separate_axes(model), sampler), {}, {}
+            draw_multinomial_state(model, last.state, uncrossed_strata(model), sampler), {}, {}
         )
 
     def variances(self, model: Model, uncertain: Belief, initial: Arrays) -> Belief:
         structure, size = model.structure, group_sizes(model, initial)
 
         def binomial(mean: Array, axes: Axes) -> Array:
-            return mean * jnp.maximum(1 - ratio(mean, _over(model, size, axes)), 0.0)
+            return mean * jnp.maximum(1 - ratio(mean, _broadcast_groups(model, size, axes)), 0.0)
 
         return uncertain._replace(
             state_variances={

@@ -14,8 +14,8 @@ from jax import Array
 
 from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate
 from lawpal_jax.filters.observations import head_count, observe_stream
-from lawpal_jax.filters.poisson.smoother import at_random, backward, in_proportion
-from lawpal_jax.filters.poisson.update import Rule, Update, correct, poisson_update
+from lawpal_jax.filters.poisson.smoother import backward, in_proportion, multinomial_shares
+from lawpal_jax.filters.poisson.update import Rule, Update, apply_update, poisson_update
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     ExpectedMover,
@@ -42,12 +42,12 @@ class Intensities(NamedTuple):
     initial: Arrays
 
 
-class Evidence(NamedTuple):
+class CorrectedMeans(NamedTuple):
     """The outcome of weighing one kind of stream: flows or compartments, and all the rest."""
 
     term: Array
     amounts: Arrays
-    rest: Arrays
+    stayers: Arrays
     known: Arrays
     updates: dict[str, Update]
 
@@ -90,22 +90,22 @@ class PoissonFilter:
 
     def weigh(
         self,
-        reports: StepCounts,
-        earlier: Mapping[str, Array | float],
+        step_counts: StepCounts,
+        window_totals: Mapping[str, Array | float],
         amounts: Arrays,
-        rest: Arrays,
-    ) -> Evidence:
+        stayers: Arrays,
+    ) -> CorrectedMeans:
         """Update ``amounts`` by each stream in ``earlier``, which holds its window so far."""
-        model, term, known, updates = reports.model, jnp.zeros(()), Arrays(), {}
-        for name, before in earlier.items():
-            intensity = before + gather(model, name, amounts)
-            *_, updates[name] = reports.weigh(name, intensity, self.rule)
-            corrected, certain = correct(
-                model, name, reports.now, amounts, intensity, updates[name]
+        model, term, known, updates = step_counts.model, jnp.zeros(()), Arrays(), {}
+        for name, window_total in window_totals.items():
+            intensity = window_total + gather(model, name, amounts)
+            *_, updates[name] = step_counts.weigh(name, intensity, self.rule)
+            corrected, newly_known = apply_update(
+                model, name, step_counts.now, amounts, intensity, updates[name]
             )
             amounts, term = amounts | corrected, term + updates[name].terms.sum()
-            known |= certain
-        return Evidence(term, amounts, rest, known, updates)
+            known |= newly_known
+        return CorrectedMeans(term, amounts, stayers, known, updates)
 
     def variances(self, model: Model, uncertain: Belief, initial: Arrays) -> Belief:
         """Turn the uncertain part of each mean into a variance. For a Poisson, it is one."""
@@ -116,33 +116,37 @@ class PoissonFilter:
     ) -> tuple[Intensities, Record]:
         predicted, moves = advance(model, carry.state, scope, now, lambda _: ExpectedMover())
         hidden = hidden_values(model, carry.state, scope, now)
-        reports = StepCounts(model, scope, now, counts, carry.initial, hidden)
-        last = nth(moves, -1)
+        step_counts = StepCounts(model, scope, now, counts, carry.initial, hidden)
+        last_move = nth(moves, -1)
         before_last = {name: amounts[:-1].sum(0) for name, amounts in moves.flows.items()}
-        earlier = {
+        window_totals = {
             name: carried_over(name, carry.windows, now) + gather(model, name, before_last)
             for name in streams_of_kind(model, incidence=True)
         }
-        events = self.weigh(reports, earlier, last.flows, last.stayed)
-        last = Move(events.rest, events.amounts)
-        snapshots = dict.fromkeys(streams_of_kind(model, incidence=False), 0.0)
-        people = self.weigh(reports, snapshots, settle(model, last), {})
-        windows = {name: earlier[name] + gather(model, name, last.flows) for name in carry.windows}
+        by_incidence = self.weigh(step_counts, window_totals, last_move.flows, last_move.stayed)
+        last_move = Move(by_incidence.stayers, by_incidence.amounts)
+        prevalence_totals = dict.fromkeys(streams_of_kind(model, incidence=False), 0.0)
+        by_prevalence = self.weigh(step_counts, prevalence_totals, settle(model, last_move), {})
+        windows = {
+            name: window_totals[name] + gather(model, name, last_move.flows)
+            for name in carry.windows
+        }
 
         corrected = jax.tree.map(
-            lambda old, new: jnp.concatenate([old[:-1], new[None]]), moves, last
+            lambda old, new: jnp.concatenate([old[:-1], new[None]]), moves, last_move
         )
-        updates = events.updates | people.updates
+        updates = by_incidence.updates | by_prevalence.updates
         record = Record(
-            events.term + people.term,
+            by_incidence.term + by_prevalence.term,
             self.belief(model, predicted, step_totals(moves), carry.initial),
             self.belief(
                 model,
-                people.amounts,
+                by_prevalence.amounts,
                 step_totals(corrected),
                 carry.initial,
-                known_states=_known_arrivals(model, last, events.known) | people.known,
-                known_flows=events.known,
+                known_states=_known_arrivals(model, last_move, by_incidence.known)
+                | by_prevalence.known,
+                known_flows=by_incidence.known,
             ),
             {name: update.expected for name, update in updates.items()},
             {
@@ -155,15 +159,15 @@ class PoissonFilter:
             corrected,
             hidden,
         )
-        return Intensities(people.amounts, windows, carry.initial), record
+        return Intensities(by_prevalence.amounts, windows, carry.initial), record
 
     def in_detail(self) -> "PoissonFilter":
         return self
 
     def smooth(self, model: Model, last: Intensities, history: Move) -> tuple[Arrays, Belief]:
         first, states, moves = backward(model, last.state, history, in_proportion(model))
-        describe = jax.vmap(lambda state, flows: self.belief(model, state, flows, last.initial))
-        return by_declared_name(model, first), describe(states, moves.flows)
+        as_beliefs = jax.vmap(lambda state, flows: self.belief(model, state, flows, last.initial))
+        return by_declared_name(model, first), as_beliefs(states, moves.flows)
 
     def draw_last(self, model: Model, last: Intensities, sampler: Sampler) -> Population:
         state, windows = jax.tree.map(sampler.poisson, (last.state, last.windows))
@@ -174,7 +178,7 @@ class PoissonFilter:
     ) -> tuple[Arrays, Arrays, Arrays]:
         """One history: the first state, the later states, and the flows."""
         end = self.draw_last(model, last, sampler).state
-        first, states, moves = backward(model, end, history, at_random(model, sampler))
+        first, states, moves = backward(model, end, history, multinomial_shares(model, sampler))
         return (
             by_declared_name(model, first),
             by_declared_name(model, states),
@@ -190,22 +194,22 @@ class PoissonFilter:
         known_states: Arrays | None = None,
         known_flows: Arrays | None = None,
     ) -> Belief:
-        def uncertain(means: Arrays, known: Arrays | None) -> Arrays:
+        def uncertain_part(means: Arrays, known: Arrays | None) -> Arrays:
             return {
                 n: jnp.maximum(mean - (known or {}).get(n, 0.0), 0.0) for n, mean in means.items()
             }
 
-        parts = Belief(
+        poisson_belief = Belief(
             by_declared_name(model, state),
             declared_flows(model, flows),
             {},
-            by_declared_name(model, uncertain(state, known_states)),
-            declared_flows(model, uncertain(flows, known_flows)),
+            by_declared_name(model, uncertain_part(state, known_states)),
+            declared_flows(model, uncertain_part(flows, known_flows)),
             {},
         )
-        return self.variances(model, parts, initial)
+        return self.variances(model, poisson_belief, initial)
 
 
 def _known_arrivals(model: Model, last: Move, known: Arrays) -> Arrays:
-    nothing = jax.tree.map(jnp.zeros_like, last)
-    return settle(model, Move(nothing.stayed, nothing.flows | known))
+    zeros = jax.tree.map(jnp.zeros_like, last)
+    return settle(model, Move(zeros.stayed, zeros.flows | known))

@@ -18,11 +18,11 @@ from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 
-Attribute = Callable[[Arrays, Move, Array], Move]
+BackwardRule = Callable[[Arrays, Move, Array], Move]
 """From the state after a sub-step, its filtered move and its number: the move that led there."""
 
 
-def origins(model: Model, move: Move) -> Arrays:
+def state_before(model: Model, move: Move) -> Arrays:
     """The state before a sub-step."""
     state = dict(move.stayed)
     for name, transfer in model.structure.transfers.items():
@@ -31,7 +31,7 @@ def origins(model: Model, move: Move) -> Arrays:
     return state
 
 
-def _by_destination(model: Model, per_cell: Arrays, outside: float) -> Move:
+def _values_at_destinations(model: Model, per_cell: Arrays, outside: float) -> Move:
     flows = {
         name: jnp.full(model.structure.shape(transfer.axes), outside)
         if transfer.target is None
@@ -41,22 +41,27 @@ def _by_destination(model: Model, per_cell: Arrays, outside: float) -> Move:
     return Move(per_cell, flows)
 
 
-def in_proportion(model: Model) -> Attribute:
-    def attribute(after: Arrays, move: Move, _: Array) -> Move:
-        totals = _by_destination(model, settle(model, move), 1.0)
-        wanted = _by_destination(model, after, 1.0)
-        return jax.tree.map(lambda a, total, w: ratio(a, total) * w, move, totals, wanted)
+def in_proportion(model: Model) -> BackwardRule:
+    def backward_rule(after: Arrays, move: Move, _: Array) -> Move:
+        filtered_totals = _values_at_destinations(model, settle(model, move), 1.0)
+        smoothed_totals = _values_at_destinations(model, after, 1.0)
+        return jax.tree.map(
+            lambda amount, filtered, smoothed: ratio(amount, filtered) * smoothed,
+            move,
+            filtered_totals,
+            smoothed_totals,
+        )
 
-    return attribute
+    return backward_rule
 
 
-def _ways_in(model: Model) -> tuple[np.ndarray, np.ndarray]:
+def _destination_cells(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """Each entry of a flattened move: the cell that it enters, or -1, and its rank there."""
     structure = model.structure
     with jax.ensure_compile_time_eval():
-        blank = {name: jnp.zeros(structure.shape(a)) for name, a in structure.compartments.items()}
-        flat, unflatten = ravel_pytree(blank)
-        numbered = _by_destination(model, unflatten(jnp.arange(len(flat)) + 1.0), 0.0)
+        zeros = {name: jnp.zeros(structure.shape(a)) for name, a in structure.compartments.items()}
+        flat, unflatten = ravel_pytree(zeros)
+        numbered = _values_at_destinations(model, unflatten(jnp.arange(len(flat)) + 1.0), 0.0)
         cells = np.asarray(ravel_pytree(numbered)[0]).astype(int) - 1
     order = np.argsort(cells, kind="stable")
     ranks = np.empty_like(cells)
@@ -64,10 +69,10 @@ def _ways_in(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return cells, np.where(cells < 0, 0, ranks)
 
 
-def at_random(model: Model, sampler: Sampler) -> Attribute:
-    cells, ranks = _ways_in(model)
+def multinomial_shares(model: Model, sampler: Sampler) -> BackwardRule:
+    cells, ranks = _destination_cells(model)
 
-    def attribute(after: Arrays, move: Move, index: Array) -> Move:
+    def backward_rule(after: Arrays, move: Move, index: Array) -> Move:
         draws, people = sampler.fork(index), ravel_pytree(after)[0]
         means, unflatten = ravel_pytree(move)
         table = jnp.zeros((ranks.max() + 1, len(people)))
@@ -78,22 +83,28 @@ def at_random(model: Model, sampler: Sampler) -> Attribute:
             jnp.where(cells < 0, draws.poisson(jnp.where(cells < 0, means, 0.0)), arrived)
         )
 
-    return attribute
+    return backward_rule
 
 
 def backward(
-    model: Model, last: Arrays, moves: Move, attribute: Attribute
+    model: Model, last: Arrays, moves: Move, backward_rule: BackwardRule
 ) -> tuple[Arrays, Arrays, Move]:
     """From moves by step and sub-step: the first state, each step's state, and its total move."""
     steps = len(next(iter(moves.stayed.values())))
 
     def substep(after: Arrays, inputs: tuple[Move, Array]) -> tuple[Arrays, tuple[Arrays, Move]]:
-        move = attribute(after, *inputs)
-        return origins(model, move), (after, move)
+        move = backward_rule(after, *inputs)
+        return state_before(model, move), (after, move)
 
     flat = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), moves)
     first, stacked = jax.lax.scan(
         substep, last, (flat, jnp.arange(steps * model.substeps)), reverse=True
     )
-    states, found = jax.tree.map(lambda array: array.reshape(steps, -1, *array.shape[1:]), stacked)
-    return first, jax.tree.map(lambda a: a[:, -1], states), jax.tree.map(lambda a: a.sum(1), found)
+    states, smoothed_moves = jax.tree.map(
+        lambda array: array.reshape(steps, -1, *array.shape[1:]), stacked
+    )
+    return (
+        first,
+        jax.tree.map(lambda a: a[:, -1], states),
+        jax.tree.map(lambda a: a.sum(1), smoothed_moves),
+    )

@@ -41,13 +41,13 @@ def fixed_update(seen: Array, count: Array, intensity: Array, reporting: Reporti
     q = jnp.broadcast_to(reporting.values["mean"], intensity.shape)
     expected = reporting.recorded(intensity * q)
     terms = jnp.where(seen, log_poisson(count, expected), 0.0)
-    caught, reported = seen * q, count
+    observed_share, reported = seen * q, count
     if reporting.misreporting is not None:
-        caught = q * jnp.tensordot(reporting.misreporting, seen.astype(q.dtype), 1)
+        observed_share = q * jnp.tensordot(reporting.misreporting, seen.astype(q.dtype), 1)
         reported = q * intensity * jnp.tensordot(reporting.misreporting, ratio(count, expected), 1)
     elif reporting.spurious is not None:
         reported = count * ratio(q * intensity, expected)
-    return Update(terms, 1 - caught, reported, expected, q, jnp.zeros_like(q), intensity)
+    return Update(terms, 1 - observed_share, reported, expected, q, jnp.zeros_like(q), intensity)
 
 
 def law_update(seen: Array, count: Array, intensity: Array, reporting: Reporting) -> Update:
@@ -61,19 +61,19 @@ def law_update(seen: Array, count: Array, intensity: Array, reporting: Reporting
     return Update(jnp.where(seen, term, 0.0), unreported, zero, expected, zero, zero, intensity)
 
 
-def _allowing_outliers(observation: Observation, update: Update, outliers: Contamination) -> Update:
+def _mix_with_outliers(observation: Observation, update: Update, outliers: Contamination) -> Update:
     seen, count, reporting = observation
-    terms, genuine = outliers.mix(count, update.terms, reporting.law.is_discrete)
+    terms, genuine_probability = outliers.mix(count, update.terms, reporting.law.is_discrete)
     mixed = update._replace(
         terms=jnp.where(seen, terms, 0.0),
-        unreported=1 + genuine * (update.unreported - 1),
-        reported=genuine * update.reported,
+        unreported=1 + genuine_probability * (update.unreported - 1),
+        reported=genuine_probability * update.reported,
     )
     if not isinstance(reporting.law, Thinning):
         return mixed
-    given = update.probability, update.probability_variance
+    if_genuine = update.probability, update.probability_variance
     mean, variance = mixture_moments(
-        genuine, given, reporting.law._probability_moments(reporting.values)
+        genuine_probability, if_genuine, reporting.law._probability_moments(reporting.values)
     )
     return mixed._replace(probability=mean, probability_variance=variance)
 
@@ -86,27 +86,29 @@ def poisson_update(observation: Observation, intensity: Array, rule: Rule | None
     assert rule is not None
     update = rule(seen, count, intensity, reporting)
     outliers = reporting.outliers
-    return update if outliers is None else _allowing_outliers(observation, update, outliers)
+    return update if outliers is None else _mix_with_outliers(observation, update, outliers)
 
 
-def correct(
+def apply_update(
     model: Model, name: str, now: Timeline, amounts: Arrays, intensity: Array, update: Update
 ) -> tuple[Arrays, Arrays]:
     """Rescale the flows or compartments behind a stream.
 
     Also returns how much less than its mean each one's variance is: reported events are known.
     """
-    is_exact = is_plainly_thinned(model, name)
-    unreported, reported, total, doubt = (
+    reports_are_true_events = is_plainly_thinned(model, name)
+    unreported, reported, total, q_variance = (
         scatter(model, name, value)
         for value in (update.unreported, update.reported, intensity, update.probability_variance)
     )
     corrected, known = {}, {}
-    for member, kept in unreported.items():
+    for member, unreported_factor in unreported.items():
         amount = amounts[member]
         share = 1.0 if counts_one_thing(model, name, now) else ratio(amount, total[member])
-        corrected[member] = amount * kept + share * reported[member]
+        corrected[member] = amount * unreported_factor + share * reported[member]
         # A gap in the data leaves the amount, and so its variance, as it was.
-        blur = jnp.where(kept == 1, 0.0, amount**2 * doubt[member])
-        known[member] = (share**2 * reported[member] if is_exact else 0.0) - blur
+        variance_from_q = jnp.where(unreported_factor == 1, 0.0, amount**2 * q_variance[member])
+        known[member] = (
+            share**2 * reported[member] if reports_are_true_events else 0.0
+        ) - variance_from_q
     return corrected, known

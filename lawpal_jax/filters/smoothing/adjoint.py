@@ -51,63 +51,67 @@ class StreamUpdate(NamedTuple):
     """The slopes of any variables that were appended while they were taken in."""
 
 
-class Evidence(NamedTuple):
+class StepLikelihood(NamedTuple):
     """g, W and T above, for the counts of one step."""
 
     score: Vectors
     information: Matrices
-    transfer: Matrices
+    transition: Matrices
 
 
 class History(NamedTuple):
     """What the smoother needs of one step."""
 
     before: Moments
-    slope: Matrices
+    jacobian: Matrices
     predicted: Moments
-    journeys: Arrays
-    evidence: Evidence
+    travel_flows: Arrays
+    likelihood: StepLikelihood
     jump: Vectors | None = None
     """What was added to the mean before the step, only to linearise the model somewhere else."""
 
 
-def times(matrices: Array, vectors: Array) -> Array:
+def matvec(matrices: Array, vectors: Array) -> Array:
     return (matrices * vectors[..., None, :]).sum(-1)
 
 
-def _with_count(evidence: Evidence, count: Innovation) -> tuple[Evidence, None]:
-    score, information, transfer = evidence
-    effect = times(transposed(transfer), count.row)
-    return Evidence(
-        score + count.score[:, None] * effect,
-        information + effect[:, :, None] * (count.information[:, None] * effect)[:, None, :],
-        count.scales[:, :, None] * transfer + count.loading[:, :, None] * effect[:, None, :],
+def _add_count(likelihood: StepLikelihood, count: Innovation) -> tuple[StepLikelihood, None]:
+    score, information, transition = likelihood
+    count_gradient = matvec(transposed(transition), count.row)
+    return StepLikelihood(
+        score + count.score[:, None] * count_gradient,
+        information
+        + count_gradient[:, :, None] * (count.information[:, None] * count_gradient)[:, None, :],
+        count.scales[:, :, None] * transition
+        + count.loading[:, :, None] * count_gradient[:, None, :],
     ), None
 
 
-def evidence_of(slope: Matrices, updates: list[StreamUpdate]) -> Evidence:
+def step_likelihood(jacobian: Matrices, updates: list[StreamUpdate]) -> StepLikelihood:
     """For a step whose prediction has this slope, and whose counts made these updates."""
-    evidence = Evidence(jnp.zeros(slope.shape[:2]), jnp.zeros_like(slope), slope)
+    likelihood = StepLikelihood(jnp.zeros(jacobian.shape[:2]), jnp.zeros_like(jacobian), jacobian)
     for innovations, appended in updates:
         if appended is not None:
-            transfer = jnp.concatenate([evidence.transfer, appended @ evidence.transfer], 1)
-            evidence = evidence._replace(transfer=transfer)
-        evidence, _ = scan_or_call(_with_count, evidence, innovations)
-        evidence = evidence._replace(transfer=evidence.transfer[:, : slope.shape[1]])
-    return evidence
+            transition = jnp.concatenate(
+                [likelihood.transition, appended @ likelihood.transition], 1
+            )
+            likelihood = likelihood._replace(transition=transition)
+        likelihood, _ = scan_or_call(_add_count, likelihood, innovations)
+        likelihood = likelihood._replace(transition=likelihood.transition[:, : jacobian.shape[1]])
+    return likelihood
 
 
-def _offsets(history: History) -> tuple[Vectors, Array]:
+def _jump_corrections(history: History) -> tuple[Vectors, Array]:
     """What the jumps have cost the filtered mean: after the last step, and before each."""
     if history.jump is None:
         return jnp.zeros_like(history.before.mean[0]), jnp.zeros_like(history.before.mean)
 
     def forward(offset: Vectors, step: tuple[Vectors, Matrices]) -> tuple[Vectors, Vectors]:
-        jump, transfer = step
-        return times(transfer, offset - jump), offset - jump
+        jump, transition = step
+        return matvec(transition, offset - jump), offset - jump
 
     return jax.lax.scan(
-        forward, jnp.zeros_like(history.jump[0]), (history.jump, history.evidence.transfer)
+        forward, jnp.zeros_like(history.jump[0]), (history.jump, history.likelihood.transition)
     )
 
 
@@ -115,23 +119,23 @@ def smoothed_moments(
     layout: StateLayout, last: Moments, history: History
 ) -> tuple[Moments, Moments]:
     """Given all the counts: at time 0, and after each step along a first axis."""
-    last_offset, offsets = _offsets(history)
+    last_offset, offsets = _jump_corrections(history)
 
-    def back(carry: tuple, row: tuple[History, Vectors]) -> tuple[tuple, Moments]:
+    def backward_step(carry: tuple, row: tuple[History, Vectors]) -> tuple[tuple, Moments]:
         (gradient, information, after), (step, offset) = carry, row
-        (mean, covariance), evidence = step.before, step.evidence
-        backwards = transposed(evidence.transfer)
-        score = evidence.score - times(evidence.information, offset)
-        gradient = score + times(backwards, gradient)
-        information = evidence.information + sandwich(backwards, information)
+        (mean, covariance), likelihood = step.before, step.likelihood
+        transition_transposed = transposed(likelihood.transition)
+        score = likelihood.score - matvec(likelihood.information, offset)
+        gradient = score + matvec(transition_transposed, gradient)
+        information = likelihood.information + sandwich(transition_transposed, information)
         before = Moments(
-            mean + offset + times(covariance, gradient),
+            mean + offset + matvec(covariance, gradient),
             covariance - sandwich(covariance, information),
         )
-        return (gradient, information, layout.constrained(step.before, before)), after
+        return (gradient, information, layout.constrain(step.before, before)), after
 
     if history.jump is not None:
-        last = layout.constrained(last, last._replace(mean=last.mean + last_offset))
+        last = layout.constrain(last, last._replace(mean=last.mean + last_offset))
     end = jnp.zeros_like(last.mean), jnp.zeros_like(last.covariance), last
-    (*_, first), later = jax.lax.scan(back, end, (history, offsets), reverse=True)
+    (*_, first), later = jax.lax.scan(backward_step, end, (history, offsets), reverse=True)
     return first, later

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.filters.moment.packing import Packing, named
+from lawpal_jax.filters.moment.packing import Packing, select_group
 from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -13,29 +13,33 @@ from lawpal_jax.numerics.safe import ratio
 NOISE_GROUPS = ("carried", "step noise", "substep noise")
 
 
-def standardised(moments: Moments, covariance: Array | None = None) -> tuple[Array, Array, Array]:
+def correlation_eigensystem(
+    moments: Moments, covariance: Array | None = None
+) -> tuple[Array, Array, Array]:
     """The sds, and the eigenvalues and eigenvectors of the correlations.
 
     If another ``covariance`` is given, it is decomposed instead, in units of those sds.
     """
     sd = jnp.sqrt(jnp.maximum(moments.variance, 0.0))
-    inverse = jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)
+    inverse_sd = jnp.where(sd > 1e-100, ratio(1.0, sd), 0.0)
     covariance = moments.covariance if covariance is None else covariance
-    values, vectors = jnp.linalg.eigh(covariance * inverse[:, :, None] * inverse[:, None, :])
-    return sd, values, vectors
+    eigenvalues, eigenvectors = jnp.linalg.eigh(
+        covariance * inverse_sd[:, :, None] * inverse_sd[:, None, :]
+    )
+    return sd, eigenvalues, eigenvectors
 
 
 def correlated_normals(moments: Moments, sampler: Sampler) -> tuple[Array, Array]:
     """The variables' sds, and standard normals with their correlations."""
-    sd, values, vectors = standardised(moments)
-    shocks = jnp.sqrt(jnp.maximum(values, 0.0)) * sampler.normal(sd.shape)
-    return sd, (vectors * shocks[:, None, :]).sum(-1)
+    sd, eigenvalues, eigenvectors = correlation_eigensystem(moments)
+    shocks = jnp.sqrt(jnp.maximum(eigenvalues, 0.0)) * sampler.normal(sd.shape)
+    return sd, (eigenvectors * shocks[:, None, :]).sum(-1)
 
 
 def log_normal(mean: Array, sd: Array, normal: Array) -> Array:
     """The log-normal variate with these moments, given the standard normal behind it."""
-    spread = jnp.log1p(jnp.minimum(ratio(sd, mean), 1e6) ** 2)
-    return mean * jnp.exp(jnp.sqrt(spread) * normal - spread / 2)
+    log_variance = jnp.log1p(jnp.minimum(ratio(sd, mean), 1e6) ** 2)
+    return mean * jnp.exp(jnp.sqrt(log_variance) * normal - log_variance / 2)
 
 
 def draw_multipliers(layout: StateLayout, moments: Moments, sampler: Sampler) -> Arrays:
@@ -47,7 +51,7 @@ def draw_multipliers(layout: StateLayout, moments: Moments, sampler: Sampler) ->
     columns = np.flatnonzero(layout.variables.mask(*NOISE_GROUPS))
     noise = Moments(moments.mean[:, columns], moments.covariance[:, columns][:, :, columns])
     shapes = {k: shape for k, shape in layout.variables.shapes.items() if k[0] in NOISE_GROUPS}
-    packing = Packing(shapes, layout.count)
+    packing = Packing(shapes, layout.block_count)
     sd, normal = correlated_normals(noise, sampler)
     drawn = jnp.where(
         packing.where(layout.is_signed),
@@ -55,4 +59,4 @@ def draw_multipliers(layout: StateLayout, moments: Moments, sampler: Sampler) ->
         log_normal(noise.mean, sd, normal),
     )
     parts = packing.unpack(drawn)
-    return layout.multipliers(parts) | named("substep noise", parts)
+    return layout.multipliers(parts) | select_group("substep noise", parts)

@@ -36,7 +36,7 @@ class Steerable(Recursion, Protocol):
     def noise_means(self, model: Model, carry: PyTree) -> Parts:
         """The means of what each noise with memory carries."""
 
-    def jumped(self, model: Model, carry: PyTree, jumps: Parts) -> tuple[PyTree, PyTree]:
+    def add_jumps(self, model: Model, carry: PyTree, jumps: Parts) -> tuple[PyTree, PyTree]:
         """The belief with these added to those means, and the jumps as its history keeps them."""
 
 
@@ -57,7 +57,7 @@ class SteeredFilter(NamedTuple):
         belief, index = carry
         means = self.kernel.noise_means(model, belief)
         jumps = {key: self.is_steered * (self.starts[key][index] - means[key]) for key in means}
-        belief, jump = self.kernel.jumped(model, belief, jumps)
+        belief, jump = self.kernel.add_jumps(model, belief, jumps)
         belief, record = self.kernel.step(model, belief, scope, now, counts)
         history = record.for_smoother._replace(jump=jump)
         starts = jax.tree.map(jnp.add, means, jumps)
@@ -100,7 +100,7 @@ def iterated(
         distance = jnp.where(jnp.isfinite(run.log_likelihood + distance), distance, jnp.inf)
         return _Attempt(run, jax.tree.map(jnp.add, starts, gaps), distance)
 
-    def again(search: _Search, is_steered: Array) -> _Search:
+    def run_again(search: _Search, is_steered: Array) -> _Search:
         new, old = attempt(search.starts, is_steered), search.best
         is_better = new.distance < old.distance
         # What is given only the counts so far stays the first run's.
@@ -108,17 +108,15 @@ def iterated(
         best = jax.tree.map(partial(jnp.where, is_better), new._replace(run=run), old)
         best = jax.tree.map(partial(jnp.where, is_steered), best, new)
         stalls = search.stalls + ~is_better
-        enough = jnp.where(is_steered, _CLOSE_ENOUGH, _FIRST_CLOSE_ENOUGH)
-        goes_on = (new.distance > enough) & (new.distance < jnp.inf)
-        return _Search(best, new.next_starts, jnp.where(goes_on, stalls, _MOST_STALLS))
+        tolerance = jnp.where(is_steered, _CLOSE_ENOUGH, _FIRST_CLOSE_ENOUGH)
+        should_continue = (new.distance > tolerance) & (new.distance < jnp.inf)
+        return _Search(best, new.next_starts, jnp.where(should_continue, stalls, _MOST_STALLS))
 
-    def unless_done(search: _Search, is_steered: Array) -> tuple[_Search, None]:
+    def run_unless_done(search: _Search, is_steered: Array) -> tuple[_Search, None]:
         is_done = search.stalls >= _MOST_STALLS
-        return jax.lax.cond(is_done, lambda *_: search, again, search, is_steered), None
+        return jax.lax.cond(is_done, lambda *_: search, run_again, search, is_steered), None
 
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, zeros, jnp.array(False)))
-    first = _Search(
-        nothing._replace(distance=nothing.distance + jnp.inf), zeros, jnp.zeros((), int)
-    )
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, zeros, jnp.array(False)))
+    first = _Search(blank._replace(distance=blank.distance + jnp.inf), zeros, jnp.zeros((), int))
     # A scan, unlike a while loop, can be differentiated in reverse.
-    return jax.lax.scan(unless_done, first, jnp.arange(MOST_RUNS) > 0)[0].best.run
+    return jax.lax.scan(run_unless_done, first, jnp.arange(MOST_RUNS) > 0)[0].best.run

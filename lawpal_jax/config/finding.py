@@ -1,4 +1,8 @@
-"""Find a config, and check all that can be checked in it before JAX is loaded."""
+"""Find a config, and check all that can be checked in it before JAX is loaded.
+
+Importing JAX is slow, and a misspelt name should not have to wait for it. So the names of catalog
+models and of NumPyro's distributions are read from those packages' source, without importing them.
+"""
 
 import ast
 from collections.abc import Iterator
@@ -8,19 +12,20 @@ from pathlib import Path
 from lawpal_jax.config.schema import Config, parse_config, read_config_text
 from lawpal_jax.errors import InputError, require_known
 
+# The names in ``likelihood.methods.TABLE``, which needs JAX. A test keeps the two lists equal.
 METHODS = """pal lawpal lawpal-quadrature lawpal-gaussian multinomial moment particle pal-smc
 multinomial-smc categorical lookahead""".split()
 _PACKAGE = Path(__file__).parent.parent
 
 
 def examples_folder() -> Path:
-    """Inside an installed package, or at the top of a checkout."""
+    """The folder of example configs: inside an installed package, or at the top of a checkout."""
     shipped = _PACKAGE / "configs"
     return shipped if shipped.is_dir() else _PACKAGE.parent / "configs"
 
 
 def locate_config(name: str | Path) -> Path:
-    """A path, or the bare name of an example."""
+    """The path of a config, given either a path or the bare name of an example, like ``"sir"``."""
     path = Path(name)
     if path.is_file() or path.suffix or len(path.parts) > 1:
         return path
@@ -30,12 +35,13 @@ def locate_config(name: str | Path) -> Path:
 
 
 def _imported_names(package: Path) -> list[str]:
-    """What a package offers, read from its source."""
+    """The names that a package's ``__init__.py`` imports with ``from``, read without running it."""
     tree = ast.parse((package / "__init__.py").read_bytes())
     return [a.name for node in tree.body if isinstance(node, ast.ImportFrom) for a in node.names]
 
 
 def _distribution_names(prior: str, where: str) -> Iterator[str]:
+    """The distributions that a prior calls: ``LogNormal``, for ``LogNormal(log(2), 0.5)``."""
     try:
         tree = ast.parse(prior.strip(), mode="eval")
     except (SyntaxError, ValueError, RecursionError) as error:
@@ -49,6 +55,7 @@ def _distribution_names(prior: str, where: str) -> Iterator[str]:
 
 
 def _check_names(config: Config, path: Path) -> None:
+    """Refuse an unknown method, catalog model or distribution, or a missing model file."""
     require_known("method", [config.method["name"]], METHODS, f"{path}, key method")
     if config.model.catalog is not None:
         known = _imported_names(_PACKAGE / "catalog")
@@ -67,7 +74,7 @@ def _check_names(config: Config, path: Path) -> None:
 
 
 def read_config(name: str | Path) -> tuple[Config, str, Path]:
-    """The config, its text and its path."""
+    """Find, parse and check a config. Returns the config, its text and its path."""
     path = locate_config(name)
     text = read_config_text(path)
     config = parse_config(text, path)

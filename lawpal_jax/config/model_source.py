@@ -1,4 +1,8 @@
-"""Build the model that a config names: from the catalog, or from the user's Python file."""
+"""Build the model that a config names: from the catalog, or from the user's Python file.
+
+A model's ``source`` is a dict of plain values that is enough to build it. It holds the text of the
+user's file, so a saved run that keeps it can rebuild the model after the file has changed.
+"""
 
 import inspect
 import sys
@@ -13,12 +17,15 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
 
 _SIBLING_MODULES: set[str] = set()
-"""Modules that the last model file imported from beside itself. The next imports them afresh,
-since they may have been edited, or be another model's files of the same names."""
+"""The modules that the last model file imported from its own folder.
+
+They are unloaded before the next model file runs, since they may have been edited, or that model
+may have other files of the same names.
+"""
 
 
 def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
-    """All that is needed to build the model again, as plain values."""
+    """The ``source`` of a config's model. A model file's path is relative to ``folder``."""
     if section.catalog is not None:
         return {"catalog": section.catalog, "options": section.options}
     path = (folder / str(section.file)).resolve()
@@ -35,6 +42,7 @@ def describe_source(section: ModelSection, folder: Path) -> dict[str, Any]:
 
 
 def _record_sibling_modules(folder: Path, modules_before: set[str]) -> None:
+    """Record the newly imported modules that are files or packages directly in ``folder``."""
     for name in set(sys.modules) - modules_before:
         top_level, file = name.partition(".")[0], getattr(sys.modules[name], "__file__", None) or ""
         if any(
@@ -44,6 +52,7 @@ def _record_sibling_modules(folder: Path, modules_before: set[str]) -> None:
 
 
 def _run_model_file(source: dict[str, Any]) -> Any:
+    """Run the user's code as a fresh module, and return the function or model that is named."""
     path = Path(source["file"])
     USER_FILES.add(str(path))
     module = types.ModuleType(f"lawpal_model_{len(sys.modules)}")
@@ -52,7 +61,7 @@ def _run_model_file(source: dict[str, Any]) -> Any:
     sys.path.insert(0, str(path.parent))
     while _SIBLING_MODULES:
         sys.modules.pop(_SIBLING_MODULES.pop(), None)
-    # Python's bytecode files miss an edit that keeps a file's size and comes within a second.
+    # Write no .pyc files: they would hide an edit that keeps a file's size, made within a second.
     modules_before, bytecode_was_off, sys.dont_write_bytecode = (
         set(sys.modules),
         sys.dont_write_bytecode,
@@ -66,7 +75,8 @@ def _run_model_file(source: dict[str, Any]) -> Any:
         sys.dont_write_bytecode = bytecode_was_off
         sys.path.remove(str(path.parent))
         _record_sibling_modules(path.parent, modules_before)
-        # Unlisted, the module's functions travel to other processes by value.
+        # Functions of a module that is not in sys.modules are pickled by value, so other processes
+        # can run them without importing the file.
         del sys.modules[module.__name__]
     public = [name for name in vars(module) if not name.startswith("_")]
     require_known("function", [source["function"]], public, str(path))
@@ -74,6 +84,10 @@ def _run_model_file(source: dict[str, Any]) -> Any:
 
 
 def build_model(source: dict[str, Any]) -> Model:
+    """Build a model from the ``source`` that ``describe_source`` gave. A user's file is executed.
+
+    An error in that file becomes an ``InputError`` that names the line.
+    """
     try:
         if "catalog" in source:
             require_known("catalog model", [source["catalog"]], catalog.__all__)

@@ -1,4 +1,8 @@
-"""Priors written as text, such as ``LogNormal(log(1.5), 0.4)``. Nothing is passed to eval."""
+"""Parse priors written as text, such as ``LogNormal(log(1.5), 0.4)``, into NumPyro distributions.
+
+Nothing is passed to ``eval``. The text is parsed as a Python expression, and only numbers, lists,
+and the operators, constants, functions and distributions in the tables below are evaluated.
+"""
 
 import ast
 import operator
@@ -19,6 +23,7 @@ _OPERATORS: dict[type, Any] = {
 }
 _CONSTANTS = {"pi": np.pi, "inf": np.inf}
 _FUNCTIONS: dict[str, Any] = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+# NumPyro's distributions by name. Some, like ``TruncatedNormal``, are functions and not classes.
 _FAMILIES = {
     name: family
     for name, family in vars(dist).items()
@@ -28,6 +33,7 @@ _FAMILIES = {
 
 
 def _evaluate(node: ast.expr) -> Any:
+    """Evaluate a node of a prior's syntax tree, to a float, an array or a distribution."""
     match node:
         case ast.Constant(value=int() | float() as number):
             return float(number)
@@ -54,6 +60,7 @@ def _evaluate(node: ast.expr) -> Any:
 
 
 def parse_prior(text: str, where: str) -> dist.Distribution:
+    """The distribution that ``text`` describes. ``where`` names the config's key in errors."""
     try:
         with np.errstate(all="ignore"):
             prior = _evaluate(ast.parse(text.strip(), mode="eval").body)

@@ -1,4 +1,9 @@
-"""A config, resolved into a model, data and parameters."""
+"""Turn a config into a ``Problem``: its model, data, parameters and priors, ready to fit.
+
+``load_config`` is the way in. It calls ``open_config`` for everything but the data, and then reads
+those. Throughout, ``path`` is the config's path, and ``replacement`` is a file or a data frame that
+the user gave in place of the config's data, as with ``--data``.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +42,7 @@ from lawpal_jax.numerics.concrete import as_array
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What a config describes."""
+    """The model, data, parameters and settings that a config describes."""
 
     model: Model
     """The ``[model]`` section, built."""
@@ -46,11 +51,11 @@ class Problem:
     params: dict[str, Any]
     """Every parameter's value."""
     priors: dict[str, Distribution]
-    """Of the parameters that have one."""
+    """The prior of each parameter that has one."""
     constraints: dict[str, constraints.Constraint]
-    """The support of each free parameter: one that has a prior or a support."""
+    """The support of each free parameter. A parameter is free if it has a prior or a support."""
     method: Method
-    """The config's likelihood."""
+    """The method that computes the likelihood."""
     settings: dict[str, Any]
     """The ``[fit]`` section."""
     origin: dict[str, Any]
@@ -58,12 +63,12 @@ class Problem:
 
     @property
     def start(self) -> dict[str, Any]:
-        """The free parameters' values."""
+        """The values of the free parameters, from which a fit starts."""
         return {name: self.params[name] for name in self.constraints}
 
     @property
     def fixed(self) -> dict[str, Any]:
-        """The other parameters' values."""
+        """The values of the parameters that are not fitted."""
         return {name: v for name, v in self.params.items() if name not in self.constraints}
 
     def holding(self, **values: Numbers) -> Problem:
@@ -97,6 +102,7 @@ def _float_if_scalar(array: np.ndarray) -> np.ndarray | float:
 
 
 def _parameter_value(parameter: str, entry: ParameterEntry, where: str) -> object:
+    """A parameter's value: as the config writes it, or from a paper's published estimates."""
     if entry.published is None:
         return entry.value
     require_known("published estimates", [entry.published], datasets.PUBLISHED_ESTIMATES, where)
@@ -106,6 +112,7 @@ def _parameter_value(parameter: str, entry: ParameterEntry, where: str) -> objec
 
 
 def _parse_support(entry: ParameterEntry, where: str) -> Constraint:
+    """The NumPyro constraint for a ``support`` such as ``"positive"`` or ``[0.1, 0.9]``."""
     if isinstance(entry.support, str):
         return getattr(constraints, entry.support)
     if entry.support is None or len(entry.support) != 2 or not entry.support[0] < entry.support[1]:
@@ -114,6 +121,7 @@ def _parse_support(entry: ParameterEntry, where: str) -> Constraint:
 
 
 def _has_columns(table: Table, columns: Any) -> bool:
+    """Whether the table has every column that the reading option ``columns`` names."""
     groups = columns.values() if isinstance(columns, Mapping) else [columns]
     return all(table.find(name) for group in groups for name in as_names(group))
 
@@ -121,7 +129,11 @@ def _has_columns(table: Table, columns: Any) -> bool:
 def data_table(
     config: Config, path: Path, model: Model, replacement: Source | None
 ) -> tuple[Table, dict[str, Any]]:
-    """The table to read, and the options for reading it."""
+    """Open the table of a config's data, and work out the options for reading it.
+
+    The keys of ``[data]`` come first. Any that it leaves out are taken from a published data
+    set's options, and then from the model, whose streams name the default columns.
+    """
     section = config.data
     options = {
         k: v
@@ -138,11 +150,13 @@ def data_table(
         source = source.to_frame(next(iter(model.streams)))
         options.pop("columns", None)
     table = read_table(source, section.encoding, section.sheet)
-    if model.step % 7 == 0:  # Such steps can only be days, which settles numbered weeks.
+    # A model whose step is a multiple of 7 runs in days, so numbered weeks are windows of 7 days.
+    if model.step % 7 == 0:
         options = {"unit": "day"} | options
-    # A published file's layout applies to a stand-in only if that has the same columns.
+    # A published file's options apply to a replacement only if that has the same columns.
     if published is not None and _has_columns(table, published.options.get("columns", ())):
         options = published.options | options
+        # The published range of dates cannot apply to a replacement that has no column of dates.
         if replacement is not None and "first" in published.options and table.find("date") is None:
             options = {k: v for k, v in options.items() if k not in ("first", "last")}
     if section.line_list:
@@ -153,6 +167,8 @@ def data_table(
     require_known("key", options, inspect.signature(read_counts).parameters, f"{path}, [data]")
     streams = list(model.streams)
     if replacement is not None and not _has_columns(table, options.get("columns", ())):
+        # A replacement may instead name its columns after the streams, like ``cases[child]``. The
+        # options that describe the config's own file are then dropped.
         header_stems = {header.split("[")[0] for header in table.columns}
         if header_stems.issuperset(streams):
             options = {k: v for k, v in options.items() if k == "unit"} | section.given(
@@ -165,6 +181,10 @@ def data_table(
 
 
 def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Counts:
+    """Read a table as counts or as a line list, and attach the completeness of its last reports.
+
+    If the config gives no completeness but reads the table's versions, it is estimated from those.
+    """
     if (
         config.data.completeness is None
         and {"latest", "as_of", "revisions"} & set(options)
@@ -179,6 +199,7 @@ def read_data(config: Config, table: Table, options: Mapping[str, Any]) -> Count
 def _load_individuals(
     config: Config, path: Path, model: IndividualModel, replacement: Source | None
 ) -> Counts:
+    """Read an individual-based model's data: a file of reports, and a file of individuals."""
     options = config.data.given()
     if "covariates" not in options or (replacement is None and "file" not in options):
         raise InputError(
@@ -196,6 +217,7 @@ def _load_individuals(
 
 
 def _load_data(config: Config, path: Path, model: Model, replacement: Source | None) -> Counts:
+    """Read a config's data, whether they are a named data set, individuals or a table."""
     name = config.data.dataset
     if name is not None:
         require_known("data set", [name], datasets.names(), f"{path}, key data.dataset")
@@ -209,7 +231,10 @@ def _load_data(config: Config, path: Path, model: Model, replacement: Source | N
 
 
 def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
-    """Everything but the data."""
+    """Resolve all of a config but its data. Returns the problem, the parsed config and its path.
+
+    The problem's ``data`` is None.
+    """
     config, text, path = read_config(name)
     params, priors, supports = {}, {}, {}
     for parameter, entry in config.parameters.items():

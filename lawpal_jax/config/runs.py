@@ -1,4 +1,8 @@
-"""Open a saved run or batch, with its model."""
+"""Open a saved run or batch, with its model.
+
+A model is code, so it is not saved with a fit. A fit made from a config keeps the model's source
+instead (see ``model_source.py``), from which the model is rebuilt here.
+"""
 
 import json
 import warnings
@@ -21,6 +25,7 @@ from lawpal_jax.workflow.fits import BatchFit, Fit, as_fit
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read one of a run's optional JSON files. A damaged one is an ``InputError``."""
     try:
         return dict(json.loads(path.read_bytes()))
     except (ValueError, TypeError, OSError) as error:
@@ -28,11 +33,14 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def stored_check(folder: Path, fit: Fit) -> str | None:
-    """The words of the run's check, unless that was of another fit."""
+    """The verdict that ``lawpal check`` saved in a run's folder, or None if there is none.
+
+    A verdict on another fit is left out, with a warning.
+    """
     if not (path := folder / "check.json").exists():
         return None
     check = read_json(path)
-    # The first release's checks do not name their fit.
+    # The first release's checks hold no digest of their fit, so the files' ages decide for those.
     is_newer_than_fit = path.stat().st_mtime >= (folder / DRAWS).stat().st_mtime
     if check["fit"] == fit_digest(fit) if "fit" in check else is_newer_than_fit:
         return check.get("message")
@@ -41,10 +49,15 @@ def stored_check(folder: Path, fit: Fit) -> str | None:
 
 
 def _model_source(result: Fit | BatchFit) -> dict[str, Any] | None:
+    """The stored source of a result's model, or None if it was not fitted from a config."""
     return result.settings.get("config", {}).get("model")
 
 
 def _resolve_model(result: Fit | BatchFit, model: Model | None, run_code: bool) -> Model | None:
+    """The user's ``model`` if there is one, or else the one rebuilt from the result, or None.
+
+    A catalog model is always rebuilt. One from a user's file is rebuilt only with ``run_code``.
+    """
     source = _model_source(result)
     if model is None and source is not None and (run_code or "catalog" in source):
         return build_model(source)
@@ -85,7 +98,7 @@ def load_fit(
         raise InputError(f"{folder} is not a run's folder.")
     fit = as_fit(read_fit(folder / DRAWS, like))
     if (folder / SUMMARY).exists():
-        read_json(folder / SUMMARY)
+        read_json(folder / SUMMARY)  # Only to report a damaged file.
     fit.model = _resolve_model(fit, model, run_code)
     if fit.model is not None:
         notice_changes(fit.model)
@@ -96,7 +109,7 @@ def load_fit(
 
 
 def keep_config(folder: Path, batch: BatchFit, origin: dict[str, Any]) -> None:
-    """So that the commands can build the batch's model again."""
+    """Save a config's ``origin`` in a batch's folder, so that commands can rebuild its model."""
     inputs = batch._require_inputs()[1]
     inputs.settings["config"] = origin
     save_inputs(folder, inputs)

@@ -1,4 +1,8 @@
-"""The keys of a config, and their types."""
+"""The keys of a config and their types, as pydantic models, and the reading of its TOML.
+
+``Config`` is the whole file, and the other classes are its tables. docs/commands.md explains the
+keys. Nothing here imports JAX.
+"""
 
 import datetime
 import tomllib
@@ -18,6 +22,8 @@ MAX_CONFIG_BYTES = 2**20
 
 
 class Section(BaseModel):
+    """A table of a config. Unknown keys and values of the wrong type are refused."""
+
     model_config = ConfigDict(extra="forbid", strict=True)
 
     @model_validator(mode="before")
@@ -28,11 +34,13 @@ class Section(BaseModel):
         return values
 
     def given(self, *names: str) -> dict[str, Any]:
-        """The keys that the config sets: all of them, or those among ``names``."""
+        """The keys that the config sets explicitly, with their values: all, or among ``names``."""
         return {n: getattr(self, n) for n in self.model_fields_set if not names or n in names}
 
 
 class ModelSection(Section):
+    """``[model]``: a catalog model, or a function in a Python file, and its keyword arguments."""
+
     catalog: str | None = None
     file: str | None = None
     function: str = "model"
@@ -46,6 +54,12 @@ class ModelSection(Section):
 
 
 class DataSection(Section):
+    """``[data]``: a file or a published data set, and how to read it.
+
+    ``covariates``, ``id`` and ``state`` are for ``read_individuals``. Most other keys are
+    arguments of ``read_counts`` or ``read_line_list``.
+    """
+
     dataset: str | None = None
     file: str | None = None
     line_list: bool = False
@@ -95,6 +109,12 @@ class DataSection(Section):
 
 
 class ParameterEntry(Section):
+    """One entry of ``[parameters]``, such as ``q = { value = 0.5, prior = "Beta(2, 2)" }``.
+
+    In a batch, ``column`` names a column with each unit's value. It is in the table of counts,
+    or in ``file`` if that is given.
+    """
+
     value: float | list[Any] | None = None
     published: str | None = None
     prior: str | None = None
@@ -112,6 +132,8 @@ class ParameterEntry(Section):
 
 
 class FitSection(Section):
+    """``[fit]``: the settings of the samplers and optimisers. Each kind of fit takes some."""
+
     starts: int | None = None
     chains: int | None = None
     warmup: int | None = None
@@ -125,6 +147,8 @@ class FitSection(Section):
 
 
 class Config(Section):
+    """A whole config file."""
+
     method: dict[str, Any] = {"name": "lawpal"}
     model: ModelSection
     data: DataSection = DataSection()
@@ -134,6 +158,7 @@ class Config(Section):
     @field_validator("method", mode="before")
     @classmethod
     def _expand_bare_name(cls, method: object) -> object:
+        """Read ``method = "pal"`` as ``method = { name = "pal" }``."""
         if isinstance(method, dict) and not isinstance(method.get("name"), str):
             raise ValueError("The method needs a name.")
         return {"name": method} if isinstance(method, str) else method
@@ -141,18 +166,20 @@ class Config(Section):
     @field_validator("parameters", mode="before")
     @classmethod
     def _expand_bare_values(cls, entries: object) -> object:
+        """Read a parameter written ``n = 1000`` as ``n = { value = 1000 }``."""
         if not isinstance(entries, dict):
             return entries
         return {n: e if isinstance(e, dict) else {"value": e} for n, e in entries.items()}
 
 
 def read_config_text(path: Path) -> str:
+    """The text of a config file, in UTF-8 or else in the encoding that is detected."""
     try:
         if path.stat().st_size > MAX_CONFIG_BYTES:
             raise InputError(f"{path} is over 1 MiB, the limit for a config.")
         raw = path.read_bytes()
         with suppress(UnicodeDecodeError):  # TOML is UTF-8, so most configs need no detector.
-            if b"\x00" not in raw:  # UTF-16 without accents is valid UTF-8 too.
+            if b"\x00" not in raw:  # Zero bytes suggest UTF-16, which may also be valid UTF-8.
                 return raw.decode("utf-8-sig")
         with advising("config", ()):
             # A config cannot name its encoding, so Latin letters are always taken as cp1252.
@@ -162,10 +189,12 @@ def read_config_text(path: Path) -> str:
 
 
 def parse_config(text: str, path: Path) -> Config:
+    """Parse and validate a config's text. An error names the file and the first key at fault."""
     try:
         return Config.model_validate(tomllib.loads(text))
     except ValidationError as error:
         first = error.errors()[0]
+        # Keep ``data.window`` or ``parameters.q.value``. Beyond that, pydantic names union members.
         depth = 3 if first["loc"][:1] == ("parameters",) else 2
         key = ".".join(str(part) for part in first["loc"][:depth])
         problem = first["msg"].removeprefix("Value error, ")

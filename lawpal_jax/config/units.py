@@ -1,4 +1,7 @@
-"""A config's table as many units, or as it was known at earlier dates."""
+"""Open a config's table for a batch or a backtest: split into units, and with its versions.
+
+A unit is one series of a long table, such as a place, which the column ``by`` labels.
+"""
 
 from __future__ import annotations
 
@@ -23,13 +26,18 @@ from lawpal_jax.model.declaration import Model
 
 
 class ConfigData(NamedTuple):
+    """A config's table, with the parameters' values that it gives for each unit."""
+
     versions: Versions
     shares: list[float] | None
-    """The config's own completeness, which replaces an estimate."""
+    """The completeness of the last reports, if the config gives it. It is then not estimated."""
     per_unit: dict[str, dict[str, float]]
+    """For each parameter that is read from a column, its value by the unit's label."""
     refused: dict[str, InputError]
+    """The error of each unit for which such a value could not be read."""
 
     def newest(self) -> Any:
+        """The latest version of the counts: one ``Counts``, or each unit's counts or error."""
         data = self.versions.at(late_reports=self.shares is None)
         if isinstance(data, Counts):
             return data if self.shares is None else data.incomplete(self.shares)
@@ -43,6 +51,7 @@ class ConfigData(NamedTuple):
 
 
 def _constant_in_column(table: Table, column: str) -> float:
+    """The number that all of one unit's rows hold in a column. If they differ it is an error."""
     values = np.unique(parse_numbers(table, column))
     if len(values) != 1 or np.isnan(values[0]):
         raise table.error(0, column, "each of a unit's rows needs the same number here.")
@@ -58,10 +67,20 @@ def open_data(
     flags: Mapping[str, Any],
     held: Collection[str],
 ) -> ConfigData:
-    """``flags`` overrule the config's ``[data]``. Parameters in ``held`` are not read by unit."""
+    """Open a config's table, and read the parameters that have a value for each unit.
+
+    Args:
+        config: The parsed config.
+        path: Its path, to which the files that it names are relative.
+        model: Its model.
+        replacement: A table to read in place of the config's.
+        by: The column that labels the units, or None for a single series.
+        flags: Reading options from the command line, which overrule ``[data]``.
+        held: Parameters that the user has fixed, which are therefore not read from a column.
+    """
     config = config.model_copy(update={"data": config.data.model_copy(update=flags)})
     table, config_options = data_table(config, path, model, replacement)
-    # A stand-in file may drop the config's options, but not the flags.
+    # For a replacement file ``data_table`` may drop options, so the flags are applied again.
     options = Options(
         **config_options | {key: value for key, value in flags.items() if key != "line_list"}
     )

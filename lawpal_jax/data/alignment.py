@@ -1,4 +1,16 @@
-"""Place counts on a model's steps. The schedule is static, so this can raise under jit too."""
+"""Line up a data set with a model's steps, to give the arrays that a filter scans over.
+
+``Counts`` has a row for each report, and a filter needs a row for each step. A report goes in the
+step at whose end its window closes, and the other steps hold NaN. With steps of one day, and
+reports of 5 and 9 for the windows (0, 3] and (3, 6]:
+
+    step      0      1      2      3      4      5
+    counts    NaN    NaN    5      NaN    NaN    9
+    opens     True   False  False  True   False  False
+
+``opens``, in the ``Timeline``, tells a filter when to start a new total for the window. ``align``
+is the way in. Schedules are static, so a window that does not fit is an error even under jit.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -23,10 +35,11 @@ from lawpal_jax.model.timeline import DAYS_IN_YEAR, Timeline, covariate_at, lay_
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.numerics.xla.cache.in_memory import code_of
+from lawpal_jax.shapes import Float, Int
 
 register_pytrees()
 
-# In float32 a count's term is off by about 6e-8 times the count.
+# In float32, a count's log-likelihood has a rounding error of about 6e-8 times the count.
 _LARGEST_FLOAT32_COUNT = 1e5
 
 Data: TypeAlias = Counts | Mapping[str, Numbers] | Numbers
@@ -34,13 +47,15 @@ Data: TypeAlias = Counts | Mapping[str, Numbers] | Numbers
 
 
 class Grid(NamedTuple):
-    """A timeline, and the step at whose end each report of each stream falls."""
+    """The model's steps over the span of a data set, and where the reports fall among them."""
 
     timeline: Timeline
-    steps: dict[str, np.ndarray]
+    steps: dict[str, Int[np.ndarray, " reports"]]
+    """For each stream, the step at whose end each of its reports falls, counted from 0."""
 
     @property
     def report_steps(self) -> np.ndarray:
+        """The steps at which any stream reports, in order."""
         return np.unique(np.concatenate(list(self.steps.values())))
 
 
@@ -49,25 +64,28 @@ class Aligned(NamedTuple):
 
     timeline: Timeline
     counts: dict[str, Any]
+    """For each stream, an array of shape (steps, *strata)."""
     constants: dict[str, Any]
-    """The individuals' covariates, which are the same at every step."""
+    """The individuals' covariates, which have no axis of steps. Empty for compartmental models."""
 
 
 def report_shape(model: Model, data: Counts, name: str) -> tuple[int, ...]:
-    """The shape of one report. For individuals it is their number, which the data give."""
+    """The shape of one report: the stream's strata, or the number of individuals in the data."""
     return model._report_shape(name, data.covariates)
 
 
 def as_counts(model: Model, data: Data) -> Counts:
-    """Accept Counts, pandas objects, or bare arrays with a row for each of the model's steps."""
+    """Convert any ``Data`` to ``Counts``. Bare arrays have a row for each of the model's steps."""
     if not model.streams:
         raise InputError("The model has no streams, so nothing in it is observed.")
+    # This raises if an individual-based model is given data that do not list its individuals.
     model._constants(data.covariates if isinstance(data, Counts) else {})
     if isinstance(data, Counts):
         return data
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise InputError("Read a file with read_counts first.")
-    # Steps of a week or more can only be in days, so numbered weeks leave nothing open.
+    # A model whose step is a multiple of 7 runs in days. Stating "day", in place of the default
+    # ``DAY``, makes weeks numbered 1, 2, 3 into windows of 7 days.
     unit = DAY if model.step % 7 else "day"
     if hasattr(data, "columns"):
         with pointing_to_read_counts():
@@ -90,7 +108,7 @@ def as_counts(model: Model, data: Data) -> Counts:
 
 
 def blank_counts_at_every_step(model: Model, steps: int) -> Counts:
-    """A blank schedule on which each stream reports at each step."""
+    """``Counts`` without values, whose schedule has a report for each stream at each step."""
     starts = lay_out({}, model.step, 1, steps).start
     schedule = Schedule(np.round(starts + model.step, 9), np.round(starts, 9))
     names = model.streams
@@ -98,21 +116,35 @@ def blank_counts_at_every_step(model: Model, steps: int) -> Counts:
 
 
 def column_labels(model: Model, stream: str) -> tuple[str, ...]:
+    """A label for each cell of a stream's flattened strata, such as ``"child,north"``."""
     labels = [model.structure.labels[axis] for axis in model.structure.channels[stream].axes]
     return tuple(",".join(combination) for combination in product(*labels))
 
 
 class _MisplacedWindowError(Exception):
-    """Carries a message about a time out of the cache, to be dated by the caller."""
+    """A window does not fit the model's steps. Its arguments are the problem and the report's time.
+
+    ``_build_grid`` is cached by schedule and knows no dates, so ``grid_for`` words the message.
+    """
 
 
 class _UnevenReportsError(Exception):
-    """Names a stream whose windows are unclear. The advice depends on its dates."""
+    """A stream has uneven reports and no declared window. Its argument is the stream's name.
+
+    The advice depends on the dates, so ``grid_for`` words the message.
+    """
 
 
 def _times_in_steps(
-    model: Model, name: str, times: np.ndarray, report_times: np.ndarray
-) -> np.ndarray:
+    model: Model,
+    name: str,
+    times: Float[np.ndarray, " reports"],
+    report_times: Float[np.ndarray, " reports"],
+) -> Int[np.ndarray, " reports"]:
+    """The windows' edges, ``times``, as whole numbers of steps since time 0.
+
+    An edge that falls within a step is an error, which names that row's time in ``report_times``.
+    """
     steps = np.round(times / model.step)
     for row in np.flatnonzero(np.abs(times / model.step - steps) > 1e-4)[:1]:
         raise _MisplacedWindowError(
@@ -124,6 +156,7 @@ def _times_in_steps(
 
 
 def _build_grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
+    """The part of the grid that depends only on the model and on each stream's schedule."""
     by_name = dict(zip(model.streams, schedules, strict=True))
     last_steps = {
         name: _times_in_steps(model, name, s.times, s.times) - 1 for name, s in by_name.items()
@@ -136,6 +169,7 @@ def _build_grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
     }
     timeline = lay_out(tabulated, model.step, model.substeps, step_count)
     for name, schedule in by_name.items():
+        # Prevalence is observed at an instant, so it needs no window.
         if not model.structure.channels[name].is_incidence:
             continue
         if not schedule.is_settled:
@@ -144,18 +178,28 @@ def _build_grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
         if first_steps[0] < 0:
             problem = f"the window of {name!r} opens before the model starts"
             raise _MisplacedWindowError(problem, schedule.times[0])
-        if np.any(first_steps < last_steps[name]):
+        if np.any(first_steps < last_steps[name]):  # Some window spans several steps.
             timeline.opens[name] = np.isin(np.arange(step_count), first_steps)
     return Grid(timeline, last_steps)
 
 
 def most_complete(model: Model, name: str) -> float:
-    """A law that thins the true count cannot report more than all of it."""
+    """The upper limit on a stream's completeness, which is the share of a count that has arrived.
+
+    A share is above 1 if the count will be revised down. But a law that thins the true count cannot
+    report more than all of it, so its limit is 1.
+    """
     return 1.0 if isinstance(model.structure.channels[name].law, Thinning) else np.inf
 
 
 def grid_for(model: Model, data: Counts) -> Grid:
+    """Lay out the model's steps up to the data's last report, and find the step of each report.
+
+    The timeline also gets the data's covariates, completeness and weekdays, unless the data are
+    stacked or are of individuals.
+    """
     require_known("stream", model.streams, data.schedules, "The model needs data for this")
+    # The cache is kept with the model's compiled code, so it is dropped if the model changes.
     cached_build = code_of(model).kept(
         _build_grid, lambda: lru_cache(64)(partial(_build_grid, model))
     )
@@ -189,9 +233,10 @@ def grid_for(model: Model, data: Counts) -> Grid:
 
 
 def on_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
-    """Spread a stream's rows over all the steps."""
+    """Expand an array from a row for each report to one for each step, with ``filler`` between."""
     if len(values) == len(grid.timeline.start):
         return values
+    # Steps without a report point at one extra row, which holds the filler.
     rows = np.full(len(grid.timeline.start), len(values))
     rows[grid.steps[name]] = np.arange(len(values))
     concatenate: Any = np.concatenate if is_concrete(values) else jnp.concatenate
@@ -199,6 +244,10 @@ def on_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
 
 
 def _with_data_covariates(model: Model, data: Counts, timeline: Timeline) -> Timeline:
+    """Give the timeline the covariates that depend on the data.
+
+    These are the day of the year, and any whose values the data set brings in place of the model's.
+    """
     require_known("covariate", data.covariates, model.covariates, "The data")
     drivers, (origin, unit) = dict(timeline.drivers), (data.calendar.origin, data.calendar.unit)
     for name, covariate in model.covariates.items():
@@ -208,7 +257,7 @@ def _with_data_covariates(model: Model, data: Counts, timeline: Timeline) -> Tim
             )
         elif isinstance(covariate, DayOfYear):
             times = timeline.start[:, None] + model.dt * np.arange(model.substeps)
-            # A date names the day that ends at its time, so time 0 opens the next one.
+            # A date stands for the end of that day, so time 0 is the start of the next: hence + 1.
             drivers[name] = (origin + 1 + days_in(str(unit)) * times) % DAYS_IN_YEAR
     for name, values in data.covariates.items():
         declared = model.covariates[name]
@@ -254,6 +303,7 @@ def stream_counts(model: Model, data: Counts, name: str) -> Floats:
 
 
 def align(model: Model, data: Counts) -> Aligned:
+    """Put one data set on the model's steps, ready for a filter."""
     if data.batch_shape:
         raise InputError("These are stacked data sets. Use vmap, or observe inside a plate.")
     grid = grid_for(model, data)
@@ -261,7 +311,10 @@ def align(model: Model, data: Counts) -> Aligned:
 
 
 def counts_on(grid: Grid, model: Model, data: Counts) -> dict[str, Floats]:
-    """Each stream's counts, with a row for each step. Any axis of stacked data sets comes next."""
+    """Each stream's counts with a row for each step, and NaN at the steps without a report.
+
+    The shape is (steps, *strata), or (steps, data sets, *strata) for stacked data.
+    """
     counts = {}
     for name in model.streams:
         values = stream_counts(model, data, name)
@@ -275,4 +328,5 @@ def counts_on(grid: Grid, model: Model, data: Counts) -> dict[str, Floats]:
 
 
 def describe_step(model: Model, data: Counts, step: int) -> str:
+    """Name a step for a message, counting from 1, as in ``"step 3, 2024-01-06"``."""
     return f"step {step + 1}, {data.calendar.describe((step + 1) * model.step)}"

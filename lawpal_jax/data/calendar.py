@@ -1,4 +1,13 @@
-"""The map between a model's time and the dates or numbers in the user's data."""
+"""The map between a model's time and the dates or numbers in the user's data.
+
+A model's time starts at 0. Dates are held as floats, in days since 1970-01-01, and any argument
+called ``days`` holds those. With an ``origin`` and a ``unit`` from a ``Calendar``:
+
+    dates:      days since 1970 = origin + (days in the unit) * model time
+    numbers:    the user's number = origin + model time
+
+The module also has the arithmetic of calendar months, whose windows differ in length.
+"""
 
 import datetime
 from collections.abc import Sequence
@@ -17,22 +26,30 @@ _EPOCH = np.datetime64("1970-01-01", "s")
 _DAY = np.timedelta64(86_400, "s")
 ONE_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 Moment: TypeAlias = float | str | datetime.date | np.datetime64
+"""A point in time, as the user gives it: a number, a date, or text such as ``"2020-03-01"``."""
 Moments: TypeAlias = Moment | Sequence[Moment] | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """``origin`` is the data's own time, or day since 1970, at which the model's time is 0.
+    """Converts between the model's time and the user's dates or numbers.
 
-    It is a pytree leaf, so that data from other dates compile nothing new.
+    ``origin`` is a pytree leaf, so data from other dates need no new compilation.
     """
 
     origin: Any
+    """The user's number, or the day since 1970, at which the model's time is 0.
+
+    Stacked data sets have one origin each.
+    """
     unit: str | None = None
     """The model's unit of time if the data have dates, and otherwise None."""
 
     def labels(self, times: ArrayLike) -> np.ndarray:
-        """Model times as the user's dates or numbers."""
+        """Model times as the user's dates or numbers.
+
+        Stacked data sets use the first one's origin. With a traced origin, times stay unchanged.
+        """
         origin = float(np.ravel(self.origin)[0]) if is_concrete(self.origin) else 0.0
         times = np.asarray(times, dtype=float)
         if self.unit is None or not is_concrete(self.origin):
@@ -41,11 +58,12 @@ class Calendar:
         return _EPOCH + seconds.astype("timedelta64[s]")
 
     def weekdays(self, times: np.ndarray) -> np.ndarray:
-        """From 0 for Monday. The first of January 1970 was a Thursday."""
+        """The day of the week at each model time, from 0 for Monday to 6 for Sunday."""
         days = self.origin + days_in(self.unit or "day") * times
-        return (days.round() + 3) % 7
+        return (days.round() + 3) % 7  # Day 0, 1 January 1970, was a Thursday.
 
     def describe(self, time: float) -> str:
+        """A model time as text for a message, such as ``"2024-01-06"`` or ``"time 12"``."""
         label = self.labels(time)
         if label.dtype.kind == "M":
             return str(label).removesuffix("T00:00:00")
@@ -61,12 +79,13 @@ class Calendar:
 
 
 def days_in(unit: str) -> int:
+    """The number of days in ``"day"`` or ``"week"``. Any other unit is an error."""
     require_known("unit", [unit], DAYS_IN)
     return DAYS_IN[unit]
 
 
 def as_numbers(moments: Moments) -> tuple[np.ndarray, bool]:
-    """Numbers as they are, or dates as days since 1970; and whether they were dates."""
+    """Convert times to floats, and say whether they were dates. Dates become days since 1970."""
     if not is_concrete(moments):
         raise InputError("Times must be concrete. Build the Counts outside jit, and pass it in.")
     if getattr(moments, "tz", None) is not None:  # pandas would give the date in UTC.
@@ -77,6 +96,7 @@ def as_numbers(moments: Moments) -> tuple[np.ndarray, bool]:
     try:
         if not dated:
             return array.astype(float), False
+        # NumPy would read text such as "12" or "-5" as a year.
         if array.dtype.kind == "U" and not all("-" in text[1:] for text in array.flat):
             raise ValueError
         return (array.astype("datetime64[s]") - _EPOCH) / _DAY, True
@@ -88,7 +108,7 @@ def as_numbers(moments: Moments) -> tuple[np.ndarray, bool]:
 
 
 def month_end(dates: ArrayLike, later: ArrayLike = 0) -> np.ndarray:
-    """The last day of each date's month, or of the month that many ``later``."""
+    """The last day of each date's month, or of the month that comes ``later`` months after it."""
     months = np.asarray(dates).astype("datetime64[M]") + (np.asarray(later, int) + 1) * _MONTH
     return np.asarray(months.astype("datetime64[D]") - ONE_DAY)
 
@@ -99,6 +119,8 @@ def as_dates(days: ArrayLike) -> np.ndarray:
 
 
 def are_month_ends(days: np.ndarray) -> bool:
+    """Whether every one of the days is the last of its month."""
+
     def all_end_months(candidates: np.ndarray) -> bool:
         return bool(
             np.allclose(
@@ -106,11 +128,16 @@ def are_month_ends(days: np.ndarray) -> bool:
             )
         )
 
+    # The first two days rule out most series cheaply.
     return all_end_months(days[:2]) and all_end_months(days)
 
 
 def months_spanned(days: np.ndarray) -> int:
-    """The months between the closest of several days, if all end their months; otherwise 0."""
+    """How many months each report covers, if there are several dates and all end a month; else 0.
+
+    It is the shortest gap in months, if that divides every gap, and otherwise 1. So 31 March,
+    30 June and 31 December give 3: they are quarters, of which one is absent.
+    """
     if len(days) < 2 or not are_month_ends(days):
         return 0
     gaps = np.diff(np.unique(as_dates(days).astype("datetime64[M]")).astype(np.int64))
@@ -118,9 +145,10 @@ def months_spanned(days: np.ndarray) -> int:
 
 
 def are_month_starts(days: np.ndarray) -> bool:
+    """Whether there are several days, and every one is the first of its month."""
     return len(days) > 1 and are_month_ends(days - 1)
 
 
 def days_in_months(ends: np.ndarray, months: int) -> np.ndarray:
-    """The length of the so many months that close on each of these days."""
+    """The length in days of the windows of ``months`` calendar months that close on ``ends``."""
     return ends - month_end(as_dates(ends), -months).astype(float)

@@ -1,4 +1,11 @@
-"""Reported counts, as a pytree."""
+"""``Counts``, the data set that every filter and fitter takes.
+
+A stream is one series of reports, such as cases or deaths. For each stream, ``Counts`` holds an
+array with a row for each report, and a ``Schedule`` of the windows that the reports cover. One
+``Calendar`` maps the model's time to the user's dates.
+
+``Counts`` is a JAX pytree, but this module does not import JAX, so files can be read without it.
+"""
 
 import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -26,7 +33,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Columns = dict[str, tuple[str, ...]]
-# A share beyond this is surely a percentage.
+# A completeness of this or more is refused, as it is surely a percentage given for a share.
 _MAX_SHARE = 10
 
 
@@ -58,10 +65,15 @@ class Counts:
     """
 
     values: dict[str, Any]
+    """Each stream's array, of shape (reports, *strata). NaN marks a missing count."""
     schedules: dict[str, Schedule]
+    """Each stream's reporting windows, in the model's time."""
     calendar: Calendar
+    """The map from the model's time to the user's dates or numbers."""
     covariates: dict[str, Any]
+    """Values that replace those of the model's covariates, or that describe its individuals."""
     completeness: dict[str, Any]
+    """The share of each report that has arrived, for the streams that are still coming in."""
     completeness_sd: dict[str, Any]
     """The sd of the logarithm of each share in ``completeness``, where it is uncertain."""
     real: frozenset[str]
@@ -98,6 +110,7 @@ class Counts:
             raise InputError("Some streams have dates and others have numbers. Use one kind.")
         dated = next(iter(numeric_times.values()))[1]
         days_per_unit = days_in(unit) if dated else 1
+        # Times count from the earliest report, until ``_set_time_zero`` moves the origin.
         earliest = min(numbers.min() for numbers, _ in numeric_times.values())
         self.calendar = Calendar(np.float64(earliest), str(unit) if dated else None)
         self.values, self.schedules, self.columns, self.completeness = {}, {}, {}, {}
@@ -109,6 +122,7 @@ class Counts:
         self.check()
 
     def _add_stream(self, name: str, array: Any, times: np.ndarray, window: Window) -> None:
+        """Sort one stream's reports by time, work out their windows, and store both."""
         order = np.argsort(times, kind="stable")
         refuse_bad_gaps(times[order], self.calendar.describe)
         if not isinstance(window, str | None) and window_lengths(window, len(order)).ndim:
@@ -120,7 +134,7 @@ class Counts:
         if np.any(np.diff(order) < 0):
             array = array[order]
         if schedule.overlaps().size and is_concrete(array):
-            # A weekly column in a daily table: its blank cells are not reports.
+            # A weekly column in a daily table overlaps only through its blank rows, so drop them.
             has_count = ~np.isnan(array).reshape(len(array), -1).all(1)
             if has_count.any():
                 array, schedule = array[has_count], schedule.select(has_count)
@@ -132,6 +146,7 @@ class Counts:
         self.values[name], self.schedules[name] = array, schedule
 
     def _set_time_zero(self, start: Moment | None, days_per_unit: int) -> None:
+        """Shift all times so that 0 is at ``start``, or by default where the first window opens."""
         first_window_start = min(schedule.starts[0] for schedule in self.schedules.values())
         zero = first_window_start if start is None else float(self.calendar.model_times(start))
         for name, schedule in self.schedules.items():
@@ -140,6 +155,7 @@ class Counts:
                     f"The model starts at {self.calendar.describe(zero)}, which must be before "
                     f"the first report of {name!r}, at {self.calendar.describe(schedule.times[0])}."
                 )
+            # Schedules are compared byte for byte, so round them, and turn -0.0 into 0.0.
             times, starts = (np.round(t - zero, 9) + 0.0 for t in (schedule.times, schedule.starts))
             self.schedules[name] = Schedule(times, starts, schedule.is_settled)
         self.calendar = Calendar(self.calendar.origin + zero * days_per_unit, self.calendar.unit)
@@ -175,7 +191,7 @@ class Counts:
         real: Iterable[str] = (),
         completeness_sd: Mapping[str, Any] | None = None,
     ) -> "Counts":
-        """Build from parts that are already valid.
+        """Build ``Counts`` from parts that are already valid.
 
         Args:
             values: Each stream's array.
@@ -183,9 +199,9 @@ class Counts:
             calendar: The map from model time to dates.
             columns: Each stream's labels.
             covariates: Values that replace the model's.
-            completeness: Each report's share that has arrived.
+            completeness: The share of each report that has arrived.
             real: The streams that need not be counts.
-            completeness_sd: The doubt about those shares.
+            completeness_sd: The sd of the logarithm of each of those shares.
 
         Returns:
             The counts, unchecked.
@@ -198,10 +214,10 @@ class Counts:
         return counts
 
     def evolve(self, **parts: Any) -> "Counts":
-        """A copy with some of ``assemble``'s parts changed.
+        """A copy with some attributes replaced.
 
         Args:
-            **parts: By the names of ``assemble``'s arguments.
+            **parts: The new values, named as the arguments of ``assemble`` are.
 
         Returns:
             The copy, unchecked.
@@ -209,6 +225,7 @@ class Counts:
         return self.assemble(**(vars(self) | parts))
 
     def tree_flatten(self) -> tuple[Any, Any]:
+        """Split into the arrays that JAX may trace, and the static schedules and labels."""
         static = (
             tuple(sorted(self.schedules.items())),
             tuple(sorted(self.columns.items())),
@@ -219,6 +236,7 @@ class Counts:
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Counts":
+        """Rebuild ``Counts`` from the two parts that ``tree_flatten`` returns."""
         return cls.assemble(
             children[0],
             dict(static[0]),
@@ -247,16 +265,16 @@ class Counts:
 
     @property
     def index(self) -> np.ndarray:
-        """The same times, as the user's dates or numbers."""
+        """The times at which any stream reports, as the user's dates or numbers."""
         return self.calendar.labels(self.times)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes that ``stack`` or vmap added."""
+        """The shape of the leading axes that ``stack`` or vmap added, or () for one data set."""
         return tuple(np.shape(self.calendar.origin))
 
     def replace(self, **values: Any) -> "Counts":
-        """Other counts on the same schedule. They may be traced.
+        """A copy with other counts, which may be traced, on the same schedule.
 
         Args:
             **values: An array for each stream to replace, in its present shape.
@@ -317,7 +335,7 @@ class Counts:
                 multiplies that report's reporting probability. One above 1 says that the count
                 will be revised down, which a law that thins the true count takes as 1.
             stream: The stream, or by default all of them.
-            sd: The doubt about each share, as the sd of its logarithm. Forecasts carry it.
+            sd: The uncertainty of each share, as the sd of its logarithm. Forecasts allow for it.
 
         Returns:
             The same counts, with these shares.
@@ -351,7 +369,7 @@ class Counts:
         """One or more of the stacked data sets, as for a plate's subsample.
 
         Args:
-            indices: A place in the stack, or several.
+            indices: An index into the stack, or several.
 
         Returns:
             That data set, or a stack of those.
@@ -410,7 +428,10 @@ class Counts:
 
 @cache
 def register_pytrees() -> None:
-    """Reading a file needs no JAX, so this waits until something does."""
+    """Register ``Counts`` and ``Calendar`` as JAX pytrees, once.
+
+    Reading a file needs no JAX, so this is put off until JAX has been imported for another reason.
+    """
     import jax
 
     jax.tree_util.register_pytree_node_class(Counts)
@@ -418,12 +439,14 @@ def register_pytrees() -> None:
 
 
 def real_streams(real: bool | Names, streams: Collection[str]) -> frozenset[str]:
+    """The streams that the option ``real`` selects: all of them, none, or those that it names."""
     names = (streams if real else ()) if isinstance(real, bool) else as_names(real)
     require_known("stream", names, streams, "real")
     return frozenset(names)
 
 
 def _option_for_stream(option: Any, name: str, streams: Mapping[str, Any]) -> Any:
+    """One stream's value of an option that is either shared by all or a mapping by stream."""
     if not isinstance(option, Mapping):
         return option
     require_known("stream", option, streams)
@@ -443,6 +466,10 @@ def time_index(values: object) -> "pd.Index | None":
 def _times_and_window(
     values: object, times: Moments | None, window: Window, unit: str
 ) -> tuple[Moments | None, Window]:
+    """A stream's times and window, read from a pandas index where one supplies them.
+
+    One does if ``times`` holds pandas periods, or is None while ``values`` is indexed by time.
+    """
     is_periodic = str(getattr(times, "dtype", "")).startswith("period")
     index = times if is_periodic else time_index(values) if times is None else None
     if index is None:
@@ -453,6 +480,7 @@ def _times_and_window(
 
 
 def _numeric_times(name: str, times: Moments | None, rows: int) -> tuple[np.ndarray, bool]:
+    """A stream's times as floats, by default 1, 2, ..., and whether they were dates."""
     numbers, dated = as_numbers(np.arange(1, rows + 1) if times is None else times)
     if numbers.shape != (rows,):
         raise InputError(f"Stream {name!r} has {rows} rows and {numbers.size} times.")
@@ -462,6 +490,7 @@ def _numeric_times(name: str, times: Moments | None, rows: int) -> tuple[np.ndar
 
 
 def _as_counts_array(name: str, values: Any) -> Floats:
+    """A stream's values as floats, with NaN for None, pandas' NA and masked entries."""
     if not is_concrete(values):
         array: Any = as_array(name, values)
     elif isinstance(values, np.ma.MaskedArray):

@@ -1,13 +1,30 @@
-"""How much of the newest counts has arrived, by the chain ladder (Mack 1993).
+"""Estimate how much of each recent count has arrived, from how earlier counts were revised.
 
-For each age of count, the share of one version that the version before it held is
+Counts that are dated by onset or admission keep growing as late reports come in. A count's
+*completeness* is the share of its final value that is known so far. The method is the chain ladder
+of Mack (1993), https://doi.org/10.2143/AST.23.2.2005092, and docs/forecasting.md describes its use.
 
-    f = sum of u * before  /  sum of u * after,      u = recency / (after + 50),
+    history    (versions, reports, units)   The count of each report, as each version of the table
+                                            gave it. A unit is a series, such as one place.
+    age                                     How many reports a count lies behind the newest one.
+    before     (revisions, units)           The counts of one age, in each of several versions.
+    after      (revisions, units)           The same counts, one version later.
+    recency    (revisions,)                 A weight that halves as a revision recedes.
 
-over the recent versions. Given the later count, the earlier one is binomial, so weights that depend
-only on the later one leave f unbiased. With small counts f is Mack's ratio of sums, and with large
-ones it is the mean ratio, so that a peak does not outweigh the rest. A count's completeness is the
-product of f over its own age and all later ones. It is above 1 where revisions go down.
+The *development factor* of an age is the share of a count that the previous version already held
+(the reciprocal of Mack's factor):
+
+    f(age) = sum(u * before) / sum(u * after),    u = recency / (after + 50).
+
+Given the later count, the earlier one is binomial, so weights that depend only on the later one
+leave f unbiased. With small counts f is Mack's ratio of sums, and with large ones it is the mean
+ratio, so that a peak does not outweigh the rest. If each version adds ``stride`` reports,
+
+    completeness(age) = f(age) * f(age + stride) * f(age + 2 * stride) * ...
+
+For example, if counts usually go 50, 80, 100, 100 in successive versions, f is 0.625, 0.8 and 1,
+and the completeness is 0.5, 0.8 and 1. It is above 1 where revisions go down. The variance of its
+logarithm is the sum of those of the log f, inflated to match the method's recent errors.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,49 +34,61 @@ import numpy as np
 
 from lawpal_jax.data.calendar import days_in
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.shapes import Float
+from lawpal_jax.shapes import Float, Int
 
+# The fewest versions to read, if the table has them; the fewest revisions that give an estimate;
+# and the fewest versions through which a count's revisions are followed.
 _MIN_VERSIONS, _MIN_REVISIONS, _MIN_DEPTH = 20, 3, 8
+# Dated counts are taken to be open to revision for at least this long.
 DAYS_OF_REVISION = 56
-# How fast old revisions are forgotten: in versions, or in days if that is longer.
+# The half-life of a revision's weight: in versions, or in days if a version comes out daily.
+# A shorter one follows changes in reporting sooner, but gives noisier factors.
 _HALF_LIFE_VERSIONS, _HALF_LIFE_DAYS = 3.0, 10.0
-# In versions: the weight of all the units' average, and that of all the weekdays'.
+# A unit's factor is shrunk towards that of all units, and a weekday's towards that of all weekdays.
+# These are the weights of those two averages, where a new revision of a large count weighs 1.
 _UNIT_POOLING, _WEEKDAY_POOLING = 3.0, 0.3
 # A count of this size has half the weight of a large one.
 _SMALL_COUNT = 50.0
-# A ratio counts for at most this factor from the median, and 3 binomial sds besides.
+# A ratio before / after is clipped to within this factor of the median, plus 3 binomial sds.
 _MAX_DEVIATION = 2.0
-# Where this many were expected, a count of 0 was no report.
+# Where at least this many were expected, a count of 0 is taken to mean that nothing was reported.
 _FALSE_ZERO_EXPECTED = 10.0
-# The sds are checked against the errors made this long ago. The days fall on every weekday.
+# The sds are checked against the errors made this many days or versions ago, and may be inflated by
+# up to this factor. Stepping back by 4 days lands on each weekday once.
 _CHECK_DAYS_BACK, _CHECK_VERSIONS_BACK, _MAX_SD_INFLATION = range(7, 35, 4), range(2, 9), 4.0
-# Beyond these, a count says nothing of its final value.
+# A count whose completeness is outside this range says nothing of its final value.
 _MIN_SHARE, _MAX_SHARE = 0.01, 5.0
 
 
 class Completeness(NamedTuple):
-    """By age of count, from the newest, and by unit."""
+    """The estimated completeness of each unit's latest counts. Row 0 is the newest count."""
 
     shares: Float[np.ndarray, "ages units"]
+    """The share of the final count that has arrived."""
     sds: Float[np.ndarray, "ages units"]
-    """Of the shares' logarithms."""
+    """The standard deviation of each share's logarithm."""
 
 
 def versions_to_use(dates: np.ndarray) -> np.ndarray:
-    """The latest 20, or those of the last eight weeks if they are more."""
+    """The dates of the versions to learn from: the last 20, or the last eight weeks' if more."""
     is_dated = dates.dtype.kind == "M"
     recent = np.sum(dates >= dates[-1] - np.timedelta64(DAYS_OF_REVISION, "D")) if is_dated else 0
     return dates[-max(_MIN_VERSIONS, int(recent)) :]
 
 
 def _clean_revisions(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs that are unknown become zeros, which have no weight, and wild ones are drawn in."""
+    """Drop the pairs of counts that say nothing about delays, and clip the outliers.
+
+    A pair is dropped if either count is missing, or if ``before`` is a 0 that stands for no report.
+    Both of its counts are then set to 0, which gives it no weight.
+    """
     is_known = ~np.isnan(before + after)
     before, after = np.where(is_known, before, 0.0), np.where(is_known, after, 0.0)
     if not after.any():
         return 0 * before, after
     expected = np.median(before[after > 0] / after[after > 0]) * after
     is_report = (before > 0) | (expected < _FALSE_ZERO_EXPECTED)
+    # A binomial sd is at most sqrt(n) / 2, so this is at least 3 of them.
     noise_margin = 1.5 * np.sqrt(after + 1)
     low, high = expected / _MAX_DEVIATION - noise_margin, expected * _MAX_DEVIATION + noise_margin
     return np.clip(before, low, high) * is_report, after * is_report
@@ -68,11 +97,22 @@ def _clean_revisions(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray,
 def _log_development_factor(
     before: Float[np.ndarray, "revisions units"],
     after: Float[np.ndarray, "revisions units"],
-    recency: np.ndarray,
-    weekdays: np.ndarray,
+    recency: Float[np.ndarray, " revisions"],
+    weekdays: Int[np.ndarray, " revisions"],
     period: int,
 ) -> Float[np.ndarray, "2 period units"]:
-    """The logarithm of f and its variance, for each day of the week that a version comes out."""
+    """Estimate log f for one age, and the variance of the log ratio in the next revision.
+
+    ``period`` is 7 if the factor varies with the day of the week on which a version comes out, and
+    otherwise 1. ``weekdays`` gives each revision's day, from 0 to ``period - 1``.
+
+    With u = ``case_weights``, a revision has the weight w = u * after. Its ratio is modelled as
+
+        E[before / after] = f,    Var[before / after] = f (1 - f) / after + excess_variance.
+
+    The variance of the logarithm is that of a log-normal, log(1 + v / f^2), where v is
+    ``excess_variance`` plus the binomial variance of the estimate of f, pooled over the units.
+    """
     before, after = _clean_revisions(before, after)
     if not after.any():
         return np.zeros((2, period, before.shape[1]))
@@ -80,6 +120,7 @@ def _log_development_factor(
     weights = case_weights * after
 
     def shrunk_mean(weighted_terms: np.ndarray) -> np.ndarray:
+        """Each unit's sum(terms) / sum(w), shrunk towards the same ratio over all units."""
         pooled = weighted_terms.sum() / weights.sum()
         return (weighted_terms.sum(0) + _UNIT_POOLING * pooled) / (weights.sum(0) + _UNIT_POOLING)
 
@@ -93,42 +134,54 @@ def _log_development_factor(
         factors = (
             is_on_weekday @ (case_weights * before) + _WEEKDAY_POOLING * factors
         ) / total_weights
-    # The reporting law has the binomial part of the scatter already.
+    # The reporting law already has the binomial scatter, so only the excess over it is wanted.
     fitted = factors[weekdays]
     binomial_variance = np.abs(fitted * (1 - fitted))
     squared_residuals = (before - fitted * after) ** 2 / np.maximum(after, 1)
-    # A share lies nearer to the revisions behind it than it will to the next.
+    # A factor fits the revisions that it came from better than it will fit the next one. Dividing
+    # a residual by 1 - leverage gives the leave-one-out residual.
     leverage = weights / np.broadcast_to(total_weights, factors.shape)[weekdays]
     excess_variance = np.maximum(
         shrunk_mean(case_weights * (squared_residuals / (1 - leverage) ** 2 - binomial_variance)), 0
     )
     estimation_variance = (case_weights * weights * binomial_variance).sum() / weights.sum() ** 2
-    factors = np.maximum(factors, _MIN_SHARE**2)
+    factors = np.maximum(factors, _MIN_SHARE**2)  # This keeps the logarithm finite.
     return np.stack(
         [np.log(factors), np.log1p((excess_variance + estimation_variance) / factors**2)]
     )
 
 
-def _newest_reports(history: np.ndarray) -> np.ndarray:
-    """In each version, or -1 if it has none."""
+def _newest_reports(
+    history: Float[np.ndarray, "versions reports units"],
+) -> Int[np.ndarray, " versions"]:
+    """The index of the newest report in each version, or -1 for a version that has none."""
     is_published = ~np.isnan(history).all(2)
     return np.where(is_published, np.arange(is_published.shape[1]), -1).max(1)
 
 
-def _estimate_completeness(history: np.ndarray, ages: int, is_daily: bool) -> Completeness | None:
-    """The sds take each age's error as independent of the others'."""
+def _estimate_completeness(
+    history: Float[np.ndarray, "versions reports units"], ages: int, is_daily: bool
+) -> Completeness | None:
+    """Chain the development factors into each age's completeness, or None with too few revisions.
+
+    The sds treat the errors at different ages as independent. ``_sd_inflation`` corrects for that.
+    """
     newest = _newest_reports(history)
     advances = np.diff(newest)
     if len(advances) < _MIN_REVISIONS:
         return None
+    # The stride is the median number of reports that a version adds. Only the revisions that add
+    # that many are used, so that each one ages the counts by the same amount.
     stride = int(np.sort(advances)[len(advances) // 2])
     revisions = np.flatnonzero(advances == stride)
     if len(revisions) < _MIN_REVISIONS:
         return None
-    # Versions that come out daily follow the days of the week.
+    # If a version comes out every day, each day of the week has its own factors.
     period, half_life = (
         (7, _HALF_LIFE_DAYS) if is_daily and stride == 1 else (1, _HALF_LIFE_VERSIONS)
     )
+    # Axis 1 holds the log completeness and its variance, which are summed from the oldest age to
+    # the newest. Along axis 2, index 0 is the weekday of the latest version.
     log_moments = np.zeros((max(ages, _MIN_DEPTH * stride), 2, period, history.shape[2]))
     for age in range(len(log_moments))[::-1]:
         used = revisions[newest[revisions] >= age]
@@ -138,14 +191,27 @@ def _estimate_completeness(history: np.ndarray, ages: int, is_daily: bool) -> Co
             before, after, recency, weekdays % period, period
         )
         if age + stride < len(log_moments):
+            # A count's next revision comes a day later in the week, hence the roll.
             log_moments[age] += np.roll(log_moments[age + stride], -1, axis=1)
     return Completeness(np.exp(log_moments[:, 0, 0]), np.sqrt(log_moments[:, 1, 0]))
 
 
-def _sd_inflation(history: np.ndarray, current: Completeness, is_daily: bool) -> float:
-    """How far the ladder's errors at earlier versions exceeded its sds, judged by today's counts.
+def _sd_inflation(
+    history: Float[np.ndarray, "versions reports units"], current: Completeness, is_daily: bool
+) -> float:
+    """The factor, from 1 to 4, by which the method's recent errors exceeded its sds.
 
-    Reporting speeds up and slows down for weeks at a time, so the errors of all ages go together.
+    Reporting speeds up and slows down for weeks at a time, so the errors at different ages are
+    correlated, and sds that treat them as independent are too small.
+
+    The estimate is therefore repeated at several earlier versions. Each time, the newest count (or
+    the newest 7, if they are daily) is compared with
+
+        expected = (the count today / its completeness today) * its completeness as estimated then.
+
+    The factor is sqrt(observed_variance / predicted_variance). The first is a weighted sum of the
+    squared relative errors, less their binomial part. The second is the same sum of the variances
+    that were predicted then, less the part that belongs to revisions which are still to come.
     """
     newest, observed_variance, predicted_variance = _newest_reports(history), 0.0, 0.0
     ages = np.arange(7 if is_daily else 1)
@@ -177,8 +243,18 @@ def _sd_inflation(history: np.ndarray, current: Completeness, is_daily: bool) ->
 def chain_ladder(
     history: Float[np.ndarray, "versions reports units"], ages: int, is_daily: bool = False
 ) -> Completeness | None:
-    """None if there are too few revisions. ``is_daily`` says that each report is of a day."""
+    """Estimate the completeness of the latest version's newest counts.
+
+    Args:
+        history: Each version's counts, oldest first, with NaN where a version has no count.
+        ages: The least number of counts to estimate it for, going back from the newest.
+        is_daily: Whether each report covers one day.
+
+    Returns:
+        The shares and their sds, or None if there are fewer than three usable revisions.
+    """
     newest = _newest_reports(history)
+    # Keep the latest version, and each one whose successor adds a report. Drop any that is empty.
     history = history[np.append(np.diff(newest) > 0, True) & (newest >= 0)]
     if (estimate := _estimate_completeness(history, ages, is_daily)) is None:
         return None
@@ -186,7 +262,10 @@ def chain_ladder(
 
 
 def completed_by(counts: Counts, stream: str, shares: np.ndarray, sds: np.ndarray) -> Counts:
-    """With these shares for its last reports. One of which hardly any can be in is missing."""
+    """Set the completeness of a stream's last reports to ``shares`` and ``sds``, oldest first.
+
+    A report whose share is below 1% or above 5 is marked as missing.
+    """
     if not sds.any() and np.all(shares == 1):
         return counts
     is_uninformative = (shares < _MIN_SHARE) | (shares > _MAX_SHARE)
@@ -198,12 +277,17 @@ def completed_by(counts: Counts, stream: str, shares: np.ndarray, sds: np.ndarra
 
 
 def _report_times(counts: Counts, stream: str) -> np.ndarray:
+    """A stream's times as days since 1970 or the user's numbers, which all versions share."""
     days_per_unit = days_in(counts.calendar.unit or "day")
     return np.round(counts.calendar.origin + days_per_unit * counts.schedules[stream].times, 6)
 
 
 def with_estimated_completeness(versions: Sequence[Mapping[str, Counts]]) -> dict[str, Counts]:
-    """The last version of each unit, with the completeness that the earlier ones suggest."""
+    """Each unit's latest counts, with the completeness that the earlier versions suggest.
+
+    ``versions`` is in order of date, and each maps the units' labels to their counts. A stream's
+    strata are summed for the estimate. Streams of real-valued measurements are left as they are.
+    """
     units = dict(versions[-1])
     first_unit = next(iter(units.values()), None)
     for stream in (

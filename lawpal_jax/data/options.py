@@ -1,4 +1,8 @@
-"""The one set of options behind ``read_counts``, a config's ``[data]``, ``init`` and ``batch``."""
+"""The options for reading a table, gathered in one validated object.
+
+``read_counts``, ``read_line_list``, a config's ``[data]`` and the flags of ``init`` and ``batch``
+all become an ``Options``, which the readers pass among themselves.
+"""
 
 import datetime
 from collections.abc import Collection, Iterable, Mapping
@@ -20,11 +24,17 @@ ColumnChoice: TypeAlias = Names | Mapping[str, Names] | None
 
 
 class Unstated(str):
-    """A default that the file may overrule, as it may not overrule the same word from the user."""
+    """A default value, which can be told apart from the same word given by the user.
+
+    A file may overrule only the default. A header ``week_start`` overrules ``Unstated("end")``, but
+    not ``dated="end"``.
+    """
 
 
 DAY, END = Unstated("day"), Unstated("end")
+# The column that dates the versions of a count, unless the option ``latest`` names another.
 VERSION_COLUMN = "as_of"
+# The allowed values of the options that take one of a few words.
 _CHOICES = {
     "unit": tuple(DAYS_IN),
     "time_unit": tuple(DAYS_IN),
@@ -42,7 +52,10 @@ _CHOICES = {
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """``read_counts`` explains each, and ``read_line_list`` the last two."""
+    """How to read a table. A value of the wrong type or range is an ``InputError``.
+
+    ``read_line_list`` documents ``stream`` and ``reported``, and ``read_counts`` all the others.
+    """
 
     time: Names | None = None
     columns: ColumnChoice = None
@@ -123,11 +136,13 @@ class Options:
             raise InputError(f"Running totals are not averages. Leave {spell('per')} out.")
 
     def _require(self, name: str, is_valid: bool, wanted: str) -> None:
+        """Raise an error that says what the option takes, unless ``is_valid``."""
         if not is_valid:
             raise InputError(f"{spell(name)} takes {wanted}, not {getattr(self, name)!r}.")
 
     @property
     def asks_for_versions(self) -> bool:
+        """Whether an option is set that needs a column to date the versions of each count."""
         return self.as_of is not None or self.revisions == "add"
 
     def window_of(self, stream: str) -> Window:
@@ -135,13 +150,17 @@ class Options:
 
 
 def _as_tuples(names: object) -> object:
-    """Names may come as any iterable, such as a data frame's ``columns``."""
+    """Turn any iterable of names, such as a data frame's ``columns``, into a tuple.
+
+    A single name stays as it is, and a mapping has each of its values converted.
+    """
     if isinstance(names, Mapping):
         return {key: _as_tuples(group) for key, group in names.items()}
     return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else names
 
 
 def _are_names(names: object, least: int = 0) -> bool:
+    """Whether ``names`` is one string, or a collection of at least ``least`` strings."""
     if not isinstance(names, Collection) or isinstance(names, str):
         return isinstance(names, str)
     return len(names) >= least and all(isinstance(name, str) for name in names)

@@ -1,4 +1,9 @@
-"""Read counts from wide or long tables, and from line lists."""
+"""Read counts from wide or long tables, and from line lists, which have a row for each case.
+
+Both public functions gather their arguments in an ``Options``, and then take three steps, which
+are in ``readers/``: open the table and choose its rows, find each row's time, and count.
+docs/data.md has examples of the files that they read.
+"""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -70,34 +75,37 @@ def read_counts(
             it. By default it replaces it, with a warning if the revisions look like additions.
         add_up: Whether to add up the rows that share a time and a stratum.
         first: The earliest date, week, month or number to keep.
-        last: The latest to keep.
+        last: The latest date, week, month or number to keep.
         window: As for ``Counts``.
         start: As for ``Counts``.
         lead_in: Unless ``start`` is given, the model starts this long before the first window, in
-            its own unit of time. A delay needs that time to fill.
+            its own unit of time. A reporting delay starts empty, and needs that time to fill.
         unit: The model's unit of time, ``"day"`` or ``"week"``, for dates and numbered weeks.
             If it is not given, numbered weeks without a year are the model's own time.
         dated: Whether a row carries the ``"end"`` of its window or the ``"start"``. If it is not
             given, a header such as ``week_start`` decides.
         cumulative: Whether the numbers are running totals.
         first_total: Whether the first total is the first window's count or only a baseline. By
-            default it is a baseline if it is over the next count, and over 10 plus twice the mean
-            of the next 1, 2 or 3.
+            default it is a baseline if it exceeds the next count, and also exceeds 10 plus twice
+            the mean of the next 1, 2 or 3 counts.
         per: ``"day"`` or ``"week"`` if the numbers are averages over that time. Each is scaled to
             its window and rounded. By default each is the count of its ``"window"``, with a
             warning if the header says otherwise.
         negative: Whether a negative count, or a falling total, is an error or is passed over.
         missing: The file's own marks for a missing count, such as ``["-", "<5"]``.
         zero: The file's own marks for 0, such as ``"-"``.
-        false_zeros: What a 0 is, if it may stand for no report. Each is ``"missing"``, or is
-            ``"carried"`` into the next count. With ``"auto"``, only closed weekdays and zeros amid
-            large counts are, and a warning says which. By default, ``"none"`` is false.
-        blank: What an empty cell is.
-        absent: What an absent row is. By default it is missing, but ``add_up`` asks.
+        false_zeros: How to read a 0 that may mean that nothing was reported. ``"missing"`` makes
+            every 0 missing, and ``"carried"`` lets the next count cover its window too. ``"auto"``
+            treats only weekdays that usually have no report, and zeros amid large counts, in those
+            ways, and a warning says which. The default, ``"none"``, takes every 0 as real.
+        blank: Whether an empty cell is a missing count or 0.
+        absent: Whether a time without a row is a missing count or 0. By default it is missing, but
+            if a sum under ``add_up`` lacks some of its rows, you are asked to choose.
         date_format: A ``strptime`` format, or ``"serial"`` for a spreadsheet's day numbers.
-        weeks: The system that numbers the weeks, where the file does not settle it.
+        weeks: The system that numbers the weeks, where the file does not show which.
         year: The year of the first week or month, where the file has only their numbers.
-        time_unit: What plain numbers count, where the header does not say.
+        time_unit: Whether times that are plain numbers are days or weeks, where the header does
+            not say.
         thousands: The character that groups digits, where that is ambiguous.
         encoding: The text's encoding. By default it is detected, and a warning names any but UTF-8.
         sheet: Which of several sheets, R data frames or files in a zip to read.

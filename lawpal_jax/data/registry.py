@@ -1,4 +1,8 @@
-"""Published data sets: where each file lives, its checksum and credit, and how to read it."""
+"""Published data sets: where each file lives, its checksum and credit, and how to read it.
+
+A few small files ship in ``series/``. The others are listed in ``sources.toml``, and ``fetch``
+downloads them on first use.
+"""
 
 import hashlib
 import os
@@ -17,6 +21,8 @@ class DataUnavailableError(InputError):
 
 
 class Source(NamedTuple):
+    """A file's address, checksum, licence and credit, as ``sources.toml`` lists them."""
+
     url: str
     sha256: str
     licence: str
@@ -27,6 +33,7 @@ class PublishedTable(NamedTuple):
     """A file that ``read_counts`` can read as it stands, and the options that it needs."""
 
     file: str
+    """The name to give to ``fetch``."""
     options: dict[str, Any]
 
 
@@ -46,7 +53,7 @@ PUBLISHED_TABLES = {
     "ebola": PublishedTable(
         "ebola", {"columns": {"onset": "onset", "death": "death"}, "first": "1995-03-01"}
     ),
-    # By the day of the positive test. Those after the last day here lack their late reports.
+    # Admissions are dated by the positive test. Those after "last" still lack their late reports.
     "germany_admissions": PublishedTable(
         "germany_admissions",
         {
@@ -81,7 +88,7 @@ def fetch(name: str) -> Path:
         name: A file among ``sources()``.
 
     Returns:
-        Its place on disk.
+        The file's path on this machine.
     """
     shipped = {path.stem: path for path in (_HERE / "series").glob("*.csv")}
     require_known("data file", [name], [*shipped, *sources()])
@@ -89,6 +96,7 @@ def fetch(name: str) -> Path:
 
 
 def cache_folder() -> Path:
+    """The folder for downloads and compiled code: ``LAWPAL_CACHE_DIR``, or the user's cache."""
     if folder := os.environ.get("LAWPAL_CACHE_DIR"):
         return Path(folder)
     from platformdirs import user_cache_dir
@@ -97,6 +105,7 @@ def cache_folder() -> Path:
 
 
 def retrieve(source: Source) -> Path:
+    """The path of a file with the right checksum: in ``LAWPAL_DATA_DIR``, cached or downloaded."""
     file_name = source.url.rsplit("/", 1)[1]
     folder = os.environ.get("LAWPAL_DATA_DIR")
     if folder and (local := Path(folder) / file_name).is_file():

@@ -1,4 +1,12 @@
-"""When a stream reports, and the window of time that each report covers."""
+"""When a stream reports, and the window of time that each report covers.
+
+A report's time is the end of its window. For reports at times 7, 14 and 28, the option ``window``
+gives these windows:
+
+    None            (0, 7]  (7, 14]   (21, 28]    the shortest gap, so one report is missing
+    "accumulate"    (0, 7]  (7, 14]   (14, 28]    back to the previous report
+    2               (5, 7]  (12, 14]  (26, 28]    the given length
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,20 +26,28 @@ from lawpal_jax.data.calendar import (
 )
 from lawpal_jax.errors import InputError, unknown_name
 from lawpal_jax.model.timeline import TIME_SLACK
+from lawpal_jax.shapes import Float
 
-# A gap this many times the usual one is taken for a typing error.
+# A gap between reports of over this many times the shortest is taken for a typing error.
 _MAX_GAP_RATIO = 10_000
 Window: TypeAlias = float | str | Sequence[float] | np.ndarray | None
+"""One length, a length for each report, ``"accumulate"``, or a period such as ``"month"``."""
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Report i covers the model times from ``starts[i]`` to ``times[i]``."""
+    """A stream's windows: report i covers the model times from ``starts[i]`` to ``times[i]``.
 
-    times: np.ndarray
-    starts: np.ndarray
+    It is hashed and compared by value, since it is a static part of the ``Counts`` pytree.
+    """
+
+    times: Float[np.ndarray, " reports"]
+    starts: Float[np.ndarray, " reports"]
     is_settled: bool = True
-    """False if the times are uneven and no window was declared, which only prevalence allows."""
+    """Whether the windows are known. They are not if the times are uneven and none was declared.
+
+    A stream of prevalence needs no windows, so only it can use such a schedule.
+    """
 
     @cached_property
     def _key(self) -> tuple[bytes, bytes, bool]:
@@ -47,12 +63,15 @@ class Schedule:
         return Schedule(self.times[rows], self.starts[rows], self.is_settled)
 
     def overlaps(self) -> np.ndarray:
-        """The reports whose windows begin before the previous one ends."""
+        """The indices of the reports whose windows begin before the previous one ends."""
         return np.flatnonzero(self.starts[1:] < self.times[:-1] - TIME_SLACK) + 1
 
 
 def refuse_bad_gaps(times: np.ndarray, describe: Callable[[float], str]) -> None:
-    """Check sorted times for repeats and for strays."""
+    """Raise an error if sorted times have a repeat, or a gap so long that it must be a mistake.
+
+    ``describe`` writes a time for the message.
+    """
     gaps = np.diff(times)
     if np.any(gaps < TIME_SLACK):
         raise InputError(
@@ -67,10 +86,15 @@ def refuse_bad_gaps(times: np.ndarray, describe: Callable[[float], str]) -> None
 
 
 def make_schedule(times: np.ndarray, window: Window, single_report_window: float) -> Schedule:
-    """Windows for sorted times. Undeclared, each is as long as the shortest gap."""
+    """Build the schedule of reports at sorted ``times``. The module's docstring has examples.
+
+    The default window is the shortest gap, or ``single_report_window`` if there is only one report.
+    A period such as ``"month"`` must already have been made into lengths, by ``calendar_window``.
+    """
     gaps = np.diff(times)
     shortest = float(np.round(gaps.min(), 9)) if gaps.size else single_report_window
     if window is None:
+        # Gaps that are multiples of the shortest are even spacing with some reports absent.
         is_even = np.allclose(gaps / shortest, np.round(gaps / shortest), rtol=0, atol=1e-4)
         return Schedule(times, times - shortest, bool(is_even))
     if isinstance(window, str):
@@ -81,6 +105,7 @@ def make_schedule(times: np.ndarray, window: Window, single_report_window: float
 
 
 def window_lengths(window: Window, rows: int) -> np.ndarray:
+    """``window`` as an array, checked to be one positive length or one for each of the rows."""
     try:
         lengths = np.asarray(window, dtype=float)
     except (TypeError, ValueError, OverflowError):
@@ -92,9 +117,11 @@ def window_lengths(window: Window, rows: int) -> np.ndarray:
 
 
 def calendar_window(window: Window, days: np.ndarray | None, days_per_unit: int) -> Window:
-    """Lengths for windows that the calendar sets. ``days`` are the sorted dates, if there are any.
+    """Turn a window such as ``"week"`` or ``"month"`` into lengths in the model's unit of time.
 
-    Reports that all fall on the last of a month cover whole months, unless told otherwise.
+    ``days`` are the reports' sorted dates, in days since 1970, or None if the times are not dates.
+    Reports that all fall on the last of a month cover whole months, unless told otherwise. Any
+    window that does not depend on the calendar is returned as it is.
     """
     name = window if isinstance(window, str) else ""
     if days is None:
@@ -117,7 +144,7 @@ def calendar_window(window: Window, days: np.ndarray | None, days_per_unit: int)
 
 
 def uneven_advice(labels: np.ndarray) -> str:
-    """What to give for reports that are unevenly spaced, at these dates or numbers."""
+    """Advice on which option to give, for reports at these unevenly spaced dates or numbers."""
     if labels.dtype.kind == "M" and are_month_starts(labels.astype("datetime64[D]").astype(float)):
         advice = remedy(
             "If each counts the month that it opens, read them with {}.", "dated", "start"

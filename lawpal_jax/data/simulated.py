@@ -1,4 +1,8 @@
-"""Simulation, with the reports on a schedule."""
+"""The public ``simulate``, which draws an outbreak and returns its reports as ``Counts``.
+
+``model/simulation.py`` draws the trajectory. This module chooses the steps to simulate, and keeps
+the counts at the steps where a report is due.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -34,7 +38,7 @@ Seed: TypeAlias = int | Array
 
 
 class Simulation(NamedTuple):
-    """One outbreak. Arrays have a row for each step, and are keyed by name."""
+    """One simulated outbreak. Arrays have a row for each step, and are keyed by name."""
 
     data: Counts
     """The reports, ready to fit."""
@@ -43,19 +47,19 @@ class Simulation(NamedTuple):
     initial: dict[str, Array]
     """The state at time 0."""
     states: dict[str, Array]
-    """Each compartment at the step's end."""
+    """The number in each compartment at the step's end."""
     flows: dict[str, Array]
     """How many took each flow in the step."""
     reporting: dict[str, Array]
     """Each stream's reporting probability at the step."""
     noise: dict[str, Array]
-    """Each multiplier's mean over the step."""
+    """The mean over the step of the multiplier that each noise process gives."""
     ok: Array
     """False if the model gave an invalid value under jit. Results are NaN from that step on."""
 
 
 def as_key(seed: Seed) -> Array:
-    """Accept a JAX key or a whole number."""
+    """A JAX random key, from either a key or a whole number."""
     if isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, jnp.integer)):
         return seed
     if is_concrete(seed):
@@ -102,6 +106,7 @@ def simulate(
     else:
         grid = grid_for(model, like)
     arguments = params, constants, grid.timeline, as_key(key)
+    # A small simulation runs on the CPU, even if there is an accelerator.
     with placed(model._values_per_step(constants) / model.substeps, arguments):
         return _assemble_simulation(model, like, grid, constants, *trajectory_of(model, *arguments))
 
@@ -114,7 +119,10 @@ def _assemble_simulation(
     initial: Arrays,
     path: Trajectory,
 ) -> Simulation:
-    """Keep a trajectory's reports at the times of the counts."""
+    """Build a ``Simulation`` from a trajectory, keeping its counts at the report times of ``like``.
+
+    Outside jit, an invalid value from the model is an error. Under jit it makes ``ok`` False.
+    """
     if is_concrete(path.faults):
         raise_first_fault(path.faults, partial(describe_step, model, like))
     labels = {n: column_labels(model, n) for n in model.streams if path.counts[n].ndim > 1}

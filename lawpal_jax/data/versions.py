@@ -1,4 +1,18 @@
-"""Counts as they were known at each date."""
+"""Read a table of revised counts as it was known on any date.
+
+A version is the data as they were published on one date, which a column such as ``as_of`` gives:
+
+    as_of         date          cases
+    2024-01-13    2023-12-30    380
+    2024-01-13    2024-01-06    410
+    2024-01-20    2024-01-06    432
+    2024-01-20    2024-01-13    305
+
+On 13 January the counts were [380, 410], and on 20 January [380, 432, 305]. Backtests use this to
+fit only what was known at the time, and ``late_reports.py`` to estimate how much is still to come.
+
+A table may hold many units, such as places. Each is read separately, and may fail separately.
+"""
 
 import warnings
 from collections.abc import Collection
@@ -22,6 +36,8 @@ from lawpal_jax.data.readers.units import split_units
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
 
 CountsByUnit = dict[str, Counts | InputError]
+"""Each unit's counts, or the error that reading them raised."""
+# The label of the one unit in a table that is not split by a column.
 _SINGLE_UNIT = ""
 
 
@@ -41,12 +57,14 @@ class Versions:
             self._rows = {_SINGLE_UNIT: read_rows(open_table(table, options), options)}
         else:
             self._rows, options = split_units(table, by, options, is_line_list)
+        # The first readable unit shows which column dates the versions.
         for rows in [unit for unit in self._rows.values() if isinstance(unit, Rows)][:1]:
             options = options if is_line_list else with_versions(rows, options)
         self._options, self._version_cache = options, dict[object, CountsByUnit]()
         self.dates = self._version_dates()
 
     def _version_dates(self) -> np.ndarray:
+        """The sorted dates on which any unit had a version, up to the option ``as_of``."""
         rows = [unit for unit in self._rows.values() if isinstance(unit, Rows)]
         if self._options.latest is None or not rows:
             return np.array([])
@@ -55,6 +73,10 @@ class Versions:
         return dates if last is None else dates[dates.astype(float) <= as_numbers(last)[0]]
 
     def _count_units(self, date: Moment | None, options: Options) -> CountsByUnit:
+        """Read each unit as it was known on ``date``, or with None as the options alone say.
+
+        A table without versions or dates of report is cut off at that date instead.
+        """
         units = CountsByUnit()
         if date is not None:
             key = "as_of" if options.latest or options.reported else "last"
@@ -69,16 +91,21 @@ class Versions:
         return units
 
     def _earlier_version(self, date: Moment) -> CountsByUnit:
+        """Read the version of ``date`` without warnings, and cache it."""
         if date not in self._version_cache:
-            with warnings.catch_warnings():  # What matters is said of the version that is used.
+            # Any warning that matters is given for the version that the user asked for.
+            with warnings.catch_warnings():
                 warnings.simplefilter("ignore", LawpalWarning)
-                # A stated choice spares each version the search for additions.
+                # Stating ``revisions`` skips the check for versions that hold only additions.
                 options = replace(self._options, revisions=self._options.revisions or "replace")
                 self._version_cache[date] = self._count_units(date, options)
         return self._version_cache[date]
 
     def _had_two_times(self, label: str, date: Moment) -> bool:
-        """A version with under two times cannot be read, through no fault of the table."""
+        """Whether a unit had reports for at least two times by ``date``.
+
+        A version with fewer cannot be read, through no fault of the table, so it draws no warning.
+        """
         rows, options = self._rows[label], self._options
         assert isinstance(rows, Rows)
         is_published = published(rows, options).values <= date
@@ -88,6 +115,7 @@ class Versions:
     def _earlier_versions(
         self, dates: np.ndarray, labels: Collection[str]
     ) -> list[dict[str, Counts]]:
+        """The readable units at each date, with a warning if any among ``labels`` is faulty."""
         errors = [
             outcome
             for date in dates
@@ -127,6 +155,7 @@ class Versions:
 
 
 def _readable_units(units: CountsByUnit) -> dict[str, Counts]:
+    """The units that were read without an error."""
     return {label: outcome for label, outcome in units.items() if isinstance(outcome, Counts)}
 
 

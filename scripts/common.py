@@ -46,7 +46,7 @@ def fastest(*functions, rounds=25):
     return np.min([[seconds(function) for function in functions] for _ in range(rounds)], axis=0)
 
 
-def repeated(function, params, data, repeats):
+def loop_in_jit(function, params, data, repeats):
     """Call ``function(params, data)`` in a loop inside the caller's own jit.
 
     Every parameter and the counts depend on the iteration, so nothing can be hoisted out.
@@ -72,14 +72,14 @@ def gradient_loop(problem, method, repeats):
     def log_likelihood(free, data):
         return lp.log_likelihood(problem.model, problem.fixed | free, data, method)
 
-    return repeated(jax.value_and_grad(log_likelihood), problem.start, problem.data, repeats)
+    return loop_in_jit(jax.value_and_grad(log_likelihood), problem.start, problem.data, repeats)
 
 
 def value_loop(problem, method, repeats):
     def log_likelihood(free, data):
         return lp.log_likelihood(problem.model, problem.fixed | free, data, method)
 
-    return repeated(log_likelihood, problem.start, problem.data, repeats)
+    return loop_in_jit(log_likelihood, problem.start, problem.data, repeats)
 
 
 def c_loop(repeats):
@@ -132,8 +132,8 @@ def swiss_days(days):
 def in_new_process(module, task, argument, python=sys.executable, timeout=None):
     """So that compilation and peak memory are the task's own."""
     command = [python, "-m", module, "--task", task, json.dumps(argument)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=timeout)
-    return json.loads(done.stdout)
+    process = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=timeout)
+    return json.loads(process.stdout)
 
 
 @contextmanager

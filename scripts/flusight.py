@@ -80,7 +80,7 @@ def read(folder):
     return lp.read_versions(folder / "versions.csv", by="location", **options), places["population"]
 
 
-def reliable(counts):
+def drop_unreliable(counts):
     if not isinstance(counts, lp.Counts):
         return counts
     if not np.nansum(counts["admissions"]):
@@ -95,7 +95,7 @@ def reliable(counts):
 def fit(counts, populations):
     """All the states and seasons share the parameters. Each state has its own noise."""
     labels = [label for label in populations.index if label != NATION]
-    states = {label: reliable(counts.get(label)) for label in labels}
+    states = {label: drop_unreliable(counts.get(label)) for label in labels}
     return lp.fit_batch(
         MODEL,
         states,
@@ -110,7 +110,7 @@ def fit(counts, populations):
 
 def submit(folder, versions, populations, reference_date, out):
     counts = versions.at(reference_date)
-    newest = max(own.index[-1] for own in counts.values() if isinstance(own, lp.Counts))
+    newest = max(state.index[-1] for state in counts.values() if isinstance(state, lp.Counts))
     days = lp.hub_horizon(folder / "tasks.json", newest, reference_date, TARGET)
     forecast = fit(counts, populations).forecast(days, total=NATION)
     hub = {"tasks": folder / "tasks.json", "reference_date": reference_date, "target": TARGET}

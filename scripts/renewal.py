@@ -13,27 +13,29 @@ from lawpal_jax.cli.main import app
 WEEKDAYS = np.array([1.25, 1.15, 1.1, 1.05, 1.05, 0.72, 0.68])
 
 
-def by_day(mean, sd, first=0):
+def daily_gamma_probabilities(mean, sd, first=0):
     """A gamma distribution's chance of each whole number of days, from ``first`` on."""
     shape = ((mean - first + 0.5) / sd) ** 2
     edges = stats.gamma.cdf(np.arange(61), shape, scale=(mean - first + 0.5) / shape)
     return np.append(np.zeros(first), np.diff(edges) / edges[-1])
 
 
-def infections_under(r_t, generation, seeds, rng):
+def simulate_infections(r_t, generation, seeds, rng):
     """Each day's infections. There were ``seeds`` on each day before the first."""
-    chances = by_day(*generation, first=1)[:0:-1]
-    found = [seeds] * len(chances)
+    probabilities = daily_gamma_probabilities(*generation, first=1)[:0:-1]
+    infections_so_far = [seeds] * len(probabilities)
     for reproduction in r_t:
-        found.append(rng.poisson(reproduction * chances @ found[-len(chances) :]))
-    return np.array(found[len(chances) :], float)
+        infections_so_far.append(
+            rng.poisson(reproduction * probabilities @ infections_so_far[-len(probabilities) :])
+        )
+    return np.array(infections_so_far[len(probabilities) :], float)
 
 
-def reports_of(infections, delay, share, cv, rng):
+def simulate_reports(infections, delay, share, cv, rng):
     """Negative binomial counts that follow the days of the week, from a Monday."""
-    chances = by_day(*delay)
-    earlier = np.full(len(chances) - 1, infections[0])
-    means = share * np.convolve(np.append(earlier, infections), chances, "valid")
+    probabilities = daily_gamma_probabilities(*delay)
+    earlier = np.full(len(probabilities) - 1, infections[0])
+    means = share * np.convolve(np.append(earlier, infections), probabilities, "valid")
     means *= np.resize(WEEKDAYS, len(means))
     return rng.poisson(means * rng.gamma(cv**-2, cv**2, len(means)))
 

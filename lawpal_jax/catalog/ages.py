@@ -14,17 +14,17 @@ from lawpal_jax.model.parts import Covariate, Flow, Incidence, Parameter
 from lawpal_jax.model.reporting.negative_binomial import NegativeBinomialReporting
 from lawpal_jax.model.scope import Compartments, Scope
 
-_ONSET, _RECOVERY = 1 / 3, 0.2
+_ONSET_RATE, _RECOVERY_RATE = 1 / 3, 0.2
 _COVERAGE, _CAMPAIGN_DAYS, _MOST_VACCINATED = 0.6, 30, 0.999
 # Doses are tabled for long enough to forecast well past the 150 days of the example's counts.
 _TABLED_DAYS = 730
 
 
-def _gamma_waits(mean: float, days: int) -> np.ndarray:
+def _gamma_delay(mean: float, days: int) -> np.ndarray:
     """A gamma of shape 4, in bins of a day, scaled to sum to 1."""
     scaled = 4 / mean * np.arange(days + 1)
-    longer = np.exp(-scaled) * (1 + scaled + scaled**2 / 2 + scaled**3 / 6)
-    return -np.diff(longer) / (1 - longer[-1])
+    survival = np.exp(-scaled) * (1 + scaled + scaled**2 / 2 + scaled**3 / 6)
+    return -np.diff(survival) / (1 - survival[-1])
 
 
 @cache
@@ -46,22 +46,24 @@ def ages(groups: int = 9, population: float = 5_000_000, walk_by_age: bool = Fal
     sizes = np.round(sizes / sizes.sum() * population)
     contacts = (np.exp(-4 * np.abs(age[:, None] - age)) + 0.15) * sizes / sizes.mean()
     contacts /= np.linalg.eigvals(contacts).real.max()
-    days_in = np.arange(_TABLED_DAYS)[:, None] - (40 + np.floor(80 * (1 - age)))
+    campaign_day = np.arange(_TABLED_DAYS)[:, None] - (40 + np.floor(80 * (1 - age)))
     doses = (
-        np.round(_COVERAGE * sizes / _CAMPAIGN_DAYS) * (days_in >= 0) * (days_in < _CAMPAIGN_DAYS)
+        np.round(_COVERAGE * sizes / _CAMPAIGN_DAYS)
+        * (campaign_day >= 0)
+        * (campaign_day < _CAMPAIGN_DAYS)
     )
 
     def force(x: Compartments, p: Scope, t: Array) -> Array:
-        return p["R0"] * -np.expm1(-_RECOVERY) * p["walk"] * (contacts @ (x["I"] / sizes))
+        return p["R0"] * -np.expm1(-_RECOVERY_RATE) * p["walk"] * (contacts @ (x["I"] / sizes))
 
     def vaccination(x: Compartments, p: Scope, t: Array) -> Array:
         """Doses go to the recovered too, so they are a rate, which S and R share."""
         share = p["doses"] / jnp.maximum(x["S"] + x["R"], 1)
         return -jnp.log1p(-jnp.minimum(share, _MOST_VACCINATED))
 
-    def reports(scale: str, risks: np.ndarray, waits: np.ndarray) -> Incidence:
+    def reports(scale: str, risks: np.ndarray, delay: np.ndarray) -> Incidence:
         law = NegativeBinomialReporting(lambda p, t: p[scale] * risks, "k")
-        return Incidence("onset", law, delay=waits.tolist())
+        return Incidence("onset", law, delay=delay.tolist())
 
     return Model(
         compartments=["S", "V", "E", "I", "R"],
@@ -75,13 +77,13 @@ def ages(groups: int = 9, population: float = 5_000_000, walk_by_age: bool = Fal
             "infection": Flow("S", "E", force),
             "vaccination": Flow("S", "V", vaccination),
             "breakthrough": Flow("V", "E", lambda x, p, t: (1 - p["ve"]) * force(x, p, t)),
-            "onset": Flow("E", "I", _ONSET),
-            "recovery": Flow("I", "R", _RECOVERY),
+            "onset": Flow("E", "I", _ONSET_RATE),
+            "recovery": Flow("I", "R", _RECOVERY_RATE),
             "vaccination_after_recovery": Flow("R", None, vaccination),
         },
         streams={
-            "admissions": reports("h", 0.003 * np.exp(4 * age), _gamma_waits(7, 21)),
-            "deaths": reports("d", 0.0001 * np.exp(6.5 * age), _gamma_waits(18, 40)),
+            "admissions": reports("h", 0.003 * np.exp(4 * age), _gamma_delay(7, 21)),
+            "deaths": reports("d", 0.0001 * np.exp(6.5 * age), _gamma_delay(18, 40)),
         },
         covariates={"doses": Covariate(doses)},
         noise={"walk": RandomWalk("sd", strata="age" if walk_by_age else ())},

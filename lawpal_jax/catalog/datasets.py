@@ -28,7 +28,7 @@ __all__ = [
     "sources",
 ]
 
-_ASSEMBLED: dict[str, Callable[[], Counts]] = {
+_LOADERS: dict[str, Callable[[], Counts]] = {
     "china": load_china,
     "consett": load_consett,
     "dhaka": load_dhaka,
@@ -51,7 +51,7 @@ def names() -> list[str]:
     Returns:
         The data sets' names.
     """
-    return [*PUBLISHED_TABLES, *_ASSEMBLED]
+    return [*PUBLISHED_TABLES, *_LOADERS]
 
 
 def load(name: str) -> Counts:
@@ -64,6 +64,6 @@ def load(name: str) -> Counts:
         Its counts.
     """
     require_known("data set", [name], names())
-    if name in _ASSEMBLED:
-        return _ASSEMBLED[name]()
+    if name in _LOADERS:
+        return _LOADERS[name]()
     return read_counts(fetch(PUBLISHED_TABLES[name].file), **PUBLISHED_TABLES[name].options)

@@ -16,23 +16,23 @@ from lawpal_jax.model.parts import Covariate, Flow, Incidence, Inflow, Parameter
 from lawpal_jax.model.reporting.normal import NormalReporting
 from lawpal_jax.model.scope import Arrays, Compartments, Scope
 
-_ORIGIN, _MONTHS, _SUBSTEPS = 1891, 12, 20
-_STAGES = ("R1", "R2", "R3")
-_COMPARTMENTS = ("S", "I", *_STAGES)
+_FIRST_YEAR, _MONTHS_A_YEAR, _SUBSTEPS = 1891, 12, 20
+_IMMUNE_STAGES = ("R1", "R2", "R3")
+_COMPARTMENTS = ("S", "I", *_IMMUNE_STAGES)
 
 
-def _columns(name: str) -> np.ndarray:
+def _read_columns(name: str) -> np.ndarray:
     return np.genfromtxt(fetch(name), delimiter=",", skip_header=1)[:, 1:].T
 
 
-def _splines(years: np.ndarray) -> np.ndarray:
+def _seasonal_basis(years: np.ndarray) -> np.ndarray:
     """Six periodic cubic B-splines."""
     u = np.abs((6 * (years[:, None] - 1 / 12) - np.arange(6) + 3) % 6 - 3)
     return np.where(u < 1, 4 - 6 * u**2 + 3 * u**3, np.maximum(2 - u, 0) ** 3) / 6
 
 
 def _infection(x: Compartments, p: Scope, t: Array) -> Array:
-    trend = p["beta_trend"] * (t + _ORIGIN - 1916.08)
+    trend = p["beta_trend"] * (t + _FIRST_YEAR - 1916.08)
     beta, omega = jnp.exp(p["seasons"] @ p["b"] + trend), jnp.exp(p["seasons"] @ jnp.log(p["w"]))
     return omega + (beta + p["noise"]) * x["I"] / p["population"]
 
@@ -48,13 +48,16 @@ def dhaka() -> Model:
     waning ``eps``, death ``delta`` and death from cholera ``deltaI``; the reports' coefficient of
     variation ``tau``; and the initial shares ``S_0``, ``I_0``, ``R1_0``, ``R2_0`` and ``R3_0``.
     """
-    (years,), (_, growth, population, *_) = _columns("dhaka_covart"), _columns("dhaka_covars")
-    dt = 1 / (_MONTHS * _SUBSTEPS)
-    line: dict[str, Any] = {"times": years - _ORIGIN, "interpolate": "linear"}
+    (years,), (_, growth, population, *_) = (
+        _read_columns("dhaka_covart"),
+        _read_columns("dhaka_covars"),
+    )
+    dt = 1 / (_MONTHS_A_YEAR * _SUBSTEPS)
+    interpolation: dict[str, Any] = {"times": years - _FIRST_YEAR, "interpolate": "linear"}
 
     def initial(p: Scope) -> Arrays:
-        everyone = sum(p[f"{name}_0"] for name in _COMPARTMENTS)
-        return {name: population[0] * p[f"{name}_0"] / everyone for name in _COMPARTMENTS}
+        total_share = sum(p[f"{name}_0"] for name in _COMPARTMENTS)
+        return {name: population[0] * p[f"{name}_0"] / total_share for name in _COMPARTMENTS}
 
     positive = ("eps", *(f"{name}_0" for name in _COMPARTMENTS))
     return Model(
@@ -68,18 +71,20 @@ def dhaka() -> Model:
             "cholera death": Flow("I", None, "deltaI"),
             **{
                 f"waning from {source}": Flow(source, target, lambda x, p, t: 3 * p["eps"])
-                for source, target in zip(_STAGES, (*_STAGES[1:], "S"), strict=True)
+                for source, target in zip(_IMMUNE_STAGES, (*_IMMUNE_STAGES[1:], "S"), strict=True)
             },
             **{f"death in {name}": Flow(name, None, "delta") for name in _COMPARTMENTS},
             "birth": Inflow("S", lambda x, p, t: p["growth"] + p["delta"] * p["population"]),
         },
         streams={"deaths": Incidence("cholera death", NormalReporting(1.0, cv="tau"))},
-        step=1 / _MONTHS,
+        step=1 / _MONTHS_A_YEAR,
         substeps=_SUBSTEPS,
         covariates={
-            "population": Covariate(population, **line),
-            "growth": Covariate(growth, **line),
-            "seasons": Covariate(_splines(np.arange(0, years[-1] - _ORIGIN, dt)), every=dt),
+            "population": Covariate(population, **interpolation),
+            "growth": Covariate(growth, **interpolation),
+            "seasons": Covariate(
+                _seasonal_basis(np.arange(0, years[-1] - _FIRST_YEAR, dt)), every=dt
+            ),
         },
         noise={"noise": GaussianNoise("sd_beta")},
         parameters=dict.fromkeys(positive, Parameter(constraints.positive))
@@ -88,5 +93,5 @@ def dhaka() -> Model:
 
 
 def load_dhaka() -> Counts:
-    deaths = _columns("dhaka_dacca")[1]
-    return Counts({"deaths": deaths}, np.arange(1, len(deaths) + 1) / _MONTHS, real=True)
+    deaths = _read_columns("dhaka_dacca")[1]
+    return Counts({"deaths": deaths}, np.arange(1, len(deaths) + 1) / _MONTHS_A_YEAR, real=True)

@@ -28,29 +28,29 @@ Sheffield""".split()
 YEAR = 365.25
 DATES = np.datetime64("1950-01-06") + np.timedelta64(7, "D") * np.arange(730)
 # Days from the start of 1950 to the model's time 0, a week before the first report.
-_OFFSET = -2
+_START_DAY = -2
 YEARS = np.arange(1949, 1965)
-TERMS, TERM_SHARE, _ENTRY = ((7, 100), (115, 199), (252, 300), (308, 356)), 0.7589, 251 / 365
+TERMS, TERM_SHARE, _SCHOOL_ENTRY = ((7, 100), (115, 199), (252, 300), (308, 356)), 0.7589, 251 / 365
 SCHOOL_AGE = 4
 # The authors took these counts for mistakes.
-_DOUBTFUL = {"Liverpool": ["1955-11-18", "1959-05-01"], "Nottingham": ["1961-09-01"]}
+_MISTAKEN_DATES = {"Liverpool": ["1955-11-18", "1959-05-01"], "Nottingham": ["1961-09-01"]}
 
 
 @cache
-def _frame(name: str) -> "pd.DataFrame":
+def _read_frame(name: str) -> "pd.DataFrame":
     path = fetch(name)
     return read_r_frame(path.read_bytes(), str(path), None)
 
 
-def _rows(name: str, town: str) -> "pd.DataFrame":
+def _town_rows(name: str, town: str) -> "pd.DataFrame":
     require_known("town", [town], TOWNS)
-    frame = _frame(name)
+    frame = _read_frame(name)
     return frame[frame["town"] == town]
 
 
 def _demography(town: str) -> dict[str, np.ndarray]:
     """At the start of each year: the population, and at its middle: those who reach school age."""
-    rows = _rows("he2010_demography", town).set_index("year")
+    rows = _town_rows("he2010_demography", town).set_index("year")
     return {
         "population": rows["pop"].loc[YEARS].to_numpy(float),
         "births": rows["births"].loc[YEARS - SCHOOL_AGE].to_numpy(float),
@@ -59,7 +59,7 @@ def _demography(town: str) -> dict[str, np.ndarray]:
 
 def years_since_1950() -> np.ndarray:
     """At the start of each day of the model, up to half a year after the last count."""
-    return (np.arange(7 * (len(DATES) + 26)) + _OFFSET) / YEAR
+    return (np.arange(7 * (len(DATES) + 26)) + _START_DAY) / YEAR
 
 
 def _infection(x: Compartments, p: Scope, t: Array) -> Array:
@@ -73,8 +73,8 @@ def _recruits(x: Compartments, p: Scope, t: Array) -> Array:
 
 
 def _initial(p: Scope) -> Arrays:
-    everyone = p["S_0"] + p["E_0"] + p["I_0"] + p["R_0"]
-    return {name: p["N_0"] * p[f"{name}_0"] / everyone for name in "SEI"}
+    total_share = p["S_0"] + p["E_0"] + p["I_0"] + p["R_0"]
+    return {name: p["N_0"] * p[f"{name}_0"] / total_share for name in "SEI"}
 
 
 def _per_day(name: str) -> Value:
@@ -95,7 +95,7 @@ def he2010(town: str = "London") -> Model:
     Args:
         town: One of the paper's 20, as in ``datasets.he2010_estimates``.
     """
-    return with_demography(_demography(town))
+    return model_with_demography(_demography(town))
 
 
 def seir_flows(infection: Value) -> dict[str, Flow | Inflow]:
@@ -109,11 +109,13 @@ def seir_flows(infection: Value) -> dict[str, Flow | Inflow]:
     }
 
 
-def with_demography(known: dict[str, np.ndarray]) -> Model:
+def model_with_demography(demography: dict[str, np.ndarray]) -> Model:
     """The model, given the population and the births for each year from 1949 to 1964."""
-    first = (YEARS[0] - 1950) * YEAR - _OFFSET
-    part = years_since_1950() % 1
-    in_term = np.any([(part * YEAR >= a) & (part * YEAR <= b) for a, b in TERMS], axis=0)
+    demography_start = (YEARS[0] - 1950) * YEAR - _START_DAY
+    year_fraction = years_since_1950() % 1
+    in_term = np.any(
+        [(year_fraction * YEAR >= a) & (year_fraction * YEAR <= b) for a, b in TERMS], axis=0
+    )
     reporting = RoundedNormalReporting("rho", dispersion=lambda p, t: 1 - p["rho"], cv="psi")
     shares = ("amplitude", "cohort", "rho", "S_0", "E_0", "I_0")
     rates = ("R0", "alpha", "iota", "sigma", "gamma", "mu", "sigmaSE")
@@ -127,9 +129,11 @@ def with_demography(known: dict[str, np.ndarray]) -> Model:
         substeps=7,
         covariates={
             "in_term": Covariate(in_term),
-            "is_entry": Covariate(np.abs(part - _ENTRY) < 0.5 / YEAR),
+            "is_entry": Covariate(np.abs(year_fraction - _SCHOOL_ENTRY) < 0.5 / YEAR),
             **{
-                name: Covariate(known[name], start=first + lag, every=YEAR, interpolate="linear")
+                name: Covariate(
+                    demography[name], start=demography_start + lag, every=YEAR, interpolate="linear"
+                )
                 for name, lag in (("population", 0), ("births", YEAR / 2))
             },
         },
@@ -141,13 +145,13 @@ def with_demography(known: dict[str, np.ndarray]) -> Model:
 
 def weekly_cases(rows: "pd.DataFrame", town: str) -> np.ndarray:
     cases = rows.set_index("date")["cases"].loc[DATES].to_numpy(float, copy=True)
-    cases[np.isin(DATES, np.array(_DOUBTFUL.get(town, []), "datetime64[D]"))] = np.nan
+    cases[np.isin(DATES, np.array(_MISTAKEN_DATES.get(town, []), "datetime64[D]"))] = np.nan
     return cases
 
 
 def load_he2010(town: str) -> Counts:
     """The weeks from 1950 to 1963, with the town's population and births."""
-    cases = weekly_cases(_rows("he2010_measles", town), town)
+    cases = weekly_cases(_town_rows("he2010_measles", town), town)
     return Counts(cases, DATES, covariates=_demography(town))
 
 
@@ -157,7 +161,7 @@ def he2010_estimates() -> "pd.DataFrame":
     Returns:
         A table with a row for each town.
     """
-    table = _frame("he2010_mle").astype({"town": str}).set_index("town").drop(columns="delay")
-    start = 1950 + _OFFSET / YEAR
+    table = _read_frame("he2010_mle").astype({"town": str}).set_index("town").drop(columns="delay")
+    start = 1950 + _START_DAY / YEAR
     sizes = [np.interp(start, YEARS, _demography(town)["population"]) for town in table.index]
     return table.assign(N_0=np.round(sizes)).astype(float).rename(columns=str)

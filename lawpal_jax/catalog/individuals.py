@@ -17,15 +17,17 @@ def _logistic(p: Scope, coefficients: str) -> Array:
     return jax.nn.sigmoid(p["w"] @ p[coefficients])
 
 
-def _model(states: list[str], infected: str, recovered: str, **more_flows: Flow) -> IndividualModel:
+def _model(
+    states: list[str], after_infection: str, after_recovery: str, **more_flows: Flow
+) -> IndividualModel:
     return IndividualModel(
         states,
         initial=lambda p: {"I": _logistic(p, "b0")},
         flows={
             "infection": Flow(
-                "S", infected, probability=lambda x, p, t: _logistic(p, "bl") * x["I"].mean()
+                "S", after_infection, probability=lambda x, p, t: _logistic(p, "bl") * x["I"].mean()
             ),
-            "recovery": Flow("I", recovered, probability=lambda x, p, t: _logistic(p, "bg")),
+            "recovery": Flow("I", after_recovery, probability=lambda x, p, t: _logistic(p, "bg")),
             **more_flows,
         },
         reporting="q",

@@ -15,15 +15,15 @@ from lawpal_jax.model.reporting.negative_binomial import NegativeBinomialReporti
 from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 from lawpal_jax.model.scope import Compartments, Scope
 
-_PROGRESSION = 1 / 1.5
+_PROGRESSION_RATE = 1 / 1.5
 _POSITIVE = Parameter(constraints.positive)
 
 
 def _seir_flows(infection: Value) -> dict[str, Flow]:
     return {
         "infection": Flow("S", "E", rate=infection),
-        "onset": Flow("E", "I", rate=_PROGRESSION),
-        "recovery": Flow("I", "R", rate=_PROGRESSION),
+        "onset": Flow("E", "I", rate=_PROGRESSION_RATE),
+        "recovery": Flow("I", "R", rate=_PROGRESSION_RATE),
     }
 
 
@@ -37,7 +37,7 @@ def baltimore(population: float = 730_000, random_walk: bool = False) -> Model:
         population: The city's size.
         random_walk: Let transmission follow a log random walk, whose daily sd is ``volatility``.
     """
-    per_pair = -math.expm1(-_PROGRESSION) / population
+    per_pair = -math.expm1(-_PROGRESSION_RATE) / population
 
     def infection(x: Compartments, p: Scope, t: Array) -> Array:
         return p["R0"] * (p["walk"] if random_walk else 1.0) * per_pair * x["I"]
@@ -78,12 +78,12 @@ def flu1957() -> Model:
     Parameters: ``contact``, the upper triangle of a symmetric matrix, row by row; ``q``, by age.
     """
     sizes = np.array([949, 1690, 3467, 1894])
-    place = np.zeros((4, 4), dtype=int)
-    place[np.triu_indices(4)] = np.arange(10)
-    fills = np.maximum(place, place.T)[..., None] == np.arange(10)
+    entry_index = np.zeros((4, 4), dtype=int)
+    entry_index[np.triu_indices(4)] = np.arange(10)
+    entry_masks = np.maximum(entry_index, entry_index.T)[..., None] == np.arange(10)
 
     def infection(x: Compartments, p: Scope, t: Array) -> Array:
-        contacts = jnp.sum(fills * p["contact"], axis=-1)
+        contacts = jnp.sum(entry_masks * p["contact"], axis=-1)
         return contacts @ x["I"] / (7 * 8000)
 
     return Model(

@@ -21,7 +21,7 @@ _MEAN_REPORTING = 0.07
 _INITIAL = np.array([3876549, 30351, 1315221, 57139612, 871, 302852, 19573727, 2550, 131092.0])
 
 
-def _chance(weekly_rate: Numbers) -> Array:
+def _substep_probability(weekly_rate: Numbers) -> Array:
     """The exits do not compete: each has its own probability in a sub-step."""
     return -np.expm1(-np.asarray(weekly_rate) / _SUBSTEPS)
 
@@ -30,8 +30,8 @@ def _rotavirus(
     reporting: Value | DeclaredLaw, noisy: bool = False, pal_authors: bool = False
 ) -> Model:
     def infection(x: Compartments, p: Scope, t: Array) -> Array:
-        clock = jnp.floor(t) if pal_authors else t
-        season = 1 + p["amplitude"] * jnp.cos(2 * np.pi * clock / 52 + p["phase"])
+        week = jnp.floor(t) if pal_authors else t
+        season = 1 + p["amplitude"] * jnp.cos(2 * np.pi * week / 52 + p["phase"])
         force = season * (p["xi"] if noisy else 1.0) * x["I"].sum() / _POPULATION
         return -jnp.expm1(-p["beta"] * force / _SUBSTEPS)
 
@@ -39,7 +39,7 @@ def _rotavirus(
         by_age = (p["initial"] if noisy else _INITIAL).reshape(3, 3)
         return {name: by_age[:, index] for index, name in enumerate("SIR")}
 
-    ageing = _chance([1 / 275 if pal_authors else 1 / 260, 1 / 2860])
+    ageing = _substep_probability([1 / 275 if pal_authors else 1 / 260, 1 / 2860])
     noise = GammaNoise("noise_shape", per="step" if pal_authors else "substep")
     parameters = {
         "beta": Parameter(constraints.positive, "age"),
@@ -52,8 +52,8 @@ def _rotavirus(
         initial_distribution="exact",
         flows={
             "infection": Flow("S", "I", probability=infection),
-            "recovery": Flow("I", "R", probability=_chance(1)),
-            "waning": Flow("R", "S", probability=_chance(1 / 52)),
+            "recovery": Flow("I", "R", probability=_substep_probability(1)),
+            "waning": Flow("R", "S", probability=_substep_probability(1 / 52)),
             **{f"ageing_{c}": Flow(c, c, probability=ageing, shift="age") for c in "SIR"},
             "birth": Inflow("S", rate=[4102.8 * _SUBSTEPS, 0, 0]),
         },

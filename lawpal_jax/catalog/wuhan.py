@@ -16,7 +16,7 @@ from lawpal_jax.model.scope import Compartments, Scope
 
 _POPULATION = 11_000_000
 _INCUBATION, _INFECTIOUS_PERIOD = 5.2, 2.9
-_DAILY_TRAVELLERS, _TRAVEL_BAN = 3300, 62
+_DAILY_TRAVELLERS, _TRAVEL_BAN_DAY = 3300, 62
 _DAYS = np.datetime64("2019-11-22") + np.arange(1, 82).astype("timedelta64[D]")
 
 
@@ -31,12 +31,12 @@ def wuhan(random_walk: bool = True) -> Model:
         random_walk: If False, R_t stays at ``R0``, and there is no ``volatility``.
     """
 
-    def infected(x: Compartments, p: Scope) -> Array:
+    def infection_probability(x: Compartments, p: Scope) -> Array:
         beta = p["R0"] / _INFECTIOUS_PERIOD * (p["walk"] if random_walk else 1.0)
         return -jnp.expm1(-beta * x["I"] / _POPULATION)
 
-    def abroad(t: Array) -> Array:
-        return jnp.where(t + 1 < _TRAVEL_BAN, _DAILY_TRAVELLERS / _POPULATION, 0.0)
+    def share_abroad(t: Array) -> Array:
+        return jnp.where(t + 1 < _TRAVEL_BAN_DAY, _DAILY_TRAVELLERS / _POPULATION, 0.0)
 
     return Model(
         compartments=["S", "E", "I", "E_abroad", "I_abroad", "R"],
@@ -44,9 +44,15 @@ def wuhan(random_walk: bool = True) -> Model:
         initial={"S": _POPULATION - 1, "I[1]": 0.5, "I[2]": 0.5},
         flows={
             "infection": Flow(
-                "S", "E", probability=lambda x, p, t: infected(x, p) * (1 - abroad(t))
+                "S",
+                "E",
+                probability=lambda x, p, t: infection_probability(x, p) * (1 - share_abroad(t)),
             ),
-            "export": Flow("S", "E_abroad", probability=lambda x, p, t: infected(x, p) * abroad(t)),
+            "export": Flow(
+                "S",
+                "E_abroad",
+                probability=lambda x, p, t: infection_probability(x, p) * share_abroad(t),
+            ),
             "onset": Flow("E", "I", rate=1 / _INCUBATION),
             "onset_abroad": Flow("E_abroad", "I_abroad", rate=1 / _INCUBATION),
             "removal": Flow("I", "R", rate=1 / _INFECTIOUS_PERIOD),
@@ -61,20 +67,20 @@ def wuhan(random_walk: bool = True) -> Model:
     )
 
 
-def _by_day(file: str, column: str = "number", dropped: int = 0) -> np.ndarray:
+def _daily_onsets(file: str, column: str = "number", dropped: int = 0) -> np.ndarray:
     """Days that a file does not list had no onsets."""
     table = read_counts(fetch(file), columns=column)
-    kept = slice(len(table.index) - dropped)
+    kept_rows = slice(len(table.index) - dropped)
     onsets = np.zeros(len(_DAYS))
-    onsets[np.searchsorted(_DAYS, table.index[kept])] = table[column][kept]
+    onsets[np.searchsorted(_DAYS, table.index[kept_rows])] = table[column][kept_rows]
     return onsets
 
 
 def load_wuhan() -> Counts:
-    away_from_market = _by_day("wuhan_onsets_huang") - _by_day(
+    away_from_market = _daily_onsets("wuhan_onsets_huang") - _daily_onsets(
         "wuhan_onsets_huang", "number_market"
     )
-    local = _by_day("wuhan_onsets_liu", dropped=5) + away_from_market
-    international = _by_day("wuhan_onsets_international")
+    local = _daily_onsets("wuhan_onsets_liu", dropped=5) + away_from_market
+    international = _daily_onsets("wuhan_onsets_international")
     local[57:], international[65:] = np.nan, np.nan
     return Counts({"local": local, "international": international}, _DAYS)

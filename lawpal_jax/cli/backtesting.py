@@ -10,8 +10,12 @@ import numpy as np
 import typer
 
 from lawpal_jax.cli import data_flags, terminal
-from lawpal_jax.cli.batching import SharedOption, batch_options, open_table_of
-from lawpal_jax.cli.fitting import fitter_for, refuse_rival_flags, require_particles_for_maximiser
+from lawpal_jax.cli.batching import SharedOption, batch_options, open_problem_and_table
+from lawpal_jax.cli.fitting import (
+    fitter_for,
+    refuse_conflicting_flags,
+    require_particles_for_maximiser,
+)
 from lawpal_jax.cli.reviewing import HorizonOption
 from lawpal_jax.data.advice import advising
 from lawpal_jax.data.calendar import as_numbers
@@ -20,10 +24,10 @@ from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.storage.atomic import claim_file, write_text
 from lawpal_jax.storage.spreadsheets import csv_text
 
-_USUAL_ORIGINS = 8
+_DEFAULT_ORIGIN_COUNT = 8
 
 
-def _moment(text: str, is_dated: bool) -> Any:
+def _parse_origin(text: str, is_dated: bool) -> Any:
     try:
         return (
             np.datetime64(text, "D") if is_dated and "-" in text else float(text) / (not is_dated)
@@ -33,27 +37,29 @@ def _moment(text: str, is_dated: bool) -> Any:
         raise InputError(f"An origin must be {wanted}, as the times are, not {text!r}.") from None
 
 
-def _origins(
-    possible: np.ndarray,
-    given: list[str] | None,
+def _choose_origins(
+    candidates: np.ndarray,
+    listed: list[str] | None,
     begin: str | None,
     end: str | None,
     every: int | None,
 ) -> list[Any]:
     """By default, a few that are evenly spread over the later half."""
-    is_dated = possible.dtype.kind == "M"
-    if given and (begin or end or every):
+    is_dated = candidates.dtype.kind == "M"
+    if listed and (begin or end or every):
         raise InputError("Give --origin, or a range with --from, --to and --every.")
-    if given:
-        return [_moment(text, is_dated) for text in given]
-    possible = possible.astype("M8[D]") if is_dated else possible
-    numbers = as_numbers(possible)[0]
-    first = as_numbers(_moment(begin, is_dated))[0] if begin else numbers[len(numbers) // 2]
-    last = as_numbers(_moment(end, is_dated))[0] if end else np.inf
-    chosen = possible[(numbers >= first) & (numbers <= last)]
+    if listed:
+        return [_parse_origin(text, is_dated) for text in listed]
+    candidates = candidates.astype("M8[D]") if is_dated else candidates
+    numbers = as_numbers(candidates)[0]
+    first = as_numbers(_parse_origin(begin, is_dated))[0] if begin else numbers[len(numbers) // 2]
+    last = as_numbers(_parse_origin(end, is_dated))[0] if end else np.inf
+    chosen = candidates[(numbers >= first) & (numbers <= last)]
     if not chosen.size:
-        raise InputError(f"No origin lies there. They run from {possible[0]} to {possible[-1]}.")
-    return list(chosen[:: every or (1 if begin else -(-len(chosen) // _USUAL_ORIGINS))])
+        raise InputError(
+            f"No origin lies there. They run from {candidates[0]} to {candidates[-1]}."
+        )
+    return list(chosen[:: every or (1 if begin else -(-len(chosen) // _DEFAULT_ORIGIN_COUNT))])
 
 
 @data_flags.with_data_flags()
@@ -87,7 +93,7 @@ def backtest(
 
     With --out, the same command resumes a backtest that was interrupted.
     """
-    with terminal.working(), advising("flags", data_flags.offered()):
+    with terminal.command_context(), advising("flags", data_flags.offered()):
         terminal.load_jax(config)
         from lawpal_jax.analysis.forecast import backtesting
         from lawpal_jax.analysis.forecast.futures import horizon_for
@@ -97,31 +103,35 @@ def backtest(
         from lawpal_jax.workflow import backtests
         from lawpal_jax.workflow.batch import fit_batch
 
-        refuse_rival_flags(mle, mode, None)
+        refuse_conflicting_flags(mle, mode, None)
         if shared and by is None:
             raise InputError("--shared is for a batch, so it needs --by.")
         if out is not None:
             claim_file(out, overwrite)
-        section = read_config(config)[0].data
-        if section.completeness is not None:
-            words = "data.completeness is for the newest counts, and is not moved to each origin."
-            warnings.warn(words, LawpalWarning, stacklevel=1)
+        data_section = read_config(config)[0].data
+        if data_section.completeness is not None:
+            message = "data.completeness is for the newest counts, and is not moved to each origin."
+            warnings.warn(message, LawpalWarning, stacklevel=1)
         source: Any
-        if by or data_flags.as_options(reading) or section.given("latest", "as_of"):
-            problem, table = open_table_of(config, data, by, method, assignments, reading)
-            source, final = table.versions, table.versions.at(late_reports=False)
-            units = [own for own in (final.values() if by else [final]) if isinstance(own, Counts)]
+        if by or data_flags.as_options(reading) or data_section.given("latest", "as_of"):
+            problem, table = open_problem_and_table(config, data, by, method, assignments, reading)
+            source, latest = table.versions, table.versions.at(late_reports=False)
+            units = [
+                counts
+                for counts in (latest.values() if by else [latest])
+                if isinstance(counts, Counts)
+            ]
         else:
-            problem = terminal.adjust(load_config(config, data), method, assignments)
+            problem = terminal.apply_flags(load_config(config, data), method, assignments)
             units = [source := problem.data]
         if not units:
-            raise next(iter(final.values()))
-        possible = np.unique(np.concatenate([own.index for own in units]))
-        possible = source.dates if len(getattr(source, "dates", ())) > 1 else possible
+            raise next(iter(latest.values()))
+        candidates = np.unique(np.concatenate([counts.index for counts in units]))
+        candidates = source.dates if len(getattr(source, "dates", ())) > 1 else candidates
 
         fitter: Callable[[Any], Any]
         if by is None:
-            terminal.warn_of_values_by_unit(config, assignments)
+            terminal.warn_of_unread_columns(config, assignments)
             if mle:
                 require_particles_for_maximiser(problem, None, method)
             fitter = fitter_for(problem, mle, mode, seed, None)
@@ -130,9 +140,9 @@ def backtest(
             fitter = partial(
                 fit_batch, problem.model, per_unit=table.per_unit, seed=seed, **options
             )
-        if len(possible) < 3:
+        if len(candidates) < 3:
             raise InputError("A backtest needs at least three reports.")
-        origins = _origins(possible[:-1], origin, begin, end, every)
+        origins = _choose_origins(candidates[:-1], origin, begin, end, every)
         horizon = horizon_for(problem.model, units[0]) if horizon is None else horizon
         checkpoint = out and out.with_name(f"{out.name}.checkpoint.nc")
         with unasked():
@@ -140,7 +150,7 @@ def backtest(
                 fitter, source, origins, horizon, draws=draws, seed=seed, checkpoint=checkpoint
             )
         summary = backtesting.summarise_backtest(scores)
-        saved = terminal.Saved(None, None)
+        saved = terminal.SaveOutcome(None, None)
         if out is not None:
             write = partial(write_text, text=csv_text(scores), overwrite=overwrite)
             saved = terminal.save_or_rescue(write, out)

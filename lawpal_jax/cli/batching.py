@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from lawpal_jax.cli import data_flags, terminal
-from lawpal_jax.cli.fitting import refuse_rival_flags, require_priors, settings_for
+from lawpal_jax.cli.fitting import refuse_conflicting_flags, require_priors, settings_for
 from lawpal_jax.data.advice import advising
 from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import require_writable
@@ -25,21 +25,21 @@ SharedOption = Annotated[
 ]
 
 
-def _as_keys(flags: dict[str, Any], parsed: "Config", model: "Model") -> dict[str, Any]:
+def _flags_as_data_keys(flags: dict[str, Any], parsed: "Config", model: "Model") -> dict[str, Any]:
     """The flags add to the config's ``[data]``, and overrule it."""
-    given = data_flags.as_options(flags)
-    if "column" in given:
-        columns = given.pop("column")
+    data_keys = data_flags.as_options(flags)
+    if "column" in data_keys:
+        columns = data_keys.pop("column")
         if len(columns) != len(model.streams):
             streams = ", ".join(model.streams)
             raise InputError(f"Give --column once for each stream, in this order: {streams}.")
-        given["columns"] = dict(zip(model.streams, columns, strict=True))
-    for name in {"where", "exclude"} & set(given):
-        given[name] = (getattr(parsed.data, name) or {}) | given[name]
-    return given
+        data_keys["columns"] = dict(zip(model.streams, columns, strict=True))
+    for name in {"where", "exclude"} & set(data_keys):
+        data_keys[name] = (getattr(parsed.data, name) or {}) | data_keys[name]
+    return data_keys
 
 
-def open_table_of(
+def open_problem_and_table(
     config: str,
     data: Path | None,
     by: str | None,
@@ -51,10 +51,13 @@ def open_table_of(
     from lawpal_jax.config.units import open_data
 
     problem, parsed, path = open_config(config)
-    problem = terminal.adjust(problem, method, assignments)
+    problem = terminal.apply_flags(problem, method, assignments)
     problem.model._require_compartments("This command is", "From Python, use fit_batch.")
-    flags, held = _as_keys(reading, parsed, problem.model), terminal.parse_assignments(assignments)
-    return problem, open_data(parsed, path, problem.model, data, by, flags, held)
+    flags, overridden = (
+        _flags_as_data_keys(reading, parsed, problem.model),
+        terminal.parse_assignments(assignments),
+    )
+    return problem, open_data(parsed, path, problem.model, data, by, flags, overridden)
 
 
 def batch_options(
@@ -63,25 +66,25 @@ def batch_options(
     """The arguments of ``fit_batch`` that a config and these flags settle."""
     from lawpal_jax.fitting.algorithms import DEFAULTS
 
-    names = [name.strip() for own in shared or () for name in own.split(",")]
-    if names == ["all"] and "all" not in problem.params:
-        names = list(problem.start)
-    keys = [*DEFAULTS["nuts" if bayes else "bfgs"]]
+    shared_names = [name.strip() for entry in shared or () for name in entry.split(",")]
+    if shared_names == ["all"] and "all" not in problem.params:
+        shared_names = list(problem.start)
+    accepted_keys = [*DEFAULTS["nuts" if bayes else "bfgs"]]
     # A panel is sampled only by NUTS, so the config's choice of another sampler is passed over.
-    is_choice = not shared or problem.settings.get("algorithm") == "nuts"
-    if bayes and (is_choice or algorithm is not None):
-        keys.append("algorithm")
+    takes_config_algorithm = not shared or problem.settings.get("algorithm") == "nuts"
+    if bayes and (takes_config_algorithm or algorithm is not None):
+        accepted_keys.append("algorithm")
     kind = "sampling" if bayes else "--map" if mode else "MLE"
-    options = settings_for(problem, keys, f"A {'panel' if shared else 'batch'} by {kind}")
-    own_algorithm = options.pop("algorithm", None)
+    options = settings_for(problem, accepted_keys, f"A {'panel' if shared else 'batch'} by {kind}")
+    config_algorithm = options.pop("algorithm", None)
     if bayes or mode:
         require_priors(problem)
     return {
         "start": problem.start,
         "priors": problem.priors if bayes or mode else None,
-        "algorithm": "map" if mode else algorithm or own_algorithm,
+        "algorithm": "map" if mode else algorithm or config_algorithm,
         "fixed": problem.fixed,
-        "shared": names,
+        "shared": shared_names,
         "constraints": problem.constraints,
         "method": problem.method,
         **options,
@@ -89,7 +92,7 @@ def batch_options(
 
 
 @contextmanager
-def _connected(address: str | None) -> Iterator[Any]:
+def _dask_client(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
@@ -132,19 +135,19 @@ def batch(
     reading: dict[str, Any],
 ) -> None:
     """Fit the config to each unit of a long table."""
-    with terminal.working(), advising("flags", data_flags.offered()):
+    with terminal.command_context(), advising("flags", data_flags.offered()):
         terminal.load_jax(config)
         from lawpal_jax.config.runs import keep_config
         from lawpal_jax.workflow.batch import fit_batch
 
         if bayes and (mode or mle):
             raise InputError(f"Give --bayes or {'--map' if mode else '--mle'}, not both.")
-        refuse_rival_flags(mle or not (bayes or mode), mode, algorithm)
+        refuse_conflicting_flags(mle or not (bayes or mode), mode, algorithm)
         if shared and memory is not None:
             terminal.warn_unused("A panel is fitted all at once, so it", ["--memory"])
         require_writable(out / "summary.csv")
-        problem, table = open_table_of(config, data, by, method, assignments, reading)
-        with _connected(scheduler) as client:
+        problem, table = open_problem_and_table(config, data, by, method, assignments, reading)
+        with _dask_client(scheduler) as client:
             result = fit_batch(
                 problem.model,
                 table.newest(),

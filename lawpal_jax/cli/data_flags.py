@@ -50,7 +50,7 @@ FLAGS: dict[str, tuple[object, str]] = {
 }
 
 
-def _by_column(flag: str, pairs: list[str]) -> dict[str, str | list[str]]:
+def _values_by_column(flag: str, pairs: list[str]) -> dict[str, str | list[str]]:
     grouped: dict[str, list[str]] = {}
     for pair in pairs:
         column, sign, value = pair.partition("=")
@@ -74,7 +74,7 @@ def as_options(flags: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("Give --window or --accumulate, not both.")
     for name, value in options.items():
         if name in ("where", "exclude"):
-            options[name] = _by_column(name, value)
+            options[name] = _values_by_column(name, value)
         elif name in ("time", "strata") and len(value) == 1:
             options[name] = value[0]
         elif (
@@ -91,9 +91,9 @@ def offered(without: tuple[str, ...] = ()) -> set[str]:
     return {"columns", *FLAGS} - set(without)
 
 
-def _option(name: str, kind: object, text: str) -> object:
+def _option(name: str, kind: object, help_text: str) -> object:
     metavar = "<str>" if kind is _TEXTS else None
-    return typer.Option(f"--{name.replace('_', '-')}", help=text, metavar=metavar)
+    return typer.Option(f"--{name.replace('_', '-')}", help=help_text, metavar=metavar)
 
 
 def with_data_flags(
@@ -105,9 +105,9 @@ def with_data_flags(
             name,
             inspect.Parameter.KEYWORD_ONLY,
             default=False if kind is bool else None,
-            annotation=Annotated[kind, _option(name, kind, text)],
+            annotation=Annotated[kind, _option(name, kind, help_text)],
         )
-        for name, (kind, text) in FLAGS.items()
+        for name, (kind, help_text) in FLAGS.items()
         if name not in without
     ]
 
@@ -117,9 +117,11 @@ def with_data_flags(
             reading = {flag.name: arguments.pop(flag.name) for flag in added}
             command(**arguments, reading=reading)
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
-        run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
-        run.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+        declared = [
+            p for p in inspect.signature(command).parameters.values() if p.name != "reading"
+        ]
+        run.__signature__ = inspect.Signature([*declared, *added])  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in (*declared, *added)}
         return run
 
     return decorate

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from lawpal_jax.workflow.fits import Fit
 
 
-_MAXIMISERS = ("if2", "refine", "ascent")
+_PARTICLE_MAXIMISERS = ("if2", "refine", "ascent")
 
 
 def loglik(
@@ -35,7 +35,7 @@ def loglik(
     as_json: terminal.JsonOption = False,
 ) -> None:
     """Print the log-likelihood at the config's values."""
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax(config)
         from lawpal_jax.config.problem import load_config
         from lawpal_jax.data.simulated import as_key
@@ -44,8 +44,8 @@ def loglik(
         from lawpal_jax.likelihood.replicates import combine, replicate_terms, spread_notes
         from lawpal_jax.model.parameters import prepare_parameters
 
-        problem = terminal.adjust(load_config(config, data), method, assignments, particles)
-        terminal.warn_of_values_by_unit(config, assignments)
+        problem = terminal.apply_flags(load_config(config, data), method, assignments, particles)
+        terminal.warn_of_unread_columns(config, assignments)
         if not problem.method.is_random:
             flags = ["--replicates"] * (replicates > 1) + ["--seed"] * (seed != 0)
             terminal.warn_unused(f"Method {problem.method.name!r} is not random, so it", flags)
@@ -65,9 +65,9 @@ def loglik(
         if reason is not None:
             result["reason"] = reason
         if likelihood.estimator.can_report_above_one:
-            excess = result["reporting_above_one"] = int(details.reporting_above_one)
-            if excess:
-                message = f"The reporting probability exceeds 1 for {excess} of the counts."
+            above_one = result["reporting_above_one"] = int(details.reporting_above_one)
+            if above_one:
+                message = f"The reporting probability exceeds 1 for {above_one} of the counts."
                 warnings.warn(message, LawpalWarning, stacklevel=1)
     if as_json:
         terminal.print_json(result)
@@ -88,17 +88,17 @@ def require_priors(problem: "Problem") -> None:
         if name not in problem.priors:
             raise InputError(f"Parameter {name!r} has no prior. Give it one, fix it, or use --mle.")
         if support != problem.priors[name].support:
-            words = (
+            message = (
                 f"The support of {name!r} is for --mle, and this fit takes the prior's. To bound "
                 "it here, give it a truncated prior."
             )
-            warnings.warn(words, LawpalWarning, stacklevel=2)
+            warnings.warn(message, LawpalWarning, stacklevel=2)
 
 
-def refuse_rival_flags(mle: bool, mode: bool, algorithm: str | None) -> None:
+def refuse_conflicting_flags(mle: bool, mode: bool, algorithm: str | None) -> None:
     if mle and mode:
         raise InputError("Give --mle or --map, not both.")
-    if algorithm is not None and (mode or (mle and algorithm not in _MAXIMISERS)):
+    if algorithm is not None and (mode or (mle and algorithm not in _PARTICLE_MAXIMISERS)):
         flag = "--mle" if mle else "--map"
         raise InputError(f"--algorithm chooses a sampler, so it does not go with {flag}.")
 
@@ -107,12 +107,12 @@ def require_particles_for_maximiser(
     problem: "Problem", algorithm: str | None, method: str | None
 ) -> None:
     """``algorithm`` and ``method`` are the flags. The config's algorithm is for its own method."""
-    asked = algorithm or (problem.settings.get("algorithm") if method is None else None)
-    if asked in _MAXIMISERS and not problem.method.is_random:
+    requested = algorithm or (problem.settings.get("algorithm") if method is None else None)
+    if requested in _PARTICLE_MAXIMISERS and not problem.method.is_random:
         from lawpal_jax.likelihood.methods import exact_method
 
         raise InputError(
-            f"Algorithm {asked!r} is for a particle method, not {problem.method.name!r}. "
+            f"Algorithm {requested!r} is for a particle method, not {problem.method.name!r}. "
             f"Give --method {exact_method(problem.model)}."
         )
 
@@ -132,17 +132,19 @@ def fitter_for(
     if mode:
         options |= settings_for(problem, DEFAULTS["map"], "--map")
         return partial(fit_map, model, priors=problem.priors, **options)
-    names = [*DEFAULTS["bfgs"]] if mle else [*DEFAULTS["nuts"], "algorithm"]
+    accepted_keys = [*DEFAULTS["bfgs"]] if mle else [*DEFAULTS["nuts"], "algorithm"]
     if method.is_random:
         algorithm = problem.settings.get("algorithm")
-        names.append("surrogate")
-        if mle and algorithm in _MAXIMISERS:
-            names.append("algorithm")
+        accepted_keys.append("surrogate")
+        if mle and algorithm in _PARTICLE_MAXIMISERS:
+            accepted_keys.append("algorithm")
         if mle and algorithm not in ("refine", "ascent"):
-            names.append("walk_sd")
+            accepted_keys.append("walk_sd")
     if method.is_random or not mle:
         options["checkpoint"] = checkpoint
-    options |= settings_for(problem, names, f"{'--mle' if mle else 'Sampling'} by {method.name!r}")
+    options |= settings_for(
+        problem, accepted_keys, f"{'--mle' if mle else 'Sampling'} by {method.name!r}"
+    )
     if mle:
         return partial(fit_mle, model, constraints=problem.constraints, **options)
     return partial(fit_bayes, model, priors=problem.priors, **options)
@@ -195,18 +197,18 @@ def fit(
 
     The same command and --out resume a sampler or IF2 that was interrupted.
     """
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax(config)
         from lawpal_jax.analysis.run_folder import claim_folder, prepare_to_save, summary_text
         from lawpal_jax.config.problem import load_config
         from lawpal_jax.numerics.parallel import in_background
         from lawpal_jax.storage.checkpoints import remove_stages, unasked
 
-        refuse_rival_flags(mle, mode, algorithm)
+        refuse_conflicting_flags(mle, mode, algorithm)
         folder = out or _fresh_folder(config)
         claim_folder(folder, overwrite)
-        problem = terminal.adjust(load_config(config, data), method, assignments, particles)
-        terminal.warn_of_values_by_unit(config, assignments)
+        problem = terminal.apply_flags(load_config(config, data), method, assignments, particles)
+        terminal.warn_of_unread_columns(config, assignments)
         if mle:
             require_particles_for_maximiser(problem, algorithm, method)
         if algorithm is not None:

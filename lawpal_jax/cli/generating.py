@@ -36,7 +36,7 @@ def simulate(
     as_json: terminal.JsonOption = False,
 ) -> None:
     """Simulate counts from the exact model, at the times of the config's data."""
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax(config)
         from lawpal_jax.config.problem import load_config, open_config
         from lawpal_jax.data.simulated import simulate as simulate_model
@@ -46,14 +46,16 @@ def simulate(
         if out is not None:
             claim_file(out, overwrite)
         problem = load_config(config, data) if steps is None else open_config(config)[0]
-        problem = terminal.adjust(problem, None, assignments)
-        terminal.warn_of_values_by_unit(config, assignments)
+        problem = terminal.apply_flags(problem, None, assignments)
+        terminal.warn_of_unread_columns(config, assignments)
         counts = simulate_model(problem.model, problem.params, seed, steps, like=problem.data).data
         frame = counts.to_frame().reset_index()
-        when = frame.columns[0]
-        frame[when] = [counts.calendar.describe(t).removeprefix("time ") for t in counts.times]
-        if when == "time":
-            frame[when] = frame[when].map(float).convert_dtypes()
+        time_column = frame.columns[0]
+        frame[time_column] = [
+            counts.calendar.describe(t).removeprefix("time ") for t in counts.times
+        ]
+        if time_column == "time":
+            frame[time_column] = frame[time_column].map(float).convert_dtypes()
         if problem.model.is_individual:
             frame = _as_long_table(frame, problem.model.compartments)
         if out is not None:
@@ -74,7 +76,7 @@ def examples(
 
     files = sorted(path for path in examples_folder().iterdir() if path.is_file())
     if folder is not None:
-        with terminal.working():
+        with terminal.command_context():
             copies = {folder / path.name: path.read_text(encoding="utf-8") for path in files}
             for path in copies:
                 claim_file(path, overwrite)

@@ -32,7 +32,7 @@ def _end_process() -> NoReturn:
         os._exit(_INTERRUPTED)
 
 
-def _watch(receiver: socket.socket, sender: socket.socket) -> None:
+def _watch_for_interrupt(receiver: socket.socket, sender: socket.socket) -> None:
     # Python holds only the sender's number, so this thread keeps it open.
     with receiver, sender:
         while signal.SIGINT not in receiver.recv(64):
@@ -48,7 +48,7 @@ def ending_on_interrupt() -> Iterator[None]:
     sender.setblocking(False)
     # Python writes a signal's number here at once, even if it cannot yet run the handler.
     signal.set_wakeup_fd(sender.fileno())
-    threading.Thread(target=_watch, args=(receiver, sender), daemon=True).start()
+    threading.Thread(target=_watch_for_interrupt, args=(receiver, sender), daemon=True).start()
     try:
         yield
     except KeyboardInterrupt:

@@ -12,7 +12,13 @@ import numpy as np
 import typer
 
 from lawpal_jax.cli import terminal
-from lawpal_jax.cli.scenarios import FromOption, ScaleOption, SetOption, moment_of, scenarios_of
+from lawpal_jax.cli.scenarios import (
+    FromOption,
+    ScaleOption,
+    SetOption,
+    parse_time,
+    scenarios_from_flags,
+)
 from lawpal_jax.data.calendar import days_in
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.storage.atomic import claim_file, write_files, write_text
@@ -23,7 +29,7 @@ if TYPE_CHECKING:
     from lawpal_jax.model.declaration import Model
     from lawpal_jax.workflow.fits import BatchFit, Fit
 
-Saved = TypeVar("Saved", "Fit", "BatchFit")
+SavedResult = TypeVar("Saved", "Fit", "BatchFit")
 SavedArgument = Annotated[Path, typer.Argument(help="The folder of a saved run or batch.")]
 TotalOption = Annotated[
     str | None, typer.Option(help="For a batch: the label of the sum of its units, such as US.")
@@ -45,7 +51,7 @@ RunCodeOption = Annotated[
 ]
 
 
-def _with_model(load: Callable[..., Saved], folder: Path, run_code: bool) -> Saved:
+def _load_with_model(load: Callable[..., SavedResult], folder: Path, run_code: bool) -> SavedResult:
     from lawpal_jax.config.runs import stored_file
 
     result = load(folder)
@@ -61,7 +67,7 @@ def _with_model(load: Callable[..., Saved], folder: Path, run_code: bool) -> Sav
     return result
 
 
-def _saved_from_python(folder: Path, function: str) -> InputError:
+def _saved_from_python_error(folder: Path, function: str) -> InputError:
     return InputError(
         f"{folder} was saved from Python, so it does not name its model. Open it there, with "
         f"{function}(folder, model)."
@@ -74,12 +80,12 @@ def open_run(folder: Path, run_code: bool = True) -> "Fit":
 
     if holds_batch(folder):
         raise InputError(f"{folder} holds a batch. Only forecast and report take one.")
-    if (fit := _with_model(load_fit, folder, run_code)).model is None:
-        raise _saved_from_python(folder, "load_fit")
+    if (fit := _load_with_model(load_fit, folder, run_code)).model is None:
+        raise _saved_from_python_error(folder, "load_fit")
     return fit
 
 
-def _open(
+def _open_run_or_batch(
     folder: Path, run_code: bool, total: str | None
 ) -> tuple["Fit | BatchFit", "Model", "Counts"]:
     """A run or a batch, its model, and the data that end last."""
@@ -91,9 +97,9 @@ def _open(
         if total is not None:
             raise InputError("--total is for a batch.")
         return fit, fit.require_model(), fit.data
-    batch = _with_model(load_batch, folder, run_code)
+    batch = _load_with_model(load_batch, folder, run_code)
     if batch.model is None and batch._inputs is not None:
-        raise _saved_from_python(folder, "load_batch")
+        raise _saved_from_python_error(folder, "load_batch")
     model, inputs = batch._require_inputs()
     return batch, model, max(inputs.data.values(), key=lambda data: data.index[-1])
 
@@ -119,7 +125,7 @@ def _claim_picture_beside(run: Path, table: Path, overwrite: bool) -> Path:
     return picture
 
 
-def _drawn(plot: Callable[[], np.ndarray]) -> bytes:
+def _render_png(plot: Callable[[], np.ndarray]) -> bytes:
     from lawpal_jax.analysis.plotting.canvas import headless, png_bytes
 
     with headless():
@@ -137,7 +143,7 @@ def check(
     run_code: RunCodeOption = True,
 ) -> None:
     """Ask the particle filter whether a fit can be trusted. Writes check.json and check.png."""
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax()
         from lawpal_jax.analysis.run_folder import fit_digest, summary_text
 
@@ -146,7 +152,7 @@ def check(
         fit = open_run(run, run_code)
         result = fit.check(particles=particles, draws=draws, seed=seed)
         text = summary_text(result.to_dict() | {"fit": fit_digest(fit)}) + "\n"
-        write_files({findings: text, picture: _drawn(result.plot)}, overwrite)
+        write_files({findings: text, picture: _render_png(result.plot)}, overwrite)
     if as_json:
         terminal.print_json(result.to_dict())
         return
@@ -162,13 +168,13 @@ HorizonOption = Annotated[
 ]
 
 
-def _number_or_file(given: str | None) -> float | Path | None:
-    if given is None:
+def _number_or_file(text: str | None) -> float | Path | None:
+    if text is None:
         return None
     try:
-        return float(given.replace(",", ""))
+        return float(text.replace(",", ""))
     except ValueError:
-        return Path(given)
+        return Path(text)
 
 
 def _horizon_for_hub(
@@ -182,9 +188,9 @@ def _horizon_for_hub(
 
     require_known("stream", streams or (), model.streams)
     units = natural_units([stream_kind(model, data, name) for name in streams or model.streams])
-    last = as_day(data.index[-1])
-    plans = plan_submission(read_hub(tasks), last, request, units)
-    return days_needed(plans, last) / days_in(str(data.calendar.unit))
+    last_day = as_day(data.index[-1])
+    plans = plan_submission(read_hub(tasks), last_day, request, units)
+    return days_needed(plans, last_day) / days_in(str(data.calendar.unit))
 
 
 def forecast(
@@ -250,7 +256,7 @@ def forecast(
     run_code: RunCodeOption = True,
 ) -> None:
     """Forecast from a saved run or batch. Writes a hubverse table, with a plot beside it."""
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax()
         from lawpal_jax.analysis.forecast.futures import horizon_for
         from lawpal_jax.analysis.forecast.hubs.plans import Request
@@ -258,40 +264,40 @@ def forecast(
         path = out or run / "forecast.csv"
         picture = _claim_picture_beside(run, path, overwrite)
         request = Request(reference_date, target or None, end_offset, season_start, season_end)
-        for_hub: dict[str, Any] = request._asdict() | {
+        hub_options: dict[str, Any] = request._asdict() | {
             "stream": stream or None,
             "population": _number_or_file(population),
             "denominator": _number_or_file(denominator),
         }
-        for name, value in for_hub.items():
+        for name, value in hub_options.items():
             if tasks is None and value is not None:
                 raise InputError(f"--{name.replace('_', '-')} can be given only with --tasks.")
-        fit, model, data = _open(run, run_code, total)
+        fit, model, data = _open_run_or_batch(run, run_code, total)
         if tasks is not None:
-            needed = _horizon_for_hub(tasks, request, stream, model, data)
-            horizon = needed if horizon is None else horizon
-        given: dict[str, Any] = {"draws": draws, "total": total}
+            hub_horizon = _horizon_for_hub(tasks, request, stream, model, data)
+            horizon = hub_horizon if horizon is None else horizon
+        optional: dict[str, Any] = {"draws": draws, "total": total}
         result = fit.forecast(
             horizon_for(model, data) if horizon is None else horizon,
-            scenarios=scenarios_of(begin, assignments, factors),
+            scenarios=scenarios_from_flags(begin, assignments, factors),
             seed=seed,
-            **{name: value for name, value in given.items() if value is not None},
+            **{name: value for name, value in optional.items() if value is not None},
         )
-        image = _drawn(result.plot)
+        image = _render_png(result.plot)
         result.to_hubverse(
             path,
             samples=samples,
             location=location,
             overwrite=overwrite,
             tasks=tasks,
-            **for_hub,
+            **hub_options,
         )
         write_files({picture: image}, overwrite)
     table = result.summary()
     if as_json:
         rows = table.to_dict("records")
-        words = {"status": result.status, "notes": result.notes, "flags": result.flags}
-        terminal.print_json({"forecast": rows, "file": str(path), **words})
+        diagnostics = {"status": result.status, "notes": result.notes, "flags": result.flags}
+        terminal.print_json({"forecast": rows, "file": str(path), **diagnostics})
         return
     terminal.print_table(table.set_index(table.columns[0]))
     print("", *result.cautions, f"saved in: {path}", sep="\n")
@@ -308,15 +314,17 @@ def nowcast(
     run_code: RunCodeOption = True,
 ) -> None:
     """Estimate the latest counts once their late reports are in. Writes a table and a plot."""
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax()
         from lawpal_jax.analysis.forecast.hubs.files import table_contents
 
         path = out or run / "nowcast.csv"
         picture = _claim_picture_beside(run, path, overwrite)
-        found = open_run(run, run_code).nowcast(seed=seed)
-        table = found.summary()
-        write_files({path: table_contents(path, table), picture: _drawn(found.plot)}, overwrite)
+        result = open_run(run, run_code).nowcast(seed=seed)
+        table = result.summary()
+        write_files(
+            {path: table_contents(path, table), picture: _render_png(result.plot)}, overwrite
+        )
     terminal.print_table(table.groupby("series").tail(14).set_index(table.columns[0]))
     print(f"\nsaved in: {path}")
 
@@ -334,7 +342,7 @@ def rt(
     run_code: RunCodeOption = True,
 ) -> None:
     """Estimate R_t, growth and infections by the date of infection. Writes a table and a plot."""
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax()
         from lawpal_jax.analysis.forecast.hubs.files import table_contents
         from lawpal_jax.analysis.plotting.transmission import transmission
@@ -344,7 +352,7 @@ def rt(
         picture = _claim_picture_beside(run, path, overwrite)
         fit = open_run(run, run_code)
         table = fit.transmission(draws=draws, seed=seed)
-        words, image = transmission_in_words(table), _drawn(partial(transmission, table))
+        sentences, image = transmission_in_words(table), _render_png(partial(transmission, table))
         if "date" in table:
             table["date"] = table["date"].astype(str)
         write_files({path: table_contents(path, table.round(5)), picture: image}, overwrite)
@@ -353,9 +361,17 @@ def rt(
             {"rt": table.to_dict("records"), "file": str(path), "status": fit.status}
         )
         return
-    shown = ["q05", "median", "q95", "growth_rate", "doubling_time", "infections", "rests_on"]
-    terminal.print_table(table.set_index(table.columns[0])[shown].tail(14))
-    print("", *words, f"saved in: {path}", sep="\n")
+    shown_columns = [
+        "q05",
+        "median",
+        "q95",
+        "growth_rate",
+        "doubling_time",
+        "infections",
+        "rests_on",
+    ]
+    terminal.print_table(table.set_index(table.columns[0])[shown_columns].tail(14))
+    print("", *sentences, f"saved in: {path}", sep="\n")
 
 
 def counterfactual(
@@ -380,7 +396,7 @@ def counterfactual(
     run_code: RunCodeOption = True,
 ) -> None:
     """Find what a measure averted, from a scenario without it. Writes a table and a plot."""
-    with terminal.working():
+    with terminal.command_context():
         if not (assignments or factors):
             raise InputError("A counterfactual needs a change, given with --set or --scale.")
         terminal.load_jax()
@@ -392,8 +408,8 @@ def counterfactual(
         picture = _claim_picture_beside(run, path, overwrite)
         fit = open_run(run, run_code)
         scenarios, last, clock = (
-            scenarios_of(begin, assignments, factors),
-            moment_of(end),
+            scenarios_from_flags(begin, assignments, factors),
+            parse_time(end),
             Clock.of(fit),
         )
         ends = clock.ends[clock.period(None, last)]  # A faulty period is refused before the work.
@@ -402,7 +418,9 @@ def counterfactual(
             raise InputError(f"--to is {end}, before the scenario starts at {begin}.")
         result = fit.counterfactual(scenarios, draws=draws, seed=seed)
         table = result.summary(end=last)
-        write_files({path: table_contents(path, table), picture: _drawn(result.plot)}, overwrite)
+        write_files(
+            {path: table_contents(path, table), picture: _render_png(result.plot)}, overwrite
+        )
     if as_json:
         rows = table.to_dict("records")
         terminal.print_json({"totals": rows, "file": str(path), "status": result.status})
@@ -417,7 +435,7 @@ def compare(
     run_code: RunCodeOption = True,
 ) -> None:
     """Compare saved runs by AIC, WAIC and leave-future-out score, beside an autoregression."""
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax()
         from lawpal_jax.analysis.criticism.comparison import compare as compare_fits
 
@@ -447,7 +465,7 @@ def report(
 
     With --set or --scale it also says what would have happened under that scenario.
     """
-    with terminal.working():
+    with terminal.command_context():
         terminal.load_jax()
         from lawpal_jax.analysis.forecast.futures import horizon_for
         from lawpal_jax.config.runs import stored_check
@@ -457,8 +475,8 @@ def report(
 
         path = out or run / "report.html"
         _claim_outputs(run, [path], overwrite)
-        fit, model, data = _open(run, run_code, total)
-        scenarios = scenarios_of(begin, assignments, factors)
+        fit, model, data = _open_run_or_batch(run, run_code, total)
+        scenarios = scenarios_from_flags(begin, assignments, factors)
         if isinstance(fit, Fit):
             markup = render_report(fit, title, horizon, stored_check(run, fit), seed, scenarios)
         elif scenarios:

@@ -23,13 +23,13 @@ FromOption = Annotated[
 ]
 
 
-def moment_of(text: str | None) -> float | str | None:
+def parse_time(text: str | None) -> float | str | None:
     """A flag's text as a number, if it is one, and otherwise as a date."""
     is_number = text is not None and text.lstrip("-").replace(".", "", 1).isdigit()
     return float(str(text)) if is_number else text
 
 
-def scenarios_of(
+def scenarios_from_flags(
     begin: str | None, assignments: list[str] | None, factors: list[str] | None
 ) -> list["Scenario"]:
     from lawpal_jax.analysis.forecast.scenarios import Scenario
@@ -43,7 +43,7 @@ def scenarios_of(
             raise InputError("--from needs a change, given with --set or --scale.")
         return []
     values = {
-        kind: {n: v if v.size > 1 else v[0] for n, v in given.items()}
-        for kind, given in changes.items()
+        kind: {n: v if v.size > 1 else v[0] for n, v in by_name.items()}
+        for kind, by_name in changes.items()
     }
-    return [Scenario(moment_of(begin), **values)]
+    return [Scenario(parse_time(begin), **values)]

@@ -20,7 +20,7 @@ from lawpal_jax.cli.starters.answers import (
     pathogen_for,
 )
 from lawpal_jax.cli.starters.fields import lead_in_for, starter_fields
-from lawpal_jax.cli.starters.overview import Understood
+from lawpal_jax.cli.starters.overview import ParsedSignal
 from lawpal_jax.cli.starters.presets import PATHOGENS
 from lawpal_jax.cli.starters.reading import is_by_onset, read_signals, step_for
 from lawpal_jax.cli.starters.waits import generation_for, parse_wait
@@ -35,50 +35,57 @@ _FIXED_BY_THE_MODEL = ("strata", "unit")
 _TEMPLATES = Path(__file__).with_name("starters") / "templates"
 
 
-def _span(read: Understood) -> float:
-    return float(read.schedule.times[-1] - read.schedule.starts[0])
+def _span_in_days(parsed: ParsedSignal) -> float:
+    return float(parsed.schedule.times[-1] - parsed.schedule.starts[0])
 
 
-def _require_room(read: Understood, answers: Answers, population: int, source: Path) -> None:
+def _require_enough_people(
+    parsed: ParsedSignal, answers: Answers, population: int, source: Path
+) -> None:
     """In an outbreak nobody is infected twice, and in a seasonal disease few are in one year."""
-    total, advice, years = np.nansum(read.values), "", 1.0
+    total, advice, years = np.nansum(parsed.values), "", 1.0
     if answers.course.value == "seasonal":
-        years = max(_span(read) / DAYS_IN_YEAR, 1.0)
-    elif _span(read) > LONGEST_SEASON:
+        years = max(_span_in_days(parsed) / DAYS_IN_YEAR, 1.0)
+    elif _span_in_days(parsed) > LONGEST_SEASON:
         advice = " Choose one season with --first and --last, or give --course seasonal."
         warn(
-            f"{source} spans {_span(read):,.0f} days, which is several seasons, and the model has "
-            f"no waning of immunity.{advice}"
+            f"{source} spans {_span_in_days(parsed):,.0f} days, which is several seasons, "
+            f"and the model has no waning of immunity.{advice}"
         )
-    if read.signal.is_count and total >= population * years:
+    if parsed.signal.is_count and total >= population * years:
         raise InputError(
             f"{source} must hold counts with a total {'a year ' * (years > 1)}below the "
             f"population. It is {total / years:,.0f}.{advice}"
         )
 
 
-def _ask_about_late_reports(read: Understood, given: dict[str, Any], source: Path) -> None:
+def _warn_of_late_reports(parsed: ParsedSignal, flag_options: dict[str, Any], source: Path) -> None:
     """Counts by onset always fall at their end while reports come in, as if the epidemic did."""
-    is_settled = read.options.reported or read.options.latest or {"reported", "last"} & set(given)
-    if is_by_onset(read) and not is_settled:
-        how = "--reported COLUMN" if read.signal.column is None else "--latest COLUMN"
+    is_handled = (
+        parsed.options.reported or parsed.options.latest or {"reported", "last"} & set(flag_options)
+    )
+    if is_by_onset(parsed) and not is_handled:
+        remedy = "--reported COLUMN" if parsed.signal.column is None else "--latest COLUMN"
         warn(
             f"{source} is read by onset, without the dates of report. Are its last counts still "
             "coming in? If so, they will look like a fall. Give the dates of report "
-            f"with {how}, end at a complete count with --last, or set completeness in the config."
+            f"with {remedy}, end at a complete count with --last, "
+            "or set completeness in the config."
         )
 
 
-def _data_keys(reads: list[Understood], given: dict[str, Any]) -> dict[str, Any]:
+def _data_keys(parsed_signals: list[ParsedSignal], flag_options: dict[str, Any]) -> dict[str, Any]:
     """What the config needs to read the file as it was read here."""
-    options = reads[0].options
+    options = parsed_signals[0].options
     names = "time", "latest", "reported", "window", "false_zeros"
-    found = {name: getattr(options, name) for name in names}
-    keys = {name: value for name, value in (given | found).items() if value is not None}
+    inferred = {name: getattr(options, name) for name in names}
+    keys = {name: value for name, value in (flag_options | inferred).items() if value is not None}
     keys.pop("column", None)
-    if reads[0].signal.column is None:
+    if parsed_signals[0].signal.column is None:
         return {"line_list": True} | keys
-    return {"columns": {read.signal.stream: read.signal.column for read in reads}} | keys
+    return {
+        "columns": {parsed.signal.stream: parsed.signal.column for parsed in parsed_signals}
+    } | keys
 
 
 def _path_from(folder: Path, file: Path) -> str:
@@ -127,47 +134,53 @@ def init(
 ) -> None:
     """Write a model and a config that suit your own counts, ready to fit and to edit."""
     paths, picture = (out / "model.py", out / "config.toml"), out / "data.png"
-    with terminal.working(), advising("flags", data_flags.offered(_FIXED_BY_THE_MODEL)):
+    with terminal.command_context(), advising("flags", data_flags.offered(_FIXED_BY_THE_MODEL)):
         for path in paths:
             claim_file(path, overwrite)
         is_plotted = overwrite or not picture.exists()
         if is_plotted:
             require_writable(picture)
         stop_at_questions()
-        given = data_flags.as_options(reading) | {"unit": "day"}
-        reads = read_signals(data, given, counted or [])
-        first, signals, step = reads[0], [read.signal for read in reads], step_for(reads, data)
+        flag_options = data_flags.as_options(reading) | {"unit": "day"}
+        parsed_signals = read_signals(data, flag_options, counted or [])
+        primary, signals, step = (
+            parsed_signals[0],
+            [parsed.signal for parsed in parsed_signals],
+            step_for(parsed_signals, data),
+        )
         names = " ".join([*(signal.column or "" for signal in signals), data.stem])
         disease = pathogen_for(pathogen, names)
-        preset, days = PATHOGENS[disease.value], max(map(_span, reads))
+        preset, days = PATHOGENS[disease.value], max(map(_span_in_days, parsed_signals))
         wait = parse_wait("--generation-time", generation_time) if generation_time else None
         answers = Answers(
             signals,
             disease,
             course_for(course, preset, days),
             generation_for(wait or preset.generation_time),
-            delays_for(delay or [], signals, preset, is_by_onset(first), days),
+            delays_for(delay or [], signals, preset, is_by_onset(primary), days),
         )
         if peak_month and answers.course.value != "seasonal":
             raise InputError("--peak-month is for --course seasonal.")
-        _require_room(first, answers, population, data)
-        _ask_about_late_reports(first, given, data)
-        lead_in = 0 if {"start", "lead_in"} & set(given) else lead_in_for(answers, step)
-        keys = {"file": _path_from(out, data), "lead_in": lead_in} | _data_keys(reads, given)
-        fields = starter_fields(reads, answers, population, peak_month, lead_in) | {
+        _require_enough_people(primary, answers, population, data)
+        _warn_of_late_reports(primary, flag_options, data)
+        lead_in = 0 if {"start", "lead_in"} & set(flag_options) else lead_in_for(answers, step)
+        keys = {"file": _path_from(out, data), "lead_in": lead_in} | _data_keys(
+            parsed_signals, flag_options
+        )
+        fields = starter_fields(parsed_signals, answers, population, peak_month, lead_in) | {
             "step": step,
             "data": "\n".join(f"{key} = {as_toml(value)}" for key, value in keys.items()),
         }
         files: dict[Path, str | bytes] = {}
         if is_plotted:
-            files[picture] = overview.draw_plot(reads)
+            files[picture] = overview.draw_plot(parsed_signals)
         else:
             warn(f"{picture} exists, so the counts are not plotted.")
         for path, name in zip(paths, (f"{answers.course.value}.py", "config.toml"), strict=True):
             template = Template((_TEMPLATES / f"{name}.txt").read_text(encoding="utf-8"))
             files[path] = template.substitute(fields)
         write_files(files, overwrite)
-    print(*map(overview.describe, reads), answers.describe(), sep="\n")
+    print(*map(overview.describe, parsed_signals), answers.describe(), sep="\n")
     print(f"Wrote {paths[0]} and {paths[1]}." + f" {picture} shows the counts." * is_plotted)
     print("Check the disease's periods in the config, then run:")
     print(f"  lawpal fit {paths[1]} --out {out / 'run'}")

@@ -56,8 +56,8 @@ def fail(message: str) -> NoReturn:
 def warn_unused(subject: str, names: Sequence[str]) -> None:
     """Name the flags or keys that were given, and that have no effect in this combination."""
     if names:
-        words = f"{subject} makes no use of {' or '.join(names)}."
-        warnings.warn(words, LawpalWarning, stacklevel=2)
+        message = f"{subject} makes no use of {' or '.join(names)}."
+        warnings.warn(message, LawpalWarning, stacklevel=2)
 
 
 def load_jax(config: str | None = None) -> None:
@@ -74,7 +74,7 @@ def load_jax(config: str | None = None) -> None:
 
 
 @contextmanager
-def working() -> Iterator[None]:
+def command_context() -> Iterator[None]:
     """Run a command's work with standard output kept clear, and no traceback."""
     try:
         with warnings.catch_warnings(), redirect_stdout(sys.stderr), talking(), advising("config"):
@@ -88,29 +88,33 @@ def working() -> Iterator[None]:
         fail(message)
 
 
-class Saved(NamedTuple):
+class SaveOutcome(NamedTuple):
     path: Path | None
     """Where the result is, if anywhere."""
     failure: str | None
     """Why it is not where it was wanted. A command prints its results before it fails with this."""
 
 
-def save_or_rescue(save: Callable[[Path], object], path: Path) -> Saved:
+def save_or_rescue(save: Callable[[Path], object], path: Path) -> SaveOutcome:
     """A result may have taken hours. If ``path`` cannot take it, the temporary folder may."""
     try:
         save(path)
-        return Saved(path, None)
+        return SaveOutcome(path, None)
     except InputError as error:
         failure = str(error)
-    spare = None
+    fallback = None
     try:
-        spare = Path(tempfile.mkdtemp(prefix="lawpal-"), path.absolute().name)
-        save(spare)
-        return Saved(spare, f"{failure} The result is saved in {spare} instead. Move it soon.")
+        fallback = Path(tempfile.mkdtemp(prefix="lawpal-"), path.absolute().name)
+        save(fallback)
+        return SaveOutcome(
+            fallback, f"{failure} The result is saved in {fallback} instead. Move it soon."
+        )
     except (InputError, OSError):
-        if spare is not None:
-            shutil.rmtree(spare.parent, ignore_errors=True)
-        return Saved(None, f"{failure} The result could not go in the temporary folder either.")
+        if fallback is not None:
+            shutil.rmtree(fallback.parent, ignore_errors=True)
+        return SaveOutcome(
+            None, f"{failure} The result could not go in the temporary folder either."
+        )
 
 
 def parse_assignments(assignments: list[str] | None, flag: str = "--set") -> dict[str, Any]:
@@ -129,7 +133,7 @@ def parse_assignments(assignments: list[str] | None, flag: str = "--set") -> dic
     return values
 
 
-def adjust(
+def apply_flags(
     problem: "Problem",
     method: str | None,
     assignments: list[str] | None,
@@ -144,22 +148,22 @@ def adjust(
     elif particles is not None:
         warnings.warn(f"Method {chosen.name!r} uses no particles.", LawpalWarning, stacklevel=2)
     # The config's own filter, which suits its model, goes on guiding a particle method.
-    is_guide = chosen.is_random and dict(problem.method.options).get("relative_errors")
-    settings = ({"surrogate": problem.method} if is_guide else {}) | problem.settings
+    keeps_surrogate = chosen.is_random and dict(problem.method.options).get("relative_errors")
+    settings = ({"surrogate": problem.method} if keeps_surrogate else {}) | problem.settings
     return replace(
         problem.holding(**parse_assignments(assignments)), method=chosen, settings=settings
     )
 
 
-def warn_of_values_by_unit(config: str, assignments: list[str] | None) -> None:
+def warn_of_unread_columns(config: str, assignments: list[str] | None) -> None:
     """For a command that works on one data set, where a parameter's ``column`` is not read."""
     from lawpal_jax.config.finding import read_config
 
-    held = parse_assignments(assignments)
+    overridden = parse_assignments(assignments)
     for name, entry in read_config(config)[0].parameters.items():
-        if entry.column is not None and name not in held:
-            words = f"{name!r} takes its value, {entry.value}. Only a batch reads its column."
-            warnings.warn(words, LawpalWarning, stacklevel=2)
+        if entry.column is not None and name not in overridden:
+            message = f"{name!r} takes its value, {entry.value}. Only a batch reads its column."
+            warnings.warn(message, LawpalWarning, stacklevel=2)
 
 
 def print_json(result: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ import sys
 import jax
 
 import lawpal_jax as lp
-from scripts.benchmarks.commands import ROOT, fitted, fresh
+from scripts.benchmarks.commands import ROOT, fresh_folder, timed_fit
 from scripts.common import RELEASE, fastest, second_release, seconds, set_up, show
 
 TRUTH = {"R0": 1.6, "ve": 0.7, "h": 1.0, "d": 1.0, "k": 20.0, "i0": 1e-4, "sd": 0.02}
@@ -46,7 +46,7 @@ def measure(model, arguments, options=None, rounds=5, simulates=False):
     is_ages = model == "ages"
     model = (ages if is_ages else seirs)(*arguments)
     params = TRUTH if is_ages else {"beta": 0.4, "gamma": 0.2, "q": 0.3, "k": 10.0}
-    steps, found = 150 if is_ages else 100, []
+    steps, results = 150 if is_ages else 100, []
     if simulates:
         return {"Compile (s)": seconds(lambda: lp.simulate(model, params, 0, steps).states)}
     if is_ages and arguments == [9]:
@@ -54,33 +54,41 @@ def measure(model, arguments, options=None, rounds=5, simulates=False):
     else:
         data = lp.simulate(model, params, 0, steps).data
     method = lp.Method("moment", **(options or {}))
-    both = jax.jit(
-        jax.value_and_grad(lambda own, data: lp.log_likelihood(model, own, data, method))
+    value_and_gradient = jax.jit(
+        jax.value_and_grad(
+            lambda params_in, data: lp.log_likelihood(model, params_in, data, method)
+        )
     )
-    compiling = seconds(lambda: found.append(both.lower(params, data).compile()))
-    once = seconds(lambda: found.append(jax.block_until_ready(found[0](params, data))))
-    running = fastest(lambda: found[0](params, data), rounds=rounds)[0] if rounds else once
+    compile_seconds = seconds(
+        lambda: results.append(value_and_gradient.lower(params, data).compile())
+    )
+    first_run_seconds = seconds(
+        lambda: results.append(jax.block_until_ready(results[0](params, data)))
+    )
+    run_seconds = (
+        fastest(lambda: results[0](params, data), rounds=rounds)[0] if rounds else first_run_seconds
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return {
-        "Value": f"{found[1][0]:.2f}",
-        "Compile (s)": compiling,
-        "Gradient (ms)": 1e3 * running,
+        "Value": f"{results[1][0]:.2f}",
+        "Compile (s)": compile_seconds,
+        "Gradient (ms)": 1e3 * run_seconds,
         "Peak memory (GB)": peak / (1024 if sys.platform == "darwin" else 1),
     }
 
 
-def apart(source, **task):
+def measure_in_new_process(source, **task):
     """``measure``, by the package in ``source``."""
     command = [sys.executable, "-P", "-m", "scripts.benchmarks.ages", "--task", json.dumps(task)]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT)])}
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout)
+    process = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(process.stdout)
 
 
-def release(old):
+def release(old_source):
     before, now = (
-        apart(source, model="ages", arguments=[9], rounds=rounds)
-        for source, rounds in ((old, 0), (ROOT, 20))
+        measure_in_new_process(source, model="ages", arguments=[9], rounds=rounds)
+        for source, rounds in ((old_source, 0), (ROOT, 20))
     )
     faster = before["Gradient (ms)"] / now["Gradient (ms)"]
     show(
@@ -88,44 +96,52 @@ def release(old):
     )
 
 
-def scaling(old):
+def scaling(old_source):
     cases = [[10], [100], [16, 5e6, True], [100, 5e6, True]]
     show(
         [
-            {"Model": f"ages{own}", **apart(ROOT, model="ages", arguments=own, rounds=2)}
-            for own in cases
+            {
+                "Model": f"ages{arguments}",
+                **measure_in_new_process(ROOT, model="ages", arguments=arguments, rounds=2),
+            }
+            for arguments in cases
         ]
     )
 
 
-def crossover(old):
+def crossover(old_source):
     show(
         [
             {"Variables": 5 * groups, "Rank": rank}
-            | apart(ROOT, model="seirs", arguments=[groups], options={"rank": rank})
+            | measure_in_new_process(
+                ROOT, model="seirs", arguments=[groups], options={"rank": rank}
+            )
             for groups in (4, 8, 12)
             for rank in ("full", 4)
         ]
     )
 
 
-def compiling(old):
+def compiling(old_source):
     tasks = {
         "The gradient of ten streams": {"model": "seirs", "arguments": [1, 10], "rounds": 0},
         "A simulation of ages": {"model": "ages", "arguments": [9], "simulates": True},
     }
-    sources = {RELEASE: old, "this": ROOT}
+    sources = {RELEASE: old_source, "this": ROOT}
     show(
         [
             {"Seconds to compile": name}
-            | {version: apart(own, **task)["Compile (s)"] for version, own in sources.items()}
+            | {
+                version: measure_in_new_process(source, **task)["Compile (s)"]
+                for version, source in sources.items()
+            }
             for name, task in tasks.items()
         ]
     )
 
 
-def fit(old):
-    elapsed, summary = fitted(ROOT, fresh(old.parent), "ages")
+def fit(old_source):
+    elapsed, summary = timed_fit(ROOT, fresh_folder(old_source.parent), "ages")
     show([{"lawpal fit ages (s)": elapsed, "Status": summary["status"]}])
 
 
@@ -134,7 +150,7 @@ if __name__ == "__main__" and "--task" in sys.argv:
     print(json.dumps(measure(**json.loads(sys.argv[-1]))))
 elif __name__ == "__main__":
     set_up()
-    with second_release() as old:
+    with second_release() as old_source:
         for part in (release, scaling, crossover, compiling, fit):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
-                part(old)
+                part(old_source)

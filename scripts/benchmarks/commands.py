@@ -33,32 +33,32 @@ def lawpal(source, folder, *arguments):
     }
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     command, began = [sys.executable, "-m", "lawpal_jax", *map(str, arguments)], time.perf_counter()
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    process = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     elapsed = time.perf_counter() - began
-    assert not done.returncode and "Very slow compile" not in done.stderr, done.stderr
-    return elapsed, done.stdout
+    assert not process.returncode and "Very slow compile" not in process.stderr, process.stderr
+    return elapsed, process.stdout
 
 
-def fitted(source, folder, *arguments):
+def timed_fit(source, folder, *arguments):
     elapsed, output = lawpal(source, folder, "fit", *arguments, "--json")
     assert json.loads(output)["status"] == "ok", output
     return elapsed, json.loads(output)
 
 
-def fresh(work):
+def fresh_folder(work):
     return Path(tempfile.mkdtemp(dir=work))
 
 
 def baltimore(release, work):
-    folder = fresh(work)
+    folder = fresh_folder(work)
     return {
-        f"`lawpal fit baltimore`, {state}": fitted(ROOT, folder, "baltimore")[0]
+        f"`lawpal fit baltimore`, {state}": timed_fit(ROOT, folder, "baltimore")[0]
         for state in ("empty cache", "again")
     }
 
 
 def starter(release, work):
-    folder, times = fresh(work), {}
+    folder, times = fresh_folder(work), {}
     for days, state in ((60, "empty cache"), (61, "a day later")):
         swiss_days(days).to_csv(folder / "cases.csv", index=False)
         commands = [
@@ -74,25 +74,25 @@ def starter(release, work):
     return times
 
 
-def against_long_nuts(folder):
-    problem, found = lp.load_config(folder / "config.toml"), lp.load_fit(folder / "run")
+def compare_with_long_nuts(folder):
+    problem, fit = lp.load_config(folder / "config.toml"), lp.load_fit(folder / "run")
     options = {"fixed": problem.fixed, "method": problem.method, "start": problem.start}
-    long = lp.fit_bayes(
+    reference = lp.fit_bayes(
         problem.model, problem.data, problem.priors, draws=10_000, target_accept=0.95, **options
     ).summary()
-    ours = found.summary()
+    ours = fit.summary()
     gaps = {
-        "mean, in sds": (ours["mean"] - long["mean"]) / long["sd"],
-        "sd": ours["sd"] / long["sd"] - 1,
+        "mean, in sds": (ours["mean"] - reference["mean"]) / reference["sd"],
+        "sd": ours["sd"] / reference["sd"] - 1,
     }
-    print(f"The starter, by {found.settings['algorithm']}, less 40,000 draws of NUTS:")
+    print(f"The starter, by {fit.settings['algorithm']}, less 40,000 draws of NUTS:")
     print(pd.DataFrame(gaps).round(2))
 
 
 def rotavirus(release, work):
     problem, rows = lp.load_config("rotavirus"), []
     for name, source in ((RELEASE, release), ("now", ROOT)):
-        elapsed, summary = fitted(source, fresh(work), "rotavirus", "--mle")
+        elapsed, summary = timed_fit(source, fresh_folder(work), "rotavirus", "--mle")
         estimate = {key: np.array(row["estimate"]) for key, row in summary["parameters"].items()}
         method = lp.Method("particle", particles=5000)
         score = lp.replicate(problem.model, estimate, problem.data, method, key=0, replicates=6)
@@ -120,7 +120,7 @@ if __name__ == "__main__":
         parts = [f for f in (baltimore, starter) if f.__name__ in sys.argv or len(sys.argv) == 1]
         rounds = []
         for _ in range(ROUNDS if parts else 0):
-            rounds.append({"U": fitted(release, fresh(work), "baltimore")[0]})
+            rounds.append({"U": timed_fit(release, fresh_folder(work), "baltimore")[0]})
             for part in parts:
                 rounds[-1] |= part(release, work)
         if parts:
@@ -129,6 +129,6 @@ if __name__ == "__main__":
                 [{"Work": k, "Seconds": v, "Over U": v / medians["U"]} for k, v in medians.items()]
             )
         if starter in parts:
-            against_long_nuts(work / "starter")
+            compare_with_long_nuts(work / "starter")
         if "rotavirus" in sys.argv or len(sys.argv) == 1:
             rotavirus(release, work)

@@ -23,7 +23,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import lawpal_jax as lp
-from lawpal_jax.catalog.he2010 import with_demography
+from lawpal_jax.catalog.he2010 import model_with_demography
 from lawpal_jax.numerics.parallel import core_count
 from lawpal_jax.numerics.placement import device_name
 
@@ -44,9 +44,10 @@ def outbreaks(count):
 
 
 def gradients(count, _):
-    data, scatter = outbreaks(1).take(0), np.random.default_rng(0).normal(0, 0.05, (4, count))
+    data, perturbations = outbreaks(1).take(0), np.random.default_rng(0).normal(0, 0.05, (4, count))
     rows = {
-        name: value * np.exp(own) for (name, value), own in zip(TRUTH.items(), scatter, strict=True)
+        name: value * np.exp(log_factors)
+        for (name, value), log_factors in zip(TRUTH.items(), perturbations, strict=True)
     }
 
     def run():
@@ -62,21 +63,23 @@ def batch(count, column, **options):
     data = outbreaks(count)
 
     def run():
-        found = lp.fit_batch(lp.catalog.sir(), data, TRUTH, fixed=FIXED, progress=False, **options)
-        beta = found.summary().query("parameter == 'beta'")[column].mean()
-        statuses = dict(Counter(found.status.values()))
-        return f"{statuses}, beta {beta:.7f}, on {found.settings['device']}"
+        fits = lp.fit_batch(lp.catalog.sir(), data, TRUTH, fixed=FIXED, progress=False, **options)
+        beta = fits.summary().query("parameter == 'beta'")[column].mean()
+        statuses = dict(Counter(fits.status.values()))
+        return f"{statuses}, beta {beta:.7f}, on {fits.settings['device']}"
 
     return run
 
 
-def particles(count, is_published):
+def particles(count, uses_real_counts):
     config = tomllib.loads((Path(__file__).parents[2] / "configs/he2010_london.toml").read_text())
     params = {n: v["value"] if isinstance(v, dict) else v for n, v in config["parameters"].items()}
-    if is_published:
+    if uses_real_counts:
         model, data = lp.catalog.he2010("London"), lp.datasets.load("he2010_london")
     else:
-        model = with_demography({"population": np.full(16, 3.3e6), "births": np.full(16, 56e3)})
+        model = model_with_demography(
+            {"population": np.full(16, 3.3e6), "births": np.full(16, 56e3)}
+        )
         data = lp.simulate(model, params, 0, 730).data
 
     def run():
@@ -96,36 +99,38 @@ WORK = {
 }
 
 
-def timed(function):
+def result_and_seconds(function):
     began = time.perf_counter()
     return function(), time.perf_counter() - began
 
 
-def measure(name, count, is_published):
+def measure(name, count, uses_real_counts):
     """A CPU compiles the same code for fewer units, so its first run is a short one."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", lp.LawpalWarning)
-    run = WORK[name](count, is_published)
-    few = {"fits": 128, "gradients": count}.get(name, 2)
-    _, first = timed(WORK[name](few, is_published) if device_name() == "cpu" else run)
-    found, seconds = timed(run)
+    run = WORK[name](count, uses_real_counts)
+    warm_up_count = {"fits": 128, "gradients": count}.get(name, 2)
+    _, first = result_and_seconds(
+        WORK[name](warm_up_count, uses_real_counts) if device_name() == "cpu" else run
+    )
+    outcome, seconds = result_and_seconds(run)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return {
         "device": device_name(),
         "first": first,
         "seconds": seconds,
         "GB": memory,
-        "found": found,
+        "found": outcome,
     }
 
 
-def in_new_process(name, count, is_published, platform):
+def in_new_process(name, count, uses_real_counts, platform):
     command = [
         sys.executable,
         "-m",
         __spec__.name,
         "--task",
-        json.dumps([name, count, is_published]),
+        json.dumps([name, count, uses_real_counts]),
     ]
     environment = os.environ | ({"JAX_PLATFORMS": platform} if platform else {})
     return json.loads(

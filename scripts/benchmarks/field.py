@@ -23,21 +23,21 @@ from lawpal_jax.numerics.xla.programs import forget_programs
 from scripts.common import set_up, show
 
 PUBLISHED = {"he2010_london": -3804.9, "dhaka": -3748.6}
-WITHIN, LONGEST, RUNS, CORES = 3, 1200, 24, max(core_count(), 2)
+TOLERANCE, TIME_LIMIT, RUNS, CORES = 3, 1200, 24, max(core_count(), 2)
 PROPOSALS = {"he2010_london": ("moment", 400), "dhaka": ("bootstrap", 1000)}
 # Of IF2: particles, passes between scores, the first walk's sd, and its fall in each such round.
 IF2 = {"he2010_london": (2000, 15, 0.01, 0.7), "dhaka": (1000, 25, 0.02, 0.7)}
-COOLEST, INITIAL_BOOST = 0.1, 10
+LEAST_COOLING_FACTOR, INITIAL_BOOST = 0.1, 10
 # Only Dhaka is differentiable. Adam takes over after so many rounds, with these steps and rate.
-MOP = {"dhaka": (5, 40, 0.05)}
+GRADIENT_PHASE = {"dhaka": (5, 40, 0.05)}
 # An exponent moves the likelihood far more than the others, so it takes shorter steps.
-STIFF = {"alpha": 10}
-RENAMED = {"eps": "epsilon", "deltaI": "m", "sd_beta": "sigma"}
+STEP_DIVISORS = {"alpha": 10}
+PYPOMP_NAMES = {"eps": "epsilon", "deltaI": "m", "sd_beta": "sigma"}
 
 
-def in_numpy(p, counts, drivers, size, rng):
+def numpy_filter(p, counts, drivers, particles, rng):
     state = [
-        np.full(size, round(p["N_0"] * p[f"{c}_0"] / sum(p[f"{k}_0"] for k in "SEIR")))
+        np.full(particles, round(p["N_0"] * p[f"{c}_0"] / sum(p[f"{k}_0"] for k in "SEIR")))
         for c in "SEI"
     ]
     dt, total = 1 / 365.25, 0.0
@@ -50,45 +50,49 @@ def in_numpy(p, counts, drivers, size, rng):
     for week, y in enumerate(counts):
         cases = 0
         for day in range(7):
-            now = {name: values[week, day] for name, values in drivers.items()}
-            beta = contacts * (1 + p["amplitude"] * (now["in_term"] / 0.7589 - 1))
-            force = beta * (state[2] + p["iota"]) ** p["alpha"] / now["population"]
-            rates = force * rng.gamma(shape, 1 / shape, size), p["sigma"], p["gamma"]
-            gone, onward = zip(*map(exits, state, rates), strict=True)
-            share = (1 - p["cohort"]) * dt + p["cohort"] * now["is_entry"]
-            arrivals = rng.poisson(now["births"] * share, size), *onward[:2]
-            state = [n - out + new for n, out, new in zip(state, gone, arrivals, strict=True)]
+            covariates = {name: values[week, day] for name, values in drivers.items()}
+            beta = contacts * (1 + p["amplitude"] * (covariates["in_term"] / 0.7589 - 1))
+            force = beta * (state[2] + p["iota"]) ** p["alpha"] / covariates["population"]
+            rates = force * rng.gamma(shape, 1 / shape, particles), p["sigma"], p["gamma"]
+            leaving_each, onward = zip(*map(exits, state, rates), strict=True)
+            share = (1 - p["cohort"]) * dt + p["cohort"] * covariates["is_entry"]
+            arrivals = rng.poisson(covariates["births"] * share, particles), *onward[:2]
+            state = [
+                n - out + new for n, out, new in zip(state, leaving_each, arrivals, strict=True)
+            ]
             cases = cases + onward[2]
         mean = p["rho"] * cases
         sd = np.sqrt(mean * (1 - p["rho"] + p["psi"] ** 2 * mean)) + 1e-18
         weights = ndtr((y + 0.5 - mean) / sd) - (y > 0) * ndtr((y - 0.5 - mean) / sd) + 1e-18
-        total, ends = total + np.log(weights.mean()), np.cumsum(weights)
-        chosen = np.searchsorted(ends, (np.arange(size) + rng.random()) * ends[-1] / size)
-        state = [people[chosen] for people in state]
+        total, cumulative = total + np.log(weights.mean()), np.cumsum(weights)
+        ancestors = np.searchsorted(
+            cumulative, (np.arange(particles) + rng.random()) * cumulative[-1] / particles
+        )
+        state = [people[ancestors] for people in state]
     return total
 
 
-def their_names(config, params):
+def pypomp_parameters(config, params):
     if config != "dhaka":
         return {name: float(value) for name, value in params.items() if name != "N_0"}
-    found = {RENAMED.get(n, n): float(v) for n, v in params.items() if not np.ndim(v)}
+    renamed = {PYPOMP_NAMES.get(n, n): float(v) for n, v in params.items() if not np.ndim(v)}
     for prefix, key, scale in (("bs", "b", float), ("omegas", "w", np.log)):
-        found |= {f"{prefix}{i}": scale(v) for i, v in enumerate(params.get(key, ()), 1)}
-    return found
+        renamed |= {f"{prefix}{i}": scale(v) for i, v in enumerate(params.get(key, ()), 1)}
+    return renamed
 
 
-def their_model(config, params):
+def pypomp_model(config, params):
     import pypomp
 
     if config != "dhaka":
-        theta = pypomp.PompParameters(their_names(config, params))
+        theta = pypomp.PompParameters(pypomp_parameters(config, params))
         return pypomp.models.UKMeasles.pomp("London", theta, model="001")
     model = pypomp.models.dhaka()
-    model.theta = pypomp.PompParameters(model.theta[0] | their_names(config, params))
+    model.theta = pypomp.PompParameters(model.theta[0] | pypomp_parameters(config, params))
     return model
 
 
-def their_values(model, particles, seed, runs=1):
+def pypomp_log_likelihoods(model, particles, seed, runs=1):
     model.pfilter(particles, key=jax.random.key(seed), reps=runs)
     return np.ravel(model.results_history[-1].logLiks)
 
@@ -105,16 +109,16 @@ def filters():
         lp.Method("particle", proposal="moment", particles=400),
     )
     with jax.enable_x64(False):
-        theirs = their_model("he2010_london", london.params)
+        theirs = pypomp_model("he2010_london", london.params)
 
     def by_pypomp(seed):
         with jax.enable_x64(False):
-            return their_values(theirs, 5000, seed, CORES)
+            return pypomp_log_likelihoods(theirs, 5000, seed, CORES)
 
     def by_numpy(seed):
         rngs = np.random.default_rng(seed).spawn(CORES)
         return in_parallel(
-            partial(in_numpy, london.params, london.data["cases"], drivers, 5000), rngs
+            partial(numpy_filter, london.params, london.data["cases"], drivers, 5000), rngs
         )
 
     runs = {
@@ -144,7 +148,7 @@ def filters():
     show(rows)
 
 
-def displaced(problem):
+def displaced_start(problem):
     """Each free value 30% up or down."""
     rng = np.random.default_rng(0)
     return {
@@ -190,40 +194,46 @@ def our_searches(config, problem, start):
         }
 
 
-def their_round(model, config, free, number):
+def pypomp_round(model, config, free, number):
     import pypomp
 
     (particles, passes, sd, cooling), key = IF2[config], jax.random.key(number)
-    after, steps, rate = MOP.get(config, (np.inf, 0, 0))
-    if number >= after:
-        rate *= max(cooling ** (number - after), COOLEST)
+    first_gradient_round, steps, rate = GRADIENT_PHASE.get(config, (np.inf, 0, 0))
+    if number >= first_gradient_round:
+        rate *= max(cooling ** (number - first_gradient_round), LEAST_COOLING_FACTOR)
         rates = {name: rate * (name in free) for name in model.theta[0]}
         return model.train(particles, steps, pypomp.LearningRate(rates), key=key)
-    sd, initial = sd * max(cooling**number, COOLEST), [n for n in free if n.endswith("_0")]
+    sd, initial = (
+        sd * max(cooling**number, LEAST_COOLING_FACTOR),
+        [n for n in free if n.endswith("_0")],
+    )
     sds = {
-        name: sd * (name in free) * (INITIAL_BOOST if name in initial else 1) / STIFF.get(name, 1)
+        name: sd
+        * (name in free)
+        * (INITIAL_BOOST if name in initial else 1)
+        / STEP_DIVISORS.get(name, 1)
         for name in model.theta[0]
     }
     walk = pypomp.RWSigma(sds, initial).geometric_cooling(cooling ** (50 / passes))
     return model.mif(particles, passes, walk, key=key)
 
 
-def their_search(config, problem, start):
+def pypomp_search(config, problem, start):
     """Its goal is set by its own value at the published estimate, which is lower on London."""
 
     def score(model, seed):
-        return combine(their_values(model, 4000, seed, 2)).log_likelihood
+        return combine(pypomp_log_likelihoods(model, 4000, seed, 2)).log_likelihood
 
-    published = score(their_model(config, problem.params), 0)
-    goal, best, elapsed = min(published, PUBLISHED[config]) - WITHIN, -np.inf, 0.0
-    model, free = their_model(config, problem.fixed | start), their_names(config, start)
+    published = score(pypomp_model(config, problem.params), 0)
+    goal, best, elapsed = min(published, PUBLISHED[config]) - TOLERANCE, -np.inf, 0.0
+    model, free = pypomp_model(config, problem.fixed | start), pypomp_parameters(config, start)
     for number in count():
         began = time.perf_counter()
-        their_round(model, config, free, number)
+        pypomp_round(model, config, free, number)
         elapsed += time.perf_counter() - began
-        best = max(best, now := score(model, number))
-        print(f"pypomp after {elapsed:.0f} s: {now:.1f}", file=sys.stderr, flush=True)
-        if best > goal or elapsed > LONGEST:
+        best = max(best, latest := score(model, number))
+        print(f"pypomp after {elapsed:.0f} s: {latest:.1f}", file=sys.stderr, flush=True)
+        if best > goal or elapsed > TIME_LIMIT:
             break
     status = f"{'' if best > goal else 'not '}arrived at {goal:.1f}"
     return {"Search": "pypomp", "Seconds": elapsed, "Score": f"{best:.1f}", "Status": status}
@@ -236,7 +246,7 @@ if __name__ == "__main__":
     for config in [name for name in PUBLISHED if name in sys.argv or len(sys.argv) == 1]:
         problem = lp.load_config(config)
         print(f"{config}, published at {PUBLISHED[config]}")
-        rows = list(our_searches(config, problem, displaced(problem)))
+        rows = list(our_searches(config, problem, displaced_start(problem)))
         show(rows)
         with jax.enable_x64(False):
-            show([*rows, their_search(config, problem, displaced(problem))])
+            show([*rows, pypomp_search(config, problem, displaced_start(problem))])

@@ -24,7 +24,7 @@ import lawpal_jax as lp
 from lawpal_jax.fitting.diagnose.chains import summarise_draws
 from scripts.common import in_new_process, machine, show, swiss_days
 
-WANTED_ESS, PATIENCE = 400, 10
+WANTED_ESS, TIME_LIMIT_FACTOR = 400, 10
 
 
 def ours(config):
@@ -45,16 +45,18 @@ def as_ode(problem):
 
     def posterior():
         p = problem.fixed | {
-            name: numpyro.sample(name, own) for name, own in problem.priors.items()
+            name: numpyro.sample(name, prior) for name, prior in problem.priors.items()
         }
         steps = numpyro.sample("steps", dist.Normal().expand([len(counts)]))
         # The starter's walk reverts, and starts from its long-run spread.
-        days, kept = np.arange(len(counts)), np.exp(-1 / p["memory"])
-        shocks = steps * np.where(days, (1 - kept**2) ** 0.5, 1.0) * (p["memory"] / 2) ** 0.5
-        walk = p["volatility"] * np.tril(kept ** (days[:, None] - days)) @ shocks
+        days, autocorrelation = np.arange(len(counts)), np.exp(-1 / p["memory"])
+        shocks = (
+            steps * np.where(days, (1 - autocorrelation**2) ** 0.5, 1.0) * (p["memory"] / 2) ** 0.5
+        )
+        walk = p["volatility"] * np.tril(autocorrelation ** (days[:, None] - days)) @ shocks
         betas = p["R0"] / p["infectious_period"] * jnp.exp(walk)
 
-        def change(t, state, beta):
+        def vector_field(t, state, beta):
             susceptible, exposed, infectious, _ = state
             response = 0.5 ** (p["response"] * p["reporting"] * (1 - susceptible / p["population"]))
             infection = beta * response * susceptible * infectious / p["population"]
@@ -65,16 +67,16 @@ def as_ode(problem):
             # One step of the solver a day is accurate here, and much quicker than diffeqsolve.
             solver, term, state = (
                 diffrax.Bosh3(scan_kind="bounded"),
-                diffrax.ODETerm(change),
+                diffrax.ODETerm(vector_field),
                 state.at[3].set(0),
             )
-            memory = solver.init(term, 0.0, 1.0, state, beta)
-            state = solver.step(term, 0.0, 1.0, state, beta, memory, False)[0]
+            solver_state = solver.init(term, 0.0, 1.0, state, beta)
+            state = solver.step(term, 0.0, 1.0, state, beta, solver_state, False)[0]
             return state, state[3]
 
         infectious = p["first_cases"] / p["reporting"]
-        first = jnp.stack([p["population"] - 2 * infectious, infectious, infectious, 0])
-        onsets = jnp.maximum(jax.lax.scan(day, first, betas)[1], 1e-9)
+        initial_state = jnp.stack([p["population"] - 2 * infectious, infectious, infectious, 0])
+        onsets = jnp.maximum(jax.lax.scan(day, initial_state, betas)[1], 1e-9)
         mean = p["reporting"] * 7 * p["weekday"][weekdays] * onsets
         numpyro.sample("cases", dist.NegativeBinomial2(mean, p["reporting_cv"] ** -2), obs=counts)
 
@@ -91,7 +93,9 @@ def peer(config):
         mcmc.run(mcmc.last_state.rng_key if blocks else jax.random.key(0))
         mcmc.post_warmup_state = mcmc.last_state
         blocks.append(jax.device_get(mcmc.get_samples(group_by_chain=True)))
-        draws = {name: np.concatenate([own[name] for own in blocks], 1) for name in problem.priors}
+        draws = {
+            name: np.concatenate([block[name] for block in blocks], 1) for name in problem.priors
+        }
         ess = min(row["ess"].min() for row in summarise_draws(draws).values())
     return {"Seconds": time.perf_counter() - began, "Smallest ESS": float(ess)}
 
@@ -109,7 +113,7 @@ if __name__ == "__main__":
             subprocess.run([*command, "--population", "8570000", "--out", folder], check=True)
             config = str(Path(folder, "config.toml"))
             rows = [{"Side": "ours"} | in_new_process(__spec__.name, "ours", config)]
-            longest = PATIENCE * rows[0]["Seconds"]
+            longest = TIME_LIMIT_FACTOR * rows[0]["Seconds"]
             try:
                 theirs = in_new_process(__spec__.name, "peer", config, timeout=longest)
             except subprocess.TimeoutExpired:

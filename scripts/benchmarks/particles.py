@@ -19,7 +19,7 @@ from scripts.common import fastest, set_up, show
 PARTICLES, RUNS = 1000, 100
 
 
-def in_numpy(p, counts, rng):
+def numpy_filter(p, counts, rng):
     infective = rng.binomial(int(p["n"]), 0.005, PARTICLES)
     susceptible, total = int(p["n"]) - infective, 0.0
     mass = ndtr((1 - p["mu_q"]) / p["sigma_q"]) - ndtr(-p["mu_q"] / p["sigma_q"])
@@ -30,10 +30,10 @@ def in_numpy(p, counts, rng):
         weights = (new >= y) * np.exp(-0.5 * ((q - p["mu_q"]) / p["sigma_q"]) ** 2) / (new + 1)
         total += np.log(weights.mean() / (p["sigma_q"] * np.sqrt(2 * np.pi) * mass))
         totals = np.cumsum(weights)
-        chosen = np.searchsorted(
+        ancestors = np.searchsorted(
             totals, (np.arange(PARTICLES) + rng.random()) * totals[-1] / PARTICLES
         )
-        susceptible, infective = (susceptible - new)[chosen], infective[chosen]
+        susceptible, infective = (susceptible - new)[ancestors], infective[ancestors]
     return total
 
 
@@ -47,14 +47,18 @@ def pypomp_filter(params, counts):
 
     def rproc(X_, theta_, key, covars, t, dt):
         first, second = jax.random.split(key)
-        chances = -jnp.expm1(-jnp.array([theta_["beta"] * X_["I"] / theta_["n"], theta_["gamma"]]))
-        new, gone = pypomp.random.fast_binomial(first, jnp.array([X_["S"], X_["I"]]), chances)
+        probabilities = -jnp.expm1(
+            -jnp.array([theta_["beta"] * X_["I"] / theta_["n"], theta_["gamma"]])
+        )
+        new, recovered = pypomp.random.fast_binomial(
+            first, jnp.array([X_["S"], X_["I"]]), probabilities
+        )
         hits, misses = pypomp.random.fast_gamma(
             second, jnp.array([covars["y"], jnp.maximum(new - covars["y"], 0)]) + 1
         )
         return {
             "S": X_["S"] - new,
-            "I": X_["I"] + new - gone,
+            "I": X_["I"] + new - recovered,
             "H": new,
             "q": hits / (hits + misses),
         }
@@ -91,7 +95,9 @@ if __name__ == "__main__":
         "`particle`": lambda seed: float(
             lp.log_likelihood(sir.model, sir.params, sir.data, "particle", key=seed)
         ),
-        "NumPy": lambda seed: in_numpy(sir.params, sir.data["cases"], np.random.default_rng(seed)),
+        "NumPy": lambda seed: numpy_filter(
+            sir.params, sir.data["cases"], np.random.default_rng(seed)
+        ),
         "pypomp": pypomp_filter(sir.params, sir.data["cases"]),
     }
     seeds = count()

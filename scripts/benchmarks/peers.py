@@ -38,7 +38,7 @@ SEEDS = range(3)
 NEGATIVE_BINOMIAL = "sir, negative binomial"
 
 
-def row(work, peer, ratio, target, detail):
+def print_row(work, peer, ratio, target, detail):
     print(f"| {work} | {peer} | {ratio:,.2f}x | {target} | {detail} |", flush=True)
 
 
@@ -71,7 +71,7 @@ def gradients():
     in_c = min(timing[3] for timing in timings)
     for config, method, target, _, in_jax in timings:
         detail = f"{in_jax:,.1f} us against {in_c:.2f} us"
-        row(
+        print_row(
             f"`{config}` gradient, `{method}`",
             "SIR value in C",
             in_jax / in_c,
@@ -79,7 +79,7 @@ def gradients():
             detail,
         )
     value, gradient = fastest(value_loop(lp.load_config("rotavirus"), "moment", 1), ours) * 1e3
-    row(
+    print_row(
         "the same",
         "its own value",
         gradient / value,
@@ -111,10 +111,10 @@ def stan_nuts(our_means):
         # A seed here would let PyStan answer from its cache of earlier fits.
         posterior = stan.build(program, data={"T": 109, "y": swiss.data["cases"]})
         lengths = {"num_warmup": CHAINS["warmup"], "num_samples": CHAINS["draws"]}
-        first = [swiss.start] * CHAINS["chains"]
+        starts = [swiss.start] * CHAINS["chains"]
         elapsed = seconds(
             lambda: fits.append(
-                posterior.sample(num_chains=CHAINS["chains"], init=first, **lengths)
+                posterior.sample(num_chains=CHAINS["chains"], init=starts, **lengths)
             )
         )
     table = summarise_draws(
@@ -136,7 +136,7 @@ def nuts():
     their_ess, their_time = np.sum([stan_nuts(run["means"]) for run in ours[0]], axis=0)
     for runs in ours:
         ess, elapsed = (sum(run[key] for run in runs) for key in ("ess", "seconds"))
-        row(
+        print_row(
             f"Swiss NUTS, smallest ESS per second, neither compiling, JAX {runs[0]['jax']}",
             "Stan",
             (ess / elapsed) / (their_ess / their_time),
@@ -152,13 +152,15 @@ def outbreaks(count):
 
 def batch():
     sir, stacked = outbreaks(1000)
-    spread = {name: value * np.linspace(0.95, 1.05, MEMBERS) for name, value in sir.start.items()}
+    member_params = {
+        name: value * np.linspace(0.95, 1.05, MEMBERS) for name, value in sir.start.items()
+    }
     for method in ("lawpal-gaussian", "lawpal"):
         single, member = (
             fastest(
                 gradient_loop(sir, method, REPEATS),
                 lambda method=method: lp.batch_log_likelihood(
-                    sir.model, spread, sir.data, method, fixed=sir.fixed, gradient=True
+                    sir.model, member_params, sir.data, method, fixed=sir.fixed, gradient=True
                 ),
                 rounds=100,
             )
@@ -166,7 +168,7 @@ def batch():
             * 1e6
         )
         detail = f"{member:.2f} us against {single:.2f} us"
-        row(
+        print_row(
             f"SIR gradient among {MEMBERS:,}, `{method}`",
             "our single gradient",
             single / member,
@@ -182,7 +184,7 @@ def batch():
     together = seconds(
         lambda: lp.fit_batch(sir.model, units, sir.start, fixed=sir.fixed, progress=False).status
     )
-    row(
+    print_row(
         "1,000 MLE fits",
         "a loop over `fit_mle`",
         looped / together,
@@ -212,7 +214,7 @@ def scale():
     )
     detail = f"{many:.0f} s against {few:.1f} s; "
     detail += f"peak memory rose {growth:.0f} MiB, of a budget of {BUDGET // 2**20:,}"
-    row("100,000 MLE fits", "10,000 fits", many / few, "at most 12x", detail)
+    print_row("100,000 MLE fits", "10,000 fits", many / few, "at most 12x", detail)
 
 
 if __name__ == "__main__":

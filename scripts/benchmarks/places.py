@@ -26,11 +26,13 @@ CONFIGS = ("china", "measles_coupled")
 
 
 def timed_gradient(model, free, fixed, data, method):
-    both = jax.jit(
-        jax.value_and_grad(lambda own, data: lp.log_likelihood(model, own | fixed, data, method))
+    value_and_gradient = jax.jit(
+        jax.value_and_grad(
+            lambda params, data: lp.log_likelihood(model, params | fixed, data, method)
+        )
     )
     lowered, compiled = [], []
-    tracing = seconds(lambda: lowered.append(both.lower(free, data)))
+    tracing = seconds(lambda: lowered.append(value_and_gradient.lower(free, data)))
     compiling = seconds(lambda: compiled.append(lowered[0].compile()))
     return {
         "Value": f"{compiled[0](free, data)[0]:.1f}",
@@ -41,35 +43,39 @@ def timed_gradient(model, free, fixed, data, method):
     }
 
 
-def by_the_release(config, problem, old):
+def run_second_release(config, problem, old_source):
     """The value, and the time of the cities' value or of the towns' gradient."""
-    model, inputs = problem.model, old.parent / "inputs.npz"
+    model, inputs = problem.model, old_source.parent / "inputs.npz"
     (coupling,) = model.structure.couplings.values()
-    known = {f"p.{name}": value for name, value in problem.params.items()}
+    arrays = {f"p.{name}": value for name, value in problem.params.items()}
     if config == "china":
-        known |= {"travel": coupling.tables[0], "sizes": model.covariates["population"].values}
+        arrays |= {"travel": coupling.tables[0], "sizes": model.covariates["population"].values}
     else:
         drivers = align(model, problem.data).timeline.drivers
-        known |= {name: np.concatenate(values) for name, values in drivers.items()}
-        known["gravity"] = coupling.tables[0][0]
-    np.savez(inputs, cases=problem.data["cases"], **known)
+        arrays |= {name: np.concatenate(values) for name, values in drivers.items()}
+        arrays["gravity"] = coupling.tables[0][0]
+    np.savez(inputs, cases=problem.data["cases"], **arrays)
     script = DOCS.parent / "scripts/benchmarks/places_in_old_terms.py"
-    command, environment = [sys.executable, script, config, inputs], {"PYTHONPATH": str(old)}
-    done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout)
+    command, environment = [sys.executable, script, config, inputs], {"PYTHONPATH": str(old_source)}
+    process = subprocess.run(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(process.stdout)
 
 
 def release():
     rows = []
-    with second_release() as old:
+    with second_release() as old_source:
         for config in CONFIGS:
-            own = lp.load_config(config)
-            now = timed_gradient(own.model, own.start, own.fixed, own.data, own.method)
-            value, elapsed = by_the_release(config, own, old)
+            problem = lp.load_config(config)
+            current = timed_gradient(
+                problem.model, problem.start, problem.fixed, problem.data, problem.method
+            )
+            value, elapsed = run_second_release(config, problem, old_source)
             rows.append(
-                {"Config": config, **now}
+                {"Config": config, **current}
                 | {f"{RELEASE}'s value": f"{value:.1f}", "Its time (s)": elapsed}
-                | {"Faster": elapsed / now["Gradient (s)"]}
+                | {"Faster": elapsed / current["Gradient (s)"]}
             )
     show(rows)
 
@@ -77,7 +83,7 @@ def release():
 def ring(count):
     """Each place infects the four nearest on a ring, and swaps people with them."""
     places = np.arange(count)
-    ends = np.tile(places, 4), np.concatenate([np.roll(places, by) for by in (-2, -1, 1, 2)])
+    routes = np.tile(places, 4), np.concatenate([np.roll(places, by) for by in (-2, -1, 1, 2)])
 
     def infection(x, p, t):
         return p["beta"] * (x["I"] + p["spill"] * (p["road"] @ x["I"])) / 20_000
@@ -93,7 +99,7 @@ def ring(count):
         },
         {"cases": lp.Incidence("onset", lp.NegativeBinomialReporting(0.5, size=30))},
         strata={"place": places},
-        couplings={"road": lp.Coupling(matrices.coo_array((np.ones(4 * count), ends)), "place")},
+        couplings={"road": lp.Coupling(matrices.coo_array((np.ones(4 * count), routes)), "place")},
     )
 
 
@@ -109,30 +115,35 @@ def sparse():
 def numpy(particles=512, most_steps=100):
     """Processor time, summed over the cores, so that the two compare core for core."""
 
-    def spent(run):
+    def value_and_cpu_seconds(run):
         began = time.process_time()
         return float(run()), time.process_time() - began
 
     rows = []
     for config in CONFIGS:
-        own = lp.load_config(config)
-        own = replace(
-            own, data=lp.Counts(*(a[:most_steps] for a in (own.data["cases"], own.data.times)))
+        problem = lp.load_config(config)
+        problem = replace(
+            problem,
+            data=lp.Counts(*(a[:most_steps] for a in (problem.data["cases"], problem.data.times))),
         )
-        plain = spent(
-            lambda c=config, own=own: getattr(places_in_numpy, c)(own, particles, 0).sum()
+        plain = value_and_cpu_seconds(
+            lambda c=config, problem=problem: getattr(places_in_numpy, c)(
+                problem, particles, 0
+            ).sum()
         )
-        found = {"NumPy": plain}
+        results = {"NumPy": plain}
         for proposal in ("bootstrap", "guided"):
-            options = {"proposal": proposal, "blocks": next(iter(own.model.strata))}
+            options = {"proposal": proposal, "blocks": next(iter(problem.model.strata))}
             method = lp.Method("particle", particles=particles, **options)
-            arguments = own.model, own.params, own.data, method
+            arguments = problem.model, problem.params, problem.data, method
             for key in (0, 1):  # The first run compiles.
-                found[proposal] = spent(lambda a=arguments, k=key: lp.log_likelihood(*a, key=k))
+                results[proposal] = value_and_cpu_seconds(
+                    lambda a=arguments, k=key: lp.log_likelihood(*a, key=k)
+                )
         rows += [
             {"Config": config, "Filter": name, "Value": f"{value:.1f}", "Seconds": elapsed}
             | {"Faster": plain[1] / elapsed}
-            for name, (value, elapsed) in found.items()
+            for name, (value, elapsed) in results.items()
         ]
     show(rows)
 

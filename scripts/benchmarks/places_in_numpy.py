@@ -26,11 +26,13 @@ def weigh_and_resample(rng, counts, mean, variance, state):
     weights = np.where(np.isnan(counts), 1.0, ndtr((counts + 0.5 - mean) / sd) - below + 1e-300)
     totals = np.cumsum(weights, 0)
     ancestors = [
-        np.searchsorted(own, (np.arange(count) + rng.random()) * own[-1] / count)
-        for own in totals.T
+        np.searchsorted(cumulative, (np.arange(count) + rng.random()) * cumulative[-1] / count)
+        for cumulative in totals.T
     ]
     chosen = np.minimum(np.transpose(ancestors), count - 1)
-    return np.log(totals[-1] / count), [np.take_along_axis(own, chosen, 0) for own in state]
+    return np.log(totals[-1] / count), [
+        np.take_along_axis(compartment, chosen, 0) for compartment in state
+    ]
 
 
 def china(problem, particles, seed):
@@ -38,22 +40,26 @@ def china(problem, particles, seed):
     p, rng, dt = problem.params, np.random.default_rng(seed), 0.25
     travel = problem.model.structure.couplings["travel"].tables[0]
     sizes, terms = problem.model.covariates["population"].values, []
-    seeded = np.append(1.0, 3 * travel[0, 1:, 0] / sizes[0, 0])
-    first = [sizes[0], p["E_0"] * seeded, p["A_0"] * seeded, *np.zeros((3, len(seeded)))]
-    S, E, A, sick, Ca, Cb = (np.tile(np.round(own).astype(int), (particles, 1)) for own in first)
+    seeding = np.append(1.0, 3 * travel[0, 1:, 0] / sizes[0, 0])
+    initial = [sizes[0], p["E_0"] * seeding, p["A_0"] * seeding, *np.zeros((3, len(seeding)))]
+    S, E, A, sick, Ca, Cb = (
+        np.tile(np.round(people).astype(int), (particles, 1)) for people in initial
+    )
     for day, counts in enumerate(problem.data["cases"]):
         q = {name[:-3]: p[name] for name in p if name.endswith("_be" if day < 14 else "_af")}
         W, N, C = p["theta"] * travel[min(day, 14)], sizes[min(day, 14)], 0
         for _ in range(4):
             out, shape = dt * W.sum(0) / (N - sick), dt / p["sigma_SE"] ** 2
             force = dt * q["Beta"] * (sick + q["mu"] * A) / N * rng.gamma(shape, 1 / shape, S.shape)
-            to_S, to_E, to_A = (rng.poisson(dt * (own / (N - sick)) @ W.T) for own in (S, E, A))
+            to_S, to_E, to_A = (
+                rng.poisson(dt * (people / (N - sick)) @ W.T) for people in (S, E, A)
+            )
             infected, from_S = exits(rng, S, force, out)
             onset, silent, from_E = exits(
                 rng, E, dt * q["alpha"] / q["Z"], dt * (1 - q["alpha"]) / q["Z"], out
             )
             (from_A,), (removed,) = exits(rng, A, dt / q["D"] + out), exits(rng, sick, dt / q["D"])
-            (waited,), (reported,) = (exits(rng, own, dt * 2 / q["Td"]) for own in (Ca, Cb))
+            (waited,), (reported,) = (exits(rng, people, dt * 2 / q["Td"]) for people in (Ca, Cb))
             S, E = S - infected - from_S + to_S, E + infected - onset - silent - from_E + to_E
             A, sick = A + silent - from_A + to_A, sick + onset - removed
             Ca, Cb, C = Ca + onset - waited, Cb + waited - reported, C + reported
@@ -67,23 +73,27 @@ def china(problem, particles, seed):
 def measles_coupled(problem, particles, seed):
     """Each week's term for each town."""
     p, rng, dt = problem.params, np.random.default_rng(seed), 1 / 365.25
-    known, terms = align(problem.model, problem.data).timeline.drivers, []
+    drivers, terms = align(problem.model, problem.data).timeline.drivers, []
     V, shape = problem.model.structure.couplings["gravity"].tables[0][0], dt / p["sigmaSE"] ** 2
-    first = (np.round(p[f"{name}_0"] * known["population"][0, 0]).astype(int) for name in "SEI")
-    S, E, sick = (np.tile(own, (particles, 1)) for own in first)
+    initial = (np.round(p[f"{name}_0"] * drivers["population"][0, 0]).astype(int) for name in "SEI")
+    S, E, sick = (np.tile(people, (particles, 1)) for people in initial)
     for week, counts in enumerate(problem.data["cases"]):
         C = 0
         for day in range(7):
-            now = {name: values[week, day] for name, values in known.items()}
-            season = 1 + p["amplitude"] * (0.2411 / 0.7589 if now["in_term"] else -1)
+            covariates = {name: values[week, day] for name, values in drivers.items()}
+            season = 1 + p["amplitude"] * (0.2411 / 0.7589 if covariates["in_term"] else -1)
             beta = p["R0"] * season * -np.expm1(-(p["gamma"] + p["mu"]) * dt)
-            z = (sick / now["population"]) ** p["alpha"]
+            z = (sick / covariates["population"]) ** p["alpha"]
             pressure = (sick + p["iota"]) ** p["alpha"] + p["g"] * (z @ V.T - V.sum(1) * z)
-            force = beta * pressure / now["population"] * rng.gamma(shape, 1 / shape, S.shape)
+            force = (
+                beta * pressure / covariates["population"] * rng.gamma(shape, 1 / shape, S.shape)
+            )
             infected, from_S = exits(rng, S, force, p["mu"] * dt)
             onset, from_E = exits(rng, E, p["sigma"] * dt, p["mu"] * dt)
             removed, died = exits(rng, sick, p["gamma"] * dt, p["mu"] * dt)
-            births = now["births"] * ((1 - p["cohort"]) * dt + p["cohort"] * now["is_entry"])
+            births = covariates["births"] * (
+                (1 - p["cohort"]) * dt + p["cohort"] * covariates["is_entry"]
+            )
             S, C = S - infected - from_S + rng.poisson(births, S.shape), C + removed
             E, sick = E + infected - onset - from_E, sick + onset - removed - died
         mean = p["rho"] * (C + 1e-5)

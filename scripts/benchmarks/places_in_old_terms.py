@@ -17,17 +17,19 @@ import numpy as np
 import lawpal_jax as lp
 
 
-def china(known):
+def china(inputs):
     """That release has no Erlang delay, so each case arrives in Ca by a draw of its own."""
 
-    def now(p, name):
+    def current(p, name):
         return jnp.where(p["day"] >= 14, p[f"{name}_af"], p[f"{name}_be"])
 
     def on_day(name, p):
-        return jnp.asarray(known[name])[jnp.minimum(p["day"], 14).astype(int)]
+        return jnp.asarray(inputs[name])[jnp.minimum(p["day"], 14).astype(int)]
 
     def infection(x, p, t):
-        return now(p, "Beta") * (x["I"] + now(p, "mu") * x["A"]) / on_day("sizes", p) * p["xi"]
+        return (
+            current(p, "Beta") * (x["I"] + current(p, "mu") * x["A"]) / on_day("sizes", p) * p["xi"]
+        )
 
     def leaving(x, p, t):
         return p["theta"] * on_day("travel", p).sum(0) / (on_day("sizes", p) - x["I"])
@@ -39,28 +41,28 @@ def china(known):
         return lp.Inflow(name, rate)
 
     def notified(x, p, t):
-        return x["E"] * now(p, "alpha") * -jnp.expm1(-0.25 / now(p, "Z")) / 0.25
+        return x["E"] * current(p, "alpha") * -jnp.expm1(-0.25 / current(p, "Z")) / 0.25
 
     flows = {
         "infection": lp.Flow("S", "E", infection),
-        "onset": lp.Flow("E", "I", lambda x, p, t: now(p, "alpha") / now(p, "Z")),
-        "silent": lp.Flow("E", "A", lambda x, p, t: (1 - now(p, "alpha")) / now(p, "Z")),
+        "onset": lp.Flow("E", "I", lambda x, p, t: current(p, "alpha") / current(p, "Z")),
+        "silent": lp.Flow("E", "A", lambda x, p, t: (1 - current(p, "alpha")) / current(p, "Z")),
         "notified": lp.Inflow("Ca", notified),
-        "waited": lp.Flow("Ca", "Cb", lambda x, p, t: 2 / now(p, "Td")),
-        "report": lp.Flow("Cb", None, lambda x, p, t: 2 / now(p, "Td")),
-        **{f"{n} removed": lp.Flow(n, None, lambda x, p, t: 1 / now(p, "D")) for n in "AI"},
+        "waited": lp.Flow("Ca", "Cb", lambda x, p, t: 2 / current(p, "Td")),
+        "report": lp.Flow("Cb", None, lambda x, p, t: 2 / current(p, "Td")),
+        **{f"{n} removed": lp.Flow(n, None, lambda x, p, t: 1 / current(p, "D")) for n in "AI"},
         **{f"{name} leaves": lp.Flow(name, None, leaving) for name in "SEA"},
         **{f"{name} arrives": arriving(name) for name in "SEA"},
     }
-    first = known["sizes"][0]
-    seeded = np.append(1.0, 3 * known["travel"][0, 1:, 0] / first[0])
+    initial_sizes = inputs["sizes"][0]
+    seeding = np.append(1.0, 3 * inputs["travel"][0, 1:, 0] / initial_sizes[0])
     law = lp.RoundedNormalReporting(1.0, sd=1e-5**0.5, dispersion=1.0, cv="tau")
     return lp.Model(
         ["S", "E", "A", "I", "Ca", "Cb"],
-        lambda p: {"S": first, "E": p["E_0"] * seeded, "A": p["A_0"] * seeded},
+        lambda p: {"S": initial_sizes, "E": p["E_0"] * seeding, "A": p["A_0"] * seeding},
         flows,
         {"cases": lp.Incidence("report", law)},
-        strata={"place": range(len(first))},
+        strata={"place": range(len(initial_sizes))},
         initial_distribution="exact",
         substeps=4,
         covariates={"day": lp.Covariate(np.arange(30))},
@@ -68,8 +70,8 @@ def china(known):
     )
 
 
-def measles_coupled(known):
-    year, gravity = 365.25, known["gravity"]
+def measles_coupled(inputs):
+    year, gravity = 365.25, inputs["gravity"]
 
     def infection(x, p, t):
         season = 1 + p["amplitude"] * (p["in_term"] / 0.7589 - 1)
@@ -84,7 +86,7 @@ def measles_coupled(known):
     law = lp.RoundedNormalReporting("rho", dispersion=lambda p, t: 1 - p["rho"], cv="psi")
     return lp.Model(
         ["S", "E", "I"],
-        lambda p: {name: p[f"{name}_0"] * known["population"][0] for name in "SEI"},
+        lambda p: {name: p[f"{name}_0"] * inputs["population"][0] for name in "SEI"},
         {
             "infection": lp.Flow("S", "E", infection),
             "onset": lp.Flow("E", "I", lambda x, p, t: p["sigma"] / year),
@@ -98,7 +100,7 @@ def measles_coupled(known):
         step=7,
         substeps=7,
         covariates={
-            n: lp.Covariate(known[n]) for n in "in_term is_entry population births".split()
+            n: lp.Covariate(inputs[n]) for n in "in_term is_entry population births".split()
         },
         noise={"xi": lp.WhiteNoise(lambda p: p["sigmaSE"] * year**0.5, strata="place")},
     )
@@ -106,16 +108,16 @@ def measles_coupled(known):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    name, known = sys.argv[1], dict(np.load(sys.argv[2]))
-    params = {key[2:]: value for key, value in known.items() if key.startswith("p.")}
-    model, method = globals()[name](known), lp.Method("moment", blocks="place")
+    name, inputs = sys.argv[1], dict(np.load(sys.argv[2]))
+    params = {key[2:]: value for key, value in inputs.items() if key.startswith("p.")}
+    model, method = globals()[name](inputs), lp.Method("moment", blocks="place")
 
-    def value(own):
-        return lp.log_likelihood(model, own, known["cases"], method)
+    def value(free):
+        return lp.log_likelihood(model, free, inputs["cases"], method)
 
     compiled = (
         jax.jit(value if name == "china" else jax.value_and_grad(value)).lower(params).compile()
     )
     began = time.perf_counter()
-    found = jax.tree.leaves(jax.block_until_ready(compiled(params)))[0]
-    print(json.dumps([float(found), time.perf_counter() - began]))
+    log_likelihood = jax.tree.leaves(jax.block_until_ready(compiled(params)))[0]
+    print(json.dumps([float(log_likelihood), time.perf_counter() - began]))

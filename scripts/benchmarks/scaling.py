@@ -12,13 +12,15 @@ from scripts.common import fastest, seconds, set_up, show
 
 def measure(label, function, *arguments, rounds=10):
     arguments, compiled = jax.device_put(arguments), []
-    compiling = seconds(lambda: compiled.append(jax.jit(function).lower(*arguments).compile()))
-    (running,) = fastest(lambda: compiled[0](*arguments), rounds=rounds)
+    compile_seconds = seconds(
+        lambda: compiled.append(jax.jit(function).lower(*arguments).compile())
+    )
+    (run_seconds,) = fastest(lambda: compiled[0](*arguments), rounds=rounds)
     memory = compiled[0].memory_analysis().temp_size_in_bytes / 2**20
     return {
         "Work": label,
-        "Compile (s)": f"{compiling:.1f}",
-        "Run (ms)": f"{running * 1e3:,.1f}",
+        "Compile (s)": f"{compile_seconds:.1f}",
+        "Run (ms)": f"{run_seconds * 1e3:,.1f}",
         "Working memory (MiB)": f"{memory:,.1f}",
     }
 

@@ -16,7 +16,7 @@ import lawpal_jax as lp
 from scripts.common import seconds, set_up, show
 
 
-def timed(config, search):
+def time_two_fits(config, search):
     problem, fits = lp.load_config(config), []
     options = {"fixed": problem.fixed, "constraints": problem.constraints, "progress": False}
     if search == "optax":
@@ -32,7 +32,7 @@ def timed(config, search):
     return times | {"Log-likelihood": f"{fits[0].log_likelihood:.2f}"}
 
 
-def apart(*task):
+def time_in_new_process(*task):
     command = [sys.executable, "-m", "scripts.benchmarks.search", *task]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
@@ -40,12 +40,12 @@ def apart(*task):
 if __name__ == "__main__" and len(sys.argv) > 1:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    print(json.dumps(timed(*sys.argv[1:])))
+    print(json.dumps(time_two_fits(*sys.argv[1:])))
 elif __name__ == "__main__":
     set_up()
     show(
         [
-            {"Config": config, "Search": search, **apart(config, search)}
+            {"Config": config, "Search": search, **time_in_new_process(config, search)}
             for config in ("boarding_school", "baltimore", "consett")
             for search in ("ours", "optax")
         ]

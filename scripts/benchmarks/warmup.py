@@ -19,21 +19,23 @@ from scripts.common import set_up, show
 CHAINS, LENGTH, ACCEPT = 4, 1000, 0.9
 
 
-def efficiency(density, positions, gradients):
+def ess_per_thousand_gradients(density, positions, gradients):
     values = jax.device_get(density.constrain(np.reshape(positions, (-1, len(density.start)))))
     table = summarise_draws({n: v.reshape(CHAINS, LENGTH, -1) for n, v in values.items()})
     return float(1000 * min(row["ess"].min() for row in table.values()) / np.sum(gradients))
 
 
-def by_numpyro(density, mode):
+def numpyro_efficiency(density, mode):
     kernel = NUTS(potential_fn=lambda x: -density(x), dense_mass=True, target_accept_prob=ACCEPT)
     lengths = {"num_warmup": LENGTH, "num_samples": LENGTH, "num_chains": CHAINS}
     mcmc = MCMC(kernel, **lengths, chain_method="sequential", progress_bar=False)
     mcmc.run(jax.random.key(0), init_params=np.tile(mode, (CHAINS, 1)), extra_fields=["num_steps"])
-    return efficiency(density, mcmc.get_samples(), mcmc.get_extra_fields()["num_steps"])
+    return ess_per_thousand_gradients(
+        density, mcmc.get_samples(), mcmc.get_extra_fields()["num_steps"]
+    )
 
 
-def by_nutpie(density, mode, adaptation):
+def nutpie_efficiency(density, mode, adaptation):
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -56,7 +58,9 @@ def by_nutpie(density, mode, adaptation):
     trace = nutpie.sample(
         model, **options, adaptation=adaptation, seed=0, cores=1, progress_bar=False
     )
-    return efficiency(density, trace.posterior["x"].values, trace.sample_stats["n_steps"].values)
+    return ess_per_thousand_gradients(
+        density, trace.posterior["x"].values, trace.sample_stats["n_steps"].values
+    )
 
 
 def compare(config):
@@ -70,9 +74,9 @@ def compare(config):
     return {
         "Model": config,
         "Ours": 1000 * fit.summary()["ess"].min() / fit.sample_stats["n_steps"].sum(),
-        "NumPyro, dense": by_numpyro(density, mode),
-        "nutpie, diagonal": by_nutpie(density, mode, "diag"),
-        "nutpie, low rank": by_nutpie(density, mode, "low_rank"),
+        "NumPyro, dense": numpyro_efficiency(density, mode),
+        "nutpie, diagonal": nutpie_efficiency(density, mode, "diag"),
+        "nutpie, low rank": nutpie_efficiency(density, mode, "low_rank"),
     }
 
 

@@ -18,7 +18,7 @@ TRUTH = {
 OUTBREAKS, AT_ONCE, STEPS = 20_000, 2000, 200
 
 
-def describe(label, draws, kept):
+def describe(label, draws, is_included):
     columns = {
         "beta": draws["beta"],
         "decay": draws["decay"],
@@ -31,10 +31,10 @@ def describe(label, draws, kept):
         "beta/gamma": draws["beta"] / draws["gamma"],
     }
     cells = {
-        name: f"{values[kept].mean():.3g} ({values[kept].std():.2g})"
+        name: f"{values[is_included].mean():.3g} ({values[is_included].std():.2g})"
         for name, values in columns.items()
     }
-    return {"Prior": label, "Share": f"{kept.mean():.0%}", **cells}
+    return {"Prior": label, "Share": f"{is_included.mean():.0%}", **cells}
 
 
 def posteriors():
@@ -61,14 +61,14 @@ def accuracy(population):
 
     @jax.jit
     @jax.vmap
-    def one(key):
+    def true_and_filtered(key):
         outbreak = lp.simulate(model, TRUTH, key, STEPS)
-        belief = lp.filter(model, TRUTH, outbreak.data, "multinomial").filtered
-        return [jax.numpy.stack(list(part.values())) for part in (outbreak.states, belief.states)]
+        filtered = lp.filter(model, TRUTH, outbreak.data, "multinomial").filtered
+        return [jax.numpy.stack(list(part.values())) for part in (outbreak.states, filtered.states)]
 
     errors, covered = [], []
     for keys in jax.random.split(jax.random.key(population), (OUTBREAKS // AT_ONCE, AT_ONCE)):
-        truth, mean = map(np.asarray, one(keys))
+        truth, mean = map(np.asarray, true_and_filtered(keys))
         share = np.clip(mean / population, 0, 1)
         errors.append((mean - truth).mean(0))
         is_inside = (stats.binom.cdf(truth, population, share) >= 0.025) & (

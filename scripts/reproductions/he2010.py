@@ -32,10 +32,12 @@ def towns(model, published, data):
 
 
 def panel(model, published, data):
-    own = published.drop(columns=["loglik", "loglik.sd", *SHARED]).to_dict()
+    by_town = published.drop(columns=["loglik", "loglik.sd", *SHARED]).to_dict()
     start = lp.load_config("he2010_london").start | published[SHARED].median().to_dict()
     began = time.perf_counter()
-    batch = lp.fit_batch(model, data, start, per_unit=own, shared=SHARED, method="moment", starts=1)
+    batch = lp.fit_batch(
+        model, data, start, per_unit=by_town, shared=SHARED, method="moment", starts=1
+    )
     elapsed, london = time.perf_counter() - began, batch.fits["London"]
     print(f"{elapsed:.0f} s, {london['iterations']} steps: {london['panel_log_likelihood']:.1f}")
     print({name: london["parameters"][name] for name in SHARED})

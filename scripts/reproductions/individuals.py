@@ -24,16 +24,16 @@ CASES = {
 }
 
 
-def spread(problem, options, particles, runs):
+def describe_runs(problem, options, particles, runs):
     method = lp.Method("lookahead", particles=particles, **options)
     values = lp.replicate(
         problem.model, problem.params, problem.data, method, key=0, replicates=runs
     ).values
-    alive = values[np.isfinite(values)]
-    if len(alive) < 2:
+    finite = values[np.isfinite(values)]
+    if len(finite) < 2:
         return "fails"
-    return f"{alive.mean():,.2f} ({alive.std(ddof=1):.2f})" + f", {len(alive)} runs" * (
-        len(alive) < runs
+    return f"{finite.mean():,.2f} ({finite.std(ddof=1):.2f})" + f", {len(finite)} runs" * (
+        len(finite) < runs
     )
 
 
@@ -72,8 +72,11 @@ if __name__ == "__main__":
         problem = lp.load_config(name)
         rows = (
             {"Parameters": label, "Particles": size}
-            | {key: spread(own, options, size, count) for key, options in filters.items()}
-            for label, own in (("true", problem), ("other", problem.holding(bl=other_bl)))
+            | {
+                key: describe_runs(variant, options, size, count)
+                for key, options in filters.items()
+            }
+            for label, variant in (("true", problem), ("other", problem.holding(bl=other_bl)))
             for size in SIZES
         )
         show(rows, name)

@@ -15,7 +15,7 @@ from scripts.common import set_up, show
 DATES = ["2019-12-15", "2020-01-01", "2020-01-08", "2020-01-16", "2020-01-23", "2020-01-31"]
 
 
-def runs(label, problem, method, replicates, model=None, data=None):
+def score_row(label, problem, method, replicates, model=None, data=None):
     model, data = model or problem.model, data or problem.data
     if not method.is_random:
         value = f"{lp.log_likelihood(model, problem.params, data, method):,.2f}"
@@ -31,7 +31,7 @@ def runs(label, problem, method, replicates, model=None, data=None):
     }
 
 
-def against_pomp(rotavirus):
+def gaps_to_pomp(rotavirus):
     path = Path(os.environ["LAWPAL_DATA_DIR"], "rotavirus_simulated.csv")
     pomp = pd.read_csv(path.with_stem(f"{path.stem}_loglik"))["pomp_pfilter"].values
     data = [
@@ -48,8 +48,8 @@ def against_pomp(rotavirus):
         gaps = (
             np.array(
                 [
-                    lp.log_likelihood(rotavirus.model, rotavirus.params, one, method, key=n)
-                    for n, one in enumerate(data)
+                    lp.log_likelihood(rotavirus.model, rotavirus.params, counts, method, key=n)
+                    for n, counts in enumerate(data)
                 ]
             )
             - pomp
@@ -81,7 +81,7 @@ def wuhan_r_t(wuhan):
 if __name__ == "__main__":
     set_up()
     rotavirus, wuhan, measles = map(lp.load_config, ("rotavirus", "wuhan", "measles"))
-    show(against_pomp(rotavirus))
+    show(gaps_to_pomp(rotavirus))
     show(wuhan_r_t(wuhan))
     town = {
         "model": lp.catalog.measles([0]),
@@ -89,28 +89,32 @@ if __name__ == "__main__":
     }
     show(
         [
-            runs(
+            score_row(
                 "Rotavirus, the PAL authors' variant",
                 rotavirus,
                 lp.Method("pal-smc", particles=10_000),
                 4,
                 lp.catalog.rotavirus(True),
             ),
-            runs("Wuhan", wuhan, wuhan.method, 100),
-            runs("Wuhan", wuhan, lp.Method("particle", particles=20_000), 6),
-            runs("Wuhan", wuhan, lp.Method("moment"), 1),
-            runs("Measles, one town", measles, lp.Method("pal-smc", particles=100_000), 6, **town),
-            runs("Measles, one town", measles, lp.Method("pal-smc", look_ahead=True), 20, **town),
-            runs("Measles, one town", measles, lp.Method("moment"), 1, **town),
-            runs("Measles, 40 towns", measles, measles.method, 2),
-            runs(
+            score_row("Wuhan", wuhan, wuhan.method, 100),
+            score_row("Wuhan", wuhan, lp.Method("particle", particles=20_000), 6),
+            score_row("Wuhan", wuhan, lp.Method("moment"), 1),
+            score_row(
+                "Measles, one town", measles, lp.Method("pal-smc", particles=100_000), 6, **town
+            ),
+            score_row(
+                "Measles, one town", measles, lp.Method("pal-smc", look_ahead=True), 20, **town
+            ),
+            score_row("Measles, one town", measles, lp.Method("moment"), 1, **town),
+            score_row("Measles, 40 towns", measles, measles.method, 2),
+            score_row(
                 "Measles, 40 towns",
                 measles,
                 lp.Method("pal-smc", blocks="town", look_ahead=True),
                 2,
             ),
-            runs("Measles, 40 towns", measles, lp.Method("moment", blocks="town"), 1),
-            runs(
+            score_row("Measles, 40 towns", measles, lp.Method("moment", blocks="town"), 1),
+            score_row(
                 "Measles, 40 towns",
                 measles,
                 lp.Method("moment", rank="full", strong_noise=False),

@@ -17,12 +17,12 @@ from scripts.common import set_up, show
 FRESH_KEY = 2027
 
 
-def by_blocks(problem, particles):
+def block_filter(problem, particles):
     return lp.Method("particle", blocks=next(iter(problem.model.strata)), particles=particles)
 
 
-def scored(problem, params, particles, replicates=4):
-    began, method = time.perf_counter(), by_blocks(problem, particles)
+def score_row(problem, params, particles, replicates=4):
+    began, method = time.perf_counter(), block_filter(problem, particles)
     runs = lp.replicate(
         problem.model, params, problem.data, method, key=FRESH_KEY, replicates=replicates
     )
@@ -35,7 +35,7 @@ def scored(problem, params, particles, replicates=4):
     }
 
 
-def fitted(config, start, fixed, particles, iterations):
+def fit_and_report(config, start, fixed, particles, iterations):
     """It prints the estimates, and each step's score."""
     problem, began = lp.load_config(config), time.perf_counter()
     fit = lp.fit_mle(
@@ -43,23 +43,25 @@ def fitted(config, start, fixed, particles, iterations):
         problem.data,
         start,
         fixed=fixed,
-        constraints={name: own for name, own in problem.constraints.items() if name in start},
-        method=by_blocks(problem, particles),
+        constraints={
+            name: support for name, support in problem.constraints.items() if name in start
+        },
+        method=block_filter(problem, particles),
         starts=1,
         iterations=iterations,
     )
     elapsed = time.perf_counter() - began
     print(fit.summary()[["estimate", "se"]].to_csv(float_format="%.6g"))
     print(np.round(fit.info["log_likelihood_by_pass"]), *fit.warnings, sep="\n")
-    own = f"{fit.log_likelihood:.1f} ({fit.info['log_likelihood_se']:.1f})"
-    show([{"Config": config, "Fit (s)": elapsed, "Status": fit.status, "Its own score": own}])
+    fit_score = f"{fit.log_likelihood:.1f} ({fit.info['log_likelihood_se']:.1f})"
+    show([{"Config": config, "Fit (s)": elapsed, "Status": fit.status, "Its own score": fit_score}])
     return fit.params
 
 
 def scores():
     for config, particles in (("china", 2000), ("measles_coupled", 4000)):
         problem = lp.load_config(config)
-        show([{"Config": config} | scored(problem, problem.params, particles)])
+        show([{"Config": config} | score_row(problem, problem.params, particles)])
 
 
 def cities():
@@ -67,7 +69,7 @@ def cities():
     problem, rng = lp.load_config("china"), np.random.default_rng(0)
     factors = {n: 0.7 if n.startswith("mu") else rng.choice([0.7, 1.3]) for n in problem.start}
     start = {name: value * factors[name] for name, value in problem.start.items()}
-    show([scored(problem, fitted("china", start, problem.fixed, 256, 30), 2000)])
+    show([score_row(problem, fit_and_report("china", start, problem.fixed, 256, 30), 2000)])
 
 
 def towns():
@@ -75,13 +77,21 @@ def towns():
     problem = lp.load_config("measles_coupled")
     separate = lp.datasets.he2010_estimates().loc[list(problem.model.strata["town"])]
     start = {name: separate.assign(g=400.0)[name].to_numpy() for name in problem.start}
-    show([scored(problem, fitted("measles_coupled", start, problem.fixed, 2000, 20), 4000)])
+    show(
+        [
+            score_row(
+                problem, fit_and_report("measles_coupled", start, problem.fixed, 2000, 20), 4000
+            )
+        ]
+    )
 
 
 def forty():
     problem = lp.load_config("measles")
-    show([scored(problem, problem.params, particles) for particles in (250, 1000, 4000)])
-    show([scored(problem, fitted("measles", problem.start, problem.fixed, 256, 30), 1000)])
+    show([score_row(problem, problem.params, particles) for particles in (250, 1000, 4000)])
+    show(
+        [score_row(problem, fit_and_report("measles", problem.start, problem.fixed, 256, 30), 1000)]
+    )
 
 
 if __name__ == "__main__":

@@ -47,9 +47,9 @@ if __name__ == "__main__":
     table = fits[0].summary().pivot(index="unit", columns="parameter", values="estimate")
     rows = []
     for (t, steps), (k, n) in product(enumerate(LENGTHS), enumerate(SIZES)):
-        own = table[table.index.str.startswith(f"{steps} {n} ")]
+        cell_estimates = table[table.index.str.startswith(f"{steps} {n} ")]
         cells = {
-            name: cell(own[name].values, MEANS[t][j][k] / 1e3, SDS[t][j][k] / 1e3)
+            name: cell(cell_estimates[name].values, MEANS[t][j][k] / 1e3, SDS[t][j][k] / 1e3)
             for j, name in enumerate(TRUTH)
         }
         rows.append({"T": steps, "n": f"{n:,}", **cells})
@@ -57,7 +57,7 @@ if __name__ == "__main__":
     statuses = dict(Counter(fits[0].status.values()))
     print(f"{elapsed:.0f} s with compilation. Statuses: {statuses}")
     # The information in the last cell bounds the sd of any unbiased estimate.
-    efficient = lp.fit_batch(
+    moment_fits = lp.fit_batch(
         model, outbreaks, TRUTH, fixed={"n": n}, method="moment", starts=1, progress=False
     )
-    print(efficient.summary().groupby("parameter")["se"].median())
+    print(moment_fits.summary().groupby("parameter")["se"].median())

@@ -32,8 +32,10 @@ METHODS = {
 @cache
 def sir(kind, reporting, noisy):
     """Random reporting has an sd of a fifth of the nearer bound's distance."""
-    spread = lp.RandomReporting("q", lambda p, t: 0.2 * jax.numpy.minimum(p["q"], 1 - p["q"]))
-    chance = spread if reporting == "random" else "q"
+    random_reporting = lp.RandomReporting(
+        "q", lambda p, t: 0.2 * jax.numpy.minimum(p["q"], 1 - p["q"])
+    )
+    probability = random_reporting if reporting == "random" else "q"
     return lp.Model(
         ["S", "I", "R"],
         lambda p: {"S": 0.99 * p["n"], "I": 0.01 * p["n"]},
@@ -44,20 +46,20 @@ def sir(kind, reporting, noisy):
             "recovery": lp.Flow("I", "R", "gamma"),
         },
         {
-            "cases": lp.Incidence("infection", chance)
+            "cases": lp.Incidence("infection", probability)
             if kind == "incidence"
-            else lp.Prevalence("I", chance)
+            else lp.Prevalence("I", probability)
         },
         noise={"xi": lp.GammaNoise(NOISE_SHAPE)} if noisy else {},
     )
 
 
-def fitted(model, data, fixed, method):
+def fit_outbreaks(model, data, fixed, method):
     options = {"fixed": fixed, "constraints": POSITIVE, "method": method, "starts": 1}
     return list(lp.fit_batch(model, data, TRUTH, progress=False, **options).fits.values())
 
 
-def column(fits, key):
+def parameter_table(fits, key):
     """By outbreak and parameter. NaN where a fit has none."""
     rows = [[fit["parameters"].get(name, {}).get(key) for name in TRUTH] for fit in fits]
     return np.array(rows, float)
@@ -65,9 +67,9 @@ def column(fits, key):
 
 def wald_coverage(fits):
     """Of 90% intervals on the log scale. A fit without one counts as a miss."""
-    estimates = column(fits, "estimate")
+    estimates = parameter_table(fits, "estimate")
     errors = np.abs(np.log(estimates / list(TRUTH.values())))
-    return np.mean(errors <= NORMAL_90 * column(fits, "se") / estimates)
+    return np.mean(errors <= NORMAL_90 * parameter_table(fits, "se") / estimates)
 
 
 def profile_coverage(model, data, fixed, method, fits):
@@ -85,13 +87,13 @@ def profile_coverage(model, data, fixed, method, fits):
 
 def warnings_by_width(fits, reference):
     """How many fits are narrow or wide enough beside ``moment``'s, and how many are warned of."""
-    ratios = np.min(column(fits, "se") / column(reference, "se"), axis=1)
+    ratios = np.min(parameter_table(fits, "se") / parameter_table(reference, "se"), axis=1)
     is_warned = np.array(
         [any("Fit with method 'moment'" in w for w in f.get("warnings", ())) for f in fits]
     )
     groups = {"narrow": ratios < 0.7, "wide": ratios > 0.9}
-    return {name: own.sum() for name, own in groups.items()} | {
-        f"{name}_warned": (own & is_warned).sum() for name, own in groups.items()
+    return {name: in_group.sum() for name, in_group in groups.items()} | {
+        f"{name}_warned": (in_group & is_warned).sum() for name, in_group in groups.items()
     }
 
 
@@ -100,22 +102,22 @@ def study(seed, kind, reporting, noisy, n, q):
     data = simulate_stack(truth, TRUTH | fixed, OUTBREAKS, STEPS, seed).data
 
     def scores(model, method, run=0, **options):
-        def one(index):
+        def score_outbreak(index):
             return lp.log_likelihood(
                 model, TRUTH | fixed, data.take(index), method, key=RUNS * index + run, **options
             )
 
-        return np.array(in_parallel(one, range(SCORED)))
+        return np.array(in_parallel(score_outbreak, range(SCORED)))
 
     runs = np.array([scores(truth, "particle", run, particles=PARTICLES) for run in range(RUNS)])
-    exact, errors = np.array([combine(own)[:2] for own in runs.T]).T
-    by_moment = fitted(sir(kind, reporting, False), data, fixed, "moment")
+    exact, errors = np.array([combine(replicates)[:2] for replicates in runs.T]).T
+    by_moment = fit_outbreaks(sir(kind, reporting, False), data, fixed, "moment")
     for method in METHODS[reporting]:
         # The other methods refuse noise, so they run on the model without it.
         model = sir(kind, reporting, noisy and method == "moment")
         gaps, fits = (
             (scores(model, method) - exact) * 100 / STEPS,
-            fitted(model, data, fixed, method),
+            fit_outbreaks(model, data, fixed, method),
         )
         yield {
             "kind": kind,

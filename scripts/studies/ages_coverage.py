@@ -19,13 +19,13 @@ if __name__ == "__main__":
     for seed in range(*map(int, sys.argv[1:] or [20])):
         data = lp.simulate(problem.model, problem.params, seed, like=problem.data).data
         fit = lp.fit_bayes(problem.model, data, problem.priors, start=problem.start, **options)
-        ranks = {name: np.mean(own < problem.params[name]) for name, own in fit.draws.items()}
+        ranks = {name: np.mean(draws < problem.params[name]) for name, draws in fit.draws.items()}
         print(
             seed,
             fit.status,
-            {name: round(float(own), 3) for name, own in ranks.items()},
+            {name: round(float(rank), 3) for name, rank in ranks.items()},
             flush=True,
         )
-        rows.append({name: 0.05 <= own <= 0.95 for name, own in ranks.items()})
+        rows.append({name: 0.05 <= rank <= 0.95 for name, rank in ranks.items()})
     covered = {name: sum(row[name] for row in rows) for name in rows[0]}
     show([{"Sets": len(rows), **covered, "Share": np.mean([*covered.values()]) / len(rows)}])

@@ -32,20 +32,24 @@ MODEL = lp.Model(
 def are_covered(seed):
     rng = np.random.default_rng(seed)
     truth = {n: median * np.exp(sd * rng.normal()) for n, (median, sd) in MEDIANS_AND_SDS.items()}
-    factual, other = (
-        lp.simulate(MODEL, own, seed, DAYS) for own in (truth, truth | {"contact": 1.0})
+    factual, without_measure = (
+        lp.simulate(MODEL, params, seed, DAYS) for params in (truth, truth | {"contact": 1.0})
     )
-    infected, otherwise = (float(own.flows["infection"].sum()) for own in (factual, other))
+    infected, infected_without = (
+        float(outbreak.flows["infection"].sum()) for outbreak in (factual, without_measure)
+    )
     options = {"method": "moment", "algorithm": "importance", "starts": 4, "draws": 500}
     fit = lp.fit_bayes(MODEL, factual.data, PRIORS, seed=seed, progress=False, **options)
-    found = fit.counterfactual(lp.Scenario(FIRST_DAY, set={"contact": 1.0}), draws=PATHS, seed=seed)
+    counterfactual = fit.counterfactual(
+        lp.Scenario(FIRST_DAY, set={"contact": 1.0}), draws=PATHS, seed=seed
+    )
     attack, averted = (
-        found.factual.interval(found.factual.attack_rate("infection")),
-        found.averted("infection"),
+        counterfactual.factual.interval(counterfactual.factual.attack_rate("infection")),
+        counterfactual.averted("infection"),
     )
     return {
         "Attack rate": attack.lower <= infected / PEOPLE <= attack.upper,
-        "Infections averted": averted.lower <= otherwise - infected <= averted.upper,
+        "Infections averted": averted.lower <= infected_without - infected <= averted.upper,
         "Status ok": fit.status == "ok",
     }
 

@@ -40,9 +40,9 @@ def log_normal(median, sd):
     return dist.LogNormal(np.log(median), sd), stats.lognorm(sd, scale=median)
 
 
-OF_SIR = {"beta": log_normal(0.6, 0.2), "gamma": log_normal(0.25, 0.2)}
-OF_SIR["q"] = dist.Beta(6, 6), stats.beta(6, 6)
-OF_BRANCHING = {"R": log_normal(1.0, 0.25), "k": log_normal(0.5, 0.7)}
+SIR_PRIORS = {"beta": log_normal(0.6, 0.2), "gamma": log_normal(0.25, 0.2)}
+SIR_PRIORS["q"] = dist.Beta(6, 6), stats.beta(6, 6)
+BRANCHING_PRIORS = {"R": log_normal(1.0, 0.25), "k": log_normal(0.5, 0.7)}
 IMPORTANCE = {"algorithm": "importance", "warmup": 300, "draws": 500}
 PMMH = {"method": lp.Method("particle", particles=100), "chains": 1, "warmup": 300, "draws": 1200}
 
@@ -57,17 +57,17 @@ class Setting(NamedTuple):
 
 
 SETTINGS = {
-    "moment": Setting(SIR, OF_SIR, {"n": 5000}, 25, 400, IMPORTANCE | {"method": "moment"}),
-    "particle": Setting(SIR, OF_SIR, {"n": 500}, 25, 200, PMMH),
-    "lawpal": Setting(SIR, OF_SIR, {"n": 5000}, 25, 400, IMPORTANCE),
-    "offspring": Setting(BRANCHING, OF_BRANCHING, {"q": 0.8}, 20, 200, PMMH),
+    "moment": Setting(SIR, SIR_PRIORS, {"n": 5000}, 25, 400, IMPORTANCE | {"method": "moment"}),
+    "particle": Setting(SIR, SIR_PRIORS, {"n": 500}, 25, 200, PMMH),
+    "lawpal": Setting(SIR, SIR_PRIORS, {"n": 5000}, 25, 400, IMPORTANCE),
+    "offspring": Setting(BRANCHING, BRANCHING_PRIORS, {"q": 0.8}, 20, 200, PMMH),
 }
 
 
 def ranks(seed, setting):
     """Among a few draws, which are far enough apart to be nearly independent."""
     (model, pairs, fixed, steps, _, options), rng = setting, np.random.default_rng(seed)
-    truth = {name: peer.rvs(random_state=rng) for name, (_, peer) in pairs.items()}
+    truth = {name: in_scipy.rvs(random_state=rng) for name, (_, in_scipy) in pairs.items()}
     priors = {name: prior for name, (prior, _) in pairs.items()}
     data = lp.simulate(model, truth | fixed, seed, steps).data
     fit = lp.fit_bayes(
@@ -79,9 +79,9 @@ def ranks(seed, setting):
 
 def rows(name):
     setting = SETTINGS[name]
-    found = np.array([ranks(seed, setting) for seed in range(setting.outbreaks)])
-    for parameter, own in zip(setting.priors, found.T, strict=True):
-        counts = np.bincount(own, minlength=RANKS)
+    all_ranks = np.array([ranks(seed, setting) for seed in range(setting.outbreaks)])
+    for parameter, parameter_ranks in zip(setting.priors, all_ranks.T, strict=True):
+        counts = np.bincount(parameter_ranks, minlength=RANKS)
         yield {
             "Setting": f"`{name}`",
             "Parameter": parameter,

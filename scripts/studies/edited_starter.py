@@ -8,7 +8,7 @@ Every fit with the cache of those before must equal the same fit with an empty c
 import tempfile
 from pathlib import Path
 
-from scripts.benchmarks.commands import ROOT, fresh, lawpal
+from scripts.benchmarks.commands import ROOT, fresh_folder, lawpal
 from scripts.common import machine, show, swiss_days
 
 EDITS = {
@@ -34,8 +34,10 @@ if __name__ == "__main__":
         for edit, (old, new) in EDITS.items():
             assert old in model.read_text(), edit
             model.write_text(model.read_text().replace(old, new))
-            found, expected = (lawpal(ROOT, folder, *fit)[1] for folder in (work, fresh(work)))
-            rows.append({"Edit": edit, "Changed": found != before, "Equal": found == expected})
-            before = found
+            cached, expected = (
+                lawpal(ROOT, folder, *fit)[1] for folder in (work, fresh_folder(work))
+            )
+            rows.append({"Edit": edit, "Changed": cached != before, "Equal": cached == expected})
+            before = cached
         show(rows)
         assert all(row["Changed"] and row["Equal"] for row in rows)

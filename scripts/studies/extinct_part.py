@@ -20,8 +20,8 @@ from scripts.studies.accuracy import (
     OUTBREAKS,
     STEPS,
     TRUTH,
-    column,
-    fitted,
+    fit_outbreaks,
+    parameter_table,
     sir,
     wald_coverage,
 )
@@ -29,7 +29,7 @@ from scripts.studies.accuracy import (
 PEOPLE, MAJOR, INFECTED = 500, 50, 1
 
 
-def given_somebody(moments):
+def condition_on_survival(moments):
     """The chance of nobody, by a negative binomial or a binomial, and the moments without it."""
     (mean,), (covariance,) = moments
     size, variance = mean[INFECTED] + 1e-9, covariance[INFECTED, INFECTED] + 1e-9
@@ -37,10 +37,10 @@ def given_somebody(moments):
     alive = jnp.maximum(-jnp.expm1(-size * jnp.log1p(excess) / excess), 1e-9)
     new_size = size / alive
     new_variance = jnp.maximum((variance + size**2) / alive - new_size**2, 1e-6)
-    slope = covariance[INFECTED] / variance
-    covariance += jnp.outer(slope, slope) * (new_variance - variance)
+    regression = covariance[INFECTED] / variance
+    covariance += jnp.outer(regression, regression) * (new_variance - variance)
     return alive, Moments(
-        jnp.maximum(mean + slope * (new_size - size), 0.0)[None], covariance[None]
+        jnp.maximum(mean + regression * (new_size - size), 0.0)[None], covariance[None]
     )
 
 
@@ -51,13 +51,16 @@ class WithExtinctPart(MomentFilter):
 
     def step(self, model, carry, scope, now, counts):
         living, log_alive = carry
-        stays_alive, moments = given_somebody(living.moments)
+        stays_alive, moments = condition_on_survival(living.moments)
         living, record = super().step(model, living._replace(moments=moments), scope, now, counts)
         log_alive += jnp.log(stays_alive)
-        of_living, extinct = log_alive + record.term, jnp.maximum(-jnp.expm1(log_alive), 1e-30)
-        mixed = jnp.log(jnp.exp(of_living) + extinct)
-        term = jnp.where(counts["cases"] > 0, of_living, mixed)
-        return (living, of_living - term), record._replace(term=term)
+        log_joint_alive, extinct = (
+            log_alive + record.term,
+            jnp.maximum(-jnp.expm1(log_alive), 1e-30),
+        )
+        mixed = jnp.log(jnp.exp(log_joint_alive) + extinct)
+        term = jnp.where(counts["cases"] > 0, log_joint_alive, mixed)
+        return (living, log_joint_alive - term), record._replace(term=term)
 
 
 def rows(level):
@@ -65,8 +68,8 @@ def rows(level):
     outbreaks = simulate_stack(model, TRUTH | fixed, OUTBREAKS, STEPS)
     took_off = outbreaks.flows["infection"].sum(1) >= MAJOR
     for method in ("moment", "mixture"):
-        fits = np.array(fitted(model, outbreaks.data, fixed, method))
-        has_interval = np.isfinite(column(fits, "se")).all(1)
+        fits = np.array(fit_outbreaks(model, outbreaks.data, fixed, method))
+        has_interval = np.isfinite(parameter_table(fits, "se")).all(1)
         yield {
             "Reported": level,
             "Method": method,

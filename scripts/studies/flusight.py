@@ -30,7 +30,7 @@ def read(path):
     return pd.read_csv(path, dtype={"location": str})
 
 
-def scored(folder, table):
+def score_forecasts(folder, table):
     final = read(folder / "versions.csv").drop_duplicates(["date", "location"], keep="last")
     final = final.rename(columns={"date": "target_end_date", "value": "observed"})
     rows = table.merge(final.drop(columns="as_of")).dropna(subset="observed")
@@ -38,29 +38,33 @@ def scored(folder, table):
     rows["wis"] = 2 * error * (level - (error < 0))
     for width, low, high in ((50, 0.25, 0.75), (95, 0.025, 0.975)):
         rows[f"miss_{width}"] = ((level == low) & (error < 0)) | ((level == high) & (error > 0))
-    found = (
+    by_target = (
         rows.groupby(KEYS).agg({"wis": "mean", "miss_50": "any", "miss_95": "any"}).reset_index()
     )
-    found = found.merge(read(folder / "wis.csv"), how="left")
-    return found.assign(season=np.where(found["reference_date"] < "2024-08", "2023-24", "2024-25"))
+    by_target = by_target.merge(read(folder / "wis.csv"), how="left")
+    return by_target.assign(
+        season=np.where(by_target["reference_date"] < "2024-08", "2023-24", "2024-25")
+    )
 
 
-def report(scores, **head):
-    for season, whole in scores.groupby("season"):
-        own = whole[whole["location"] != flusight.NATION].dropna(subset="FluSight-baseline")
-        nation, baseline = (
-            whole[whole["location"] == flusight.NATION],
-            own["FluSight-baseline"].sum(),
+def report(scores, **labels):
+    for season, season_scores in scores.groupby("season"):
+        states = season_scores[season_scores["location"] != flusight.NATION].dropna(
+            subset="FluSight-baseline"
         )
-        row = head | {
+        nation, baseline = (
+            season_scores[season_scores["location"] == flusight.NATION],
+            states["FluSight-baseline"].sum(),
+        )
+        row = labels | {
             "Season": season,
-            "Rounds": own["reference_date"].nunique(),
-            "WIS over the baseline's": own["wis"].sum() / baseline,
-            "The ensemble's": own["FluSight-ensemble"].sum() / baseline,
+            "Rounds": states["reference_date"].nunique(),
+            "WIS over the baseline's": states["wis"].sum() / baseline,
+            "The ensemble's": states["FluSight-ensemble"].sum() / baseline,
         }
-        for name, part in (("", own), ("Nation, ", nation)):
-            for width in (50, 95) if len(part) else ():
-                row[f"{name}{width}% coverage"] = f"{1 - part[f'miss_{width}'].mean():.0%}"
+        for name, subset in (("", states), ("Nation, ", nation)):
+            for width in (50, 95) if len(subset) else ():
+                row[f"{name}{width}% coverage"] = f"{1 - subset[f'miss_{width}'].mean():.0%}"
         yield row
 
 
@@ -70,18 +74,18 @@ def panel(folder, every="2"):
         began = time.perf_counter()
         forecast, table = flusight.submit(folder, versions, populations, date, None)
         tables.append(table)
-        own = scored(folder, table).dropna(subset="FluSight-baseline")
-        ratio = own["wis"].sum() / own["FluSight-baseline"].sum()
+        scores = score_forecasts(folder, table).dropna(subset="FluSight-baseline")
+        ratio = scores["wis"].sum() / scores["FluSight-baseline"].sum()
         elapsed = time.perf_counter() - began
         print(
             f"{date}: {ratio:.2f} in {elapsed:.0f} s, {forecast.status}",
             file=sys.stderr,
             flush=True,
         )
-    show(report(scored(folder, pd.concat(tables))))
+    show(report(score_forecasts(folder, pd.concat(tables))))
 
 
-def by_starter(folder, work, state, date, first):
+def starter_forecast(folder, work, state, date, first):
     population = read(folder / "locations.csv").set_index("location")["population"][state]
     answers = "--population", population, "--pathogen", "influenza", "--counted", "admissions"
     reading = "--where", f"location={state}", "--as-of", date, "--first", first
@@ -101,8 +105,8 @@ def starter(folder):
             year = int(date[:4]) - (date[5:] < "08")
             first = "2022-01-01" if span == "All seasons" else f"{year}-10-01"
             with tempfile.TemporaryDirectory() as work:
-                tables.append(by_starter(folder, Path(work), state, date, first))
-        rows += report(scored(folder, pd.concat(tables)), Data=span)
+                tables.append(starter_forecast(folder, Path(work), state, date, first))
+        rows += report(score_forecasts(folder, pd.concat(tables)), Data=span)
         show(rows)
 
 

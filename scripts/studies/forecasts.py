@@ -18,9 +18,9 @@ PRIORS = {
 }
 
 
-def fit(problem, data, method, by_nuts, starts=1):
+def fit(problem, data, method, uses_nuts, starts=1):
     common = {"fixed": problem.fixed, "method": method, "starts": starts, "progress": False}
-    if not by_nuts:
+    if not uses_nuts:
         return lp.fit_mle(
             problem.model, data, problem.start, constraints=problem.constraints, **common
         )
@@ -30,7 +30,7 @@ def fit(problem, data, method, by_nuts, starts=1):
     )
 
 
-def coverage(method, by_nuts, truth_from_prior=False):
+def coverage(method, uses_nuts, truth_from_prior=False):
     sir, covered = lp.load_config("sir").holding(n=100_000), []
     if truth_from_prior:
         sir = replace(sir, priors=PRIORS)
@@ -41,28 +41,28 @@ def coverage(method, by_nuts, truth_from_prior=False):
         outbreaks = simulate_stack(sir.model, sir.params, OUTBREAKS, SEEN + HORIZONS[-1]).data
     for index in range(OUTBREAKS):
         whole = outbreaks.take(index)
-        fitted = fit(sir, whole.until(SEEN), method, by_nuts)
+        fitted = fit(sir, whole.until(SEEN), method, uses_nuts)
         samples = fitted.forecast(HORIZONS[-1], draws=500, seed=index).counts["cases"].values
         covered.append(lp.scores.coverage(whole["cases"][SEEN:], samples)[HORIZONS - 1])
     return {
         "Truth": "drawn from the prior" if truth_from_prior else "fixed",
-        "Fit": f"`{method}`, {'NUTS' if by_nuts else 'MLE'}",
+        "Fit": f"`{method}`, {'NUTS' if uses_nuts else 'MLE'}",
     } | {
         f"Day {day}": f"{share:.1%}"
         for day, share in zip(HORIZONS, np.mean(covered, 0), strict=True)
     }
 
 
-def backtest(name, method, rows, horizon, by_nuts):
+def backtest(name, method, rows, horizon, uses_nuts):
     problem = lp.load_config(name)
-    fitter = partial(fit, problem, method=method, by_nuts=by_nuts, starts=4 if by_nuts else 1)
+    fitter = partial(fit, problem, method=method, uses_nuts=uses_nuts, starts=4 if uses_nuts else 1)
     table = lp.backtest(fitter, problem.data, problem.data.index[rows], horizon, draws=500)
-    for forecaster, own in table.groupby("forecaster", sort=False):
-        means = own[["wis", "crps", "covered_50", "covered_90"]].mean()
+    for forecaster, scores in table.groupby("forecaster", sort=False):
+        means = scores[["wis", "crps", "covered_50", "covered_90"]].mean()
         yield {
             "Data": name,
             "Forecaster": f"`{method}`" if forecaster == "model" else "naive",
-            "Counts": len(own),
+            "Counts": len(scores),
             "WIS": f"{means['wis']:.1f}",
             "CRPS": f"{means['crps']:.1f}",
             "50% coverage": f"{means['covered_50']:.0%}",

@@ -35,29 +35,31 @@ def read(age):
     return rows, rows.pivot(index="date", columns="delay", values="count").cumsum(axis=1)
 
 
-def by_chain_ladder(totals, origin):
+def chain_ladder(totals, origin):
     """Mack's (1993) ratios of sums, from what was known at the origin's row."""
     rows = np.arange(max(origin - TRAINING, 0), origin + 1)
     known = np.where(rows[:, None] + np.arange(totals.shape[1]) <= origin, totals[rows], np.nan)
     before, after = np.where(np.isnan(known[:, 1:]), np.nan, known[:, :-1]), known[:, 1:]
     factors = (np.nansum(after, 0) + 1e-9) / (np.nansum(before, 0) + 1e-9)
-    to_come, ages = np.append(np.cumprod(factors[::-1])[::-1], 1), np.arange(len(rows))[::-1]
-    ages = np.minimum(ages, totals.shape[1] - 1)
-    return known[np.arange(len(rows)), ages] * to_come[ages]
+    growth_to_come, delays = (
+        np.append(np.cumprod(factors[::-1])[::-1], 1),
+        np.arange(len(rows))[::-1],
+    )
+    delays = np.minimum(delays, totals.shape[1] - 1)
+    return known[np.arange(len(rows)), delays] * growth_to_come[delays]
 
 
-def bootstrapped(totals, origin, rng):
+def bootstrap_chain_ladder(totals, origin, rng):
     """Its errors at earlier origins, judged by today's values, are drawn again a week at a time."""
-    now = by_chain_ladder(totals, origin)
+    now = chain_ladder(totals, origin)
     errors = [
-        np.log1p(now[-WEEK - back : -back])
-        - np.log1p(by_chain_ladder(totals, origin - back)[-WEEK:])
+        np.log1p(now[-WEEK - back : -back]) - np.log1p(chain_ladder(totals, origin - back)[-WEEK:])
         for back in range(WEEK, WEEK + PAST_ORIGINS)
     ]
     return np.expm1(np.log1p(now[-WEEK:]) + rng.choice(errors, 2000)).clip(0).round()
 
 
-def by_starter(rows, age, origin):
+def starter_nowcast(rows, age, origin):
     reading = "--revisions", "add", "--latest", "delay", "--as-of", origin, "--first", origin - 69
     disease = "--pathogen", "covid-19", "--counted", "admissions", "--delay", "7,3.5"
     fit = starter_fit(rows, "--population", int(MILLIONS[age] * 1e6), *disease, *reading)
@@ -65,7 +67,7 @@ def by_starter(rows, age, origin):
     return fit.nowcast().counts["admissions"].values[:, -WEEK:]
 
 
-def scored(samples, truth):
+def score_samples(samples, truth):
     return {
         "WIS": lp.scores.weighted_interval_score(truth, samples).mean(),
         "90% coverage": lp.scores.coverage(truth, samples).mean(),
@@ -73,20 +75,20 @@ def scored(samples, truth):
 
 
 def study(age):
-    (rows, triangle), rng, found = read(age), np.random.default_rng(0), []
+    (rows, triangle), rng, scores = read(age), np.random.default_rng(0), []
     totals = triangle.to_numpy(float)
     for origin in ORIGINS:
         row = triangle.index.get_loc(origin)
         truth = totals[row - WEEK + 1 : row + 1, -1]
-        rivals = {
-            "The starter": by_starter(rows, age, origin),
-            "Chain ladder": bootstrapped(totals, row, rng),
+        nowcasts = {
+            "The starter": starter_nowcast(rows, age, origin),
+            "Chain ladder": bootstrap_chain_ladder(totals, row, rng),
         }
-        for name, samples in rivals.items():
-            weekly = scored(samples.sum(1, keepdims=True), truth.sum())
-            found.append({"Method": name, "Target": "each day"} | scored(samples, truth))
-            found.append({"Method": name, "Target": "the week's total"} | weekly)
-    means = pd.DataFrame(found).groupby(["Target", "Method"]).mean().reset_index()
+        for name, samples in nowcasts.items():
+            weekly = score_samples(samples.sum(1, keepdims=True), truth.sum())
+            scores.append({"Method": name, "Target": "each day"} | score_samples(samples, truth))
+            scores.append({"Method": name, "Target": "the week's total"} | weekly)
+    means = pd.DataFrame(scores).groupby(["Target", "Method"]).mean().reset_index()
     show(means.assign(Age=age).to_dict("records"))
 
 

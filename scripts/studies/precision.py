@@ -10,8 +10,8 @@ from scripts.common import fastest, set_up, show
 MEMBERS = 256
 
 
-def evaluate(problem, data, method, wide):
-    with jax.enable_x64(wide):
+def evaluate(problem, data, method, is_float64):
+    with jax.enable_x64(is_float64):
         rows = {
             name: np.repeat([value], MEMBERS if method != "moment" else 2, axis=0)
             for name, value in problem.start.items()
@@ -23,19 +23,23 @@ def evaluate(problem, data, method, wide):
             )
 
         values, gradients = run()
-        slopes = ravel_pytree({name: gradients[name][0] * rows[name][0] for name in rows})[0]
-        return float(values[0]), np.asarray(slopes, dtype=float), fastest(run, rounds=5)[0]
+        scaled_gradient = ravel_pytree({name: gradients[name][0] * rows[name][0] for name in rows})[
+            0
+        ]
+        return float(values[0]), np.asarray(scaled_gradient, dtype=float), fastest(run, rounds=5)[0]
 
 
 def compare(label, problem, method, data=None):
-    wide, narrow = (evaluate(problem, data or problem.data, method, flag) for flag in (True, False))
-    error = np.linalg.norm(narrow[1] - wide[1]) / np.linalg.norm(wide[1])
+    in_float64, in_float32 = (
+        evaluate(problem, data or problem.data, method, flag) for flag in (True, False)
+    )
+    error = np.linalg.norm(in_float32[1] - in_float64[1]) / np.linalg.norm(in_float64[1])
     return {
         "Case": label,
         "Method": f"`{method}`",
-        "Log-likelihood error": f"{abs(narrow[0] - wide[0]):.1g}",
+        "Log-likelihood error": f"{abs(in_float32[0] - in_float64[0]):.1g}",
         "Relative gradient error": f"{error:.1g}",
-        "Time of float32 over float64": f"{narrow[2] / wide[2]:.2f}",
+        "Time of float32 over float64": f"{in_float32[2] / in_float64[2]:.2f}",
     }
 
 

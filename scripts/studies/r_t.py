@@ -16,7 +16,12 @@ from scipy import stats
 
 import lawpal_jax as lp
 from scripts.common import set_up, show
-from scripts.renewal import by_day, infections_under, reports_of, starter_fit
+from scripts.renewal import (
+    daily_gamma_probabilities,
+    simulate_infections,
+    simulate_reports,
+    starter_fit,
+)
 
 DAYS, JUDGED, WINDOW = np.arange(105), slice(14, 92), 7
 DATES = pd.date_range("2023-03-06", periods=len(DAYS))
@@ -41,30 +46,32 @@ def growth_rates(shape, rng):
     return rise / 2 + np.cumsum(rng.normal(-rise / 110, 0.006, len(DAYS)))
 
 
-def simulated(index):
+def simulate_epidemic(index):
     rng, (generation, delay) = np.random.default_rng(index), DISEASES[index % 3]
     shape = SHAPES[index % len(SHAPES)]
-    chances = by_day(*generation, first=1)
-    r_t = 1 / (np.exp(-np.outer(growth_rates(shape, rng), np.arange(len(chances)))) @ chances)
-    infections = infections_under(r_t, generation, 10 ** rng.uniform(1.3, 2.5), rng)
-    counts = reports_of(infections, delay, 0.3, rng.uniform(0.05, 0.25), rng)
+    probabilities = daily_gamma_probabilities(*generation, first=1)
+    r_t = 1 / (
+        np.exp(-np.outer(growth_rates(shape, rng), np.arange(len(probabilities)))) @ probabilities
+    )
+    infections = simulate_infections(r_t, generation, 10 ** rng.uniform(1.3, 2.5), rng)
+    counts = simulate_reports(infections, delay, 0.3, rng.uniform(0.05, 0.25), rng)
     return shape, counts, r_t, generation, delay
 
 
-def by_cori(counts, generation, delay):
+def cori_r_t(counts, generation, delay):
     """Over a week, with EpiEstim's prior. It is dated by the week's middle, less the mean delay."""
-    pressure = np.convolve(counts, by_day(*generation, first=1))[: len(counts)]
+    pressure = np.convolve(counts, daily_gamma_probabilities(*generation, first=1))[: len(counts)]
     cases, exposure = (np.convolve(x, np.ones(WINDOW))[: len(counts)] for x in (counts, pressure))
     bands = stats.gamma.ppf([[0.05], [0.5], [0.95]], 1 + cases, scale=1 / (0.2 + exposure))
     return bands[:, np.minimum(DAYS + round(delay[0]) + WINDOW // 2, DAYS[-1])]
 
 
-def by_starter(counts, generation, delay):
+def starter_r_t(counts, generation, delay):
     waits = "--generation-time", "{},{}".format(*generation), "--delay", "{},{}".format(*delay)
     table = pd.DataFrame({"date": DATES, "cases": counts})
     fit = starter_fit(table, "--population", 10_000_000, *waits)
-    found = fit.transmission(draws=200).set_index("date").loc[DATES]
-    return found[["q05", "median", "q95"]].to_numpy().T, fit.status
+    estimates = fit.transmission(draws=200).set_index("date").loc[DATES]
+    return estimates[["q05", "median", "q95"]].to_numpy().T, fit.status
 
 
 def crossings(r_t):
@@ -73,7 +80,7 @@ def crossings(r_t):
     return [np.flatnonzero(changes == way) for way in (-1, 1)]
 
 
-def judged(bands, truth):
+def score_bands(bands, truth):
     """A crossing that is never found counts as 14 days off."""
     (low, median, high), lags = bands, []
     for true_days, days in zip(crossings(truth), crossings(median), strict=True):
@@ -87,10 +94,13 @@ def judged(bands, truth):
     }
 
 
-def compared(counts, truth, generation, delay):
-    bands, status = by_starter(counts, generation, delay)
-    rivals = {"The starter": bands, "Cori, shifted": by_cori(counts, generation, delay)}
-    return [{"method": name, "status": status} | judged(b, truth) for name, b in rivals.items()]
+def compare_methods(counts, truth, generation, delay):
+    bands, status = starter_r_t(counts, generation, delay)
+    bands_by_method = {"The starter": bands, "Cori, shifted": cori_r_t(counts, generation, delay)}
+    return [
+        {"method": name, "status": status} | score_bands(b, truth)
+        for name, b in bands_by_method.items()
+    ]
 
 
 def summary(rows, **labels):
@@ -98,13 +108,13 @@ def summary(rows, **labels):
         labels
         | {
             "Method": method,
-            "Mean absolute error": found["error"].mean(),
-            "90% coverage": f"{found['covered'].mean():.0%}",
-            "Days off at a crossing": np.mean(found["lags"].sum()),
-            "Days on the wrong side of 1": found["wrong side"].mean(),
-            "Crossings within 3 days": f"{np.mean(np.array(found['lags'].sum()) <= 3):.0%}",
+            "Mean absolute error": scores["error"].mean(),
+            "90% coverage": f"{scores['covered'].mean():.0%}",
+            "Days off at a crossing": np.mean(scores["lags"].sum()),
+            "Days on the wrong side of 1": scores["wrong side"].mean(),
+            "Crossings within 3 days": f"{np.mean(np.array(scores['lags'].sum()) <= 3):.0%}",
         }
-        for method, found in pd.DataFrame(rows).groupby("method", sort=False)
+        for method, scores in pd.DataFrame(rows).groupby("method", sort=False)
     ]
 
 
@@ -112,11 +122,15 @@ if __name__ == "__main__":
     set_up()
     lp.enable_cache()
     steps, truth = (pd.read_csv(FILES / f"rt-steps{name}.csv") for name in ("", "-truth"))
-    show(summary(compared(steps["cases"].values, truth["R"].values, *DISEASES[0]), Data="steps"))
+    show(
+        summary(
+            compare_methods(steps["cases"].values, truth["R"].values, *DISEASES[0]), Data="steps"
+        )
+    )
     rows = []
     for index in range(int(sys.argv[1]) if sys.argv[1:] else 30):
-        shape, *epidemic = simulated(index)
-        rows += [row | {"shape": shape} for row in compared(*epidemic)]
+        shape, *epidemic = simulate_epidemic(index)
+        rows += [row | {"shape": shape} for row in compare_methods(*epidemic)]
         print(index, shape, epidemic[0].max(), *rows[-2:], file=sys.stderr, flush=True)
     show(summary(rows, Data=f"{len(rows) // 2} epidemics"))
     for shape in SHAPES:

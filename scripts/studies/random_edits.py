@@ -9,7 +9,7 @@ import tempfile
 import warnings
 
 import lawpal_jax as lp
-from scripts.studies.seeds import over_seeds
+from scripts.studies.seeds import run_over_seeds
 from tests.random_edits import check_case, draw_case
 
 
@@ -24,4 +24,4 @@ def check(seed, folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as os.environ["LAWPAL_CACHE_DIR"]:
-        sys.exit(int(over_seeds(check, 200)[1] > 0))
+        sys.exit(int(run_over_seeds(check, 200)[1] > 0))

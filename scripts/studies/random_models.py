@@ -10,11 +10,11 @@ import sys
 
 import numpy as np
 
-from scripts.studies.seeds import over_seeds
+from scripts.studies.seeds import run_over_seeds
 from tests.random_models import check_case
 
 if __name__ == "__main__":
-    results, failures = over_seeds(check_case, 1000)
+    results, failures = run_over_seeds(check_case, 1000)
     gaps = np.array([gap for gap, _ in results])
     print(f"The gaps of the others have a root mean square of {np.mean(gaps**2) ** 0.5:.3f}.")
     sys.exit(int(failures > 0))

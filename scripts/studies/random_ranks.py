@@ -10,7 +10,7 @@ import sys
 import numpy as np
 
 import lawpal_jax as lp
-from scripts.studies.seeds import over_seeds
+from scripts.studies.seeds import run_over_seeds
 from tests.random_models import check_low_rank, draw_case
 
 
@@ -20,7 +20,7 @@ def check(seed, folder):
 
 
 if __name__ == "__main__":
-    results, failures = over_seeds(check, 200)
+    results, failures = run_over_seeds(check, 200)
     gaps = np.abs(np.concatenate(results))
     print(f"The gaps have a median of {np.median(gaps):.4f}, and the largest is {gaps.max():.2f}.")
     sys.exit(int(failures > 0))

@@ -7,7 +7,7 @@ Each takes about half a minute, most of it to compile its Hessian.
 
 import sys
 
-from scripts.studies.seeds import over_seeds
+from scripts.studies.seeds import run_over_seeds
 from tests.random_rates import check_case, draw_case
 
 
@@ -17,4 +17,4 @@ def check(seed, folder):
 
 
 if __name__ == "__main__":
-    sys.exit(int(over_seeds(check, 200)[1] > 0))
+    sys.exit(int(run_over_seeds(check, 200)[1] > 0))

@@ -25,21 +25,23 @@ def fit(function, degree, points=160):
     """Reweighted least squares on Chebyshev points of (0, 1), in relative error."""
     nodes = [(1 + mp.cospi(mp.mpf(2 * i + 1) / (2 * points))) / 2 for i in range(points)]
     values = [function(w) for w in nodes]
-    below = [1]
+    denominator = [1]
     for _ in range(6):
         rows, targets = [], []
         for w, value in zip(nodes, values, strict=True):
-            weight = 1 / (value * polynomial(below, w))
+            weight = 1 / (value * polynomial(denominator, w))
             powers = [weight * w**power for power in range(degree + 1)]
             rows.append(powers + [-value * power for power in powers[1:]])
             targets.append(weight * value)
         solution = [float(c) for c in mp.qr_solve(mp.matrix(rows), mp.matrix(targets))[0]]
-        above, below = solution[: degree + 1], [1.0, *solution[degree + 1 :]]
+        numerator, denominator = solution[: degree + 1], [1.0, *solution[degree + 1 :]]
     errors = [
-        abs(polynomial(above, w) / polynomial(below, w) / value - 1)
+        abs(polynomial(numerator, w) / polynomial(denominator, w) / value - 1)
         for w, value in zip(nodes, values, strict=True)
     ]
-    print(f"{function.__name__}: relative error {float(max(errors)):.1e}\n{above}\n{below}")
+    print(
+        f"{function.__name__}: relative error {float(max(errors)):.1e}\n{numerator}\n{denominator}"
+    )
 
 
 if __name__ == "__main__":

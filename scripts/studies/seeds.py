@@ -18,7 +18,7 @@ from scripts.common import machine
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
 
-def _outcome(check, seed):
+def _run_check(check, seed):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("error", lp.LawpalWarning)
     began = time.perf_counter()
@@ -32,7 +32,7 @@ def _outcome(check, seed):
     return result
 
 
-def over_seeds(check, count):
+def run_over_seeds(check, count):
     """``check(seed, folder)`` for seeds FIRST to LAST - 1 of the command line, or for ``count``.
 
     Prints a line as each ends. Returns the results of those that passed, and how many failed.
@@ -41,7 +41,7 @@ def over_seeds(check, count):
     seeds = range(*map(int, sys.argv[1:] or [count]))
     # Workers are replaced, since the checks' own jitted functions are never freed.
     with get_context("spawn").Pool(core_count(), maxtasksperchild=25) as pool:
-        results = list(pool.imap(partial(_outcome, check), seeds))
+        results = list(pool.imap(partial(_run_check, check), seeds))
     passed = [result for result in results if result is not None]
     print(f"{len(seeds) - len(passed)} of {len(seeds)} failed.")
     return passed, len(seeds) - len(passed)

@@ -13,19 +13,19 @@ import pandas as pd
 
 import lawpal_jax as lp
 from scripts.common import set_up, show
-from scripts.renewal import infections_under, reports_of, starter_fit
-from scripts.studies.nowcasts import scored
+from scripts.renewal import simulate_infections, simulate_reports, starter_fit
+from scripts.studies.nowcasts import score_samples
 
 KNOWN, AHEAD = 10, 3
 DELAYS, SHARES = {"admissions": (12, 4.5), "cases": (7, 3)}, {"admissions": 0.01, "cases": 0.2}
 
 
-def simulated(seed):
+def simulate_signals(seed):
     rng, days = np.random.default_rng(seed), 7 * (KNOWN + AHEAD)
     r_t = 1.1 * np.exp(np.cumsum(rng.normal(0, 0.025, days)))
-    infections = infections_under(r_t, (5.2, 2.9), 300, rng)
+    infections = simulate_infections(r_t, (5.2, 2.9), 300, rng)
     weekly = {
-        name: reports_of(infections, DELAYS[name], share, 0.2, rng).reshape(-1, 7).sum(1)
+        name: simulate_reports(infections, DELAYS[name], share, 0.2, rng).reshape(-1, 7).sum(1)
         for name, share in SHARES.items()
     }
     return pd.DataFrame(
@@ -48,11 +48,11 @@ if __name__ == "__main__":
     lp.enable_cache()
     rows = []
     for seed in range(int(sys.argv[1]) if sys.argv[1:] else 20):
-        table = simulated(seed)
+        table = simulate_signals(seed)
         truth = np.log1p(table["admissions"].values[KNOWN:])
         for names in (["admissions"], ["admissions", "cases"]):
-            found = scored(np.log1p(forecast(table, names)), truth)
-            rows.append({"Signals": " and ".join(names)} | found)
+            scores = score_samples(np.log1p(forecast(table, names)), truth)
+            rows.append({"Signals": " and ".join(names)} | scores)
     means = pd.DataFrame(rows).groupby("Signals").mean().reset_index()
     show(means.rename(columns={"WIS": "WIS of the logarithm"}).to_dict("records"))
     gains = -np.diff(np.reshape([row["WIS"] for row in rows], (-1, 2)))

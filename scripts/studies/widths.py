@@ -29,9 +29,9 @@ def exact_sds(model, data, fixed, guide):
         params = fixed | dict(zip(TRUTH, np.exp(grid[row]), strict=True))
         return lp.log_likelihood(model, params, data, "particle", key=row, particles=PARTICLES)
 
-    heights = np.array(in_parallel(score, range(len(grid))))
-    heights -= (((grid - np.log(list(TRUTH.values()))) / PRIOR_SD) ** 2).sum(1) / 2
-    return weighted_statistics(np.exp(grid), np.exp(heights - heights.max()))["sd"]
+    log_posterior = np.array(in_parallel(score, range(len(grid))))
+    log_posterior -= (((grid - np.log(list(TRUTH.values()))) / PRIOR_SD) ** 2).sum(1) / 2
+    return weighted_statistics(np.exp(grid), np.exp(log_posterior - log_posterior.max()))["sd"]
 
 
 def study(seed, kind, reporting, n, q, _):
@@ -45,7 +45,7 @@ def study(seed, kind, reporting, n, q, _):
     ratio = np.min(fit.summary()["sd"] / exact_sds(model, data, fixed, guide))
     group = "under 0.7" if ratio < 0.7 else "over 0.9" if ratio > 0.9 else "0.7 to 0.9"
     verdict = fit.check(particles=PARTICLES, progress=False).verdict
-    warned = any("too narrow" in words for words in fit.warnings)
+    warned = any("too narrow" in warning for warning in fit.warnings)
     return {"Sd over the exact": group, "Fits": 1, "Warned": warned, verdict: 1}
 
 

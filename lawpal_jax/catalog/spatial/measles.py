@@ -20,7 +20,7 @@ _BIWEEK, _SUBSTEPS, _BIWEEKS_A_YEAR = 14, 4, 26
 _HOLIDAYS, _SCHOOL_ENTRY, _TERM_SHARE = np.array([0, 7, 14, 15, 16, 17]), 17, 0.739
 
 
-def _array(name: str) -> np.ndarray:
+def _read_array(name: str) -> np.ndarray:
     return np.load(fetch(name), allow_pickle=False).astype(float)
 
 
@@ -30,8 +30,8 @@ def _births(x: Compartments, p: Scope, t: Array) -> Array:
     biweek, substep = jnp.divmod(jnp.round(t / dt), _SUBSTEPS)
     is_entry = (biweek % _BIWEEKS_A_YEAR == _SCHOOL_ENTRY) & (substep == 2)
     # The authors' filter divides by 104 in the last sub-step, and by 103 in the others.
-    even = (1 - p["c"]) / jnp.where(substep == 3, 104, 103)
-    return p["births"] * jnp.where(is_entry, p["c"], even) / dt
+    steady_share = (1 - p["c"]) / jnp.where(substep == 3, 104, 103)
+    return p["births"] * jnp.where(is_entry, p["c"], steady_share) / dt
 
 
 def measles(towns: Sequence[int] | None = None, overdispersed: bool = True) -> Model:
@@ -50,14 +50,14 @@ def measles(towns: Sequence[int] | None = None, overdispersed: bool = True) -> M
     chosen = list(range(40) if towns is None else towns)
     require_known("town", chosen, range(40))
     population, births = (
-        _array("measles_population")[chosen].T,
-        _array("measles_births")[chosen].T[:16],
+        _read_array("measles_population")[chosen].T,
+        _read_array("measles_births")[chosen].T[:16],
     )
-    gravity = _array("measles_gravity")[np.ix_(chosen, chosen)]
+    gravity = _read_array("measles_gravity")[np.ix_(chosen, chosen)]
 
     def force(x: Compartments, p: Scope, t: Array) -> Array:
-        share, coupling = x["I"] / p["population"], gravity / p["population"]
-        pressure = share + p["g"] * (coupling @ share - coupling.sum(1) * share)
+        prevalence, coupling = x["I"] / p["population"], gravity / p["population"]
+        pressure = prevalence + p["g"] * (coupling @ prevalence - coupling.sum(1) * prevalence)
         is_holiday = jnp.any(jnp.round(t / _BIWEEK) % _BIWEEKS_A_YEAR == _HOLIDAYS)
         season = 1 + 2 * p["a"] * jnp.where(is_holiday, -_TERM_SHARE, 1 - _TERM_SHARE)
         return p["beta"] * season * (p["xi"] if overdispersed else 1.0) * pressure
@@ -95,5 +95,5 @@ def measles(towns: Sequence[int] | None = None, overdispersed: bool = True) -> M
 
 
 def load_measles() -> Counts:
-    cases = _array("measles_cases").T
+    cases = _read_array("measles_cases").T
     return Counts(cases, _BIWEEK * np.arange(1, len(cases) + 1))

@@ -37,9 +37,9 @@ from lawpal_jax.shapes import Float
 if TYPE_CHECKING:
     import pandas as pd
 
-_ENTRY = 251
+_SCHOOL_ENTRY_DAY = 251
 # The authors give this probability to a count that the model cannot explain.
-_FLOOR = 1e-300
+_OUTLIER_PROBABILITY = 1e-300
 _SUPPORTS = {
     **dict.fromkeys("amplitude cohort rho S_0 E_0 I_0".split(), constraints.unit_interval),
     **dict.fromkeys("R0 alpha iota g sigma gamma mu sigmaSE psi".split(), constraints.positive),
@@ -72,11 +72,11 @@ def _towns() -> _Towns:
         list(sizes.index),
         by_year["pop"].loc[YEARS, sizes.index].to_numpy(),
         by_year["births"].loc[YEARS - SCHOOL_AGE, sizes.index].to_numpy(),
-        gravity(*(np.asarray(own, float) for own in (sizes, places["long"], places["lat"]))),
+        gravity(*(np.asarray(column, float) for column in (sizes, places["long"], places["lat"]))),
     )
 
 
-def _power(base: Array, exponent: Array) -> Array:
+def _safe_power(base: Array, exponent: Array) -> Array:
     """Its slope is taken as 0 where nobody is infectious, and not as infinite."""
     return jnp.where(base > 0, vector_exp(exponent * vector_log(jnp.where(base > 0, base, 1.0))), 0)
 
@@ -84,9 +84,9 @@ def _power(base: Array, exponent: Array) -> Array:
 def _infection(x: Compartments, p: Scope, t: Array) -> Array:
     season = 1 + p["amplitude"] * (p["in_term"] / TERM_SHARE - 1)
     beta = p["R0"] * season * one_minus_exp((p["gamma"] + p["mu"]) / YEAR)
-    prevalence = _power(x["I"] / p["population"], p["alpha"])
+    prevalence = _safe_power(x["I"] / p["population"], p["alpha"])
     imported = p["gravity"] @ prevalence - p["gravity"].sum(1) * prevalence
-    pressure = _power(x["I"] + p["iota"], p["alpha"]) + p["g"] * imported
+    pressure = _safe_power(x["I"] + p["iota"], p["alpha"]) + p["g"] * imported
     return beta * pressure / p["population"] * p["xi"]
 
 
@@ -109,15 +109,17 @@ def measles_coupled(shared: Names = ()) -> Model:
 @cache
 def _model(shared: frozenset[str]) -> Model:
     towns, years = _towns(), years_since_1950()
-    day, first = 365 * (years % 1), (YEARS[0] - 1950 - years[0]) * YEAR
-    in_term = np.any([(day >= start) & (day <= end) for start, end in TERMS], axis=0)
-    initial_sizes = [np.interp(1950 + years[0], YEARS, own) for own in towns.population.T]
+    day_of_year, demography_start = 365 * (years % 1), (YEARS[0] - 1950 - years[0]) * YEAR
+    in_term = np.any(
+        [(day_of_year >= start) & (day_of_year <= end) for start, end in TERMS], axis=0
+    )
+    initial_sizes = [np.interp(1950 + years[0], YEARS, sizes) for sizes in towns.population.T]
 
     def initial(p: Scope) -> Arrays:
         return {name: p[f"{name}_0"] * np.array(initial_sizes) for name in "SEI"}
 
     def yearly(values: np.ndarray) -> Covariate:
-        return Covariate(values, start=first, every=YEAR, interpolate="linear")
+        return Covariate(values, start=demography_start, every=YEAR, interpolate="linear")
 
     reporting = RoundedNormalReporting("rho", dispersion=lambda p, t: 1 - p["rho"], cv="psi")
     return Model(
@@ -126,19 +128,20 @@ def _model(shared: frozenset[str]) -> Model:
         initial=initial,
         initial_distribution="exact",
         flows=seir_flows(_infection),
-        streams={"cases": Incidence("recovery", reporting, outliers=_FLOOR)},
+        streams={"cases": Incidence("recovery", reporting, outliers=_OUTLIER_PROBABILITY)},
         step=7,
         substeps=7,
         covariates={
             "in_term": Covariate(in_term),
-            "is_entry": Covariate(np.abs(day - _ENTRY) < 365 / YEAR / 2),
+            "is_entry": Covariate(np.abs(day_of_year - _SCHOOL_ENTRY_DAY) < 365 / YEAR / 2),
             "population": yearly(towns.population),
             "births": yearly(towns.births),
         },
         couplings={"gravity": Coupling(towns.gravity, "town")},
         noise={"xi": WhiteNoise(lambda p: p["sigmaSE"] * YEAR**0.5, strata="town")},
         parameters={
-            n: Parameter(own, () if n in shared else "town") for n, own in _SUPPORTS.items()
+            name: Parameter(support, () if name in shared else "town")
+            for name, support in _SUPPORTS.items()
         },
     )
 

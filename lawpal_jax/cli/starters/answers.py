@@ -9,13 +9,13 @@ from lawpal_jax.cli.starters.presets import EVENTS, PATHOGENS, Pathogen
 from lawpal_jax.cli.starters.waits import Generation, ReportingDelay, delay_for, parse_wait
 from lawpal_jax.errors import InputError, require_known
 
-SHARES = ("visits", "positivity")
-KINDS, COURSES = (*EVENTS, "wastewater", *SHARES), ("outbreak", "seasonal")
+SHARE_KINDS = ("visits", "positivity")
+KINDS, COURSES = (*EVENTS, "wastewater", *SHARE_KINDS), ("outbreak", "seasonal")
 # Days in 53 weeks.
 LONGEST_SEASON = 371
-PERCENT = r"%|percent|\bpct\b|\bperc\b"
-_SHARE = rf"{PERCENT}|share|proportion|\bprop\b|fraction|positivity"
-_WORDS = {
+PERCENT_PATTERN = r"%|percent|\bpct\b|\bperc\b"
+_SHARE_PATTERN = rf"{PERCENT_PATTERN}|share|proportion|\bprop\b|fraction|positivity"
+_NAME_PATTERNS = {
     "admissions": r"admi[st]|hosp",
     "deaths": r"death|died|fatal",
     "wastewater": r"waste ?water|sewage|\bww\b|\bwval\b|viral load|copies",
@@ -79,24 +79,26 @@ def words_in(names: str) -> str:
     return re.sub(r"(?:[^\w%]|[_\d])+", " ", names.casefold())
 
 
-def _from_names(choices: Collection[str], names: str, usual: str) -> Answer:
-    found = [name for name in choices if re.search(_WORDS.get(name, "$^"), words_in(names) + " ")]
-    return Answer(found[0], _BY_NAME) if len(found) == 1 else Answer(usual, _ASSUMED)
+def _guess_from_names(choices: Collection[str], names: str, default: str) -> Answer:
+    matches = [
+        name for name in choices if re.search(_NAME_PATTERNS.get(name, "$^"), words_in(names) + " ")
+    ]
+    return Answer(matches[0], _BY_NAME) if len(matches) == 1 else Answer(default, _ASSUMED)
 
 
-def _given(flag: str, value: str, choices: Collection[str]) -> Answer:
+def _answer_from_flag(flag: str, value: str, choices: Collection[str]) -> Answer:
     require_known(flag, [value.casefold()], choices)
     return Answer(value.casefold())
 
 
-def _kind(column: str, file: str) -> Answer:
+def _guess_kind(column: str, file: str) -> Answer:
     words = words_in(column)
-    if re.search(_SHARE, words):
-        return Answer(SHARES["positiv" in words], _BY_NAME)
-    kind = _from_names(KINDS, column, "cases")
+    if re.search(_SHARE_PATTERN, words):
+        return Answer(SHARE_KINDS["positiv" in words], _BY_NAME)
+    kind = _guess_from_names(KINDS, column, "cases")
     if kind.reason == _ASSUMED and "case" in words:
         return Answer("cases", _BY_NAME)
-    return _from_names(KINDS, file, "cases") if kind.reason == _ASSUMED else kind
+    return _guess_from_names(KINDS, file, "cases") if kind.reason == _ASSUMED else kind
 
 
 def signals_for(columns: Sequence[str | None], counted: Sequence[str], file: str) -> list[Signal]:
@@ -110,7 +112,11 @@ def signals_for(columns: Sequence[str | None], counted: Sequence[str], file: str
     for index, column in enumerate(columns):
         if columns.index(column) < index:
             raise InputError(f"--column {column} is given twice.")
-        kind = _given("--counted", counted[index], KINDS) if counted else _kind(column or "", file)
+        kind = (
+            _answer_from_flag("--counted", counted[index], KINDS)
+            if counted
+            else _guess_kind(column or "", file)
+        )
         if column is None and kind.value not in EVENTS:
             raise InputError(f"A line list counts events. Give --counted {'|'.join(EVENTS)}.")
         seen[kind.value] += 1
@@ -119,32 +125,40 @@ def signals_for(columns: Sequence[str | None], counted: Sequence[str], file: str
     return signals
 
 
-def pathogen_for(given: str | None, names: str) -> Answer:
+def pathogen_for(flag: str | None, names: str) -> Answer:
     return (
-        _given("--pathogen", given, PATHOGENS) if given else _from_names(PATHOGENS, names, "other")
+        _answer_from_flag("--pathogen", flag, PATHOGENS)
+        if flag
+        else _guess_from_names(PATHOGENS, names, "other")
     )
 
 
-def course_for(given: str | None, preset: Pathogen, days: float) -> Answer:
-    if given:
-        return _given("--course", given, COURSES)
+def course_for(flag: str | None, preset: Pathogen, days: float) -> Answer:
+    if flag:
+        return _answer_from_flag("--course", flag, COURSES)
     if days > LONGEST_SEASON:
         return Answer("seasonal", "since the counts span several seasons")
     return Answer(COURSES[preset.is_seasonal], _ASSUMED)
 
 
 def delays_for(
-    given: Sequence[str], signals: list[Signal], preset: Pathogen, is_by_onset: bool, days: float
+    delay_flags: Sequence[str],
+    signals: list[Signal],
+    preset: Pathogen,
+    is_by_onset: bool,
+    days: float,
 ) -> dict[str, ReportingDelay]:
     """Each of ``given`` is MEAN,SD or STREAM=MEAN,SD. The data span so many ``days``."""
     waits = {}
     for stream, _, (kind, _) in signals:
         # People shed from about their onset, and visit or are tested about when cases are.
-        later = preset.after_onset[EVENTS.index(kind) if kind in EVENTS else 0]
+        after_onset = preset.after_onset[EVENTS.index(kind) if kind in EVENTS else 0]
         is_at_onset = is_by_onset or kind == "wastewater"
-        waits[stream] = preset.incubation if is_at_onset else preset.incubation.then(later)
+        waits[stream] = (
+            preset.incubation if is_at_onset else preset.incubation.followed_by(after_onset)
+        )
     streams = {signal.column: signal.stream for signal in signals} | {name: name for name in waits}
-    for text in given:
+    for text in delay_flags:
         name, _, numbers = text.rpartition("=")
         if not name and len(signals) > 1:
             example = f"--delay {signals[0].stream}={text}"

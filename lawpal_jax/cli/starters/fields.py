@@ -7,24 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.cli.starters.answers import PERCENT, SHARES, Answers, Signal, words_in
-from lawpal_jax.cli.starters.overview import Understood
+from lawpal_jax.cli.starters.answers import PERCENT_PATTERN, SHARE_KINDS, Answers, Signal, words_in
+from lawpal_jax.cli.starters.overview import ParsedSignal
 from lawpal_jax.cli.starters.presets import EVENTS
-from lawpal_jax.cli.starters.waits import ROOM, Generation, ReportingDelay
+from lawpal_jax.cli.starters.waits import STAGE_MARGIN, Generation, ReportingDelay
 from lawpal_jax.data.readers.false_zeros import WEEKDAYS
 from lawpal_jax.model.timeline import DAYS_IN_YEAR
 
 # The seasonal priors are centred on influenza in the United States from 2022 to 2025, whose
 # generation time is this. Other diseases get the same rates of growth.
-_GENERATION = 3.0
-_YEARLY_ATTACK, _NORTHERN_PEAK = 0.12, -13.0
+_INFLUENZA_GENERATION_TIME = 3.0
+_YEARLY_ATTACK_RATE, _NORTHERN_PEAK_DAY = 0.12, -13.0
 # Infections peak about this many days after transmission does.
 _DAYS_TO_PEAK = 12.0
 # A guess at the share of people whose infection halves an outbreak's transmission. Its prior is
 # wide enough for a lockdown that comes at under 1%, and for no response at all.
-_HALVING = 0.1
+_HALVING_SHARE = 0.1
 # With fewer daily counts, weekdays cannot be told from chance.
-_LEAST_FOR_WEEKDAYS = 28
+_FEWEST_DAYS_FOR_WEEKDAYS = 28
 
 
 class Series(NamedTuple):
@@ -37,121 +37,140 @@ class Series(NamedTuple):
     is_dated: bool
 
     @classmethod
-    def of(cls, read: Understood, population: int) -> "Series":
-        is_known, schedule = ~np.isnan(read.values), read.schedule
-        days = _first_day(read) + (schedule.starts + schedule.times) / 2
-        years = read.lengths[is_known].sum() / DAYS_IN_YEAR
-        return cls(read.values[is_known], days[is_known], years, population, read.times.is_dated)
+    def of(cls, parsed: ParsedSignal, population: int) -> "Series":
+        is_known, schedule = ~np.isnan(parsed.values), parsed.schedule
+        days = _first_day(parsed) + (schedule.starts + schedule.times) / 2
+        years = parsed.lengths[is_known].sum() / DAYS_IN_YEAR
+        return cls(
+            parsed.values[is_known], days[is_known], years, population, parsed.times.is_dated
+        )
 
     @property
-    def yearly(self) -> float:
+    def yearly_per_person(self) -> float:
         """For each person. A series of zeros is taken to be just below its first report."""
         return (self.values.sum() or 0.5) / self.years / self.population
 
 
-def _first_day(read: Understood) -> float:
-    return (read.counts.calendar.origin + read.times.is_dated) % DAYS_IN_YEAR
+def _first_day(parsed: ParsedSignal) -> float:
+    return (parsed.counts.calendar.origin + parsed.times.is_dated) % DAYS_IN_YEAR
 
 
-def _positive(name: str, centre: float, sd: float, note: str = "") -> str:
+def _log_normal_entry(name: str, centre: float, sd: float, note: str = "") -> str:
     line = f'{name} = {{ value = {centre:.3g}, prior = "LogNormal(log({centre:.3g}), {sd:.2g})" }}'
     return f"# {note}\n{line}" if note else line
 
 
-def _real(name: str, centre: float, sd: float, note: str) -> str:
+def _normal_entry(name: str, centre: float, sd: float, note: str) -> str:
     return f'# {note}\n{name} = {{ value = {centre:.2f}, prior = "Normal({centre:.3g}, {sd:g})" }}'
 
 
-def _period(name: str, days: float, se: float, least: float) -> str:
+def _period_entry(name: str, days: float, se: float, least: float) -> str:
     if not se:
         return f"{name} = {float(days)}"
     prior = f"TruncatedNormal({days:g}, {se:g}, low={least:g})"
     return f'{name} = {{ value = {float(days)}, prior = "{prior}" }}'
 
 
-def _reports_per_infection(answers: Answers, series: Series, most_infected: float) -> float:
+def _reports_per_infection(answers: Answers, series: Series, highest_attack_rate: float) -> float:
     """The preset's, unless the counts would then have used up the population."""
-    first = answers.signals[0]
-    if not first.is_count:  # Nothing but a guess at the attack rate gives its scale.
-        return series.yearly / _YEARLY_ATTACK * min(series.years * 4, 1)
-    usual = answers.preset.shares[EVENTS.index(first.kind.value)]
-    return max(usual, series.values.sum() / series.population / most_infected)
+    primary = answers.signals[0]
+    if not primary.is_count:  # Nothing but a guess at the attack rate gives its scale.
+        return series.yearly_per_person / _YEARLY_ATTACK_RATE * min(series.years * 4, 1)
+    preset_share = answers.preset.shares[EVENTS.index(primary.kind.value)]
+    return max(preset_share, series.values.sum() / series.population / highest_attack_rate)
 
 
-def _outbreak(answers: Answers, series: Series) -> tuple[float, list[str]]:
+def _outbreak_entries(answers: Answers, series: Series) -> tuple[float, list[str]]:
     preset, share = answers.preset, _reports_per_infection(answers, series, 0.6)
     note = "Reports for each infection."
     if answers.signals[0].kind.value == "cases" and share >= 0.2:
         share = min(share, (1 + series.values.sum() / series.population) / 2)
         reporting = f'# {note}\nreporting = {{ value = {share:.2f}, prior = "Beta(2, 4)" }}'
     else:
-        reporting = _positive("reporting", share, 0.7, note)
+        reporting = _log_normal_entry("reporting", share, 0.7, note)
     return share, [
-        _positive("R0", preset.reproduction, 0.4),
+        _log_normal_entry("R0", preset.reproduction, 0.4),
         "# The days over which a swing in transmission is forgotten.",
         "memory = 28.0",
-        _positive("volatility", 0.05, 0.5, "The sd of a day's change in its logarithm."),
-        _positive("response", 1 / (share * _HALVING), 2.5, "Its halvings per report per head."),
+        _log_normal_entry("volatility", 0.05, 0.5, "The sd of a day's change in its logarithm."),
+        _log_normal_entry(
+            "response", 1 / (share * _HALVING_SHARE), 2.5, "Its halvings per report per head."
+        ),
         reporting,
-        _positive("reporting_cv", 0.2, 0.7),
+        _log_normal_entry("reporting_cv", 0.2, 0.7),
     ]
 
 
-def _peak(series: Series, month: int | None, lag: float) -> tuple[float, float]:
+def _peak_day_prior(series: Series, month: int | None, lag: float) -> tuple[float, float]:
     """The mean and sd of the day on which transmission is highest, ``lag`` days before reports."""
     if month is not None:
         return (month - 0.5) * DAYS_IN_YEAR / 12 - lag, 20.0
     if series.years < 1 or not series.values.any():
-        return _NORTHERN_PEAK, 15.0 if series.is_dated else 90.0
+        return _NORTHERN_PEAK_DAY, 15.0 if series.is_dated else 90.0
     angle = np.angle(np.sum(series.values * np.exp(2j * np.pi * series.days / DAYS_IN_YEAR)))
     return float(angle / (2 * np.pi) * DAYS_IN_YEAR - lag), 20.0
 
 
-def _seasonal(answers: Answers, series: Series, month: int | None) -> tuple[float, list[str]]:
-    first, scale = answers.signals[0], answers.generation.wait.mean / _GENERATION
-    is_learnt = (answers.pathogen.value, first.kind.value) == ("influenza", "admissions")
-    share, share_sd = _reports_per_infection(answers, series, 0.3), 0.4 if is_learnt else 1.0
+def _seasonal_entries(
+    answers: Answers, series: Series, month: int | None
+) -> tuple[float, list[str]]:
+    primary, scale = answers.signals[0], answers.generation.wait.mean / _INFLUENZA_GENERATION_TIME
+    is_flu_admissions = (answers.pathogen.value, primary.kind.value) == ("influenza", "admissions")
+    share, share_sd = (
+        _reports_per_infection(answers, series, 0.3),
+        0.4 if is_flu_admissions else 1.0,
+    )
     if series.years >= 1 and series.values.any():
-        share, share_sd = series.yearly / _YEARLY_ATTACK, 0.5
-    peak, spread = _peak(series, month, _DAYS_TO_PEAK + answers.delays[first.stream].wait.mean)
+        share, share_sd = series.yearly_per_person / _YEARLY_ATTACK_RATE, 0.5
+    peak, peak_sd = _peak_day_prior(
+        series, month, _DAYS_TO_PEAK + answers.delays[primary.stream].wait.mean
+    )
     is_northern = np.cos(2 * np.pi * peak / DAYS_IN_YEAR) > 0
-    holiday = (0.45, 0.15) if is_learnt and series.is_dated and is_northern else (0.0, 0.2)
+    holiday = (0.45, 0.15) if is_flu_admissions and series.is_dated and is_northern else (0.0, 0.2)
     return share, [
         "# Waves turn as if each infection protected this many people, for this many days.",
         "immunity_factor = 4.0",
         "protection = 100.0",
         "# The sd of slow swings in the logarithm of transmission.",
         f"wander = {0.06 * scale:.3g}",
-        _positive("R0", 1.1**scale, 0.05 * scale, "Averaged over the year."),
-        _positive("seasonality", 0.12 * scale, 0.3),
-        _real("peak_day", peak, spread, "When transmission is highest, in days from 1 January."),
-        _real("holiday", *holiday, "The logarithm of the rise in reports around New Year."),
-        _positive("volatility", 0.09 * scale, 0.3, "The sd of each week's own transmission."),
-        _positive("imports", 1e-6, 1.0, "Each person's daily chance of infection from outside."),
-        _positive("reporting", share, share_sd, "Reports for each infection."),
-        _positive("reporting_cv", 0.1, 0.6),
+        _log_normal_entry("R0", 1.1**scale, 0.05 * scale, "Averaged over the year."),
+        _log_normal_entry("seasonality", 0.12 * scale, 0.3),
+        _normal_entry(
+            "peak_day", peak, peak_sd, "When transmission is highest, in days from 1 January."
+        ),
+        _normal_entry("holiday", *holiday, "The logarithm of the rise in reports around New Year."),
+        _log_normal_entry(
+            "volatility", 0.09 * scale, 0.3, "The sd of each week's own transmission."
+        ),
+        _log_normal_entry(
+            "imports", 1e-6, 1.0, "Each person's daily chance of infection from outside."
+        ),
+        _log_normal_entry("reporting", share, share_sd, "Reports for each infection."),
+        _log_normal_entry("reporting_cv", 0.1, 0.6),
     ]
 
 
-def out_of(read: Understood) -> int:
+def share_scale(parsed: ParsedSignal) -> int:
     """For a share: 100 if it is a percentage, and 1 if it is a proportion."""
-    is_named = re.search(PERCENT, words_in(read.signal.column or ""))
-    return 100 if is_named or np.nanmax(read.values) > 1 else 1
+    is_named = re.search(PERCENT_PATTERN, words_in(parsed.signal.column or ""))
+    return 100 if is_named or np.nanmax(parsed.values) > 1 else 1
 
 
-def _law(read: Understood, mean: str, suffix: str) -> str:
+def _law_source(parsed: ParsedSignal, mean: str, suffix: str) -> str:
     cv = f"reporting_cv{suffix}"
-    if read.signal.is_count:
+    if parsed.signal.is_count:
         return f'counted({mean}, "{cv}")'
     # Zeros are taken to be values below half the least of the others, which were rounded away.
-    seen = np.abs(read.values[~np.isnan(read.values) & (read.values != 0)])
-    least = f"{seen.min() / (2 if np.any(read.values == 0) else 10):.2g}"
-    if read.signal.kind.value in SHARES:
-        return f'lp.ProportionReporting({mean}, "{cv}", out_of={out_of(read)}, least={least})'
+    nonzero = np.abs(parsed.values[~np.isnan(parsed.values) & (parsed.values != 0)])
+    least = f"{nonzero.min() / (2 if np.any(parsed.values == 0) else 10):.2g}"
+    if parsed.signal.kind.value in SHARE_KINDS:
+        return (
+            f'lp.ProportionReporting({mean}, "{cv}", out_of={share_scale(parsed)}, least={least})'
+        )
     return f'lp.NormalReporting({mean}, sd={least}, cv="{cv}")'
 
 
-def _delay(delay: ReportingDelay, name: str) -> str:
+def _delay_source(delay: ReportingDelay, name: str) -> str:
     if delay.stages:
         mean = f'lambda p, t: in_whole_days(p["{name}"], {delay.stages})'
         return f"lp.ErlangDelay({mean}, stages={delay.stages})"
@@ -159,27 +178,27 @@ def _delay(delay: ReportingDelay, name: str) -> str:
     return f'lp.Delay(lambda p, t: dist.Gamma({shape}, {shape} / p["{name}"]), {delay.longest})'
 
 
-def _has_weekdays(read: Understood) -> bool:
-    is_daily = read.signal.is_count and read.usual_length == 1 and read.times.is_dated
-    days = float(read.lengths[~np.isnan(read.values)].sum())
-    return is_daily and len(_open_days(read)) > 1 and days >= _LEAST_FOR_WEEKDAYS
+def _has_weekdays(parsed: ParsedSignal) -> bool:
+    is_daily = parsed.signal.is_count and parsed.usual_length == 1 and parsed.times.is_dated
+    days = float(parsed.lengths[~np.isnan(parsed.values)].sum())
+    return is_daily and len(_reporting_weekdays(parsed)) > 1 and days >= _FEWEST_DAYS_FOR_WEEKDAYS
 
 
-def _open_days(read: Understood) -> np.ndarray:
-    return np.unique(read.counts.calendar.weekdays(read.schedule.times).astype(int))
+def _reporting_weekdays(parsed: ParsedSignal) -> np.ndarray:
+    return np.unique(parsed.counts.calendar.weekdays(parsed.schedule.times).astype(int))
 
 
-def _weekday(read: Understood, suffix: str) -> str:
+def _weekday_source(parsed: ParsedSignal, suffix: str) -> str:
     """A day without reports is part of the next day's count, and so shares its weight."""
-    days = _open_days(read)
+    days = _reporting_weekdays(parsed)
     if len(days) == 7:
         return f'"weekday{suffix}"'
-    places = np.searchsorted(days, np.arange(7)) % len(days)
-    return f'lambda p, t: p["weekday{suffix}"][jnp.array({places.tolist()})]'
+    weight_indices = np.searchsorted(days, np.arange(7)) % len(days)
+    return f'lambda p, t: p["weekday{suffix}"][jnp.array({weight_indices.tolist()})]'
 
 
-def _weekday_prior(read: Understood, suffix: str) -> str:
-    days = _open_days(read)
+def _weekday_prior(parsed: ParsedSignal, suffix: str) -> str:
+    days = _reporting_weekdays(parsed)
     names = "Monday to Sunday" if len(days) == 7 else ", ".join(WEEKDAYS[day] for day in days)
     shares = [round(1 / len(days), 3)] * (len(days) - 1)
     return (
@@ -189,21 +208,21 @@ def _weekday_prior(read: Understood, suffix: str) -> str:
     )
 
 
-def _stream(read: Understood, answers: Answers, suffix: str) -> str:
+def _stream_source(parsed: ParsedSignal, answers: Answers, suffix: str) -> str:
     is_seasonal = answers.course.value == "seasonal"
-    has_holiday = is_seasonal and not suffix and read.signal.kind.value != "wastewater"
+    has_holiday = is_seasonal and not suffix and parsed.signal.kind.value != "wastewater"
     arguments = [
         '"infection"',
-        _law(read, "reported_share" if has_holiday else f'"reporting{suffix}"', suffix),
-        f"delay={_delay(answers.delays[read.signal.stream], f'delay{suffix}')}",
-        *[f"weekday={_weekday(read, suffix)}"] * _has_weekdays(read),
-        *["outliers=0.002"] * (is_seasonal and read.signal.is_count),
+        _law_source(parsed, "reported_share" if has_holiday else f'"reporting{suffix}"', suffix),
+        f"delay={_delay_source(answers.delays[parsed.signal.stream], f'delay{suffix}')}",
+        *[f"weekday={_weekday_source(parsed, suffix)}"] * _has_weekdays(parsed),
+        *["outliers=0.002"] * (is_seasonal and parsed.signal.is_count),
     ]
     inside = "".join(f"    {argument},\n" for argument in arguments)
-    return textwrap.indent(f'"{read.signal.stream}": lp.Incidence(\n{inside}),', " " * 12)
+    return textwrap.indent(f'"{parsed.signal.stream}": lp.Incidence(\n{inside}),', " " * 12)
 
 
-def _course_of_illness(generation: Generation) -> dict[str, str]:
+def _latent_stage_fields(generation: Generation) -> dict[str, str]:
     stages = generation.latent_stages
     if stages == 1:
         return {"stages": "", "onset": 'probability=lambda x, p, t: 1 / p["latent_period"]'}
@@ -213,25 +232,29 @@ def _course_of_illness(generation: Generation) -> dict[str, str]:
     }
 
 
-def _periods(answers: Answers, suffixes: dict[str, str]) -> list[str]:
+def _period_entries(answers: Answers, suffixes: dict[str, str]) -> list[str]:
     latent, infectious, stages, se = answers.generation
     # The period with more room above its least takes the mean's uncertainty.
-    is_latent = latent - stages >= infectious - 1
+    latent_takes_se = latent - stages >= infectious - 1
     lines = [
-        _period("latent_period", latent, se * is_latent, stages + ROOM / 2),
-        _period("infectious_period", infectious, se * (not is_latent), 1),
+        _period_entry("latent_period", latent, se * latent_takes_se, stages + STAGE_MARGIN / 2),
+        _period_entry("infectious_period", infectious, se * (not latent_takes_se), 1),
         "# The mean wait from infection to report. It must be above its number of stages.",
     ]
-    for stream, ((mean, _, se), count) in answers.delays.items():
-        lines.append(_period(f"delay{suffixes[stream]}", mean, se, (count or mean / 4) + ROOM / 2))
+    for stream, ((mean, _, se), delay_stages) in answers.delays.items():
+        lines.append(
+            _period_entry(
+                f"delay{suffixes[stream]}", mean, se, (delay_stages or mean / 4) + STAGE_MARGIN / 2
+            )
+        )
     return lines
 
 
-def _later_signal(signal: Signal, share: float) -> list[str]:
+def _extra_signal_entries(signal: Signal, share: float) -> list[str]:
     note = f"The {signal.stream} for each infection, and their noise."
     return [
-        _positive(f"reporting_{signal.stream}", share, 1.0, note),
-        _positive(
+        _log_normal_entry(f"reporting_{signal.stream}", share, 1.0, note),
+        _log_normal_entry(
             f"reporting_cv_{signal.stream}", 0.3 if signal.stream == "wastewater" else 0.15, 0.7
         ),
     ]
@@ -244,34 +267,44 @@ def lead_in_for(answers: Answers, step: int) -> int:
 
 
 def starter_fields(
-    reads: list[Understood], answers: Answers, population: int, peak_month: int | None, lead_in: int
+    parsed_signals: list[ParsedSignal],
+    answers: Answers,
+    population: int,
+    peak_month: int | None,
+    lead_in: int,
 ) -> dict[str, object]:
     """The first signal sets the epidemic's scale, and its parameters have the plain names."""
-    (first, *others), series = reads, Series.of(reads[0], population)
-    suffixes = {first.signal.stream: ""} | {r.signal.stream: f"_{r.signal.stream}" for r in others}
+    (primary, *others), series = parsed_signals, Series.of(parsed_signals[0], population)
+    suffixes = {primary.signal.stream: ""} | {
+        r.signal.stream: f"_{r.signal.stream}" for r in others
+    }
     if answers.course.value == "outbreak":
-        share, lines = _outbreak(answers, series)
+        share, lines = _outbreak_entries(answers, series)
     else:
-        share, lines = _seasonal(answers, series, peak_month)
-    smallest = 1 if first.signal.is_count else share
-    per_day = (max(series.values[:3].mean(), 0) + smallest) / first.usual_length
+        share, lines = _seasonal_entries(answers, series, peak_month)
+    smallest = 1 if primary.signal.is_count else share
+    per_day = (max(series.values[:3].mean(), 0) + smallest) / primary.usual_length
     infectious = min(answers.generation.infectious_period * per_day, share * population / 20)
     note = "Of the people infectious at first, those who would be reported."
-    lines.append(_positive("first_cases", infectious, 1.5, note))
-    for read in others:
-        ratio = Series.of(read, population).yearly / series.yearly
-        lines += _later_signal(read.signal, share * ratio)
+    lines.append(_log_normal_entry("first_cases", infectious, 1.5, note))
+    for parsed in others:
+        ratio = Series.of(parsed, population).yearly_per_person / series.yearly_per_person
+        lines += _extra_signal_entries(parsed.signal, share * ratio)
     needs_gamma = any(delay.stages is None for delay in answers.delays.values())
-    weekdays = [_weekday_prior(r, suffixes[r.signal.stream]) for r in reads if _has_weekdays(r)]
-    return _course_of_illness(answers.generation) | {
+    weekdays = [
+        _weekday_prior(r, suffixes[r.signal.stream]) for r in parsed_signals if _has_weekdays(r)
+    ]
+    return _latent_stage_fields(answers.generation) | {
         "population": f"{population:_}",
         "imports": "\nimport numpyro.distributions as dist" * needs_gamma,
-        "streams": "\n".join(_stream(r, answers, suffixes[r.signal.stream]) for r in reads),
-        "first_day": round((_first_day(first) - lead_in) % DAYS_IN_YEAR),
+        "streams": "\n".join(
+            _stream_source(r, answers, suffixes[r.signal.stream]) for r in parsed_signals
+        ),
+        "first_day": round((_first_day(primary) - lead_in) % DAYS_IN_YEAR),
         "weekday_prior": "".join(weekdays),
         "source": textwrap.fill(
             answers.preset.source, 100, initial_indent="# ", subsequent_indent="# "
         ),
-        "periods": "\n".join(_periods(answers, suffixes)),
+        "periods": "\n".join(_period_entries(answers, suffixes)),
         "parameters": "\n".join(lines),
     }

@@ -20,7 +20,7 @@ class Pathogen(NamedTuple):
     is_seasonal: bool = False
 
 
-_USUAL = Wait(3, 2), Wait(4, 3), Wait(12, 7)
+_TYPICAL_AFTER_ONSET = Wait(3, 2), Wait(4, 3), Wait(12, 7)
 PATHOGENS = {
     "influenza": Pathogen(
         Wait(3.0, 1.2),
@@ -45,7 +45,7 @@ PATHOGENS = {
     "rsv": Pathogen(
         Wait(7.5, 3.5),
         Wait(4.5, 1.1),
-        _USUAL,
+        _TYPICAL_AFTER_ONSET,
         1.5,
         (0.02, 0.003, 0.0002),
         "RSV: generation time from Vink et al. (2014), incubation from Lessler et al. (2009).",
@@ -89,7 +89,7 @@ PATHOGENS = {
     "other": Pathogen(
         Wait(5.0, 2.8),
         Wait(3, 2),
-        _USUAL,
+        _TYPICAL_AFTER_ONSET,
         1.4,
         (0.3, 0.01, 0.002),
         "These are no disease's values. Set them for yours.",

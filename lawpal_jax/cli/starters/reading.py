@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lawpal_jax.cli.starters.answers import SHARES, Signal, signals_for
-from lawpal_jax.cli.starters.fields import out_of
-from lawpal_jax.cli.starters.overview import Understood
+from lawpal_jax.cli.starters.answers import SHARE_KINDS, Signal, signals_for
+from lawpal_jax.cli.starters.fields import share_scale
+from lawpal_jax.cli.starters.overview import ParsedSignal
 from lawpal_jax.data.advice import either, line_list_remedy, listing, spell
 from lawpal_jax.data.calendar import are_month_starts
 from lawpal_jax.data.files.table import Table
@@ -28,7 +28,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 from lawpal_jax.model.timeline import MOST_STEPS
 
-_ONSET = r"onset|symptom|erkrankung|refdatum|sintomas"
+_ONSET_PATTERN = r"onset|symptom|erkrankung|refdatum|sintomas"
 
 
 def _only_column(rows: Rows, options: Options) -> str:
@@ -59,10 +59,12 @@ def _require_clear_times(rows: Rows, options: Options) -> None:
                 f"{table.source}: {header!r} does not say what its numbers count. "
                 f"Give {either('time_unit', 'day', 'week')}."
             )
-    if doubt := doubt_about_mondays(times, options):
-        raise InputError(f"{table.source}: {doubt}")
-    is_open = times.period is None and isinstance(options.dated, Unstated) and not options.window
-    if is_open and times.is_dated and not times.are_starts and not options.cumulative:
+    if ambiguity := doubt_about_mondays(times, options):
+        raise InputError(f"{table.source}: {ambiguity}")
+    is_window_unstated = (
+        times.period is None and isinstance(options.dated, Unstated) and not options.window
+    )
+    if is_window_unstated and times.is_dated and not times.are_starts and not options.cumulative:
         dates = np.unique(times.values)
         if are_month_starts(dates.astype(float)):
             raise InputError(
@@ -70,8 +72,8 @@ def _require_clear_times(rows: Rows, options: Options) -> None:
             )
 
 
-def is_by_onset(read: Understood) -> bool:
-    return any(says(header, _ONSET) for header in read.times.headers)
+def is_by_onset(parsed: ParsedSignal) -> bool:
+    return any(says(header, _ONSET_PATTERN) for header in parsed.times.headers)
 
 
 def _with_report_dates(table: Table, options: Options) -> Options:
@@ -80,7 +82,9 @@ def _with_report_dates(table: Table, options: Options) -> Options:
         return options
     reports = [header for header in table.columns if holds_report_dates(table, header)]
     onsets = [
-        header for header in table.columns if says(header, _ONSET) and holds_dates(table, header)
+        header
+        for header in table.columns
+        if says(header, _ONSET_PATTERN) and holds_dates(table, header)
     ]
     time = options.time or (onsets[0] if len(onsets) == len(reports) == 1 else None)
     reports = [
@@ -98,91 +102,100 @@ def _with_report_dates(table: Table, options: Options) -> Options:
     return replace(options, time=time, reported=reports[0]) if reports else options
 
 
-def _require_values(read: Understood, rows: Rows) -> None:
-    column, table = str(read.signal.column), rows.table
-    if np.isnan(read.values).all() or not (read.signal.is_count or np.nansum(read.values)):
-        problem = "no values" if np.isnan(read.values).all() else "nothing but zeros"
+def _require_values(parsed: ParsedSignal, rows: Rows) -> None:
+    column, table = str(parsed.signal.column), rows.table
+    if np.isnan(parsed.values).all() or not (parsed.signal.is_count or np.nansum(parsed.values)):
+        problem = "no values" if np.isnan(parsed.values).all() else "nothing but zeros"
         raise InputError(f"{table.source}: {spell('columns', column)} has {problem}. Leave it out.")
-    if read.signal.kind.value not in SHARES or not np.any(
-        (read.values < 0) | (read.values > out_of(read))
+    if parsed.signal.kind.value not in SHARE_KINDS or not np.any(
+        (parsed.values < 0) | (parsed.values > share_scale(parsed))
     ):
         return
     cells = parse_measurements(
-        table, table.header(column), read.options.thousands, gaps_of(read.options)
+        table, table.header(column), parsed.options.thousands, gaps_of(parsed.options)
     )
-    row = int(np.nanargmax(np.abs(cells - out_of(read) / 2)))
+    row = int(np.nanargmax(np.abs(cells - share_scale(parsed) / 2)))
     problem = (
-        f"a share must lie between 0 and {out_of(read)}. If these are counts, give --counted cases."
+        f"a share must lie between 0 and {share_scale(parsed)}. "
+        "If these are counts, give --counted cases."
     )
     raise table.error(row, table.header(column), problem)
 
 
 def _read_counts(
     table: Table, signals: list[Signal], rows: Rows, options: Options
-) -> list[Understood]:
+) -> list[ParsedSignal]:
     columns = {signal.stream: str(signal.column) for signal in signals}
     real = [signal.stream for signal in signals if not signal.is_count]
     options = replace(options, columns=columns, real=real)
     counts = Versions(table, None, options).at() if options.latest else count_rows(rows, options)
-    reads = [Understood(counts, rows.times, options, signal) for signal in signals]
-    for read in reads:
-        if read.values.ndim > 1:
-            column = read.signal.column
-            example = spell("columns", f"{column}[{counts.columns[read.signal.stream][0]}]")
+    parsed_signals = [ParsedSignal(counts, rows.times, options, signal) for signal in signals]
+    for parsed in parsed_signals:
+        if parsed.values.ndim > 1:
+            column = parsed.signal.column
+            example = spell("columns", f"{column}[{counts.columns[parsed.signal.stream][0]}]")
             raise InputError(
                 f"{table.source}: {column!r} has strata, and this model has none. Give {example}."
             )
-        _require_values(read, rows)
-    return reads
+        _require_values(parsed, rows)
+    return parsed_signals
 
 
-def _is_weekly_share(read: Understood) -> bool:
+def _is_weekly_share(parsed: ParsedSignal) -> bool:
     """Unlike a sample of wastewater, a share on one weekday of daily rows is the whole week's."""
-    gaps = np.diff(read.schedule.times[~np.isnan(read.values)])
+    gaps = np.diff(parsed.schedule.times[~np.isnan(parsed.values)])
     is_weekly = gaps.size > 1 and not np.any(gaps % 7)
-    return read.signal.kind.value in SHARES and read.usual_length == 1 and is_weekly
+    return parsed.signal.kind.value in SHARE_KINDS and parsed.usual_length == 1 and is_weekly
 
 
-def read_signals(data: Path, given: dict[str, Any], counted: Sequence[str]) -> list[Understood]:
+def read_signals(
+    data: Path, flag_options: dict[str, Any], counted: Sequence[str]
+) -> list[ParsedSignal]:
     """``given`` has the flags as options. A line list gives one signal, without a column."""
-    given = dict(given)
-    columns, is_line_list = given.pop("column", None), given.pop("line_list", False)
-    options = Options(columns=columns, **given)
-    table, for_counts = open_table(data, options), sorted(set(given) - line_lists.OPTIONS)
-    if is_line_list and (columns or for_counts):
+    flag_options = dict(flag_options)
+    columns, is_line_list = flag_options.pop("column", None), flag_options.pop("line_list", False)
+    options = Options(columns=columns, **flag_options)
+    table, count_options = (
+        open_table(data, options),
+        sorted(set(flag_options) - line_lists.OPTIONS),
+    )
+    if is_line_list and (columns or count_options):
         raise InputError(
-            f"A line list takes no {spell(for_counts[0] if for_counts else 'columns')}."
+            f"A line list takes no {spell(count_options[0] if count_options else 'columns')}."
         )
     is_line_list |= options.reported is not None
-    is_open = not columns and not for_counts
-    if is_line_list or (is_open and lists_cases(table, _with_report_dates(table, options))):
+    may_be_line_list = not columns and not count_options
+    if is_line_list or (
+        may_be_line_list and lists_cases(table, _with_report_dates(table, options))
+    ):
         (signal,) = signals_for([None], counted, data.stem)
         options = replace(_with_report_dates(table, options), stream=signal.stream)
         rows = timed_events(table, options)
         _require_clear_times(rows, replace(options, dated="end"))
-        return [Understood(line_lists.count_events(rows, options), rows.times, options, signal)]
+        return [ParsedSignal(line_lists.count_events(rows, options), rows.times, options, signal)]
     rows = timed_counts(table, options)
     options = with_versions(rows, replace(options, false_zeros=options.false_zeros or "auto"))
     _require_clear_times(rows, options)
     signals = signals_for(columns or [_only_column(rows, options)], counted, data.stem)
-    reads = _read_counts(table, signals, rows, options)
-    weekly = {read.signal.stream: 7 for read in reads if _is_weekly_share(read)}
+    parsed_signals = _read_counts(table, signals, rows, options)
+    weekly = {parsed.signal.stream: 7 for parsed in parsed_signals if _is_weekly_share(parsed)}
     if weekly and options.window is None:
         return _read_counts(table, signals, rows, replace(options, window=weekly))
-    return reads
+    return parsed_signals
 
 
-def step_for(reads: list[Understood], source: Path) -> int:
+def step_for(parsed_signals: list[ParsedSignal], source: Path) -> int:
     """The longest whole number of days that divides every window."""
-    edges = np.concatenate([np.append(r.schedule.times, r.schedule.starts) for r in reads])
+    edges = np.concatenate([np.append(r.schedule.times, r.schedule.starts) for r in parsed_signals])
     if np.any(edges % 1):
         raise InputError(
             f"{source}: the model steps by whole days, and these times do not. "
             "Use dates, or name another column with --time."
         )
-    if not all(read.schedule.is_settled for read in reads):
+    if not all(parsed.schedule.is_settled for parsed in parsed_signals):
         raise InputError(
-            f"{source}: the reports are not evenly spaced. {uneven_advice(reads[0].counts.index)}"
+            f"{source}: the reports are not evenly spaced. "
+            f"{uneven_advice(parsed_signals[0].counts.index)}"
         )
     if edges.min() < 0 or edges.max() > MOST_STEPS:
         raise InputError(

@@ -17,7 +17,7 @@ _MOST_STAGES = 12
 # The relative error in an sd that whole stages may leave. It moves R_t by under 1% at R_t = 2.
 _SD_TOLERANCE = 0.15
 # In days. A mean must exceed its number of stages, since each takes at least a day.
-ROOM = 0.05
+STAGE_MARGIN = 0.05
 _LONGEST_WAIT = 200
 
 
@@ -29,7 +29,7 @@ class Wait(NamedTuple):
     se: float = 0.0
     """The standard error of the mean."""
 
-    def then(self, later: "Wait") -> "Wait":
+    def followed_by(self, later: "Wait") -> "Wait":
         return Wait(round(self.mean + later.mean, 1), math.hypot(self.sd, later.sd))
 
     def __str__(self) -> str:
@@ -76,26 +76,30 @@ class Generation(NamedTuple):
 def generation_for(wait: Wait) -> Generation:
     """The fewest latent stages that allow the sd, and then the periods that give it."""
     mean, variance = wait.mean, wait.sd**2
-    if mean < 2 + ROOM:
+    if mean < 2 + STAGE_MARGIN:
         raise InputError(
             f"--generation-time has a mean of {mean:g} days. It must be over 2, since the model "
             "steps by days, and a case is latent for one and infectious for another."
         )
-    most = max(min(_MOST_STAGES, math.ceil(mean - 1 - 2 * ROOM) - 1), 1)
+    most_stages = max(min(_MOST_STAGES, math.ceil(mean - 1 - 2 * STAGE_MARGIN) - 1), 1)
     # The variance is least when all the stages are equally long.
-    needed = mean**2 / (mean + variance * (1 + _SD_TOLERANCE)) - 1
-    stages = min(max(math.ceil(needed), 1), most)
-    equal = mean / (stages + 1)
-    gap = math.sqrt(max(variance + mean - mean * equal, 0) * stages / (stages + 1))
-    infectious = equal - gap if equal - gap >= 1 + ROOM else min(equal + gap, mean - stages - ROOM)
+    fewest_stages = mean**2 / (mean + variance * (1 + _SD_TOLERANCE)) - 1
+    stages = min(max(math.ceil(fewest_stages), 1), most_stages)
+    equal_length = mean / (stages + 1)
+    offset = math.sqrt(max(variance + mean - mean * equal_length, 0) * stages / (stages + 1))
+    infectious = (
+        equal_length - offset
+        if equal_length - offset >= 1 + STAGE_MARGIN
+        else min(equal_length + offset, mean - stages - STAGE_MARGIN)
+    )
     infectious = round(infectious, 2)
-    found = Generation(round(mean - infectious, 6), infectious, stages, wait.se)
-    if abs(found.wait.sd / wait.sd - 1) > _SD_TOLERANCE:
+    generation = Generation(round(mean - infectious, 6), infectious, stages, wait.se)
+    if abs(generation.wait.sd / wait.sd - 1) > _SD_TOLERANCE:
         warn(
             f"--generation-time asks for an sd of {wait.sd:g} days. With a mean of {mean:g}, the "
-            f"nearest that the model's stages give is {found.wait.sd:.1f}."
+            f"nearest that the model's stages give is {generation.wait.sd:.1f}."
         )
-    return found
+    return generation
 
 
 class ReportingDelay(NamedTuple):
@@ -112,8 +116,8 @@ class ReportingDelay(NamedTuple):
 
 def delay_for(wait: Wait) -> ReportingDelay:
     mean, sd, se = wait
-    choices = [k for k in range(1, _MOST_STAGES + 1) if k + ROOM < mean - 2 * se]
-    sds = {stages: math.sqrt(mean * (mean / stages - 1)) for stages in choices}
+    stage_counts = [k for k in range(1, _MOST_STAGES + 1) if k + STAGE_MARGIN < mean - 2 * se]
+    sds = {stages: math.sqrt(mean * (mean / stages - 1)) for stages in stage_counts}
     stages = min(sds, key=lambda count: abs(sds[count] - sd), default=None)
     if stages and abs(sds[stages] / sd - 1) <= _SD_TOLERANCE:
         return ReportingDelay(wait._replace(sd=sds[stages]), stages)

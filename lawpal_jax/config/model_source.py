@@ -61,12 +61,10 @@ def _run_model_file(source: dict[str, Any]) -> Any:
     sys.path.insert(0, str(path.parent))
     while _SIBLING_MODULES:
         sys.modules.pop(_SIBLING_MODULES.pop(), None)
+    modules_before = set(sys.modules)
     # Write no .pyc files: they would hide an edit that keeps a file's size, made within a second.
-    modules_before, bytecode_was_off, sys.dont_write_bytecode = (
-        set(sys.modules),
-        sys.dont_write_bytecode,
-        True,
-    )
+    bytecode_was_off = sys.dont_write_bytecode
+    sys.dont_write_bytecode = True
     try:
         exec(compile(source["code"], str(path), "exec"), vars(module))
     except SyntaxError as error:

@@ -42,7 +42,8 @@ def stored_check(folder: Path, fit: Fit) -> str | None:
     check = read_json(path)
     # The first release's checks hold no digest of their fit, so the files' ages decide for those.
     is_newer_than_fit = path.stat().st_mtime >= (folder / DRAWS).stat().st_mtime
-    if check["fit"] == fit_digest(fit) if "fit" in check else is_newer_than_fit:
+    is_of_this_fit = check["fit"] == fit_digest(fit) if "fit" in check else is_newer_than_fit
+    if is_of_this_fit:
         return check.get("message")
     warnings.warn(f"{path} is of another fit, and is left out.", LawpalWarning, stacklevel=2)
     return None

@@ -249,7 +249,8 @@ def _with_data_covariates(model: Model, data: Counts, timeline: Timeline) -> Tim
     These are the day of the year, and any whose values the data set brings in place of the model's.
     """
     require_known("covariate", data.covariates, model.covariates, "The data")
-    drivers, (origin, unit) = dict(timeline.drivers), (data.calendar.origin, data.calendar.unit)
+    drivers = dict(timeline.drivers)
+    origin, unit = data.calendar.origin, data.calendar.unit
     for name, covariate in model.covariates.items():
         if isinstance(covariate, DayOfYear) and unit is None:
             drivers[name] = covariate_at(

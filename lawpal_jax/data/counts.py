@@ -237,15 +237,17 @@ class Counts:
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Counts":
         """Rebuild ``Counts`` from the two parts that ``tree_flatten`` returns."""
+        schedules, columns, real = static
+        values, calendar, covariates, completeness, completeness_sd = children
         return cls.assemble(
-            children[0],
-            dict(static[0]),
-            children[1],
-            dict(static[1]),
-            children[2],
-            children[3],
-            static[2],
-            children[4],
+            values,
+            dict(schedules),
+            calendar,
+            dict(columns),
+            covariates,
+            completeness,
+            real,
+            completeness_sd,
         )
 
     def __getitem__(self, stream: str) -> Any:

@@ -36,9 +36,12 @@ from lawpal_jax.data.calendar import days_in
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.shapes import Float, Int
 
-# The fewest versions to read, if the table has them; the fewest revisions that give an estimate;
-# and the fewest versions through which a count's revisions are followed.
-_MIN_VERSIONS, _MIN_REVISIONS, _MIN_DEPTH = 20, 3, 8
+# The fewest versions to read, if the table has that many.
+_MIN_VERSIONS = 20
+# The fewest revisions from which anything is estimated.
+_MIN_REVISIONS = 3
+# The fewest versions through which a count's revisions are followed.
+_MIN_DEPTH = 8
 # Dated counts are taken to be open to revision for at least this long.
 DAYS_OF_REVISION = 56
 # The half-life of a revision's weight: in versions, or in days if a version comes out daily.
@@ -53,9 +56,11 @@ _SMALL_COUNT = 50.0
 _MAX_DEVIATION = 2.0
 # Where at least this many were expected, a count of 0 is taken to mean that nothing was reported.
 _FALSE_ZERO_EXPECTED = 10.0
-# The sds are checked against the errors made this many days or versions ago, and may be inflated by
-# up to this factor. Stepping back by 4 days lands on each weekday once.
-_CHECK_DAYS_BACK, _CHECK_VERSIONS_BACK, _MAX_SD_INFLATION = range(7, 35, 4), range(2, 9), 4.0
+# The sds are checked against the errors made this many days ago, if the reports are daily, or else
+# this many versions ago. Stepping back by 4 days lands on each weekday once.
+_CHECK_DAYS_BACK, _CHECK_VERSIONS_BACK = range(7, 35, 4), range(2, 9)
+# That check may multiply the sds by at most this.
+_MAX_SD_INFLATION = 4.0
 # A count whose completeness is outside this range says nothing of its final value.
 _MIN_SHARE, _MAX_SHARE = 0.01, 5.0
 
@@ -124,16 +129,13 @@ def _log_development_factor(
         pooled = weighted_terms.sum() / weights.sum()
         return (weighted_terms.sum(0) + _UNIT_POOLING * pooled) / (weights.sum(0) + _UNIT_POOLING)
 
-    factors, total_weights = (
-        shrunk_mean(case_weights * before)[None],
-        weights.sum(0) + _UNIT_POOLING,
-    )
+    factors = shrunk_mean(case_weights * before)[None]
+    total_weights = weights.sum(0) + _UNIT_POOLING
     if period > 1:
         is_on_weekday = weekdays == np.arange(period)[:, None]
         total_weights = is_on_weekday @ weights + _WEEKDAY_POOLING
-        factors = (
-            is_on_weekday @ (case_weights * before) + _WEEKDAY_POOLING * factors
-        ) / total_weights
+        weekday_sums = is_on_weekday @ (case_weights * before)
+        factors = (weekday_sums + _WEEKDAY_POOLING * factors) / total_weights
     # The reporting law already has the binomial scatter, so only the excess over it is wanted.
     fitted = factors[weekdays]
     binomial_variance = np.abs(fitted * (1 - fitted))
@@ -141,14 +143,12 @@ def _log_development_factor(
     # A factor fits the revisions that it came from better than it will fit the next one. Dividing
     # a residual by 1 - leverage gives the leave-one-out residual.
     leverage = weights / np.broadcast_to(total_weights, factors.shape)[weekdays]
-    excess_variance = np.maximum(
-        shrunk_mean(case_weights * (squared_residuals / (1 - leverage) ** 2 - binomial_variance)), 0
-    )
+    excess_squares = squared_residuals / (1 - leverage) ** 2 - binomial_variance
+    excess_variance = np.maximum(shrunk_mean(case_weights * excess_squares), 0)
     estimation_variance = (case_weights * weights * binomial_variance).sum() / weights.sum() ** 2
     factors = np.maximum(factors, _MIN_SHARE**2)  # This keeps the logarithm finite.
-    return np.stack(
-        [np.log(factors), np.log1p((excess_variance + estimation_variance) / factors**2)]
-    )
+    variance_of_log = np.log1p((excess_variance + estimation_variance) / factors**2)
+    return np.stack([np.log(factors), variance_of_log])
 
 
 def _newest_reports(
@@ -186,10 +186,9 @@ def _estimate_completeness(
     for age in range(len(log_moments))[::-1]:
         used = revisions[newest[revisions] >= age]
         before, after = (history[used + offset, newest[used] - age] for offset in (0, 1))
-        recency, weekdays = 0.5 ** ((revisions[-1] - used) / half_life), newest[used] - newest[-1]
-        log_moments[age] = _log_development_factor(
-            before, after, recency, weekdays % period, period
-        )
+        recency = 0.5 ** ((revisions[-1] - used) / half_life)
+        weekdays = (newest[used] - newest[-1]) % period
+        log_moments[age] = _log_development_factor(before, after, recency, weekdays, period)
         if age + stride < len(log_moments):
             # A count's next revision comes a day later in the week, hence the roll.
             log_moments[age] += np.roll(log_moments[age + stride], -1, axis=1)
@@ -216,14 +215,13 @@ def _sd_inflation(
     newest, observed_variance, predicted_variance = _newest_reports(history), 0.0, 0.0
     ages = np.arange(7 if is_daily else 1)
     for back in _CHECK_DAYS_BACK if is_daily else _CHECK_VERSIONS_BACK:
-        if (
-            earlier := _estimate_completeness(history[:-back], len(current.shares), is_daily)
-        ) is None:
+        earlier = _estimate_completeness(history[:-back], len(current.shares), is_daily)
+        if earlier is None:
             break
         rows = newest[-1 - back] - ages
-        rows, ages_now = rows[rows >= 0], newest[-1] - rows[rows >= 0]
+        rows = rows[rows >= 0]
         shares, sds = (by_age[: len(rows)] for by_age in earlier)
-        ages_now = np.minimum(ages_now, len(current.shares) - 1)
+        ages_now = np.minimum(newest[-1] - rows, len(current.shares) - 1)
         shares_now, remaining_variance = current.shares[ages_now], earlier.sds[ages_now] ** 2
         counts, expected = _clean_revisions(
             history[-1 - back, rows], history[-1, rows] / shares_now * shares
@@ -233,11 +231,9 @@ def _sd_inflation(
             weights * ((counts - expected) ** 2 / sizes - np.abs(1 - shares)) / sizes
         )
         predicted_variance += np.sum(weights * np.maximum(sds**2 - remaining_variance, 0))
-    return (
-        float(np.clip(observed_variance / predicted_variance, 1, _MAX_SD_INFLATION**2)) ** 0.5
-        if predicted_variance
-        else 1.0
-    )
+    if not predicted_variance:
+        return 1.0
+    return float(np.clip(observed_variance / predicted_variance, 1, _MAX_SD_INFLATION**2)) ** 0.5
 
 
 def chain_ladder(
@@ -290,9 +286,9 @@ def with_estimated_completeness(versions: Sequence[Mapping[str, Counts]]) -> dic
     """
     units = dict(versions[-1])
     first_unit = next(iter(units.values()), None)
-    for stream in (
-        () if first_unit is None else [n for n in first_unit.values if n not in first_unit.real]
-    ):
+    if first_unit is None:
+        return units
+    for stream in [name for name in first_unit.values if name not in first_unit.real]:
         times = np.unique(np.concatenate([_report_times(unit, stream) for unit in units.values()]))
         history = np.full((len(versions), len(times), len(units)), np.nan)
         for row, version in zip(history, versions, strict=True):
@@ -301,7 +297,7 @@ def with_estimated_completeness(versions: Sequence[Mapping[str, Counts]]) -> dic
                     ends, values = _report_times(version[label], stream), version[label][stream]
                     totals, is_kept = values.reshape(len(ends), -1).sum(1), np.isin(ends, times)
                     column[np.searchsorted(times, ends[is_kept])] = totals[is_kept]
-        is_dated = first_unit is not None and first_unit.calendar.unit is not None
+        is_dated = first_unit.calendar.unit is not None
         ages = np.sum(times > times[-1] - DAYS_OF_REVISION) if is_dated else _MIN_DEPTH
         is_daily = is_dated and bool(np.all(np.diff(times[-ages:]) == 1))
         if (estimate := chain_ladder(history, int(ages), is_daily)) is None:

@@ -157,11 +157,9 @@ def parse_measurements(
             problem = f"the comma in {cell!r} may mark thousands or decimals."
             raise _thousands_error(table, header, index, problem, ",", ".")
     separator = _separator_pattern(thousands, "[' \u2019]")
-    # The first pattern matches the grouped digits that start a cell: the 1,234 of 1,234.5.
-    grouped_digits, any_separator = (
-        re.compile(rf"[-+]?[1-9]\d{{0,2}}({separator}\d{{3}})+(?!\d)"),
-        re.compile(separator),
-    )
+    # This matches the grouped digits that start a cell: the 1,234 of 1,234.5.
+    grouped_digits = re.compile(rf"[-+]?[1-9]\d{{0,2}}({separator}\d{{3}})+(?!\d)")
+    any_separator = re.compile(separator)
 
     def normalise(cell: str) -> str:
         cell = cell.removesuffix("%").rstrip()  # 12.5% is read as 12.5.

@@ -132,15 +132,14 @@ def calendar_window(window: Window, days: np.ndarray | None, days_per_unit: int)
         return DAYS_IN[name] / days_per_unit
     if name in MONTHS_IN and not are_month_ends(days):
         raise InputError(f"With {spell('window', name)}, each date must be the last of a month.")
-    months = MONTHS_IN.get(name) or (
-        months_spanned(days) * (window is None or name == "accumulate")
-    )
+    may_infer_months = window is None or name == "accumulate"
+    months = MONTHS_IN.get(name) or months_spanned(days) * may_infer_months
     if not months:
         return window
     lengths = days_in_months(days, months)
-    return (
-        np.append(lengths[0], np.diff(days)) if name == "accumulate" else lengths
-    ) / days_per_unit
+    if name == "accumulate":
+        lengths = np.append(lengths[0], np.diff(days))
+    return lengths / days_per_unit
 
 
 def uneven_advice(labels: np.ndarray) -> str:

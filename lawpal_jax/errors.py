@@ -54,5 +54,5 @@ def require_seed(seed: object) -> None:
 def warn_unused(names: Collection[str], algorithm: str) -> None:
     """Called by a public function, for arguments that were changed from their defaults."""
     if names:
-        words = f"Algorithm {algorithm!r} makes no use of {' or '.join(names)}."
-        warnings.warn(words, LawpalWarning, stacklevel=3)
+        message = f"Algorithm {algorithm!r} makes no use of {' or '.join(names)}."
+        warnings.warn(message, LawpalWarning, stacklevel=3)

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 # In seconds: the wait before an activity is named, and the least and most between reports on it.
-_PATIENCE, _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0, 120.0
+_PATIENCE, _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0, 120.0
 _BAR = "{desc} {percentage:3.0f}% |{bar}| {elapsed}, about {remaining} left"
 
 
-def _in_words(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     if seconds < 55:
         return f"{max(5 * round(seconds / 5), 5)} s"
     return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
@@ -22,37 +22,42 @@ class _Activity:
     """The pace is measured from the first news of it, which leaves compilation out."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.said_at = name, time.monotonic()
-        self.began, self.first_news = self.said_at, (self.said_at, 1.0)
+        self.name, self.last_printed_at = name, time.monotonic()
+        self.started_at, self.first_update = self.last_printed_at, (self.last_printed_at, 1.0)
 
-    def reach(self, share: float) -> None:
-        now, (then, first_share) = time.monotonic(), self.first_news
+    def update(self, share: float) -> None:
+        now, (first_time, first_share) = time.monotonic(), self.first_update
         if share < first_share:  # The first news, or that of another round of the same work.
-            self.first_news = now, share
-        pause = min(max(_FIRST_PAUSE, (now - self.began) / 4), _LONGEST_PAUSE)
-        if first_share < share < 1 and now - self.said_at >= pause:
-            left, self.said_at = (now - then) * (1 - share) / (share - first_share), now
-            sys.stderr.write(f"{self.name}: {share:.0%} done, about {_in_words(left)} left.\n")
+            self.first_update = now, share
+        pause = min(max(_SHORTEST_PAUSE, (now - self.started_at) / 4), _LONGEST_PAUSE)
+        if first_share < share < 1 and now - self.last_printed_at >= pause:
+            seconds_left, self.last_printed_at = (
+                (now - first_time) * (1 - share) / (share - first_share),
+                now,
+            )
+            sys.stderr.write(
+                f"{self.name}: {share:.0%} done, about {_format_duration(seconds_left)} left.\n"
+            )
 
 
-_IS_TALKING = ContextVar("is_talking", default=False)
+_IS_SHOWN = ContextVar("is_talking", default=False)
 _ACTIVITY: ContextVar[_Activity | None] = ContextVar("activity", default=None)
 
 
 @contextmanager
 def talking(shown: bool = True) -> Iterator[None]:
     """Within this, ``waiting`` speaks."""
-    token = _IS_TALKING.set(shown)
+    token = _IS_SHOWN.set(shown)
     try:
         yield
     finally:
-        _IS_TALKING.reset(token)
+        _IS_SHOWN.reset(token)
 
 
 @contextmanager
 def waiting(activity: str) -> Iterator[None]:
     """Name the activity on standard error, if it takes more than a second."""
-    if not _IS_TALKING.get():
+    if not _IS_SHOWN.get():
         yield
         return
     timer = threading.Timer(_PATIENCE, sys.stderr.write, [f"{activity}...\n"])
@@ -67,8 +72,8 @@ def waiting(activity: str) -> Iterator[None]:
 
 def reached(share: float) -> None:
     """Say what share of the innermost wait is over. The user hears of it only now and then."""
-    if _IS_TALKING.get() and (activity := _ACTIVITY.get()) is not None:
-        activity.reach(share)
+    if _IS_SHOWN.get() and (activity := _ACTIVITY.get()) is not None:
+        activity.update(share)
 
 
 @contextmanager
@@ -86,11 +91,11 @@ def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int]
     # A file or a notebook gets a line now and then, and one at the end.
     activity, done = _Activity(label), 0
 
-    def advance(more: int) -> None:
+    def advance(increment: int) -> None:
         nonlocal done
-        done += more
-        activity.reach(done / total)
+        done += increment
+        activity.update(done / total)
 
     with waiting(label):
         yield advance
-    sys.stderr.write(f"{label}: done in {time.monotonic() - activity.began:.0f} s.\n")
+    sys.stderr.write(f"{label}: done in {time.monotonic() - activity.started_at:.0f} s.\n")

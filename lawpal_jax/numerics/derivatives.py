@@ -27,39 +27,41 @@ def behind_barrier(tree: PyTree) -> PyTree:
     """
     leaves, structure = jax.tree.flatten(tree)
     is_float = [jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in leaves]
-    held = iter(jax.lax.optimization_barrier(list(compress(leaves, is_float))))
+    stored = iter(jax.lax.optimization_barrier(list(compress(leaves, is_float))))
     pairs = zip(leaves, is_float, strict=True)
-    return jax.tree.unflatten(structure, [next(held) if passes else leaf for leaf, passes in pairs])
+    return jax.tree.unflatten(
+        structure, [next(stored) if is_stored else leaf for leaf, is_stored in pairs]
+    )
 
 
-def _times(left: Array, right: Array) -> Array:
+def _matmul(left: Array, right: Array) -> Array:
     with full_precision():  # A derivative's rule is traced outside its caller's settings.
         return left @ right
 
 
-def _moving_terms(half: list[Array], right: Array) -> Array:
-    product = _times(sum(half[1:], half[0]), transposed(right))
+def _symmetric_tangent(half_terms: list[Array], right: Array) -> Array:
+    product = _matmul(sum(half_terms[1:], half_terms[0]), transposed(right))
     return product + transposed(product)
 
 
 @jax.custom_jvp
 def sandwich(outer: Array, symmetric: Array) -> Array:
     """outer @ symmetric @ outer.T."""
-    return _times(_times(outer, symmetric), transposed(outer))
+    return _matmul(_matmul(outer, symmetric), transposed(outer))
 
 
 @partial(sandwich.defjvp, symbolic_zeros=True)
 def _sandwich_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (outer, symmetric), (d_outer, d_symmetric) = primals, tangents
-    half = [] if isinstance(d_outer, SymbolicZero) else [_times(d_outer, symmetric)]
-    half += [] if isinstance(d_symmetric, SymbolicZero) else [_times(outer, d_symmetric) / 2]
-    return sandwich(outer, symmetric), _moving_terms(half, outer)
+    half_terms = [] if isinstance(d_outer, SymbolicZero) else [_matmul(d_outer, symmetric)]
+    half_terms += [] if isinstance(d_symmetric, SymbolicZero) else [_matmul(outer, d_symmetric) / 2]
+    return sandwich(outer, symmetric), _symmetric_tangent(half_terms, outer)
 
 
 @jax.custom_jvp
 def weighted_square(columns: Array, weights: Array) -> Array:
     """columns @ diag(weights) @ columns.T."""
-    return _times(columns * weights[..., None, :], transposed(columns))
+    return _matmul(columns * weights[..., None, :], transposed(columns))
 
 
 @partial(weighted_square.defjvp, symbolic_zeros=True)
@@ -67,9 +69,11 @@ def _weighted_square_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     (columns, weights), (d_columns, d_weights) = primals, tangents
-    half = [] if isinstance(d_columns, SymbolicZero) else [d_columns * weights[..., None, :]]
-    half += [] if isinstance(d_weights, SymbolicZero) else [columns * d_weights[..., None, :] / 2]
-    return weighted_square(columns, weights), _moving_terms(half, columns)
+    half_terms = [] if isinstance(d_columns, SymbolicZero) else [d_columns * weights[..., None, :]]
+    half_terms += (
+        [] if isinstance(d_weights, SymbolicZero) else [columns * d_weights[..., None, :] / 2]
+    )
+    return weighted_square(columns, weights), _symmetric_tangent(half_terms, columns)
 
 
 def symmetric(matrices: Array) -> Array:
@@ -94,8 +98,8 @@ def _held_fixed_jvp(primals: tuple[PyTree], _: tuple[PyTree]) -> tuple[PyTree, P
 def as_one_operation(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Call a function that works on long arrays, which a filter in scalars then leaves whole."""
 
-    def kept_whole(*own: PyTree) -> PyTree:
-        return function(*own)
+    def kept_whole(*arguments: PyTree) -> PyTree:
+        return function(*arguments)
 
     return jax.jit(kept_whole)(*args)
 
@@ -109,20 +113,26 @@ def with_stored_slopes(function: Callable[..., Any], *arrays: Array) -> PyTree:
 
     @partial(wrapped.defjvp, symbolic_zeros=True)
     def _jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
-        moving = [index for index, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+        argnums = [index for index, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
 
-        def along(index: int, at: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
-            def of_one(value: Array) -> PyTree:
-                return function(*at[:index], value, *at[index + 1 :])
+        def value_and_partial(index: int, point: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
+            def of_one_argument(value: Array) -> PyTree:
+                return function(*point[:index], value, *point[index + 1 :])
 
-            return jax.jvp(of_one, (at[index],), (jnp.ones_like(at[index]),))
+            return jax.jvp(of_one_argument, (point[index],), (jnp.ones_like(point[index]),))
 
-        found = as_one_operation(lambda *at: [along(index, at) for index in moving], *primals)
+        values_and_partials = as_one_operation(
+            lambda *point: [value_and_partial(index, point) for index in argnums], *primals
+        )
 
-        def change(*slopes: Array) -> Array:
-            first, *rest = (slope * tangents[i] for slope, i in zip(slopes, moving, strict=True))
+        def total_tangent(*partials: Array) -> Array:
+            first, *rest = (
+                derivative * tangents[i] for derivative, i in zip(partials, argnums, strict=True)
+            )
             return sum(rest, first)
 
-        return found[0][0], jax.tree.map(change, *(slopes for _, slopes in found))
+        return values_and_partials[0][0], jax.tree.map(
+            total_tangent, *(partials for _, partials in values_and_partials)
+        )
 
     return wrapped(*arrays)

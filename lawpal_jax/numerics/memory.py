@@ -52,5 +52,5 @@ def require_memory(needed: float, what: str) -> None:
 
 def require_room(particles: int, values_per_step: int, kept_steps: int) -> None:
     copies = _WORKING_COPIES + kept_steps
-    what = f"{particles:,} particles" + (" with their paths" if kept_steps else "")
-    require_memory(8.0 * particles * (values_per_step + 8) * copies, what)
+    subject = f"{particles:,} particles" + (" with their paths" if kept_steps else "")
+    require_memory(8.0 * particles * (values_per_step + 8) * copies, subject)

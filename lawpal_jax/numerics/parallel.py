@@ -74,13 +74,13 @@ def in_parallel(function: Callable[[Any], Item], items: Iterable[Any]) -> list[I
 def in_background(*tasks: Callable[[], object]) -> Iterator[None]:
     """Prepare for later work while the block runs. That work will meet any fault again."""
 
-    def quietly() -> None:
+    def run_quietly() -> None:
         for task in tasks:
             with suppress(Exception), talking(False):
                 task()
 
     with threads(1) as submit:
-        submit(quietly)
+        submit(run_quietly)
         yield
 
 
@@ -93,9 +93,9 @@ def map_in_lanes(function: Callable[[Any], Any], rows: PyTree, lanes: int) -> Py
     """``lax.map`` in batches, padded so that no second program is compiled for a remainder."""
     count = len(jax.tree.leaves(rows)[0])
 
-    def grouped(array: Array) -> Array:
+    def split_into_batches(array: Array) -> Array:
         filler = jnp.broadcast_to(array[-1:], (-count % lanes, *array.shape[1:]))
         return jnp.concatenate([array, filler]).reshape(-1, lanes, *array.shape[1:])
 
-    results = jax.lax.map(jax.vmap(function), jax.tree.map(grouped, rows))
+    results = jax.lax.map(jax.vmap(function), jax.tree.map(split_into_batches, rows))
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)

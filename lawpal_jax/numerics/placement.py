@@ -49,9 +49,9 @@ def placed(numbers_per_step: float, *arguments: PyTree) -> AbstractContextManage
     """Send a small call to the CPU. One that is part of a caller's program must run with it."""
     if (device := host_if_small(numbers_per_step)) is None:
         return nullcontext()
-    is_staged = not is_concrete((arguments, jax.device_put(0, device)))
-    is_tied = is_staged or any(getattr(x, "committed", False) for x in jax.tree.leaves(arguments))
-    return working_on(None if is_tied else device)
+    is_traced = not is_concrete((arguments, jax.device_put(0, device)))
+    must_stay = is_traced or any(getattr(x, "committed", False) for x in jax.tree.leaves(arguments))
+    return working_on(None if must_stay else device)
 
 
 def device_name() -> str:
@@ -71,6 +71,6 @@ def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     if not on_accelerator():
         return jax.lax.map(function, rows)
     count = len(jax.tree.leaves(rows)[0])
-    each = working_bytes(function, jax.tree.map(lambda array: array[0], rows))
-    rounds = -(-count // max(memory_limit() // (4 * each), 1))
+    bytes_per_row = working_bytes(function, jax.tree.map(lambda array: array[0], rows))
+    rounds = -(-count // max(memory_limit() // (4 * bytes_per_row), 1))
     return map_in_lanes(function, rows, -(-count // rounds))

@@ -16,7 +16,7 @@ from lawpal_jax.numerics.special import SQRT_TWO_PI
 from lawpal_jax.numerics.thinning import Integral, flat_beyond, unconfined_mode, unit_mass
 
 # The window ends where the log integrand has fallen by at least this much.
-DROP = 17.0
+LOG_DROP = 17.0
 _SINH_GRID = np.linspace(-4.5, 4.5, 64)
 
 
@@ -27,12 +27,12 @@ class Nodes(NamedTuple):
     log_weights: Array
 
 
-def _reach(slope: Array, precision: Array) -> Array:
+def _distance_to_drop(gradient: Array, precision: Array) -> Array:
     """Solve slope * w + precision * w^2 / 2 = DROP for w."""
-    return 2 * DROP / (slope + jnp.sqrt(slope * slope + 2 * DROP * precision))
+    return 2 * LOG_DROP / (gradient + jnp.sqrt(gradient * gradient + 2 * LOG_DROP * precision))
 
 
-def _offset(intensity: Array, background: Array) -> Array:
+def _background_offset(intensity: Array, background: Array) -> Array:
     """Background counts act as a shift of q. Past the cap, the count says nothing about q."""
     return jnp.minimum(ratio(background, intensity), jnp.finfo(intensity.dtype).eps ** -0.5)
 
@@ -40,28 +40,32 @@ def _offset(intensity: Array, background: Array) -> Array:
 def normal_window(
     count: Array, intensity: Array, mean: Array, sd: Array, background: Array
 ) -> tuple[Array, Array, Array]:
-    offset, prior_precision = _offset(intensity, background), 1 / (sd * sd)
-    point = jnp.clip(unconfined_mode(count, intensity, mean + offset, sd * sd) - offset, 0.0, 1.0)
-    shifted = point + offset
-    slope = jnp.abs(ratio(count, shifted) - intensity - (point - mean) * prior_precision)
-    left = _reach(slope, ratio(count, shifted**2) + prior_precision)
+    offset, prior_precision = _background_offset(intensity, background), 1 / (sd * sd)
+    mode = jnp.clip(unconfined_mode(count, intensity, mean + offset, sd * sd) - offset, 0.0, 1.0)
+    shifted = mode + offset
+    gradient = jnp.abs(ratio(count, shifted) - intensity - (mode - mean) * prior_precision)
+    left = _distance_to_drop(gradient, ratio(count, shifted**2) + prior_precision)
     # The curvature falls to the right, so bound the reach, then use the curvature out there.
-    from_count = shifted * ratio(DROP + jnp.sqrt(DROP * (DROP + 2 * count)), count)
-    right = jnp.minimum(_reach(slope, prior_precision), jnp.where(count > 0, from_count, 1.0))
-    right = _reach(slope, ratio(count, shifted * (shifted + right)) + prior_precision)
-    return jnp.maximum(point - left, 0.0), point, jnp.minimum(point + right, 1.0)
+    bound_from_count = shifted * ratio(
+        LOG_DROP + jnp.sqrt(LOG_DROP * (LOG_DROP + 2 * count)), count
+    )
+    right = jnp.minimum(
+        _distance_to_drop(gradient, prior_precision), jnp.where(count > 0, bound_from_count, 1.0)
+    )
+    right = _distance_to_drop(gradient, ratio(count, shifted * (shifted + right)) + prior_precision)
+    return jnp.maximum(mode - left, 0.0), mode, jnp.minimum(mode + right, 1.0)
 
 
-def _under_normal(points: Array, log_widths: Array, mean: Array, sd: Array) -> Nodes:
-    constant = -jnp.log(SQRT_TWO_PI * sd * unit_mass(mean, sd))
+def _weight_by_normal_prior(points: Array, log_widths: Array, mean: Array, sd: Array) -> Nodes:
+    log_constant = -jnp.log(SQRT_TWO_PI * sd * unit_mass(mean, sd))
     exponent = (points - mean[..., None]) ** 2 * (0.5 / (sd * sd))[..., None]
-    return Nodes(points, log_widths + constant[..., None] - exponent)
+    return Nodes(points, log_widths + log_constant[..., None] - exponent)
 
 
-def _legendre(low: Array, high: Array, size: int) -> tuple[Array, Array]:
+def _legendre_nodes(low: Array, high: Array, size: int) -> tuple[Array, Array]:
     abscissae, weights = np.polynomial.legendre.leggauss(size)
-    half = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).tiny)[..., None]
-    return low[..., None] + half * as_float(1 + abscissae), jnp.log(half) + as_float(
+    half_width = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).tiny)[..., None]
+    return low[..., None] + half_width * as_float(1 + abscissae), jnp.log(half_width) + as_float(
         np.log(weights)
     )
 
@@ -72,32 +76,32 @@ def normal_nodes(
     """Gauss-Legendre nodes for a normal prior truncated to [0, 1]."""
     sd, background = flat_beyond(sd), jnp.zeros(()) if background is None else background
     low, _, high = normal_window(*jax.lax.stop_gradient((count, intensity, mean, sd, background)))
-    return _under_normal(*_legendre(low, high, 24), mean, sd)
+    return _weight_by_normal_prior(*_legendre_nodes(low, high, 24), mean, sd)
 
 
-def _peak_without_background(shape: Array, b: Array, intensity: Array) -> Array:
+def _mode_without_background(shape: Array, b: Array, intensity: Array) -> Array:
     """Where q^shape (1 - q)^b exp(-q intensity) is largest. The intensity may be negative."""
     total = shape + b + intensity
     root = jnp.sqrt((shape - intensity) ** 2 + b * (b + 2 * (shape + intensity)))
-    point = jnp.where(total > 0, ratio(2 * shape, total + root), ratio(total - root, 2 * intensity))
-    return jnp.minimum(point, 1 - jnp.finfo(point.dtype).eps)
+    mode = jnp.where(total > 0, ratio(2 * shape, total + root), ratio(total - root, 2 * intensity))
+    return jnp.minimum(mode, 1 - jnp.finfo(mode.dtype).eps)
 
 
-def _logit_peak(
+def _logit_mode_and_scale(
     count: Array, intensity: Array, a: Array, b: Array, background: Array | None
 ) -> tuple[Array, Array]:
     shape = (count if background is None else jnp.maximum(count - background, 0.0)) + a
-    point = _peak_without_background(shape, b, intensity)
+    mode = _mode_without_background(shape, b, intensity)
     if background is not None:
         # As Newton would: replace the count by one with its slope and curvature and no background.
         for _ in range(5):
-            expected = point * intensity + background
-            false_share = ratio(background, expected)
-            shape = count * (1 - false_share) ** 2 + a
-            slope = intensity * (1 - ratio(count, expected) * false_share)
-            point = _peak_without_background(shape, b, slope)
-    precision = shape * (1 - point) ** 2 + b * point**2
-    return jnp.log(point) - jnp.log1p(-point), 1 / jnp.sqrt(precision)
+            expected = mode * intensity + background
+            background_share = ratio(background, expected)
+            shape = count * (1 - background_share) ** 2 + a
+            effective_intensity = intensity * (1 - ratio(count, expected) * background_share)
+            mode = _mode_without_background(shape, b, effective_intensity)
+    precision = shape * (1 - mode) ** 2 + b * mode**2
+    return jnp.log(mode) - jnp.log1p(-mode), 1 / jnp.sqrt(precision)
 
 
 def beta_nodes(
@@ -105,13 +109,15 @@ def beta_nodes(
 ) -> Nodes:
     """A trapezoid rule on a stretched logit scale, which tames a Beta prior's endpoints."""
     a, b = mean * concentration, (1 - mean) * concentration
-    centre, scale = _logit_peak(*jax.lax.stop_gradient((count, intensity, a, b, background)))
+    centre, scale = _logit_mode_and_scale(
+        *jax.lax.stop_gradient((count, intensity, a, b, background))
+    )
     logit = centre[..., None] + scale[..., None] * as_float(np.sinh(_SINH_GRID))
     log_point = jnp.minimum(logit, 0.0) - jnp.log1p(jnp.exp(-jnp.abs(logit)))
-    spacing = as_float(np.log(np.cosh(_SINH_GRID) * (_SINH_GRID[1] - _SINH_GRID[0])))
-    prior = a[..., None] * log_point + b[..., None] * (log_point - logit)
-    constant = jnp.log(scale) - log_beta_function(a, b)
-    return Nodes(jnp.exp(log_point), prior + spacing + constant[..., None])
+    log_spacing = as_float(np.log(np.cosh(_SINH_GRID) * (_SINH_GRID[1] - _SINH_GRID[0])))
+    log_prior = a[..., None] * log_point + b[..., None] * (log_point - logit)
+    log_constant = jnp.log(scale) - log_beta_function(a, b)
+    return Nodes(jnp.exp(log_point), log_prior + log_spacing + log_constant[..., None])
 
 
 def normalise(log_weights: Array) -> tuple[Array, Array]:
@@ -149,17 +155,17 @@ def integrate_poisson(
     if background is None:
         # The logarithms then depend on the nodes alone, and need no gradient.
         centre = jax.lax.stop_gradient(nodes.points[..., nodes.points.shape[-1] // 2])
-        relative = ratio(nodes.points, centre[..., None])
-        means, central = thinned, centre * intensity
+        relative_means = ratio(nodes.points, centre[..., None])
+        means, central_mean = thinned, centre * intensity
     else:
         means = thinned + background[..., None]
-        central = means[..., means.shape[-1] // 2]
-        relative = ratio(means, central[..., None])
-    log_terms = xlogy(count[..., None], relative) - (means - central[..., None])
-    total, shares = normalise(nodes.log_weights + log_terms)
-    thinning = Integral(
-        log_poisson(count, central) + total, *weighted_moments(shares, nodes.points)
+        central_mean = means[..., means.shape[-1] // 2]
+        relative_means = ratio(means, central_mean[..., None])
+    log_terms = xlogy(count[..., None], relative_means) - (means - central_mean[..., None])
+    log_total, shares = normalise(nodes.log_weights + log_terms)
+    integral = Integral(
+        log_poisson(count, central_mean) + log_total, *weighted_moments(shares, nodes.points)
     )
     if background is None:
-        return thinning, count
-    return thinning, count * jnp.sum(shares * ratio(thinned, means), axis=-1)
+        return integral, count
+    return integral, count * jnp.sum(shares * ratio(thinned, means), axis=-1)

@@ -12,7 +12,7 @@ from lawpal_jax.numerics.special import exp_parts, polynomial
 
 # Taylor's series of (1 - exp(-x)) / x, and of its derivative.
 _QUOTIENT_SERIES = [(-1) ** power / math.factorial(power + 1) for power in range(7)]
-_SLOPE_SERIES = [power * term for power, term in enumerate(_QUOTIENT_SERIES)][1:]
+_DERIVATIVE_SERIES = [power * term for power, term in enumerate(_QUOTIENT_SERIES)][1:]
 
 
 def as_float(value: object) -> Array:
@@ -25,10 +25,10 @@ def in_float32() -> bool:
 
 
 @jax.custom_jvp
-def ratio(above: ArrayLike, below: ArrayLike) -> Array:
+def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """Divide, with x / 0 = 0. The derivative never squares the denominator."""
-    empty = jnp.equal(below, 0)
-    return jnp.where(empty, 0.0, above / jnp.where(empty, 1.0, below))
+    is_zero = jnp.equal(denominator, 0)
+    return jnp.where(is_zero, 0.0, numerator / jnp.where(is_zero, 1.0, denominator))
 
 
 @ratio.defjvp
@@ -52,17 +52,17 @@ def _one_minus_exp_jvp(
     return value, (1 - value) * tangents[0]
 
 
-def _over(hazard: Array, numerator: Array, series: Sequence[float]) -> Array:
+def _divide_by_hazard(hazard: Array, numerator: Array, series: Sequence[float]) -> Array:
     """numerator / hazard, or near 0 the series of that quotient."""
     small = hazard < 0.01
-    near = polynomial(series, jnp.where(small, hazard, 0.0))
-    return jnp.where(small, near, numerator) / jnp.where(small, 1.0, hazard)
+    by_series = polynomial(series, jnp.where(small, hazard, 0.0))
+    return jnp.where(small, by_series, numerator) / jnp.where(small, 1.0, hazard)
 
 
 @jax.custom_jvp
 def one_minus_exp_over(hazard: Array) -> Array:
     """(1 - exp(-hazard)) / hazard, which is 1 at 0."""
-    return _over(hazard, one_minus_exp(hazard), _QUOTIENT_SERIES)
+    return _divide_by_hazard(hazard, one_minus_exp(hazard), _QUOTIENT_SERIES)
 
 
 @one_minus_exp_over.defjvp
@@ -70,7 +70,9 @@ def _one_minus_exp_over_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     (hazard,), value = primals, one_minus_exp_over(*primals)
-    return value, _over(hazard, 1 - one_minus_exp(hazard) - value, _SLOPE_SERIES) * tangents[0]
+    return value, _divide_by_hazard(
+        hazard, 1 - one_minus_exp(hazard) - value, _DERIVATIVE_SERIES
+    ) * tangents[0]
 
 
 def log_or_minus_infinity(value: Array) -> Array:
@@ -87,5 +89,5 @@ def xlogy(weight: ArrayLike, value: Array) -> Array:
 
 def asinh(x: Array) -> Array:
     """The library's is not among the operations that a whole-loop kernel may hold."""
-    size = jnp.where(x < 0, -x, x)
-    return jnp.where(x < 0, -1.0, 1.0) * jnp.log(size + jnp.sqrt(1 + size * size))
+    magnitude = jnp.where(x < 0, -x, x)
+    return jnp.where(x < 0, -1.0, 1.0) * jnp.log(magnitude + jnp.sqrt(1 + magnitude * magnitude))

@@ -20,20 +20,20 @@ _EXP2_PADE = tuple(math.log(2) ** k * math.comb(6, k) / math.perm(12, k) for k i
 _ATANH_SERIES = tuple(2 / (2 * order + 1) for order in range(10))
 
 # fmt: off
-_HAZARD_ABOVE = (
+_HAZARD_NUMERATOR = (
     0.2500000000000419, -0.4358808298826379, 0.8372270245326674, -0.6171823569016055,
     0.5822813622136562, -0.1325797145760324, 0.12726839886729568, 0.024107263182565054,
     0.01638792950217176,
 )
-_HAZARD_BELOW = (
+_HAZARD_DENOMINATOR = (
     1.0, -2.743523319443228, 5.2174314099653945, -5.9105776710741935, 5.100085513780217,
     -2.8717563283928746, 1.2609562579907012, -0.30227319224621413, 0.06635326383269669,
 )
-_STIRLING_ABOVE = (
+_STIRLING_NUMERATOR = (
     0.08333333333333293, 0.31721585939341046, 0.7435085378563157, 0.947345081138213,
     0.7587294145405344, 0.3236925700461076, 0.06474264283191385, 0.0009300531394751575,
 )
-_STIRLING_BELOW = (
+_STIRLING_DENOMINATOR = (
     1.0, 3.806590312717431, 8.95543578802374, 11.495027298203693, 9.393744154975112,
     4.231218442695412, 1.0119533632027267, 0.06950058896441078,
 )
@@ -49,13 +49,13 @@ def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
     return coefficients[0]
 
 
-def exp_parts(x: Array, halvings: float) -> tuple[Array, Array, Array]:
+def exp_parts(x: Array, most_halvings: float) -> tuple[Array, Array, Array]:
     """For x >= 0: s, e and o with exp(-x) = s (e + o) / (e - o). It stops at 2^-halvings.
 
     Padé's form ends in a division, which XLA does not repeat for each use of the result.
     """
     power = x * math.log2(math.e)
-    power = jnp.where(power > halvings, halvings, power)
+    power = jnp.where(power > most_halvings, most_halvings, power)
     whole = jax.lax.round(power, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     info = jnp.finfo(power.dtype)
     exponent = (info.maxexp - 1) - whole.astype(f"int{info.bits}")
@@ -82,19 +82,21 @@ def _vector_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return value, value * tangents[0]
 
 
-def _log_given_excess(x: Array, excess: Array | None) -> Array:
+def _log_by_series(x: Array, x_minus_one: Array | None) -> Array:
     """``excess`` is x - 1, if that is known more precisely than x."""
     info = jnp.finfo(x.dtype)
-    whole = np.dtype(f"int{info.bits}")
-    bits = jax.lax.bitcast_convert_type(x, whole)
-    exponent = (bits - np.asarray(0.5**0.5, x.dtype).view(whole)) >> info.nmant
+    integer_type = np.dtype(f"int{info.bits}")
+    bits = jax.lax.bitcast_convert_type(x, integer_type)
+    exponent = (bits - np.asarray(0.5**0.5, x.dtype).view(integer_type)) >> info.nmant
     # JAX drops a custom rule when it differentiates a scan twice, and then differentiates this
     # code. So the mantissa is a product, which has a derivative, and is not cut from the bits.
     exponent = jnp.minimum(exponent, info.maxexp - 2)
     inverse_scale = (info.maxexp - 1 - exponent) << info.nmant
     mantissa = x * jax.lax.bitcast_convert_type(inverse_scale, x.dtype)
-    above = mantissa - 1 if excess is None else jnp.where(exponent == 0, excess, mantissa - 1)
-    s = above / (mantissa + 1)
+    mantissa_minus_one = (
+        mantissa - 1 if x_minus_one is None else jnp.where(exponent == 0, x_minus_one, mantissa - 1)
+    )
+    s = mantissa_minus_one / (mantissa + 1)
     value = exponent.astype("int32").astype(x.dtype) * math.log(2) + s * polynomial(
         _ATANH_SERIES, s * s
     )
@@ -104,12 +106,12 @@ def _log_given_excess(x: Array, excess: Array | None) -> Array:
 @jax.custom_jvp
 def vector_log(x: Array) -> Array:
     """log(x) for x > 0, likewise: the exponent, and a series in a mantissa near 1."""
-    return _log_given_excess(x, None)
+    return _log_by_series(x, None)
 
 
 def vector_log1p(x: Array) -> Array:
     """log(1 + x) for x > -1, for the samplers. It has no derivative."""
-    return _log_given_excess(1 + x, x)
+    return _log_by_series(1 + x, x)
 
 
 @vector_log.defjvp
@@ -117,16 +119,19 @@ def _vector_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     return vector_log(*primals), tangents[0] * (1 / primals[0])
 
 
-def _mills_and_excess(x: Array) -> tuple[Array, Array]:
+def _mills_ratio_and_hazard_excess(x: Array) -> tuple[Array, Array]:
     w = 4 / (x + 4)
-    above, below = w * polynomial(_HAZARD_ABOVE, w), polynomial(_HAZARD_BELOW, w)
-    return below / (x * below + above), above / below
+    numerator, denominator = (
+        w * polynomial(_HAZARD_NUMERATOR, w),
+        polynomial(_HAZARD_DENOMINATOR, w),
+    )
+    return denominator / (x * denominator + numerator), numerator / denominator
 
 
 @jax.custom_jvp
 def mills_ratio(x: Array) -> Array:
     """The normal's upper tail over its density, for x >= 0, to a relative 2e-13."""
-    return _mills_and_excess(x)[0]
+    return _mills_ratio_and_hazard_excess(x)[0]
 
 
 @mills_ratio.defjvp
@@ -134,7 +139,7 @@ def _mills_ratio_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     # The textbook x R - 1 cancels in the tail.
-    excess = _mills_and_excess(primals[0])[1]
+    excess = _mills_ratio_and_hazard_excess(primals[0])[1]
     value = 1 / (primals[0] + excess)  # XLA would compute the polynomials again for the other form.
     return value, (-value * excess) * tangents[0]
 
@@ -146,15 +151,22 @@ def stirling_error(x: Array) -> Array:
 
 def stirling_error_of_inverse(w: Array) -> Array:
     """The same at x = 1 / w, which may be infinite."""
-    return w * polynomial(_STIRLING_ABOVE, w) / polynomial(_STIRLING_BELOW, w)
+    return w * polynomial(_STIRLING_NUMERATOR, w) / polynomial(_STIRLING_DENOMINATOR, w)
 
 
-def stirling_slope(w: Array) -> Array:
+def stirling_error_derivative(w: Array) -> Array:
     """The slope of that in w."""
-    above, below = polynomial(_STIRLING_ABOVE, w), polynomial(_STIRLING_BELOW, w)
-    rises = polynomial([(k + 1) * term for k, term in enumerate(_STIRLING_ABOVE)], w)
-    falls = polynomial([k * term for k, term in enumerate(_STIRLING_BELOW)], w)
-    return (rises * below - above * falls) / (below * below)
+    numerator, denominator = (
+        polynomial(_STIRLING_NUMERATOR, w),
+        polynomial(_STIRLING_DENOMINATOR, w),
+    )
+    d_numerator = polynomial([(k + 1) * term for k, term in enumerate(_STIRLING_NUMERATOR)], w)
+    w_times_d_denominator = polynomial(
+        [k * term for k, term in enumerate(_STIRLING_DENOMINATOR)], w
+    )
+    return (d_numerator * denominator - numerator * w_times_d_denominator) / (
+        denominator * denominator
+    )
 
 
 def log_gamma(x: Array) -> Array:

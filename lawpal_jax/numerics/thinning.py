@@ -35,7 +35,7 @@ class Expansion(NamedTuple):
 
     point: Array
     scale: Array
-    slope: Array
+    gradient: Array
     above: Array
     below: Array
 
@@ -58,75 +58,79 @@ def truncated_moments(mean: Array, sd: Array) -> tuple[Array, Array]:
 
 
 def unconfined_mode(count: Array, intensity: Array, mean: Array, variance: Array) -> Array:
-    half = mean / 2 - intensity * (variance / 2)
-    negative, pull = half < 0, jnp.where(count > 0, count, 1.0) * variance
-    larger_root = jnp.where(negative, -half, half) + jnp.sqrt(half * half + pull)
+    half_b = mean / 2 - intensity * (variance / 2)
+    negative, count_times_variance = half_b < 0, jnp.where(count > 0, count, 1.0) * variance
+    larger_root = jnp.where(negative, -half_b, half_b) + jnp.sqrt(
+        half_b * half_b + count_times_variance
+    )
     return jnp.where(
-        negative, count * variance / larger_root, jnp.where(count > 0, larger_root, 2 * half)
+        negative, count * variance / larger_root, jnp.where(count > 0, larger_root, 2 * half_b)
     )
 
 
-def _narrowing(count: Array, point: Array, variance: Array) -> Array:
+def _scale_ratio(count: Array, point: Array, variance: Array) -> Array:
     """The posterior's scale over the prior's."""
-    safe = jnp.where(count > 0, point, 1.0)
-    return safe / jnp.sqrt(count * variance + safe * safe)
+    nonzero_point = jnp.where(count > 0, point, 1.0)
+    return nonzero_point / jnp.sqrt(count * variance + nonzero_point * nonzero_point)
 
 
 def gaussian_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Integral:
     """Laplace's method with q free to leave [0, 1]."""
     variance = sd * sd
     mode = unconfined_mode(count, intensity, mean, variance)
-    narrowing = _narrowing(count, mode, variance)
-    term = log_poisson(count, mode * intensity, narrowing) - (mode - mean) ** 2 * (0.5 / variance)
-    return Integral(term, mode, variance * narrowing**2)
+    scale_ratio = _scale_ratio(count, mode, variance)
+    term = log_poisson(count, mode * intensity, scale_ratio) - (mode - mean) ** 2 * (0.5 / variance)
+    return Integral(term, mode, variance * scale_ratio**2)
 
 
 def expand(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Expansion:
     """The mode within [0, 1], and the slope and curvature of the log integrand there."""
     variance = sd * sd
-    slope_at_zero = mean / variance - intensity
+    gradient_at_zero = mean / variance - intensity
     above, below = mode > 1, (count == 0) & (mean / 2 - intensity * (variance / 2) < 0)
     point = jnp.where(above, 1.0, mode)
-    slope_at_one = count + slope_at_zero - 1 / variance
-    slope = jnp.where(above, slope_at_one, jnp.where(below, slope_at_zero, 0.0))
-    return Expansion(point, sd * _narrowing(count, point, variance), slope, above, below)
+    gradient_at_one = count + gradient_at_zero - 1 / variance
+    gradient = jnp.where(above, gradient_at_one, jnp.where(below, gradient_at_zero, 0.0))
+    return Expansion(point, sd * _scale_ratio(count, point, variance), gradient, above, below)
 
 
-def _cut(tilt: Array, room_above: Array, room_below: Array, flags: Triple) -> tuple[Triple, Triple]:
+def _truncated_gaussian(
+    tilt: Array, room_above: Array, room_below: Array, flags: Triple
+) -> tuple[Triple, Triple]:
     """The area, centre and spread of exp(tilt z - z^2 / 2) between two bounds.
 
     Then what their slopes need: its heights at the bounds, and the centre in a form that cannot
     cancel. A count above 0 leaves no lower bound.
     """
-    above, below, has_floor = flags
+    above, below, has_lower_bound = flags
     upper, lower = room_above - tilt, -room_below - tilt
     # Heights at the bounds relative to the height at the point: far outside [0, 1] the tilt
     # and the tail mass cancel, so neither is ever formed alone.
     at_upper = jnp.exp(room_above * (tilt - room_above / 2))
-    at_lower = jnp.where(has_floor, jnp.exp(-room_below * (tilt + room_below / 2)), 0.0)
+    at_lower = jnp.where(has_lower_bound, jnp.exp(-room_below * (tilt + room_below / 2)), 0.0)
     upper_side, lower_side = jnp.where(above, -1.0, 1.0), jnp.where(below, -1.0, 1.0)
-    (upper_tail, upper_slope), (lower_tail, lower_slope) = (
-        jax.jvp(mills_ratio, (start,), (jnp.ones_like(start),))
-        for start in (upper_side * upper, -lower_side * lower)
+    (upper_tail, d_upper_tail), (lower_tail, d_lower_tail) = (
+        jax.jvp(mills_ratio, (distance,), (jnp.ones_like(distance),))
+        for distance in (upper_side * upper, -lower_side * lower)
     )
     area = (
         jnp.where(above | below, 0.0, SQRT_TWO_PI)
         - upper_side * at_upper * upper_tail
         - lower_side * at_lower * lower_tail
     )
-    moment = at_upper * (upper_slope - upper_side * room_above * upper_tail) - at_lower * (
-        lower_slope - lower_side * room_below * lower_tail
+    first_moment = at_upper * (d_upper_tail - upper_side * room_above * upper_tail) - at_lower * (
+        d_lower_tail - lower_side * room_below * lower_tail
     )
-    drift = (at_lower - at_upper) / area
-    spread = 1 + (lower * at_lower - upper * at_upper) / area - drift**2
-    steep = jnp.abs(tilt) > (10.0 if in_float32() else 300.0)
-    spread = jnp.where(steep, 1 / (tilt * tilt + 6), spread)
-    return (area, tilt + drift, spread), (at_upper, at_lower, moment / area)
+    mean_shift = (at_lower - at_upper) / area
+    z_variance = 1 + (lower * at_lower - upper * at_upper) / area - mean_shift**2
+    is_steep = jnp.abs(tilt) > (10.0 if in_float32() else 300.0)
+    z_variance = jnp.where(is_steep, 1 / (tilt * tilt + 6), z_variance)
+    return (area, tilt + mean_shift, z_variance), (at_upper, at_lower, first_moment / area)
 
 
 @jax.custom_jvp
 def _moments_within(tilt: Array, room_above: Array, room_below: Array, flags: Triple) -> Triple:
-    return _cut(tilt, room_above, room_below, flags)[0]
+    return _truncated_gaussian(tilt, room_above, room_below, flags)[0]
 
 
 @_moments_within.defjvp
@@ -135,22 +139,32 @@ def _moments_within_jvp(
 ) -> tuple[Triple, Triple]:
     """A tilt moves each moment by the next, and a bound by its height. Autodiff does more work."""
     (tilt, room_above, room_below, flags), (d_tilt, d_above, d_below, _) = primals, tangents
-    values, (*_, d_spread), (at_upper, at_lower, centre) = jax.jvp(
-        partial(_cut, flags=flags), (tilt, room_above, room_below), tangents[:3], has_aux=True
+    values, (*_, d_z_variance), (at_upper, at_lower, z_mean) = jax.jvp(
+        partial(_truncated_gaussian, flags=flags),
+        (tilt, room_above, room_below),
+        tangents[:3],
+        has_aux=True,
     )
     area = values[0]
-    d_area = area * centre * d_tilt + at_upper * d_above + at_lower * d_below
-    rise, fall = at_upper * (room_above - centre) / area, at_lower * (room_below + centre) / area
-    return values, (d_area, (1 - rise - fall) * d_tilt + rise * d_above - fall * d_below, d_spread)
+    d_area = area * z_mean * d_tilt + at_upper * d_above + at_lower * d_below
+    from_upper, from_lower = (
+        at_upper * (room_above - z_mean) / area,
+        at_lower * (room_below + z_mean) / area,
+    )
+    return values, (
+        d_area,
+        (1 - from_upper - from_lower) * d_tilt + from_upper * d_above - from_lower * d_below,
+        d_z_variance,
+    )
 
 
-def _bounded(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Triple:
+def _bounded_moments(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Triple:
     """Within [0, 1]: the expansion's area and variance in its own scale, and its mean less mode."""
-    point, scale, slope, above, below = expand(count, intensity, mean, sd, mode)
+    point, scale, gradient, above, below = expand(count, intensity, mean, sd, mode)
     inverse_scale = 1 / scale
     rooms = (1 - point) * inverse_scale, point * inverse_scale
-    area, centre, spread = _moments_within(slope * scale, *rooms, (above, below, count == 0))
-    return area, spread, (point - mode) + scale * centre
+    area, z_mean, z_variance = _moments_within(gradient * scale, *rooms, (above, below, count == 0))
+    return area, z_variance, (point - mode) + scale * z_mean
 
 
 @custom_vmap
@@ -160,11 +174,11 @@ def _all_of_batch(flags: Array) -> Array:
 
 
 @_all_of_batch.def_vmap
-def _all_of_wider_batch(size: int, mapped: Sequence[bool], flags: Array) -> tuple[Array, bool]:
+def _all_of_batch_vmap(size: int, mapped: Sequence[bool], flags: Array) -> tuple[Array, bool]:
     return _all_of_batch(flags), False
 
 
-def _unless_clear(
+def _unless_clear_of_bounds(
     count: Array, sd: Array, mode: Array, if_clear: PyTree, otherwise: Callable[[], PyTree]
 ) -> PyTree:
     """Clear is a mode nine scales below 1, where the bound's effect is lost in rounding.
@@ -181,7 +195,7 @@ def _unless_clear(
     )
 
 
-def _unbounded(like: Array) -> Triple:
+def _unbounded_moments(like: Array) -> Triple:
     return jnp.full_like(like, SQRT_TWO_PI), jnp.ones_like(like), jnp.zeros_like(like)
 
 
@@ -190,8 +204,8 @@ def _effect_of_bounds(
     count: Array, intensity: Array, mean: Array, sd: Array, mode: Array
 ) -> Triple:
     """``_bounded`` behind a branch, which halves the time of a step that is clear of them."""
-    bounded = partial(_bounded, count, intensity, mean, sd, mode)
-    return _unless_clear(count, sd, mode, _unbounded(mode), bounded)
+    bounded = partial(_bounded_moments, count, intensity, mean, sd, mode)
+    return _unless_clear_of_bounds(count, sd, mode, _unbounded_moments(mode), bounded)
 
 
 @_effect_of_bounds.defjvp
@@ -203,18 +217,22 @@ def _effect_of_bounds_jvp(
     *_, sd, mode = inputs
     zero, one = jnp.zeros_like(mode), jnp.ones_like(mode)
 
-    def with_slopes() -> tuple[Triple, PyTree]:
-        values, linear = jax.linearize(partial(_bounded, count), *jnp.broadcast_arrays(*inputs))
+    def values_and_jacobian() -> tuple[Triple, PyTree]:
+        values, linear = jax.linearize(
+            partial(_bounded_moments, count), *jnp.broadcast_arrays(*inputs)
+        )
 
         # A pass for each result, since zeros for the others would not save their work.
-        def slopes_of(number: int) -> tuple[Array, ...]:
-            return jax.linear_transpose(lambda *own: linear(*own)[number], *[mode] * 4)(one)
+        def gradient_of(output: int) -> tuple[Array, ...]:
+            return jax.linear_transpose(
+                lambda *input_tangents: linear(*input_tangents)[output], *[mode] * 4
+            )(one)
 
-        return values, [*map(slopes_of, range(3))]
+        return values, [*map(gradient_of, range(3))]
 
-    if_clear = _unbounded(mode), [(zero,) * 4] * 3
-    values, slopes = _unless_clear(count, sd, mode, if_clear, with_slopes)
-    return values, tuple(sum(map(jnp.multiply, row, tangents[1:])) for row in slopes)
+    if_clear = _unbounded_moments(mode), [(zero,) * 4] * 3
+    values, jacobian = _unless_clear_of_bounds(count, sd, mode, if_clear, values_and_jacobian)
+    return values, tuple(sum(map(jnp.multiply, row, tangents[1:])) for row in jacobian)
 
 
 def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Integral:
@@ -222,8 +240,8 @@ def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Int
     sd = flat_beyond(sd)
     variance = sd * sd
     mode = unconfined_mode(count, intensity, mean, variance)
-    area, spread, shift = _effect_of_bounds(count, intensity, mean, sd, mode)
+    area, z_variance, mean_shift = _effect_of_bounds(count, intensity, mean, sd, mode)
     point, scale, *_ = expand(count, intensity, mean, sd, mode)
     weight = scale * area * (1 / (SQRT_TWO_PI * sd * unit_mass(mean, sd)))
     term = log_poisson(count, point * intensity, weight) - (point - mean) ** 2 * (0.5 / variance)
-    return Integral(term, mode + shift, scale * scale * spread)
+    return Integral(term, mode + mean_shift, scale * scale * z_variance)

@@ -21,9 +21,9 @@ Trees = dict[str, PyTree]
 """Parameters by name."""
 
 
-def _is_leaf(part: object) -> bool:
+def _is_leaf(node: object) -> bool:
     """These are pytrees to JAX, but in a tree of priors or supports each stands for one array."""
-    return isinstance(part, Distribution | Constraint)
+    return isinstance(node, Distribution | Constraint)
 
 
 def is_tree(value: object) -> bool:
@@ -40,19 +40,21 @@ def _array_shape(value: object) -> tuple[int, ...] | None:
     return None if shapes or shape is None else (len(value), *shape)
 
 
-def _with_paths(name: str, tree: PyTree) -> tuple[list[tuple[str, Any]], PyTreeDef]:
+def _flatten_with_paths(name: str, tree: PyTree) -> tuple[list[tuple[str, Any]], PyTreeDef]:
     if not is_tree(tree):
         return [(name, tree)], jax.tree.structure(0)
     leaves, treedef = jax.tree.flatten_with_path(tree, _is_leaf)
     paths = (jax.tree_util.keystr(keys, simple=True, separator=".") for keys, _ in leaves)
-    return [(f"{name}.{path}", own) for path, (_, own) in zip(paths, leaves, strict=True)], treedef
+    return [
+        (f"{name}.{path}", leaf) for path, (_, leaf) in zip(paths, leaves, strict=True)
+    ], treedef
 
 
 def as_parameter(name: str, value: object, is_known_tree: bool = False) -> PyTree:
     """An array of floats, or a tree of them. Lists that NumPy reads as one array are an array."""
     if not is_known_tree and _array_shape(value) is not None:
         return as_array(name, value)
-    leaves, treedef = _with_paths(name, value)
+    leaves, treedef = _flatten_with_paths(name, value)
     for path in [path for path, leaf in leaves if callable(leaf) and not _is_leaf(leaf)]:
         raise InputError(
             f"Parameter {path!r} is a function, and must be a number or an array. Of an Equinox "
@@ -69,7 +71,7 @@ def by_path(params: Mapping[str, PyTree]) -> dict[str, Any]:
     """Every leaf, in the order of the parameters."""
     leaves: dict[str, Any] = {}
     for name, tree in params.items():
-        for path, leaf in _with_paths(name, tree)[0]:
+        for path, leaf in _flatten_with_paths(name, tree)[0]:
             if path in leaves:
                 raise InputError(
                     f"Two parameters have the path {path!r}. To fix or share one leaf of a tree, "
@@ -105,7 +107,7 @@ Structure = tuple[Branch, ...]
 
 
 def structure_of(params: Mapping[str, PyTree]) -> Structure:
-    flattened = {name: _with_paths(name, tree) for name, tree in params.items()}
+    flattened = {name: _flatten_with_paths(name, tree) for name, tree in params.items()}
     return tuple(
         Branch(name, treedef, tuple(path for path, _ in leaves))
         for name, (leaves, treedef) in flattened.items()
@@ -120,18 +122,18 @@ def nested(structure: Structure, leaves: Mapping[str, Any]) -> Trees:
     }
 
 
-def for_each_leaf(branch: Branch, given: PyTree, what: str) -> dict[str, Any]:
+def for_each_leaf(branch: Branch, tree: PyTree, what: str) -> dict[str, Any]:
     """By path, from a tree of priors or supports. One for a sub-tree serves each of its leaves."""
-    parts, found = by_path({branch.name: given}), {}
+    by_prefix, by_leaf = by_path({branch.name: tree}), {}
     for path in branch.paths:
-        above = [own for own in parts if f"{path}.".startswith(f"{own}.")]
-        if not above:
+        prefixes = [prefix for prefix in by_prefix if f"{path}.".startswith(f"{prefix}.")]
+        if not prefixes:
             raise InputError(
                 f"The start has {path!r}, and there is no {what} for it. Give the two trees "
                 "the same shape."
             )
-        found[path] = parts[max(above, key=len)]
-    for own in parts:
-        if not any(f"{path}.".startswith(f"{own}.") for path in branch.paths):
-            raise InputError(f"There is a {what} for {own!r}, which the start does not have.")
-    return found
+        by_leaf[path] = by_prefix[max(prefixes, key=len)]
+    for prefix in by_prefix:
+        if not any(f"{path}.".startswith(f"{prefix}.") for path in branch.paths):
+            raise InputError(f"There is a {what} for {prefix!r}, which the start does not have.")
+    return by_leaf

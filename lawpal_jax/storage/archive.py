@@ -133,8 +133,8 @@ def read_archive(path: Path, kind: str) -> dict[str, Any]:
         raise InputError(f"{path} is missing.")
     try:
         with xr.open_dataset(path, engine="h5netcdf") as root:
-            found, version = root.attrs.get("format"), root.attrs.get("format_version")
-        if found != kind:
+            stored_kind, version = root.attrs.get("format"), root.attrs.get("format_version")
+        if stored_kind != kind:
             raise InputError(f"{path} is not a {kind}.")
         if version not in range(1, ARCHIVE_VERSION + 1):
             raise InputError(

@@ -51,8 +51,8 @@ def of_stage(path: Path | None, stage: str) -> Path | None:
 
 
 def remove_stages(path: Path) -> None:
-    for own in (path, *path.parent.glob(f"{path.stem}.*{path.suffix}")):
-        own.unlink(missing_ok=True)
+    for file in (path, *path.parent.glob(f"{path.stem}.*{path.suffix}")):
+        file.unlink(missing_ok=True)
 
 
 def _agrees(checkpoint: Checkpoint, state: State) -> bool:
@@ -62,22 +62,22 @@ def _agrees(checkpoint: Checkpoint, state: State) -> bool:
         return False
 
 
-def _resumed(path: Path, checkpoint: Checkpoint, identity: Identity) -> tuple[State, int] | None:
+def _resume(path: Path, checkpoint: Checkpoint, identity: Identity) -> tuple[State, int] | None:
     stored = read_archive(path, _KIND)
     verdict = sameness(stored, identity)
     if verdict == "same" or (verdict != "different" and _agrees(checkpoint, stored["state"])):
         if verdict == "other release":
             warn_of_other_release(path)
         return stored["state"], stored["done"]
-    other = "a run with another model, data or settings"
+    origin = "a run with another model, data or settings"
     if not checkpoint.is_portable and verdict == "other release":
-        other = "a release that drew other values"
+        origin = "a release that drew other values"
     elif _IS_ASKED_FOR.get():
         raise InputError(
-            f"{path} is from {other}. Repeat that run to resume it, or remove the file."
+            f"{path} is from {origin}. Repeat that run to resume it, or remove the file."
         )
     kept = path.rename(path.with_name(f"{path.stem}-{stored['identity'][:8]}{path.suffix}"))
-    message = f"{path} is from {other}. It is kept as {kept.name}, and this run starts again."
+    message = f"{path} is from {origin}. It is kept as {kept.name}, and this run starts again."
     warnings.warn(message, LawpalWarning, stacklevel=2)
     return None
 
@@ -97,7 +97,7 @@ def in_rounds(
     path, latest = checkpoint.path, (state, 0)
     identity = None if path is None else checkpoint.identify()
     if path is not None and identity is not None and path.exists():
-        latest = _resumed(path, checkpoint, identity) or latest
+        latest = _resume(path, checkpoint, identity) or latest
     saved, due = latest[1], time.monotonic() + SECONDS_BETWEEN_SAVES
 
     def save() -> None:

@@ -18,7 +18,7 @@ from lawpal_jax.shapes import PyTree
 def _skeleton(tree: PyTree) -> Any:
     if not is_tree(tree):
         return None if tree is None else 0
-    children = jax.tree.flatten_with_path(tree, lambda part: part is not tree)[0]
+    children = jax.tree.flatten_with_path(tree, lambda node: node is not tree)[0]
     keys = [jax.tree_util.keystr(path, simple=True) for path, _ in children]
     is_plain = type(tree) is dict and all(isinstance(key, int | str) for key in tree)
     return {
@@ -48,22 +48,22 @@ def examples(stored: Mapping[str, Any], like: Mapping[str, PyTree] | None) -> Tr
     """A tree of each stored shape: the one in ``like``, if that has the name."""
     if not isinstance(like, Mapping | None):
         raise InputError("like must be a dict by name, such as {'net': weights}.")
-    found = {name: _example(skeleton) for name, skeleton in stored.items()}
-    given = {name: tree for name, tree in (like or {}).items() if is_tree(tree)}
-    require_known("tree", given, found, "like")
-    differences = set(by_path(given)) ^ set(by_path({name: found[name] for name in given}))
+    rebuilt = {name: _example(skeleton) for name, skeleton in stored.items()}
+    supplied = {name: tree for name, tree in (like or {}).items() if is_tree(tree)}
+    require_known("tree", supplied, rebuilt, "like")
+    differences = set(by_path(supplied)) ^ set(by_path({name: rebuilt[name] for name in supplied}))
     for path in sorted(differences):
         raise InputError(f"{path!r} is in only one of the stored tree and the one in like.")
-    return found | given
+    return rebuilt | supplied
 
 
 def in_trees(leaves: Mapping[str, Any], trees: Mapping[str, PyTree]) -> Trees:
     """Gather the leaves that belong to these trees. The parameters keep their order."""
     branches = {path: branch for branch in structure_of(trees) for path in branch.paths}
-    found: Trees = {}
+    params: Trees = {}
     for path, leaf in leaves.items():
         if path not in branches:
-            found[path] = leaf
-        elif branches[path].name not in found:
-            found |= nested((branches[path],), leaves)
-    return found
+            params[path] = leaf
+        elif branches[path].name not in params:
+            params |= nested((branches[path],), leaves)
+    return params

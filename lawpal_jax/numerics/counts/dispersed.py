@@ -20,9 +20,9 @@ from lawpal_jax.numerics.special import (
 )
 
 _LOG_SERIES = tuple((-1) ** order / (order + 1) for order in range(7))
-_SLOPE_SERIES = tuple(order * term for order, term in enumerate(_LOG_SERIES))[1:]
+_DERIVATIVE_SERIES = tuple(order * term for order, term in enumerate(_LOG_SERIES))[1:]
 # In trials: how gently a binomial is stretched to reach a count above its size.
-_STRETCH_WIDTH = 0.2
+_SOFTPLUS_WIDTH = 0.2
 
 
 class Thinned(NamedTuple):
@@ -36,33 +36,33 @@ class Thinned(NamedTuple):
 def log1p_and_quotient(x: Array) -> tuple[Array, Array]:
     """log(1 + x), and that over x."""
     small = jnp.abs(x) < 0.005
-    far = jnp.where(small, 1.0, x)
+    safe_x = jnp.where(small, 1.0, x)
     quotient = jnp.where(
-        small, polynomial(_LOG_SERIES, jnp.where(small, x, 0.0)), vector_log(1 + far) / far
+        small, polynomial(_LOG_SERIES, jnp.where(small, x, 0.0)), vector_log(1 + safe_x) / safe_x
     )
     return x * quotient, quotient
 
 
-def quotient_slope(x: Array, quotient: Array) -> Array:
+def quotient_derivative(x: Array, quotient: Array) -> Array:
     """The slope of log(1 + x) / x, given its value."""
     small = jnp.abs(x) < 0.005
-    near = polynomial(_SLOPE_SERIES, jnp.where(small, x, 0.0))
-    return jnp.where(small, near, (1 / (1 + x) - quotient) / jnp.where(small, 1.0, x))
+    by_series = polynomial(_DERIVATIVE_SERIES, jnp.where(small, x, 0.0))
+    return jnp.where(small, by_series, (1 / (1 + x) - quotient) / jnp.where(small, 1.0, x))
 
 
 def feasible_excess(count: Array, mean: Array, excess: Array) -> Array:
     """Raise a negative excess, smoothly and only as needed, until the count is possible."""
-    matters = (excess < 0) & (-excess * (count + 40 * _STRETCH_WIDTH) > mean)
-    trials = mean / jnp.where(matters, -excess, 1.0)
-    stretched = count + _STRETCH_WIDTH * jax.nn.softplus((trials - count) / _STRETCH_WIDTH)
-    return jnp.where(matters, -ratio(mean, stretched), excess)
+    needs_raising = (excess < 0) & (-excess * (count + 40 * _SOFTPLUS_WIDTH) > mean)
+    trials = mean / jnp.where(needs_raising, -excess, 1.0)
+    raised_trials = count + _SOFTPLUS_WIDTH * jax.nn.softplus((trials - count) / _SOFTPLUS_WIDTH)
+    return jnp.where(needs_raising, -ratio(mean, raised_trials), excess)
 
 
 def rising_factors(count: Array, mean: Array, excess: Array) -> tuple[Array, Array, Array, Array]:
     """The factors mean + j excess for 0 < j < count: how many, their gap, the lowest and an end."""
-    rest, gap = count - 1, jnp.where(excess < 0, -excess, excess)
-    low = mean + jnp.where(excess < 0, rest * excess, excess)
-    return rest, gap, low, low + rest * gap
+    factors, spacing = count - 1, jnp.where(excess < 0, -excess, excess)
+    low = mean + jnp.where(excess < 0, factors * excess, excess)
+    return factors, spacing, low, low + factors * spacing
 
 
 def log_constant(
@@ -74,26 +74,28 @@ def log_constant(
     """
     usable = (count > 0) & (mean > 0)
     count, mean, excess = (jnp.where(usable, x, 1.0) for x in (count, mean, excess))
-    rest, gap, low, high = rising_factors(count, mean, excess)
-    log_growth, quotient = log1p_and_quotient(rest * ratio(gap, low))
-    stirling = stirling_error_of_inverse(ratio(gap, high)) - stirling_error_of_inverse(
-        ratio(gap, low)
+    factors, spacing, low, high = rising_factors(count, mean, excess)
+    log_growth, quotient = log1p_and_quotient(factors * ratio(spacing, low))
+    stirling = stirling_error_of_inverse(ratio(spacing, high)) - stirling_error_of_inverse(
+        ratio(spacing, low)
     )
-    share = 1 / count
-    value = log(mean * share * jnp.sqrt(share) / SQRT_TWO_PI) + rest * (
-        log(high * share) + quotient
+    inverse_count = 1 / count
+    value = log(mean * inverse_count * jnp.sqrt(inverse_count) / SQRT_TWO_PI) + factors * (
+        log(high * inverse_count) + quotient
     )
-    stirling -= stirling_error_of_inverse(share)
+    stirling -= stirling_error_of_inverse(inverse_count)
     return jnp.where(usable, value + 1 - log_growth / 2 + stirling, 0.0)
 
 
 def thin(count: Array, mean: Array, excess: Array, q: Array) -> Thinned:
-    log_spread, quotient = log1p_and_quotient(q * excess)
-    shrink = 1 / (1 + q * excess)
-    missed = (1 - q) * (mean + excess * count) * shrink
-    kernel = count * (vector_log(jnp.where(q > 0, q, 1.0)) - log_spread) - mean * q * quotient
-    kernel = jnp.where((count > 0) & ((mean <= 0) | (q <= 0)), -jnp.inf, kernel)
-    return Thinned(kernel, count + missed, missed * (1 + excess) * shrink)
+    log_inflation, quotient = log1p_and_quotient(q * excess)
+    inverse_inflation = 1 / (1 + q * excess)
+    unreported = (1 - q) * (mean + excess * count) * inverse_inflation
+    log_kernel = (
+        count * (vector_log(jnp.where(q > 0, q, 1.0)) - log_inflation) - mean * q * quotient
+    )
+    log_kernel = jnp.where((count > 0) & ((mean <= 0) | (q <= 0)), -jnp.inf, log_kernel)
+    return Thinned(log_kernel, count + unreported, unreported * (1 + excess) * inverse_inflation)
 
 
 def information_share(count: Array, mean: Array, excess: Array) -> Array:
@@ -121,7 +123,11 @@ def log_negative_binomial(count: Array, mean: Array, excess: Array) -> Array:
 def two_point_rule(mean: Array, variance: Array) -> tuple[tuple[Array, Array], Array]:
     """Gauss's two nodes for the gamma with these moments, and the weight of the higher."""
     scale = ratio(variance, mean)
-    is_spread = scale * (mean + scale) > 0
-    half = jnp.where(is_spread, jnp.sqrt(jnp.where(is_spread, scale * (mean + scale), 1.0)), 0.0)
-    high = mean + scale + half
-    return (ratio(mean * (mean + scale), high), high), ratio(variance, 2 * half * (half + scale))
+    has_variance = scale * (mean + scale) > 0
+    half_gap = jnp.where(
+        has_variance, jnp.sqrt(jnp.where(has_variance, scale * (mean + scale), 1.0)), 0.0
+    )
+    high = mean + scale + half_gap
+    return (ratio(mean * (mean + scale), high), high), ratio(
+        variance, 2 * half_gap * (half_gap + scale)
+    )

@@ -16,10 +16,10 @@ from lawpal_jax.numerics.counts.dispersed import (
     information_share,
     log1p_and_quotient,
     log_constant,
-    quotient_slope,
+    quotient_derivative,
 )
 from lawpal_jax.numerics.derivatives import as_one_operation
-from lawpal_jax.numerics.quadrature import DROP, normal_window
+from lawpal_jax.numerics.quadrature import LOG_DROP, normal_window
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.special import SQRT_TWO_PI, vector_exp, vector_log
 from lawpal_jax.numerics.thinning import flat_beyond, unit_mass
@@ -33,61 +33,64 @@ class _Window(NamedTuple):
     """Nodes are even in the logarithm of their distance from ``low - gap``, over ``span``."""
 
     low: Array
-    gap: Array
+    offset: Array
     span: Array
     centre: Array
 
 
-def _window(count: Array, mean: Array, excess: Array, q: Array, sd: Array) -> _Window:
+def _find_window(count: Array, mean: Array, excess: Array, location: Array, sd: Array) -> _Window:
     """It reaches further than a Poisson count's, since this likelihood falls as a power of q."""
     share, dispersion = information_share(count, mean, excess), ratio(jnp.maximum(excess, 0), mean)
-    low, point, high = normal_window(count * share, mean * share, q, sd, jnp.zeros(()))
-    stretch = jnp.clip(DROP * dispersion, 1e-3, 30.0)
-    furthest = jnp.minimum(jnp.maximum(point, q) + (2 * DROP) ** 0.5 * sd, 1.0)
-    reach = point + (high - point) * (jnp.exp(stretch) - 1) / stretch
-    high = jnp.maximum(high, jnp.minimum(reach, furthest))
-    gap = jnp.maximum(point - low, 1 / (mean * share * dispersion + 1 / high))
-    span = jnp.maximum(jnp.log1p((high - low) / gap), jnp.finfo(gap.dtype).tiny)
-    return _Window(low, gap, span, point)
+    low, mode, high = normal_window(count * share, mean * share, location, sd, jnp.zeros(()))
+    log_widening = jnp.clip(LOG_DROP * dispersion, 1e-3, 30.0)
+    prior_limit = jnp.minimum(jnp.maximum(mode, location) + (2 * LOG_DROP) ** 0.5 * sd, 1.0)
+    widened = mode + (high - mode) * (jnp.exp(log_widening) - 1) / log_widening
+    high = jnp.maximum(high, jnp.minimum(widened, prior_limit))
+    offset = jnp.maximum(mode - low, 1 / (mean * share * dispersion + 1 / high))
+    span = jnp.maximum(jnp.log1p((high - low) / offset), jnp.finfo(offset.dtype).tiny)
+    return _Window(low, offset, span, mode)
 
 
-def _folded(terms: Array) -> Array:
+def _sum_over_nodes(terms: Array) -> Array:
     """A sum over the nodes that does not wait on each addition in turn."""
     for _ in range(2):
         terms = jnp.add(*jnp.split(terms, 2, -1))
     return terms.sum(-1)
 
 
-def _sums(window: _Window, *arguments: Array) -> tuple[Array, list[list[Array]], Pair]:
+def _weighted_sums(window: _Window, *arguments: Array) -> tuple[Array, list[list[Array]], Pair]:
     """The peak of the log integrand, and weighted sums below it.
 
     Their rows are 1, t, t^2, g and g^2, with g = centre - q and t = g / (1 + q excess). Their
     columns multiply these by 1 and by the four scores. Last is how t and t^2 fall with excess.
     """
-    low, gap, span, centre, count, mean, excess, location, sd = (
+    low, offset, span, centre, count, mean, excess, location, sd = (
         value[..., None] for value in (*window, *arguments)
     )
-    logs = span * ((1 + _ABSCISSAE) / 2).astype(span.dtype)
-    q = jnp.clip(low + gap * (vector_exp(logs) - 1), jnp.finfo(span.dtype).tiny, 1.0)
+    s = span * ((1 + _ABSCISSAE) / 2).astype(span.dtype)
+    q = jnp.clip(low + offset * (vector_exp(s) - 1), jnp.finfo(span.dtype).tiny, 1.0)
     x, z = q * excess, (q - location) * (1 / sd)
-    (log_spread, quotient), shrink = log1p_and_quotient(x), 1 / (1 + x)
-    heights = count * (vector_log(q) - log_spread) - mean * q * quotient - z * z / 2 + logs
+    (log_inflation, quotient), inverse_inflation = log1p_and_quotient(x), 1 / (1 + x)
+    log_integrand = count * (vector_log(q) - log_inflation) - mean * q * quotient - z * z / 2 + s
     # XLA stores what ends in a division. It would compute these again, one by one, for their peak.
-    heights = (heights * (1 + logs)) / (1 + logs)
-    peak = jax.lax.stop_gradient(heights.max(-1))
-    weights = vector_exp(heights - peak[..., None]) * (_WEIGHTS / 2).astype(span.dtype)
-    bend = quotient_slope(x, quotient)
-    scores = 1.0, -q * quotient, -q * (count * shrink + mean * q * bend), z, z * z
-    g, t = centre - q, (centre - q) * shrink
+    log_integrand = (log_integrand * (1 + s)) / (1 + s)
+    peak = jax.lax.stop_gradient(log_integrand.max(-1))
+    weights = vector_exp(log_integrand - peak[..., None]) * (_WEIGHTS / 2).astype(span.dtype)
+    d_quotient = quotient_derivative(x, quotient)
+    scores = 1.0, -q * quotient, -q * (count * inverse_inflation + mean * q * d_quotient), z, z * z
+    g, t = centre - q, (centre - q) * inverse_inflation
     rows = [weights * power for power in (1.0, t, t * t, g, g * g)]
-    falls = _folded(rows[1] * (q * shrink)), 2 * _folded(rows[2] * (q * shrink))
-    return peak, [[_folded(row * score) for score in scores] for row in rows], falls
+    direct_terms = (
+        _sum_over_nodes(rows[1] * (q * inverse_inflation)),
+        2 * _sum_over_nodes(rows[2] * (q * inverse_inflation)),
+    )
+    return peak, [[_sum_over_nodes(row * score) for score in scores] for row in rows], direct_terms
 
 
 @jax.custom_jvp
 def _integral(window: _Window, *arguments: Array) -> list[Array]:
     """The log of the integral, and the posterior means of t, t^2, g and g^2."""
-    peak, ((total, *_), *rows), _ = as_one_operation(_sums, window, *arguments)
+    peak, ((total, *_), *rows), _ = as_one_operation(_weighted_sums, window, *arguments)
     return [peak + jnp.log(total), *(row[0] * (1 / total) for row in rows)]
 
 
@@ -95,39 +98,50 @@ def _integral(window: _Window, *arguments: Array) -> list[Array]:
 def _integral_jvp(
     primals: tuple[_Window, Array, Array, Array, Array, Array], tangents: tuple[Array, ...]
 ) -> tuple[list[Array], list[Array]]:
-    peak, (first, *rows), falls = as_one_operation(_sums, *primals)
+    peak, (totals, *rows), direct_terms = as_one_operation(_weighted_sums, *primals)
     *_, d_mean, d_excess, d_location, d_sd = tangents
-    steps, scale = (d_mean, d_excess, d_location / primals[-1], d_sd / primals[-1]), 1 / first[0]
+    input_tangents, inverse_total = (
+        (d_mean, d_excess, d_location / primals[-1], d_sd / primals[-1]),
+        1 / totals[0],
+    )
 
-    def along(slopes: list[Array]) -> Array:
-        return sum(map(jnp.multiply, slopes[1:], steps[1:]), slopes[0] * steps[0]) * scale
+    def directional_derivative(score_sums: list[Array]) -> Array:
+        return (
+            sum(
+                map(jnp.multiply, score_sums[1:], input_tangents[1:]),
+                score_sums[0] * input_tangents[0],
+            )
+            * inverse_total
+        )
 
-    means = [row[0] * scale for row in rows]
-    changes = [
-        along([joint - value * score for joint, score in zip(row[1:], first[1:], strict=True)])
+    means = [row[0] * inverse_total for row in rows]
+    d_means = [
+        directional_derivative(
+            [joint - value * score for joint, score in zip(row[1:], totals[1:], strict=True)]
+        )
         for row, value in zip(rows, means, strict=True)
     ]
-    for row, fall in enumerate(falls):
-        changes[row] -= fall * scale * d_excess
-    return [peak + jnp.log(first[0]), *means], [along(first[1:]), *changes]
+    for row, direct in enumerate(direct_terms):
+        d_means[row] -= direct * inverse_total * d_excess
+    return [peak + jnp.log(totals[0]), *means], [directional_derivative(totals[1:]), *d_means]
 
 
 def thin_by_normal(
     count: Array, mean: Array, excess: Array, q: Array, sd: Array
 ) -> tuple[Array, Array, Array, Pair]:
     """The count's log probability, the true count's mean and variance, and those of q."""
-    given = jnp.broadcast_arrays(count, mean, excess, q, flat_beyond(sd))
-    window, sd = _window(*jax.lax.stop_gradient(given)), given[-1]
-    log_integral, t, t_squared, g, g_squared = _integral(window, *given)
-    height = window.span * window.gap / (SQRT_TWO_PI * sd * unit_mass(q, sd))
-    term = log_constant(count, mean, excess) + log_integral + jnp.log(height)
+    inputs = jnp.broadcast_arrays(count, mean, excess, q, flat_beyond(sd))
+    window, sd = _find_window(*jax.lax.stop_gradient(inputs)), inputs[-1]
+    log_integral, t, t_squared, g, g_squared = _integral(window, *inputs)
+    prefactor = window.span * window.offset / (SQRT_TWO_PI * sd * unit_mass(q, sd))
+    term = log_constant(count, mean, excess) + log_integral + jnp.log(prefactor)
     # Given q, the unreported have mean size * u, with u = (1 - q) / (1 + q excess), linear in t.
-    size, shrink = mean + excess * count, ratio(1.0, 1 + window.centre * excess)
-    u = (1 - window.centre + (1 + excess) * t) * shrink
-    spread = ((1 + excess) * shrink) ** 2 * jnp.maximum(t_squared - t * t, 0.0)
+    size, inverse_inflation = mean + excess * count, ratio(1.0, 1 + window.centre * excess)
+    u = (1 - window.centre + (1 + excess) * t) * inverse_inflation
+    u_variance = ((1 + excess) * inverse_inflation) ** 2 * jnp.maximum(t_squared - t * t, 0.0)
     return (
         jnp.where((count > 0) & (mean <= 0), -jnp.inf, term),
         count + size * u,
-        size * ((size + excess) * spread + u * (1 + excess * u)),
+        size * ((size + excess) * u_variance + u * (1 + excess * u)),
         (window.centre - g, jnp.maximum(g_squared - g * g, 0.0)),
     )

@@ -22,10 +22,10 @@ from lawpal_jax.numerics.special import vector_exp, vector_log
 from lawpal_jax.shapes import PyTree
 
 # Terms that are summed one by one, and nodes in each of the integral's two panels.
-_EXACT, _PANEL = 16, 24
+_EXACT_TERMS, _PANEL_NODES = 16, 24
 # The range ends where the log mass has fallen by this much.
-_DROP = 20.0
-_SEARCHES, _EACH_SIDE = 2, 12
+_LOG_DROP = 20.0
+_SEARCHES, _SEARCH_POINTS_EACH_SIDE = 2, 12
 
 Range = tuple[Array, Array, Array]
 """The lowest count that matters, the likeliest, and the highest."""
@@ -37,44 +37,47 @@ SUMS_OVER_COUNTS = "sums over counts"
 """The name under which a gradient that computes a step again may keep these sums."""
 
 
-def _column(values: np.ndarray, like: Array) -> Array:
+def _along_node_axis(values: np.ndarray, like: Array) -> Array:
     return as_float(values).reshape(-1, *[1] * like.ndim)
 
 
-def _narrow(log_joint: Callable[[Array], Array], span: Range, scale: Array) -> Range:
+def _narrow_range(log_joint: Callable[[Array], Array], span: Range, scale: Array) -> Range:
     """Look at counts that are dense at the centre, and keep the range that holds the mass."""
     low, centre, high = span
-    side = _column(np.linspace(-1, 1, 2 * _EACH_SIDE + 1), centre)
+    positions = _along_node_axis(np.linspace(-1, 1, 2 * _SEARCH_POINTS_EACH_SIDE + 1), centre)
     growth = vector_exp(
-        side * jnp.where(side < 0, *(asinh(x / scale) for x in (centre - low, high - centre)))
+        positions
+        * jnp.where(positions < 0, *(asinh(x / scale) for x in (centre - low, high - centre)))
     )
     points = jnp.maximum(jnp.round(centre + scale * (growth - 1 / growth) / 2), 0.0)
-    mass = log_joint(points) + vector_log(1 + points)
-    mass = jnp.where(jnp.isnan(mass), -jnp.inf, mass)
-    peak = mass.max(0)
-    matters = mass >= peak - _DROP
+    log_mass = log_joint(points) + vector_log(1 + points)
+    log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
+    peak = log_mass.max(0)
+    matters = log_mass >= peak - _LOG_DROP
     first, last = jnp.where(matters, points, high).min(0), jnp.where(matters, points, low).max(0)
     # Mass at an end means that the range was too short.
-    below = jnp.where(first > low, jnp.where(points < first, points, low).max(0), 2 * low - high)
-    above = jnp.where(last < high, jnp.where(points > last, points, high).min(0), 2 * high - low)
-    return jnp.maximum(below, 0.0), jnp.where(mass == peak, points, high).min(0), above
+    new_low = jnp.where(first > low, jnp.where(points < first, points, low).max(0), 2 * low - high)
+    new_high = jnp.where(last < high, jnp.where(points > last, points, high).min(0), 2 * high - low)
+    return jnp.maximum(new_low, 0.0), jnp.where(log_mass == peak, points, high).min(0), new_high
 
 
 def _nodes(span: Range) -> tuple[Array, Array]:
     """Counts, and the logarithms of their weights."""
     low, centre, high = span
-    integers = low + _column(np.arange(_EXACT + 1 + 2 * _PANEL), low)
-    start = low + _EXACT - 0.5
+    integers = low + _along_node_axis(np.arange(_EXACT_TERMS + 1 + 2 * _PANEL_NODES), low)
+    start = low + _EXACT_TERMS - 0.5
     end = jnp.maximum(high, integers[-1])
-    knee = jnp.clip(centre, start + (end - start) / 100, (start + end) / 2)
-    abscissae, weights = (_column(x, low) for x in np.polynomial.legendre.leggauss(_PANEL))
+    split = jnp.clip(centre, start + (end - start) / 100, (start + end) / 2)
+    abscissae, weights = (
+        _along_node_axis(x, low) for x in np.polynomial.legendre.leggauss(_PANEL_NODES)
+    )
     # Euler and Maclaurin's correction joins the sum to the integral.
-    ends = _column(np.append(np.ones(_EXACT - 1), [23 / 24, 1 / 24]), low)
-    points, widths = [integers[: _EXACT + 1]], [ends * jnp.ones_like(low)]
-    for left, right in ((start, knee), (knee, end)):
-        half = jnp.log1p((right - left) / left) / 2
-        points.append(left * vector_exp(half * (1 + abscissae)))
-        widths.append(points[-1] * half * weights)
+    exact_weights = _along_node_axis(np.append(np.ones(_EXACT_TERMS - 1), [23 / 24, 1 / 24]), low)
+    points, widths = [integers[: _EXACT_TERMS + 1]], [exact_weights * jnp.ones_like(low)]
+    for left, right in ((start, split), (split, end)):
+        half_log_width = jnp.log1p((right - left) / left) / 2
+        points.append(left * vector_exp(half_log_width * (1 + abscissae)))
+        widths.append(points[-1] * half_log_width * weights)
     is_short = high <= integers[-1]
     return (
         jnp.where(is_short, integers, jnp.concatenate(points)),
@@ -98,17 +101,21 @@ def _posterior_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Range, Range]:
     # One sum for all three, or XLA compiles the likelihood again for each.
-    found = posterior_on_nodes(*primals)
-    first, second, third = (jnp.stack(_effects(*primals, found)) * tangents[0]).sum(1)
-    return found, (first, second, third)
+    posterior = posterior_on_nodes(*primals)
+    d_log_total, d_mean, d_variance = (
+        jnp.stack(_derivatives_in_log_masses(*primals, posterior)) * tangents[0]
+    ).sum(1)
+    return posterior, (d_log_total, d_mean, d_variance)
 
 
-def _effects(log_masses: Array, points: Array, found: Range) -> list[Array]:
+def _derivatives_in_log_masses(log_masses: Array, points: Array, posterior: Range) -> list[Array]:
     """The slopes of the total, the mean and the variance in each log mass."""
-    total, mean, variance = found
-    shares = jnp.where(total > -jnp.inf, vector_exp(log_masses - jnp.nan_to_num(total)), 0.0)
-    gaps = points - mean
-    return [shares, shares * gaps, shares * (gaps * gaps - variance)]
+    log_total, mean, variance = posterior
+    shares = jnp.where(
+        log_total > -jnp.inf, vector_exp(log_masses - jnp.nan_to_num(log_total)), 0.0
+    )
+    deviations = points - mean
+    return [shares, shares * deviations, shares * (deviations * deviations - variance)]
 
 
 def _posterior(
@@ -122,35 +129,47 @@ def _log_joint(log_likelihood: LogLikelihood, counts: Array, inputs: Inputs) -> 
     return log_whole_count(counts, mean, excess) + log_likelihood(counts, values)
 
 
-def _with_stored_slopes(log_likelihood: LogLikelihood) -> Callable[[Array, Array, Inputs], Range]:
+def _posterior_with_stored_jacobian(
+    log_likelihood: LogLikelihood,
+) -> Callable[[Array, Array, Inputs], Range]:
     """``_posterior``, whose gradient keeps a few slopes for each count, and no node."""
     function = jax.custom_jvp(partial(_posterior, log_likelihood))
 
-    def with_slopes(primals: PyTree, tangents: PyTree) -> tuple[Range, Range]:
-        (points, log_weights, inputs), changes = primals, jax.tree.leaves(tangents[2])
+    def jvp(primals: PyTree, tangents: PyTree) -> tuple[Range, Range]:
+        (points, log_weights, inputs), leaf_tangents = primals, jax.tree.leaves(tangents[2])
         leaves, tree = jax.tree.flatten(inputs)
-        moving = [i for i, own in enumerate(changes) if not isinstance(own, SymbolicZero)]
+        argnums = [
+            i for i, tangent in enumerate(leaf_tangents) if not isinstance(tangent, SymbolicZero)
+        ]
 
         def log_joint(*varied: Array) -> Array:
-            given = (dict(zip(moving, varied, strict=True)).get(*own) for own in enumerate(leaves))
-            return _log_joint(log_likelihood, points, jax.tree.unflatten(tree, given))
+            all_leaves = (
+                dict(zip(argnums, varied, strict=True)).get(*index_and_leaf)
+                for index_and_leaf in enumerate(leaves)
+            )
+            return _log_joint(log_likelihood, points, jax.tree.unflatten(tree, all_leaves))
 
         # With a copy of the inputs for each node, one reverse pass gives all the scores.
-        copies = (jnp.broadcast_to(leaves[index], points.shape) for index in moving)
+        copies = (jnp.broadcast_to(leaves[index], points.shape) for index in argnums)
         log_masses, pull_back = jax.vjp(log_joint, *copies)
         scores = pull_back(jnp.ones_like(log_masses))
         log_masses += log_weights
-        found = posterior_on_nodes(log_masses, points)
-        effects = _effects(log_masses, points, found)
-        slopes = [[(effect * score).sum(0) for score in scores] for effect in effects]
-        found, slopes = checkpoint_name((found, slopes), SUMS_OVER_COUNTS)
-        first, second, third = (
-            sum((own * changes[i] for own, i in zip(row, moving, strict=True)), jnp.zeros_like(x))
-            for row, x in zip(slopes, found, strict=True)
+        posterior = posterior_on_nodes(log_masses, points)
+        sensitivities = _derivatives_in_log_masses(log_masses, points, posterior)
+        jacobian = [
+            [(sensitivity * score).sum(0) for score in scores] for sensitivity in sensitivities
+        ]
+        posterior, jacobian = checkpoint_name((posterior, jacobian), SUMS_OVER_COUNTS)
+        d_log_total, d_mean, d_variance = (
+            sum(
+                (entry * leaf_tangents[i] for entry, i in zip(row, argnums, strict=True)),
+                jnp.zeros_like(x),
+            )
+            for row, x in zip(jacobian, posterior, strict=True)
         )
-        return found, (first, second, third)
+        return posterior, (d_log_total, d_mean, d_variance)
 
-    function.defjvp(with_slopes, symbolic_zeros=True)
+    function.defjvp(jvp, symbolic_zeros=True)
     return function
 
 
@@ -170,23 +189,27 @@ def sum_over_counts(
 
     def search(carry: tuple[Range, Array], _: None) -> tuple[tuple[Range, Array], None]:
         log_joint = partial(_log_joint, log_likelihood, inputs=jax.lax.stop_gradient(inputs))
-        span = jax.lax.stop_gradient(_narrow(log_joint, *carry))
+        span = jax.lax.stop_gradient(_narrow_range(log_joint, *carry))
         return (span, jnp.maximum((span[2] - span[0]) / 16, 1.0)), None
 
-    largest = jnp.where(excess < 0, jnp.floor(ratio(mean, -excess)), jnp.inf)
-    centre = jnp.round(jnp.clip(guess[0], 0.0, largest))
+    binomial_size = jnp.where(excess < 0, jnp.floor(ratio(mean, -excess)), jnp.inf)
+    centre = jnp.round(jnp.clip(guess[0], 0.0, binomial_size))
     scale = 1 + jnp.sqrt(jnp.maximum(guess[1], 0.0))
-    reach = 8 * (1 + jnp.sqrt(prior[1]) + 3 * jnp.maximum(excess, 0.0))
-    low = jnp.floor(jnp.maximum(jnp.minimum(mean - reach, centre - 8 * scale), 0.0))
-    high = jnp.ceil(jnp.maximum(mean + reach, centre + 8 * scale))
-    first = jax.lax.stop_gradient(((low, centre, high), scale))
-    (span, _), _ = jax.lax.scan(search, first, length=_SEARCHES)
+    prior_half_width = 8 * (1 + jnp.sqrt(prior[1]) + 3 * jnp.maximum(excess, 0.0))
+    low = jnp.floor(jnp.maximum(jnp.minimum(mean - prior_half_width, centre - 8 * scale), 0.0))
+    high = jnp.ceil(jnp.maximum(mean + prior_half_width, centre + 8 * scale))
+    first_carry = jax.lax.stop_gradient(((low, centre, high), scale))
+    (span, _), _ = jax.lax.scan(search, first_carry, length=_SEARCHES)
     points, log_weights = _nodes(jax.lax.stop_gradient(span))
     posterior = (
         partial(_posterior, log_likelihood)
         if values is None
-        else _with_stored_slopes(log_likelihood)
+        else _posterior_with_stored_jacobian(log_likelihood)
     )
-    total, *after = posterior(points, log_weights, inputs)
-    is_possible = total > -jnp.inf
-    return total, jnp.where(is_possible, after[0], mean), jnp.where(is_possible, after[1], prior[1])
+    log_total, *moments = posterior(points, log_weights, inputs)
+    is_possible = log_total > -jnp.inf
+    return (
+        log_total,
+        jnp.where(is_possible, moments[0], mean),
+        jnp.where(is_possible, moments[1], prior[1]),
+    )

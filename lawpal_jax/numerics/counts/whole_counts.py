@@ -10,41 +10,47 @@ from jax import Array
 from lawpal_jax.numerics.counts.dispersed import (
     log1p_and_quotient,
     log_constant,
-    quotient_slope,
+    quotient_derivative,
     rising_factors,
 )
 from lawpal_jax.numerics.safe import ratio
-from lawpal_jax.numerics.special import stirling_slope, vector_exp, vector_log
+from lawpal_jax.numerics.special import stirling_error_derivative, vector_exp, vector_log
 
 
 @jax.custom_jvp
 def _log_mass(count: Array, mean: Array, excess: Array) -> Array:
     """The log probability of a count that is possible. It has no derivative in the count."""
-    log_spread, quotient = log1p_and_quotient(excess)
-    return log_constant(count, mean, excess, vector_log) - count * log_spread - mean * quotient
+    log_inflation, quotient = log1p_and_quotient(excess)
+    return log_constant(count, mean, excess, vector_log) - count * log_inflation - mean * quotient
 
 
 @_log_mass.defjvp
 def _log_mass_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     count, mean, excess = primals
     is_used = (count > 0) & (mean > 0)
-    rest, gap, low, high = rising_factors(*(jnp.where(is_used, x, 1.0) for x in primals))
-    over_low, over_high = ratio(1.0, low), ratio(1.0, high)
-    growth = rest * gap * over_low
+    factors, spacing, low, high = rising_factors(*(jnp.where(is_used, x, 1.0) for x in primals))
+    inverse_low, inverse_high = ratio(1.0, low), ratio(1.0, high)
+    growth = factors * spacing * inverse_low
     quotient = log1p_and_quotient(growth)[1]
-    at_low, at_high = (stirling_slope(gap * own) * own for own in (over_low, over_high))
+    stirling_low, stirling_high = (
+        stirling_error_derivative(spacing * inverse) * inverse
+        for inverse in (inverse_low, inverse_high)
+    )
     # The slopes of the sum of log(low + j gap) over j < rest, in low and in gap.
-    by_low = rest * over_low * (quotient + gap * over_high / 2)
-    by_low += gap * (at_low * over_low - at_high * over_high)
-    by_gap = rest * ((rest - 0.5) * over_high + rest * over_low * quotient_slope(growth, quotient))
-    by_gap += at_high * low * over_high - at_low
+    by_low = factors * inverse_low * (quotient + spacing * inverse_high / 2)
+    by_low += spacing * (stirling_low * inverse_low - stirling_high * inverse_high)
+    by_spacing = factors * (
+        (factors - 0.5) * inverse_high
+        + factors * inverse_low * quotient_derivative(growth, quotient)
+    )
+    by_spacing += stirling_high * low * inverse_high - stirling_low
     by_mean = jnp.where(is_used, ratio(1.0, mean) + by_low, 0.0)
     by_excess = jnp.where(
-        is_used, jnp.where(excess < 0, rest * by_low - by_gap, by_low + by_gap), 0
+        is_used, jnp.where(excess < 0, factors * by_low - by_spacing, by_low + by_spacing), 0
     )
-    own_quotient = log1p_and_quotient(excess)[1]
-    by_mean -= own_quotient
-    by_excess -= count / (1 + excess) + mean * quotient_slope(excess, own_quotient)
+    excess_quotient = log1p_and_quotient(excess)[1]
+    by_mean -= excess_quotient
+    by_excess -= count / (1 + excess) + mean * quotient_derivative(excess, excess_quotient)
     return _log_mass(*primals), by_mean * tangents[1] + by_excess * tangents[2]
 
 
@@ -53,20 +59,28 @@ def log_whole_count(count: Array, mean: Array, excess: Array) -> Array:
 
     Near its size, a binomial whose size is not whole becomes a mixture of the two whose sizes are.
     """
-    chance = jnp.where(excess < 0, -excess, 0.0)
-    is_near = mean * (1 - chance) < 30 * chance
-    size = jnp.where(is_near, mean, 0.0) / jnp.where(is_near, chance, 1.0)
-    part = size - jnp.floor(size)
-    reach = jnp.where(is_near, jnp.clip((30 - size * (1 - chance)) / 10, 0.0, 1.0) * chance, 0.0)
-    slack = 8 * jnp.finfo(part.dtype).eps
+    probability = jnp.where(excess < 0, -excess, 0.0)
+    is_near_size = mean * (1 - probability) < 30 * probability
+    size = jnp.where(is_near_size, mean, 0.0) / jnp.where(is_near_size, probability, 1.0)
+    fraction = size - jnp.floor(size)
+    mean_gap = jnp.where(
+        is_near_size, jnp.clip((30 - size * (1 - probability)) / 10, 0.0, 1.0) * probability, 0.0
+    )
+    tolerance = 8 * jnp.finfo(fraction.dtype).eps
 
-    def log_mass(size_mean: Array) -> Array:
-        own = jnp.maximum(size_mean, 0.0)
-        fits = (count * chance <= own * (1 + slack) + 1e-6 * chance) & ((own > 0) | (count <= 0))
-        return jnp.where(fits, _log_mass(jnp.where(fits, count, 0.0), own, excess), -jnp.inf)
+    def log_mass(component_mean: Array) -> Array:
+        clipped_mean = jnp.maximum(component_mean, 0.0)
+        is_possible = (
+            count * probability <= clipped_mean * (1 + tolerance) + 1e-6 * probability
+        ) & ((clipped_mean > 0) | (count <= 0))
+        return jnp.where(
+            is_possible,
+            _log_mass(jnp.where(is_possible, count, 0.0), clipped_mean, excess),
+            -jnp.inf,
+        )
 
-    lower, upper = log_mass(mean - reach * part), log_mass(mean + reach * (1 - part))
+    lower, upper = log_mass(mean - mean_gap * fraction), log_mass(mean + mean_gap * (1 - fraction))
     peak = jax.lax.stop_gradient(jnp.maximum(lower, upper))
     peak = jnp.where(peak > -jnp.inf, peak, 0.0)
-    mass = (1 - part) * vector_exp(lower - peak) + part * vector_exp(upper - peak)
+    mass = (1 - fraction) * vector_exp(lower - peak) + fraction * vector_exp(upper - peak)
     return jnp.where(mass > 0, peak + vector_log(jnp.where(mass > 0, mass, 1.0)), -jnp.inf)

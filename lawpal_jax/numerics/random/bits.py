@@ -59,5 +59,7 @@ def fine_uniform(words: Words) -> Array:
     return _below_one((as_float(words.high) + coarse_uniform(words.low)) * 2.0**-32)
 
 
-def normal_quantile(level: Array) -> Array:
-    return 2**0.5 * erfinv(jnp.maximum(2 * level - 1, jnp.finfo(level.dtype).epsneg - 1))
+def normal_quantile(probability: Array) -> Array:
+    return 2**0.5 * erfinv(
+        jnp.maximum(2 * probability - 1, jnp.finfo(probability.dtype).epsneg - 1)
+    )

@@ -56,30 +56,30 @@ def _only_if_any(is_wanted: Array, draw: Callable[[], Array]) -> Array:
     return lax.cond(is_wanted.any(), draw, lambda: jnp.zeros(is_wanted.shape))
 
 
-def _retried_in_turn(tried: Callable[..., Array], rows: PyTree, found: Array) -> Array:
+def _retry_rejected(make_attempt: Callable[..., Array], rows: PyTree, draws: Array) -> Array:
     """Go through the rejected elements of one group, which are the set bits of a number."""
-    halves = (found == _REJECTED).reshape(2, -1).astype(jnp.uint32)
+    halves = (draws == _REJECTED).reshape(2, -1).astype(jnp.uint32)
     masks = (halves << jnp.arange(GROUP // 2, dtype=jnp.uint32)).sum(1, dtype=jnp.uint32)
 
     def attempt_next(state: PyTree) -> PyTree:
-        found, low, high, number = state
+        draws, low, high, attempt_number = state
         mask = jnp.where(low > 0, low, high)
-        lowest = mask & -mask
-        index = lax.population_count(lowest - 1) + jnp.where(low > 0, 0, GROUP // 2).astype(
+        lowest_bit = mask & -mask
+        index = lax.population_count(lowest_bit - 1) + jnp.where(low > 0, 0, GROUP // 2).astype(
             mask.dtype
         )
-        own = jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, 0, False), rows)
-        value = tried(number, *own)
-        done = jnp.where(value == _REJECTED, jnp.uint32(0), lowest)
+        row = jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, 0, False), rows)
+        value = make_attempt(attempt_number, *row)
+        accepted_bit = jnp.where(value == _REJECTED, jnp.uint32(0), lowest_bit)
         return (
-            lax.dynamic_update_index_in_dim(found, value, index, 0),
-            jnp.where(low > 0, low - done, low),
-            jnp.where(low > 0, high, high - done),
-            jnp.where(value == _REJECTED, number + 1, 1),
+            lax.dynamic_update_index_in_dim(draws, value, index, 0),
+            jnp.where(low > 0, low - accepted_bit, low),
+            jnp.where(low > 0, high, high - accepted_bit),
+            jnp.where(value == _REJECTED, attempt_number + 1, 1),
         )
 
-    first = found, masks[0], masks[1], jnp.uint32(1)
-    return lax.while_loop(lambda state: (state[1] | state[2]) > 0, attempt_next, first)[0]
+    initial = draws, masks[0], masks[1], jnp.uint32(1)
+    return lax.while_loop(lambda state: (state[1] | state[2]) > 0, attempt_next, initial)[0]
 
 
 def _first_accepted(
@@ -89,27 +89,33 @@ def _first_accepted(
     # Made outside the branch below, they are stored. XLA would otherwise make them several times.
     first_bits = source.bits(0)
 
-    def tried(number: Array | int, own: Source, values: tuple[Array, ...]) -> Array:
-        return attempt(*map(coarse_uniform, own.bits(number)), *values)
+    def make_attempt(
+        attempt_number: Array | int, element_source: Source, values: tuple[Array, ...]
+    ) -> Array:
+        return attempt(*map(coarse_uniform, element_source.bits(attempt_number)), *values)
 
-    def one(row: PyTree) -> Array:
-        found, own, values = row
+    def draw_one(row: PyTree) -> Array:
+        draw, element_source, values = row
         return lax.while_loop(
             lambda state: state[1] == _REJECTED,
-            lambda state: (state[0] + 1, tried(state[0], own, values)),
-            (jnp.uint32(0), found),
+            lambda state: (state[0] + 1, make_attempt(state[0], element_source, values)),
+            (jnp.uint32(0), draw),
         )[1]
 
-    def for_all() -> Array:
+    def draw_all() -> Array:
         if source.is_group:
             # Most pass at the first attempt, so a group makes that one all at once.
-            first = jnp.where(is_wanted, attempt(*map(coarse_uniform, first_bits), *values), 0.0)
-            return _retried_in_turn(tried, (source, values), first)
+            first_draws = jnp.where(
+                is_wanted, attempt(*map(coarse_uniform, first_bits), *values), 0.0
+            )
+            return _retry_rejected(make_attempt, (source, values), first_draws)
         rows = jnp.where(is_wanted, _REJECTED, 0.0), source, values
         # A CPU takes them in turn, so that none waits for the unluckiest.
-        return lax.platform_dependent(rows, cpu=partial(lax.map, one), default=jax.vmap(one))
+        return lax.platform_dependent(
+            rows, cpu=partial(lax.map, draw_one), default=jax.vmap(draw_one)
+        )
 
-    return _only_if_any(is_wanted, for_all)
+    return _only_if_any(is_wanted, draw_all)
 
 
 def in_groups(sampler: Callable[..., Array], source: Source, *values: Array) -> Array:
@@ -119,20 +125,22 @@ def in_groups(sampler: Callable[..., Array], source: Source, *values: Array) -> 
     """
     count = len(source.element)
 
-    def grouped(array: Array) -> Array:
+    def split_into_groups(array: Array) -> Array:
         # Any argument may be 1. Padding a shared seed with itself makes LLVM run without end.
         return jnp.pad(array, (0, -count % GROUP), constant_values=1).reshape(-1, GROUP)
 
     def on_cpu(rows: PyTree) -> Array:
         if count < GROUP:
             return fused(lambda: sampler(*rows))
-        groups = jax.tree.map(grouped, (replace(rows[0], is_group=True), *rows[1:]))
-        return fused(lambda: lax.map(lambda own: sampler(*own), groups)).ravel()[:count]
+        groups = jax.tree.map(split_into_groups, (replace(rows[0], is_group=True), *rows[1:]))
+        return fused(lambda: lax.map(lambda arguments: sampler(*arguments), groups)).ravel()[:count]
 
-    return lax.platform_dependent((source, *values), cpu=on_cpu, default=lambda own: sampler(*own))
+    return lax.platform_dependent(
+        (source, *values), cpu=on_cpu, default=lambda arguments: sampler(*arguments)
+    )
 
 
-def _invert(
+def _by_inversion(
     source: Source,
     is_wanted: Array,
     mean: Array,
@@ -148,102 +156,107 @@ def _invert(
     bits = source.bits(0)
 
     def search() -> Array:
-        level = fine_uniform(bits)
-        minus_log = jnp.where(is_wanted, hazard(*values), 0.0)
-        above_zero = one_minus_exp(minus_log)
-        negligible = above_zero * (jnp.finfo(level.dtype).eps * 1e-2)
+        uniform = fine_uniform(bits)
+        minus_log_mass_at_zero = jnp.where(is_wanted, hazard(*values), 0.0)
+        above_zero = one_minus_exp(minus_log_mass_at_zero)
+        negligible = above_zero * (jnp.finfo(uniform.dtype).eps * 1e-2)
 
-        def goes_on(state: PyTree) -> Array:
+        def is_searching(state: PyTree) -> Array:
             return (state[2] > 0) & (state[1] > negligible)
 
         def step(state: PyTree) -> PyTree:
-            count, mass, excess = state
-            mass = jnp.where(goes_on(state), mass * next_ratio(count, *values), 0.0)
-            return count + goes_on(state), mass, excess - mass
+            count, mass, tail_minus_uniform = state
+            mass = jnp.where(is_searching(state), mass * next_ratio(count, *values), 0.0)
+            return count + is_searching(state), mass, tail_minus_uniform - mass
 
-        start = jnp.zeros_like(level), vector_exp(-minus_log), above_zero - level
-        return lax.while_loop(lambda state: goes_on(state).any(), step, start)[0]
+        start = jnp.zeros_like(uniform), vector_exp(-minus_log_mass_at_zero), above_zero - uniform
+        return lax.while_loop(lambda state: is_searching(state).any(), step, start)[0]
 
     # The chance of any event is at most the mean, so a level above that gives 0.
     return _only_if_any(is_wanted & (as_float(bits.high) * 2.0**-32 < mean), search)
 
 
-def _try_binomial(position: Array, height: Array, trials: Array, chance: Array) -> Array:
-    sd = jnp.sqrt(trials * chance * (1 - chance))
+def _try_binomial(u: Array, v: Array, trials: Array, probability: Array) -> Array:
+    sd = jnp.sqrt(trials * probability * (1 - probability))
     b = 1.15 + 2.53 * sd
-    a = -0.0873 + 0.0248 * b + 0.01 * chance
-    mode, edge = jnp.floor((trials + 1) * chance), jnp.minimum(position, 1 - position)
-    gap = jnp.floor((2 * a / edge + b) * (position - 0.5) + (trials * chance - mode) + 0.5)
-    count, left, right = mode + gap, mode + 1, trials - mode + 1
+    a = -0.0873 + 0.0248 * b + 0.01 * probability
+    mode, edge = jnp.floor((trials + 1) * probability), jnp.minimum(u, 1 - u)
+    from_mode = jnp.floor((2 * a / edge + b) * (u - 0.5) + (trials * probability - mode) + 0.5)
+    count, left, right = mode + from_mode, mode + 1, trials - mode + 1
 
     log_ratio = (
-        gap * vector_log(chance * right / ((1 - chance) * left))
-        - (count + 0.5) * vector_log1p(gap / left)
-        - (trials - count + 0.5) * vector_log1p(-gap / right)
+        from_mode * vector_log(probability * right / ((1 - probability) * left))
+        - (count + 0.5) * vector_log1p(from_mode / left)
+        - (trials - count + 0.5) * vector_log1p(-from_mode / right)
         + (stirling_error(left) + stirling_error(right))
         - (stirling_error(count + 1) + stirling_error(trials - count + 1))
     )
     hat = (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b)
-    is_under = (count >= 0) & (count <= trials) & (vector_log(height * hat) <= log_ratio)
-    surely = (edge >= 0.07) & (height <= 0.92 - 4.2 / b)
-    return jnp.where(surely | is_under, count, _REJECTED)
+    is_accepted = (count >= 0) & (count <= trials) & (vector_log(v * hat) <= log_ratio)
+    is_in_squeeze = (edge >= 0.07) & (v <= 0.92 - 4.2 / b)
+    return jnp.where(is_in_squeeze | is_accepted, count, _REJECTED)
 
 
 def binomial(source: Source, trials: Array, probability: Array) -> Array:
-    chance = jnp.minimum(probability, 1 - probability)
-    is_small = trials * chance < _INVERSION_BELOW
+    p_rarer = jnp.minimum(probability, 1 - probability)
+    is_small = trials * p_rarer < _INVERSION_BELOW
 
-    def drawn() -> Array:
-        small = _invert(
+    def draw() -> Array:
+        small = _by_inversion(
             source,
             is_small,
-            trials * chance,
+            trials * p_rarer,
             lambda n, p: -n * vector_log1p(-p),
             lambda k, n, p: p * (n - k) / ((1 - p) * (k + 1)),
             trials,
-            chance,
+            p_rarer,
         )
-        large = _first_accepted(_try_binomial, source, ~is_small, trials, chance)
+        large = _first_accepted(_try_binomial, source, ~is_small, trials, p_rarer)
         return jnp.where(is_small, jnp.minimum(small, trials), large)
 
-    count = _only_if_any((trials > 0) & (chance > 0), drawn)
+    count = _only_if_any((trials > 0) & (p_rarer > 0), draw)
     return jnp.where(probability > 0.5, trials - count, count)
 
 
-def _try_poisson(position: Array, height: Array, mean: Array) -> Array:
+def _try_poisson(u: Array, v: Array, mean: Array) -> Array:
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
-    whole, edge = jnp.floor(mean), jnp.minimum(position, 1 - position)
-    count = whole + jnp.floor((2 * a / edge + b) * (position - 0.5) + (mean - whole) + 0.43)
+    floor_of_mean, edge = jnp.floor(mean), jnp.minimum(u, 1 - u)
+    count = floor_of_mean + jnp.floor(
+        (2 * a / edge + b) * (u - 0.5) + (mean - floor_of_mean) + 0.43
+    )
     hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
-    safe = jnp.maximum(count, 1.0)
+    nonzero_count = jnp.maximum(count, 1.0)
     # log1p keeps the test exact for means near the precision's limit.
-    log_mass = safe * vector_log1p((mean - safe) / safe) + safe - mean - stirling_error(safe)
-    scaled = height * hat * jnp.where(count > 0, SQRT_TWO_PI * jnp.sqrt(safe), 1.0)
-    is_under = (count >= 0) & (vector_log(scaled) <= jnp.where(count > 0, log_mass, -mean))
-    surely = (edge >= 0.07) & (height <= 0.9277 - 3.6224 / (b - 2))
-    return jnp.where(surely | is_under, count, _REJECTED)
+    log_mass = (
+        nonzero_count * vector_log1p((mean - nonzero_count) / nonzero_count)
+        + nonzero_count
+        - mean
+        - stirling_error(nonzero_count)
+    )
+    scaled = v * hat * jnp.where(count > 0, SQRT_TWO_PI * jnp.sqrt(nonzero_count), 1.0)
+    is_accepted = (count >= 0) & (vector_log(scaled) <= jnp.where(count > 0, log_mass, -mean))
+    is_in_squeeze = (edge >= 0.07) & (v <= 0.9277 - 3.6224 / (b - 2))
+    return jnp.where(is_in_squeeze | is_accepted, count, _REJECTED)
 
 
 def poisson(source: Source, mean: Array) -> Array:
     is_small = mean < _INVERSION_BELOW
-    small = _invert(source, is_small, mean, lambda m: m, lambda k, m: m / (k + 1), mean)
+    small = _by_inversion(source, is_small, mean, lambda m: m, lambda k, m: m / (k + 1), mean)
     return jnp.where(is_small, small, _first_accepted(_try_poisson, source, ~is_small, mean))
 
 
-def _try_hypergeometric(
-    position: Array, height: Array, total: Array, marked: Array, picked: Array
-) -> Array:
+def _try_hypergeometric(u: Array, v: Array, total: Array, marked: Array, picked: Array) -> Array:
     """Stadlober's (1990) ratio of uniforms. At most half of the total are marked, or picked."""
     mean = picked * marked / total
     variance = mean * (1 - marked / total) * (total - picked) / jnp.maximum(total - 1, 1.0)
     width = 2 * math.sqrt(2 / math.e) * jnp.sqrt(variance + 0.5) + 3 - 2 * math.sqrt(3 / math.e)
-    count = jnp.floor(mean + 0.5 + width * (position - 0.5) / height)
+    count = jnp.floor(mean + 0.5 + width * (u - 0.5) / v)
     is_possible = (count >= 0) & (count <= jnp.minimum(marked, picked))
     mode = jnp.floor((picked + 1) * (marked + 1) / (total + 2))
-    gap = jnp.where(is_possible, count - mode, 0.0)
+    from_mode = jnp.where(is_possible, count - mode, 0.0)
 
-    def rise(cell: Array, change: Array) -> Array:
+    def log_factorial_ratio(cell: Array, change: Array) -> Array:
         """log((cell + change)! / cell!), but for change times (log(cell + 1) - 1)."""
         stirling = stirling_error(cell + 1 + change) - stirling_error(cell + 1)
         return (cell + change + 0.5) * vector_log1p(change / (cell + 1)) + stirling
@@ -252,14 +265,19 @@ def _try_hypergeometric(
     both, neither = mode, total - marked - picked + mode
     only_marked, only_picked = marked - mode, picked - mode
     odds = (both + 1) * (neither + 1) / ((only_marked + 1) * (only_picked + 1))
-    fall = rise(both, gap) + rise(neither, gap) + rise(only_marked, -gap) + rise(only_picked, -gap)
-    is_under = 2 * vector_log(height) <= -fall - gap * vector_log(odds)
-    return jnp.where(is_possible & is_under, count, _REJECTED)
+    log_factorials = (
+        log_factorial_ratio(both, from_mode)
+        + log_factorial_ratio(neither, from_mode)
+        + log_factorial_ratio(only_marked, -from_mode)
+        + log_factorial_ratio(only_picked, -from_mode)
+    )
+    is_accepted = 2 * vector_log(v) <= -log_factorials - from_mode * vector_log(odds)
+    return jnp.where(is_possible & is_accepted, count, _REJECTED)
 
 
 def hypergeometric(source: Source, total: Array, marked: Array, picked: Array) -> Array:
     """How many of the marked are among so many that are picked without replacement."""
-    few_marked, few_picked = (jnp.minimum(own, total - own) for own in (marked, picked))
+    few_marked, few_picked = (jnp.minimum(size, total - size) for size in (marked, picked))
     is_random = (few_marked > 0) & (few_picked > 0)
     count = _first_accepted(
         _try_hypergeometric, source, is_random, jnp.maximum(total, 1.0), few_marked, few_picked
@@ -268,20 +286,22 @@ def hypergeometric(source: Source, total: Array, marked: Array, picked: Array) -
     return jnp.where(few_picked < picked, marked - count, count)
 
 
-def _try_log_gamma(position: Array, height: Array, d: Array) -> Array:
-    normal = normal_quantile(position)
-    step = normal / jnp.sqrt(9 * d)
-    log_cube = 3 * vector_log1p(step)
-    bound = normal * normal / 2 + d * (log_cube - step * (3 + step * (3 + step)))
-    return jnp.where((step > -1) & (vector_log(height) < bound), log_cube, _REJECTED)
+def _try_log_gamma(u: Array, v: Array, d: Array) -> Array:
+    normal = normal_quantile(u)
+    scaled_normal = normal / jnp.sqrt(9 * d)
+    log_cube = 3 * vector_log1p(scaled_normal)
+    bound = normal * normal / 2 + d * (
+        log_cube - scaled_normal * (3 + scaled_normal * (3 + scaled_normal))
+    )
+    return jnp.where((scaled_normal > -1) & (vector_log(v) < bound), log_cube, _REJECTED)
 
 
 def log_gamma_variate(source: Source, shape: Array) -> Array:
     """The log of a Gamma(shape, 1) variate (Marsaglia and Tsang 2000)."""
-    d, later = jnp.where(shape < 1, shape + 1, shape) - 1 / 3, source.counter + 1
-    value = _first_accepted(_try_log_gamma, replace(source, counter=later), shape > 0, d)
-    boost = _only_if_any(
+    d, next_counter = jnp.where(shape < 1, shape + 1, shape) - 1 / 3, source.counter + 1
+    log_cube = _first_accepted(_try_log_gamma, replace(source, counter=next_counter), shape > 0, d)
+    log_boost = _only_if_any(
         shape < 1,
         lambda: jnp.where(shape < 1, vector_log(fine_uniform(source.bits(0))) / shape, 0.0),
     )
-    return vector_log(d) + value + boost
+    return vector_log(d) + log_cube + log_boost

@@ -31,20 +31,20 @@ def _elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
     """Under vmap, a batch becomes a longer array, so that a branch that none needs is skipped."""
 
     @jax.jit
-    def drawn(high: Array, low: Array, element: Array, counter: Array, *values: Array) -> Array:
+    def draw_flat(high: Array, low: Array, element: Array, counter: Array, *values: Array) -> Array:
         return rejection.in_groups(
             sampler, rejection.Source(Words(high, low), element, counter), *values
         )
 
     @custom_vmap
     def flat(*arguments: Array) -> Array:
-        return entry_by_entry(drawn, *arguments)
+        return entry_by_entry(draw_flat, *arguments)
 
     @flat.def_vmap
     def batched(size: int, mapped: Sequence[bool], *arguments: Array) -> tuple[Array, bool]:
         # The members' draws for one entry are alike, so they go side by side.
-        full = [jnp.broadcast_to(array, (size, array.shape[-1])).T.ravel() for array in arguments]
-        return flat(*full).reshape(-1, size).T, True
+        joined = [jnp.broadcast_to(array, (size, array.shape[-1])).T.ravel() for array in arguments]
+        return flat(*joined).reshape(-1, size).T, True
 
     return flat
 
@@ -74,20 +74,20 @@ class Sampler:
     ) -> PyTree:
         """Vectorise ``function(sampler, row)`` over ``count`` rows, with independent draws."""
 
-        def one(index: Array, row: PyTree) -> PyTree:
-            own = type(self)(self.seed, self.lane * count + index)
-            own._calls = self._calls
-            result = function(own, row)
-            self._calls = own._calls
+        def for_row(index: Array, row: PyTree) -> PyTree:
+            row_sampler = type(self)(self.seed, self.lane * count + index)
+            row_sampler._calls = self._calls
+            result = function(row_sampler, row)
+            self._calls = row_sampler._calls
             return result
 
-        return jax.vmap(one)(jnp.arange(count), rows)
+        return jax.vmap(for_row)(jnp.arange(count), rows)
 
     def reserved(self, calls: int) -> "Sampler":
         """A sampler that makes this one's next calls, whenever it is asked. This one skips them."""
-        own = type(self)(self.seed, self.lane)
-        own._calls, self._calls = self._calls, self._calls + calls
-        return own
+        sampler = type(self)(self.seed, self.lane)
+        sampler._calls, self._calls = self._calls, self._calls + calls
+        return sampler
 
     def calls_of(self, draw: Callable[["Sampler"], PyTree]) -> int:
         """How many calls a function makes."""
@@ -126,8 +126,8 @@ class Sampler:
         """A normal variate truncated to [0, 1], for a mean inside it."""
         width = sd * math.sqrt(2)
         low, high = erf(-mean / width), erf((1 - mean) / width)
-        level = low + (high - low) * self.uniform(low.shape)
-        return jnp.clip(mean + width * erfinv(level), 0.0, 1.0)
+        erf_value = low + (high - low) * self.uniform(low.shape)
+        return jnp.clip(mean + width * erfinv(erf_value), 0.0, 1.0)
 
     def binomial(self, trials: ArrayLike, probability: ArrayLike) -> Array:
         n, p = as_float(trials), as_float(probability)
@@ -156,15 +156,19 @@ class Sampler:
     def multinomial(self, trials: Array, weights: Array) -> Array:
         """Split ``trials`` over the first axis of ``weights``, which need not sum to 1."""
         remaining = lax.cumsum(weights, axis=0, reverse=True)
-        chances = jnp.where(remaining == 0, 0.0, jnp.minimum(weights / remaining, 1.0))
+        conditional_probabilities = jnp.where(
+            remaining == 0, 0.0, jnp.minimum(weights / remaining, 1.0)
+        )
 
-        def take(left: Array, item: PyTree) -> tuple[Array, Array]:
-            drawn = self.fork(item[0]).binomial(left, item[1])
-            return left - drawn, drawn
+        def draw_category(trials_left: Array, item: PyTree) -> tuple[Array, Array]:
+            drawn = self.fork(item[0]).binomial(trials_left, item[1])
+            return trials_left - drawn, drawn
 
         start = jnp.broadcast_to(trials, weights.shape[1:])
-        left, drawn = lax.scan(take, start, (jnp.arange(len(weights) - 1), chances[:-1]))
-        return jnp.concatenate([drawn, left[None]])
+        trials_left, drawn = lax.scan(
+            draw_category, start, (jnp.arange(len(weights) - 1), conditional_probabilities[:-1])
+        )
+        return jnp.concatenate([drawn, trials_left[None]])
 
 
 class _Joined(Sampler):
@@ -175,11 +179,15 @@ class _Joined(Sampler):
         self._parts = list(zip(parts, shapes, strict=True))
 
     def _next_counter(self) -> Array:
-        counters = [jnp.full(math.prod(shape), own._next_counter()) for own, shape in self._parts]
+        counters = [
+            jnp.full(math.prod(shape), sampler._next_counter()) for sampler, shape in self._parts
+        ]
         return jnp.concatenate(counters)
 
     def _elements(self, shape: tuple[int, ...]) -> Array:
-        return jnp.concatenate([own._elements(part).ravel() for own, part in self._parts])
+        return jnp.concatenate(
+            [sampler._elements(part_shape).ravel() for sampler, part_shape in self._parts]
+        )
 
 
 def in_one_call(
@@ -190,16 +198,16 @@ def in_one_call(
     It must work entry by entry, on arrays that all take the shape of the first.
     """
     if len(arguments) < 2:
-        return {name: draw(*own) for name, own in arguments.items()}
-    shapes = [jnp.shape(own[1]) for own in arguments.values()]
+        return {name: draw(*call) for name, call in arguments.items()}
+    shapes = [jnp.shape(call[1]) for call in arguments.values()]
     starts = np.cumsum([0, *map(math.prod, shapes)])
 
-    def joined(*arrays: Array) -> Array:
+    def join(*arrays: Array) -> Array:
         return jnp.concatenate(list(map(jnp.ravel, map(jnp.broadcast_to, arrays, shapes))))
 
-    def part(index: int, array: Array) -> Array:
+    def take_part(index: int, array: Array) -> Array:
         return array[starts[index] : starts[index + 1]].reshape(shapes[index])
 
-    sampler = _Joined([own[0] for own in arguments.values()], shapes)
-    found = draw(sampler, *jax.tree.map(joined, *(own[1:] for own in arguments.values())))
-    return {name: jax.tree.map(partial(part, i), found) for i, name in enumerate(arguments)}
+    sampler = _Joined([call[0] for call in arguments.values()], shapes)
+    draws = draw(sampler, *jax.tree.map(join, *(call[1:] for call in arguments.values())))
+    return {name: jax.tree.map(partial(take_part, i), draws) for i, name in enumerate(arguments)}

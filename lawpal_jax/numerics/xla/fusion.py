@@ -26,8 +26,8 @@ def fused(function: Callable[..., Result], *args: PyTree) -> Result:
 def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Array]:
     """A filter's terms and their sum, written out in scalars where they can be."""
     if not is_enabled("scalars"):
-        found = looped(params, data)
-        return found, found.sum()
+        step_terms = looped(params, data)
+        return step_terms, step_terms.sum()
     from lawpal_jax.numerics.xla.scalar import terms
 
     return terms.in_scalars(looped, params, data)

@@ -16,11 +16,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from lawpal_jax.numerics.xla.jaxprs import (
     ancestors,
     descendants,
-    made_by,
-    reads,
-    run_part,
+    distinct_variables,
+    run_equations,
     scan_sections,
-    variables,
+    variables_made_by,
+    variables_read_by,
     with_nested,
 )
 from lawpal_jax.numerics.xla.tested import user_code_is_tested
@@ -28,7 +28,7 @@ from lawpal_jax.numerics.xla.user_code import is_user_code
 from lawpal_jax.shapes import PyTree
 
 
-def _must_stay_in_turn(jaxpr: Jaxpr) -> bool:
+def _must_stay_sequential(jaxpr: Jaxpr) -> bool:
     """Effects keep their order, and a callback that does not say how cannot be vectorised."""
     return bool(jaxpr.effects) or any(
         equation.params.get("vmap_method", "") is None for equation in with_nested(jaxpr.eqns)
@@ -46,13 +46,13 @@ def split_scan(
     length = len(rows[0])
     row = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), inputs)
     traced, (carry_shape, output_shape) = jax.make_jaxpr(step, return_shape=True)(carry, row)
-    jaxpr, count = traced.jaxpr, len(jax.tree.leaves(carry))
-    if _must_stay_in_turn(jaxpr) or not user_code_is_tested(jaxpr.eqns):
+    jaxpr, carry_size = traced.jaxpr, len(jax.tree.leaves(carry))
+    if _must_stay_sequential(jaxpr) or not user_code_is_tested(jaxpr.eqns):
         return scan(step, carry, inputs)
     carried, next_carry, outputs = (
-        jaxpr.invars[:count],
-        jaxpr.outvars[:count],
-        jaxpr.outvars[count:],
+        jaxpr.invars[:carry_size],
+        jaxpr.outvars[:carry_size],
+        jaxpr.outvars[carry_size:],
     )
 
     equations = ancestors(jaxpr.eqns, jaxpr.outvars)
@@ -60,7 +60,7 @@ def split_scan(
     recursion = {id(equation) for equation in ancestors(equations, next_carry)}
     once, before, within, after = (list[Any]() for _ in range(4))
     for equation in equations:
-        sources = variables(equation.invars)
+        sources = distinct_variables(equation.invars)
         if id(equation) not in recursion and not varying.isdisjoint(sources):
             after.append(equation)
         elif not stateful.isdisjoint(sources):
@@ -68,33 +68,35 @@ def split_scan(
         else:
             (once if varying.isdisjoint(sources) else before).append(equation)
 
-    def for_all_steps(group: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
-        def one(*values: Array) -> list[Any]:
-            return run_part(jaxpr, group, fixed | dict(zip(stacked, values, strict=True)), wanted)
+    def run_for_all_steps(group: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
+        def run_for_one_step(*values: Array) -> list[Any]:
+            return run_equations(
+                jaxpr, group, invariants | dict(zip(stacked, values, strict=True)), wanted
+            )
 
-        return jax.vmap(one, axis_size=length)(*stacked.values())
+        return jax.vmap(run_for_one_step, axis_size=length)(*stacked.values())
 
-    late_reads = variables([*reads(after), *outputs])
-    loop_reads = variables([*reads(within), *next_carry])
-    fixed = dict(zip(jaxpr.constvars, traced.consts, strict=True))
-    hoisted = made_by(once, [*reads(before), *loop_reads, *late_reads])
-    fixed |= zip(hoisted, run_part(jaxpr, once, fixed, hoisted), strict=True)
-    stacked = dict(zip(jaxpr.invars[count:], rows, strict=True))
-    prepared = made_by(before, [*loop_reads, *late_reads])
-    stacked |= zip(prepared, for_all_steps(before, prepared), strict=True)
+    late_reads = distinct_variables([*variables_read_by(after), *outputs])
+    loop_reads = distinct_variables([*variables_read_by(within), *next_carry])
+    invariants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    hoisted = variables_made_by(once, [*variables_read_by(before), *loop_reads, *late_reads])
+    invariants |= zip(hoisted, run_equations(jaxpr, once, invariants, hoisted), strict=True)
+    stacked = dict(zip(jaxpr.invars[carry_size:], rows, strict=True))
+    precomputed = variables_made_by(before, [*loop_reads, *late_reads])
+    stacked |= zip(precomputed, run_for_all_steps(before, precomputed), strict=True)
     scanned = [var for var in loop_reads if var in stacked]
-    saved = [var for var in late_reads if var in carried] + made_by(within, late_reads)
+    saved = [var for var in late_reads if var in carried] + variables_made_by(within, late_reads)
 
     def body(state: list[Any], values: list[Any]) -> tuple[list[Any], list[Any]]:
-        known = fixed | dict(zip([*carried, *scanned], [*state, *values], strict=True))
-        results = run_part(jaxpr, within, known, [*next_carry, *saved])
-        return results[:count], results[count:]
+        known = invariants | dict(zip([*carried, *scanned], [*state, *values], strict=True))
+        results = run_equations(jaxpr, within, known, [*next_carry, *saved])
+        return results[:carry_size], results[carry_size:]
 
-    last, kept = scan(body, jax.tree.leaves(carry), [stacked[v] for v in scanned], length)
-    stacked |= zip(saved, kept, strict=True)
+    last, saved_rows = scan(body, jax.tree.leaves(carry), [stacked[v] for v in scanned], length)
+    stacked |= zip(saved, saved_rows, strict=True)
     return (
         jax.tree.unflatten(jax.tree.structure(carry_shape), last),
-        jax.tree.unflatten(jax.tree.structure(output_shape), for_all_steps(after, outputs)),
+        jax.tree.unflatten(jax.tree.structure(output_shape), run_for_all_steps(after, outputs)),
     )
 
 
@@ -107,13 +109,15 @@ def with_scans_split(traced: ClosedJaxpr, *args: Array) -> list[Array]:
         equations = list(group)
         done += len(equations)
         if not is_split:
-            wanted = made_by(equations, [*reads(jaxpr.eqns[done:]), *jaxpr.outvars])
-            known |= zip(wanted, run_part(jaxpr, equations, known, wanted), strict=True)
+            wanted = variables_made_by(
+                equations, [*variables_read_by(jaxpr.eqns[done:]), *jaxpr.outvars]
+            )
+            known |= zip(wanted, run_equations(jaxpr, equations, known, wanted), strict=True)
             continue
         for equation in equations:
-            inputs = run_part(jaxpr, [], known, equation.invars)
+            inputs = run_equations(jaxpr, [], known, equation.invars)
             known |= zip(equation.outvars, _split_equation(equation, inputs), strict=True)
-    return run_part(jaxpr, [], known, jaxpr.outvars)
+    return run_equations(jaxpr, [], known, jaxpr.outvars)
 
 
 def _is_scan_over_rows(equation: Any) -> bool:
@@ -123,13 +127,13 @@ def _is_scan_over_rows(equation: Any) -> bool:
 
 
 def _split_equation(equation: Any, inputs: list[Array]) -> list[Array]:
-    fixed, end = scan_sections(equation.params)
+    consts_end, carry_end = scan_sections(equation.params)
 
     def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = jaxpr_as_fun(equation.params["jaxpr"])(*inputs[:fixed], *carry, *row)
+        results = jaxpr_as_fun(equation.params["jaxpr"])(*inputs[:consts_end], *carry, *row)
         return results[: len(carry)], results[len(carry) :]
 
-    last, stacked = split_scan(step, inputs[fixed:end], inputs[end:])
+    last, stacked = split_scan(step, inputs[consts_end:carry_end], inputs[carry_end:])
     return [*last, *stacked]
 
 
@@ -141,7 +145,9 @@ def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> C
     once = [equation for equation in jaxpr.eqns if varying.isdisjoint(equation.outvars)]
     known, wanted = (
         dict(zip(jaxpr.constvars, traced.consts, strict=True)),
-        made_by(once, [*reads(later), *jaxpr.outvars]),
+        variables_made_by(once, [*variables_read_by(later), *jaxpr.outvars]),
     )
-    known |= zip(wanted, run_part(jaxpr, once, known, wanted), strict=True)
-    return lambda array: run_part(jaxpr, later, known | {jaxpr.invars[0]: array}, jaxpr.outvars)[0]
+    known |= zip(wanted, run_equations(jaxpr, once, known, wanted), strict=True)
+    return lambda array: run_equations(
+        jaxpr, later, known | {jaxpr.invars[0]: array}, jaxpr.outvars
+    )[0]

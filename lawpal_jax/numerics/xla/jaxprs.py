@@ -13,17 +13,17 @@ from jax.interpreters import ad
 Result = TypeVar("Result")
 
 
-def variables(atoms: Iterable[Any]) -> list[Any]:
+def distinct_variables(atoms: Iterable[Any]) -> list[Any]:
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
 
 
-def reads(equations: Sequence[Any]) -> list[Any]:
-    return variables(atom for equation in equations for atom in equation.invars)
+def variables_read_by(equations: Sequence[Any]) -> list[Any]:
+    return distinct_variables(atom for equation in equations for atom in equation.invars)
 
 
-def made_by(equations: Sequence[Any], wanted: Iterable[Any]) -> list[Any]:
+def variables_made_by(equations: Sequence[Any], wanted: Iterable[Any]) -> list[Any]:
     made = {var for equation in equations for var in equation.outvars}
-    return [var for var in variables(wanted) if var in made]
+    return [var for var in distinct_variables(wanted) if var in made]
 
 
 def inner_equations(equation: Any) -> list[Any]:
@@ -34,10 +34,10 @@ def inner_equations(equation: Any) -> list[Any]:
 def scan_sections(params: Mapping[str, Any]) -> tuple[int, int]:
     """Where a scan's constants end among its inputs, and where its carry does."""
     if "ft_in" in params:
-        fixed, carried, _ = map(len, params["ft_in"].unpack())
+        num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
     else:
-        fixed, carried = params["num_consts"], params["num_carry"]
-    return fixed, fixed + carried
+        num_consts, num_carry = params["num_consts"], params["num_carry"]
+    return num_consts, num_consts + num_carry
 
 
 def with_nested(equations: Sequence[Any]) -> Iterator[Any]:
@@ -48,28 +48,30 @@ def with_nested(equations: Sequence[Any]) -> Iterator[Any]:
 
 
 def descendants(equations: Sequence[Any], roots: Iterable[Any]) -> set[Any]:
-    found = set(roots)
+    dependents = set(roots)
     for equation in equations:
-        if not found.isdisjoint(variables(equation.invars)):
-            found.update(equation.outvars)
-    return found
+        if not dependents.isdisjoint(distinct_variables(equation.invars)):
+            dependents.update(equation.outvars)
+    return dependents
 
 
 def ancestors(equations: Sequence[Any], leaves: Iterable[Any]) -> list[Any]:
     """The equations that the leaves need, in order."""
-    needed, kept = set(variables(leaves)), []
+    needed, kept = set(distinct_variables(leaves)), []
     for equation in reversed(equations):
         if equation.effects or not needed.isdisjoint(equation.outvars):
-            needed.update(variables(equation.invars))
+            needed.update(distinct_variables(equation.invars))
             kept.append(equation)
     return kept[::-1]
 
 
-def run_part(
+def run_equations(
     jaxpr: Jaxpr, equations: Sequence[Any], known: Mapping[Any, Any], wanted: Sequence[Any]
 ) -> list[Any]:
     """Evaluate some of a program's equations, given the values that they read."""
-    inputs = [var for var in variables([*reads(equations), *wanted]) if var in known]
+    inputs = [
+        var for var in distinct_variables([*variables_read_by(equations), *wanted]) if var in known
+    ]
     part = jaxpr.replace(
         constvars=[],
         invars=inputs,
@@ -80,19 +82,19 @@ def run_part(
     return list(eval_jaxpr(part, (), *(known[var] for var in inputs)))
 
 
-def of_some(
-    function: Callable[..., Result], args: Sequence[jax.Array], moving: Sequence[int]
+def as_function_of(
+    function: Callable[..., Result], args: Sequence[jax.Array], argnums: Sequence[int]
 ) -> Callable[..., Result]:
     """The function of the arguments at these positions, with the others held."""
 
-    def partly(*varied: jax.Array) -> Result:
-        replaced = dict(zip(moving, varied, strict=True))
+    def restricted(*varied: jax.Array) -> Result:
+        replaced = dict(zip(argnums, varied, strict=True))
         return function(*(replaced.get(index, arg) for index, arg in enumerate(args)))
 
-    return partly
+    return restricted
 
 
-def moving_positions(tangents: Sequence[Any]) -> tuple[int, ...]:
+def active_argnums(tangents: Sequence[Any]) -> tuple[int, ...]:
     """Which arguments a derivative is taken in. JAX may give an integer a tangent of zeros."""
     return tuple(
         place
@@ -101,40 +103,44 @@ def moving_positions(tangents: Sequence[Any]) -> tuple[int, ...]:
     )
 
 
-def jvp_in_moving(
+def jvp_skipping_zeros(
     function: Callable[..., Result], primals: Sequence[jax.Array], tangents: Sequence[Any]
 ) -> tuple[Result, Result]:
     """``jax.jvp``, for tangents of which some are symbolic zeros, and need no work."""
-    moving = moving_positions(tangents)
-    varied, changes = ([own[place] for place in moving] for own in (primals, tangents))
-    return jax.jvp(of_some(function, primals, moving), varied, changes)
+    argnums = active_argnums(tangents)
+    varied, nonzero_tangents = (
+        [values[place] for place in argnums] for values in (primals, tangents)
+    )
+    return jax.jvp(as_function_of(function, primals, argnums), varied, nonzero_tangents)
 
 
 def traced_derivative(jaxpr: Jaxpr, equation: Any) -> Any:
     """The program of the rule behind an equation that has a custom derivative."""
     avals = [atom.aval for atom in equation.invars]
     # Values that the function closes over come first, and have no derivative.
-    moving = [
+    argnums = [
         place
         for place, aval in enumerate(avals)
         if place >= equation.params["num_consts"] and jnp.issubdtype(aval.dtype, jnp.inexact)
     ]
     inputs = [Var(aval) for aval in avals]
-    alone = [equation.replace(invars=inputs)]
+    lone_equation = [equation.replace(invars=inputs)]
 
-    def smooth_results(*args: jax.Array) -> list[jax.Array]:
-        results = run_part(jaxpr, alone, dict(zip(inputs, args, strict=True)), equation.outvars)
+    def float_results(*args: jax.Array) -> list[jax.Array]:
+        results = run_equations(
+            jaxpr, lone_equation, dict(zip(inputs, args, strict=True)), equation.outvars
+        )
         return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
-    def derivative(args: list[jax.Array], others: list[jax.Array]) -> Any:
-        function, varied = of_some(smooth_results, args, moving), [args[i] for i in moving]
+    def derivative(args: list[jax.Array], seeds: list[jax.Array]) -> Any:
+        function, varied = as_function_of(float_results, args, argnums), [args[i] for i in argnums]
         if equation.primitive.name == "custom_jvp_call":
-            return jax.jvp(function, varied, others)
+            return jax.jvp(function, varied, seeds)
         values, pull_back = jax.vjp(function, *varied)
-        return values, pull_back(others)
+        return values, pull_back(seeds)
 
     if equation.primitive.name == "custom_jvp_call":
-        others = [avals[place] for place in moving]
+        seeds = [avals[place] for place in argnums]
     else:
-        others = [v.aval for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
-    return jax.make_jaxpr(derivative)(avals, others)
+        seeds = [v.aval for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.inexact)]
+    return jax.make_jaxpr(derivative)(avals, seeds)

@@ -28,7 +28,13 @@ from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.numerics.derivatives import behind_barrier
 from lawpal_jax.numerics.parallel import CPU_LANES, map_in_lanes
 from lawpal_jax.numerics.placement import on_accelerator
-from lawpal_jax.numerics.xla.jaxprs import made_by, moving_positions, reads, run_part, with_nested
+from lawpal_jax.numerics.xla.jaxprs import (
+    active_argnums,
+    run_equations,
+    variables_made_by,
+    variables_read_by,
+    with_nested,
+)
 from lawpal_jax.numerics.xla.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
 from lawpal_jax.numerics.xla.tested import user_code_is_tested
 from lawpal_jax.shapes import PyTree
@@ -52,7 +58,7 @@ _EMITTABLE = _REDUCTIONS | frozenset(
 
 # The time to compile a kernel grows faster than its size, and the gain from it falls.
 _LARGEST_KERNEL = 9000
-_LEAN_RESULT = 256
+_LARGEST_CHUNKED_RESULT = 256
 
 _fused_p = Primitive("lawpal_fused")
 _fused_p.multiple_results = True
@@ -74,14 +80,16 @@ def fused_if_tested(function: Callable[..., Result], *args: PyTree) -> Result:
 
 def _as_primitive(traced: ClosedJaxpr, shapes: PyTree, args: PyTree) -> PyTree:
     # Closed-over tracers of the caller become arguments. Constants stay, for XLA to fold.
-    tracers = [index for index, value in enumerate(traced.consts) if not is_concrete(value)]
+    tracer_positions = [
+        index for index, value in enumerate(traced.consts) if not is_concrete(value)
+    ]
     inputs, count = (
-        [*(traced.consts[index] for index in tracers), *jax.tree.leaves(args)],
-        len(tracers),
+        [*(traced.consts[index] for index in tracer_positions), *jax.tree.leaves(args)],
+        len(tracer_positions),
     )
     opened = jax.make_jaxpr(
         lambda *flat: jax.core.eval_jaxpr(
-            traced.jaxpr, _with(traced.consts, tracers, flat[:count]), *flat[count:]
+            traced.jaxpr, _replace_at(traced.consts, tracer_positions, flat[:count]), *flat[count:]
         )
     )(*inputs)
     # Dead code would otherwise store residuals for a backward pass that never reads them.
@@ -104,22 +112,27 @@ def _fits_one_kernel(outer: Any) -> bool:
     return True
 
 
-def _size(equations: Sequence[JaxprEqn]) -> int:
+def _count_array_operations(equations: Sequence[JaxprEqn]) -> int:
     """Operations on arrays. The body of a reduction is arithmetic in registers."""
     nested = (jaxprs_in_params(e.params) for e in equations if e.primitive.name != "reduce")
-    return len(equations) + sum(_size(inner.eqns) for own in nested for inner in own)
+    return len(equations) + sum(
+        _count_array_operations(inner.eqns) for jaxprs in nested for inner in jaxprs
+    )
 
 
 def _is_in_scalars(equations: Sequence[JaxprEqn]) -> bool:
     return any(e.primitive.name == "reduce" for e in with_nested(equations))
 
 
-def _is_unwieldy(equations: Sequence[JaxprEqn]) -> bool:
+def _is_too_large(equations: Sequence[JaxprEqn]) -> bool:
     """A long kernel is left to itself: each loop around it would add to the time to compile it."""
     inner = (e.params["program"] for e in with_nested(equations) if e.primitive is _fused_p)
     lengths = (sum(1 for _ in with_nested(program.eqns)) for program in inner)
     # Outside a kernel, arithmetic in registers takes many minutes to compile.
-    return max([0 if _is_in_scalars(equations) else _size(equations), *lengths]) > _LARGEST_KERNEL
+    return (
+        max([0 if _is_in_scalars(equations) else _count_array_operations(equations), *lengths])
+        > _LARGEST_KERNEL
+    )
 
 
 @lru_cache(maxsize=64)
@@ -136,7 +149,7 @@ def _lower_plain(context: mlir.LoweringRuleContext, *args: PyTree, program: Clos
     return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *args)
 
 
-def _partitions(context: mlir.LoweringRuleContext) -> int:
+def _count_partitions(context: mlir.LoweringRuleContext) -> int:
     """Among how many devices XLA may split the program. Inside shard_map it is split already."""
     axes = context.module_context.axis_context
     if hasattr(axes, "num_devices"):
@@ -144,7 +157,7 @@ def _partitions(context: mlir.LoweringRuleContext) -> int:
     return math.prod(n for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
 
 
-def _on_each(devices: int, arrays: list[Array]) -> list[Array]:
+def _replicate_on_devices(devices: int, arrays: list[Array]) -> list[Array]:
     """Before JAX 0.12, XLA may put a collective in a kernel and then fail to link it.
 
     So each device holds all that the kernel reads and writes.
@@ -161,27 +174,31 @@ def _as_kernel(
 ) -> list[Array]:
     constants = {var: value for var, value in known.items() if is_concrete(value)}
     constants |= {var: np.zeros(v.shape, v.dtype) for var, v in known.items() if not np.size(v)}
-    inputs = [var for var in reads(equations) if var in known and var not in constants]
+    inputs = [var for var in variables_read_by(equations) if var in known and var not in constants]
     equations = [in_plain_form(equation) for equation in equations]
 
     def kernel(*values: Array) -> tuple[list[Array], list[Array]]:
-        given = constants | dict(zip(inputs, values, strict=True))
-        return run_part(jaxpr, equations, given, wanted), [jnp.ravel(value)[:1] for value in values]
+        environment = constants | dict(zip(inputs, values, strict=True))
+        return run_equations(jaxpr, equations, environment, wanted), [
+            jnp.ravel(value)[:1] for value in values
+        ]
 
     # XLA in JAX 0.10 aborts the process if a kernel ends up with an argument that it never uses.
     # So the kernel returns a piece of each, and the barrier keeps XLA from folding any into it.
-    given = jax.lax.optimization_barrier(_on_each(devices, [known[var] for var in inputs]))
-    outputs, _ = jax.jit(kernel)(*given)
-    return _on_each(
+    arguments = jax.lax.optimization_barrier(
+        _replicate_on_devices(devices, [known[var] for var in inputs])
+    )
+    outputs, _ = jax.jit(kernel)(*arguments)
+    return _replicate_on_devices(
         devices, set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     )
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: ClosedJaxpr) -> Any:
     """Make a kernel of each stretch of the program that can be one and holds a loop."""
-    jaxpr, as_kernel = program.jaxpr, partial(_as_kernel, _partitions(context))
+    jaxpr, as_kernel = program.jaxpr, partial(_as_kernel, _count_partitions(context))
 
-    def in_stretches(*inputs: Array) -> list[Array]:
+    def run_in_segments(*inputs: Array) -> list[Array]:
         known = dict(
             zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True)
         )
@@ -189,16 +206,18 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: Cl
         for fits, group in groupby(jaxpr.eqns, _fits_one_kernel):
             equations = list(group)
             done += len(equations)
-            wanted = made_by(equations, [*reads(jaxpr.eqns[done:]), *jaxpr.outvars])
-            loops = any(e.primitive.name in ("scan", "while") for e in with_nested(equations))
-            run = as_kernel if fits and loops and not _is_unwieldy(equations) else run_part
+            wanted = variables_made_by(
+                equations, [*variables_read_by(jaxpr.eqns[done:]), *jaxpr.outvars]
+            )
+            has_loop = any(e.primitive.name in ("scan", "while") for e in with_nested(equations))
+            run = as_kernel if fits and has_loop and not _is_too_large(equations) else run_equations
             known |= zip(wanted, run(jaxpr, equations, known, wanted), strict=True)
-        return run_part(jaxpr, [], known, jaxpr.outvars)
+        return run_equations(jaxpr, [], known, jaxpr.outvars)
 
-    return mlir.lower_fun(in_stretches, multiple_results=True)(context, *args)
+    return mlir.lower_fun(run_in_segments, multiple_results=True)(context, *args)
 
 
-def _with(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
+def _replace_at(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
     replacements = dict(zip(positions, new, strict=True))
     return [replacements.get(index, value) for index, value in enumerate(values)]
 
@@ -207,37 +226,38 @@ def _differentiate(
     primals: Sequence[Array], tangents: Sequence[Array], *, program: ClosedJaxpr
 ) -> tuple[list[Array], list[Array]]:
     """Split into a kernel that stores residuals and a linear one, which can be transposed."""
-    moving = moving_positions(tangents)
+    argnums = active_argnums(tangents)
     zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
-    if not moving:
+    if not argnums:
         return _fused_p.bind(*primals, program=program), zeros  # type: ignore[return-value]
-    smooth = [
+    float_outputs = [
         index
         for index, aval in enumerate(program.out_avals)
         if jnp.issubdtype(aval.dtype, jnp.inexact)
     ]
 
     def split_outputs(*varied: PyTree) -> tuple[list[Array], list[Array]]:
-        outputs = jaxpr_as_fun(program)(*_with(primals, moving, varied))
-        return [outputs[index] for index in smooth], outputs
+        outputs = jaxpr_as_fun(program)(*_replace_at(primals, argnums, varied))
+        return [outputs[index] for index in float_outputs], outputs
 
-    if [aval.shape for aval in program.out_avals] == [()] and smooth:
+    if [aval.shape for aval in program.out_avals] == [()] and float_outputs:
         # A scalar's whole gradient is small, so under vmap both passes can run lane by lane.
-        def both(varied: PyTree) -> Any:
-            value, pull_back = jax.vjp(lambda *own: split_outputs(*own)[0][0], *varied)
+        def value_and_gradient(varied: PyTree) -> Any:
+            value, pull_back = jax.vjp(lambda *args: split_outputs(*args)[0][0], *varied)
             # Without a barrier, XLA repeats forward work in the backward pass.
             return value, behind_barrier(pull_back)(jnp.ones_like(value))
 
-        value, slopes = fused(both, [primals[index] for index in moving])
+        value, gradients = fused(value_and_gradient, [primals[index] for index in argnums])
         first, *rest = (
-            jnp.sum(slope * tangents[index]) for slope, index in zip(slopes, moving, strict=True)
+            jnp.sum(gradient * tangents[index])
+            for gradient, index in zip(gradients, argnums, strict=True)
         )
         return [value], [sum(rest, first)]
     _, linear, outputs = fused(
-        lambda: jax.linearize(split_outputs, *(primals[index] for index in moving), has_aux=True)
+        lambda: jax.linearize(split_outputs, *(primals[index] for index in argnums), has_aux=True)
     )
-    changes = fused(lambda: linear(*(tangents[index] for index in moving)))
-    return outputs, _with(zeros, smooth, changes)
+    output_tangents = fused(lambda: linear(*(tangents[index] for index in argnums)))
+    return outputs, _replace_at(zeros, float_outputs, output_tangents)
 
 
 def _transpose(
@@ -247,12 +267,15 @@ def _transpose(
     live = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
 
     def live_outputs(*varied: PyTree) -> list[Array]:
-        outputs = jaxpr_as_fun(program)(*_with(args, linear, varied))
+        outputs = jaxpr_as_fun(program)(*_replace_at(args, linear, varied))
         return [outputs[index] for index in live]
 
-    avals, given = [args[index].aval for index in linear], [cotangents[index] for index in live]
-    pulled = fused(lambda: jax.linear_transpose(live_outputs, *avals)(given))
-    return _with([None] * len(args), linear, pulled)
+    avals, live_cotangents = (
+        [args[index].aval for index in linear],
+        [cotangents[index] for index in live],
+    )
+    input_cotangents = fused(lambda: jax.linear_transpose(live_outputs, *avals)(live_cotangents))
+    return _replace_at([None] * len(args), linear, input_cotangents)
 
 
 def _batch(
@@ -261,27 +284,29 @@ def _batch(
     mapped = [index for index, axis in enumerate(axes) if axis is not None]
     rows = [jnp.moveaxis(args[index], axes[index], 0) for index in mapped]
 
-    def member(own: Sequence[Array]) -> list[Array]:
-        return jaxpr_as_fun(program)(*_with(args, mapped, own))
+    def member(row: Sequence[Array]) -> list[Array]:
+        return jaxpr_as_fun(program)(*_replace_at(args, mapped, row))
 
     # A wide batch's intermediates overflow a CPU's cache. Results that hold them gain nothing.
-    is_lean = sum(math.prod(aval.shape) for aval in program.out_avals) <= _LEAN_RESULT
+    has_small_result = (
+        sum(math.prod(aval.shape) for aval in program.out_avals) <= _LARGEST_CHUNKED_RESULT
+    )
     if _is_in_scalars(program.eqns):
         outputs = fused(lambda: jax.lax.map(member, rows))  # Registers hold one member.
-    elif is_lean and len(rows[0]) >= 4 * CPU_LANES and not on_accelerator():
+    elif has_small_result and len(rows[0]) >= 4 * CPU_LANES and not on_accelerator():
         outputs = fused(lambda: map_in_lanes(member, rows, CPU_LANES))
     else:
         outputs = fused(jax.vmap(member), rows)
     return outputs, [0] * len(outputs)
 
 
-def _expanded(*args: Array, program: ClosedJaxpr) -> list[Array]:
+def _expand_abstract_operations(*args: Array, program: ClosedJaxpr) -> list[Array]:
     """From JAX 0.12, operations such as searchsorted stay abstract until they are lowered."""
     traced = jax.jit(jaxpr_as_fun(program)).trace(*args)
     return fused(jaxpr_as_fun(traced.lojax.jaxpr), *args)  # type: ignore[attr-defined]
 
 
-_fused_p.to_lojax = _expanded  # type: ignore[method-assign]
+_fused_p.to_lojax = _expand_abstract_operations  # type: ignore[method-assign]
 _fused_p.def_impl(_evaluate)
 _fused_p.def_effectful_abstract_eval(lambda *_, program: (program.out_avals, program.effects))
 mlir.register_lowering(_fused_p, _lower_plain)

@@ -73,7 +73,7 @@ class _Slot:
     compiled: Callable[..., Any] | None = None
 
 
-def _slot(code: in_memory.CompiledCode, *signature: Hashable) -> _Slot:
+def _slot_for(code: in_memory.CompiledCode, *signature: Hashable) -> _Slot:
     slots = code.kept(_Slot, lambda: lru_cache(_MOST_PROGRAMS_PER_MODEL)(lambda *_: _Slot()))
     return slots(*signature)
 
@@ -91,47 +91,52 @@ def _quick_options() -> dict[str, Any] | None:
     return options
 
 
-def _shapes(leaves: Sequence[Any]) -> tuple[Any, ...]:
+def _leaf_types(leaves: Sequence[Any]) -> tuple[Any, ...]:
     return tuple(
         (x.shape, x.dtype, getattr(x, "weak_type", False)) if hasattr(x, "shape") else type(x)
         for x in leaves
     )
 
 
-def _encoded(tree: PyTreeDef) -> Any:
+def _encode_structure(tree: PyTreeDef) -> Any:
     """The structure of a result, for JSON."""
     if (node := tree.node_data()) is None:
         return None
     if not issubclass(node[0], tuple | list | dict | type(None)):
         raise TypeError(f"A result that holds a {node[0].__name__} cannot be stored.")
     keys = node[1] if node[0] is dict else None
-    return node[0].__module__, node[0].__name__, keys, [*map(_encoded, tree.children())]
+    return node[0].__module__, node[0].__name__, keys, [*map(_encode_structure, tree.children())]
 
 
-def _example(encoded: Any) -> PyTree:
+def _decode_structure(encoded: Any) -> PyTree:
     if encoded is None:
         return 0
     module, name, keys, children = encoded
     if name in ("NoneType", "dict"):
-        return None if keys is None else dict(zip(keys, map(_example, children), strict=True))
+        return (
+            None if keys is None else dict(zip(keys, map(_decode_structure, children), strict=True))
+        )
     kind = getattr(importlib.import_module(module), name)
-    return getattr(kind, "_make", kind)(map(_example, children))
+    return getattr(kind, "_make", kind)(map(_decode_structure, children))
 
 
-def _packed(compiled: jax.stages.Compiled) -> bytes:
+def _serialise(compiled: jax.stages.Compiled) -> bytes:
     from jax.experimental.serialize_executable import serialize
 
     code, _, results = serialize(compiled)
-    return zlib.compress(json.dumps(_encoded(results)).encode() + b"\n" + code, 1)
+    return zlib.compress(json.dumps(_encode_structure(results)).encode() + b"\n" + code, 1)
 
 
-def _unpacked(stored: bytes, count: int, device: jax.Device) -> jax.stages.Compiled:
+def _deserialise(stored: bytes, count: int, device: jax.Device) -> jax.stages.Compiled:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     header, _, code = zlib.decompress(stored).partition(b"\n")
     if b"lapack_" in code:  # JAX finds these routines while lowering, which loading skips.
         importlib.import_module("jaxlib.cpu._lapack").initialize()
-    trees = jax.tree.structure(((0,) * count, {})), jax.tree.structure(_example(json.loads(header)))
+    trees = (
+        jax.tree.structure(((0,) * count, {})),
+        jax.tree.structure(_decode_structure(json.loads(header))),
+    )
     return deserialize_and_load(code, *trees, backend=device.client, execution_devices=[device])
 
 
@@ -159,34 +164,34 @@ class Program:
 
     def given(self, *first: object) -> Callable[..., PyTree]:
         """The function of the other arguments. These are handed to the device once."""
-        leaves, tree = jax.tree.flatten(self._marked(first, 0))
+        leaves, tree = jax.tree.flatten(self._wrap_static(first, 0))
         home = self.home(first[0]) if self.home else None
         device, chosen = home or current_device(), jax.default_device.value
         with jax.ensure_compile_time_eval():  # The caller may be setting up inside its own jit.
-            shapes, leaves = _shapes(leaves), jax.device_put(leaves, device)
-        found: dict[Hashable, Callable[..., PyTree]] = {}
+            shapes, leaves = _leaf_types(leaves), jax.device_put(leaves, device)
+        by_signature: dict[Hashable, Callable[..., PyTree]] = {}
 
         def call(*rest: object, runs: bool = True, waits: bool = True) -> PyTree:
             """Without waiting, the results stay on the device."""
-            more, other = jax.tree.flatten(self._marked(rest, len(first)))
-            if (signature := (other, _shapes(more))) not in found:
+            rest_leaves, rest_tree = jax.tree.flatten(self._wrap_static(rest, len(first)))
+            if (signature := (rest_tree, _leaf_types(rest_leaves))) not in by_signature:
                 code = in_memory.code_for(first + rest)
                 place = device, home is None and on_accelerator()
-                slot = _slot(
+                slot = _slot_for(
                     code, self, tree, shapes, signature, place, in_float32(), bool(_stores)
                 )
                 with slot.lock, working_on(home or chosen):
                     if slot.compiled is None:
-                        slot.compiled = self._build(
-                            code, (tree, other), [*leaves, *more], first + rest
+                        slot.compiled = self._load_or_compile(
+                            code, (tree, rest_tree), [*leaves, *rest_leaves], first + rest
                         )
-                found[signature] = slot.compiled
-            results = found[signature](*leaves, *more) if runs else None
+                by_signature[signature] = slot.compiled
+            results = by_signature[signature](*leaves, *rest_leaves) if runs else None
             return jax.tree.map(np.asarray, results) if waits else results
 
         return call
 
-    def _marked(self, args: Sequence[Any], offset: int) -> list[PyTree]:
+    def _wrap_static(self, args: Sequence[Any], offset: int) -> list[PyTree]:
         return [_Static(a) if i in self.static else a for i, a in enumerate(args, offset)]
 
     def _compile(
@@ -202,7 +207,7 @@ class Program:
                 lowered = jax.jit(flat).lower(*leaves)
             return lowered.compile(_quick_options() if is_brief and not on_accelerator() else None)
 
-    def _key(
+    def _store_key(
         self, declared: Declaration | None, trees: tuple[PyTreeDef, ...], leaves: list[Any]
     ) -> str | None:
         """None where only tracing can tell what the program is."""
@@ -212,11 +217,13 @@ class Program:
 
         if declared and not declared.identity().is_certain:
             return None
-        where = environment(), device_of(current_device()), on_accelerator()
-        found = identity_of([self.function, trees, repr(_shapes(leaves)), where], stand_in)
-        return found.digest if found.is_certain else None
+        installation = environment(), device_of(current_device()), on_accelerator()
+        identity = identity_of(
+            [self.function, trees, repr(_leaf_types(leaves)), installation], stand_in
+        )
+        return identity.digest if identity.is_certain else None
 
-    def _build(
+    def _load_or_compile(
         self,
         code: in_memory.CompiledCode,
         trees: tuple[PyTreeDef, ...],
@@ -226,19 +233,19 @@ class Program:
         declared, key = self.declaration(*args) if self.declaration else None, None
         is_brief = self.is_brief(args[0]) if callable(self.is_brief) else self.is_brief
         if _stores:
-            key = self._key(declared, trees, leaves)
+            key = self._store_key(declared, trees, leaves)
         if key is None:
             with code.recording():
                 return self._compile(trees, leaves, is_brief)
         # Whatever goes wrong with the store, the program can still be compiled and run.
         if (stored := (store := _stores[0]).get(key)) is not None:
             with suppress(Exception):
-                return _unpacked(stored, len(leaves), current_device())
+                return _deserialise(stored, len(leaves), current_device())
         with code.recording() as log, in_memory.fresh_traces(), store.bypassed():
             compiled = self._compile(trees, leaves, is_brief)
         if declared.covers(log) if declared else not log:
             with suppress(Exception):
-                store.put(key, _packed(compiled))
+                store.put(key, _serialise(compiled))
         return compiled
 
 

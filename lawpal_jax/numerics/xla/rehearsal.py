@@ -36,13 +36,13 @@ def rehearse(part: str, checks_numbers: bool) -> None:
     arguments = np.array([0.5, 0.75], np.float32), np.arange(3, dtype=np.float32)
 
     def lowered(terms: Callable[[Array, Array], Array]) -> jax.stages.Lowered:
-        def both(rate: Array, counts: Array) -> tuple[Array, Array]:
-            values, pull_back = jax.vjp(lambda own: terms(own, counts), rate)
+        def value_and_vjp(rate: Array, counts: Array) -> tuple[Array, Array]:
+            values, pull_back = jax.vjp(lambda varied_rate: terms(varied_rate, counts), rate)
             return values, pull_back(counts)[0]
 
-        return jax.jit(jax.vmap(both, (0, None))).lower(*arguments)
+        return jax.jit(jax.vmap(value_and_vjp, (0, None))).lower(*arguments)
 
     fast = lowered(_in_kernel if part == "kernels" else _in_scalars)
     if checks_numbers:
-        found, expected = (own.compile()(*arguments) for own in (fast, lowered(_plain)))
-        jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-5), found, expected)
+        actual, expected = (program.compile()(*arguments) for program in (fast, lowered(_plain)))
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-5), actual, expected)

@@ -23,7 +23,7 @@ LARGEST_REDUCTION = 4000
 _LONGEST_UNROLLED, _LARGEST_UNROLLED = 24, 100_000
 
 
-def _stacked(array: Array, batch: Sequence[int], contracted: Sequence[int]) -> Array:
+def _group_axes(array: Array, batch: Sequence[int], contracted: Sequence[int]) -> Array:
     """Arrange as (batch, contracted, free)."""
     free = [axis for axis in range(array.ndim) if axis not in (*batch, *contracted)]
     sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, contracted, free)]
@@ -34,7 +34,7 @@ def _multiply_out(
     dimensions: lax.DotDimensionNumbers, result: jax.core.ShapedArray, left: Array, right: Array
 ) -> Array:
     contracted, batch = dimensions
-    left, right = map(_stacked, (left, right), batch, contracted)
+    left, right = map(_group_axes, (left, right), batch, contracted)
     left, right = left.astype(result.dtype)[..., None], right.astype(result.dtype)[:, :, None]
     if left.shape[1] > _LONGEST_UNROLLED:
         return (left * right).sum(1).reshape(result.shape)
@@ -47,10 +47,12 @@ def _update_one_window(
 ) -> Array:
     dimensions = params["dimension_numbers"]
     update = jnp.expand_dims(update, dimensions.inserted_window_dims)
-    given = dict(zip(dimensions.scatter_dims_to_operand_dims, index, strict=True))
-    starts = [given.get(axis, jnp.zeros((), index.dtype)) for axis in range(array.ndim)]
-    room = [full - size for full, size in zip(array.shape, update.shape, strict=True)]
-    is_inside = jnp.all(jnp.stack([(s >= 0) & (s <= r) for s, r in zip(starts, room, strict=True)]))
+    start_by_axis = dict(zip(dimensions.scatter_dims_to_operand_dims, index, strict=True))
+    starts = [start_by_axis.get(axis, jnp.zeros((), index.dtype)) for axis in range(array.ndim)]
+    last_starts = [full - size for full, size in zip(array.shape, update.shape, strict=True)]
+    is_inside = jnp.all(
+        jnp.stack([(s >= 0) & (s <= r) for s, r in zip(starts, last_starts, strict=True)])
+    )
     starts = [jnp.maximum(start, 0) for start in starts]
     old = lax.dynamic_slice(array, starts, update.shape)
     applies = is_inside | (params["mode"] == lax.GatherScatterMode.CLIP)

@@ -25,10 +25,12 @@ def _on_mesh(function: Callable[..., PyTree], args: PyTree) -> PyTree:
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
     if mesh is not None and mesh.explicit_axes:
         # Loops and branches would each have to declare their shardings. XLA can infer them.
-        whole = NamedSharding(mesh, PartitionSpec())
+        replicated = NamedSharding(mesh, PartitionSpec())
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.sharding.auto_axes(
-                lambda own: _on_mesh(function, own), axes=mesh.explicit_axes, out_sharding=whole
+                lambda arguments: _on_mesh(function, arguments),
+                axes=mesh.explicit_axes,
+                out_sharding=replicated,
             )(args)
     if axes := frozenset[str]().union(*map(_varying_axes, leaves)):
         from lawpal_jax.numerics.xla.primitives.varying import as_if_invariant

@@ -42,21 +42,21 @@ def forced(is_on: bool) -> Iterator[None]:
 
 def check_if_untried(part: Part, check: Callable[[], None]) -> None:
     """On a JAX that the tests have not run on, switch a part off unless ``check`` passes."""
-    if _is_tried():
+    if _is_tested_release():
         return
     with _CHECKING:
         if part not in _verdicts and is_enabled(part):
             _verdicts[part] = _passes(part, check)
 
 
-def _is_tried() -> bool:
+def _is_tested_release() -> bool:
     return jax.__version_info__[:2] in _TRIED_RELEASES
 
 
 def _rehearse(part: Part) -> None:
     from lawpal_jax.numerics.xla import rehearsal
 
-    rehearsal.rehearse(part, checks_numbers=not _is_tried())
+    rehearsal.rehearse(part, checks_numbers=not _is_tested_release())
 
 
 @cache

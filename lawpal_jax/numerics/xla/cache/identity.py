@@ -42,7 +42,7 @@ class Description:
         self._derivative_order = 0
 
     def identity(self, *texts: str) -> Identity:
-        return Identity(_hashed(repr(texts)), self.is_certain)
+        return Identity(_sha256(repr(texts)), self.is_certain)
 
     def unknown(self) -> str:
         self.is_certain = False
@@ -56,27 +56,27 @@ class Description:
         if isinstance(value, jax.core.Tracer):
             return self.unknown()
         if isinstance(value, np.ndarray | np.generic | jax.Array):
-            return self._array(value)
+            return self._of_array(value)
         if isinstance(value, PyTreeDef):
-            return self._tree(value)
+            return self._of_structure(value)
         if isinstance(value, type) or hasattr(value, "__code__"):
-            return self._name(value)
+            return self._of_named(value)
         if not _is_versioned(type(value)):
             return self.unknown()
         if hasattr(value, "eqns"):
             return self.of_program(value)
-        return self._name(type(value)) + self._contents(value)
+        return self._of_named(type(value)) + self._of_contents(value)
 
-    def _each(self, *values: object) -> str:
+    def _of_tuple(self, *values: object) -> str:
         return f"({','.join(map(self.of, values))})"
 
-    def _name(self, item: Any) -> str:
+    def _of_named(self, item: Any) -> str:
         # A local function or class can close over values that its name does not show.
         if not _is_versioned(item) or "<" in item.__qualname__ or hasattr(item, "__func__"):
             return self.unknown()
         return f"{item.__module__}.{item.__qualname__}"
 
-    def _array(self, array: Any) -> str:
+    def _of_array(self, array: Any) -> str:
         kind = f"{array.dtype}{array.shape}"
         if array.dtype == object:
             return kind + self.of(array.tolist())
@@ -85,19 +85,19 @@ class Description:
                 array = jax.random.key_data(array)
         return kind + hashlib.sha256(np.asarray(array).tobytes()).hexdigest()
 
-    def _tree(self, tree: PyTreeDef) -> str:
+    def _of_structure(self, tree: PyTreeDef) -> str:
         node = tree.node_data()
         if node is not None and issubclass(node[0], Distribution):
             return self.unknown()  # The order of its leaves differs between processes.
-        return self._each(node, *tree.children())
+        return self._of_tuple(node, *tree.children())
 
-    def _contents(self, value: Any) -> str:
+    def _of_contents(self, value: Any) -> str:
         if isinstance(value, tuple | list):
-            return self._each(*value)
+            return self._of_tuple(*value)
         if isinstance(value, set | frozenset):
             return repr(sorted(map(self.of, value)))
         if isinstance(value, Mapping):
-            return self._each(*value.items())
+            return self._of_tuple(*value.items())
         try:
             # This is all that it would take to copy the object, so no state is left out.
             recipe = value.__reduce_ex__(4)
@@ -105,8 +105,10 @@ class Description:
             return self.unknown()
         if isinstance(recipe, str):
             return recipe
-        maker, *parts = (list(part) if isinstance(part, Iterator) else part for part in recipe)
-        return self._name(maker) + self._each(*parts)
+        constructor, *parts = (
+            list(part) if isinstance(part, Iterator) else part for part in recipe
+        )
+        return self._of_named(constructor) + self._of_tuple(*parts)
 
     def of_program(self, program: Any, inputs: Sequence[str] | None = None) -> str:
         """A jaxpr, whose arguments have these names. One that is never read leaves no trace."""
@@ -126,20 +128,20 @@ class Description:
 
         lines: list[object] = []
         for number, equation in enumerate(jaxpr.eqns):
-            lines.append((self._operation(jaxpr, equation), read(equation.invars)))
+            lines.append((self._of_operation(jaxpr, equation), read(equation.invars)))
             for place, var in enumerate(equation.outvars):
                 names[var] = f"result {number}.{place}: {var.aval}"
-        return _hashed(repr((lines, read(jaxpr.outvars))))
+        return _sha256(repr((lines, read(jaxpr.outvars))))
 
-    def _operation(self, jaxpr: Any, equation: Any) -> str:
+    def _of_operation(self, jaxpr: Any, equation: Any) -> str:
         name, params = equation.primitive.name, equation.params
         if equation.effects or "callback" in name or not _is_from_jax(equation.primitive):
             return name + self.unknown()
         if name in ("custom_jvp_call", "custom_vjp_call"):
-            return name + self.of(params["call_jaxpr"]) + self._derivative_rule(jaxpr, equation)
-        return name + self._each(*sorted(params.items()))
+            return name + self.of(params["call_jaxpr"]) + self._of_derivative_rule(jaxpr, equation)
+        return name + self._of_tuple(*sorted(params.items()))
 
-    def _derivative_rule(self, jaxpr: Any, equation: Any) -> str:
+    def _of_derivative_rule(self, jaxpr: Any, equation: Any) -> str:
         """A rule is Python code that JAX has not traced yet, so it is traced here."""
         from lawpal_jax.numerics.xla.jaxprs import traced_derivative
 
@@ -159,7 +161,7 @@ def identity_of(value: object, stand_in: StandIn = lambda _: None) -> Identity:
     return description.identity(description.of(value))
 
 
-def _hashed(text: str) -> str:
+def _sha256(text: str) -> str:
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
 
 

@@ -66,7 +66,7 @@ def fresh_traces() -> AbstractContextManager[None]:
     return _trace_contexts[0](object()) if _trace_contexts else nullcontext()
 
 
-def _attributes(model: object) -> Identity:
+def _identity_of_attributes(model: object) -> Identity:
     """A model's numbers and arrays, which a user can change in place."""
     attributes = getattr(model, "__dict__", None)
     return identity_of(attributes, lambda part: str(id(part)) if callable(part) else None)
@@ -77,7 +77,7 @@ class CompiledCode:
 
     def __init__(self, model: object) -> None:
         self.items: dict[Hashable, Any] = {}
-        self._model, self._attributes = model, _attributes(model)
+        self._model, self._attributes = model, _identity_of_attributes(model)
         self._traced: set[tuple[Call, Identity]] = set()
 
     def kept(self, key: Hashable, build: Callable[[], Item]) -> Item:
@@ -98,7 +98,7 @@ class CompiledCode:
             self._traced.update(list(log.items()))
 
     def is_outdated(self) -> bool:
-        if _attributes(self._model) != self._attributes:
+        if _identity_of_attributes(self._model) != self._attributes:
             return True
         with fresh_traces(), _logging_to(None):
             return any(call.identity() != identity for call, identity in list(self._traced))
@@ -137,21 +137,21 @@ _without_model = CompiledCode(None)
 code_of = _recent.code_of
 
 
-def _model_in(part: object) -> object:
+def _model_named_by(part: object) -> object:
     return getattr(part, "_compiled_for", None)
 
 
 def code_for(args: Sequence[object]) -> CompiledCode:
     """The code of the model that some argument names, through its attribute ``_compiled_for``."""
-    if args and (model := _model_in(args[0])) is not None:
+    if args and (model := _model_named_by(args[0])) is not None:
         return code_of(model)
-    parts = jax.tree.leaves(args, is_leaf=lambda part: _model_in(part) is not None)
-    return next((code_of(model) for model in map(_model_in, parts) if model), _without_model)
+    parts = jax.tree.leaves(args, is_leaf=lambda part: _model_named_by(part) is not None)
+    return next((code_of(model) for model in map(_model_named_by, parts) if model), _without_model)
 
 
 def notice_changes(model: object) -> None:
     """Drop a model's code if an array, a variable or a helper that it reads has changed."""
-    if _model_in(model) is not None and code_of(model).is_outdated():
+    if _model_named_by(model) is not None and code_of(model).is_outdated():
         _recent.forget(model)
 
 
@@ -165,19 +165,25 @@ def jit_for_model(*static: int) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         # JAX's own caches would keep static arguments alive, so a closure holds them instead.
-        def jitted(code: CompiledCode, held: dict[int, Hashable]) -> Callable[..., PyTree]:
+        def jitted(code: CompiledCode, static_args: dict[int, Hashable]) -> Callable[..., PyTree]:
             def traced(*args: PyTree) -> PyTree:
                 with code.recording():
-                    return function(*(held.get(place, arg) for place, arg in enumerate(args)))
+                    return function(
+                        *(static_args.get(place, arg) for place, arg in enumerate(args))
+                    )
 
             traced.__name__ = function.__name__
             return jax.jit(traced)
 
         @wraps(function)
         def call(*args: PyTree) -> PyTree:
-            code, held = code_for(args), {place: args[place] for place in static}
-            compiled = code.kept((function, *held.values()), lambda: jitted(code, held))
-            return compiled(*(None if place in held else arg for place, arg in enumerate(args)))
+            code, static_args = code_for(args), {place: args[place] for place in static}
+            compiled = code.kept(
+                (function, *static_args.values()), lambda: jitted(code, static_args)
+            )
+            return compiled(
+                *(None if place in static_args else arg for place, arg in enumerate(args))
+            )
 
         return cast(Function, call)
 

@@ -13,7 +13,7 @@ import numpyro
 
 _PACKAGE = Path(__file__).parents[3]
 # Settings of JAX with these words in their names do not change the code that it compiles.
-_IDLE_SETTINGS = ("cache", "dump", "log", "traceback")
+_IRRELEVANT_SETTINGS = ("cache", "dump", "log", "traceback")
 
 
 @cache
@@ -41,7 +41,7 @@ def environment() -> str:
     settings = {
         name: value
         for name, value in sorted(jax.config.values.items())
-        if not any(word in name for word in _IDLE_SETTINGS)
+        if not any(word in name for word in _IRRELEVANT_SETTINGS)
     }
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LAWPAL_FUSE")]
     return repr((software(), _machine(), settings, flags))

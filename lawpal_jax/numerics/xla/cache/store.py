@@ -13,7 +13,7 @@ import jax
 _SUFFIX = ".compiled"
 _DIGEST_SIZE = 32
 # Part of every file's name, so that no entry from a release with other rules is ever found.
-_RULES = "2"
+_FORMAT_VERSION = "2"
 
 
 class Store:
@@ -24,7 +24,9 @@ class Store:
         self._thread = threading.local()
 
     def _file(self, key: str) -> Path:
-        return self._path / f"{hashlib.sha256((_RULES + key).encode()).hexdigest()}{_SUFFIX}"
+        return (
+            self._path / f"{hashlib.sha256((_FORMAT_VERSION + key).encode()).hexdigest()}{_SUFFIX}"
+        )
 
     @contextmanager
     def bypassed(self) -> Iterator[None]:
@@ -50,11 +52,11 @@ class Store:
     def put(self, key: str, value: bytes) -> None:
         if getattr(self._thread, "is_bypassed", False):
             return
-        partial = self._path / f"{secrets.token_hex(8)}{_SUFFIX}"
+        temporary = self._path / f"{secrets.token_hex(8)}{_SUFFIX}"
         with suppress(OSError):
             self._path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            partial.write_bytes(hashlib.sha256(key.encode() + value).digest() + value)
-            partial.replace(self._file(key))
+            temporary.write_bytes(hashlib.sha256(key.encode() + value).digest() + value)
+            temporary.replace(self._file(key))
         self.trim()
 
     def trim(self) -> None:
@@ -76,10 +78,10 @@ class Store:
         try:
             from jax._src import compilation_cache
 
-            theirs, reset = compilation_cache._cache, compilation_cache.reset_cache
+            jax_cache, reset = compilation_cache._cache, compilation_cache.reset_cache
         except (ImportError, AttributeError):
             return
-        if isinstance(theirs, Store) or jax.config.values["jax_compilation_cache_dir"] is None:
+        if isinstance(jax_cache, Store) or jax.config.values["jax_compilation_cache_dir"] is None:
             jax.config.update("jax_compilation_cache_dir", str(self._path))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
             # XLA's own folder of tunings for a GPU has no limit, and must be writable.

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from lawpal_jax.numerics.xla.scalar.arrays import boxed, each
+from lawpal_jax.numerics.xla.scalar.arrays import map_nodes, node_array
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 from lawpal_jax.numerics.xla.scalar.interpreter import Equation, Interpreter, Value
 
@@ -32,39 +32,46 @@ def _is_constant(array: np.ndarray) -> bool:
 
 
 class _Inliner(Interpreter):
-    def _equation(self, jaxpr: Jaxpr, equation: Equation, values: list[Value]) -> Sequence[Value]:
+    def _run_equation(
+        self, jaxpr: Jaxpr, equation: Equation, values: list[Value]
+    ) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
         if name in _CALLED:
             return self.run(params[_CALLED[name]], values)
         if name == "optimization_barrier":
             return values
         if name == "scan" and not params["reverse"]:
-            return self._scan(equation, values)
+            return self._run_scan(equation, values)
         if name == "platform_index":
-            is_ours = [own is None or "cuda" in own for own in params["platforms"]]
-            return [self.constants(np.int32(is_ours.index(True)))]
-        return super()._equation(jaxpr, equation, values)
+            applies_to_cuda = [
+                platforms is None or "cuda" in platforms for platforms in params["platforms"]
+            ]
+            return [self.constants(np.int32(applies_to_cuda.index(True)))]
+        return super()._run_equation(jaxpr, equation, values)
 
-    def _opaque(self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]) -> list[Value]:
+    def _run_opaque(
+        self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]
+    ) -> list[Value]:
         name = equation.primitive.name
         if name == "cond" and _is_constant(arrays[0]):
             return self.run(equation.params["branches"][arrays[0].item().detail], arrays[1:])
         if name in ("cond", "while"):
             return self._control(equation, arrays)
         if name == "lgamma":
-            return list(self._by_rule(jaxpr, equation, arrays))
+            return list(self._with_jax_derivative(jaxpr, equation, arrays))
         if name == "polynomial":  # From JAX 0.12, its own derivatives use these two.
-            return [each(self._polynomial, *arrays)]
+            return [map_nodes(self._polynomial, *arrays)]
         if name == "one_minus_square":
-            return [each(self._one_minus_square, *arrays)]
+            return [map_nodes(self._one_minus_square, *arrays)]
         if name in ("gather", "dynamic_slice") and all(map(_is_constant, arrays[1:])):
-            return [self._indexed(equation, arrays)]
+            return [self._index_by_constants(equation, arrays)]
         raise UnsuitedError
 
     def _polynomial(self, x: Node, *coefficients: Node) -> Node:
         apply = self.graph.apply
         return reduce(
-            lambda sum_, own: apply("add", apply("mul", sum_, x), own), coefficients[::-1]
+            lambda sum_, coefficient: apply("add", apply("mul", sum_, x), coefficient),
+            coefficients[::-1],
         )
 
     def _one_minus_square(self, x: Node) -> Node:
@@ -73,16 +80,18 @@ class _Inliner(Interpreter):
 
     def _control(self, equation: Equation, arrays: list[np.ndarray]) -> list[Value]:
         arguments = [node for array in arrays for node in array.flat]
-        whole = self.graph.node("control", arguments, Control(equation), np.dtype(float))
+        control_node = self.graph.node("control", arguments, Control(equation), np.dtype(float))
 
         def result(number: int, aval: Any) -> np.ndarray:
             places = ((number, 0, entry) for entry in range(aval.size))
-            parts = [self.graph.node("part", (whole,), place, aval.dtype) for place in places]
-            return boxed(parts, aval.shape)
+            parts = [
+                self.graph.node("part", (control_node,), place, aval.dtype) for place in places
+            ]
+            return node_array(parts, aval.shape)
 
         return [result(number, var.aval) for number, var in enumerate(equation.outvars)]
 
-    def _indexed(self, equation: Equation, arrays: list[np.ndarray]) -> np.ndarray:
+    def _index_by_constants(self, equation: Equation, arrays: list[np.ndarray]) -> np.ndarray:
         """Index the entries' own numbers, to see which go where."""
         source, params = arrays[0], equation.params
         indices = [
@@ -96,10 +105,12 @@ class _Inliner(Interpreter):
             places = np.asarray(equation.primitive.bind(numbers, *indices, **params))
         if (places < 0).any():
             raise UnsuitedError
-        return boxed(list(source.ravel()[places.ravel()]), places.shape)
+        return node_array(list(source.ravel()[places.ravel()]), places.shape)
 
 
-def inlined(program: ClosedJaxpr, known: Sequence[Node]) -> tuple[list[Node], list[np.ndarray]]:
+def inline_program(
+    program: ClosedJaxpr, known: Sequence[Node]
+) -> tuple[list[Node], list[np.ndarray]]:
     """A program's inputs, entry by entry, and its results, in a graph of their own.
 
     ``known`` has a node of the caller's for each of those entries. Constants carry over.
@@ -111,7 +122,7 @@ def inlined(program: ClosedJaxpr, known: Sequence[Node]) -> tuple[list[Node], li
     ]
     ends = np.cumsum([aval.size for aval in program.in_avals], dtype=int)
     arrays = [
-        boxed(inputs[end - aval.size : end], aval.shape)
+        node_array(inputs[end - aval.size : end], aval.shape)
         for aval, end in zip(program.in_avals, ends, strict=True)
     ]
     inliner = _Inliner(graph, differentiating=False)

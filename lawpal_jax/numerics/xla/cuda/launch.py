@@ -15,14 +15,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from lawpal_jax.numerics.safe import in_float32
-from lawpal_jax.numerics.xla.cuda.inlining import inlined
+from lawpal_jax.numerics.xla.cuda.inlining import inline_program
 from lawpal_jax.numerics.xla.cuda.nvrtc import compile_to_ptx
-from lawpal_jax.numerics.xla.cuda.source import Packed, Routine, kernel_source, routine_of
+from lawpal_jax.numerics.xla.cuda.source import Packed, Routine, kernel_source, write_routine
 from lawpal_jax.numerics.xla.scalar.graph import Graph
 
 Flat = Callable[..., list[Array]]
 # Blocks are small so that a few thousand lanes spread over all of a card's processors.
-_BLOCK = 64
+_THREADS_PER_BLOCK = 64
 # With more lanes than this much scratch serves, each thread takes several in turn. In bytes.
 _MOST_SCRATCH = 2**30
 
@@ -41,15 +41,15 @@ def routine_for(function: Flat, dtypes: Sequence[np.dtype]) -> Routine:
     """That of a function of scalars."""
     scalars = [ShapeDtypeStruct((), dtype) for dtype in dtypes]
     leaves = [Graph().leaf("input", scalar) for scalar in scalars]
-    return routine_of(*inlined(jax.make_jaxpr(function)(*scalars), leaves))
+    return write_routine(*inline_program(jax.make_jaxpr(function)(*scalars), leaves))
 
 
 @cache
 def _for_one_entry(function: Callable[..., Array], dtypes: tuple[np.dtype, ...], _: bool) -> Flat:
-    def one(*values: Array) -> list[Array]:
+    def on_scalars(*values: Array) -> list[Array]:
         return [function(*(value[None] for value in values))[0]]
 
-    return partial(in_a_thread, routine_for(one, dtypes), one)
+    return partial(in_a_thread, routine_for(on_scalars, dtypes), on_scalars)
 
 
 def entry_by_entry(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -60,13 +60,19 @@ def entry_by_entry(function: Callable[..., Array], *arrays: Array) -> Array:
 def _in_arrays(
     *args: Array, plain: Flat, by_lane: tuple[bool, ...], lanes: int, **_: object
 ) -> list[Array]:
-    return jax.vmap(plain, [0 if own else None for own in by_lane], axis_size=lanes)(*args)
+    return jax.vmap(plain, [0 if is_by_lane else None for is_by_lane in by_lane], axis_size=lanes)(
+        *args
+    )
 
 
 def _launch(
     source: str, threads: int, arrays: list[Array], results: list[ShapeDtypeStruct]
 ) -> Sequence[Array]:
-    sizes = {"grid_x": threads // _BLOCK, "block_x": _BLOCK, "shared_mem_bytes": 0}
+    sizes = {
+        "grid_x": threads // _THREADS_PER_BLOCK,
+        "block_x": _THREADS_PER_BLOCK,
+        "shared_mem_bytes": 0,
+    }
     sizes |= dict.fromkeys(["grid_y", "grid_z", "block_y", "block_z"], 1)
     return jax.ffi.ffi_call("__gpu$xla.gpu.ptx", results)(
         *arrays,
@@ -87,16 +93,18 @@ def _as_kernel(
             rows = arg.reshape(lanes, -1).T if is_by_lane else arg.ravel()
             groups.setdefault((arg.dtype, is_by_lane), {})[number] = rows
     packed = [
-        Packed(*key, {i: len(rows) for i, rows in own.items()}) for key, own in groups.items()
+        Packed(*key, {i: len(rows) for i, rows in group.items()}) for key, group in groups.items()
     ]
-    each = sum(dtype.itemsize * size for dtype, size in routine.scratch.items())
-    threads = _BLOCK * math.ceil(min(lanes, _MOST_SCRATCH / max(each, 1)) / _BLOCK)
-    results = [ShapeDtypeStruct((own.size, lanes), own.dtype) for own in routine.outputs]
+    scratch_per_thread = sum(dtype.itemsize * size for dtype, size in routine.scratch.items())
+    threads = _THREADS_PER_BLOCK * math.ceil(
+        min(lanes, _MOST_SCRATCH / max(scratch_per_thread, 1)) / _THREADS_PER_BLOCK
+    )
+    results = [ShapeDtypeStruct((output.size, lanes), output.dtype) for output in routine.outputs]
     results += [ShapeDtypeStruct((size, threads), dtype) for dtype, size in routine.scratch.items()]
-    arrays = [jnp.concatenate([*own.values()]) for own in groups.values()]
-    found = _launch(kernel_source(routine, packed, lanes, threads), threads, arrays, results)
-    pairs = zip(found, routine.outputs, strict=False)
-    return [rows.T.reshape(lanes, *own.shape) for rows, own in pairs]
+    arrays = [jnp.concatenate([*group.values()]) for group in groups.values()]
+    buffers = _launch(kernel_source(routine, packed, lanes, threads), threads, arrays, results)
+    pairs = zip(buffers, routine.outputs, strict=False)
+    return [rows.T.reshape(lanes, *output.shape) for rows, output in pairs]
 
 
 def _rehearse() -> None:
@@ -108,13 +116,13 @@ def _rehearse() -> None:
             -count,
         ]
 
-    bases, count = np.arange(_BLOCK + 6, dtype=np.float32), np.int32(7)
+    bases, count = np.arange(_THREADS_PER_BLOCK + 6, dtype=np.float32), np.int32(7)
     routine = routine_for(powers, [bases.dtype, count.dtype])
     kernel = jax.jit(partial(_as_kernel, routine=routine, by_lane=(True, False), lanes=len(bases)))
     kernel.trace(bases, count)
     if (device := jax.local_devices()[0]).platform == "gpu":
-        found, negated = kernel(*jax.device_put((bases, count), device))
-        np.testing.assert_allclose(found, bases[:, None] ** [1, 2, 3], rtol=1e-5)
+        actual, negated = kernel(*jax.device_put((bases, count), device))
+        np.testing.assert_allclose(actual, bases[:, None] ** [1, 2, 3], rtol=1e-5)
         np.testing.assert_array_equal(negated, -count)
 
 
@@ -149,7 +157,7 @@ def _batch(
     """Lanes within the members of a batch become one longer row of lanes."""
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
 
-    def merged(arg: Array, axis: int | None, has_lanes: bool) -> Array:
+    def merge_axes(arg: Array, axis: int | None, has_lanes: bool) -> Array:
         if axis is None and not has_lanes:
             return arg
         arg = arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
@@ -157,15 +165,21 @@ def _batch(
         shape = arg.shape[2:]
         return jnp.broadcast_to(arg, (size, lanes, *shape)).reshape(size * lanes, *shape)
 
-    varies = tuple(own or axis is not None for own, axis in zip(by_lane, axes, strict=True))
-    outputs = _lanes_p.bind(
-        *map(merged, args, axes, by_lane), by_lane=varies, lanes=size * lanes, **params
+    varies = tuple(
+        has_lanes or axis is not None for has_lanes, axis in zip(by_lane, axes, strict=True)
     )
-    return [own.reshape(size, lanes, *own.shape[1:]) for own in outputs], [0] * len(outputs)
+    outputs = _lanes_p.bind(
+        *map(merge_axes, args, axes, by_lane), by_lane=varies, lanes=size * lanes, **params
+    )
+    return [output.reshape(size, lanes, *output.shape[1:]) for output in outputs], [0] * len(
+        outputs
+    )
 
 
-def _results(*_: object, routine: Routine, lanes: int, **__: object) -> list[Any]:
-    return [jax.core.ShapedArray((lanes, *own.shape), own.dtype) for own in routine.outputs]
+def _abstract_eval(*_: object, routine: Routine, lanes: int, **__: object) -> list[Any]:
+    return [
+        jax.core.ShapedArray((lanes, *output.shape), output.dtype) for output in routine.outputs
+    ]
 
 
 def _evaluate(*args: Array, **params: Any) -> list[Array]:
@@ -174,7 +188,7 @@ def _evaluate(*args: Array, **params: Any) -> list[Array]:
 
 
 _lanes_p.def_impl(_evaluate)
-_lanes_p.def_abstract_eval(_results)
+_lanes_p.def_abstract_eval(_abstract_eval)
 mlir.register_lowering(_lanes_p, mlir.lower_fun(_in_arrays, multiple_results=True))
 mlir.register_lowering(_lanes_p, _lower_for_cuda, platform="cuda")
 batching.primitive_batchers[_lanes_p] = _batch

@@ -17,7 +17,7 @@ def _library() -> ctypes.CDLL:
     raise OSError("NVRTC is missing. Install jax[cuda13], or the package nvidia-cuda-nvrtc.")
 
 
-def _text(program: ctypes.c_void_p, what: str) -> str:
+def _read_output(program: ctypes.c_void_p, what: str) -> str:
     size = ctypes.c_size_t()
     getattr(_library(), f"nvrtcGet{what}Size")(program, ctypes.byref(size))
     buffer = ctypes.create_string_buffer(size.value)
@@ -32,9 +32,9 @@ def compile_to_ptx(source: str) -> str:
     try:
         options = (ctypes.c_char_p * len(_OPTIONS))(*_OPTIONS)
         if nvrtc.nvrtcCompileProgram(program, len(options), options):
-            raise RuntimeError(f"NVRTC failed: {_text(program, 'ProgramLog')}")
+            raise RuntimeError(f"NVRTC failed: {_read_output(program, 'ProgramLog')}")
         # A driver refuses PTX that names a later version than its own. This has only arithmetic,
         # so it can name the first version of CUDA 12.
-        return re.sub(r"(?m)^\.version .*", ".version 8.0", _text(program, "PTX"), count=1)
+        return re.sub(r"(?m)^\.version .*", ".version 8.0", _read_output(program, "PTX"), count=1)
     finally:
         nvrtc.nvrtcDestroyProgram(ctypes.byref(program))

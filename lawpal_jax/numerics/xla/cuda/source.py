@@ -19,7 +19,7 @@ from jax import ShapeDtypeStruct
 from jax.extend.core import ClosedJaxpr
 
 from lawpal_jax.numerics.xla.cuda.expressions import PRELUDE, expression, literal, type_name
-from lawpal_jax.numerics.xla.cuda.inlining import inlined
+from lawpal_jax.numerics.xla.cuda.inlining import inline_program
 from lawpal_jax.numerics.xla.scalar.emit import Program, call_opaque
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 
@@ -76,7 +76,9 @@ class _Writer:
 
     def assign(self, names: Sequence[str], nodes: Sequence[Node], values: Sequence[str]) -> None:
         """All at once, since a value may be one of the names."""
-        copies = [self.declare(node.dtype, own) for node, own in zip(nodes, values, strict=True)]
+        copies = [
+            self.declare(node.dtype, value) for node, value in zip(nodes, values, strict=True)
+        ]
         for name, copy in zip(names, copies, strict=True):
             self.write(f"{name} = {copy};")
 
@@ -135,41 +137,43 @@ class _Writer:
 
     def _loop(self, program: Program, node: Node, outside: _Known) -> dict[tuple[str, Node], Any]:
         loop, tables = node.detail, {}
-        carried = [own for own in program.levels.get(loop.level, []) if own.op == "variable"]
-        names = {own: self.declare(own.dtype, outside[loop.firsts[own]]) for own in carried}
-        for own in program.recorded.get(node, []):
-            first = f"scratch_{own.dtype} + {self.scratch[own.dtype]} * THREADS"
-            tables[own] = _Table(first, "THREADS")
-            self.scratch[own.dtype] += loop.length * math.prod(own.shape)
-        turn = f"turn{next(self._names)}"
+        carried = [inner for inner in program.levels.get(loop.level, []) if inner.op == "variable"]
+        names = {inner: self.declare(inner.dtype, outside[loop.firsts[inner]]) for inner in carried}
+        for inner in program.recorded.get(node, []):
+            first = f"scratch_{inner.dtype} + {self.scratch[inner.dtype]} * THREADS"
+            tables[inner] = _Table(first, "THREADS")
+            self.scratch[inner.dtype] += loop.length * math.prod(inner.shape)
+        iteration = f"turn{next(self._names)}"
         self.write("#pragma unroll 1")
-        with self.block(f"for (int {turn} = 0; {turn} < {loop.length}; ++{turn})"):
-            index = f"({loop.length - 1} - {turn})" if loop.is_reversed else turn
+        with self.block(f"for (int {iteration} = 0; {iteration} < {loop.length}; ++{iteration})"):
+            index = f"({loop.length - 1} - {iteration})" if loop.is_reversed else iteration
             known = self._level(program, loop.level, outside | names | {loop.index: index})
-            for own, table in tables.items():
-                self.store(table, f"{turn} * {math.prod(own.shape)}LL", own, known[own])
-            self.assign([*names.values()], carried, [known[loop.nexts[own]] for own in carried])
-        finals = {("final", own): name for own, name in names.items()}
-        return finals | {("history", own): table for own, table in tables.items()}
+            for inner, table in tables.items():
+                self.store(table, f"{iteration} * {math.prod(inner.shape)}LL", inner, known[inner])
+            self.assign([*names.values()], carried, [known[loop.nexts[inner]] for inner in carried])
+        finals = {("final", inner): name for inner, name in names.items()}
+        return finals | {("history", inner): table for inner, table in tables.items()}
 
     def _opaque(self, program: Program, node: Node, known: _Known) -> dict[tuple[int, ...], str]:
-        given = [arg for arg in node.args if arg.op != "constant"]
+        variable_args = [arg for arg in node.args if arg.op != "constant"]
 
         def function(*values: jax.Array) -> list[jax.Array]:
-            supply = iter(values)
-            args = [arg.detail if arg.op == "constant" else next(supply) for arg in node.args]
+            remaining = iter(values)
+            args = [arg.detail if arg.op == "constant" else next(remaining) for arg in node.args]
             return call_opaque(node, args)
 
-        traced = jax.make_jaxpr(function)(*(ShapeDtypeStruct((), arg.dtype) for arg in given))
-        inputs, results = inlined(traced, given)
+        traced = jax.make_jaxpr(function)(
+            *(ShapeDtypeStruct((), arg.dtype) for arg in variable_args)
+        )
+        inputs, results = inline_program(traced, variable_args)
         places = sorted(part.detail for part in program.users[node] if part is not None)
         wanted = [results[number][row, entry] for number, row, entry in places]
-        values = self.run(wanted, dict(zip(inputs, map(known.get, given), strict=True)))
+        values = self.run(wanted, dict(zip(inputs, map(known.get, variable_args), strict=True)))
         return dict(zip(places, values, strict=True))
 
     def call(self, traced: ClosedJaxpr, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
         """A traced program, from the entries of its inputs to those of its results."""
-        inputs, results = inlined(traced, nodes)
+        inputs, results = inline_program(traced, nodes)
         entries = [node for result in results for node in result.flat]
         return self.run(entries, dict(zip(inputs, values, strict=True)))
 
@@ -185,16 +189,16 @@ class _Writer:
                     self.assign(names, results, self.call(branch, node.args[1:], values[1:]))
             return dict(zip(places, names, strict=True))
         # A while loop's inputs are the constants of its test, those of its body, and its carry.
-        in_test = sum(atom.aval.size for atom in equation.invars[: params["cond_nconsts"]])
-        test, body = slice(in_test), slice(in_test, len(values) - len(results))
-        names = [*map(self.declare, [own.dtype for own in results], values[body.stop :])]
+        test_inputs = sum(atom.aval.size for atom in equation.invars[: params["cond_nconsts"]])
+        test, body = slice(test_inputs), slice(test_inputs, len(values) - len(results))
+        names = [*map(self.declare, [result.dtype for result in results], values[body.stop :])]
         with self.block("while (true)"):
-            goes_on = self.call(
+            condition = self.call(
                 params["cond_jaxpr"], [*node.args[test], *results], [*values[test], *names]
             )
-            if len(goes_on) > 1:
+            if len(condition) > 1:
                 raise UnsuitedError
-            self.write(f"if (!{goes_on[0]}) break;")
+            self.write(f"if (!{condition[0]}) break;")
             after = self.call(
                 params["body_jaxpr"], [*node.args[body], *results], [*values[body], *names]
             )
@@ -202,19 +206,19 @@ class _Writer:
         return dict(zip(places, names, strict=True))
 
 
-def routine_of(inputs: Sequence[Node], outputs: Sequence[Node | np.ndarray]) -> Routine:
+def write_routine(inputs: Sequence[Node], outputs: Sequence[Node | np.ndarray]) -> Routine:
     """Each output is a table, or an array of scalar nodes."""
     writer = _Writer(len(inputs))
     tables = {node: _Table(f"in{i}", f"stride{i}") for i, node in enumerate(inputs)}
-    given = {node: table if node.shape else table.entry(0) for node, table in tables.items()}
-    groups = [[own] if isinstance(own, Node) else list(own.flat) for own in outputs]
-    values = iter(writer.run([node for group in groups for node in group], given))
+    known = {node: table if node.shape else table.entry(0) for node, table in tables.items()}
+    groups = [[output] if isinstance(output, Node) else list(output.flat) for output in outputs]
+    values = iter(writer.run([node for group in groups for node in group], known))
     for number, group in enumerate(groups):
         for entry, node in enumerate(group):
             writer.store(_Table(f"out{number}", "LANES"), str(entry), node, next(values))
     shapes = [
-        ShapeDtypeStruct(own.shape, group[0].dtype)
-        for own, group in zip(outputs, groups, strict=True)
+        ShapeDtypeStruct(output.shape, group[0].dtype)
+        for output, group in zip(outputs, groups, strict=True)
     ]
     return Routine("\n".join(writer.lines), writer.constants, shapes, writer.scratch)
 
@@ -234,12 +238,14 @@ def kernel_source(routine: Routine, inputs: Sequence[Packed], lanes: int, thread
     for number, (dtype, is_by_lane, sizes) in enumerate(inputs):
         kind, (stride, column) = type_name(dtype), ("LANES", "lane") if is_by_lane else ("1", "0")
         parameters.append(f"const {kind}* __restrict__ packed{number}")
-        for (own, _), first in zip(sizes.items(), np.cumsum([0, *sizes.values()]), strict=False):
-            pointers.append(f"const long long stride{own} = {stride};")
+        for (input_number, _), first in zip(
+            sizes.items(), np.cumsum([0, *sizes.values()]), strict=False
+        ):
+            pointers.append(f"const long long stride{input_number} = {stride};")
             pointers.append(
-                f"const {kind}* in{own} = packed{number} + {first} * {stride} + {column};"
+                f"const {kind}* in{input_number} = packed{number} + {first} * {stride} + {column};"
             )
-    written = {f"out{i}": (own.dtype, "lane") for i, own in enumerate(routine.outputs)}
+    written = {f"out{i}": (output.dtype, "lane") for i, output in enumerate(routine.outputs)}
     written |= {f"scratch_{dtype}": (dtype, "thread") for dtype in routine.scratch}
     for name, (dtype, column) in written.items():
         parameters.append(f"{type_name(dtype)}* __restrict__ all_{name}")

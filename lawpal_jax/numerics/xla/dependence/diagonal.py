@@ -20,11 +20,11 @@ from lawpal_jax.numerics.xla.dependence.groups import Equation, labels_after
 from lawpal_jax.numerics.xla.dependence.linear_program import (
     MIXED,
     LinearProgram,
+    apply_mask,
     destinations_by_value,
     destinations_of,
     diagonal_of_matrix,
-    masked,
-    through,
+    groups_after,
 )
 from lawpal_jax.numerics.xla.dependence.rules import INDEPENDENT, Labels
 from lawpal_jax.shapes import PyTree
@@ -48,43 +48,45 @@ def off_diagonal_product(
 _OFF_DIAGONAL = "off_diagonal_product"
 
 
-def _numbered(shape: tuple[int, ...], axis: int) -> Labels:
+def _positions_along(shape: tuple[int, ...], axis: int) -> Labels:
     """Each entry's place along an axis."""
     return np.broadcast_to(np.indices(shape, sparse=True)[axis], shape)
 
 
 def _is_along(labels: Labels, axis: int) -> bool:
-    return bool(np.all((labels == _numbered(labels.shape, axis)) | (labels == INDEPENDENT)))
+    return bool(np.all((labels == _positions_along(labels.shape, axis)) | (labels == INDEPENDENT)))
 
 
-def _applied(equation: Equation, *operands: Any) -> list[Array]:
+def _apply_equation(equation: Equation, *operands: Any) -> list[Array]:
     primitive = equation.primitive
-    found = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return found if primitive.multiple_results else [found]
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
 
 
-class _Pass:
+class _BlockPass:
     """The values of a linear program, each either stored once or stacked by block."""
 
     def __init__(self, traced: Any, argument: Array, axis: int) -> None:
         self.program = program = LinearProgram(traced, [_OFF_DIAGONAL])
         self.blocks = argument.shape[axis]
-        wanted = [_numbered(own.shape, axis) for own in traced.out_avals]
+        wanted = [_positions_along(aval.shape, axis) for aval in traced.out_avals]
         self.destinations = destinations_of(program, traced, wanted)
         self.reached = destinations_by_value(program, self.destinations)
-        for number, own in zip(program.outputs, wanted, strict=True):
-            pair = [own, self.reached.get(number, own)]
-            self.reached[number] = through(lambda labels: [np.maximum(*labels)], pair)[0]
+        for number, blocks in zip(program.outputs, wanted, strict=True):
+            pair = [blocks, self.reached.get(number, blocks)]
+            self.reached[number] = groups_after(lambda labels: [np.maximum(*labels)], pair)[0]
         (first,) = program.inputs
         self.values = program.constants | {first: argument}
-        self.sources: dict[int, Labels] = {first: _numbered(argument.shape, axis)}
+        self.sources: dict[int, Labels] = {first: _positions_along(argument.shape, axis)}
         """For a value that is stored once: the block whose derivative each entry is."""
         self.stacked = set[int]()
         for index in range(len(program.operations)):
             self._evaluate(index)
-        self.results = [self._towards(*own)[0] for own in zip(program.outputs, wanted, strict=True)]
+        self.results = [
+            self._restrict(*output)[0] for output in zip(program.outputs, wanted, strict=True)
+        ]
 
-    def _towards(self, number: int, destinations: Labels) -> tuple[Array, Labels | None]:
+    def _restrict(self, number: int, destinations: Labels) -> tuple[Array, Labels | None]:
         """What matters of a value for entries that reach these blocks, and its sources.
 
         Those are None if it must stay stacked.
@@ -98,9 +100,9 @@ class _Pass:
         sources = self.sources.get(number, np.full(destinations.shape, INDEPENDENT))
         matters = (destinations == MIXED) | (destinations == sources)
         kept = matters | (sources == INDEPENDENT)
-        return masked(kept, value), np.where(matters, sources, INDEPENDENT)
+        return apply_mask(kept, value), np.where(matters, sources, INDEPENDENT)
 
-    def _spread(self, value: Array, sources: Labels | None) -> Array:
+    def _stack_by_block(self, value: Array, sources: Labels | None) -> Array:
         """The same value, stacked by block."""
         if sources is None:
             return value
@@ -109,32 +111,32 @@ class _Pass:
 
     def _evaluate(self, index: int) -> None:
         equation, operands, results = self.program.operations[index]
-        given = [self.values[number] for number in operands]
-        varying = [place for place in range(len(given)) if (index, place) in self.destinations]
+        arrays = [self.values[number] for number in operands]
+        varying = [place for place in range(len(arrays)) if (index, place) in self.destinations]
         labels: list[Any] = [np.full(atom.aval.shape, INDEPENDENT) for atom in equation.invars]
         for place in varying:
             destinations = self.destinations[index, place]
-            given[place], labels[place] = self._towards(operands[place], destinations)
+            arrays[place], labels[place] = self._restrict(operands[place], destinations)
         if not varying:
-            self.values |= zip(results, _applied(equation, *given), strict=True)
-        elif once := self._stored_once(equation, given, labels, varying, results[0]):
-            self.values |= zip(results, once[0], strict=True)
-            self.sources |= zip(results, once[1], strict=True)
-        elif not self._by_slices(equation, given, labels, varying, results[0]):
+            self.values |= zip(results, _apply_equation(equation, *arrays), strict=True)
+        elif unstacked := self._try_unstacked(equation, arrays, labels, varying, results[0]):
+            self.values |= zip(results, unstacked[0], strict=True)
+            self.sources |= zip(results, unstacked[1], strict=True)
+        elif not self._try_sliced_product(equation, arrays, labels, varying, results[0]):
             for place in varying:
-                given[place] = self._spread(given[place], labels[place])
-            axes = [0 if place in varying else None for place in range(len(given))]
-            found = jax.vmap(partial(_applied, equation), axes)(*given)
-            self.values |= zip(results, found, strict=True)
+                arrays[place] = self._stack_by_block(arrays[place], labels[place])
+            axes = [0 if place in varying else None for place in range(len(arrays))]
+            stacked_results = jax.vmap(partial(_apply_equation, equation), axes)(*arrays)
+            self.values |= zip(results, stacked_results, strict=True)
             self.stacked.update(results)
 
-    def _by_slices(
+    def _try_sliced_product(
         self,
         equation: Equation,
-        given: list[Any],
+        operands: list[Any],
         labels: list[Any],
         varying: list[int],
-        first: int,
+        result_number: int,
     ) -> bool:
         """Take a product with a dense matrix, if each block needs just one column or row of it.
 
@@ -146,61 +148,70 @@ class _Pass:
         contracted, batches = equation.params["dimension_numbers"]
         if batches[0] or len(contracted[0]) != 1:
             return False
-        (summed,), (own,), array = contracted[1 - place], contracted[place], given[place]
+        (matrix_axis,), (array_axis,), array = (
+            contracted[1 - place],
+            contracted[place],
+            operands[place],
+        )
 
         def for_each_block(axis: int, arrays: Array) -> Array:
-            matrices = jnp.expand_dims(jnp.moveaxis(given[1 - place], axis, 0), axis + 1)
+            matrices = jnp.expand_dims(jnp.moveaxis(operands[1 - place], axis, 0), axis + 1)
             pair = (matrices, arrays) if place else (arrays, matrices)
-            return jax.vmap(partial(_applied, equation))(*pair)[0]
+            return jax.vmap(partial(_apply_equation, equation))(*pair)[0]
 
-        if labels[place] is not None and _is_along(labels[place], own):
-            columns = jnp.expand_dims(jnp.moveaxis(array, own, 0), own + 1)
-            self.values[first] = for_each_block(summed, columns)
-            self.stacked.add(first)
+        if labels[place] is not None and _is_along(labels[place], array_axis):
+            columns = jnp.expand_dims(jnp.moveaxis(array, array_axis, 0), array_axis + 1)
+            self.values[result_number] = for_each_block(matrix_axis, columns)
+            self.stacked.add(result_number)
             return True
-        free, reached = 0 if place else array.ndim - 2, self.reached.get(first)
+        free, reached = 0 if place else array.ndim - 2, self.reached.get(result_number)
         if labels[place] is None and reached is not None and _is_along(reached, free):
-            rows = for_each_block(1 - summed, array).squeeze(free + 1)
-            self.values[first], self.sources[first] = jnp.moveaxis(rows, 0, free), reached
+            rows = for_each_block(1 - matrix_axis, array).squeeze(free + 1)
+            self.values[result_number], self.sources[result_number] = (
+                jnp.moveaxis(rows, 0, free),
+                reached,
+            )
             return True
         return False
 
-    def _stored_once(
+    def _try_unstacked(
         self,
         equation: Equation,
-        given: list[Any],
+        operands: list[Any],
         labels: list[Any],
         varying: list[int],
-        first: int,
+        result_number: int,
     ) -> tuple[list[Array], list[Labels]] | None:
         """An operation's results and their sources, unless they must be stacked."""
-        if any(own is None for own in labels):
+        if any(entry_labels is None for entry_labels in labels):
             return None
-        sources = through(partial(labels_after, equation), labels)
-        if not any(MIXED in own for own in sources):
-            return _applied(equation, *given), sources
-        if len(varying) > 1 or len(sources) > 1 or first not in self.reached:
+        sources = groups_after(partial(labels_after, equation), labels)
+        if not any(MIXED in entry_labels for entry_labels in sources):
+            return _apply_equation(equation, *operands), sources
+        if len(varying) > 1 or len(sources) > 1 or result_number not in self.reached:
             return None
-        (place,), reached = varying, self.reached[first]
+        (place,), reached = varying, self.reached[result_number]
         is_off_diagonal = equation.params.get("name") == _OFF_DIAGONAL
         if is_off_diagonal and _is_along(labels[place], 0) and _is_along(reached, 0):
-            nothing = jnp.zeros(reached.shape, given[place].dtype)
-            return [nothing], [np.full(reached.shape, INDEPENDENT)]
+            zeros = jnp.zeros(reached.shape, operands[place].dtype)
+            return [zeros], [np.full(reached.shape, INDEPENDENT)]
         if equation.primitive.name == "dot_general" and (
-            found := diagonal_of_matrix(equation, 1 - place, labels[place], reached)
+            diagonal := diagonal_of_matrix(equation, 1 - place, labels[place], reached)
         ):
-            return [_within_blocks(equation, given, place, found[0])], [reached]
+            return [_product_within_blocks(equation, operands, place, diagonal[0])], [reached]
         return None
 
 
-def _within_blocks(equation: Equation, given: list[Array], place: int, keep: np.ndarray) -> Array:
+def _product_within_blocks(
+    equation: Equation, arrays: list[Array], place: int, keep: np.ndarray
+) -> Array:
     """A product whose matrix keeps only some entries. Usually those are just its diagonal."""
-    matrix, array = given[1 - place], given[place]
+    matrix, array = arrays[1 - place], arrays[place]
     (contracted, batches), size = equation.params["dimension_numbers"], len(keep)
     if array.ndim == 1 and not batches[0] and contracted[0] and np.array_equal(keep, np.eye(size)):
         return jnp.diagonal(matrix) * array
-    operands = {place: array, 1 - place: masked(keep, matrix)}
-    return _applied(equation, operands[0], operands[1])[0]
+    operands = {place: array, 1 - place: apply_mask(keep, matrix)}
+    return _apply_equation(equation, operands[0], operands[1])[0]
 
 
 def diagonal_blocks(linear: Callable[[Array], PyTree], axis: int = 0) -> Callable[[Array], PyTree]:
@@ -208,7 +219,7 @@ def diagonal_blocks(linear: Callable[[Array], PyTree], axis: int = 0) -> Callabl
 
     def restricted(argument: Array) -> PyTree:
         traced, shapes = jax.make_jaxpr(linear, return_shape=True)(argument)
-        results = _Pass(traced, argument, axis).results
+        results = _BlockPass(traced, argument, axis).results
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return restricted

@@ -45,18 +45,18 @@ def keeps_groups_apart(
     from 0. It gives None for a result that may depend on no group. Whatever the function closes
     over counts as unknown, so True holds for all its values.
     """
-    traced, given = jax.make_jaxpr(function)(example), groups(example.shape)
-    assert given is not None
+    traced, argument_groups = jax.make_jaxpr(function)(example), groups(example.shape)
+    assert argument_groups is not None
 
     def reads_no_later_group(numbers: Labels) -> bool:
-        for labels in propagate(traced, [np.broadcast_to(numbers[given], example.shape)]):
-            own = groups(labels.shape)
-            if np.any(labels > (INDEPENDENT if own is None else numbers[own])):
+        for labels in propagate(traced, [np.broadcast_to(numbers[argument_groups], example.shape)]):
+            result_groups = groups(labels.shape)
+            if np.any(labels > (INDEPENDENT if result_groups is None else numbers[result_groups])):
                 return False
         return True
 
     # A label keeps only the greatest source, so the least is found by numbering backwards.
-    numbers = np.arange(given.max() + 1)
+    numbers = np.arange(argument_groups.max() + 1)
     return reads_no_later_group(numbers) and reads_no_later_group(numbers[::-1])
 
 
@@ -102,25 +102,32 @@ def _by_rule(
     if name == "cond":
         index, *others = operands
         branches = [propagate(branch, others) for branch in params["branches"]]
-        return [np.maximum(np.max(own, axis=0), index) for own in zip(*branches, strict=True)]
-    found = RULES[name](params, shapes[0], *operands)
-    return found if isinstance(found, list) else [found]
+        return [
+            np.maximum(np.max(by_branch, axis=0), index)
+            for by_branch in zip(*branches, strict=True)
+        ]
+    results = RULES[name](params, shapes[0], *operands)
+    return results if isinstance(results, list) else [results]
 
 
 def _scan(params: Params, operands: list[Labels]) -> list[Labels]:
     """Follow each turn of the loop, so that a map over the groups keeps them apart."""
     if "ft_in" in params:
-        fixed, carried, _ = map(len, params["ft_in"].unpack())
+        num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
     else:
-        fixed, carried = params["num_consts"], params["num_carry"]
-    carry, order = operands[fixed : fixed + carried], -1 if params["reverse"] else 1
+        num_consts, num_carry = params["num_consts"], params["num_carry"]
+    carry, order = operands[num_consts : num_consts + num_carry], -1 if params["reverse"] else 1
     rows: list[list[Labels]] = []
     before: list[Labels] | None = None
-    for turn in range(params["length"])[::order]:
-        inputs = [*operands[:fixed], *carry, *(own[turn] for own in operands[fixed + carried :])]
+    for iteration in range(params["length"])[::order]:
+        inputs = [
+            *operands[:num_consts],
+            *carry,
+            *(array[iteration] for array in operands[num_consts + num_carry :]),
+        ]
         # Labels soon stop changing in a long loop, and the last turn's results then stand.
         if before is None or not all(map(np.array_equal, inputs, before)):
             results = propagate(params["jaxpr"], inputs)
-        before, carry = inputs, results[:carried]
-        rows.append(results[carried:])
-    return [*carry, *(np.stack(own[::order]) for own in zip(*rows, strict=True))]
+        before, carry = inputs, results[:num_carry]
+        rows.append(results[num_carry:])
+    return [*carry, *(np.stack(array[::order]) for array in zip(*rows, strict=True))]

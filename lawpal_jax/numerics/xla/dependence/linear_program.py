@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.numerics.xla.dependence.groups import Equation, Jaxpr, propagate
-from lawpal_jax.numerics.xla.dependence.rules import INDEPENDENT, Labels, along
+from lawpal_jax.numerics.xla.dependence.rules import INDEPENDENT, Labels, carry_axes
 from lawpal_jax.shapes import PyTree
 
 MIXED = -2
 """The group of an entry that belongs to several."""
-_LAST = np.iinfo(np.int32).max
+_GREATEST_LABEL = np.iinfo(np.int32).max
 
 Use = tuple[int, int]
 """An operand: the number of its operation, and its position there."""
@@ -35,42 +35,44 @@ class Operation(NamedTuple):
 class LinearProgram:
     """A traced function, with the inside of each jitted call written out, but for the ``whole``."""
 
-    def __init__(self, traced: Jaxpr, whole: Collection[str] = ()) -> None:
-        self._whole = whole
+    def __init__(self, traced: Jaxpr, kept_calls: Collection[str] = ()) -> None:
+        self._kept_calls = kept_calls
         self._numbers, self.constants = count(), dict[int, Any]()
         self.operations: list[Operation] = []
         self.inputs = [next(self._numbers) for _ in traced.in_avals]
-        self.outputs = self._written_out(traced, self.inputs)
+        self.outputs = self._inline_calls(traced, self.inputs)
 
     def _constant(self, value: object) -> int:
         self.constants[number := next(self._numbers)] = value
         return number
 
-    def _written_out(self, traced: Jaxpr, inputs: list[int]) -> list[int]:
-        jaxpr, given = traced.jaxpr, [*map(self._constant, traced.consts), *inputs]
-        known = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), given, strict=True))
+    def _inline_calls(self, traced: Jaxpr, inputs: list[int]) -> list[int]:
+        jaxpr, bound = traced.jaxpr, [*map(self._constant, traced.consts), *inputs]
+        known = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), bound, strict=True))
 
         def numbers(atoms: Sequence[Any]) -> list[int]:
             return [known[id(a)] if id(a) in known else self._constant(a.val) for a in atoms]
 
         for equation in jaxpr.eqns:
             operands = numbers(equation.invars)
-            if equation.primitive.name == "jit" and equation.params["name"] not in self._whole:
-                results = self._written_out(equation.params["jaxpr"], operands)
+            if equation.primitive.name == "jit" and equation.params["name"] not in self._kept_calls:
+                results = self._inline_calls(equation.params["jaxpr"], operands)
             else:
                 results = [next(self._numbers) for _ in equation.outvars]
                 self.operations.append(Operation(equation, operands, results))
             known |= zip(map(id, equation.outvars), results, strict=True)
         return numbers(jaxpr.outvars)
 
-    def run(self, inputs: Sequence[Array], altered: Callable[[Use, Any], Any]) -> list[Array]:
+    def run(self, inputs: Sequence[Array], alter: Callable[[Use, Any], Any]) -> list[Array]:
         """Evaluate it, with each operand passed through ``altered``."""
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
         for index, (equation, operands, results) in enumerate(self.operations):
-            given = [altered((index, place), values[n]) for place, n in enumerate(operands)]
+            arguments = [alter((index, place), values[n]) for place, n in enumerate(operands)]
             primitive = equation.primitive
-            found = primitive.bind(*given, **primitive.get_bind_params(equation.params))
-            values |= zip(results, found if primitive.multiple_results else [found], strict=True)
+            outputs = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
+            values |= zip(
+                results, outputs if primitive.multiple_results else [outputs], strict=True
+            )
         return [values[number] for number in self.outputs]
 
     def varying_uses(self) -> dict[Use, Any]:
@@ -84,19 +86,23 @@ class LinearProgram:
         return uses
 
 
-def through(rule: Callable[[list[Labels]], list[Labels]], groups: list[Labels]) -> list[Labels]:
+def groups_after(
+    rule: Callable[[list[Labels]], list[Labels]], groups: list[Labels]
+) -> list[Labels]:
     """The one group behind each entry of a rule's results, where there is only one.
 
     A rule gives the greatest label behind an entry, so the least is found by numbering backwards.
     """
 
-    def numbered(own: Labels, labels: Labels) -> Labels:
-        return np.select([own == MIXED, own == INDEPENDENT], [_LAST, INDEPENDENT], labels)
+    def to_labels(group: Labels, labels: Labels) -> Labels:
+        return np.select(
+            [group == MIXED, group == INDEPENDENT], [_GREATEST_LABEL, INDEPENDENT], labels
+        )
 
-    greatest = rule([numbered(own, own) for own in groups])
-    least = rule([numbered(own, _LAST // 2 - own) for own in groups])
+    greatest = rule([to_labels(group, group) for group in groups])
+    least = rule([to_labels(group, _GREATEST_LABEL // 2 - group) for group in groups])
     return [
-        np.where((high == _LAST // 2 - low) | (high == INDEPENDENT), high, MIXED)
+        np.where((high == _GREATEST_LABEL // 2 - low) | (high == INDEPENDENT), high, MIXED)
         for high, low in zip(greatest, least, strict=True)
     ]
 
@@ -110,15 +116,17 @@ def destinations_of(
     def zeros(avals: PyTree) -> PyTree:
         return jax.tree.map(lambda aval: jnp.zeros(aval.shape, aval.dtype), avals)
 
-    def disturbed(additions: list[Array]) -> list[Array]:
+    def perturbed(additions: list[Array]) -> list[Array]:
         added = dict(zip(uses, additions, strict=True))
         return program.run(
             zeros(traced.in_avals), lambda use, x: x + added[use] if use in added else x
         )
 
-    transposed = jax.make_jaxpr(lambda own: jax.vjp(disturbed, zeros(list(uses.values())))[1](own))
+    transposed = jax.make_jaxpr(
+        lambda cotangents: jax.vjp(perturbed, zeros(list(uses.values())))[1](cotangents)
+    )
     rule = partial(propagate, transposed(traced.out_avals))
-    return dict(zip(uses, through(rule, groups), strict=True))
+    return dict(zip(uses, groups_after(rule, groups), strict=True))
 
 
 def diagonal_of_matrix(
@@ -138,7 +146,7 @@ def diagonal_of_matrix(
     of_result = dict(enumerate(batches[side])) | dict(enumerate(free, first))
 
     def on_matrix(groups: Labels, axes: dict[int, int]) -> Labels:
-        return through(lambda own: [along(own[0], axes, shape)], [groups])[0]
+        return groups_after(lambda labels: [carry_axes(labels[0], axes, shape)], [groups])[0]
 
     read, written = on_matrix(sources, dict(paired)), on_matrix(destinations, of_result)
     return None if MIXED in read or MIXED in written else (read == written, destinations)
@@ -148,15 +156,15 @@ def destinations_by_value(
     program: LinearProgram, destinations: dict[Use, Labels]
 ) -> dict[int, Labels]:
     """Those of each value, over all its uses as an operand."""
-    found: dict[int, Labels] = {}
-    for (index, place), own in destinations.items():
+    by_value: dict[int, Labels] = {}
+    for (index, place), reached in destinations.items():
         number = program.operations[index].operands[place]
-        pair = [own, found.get(number, own)]
-        found[number] = through(lambda labels: [np.maximum(*labels)], pair)[0]
-    return found
+        pair = [reached, by_value.get(number, reached)]
+        by_value[number] = groups_after(lambda labels: [np.maximum(*labels)], pair)[0]
+    return by_value
 
 
-def masked(keep: np.ndarray | bool, value: Array) -> Array:
+def apply_mask(keep: np.ndarray | bool, value: Array) -> Array:
     if np.all(keep):
         return value
     return jnp.where(keep, value, 0) if np.any(keep) else jnp.zeros_like(value)

@@ -18,11 +18,11 @@ from lawpal_jax.numerics.xla.dependence.linear_program import (
     Groups,
     LinearProgram,
     Use,
+    apply_mask,
     destinations_by_value,
     destinations_of,
     diagonal_of_matrix,
-    masked,
-    through,
+    groups_after,
 )
 from lawpal_jax.numerics.xla.dependence.rules import INDEPENDENT, Labels
 from lawpal_jax.shapes import PyTree
@@ -33,9 +33,9 @@ def _masks(
 ) -> tuple[dict[Use, np.ndarray], list[Labels]]:
     """Which entries of each operand to keep, and the groups behind the program's results."""
     sources, masks = dict(zip(program.inputs, groups, strict=True)), {}
-    later = destinations_by_value(program, destinations)
+    reached_by_value = destinations_by_value(program, destinations)
     for index, (equation, operands, results) in enumerate(program.operations):
-        given, varying = [], []
+        operand_groups, varying = [], []
         for place, (number, atom) in enumerate(zip(operands, equation.invars, strict=True)):
             source = sources.get(number, np.full(atom.aval.shape, INDEPENDENT))
             if (index, place) in destinations:
@@ -43,15 +43,21 @@ def _masks(
                 crosses = (source == MIXED) | ((reached >= 0) & (source >= 0) & (source != reached))
                 masks[index, place], source = ~crosses, np.where(crosses, INDEPENDENT, source)
                 varying.append(place)
-            given.append(source)
+            operand_groups.append(source)
         if not varying:
             continue
-        found = through(partial(labels_after, equation), given)
-        if equation.primitive.name == "dot_general" and MIXED in found[0] and results[0] in later:
+        result_groups = groups_after(partial(labels_after, equation), operand_groups)
+        if (
+            equation.primitive.name == "dot_general"
+            and MIXED in result_groups[0]
+            and results[0] in reached_by_value
+        ):
             (place,) = varying
-            if diagonal := diagonal_of_matrix(equation, 1 - place, given[place], later[results[0]]):
-                masks[index, 1 - place], found[0] = diagonal
-        sources |= zip(results, found, strict=True)
+            if diagonal := diagonal_of_matrix(
+                equation, 1 - place, operand_groups[place], reached_by_value[results[0]]
+            ):
+                masks[index, 1 - place], result_groups[0] = diagonal
+        sources |= zip(results, result_groups, strict=True)
     return masks, [sources.get(number, np.array(INDEPENDENT)) for number in program.outputs]
 
 
@@ -63,10 +69,12 @@ def own_part(linear: Callable[..., PyTree], groups: Groups) -> Callable[..., PyT
         program, wanted = LinearProgram(traced), jax.tree.leaves(groups(shapes))
         destinations = destinations_of(program, traced, wanted)
         masks, sources = _masks(program, jax.tree.leaves(groups(args)), destinations)
-        results = program.run(jax.tree.leaves(args), lambda use, x: masked(masks.get(use, True), x))
+        results = program.run(
+            jax.tree.leaves(args), lambda use, x: apply_mask(masks.get(use, True), x)
+        )
         kept = [
-            masked((source == INDEPENDENT) | ((source == own) & (own != MIXED)), result)
-            for result, source, own in zip(results, sources, wanted, strict=True)
+            apply_mask((source == INDEPENDENT) | ((source == group) & (group != MIXED)), result)
+            for result, source, group in zip(results, sources, wanted, strict=True)
         ]
         return jax.tree.unflatten(jax.tree.structure(shapes), kept)
 

@@ -31,7 +31,7 @@ _CUMULATIVE = "cumlogsumexp cummax cummin cumprod cumsum".split()
 _SCATTERS = "scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub".split()
 
 
-def along(labels: Labels, kept: Mapping[int, int], shape: Shape) -> Labels:
+def carry_axes(labels: Labels, kept: Mapping[int, int], shape: Shape) -> Labels:
     """Carry each ``kept`` axis to its place in the result, and mix the entries of the others."""
     mixed = tuple(axis for axis in range(labels.ndim) if axis not in kept)
     places = [kept[axis] for axis in sorted(kept)]
@@ -54,16 +54,16 @@ def _entrywise(params: Params, shape: Shape, *operands: Labels) -> Labels:
 
 def everything_mixed(params: Params, shape: Shape, *operands: Labels) -> Labels:
     """The rule for an operation of which nothing is known."""
-    greatest = max((own.max(initial=INDEPENDENT) for own in operands), default=INDEPENDENT)
+    greatest = max((labels.max(initial=INDEPENDENT) for labels in operands), default=INDEPENDENT)
     return np.broadcast_to(greatest, shape)
 
 
 def _reduction(params: Params, shape: Shape, operand: Labels) -> Labels:
-    return along(operand, _places(_other_axes(operand.ndim, *params["axes"])), shape)
+    return carry_axes(operand, _places(_other_axes(operand.ndim, *params["axes"])), shape)
 
 
 def _cumulative(params: Params, shape: Shape, operand: Labels) -> Labels:
-    return along(operand, {a: a for a in _other_axes(operand.ndim, params["axis"])}, shape)
+    return carry_axes(operand, {a: a for a in _other_axes(operand.ndim, params["axis"])}, shape)
 
 
 def _dot(params: Params, shape: Shape, *operands: Labels) -> Labels:
@@ -72,7 +72,7 @@ def _dot(params: Params, shape: Shape, *operands: Labels) -> Labels:
     first, parts = len(batches[0]), []
     for operand, summed, batch in zip(operands, contracted, batches, strict=True):
         free = _other_axes(operand.ndim, *summed, *batch)
-        parts.append(along(operand, _places(batch) | _places(free, first), shape))
+        parts.append(carry_axes(operand, _places(batch) | _places(free, first), shape))
         first += len(free)
     return np.maximum(*parts)
 
@@ -106,14 +106,14 @@ def _whole_axes(window: Shape, operand: Shape) -> dict[int, int]:
 
 
 def _dynamic_slice(params: Params, shape: Shape, operand: Labels, *starts: Labels) -> Labels:
-    window = along(operand, _whole_axes(shape, operand.shape), shape)
+    window = carry_axes(operand, _whole_axes(shape, operand.shape), shape)
     return np.maximum(window, everything_mixed(params, shape, *starts))
 
 
 def _dynamic_update(
     params: Params, shape: Shape, operand: Labels, update: Labels, *starts: Labels
 ) -> Labels:
-    window = along(update, _whole_axes(update.shape, shape), shape)
+    window = carry_axes(update, _whole_axes(update.shape, shape), shape)
     return _entrywise(params, shape, operand, window, everything_mixed(params, shape, *starts))
 
 
@@ -142,7 +142,7 @@ def _gather(params: Params, shape: Shape, operand: Labels, indices: Labels) -> L
         axes.operand_batching_dims,
         axes.start_indices_batching_dims,
     )
-    return np.maximum(along(operand, kept, shape), everything_mixed(params, shape, indices))
+    return np.maximum(carry_axes(operand, kept, shape), everything_mixed(params, shape, indices))
 
 
 def _scatter(
@@ -157,12 +157,12 @@ def _scatter(
         axes.operand_batching_dims,
         axes.scatter_indices_batching_dims,
     )
-    placed = along(updates, {place: axis for axis, place in kept.items()}, shape)
+    placed = carry_axes(updates, {place: axis for axis, place in kept.items()}, shape)
     return _entrywise(params, shape, operand, placed, everything_mixed(params, shape, indices))
 
 
 RULES: dict[str, Rule] = {
-    "broadcast_in_dim": lambda p, shape, x: along(
+    "broadcast_in_dim": lambda p, shape, x: carry_axes(
         x, dict(enumerate(p["broadcast_dimensions"])), shape
     ),
     "concatenate": lambda p, shape, *parts: np.concatenate(parts, p["dimension"]),

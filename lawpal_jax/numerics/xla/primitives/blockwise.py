@@ -20,7 +20,7 @@ def product(left: Array, right: Array) -> Array:
     return _product_p.bind(left, right)
 
 
-def _by_library(left: Array, right: Array) -> Array:
+def _by_einsum(left: Array, right: Array) -> Array:
     return jnp.einsum("...ikb,...jkb->...ijb", left, right, precision="highest")
 
 
@@ -35,15 +35,15 @@ def _as_sum(left: Array, right: Array) -> Array:
 def _on_cpu(left: Array, right: Array) -> Array:
     """The sum stays a call. Otherwise XLA would compute it again for everything that reads it."""
     if not 0 < left.shape[-2] <= _LONGEST_UNROLLED:
-        return _by_library(left, right)
+        return _by_einsum(left, right)
     return set_xla_metadata(_as_sum(left, right), inlineable="false")
 
 
-def _shape(left: Array, right: Array) -> object:
+def _abstract_eval(left: Array, right: Array) -> object:
     return left.update(shape=(*left.shape[:-2], right.shape[-3], left.shape[-1]), weak_type=False)  # type: ignore[attr-defined]
 
 
-def _flipped(matrices: Array) -> Array:
+def _transpose_blocks(matrices: Array) -> Array:
     return jnp.swapaxes(matrices, -3, -2)
 
 
@@ -51,8 +51,8 @@ def _transpose(cotangent: Array, left: Array, right: Array) -> list[Array | None
     if type(cotangent) is ad.Zero:
         return [None, None]
     if ad.is_undefined_primal(left):
-        return [product(cotangent, _flipped(right)), None]
-    return [None, product(_flipped(cotangent), _flipped(left))]
+        return [product(cotangent, _transpose_blocks(right)), None]
+    return [None, product(_transpose_blocks(cotangent), _transpose_blocks(left))]
 
 
 def _batch(args: tuple[Array, Array], axes: tuple[int | None, int | None]) -> tuple[Array, int]:
@@ -64,14 +64,14 @@ def _batch(args: tuple[Array, Array], axes: tuple[int | None, int | None]) -> tu
     return product(*(jnp.broadcast_to(x, (size, *x.shape[1:])) for x in (left, right))), 0
 
 
-_product_p.def_impl(_by_library)
-_product_p.def_abstract_eval(_shape)
-mlir.register_lowering(_product_p, mlir.lower_fun(_by_library, multiple_results=False))
+_product_p.def_impl(_by_einsum)
+_product_p.def_abstract_eval(_abstract_eval)
+mlir.register_lowering(_product_p, mlir.lower_fun(_by_einsum, multiple_results=False))
 mlir.register_lowering(_product_p, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
 ad.defjvp(
     _product_p,
-    lambda change, _, right: product(change, right),
-    lambda change, left, _: product(left, change),
+    lambda tangent, _, right: product(tangent, right),
+    lambda tangent, left, _: product(left, tangent),
 )
 ad.primitive_transposes[_product_p] = _transpose
 batching.primitive_batchers[_product_p] = _batch

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lawpal_jax.numerics.xla.jaxprs import jvp_in_moving
+from lawpal_jax.numerics.xla.jaxprs import jvp_skipping_zeros
 
 Forward = Callable[[Sequence[Array], Sequence[Array]], Array]
 Transposed = Callable[[Sequence[Array], Array], Sequence[Array]]
@@ -39,17 +39,18 @@ def _apply(*args: Array, forward: Forward, count: int, **_: object) -> Array:
 def _transpose(
     cotangent: Array, *args: Array, transposed: Transposed, count: int, **_: object
 ) -> list[Array | None]:
-    pulled = transposed(args[:count], ad.instantiate_zeros(cotangent))
+    input_cotangents = transposed(args[:count], ad.instantiate_zeros(cotangent))
     wanted = map(ad.is_undefined_primal, args[count:])
     return [None] * count + [
-        own if is_wanted else None for own, is_wanted in zip(pulled, wanted, strict=True)
+        value if is_wanted else None
+        for value, is_wanted in zip(input_cotangents, wanted, strict=True)
     ]
 
 
 def _differentiate(
     primals: Sequence[Array], tangents: Sequence[Array], **params: Any
 ) -> tuple[Array, Array]:
-    return jvp_in_moving(partial(_apply, **params), primals, tangents)
+    return jvp_skipping_zeros(partial(_apply, **params), primals, tangents)
 
 
 def _batch(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:

@@ -21,24 +21,24 @@ Axes = frozenset[str]
 _mark_p = Primitive("lawpal_mark")
 
 
-def _marked(aval: ShapedArray, *, before: Axes, after: Axes) -> ShapedArray:
+def _abstract_eval(aval: ShapedArray, *, before: Axes, after: Axes) -> ShapedArray:
     return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=after))
 
 
 def as_if_invariant(
     function: Callable[..., PyTree], args: PyTree, axes: Axes, axes_of: Callable[[Array], Axes]
 ) -> PyTree:
-    def hidden(leaf: Array) -> Array:
+    def remove_mark(leaf: Array) -> Array:
         # The cast's transpose sums the devices' gradients of a value that they share.
         if missing := axes - axes_of(leaf):
             leaf = jax.lax.pcast(leaf, tuple(sorted(missing)), to="varying")
         return _mark_p.bind(leaf, before=axes, after=frozenset())
 
-    results = function(*jax.tree.map(hidden, args))
+    results = function(*jax.tree.map(remove_mark, args))
     return jax.tree.map(partial(_mark_p.bind, before=frozenset(), after=axes), results)
 
 
-_mark_p.def_abstract_eval(_marked)
+_mark_p.def_abstract_eval(_abstract_eval)
 mlir.register_lowering(_mark_p, lambda context, value, **_: [value])
 ad.deflinear2(
     _mark_p, lambda value, _, before, after: [_mark_p.bind(value, before=after, after=before)]

@@ -20,13 +20,13 @@ _REDUCTIONS = {
 }
 
 
-def boxed(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
+def node_array(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(nodes, object, len(nodes)).reshape(shape)
 
 
-def each(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
+def map_nodes(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
     entries = np.broadcast(*arrays)
-    return boxed([function(*own) for own in entries], entries.shape)
+    return node_array([function(*nodes) for nodes in entries], entries.shape)
 
 
 def _broadcast(params: Params, array: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def _broadcast(params: Params, array: np.ndarray) -> np.ndarray:
     return np.broadcast_to(array.reshape(shape), params["shape"])
 
 
-def window(params: Params) -> tuple[slice, ...]:
+def slices_of(params: Params) -> tuple[slice, ...]:
     strides = params["strides"] or [1] * len(params["start_indices"])
     return tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
 
@@ -51,14 +51,14 @@ def _pad(params: Params, array: np.ndarray, filler: np.ndarray) -> np.ndarray:
     return array
 
 
-MOVES: dict[str, Callable[..., Any]] = {
+REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda p, *arrays: np.concatenate(arrays, p["dimension"]),
     "copy": lambda p, array: array,
     "pad": _pad,
     "reshape": lambda p, a: a.transpose(p["dimensions"] or range(a.ndim)).reshape(p["new_sizes"]),
     "rev": lambda p, array: np.flip(array, p["dimensions"]),
-    "slice": lambda p, array: array[(*window(p), ...)],
+    "slice": lambda p, array: array[(*slices_of(p), ...)],
     "split": lambda p, array: np.split(array, np.cumsum(p["sizes"])[:-1], p["axis"]),
     "squeeze": lambda p, array: array.squeeze(p["dimensions"]),
     "stack": lambda p, *arrays: np.stack(arrays, p["axis"]),
@@ -68,22 +68,22 @@ MOVES: dict[str, Callable[..., Any]] = {
 }
 
 
-def _balanced(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
+def _reduce_pairwise(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
     """Pairwise, since a filter's loop waits on latency."""
     if len(nodes) <= 3:
         return reduce(combine, nodes)
     half = len(nodes) // 2
-    return combine(_balanced(combine, nodes[:half]), _balanced(combine, nodes[half:]))
+    return combine(_reduce_pairwise(combine, nodes[:half]), _reduce_pairwise(combine, nodes[half:]))
 
 
-def _arranged(array: np.ndarray, *groups: Sequence[int]) -> np.ndarray:
+def _group_axes(array: np.ndarray, *groups: Sequence[int]) -> np.ndarray:
     """One axis for the axes in no group, and then one for each group."""
     free = [axis for axis in range(array.ndim) if not any(axis in group for group in groups)]
     sizes = [math.prod(array.shape[axis] for axis in group) for group in (free, *groups)]
     return array.transpose([axis for group in (free, *groups) for axis in group]).reshape(sizes)
 
 
-def combined(
+def reduce_or_contract(
     graph: Graph,
     apply: Callable[..., Node],
     name: str,
@@ -94,21 +94,25 @@ def combined(
     """The entries of a reduction or a matrix product, or None for another operation."""
     if name in _REDUCTIONS:
         op, neutral = _REDUCTIONS[name]
-        rows = _arranged(arrays[0], params["axes"])
+        rows = _group_axes(arrays[0], params["axes"])
         if not rows.shape[1]:
             return [graph.constant(neutral, dtype)] * len(rows)
-        return [_balanced(partial(apply, op), row) for row in rows]
+        return [_reduce_pairwise(partial(apply, op), row) for row in rows]
     if name != "dot_general":
         return None
     contracted, batch = params["dimension_numbers"]
     left, right = (
-        each(lambda node: graph.convert(node, dtype), _arranged(*own)).swapaxes(0, 1)
-        for own in zip(arrays, batch, contracted, strict=True)
+        map_nodes(lambda node: graph.convert(node, dtype), _group_axes(*operand_and_axes)).swapaxes(
+            0, 1
+        )
+        for operand_and_axes in zip(arrays, batch, contracted, strict=True)
     )
 
-    def inner(row: np.ndarray, column: np.ndarray) -> Node:
+    def inner_product(row: np.ndarray, column: np.ndarray) -> Node:
         products = (apply("mul", a, b) for a, b in zip(row, column, strict=True))
         terms = [product for product in products if not product.equals(0)]
-        return _balanced(partial(apply, "add"), terms or [graph.constant(0, dtype)])
+        return _reduce_pairwise(partial(apply, "add"), terms or [graph.constant(0, dtype)])
 
-    return [inner(row, col) for a, b in zip(left, right, strict=True) for row in a for col in b]
+    return [
+        inner_product(row, col) for a, b in zip(left, right, strict=True) for row in a for col in b
+    ]

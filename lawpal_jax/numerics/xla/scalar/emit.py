@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from lawpal_jax.numerics.xla.scalar.graph import Node, reachable
 
-_RENAMED = {"and": "bitwise_and", "or": "bitwise_or", "not": "bitwise_not", "select": "select_n"}
+_LAX_NAMES = {"and": "bitwise_and", "or": "bitwise_or", "not": "bitwise_not", "select": "select_n"}
 _ALIASES = ("stop", "custom")
 # Fewer operations than this gain nothing from being a block in registers.
-_LEAST_BLOCK = 10
+_LEAST_FOR_BLOCK = 10
 # In bytes. From JAX 0.12.2, XLA takes an operation whose arrays come to 256 KiB to be worth a
 # thread, even if it reads one entry of each. It then runs the loop operation by operation, five to
 # ten times slower. So two tables must stay under that. Earlier releases are faster with few tables.
@@ -38,7 +38,7 @@ def _as_array(value: Array | _Column) -> Array:
     return value.table[..., value.number] if isinstance(value, _Column) else value
 
 
-def _needs(node: Node) -> Iterable[Node]:
+def _dependencies(node: Node) -> Iterable[Node]:
     if node.op in ("final", "history"):
         return node.args[0], node.detail
     if node.op == "variable":
@@ -47,14 +47,14 @@ def _needs(node: Node) -> Iterable[Node]:
 
 
 def call_opaque(node: Node, args: Sequence[Any]) -> list[Array]:
-    supply, arrays = iter(args), []
+    remaining, arrays = iter(args), []
     for shape in node.detail.shapes:
-        own = list(islice(supply, math.prod(shape or ())))
-        arrays.append(own[0] if shape is None else jnp.stack(own).reshape(shape))
+        entries = list(islice(remaining, math.prod(shape or ())))
+        arrays.append(entries[0] if shape is None else jnp.stack(entries).reshape(shape))
     return node.detail.function(*arrays)
 
 
-def _in_stages(nodes: Sequence[Node]) -> list[tuple[bool, list[Node]]]:
+def _split_into_stages(nodes: Sequence[Node]) -> list[tuple[bool, list[Node]]]:
     """Gather arithmetic into as few stretches as the other operations allow."""
     stage, stages = dict[Node, int](), dict[int, list[Node]]()
     for node in nodes:
@@ -63,7 +63,7 @@ def _in_stages(nodes: Sequence[Node]) -> list[tuple[bool, list[Node]]]:
             if node.op == "variable"
             else node.args
             if node.op in ("loop", "final", "history")
-            else _needs(node)
+            else _dependencies(node)
         )
         number = max((stage.get(arg, 0) for arg in needs), default=0)
         if node.op not in _ALIASES:
@@ -81,23 +81,23 @@ def _in_registers(
     XLA compiles such a body as it stands. Anywhere else it repeats shared work in each fusion, and
     takes twice as long to run and to compile.
     """
-    count, held = len(inputs), {*dtypes, *(value.dtype for value in inputs)}
-    if sum(jnp.issubdtype(dtype, jnp.floating) for dtype in held) > 1:
+    count, all_dtypes = len(inputs), {*dtypes, *(value.dtype for value in inputs)}
+    if sum(jnp.issubdtype(dtype, jnp.floating) for dtype in all_dtypes) > 1:
         return compute(inputs)  # XLA refuses a reduction over floats of two precisions.
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> tuple[Array, ...]:
         pairs = zip(left[1 : count + 1], right[1:], strict=False)
-        given = [lax.select(left[0], own, other) for own, other in pairs]
-        return lax.bitwise_or(left[0], right[0]), *given, *compute(given)
+        selected = [lax.select(left[0], on_left, on_right) for on_left, on_right in pairs]
+        return lax.bitwise_or(left[0], right[0]), *selected, *compute(selected)
 
-    first: tuple[Any, ...] = (np.True_, *inputs, *(np.zeros((), dtype) for dtype in dtypes))
-    nothing = {dtype: lax.full((2,), 0, dtype) for dtype in dict.fromkeys(v.dtype for v in first)}
-    reduced = lax.reduce(tuple(nothing[value.dtype] for value in first), first, combine, (0,))
+    initial: tuple[Any, ...] = (np.True_, *inputs, *(np.zeros((), dtype) for dtype in dtypes))
+    zeros = {dtype: lax.full((2,), 0, dtype) for dtype in dict.fromkeys(v.dtype for v in initial)}
+    reduced = lax.reduce(tuple(zeros[value.dtype] for value in initial), initial, combine, (0,))
     # StableHLO takes exponential time to prune a reduction's unused results, so all are used.
     return lax.optimization_barrier(reduced)[count + 1 :]
 
 
-def _computed(node: Node, known: Mapping[Node, Any]) -> Any:
+def _emit_node(node: Node, known: Mapping[Node, Any]) -> Any:
     if node.op in _ALIASES:
         return known[node.args[0]]
     args = [known[arg] for arg in node.args]
@@ -125,19 +125,19 @@ def _computed(node: Node, known: Mapping[Node, Any]) -> Any:
             return lax.reshape(lax.slice(args[0][number], (row, entry), (row + 1, entry + 1)), ())
         case "final" | "history":
             return args[0][node.op, node.detail]
-    return getattr(lax, _RENAMED.get(node.op, node.op))(*args)
+    return getattr(lax, _LAX_NAMES.get(node.op, node.op))(*args)
 
 
 class Program:
     def __init__(self, outputs: Sequence[Node]) -> None:
         self.outputs, self.levels = outputs, dict[int, list[Node]]()
         self.recorded: dict[Node, list[Node]] = {}
-        live = reachable(outputs, _needs)
+        live = reachable(outputs, _dependencies)
         self.users: dict[Node, set[Node | None]] = {node: set() for node in live}
         for node in outputs:
             self.users[node].add(None)
         for node in live:
-            for needed in _needs(node):
+            for needed in _dependencies(node):
                 self.users[needed].add(node)
             self.levels.setdefault(node.level, []).append(node)
             if node.op == "history":
@@ -145,64 +145,66 @@ class Program:
         self.size = sum(node.op not in (*_ALIASES, "constant") for node in live)
 
     def __call__(self, inputs: Mapping[Node, Array]) -> list[Array]:
-        known = self._level(0, dict(inputs), 1)
+        known = self._emit_level(0, dict(inputs), 1)
         return [_as_array(known[node]) for node in self.outputs]
 
-    def _level(self, level: int, known: dict[Node, Any], repeats: int) -> dict[Node, Any]:
+    def _emit_level(self, level: int, known: dict[Node, Any], repeats: int) -> dict[Node, Any]:
         """``repeats`` is how often the loops around this level run it."""
-        for is_arithmetic, nodes in _in_stages(self.levels.get(level, [])):
-            if is_arithmetic and len(nodes) > _LEAST_BLOCK:
-                known |= self._block(nodes, known)
+        for is_arithmetic, nodes in _split_into_stages(self.levels.get(level, [])):
+            if is_arithmetic and len(nodes) > _LEAST_FOR_BLOCK:
+                known |= self._emit_block(nodes, known)
                 continue
             for node in nodes:
                 if node.op == "loop":
-                    known[node] = self._loop(node, known, repeats * node.detail.length)
+                    known[node] = self._emit_loop(node, known, repeats * node.detail.length)
                 elif node not in known:
-                    known[node] = _computed(node, known)
+                    known[node] = _emit_node(node, known)
         return known
 
-    def _block(self, nodes: list[Node], known: Mapping[Node, Any]) -> dict[Node, Array]:
+    def _emit_block(self, nodes: list[Node], known: Mapping[Node, Any]) -> dict[Node, Array]:
         inside = set(nodes)
-        read = dict.fromkeys(arg for node in nodes for arg in _needs(node) if arg not in inside)
+        read = dict.fromkeys(
+            arg for node in nodes for arg in _dependencies(node) if arg not in inside
+        )
         inputs = [node for node in read if node.op != "constant"]
         outputs = [node for node in nodes if not self.users[node] <= inside]
 
         def compute(values: Sequence[Array]) -> list[Array]:
-            own = {n: n.detail for n in read if n.op == "constant"} | dict(
+            local = {n: n.detail for n in read if n.op == "constant"} | dict(
                 zip(inputs, values, strict=True)
             )
             for node in nodes:
-                own[node] = _computed(node, own)
-            return [own[node] for node in outputs]
+                local[node] = _emit_node(node, local)
+            return [local[node] for node in outputs]
 
         results = _in_registers(compute, [known[n] for n in inputs], [n.dtype for n in outputs])
         return dict(zip(outputs, results, strict=True))
 
-    def _loop(
+    def _emit_loop(
         self, node: Node, outside: dict[Node, Any], repeats: int
     ) -> dict[tuple[str, Node], Any]:
         loop, recorded = node.detail, self.recorded.get(node, [])
-        carried = [own for own in self.levels.get(loop.level, []) if own.op == "variable"]
+        carried = [inner for inner in self.levels.get(loop.level, []) if inner.op == "variable"]
 
         places: dict[Node, tuple[int, int | None]] = {}
 
         def body(carry: list[Array], _: None) -> tuple[list[Array], list[Array]]:
-            given = dict(zip([loop.index, *carried], carry, strict=True))
-            known = self._level(loop.level, outside | given, repeats)
+            carried_values = dict(zip([loop.index, *carried], carry, strict=True))
+            known = self._emit_level(loop.level, outside | carried_values, repeats)
             index = lax.add(carry[0], np.int32(-1 if loop.is_reversed else 1))
-            rows = _in_rows({node: known[node] for node in recorded}, places, repeats)
+            rows = _pack_recorded({node: known[node] for node in recorded}, places, repeats)
             return [index, *(known[loop.nexts[variable]] for variable in carried)], rows
 
         first = np.int32(loop.length - 1 if loop.is_reversed else 0)
         firsts: list[Any] = [first, *(outside[loop.firsts[variable]] for variable in carried)]
         (_, *finals), tables = lax.scan(body, firsts, length=loop.length)
-        return {("final", own): value for own, value in zip(carried, finals, strict=True)} | {
-            ("history", own): tables[row] if number is None else _Column(tables[row], number)
-            for own, (row, number) in places.items()
+        return {("final", inner): value for inner, value in zip(carried, finals, strict=True)} | {
+            ("history", inner): tables[row] if number is None else _Column(tables[row], number)
+            for inner, (row, number) in places.items()
         }
 
 
-def _in_rows(
+def _pack_recorded(
     values: Mapping[Node, Any], places: dict[Node, tuple[int, int | None]], repeats: int
 ) -> list[Array]:
     """What one iteration records, as few arrays. ``places`` gets each value's array and column."""

@@ -76,14 +76,14 @@ class Loop:
 
 def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]]) -> list[Node]:
     """The roots and all that ``follow`` leads to, in order."""
-    found = dict.fromkeys(roots)
-    pending = list(found)
+    visited = dict.fromkeys(roots)
+    pending = list(visited)
     while pending:
         for node in follow(pending.pop()):
-            if node not in found:
-                found[node] = None
+            if node not in visited:
+                visited[node] = None
                 pending.append(node)
-    return sorted(found, key=lambda node: node.order)
+    return sorted(visited, key=lambda node: node.order)
 
 
 def _converts_alike(number: Any, dtype: np.dtype) -> bool:
@@ -108,14 +108,14 @@ class Graph:
         shape: tuple[int, ...] = (),
     ) -> Node:
         key = op, tuple(args), detail, dtype
-        if (found := self._known.get(key)) is None:
+        if (node := self._known.get(key)) is None:
             if len(self._known) > _MOST_NODES:
                 raise UnsuitedError
             level = max((arg.level for arg in args), default=0)
             is_active = op != "stop" and dtype.kind == "f" and any(a.is_active for a in args)
-            found = Node(op, key[1], detail, dtype, shape, next(self._orders), level, is_active)
-            self._known[key] = found
-        return found
+            node = Node(op, key[1], detail, dtype, shape, next(self._orders), level, is_active)
+            self._known[key] = node
+        return node
 
     def leaf(
         self, op: str, like: Any, detail: object = None, level: int = 0, is_active: bool = False
@@ -135,15 +135,15 @@ class Graph:
     def apply(self, op: str, *args: Node) -> Node:
         """One of the operations in ``FOLDED``."""
         dtype = np.dtype(bool) if op in _COMPARISONS else args[0].dtype
-        is_whole_division = op == "div" and dtype.kind != "f"  # NumPy rounds it another way.
-        if args[0].op == args[-1].op == "constant" and not is_whole_division:
+        is_integer_division = op == "div" and dtype.kind != "f"  # NumPy rounds it another way.
+        if args[0].op == args[-1].op == "constant" and not is_integer_division:
             with np.errstate(all="ignore"):
                 return self.constant(FOLDED[op](*(arg.detail for arg in args)), dtype)
         if op in _COMMUTING:
             args = tuple(sorted(args, key=lambda arg: (arg.op == "constant", arg.order)))
-        return self._simplified(op, args[0], args[-1]) or self.node(op, args, None, dtype)
+        return self._simplify(op, args[0], args[-1]) or self.node(op, args, None, dtype)
 
-    def _simplified(self, op: str, a: Node, b: Node) -> Node | None:
+    def _simplify(self, op: str, a: Node, b: Node) -> Node | None:
         """Signs move outwards, where sums absorb them."""
         if op == "neg":
             return a.args[0] if a.op == "neg" else None

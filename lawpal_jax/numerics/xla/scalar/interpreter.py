@@ -14,13 +14,19 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from lawpal_jax.numerics.xla.jaxprs import (
     ancestors,
-    of_some,
-    run_part,
+    as_function_of,
+    distinct_variables,
+    run_equations,
     scan_sections,
-    variables,
     with_nested,
 )
-from lawpal_jax.numerics.xla.scalar.arrays import MOVES, boxed, combined, each, window
+from lawpal_jax.numerics.xla.scalar.arrays import (
+    REARRANGEMENTS,
+    map_nodes,
+    node_array,
+    reduce_or_contract,
+    slices_of,
+)
 from lawpal_jax.numerics.xla.scalar.graph import FOLDED, Graph, Node, UnsuitedError
 from lawpal_jax.numerics.xla.tested import TESTED, operation_name
 from lawpal_jax.numerics.xla.user_code import is_backward_pass, is_user_code
@@ -29,8 +35,8 @@ Value = np.ndarray | Node
 """An array of scalar nodes, or one node for a table with a row for each step."""
 Equation = Any
 """JAX's own types for its equations say too little of their shapes."""
-_LARGEST_ARRAY, _MOST_SLOPES = 2000, 24
-_LINEAR = frozenset({"add", "sub", "neg", "mul", "div"})
+_LARGEST_ARRAY, _MOST_OPAQUE_DERIVATIVES = 2000, 24
+_ARITHMETIC = frozenset({"add", "sub", "neg", "mul", "div"})
 # These join the arithmetic in registers. lgamma cannot: from JAX 0.12 it is a call to a library,
 # and XLA aborts the process on finding one there.
 _ELEMENTWISE = frozenset(
@@ -40,7 +46,7 @@ _ELEMENTWISE = frozenset(
 )
 _CALLS = frozenset({"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"})
 # At a tie, JAX shares the derivative among the equals. Our own code takes the cheaper first.
-_TYING = frozenset({"max", "min", "reduce_max", "reduce_min"})
+_EXTREMA = frozenset({"max", "min", "reduce_max", "reduce_min"})
 
 
 @dataclass(eq=False)
@@ -52,14 +58,14 @@ class Opaque:
     """Of each input, or None for a constant array, which is one argument."""
 
 
-def _opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
+def _jaxpr_and_consts(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
 def _as_function(jaxpr: Jaxpr, equation: Equation) -> Callable[..., list[Array]]:
     """The equation, as a function of its distinct variables."""
-    inputs = variables(equation.invars)
-    return lambda *args: run_part(
+    inputs = distinct_variables(equation.invars)
+    return lambda *args: run_equations(
         jaxpr, [equation], dict(zip(inputs, args, strict=True)), equation.outvars
     )
 
@@ -70,18 +76,18 @@ class Interpreter:
         self._memo: dict[Hashable, Any] = {}
         self._in_user_code = False
 
-    def _once(self, key: Hashable, build: Callable[[], Any]) -> Any:
+    def _memoised(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self._memo:
             self._memo[key] = build()
         return self._memo[key]
 
     def constants(self, value: Any) -> Value:
-        if not _is_plain(getattr(value, "dtype", np.dtype(float))):
+        if not _is_supported_dtype(getattr(value, "dtype", np.dtype(float))):
             raise UnsuitedError
         array = np.asarray(value)
         if array.size > _LARGEST_ARRAY:
             return self.graph.constant(array)
-        return boxed([self.graph.constant(entry) for entry in array.flat], array.shape)
+        return node_array([self.graph.constant(entry) for entry in array.flat], array.shape)
 
     def entries(self, value: Value, rows: Sequence[slice] | None = None) -> np.ndarray:
         """A table's scalars, or those in a window of it."""
@@ -96,10 +102,10 @@ class Interpreter:
             raise UnsuitedError
         places = (map(range.__getitem__, spans, place) for place in np.ndindex(shape))
         take = partial(self.graph.take, value) if shape else lambda: value
-        return boxed([take(*map(self.graph.index, place)) for place in places], shape)
+        return node_array([take(*map(self.graph.index, place)) for place in places], shape)
 
     def run(self, program: ClosedJaxpr | Jaxpr, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr, consts = _opened(program)
+        jaxpr, consts = _jaxpr_and_consts(program)
         known: dict[Any, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
         known |= zip(jaxpr.constvars, map(self.constants, consts), strict=True)
 
@@ -108,14 +114,14 @@ class Interpreter:
                 return self.constants(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
             return known[atom]
 
-        for equation in self._once(jaxpr, lambda: _checked(jaxpr)):
-            with self._within(equation):
-                results = self._equation(jaxpr, equation, [read(a) for a in equation.invars])
+        for equation in self._memoised(jaxpr, lambda: _live_equations(jaxpr)):
+            with self._tracking_user_code(equation):
+                results = self._run_equation(jaxpr, equation, [read(a) for a in equation.invars])
             known |= zip(equation.outvars, results, strict=True)
         return [read(atom) for atom in jaxpr.outvars]
 
     @contextmanager
-    def _within(self, equation: Equation) -> Iterator[None]:
+    def _tracking_user_code(self, equation: Equation) -> Iterator[None]:
         """Keep track of whose code an equation is, down through its calls."""
         outside = self._in_user_code, self.graph.keeps_nan
         if is_user_code(equation):
@@ -126,26 +132,28 @@ class Interpreter:
         finally:
             self._in_user_code, self.graph.keeps_nan = outside
 
-    def _equation(self, jaxpr: Jaxpr, equation: Equation, values: list[Value]) -> Sequence[Value]:
+    def _run_equation(
+        self, jaxpr: Jaxpr, equation: Equation, values: list[Value]
+    ) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
         if name == "scan" and not (params["reverse"] or self._in_user_code):
-            return self._scan(equation, values)
+            return self._run_scan(equation, values)
         if name == "slice" and isinstance(values[0], Node):
-            return [self.entries(values[0], window(params))]
+            return [self.entries(values[0], slices_of(params))]
         arrays = [self.entries(value) for value in values]
-        if name in MOVES:
-            moved = MOVES[name](params, *arrays)
-            return moved if equation.primitive.multiple_results else [moved]
+        if name in REARRANGEMENTS:
+            rearranged = REARRANGEMENTS[name](params, *arrays)
+            return rearranged if equation.primitive.multiple_results else [rearranged]
         if name == "jit" and params["name"] == "kept_whole":
-            return self._opaque(jaxpr, equation, arrays)
+            return self._run_opaque(jaxpr, equation, arrays)
         is_active = any(node.is_active for array in arrays for node in array.flat)
-        if is_active and (name == "custom_jvp_call" or (self._in_user_code and name in _TYING)):
-            return self._by_rule(jaxpr, equation, arrays)
+        if is_active and (name == "custom_jvp_call" or (self._in_user_code and name in _EXTREMA)):
+            return self._with_jax_derivative(jaxpr, equation, arrays)
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], arrays)
         result = equation.outvars[0].aval
         if (function := self._elementwise(equation)) is not None:
-            return [each(function, *arrays)]
+            return [map_nodes(function, *arrays)]
         if name == "iota":
             return [self.constants(np.indices(result.shape, result.dtype)[params["dimension"]])]
         if (
@@ -157,33 +165,33 @@ class Interpreter:
                 [a.item().detail for a in arrays[1:]], 0, np.subtract(arrays[0].shape, result.shape)
             )
             return [arrays[0][tuple(map(slice, starts, starts + result.shape))]]
-        nodes = combined(self.graph, self._apply, name, params, arrays, result.dtype)
+        nodes = reduce_or_contract(self.graph, self._apply, name, params, arrays, result.dtype)
         if nodes is not None:
-            return [boxed(nodes, result.shape)]
+            return [node_array(nodes, result.shape)]
         if name in _ELEMENTWISE:
-            return self._by_rule(jaxpr, equation, arrays)
-        has_slopes = is_active and any(var.aval.dtype.kind == "f" for var in equation.outvars)
-        if has_slopes and (name == "scan" or operation_name(equation) not in TESTED):
+            return self._with_jax_derivative(jaxpr, equation, arrays)
+        needs_derivative = is_active and any(var.aval.dtype.kind == "f" for var in equation.outvars)
+        if needs_derivative and (name == "scan" or operation_name(equation) not in TESTED):
             raise UnsuitedError
-        return self._opaque(jaxpr, equation, arrays)
+        return self._run_opaque(jaxpr, equation, arrays)
 
     def _apply(self, op: str, *args: Node) -> Node:
         """An operation of the graph, with its derivative if it is not plain arithmetic."""
         graph = self.graph
-        if op in _LINEAR or not (args[0].is_active or args[-1].is_active):
+        if op in _ARITHMETIC or not (args[0].is_active or args[-1].is_active):
             return graph.apply(op, *args)
-        (x, y), still = (args[0], args[-1]), [graph.stop(arg) for arg in args]
-        value = graph.apply(op, *still)
+        (x, y), stopped = (args[0], args[-1]), [graph.stop(arg) for arg in args]
+        value = graph.apply(op, *stopped)
         if op in ("max", "min"):
-            linear = graph.select(graph.apply("ge" if op == "max" else "le", *still), y, x)
+            linear = graph.select(graph.apply("ge" if op == "max" else "le", *stopped), y, x)
         elif op == "abs":
-            is_positive = graph.apply("ge", still[0], graph.constant(0, x.dtype))
+            is_positive = graph.apply("ge", stopped[0], graph.constant(0, x.dtype))
             linear = graph.select(is_positive, graph.apply("neg", x), x)
         elif op == "exp":
             linear = graph.apply("mul", x, value)
         elif op in ("log", "sqrt"):
             linear = graph.apply(
-                "div", x, still[0] if op == "log" else graph.apply("add", value, value)
+                "div", x, stopped[0] if op == "log" else graph.apply("add", value, value)
             )
         else:
             return value
@@ -209,45 +217,49 @@ class Interpreter:
             return lambda node: graph.convert(node, dtype)
         return graph.stop if name == "stop_gradient" else None
 
-    def _by_rule(
+    def _with_jax_derivative(
         self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]
     ) -> Sequence[Value]:
         """Use JAX's own derivative, with the inputs as their own tangents: see ``Graph.custom``."""
-        graph, given = self.graph, _by_variable(equation, arrays)
-        moving = tuple(
-            i for i, own in enumerate(given.values()) if any(n.is_active for n in own.flat)
+        graph, operands = self.graph, _by_variable(equation, arrays)
+        argnums = tuple(
+            i for i, array in enumerate(operands.values()) if any(n.is_active for n in array.flat)
         )
-        if not moving:
+        if not argnums:
             detail = equation.primitive, tuple(equation.params.items())
             dtype = equation.outvars[0].aval.dtype
-            return [each(lambda *args: graph.node("primitive", args, detail, dtype), *arrays)]
+            return [map_nodes(lambda *args: graph.node("primitive", args, detail, dtype), *arrays)]
 
         def with_tangents(primals: list[Array], tangents: list[Array]) -> list[tuple[Array, Array]]:
-            function = of_some(_as_function(jaxpr, equation), primals, moving)
-            pairs = zip(*jax.jvp(function, [primals[i] for i in moving], tangents), strict=True)
+            function = as_function_of(_as_function(jaxpr, equation), primals, argnums)
+            pairs = zip(*jax.jvp(function, [primals[i] for i in argnums], tangents), strict=True)
             return [(v, t if t.dtype == v.dtype else v) for v, t in pairs]
 
-        avals, values = [var.aval for var in given], list(given.values())
-        rule = self._once(
-            (equation, moving),
-            lambda: jax.make_jaxpr(with_tangents)(avals, [avals[i] for i in moving]),
+        avals, values = [var.aval for var in operands], list(operands.values())
+        rule = self._memoised(
+            (equation, argnums),
+            lambda: jax.make_jaxpr(with_tangents)(avals, [avals[i] for i in argnums]),
         )
-        found = self.run(
-            rule, [*(each(graph.stop, v) for v in values), *(values[i] for i in moving)]
+        results = self.run(
+            rule, [*(map_nodes(graph.stop, v) for v in values), *(values[i] for i in argnums)]
         )
         return [
-            each(graph.custom, *map(self.entries, found[i : i + 2]))
-            for i in range(0, len(found), 2)
+            map_nodes(graph.custom, *map(self.entries, results[i : i + 2]))
+            for i in range(0, len(results), 2)
         ]
 
-    def _opaque(self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]) -> list[Value]:
-        graph, given = self.graph, list(_by_variable(equation, arrays).values())
-        moving = tuple(i for i, own in enumerate(given) if any(n.is_active for n in own.flat))
-        varied = [node for index in moving for node in given[index].flat]
-        if len(varied) > _MOST_SLOPES:
+    def _run_opaque(
+        self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]
+    ) -> list[Value]:
+        graph, operands = self.graph, list(_by_variable(equation, arrays).values())
+        argnums = tuple(
+            i for i, operand in enumerate(operands) if any(n.is_active for n in operand.flat)
+        )
+        varied = [node for index in argnums for node in operands[index].flat]
+        if len(varied) > _MOST_OPAQUE_DERIVATIVES:
             raise UnsuitedError
         args, shapes = [], list[tuple[int, ...] | None]()
-        for var, array in zip(variables(equation.invars), given, strict=True):
+        for var, array in zip(distinct_variables(equation.invars), operands, strict=True):
             is_constant = all(node.op == "constant" for node in array.flat)
             shapes.append(None if is_constant else array.shape)
             if is_constant:
@@ -255,36 +267,40 @@ class Interpreter:
                 args.append(graph.constant(numbers, var.aval.dtype))
             else:
                 args += map(graph.stop, array.flat)
-        function = _with_slopes(_as_function(jaxpr, equation), moving)
-        opaque = self._once((equation, moving, tuple(shapes)), lambda: Opaque(function, shapes))
-        whole, results = graph.node("opaque", args, opaque, np.dtype(float)), list[Value]()
+        function = _with_jacobian(_as_function(jaxpr, equation), argnums)
+        opaque = self._memoised(
+            (equation, argnums, tuple(shapes)), lambda: Opaque(function, shapes)
+        )
+        opaque_node, results = graph.node("opaque", args, opaque, np.dtype(float)), list[Value]()
         for number, var in enumerate(equation.outvars):
             dtype, nodes = var.aval.dtype, []
             for entry in range(var.aval.size):
-                value, *slopes = (
-                    graph.node("part", (whole,), (number, row, entry), dtype)
+                value, *partials = (
+                    graph.node("part", (opaque_node,), (number, row, entry), dtype)
                     for row in range(1 + len(varied) * (dtype.kind == "f"))
                 )
                 linear = graph.constant(0, dtype)
-                for slope, node in zip(slopes, varied, strict=False):
+                for derivative, node in zip(partials, varied, strict=False):
                     linear = graph.apply(
-                        "add", linear, graph.apply("mul", slope, graph.convert(node, dtype))
+                        "add", linear, graph.apply("mul", derivative, graph.convert(node, dtype))
                     )
                 nodes.append(graph.custom(value, linear))
-            results.append(boxed(nodes, var.aval.shape))
+            results.append(node_array(nodes, var.aval.shape))
         return results
 
     def _row(self, value: Value, index: Node) -> np.ndarray:
         if isinstance(value, Node) and not value.is_active:
             return self.entries(self.graph.take(value, index))
         columns = self.entries(value).reshape(value.shape[0], -1).T
-        return boxed([self.graph.pick(index, list(column)) for column in columns], value.shape[1:])
+        return node_array(
+            [self.graph.pick(index, list(column)) for column in columns], value.shape[1:]
+        )
 
-    def _scan(self, equation: Equation, values: list[Value]) -> list[Value]:
+    def _run_scan(self, equation: Equation, values: list[Value]) -> list[Value]:
         """Carry only what varies. Entries start out taken for constant, or equal to others."""
         graph, params = self.graph, equation.params
-        fixed, end = scan_sections(params)
-        carry = [self.entries(value) for value in values[fixed:end]]
+        consts_end, carry_end = scan_sections(params)
+        carry = [self.entries(value) for value in values[consts_end:carry_end]]
         firsts = [node for array in carry for node in array.flat]
         # An enclosing loop comes here several times, and less is constant or equal each time.
         earlier = self._memo.get(equation, [(None, False)] * len(firsts))
@@ -293,22 +309,26 @@ class Interpreter:
             for (label, varies), first in zip(earlier, firsts, strict=True)
         ]
         while True:
-            loop, own = graph.open_loop(params["length"]), dict[Hashable, Node]()
+            loop, node_of_class = graph.open_loop(params["length"]), dict[Hashable, Node]()
             for key, first in zip(classes, firsts, strict=True):
-                if key not in own:
-                    own[key] = (
+                if key not in node_of_class:
+                    node_of_class[key] = (
                         graph.variable(loop, first, self.differentiating) if key[1] else first
                     )
-            before = [own[key] for key in classes]
-            rows = [self._row(value, loop.index) for value in values[end:]]
-            found = self.run(params["jaxpr"], [*values[:fixed], *_like(carry, before), *rows])
-            results = [self.entries(value) for value in found]
+            before = [node_of_class[key] for key in classes]
+            rows = [self._row(value, loop.index) for value in values[carry_end:]]
+            outputs = self.run(
+                params["jaxpr"], [*values[:consts_end], *_split_like(carry, before), *rows]
+            )
+            results = [self.entries(value) for value in outputs]
             after = [node for array in results[: len(carry)] for node in array.flat]
             refined: list[tuple[Hashable, bool]] = [
                 ((old, new), key[1] or new is not old)
                 for key, old, new in zip(classes, before, after, strict=True)
             ]
-            if len(set(refined)) == len(own) and [k[1] for k in refined] == [k[1] for k in classes]:
+            if len(set(refined)) == len(node_of_class) and [k[1] for k in refined] == [
+                k[1] for k in classes
+            ]:
                 break
             classes = refined
         self._memo[equation] = classes
@@ -316,36 +336,41 @@ class Interpreter:
             old: new for old, new in zip(before, after, strict=True) if old in loop.firsts
         }
         recorded = results[len(carry) :]
-        whole = graph.close_loop(loop, [node for array in recorded for node in array.flat])
-        finals = [graph.final(whole, node) if node in loop.firsts else node for node in before]
-        return [*_like(carry, finals), *(self._stacked(whole, array) for array in recorded)]
+        loop_node = graph.close_loop(loop, [node for array in recorded for node in array.flat])
+        finals = [graph.final(loop_node, node) if node in loop.firsts else node for node in before]
+        return [
+            *_split_like(carry, finals),
+            *(self._stack_iterations(loop_node, array) for array in recorded),
+        ]
 
-    def _stacked(self, loop: Node, array: np.ndarray) -> Value:
+    def _stack_iterations(self, loop: Node, array: np.ndarray) -> Value:
         length = loop.detail.length
         if not array.ndim and array.item().level == loop.detail.level:
             return self.graph.history(loop, array.item())
         columns = [
             self.entries(self.graph.history(loop, node))
             if node.level == loop.detail.level
-            else boxed([node] * length, (length,))
+            else node_array([node] * length, (length,))
             for node in array.flat
         ]
         return np.array(columns, object).T.reshape(length, *array.shape)
 
 
-def _is_plain(dtype: object) -> bool:
+def _is_supported_dtype(dtype: object) -> bool:
     """Complex numbers, random keys and floats that NumPy lacks are not."""
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
-def _checked(jaxpr: Any) -> list[Equation]:
+def _live_equations(jaxpr: Any) -> list[Equation]:
     """The equations that matter."""
     equations = ancestors(jaxpr.eqns, jaxpr.outvars)
     for equation in equations:
-        is_plain = all(_is_plain(getattr(var.aval, "dtype", None)) for var in equation.outvars)
+        is_supported = all(
+            _is_supported_dtype(getattr(var.aval, "dtype", None)) for var in equation.outvars
+        )
         # Slopes are found in forward mode, which a custom_vjp does not have.
         is_reverse_only = any("custom_vjp" in e.primitive.name for e in with_nested([equation]))
-        if equation.effects or is_reverse_only or not is_plain:
+        if equation.effects or is_reverse_only or not is_supported:
             raise UnsuitedError
         if equation.primitive.name != "scan" and any(
             v.aval.size > _LARGEST_ARRAY for v in equation.outvars
@@ -359,31 +384,33 @@ def _by_variable(equation: Equation, arrays: Sequence[np.ndarray]) -> dict[Any, 
     return {atom: array for atom, array in pairs if not isinstance(atom, Literal)}
 
 
-def _like(arrays: Sequence[np.ndarray], nodes: Sequence[Node]) -> list[np.ndarray]:
+def _split_like(arrays: Sequence[np.ndarray], nodes: Sequence[Node]) -> list[np.ndarray]:
     ends = np.cumsum([array.size for array in arrays], dtype=int)
-    return [boxed(nodes[e - a.size : e], a.shape) for a, e in zip(arrays, ends, strict=True)]
+    return [node_array(nodes[e - a.size : e], a.shape) for a, e in zip(arrays, ends, strict=True)]
 
 
-def _with_slopes(
-    function: Callable[..., list[Array]], moving: Sequence[int]
+def _with_jacobian(
+    function: Callable[..., list[Array]], argnums: Sequence[int]
 ) -> Callable[..., list[Array]]:
     """For each result, flattened: its value, and its slope in each entry of the moving inputs."""
 
-    def extended(*args: Array) -> list[Array]:
-        if not moving:
+    def values_and_jacobian(*args: Array) -> list[Array]:
+        if not argnums:
             return [value.reshape(1, -1) for value in function(*args)]
-        varied = [args[index] for index in moving]
+        varied = [args[index] for index in argnums]
         ends = np.cumsum([arg.size for arg in varied])
-        units = [
-            unit.reshape(-1, *arg.shape).astype(arg.dtype)
-            for unit, arg in zip(np.split(np.eye(ends[-1]), ends[:-1], 1), varied, strict=True)
+        basis = [
+            directions.reshape(-1, *arg.shape).astype(arg.dtype)
+            for directions, arg in zip(
+                np.split(np.eye(ends[-1]), ends[:-1], 1), varied, strict=True
+            )
         ]
-        values, linear = jax.linearize(of_some(function, args, moving), *varied)
+        values, linear = jax.linearize(as_function_of(function, args, argnums), *varied)
         return [
-            jnp.concatenate([value.reshape(1, -1), slopes.reshape(len(slopes), -1)])
+            jnp.concatenate([value.reshape(1, -1), jacobian.reshape(len(jacobian), -1)])
             if jnp.issubdtype(value.dtype, jnp.floating)
             else value.reshape(1, -1)
-            for value, slopes in zip(values, jax.vmap(linear)(*units), strict=True)
+            for value, jacobian in zip(values, jax.vmap(linear)(*basis), strict=True)
         ]
 
-    return extended
+    return values_and_jacobian

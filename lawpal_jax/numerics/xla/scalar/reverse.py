@@ -7,7 +7,7 @@ from lawpal_jax.numerics.xla.scalar.graph import Graph, Loop, Node, UnsuitedErro
 
 Read = Callable[[Node], Node]
 """A forward value, as the backward pass gets it."""
-Weights = dict[Node, Callable[[Node], Node]]
+RowAdjoints = dict[Node, Callable[[Node], Node]]
 """For nodes that a loop records: the adjoint of the row at an index."""
 
 # The backward pass computes a step again from these, which is cheaper than storing all of it.
@@ -16,19 +16,19 @@ _STORED = frozenset(
 )
 
 
-def _sources(node: Node) -> Iterable[Node]:
+def _adjoint_targets(node: Node) -> Iterable[Node]:
     """Where a node's adjoint goes."""
-    found: tuple[Node, ...]
+    sources: tuple[Node, ...]
     if node.op in ("final", "history"):
-        found = (node.args[0], node.detail)
+        sources = (node.args[0], node.detail)
     elif node.op == "variable":
-        found = (node.detail.firsts[node], node.detail.nexts[node])
+        sources = (node.detail.firsts[node], node.detail.nexts[node])
     else:
-        found = () if node.op == "loop" else node.args
-    return [source for source in found if source.is_active]
+        sources = () if node.op == "loop" else node.args
+    return [source for source in sources if source.is_active]
 
 
-def _reader(graph: Graph, loop: Node, index: Node, outside: Read) -> Read:
+def _forward_reader(graph: Graph, loop: Node, index: Node, outside: Read) -> Read:
     level = loop.detail.level
 
     @cache
@@ -49,10 +49,12 @@ class Backward:
 
     def __init__(self, graph: Graph, outputs: Iterable[Node]) -> None:
         self.graph, self.levels = graph, dict[int, list[Node]]()
-        for node in reachable(outputs, _sources):
+        for node in reachable(outputs, _adjoint_targets):
             self.levels.setdefault(node.level, []).append(node)
 
-    def _pulled(self, node: Node, adjoint: Node, read: Read) -> Iterator[tuple[Node, Node]]:
+    def _argument_adjoints(
+        self, node: Node, adjoint: Node, read: Read
+    ) -> Iterator[tuple[Node, Node]]:
         graph, (a, *_, b) = self.graph, node.args * 2
         if node.op in ("add", "sub"):
             yield from (
@@ -62,14 +64,14 @@ class Backward:
         elif node.op == "neg":
             yield a, graph.apply("neg", adjoint)
         elif node.op == "mul":
-            for own, other in ((a, b), (b, a)):
-                if own.is_active:
-                    yield own, graph.apply("mul", adjoint, read(other))
+            for factor, other in ((a, b), (b, a)):
+                if factor.is_active:
+                    yield factor, graph.apply("mul", adjoint, read(other))
         elif node.op == "div":
-            share = graph.apply("div", adjoint, read(b))
-            yield a, share
+            scaled_adjoint = graph.apply("div", adjoint, read(b))
+            yield a, scaled_adjoint
             if b.is_active:
-                yield b, graph.apply("neg", graph.apply("mul", share, read(node)))
+                yield b, graph.apply("neg", graph.apply("mul", scaled_adjoint, read(node)))
         elif node.op == "select":
             zero = graph.constant(0, node.dtype)
             yield node.args[1], graph.select(read(a), adjoint, zero)
@@ -89,24 +91,30 @@ class Backward:
         """The adjoints after one level's nodes. ``tables`` seeds the histories of its loops."""
         graph, adjoints, rows = self.graph, dict[Node, Node](), dict[Node, dict[int, Node]]()
 
-        def add(pairs: Iterable[tuple[Node, Node]]) -> None:
-            for node, part in pairs:
-                if node.is_active and not part.equals(0):
+        def accumulate(pairs: Iterable[tuple[Node, Node]]) -> None:
+            for node, contribution in pairs:
+                if node.is_active and not contribution.equals(0):
                     adjoints[node] = (
-                        graph.apply("add", adjoints[node], part) if node in adjoints else part
+                        graph.apply("add", adjoints[node], contribution)
+                        if node in adjoints
+                        else contribution
                     )
 
-        def by_row(table: Node) -> Callable[[Node], Node]:
+        def adjoint_by_row(table: Node) -> Callable[[Node], Node]:
             zero = graph.constant(0, table.dtype)
             options = [rows[table].get(row, zero) for row in range(table.shape[0])]
             return lambda index: graph.pick(index, options)
 
-        add(seeds)
+        accumulate(seeds)
         for node in reversed(self.levels.get(level, [])):
             if node.op == "loop":
-                histories = {table: by_row(table) for table in rows} | dict(tables or {})
-                weights = {t.detail: own for t, own in histories.items() if t.args[0] is node}
-                add(self._loop(node, adjoints, weights, read))
+                histories = {table: adjoint_by_row(table) for table in rows} | dict(tables or {})
+                row_adjoints = {
+                    t.detail: row_adjoint
+                    for t, row_adjoint in histories.items()
+                    if t.args[0] is node
+                }
+                accumulate(self._reverse_loop(node, adjoints, row_adjoints, read))
             elif node in adjoints and node.op == "take":
                 table, *indices = node.args
                 if any(index.op != "constant" for index in indices):
@@ -114,31 +122,37 @@ class Backward:
                 if table.op == "history":
                     rows.setdefault(table, {})[int(indices[0].detail)] = adjoints[node]
             elif node in adjoints and node.op not in ("variable", "final", "input"):
-                add(self._pulled(node, adjoints[node], read))
+                accumulate(self._argument_adjoints(node, adjoints[node], read))
         return adjoints
 
-    def _loop(
-        self, whole: Node, adjoints: Mapping[Node, Node], weights: Weights, outside: Read
+    def _reverse_loop(
+        self,
+        loop_node: Node,
+        adjoints: Mapping[Node, Node],
+        row_adjoints: RowAdjoints,
+        outside: Read,
     ) -> list[tuple[Node, Node]]:
-        graph, forward = self.graph, whole.detail
+        graph, forward = self.graph, loop_node.detail
         back: Loop = graph.open_loop(forward.length, is_reversed=True)
 
         def zero(node: Node) -> Node:
             return graph.constant(0, node.dtype)
 
         carried = {
-            node: graph.variable(back, adjoints.get(graph.final(whole, node), zero(node)))
+            node: graph.variable(back, adjoints.get(graph.final(loop_node, node), zero(node)))
             for node in self.levels.get(forward.level, [])
             if node.op == "variable"
         }
         seeds = [(forward.nexts[node], adjoint) for node, adjoint in carried.items()]
-        seeds += [(node, weight(back.index)) for node, weight in weights.items()]
-        found = self.through(forward.level, seeds, _reader(graph, whole, back.index, outside))
+        seeds += [(node, row_adjoint(back.index)) for node, row_adjoint in row_adjoints.items()]
+        body_adjoints = self.through(
+            forward.level, seeds, _forward_reader(graph, loop_node, back.index, outside)
+        )
         results = []
         for node, adjoint in carried.items():
-            back.nexts[adjoint] = found.get(node, zero(node))
+            back.nexts[adjoint] = body_adjoints.get(node, zero(node))
             results.append((forward.firsts[node], adjoint))
-        for node, adjoint in found.items():
+        for node, adjoint in body_adjoints.items():
             if node.level < forward.level:
                 total = graph.variable(back, zero(node))
                 back.nexts[total] = graph.apply("add", total, adjoint)

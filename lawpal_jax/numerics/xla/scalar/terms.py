@@ -12,12 +12,12 @@ from jax.extend.core import ClosedJaxpr
 from lawpal_jax.numerics.concrete import is_concrete
 from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.xla.cuda.launch import in_a_thread
-from lawpal_jax.numerics.xla.cuda.source import routine_of
+from lawpal_jax.numerics.xla.cuda.source import write_routine
 from lawpal_jax.numerics.xla.hoisting import with_scans_split
-from lawpal_jax.numerics.xla.jaxprs import jvp_in_moving, moving_positions, of_some
+from lawpal_jax.numerics.xla.jaxprs import active_argnums, as_function_of, jvp_skipping_zeros
 from lawpal_jax.numerics.xla.kernels import fused, fused_if_tested
 from lawpal_jax.numerics.xla.primitives.linear import linear_map
-from lawpal_jax.numerics.xla.scalar.arrays import boxed
+from lawpal_jax.numerics.xla.scalar.arrays import node_array
 from lawpal_jax.numerics.xla.scalar.emit import Program
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 from lawpal_jax.numerics.xla.scalar.interpreter import Interpreter
@@ -32,7 +32,7 @@ _MOST_IN_GRADIENT, MOST_IN_VALUE = 12_000, 4800
 
 
 def _written_out(
-    traced: ClosedJaxpr, moving: tuple[int, ...], is_weighted: bool, plain: Flat | None
+    traced: ClosedJaxpr, argnums: tuple[int, ...], is_weighted: bool, plain: Flat | None
 ) -> Flat:
     """The terms, and their sum's gradient in the moving inputs. Any weights come last.
 
@@ -40,40 +40,42 @@ def _written_out(
     """
     graph = Graph()
     inputs = [
-        graph.leaf("input", aval, is_active=i in moving) for i, aval in enumerate(traced.in_avals)
+        graph.leaf("input", aval, is_active=i in argnums) for i, aval in enumerate(traced.in_avals)
     ]
-    interpreter = Interpreter(graph, bool(moving))
+    interpreter = Interpreter(graph, bool(argnums))
     (terms,) = interpreter.run(traced, inputs)
     if not isinstance(terms, Node):
         raise UnsuitedError
-    entries = [interpreter.entries(inputs[index]) for index in moving]
+    entries = [interpreter.entries(inputs[index]) for index in argnums]
     weights, adjoints = graph.leaf("input", terms), {}
-    if moving:
+    if argnums:
         weight = (
             partial(graph.take, weights)
             if is_weighted
             else lambda _: graph.constant(1, terms.dtype)
         )
         adjoints = Backward(graph, [terms]).through(0, [], lambda node: node, {terms: weight})
-    slopes = [adjoints.get(n, graph.constant(0, n.dtype)) for array in entries for n in array.flat]
-    program = Program([terms, *slopes])
-    if program.size > (_MOST_IN_GRADIENT if moving else MOST_IN_VALUE):
+    gradients = [
+        adjoints.get(n, graph.constant(0, n.dtype)) for array in entries for n in array.flat
+    ]
+    program = Program([terms, *gradients])
+    if program.size > (_MOST_IN_GRADIENT if argnums else MOST_IN_VALUE):
         raise UnsuitedError
     if plain is not None:
-        supply = iter(slopes)
-        arrays = [boxed(list(islice(supply, array.size)), array.shape) for array in entries]
-        routine = routine_of([*inputs, weights] if is_weighted else inputs, [terms, *arrays])
+        remaining = iter(gradients)
+        arrays = [node_array(list(islice(remaining, array.size)), array.shape) for array in entries]
+        routine = write_routine([*inputs, weights] if is_weighted else inputs, [terms, *arrays])
         return partial(in_a_thread, routine, plain)
 
     def run(*args: Array) -> list[Array]:
-        values, *found = program(dict(zip([*inputs, weights], args, strict=False)))
-        supply = iter(found)
+        values, *gradient_entries = program(dict(zip([*inputs, weights], args, strict=False)))
+        remaining = iter(gradient_entries)
         return [
             values,
             *(
-                jnp.stack([next(supply) for _ in a.flat]).reshape(a.shape)
+                jnp.stack([next(remaining) for _ in a.flat]).reshape(a.shape)
                 if a.ndim
-                else next(supply)
+                else next(remaining)
                 for a in entries
             ),
         ]
@@ -81,10 +83,10 @@ def _written_out(
     return partial(fused, run)
 
 
-def _standing_for(fast: Flat, reference: Flat) -> Flat:
+def _with_derivatives_from(fast: Flat, reference: Flat) -> Flat:
     """``fast`` for values, and ``reference`` for derivatives."""
     function = jax.custom_jvp(fast)
-    function.defjvp(partial(jvp_in_moving, reference), symbolic_zeros=True)
+    function.defjvp(partial(jvp_skipping_zeros, reference), symbolic_zeros=True)
     return function
 
 
@@ -101,7 +103,7 @@ def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Arra
     for a large model, a derivative in the data, and any second derivative.
     """
     leaves, tree = jax.tree.flatten((params, data))
-    leaves, count = [jnp.asarray(leaf) for leaf in leaves], len(jax.tree.leaves(params))
+    leaves, param_count = [jnp.asarray(leaf) for leaf in leaves], len(jax.tree.leaves(params))
     traced = jax.make_jaxpr(lambda *flat: looped(*jax.tree.unflatten(tree, flat)))(*leaves)
 
     def in_arrays(*flat: Array) -> Array:
@@ -114,45 +116,49 @@ def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Arra
     is_for_gpu = on_accelerator()
 
     @cache
-    def pass_for(moving: tuple[int, ...], is_weighted: bool) -> Flat:
+    def pass_for(argnums: tuple[int, ...], is_weighted: bool) -> Flat:
         def plain(*flat: Array) -> list[Array]:
-            if not moving:
+            if not argnums:
                 return [in_arrays(*flat)]
             terms, pull_back = jax.vjp(
-                of_some(in_arrays, flat[: len(leaves)], moving), *(flat[i] for i in moving)
+                as_function_of(in_arrays, flat[: len(leaves)], argnums), *(flat[i] for i in argnums)
             )
             return [terms, *pull_back(flat[-1] if is_weighted else jnp.ones_like(terms))]
 
         try:
-            if max(moving, default=-1) >= count:
+            if max(argnums, default=-1) >= param_count:
                 raise UnsuitedError
-            return _standing_for(
-                _written_out(traced, moving, is_weighted, plain if is_for_gpu else None), plain
+            return _with_derivatives_from(
+                _written_out(traced, argnums, is_weighted, plain if is_for_gpu else None), plain
             )
         except UnsuitedError:
             return plain
 
-    def both(*flat: Array) -> tuple[Array, Array]:
+    def terms_and_sum(*flat: Array) -> tuple[Array, Array]:
         (terms,) = pass_for((), False)(*flat)
         return terms, terms.sum()
 
     def differentiate(primals: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
-        moving = moving_positions(tangents)
-        varied = [tangents[index] for index in moving]
-        terms, *slopes = pass_for(moving, False)(*primals)
-        products = (jnp.sum(slope * own) for slope, own in zip(slopes, varied, strict=True))
-        change = sum(products, jnp.zeros((), terms.dtype))
-        changes = linear_map(
-            lambda at, own: jax.jvp(
-                of_some(in_arrays, at, moving), [at[i] for i in moving], list(own)
+        argnums = active_argnums(tangents)
+        varied = [tangents[index] for index in argnums]
+        terms, *gradients = pass_for(argnums, False)(*primals)
+        products = (
+            jnp.sum(gradient * tangent) for gradient, tangent in zip(gradients, varied, strict=True)
+        )
+        d_sum = sum(products, jnp.zeros((), terms.dtype))
+        d_terms = linear_map(
+            lambda point, directions: jax.jvp(
+                as_function_of(in_arrays, point, argnums),
+                [point[i] for i in argnums],
+                list(directions),
             )[1],
-            lambda at, weights: pass_for(moving, True)(*at, weights)[1:],
+            lambda point, weights: pass_for(argnums, True)(*point, weights)[1:],
             primals,
             varied,
             terms,
         )
-        return (terms, terms.sum()), (changes, change)
+        return (terms, terms.sum()), (d_terms, d_sum)
 
-    function = jax.custom_jvp(both)
+    function = jax.custom_jvp(terms_and_sum)
     function.defjvp(differentiate, symbolic_zeros=True)
     return function(*leaves)

@@ -29,7 +29,7 @@ def values_in_scalars(
         if not suits_scalars(traced):
             raise UnsuitedError
         outputs = Interpreter(graph, False).run(traced, inputs)
-        groups = [[own] if isinstance(own, Node) else list(own.flat) for own in outputs]
+        groups = [[output] if isinstance(output, Node) else list(output.flat) for output in outputs]
         program = Program([node for group in groups for node in group])
         if program.size > MOST_IN_VALUE:
             raise UnsuitedError
@@ -37,9 +37,9 @@ def values_in_scalars(
         return reference(*args)
 
     def run(*values: Array) -> list[Array]:
-        supply = iter(program(dict(zip(inputs, values, strict=True))))
+        remaining = iter(program(dict(zip(inputs, values, strict=True))))
         return [
-            jnp.stack(list(islice(supply, len(group)))).reshape(aval.shape)
+            jnp.stack(list(islice(remaining, len(group)))).reshape(aval.shape)
             for group, aval in zip(groups, traced.out_avals, strict=True)
         ]
 

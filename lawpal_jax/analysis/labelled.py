@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 STATISTICS = ["mean", "sd", "lower", "median", "upper"]
-Quantiles = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+QuantileFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """Of levels, means and variances."""
 
 
-def levels_of(level: float) -> np.ndarray:
+def interval_levels(level: float) -> np.ndarray:
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, not {level}.")
     return np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
@@ -43,11 +43,11 @@ def usable_draws(samples: np.ndarray) -> np.ndarray:
 
 def describe_samples(samples: np.ndarray, level: float) -> np.ndarray:
     samples = samples[usable_draws(samples)]
-    quantiles = np.quantile(samples, levels_of(level), axis=0)
+    quantiles = np.quantile(samples, interval_levels(level), axis=0)
     return np.stack([samples.mean(0), samples.std(0, ddof=1), *quantiles])
 
 
-def _bisected(
+def _quantiles_by_bisection(
     cdf: Callable[[np.ndarray], np.ndarray],
     levels: np.ndarray,
     mean: np.ndarray,
@@ -59,8 +59,8 @@ def _bisected(
     high = np.ceil(mean + np.sqrt(variance * odds))
     for _ in range(int(np.nan_to_num(high - low).max(initial=0)).bit_length()):
         middle = np.floor((low + high) / 2)
-        is_enough = cdf(middle) >= levels
-        low, high = np.where(is_enough, low, middle + 1), np.where(is_enough, middle, high)
+        reaches_level = cdf(middle) >= levels
+        low, high = np.where(reaches_level, low, middle + 1), np.where(reaches_level, middle, high)
     return high
 
 
@@ -71,70 +71,82 @@ def count_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) 
     plus a Poisson count.
     """
     levels = levels.reshape(-1, *[1] * mean.ndim)
-    wide = variance > mean * (1 + 1e-6) + 1e-12
+    is_overdispersed = variance > mean * (1 + 1e-6) + 1e-12
     safe_mean, safe_variance = (
-        np.where(wide, np.maximum(mean, 1e-12), 1),
-        np.where(wide, variance, 2),
+        np.where(is_overdispersed, np.maximum(mean, 1e-12), 1),
+        np.where(is_overdispersed, variance, 2),
     )
     size = safe_mean**2 / (safe_variance - safe_mean)
-    unknown = np.where(wide, 0, np.minimum(variance, mean))
-    poisson = _bisected(lambda count: special.pdtr(count, unknown), levels, unknown, unknown)
+    poisson_mean = np.where(is_overdispersed, 0, np.minimum(variance, mean))
+    poisson = _quantiles_by_bisection(
+        lambda count: special.pdtr(count, poisson_mean), levels, poisson_mean, poisson_mean
+    )
     # The exact inverse is slow for large counts, where a gamma is as good.
-    is_large = wide & (safe_mean > 1e4)
-    exact = _bisected(
+    is_large = is_overdispersed & (safe_mean > 1e4)
+    negative_binomial = _quantiles_by_bisection(
         lambda count: special.betainc(size, count + 1, safe_mean / safe_variance),
         levels,
         *np.where(is_large, 0.0, [safe_mean, safe_variance]),
     )
     gamma = np.round(amount_quantiles(levels, safe_mean, safe_variance))
-    return np.where(is_large, gamma, np.where(wide, exact, np.round(mean - unknown) + poisson))
+    return np.where(
+        is_large,
+        gamma,
+        np.where(is_overdispersed, negative_binomial, np.round(mean - poisson_mean) + poisson),
+    )
 
 
 def amount_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Quantiles of the gamma with these moments, for an amount that need not be whole."""
-    is_spread = (mean > 0) & (variance > 1e-12 * mean**2)
-    centre, spread = np.where(is_spread, mean, 1.0), np.where(is_spread, variance, 1.0)
+    has_variance = (mean > 0) & (variance > 1e-12 * mean**2)
+    safe_mean, safe_variance = (
+        np.where(has_variance, mean, 1.0),
+        np.where(has_variance, variance, 1.0),
+    )
     levels = levels.reshape(-1, *[1] * mean.ndim)
-    gamma = special.gammaincinv(centre**2 / spread, levels) * spread / centre
-    return np.where(is_spread, gamma, np.maximum(mean, 0.0))
+    gamma = special.gammaincinv(safe_mean**2 / safe_variance, levels) * safe_variance / safe_mean
+    return np.where(has_variance, gamma, np.maximum(mean, 0.0))
 
 
 def signed_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return mean + np.sqrt(variance) * special.ndtri(levels.reshape(-1, *[1] * mean.ndim))
 
 
-def at_most(quantiles: Quantiles, most: np.ndarray) -> Quantiles:
+def with_upper_bound(quantiles: QuantileFunction, bound: np.ndarray) -> QuantileFunction:
     """Nearer to ``most`` than to 0, it is the distance from there that has such quantiles."""
 
-    def bounded(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        is_high = mean > most / 2
-        rest = np.where(is_high, np.maximum(most - mean, 0.0), 0.0)
-        high = most - quantiles(1 - levels, rest, np.where(is_high, variance, 0.0))
-        return np.clip(np.where(is_high, high, quantiles(levels, mean, variance)), 0.0, most)
+    def bounded_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        is_near_bound = mean > bound / 2
+        distance = np.where(is_near_bound, np.maximum(bound - mean, 0.0), 0.0)
+        reflected = bound - quantiles(1 - levels, distance, np.where(is_near_bound, variance, 0.0))
+        return np.clip(
+            np.where(is_near_bound, reflected, quantiles(levels, mean, variance)), 0.0, bound
+        )
 
-    return bounded
+    return bounded_quantiles
 
 
 def probability_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Quantiles of the Beta with these moments, or of the normal where no Beta has them."""
     levels = levels.reshape(-1, *[1] * mean.ndim)
-    fits = (variance > 1e-18) & (variance < mean * (1 - mean))
-    centre = np.where(fits, mean, 0.5)
-    size = centre * (1 - centre) / np.where(fits, variance, 0.1) - 1
-    beta = special.betaincinv(centre * size, (1 - centre) * size, levels)
+    has_beta = (variance > 1e-18) & (variance < mean * (1 - mean))
+    safe_mean = np.where(has_beta, mean, 0.5)
+    concentration = safe_mean * (1 - safe_mean) / np.where(has_beta, variance, 0.1) - 1
+    beta = special.betaincinv(safe_mean * concentration, (1 - safe_mean) * concentration, levels)
     normal = np.clip(signed_quantiles(levels, mean, variance), 0.0, np.where(mean > 1, np.inf, 1.0))
-    return np.where(fits, beta, normal)
+    return np.where(has_beta, beta, normal)
 
 
 def multiplier_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Quantiles of the log-normal with these moments."""
-    spread = np.log1p(variance / mean**2)
+    log_variance = np.log1p(variance / mean**2)
     return mean * np.exp(
-        np.sqrt(spread) * special.ndtri(levels.reshape(-1, *[1] * mean.ndim)) - spread / 2
+        np.sqrt(log_variance) * special.ndtri(levels.reshape(-1, *[1] * mean.ndim))
+        - log_variance / 2
     )
 
 
-def labelled(
+def labelled_summary(
     model: Model,
     data: Counts,
     times: Floats,

@@ -19,7 +19,7 @@ from scipy import special
 
 from lawpal_jax.analysis.criticism.residuals import OneStep, one_step
 from lawpal_jax.analysis.forecast.result import Forecast
-from lawpal_jax.analysis.plotting.canvas import cells
+from lawpal_jax.analysis.plotting.canvas import split_series
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.fitting.results.result import Result
@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 _NEARLY_COMPLETE = 0.005
 # A share's sd rests on only a few weeks of errors, so its error has Student's t distribution with
 # so many degrees of freedom. It is drawn from these nodes.
-_FREEDOM, _NODES = 4, np.linspace(-8, 8, 321)
+_DEGREES_OF_FREEDOM, _NODES = 4, np.linspace(-8, 8, 321)
 # The share of that error's variance that is common. It is about a half in German admissions.
-_COMMON = 0.5
+_COMMON_SHARE = 0.5
 # A gamma distribution of this shape is as good as a known rate.
 _LARGEST_SHAPE = 1e8
 
@@ -48,46 +48,54 @@ class Nowcast(Forecast):
     def summary(self) -> pd.DataFrame:
         """As for a forecast, with what has been reported so far."""
         table = super().summary()
-        so_far = [
-            part.values
+        reported = [
+            series.values
             for name, samples in self.counts.items()
-            for _, part in cells(self.history[name].sel(time=samples["time"]), ("time",))
+            for _, series in split_series(self.history[name].sel(time=samples["time"]), ("time",))
         ]
-        table.insert(2, "reported", np.concatenate(so_far))
+        table.insert(2, "reported", np.concatenate(reported))
         return table.astype({"reported": "Int64"})
 
 
-def _drawn_nodes(
+def _draw_standardised_errors(
     log_likelihood: Float[np.ndarray, "reports nodes"], draws: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "draws reports"]:
-    log_prior = -(_FREEDOM + 1) / 2 * np.log1p(_NODES**2 / _FREEDOM)
-    chances = special.softmax(log_likelihood + log_prior, axis=1)
-    return np.column_stack([rng.choice(_NODES, draws, p=row) for row in chances])
+    log_prior = -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(_NODES**2 / _DEGREES_OF_FREEDOM)
+    probabilities = special.softmax(log_likelihood + log_prior, axis=1)
+    return np.column_stack([rng.choice(_NODES, draws, p=row) for row in probabilities])
 
 
 def final_counts(
     counts: Float[np.ndarray, "reports strata"],
     predicted: tuple[np.ndarray, np.ndarray],
     shares: Float[np.ndarray, " reports"],
-    sds: Float[np.ndarray, " reports"],
+    log_share_sds: Float[np.ndarray, " reports"],
     draws: int,
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "draws reports strata"]:
     """``predicted`` has the mean and variance of each count as it stands, given those before it."""
-    mean, is_seen, seen = np.maximum(predicted[0], 1e-12), ~np.isnan(counts), np.nan_to_num(counts)
+    mean, has_count, reported = (
+        np.maximum(predicted[0], 1e-12),
+        ~np.isnan(counts),
+        np.nan_to_num(counts),
+    )
     shape = mean**2 / np.maximum(predicted[1] - mean, mean**2 / _LARGEST_SHAPE)
     inverse_scale = shape * shares[:, None] / mean
-    common_sd, separate_sd = (sds * part**0.5 for part in (_COMMON, 1 - _COMMON))
-    at_nodes = (shares * np.exp(separate_sd * _NODES[:, None]))[..., None] * is_seen
-    log_likelihood = special.xlogy(seen, at_nodes)
-    log_likelihood -= (shape + seen) * np.log1p(at_nodes / inverse_scale)
-    errors = separate_sd * _drawn_nodes(log_likelihood.sum(2).T, draws, rng)
-    arrived = (shares * np.exp(errors))[..., None] * is_seen
-    rates = rng.gamma(shape + seen, 1 / (inverse_scale + arrived))
-    common = np.exp(common_sd * _drawn_nodes(0 * _NODES[None], draws, rng))[..., None]
-    arrived, rates = arrived * common, rates / common
-    kept = rng.binomial(seen.astype(int), 1 / np.maximum(arrived, 1))
-    return (kept + rng.poisson(rates * np.maximum(1 - arrived, 0))).astype(float)
+    common_sd, separate_sd = (
+        log_share_sds * fraction**0.5 for fraction in (_COMMON_SHARE, 1 - _COMMON_SHARE)
+    )
+    shares_at_nodes = (shares * np.exp(separate_sd * _NODES[:, None]))[..., None] * has_count
+    log_likelihood = special.xlogy(reported, shares_at_nodes)
+    log_likelihood -= (shape + reported) * np.log1p(shares_at_nodes / inverse_scale)
+    errors = separate_sd * _draw_standardised_errors(log_likelihood.sum(2).T, draws, rng)
+    drawn_shares = (shares * np.exp(errors))[..., None] * has_count
+    rates = rng.gamma(shape + reported, 1 / (inverse_scale + drawn_shares))
+    common_factor = np.exp(common_sd * _draw_standardised_errors(0 * _NODES[None], draws, rng))[
+        ..., None
+    ]
+    drawn_shares, rates = drawn_shares * common_factor, rates / common_factor
+    retained = rng.binomial(reported.astype(int), 1 / np.maximum(drawn_shares, 1))
+    return (retained + rng.poisson(rates * np.maximum(1 - drawn_shares, 0))).astype(float)
 
 
 def late_streams(fit: Result) -> dict[str, int]:
@@ -116,10 +124,16 @@ def nowcast(
     samples: dict[str, xr.DataArray] = {}
     for name, first in streams.items():
         counts = history[name][first:]
-        mean, variance = (part.values[first:] for part in predictions[name][1:])
-        rows, shares = (len(counts), -1), np.asarray(data.completeness[name])[first:]
-        sds = np.asarray(data.completeness_sd.get(name, 0 * data.completeness[name]))[first:]
-        predicted = mean.reshape(rows), variance.reshape(rows)
-        found = final_counts(counts.values.reshape(rows), predicted, shares, sds, draws, rng)
-        samples[name] = counts.expand_dims(sample=draws).copy(data=found.reshape(-1, *counts.shape))
+        mean, variance = (moment.values[first:] for moment in predictions[name][1:])
+        flat_shape, shares = (len(counts), -1), np.asarray(data.completeness[name])[first:]
+        log_share_sds = np.asarray(data.completeness_sd.get(name, 0 * data.completeness[name]))[
+            first:
+        ]
+        predicted = mean.reshape(flat_shape), variance.reshape(flat_shape)
+        finals = final_counts(
+            counts.values.reshape(flat_shape), predicted, shares, log_share_sds, draws, rng
+        )
+        samples[name] = counts.expand_dims(sample=draws).copy(
+            data=finals.reshape(-1, *counts.shape)
+        )
     return Nowcast(samples, {}, history, data.index[-1], status=fit.status)

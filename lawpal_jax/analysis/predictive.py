@@ -40,7 +40,7 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 
 MOST_SIMULATIONS = 100_000
-_MOST_WORK, _LEAST_IN_A_PIECE = 40_000_000, 50
+_MOST_VALUES_FOR_ARVIZ, _SIMULATIONS_PER_CORE = 40_000_000, 50
 
 
 @program("the simulator", (0, 5), declared_by_draws, is_brief=True)
@@ -55,14 +55,14 @@ def _simulate_each(
 ) -> tuple[Arrays, Arrays]:
     """Some ``rows`` of all the simulations. Each has its own key, whichever others go with it."""
 
-    def one(inputs: tuple[Arrays, Array]) -> tuple[Arrays, Arrays]:
+    def simulate_one(inputs: tuple[Arrays, Array]) -> tuple[Arrays, Arrays]:
         _, path = trajectory_of(model, inputs[0], constants, timeline, inputs[1])
         return path.counts, path.faults
 
-    return map_rows(one, (params, jax.random.split(key, total)[rows]))
+    return map_rows(simulate_one, (params, jax.random.split(key, total)[rows]))
 
 
-def _pieces(
+def _arguments_by_core(
     model: Model, params: Mapping[str, Any], like: Counts, seed: int
 ) -> list[tuple[Any, ...]]:
     """The simulator's arguments for each core. The last piece is padded to the others' size."""
@@ -71,21 +71,22 @@ def _pieces(
     constants, timeline = model._constants(like.covariates), grid_for(model, like).timeline
     common = constants, timeline if constants else padded_timeline(timeline), as_key(seed)
     total = len(jax.tree.leaves(params)[0])
-    count = 1 if on_accelerator() else min(usable_cores(), math.ceil(total / _LEAST_IN_A_PIECE))
-    places = np.minimum(np.arange(total + -total % count), total - 1).reshape(count, -1)
-    return [(model, nth(params, rows), *common, total, rows) for rows in places]
+    cores = 1 if on_accelerator() else min(usable_cores(), math.ceil(total / _SIMULATIONS_PER_CORE))
+    rows_by_core = np.minimum(np.arange(total + -total % cores), total - 1).reshape(cores, -1)
+    return [(model, nth(params, rows), *common, total, rows) for rows in rows_by_core]
 
 
 def prepare_simulator(model: Model, params: Parameters, like: Counts, draws: int) -> None:
     stacked = repeated(as_parameters(params), draws)
-    _simulate_each.prepare(*_pieces(model, stacked, like, 0)[0])
+    _simulate_each.prepare(*_arguments_by_core(model, stacked, like, 0)[0])
 
 
-def warn_of_invalid(ok: np.ndarray) -> None:
-    if not ok.all():
+def warn_of_invalid(is_valid: np.ndarray) -> None:
+    if not is_valid.all():
         warnings.warn(
-            f"{np.sum(~ok)} of {ok.size} simulations met an invalid rate or count, and are NaN "
-            "from there on. Simulate one of those parameter sets alone to see the cause.",
+            f"{np.sum(~is_valid)} of {is_valid.size} simulations met an invalid rate or count, "
+            "and are NaN from there on. Simulate one of those parameter sets alone to see the "
+            "cause.",
             LawpalWarning,
             stacklevel=4,
         )
@@ -94,27 +95,32 @@ def warn_of_invalid(ok: np.ndarray) -> None:
 def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int) -> Counts:
     """One data set for each row of ``params``, stacked."""
     with waiting("Simulating"):
-        found = in_parallel(lambda own: _simulate_each(*own), _pieces(model, params, like, seed))
+        by_core = in_parallel(
+            lambda arguments: _simulate_each(*arguments),
+            _arguments_by_core(model, params, like, seed),
+        )
     total = len(jax.tree.leaves(params)[0])
-    counts, faults = jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *found)
+    counts, faults = jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *by_core)
     grid = grid_for(model, like)
     values = {name: array[:, grid.steps[name]] for name, array in counts.items()}
-    ok = np.ones(len(next(iter(values.values()))), bool)
-    for found in faults.values():
-        ok &= ~found[:, : len(grid.timeline.start)].any(1)
-    warn_of_invalid(ok)
+    is_valid = np.ones(len(next(iter(values.values()))), bool)
+    for by_core in faults.values():
+        is_valid &= ~by_core[:, : len(grid.timeline.start)].any(1)
+    warn_of_invalid(is_valid)
     schedules = {name: like.schedules[name] for name in values}
     template = Counts.assemble(
         dict.fromkeys(values), schedules, like.calendar, real=model.real_streams
     )
-    covariates = {n: np.broadcast_to(v, (len(ok), *v.shape)) for n, v in like.covariates.items()}
-    return Counts.stack([template] * len(ok)).evolve(values=values, covariates=covariates)
+    covariates = {
+        n: np.broadcast_to(v, (len(is_valid), *v.shape)) for n, v in like.covariates.items()
+    }
+    return Counts.stack([template] * len(is_valid)).evolve(values=values, covariates=covariates)
 
 
 def posterior_predictive(fit: Result, draws: int = 500, seed: int = 0) -> Counts:
     require_count("draws", draws, most=MOST_SIMULATIONS)
-    places = predictive_places(fit, draws, seed)
-    params = repeated(fit.fixed, draws) | map_leaves(lambda values: values[places], fit.draws)
+    chosen = predictive_places(fit, draws, seed)
+    params = repeated(fit.fixed, draws) | map_leaves(lambda values: values[chosen], fit.draws)
     return simulate_many(fit.require_model(), params, fit.data, seed)
 
 
@@ -128,9 +134,9 @@ def predictive_for_arviz(fit: Result) -> Counts | None:
     """A data set for every draw, or fewer where each is large."""
     if fit.model is None:
         return None
-    work = simulation_size(fit.model, fit.data)
+    size = simulation_size(fit.model, fit.data)
     available = math.prod(jax.tree.leaves(fit.draws)[0].shape[:2])
-    count = min(available, MOST_SIMULATIONS, max(20, _MOST_WORK // work))
+    count = min(available, MOST_SIMULATIONS, max(20, _MOST_VALUES_FOR_ARVIZ // size))
     return posterior_predictive(fit, count, fit.settings["seed"])
 
 
@@ -160,7 +166,7 @@ def prior_predictive(
     drawn = {}
     for index, (path, prior) in enumerate(by_path(priors).items()):
         shape = np.broadcast_shapes(prior.shape(), parameter_shape(model, path))
-        own = prior.expand(shape[: len(shape) - prior.event_dim])
-        drawn[path] = own.sample(jax.random.fold_in(as_key(seed), index + 1), (draws,))
+        expanded = prior.expand(shape[: len(shape) - prior.event_dim])
+        drawn[path] = expanded.sample(jax.random.fold_in(as_key(seed), index + 1), (draws,))
     params = repeated(as_parameters(fixed), draws) | nested(structure_of(priors), drawn)
     return simulate_many(model, params, as_counts(model, like), seed)

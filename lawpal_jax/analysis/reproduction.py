@@ -12,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lawpal_jax.analysis.draws import map_draws
-from lawpal_jax.analysis.labelled import describe_samples, labelled
-from lawpal_jax.analysis.paths.drawing import as_paths, draw_if_particles_can
+from lawpal_jax.analysis.labelled import describe_samples, labelled_summary
+from lawpal_jax.analysis.paths.drawing import draw_if_particles_can, path_extractor
 from lawpal_jax.analysis.paths.sources import near_extinction
-from lawpal_jax.analysis.states import hidden_by_draw, known_exactly
+from lawpal_jax.analysis.states import belief_from_paths, hidden_by_draw
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.simulated import as_key
@@ -53,11 +53,11 @@ from lawpal_jax.shapes import Float, PyTree
 if TYPE_CHECKING:
     import xarray as xr
 
-History = tuple[Arrays, Arrays, Arrays]
+HiddenHistory = tuple[Arrays, Arrays, Arrays]
 """The first state, the later ones, and the noise."""
 
 
-def _setting(model: Model, time: float) -> dict[str, Any]:
+def _covariates_and_unit_noise(model: Model, time: float) -> dict[str, Any]:
     """Covariates at a time, and a placeholder for each noise."""
     values = {name: np.ones(noise_shape(model, name)) for name in model.noise}
     for name, covariate in model.covariates.items():
@@ -66,7 +66,7 @@ def _setting(model: Model, time: float) -> dict[str, Any]:
 
 
 @jit_on_any_mesh(0, 3, 4)
-def _basic(
+def _basic_reproduction_number(
     model: Model, values: Arrays, time: ArrayLike, roles: Roles, continuous: bool
 ) -> tuple[Array, Arrays]:
     scope, time = Scope(values), jnp.asarray(time)
@@ -113,10 +113,12 @@ def r0(
     """
     prepared = prepare_parameters(model, params)
     model._require_compartments("Reproduction numbers are")
-    setting = _setting(model, time)
-    covariates = {name: setting[name][None] for name in model.covariates}
+    drivers = _covariates_and_unit_noise(model, time)
+    covariates = {name: drivers[name][None] for name in model.covariates}
     roles = roles_at(model, prepared, covariates, np.array([float(time)]), infections)
-    radius, faults = _basic(model, prepared | setting, float(time), roles, continuous)
+    radius, faults = _basic_reproduction_number(
+        model, prepared | drivers, float(time), roles, continuous
+    )
     if is_concrete(faults):
         raise_first_fault(faults, lambda _: f"time {time:g}")
     return radius
@@ -135,11 +137,11 @@ class Transmission(NamedTuple):
 
 
 @program("the particle smoother", (0,), declared_by_draws)
-def _one_path_each(estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array) -> PyTree:
-    def one(inputs: tuple[Arrays, Array]) -> PyTree:
+def _one_path_per_draw(estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array) -> PyTree:
+    def draw_path(inputs: tuple[Arrays, Array]) -> PyTree:
         return nth(estimator.paths(inputs[0], aligned, inputs[1], 1)[1:], 0)
 
-    return map_draws(one, draws, key)
+    return map_draws(draw_path, draws, key)
 
 
 def _histories(
@@ -149,56 +151,64 @@ def _histories(
     estimator, _, aligned = likelihood
     if estimator.is_random:
         with waiting("Drawing histories"):
-            first, *paths = _one_path_each(estimator, draws, aligned, as_key(seed))
-        return first, known_exactly(*paths)
-    found = hidden_by_draw(likelihood, draws, "smoothed", seed)
-    return found.initial, found.belief._replace(noise=found.noise)
+            first, *paths = _one_path_per_draw(estimator, draws, aligned, as_key(seed))
+        return first, belief_from_paths(*paths)
+    hidden = hidden_by_draw(likelihood, draws, "smoothed", seed)
+    return hidden.initial, hidden.belief._replace(noise=hidden.noise)
 
 
-def in_stages(model: Model, totals: Arrays) -> PyTree:
+def spread_over_stages(model: Model, totals: Arrays) -> PyTree:
     """Each compartment's people, spread evenly over its stages. Queues of reports are empty."""
     structure = model.structure
     state = {name: np.zeros(structure.shape(axes)) for name, axes in structure.compartments.items()}
     stages = structure.stages.items()
-    return state | {stage: totals[name] / len(own) for name, own in stages for stage in own}
+    return state | {
+        stage: totals[name] / len(stage_names)
+        for name, stage_names in stages
+        for stage in stage_names
+    }
 
 
 @program("the reproduction number", (0, 4, 5), declared_by_draws, is_brief=True)
 def _effective(
     model: Model,
     draws: Arrays,
-    histories: History,
+    histories: HiddenHistory,
     timeline: Timeline,
     roles: Roles,
     continuous: bool,
 ) -> Float[Array, "draws steps 2"]:
     """R_t, and the growth rate."""
 
-    def along(inputs: tuple[Arrays, History]) -> Array:
+    def along_history(inputs: tuple[Arrays, HiddenHistory]) -> Array:
         params, (first, states, noise) = inputs
-        before = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, states)
+        states_before = jax.tree.map(
+            lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), first, states
+        )
 
-        def at(step: tuple[Arrays, Arrays, Timeline]) -> Array:
+        def at_step(step: tuple[Arrays, Arrays, Timeline]) -> Array:
             totals, multipliers, now = step
-            state = jax.tree.map(jnp.asarray, in_stages(model, totals))
+            state = jax.tree.map(jnp.asarray, spread_over_stages(model, totals))
             # Superspreading is the luck of single cases, and R_t is their mean.
-            luck = set(map(multiplier_name, model.flows)) & set(multipliers)
-            multipliers |= {name: jnp.ones_like(multipliers[name]) for name in luck}
+            offspring_noise = set(map(multiplier_name, model.flows)) & set(multipliers)
+            multipliers |= {name: jnp.ones_like(multipliers[name]) for name in offspring_noise}
             scope = Scope(params | nth(now.drivers, 0) | multipliers)
             matrices = next_generation(model, state, scope, now.start, roles, continuous)
-            found = jnp.stack([matrices.spectral_radius(), matrices.log_growth() / model.dt])
+            r_t_and_growth = jnp.stack(
+                [matrices.spectral_radius(), matrices.log_growth() / model.dt]
+            )
             # A draw that makes the data impossible has no history, and must be seen to have none.
-            return jnp.where(jnp.isnan(head_count(totals)), jnp.nan, found)
+            return jnp.where(jnp.isnan(head_count(totals)), jnp.nan, r_t_and_growth)
 
         try:
-            return map_in_lanes(at, (before, noise, timeline), 16)
+            return map_in_lanes(at_step, (states_before, noise, timeline), 16)
         except NotImplementedError:  # A rate calls back to Python, and takes one time at once.
-            return jax.lax.map(at, (before, noise, timeline))
+            return jax.lax.map(at_step, (states_before, noise, timeline))
 
-    return map_rows(along, (draws, histories))
+    return map_rows(along_history, (draws, histories))
 
 
-def transmission_of(
+def estimate_transmission(
     fit: Result, draws: int, continuous: bool, infections: Names | None, seed: int
 ) -> Transmission:
     require_count("draws", draws, least=2, most=100_000)
@@ -210,14 +220,14 @@ def transmission_of(
     # Where many were ever infected, the filter's own smoother serves.
     source = near_extinction(fit)
     source = source if source and not source.handover else None
-    if drawn := draw_if_particles_can(fit, source, draws, seed, as_paths(model)):
+    if drawn := draw_if_particles_can(fit, source, draws, seed, path_extractor(model)):
         params, (first, *paths) = drawn
-        belief = known_exactly(*paths)
+        belief = belief_from_paths(*paths)
     else:
         first, belief = _histories(likelihood, params, seed)
     later, steps = (belief.states, belief.noise), len(aligned.timeline.start)
-    rows = np.minimum(np.arange(len(timeline.start)), steps - 1)
-    histories = first, *jax.tree.map(lambda array: array[:, rows], later)
+    padded_rows = np.minimum(np.arange(len(timeline.start)), steps - 1)
+    histories = first, *jax.tree.map(lambda array: array[:, padded_rows], later)
     values = _effective(model, params, histories, timeline, roles, continuous)[:, :steps]
     return Transmission(values[..., 0], values[..., 1], belief, roles, aligned.timeline)
 
@@ -225,7 +235,9 @@ def transmission_of(
 def effective_reproduction(
     fit: Result, draws: int, level: float, continuous: bool, infections: Names | None, seed: int
 ) -> xr.DataArray:
-    values, *_, timeline = transmission_of(fit, draws, continuous, infections, seed)
+    values, *_, timeline = estimate_transmission(fit, draws, continuous, infections, seed)
     summary, latest = describe_samples(values, level), values[:, -1]
-    found = labelled(fit.require_model(), fit.data, timeline.start, summary, (), "R_t", level)
-    return found.assign_attrs(last_above_one=float(np.mean(latest[~np.isnan(latest)] > 1)))
+    array = labelled_summary(
+        fit.require_model(), fit.data, timeline.start, summary, (), "R_t", level
+    )
+    return array.assign_attrs(last_above_one=float(np.mean(latest[~np.isnan(latest)] > 1)))

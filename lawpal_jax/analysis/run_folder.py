@@ -29,7 +29,7 @@ SUMMARY, DRAWS, PLOT = "summary.json", "draws.nc", "fit.png"
 OUTDATED = "outdated"
 # The draws of even the smallest fit take more room than this.
 _LEAST_BYTES = 2**15
-_DERIVED = (
+_DERIVED_FILES = (
     "check.json check.png forecast.csv forecast.csv.warning.txt forecast.png report.html".split()
 )
 
@@ -59,9 +59,9 @@ def summary_text(summary: dict[str, object]) -> str:
 
 def affordable_draws(model: Model, data: Counts) -> int:
     """Simulations for a plot: 500, or fewer where each is large."""
-    work = simulation_size(model, data)
+    size = simulation_size(model, data)
     storable = 20_000_000 // sum(array.size for array in data.values.values())
-    return max(20, min(500, storable, max(100, 8_000_000 // work)))
+    return max(20, min(500, storable, max(100, 8_000_000 // size)))
 
 
 def _is_plotted_one_step_ahead(model: Model) -> bool:
@@ -85,7 +85,7 @@ def fit_digest(fit: Result) -> str:
     return fingerprint([fit.method.name, by_path(fit.params), counts_to_values(fit.data)])
 
 
-def _set_aside(folder: Path, names: list[str]) -> None:
+def _move_to_outdated(folder: Path, names: list[str]) -> None:
     """What was derived from an earlier fit would pass for the new one's."""
     for name in names:
         if (folder / name).exists():
@@ -119,5 +119,5 @@ def save_fit(fit: Result, folder: str | Path, *, overwrite: bool = False) -> Pat
             stack.enter_context(staged(folder / PLOT)).write_bytes(picture)
         _refuse_earlier_run(folder, overwrite)
         if holds_run(folder):
-            _set_aside(folder, _DERIVED if picture else [*_DERIVED, PLOT])
+            _move_to_outdated(folder, _DERIVED_FILES if picture else [*_DERIVED_FILES, PLOT])
     return folder

@@ -13,18 +13,18 @@ from jax import Array
 
 from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import (
-    Quantiles,
+    QuantileFunction,
     amount_quantiles,
-    at_most,
     count_quantiles,
-    labelled,
-    levels_of,
+    interval_levels,
+    labelled_summary,
     multiplier_quantiles,
     probability_quantiles,
     signed_quantiles,
     usable_draws,
+    with_upper_bound,
 )
-from lawpal_jax.analysis.paths.drawing import as_paths, draw_if_particles_can
+from lawpal_jax.analysis.paths.drawing import draw_if_particles_can, path_extractor
 from lawpal_jax.analysis.paths.sources import near_extinction
 from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.data.simulated import as_key
@@ -49,22 +49,24 @@ from lawpal_jax.shapes import PyTree
 if TYPE_CHECKING:
     import xarray as xr
 
-_PATHS = 200
+_SMOOTHING_PATHS = 200
 
 
 @program("the estimates of hidden states", (0, 4), declared_by_draws, is_brief=True)
-def _hidden(
+def _estimate_hidden(
     estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array, given: str
 ) -> Hidden:
-    def one(inputs: tuple[Arrays, Array]) -> Hidden:
+    def for_draw(inputs: tuple[Arrays, Array]) -> Hidden:
         params, key = inputs
         if isinstance(estimator, FilterEstimator) and given == "smoothed":
-            total, first, belief, reporting, noise = estimator.smoothed(params, aligned, key)
-            first, belief, noise = unless_impossible(total, (first, belief, noise))
-            return Hidden(total, first, belief, reporting, noise)
+            log_likelihood, initial, belief, reporting, noise = estimator.smoothed(
+                params, aligned, key
+            )
+            initial, belief, noise = unless_impossible(log_likelihood, (initial, belief, noise))
+            return Hidden(log_likelihood, initial, belief, reporting, noise)
         result = estimator.details(params, aligned, key)
         if given == "smoothed":
-            drawn = estimator.paths(params, aligned, key, _PATHS)[2:]
+            drawn = estimator.paths(params, aligned, key, _SMOOTHING_PATHS)[2:]
             moments = (jax.tree.map(partial(f, axis=0), drawn) for f in (jnp.mean, jnp.var))
             belief = Belief(*(part for moment in moments for part in moment))
         elif given == "predicted" and estimator.is_random:
@@ -73,7 +75,7 @@ def _hidden(
             belief = getattr(result, given)
         return Hidden(result.log_likelihood, {}, belief, getattr(result, "reporting", {}), {})
 
-    return map_draws(one, draws, key)
+    return map_draws(for_draw, draws, key)
 
 
 def hidden_by_draw(
@@ -82,9 +84,11 @@ def hidden_by_draw(
     estimator, _, aligned = likelihood
     estimator = estimator.among(len(next(iter(jax.tree.leaves(draws)), [None])))
     with waiting("Estimating hidden states"):
-        found = _hidden(estimator, draws, estimator.with_room(aligned), as_key(seed), given)
+        hidden = _estimate_hidden(
+            estimator, draws, estimator.with_room(aligned), as_key(seed), given
+        )
     steps = len(aligned.timeline.start)
-    return Hidden(*found[:2], *jax.tree.map(lambda array: array[:, :steps], found[2:]))
+    return Hidden(*hidden[:2], *jax.tree.map(lambda array: array[:, :steps], hidden[2:]))
 
 
 @program("the population's size", (0,), declared_by_draws, is_brief=True)
@@ -92,41 +96,46 @@ def initial_states(model: Model, draws: Arrays) -> Arrays:
     return jax.vmap(lambda params: initial_state(model, Scope(params)))(draws)
 
 
-def _ceilings(model: Model, draws: Mapping[str, Floats]) -> dict[str, np.ndarray]:
+def _population_bounds(model: Model, draws: Mapping[str, Floats]) -> dict[str, np.ndarray]:
     """The most that each cell of a compartment can hold, where nobody enters."""
     structure, transfers = model.structure, model.structure.transfers.values()
     if model.initial_distribution == "poisson" or structure.has_arrivals:
         return {}
-    crossed = {axis for transfer in transfers for axis in (transfer.shift, transfer.across)}
-    closed = [axis for axis in structure.shared_axes if axis not in crossed]
+    crossed_axes = {axis for transfer in transfers for axis in (transfer.shift, transfer.across)}
+    closed_axes = [axis for axis in structure.shared_axes if axis not in crossed_axes]
 
-    def others(axes: tuple[str, ...], first: int = 0) -> tuple[int, ...]:
-        return tuple(index for index, axis in enumerate(axes, first) if axis not in closed)
+    def open_axes(axes: tuple[str, ...], first: int = 0) -> tuple[int, ...]:
+        return tuple(index for index, axis in enumerate(axes, first) if axis not in closed_axes)
 
     state = initial_states(model, draws)
-    sizes = [state[name].sum(others(axes, 1)) for name, axes in structure.people.items()]
-    most = np.sum(sizes, 0).max(0)
-    most = most if structure.real else np.ceil(most - 1e-6)
-    return {n: np.expand_dims(most, others(structure.axes_of_state(n))) for n in model.compartments}
+    sizes = [state[name].sum(open_axes(axes, 1)) for name, axes in structure.people.items()]
+    bound = np.sum(sizes, 0).max(0)
+    bound = bound if structure.real else np.ceil(bound - 1e-6)
+    return {
+        n: np.expand_dims(bound, open_axes(structure.axes_of_state(n))) for n in model.compartments
+    }
 
 
-def _quantities(
+def _variables_to_summarise(
     model: Model,
     belief: Belief,
     reporting: Mapping[str, ReportingEstimate],
-    ceilings: Mapping[str, np.ndarray],
+    bounds: Mapping[str, np.ndarray],
 ) -> Iterator[tuple[Any, ...]]:
     """Each variable's kind, name, axes, quantile function, means and variances."""
     structure = model.structure
     real = {n for n, stages in structure.stages.items() if stages[0] in structure.real}
     real_flows = {t.declared for t in structure.transfers.values() if {t.source, t.target} & real}
-    quantiles: Quantiles
+    quantiles: QuantileFunction
     mean: Floats
     for name in model.compartments:
         quantiles = amount_quantiles if name in real else count_quantiles
         mean, variance = belief.states[name], belief.state_variances[name]
-        if name in ceilings:
-            quantiles, mean = at_most(quantiles, ceilings[name]), np.minimum(mean, ceilings[name])
+        if name in bounds:
+            quantiles, mean = (
+                with_upper_bound(quantiles, bounds[name]),
+                np.minimum(mean, bounds[name]),
+            )
         yield "state", name, structure.axes_of_state(name), quantiles, mean, variance
     for name, mean in belief.flows.items():
         quantiles = amount_quantiles if name in real_flows else count_quantiles
@@ -141,7 +150,7 @@ def _quantities(
         yield "reporting", f"reporting_{name}", axes, probability_quantiles, mean, sd**2
 
 
-def _describe(
+def _summarise_states(
     likelihood: Likelihood,
     draws: Mapping[str, Floats],
     given: str,
@@ -152,25 +161,25 @@ def _describe(
     import xarray as xr
 
     require_known("given", [given], ("predicted", "filtered", "smoothed"))
-    (estimator, data, aligned), levels = likelihood, levels_of(level)
+    (estimator, data, aligned), levels = likelihood, interval_levels(level)
     model, key = estimator.model, jax.random.key(seed)
     model._require_compartments("Estimates of states are", "For individuals, use smooth.")
-    totals, _, belief, reporting, _ = hidden_by_draw(likelihood, draws, given, seed)
-    flags = np.where(totals > -np.inf, 0.0, np.nan)
-    if np.isnan(flags).all():
+    log_likelihoods, _, belief, reporting, _ = hidden_by_draw(likelihood, draws, given, seed)
+    nan_if_impossible = np.where(log_likelihoods > -np.inf, 0.0, np.nan)
+    if np.isnan(nan_if_impossible).all():
         first = map_leaves(lambda values: values[0], draws)
         reason = why_impossible(likelihood, estimator.details(first, aligned, key))
         raise InputError(reason or "No particle could explain the data.")
-    usable, variables = usable_draws(flags), {}
+    usable, variables = usable_draws(nan_if_impossible), {}
     belief = belief if revise is None else revise(belief)
-    quantities = _quantities(model, belief, reporting, _ceilings(model, draws))
+    quantities = _variables_to_summarise(model, belief, reporting, _population_bounds(model, draws))
     for kind, name, axes, quantiles, means, variances in quantities:
         if kind == "reporting" and given == "predicted":
             continue
         mean, variance = means[usable].mean(0), variances[usable].mean(0) + means[usable].var(0)
         summary = np.stack([mean, np.sqrt(variance), *quantiles(levels, mean, variance)])
         name = f"{kind}_{name}" if name in variables or name in model.structure.labels else name
-        array = labelled(
+        array = labelled_summary(
             model, data, aligned.timeline.start + model.step, summary, axes, name, level
         )
         variables[name] = array.assign_attrs(kind=kind)
@@ -209,10 +218,10 @@ def estimate_states(
     """
     likelihood = bind(model, data, method)
     draws = map_leaves(lambda value: value[None], prepare_parameters(model, params))
-    return _describe(likelihood, draws, given, level, seed)
+    return _summarise_states(likelihood, draws, given, level, seed)
 
 
-def known_exactly(states: Arrays, flows: Arrays, noise: Arrays) -> Belief:
+def belief_from_paths(states: Arrays, flows: Arrays, noise: Arrays) -> Belief:
     """Drawn paths, as beliefs that have no variance."""
     return Belief(states, flows, noise, *jax.tree.map(np.zeros_like, (states, flows, noise)))
 
@@ -225,14 +234,17 @@ def _with_particles_at_end(
     Those are given all the counts, which at the last step is the same as filtered.
     """
     source = None if given == "predicted" else near_extinction(fit)
-    drawn = draw_if_particles_can(fit, source, draws, seed, as_paths(fit.require_model()))
+    drawn = draw_if_particles_can(fit, source, draws, seed, path_extractor(fit.require_model()))
     if source is None or drawn is None:
         return belief
-    first = source.handover if given == "smoothed" else source.stop - 1
-    known = known_exactly(*drawn[1][1:])
+    switch_step = source.handover if given == "smoothed" else source.stop - 1
+    particle_belief = belief_from_paths(*drawn[1][1:])
     joined: list[PyTree] = [
-        {name: np.hstack([own[:, :first], late[name][:, first:]]) for name, own in early.items()}
-        for early, late in zip(belief, known, strict=True)
+        {
+            name: np.hstack([array[:, :switch_step], late[name][:, switch_step:]])
+            for name, array in early.items()
+        }
+        for early, late in zip(belief, particle_belief, strict=True)
     ]
     return Belief(*joined)
 
@@ -241,4 +253,4 @@ def fit_states(fit: Result, given: str, draws: int, level: float, seed: int) -> 
     require_count("draws", draws, most=100_000)
     likelihood = bind(fit.require_model(), fit.data, fit.method)
     revise = partial(_with_particles_at_end, fit, given, draws, seed)
-    return _describe(likelihood, fit.sample(draws, seed), given, level, seed, revise)
+    return _summarise_states(likelihood, fit.sample(draws, seed), given, level, seed, revise)

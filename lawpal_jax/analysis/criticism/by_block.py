@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, finish, literal
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, escape_dollars, finish
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.likelihood.places import counts_by_block, some_of
 from lawpal_jax.likelihood.replicates import combine_by_block
@@ -16,34 +16,37 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_NAMED = 5
+_BLOCKS_NAMED = 5
 Runs = Float[np.ndarray, "run block"]
 
 
 def gaps_by_block(exact: Likelihood, approximate_runs: Runs, exact_runs: Runs) -> pd.DataFrame:
     import pandas as pd
 
-    ours, theirs = (combine_by_block(exact, runs) for runs in (approximate_runs, exact_runs))
+    by_approximation, by_particles = (
+        combine_by_block(exact, runs) for runs in (approximate_runs, exact_runs)
+    )
     columns = {
         "counts": counts_by_block(
             exact.estimator.model, exact.aligned, str(exact.estimator.blocks)
         ),
-        "approximate": ours["log_likelihood"],
-        "exact": theirs["log_likelihood"],
-        "gap": ours["log_likelihood"] - theirs["log_likelihood"],
-        "gap_se": np.hypot(ours["se"], theirs["se"]),
+        "approximate": by_approximation["log_likelihood"],
+        "exact": by_particles["log_likelihood"],
+        "gap": by_approximation["log_likelihood"] - by_particles["log_likelihood"],
+        "gap_se": np.hypot(by_approximation["se"], by_particles["se"]),
     }
     return pd.DataFrame(columns)
 
 
-def _widest(table: pd.DataFrame) -> pd.DataFrame:
-    known = table[np.isfinite(table["gap"])]
-    return known.loc[known["gap"].abs().nlargest(_NAMED).index]
+def _rows_with_largest_gaps(table: pd.DataFrame) -> pd.DataFrame:
+    finite = table[np.isfinite(table["gap"])]
+    return finite.loc[finite["gap"].abs().nlargest(_BLOCKS_NAMED).index]
 
 
-def largest_gaps(table: pd.DataFrame) -> str:
+def describe_largest_gaps(table: pd.DataFrame) -> str:
     rows = [
-        f"{row.Index} {row.gap:+.1f} (se {row.gap_se:.1f})" for row in _widest(table).itertuples()
+        f"{row.Index} {row.gap:+.1f} (se {row.gap_se:.1f})"
+        for row in _rows_with_largest_gaps(table).itertuples()
     ]
     sentences = [f"The largest gaps by {table.index.name} are {', '.join(rows)}."] if rows else []
     if dead := list(table.index[table["exact"] == -np.inf]):
@@ -52,12 +55,16 @@ def largest_gaps(table: pd.DataFrame) -> str:
 
 
 def draw_gaps(ax: Axes, table: pd.DataFrame) -> None:
-    known = table[np.isfinite(table["gap"])]
-    margins = np.where(np.isfinite(known["gap_se"]), 2 * known["gap_se"], 0.0)
-    ax.errorbar(known["exact"], known["gap"], margins, fmt="o", ms=3, lw=0.8, color=BLUE)
-    for row in _widest(table).itertuples():
-        place: dict[str, Any] = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
-        ax.annotate(literal(row.Index), (row.exact, row.gap), fontsize="small", **place)
+    finite = table[np.isfinite(table["gap"])]
+    margins = np.where(np.isfinite(finite["gap_se"]), 2 * finite["gap_se"], 0.0)
+    ax.errorbar(finite["exact"], finite["gap"], margins, fmt="o", ms=3, lw=0.8, color=BLUE)
+    for row in _rows_with_largest_gaps(table).itertuples():
+        placement: dict[str, Any] = {
+            "xytext": (4, 0),
+            "textcoords": "offset points",
+            "va": "center",
+        }
+        ax.annotate(escape_dollars(row.Index), (row.exact, row.gap), fontsize="small", **placement)
     ax.axhline(0, color=GREY, lw=0.8)
-    finish(ax, known["exact"].to_numpy(), f"gap in each {table.index.name}", legend=False)
-    ax.set_xlabel(literal(f"log-likelihood of each {table.index.name}"))
+    finish(ax, finite["exact"].to_numpy(), f"gap in each {table.index.name}", legend=False)
+    ax.set_xlabel(escape_dollars(f"log-likelihood of each {table.index.name}"))

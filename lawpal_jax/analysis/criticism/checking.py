@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.criticism.by_block import draw_gaps, gaps_by_block, largest_gaps
+from lawpal_jax.analysis.criticism.by_block import describe_largest_gaps, draw_gaps, gaps_by_block
 from lawpal_jax.analysis.criticism.reference import reference_fit
 from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, flagged, panels
 from lawpal_jax.errors import InputError, require_count
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 LARGEST_SHIFT = 0.3
 LARGEST_SD_RATIO = 1.25
-_PARTICLE_LADDER: tuple[int, ...] = (2000, 10_000, 50_000)
+_PARTICLE_COUNTS: tuple[int, ...] = (2000, 10_000, 50_000)
 _MANY_VARIABLES, _FEW_PARTICLES = 200, 200
 _PARTICLES_IN_BLOCKS = 1000
 _LEAST_ESS = 20
@@ -103,16 +103,16 @@ class Check:
         Returns:
             The axes.
         """
-        each, running, *_ = axes = panels(2 + (self.by_block is not None), axes)
+        per_step, cumulative, *_ = axes = panels(2 + (self.by_block is not None), axes)
         gaps = np.where(np.isfinite(self.gap_by_step), self.gap_by_step, np.nan)
         total, margin = np.cumsum(gaps), 2 * self.cumulative_se
-        each.vlines(self.times, 0, gaps, color=BLUE)
-        running.fill_between(
+        per_step.vlines(self.times, 0, gaps, color=BLUE)
+        cumulative.fill_between(
             self.times, total - margin, total + margin, color=BLUE, alpha=0.25, lw=0
         )
-        running.plot(self.times, total, color=BLUE)
-        each.set_title(f"Approximate less exact log-likelihood. Verdict: {self.verdict}")
-        for ax, label in ((each, "gap in the step"), (running, "gap so far")):
+        cumulative.plot(self.times, total, color=BLUE)
+        per_step.set_title(f"Approximate less exact log-likelihood. Verdict: {self.verdict}")
+        for ax, label in ((per_step, "gap in the step"), (cumulative, "gap so far")):
             ax.axhline(0, color=GREY, lw=0.8)
             finish(ax, self.times, label, legend=False)
         if self.by_block is not None:
@@ -120,7 +120,7 @@ class Check:
         return flagged(axes, self.status)
 
 
-def _steady_runs(
+def _run_exact_filter(
     fit: Result, blocks: str | None, particles: int | None, replicates: int, key: Array
 ) -> tuple[Likelihood, np.ndarray]:
     """Take more particles until the runs agree, unless the user chose their number.
@@ -128,13 +128,13 @@ def _steady_runs(
     A particle of a large model is costly, so there the moment filter steers a few. With
     blocks, no number would make the total steady, and the terms have an axis for the block.
     """
-    model, ladder, options = fit.require_model(), _PARTICLE_LADDER, dict[str, str]()
+    model, particle_counts, options = fit.require_model(), _PARTICLE_COUNTS, dict[str, str]()
     if blocks is not None:
-        ladder, options = (_PARTICLES_IN_BLOCKS,), {"blocks": blocks}
+        particle_counts, options = (_PARTICLES_IN_BLOCKS,), {"blocks": blocks}
     elif not model.is_individual and count_variables(model) > _MANY_VARIABLES:
-        ladder = (_FEW_PARTICLES, 5 * _FEW_PARTICLES, *ladder)
+        particle_counts = (_FEW_PARTICLES, 5 * _FEW_PARTICLES, *particle_counts)
         options = {"proposal": "moment"} if can_steer(model) else {}
-    for count in ladder if particles is None else (particles,):
+    for count in particle_counts if particles is None else (particles,):
         exact = bind(model, fit.data, Method(exact_method(model), particles=count, **options))
         terms = replicate_terms(exact, fit.params, key, replicates, blocks is not None)
         if np.all(np.isfinite(terms)) and terms.sum(1).std(ddof=1) < 0.7:
@@ -142,108 +142,118 @@ def _steady_runs(
     return exact, terms
 
 
-def _corrections(
+def _importance_corrections(
     fit: Result, reference: Result, draws: dict[str, np.ndarray], weights: np.ndarray, seed: int
 ) -> pd.DataFrame:
     """From the fit to the reference by all their draws, and from there by the weights."""
     import pandas as pd
 
-    def table(arrays: Mapping[str, np.ndarray], leading: int) -> np.ndarray:
+    def as_matrix(arrays: Mapping[str, np.ndarray], leading: int) -> np.ndarray:
         arrays = by_path(arrays)
         rows = np.prod(next(iter(arrays.values())).shape[:leading])
         return np.column_stack([arrays[name].reshape(rows, -1) for name in fit.statistics])
 
-    values, own, wide = table(draws, 1), table(fit.draws, 2), table(reference.draws, 2)
-    scale = np.where(own.std(0) > 0, own.std(0), np.nan)
+    weighed_draws, fit_draws, reference_draws = (
+        as_matrix(draws, 1),
+        as_matrix(fit.draws, 2),
+        as_matrix(reference.draws, 2),
+    )
+    fit_sd = np.where(fit_draws.std(0) > 0, fit_draws.std(0), np.nan)
 
-    def change(rows: np.ndarray) -> np.ndarray:
-        before, after = (
-            weighted_statistics(values[rows], w)
+    def shift_and_ratio(rows: np.ndarray) -> np.ndarray:
+        unweighted, weighted = (
+            weighted_statistics(weighed_draws[rows], w)
             for w in (np.ones(len(rows)), weights[rows] + 1e-300)
         )
-        moved = wide.mean(0) - own.mean(0) + after["mean"] - before["mean"]
-        stretch = after["sd"] / np.where(before["sd"] > 0, before["sd"], np.nan)
-        return np.stack([moved, stretch * wide.std(0)]) / scale
+        mean_change = (
+            reference_draws.mean(0) - fit_draws.mean(0) + weighted["mean"] - unweighted["mean"]
+        )
+        sd_factor = weighted["sd"] / np.where(unweighted["sd"] > 0, unweighted["sd"], np.nan)
+        return np.stack([mean_change, sd_factor * reference_draws.std(0)]) / fit_sd
 
     resamples = np.random.default_rng(seed).integers(len(weights), size=(200, len(weights)))
-    shift, ratio = change(np.arange(len(weights)))
-    errors = np.std([change(rows) for rows in resamples], axis=0)
+    shift, ratio = shift_and_ratio(np.arange(len(weights)))
+    errors = np.std([shift_and_ratio(rows) for rows in resamples], axis=0)
     if reference is not fit:
-        sizes = [np.array(f.summary().get("ess", len(table(f.draws, 2)))) for f in (fit, reference)]
-        share = np.sqrt(1 / sizes[0] + 1 / sizes[1])
-        errors = np.hypot(errors, [share * np.maximum(ratio, 1), share * ratio / np.sqrt(2)])
+        effective_sizes = [
+            np.array(f.summary().get("ess", len(as_matrix(f.draws, 2)))) for f in (fit, reference)
+        ]
+        relative_se = np.sqrt(1 / effective_sizes[0] + 1 / effective_sizes[1])
+        errors = np.hypot(
+            errors, [relative_se * np.maximum(ratio, 1), relative_se * ratio / np.sqrt(2)]
+        )
     columns = {"shift": shift, "shift_se": errors[0], "sd_ratio": ratio, "sd_ratio_se": errors[1]}
     return pd.DataFrame(columns, fit.summary().index)
 
 
-def _doubts(check: Check, tolerance: float) -> list[str]:
+def _inconclusive_items(check: Check, tolerance: float) -> list[str]:
     """Whatever has not been shown to be good, by its Monte Carlo error."""
-    found = [] if abs(check.gap) + check.gap_se < tolerance else ["the log-likelihood"]
+    items = [] if abs(check.gap) + check.gap_se < tolerance else ["the log-likelihood"]
     if check.parameters is None or (check.k_hat > LARGEST_K_HAT and check.ess < 0.5 * check.draws):
-        return [*found, "the posterior's tails"]
+        return [*items, "the posterior's tails"]
     for name, shift, shift_se, ratio, ratio_se in check.parameters.dropna().itertuples():
         low, high = ratio - ratio_se, ratio + ratio_se
         if (
             abs(shift) + shift_se > LARGEST_SHIFT
             or max(high, 1 / max(low, 1e-9)) > LARGEST_SD_RATIO
         ):
-            found.append(str(name))
-    return found
+            items.append(str(name))
+    return items
 
 
-def _objections(check: Check, tolerance: float) -> list[str]:
+def _clear_failures(check: Check, tolerance: float) -> list[str]:
     """Whatever is wrong by more than twice its Monte Carlo error."""
-    found = []
+    failures = []
     if check.reporting_above_one:
-        found.append(
+        failures.append(
             f"In {check.reporting_above_one:.0%} of the draws a reporting probability exceeds 1, "
             "which is impossible: use 'lawpal'."
         )
     if abs(check.gap) - 2 * check.gap_se > tolerance:
-        found.append(f"The log-likelihood is off by more than {tolerance:.1f}.")
+        failures.append(f"The log-likelihood is off by more than {tolerance:.1f}.")
     if check.parameters is not None and check.ess < _LEAST_ESS:
-        found.append(
+        failures.append(
             f"The exact posterior lies elsewhere: its weights leave an ESS of {check.ess:.0f}."
         )
     elif check.parameters is not None:
         for name, shift, shift_se, ratio, ratio_se in check.parameters.itertuples():
             if abs(shift) - 2 * shift_se > LARGEST_SHIFT:
-                found.append(f"The exact model moves {name} by {shift:+.1f} sd.")
+                failures.append(f"The exact model moves {name} by {shift:+.1f} sd.")
             if (
                 ratio - 2 * ratio_se > LARGEST_SD_RATIO
                 or ratio + 2 * ratio_se < 1 / LARGEST_SD_RATIO
             ):
-                found.append(f"The exact model multiplies the sd of {name} by {ratio:.2f}.")
-    return found
+                failures.append(f"The exact model multiplies the sd of {name} by {ratio:.2f}.")
+    return failures
 
 
-def _judge(check: Check, fit: Result, noise: float) -> tuple[str, str]:
+def _judge(check: Check, fit: Result, run_sd: float) -> tuple[str, str]:
     counts = sum(np.sum(~np.isnan(fit.data[name])) for name in fit.require_model().streams)
     tolerance = max(1.0, min(counts, 20 * len(check.times)) / 200)
-    objections = _objections(check, tolerance)
+    failures = _clear_failures(check, tolerance)
     figures = f"The gap to the exact log-likelihood is {check.gap:+.2f} (se {check.gap_se:.2f})."
-    if not noise <= NOISIEST_RUNS:
+    if not run_sd <= NOISIEST_RUNS:
         problem = (
-            f"its runs have an sd of {noise:.1f}"
-            if np.isfinite(noise)
+            f"its runs have an sd of {run_sd:.1f}"
+            if np.isfinite(run_sd)
             else "all particles died in some runs"
         )
         figures = (
             f"The filter with {check.particles:,} particles is too noisy to judge fully: {problem}."
         )
         # A noisy estimate of the exact value is too low, so only a negative gap counts.
-        if not check.reporting_above_one and not (objections and check.gap < 0):
+        if not check.reporting_above_one and not (failures and check.gap < 0):
             return "unclear", f"Cannot tell. {figures} Use more particles."
-        objections = objections if check.gap < 0 else objections[:1]
-    if objections:
+        failures = failures if check.gap < 0 else failures[:1]
+    if failures:
         return "distrust", " ".join(
-            [f"Do not rely on {fit.method.name!r} here.", *objections, figures]
+            [f"Do not rely on {fit.method.name!r} here.", *failures, figures]
         )
-    if doubts := _doubts(check, tolerance):
-        unsettled = f"Monte Carlo error leaves {', '.join(doubts)} in doubt. Use more draws."
-        return "unclear", f"Cannot tell. {figures} {unsettled}"
-    if words := caution(fit.status):
-        return "unclear", f"Cannot tell. {words} {figures}"
+    if inconclusive := _inconclusive_items(check, tolerance):
+        advice = f"Monte Carlo error leaves {', '.join(inconclusive)} in doubt. Use more draws."
+        return "unclear", f"Cannot tell. {figures} {advice}"
+    if status_warning := caution(fit.status):
+        return "unclear", f"Cannot tell. {status_warning} {figures}"
     return "trust", f"{fit.method.name!r} can be trusted here. {figures} No parameter moves much."
 
 
@@ -262,41 +272,50 @@ def check_fit(
             f"This fit used {fit.method.name!r}, the exact model: there is nothing to check."
         )
     approximate = bind(model, fit.data, fit.method)
-    blocks, by_block, count = (
+    blocks, by_block, approximate_replicates = (
         approximate.estimator.blocks,
         None,
         replicates if fit.method.is_random else 2,
     )
-    runs = replicate_terms(approximate, fit.params, key, count, blocks is not None)
+    approximate_runs = replicate_terms(
+        approximate, fit.params, key, approximate_replicates, blocks is not None
+    )
     with talking(progress), waiting("Running the particle filter"):
-        exact, exact_runs = _steady_runs(
+        exact, exact_runs = _run_exact_filter(
             fit, blocks, particles, replicates, jax.random.fold_in(key, 2**31)
         )
     if blocks is not None:
-        by_block = gaps_by_block(exact, runs.sum(1), exact_runs.sum(1))
-        runs, exact_runs = runs.sum(2), exact_runs.sum(2)
-    ours, theirs = combine(runs.sum(1)), combine(exact_runs.sum(1))
+        by_block = gaps_by_block(exact, approximate_runs.sum(1), exact_runs.sum(1))
+        approximate_runs, exact_runs = approximate_runs.sum(2), exact_runs.sum(2)
+    by_approximation, by_particles = combine(approximate_runs.sum(1)), combine(exact_runs.sum(1))
     with np.errstate(invalid="ignore"):
-        noise, so_far = (
-            np.hypot(theirs.values.std(ddof=1), ours.values.std(ddof=1)),
+        run_sd, exact_so_far = (
+            np.hypot(by_particles.values.std(ddof=1), by_approximation.values.std(ddof=1)),
             exact_runs.cumsum(1),
         )
-        gap_by_step = np.diff(log_mean_exp(runs.cumsum(1)) - log_mean_exp(so_far), prepend=0)
-        cumulative_se = so_far.std(0, ddof=1) / np.sqrt(replicates)
+        gap_by_step = np.diff(
+            log_mean_exp(approximate_runs.cumsum(1)) - log_mean_exp(exact_so_far), prepend=0
+        )
+        cumulative_se = exact_so_far.std(0, ddof=1) / np.sqrt(replicates)
     table, k_hat, ess = None, np.nan, np.nan
-    if noise <= NOISIEST_RUNS:
+    if run_sd <= NOISIEST_RUNS:
         with talking(progress):
             reference = reference_fit(fit, seed)
-        sample, guide = reference.sample(draws, seed), bind(model, fit.data, reference.method)
-        weights, k_hat, ess = weigh(log_ratios(exact, guide, sample, seed, None, progress))
-        table = _corrections(fit, reference, sample, weights, seed)
+        sample, reference_likelihood = (
+            reference.sample(draws, seed),
+            bind(model, fit.data, reference.method),
+        )
+        weights, k_hat, ess = weigh(
+            log_ratios(exact, reference_likelihood, sample, seed, None, progress)
+        )
+        table = _importance_corrections(fit, reference, sample, weights, seed)
     check = Check(
         verdict="",
         message="",
-        approximate=ours.log_likelihood,
-        exact=theirs.log_likelihood,
-        gap=ours.log_likelihood - theirs.log_likelihood,
-        gap_se=float(np.hypot(ours.se, theirs.se)),
+        approximate=by_approximation.log_likelihood,
+        exact=by_particles.log_likelihood,
+        gap=by_approximation.log_likelihood - by_particles.log_likelihood,
+        gap_se=float(np.hypot(by_approximation.se, by_particles.se)),
         times=fit.data.calendar.labels(exact.aligned.timeline.start + model.step),
         gap_by_step=gap_by_step,
         cumulative_se=cumulative_se,
@@ -309,7 +328,7 @@ def check_fit(
         status=fit.status,
         by_block=by_block,
     )
-    check.verdict, check.message = _judge(check, fit, noise)
+    check.verdict, check.message = _judge(check, fit, run_sd)
     if by_block is not None:
-        check.message += f" {largest_gaps(by_block)}"
+        check.message += f" {describe_largest_gaps(by_block)}"
     return check

@@ -25,10 +25,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 BENCHMARK = "autoregression"
-_MOST_REFITS, _DRAWS = 10, 250
+_MOST_REFITS, _LAPLACE_DRAWS = 10, 250
 
 
-def _series(fit: Result) -> list[tuple[np.ndarray, np.ndarray]]:
+def _count_series(fit: Result) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each fitted series' times on the data's own clock, and its counts."""
     model, series = fit.require_model(), []
     for name in sorted(model.streams):
@@ -41,11 +41,11 @@ def _series(fit: Result) -> list[tuple[np.ndarray, np.ndarray]]:
 def waic(pointwise: np.ndarray) -> tuple[float, float]:
     """On the deviance scale, with its standard error. Each report time is one point."""
     terms = pointwise.reshape(-1, pointwise.shape[-1])
-    each = -2 * (log_mean_exp(terms) - terms.var(0, ddof=1))
-    return float(each.sum()), float(np.sqrt(len(each) * each.var()))
+    by_point = -2 * (log_mean_exp(terms) - terms.var(0, ddof=1))
+    return float(by_point.sum()), float(np.sqrt(len(by_point) * by_point.var()))
 
 
-def _future_blocks(times: np.ndarray) -> list[np.ndarray]:
+def _held_out_blocks(times: np.ndarray) -> list[np.ndarray]:
     """The rows of the last third of the reports, in runs that share a refit."""
     rows = np.arange(len(times) - len(times) // 3, len(times))
     return np.array_split(rows, min(_MOST_REFITS, len(rows))) if rows.size else []
@@ -66,40 +66,45 @@ def _until(fit: Result, time: float) -> Likelihood:
 def _leave_future_out(fit: Result, times: np.ndarray, seed: int) -> np.ndarray:
     """Each late report's one-step log score, by a normal approximation fitted to earlier ones."""
     model, rng, scores = fit.require_model(), np.random.default_rng(seed), [np.zeros(0)]
-    whole = Evaluator([density_of(fit, bind(model, fit.data, fit.method))])
-    for rows in _future_blocks(times):
+    on_all_data = Evaluator([density_of(fit, bind(model, fit.data, fit.method))])
+    for rows in _held_out_blocks(times):
         likelihood = _until(fit, float(fit.data.calendar.model_times(times[rows[0] - 1])))
-        earlier = Evaluator([density := density_of(fit, likelihood)])
-        starts = valid_starts(earlier, density.start[None, None], 1)
+        on_earlier_data = Evaluator([density := density_of(fit, likelihood)])
+        starts = valid_starts(on_earlier_data, density.start[None, None], 1)
         if starts.value[0, 0] == -np.inf:
             raise no_valid_start(density, likelihood.data, starts.position[0, 0], 1)
-        best = search(earlier, starts).best
+        best = search(on_earlier_data, starts).best
         (factor,) = laplace(
-            best, curvature(earlier, best.position), density.space.is_bounded
+            best, curvature(on_earlier_data, best.position), density.space.is_bounded
         ).factor
-        positions = best.position + rng.standard_normal((_DRAWS, len(factor))) @ factor.T
-        terms = by_report(model, fit.data, whole.in_full(positions)[1].terms)
+        positions = best.position + rng.standard_normal((_LAPLACE_DRAWS, len(factor))) @ factor.T
+        terms = by_report(model, fit.data, on_all_data.in_full(positions)[1].terms)
         scores.append(log_mean_exp(terms[:, rows]))
     return np.concatenate(scores)
 
 
 def _are_counts(series: list[tuple[np.ndarray, np.ndarray]]) -> bool:
-    return not any(np.any((own < 0) | (np.floor(own) < own)) for _, own in series)
+    return not any(np.any((counts < 0) | (np.floor(counts) < counts)) for _, counts in series)
 
 
 def _benchmark_row(series: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, Any]:
-    value = sum(fit_autoregression(counts).terms(counts).sum() for _, counts in series)
+    log_likelihood = sum(fit_autoregression(counts).terms(counts).sum() for _, counts in series)
     size = PARAMETERS_PER_SERIES * len(series)
-    return {"method": "-", "parameters": size, "log_likelihood": value, "aic": 2 * size - 2 * value}
+    return {
+        "method": "-",
+        "parameters": size,
+        "log_likelihood": log_likelihood,
+        "aic": 2 * size - 2 * log_likelihood,
+    }
 
 
 def _benchmark_scores(series: list[tuple[np.ndarray, np.ndarray]], times: np.ndarray) -> np.ndarray:
-    scores, blocks = np.zeros(len(times)), _future_blocks(times)
+    scores, blocks = np.zeros(len(times)), _held_out_blocks(times)
     for rows in blocks:
-        for own, counts in series:
-            terms = fit_autoregression(counts[own < times[rows[0]]]).terms(counts)
-            scored = np.isin(own, times[rows])
-            scores[np.searchsorted(times, own[scored])] += terms[scored]
+        for series_times, counts in series:
+            terms = fit_autoregression(counts[series_times < times[rows[0]]]).terms(counts)
+            is_scored = np.isin(series_times, times[rows])
+            scores[np.searchsorted(times, series_times[is_scored])] += terms[is_scored]
     return scores[len(times) - sum(map(len, blocks)) :]
 
 
@@ -125,9 +130,10 @@ def compare(
 
     if not isinstance(fits, Mapping) or not fits or BENCHMARK in fits:
         raise InputError(f"compare takes a mapping from names, other than {BENCHMARK!r}, to fits.")
-    series = {name: _series(fit) for name, fit in fits.items()}
+    series = {name: _count_series(fit) for name, fit in fits.items()}
     digests = {
-        n: fingerprint(jax.tree.map(lambda a: a.astype(float), own)) for n, own in series.items()
+        n: fingerprint(jax.tree.map(lambda a: a.astype(float), fit_series))
+        for n, fit_series in series.items()
     }
     first = next(iter(fits))
     for name in fits:
@@ -135,7 +141,7 @@ def compare(
             raise InputError(
                 f"{first!r} and {name!r} were fitted to different data, and cannot be compared."
             )
-    times = np.unique(np.concatenate([own for own, _ in series[first]]))
+    times = np.unique(np.concatenate([series_times for series_times, _ in series[first]]))
     rows, scores = {}, {}
     for name, fit in fits.items():
         warn_if_unsound(fit.status)
@@ -157,8 +163,11 @@ def compare(
             scores[BENCHMARK] = _benchmark_scores(series[first], times)
     if scores and len(times) >= 3:
         best = max(scores.values(), key=np.sum)
-        for name, own in scores.items():
-            rows[name] |= {"lfo": own.sum(), "lfo_se": np.sqrt(len(own) * np.var(own - best))}
+        for name, by_report_time in scores.items():
+            rows[name] |= {
+                "lfo": by_report_time.sum(),
+                "lfo_se": np.sqrt(len(by_report_time) * np.var(by_report_time - best)),
+            }
     rows = {n: row | {"status": fits[n].status if n in fits else OK} for n, row in rows.items()}
     columns = ["method", "parameters", "log_likelihood", "aic", "waic", "waic_se", "lfo", "lfo_se"]
     return (

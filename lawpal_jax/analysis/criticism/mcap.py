@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SPAN, _GRID = 0.75, 1000
+_SPAN, _GRID_POINTS = 0.75, 1000
 
 
-class Adjusted(NamedTuple):
+class AdjustedInterval(NamedTuple):
     ends: tuple[float, float]
     """Infinite where the smoothed profile does not fall to the cutoff."""
     cutoff: float
@@ -16,29 +16,35 @@ class Adjusted(NamedTuple):
 
 
 def _local_quadratic(
-    at: float, values: np.ndarray, heights: np.ndarray
+    centre: float, values: np.ndarray, log_likelihoods: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Coefficients of 1, x and x^2 around a point, by tricube weights, and their covariance."""
-    gaps = values - at
-    reach = np.sort(np.abs(gaps))[min(max(int(_SPAN * len(gaps)), 6), len(gaps)) - 1]
-    roots = np.sqrt(np.maximum(1 - np.abs(gaps / reach) ** 3, 0.0) ** 3)
-    design = np.vander(gaps, 3, increasing=True) * roots[:, None]
-    solver = np.linalg.pinv(design)
-    found = solver @ (heights * roots)
-    variance = np.sum((heights * roots - design @ found) ** 2) / max(np.sum(roots > 0) - 3, 1)
-    return found, variance * solver @ solver.T
+    offsets = values - centre
+    bandwidth = np.sort(np.abs(offsets))[min(max(int(_SPAN * len(offsets)), 6), len(offsets)) - 1]
+    root_weights = np.sqrt(np.maximum(1 - np.abs(offsets / bandwidth) ** 3, 0.0) ** 3)
+    design = np.vander(offsets, 3, increasing=True) * root_weights[:, None]
+    pseudo_inverse = np.linalg.pinv(design)
+    coefficients = pseudo_inverse @ (log_likelihoods * root_weights)
+    variance = np.sum((log_likelihoods * root_weights - design @ coefficients) ** 2) / max(
+        np.sum(root_weights > 0) - 3, 1
+    )
+    return coefficients, variance * pseudo_inverse @ pseudo_inverse.T
 
 
-def adjusted_interval(values: np.ndarray, heights: np.ndarray, drop: float) -> Adjusted:
+def adjusted_interval(
+    values: np.ndarray, log_likelihoods: np.ndarray, drop: float
+) -> AdjustedInterval:
     """``drop`` is the fall from the maximum that would bound the interval without that error."""
-    grid = np.linspace(values.min(), values.max(), _GRID)
-    smooth = np.array([_local_quadratic(at, values, heights)[0][0] for at in grid])
-    (_, slope, bend), covariance = _local_quadratic(grid[smooth.argmax()], values, heights)
-    if not bend < 0:
-        return Adjusted((-np.inf, np.inf), float(smooth.max() - drop), np.inf)
-    effects = np.array([0.0, -1 / (2 * bend), slope / (2 * bend**2)])
-    variance = effects @ covariance @ effects
-    cutoff = smooth.max() - drop * (1 - 2 * bend * variance)
-    first, last = np.flatnonzero(smooth >= cutoff)[[0, -1]]
-    ends = grid[first] if first else -np.inf, grid[last] if last < _GRID - 1 else np.inf
-    return Adjusted(ends, float(cutoff), float(np.sqrt(variance)))
+    grid = np.linspace(values.min(), values.max(), _GRID_POINTS)
+    smoothed = np.array([_local_quadratic(point, values, log_likelihoods)[0][0] for point in grid])
+    (_, gradient, curvature), covariance = _local_quadratic(
+        grid[smoothed.argmax()], values, log_likelihoods
+    )
+    if not curvature < 0:
+        return AdjustedInterval((-np.inf, np.inf), float(smoothed.max() - drop), np.inf)
+    peak_jacobian = np.array([0.0, -1 / (2 * curvature), gradient / (2 * curvature**2)])
+    peak_variance = peak_jacobian @ covariance @ peak_jacobian
+    cutoff = smoothed.max() - drop * (1 - 2 * curvature * peak_variance)
+    first, last = np.flatnonzero(smoothed >= cutoff)[[0, -1]]
+    ends = grid[first] if first else -np.inf, grid[last] if last < _GRID_POINTS - 1 else np.inf
+    return AdjustedInterval(ends, float(cutoff), float(np.sqrt(peak_variance)))

@@ -9,8 +9,16 @@ import jax
 import numpy as np
 
 from lawpal_jax.analysis.criticism.mcap import adjusted_interval
-from lawpal_jax.analysis.labelled import levels_of
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, flagged, literal, panels
+from lawpal_jax.analysis.labelled import interval_levels
+from lawpal_jax.analysis.plotting.canvas import (
+    BLUE,
+    GREY,
+    Panels,
+    escape_dollars,
+    finish,
+    flagged,
+    panels,
+)
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
 from lawpal_jax.fitting.diagnose.status import OK
 from lawpal_jax.fitting.optimise.curvature import curvature
@@ -26,7 +34,7 @@ from lawpal_jax.progress import waiting
 
 _MOST_POINTS = 30
 # A particle filter's profile may be wider than its surrogate's, and is smoothed.
-_MARGIN, _RUNS = 4.0, 2
+_EXTRA_DROP, _RUNS_PER_POINT = 4.0, 2
 
 
 @dataclass(repr=False, eq=False)
@@ -67,56 +75,56 @@ class Profile:
         for end in np.array(self.interval)[list(self.is_closed)]:
             ax.axvline(end, color=GREY, lw=1)
         finish(ax, self.values, "profile log-likelihood", legend=False)
-        ax.set_xlabel(literal(self.name))
+        ax.set_xlabel(escape_dollars(self.name))
         return flagged(axes, self.status)
 
 
-def _levelled(surface: Surface, is_held: np.ndarray, estimate: np.ndarray) -> Surface:
+def _tilt_surrogate(surface: Surface, is_held: np.ndarray, estimate: np.ndarray) -> Surface:
     """A surrogate, tilted so that its profile peaks where the exact one does."""
-    slope = surface(best_given(surface, is_held, estimate).position[None]).gradient[0] * is_held
+    tilt = surface(best_given(surface, is_held, estimate).position[None]).gradient[0] * is_held
 
     def tilted(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         position, value, gradient = surface(positions)
-        return Point(position, value - (position - estimate) @ slope, gradient - slope)
+        return Point(position, value - (position - estimate) @ tilt, gradient - tilt)
 
     return tilted
 
 
-def _walk_out(
-    surface: Surface, top: Point, is_held: np.ndarray, stride: float, drop: float
+def _trace_one_side(
+    surface: Surface, peak: Point, is_held: np.ndarray, step: float, drop: float
 ) -> list[Point]:
     """Step away from the top, by about a third of an sd each time, until past the cutoff."""
-    points, root = [top], 0.0
-    while len(points) < _MOST_POINTS and root**2 / 2 < drop + 0.5 and abs(stride) < 50:
-        position = (points[-1].position + stride * is_held).astype(top.position.dtype)
+    points, distance = [peak], 0.0
+    while len(points) < _MOST_POINTS and distance**2 / 2 < drop + 0.5 and abs(step) < 50:
+        position = (points[-1].position + step * is_held).astype(peak.position.dtype)
         point = best_given(surface, is_held, position)
-        reached = np.sqrt(2 * max(top.value - point.value, 0.0))
-        if reached - root > 1 and abs(stride) > 1e-8:
-            stride /= 4
+        new_distance = np.sqrt(2 * max(peak.value - point.value, 0.0))
+        if new_distance - distance > 1 and abs(step) > 1e-8:
+            step /= 4
             continue
-        stride *= np.clip(0.35 / max(reached - root, 1e-9), 0.5, 2)
-        points, root = [*points, point], reached
+        step *= np.clip(0.35 / max(new_distance - distance, 1e-9), 0.5, 2)
+        points, distance = [*points, point], new_distance
     return points
 
 
-def _ends(sides: list[list[Point]], index: int, drop: float) -> tuple[list[float], float]:
+def _interval_ends(sides: list[list[Point]], index: int, drop: float) -> tuple[list[float], float]:
     """Where the profile meets its cutoff, and that cutoff."""
     peak, ends = max(point.value for side in sides for point in side), []
     for side, outward in zip(sides, (-np.inf, np.inf), strict=True):
-        roots = np.maximum.accumulate([np.sqrt(2 * (peak - point.value)) for point in side])
-        places = [point.position[index] for point in side]
-        ends.append(float(np.interp(np.sqrt(2 * drop), roots, places, right=outward)))
+        distances = np.maximum.accumulate([np.sqrt(2 * (peak - point.value)) for point in side])
+        positions = [point.position[index] for point in side]
+        ends.append(float(np.interp(np.sqrt(2 * drop), distances, positions, right=outward)))
     return ends, peak - drop
 
 
-def _scored(exact: LogDensity, points: list[Point], seed: int) -> list[Point]:
+def _score_by_particles(exact: LogDensity, points: list[Point], seed: int) -> list[Point]:
     """Each point with the particle filter's value, several times."""
-    positions = np.repeat([point.position for point in points], _RUNS, 0)
+    positions = np.repeat([point.position for point in points], _RUNS_PER_POINT, 0)
     with waiting("Scoring the profile by particles"):
         values = exact_terms(exact, positions, jax.random.key(seed)).sum(1)
     if np.isfinite(values).sum() < 8:
         raise InputError("All particles died at most points of the profile. Use more particles.")
-    return [Point(*own, None) for own in zip(positions, values, strict=True) if own[1] > -np.inf]
+    return [Point(*pair, None) for pair in zip(positions, values, strict=True) if pair[1] > -np.inf]
 
 
 def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
@@ -125,50 +133,58 @@ def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
     supports, rows = stored_supports(fit.settings), list(fit.summary().index)
     require_known("parameter", [name], rows)
     if "shared" in fit.info:
-        words = "This profile rests on one unit's counts alone, so it is wider than the panel's."
-        warnings.warn(words, LawpalWarning, stacklevel=3)
-    owner = next(n for n in fit.statistics if name in fit.entry_names(n))
-    if supports[owner].event_dim:
-        raise InputError(f"The entries of {owner!r} are tied to each other, so none has a profile.")
+        message = "This profile rests on one unit's counts alone, so it is wider than the panel's."
+        warnings.warn(message, LawpalWarning, stacklevel=3)
+    parameter = next(n for n in fit.statistics if name in fit.entry_names(n))
+    if supports[parameter].event_dim:
+        raise InputError(
+            f"The entries of {parameter!r} are tied to each other, so none has a profile."
+        )
 
     def density_by(method: str | Method) -> LogDensity:
         return density_of(fit, bind(fit.require_model(), fit.data, method), has_priors=False)
 
     is_random = fit.method.is_random
-    guide = density_by(fit.settings["surrogate"] if is_random else fit.method)
-    entry, drop = fit.entry_names(owner).index(name), stats.norm.ppf(levels_of(level)[-1]) ** 2 / 2
-    index = guide.space.owners.index(owner) + entry
-    is_held = np.arange(guide.space.size) == index
-    surface: Surface = Evaluator([guide])
-    estimate = guide.start
+    density = density_by(fit.settings["surrogate"] if is_random else fit.method)
+    entry, drop = (
+        fit.entry_names(parameter).index(name),
+        stats.norm.ppf(interval_levels(level)[-1]) ** 2 / 2,
+    )
+    index = density.space.owners.index(parameter) + entry
+    is_held = np.arange(density.space.size) == index
+    surface: Surface = Evaluator([density])
+    estimate = density.start
     if is_random:
-        surface = _levelled(surface, is_held, estimate)
-    top = best_given(surface, is_held & is_random, estimate)
-    stride = min(
-        0.3 / np.sqrt(max(curvature(surface, top.position[None])[0, index, index], 1e-12)), 0.5
+        surface = _tilt_surrogate(surface, is_held, estimate)
+    peak = best_given(surface, is_held & is_random, estimate)
+    step = min(
+        0.3 / np.sqrt(max(curvature(surface, peak.position[None])[0, index, index], 1e-12)), 0.5
     )
     sides = [
-        _walk_out(surface, top, is_held, s * stride, drop + _MARGIN * is_random) for s in (-1, 1)
+        _trace_one_side(surface, peak, is_held, sign * step, drop + _EXTRA_DROP * is_random)
+        for sign in (-1, 1)
     ]
-    points, (ends, cutoff) = [*sides[0][:0:-1], *sides[1]], _ends(sides, index, drop)
+    points, (ends, cutoff) = [*sides[0][:0:-1], *sides[1]], _interval_ends(sides, index, drop)
     if is_random:
-        points = _scored(density_by(fit.method), points, fit.settings["seed"])
-        places, heights = np.array([(point.position[index], point.value) for point in points]).T
-        found = adjusted_interval(places, heights, drop)
-        ends, cutoff = list(found.ends), found.cutoff
+        points = _score_by_particles(density_by(fit.method), points, fit.settings["seed"])
+        held_values, log_likelihoods = np.array(
+            [(point.position[index], point.value) for point in points]
+        ).T
+        adjusted = adjusted_interval(held_values, log_likelihoods, drop)
+        ends, cutoff = list(adjusted.ends), adjusted.cutoff
     positions = np.stack(
-        [p.position for p in points] + [np.where(is_held, end, top.position) for end in ends]
+        [p.position for p in points] + [np.where(is_held, end, peak.position) for end in ends]
     )
-    values = np.asarray(constrain_all(guide.space, positions)[owner]).reshape(len(positions), -1)[
-        :, entry
-    ]
+    values = np.asarray(constrain_all(density.space, positions)[parameter]).reshape(
+        len(positions), -1
+    )[:, entry]
     order, ends_order = np.argsort(values[:-2]), np.argsort(values[-2:])
     (low, high), closed = values[-2:][ends_order], np.isfinite(ends)[ends_order]
-    heights = np.array([point.value for point in points])
+    log_likelihoods = np.array([point.value for point in points])
     return Profile(
         name,
         values[order],
-        heights[order],
+        log_likelihoods[order],
         (float(low), float(high)),
         float(cutoff),
         (bool(closed[0]), bool(closed[1])),

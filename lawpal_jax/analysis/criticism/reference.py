@@ -11,7 +11,7 @@ from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.progress import waiting
 
 
-def _by_moment(fit: Result, seed: int) -> Result:
+def _refit_by_moment(fit: Result, seed: int) -> Result:
     method = Method("moment")
     density = density_of(fit, bind(fit.require_model(), fit.data, method))
     if not is_affordable(density):
@@ -30,6 +30,6 @@ def reference_fit(fit: Result, seed: int) -> Result:
         return fit
     try:
         with waiting("Fitting by the moment filter"):
-            return _by_moment(fit, seed)
+            return _refit_by_moment(fit, seed)
     except InputError:
         return fit

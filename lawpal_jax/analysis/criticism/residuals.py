@@ -55,9 +55,9 @@ def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
     is_overdispersed, is_underdispersed = excess > 1e-6, excess < -1e-6
     rate = jnp.exp(sampler.log_gamma(jnp.where(is_overdispersed, mean / excess, 1.0))) * excess
     trials = jnp.ceil(jnp.where(is_underdispersed, -mean / jnp.maximum(excess, -1.0), 0.0))
-    narrow = sampler.binomial(trials, ratio(mean, trials))
+    binomial = sampler.binomial(trials, ratio(mean, trials))
     return jnp.where(
-        is_underdispersed, narrow, sampler.poisson(jnp.where(is_overdispersed, rate, mean))
+        is_underdispersed, binomial, sampler.poisson(jnp.where(is_overdispersed, rate, mean))
     )
 
 
@@ -67,38 +67,40 @@ def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
     lambda estimator, params, *_: Declared.of(estimator.model, params),
     is_brief=True,
 )
-def _ranks(
+def _ranks_and_moments(
     estimator: Estimator, params: Arrays, aligned: Aligned, key: Array
 ) -> tuple[Arrays, Array]:
     """Each count's place among draws from its prediction, and that prediction's moments."""
-    model, root = estimator.model, Sampler(words_from_key(key))
+    model, root_sampler = estimator.model, Sampler(words_from_key(key))
     run = run_filter(
         estimator.kernel, model, params, aligned, lambda record: (record.true_counts, record.hidden)
     )
 
     def at_step(inputs: tuple[Array, PyTree, Timeline, Arrays]) -> Arrays:
-        index, (truth, hidden), now, counts = inputs
+        index, (true_moments, hidden), now, counts = inputs
         ranks = {}
         for name, count in counts.items():
             seed, reporting = (
-                root.fork(index).seed,
+                root_sampler.fork(index).seed,
                 reporting_at(model, name, Scope(params), now, hidden),
             )
 
-            def report(
+            def draw_report(
                 sampler: Sampler,
-                moments: tuple[Array, Array] = truth[name],
+                moments: tuple[Array, Array] = true_moments[name],
                 reporting: Reporting = reporting,
             ) -> tuple[Array, ...]:
-                true = _draw_count(*moments, sampler)
-                return reporting.sample(true, sampler)[0], *reporting.moments(true)
+                true_count = _draw_count(*moments, sampler)
+                return reporting.sample(true_count, sampler)[0], *reporting.moments(true_count)
 
-            drawn, means, variances = jax.vmap(lambda lane, seed=seed: report(Sampler(seed, lane)))(
-                jnp.arange(_REPLICATES)
+            drawn, means, variances = jax.vmap(
+                lambda lane, seed=seed: draw_report(Sampler(seed, lane))
+            )(jnp.arange(_REPLICATES))
+            tie_break = ((drawn == count).sum(0) + 1) * root_sampler.fork(index).uniform(
+                count.shape
             )
-            tied = ((drawn == count).sum(0) + 1) * root.fork(index).uniform(count.shape)
             rank = jnp.where(
-                jnp.isnan(count), jnp.nan, ((drawn < count).sum(0) + tied) / (_REPLICATES + 1)
+                jnp.isnan(count), jnp.nan, ((drawn < count).sum(0) + tie_break) / (_REPLICATES + 1)
             )
             ranks[name] = jnp.stack([rank, means.mean(0), variances.mean(0) + means.var(0)])
         return ranks
@@ -111,7 +113,9 @@ def _ranks(
 
 def prepare_one_step(likelihood: Likelihood, params: Parameters) -> None:
     estimator, values = likelihood.estimator, in_numpy(as_parameters(params))
-    _ranks.prepare(estimator, values, estimator.with_room(likelihood.aligned), as_key(0))
+    _ranks_and_moments.prepare(
+        estimator, values, estimator.with_room(likelihood.aligned), as_key(0)
+    )
 
 
 def _ranks_by_particles(likelihood: Likelihood, params: Arrays, seed: int) -> Arrays:
@@ -122,10 +126,12 @@ def _ranks_by_particles(likelihood: Likelihood, params: Arrays, seed: int) -> Ar
     run = predicting.run(params, likelihood.aligned, as_key(seed), "mean trace")
     warn_of_dead_blocks(likelihood, run)
     for name, counts in likelihood.aligned.counts.items():
-        below, tied, mean, square = np.asarray(run.traces[name]).swapaxes(0, 1)
-        place = below * kernel.particles + (tied * kernel.particles + 1) * rng.random(below.shape)
-        rank = np.where(np.isnan(counts), np.nan, place / (kernel.particles + 1))
-        ranks[name] = jnp.stack([rank, mean, square - mean**2], 1)
+        below, tied, mean, mean_square = np.asarray(run.traces[name]).swapaxes(0, 1)
+        position = below * kernel.particles + (tied * kernel.particles + 1) * rng.random(
+            below.shape
+        )
+        rank = np.where(np.isnan(counts), np.nan, position / (kernel.particles + 1))
+        ranks[name] = jnp.stack([rank, mean, mean_square - mean**2], 1)
     return ranks
 
 
@@ -134,8 +140,10 @@ def _ranks_by_filter(likelihood: Likelihood, params: Arrays, seed: int) -> Array
         surrogate = surrogate_for(likelihood, None)
         likelihood = bind(likelihood.estimator.model, likelihood.data, surrogate)
     estimator, _, aligned = likelihood
-    ranks, value = _ranks(estimator, params, estimator.with_room(aligned), as_key(seed))
-    if value == -jnp.inf:
+    ranks, log_likelihood = _ranks_and_moments(
+        estimator, params, estimator.with_room(aligned), as_key(seed)
+    )
+    if log_likelihood == -jnp.inf:
         raise InputError(why_impossible(likelihood, estimator.details(params, aligned)))
     return ranks
 
@@ -148,16 +156,18 @@ def one_step(fit: Result, seed: int = 0) -> dict[str, OneStep]:
     )
     likelihood = bind(model, fit.data, fit.method)
     has_blocks = isinstance(likelihood.estimator, BlockParticleEstimator)
-    find = _ranks_by_particles if has_blocks else _ranks_by_filter
-    ranks = find(likelihood, in_numpy(fit.params), seed)
-    found = {}
+    compute_ranks = _ranks_by_particles if has_blocks else _ranks_by_filter
+    ranks = compute_ranks(likelihood, in_numpy(fit.params), seed)
+    predictions = {}
     for name, steps in grid_for(model, fit.data).steps.items():
         counts = stream_array(model, fit.data, name)
-        found[name] = OneStep(*(counts.copy(data=own) for own in ranks[name][steps].swapaxes(0, 1)))
-    return found
+        predictions[name] = OneStep(
+            *(counts.copy(data=values) for values in ranks[name][steps].swapaxes(0, 1))
+        )
+    return predictions
 
 
 def pit_residuals(predictions: dict[str, OneStep]) -> xr.Dataset:
     import xarray as xr
 
-    return xr.merge([own.rank for own in predictions.values()], join="outer")
+    return xr.merge([prediction.rank for prediction in predictions.values()], join="outer")

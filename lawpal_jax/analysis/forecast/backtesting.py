@@ -9,7 +9,7 @@ import numpy as np
 
 from lawpal_jax.analysis.forecast import scores
 from lawpal_jax.analysis.forecast.result import Forecast, time_labels
-from lawpal_jax.analysis.plotting.canvas import cells
+from lawpal_jax.analysis.plotting.canvas import split_series
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.model.timeline import TIME_SLACK
 
@@ -26,12 +26,14 @@ def hidden_after(data: Counts, time: float) -> Counts:
     return data.evolve(values=values)
 
 
-def naive_samples(past: np.ndarray, ahead: int, draws: int, rng: np.random.Generator) -> np.ndarray:
+def naive_samples(
+    past: np.ndarray, horizon: int, draws: int, rng: np.random.Generator
+) -> np.ndarray:
     """The last count, plus past changes drawn with either sign, and never below 0."""
     known = past[~np.isnan(past)]
     if len(known) < 2:
-        return np.full((draws, ahead), np.nan)
-    changes = rng.choice(np.diff(known), (draws, ahead)) * rng.choice([-1, 1], (draws, ahead))
+        return np.full((draws, horizon), np.nan)
+    changes = rng.choice(np.diff(known), (draws, horizon)) * rng.choice([-1, 1], (draws, horizon))
     return np.maximum(known[-1] + changes.cumsum(1), 0)
 
 
@@ -63,32 +65,43 @@ def _score_series(
 def scored_rows(
     forecast: Forecast,
     truth: Mapping[str, xr.DataArray],
-    head: dict[str, Any],
+    common_columns: dict[str, Any],
     rng: np.random.Generator,
     **where: str,
 ) -> Iterator[dict[str, Any]]:
     for name, observed in truth.items():
         future, past = (
-            own[name].sel(where, drop=True) for own in (forecast.counts, forecast.history)
+            arrays[name].sel(where, drop=True) for arrays in (forecast.counts, forecast.history)
         )
-        parts = (cells(array, ("sample", "time")) for array in (future, observed, past))
-        for (title, ahead), (_, came), (_, before) in zip(*parts, strict=True):
-            yield from (head | row for row in _score_series(title, ahead, came, before, rng))
+        parts = (split_series(array, ("sample", "time")) for array in (future, observed, past))
+        for (title, samples), (_, actual), (_, earlier) in zip(*parts, strict=True):
+            yield from (
+                common_columns | row for row in _score_series(title, samples, actual, earlier, rng)
+            )
 
 
 def summarise_backtest(table: pd.DataFrame) -> pd.DataFrame:
     """By horizon and in all, over the counts that both forecasters scored."""
     import pandas as pd
 
-    ours, naive = (table[table["forecaster"] == own].reset_index() for own in ("model", "baseline"))
-    both = ours.assign(baseline=naive["wis"]).dropna(subset="baseline")
+    model, naive = (
+        table[table["forecaster"] == forecaster].reset_index()
+        for forecaster in ("model", "baseline")
+    )
+    both = model.assign(baseline=naive["wis"]).dropna(subset="baseline")
 
-    def row(own: pd.DataFrame) -> dict[str, float]:
-        scored = {"counts": len(own), "wis": own["wis"].mean(), "baseline": own["baseline"].mean()}
-        scored["relative_wis"] = (
-            scored["wis"] / scored["baseline"] if scored["baseline"] else np.nan
+    def summarise(group: pd.DataFrame) -> dict[str, float]:
+        summary = {
+            "counts": len(group),
+            "wis": group["wis"].mean(),
+            "baseline": group["baseline"].mean(),
+        }
+        summary["relative_wis"] = (
+            summary["wis"] / summary["baseline"] if summary["baseline"] else np.nan
         )
-        return scored | {name: own[name].mean() for name in ("covered_50", "covered_95")}
+        return summary | {name: group[name].mean() for name in ("covered_50", "covered_95")}
 
-    rows = {str(horizon): row(own) for horizon, own in both.groupby("horizon")} | {"all": row(both)}
+    rows = {str(horizon): summarise(group) for horizon, group in both.groupby("horizon")} | {
+        "all": summarise(both)
+    }
     return pd.DataFrame.from_dict(rows, "index").rename_axis("horizon")

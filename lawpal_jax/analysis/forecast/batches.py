@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_UNITS = 5000
-_RECENT = 4
+_RECENT_REPORTS = 4
 
 
 class Member(NamedTuple):
@@ -45,7 +45,7 @@ def unit_axis(model: Model) -> str:
     return "unit" if "location" in model.strata else "location"
 
 
-def _end(data: Counts) -> float:
+def _last_report_time(data: Counts) -> float:
     """On a scale that all the units share, in the model's unit."""
     return float(data.calendar.origin / days_in(data.calendar.unit or "day") + data.times[-1])
 
@@ -67,10 +67,10 @@ def forecast_members(
         raise InputError(f"horizon must be positive, not {horizon}.")
     cells = len(batch.fits) * (len(model.compartments) + 1) * horizon / model.step
     require_memory(32.0 * draws * cells, f"{draws:,} futures of {len(batch.fits):,} units")
-    end = max(map(_end, inputs.data.values())) + horizon
+    end = max(map(_last_report_time, inputs.data.values())) + horizon
 
-    def member(label: str) -> Member | InputError:
-        own = unit_seed(seed, label)
+    def forecast_unit(label: str) -> Member | InputError:
+        member_seed = unit_seed(seed, label)
         try:
             if "reason" in batch.fits[label]:
                 raise InputError(batch.fits[label]["reason"])
@@ -78,8 +78,10 @@ def forecast_members(
             return Member(
                 fit,
                 *side_by_side(
-                    lambda: forecast(fit, end - _end(fit.data), draws, scenarios, own),
-                    lambda: one_step(fit, own),
+                    lambda: forecast(
+                        fit, end - _last_report_time(fit.data), draws, scenarios, member_seed
+                    ),
+                    lambda: one_step(fit, member_seed),
                 ),
             )
         except InputError as error:
@@ -87,44 +89,48 @@ def forecast_members(
 
     first, *others = batch.fits
     with waiting(f"Forecasting {len(batch.fits):,} units"):
-        found = [member(first)]
+        results = [forecast_unit(first)]
         with talking(False):
-            found += in_parallel(member, others)
-    if not any(isinstance(own, Member) for own in found):
+            results += in_parallel(forecast_unit, others)
+    if not any(isinstance(result, Member) for result in results):
         fitted = [
-            own for own, fit in zip(found, batch.fits.values(), strict=True) if fit["parameters"]
+            result
+            for result, fit in zip(results, batch.fits.values(), strict=True)
+            if fit["parameters"]
         ]
-        raise InputError(str([*fitted, *found][0]))
-    return dict(zip(batch.fits, found, strict=True))
+        raise InputError(str([*fitted, *results][0]))
+    return dict(zip(batch.fits, results, strict=True))
 
 
-def _stacked(arrays: Mapping[str, xr.DataArray], axis: str) -> xr.DataArray:
+def _stack_units(arrays: Mapping[str, xr.DataArray], axis: str) -> xr.DataArray:
     import xarray as xr
 
-    whole = xr.concat(list(arrays.values()), axis, join="outer")
-    ahead = [own for own in ("sample", "time") if own in whole.dims]
-    return whole.assign_coords({axis: list(arrays)}).transpose(*ahead, axis, ...)
+    stacked = xr.concat(list(arrays.values()), axis, join="outer")
+    leading = [name for name in ("sample", "time") if name in stacked.dims]
+    return stacked.assign_coords({axis: list(arrays)}).transpose(*leading, axis, ...)
 
 
-def _on_common_dates(members: Mapping[str, Member]) -> dict[str, Forecast]:
-    newest = max((own.forecast for own in members.values()), key=lambda own: own.origin)
+def _align_dates(members: Mapping[str, Member]) -> dict[str, Forecast]:
+    newest = max(
+        (member.forecast for member in members.values()), key=lambda candidate: candidate.origin
+    )
 
-    def cut(label: str, kind: str) -> dict[str, xr.DataArray]:
-        arrays, wanted = getattr(members[label].forecast, kind), getattr(newest, kind)
+    def on_newest_dates(label: str, field: str) -> dict[str, xr.DataArray]:
+        arrays, wanted = getattr(members[label].forecast, field), getattr(newest, field)
         if not all(
-            np.isin(wanted[name]["time"], own["time"]).all() for name, own in arrays.items()
+            np.isin(wanted[name]["time"], array["time"]).all() for name, array in arrays.items()
         ):
             raise InputError(
                 f"Unit {label!r} reports on other days than the newest. Forecast it alone, with "
                 "batch.unit."
             )
-        return {name: own.sel(time=wanted[name]["time"]) for name, own in arrays.items()}
+        return {name: array.sel(time=wanted[name]["time"]) for name, array in arrays.items()}
 
     return {
         label: replace(
             member.forecast,
-            counts=cut(label, "counts"),
-            states=cut(label, "states"),
+            counts=on_newest_dates(label, "counts"),
+            states=on_newest_dates(label, "states"),
             unreported={
                 name: array.isel(time=array["time"].values <= newest.origin)
                 for name, array in member.forecast.counts.items()
@@ -135,19 +141,21 @@ def _on_common_dates(members: Mapping[str, Member]) -> dict[str, Forecast]:
     }
 
 
-def _coupled(
+def _correlate_units(
     members: Mapping[str, Member], draws: int, rng: np.random.Generator
 ) -> dict[str, Forecast]:
     """The first stream's first stratum measures the correlation."""
-    forecasts = _on_common_dates(members)
+    forecasts = _align_dates(members)
     stream, first = next(iter(next(iter(forecasts.values())).counts.items()))
-    predictions = {label: own.predictions[stream] for label, own in members.items()}
-    ranks, sizes = (
-        _stacked({label: own[part] for label, own in predictions.items()}, "_unit").values
-        for part in (0, 1)
+    predictions = {label: member.predictions[stream] for label, member in members.items()}
+    ranks, means = (
+        _stack_units(
+            {label: prediction[index] for label, prediction in predictions.items()}, "_unit"
+        ).values
+        for index in (0, 1)
     )
-    ranks, sizes = (own.reshape(*own.shape[:2], -1)[..., 0] for own in (ranks, sizes))
-    correlation = error_correlation(ranks, sizes, first.sizes["time"])
+    ranks, means = (array.reshape(*array.shape[:2], -1)[..., 0] for array in (ranks, means))
+    correlation = error_correlation(ranks, means, first.sizes["time"])
     totals = [summed_to(unit.counts[stream], "sample").values for unit in forecasts.values()]
     return {
         label: replace(
@@ -163,12 +171,12 @@ def _coupled(
     }
 
 
-def _population(fit: Result, changes: Mapping[str, np.ndarray]) -> float:
-    params = repeated(in_numpy({**fit.params, **changes}), 1)
-    return float(sum(own.sum() for own in initial_states(fit.require_model(), params).values()))
+def _initial_population(fit: Result, overrides: Mapping[str, np.ndarray]) -> float:
+    params = repeated(in_numpy({**fit.params, **overrides}), 1)
+    return float(sum(cells.sum() for cells in initial_states(fit.require_model(), params).values()))
 
 
-def _borrowed(
+def _borrow_forecast(
     batch: BatchResult,
     label: str,
     members: Mapping[str, Member],
@@ -181,18 +189,21 @@ def _borrowed(
     if set(inputs.own.get(first, {})) - set(values_of_unit):
         return None
     scales = np.array(
-        [_population(m.fit, values_of_unit) / _population(m.fit, {}) for m in members.values()]
+        [
+            _initial_population(m.fit, values_of_unit) / _initial_population(m.fit, {})
+            for m in members.values()
+        ]
     )
     if not np.all(np.isfinite(scales) & (scales > 0)):
         return None
     template = forecasts[first]
     donors = rng.integers(len(scales), size=len(next(iter(template.counts.values()))))
 
-    def mixed(kind: str, name: str) -> xr.DataArray:
-        arrays = [getattr(forecasts[donor], kind)[name] for donor in members]
-        if kind == "denominators":  # Those of a late unit begin earlier.
+    def from_donors(field: str, name: str) -> xr.DataArray:
+        arrays = [getattr(forecasts[donor], field)[name] for donor in members]
+        if field == "denominators":  # Those of a late unit begin earlier.
             arrays = [array.sel(time=template.counts[name]["time"]) for array in arrays]
-        is_share = kind == "counts" and template.kinds[name] in ("share", "percent")
+        is_share = field == "counts" and template.kinds[name] in ("share", "percent")
         factors = np.ones_like(scales) if is_share else scales
         values = np.stack(
             [factors[donor] * arrays[donor].values[row] for row, donor in enumerate(donors)]
@@ -201,8 +212,8 @@ def _borrowed(
 
     history = {name: array * np.nan for name, array in template.history.items()}
     counts, states, denominators = (
-        {name: mixed(kind, name) for name in getattr(template, kind)}
-        for kind in ("counts", "states", "denominators")
+        {name: from_donors(field, name) for name in getattr(template, field)}
+        for field in ("counts", "states", "denominators")
     )
     population = (
         values_of_unit.get("population", template.population) if template.population else None
@@ -219,22 +230,24 @@ def _borrowed(
     )
 
 
-def _doubts(member: Member, origin: np.ndarray) -> list[str]:
-    found = [words] if (words := caution(member.fit.status)) else []
+def _unit_warnings(member: Member, origin: np.ndarray) -> list[str]:
+    sentences = [status_warning] if (status_warning := caution(member.fit.status)) else []
     for name, array in member.forecast.history.items():
         series = summed_to(array, "time")
         known = series.dropna("time")
         if known.size and known["time"][-1] < origin:
-            found.append(f"Its last count of {name} is for {time_labels(known['time'][-1:])[0]}.")
-        elif series[-_RECENT:].isnull().any():
-            found.append(f"Some of its last {_RECENT} counts of {name} are missing.")
+            sentences.append(
+                f"Its last count of {name} is for {time_labels(known['time'][-1:])[0]}."
+            )
+        elif series[-_RECENT_REPORTS:].isnull().any():
+            sentences.append(f"Some of its last {_RECENT_REPORTS} counts of {name} are missing.")
         if known.size and known[-1] == 0:
-            found.append(f"Its last count of {name} is 0.")
-    return found
+            sentences.append(f"Its last count of {name} is 0.")
+    return sentences
 
 
-def _with_total(
-    parts: dict[str, dict[str, xr.DataArray]],
+def _append_total(
+    fields: dict[str, dict[str, xr.DataArray]],
     axis: str,
     total: str,
     weights: Mapping[str, xr.DataArray],
@@ -245,33 +258,33 @@ def _with_total(
     """
     import xarray as xr
 
-    for kind, arrays in reversed(parts.items()):  # The counts go last, since they set the shares.
+    for field, arrays in reversed(fields.items()):  # The counts go last, since they set the shares.
         for name, array in arrays.items():
             summed = array.sum(axis, min_count=1)
-            if kind == "unreported":  # Some units have reported, so this sum would be too low.
+            if field == "unreported":  # Some units have reported, so this sum would be too low.
                 summed = array.sum(axis, skipna=False)
-            elif name in weights and kind != "states":
+            elif name in weights and field != "states":
                 summed = array.weighted(weights[name]).mean(axis)
-            elif kind == "completed":
-                sizes = parts["counts"][name].isel(time=0).median("sample").drop_vars("time") + 1
+            elif field == "completed":
+                sizes = fields["counts"][name].isel(time=0).median("sample").drop_vars("time") + 1
                 summed *= sizes.sum(axis) / (sizes * array.notnull()).sum(axis)
             arrays[name] = xr.concat([array, summed.assign_coords({axis: total})], axis)
 
 
-def _joined(
+def _stack_forecasts(
     forecasts: Mapping[str, Forecast], axis: str, total: str | None
 ) -> dict[str, dict[str, xr.DataArray]]:
     import xarray as xr
 
-    parts = {}
-    for kind in ("counts", "states", "history", "completed", "denominators", "unreported"):
-        own = {
-            label: (forecast.history if kind == "completed" else {}) | getattr(forecast, kind)
+    fields = {}
+    for field in ("counts", "states", "history", "completed", "denominators", "unreported"):
+        by_unit = {
+            label: (forecast.history if field == "completed" else {}) | getattr(forecast, field)
             for label, forecast in forecasts.items()
         }
-        parts[kind] = {
-            name: _stacked({label: arrays[name] for label, arrays in own.items()}, axis)
-            for name in next(iter(own.values()))
+        fields[field] = {
+            name: _stack_units({label: arrays[name] for label, arrays in by_unit.items()}, axis)
+            for name in next(iter(by_unit.values()))
         }
     if total is not None:
         # Shares do not add up. The people in each unit stand in for what its share is out of.
@@ -282,15 +295,17 @@ def _joined(
         sizes = [unit.population or float(people[label]) for label, unit in forecasts.items()]
         weights = xr.DataArray(sizes, {axis: list(forecasts)}, axis)
         shares = _share_streams(next(iter(forecasts.values())))
-        _with_total(parts, axis, total, dict.fromkeys(shares, weights))
-    return parts
+        _append_total(fields, axis, total, dict.fromkeys(shares, weights))
+    return fields
 
 
 def _share_streams(forecast: Forecast) -> list[str]:
     return [name for name, kind in forecast.kinds.items() if kind in ("share", "percent")]
 
 
-def _populations(forecasts: Mapping[str, Forecast], total: str | None) -> dict[str, float] | None:
+def _populations_by_unit(
+    forecasts: Mapping[str, Forecast], total: str | None
+) -> dict[str, float] | None:
     sizes = {label: unit.population for label, unit in forecasts.items()}
     known = {label: size for label, size in sizes.items() if isinstance(size, float)}
     if len(known) < len(sizes):
@@ -300,7 +315,7 @@ def _populations(forecasts: Mapping[str, Forecast], total: str | None) -> dict[s
 
 def combined(
     batch: BatchResult,
-    found: Mapping[str, Member | InputError],
+    results: Mapping[str, Member | InputError],
     total: str | None,
     draws: int,
     seed: int,
@@ -309,21 +324,21 @@ def combined(
         raise InputError(
             f"{total!r} is a unit, so it cannot name their total. Leave that unit out."
         )
-    members = {label: own for label, own in found.items() if isinstance(own, Member)}
+    members = {label: result for label, result in results.items() if isinstance(result, Member)}
     rng, flags = np.random.default_rng(seed), {}
-    forecasts = _coupled(members, draws, rng)
+    forecasts = _correlate_units(members, draws, rng)
     origin, borrowed = next(iter(forecasts.values())).origin, {}
-    for label, own in found.items():
-        if isinstance(own, Member):
-            flags[label] = " ".join(_doubts(own, origin) + own.forecast.notes)
-        elif (other := _borrowed(batch, label, members, forecasts, rng)) is None:
-            flags[label] = f"It is left out, also of any total, since its size is unknown. {own}"
+    for label, result in results.items():
+        if isinstance(result, Member):
+            flags[label] = " ".join(_unit_warnings(result, origin) + result.forecast.notes)
+        elif (substitute := _borrow_forecast(batch, label, members, forecasts, rng)) is None:
+            flags[label] = f"It is left out, also of any total, since its size is unknown. {result}"
         else:
-            borrowed[label] = other
-            flags[label] = f"Its forecast is the other units', scaled by population. {own}"
+            borrowed[label] = substitute
+            flags[label] = f"Its forecast is the other units', scaled by population. {result}"
     forecasts |= borrowed
-    forecasts = {label: forecasts[label] for label in found if label in forecasts}
-    parts = _joined(forecasts, unit_axis(batch._require_inputs()[0]), total)
+    forecasts = {label: forecasts[label] for label in results if label in forecasts}
+    fields = _stack_forecasts(forecasts, unit_axis(batch._require_inputs()[0]), total)
     first = next(iter(forecasts.values()))
     notes = [
         f"For {total}, {name} is the mean of the units' shares, weighted by population."
@@ -331,18 +346,18 @@ def combined(
         if total is not None
     ]
     return Forecast(
-        parts["counts"],
-        parts["states"],
-        parts["history"],
+        fields["counts"],
+        fields["states"],
+        fields["history"],
         origin,
         next((status for status in batch.status.values() if status != OK), OK),
-        parts["completed"],
+        fields["completed"],
         notes=notes,
-        flags={label: words for label, words in flags.items() if words},
+        flags={label: message for label, message in flags.items() if message},
         kinds=first.kinds,
-        denominators=parts["denominators"],
-        unreported=parts["unreported"],
-        population=_populations(forecasts, total),
+        denominators=fields["denominators"],
+        unreported=fields["unreported"],
+        population=_populations_by_unit(forecasts, total),
     )
 
 
@@ -354,8 +369,8 @@ def forecast_batch(
     scenarios: Scenario | Sequence[Scenario],
     seed: int,
 ) -> Forecast:
-    found = forecast_members(batch, horizon, draws, scenarios, seed)
-    result = combined(batch, found, total, draws, seed)
+    members = forecast_members(batch, horizon, draws, scenarios, seed)
+    result = combined(batch, members, total, draws, seed)
     if result.flags:
         listed = ", ".join(list(result.flags)[:10]) + " and others" * (len(result.flags) > 10)
         warnings.warn(f"See the forecast's flags for {listed}.", LawpalWarning, stacklevel=3)

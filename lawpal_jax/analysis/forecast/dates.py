@@ -12,7 +12,7 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.timeline import TIME_SLACK
 
 
-class Rhythm(NamedTuple):
+class ReportingCycle(NamedTuple):
     """Reports come every ``spacing`` after ``anchor``, or every so many calendar ``months``."""
 
     calendar: Calendar
@@ -25,34 +25,41 @@ class Rhythm(NamedTuple):
 
     def windows(self, after: float, until: float) -> tuple[np.ndarray, np.ndarray]:
         """The starts and ends of the windows that end in that span."""
-        counts = np.arange((until - self.anchor) / self.spacing * 1.2 + 2)
-        edges = self.anchor + self.spacing * counts
+        indices = np.arange((until - self.anchor) / self.spacing * 1.2 + 2)
+        edges = self.anchor + self.spacing * indices
         if self.months:
-            origin, scale = self.calendar.origin, days_in(str(self.calendar.unit))
-            days = month_end(as_dates(origin + scale * self.anchor), self.months * counts)
-            edges = (days.astype(float) - origin) / scale
-        kept = (edges[1:] > after + TIME_SLACK) & (edges[1:] < until + TIME_SLACK)
-        return np.maximum(edges[:-1], self.last)[kept], edges[1:][kept]
+            origin, days_per_unit = self.calendar.origin, days_in(str(self.calendar.unit))
+            days = month_end(as_dates(origin + days_per_unit * self.anchor), self.months * indices)
+            edges = (days.astype(float) - origin) / days_per_unit
+        is_in_span = (edges[1:] > after + TIME_SLACK) & (edges[1:] < until + TIME_SLACK)
+        return np.maximum(edges[:-1], self.last)[is_in_span], edges[1:][is_in_span]
 
 
-def _monthly(schedule: Schedule, calendar: Calendar) -> Rhythm | None:
+def _monthly_cycle(schedule: Schedule, calendar: Calendar) -> ReportingCycle | None:
     if calendar.unit is None:
         return None
-    scale, last = days_in(calendar.unit), float(schedule.times[-1])
-    starts, ends = (calendar.origin + scale * t[-4:] for t in (schedule.starts, schedule.times))
-    opens = [are_month_ends(starts[row : row + 1]) for row in range(len(starts))]
-    lengths, is_cut = ends - starts, opens[-1] and not are_month_ends(ends[-1:])
-    kept = slice(len(ends) - is_cut)
-    whole = lengths[kept][opens[kept]].tolist()
+    days_per_unit, last = days_in(calendar.unit), float(schedule.times[-1])
+    starts, ends = (
+        calendar.origin + days_per_unit * t[-4:] for t in (schedule.starts, schedule.times)
+    )
+    opens_month = [are_month_ends(starts[row : row + 1]) for row in range(len(starts))]
+    lengths, is_cut_short = ends - starts, opens_month[-1] and not are_month_ends(ends[-1:])
+    uncut = slice(len(ends) - is_cut_short)
+    whole_lengths = lengths[uncut][opens_month[uncut]].tolist()
     # A line list may hold only parts of months, which are then not weeks, nor of one length.
-    if is_cut and not whole and lengths.max() > 7 and (np.ptp(lengths) or lengths[-1] % 7):
-        whole = [31]
-    if not whole or not are_month_ends(ends[kept]):
+    if (
+        is_cut_short
+        and not whole_lengths
+        and lengths.max() > 7
+        and (np.ptp(lengths) or lengths[-1] % 7)
+    ):
+        whole_lengths = [31]
+    if not whole_lengths or not are_month_ends(ends[uncut]):
         return None
-    months = round(min(whole) / 30.4)
-    anchor = float(schedule.starts[-1]) if is_cut else last
-    rhythm = Rhythm(calendar, last, anchor, 31 * months / scale, months)
-    return rhythm if last - anchor < rhythm.spacing else None
+    months = round(min(whole_lengths) / 30.4)
+    anchor = float(schedule.starts[-1]) if is_cut_short else last
+    cycle = ReportingCycle(calendar, last, anchor, 31 * months / days_per_unit, months)
+    return cycle if last - anchor < cycle.spacing else None
 
 
 def _skips_weekdays(schedule: Schedule, calendar: Calendar) -> bool:
@@ -63,27 +70,29 @@ def _skips_weekdays(schedule: Schedule, calendar: Calendar) -> bool:
     return len(days) == 7 and np.ptp(days[:-1]) > 0 and days.max() < 7 and not np.any(days % 1)
 
 
-def rhythm_of(schedule: Schedule, calendar: Calendar, step: float) -> Rhythm:
-    if monthly := _monthly(schedule, calendar):
+def rhythm_of(schedule: Schedule, calendar: Calendar, step: float) -> ReportingCycle:
+    if monthly := _monthly_cycle(schedule, calendar):
         return monthly
     lengths, last = np.round(schedule.times - schedule.starts, 9), float(schedule.times[-1])
     if _skips_weekdays(schedule, calendar) and step * days_in(str(calendar.unit)) <= 1 + TIME_SLACK:
-        return Rhythm(calendar, last, last, 1 / days_in(str(calendar.unit)))
+        return ReportingCycle(calendar, last, last, 1 / days_in(str(calendar.unit)))
     if len(lengths) > 1 and lengths[-1] < (usual := float(lengths[-2])):
         # The first week of a line list may be short too.
         is_weekly = calendar.unit is not None and np.isclose(usual * days_in(calendar.unit), 7)
         if np.all(lengths[int(is_weekly) : -1] == usual) and (is_weekly or len(lengths) > 2):
-            return Rhythm(calendar, last, float(schedule.starts[-1]), usual)
+            return ReportingCycle(calendar, last, float(schedule.starts[-1]), usual)
     latest = np.sort((schedule.times - schedule.starts)[-3:])  # One may be long from a gap.
-    return Rhythm(calendar, last, last, max(float(latest[len(latest) // 2]), step))
+    return ReportingCycle(calendar, last, last, max(float(latest[len(latest) // 2]), step))
 
 
 def already_counted(model: Model, data: Counts, extended: Counts, name: str) -> np.ndarray | float:
     """The part of the first forecast report that the data hold, if they end within its window."""
     schedule = data.schedules[name]
-    rhythm = rhythm_of(schedule, data.calendar, model.step)
-    goes_on = extended.schedules[name].starts[len(schedule.times)] == rhythm.last > rhythm.anchor
-    if not goes_on or not model.structure.channels[name].is_incidence:
+    cycle = rhythm_of(schedule, data.calendar, model.step)
+    continues_window = (
+        extended.schedules[name].starts[len(schedule.times)] == cycle.last > cycle.anchor
+    )
+    if not continues_window or not model.structure.channels[name].is_incidence:
         return 0.0
     counted = np.nan_to_num(np.asarray(stream_counts(model, data, name))[-1])
     return np.round(counted / data.completeness[name][-1]) if name in data.completeness else counted

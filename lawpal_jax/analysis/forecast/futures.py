@@ -18,9 +18,9 @@ from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.forecast.scenarios import (
     Changes,
     Scenario,
-    applied,
-    changes_for,
-    refuse_unread,
+    apply_changes,
+    refuse_unread_changes,
+    scenario_changes,
 )
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.paths.drawing import draw_if_particles_can
@@ -58,8 +58,8 @@ if TYPE_CHECKING:
 
 MOST_FUTURE_STEPS = 10_000
 # Horizons up to this many sub-steps share one compiled program.
-_USUAL_STEPS = 64
-_BLOCK_FILTERS = 10
+_USUAL_SUBSTEPS = 64
+_BLOCK_FILTER_RUNS = 10
 
 
 def horizon_for(model: Model, data: Counts) -> float:
@@ -70,9 +70,9 @@ def horizon_for(model: Model, data: Counts) -> float:
     return max(4 * spacing, 28 if data.calendar.unit == "day" else 0)
 
 
-def _extended(model: Model, data: Counts, last: float, horizon: float) -> Counts:
+def _extend_data(model: Model, data: Counts, last: float, horizon: float) -> Counts:
     """The data, with missing counts at each future report."""
-    values, schedules, completeness, doubts = {}, {}, {}, {}
+    values, schedules, completeness, completeness_sds = {}, {}, {}, {}
     for name in model.streams:
         old, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
         rhythm = rhythm_of(old, data.calendar, model.step)
@@ -89,12 +89,12 @@ def _extended(model: Model, data: Counts, last: float, horizon: float) -> Counts
         if name in data.completeness:
             completeness[name] = np.append(data.completeness[name], np.ones(len(times)))
         if name in data.completeness_sd:
-            doubts[name] = np.append(data.completeness_sd[name], np.zeros(len(times)))
-    shares = {"completeness": completeness, "completeness_sd": doubts}
+            completeness_sds[name] = np.append(data.completeness_sd[name], np.zeros(len(times)))
+    shares = {"completeness": completeness, "completeness_sd": completeness_sds}
     return data.evolve(values=values, schedules=schedules, columns={}, **shares)
 
 
-def _completed(model: Model, past: Aligned, shocks: Arrays) -> Aligned:
+def _perturb_completeness(model: Model, past: Aligned, shocks: Arrays) -> Aligned:
     """The data, with the logarithms of the latest counts' completeness moved by these shocks."""
     shares = dict(past.timeline.completeness)
     for name, shock in shocks.items():
@@ -103,27 +103,32 @@ def _completed(model: Model, past: Aligned, shocks: Arrays) -> Aligned:
 
 
 def _last_population(
-    estimator: Estimator, params: Arrays, past: Aligned, doubts: Arrays, key: Array
+    estimator: Estimator, params: Arrays, past: Aligned, completeness_sds: Arrays, key: Array
 ) -> tuple[Population, Array, Array]:
     """Also the log-likelihood, and how much of it is owed to a draw of the late reports."""
-    if not doubts:
+    if not completeness_sds:
         return *estimator.last_population(params, past, key), jnp.zeros(())
-    key, *others = jax.random.split(key, 1 + len(doubts))
-    sampler = {name: Sampler(words_from_key(own)) for name, own in zip(doubts, others, strict=True)}
-    shocks = {name: sd * sampler[name].normal(sd.shape) for name, sd in doubts.items()}
+    key, *stream_keys = jax.random.split(key, 1 + len(completeness_sds))
+    samplers = {
+        name: Sampler(words_from_key(stream_key))
+        for name, stream_key in zip(completeness_sds, stream_keys, strict=True)
+    }
+    shocks = {name: sd * samplers[name].normal(sd.shape) for name, sd in completeness_sds.items()}
 
-    def given(scale: Array) -> tuple[Population, Array]:
+    def filter_with(scale: Array) -> tuple[Population, Array]:
         scaled = {name: scale * shock for name, shock in shocks.items()}
-        return estimator.last_population(params, _completed(estimator.model, past, scaled), key)
+        return estimator.last_population(
+            params, _perturb_completeness(estimator.model, past, scaled), key
+        )
 
     if estimator.is_random:  # Its own noise would swamp the weight.
-        return *given(jnp.ones(())), jnp.zeros(())
-    populations, (usual, drawn) = jax.lax.map(given, jnp.arange(2.0))
-    return nth(populations, 1), drawn, drawn - usual
+        return *filter_with(jnp.ones(())), jnp.zeros(())
+    populations, (unperturbed, perturbed) = jax.lax.map(filter_with, jnp.arange(2.0))
+    return nth(populations, 1), perturbed, perturbed - unperturbed
 
 
 def _from_block_filters(
-    likelihood: Likelihood, params: Arrays, doubts: PyTree, seed: int
+    likelihood: Likelihood, params: Arrays, completeness_sds: PyTree, seed: int
 ) -> tuple[Arrays, Population]:
     """A run is costly, so the first few draws are filtered, and each starts many futures.
 
@@ -131,33 +136,36 @@ def _from_block_filters(
     """
     estimator, _, past = likelihood
     assert isinstance(estimator, BlockParticleEstimator)
-    rng, found = np.random.default_rng(seed), []
-    rows = np.sort(np.arange(len(jax.tree.leaves(params)[0])) % _BLOCK_FILTERS)
+    rng, populations = np.random.default_rng(seed), []
+    rows = np.sort(np.arange(len(jax.tree.leaves(params)[0])) % _BLOCK_FILTER_RUNS)
     for row, count in enumerate(np.bincount(rows)):
-        first, second = jax.random.split(jax.random.fold_in(as_key(seed), row))
-        shocks = {name: sd * rng.standard_normal(sd.shape) for name, sd in doubts.items()}
+        filter_key, draw_key = jax.random.split(jax.random.fold_in(as_key(seed), row))
+        shocks = {name: sd * rng.standard_normal(sd.shape) for name, sd in completeness_sds.items()}
         run = estimator.run(
-            nth(params, row), _completed(estimator.model, past, shocks), first, "terms"
+            nth(params, row),
+            _perturb_completeness(estimator.model, past, shocks),
+            filter_key,
+            "terms",
         )
         warn_of_dead_blocks(likelihood, run)
-        found.append(estimator.populations(run, second, int(count)))
-    return nth(params, rows), jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+        populations.append(estimator.populations(run, draw_key, int(count)))
+    return nth(params, rows), jax.tree.map(lambda *parts: np.concatenate(parts), *populations)
 
 
-def _in_proportion(log_weights: np.ndarray, seed: int) -> np.ndarray:
+def _resample_rows(log_weights: np.ndarray, seed: int) -> np.ndarray:
     """Rows by systematic resampling, with the largest weights cut so that none can dominate."""
     count, rng = len(log_weights), np.random.default_rng(seed)
-    ends = np.cumsum(np.exp(np.minimum(log_weights - np.quantile(log_weights, 0.98), 0.0)))
-    rows = np.searchsorted(ends, (np.arange(count) + rng.random()) * ends[-1] / count)
+    cumulative = np.cumsum(np.exp(np.minimum(log_weights - np.quantile(log_weights, 0.98), 0.0)))
+    rows = np.searchsorted(cumulative, (np.arange(count) + rng.random()) * cumulative[-1] / count)
     return rng.permutation(rows)
 
 
 @program("the forecast", (0,), declared_by_draws, is_brief=True)
-def _futures(
+def _simulate_futures(
     estimator: Estimator,
     draws: Arrays,
     past: Aligned,
-    doubts: Arrays,
+    completeness_sds: Arrays,
     future: Timeline,
     changes: Changes,
     key: Array,
@@ -165,22 +173,25 @@ def _futures(
 ) -> tuple[tuple[Arrays, Arrays, Arrays], Array]:
     """Each draw is filtered for its last population, unless ``populations`` has them already."""
 
-    def one(inputs: tuple[PyTree, Array]) -> tuple[tuple[Arrays, Arrays, Arrays], Array]:
-        (params, population), (first, second) = inputs[0], jax.random.split(inputs[1])
-        log_likelihood = weight = jnp.zeros(())
+    def simulate_one(inputs: tuple[PyTree, Array]) -> tuple[tuple[Arrays, Arrays, Arrays], Array]:
+        (params, population), (filter_key, future_key) = inputs[0], jax.random.split(inputs[1])
+        log_likelihood = log_weight = jnp.zeros(())
         if population is None:
-            population, log_likelihood, weight = _last_population(
-                estimator, params, past, doubts, first
+            population, log_likelihood, log_weight = _last_population(
+                estimator, params, past, completeness_sds, filter_key
             )
-        timeline, sampler = applied(changes, params, future), Sampler(words_from_key(second))
+        timeline, sampler = (
+            apply_changes(changes, params, future),
+            Sampler(words_from_key(future_key)),
+        )
         path = continue_from(estimator.model, population, Scope(params), timeline, sampler)
         possible = log_likelihood > -jnp.inf
         counts, states = jax.tree.map(
             lambda v: jnp.where(possible, v, jnp.nan), (path.counts, path.states)
         )
-        return (counts, states, path.faults), weight
+        return (counts, states, path.faults), log_weight
 
-    return map_draws(one, (draws, populations), key)
+    return map_draws(simulate_one, (draws, populations), key)
 
 
 def _fixed_population(fit: Result) -> float | None:
@@ -206,78 +217,91 @@ def forecast(
         raise InputError(
             f"horizon must be positive, and at most {MOST_FUTURE_STEPS:,} steps, not {horizon}."
         )
-    structure, known = model.structure, len(grid_for(model, data).timeline.start)
+    structure, past_steps = model.structure, len(grid_for(model, data).timeline.start)
     cells = sum(np.prod(structure.shape(axes)) for axes in structure.compartments.values())
     require_memory(
-        48.0 * draws * cells * max(horizon / model.step, _USUAL_STEPS), f"{draws:,} futures"
+        48.0 * draws * cells * max(horizon / model.step, _USUAL_SUBSTEPS), f"{draws:,} futures"
     )
-    extended = _extended(model, data, known * model.step, horizon)
+    extended = _extend_data(model, data, past_steps * model.step, horizon)
     estimator, _, whole = bind(model, extended, fit.method)
     past, future = (
-        jax.tree.map(lambda a: a[:known], whole),
-        jax.tree.map(lambda a: a[known:], whole.timeline),
+        jax.tree.map(lambda a: a[:past_steps], whole),
+        jax.tree.map(lambda a: a[past_steps:], whole.timeline),
     )
-    usual, past = -(-_USUAL_STEPS // model.substeps), estimator.with_room(past)
-    ahead = padded_timeline(future, usual if len(future.start) <= usual else None)
-    grid, doubts = grid_for(model, extended), {}
+    usual_steps, past = -(-_USUAL_SUBSTEPS // model.substeps), estimator.with_room(past)
+    padded_future = padded_timeline(
+        future, usual_steps if len(future.start) <= usual_steps else None
+    )
+    grid, completeness_sds = grid_for(model, extended), {}
     for name, sds in extended.completeness_sd.items():
-        own = on_steps(sds, grid, name, 0.0)[:known]
-        doubts[name] = np.pad(own, (0, len(past.timeline.start) - known))
-    changes = changes_for(fit, scenarios, ahead)
-    refuse_unread(model, fit.params, ahead, changes)
+        by_step = on_steps(sds, grid, name, 0.0)[:past_steps]
+        completeness_sds[name] = np.pad(by_step, (0, len(past.timeline.start) - past_steps))
+    changes = scenario_changes(fit, scenarios, padded_future)
+    refuse_unread_changes(model, fit.params, padded_future, changes)
     params, populations = fit.sample(draws, seed), None
     with waiting("Forecasting"):
         if isinstance(estimator, BlockParticleEstimator):
             filtered = Likelihood(estimator, data, past)
-            params, populations = _from_block_filters(filtered, params, doubts, seed)
+            params, populations = _from_block_filters(filtered, params, completeness_sds, seed)
         elif may_use_particles:
             drawn = draw_if_particles_can(
-                fit, near_extinction(fit), draws, seed, lambda _, own, __: own.last
+                fit, near_extinction(fit), draws, seed, lambda _, histories, __: histories.last
             )
             params, populations = drawn or (params, None)
-        paths, log_weights = _futures(
-            estimator, params, past, doubts, ahead, changes, as_key(seed), populations
+        paths, log_weights = _simulate_futures(
+            estimator,
+            params,
+            past,
+            completeness_sds,
+            padded_future,
+            changes,
+            as_key(seed),
+            populations,
         )
     counts, states, faults = jax.tree.map(lambda array: array[:, : len(future.start)], paths)
-    for complaint, found in faults.items():
-        if found.any(1).mean() > 0.5:
+    for complaint, occurred in faults.items():
+        if occurred.any(1).mean() > 0.5:
             raise InputError(f"{complaint}, in most of the forecast's futures.")
     flat = np.column_stack([array.reshape(draws, -1) for array in counts.values()])
     usable = np.flatnonzero(usable_draws(flat))
-    if doubts:
-        usable = usable[_in_proportion(np.nan_to_num(log_weights[usable], posinf=0.0), seed)]
+    if completeness_sds:
+        usable = usable[_resample_rows(np.nan_to_num(log_weights[usable], posinf=0.0), seed)]
 
-    def label(
+    def as_labelled(
         name: str, values: np.ndarray, steps: np.ndarray | slice, axes: tuple[str, ...]
     ) -> xr.DataArray:
         coords = {"time": data.calendar.labels(future.start[steps] + model.step)}
         coords |= {axis: np.array(structure.labels[axis]) for axis in axes}
         return xr.DataArray(values[usable][:, steps], coords, ("sample", "time", *axes), name)
 
-    rows = {name: steps[steps >= known] - known for name, steps in grid.steps.items()}
-    reports = {n: label(n, counts[n], rows[n], structure.channels[n].axes) for n in rows}
+    rows = {name: steps[steps >= past_steps] - past_steps for name, steps in grid.steps.items()}
+    reports = {n: as_labelled(n, counts[n], rows[n], structure.channels[n].axes) for n in rows}
     for name, report in reports.items():
         report.values[:, 0] += already_counted(model, data, extended, name)
     history = {name: stream_array(model, data, name) for name in model.streams}
     kinds, denominators = {name: stream_kind(model, data, name) for name in model.streams}, {}
     for name in (name for name, kind in kinds.items() if kind == "positives"):
-        if (tested := numbers_tested(model, name, params, ahead, changes)) is not None:
-            denominators[name] = label(name, tested, rows[name], structure.channels[name].axes)
-    chosen = {path: by_path(params)[path][usable] for path in fit.info.get("set_by_prior", ())}
+        if (tested := numbers_tested(model, name, params, padded_future, changes)) is not None:
+            denominators[name] = as_labelled(
+                name, tested, rows[name], structure.channels[name].axes
+            )
+    uninformed_draws = {
+        path: by_path(params)[path][usable] for path in fit.info.get("set_by_prior", ())
+    }
     return Forecast(
         reports,
         {
-            name: label(name, states[name], slice(None), structure.axes_of_state(name))
+            name: as_labelled(name, states[name], slice(None), structure.axes_of_state(name))
             for name in model.compartments
         },
         history,
-        data.calendar.labels(known * model.step),
+        data.calendar.labels(past_steps * model.step),
         completed={
             name: (history[name].T / data.completeness[name]).T
             for name in model.streams
             if name in data.completeness
         },
-        notes=prior_notes(chosen, reports),
+        notes=prior_notes(uninformed_draws, reports),
         kinds=kinds,
         windows={
             name: data.schedules[name].times - data.schedules[name].starts for name in history

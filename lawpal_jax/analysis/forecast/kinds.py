@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.forecast.scenarios import Changes, applied
+from lawpal_jax.analysis.forecast.scenarios import Changes, apply_changes
 from lawpal_jax.data.alignment import stream_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
@@ -30,8 +30,8 @@ def stream_kind(model: Model, data: Counts, name: str) -> str:
     if isinstance(law, NormalReporting):
         return "measurement"
     if isinstance(law, ProportionReporting):
-        whole = law.out_of if isinstance(law.out_of, int | float) else 0
-        return {1: "share", 100: "percent"}.get(whole, "measurement")  # type: ignore[call-overload]
+        out_of = law.out_of if isinstance(law.out_of, int | float) else 0
+        return {1: "share", 100: "percent"}.get(out_of, "measurement")  # type: ignore[call-overload]
     # Other laws do not declare their range, nor a custom one whether it is discrete.
     values = np.asarray(stream_counts(model, data, name))
     values = values[np.isfinite(values)]
@@ -52,16 +52,20 @@ def numbers_tested(
     assert isinstance(law, PositivesReporting | ShareReporting)
     declared = law.tested if isinstance(law, PositivesReporting) else law.total
     # Categories have one total between them.
-    place = () if shared is None else (channel.axes.index(shared),)
-    whole = tuple(size for axis, size in enumerate(shape) if axis not in place)
+    category_axes = () if shared is None else (channel.axes.index(shared),)
+    total_shape = tuple(size for axis, size in enumerate(shape) if axis not in category_axes)
 
     def at_step(params: Arrays, now: Timeline) -> Array:
         p = Scope(params).child(nth(now.drivers, -1))
-        value = p.evaluate(declared, whole, f"The total of {name!r}", p, now.start + model.step)
-        return jnp.broadcast_to(jnp.expand_dims(jnp.broadcast_to(value, whole), place), shape)
+        value = p.evaluate(
+            declared, total_shape, f"The total of {name!r}", p, now.start + model.step
+        )
+        return jnp.broadcast_to(
+            jnp.expand_dims(jnp.broadcast_to(value, total_shape), category_axes), shape
+        )
 
     def for_draw(params: Arrays) -> Array:
-        return jax.vmap(at_step, (None, 0))(params, applied(changes, params, timeline))
+        return jax.vmap(at_step, (None, 0))(params, apply_changes(changes, params, timeline))
 
     try:
         return np.asarray(jax.vmap(for_draw)(draws))

@@ -16,11 +16,11 @@ UNCLEAR = "not clearly set to grow or fall"
 _VERY_LIKELY, _LIKELY = 0.95, 0.75
 # With fewer reports, or with less than a week of them, a trend would be the prior's.
 _LEAST_REPORTS = 4
-_NUMBERS = "no one two three four five six seven eight nine ten eleven twelve".split()
-_PERIODS = {1: "day", 7: "week", 28: "month", 29: "month", 30: "month", 31: "month"}
+_NUMBER_WORDS = "no one two three four five six seven eight nine ten eleven twelve".split()
+_PERIOD_NAMES = {1: "day", 7: "week", 28: "month", 29: "month", 30: "month", 31: "month"}
 
 
-def rounded(value: float) -> str:
+def format_rounded(value: float) -> str:
     """To the two or three figures that a forecast can stand behind."""
     if value == 0 or not math.isfinite(value):
         return "0" if value == 0 else "unknown"
@@ -33,11 +33,11 @@ def percent(share: float) -> str:
     return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
-def trend(rise: float, fall: float) -> str:
-    chance, way = max((rise, "grow"), (fall, "fall"))
-    if chance < _LIKELY:
+def describe_trend(rise: float, fall: float) -> str:
+    probability, direction = max((rise, "grow"), (fall, "fall"))
+    if probability < _LIKELY:
         return UNCLEAR
-    return f"{'very ' * (chance >= _VERY_LIKELY)}likely to {way}"
+    return f"{'very ' * (probability >= _VERY_LIKELY)}likely to {direction}"
 
 
 class Period(NamedTuple):
@@ -46,7 +46,7 @@ class Period(NamedTuple):
 
     def quantile(self, level: float) -> str:
         """By the rule of the forecast's table, so that the two agree."""
-        return rounded(float(np.quantile(self.values, level, method="inverted_cdf")))
+        return format_rounded(float(np.quantile(self.values, level, method="inverted_cdf")))
 
     @property
     def expected(self) -> str:
@@ -85,7 +85,7 @@ class Outlook(NamedTuple):
             return "without counts"
         if self.quiet_for:
             return f"at 0 for {self.quiet_for}"
-        return "too few to show a trend" if self.is_too_short else trend(*self.chances)
+        return "too few to show a trend" if self.is_too_short else describe_trend(*self.chances)
 
     @property
     def headline(self) -> str:
@@ -101,45 +101,55 @@ class Outlook(NamedTuple):
 
     @property
     def sentences(self) -> list[str]:
-        found, (rise, fall) = [], self.chances
+        sentences, (rise, fall) = [], self.chances
         if self.is_too_short:
-            found.append("The forecast rests mostly on the priors.")
+            sentences.append("The forecast rests mostly on the priors.")
         elif self.last is not None and not self.quiet_for:
-            count = f"{self.reported:,.0f}" if abs(self.reported) >= 10 else rounded(self.reported)
+            count = (
+                f"{self.reported:,.0f}"
+                if abs(self.reported) >= 10
+                else format_rounded(self.reported)
+            )
             had = f"had {count}"
             if abs(self.last.values - self.reported) > 0.03 * abs(self.reported):
                 had = f"will have about {self.last.expected} once late reports are in"
-            found.append(
+            sentences.append(
                 f"{self.span.capitalize()} {self.last.end} {had}. The chance that {self.span} "
                 f"{self.soon.end} has {'more' if rise > fall else 'fewer'} is "
                 f"{percent(max(rise, fall))}."
             )
-        for period in {own.end: own for own in (self.soon, self.furthest)}.values():
-            found.append(
+        for period in {period.end: period for period in (self.soon, self.furthest)}.values():
+            sentences.append(
                 f"For {self.span} {period.end}, expect about {period.expected}, with a 90% "
                 f"interval of {period.interval}."
             )
-        return found
+        return sentences
 
 
-def _last_period(values: np.ndarray, lengths: np.ndarray, rows: int) -> slice | None:
+def _last_period(values: np.ndarray, lengths: np.ndarray, period_length: int) -> slice | None:
     """The latest reports that are all known, and that together cover so many usual windows."""
     edges = np.append(0, np.cumsum(lengths))
     for end in range(len(values), 0, -1):
-        start = end - 1 if rows == 1 else int(np.searchsorted(edges, edges[end] - rows - 1e-6))
-        is_whole = np.isclose(edges[end] - edges[start], rows)
+        start = (
+            end - 1
+            if period_length == 1
+            else int(np.searchsorted(edges, edges[end] - period_length - 1e-6))
+        )
+        is_whole = np.isclose(edges[end] - edges[start], period_length)
         if is_whole and np.isfinite(values[start:end]).all():
             return slice(start, end)
     return None
 
 
-def _quiet_for(values: np.ndarray, lengths: np.ndarray, rows: int, period: str | None) -> str:
+def _describe_zero_run(
+    values: np.ndarray, lengths: np.ndarray, period_length: int, period_name: str | None
+) -> str:
     """In words, how long every report has been 0, if that is two periods or more."""
-    since = np.flatnonzero(np.nan_to_num(values)).max(initial=-1) + 1
-    count = int(lengths[since:][values[since:] == 0].sum() + 1e-6) // rows
-    if period is None or count < 2:
+    first_zero = np.flatnonzero(np.nan_to_num(values)).max(initial=-1) + 1
+    count = int(lengths[first_zero:][values[first_zero:] == 0].sum() + 1e-6) // period_length
+    if period_name is None or count < 2:
         return ""
-    return f"{_NUMBERS[count] if count < len(_NUMBERS) else count} {period}s"
+    return f"{_NUMBER_WORDS[count] if count < len(_NUMBER_WORDS) else count} {period_name}s"
 
 
 def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> Outlook:
@@ -150,39 +160,52 @@ def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> 
         total = summed_to(array, "sample", "time")
         return total if is_count else total * (total.size / array.size)
 
-    future, past, raw = (
+    future, past, as_reported = (
         over_strata(arrays[name].sel(where))
         for arrays in (forecast.counts, forecast.history | forecast.completed, forecast.history)
     )
     times = np.concatenate([past["time"].values[-1:], future["time"].values])
     is_dated = times.dtype.kind == "M"
-    days = int(np.diff(times)[-1] / np.timedelta64(1, "D")) if is_dated else 0
+    spacing_in_days = int(np.diff(times)[-1] / np.timedelta64(1, "D")) if is_dated else 0
     # In the forecast's own windows. Only daily ones can be joined to make up a longer one.
     lengths = np.ones(len(past))
-    if days == 1 and name in forecast.windows and is_incidence:
+    if spacing_in_days == 1 and name in forecast.windows and is_incidence:
         span_in_days = np.diff(past["time"].values) / np.timedelta64(1, "D")
         windows = forecast.windows[name]
         lengths = windows * (np.min(span_in_days / windows[1:]) if len(past) > 1 else 1 / windows)
-    known = lengths[np.isfinite(raw.values)]
-    rows = 7 if is_incidence and days == 1 and min(lengths.sum(), len(times) - 1) >= 7 else 1
-    if _last_period(past.values, lengths, rows) is None:  # A sample every few days makes no week.
-        rows = 1
+    known_lengths = lengths[np.isfinite(as_reported.values)]
+    period_length = (
+        7
+        if is_incidence and spacing_in_days == 1 and min(lengths.sum(), len(times) - 1) >= 7
+        else 1
+    )
+    if (
+        _last_period(past.values, lengths, period_length) is None
+    ):  # A sample every few days makes no week.
+        period_length = 1
     span = "the report at time" if not is_dated else "the report of"
-    if word := _PERIODS.get(days * rows) if is_incidence else None:
-        span = f"the {word} to"
+    if period_name := _PERIOD_NAMES.get(spacing_in_days * period_length) if is_incidence else None:
+        span = f"the {period_name} to"
 
-    def period(array: xr.DataArray, part: slice) -> Period:
-        label, values = time_labels(array["time"].values[part])[-1], array.values[..., part]
+    def period_over(array: xr.DataArray, rows: slice) -> Period:
+        label, values = time_labels(array["time"].values[rows])[-1], array.values[..., rows]
         return Period(str(label), values.sum(-1) if is_count else values.mean(-1))
 
     last, reported = None, math.nan
-    if part := _last_period(past.values, lengths, rows):
-        last, reported = period(past, part), float(period(raw, part).values)
+    if rows := _last_period(past.values, lengths, period_length):
+        last, reported = period_over(past, rows), float(period_over(as_reported, rows).values)
         last = last._replace(values=last.values.round()) if is_count else last
-    whole = (len(times) - 1) // rows * rows
+    usable_reports = (len(times) - 1) // period_length * period_length
     soon, furthest = (
-        period(future, slice(end - rows, end)) for end in (min(2 * rows, whole), whole)
+        period_over(future, slice(end - period_length, end))
+        for end in (min(2 * period_length, usable_reports), usable_reports)
     )
-    is_too_short = len(known) < _LEAST_REPORTS or (days == 1 and known.sum() < 7)
-    quiet_for = _quiet_for(raw.values, lengths, rows, word) if days * rows >= 7 else ""
+    is_too_short = len(known_lengths) < _LEAST_REPORTS or (
+        spacing_in_days == 1 and known_lengths.sum() < 7
+    )
+    quiet_for = (
+        _describe_zero_run(as_reported.values, lengths, period_length, period_name)
+        if spacing_in_days * period_length >= 7
+        else ""
+    )
     return Outlook(name, span, last, reported, soon, furthest, is_too_short, quiet_for)

@@ -10,11 +10,11 @@ import numpy as np
 if TYPE_CHECKING:
     import xarray as xr
 
-_LEAST_SHARE = 0.03
+_LEAST_SQUARED_CORRELATION = 0.03
 
 
-def _standard_ranks(columns: np.ndarray) -> np.ndarray:
-    ranks = np.apply_along_axis(lambda own: np.searchsorted(np.sort(own), own), 0, columns)
+def _standardised_ranks(columns: np.ndarray) -> np.ndarray:
+    ranks = np.apply_along_axis(lambda column: np.searchsorted(np.sort(column), column), 0, columns)
     return (ranks - ranks.mean(0)) / np.maximum(ranks.std(0), 1e-12)
 
 
@@ -23,14 +23,18 @@ def prior_notes(draws: Mapping[str, np.ndarray], counts: Mapping[str, xr.DataArr
 
     One matters if it moves the last report's level, or its distance from the median.
     """
-    ends = np.column_stack(
-        [own.values[:, -1].reshape(len(own), -1).sum(1) for own in counts.values()]
+    last_totals = np.column_stack(
+        [samples.values[:, -1].reshape(len(samples), -1).sum(1) for samples in counts.values()]
     )
-    level = _standard_ranks(ends)
-    outcomes, names = np.hstack([level, _standard_ranks(np.abs(level))]), []
+    level = _standardised_ranks(last_totals)
+    outcomes, names = np.hstack([level, _standardised_ranks(np.abs(level))]), []
     for name, values in draws.items():
-        correlations = _standard_ranks(values.reshape(len(ends), -1)).T @ outcomes / len(ends)
-        if (correlations**2).max() > max(_LEAST_SHARE, 16 / len(ends)):
+        correlations = (
+            _standardised_ranks(values.reshape(len(last_totals), -1)).T
+            @ outcomes
+            / len(last_totals)
+        )
+        if (correlations**2).max() > max(_LEAST_SQUARED_CORRELATION, 16 / len(last_totals)):
             names.append(name)
     note = (
         f"The forecast rests on the prior of {' and '.join(names)}, which the data do not inform. "

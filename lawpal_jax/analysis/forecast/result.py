@@ -12,21 +12,21 @@ import numpy as np
 import numpy.typing as npt
 
 from lawpal_jax.analysis.forecast.hubs.files import write_table
-from lawpal_jax.analysis.forecast.hubs.plans import Request, names_in
+from lawpal_jax.analysis.forecast.hubs.plans import Request, unique_names
 from lawpal_jax.analysis.forecast.hubs.rules import read_hub
 from lawpal_jax.analysis.forecast.hubs.sizes import Sizes
 from lawpal_jax.analysis.forecast.hubs.streams import Divisors, Stream
-from lawpal_jax.analysis.forecast.hubs.submission import submission
+from lawpal_jax.analysis.forecast.hubs.submission import build_submission
 from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
     Panels,
-    cells,
+    assign_panels,
     draw_bands,
     draw_counts,
     finish,
     flagged,
-    keep_legible,
-    with_panels,
+    limit_y_axis,
+    split_series,
 )
 from lawpal_jax.data.calendar import Moment
 from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known
@@ -109,7 +109,7 @@ class Forecast:
     @property
     def cautions(self) -> list[str]:
         """All that a reader should be told: the status, the notes and the flags."""
-        flags = [f"{label}: {words}" for label, words in self.flags.items()]
+        flags = [f"{label}: {message}" for label, message in self.flags.items()]
         return [*(flags or filter(None, [caution(self.status)])), *self.notes]
 
     def __repr__(self) -> str:
@@ -146,14 +146,16 @@ class Forecast:
                     | dict(zip(levels, _whole_if_possible(part.values), strict=True))
                 )
                 for array in self.quantiles(list(levels.values())).values()
-                for title, part in cells(array, ("quantile", "time"))
+                for title, part in split_series(array, ("quantile", "time"))
             ],
             ignore_index=True,
         )
         table.attrs["status"] = self.status
         return table
 
-    def _own_layout(self, levels: Sequence[float], samples: int, location: str) -> pd.DataFrame:
+    def _default_hub_table(
+        self, levels: Sequence[float], samples: int, location: str
+    ) -> pd.DataFrame:
         import pandas as pd
 
         require_count(
@@ -178,7 +180,7 @@ class Forecast:
                 tables.append(pd.DataFrame(columns))
         return pd.concat(tables, ignore_index=True)
 
-    def _stream(self, name: str) -> Stream:
+    def _hub_stream(self, name: str) -> Stream:
         kind, past = self.kinds.get(name, "count"), self.history.get(name)
         if name in self.completed:
             past = self.completed[name]
@@ -242,23 +244,25 @@ class Forecast:
         """
         request = Request(reference_date, target, end_offset, season_start, season_end)
         if tasks is None:
-            given = {"stream": stream, "population": population, "denominator": denominator}
-            for name, value in (request._asdict() | given).items():
+            hub_options = {"stream": stream, "population": population, "denominator": denominator}
+            for name, value in (request._asdict() | hub_options).items():
                 if value is not None:
                     raise InputError(f"{name} can be given only with a hub's tasks.")
-            table, column_types = self._own_layout(levels, samples, location), {}
+            table, column_types = self._default_hub_table(levels, samples, location), {}
         else:
-            require_known("stream", names_in(stream), self.counts)
-            streams = [self._stream(name) for name in names_in(stream) or self.counts]
+            require_known("stream", unique_names(stream), self.counts)
+            streams = [self._hub_stream(name) for name in unique_names(stream) or self.counts]
             divisors = Divisors(location, population, denominator, self.population)
             hub = read_hub(tasks)
-            table = submission(hub, request, streams, bool(stream), self.origin, divisors, samples)
+            table = build_submission(
+                hub, request, streams, bool(stream), self.origin, divisors, samples
+            )
             column_types = hub.column_types
-        has_own_locations = all("location" in own.dims for own in self.counts.values())
-        if location != "all" and (has_own_locations or "location" not in table):
-            reason = "the forecast has its own" if has_own_locations else "the hub takes none"
-            words = f"The location {location!r} is not used, since {reason}."
-            warnings.warn(words, LawpalWarning, stacklevel=2)
+        has_location_axis = all("location" in samples.dims for samples in self.counts.values())
+        if location != "all" and (has_location_axis or "location" not in table):
+            reason = "the forecast has its own" if has_location_axis else "the hub takes none"
+            message = f"The location {location!r} is not used, since {reason}."
+            warnings.warn(message, LawpalWarning, stacklevel=2)
         table.attrs["status"] = self.status
         if not self.flags:  # Those were announced when it was made.
             warn_if_unsound(self.status)
@@ -277,22 +281,24 @@ class Forecast:
             The axes.
         """
         parts = [
-            (title, past[-history:], whole[-history:], future)
+            (title, past[-history:], completed[-history:], future)
             for name, samples in self.counts.items()
-            for (title, past), (_, whole), (_, future) in zip(
-                cells(self.history[name], ("time",)),
-                cells((self.history | self.completed)[name], ("time",)),
-                cells(samples, ("sample", "time")),
+            for (title, past), (_, completed), (_, future) in zip(
+                split_series(self.history[name], ("time",)),
+                split_series((self.history | self.completed)[name], ("time",)),
+                split_series(samples, ("sample", "time")),
                 strict=True,
             )
         ]
-        axes, pairs = with_panels(parts, axes)
-        for index, (ax, (title, past, whole, future)) in enumerate(pairs):
-            draw_counts(ax, past, whole)
+        axes, pairs = assign_panels(parts, axes)
+        for index, (ax, (title, past, completed, future)) in enumerate(pairs):
+            draw_counts(ax, past, completed)
             draw_bands(ax, future["time"].values, future.values, BLUE, self._label)
-            keep_legible(ax, whole.values, np.quantile(future.values, 0.75, axis=0))
+            limit_y_axis(ax, completed.values, np.quantile(future.values, 0.75, axis=0))
             is_flagged = any(
-                str(own.item()) in self.flags for own in future.coords.values() if not own.ndim
+                str(coordinate.item()) in self.flags
+                for coordinate in future.coords.values()
+                if not coordinate.ndim
             )
             finish(ax, future["time"].values, title + ", flagged" * is_flagged, legend=index == 0)
         return flagged(axes, OK if self.flags else self.status)

@@ -41,7 +41,7 @@ class Scenario:
     scale: Mapping[str, Any] = field(default_factory=dict)
 
 
-def _first_time(
+def _first_changed_time(
     fit: Result, scenario: Scenario, edges: np.ndarray, may_start_at_zero: bool
 ) -> float:
     """``edges`` has the start of the first sub-step, and the end of each."""
@@ -55,12 +55,12 @@ def _first_time(
         raise InputError(f"A scenario must start {span} {final}, not at {scenario.start}.")
     # A day, or a unit of time, is labelled by its end. If it is one step, all of it changes.
     model = fit.require_model()
-    is_brief = model.step * days_in(calendar.unit or "day") <= 1
+    is_at_most_a_day = model.step * days_in(calendar.unit or "day") <= 1
     ends_a_step = abs(begin - model.step * round(begin / model.step)) < TIME_SLACK
-    return begin - (model.step - model.dt) * (is_brief and ends_a_step)
+    return begin - (model.step - model.dt) * (is_at_most_a_day and ends_a_step)
 
 
-def changes_for(
+def scenario_changes(
     fit: Result,
     scenarios: Scenario | Sequence[Scenario],
     timeline: Timeline,
@@ -73,15 +73,17 @@ def changes_for(
     for scenario in scenarios if isinstance(scenarios, Sequence) else [scenarios]:
         if not isinstance(scenario, Scenario):
             raise InputError(f"A scenario must be an lp.Scenario, not {scenario!r}.")
-        begin = _first_time(fit, scenario, np.append(timeline.start[0], ends), may_start_at_zero)
-        for is_factor, given in ((False, scenario.set), (True, scenario.scale)):
-            for name in set(given) & set(fit.params) - set(shapes):
+        begin = _first_changed_time(
+            fit, scenario, np.append(timeline.start[0], ends), may_start_at_zero
+        )
+        for is_factor, values in ((False, scenario.set), (True, scenario.scale)):
+            for name in set(values) & set(fit.params) - set(shapes):
                 raise InputError(
                     f"Scenario: {name!r} is a tree, which cannot be changed. Multiply the rate by "
                     "a fixed parameter, and change that."
                 )
-            require_known("parameter or covariate", given, shapes, "Scenario")
-            for name, value in given.items():
+            require_known("parameter or covariate", values, shapes, "Scenario")
+            for name, value in values.items():
                 if np.shape(value) not in ((), shapes[name]):
                     raise InputError(
                         f"Scenario: {name!r} has shape {shapes[name]}, not {np.shape(value)}."
@@ -95,7 +97,7 @@ def changes_for(
     return changes
 
 
-def applied(changes: Changes, params: Arrays, timeline: Timeline) -> Timeline:
+def apply_changes(changes: Changes, params: Arrays, timeline: Timeline) -> Timeline:
     """A parameter that changes becomes a driver, which hides its usual value."""
     drivers = dict(timeline.drivers)
     for change in changes:
@@ -104,7 +106,9 @@ def applied(changes: Changes, params: Arrays, timeline: Timeline) -> Timeline:
     return timeline._replace(drivers=drivers)
 
 
-def refuse_unread(model: Model, params: Trees, timeline: Timeline, changes: Changes) -> None:
+def refuse_unread_changes(
+    model: Model, params: Trees, timeline: Timeline, changes: Changes
+) -> None:
     """Trace one step, to see that it reads each name that is changed."""
     read, one_step = set[str](), nth(timeline, slice(1))
 

@@ -23,8 +23,8 @@ def crps(observed: Floats | float, samples: Floats) -> np.ndarray:
     """
     ordered = np.sort(unmasked(samples), axis=0)
     count = len(ordered)
-    spread = np.tensordot(2 * np.arange(count) - count + 1, ordered, 1) / count**2
-    return np.abs(ordered - unmasked(observed)).mean(0) - spread
+    half_mean_difference = np.tensordot(2 * np.arange(count) - count + 1, ordered, 1) / count**2
+    return np.abs(ordered - unmasked(observed)).mean(0) - half_mean_difference
 
 
 def weighted_interval_score(

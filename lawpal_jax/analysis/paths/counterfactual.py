@@ -15,12 +15,12 @@ from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.forecast.scenarios import (
     Changes,
     Scenario,
-    applied,
-    changes_for,
-    refuse_unread,
+    apply_changes,
+    refuse_unread_changes,
+    scenario_changes,
 )
 from lawpal_jax.analysis.paths.drawing import draw_histories
-from lawpal_jax.analysis.paths.intervals import Interval, interval_of
+from lawpal_jax.analysis.paths.intervals import Interval, summarise_draws
 from lawpal_jax.analysis.paths.result import (
     Clock,
     FitPaths,
@@ -33,10 +33,10 @@ from lawpal_jax.analysis.plotting.canvas import (
     GREY,
     ORANGE,
     Panels,
+    assign_panels,
     draw_bands,
     finish,
     flagged,
-    with_panels,
 )
 from lawpal_jax.data.alignment import grid_for
 from lawpal_jax.data.calendar import Moment
@@ -78,10 +78,10 @@ class Counterfactual:
     _starts: list[float]
     """When each scenario starts, in the model's time."""
 
-    def _by_step(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def _values_by_step(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A flow, or else the reports of a stream, in fact and in the scenario."""
         worlds = [
-            {f"reported {stream}": own for stream, own in reports.items()} | dict(paths.flows)
+            {f"reported {stream}": counts for stream, counts in reports.items()} | dict(paths.flows)
             for reports, paths in zip(self._reports, (self.factual, self.paths), strict=True)
         ]
         name = f"reported {name}" if name in self._reports[0] and name not in worlds[0] else name
@@ -93,10 +93,10 @@ class Counterfactual:
     ) -> list[np.ndarray]:
         steps, pairs = (
             self.factual._clock.period(start, end),
-            map(self._by_step, dict.fromkeys(as_names(names))),
+            map(self._values_by_step, dict.fromkeys(as_names(names))),
         )
         return [
-            self.factual._added([own[:, steps].sum(1) for own in world], by_stratum)
+            self.factual._add_up([values[:, steps].sum(1) for values in world], by_stratum)
             for world in zip(*pairs, strict=True)
         ]
 
@@ -125,8 +125,8 @@ class Counterfactual:
         Returns:
             The mean, the sd, the median and the central interval.
         """
-        factual, other = self._totals(of, start, end, by_stratum)
-        return interval_of(other - factual, level)
+        factual, scenario = self._totals(of, start, end, by_stratum)
+        return summarise_draws(scenario - factual, level)
 
     def summary(self, start: Moment | None = None, end: Moment | None = None) -> pd.DataFrame:
         """Each flow's total and each incidence stream's, in fact, in the scenario, and averted.
@@ -141,11 +141,11 @@ class Counterfactual:
         import pandas as pd
 
         rows = []
-        for name in [*self.factual.flows, *(f"reported {own}" for own in self._reports[0])]:
-            factual, other = self._totals(name, start, end, False)
-            totals = {"factual": factual, "scenario": other, "averted": other - factual}
+        for name in [*self.factual.flows, *(f"reported {stream}" for stream in self._reports[0])]:
+            factual, scenario = self._totals(name, start, end, False)
+            totals = {"factual": factual, "scenario": scenario, "averted": scenario - factual}
             for quantity, values in totals.items():
-                mean, _, *quantiles, _ = interval_of(values, 0.9)
+                mean, _, *quantiles, _ = summarise_draws(values, 0.9)
                 rows.append((name, quantity, mean, *quantiles))
         table = pd.DataFrame(rows, columns=["of", "quantity", "mean", "q05", "median", "q95"])
         table.attrs["status"] = self.status
@@ -166,15 +166,20 @@ class Counterfactual:
         Returns:
             The axes.
         """
-        usual = [f"reported {name}" for name in self._reports[0]] or list(self.factual.flows)
-        axes, pairs = with_panels(usual if of is None else list(as_names(of)), axes)
+        default_names = [f"reported {name}" for name in self._reports[0]] or list(
+            self.factual.flows
+        )
+        axes, pairs = assign_panels(default_names if of is None else list(as_names(of)), axes)
         for index, (ax, name) in enumerate(pairs):
-            factual, other = (own.reshape(*own.shape[:2], -1).sum(2) for own in self._by_step(name))
+            factual, scenario = (
+                values.reshape(*values.shape[:2], -1).sum(2)
+                for values in self._values_by_step(name)
+            )
             # A stream has nothing in the steps between its reports.
             is_stream = name not in self.factual.flows and factual.any()
-            shown = factual.any(0) | other.any(0) if is_stream else slice(None)
+            shown = factual.any(0) | scenario.any(0) if is_stream else slice(None)
             dates = self.factual.dates[shown]
-            draw_bands(ax, dates, other[:, shown], ORANGE, "scenario")
+            draw_bands(ax, dates, scenario[:, shown], ORANGE, "scenario")
             draw_bands(ax, dates, factual[:, shown], BLUE, "what happened")
             for line in ax.lines:
                 line.set_label("")
@@ -185,7 +190,7 @@ class Counterfactual:
 
 
 @program("the counterfactual", (0,), declared_by_draws, is_brief=True)
-def _alternatives(
+def _replay_with_changes(
     model: Model,
     draws: Arrays,
     histories: History,
@@ -193,14 +198,17 @@ def _alternatives(
     changes: Changes,
     key: Array,
 ) -> Alternative:
-    def one(row: PyTree) -> Alternative:
+    def replay_one(row: PyTree) -> Alternative:
         (params, history), sampler = row[0], Sampler(words_from_key(row[1]))
         # Both worlds read the changed names from their drivers, so that their arithmetic is alike.
-        nothing = [{n: (1 + 0 * a, 0 * b) for n, (a, b) in change.items()} for change in changes]
-        timelines = applied(nothing, params, timeline), applied(changes, params, timeline)
+        no_changes = [{n: (1 + 0 * a, 0 * b) for n, (a, b) in change.items()} for change in changes]
+        timelines = (
+            apply_changes(no_changes, params, timeline),
+            apply_changes(changes, params, timeline),
+        )
         return alternative(model, history, Scope(params), timelines, sampler)
 
-    return map_draws(one, (draws, histories), key)
+    return map_draws(replay_one, (draws, histories), key)
 
 
 def counterfactual(
@@ -214,40 +222,45 @@ def counterfactual(
     model._require_compartments("Counterfactuals are")
     steps, timeline = len(clock.ends), bind(model, fit.data, fit.method).aligned.timeline
     require_room_for_paths(model, steps, draws, worlds=2)
-    changes = changes_for(fit, scenarios, timeline, may_start_at_zero=True)
-    refuse_unread(model, fit.params, timeline, changes)
-    rows = np.minimum(np.arange(len(padded_timeline(timeline).start)), steps - 1)
-    longer = partial(jax.tree.map, lambda array: np.asarray(array)[rows])
+    changes = scenario_changes(fit, scenarios, timeline, may_start_at_zero=True)
+    refuse_unread_changes(model, fit.params, timeline, changes)
+    padded_rows = np.minimum(np.arange(len(padded_timeline(timeline).start)), steps - 1)
+    pad_steps = partial(jax.tree.map, lambda array: np.asarray(array)[padded_rows])
     has_report = {
-        name: np.isin(np.arange(steps), own)
-        for name, own in grid_for(model, fit.data).steps.items()
+        name: np.isin(np.arange(steps), report_steps)
+        for name, report_steps in grid_for(model, fit.data).steps.items()
         if name in case_streams(model)
     }
 
-    def keep(params: Trees, histories: History, key: Array) -> PyTree:
-        padded = histories._replace(steps=nth(histories.steps, np.s_[:, rows]))
-        found = _alternatives(model, params, padded, *longer((timeline, changes)), key)
-        other, counts, faults = nth(found, np.s_[:, :steps])
-        for complaint, is_found in faults.items():
-            if is_found.any():
-                date = clock.calendar.describe(clock.ends[is_found.any(0).argmax()])
+    def extract(params: Trees, histories: History, key: Array) -> PyTree:
+        padded = histories._replace(steps=nth(histories.steps, np.s_[:, padded_rows]))
+        replayed = _replay_with_changes(model, params, padded, *pad_steps((timeline, changes)), key)
+        scenario_steps, counts, faults = nth(replayed, np.s_[:, :steps])
+        for complaint, occurred in faults.items():
+            if occurred.any():
+                date = clock.calendar.describe(clock.ends[occurred.any(0).argmax()])
                 raise InputError(f"{complaint}, under the scenario, at {date}.")
         reports = [
             {
-                name: (own[name].swapaxes(1, -1) * at).swapaxes(1, -1)
-                for name, at in has_report.items()
+                name: (world_counts[name].swapaxes(1, -1) * is_report_step).swapaxes(1, -1)
+                for name, is_report_step in has_report.items()
             }
-            for own in counts
+            for world_counts in counts
         ]
-        worlds = (as_declared(model, histories.first, own, 1) for own in (other, histories.steps))
+        worlds = (
+            as_declared(model, histories.first, world_steps, 1)
+            for world_steps in (scenario_steps, histories.steps)
+        )
         return *worlds, tuple(reports)
 
-    params, (*worlds, reports) = draw_histories(fit, source_for(fit, method), draws, seed, keep)
+    params, (*worlds, reports) = draw_histories(fit, source_for(fit, method), draws, seed, extract)
     paths, factual = (
-        FitPaths._of(clock, populations_by_flow(model), params, own) for own in worlds
+        FitPaths._of(clock, populations_by_flow(model), params, arrays) for arrays in worlds
     )
-    given = scenarios if isinstance(scenarios, Sequence) else [scenarios]
+    scenario_list = scenarios if isinstance(scenarios, Sequence) else [scenarios]
     starts = [
-        float(clock.calendar.model_times(own.start)) for own in given if own.start is not None
+        float(clock.calendar.model_times(scenario.start))
+        for scenario in scenario_list
+        if scenario.start is not None
     ]
     return Counterfactual(paths, factual, fit.status, reports, starts)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.analysis.draws import map_draws
-from lawpal_jax.analysis.paths.sources import Source
+from lawpal_jax.analysis.paths.sources import PathSource
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, LawpalWarning
@@ -37,36 +37,41 @@ from lawpal_jax.shapes import PyTree
 
 MOST_PATHS = 1_000_000
 # A costly run of a filter gives several histories, provided that there are still so many runs.
-_LEAST_MOMENT_RUNS, _LEAST_PARTICLE_RUNS, _MOST_FROM_A_RUN = 100, 200, 20
+_LEAST_MOMENT_RUNS, _LEAST_PARTICLE_RUNS, _MOST_PATHS_PER_RUN = 100, 200, 20
 # Numbers that a run of the moment filter stores. Below this it takes a few milliseconds.
-_MOST_IF_CHEAP = 50_000
+_CHEAP_RUN_SIZE = 50_000
 # A chunk has up to so many histories, so many numbers in them, and so many whole particle runs.
-_MOST_IN_CHUNK, _CHUNK_NUMBERS, _PARTICLE_RUNS_IN_CHUNK = 50, 5e6, 4
+_MOST_PATHS_IN_CHUNK, _MOST_VALUES_IN_CHUNK, _PARTICLE_RUNS_IN_CHUNK = 50, 5e6, 4
 # A run that fails gives way to another. Past this share of the runs, the user is told.
-_MOST_FAILING_QUIETLY, _ROUNDS = 0.05, 5
+_TOLERATED_FAILURE_SHARE, _MOST_ROUNDS = 0.05, 5
 
 # Runs at the estimate tell whether there are enough particles.
 _TRIAL_RUNS = 8
 # Cells and flows over all the particles and steps of a run: about a minute for 200 runs.
 _MOST_IN_A_RUN = 1e7
-_MORE_PARTICLES = "Pass method=lp.Method('particle', particles=...) with more"
+_MORE_PARTICLES_ADVICE = "Pass method=lp.Method('particle', particles=...) with more"
 
-Keep = Callable[[Trees, History, Array], PyTree]
+Extractor = Callable[[Trees, History, Array], PyTree]
 """Of some histories, their parameters and a key: what to keep, with a row for each."""
 
 
-def _flat(histories: History) -> History:
+def _flatten_runs(histories: History) -> History:
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), histories)
 
 
 @program("the paths", (0, 5), declared_by_draws, is_brief=True)
-def _by_moment(
-    estimator: MomentEstimator, draws: Arrays, aligned: Aligned, stop: Array, key: Array, each: int
+def _moment_histories(
+    estimator: MomentEstimator,
+    draws: Arrays,
+    aligned: Aligned,
+    stop: Array,
+    key: Array,
+    paths_per_run: int,
 ) -> History:
-    def one(row: tuple[Arrays, Array]) -> History:
-        return estimator.histories(row[0], aligned, stop, row[1], each)
+    def run_once(row: tuple[Arrays, Array]) -> History:
+        return estimator.histories(row[0], aligned, stop, row[1], paths_per_run)
 
-    return _flat(map_draws(one, draws, key))
+    return _flatten_runs(map_draws(run_once, draws, key))
 
 
 @program("the particle smoother", (0, 6), declared_by_draws)
@@ -77,22 +82,24 @@ def _by_particles(
     aligned: Aligned,
     is_filtered: Array,
     key: Array,
-    each: int,
+    paths_per_run: int,
 ) -> History:
-    def one(row: PyTree) -> History:
+    def run_once(row: PyTree) -> History:
         (params, start), key = row
         kernel, model = estimator.kernel, estimator.model
-        return particle_histories(kernel, model, params, aligned, is_filtered, start, key, each)  # type: ignore[arg-type]
+        return particle_histories(
+            kernel, model, params, aligned, is_filtered, start, key, paths_per_run
+        )  # type: ignore[arg-type]
 
-    return _flat(map_draws(one, (draws, starts), key))
+    return _flatten_runs(map_draws(run_once, (draws, starts), key))
 
 
 class ParticlesDiedError(InputError):
     """Too few runs of the particles reached the last count."""
 
 
-class _Plan(NamedTuple):
-    each: int
+class _ChunkPlan(NamedTuple):
+    paths_per_run: int
     """The histories from one run of the first filter."""
     runs: int
     """The runs in a chunk."""
@@ -100,148 +107,172 @@ class _Plan(NamedTuple):
     """The steps that the particles are given. Its few lengths share compiled code."""
 
 
-def _plan(source: Source, draws: int) -> _Plan:
+def _plan_chunks(source: PathSource, draws: int) -> _ChunkPlan:
     moment, particles, handover, stop, aligned, _ = source
-    first, steps = moment or particles, len(aligned.timeline.start)
-    assert first is not None
-    per_step = first.model._values_per_step({})
-    each = draws // (_LEAST_MOMENT_RUNS if moment else _LEAST_PARTICLE_RUNS)
-    if moment and moment.stored_per_value(aligned) * per_step < _MOST_IF_CHEAP:
-        each = 1
-    each = min(max(each, 1), _MOST_FROM_A_RUN)
-    room = _CHUNK_NUMBERS / (steps * per_step)
+    first_filter, steps = moment or particles, len(aligned.timeline.start)
+    assert first_filter is not None
+    values_per_step = first_filter.model._values_per_step({})
+    paths_per_run = draws // (_LEAST_MOMENT_RUNS if moment else _LEAST_PARTICLE_RUNS)
+    if moment and moment.stored_per_value(aligned) * values_per_step < _CHEAP_RUN_SIZE:
+        paths_per_run = 1
+    paths_per_run = min(max(paths_per_run, 1), _MOST_PATHS_PER_RUN)
+    paths_that_fit = _MOST_VALUES_IN_CHUNK / (steps * values_per_step)
     if moment:
-        runs = max(int(min(_MOST_IN_CHUNK, room) // each), 1)
+        runs = max(int(min(_MOST_PATHS_IN_CHUNK, paths_that_fit) // paths_per_run), 1)
     else:  # These runs do not depend on ``each``, so one program serves any number of draws.
-        runs = max(int(min(_PARTICLE_RUNS_IN_CHUNK, room / _MOST_FROM_A_RUN)), 1)
+        runs = max(int(min(_PARTICLE_RUNS_IN_CHUNK, paths_that_fit / _MOST_PATHS_PER_RUN)), 1)
     length = min(2 ** (stop - handover).bit_length(), steps) if handover else steps
     if particles:
-        require_room(particles.kernel.particles, per_step, length)
+        require_room(particles.kernel.particles, values_per_step, length)
     begin = min(handover, steps - length)
-    return _Plan(each, runs, slice(begin, begin + length))
+    return _ChunkPlan(paths_per_run, runs, slice(begin, begin + length))
 
 
-def _chunk(source: Source, plan: _Plan, params: Trees, key: Array) -> tuple[Trees, History]:
+def _draw_chunk(
+    source: PathSource, plan: _ChunkPlan, params: Trees, key: Array
+) -> tuple[Trees, History]:
     """The histories of these draws of the parameters, and the parameters of each."""
     moment, particles, handover, stop, aligned, _ = source
     (first_key, second_key), steps = jax.random.split(key), len(aligned.timeline.start)
-    of_each = jax.tree.map(lambda array: np.repeat(array, plan.each, 0), params)
+    params_by_path = jax.tree.map(lambda array: np.repeat(array, plan.paths_per_run, 0), params)
     early = None
     if moment:
-        early = _by_moment(
-            moment, params, moment.with_room(aligned), handover, first_key, plan.each
+        early = _moment_histories(
+            moment, params, moment.with_room(aligned), handover, first_key, plan.paths_per_run
         )
         early = early._replace(steps=nth(early.steps, np.s_[:, :steps]))
         if particles is None:
-            return of_each, early
+            return params_by_path, early
     indices = np.arange(steps)[plan.window]
-    given = nth(aligned, plan.window), (indices >= handover) & (indices < stop), second_key
+    particle_inputs = (
+        nth(aligned, plan.window),
+        (indices >= handover) & (indices < stop),
+        second_key,
+    )
     if early is None:
-        found = _by_particles(particles, params, None, *given, _MOST_FROM_A_RUN)
-        return of_each, nth(
-            found, np.arange(len(found.log_likelihood)) % _MOST_FROM_A_RUN < plan.each
+        histories = _by_particles(particles, params, None, *particle_inputs, _MOST_PATHS_PER_RUN)
+        return params_by_path, nth(
+            histories,
+            np.arange(len(histories.log_likelihood)) % _MOST_PATHS_PER_RUN < plan.paths_per_run,
         )
-    late = _by_particles(particles, of_each, early.last, *given, 1)
+    late = _by_particles(particles, params_by_path, early.last, *particle_inputs, 1)
 
-    def joined(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    def join_at_handover(before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return np.hstack([before[:, :handover], after[:, handover - plan.window.start :]])
 
-    whole = jax.tree.map(joined, early.steps, late.steps)
-    return of_each, History(
-        early.first, whole, late.last, early.log_likelihood + late.log_likelihood
+    all_steps = jax.tree.map(join_at_handover, early.steps, late.steps)
+    return params_by_path, History(
+        early.first, all_steps, late.last, early.log_likelihood + late.log_likelihood
     )
 
 
-def _with_enough_particles(fit: Result, source: Source, plan: _Plan, key: Array) -> Source:
+def _with_enough_particles(
+    fit: Result, source: PathSource, plan: _ChunkPlan, key: Array
+) -> PathSource:
     """A run whose particles barely explain the counts gives paths that lean towards the prior."""
     if source.particles is None:
         return source
     params, kernel = repeated(fit.params, plan.runs), source.particles.kernel
     keys = jax.random.split(key, math.ceil(_TRIAL_RUNS / plan.runs))
-    trials = in_parallel(lambda own: _chunk(source, plan, params, own)[1].log_likelihood, keys)
-    values = np.concatenate(trials)[:: plan.each]
+    trials = in_parallel(
+        lambda trial_key: _draw_chunk(source, plan, params, trial_key)[1].log_likelihood, keys
+    )
+    log_likelihoods = np.concatenate(trials)[:: plan.paths_per_run]
     # After a handover the runs start from different states, so their values need not agree.
-    if np.isfinite(values).all() and (source.handover or values.std(ddof=1) <= NOISIEST_RUNS):
+    if np.isfinite(log_likelihoods).all() and (
+        source.handover or log_likelihoods.std(ddof=1) <= NOISIEST_RUNS
+    ):
         return source
     steps = source.stop - source.handover
     work = 4 * kernel.particles * steps * source.particles.model._values_per_step({})
-    if not source.is_named and work <= _MOST_IN_A_RUN:
-        more = replace(source.particles, kernel=replace(kernel, particles=4 * kernel.particles))
-        return _with_enough_particles(fit, source._replace(particles=more), plan, key)
-    if not np.isfinite(values).any():
-        _refuse_or_warn(source, len(values), 0, 1)
-    if np.isfinite(values).all():
+    if not source.is_user_chosen and work <= _MOST_IN_A_RUN:
+        larger_filter = replace(
+            source.particles, kernel=replace(kernel, particles=4 * kernel.particles)
+        )
+        return _with_enough_particles(fit, source._replace(particles=larger_filter), plan, key)
+    if not np.isfinite(log_likelihoods).any():
+        _refuse_or_warn(source, len(log_likelihoods), 0, 1)
+    if np.isfinite(log_likelihoods).all():
         warnings.warn(
-            f"Runs of {kernel.particles:,} particles differ by an sd of {values.std(ddof=1):.1f} "
-            f"in log-likelihood, so these paths are rough. {_MORE_PARTICLES}.",
+            f"Runs of {kernel.particles:,} particles differ by an sd of "
+            f"{log_likelihoods.std(ddof=1):.1f} in log-likelihood, so these paths are rough. "
+            f"{_MORE_PARTICLES_ADVICE}.",
             LawpalWarning,
             stacklevel=5,
         )
     return source
 
 
-def _refuse_or_warn(source: Source, tried: int, found: int, wanted: int) -> None:
-    if found >= wanted and found >= (1 - _MOST_FAILING_QUIETLY) * tried:
+def _refuse_or_warn(source: PathSource, tried: int, succeeded: int, wanted: int) -> None:
+    if succeeded >= wanted and succeeded >= (1 - _TOLERATED_FAILURE_SHARE) * tried:
         return
     cause = "the parameters are invalid, or make the counts impossible"
     if source.particles:
         died = f"all {source.particles.kernel.particles:,} particles died"
-        cause = f"{died}. {_MORE_PARTICLES}, or give the stream outliers"
-    words = f"In {1 - found / tried:.0%} of the draws there is no path, since {cause}."
-    if found < wanted:
-        raise (ParticlesDiedError if source.particles else InputError)(words)
-    warnings.warn(f"{words} Other draws took their place.", LawpalWarning, stacklevel=5)
+        cause = f"{died}. {_MORE_PARTICLES_ADVICE}, or give the stream outliers"
+    message = f"In {1 - succeeded / tried:.0%} of the draws there is no path, since {cause}."
+    if succeeded < wanted:
+        raise (ParticlesDiedError if source.particles else InputError)(message)
+    warnings.warn(f"{message} Other draws took their place.", LawpalWarning, stacklevel=5)
 
 
 def draw_histories(
-    fit: Result, source: Source, draws: int, seed: int, keep: Keep
+    fit: Result, source: PathSource, draws: int, seed: int, extract: Extractor
 ) -> tuple[Trees, PyTree]:
     """The parameters behind each of so many histories, and what ``keep`` takes from them."""
-    plan, root = _plan(source, draws), as_key(seed)
-    size, first = plan.each * plan.runs, source.particles or source.moment
-    assert first is not None
+    plan, root_key = _plan_chunks(source, draws), as_key(seed)
+    chunk_size, last_filter = plan.paths_per_run * plan.runs, source.particles or source.moment
+    assert last_filter is not None
 
-    def run(params: Trees, number: int, index: int) -> PyTree:
-        key, other = jax.random.split(jax.random.fold_in(jax.random.fold_in(root, number), index))
+    def draw_one_chunk(params: Trees, round_index: int, index: int) -> PyTree:
+        key, extract_key = jax.random.split(
+            jax.random.fold_in(jax.random.fold_in(root_key, round_index), index)
+        )
         rows = nth(params, slice(index * plan.runs, (index + 1) * plan.runs))
-        rows, histories = _chunk(source, plan, rows, key)
+        rows, histories = _draw_chunk(source, plan, rows, key)
         is_possible = histories.log_likelihood > -np.inf
         if not is_possible.any():
             return None
         # A failed history would hold up the others in ``keep``, so a sound one takes its place.
-        sound = np.where(is_possible, np.arange(size), is_possible.argmax())
+        usable_rows = np.where(is_possible, np.arange(chunk_size), is_possible.argmax())
         if not is_possible.all():
-            rows, histories = nth((rows, histories), sound)
-        return nth((rows, keep(rows, histories, other)), is_possible)
+            rows, histories = nth((rows, histories), usable_rows)
+        return nth((rows, extract(rows, histories, extract_key)), is_possible)
 
-    parts, tried, found = list[PyTree](), 0, 0
-    device = host_if_small(plan.runs * first.numbers_per_step(source.aligned))
+    parts, tried, succeeded = list[PyTree](), 0, 0
+    device = host_if_small(plan.runs * last_filter.numbers_per_step(source.aligned))
     with waiting("Drawing paths"), working_on(device):
-        source = _with_enough_particles(fit, source, plan, jax.random.fold_in(root, _ROUNDS))
-        for number in range(_ROUNDS):
-            chunks = math.ceil((draws - found) / size * (2 if number else 1))
-            params = fit.sample(chunks * plan.runs, seed + number)
-            parts += filter(None, in_parallel(partial(run, params, number), range(chunks)))
-            tried += chunks * size
-            if (found := sum(len(jax.tree.leaves(own)[0]) for own in parts)) >= draws or not found:
+        source = _with_enough_particles(
+            fit, source, plan, jax.random.fold_in(root_key, _MOST_ROUNDS)
+        )
+        for round_index in range(_MOST_ROUNDS):
+            chunks = math.ceil((draws - succeeded) / chunk_size * (2 if round_index else 1))
+            params = fit.sample(chunks * plan.runs, seed + round_index)
+            parts += filter(
+                None, in_parallel(partial(draw_one_chunk, params, round_index), range(chunks))
+            )
+            tried += chunks * chunk_size
+            if (
+                succeeded := sum(len(jax.tree.leaves(part)[0]) for part in parts)
+            ) >= draws or not succeeded:
                 break
-    _refuse_or_warn(source, tried, found, draws)
+    _refuse_or_warn(source, tried, succeeded, draws)
     # Histories of one run are alike, and should not stand side by side.
     order = np.random.default_rng(seed).permutation(draws)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[order], *parts)
 
 
-def as_paths(model: Model) -> Keep:
+def path_extractor(model: Model) -> Extractor:
     """Keep each path's first state, states, flows and noise."""
     return lambda _, histories, __: as_declared(model, histories.first, histories.steps, leading=1)
 
 
 def draw_if_particles_can(
-    fit: Result, source: Source | None, draws: int, seed: int, keep: Keep
+    fit: Result, source: PathSource | None, draws: int, seed: int, extract: Extractor
 ) -> tuple[Trees, PyTree] | None:
     """For a caller that has the fit's own filter to fall back on."""
     try:
-        return None if source is None else draw_histories(fit, source, draws, seed, keep)
+        return None if source is None else draw_histories(fit, source, draws, seed, extract)
     except ParticlesDiedError:
         warnings.warn(
             "Few are infected at the end, but particles of the exact model could not follow the "

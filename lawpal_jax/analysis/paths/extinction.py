@@ -41,11 +41,11 @@ from lawpal_jax.shapes import PyTree
 
 _MOST_STEPS = 10_000
 # So many more infections are taken to lead to a report, however few are reported.
-_SURELY_SEEN = 100_000
+_INFECTIONS_SURELY_REPORTED = 100_000
 # A reservoir never quite empties. Below this amount it is taken to have.
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE_AMOUNT = 1e-9
 # A major outbreak reaches so many infections, or this share of the susceptibles if that is fewer.
-_MAJOR, _MAJOR_SHARE = 1000, 0.1
+_MAJOR_SIZE, _MAJOR_SHARE = 1000, 0.1
 
 
 class ChanceOver(NamedTuple):
@@ -64,7 +64,7 @@ class ChanceOver(NamedTuple):
     nobody_infected: float
 
 
-class _Course(NamedTuple):
+class _Outbreak(NamedTuple):
     """An outbreak so far."""
 
     population: Population
@@ -74,77 +74,100 @@ class _Course(NamedTuple):
     faults: Arrays
 
 
-def _unfinished(model: Model, roles: Roles) -> list[str]:
+def _active_compartments(model: Model, roles: Roles) -> list[str]:
     """The compartments from which an infection or a report may yet come."""
     structure, transfers = model.structure, model.structure.transfers
-    moves = [(own.source, own.target) for own in transfers.values() if own.source and own.target]
+    moves = [
+        (transfer.source, transfer.target)
+        for transfer in transfers.values()
+        if transfer.source and transfer.target
+    ]
     moves = [pair for pair in moves if not set(pair) & set(roles.susceptible)]
     channels = [*(structure.channels[n] for n in case_streams(model)), *structure.queues.values()]
-    seen = [str(transfers[member].source) for own in channels for member in own.members]
-    on_the_way = reachable(roles.infected, moves) & reachable(seen, [(b, a) for a, b in moves])
-    return sorted({*roles.infected, *on_the_way, *structure.queues})
+    observed_sources = [
+        str(transfers[member].source) for channel in channels for member in channel.members
+    ]
+    before_a_report = reachable(roles.infected, moves) & reachable(
+        observed_sources, [(b, a) for a, b in moves]
+    )
+    return sorted({*roles.infected, *before_a_report, *structure.queues})
 
 
 def _has_anyone(state: Arrays, compartments: list[str]) -> Array:
-    return sum((state[name].sum() for name in compartments), jnp.zeros(())) > _NEGLIGIBLE
+    return sum((state[name].sum() for name in compartments), jnp.zeros(())) > _NEGLIGIBLE_AMOUNT
 
 
-def _run_on(
+def _simulate_until_decided(
     model: Model,
     roles: Roles,
     now: Timeline,
-    is_decided: Callable[[_Course], Array],
+    is_decided: Callable[[_Outbreak], Array],
     start: tuple[Arrays, Population],
     sampler: Sampler,
-) -> _Course:
+) -> _Outbreak:
     """Take the step ``now`` again and again, with a report each time.
 
     The first report also covers the windows that ``now`` leaves open. Later introductions would be
     other outbreaks, and are left out.
     """
-    (params, population), unfinished = start, _unfinished(model, roles)
-    nobody_waits = {name: 0 * population.state[name] for name in model.structure.waiting}
-    population = population._replace(state=population.state | nobody_waits)
+    (params, population), active = start, _active_compartments(model, roles)
+    no_introductions = {name: 0 * population.state[name] for name in model.structure.waiting}
+    population = population._replace(state=population.state | no_introductions)
 
-    def goes_on(course: _Course) -> Array:
-        is_alive = (course.steps == 0) | _has_anyone(course.population.state, unfinished)
-        is_alive &= ~any_fault(course.faults)
-        return is_alive & (course.steps < _MOST_STEPS) & ~is_decided(course)
+    def is_running(outbreak: _Outbreak) -> Array:
+        is_alive = (outbreak.steps == 0) | _has_anyone(outbreak.population.state, active)
+        is_alive &= ~any_fault(outbreak.faults)
+        return is_alive & (outbreak.steps < _MOST_STEPS) & ~is_decided(outbreak)
 
-    def step(course: _Course) -> _Course:
-        scope, draws, before = Scope(params), sampler.fork(course.steps), course.population
-        opens = {name: own | (course.steps > 0) for name, own in now.opens.items()}
-        after, moves, truth, noisy = draw_step(
-            model, before, scope, now._replace(opens=opens), draws
+    def step(outbreak: _Outbreak) -> _Outbreak:
+        scope, step_sampler, before = (
+            Scope(params),
+            sampler.fork(outbreak.steps),
+            outbreak.population,
         )
-        hidden, is_reported = hidden_values(model, before.state, scope, noisy), course.is_reported
+        opens = {name: opens_now | (outbreak.steps > 0) for name, opens_now in now.opens.items()}
+        after, moves, true_counts, multipliers = draw_step(
+            model, before, scope, now._replace(opens=opens), step_sampler
+        )
+        hidden, is_reported = (
+            hidden_values(model, before.state, scope, multipliers),
+            outbreak.is_reported,
+        )
         for name in case_streams(model):
-            reports, _ = reporting_at(model, name, scope, now, hidden).sample(truth[name], draws)
-            is_reported |= jnp.any((reports > 0) & (truth[name] > 0))
+            reports, _ = reporting_at(model, name, scope, now, hidden).sample(
+                true_counts[name], step_sampler
+            )
+            is_reported |= jnp.any((reports > 0) & (true_counts[name] > 0))
         infections = sum(step_totals(moves)[name].sum() for name in roles.infections)
-        return _Course(
+        return _Outbreak(
             after,
-            course.steps + 1,
-            course.infections + infections,
+            outbreak.steps + 1,
+            outbreak.infections + infections,
             is_reported,
             scope.faults,
         )
 
-    first = _Course(population, jnp.array(0), jnp.zeros(()), jnp.array(False), {})
+    first = _Outbreak(population, jnp.array(0), jnp.zeros(()), jnp.array(False), {})
     step = jax.jit(step)  # It is traced once, though its faults are needed before the loop.
     no_faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, first).faults)
     return jax.lax.while_loop(
-        goes_on, lambda own: step(own._replace(faults={})), first._replace(faults=no_faults)
+        is_running,
+        lambda outbreak: step(outbreak._replace(faults={})),
+        first._replace(faults=no_faults),
     )
 
 
-def _for_each(function: Callable[[PyTree, Sampler], PyTree], rows: PyTree, key: Array) -> PyTree:
+def _map_with_samplers(
+    function: Callable[[PyTree, Sampler], PyTree], rows: PyTree, key: Array
+) -> PyTree:
     seed, lanes = words_from_key(key), jnp.arange(len(jax.tree.leaves(rows)[0]))
     at_once = min(CPU_LANES, len(lanes))
     return map_in_lanes(lambda row: function(row[0], Sampler(seed, row[1])), (rows, lanes), at_once)
 
 
-def _roles(model: Model, params: Parameters, timeline: Timeline, infections: Names | None) -> Roles:
+def _checked_roles(
+    model: Model, params: Parameters, timeline: Timeline, infections: Names | None
+) -> Roles:
     model._require_compartments("Chances of extinction are")
     roles, structure = roles_over(model, params, timeline, infections), model.structure  # type: ignore[arg-type]
     if any(structure.is_real(structure.transfers[name]) for name in roles.infections):
@@ -153,30 +176,32 @@ def _roles(model: Model, params: Parameters, timeline: Timeline, infections: Nam
 
 
 def _refuse_faults(faults: Mapping[str, np.ndarray]) -> None:
-    for complaint, is_found in faults.items():
-        if is_found.any():
+    for complaint, occurred in faults.items():
+        if occurred.any():
             raise InputError(
-                f"{complaint}, in {is_found.sum():,} of {len(is_found):,} simulations."
+                f"{complaint}, in {occurred.sum():,} of {len(occurred):,} simulations."
             )
 
 
 @program("the outbreak's end", (0, 4), declared_by_draws, is_brief=True)
-def _endings(
+def _simulate_endings(
     model: Model, draws: Arrays, populations: Population, now: Timeline, roles: Roles, key: Array
 ) -> tuple[Arrays, Array, Array, Array]:
-    def is_decided(course: _Course) -> Array:
-        is_seen = course.is_reported | (not case_streams(model))
-        return (course.infections > 0) & (is_seen | (course.infections >= _SURELY_SEEN))
+    def is_decided(outbreak: _Outbreak) -> Array:
+        is_seen = outbreak.is_reported | (not case_streams(model))
+        return (outbreak.infections > 0) & (
+            is_seen | (outbreak.infections >= _INFECTIONS_SURELY_REPORTED)
+        )
 
-    def one(
+    def simulate_one(
         start: tuple[Arrays, Population], sampler: Sampler
     ) -> tuple[Arrays, Array, Array, Array]:
-        course = _run_on(model, roles, now, is_decided, start, sampler)
-        is_unseen = ~course.is_reported & (course.infections < _SURELY_SEEN)
-        is_clear = ~_has_anyone(start[1].state, list(roles.infected))
-        return course.faults, is_unseen, course.infections == 0, is_clear
+        outbreak = _simulate_until_decided(model, roles, now, is_decided, start, sampler)
+        no_more_cases = ~outbreak.is_reported & (outbreak.infections < _INFECTIONS_SURELY_REPORTED)
+        nobody_infected = ~_has_anyone(start[1].state, list(roles.infected))
+        return outbreak.faults, no_more_cases, outbreak.infections == 0, nobody_infected
 
-    return _for_each(one, (draws, populations), key)
+    return _map_with_samplers(simulate_one, (draws, populations), key)
 
 
 def chance_over(
@@ -190,22 +215,22 @@ def chance_over(
     require_count("draws", draws, least=2, most=MOST_PATHS)
     model, stop = fit.require_model(), Clock.of(fit).steps_until(at)
     source = source_for(fit, method, stop)
-    roles = _roles(model, fit.params, source.aligned.timeline, infections)
+    roles = _checked_roles(model, fit.params, source.aligned.timeline, infections)
     timeline = source.aligned.timeline
-    opens = {name: np.append(own, True)[stop] for name, own in timeline.opens.items()}
+    opens = {name: np.append(by_step, True)[stop] for name, by_step in timeline.opens.items()}
     now = nth(timeline, stop - 1)._replace(opens=opens, completeness={})
 
-    def keep(params: Trees, histories: History, key: Array) -> PyTree:
-        return _endings(model, params, histories.last, now, roles, key)
+    def extract(params: Trees, histories: History, key: Array) -> PyTree:
+        return _simulate_endings(model, params, histories.last, now, roles, key)
 
-    faults, *outcomes = draw_histories(fit, source, draws, seed, keep)[1]
+    faults, *outcomes = draw_histories(fit, source, draws, seed, extract)[1]
     _refuse_faults(faults)
-    unseen, *others = (float(np.mean(own)) for own in outcomes)
-    return ChanceOver(unseen if case_streams(model) else None, *others)
+    no_more_cases, *others = (float(np.mean(outcome)) for outcome in outcomes)
+    return ChanceOver(no_more_cases if case_streams(model) else None, *others)
 
 
 @program("the introductions", (0, 5), declared_by_draws, is_brief=True)
-def _take_offs(
+def _simulate_introductions(
     model: Model,
     draws: Arrays,
     introduced: Arrays | None,
@@ -216,45 +241,53 @@ def _take_offs(
 ) -> tuple[Arrays, Array, Array]:
     structure, now = model.structure, nth(timeline, 0)._replace(opens={}, completeness={})
 
-    def one(params: Arrays, sampler: Sampler) -> tuple[Arrays, Array, Array]:
+    def simulate_one(params: Arrays, sampler: Sampler) -> tuple[Arrays, Array, Array]:
         state = initial_state(model, Scope(params))
-        state |= {name: jnp.round(own) for name, own in state.items() if name not in structure.real}
-        for own in structure.transfers.values():
-            if own.source in structure.waiting:
-                state[str(own.target)] += state[own.source]
-                state[own.source] *= 0
+        state |= {
+            name: jnp.round(people) for name, people in state.items() if name not in structure.real
+        }
+        for transfer in structure.transfers.values():
+            if transfer.source in structure.waiting:
+                state[str(transfer.target)] += state[transfer.source]
+                state[transfer.source] *= 0
         if introduced is not None:
             state |= {name: 0 * state[name] + introduced.get(name, 0.0) for name in roles.infected}
-        pool = (
+        susceptibles = (
             sum(state[name].sum() for name in roles.susceptible) if roles.susceptible else jnp.inf
         )
-        major = jnp.clip(_MAJOR_SHARE * pool, 1, _MAJOR) if size is None else size
+        major_size = jnp.clip(_MAJOR_SHARE * susceptibles, 1, _MAJOR_SIZE) if size is None else size
         start = params, Population(state, {}, start_noise(model, Scope(params), timeline, sampler))
-        course = _run_on(model, roles, now, lambda own: own.infections >= major, start, sampler)
-        return course.faults, _has_anyone(state, [*roles.infected]), course.infections >= major
+        outbreak = _simulate_until_decided(
+            model, roles, now, lambda outbreak: outbreak.infections >= major_size, start, sampler
+        )
+        return (
+            outbreak.faults,
+            _has_anyone(state, [*roles.infected]),
+            outbreak.infections >= major_size,
+        )
 
-    return _for_each(one, draws, key)
+    return _map_with_samplers(simulate_one, draws, key)
 
 
-def _first_stages(
+def _introduced_by_stage(
     model: Model, roles: Roles, introduced: Mapping[str, Numbers]
 ) -> dict[str, np.ndarray]:
     if not isinstance(introduced, Mapping):
         raise InputError(
             f"introduced must name compartments, as {{'I': 3}} does, not {introduced!r}."
         )
-    structure, found = model.structure, {}
+    structure, by_stage = model.structure, {}
     infected = [name for name, stages in structure.stages.items() if stages[0] in roles.infected]
     require_known("infected compartment", introduced, infected, "introduced")
-    for name, given in introduced.items():
-        stage, people = structure.stages[name][0], np.asarray(given, float)
+    for name, numbers in introduced.items():
+        stage, people = structure.stages[name][0], np.asarray(numbers, float)
         shape = structure.shape(structure.compartments[stage])
         if people.shape != shape or not np.all((people >= 0) & (people % 1 == 0)):
             raise InputError(
                 f"introduced[{name!r}] must be whole people, in an array of shape {shape}."
             )
-        found[stage] = people
-    return found
+        by_stage[stage] = people
+    return by_stage
 
 
 def share_that_take_off(
@@ -269,10 +302,10 @@ def share_that_take_off(
     """There is one introduction for each row of the draws. ``timeline`` has one step."""
     if size is not None:
         require_count("size", size, most=10**9)
-    roles = _roles(model, nth(draws, 0), timeline, infections)
-    people = None if introduced is None else _first_stages(model, roles, introduced)
+    roles = _checked_roles(model, nth(draws, 0), timeline, infections)
+    people = None if introduced is None else _introduced_by_stage(model, roles, introduced)
     with waiting("Simulating introductions"):
-        faults, has_cases, is_major = _take_offs(
+        faults, has_cases, is_major = _simulate_introductions(
             model, draws, people, timeline, size, roles, as_key(seed)
         )
     _refuse_faults(faults)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lawpal_jax.analysis.labelled import levels_of
+from lawpal_jax.analysis.labelled import interval_levels
 from lawpal_jax.data.calendar import as_dates, as_numbers
 from lawpal_jax.errors import InputError, require_count, unknown_name
 from lawpal_jax.fitting.results.result import Result
@@ -35,24 +35,24 @@ class Interval(NamedTuple):
     level: float
 
     def __str__(self) -> str:
-        median, lower, upper = map(_in_figures, (self.median, self.lower, self.upper))
+        median, lower, upper = map(_format_values, (self.median, self.lower, self.upper))
         return f"{median} ({100 * self.level:g}% interval {lower} to {upper})"
 
 
-def _in_figures(values: ArrayLike) -> str:
+def _format_values(values: ArrayLike) -> str:
     if np.asarray(values).dtype.kind == "M":
         return str(values)
 
-    def one(value: Any) -> str:
+    def format_one(value: Any) -> str:
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
-    return np.array2string(np.asarray(values, float), formatter={"all": one})
+    return np.array2string(np.asarray(values, float), formatter={"all": format_one})
 
 
-def _of_dates(dates: np.ndarray, level: float) -> Interval:
+def _interval_of_dates(dates: np.ndarray, level: float) -> Interval:
     """To the nearest day."""
-    mean, sd, *quantiles, _ = interval_of(as_numbers(dates)[0], level)
-    lower, median, upper = (as_dates(own)[()] for own in quantiles)
+    mean, sd, *quantiles, _ = summarise_draws(as_numbers(dates)[0], level)
+    lower, median, upper = (as_dates(quantile)[()] for quantile in quantiles)
     return Interval(as_dates(mean)[()], sd, lower, median, upper, level)
 
 
@@ -61,12 +61,12 @@ class _Parameters(dict[str, Any]):
         raise unknown_name("parameter", name, self)
 
 
-def interval_of(values: ArrayLike, level: float) -> Interval:
+def summarise_draws(values: ArrayLike, level: float) -> Interval:
     """The first axis of the values is the draw."""
-    levels = levels_of(level)
+    levels = interval_levels(level)
     try:
         if (dates := np.asarray(values)).dtype.kind == "M":
-            return _of_dates(dates, level)
+            return _interval_of_dates(dates, level)
         samples = np.asarray(values, float)
     except (TypeError, ValueError):
         raise InputError(
@@ -85,8 +85,8 @@ def parameter_interval(
     draws: int | None,
     seed: int,
 ) -> Interval:
-    levels_of(level)
+    interval_levels(level)
     available = int(np.prod(jax.tree.leaves(fit.draws)[0].shape[:2]))
     require_count("draws", draws := available if draws is None else draws, least=2, most=1_000_000)
     params = fit.sample(draws, seed)
-    return interval_of([function(_Parameters(nth(params, row))) for row in range(draws)], level)  # type: ignore[arg-type]
+    return summarise_draws([function(_Parameters(nth(params, row))) for row in range(draws)], level)  # type: ignore[arg-type]

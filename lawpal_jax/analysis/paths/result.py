@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lawpal_jax.analysis.labelled import levels_of
-from lawpal_jax.analysis.paths.drawing import MOST_PATHS, as_paths, draw_histories
-from lawpal_jax.analysis.paths.intervals import Interval, interval_of
+from lawpal_jax.analysis.labelled import interval_levels
+from lawpal_jax.analysis.paths.drawing import MOST_PATHS, draw_histories, path_extractor
+from lawpal_jax.analysis.paths.intervals import Interval, summarise_draws
 from lawpal_jax.analysis.paths.sources import source_for
 from lawpal_jax.data.alignment import grid_for
 from lawpal_jax.data.calendar import Calendar, Moment, days_in
@@ -42,7 +42,7 @@ class Clock(NamedTuple):
         model = fit.require_model()
         return cls(grid_for(model, fit.data).timeline.start + model.step, fit.data.calendar)
 
-    def _time(self, moment: Moment) -> float:
+    def _model_time(self, moment: Moment) -> float:
         time = float(self.calendar.model_times(moment))
         if not -TIME_SLACK <= time <= self.ends[-1] + TIME_SLACK:
             span = " to ".join(map(self.calendar.describe, (0.0, self.ends[-1])))
@@ -51,8 +51,8 @@ class Clock(NamedTuple):
 
     def _require_whole_steps(self, moment: Moment, allowed: np.ndarray) -> None:
         """A step of several days is not shared out among them, and nor is it taken silently."""
-        time, allowed = self._time(moment), np.sort(allowed)
-        if self.ends[0] > self._day and np.abs(allowed - time).min() > TIME_SLACK:
+        time, allowed = self._model_time(moment), np.sort(allowed)
+        if self.ends[0] > self._day_length and np.abs(allowed - time).min() > TIME_SLACK:
             nearest = allowed[max(np.searchsorted(allowed, time) - 1, 0) :][:2]
             others = " or ".join(map(self.calendar.describe, nearest))
             raise InputError(
@@ -61,11 +61,15 @@ class Clock(NamedTuple):
             )
 
     @property
-    def _day(self) -> float:
+    def _day_length(self) -> float:
         return 1 / days_in(self.calendar.unit or "day")
 
     def steps_until(self, end: Moment | None) -> int:
-        count = len(self.ends) if end is None else np.sum(self.ends <= self._time(end) + TIME_SLACK)
+        count = (
+            len(self.ends)
+            if end is None
+            else np.sum(self.ends <= self._model_time(end) + TIME_SLACK)
+        )
         if not count:
             raise InputError(f"No step of the model has ended by {end}.")
         return int(count)
@@ -76,9 +80,9 @@ class Clock(NamedTuple):
         if end is not None:
             self._require_whole_steps(end, self.ends)
         if start is not None:
-            first_days = self.ends - self.ends[0] + self._day
+            first_days = self.ends - self.ends[0] + self._day_length
             self._require_whole_steps(start, np.hstack([0.0, self.ends, first_days]))
-            chosen &= self.ends >= self._time(start) - TIME_SLACK
+            chosen &= self.ends >= self._model_time(start) - TIME_SLACK
         if not chosen.any():
             raise InputError(f"No step of the model lies in the period from {start} to {end}.")
         return chosen
@@ -105,17 +109,19 @@ class FitPaths(Paths):
         paths.params, paths._clock, paths._populations = params, clock, populations
         return paths
 
-    def _alone(self, row: int) -> FitPaths:
+    def _single_path(self, row: int) -> FitPaths:
         path = self._of(self._clock, self._populations, *nth((self.params, self[1:]), row))
         path._leading = 0
         return path
 
     def __repr__(self) -> str:
-        held = f"{len(self.times)} steps of {', '.join([*self.states, *self.flows, *self.noise])}"
-        return f"FitPaths({self._count:,} paths; {held})"
+        contents = (
+            f"{len(self.times)} steps of {', '.join([*self.states, *self.flows, *self.noise])}"
+        )
+        return f"FitPaths({self._path_count:,} paths; {contents})"
 
     @property
-    def _count(self) -> int:
+    def _path_count(self) -> int:
         return len(next(iter(self.initial.values()))) if self._leading else 1
 
     @property
@@ -147,12 +153,14 @@ class FitPaths(Paths):
         steps, axis = self._clock.period(start, end), self._leading
         names = dict.fromkeys(as_names(flows))
         totals = [np.compress(steps, self.flows[name], axis).sum(axis) for name in names]
-        return self._added(totals, by_stratum)
+        return self._add_up(totals, by_stratum)
 
-    def _added(self, arrays: list[Any], by_stratum: bool) -> np.ndarray:
+    def _add_up(self, arrays: list[Any], by_stratum: bool) -> np.ndarray:
         if not by_stratum:
-            return np.sum([own.sum(tuple(range(self._leading, own.ndim))) for own in arrays], 0)
-        if len({own.shape for own in arrays}) != 1:
+            return np.sum(
+                [array.sum(tuple(range(self._leading, array.ndim))) for array in arrays], 0
+            )
+        if len({array.shape for array in arrays}) != 1:
             raise InputError(
                 "by_stratum needs flows and compartments that all have the same strata."
             )
@@ -181,8 +189,10 @@ class FitPaths(Paths):
             A rate for each path.
         """
         events = self.total(flows, start, end, by_stratum=by_stratum)
-        among = set().union(*(self._populations[name] for name in as_names(flows)))
-        people = self._added([own for n, own in self.initial.items() if n in among], by_stratum)
+        compartments = set().union(*(self._populations[name] for name in as_names(flows)))
+        people = self._add_up(
+            [sizes for n, sizes in self.initial.items() if n in compartments], by_stratum
+        )
         if people.shape != events.shape or not np.all(people > 0):
             raise InputError("An attack rate needs people at time 0 in each of the flow's strata.")
         return events / people
@@ -200,30 +210,36 @@ class FitPaths(Paths):
         Returns:
             The mean, the sd, the median and the central interval.
         """
-        levels_of(level)
+        interval_levels(level)
         if callable(quantity):
-            return interval_of([quantity(self._alone(row)) for row in range(self._count)], level)  # type: ignore[arg-type]
-        if np.shape(quantity)[:1] != (self._count,):
+            return summarise_draws(
+                [quantity(self._single_path(row)) for row in range(self._path_count)], level
+            )  # type: ignore[arg-type]
+        if np.shape(quantity)[:1] != (self._path_count,):
             raise InputError(
-                f"The quantity needs a first axis of {self._count:,} paths, and has shape "
+                f"The quantity needs a first axis of {self._path_count:,} paths, and has shape "
                 f"{np.shape(quantity)}."
             )
-        return interval_of(quantity, level)
+        return summarise_draws(quantity, level)
 
 
 def populations_by_flow(model: Model) -> dict[str, set[str]]:
     """For each flow: the compartments that flows join to its own."""
-    structure, found = model.structure, dict[str, set[str]]()
-    owners = {stage: name for name, stages in structure.stages.items() for stage in stages}
-    ends = {
-        name: [owners[end] for end in (own.source, own.target) if end in owners]
-        for name, own in structure.transfers.items()
+    structure, populations = model.structure, dict[str, set[str]]()
+    compartment_of = {stage: name for name, stages in structure.stages.items() for stage in stages}
+    endpoints = {
+        name: [
+            compartment_of[end]
+            for end in (transfer.source, transfer.target)
+            if end in compartment_of
+        ]
+        for name, transfer in structure.transfers.items()
     }
-    links = [link for own in ends.values() for link in permutations(own, 2)]
-    for name, own in ends.items():
+    links = [link for pair in endpoints.values() for link in permutations(pair, 2)]
+    for name, pair in endpoints.items():
         for key in (name, structure.transfers[name].declared):
-            found[key] = found.get(key, set()) | reachable(own, links)
-    return found
+            populations[key] = populations.get(key, set()) | reachable(pair, links)
+    return populations
 
 
 def require_room_for_paths(model: Model, steps: int, draws: int, worlds: int = 1) -> None:
@@ -240,5 +256,7 @@ def require_room_for_paths(model: Model, steps: int, draws: int, worlds: int = 1
 def fit_paths(fit: Result, draws: int, seed: int, method: str | Method | None) -> FitPaths:
     model, clock = fit.require_model(), Clock.of(fit)
     require_room_for_paths(model, len(clock.ends), draws)
-    params, arrays = draw_histories(fit, source_for(fit, method), draws, seed, as_paths(model))
+    params, arrays = draw_histories(
+        fit, source_for(fit, method), draws, seed, path_extractor(model)
+    )
     return FitPaths._of(clock, populations_by_flow(model), params, arrays)

@@ -24,14 +24,14 @@ from lawpal_jax.likelihood.methods import Method, as_method, bind
 from lawpal_jax.numerics.trees import repeated
 
 # With so many infected, a count's sd is about a tenth of it, and a normal describes it well.
-_MANY = 100
+_MANY_INFECTED = 100
 # After a handover each history has a run of its own, whose start already suits the counts.
 _PARTICLES_AFTER_HANDOVER = 200
 # Cells and flows over the steps that particles would take: about a minute for 1,000 histories.
-_MOST_WORK = 20_000
+_MOST_VALUES_BY_PARTICLES = 20_000
 
 
-class Source(NamedTuple):
+class PathSource(NamedTuple):
     """The moment filter draws the steps before ``handover``, and particles those up to ``stop``."""
 
     moment: Estimator | None
@@ -40,14 +40,14 @@ class Source(NamedTuple):
     stop: int
     aligned: Aligned
     """With no counts after ``stop``."""
-    is_named: bool = False
+    is_user_chosen: bool = False
     """Whether the user chose the method, and so the number of particles."""
 
 
-def _known_until(aligned: Aligned, stop: int) -> Aligned:
-    counts = {name: np.array(own, float) for name, own in aligned.counts.items()}
-    for own in counts.values():
-        own[stop:] = np.nan
+def _hide_counts_after(aligned: Aligned, stop: int) -> Aligned:
+    counts = {name: np.array(values, float) for name, values in aligned.counts.items()}
+    for values in counts.values():
+        values[stop:] = np.nan
     return aligned._replace(counts=counts)
 
 
@@ -83,12 +83,12 @@ def are_few_at_end(fit: Result) -> bool:
     return _infected_if_few(fit, aligned, len(aligned.timeline.start)) is not None
 
 
-def _handover(fit: Result, aligned: Aligned, stop: int) -> int:
+def _handover_step(fit: Result, aligned: Aligned, stop: int) -> int:
     """``stop`` if many are infected then, and otherwise the steps until there last were."""
     if (infected := _infected_if_few(fit, aligned, stop)) is None:
         return stop
-    handover = int(np.flatnonzero(infected >= _MANY).max(initial=-1)) + 1
-    if (stop - handover) * fit.require_model()._values_per_step({}) <= _MOST_WORK:
+    handover = int(np.flatnonzero(infected >= _MANY_INFECTED).max(initial=-1)) + 1
+    if (stop - handover) * fit.require_model()._values_per_step({}) <= _MOST_VALUES_BY_PARTICLES:
         return handover
     warnings.warn(
         f"Fewer than {FEW} people are infected at the end, where this filter understates the "
@@ -104,36 +104,38 @@ def _estimator(fit: Result, method: Method) -> Estimator:
     return bind(fit.require_model(), fit.data, method).estimator
 
 
-def _handed_over(fit: Result, aligned: Aligned, handover: int, stop: int) -> Source:
+def _source_with_handover(fit: Result, aligned: Aligned, handover: int, stop: int) -> PathSource:
     exact = Method("particle", **({"particles": _PARTICLES_AFTER_HANDOVER} if handover else {}))
     moment = _estimator(fit, _moment_method(fit)) if handover else None
-    return Source(
+    return PathSource(
         moment, _estimator(fit, exact) if handover < stop else None, handover, stop, aligned
     )
 
 
-def source_for(fit: Result, method: str | Method | None = None, stop: int | None = None) -> Source:
+def source_for(
+    fit: Result, method: str | Method | None = None, stop: int | None = None
+) -> PathSource:
     """A method that is named draws every step."""
     model = fit.require_model()
     model._require_compartments("A fit's paths are", "For individuals, use sample_paths.")
     aligned = bind(model, fit.data, fit.method).aligned
     stop = len(aligned.timeline.start) if stop is None else stop
-    aligned = _known_until(aligned, stop)
+    aligned = _hide_counts_after(aligned, stop)
     if method is None and not _is_exact(fit.method):
-        return _handed_over(fit, aligned, _handover(fit, aligned, stop), stop)
+        return _source_with_handover(fit, aligned, _handover_step(fit, aligned, stop), stop)
     chosen = fit.method if method is None else as_method(method)
     if chosen.name == "moment":
-        return Source(_estimator(fit, chosen), None, stop, stop, aligned)
+        return PathSource(_estimator(fit, chosen), None, stop, stop, aligned)
     if not _is_exact(chosen):
         raise InputError("Paths are drawn by method 'moment', or by 'particle' without blocks.")
-    return Source(None, _estimator(fit, chosen), 0, stop, aligned, method is not None)
+    return PathSource(None, _estimator(fit, chosen), 0, stop, aligned, method is not None)
 
 
-def near_extinction(fit: Result) -> Source | None:
+def near_extinction(fit: Result) -> PathSource | None:
     """The source, if particles must stand in for a compartmental fit's own filter at the end."""
     if fit.method.name == "particle":
         return None
     aligned = bind(fit.require_model(), fit.data, fit.method).aligned
     stop = len(aligned.timeline.start)
-    handover = _handover(fit, aligned, stop)
-    return _handed_over(fit, aligned, handover, stop) if handover < stop else None
+    handover = _handover_step(fit, aligned, stop)
+    return _source_with_handover(fit, aligned, handover, stop) if handover < stop else None

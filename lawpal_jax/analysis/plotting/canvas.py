@@ -37,12 +37,12 @@ def headless(narrow: bool = False) -> Iterator[None]:
 
     The lettering of a ``narrow`` figure stays legible on a phone.
     """
-    token, width = _HEADLESS.set(True), _IS_NARROW.set(narrow)
+    headless_token, narrow_token = _HEADLESS.set(True), _IS_NARROW.set(narrow)
     try:
         yield
     finally:
-        _HEADLESS.reset(token)
-        _IS_NARROW.reset(width)
+        _HEADLESS.reset(headless_token)
+        _IS_NARROW.reset(narrow_token)
 
 
 def png_bytes(axes: np.ndarray, dpi: int = 130) -> bytes:
@@ -52,7 +52,7 @@ def png_bytes(axes: np.ndarray, dpi: int = 130) -> bytes:
     return file.getvalue()
 
 
-def literal(text: object) -> str:
+def escape_dollars(text: object) -> str:
     """Matplotlib would read dollar signs in a label as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -84,12 +84,14 @@ def panels(
 
 def flagged(axes: np.ndarray, status: str) -> np.ndarray:
     """Write under the figure that its fit is not sound, if so."""
-    if words := caution(status):
-        axes[0].figure.supxlabel(literal(words), color=VERMILION, fontsize="small", wrap=True)
+    if status_warning := caution(status):
+        axes[0].figure.supxlabel(
+            escape_dollars(status_warning), color=VERMILION, fontsize="small", wrap=True
+        )
     return axes
 
 
-def cells(array: xr.DataArray, keep: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+def split_series(array: xr.DataArray, keep: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     """Split a labelled array by every axis but those to keep. Yields titles and parts."""
     strata = [axis for axis in array.dims if axis not in keep]
     for labels in product(*(array[axis].values for axis in strata)):
@@ -97,7 +99,9 @@ def cells(array: xr.DataArray, keep: tuple[str, ...]) -> Iterator[tuple[str, Any
         yield title, array.sel(dict(zip(strata, labels, strict=True)))
 
 
-def with_panels(parts: list[Any], axes: Panels | None) -> tuple[np.ndarray, list[tuple[Any, Any]]]:
+def assign_panels(
+    parts: list[Any], axes: Panels | None
+) -> tuple[np.ndarray, list[tuple[Any, Any]]]:
     """Pair each part with its axes. Past the limit, the figure says what it leaves out."""
     chosen = panels(min(len(parts), MOST_PANELS), axes)
     if len(parts) > MOST_PANELS:
@@ -122,21 +126,23 @@ def draw_bands(ax: Axes, times: np.ndarray, samples: np.ndarray, colour: str, la
     draw_quantiles(ax, times, np.nanquantile(samples, BAND_LEVELS, axis=0), colour, label)
 
 
-def keep_legible(ax: Axes, counts: np.ndarray, wanted: np.ndarray | float = 0.0) -> None:
+def limit_y_axis(ax: Axes, counts: np.ndarray, wanted: np.ndarray | float = 0.0) -> None:
     """Let a band run off the top, and say so, where it would flatten the counts."""
     highest = np.nanmax(counts, initial=0.0)
     top = max(_HEADROOM * highest, min(1.1 * np.max(wanted), 2 * _HEADROOM * highest), 10.0)
     if np.nanmin(counts, initial=0.0) >= 0:
         ax.set_ylim(bottom=0)
-    if highest > 0 and (reach := ax.dataLim.ymax) > top:
+    if highest > 0 and (band_top := ax.dataLim.ymax) > top:
         ax.set_ylim(top=top)
-        ax.set_title(f"The band goes on to {reach:,.0f}", loc="right", fontsize="small", color=GREY)
+        ax.set_title(
+            f"The band goes on to {band_top:,.0f}", loc="right", fontsize="small", color=GREY
+        )
 
 
 def finish(ax: Axes, times: np.ndarray, ylabel: str, legend: bool) -> None:
     import matplotlib.dates
 
-    ax.set_ylabel(literal(ylabel))
+    ax.set_ylabel(escape_dollars(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     if ax.get_yscale() == "linear" and np.ptp(ax.get_ylim()) >= 1000:
         ax.yaxis.set_major_formatter("{x:,.0f}")

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, VERMILION, Panels, literal, panels
+from lawpal_jax.analysis.plotting.canvas import (
+    BLUE,
+    GREY,
+    VERMILION,
+    Panels,
+    escape_dollars,
+    panels,
+)
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Death, Flow, Incidence, as_names
 from lawpal_jax.model.reproduction.offspring import Offspring, as_ordinary_flow
@@ -17,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _flows(model: Model) -> dict[str, object]:
+def _drawable_flows(model: Model) -> dict[str, object]:
     """Offspring are drawn as the ordinary flow that they amount to."""
     return {
         name: as_ordinary_flow(name, flow, model.dt) if isinstance(flow, Offspring) else flow
@@ -25,37 +32,39 @@ def _flows(model: Model) -> dict[str, object]:
     }
 
 
-def _places(model: Model) -> dict[str, np.ndarray]:
+def _box_positions(model: Model) -> dict[str, np.ndarray]:
     """Columns follow the flows in the declared order, and branches stack."""
     names, column = list(model.compartments), dict.fromkeys(model.compartments, 0)
     for name in names:
-        for flow in _flows(model).values():
+        for flow in _drawable_flows(model).values():
             if (
                 isinstance(flow, Flow)
                 and flow.target == name
                 and names.index(flow.source) < names.index(name)
             ):
                 column[name] = max(column[name], column[flow.source] + 1)
-    sizes, used, places = Counter(column.values()), Counter[int](), {}
+    sizes, used, positions = Counter(column.values()), Counter[int](), {}
     for name in names:
-        places[name] = np.array([column[name], (sizes[column[name]] - 1) / 2 - used[column[name]]])
+        positions[name] = np.array(
+            [column[name], (sizes[column[name]] - 1) / 2 - used[column[name]]]
+        )
         used[column[name]] += 1
-    return places
+    return positions
 
 
-def _observed(model: Model, incidence: bool) -> set[str]:
+def _observed_names(model: Model, incidence: bool) -> set[str]:
     streams = [s for s in model.streams.values() if isinstance(s, Incidence) == incidence]
     groups = [g for s in streams for g in (s.of.values() if isinstance(s.of, Mapping) else [s.of])]
     return {name for group in groups for name in as_names(group)}
 
 
-def _arrow(ax: Axes, ends: Any, boxes: Any, bend: float, is_observed: bool) -> None:
+def _draw_arrow(ax: Axes, ends: Any, boxes: Any, curvature: float, is_observed: bool) -> None:
     style = {
         "arrowstyle": "-|>",
         "color": VERMILION if is_observed else GREY,
         "lw": 2.2 if is_observed else 1.1,
     }
-    style |= {"patchA": boxes[0], "patchB": boxes[1], "connectionstyle": f"arc3,rad={bend}"}
+    style |= {"patchA": boxes[0], "patchB": boxes[1], "connectionstyle": f"arc3,rad={curvature}"}
     ax.annotate("", ends[1], ends[0], arrowprops=style, annotation_clip=False)
 
 
@@ -69,36 +78,42 @@ def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
     Returns:
         The axes.
     """
-    places, seen_states, seen_flows = (
-        _places(model),
-        _observed(model, False),
-        _observed(model, True),
+    positions, observed_states, observed_flows = (
+        _box_positions(model),
+        _observed_names(model, False),
+        _observed_names(model, True),
     )
-    width, height = np.max(list(places.values()), axis=0)
+    width, height = np.max(list(positions.values()), axis=0)
     (ax,) = axes = panels(1, axes, size=(2.1 * (width + 1), 2.8 + 3 * height))
-    boxes, notes = {}, {name: list[str]() for name in places}
-    for name, place in places.items():
-        stages, is_seen = len(model.structure.stages[name]), name in seen_states
+    boxes, notes = {}, {name: list[str]() for name in positions}
+    for name, position in positions.items():
+        stages, is_observed = len(model.structure.stages[name]), name in observed_states
         outline = {
             "boxstyle": "round,pad=0.6",
             "fc": "white",
-            "ec": VERMILION if is_seen else BLUE,
-            "lw": 2.4 if is_seen else 1.2,
+            "ec": VERMILION if is_observed else BLUE,
+            "lw": 2.4 if is_observed else 1.2,
         }
-        label = literal(name) + (f"\n{stages} stages" if stages > 1 else "")
+        label = escape_dollars(name) + (f"\n{stages} stages" if stages > 1 else "")
         boxes[name] = ax.text(
-            *place, label, ha="center", va="center", bbox=outline
+            *position, label, ha="center", va="center", bbox=outline
         ).get_bbox_patch()
-    drawn = Counter[tuple[str, str]]()
-    for name, flow in _flows(model).items():
-        is_seen, label = name in seen_flows, literal(name)
+    arrows_drawn = Counter[tuple[str, str]]()
+    for name, flow in _drawable_flows(model).items():
+        is_observed, label = name in observed_flows, escape_dollars(name)
         if isinstance(flow, Flow) and flow.target not in (None, flow.source):
             pair = flow.source, str(flow.target)
-            begin, end = (places[own] for own in pair)
-            bend = (0.0 if end[0] - begin[0] == 1 else -0.3) - 0.3 * drawn[pair]
-            drawn[pair] += 1
-            _arrow(ax, (begin, end), [boxes[own] for own in pair], bend, is_seen)
-            middle = (begin + end) / 2 + bend * 0.7 * np.array(
+            begin, end = (positions[compartment] for compartment in pair)
+            curvature = (0.0 if end[0] - begin[0] == 1 else -0.3) - 0.3 * arrows_drawn[pair]
+            arrows_drawn[pair] += 1
+            _draw_arrow(
+                ax,
+                (begin, end),
+                [boxes[compartment] for compartment in pair],
+                curvature,
+                is_observed,
+            )
+            middle = (begin + end) / 2 + curvature * 0.7 * np.array(
                 [end[1] - begin[1], begin[0] - end[0]]
             )
             ax.text(
@@ -111,7 +126,7 @@ def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
                 bbox={"fc": "white", "ec": "none", "pad": 0.5},
             )
         elif isinstance(flow, Flow) and flow.target is not None:
-            notes[flow.source].append(f"{label} (by {literal(flow.shift or flow.across)})")
+            notes[flow.source].append(f"{label} (by {escape_dollars(flow.shift or flow.across)})")
         else:
             leaving = (
                 as_names(flow.compartments)
@@ -119,27 +134,27 @@ def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
                 else [getattr(flow, "source", None)]
             )
             target = getattr(flow, "target", "")
-            for own in leaving:
-                place, side = (
-                    places[own or target],
-                    np.array([0.22, -0.36]) * (1 if own else -1),
+            for compartment in leaving:
+                position, offset = (
+                    positions[compartment or target],
+                    np.array([0.22, -0.36]) * (1 if compartment else -1),
                 )
                 ends, patches = (
-                    ((place, place + side), (boxes[own], None))
-                    if own
-                    else ((place + side, place), (None, boxes[target]))
+                    ((position, position + offset), (boxes[compartment], None))
+                    if compartment
+                    else ((position + offset, position), (None, boxes[target]))
                 )
-                _arrow(ax, ends, patches, 0.0, is_seen)
+                _draw_arrow(ax, ends, patches, 0.0, is_observed)
                 ax.text(
-                    *(place + 1.05 * side),
+                    *(position + 1.05 * offset),
                     label,
                     ha="center",
-                    va="top" if own else "bottom",
+                    va="top" if compartment else "bottom",
                     fontsize="small",
                 )
     for name, lines in notes.items():
         ax.text(
-            *(places[name] + [0.05, 0.24]),
+            *(positions[name] + [0.05, 0.24]),
             "\n".join(lines),
             va="bottom",
             fontsize="x-small",

@@ -18,9 +18,9 @@ from lawpal_jax.analysis.plotting.canvas import (
     Panels,
     draw_counts,
     draw_quantiles,
+    escape_dollars,
     finish,
-    keep_legible,
-    literal,
+    limit_y_axis,
     panels,
 )
 from lawpal_jax.fitting.results.inference_data import stream_array
@@ -36,10 +36,10 @@ if TYPE_CHECKING:
 _NAMED_ROWS, _LARGEST_RESIDUAL = 20, 3.0
 _SINGLE_SERIES = 4
 # It shows through where a count is missing, which white would pass off as 0.
-_MISSING = "#F0E442"
+_MISSING_COLOUR = "#F0E442"
 
 
-class _Series(NamedTuple):
+class _SeriesTable(NamedTuple):
     """One stream as tables by time and series, with the largest total first."""
 
     counts: xr.DataArray
@@ -50,30 +50,32 @@ class _Series(NamedTuple):
     names: list[str]
 
 
-def _by_series(counts: xr.DataArray, prediction: OneStep) -> _Series:
+def _series_table(counts: xr.DataArray, prediction: OneStep) -> _SeriesTable:
     strata = counts.dims[1:]
     counts = (
         counts.stack(series=strata) if strata else counts.expand_dims({"series": [("all",)]}, 1)
     )
     order = np.argsort(-counts.sum("time").values, kind="stable")
-    rank, mean, variance = (own.values.reshape(counts.shape)[:, order] for own in prediction)
+    rank, mean, variance = (array.values.reshape(counts.shape)[:, order] for array in prediction)
     names = [", ".join(map(str, labels)) for labels in counts["series"].values[order]]
-    return _Series(counts[:, order], mean, variance, ndtri(rank), names)
+    return _SeriesTable(counts[:, order], mean, variance, ndtri(rank), names)
 
 
-def _draw_map(ax: Axes, series: _Series, values: np.ndarray, title: str, **colours: object) -> None:
+def _draw_heat_map(
+    ax: Axes, series: _SeriesTable, values: np.ndarray, title: str, **colours: object
+) -> None:
     times, rows = series.counts["time"].values, np.arange(len(series.names))
     mesh = ax.pcolormesh(times, rows, values.T, shading="nearest", rasterized=True, **colours)  # type: ignore[arg-type]
-    ax.set_facecolor(_MISSING)
+    ax.set_facecolor(_MISSING_COLOUR)
     ax.figure.colorbar(mesh, ax=ax, shrink=0.8, pad=0.01)
     finish(ax, times, "", legend=False)
     named = rows[:: -(-len(rows) // _NAMED_ROWS)]
-    ax.set_yticks(named, [literal(series.names[row]) for row in named], fontsize="x-small")
+    ax.set_yticks(named, [escape_dollars(series.names[row]) for row in named], fontsize="x-small")
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    ax.set_title(literal(title), loc="left", fontsize="medium")
+    ax.set_title(escape_dollars(title), loc="left", fontsize="medium")
 
 
-def _shown_singly(series: _Series) -> list[tuple[int, str]]:
+def _series_to_show(series: _SeriesTable) -> list[tuple[int, str]]:
     """The largest series, the middle one, and those that the model misses by most."""
     misfit = np.nansum(series.residual**2 - 1, 0)
     chosen = {0: "the largest", len(misfit) // 2: "the middle one"}
@@ -89,9 +91,9 @@ def draw_places(
     from matplotlib.colors import SymLogNorm
 
     model = fit.require_model()
-    name = stream or max(predictions, key=lambda own: predictions[own].rank.size)
-    series = _by_series(stream_array(model, fit.data, name), predictions[name])
-    singles, is_new = _shown_singly(series), axes is None
+    name = stream or max(predictions, key=lambda candidate: predictions[candidate].rank.size)
+    series = _series_table(stream_array(model, fit.data, name), predictions[name])
+    singles, is_new = _series_to_show(series), axes is None
     counts, residuals, *others = axes = panels(2 + _SINGLE_SERIES, axes, (5.5, 3.0))
     if is_new:
         grid = counts.figure.add_gridspec(3, 2, height_ratios=[2.4, 1, 1])
@@ -99,20 +101,22 @@ def draw_places(
             ax.set_subplotspec(cell)
     title = f"{name} in each of {len(series.names):,} series, largest first"
     title += ". Yellow is missing" * bool(series.counts.isnull().any())
-    _draw_map(counts, series, series.counts.values, title, cmap="Greys", norm=SymLogNorm(1.0))
+    _draw_heat_map(counts, series, series.counts.values, title, cmap="Greys", norm=SymLogNorm(1.0))
     colours = {"cmap": "RdBu_r", "vmin": -_LARGEST_RESIDUAL, "vmax": _LARGEST_RESIDUAL}
-    _draw_map(
+    _draw_heat_map(
         residuals, series, series.residual, "Residuals: red is above the prediction", **colours
     )
     quantiles = signed_quantiles if name in model.real_streams else count_quantiles
     for ax, (column, why) in zip(others, singles, strict=False):
-        own, times = series.counts[:, column], series.counts["time"].values
+        series_counts, times = series.counts[:, column], series.counts["time"].values
         bands = quantiles(BAND_LEVELS, series.mean[:, column], series.variance[:, column])
         draw_quantiles(ax, times, bands, GREEN, "one step ahead")
-        draw_counts(ax, own)
-        keep_legible(ax, own.values)
+        draw_counts(ax, series_counts)
+        limit_y_axis(ax, series_counts.values)
         finish(ax, times, name, legend=column == 0)
-        ax.set_title(literal(f"{series.names[column]}: {why}"), loc="left", fontsize="medium")
+        ax.set_title(
+            escape_dollars(f"{series.names[column]}: {why}"), loc="left", fontsize="medium"
+        )
     for ax in others[len(singles) :]:
         ax.set_axis_off()
     return axes

@@ -18,16 +18,16 @@ from lawpal_jax.analysis.plotting.canvas import (
     GREY,
     ORANGE,
     Panels,
-    cells,
+    assign_panels,
     draw_bands,
     draw_counts,
     draw_quantiles,
+    escape_dollars,
     finish,
     flagged,
-    keep_legible,
-    literal,
+    limit_y_axis,
     panels,
-    with_panels,
+    split_series,
 )
 from lawpal_jax.analysis.plotting.diagram import diagram
 from lawpal_jax.analysis.plotting.places import draw_places
@@ -81,12 +81,12 @@ def predictive(
         (title, counts, samples)
         for name in model.streams
         for (title, counts), (_, samples) in zip(
-            cells(stream_array(model, data, name), ("time",)),
-            cells(stream_array(model, simulated, name, ("sample",)), ("sample", "time")),
+            split_series(stream_array(model, data, name), ("time",)),
+            split_series(stream_array(model, simulated, name, ("sample",)), ("sample", "time")),
             strict=True,
         )
     ]
-    axes, paired = with_panels(parts, axes)
+    axes, paired = assign_panels(parts, axes)
     for index, (ax, (title, counts, samples)) in enumerate(paired):
         times = samples["time"].values
         if paths:
@@ -96,7 +96,7 @@ def predictive(
         else:
             draw_bands(ax, times, samples.values, BLUE, "predictive")
             draw_counts(ax, counts)
-            keep_legible(ax, counts.values)
+            limit_y_axis(ax, counts.values)
         finish(ax, times, title, legend=index == 0)
     return axes
 
@@ -123,21 +123,23 @@ def fit(
 
 
 def predictions(
-    fit: Result, found: Mapping[str, OneStep], axes: Panels | None = None, history: int = 0
+    fit: Result, by_stream: Mapping[str, OneStep], axes: Panels | None = None, history: int = 0
 ) -> np.ndarray:
     model, parts = fit.require_model(), []
-    for name, (_, mean, variance) in found.items():
+    for name, (_, mean, variance) in by_stream.items():
         quantiles = signed_quantiles if name in model.real_streams else count_quantiles
-        arrays = (own[-history:] for own in (stream_array(model, fit.data, name), mean, variance))
-        for (title, counts), (_, centre), (_, spread) in zip(
-            *(cells(own, ("time",)) for own in arrays), strict=True
+        arrays = (
+            array[-history:] for array in (stream_array(model, fit.data, name), mean, variance)
+        )
+        for (title, counts), (_, means), (_, variances) in zip(
+            *(split_series(array, ("time",)) for array in arrays), strict=True
         ):
-            parts.append((title, counts, quantiles(BAND_LEVELS, centre.values, spread.values)))
-    axes, paired = with_panels(parts, axes)
+            parts.append((title, counts, quantiles(BAND_LEVELS, means.values, variances.values)))
+    axes, paired = assign_panels(parts, axes)
     for index, (ax, (title, counts, bands)) in enumerate(paired):
         draw_quantiles(ax, counts["time"].values, bands, GREEN, "one step ahead")
         draw_counts(ax, counts)
-        keep_legible(ax, counts.values)
+        limit_y_axis(ax, counts.values)
         finish(ax, counts["time"].values, title, legend=index == 0)
     return axes
 
@@ -182,9 +184,9 @@ def _refuse_fit(given: object, call: str) -> None:
         raise InputError(f"This plot takes what fit.{call}() returns, and not the fit itself.")
 
 
-def _intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
-    parts = [part for array in arrays for part in cells(array, ("statistic", "time"))]
-    axes, paired = with_panels(parts, axes)
+def _plot_intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
+    parts = [part for array in arrays for part in split_series(array, ("statistic", "time"))]
+    axes, paired = assign_panels(parts, axes)
     for index, (ax, (title, summary)) in enumerate(paired):
         times, (low, mean, high) = (
             summary["time"].values,
@@ -213,7 +215,7 @@ def states(
     _refuse_fit(estimates, "states")
     chosen = estimates.filter_by_attrs(kind="state") if names is None else as_names(names)
     require_known("variable", chosen, list(estimates))
-    axes = _intervals([estimates[name] for name in chosen], axes)
+    axes = _plot_intervals([estimates[name] for name in chosen], axes)
     return flagged(axes, estimates.attrs.get("status", OK))
 
 
@@ -245,7 +247,7 @@ def r_t(estimate: xr.DataArray, *, axes: Panels | None = None) -> np.ndarray:
         The axes.
     """
     _refuse_fit(estimate, "r_t")
-    axes = _intervals([estimate], axes)
+    axes = _plot_intervals([estimate], axes)
     axes[0].axhline(1, color=GREY, ls="--", lw=1)
     return flagged(axes, estimate.attrs.get("status", OK))
 
@@ -262,9 +264,11 @@ def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
     """
     _refuse_fit(pits, "residuals")
     over_time, histogram = axes = panels(2, axes)
-    series = [part for name in pits for part in cells(pits[name], ("time",))]
+    series = [part for name in pits for part in split_series(pits[name], ("time",))]
     for (title, part), marker in zip(series, cycle("os^vD")):
-        over_time.plot(part["time"].values, part.values, marker, ms=2.5, label=literal(title))
+        over_time.plot(
+            part["time"].values, part.values, marker, ms=2.5, label=escape_dollars(title)
+        )
     finish(over_time, pits["time"].values, "PIT residual", legend=1 < len(series) <= 5)
     values = np.concatenate([part.dropna("time").values for _, part in series])
     histogram.hist(values, np.linspace(0, 1, 11), color=BLUE, rwidth=0.95)
@@ -274,7 +278,7 @@ def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
     return flagged(axes, pits.attrs.get("status", OK))
 
 
-def _from_arviz(plot: str, fit: Result, names: Names | None) -> np.ndarray:
+def _plot_with_arviz(plot: str, fit: Result, names: Names | None) -> np.ndarray:
     if not isinstance(fit, Posterior):
         raise InputError("Traces and pairs are for posterior draws.")
     require_known("parameter", as_names(names or ()), fit.statistics)
@@ -297,7 +301,7 @@ def traces(fit: Result, names: Names | None = None) -> np.ndarray:
     Returns:
         The axes.
     """
-    return _from_arviz("plot_trace", fit, names)
+    return _plot_with_arviz("plot_trace", fit, names)
 
 
 def pairs(fit: Result, names: Names | None = None) -> np.ndarray:
@@ -310,4 +314,4 @@ def pairs(fit: Result, names: Names | None = None) -> np.ndarray:
     Returns:
         The axes.
     """
-    return _from_arviz("plot_pair", fit, names)
+    return _plot_with_arviz("plot_pair", fit, names)

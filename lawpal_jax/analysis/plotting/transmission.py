@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, ORANGE, Panels, finish, flagged, panels
-from lawpal_jax.analysis.transmission.table import LITTLE
+from lawpal_jax.analysis.transmission.table import MOSTLY_THE_MODEL
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.diagnose.status import OK
 
@@ -28,7 +28,7 @@ def transmission(table: pd.DataFrame, *, axes: Panels | None = None) -> np.ndarr
     if "rests_on" not in getattr(table, "columns", ()):
         raise InputError("plots.transmission takes the table that fit.transmission() gives.")
     axes, times, is_dated = panels(3, axes), table.iloc[:, 0].to_numpy(), "date" in table
-    is_little = (table["rests_on"] == LITTLE).to_numpy()
+    is_little = (table["rests_on"] == MOSTLY_THE_MODEL).to_numpy()
     # The pale part reaches one row into the other, so that the bands meet.
     joined = np.convolve(is_little, np.ones(3))[1:-1] > 0
     parts = (~is_little, BLUE, "median and 90%"), (joined, ORANGE, "mostly the model")

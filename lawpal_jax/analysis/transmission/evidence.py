@@ -35,19 +35,21 @@ _LEAST_RATE = 1e-12
 
 
 @program("the delay from infection to report", (0, 5), declared_by_draws, is_brief=True)
-def responses(
+def impulse_responses(
     model: Model, params: Arrays, state: Arrays, noise: Arrays, now: Timeline, roles: Roles
 ) -> dict[str, Float[Array, " lag"]]:
     """Each stream's response, with the rates held as they are now. ``params`` has one row."""
     structure, scope = model.structure, Scope(nth(params, 0) | nth(now.drivers, 0) | noise)
     scope = scope.child(held_values(model, state, scope, now.start))
 
-    def moved(before: Arrays, rise: Array) -> tuple[Arrays, Arrays]:
+    def advance(before: Arrays, relative_rise: Array) -> tuple[Arrays, Arrays]:
         """The rates of infection respond to this relative rise, and not to the state."""
 
         def with_rates(rates: Arrays) -> Arrays:
             held = {n: jax.lax.stop_gradient(r) for n, r in rates.items() if n in roles.infections}
-            return rates | {name: rate + rise * (rate + _LEAST_RATE) for name, rate in held.items()}
+            return rates | {
+                name: rate + relative_rise * (rate + _LEAST_RATE) for name, rate in held.items()
+            }
 
         move = substep(model, before, scope.child(), now.start, ExpectedMover(), with_rates)
         after = settle(model, move)
@@ -57,18 +59,18 @@ def responses(
         }
 
     zero = jnp.zeros(())
-    _, slope = jax.linearize(moved, state, zero)
+    _, linearised = jax.linearize(advance, state, zero)
 
-    def follow(change: Arrays, _: None) -> tuple[Arrays, Arrays]:
+    def propagate(change: Arrays, _: None) -> tuple[Arrays, Arrays]:
         # One susceptible fewer would lower all later infections, which is no delay.
-        return slope(change | {name: 0 * change[name] for name in roles.susceptible}, zero)
+        return linearised(change | {name: 0 * change[name] for name in roles.susceptible}, zero)
 
-    first, at_once = slope(jax.tree.map(jnp.zeros_like, state), zero + 1)
-    later = jax.lax.scan(follow, first, length=_STEPS_FOLLOWED * model.substeps)[1]
-    return jax.tree.map(jnp.append, at_once, later)
+    first_change, immediate = linearised(jax.tree.map(jnp.zeros_like, state), zero + 1)
+    later = jax.lax.scan(propagate, first_change, length=_STEPS_FOLLOWED * model.substeps)[1]
+    return jax.tree.map(jnp.append, immediate, later)
 
 
-class Shown(NamedTuple):
+class ReportedSoFar(NamedTuple):
     """What the counts hold of each step's infections."""
 
     shares: Float[np.ndarray, " steps"]
@@ -76,7 +78,7 @@ class Shown(NamedTuple):
     """The number of reports that they led to. It is infinite if a measurement shows them."""
 
 
-def _by_substep(
+def _reports_by_substep(
     model: Model, data: Counts, name: str, steps: int
 ) -> Float[np.ndarray, "2 substeps"]:
     """The share of each sub-step's report that is in, and its count. Without one, both are 0."""
@@ -90,15 +92,17 @@ def _by_substep(
     return np.array([shares, per_substep])[:, rows] * is_covered
 
 
-def shown_by_counts(model: Model, data: Counts, by_stream: Arrays, steps: int) -> Shown:
+def reported_so_far(model: Model, data: Counts, responses: Arrays, steps: int) -> ReportedSoFar:
     """``by_stream`` has the ``responses``."""
     shares, reports = np.zeros((2, steps * model.substeps))
-    for name, response in by_stream.items():
+    for name, response in responses.items():
         weights = np.maximum(np.nan_to_num(response), 0.0)
         if weights.any():
-            later = np.pad(_by_substep(model, data, name, steps), ((0, 0), (0, len(weights) - 1)))
-            share, count = (np.correlate(part, weights / weights.sum()) for part in later)
+            padded = np.pad(
+                _reports_by_substep(model, data, name, steps), ((0, 0), (0, len(weights) - 1))
+            )
+            share, count = (np.correlate(part, weights / weights.sum()) for part in padded)
             is_count = model.structure.channels[name].law.is_discrete
             shares = np.maximum(shares, share)
             reports = reports + (count if is_count else np.where(count > 0, np.inf, 0.0))
-    return Shown(shares.reshape(steps, -1).mean(1), reports.reshape(steps, -1).sum(1))
+    return ReportedSoFar(shares.reshape(steps, -1).mean(1), reports.reshape(steps, -1).sum(1))

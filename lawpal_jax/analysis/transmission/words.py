@@ -4,42 +4,42 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from lawpal_jax.analysis.forecast.outlook import percent, rounded
-from lawpal_jax.analysis.transmission.table import LITTLE
+from lawpal_jax.analysis.forecast.outlook import format_rounded, percent
+from lawpal_jax.analysis.transmission.table import MOSTLY_THE_MODEL
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _when(row: pd.Series) -> str:
+def _date_label(row: pd.Series) -> str:
     return f"{row['date']:%Y-%m-%d}" if "date" in row else f"time {row['time']:g}"
 
 
-def _pace(row: pd.Series) -> list[str]:
+def _doubling_sentences(row: pd.Series) -> list[str]:
     """A doubling time means little unless its whole interval has one sign."""
     ends = sorted(abs(row[f"doubling_time_at_{level}"]) for level in ("q05", "q95"))
     if not row["growth_rate_q05"] * row["growth_rate_q95"] > 0:
         return []
-    way, unit = "doubling" if row["growth_rate"] > 0 else "halving", " days" * ("date" in row)
+    verb, unit = "doubling" if row["growth_rate"] > 0 else "halving", " days" * ("date" in row)
     return [
-        f"They were {way} about every {rounded(abs(row['doubling_time']))}{unit}, with a 90% "
-        f"interval of {rounded(ends[0])} to {rounded(ends[1])}."
+        f"They were {verb} about every {format_rounded(abs(row['doubling_time']))}{unit}, with a "
+        f"90% interval of {format_rounded(ends[0])} to {format_rounded(ends[1])}."
     ]
 
 
 def transmission_in_words(table: pd.DataFrame) -> list[str]:
     """Of the last date that the counts say much about."""
-    known = table[table["rests_on"] != LITTLE]
-    if known.empty:
+    informed = table[table["rests_on"] != MOSTLY_THE_MODEL]
+    if informed.empty:
         return ["Too few of any date's infections have been reported to say what R_t was."]
-    row = known.iloc[-1]
+    row = informed.iloc[-1]
     sentences = [
-        f"On {_when(row)}, each infection led to about {row['median']:.2f} more, with a 90% "
+        f"On {_date_label(row)}, each infection led to about {row['median']:.2f} more, with a 90% "
         f"interval of {row['q05']:.2f} to {row['q95']:.2f}. The chance that infections were "
         f"growing then is {percent(row['chance_growing'])}.",
-        *_pace(row),
+        *_doubling_sentences(row),
     ]
-    later = table["share_reported"].loc[known.index[-1] :].iloc[1:]
+    later = table["share_reported"].loc[informed.index[-1] :].iloc[1:]
     if (later >= 0.5).any():
         sentences.append("Since then, too few cases have been reported to say what R_t was.")
     elif len(later):

@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def not_allowed(name: str, value: object, allowed: list[object]) -> str:
+def not_allowed_message(name: str, value: object, allowed: list[object]) -> str:
     listed = ", ".join(map(str, allowed[:4])) + " and so on" * (len(allowed) > 4)
     return f"{name} {value!s} is not one of {listed}"
 
 
-def rejection(task: Task, fault: str) -> InputError:
+def rejection_error(task: Task, fault: str) -> InputError:
     return InputError(f"The hub would reject this forecast of {task.target.name!r}: {fault}.")
 
 
@@ -63,7 +63,7 @@ def _faults(table: pd.DataFrame, task: Task) -> Iterator[str]:
     for name, (_, allowed) in task.ids.items():
         for value in table[name].dropna().unique():
             if value not in allowed:
-                yield not_allowed(name, value, allowed)
+                yield not_allowed_message(name, value, allowed)
     required = {
         name: choices.required
         for name, choices in task.ids.items()
@@ -93,4 +93,4 @@ def _faults(table: pd.DataFrame, task: Task) -> Iterator[str]:
 
 def require_rules(table: pd.DataFrame, task: Task) -> None:
     for fault in _faults(table, task):
-        raise rejection(task, fault)
+        raise rejection_error(task, fault)

@@ -26,7 +26,7 @@ def is_in_hub(path: Path) -> bool:
     return not _OUTPUT_FOLDERS.isdisjoint(folders)
 
 
-def _typed(table: pd.DataFrame, column_types: Mapping[str, str]) -> pa.Table:
+def _as_arrow_table(table: pd.DataFrame, column_types: Mapping[str, str]) -> pa.Table:
     """A hub reads all its files as one data set, so each column must have the hub's type."""
     import pyarrow as pa
 
@@ -58,7 +58,7 @@ def table_contents(
     import pyarrow as pa
     from pyarrow import feather, parquet
 
-    typed, sink = _typed(table, column_types or {}), pa.BufferOutputStream()
+    typed, sink = _as_arrow_table(table, column_types or {}), pa.BufferOutputStream()
     if name.endswith(".arrow"):
         feather.write_feather(typed, sink, compression="uncompressed")
     else:
@@ -75,12 +75,15 @@ def write_table(
 ) -> None:
     """A hub allows no column for ``cautions``, so they go beside the file, or into a warning."""
     refuse_existing(path, overwrite)
-    files, beside = {path: table_contents(path, table, column_types)}, Path(f"{path}.warning.txt")
+    files, warning_file = (
+        {path: table_contents(path, table, column_types)},
+        Path(f"{path}.warning.txt"),
+    )
     if cautions and not is_in_hub(path):
-        files[beside] = "\n".join([*cautions, ""])
+        files[warning_file] = "\n".join([*cautions, ""])
     write_files(files, overwrite=True)
-    if beside not in files:
-        beside.unlink(missing_ok=True)
+    if warning_file not in files:
+        warning_file.unlink(missing_ok=True)
         if cautions:
-            words = f"A hub takes no notes beside {path.name}, so they are given here."
-            warnings.warn("\n".join([words, *cautions]), LawpalWarning, stacklevel=3)
+            message = f"A hub takes no notes beside {path.name}, so they are given here."
+            warnings.warn("\n".join([message, *cautions]), LawpalWarning, stacklevel=3)

@@ -28,15 +28,15 @@ _THRESHOLDS_CHANGED = np.datetime64("2024-07-01")
 _LEAST_CHANGE_IN_COUNT = 10
 
 
-def _warn(words: str) -> None:
-    warnings.warn(words, LawpalWarning, stacklevel=3)
+def _warn(message: str) -> None:
+    warnings.warn(message, LawpalWarning, stacklevel=3)
 
 
-def _days(array: xr.DataArray) -> np.ndarray:
+def _dates_of(array: xr.DataArray) -> np.ndarray:
     return array["time"].values.astype("datetime64[D]")
 
 
-def _series_where(mask: xr.DataArray) -> str:
+def _name_series(mask: xr.DataArray) -> str:
     """Such as " for 01, 02", or nothing if there are no strata."""
     if not mask.dims:
         return ""
@@ -45,9 +45,9 @@ def _series_where(mask: xr.DataArray) -> str:
     return f" for {', '.join(labels[:10])}" + " and others" * (len(labels) > 10)
 
 
-def _within_reach(plan: Plan, stream: Stream, last: np.datetime64) -> Plan:
+def _restrict_to_forecast(plan: Plan, stream: Stream, last_report: np.datetime64) -> Plan:
     """Refuse a forecast that is too short or has other windows, and drop what it need not reach."""
-    times, windows, required = _days(stream.future), plan.windows, plan.task.horizons.required
+    times, windows, required = _dates_of(stream.future), plan.windows, plan.task.horizons.required
     # A hub that requires some horizons lists the others as extras. One that does not wants all.
     needed = windows.ends(max(required)) if required else plan.ends[-1]
     if needed > times[-1]:
@@ -57,13 +57,13 @@ def _within_reach(plan: Plan, stream: Stream, last: np.datetime64) -> Plan:
             "or an earlier reference date."
         )
     # A single report shows its length only by the data before it, whose last may be cut short.
-    earlier = [last] if stream.past is None else _days(stream.past)[-2:]
-    known = times if len(times) > 1 else np.append(earlier, times)
-    expected = windows.between(known[0], known[-1])
-    if not np.array_equal(known, expected) and not (
-        len(known) > len(times) + 1 and np.array_equal(known[[0, -1]], expected)
+    earlier = [last_report] if stream.past is None else _dates_of(stream.past)[-2:]
+    report_dates = times if len(times) > 1 else np.append(earlier, times)
+    expected = windows.between(report_dates[0], report_dates[-1])
+    if not np.array_equal(report_dates, expected) and not (
+        len(report_dates) > len(times) + 1 and np.array_equal(report_dates[[0, -1]], expected)
     ):
-        ahead = [*plan.ends[plan.ends > last], plan.ends[-1]]
+        ahead = [*plan.ends[plan.ends > last_report], plan.ends[-1]]
         remedy = "" if plan.task.end_dates.size else ", or give end_offset (--end-offset)"
         raise InputError(
             f"The hub's {windows.unit}s end on {ahead[0]} and so on, and the reports on "
@@ -72,83 +72,88 @@ def _within_reach(plan: Plan, stream: Stream, last: np.datetime64) -> Plan:
         )
     if not plan.horizons.size:
         return plan
-    kept = plan.ends <= times[-1]
-    return plan._replace(horizons=plan.horizons[kept], ends=plan.ends[kept])
+    is_reached = plan.ends <= times[-1]
+    return plan._replace(horizons=plan.horizons[is_reached], ends=plan.ends[is_reached])
 
 
-def _require_known_somewhere(is_unknown: xr.DataArray, plan: Plan, lack: str) -> None:
+def _require_known_somewhere(is_unknown: xr.DataArray, plan: Plan, reason: str) -> None:
     """One location without data must not hold back the others, so it is left out, with a word."""
     name = plan.task.target.name
     if is_unknown.all():
-        raise InputError(f"The hub's target {name!r} cannot be written, since {lack}.")
+        raise InputError(f"The hub's target {name!r} cannot be written, since {reason}.")
     if is_unknown.any():
-        _warn(f"The hub's target {name!r} is left out{_series_where(is_unknown)}, since {lack}.")
+        _warn(f"The hub's target {name!r} is left out{_name_series(is_unknown)}, since {reason}.")
 
 
-def _levels(plan: Plan, stream: Stream, last: np.datetime64) -> xr.DataArray:
-    if last in plan.ends and stream.past is not None:
-        latest = stream.paths(np.array([last]))
-        if latest.isnull().all() and last in _days(stream.past):
+def _levels(plan: Plan, stream: Stream, last_report: np.datetime64) -> xr.DataArray:
+    if last_report in plan.ends and stream.past is not None:
+        latest = stream.samples_or_data_on(np.array([last_report]))
+        if latest.isnull().all() and last_report in _dates_of(stream.past):
             _warn(
-                f"Horizon {plan.horizons[plan.ends == last][0]} is left out, since the data end "
-                f"with an empty report on {last}. To forecast it, end the data before that date."
+                f"Horizon {plan.horizons[plan.ends == last_report][0]} is left out, since the data "
+                f"end with an empty report on {last_report}. To forecast it, end the data before "
+                "that date."
             )
-    return stream.simulated(plan.ends)
+    return stream.samples_on(plan.ends)
 
 
-def _running_totals(plan: Plan, stream: Stream, last: np.datetime64) -> xr.DataArray:
+def _running_totals(plan: Plan, stream: Stream, last_report: np.datetime64) -> xr.DataArray:
     first = plan.reference if plan.total_from is None else plan.total_from
     ends = np.union1d(plan.windows.between(first, plan.ends[-1]), plan.ends)
     # Hubs whose rounds open horizon 1 count from there. Others may mean the whole epidemic.
-    if plan.total_from is None and days_between(plan.windows.zero, plan.reference) != 1:
+    if plan.total_from is None and days_between(plan.windows.horizon_0_end, plan.reference) != 1:
         _warn(
             f"The totals of {plan.task.target.name!r} start with the {plan.windows.unit} to "
             f"{ends[ends >= first][0]}. If the hub counts from an earlier date, give season_start "
             "(--season-start)."
         )
-    paths = stream.paths(ends)
+    paths = stream.samples_or_data_on(ends)
     paths = paths.where(paths["time"] >= first, 0.0)
     gaps = paths.isnull().any("sample")
     if gaps.any():
         missing = ends[gaps.any(gaps.dims[1:]).values][0]
-        lack = f"its total starts on {first} and the data lack the count for {missing}"
-        _require_known_somewhere(gaps.any("time"), plan, lack)
+        reason = f"its total starts on {first} and the data lack the count for {missing}"
+        _require_known_somewhere(gaps.any("time"), plan, reason)
     totals = paths.cumsum("time", skipna=False).assign_coords(time=paths["time"])
-    return totals.where(~gaps.any("time")).isel(time=np.isin(ends, plan.ends) & (ends > last))
+    return totals.where(~gaps.any("time")).isel(
+        time=np.isin(ends, plan.ends) & (ends > last_report)
+    )
 
 
 def _rate_changes(plan: Plan, stream: Stream, divisors: Divisors) -> xr.DataArray:
     """FluSight compares each week with the one that ends a week before the round."""
     import xarray as xr
 
-    table = _THRESHOLDS_2023 if plan.reference < _THRESHOLDS_CHANGED else _THRESHOLDS_SINCE_2024
-    for horizon in set(plan.horizons.tolist()) - set(table):
+    thresholds = (
+        _THRESHOLDS_2023 if plan.reference < _THRESHOLDS_CHANGED else _THRESHOLDS_SINCE_2024
+    )
+    for horizon in set(plan.horizons.tolist()) - set(thresholds):
         raise InputError(f"FluSight has no thresholds for the rate change at horizon {horizon}.")
     population = divisors.population_of(stream, plan.task.target)
-    baseline = stream.paths(plan.windows.ends([-1])).isel(time=0, drop=True)
-    lack = (
+    baseline = stream.samples_or_data_on(plan.windows.ends([-1])).isel(time=0, drop=True)
+    reason = (
         f"the data lack the count for {plan.windows.ends(-1)}, which the change is measured from. "
         "If they end with an empty report, end them before it"
     )
-    _require_known_somewhere(baseline.isnull().any("sample"), plan, lack)
-    change = stream.simulated(plan.ends) - baseline
+    _require_known_somewhere(baseline.isnull().any("sample"), plan, reason)
+    change = stream.samples_on(plan.ends) - baseline
     # Rounding keeps a change that lies exactly on a threshold from falling just short of it.
     rate = (abs(change) * 100_000 / population).round(10)
     stable, large = (
-        xr.DataArray([table[horizon][side] for horizon in plan.horizons], dims="time")
+        xr.DataArray([thresholds[horizon][side] for horizon in plan.horizons], dims="time")
         for side in (0, 1)
     )
     is_changed = (rate >= stable) & (abs(change) >= _LEAST_CHANGE_IN_COUNT)
-    steps = np.sign(change) * is_changed * (1 + (rate >= large))
+    category = np.sign(change) * is_changed * (1 + (rate >= large))
     categories = xr.DataArray(np.arange(-2, 3), {CATEGORY: list(TRENDS)}, CATEGORY)
-    return (categories == steps).where(change.notnull())
+    return (categories == category).where(change.notnull())
 
 
-def _peaks(plan: Plan, stream: Stream, last: np.datetime64) -> xr.DataArray:
+def _peaks(plan: Plan, stream: Stream, last_report: np.datetime64) -> xr.DataArray:
     """The season is what has been reported of it, followed by each future."""
-    name, paths = plan.task.target.name, stream.paths(plan.ends)
-    if (past := plan.ends <= last).any():
-        if stream.past is None or _days(stream.past)[0] > plan.ends[0]:
+    name, paths = plan.task.target.name, stream.samples_or_data_on(plan.ends)
+    if (past := plan.ends <= last_report).any():
+        if stream.past is None or _dates_of(stream.past)[0] > plan.ends[0]:
             raise InputError(
                 f"The season of {name!r} starts with the {plan.windows.unit} to {plan.ends[0]}, "
                 "and the forecast holds no data from then. Fit the whole season or, if the peak "
@@ -159,7 +164,7 @@ def _peaks(plan: Plan, stream: Stream, last: np.datetime64) -> xr.DataArray:
         _require_known_somewhere(is_unknown, plan, "the data have no report in its season")
         if (has_gap := gaps.any("time") & ~is_unknown).any():
             _warn(
-                f"Some reports of the season are missing{_series_where(has_gap)}. {name!r} takes "
+                f"Some reports of the season are missing{_name_series(has_gap)}. {name!r} takes "
                 "it that the peak was not among them."
             )
         paths = paths.where(~is_unknown)
@@ -173,22 +178,24 @@ def _peaks(plan: Plan, stream: Stream, last: np.datetime64) -> xr.DataArray:
     return weights.assign_coords(time=plan.task.peak_dates.astype(str)).rename(time=CATEGORY)
 
 
-def outcomes(plan: Plan, stream: Stream, last: np.datetime64, divisors: Divisors) -> xr.DataArray:
+def target_outcomes(
+    plan: Plan, stream: Stream, last_report: np.datetime64, divisors: Divisors
+) -> xr.DataArray:
     """By sample and stratum, and by time unless it is a peak. NaN marks what is not to be written.
 
     That is a horizon which has been reported, or a series of which the user has been warned.
     """
-    plan = _within_reach(plan, stream, last)
-    used = stream.future.isel(time=_days(stream.future) <= plan.ends[-1])
+    plan = _restrict_to_forecast(plan, stream, last_report)
+    used = stream.future.isel(time=_dates_of(stream.future) <= plan.ends[-1])
     if not np.isfinite(used).all():
         cause = " A share is undefined where nobody is tested." * (stream.denominators is not None)
         raise InputError(f"The forecast of {stream.name!r} has missing or infinite values.{cause}")
     match plan.task.target.quantity:
         case "level":
-            return _levels(plan, stream, last)
+            return _levels(plan, stream, last_report)
         case "running total":
-            return _running_totals(plan, stream, last)
+            return _running_totals(plan, stream, last_report)
         case "rate change":
             return _rate_changes(plan, stream, divisors)
         case _:
-            return _peaks(plan, stream, last)
+            return _peaks(plan, stream, last_report)

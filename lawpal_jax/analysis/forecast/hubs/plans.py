@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lawpal_jax.analysis.forecast.hubs.rules import Hub, Task, read_hub
-from lawpal_jax.analysis.forecast.hubs.windows import Windows, days_between, windows_of
+from lawpal_jax.analysis.forecast.hubs.windows import Windows, days_between, horizon_windows
 from lawpal_jax.data.calendar import Moment, as_dates, as_numbers
 from lawpal_jax.errors import InputError, require_count, require_known
 
@@ -56,7 +56,7 @@ def _optional_day(moment: Moment | None) -> np.datetime64 | None:
     return None if moment is None else as_day(moment)
 
 
-def names_in(given: str | Sequence[str] | None) -> list[str]:
+def unique_names(given: str | Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys([given] if isinstance(given, str) else given or ()))
 
 
@@ -78,16 +78,19 @@ def _default_targets(tasks: Sequence[Task], units: Collection[str]) -> list[str]
     return names
 
 
-def _holds_a_horizon_ahead(
-    task: Task, reference: np.datetime64, last: np.datetime64, offset: int | None
+def _is_horizon_1_reported(
+    task: Task, reference: np.datetime64, last_report: np.datetime64, offset: int | None
 ) -> bool:
     if task.target.quantity in ("peak size", "peak time", "unknown"):
         return False
-    return bool(windows_of(task, reference, last, offset).ends(1) <= last)
+    return bool(horizon_windows(task, reference, last_report, offset).ends(1) <= last_report)
 
 
-def _round(
-    tasks: Sequence[Task], date: np.datetime64 | None, last: np.datetime64, offset: int | None
+def _choose_round(
+    tasks: Sequence[Task],
+    date: np.datetime64 | None,
+    last_report: np.datetime64,
+    offset: int | None,
 ) -> np.datetime64:
     by_target = [
         np.concatenate([task.rounds for task in tasks if task.target.name == name])
@@ -104,42 +107,43 @@ def _round(
             nearest = ", ".join(map(str, [*rounds[rounds < date][-1:], *rounds[rounds > date][:1]]))
             raise InputError(f"The hub has no round on {date} for {names}. The nearest: {nearest}.")
         return date
-    for day in rounds[rounds > last]:
+    for day in rounds[rounds > last_report]:
         in_round = [task for task in tasks if day in task.rounds]
-        if not any(_holds_a_horizon_ahead(task, day, last, offset) for task in in_round):
+        if not any(_is_horizon_1_reported(task, day, last_report, offset) for task in in_round):
             return day
-    raise InputError(f"The hub has no round after the last report, on {last}, for {names}.")
+    raise InputError(f"The hub has no round after the last report, on {last_report}, for {names}.")
 
 
-def _plan_ahead(
-    task: Task, reference: np.datetime64, last: np.datetime64, request: Request
+def _plan_horizons(
+    task: Task, reference: np.datetime64, last_report: np.datetime64, request: Request
 ) -> Plan:
-    windows = windows_of(task, reference, last, request.end_offset)
+    windows = horizon_windows(task, reference, last_report, request.end_offset)
     horizons = np.array(sorted(task.horizons.allowed))
     ends, is_required = windows.ends(horizons), np.isin(horizons, task.horizons.required)
     # A horizon that ends before the round is often reported already, and is then left out.
-    if (is_held := (ends <= last) & (is_required | (ends >= reference))).any():
+    if (is_reported := (ends <= last_report) & (is_required | (ends >= reference))).any():
         raise InputError(
-            f"The data run to {last}, so they already hold horizon {horizons[is_held][0]} of the "
-            f"round on {reference}. Give a later reference date, or end the data earlier."
+            f"The data run to {last_report}, so they already hold horizon "
+            f"{horizons[is_reported][0]} of the round on {reference}. Give a later reference date, "
+            "or end the data earlier."
         )
-    kept = np.isin(ends, task.end_dates) if task.end_dates.size else np.ones(len(ends), bool)
+    is_wanted = np.isin(ends, task.end_dates) if task.end_dates.size else np.ones(len(ends), bool)
     total_from = _optional_day(request.season_start)
     if task.target.quantity == "rate change":  # Horizon -1 is what the others are compared with.
-        kept &= horizons >= 0
+        is_wanted &= horizons >= 0
     elif task.target.quantity == "running total":
-        kept &= ends >= (reference if total_from is None else total_from)
-    kept |= is_required
-    if not np.any(ends[kept] > last):
+        is_wanted &= ends >= (reference if total_from is None else total_from)
+    is_wanted |= is_required
+    if not np.any(ends[is_wanted] > last_report):
         raise InputError(
             f"The round on {reference} has no horizon of {task.target.name!r} left to forecast "
-            f"after {last}. Check reference_date, end_offset and season_start."
+            f"after {last_report}. Check reference_date, end_offset and season_start."
         )
-    return Plan(task, reference, windows, horizons[kept], ends[kept], total_from)
+    return Plan(task, reference, windows, horizons[is_wanted], ends[is_wanted], total_from)
 
 
 def _plan_peak(
-    task: Task, hub: Hub, reference: np.datetime64, last: np.datetime64, request: Request
+    task: Task, hub: Hub, reference: np.datetime64, last_report: np.datetime64, request: Request
 ) -> Plan:
     """The season is the span of the dates among which the hub lets the peak fall."""
     name, is_time = task.target.name, task.target.quantity == "peak time"
@@ -165,14 +169,14 @@ def _plan_peak(
             f"The hub does not say which weeks make the season of {name!r} in the round on "
             f"{reference}. Give season_start and season_end (--season-start, --season-end)."
         )
-    windows = Windows(task.time_unit or "week", listed[0] if listed.size else last)
+    windows = Windows(task.time_unit or "week", listed[0] if listed.size else last_report)
     if not (ends := windows.between(first, final)).size:
         raise InputError(f"The season from {first} to {final} holds no {windows.unit}'s end.")
     return Plan(task, reference, windows, np.array([], int), ends)
 
 
-def _plan(
-    task: Task, hub: Hub, reference: np.datetime64, last: np.datetime64, request: Request
+def _plan_task(
+    task: Task, hub: Hub, reference: np.datetime64, last_report: np.datetime64, request: Request
 ) -> Plan:
     target = task.target
     is_summed_share = (target.quantity, target.unit) == ("running total", "share")
@@ -188,18 +192,18 @@ def _plan(
             'out of. In a copy of tasks.json, give it target_units such as "per 100,000".'
         )
     longest = _LONGEST_WAIT_FOR_MONTHS if task.time_unit == "month" else _LONGEST_WAIT
-    if (wait := days_between(last, reference)) > longest:
+    if (wait := days_between(last_report, reference)) > longest:
         raise InputError(
-            f"The data end on {last}, {wait} days before the round on {reference}, and the limit "
-            f"is {longest}. Give newer data, or an earlier reference date."
+            f"The data end on {last_report}, {wait} days before the round on {reference}, and the "
+            f"limit is {longest}. Give newer data, or an earlier reference date."
         )
     if target.quantity in ("peak size", "peak time"):
-        return _plan_peak(task, hub, reference, last, request)
-    return _plan_ahead(task, reference, last, request)
+        return _plan_peak(task, hub, reference, last_report, request)
+    return _plan_horizons(task, reference, last_report, request)
 
 
 def plan_submission(
-    hub: Hub, last: np.datetime64, request: Request, units: Collection[str]
+    hub: Hub, last_report: np.datetime64, request: Request, units: Collection[str]
 ) -> list[Plan]:
     """A plan for every task of the targets that were asked for, and of those the hub requires.
 
@@ -207,26 +211,29 @@ def plan_submission(
     """
     if request.end_offset is not None:
         require_count("end_offset", request.end_offset, least=-366, most=366)
-    date, names = _optional_day(request.reference_date), names_in(request.target)
+    date, names = _optional_day(request.reference_date), unique_names(request.target)
     require_known("target", names, _target_names(hub.tasks), "The hub")
     if not names:
         still_open = [
             task
             for task in hub.tasks
-            if np.any(task.rounds > last if date is None else task.rounds == date)
+            if np.any(task.rounds > last_report if date is None else task.rounds == date)
         ]
         names = _default_targets(still_open or hub.tasks, units)
     asked = [task for task in hub.tasks if task.target.name in names]
-    reference = _round(asked, date, last, request.end_offset)
+    reference = _choose_round(asked, date, last_report, request.end_offset)
     in_round = [task for task in hub.tasks if reference in task.rounds]
     names += _target_names([task for task in in_round if task.is_required])
     chosen = [task for task in in_round if task.target.name in names]
-    return [_plan(task, hub, reference, last, request) for task in chosen]
+    return [_plan_task(task, hub, reference, last_report, request) for task in chosen]
 
 
-def days_needed(plans: Sequence[Plan], last: np.datetime64) -> int:
+def days_needed(plans: Sequence[Plan], last_report: np.datetime64) -> int:
     """A forecast has at least one report, even when the whole season has been reported."""
-    return max(days_between(last, plan.ends[-1]) if plan.ends[-1] > last else 7 for plan in plans)
+    return max(
+        days_between(last_report, plan.ends[-1]) if plan.ends[-1] > last_report else 7
+        for plan in plans
+    )
 
 
 def hub_horizon(
@@ -257,6 +264,6 @@ def hub_horizon(
         The days from the last report to the end of the hub's furthest horizon or, for a peak, of
         its season.
     """
-    last = as_day(last_report)
+    last_day = as_day(last_report)
     request = Request(reference_date, target, end_offset, season_start, season_end)
-    return days_needed(plan_submission(read_hub(tasks), last, request, ["count"]), last)
+    return days_needed(plan_submission(read_hub(tasks), last_day, request, ["count"]), last_day)

@@ -107,11 +107,11 @@ def _target_keys(metadata: Mapping[str, Any], ids: Mapping[str, Choices]) -> dic
     return keys
 
 
-def _dates(values: Collection[object]) -> np.ndarray:
+def _sorted_dates(values: Collection[object]) -> np.ndarray:
     return np.unique(np.array(list(values) if are_dates(values) else [], "datetime64[D]"))
 
 
-def _tasks(rules: Mapping[str, Any]) -> Iterator[Task]:
+def _read_tasks(rules: Mapping[str, Any]) -> Iterator[Task]:
     model_tasks = [(entry, task) for entry in rules["rounds"] for task in entry["model_tasks"]]
     for number, (entry, task) in enumerate(model_tasks):
         column = entry["round_id"] if entry["round_id_from_variable"] else None
@@ -131,13 +131,13 @@ def _tasks(rules: Mapping[str, Any]) -> Iterator[Task]:
                 _target_keys(metadata, ids),
                 target,
                 metadata.get("time_unit"),
-                _dates(ids[column].allowed if column else ()),
-                _dates(ends),
-                _dates(next(iter(labels.values()), ()) if is_peak_time else ()),
+                _sorted_dates(ids[column].allowed if column else ()),
+                _sorted_dates(ends),
+                _sorted_dates(next(iter(labels.values()), ()) if is_peak_time else ()),
             )
 
 
-def _type_of(values: Collection[object]) -> str:
+def _hubverse_type(values: Collection[object]) -> str:
     if not values or any(isinstance(value, str) for value in values):
         return "character"
     return "integer" if all(isinstance(value, int) for value in values) else "double"
@@ -148,14 +148,14 @@ def _column_types(tasks: list[Task], declared_id_type: str) -> dict[str, str]:
     types = {}
     for name in dict.fromkeys(name for task in tasks for name in task.ids):
         values = [value for task in tasks if name in task.ids for value in task.ids[name].allowed]
-        types[name] = "Date" if are_dates(values) else _type_of(values)
+        types[name] = "Date" if are_dates(values) else _hubverse_type(values)
     outputs = [output for task in tasks for output in task.outputs.values()]
     ids = [value for output in outputs for value in output.ids.allowed]
     ids += [1 if out.sampling.get("type") == "integer" else "1" for out in outputs if out.sampling]
     is_whole = all(output.value.get("type") == "integer" for output in outputs)
     return types | {
         "output_type": "character",
-        "output_type_id": _type_of(ids) if declared_id_type == "auto" else declared_id_type,
+        "output_type_id": _hubverse_type(ids) if declared_id_type == "auto" else declared_id_type,
         "value": "integer" if is_whole else "double",
     }
 
@@ -165,7 +165,7 @@ def read_hub(path: str | Path) -> Hub:
         if Path(path).stat().st_size > _LARGEST_FILE:
             raise InputError(f"{path} is over {_LARGEST_FILE // 2**20} MiB, the limit.")
         rules = json.loads(Path(path).read_bytes())
-        tasks = list(_tasks(rules))
+        tasks = list(_read_tasks(rules))
         types = _column_types(tasks, rules.get("output_type_id_datatype") or "auto")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None

@@ -18,7 +18,7 @@ Sizes: TypeAlias = float | Mapping[str, float] | str | Path
 """One number, a number for each label of a stratum, or a CSV file of them."""
 
 
-def _read(path: str | Path, name: str) -> pd.DataFrame:
+def _read_csv(path: str | Path, name: str) -> pd.DataFrame:
     import pandas as pd
 
     try:
@@ -52,7 +52,7 @@ def sizes_for(
     index = pd.MultiIndex.from_product(list(labels.values()), names=list(labels))
     cells = index.to_frame(index=False)
     if isinstance(given, str | Path):
-        table = _read(given, name)
+        table = _read_csv(given, name)
     elif isinstance(given, Mapping):
         axis = strata[0] if len(strata) == 1 else "location"
         table = pd.DataFrame({axis: list(map(str, given)), name: list(given.values())})
@@ -65,15 +65,15 @@ def sizes_for(
                 f"{name} (--{name}) as a CSV file with the columns {', '.join(strata)} and {name}."
             )
     keys = [axis for axis in cells if axis in table]
-    found = cells.merge(table[[*keys, name]], "left" if keys else "cross", keys or None)
-    values = pd.to_numeric(found[name], errors="coerce").to_numpy(float)
+    matched = cells.merge(table[[*keys, name]], "left" if keys else "cross", keys or None)
+    values = pd.to_numeric(matched[name], errors="coerce").to_numpy(float)
     for is_wrong, fault in (
-        (found.duplicated(list(cells)).to_numpy(), "is given more than once"),
-        (found[name].isna().to_numpy(), "is not given"),
+        (matched.duplicated(list(cells)).to_numpy(), "is given more than once"),
+        (matched[name].isna().to_numpy(), "is not given"),
         (~(np.isfinite(values) & (values > 0)), "must be a positive number"),
     ):
         if is_wrong.any():
-            cell = ", ".join(f"{axis} {found[axis][is_wrong].iloc[0]!r}" for axis in keys)
+            cell = ", ".join(f"{axis} {matched[axis][is_wrong].iloc[0]!r}" for axis in keys)
             raise InputError(f"The {name}{f' of {cell}' if keys else ''} {fault}.")
     coords = {axis: counts[axis].values for axis in strata}
     return xr.DataArray(values.reshape(counts.shape[2:]), coords, strata)

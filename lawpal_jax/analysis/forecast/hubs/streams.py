@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # The starter's names for streams of counts, and the words by which a target asks for each.
-_EVENTS = {"admissions": r"hosp|admission", "deaths": r"death", "cases": r"\bcases?\b"}
+_EVENT_PATTERNS = {"admissions": r"hosp|admission", "deaths": r"death", "cases": r"\bcases?\b"}
 
 
 class Stream(NamedTuple):
@@ -31,7 +31,7 @@ class Stream(NamedTuple):
     unreported: xr.DataArray | None
     denominators: xr.DataArray | None
 
-    def scaled(self, factor: float, divisor: xr.DataArray | float = 1.0) -> Stream:
+    def rescale(self, factor: float, divisor: xr.DataArray | float = 1.0) -> Stream:
         future, past, unreported = (
             None if array is None else array * factor / divisor
             for array in (self.future, self.past, self.unreported)
@@ -39,7 +39,7 @@ class Stream(NamedTuple):
         assert future is not None
         return self._replace(future=future, past=past, unreported=unreported)
 
-    def simulated(self, ends: np.ndarray) -> xr.DataArray:
+    def samples_on(self, ends: np.ndarray) -> xr.DataArray:
         """The samples for these dates, which are NaN where there are none."""
         times = ends.astype(self.future["time"].dtype)
         values = self.future.reindex(time=times)
@@ -47,9 +47,9 @@ class Stream(NamedTuple):
             return values
         return values.fillna(self.unreported.reindex(time=times))
 
-    def paths(self, ends: np.ndarray) -> xr.DataArray:
+    def samples_or_data_on(self, ends: np.ndarray) -> xr.DataArray:
         """The same, with the data in every sample where there are any."""
-        values = self.simulated(ends)
+        values = self.samples_on(ends)
         return values if self.past is None else values.fillna(self.past.reindex(time=values.time))
 
 
@@ -86,11 +86,13 @@ def natural_units(kinds: Collection[str]) -> set[str]:
     return {"share" if kind in ("share", "percent", "positives") else "count" for kind in kinds}
 
 
-def choose_stream(streams: Sequence[Stream], target: Target, is_named: bool) -> Stream:
+def choose_stream(streams: Sequence[Stream], target: Target, is_user_chosen: bool) -> Stream:
     """The only stream that suits the target by its kind or, failing that, by its name."""
     wanted = "share" if target.unit == "share" else "count"
     suited = [stream for stream in streams if wanted in natural_units([stream.kind])] or streams
-    events = [name for name, words in _EVENTS.items() if re.search(words, target.words)]
+    events = [
+        name for name, pattern in _EVENT_PATTERNS.items() if re.search(pattern, target.names_text)
+    ]
     if len(suited) > 1:
         suited = [stream for stream in suited if [stream.name] == events] or suited
     if len(suited) > 1:
@@ -100,7 +102,7 @@ def choose_stream(streams: Sequence[Stream], target: Target, is_named: bool) -> 
         )
     # Any stream may have been called cases for want of a better name.
     name = suited[0].name
-    if not is_named and name in ("admissions", "deaths") and events and name not in events:
+    if not is_user_chosen and name in ("admissions", "deaths") and events and name not in events:
         warnings.warn(
             f"The hub's target {target.name!r} is about {events[0]}, and it is written from the "
             f"stream {name!r}. If that is meant, name it with stream (--stream).",
@@ -112,7 +114,7 @@ def choose_stream(streams: Sequence[Stream], target: Target, is_named: bool) -> 
 
 def _as_share(stream: Stream, target: Target, divisors: Divisors) -> Stream:
     if stream.kind == "share":
-        return stream.scaled(target.scale)
+        return stream.rescale(target.scale)
     if divisors.denominator is not None:
         totals = divisors.sizes(divisors.denominator, "denominator", stream)
         if (stream.future > totals).any():
@@ -120,11 +122,11 @@ def _as_share(stream: Stream, target: Target, divisors: Divisors) -> Stream:
                 f"The forecast of {stream.name!r} reaches above its denominator, so "
                 f"{target.name!r} would be more than the whole. Check denominator (--denominator)."
             )
-        return stream.scaled(target.scale, totals)
+        return stream.rescale(target.scale, totals)
     if stream.denominators is not None:
         # The numbers tested are kept only for the dates that were simulated.
         tested = stream.denominators.where(stream.denominators > 0)
-        return stream._replace(past=None).scaled(target.scale, tested)
+        return stream._replace(past=None).rescale(target.scale, tested)
     example = "such as all the visits in a week"
     if stream.kind == "measurement":
         example = "which is 1 for proportions and 100 for percentages"
@@ -135,7 +137,7 @@ def _as_share(stream: Stream, target: Target, divisors: Divisors) -> Stream:
     )
 
 
-def in_unit_of(target: Target, stream: Stream, divisors: Divisors) -> Stream:
+def convert_to_target_unit(target: Target, stream: Stream, divisors: Divisors) -> Stream:
     if target.unit == "share":
         return _as_share(stream, target, divisors)
     if stream.kind == "share":
@@ -145,5 +147,5 @@ def in_unit_of(target: Target, stream: Stream, divisors: Divisors) -> Stream:
             "(--stream)."
         )
     if target.unit == "rate":
-        return stream.scaled(target.scale, divisors.population_of(stream, target))
+        return stream.rescale(target.scale, divisors.population_of(stream, target))
     return stream

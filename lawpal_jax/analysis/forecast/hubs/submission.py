@@ -8,8 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lawpal_jax.analysis.forecast.hubs.checks import not_allowed, rejection, require_rules
-from lawpal_jax.analysis.forecast.hubs.outcomes import CATEGORY, outcomes
+from lawpal_jax.analysis.forecast.hubs.checks import (
+    not_allowed_message,
+    rejection_error,
+    require_rules,
+)
+from lawpal_jax.analysis.forecast.hubs.outcomes import CATEGORY, target_outcomes
 from lawpal_jax.analysis.forecast.hubs.plans import Plan, Request, as_day, plan_submission
 from lawpal_jax.analysis.forecast.hubs.rules import (
     END_COLUMNS,
@@ -22,7 +26,7 @@ from lawpal_jax.analysis.forecast.hubs.streams import (
     Divisors,
     Stream,
     choose_stream,
-    in_unit_of,
+    convert_to_target_unit,
     natural_units,
 )
 from lawpal_jax.errors import InputError, LawpalWarning, require_count
@@ -43,15 +47,15 @@ def _output_kinds(task: Task, is_categorical: bool, samples: int) -> list[str]:
     return [kind for kind in taken if kind in wanted]
 
 
-def _summary(outcome: xr.DataArray, kind: str, task: Task) -> xr.DataArray:
+def _summarise_outcome(outcome: xr.DataArray, kind: str, task: Task) -> xr.DataArray:
     """One output type other than samples, with its ids as the first axis."""
     import xarray as xr
 
     if CATEGORY in outcome.dims:
         weights = outcome.cumsum(CATEGORY, skipna=False) if kind == "cdf" else outcome
         # Rounding takes away the error that could leave a sum of weights just above 1.
-        chances = weights.mean("sample", skipna=False).round(12)
-        return chances.assign_coords({CATEGORY: outcome[CATEGORY]}).transpose(CATEGORY, ...)
+        probabilities = weights.mean("sample", skipna=False).round(12)
+        return probabilities.assign_coords({CATEGORY: outcome[CATEGORY]}).transpose(CATEGORY, ...)
     if kind == "mean":
         return outcome.mean("sample", skipna=False).expand_dims({CATEGORY: [None]})
     ids = task.outputs[kind].ids
@@ -61,15 +65,15 @@ def _summary(outcome: xr.DataArray, kind: str, task: Task) -> xr.DataArray:
         raise InputError(f"The {kind} of {task.target.name!r} has ids that are text.") from None
     if kind == "cdf":
         is_below = xr.DataArray(points, dims=CATEGORY) >= outcome
-        found = is_below.where(outcome.notnull()).mean("sample", skipna=False)
+        values = is_below.where(outcome.notnull()).mean("sample", skipna=False)
     else:
-        found = outcome.quantile(points, "sample", method="inverted_cdf", skipna=False)
-        found = found.rename(quantile=CATEGORY)
+        values = outcome.quantile(points, "sample", method="inverted_cdf", skipna=False)
+        values = values.rename(quantile=CATEGORY)
     labels = [None] if kind == "median" else [f"{point:.10g}" for point in points]
-    return found.assign_coords({CATEGORY: labels})
+    return values.assign_coords({CATEGORY: labels})
 
 
-def _samples(outcome: xr.DataArray, task: Task, asked: int) -> xr.DataArray:
+def _choose_samples(outcome: xr.DataArray, task: Task, asked: int) -> xr.DataArray:
     count = asked or task.outputs["sample"].sampling["min_samples_per_task"]
     if count > outcome.sizes["sample"]:
         raise InputError(
@@ -102,19 +106,19 @@ def _constant_id(name: str, task: Task, location: str) -> object:
     raise InputError(f"The hub needs the column {name!r}. Give the model such a stratum.")
 
 
-def _rows(array: xr.DataArray, plan: Plan, location: str) -> pd.DataFrame:
+def _as_rows(array: xr.DataArray, plan: Plan, location: str) -> pd.DataFrame:
     task = plan.task
     for axis in set(map(str, array.dims)) - {"sample", "time", CATEGORY, *task.ids}:
         raise InputError(f"The hub has no column for the stratum {axis!r}. Sum over it.")
     rows = array.to_dataframe("value").reset_index().dropna(subset="value")
-    given = {**task.keys, str(task.round_column): str(plan.reference)}
+    known_columns = {**task.keys, str(task.round_column): str(plan.reference)}
     if "time" in rows:
         ends = rows["time"].to_numpy().astype("datetime64[D]")
-        given["horizon"] = plan.horizons[np.searchsorted(plan.ends, ends)]
-        given |= dict.fromkeys(END_COLUMNS, ends.astype(str))
+        known_columns["horizon"] = plan.horizons[np.searchsorted(plan.ends, ends)]
+        known_columns |= dict.fromkeys(END_COLUMNS, ends.astype(str))
     for name, (_, allowed) in task.ids.items():
-        if name in given:
-            rows[name] = given[name]
+        if name in known_columns:
+            rows[name] = known_columns[name]
             continue
         if name not in rows:
             rows[name] = _constant_id(name, task, location)
@@ -124,40 +128,46 @@ def _rows(array: xr.DataArray, plan: Plan, location: str) -> pd.DataFrame:
     return rows
 
 
-def _tables(
+def _tables_by_output_type(
     outcome: xr.DataArray, plan: Plan, location: str, samples: int
 ) -> Iterator[pd.DataFrame]:
     for kind in _output_kinds(plan.task, CATEGORY in outcome.dims, samples):
         if kind == "sample":
-            array = _samples(outcome, plan.task, samples)
+            array = _choose_samples(outcome, plan.task, samples)
         else:
-            array = _summary(outcome, kind, plan.task)
-        yield _rows(array, plan, location).assign(output_type=kind)
+            array = _summarise_outcome(outcome, kind, plan.task)
+        yield _as_rows(array, plan, location).assign(output_type=kind)
 
 
-def _shared_out(tables: Sequence[pd.DataFrame], tasks: Sequence[Task]) -> list[pd.DataFrame]:
+def _divide_among_tasks(
+    tables: Sequence[pd.DataFrame], tasks: Sequence[Task]
+) -> list[pd.DataFrame]:
     """Where one target's tasks are for different locations or groups, each keeps those it takes."""
     for name in dict.fromkeys(name for task in tasks for name in task.ids):
         allowed = [value for task in tasks if name in task.ids for value in task.ids[name].allowed]
         for table, task in zip(tables, tasks, strict=True):
             for value in table[name].dropna().unique() if name in task.ids else ():
                 if value not in allowed:
-                    raise rejection(task, not_allowed(name, value, list(dict.fromkeys(allowed))))
-    kept = []
+                    raise rejection_error(
+                        task, not_allowed_message(name, value, list(dict.fromkeys(allowed)))
+                    )
+    accepted = []
     for table, task in zip(tables, tasks, strict=True):
         is_taken = [
             table[name].isin(choices.allowed) | table[name].isna()
             for name, choices in task.ids.items()
         ]
-        kept.append(table[np.all(is_taken, axis=0)])
+        accepted.append(table[np.all(is_taken, axis=0)])
     strata = [name for name in tasks[0].ids if all(name in task.ids for task in tasks)]
 
-    def series(parts: Sequence[pd.DataFrame]) -> set[tuple[str, ...]]:
+    def id_combinations(parts: Sequence[pd.DataFrame]) -> set[tuple[str, ...]]:
         return {tuple(map(str, row)) for part in parts for row in part[strata].to_numpy()}
 
-    for row in sorted(series(tables) - series(kept))[:1]:
-        raise rejection(tasks[0], f"none of its tasks takes {dict(zip(strata, row, strict=True))}")
-    return kept
+    for row in sorted(id_combinations(tables) - id_combinations(accepted))[:1]:
+        raise rejection_error(
+            tasks[0], f"none of its tasks takes {dict(zip(strata, row, strict=True))}"
+        )
+    return accepted
 
 
 def _number_samples(tables: Sequence[pd.DataFrame], tasks: Sequence[Task]) -> None:
@@ -185,15 +195,15 @@ def _warn_of_unused(plans: Sequence[Plan], request: Request, divisors: Divisors)
         ("season_end", request.season_end, has_peak),
     ):
         if value is not None and not is_used:
-            words = f"{name} is not used, since none of the targets that are written needs it."
-            warnings.warn(words, LawpalWarning, stacklevel=4)
+            message = f"{name} is not used, since none of the targets that are written needs it."
+            warnings.warn(message, LawpalWarning, stacklevel=4)
 
 
-def submission(
+def build_submission(
     hub: Hub,
     request: Request,
     streams: Sequence[Stream],
-    are_named: bool,
+    are_user_chosen: bool,
     origin: np.ndarray,
     divisors: Divisors,
     samples: int,
@@ -205,21 +215,28 @@ def submission(
     import pandas as pd
 
     require_count("samples", samples, least=0)
-    last = as_day(origin)
-    plans = plan_submission(hub, last, request, natural_units([s.kind for s in streams]))
+    last_report = as_day(origin)
+    plans = plan_submission(hub, last_report, request, natural_units([s.kind for s in streams]))
     if samples and not any("sample" in plan.task.outputs for plan in plans):
-        raise rejection(plans[0].task, "it takes no sample")
+        raise rejection_error(plans[0].task, "it takes no sample")
     tables, tasks = [], []
     for name in dict.fromkeys(plan.task.target.name for plan in plans):
-        parts, of_target = [], [plan for plan in plans if plan.task.target.name == name]
-        stream = choose_stream(streams, of_target[0].task.target, are_named)
-        for plan in of_target:
-            outcome = outcomes(plan, in_unit_of(plan.task.target, stream, divisors), last, divisors)
-            part = pd.concat(_tables(outcome, plan, divisors.location, samples), ignore_index=True)
+        parts, target_plans = [], [plan for plan in plans if plan.task.target.name == name]
+        stream = choose_stream(streams, target_plans[0].task.target, are_user_chosen)
+        for plan in target_plans:
+            outcome = target_outcomes(
+                plan,
+                convert_to_target_unit(plan.task.target, stream, divisors),
+                last_report,
+                divisors,
+            )
+            part = pd.concat(
+                _tables_by_output_type(outcome, plan, divisors.location, samples), ignore_index=True
+            )
             ids = part[CATEGORY] if CATEGORY in part else pd.Series(None, part.index)
             parts.append(part.assign(**{CATEGORY: ids.astype(object)}))
-        tasks += [plan.task for plan in of_target]
-        tables += [part.copy() for part in _shared_out(parts, tasks[-len(parts) :])]
+        tasks += [plan.task for plan in target_plans]
+        tables += [part.copy() for part in _divide_among_tasks(parts, tasks[-len(parts) :])]
     _number_samples(tables, tasks)
     for table, task in zip(tables, tasks, strict=True):
         require_rules(table, task)

@@ -21,11 +21,12 @@ _MULTIPLES = {
     "head": 1.0,
     "person": 1.0,
 }
-_WORD = "|".join(_MULTIPLES)
+_MULTIPLE_WORD = "|".join(_MULTIPLES)
 # As in "per 100,000", "per 100 000", "/100k", "per 1e5" and "per hundred thousand".
 _PER = re.compile(
     r"(?:\bper ?|/ ?(?=10*(?:[ ,.']?000|k)\b))(?:one )?"
-    rf"(?P<number>1e\d|1(?:[ ,.']?0)*(?!\d))?(?P<words>(?: ?(?:{_WORD})\b)*)(?P<of> \w+(?: \w+)?)?"
+    rf"(?P<number>1e\d|1(?:[ ,.']?0)*(?!\d))?"
+    rf"(?P<words>(?: ?(?:{_MULTIPLE_WORD})\b)*)(?P<of> \w+(?: \w+)?)?"
 )
 _NOT_PEOPLE = re.compile(r"visit|consult|test|specimen|sample|admission|encounter|case|bed")
 _CATEGORICAL = ("nominal", "ordinal", "binary", "compositional", "date")
@@ -37,21 +38,21 @@ class Target(NamedTuple):
     unit: Unit
     scale: float
     """What a share or a rate per head is multiplied by, such as 100 for a percentage."""
-    words: str
+    names_text: str
     """Its id and its long name, in lower case."""
 
 
-def _plain(*texts: object) -> str:
+def _normalise_text(*texts: object) -> str:
     return re.sub(r"[_\s-]+", " ", " ".join(str(text or "") for text in texts).lower())
 
 
 def _stated_unit(text: str) -> tuple[Unit, float] | None:
-    for found in _PER.finditer(text):
-        if found["number"] or found["words"]:
-            scale = float(re.sub(r"[ ,.']", "", found["number"] or "1"))
-            for word in found["words"].split():
+    for match in _PER.finditer(text):
+        if match["number"] or match["words"]:
+            scale = float(re.sub(r"[ ,.']", "", match["number"] or "1"))
+            for word in match["words"].split():
                 scale *= _MULTIPLES[word]
-            return "share" if _NOT_PEOPLE.search(found["of"] or "") else "rate", scale
+            return "share" if _NOT_PEOPLE.search(match["of"] or "") else "rate", scale
     if re.search(r"per ?cent|\b(pct|perc)\b|%", text):
         return "share", 100.0
     if re.search(r"\b(prop|proportions?|fractions?|shares?)\b", text):
@@ -59,48 +60,55 @@ def _stated_unit(text: str) -> tuple[Unit, float] | None:
     return None
 
 
-def _unit(units: str, words: str, description: str, maximum: float | None) -> tuple[Unit, float]:
-    if stated := _stated_unit(units) or _stated_unit(words):
+def _infer_unit(
+    units: str, names_text: str, description: str, maximum: float | None
+) -> tuple[Unit, float]:
+    if stated := _stated_unit(units) or _stated_unit(names_text):
         return stated
     if re.search(r"\b(counts?|numbers?)\b", units):
         return "count", 1.0
     if maximum in (1, 100):
         return "share", float(maximum)
-    if re.search(r"\b(rates?|ratios?|positivity|probability)\b", f"{units} {words}"):
+    if re.search(r"\b(rates?|ratios?|positivity|probability)\b", f"{units} {names_text}"):
         return _stated_unit(description) or ("unknown", 1.0)
     # A description may mention a percentage in passing, but hardly a rate per so many people.
     stated = _stated_unit(description)
     return stated if stated and stated[0] == "rate" else ("count", 1.0)
 
 
-def _quantity(
-    metadata: Mapping[str, Any], words: str, units: str, categories: Collection[object]
+def _infer_quantity(
+    metadata: Mapping[str, Any], names_text: str, units: str, categories: Collection[object]
 ) -> Quantity:
     if set(categories) == set(TRENDS):
         # Another hub may use these categories with thresholds of its choosing.
-        return "rate change" if "flu hosp rate change" in words else "unknown"
-    if re.search(r"\bpeak\b", words) and not metadata.get("is_step_ahead"):
-        name = _plain(metadata["target_id"])
+        return "rate change" if "flu hosp rate change" in names_text else "unknown"
+    if re.search(r"\bpeak\b", names_text) and not metadata.get("is_step_ahead"):
+        name = _normalise_text(metadata["target_id"])
         is_time = re.search(r"peak (week|time|timing|date)\b", name)
         return "peak time" if is_time or metadata.get("target_type") == "date" else "peak size"
     if (
         not metadata.get("is_step_ahead")
         or metadata.get("target_type") in _CATEGORICAL
-        or re.search(r"\b(change|growth|log|log10|reproduction|rt|peak)\b", f"{words} {units}")
+        or re.search(r"\b(change|growth|log|log10|reproduction|rt|peak)\b", f"{names_text} {units}")
     ):
         return "unknown"
-    return "running total" if re.search(r"\bcum\b|\bcumul", f"{words} {units}") else "level"
+    return "running total" if re.search(r"\bcum\b|\bcumul", f"{names_text} {units}") else "level"
 
 
 def describe_target(
     metadata: Mapping[str, Any], categories: Collection[object], maximum: float | None
 ) -> Target:
     """``categories`` are those of the target's pmf, and ``maximum`` bounds its other values."""
-    words = _plain(metadata["target_id"], metadata.get("target_name"))
-    units, description = _plain(metadata.get("target_units")), _plain(metadata.get("description"))
-    quantity = _quantity(metadata, words, units, categories)
+    names_text = _normalise_text(metadata["target_id"], metadata.get("target_name"))
+    units, description = (
+        _normalise_text(metadata.get("target_units")),
+        _normalise_text(metadata.get("description")),
+    )
+    quantity = _infer_quantity(metadata, names_text, units, categories)
     # The categories of a rate change are found from counts, since small changes count as stable.
     unit: tuple[Unit, float] = (
-        ("count", 1.0) if quantity == "rate change" else _unit(units, words, description, maximum)
+        ("count", 1.0)
+        if quantity == "rate change"
+        else _infer_unit(units, names_text, description, maximum)
     )
-    return Target(str(metadata["target_id"]), quantity, *unit, words)
+    return Target(str(metadata["target_id"]), quantity, *unit, names_text)

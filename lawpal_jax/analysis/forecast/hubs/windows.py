@@ -22,17 +22,22 @@ class Windows(NamedTuple):
     """Days, weeks or months, numbered by horizon."""
 
     unit: str
-    zero: np.datetime64
+    horizon_0_end: np.datetime64
     """The last day of horizon 0."""
 
     def ends(self, horizons: npt.ArrayLike) -> np.ndarray:
         if self.unit == "month":
-            return month_end(self.zero, horizons)
-        return np.asarray(self.zero + np.asarray(horizons, int) * DAYS_IN[self.unit] * ONE_DAY)
+            return month_end(self.horizon_0_end, horizons)
+        return np.asarray(
+            self.horizon_0_end + np.asarray(horizons, int) * DAYS_IN[self.unit] * ONE_DAY
+        )
 
     def between(self, first: np.datetime64, last: np.datetime64) -> np.ndarray:
         """The ends that fall on or between two dates."""
-        reach = max(abs(days_between(self.zero, first)), abs(days_between(self.zero, last)))
+        reach = max(
+            abs(days_between(self.horizon_0_end, first)),
+            abs(days_between(self.horizon_0_end, last)),
+        )
         reach = reach // DAYS_IN.get(self.unit, 28) + 1
         ends = self.ends(np.arange(-reach, reach + 1))
         return ends[(ends >= first) & (ends <= last)]
@@ -46,7 +51,7 @@ def _weekday(day: np.datetime64) -> int:
     return days_between(np.datetime64("1970-01-05"), day) % 7
 
 
-def _shifted(unit: str, reference: np.datetime64, offset: int) -> Windows:
+def _windows_at_offset(unit: str, reference: np.datetime64, offset: int) -> Windows:
     if unit == "month":
         return Windows(unit, month_end(reference, [offset])[0])
     return Windows(unit, reference + offset * ONE_DAY)
@@ -69,7 +74,7 @@ def _offset_from_end_dates(task: Task, unit: str, reference: np.datetime64) -> i
 
     def lists_all(offset: int, wanted: np.ndarray) -> bool:
         return all(
-            np.isin(_shifted(unit, day, offset).ends(wanted), task.end_dates).all()
+            np.isin(_windows_at_offset(unit, day, offset).ends(wanted), task.end_dates).all()
             for day in task.rounds
         )
 
@@ -92,7 +97,7 @@ def _offset_from_end_dates(task: Task, unit: str, reference: np.datetime64) -> i
     )
 
 
-def windows_of(
+def horizon_windows(
     task: Task, reference: np.datetime64, last_report: np.datetime64, offset: int | None
 ) -> Windows:
     """``offset`` runs from the round to the end of horizon 0. If None, the hub's dates give it."""
@@ -104,4 +109,4 @@ def windows_of(
         offset = _offset_from_end_dates(task, unit, reference)
     elif offset is None:
         offset = _offset_without_end_dates(reference, last_report) if unit == "week" else 0
-    return _shifted(unit, reference, offset)
+    return _windows_at_offset(unit, reference, offset)

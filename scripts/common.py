@@ -1,4 +1,8 @@
-"""What the scripts share: set-up, tables, timers and the C peer."""
+"""What the scripts share: set-up, timers, tables, and the filter in C that they compare with.
+
+A peer is another implementation that is timed in the same run as ours. The docs give speeds as
+ratios to a peer, since those vary less between machines and runs than times do.
+"""
 
 import ctypes
 import json
@@ -21,10 +25,12 @@ import lawpal_jax as lp
 from lawpal_jax.numerics.parallel import core_count
 
 DOCS = Path(__file__).parents[1] / "docs"
+# The commit of the second release, which some benchmarks use as their peer.
 RELEASE = "56b1386"
 
 
 def machine():
+    """The processor, its cores and the versions in use, as one line."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
@@ -34,22 +40,27 @@ def machine():
 
 
 def seconds(function):
+    """The wall time of ``function()``, including the wait for JAX to finish its result."""
     began = time.perf_counter()
     jax.block_until_ready(function())
     return time.perf_counter() - began
 
 
 def fastest(*functions, rounds=25):
-    """Each function's best time after a warm-up. They take turns, so that drift hits all alike."""
+    """Each function's best time in seconds, after one call to warm it up.
+
+    The functions take turns, so that a change in the machine's speed affects them all alike.
+    """
     for function in functions:
         seconds(function)
     return np.min([[seconds(function) for function in functions] for _ in range(rounds)], axis=0)
 
 
 def loop_in_jit(function, params, data, repeats):
-    """Call ``function(params, data)`` in a loop inside the caller's own jit.
+    """Return a function that calls ``function(params, data)`` many times in one compiled loop.
 
-    Every parameter and the counts depend on the iteration, so nothing can be hoisted out.
+    This times it as it runs inside a user's own jit, without Python's overhead. Every parameter and
+    the counts depend on the iteration, so the compiler cannot hoist any work out of the loop.
     """
 
     @jax.jit
@@ -67,7 +78,7 @@ def loop_in_jit(function, params, data, repeats):
 
 
 def gradient_loop(problem, method, repeats):
-    """The value and the gradient in the config's free parameters."""
+    """A compiled loop over the log-likelihood and its gradient in the config's free parameters."""
 
     def log_likelihood(free, data):
         return lp.log_likelihood(problem.model, problem.fixed | free, data, method)
@@ -76,6 +87,8 @@ def gradient_loop(problem, method, repeats):
 
 
 def value_loop(problem, method, repeats):
+    """A compiled loop over the log-likelihood alone."""
+
     def log_likelihood(free, data):
         return lp.log_likelihood(problem.model, problem.fixed | free, data, method)
 
@@ -83,7 +96,7 @@ def value_loop(problem, method, repeats):
 
 
 def c_loop(repeats):
-    """The plain C filter on the ``sir`` config, checked against ours before it is timed."""
+    """A loop over the filter in sir_filter.c, on the ``sir`` config. It must first match ours."""
     problem = lp.load_config("sir")
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(__file__).with_name("sir_filter.c"), Path(folder, "sir_filter.so")
@@ -100,13 +113,14 @@ def c_loop(repeats):
 
 
 def set_up():
+    """Switch on float64, silence the package's warnings, and print the machine."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", lp.LawpalWarning)
     print(machine(), flush=True)
 
 
 def show(rows, keep_as=None):
-    """Print dicts as a Markdown table. One that is too long for a page is kept beside the docs."""
+    """Print dicts as a Markdown table, and with ``keep_as`` also write docs/tables/KEEP_AS.csv."""
     rows = [
         {key: f"{v:.4g}" if isinstance(v, float) else str(v) for key, v in row.items()}
         for row in rows
@@ -119,18 +133,21 @@ def show(rows, keep_as=None):
 
 
 def simulate_stack(model, params, count, steps, seed=0):
-    """Simulations along a first axis, one after another so that memory stays small."""
+    """``count`` simulations along a first axis. They run in turn, so that memory stays small."""
     keys = jax.random.split(jax.random.key(seed), count)
     return jax.device_get(jax.lax.map(lambda key: lp.simulate(model, params, key, steps), keys))
 
 
 def swiss_days(days):
-    """The first days of COVID-19 in Switzerland, as a user's table."""
+    """The first days of COVID-19 in Switzerland, as a table such as a user would have."""
     return lp.datasets.load("swiss").to_frame()[:days].reset_index()
 
 
 def in_new_process(module, task, argument, python=sys.executable, timeout=None):
-    """So that compilation and peak memory are the task's own."""
+    """Run ``python -m module --task task argument``, and return the JSON that it prints.
+
+    A new process keeps one task's compilation and peak memory apart from another's.
+    """
     command = [python, "-m", module, "--task", task, json.dumps(argument)]
     process = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=timeout)
     return json.loads(process.stdout)
@@ -138,7 +155,7 @@ def in_new_process(module, task, argument, python=sys.executable, timeout=None):
 
 @contextmanager
 def second_release():
-    """A temporary folder that has its package and its configs."""
+    """Yield a temporary folder with the second release's package and configs, taken from git."""
     with tempfile.TemporaryDirectory() as name:
         archive, old = Path(name, "old.tar"), Path(name, RELEASE)
         command = ["git", "archive", RELEASE, "lawpal_jax", "configs", "-o", archive]

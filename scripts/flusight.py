@@ -1,9 +1,12 @@
-"""One round of CDC's FluSight: influenza admissions in every state, and in the nation.
+"""Forecast one round of CDC's FluSight: influenza admissions in every state, and in the nation.
 
-python scripts/flusight.py FOLDER REFERENCE_DATE OUT.csv
+    python scripts/flusight.py FOLDER REFERENCE_DATE OUT.csv
 
 FOLDER holds versions.csv (as_of, date, location, value), locations.csv and the hub's tasks.json.
-Nothing that came out after the reference date is used. docs/forecasting.md explains the model.
+Nothing that came out after the reference date is used.
+
+The model is a seasonal SEIRS, like the one that `lawpal init` writes. docs/forecasting.md explains
+it, and docs/results.md has its scores, which scripts/studies/flusight.py computes.
 """
 
 import sys
@@ -18,7 +21,7 @@ import pandas as pd
 import lawpal_jax as lp
 
 NATION, TARGET, YEAR = "US", "wk inc flu hosp", 365.25
-# Hospitals did not have to report for these weeks, and many did not.
+# From the first of these weeks to the second, hospitals did not have to report, and many did not.
 VOLUNTARY = np.array(["2024-05-04", "2024-11-02"], "datetime64[s]")
 FIXED = {"immunity_factor": 4.0, "protection": 100.0}
 PRIORS = {
@@ -36,13 +39,14 @@ PRIORS = {
 
 def infection(x, p, t):
     season = jnp.exp(p["seasonality"] * jnp.cos(2 * jnp.pi * (p["day"] - p["peak_day"]) / YEAR))
-    # The most exposed are infected first, so a wave turns sooner than in a uniform population.
+    # Those most at risk are infected first, so a wave peaks sooner than if all were alike.
     depletion = (x["S"] / p["population"]) ** (p["immunity_factor"] * p["turn"] - 1)
     reproduction = p["R0"] * season * p["shock"] * p["drift"] * depletion
     return reproduction / 1.5 * x["I"] / p["population"] + p["imports"]
 
 
 def reporting(p, t):
+    """The admissions for each infection, with a rise around New Year that has an sd of 6 days."""
     from_new_year = (p["day"] + YEAR / 2) % YEAR - YEAR / 2
     return p["reporting"] * jnp.exp(p["holiday"] * jnp.exp(-((from_new_year / 6) ** 2) / 2))
 
@@ -75,25 +79,30 @@ MODEL = lp.Model(
 
 
 def read(folder):
+    """Every version of the states' counts, and the population of each location."""
     options = {"time": "date", "columns": {"admissions": "value"}, "exclude": {"location": NATION}}
     places = pd.read_csv(folder / "locations.csv", dtype={"location": str}, index_col="location")
     return lp.read_versions(folder / "versions.csv", by="location", **options), places["population"]
 
 
 def drop_unreliable(counts):
+    """A state's counts, with those from the weeks of voluntary reporting set to missing.
+
+    A state without usable counts gives an error, or None, which ``fit_batch`` takes in their place.
+    """
     if not isinstance(counts, lp.Counts):
         return counts
     if not np.nansum(counts["admissions"]):
         return lp.InputError("It has never reported an admission.")
     is_voluntary = (counts.index >= VOLUNTARY[0]) & (counts.index <= VOLUNTARY[1])
-    # A round within that time has nothing newer to go on.
+    # A round within those weeks has nothing newer to go on, so it keeps them.
     if not is_voluntary.any() or is_voluntary[-1]:
         return counts
     return counts.replace(admissions=np.where(is_voluntary, np.nan, counts["admissions"]))
 
 
 def fit(counts, populations):
-    """All the states and seasons share the parameters. Each state has its own noise."""
+    """Find the posterior mode. All states and seasons share the parameters, but not the noise."""
     labels = [label for label in populations.index if label != NATION]
     states = {label: drop_unreliable(counts.get(label)) for label in labels}
     return lp.fit_batch(
@@ -109,6 +118,7 @@ def fit(counts, populations):
 
 
 def submit(folder, versions, populations, reference_date, out):
+    """Fit the counts known on the reference date, and return the forecast and its hub table."""
     counts = versions.at(reference_date)
     newest = max(state.index[-1] for state in counts.values() if isinstance(state, lp.Counts))
     days = lp.hub_horizon(folder / "tasks.json", newest, reference_date, TARGET)

@@ -1,4 +1,11 @@
-/* The peer for benchmarks: LawPAL (Gaussian rule) for the SIR model, in plain C. */
+/* The method lawpal-gaussian for the catalog's SIR model, in plain C.
+ *
+ * scripts/common.py builds this, and docs/speed.md gives our gradients' times as ratios to it.
+ * theta holds beta, gamma, mu_q and sigma_q. In each step, z is the expected number of infections,
+ * y is their count, and q is the most likely reporting probability given y. The step's term is the
+ * Laplace approximation around q of the Poisson likelihood (Whitehouse 2025,
+ * https://arxiv.org/abs/2505.06935).
+ */
 #include <math.h>
 
 double sir_log_likelihood(const double *theta, double n, const double *counts, int steps) {

@@ -1,4 +1,15 @@
-"""The papers' models. Each function returns a ``Model``, and has a config of the same name."""
+"""Ready-made models, most of them from published papers.
+
+Each function returns a ``Model``, or an ``IndividualModel``, and has an example config in
+``configs/`` that begins with the same name. Each module opens with its model's compartments, rates
+and source. Read ``sir.py`` first, since it is the simplest. ``datasets.py`` loads the counts, and
+docs/catalog.md lists where the models differ from the published ones.
+
+A rate is a number, a parameter's name, or a function ``(x, p, t)`` of the compartments ``x``, of
+the parameters, covariates and noise ``p``, and of the time ``t`` at the start of the sub-step. The
+rate of a ``Flow`` is per person in its source. Most models are cached, because compiled code is
+kept for each ``Model`` object.
+"""
 
 from lawpal_jax.catalog.ages import ages
 from lawpal_jax.catalog.consett import consett

@@ -1,4 +1,21 @@
-"""An epidemic by age with vaccination, seen through delayed admissions and deaths."""
+"""An epidemic by age with vaccination, seen through delayed admissions and deaths.
+
+Each age group has the compartments susceptible S, vaccinated V, exposed E, infectious I and
+recovered R. With N the groups' sizes and C their contact matrix, the rates per person and day are:
+
+    S -> E    force = R0 (1 - exp(-0.2)) walk C (I / N)
+    V -> E    (1 - ve) force
+    S -> V    -log(1 - doses / (S + R)). Vaccination takes people out of R at the same rate.
+    E -> I    1 / 3
+    I -> R    0.2
+
+The factor 1 - exp(-0.2) is the daily probability of recovery, which makes ``R0`` the reproduction
+number in steps of a day. The logarithm of ``walk`` is a random walk. Admissions and deaths are
+negative binomial reports of the moves from E to I, each after its own delay.
+
+The model comes from no paper. Its contacts, risks and counts are synthetic, and it serves as the
+large example in docs/large-models.md.
+"""
 
 from functools import cache
 
@@ -15,14 +32,21 @@ from lawpal_jax.model.reporting.negative_binomial import NegativeBinomialReporti
 from lawpal_jax.model.scope import Compartments, Scope
 
 _ONSET_RATE, _RECOVERY_RATE = 1 / 3, 0.2
+# Each group gets doses for 60% of its people, over 30 days. The share that is vaccinated in one day
+# is capped below 1, where its rate would be infinite.
 _COVERAGE, _CAMPAIGN_DAYS, _MOST_VACCINATED = 0.6, 30, 0.999
 # Doses are tabled for long enough to forecast well past the 150 days of the example's counts.
 _TABLED_DAYS = 730
 
 
 def _gamma_delay(mean: float, days: int) -> np.ndarray:
-    """A gamma of shape 4, in bins of a day, scaled to sum to 1."""
+    """The probabilities of a delay of 0, 1, ..., ``days - 1`` days.
+
+    They are those of a gamma distribution with shape 4 and this mean, in bins of a day, scaled to
+    sum to 1.
+    """
     scaled = 4 / mean * np.arange(days + 1)
+    # The survival function of a gamma distribution with a whole shape is a Poisson sum.
     survival = np.exp(-scaled) * (1 + scaled + scaled**2 / 2 + scaled**3 / 6)
     return -np.diff(survival) / (1 - survival[-1])
 
@@ -33,8 +57,8 @@ def ages(groups: int = 9, population: float = 5_000_000, walk_by_age: bool = Fal
 
     Admissions and deaths follow onset by 7 and 18 days on average, and are negative binomial.
     Parameters: ``R0``; ``ve``, the vaccine's efficacy; ``h`` and ``d``, which scale the risks of
-    admission and death; ``k``, the reports' size; ``i0``, the share in each of E and I at first;
-    ``sd``, the walk's.
+    admission and death; ``k``, the size of the negative binomial; ``i0``, the share in each of E
+    and I at first; ``sd``, the sd of a day's change in the logarithm of transmission.
 
     Args:
         groups: The number of age groups.
@@ -42,10 +66,15 @@ def ages(groups: int = 9, population: float = 5_000_000, walk_by_age: bool = Fal
         walk_by_age: Whether each age has a walk of its own.
     """
     require_count("groups", groups, least=2, most=1000)
+    # Age runs from 0 for the youngest group to 1 for the oldest, which is also the smallest.
     age, sizes = np.linspace(0, 1, groups), np.linspace(1.3, 0.6, groups)
     sizes = np.round(sizes / sizes.sum() * population)
+    # People mix most with those near their own age. The matrix is scaled to a spectral radius of 1,
+    # so that R0 alone sets the level of transmission.
     contacts = (np.exp(-4 * np.abs(age[:, None] - age)) + 0.15) * sizes / sizes.mean()
     contacts /= np.linalg.eigvals(contacts).real.max()
+    # By day and group. The campaign starts on day 40 for the oldest, and on day 120 for the
+    # youngest.
     campaign_day = np.arange(_TABLED_DAYS)[:, None] - (40 + np.floor(80 * (1 - age)))
     doses = (
         np.round(_COVERAGE * sizes / _CAMPAIGN_DAYS)
@@ -57,11 +86,15 @@ def ages(groups: int = 9, population: float = 5_000_000, walk_by_age: bool = Fal
         return p["R0"] * -np.expm1(-_RECOVERY_RATE) * p["walk"] * (contacts @ (x["I"] / sizes))
 
     def vaccination(x: Compartments, p: Scope, t: Array) -> Array:
-        """Doses go to the recovered too, so they are a rate, which S and R share."""
+        """The rate of vaccination, which is the same in S and in R.
+
+        Doses go to the recovered too, so S gets only its share of them.
+        """
         share = p["doses"] / jnp.maximum(x["S"] + x["R"], 1)
         return -jnp.log1p(-jnp.minimum(share, _MOST_VACCINATED))
 
     def reports(scale: str, risks: np.ndarray, delay: np.ndarray) -> Incidence:
+        """A stream of delayed onsets, of which the share ``p[scale] * risks`` is reported."""
         law = NegativeBinomialReporting(lambda p, t: p[scale] * risks, "k")
         return Incidence("onset", law, delay=delay.tolist())
 

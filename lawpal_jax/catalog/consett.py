@@ -1,4 +1,14 @@
-"""Measles in Consett in 1948, as King and Ionides teach it in their course on pomp."""
+"""Measles in Consett in 1948, as King and Ionides teach it in their course on pomp.
+
+The compartments are susceptible S, infectious I and recovered R, with ``N`` people. Time is in
+weeks, with seven sub-steps in each. The rates are per person and week:
+
+    S -> I    Beta I / N
+    I -> R    mu_IR
+
+A week's count is negative binomial with size ``k``, and its mean is ``rho`` times that week's
+recoveries. The counts are from He, Ionides and King (2010): https://doi.org/10.1098/rsif.2009.0151
+"""
 
 from functools import cache
 
@@ -34,7 +44,7 @@ def consett() -> Model:
 
 
 def load_consett() -> Counts:
-    """The first 42 weeks of 1948."""
+    """Weekly measles cases in Consett, for the first 42 weeks of 1948."""
     towns = fetch("he2010_measles")
     return read_counts(
         towns,

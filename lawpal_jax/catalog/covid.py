@@ -1,4 +1,18 @@
-"""COVID-19 in Switzerland in 2020 (Whitehouse 2025, section 5.3)."""
+"""COVID-19 in Switzerland in 2020, with control measures that cut transmission.
+
+The compartments are susceptible S, exposed E, infectious I and recovered R, with N = 8,570,000
+people. The rates per person, on the day that ends at time t + 1, are:
+
+    S -> E    beta (alpha + (1 - alpha) / (1 + exp(b (t + 1 - 23 - d)))) I / N
+    E -> I    rho
+    I -> R    gamma
+
+So transmission falls from ``beta`` to ``alpha * beta`` along a logistic curve of steepness ``b``,
+and is halfway down ``d`` days after the controls begin on day 23. At first ``e0`` people are in E
+and ``i0`` in I. The counts are reports of the moves from E to I.
+
+The source is Whitehouse (2025), section 5.3: https://arxiv.org/abs/2505.06935
+"""
 
 from functools import cache
 
@@ -22,6 +36,7 @@ def _swiss_infection(x: Compartments, p: Scope, t: Array) -> Array:
 
 
 def _swiss(reporting: Value | DeclaredLaw) -> Model:
+    """The Swiss model with this law, or this probability, for reporting."""
     positive = dict.fromkeys(["beta", "b", "d", "i0", "e0"], Parameter(constraints.positive))
     return Model(
         compartments=["S", "E", "I", "R"],
@@ -48,5 +63,5 @@ def swiss() -> Model:
 
 @cache
 def swiss_equidispersed() -> Model:
-    """``swiss`` with reporting fixed at ``mu_q``."""
+    """The model of ``swiss``, with the reporting probability fixed at ``mu_q``."""
     return _swiss("mu_q")

@@ -1,4 +1,8 @@
-"""Published data sets, downloaded once and checked, or shipped with the package."""
+"""The published data sets that the catalog's models are fitted to.
+
+Each is shipped with the package, or is downloaded once and checked against its checksum.
+``data/registry.py`` has the files' addresses, and says how to read those that are plain tables.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +32,7 @@ __all__ = [
     "sources",
 ]
 
+# The data sets that take more than one call of read_counts with fixed options.
 _LOADERS: dict[str, Callable[[], Counts]] = {
     "china": load_china,
     "consett": load_consett,
@@ -46,7 +51,7 @@ PUBLISHED_ESTIMATES = {"measles_coupled": measles_coupled_estimates}
 
 
 def names() -> list[str]:
-    """What ``load`` accepts.
+    """The names of the data sets that ``load`` accepts.
 
     Returns:
         The data sets' names.
@@ -55,7 +60,7 @@ def names() -> list[str]:
 
 
 def load(name: str) -> Counts:
-    """A data set, as the catalog's model of it expects.
+    """Load a data set, in the form that the catalog's model of it expects.
 
     Args:
         name: One of ``names()``.

@@ -1,4 +1,26 @@
-"""Cholera in Dhaka, 1891 to 1940 (King, Ionides, Pascual and Bouma 2008)."""
+"""Cholera deaths in Dhaka from 1891 to 1940, as a stochastic differential equation.
+
+The compartments hold real amounts: susceptible S, infectious I, and three stages of immunity R1, R2
+and R3. Time is in years from 1891, with 20 Euler steps in a month. With P the population from the
+data, the rates per person and year are:
+
+    S -> I                omega(t) + (beta(t) + noise) I / P
+    I -> R1               gamma
+    I -> cholera death    deltaI
+    R1 -> R2 -> R3 -> S   3 eps for each move, so that immunity lasts 1 / eps on average
+    any -> other death    delta
+
+Births enter S at dP/dt + delta P people a year. ``noise`` is Gaussian white noise of strength
+``sd_beta``, and is the only randomness in the dynamics. With s(t) the six seasonal splines,
+
+    log beta(t) = s(t) . b + beta_trend (year - 1916.08)
+    log omega(t) = s(t) . log w
+
+A month's count is normal. Its mean is the true number of cholera deaths, and its sd is ``tau``
+times that.
+
+The source is King, Ionides, Pascual and Bouma (2008): https://doi.org/10.1038/nature07084
+"""
 
 from functools import cache
 from typing import Any
@@ -22,11 +44,14 @@ _COMPARTMENTS = ("S", "I", *_IMMUNE_STAGES)
 
 
 def _read_columns(name: str) -> np.ndarray:
+    """The columns of one of pomp's CSV files, without the row labels, as the rows of an array."""
     return np.genfromtxt(fetch(name), delimiter=",", skip_header=1)[:, 1:].T
 
 
 def _seasonal_basis(years: np.ndarray) -> np.ndarray:
-    """Six periodic cubic B-splines."""
+    """Six cubic B-splines with a period of a year, at these times. The shape is (times, 6)."""
+    # The distance to each spline's peak, on a circle of length 6. The peaks are two months apart,
+    # and the first is a month into the year, as in pomp.
     u = np.abs((6 * (years[:, None] - 1 / 12) - np.arange(6) + 3) % 6 - 3)
     return np.where(u < 1, 4 - 6 * u**2 + 3 * u**3, np.maximum(2 - u, 0) ** 3) / 6
 
@@ -93,5 +118,6 @@ def dhaka() -> Model:
 
 
 def load_dhaka() -> Counts:
+    """Monthly cholera deaths, at times in years from 1891."""
     deaths = _read_columns("dhaka_dacca")[1]
     return Counts({"deaths": deaths}, np.arange(1, len(deaths) + 1) / _MONTHS_A_YEAR, real=True)

@@ -1,4 +1,18 @@
-"""Ebola in Kikwit in 1995 (Whiteley and Rimella 2021)."""
+"""Ebola in Kikwit in 1995, seen through onsets and deaths.
+
+The compartments are susceptible S, exposed E, infectious I and removed R, with N people. The rates
+per person, on the day that ends at time t + 1, are:
+
+    S -> E    beta exp(-decay max(t + 1 - controls_begin, 0)) I / N
+    E -> I    rho
+    I -> R    gamma
+
+A move from E to I is reported as an onset with probability ``q_onset``, and one from I to R as a
+death with probability ``q_death``.
+
+The model is from Whiteley and Rimella (2021), https://arxiv.org/abs/2006.13700, and the counts are
+from Khan et al. (1999), https://doi.org/10.1086/514306
+"""
 
 from functools import cache
 

@@ -1,4 +1,31 @@
-"""Three influenza outbreaks."""
+"""Three influenza outbreaks: Baltimore in 1918, a Welsh town in 1957 and a school in 1978.
+
+The compartments are susceptible S, exposed E, infectious I and recovered R. All rates are per
+person and day.
+
+``baltimore`` is SEIR in a city of N people. Moves from E to I are reported with a random
+probability. The counts are from Frost and Sydenstricker (1919):
+https://pmc.ncbi.nlm.nih.gov/articles/PMC1996898/
+
+    S -> E            R0 (1 - exp(-1 / 1.5)) I / N, times a random walk if that is asked for
+    E -> I, I -> R    1 / 1.5
+
+``flu1957`` is SEIR in four age groups, with a symmetric matrix C of weekly contact rates among
+8,000 people. Moves from E to I are reported with a probability ``q`` for each group. It is from
+Whitehouse, Whiteley and Rimella (2023): https://doi.org/10.1093/jrsssb/qkad065
+
+    S -> E            C I / (7 * 8000)
+    E -> I, I -> R    1 / 1.5
+
+``boarding_school`` is SIR among 763 boys, and its counts are reports of the number in I. They are
+from the British Medical Journal (1978): https://pmc.ncbi.nlm.nih.gov/articles/PMC1603269/
+
+    S -> I            beta I / 763
+    I -> R            gamma
+
+``boarding_school_ode`` has the same rates as an ordinary differential equation, with negative
+binomial reports. It is from Grinsztajn et al. (2021): https://doi.org/10.1002/sim.9164
+"""
 
 import math
 from functools import cache
@@ -37,6 +64,8 @@ def baltimore(population: float = 730_000, random_walk: bool = False) -> Model:
         population: The city's size.
         random_walk: Let transmission follow a log random walk, whose daily sd is ``volatility``.
     """
+    # R0 times the daily probability of recovery is the transmission rate, since a case is
+    # infectious for whole days.
     per_pair = -math.expm1(-_PROGRESSION_RATE) / population
 
     def infection(x: Compartments, p: Scope, t: Array) -> Array:
@@ -78,6 +107,7 @@ def flu1957() -> Model:
     Parameters: ``contact``, the upper triangle of a symmetric matrix, row by row; ``q``, by age.
     """
     sizes = np.array([949, 1690, 3467, 1894])
+    # entry_masks[i, j, k] is true where row i and column j of the matrix hold contact[k].
     entry_index = np.zeros((4, 4), dtype=int)
     entry_index[np.triu_indices(4)] = np.arange(10)
     entry_masks = np.maximum(entry_index, entry_index.T)[..., None] == np.arange(10)

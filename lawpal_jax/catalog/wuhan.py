@@ -1,4 +1,21 @@
-"""COVID-19 in Wuhan (Whiteley and Rimella 2021, after Kucharski et al. 2020)."""
+"""COVID-19 in Wuhan, seen through onsets in the city and among travellers abroad.
+
+The compartments are susceptible S, exposed E, infectious I and removed R, with E_abroad and
+I_abroad for those who leave the country after infection. Those infect nobody. Each exposed or
+infectious compartment has two stages. Time is in days from 22 November 2019, and N is 11 million.
+
+    S -> E           with probability a (1 - f)
+    S -> E_abroad    with probability a f
+    E -> I           after 5.2 days on average, at home or abroad
+    I -> R           after 2.9 days on average, at home or abroad
+
+Here a = 1 - exp(-R0 walk I / (2.9 N)), and the logarithm of ``walk`` is a random walk. The share
+who travel is f = 3300 / N until the ban of 23 January 2020, and 0 from then on. Onsets are reported
+with probability ``q_local`` at home, and ``q_international`` abroad.
+
+The model is from Whiteley and Rimella (2021), https://arxiv.org/abs/2006.13700, after Kucharski et
+al. (2020), https://doi.org/10.1016/S1473-3099%2820%2930144-4
+"""
 
 from functools import cache
 
@@ -68,7 +85,10 @@ def wuhan(random_walk: bool = True) -> Model:
 
 
 def _daily_onsets(file: str, column: str = "number", dropped: int = 0) -> np.ndarray:
-    """Days that a file does not list had no onsets."""
+    """One column of a file, on each of ``_DAYS``, without its last ``dropped`` rows.
+
+    Days that the file does not list had no onsets.
+    """
     table = read_counts(fetch(file), columns=column)
     kept_rows = slice(len(table.index) - dropped)
     onsets = np.zeros(len(_DAYS))
@@ -77,10 +97,15 @@ def _daily_onsets(file: str, column: str = "number", dropped: int = 0) -> np.nda
 
 
 def load_wuhan() -> Counts:
+    """Daily onsets in Wuhan and abroad.
+
+    The local series adds two sources, and leaves out the cases that one links to the market.
+    """
     away_from_market = _daily_onsets("wuhan_onsets_huang") - _daily_onsets(
         "wuhan_onsets_huang", "number_market"
     )
     local = _daily_onsets("wuhan_onsets_liu", dropped=5) + away_from_market
     international = _daily_onsets("wuhan_onsets_international")
+    # As in the authors' code, the local series ends on 18 January and the other on 26 January.
     local[57:], international[65:] = np.nan, np.nan
     return Counts({"local": local, "international": international}, _DAYS)

@@ -1,4 +1,9 @@
-"""``lawpal backtest``: how the forecasts would have done."""
+"""``lawpal backtest``, which scores the forecasts that a config would have made in the past.
+
+An origin is a time from which one such forecast is made, with only the counts that were known then.
+This module reads the flags and chooses the origins. ``workflow/backtests.py`` does the fitting and
+scoring.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -28,7 +33,9 @@ _DEFAULT_ORIGIN_COUNT = 8
 
 
 def _parse_origin(text: str, is_dated: bool) -> Any:
+    """An origin's text as a date if the data have dates, and otherwise as a number."""
     try:
+        # A number for dated data divides by zero, and so gets the same error as any other text.
         return (
             np.datetime64(text, "D") if is_dated and "-" in text else float(text) / (not is_dated)
         )
@@ -44,7 +51,11 @@ def _choose_origins(
     end: str | None,
     every: int | None,
 ) -> list[Any]:
-    """By default, a few that are evenly spread over the later half."""
+    """The origins that ``--origin`` lists, or those of ``candidates`` in the flags' range.
+
+    Without ``--from``, the range starts halfway through the candidates. Without ``--every`` too, up
+    to ``_DEFAULT_ORIGIN_COUNT`` origins are spread evenly over it.
+    """
     is_dated = candidates.dtype.kind == "M"
     if listed and (begin or end or every):
         raise InputError("Give --origin, or a range with --from, --to and --every.")
@@ -68,17 +79,22 @@ def backtest(
     origin: Annotated[
         list[str] | None, typer.Option(help="A date to forecast from. Repeat it for more.")
     ] = None,
-    begin: Annotated[str | None, typer.Option("--from", help="The first of a range.")] = None,
-    end: Annotated[str | None, typer.Option("--to", help="The last.")] = None,
+    begin: Annotated[
+        str | None, typer.Option("--from", help="The start of a range of origins.")
+    ] = None,
+    end: Annotated[str | None, typer.Option("--to", help="The end of that range.")] = None,
     every: Annotated[
-        int | None, typer.Option(min=1, help="Take one in so many reports or versions.")
+        int | None,
+        typer.Option(min=1, help="Forecast from every Nth report, or version of the data."),
     ] = None,
     horizon: HorizonOption = None,
     by: Annotated[str | None, typer.Option(help="The column that labels a batch's units.")] = None,
     shared: SharedOption = None,
     mle: Annotated[bool, typer.Option("--mle", help="Maximise the likelihood.")] = False,
     mode: terminal.MapOption = False,
-    out: Annotated[Path | None, typer.Option(help="A CSV file for every score.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A CSV file in which to write all the scores.")
+    ] = None,
     draws: Annotated[int, typer.Option(help="How many futures to simulate.")] = 1000,
     method: terminal.MethodOption = None,
     data: terminal.DataOption = None,
@@ -89,9 +105,9 @@ def backtest(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Refit on the counts as known at each origin, and score the forecasts beside a naive one.
+    """Refit on the counts known at past dates, and score the forecasts beside a naive one.
 
-    With --out, the same command resumes a backtest that was interrupted.
+    To resume a backtest that was interrupted, repeat the command with the same --out.
     """
     with terminal.command_context(), advising("flags", data_flags.offered()):
         terminal.load_jax(config)
@@ -127,6 +143,7 @@ def backtest(
         if not units:
             raise next(iter(latest.values()))
         candidates = np.unique(np.concatenate([counts.index for counts in units]))
+        # If the table keeps several versions of its counts, their dates are the origins.
         candidates = source.dates if len(getattr(source, "dates", ())) > 1 else candidates
 
         fitter: Callable[[Any], Any]

@@ -1,4 +1,8 @@
-"""``lawpal batch``: one fit for each label in a column."""
+"""``lawpal batch``, which fits a config to each unit of a long table.
+
+A unit is one label in the column ``--by``, such as a region. A batch whose units share some
+parameters is called a panel.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,7 +30,10 @@ SharedOption = Annotated[
 
 
 def _flags_as_data_keys(flags: dict[str, Any], parsed: "Config", model: "Model") -> dict[str, Any]:
-    """The flags add to the config's ``[data]``, and overrule it."""
+    """Turn the reading flags into keys that overrule those of the config's ``[data]``.
+
+    ``--where`` and ``--exclude`` add to the config's conditions, column by column.
+    """
     data_keys = data_flags.as_options(flags)
     if "column" in data_keys:
         columns = data_keys.pop("column")
@@ -47,6 +54,7 @@ def open_problem_and_table(
     assignments: list[str] | None,
     reading: dict[str, Any],
 ) -> tuple["Problem", "ConfigData"]:
+    """Open a config and its table of counts, with the flags applied to both."""
     from lawpal_jax.config.problem import open_config
     from lawpal_jax.config.units import open_data
 
@@ -63,14 +71,14 @@ def open_problem_and_table(
 def batch_options(
     problem: "Problem", bayes: bool, mode: bool, algorithm: str | None, shared: list[str] | None
 ) -> dict[str, Any]:
-    """The arguments of ``fit_batch`` that a config and these flags settle."""
+    """The arguments of ``fit_batch`` that follow from a config and these flags."""
     from lawpal_jax.fitting.algorithms import DEFAULTS
 
     shared_names = [name.strip() for entry in shared or () for name in entry.split(",")]
     if shared_names == ["all"] and "all" not in problem.params:
         shared_names = list(problem.start)
     accepted_keys = [*DEFAULTS["nuts" if bayes else "bfgs"]]
-    # A panel is sampled only by NUTS, so the config's choice of another sampler is passed over.
+    # A panel is sampled only by NUTS, so the config's choice of another sampler is ignored.
     takes_config_algorithm = not shared or problem.settings.get("algorithm") == "nuts"
     if bayes and (takes_config_algorithm or algorithm is not None):
         accepted_keys.append("algorithm")
@@ -93,6 +101,7 @@ def batch_options(
 
 @contextmanager
 def _dask_client(address: str | None) -> Iterator[Any]:
+    """Yield a client of the Dask scheduler at ``address``, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -114,10 +123,12 @@ def _dask_client(address: str | None) -> Iterator[Any]:
 def batch(
     config: terminal.ConfigArgument,
     by: Annotated[str, typer.Option(help="The column that labels the units.")],
-    out: Annotated[Path, typer.Option(help="The folder. The same command resumes from it.")],
+    out: Annotated[
+        Path, typer.Option(help="The folder to write to. Repeat the command to resume.")
+    ],
     bayes: Annotated[bool, typer.Option("--bayes", help="Sample each posterior.")] = False,
     mle: Annotated[
-        bool, typer.Option("--mle", help="Maximise each likelihood, as is the default.")
+        bool, typer.Option("--mle", help="Maximise each likelihood. This is the default.")
     ] = False,
     mode: terminal.MapOption = False,
     algorithm: Annotated[

@@ -1,4 +1,8 @@
-"""The commands that score and fit a config."""
+"""``lawpal loglik`` and ``lawpal fit``, which evaluate and fit a config.
+
+The helpers that turn flags and a config's ``[fit]`` into a fitter also serve ``batch`` and
+``backtest``. In all of them ``mode`` is the flag ``--map``, which asks for the posterior's mode.
+"""
 
 import warnings
 from collections.abc import Callable, Collection
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
     from lawpal_jax.workflow.fits import Fit
 
 
+# The algorithms that maximise a particle filter's likelihood. Any other --algorithm is a sampler.
 _PARTICLE_MAXIMISERS = ("if2", "refine", "ascent")
 
 
@@ -29,12 +34,12 @@ def loglik(
     assignments: terminal.SetOption = None,
     particles: terminal.ParticlesOption = None,
     replicates: Annotated[
-        int, typer.Option(min=1, help="Runs of a particle method, for a standard error.")
+        int, typer.Option(min=1, help="How often to run a particle method, for a standard error.")
     ] = 1,
     seed: terminal.SeedOption = 0,
     as_json: terminal.JsonOption = False,
 ) -> None:
-    """Print the log-likelihood at the config's values."""
+    """Print the log-likelihood at the parameter values in a config."""
     with terminal.command_context():
         terminal.load_jax(config)
         from lawpal_jax.config.problem import load_config
@@ -77,13 +82,17 @@ def loglik(
 
 
 def settings_for(problem: "Problem", names: Collection[str], kind: str) -> dict[str, Any]:
-    """The keys of ``[fit]`` that this kind of fit takes. Any other draws a warning."""
+    """The config's ``[fit]`` settings whose keys are among ``names``.
+
+    A warning lists the others, and says that this ``kind`` of fit does not use them.
+    """
     unused = [f"fit.{name}" for name in sorted(problem.settings) if name not in names]
     terminal.warn_unused(kind, unused)
     return {name: value for name, value in problem.settings.items() if name in names}
 
 
 def require_priors(problem: "Problem") -> None:
+    """Refuse a free parameter without a prior, and warn if a ``support`` is not its prior's."""
     for name, support in problem.constraints.items():
         if name not in problem.priors:
             raise InputError(f"Parameter {name!r} has no prior. Give it one, fix it, or use --mle.")
@@ -96,6 +105,7 @@ def require_priors(problem: "Problem") -> None:
 
 
 def refuse_conflicting_flags(mle: bool, mode: bool, algorithm: str | None) -> None:
+    """Refuse ``--mle`` with ``--map``, and either of them with an algorithm that it cannot use."""
     if mle and mode:
         raise InputError("Give --mle or --map, not both.")
     if algorithm is not None and (mode or (mle and algorithm not in _PARTICLE_MAXIMISERS)):
@@ -106,7 +116,11 @@ def refuse_conflicting_flags(mle: bool, mode: bool, algorithm: str | None) -> No
 def require_particles_for_maximiser(
     problem: "Problem", algorithm: str | None, method: str | None
 ) -> None:
-    """``algorithm`` and ``method`` are the flags. The config's algorithm is for its own method."""
+    """Refuse ``if2``, ``refine`` or ``ascent`` if the problem's method uses no particles.
+
+    ``algorithm`` and ``method`` are the flags' values. The config's algorithm was chosen for the
+    config's method, so it is checked only if ``--method`` is not given.
+    """
     requested = algorithm or (problem.settings.get("algorithm") if method is None else None)
     if requested in _PARTICLE_MAXIMISERS and not problem.method.is_random:
         from lawpal_jax.likelihood.methods import exact_method
@@ -151,6 +165,7 @@ def fitter_for(
 
 
 def _fresh_folder(config: str) -> Path:
+    """The first of runs/NAME, runs/NAME-2, ... that does not exist, where NAME is the config's."""
     names = (Path(config).stem + (f"-{number}" if number > 1 else "") for number in count(1))
     return next(path for name in names if not (path := Path("runs", name)).exists())
 
@@ -174,7 +189,7 @@ def _print_fit(result: "Fit", folder: Path | None) -> None:
 def fit(
     config: terminal.ConfigArgument,
     out: Annotated[
-        Path | None, typer.Option(help="The folder. By default, a new one in runs/.")
+        Path | None, typer.Option(help="The folder to write to. By default, a new one in runs/.")
     ] = None,
     mle: Annotated[bool, typer.Option("--mle", help="Maximise the likelihood.")] = False,
     mode: terminal.MapOption = False,
@@ -184,8 +199,8 @@ def fit(
     algorithm: Annotated[
         str | None,
         typer.Option(
-            help="nuts, hmc, importance, pmmh or delayed-acceptance. With --mle and a particle "
-            "method: if2, refine or ascent."
+            help="The sampler: nuts, hmc, importance, pmmh or delayed-acceptance. With --mle and a "
+            "particle method, the maximiser: if2, refine or ascent."
         ),
     ] = None,
     particles: terminal.ParticlesOption = None,
@@ -195,7 +210,7 @@ def fit(
 ) -> None:
     """Fit a config, and write its summary, its draws and a plot.
 
-    The same command and --out resume a sampler or IF2 that was interrupted.
+    To resume a sampler or IF2 that was interrupted, repeat the command with the same --out.
     """
     with terminal.command_context():
         terminal.load_jax(config)
@@ -218,7 +233,10 @@ def fit(
         prepare = partial(
             prepare_to_save, problem.model, problem.params, problem.data, problem.method
         )
-        # A run by particles takes hours, so the user must decide what becomes of another's.
+        # What saving will need is loaded and compiled while the fit runs.
+        # If the folder has another run's checkpoint, a fast fit sets it aside. A fit by particles
+        # refuses it, since that run may have taken hours and the user must decide what becomes of
+        # it.
         with in_background(prepare), nullcontext() if problem.method.is_random else unasked():
             result = fitter(problem.data)
         result.settings["config"] = problem.origin

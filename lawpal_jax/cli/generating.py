@@ -1,4 +1,4 @@
-"""The commands that write data and examples."""
+"""``lawpal simulate`` and ``lawpal examples``, which write simulated data and example configs."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 def _as_long_table(wide: "pd.DataFrame", states: tuple[str, ...]) -> "pd.DataFrame":
-    """Reports on individuals, as ``read_individuals`` takes them."""
+    """Reshape reports on individuals to one row each, as ``read_individuals`` takes them.
+
+    ``wide`` has the times, and then a column ``states[ID]`` of state indices for each individual.
+    """
     long = wide.set_axis(["time", *wide.columns[1:]], axis=1).melt("time", var_name="id").dropna()
     ids, names = long["id"].str[len("states[") : -1], [states[code] for code in long["value"]]
     return long.assign(id=ids, state=names)[["id", "time", "state"]]
@@ -27,7 +30,7 @@ def simulate(
         Path | None, typer.Option(help="A CSV file. By default, standard output.")
     ] = None,
     steps: Annotated[
-        int | None, typer.Option(help="Steps to take, in place of the data's.")
+        int | None, typer.Option(help="How many steps to simulate, in place of the data's times.")
     ] = None,
     data: terminal.DataOption = None,
     assignments: terminal.SetOption = None,
@@ -68,7 +71,7 @@ def simulate(
 
 
 def examples(
-    folder: Annotated[Path | None, typer.Argument(help="Where to copy them.")] = None,
+    folder: Annotated[Path | None, typer.Argument(help="A folder to copy the examples to.")] = None,
     overwrite: terminal.OverwriteOption = False,
 ) -> None:
     """List the example configs, or copy them to a folder."""

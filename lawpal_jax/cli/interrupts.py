@@ -2,7 +2,7 @@
 
 A compilation cannot be cancelled. While the main thread is in one, Python cannot raise
 ``KeyboardInterrupt``, and while another thread is in one, Python waits for it before it exits. So
-a thread of our own hears of the signal, gives the command a moment to unwind and to save its
+a watcher thread waits for the signal, gives the command a moment to unwind and to save its
 checkpoint, and then ends the process.
 """
 
@@ -18,13 +18,14 @@ from typing import NoReturn
 
 from lawpal_jax.storage.atomic import stop_writing
 
-# What a shell reports for a process that Ctrl-C ended. Typer exits with it too.
+# The exit status that a shell reports for a process that Ctrl-C ended. Typer exits with it too.
 _INTERRUPTED = 128 + signal.SIGINT
 # Time enough to begin saving. A file that has been begun is finished, however long that takes.
 _SECONDS_TO_UNWIND = 1.0
 
 
 def _end_process() -> NoReturn:
+    """Let files that are being written finish, and exit without waiting for any other thread."""
     stop_writing()
     try:
         sys.stderr.flush()
@@ -33,7 +34,8 @@ def _end_process() -> NoReturn:
 
 
 def _watch_for_interrupt(receiver: socket.socket, sender: socket.socket) -> None:
-    # Python holds only the sender's number, so this thread keeps it open.
+    """Wait until SIGINT's number arrives on ``receiver``, and end the process a moment later."""
+    # The signal module holds only the sender's file descriptor, so this thread keeps it open.
     with receiver, sender:
         while signal.SIGINT not in receiver.recv(64):
             pass
@@ -43,7 +45,10 @@ def _watch_for_interrupt(receiver: socket.socket, sender: socket.socket) -> None
 
 @contextmanager
 def ending_on_interrupt() -> Iterator[None]:
-    """For the main thread of a process that runs one command and exits."""
+    """Make Ctrl-C end the whole process soon, even during a compilation.
+
+    Use it only in the main thread of a process that runs one command and exits.
+    """
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
     # Python writes a signal's number here at once, even if it cannot yet run the handler.

@@ -1,4 +1,4 @@
-"""The ``lawpal`` command."""
+"""The Typer application behind ``lawpal``, with its commands in the order that help lists them."""
 
 import io
 import sys

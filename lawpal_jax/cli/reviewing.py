@@ -1,4 +1,8 @@
-"""The commands that work from saved runs."""
+"""The commands that work from a saved run: checks, forecasts, estimates and reports.
+
+Most of them first claim their output files, which refuses any that cannot be written or that would
+be overwritten. Only then do they open the run and compute, so a bad path costs no time.
+"""
 
 import os
 import re
@@ -52,6 +56,11 @@ RunCodeOption = Annotated[
 
 
 def _load_with_model(load: Callable[..., SavedResult], folder: Path, run_code: bool) -> SavedResult:
+    """Load a saved run or batch with ``load``, and rebuild its model if it names one.
+
+    A model from the user's Python file is stored as source code. Rebuilding it executes that code,
+    so this says so on standard error, or refuses if ``run_code`` is false.
+    """
     from lawpal_jax.config.runs import stored_file
 
     result = load(folder)
@@ -75,6 +84,7 @@ def _saved_from_python_error(folder: Path, function: str) -> InputError:
 
 
 def open_run(folder: Path, run_code: bool = True) -> "Fit":
+    """Load a saved fit with its model. It refuses a batch, and a fit that names no model."""
     from lawpal_jax.config.runs import load_fit
     from lawpal_jax.fitting.batch.folder import holds_batch
 
@@ -88,7 +98,10 @@ def open_run(folder: Path, run_code: bool = True) -> "Fit":
 def _open_run_or_batch(
     folder: Path, run_code: bool, total: str | None
 ) -> tuple["Fit | BatchFit", "Model", "Counts"]:
-    """A run or a batch, its model, and the data that end last."""
+    """Load a saved run or batch, and return it with its model and its counts.
+
+    For a batch, the counts are those of the unit whose data end last.
+    """
     from lawpal_jax.config.runs import load_batch
     from lawpal_jax.fitting.batch.folder import holds_batch
 
@@ -105,6 +118,7 @@ def _open_run_or_batch(
 
 
 def _claim_outputs(run: Path, paths: Iterable[Path], overwrite: bool) -> None:
+    """Refuse a ``run`` that is not a folder, and then any of ``paths`` that may not be written."""
     # The outputs lie in the run by default, so a mistake in its name must not be blamed on them.
     if not os.path.isdir(run):
         raise InputError(f"{run} is not a run's folder.")
@@ -113,9 +127,10 @@ def _claim_outputs(run: Path, paths: Iterable[Path], overwrite: bool) -> None:
 
 
 def _claim_picture_beside(run: Path, table: Path, overwrite: bool) -> Path:
-    """Claim a table's file and that of its plot, whose path this returns.
+    """Claim the files for a table and for its plot, and return the plot's path.
 
-    A hub rejects a plot among its submissions, so that one goes in the run.
+    The plot goes beside the table. But a forecast hub rejects a plot among its submissions, so if
+    the table is in a hub, the plot goes in the run's folder.
     """
     from lawpal_jax.analysis.forecast.hubs.files import is_in_hub
 
@@ -126,6 +141,7 @@ def _claim_picture_beside(run: Path, table: Path, overwrite: bool) -> Path:
 
 
 def _render_png(plot: Callable[[], np.ndarray]) -> bytes:
+    """Call ``plot``, which returns its axes, without a display, and return the figure as a PNG."""
     from lawpal_jax.analysis.plotting.canvas import headless, png_bytes
 
     with headless():
@@ -135,14 +151,16 @@ def _render_png(plot: Callable[[], np.ndarray]) -> bytes:
 def check(
     run: terminal.RunArgument,
     particles: terminal.ParticlesOption = None,
-    draws: Annotated[int, typer.Option(help="Draws at which to run the particle filter.")] = 200,
+    draws: Annotated[
+        int, typer.Option(help="At how many draws of the parameters to run the particle filter.")
+    ] = 200,
     seed: terminal.SeedOption = 0,
     out: OutOption = None,
     overwrite: terminal.OverwriteOption = False,
     as_json: terminal.JsonOption = False,
     run_code: RunCodeOption = True,
 ) -> None:
-    """Ask the particle filter whether a fit can be trusted. Writes check.json and check.png."""
+    """Check a fit's approximation against the particle filter. Writes check.json and check.png."""
     with terminal.command_context():
         terminal.load_jax()
         from lawpal_jax.analysis.run_folder import fit_digest, summary_text
@@ -164,7 +182,9 @@ def check(
 
 HorizonOption = Annotated[
     float | None,
-    typer.Option(help="How far ahead, in the model's time. By default, four weeks or reports."),
+    typer.Option(
+        help="How far ahead, in the model's unit of time. By default, four weeks or four reports."
+    ),
 ]
 
 
@@ -180,7 +200,10 @@ def _number_or_file(text: str | None) -> float | Path | None:
 def _horizon_for_hub(
     tasks: Path, request: "Request", streams: list[str] | None, model: "Model", data: "Counts"
 ) -> float:
-    """It also refuses a round or a target that the hub lacks, before any future is simulated."""
+    """How far ahead a hub's targets need the forecast to go, in the model's unit of time.
+
+    It also refuses a round or a target that the hub lacks, before anything is simulated.
+    """
     from lawpal_jax.analysis.forecast.hubs.plans import as_day, days_needed, plan_submission
     from lawpal_jax.analysis.forecast.hubs.rules import read_hub
     from lawpal_jax.analysis.forecast.hubs.streams import natural_units
@@ -204,15 +227,17 @@ def forecast(
     factors: ScaleOption = None,
     begin: FromOption = None,
     samples: Annotated[
-        int, typer.Option(min=0, help="Sample paths to write beside the quantiles.")
+        int, typer.Option(min=0, help="How many sample paths to write beside the quantiles.")
     ] = 0,
-    location: Annotated[str, typer.Option(help="The hubverse location.")] = "all",
+    location: Annotated[
+        str, typer.Option(help="The label in the table's location column.")
+    ] = "all",
     total: TotalOption = None,
     tasks: Annotated[
         Path | None, typer.Option(help="A hub's tasks.json, whose rules the file then follows.")
     ] = None,
     reference_date: Annotated[
-        str | None, typer.Option(help="With --tasks: the round. By default, the next.")
+        str | None, typer.Option(help="With --tasks: the round's date. By default, the next round.")
     ] = None,
     target: Annotated[
         list[str] | None, typer.Option(help="With --tasks: the hub's target. Repeat it for more.")
@@ -224,8 +249,8 @@ def forecast(
     population: Annotated[
         str | None,
         typer.Option(
-            help="With --tasks, for a rate: a number, or a CSV file such as the hub's "
-            "locations.csv. By default, that of the fit."
+            help="With --tasks, the population behind a rate: a number, or a CSV file such as the "
+            "hub's locations.csv. By default, the fit's population."
         ),
     ] = None,
     denominator: Annotated[
@@ -313,7 +338,7 @@ def nowcast(
     overwrite: terminal.OverwriteOption = False,
     run_code: RunCodeOption = True,
 ) -> None:
-    """Estimate the latest counts once their late reports are in. Writes a table and a plot."""
+    """Estimate what the latest counts will be after late reports. Writes a table and a plot."""
     with terminal.command_context():
         terminal.load_jax()
         from lawpal_jax.analysis.forecast.hubs.files import table_contents
@@ -389,13 +414,15 @@ def counterfactual(
             help="A .csv, .parquet or .arrow file. By default, counterfactual.csv in the run."
         ),
     ] = None,
-    draws: Annotated[int, typer.Option(help="How many pairs of histories to draw.")] = 1000,
+    draws: Annotated[
+        int, typer.Option(help="How many pairs of histories to draw, with and without the change.")
+    ] = 1000,
     seed: terminal.SeedOption = 0,
     overwrite: terminal.OverwriteOption = False,
     as_json: terminal.JsonOption = False,
     run_code: RunCodeOption = True,
 ) -> None:
-    """Find what a measure averted, from a scenario without it. Writes a table and a plot."""
+    """Estimate what a measure averted, from a scenario without it. Writes a table and a plot."""
     with terminal.command_context():
         if not (assignments or factors):
             raise InputError("A counterfactual needs a change, given with --set or --scale.")
@@ -412,7 +439,8 @@ def counterfactual(
             parse_time(end),
             Clock.of(fit),
         )
-        ends = clock.ends[clock.period(None, last)]  # A faulty period is refused before the work.
+        # This refuses a faulty --to before the slow work begins.
+        ends = clock.ends[clock.period(None, last)]
         start = scenarios[0].start
         if end and start and clock.calendar.model_times(start) > ends[-1] + TIME_SLACK:
             raise InputError(f"--to is {end}, before the scenario starts at {begin}.")

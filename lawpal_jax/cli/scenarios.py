@@ -1,4 +1,4 @@
-"""The flags that make a scenario, which several commands share."""
+"""The flags ``--set``, ``--scale`` and ``--from``, which describe a scenario for a saved run."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -24,7 +24,7 @@ FromOption = Annotated[
 
 
 def parse_time(text: str | None) -> float | str | None:
-    """A flag's text as a number, if it is one, and otherwise as a date."""
+    """A flag's time as a number, if it is one. Otherwise it stays text, to be read as a date."""
     is_number = text is not None and text.lstrip("-").replace(".", "", 1).isdigit()
     return float(str(text)) if is_number else text
 
@@ -32,6 +32,7 @@ def parse_time(text: str | None) -> float | str | None:
 def scenarios_from_flags(
     begin: str | None, assignments: list[str] | None, factors: list[str] | None
 ) -> list["Scenario"]:
+    """The one scenario that ``--from``, ``--set`` and ``--scale`` describe, or an empty list."""
     from lawpal_jax.analysis.forecast.scenarios import Scenario
 
     changes = {

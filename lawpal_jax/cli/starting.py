@@ -1,4 +1,8 @@
-"""``lawpal init``: a working model file and config for the user's own counts."""
+"""``lawpal init``, which writes a model file and a config for the user's own counts.
+
+The pair is called a starter. This module has the command and its checks, and ``starters/`` reads
+the file, chooses the model and fills in its templates.
+"""
 
 import os
 from contextlib import suppress
@@ -30,7 +34,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.model.timeline import DAYS_IN_YEAR
 from lawpal_jax.storage.atomic import claim_file, require_writable, write_files
 
-# The model that init writes has no strata, and counts in days.
+# init lacks these reading flags, since the model that it writes has no strata and counts in days.
 _FIXED_BY_THE_MODEL = ("strata", "unit")
 _TEMPLATES = Path(__file__).with_name("starters") / "templates"
 
@@ -42,7 +46,12 @@ def _span_in_days(parsed: ParsedSignal) -> float:
 def _require_enough_people(
     parsed: ParsedSignal, answers: Answers, population: int, source: Path
 ) -> None:
-    """In an outbreak nobody is infected twice, and in a seasonal disease few are in one year."""
+    """Refuse counts that add up to more than the population could give.
+
+    In an outbreak nobody is infected twice, so the total must be below the population. In a
+    seasonal disease few are infected twice in one year, so an average year's total must be. It also
+    warns if an outbreak's counts span several seasons.
+    """
     total, advice, years = np.nansum(parsed.values), "", 1.0
     if answers.course.value == "seasonal":
         years = max(_span_in_days(parsed) / DAYS_IN_YEAR, 1.0)
@@ -60,7 +69,10 @@ def _require_enough_people(
 
 
 def _warn_of_late_reports(parsed: ParsedSignal, flag_options: dict[str, Any], source: Path) -> None:
-    """Counts by onset always fall at their end while reports come in, as if the epidemic did."""
+    """Warn of counts by date of onset, if nothing says how complete the last of them are.
+
+    While reports are still coming in, such counts fall at their end, as if the epidemic did.
+    """
     is_handled = (
         parsed.options.reported or parsed.options.latest or {"reported", "last"} & set(flag_options)
     )
@@ -75,7 +87,7 @@ def _warn_of_late_reports(parsed: ParsedSignal, flag_options: dict[str, Any], so
 
 
 def _data_keys(parsed_signals: list[ParsedSignal], flag_options: dict[str, Any]) -> dict[str, Any]:
-    """What the config needs to read the file as it was read here."""
+    """The keys of ``[data]`` with which the config will read the file as ``init`` read it."""
     options = parsed_signals[0].options
     names = "time", "latest", "reported", "window", "false_zeros"
     inferred = {name: getattr(options, name) for name in names}
@@ -89,8 +101,8 @@ def _data_keys(parsed_signals: list[ParsedSignal], flag_options: dict[str, Any])
 
 
 def _path_from(folder: Path, file: Path) -> str:
-    """How a config in ``folder`` names the file: by a relative path, if one leads to it."""
-    with suppress(ValueError):  # On Windows, none leads to another drive.
+    """The path by which a config in ``folder`` names ``file``. It is relative if that works."""
+    with suppress(ValueError):  # On Windows, no relative path leads to another drive.
         relative = Path(os.path.relpath(file, folder))
         if (folder / relative).resolve() == file.resolve():  # A link's ".." may lead elsewhere.
             return relative.as_posix()
@@ -100,7 +112,7 @@ def _path_from(folder: Path, file: Path) -> str:
 @data_flags.with_data_flags(without=_FIXED_BY_THE_MODEL)
 def init(
     data: Annotated[Path, typer.Argument(help="Counts or a line list: CSV, xlsx or Parquet.")],
-    population: Annotated[int, typer.Option(min=10, help="The people that the counts cover.")],
+    population: Annotated[int, typer.Option(min=10, help="How many people the counts cover.")],
     out: Annotated[
         Path, typer.Option(help="The folder for model.py, config.toml and data.png.")
     ] = Path(),
@@ -114,7 +126,11 @@ def init(
     ] = None,
     peak_month: Annotated[
         int | None,
-        typer.Option(min=1, max=12, help="When a seasonal disease usually peaks, if not January."),
+        typer.Option(
+            min=1,
+            max=12,
+            help="The month in which a seasonal disease usually peaks, if not January.",
+        ),
     ] = None,
     generation_time: Annotated[
         str | None,
@@ -140,6 +156,7 @@ def init(
         is_plotted = overwrite or not picture.exists()
         if is_plotted:
             require_writable(picture)
+        # Where the reader would guess at the layout and warn, init stops and asks for a flag.
         stop_at_questions()
         flag_options = data_flags.as_options(reading) | {"unit": "day"}
         parsed_signals = read_signals(data, flag_options, counted or [])

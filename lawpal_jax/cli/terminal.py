@@ -1,4 +1,4 @@
-"""What the commands share: options, error handling and output."""
+"""What the commands share: common flags, error handling, saving, and printing tables and JSON."""
 
 import json
 import shutil
@@ -28,13 +28,15 @@ if TYPE_CHECKING:
 
 ConfigArgument = Annotated[str, typer.Argument(help="A TOML config, or the name of an example.")]
 RunArgument = Annotated[Path, typer.Argument(help="The folder of a saved run.")]
-MethodOption = Annotated[str | None, typer.Option(help="The likelihood, in place of the config's.")]
+MethodOption = Annotated[
+    str | None, typer.Option(help="The likelihood method, in place of the config's.")
+]
 DataOption = Annotated[Path | None, typer.Option(help="A data file, in place of the config's.")]
 SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE[,VALUE...]", help="Hold a parameter at a value."),
 ]
-MapOption = Annotated[bool, typer.Option("--map", help="Find the posterior's mode.")]
+MapOption = Annotated[bool, typer.Option("--map", help="Find the mode of the posterior.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 SeedOption = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The random seed.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
@@ -44,24 +46,32 @@ ParticlesOption = Annotated[int | None, typer.Option(help="The number of particl
 def _show_warning(
     message: Warning | str, category: type[Warning], *_: object, **__: object
 ) -> None:
+    """Print a warning without its source line. It stands in for ``warnings.showwarning``."""
     kind = "" if issubclass(category, LawpalWarning) else f"{category.__name__}: "
     print(f"Warning: {kind}{message}", file=sys.stderr)
 
 
 def fail(message: str) -> NoReturn:
+    """Print an error, and exit with status 2."""
     print(f"Error: {message}", file=sys.stderr)
     raise typer.Exit(2) from None
 
 
 def warn_unused(subject: str, names: Sequence[str]) -> None:
-    """Name the flags or keys that were given, and that have no effect in this combination."""
+    """Warn that ``subject`` ignores these flags or keys, if there are any.
+
+    They are settings that the user gave, and that have no effect in this combination.
+    """
     if names:
         message = f"{subject} makes no use of {' or '.join(names)}."
         warnings.warn(message, LawpalWarning, stacklevel=2)
 
 
 def load_jax(config: str | None = None) -> None:
-    """Set JAX up for a command. It takes a second or two, so any config is checked first."""
+    """Import JAX, and switch on float64 and the cache of compiled code.
+
+    That takes a second or two, so a ``config`` is first checked for mistakes.
+    """
     if config is not None:
         from lawpal_jax.config.finding import read_config
 
@@ -75,7 +85,13 @@ def load_jax(config: str | None = None) -> None:
 
 @contextmanager
 def command_context() -> Iterator[None]:
-    """Run a command's work with standard output kept clear, and no traceback."""
+    """The context in which a command does its work, before it prints its result.
+
+    Within it, anything that is printed goes to standard error, which keeps standard output for the
+    result. Long waits are announced, and advice in errors names a config's keys. Bad input, or an
+    error in the user's model file, ends the command with a message and status 2. Any other
+    exception is a bug, and keeps its traceback.
+    """
     try:
         with warnings.catch_warnings(), redirect_stdout(sys.stderr), talking(), advising("config"):
             warnings.showwarning = _show_warning
@@ -89,14 +105,19 @@ def command_context() -> Iterator[None]:
 
 
 class SaveOutcome(NamedTuple):
+    """Where a result was saved, and what went wrong on the way."""
+
     path: Path | None
-    """Where the result is, if anywhere."""
+    """The file or folder that holds the result, or None if it was not saved."""
     failure: str | None
-    """Why it is not where it was wanted. A command prints its results before it fails with this."""
+    """Why it is not at the path asked for. A command prints its results, then fails with this."""
 
 
 def save_or_rescue(save: Callable[[Path], object], path: Path) -> SaveOutcome:
-    """A result may have taken hours. If ``path`` cannot take it, the temporary folder may."""
+    """Call ``save(path)``, and if that fails, save in the temporary folder instead.
+
+    A result may have taken hours, so a full disk should not lose it.
+    """
     try:
         save(path)
         return SaveOutcome(path, None)
@@ -118,6 +139,7 @@ def save_or_rescue(save: Callable[[Path], object], path: Path) -> SaveOutcome:
 
 
 def parse_assignments(assignments: list[str] | None, flag: str = "--set") -> dict[str, Any]:
+    """Parse ``NAME=VALUE[,VALUE...]`` texts into an array for each name. Errors name ``flag``."""
     values = {}
     for assignment in assignments or []:
         name, _, numbers = assignment.partition("=")
@@ -139,7 +161,10 @@ def apply_flags(
     assignments: list[str] | None,
     particles: int | None = None,
 ) -> "Problem":
-    """Apply the command line to a config. Another method drops the config's options."""
+    """Apply ``--method``, ``--set`` and ``--particles`` to a config's problem.
+
+    Choosing another method drops the options that the config gave to its own.
+    """
     from lawpal_jax.likelihood.methods import Method, as_method
 
     chosen = problem.method if method in (None, problem.method.name) else Method(str(method))
@@ -147,7 +172,8 @@ def apply_flags(
         chosen = as_method(chosen, particles=particles)
     elif particles is not None:
         warnings.warn(f"Method {chosen.name!r} uses no particles.", LawpalWarning, stacklevel=2)
-    # The config's own filter, which suits its model, goes on guiding a particle method.
+    # A config whose filter has relative_errors, as a starter's does, chose it to suit its model. So
+    # that filter stays as the surrogate: the cheap likelihood that guides a particle method.
     keeps_surrogate = chosen.is_random and dict(problem.method.options).get("relative_errors")
     settings = ({"surrogate": problem.method} if keeps_surrogate else {}) | problem.settings
     return replace(
@@ -156,7 +182,11 @@ def apply_flags(
 
 
 def warn_of_unread_columns(config: str, assignments: list[str] | None) -> None:
-    """For a command that works on one data set, where a parameter's ``column`` is not read."""
+    """Warn of each parameter that has a ``column`` in the config, unless ``--set`` overrides it.
+
+    Such a column gives a value for each unit of a batch. A command that works on one data set does
+    not read it.
+    """
     from lawpal_jax.config.finding import read_config
 
     overridden = parse_assignments(assignments)
@@ -171,6 +201,7 @@ def print_json(result: dict[str, Any]) -> None:
 
 
 def format_cell(column: str, value: object) -> str:
+    """A value as text for a table, with the precision that suits its column."""
     if not isinstance(value, float):
         return str(value)
     if np.isnan(value):
@@ -181,6 +212,7 @@ def format_cell(column: str, value: object) -> str:
 
 
 def print_table(frame: "pd.DataFrame") -> None:
+    """Print a data frame as aligned columns, with its index first."""
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
@@ -192,4 +224,5 @@ def print_table(frame: "pd.DataFrame") -> None:
     for label, *row in frame.itertuples():
         cells = (format_cell(column, v) for column, v in zip(frame.columns, row, strict=True))
         table.add_row(Text(str(label)), *map(Text, cells))
+    # A wide console keeps Rich from cutting cells short in a narrow terminal or a pipe.
     Console(width=max(Console().width, 200)).print(table)

@@ -1,8 +1,9 @@
-"""The moment filter on models with ages and delays, beside the second release in the same run.
+"""Time the moment filter on models with many age groups and delays.
 
-python -m scripts.benchmarks.ages [release] [scaling] [crossover] [compiling] [fit]
+    python -m scripts.benchmarks.ages [release] [scaling] [crossover] [compiling] [fit]
 
-Each measurement has a process of its own, so that its compilation and memory are its own.
+Without arguments it runs every part. Each measurement runs in a new process, so that its
+compilation and peak memory are its own. docs/speed.md has the figures.
 """
 
 import json
@@ -21,12 +22,14 @@ TRUTH = {"R0": 1.6, "ve": 0.7, "h": 1.0, "d": 1.0, "k": 20.0, "i0": 1e-4, "sd": 
 
 
 def ages(*arguments):
-    """This checkout's declaration, which the release can run too."""
+    """Build ``ages`` from this checkout's source, so that the second release can run it too."""
     exec((ROOT / "lawpal_jax/catalog/ages.py").read_text(), names := {"__name__": "ages"})
     return names["ages"](*arguments)
 
 
 def seirs(groups, streams=1):
+    """An SEIRS model with so many age groups and streams."""
+
     def infection(x, p, t):
         return p["beta"] * (x["I"] + x["I"].mean()) / 2e5
 
@@ -43,6 +46,11 @@ def seirs(groups, streams=1):
 
 
 def measure(model, arguments, options=None, rounds=5, simulates=False):
+    """Time the compilation and the gradient of "ages" or "seirs", built with ``arguments``.
+
+    ``options`` go to the moment filter. With no ``rounds``, the first call gives the time. With
+    ``simulates``, it times a first simulation instead.
+    """
     is_ages = model == "ages"
     model = (ages if is_ages else seirs)(*arguments)
     params = TRUTH if is_ages else {"beta": 0.4, "gamma": 0.2, "q": 0.3, "k": 10.0}
@@ -78,7 +86,7 @@ def measure(model, arguments, options=None, rounds=5, simulates=False):
 
 
 def measure_in_new_process(source, **task):
-    """``measure``, by the package in ``source``."""
+    """Run ``measure(**task)`` in a new process, with the package in the folder ``source``."""
     command = [sys.executable, "-P", "-m", "scripts.benchmarks.ages", "--task", json.dumps(task)]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT)])}
     process = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
@@ -86,6 +94,7 @@ def measure_in_new_process(source, **task):
 
 
 def release(old_source):
+    """The gradient of the nine-age model, by the second release and by this checkout."""
     before, now = (
         measure_in_new_process(source, model="ages", arguments=[9], rounds=rounds)
         for source, rounds in ((old_source, 0), (ROOT, 20))
@@ -97,6 +106,7 @@ def release(old_source):
 
 
 def scaling(old_source):
+    """The gradient as the age groups grow, with one shared random walk or with one for each."""
     cases = [[10], [100], [16, 5e6, True], [100, 5e6, True]]
     show(
         [
@@ -110,6 +120,7 @@ def scaling(old_source):
 
 
 def crossover(old_source):
+    """A full covariance against one of rank 4, to find the size from which low rank is faster."""
     show(
         [
             {"Variables": 5 * groups, "Rank": rank}
@@ -123,6 +134,7 @@ def crossover(old_source):
 
 
 def compiling(old_source):
+    """Two compilation times, by the second release and by this checkout."""
     tasks = {
         "The gradient of ten streams": {"model": "seirs", "arguments": [1, 10], "rounds": 0},
         "A simulation of ages": {"model": "ages", "arguments": [9], "simulates": True},
@@ -141,6 +153,7 @@ def compiling(old_source):
 
 
 def fit(old_source):
+    """The wall time of ``lawpal fit ages`` with an empty cache."""
     elapsed, summary = timed_fit(ROOT, fresh_folder(old_source.parent), "ages")
     show([{"lawpal fit ages (s)": elapsed, "Status": summary["status"]}])
 

@@ -1,8 +1,9 @@
-"""Whole commands, from an empty cache and a full one, beside the first release in the same run.
+"""Time whole commands, with an empty cache and with a full one.
 
-python -m scripts.benchmarks.commands [baltimore] [starter] [rotavirus]
+    python -m scripts.benchmarks.commands [baltimore] [starter] [rotavirus]
 
-U is the wall time of that release's `lawpal fit baltimore` with an empty cache.
+Without arguments it runs every part. The unit of time, U, is the wall time of the first release's
+`lawpal fit baltimore` with an empty cache, measured in the same run. docs/speed.md has the figures.
 """
 
 import json
@@ -21,12 +22,16 @@ import pandas as pd
 import lawpal_jax as lp
 from scripts.common import set_up, show, swiss_days
 
+# The commit of the first release, and the number of rounds whose median is taken.
 RELEASE, ROUNDS = "a98cad5", 3
 ROOT = Path(__file__).parents[2]
 
 
 def lawpal(source, folder, *arguments):
-    """Run a command from a copy of the source. Returns its wall time and its output."""
+    """Run a command with the package in ``source``, and return its wall time and its output.
+
+    It runs in ``folder``, which also holds its cache.
+    """
     environment = os.environ | {
         "PYTHONPATH": str(source),
         "LAWPAL_CACHE_DIR": str(folder / "cache"),
@@ -40,16 +45,19 @@ def lawpal(source, folder, *arguments):
 
 
 def timed_fit(source, folder, *arguments):
+    """Run ``lawpal fit``, assert that its status is ok, and return its time and its summary."""
     elapsed, output = lawpal(source, folder, "fit", *arguments, "--json")
     assert json.loads(output)["status"] == "ok", output
     return elapsed, json.loads(output)
 
 
 def fresh_folder(work):
+    """A new folder within ``work``. A command that runs there starts with an empty cache."""
     return Path(tempfile.mkdtemp(dir=work))
 
 
 def baltimore(release, work):
+    """Time ``lawpal fit baltimore`` with an empty cache, and then again."""
     folder = fresh_folder(work)
     return {
         f"`lawpal fit baltimore`, {state}": timed_fit(ROOT, folder, "baltimore")[0]
@@ -58,6 +66,7 @@ def baltimore(release, work):
 
 
 def starter(release, work):
+    """Time ``init``, ``fit`` and ``report`` on 60 Swiss counts, and then on 61 with that cache."""
     folder, times = fresh_folder(work), {}
     for days, state in ((60, "empty cache"), (61, "a day later")):
         swiss_days(days).to_csv(folder / "cases.csv", index=False)
@@ -75,6 +84,7 @@ def starter(release, work):
 
 
 def compare_with_long_nuts(folder):
+    """Print how far the starter's posterior means and sds are from those of a long run of NUTS."""
     problem, fit = lp.load_config(folder / "config.toml"), lp.load_fit(folder / "run")
     options = {"fixed": problem.fixed, "method": problem.method, "start": problem.start}
     reference = lp.fit_bayes(
@@ -90,6 +100,7 @@ def compare_with_long_nuts(folder):
 
 
 def rotavirus(release, work):
+    """Time ``lawpal fit rotavirus --mle`` in both versions, and score each by particles."""
     problem, rows = lp.load_config("rotavirus"), []
     for name, source in ((RELEASE, release), ("now", ROOT)):
         elapsed, summary = timed_fit(source, fresh_folder(work), "rotavirus", "--mle")

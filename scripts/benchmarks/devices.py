@@ -1,9 +1,10 @@
-"""Batches on JAX's default device, beside all the cores of the same machine.
+"""Time batches on JAX's default device, such as a GPU, and on all the cores of the same machine.
 
     python -m scripts.benchmarks.devices [fits hmc importance particles gradients] [--share 0.1]
 
-Each figure has a process of its own, which does the work twice: the first time includes compiling.
-Nothing is downloaded, unless --london asks for London's own counts in place of simulated ones.
+Without names it runs all but gradients. Each figure has a process of its own, which does the work
+twice: the first time includes compiling. Nothing is downloaded, unless --london asks for London's
+real counts in place of simulated ones. docs/gpu.md has the figures.
 """
 
 import argparse
@@ -29,12 +30,13 @@ from lawpal_jax.numerics.placement import device_name
 
 TRUTH, FIXED = {"beta": 0.3, "gamma": 0.2, "mu_q": 0.5, "sigma_q": 0.1}, {"n": 1e6}
 PRIORS = dict.fromkeys(TRUTH, dist.HalfNormal(10.0)) | {"mu_q": dist.Uniform(0.0, 1.0)}
+# The number of gradients, units or runs of the particle filter in each piece of work.
 SIZES = {"gradients": 2**20, "fits": 100_000, "hmc": 1000, "importance": 1000, "particles": 64}
 SAMPLING = {"priors": PRIORS, "warmup": 500, "draws": 1000}
 
 
 def outbreaks(count):
-    """Of the catalog's SIR, with 100 counts each."""
+    """Simulated outbreaks of the catalog's SIR, with 100 counts each."""
 
     def counts(key):
         return lp.simulate(lp.catalog.sir(), TRUTH | FIXED, key, 100).data
@@ -44,6 +46,7 @@ def outbreaks(count):
 
 
 def gradients(count, _):
+    """Return a function that computes gradients at ``count`` points near the truth."""
     data, perturbations = outbreaks(1).take(0), np.random.default_rng(0).normal(0, 0.05, (4, count))
     rows = {
         name: value * np.exp(log_factors)
@@ -60,6 +63,7 @@ def gradients(count, _):
 
 
 def batch(count, column, **options):
+    """Return a function that fits ``count`` outbreaks, and averages beta's ``column`` over them."""
     data = outbreaks(count)
 
     def run():
@@ -72,6 +76,7 @@ def batch(count, column, **options):
 
 
 def particles(count, uses_real_counts):
+    """Return a function that makes ``count`` runs of a bootstrap filter on London's measles."""
     config = tomllib.loads((Path(__file__).parents[2] / "configs/he2010_london.toml").read_text())
     params = {n: v["value"] if isinstance(v, dict) else v for n, v in config["parameters"].items()}
     if uses_real_counts:
@@ -105,7 +110,11 @@ def result_and_seconds(function):
 
 
 def measure(name, count, uses_real_counts):
-    """A CPU compiles the same code for fewer units, so its first run is a short one."""
+    """Time one piece of work twice, on this process's default device.
+
+    The first run is there to compile. A CPU compiles the same code for fewer units, so there it is
+    a short one.
+    """
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", lp.LawpalWarning)
     run = WORK[name](count, uses_real_counts)
@@ -125,6 +134,7 @@ def measure(name, count, uses_real_counts):
 
 
 def in_new_process(name, count, uses_real_counts, platform):
+    """Run ``measure`` in a new process, on JAX's ``platform``, or on its default one."""
     command = [
         sys.executable,
         "-m",

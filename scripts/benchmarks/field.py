@@ -1,9 +1,11 @@
-"""London's measles and Dhaka's cholera, beside pypomp and a plain NumPy filter.
+"""Time filters and searches on London's measles and Dhaka's cholera, beside pypomp and NumPy.
 
-python -m scripts.benchmarks.field [filters] [he2010_london] [dhaka]
+    python -m scripts.benchmarks.field [filters] [he2010_london] [dhaka]
 
-A search's time includes its compilation, and leaves out the runs that score it. pypomp comes with
-the benchmarks extra, and runs its own copies of the two models in its default precision.
+Without arguments it runs every part. `filters` times particle filters on London, and each config's
+name times the searches for its maximum likelihood. A search's time includes its compilation, and
+leaves out the runs that score it. pypomp comes with the benchmarks extra, and runs its own copies
+of the two models in its default precision. docs/speed.md has the figures.
 """
 
 import sys
@@ -23,12 +25,19 @@ from lawpal_jax.numerics.xla.programs import forget_programs
 from scripts.common import set_up, show
 
 PUBLISHED = {"he2010_london": -3804.9, "dhaka": -3748.6}
+# pypomp's search stops within TOLERANCE of its goal in log-likelihood, or after TIME_LIMIT seconds.
+# Each filter is run RUNS times.
 TOLERANCE, TIME_LIMIT, RUNS, CORES = 3, 1200, 24, max(core_count(), 2)
+# Our particle filter's proposal, and its number of particles.
 PROPOSALS = {"he2010_london": ("moment", 400), "dhaka": ("bootstrap", 1000)}
-# Of IF2: particles, passes between scores, the first walk's sd, and its fall in each such round.
+# For pypomp's IF2: the particles, the passes in a round, the sd of the parameters' random walk at
+# first, and the factor on that sd after each round.
 IF2 = {"he2010_london": (2000, 15, 0.01, 0.7), "dhaka": (1000, 25, 0.02, 0.7)}
+# That sd never falls below this share of its first value, and is so many times larger for the
+# parameters of the initial state.
 LEAST_COOLING_FACTOR, INITIAL_BOOST = 0.1, 10
-# Only Dhaka is differentiable. Adam takes over after so many rounds, with these steps and rate.
+# Only Dhaka is differentiable in pypomp. There Adam takes over from IF2 after so many rounds, with
+# so many steps in a round, and this learning rate.
 GRADIENT_PHASE = {"dhaka": (5, 40, 0.05)}
 # An exponent moves the likelihood far more than the others, so it takes shorter steps.
 STEP_DIVISORS = {"alpha": 10}
@@ -36,6 +45,7 @@ PYPOMP_NAMES = {"eps": "epsilon", "deltaI": "m", "sd_beta": "sigma"}
 
 
 def numpy_filter(p, counts, drivers, particles, rng):
+    """The log-likelihood of ``he2010`` by a bootstrap filter with systematic resampling."""
     state = [
         np.full(particles, round(p["N_0"] * p[f"{c}_0"] / sum(p[f"{k}_0"] for k in "SEIR")))
         for c in "SEI"
@@ -44,6 +54,7 @@ def numpy_filter(p, counts, drivers, particles, rng):
     shape, contacts = dt / p["sigmaSE"] ** 2, -p["R0"] * np.expm1(-(p["gamma"] + p["mu"]) * dt) / dt
 
     def exits(people, rate):
+        """How many leave a compartment, and how many of those move on and do not die."""
         leaving = rng.binomial(people, -np.expm1(-(rate + p["mu"]) * dt))
         return leaving, rng.binomial(leaving, rate / (rate + p["mu"]))
 
@@ -73,6 +84,7 @@ def numpy_filter(p, counts, drivers, particles, rng):
 
 
 def pypomp_parameters(config, params):
+    """Our parameters, as scalars with pypomp's names."""
     if config != "dhaka":
         return {name: float(value) for name, value in params.items() if name != "N_0"}
     renamed = {PYPOMP_NAMES.get(n, n): float(v) for n, v in params.items() if not np.ndim(v)}
@@ -98,9 +110,11 @@ def pypomp_log_likelihoods(model, particles, seed, runs=1):
 
 
 def filters():
-    """The variance falls as one over the particles, so time by variance is the time to sd 1.
+    """Time three particle filters on London's measles.
 
-    Each filter makes as many runs at once as there are cores.
+    The variance of a log-likelihood falls as one over the number of particles. So a run's time
+    multiplied by its variance is the time to reach an sd of 1. Each filter makes as many runs at
+    once as there are cores.
     """
     london = lp.load_config("he2010_london")
     arguments = london.model, london.params, london.data
@@ -149,7 +163,7 @@ def filters():
 
 
 def displaced_start(problem):
-    """Each free value 30% up or down."""
+    """Starting values with each free value moved 30% up or down at random."""
     rng = np.random.default_rng(0)
     return {
         name: value * (1 + 0.3 * rng.choice([-1, 1], np.shape(value)))
@@ -158,6 +172,7 @@ def displaced_start(problem):
 
 
 def our_searches(config, problem, start):
+    """Yield a row for the search by ``moment``, and one for that search refined by particles."""
     proposal, particles = PROPOSALS[config]
     exact = lp.Method("particle", proposal=proposal, particles=particles)
     for name, options in [
@@ -195,6 +210,7 @@ def our_searches(config, problem, start):
 
 
 def pypomp_round(model, config, free, number):
+    """Run one round of pypomp's search on ``model``: IF2, or later Adam if it has gradients."""
     import pypomp
 
     (particles, passes, sd, cooling), key = IF2[config], jax.random.key(number)
@@ -219,7 +235,11 @@ def pypomp_round(model, config, free, number):
 
 
 def pypomp_search(config, problem, start):
-    """Its goal is set by its own value at the published estimate, which is lower on London."""
+    """Run rounds of pypomp's search until it reaches its goal or runs out of time.
+
+    The goal is set by the lower of the published log-likelihood and pypomp's own value at the
+    published estimate. On London, pypomp's is the lower.
+    """
 
     def score(model, seed):
         return combine(pypomp_log_likelihoods(model, 4000, seed, 2)).log_likelihood

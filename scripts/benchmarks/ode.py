@@ -1,9 +1,9 @@
-"""The starter model's posterior beside that of the same SEIR as an ODE, in time to an ESS of 400.
+"""Time the starter's posterior to an ESS of 400, beside that of an SEIR written as an ODE.
 
-python -m scripts.benchmarks.ode
+    python -m scripts.benchmarks.ode
 
-The peer is diffrax with a sampled random walk, under NumPyro's NUTS on both cores. Each side runs
-in a new process without a cache, so compilation counts. The peer is stopped at ten times our time.
+The peer is diffrax with a sampled random walk. Each side runs in a new process without a cache, so
+compilation counts. The peer is stopped at ten times our time. docs/speed.md has the figures.
 """
 
 import json
@@ -36,6 +36,7 @@ def ours(config):
 
 
 def as_ode(problem):
+    """The peer's NumPyro model, with the priors and fixed values of the starter's config."""
     import diffrax
 
     counts, weekdays = (
@@ -48,7 +49,7 @@ def as_ode(problem):
             name: numpyro.sample(name, prior) for name, prior in problem.priors.items()
         }
         steps = numpyro.sample("steps", dist.Normal().expand([len(counts)]))
-        # The starter's walk reverts, and starts from its long-run spread.
+        # The starter's walk is an AR(1) process, which starts from its stationary distribution.
         days, autocorrelation = np.arange(len(counts)), np.exp(-1 / p["memory"])
         shocks = (
             steps * np.where(days, (1 - autocorrelation**2) ** 0.5, 1.0) * (p["memory"] / 2) ** 0.5
@@ -84,6 +85,7 @@ def as_ode(problem):
 
 
 def peer(config):
+    """Sample the ODE's posterior in blocks of draws, until every parameter has the wanted ESS."""
     began, problem = time.perf_counter(), lp.load_config(config)
     start = init_to_value(values=problem.start | {"steps": np.zeros(len(problem.data["cases"]))})
     kernel = NUTS(as_ode(problem), dense_mass=True, init_strategy=start)

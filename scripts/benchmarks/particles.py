@@ -1,7 +1,11 @@
-"""The SIR particle filter with 1,000 particles, against plain NumPy and pypomp.
+"""Time the SIR particle filter with 1,000 particles, beside plain NumPy and pypomp.
 
-The peers draw the flows blindly and q from Beta(y + 1, H - y + 1), an unbiased choice.
-pypomp comes with the benchmarks extra.
+    python -m scripts.benchmarks.particles
+
+The peers draw the flows from the model, without looking at the count. Given H infections and a
+count y, they draw the reporting probability q from Beta(y + 1, H - y + 1). A particle's weight is
+then the prior density of q over H + 1, which keeps the likelihood unbiased. pypomp comes with the
+benchmarks extra. docs/speed.md has the figures.
 """
 
 from itertools import count
@@ -20,6 +24,7 @@ PARTICLES, RUNS = 1000, 100
 
 
 def numpy_filter(p, counts, rng):
+    """The log-likelihood by a particle filter in NumPy, with systematic resampling."""
     infective = rng.binomial(int(p["n"]), 0.005, PARTICLES)
     susceptible, total = int(p["n"]) - infective, 0.0
     mass = ndtr((1 - p["mu_q"]) / p["sigma_q"]) - ndtr(-p["mu_q"] / p["sigma_q"])
@@ -38,7 +43,10 @@ def numpy_filter(p, counts, rng):
 
 
 def pypomp_filter(params, counts):
-    """With its own fast, approximate samplers. The count reaches the proposal as a covariate."""
+    """Return a function from a seed to the log-likelihood by pypomp.
+
+    It uses pypomp's fast, approximate samplers. The count reaches the proposal as a covariate.
+    """
     import pypomp
 
     def rinit(theta_, key, covars, t0):

@@ -1,6 +1,8 @@
-"""A thousand paths of `ages` and a counterfactual of as many, beside as many simulations.
+"""Time 1,000 paths of the `ages` fit, a counterfactual of as many, and as many simulations.
 
-python -m scripts.benchmarks.paths RUN, after lawpal fit ages --out RUN
+    python -m scripts.benchmarks.paths RUN
+
+First make the run with `lawpal fit ages --out RUN`. docs/speed.md has the figures.
 """
 
 import sys

@@ -1,9 +1,12 @@
-"""The table of speed targets. Each row is a ratio to a peer, measured in the same run.
+"""Time gradients, NUTS and batches, each as a ratio to a peer in the same run and beside a target.
 
     python -m scripts.benchmarks.peers [gradients] [nuts] [batch] [scale]
 
-The nuts row needs PyStan, from the benchmarks extra. PyStan 3.14 cannot load a model on Python
-3.13, so OTHER_PYTHON may name a second interpreter, whose NUTS is timed in the same run.
+Without arguments it runs every part. docs/speed.md has the figures.
+
+`nuts` needs PyStan, from the benchmarks extra. PyStan 3.14 cannot load a model on Python 3.13, so
+the environment variable OTHER_PYTHON may name a second interpreter. Our NUTS is then timed under
+that one too, in the same run.
 """
 
 import contextlib
@@ -32,6 +35,7 @@ from scripts.common import (
     value_loop,
 )
 
+# The calls in a timed loop, the points in a batch of gradients, and a memory budget in bytes.
 REPEATS, MEMBERS, BUDGET = 2000, 4096, 2**30
 CHAINS = {"chains": 4, "warmup": 1000, "draws": 2500}
 SEEDS = range(3)
@@ -43,6 +47,7 @@ def print_row(work, peer, ratio, target, detail):
 
 
 def problem_named(name):
+    """The config of this name, or that of ``sir`` with negative binomial reports."""
     if name != NEGATIVE_BINOMIAL:
         return lp.load_config(name)
     sir = lp.load_config("sir")
@@ -55,6 +60,7 @@ def problem_named(name):
 
 
 def gradients():
+    """Time a value and gradient of several models, against one value of the SIR filter in C."""
     peer, timings = c_loop(REPEATS), []
     for config, method, repeats, target in [
         ("sir", "lawpal-gaussian", REPEATS, 2),
@@ -89,6 +95,7 @@ def gradients():
 
 
 def our_nuts(seed):
+    """Time our NUTS on the Swiss counts, after a short run that compiles it."""
     swiss, fits = lp.load_config("swiss"), []
     options = {"method": "lawpal-gaussian", "start": swiss.start, "seed": seed, "progress": False}
     lp.fit_bayes(swiss.model, swiss.data, swiss.priors, **options, warmup=0, draws=8)
@@ -103,6 +110,7 @@ def our_nuts(seed):
 
 
 def stan_nuts(our_means):
+    """Stan's smallest ESS and its time. It asserts that its posterior means are close to ours."""
     import stan
 
     swiss, fits = lp.load_config("swiss"), []
@@ -128,6 +136,7 @@ def stan_nuts(our_means):
 
 
 def nuts():
+    """Compare the smallest ESS per second with Stan's, summed over the seeds."""
     pythons = [sys.executable, *filter(None, [os.environ.get("OTHER_PYTHON")])]
     ours = [
         [in_new_process(__spec__.name, "our_nuts", seed, python) for seed in SEEDS]
@@ -151,6 +160,7 @@ def outbreaks(count):
 
 
 def batch():
+    """Time many gradients against one, and ``fit_batch`` against a loop over ``fit_mle``."""
     sir, stacked = outbreaks(1000)
     member_params = {
         name: value * np.linspace(0.95, 1.05, MEMBERS) for name, value in sir.start.items()
@@ -194,6 +204,7 @@ def batch():
 
 
 def many_fits(count):
+    """The time of ``count`` fits as one batch, and the rise in peak memory in MiB."""
     sir, stacked = outbreaks(count)
 
     def fit(data):
@@ -209,6 +220,7 @@ def many_fits(count):
 
 
 def scale():
+    """Check that ten times as many fits take about ten times as long, within the memory budget."""
     (few, _), (many, growth) = (
         in_new_process(__spec__.name, "many_fits", count) for count in (10_000, 100_000)
     )

@@ -1,8 +1,9 @@
-"""Coupled places: the speed of the two filters by blocks.
+"""Time the moment filter and the particle filter, each by blocks, on models of coupled places.
 
-python -m scripts.benchmarks.places [release] [sparse] [numpy]
+    python -m scripts.benchmarks.places [release] [sparse] [numpy]
 
-``reproductions/places.py`` has the published scores and the fits.
+Without arguments it runs every part. docs/speed.md has the figures. scripts/reproductions/places.py
+has the published log-likelihoods and the fits.
 """
 
 import json
@@ -26,6 +27,7 @@ CONFIGS = ("china", "measles_coupled")
 
 
 def timed_gradient(model, free, fixed, data, method):
+    """The log-likelihood, and the times to trace, compile and run it with its gradient."""
     value_and_gradient = jax.jit(
         jax.value_and_grad(
             lambda params, data: lp.log_likelihood(model, params | fixed, data, method)
@@ -44,7 +46,10 @@ def timed_gradient(model, free, fixed, data, method):
 
 
 def run_second_release(config, problem, old_source):
-    """The value, and the time of the cities' value or of the towns' gradient."""
+    """The second release's log-likelihood and time, from places_in_old_terms.py.
+
+    For ``china`` the time is that of a value, and for ``measles_coupled`` that of a gradient.
+    """
     model, inputs = problem.model, old_source.parent / "inputs.npz"
     (coupling,) = model.structure.couplings.values()
     arrays = {f"p.{name}": value for name, value in problem.params.items()}
@@ -64,6 +69,7 @@ def run_second_release(config, problem, old_source):
 
 
 def release():
+    """Time the moment filter on the two published models, beside the second release."""
     rows = []
     with second_release() as old_source:
         for config in CONFIGS:
@@ -81,7 +87,7 @@ def release():
 
 
 def ring(count):
-    """Each place infects the four nearest on a ring, and swaps people with them."""
+    """A model of places on a ring. Each infects the four nearest, and swaps people with them."""
     places = np.arange(count)
     routes = np.tile(places, 4), np.concatenate([np.roll(places, by) for by in (-2, -1, 1, 2)])
 
@@ -104,6 +110,7 @@ def ring(count):
 
 
 def sparse():
+    """Time the moment filter on rings of 300 and 3,000 places, whose coupling is sparse."""
     rows = []
     for count in (300, 3000):
         model, params = ring(count), {"beta": np.full(count, 0.45), "spill": 0.05}
@@ -113,7 +120,10 @@ def sparse():
 
 
 def numpy(particles=512, most_steps=100):
-    """Processor time, summed over the cores, so that the two compare core for core."""
+    """Time our block particle filter against those of places_in_numpy.py.
+
+    It counts processor time, summed over the cores, so that the two compare core for core.
+    """
 
     def value_and_cpu_seconds(run):
         began = time.process_time()

@@ -1,6 +1,9 @@
-"""Block particle filters for the two spatial models, in plain NumPy, from the papers' equations.
+"""Block particle filters for `china` and `measles_coupled`, in plain NumPy.
 
-They take the covariates from the catalog's models, and share no other code with the package.
+places.py imports these as peers, and docs/speed.md has the figures. They are written from the
+papers' equations, which the catalog's modules give. They take the covariates from the catalog's
+models, and share no other code with the package. A compartment has the shape (particles, places),
+and ``sick`` is the compartment I.
 """
 
 import numpy as np
@@ -10,7 +13,7 @@ from lawpal_jax.data.alignment import align
 
 
 def exits(rng, people, *hazards):
-    """How many take each way out. The hazards are rates times the length of a sub-step."""
+    """Draw how many take each competing way out. A hazard is a rate times the sub-step's length."""
     total = sum(hazards)
     leaving, taken = rng.binomial(people, -np.expm1(-total)), []
     for hazard in hazards[:-1]:
@@ -20,7 +23,10 @@ def exits(rng, people, *hazards):
 
 
 def weigh_and_resample(rng, counts, mean, variance, state):
-    """Each place's term, and the state with each place resampled alone."""
+    """Weight the particles by a rounded normal count, and resample each place separately.
+
+    Returns each place's log-likelihood term, and the resampled state.
+    """
     sd, count = np.sqrt(variance), len(mean)
     below = np.where(counts > 0, ndtr((counts - 0.5 - mean) / sd), 0.0)
     weights = np.where(np.isnan(counts), 1.0, ndtr((counts + 0.5 - mean) / sd) - below + 1e-300)
@@ -36,12 +42,13 @@ def weigh_and_resample(rng, counts, mean, variance, state):
 
 
 def china(problem, particles, seed):
-    """Each day's term for each city."""
+    """The log-likelihood terms of ``china``, by day and city."""
     p, rng, dt = problem.params, np.random.default_rng(seed), 0.25
     travel = problem.model.structure.couplings["travel"].tables[0]
     sizes, terms = problem.model.covariates["population"].values, []
     seeding = np.append(1.0, 3 * travel[0, 1:, 0] / sizes[0, 0])
     initial = [sizes[0], p["E_0"] * seeding, p["A_0"] * seeding, *np.zeros((3, len(seeding)))]
+    # Ca and Cb are the two stages of the delay to a report, and C adds up the reports of a day.
     S, E, A, sick, Ca, Cb = (
         np.tile(np.round(people).astype(int), (particles, 1)) for people in initial
     )
@@ -71,7 +78,7 @@ def china(problem, particles, seed):
 
 
 def measles_coupled(problem, particles, seed):
-    """Each week's term for each town."""
+    """The log-likelihood terms of ``measles_coupled``, by week and town."""
     p, rng, dt = problem.params, np.random.default_rng(seed), 1 / 365.25
     drivers, terms = align(problem.model, problem.data).timeline.drivers, []
     V, shape = problem.model.structure.couplings["gravity"].tables[0][0], dt / p["sigmaSE"] ** 2

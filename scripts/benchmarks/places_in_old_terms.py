@@ -1,9 +1,9 @@
-"""The two spatial models with plain matrices, as the second release can declare them.
+"""`china` and `measles_coupled` with plain matrices, as the second release can declare them.
 
     python places_in_old_terms.py china|measles_coupled INPUTS.npz
 
-``places.py`` runs this under that release, and it prints the log-likelihood and its time. The
-cities' time is that of a value, and the towns' that of a gradient.
+places.py writes the inputs, and runs this under that release. It prints the moment filter's
+log-likelihood and a time: that of a value for `china`, and of a gradient for `measles_coupled`.
 """
 
 import json
@@ -18,7 +18,11 @@ import lawpal_jax as lp
 
 
 def china(inputs):
-    """That release has no Erlang delay, so each case arrives in Ca by a draw of its own."""
+    """The model of the cities.
+
+    That release has no Erlang delay. So the delay's stages are the compartments Ca and Cb, and
+    cases enter Ca by a draw that is separate from their onset.
+    """
 
     def current(p, name):
         return jnp.where(p["day"] >= 14, p[f"{name}_af"], p[f"{name}_be"])

@@ -1,4 +1,9 @@
-"""Time and memory to read up to two million rows, beside pandas.read_csv."""
+"""Measure the time and memory to read two million counts in nine layouts, beside pandas.read_csv.
+
+    python -m scripts.benchmarks.reading
+
+docs/data.md has the figures.
+"""
 
 import tempfile
 import tracemalloc
@@ -49,6 +54,7 @@ def wide(rows):
     return long_table(rows).pivot(index="region", columns="date", values="cases").reset_index()
 
 
+# For each layout, a function that makes a table of so many counts, and one that reads its file.
 CASES = {
     "One region of many": (long_table, partial(lp.read_counts, where={"region": "Region 7"})),
     "Every region, as strata": (long_table, partial(lp.read_counts, strata="region")),
@@ -66,7 +72,7 @@ CASES = {
 
 
 def peak_bytes(function):
-    """Python's and NumPy's peak, plus Arrow's."""
+    """The peak memory of a call: that of Python and NumPy, plus that of Arrow."""
     usual = pyarrow.default_memory_pool()
     pool = pyarrow.proxy_memory_pool(usual)
     pyarrow.set_memory_pool(pool)

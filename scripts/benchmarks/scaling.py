@@ -1,4 +1,9 @@
-"""Time, memory and compile time as strata, steps and individuals grow tenfold."""
+"""Measure run time, memory and compile time as strata, steps and individuals grow tenfold.
+
+    python -m scripts.benchmarks.scaling
+
+It writes docs/tables/scaling.csv, which docs/speed.md sums up.
+"""
 
 import resource
 import sys
@@ -11,6 +16,7 @@ from scripts.common import fastest, seconds, set_up, show
 
 
 def measure(label, function, *arguments, rounds=10):
+    """Compile and time ``function(*arguments)``, and return a row of the table."""
     arguments, compiled = jax.device_put(arguments), []
     compile_seconds = seconds(
         lambda: compiled.append(jax.jit(function).lower(*arguments).compile())
@@ -26,7 +32,7 @@ def measure(label, function, *arguments, rounds=10):
 
 
 def towns(count, steps):
-    """The gradient of an endemic SIRS in towns that share one force of infection."""
+    """Measure the gradient of an endemic SIRS, in towns that each feel the mean prevalence."""
     model = lp.Model(
         ["S", "I", "R"],
         {"S": 6e4, "I": 2e3, "R": 3.8e4},
@@ -47,6 +53,7 @@ def towns(count, steps):
 
 
 def individuals(count, method):
+    """Measure SIS among individuals: the gradient of ``categorical``, or another method's value."""
     model, steps = lp.catalog.individual_sis(), 100
     params = {"b0": [-4.6, 0], "bl": [-1.0, 2], "bg": [-1.0, -1], "q": [0.8, 0.8]}
     params = {name: np.array(value) for name, value in params.items()}

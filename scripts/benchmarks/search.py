@@ -1,8 +1,9 @@
-"""Whole fits by our BFGS and by optax's L-BFGS, in the same pipeline.
+"""Time `fit_mle` with our BFGS, and with optax's L-BFGS in its place.
 
-python -m scripts.benchmarks.search
+    python -m scripts.benchmarks.search
 
-Each has a process of its own, so that the first fit includes all its compilation.
+Each case runs in a new process, so that its first fit includes all its compilation. docs/speed.md
+has the figures.
 """
 
 import json
@@ -17,6 +18,7 @@ from scripts.common import seconds, set_up, show
 
 
 def time_two_fits(config, search):
+    """Time a first fit, which compiles, and a second, which does not."""
     problem, fits = lp.load_config(config), []
     options = {"fixed": problem.fixed, "constraints": problem.constraints, "progress": False}
     if search == "optax":

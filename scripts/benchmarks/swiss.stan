@@ -1,5 +1,10 @@
-// The peer for benchmarks: the posterior of configs/swiss.toml under lawpal-gaussian.
-// Scalars throughout, with constants dropped and everything possible vectorised after the loop.
+// The posterior of configs/swiss.toml under lawpal-gaussian, which peers.py times against ours.
+// docs/speed.md has the figures.
+//
+// It is written for Stan's speed: the loop holds only scalars, constants are dropped, and all that
+// can be is vectorised after the loop. On each day, z is the expected number of onsets, y is their
+// count, and q is the most likely reporting probability given y. That is the positive root of
+// q^2 - 2 h q - y v, in a form that avoids cancellation when h is negative.
 data {
   int<lower=1> T;
   vector[T] y;

@@ -1,9 +1,10 @@
-"""Our warm-up beside NumPyro's and nutpie's: the smallest ESS for each thousand gradients.
+"""Compare our warm-up with NumPyro's and nutpie's, by the smallest ESS per thousand gradients.
 
-python -m scripts.benchmarks.warmup [CONFIG ...]
+    python -m scripts.benchmarks.warmup [CONFIG ...]
 
-All sample one density from the same mode, with four chains of 1,000 + 1,000 and an acceptance
-rate of 0.9. Gradients are counted after the warm-up, so this measures what each one learns.
+All sample one density from the same mode, with four chains of 1,000 warm-up steps and 1,000 draws,
+and a target acceptance rate of 0.9. Gradients are counted only after the warm-up, so this measures
+how well each one has adapted. docs/speed.md has the figures.
 """
 
 import sys
@@ -20,6 +21,7 @@ CHAINS, LENGTH, ACCEPT = 4, 1000, 0.9
 
 
 def ess_per_thousand_gradients(density, positions, gradients):
+    """The smallest ESS of any parameter, for each thousand gradients that the draws cost."""
     values = jax.device_get(density.constrain(np.reshape(positions, (-1, len(density.start)))))
     table = summarise_draws({n: v.reshape(CHAINS, LENGTH, -1) for n, v in values.items()})
     return float(1000 * min(row["ess"].min() for row in table.values()) / np.sum(gradients))

@@ -1,4 +1,10 @@
-"""Whiteley and Rimella (2021): the Ebola posteriors, and the filter's accuracy (section 5.2)."""
+"""Reproduce the Ebola posteriors of Whiteley and Rimella (2021), and their section 5.2.
+
+    python -m scripts.reproductions.ebola
+
+That section measures the multinomial filter's bias and coverage on simulated outbreaks.
+docs/results.md has the figures. The paper is https://arxiv.org/abs/2006.13700
+"""
 
 import jax
 import numpy as np
@@ -19,6 +25,7 @@ OUTBREAKS, AT_ONCE, STEPS = 20_000, 2000, 200
 
 
 def describe(label, draws, is_included):
+    """A row with the mean and sd of each quantity, over the draws that ``is_included`` marks."""
     columns = {
         "beta": draws["beta"],
         "decay": draws["decay"],
@@ -38,6 +45,7 @@ def describe(label, draws, is_included):
 
 
 def posteriors():
+    """Sample under both priors. The vague one gives two modes, with different latent periods."""
     informative, vague = (
         lp.fit_bayes(
             p.model, p.data, p.priors, start=p.start, method=p.method, draws=draws, progress=False
@@ -57,6 +65,10 @@ def posteriors():
 
 
 def accuracy(population):
+    """The filter's largest bias and lowest coverage, over all compartments and steps.
+
+    The filter's distribution of a compartment is binomial, and the intervals are its central 95%.
+    """
     model = lp.catalog.ebola(population, controls_begin=130)
 
     @jax.jit

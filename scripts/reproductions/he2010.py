@@ -1,6 +1,9 @@
-"""He, Ionides and King's 20 towns: their published log-likelihoods, and a panel of them.
+"""Reproduce the log-likelihoods of He, Ionides and King's 20 towns, and fit them as a panel.
 
-python -m scripts.reproductions.he2010 [towns] [panel]
+    python -m scripts.reproductions.he2010 [towns] [panel]
+
+Without arguments it runs every part. `towns` writes docs/tables/towns.csv. docs/results.md has the
+figures.
 """
 
 import sys
@@ -11,12 +14,13 @@ import numpy as np
 import lawpal_jax as lp
 from scripts.common import set_up, show
 
-# A normal guide is good only where the weekly counts never come near 0.
+# The moment proposal is normal, so it suits only towns whose weekly counts never come near 0.
 LEAST_FOR_GUIDE = 5
 SHARED = ["sigma", "gamma"]
 
 
 def towns(model, published, data):
+    """Yield each town's published log-likelihood, beside ours by particles and by ``moment``."""
     for town, row in published.iterrows():
         arguments = model, row.drop(["loglik", "loglik.sd"]).to_dict(), data[town]
         is_endemic = np.nanmin(data[town]["cases"]) >= LEAST_FOR_GUIDE
@@ -32,6 +36,7 @@ def towns(model, published, data):
 
 
 def panel(model, published, data):
+    """Fit all the towns at once, with shared latent and infectious periods."""
     by_town = published.drop(columns=["loglik", "loglik.sd", *SHARED]).to_dict()
     start = lp.load_config("he2010_london").start | published[SHARED].median().to_dict()
     began = time.perf_counter()

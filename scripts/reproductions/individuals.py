@@ -1,8 +1,10 @@
-"""Rimella, Jewell and Fearnhead (2023): Tables 2 and 3 and the ESS plots; then NUTS against PMMH.
+"""Reproduce Tables 2 and 3 and the ESS plots of Rimella, Jewell and Fearnhead (2023).
 
     python -m scripts.reproductions.individuals [RUNS]
 
-RUNS is the number of runs behind each SIS cell, 100 in the paper. SEIR takes a third as many.
+RUNS is the number of runs behind each SIS cell, 100 in the paper. SEIR takes a third as many. It
+then compares NUTS on `categorical` with PMMH. It writes its tables to docs/tables/ and its plot to
+docs/figures/. docs/results.md has the figures.
 """
 
 import sys
@@ -14,6 +16,8 @@ import lawpal_jax as lp
 from scripts.common import DOCS, set_up, show
 
 SIZES = (128, 512, 2048)
+# For each config: the paper's other value of bl, and the filters to compare. h is how many steps a
+# filter looks ahead.
 CASES = {
     "individual_sis": (
         [-3, 0],
@@ -25,6 +29,7 @@ CASES = {
 
 
 def describe_runs(problem, options, particles, runs):
+    """The mean and sd of the log-likelihood, over those runs in which some particles survive."""
     method = lp.Method("lookahead", particles=particles, **options)
     values = lp.replicate(
         problem.model, problem.params, problem.data, method, key=0, replicates=runs
@@ -38,6 +43,7 @@ def describe_runs(problem, options, particles, runs):
 
 
 def plot_ess(ax, problem, filters):
+    """Plot each filter's effective sample size by step, as a percentage of its 512 particles."""
     for label, options in filters.items():
         method = lp.Method("lookahead", **options)
         ax.plot(
@@ -50,6 +56,7 @@ def plot_ess(ax, problem, filters):
 
 
 def posteriors():
+    """Yield the SIS posterior by NUTS on an approximation, and by PMMH on the exact model."""
     sis = lp.load_config("individual_sis")
     common = {"fixed": sis.fixed, "start": sis.start, "starts": 2, "chains": 2, "progress": False}
     exact = {"method": lp.Method("lookahead", particles=32), "warmup": 300, "draws": 5000}

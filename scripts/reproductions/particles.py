@@ -1,6 +1,9 @@
-"""Rotavirus, Wuhan and measles: particle and moment filters against published values.
+"""Compare particle and moment filters with published values for rotavirus, Wuhan and measles.
 
-The simulated rotavirus files have no download, so LAWPAL_DATA_DIR must hold them.
+    python -m scripts.reproductions.particles
+
+The simulated rotavirus files have no download, so LAWPAL_DATA_DIR must hold them. docs/results.md
+has the figures.
 """
 
 import os
@@ -16,6 +19,7 @@ DATES = ["2019-12-15", "2020-01-01", "2020-01-08", "2020-01-16", "2020-01-23", "
 
 
 def score_row(label, problem, method, replicates, model=None, data=None):
+    """A row with a method's log-likelihood, as a mean and an sd over runs if it is random."""
     model, data = model or problem.model, data or problem.data
     if not method.is_random:
         value = f"{lp.log_likelihood(model, problem.params, data, method):,.2f}"
@@ -32,6 +36,7 @@ def score_row(label, problem, method, replicates, model=None, data=None):
 
 
 def gaps_to_pomp(rotavirus):
+    """Yield each method's log-likelihood less pomp's, averaged over ten simulated data sets."""
     path = Path(os.environ["LAWPAL_DATA_DIR"], "rotavirus_simulated.csv")
     pomp = pd.read_csv(path.with_stem(f"{path.stem}_loglik"))["pomp_pfilter"].values
     data = [
@@ -62,6 +67,7 @@ def gaps_to_pomp(rotavirus):
 
 
 def wuhan_r_t(wuhan):
+    """Yield R_t's median and 95% interval by date, from ``multinomial-smc`` and ``moment``."""
     arguments = wuhan.model, wuhan.params, wuhan.data
     walks = [
         lp.sample_paths(*arguments, wuhan.method, key=seed, paths=20).noise["walk"]

@@ -1,8 +1,9 @@
-"""The published models of coupled places, scored and fitted by the block particle filter.
+"""Score and fit the published models of coupled places, by the block particle filter.
 
-python -m scripts.reproductions.places [scores] [cities] [towns] [forty]
+    python -m scripts.reproductions.places [scores] [cities] [towns] [forty]
 
-Each part takes up to an hour and a half. Every score has seeds that no fit has seen.
+Without arguments it runs every part. Each takes up to an hour and a half. A score is a
+log-likelihood from runs whose seeds no fit has seen. docs/results.md has the figures.
 """
 
 import resource
@@ -22,6 +23,7 @@ def block_filter(problem, particles):
 
 
 def score_row(problem, params, particles, replicates=4):
+    """A row with the log-likelihood at ``params``, from several runs of the block filter."""
     began, method = time.perf_counter(), block_filter(problem, particles)
     runs = lp.replicate(
         problem.model, params, problem.data, method, key=FRESH_KEY, replicates=replicates
@@ -36,7 +38,7 @@ def score_row(problem, params, particles, replicates=4):
 
 
 def fit_and_report(config, start, fixed, particles, iterations):
-    """It prints the estimates, and each step's score."""
+    """Maximise the likelihood, print the estimates and each step's score, and return the values."""
     problem, began = lp.load_config(config), time.perf_counter()
     fit = lp.fit_mle(
         problem.model,
@@ -59,13 +61,17 @@ def fit_and_report(config, start, fixed, particles, iterations):
 
 
 def scores():
+    """Score ``china`` and ``measles_coupled`` at their published values."""
     for config, particles in (("china", 2000), ("measles_coupled", 4000)):
         problem = lp.load_config(config)
         show([{"Config": config} | score_row(problem, problem.params, particles)])
 
 
 def cities():
-    """From 30% above or below each published value. A share that would pass 1 goes below."""
+    """Fit ``china``, from 30% above or below each published value.
+
+    The two shares ``mu`` start below, since they would otherwise pass 1.
+    """
     problem, rng = lp.load_config("china"), np.random.default_rng(0)
     factors = {n: 0.7 if n.startswith("mu") else rng.choice([0.7, 1.3]) for n in problem.start}
     start = {name: value * factors[name] for name, value in problem.start.items()}
@@ -73,7 +79,10 @@ def cities():
 
 
 def towns():
-    """From the separate fits of He, Ionides and King (2010), with coupling in place of imports."""
+    """Fit ``measles_coupled``, from the separate fits of He, Ionides and King (2010).
+
+    Coupling takes the place of their imports.
+    """
     problem = lp.load_config("measles_coupled")
     separate = lp.datasets.he2010_estimates().loc[list(problem.model.strata["town"])]
     start = {name: separate.assign(g=400.0)[name].to_numpy() for name in problem.start}
@@ -87,6 +96,7 @@ def towns():
 
 
 def forty():
+    """Score the 40 towns of ``measles`` with more and more particles, and then fit them."""
     problem = lp.load_config("measles")
     show([score_row(problem, problem.params, particles) for particles in (250, 1000, 4000)])
     show(

@@ -1,4 +1,9 @@
-"""Whitehouse (2025), section 5.2: LawPAL's posterior beside PMMH's, and the speed-up."""
+"""Reproduce section 5.2 of Whitehouse (2025): LawPAL's posterior and speed, beside PMMH's.
+
+    python -m scripts.reproductions.pmmh
+
+docs/results.md has the figures.
+"""
 
 import lawpal_jax as lp
 from scripts.common import fastest, set_up, show, value_loop

@@ -1,11 +1,18 @@
-"""Table 2 of Whitehouse (2025) on ten seeds with default settings, then the default method."""
+"""Reproduce Table 2 of Whitehouse (2025), the posterior for COVID-19 in Switzerland.
+
+    python -m scripts.reproductions.swiss
+
+It fits by `lawpal-gaussian` with default settings on ten seeds, and prints each fit's largest gap
+from the paper's means. It then fits by the default method, `lawpal`. docs/results.md has the
+figures.
+"""
 
 import pandas as pd
 
 import lawpal_jax as lp
 from scripts.common import set_up
 
-# Mean and sd. The paper's "b" is b - 0.5.
+# The paper's posterior means and sds. Its "b" is our b - 0.5, so 0.5 has been added here.
 PAPER = pd.DataFrame(
     {
         "beta": (1.53, 0.33),

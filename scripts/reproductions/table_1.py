@@ -1,4 +1,10 @@
-"""Table 1 of Whitehouse (2025): 1,600 maximum likelihood fits, as one batch."""
+"""Reproduce Table 1 of Whitehouse (2025): 1,600 maximum likelihood fits, as one batch.
+
+    python -m scripts.reproductions.table_1
+
+Each cell is the mean and sd of the estimates from 100 simulated SIR outbreaks, of T steps in n
+people. It writes docs/tables/table_1.csv, which docs/results.md discusses.
+"""
 
 from collections import Counter
 from itertools import product
@@ -10,7 +16,8 @@ from scripts.common import seconds, set_up, show, simulate_stack
 
 TRUTH, REPLICATES = {"beta": 0.15, "gamma": 0.1, "mu_q": 0.5, "sigma_q": 0.1}, 100
 SIZES, LENGTHS = (5000, 10**4, 10**5, 10**6), (50, 100, 150, 200)
-# By T, parameter and n, in thousandths. The printed 0.99, 0.010 and 0.30 are read as misprints.
+# The paper's figures, in thousandths, by T, parameter and n. Its 0.99, 0.010 and 0.30 are read as
+# misprints.
 MEANS = [
     [[165, 155, 154, 153], [117, 106, 104, 103], [484, 480, 493, 503], [92, 97, 96, 97]],
     [[144, 147, 149, 150], [94, 99, 99, 100], [493, 507, 499, 498], [105, 104, 99, 98]],
@@ -26,9 +33,14 @@ SDS = [
 
 
 def cell(estimates, mean, sd):
-    """Ours, marked where it is over three standard errors, and rounding, from the paper's."""
+    """Our mean and sd, each with a dagger if it differs from the paper's.
+
+    To differ is to be more than three standard errors away, after allowing for the paper's
+    rounding.
+    """
     ours, spread, count = estimates.mean(), estimates.std(ddof=1), len(estimates)
     mean_differs = abs(ours - mean) > 3 * np.hypot(spread, sd) / count**0.5 + 0.0005
+    # The standard error of our sd, by the delta method.
     error = np.std((estimates - ours) ** 2) / (2 * spread * count**0.5)
     sd_differs = abs(spread - sd) > 3 * error * np.hypot(1, sd / spread) + 0.0005
     return f"{ours:.3f}{'†' * int(mean_differs)} ({spread:.3f}{'†' * int(sd_differs)})"
@@ -56,7 +68,8 @@ if __name__ == "__main__":
     show(rows, "table_1")
     statuses = dict(Counter(fits[0].status.values()))
     print(f"{elapsed:.0f} s with compilation. Statuses: {statuses}")
-    # The information in the last cell bounds the sd of any unbiased estimate.
+    # In the last cell, the standard errors from the information bound the sd of any unbiased
+    # estimate.
     moment_fits = lp.fit_batch(
         model, outbreaks, TRUTH, fixed={"n": n}, method="moment", starts=1, progress=False
     )

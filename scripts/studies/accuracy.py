@@ -1,6 +1,10 @@
-"""Every deterministic method against the particle filter, over simulated SIR outbreaks.
+"""Measure the accuracy of every deterministic method, over simulated SIR outbreaks.
 
-Writes docs/tables/accuracy.csv, and prints it pooled over low and high reporting.
+    python -m scripts.studies.accuracy
+
+In each of 48 settings it finds the gap between a method's log-likelihood and the particle filter's,
+and the coverage of its 90% Wald and profile intervals. It writes docs/tables/accuracy.csv, and
+prints that table pooled over low and high reporting. docs/choosing.md has the figures.
 """
 
 import sys
@@ -19,7 +23,9 @@ from lawpal_jax.likelihood.replicates import combine
 from lawpal_jax.numerics.parallel import in_parallel
 from scripts.common import DOCS, set_up, show, simulate_stack
 
+# All the outbreaks are fitted. The first SCORED also get RUNS runs of the particle filter.
 OUTBREAKS, SCORED, PARTICLES, RUNS, STEPS = 200, 30, 2000, 4, 60
+# The populations, and the reporting probabilities.
 SIZES, LEVELS = (500, 10_000, 1_000_000), (0.1, 0.8)
 TRUTH, NOISE_SHAPE = {"beta": 0.4, "gamma": 0.2}, 10.0
 POSITIVE, NORMAL_90 = dict.fromkeys(TRUTH, constraints.positive), 1.645
@@ -31,7 +37,11 @@ METHODS = {
 
 @cache
 def sir(kind, reporting, noisy):
-    """Random reporting has an sd of a fifth of the nearer bound's distance."""
+    """The SIR model of one setting. ``kind`` is "incidence" or "prevalence".
+
+    Random reporting has the sd min(q, 1 - q) / 5. A ``noisy`` model has gamma noise on
+    transmission.
+    """
     random_reporting = lp.RandomReporting(
         "q", lambda p, t: 0.2 * jax.numpy.minimum(p["q"], 1 - p["q"])
     )
@@ -55,25 +65,30 @@ def sir(kind, reporting, noisy):
 
 
 def fit_outbreaks(model, data, fixed, method):
+    """The summary of a maximum likelihood fit to each outbreak, started from the truth."""
     options = {"fixed": fixed, "constraints": POSITIVE, "method": method, "starts": 1}
     return list(lp.fit_batch(model, data, TRUTH, progress=False, **options).fits.values())
 
 
 def parameter_table(fits, key):
-    """By outbreak and parameter. NaN where a fit has none."""
+    """The fits' "estimate" or "se", by outbreak and parameter. It is NaN where a fit has none."""
     rows = [[fit["parameters"].get(name, {}).get(key) for name in TRUTH] for fit in fits]
     return np.array(rows, float)
 
 
 def wald_coverage(fits):
-    """Of 90% intervals on the log scale. A fit without one counts as a miss."""
+    """The coverage of 90% Wald intervals on the log scale. A fit without one counts as a miss."""
     estimates = parameter_table(fits, "estimate")
     errors = np.abs(np.log(estimates / list(TRUTH.values())))
     return np.mean(errors <= NORMAL_90 * parameter_table(fits, "se") / estimates)
 
 
 def profile_coverage(model, data, fixed, method, fits):
-    """The truth lies in a profile's interval if the profile there is above the cutoff."""
+    """The coverage of 90% profile likelihood intervals.
+
+    The truth lies in an interval if the profile there is within 1.645^2 / 2 of the maximum, so the
+    interval's ends need not be found.
+    """
     truth, hits = np.log(list(TRUTH.values())), 0
     for index, fit in enumerate(fits):
         if "log_likelihood" in fit:
@@ -86,7 +101,10 @@ def profile_coverage(model, data, fixed, method, fits):
 
 
 def warnings_by_width(fits, reference):
-    """How many fits are narrow or wide enough beside ``moment``'s, and how many are warned of."""
+    """Count the fits whose intervals are too narrow or wide enough, and the warnings among each.
+
+    Widths are judged by the smallest ratio of a standard error to that of the ``reference`` fit.
+    """
     ratios = np.min(parameter_table(fits, "se") / parameter_table(reference, "se"), axis=1)
     is_warned = np.array(
         [any("Fit with method 'moment'" in w for w in f.get("warnings", ())) for f in fits]
@@ -98,6 +116,7 @@ def warnings_by_width(fits, reference):
 
 
 def study(seed, kind, reporting, noisy, n, q):
+    """Yield a row for each method, in one setting. Gaps are per 100 counts."""
     truth, fixed = sir(kind, reporting, noisy), {"n": n, "q": q}
     data = simulate_stack(truth, TRUTH | fixed, OUTBREAKS, STEPS, seed).data
 
@@ -128,7 +147,7 @@ def study(seed, kind, reporting, noisy, n, q):
             "method": method,
             "gap": gaps.mean(),
             "absolute_gap": np.abs(gaps).mean(),
-            # What the absolute gap of an exact method would be.
+            # The absolute gap that an exact method would show, from the particle filter's error.
             "particle_error": np.sqrt(2 / np.pi) * errors.mean() * 100 / STEPS,
             "coverage": wald_coverage(fits),
             "profile_coverage": profile_coverage(model, data, fixed, method, fits),

@@ -1,8 +1,10 @@
-"""Do the 90% intervals of `lawpal fit ages` cover, over sets simulated at the config's values?
+"""Measure the coverage of the 90% intervals of `lawpal fit ages`, over simulated data sets.
 
-python -m scripts.studies.ages_coverage [FIRST LAST]
+    python -m scripts.studies.ages_coverage [FIRST LAST]
 
-Each set takes about a minute, and prints its line as it ends.
+The sets are simulated at the config's values, with the seeds FIRST to LAST - 1, or by default 20 of
+them. Each takes about a minute, and prints the share of draws below each true value as it ends.
+docs/large-models.md has the figures.
 """
 
 import sys

@@ -1,7 +1,10 @@
-"""Do the intervals for the attack rate and for the infections averted hold the truth?
+"""Measure the coverage of the intervals for the attack rate and for the infections averted.
+
+    python -m scripts.studies.averted
 
 Each outbreak has parameters from the priors, noisy transmission, and a measure from day 20. The
-true number averted comes from simulating it again with the same seed and without the measure.
+true number averted comes from simulating it again, with the same seed and without the measure.
+docs/paths.md has the figures.
 """
 
 import numpy as np
@@ -30,6 +33,7 @@ MODEL = lp.Model(
 
 
 def are_covered(seed):
+    """Simulate and fit one outbreak, and say whether each 90% interval holds the truth."""
     rng = np.random.default_rng(seed)
     truth = {n: median * np.exp(sd * rng.normal()) for n, (median, sd) in MEDIANS_AND_SDS.items()}
     factual, without_measure = (

@@ -1,10 +1,11 @@
-"""Simulation-based calibration (Talts et al. 2018) of the posteriors by `moment` and `particle`.
+"""Test the posteriors of `moment` and `particle` by simulation-based calibration.
 
-python -m scripts.studies.calibration [moment] [particle] [lawpal] [offspring]
+    python -m scripts.studies.calibration [moment] [particle] [lawpal] [offspring]
 
 Parameters come from the prior and data from the model. If the posterior is right, each true value
-has a uniform rank among its draws. `lawpal` is there for comparison. `offspring` is a branching
-process with superspreading, fitted by particles.
+has a uniform rank among its draws (Talts et al. 2018, https://arxiv.org/abs/1804.06788). `lawpal`
+is there for comparison. `offspring` is a branching process with superspreading, fitted by
+particles. Without arguments it runs every part. docs/choosing.md has the figures.
 """
 
 import sys
@@ -36,7 +37,7 @@ BRANCHING = lp.Model(
 
 
 def log_normal(median, sd):
-    """The prior, and the same distribution in SciPy, which draws the truth."""
+    """A log-normal prior, and the same distribution in SciPy, from which the truth is drawn."""
     return dist.LogNormal(np.log(median), sd), stats.lognorm(sd, scale=median)
 
 
@@ -65,7 +66,10 @@ SETTINGS = {
 
 
 def ranks(seed, setting):
-    """Among a few draws, which are far enough apart to be nearly independent."""
+    """Simulate and fit one outbreak, and rank each true value among RANKS - 1 posterior draws.
+
+    So few draws are far enough apart to be nearly independent.
+    """
     (model, pairs, fixed, steps, _, options), rng = setting, np.random.default_rng(seed)
     truth = {name: in_scipy.rvs(random_state=rng) for name, (_, in_scipy) in pairs.items()}
     priors = {name: prior for name, (prior, _) in pairs.items()}
@@ -78,6 +82,7 @@ def ranks(seed, setting):
 
 
 def rows(name):
+    """Yield each parameter's counts by rank, with the p-value of a test that they are uniform."""
     setting = SETTINGS[name]
     all_ranks = np.array([ranks(seed, setting) for seed in range(setting.outbreaks)])
     for parameter, parameter_ranks in zip(setting.priors, all_ranks.T, strict=True):

@@ -1,8 +1,10 @@
-"""Fit the starter to Swiss counts, then edit its model file in five ways and fit after each.
+"""Check that the cache never gives a stale fit after the starter's model file is edited.
 
-python -m scripts.studies.edited_starter
+    python -m scripts.studies.edited_starter
 
-Every fit with the cache of those before must equal the same fit with an empty cache.
+It fits the starter to Swiss counts, and then edits its model file in five ways. After each edit,
+the fit with the cache of all those before must have changed, and must equal the same fit with an
+empty cache. docs/development.md lists it among the studies.
 """
 
 import tempfile

@@ -1,8 +1,13 @@
-"""Would an extinct part in the moment filter mend its intervals among 500 people?
+"""Test whether modelling extinction would mend the moment filter's intervals among 500 people.
 
-The trial filter is a mixture. Before each step, the chance that nobody is infected moves to a part
-that can only report zeros, and the moments are conditioned on somebody being infected. Outbreaks
-and intervals are those of the accuracy study, with incidence, fixed reporting and no noise.
+    python -m scripts.studies.extinct_part
+
+The trial filter is a mixture of two parts. In the extinct part nobody is infected, so it can only
+report zeros. The living part is the moment filter. Before each step, the probability that nobody is
+infected moves to the extinct part, and the moments are conditioned on somebody being infected.
+
+The outbreaks and intervals are those of accuracy.py, with incidence, fixed reporting and no noise.
+docs/choosing.md has the figures.
 """
 
 from dataclasses import dataclass
@@ -26,11 +31,18 @@ from scripts.studies.accuracy import (
     wald_coverage,
 )
 
+# The population, the infections by which an outbreak has taken off, and the index of I in the
+# state.
 PEOPLE, MAJOR, INFECTED = 500, 50, 1
 
 
 def condition_on_survival(moments):
-    """The chance of nobody, by a negative binomial or a binomial, and the moments without it."""
+    """The probability that somebody is infected, and the moments given that.
+
+    I is taken to be negative binomial, or binomial, with the filter's mean m and variance m (1 +
+    excess). Then P(I = 0) = (1 + excess)^(-m / excess). The other variables follow the change in I
+    by linear regression.
+    """
     (mean,), (covariance,) = moments
     size, variance = mean[INFECTED] + 1e-9, covariance[INFECTED, INFECTED] + 1e-9
     excess = jnp.maximum(variance / size - 1, -0.99) + 1e-7
@@ -46,6 +58,8 @@ def condition_on_survival(moments):
 
 @dataclass(frozen=True)
 class WithExtinctPart(MomentFilter):
+    """The moment filter, which also carries the log-probability that the outbreak is alive."""
+
     def start(self, model, scope, timeline):
         return super().start(model, scope, timeline), jnp.zeros(())
 

@@ -1,9 +1,11 @@
-"""Score FluSight's rounds of 2023-24 and 2024-25, each from the data as they were then known.
+"""Score forecasts for FluSight's rounds of 2023-24 and 2024-25, each from the data known then.
 
-python -m scripts.studies.flusight FOLDER panel [EVERY]   scripts/flusight.py, every second round
-python -m scripts.studies.flusight FOLDER starter         init, fit and forecast on single states
+    python -m scripts.studies.flusight FOLDER panel [EVERY]
+    python -m scripts.studies.flusight FOLDER starter
 
-FOLDER is that script's, with wis.csv: the scores of the hub's own baseline and ensemble.
+`panel` runs scripts/flusight.py on one round in EVERY, which is 2 by default. `starter` runs init,
+fit and forecast on single states. FOLDER is as for scripts/flusight.py, and also has wis.csv: the
+weighted interval scores (WIS) of the hub's baseline and ensemble. docs/results.md has the figures.
 """
 
 import sys
@@ -31,10 +33,12 @@ def read(path):
 
 
 def score_forecasts(folder, table):
+    """Score a hub table against the final counts, by round, location and horizon."""
     final = read(folder / "versions.csv").drop_duplicates(["date", "location"], keep="last")
     final = final.rename(columns={"date": "target_end_date", "value": "observed"})
     rows = table.merge(final.drop(columns="as_of")).dropna(subset="observed")
     level, error = rows["output_type_id"].astype(float), rows["observed"] - rows["value"]
+    # Twice the quantile loss, whose mean over the levels is the WIS.
     rows["wis"] = 2 * error * (level - (error < 0))
     for width, low, high in ((50, 0.25, 0.75), (95, 0.025, 0.975)):
         rows[f"miss_{width}"] = ((level == low) & (error < 0)) | ((level == high) & (error > 0))
@@ -48,6 +52,7 @@ def score_forecasts(folder, table):
 
 
 def report(scores, **labels):
+    """Yield each season's WIS over the baseline's, and the coverage for states and the nation."""
     for season, season_scores in scores.groupby("season"):
         states = season_scores[season_scores["location"] != flusight.NATION].dropna(
             subset="FluSight-baseline"
@@ -86,6 +91,7 @@ def panel(folder, every="2"):
 
 
 def starter_forecast(folder, work, state, date, first):
+    """One state's hub table for the round ``date``, from the starter on counts since ``first``."""
     population = read(folder / "locations.csv").set_index("location")["population"][state]
     answers = "--population", population, "--pathogen", "influenza", "--counted", "admissions"
     reading = "--where", f"location={state}", "--as-of", date, "--first", first

@@ -1,4 +1,9 @@
-"""Forecast coverage over simulated outbreaks, and backtests on the Swiss and rotavirus data."""
+"""Measure forecast coverage over simulated outbreaks, and backtest on Swiss and rotavirus data.
+
+    python -m scripts.studies.forecasts
+
+docs/results.md has the figures.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -9,6 +14,7 @@ import numpyro.distributions as dist
 import lawpal_jax as lp
 from scripts.common import set_up, show, simulate_stack
 
+# Each fit sees the first SEEN days, and is judged so many days later.
 OUTBREAKS, SEEN, HORIZONS = 300, 40, np.array([1, 7, 14])
 PRIORS = {
     "beta": dist.LogNormal(np.log(0.3), 0.15),
@@ -31,6 +37,7 @@ def fit(problem, data, method, uses_nuts, starts=1):
 
 
 def coverage(method, uses_nuts, truth_from_prior=False):
+    """A row with the coverage of 90% forecast intervals at each horizon."""
     sir, covered = lp.load_config("sir").holding(n=100_000), []
     if truth_from_prior:
         sir = replace(sir, priors=PRIORS)
@@ -54,6 +61,7 @@ def coverage(method, uses_nuts, truth_from_prior=False):
 
 
 def backtest(name, method, rows, horizon, uses_nuts):
+    """Yield the model's scores and the naive forecast's, from origins at the data's ``rows``."""
     problem = lp.load_config(name)
     fitter = partial(fit, problem, method=method, uses_nuts=uses_nuts, starts=4 if uses_nuts else 1)
     table = lp.backtest(fitter, problem.data, problem.data.index[rows], horizon, draws=500)

@@ -1,4 +1,10 @@
-"""Rotavirus with noise: maximise by the moment filter and by IF2, and score both by particles."""
+"""Compare the moment filter with IF2, as ways to maximise the likelihood of `rotavirus`.
+
+    python -m scripts.studies.if2
+
+It times each search, and scores its estimate by the particle filter. docs/results.md has the
+figures.
+"""
 
 import time
 

@@ -1,9 +1,10 @@
-"""Nowcasts of German COVID-19 admissions, beside a chain ladder with bootstrapped errors.
+"""Score the starter's nowcasts of German COVID-19 admissions, beside a chain ladder's.
 
-python -m scripts.studies.nowcasts [AGE ...]
+    python -m scripts.studies.nowcasts [AGE ...]
 
-At each of 20 origins, eight days apart, the starter is fitted to the last ten weeks as they were
-then known. Its nowcasts of the last seven days are scored against the counts 40 days later.
+AGE is an age group, and by default is 00+, the total. At each of 20 origins, eight days apart, the
+starter is fitted to the last ten weeks as they were then known. Its nowcasts of the last seven days
+are scored against the counts 40 days later. docs/results.md has the figures.
 """
 
 import sys
@@ -19,15 +20,17 @@ from scripts.common import set_up, show
 from scripts.renewal import starter_fit
 
 ORIGINS = np.datetime64("2021-05-23") + 8 * np.arange(20)
+# Each age group's population.
 MILLIONS = {"00+": 83, "00-04": 4, "05-14": 7.5, "15-34": 19, "35-59": 28.5, "60-79": 18, "80+": 6}
+# The days that are scored, the days on which the chain ladder is fitted, and the earlier origins
+# from which its errors come.
 WEEK, TRAINING, PAST_ORIGINS = 7, 60, 30
 
 
 def read(age):
     """The table's rows for this age, and its running totals by date and delay."""
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # Of R's classes, which rdata leaves as they are.
+    # rdata warns of R's classes that it leaves as they are.
+    with warnings.catch_warnings(action="ignore"):
         (table,) = rdata.read_rda(fetch("germany_admissions")).values()
     table = table[table["age_group"] == age]
     dates = table["reference_date"].to_numpy().astype("datetime64[D]")
@@ -36,7 +39,12 @@ def read(age):
 
 
 def chain_ladder(totals, origin):
-    """Mack's (1993) ratios of sums, from what was known at the origin's row."""
+    """Estimate the final count of each recent date, from what was known at the row ``origin``.
+
+    ``totals`` has running totals by date and delay. The growth from one delay to the next is a
+    ratio of sums over the dates that have both, and each date's latest total is multiplied by the
+    growth still to come (Mack 1993, https://doi.org/10.2143/AST.23.2.2005092).
+    """
     rows = np.arange(max(origin - TRAINING, 0), origin + 1)
     known = np.where(rows[:, None] + np.arange(totals.shape[1]) <= origin, totals[rows], np.nan)
     before, after = np.where(np.isnan(known[:, 1:]), np.nan, known[:, :-1]), known[:, 1:]
@@ -50,7 +58,11 @@ def chain_ladder(totals, origin):
 
 
 def bootstrap_chain_ladder(totals, origin, rng):
-    """Its errors at earlier origins, judged by today's values, are drawn again a week at a time."""
+    """Draw nowcasts of the last week, by adding past errors to the chain ladder's estimate.
+
+    An error is the log ratio of today's estimate to that at an earlier origin. The errors of one
+    origin's seven days are drawn together.
+    """
     now = chain_ladder(totals, origin)
     errors = [
         np.log1p(now[-WEEK - back : -back]) - np.log1p(chain_ladder(totals, origin - back)[-WEEK:])
@@ -60,6 +72,7 @@ def bootstrap_chain_ladder(totals, origin, rng):
 
 
 def starter_nowcast(rows, age, origin):
+    """Draws of the last week's final counts, from the starter's fit to ten weeks."""
     reading = "--revisions", "add", "--latest", "delay", "--as-of", origin, "--first", origin - 69
     disease = "--pathogen", "covid-19", "--counted", "admissions", "--delay", "7,3.5"
     fit = starter_fit(rows, "--population", int(MILLIONS[age] * 1e6), *disease, *reading)

@@ -1,4 +1,9 @@
-"""float32 against float64: the error in the log-likelihood and its gradient, and the time."""
+"""Compare float32 with float64: the error in the log-likelihood and its gradient, and the time.
+
+    python -m scripts.studies.precision
+
+It writes docs/tables/precision.csv, which docs/speed.md sums up.
+"""
 
 import jax
 import numpy as np
@@ -11,6 +16,7 @@ MEMBERS = 256
 
 
 def evaluate(problem, data, method, is_float64):
+    """The log-likelihood, its gradient in the parameters' logarithms, and the time of a batch."""
     with jax.enable_x64(is_float64):
         rows = {
             name: np.repeat([value], MEMBERS if method != "moment" else 2, axis=0)

@@ -1,10 +1,11 @@
-"""The starter's R_t on simulated epidemics, beside the method of Cori et al. (2013).
+"""Measure the starter's R_t on simulated epidemics, beside the method of Cori et al. (2013).
 
-python -m scripts.studies.r_t [EPIDEMICS]
+    python -m scripts.studies.r_t [EPIDEMICS]
 
-The epidemics come from the renewal equation, with gamma distributions for the generation time and
-the delay, so neither is the starter's own. Both methods are told their means and sds. Each epidemic
-has 105 daily counts, and is judged on days 15 to 92.
+The epidemics, 30 by default, come from the renewal equation. The generation time and the delay have
+gamma distributions, so neither is the starter's own. Both methods are told their means and sds.
+Each epidemic has 105 daily counts, and is judged on days 15 to 92. docs/results.md has the figures.
+Cori's method is in https://doi.org/10.1093/aje/kwt133
 """
 
 import sys
@@ -27,12 +28,15 @@ DAYS, JUDGED, WINDOW = np.arange(105), slice(14, 92), 7
 DATES = pd.date_range("2023-03-06", periods=len(DAYS))
 FILES = Path(__file__).parents[2] / "tests" / "data" / "files"
 SHAPES = "steps", "ramp", "waves", "brief fall", "walk"
-# The generation time and the delay, each as a mean and an sd.
+# Each disease's generation time and delay, each as a mean and an sd.
 DISEASES = [((5.2, 2.9), (10.0, 3.5)), ((3.2, 1.4), (5.0, 2.6)), ((8.0, 4.0), (11.0, 4.5))]
 
 
 def growth_rates(shape, rng):
-    """By day. R_t is found from them, so that each disease's epidemic has a likely size."""
+    """Each day's exponential growth rate, for an epidemic of one of the ``SHAPES``.
+
+    R_t is derived from these, so that the epidemic has a plausible size for any generation time.
+    """
     rise, fall, again = rng.uniform([0.05, -0.08, 0.01], [0.12, -0.02, 0.06])
     first, second = rng.integers([28, 62], [46, 80])
     if shape == "steps":
@@ -50,6 +54,7 @@ def simulate_epidemic(index):
     rng, (generation, delay) = np.random.default_rng(index), DISEASES[index % 3]
     shape = SHAPES[index % len(SHAPES)]
     probabilities = daily_gamma_probabilities(*generation, first=1)
+    # The Euler-Lotka equation: 1 / R = sum over s of w[s] exp(-r s), at the growth rate r.
     r_t = 1 / (
         np.exp(-np.outer(growth_rates(shape, rng), np.arange(len(probabilities)))) @ probabilities
     )
@@ -59,7 +64,10 @@ def simulate_epidemic(index):
 
 
 def cori_r_t(counts, generation, delay):
-    """Over a week, with EpiEstim's prior. It is dated by the week's middle, less the mean delay."""
+    """The 5%, 50% and 95% quantiles of R_t by Cori's method, over windows of a week.
+
+    The prior is EpiEstim's. Each estimate is dated by its week's middle, less the mean delay.
+    """
     pressure = np.convolve(counts, daily_gamma_probabilities(*generation, first=1))[: len(counts)]
     cases, exposure = (np.convolve(x, np.ones(WINDOW))[: len(counts)] for x in (counts, pressure))
     bands = stats.gamma.ppf([[0.05], [0.5], [0.95]], 1 + cases, scale=1 / (0.2 + exposure))
@@ -67,6 +75,7 @@ def cori_r_t(counts, generation, delay):
 
 
 def starter_r_t(counts, generation, delay):
+    """The 5%, 50% and 95% quantiles of R_t by the starter, and its fit's status."""
     waits = "--generation-time", "{},{}".format(*generation), "--delay", "{},{}".format(*delay)
     table = pd.DataFrame({"date": DATES, "cases": counts})
     fit = starter_fit(table, "--population", 10_000_000, *waits)
@@ -81,7 +90,10 @@ def crossings(r_t):
 
 
 def score_bands(bands, truth):
-    """A crossing that is never found counts as 14 days off."""
+    """The error and coverage of an estimate of R_t, and its lag at each true crossing of 1.
+
+    A lag is at most 14 days, which is also that of a crossing that is never found.
+    """
     (low, median, high), lags = bands, []
     for true_days, days in zip(crossings(truth), crossings(median), strict=True):
         inside = true_days[(true_days >= JUDGED.start) & (true_days < JUDGED.stop)]

@@ -1,6 +1,9 @@
-"""Edit 200 models of tests/random_edits.py, and fit, resume and load each, with one shared cache.
+"""Check that an edited model never gets the old one's compiled code or saved results.
 
-python -m scripts.studies.random_edits [FIRST LAST]
+    python -m scripts.studies.random_edits [FIRST LAST]
+
+It edits each of 200 models of tests/random_edits.py, and fits, resumes and loads it, with one
+shared cache. The seeds are FIRST to LAST - 1. docs/development.md says what must hold.
 """
 
 import os

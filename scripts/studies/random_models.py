@@ -1,8 +1,11 @@
-"""The properties of tests/random_models.py, over a thousand random models.
+"""Check the properties of tests/random_models.py on a thousand random models.
 
-python -m scripts.studies.random_models [FIRST LAST]
+    python -m scripts.studies.random_models [FIRST LAST]
 
-It prints a line as each ends, and takes hours, nearly all in compilation. Setting
+The seeds are FIRST to LAST - 1. docs/development.md says what must hold. It ends with the typical
+gap in log-likelihood between `moment` and `particle`.
+
+It prints a line as each model ends, and takes hours, nearly all in compilation. Setting
 JAX_DISABLE_MOST_OPTIMIZATIONS=1 about halves that, but then tests less of XLA.
 """
 

@@ -1,8 +1,9 @@
-"""The low-rank moment filter against the full one, on 200 models of tests/random_models.py.
+"""Compare the low-rank moment filter with the full one, on 200 models of tests/random_models.py.
 
-python -m scripts.studies.random_ranks [FIRST LAST]
+    python -m scripts.studies.random_ranks [FIRST LAST]
 
-scripts.studies.random_models makes the same check, among others that take far longer.
+The seeds are FIRST to LAST - 1. docs/development.md says what must hold. random_models.py makes the
+same check, among others that take far longer.
 """
 
 import sys

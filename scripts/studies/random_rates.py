@@ -1,8 +1,9 @@
-"""The fast path against plain JAX, on 200 models from the grammar of tests/random_rates.py.
+"""Compare the fast path with plain JAX, on 200 models from the grammar of tests/random_rates.py.
 
-python -m scripts.studies.random_rates [FIRST LAST]
+    python -m scripts.studies.random_rates [FIRST LAST]
 
-Each takes about half a minute, most of it to compile its Hessian.
+The seeds are FIRST to LAST - 1. docs/development.md says what must hold. Each model takes about
+half a minute, most of it to compile its Hessian.
 """
 
 import sys

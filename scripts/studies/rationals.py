@@ -1,4 +1,10 @@
-"""Derive the rational approximations in lawpal_jax/numerics/special.py, and their errors."""
+"""Derive the rational approximations in lawpal_jax/numerics/special.py.
+
+    python -m scripts.studies.rationals
+
+For each function it prints the largest relative error, and the coefficients of the numerator and
+the denominator, from the constant term up. It needs mpmath.
+"""
 
 import mpmath as mp
 
@@ -22,7 +28,11 @@ def polynomial(coefficients, w):
 
 
 def fit(function, degree, points=160):
-    """Reweighted least squares on Chebyshev points of (0, 1), in relative error."""
+    """Fit a ratio P / Q of polynomials of this degree to ``function`` on (0, 1), and print it.
+
+    Each pass solves the linear least squares problem for (P - f Q) / (f Q') at Chebyshev points,
+    where Q' is the last pass's denominator. As Q settles, that becomes the relative error.
+    """
     nodes = [(1 + mp.cospi(mp.mpf(2 * i + 1) / (2 * points))) / 2 for i in range(points)]
     values = [function(w) for w in nodes]
     denominator = [1]

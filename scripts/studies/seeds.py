@@ -1,4 +1,7 @@
-"""Run one of the tests' random properties over many seeds, on all the cores."""
+"""Run one of the tests' random checks over many seeds, on all the cores.
+
+The ``random_*`` studies import this.
+"""
 
 import sys
 import tempfile
@@ -14,11 +17,12 @@ import lawpal_jax as lp
 from lawpal_jax.numerics.parallel import core_count
 from scripts.common import machine
 
-# The properties import each other as pytest lets them, by their bare names.
+# The modules in tests/ import each other by their bare names, as pytest lets them.
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
 
 def _run_check(check, seed):
+    """Run one seed in a worker, and print the outcome. Returns its result, or None if it failed."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("error", lp.LawpalWarning)
     began = time.perf_counter()
@@ -33,9 +37,10 @@ def _run_check(check, seed):
 
 
 def run_over_seeds(check, count):
-    """``check(seed, folder)`` for seeds FIRST to LAST - 1 of the command line, or for ``count``.
+    """Run ``check(seed, folder)`` for each seed, and print a line as each ends.
 
-    Prints a line as each ends. Returns the results of those that passed, and how many failed.
+    The seeds are FIRST to LAST - 1 from the command line, or else the first ``count``. Returns the
+    results of those that passed, and how many failed.
     """
     print(machine(), flush=True)
     seeds = range(*map(int, sys.argv[1:] or [count]))

@@ -1,9 +1,10 @@
-"""Forecasts of simulated admissions from them alone, and with cases beside them.
+"""Measure how much forecasts of simulated admissions gain from fitting cases beside them.
 
-python -m scripts.studies.signals [EPIDEMICS]
+    python -m scripts.studies.signals [EPIDEMICS]
 
-Each fit has ten weekly counts. Admissions are 1% of infections and come 12 days after them, and
-cases are 20% and come after 7. Scores are of the next three weeks' admissions.
+There are 20 epidemics by default, and each fit has ten weekly counts. Admissions are 1% of
+infections and come 12 days after them, and cases are 20% and come after 7. The scores are of the
+logarithm of the next three weeks' admissions. docs/results.md mentions it, without figures.
 """
 
 import sys
@@ -34,6 +35,7 @@ def simulate_signals(seed):
 
 
 def forecast(table, names):
+    """Draws of the coming weeks' admissions, from the starter's fit to the signals ``names``."""
     flags = [
         flag
         for name in names

@@ -1,6 +1,10 @@
-"""The warning on narrow intervals, and `check`, against exact posteriors by quadrature.
+"""Test the warning on narrow intervals, and `check`, against exact posteriors by quadrature.
 
-The settings are those of the accuracy study that have no process noise.
+    python -m scripts.studies.widths
+
+It groups fits by the smallest ratio of a posterior sd to the exact one, and counts the warnings and
+verdicts in each group. The settings are those of accuracy.py that have no process noise.
+docs/choosing.md has the figures.
 """
 
 from itertools import product
@@ -21,7 +25,10 @@ NODES = np.array(list(product(np.linspace(-4.5, 4.5, 15), repeat=2)))
 
 
 def exact_sds(model, data, fixed, guide):
-    """By the particle filter on a grid, which the guide's draws only place."""
+    """The exact posterior sds, from the particle filter's likelihood on a grid.
+
+    The draws of the fit ``guide`` only place the grid, which spans 4.5 of their sds each way.
+    """
     logs = np.log([guide.draws[name].ravel() for name in TRUTH])
     grid = logs.mean(1) + NODES @ np.linalg.cholesky(np.cov(logs)).T
 
@@ -35,6 +42,7 @@ def exact_sds(model, data, fixed, guide):
 
 
 def study(seed, kind, reporting, n, q, _):
+    """Simulate and fit one outbreak, and return its row of counts."""
     model, fixed = sir(kind, reporting, False), {"n": n, "q": q}
     data = lp.simulate(model, TRUTH | fixed, seed, STEPS).data
     options = {"fixed": fixed, "algorithm": "importance", "starts": 4, "progress": False}

@@ -1,4 +1,26 @@
-"""COVID-19 in 373 Chinese cities (Li, Ionides, King, Pascual and Ning 2024)."""
+"""COVID-19 in 373 Chinese cities, with travel between them and a lockdown.
+
+Each city has the compartments susceptible S, exposed E, infectious A who are never reported, and
+infectious I who will be. Time is in days, with four sub-steps in each. With N the city's population
+from the data, the rates per person and day are:
+
+    S -> E             Beta (I + mu A) / N * xi
+    E -> I             alpha / Z
+    E -> A             (1 - alpha) / Z
+    A, I -> removed    1 / D
+    S, E, A -> away    theta (travellers out of the city) / (N - I)
+
+``xi`` is gamma white noise with mean 1 and strength ``sigma_SE``. With M[u, v] the daily travellers
+from v to u, those who arrive in compartment X of city u are Poisson, at the rate
+
+    theta * sum over v of M[u, v] X[v] / (N[v] - I[v])
+
+A move from E to I is reported after a delay of two stages, with mean ``Td``. If C reports are due
+on a day, its count is normal with mean C and variance C + (tau C)^2 + 1e-5, rounded.
+
+This is model M5 of Li, Ionides, King, Pascual and Ning (2024). Their code and data are at
+https://github.com/jifanli/metapoppkg
+"""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -21,18 +43,20 @@ from lawpal_jax.model.scope import Arrays, Compartments, Scope
 from lawpal_jax.shapes import Float
 
 _FIRST_DATE = np.datetime64("2020-01-10")
-# Travel is known for the days before the lockdown. Its last values hold for a year.
+# The days of counts, the days before the lockdown, and the end of the covariates. Travel is known
+# only before the lockdown, and the last values hold until that end, for forecasts.
 _DAYS, _LOCKDOWN_TIME, _LAST_DAY = 30, 14, 365
-# The shares of travel that went on after it: in general, and to or from Wuhan.
+# The shares of travel that went on in the lockdown: in general, and to or from Wuhan.
 _STILL_TRAVELLING, _STILL_TRAVELLING_IN_WUHAN = 0.2, 0.02
-# Travellers a day for each unit of gravity, and the days of travel before the first count.
+# The daily travellers who are added to the recorded ones for each unit of the gravity matrix, and
+# the days of travel from Wuhan that seed the other cities before the first count.
 _GRAVITY, _DAYS_OF_SEEDING = 20.0, 3.0
 # The authors give this probability to a count that the model cannot explain.
 _OUTLIER_PROBABILITY = 1e-300
 
 
 class _Cities(NamedTuple):
-    """By falling total of cases, so that Wuhan is the first."""
+    """The cities' data, in order of falling total cases, so that Wuhan is the first."""
 
     names: list[str]
     cases: Float[np.ndarray, "days cities"]
@@ -41,6 +65,7 @@ class _Cities(NamedTuple):
 
 
 def _read(name: str) -> Any:
+    """The R object of this name, from the authors' file that holds it."""
     path = fetch(f"china_{name}")
     return read_r_objects(path.read_bytes(), str(path))[name]
 
@@ -50,7 +75,7 @@ def _cities() -> _Cities:
     cases, census, places = _read("incidence"), _read("population0"), _read("coordinates")
     counts, city_count = cases.drop(columns="Date").to_numpy(float), len(census)
     order = np.argsort(-counts.sum(0), kind="stable")
-    # The file has a column of names and a column of numbers, as one array of text.
+    # The file has a column of names and then a column of numbers, as one array of text.
     population = np.floor(_read("population")[city_count * _DAYS :].astype(float)).reshape(
         city_count, _DAYS
     )
@@ -62,12 +87,13 @@ def _cities() -> _Cities:
     columns = census["Population"], places["Long"], places["Lat"]
     travel = travel + _GRAVITY * gravity(*(np.asarray(column, float) for column in columns))
     names = [str(name) for name in census["City"].to_numpy()[order]]
-    # Some cities' names are spelt alike in English.
+    # Some cities' names are spelt alike in English, so a repeated name gets a number.
     names = [f"{n} {names[:i].count(n) + 1}" if n in names[:i] else n for i, n in enumerate(names)]
     return _Cities(names, counts[:, order], population.T[:, order], travel[:, order][:, :, order])
 
 
 def _current(p: Scope, name: str) -> Array:
+    """The value of a parameter now: ``name_be`` before the lockdown, and ``name_af`` in it."""
     return jnp.where(p["lockdown"] > 0, p[f"{name}_af"], p[f"{name}_be"])
 
 
@@ -76,7 +102,7 @@ def _infection(x: Compartments, p: Scope, t: Array) -> Array:
 
 
 def _mobile_population(x: Compartments, p: Scope) -> Array:
-    """Everyone but the reported cases, who stay at home."""
+    """The people who may travel: all but the cases in I, who stay at home."""
     return p["population"] - x["I"]
 
 
@@ -85,6 +111,7 @@ def _departure_rate(x: Compartments, p: Scope, t: Array) -> Array:
 
 
 def _arrival_rate(name: str) -> Value:
+    """The daily arrivals in the compartment ``name``, from all the other cities."""
     return lambda x, p, t: p["theta"] * (p["travel"] @ (x[name] / _mobile_population(x, p)))
 
 
@@ -109,6 +136,7 @@ def china() -> Model:
         [*range(_LOCKDOWN_TIME + 1), _LAST_DAY],
     )
     initial_sizes = cities.population[0]
+    # Each city's initial infections, as a share of Wuhan's.
     seeding = np.append(1.0, _DAYS_OF_SEEDING * cities.travel[0, 1:, 0] / initial_sizes[0])
 
     def initial(p: Scope) -> Arrays:
@@ -156,5 +184,5 @@ def china() -> Model:
 
 
 def load_china() -> Counts:
-    """Daily cases from 10 January to 8 February 2020."""
+    """Daily cases in each city, from 10 January to 8 February 2020."""
     return Counts(_cities().cases, _FIRST_DATE + np.arange(_DAYS))

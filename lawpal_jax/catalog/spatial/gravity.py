@@ -1,4 +1,11 @@
-"""The gravity model of contact between places."""
+"""The gravity model of contact between places.
+
+Contact grows with both places' sizes, and falls with their distance d:
+
+    V[u, v] = (size[u] size[v] / mean size^2) (mean d / d[u, v]),    V[u, u] = 0
+
+The mean distance is over pairs of distinct places.
+"""
 
 import numpy as np
 
@@ -11,7 +18,7 @@ Places = Float[np.ndarray, " places"]
 def gravity(
     sizes: Places, longitudes: Places, latitudes: Places
 ) -> Float[np.ndarray, "places places"]:
-    """The product of two places' sizes over their distance, each as a share of its mean.
+    """The gravity matrix V, from the places' populations and their coordinates in degrees.
 
     Distances are along great circles, and are rounded to a tenth of a mile, as in spatPomp.
     """

@@ -1,4 +1,20 @@
-"""Measles in 40 towns of England and Wales (Whitehouse, Whiteley and Rimella 2023)."""
+"""Measles in 40 towns of England and Wales, coupled by gravity, with fortnightly counts.
+
+Each town has the compartments susceptible S, exposed E, infectious I and recovered R. Time is in
+days, and a step is a fortnight of four sub-steps. With n the populations, i = I / n, and V the
+authors' gravity weights, the rates per person and day in town k are:
+
+    S -> E    beta season xi (i[k] + g * sum over l of (V[k, l] / n[l]) (i[l] - i[k]))
+    E -> I    rho
+    I -> R    gamma
+
+The force of infection is computed at the start of a fortnight, and held through it. ``xi`` is gamma
+noise with mean 1 and shape ``kappa``, drawn for each town and fortnight. With 73.9% of the year in
+school terms, ``season`` is 1 + 2 a (1 - 0.739) in term and 1 - 2 a 0.739 in the holidays. Births
+enter S, and 2% of people die in a year. Recoveries are reported with a random probability.
+
+The source is Whitehouse, Whiteley and Rimella (2023): https://doi.org/10.1093/jrsssb/qkad065
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +33,7 @@ from lawpal_jax.model.reporting.truncated_normal import RandomReporting
 from lawpal_jax.model.scope import Compartments, Scope
 
 _BIWEEK, _SUBSTEPS, _BIWEEKS_A_YEAR = 14, 4, 26
+# The holidays and the date of school entry are fortnights of the year, counted from 0.
 _HOLIDAYS, _SCHOOL_ENTRY, _TERM_SHARE = np.array([0, 7, 14, 15, 16, 17]), 17, 0.739
 
 
@@ -25,11 +42,15 @@ def _read_array(name: str) -> np.ndarray:
 
 
 def _births(x: Compartments, p: Scope, t: Array) -> Array:
-    """Per day. A share c of the year's children enters at once, and the rest evenly."""
+    """The children who enter S in a day.
+
+    A share ``c`` of the year's children enters in the one sub-step of school entry. The rest are
+    spread over the year's other 103 sub-steps.
+    """
     dt = _BIWEEK / _SUBSTEPS
     biweek, substep = jnp.divmod(jnp.round(t / dt), _SUBSTEPS)
     is_entry = (biweek % _BIWEEKS_A_YEAR == _SCHOOL_ENTRY) & (substep == 2)
-    # The authors' filter divides by 104 in the last sub-step, and by 103 in the others.
+    # The authors' filter divides by 104 in a fortnight's last sub-step, and by 103 in the others.
     steady_share = (1 - p["c"]) / jnp.where(substep == 3, 104, 103)
     return p["births"] * jnp.where(is_entry, p["c"], steady_share) / dt
 
@@ -49,6 +70,7 @@ def measles(towns: Sequence[int] | None = None, overdispersed: bool = True) -> M
     """
     chosen = list(range(40) if towns is None else towns)
     require_known("town", chosen, range(40))
+    # Both are by year and town. The file of births goes on past the 16 years of counts.
     population, births = (
         _read_array("measles_population")[chosen].T,
         _read_array("measles_births")[chosen].T[:16],
@@ -95,5 +117,6 @@ def measles(towns: Sequence[int] | None = None, overdispersed: bool = True) -> M
 
 
 def load_measles() -> Counts:
+    """Fortnightly cases in each of the 40 towns, at times in days."""
     cases = _read_array("measles_cases").T
     return Counts(cases, _BIWEEK * np.arange(1, len(cases) + 1))

@@ -1,4 +1,16 @@
-"""Measles in 20 coupled towns of England and Wales (Ionides, Ning and Wheeler 2022)."""
+"""Measles in 20 towns of England and Wales, coupled by gravity, with weekly counts.
+
+Each town has the compartments S, E and I, the flows and the reports of ``he2010.py``. Only the
+force of infection differs. With P the populations, z = (I / P)^alpha, and V the gravity matrix, its
+value per person and day in town u is
+
+    beta ((I[u] + iota)^alpha + g * sum over v of V[u, v] (z[v] - z[u])) / P[u] * xi
+
+where beta = R0 season (1 - exp(-(gamma + mu) / 365.25)). Nobody moves between towns.
+
+The source is Ionides, Ning and Wheeler (2022). Their code and data are at
+https://github.com/ionides/ibpf_article
+"""
 
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -47,17 +59,18 @@ _SUPPORTS = {
 
 
 class _Towns(NamedTuple):
-    """By falling mean population."""
+    """The towns' data, in order of falling mean population."""
 
     names: list[str]
     population: Float[np.ndarray, "years towns"]
     births: Float[np.ndarray, "years towns"]
-    """Of those who reach school age in that year."""
+    """The births of four years earlier, which are the children who reach school age."""
     gravity: Float[np.ndarray, "towns towns"]
 
 
 @cache
 def _frames() -> dict[str, Any]:
+    """The tables in the authors' R file, by name."""
     path = fetch("measles_twenty_towns")
     frames = read_r_objects(path.read_bytes(), str(path))
     return {name: frame.astype({"town": str}) for name, frame in frames.items()}
@@ -77,7 +90,7 @@ def _towns() -> _Towns:
 
 
 def _safe_power(base: Array, exponent: Array) -> Array:
-    """Its slope is taken as 0 where nobody is infectious, and not as infinite."""
+    """``base ** exponent``, whose gradient is 0 and not infinite where nobody is infectious."""
     return jnp.where(base > 0, vector_exp(exponent * vector_log(jnp.where(base > 0, base, 1.0))), 0)
 
 
@@ -96,7 +109,7 @@ def measles_coupled(shared: Names = ()) -> Model:
     Time is in days. The towns are in order of falling population. It reads their populations,
     births and positions, so it needs their file.
 
-    Parameters, with rates per year: those of ``he2010`` but for ``R_0`` and ``N_0``, and the
+    Parameters, with rates per year: those of ``he2010`` except ``R_0`` and ``N_0``, and the
     strength ``g`` of the coupling. Each has a value for each town, except the death rate ``mu``.
 
     Args:
@@ -108,7 +121,9 @@ def measles_coupled(shared: Names = ()) -> Model:
 
 @cache
 def _model(shared: frozenset[str]) -> Model:
+    """Build the model, once for each set of parameters that the towns share."""
     towns, years = _towns(), years_since_1950()
+    # The authors' calendar for school terms has 365 days, where that of he2010 has 365.25.
     day_of_year, demography_start = 365 * (years % 1), (YEARS[0] - 1950 - years[0]) * YEAR
     in_term = np.any(
         [(day_of_year >= start) & (day_of_year <= end) for start, end in TERMS], axis=0
@@ -138,6 +153,7 @@ def _model(shared: frozenset[str]) -> Model:
             "births": yearly(towns.births),
         },
         couplings={"gravity": Coupling(towns.gravity, "town")},
+        # sigmaSE is a strength for time in years, and the model counts days.
         noise={"xi": WhiteNoise(lambda p: p["sigmaSE"] * YEAR**0.5, strata="town")},
         parameters={
             name: Parameter(support, () if name in shared else "town")
@@ -147,7 +163,7 @@ def _model(shared: frozenset[str]) -> Model:
 
 
 def load_measles_coupled() -> Counts:
-    """The weeks from 1950 to 1963."""
+    """Weekly cases in each town from 1950 to 1963, in the model's order of towns."""
     rows = _frames()["measles"]
     cases = [weekly_cases(rows[rows["town"] == town], town) for town in _towns().names]
     return Counts(np.column_stack(cases), DATES)

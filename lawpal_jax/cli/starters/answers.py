@@ -1,4 +1,9 @@
-"""What ``init`` takes the data to be, and where each answer came from."""
+"""What ``init`` takes the data to be, and why.
+
+It must know what each column counts, the pathogen, whether the course is one outbreak or seasonal,
+and the delays. Each answer comes from a flag, or else from words in the names of the columns and
+the file, or else from a default. It keeps its reason, so that ``init`` can print what it guessed.
+"""
 
 import re
 from collections import Counter
@@ -9,12 +14,14 @@ from lawpal_jax.cli.starters.presets import EVENTS, PATHOGENS, Pathogen
 from lawpal_jax.cli.starters.waits import Generation, ReportingDelay, delay_for, parse_wait
 from lawpal_jax.errors import InputError, require_known
 
+# The kinds of signal that are a proportion or a percentage, and not a count.
 SHARE_KINDS = ("visits", "positivity")
 KINDS, COURSES = (*EVENTS, "wastewater", *SHARE_KINDS), ("outbreak", "seasonal")
-# Days in 53 weeks.
+# The days in 53 weeks. Counts that span more than this cover several seasons.
 LONGEST_SEASON = 371
 PERCENT_PATTERN = r"%|percent|\bpct\b|\bperc\b"
 _SHARE_PATTERN = rf"{PERCENT_PATTERN}|share|proportion|\bprop\b|fraction|positivity"
+# The words, in the name of a column or a file, that suggest each kind of signal or pathogen.
 _NAME_PATTERNS = {
     "admissions": r"admi[st]|hosp",
     "deaths": r"death|died|fatal",
@@ -31,9 +38,11 @@ _BY_NAME, _ASSUMED = "going by the names", "assumed"
 
 
 class Answer(NamedTuple):
+    """One choice about the data, with the reason for it if it was a guess."""
+
     value: str
     reason: str | None = None
-    """None if the user gave it."""
+    """None if the user gave the value as a flag."""
 
 
 class Signal(NamedTuple):
@@ -41,7 +50,7 @@ class Signal(NamedTuple):
 
     stream: str
     column: str | None
-    """None for a line list."""
+    """None for a line list, which has a row for each case and no column of counts."""
     kind: Answer
 
     @property
@@ -50,18 +59,21 @@ class Signal(NamedTuple):
 
 
 class Answers(NamedTuple):
+    """All the choices that decide the starter's model."""
+
     signals: list[Signal]
     pathogen: Answer
     course: Answer
     generation: Generation
     delays: dict[str, ReportingDelay]
-    """By stream."""
+    """The delay from infection to report, for each stream."""
 
     @property
     def preset(self) -> Pathogen:
         return PATHOGENS[self.pathogen.value]
 
     def describe(self) -> str:
+        """The choices as text for the user, with the flag that corrects each guess."""
         rows: list[tuple[str, Answer, Sequence[str]]]
         rows = [("counted", signal.kind, KINDS) for signal in self.signals]
         rows += [("pathogen", self.pathogen, (*PATHOGENS,)), ("course", self.course, COURSES)]
@@ -76,10 +88,12 @@ class Answers(NamedTuple):
 
 
 def words_in(names: str) -> str:
+    """The text in lower case, with spaces in place of digits and of all punctuation but ``%``."""
     return re.sub(r"(?:[^\w%]|[_\d])+", " ", names.casefold())
 
 
 def _guess_from_names(choices: Collection[str], names: str, default: str) -> Answer:
+    """The one choice that ``names`` mention, or ``default`` if they mention none or several."""
     matches = [
         name for name in choices if re.search(_NAME_PATTERNS.get(name, "$^"), words_in(names) + " ")
     ]
@@ -92,6 +106,7 @@ def _answer_from_flag(flag: str, value: str, choices: Collection[str]) -> Answer
 
 
 def _guess_kind(column: str, file: str) -> Answer:
+    """Guess what a column counts from its name, or else from the file's name."""
     words = words_in(column)
     if re.search(_SHARE_PATTERN, words):
         return Answer(SHARE_KINDS["positiv" in words], _BY_NAME)
@@ -102,7 +117,11 @@ def _guess_kind(column: str, file: str) -> Answer:
 
 
 def signals_for(columns: Sequence[str | None], counted: Sequence[str], file: str) -> list[Signal]:
-    """What ``--counted`` leaves open comes from each column's name, or else from the file's."""
+    """A signal for each column, whose stream is named after what it counts.
+
+    ``counted`` has the values of ``--counted``. If it is empty, each kind is guessed from the
+    names. A second column of one kind gets a stream such as ``cases_2``.
+    """
     if counted and len(counted) != len(columns):
         raise InputError(
             f"--counted is given {len(counted)} times, for {len(columns)} of the file's columns. "
@@ -126,6 +145,7 @@ def signals_for(columns: Sequence[str | None], counted: Sequence[str], file: str
 
 
 def pathogen_for(flag: str | None, names: str) -> Answer:
+    """The pathogen that ``--pathogen`` gives, or else the one that ``names`` mention."""
     return (
         _answer_from_flag("--pathogen", flag, PATHOGENS)
         if flag
@@ -134,6 +154,7 @@ def pathogen_for(flag: str | None, names: str) -> Answer:
 
 
 def course_for(flag: str | None, preset: Pathogen, days: float) -> Answer:
+    """The course that ``--course`` gives, or else one that suits the pathogen and the data."""
     if flag:
         return _answer_from_flag("--course", flag, COURSES)
     if days > LONGEST_SEASON:
@@ -148,10 +169,16 @@ def delays_for(
     is_by_onset: bool,
     days: float,
 ) -> dict[str, ReportingDelay]:
-    """Each of ``given`` is MEAN,SD or STREAM=MEAN,SD. The data span so many ``days``."""
+    """Each stream's delay from infection to report, from ``--delay`` or else from the preset.
+
+    Each of ``delay_flags`` is MEAN,SD or NAME=MEAN,SD, where NAME is a stream or its column.
+    ``days`` is the time that the data span. If the counts are dated by onset, the preset's delay is
+    the incubation period alone.
+    """
     waits = {}
     for stream, _, (kind, _) in signals:
-        # People shed from about their onset, and visit or are tested about when cases are.
+        # People shed into wastewater from about their onset. They visit a doctor, or are tested, at
+        # about the time when cases are reported.
         after_onset = preset.after_onset[EVENTS.index(kind) if kind in EVENTS else 0]
         is_at_onset = is_by_onset or kind == "wastewater"
         waits[stream] = (

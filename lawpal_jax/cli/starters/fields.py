@@ -1,4 +1,13 @@
-"""The starter model's structure and priors, as the fields of its templates."""
+"""Choose the starter's structure and priors, and write them as text for its templates.
+
+``starter_fields`` gives the values of the ``$fields`` in ``templates/``. Functions that end in
+``_source`` return Python for the model file, and those that end in ``_entry`` or ``_entries``
+return TOML for the config.
+
+The first signal is the primary one, and sets the scale of the epidemic. The parameters of any other
+have its stream's name as a ``suffix``, as in ``reporting_deaths``. Throughout, ``share`` is the
+number of reports for each infection, at the centre of its prior.
+"""
 
 import math
 import re
@@ -14,21 +23,27 @@ from lawpal_jax.cli.starters.waits import STAGE_MARGIN, Generation, ReportingDel
 from lawpal_jax.data.readers.false_zeros import WEEKDAYS
 from lawpal_jax.model.timeline import DAYS_IN_YEAR
 
-# The seasonal priors are centred on influenza in the United States from 2022 to 2025, whose
-# generation time is this. Other diseases get the same rates of growth.
+# The seasonal priors are centred on influenza in the United States from 2022 to 2025, with this
+# generation time in days. They are scaled to give other diseases the same rates of growth.
 _INFLUENZA_GENERATION_TIME = 3.0
+# The share of people who are infected in a year, and the day on which transmission is highest in
+# the northern hemisphere, counted from 1 January.
 _YEARLY_ATTACK_RATE, _NORTHERN_PEAK_DAY = 0.12, -13.0
 # Infections peak about this many days after transmission does.
 _DAYS_TO_PEAK = 12.0
 # A guess at the share of people whose infection halves an outbreak's transmission. Its prior is
 # wide enough for a lockdown that comes at under 1%, and for no response at all.
 _HALVING_SHARE = 0.1
-# With fewer daily counts, weekdays cannot be told from chance.
+# With fewer days of counts, a weekday effect cannot be told from noise.
 _FEWEST_DAYS_FOR_WEEKDAYS = 28
 
 
 class Series(NamedTuple):
-    """The values that are known, and the days of the year on which their windows are centred."""
+    """A signal's values that are not missing, with what is needed to scale the priors to them.
+
+    ``days`` has the middle of each value's window, in days from 1 January of the model's first
+    year. ``years`` is the total length of those windows.
+    """
 
     values: np.ndarray
     days: np.ndarray
@@ -47,24 +62,28 @@ class Series(NamedTuple):
 
     @property
     def yearly_per_person(self) -> float:
-        """For each person. A series of zeros is taken to be just below its first report."""
+        """The reports per person and year. A series of zeros is taken to hold half a report."""
         return (self.values.sum() or 0.5) / self.years / self.population
 
 
 def _first_day(parsed: ParsedSignal) -> float:
+    """The day of the year on which the data start, from 0 for 1 January."""
     return (parsed.counts.calendar.origin + parsed.times.is_dated) % DAYS_IN_YEAR
 
 
 def _log_normal_entry(name: str, centre: float, sd: float, note: str = "") -> str:
+    """A free parameter with a log-normal prior: its median, and the sd of its logarithm."""
     line = f'{name} = {{ value = {centre:.3g}, prior = "LogNormal(log({centre:.3g}), {sd:.2g})" }}'
     return f"# {note}\n{line}" if note else line
 
 
 def _normal_entry(name: str, centre: float, sd: float, note: str) -> str:
+    """A free parameter with a normal prior, under a comment that holds ``note``."""
     return f'# {note}\n{name} = {{ value = {centre:.2f}, prior = "Normal({centre:.3g}, {sd:g})" }}'
 
 
 def _period_entry(name: str, days: float, se: float, least: float) -> str:
+    """A period that is fixed, or that has a normal prior above ``least`` if ``se`` is not 0."""
     if not se:
         return f"{name} = {float(days)}"
     prior = f"TruncatedNormal({days:g}, {se:g}, low={least:g})"
@@ -72,17 +91,25 @@ def _period_entry(name: str, days: float, se: float, least: float) -> str:
 
 
 def _reports_per_infection(answers: Answers, series: Series, highest_attack_rate: float) -> float:
-    """The preset's, unless the counts would then have used up the population."""
+    """A guess at the primary signal's reports for each infection.
+
+    It is the preset's value, but is raised if the counts would otherwise mean that more than
+    ``highest_attack_rate`` of the population was infected.
+    """
     primary = answers.signals[0]
-    if not primary.is_count:  # Nothing but a guess at the attack rate gives its scale.
+    if not primary.is_count:
+        # A measurement has no scale but a guess at the attack rate: a whole year's if the
+        # series covers a quarter of a year, and less in proportion if it is shorter.
         return series.yearly_per_person / _YEARLY_ATTACK_RATE * min(series.years * 4, 1)
     preset_share = answers.preset.shares[EVENTS.index(primary.kind.value)]
     return max(preset_share, series.values.sum() / series.population / highest_attack_rate)
 
 
 def _outbreak_entries(answers: Answers, series: Series) -> tuple[float, list[str]]:
+    """The reports for each infection, and the config's lines for the model of one outbreak."""
     preset, share = answers.preset, _reports_per_infection(answers, series, 0.6)
     note = "Reports for each infection."
+    # Where many cases are reported, a log-normal prior would reach past 1, so it is a beta.
     if answers.signals[0].kind.value == "cases" and share >= 0.2:
         share = min(share, (1 + series.values.sum() / series.population) / 2)
         reporting = f'# {note}\nreporting = {{ value = {share:.2f}, prior = "Beta(2, 4)" }}'
@@ -102,11 +129,16 @@ def _outbreak_entries(answers: Answers, series: Series) -> tuple[float, list[str
 
 
 def _peak_day_prior(series: Series, month: int | None, lag: float) -> tuple[float, float]:
-    """The mean and sd of the day on which transmission is highest, ``lag`` days before reports."""
+    """The prior mean and sd of the day of the year on which transmission is highest.
+
+    That is ``lag`` days before the reports peak. Their peak is the middle of ``month`` if that is
+    given, or else comes from a year or more of data. With neither, a northern winter is assumed.
+    """
     if month is not None:
         return (month - 0.5) * DAYS_IN_YEAR / 12 - lag, 20.0
     if series.years < 1 or not series.values.any():
         return _NORTHERN_PEAK_DAY, 15.0 if series.is_dated else 90.0
+    # The circular mean of the days of the year, weighted by their values.
     angle = np.angle(np.sum(series.values * np.exp(2j * np.pi * series.days / DAYS_IN_YEAR)))
     return float(angle / (2 * np.pi) * DAYS_IN_YEAR - lag), 20.0
 
@@ -114,7 +146,9 @@ def _peak_day_prior(series: Series, month: int | None, lag: float) -> tuple[floa
 def _seasonal_entries(
     answers: Answers, series: Series, month: int | None
 ) -> tuple[float, list[str]]:
+    """The reports for each infection, and the config's lines for the seasonal model."""
     primary, scale = answers.signals[0], answers.generation.wait.mean / _INFLUENZA_GENERATION_TIME
+    # The priors were centred on such data, so for them some are narrower.
     is_flu_admissions = (answers.pathogen.value, primary.kind.value) == ("influenza", "admissions")
     share, share_sd = (
         _reports_per_infection(answers, series, 0.3),
@@ -151,16 +185,18 @@ def _seasonal_entries(
 
 
 def share_scale(parsed: ParsedSignal) -> int:
-    """For a share: 100 if it is a percentage, and 1 if it is a proportion."""
+    """The whole that a share is out of: 100 for a percentage, and 1 for a proportion."""
     is_named = re.search(PERCENT_PATTERN, words_in(parsed.signal.column or ""))
     return 100 if is_named or np.nanmax(parsed.values) > 1 else 1
 
 
 def _law_source(parsed: ParsedSignal, mean: str, suffix: str) -> str:
+    """The signal's observation law. ``mean`` is the source of its reports for each infection."""
     cv = f"reporting_cv{suffix}"
     if parsed.signal.is_count:
         return f'counted({mean}, "{cv}")'
-    # Zeros are taken to be values below half the least of the others, which were rounded away.
+    # least is the resolution of the values. If there are zeros, they are taken to be values below
+    # half the smallest of the others, which were rounded away.
     nonzero = np.abs(parsed.values[~np.isnan(parsed.values) & (parsed.values != 0)])
     least = f"{nonzero.min() / (2 if np.any(parsed.values == 0) else 10):.2g}"
     if parsed.signal.kind.value in SHARE_KINDS:
@@ -171,6 +207,7 @@ def _law_source(parsed: ParsedSignal, mean: str, suffix: str) -> str:
 
 
 def _delay_source(delay: ReportingDelay, name: str) -> str:
+    """A delay whose mean is the parameter ``name``, as stages or as a gamma distribution."""
     if delay.stages:
         mean = f'lambda p, t: in_whole_days(p["{name}"], {delay.stages})'
         return f"lp.ErlangDelay({mean}, stages={delay.stages})"
@@ -179,17 +216,22 @@ def _delay_source(delay: ReportingDelay, name: str) -> str:
 
 
 def _has_weekdays(parsed: ParsedSignal) -> bool:
+    """Whether the signal is a dated daily count, long enough to fit an effect of the weekday."""
     is_daily = parsed.signal.is_count and parsed.usual_length == 1 and parsed.times.is_dated
     days = float(parsed.lengths[~np.isnan(parsed.values)].sum())
     return is_daily and len(_reporting_weekdays(parsed)) > 1 and days >= _FEWEST_DAYS_FOR_WEEKDAYS
 
 
 def _reporting_weekdays(parsed: ParsedSignal) -> np.ndarray:
+    """The days of the week on which the signal has reports, from 0 for Monday."""
     return np.unique(parsed.counts.calendar.weekdays(parsed.schedule.times).astype(int))
 
 
 def _weekday_source(parsed: ParsedSignal, suffix: str) -> str:
-    """A day without reports is part of the next day's count, and so shares its weight."""
+    """The ``weekday`` argument of a stream, which has a weight for each of the seven days.
+
+    A day without reports is part of the next report's count, and so shares that day's weight.
+    """
     days = _reporting_weekdays(parsed)
     if len(days) == 7:
         return f'"weekday{suffix}"'
@@ -198,6 +240,7 @@ def _weekday_source(parsed: ParsedSignal, suffix: str) -> str:
 
 
 def _weekday_prior(parsed: ParsedSignal, suffix: str) -> str:
+    """The config's table for the weekday weights, with a Dirichlet prior around equal shares."""
     days = _reporting_weekdays(parsed)
     names = "Monday to Sunday" if len(days) == 7 else ", ".join(WEEKDAYS[day] for day in days)
     shares = [round(1 / len(days), 3)] * (len(days) - 1)
@@ -209,6 +252,7 @@ def _weekday_prior(parsed: ParsedSignal, suffix: str) -> str:
 
 
 def _stream_source(parsed: ParsedSignal, answers: Answers, suffix: str) -> str:
+    """One signal's entry in the model's ``streams``."""
     is_seasonal = answers.course.value == "seasonal"
     has_holiday = is_seasonal and not suffix and parsed.signal.kind.value != "wastewater"
     arguments = [
@@ -223,6 +267,7 @@ def _stream_source(parsed: ParsedSignal, answers: Answers, suffix: str) -> str:
 
 
 def _latent_stage_fields(generation: Generation) -> dict[str, str]:
+    """The fields ``stages`` and ``onset``, which declare the latent period in the model file."""
     stages = generation.latent_stages
     if stages == 1:
         return {"stages": "", "onset": 'probability=lambda x, p, t: 1 / p["latent_period"]'}
@@ -233,8 +278,10 @@ def _latent_stage_fields(generation: Generation) -> dict[str, str]:
 
 
 def _period_entries(answers: Answers, suffixes: dict[str, str]) -> list[str]:
+    """The config's lines for the latent period, the infectious period and each delay."""
     latent, infectious, stages, se = answers.generation
-    # The period with more room above its least takes the mean's uncertainty.
+    # The generation time's standard error goes to whichever period is further above its minimum,
+    # which is a day for each stage.
     latent_takes_se = latent - stages >= infectious - 1
     lines = [
         _period_entry("latent_period", latent, se * latent_takes_se, stages + STAGE_MARGIN / 2),
@@ -251,6 +298,7 @@ def _period_entries(answers: Answers, suffixes: dict[str, str]) -> list[str]:
 
 
 def _extra_signal_entries(signal: Signal, share: float) -> list[str]:
+    """The config's lines for the scale and the noise of a signal other than the primary one."""
     note = f"The {signal.stream} for each infection, and their noise."
     return [
         _log_normal_entry(f"reporting_{signal.stream}", share, 1.0, note),
@@ -261,7 +309,11 @@ def _extra_signal_entries(signal: Signal, share: float) -> list[str]:
 
 
 def lead_in_for(answers: Answers, step: int) -> int:
-    """Whole steps that hold nearly all the infections behind the first reports."""
+    """How many days before the first count the model starts.
+
+    It is the longest delay's mean plus two sds, rounded up to whole steps. So it holds nearly all
+    the infections behind the first reports.
+    """
     days = max(wait.mean + 2 * wait.sd for wait, _ in answers.delays.values())
     return step * math.ceil(days / step)
 
@@ -273,7 +325,7 @@ def starter_fields(
     peak_month: int | None,
     lead_in: int,
 ) -> dict[str, object]:
-    """The first signal sets the epidemic's scale, and its parameters have the plain names."""
+    """The values of the templates' fields, apart from ``step`` and ``data``."""
     (primary, *others), series = parsed_signals, Series.of(parsed_signals[0], population)
     suffixes = {primary.signal.stream: ""} | {
         r.signal.stream: f"_{r.signal.stream}" for r in others
@@ -282,6 +334,8 @@ def starter_fields(
         share, lines = _outbreak_entries(answers, series)
     else:
         share, lines = _seasonal_entries(answers, series, peak_month)
+    # The prior for the initial state comes from the first three values. One report is added so that
+    # zeros give a positive centre, and at most 5% of people are taken to be infectious.
     smallest = 1 if primary.signal.is_count else share
     per_day = (max(series.values[:3].mean(), 0) + smallest) / primary.usual_length
     infectious = min(answers.generation.infectious_period * per_day, share * population / 20)

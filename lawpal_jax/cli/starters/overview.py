@@ -1,4 +1,7 @@
-"""What ``init`` understood of a file, in words and as a plot."""
+"""Describe and plot what ``init`` read from a file, so that the user can spot a misreading.
+
+A count's window is the span of time that it covers.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -25,11 +28,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+# A count is plotted as still coming in while less than this share of it has arrived.
 _NEARLY_COMPLETE = 0.95
 
 
 class ParsedSignal(NamedTuple):
-    """One signal, among all the counts that were read."""
+    """One signal, with the file's counts and times, and the options by which they were read."""
 
     counts: Counts
     times: Times
@@ -46,10 +50,12 @@ class ParsedSignal(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
+        """The length of each count's window, in days."""
         return self.schedule.times - self.schedule.starts
 
     @property
     def usual_length(self) -> float:
+        """The median length of a window, in days."""
         return float(np.sort(self.lengths)[len(self.lengths) // 2])
 
 
@@ -58,6 +64,7 @@ def _days_text(count: float) -> str:
 
 
 def _describe_time(parsed: ParsedSignal) -> str:
+    """Which columns gave the times, and how they were read."""
     times, headers = (
         parsed.times,
         " and ".join(map(repr, parsed.times.headers)) or "the rows' order",
@@ -78,6 +85,7 @@ def _describe_time(parsed: ParsedSignal) -> str:
 
 
 def _describe_spacing(parsed: ParsedSignal) -> str:
+    """The usual time between reports, such as "day", "7 days" or "calendar month"."""
     starts = parsed.counts.calendar.origin + parsed.schedule.starts
     is_month = 28 <= parsed.usual_length <= 31 and are_month_ends(starts[len(starts) // 2 :])
     return (
@@ -86,6 +94,7 @@ def _describe_spacing(parsed: ParsedSignal) -> str:
 
 
 def _describe_window(parsed: ParsedSignal) -> str:
+    """The usual length of a window, with the range of lengths if they vary."""
     shortest, longest, spacing = (
         parsed.lengths.min(),
         parsed.lengths.max(),
@@ -96,10 +105,12 @@ def _describe_window(parsed: ParsedSignal) -> str:
 
 
 def _time_label(parsed: ParsedSignal, time: float) -> str:
+    """A time of the model as a date, or as "day 12" if the data have no dates."""
     return parsed.counts.calendar.describe(time).replace("time", "day")
 
 
 def _describe_row(parsed: ParsedSignal, row: int) -> str:
+    """One count, with the first and last day that it covers."""
     schedule = parsed.schedule
     edges = (schedule.starts[row] + 1, schedule.times[row])
     span = " to ".join(dict.fromkeys(_time_label(parsed, edge) for edge in edges))
@@ -108,6 +119,7 @@ def _describe_row(parsed: ParsedSignal, row: int) -> str:
 
 
 def _describe_gaps(parsed: ParsedSignal) -> str:
+    """How many counts are missing, cover a longer window than usual, or have no row."""
     schedule, parts = parsed.schedule, []
     holes = schedule.starts[1:] - schedule.times[:-1]
     missing = schedule.times[np.isnan(parsed.values)]
@@ -129,6 +141,7 @@ def _describe_gaps(parsed: ParsedSignal) -> str:
 
 
 def _origin_of_total(options: Options) -> str:
+    """A note of what the counts were derived from, if the file did not hold plain counts."""
     origins = {
         "running totals": options.cumulative,
         "averages": options.per not in (None, "window"),
@@ -138,6 +151,7 @@ def _origin_of_total(options: Options) -> str:
 
 
 def describe(parsed: ParsedSignal) -> str:
+    """What was read of one signal, as a sentence and a list of facts."""
     values = parsed.values
     known = int(np.sum(~np.isnan(values)))
     name = parsed.signal.stream if parsed.signal.column is None else repr(parsed.signal.column)
@@ -166,6 +180,7 @@ def describe(parsed: ParsedSignal) -> str:
 
 
 def _draw_bars(ax: "Axes", parsed: ParsedSignal) -> None:
+    """Draw one signal, with each count as a bar over its window."""
     schedule, labels = parsed.schedule, parsed.counts.calendar.labels
     # A date's label lies at its start, so a bar from the window's first day ends a day later.
     shift = 1 if parsed.times.is_dated else 0
@@ -175,6 +190,8 @@ def _draw_bars(ax: "Axes", parsed: ParsedSignal) -> None:
         np.maximum(parsed.lengths / parsed.usual_length, 1) if parsed.signal.is_count else 1
     )
     heights = np.repeat(parsed.values / np.round(windows_covered), 2)
+    # edges has each window's start and then its end. So even intervals are windows, which are gaps
+    # if their count is missing, and odd ones lie between windows.
     is_gap = np.isnan(heights[:-1])
     is_gap[1::2] = schedule.starts[1:] > schedule.times[:-1]
     heights[1:-1:2][is_gap[1::2]] = 0
@@ -205,7 +222,7 @@ def _draw_bars(ax: "Axes", parsed: ParsedSignal) -> None:
 
 
 def draw_plot(parsed_signals: list[ParsedSignal]) -> bytes:
-    """Each count as a bar over its window, and the time without a count in grey."""
+    """A PNG with a panel for each signal. Counts are bars, and time without a count is grey."""
     with headless():
         axes = panels(len(parsed_signals))
         for ax, parsed in zip(axes, parsed_signals, strict=True):

@@ -1,22 +1,30 @@
-"""What ``init`` assumes of each disease."""
+"""What ``init`` assumes about each disease, unless flags say otherwise.
+
+Each ``Wait`` is a mean and an sd in days. docs/references.md lists the papers that ``source``
+cites.
+"""
 
 from typing import NamedTuple
 
 from lawpal_jax.cli.starters.waits import Wait
 
+# The kinds of signal that count people.
 EVENTS = ("cases", "admissions", "deaths")
 
 
 class Pathogen(NamedTuple):
+    """The values that a starter takes for one disease."""
+
     generation_time: Wait
     incubation: Wait
     after_onset: tuple[Wait, Wait, Wait]
-    """The waits until each of the ``EVENTS`` is reported. They differ much between places."""
+    """The wait from onset to the report of each of the ``EVENTS``. It varies much by place."""
     reproduction: float
-    """At the start of an outbreak."""
+    """The reproduction number at the start of an outbreak."""
     shares: tuple[float, float, float]
     """The reports of each of the ``EVENTS`` for each infection. They only centre wide priors."""
     source: str
+    """The citations, which become a comment in the config."""
     is_seasonal: bool = False
 
 

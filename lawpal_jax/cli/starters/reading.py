@@ -1,4 +1,8 @@
-"""Read a file as ``init`` does, which asks wherever the starter would otherwise guess."""
+"""Read a file of counts, or a line list, for ``init``.
+
+This builds on the readers in ``data/``, but is stricter. Wherever the starter would have to guess
+at the file's layout, it stops with an error that names the flag to give.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,10 +32,12 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 from lawpal_jax.model.timeline import MOST_STEPS
 
+# Words in a header that mark a date of onset, in English, German, and Spanish or Portuguese.
 _ONSET_PATTERN = r"onset|symptom|erkrankung|refdatum|sintomas"
 
 
 def _only_column(rows: Rows, options: Options) -> str:
+    """The file's one column of counts, or else of percentages. None or several is an error."""
     percentages = [
         header
         for header, column in rows.table.columns.items()
@@ -50,7 +56,10 @@ def _only_column(rows: Rows, options: Options) -> str:
 
 
 def _require_clear_times(rows: Rows, options: Options) -> None:
-    """The model counts events by the day, so it needs each window's place and length in days."""
+    """Refuse times that do not say where each window lies, and how many days it covers.
+
+    The starter needs both, since it counts events by the day.
+    """
     table, times = rows
     if times.headers and not times.is_dated and times.period is None:
         header = times.headers[0]
@@ -73,11 +82,16 @@ def _require_clear_times(rows: Rows, options: Options) -> None:
 
 
 def is_by_onset(parsed: ParsedSignal) -> bool:
+    """Whether the header of the time column says that its dates are those of onset."""
     return any(says(header, _ONSET_PATTERN) for header in parsed.times.headers)
 
 
 def _with_report_dates(table: Table, options: Options) -> Options:
-    """In a line list, a column of report dates beside that of onsets is what it seems."""
+    """The options, with a line list's columns of onset and report dates filled in.
+
+    A column that looks like report dates is taken as such if it stands beside the dates of the
+    events. Several such columns are an error, and ``--reported none`` turns the search off.
+    """
     if options.reported not in (None, "none"):
         return options
     reports = [header for header in table.columns if holds_report_dates(table, header)]
@@ -103,6 +117,7 @@ def _with_report_dates(table: Table, options: Options) -> Options:
 
 
 def _require_values(parsed: ParsedSignal, rows: Rows) -> None:
+    """Refuse a column without values, a measurement that is all zeros, or a share out of range."""
     column, table = str(parsed.signal.column), rows.table
     if np.isnan(parsed.values).all() or not (parsed.signal.is_count or np.nansum(parsed.values)):
         problem = "no values" if np.isnan(parsed.values).all() else "nothing but zeros"
@@ -114,6 +129,7 @@ def _require_values(parsed: ParsedSignal, rows: Rows) -> None:
     cells = parse_measurements(
         table, table.header(column), parsed.options.thousands, gaps_of(parsed.options)
     )
+    # The error points at the cell that lies furthest outside the range.
     row = int(np.nanargmax(np.abs(cells - share_scale(parsed) / 2)))
     problem = (
         f"a share must lie between 0 and {share_scale(parsed)}. "
@@ -125,6 +141,7 @@ def _require_values(parsed: ParsedSignal, rows: Rows) -> None:
 def _read_counts(
     table: Table, signals: list[Signal], rows: Rows, options: Options
 ) -> list[ParsedSignal]:
+    """Read the signals' columns, and refuse any that has strata or unusable values."""
     columns = {signal.stream: str(signal.column) for signal in signals}
     real = [signal.stream for signal in signals if not signal.is_count]
     options = replace(options, columns=columns, real=real)
@@ -142,7 +159,10 @@ def _read_counts(
 
 
 def _is_weekly_share(parsed: ParsedSignal) -> bool:
-    """Unlike a sample of wastewater, a share on one weekday of daily rows is the whole week's."""
+    """Whether the signal is a share that appears on only one weekday, in a file of daily rows.
+
+    Such a share covers its whole week. A weekly sample of wastewater, by contrast, is of its day.
+    """
     gaps = np.diff(parsed.schedule.times[~np.isnan(parsed.values)])
     is_weekly = gaps.size > 1 and not np.any(gaps % 7)
     return parsed.signal.kind.value in SHARE_KINDS and parsed.usual_length == 1 and is_weekly
@@ -151,7 +171,11 @@ def _is_weekly_share(parsed: ParsedSignal) -> bool:
 def read_signals(
     data: Path, flag_options: dict[str, Any], counted: Sequence[str]
 ) -> list[ParsedSignal]:
-    """``given`` has the flags as options. A line list gives one signal, without a column."""
+    """Read each signal of a file. A line list gives one signal, which has no column.
+
+    ``flag_options`` has the reading flags, as ``as_options`` gives them, and ``counted`` has the
+    values of ``--counted``.
+    """
     flag_options = dict(flag_options)
     columns, is_line_list = flag_options.pop("column", None), flag_options.pop("line_list", False)
     options = Options(columns=columns, **flag_options)
@@ -185,7 +209,7 @@ def read_signals(
 
 
 def step_for(parsed_signals: list[ParsedSignal], source: Path) -> int:
-    """The longest whole number of days that divides every window."""
+    """The model's step: the longest whole number of days on which all the windows start and end."""
     edges = np.concatenate([np.append(r.schedule.times, r.schedule.starts) for r in parsed_signals])
     if np.any(edges % 1):
         raise InputError(

@@ -1,9 +1,19 @@
-"""The generation time and the delays, as the stages that a starter gives them.
+"""Turn the mean and sd of a generation time or a delay into a chain of stages.
 
-The model steps by days. A stage that is left with the chance 1 / m each day lasts m days on
-average, with the variance m (m - 1). So k stages that last M days in all have the variance
-M (M / k - 1). A case infects at the same rate on each of its infectious days, so its generation
-time is distributed as its latent stages and one infectious stage together.
+The starter steps by days. A stage that is left with probability 1 / m each day lasts a geometric
+number of days, with mean m and variance m (m - 1). So k equal stages that last M days in all have
+
+    variance = M (M / k - 1)
+
+A delay is such a chain, with the k that comes nearest to its sd.
+
+A case infects at the same rate on each of its infectious days. So its generation time is
+distributed as its k latent stages, which last L days in all, and one infectious stage of D days:
+
+    mean = L + D
+    variance = L (L / k - 1) + D (D - 1)
+
+In ``Generation``, L is ``latent_period``, D is ``infectious_period`` and k is ``latent_stages``.
 """
 
 import math
@@ -12,17 +22,18 @@ from typing import NamedTuple
 from lawpal_jax.data.advice import warn
 from lawpal_jax.errors import InputError
 
-# Each stage is a variable of the filter, whose cost grows with their square.
+# Each stage is a variable of the moment filter, whose cost grows with the square of their number.
 _MOST_STAGES = 12
 # The relative error in an sd that whole stages may leave. It moves R_t by under 1% at R_t = 2.
 _SD_TOLERANCE = 0.15
-# In days. A mean must exceed its number of stages, since each takes at least a day.
+# The days by which a mean must exceed its number of stages, since each takes at least a day.
 STAGE_MARGIN = 0.05
+# The longest delay that a model can declare, in sub-steps. A starter's sub-steps are days.
 _LONGEST_WAIT = 200
 
 
 class Wait(NamedTuple):
-    """A distribution of days."""
+    """A distribution of waiting times, by its mean and sd in days."""
 
     mean: float
     sd: float
@@ -30,6 +41,7 @@ class Wait(NamedTuple):
     """The standard error of the mean."""
 
     def followed_by(self, later: "Wait") -> "Wait":
+        """The total of this wait and an independent later one. Their variances add."""
         return Wait(round(self.mean + later.mean, 1), math.hypot(self.sd, later.sd))
 
     def __str__(self) -> str:
@@ -37,6 +49,7 @@ class Wait(NamedTuple):
 
 
 def parse_wait(flag: str, text: str) -> Wait:
+    """Parse ``MEAN,SD`` or ``MEAN,SD,SE``, as given to ``flag``."""
     try:
         numbers = [float(part) for part in text.split(",")]
     except ValueError:
@@ -61,6 +74,8 @@ def parse_wait(flag: str, text: str) -> Wait:
 
 
 class Generation(NamedTuple):
+    """The periods and stages that make up a generation time. ``se`` is that of its mean."""
+
     latent_period: float
     infectious_period: float
     latent_stages: int
@@ -68,13 +83,23 @@ class Generation(NamedTuple):
 
     @property
     def wait(self) -> Wait:
+        """The generation time that these periods and stages give."""
         latent, infectious, stages, se = self
         variance = latent * (latent / stages - 1) + infectious * (infectious - 1)
         return Wait(round(latent + infectious, 2), math.sqrt(variance), se)
 
 
 def generation_for(wait: Wait) -> Generation:
-    """The fewest latent stages that allow the sd, and then the periods that give it."""
+    """The latent and infectious periods whose generation time has this mean and nearly this sd.
+
+    It takes the fewest latent stages k that allow the sd. With M the mean, let the infectious
+    period be M / (k + 1) plus or minus an offset. Then
+
+        variance = M^2 / (k + 1) - M + offset^2 (k + 1) / k
+
+    which is solved for the offset. It warns if the sd that it reaches is too far from that asked
+    for.
+    """
     mean, variance = wait.mean, wait.sd**2
     if mean < 2 + STAGE_MARGIN:
         raise InputError(
@@ -82,11 +107,12 @@ def generation_for(wait: Wait) -> Generation:
             "steps by days, and a case is latent for one and infectious for another."
         )
     most_stages = max(min(_MOST_STAGES, math.ceil(mean - 1 - 2 * STAGE_MARGIN) - 1), 1)
-    # The variance is least when all the stages are equally long.
+    # The variance is least at an offset of 0, where all the stages are equally long.
     fewest_stages = mean**2 / (mean + variance * (1 + _SD_TOLERANCE)) - 1
     stages = min(max(math.ceil(fewest_stages), 1), most_stages)
     equal_length = mean / (stages + 1)
     offset = math.sqrt(max(variance + mean - mean * equal_length, 0) * stages / (stages + 1))
+    # Either sign gives the variance. Take the shorter infectious period if it is over a day.
     infectious = (
         equal_length - offset
         if equal_length - offset >= 1 + STAGE_MARGIN
@@ -103,6 +129,8 @@ def generation_for(wait: Wait) -> Generation:
 
 
 class ReportingDelay(NamedTuple):
+    """A delay from infection to report, and how the model represents it."""
+
     wait: Wait
     stages: int | None
     """None if no whole number of stages has the sd. The delay is then a gamma distribution."""
@@ -115,7 +143,9 @@ class ReportingDelay(NamedTuple):
 
 
 def delay_for(wait: Wait) -> ReportingDelay:
+    """Represent a delay as stages, if some number of them has nearly its sd, or else as a gamma."""
     mean, sd, se = wait
+    # Each stage must last over a day, even if the mean is two standard errors lower.
     stage_counts = [k for k in range(1, _MOST_STAGES + 1) if k + STAGE_MARGIN < mean - 2 * se]
     sds = {stages: math.sqrt(mean * (mean / stages - 1)) for stages in stage_counts}
     stages = min(sds, key=lambda count: abs(sds[count] - sd), default=None)

@@ -11,11 +11,11 @@ from lawpal_jax.filters.driver import Belief, Record
 from lawpal_jax.filters.poisson.smoother import backward, in_proportion
 from lawpal_jax.individual.declaration import (
     STREAM,
-    emissions,
+    emission_probabilities,
     exits_at,
-    initial_chances,
-    pushed,
-    reporting_chances,
+    initial_probabilities,
+    propagate,
+    reporting_probabilities,
 )
 from lawpal_jax.model.dynamics import ExpectedMover, Move
 from lawpal_jax.model.scope import Arrays, Scope
@@ -27,9 +27,9 @@ from lawpal_jax.numerics.safe import log_or_minus_infinity, ratio
 _MOST_STORED = 20_000
 
 
-def _belief(states: Arrays, flows: Arrays) -> Belief:
-    of_states, of_flows = jax.tree.map(lambda chance: chance * (1 - chance), (states, flows))
-    return Belief(states, flows, {}, of_states, of_flows, {})
+def _bernoulli_belief(states: Arrays, flows: Arrays) -> Belief:
+    state_variances, flow_variances = jax.tree.map(lambda mean: mean * (1 - mean), (states, flows))
+    return Belief(states, flows, {}, state_variances, flow_variances, {})
 
 
 @dataclass(frozen=True)
@@ -41,35 +41,41 @@ class CategoricalFilter:
         return self
 
     def start(self, model: Any, scope: Scope, timeline: Timeline) -> Array:
-        return initial_chances(model, scope)
+        return initial_probabilities(model, scope)
 
     def step(
         self, model: Any, carry: Array, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[Array, Record]:
-        def rows(array: Array) -> Arrays:
+        def by_name(array: Array) -> Arrays:
             return dict(zip(model.compartments, array, strict=True))
 
-        def whole(before: Array) -> tuple[Array, Record, Arrays]:
+        def predict_and_update(before: Array) -> tuple[Array, Record, Arrays]:
             inner = scope.child()
             exits = exits_at(model, before, inner, now.start)
-            predicted, chances = (
-                pushed(model, exits, before),
-                reporting_chances(model, inner, now.start + 1),
+            predicted, reporting = (
+                propagate(model, exits, before),
+                reporting_probabilities(model, inner, now.start + 1),
             )
-            joint = predicted * emissions(model, counts[STREAM], chances, inner)
-            totals = sum(joint[1:], joint[0])
-            after, terms = ratio(joint, totals), log_or_minus_infinity(totals)
-            stayed, flows = rows(before), Arrays()
+            joint = predicted * emission_probabilities(model, counts[STREAM], reporting, inner)
+            likelihoods = sum(joint[1:], joint[0])
+            after, terms = ratio(joint, likelihoods), log_or_minus_infinity(likelihoods)
+            stayed, flows = by_name(before), Arrays()
             for source in exits:
                 moved, stayed[source] = ExpectedMover().split(source, stayed[source], exits[source])
                 flows |= moved
-            change = rows(ratio(after, predicted))
+            correction = by_name(ratio(after, predicted))
             updated = {
-                n: flow * change[model.structure.transfers[n].target] for n, flow in flows.items()
+                n: flow * correction[model.structure.transfers[n].target]
+                for n, flow in flows.items()
             }
-            move = Move({name: people * change[name] for name, people in stayed.items()}, updated)
-            beliefs = _belief(rows(predicted), flows), _belief(rows(after), updated)
-            expected = {STREAM: (predicted * chances).sum(1)}
+            move = Move(
+                {name: people * correction[name] for name, people in stayed.items()}, updated
+            )
+            beliefs = (
+                _bernoulli_belief(by_name(predicted), flows),
+                _bernoulli_belief(by_name(after), updated),
+            )
+            expected = {STREAM: (predicted * reporting).sum(1)}
             history = jax.tree.map(lambda array: array[None], move)
             return (
                 after,
@@ -78,20 +84,22 @@ class CategoricalFilter:
             )
 
         is_large = carry.size > _MOST_STORED
-        after, record, faults = (jax.checkpoint(whole, prevent_cse=False) if is_large else whole)(
-            carry
-        )
+        after, record, faults = (
+            jax.checkpoint(predict_and_update, prevent_cse=False)
+            if is_large
+            else predict_and_update
+        )(carry)
         scope.absorb(faults)
         return after, record
 
     def smooth(self, model: Any, last: Array, history: Move) -> tuple[Arrays, Belief]:
         """Each individual is a population of one, for the multinomial smoother."""
         end = dict(zip(model.compartments, last, strict=True))
-        alone = jax.vmap(
+        smooth_each = jax.vmap(
             lambda state, moves: backward(model, state, moves, in_proportion(model)), -1, -1
         )
-        first, states, moves = alone(end, history)
-        return first, _belief(states, moves.flows)
+        first, states, moves = smooth_each(end, history)
+        return first, _bernoulli_belief(states, moves.flows)
 
     def draw_last(self, model: Any, last: Array, sampler: Sampler) -> NoReturn:
         raise InputError("Forecasts are for compartmental models.")

@@ -8,7 +8,7 @@ from jax import Array
 
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import Exits, exit_chances
+from lawpal_jax.model.dynamics import Exits, exit_probabilities
 from lawpal_jax.model.identity.calls import call_declared
 from lawpal_jax.model.identity.declared import call_every_function
 from lawpal_jax.model.parts import Flow, Numbers, Parameter, Prevalence, Value
@@ -51,13 +51,13 @@ class IndividualModel(Model):
         parameters: Mapping[str, Parameter] | None = None,
     ) -> None:
         require_count("The number of states", len(states), least=2, most=MOST_STATES)
-        chances = list(reporting.values()) if isinstance(reporting, Mapping) else [reporting]
-        for value in chances:
+        probabilities = list(reporting.values()) if isinstance(reporting, Mapping) else [reporting]
+        for value in probabilities:
             check_value(value, "p, t", "reporting")
-        chances += initial.values() if isinstance(initial, Mapping) else []
+        probabilities += initial.values() if isinstance(initial, Mapping) else []
         stream = Prevalence({state: state for state in states})
         super().__init__(states, initial, flows, {STREAM: stream}, parameters=parameters)
-        self.probabilities = chances
+        self.probabilities = probabilities
         self.reporting = reporting
         require_known(
             "state", reporting if isinstance(reporting, Mapping) else (), states, "reporting"
@@ -90,20 +90,21 @@ def population_size(scope: Scope) -> int:
     return len(scope[INDEX])
 
 
-def initial_chances(model: IndividualModel, scope: Scope) -> Array:
+def initial_probabilities(model: IndividualModel, scope: Scope) -> Array:
     """By state and individual, as are all arrays of probabilities here."""
-    given = call_declared(model.initial, scope) if callable(model.initial) else model.initial
-    require_known("state", given, model.compartments, "initial")
+    declared = call_declared(model.initial, scope) if callable(model.initial) else model.initial
+    require_known("state", declared, model.compartments, "initial")
     size, rows = (population_size(scope),), {}
     for name in model.compartments:
         what = f"The initial probability of {name!r}"
         rows[name] = jnp.broadcast_to(
-            scope.probability(scope.evaluate(given.get(name, 0.0), size, what, scope), what), size
+            scope.probability(scope.evaluate(declared.get(name, 0.0), size, what, scope), what),
+            size,
         )
     first, rest = model.compartments[0], 1 - sum(rows.values())
     slack = rounding_slack()
     scope.require(
-        (rest > -slack) & ((rest < slack) | (first not in given)),
+        (rest > -slack) & ((rest < slack) | (first not in declared)),
         "The initial probabilities do not sum to 1",
     )
     rows[first] = rows[first] + jnp.maximum(rest, 0.0)
@@ -118,10 +119,10 @@ def exits_at(model: IndividualModel, occupancy: Array, scope: Scope, t: Array) -
         value = scope.evaluate(transfer.value, occupancy.shape[1:], what, x, scope, t)
         check = scope.nonnegative if transfer.is_rate else scope.probability
         values[name] = jnp.broadcast_to(check(value, what), occupancy.shape[1:])
-    return exit_chances(model, "flow", values, scope)
+    return exit_probabilities(model, "flow", values, scope)
 
 
-def reporting_chances(model: IndividualModel, scope: Scope, t: Array) -> Array:
+def reporting_probabilities(model: IndividualModel, scope: Scope, t: Array) -> Array:
     size, what = population_size(scope), "The reporting probability"
     if isinstance(model.reporting, Mapping):
         rows = [
@@ -139,20 +140,25 @@ def indicators(model: IndividualModel, codes: Array) -> Array:
     return 1.0 * (codes == jnp.arange(len(model.compartments), dtype=codes.dtype)[:, None])
 
 
-def emissions(model: IndividualModel, reports: Array, chances: Array, scope: Scope) -> Array:
+def emission_probabilities(
+    model: IndividualModel, reports: Array, reporting: Array, scope: Scope
+) -> Array:
     """The probability of each individual's report, or silence, in each state."""
-    named = indicators(model, reports)
-    scope.require(jnp.isnan(reports) | (named.sum(0) == 1), "A report is not the number of a state")
-    return jnp.where(jnp.isnan(reports), 1 - chances, chances * named)
+    is_reported_state = indicators(model, reports)
+    scope.require(
+        jnp.isnan(reports) | (is_reported_state.sum(0) == 1),
+        "A report is not the number of a state",
+    )
+    return jnp.where(jnp.isnan(reports), 1 - reporting, reporting * is_reported_state)
 
 
-def pushed(model: IndividualModel, exits: dict[str, Exits], occupancy: Array) -> Array:
+def propagate(model: IndividualModel, exits: dict[str, Exits], occupancy: Array) -> Array:
     """The states' probabilities one step on."""
     before = dict(zip(model.compartments, occupancy, strict=True))
     after = {name: row * exits[name].stay if name in exits else row for name, row in before.items()}
-    for source, (chances, *_) in exits.items():
-        for name, chance in chances.items():
-            after[str(model.structure.transfers[name].target)] += before[source] * chance
+    for source, (probabilities, *_) in exits.items():
+        for name, probability in probabilities.items():
+            after[str(model.structure.transfers[name].target)] += before[source] * probability
     return jnp.stack(list(after.values()))
 
 
@@ -160,5 +166,5 @@ def pushed(model: IndividualModel, exits: dict[str, Exits], occupancy: Array) ->
 def _call_every_function(model: IndividualModel, params: Arrays, t: Array) -> None:
     """The data's covariates are among ``params``."""
     scope = Scope(params)
-    exits_at(model, initial_chances(model, scope), scope, t)
-    reporting_chances(model, scope, t)
+    exits_at(model, initial_probabilities(model, scope), scope, t)
+    reporting_probabilities(model, scope, t)

@@ -20,7 +20,7 @@ from lawpal_jax.model.parts import Names, as_names
 MOST_REPORTS = 200_000_000
 
 
-def _who(data: Counts, row: Any, column: Any) -> str:
+def _describe_individual(data: Counts, row: Any, column: Any) -> str:
     name = data.columns[STREAM][column] if data.columns else int(column)
     return f"Individual {name!r} at {data.calendar.describe(row + 1)}"
 
@@ -31,36 +31,42 @@ def _refuse_impossible(model: IndividualModel, data: Counts) -> None:
     moves = np.eye(len(names), dtype=bool)
     for transfer in model.structure.transfers.values():
         moves[names.index(str(transfer.source)), names.index(str(transfer.target))] = True
-    within = np.stack([np.linalg.matrix_power(moves, steps) for steps in range(len(names))])
+    reachable_within = np.stack(
+        [np.linalg.matrix_power(moves, steps) for steps in range(len(names))]
+    )
     last_state, last_row = np.full((2, data[STREAM].shape[1]), -1)
     for row, reports in enumerate(data[STREAM]):
         who = np.flatnonzero(~np.isnan(reports))
         state, before = reports[who].astype(int), last_state[who]
         gap = np.minimum(row - last_row[who], len(names) - 1)
-        for index in np.flatnonzero((before >= 0) & ~within[gap, before, state])[:1]:
+        for index in np.flatnonzero((before >= 0) & ~reachable_within[gap, before, state])[:1]:
             raise InputError(
-                f"{_who(data, row, who[index])} is {names[state[index]]!r}, which cannot follow "
-                f"{names[before[index]]!r} at {data.calendar.describe(last_row[who[index]] + 1)}."
+                f"{_describe_individual(data, row, who[index])} is {names[state[index]]!r}, "
+                f"which cannot follow {names[before[index]]!r} at "
+                f"{data.calendar.describe(last_row[who[index]] + 1)}."
             )
         last_state[who], last_row[who] = state, row
 
 
-def _codes(model: IndividualModel, states: np.ndarray, data: Counts) -> np.ndarray:
+def _state_codes(model: IndividualModel, states: np.ndarray, data: Counts) -> np.ndarray:
     """States as their numbers, with NaN where there is no report."""
     if states.dtype.kind in "iuf":
         codes = np.where(states == -1, np.nan, states).astype(float, copy=False)
         unknown = ~np.isnan(codes) & ~np.isin(codes, np.arange(len(model.compartments)))
     else:
-        texts, places = np.unique(states.astype(str), return_inverse=True)
+        texts, inverse = np.unique(states.astype(str), return_inverse=True)
         numbers = {name: number for number, name in enumerate(model.compartments)}
         codes = np.array(
             [numbers.get(t, np.nan if t.lower() in MISSING else -1) for t in texts], float
-        )[places]
+        )[inverse]
         codes = codes.reshape(states.shape)
         unknown = codes == -1
     for row, column in np.argwhere(unknown)[:1]:
         raise unknown_name(
-            "state", str(states[row, column]), model.compartments, _who(data, row, column)
+            "state",
+            str(states[row, column]),
+            model.compartments,
+            _describe_individual(data, row, column),
         )
     return codes
 
@@ -119,18 +125,20 @@ def individual_data(
                 f"Covariate {name!r} needs {size} rows, one for each, not {values.shape}."
             )
         for column in np.argwhere(~np.isfinite(values))[:1, 0]:
-            raise InputError(f"{_who(data, -1, column)} has no value of the covariate {name!r}.")
-    data.values[STREAM] = _codes(model, states, data)
+            raise InputError(
+                f"{_describe_individual(data, -1, column)} has no value of the covariate {name!r}."
+            )
+    data.values[STREAM] = _state_codes(model, states, data)
     _refuse_impossible(model, data)
     return data
 
 
-def _roster(table: Table, id: str) -> dict[str, int]:
-    places: dict[str, int] = {}
+def _rows_by_id(table: Table, id: str) -> dict[str, int]:
+    rows: dict[str, int] = {}
     for row, name in enumerate(table[id]):
-        if not name or places.setdefault(name, row) != row:
+        if not name or rows.setdefault(name, row) != row:
             raise table.error(row, id, f"individual {name!r} is blank or listed twice.")
-    return places
+    return rows
 
 
 def read_individuals(
@@ -166,7 +174,7 @@ def read_individuals(
         The reports, with the individuals' covariates.
     """
     people, table = read_table(covariates), read_table(reports)
-    places = _roster(people, id)
+    rows = _rows_by_id(people, id)
     names = (
         [name for name in people.columns if name != people.find(id)]
         if columns is None
@@ -178,27 +186,27 @@ def read_individuals(
     scale = days_in(unit) if dated else 1
     origin = (moments.min() - scale) * dated if start is None else float(as_numbers(start)[0])
     steps = int(((moments.max() if last is None else float(as_numbers(last)[0])) - origin) // scale)
-    require_count("Steps times individuals", max(steps, 1) * len(places), most=MOST_REPORTS)
+    require_count("Steps times individuals", max(steps, 1) * len(rows), most=MOST_REPORTS)
     require_count("The number of steps", steps, most=100_000)
-    states, taken = np.full((steps, len(places)), np.nan), set()
+    states, already_reported = np.full((steps, len(rows)), np.nan), set()
     numbers = {name: float(number) for number, name in enumerate(model.compartments)}
     for row, (who, when, what) in enumerate(
         zip(table[id], (moments - origin) / scale, table[state], strict=True)
     ):
         subject = f"individual {who!r} at time {table[time][row]}"
-        if who not in places:
+        if who not in rows:
             raise table.error(row, id, f"{subject} is not in {people.source}.")
         if when % 1 or not 1 <= when <= steps:
             raise table.error(
                 row, time, f"{subject} is not at one of the steps from start to last."
             )
-        if (who, when) in taken:
+        if (who, when) in already_reported:
             raise table.error(row, time, f"{subject} is reported twice.")
         if what not in numbers and what.lower() not in MISSING:
             raise table.error(row, state, str(unknown_name("state", what, numbers, subject)))
-        taken.add((who, when))
-        states[int(when) - 1, places[who]] = numbers.get(what, np.nan)
+        already_reported.add((who, when))
+        states[int(when) - 1, rows[who]] = numbers.get(what, np.nan)
     ends = origin + scale * np.arange(1, steps + 1)
     times = ends.astype(np.int64).astype("datetime64[D]") if dated else ends
     values = {name: parse_numbers(people, name, thousands="'") for name in names}
-    return individual_data(model, states, values, ids=list(places), times=times, unit=unit)
+    return individual_data(model, states, values, ids=list(rows), times=times, unit=unit)

@@ -11,15 +11,15 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_count, require_known
 from lawpal_jax.individual.declaration import (
     STREAM,
-    emissions,
+    emission_probabilities,
     exits_at,
     indicators,
-    initial_chances,
-    pushed,
-    reporting_chances,
+    initial_probabilities,
+    propagate,
+    reporting_probabilities,
 )
-from lawpal_jax.individual.messages import look_ahead
-from lawpal_jax.individual.simulation import by_state, draw_states
+from lawpal_jax.individual.messages import look_ahead_messages
+from lawpal_jax.individual.simulation import draw_states, indicators_by_name
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
@@ -33,18 +33,20 @@ class _Inputs(NamedTuple):
     message: Array
 
 
-def _at(codes: Array, values: Array) -> Array:
+def _select_by_state(codes: Array, values: Array) -> Array:
     """Each individual's value in its own state."""
     return sum(
         (jnp.where(codes == number, row, 0.0) for number, row in enumerate(values)), jnp.zeros(())
     )
 
 
-def _draw(weights: Array, message: Array, sampler: Sampler) -> tuple[Array, Array]:
+def _draw_twisted(weights: Array, message: Array, sampler: Sampler) -> tuple[Array, Array]:
     """Draw by weight times message, with the log weight that undoes the message."""
     twisted = weights * message
     codes = draw_states(twisted, sampler)
-    return codes, jnp.log(ratio(sum(twisted[1:], twisted[0]), _at(codes, message))).sum()
+    return codes, jnp.log(
+        ratio(sum(twisted[1:], twisted[0]), _select_by_state(codes, message))
+    ).sum()
 
 
 @dataclass(frozen=True)
@@ -64,26 +66,28 @@ class IndividualParticles(ParticleKernel):
         require_known("proposal", [self.proposal], ("lookahead", "auxiliary", "bootstrap"))
 
     def prepare(self, model: Any, scope: Scope, aligned: Aligned) -> tuple[Array, Any]:
-        def emit(reports: Array, t: Array) -> Any:
+        def emission_at(reports: Array, t: Array) -> Any:
             inner = scope.child()
-            return emissions(
-                model, reports, reporting_chances(model, inner, t + 1), inner
+            return emission_probabilities(
+                model, reports, reporting_probabilities(model, inner, t + 1), inner
             ), inner.faults
 
-        emitted, faults = jax.vmap(emit)(aligned.counts[STREAM], aligned.timeline.start)
+        emitted, faults = jax.vmap(emission_at)(aligned.counts[STREAM], aligned.timeline.start)
         scope.absorb(faults)
         if self.proposal == "lookahead" and self.horizon:
-            messages = look_ahead(model, scope, aligned, emitted, self.horizon)
+            messages = look_ahead_messages(model, scope, aligned, emitted, self.horizon)
         else:
             messages = jnp.ones((len(emitted) + 1, len(model.compartments), 1))
         return messages[0], _Inputs(aligned.timeline.start, emitted, messages[1:])
 
     def start(self, model: Any, scope: Scope, shared: Array, sampler: Sampler) -> tuple[Any, Array]:
-        return _draw(initial_chances(model, scope), shared, sampler)
+        return _draw_twisted(initial_probabilities(model, scope), shared, sampler)
 
-    def _next_chances(self, model: Any, codes: Array, scope: Scope, inputs: _Inputs) -> Array:
+    def _transition_probabilities(
+        self, model: Any, codes: Array, scope: Scope, inputs: _Inputs
+    ) -> Array:
         occupancy = indicators(model, codes)
-        return pushed(model, exits_at(model, occupancy, scope, inputs.start), occupancy)
+        return propagate(model, exits_at(model, occupancy, scope, inputs.start), occupancy)
 
     def auxiliary_weight(
         self, model: Any, particle: Array, scope: Scope, inputs: _Inputs, sampler: Sampler
@@ -91,22 +95,28 @@ class IndividualParticles(ParticleKernel):
         if self.proposal != "lookahead":
             return None
         twisted = (
-            self._next_chances(model, particle, scope, inputs) * inputs.emission * inputs.message
+            self._transition_probabilities(model, particle, scope, inputs)
+            * inputs.emission
+            * inputs.message
         )
         return jnp.log(sum(twisted[1:], twisted[0])).sum()
 
     def step(
         self, model: Any, particle: Array, scope: Scope, inputs: _Inputs, sampler: Sampler
     ) -> ParticleStep:
-        chances = self._next_chances(model, particle, scope, inputs)
+        probabilities = self._transition_probabilities(model, particle, scope, inputs)
         if self.proposal == "bootstrap":
-            codes = draw_states(chances, sampler)
-            log_weight = jnp.log(_at(codes, inputs.emission)).sum()
+            codes = draw_states(probabilities, sampler)
+            log_weight = jnp.log(_select_by_state(codes, inputs.emission)).sum()
         else:
-            codes, log_weight = _draw(chances * inputs.emission, inputs.message, sampler)
-        return ParticleStep(codes, log_weight, (by_state(model, codes), {}, {}), None, codes)
+            codes, log_weight = _draw_twisted(
+                probabilities * inputs.emission, inputs.message, sampler
+            )
+        return ParticleStep(
+            codes, log_weight, (indicators_by_name(model, codes), {}, {}), None, codes
+        )
 
     def finish_path(
         self, model: Any, scope: Scope, first: Array, last: Array, trace: PyTree, sampler: Sampler
     ) -> Any:
-        return by_state(model, first), by_state(model, trace), {}, {}
+        return indicators_by_name(model, first), indicators_by_name(model, trace), {}, {}

@@ -19,10 +19,10 @@ from lawpal_jax.individual.declaration import (
     IndividualModel,
     exits_at,
     indicators,
-    initial_chances,
+    initial_probabilities,
     population_size,
-    pushed,
-    reporting_chances,
+    propagate,
+    reporting_probabilities,
 )
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Exits
@@ -31,7 +31,7 @@ from lawpal_jax.model.scope import Scope
 from lawpal_jax.numerics.safe import ratio
 
 # No declared move is ruled out by the guess, which keeps the estimate unbiased.
-_LEAST_CHANCE = 1e-8
+_LEAST_PROBABILITY = 1e-8
 
 
 def _exits_given_shares(
@@ -41,20 +41,20 @@ def _exits_given_shares(
     return exits_at(model, everyone, scope.child(), t)
 
 
-def _averaged(model: IndividualModel, scope: Scope) -> Model:
+def _mean_field_model(model: IndividualModel, scope: Scope) -> Model:
     """The compartmental model in which everyone has the mean individual's probabilities."""
     names, size = model.compartments, population_size(scope)
 
     def flow(name: str, source: str, target: Any) -> Flow:
-        def chance(x: Array, _: object, t: Array) -> Array:
+        def mean_probability(x: Array, _: object, t: Array) -> Array:
             shares = jnp.stack([x[state] for state in names]) / size
             return _exits_given_shares(model, shares, scope, t)[source].chances[name].mean()
 
-        return Flow(source, target, probability=chance)
+        return Flow(source, target, probability=mean_probability)
 
     return Model(
         names,
-        dict(zip(names, initial_chances(model, scope.child()).sum(1), strict=True)),
+        dict(zip(names, initial_probabilities(model, scope.child()).sum(1), strict=True)),
         {
             name: flow(name, str(t.source), t.target)
             for name, t in model.structure.transfers.items()
@@ -62,7 +62,7 @@ def _averaged(model: IndividualModel, scope: Scope) -> Model:
         {
             STREAM: Prevalence(
                 {n: n for n in names},
-                lambda _, t: reporting_chances(model, scope.child(), t).mean(1),
+                lambda _, t: reporting_probabilities(model, scope.child(), t).mean(1),
             )
         },
     )
@@ -70,7 +70,7 @@ def _averaged(model: IndividualModel, scope: Scope) -> Model:
 
 def smoothed_shares(model: IndividualModel, scope: Scope, aligned: Aligned) -> Array:
     """Each state's share at the start of each step, by the multinomial smoother on the totals."""
-    averaged = _averaged(model, scope)
+    averaged = _mean_field_model(model, scope)
     totals = jax.vmap(lambda reports: indicators(model, reports).sum(1))(aligned.counts[STREAM])
     run = run_filter(
         MultinomialFilter(),
@@ -90,25 +90,29 @@ def smoothed_shares(model: IndividualModel, scope: Scope, aligned: Aligned) -> A
     )
 
 
-def look_ahead(
-    model: IndividualModel, scope: Scope, aligned: Aligned, emitted: Array, horizon: int
+def look_ahead_messages(
+    model: IndividualModel, scope: Scope, aligned: Aligned, emissions: Array, horizon: int
 ) -> Array:
     """For times 0 to T: the messages from the next ``horizon`` reports, scaled to sum to 1."""
-    steps, shares = len(emitted), smoothed_shares(model, scope, aligned)
-    guessed = jax.vmap(lambda v, t: _exits_given_shares(model, v, scope, t))(
+    steps, shares = len(emissions), smoothed_shares(model, scope, aligned)
+    guessed_exits = jax.vmap(lambda v, t: _exits_given_shares(model, v, scope, t))(
         shares, aligned.timeline.start
     )
-    guessed = jax.tree.map(lambda chance: jnp.maximum(chance, _LEAST_CHANCE), guessed)
+    guessed_exits = jax.tree.map(
+        lambda probability: jnp.maximum(probability, _LEAST_PROBABILITY), guessed_exits
+    )
 
-    def one_back(exits: dict[str, Exits], emission: Array, later: Array) -> Array:
-        (message,) = jax.linear_transpose(lambda chances: pushed(model, exits, chances), later)(
-            emission * later
-        )
+    def step_back(exits: dict[str, Exits], emission: Array, later: Array) -> Array:
+        (message,) = jax.linear_transpose(
+            lambda occupancy: propagate(model, exits, occupancy), later
+        )(emission * later)
         return ratio(message, sum(message[1:], message[0]))
 
     def lengthen(_: object, messages: Array) -> Array:
-        return jnp.concatenate([jax.vmap(one_back)(guessed, emitted, messages[1:]), messages[-1:]])
+        return jnp.concatenate(
+            [jax.vmap(step_back)(guessed_exits, emissions, messages[1:]), messages[-1:]]
+        )
 
     return jax.lax.fori_loop(
-        0, min(horizon, steps), lengthen, jnp.ones((steps + 1, *emitted.shape[1:]))
+        0, min(horizon, steps), lengthen, jnp.ones((steps + 1, *emissions.shape[1:]))
     )

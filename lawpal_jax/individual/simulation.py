@@ -11,9 +11,9 @@ from lawpal_jax.individual.declaration import (
     IndividualModel,
     exits_at,
     indicators,
-    initial_chances,
-    pushed,
-    reporting_chances,
+    initial_probabilities,
+    propagate,
+    reporting_probabilities,
 )
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import Trajectory, trajectory_of, with_initial_faults
@@ -26,14 +26,14 @@ from lawpal_jax.shapes import PyTree
 
 def draw_states(weights: Array, sampler: Sampler) -> Array:
     """A state's number for each individual, in proportion to its weights."""
-    totals = [weights[0]]
+    cumulative = [weights[0]]
     for row in weights[1:]:
-        totals.append(totals[-1] + row)
-    level = sampler.uniform(weights.shape[1:]) * totals[-1]
-    return sum((level > total).astype(jnp.int8) for total in totals[:-1])  # type: ignore[return-value]
+        cumulative.append(cumulative[-1] + row)
+    threshold = sampler.uniform(weights.shape[1:]) * cumulative[-1]
+    return sum((threshold > total).astype(jnp.int8) for total in cumulative[:-1])  # type: ignore[return-value]
 
 
-def by_state(model: IndividualModel, codes: Array) -> Arrays:
+def indicators_by_name(model: IndividualModel, codes: Array) -> Arrays:
     return {name: 1.0 * (codes == number) for number, name in enumerate(model.compartments)}
 
 
@@ -43,24 +43,30 @@ def _draw_histories(
     model: IndividualModel, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
 ) -> tuple[Arrays, Trajectory]:
     scope, sampler = Scope.over(params, constants), Sampler(words_from_key(key))
-    first = draw_states(initial_chances(model, scope), sampler)
+    first = draw_states(initial_probabilities(model, scope), sampler)
 
     def step(carry: PyTree, inputs: PyTree) -> tuple[Any, Trajectory]:
-        (before, spoilt), (index, t) = carry, inputs
+        (before, has_failed), (index, t) = carry, inputs
         inner, draws, occupancy = scope.child(), sampler.fork(index), indicators(model, before)
-        codes = draw_states(pushed(model, exits_at(model, occupancy, inner, t), occupancy), draws)
-        chance = (reporting_chances(model, inner, t + 1) * indicators(model, codes)).sum(0)
-        reports = jnp.where(draws.uniform(codes.shape) < chance, 1.0 * codes, jnp.nan)
-        spoilt = spoilt | any_fault(inner.faults)
-        record = Trajectory(by_state(model, codes), {}, {STREAM: reports}, {STREAM: chance}, {}, {})
-        record = jax.tree.map(lambda value: jnp.where(spoilt, jnp.nan, value), record)
-        return (codes, spoilt), record._replace(faults=inner.faults)
+        codes = draw_states(
+            propagate(model, exits_at(model, occupancy, inner, t), occupancy), draws
+        )
+        probability = (reporting_probabilities(model, inner, t + 1) * indicators(model, codes)).sum(
+            0
+        )
+        reports = jnp.where(draws.uniform(codes.shape) < probability, 1.0 * codes, jnp.nan)
+        has_failed = has_failed | any_fault(inner.faults)
+        record = Trajectory(
+            indicators_by_name(model, codes), {}, {STREAM: reports}, {STREAM: probability}, {}, {}
+        )
+        record = jax.tree.map(lambda value: jnp.where(has_failed, jnp.nan, value), record)
+        return (codes, has_failed), record._replace(faults=inner.faults)
 
     steps = len(timeline.start)
     _, path = jax.lax.scan(
         step, (first, any_fault(scope.faults)), (jnp.arange(steps), timeline.start)
     )
     scope.refuse_unread()
-    return by_state(model, first), path._replace(
+    return indicators_by_name(model, first), path._replace(
         faults=with_initial_faults(path.faults, scope.faults, steps)
     )

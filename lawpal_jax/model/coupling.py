@@ -104,8 +104,8 @@ class Matrix:
                 f"A coupling of shape {self.shape} cannot multiply an array of shape "
                 f"{array.shape}. Its stratum must be that array's first axis."
             )
-        own = jnp.expand_dims(self.on_diagonal, range(1, array.ndim)) * array
-        return own + off_diagonal_product(self.positions, self.entries, array)
+        diagonal_part = jnp.expand_dims(self.on_diagonal, range(1, array.ndim)) * array
+        return diagonal_part + off_diagonal_product(self.positions, self.entries, array)
 
     def __rmatmul__(self, other: ArrayLike) -> Array:
         return (self.T @ as_float(other).T).T
@@ -122,7 +122,7 @@ class Matrix:
     __rmul__ = __mul__
 
 
-def clock_name(coupling: str) -> str:
+def matrix_index_name(coupling: str) -> str:
     """That of the covariate which says, for each time, which of a coupling's matrices holds."""
     return f"{coupling} (coupling)"
 
@@ -137,12 +137,12 @@ class Series(NamedTuple):
     def at(self, table: np.ndarray, p: Mapping[str, Array]) -> Array:
         if not self.is_changing:
             return as_float(table[0])
-        rows, clock = as_float(table), p[clock_name(self.name)]
+        rows, index = as_float(table), p[matrix_index_name(self.name)]
         if not self.is_interpolated:
-            return rows[clock.astype(int)]
-        earlier = jnp.minimum(jnp.floor(clock), len(rows) - 2)
+            return rows[index.astype(int)]
+        earlier = jnp.minimum(jnp.floor(index), len(rows) - 2)
         first, second = rows[earlier.astype(int)], rows[earlier.astype(int) + 1]
-        return first + (clock - earlier) * (second - first)
+        return first + (index - earlier) * (second - first)
 
 
 class Routes(NamedTuple):
@@ -170,23 +170,23 @@ class CheckedCoupling(NamedTuple):
         entries, diagonal, *_ = self.tables
         places = np.arange(diagonal.shape[1])
         rows, columns = self.positions or np.nonzero(entries.any(0))
-        entries, home = (
+        entries, self_loops = (
             entries if self.positions else entries[:, rows, columns],
             places[diagonal.any(0)],
         )
-        rows, columns = np.append(rows, home), np.append(columns, home)
+        rows, columns = np.append(rows, self_loops), np.append(columns, self_loops)
         order = np.lexsort((columns, rows))
         rows, columns = rows[order], columns[order]
-        entries = np.hstack([entries, diagonal[:, home]])[:, order]
+        entries = np.hstack([entries, diagonal[:, self_loops]])[:, order]
         slots = np.arange(len(rows)) - np.searchsorted(rows, rows)
         shape = len(entries), len(places), slots.max(initial=0) + 1
-        _require_few(self.series.name, np.prod(shape))
+        _require_within_limit(self.series.name, np.prod(shape))
         destinations, weights = np.repeat(places[:, None], shape[2], 1), np.zeros(shape)
         destinations[rows, slots], weights[:, rows, slots] = columns, entries
         return Routes(self.series, destinations, weights)
 
 
-def _require_few(name: str, entries: int) -> None:
+def _require_within_limit(name: str, entries: int) -> None:
     if entries > MOST_ENTRIES:
         raise InputError(
             f"Coupling {name!r} needs {entries:,} entries over all its times, and the limit is "
@@ -194,23 +194,21 @@ def _require_few(name: str, entries: int) -> None:
         )
 
 
-def _as_matrices(name: str, given: Any, labels: Sequence[str]) -> tuple[list[Any], bool]:
+def _as_matrices(name: str, declared: Any, labels: Sequence[str]) -> tuple[list[Any], bool]:
     """Checked sparse matrices, and whether they were given as a series in time."""
     from scipy import sparse
 
-    def dimensions(part: Any) -> int:
-        is_list = isinstance(part, list | tuple) and len(part) > 0
-        return 1 + dimensions(part[0]) if is_list else getattr(part, "ndim", 0)
+    def dimensions(nested: Any) -> int:
+        is_list = isinstance(nested, list | tuple) and len(nested) > 0
+        return 1 + dimensions(nested[0]) if is_list else getattr(nested, "ndim", 0)
 
-    is_changing, matrices = dimensions(given) == 3, []
-    for number, part in enumerate(given if is_changing else [given]):
+    is_changing, matrices = dimensions(declared) == 3, []
+    for number, raw in enumerate(declared if is_changing else [declared]):
         what = f"Matrix {number} of coupling {name!r}" if is_changing else f"Coupling {name!r}"
-        if hasattr(part, "columns"):
-            part = _in_order(part, labels, what)
+        if hasattr(raw, "columns"):
+            raw = _reindex_by_labels(raw, labels, what)
         try:
-            array: Any = (
-                part if sparse.issparse(part) else np.ma.asarray(part, float).filled(np.nan)
-            )
+            array: Any = raw if sparse.issparse(raw) else np.ma.asarray(raw, float).filled(np.nan)
         except (TypeError, ValueError):
             raise InputError(f"{what} must be a square matrix of numbers.") from None
         if array.shape != (len(labels), len(labels)):
@@ -228,7 +226,7 @@ def _as_matrices(name: str, given: Any, labels: Sequence[str]) -> tuple[list[Any
     return matrices, is_changing
 
 
-def _in_order(frame: Any, labels: Sequence[str], what: str) -> Any:
+def _reindex_by_labels(frame: Any, labels: Sequence[str], what: str) -> Any:
     """A data frame whose rows and columns have names is read by those, and not by position."""
     named = frame.rename(index=str, columns=str)
     for axis in (named.index, named.columns):
@@ -236,7 +234,9 @@ def _in_order(frame: Any, labels: Sequence[str], what: str) -> Any:
         if not is_numbered or set(axis) == set(labels):
             require_known("label", axis, labels, what)
     order = {"index": named.index, "columns": named.columns}
-    return named.reindex(**{key: labels for key, own in order.items() if set(own) == set(labels)})
+    return named.reindex(
+        **{key: labels for key, names in order.items() if set(names) == set(labels)}
+    )
 
 
 def check_coupling(
@@ -253,10 +253,10 @@ def check_coupling(
         raise InputError(f"{where} has times, and only one matrix. Give a list of matrices.")
     rows, columns = sum(matrices[1:], matrices[0]).nonzero()
     is_dense = len(rows) * _COST_OF_SPARSE >= len(labels) ** 2
-    _require_few(name, len(matrices) * (len(labels) ** 2 if is_dense else len(rows)))
+    _require_within_limit(name, len(matrices) * (len(labels) ** 2 if is_dense else len(rows)))
     positions = None if is_dense else (rows[rows != columns], columns[rows != columns])
 
-    def parts(matrix: Any) -> tuple[np.ndarray, ...]:
+    def tables_of(matrix: Any) -> tuple[np.ndarray, ...]:
         if positions is None:
             entries = matrix.toarray() - np.diag(matrix.diagonal())
         else:
@@ -264,7 +264,7 @@ def check_coupling(
         return entries, matrix.diagonal(), matrix.sum(1), matrix.sum(0)
 
     entries, diagonal, row_sums, column_sums = map(
-        np.stack, zip(*map(parts, matrices), strict=True)
+        np.stack, zip(*map(tables_of, matrices), strict=True)
     )
     series = Series(name, is_changing, bool(coupling.interpolate))
     checked = CheckedCoupling(

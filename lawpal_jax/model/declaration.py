@@ -8,7 +8,7 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError, require_count, require_known
-from lawpal_jax.model.coupling import Coupling, check_coupling, clock_name
+from lawpal_jax.model.coupling import Coupling, check_coupling, matrix_index_name
 from lawpal_jax.model.noise.process import LEVEL, Noise
 from lawpal_jax.model.parts import (
     Covariate,
@@ -93,18 +93,20 @@ class Model:
         integrator: Literal["exponential", "euler", "rk4"] = "exponential",
         couplings: Mapping[str, Coupling] | None = None,
     ) -> None:
-        self.flows = _named("flows", flows, object)
-        self.streams = _named("streams", streams, object)
-        self.covariates = _named("covariates", covariates, Covariate, DayOfYear)
-        self.noise = _named("noise", noise, Noise)
-        self.held = _named("held", held, object)
-        self.parameters = _named("parameters", parameters, Parameter)
+        self.flows = _checked_mapping("flows", flows, object)
+        self.streams = _checked_mapping("streams", streams, object)
+        self.covariates = _checked_mapping("covariates", covariates, Covariate, DayOfYear)
+        self.noise = _checked_mapping("noise", noise, Noise)
+        self.held = _checked_mapping("held", held, object)
+        self.parameters = _checked_mapping("parameters", parameters, Parameter)
         self.step, self.substeps = step, substeps
         self._check_steps()
         strata, checked = strata or {}, {}
-        for name, coupling in _named("couplings", couplings, Coupling).items():
-            checked[name], clock = check_coupling(name, coupling, strata)
-            self.covariates |= {} if clock is None else {clock_name(name): clock}
+        for name, coupling in _checked_mapping("couplings", couplings, Coupling).items():
+            checked[name], matrix_index = check_coupling(name, coupling, strata)
+            self.covariates |= (
+                {} if matrix_index is None else {matrix_index_name(name): matrix_index}
+            )
         self.structure = Structure(
             compartments,
             self.flows,
@@ -143,7 +145,9 @@ class Model:
     @property
     def real_streams(self) -> tuple[str, ...]:
         """The streams whose laws may take values that are not counts."""
-        return tuple(n for n, own in self.structure.channels.items() if not own.law.is_discrete)
+        return tuple(
+            name for name, channel in self.structure.channels.items() if not channel.law.is_discrete
+        )
 
     def _is_signed(self, transfer: Transfer) -> bool:
         """Whether it moves its rate times the sub-step, which may be negative."""
@@ -165,7 +169,9 @@ class Model:
         """How many numbers one realisation computes in a step."""
         structure = self.structure
         cells = sum(math.prod(structure.shape(axes)) for axes in structure.compartments.values())
-        moves = sum(math.prod(structure.shape(item.axes)) for item in structure.transfers.values())
+        moves = sum(
+            math.prod(structure.shape(transfer.axes)) for transfer in structure.transfers.values()
+        )
         return (cells + moves) * self.substeps + cells
 
     def _require_compartments(self, what: str, remedy: str = "") -> None:
@@ -242,7 +248,7 @@ class Model:
             check_value(value, "x, p, t" if reads_state(value) else "p", where, " or of (x, p, t)")
 
 
-def _named(
+def _checked_mapping(
     what: str, items: Mapping[str, Part] | None, kind: type, *others: type
 ) -> dict[str, Part]:
     if items is not None and not isinstance(items, Mapping):
@@ -271,35 +277,44 @@ def parameter_support(model: Model, name: str) -> constraints.Constraint:
     if declared is not None:
         return declared
     transfers = model.structure.transfers.values()
-    unit = [*model.probabilities, *(item.value for item in transfers if item.kind == "probability")]
+    probabilities = [
+        *model.probabilities,
+        *(transfer.value for transfer in transfers if transfer.kind == "probability"),
+    ]
     positive = [transfer.value for transfer in transfers if transfer.kind != "probability"]
     for stream in model.streams.values():
         positive += [stream.spurious, getattr(stream.delay, "mean", None)]
         if (outliers := outliers_of(stream)) is not None:
-            unit.append(outliers.share)
+            probabilities.append(outliers.share)
             positive.append(outliers.scale)
     for flow in model.flows.values():
         if isinstance(flow, Offspring):
             positive += [flow.mean, flow.dispersion, flow.population]
         elif isinstance(flow, Introduction):
             positive += [flow.sd, flow.people]
-    unit += [noise.shared for noise in model.noise.values()]
+    probabilities += [noise.shared for noise in model.noise.values()]
     if isinstance(model.initial, Mapping):
         positive += model.initial.values()
-    shares = [stream.weekday for stream in model.streams.values()]
-    shares += [getattr(stream.delay, "probabilities", None) for stream in model.streams.values()]
+    simplexes = [stream.weekday for stream in model.streams.values()]
+    simplexes += [getattr(stream.delay, "probabilities", None) for stream in model.streams.values()]
     implied = [
-        *((value, constraints.unit_interval) for value in unit),
+        *((value, constraints.unit_interval) for value in probabilities),
         *((value, constraints.positive) for value in positive),
-        *((value, constraints.simplex) for value in shares),
+        *((value, constraints.simplex) for value in simplexes),
     ]
     parts: list[DeclaredLaw | Noise] = [
         *(channel.law for channel in model.structure.channels.values()),
         *model.noise.values(),
     ]
-    implied += [(getattr(part, key), own) for part in parts for key, own in part.supports.items()]
-    found = [own for value, own in implied if isinstance(value, str) and value == name]
-    if any(own is constraints.unit_interval for own in found):
+    implied += [
+        (getattr(part, key), constraint)
+        for part in parts
+        for key, constraint in part.supports.items()
+    ]
+    matches = [
+        constraint for value, constraint in implied if isinstance(value, str) and value == name
+    ]
+    if any(constraint is constraints.unit_interval for constraint in matches):
         return constraints.unit_interval
-    support = found[0] if found else constraints.real
+    support = matches[0] if matches else constraints.real
     return constraints.positive if support is constraints.nonnegative else support

@@ -39,26 +39,28 @@ def discretised(wait: Distribution, waits: int, dt: float) -> Float[Array, " wai
         times = starts * dt
         is_whole = jnp.abs(times - jnp.round(times)) < 1e-6 * dt
         return jnp.where(is_whole, _density(wait, jnp.round(times)), 0.0)
-    least = getattr(wait.support, "lower_bound", 0.0) / dt
-    most = getattr(wait.support, "upper_bound", waits * dt) / dt
-    low, high = (jnp.clip(edge, starts, starts + 1)[:, None] for edge in (least, most))
+    shortest = getattr(wait.support, "lower_bound", 0.0) / dt
+    longest = getattr(wait.support, "upper_bound", waits * dt) / dt
+    low, high = (jnp.clip(edge, starts, starts + 1)[:, None] for edge in (shortest, longest))
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    power = jnp.where(starts <= least, _CROWDING, 1)[:, None]
-    along = (nodes + 1) / 2
-    points = low + (high - low) * along**power
-    masses = (high - low) * weights / 2 * power * along ** (power - 1)
+    power = jnp.where(starts <= shortest, _CROWDING, 1)[:, None]
+    fractions = (nodes + 1) / 2
+    points = low + (high - low) * fractions**power
+    masses = (high - low) * weights / 2 * power * fractions ** (power - 1)
     # An interval outside the support has no weight, and must not meet an infinite density.
-    masses *= dt * _density(wait, dt * jnp.where(high > low, points, (least + most) / 2))
-    later = (masses * (points - starts[:, None])).sum(1)
-    return masses.sum(1) - later + jnp.pad(later[:-1], (1, 0))
+    masses *= dt * _density(wait, dt * jnp.where(high > low, points, (shortest + longest) / 2))
+    carried_forward = (masses * (points - starts[:, None])).sum(1)
+    return masses.sum(1) - carried_forward + jnp.pad(carried_forward[:-1], (1, 0))
 
 
-def _from_distribution(wait: Distribution, waits: int, dt: float, p: Scope, what: str) -> Array:
+def _checked_wait_probabilities(
+    wait: Distribution, waits: int, dt: float, p: Scope, what: str
+) -> Array:
     if wait.batch_shape or wait.event_shape:
         raise InputError(f"{what} must be one distribution, not an array of shape {wait.shape()}.")
-    chances = discretised(wait, waits, dt)
-    total = chances.sum()
-    is_valid = jnp.all(chances >= 0) & (total < 1.01)
+    probabilities = discretised(wait, waits, dt)
+    total = probabilities.sum()
+    is_valid = jnp.all(probabilities >= 0) & (total < 1.01)
     for *_, holds in argument_checks(wait):
         is_valid &= jnp.all(holds)
     p.require(is_valid, f"{what} has invalid arguments, or is too narrow to discretise")
@@ -70,7 +72,7 @@ def _from_distribution(wait: Distribution, waits: int, dt: float, p: Scope, what
         "wait that hardly varies as probabilities",
     )
     is_sound = is_valid & is_covered
-    return jnp.where(is_sound, chances / jnp.where(is_sound, total, 1.0), 1 / waits)
+    return jnp.where(is_sound, probabilities / jnp.where(is_sound, total, 1.0), 1 / waits)
 
 
 def delay_hazard(
@@ -78,29 +80,31 @@ def delay_hazard(
 ) -> tuple[int, Callable[..., Array]]:
     """The number of waits, and a function of (x, p, t) that gives each one's hazard."""
     delay = declared if isinstance(declared, Delay) else Delay(declared)
-    what, given = f"The delay of stream {stream!r}", delay.probabilities
-    is_function = callable(given) and not isinstance(given, Distribution)
-    if hasattr(given, "cdf") and not isinstance(given, Distribution):
-        raise InputError(f"{what} must be one of NumPyro's distributions, not {given!r}.")
-    if not isinstance(given, Distribution):
-        check_value(given, "p, t", what)
-    if delay.longest is None and (callable(given) or isinstance(given, str | Distribution)):
+    what, declared_wait = f"The delay of stream {stream!r}", delay.probabilities
+    is_function = callable(declared_wait) and not isinstance(declared_wait, Distribution)
+    if hasattr(declared_wait, "cdf") and not isinstance(declared_wait, Distribution):
+        raise InputError(f"{what} must be one of NumPyro's distributions, not {declared_wait!r}.")
+    if not isinstance(declared_wait, Distribution):
+        check_value(declared_wait, "p, t", what)
+    if delay.longest is None and (
+        callable(declared_wait) or isinstance(declared_wait, str | Distribution)
+    ):
         raise InputError(f"{what} needs Delay(..., longest=...), to say how long it can be.")
-    longest = int(np.size(given)) - 1 if delay.longest is None else delay.longest  # type: ignore[arg-type]
+    longest = int(np.size(declared_wait)) - 1 if delay.longest is None else delay.longest  # type: ignore[arg-type]
     require_count(f"The longest delay of stream {stream!r}", longest, most=LONGEST_DELAY)
     waits = longest + 1
 
     def hazard(_: Arrays, p: Scope, t: Array) -> Array:
-        found = call_declared(given, p, t) if is_function else given  # type: ignore[arg-type]
-        if isinstance(found, Distribution):
-            chances = _from_distribution(found, waits, dt, p, what)
+        wait = call_declared(declared_wait, p, t) if is_function else declared_wait  # type: ignore[arg-type]
+        if isinstance(wait, Distribution):
+            probabilities = _checked_wait_probabilities(wait, waits, dt, p, what)
         else:
-            chances = jnp.broadcast_to(p.evaluate(found, (waits,), what), (waits,))
-            holds = (chances >= 0) & (jnp.abs(chances.sum() - 1) <= rounding_slack())
+            probabilities = jnp.broadcast_to(p.evaluate(wait, (waits,), what), (waits,))
+            holds = (probabilities >= 0) & (jnp.abs(probabilities.sum() - 1) <= rounding_slack())
             complaint = f"{what} has probabilities that do not sum to 1"
-            chances = p.checked(chances, holds, complaint, 1 / waits)
-        later = (np.triu(np.ones((waits, waits)), 1) * chances).sum(1)
-        return 1 - ratio(later, later + chances)
+            probabilities = p.checked(probabilities, holds, complaint, 1 / waits)
+        survival = (np.triu(np.ones((waits, waits)), 1) * probabilities).sum(1)
+        return 1 - ratio(survival, survival + probabilities)
 
     return waits, hazard
 

@@ -18,14 +18,14 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.identity.calls import call_declared
 from lawpal_jax.model.parts import ErlangDelay
-from lawpal_jax.model.real_valued import not_negative
+from lawpal_jax.model.real_valued import checked_amount
 from lawpal_jax.model.scope import (
     Arrays,
     Compartments,
     Scope,
     as_numbers,
+    explain_unreadable,
     rounding_slack,
-    unable_to_read,
 )
 from lawpal_jax.model.structure import Axes, Transfer
 from lawpal_jax.model.timeline import Timeline
@@ -64,21 +64,24 @@ class Mover(Protocol):
         """The part of a step's given number that falls to the sub-step with this index."""
 
 
-class SplitsInTurn(ABC):
+class PerCompartmentMover(ABC):
     @abstractmethod
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]: ...
 
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
         move = Move({}, {})
-        for source, own in exits.items():
-            moved, move.stayed[source] = self.split(source, people[source], own)
+        for source, source_exits in exits.items():
+            moved, move.stayed[source] = self.split(source, people[source], source_exits)
             move.flows.update(moved)
         return move
 
 
-class ExpectedMover(SplitsInTurn):
+class ExpectedMover(PerCompartmentMover):
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
-        moved = {name: widen(people, chance) * chance for name, chance in exits.chances.items()}
+        moved = {
+            name: widen(people, probability) * probability
+            for name, probability in exits.chances.items()
+        }
         return moved, people * exits.stay
 
     def enter(self, name: str, mean: Array) -> Array:
@@ -105,9 +108,9 @@ class NudgedMover(ExpectedMover):
         self.transfers, self.nudges, self.splits = model.structure.transfers, nudges, Splits()
 
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
-        done = self.splits
+        earlier = self.splits
         self.splits = Splits(
-            (*done.sources, source), (*done.people, people), (*done.chances, exits.chances)
+            (*earlier.sources, source), (*earlier.people, people), (*earlier.chances, exits.chances)
         )
         moved, stayed = super().split(source, people, exits)
         for name in moved:
@@ -128,28 +131,32 @@ def departures(transfer: Transfer, amount: Array) -> Array:
     return amount if transfer.across is None else amount.sum(-1)
 
 
-def _at_ends_of_routes(transfer: Transfer, amount: Array, wanted: Axes) -> Array:
+def _sum_by_destination(transfer: Transfer, amount: Array, target_axes: Axes) -> Array:
     assert transfer.routes is not None and transfer.across is not None
-    lost = tuple(index for index, axis in enumerate(transfer.axes[:-1]) if axis not in wanted)
-    position, ends = wanted.index(transfer.across), transfer.routes.destinations
-    by_route = jnp.moveaxis(amount.sum(lost), (position, -1), (0, 1))
-    flat = by_route.reshape(ends.size, *by_route.shape[2:])
-    return jnp.moveaxis(jax.ops.segment_sum(flat, ends.ravel(), len(ends)), 0, position)
+    summed = tuple(
+        index for index, axis in enumerate(transfer.axes[:-1]) if axis not in target_axes
+    )
+    position, destinations = target_axes.index(transfer.across), transfer.routes.destinations
+    by_route = jnp.moveaxis(amount.sum(summed), (position, -1), (0, 1))
+    flat = by_route.reshape(destinations.size, *by_route.shape[2:])
+    return jnp.moveaxis(
+        jax.ops.segment_sum(flat, destinations.ravel(), len(destinations)), 0, position
+    )
 
 
 def arrivals(model: Model, transfer: Transfer, amount: Array) -> Array:
     """Rearrange a transfer's people by their strata in its target."""
     assert transfer.target is not None
-    wanted = model.structure.compartments[transfer.target]
+    target_axes = model.structure.compartments[transfer.target]
     if transfer.shift is not None:
         padding = [(1, -1, 0) if axis == transfer.shift else (0, 0, 0) for axis in transfer.axes]
         amount = jax.lax.pad(amount, jnp.zeros((), amount.dtype), padding)
     if transfer.routes is not None:
-        return _at_ends_of_routes(transfer, amount, wanted)
-    names = [f"{axis}_to" if axis == transfer.across else axis for axis in wanted]
-    lost = tuple(index for index, axis in enumerate(transfer.axes) if axis not in names)
+        return _sum_by_destination(transfer, amount, target_axes)
+    names = [f"{axis}_to" if axis == transfer.across else axis for axis in target_axes]
+    summed = tuple(index for index, axis in enumerate(transfer.axes) if axis not in names)
     kept = [axis for axis in transfer.axes if axis in names]
-    return amount.sum(lost).transpose([kept.index(axis) for axis in names])
+    return amount.sum(summed).transpose([kept.index(axis) for axis in names])
 
 
 def at_destination(model: Model, transfer: Transfer, per_compartment: Arrays) -> Array:
@@ -173,7 +180,7 @@ def settle(model: Model, move: Move) -> Arrays:
 def settle_checked(model: Model, move: Move, scope: Scope) -> Arrays:
     """The same, but for signed flows, which can overdraw a compartment."""
     state, signed = settle(model, move), model.integrator != "exponential"
-    return state | {n: not_negative(state[n], n, scope) for n in model.structure.real if signed}
+    return state | {n: checked_amount(state[n], n, scope) for n in model.structure.real if signed}
 
 
 def by_declared_name(model: Model, state: Mapping[str, Array]) -> Arrays:
@@ -182,7 +189,7 @@ def by_declared_name(model: Model, state: Mapping[str, Array]) -> Arrays:
     return {name: sum((state[s] for s in rest), state[first]) for name, (first, *rest) in groups}
 
 
-def visible(model: Model, state: Arrays) -> Compartments:
+def user_compartments(model: Model, state: Arrays) -> Compartments:
     """The user's ``x``, in the declaration's order whichever method holds the state."""
     ordered = {name: state[name] for name in model.structure.compartments}
     return Compartments(ordered | by_declared_name(model, state))
@@ -191,21 +198,21 @@ def visible(model: Model, state: Arrays) -> Compartments:
 def initial_state(model: Model, scope: Scope) -> Arrays:
     """The expected state at time 0."""
     structure = model.structure
-    timed = [*model.covariates, *model.noise, *model.held, *structure.couplings]
-    later = partial(unable_to_read, "The initial state", timed)
-    with later():
-        given = call_declared(model.initial, scope) if callable(model.initial) else model.initial
-    if not isinstance(given, Mapping):
+    unavailable = [*model.covariates, *model.noise, *model.held, *structure.couplings]
+    explained = partial(explain_unreadable, "The initial state", unavailable)
+    with explained():
+        declared = call_declared(model.initial, scope) if callable(model.initial) else model.initial
+    if not isinstance(declared, Mapping):
         raise InputError("initial must return a mapping from compartments to counts.")
     first_stage = {name: name for name in structure.compartments}
     first_stage |= {name: stages[0] for name, stages in structure.stages.items()}
-    require_known("compartment", given, first_stage, "initial")
+    require_known("compartment", declared, first_stage, "initial")
     state = {
         name: jnp.zeros(structure.shape(axes)) for name, axes in structure.compartments.items()
     }
-    for name, value in {**given, **structure.waiting}.items():
+    for name, value in {**declared, **structure.waiting}.items():
         what, stage = f"The initial count of {name!r}", first_stage.get(name, name)
-        with later():
+        with explained():
             count = scope.evaluate(value, state[stage].shape, what, scope)
         state[stage] = state[stage] + scope.nonnegative(count, what)
     return state
@@ -233,13 +240,13 @@ def _declared_value(model: Model, transfer: Transfer, x: Arrays, scope: Scope, t
 
 
 def _with_couplings(model: Model, scope: Scope) -> Scope:
-    matrices = {name: own.at(scope) for name, own in model.structure.couplings.items()}
+    matrices = {name: coupling.at(scope) for name, coupling in model.structure.couplings.items()}
     return scope.extended(matrices) if matrices else scope
 
 
 def transfer_values(model: Model, phase: str, state: Arrays, scope: Scope, t: Array) -> Arrays:
     """The rate or probability of each transfer in one phase of a sub-step."""
-    transfers, x = model.structure.transfers, visible(model, state)
+    transfers, x = model.structure.transfers, user_compartments(model, state)
     values, scope = Arrays(), _with_couplings(model, scope)
     for name, transfer in transfers.items():
         if transfer.phase == phase and transfer.paced_by:
@@ -250,7 +257,7 @@ def transfer_values(model: Model, phase: str, state: Arrays, scope: Scope, t: Ar
     return values
 
 
-def exit_chances(model: Model, phase: str, values: Arrays, scope: Scope) -> dict[str, Exits]:
+def exit_probabilities(model: Model, phase: str, values: Arrays, scope: Scope) -> dict[str, Exits]:
     """Turn rates or probabilities into the exits of each compartment that has any."""
     result = {}
     for source in model.structure.compartments:
@@ -258,26 +265,28 @@ def exit_chances(model: Model, phase: str, values: Arrays, scope: Scope) -> dict
         if not exits:
             continue
         first, *rest = (departures(item, values[name]) for name, item in exits.items())
-        total, leading = sum(rest, first), next(iter(exits.values()))
-        if not leading.is_rate:
+        total, first_exit = sum(rest, first), next(iter(exits.values()))
+        if not first_exit.is_rate:
             names = ", ".join(repr(item.declared) for item in exits.values())
             scope.require(
                 total <= 1 + rounding_slack(),
                 f"The probabilities of leaving {source!r} ({names}) sum above 1",
             )
-            chances = {name: values[name] for name in exits}
-            result[source] = Exits(chances, jnp.where(total > 1, 0.0, 1 - total), phase == "report")
+            probabilities = {name: values[name] for name in exits}
+            result[source] = Exits(
+                probabilities, jnp.where(total > 1, 0.0, 1 - total), phase == "report"
+            )
             continue
-        if model._is_signed(leading):
+        if model._is_signed(first_exit):
             result[source] = Exits({n: values[n] * model.dt for n in exits}, 1 - total * model.dt)
             continue
         leave = one_minus_exp(total * model.dt)
-        if len(exits) == 1 and leading.across is None:
-            chances = dict.fromkeys(exits, leave)
+        if len(exits) == 1 and first_exit.across is None:
+            probabilities = dict.fromkeys(exits, leave)
         else:
             per_rate = model.dt * one_minus_exp_over(total * model.dt)
-            chances = {name: values[name] * widen(per_rate, values[name]) for name in exits}
-        result[source] = Exits(chances, 1 - leave)
+            probabilities = {name: values[name] * widen(per_rate, values[name]) for name in exits}
+        result[source] = Exits(probabilities, 1 - leave)
     return result
 
 
@@ -285,38 +294,42 @@ def _runge_kutta(
     model: Model, state: Arrays, scope: Scope, t: Array, with_rates: Callable[[Arrays], Arrays]
 ) -> Move:
     transfers = model.structure.transfers
-    idle = {name: jnp.zeros(model.structure.shape(item.axes)) for name, item in transfers.items()}
+    zero_flows = {
+        name: jnp.zeros(model.structure.shape(item.axes)) for name, item in transfers.items()
+    }
 
-    def moved(flows: Arrays) -> Move:
+    def as_move(flows: Arrays) -> Move:
         stayed = dict(state)
         for name, amount in flows.items():
             if (source := transfers[name].source) is not None:
                 stayed[source] -= departures(transfers[name], amount)
-        return Move(stayed, idle | flows)
+        return Move(stayed, zero_flows | flows)
 
-    def flows_after(share: float, flows: Arrays) -> Arrays:
-        trial = settle(model, moved({name: share * amount for name, amount in flows.items()}))
+    def flows_after(fraction: float, flows: Arrays) -> Arrays:
+        trial = settle(model, as_move({name: fraction * amount for name, amount in flows.items()}))
         trial = {name: jnp.where(amount < 0, 0.0, amount) for name, amount in trial.items()}
-        found = {}
+        trial_flows = {}
         for phase in ("death", "flow", "inflow"):
-            rates = with_rates(transfer_values(model, phase, trial, scope, t + share * model.dt))
+            rates = with_rates(transfer_values(model, phase, trial, scope, t + fraction * model.dt))
             for name, rate in rates.items():
                 source = transfers[name].source
-                found[name] = rate * model.dt * (widen(trial[source], rate) if source else 1.0)
-        return found
+                trial_flows[name] = (
+                    rate * model.dt * (widen(trial[source], rate) if source else 1.0)
+                )
+        return trial_flows
 
-    slopes = [flows_after(0.0, {})]
-    for share in (0.5, 0.5, 1.0):
-        slopes.append(flows_after(share, slopes[-1]))
-    return moved(jax.tree.map(lambda a, b, c, d: (a + 2 * (b + c) + d) / 6, *slopes))
+    stages = [flows_after(0.0, {})]
+    for fraction in (0.5, 0.5, 1.0):
+        stages.append(flows_after(fraction, stages[-1]))
+    return as_move(jax.tree.map(lambda a, b, c, d: (a + 2 * (b + c) + d) / 6, *stages))
 
 
-def at_most(people: Array, wanted: Array) -> Array:
+def cap_at_available(people: Array, wanted: Array) -> Array:
     """If they go to several labels, the earlier are served first."""
-    left = widen(people, wanted)
+    available = widen(people, wanted)
     if wanted.ndim > people.ndim:
-        left = jnp.maximum(left - (jnp.cumsum(wanted, -1) - wanted), 0.0)
-    return jnp.where(wanted < left, wanted, left)
+        available = jnp.maximum(available - (jnp.cumsum(wanted, -1) - wanted), 0.0)
+    return jnp.where(wanted < available, wanted, available)
 
 
 def new_parents(model: Model, flows: Arrays) -> Arrays:
@@ -342,11 +355,13 @@ def substep(
 
     def split(phase: str, before: Arrays) -> Arrays:
         exits, real = (
-            exit_chances(model, phase, values_in(phase, before), scope),
+            exit_probabilities(model, phase, values_in(phase, before), scope),
             model.structure.real,
         )
-        for own, is_real in ((mover, False), (ExpectedMover(), True)):
-            move = own.split_all(before, {n: e for n, e in exits.items() if (n in real) == is_real})
+        for used_mover, is_real in ((mover, False), (ExpectedMover(), True)):
+            move = used_mover.split_all(
+                before, {n: e for n, e in exits.items() if (n in real) == is_real}
+            )
             stayed.update(move.stayed)
             flows.update(move.flows)
         return dict(stayed)
@@ -355,9 +370,11 @@ def substep(
         index = jnp.round(t / model.dt) % model.substeps
         for name, number in transfer_values(model, "number", before, scope, t).items():
             transfer = model.structure.transfers[name]
-            people, own = stayed[str(transfer.source)], mover_for(transfer.source)
-            taken = at_most(people, own.whole(name, number * model.step, index, model.substeps))
-            if isinstance(own, ExpectedMover):
+            people, source_mover = stayed[str(transfer.source)], mover_for(transfer.source)
+            taken = cap_at_available(
+                people, source_mover.whole(name, number * model.step, index, model.substeps)
+            )
+            if isinstance(source_mover, ExpectedMover):
                 # As a share of those who are left, it is held with the rates.
                 share = with_rates({name: ratio(taken, widen(people, taken))})[name]
                 taken = widen(people, share) * share
@@ -391,8 +408,11 @@ def substep(
 
 
 def held_values(model: Model, state: Arrays, scope: Scope, t: Array) -> Arrays:
-    x, scope = visible(model, state), _with_couplings(model, scope) if model.held else scope
-    with unable_to_read("A held value", [*model.held, *model.noise]):
+    x, scope = (
+        user_compartments(model, state),
+        _with_couplings(model, scope) if model.held else scope,
+    )
+    with explain_unreadable("A held value", [*model.held, *model.noise]):
         return {
             name: as_numbers(call_declared(function, x, scope, t), f"The held value {name!r}")
             for name, function in model.held.items()

@@ -14,9 +14,9 @@ from numpyro.distributions.constraints import Constraint
 from lawpal_jax.model.scope import Arrays
 
 
-def refilled(amounts: Mapping[str, Array], least: Array | float = 1.0) -> Arrays:
+def replace_zeros(amounts: Mapping[str, Array], least: Array | float = 1.0) -> Arrays:
     """The amounts, with ``least`` in place of each 0."""
-    return {name: own + jnp.where(own == 0, least, 0.0) for name, own in amounts.items()}
+    return {name: amount + jnp.where(amount == 0, least, 0.0) for name, amount in amounts.items()}
 
 
 def _is_valid(value: Array, support: Constraint) -> Array:
@@ -25,11 +25,11 @@ def _is_valid(value: Array, support: Constraint) -> Array:
 
 def _is_at_edge(value: Array, support: Constraint) -> Array:
     """On a bound, or what a division by 0 gives. A value beyond a bound is a plain fault."""
-    found = jnp.isnan(value) | (value == jnp.inf)
+    is_at_edge = jnp.isnan(value) | (value == jnp.inf)
     for side in ("lower_bound", "upper_bound"):
         if hasattr(support, side):
-            found |= value == getattr(support, side)
-    return found
+            is_at_edge |= value == getattr(support, side)
+    return is_at_edge
 
 
 def evaluate_at_empty(
@@ -41,7 +41,9 @@ def evaluate_at_empty(
     place. If that edge is outside the support, the value with one person stands in, and the
     caller must make sure that it has no effect. Any other invalid entry is left to be reported.
     """
-    actual, occupied = jax.lax.stop_gradient((argument(dict(amounts)), argument(refilled(amounts))))
+    actual, occupied = jax.lax.stop_gradient(
+        (argument(dict(amounts)), argument(replace_zeros(amounts)))
+    )
     is_emptied = (
         _is_at_edge(actual, support)
         & _is_valid(occupied, support)
@@ -50,7 +52,9 @@ def evaluate_at_empty(
     is_undefined = is_emptied & ~_is_valid(actual, support)
     # An infinite slope in one entry would make the whole gradient NaN, even with a weight of 0.
     # So the gradient is taken from just beside the edge, and the value is left exact.
-    beside = argument(refilled(amounts, jnp.any(is_emptied) * jnp.finfo(actual.dtype).eps ** 2))
+    beside = argument(
+        replace_zeros(amounts, jnp.any(is_emptied) * jnp.finfo(actual.dtype).eps ** 2)
+    )
     beside = jnp.where(is_emptied, 0.0, beside)
     value = jnp.where(is_undefined, occupied, actual)
     return value + (beside - jax.lax.stop_gradient(beside)), is_undefined

@@ -47,16 +47,24 @@ def flows_from_matrix(
         kernel = as_float(matrix(t, ratio(people, people.sum()), p))
         if kernel.shape != allowed.shape:
             raise InputError(f"The matrix has shape {kernel.shape}, and needs {allowed.shape}.")
-        chances, what = kernel[row], f"Row {names[row]!r} of the transition matrix"
-        stochastic = jnp.all(chances >= 0) & (jnp.abs(chances.sum() - 1) <= rounding_slack())
-        p.require(stochastic, f"{what} is not stochastic: it must be non-negative and sum to 1")
-        p.require(allowed[row] | (chances == 0), f"{what} has a move that transitions leaves out")
+        probabilities, what = kernel[row], f"Row {names[row]!r} of the transition matrix"
+        is_stochastic = jnp.all(probabilities >= 0) & (
+            jnp.abs(probabilities.sum() - 1) <= rounding_slack()
+        )
+        p.require(is_stochastic, f"{what} is not stochastic: it must be non-negative and sum to 1")
+        p.require(
+            allowed[row] | (probabilities == 0), f"{what} has a move that transitions leaves out"
+        )
         if row == names.index(pairs[0][0]):
             # Rows without a flow would otherwise go unchecked.
-            for idle in set(range(len(names))) - {names.index(source) for source, _ in pairs}:
-                stays = jnp.abs(kernel[idle] - np.eye(len(names))[idle]) <= rounding_slack()
-                p.require(stays, f"Row {names[idle]!r} of the transition matrix must stay put")
-        return jnp.where(stochastic, chances[column], 0.0)
+            for closed_row in set(range(len(names))) - {names.index(source) for source, _ in pairs}:
+                stays = (
+                    jnp.abs(kernel[closed_row] - np.eye(len(names))[closed_row]) <= rounding_slack()
+                )
+                p.require(
+                    stays, f"Row {names[closed_row]!r} of the transition matrix must stay put"
+                )
+        return jnp.where(is_stochastic, probabilities[column], 0.0)
 
     return {
         f"{source}->{target}": Flow(

@@ -46,7 +46,9 @@ def prepare_parameters(
 def _advise_on_population(model: Model, params: Mapping[str, Any], most: float) -> None:
     # A traced parameter has no value yet. The population seldom depends much on one.
     with jax.ensure_compile_time_eval():
-        nominal = map_leaves(lambda v: as_float(v if is_concrete(v) else np.ones(v.shape)), params)
+        nominal = map_leaves(
+            lambda leaf: as_float(leaf if is_concrete(leaf) else np.ones(leaf.shape)), params
+        )
         state = initial_state(model, Scope(nominal))
     population = sum(np.sum(people, dtype=float) for people in jax.device_get(state).values())
     if population >= most:
@@ -60,13 +62,13 @@ def _advise_on_population(model: Model, params: Mapping[str, Any], most: float) 
 
 def raise_first_fault(faults: Mapping[str, Any], describe_step: Callable[[int], str]) -> None:
     """Turn the earliest fault that compiled code recorded into an error."""
-    found = [
+    recorded = [
         (int(np.argmax(flags)), not complaint.startswith("The initial"), complaint)
         for complaint, flags in jax.device_get(dict(faults)).items()
         if np.any(flags)
     ]
-    if found:
-        step, is_later, complaint = min(found)
+    if recorded:
+        step, is_after_start, complaint = min(recorded)
         raise InputError(
-            f"{complaint} (at {describe_step(step)})." if is_later else f"{complaint}."
+            f"{complaint} (at {describe_step(step)})." if is_after_start else f"{complaint}."
         )

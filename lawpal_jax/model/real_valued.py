@@ -17,14 +17,17 @@ def check_real(structure: Structure, integrator: str) -> None:
         raise InputError(f"integrator={integrator!r} is for real-valued compartments. Give real.")
     if integrator == "rk4" and not set(structure.people) <= set(structure.real):
         raise InputError("integrator='rk4' solves an ODE, so it needs real=True.")
-    for item in structure.transfers.values():
-        if item.source in structure.real and item.target not in (None, *structure.real):
+    for transfer in structure.transfers.values():
+        if transfer.source in structure.real and transfer.target not in (None, *structure.real):
             raise InputError(
-                f"Flow {item.declared!r} leads from real {item.source!r} to {item.target!r}, "
-                "which holds whole people. Make that real too, or fill it by an Inflow."
+                f"Flow {transfer.declared!r} leads from real {transfer.source!r} to "
+                f"{transfer.target!r}, which holds whole people. Make that real too, or fill it "
+                "by an Inflow."
             )
-        if integrator == "rk4" and item.kind == "probability" and item.phase != "report":
-            raise InputError(f"Flow {item.declared!r} has a probability, and an ODE needs a rate.")
+        if integrator == "rk4" and transfer.kind == "probability" and transfer.phase != "report":
+            raise InputError(
+                f"Flow {transfer.declared!r} has a probability, and an ODE needs a rate."
+            )
     for name, channel in structure.channels.items():
         if structure.sees_real(channel) and isinstance(channel.law, Thinning):
             raise InputError(
@@ -33,11 +36,13 @@ def check_real(structure: Structure, integrator: str) -> None:
             )
 
 
-def not_negative(amount: Array, name: str, scope: Scope) -> Array:
+def checked_amount(amount: Array, name: str, scope: Scope) -> Array:
     complaint = f"{_NEGATIVE}: {name!r}. Take more substeps, or the exponential integrator"
     return scope.checked(amount, amount >= 0, complaint)
 
 
 def negative_amounts(faults: Arrays) -> Arrays:
     """The faults that end one particle, and not the whole filter."""
-    return {text: found for text, found in faults.items() if text.startswith(_NEGATIVE)}
+    return {
+        complaint: flags for complaint, flags in faults.items() if complaint.startswith(_NEGATIVE)
+    }

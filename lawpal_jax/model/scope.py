@@ -20,7 +20,7 @@ from lawpal_jax.numerics.safe import as_float
 from lawpal_jax.numerics.trees import is_tree
 
 Arrays = dict[str, Array]
-_PHRASES = (
+_SUPPORT_COMPLAINTS = (
     (constraints.nonnegative, "is negative, infinite or NaN"),
     (constraints.positive, "is not a positive, finite number"),
     (constraints.unit_interval, "is not in [0, 1]"),
@@ -46,7 +46,7 @@ class Scope(Mapping[str, Array]):
         self._values = values
         self._read = set() if read is None else read
         self.faults: Arrays = {}
-        self.opening: tuple[Compartments, Array] | None = None
+        self.step_start: tuple[Compartments, Array] | None = None
         """The state and the time at the step's start, for noise whose strength depends on them."""
 
     @classmethod
@@ -83,7 +83,7 @@ class Scope(Mapping[str, Array]):
     def child(self, extra: Mapping[str, Array] | None = None) -> "Scope":
         """A scope with more names and its own faults, for the body of a loop."""
         inner = Scope({**self._values, **(extra or {})}, self._read)
-        inner.opening = self.opening
+        inner.step_start = self.step_start
         return inner
 
     def extended(self, extra: Mapping[str, Any]) -> "Scope":
@@ -104,8 +104,8 @@ class Scope(Mapping[str, Array]):
         self.absorb({complaint: ~jnp.all(holds)})
 
     def absorb(self, faults: Mapping[str, Array]) -> None:
-        for complaint, found in faults.items():
-            self.faults[complaint] = self.faults.get(complaint, False) | jnp.any(found)
+        for complaint, flags in faults.items():
+            self.faults[complaint] = self.faults.get(complaint, False) | jnp.any(flags)
 
     def refuse_unread(self) -> None:
         """A parameter that nothing reads is most likely misspelt."""
@@ -151,8 +151,8 @@ class Scope(Mapping[str, Array]):
         self, value: Array, support: constraints.Constraint, what: str, remedy: str = ""
     ) -> Array:
         """Check against a NumPyro constraint. ``remedy`` is added to the complaint."""
-        wanted = (words for known, words in _PHRASES if known is support)
-        complaint = f"{what} {next(wanted, f'is outside its support, {support}')}{remedy}"
+        phrases = (phrase for known, phrase in _SUPPORT_COMPLAINTS if known is support)
+        complaint = f"{what} {next(phrases, f'is outside its support, {support}')}{remedy}"
         holds = support(value) & (jnp.abs(value) < jnp.inf)
         return self.checked(value, holds, complaint, support.feasible_like(value))
 
@@ -161,10 +161,10 @@ class Scope(Mapping[str, Array]):
 
 
 def any_fault(faults: Mapping[str, Array]) -> Array:
-    found = jnp.array(False)
+    is_faulty = jnp.array(False)
     for flag in faults.values():
-        found = found | jnp.any(flag)
-    return found
+        is_faulty = is_faulty | jnp.any(flag)
+    return is_faulty
 
 
 def rounding_slack() -> float:
@@ -181,12 +181,14 @@ def refuse_distribution(value: object, what: str) -> None:
         )
 
 
-def argument_checks(found: Distribution) -> Iterator[tuple[str, constraints.Constraint, Array]]:
+def argument_checks(
+    distribution: Distribution,
+) -> Iterator[tuple[str, constraints.Constraint, Array]]:
     """Each of a distribution's arguments that can be checked, its support, and if it lies there."""
-    for name, constraint in found.arg_constraints.items():
+    for name, constraint in distribution.arg_constraints.items():
         is_checkable = not (constraints.is_dependent(constraint) or constraint.is_discrete)
-        if is_checkable and name in vars(found):
-            yield name, constraint, constraint(getattr(found, name))
+        if is_checkable and name in vars(distribution):
+            yield name, constraint, constraint(getattr(distribution, name))
 
 
 def as_numbers(value: object, what: str) -> Array:
@@ -203,7 +205,7 @@ def as_numbers(value: object, what: str) -> Array:
 
 
 @contextmanager
-def unable_to_read(reader: str, names: Collection[str]) -> Iterator[None]:
+def explain_unreadable(reader: str, names: Collection[str]) -> Iterator[None]:
     """Say why a name that the model does declare is not there, in place of "not given"."""
     try:
         yield
@@ -219,10 +221,10 @@ def unable_to_read(reader: str, names: Collection[str]) -> Iterator[None]:
 def reads_state(value: object) -> bool:
     """Whether a noise's argument is a function of (x, p, t), and not of (p)."""
     try:
-        required = inspect.signature(value).parameters.values()  # type: ignore[arg-type]
+        parameters = inspect.signature(value).parameters.values()  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return False
-    return sum(own.default is own.empty for own in required) == 3
+    return sum(parameter.default is parameter.empty for parameter in parameters) == 3
 
 
 def check_value(value: object, arguments: str, what: str, hint: str = "") -> None:

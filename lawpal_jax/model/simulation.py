@@ -38,7 +38,7 @@ def declared_flows(model: Model, flows: Arrays) -> Arrays:
     """Sum the transfers of each declared flow. Parts whose strata differ stay apart."""
     structure, result = model.structure, {}
     for name in structure.flows:
-        first, *rest = parts = structure.parts_of(name)
+        first, *rest = parts = structure.transfers_of(name)
         if first not in flows:
             continue
         if len({structure.transfers[part].axes for part in parts}) == 1:
@@ -52,8 +52,8 @@ def with_initial_faults(faults: Arrays, initial: Arrays, steps: int) -> Arrays:
     """Charge faults of the initial state to the first step."""
     first = jnp.arange(steps) == 0
     return faults | {
-        complaint: faults.get(complaint, False) | (first & found)
-        for complaint, found in initial.items()
+        complaint: faults.get(complaint, False) | (first & flag)
+        for complaint, flag in initial.items()
     }
 
 
@@ -61,27 +61,27 @@ def continue_from(
     model: Model, start: Population, scope: Scope, timeline: Timeline, sampler: Sampler
 ) -> Trajectory:
     def step(carry: _Carry, inputs: tuple[Array, Timeline]) -> tuple[_Carry, Trajectory]:
-        (before, spoilt), (index, now) = carry, inputs
+        (before, has_failed), (index, now) = carry, inputs
         inner, draws = scope.child(), sampler.fork(index)
         after, moves, truth, noisy = draw_step(model, before, inner, now, draws)
-        hidden = hidden_values(model, before.state, inner, noisy)
-        reporting = {name: reporting_at(model, name, inner, now, hidden) for name in model.streams}
-        for name, own in reporting.items():
-            own.require_defined(truth[name], inner)
+        latent = hidden_values(model, before.state, inner, noisy)
+        reporting = {name: reporting_at(model, name, inner, now, latent) for name in model.streams}
+        for name, stream_reporting in reporting.items():
+            stream_reporting.require_defined(truth[name], inner)
         reports = draw_reports(reporting, truth, draws)
-        spoilt = spoilt | any_fault(inner.faults)
+        has_failed = has_failed | any_fault(inner.faults)
         record = jax.tree.map(
-            lambda value: jnp.where(spoilt, jnp.nan, value),
+            lambda value: jnp.where(has_failed, jnp.nan, value),
             Trajectory(
                 by_declared_name(model, after.state),
                 declared_flows(model, step_totals(moves)),
                 {name: counts for name, (counts, _) in reports.items()},
                 {name: q for name, (_, q) in reports.items() if q is not None},
-                {name: hidden[name] for name in model.noise},
+                {name: latent[name] for name in model.noise},
                 {},
             ),
         )
-        return (after, spoilt), record._replace(faults=inner.faults)
+        return (after, has_failed), record._replace(faults=inner.faults)
 
     steps = len(timeline.start)
     _, path = jax.lax.scan(step, (start, any_fault(scope.faults)), (jnp.arange(steps), timeline))

@@ -12,7 +12,7 @@ from lawpal_jax.errors import FLOAT64_ADVICE
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, step_totals
 from lawpal_jax.model.noise.draws import Carried, draw_noise, open_step, start_noise
-from lawpal_jax.model.real_valued import not_negative
+from lawpal_jax.model.real_valued import checked_amount
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import carried_over, empty_windows, gather
 from lawpal_jax.model.timeline import Timeline
@@ -42,29 +42,35 @@ class RandomMover:
         left, flows = {source: people[source] for source in exits}, Arrays()
         pending = {
             source: {
-                n: c.sum(-1) if c.ndim > left[source].ndim else c for n, c in own.chances.items()
+                n: c.sum(-1) if c.ndim > left[source].ndim else c
+                for n, c in source_exits.chances.items()
             }
-            for source, own in exits.items()
+            for source, source_exits in exits.items()
         }
         # A second call shares an exit's people among the labels that they go to.
         samplers = {
-            name: self.sampler.reserved(1 + (chance.ndim > left[source].ndim))
-            for source, own in exits.items()
-            for name, chance in own.chances.items()
+            name: self.sampler.reserved(1 + (probability.ndim > left[source].ndim))
+            for source, source_exits in exits.items()
+            for name, probability in source_exits.chances.items()
         }
-        while names := {source: next(iter(own)) for source, own in pending.items() if own}:
+        while names := {
+            source: next(iter(undrawn)) for source, undrawn in pending.items() if undrawn
+        }:
             draws = {}
             for source, name in names.items():
-                own, later = pending[source].pop(name), pending[source].values()
-                if later or not exits[source].is_exhaustive:
-                    chance = ratio(own, sum(later, own + exits[source].stay))
-                    draws[name] = samplers[name], left[source], chance
+                marginal, later_exits = pending[source].pop(name), pending[source].values()
+                if later_exits or not exits[source].is_exhaustive:
+                    probability = ratio(marginal, sum(later_exits, marginal + exits[source].stay))
+                    draws[name] = samplers[name], left[source], probability
             drawn = self.binomials(draws)
             for source, name in names.items():
-                flows[name], chance = drawn.get(name, left[source]), exits[source].chances[name]
+                flows[name], probability = (
+                    drawn.get(name, left[source]),
+                    exits[source].chances[name],
+                )
                 left[source] -= flows[name]
-                if chance.ndim > left[source].ndim:
-                    flows[name] = self.by_label(name, samplers[name], flows[name], chance)
+                if probability.ndim > left[source].ndim:
+                    flows[name] = self.by_label(name, samplers[name], flows[name], probability)
         return Move(left, flows)
 
     def enter(self, name: str, mean: Array) -> Array:
@@ -77,9 +83,9 @@ class RandomMover:
     def poisson(self, name: str, mean: Array) -> Array:
         return self.sampler.poisson(mean)
 
-    def by_label(self, name: str, sampler: Sampler, people: Array, chances: Array) -> Array:
+    def by_label(self, name: str, sampler: Sampler, people: Array, probabilities: Array) -> Array:
         """Share a flow's people among the labels on the last axis of its chances."""
-        return jnp.moveaxis(sampler.multinomial(people, jnp.moveaxis(chances, -1, 0)), 0, -1)
+        return jnp.moveaxis(sampler.multinomial(people, jnp.moveaxis(probabilities, -1, 0)), 0, -1)
 
     def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
         """Whole people are spread evenly, so that a step moves just so many."""
@@ -127,8 +133,8 @@ def require_countable(model: Model, state: Arrays, scope: Scope) -> None:
 
 
 def draw_population(model: Model, scope: Scope, timeline: Timeline, sampler: Sampler) -> Population:
-    given, real = initial_state(model, scope), model.structure.real
-    expected = {name: mean * (name not in real) for name, mean in given.items()}
+    initial, real = initial_state(model, scope), model.structure.real
+    expected = {name: mean * (name not in real) for name, mean in initial.items()}
     if model.initial_distribution == "exact":
         state = {name: jnp.round(mean) for name, mean in expected.items()}
     elif model.initial_distribution == "poisson":
@@ -136,8 +142,8 @@ def draw_population(model: Model, scope: Scope, timeline: Timeline, sampler: Sam
     else:
         state = draw_multinomial_state(model, expected, model.structure.shared_axes, sampler)
     require_countable(model, state, scope)
-    state |= {name: jnp.round(given[name]) for name in model.structure.waiting}
-    state |= {name: given[name] for name in real}
+    state |= {name: jnp.round(initial[name]) for name in model.structure.waiting}
+    state |= {name: initial[name] for name in real}
     return Population(
         state, empty_windows(model, timeline), start_noise(model, scope, timeline, sampler)
     )
@@ -156,7 +162,7 @@ def true_counts(
     }
     if model.integrator == "exponential":
         return truth
-    return {name: not_negative(amount, name, scope) for name, amount in truth.items()}
+    return {name: checked_amount(amount, name, scope) for name, amount in truth.items()}
 
 
 def draw_step(

@@ -10,7 +10,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import held_values, nth
 from lawpal_jax.model.parts import Value
-from lawpal_jax.model.reporting.law import Occasion
+from lawpal_jax.model.reporting.law import ReportContext
 from lawpal_jax.model.reporting.outliers import Contamination
 from lawpal_jax.model.reporting.stream import Reporting, outliers_of
 from lawpal_jax.model.reporting.thinning import Thinning
@@ -25,7 +25,7 @@ def stream_shape(model: Model, name: str) -> tuple[int, ...]:
 def case_streams(model: Model) -> list[str]:
     """Those that count events in whole numbers."""
     channels = model.structure.channels.items()
-    return [name for name, own in channels if own.is_incidence and own.law.is_discrete]
+    return [name for name, channel in channels if channel.is_incidence and channel.law.is_discrete]
 
 
 def gather(model: Model, name: str, amounts: Mapping[str, Array]) -> Array:
@@ -50,8 +50,8 @@ def scatter(model: Model, name: str, per_count: Array) -> Arrays:
 def counts_one_thing(model: Model, name: str, now: Timeline) -> bool:
     """Whether each count sees a single entry of one compartment, or of one flow in one move."""
     channel = model.structure.channels[name]
-    brief = not channel.is_incidence or (model.substeps == 1 and name not in now.opens)
-    return brief and not channel.pooled and all(len(c) == 1 for c in channel.cells)
+    is_one_move = not channel.is_incidence or (model.substeps == 1 and name not in now.opens)
+    return is_one_move and not channel.pooled and all(len(c) == 1 for c in channel.cells)
 
 
 def empty_windows(model: Model, timeline: Timeline) -> Arrays:
@@ -63,19 +63,19 @@ def carried_over(name: str, windows: Arrays, now: Timeline) -> Array | float:
     return jnp.where(now.opens[name], 0.0, windows[name]) if name in windows else 0.0
 
 
-def _weight(model: Model, name: str, p: Scope, now: Timeline) -> Array | None:
+def _report_weight(model: Model, name: str, p: Scope, now: Timeline) -> Array | None:
     """The weekday's weight times the report's completeness."""
     declared, factor = model.streams[name].weekday, now.completeness.get(name)
     if declared is None:
         return factor
     what = f"A weekday weight of stream {name!r}"
-    given = p.positive(p.evaluate(declared, (7,), what, p, now.start + model.step), what)
-    weights = jnp.broadcast_to(given, (7,))
+    checked = p.positive(p.evaluate(declared, (7,), what, p, now.start + model.step), what)
+    weights = jnp.broadcast_to(checked, (7,))
     today = jnp.sum(weights * (jnp.arange(7) == now.weekday)) / weights.mean()
     return today if factor is None else factor * today
 
 
-def _misreporting(declared: Value, occasion: Occasion) -> Array:
+def _misreporting_matrix(declared: Value, occasion: ReportContext) -> Array:
     name, kinds, p, t = occasion.stream, occasion.shape[0], occasion.p, occasion.t
     what, square = f"The misreporting matrix of stream {name!r}", (kinds, kinds)
     matrix = p.evaluate(declared, square, what, p, t)
@@ -98,22 +98,28 @@ def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: A
     shape, t = stream_shape(model, name), now.start + model.step
     channel = model.structure.channels[name]
     held = {key: value for key, value in hidden.items() if key in model.held}
-    occasion = Occasion(name, shape, p, t, _weight(model, name, p, now), held, axes=channel.axes)
+    occasion = ReportContext(
+        name, shape, p, t, _report_weight(model, name, p, now), held, axes=channel.axes
+    )
     law, values = channel.law._at(occasion)
     reporting = Reporting(law, values, undefined=occasion.undefined)
     if stream.spurious is not None:
         what = f"The mean of spurious reports in stream {name!r}"
-        spurious = occasion.value(stream.spurious, constraints.nonnegative, what)
+        spurious = occasion.checked_value(stream.spurious, constraints.nonnegative, what)
         if isinstance(law, Thinning):
             reporting = reporting._replace(spurious=spurious)
         else:
             reporting = reporting._replace(values=values | {"spurious": spurious})
     if stream.misreporting is not None:
-        reporting = reporting._replace(misreporting=_misreporting(stream.misreporting, occasion))
+        reporting = reporting._replace(
+            misreporting=_misreporting_matrix(stream.misreporting, occasion)
+        )
     if (outliers := outliers_of(stream)) is not None:
         what = f"of outliers in stream {name!r}"
-        share = occasion.value(outliers.share, constraints.unit_interval, f"The share {what}")
-        scale = occasion.value(outliers.scale, constraints.positive, f"The scale {what}")
+        share = occasion.checked_value(
+            outliers.share, constraints.unit_interval, f"The share {what}"
+        )
+        scale = occasion.checked_value(outliers.scale, constraints.positive, f"The scale {what}")
         reporting = reporting._replace(outliers=Contamination(share, scale))
     scope.absorb(p.faults)
     return reporting

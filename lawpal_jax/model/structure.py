@@ -99,15 +99,19 @@ class Structure:
         step: float = 1.0,
     ) -> None:
         self.couplings = dict(couplings or {})
-        self.labels = {name: _labels(name, labels) for name, labels in strata.items()}
+        self.labels = {name: _checked_labels(name, labels) for name, labels in strata.items()}
         self.strata = tuple(self.labels)
         self.stages: dict[str, tuple[str, ...]] = {}
         self.compartments: dict[str, Axes] = {}
         self.transfers: dict[str, Transfer] = {}
         self._add_compartments(compartments, stages)
-        named = (tuple(self.stages) if real else ()) if isinstance(real, bool) else as_names(real)
-        require_known("compartment", named, self.stages, "real")
-        self.real = tuple(s for name, own in self.stages.items() if name in named for s in own)
+        real_names = (
+            (tuple(self.stages) if real else ()) if isinstance(real, bool) else as_names(real)
+        )
+        require_known("compartment", real_names, self.stages, "real")
+        self.real = tuple(
+            s for name, group in self.stages.items() if name in real_names for s in group
+        )
         """The compartments that hold amounts, and not whole people."""
         self.people = dict(self.compartments)
         """Without the compartments added below, which hold events or those yet to arrive."""
@@ -125,9 +129,11 @@ class Structure:
         for name, flow in flows.items():
             if isinstance(flow, Offspring):
                 self._add_parents(name, flow, flows)
-        self._add_progress()
+        self._add_stage_transfers()
         self._refuse_mixed_exits()
-        self.channels = {name: self._channel(name, stream) for name, stream in streams.items()}
+        self.channels = {
+            name: self._build_channel(name, stream) for name, stream in streams.items()
+        }
         self.queues: dict[str, Channel] = {}
         for name, stream in streams.items():
             if stream.delay is not None:
@@ -152,16 +158,18 @@ class Structure:
 
     def moves_across(self, strata: Axes) -> bool:
         """Whether any flow takes people from one label of these strata to another."""
-        return any({own.shift, own.across} & set(strata) for own in self.transfers.values())
+        return any(
+            {transfer.shift, transfer.across} & set(strata) for transfer in self.transfers.values()
+        )
 
-    def parts_of(self, flow: str) -> tuple[str, ...]:
+    def transfers_of(self, flow: str) -> tuple[str, ...]:
         return tuple(name for name, item in self.transfers.items() if item.declared == flow)
 
     def axes_of_state(self, compartment: str) -> Axes:
         return self.compartments[self.stages[compartment][0]]
 
     def axes_of_flow(self, flow: str) -> Axes:
-        return self.transfers[flow if flow in self.transfers else self.parts_of(flow)[0]].axes
+        return self.transfers[flow if flow in self.transfers else self.transfers_of(flow)[0]].axes
 
     def exits(self, compartment: str, phase: str) -> dict[str, Transfer]:
         return {
@@ -183,11 +191,13 @@ class Structure:
     @property
     def has_arrivals(self) -> bool:
         """Whether anyone enters the population."""
-        return bool(self.waiting) or any(own.phase == "inflow" for own in self.transfers.values())
+        return bool(self.waiting) or any(
+            transfer.phase == "inflow" for transfer in self.transfers.values()
+        )
 
     @property
     def shared_axes(self) -> Axes:
-        return tuple(a for a in self.strata if all(a in own for own in self.people.values()))
+        return tuple(a for a in self.strata if all(a in axes for axes in self.people.values()))
 
     def _add_compartments(
         self, compartments: Sequence[str] | Mapping[str, Names], stages: Mapping[str, int]
@@ -197,8 +207,8 @@ class Structure:
         _refuse_repeats(list(compartments), "The compartments")
         require_known("compartment", stages, list(compartments), "stages")
         for name in compartments:
-            own = compartments[name] if isinstance(compartments, Mapping) else self.strata
-            axes = self.ordered(own, f"Compartment {name!r}")
+            strata = compartments[name] if isinstance(compartments, Mapping) else self.strata
+            axes = self.ordered(strata, f"Compartment {name!r}")
             count = stages.get(name, 1)
             require_count(f"The number of stages of {name!r}", count, most=MOST_STAGES)
             staged = tuple(f"{name}[{index + 1}]" for index in range(count))
@@ -217,22 +227,26 @@ class Structure:
             kinds = "a Flow, Death or Inflow, or else Offspring or an Introduction"
             raise InputError(f"{where} must be {kinds}, not {flow!r}.")
         number = flow.number if isinstance(flow, Flow) else None
-        given = [value for value in (flow.rate, flow.probability, number) if value is not None]
-        if len(given) != 1:
+        declared_values = [
+            value for value in (flow.rate, flow.probability, number) if value is not None
+        ]
+        if len(declared_values) != 1:
             kinds = (
                 "a rate or a probability, or else a number"
                 if isinstance(flow, Flow)
                 else "a rate or a probability"
             )
             raise InputError(f"{where} needs {kinds}, and only one of them.")
-        base = Transfer(name, "death", None, None, (), given[0], flow.rate is not None)
+        base = Transfer(name, "death", None, None, (), declared_values[0], flow.rate is not None)
         if isinstance(flow, Death):
             _refuse_repeats(as_names(flow.compartments), f"{where}: the compartments")
             require_known("compartment", as_names(flow.compartments), self.stages, where)
-            sources = [s for own in as_names(flow.compartments) for s in self.stages[own]]
+            sources = [
+                s for compartment in as_names(flow.compartments) for s in self.stages[compartment]
+            ]
             parts = [replace(base, source=s, axes=self.compartments[s]) for s in sources]
         else:
-            parts = self._moves(
+            parts = self._flow_transfers(
                 flow, replace(base, phase="flow" if number is None else "number"), where
             )
         for part in parts:
@@ -261,25 +275,25 @@ class Structure:
         self.compartments[parents], self.parents[parents] = axes, flow.of
         self.transfers[parents] = Transfer(parents, "report", parents, None, axes, 1.0, False)
 
-    def _moves(self, flow: Flow, base: Transfer, where: str) -> list[Transfer]:
+    def _flow_transfers(self, flow: Flow, base: Transfer, where: str) -> list[Transfer]:
         ends = [flow.source] if flow.target is None else [flow.source, flow.target]
         require_known("compartment", ends, self.stages, where)
         sources = self.stages[flow.source]
         target = None if flow.target is None else self.stages[flow.target][0]
-        if sum(own is not None for own in (flow.shift, flow.across, flow.along)) > 1:
+        if sum(option is not None for option in (flow.shift, flow.across, flow.along)) > 1:
             raise InputError(f"{where} has more than one of shift, across and along. Use one.")
         if flow.along is None:
             axes = self._flow_axes(flow, sources[0], target, where)
             base = replace(base, axes=axes, shift=flow.shift, across=flow.across)
         else:
-            base = self._on_routes(flow, base, sources[0], target, where)
+            base = self._route_transfer(flow, base, sources[0], target, where)
         if flow.source == flow.target and (len(sources) == 1 or base.phase != "number"):
             return [replace(base, source=stage, target=stage) for stage in sources]
         if len(sources) > 1 and not base.is_rate:
             raise InputError(f"{where} leaves {flow.source!r}, which has stages: give it a rate.")
         return [replace(base, source=sources[-1], target=target, speed=len(sources))]
 
-    def _on_routes(
+    def _route_transfer(
         self, flow: Flow, base: Transfer, source: str, target: str | None, where: str
     ) -> Transfer:
         require_known("coupling", [flow.along], self.couplings, where)
@@ -309,16 +323,16 @@ class Structure:
         self.labels[f"{flow.across}_to"] = self.labels[flow.across]
         return (*leaving, f"{flow.across}_to")
 
-    def _add_progress(self) -> None:
+    def _add_stage_transfers(self) -> None:
         for stages in self.stages.values():
             exits = self.exits(stages[-1], "flow")
-            pace = tuple(name for name, item in exits.items() if item.speed > 1)
-            if len(stages) > 1 and not pace:
+            final_exits = tuple(name for name, item in exits.items() if item.speed > 1)
+            if len(stages) > 1 and not final_exits:
                 raise InputError(f"{stages[0]!r} is a stage, but no flow leaves its compartment.")
             for source, target in pairwise(stages):
                 name, axes = f"{source}->{target}", self.compartments[source]
                 self.transfers[name] = Transfer(
-                    name, "flow", source, target, axes, None, True, paced_by=pace
+                    name, "flow", source, target, axes, None, True, paced_by=final_exits
                 )
 
     def _refuse_mixed_exits(self) -> None:
@@ -338,19 +352,19 @@ class Structure:
         channel, queue, axis = self.channels[name], f"{name} queue", f"{name}_waited"
         if not channel.is_incidence:
             raise InputError(f"Stream {name!r} is a prevalence, and a delay is for events.")
-        leaving: Value
+        reported: Value
         if isinstance(delay, ErlangDelay):
             slots, rate = delay.stages, stage_rate(name, delay)
-            leaving, moving_on = lambda *args: rate(*args) * np.eye(slots)[-1], rate
+            reported, waiting_on = lambda *args: rate(*args) * np.eye(slots)[-1], rate
         else:
             slots, hazard = delay_hazard(name, delay, dt)
-            leaving, moving_on = hazard, lambda *args: 1 - hazard(*args)[:-1]
+            reported, waiting_on = hazard, lambda *args: 1 - hazard(*args)[:-1]
         self.labels[axis] = tuple(map(str, range(slots)))
         axes = self.compartments[queue] = (*channel.axes, axis)
         report, wait, is_rate = f"{name} report", f"{name} wait", isinstance(delay, ErlangDelay)
-        self.transfers[report] = Transfer(report, "report", queue, None, axes, leaving, is_rate)
+        self.transfers[report] = Transfer(report, "report", queue, None, axes, reported, is_rate)
         self.transfers[wait] = Transfer(
-            wait, "report", queue, queue, axes, moving_on, is_rate, axis
+            wait, "report", queue, queue, axes, waiting_on, is_rate, axis
         )
         self.queues[queue] = channel
         self.real += (queue,) * self.sees_real(channel)
@@ -371,31 +385,35 @@ class Structure:
         axes = self.transfers[member].axes if channel.is_incidence else self.compartments[member]
         return axes, tuple(index for index, axis in enumerate(axes) if axis in channel.pooled)
 
-    def _channel(self, name: str, stream: Stream) -> Channel:
+    def _build_channel(self, name: str, stream: Stream) -> Channel:
         where = f"Stream {name!r}"
         if not isinstance(stream, Incidence | Prevalence):
             raise InputError(f"{where} must be an Incidence or a Prevalence, not {stream!r}.")
         groups = list(stream.of.values()) if isinstance(stream.of, Mapping) else [stream.of]
         if isinstance(stream, Incidence):
-            kind, parts = "flow", {flow: self.parts_of(flow) for flow in self.flows}
+            kind, parts = "flow", {flow: self.transfers_of(flow) for flow in self.flows}
             axes_of = {part: item.axes for part, item in self.transfers.items()}
         else:
             kind, parts, axes_of = "compartment", self.stages, self.compartments
         if not groups or not all(groups):
             raise InputError(f"{where} observes nothing.")
-        named = [member for group in groups for member in as_names(group)]
-        require_known(kind, named, parts, where)
-        _refuse_repeats(named, f"{where}: the {kind}s")
+        member_names = [member for group in groups for member in as_names(group)]
+        require_known(kind, member_names, parts, where)
+        _refuse_repeats(member_names, f"{where}: the {kind}s")
         cells = tuple(tuple(p for m in as_names(group) for p in parts[m]) for group in groups)
         member_axes = [axes_of[member] for cell in cells for member in cell]
         pooled = as_names(stream.sum_over)
-        require_known("stratum", pooled, sorted({a for own in member_axes for a in own}), where)
-        kept = {tuple(axis for axis in own if axis not in pooled) for own in member_axes}
-        if len(kept) > 1:
-            raise InputError(f"{where}: mismatched strata {sorted(kept)}. Pool them with sum_over.")
-        axes = kept.pop()
+        require_known("stratum", pooled, sorted({a for names in member_axes for a in names}), where)
+        unpooled_axes = {
+            tuple(axis for axis in names if axis not in pooled) for names in member_axes
+        }
+        if len(unpooled_axes) > 1:
+            raise InputError(
+                f"{where}: mismatched strata {sorted(unpooled_axes)}. Pool them with sum_over."
+            )
+        axes = unpooled_axes.pop()
         if isinstance(stream.of, Mapping):
-            self.labels[f"{name}_category"] = _labels(name, list(stream.of))
+            self.labels[f"{name}_category"] = _checked_labels(name, list(stream.of))
             axes = (f"{name}_category", *axes)
         if stream.misreporting is not None and not axes:
             raise InputError(f"{where} has misreporting, but no categories or strata to confuse.")
@@ -406,7 +424,7 @@ class Structure:
         return Channel(stream, law, cells, axes, isinstance(stream.of, Mapping), pooled, joined)
 
 
-def _labels(name: str, labels: Sequence[object]) -> tuple[str, ...]:
+def _checked_labels(name: str, labels: Sequence[object]) -> tuple[str, ...]:
     if isinstance(labels, str | int) or len(labels) == 0:
         raise InputError(f"Stratum {name!r} needs a list of labels, not {labels!r}.")
     if name in ("time", "chain", "draw"):

@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
 def covariate_times(name: str, covariate: Covariate) -> np.ndarray:
     """The edges of its rows or, if it is interpolated, their times."""
     try:
-        values, kind = unmasked(covariate.values), covariate.interpolate
+        values, interpolation = unmasked(covariate.values), covariate.interpolate
     except (TypeError, ValueError):
         raise InputError(
             f"Covariate {name!r} must be an array of numbers, not {covariate.values!r:.60}."
@@ -46,20 +46,22 @@ def covariate_times(name: str, covariate: Covariate) -> np.ndarray:
     if not np.all(np.isfinite(values)):
         row = int(np.argwhere(~np.isfinite(values))[0, 0])
         raise InputError(f"Covariate {name!r} is missing or infinite at index {row}.")
-    require_known("interpolate", [kind] if kind else [], _LEAST_ROWS, f"Covariate {name!r}")
-    if (covariate.edges if kind else covariate.times) is not None:
+    require_known(
+        "interpolate", [interpolation] if interpolation else [], _LEAST_ROWS, f"Covariate {name!r}"
+    )
+    if (covariate.edges if interpolation else covariate.times) is not None:
         raise InputError(f"Covariate {name!r} takes times with interpolate, and edges without it.")
-    if kind and len(values) < _LEAST_ROWS[kind]:
+    if interpolation and len(values) < _LEAST_ROWS[interpolation]:
         raise InputError(
-            f"Covariate {name!r} has {len(values)} rows, and {kind} interpolation needs "
-            f"{_LEAST_ROWS[kind]}."
+            f"Covariate {name!r} has {len(values)} rows, and {interpolation} interpolation needs "
+            f"{_LEAST_ROWS[interpolation]}."
         )
-    given = covariate.times if kind else covariate.edges
-    even = covariate.start + covariate.every * np.arange(len(values) + (not kind))
-    times = np.asarray(even if given is None else given, dtype=float)
-    if times.shape != even.shape or not np.all(np.diff(times) > 0):
-        wanted = "times, one for each row" if kind else "edges, to bound its rows"
-        raise InputError(f"Covariate {name!r} needs {len(even)} increasing {wanted}.")
+    declared = covariate.times if interpolation else covariate.edges
+    evenly_spaced = covariate.start + covariate.every * np.arange(len(values) + (not interpolation))
+    times = np.asarray(evenly_spaced if declared is None else declared, dtype=float)
+    if times.shape != evenly_spaced.shape or not np.all(np.diff(times) > 0):
+        wanted = "times, one for each row" if interpolation else "edges, to bound its rows"
+        raise InputError(f"Covariate {name!r} needs {len(evenly_spaced)} increasing {wanted}.")
     return times
 
 
@@ -78,32 +80,32 @@ def covariate_at(
         if covariate.first is None:
             raise InputError(f"Covariate {name!r} needs data with dates, or DayOfYear(first=...).")
         return (covariate.first + times) % DAYS_IN_YEAR
-    known = covariate_times(name, covariate)
+    knots = covariate_times(name, covariate)
     values = np.asarray(covariate.values, dtype=float) if values is None else values
     slack = -dt * TIME_SLACK if covariate.interpolate else dt * TIME_SLACK
-    if times.min() + dt * TIME_SLACK < known[0] or times.max() + slack >= known[-1]:
+    if times.min() + dt * TIME_SLACK < knots[0] or times.max() + slack >= knots[-1]:
         raise InputError(
-            f"Covariate {name!r} covers times {known[0]:g} to {known[-1]:g}, but it is "
+            f"Covariate {name!r} covers times {knots[0]:g} to {knots[-1]:g}, but it is "
             f"needed from {starts[0]:g} to {starts[-1] + step:g}."
         )
-    rows = np.clip(np.searchsorted(known, times + slack, side="right") - 1, 0, None)
+    rows = np.clip(np.searchsorted(knots, times + slack, side="right") - 1, 0, None)
     if not covariate.interpolate:
         return values[rows]
-    widths = np.diff(known)[rows].reshape(rows.shape + (1,) * (values.ndim - 1))
-    along = (times - known[rows]).reshape(widths.shape) / widths
-    line = values[rows] + along * (values[rows + 1] - values[rows])
+    widths = np.diff(knots)[rows].reshape(rows.shape + (1,) * (values.ndim - 1))
+    fraction = (times - knots[rows]).reshape(widths.shape) / widths
+    linear = values[rows] + fraction * (values[rows + 1] - values[rows])
     if covariate.interpolate == "linear":
-        return line
+        return linear
     from scipy.interpolate import CubicSpline
 
     if is_concrete(values):
-        bends = CubicSpline(known, values)(known, 2)
+        curvatures = CubicSpline(knots, values)(knots, 2)
     else:
         import jax.numpy as jnp  # Reading a file needs this module, and no JAX.
 
-        bends = jnp.tensordot(CubicSpline(known, np.eye(len(known)))(known, 2), values, 1)
-    mixed = (2 - along) * bends[rows] + (1 + along) * bends[rows + 1]
-    return line - along * (1 - along) * widths**2 / 6 * mixed
+        curvatures = jnp.tensordot(CubicSpline(knots, np.eye(len(knots)))(knots, 2), values, 1)
+    weighted = (2 - fraction) * curvatures[rows] + (1 + fraction) * curvatures[rows + 1]
+    return linear - fraction * (1 - fraction) * widths**2 / 6 * weighted
 
 
 def lay_out(
@@ -120,5 +122,8 @@ def lay_out(
             f"{MOST_STEPS:,}. Check the times for a typing error."
         )
     starts = step * np.arange(first, first + steps, dtype=float)
-    drivers = {n: covariate_at(n, own, starts, step, substeps) for n, own in covariates.items()}
+    drivers = {
+        name: covariate_at(name, covariate, starts, step, substeps)
+        for name, covariate in covariates.items()
+    }
     return Timeline(starts, drivers, {}, np.round(starts + step - 1) % 7, {})

@@ -40,28 +40,28 @@ class _Argument(NamedTuple):
     def like(cls, value: Any) -> "_Argument":
         is_named = isinstance(value, Mapping)
         # Going through a scope's own lookup would count each name as read.
-        named = getattr(value, "_values", value) if is_named else {"": value}
+        by_name = getattr(value, "_values", value) if is_named else {"": value}
         arrays = (
             (path, jax.ShapeDtypeStruct(jnp.shape(array), jnp.result_type(array)))
-            for path, array in by_path(named).items()
+            for path, array in by_path(by_name).items()
         )
-        return cls(type(value) if is_named else None, structure_of(named), tuple(arrays))
+        return cls(type(value) if is_named else None, structure_of(by_name), tuple(arrays))
 
 
-class _Questioned(Mapping[str, Array]):
+class _RecordingMapping(Mapping[str, Array]):
     """Values by name, and a record of all that has been learnt about which names there are."""
 
     def __init__(self, values: Mapping[str, Array]) -> None:
-        self._values, self.answers = values, set[str]()
+        self._values, self.lookups = values, set[str]()
 
     def __getitem__(self, name: str) -> Array:
         value = self._values.get(name)
         for path, leaf in by_path({name: value}).items():
-            self.answers.add(f"{path!r}: {leaf if leaf is None else jax.typeof(leaf)}")
+            self.lookups.add(f"{path!r}: {leaf if leaf is None else jax.typeof(leaf)}")
         return self._values[name]
 
     def __iter__(self) -> Iterator[str]:
-        self.answers.add(f"all: {list(self._values)}")
+        self.lookups.add(f"all: {list(self._values)}")
         return iter(self._values)
 
     def __len__(self) -> int:
@@ -91,32 +91,32 @@ class DeclaredCall:
         outputs: list[Array] = []
         texts: list[str] = []
 
-        def as_output(part: object) -> str | None:
-            if not isinstance(part, jax.core.Tracer):
+        def as_output(value: object) -> str | None:
+            if not isinstance(value, jax.core.Tracer):
                 return None
-            outputs.append(part)  # type: ignore[arg-type]
+            outputs.append(value)  # type: ignore[arg-type]
             return f"output {len(outputs)}"
 
         description = Description(as_output)
 
         def call(*arrays: Array) -> list[Array]:
-            supply, args, scopes = iter(arrays), list[Any](), []
+            remaining, args, scopes = iter(arrays), list[Any](), []
             for container, structure, shapes in self.arguments:
-                named = nested(structure, {path: next(supply) for path, _ in shapes})
+                by_name = nested(structure, {path: next(remaining) for path, _ in shapes})
                 if container is None or issubclass(container, dict):  # type: ignore[arg-type]
-                    args.append(container(named) if container else named[""])
+                    args.append(container(by_name) if container else by_name[""])
                     texts.append(repr(shapes))
                 else:
-                    args.append(container(_Questioned(named)))
+                    args.append(container(_RecordingMapping(by_name)))
                     scopes.append(args[-1])
             result = self.function(*args)
             texts.append(description.of([result, *(scope.faults for scope in scopes)]))
-            texts.extend(repr(sorted(scope._values.answers)) for scope in scopes)
+            texts.extend(repr(sorted(scope._values.lookups)) for scope in scopes)
             return outputs
 
         inputs = {
-            f"argument {place}, {name!r}": shape
-            for place, argument in enumerate(self.arguments)
+            f"argument {position}, {name!r}": shape
+            for position, argument in enumerate(self.arguments)
             for name, shape in argument.arrays
         }
         traced = jax.make_jaxpr(call)(*inputs.values())

@@ -20,7 +20,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import held_values, initial_state, transfer_values, visible
+from lawpal_jax.model.dynamics import held_values, initial_state, transfer_values, user_compartments
 from lawpal_jax.model.noise.draws import noise_moments, noise_shape
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import reporting_at
@@ -39,23 +39,25 @@ def call_every_function(model: Model, params: Arrays, t: Array) -> None:
     """Call each function of the declaration with the names that a filter would give it."""
     structure, ones = model.structure, jnp.ones
     state = {name: ones(structure.shape(axes)) for name, axes in structure.compartments.items()}
-    covariates = {name: ones(np.shape(own.values)[1:]) for name, own in model.covariates.items()}
+    covariates = {
+        name: ones(np.shape(covariate.values)[1:]) for name, covariate in model.covariates.items()
+    }
     noise = {name: ones(noise_shape(model, name)) for name in model.noise}
     scope = Scope(params)
     initial_state(model, scope)
-    opening = scope.child(covariates)
-    opening.opening = visible(model, state), t
-    for name, kind in model.noise.items():
-        noise_moments(model, name, dict.fromkeys(kind.carries, t), opening)
-    hidden = noise | held_values(model, state, opening.child(noise), t)
+    at_start = scope.child(covariates)
+    at_start.step_start = user_compartments(model, state), t
+    for name, process in model.noise.items():
+        noise_moments(model, name, dict.fromkeys(process.carries, t), at_start)
+    latent = noise | held_values(model, state, at_start.child(noise), t)
     for phase in _PHASES:
-        transfer_values(model, phase, state, opening.child(hidden), t)
+        transfer_values(model, phase, state, at_start.child(latent), t)
     now = Timeline(t, {name: value[None] for name, value in covariates.items()}, {}, t, {})
     for name in model.streams:
-        reporting_at(model, name, scope, now, hidden)
+        reporting_at(model, name, scope, now, latent)
 
 
-def _by_function(log: Log) -> set[tuple[int, Identity]]:
+def _call_keys(log: Log) -> set[tuple[int, Identity]]:
     return {(id(call.function), identity) for call, identity in log.items()}
 
 
@@ -73,13 +75,13 @@ class Declared(NamedTuple):
         return cls(model, structure_of(params), tuple(shapes))
 
     def identity(self) -> Identity:
-        return self._traced()[0]
+        return self._cached_trace()[0]
 
     def covers(self, log: Log) -> bool:
         """Whether the identity accounts for each of the calls that a program made."""
-        return _by_function(log) <= self._traced()[1]
+        return _call_keys(log) <= self._cached_trace()[1]
 
-    def _traced(self) -> tuple[Identity, set[tuple[int, Identity]]]:
+    def _cached_trace(self) -> tuple[Identity, set[tuple[int, Identity]]]:
         return code_of(self.holder).kept((self.structure, self.shapes, in_float32()), self._trace)
 
     def _trace(self) -> tuple[Identity, set[tuple[int, Identity]]]:
@@ -89,10 +91,10 @@ class Declared(NamedTuple):
         def traces_of(part: object) -> str | None:
             if not callable(part) or isinstance(part, type | Distribution):
                 return None
-            found = sorted(identity for address, identity in calls if address == id(part))
-            if not found or not all(identity.is_certain for identity in found):
+            identities = sorted(identity for address, identity in calls if address == id(part))
+            if not identities or not all(identity.is_certain for identity in identities):
                 description.unknown()
-            return repr([identity.digest for identity in found])
+            return repr([identity.digest for identity in identities])
 
         description = Description(traces_of)
         with code_of(model).recording() as log, fresh_traces():
@@ -100,7 +102,7 @@ class Declared(NamedTuple):
                 jax.eval_shape(lambda *args: call_every_function(model, *args), params, 0.0)
             except Exception:  # The program itself will meet the fault, and report it.
                 description.unknown()
-        calls = _by_function(log)
+        calls = _call_keys(log)
         # The declared supports and shapes are checked before any program runs.
         attributes = vars(model) | {"covariates": list(model.covariates), "parameters": None}
         return description.identity(description.of([type(model), attributes])), calls

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from numpyro.distributions import constraints
 
-from lawpal_jax.model.noise.mean_reverting import revert
+from lawpal_jax.model.noise.mean_reverting import ornstein_uhlenbeck_step
 from lawpal_jax.model.noise.process import LEVEL, MeansAndSds, Noise
 from lawpal_jax.model.parts import Names, Value
 from lawpal_jax.model.scope import Arrays
@@ -45,5 +45,5 @@ class DampedTrend(Noise):
     def step(self, state: Arrays, values: Arrays, dt: float) -> MeansAndSds:
         return {
             LEVEL: (state[LEVEL] + dt * state["slope"], values["level_sd"] * math.sqrt(dt)),
-            "slope": revert(state["slope"], values, dt),
+            "slope": ornstein_uhlenbeck_step(state["slope"], values, dt),
         }

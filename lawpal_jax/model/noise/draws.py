@@ -14,7 +14,7 @@ from lawpal_jax.model.dynamics import (
     initial_state,
     nth,
     transfer_values,
-    visible,
+    user_compartments,
     widen,
 )
 from lawpal_jax.model.edges import evaluate_at_empty
@@ -23,9 +23,9 @@ from lawpal_jax.model.scope import (
     Arrays,
     Compartments,
     Scope,
+    explain_unreadable,
     reads_state,
     rounding_slack,
-    unable_to_read,
 )
 from lawpal_jax.model.structure import Axes, block_position
 from lawpal_jax.model.timeline import Timeline
@@ -68,50 +68,53 @@ def drawn_afresh(model: Model, per: str) -> list[str]:
 
 def open_step(model: Model, state: Arrays, scope: Scope, now: Timeline) -> None:
     """Let the noise of a step see the state at its start."""
-    scope.opening = visible(model, state), now.start
+    scope.step_start = user_compartments(model, state), now.start
 
 
-def _opening(model: Model, scope: Scope) -> tuple[Compartments, Array]:
-    return scope.opening or (visible(model, initial_state(model, scope)), jnp.zeros(()))
+def _step_start(model: Model, scope: Scope) -> tuple[Compartments, Array]:
+    return scope.step_start or (
+        user_compartments(model, initial_state(model, scope)),
+        jnp.zeros(()),
+    )
 
 
-def _moves_anyone(model: Model, name: str, cells: Array, scope: Scope) -> Array:
+def _changes_any_flow(model: Model, name: str, cells: Array, scope: Scope) -> Array:
     """Whether these cells of a noise change any flow, in the state at the step's start."""
-    (x, t), transfers = _opening(model, scope), model.structure.transfers
+    (x, t), transfers = _step_start(model, scope), model.structure.transfers
     state = {compartment: x[compartment] for compartment in model.structure.compartments}
     ones = {other: jnp.ones(noise_shape(model, other)) for other in model.noise}
 
     def flows(multiplier: Array) -> Arrays:
-        inner, found = scope.child(ones | {name: multiplier}), Arrays()
+        inner, amounts = scope.child(ones | {name: multiplier}), Arrays()
         inner = inner.child(held_values(model, state, inner, t))
         for phase in ("death", "flow", "number", "inflow"):
             for flow, rate in transfer_values(model, phase, state, inner, t).items():
                 source = transfers[flow].source
-                found[flow] = rate * (widen(state[source], rate) if source else 1.0)
-        return found
+                amounts[flow] = rate * (widen(state[source], rate) if source else 1.0)
+        return amounts
 
     usual, doubled = jax.lax.stop_gradient((flows(ones[name]), flows(ones[name] + cells)))
-    moves = jnp.array(False)
+    changes = jnp.array(False)
     for flow, people in usual.items():
-        moves |= jnp.any(jnp.abs(doubled[flow] - people) > rounding_slack() * jnp.abs(people))
-    return moves
+        changes |= jnp.any(jnp.abs(doubled[flow] - people) > rounding_slack() * jnp.abs(people))
+    return changes
 
 
-def _argument(
+def _evaluate_argument(
     model: Model, name: str, argument: str, support: constraints.Constraint, scope: Scope
 ) -> tuple[Array, Array | None]:
     """Its checked value and, if it reads the state, where an empty one leaves it undefined."""
     declared, what = getattr(model.noise[name], argument), f"The {argument} of noise {name!r}"
     shape = () if argument == "shared" else noise_shape(model, name)
-    with unable_to_read(what, [*model.held, *model.noise]):
+    with explain_unreadable(what, [*model.held, *model.noise]):
         if not reads_state(declared):
             return scope.within(scope.evaluate(declared, shape, what, scope), support, what), None
-        x, t = _opening(model, scope)
+        x, t = _step_start(model, scope)
         value, is_undefined = evaluate_at_empty(
             lambda x: scope.evaluate(declared, shape, what, Compartments(x), scope, t), x, support
         )
     scope.require(
-        ~_moves_anyone(model, name, is_undefined, scope),
+        ~_changes_any_flow(model, name, is_undefined, scope),
         f"{what} is undefined where a compartment is empty, and the noise still changes a flow "
         "there. Keep it valid, for example by adding 1 to the count",
     )
@@ -128,17 +131,20 @@ def noise_moments(model: Model, name: str, state: Arrays | None, scope: Scope) -
     supports = dict(noise.supports)
     if noise.shared is not None:
         supports["shared"] = constraints.unit_interval
-    arguments = {key: _argument(model, name, key, own, scope) for key, own in supports.items()}
+    arguments = {
+        key: _evaluate_argument(model, name, key, support, scope)
+        for key, support in supports.items()
+    }
     values = {key: arguments[key][0] for key in noise.supports}
     dt = model.dt if name in drawn_afresh(model, "substep") else model.step
-    found = noise.start(values) if state is None else noise.step(state, values, dt)
+    moments = noise.start(values) if state is None else noise.step(state, values, dt)
     variables = noise.carries or (MULTIPLIER,)
-    if set(found) != set(variables):
+    if set(moments) != set(variables):
         raise InputError(
-            f"Noise {name!r} must give a mean and an sd for {variables}, not {tuple(found)}."
+            f"Noise {name!r} must give a mean and an sd for {variables}, not {tuple(moments)}."
         )
     means, sds = (
-        {key: jnp.broadcast_to(as_float(found[key][index]), shape) for key in variables}
+        {key: jnp.broadcast_to(as_float(moments[key][index]), shape) for key in variables}
         for index in (0, 1)
     )
     for _, is_undefined in arguments.values():
@@ -158,7 +164,7 @@ def central_noise(model: Model, scope: Scope) -> Arrays:
     }
 
 
-def _draw(model: Model, name: str, moments: NoiseMoments, sampler: Sampler) -> Arrays:
+def _draw_variables(model: Model, name: str, moments: NoiseMoments, sampler: Sampler) -> Arrays:
     draw = model.noise[name].draw
     return {
         key: draw(mean, moments.sds[key], moments.shared, sampler)
@@ -167,24 +173,24 @@ def _draw(model: Model, name: str, moments: NoiseMoments, sampler: Sampler) -> A
 
 
 def start_noise(model: Model, scope: Scope, timeline: Timeline, sampler: Sampler) -> Carried:
-    opening = scope.child(nth(timeline.drivers, (0, 0)))
+    at_start = scope.child(nth(timeline.drivers, (0, 0)))
     carried = {
-        name: _draw(model, name, noise_moments(model, name, None, opening), sampler)
+        name: _draw_variables(model, name, noise_moments(model, name, None, at_start), sampler)
         for name in with_memory(model)
     }
-    scope.absorb(opening.faults)
+    scope.absorb(at_start.faults)
     return carried
 
 
 def _draw_each_substep(
     model: Model, name: str, scope: Scope, now: Timeline, sampler: Sampler
 ) -> Array:
-    def one(own: Sampler, drivers: Arrays) -> tuple[Array, Arrays]:
+    def draw_one(substep_sampler: Sampler, drivers: Arrays) -> tuple[Array, Arrays]:
         inner = scope.child(drivers)
         moments = noise_moments(model, name, {}, inner)
-        return _draw(model, name, moments, own)[MULTIPLIER], inner.faults
+        return _draw_variables(model, name, moments, substep_sampler)[MULTIPLIER], inner.faults
 
-    multipliers, faults = sampler.map(one, now.drivers, model.substeps)
+    multipliers, faults = sampler.map(draw_one, now.drivers, model.substeps)
     scope.absorb(faults)
     return multipliers
 
@@ -193,16 +199,19 @@ def draw_noise(
     model: Model, before: Carried, scope: Scope, now: Timeline, sampler: Sampler
 ) -> tuple[Carried, Arrays]:
     """Move what is carried, and return it with every multiplier in each sub-step of a step."""
-    opening = scope.child(nth(now.drivers, 0))
+    at_start = scope.child(nth(now.drivers, 0))
     moved = {
-        name: _draw(model, name, noise_moments(model, name, before.get(name, {}), opening), sampler)
+        name: _draw_variables(
+            model, name, noise_moments(model, name, before.get(name, {}), at_start), sampler
+        )
         for name in (*with_memory(model), *drawn_afresh(model, "step"))
     }
-    scope.absorb(opening.faults)
-    held = {
-        n: own[MULTIPLIER] if n not in before else jnp.exp(own[LEVEL]) for n, own in moved.items()
+    scope.absorb(at_start.faults)
+    per_step = {
+        n: variables[MULTIPLIER] if n not in before else jnp.exp(variables[LEVEL])
+        for n, variables in moved.items()
     }
-    multipliers = {n: jnp.broadcast_to(v, (model.substeps, *v.shape)) for n, v in held.items()}
+    multipliers = {n: jnp.broadcast_to(v, (model.substeps, *v.shape)) for n, v in per_step.items()}
     for name in drawn_afresh(model, "substep"):
         multipliers[name] = _draw_each_substep(model, name, scope, now, sampler)
     return {name: moved[name] for name in before}, multipliers

@@ -21,7 +21,7 @@ def _is_random(mean: Array, sd: Array) -> Array:
     return (mean > 0) & (sd > mean * jnp.finfo(mean.dtype).eps ** 0.5)
 
 
-def _gamma(mean: Array, sd: Array, sampler: Sampler) -> Array:
+def _draw_gamma(mean: Array, sd: Array, sampler: Sampler) -> Array:
     is_random = _is_random(mean, sd)
     shape = jnp.where(is_random, ratio(mean, sd) ** 2, 1.0)
     return mean * jnp.where(is_random, jnp.exp(sampler.log_gamma(shape)) / shape, 1.0)
@@ -31,31 +31,33 @@ class GammaMultiplier(Noise):
     def draw(self, mean: Array, sd: Array, shared: Array | None, sampler: Sampler) -> Array:
         """With a shared part, a sum of two gammas: itself a gamma if all strata have one sd."""
         if shared is None:
-            return _gamma(mean, sd, sampler)
-        common = shared * jnp.min(jnp.where(sd > 0, ratio(mean, sd), jnp.finfo(sd.dtype).max))
-        part = sd * _gamma(common, jnp.sqrt(shared), sampler)
-        return part + _gamma(
-            jnp.maximum(mean - sd * common, 0.0), sd * jnp.sqrt(1 - shared), sampler
+            return _draw_gamma(mean, sd, sampler)
+        common_mean = shared * jnp.min(jnp.where(sd > 0, ratio(mean, sd), jnp.finfo(sd.dtype).max))
+        common_part = sd * _draw_gamma(common_mean, jnp.sqrt(shared), sampler)
+        return common_part + _draw_gamma(
+            jnp.maximum(mean - sd * common_mean, 0.0), sd * jnp.sqrt(1 - shared), sampler
         )
 
     def _draw_tilted(
         self, mean: Array, sd: Array, tilt: Array, sampler: Sampler
     ) -> tuple[Array, Array]:
-        usual, shape = _gamma(mean, sd, sampler), ratio(mean, sd) ** 2
-        rise = jnp.clip(tilt * sd, -MOST_SHIFT, MOST_SHIFT) * ratio(sd, mean)
+        untilted, shape = _draw_gamma(mean, sd, sampler), ratio(mean, sd) ** 2
+        relative_shift = jnp.clip(tilt * sd, -MOST_SHIFT, MOST_SHIFT) * ratio(sd, mean)
         # Weights have a finite variance only while the scale stays above a half.
-        scale = jnp.clip(1 + rise, 0.55, 1 + MOST_SHIFT)
-        return usual * scale, shape * (vector_log(scale) - ratio(usual, mean) * (scale - 1))
+        scale = jnp.clip(1 + relative_shift, 0.55, 1 + MOST_SHIFT)
+        return untilted * scale, shape * (vector_log(scale) - ratio(untilted, mean) * (scale - 1))
 
     def _draw_coupled(
         self, value: Array, old: tuple[Array, Array], new: tuple[Array, Array], sampler: Sampler
     ) -> Array:
         """A gamma variate is a sum of independent parts. It keeps those that both shapes have."""
-        shape, new_shape = (_is_random(*own) * ratio(*own) ** 2 for own in (old, new))
-        parts = jnp.stack([jnp.minimum(shape, new_shape), jnp.abs(new_shape - shape)])
-        common, rest = sampler.log_gamma(jnp.where(parts > 0, parts, 1.0))
+        shape, new_shape = (_is_random(*moments) * ratio(*moments) ** 2 for moments in (old, new))
+        part_shapes = jnp.stack([jnp.minimum(shape, new_shape), jnp.abs(new_shape - shape)])
+        log_common, log_rest = sampler.log_gamma(jnp.where(part_shapes > 0, part_shapes, 1.0))
         total = ratio(value, old[0]) * shape
-        total = jnp.where(new_shape < shape, total * sigmoid(common - rest), total + jnp.exp(rest))
+        total = jnp.where(
+            new_shape < shape, total * sigmoid(log_common - log_rest), total + jnp.exp(log_rest)
+        )
         relative = jnp.where(new_shape > 0, ratio(total, new_shape), 1.0)
         return jnp.where(new_shape == shape, value * ratio(new[0], old[0]), new[0] * relative)
 

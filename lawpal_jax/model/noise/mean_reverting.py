@@ -11,7 +11,7 @@ from lawpal_jax.model.parts import Names, Value
 from lawpal_jax.model.scope import Arrays
 
 
-def revert(variable: Array, values: Arrays, dt: float) -> tuple[Array, Array]:
+def ornstein_uhlenbeck_step(variable: Array, values: Arrays, dt: float) -> tuple[Array, Array]:
     """The exact transition of an Ornstein-Uhlenbeck process, as a mean and an sd."""
     decay = dt / values["timescale"]
     return variable * jnp.exp(-decay), values["sd"] * jnp.sqrt(-jnp.expm1(-2 * decay))
@@ -40,4 +40,4 @@ class MeanReverting(Noise):
         return {LEVEL: (0.0, values["sd"])}
 
     def step(self, state: Arrays, values: Arrays, dt: float) -> MeansAndSds:
-        return {LEVEL: revert(state[LEVEL], values, dt)}
+        return {LEVEL: ornstein_uhlenbeck_step(state[LEVEL], values, dt)}

@@ -56,79 +56,88 @@ def coupled_binomial(
     events: Array, factual: tuple[Array, Array], other: tuple[Array, Array], sampler: Sampler
 ) -> Array:
     """The other world's count. Each world has its people, and their chance."""
-    (people, chance), (new_people, new_chance) = factual, other
+    (people, p), (new_people, new_p) = factual, other
     shared = jnp.minimum(people, new_people)
-    kept, is_lower = sampler.hypergeometric(people, events, shared), new_chance < chance
-    gap = ratio(jnp.abs(new_chance - chance), jnp.where(is_lower, chance, 1 - chance))
-    changed, extra = sampler.binomial(
-        jnp.stack([jnp.where(is_lower, kept, shared - kept), new_people - shared]),
-        jnp.minimum(jnp.stack([gap, new_chance]), 1.0),
+    common, is_lower = sampler.hypergeometric(people, events, shared), new_p < p
+    p_switch = ratio(jnp.abs(new_p - p), jnp.where(is_lower, p, 1 - p))
+    switched, extra = sampler.binomial(
+        jnp.stack([jnp.where(is_lower, common, shared - common), new_people - shared]),
+        jnp.minimum(jnp.stack([p_switch, new_p]), 1.0),
     )
-    return kept + jnp.where(is_lower, -changed, changed) + extra
+    return common + jnp.where(is_lower, -switched, switched) + extra
 
 
-def _by_exit(people: Array, arrays: Arrays) -> Float[Array, "exit cell"]:
+def _stack_exits(people: Array, arrays: Arrays) -> Float[Array, "exit cell"]:
     """A flow that leads to several labels has a row for each."""
-    return jnp.concatenate([own.reshape(people.size, -1).T for own in arrays.values()])
+    return jnp.concatenate([array.reshape(people.size, -1).T for array in arrays.values()])
 
 
-def _chances_in_turn(people: Array, exits: Exits) -> Float[Array, "exit cell"]:
+def _conditional_probabilities(people: Array, exits: Exits) -> Float[Array, "exit cell"]:
     """The chance of each exit, for those who took none of the earlier ones."""
-    chances = _by_exit(people, exits.chances)
+    probabilities = _stack_exits(people, exits.chances)
     stay = jnp.broadcast_to(exits.stay, people.shape).ravel() * (not exits.is_exhaustive)
-    return ratio(chances, jax.lax.cumsum(chances, reverse=True) + stay)
+    return ratio(probabilities, jax.lax.cumsum(probabilities, reverse=True) + stay)
 
 
 class CoupledMover:
     """Moves the other world's people, given what ``factual`` has just done in this one."""
 
-    def __init__(self, factual: GivenMover, ran_out: Arrays, sampler: Sampler) -> None:
-        """``ran_out`` says, for each given number, whether it left its source empty."""
-        self.factual, self.ran_out, self.sampler = factual, ran_out, sampler
+    def __init__(self, factual: GivenMover, is_emptied: Arrays, sampler: Sampler) -> None:
+        """``is_emptied`` says, for each given number, whether it left its source empty."""
+        self.factual, self.is_emptied, self.sampler = factual, is_emptied, sampler
 
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
         queues = self.factual.in_expectation
         move = ExpectedMover().split_all(people, {s: e for s, e in exits.items() if s in queues})
-        drawn = {source: own for source, own in exits.items() if source not in queues}
+        drawn = {
+            source: source_exits for source, source_exits in exits.items() if source not in queues
+        }
         if not drawn:
             return move
-        flows, left = self._draw([self._table(people[s], own) for s, own in drawn.items()])
-        for source, own in drawn.items():
+        flows, left = self._draw_exits(
+            [self._exit_table(people[s], source_exits) for s, source_exits in drawn.items()]
+        )
+        for source, source_exits in drawn.items():
             size, first = people[source].size, 0
             move.stayed[source] = left[:size].reshape(people[source].shape)
-            for name, chance in own.chances.items():
-                rows = chance.size // size
-                move.flows[name] = flows[first : first + rows, :size].T.reshape(chance.shape)
+            for name, probability in source_exits.chances.items():
+                rows = probability.size // size
+                move.flows[name] = flows[first : first + rows, :size].T.reshape(probability.shape)
                 first += rows
             flows, left = flows[:, size:], left[size:]
         return move
 
-    def _table(self, people: Array, exits: Exits) -> PyTree:
+    def _exit_table(self, people: Array, exits: Exits) -> PyTree:
         factual_people, factual_exits = self.factual.splits[tuple(exits.chances)]
-        events = _by_exit(people, {name: self.factual.wanted[name] for name in exits.chances})
-        chances = _chances_in_turn(people, factual_exits), _chances_in_turn(people, exits)
-        return (factual_people.ravel(), people.ravel()), (events, *chances)
+        events = _stack_exits(people, {name: self.factual.wanted[name] for name in exits.chances})
+        probabilities = (
+            _conditional_probabilities(people, factual_exits),
+            _conditional_probabilities(people, exits),
+        )
+        return (factual_people.ravel(), people.ravel()), (events, *probabilities)
 
-    def _draw(self, tables: list[PyTree]) -> tuple[Float[Array, "exit cell"], Array]:
+    def _draw_exits(self, tables: list[PyTree]) -> tuple[Float[Array, "exit cell"], Array]:
         """All compartments go side by side, so that each sampler is compiled once."""
-        most = max(len(rows[0]) for _, rows in tables)
+        most_exits = max(len(rows[0]) for _, rows in tables)
 
-        def joined(*arrays: Array) -> Array:
-            return jnp.hstack([jnp.pad(own, ((0, most - len(own)), (0, 0))) for own in arrays])
+        def side_by_side(*arrays: Array) -> Array:
+            return jnp.hstack(
+                [jnp.pad(array, ((0, most_exits - len(array)), (0, 0))) for array in arrays]
+            )
 
         def take(left: tuple[Array, Array], row: PyTree) -> tuple[tuple[Array, Array], Array]:
-            index, (events, chance, new_chance) = row
+            index, (events, p, new_p) = row
             draws = self.sampler.fork(index)
-            moved = coupled_binomial(events, (left[0], chance), (left[1], new_chance), draws)
+            moved = coupled_binomial(events, (left[0], p), (left[1], new_p), draws)
             return (left[0] - events, left[1] - moved), moved
 
-        people = jax.tree.map(lambda *parts: jnp.hstack(parts), *(own for own, _ in tables))
-        rows = jax.tree.map(joined, *(own for _, own in tables))
-        (_, left), flows = jax.lax.scan(take, people, (np.arange(most), rows))
+        people = jax.tree.map(lambda *parts: jnp.hstack(parts), *(sizes for sizes, _ in tables))
+        rows = jax.tree.map(side_by_side, *(by_exit for _, by_exit in tables))
+        (_, left), flows = jax.lax.scan(take, people, (np.arange(most_exits), rows))
         return flows, left
 
     def enter(self, name: str, mean: Array) -> Array:
-        events, factual = self.factual.wanted[name], self.factual.means[name]
+        events, factual = self.factual.wanted[name], self.factual.inflow_means[name]
         lost = self.sampler.binomial(events, ratio(jnp.maximum(factual - mean, 0.0), factual))
         return events - lost + self.sampler.poisson(jnp.maximum(mean - factual, 0.0))
 
@@ -136,42 +145,46 @@ class CoupledMover:
         """Where the number is the same, so is the chance that decided its fraction of a person."""
         fresh = RandomMover(self.sampler).whole(name, per_step, index, substeps)
         taken = self.factual.wanted[name]
-        same = jnp.where(self.ran_out[name], jnp.maximum(taken, fresh), taken)
+        same = jnp.where(self.is_emptied[name], jnp.maximum(taken, fresh), taken)
         return jnp.where(per_step == self.factual.numbers[name], same, fresh)
 
 
-def _ran_out(model: Model, move: Move, numbers: Arrays) -> Arrays:
+def _source_emptied(model: Model, move: Move, numbers: Arrays) -> Arrays:
     """For each entry of each given number, in their order: whether nobody was left after it."""
-    left, found = dict(move.stayed), Arrays()
+    left, is_emptied = dict(move.stayed), Arrays()
     for name in reversed(numbers):
         transfer, taken = model.structure.transfers[name], move.flows[name]
         later = (
             jax.lax.cumsum(taken, taken.ndim - 1, reverse=True) - taken if transfer.across else 0
         )
-        found[name] = widen(left[str(transfer.source)], taken) + later == 0
+        is_emptied[name] = widen(left[str(transfer.source)], taken) + later == 0
         left[str(transfer.source)] += departures(transfer, taken)
-    return found
+    return is_emptied
 
 
-def _coupled_amounts(model: Model, given: Arrays, factual: Move, other: Move) -> Arrays:
+def _coupled_amounts(model: Model, recorded: Arrays, factual: Move, other: Move) -> Arrays:
     """A history's real amounts depart a little from its own rates. The shared part keeps that."""
-    found, transfers = Arrays(), model.structure.transfers
-    for name in filter(lambda name: model.structure.is_real(transfers[name]), given):
+    amounts, transfers = Arrays(), model.structure.transfers
+    for name in filter(lambda name: model.structure.is_real(transfers[name]), recorded):
         old, new = factual.flows[name], other.flows[name]
         is_scaled = (new < old) & (not model._is_signed(transfers[name]))
-        found[name] = given[name] + (new - old) * jnp.where(is_scaled, ratio(given[name], old), 1.0)
-    return found
+        amounts[name] = recorded[name] + (new - old) * jnp.where(
+            is_scaled, ratio(recorded[name], old), 1.0
+        )
+    return amounts
 
 
 def _coupled_noise(
-    model: Model, worlds: tuple[World, World], given: Steps, sampler: Sampler
+    model: Model, worlds: tuple[World, World], recorded: Steps, sampler: Sampler
 ) -> tuple[Carried, Arrays]:
     """What the other world's noise carries on, and its multipliers in each sub-step."""
 
     def coupled(name: str, values: Arrays, index: Array | int, draws: Sampler) -> Arrays:
         old, new = (
-            noise_moments(model, name, at.noise.get(name, {}), p.child(nth(now.drivers, index)))
-            for at, p, now in worlds
+            noise_moments(
+                model, name, population.noise.get(name, {}), p.child(nth(now.drivers, index))
+            )
+            for population, p, now in worlds
         )
         return {
             key: model.noise[name]._draw_coupled(
@@ -180,43 +193,47 @@ def _coupled_noise(
             for key, value in values.items()
         }
 
-    carried = {name: coupled(name, own, 0, sampler) for name, own in given.carried.items()}
+    carried = {
+        name: coupled(name, variables, 0, sampler) for name, variables in recorded.carried.items()
+    }
     # Written as a factor, a level that is the same gives exactly the same multiplier.
     noise = {
-        name: given.noise[name] * jnp.exp(own[LEVEL] - given.carried[name][LEVEL])
-        for name, own in carried.items()
+        name: recorded.noise[name] * jnp.exp(variables[LEVEL] - recorded.carried[name][LEVEL])
+        for name, variables in carried.items()
     }
     for name in drawn_afresh(model, "step"):
-        value = coupled(name, {MULTIPLIER: given.noise[name][0]}, 0, sampler)[MULTIPLIER]
-        noise[name] = jnp.broadcast_to(value, given.noise[name].shape)
+        value = coupled(name, {MULTIPLIER: recorded.noise[name][0]}, 0, sampler)[MULTIPLIER]
+        noise[name] = jnp.broadcast_to(value, recorded.noise[name].shape)
     for name in drawn_afresh(model, "substep"):
         noise[name] = sampler.map(
             lambda draws, row, name=name: coupled(name, {MULTIPLIER: row[1]}, row[0], draws),  # type: ignore[misc]
-            (jnp.arange(model.substeps), given.noise[name]),
+            (jnp.arange(model.substeps), recorded.noise[name]),
             model.substeps,
         )[MULTIPLIER]
     return carried, noise
 
 
-def _both_steps(
+def _step_both_worlds(
     model: Model, worlds: tuple[World, World], flows: Arrays, sampler: Sampler
 ) -> tuple[tuple[Arrays, Arrays], tuple[Move, Move]]:
     """Each world's state after a step, and its moves. Their drivers hold their noise by now."""
     held = [
-        held_values(model, at.state, p.child(nth(now.drivers, 0)), now.start)
-        for at, p, now in worlds
+        held_values(model, population.state, p.child(nth(now.drivers, 0)), now.start)
+        for population, p, now in worlds
     ]
 
     def body(states: tuple[Arrays, Arrays], row: Substep) -> PyTree:
         index, t, _ = row
         old, new = (
-            world.scope.child(nth(world.now.drivers, index) | own)
-            for world, own in zip(worlds, held, strict=True)
+            world.scope.child(nth(world.now.drivers, index) | world_held)
+            for world, world_held in zip(worlds, held, strict=True)
         )
         mover = GivenMover(nth(flows, index), model.structure.queues)
         factual = substep(model, states[0], old, t, mover)
-        ran_out = _ran_out(model, factual, mover.numbers)
-        other = substep(model, states[1], new, t, CoupledMover(mover, ran_out, sampler.fork(index)))
+        is_emptied = _source_emptied(model, factual, mover.numbers)
+        other = substep(
+            model, states[1], new, t, CoupledMover(mover, is_emptied, sampler.fork(index))
+        )
         amounts = _coupled_amounts(model, mover.wanted, factual, other)
         moves = with_amounts(model, factual, mover.wanted), with_amounts(model, other, amounts)
         return tuple(settled(model, move) for move in moves), (moves, new.faults)
@@ -258,24 +275,25 @@ def alternative(
     """The other world is the one whose drivers are in the second timeline."""
 
     def step(populations: tuple[Population, Population], row: PyTree) -> PyTree:
-        index, nows, given = row
+        index, nows, recorded = row
         draws = sampler.fork(index)
         old, new = (
-            World(at, scope.child(), now) for at, now in zip(populations, nows, strict=True)
+            World(population, scope.child(), now)
+            for population, now in zip(populations, nows, strict=True)
         )
         for world in (old, new):
             open_step(model, world.population.state, world.scope, world.now)
-        carried, noise = _coupled_noise(model, (old, new), given, draws)
+        carried, noise = _coupled_noise(model, (old, new), recorded, draws)
         old, new = (
-            world._replace(now=world.now._replace(drivers=world.now.drivers | own))
-            for world, own in ((old, given.noise), (new, noise))
+            world._replace(now=world.now._replace(drivers=world.now.drivers | multipliers))
+            for world, multipliers in ((old, recorded.noise), (new, noise))
         )
-        states, moves = _both_steps(model, (old, new), given.flows, draws)
+        states, moves = _step_both_worlds(model, (old, new), recorded.flows, draws)
         require_countable(model, states[1], new.scope)
         counts, windows = zip(
             *map(_expected_counts, (model,) * 2, (old, new), states, moves), strict=True
         )
-        after = tuple(map(Population, states, windows, (given.carried, carried)))
+        after = tuple(map(Population, states, windows, (recorded.carried, carried)))
         steps = Steps.of(model, after[1], moves[1].flows, noise)
         return after, Alternative(steps, counts, new.scope.faults)
 

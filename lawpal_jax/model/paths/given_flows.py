@@ -11,8 +11,8 @@ from lawpal_jax.model.dynamics import (
     Exits,
     ExpectedMover,
     Move,
-    SplitsInTurn,
-    at_most,
+    PerCompartmentMover,
+    cap_at_available,
     departures,
     settle,
     widen,
@@ -25,7 +25,7 @@ def _per_source(people: Array, amount: Array) -> Array:
     return amount.sum(-1) if amount.ndim > people.ndim else amount
 
 
-class GivenMover(SplitsInTurn):
+class GivenMover(PerCompartmentMover):
     """Moves the wanted people, and notes the chances that the model gave them."""
 
     def __init__(self, wanted: Arrays, in_expectation: Collection[str] = ()) -> None:
@@ -33,7 +33,7 @@ class GivenMover(SplitsInTurn):
         self.wanted, self.in_expectation = wanted, in_expectation
         self.splits: dict[tuple[str, ...], tuple[Array, Exits]] = {}
         """By the names of a compartment's exits: its people, and their chances."""
-        self.means, self.numbers = Arrays(), Arrays()
+        self.inflow_means, self.numbers = Arrays(), Arrays()
 
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
         if source in self.in_expectation:
@@ -41,21 +41,21 @@ class GivenMover(SplitsInTurn):
         self.splits[tuple(exits.chances)] = people, exits
         moved, left = Arrays(), people
         for name in exits.chances:
-            moved[name] = at_most(left, self.wanted[name])
+            moved[name] = cap_at_available(left, self.wanted[name])
             left -= _per_source(people, moved[name])
         # Where nobody can stay, those who are left over take the likeliest exit.
         must_leave = exits.is_exhaustive | (exits.stay <= 0)
-        chances = [c.max(-1) if c.ndim > people.ndim else c for c in exits.chances.values()]
-        highest = reduce(jnp.maximum, chances)
-        for name, chance in exits.chances.items():
-            is_likeliest = chance == widen(highest, chance)
-            extra = at_most(left, is_likeliest * widen(must_leave * left, chance))
+        probabilities = [c.max(-1) if c.ndim > people.ndim else c for c in exits.chances.values()]
+        highest = reduce(jnp.maximum, probabilities)
+        for name, probability in exits.chances.items():
+            is_likeliest = probability == widen(highest, probability)
+            extra = cap_at_available(left, is_likeliest * widen(must_leave * left, probability))
             moved[name] += extra
             left -= _per_source(people, extra)
         return moved, left
 
     def enter(self, name: str, mean: Array) -> Array:
-        self.means[name] = mean
+        self.inflow_means[name] = mean
         return self.wanted[name]
 
     def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
@@ -79,13 +79,15 @@ def with_amounts(model: Model, move: Move, wanted: Arrays) -> Move:
         exits = {
             n: structure.transfers[n] for n in changes if structure.transfers[n].source == source
         }
-        more = sum((departures(own, changes[n]) for n, own in exits.items()), jnp.zeros(()))
-        room = jnp.maximum(stayed[source], 0.0)
-        share = jnp.where(more > room, ratio(room, more), 1.0)
+        extra_outflow = sum(
+            (departures(transfer, changes[n]) for n, transfer in exits.items()), jnp.zeros(())
+        )
+        available = jnp.maximum(stayed[source], 0.0)
+        share = jnp.where(extra_outflow > available, ratio(available, extra_outflow), 1.0)
         changes |= {name: changes[name] * widen(share, changes[name]) for name in exits}
-        stayed[source] -= more * share
+        stayed[source] -= extra_outflow * share
     return Move(
-        stayed, move.flows | {name: move.flows[name] + own for name, own in changes.items()}
+        stayed, move.flows | {name: move.flows[name] + change for name, change in changes.items()}
     )
 
 

@@ -26,10 +26,12 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, model: Model, after: Population, flows: Arrays, noise: Arrays) -> "Steps":
         structure = model.structure
-        kept = {
-            n: v for n, v in flows.items() if structure.transfers[n].source not in structure.queues
+        outside_queues = {
+            name: amounts
+            for name, amounts in flows.items()
+            if structure.transfers[name].source not in structure.queues
         }
-        return cls(by_declared_name(model, after.state), kept, noise, after.noise)
+        return cls(by_declared_name(model, after.state), outside_queues, noise, after.noise)
 
 
 class History(NamedTuple):

@@ -17,7 +17,7 @@ from lawpal_jax.model.reporting.law import (
     CountUpdate,
     DeclaredLaw,
     ObservationLaw,
-    Occasion,
+    ReportContext,
     predict_report,
 )
 from lawpal_jax.model.reporting.proportional import conjugate_update
@@ -55,21 +55,21 @@ class CustomReporting(DeclaredLaw):
             raise InputError(f"{what} must be a function. Write, for example, {_EXAMPLE}.")
         check_value(self.distribution, "true, p, t", what)
 
-    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
-        law = _AtReport(self.distribution, occasion)
-        found = law.build(jnp.ones(occasion.shape))
-        law.require_valid(found)
-        has_closed_form = type(found) is distributions.Poisson or (
-            isinstance(found, distributions.GammaPoisson) and law.has_one_size()
+    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
+        law = _DistributionLaw(self.distribution, occasion)
+        distribution = law.build(jnp.ones(occasion.shape))
+        law.require_valid(distribution)
+        has_closed_form = type(distribution) is distributions.Poisson or (
+            isinstance(distribution, distributions.GammaPoisson) and law.has_constant_size()
         )
-        is_discrete = bool(found.is_discrete)
+        is_discrete = bool(distribution.is_discrete)
         return replace(law, is_discrete=is_discrete, has_closed_form=has_closed_form), {}
 
 
 @dataclass(frozen=True, eq=False)
-class _AtReport(ObservationLaw):
+class _DistributionLaw(ObservationLaw):
     function: Callable[[Array, Scope, Array], Distribution]
-    occasion: Occasion
+    occasion: ReportContext
     is_discrete: bool = False
     has_closed_form: bool = False
 
@@ -81,31 +81,31 @@ class _AtReport(ObservationLaw):
             true if factor is None else factor * true, jnp.finfo(true.dtype).eps ** 2
         )
         try:
-            found = call_declared(self.function, true, p, t)
+            distribution = call_declared(self.function, true, p, t)
         except ValueError as error:
             if isinstance(error, InputError):
                 raise
             raise InputError(f"{what} cannot be built: {error}") from error
-        if not isinstance(found, Distribution):
+        if not isinstance(distribution, Distribution):
             raise InputError(
-                f"{what} must return a NumPyro distribution, not {type(found).__name__}. "
+                f"{what} must return a NumPyro distribution, not {type(distribution).__name__}. "
                 f"Write, for example, {_EXAMPLE}."
             )
-        trailing = zip(found.batch_shape[::-1], shape[::-1], strict=False)
-        is_misshapen = len(found.batch_shape) > len(shape) or any(
+        trailing = zip(distribution.batch_shape[::-1], shape[::-1], strict=False)
+        is_misshapen = len(distribution.batch_shape) > len(shape) or any(
             n not in (1, m) for n, m in trailing
         )
-        if found.event_shape or is_misshapen:
+        if distribution.event_shape or is_misshapen:
             raise InputError(
-                f"{what} has batch shape {found.batch_shape} and event shape {found.event_shape}. "
-                f"It needs one scalar distribution for each report, of shape {shape}, as in "
-                f"{_EXAMPLE}."
+                f"{what} has batch shape {distribution.batch_shape} and event shape "
+                f"{distribution.event_shape}. It needs one scalar distribution for each report, "
+                f"of shape {shape}, as in {_EXAMPLE}."
             )
-        return found if found.batch_shape == shape else found.expand(shape)
+        return distribution if distribution.batch_shape == shape else distribution.expand(shape)
 
-    def require_valid(self, found: Distribution) -> None:
+    def require_valid(self, distribution: Distribution) -> None:
         p, what = self.occasion.p, f"The custom law of stream {self.occasion.stream!r}"
-        for name, constraint, holds in argument_checks(found):
+        for name, constraint, holds in argument_checks(distribution):
             p.require(holds, f"{what} has a {name} outside its support, {constraint}")
         if math.prod(self.occasion.shape) > 1 and not self._is_surely_entrywise():
             complaint = f"{what} mixes entries of true. Sum them in the stream, by sum_over"
@@ -120,7 +120,9 @@ class _AtReport(ObservationLaw):
 
         # An argument of any other shape serves several reports, so it may read no true count.
         return keeps_groups_apart(
-            arguments, jnp.ones(shape), lambda own: _places(shape) if own == shape else None
+            arguments,
+            jnp.ones(shape),
+            lambda actual: _flat_indices(shape) if actual == shape else None,
         )
 
     def _seems_entrywise(self) -> Array:
@@ -128,17 +130,19 @@ class _AtReport(ObservationLaw):
 
         Values decide where operations cannot, as for a product with a matrix that is diagonal.
         """
-        places = _places(self.occasion.shape)
+        indices = _flat_indices(self.occasion.shape)
         # Any two entries differ in some bit of their places.
-        bits = [(places >> bit) % 2 == 1 for bit in range((places.size - 1).bit_length())]
-        moved = np.stack([np.zeros_like(bits[0]), *bits, *(~bit for bit in bits)])
-        trials = as_float(np.multiply.outer(_TRIAL_COUNTS, 1.0 + moved))
-        found = jax.lax.map(lambda true: self.moments(true, {}), trials.reshape(-1, *places.shape))
-        moments = jnp.stack(found).reshape(2, *trials.shape)
-        before = moments[:, :, :1]
-        return moved | ~(jnp.abs(moments - before) > 1e-5 * jnp.abs(before))
+        bits = [(indices >> bit) % 2 == 1 for bit in range((indices.size - 1).bit_length())]
+        is_doubled = np.stack([np.zeros_like(bits[0]), *bits, *(~bit for bit in bits)])
+        trials = as_float(np.multiply.outer(_TRIAL_COUNTS, 1.0 + is_doubled))
+        by_trial = jax.lax.map(
+            lambda true: self.moments(true, {}), trials.reshape(-1, *indices.shape)
+        )
+        moments = jnp.stack(by_trial).reshape(2, *trials.shape)
+        baseline = moments[:, :, :1]
+        return is_doubled | ~(jnp.abs(moments - baseline) > 1e-5 * jnp.abs(baseline))
 
-    def _each(
+    def _apply(
         self, function: Callable[..., Array], true: Array, values: Arrays, *others: Array
     ) -> Array:
         """``function(distribution, *others)``, for the whole stream or for single entries."""
@@ -148,7 +152,7 @@ class _AtReport(ObservationLaw):
 
         def one(entry: Array, true: Array, *others: Array) -> Array:
             whole = function(self.build(jnp.broadcast_to(true, shape)), *others)
-            return jnp.sum(jnp.where(_places(shape) == entry, whole, 0.0))
+            return jnp.sum(jnp.where(_flat_indices(shape) == entry, whole, 0.0))
 
         return jax.vmap(one)(values[ENTRY], true, *others)
 
@@ -156,51 +160,55 @@ class _AtReport(ObservationLaw):
         return as_float(self.build(true).sample(sampler.key()))
 
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
-        return self._each(_log_prob_within_support, true, values, count)
+        return self._apply(_log_prob_within_support, true, values, count)
 
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
         mean, variance = (
-            self._each(lambda found, name=name: _moment(found, name), true, values)
+            self._apply(lambda distribution, name=name: _moment(distribution, name), true, values)
             for name in ("mean", "variance")
         )
         return mean, variance
 
-    def has_one_size(self) -> bool:
+    def has_constant_size(self) -> bool:
         """Whether a negative binomial's size is the same whatever the true count."""
         return not depends_on_input(
-            lambda true: _size(self.build(true)), jnp.ones(self.occasion.shape)
+            lambda true: _negative_binomial_size(self.build(true)), jnp.ones(self.occasion.shape)
         )
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
         if not self.has_closed_form:
             return super().update(count, mean, variance, values)
-        size = self._each(_size, mean, values)
+        size = self._apply(_negative_binomial_size, mean, values)
         report = predict_report(self, mean, variance, values)
         return conjugate_update(count, mean, variance, report, ratio(1.0, size))
 
 
-def _size(found: Distribution) -> Array:
+def _negative_binomial_size(distribution: Distribution) -> Array:
     """A negative binomial's size, or 0 for a Poisson."""
-    if isinstance(found, distributions.ExpandedDistribution):
-        return jnp.broadcast_to(_size(found.base_dist), found.batch_shape)
-    return as_float(found.concentration if isinstance(found, distributions.GammaPoisson) else 0.0)
+    if isinstance(distribution, distributions.ExpandedDistribution):
+        return jnp.broadcast_to(
+            _negative_binomial_size(distribution.base_dist), distribution.batch_shape
+        )
+    return as_float(
+        distribution.concentration if isinstance(distribution, distributions.GammaPoisson) else 0.0
+    )
 
 
-def _places(shape: tuple[int, ...]) -> np.ndarray:
+def _flat_indices(shape: tuple[int, ...]) -> np.ndarray:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
-def _log_prob_within_support(found: Distribution, count: Array) -> Array:
-    if constraints.is_dependent(found.support):
-        return found.log_prob(count)
-    is_inside = found.support(count)
-    inside = jnp.where(is_inside, count, found.support.feasible_like(count))
-    return jnp.where(is_inside, found.log_prob(inside), -jnp.inf)
+def _log_prob_within_support(distribution: Distribution, count: Array) -> Array:
+    if constraints.is_dependent(distribution.support):
+        return distribution.log_prob(count)
+    is_inside = distribution.support(count)
+    inside = jnp.where(is_inside, count, distribution.support.feasible_like(count))
+    return jnp.where(is_inside, distribution.log_prob(inside), -jnp.inf)
 
 
-def _moment(found: Distribution, name: str) -> Array:
+def _moment(distribution: Distribution, name: str) -> Array:
     try:
-        return getattr(found, name)
+        return getattr(distribution, name)
     except NotImplementedError:
-        draws = jax.lax.stop_gradient(found.sample(jax.random.key(0), (_DRAWS_FOR_MOMENTS,)))
+        draws = jax.lax.stop_gradient(distribution.sample(jax.random.key(0), (_DRAWS_FOR_MOMENTS,)))
         return draws.mean(0) if name == "mean" else draws.var(0)

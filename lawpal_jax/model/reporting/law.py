@@ -21,11 +21,11 @@ from lawpal_jax.numerics.derivatives import as_one_operation
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 
-_COUNT = "the report"
+_REPORT_KEY = "the report"
 
 
 @dataclass(frozen=True, eq=False)
-class Occasion:
+class ReportContext:
     """One report of one stream, at which a law's arguments are evaluated."""
 
     stream: str
@@ -47,35 +47,37 @@ class Occasion:
             jax.eval_shape(lambda: p.evaluate(declared, self.shape, "", p, self.t))
         return not read.isdisjoint(self.held)
 
-    def unchecked(self, declared: Value, support: Constraint, what: str, may_idle: bool) -> Array:
+    def unchecked_value(
+        self, declared: Value, support: Constraint, what: str, idle_at_zero: bool
+    ) -> Array:
         """An argument's value, before it is checked against its support.
 
-        One that ``may_idle`` has no effect on a true count of 0, so it need not be defined there.
-        It is noted in ``undefined``, to be checked once the true count is known.
+        One that is ``idle_at_zero`` has no effect on a true count of 0, so it need not be defined
+        there. It is noted in ``undefined``, to be checked once the true count is known.
         """
 
-        def given(held: Arrays) -> Array:
+        def evaluate(held: Arrays) -> Array:
             p = self.p.child(held) if held else self.p
             return p.evaluate(declared, self.shape, what, p, self.t)
 
-        actual = given({})
+        actual = evaluate({})
         if not self.reads_held(declared):
             return actual
-        value, is_undefined = evaluate_at_empty(given, self.held, support)
-        if not may_idle:
+        value, is_undefined = evaluate_at_empty(evaluate, self.held, support)
+        if not idle_at_zero:
             return jnp.where(is_undefined, jax.lax.stop_gradient(actual), value)
         self.undefined[what] = is_undefined
         return value
 
-    def value(
+    def checked_value(
         self,
         declared: Value,
         support: Constraint,
         what: str,
         remedy: str = "",
-        may_idle: bool = False,
+        idle_at_zero: bool = False,
     ) -> Array:
-        value = self.unchecked(declared, support, what, may_idle)
+        value = self.unchecked_value(declared, support, what, idle_at_zero)
         return self.p.within(value, support, what, remedy)
 
 
@@ -126,7 +128,7 @@ class DeclaredLaw(ABC):
         return None
 
     @abstractmethod
-    def _at(self, occasion: Occasion) -> tuple["ObservationLaw", Arrays]:
+    def _at(self, occasion: ReportContext) -> tuple["ObservationLaw", Arrays]:
         """The law that applies to one report, and its checked arguments."""
 
 
@@ -231,10 +233,10 @@ class ObservationLaw(DeclaredLaw):
         """A limit on the report that holds whatever the state, and its name."""
         return None
 
-    def _at(self, occasion: Occasion) -> tuple["ObservationLaw", Arrays]:
+    def _at(self, occasion: ReportContext) -> tuple["ObservationLaw", Arrays]:
         remedy = self._example and f". Write, for example, lp.{self._example}"
         values = {
-            name: occasion.value(
+            name: occasion.checked_value(
                 getattr(self, name),
                 support,
                 f"The {name} of stream {occasion.stream!r}",
@@ -259,12 +261,12 @@ def predict_report(law: ObservationLaw, mean: Array, variance: Array, values: Ar
     """Exact if the report's mean is linear in the true count, and its variance at most cubic."""
     (low, high), weight = two_point_rule(mean, variance)
     (lower, low_variance), (higher, high_variance) = (law.moments(x, values) for x in (low, high))
-    rise, spread = higher - lower, weight * (1 - weight)
+    difference, weight_product = higher - lower, weight * (1 - weight)
     return Prediction(
-        lower + weight * rise,
-        spread * rise**2,
+        lower + weight * difference,
+        weight_product * difference**2,
         low_variance + weight * (high_variance - low_variance),
-        spread * rise * (high - low),
+        weight_product * difference * (high - low),
     )
 
 
@@ -274,18 +276,26 @@ def summed_update(
     """Sum over the true count. The linear update says where to begin looking for its mass."""
     report = predict_report(law, mean, variance, values)
     gain = ratio(report.covariance, report.explained + report.residual)
-    guess, doubt = mean + gain * (count - report.mean), variance - gain * report.covariance
-    is_usable = jnp.isfinite(guess) & jnp.isfinite(doubt)
-    rough = jnp.where(is_usable, guess, mean), jnp.where(is_usable, doubt, variance)
-    arguments = (mean, variance), jax.lax.stop_gradient(rough)
+    guess_mean, guess_variance = (
+        mean + gain * (count - report.mean),
+        variance - gain * report.covariance,
+    )
+    is_usable = jnp.isfinite(guess_mean) & jnp.isfinite(guess_variance)
+    rough_posterior = (
+        jnp.where(is_usable, guess_mean, mean),
+        jnp.where(is_usable, guess_variance, variance),
+    )
+    arguments = (mean, variance), jax.lax.stop_gradient(rough_posterior)
 
-    def by_node(trues: Array, _: Arrays) -> Array:
-        return jax.vmap(lambda true: law.log_prob(count, true, values))(trues)
+    def by_node(nodes: Array, _: Arrays) -> Array:
+        return jax.vmap(lambda true: law.log_prob(count, true, values))(nodes)
 
-    def at_once(trues: Array, own: Arrays) -> Array:
-        return law.log_prob(own[_COUNT], trues, own)
+    def at_once(nodes: Array, arrays: Arrays) -> Array:
+        return law.log_prob(arrays[_REPORT_KEY], nodes, arrays)
 
     if not law._has_only_values:
         return CountUpdate(*as_one_operation(partial(sum_over_counts, by_node), *arguments))
-    given = values | {_COUNT: count}
-    return CountUpdate(*as_one_operation(partial(sum_over_counts, at_once), *arguments, given))
+    with_reports = values | {_REPORT_KEY: count}
+    return CountUpdate(
+        *as_one_operation(partial(sum_over_counts, at_once), *arguments, with_reports)
+    )

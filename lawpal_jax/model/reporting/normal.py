@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from lawpal_jax.model.edges import refilled
+from lawpal_jax.model.edges import replace_zeros
 from lawpal_jax.model.parts import Value
-from lawpal_jax.model.reporting.law import ObservationLaw, Occasion
+from lawpal_jax.model.reporting.law import ObservationLaw, ReportContext
 from lawpal_jax.model.reporting.proportional import ProportionalLaw
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.special import SQRT_TWO_PI
 
 
-def _varies(values: Arrays) -> Array:
+def _has_variance(values: Arrays) -> Array:
     return values["sd"] + values["dispersion"] + values["cv"] > 0
 
 
@@ -43,26 +43,26 @@ class NormalReporting(ProportionalLaw):
     _example = "NormalReporting(mean=1, sd=5)"
     _idle_at_zero = ("mean", "dispersion", "cv")
 
-    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
         _, values = super()._at(occasion)
-        varies = _varies(values)
+        has_variance = _has_variance(values)
         if any(map(occasion.reads_held, (self.sd, self.dispersion, self.cv))):
             # With no variance, a true count of 0 is reported as exactly 0.
-            held = refilled(occasion.held)
+            held = replace_zeros(occasion.held)
             occupied = replace(occasion, p=occasion.p.child(held), held={}, undefined={})
-            is_emptied = ~varies & _varies(super()._at(occupied)[1])
+            is_emptied = ~has_variance & _has_variance(super()._at(occupied)[1])
             occasion.undefined[f"The variance of stream {occasion.stream!r}"] = is_emptied
-            varies |= is_emptied
+            has_variance |= is_emptied
         complaint = (
             f"The variance of stream {occasion.stream!r} is not positive. Give it an sd, a "
             f"dispersion or a cv, as in lp.{self._example}"
         )
-        return self, values | {"sd": occasion.p.checked(values["sd"], varies, complaint, 1.0)}
+        return self, values | {"sd": occasion.p.checked(values["sd"], has_variance, complaint, 1.0)}
 
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
         centre = self._centre(true, values)
-        rising = centre * (values["dispersion"] + centre * values["cv"] ** 2)
-        return centre, values["sd"] ** 2 + rising
+        mean_dependent = centre * (values["dispersion"] + centre * values["cv"] ** 2)
+        return centre, values["sd"] ** 2 + mean_dependent
 
     def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
         centre, variance = self.moments(true, values)
@@ -71,5 +71,5 @@ class NormalReporting(ProportionalLaw):
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
         centre, variance = self.moments(true, values)
         sd = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
-        density = -(((count - centre) / sd) ** 2) / 2 - jnp.log(SQRT_TWO_PI * sd)
-        return jnp.where(variance > 0, density, jnp.where(count == centre, 0.0, -jnp.inf))
+        log_density = -(((count - centre) / sd) ** 2) / 2 - jnp.log(SQRT_TWO_PI * sd)
+        return jnp.where(variance > 0, log_density, jnp.where(count == centre, 0.0, -jnp.inf))

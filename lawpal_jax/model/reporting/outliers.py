@@ -33,21 +33,21 @@ class Contamination(NamedTuple):
     share: Array
     scale: Array
 
-    def _log_wild(self, count: Array, is_discrete: bool) -> Array:
+    def _log_prob_wild(self, count: Array, is_discrete: bool) -> Array:
         shifted = jnp.abs(count) + self.scale
         tail = (2 * shifted + 1) / (shifted + 1) / (shifted + 1) if is_discrete else 1 / shifted
         return 2 * jnp.log(self.scale / shifted) + jnp.log(tail)
 
     def mix(self, count: Array, term: Array, is_discrete: bool) -> tuple[Array, Array]:
         """From a report's log probability if genuine: that in all, and the chance that it is."""
-        genuine = log_or_minus_infinity(1 - self.share) + term
-        wild = log_or_minus_infinity(self.share) + self._log_wild(count, is_discrete)
-        is_possible = jnp.maximum(genuine, wild) > -jnp.inf
-        total = jnp.logaddexp(genuine, jnp.where(is_possible, wild, 0.0))
-        return jnp.where(is_possible, total, -jnp.inf), jnp.exp(genuine - total)
+        log_genuine = log_or_minus_infinity(1 - self.share) + term
+        log_wild = log_or_minus_infinity(self.share) + self._log_prob_wild(count, is_discrete)
+        is_possible = jnp.maximum(log_genuine, log_wild) > -jnp.inf
+        total = jnp.logaddexp(log_genuine, jnp.where(is_possible, log_wild, 0.0))
+        return jnp.where(is_possible, total, -jnp.inf), jnp.exp(log_genuine - total)
 
-    def spoil(self, counts: Array, is_discrete: bool, sampler: Sampler) -> Array:
+    def contaminate(self, counts: Array, is_discrete: bool, sampler: Sampler) -> Array:
         size = self.scale * (sampler.uniform(counts.shape) ** -0.5 - 1)
-        level = sampler.uniform(counts.shape)
-        wild = jnp.floor(size) if is_discrete else jnp.where(level < self.share / 2, -size, size)
-        return jnp.where(level < self.share, wild, counts)
+        uniform = sampler.uniform(counts.shape)
+        wild = jnp.floor(size) if is_discrete else jnp.where(uniform < self.share / 2, -size, size)
+        return jnp.where(uniform < self.share, wild, counts)

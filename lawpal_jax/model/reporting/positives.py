@@ -7,7 +7,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.model.parts import Value
-from lawpal_jax.model.reporting.law import ObservationLaw, Occasion
+from lawpal_jax.model.reporting.law import ObservationLaw, ReportContext
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.densities import log_binomial
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -41,7 +41,7 @@ class PositivesReporting(ObservationLaw):
     _example = 'PositivesReporting(tested="tests", population=50_000)'
     _idle_at_zero = ("population", "sensitivity")
 
-    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
         _, values = super()._at(occasion)
         complaint = f"The number tested in stream {occasion.stream!r} is not a whole number"
         occasion.p.require(values["tested"] == jnp.floor(values["tested"]), complaint)
@@ -61,5 +61,5 @@ class PositivesReporting(ObservationLaw):
         return log_binomial(count, values["tested"], self._chance(true, values))
 
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
-        chance = self._chance(true, values)
-        return values["tested"] * chance, values["tested"] * chance * (1 - chance)
+        probability = self._chance(true, values)
+        return values["tested"] * probability, values["tested"] * probability * (1 - probability)

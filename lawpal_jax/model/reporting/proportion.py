@@ -64,5 +64,7 @@ class ProportionReporting(ObservationLaw):
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
         (a, b), whole = _beta_shapes(true, values), values["out_of"]
         share = jnp.clip(count, values["least"], whole - values["least"]) / whole
-        density = (a - 1) * jnp.log(share) + (b - 1) * jnp.log1p(-share) - log_beta_function(a, b)
-        return jnp.where((count >= 0) & (count <= whole), density - jnp.log(whole), -jnp.inf)
+        log_density = (
+            (a - 1) * jnp.log(share) + (b - 1) * jnp.log1p(-share) - log_beta_function(a, b)
+        )
+        return jnp.where((count >= 0) & (count <= whole), log_density - jnp.log(whole), -jnp.inf)

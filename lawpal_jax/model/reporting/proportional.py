@@ -42,17 +42,22 @@ def conjugate_update(
 
     It is exact for a Poisson report of a gamma variate.
     """
-    total = report.explained + report.residual
-    precision = ratio(1.0, total)
-    share, surprise = report.explained * precision, count - report.mean
-    revised = report.mean + share * surprise
-    usual = report.mean + dispersion * (report.mean**2 + share * report.explained)
-    gain, scale = report.covariance * precision, ratio(revised * (1 + dispersion * revised), usual)
+    report_variance = report.explained + report.residual
+    precision = ratio(1.0, report_variance)
+    explained_share, innovation = report.explained * precision, count - report.mean
+    revised_mean = report.mean + explained_share * innovation
+    expected_residual = report.mean + dispersion * (
+        report.mean**2 + explained_share * report.explained
+    )
+    gain, scale = (
+        report.covariance * precision,
+        ratio(revised_mean * (1 + dispersion * revised_mean), expected_residual),
+    )
     # Spurious reports can take a linear update below zero. Without them the floor is never met.
-    least = 0.01 * mean * (report.residual * precision)
+    floor = 0.01 * mean * (report.residual * precision)
     excess = ratio(report.explained + dispersion * (report.mean**2 + report.explained), report.mean)
     return CountUpdate(
         log_negative_binomial(count, report.mean, excess),
-        jnp.maximum(mean + gain * surprise, least),
-        (variance - gain * report.covariance) * jnp.where(usual > 0, scale, 1.0),
+        jnp.maximum(mean + gain * innovation, floor),
+        (variance - gain * report.covariance) * jnp.where(expected_residual > 0, scale, 1.0),
     )

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import Value
-from lawpal_jax.model.reporting.law import Contrast, DeclaredLaw, ObservationLaw, Occasion
+from lawpal_jax.model.reporting.law import Contrast, DeclaredLaw, ObservationLaw, ReportContext
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.counts.dispersed import log_constant
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -62,7 +62,7 @@ class ShareReporting(DeclaredLaw):
             )
         return None
 
-    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
         name, shared = occasion.stream, self._shared_axis(occasion.stream, occasion.axes)
         if occasion.factor is not None:
             raise InputError(
@@ -70,21 +70,23 @@ class ShareReporting(DeclaredLaw):
                 "share of a known total. Leave them out."
             )
         axis = None if shared is None else occasion.axes.index(shared)
-        whole = tuple(size for place, size in enumerate(occasion.shape) if place != axis)
+        shape_of_total = tuple(
+            size for position, size in enumerate(occasion.shape) if position != axis
+        )
         values = {}
         for argument, support in self.supports.items():
-            own = occasion if argument == "weights" else replace(occasion, shape=whole)
+            context = occasion if argument == "weights" else replace(occasion, shape=shape_of_total)
             what = f"The {argument} of stream {name!r}"
-            value = own.unchecked(getattr(self, argument), support, what, False)
+            value = context.unchecked_value(getattr(self, argument), support, what, False)
             # A total that is no whole number draws no complaint about the counts.
-            value = own.p.checked(
+            value = context.p.checked(
                 value,
                 support(value) & (value < jnp.inf),
                 f"{what} is negative, infinite or NaN",
                 0.5,
             )
-            value = jnp.broadcast_to(value, own.shape)
-            value = value if own is occasion or axis is None else jnp.expand_dims(value, axis)
+            value = jnp.broadcast_to(value, context.shape)
+            value = value if context is occasion or axis is None else jnp.expand_dims(value, axis)
             values[argument] = jnp.broadcast_to(value, occasion.shape)
         is_whole = values["total"] == jnp.floor(values["total"])
         occasion.p.require(
@@ -93,11 +95,11 @@ class ShareReporting(DeclaredLaw):
         return _Shares(axis), values
 
 
-def _summed(axis: int | None, array: Array) -> Array:
+def _sum_over_categories(axis: int | None, array: Array) -> Array:
     return array if axis is None else array.sum(axis, keepdims=True)
 
 
-def _later(axis: int | None, array: Array) -> Array:
+def _sum_of_later(axis: int | None, array: Array) -> Array:
     """For each category, the sum over those after it."""
     if axis is None:
         return jnp.zeros_like(array)
@@ -105,15 +107,15 @@ def _later(axis: int | None, array: Array) -> Array:
     return jnp.moveaxis(jnp.moveaxis(array, axis, -1) @ after, -1, axis)
 
 
-def _still_to_come(axis: int | None, seen: Array, array: Array) -> Array:
+def _sum_of_competitors(axis: int | None, seen: Array, array: Array) -> Array:
     """For each category that is seen, the sum over the later ones and those that are not seen."""
-    return _later(axis, array * seen) + _summed(axis, array * (1 - seen))
+    return _sum_of_later(axis, array * seen) + _sum_over_categories(axis, array * (1 - seen))
 
 
-def _less_the_rest(
+def _subtract_competitors(
     axis: int | None, seen: Array, weights: Array, odds: Array, errors: Array
 ) -> Array:
-    return errors - odds * _still_to_come(axis, seen, weights * errors)
+    return errors - odds * _sum_of_competitors(axis, seen, weights * errors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +131,8 @@ class _Shares(ObservationLaw):
     def _given_counts(
         self, count: Array, seen: Array, values: Arrays, p: Scope, name: str
     ) -> Arrays:
-        reported = _summed(self.axis, count)
-        is_complete = (_summed(self.axis, 1.0 * ~seen) == 0) & (values["others"] == 0)
+        reported = _sum_over_categories(self.axis, count)
+        is_complete = (_sum_over_categories(self.axis, 1.0 * ~seen) == 0) & (values["others"] == 0)
         # An invalid total has a complaint of its own.
         is_usable = values["total"] == jnp.floor(values["total"])
         p.require(
@@ -141,69 +143,76 @@ class _Shares(ObservationLaw):
             ~(is_complete & is_usable) | (reported == values["total"]) | (reported == 0),
             f"The counts in {name!r} sum to less than their total. Give ShareReporting others",
         )
-        earlier = reported - count - _later(self.axis, count)
+        earlier = reported - count - _sum_of_later(self.axis, count)
         return values | {
             "trials": jnp.maximum(values["total"] - earlier, count),
             "seen": 1.0 * seen,
         }
 
-    def _competing(self, true: Array, values: Arrays) -> Arrays:
+    def _with_competitors(self, true: Array, values: Arrays) -> Arrays:
         if "rest" in values:
             return values
-        own, seen = values["weights"] * true, values.get("seen", jnp.ones_like(true))
-        rest = _still_to_come(self.axis, seen, own) + values["others"]
-        everything = _summed(self.axis, own) + values["others"]
+        weighted, seen = values["weights"] * true, values.get("seen", jnp.ones_like(true))
+        rest = _sum_of_competitors(self.axis, seen, weighted) + values["others"]
+        everything = _sum_over_categories(self.axis, weighted) + values["others"]
         return values | {
             "rest": rest,
-            "dispersion": values["dispersion"] * ratio(everything, own + rest),
+            "dispersion": values["dispersion"] * ratio(everything, weighted + rest),
         }
 
     def _one_at_a_time(self, true: Array, values: Arrays) -> tuple[Arrays, Contrast | None]:
-        values = self._competing(true, values)
+        values = self._with_competitors(true, values)
         if self.axis is None:
             return values, None
         # A report sees only the ratio of its true count to the rest.
         seen, weights = values["seen"], values["weights"]
         odds = ratio(true * seen, values["rest"])
-        change = partial(_less_the_rest, self.axis)
+        change = partial(_subtract_competitors, self.axis)
         return values, Contrast(
             Partial(change, seen, weights, odds), Partial(change, seen, weights**2, -(odds**2))
         )
 
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
-        values = self._competing(true, values)
-        own, rest, spread = values["weights"] * true, values["rest"], values["dispersion"]
-        trials = jnp.where(own + rest > 0, values["trials"], 0.0)
-        misses = jnp.maximum(trials - count, 0.0)
+        values = self._with_competitors(true, values)
+        weighted, rest, dispersion = values["weights"] * true, values["rest"], values["dispersion"]
+        trials = jnp.where(weighted + rest > 0, values["trials"], 0.0)
+        failures = jnp.maximum(trials - count, 0.0)
         term = (
-            log_constant(count, ratio(own, own + rest), spread)
-            + log_constant(misses, ratio(rest, own + rest), spread)
-            - log_constant(trials, jnp.ones_like(own), spread)
+            log_constant(count, ratio(weighted, weighted + rest), dispersion)
+            + log_constant(failures, ratio(rest, weighted + rest), dispersion)
+            - log_constant(trials, jnp.ones_like(weighted), dispersion)
         )
-        return jnp.where(((count > 0) & (own <= 0)) | ((misses > 0) & (rest <= 0)), -jnp.inf, term)
+        return jnp.where(
+            ((count > 0) & (weighted <= 0)) | ((failures > 0) & (rest <= 0)), -jnp.inf, term
+        )
 
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
-        own, spread = values["weights"] * true, values["dispersion"]
+        weighted, dispersion = values["weights"] * true, values["dispersion"]
         if "rest" in values:
-            trials, share = values["trials"], ratio(own, own + values["rest"])
+            trials, share = values["trials"], ratio(weighted, weighted + values["rest"])
         else:
-            trials, share = values["total"], ratio(own, _summed(self.axis, own) + values["others"])
-        return trials * share, trials * share * (1 - share) * (1 + trials * spread) / (1 + spread)
+            trials, share = (
+                values["total"],
+                ratio(weighted, _sum_over_categories(self.axis, weighted) + values["others"]),
+            )
+        return trials * share, trials * share * (1 - share) * (1 + trials * dispersion) / (
+            1 + dispersion
+        )
 
     def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
         def by_category(array: Array) -> Array:
             return array[None] if self.axis is None else jnp.moveaxis(array, self.axis, 0)
 
-        total, others, spread = (
+        total, others, dispersion = (
             by_category(values[n])[0] for n in ("total", "others", "dispersion")
         )
         weights = jnp.concatenate([by_category(values["weights"] * true), others[None]])
-        shapes = ratio(ratio(weights, weights.sum(0)), spread)
-        logarithms = jnp.where(
+        shapes = ratio(ratio(weights, weights.sum(0)), dispersion)
+        log_gammas = jnp.where(
             shapes > 0, sampler.log_gamma(jnp.where(shapes > 0, shapes, 1.0)), -jnp.inf
         )
-        largest = jnp.where(shapes.sum(0) > 0, logarithms.max(0), 0.0)
+        largest = jnp.where(shapes.sum(0) > 0, log_gammas.max(0), 0.0)
         drawn = sampler.multinomial(
-            total, jnp.where(spread > 0, jnp.exp(logarithms - largest), weights)
+            total, jnp.where(dispersion > 0, jnp.exp(log_gammas - largest), weights)
         )
         return drawn[0] if self.axis is None else jnp.moveaxis(drawn[:-1], 0, self.axis)

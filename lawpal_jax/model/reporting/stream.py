@@ -40,9 +40,9 @@ def law_of(name: str, stream: Stream) -> DeclaredLaw:
         raise InputError(
             f"{where} has spurious reports, which {kind} does not take. Put them in the law."
         )
-    wild = outliers_of(stream)
+    outliers = outliers_of(stream)
     extras = stream.misreporting, stream.spurious, stream.weekday
-    for value in (*extras, *(() if wild is None else (wild.share, wild.scale))):
+    for value in (*extras, *(() if outliers is None else (outliers.share, outliers.scale))):
         check_value(value, "p, t", f"Reporting in stream {name!r}")
     return law
 
@@ -100,17 +100,17 @@ class Reporting(NamedTuple):
 
     def sample(self, true: Array, sampler: Sampler) -> tuple[Array, Array | None]:
         """The reports and, for a thinning, the probability behind them."""
-        counts, probability = _by_law(self.law, sampler, true, self.values)
+        counts, probability = _sample_law(self.law, sampler, true, self.values)
         if self.misreporting is not None:
             counts = draw_records(counts, self.misreporting, sampler).sum(1)
         if self.spurious is not None:
             counts = counts + sampler.poisson(jnp.broadcast_to(self.spurious, true.shape))
         if self.outliers is not None:
-            counts = self.outliers.spoil(counts, self.law.is_discrete, sampler)
+            counts = self.outliers.contaminate(counts, self.law.is_discrete, sampler)
         return counts, probability
 
 
-def _by_law(
+def _sample_law(
     law: ObservationLaw, sampler: Sampler, true: Array, values: Arrays
 ) -> tuple[Array, Array | None]:
     if not isinstance(law, Thinning):
@@ -124,21 +124,21 @@ def draw_reports(
 ) -> dict[str, tuple[Array, Array | None]]:
     """``Reporting.sample`` for each stream in turn. A run of like laws is compiled only once."""
 
-    def kind(name: str) -> object:
-        own = reporting[name]
-        is_plain = own.law._has_only_values and not own.is_blurred and own.outliers is None
-        return (type(own.law), set(own.values)) if is_plain else name
+    def group_key(name: str) -> object:
+        stream = reporting[name]
+        is_plain = stream.law._has_only_values and not stream.is_blurred and stream.outliers is None
+        return (type(stream.law), set(stream.values)) if is_plain else name
 
-    found = {}
-    for _, run in groupby(reporting, kind):
+    reports = {}
+    for _, run in groupby(reporting, group_key):
         first, *others = names = list(run)
         if not others:
-            found[first] = reporting[first].sample(truth[first], sampler)
+            reports[first] = reporting[first].sample(truth[first], sampler)
             continue
         calls = sampler.calls_of(partial(reporting[first].sample, truth[first]))
         arguments = {n: (sampler.reserved(calls), truth[n], reporting[n].values) for n in names}
-        found |= in_one_call(partial(_by_law, reporting[first].law), arguments)
-    return found
+        reports |= in_one_call(partial(_sample_law, reporting[first].law), arguments)
+    return reports
 
 
 def draw_records(reported: Array, misreporting: Array, sampler: Sampler) -> Array:

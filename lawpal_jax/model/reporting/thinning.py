@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 
 from lawpal_jax.model.parts import Value
-from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw, Occasion
+from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw, ReportContext
 from lawpal_jax.model.scope import Arrays, check_value
 from lawpal_jax.numerics.counts.dispersed import (
     excess_of,
@@ -46,9 +46,9 @@ class Thinning(ObservationLaw):
         for name in self.supports:
             check_value(getattr(self, name), "p, t", f"Reporting in stream {stream!r}", hint)
 
-    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
         p, what = occasion.p, f"The reporting probability of stream {occasion.stream!r}"
-        mean = occasion.unchecked(self.mean, self._usable_means, what, may_idle=True)
+        mean = occasion.unchecked_value(self.mean, self._usable_means, what, idle_at_zero=True)
         scaled = mean if occasion.factor is None else occasion.factor * mean
         return self, {"mean": p.probability(scaled, what)}
 
@@ -74,8 +74,8 @@ class Thinning(ObservationLaw):
         return log_binomial(count, true, values["mean"])
 
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
-        q, doubt = self._probability_moments(values)
-        return true * q, true * (q * (1 - q) + doubt * (true - 1))
+        q, q_variance = self._probability_moments(values)
+        return true * q, true * (q * (1 - q) + q_variance * (true - 1))
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
         excess = feasible_excess(count, mean, excess_of(mean, variance))
@@ -109,13 +109,13 @@ class RandomThinning(Thinning):
     def _propose(
         self, count: Array, intensity: Array, values: Arrays, sampler: Sampler, trials: Array | None
     ) -> tuple[Array, ArrayLike]:
-        gain = 1.0 if trials is None else _binomial_gain(count, trials)
-        return self._propose_for_poisson(count * gain, intensity * gain, values, sampler)
+        factor = 1.0 if trials is None else _binomial_information_factor(count, trials)
+        return self._propose_for_poisson(count * factor, intensity * factor, values, sampler)
 
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
         count, true = jnp.broadcast_arrays(count, true)
-        share = information_share(count, true, -jnp.ones(()))
-        points, log_weights = self._nodes(count * share, true * share, values, None)
+        tempering = information_share(count, true, -jnp.ones(()))
+        points, log_weights = self._nodes(count * tempering, true * tempering, values, None)
         return normalise(log_weights + log_binomial(count[..., None], true[..., None], points))[0]
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
@@ -129,18 +129,18 @@ class RandomThinning(Thinning):
 
     def _integrate(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
         excess = feasible_excess(count, mean, excess_of(mean, variance))
-        share = information_share(*jax.lax.stop_gradient((count, mean, excess)))
-        points, log_weights = self._nodes(count * share, mean * share, values, None)
-        kernels, means, variances = thin(
+        tempering = information_share(*jax.lax.stop_gradient((count, mean, excess)))
+        points, log_weights = self._nodes(count * tempering, mean * tempering, values, None)
+        log_kernels, means, variances = thin(
             count[..., None], mean[..., None], excess[..., None], points
         )
-        total, shares = normalise(log_weights + kernels)
-        centre, between = weighted_moments(shares, means)
+        log_integral, posterior_weights = normalise(log_weights + log_kernels)
+        posterior_mean, between_variance = weighted_moments(posterior_weights, means)
         return CountUpdate(
-            log_constant(count, mean, excess) + total,
-            centre,
-            between + jnp.sum(shares * variances, axis=-1),
-            weighted_moments(shares, points),
+            log_constant(count, mean, excess) + log_integral,
+            posterior_mean,
+            between_variance + jnp.sum(posterior_weights * variances, axis=-1),
+            weighted_moments(posterior_weights, points),
         )
 
     def _integrate_with_spurious(
@@ -150,17 +150,30 @@ class RandomThinning(Thinning):
         spurious = values[SPURIOUS]
         genuine = jnp.maximum(count - spurious, 0.0)
         # Spurious reports are Poisson, and dilute the true count's excess.
-        diluted = excess_of(mean, variance) * jnp.where(count > 0, ratio(genuine, count), 1.0)
-        share = information_share(*jax.lax.stop_gradient((genuine, mean, diluted)))
-        q, log_weights = self._nodes(count * share, mean * share, values, spurious * share)
+        diluted_excess = excess_of(mean, variance) * jnp.where(
+            count > 0, ratio(genuine, count), 1.0
+        )
+        tempering = information_share(*jax.lax.stop_gradient((genuine, mean, diluted_excess)))
+        q, log_weights = self._nodes(
+            count * tempering, mean * tempering, values, spurious * tempering
+        )
         count, mean, variance, spurious = (x[..., None] for x in (count, mean, variance, spurious))
-        record, extra = q * mean + spurious, q * q * (variance - mean)
-        excess = feasible_excess(count, record, ratio(extra, record))
-        total, shares = normalise(log_weights + log_negative_binomial(count, record, excess))
-        gain = ratio(q * variance, record + extra)
-        centre, between = weighted_moments(shares, mean + gain * (count - record))
-        within = jnp.sum(shares * variance * (1 - gain * q), axis=-1)
-        return CountUpdate(total, centre, between + within, weighted_moments(shares, q))
+        record_mean, extra_variance = q * mean + spurious, q * q * (variance - mean)
+        excess = feasible_excess(count, record_mean, ratio(extra_variance, record_mean))
+        log_integral, posterior_weights = normalise(
+            log_weights + log_negative_binomial(count, record_mean, excess)
+        )
+        gain = ratio(q * variance, record_mean + extra_variance)
+        posterior_mean, between_variance = weighted_moments(
+            posterior_weights, mean + gain * (count - record_mean)
+        )
+        within_variance = jnp.sum(posterior_weights * variance * (1 - gain * q), axis=-1)
+        return CountUpdate(
+            log_integral,
+            posterior_mean,
+            between_variance + within_variance,
+            weighted_moments(posterior_weights, q),
+        )
 
 
 def update_by_rule(
@@ -173,12 +186,12 @@ def update_by_rule(
 ) -> CountUpdate:
     """Apply a quadrature that reads the named values, storing only its slopes for a gradient."""
 
-    def integrate(count: Array, mean: Array, variance: Array, *given: Array) -> CountUpdate:
-        return rule(count, mean, variance, dict(zip(names, given, strict=True)))
+    def integrate(count: Array, mean: Array, variance: Array, *arguments: Array) -> CountUpdate:
+        return rule(count, mean, variance, dict(zip(names, arguments, strict=True)))
 
     return with_stored_slopes(integrate, count, mean, variance, *(values[n] for n in names))
 
 
-def _binomial_gain(count: Array, trials: Array) -> Array:
+def _binomial_information_factor(count: Array, trials: Array) -> Array:
     """A binomial count says as much about q as a Poisson count this many times larger."""
     return (trials + 1) / (jnp.maximum(trials - count, 0.0) + 1)

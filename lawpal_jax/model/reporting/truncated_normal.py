@@ -8,7 +8,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from lawpal_jax.model.parts import Value
-from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw, Occasion
+from lawpal_jax.model.reporting.law import CountUpdate, ObservationLaw, ReportContext
 from lawpal_jax.model.reporting.thinning import RandomThinning
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.counts.dispersed import excess_of, feasible_excess
@@ -40,11 +40,11 @@ class RandomReporting(RandomThinning):
     supports = {"mean": constraints.unit_interval, "sd": constraints.positive}
     _has_normal_prior = True
 
-    def _at(self, occasion: Occasion) -> tuple[ObservationLaw, Arrays]:
+    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
         what = f"The reporting sd of stream {occasion.stream!r}"
         remedy = ". For a fixed probability, give the stream that value alone"
         _, values = super()._at(occasion)
-        sd = occasion.value(self.sd, constraints.positive, what, remedy, may_idle=True)
+        sd = occasion.checked_value(self.sd, constraints.positive, what, remedy, idle_at_zero=True)
         return self, values | {"sd": sd if occasion.factor is None else occasion.factor * sd}
 
     def _probability_moments(self, values: Arrays) -> tuple[Array, Array]:
@@ -68,12 +68,15 @@ class RandomReporting(RandomThinning):
         """A logistic on [0, 1] around the Laplace approximation. Its tails bound the weights."""
         mean, sd = values["mean"], flat_beyond(values["sd"])
         mode = unconfined_mode(count, intensity, mean, sd * sd)
-        point, scale, slope, *_ = expand(count, intensity, mean, sd, mode)
-        skew = 1 + 1 / (1 + count * count)
-        sharpness = jnp.sqrt(3 / (scale * scale * skew) + slope * slope)
-        low, high = jax.nn.sigmoid(-point * sharpness), jax.nn.sigmoid((1 - point) * sharpness)
-        level = low + (high - low) * sampler.uniform(point.shape)
-        q = jnp.clip(point + jnp.log(level / (1 - level)) / sharpness, 0.0, 1.0)
-        proposal = level * (1 - level) * sharpness / (high - low)
+        point, scale, gradient, *_ = expand(count, intensity, mean, sd, mode)
+        widening = 1 + 1 / (1 + count * count)
+        inverse_scale = jnp.sqrt(3 / (scale * scale * widening) + gradient * gradient)
+        low, high = (
+            jax.nn.sigmoid(-point * inverse_scale),
+            jax.nn.sigmoid((1 - point) * inverse_scale),
+        )
+        cdf = low + (high - low) * sampler.uniform(point.shape)
+        q = jnp.clip(point + jnp.log(cdf / (1 - cdf)) / inverse_scale, 0.0, 1.0)
+        proposal_density = cdf * (1 - cdf) * inverse_scale / (high - low)
         prior_height = 1 / (SQRT_TWO_PI * sd * unit_mass(mean, sd))
-        return q, jnp.log(prior_height / proposal) - (q - mean) ** 2 * (0.5 / (sd * sd))
+        return q, jnp.log(prior_height / proposal_density) - (q - mean) ** 2 * (0.5 / (sd * sd))

@@ -38,11 +38,13 @@ class Roles(NamedTuple):
     """Inflows by which cases fill a reservoir. They carry an infection on, and are no new one."""
     infected: tuple[str, ...]
     susceptible: tuple[str, ...]
-    idle: tuple[str, ...]
+    undetermined: tuple[str, ...]
     """Flows that could be infections at values which were not known when the roles were found."""
 
 
-def values_at(model: Model, phases: Iterable[str], state: Arrays, scope: Scope, t: Array) -> Arrays:
+def transfer_values_at(
+    model: Model, phases: Iterable[str], state: Arrays, scope: Scope, t: Array
+) -> Arrays:
     """The transfers' rates or probabilities, with held values taken afresh."""
     inner, values = scope.child(held_values(model, state, scope, t)), Arrays()
     for phase in phases:
@@ -51,7 +53,7 @@ def values_at(model: Model, phases: Iterable[str], state: Arrays, scope: Scope, 
     return values
 
 
-def _rises_with(model: Model, values: Arrays, t: Array) -> dict[str, Arrays]:
+def _find_rising_flows(model: Model, values: Arrays, t: Array) -> dict[str, Arrays]:
     """For each compartment and flow: whether more people in the one speed up the other.
 
     A rate may saturate, or start at a threshold, so each compartment is tried at several sizes.
@@ -61,55 +63,66 @@ def _rises_with(model: Model, values: Arrays, t: Array) -> dict[str, Arrays]:
     population = sum(first[name].sum() for name in model.structure.people)
     # One person, unless the amounts are shares of a population.
     least = jnp.where(population > 0, jnp.minimum(1.0, population / 1000), 1.0)
-    usual = {name: jnp.maximum(people, least) for name, people in first.items()}
+    baseline = {name: jnp.maximum(people, least) for name, people in first.items()}
 
     def rises(chosen: Arrays, size: Array) -> Arrays:
-        state = {name: jnp.where(chosen[name], size, own) for name, own in usual.items()}
-        more = {name: chosen[name] * jnp.ones_like(own) for name, own in usual.items()}
-        _, slopes = jax.jvp(
-            lambda x: values_at(model, ("flow", "inflow"), x, Scope(values), t), (state,), (more,)
+        state = {name: jnp.where(chosen[name], size, people) for name, people in baseline.items()}
+        direction = {
+            name: chosen[name] * jnp.ones_like(people) for name, people in baseline.items()
+        }
+        _, derivatives = jax.jvp(
+            lambda x: transfer_values_at(model, ("flow", "inflow"), x, Scope(values), t),
+            (state,),
+            (direction,),
         )
-        return {flow: jnp.any(slope > 0) for flow, slope in slopes.items()}
+        return {flow: jnp.any(derivative > 0) for flow, derivative in derivatives.items()}
 
     sizes = as_float([least, 1.0, *(least + share * population for share in _TRIAL_SHARES)])
-    chosen = dict(zip(usual, np.eye(len(usual), dtype=bool).repeat(len(sizes), 1), strict=True))
-    found = jax.lax.map(lambda trial: rises(*trial), (chosen, jnp.tile(sizes, len(usual))))
-    found = {flow: own.reshape(len(usual), -1).any(1) for flow, own in found.items()}
-    return {name: {flow: own[i] for flow, own in found.items()} for i, name in enumerate(usual)}
+    chosen = dict(
+        zip(baseline, np.eye(len(baseline), dtype=bool).repeat(len(sizes), 1), strict=True)
+    )
+    is_rising = jax.lax.map(lambda trial: rises(*trial), (chosen, jnp.tile(sizes, len(baseline))))
+    is_rising = {flow: flags.reshape(len(baseline), -1).any(1) for flow, flags in is_rising.items()}
+    return {
+        name: {flow: flags[i] for flow, flags in is_rising.items()}
+        for i, name in enumerate(baseline)
+    }
 
 
 @program("the search for infections", (0,), declared_by_draws, is_brief=True)
-def _ever_rises_with(
+def _find_ever_rising_flows(
     model: Model, values: Mapping[str, Floats], times: Floats
 ) -> dict[str, Arrays]:
-    found = jax.lax.map(lambda row: _rises_with(model, *row), (values, times))
-    return jax.tree.map(jnp.any, found)
+    by_row = jax.lax.map(lambda row: _find_rising_flows(model, *row), (values, times))
+    return jax.tree.map(jnp.any, by_row)
 
 
-def _probed(model: Model, values: Mapping[str, Floats], times: np.ndarray) -> dict[str, Arrays]:
+def _probe_flows(
+    model: Model, values: Mapping[str, Floats], times: np.ndarray
+) -> dict[str, Arrays]:
     """A flow may be off at some times or values, so try the given ones and arbitrary ones."""
     rng = np.random.default_rng(0)
 
-    def tried(given: Floats) -> np.ndarray:
-        arbitrary = np.broadcast_to(rng.uniform(0.2, 0.45, given.shape[1:]), given.shape)
-        own = given if is_concrete(given) else arbitrary
-        return np.concatenate([arbitrary[:1], arbitrary, own])
+    def trial_rows(value: Floats) -> np.ndarray:
+        arbitrary = np.broadcast_to(rng.uniform(0.2, 0.45, value.shape[1:]), value.shape)
+        actual = value if is_concrete(value) else arbitrary
+        return np.concatenate([arbitrary[:1], arbitrary, actual])
 
-    rows, moments = map_leaves(tried, values), np.concatenate([[0.0], times, times])
-    return outside_any_trace(lambda: _ever_rises_with(model, rows, moments))
+    rows, trial_times = map_leaves(trial_rows, values), np.concatenate([[0.0], times, times])
+    return outside_any_trace(lambda: _find_ever_rising_flows(model, rows, trial_times))
 
 
 def has_unknown_infections(model: Model, scope: Scope, t: Array, roles: Roles) -> Array:
     """Whether a flow that seemed idle is an infection here, as traced parameters can make it."""
-    rises = _rises_with(model, dict(scope), t).values() if roles.idle else ()
-    return jnp.any(jnp.array([flows[name] for flows in rises for name in roles.idle], bool))
+    rises = _find_rising_flows(model, dict(scope), t).values() if roles.undetermined else ()
+    return jnp.any(jnp.array([flows[name] for flows in rises for name in roles.undetermined], bool))
 
 
 def reachable(start: Iterable[str], edges: Edges) -> set[str]:
-    found = set(start)
-    while more := {end for begin, end in edges if begin in found} - found:
-        found |= more
-    return found
+    reached = set(start)
+    while more := {end for begin, end in edges if begin in reached} - reached:
+        reached |= more
+    return reached
 
 
 def _reversed(edges: Edges) -> Edges:
@@ -118,10 +131,14 @@ def _reversed(edges: Edges) -> Edges:
 
 def _moves_and_inflows(model: Model) -> tuple[dict[str, Transfer], dict[str, str]]:
     """The flows from one compartment to another, and each inflow's target."""
-    everything = model.structure.transfers.items()
+    transfers = model.structure.transfers.items()
     return (
-        {name: own for name, own in everything if own.phase == "flow" and own.target},
-        {name: str(own.target) for name, own in everything if own.phase == "inflow"},
+        {
+            name: transfer
+            for name, transfer in transfers
+            if transfer.phase == "flow" and transfer.target
+        },
+        {name: str(transfer.target) for name, transfer in transfers if transfer.phase == "inflow"},
     )
 
 
@@ -133,15 +150,15 @@ def find_roles(
     ``values`` have a row for each of the times at which the roles must hold.
     """
     require_known("flow", named or (), model.structure.flows, "infections")
-    rises, everything = _probed(model, values, times), model.structure.transfers
+    rises, all_transfers = _probe_flows(model, values, times), model.structure.transfers
     transfers, inflows = _moves_and_inflows(model)
     # Nobody is infected by their own compartment.
     causes = {
-        name: [c for c, flows in rises.items() if flows[name] and c != everything[name].source]
+        name: [c for c, flows in rises.items() if flows[name] and c != all_transfers[name].source]
         for name in (*transfers, *inflows)
     }
     if named is not None:
-        choices = [[name for name in causes if everything[name].declared in named]]
+        choices = [[name for name in causes if all_transfers[name].declared in named]]
     else:
         # A branching process has no susceptibles, and its cases flow in. Inflows of people come
         # before those of amounts, which may fill a reservoir.
@@ -149,7 +166,7 @@ def find_roles(
         choices = [list(transfers), people, list(inflows)]
     for choice in choices:
         candidates = [name for name in choice if causes[name]]
-        if roles := _roles_given(model, causes, candidates, named, is_concrete(values)):
+        if roles := _roles_from_candidates(model, causes, candidates, named, is_concrete(values)):
             return roles
     raise InputError(_UNCLEAR)
 
@@ -180,7 +197,7 @@ def roles_over(
     return roles_at(model, params, covariates, timeline.start, infections)
 
 
-def _roles_given(
+def _roles_from_candidates(
     model: Model,
     causes: Mapping[str, list[str]],
     candidates: list[str],
@@ -188,22 +205,22 @@ def _roles_given(
     are_values_known: bool,
 ) -> Roles | None:
     """The roles if the infections are among the candidates, or None if none of them is one."""
-    everything, (transfers, inflows) = model.structure.transfers, _moves_and_inflows(model)
+    all_transfers, (transfers, inflows) = model.structure.transfers, _moves_and_inflows(model)
     moves = [(str(t.source), str(t.target)) for n, t in transfers.items() if n not in candidates]
     moves += [
-        (str(everything[flow].source), name) for name, flow in model.structure.parents.items()
+        (str(all_transfers[flow].source), name) for name, flow in model.structure.parents.items()
     ]
     infectious = [cause for name in candidates for cause in causes[name]]
 
     # Births rise with everyone, but lead to a case only by way of the susceptibles.
-    at_risk = {everything[name].source for name in candidates}
+    at_risk = {all_transfers[name].source for name in candidates}
     fills = [(c, end) for n, end in inflows.items() if n not in candidates for c in causes[n]]
     carriers = reachable(infectious, [e for e in _reversed(moves + fills) if e[1] not in at_risk])
     edges = moves + [edge for edge in fills if edge[1] in carriers - at_risk]
 
     upstream = reachable(infectious, _reversed(edges))
-    infections = [name for name in candidates if everything[name].target in upstream]
-    entered = [str(everything[name].target) for name in infections]
+    infections = [name for name in candidates if all_transfers[name].target in upstream]
+    entered = [str(all_transfers[name].target) for name in infections]
     infected = upstream & reachable(entered, edges)
     susceptible = {str(transfers[name].source) for name in infections if name in transfers}
     if not infections:
@@ -214,13 +231,15 @@ def _roles_given(
     if named is None:  # Those who are born infected are new cases too.
         cases = reachable(entered, moves)
         infections += [n for n in caused if inflows[n] in cases and n not in infections]
-    idle = [
+    undetermined = [
         name
         for name in causes
         if not are_values_known and not causes[name]
-        if everything[name].declared in (named or ())
-        or (named is None and everything[name].source in susceptible)
+        if all_transfers[name].declared in (named or ())
+        or (named is None and all_transfers[name].source in susceptible)
         or inflows.get(name) in carriers - at_risk
     ]
     shedding = [name for name in caused if name not in infections]
-    return Roles(*map(tuple, (infections, shedding, sorted(infected), sorted(susceptible), idle)))
+    return Roles(
+        *map(tuple, (infections, shedding, sorted(infected), sorted(susceptible), undetermined))
+    )

@@ -43,14 +43,16 @@ def arrival_rate(
     """A function of (x, p, t): the logistic distribution's mean hazard over a sub-step."""
     declared = {"time": introduction.time, "sd": step, "people": introduction.people}
     declared |= {} if introduction.sd is None else {"sd": introduction.sd}
-    words = {name: f"The {name} of flow {flow!r}" for name in declared}
+    descriptions = {name: f"The {name} of flow {flow!r}" for name in declared}
     for name, value in declared.items():
-        check_value(value, "p", words[name])
+        check_value(value, "p", descriptions[name])
 
     def rate(x: Arrays, p: Scope, t: Array) -> Array:
         shape = x[waiting_name(flow)].shape
-        time, sd = (p.evaluate(declared[name], shape, words[name], p) for name in ("time", "sd"))
-        scale = p.positive(sd, words["sd"]) * math.sqrt(3) / math.pi
+        time, sd = (
+            p.evaluate(declared[name], shape, descriptions[name], p) for name in ("time", "sd")
+        )
+        scale = p.positive(sd, descriptions["sd"]) * math.sqrt(3) / math.pi
         before, after = (jax.nn.softplus((edge - time) / scale) for edge in (t, t + dt))
         return (after - before) / dt
 

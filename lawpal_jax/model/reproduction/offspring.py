@@ -61,7 +61,7 @@ def multiplier_name(flow: str) -> str:
     return f"{flow}_superspreading"
 
 
-def _argument(flow: str, offspring: Offspring, name: str) -> Callable[..., Array]:
+def _argument_function(flow: str, offspring: Offspring, name: str) -> Callable[..., Array]:
     declared, what = getattr(offspring, name), f"The {name} of flow {flow!r}"
     check_value(declared, "x, p, t", what)
     return lambda x, p, t: p.evaluate(declared, x[parents_name(flow)].shape, what, x, p, t)
@@ -70,7 +70,9 @@ def _argument(flow: str, offspring: Offspring, name: str) -> Callable[..., Array
 def as_ordinary_flow(flow: str, offspring: Offspring, dt: float) -> Flow | Inflow:
     if (offspring.source is None) != (offspring.population is None):
         raise InputError(f"Flow {flow!r} needs both a source and a population, or neither.")
-    mean, population = (_argument(flow, offspring, name) for name in ("mean", "population"))
+    mean, population = (
+        _argument_function(flow, offspring, name) for name in ("mean", "population")
+    )
 
     def rate(x: Arrays, p: Scope, t: Array) -> Array:
         contacts = mean(x, p, t) * x[parents_name(flow)] * p[multiplier_name(flow)] / dt
@@ -82,7 +84,10 @@ def as_ordinary_flow(flow: str, offspring: Offspring, dt: float) -> Flow | Inflo
 
 
 def superspreading_noise(flow: str, offspring: Offspring, strata: tuple[str, ...]) -> GammaNoise:
-    dispersion, what = _argument(flow, offspring, "dispersion"), f"The dispersion of flow {flow!r}"
+    dispersion, what = (
+        _argument_function(flow, offspring, "dispersion"),
+        f"The dispersion of flow {flow!r}",
+    )
 
     def shape(x: Arrays, p: Scope, t: Array) -> Array:
         return p.positive(dispersion(x, p, t), what) * x[parents_name(flow)]

@@ -9,8 +9,8 @@ from jax import Array
 
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import departures
-from lawpal_jax.model.reproduction.infections import Edges, Roles, reachable, values_at
-from lawpal_jax.model.reproduction.next_generation import hazards_of, trace_of_infection
+from lawpal_jax.model.reproduction.infections import Edges, Roles, reachable, transfer_values_at
+from lawpal_jax.model.reproduction.next_generation import probe_infections, substep_hazards
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.structure import Structure
 from lawpal_jax.numerics.safe import ratio
@@ -18,31 +18,31 @@ from lawpal_jax.numerics.safe import ratio
 Group = tuple[str, ...]
 
 
-def _connected(starts: Iterable[str], edges: Edges) -> list[Group]:
+def _connected_groups(starts: Iterable[str], edges: Edges) -> list[Group]:
     both_ways = edges + [(end, begin) for begin, end in edges]
     return sorted({tuple(sorted(reachable([name], both_ways))) for name in starts})
 
 
-def _hosts(structure: Structure, roles: Roles) -> list[Group]:
+def _host_populations(structure: Structure, roles: Roles) -> list[Group]:
     """The compartments of each population at risk, such as people and mosquitoes."""
     flows = [t for t in structure.transfers.values() if t.phase in ("flow", "number") and t.target]
     edges = [(str(flow.source), str(flow.target)) for flow in flows]
-    hosts = _connected(roles.susceptible, edges)
+    hosts = _connected_groups(roles.susceptible, edges)
     if len(hosts) != 1:
         return hosts
     # A compartment apart holds the immune, unless it is filled from outside, as water is.
     filled = [str(t.target) for t in structure.transfers.values() if t.phase == "inflow"]
-    apart = {name for group in _connected(filled, edges) for name in group} - set(*hosts)
+    apart = {name for group in _connected_groups(filled, edges) for name in group} - set(*hosts)
     return [tuple(name for name in structure.people if name not in apart)]
 
 
-def _alternatives(structure: Structure, roles: Roles) -> list[Group]:
+def _protection_groups(structure: Structure, roles: Roles) -> list[Group]:
     """Susceptible compartments whose infections enter the same one: degrees of protection."""
     infections = [structure.transfers[name] for name in roles.infections]
     edges = [(flow.source, str(flow.target)) for flow in infections if flow.source]
     groups = [
         tuple(name for name in group if name in roles.susceptible)
-        for group in _connected(roles.susceptible, edges)
+        for group in _connected_groups(roles.susceptible, edges)
     ]
     return [group for group in groups if len(group) > 1]
 
@@ -54,34 +54,38 @@ def _unshared_axes(structure: Structure, group: Group) -> dict[str, tuple[int, .
     return {n: tuple(i for i, axis in enumerate(axes[n]) if axis not in shared) for n in group}
 
 
-def _gathered(structure: Structure, state: Arrays, group: Group, takers: Arrays) -> Arrays:
+def _pool_into(structure: Structure, state: Arrays, group: Group, receivers: Arrays) -> Arrays:
     """Move a group's people into the compartments that take them, in each stratum that it shares.
 
     ``takers`` says where each does. They keep their proportions, or share evenly if all are empty.
     """
-    extra = _unshared_axes(structure, group)
+    unshared = _unshared_axes(structure, group)
 
     def total(amounts: Arrays) -> Array:
-        return jnp.asarray(sum(own.sum(extra[name]) for name, own in amounts.items()))
+        return jnp.asarray(sum(amount.sum(unshared[name]) for name, amount in amounts.items()))
 
     def spread(name: str, shared: Array) -> Array:
-        return jnp.broadcast_to(jnp.expand_dims(shared, extra[name]), state[name].shape)
+        return jnp.broadcast_to(jnp.expand_dims(shared, unshared[name]), state[name].shape)
 
     everyone = total({name: state[name] for name in group})
-    takes = {name: spread(name, jnp.broadcast_to(t, everyone.shape)) for name, t in takers.items()}
-    is_empty = total({name: state[name] * own for name, own in takes.items()}) == 0
-    weights = {n: jnp.where(spread(n, is_empty), 1.0, state[n]) * own for n, own in takes.items()}
+    receives = {
+        name: spread(name, jnp.broadcast_to(t, everyone.shape)) for name, t in receivers.items()
+    }
+    is_empty = total({name: state[name] * mask for name, mask in receives.items()}) == 0
+    weights = {
+        n: jnp.where(spread(n, is_empty), 1.0, state[n]) * mask for n, mask in receives.items()
+    }
     factor = ratio(everyone, total(weights))
     return state | {name: weights.get(name, 0.0) * spread(name, factor) for name in group}
 
 
-def _risks(model: Model, state: Arrays, scope: Scope, t: Array, roles: Roles) -> Arrays:
+def _infection_hazards(model: Model, state: Arrays, scope: Scope, t: Array, roles: Roles) -> Arrays:
     """The hazard that a trace of infection adds, in each cell of each susceptible compartment."""
-    transfers, trace = model.structure.transfers, trace_of_infection(model, state)
-    seeded = state | {name: state[name] + trace for name in roles.infected}
+    transfers, probe = model.structure.transfers, probe_infections(model, state)
+    seeded = state | {name: state[name] + probe for name in roles.infected}
     before, after = (
-        hazards_of(model, values_at(model, ["flow"], own, scope.child(), t))
-        for own in (state, seeded)
+        substep_hazards(model, transfer_values_at(model, ["flow"], people, scope.child(), t))
+        for people in (state, seeded)
     )
     risks = {name: jnp.zeros_like(state[name]) for name in roles.susceptible}
     for name in roles.infections:
@@ -96,11 +100,11 @@ def _least_protected(structure: Structure, state: Arrays, group: Group, risks: A
     One that people have yet to flow into is passed over: a higher risk there is acquired, as by
     an earlier infection or in hospital.
     """
-    extra, ranks = _unshared_axes(structure, group), Arrays()
+    unshared, ranks = _unshared_axes(structure, group), Arrays()
     entered = {t.target for t in structure.transfers.values() if t.source not in (None, t.target)}
     for name in group:
-        is_later = (name in entered) & (state[name].sum(extra[name]) == 0)
-        ranks[name] = jnp.where(is_later, -math.inf, risks[name].mean(extra[name]))
+        is_acquired = (name in entered) & (state[name].sum(unshared[name]) == 0)
+        ranks[name] = jnp.where(is_acquired, -math.inf, risks[name].mean(unshared[name]))
     highest = jnp.max(jnp.stack(list(ranks.values())), axis=0)
     return {name: rank == highest for name, rank in ranks.items()}
 
@@ -108,13 +112,13 @@ def _least_protected(structure: Structure, state: Arrays, group: Group, risks: A
 def all_susceptible(model: Model, state: Arrays, scope: Scope, t: Array, roles: Roles) -> Arrays:
     """Take away everyone's infection and immunity, whether that is full or partial."""
     structure = model.structure
-    for host in _hosts(structure, roles):
-        takers = {name: jnp.array(True) for name in host if name in roles.susceptible}
-        state = _gathered(structure, state, host, takers)
+    for host in _host_populations(structure, roles):
+        receivers = {name: jnp.array(True) for name in host if name in roles.susceptible}
+        state = _pool_into(structure, state, host, receivers)
     state = state | {name: jnp.zeros_like(state[name]) for name in roles.infected}
-    if groups := _alternatives(structure, roles):
-        risks = _risks(model, state, scope, t, roles)
+    if groups := _protection_groups(structure, roles):
+        risks = _infection_hazards(model, state, scope, t, roles)
         for group in groups:
-            takers = _least_protected(structure, state, group, risks)
-            state = _gathered(structure, state, group, takers)
+            receivers = _least_protected(structure, state, group, risks)
+            state = _pool_into(structure, state, group, receivers)
     return state

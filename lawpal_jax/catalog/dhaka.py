@@ -73,10 +73,8 @@ def dhaka() -> Model:
     waning ``eps``, death ``delta`` and death from cholera ``deltaI``; the reports' coefficient of
     variation ``tau``; and the initial shares ``S_0``, ``I_0``, ``R1_0``, ``R2_0`` and ``R3_0``.
     """
-    (years,), (_, growth, population, *_) = (
-        _read_columns("dhaka_covart"),
-        _read_columns("dhaka_covars"),
-    )
+    (years,) = _read_columns("dhaka_covart")
+    (_, growth, population, *_) = _read_columns("dhaka_covars")
     dt = 1 / (_MONTHS_A_YEAR * _SUBSTEPS)
     interpolation: dict[str, Any] = {"times": years - _FIRST_YEAR, "interpolate": "linear"}
 

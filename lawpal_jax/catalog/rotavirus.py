@@ -116,4 +116,6 @@ def rotavirus(pal_authors: bool = False) -> Model:
         pal_authors: The variant of Whitehouse, Whiteley and Rimella (2023), which draws the
             noise weekly, holds the season through each week and ages children more slowly.
     """
-    return _rotavirus(RandomReporting(_MEAN_REPORTING, "sigma_q"), True, pal_authors)
+    return _rotavirus(
+        RandomReporting(_MEAN_REPORTING, "sigma_q"), noisy=True, pal_authors=pal_authors
+    )

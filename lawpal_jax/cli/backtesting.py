@@ -5,6 +5,7 @@ This module reads the flags and chooses the origins. ``workflow/backtests.py`` d
 scoring.
 """
 
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -35,11 +36,12 @@ _DEFAULT_ORIGIN_COUNT = 8
 def _parse_origin(text: str, is_dated: bool) -> Any:
     """An origin's text as a date if the data have dates, and otherwise as a number."""
     try:
-        # A number for dated data divides by zero, and so gets the same error as any other text.
-        return (
-            np.datetime64(text, "D") if is_dated and "-" in text else float(text) / (not is_dated)
-        )
-    except (ValueError, ZeroDivisionError):
+        if not is_dated:
+            return float(text)
+        if "-" not in text:  # NumPy would read a bare number as a year.
+            raise ValueError(text)
+        return np.datetime64(text, "D")
+    except ValueError:
         wanted = "a date such as 2024-01-06" if is_dated else "a number"
         raise InputError(f"An origin must be {wanted}, as the times are, not {text!r}.") from None
 
@@ -70,7 +72,8 @@ def _choose_origins(
         raise InputError(
             f"No origin lies there. They run from {candidates[0]} to {candidates[-1]}."
         )
-    return list(chosen[:: every or (1 if begin else -(-len(chosen) // _DEFAULT_ORIGIN_COUNT))])
+    default_spacing = 1 if begin else math.ceil(len(chosen) / _DEFAULT_ORIGIN_COUNT)
+    return list(chosen[:: every or default_spacing])
 
 
 @data_flags.with_data_flags()

@@ -61,10 +61,8 @@ def open_problem_and_table(
     problem, parsed, path = open_config(config)
     problem = terminal.apply_flags(problem, method, assignments)
     problem.model._require_compartments("This command is", "From Python, use fit_batch.")
-    flags, overridden = (
-        _flags_as_data_keys(reading, parsed, problem.model),
-        terminal.parse_assignments(assignments),
-    )
+    flags = _flags_as_data_keys(reading, parsed, problem.model)
+    overridden = terminal.parse_assignments(assignments)
     return problem, open_data(parsed, path, problem.model, data, by, flags, overridden)
 
 

@@ -434,11 +434,9 @@ def counterfactual(
         path = out or run / "counterfactual.csv"
         picture = _claim_picture_beside(run, path, overwrite)
         fit = open_run(run, run_code)
-        scenarios, last, clock = (
-            scenarios_from_flags(begin, assignments, factors),
-            parse_time(end),
-            Clock.of(fit),
-        )
+        scenarios = scenarios_from_flags(begin, assignments, factors)
+        last = parse_time(end)
+        clock = Clock.of(fit)
         # This refuses a faulty --to before the slow work begins.
         ends = clock.ends[clock.period(None, last)]
         start = scenarios[0].start

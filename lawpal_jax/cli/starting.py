@@ -160,11 +160,9 @@ def init(
         stop_at_questions()
         flag_options = data_flags.as_options(reading) | {"unit": "day"}
         parsed_signals = read_signals(data, flag_options, counted or [])
-        primary, signals, step = (
-            parsed_signals[0],
-            [parsed.signal for parsed in parsed_signals],
-            step_for(parsed_signals, data),
-        )
+        primary = parsed_signals[0]
+        signals = [parsed.signal for parsed in parsed_signals]
+        step = step_for(parsed_signals, data)
         names = " ".join([*(signal.column or "" for signal in signals), data.stem])
         disease = pathogen_for(pathogen, names)
         preset, days = PATHOGENS[disease.value], max(map(_span_in_days, parsed_signals))

@@ -118,10 +118,8 @@ def filters():
     """
     london = lp.load_config("he2010_london")
     arguments = london.model, london.params, london.data
-    drivers, method = (
-        align(london.model, london.data).timeline.drivers,
-        lp.Method("particle", proposal="moment", particles=400),
-    )
+    drivers = align(london.model, london.data).timeline.drivers
+    method = lp.Method("particle", proposal="moment", particles=400)
     with jax.enable_x64(False):
         theirs = pypomp_model("he2010_london", london.params)
 
@@ -219,10 +217,8 @@ def pypomp_round(model, config, free, number):
         rate *= max(cooling ** (number - first_gradient_round), LEAST_COOLING_FACTOR)
         rates = {name: rate * (name in free) for name in model.theta[0]}
         return model.train(particles, steps, pypomp.LearningRate(rates), key=key)
-    sd, initial = (
-        sd * max(cooling**number, LEAST_COOLING_FACTOR),
-        [n for n in free if n.endswith("_0")],
-    )
+    sd = sd * max(cooling**number, LEAST_COOLING_FACTOR)
+    initial = [n for n in free if n.endswith("_0")]
     sds = {
         name: sd
         * (name in free)

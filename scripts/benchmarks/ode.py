@@ -39,10 +39,8 @@ def as_ode(problem):
     """The peer's NumPyro model, with the priors and fixed values of the starter's config."""
     import diffrax
 
-    counts, weekdays = (
-        problem.data["cases"],
-        (problem.data.index.astype("M8[D]").astype(int) + 3) % 7,
-    )
+    counts = problem.data["cases"]
+    weekdays = (problem.data.index.astype("M8[D]").astype(int) + 3) % 7
 
     def posterior():
         p = problem.fixed | {
@@ -66,11 +64,9 @@ def as_ode(problem):
 
         def day(state, beta):
             # One step of the solver a day is accurate here, and much quicker than diffeqsolve.
-            solver, term, state = (
-                diffrax.Bosh3(scan_kind="bounded"),
-                diffrax.ODETerm(vector_field),
-                state.at[3].set(0),
-            )
+            solver = diffrax.Bosh3(scan_kind="bounded")
+            term = diffrax.ODETerm(vector_field)
+            state = state.at[3].set(0)
             solver_state = solver.init(term, 0.0, 1.0, state, beta)
             state = solver.step(term, 0.0, 1.0, state, beta, solver_state, False)[0]
             return state, state[3]

@@ -134,10 +134,8 @@ def study(seed, kind, reporting, noisy, n, q):
     for method in METHODS[reporting]:
         # The other methods refuse noise, so they run on the model without it.
         model = sir(kind, reporting, noisy and method == "moment")
-        gaps, fits = (
-            (scores(model, method) - exact) * 100 / STEPS,
-            fit_outbreaks(model, data, fixed, method),
-        )
+        gaps = (scores(model, method) - exact) * 100 / STEPS
+        fits = fit_outbreaks(model, data, fixed, method)
         yield {
             "kind": kind,
             "reporting": reporting,

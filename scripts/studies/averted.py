@@ -47,10 +47,8 @@ def are_covered(seed):
     counterfactual = fit.counterfactual(
         lp.Scenario(FIRST_DAY, set={"contact": 1.0}), draws=PATHS, seed=seed
     )
-    attack, averted = (
-        counterfactual.factual.interval(counterfactual.factual.attack_rate("infection")),
-        counterfactual.averted("infection"),
-    )
+    attack = counterfactual.factual.interval(counterfactual.factual.attack_rate("infection"))
+    averted = counterfactual.averted("infection")
     return {
         "Attack rate": attack.lower <= infected / PEOPLE <= attack.upper,
         "Infections averted": averted.lower <= infected_without - infected <= averted.upper,

@@ -68,10 +68,8 @@ class WithExtinctPart(MomentFilter):
         stays_alive, moments = condition_on_survival(living.moments)
         living, record = super().step(model, living._replace(moments=moments), scope, now, counts)
         log_alive += jnp.log(stays_alive)
-        log_joint_alive, extinct = (
-            log_alive + record.term,
-            jnp.maximum(-jnp.expm1(log_alive), 1e-30),
-        )
+        log_joint_alive = log_alive + record.term
+        extinct = jnp.maximum(-jnp.expm1(log_alive), 1e-30)
         mixed = jnp.log(jnp.exp(log_joint_alive) + extinct)
         term = jnp.where(counts["cases"] > 0, log_joint_alive, mixed)
         return (living, log_joint_alive - term), record._replace(term=term)

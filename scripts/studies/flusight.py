@@ -57,10 +57,8 @@ def report(scores, **labels):
         states = season_scores[season_scores["location"] != flusight.NATION].dropna(
             subset="FluSight-baseline"
         )
-        nation, baseline = (
-            season_scores[season_scores["location"] == flusight.NATION],
-            states["FluSight-baseline"].sum(),
-        )
+        nation = season_scores[season_scores["location"] == flusight.NATION]
+        baseline = states["FluSight-baseline"].sum()
         row = labels | {
             "Season": season,
             "Rounds": states["reference_date"].nunique(),

@@ -49,10 +49,8 @@ def chain_ladder(totals, origin):
     known = np.where(rows[:, None] + np.arange(totals.shape[1]) <= origin, totals[rows], np.nan)
     before, after = np.where(np.isnan(known[:, 1:]), np.nan, known[:, :-1]), known[:, 1:]
     factors = (np.nansum(after, 0) + 1e-9) / (np.nansum(before, 0) + 1e-9)
-    growth_to_come, delays = (
-        np.append(np.cumprod(factors[::-1])[::-1], 1),
-        np.arange(len(rows))[::-1],
-    )
+    growth_to_come = np.append(np.cumprod(factors[::-1])[::-1], 1)
+    delays = np.arange(len(rows))[::-1]
     delays = np.minimum(delays, totals.shape[1] - 1)
     return known[np.arange(len(rows)), delays] * growth_to_come[delays]
 

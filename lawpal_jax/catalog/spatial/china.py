@@ -131,10 +131,8 @@ def china() -> Model:
     cities = _cities()
     lockdown_shares = np.full(cities.travel.shape[1:], _STILL_TRAVELLING)
     lockdown_shares[0, :] = lockdown_shares[:, 0] = _STILL_TRAVELLING_IN_WUHAN
-    travel, edges = (
-        [*cities.travel, lockdown_shares * cities.travel[-1]],
-        [*range(_LOCKDOWN_TIME + 1), _LAST_DAY],
-    )
+    travel = [*cities.travel, lockdown_shares * cities.travel[-1]]
+    edges = [*range(_LOCKDOWN_TIME + 1), _LAST_DAY]
     initial_sizes = cities.population[0]
     # Each city's initial infections, as a share of Wuhan's.
     seeding = np.append(1.0, _DAYS_OF_SEEDING * cities.travel[0, 1:, 0] / initial_sizes[0])

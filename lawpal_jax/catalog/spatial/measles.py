@@ -71,10 +71,8 @@ def measles(towns: Sequence[int] | None = None, overdispersed: bool = True) -> M
     chosen = list(range(40) if towns is None else towns)
     require_known("town", chosen, range(40))
     # Both are by year and town. The file of births goes on past the 16 years of counts.
-    population, births = (
-        _read_array("measles_population")[chosen].T,
-        _read_array("measles_births")[chosen].T[:16],
-    )
+    population = _read_array("measles_population")[chosen].T
+    births = _read_array("measles_births")[chosen].T[:16]
     gravity = _read_array("measles_gravity")[np.ix_(chosen, chosen)]
 
     def force(x: Compartments, p: Scope, t: Array) -> Array:

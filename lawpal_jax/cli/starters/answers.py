@@ -109,7 +109,7 @@ def _guess_kind(column: str, file: str) -> Answer:
     """Guess what a column counts from its name, or else from the file's name."""
     words = words_in(column)
     if re.search(_SHARE_PATTERN, words):
-        return Answer(SHARE_KINDS["positiv" in words], _BY_NAME)
+        return Answer("positivity" if "positiv" in words else "visits", _BY_NAME)
     kind = _guess_from_names(KINDS, column, "cases")
     if kind.reason == _ASSUMED and "case" in words:
         return Answer("cases", _BY_NAME)
@@ -159,7 +159,7 @@ def course_for(flag: str | None, preset: Pathogen, days: float) -> Answer:
         return _answer_from_flag("--course", flag, COURSES)
     if days > LONGEST_SEASON:
         return Answer("seasonal", "since the counts span several seasons")
-    return Answer(COURSES[preset.is_seasonal], _ASSUMED)
+    return Answer("seasonal" if preset.is_seasonal else "outbreak", _ASSUMED)
 
 
 def delays_for(

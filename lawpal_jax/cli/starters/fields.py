@@ -150,10 +150,8 @@ def _seasonal_entries(
     primary, scale = answers.signals[0], answers.generation.wait.mean / _INFLUENZA_GENERATION_TIME
     # The priors were centred on such data, so for them some are narrower.
     is_flu_admissions = (answers.pathogen.value, primary.kind.value) == ("influenza", "admissions")
-    share, share_sd = (
-        _reports_per_infection(answers, series, 0.3),
-        0.4 if is_flu_admissions else 1.0,
-    )
+    share = _reports_per_infection(answers, series, 0.3)
+    share_sd = 0.4 if is_flu_admissions else 1.0
     if series.years >= 1 and series.values.any():
         share, share_sd = series.yearly_per_person / _YEARLY_ATTACK_RATE, 0.5
     peak, peak_sd = _peak_day_prior(

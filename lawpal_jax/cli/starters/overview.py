@@ -65,10 +65,8 @@ def _days_text(count: float) -> str:
 
 def _describe_time(parsed: ParsedSignal) -> str:
     """Which columns gave the times, and how they were read."""
-    times, headers = (
-        parsed.times,
-        " and ".join(map(repr, parsed.times.headers)) or "the rows' order",
-    )
+    times = parsed.times
+    headers = " and ".join(map(repr, parsed.times.headers)) or "the rows' order"
     if times.system:
         return f"{headers}, as {SYSTEM_NAMES[times.system]} weeks"
     if times.are_ends:
@@ -95,11 +93,9 @@ def _describe_spacing(parsed: ParsedSignal) -> str:
 
 def _describe_window(parsed: ParsedSignal) -> str:
     """The usual length of a window, with the range of lengths if they vary."""
-    shortest, longest, spacing = (
-        parsed.lengths.min(),
-        parsed.lengths.max(),
-        _describe_spacing(parsed),
-    )
+    shortest = parsed.lengths.min()
+    longest = parsed.lengths.max()
+    spacing = _describe_spacing(parsed)
     usual = spacing if spacing[0].isdigit() else f"1 {spacing}"
     return usual if shortest == longest else f"{usual}; from {shortest:g} to {longest:g} days"
 

@@ -179,10 +179,8 @@ def read_signals(
     flag_options = dict(flag_options)
     columns, is_line_list = flag_options.pop("column", None), flag_options.pop("line_list", False)
     options = Options(columns=columns, **flag_options)
-    table, count_options = (
-        open_table(data, options),
-        sorted(set(flag_options) - line_lists.OPTIONS),
-    )
+    table = open_table(data, options)
+    count_options = sorted(set(flag_options) - line_lists.OPTIONS)
     if is_line_list and (columns or count_options):
         raise InputError(
             f"A line list takes no {spell(count_options[0] if count_options else 'columns')}."

@@ -1,4 +1,10 @@
-"""Intervals, and arrays labelled by statistic, time and stratum."""
+"""Summarise estimates by a mean, an sd and an interval, in arrays labelled by time and stratum.
+
+A filter gives only a mean and a variance for each variable. Each ``*_quantiles`` function turns
+those into quantiles by moment matching: it takes the distribution with that mean and variance from
+a family that suits the variable's range. They all take ``levels`` of shape (levels,), and a
+``mean`` and a ``variance`` of one shape. They return an array of shape (levels, *mean.shape).
+"""
 
 from __future__ import annotations
 
@@ -13,23 +19,25 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.concrete import Floats
+from lawpal_jax.shapes import Bool, Float
 
 if TYPE_CHECKING:
     import xarray as xr
 
 STATISTICS = ["mean", "sd", "lower", "median", "upper"]
 QuantileFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-"""Of levels, means and variances."""
+"""A function from probability levels, means and variances to quantiles."""
 
 
-def interval_levels(level: float) -> np.ndarray:
+def interval_levels(level: float) -> Float[np.ndarray, " levels"]:
+    """The quantile levels of a central interval's lower end, its median and its upper end."""
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, not {level}.")
     return np.array([(1 - level) / 2, 0.5, (1 + level) / 2])
 
 
-def usable_draws(samples: np.ndarray) -> np.ndarray:
-    """Which draws are free of NaN. The others are announced."""
+def usable_draws(samples: Float[np.ndarray, "draws ..."]) -> Bool[np.ndarray, " draws"]:
+    """A mask of the draws that have no NaN. It warns if some have, and raises if all do."""
     usable = ~np.isnan(samples).reshape(len(samples), -1).any(1)
     if not usable.any():
         raise InputError("Every draw of the parameters is invalid, or makes the data impossible.")
@@ -41,7 +49,10 @@ def usable_draws(samples: np.ndarray) -> np.ndarray:
     return usable
 
 
-def describe_samples(samples: np.ndarray, level: float) -> np.ndarray:
+def describe_samples(
+    samples: Float[np.ndarray, "draws ..."], level: float
+) -> Float[np.ndarray, "statistics ..."]:
+    """The ``STATISTICS`` of the usable draws, stacked along a first axis."""
     samples = samples[usable_draws(samples)]
     quantiles = np.quantile(samples, interval_levels(level), axis=0)
     return np.stack([samples.mean(0), samples.std(0, ddof=1), *quantiles])
@@ -53,7 +64,11 @@ def _quantiles_by_bisection(
     mean: np.ndarray,
     variance: np.ndarray,
 ) -> np.ndarray:
-    """The least count whose ``cdf`` reaches each level, within Cantelli's bounds."""
+    """The least whole number at which ``cdf`` reaches each level.
+
+    The search starts from Cantelli's inequality, by which the quantile at level p lies between mean
+    - sd sqrt((1 - p) / p) and mean + sd sqrt(p / (1 - p)).
+    """
     odds = levels / (1 - levels)
     low = np.maximum(np.floor(mean - np.sqrt(variance / odds)), 0.0)
     high = np.ceil(mean + np.sqrt(variance * odds))
@@ -67,10 +82,12 @@ def _quantiles_by_bisection(
 def count_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Quantiles of a count with these moments, which are never below zero.
 
-    It is negative binomial if the variance exceeds the mean, and otherwise a known number
-    plus a Poisson count.
+    If the variance exceeds the mean, the count is negative binomial, with size = mean^2 / (variance
+    - mean). Otherwise it is the constant mean - variance, plus a Poisson count whose mean is the
+    variance.
     """
     levels = levels.reshape(-1, *[1] * mean.ndim)
+    # The margin keeps rounding error from making a Poisson count look overdispersed.
     is_overdispersed = variance > mean * (1 + 1e-6) + 1e-12
     safe_mean, safe_variance = (
         np.where(is_overdispersed, np.maximum(mean, 1e-12), 1),
@@ -109,11 +126,16 @@ def amount_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray)
 
 
 def signed_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Quantiles of the normal with these moments, for a variable that may be negative."""
     return mean + np.sqrt(variance) * special.ndtri(levels.reshape(-1, *[1] * mean.ndim))
 
 
 def with_upper_bound(quantiles: QuantileFunction, bound: np.ndarray) -> QuantileFunction:
-    """Nearer to ``most`` than to 0, it is the distance from there that has such quantiles."""
+    """Adapt a quantile function for non-negative variables to one that stays within ``bound``.
+
+    Where the mean is above half the bound, ``quantiles`` is applied to the distance bound - x, so
+    that the distribution is skewed away from the bound as it would be from 0.
+    """
 
     def bounded_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         is_near_bound = mean > bound / 2
@@ -131,6 +153,7 @@ def probability_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.nda
     levels = levels.reshape(-1, *[1] * mean.ndim)
     has_beta = (variance > 1e-18) & (variance < mean * (1 - mean))
     safe_mean = np.where(has_beta, mean, 0.5)
+    # Beta(a, b) has the variance mean (1 - mean) / (a + b + 1). The concentration is a + b.
     concentration = safe_mean * (1 - safe_mean) / np.where(has_beta, variance, 0.1) - 1
     beta = special.betaincinv(safe_mean * concentration, (1 - safe_mean) * concentration, levels)
     normal = np.clip(signed_quantiles(levels, mean, variance), 0.0, np.where(mean > 1, np.inf, 1.0))
@@ -138,7 +161,7 @@ def probability_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.nda
 
 
 def multiplier_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Quantiles of the log-normal with these moments."""
+    """Quantiles of the log-normal with these moments, for a noise that multiplies a rate."""
     log_variance = np.log1p(variance / mean**2)
     return mean * np.exp(
         np.sqrt(log_variance) * special.ndtri(levels.reshape(-1, *[1] * mean.ndim))
@@ -150,11 +173,15 @@ def labelled_summary(
     model: Model,
     data: Counts,
     times: Floats,
-    summary: np.ndarray,
+    summary: Float[np.ndarray, "statistics times ..."],
     axes: tuple[str, ...],
     name: str,
     level: float,
 ) -> xr.DataArray:
+    """Wrap a summary as an xarray by statistic, time and the strata named in ``axes``.
+
+    ``times`` are in the model's time, and are labelled by the data's dates or numbers.
+    """
     import xarray as xr
 
     coords = {"statistic": STATISTICS, "time": data.calendar.labels(times)}

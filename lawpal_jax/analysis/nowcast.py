@@ -1,13 +1,25 @@
-"""The latest counts as they will stand once their late reports are in.
+"""Nowcasts: the latest counts as they will stand once their late reports are in.
 
-Given the counts before it, a complete count is Poisson with a rate that has a gamma distribution,
-whose mean m and shape k come from the filter's prediction. Each report has arrived with the chance
-s, whose logarithm is uncertain. Given the y reports so far, the rate has the shape k + y and the
-inverse scale k / m + s, and the reports to come are Poisson with 1 - s times that rate. If s is
-above 1, each of the y stays with the chance 1 / s.
+Each incomplete count is treated by a gamma-Poisson model, whose prior is the filter's one-step
+prediction. The symbols, with the variables of ``final_counts`` that hold them, are:
 
-Part of the error in s is common to all the recent counts. It misleads the prediction as much as the
-count, so the count says nothing of it, and it scales the rate one way and s the other.
+    y    (reports, strata)  ``reported``       the count so far
+    s    (reports,)         ``shares``         the probability that a report has arrived
+    k    (reports, strata)  ``shape``          the shape of the complete count's gamma rate
+    k/m  (reports, strata)  ``inverse_scale``  where m is the mean of the complete count
+
+Given the counts before it, the complete count is Poisson with a rate r ~ Gamma(k, k / m), so
+
+    r | y, s          ~  Gamma(k + y, k / m + s)
+    final count | r   =  y + Poisson((1 - s) r)      if s <= 1
+                      =  Binomial(y, 1 / s)          if s > 1, where counts are revised down.
+
+log s is uncertain too, and its error has two parts. One is separate for each report, and is drawn
+from its posterior given y. The other is common to all the recent counts. That part misleads the
+prediction as much as the count, so the count says nothing of it: it is drawn from its prior, and
+multiplies s and divides r.
+
+docs/forecasting.md explains how the shares are estimated.
 """
 
 from __future__ import annotations
@@ -31,10 +43,11 @@ if TYPE_CHECKING:
 
 # Counts that are within this share of complete are not worth a nowcast.
 _NEARLY_COMPLETE = 0.005
-# A share's sd rests on only a few weeks of errors, so its error has Student's t distribution with
-# so many degrees of freedom. It is drawn from these nodes.
+# The sd of log s rests on only a few weeks of errors, so the standardised error has Student's t
+# distribution, not a normal one. It is drawn from this grid of nodes.
 _DEGREES_OF_FREEDOM, _NODES = 4, np.linspace(-8, 8, 321)
-# The share of that error's variance that is common. It is about a half in German admissions.
+# The share of that error's variance that is common to the recent counts. It is about a half in
+# German admissions.
 _COMMON_SHARE = 0.5
 # A gamma distribution of this shape is as good as a known rate.
 _LARGEST_SHAPE = 1e8
@@ -46,7 +59,7 @@ class Nowcast(Forecast):
     _label = "nowcast"
 
     def summary(self) -> pd.DataFrame:
-        """As for a forecast, with what has been reported so far."""
+        """The forecast's table of quantiles, with a column for what has been reported so far."""
         table = super().summary()
         reported = [
             series.values
@@ -60,6 +73,7 @@ class Nowcast(Forecast):
 def _draw_standardised_errors(
     log_likelihood: Float[np.ndarray, "reports nodes"], draws: int, rng: np.random.Generator
 ) -> Float[np.ndarray, "draws reports"]:
+    """Draw each report's error in log s, in sds, from its posterior on the grid ``_NODES``."""
     log_prior = -(_DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(_NODES**2 / _DEGREES_OF_FREEDOM)
     probabilities = special.softmax(log_likelihood + log_prior, axis=1)
     return np.column_stack([rng.choice(_NODES, draws, p=row) for row in probabilities])
@@ -73,18 +87,24 @@ def final_counts(
     draws: int,
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "draws reports strata"]:
-    """``predicted`` has the mean and variance of each count as it stands, given those before it."""
+    """Draw what each incomplete count will come to, by the model in this module's docstring.
+
+    ``counts`` is NaN where one is missing. ``predicted`` has the mean and variance of each count as
+    it stands, given those before it. ``log_share_sds`` are the sds of log s.
+    """
     mean, has_count, reported = (
         np.maximum(predicted[0], 1e-12),
         ~np.isnan(counts),
         np.nan_to_num(counts),
     )
+    # The count so far is negative binomial, with mean s m and variance mean + mean^2 / k.
     shape = mean**2 / np.maximum(predicted[1] - mean, mean**2 / _LARGEST_SHAPE)
     inverse_scale = shape * shares[:, None] / mean
     common_sd, separate_sd = (
         log_share_sds * fraction**0.5 for fraction in (_COMMON_SHARE, 1 - _COMMON_SHARE)
     )
     shares_at_nodes = (shares * np.exp(separate_sd * _NODES[:, None]))[..., None] * has_count
+    # log p(y | s) = y log s - (k + y) log(1 + s m / k) + a constant.
     log_likelihood = special.xlogy(reported, shares_at_nodes)
     log_likelihood -= (shape + reported) * np.log1p(shares_at_nodes / inverse_scale)
     errors = separate_sd * _draw_standardised_errors(log_likelihood.sum(2).T, draws, rng)
@@ -99,7 +119,7 @@ def final_counts(
 
 
 def late_streams(fit: Result) -> dict[str, int]:
-    """Each stream of counts that is still coming in, with the first of its incomplete reports."""
+    """The row of the first incomplete report, for each stream of counts that has one."""
     streams, data = fit.require_model().streams, fit.data
     is_late = {
         name: np.abs(np.asarray(shares) - 1) > _NEARLY_COMPLETE
@@ -112,6 +132,11 @@ def late_streams(fit: Result) -> dict[str, int]:
 def nowcast(
     fit: Result, draws: int, seed: int, predictions: dict[str, OneStep] | None = None
 ) -> Forecast:
+    """Draw the final values of the incomplete counts, at the estimate of the parameters.
+
+    A caller that already has the fit's one-step ``predictions`` can pass them, to save a run of the
+    filter.
+    """
     require_count("draws", draws, least=2, most=100_000)
     model, data, rng = fit.require_model(), fit.data, np.random.default_rng(seed)
     if not (streams := late_streams(fit)):

@@ -1,4 +1,8 @@
-"""Data sets simulated from a fit or a prior."""
+"""Posterior and prior predictive simulation: one data set for each draw of the parameters.
+
+Each simulation runs the exact model from time 0, and is reported at the times of the real data. The
+draws are divided among the cores.
+"""
 
 import math
 import warnings
@@ -38,8 +42,10 @@ from lawpal_jax.numerics.trees import (
 )
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
+from lawpal_jax.shapes import Bool, Int
 
 MOST_SIMULATIONS = 100_000
+# A budget of ``simulation_size`` over all the draws. It trades their number against time.
 _MOST_VALUES_FOR_ARVIZ, _SIMULATIONS_PER_CORE = 40_000_000, 50
 
 
@@ -51,9 +57,13 @@ def _simulate_each(
     timeline: Timeline,
     key: Array,
     total: int,
-    rows: Array,
+    rows: Int[Array, " rows"],
 ) -> tuple[Arrays, Arrays]:
-    """Some ``rows`` of all the simulations. Each has its own key, whichever others go with it."""
+    """The counts and faults of those ``rows`` of ``total`` simulations.
+
+    ``params`` holds just those rows. A simulation's key depends only on its row, so the results do
+    not depend on how the rows are divided among the cores.
+    """
 
     def simulate_one(inputs: tuple[Arrays, Array]) -> tuple[Arrays, Arrays]:
         _, path = trajectory_of(model, inputs[0], constants, timeline, inputs[1])
@@ -65,7 +75,10 @@ def _simulate_each(
 def _arguments_by_core(
     model: Model, params: Mapping[str, Any], like: Counts, seed: int
 ) -> list[tuple[Any, ...]]:
-    """The simulator's arguments for each core. The last piece is padded to the others' size."""
+    """The arguments of ``_simulate_each``, once for each core that is to be used.
+
+    The last row is repeated until every core has as many, so that one compiled program serves all.
+    """
     params = in_numpy(params)
     prepare_parameters(model, nth(params, 0))
     constants, timeline = model._constants(like.covariates), grid_for(model, like).timeline
@@ -77,11 +90,13 @@ def _arguments_by_core(
 
 
 def prepare_simulator(model: Model, params: Parameters, like: Counts, draws: int) -> None:
+    """Compile the simulator for this many draws, ahead of its first use."""
     stacked = repeated(as_parameters(params), draws)
     _simulate_each.prepare(*_arguments_by_core(model, stacked, like, 0)[0])
 
 
-def warn_of_invalid(is_valid: np.ndarray) -> None:
+def warn_of_invalid(is_valid: Bool[np.ndarray, " draws"]) -> None:
+    """Warn if any simulation met an invalid rate or count."""
     if not is_valid.all():
         warnings.warn(
             f"{np.sum(~is_valid)} of {is_valid.size} simulations met an invalid rate or count, "
@@ -93,7 +108,7 @@ def warn_of_invalid(is_valid: np.ndarray) -> None:
 
 
 def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int) -> Counts:
-    """One data set for each row of ``params``, stacked."""
+    """Simulate a data set for each row of ``params``, at the times of ``like``, and stack them."""
     with waiting("Simulating"):
         by_core = in_parallel(
             lambda arguments: _simulate_each(*arguments),
@@ -118,6 +133,7 @@ def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int)
 
 
 def posterior_predictive(fit: Result, draws: int = 500, seed: int = 0) -> Counts:
+    """Simulate data sets like the fit's, each from one of its draws of the parameters."""
     require_count("draws", draws, most=MOST_SIMULATIONS)
     chosen = predictive_places(fit, draws, seed)
     params = repeated(fit.fixed, draws) | map_leaves(lambda values: values[chosen], fit.draws)
@@ -125,13 +141,16 @@ def posterior_predictive(fit: Result, draws: int = 500, seed: int = 0) -> Counts
 
 
 def simulation_size(model: Model, data: Counts) -> int:
-    """The cells and flows in one simulation of these data."""
+    """How many values of compartments and flows one simulation of these data computes."""
     steps = len(grid_for(model, data).timeline.start)
     return steps * model._values_per_step(model._constants(data.covariates))
 
 
 def predictive_for_arviz(fit: Result) -> Counts | None:
-    """A data set for every draw, or fewer where each is large."""
+    """Simulations for ArviZ: one for each of the fit's draws, or fewer where each is large.
+
+    It is None for a fit that has no model.
+    """
     if fit.model is None:
         return None
     size = simulation_size(fit.model, fit.data)

@@ -1,4 +1,12 @@
-"""R0 at given parameters, and R_t along a fit."""
+"""Reproduction numbers: R0 at given parameters, and R_t at each step of a fit.
+
+Both are the spectral radius of the next-generation matrix, which ``model/reproduction`` builds from
+the model's rates. R0 takes it in a wholly susceptible population. R_t takes it at the smoothed
+state at the start of each step, with that step's covariates and process noise, once for each draw
+of the parameters.
+
+Diekmann, Heesterbeek and Roberts (2010): https://doi.org/10.1098/rsif.2009.0386
+"""
 
 from __future__ import annotations
 
@@ -54,11 +62,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 HiddenHistory = tuple[Arrays, Arrays, Arrays]
-"""The first state, the later ones, and the noise."""
+"""The state at time 0, the state at the end of each step, and each step's noise."""
 
 
 def _covariates_and_unit_noise(model: Model, time: float) -> dict[str, Any]:
-    """Covariates at a time, and a placeholder for each noise."""
+    """Each covariate's value at a time, and ones as a placeholder for each noise."""
     values = {name: np.ones(noise_shape(model, name)) for name in model.noise}
     for name, covariate in model.covariates.items():
         values[name] = covariate_at(name, covariate, np.array([float(time)]), model.step, 1)[0, 0]
@@ -69,6 +77,11 @@ def _covariates_and_unit_noise(model: Model, time: float) -> dict[str, Any]:
 def _basic_reproduction_number(
     model: Model, values: Arrays, time: ArrayLike, roles: Roles, continuous: bool
 ) -> tuple[Array, Arrays]:
+    """R0, and the faults that were met. If there are any, R0 is NaN.
+
+    ``values`` holds the parameters and the covariates. ``roles`` says which flows are infections,
+    and which compartments are infected or susceptible.
+    """
     scope, time = Scope(values), jnp.asarray(time)
     scope = scope.child(central_noise(model, scope))
     state = all_susceptible(model, initial_state(model, scope), scope, time, roles)
@@ -125,19 +138,22 @@ def r0(
 
 
 class Transmission(NamedTuple):
-    """What is found along a fit. Arrays have a row for each draw, and a column for each step."""
+    """R_t and the growth rate along a fit, with the hidden states that they were computed at."""
 
     r_t: Float[np.ndarray, "draws steps"]
     growth: Float[np.ndarray, "draws steps"]
     """The exponential rate that each R_t implies, per unit of time."""
     belief: Belief
-    """With a draw of the noise in place of its mean."""
+    """The smoothed moments for each draw, with a draw of the noise in place of its mean."""
     roles: Roles
+    """Which flows are infections, and which compartments are infected or susceptible."""
     timeline: Timeline
 
 
 @program("the particle smoother", (0,), declared_by_draws)
 def _one_path_per_draw(estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array) -> PyTree:
+    """A particle path for each draw of the parameters: its first state, states, flows and noise."""
+
     def draw_path(inputs: tuple[Arrays, Array]) -> PyTree:
         return nth(estimator.paths(inputs[0], aligned, inputs[1], 1)[1:], 0)
 
@@ -147,7 +163,11 @@ def _one_path_per_draw(estimator: Estimator, draws: Arrays, aligned: Aligned, ke
 def _histories(
     likelihood: Likelihood, draws: Mapping[str, Floats], seed: int
 ) -> tuple[Arrays, Belief]:
-    """A particle's path, or smoothed moments with a draw of each step's noise given the counts."""
+    """The state at time 0 and the hidden variables at each step, for each draw of the parameters.
+
+    A particle method gives one sampled path, with no variance. Any other gives the smoothed
+    moments, with a draw of each step's noise given the counts.
+    """
     estimator, _, aligned = likelihood
     if estimator.is_random:
         with waiting("Drawing histories"):
@@ -158,7 +178,10 @@ def _histories(
 
 
 def spread_over_stages(model: Model, totals: Arrays) -> PyTree:
-    """Each compartment's people, spread evenly over its stages. Queues of reports are empty."""
+    """A full state, with each compartment's total spread evenly over its stages.
+
+    The queues that hold delayed reports are empty.
+    """
     structure = model.structure
     state = {name: np.zeros(structure.shape(axes)) for name, axes in structure.compartments.items()}
     stages = structure.stages.items()
@@ -178,7 +201,7 @@ def _effective(
     roles: Roles,
     continuous: bool,
 ) -> Float[Array, "draws steps 2"]:
-    """R_t, and the growth rate."""
+    """R_t and the growth rate per unit of time, at the start of each step of each history."""
 
     def along_history(inputs: tuple[Arrays, HiddenHistory]) -> Array:
         params, (first, states, noise) = inputs
@@ -189,7 +212,7 @@ def _effective(
         def at_step(step: tuple[Arrays, Arrays, Timeline]) -> Array:
             totals, multipliers, now = step
             state = jax.tree.map(jnp.asarray, spread_over_stages(model, totals))
-            # Superspreading is the luck of single cases, and R_t is their mean.
+            # R_t is a mean over cases, so superspreading's variation among them is left out.
             offspring_noise = set(map(multiplier_name, model.flows)) & set(multipliers)
             multipliers |= {name: jnp.ones_like(multipliers[name]) for name in offspring_noise}
             scope = Scope(params | nth(now.drivers, 0) | multipliers)
@@ -211,13 +234,15 @@ def _effective(
 def estimate_transmission(
     fit: Result, draws: int, continuous: bool, infections: Names | None, seed: int
 ) -> Transmission:
+    """Compute R_t and the growth rate at every step, for ``draws`` draws of the parameters."""
     require_count("draws", draws, least=2, most=100_000)
     model = fit.require_model()
     *_, aligned = likelihood = bind(model, fit.data, fit.method)
     model._require_compartments("Reproduction numbers are")
     params, timeline = fit.sample(draws, seed), padded_timeline(aligned.timeline)
     roles = roles_over(model, fit.params, timeline, infections)
-    # Where many were ever infected, the filter's own smoother serves.
+    # Particles stand in only if they would draw every step. Where many were ever infected, the
+    # filter's smoother serves.
     source = near_extinction(fit)
     source = source if source and not source.handover else None
     if drawn := draw_if_particles_can(fit, source, draws, seed, path_extractor(model)):
@@ -226,6 +251,7 @@ def estimate_transmission(
     else:
         first, belief = _histories(likelihood, params, seed)
     later, steps = (belief.states, belief.noise), len(aligned.timeline.start)
+    # The last step repeats to fill the padded timeline.
     padded_rows = np.minimum(np.arange(len(timeline.start)), steps - 1)
     histories = first, *jax.tree.map(lambda array: array[:, padded_rows], later)
     values = _effective(model, params, histories, timeline, roles, continuous)[:, :steps]
@@ -235,6 +261,10 @@ def estimate_transmission(
 def effective_reproduction(
     fit: Result, draws: int, level: float, continuous: bool, infections: Names | None, seed: int
 ) -> xr.DataArray:
+    """R_t at the start of each step, with its interval, as an xarray by statistic and time.
+
+    Its attribute ``last_above_one`` is the probability that the last R_t exceeds 1.
+    """
     values, *_, timeline = estimate_transmission(fit, draws, continuous, infections, seed)
     summary, latest = describe_samples(values, level), values[:, -1]
     array = labelled_summary(

@@ -1,4 +1,8 @@
-"""A fit's folder: its summary, its draws and a plot."""
+"""Save a fit as a run: a folder that holds its summary, its draws and a plot.
+
+The three files are written under temporary names, and take their places only when all are complete.
+Files that were derived from an earlier fit in the folder are moved to ``outdated/``.
+"""
 
 import json
 import warnings
@@ -54,23 +58,30 @@ def claim_folder(folder: Path, overwrite: bool) -> None:
 
 
 def summary_text(summary: dict[str, object]) -> str:
+    """A summary as strict JSON, with the format's version added."""
     return json.dumps({**summary, "format_version": FORMAT_VERSION}, indent=2, allow_nan=False)
 
 
 def affordable_draws(model: Model, data: Counts) -> int:
-    """Simulations for a plot: 500, or fewer where each is large."""
+    """How many simulations a plot gets: 500, or as few as 20 where each is large."""
     size = simulation_size(model, data)
+    # Two budgets trade smooth bands against cost. That of the counts stored can cut the draws to
+    # 20, and that of the values computed to 100.
     storable = 20_000_000 // sum(array.size for array in data.values.values())
     return max(20, min(500, storable, max(100, 8_000_000 // size)))
 
 
 def _is_plotted_one_step_ahead(model: Model) -> bool:
-    """Simulated from time 0, noise with a memory wanders too far to say anything of the fit."""
+    """Whether the run's plot shows one-step predictions, and not simulations from time 0.
+
+    Simulated from time 0, noise with a memory wanders too far to say anything of the fit. The plot
+    of many series shows one-step residuals.
+    """
     return not model.is_individual and (bool(with_memory(model)) or has_many_series(model))
 
 
 def prepare_to_save(model: Model, params: Parameters, data: Counts, method: Method) -> None:
-    """Do what ``save_fit`` can do before there is a fit."""
+    """Load the libraries and compile the code that ``save_fit`` needs, before there is a fit."""
     # A first plot and a first file each load libraries for most of a second.
     with headless():
         png_bytes(panels(1), dpi=10)
@@ -81,12 +92,12 @@ def prepare_to_save(model: Model, params: Parameters, data: Counts, method: Meth
 
 
 def fit_digest(fit: Result) -> str:
-    """What ties a file that was derived from a fit to that fit."""
+    """A fingerprint of a fit's method, estimate and data, which ties derived files to that fit."""
     return fingerprint([fit.method.name, by_path(fit.params), counts_to_values(fit.data)])
 
 
 def _move_to_outdated(folder: Path, names: list[str]) -> None:
-    """What was derived from an earlier fit would pass for the new one's."""
+    """Move an earlier fit's files aside, since they would pass for the new fit's."""
     for name in names:
         if (folder / name).exists():
             (folder / OUTDATED).mkdir(exist_ok=True)
@@ -94,6 +105,7 @@ def _move_to_outdated(folder: Path, names: list[str]) -> None:
 
 
 def save_fit(fit: Result, folder: str | Path, *, overwrite: bool = False) -> Path:
+    """Write the fit's summary, draws and plot into a folder, and return its path."""
     folder, model = Path(folder), fit.require_model()
     claim_folder(folder, overwrite)
     simulated, picture = None, b""

@@ -1,4 +1,17 @@
-"""Hidden states, flows, noise and reporting, with intervals."""
+"""Estimates of the hidden states, flows, process noise and reporting probabilities, with intervals.
+
+For each draw j of the parameters, a filter or smoother gives each variable a mean m_j and a
+variance v_j at every step. These are ``means`` and ``variances``, of shape (draws, steps, *strata).
+The law of total variance combines them:
+
+    mean = average of m_j,    variance = average of v_j + variance of m_j.
+
+The interval is that of a distribution with these two moments, from ``labelled.py``. The argument
+``given`` says which counts are conditioned on: the earlier ones ("predicted"), those and the
+current step's ("filtered"), or all ("smoothed").
+
+docs/methods.md and docs/moment.md describe the filters and smoothers.
+"""
 
 from __future__ import annotations
 
@@ -49,6 +62,8 @@ from lawpal_jax.shapes import PyTree
 if TYPE_CHECKING:
     import xarray as xr
 
+# A particle method's smoothed moments are those of this many sampled paths. More would lower their
+# Monte Carlo error, and take more memory.
 _SMOOTHING_PATHS = 200
 
 
@@ -56,6 +71,8 @@ _SMOOTHING_PATHS = 200
 def _estimate_hidden(
     estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array, given: str
 ) -> Hidden:
+    """The means and variances of the hidden variables, for each draw of the parameters."""
+
     def for_draw(inputs: tuple[Arrays, Array]) -> Hidden:
         params, key = inputs
         if isinstance(estimator, FilterEstimator) and given == "smoothed":
@@ -81,6 +98,7 @@ def _estimate_hidden(
 def hidden_by_draw(
     likelihood: Likelihood, draws: Mapping[str, Floats], given: str, seed: int
 ) -> Hidden:
+    """Run the filter or smoother for each draw of the parameters, and trim off the padded steps."""
     estimator, _, aligned = likelihood
     estimator = estimator.among(len(next(iter(jax.tree.leaves(draws)), [None])))
     with waiting("Estimating hidden states"):
@@ -93,11 +111,17 @@ def hidden_by_draw(
 
 @program("the population's size", (0,), declared_by_draws, is_brief=True)
 def initial_states(model: Model, draws: Arrays) -> Arrays:
+    """The model's state at time 0, for each draw of the parameters."""
     return jax.vmap(lambda params: initial_state(model, Scope(params)))(draws)
 
 
 def _population_bounds(model: Model, draws: Mapping[str, Floats]) -> dict[str, np.ndarray]:
-    """The most that each cell of a compartment can hold, where nobody enters."""
+    """An upper bound on each cell of each compartment, or nothing if the population has none.
+
+    It has none if people arrive, or if its first size is Poisson. Otherwise a cell holds at most
+    the people who start in its closed strata, which are those that no flow crosses. The bound is
+    the largest such number over the draws.
+    """
     structure, transfers = model.structure, model.structure.transfers.values()
     if model.initial_distribution == "poisson" or structure.has_arrivals:
         return {}
@@ -105,6 +129,7 @@ def _population_bounds(model: Model, draws: Mapping[str, Floats]) -> dict[str, n
     closed_axes = [axis for axis in structure.shared_axes if axis not in crossed_axes]
 
     def open_axes(axes: tuple[str, ...], first: int = 0) -> tuple[int, ...]:
+        """The positions of the axes that are not closed, counting from ``first``."""
         return tuple(index for index, axis in enumerate(axes, first) if axis not in closed_axes)
 
     state = initial_states(model, draws)
@@ -122,7 +147,7 @@ def _variables_to_summarise(
     reporting: Mapping[str, ReportingEstimate],
     bounds: Mapping[str, np.ndarray],
 ) -> Iterator[tuple[Any, ...]]:
-    """Each variable's kind, name, axes, quantile function, means and variances."""
+    """Yield each variable's kind, name, axes, quantile function, means and variances."""
     structure = model.structure
     real = {n for n, stages in structure.stages.items() if stages[0] in structure.real}
     real_flows = {t.declared for t in structure.transfers.values() if {t.source, t.target} & real}
@@ -158,6 +183,10 @@ def _summarise_states(
     seed: int,
     revise: Callable[[Belief], Belief] | None = None,
 ) -> xr.Dataset:
+    """A data set of every hidden variable's ``STATISTICS``, combined over the draws.
+
+    ``revise`` may alter the draws' moments before they are combined.
+    """
     import xarray as xr
 
     require_known("given", [given], ("predicted", "filtered", "smoothed"))
@@ -199,8 +228,8 @@ def estimate_states(
     """An xarray data set of every compartment, flow, noise and reporting probability.
 
     Each has the axes ``statistic`` (mean, sd, lower, median, upper), ``time`` and its strata.
-    Intervals come from a distribution with the method's mean and variance. Where nobody
-    enters, a compartment's stay within the population. Reporting probabilities are
+    Intervals come from a distribution with the method's mean and variance. If nobody enters the
+    population, a compartment's interval never exceeds its size. Reporting probabilities are
     always the filtered ones.
 
     Args:
@@ -222,16 +251,18 @@ def estimate_states(
 
 
 def belief_from_paths(states: Arrays, flows: Arrays, noise: Arrays) -> Belief:
-    """Drawn paths, as beliefs that have no variance."""
+    """A ``Belief`` whose means are these sampled paths, and whose variances are 0."""
     return Belief(states, flows, noise, *jax.tree.map(np.zeros_like, (states, flows, noise)))
 
 
 def _with_particles_at_end(
     fit: Result, given: str, draws: int, seed: int, belief: Belief
 ) -> Belief:
-    """Near extinction, each draw's belief gives way to one history by particles.
+    """Replace the last steps of each draw's moments by a particle path, if few are infected then.
 
-    Those are given all the counts, which at the last step is the same as filtered.
+    Those paths are conditional on all the counts. So smoothed states are replaced from the handover
+    to particles on, and filtered ones only at the last step, where the two are the same. Predicted
+    states are left alone.
     """
     source = None if given == "predicted" else near_extinction(fit)
     drawn = draw_if_particles_can(fit, source, draws, seed, path_extractor(fit.require_model()))
@@ -250,6 +281,7 @@ def _with_particles_at_end(
 
 
 def fit_states(fit: Result, given: str, draws: int, level: float, seed: int) -> xr.Dataset:
+    """The estimates of ``estimate_states``, including the uncertainty of a fit's parameters."""
     require_count("draws", draws, most=100_000)
     likelihood = bind(fit.require_model(), fit.data, fit.method)
     revise = partial(_with_particles_at_end, fit, given, draws, seed)

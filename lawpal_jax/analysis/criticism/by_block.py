@@ -1,4 +1,8 @@
-"""The gap between an approximation and the block particle filter, place by place."""
+"""The gap in log-likelihood between an approximation and the block particle filter, by block.
+
+A block is one label of a stratum, such as a town. ``checking.py`` adds this table, a sentence and a
+panel to the check of a fit that has blocks.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +20,14 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+# How many of the largest gaps are named in the message and on the plot.
 _BLOCKS_NAMED = 5
 Runs = Float[np.ndarray, "run block"]
+"""Each block's log-likelihood, in each run of a filter."""
 
 
 def gaps_by_block(exact: Likelihood, approximate_runs: Runs, exact_runs: Runs) -> pd.DataFrame:
+    """A table of each block's number of counts, two log-likelihoods, their gap, and its se."""
     import pandas as pd
 
     by_approximation, by_particles = (
@@ -44,6 +51,7 @@ def _rows_with_largest_gaps(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def describe_largest_gaps(table: pd.DataFrame) -> str:
+    """Sentences that name the blocks with the largest gaps, and any whose particles all died."""
     rows = [
         f"{row.Index} {row.gap:+.1f} (se {row.gap_se:.1f})"
         for row in _rows_with_largest_gaps(table).itertuples()
@@ -55,6 +63,7 @@ def describe_largest_gaps(table: pd.DataFrame) -> str:
 
 
 def draw_gaps(ax: Axes, table: pd.DataFrame) -> None:
+    """Plot each block's gap, with two standard errors, against its exact log-likelihood."""
     finite = table[np.isfinite(table["gap"])]
     margins = np.where(np.isfinite(finite["gap_se"]), 2 * finite["gap_se"], 0.0)
     ax.errorbar(finite["exact"], finite["gap"], margins, fmt="o", ms=3, lw=0.8, color=BLUE)

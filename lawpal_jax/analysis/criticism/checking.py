@@ -1,4 +1,17 @@
-"""Hold an approximate fit against the particle filter on the exact model."""
+"""Check an approximate fit against the particle filter on the exact model.
+
+The check measures two things, each with its Monte Carlo standard error (se).
+
+- The gap: the approximate log-likelihood less the particle filter's, at the estimate.
+- The importance correction. Draws of the parameters get weights proportional to the exact
+  likelihood over the approximate one. The ``shift`` is how far that moves a parameter's mean, in
+  the fit's sds, and the ``sd_ratio`` is the factor by which it changes the sd. The draws come from
+  the fit of ``reference.py``, and the weights are Pareto smoothed (Vehtari et al. 2024,
+  https://arxiv.org/abs/1507.02646).
+
+The verdict is "distrust" if a figure is past its limit by two se, "trust" if all are within their
+limits by one se, and otherwise "unclear". docs/checking.md has the full rules.
+"""
 
 from __future__ import annotations
 
@@ -25,16 +38,22 @@ from lawpal_jax.numerics.pareto import LARGEST_K_HAT
 from lawpal_jax.numerics.trees import by_path
 from lawpal_jax.particles.twisted import can_steer
 from lawpal_jax.progress import talking, waiting
+from lawpal_jax.shapes import Float
 from lawpal_jax.storage.json_values import plain
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# How far the correction may move a mean, in sds, and by what factor it may change an sd. Both are
+# judgements: tighter limits would need more draws to reach a verdict.
 LARGEST_SHIFT = 0.3
 LARGEST_SD_RATIO = 1.25
+# The numbers of particles that are tried in turn, until the filter's runs agree.
 _PARTICLE_COUNTS: tuple[int, ...] = (2000, 10_000, 50_000)
+# Particles are costly in a model with more variables than this, so fewer are tried first.
 _MANY_VARIABLES, _FEW_PARTICLES = 200, 200
 _PARTICLES_IN_BLOCKS = 1000
+# An effective sample size below this is taken to mean that the draws miss the exact posterior.
 _LEAST_ESS = 20
 
 
@@ -49,7 +68,7 @@ class Check:
     approximate: float
     """The fit's own log-likelihood, at the estimate."""
     exact: float
-    """The particle filter's."""
+    """The particle filter's log-likelihood, at the estimate."""
     gap: float
     """The approximate log-likelihood less the exact one, at the estimate."""
     gap_se: float
@@ -65,24 +84,24 @@ class Check:
     k_hat: float
     """Pareto k of the correction's weights. Above 0.7 they are unreliable."""
     ess: float
-    """Their effective sample size."""
+    """The effective sample size of those weights."""
     reporting_above_one: float
     """The share of draws with an impossible reporting probability."""
     particles: int
-    """How many each run of the particle filter had."""
+    """How many particles each run of the particle filter had."""
     draws: int = 0
     """How many draws of the parameters were weighed."""
     status: str = OK
-    """That of the fit."""
+    """The fit's status."""
     by_block: pd.DataFrame | None = None
-    """For a method with blocks: each one's number of ``counts``, and its part of the figures."""
+    """For a method with blocks: each block's number of ``counts``, and its part of the figures."""
 
     def __repr__(self) -> str:
         table = [] if self.parameters is None else [(self.parameters.round(2) + 0.0).to_string()]
         return "\n".join([self.message, *table])
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``check.json`` holds.
+        """The check as the dictionary that ``check.json`` holds.
 
         Returns:
             The verdict and its figures, as JSON values.
@@ -93,9 +112,9 @@ class Check:
         return dict(plain(vars(self) | {"parameters": table, "times": times, "by_block": blocks}))
 
     def plot(self, axes: Panels | None = None) -> np.ndarray:
-        """The gap at each step, and its running total with two standard errors.
+        """Plot the gap at each step, and its running total with two standard errors.
 
-        With blocks, a third panel has each one's gap against its log-likelihood.
+        With blocks, a third panel has each block's gap against its log-likelihood.
 
         Args:
             axes: Matplotlib axes to draw on. By default, a new figure's.
@@ -123,10 +142,14 @@ class Check:
 def _run_exact_filter(
     fit: Result, blocks: str | None, particles: int | None, replicates: int, key: Array
 ) -> tuple[Likelihood, np.ndarray]:
-    """Take more particles until the runs agree, unless the user chose their number.
+    """Run the particle filter ``replicates`` times at the estimate, with enough particles.
 
-    A particle of a large model is costly, so there the moment filter steers a few. With
-    blocks, no number would make the total steady, and the terms have an axis for the block.
+    It takes more particles until the runs agree, unless the user chose their number. A particle of
+    a large model is costly, so there it starts with a few, which the moment filter steers. With
+    blocks, no number would make the total steady, so only one is tried.
+
+    Returns the likelihood that was used, and its log-likelihood terms by run and step. With blocks,
+    the terms have a third axis for the block.
     """
     model, particle_counts, options = fit.require_model(), _PARTICLE_COUNTS, dict[str, str]()
     if blocks is not None:
@@ -143,12 +166,25 @@ def _run_exact_filter(
 
 
 def _importance_corrections(
-    fit: Result, reference: Result, draws: dict[str, np.ndarray], weights: np.ndarray, seed: int
+    fit: Result,
+    reference: Result,
+    draws: dict[str, np.ndarray],
+    weights: Float[np.ndarray, " draws"],
+    seed: int,
 ) -> pd.DataFrame:
-    """From the fit to the reference by all their draws, and from there by the weights."""
+    """A table of each parameter's ``shift`` and ``sd_ratio`` under the exact model, with their se.
+
+    ``draws`` are a sample from the ``reference`` fit, and ``weights`` are their importance weights.
+    The change has two stages. That from the fit to the reference uses all the draws of both, and
+    that from the reference to the exact model uses the weights:
+
+        shift    = (reference mean - fit mean + weighted mean - unweighted mean) / fit sd
+        sd_ratio = (reference sd / fit sd) (weighted sd / unweighted sd)
+    """
     import pandas as pd
 
     def as_matrix(arrays: Mapping[str, np.ndarray], leading: int) -> np.ndarray:
+        """Draws as rows, and parameters' entries as columns. ``leading`` axes index the draws."""
         arrays = by_path(arrays)
         rows = np.prod(next(iter(arrays.values())).shape[:leading])
         return np.column_stack([arrays[name].reshape(rows, -1) for name in fit.statistics])
@@ -171,10 +207,13 @@ def _importance_corrections(
         sd_factor = weighted["sd"] / np.where(unweighted["sd"] > 0, unweighted["sd"], np.nan)
         return np.stack([mean_change, sd_factor * reference_draws.std(0)]) / fit_sd
 
+    # The second stage's se comes from a bootstrap of the weighted draws.
     resamples = np.random.default_rng(seed).integers(len(weights), size=(200, len(weights)))
     shift, ratio = shift_and_ratio(np.arange(len(weights)))
     errors = np.std([shift_and_ratio(rows) for rows in resamples], axis=0)
     if reference is not fit:
+        # Add the first stage's. From n effective draws, a mean's se is sd / sqrt(n), and an sd's is
+        # sd / sqrt(2 n).
         effective_sizes = [
             np.array(f.summary().get("ess", len(as_matrix(f.draws, 2)))) for f in (fit, reference)
         ]
@@ -187,7 +226,7 @@ def _importance_corrections(
 
 
 def _inconclusive_items(check: Check, tolerance: float) -> list[str]:
-    """Whatever has not been shown to be good, by its Monte Carlo error."""
+    """The names of whatever is not within its limit by at least one Monte Carlo standard error."""
     items = [] if abs(check.gap) + check.gap_se < tolerance else ["the log-likelihood"]
     if check.parameters is None or (check.k_hat > LARGEST_K_HAT and check.ess < 0.5 * check.draws):
         return [*items, "the posterior's tails"]
@@ -202,7 +241,11 @@ def _inconclusive_items(check: Check, tolerance: float) -> list[str]:
 
 
 def _clear_failures(check: Check, tolerance: float) -> list[str]:
-    """Whatever is wrong by more than twice its Monte Carlo error."""
+    """A sentence for each figure that is past its limit by over two Monte Carlo standard errors.
+
+    An impossible reporting probability, which comes first, and too low an effective sample size are
+    failures too.
+    """
     failures = []
     if check.reporting_above_one:
         failures.append(
@@ -228,7 +271,12 @@ def _clear_failures(check: Check, tolerance: float) -> list[str]:
 
 
 def _judge(check: Check, fit: Result, run_sd: float) -> tuple[str, str]:
+    """The verdict, and the message that explains it.
+
+    ``run_sd`` is the sd of the gap between single runs of the two filters.
+    """
     counts = sum(np.sum(~np.isnan(fit.data[name])) for name in fit.require_model().streams)
+    # The gap may be 1, or 0.5 for each 100 counts if that is more, taking at most 20 counts a step.
     tolerance = max(1.0, min(counts, 20 * len(check.times)) / 200)
     failures = _clear_failures(check, tolerance)
     figures = f"The gap to the exact log-likelihood is {check.gap:+.2f} (se {check.gap_se:.2f})."
@@ -241,7 +289,8 @@ def _judge(check: Check, fit: Result, run_sd: float) -> tuple[str, str]:
         figures = (
             f"The filter with {check.particles:,} particles is too noisy to judge fully: {problem}."
         )
-        # A noisy estimate of the exact value is too low, so only a negative gap counts.
+        # A noisy particle filter underestimates the log-likelihood, which inflates the gap. So only
+        # a negative gap is evidence against the approximation.
         if not check.reporting_above_one and not (failures and check.gap < 0):
             return "unclear", f"Cannot tell. {figures} Use more particles."
         failures = failures if check.gap < 0 else failures[:1]
@@ -265,6 +314,7 @@ def check_fit(
     seed: int = 0,
     progress: bool = True,
 ) -> Check:
+    """Compare a fit with the exact model, and give a verdict. ``fit.check`` has the arguments."""
     require_count("draws", draws, least=50, most=100_000)
     model, key = fit.require_model(), jax.random.key(seed)
     if fit.method.name == exact_method(model):

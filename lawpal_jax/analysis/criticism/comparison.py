@@ -1,4 +1,14 @@
-"""Compare fits of the same data."""
+"""Compare fits of the same data, by AIC, WAIC and leave-future-out cross-validation.
+
+With l_jt the log-likelihood of the reports at time t given the earlier ones, under draw j of the
+parameters (``terms``, of shape (draws, times)),
+
+    waic = -2 sum over t of [log mean_j exp(l_jt) - var_j(l_jt)]        (Watanabe 2010)
+    lfo  = sum over the last third of the t of log mean_j exp(l_jt).
+
+For ``waic`` the draws are the posterior's. For ``lfo`` they come from a normal (Laplace)
+approximation that was fitted to earlier reports only. docs/checking.md says how to read them.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -19,17 +29,22 @@ from lawpal_jax.fitting.results.result import Estimate, Posterior, Result, densi
 from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.likelihood.replicates import log_mean_exp
+from lawpal_jax.shapes import Float
 from lawpal_jax.storage.fingerprints import fingerprint
 
 if TYPE_CHECKING:
     import pandas as pd
 
 BENCHMARK = "autoregression"
+# Leave-future-out trades accuracy against time by its refits, and by its draws from each.
 _MOST_REFITS, _LAPLACE_DRAWS = 10, 250
 
 
 def _count_series(fit: Result) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each fitted series' times on the data's own clock, and its counts."""
+    """The report times and the counts of each stratum of each stream.
+
+    The times are the data's dates or numbers, and not the model's time.
+    """
     model, series = fit.require_model(), []
     for name in sorted(model.streams):
         counts = np.asarray(stream_counts(model, fit.data, name))
@@ -38,21 +53,24 @@ def _count_series(fit: Result) -> list[tuple[np.ndarray, np.ndarray]]:
     return series
 
 
-def waic(pointwise: np.ndarray) -> tuple[float, float]:
-    """On the deviance scale, with its standard error. Each report time is one point."""
+def waic(pointwise: Float[np.ndarray, "... times"]) -> tuple[float, float]:
+    """WAIC on the deviance scale, and its standard error. Each report time is one point."""
     terms = pointwise.reshape(-1, pointwise.shape[-1])
     by_point = -2 * (log_mean_exp(terms) - terms.var(0, ddof=1))
     return float(by_point.sum()), float(np.sqrt(len(by_point) * by_point.var()))
 
 
 def _held_out_blocks(times: np.ndarray) -> list[np.ndarray]:
-    """The rows of the last third of the reports, in runs that share a refit."""
+    """The rows of the last third of the reports, in consecutive blocks that each share a refit."""
     rows = np.arange(len(times) - len(times) // 3, len(times))
     return np.array_split(rows, min(_MOST_REFITS, len(rows))) if rows.size else []
 
 
 def _until(fit: Result, time: float) -> Likelihood:
-    """The likelihood of the reports up to a time, in the shape of all of them."""
+    """The likelihood of the reports up to a time.
+
+    Its arrays keep the shapes that they have for the whole data.
+    """
     model = fit.require_model()
     if not model.is_individual:
         return bind(model, hidden_after(fit.data, time), fit.method)
@@ -64,7 +82,10 @@ def _until(fit: Result, time: float) -> Likelihood:
 
 
 def _leave_future_out(fit: Result, times: np.ndarray, seed: int) -> np.ndarray:
-    """Each late report's one-step log score, by a normal approximation fitted to earlier ones."""
+    """The one-step log score of each held-out report time, under a refit to earlier reports.
+
+    Each block's refit is a search for the optimum, and a normal approximation around it.
+    """
     model, rng, scores = fit.require_model(), np.random.default_rng(seed), [np.zeros(0)]
     on_all_data = Evaluator([density_of(fit, bind(model, fit.data, fit.method))])
     for rows in _held_out_blocks(times):
@@ -84,10 +105,12 @@ def _leave_future_out(fit: Result, times: np.ndarray, seed: int) -> np.ndarray:
 
 
 def _are_counts(series: list[tuple[np.ndarray, np.ndarray]]) -> bool:
+    """Whether every value is missing or a non-negative whole number, as the benchmark needs."""
     return not any(np.any((counts < 0) | (np.floor(counts) < counts)) for _, counts in series)
 
 
 def _benchmark_row(series: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, Any]:
+    """The table's row for an autoregression fitted to each series."""
     log_likelihood = sum(fit_autoregression(counts).terms(counts).sum() for _, counts in series)
     size = PARAMETERS_PER_SERIES * len(series)
     return {
@@ -99,6 +122,7 @@ def _benchmark_row(series: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, Any
 
 
 def _benchmark_scores(series: list[tuple[np.ndarray, np.ndarray]], times: np.ndarray) -> np.ndarray:
+    """The autoregression's one-step log scores, with the refits of ``_leave_future_out``."""
     scores, blocks = np.zeros(len(times)), _held_out_blocks(times)
     for rows in blocks:
         for series_times, counts in series:
@@ -111,12 +135,12 @@ def _benchmark_scores(series: list[tuple[np.ndarray, np.ndarray]], times: np.nda
 def compare(
     fits: Mapping[str, Result], *, leave_future_out: bool = True, seed: int = 0
 ) -> "pd.DataFrame":
-    """A row for each fit, and for counts one for a negative binomial autoregression.
+    """Compare fits in a table. For counts, it adds a negative binomial autoregression's row.
 
     ``aic`` is given for maximum likelihood and ``waic`` for NUTS; lower is better. ``lfo`` is the
     summed one-step log score of the last third of the reports, each predicted by a refit to
-    earlier ones; higher is better, and ``lfo_se`` is that of the difference from the best.
-    Fits of different data are refused.
+    earlier ones; higher is better. ``lfo_se`` is the standard error of its difference from the
+    best. Fits of different data are refused.
 
     Args:
         fits: Fits of the same data, by name.
@@ -148,6 +172,7 @@ def compare(
         rows[name] = {"method": fit.method.name, "parameters": len(fit.summary())}
         if isinstance(fit, Estimate):
             rows[name] |= {
+                # AIC = 2 k - 2 log-likelihood, solved for the number of parameters k.
                 "parameters": round(fit.aic / 2 + fit.log_likelihood),
                 "log_likelihood": fit.log_likelihood,
                 "aic": fit.aic,

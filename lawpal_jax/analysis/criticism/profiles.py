@@ -1,4 +1,18 @@
-"""Profile likelihoods."""
+"""Profile likelihoods, and the confidence intervals that they give.
+
+The profile l(x) is the largest log-likelihood with one parameter held at x. By Wilks's theorem, the
+interval holds the x for which
+
+    max l - l(x) <= drop,    drop = z^2 / 2,
+
+where z is the normal quantile of the interval's upper end. The profile is traced outwards from its
+peak, on the unconstrained scale that the optimiser uses. Progress is measured by ``distance`` =
+sqrt(2 (max l - l(x))), which is the number of sds from the peak if l is quadratic.
+
+A particle filter's likelihood is too noisy to optimise at each x. So its deterministic surrogate
+traces the profile, the particle filter scores those points, and ``mcap.py`` gives the interval
+(Ionides et al. 2017, https://doi.org/10.1098/rsif.2017.0126).
+"""
 
 from __future__ import annotations
 
@@ -31,9 +45,13 @@ from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Surface
 from lawpal_jax.fitting.target.space import constrain_all
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.progress import waiting
+from lawpal_jax.shapes import Bool, Float
 
+# The most points on each side of the peak. It limits the work where the profile never falls to the
+# cutoff.
 _MOST_POINTS = 30
-# A particle filter's profile may be wider than its surrogate's, and is smoothed.
+# A particle filter's profile may be wider than its surrogate's, and is smoothed. So the surrogate's
+# is traced this much further down, and each point is scored by several runs.
 _EXTRA_DROP, _RUNS_PER_POINT = 4.0, 2
 
 
@@ -44,24 +62,28 @@ class Profile:
     name: str
     """The parameter, or an entry of it."""
     values: np.ndarray
-    """Where it was held."""
+    """The values at which the parameter was held."""
     log_likelihood: np.ndarray
-    """The best at each of those values."""
+    """The largest log-likelihood at each of those values."""
     interval: tuple[float, float]
-    """An end that the profile never falls to is the support's bound, which may be infinite."""
+    """The confidence interval.
+
+    If the profile never falls to the cutoff on one side, that end is the bound of the parameter's
+    support, which may be infinite.
+    """
     cutoff: float
     """The log-likelihood at the interval's ends."""
     is_closed: tuple[bool, bool]
     """Whether the profile fell to the cutoff at each end."""
     status: str = OK
-    """That of the fit."""
+    """The fit's status."""
 
     def __repr__(self) -> str:
         note = "" if all(self.is_closed) else ", reaching a bound: the data do not close it"
         return f"Profile of {self.name}: {self.interval[0]:.4g} to {self.interval[1]:.4g}{note}"
 
     def plot(self, axes: Panels | None = None) -> np.ndarray:
-        """The profile, with its interval.
+        """Plot the profile, with its interval.
 
         Args:
             axes: Matplotlib axes to draw on. By default, a new figure's.
@@ -79,8 +101,16 @@ class Profile:
         return flagged(axes, self.status)
 
 
-def _tilt_surrogate(surface: Surface, is_held: np.ndarray, estimate: np.ndarray) -> Surface:
-    """A surrogate, tilted so that its profile peaks where the exact one does."""
+def _tilt_surrogate(
+    surface: Surface,
+    is_held: Bool[np.ndarray, " parameters"],
+    estimate: Float[np.ndarray, " parameters"],
+) -> Surface:
+    """Add a linear term to a surrogate log-likelihood, so that its profile peaks at ``estimate``.
+
+    The estimate is the exact model's. The term cancels the surrogate's gradient in the held
+    parameter there.
+    """
     tilt = surface(best_given(surface, is_held, estimate).position[None]).gradient[0] * is_held
 
     def tilted(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
@@ -91,14 +121,24 @@ def _tilt_surrogate(surface: Surface, is_held: np.ndarray, estimate: np.ndarray)
 
 
 def _trace_one_side(
-    surface: Surface, peak: Point, is_held: np.ndarray, step: float, drop: float
+    surface: Surface,
+    peak: Point,
+    is_held: Bool[np.ndarray, " parameters"],
+    step: float,
+    drop: float,
 ) -> list[Point]:
-    """Step away from the top, by about a third of an sd each time, until past the cutoff."""
+    """Points of the profile from its peak outwards, until it has fallen by more than ``drop``.
+
+    The sign of ``step`` chooses the side. Its size adapts, so that the points are about a third of
+    an sd apart.
+    """
     points, distance = [peak], 0.0
+    # It goes a little past the cutoff. A step that has grown to 50 means that the profile is flat.
     while len(points) < _MOST_POINTS and distance**2 / 2 < drop + 0.5 and abs(step) < 50:
         position = (points[-1].position + step * is_held).astype(peak.position.dtype)
         point = best_given(surface, is_held, position)
         new_distance = np.sqrt(2 * max(peak.value - point.value, 0.0))
+        # A move of over one sd is too coarse, and is tried again with a shorter step.
         if new_distance - distance > 1 and abs(step) > 1e-8:
             step /= 4
             continue
@@ -108,7 +148,11 @@ def _trace_one_side(
 
 
 def _interval_ends(sides: list[list[Point]], index: int, drop: float) -> tuple[list[float], float]:
-    """Where the profile meets its cutoff, and that cutoff."""
+    """Where the profile meets its cutoff on each side, on the unconstrained scale, and that cutoff.
+
+    Each end is interpolated in the distance from the peak, which is linear in the parameter if the
+    profile is quadratic. It is infinite if its side never reaches the cutoff.
+    """
     peak, ends = max(point.value for side in sides for point in side), []
     for side, outward in zip(sides, (-np.inf, np.inf), strict=True):
         distances = np.maximum.accumulate([np.sqrt(2 * (peak - point.value)) for point in side])
@@ -118,7 +162,10 @@ def _interval_ends(sides: list[list[Point]], index: int, drop: float) -> tuple[l
 
 
 def _score_by_particles(exact: LogDensity, points: list[Point], seed: int) -> list[Point]:
-    """Each point with the particle filter's value, several times."""
+    """The points with the particle filter's log-likelihoods, each ``_RUNS_PER_POINT`` times over.
+
+    Runs in which all the particles died are left out.
+    """
     positions = np.repeat([point.position for point in points], _RUNS_PER_POINT, 0)
     with waiting("Scoring the profile by particles"):
         values = exact_terms(exact, positions, jax.random.key(seed)).sum(1)
@@ -128,6 +175,7 @@ def _score_by_particles(exact: LogDensity, points: list[Point], seed: int) -> li
 
 
 def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
+    """The profile likelihood of one parameter, or of one entry of it, and its interval."""
     from scipy import stats
 
     supports, rows = stored_supports(fit.settings), list(fit.summary().index)
@@ -156,7 +204,9 @@ def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
     estimate = density.start
     if is_random:
         surface = _tilt_surrogate(surface, is_held, estimate)
+    # A tilted surrogate's profile peaks at the estimate, so there the parameter stays held.
     peak = best_given(surface, is_held & is_random, estimate)
+    # The first step is 0.3 of the sd that the curvature implies, and at most 0.5.
     step = min(
         0.3 / np.sqrt(max(curvature(surface, peak.position[None])[0, index, index], 1e-12)), 0.5
     )
@@ -172,6 +222,7 @@ def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
         ).T
         adjusted = adjusted_interval(held_values, log_likelihoods, drop)
         ends, cutoff = list(adjusted.ends), adjusted.cutoff
+    # The two ends go last, and return to the parameter's natural scale along with the points.
     positions = np.stack(
         [p.position for p in points] + [np.where(is_held, end, peak.position) for end in ends]
     )

@@ -1,4 +1,8 @@
-"""The fit whose draws ``check`` weighs. A narrow fit's own never reach the exact model's tails."""
+"""The reference fit, whose draws ``check`` weighs by the exact likelihood.
+
+A Poisson filter's intervals can be too narrow, and then its draws never reach the exact model's
+tails, however they are weighted. So the draws come from a refit by the moment filter.
+"""
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.algorithms import settings_for
@@ -12,6 +16,7 @@ from lawpal_jax.progress import waiting
 
 
 def _refit_by_moment(fit: Result, seed: int) -> Result:
+    """Fit again by the moment filter, or return the fit itself if that would be too costly."""
     method = Method("moment")
     density = density_of(fit, bind(fit.require_model(), fit.data, method))
     if not is_affordable(density):
@@ -19,13 +24,14 @@ def _refit_by_moment(fit: Result, seed: int) -> Result:
     if isinstance(fit, Posterior):
         settings = settings_for("importance", seed, warmup=400, draws=600)
     else:
-        # The fit's own seed gives the same normal deviates, so the draws differ by little chance.
+        # The fit's seed gives the same normal deviates, so the two sets of draws differ by little
+        # Monte Carlo error.
         settings, density = settings_for("bfgs", fit.settings["seed"]), without_jacobian(density)
     return fit_alone(Unit(fit.data, density, settings["seed"]), Job(method, settings))
 
 
 def reference_fit(fit: Result, seed: int) -> Result:
-    """The same fit by the moment filter, or the fit itself where that cannot be had."""
+    """The same fit by the moment filter, or the fit itself where that is not needed or fails."""
     if fit.require_model().is_individual or fit.method.is_random or fit.method.name == "moment":
         return fit
     try:

@@ -1,4 +1,17 @@
-"""One-step predictions, and their randomised PIT residuals (Czado, Gneiting and Held 2009)."""
+"""One-step predictions of the counts, and their randomised PIT residuals.
+
+The probability integral transform (PIT) of a count y is its predictive cdf given the earlier
+counts, randomised over the jump at y. It is estimated as a rank among N draws Y from that
+prediction:
+
+    rank = (#{Y < y} + U (#{Y = y} + 1)) / (N + 1),    U ~ Uniform(0, 1).
+
+If the predictions are right, the ranks are uniform on (0, 1). A deterministic filter predicts only
+the mean and variance of the true count. So each Y is a count with those moments, passed through the
+stream's reporting law. The block particle filter uses its particles' predictions.
+
+Czado, Gneiting and Held (2009): https://doi.org/10.1111/j.1541-0420.2009.01191.x
+"""
 
 from __future__ import annotations
 
@@ -37,20 +50,27 @@ from lawpal_jax.shapes import PyTree
 if TYPE_CHECKING:
     import xarray as xr
 
+# N, the draws from each prediction. With the count itself they make 1,000.
 _REPLICATES = 999
 
 
 class OneStep(NamedTuple):
-    """Of each report, given those before it."""
+    """One stream's prediction of each report from those before it, by time and stratum."""
 
     rank: xr.DataArray
+    """The PIT residual, from 0 to 1. It is NaN where the count is missing."""
     mean: xr.DataArray
     variance: xr.DataArray
-    """Outliers aside."""
+    """The report's predictive variance, leaving outliers aside."""
 
 
 def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
-    """A negative binomial, Poisson or binomial count with these moments."""
+    """Draw a negative binomial, Poisson or binomial count with these moments.
+
+    The excess d = variance / mean - 1 chooses among them. Above 0, the count is Poisson with a
+    gamma rate of shape mean / d and scale d. Below 0, it is binomial with -mean / d trials, rounded
+    up.
+    """
     excess = jnp.where(mean > 0, ratio(variance, mean) - 1, 0.0)
     is_overdispersed, is_underdispersed = excess > 1e-6, excess < -1e-6
     rate = jnp.exp(sampler.log_gamma(jnp.where(is_overdispersed, mean / excess, 1.0))) * excess
@@ -70,7 +90,10 @@ def _draw_count(mean: Array, variance: Array, sampler: Sampler) -> Array:
 def _ranks_and_moments(
     estimator: Estimator, params: Arrays, aligned: Aligned, key: Array
 ) -> tuple[Arrays, Array]:
-    """Each count's place among draws from its prediction, and that prediction's moments."""
+    """Each count's rank and its prediction's mean and variance, and the total log-likelihood.
+
+    Each stream gets an array of shape (steps, 3, *strata), with those three along its second axis.
+    """
     model, root_sampler = estimator.model, Sampler(words_from_key(key))
     run = run_filter(
         estimator.kernel, model, params, aligned, lambda record: (record.true_counts, record.hidden)
@@ -102,6 +125,7 @@ def _ranks_and_moments(
             rank = jnp.where(
                 jnp.isnan(count), jnp.nan, ((drawn < count).sum(0) + tie_break) / (_REPLICATES + 1)
             )
+            # The variance is by the law of total variance, over the true count.
             ranks[name] = jnp.stack([rank, means.mean(0), variances.mean(0) + means.var(0)])
         return ranks
 
@@ -112,6 +136,7 @@ def _ranks_and_moments(
 
 
 def prepare_one_step(likelihood: Likelihood, params: Parameters) -> None:
+    """Compile the one-step predictions ahead of their first use."""
     estimator, values = likelihood.estimator, in_numpy(as_parameters(params))
     _ranks_and_moments.prepare(
         estimator, values, estimator.with_room(likelihood.aligned), as_key(0)
@@ -119,13 +144,14 @@ def prepare_one_step(likelihood: Likelihood, params: Parameters) -> None:
 
 
 def _ranks_by_particles(likelihood: Likelihood, params: Arrays, seed: int) -> Arrays:
-    """The same as ``_ranks``, from the block particle filter's predictions."""
+    """Each stream's ranks, means and variances, from the block particle filter's predictions."""
     estimator, rng, ranks = likelihood.estimator, np.random.default_rng(seed), {}
     kernel = PredictingParticles(**vars(estimator.kernel) | {"resample_below": 1.0})
     predicting = BlockParticleEstimator(estimator.model, kernel)
     run = predicting.run(params, likelihood.aligned, as_key(seed), "mean trace")
     warn_of_dead_blocks(likelihood, run)
     for name, counts in likelihood.aligned.counts.items():
+        # Means over the particles: of Y < y, of Y = y, and of the report's first two moments.
         below, tied, mean, mean_square = np.asarray(run.traces[name]).swapaxes(0, 1)
         position = below * kernel.particles + (tied * kernel.particles + 1) * rng.random(
             below.shape
@@ -136,6 +162,10 @@ def _ranks_by_particles(likelihood: Likelihood, params: Arrays, seed: int) -> Ar
 
 
 def _ranks_by_filter(likelihood: Likelihood, params: Arrays, seed: int) -> Arrays:
+    """Each stream's ranks, means and variances, from a deterministic filter's predictions.
+
+    A particle method is replaced by its surrogate.
+    """
     if likelihood.estimator.is_random:
         surrogate = surrogate_for(likelihood, None)
         likelihood = bind(likelihood.estimator.model, likelihood.data, surrogate)
@@ -149,7 +179,7 @@ def _ranks_by_filter(likelihood: Likelihood, params: Arrays, seed: int) -> Array
 
 
 def one_step(fit: Result, seed: int = 0) -> dict[str, OneStep]:
-    """For each stream, at the estimate."""
+    """Predict each stream's reports one step ahead, at the fit's estimate of the parameters."""
     model = fit.require_model()
     model._require_compartments(
         "One-step predictions and PIT residuals are", "This one reports states, not counts."
@@ -168,6 +198,7 @@ def one_step(fit: Result, seed: int = 0) -> dict[str, OneStep]:
 
 
 def pit_residuals(predictions: dict[str, OneStep]) -> xr.Dataset:
+    """Every stream's PIT residuals, as one data set."""
     import xarray as xr
 
     return xr.merge([prediction.rank for prediction in predictions.values()], join="outer")

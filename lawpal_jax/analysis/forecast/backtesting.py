@@ -1,4 +1,8 @@
-"""Score a forecast from an earlier origin against what came, beside a naive one."""
+"""Score a forecast from an earlier date against the counts that followed, beside a naive one.
+
+``workflow/backtests.py`` refits at each origin, and calls these functions to hide the later counts
+and to make the table's rows.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from lawpal_jax.analysis.forecast.result import Forecast, time_labels
 from lawpal_jax.analysis.plotting.canvas import split_series
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.model.timeline import TIME_SLACK
+from lawpal_jax.shapes import Float
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +24,10 @@ if TYPE_CHECKING:
 
 
 def hidden_after(data: Counts, time: float) -> Counts:
-    """Later counts become missing. The shape stays, so fitting compiles nothing new."""
+    """The data, with every count after ``time`` made missing.
+
+    The shapes stay the same, so fitting compiles nothing new.
+    """
     values = {name: np.array(array) for name, array in data.values.items()}
     for name, array in values.items():
         array[data.schedules[name].times > time + TIME_SLACK] = np.nan
@@ -27,9 +35,13 @@ def hidden_after(data: Counts, time: float) -> Counts:
 
 
 def naive_samples(
-    past: np.ndarray, horizon: int, draws: int, rng: np.random.Generator
-) -> np.ndarray:
-    """The last count, plus past changes drawn with either sign, and never below 0."""
+    past: Float[np.ndarray, " reports"], horizon: int, draws: int, rng: np.random.Generator
+) -> Float[np.ndarray, "draws horizon"]:
+    """Samples of the baseline forecast: a random walk from the last count, never below 0.
+
+    Its steps are the series' past changes, drawn with either sign. With fewer than two counts,
+    every sample is NaN.
+    """
     known = past[~np.isnan(past)]
     if len(known) < 2:
         return np.full((draws, horizon), np.nan)
@@ -44,6 +56,7 @@ def _score_series(
     past: xr.DataArray,
     rng: np.random.Generator,
 ) -> Iterator[dict[str, Any]]:
+    """Yield one series' scores at every horizon, as columns: the model's, then the baseline's."""
     actual = observed.reindex(time=future["time"]).values
     baseline = naive_samples(past.values, len(actual), len(future), rng)
     for label, samples in (("model", future.values), ("baseline", baseline)):
@@ -69,6 +82,11 @@ def scored_rows(
     rng: np.random.Generator,
     **where: str,
 ) -> Iterator[dict[str, Any]]:
+    """Yield the columns of the backtest's table for each series and forecaster.
+
+    ``truth`` has each stream's eventual counts, and ``common_columns`` go into every row. ``where``
+    selects labels of the forecast, such as one unit of a batch.
+    """
     for name, observed in truth.items():
         future, past = (
             arrays[name].sel(where, drop=True) for arrays in (forecast.counts, forecast.history)
@@ -81,7 +99,7 @@ def scored_rows(
 
 
 def summarise_backtest(table: pd.DataFrame) -> pd.DataFrame:
-    """By horizon and in all, over the counts that both forecasters scored."""
+    """Mean scores and coverage by horizon and overall, on counts that both forecasters scored."""
     import pandas as pd
 
     model, naive = (

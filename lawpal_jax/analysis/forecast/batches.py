@@ -1,4 +1,9 @@
-"""One forecast for all the units of a batch."""
+"""One forecast for all the units of a batch, such as its regions, and for their total.
+
+``forecast_members`` forecasts each unit separately, up to a common last date. ``combined`` then
+puts their samples in an order that correlates the units (``coupling.py``), gives each unit without
+a forecast the others' futures, and stacks them all along a new axis.
+"""
 
 from __future__ import annotations
 
@@ -32,21 +37,25 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOST_UNITS = 5000
+# A unit is flagged if a count is missing among this many of its last reports.
 _RECENT_REPORTS = 4
 
 
 class Member(NamedTuple):
+    """One unit of a batch, with its separate forecast and its one-step predictions."""
+
     fit: Result
     forecast: Forecast
     predictions: dict[str, OneStep]
 
 
 def unit_axis(model: Model) -> str:
+    """The name of the units' axis: "location", or "unit" if a stratum already has that name."""
     return "unit" if "location" in model.strata else "location"
 
 
 def _last_report_time(data: Counts) -> float:
-    """On a scale that all the units share, in the model's unit."""
+    """The time of a unit's last report, in the model's unit, from an origin common to all."""
     return float(data.calendar.origin / days_in(data.calendar.unit or "day") + data.times[-1])
 
 
@@ -57,7 +66,10 @@ def forecast_members(
     scenarios: Scenario | Sequence[Scenario],
     seed: int,
 ) -> dict[str, Member | InputError]:
-    """Each unit's own forecast, or the reason that it has none."""
+    """Forecast each unit separately, to ``horizon`` past the batch's newest report.
+
+    A unit that cannot be forecast gets the error that says why. If none can be, it raises.
+    """
     import xarray  # noqa: F401  Threads must not race to import it.
 
     require_count("The number of units in a forecast", len(batch.fits), most=MOST_UNITS)
@@ -93,6 +105,7 @@ def forecast_members(
         with talking(False):
             results += in_parallel(forecast_unit, others)
     if not any(isinstance(result, Member) for result in results):
+        # Raise the error of a unit that was fitted, if there is one.
         fitted = [
             result
             for result, fit in zip(results, batch.fits.values(), strict=True)
@@ -103,6 +116,7 @@ def forecast_members(
 
 
 def _stack_units(arrays: Mapping[str, xr.DataArray], axis: str) -> xr.DataArray:
+    """Stack the units' arrays along a new axis after sample and time. Missing dates become NaN."""
     import xarray as xr
 
     stacked = xr.concat(list(arrays.values()), axis, join="outer")
@@ -111,6 +125,10 @@ def _stack_units(arrays: Mapping[str, xr.DataArray], axis: str) -> xr.DataArray:
 
 
 def _align_dates(members: Mapping[str, Member]) -> dict[str, Forecast]:
+    """Each unit's forecast, cut to the dates of the unit whose data end latest.
+
+    Samples for the earlier dates, which a late unit has not yet reported, go into ``unreported``.
+    """
     newest = max(
         (member.forecast for member in members.values()), key=lambda candidate: candidate.origin
     )
@@ -144,7 +162,11 @@ def _align_dates(members: Mapping[str, Member]) -> dict[str, Forecast]:
 def _correlate_units(
     members: Mapping[str, Member], draws: int, rng: np.random.Generator
 ) -> dict[str, Forecast]:
-    """The first stream's first stratum measures the correlation."""
+    """The units' forecasts on common dates, with samples ordered to rise and fall together.
+
+    The correlation is measured on the first stream's first stratum. A unit's samples are ranked by
+    their total of that stream.
+    """
     forecasts = _align_dates(members)
     stream, first = next(iter(next(iter(forecasts.values())).counts.items()))
     predictions = {label: member.predictions[stream] for label, member in members.items()}
@@ -172,6 +194,7 @@ def _correlate_units(
 
 
 def _initial_population(fit: Result, overrides: Mapping[str, np.ndarray]) -> float:
+    """The total of all compartments at time 0, at the estimate with these parameters replaced."""
     params = repeated(in_numpy({**fit.params, **overrides}), 1)
     return float(sum(cells.sum() for cells in initial_states(fit.require_model(), params).values()))
 
@@ -183,9 +206,14 @@ def _borrow_forecast(
     forecasts: Mapping[str, Forecast],
     rng: np.random.Generator,
 ) -> Forecast | None:
-    """Each future is that of another unit, scaled by population. None if that is unknown."""
+    """A stand-in forecast for a unit that has none, or None if its population is unknown.
+
+    Each of its futures is that of another unit, chosen at random and scaled by the ratio of their
+    populations. Streams of shares are not scaled.
+    """
     model, inputs = batch._require_inputs()
     values_of_unit, first = inputs.own.get(label, {}), next(iter(members))
+    # The unit's size is unknown if it lacks a per-unit value that the others were given.
     if set(inputs.own.get(first, {})) - set(values_of_unit):
         return None
     scales = np.array(
@@ -231,6 +259,7 @@ def _borrow_forecast(
 
 
 def _unit_warnings(member: Member, origin: np.ndarray) -> list[str]:
+    """Reasons to flag a unit: an unsound fit, late or missing counts, or a last count of 0."""
     sentences = [status_warning] if (status_warning := caution(member.fit.status)) else []
     for name, array in member.forecast.history.items():
         series = summed_to(array, "time")
@@ -252,13 +281,16 @@ def _append_total(
     total: str,
     weights: Mapping[str, xr.DataArray],
 ) -> None:
-    """Where a unit has no count, the completed total gives it its share of the forecast.
+    """Append the units' total to every array in ``fields``, in place, under the label ``total``.
 
-    A stream of shares has ``weights``, and its total is the units' weighted mean.
+    Where a unit has no count, the total of ``completed`` is scaled up by that unit's share of the
+    forecast's first report. A stream of shares has ``weights``, and its total is the units'
+    weighted mean.
     """
     import xarray as xr
 
-    for field, arrays in reversed(fields.items()):  # The counts go last, since they set the shares.
+    # The counts go last, since the units' shares are read from them before they have a total.
+    for field, arrays in reversed(fields.items()):
         for name, array in arrays.items():
             summed = array.sum(axis, min_count=1)
             if field == "unreported":  # Some units have reported, so this sum would be too low.
@@ -274,6 +306,7 @@ def _append_total(
 def _stack_forecasts(
     forecasts: Mapping[str, Forecast], axis: str, total: str | None
 ) -> dict[str, dict[str, xr.DataArray]]:
+    """The array fields of ``Forecast``, stacked over the units, with any total appended."""
     import xarray as xr
 
     fields = {}
@@ -306,6 +339,7 @@ def _share_streams(forecast: Forecast) -> list[str]:
 def _populations_by_unit(
     forecasts: Mapping[str, Forecast], total: str | None
 ) -> dict[str, float] | None:
+    """Each unit's population, and that of any total. It is None unless every unit has one."""
     sizes = {label: unit.population for label, unit in forecasts.items()}
     known = {label: size for label, size in sizes.items() if isinstance(size, float)}
     if len(known) < len(sizes):
@@ -320,6 +354,7 @@ def combined(
     draws: int,
     seed: int,
 ) -> Forecast:
+    """Join the results of ``forecast_members`` into one forecast, with flags for doubtful units."""
     if total in batch.fits:
         raise InputError(
             f"{total!r} is a unit, so it cannot name their total. Leave that unit out."
@@ -369,6 +404,7 @@ def forecast_batch(
     scenarios: Scenario | Sequence[Scenario],
     seed: int,
 ) -> Forecast:
+    """Forecast every unit of a batch and any total of them, and warn if some units are flagged."""
     members = forecast_members(batch, horizon, draws, scenarios, seed)
     result = combined(batch, members, total, draws, seed)
     if result.flags:

@@ -1,20 +1,42 @@
-"""Make the futures of separate units rise and fall together, so that their sum is wide enough.
+"""Correlate the futures of separate units, so that the intervals of their sum are wide enough.
 
-Each unit keeps its own samples. They are put in the order of a Gaussian copula's, as in the shuffle
-of Clark et al. (2004).
+Each unit keeps its samples, and only their order changes. In future j, unit i takes the sample
+whose rank is that of
+
+    z_ij = sqrt(rho) c_j + sqrt(1 - rho) n_ij,
+
+where c and n are independent standard normals. That is a Gaussian copula with one correlation, rho,
+applied as in the Schaake shuffle of Clark et al. (2004):
+
+    https://doi.org/10.1175/1525-7541%282004%29005%3C0243%3ATSSAMF%3E2.0.CO%3B2
+
+rho is estimated by the method of moments from past errors e_ti, with weights w_ti. Both have the
+shape (windows, units), and are called ``errors`` and ``weights``:
+
+    rho = sum over t and i != k of w_ti w_tk e_ti e_tk  /  (v sum over t and i != k of w_ti w_tk),
+    v   = sum of (w e)^2 / sum of w^2.
 """
 
 import numpy as np
 from scipy.special import ndtri
 
+from lawpal_jax.shapes import Float, Int
+
+# The estimate can exceed 1. This cap leaves each unit some variation of its own.
 _MOST_CORRELATION = 0.95
 
 
-def error_correlation(ranks: np.ndarray, expected: np.ndarray, horizon: int) -> float:
-    """The correlation between units that gives their past total's errors the right variance.
+def error_correlation(
+    ranks: Float[np.ndarray, "reports units"],
+    expected: Float[np.ndarray, "reports units"],
+    horizon: int,
+) -> float:
+    """Estimate rho, the correlation that gives the past errors of the total the right variance.
 
-    Both arrays are by report and unit: PIT residuals, and the counts that were expected. A
-    forecast's error is about the sum of the next ``ahead`` one-step errors.
+    ``ranks`` are the PIT residuals, and ``expected`` the predicted counts. A forecast's error is
+    about the sum of the next ``horizon`` one-step errors, so e is that sum of the residuals' normal
+    quantiles. w is the mean expected count in the same window, over the square root of its total
+    over the units. With too few reports or units, the estimate is 0.
     """
     if len(ranks) < 2 * horizon or ranks.shape[1] < 2:
         return 0.0
@@ -28,6 +50,7 @@ def error_correlation(ranks: np.ndarray, expected: np.ndarray, horizon: int) -> 
     weights /= np.maximum(weights.sum(1, keepdims=True), 1e-300) ** 0.5
 
     def cross_products(terms: np.ndarray) -> float:
+        """The sum over windows, and over pairs of different units, of the terms' products."""
         return float(np.sum(terms.sum(1) ** 2) - np.sum(terms**2))
 
     if cross_products(weights) <= 0:
@@ -38,9 +61,15 @@ def error_correlation(ranks: np.ndarray, expected: np.ndarray, horizon: int) -> 
 
 
 def coupled_rows(
-    totals: list[np.ndarray], correlation: float, count: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """For each unit, the sample that goes in each future. ``totals`` rank the unit's samples."""
+    totals: list[Float[np.ndarray, " samples"]],
+    correlation: float,
+    count: int,
+    rng: np.random.Generator,
+) -> list[Int[np.ndarray, " count"]]:
+    """For each unit, the index of the sample that it takes in each of ``count`` joint futures.
+
+    ``totals`` has, for each unit, a number for each sample by which the samples are ranked.
+    """
     common, rows = rng.standard_normal(count), []
     for unit_totals in totals:
         normals = correlation**0.5 * common + (1 - correlation) ** 0.5 * rng.standard_normal(count)

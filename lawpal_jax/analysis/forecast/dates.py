@@ -1,4 +1,9 @@
-"""When the reports after the last one fall."""
+"""Find when a stream's future reports fall, by continuing the pattern of its latest ones.
+
+Each report covers a window of time. The last window may have been cut short, as when daily cases
+are added up by week and the data end in mid-week. The first forecast report then completes it.
+Times are the model's, unless they are called days.
+"""
 
 from typing import NamedTuple
 
@@ -13,18 +18,21 @@ from lawpal_jax.model.timeline import TIME_SLACK
 
 
 class ReportingCycle(NamedTuple):
-    """Reports come every ``spacing`` after ``anchor``, or every so many calendar ``months``."""
+    """When reports come: every ``spacing`` after ``anchor``, or every few calendar ``months``."""
 
     calendar: Calendar
     last: float
     """The time of the last report."""
     anchor: float
-    """The same, unless that report was cut short: then the time at which its window opened."""
+    """The time that the cycle counts from: ``last``, or its window's start if cut short."""
     spacing: float
+    """The length of a window. For months, it takes each as 31 days."""
     months: int = 0
+    """How many calendar months a window has, or 0 if the reports are not by month."""
 
     def windows(self, after: float, until: float) -> tuple[np.ndarray, np.ndarray]:
-        """The starts and ends of the windows that end in that span."""
+        """The starts and ends of the windows that end later than ``after``, and by ``until``."""
+        # The margin gives enough edges even where months are shorter than ``spacing``.
         indices = np.arange((until - self.anchor) / self.spacing * 1.2 + 2)
         edges = self.anchor + self.spacing * indices
         if self.months:
@@ -36,12 +44,14 @@ class ReportingCycle(NamedTuple):
 
 
 def _monthly_cycle(schedule: Schedule, calendar: Calendar) -> ReportingCycle | None:
+    """The cycle of calendar months that the last four windows follow, or None if they do not."""
     if calendar.unit is None:
         return None
     days_per_unit, last = days_in(calendar.unit), float(schedule.times[-1])
     starts, ends = (
         calendar.origin + days_per_unit * t[-4:] for t in (schedule.starts, schedule.times)
     )
+    # A window opens a month if it starts at the end of the month before.
     opens_month = [are_month_ends(starts[row : row + 1]) for row in range(len(starts))]
     lengths, is_cut_short = ends - starts, opens_month[-1] and not are_month_ends(ends[-1:])
     uncut = slice(len(ends) - is_cut_short)
@@ -56,14 +66,17 @@ def _monthly_cycle(schedule: Schedule, calendar: Calendar) -> ReportingCycle | N
         whole_lengths = [31]
     if not whole_lengths or not are_month_ends(ends[uncut]):
         return None
-    months = round(min(whole_lengths) / 30.4)
+    months = round(min(whole_lengths) / 30.4)  # The mean days in a month.
     anchor = float(schedule.starts[-1]) if is_cut_short else last
     cycle = ReportingCycle(calendar, last, anchor, 31 * months / days_per_unit, months)
     return cycle if last - anchor < cycle.spacing else None
 
 
 def _skips_weekdays(schedule: Schedule, calendar: Calendar) -> bool:
-    """Whether the last week's reports, such as Monday's and Thursday's, cover unequal spans."""
+    """Whether the last seven reports cover unequal numbers of whole days, each under a week.
+
+    Reports on Mondays and Thursdays do, for example.
+    """
     if calendar.unit is None:
         return False
     days = np.round((schedule.times - schedule.starts) * days_in(calendar.unit), 6)[-7:]
@@ -71,6 +84,16 @@ def _skips_weekdays(schedule: Schedule, calendar: Calendar) -> bool:
 
 
 def rhythm_of(schedule: Schedule, calendar: Calendar, step: float) -> ReportingCycle:
+    """Infer a stream's reporting cycle from its schedule. ``step`` is the model's.
+
+    The first of these rules that applies is taken.
+
+    - Reports by calendar month go on by month.
+    - Reports that skip some weekdays go on daily, if the model's step is at most a day.
+    - If only the last window is shorter than the rest, it was cut short, and the usual length goes
+      on.
+    - Otherwise the spacing is the median of the last three windows, and at least one step.
+    """
     if monthly := _monthly_cycle(schedule, calendar):
         return monthly
     lengths, last = np.round(schedule.times - schedule.starts, 9), float(schedule.times[-1])
@@ -86,7 +109,10 @@ def rhythm_of(schedule: Schedule, calendar: Calendar, step: float) -> ReportingC
 
 
 def already_counted(model: Model, data: Counts, extended: Counts, name: str) -> np.ndarray | float:
-    """The part of the first forecast report that the data hold, if they end within its window."""
+    """The part of the first forecast report that is in the data, if they end within its window.
+
+    It is scaled up for late reports. ``extended`` is the data with the future reports appended.
+    """
     schedule = data.schedules[name]
     cycle = rhythm_of(schedule, data.calendar, model.step)
     continues_window = (

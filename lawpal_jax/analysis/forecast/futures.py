@@ -1,4 +1,17 @@
-"""Simulate on from a fit's filtered state."""
+"""Forecast by simulating the exact model on from the state at the last report.
+
+Each future takes a draw of the parameters, draws the last state from the filter given the counts,
+and simulates on with demographic stochasticity (the randomness of single events), process noise and
+reporting. If few are infected at the end, particles draw that state.
+
+Where late reports are still to come, the share s of each recent count that has arrived is
+uncertain. Each future then draws it from its prior, and gets an importance weight:
+
+    s' = s exp(sd z),    z ~ Normal(0, 1),    sd from ``completeness_sds``, of shape (steps,)
+    log_weight = log p(counts | s', parameters) - log p(counts | s, parameters).
+
+The futures are resampled by those weights. docs/forecasting.md is the guide for users.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +64,7 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.trees import by_path
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Float, Int, PyTree
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,11 +72,13 @@ if TYPE_CHECKING:
 MOST_FUTURE_STEPS = 10_000
 # Horizons up to this many sub-steps share one compiled program.
 _USUAL_SUBSTEPS = 64
+# How many draws of the parameters the block particle filter is run at. It trades time against how
+# well the futures show the parameters' uncertainty.
 _BLOCK_FILTER_RUNS = 10
 
 
 def horizon_for(model: Model, data: Counts) -> float:
-    """Four weeks for daily dates, and otherwise four reports."""
+    """The default horizon: four reports, and at least four weeks if time is in dated days."""
     spacing = max(
         rhythm_of(data.schedules[name], data.calendar, model.step).spacing for name in model.streams
     )
@@ -71,7 +86,7 @@ def horizon_for(model: Model, data: Counts) -> float:
 
 
 def _extend_data(model: Model, data: Counts, last: float, horizon: float) -> Counts:
-    """The data, with missing counts at each future report."""
+    """The data, with a missing count appended for each report within ``horizon`` after ``last``."""
     values, schedules, completeness, completeness_sds = {}, {}, {}, {}
     for name in model.streams:
         old, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
@@ -95,7 +110,7 @@ def _extend_data(model: Model, data: Counts, last: float, horizon: float) -> Cou
 
 
 def _perturb_completeness(model: Model, past: Aligned, shocks: Arrays) -> Aligned:
-    """The data, with the logarithms of the latest counts' completeness moved by these shocks."""
+    """The data, with each count's completeness multiplied by the exponential of its shock."""
     shares = dict(past.timeline.completeness)
     for name, shock in shocks.items():
         shares[name] = jnp.minimum(shares[name] * jnp.exp(shock), most_complete(model, name))
@@ -105,7 +120,11 @@ def _perturb_completeness(model: Model, past: Aligned, shocks: Arrays) -> Aligne
 def _last_population(
     estimator: Estimator, params: Arrays, past: Aligned, completeness_sds: Arrays, key: Array
 ) -> tuple[Population, Array, Array]:
-    """Also the log-likelihood, and how much of it is owed to a draw of the late reports."""
+    """Draw the population at the last report, for one draw of the parameters.
+
+    Returns it with the log-likelihood, and the log importance weight of the draw of completeness.
+    That is 0 if the completeness is certain, or if the filter is random.
+    """
     if not completeness_sds:
         return *estimator.last_population(params, past, key), jnp.zeros(())
     key, *stream_keys = jax.random.split(key, 1 + len(completeness_sds))
@@ -121,8 +140,9 @@ def _last_population(
             params, _perturb_completeness(estimator.model, past, scaled), key
         )
 
-    if estimator.is_random:  # Its own noise would swamp the weight.
+    if estimator.is_random:  # Its Monte Carlo error would swamp the weight.
         return *filter_with(jnp.ones(())), jnp.zeros(())
+    # The filter runs twice: with the shocks scaled by 0, and by 1.
     populations, (unperturbed, perturbed) = jax.lax.map(filter_with, jnp.arange(2.0))
     return nth(populations, 1), perturbed, perturbed - unperturbed
 
@@ -130,9 +150,10 @@ def _last_population(
 def _from_block_filters(
     likelihood: Likelihood, params: Arrays, completeness_sds: PyTree, seed: int
 ) -> tuple[Arrays, Population]:
-    """A run is costly, so the first few draws are filtered, and each starts many futures.
+    """Each future's parameters and last population, drawn by the block particle filter.
 
-    Returns the parameters and the last population of each future.
+    A run is costly, so only the first ``_BLOCK_FILTER_RUNS`` draws of the parameters are filtered,
+    and each starts an equal share of the futures.
     """
     estimator, _, past = likelihood
     assert isinstance(estimator, BlockParticleEstimator)
@@ -152,8 +173,13 @@ def _from_block_filters(
     return nth(params, rows), jax.tree.map(lambda *parts: np.concatenate(parts), *populations)
 
 
-def _resample_rows(log_weights: np.ndarray, seed: int) -> np.ndarray:
-    """Rows by systematic resampling, with the largest weights cut so that none can dominate."""
+def _resample_rows(
+    log_weights: Float[np.ndarray, " draws"], seed: int
+) -> Int[np.ndarray, " draws"]:
+    """Rows drawn by systematic resampling, in a random order.
+
+    The weights are capped at their 98th percentile, so that no row can dominate.
+    """
     count, rng = len(log_weights), np.random.default_rng(seed)
     cumulative = np.cumsum(np.exp(np.minimum(log_weights - np.quantile(log_weights, 0.98), 0.0)))
     rows = np.searchsorted(cumulative, (np.arange(count) + rng.random()) * cumulative[-1] / count)
@@ -171,7 +197,12 @@ def _simulate_futures(
     key: Array,
     populations: Population | None,
 ) -> tuple[tuple[Arrays, Arrays, Arrays], Array]:
-    """Each draw is filtered for its last population, unless ``populations`` has them already."""
+    """Simulate a future for each draw of the parameters.
+
+    Returns the counts, states and faults, and then the log weights. Each draw is filtered for its
+    last population, unless ``populations`` has them already. The counts and states are NaN for a
+    draw that makes the data impossible.
+    """
 
     def simulate_one(inputs: tuple[PyTree, Array]) -> tuple[tuple[Arrays, Arrays, Arrays], Array]:
         (params, population), (filter_key, future_key) = inputs[0], jax.random.split(inputs[1])
@@ -195,6 +226,7 @@ def _simulate_futures(
 
 
 def _fixed_population(fit: Result) -> float | None:
+    """The fixed parameter named ``population``, if the fit has one that is a positive scalar."""
     size = np.asarray(by_path(fit.fixed).get("population", np.nan), float)
     return float(size) if size.ndim == 0 and size > 0 else None
 
@@ -207,6 +239,11 @@ def forecast(
     seed: int = 0,
     may_use_particles: bool = True,
 ) -> Forecast:
+    """Simulate a fit's futures for ``horizon`` units of time after its last report.
+
+    ``may_use_particles`` lets particles draw the last state where few are infected. The other
+    arguments are those of ``fit.forecast``.
+    """
     import xarray as xr
 
     model, data = fit.require_model(), fit.data
@@ -222,6 +259,7 @@ def forecast(
     require_memory(
         48.0 * draws * cells * max(horizon / model.step, _USUAL_SUBSTEPS), f"{draws:,} futures"
     )
+    # Lay the data and the future reports on one timeline, and split it at the last report.
     extended = _extend_data(model, data, past_steps * model.step, horizon)
     estimator, _, whole = bind(model, extended, fit.method)
     past, future = (
@@ -238,6 +276,7 @@ def forecast(
         completeness_sds[name] = np.pad(by_step, (0, len(past.timeline.start) - past_steps))
     changes = scenario_changes(fit, scenarios, padded_future)
     refuse_unread_changes(model, fit.params, padded_future, changes)
+    # The last populations are drawn here only by particles. Otherwise the simulator draws them.
     params, populations = fit.sample(draws, seed), None
     with waiting("Forecasting"):
         if isinstance(estimator, BlockParticleEstimator):
@@ -270,10 +309,12 @@ def forecast(
     def as_labelled(
         name: str, values: np.ndarray, steps: np.ndarray | slice, axes: tuple[str, ...]
     ) -> xr.DataArray:
+        """The usable futures at these steps, as an xarray by sample, time and stratum."""
         coords = {"time": data.calendar.labels(future.start[steps] + model.step)}
         coords |= {axis: np.array(structure.labels[axis]) for axis in axes}
         return xr.DataArray(values[usable][:, steps], coords, ("sample", "time", *axes), name)
 
+    # The steps of the future at which each stream reports.
     rows = {name: steps[steps >= past_steps] - past_steps for name, steps in grid.steps.items()}
     reports = {n: as_labelled(n, counts[n], rows[n], structure.channels[n].axes) for n in rows}
     for name, report in reports.items():

@@ -1,4 +1,7 @@
-"""Whether a stream's reports are counts or shares, and what they are out of."""
+"""Whether a stream's reports are counts or shares, and what they are out of.
+
+A forecast records both, so that a hub's target can be written in the right unit.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +24,11 @@ from lawpal_jax.model.timeline import Timeline
 
 
 def stream_kind(model: Model, data: Counts, name: str) -> str:
-    """One of ``"count"``, ``"positives"``, ``"share"``, ``"percent"`` and ``"measurement"``."""
+    """What a stream's reports hold, judged by its reporting law or, failing that, by its data.
+
+    It is one of ``"count"``, ``"positives"`` (a count out of a known total), ``"share"`` (from 0 to
+    1), ``"percent"`` and ``"measurement"``.
+    """
     law = model.structure.channels[name].law
     if isinstance(law, PositivesReporting | ShareReporting):
         return "positives"
@@ -43,7 +50,7 @@ def stream_kind(model: Model, data: Counts, name: str) -> str:
 def numbers_tested(
     model: Model, name: str, draws: Arrays, timeline: Timeline, changes: Changes
 ) -> np.ndarray | None:
-    """What a stream of positives is out of, by draw, step and stratum.
+    """The total that a stream of positives is out of, by draw, step and stratum.
 
     It is None if that depends on the hidden state, and so differs between the futures of a draw.
     """
@@ -51,7 +58,7 @@ def numbers_tested(
     law, shared = channel.law, channel.law._shared_axis(name, channel.axes)
     assert isinstance(law, PositivesReporting | ShareReporting)
     declared = law.tested if isinstance(law, PositivesReporting) else law.total
-    # Categories have one total between them.
+    # The categories of a ``ShareReporting`` have one total between them, so it lacks their axis.
     category_axes = () if shared is None else (channel.axes.index(shared),)
     total_shape = tuple(size for axis, size in enumerate(shape) if axis not in category_axes)
 

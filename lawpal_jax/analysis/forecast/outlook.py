@@ -1,4 +1,9 @@
-"""What a forecast says, in words: growing or falling, how sure, and what to expect."""
+"""What a forecast says, in words: growing or falling, how sure, and what to expect.
+
+The trend compares two periods: the latest whole one in the data, and the second one ahead. A period
+is a week for daily incidence, and otherwise one report. The reports in ``workflow`` print these
+sentences.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +18,17 @@ if TYPE_CHECKING:
     import xarray as xr
 
 UNCLEAR = "not clearly set to grow or fall"
+# The least probabilities for which a trend is called "very likely" and "likely".
 _VERY_LIKELY, _LIKELY = 0.95, 0.75
 # With fewer reports, or with less than a week of them, a trend would be the prior's.
 _LEAST_REPORTS = 4
 _NUMBER_WORDS = "no one two three four five six seven eight nine ten eleven twelve".split()
+# By the period's length in days.
 _PERIOD_NAMES = {1: "day", 7: "week", 28: "month", 29: "month", 30: "month", 31: "month"}
 
 
 def format_rounded(value: float) -> str:
-    """To the two or three figures that a forecast can stand behind."""
+    """A number as text, rounded to the two or three figures that a forecast can support."""
     if value == 0 or not math.isfinite(value):
         return "0" if value == 0 else "unknown"
     if abs(value) < 100:
@@ -30,10 +37,12 @@ def format_rounded(value: float) -> str:
 
 
 def percent(share: float) -> str:
+    """A probability as a whole percentage that never claims certainty."""
     return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
 def describe_trend(rise: float, fall: float) -> str:
+    """A phrase such as "likely to grow", from the probabilities of a rise and of a fall."""
     probability, direction = max((rise, "grow"), (fall, "fall"))
     if probability < _LIKELY:
         return UNCLEAR
@@ -41,33 +50,42 @@ def describe_trend(rise: float, fall: float) -> str:
 
 
 class Period(NamedTuple):
+    """A stream's value over one period, such as a week."""
+
     end: str
+    """The label of the period's last report."""
     values: np.ndarray
+    """The value in each of the forecast's samples or, for a period of the data, one number."""
 
     def quantile(self, level: float) -> str:
-        """By the rule of the forecast's table, so that the two agree."""
+        """A quantile as text. It uses the rule of the forecast's table, so that the two agree."""
         return format_rounded(float(np.quantile(self.values, level, method="inverted_cdf")))
 
     @property
     def expected(self) -> str:
+        """The median, as text."""
         return self.quantile(0.5)
 
     @property
     def interval(self) -> str:
+        """The central 90% interval, as text."""
         return f"{self.quantile(0.05)} to {self.quantile(0.95)}"
 
 
 class Outlook(NamedTuple):
+    """One stream's recent and forecast values, and the sentences that describe them."""
+
     name: str
     span: str
-    """It leads to a period's end: "the week to", or "the report at"."""
+    """The words that come before a period's end, such as "the week to" or "the report of"."""
     last: Period | None
     """The latest whole period, with its late reports. None if there are no counts."""
     reported: float
-    """What has been reported of it so far."""
+    """How much of ``last`` has been reported so far."""
     soon: Period
     """The second period ahead, which is far enough for a trend to show through the noise."""
     furthest: Period
+    """The last whole period of the forecast."""
     is_too_short: bool = False
     """Whether there are too few reports to show a trend."""
     quiet_for: str = ""
@@ -75,12 +93,13 @@ class Outlook(NamedTuple):
 
     @property
     def chances(self) -> tuple[float, float]:
-        """That the count will have risen, and that it will have fallen."""
+        """The probabilities that the period ``soon`` is above ``last``, and that it is below."""
         last = np.nan if self.last is None else self.last.values
         return float(np.mean(self.soon.values > last)), float(np.mean(self.soon.values < last))
 
     @property
     def trend(self) -> str:
+        """The trend as a short phrase, or the reason that there is none."""
         if self.last is None:
             return "without counts"
         if self.quiet_for:
@@ -89,6 +108,7 @@ class Outlook(NamedTuple):
 
     @property
     def headline(self) -> str:
+        """The trend as one sentence."""
         if self.last is None:
             return f"There is no count of {self.name} to compare the forecast with."
         if self.quiet_for:
@@ -101,6 +121,7 @@ class Outlook(NamedTuple):
 
     @property
     def sentences(self) -> list[str]:
+        """The figures behind the headline: the latest period, and what to expect ahead."""
         sentences, (rise, fall) = [], self.chances
         if self.is_too_short:
             sentences.append("The forecast rests mostly on the priors.")
@@ -111,6 +132,7 @@ class Outlook(NamedTuple):
                 else format_rounded(self.reported)
             )
             had = f"had {count}"
+            # Late reports are mentioned only if they change the count by over 3%.
             if abs(self.last.values - self.reported) > 0.03 * abs(self.reported):
                 had = f"will have about {self.last.expected} once late reports are in"
             sentences.append(
@@ -127,7 +149,11 @@ class Outlook(NamedTuple):
 
 
 def _last_period(values: np.ndarray, lengths: np.ndarray, period_length: int) -> slice | None:
-    """The latest reports that are all known, and that together cover so many usual windows."""
+    """The rows of the latest whole period that has no missing report, or None if there is none.
+
+    ``lengths`` are those of the reports' windows. They and ``period_length`` are in units of the
+    forecast's windows.
+    """
     edges = np.append(0, np.cumsum(lengths))
     for end in range(len(values), 0, -1):
         start = (
@@ -144,7 +170,7 @@ def _last_period(values: np.ndarray, lengths: np.ndarray, period_length: int) ->
 def _describe_zero_run(
     values: np.ndarray, lengths: np.ndarray, period_length: int, period_name: str | None
 ) -> str:
-    """In words, how long every report has been 0, if that is two periods or more."""
+    """How long every report has been 0, such as "three weeks", or "" if under two periods."""
     first_zero = np.flatnonzero(np.nan_to_num(values)).max(initial=-1) + 1
     count = int(lengths[first_zero:][values[first_zero:] == 0].sum() + 1e-6) // period_length
     if period_name is None or count < 2:
@@ -153,7 +179,11 @@ def _describe_zero_run(
 
 
 def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> Outlook:
-    """Counts are added up over strata, and daily incidence is taken by the week."""
+    """Summarise one stream of a forecast. ``where`` selects labels, such as one unit of a batch.
+
+    Counts are added up over the strata, and other values are averaged. Daily incidence is taken by
+    the week.
+    """
     is_count = forecast.kinds.get(name, "count") in ("count", "positives")
 
     def over_strata(array: xr.DataArray) -> xr.DataArray:
@@ -167,7 +197,8 @@ def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> 
     times = np.concatenate([past["time"].values[-1:], future["time"].values])
     is_dated = times.dtype.kind == "M"
     spacing_in_days = int(np.diff(times)[-1] / np.timedelta64(1, "D")) if is_dated else 0
-    # In the forecast's own windows. Only daily ones can be joined to make up a longer one.
+    # The lengths of the past windows, in units of the forecast's. Only daily ones can be joined to
+    # make up a longer period.
     lengths = np.ones(len(past))
     if spacing_in_days == 1 and name in forecast.windows and is_incidence:
         span_in_days = np.diff(past["time"].values) / np.timedelta64(1, "D")
@@ -179,9 +210,8 @@ def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> 
         if is_incidence and spacing_in_days == 1 and min(lengths.sum(), len(times) - 1) >= 7
         else 1
     )
-    if (
-        _last_period(past.values, lengths, period_length) is None
-    ):  # A sample every few days makes no week.
+    # A sample every few days makes no whole week.
+    if _last_period(past.values, lengths, period_length) is None:
         period_length = 1
     span = "the report at time" if not is_dated else "the report of"
     if period_name := _PERIOD_NAMES.get(spacing_in_days * period_length) if is_incidence else None:

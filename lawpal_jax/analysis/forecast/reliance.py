@@ -1,4 +1,8 @@
-"""Whether a forecast rests on a parameter that only its prior sets."""
+"""Find whether a forecast depends on a parameter that the data do not inform.
+
+Such a parameter is set by its prior alone. Dependence is measured over the futures, by the squared
+rank (Spearman) correlation between the parameter and the last forecast report.
+"""
 
 from __future__ import annotations
 
@@ -7,21 +11,29 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lawpal_jax.shapes import Float
+
 if TYPE_CHECKING:
     import xarray as xr
 
+# About the share of the forecast's variance that a parameter must explain to be named. A lower one
+# would give more notes on priors that hardly matter.
 _LEAST_SQUARED_CORRELATION = 0.03
 
 
-def _standardised_ranks(columns: np.ndarray) -> np.ndarray:
+def _standardised_ranks(
+    columns: Float[np.ndarray, "draws columns"],
+) -> Float[np.ndarray, "draws columns"]:
+    """Each column's ranks, scaled to a mean of 0 and an sd of 1. Ties share a rank."""
     ranks = np.apply_along_axis(lambda column: np.searchsorted(np.sort(column), column), 0, columns)
     return (ranks - ranks.mean(0)) / np.maximum(ranks.std(0), 1e-12)
 
 
 def prior_notes(draws: Mapping[str, np.ndarray], counts: Mapping[str, xr.DataArray]) -> list[str]:
-    """``draws`` are those behind each future, of the parameters that the data do not inform.
+    """A note that names the uninformed parameters which move the forecast, or an empty list.
 
-    One matters if it moves the last report's level, or its distance from the median.
+    ``draws`` has those parameters' values in each future. One matters if it moves the last report's
+    level, or its distance from the median.
     """
     last_totals = np.column_stack(
         [samples.values[:, -1].reshape(len(samples), -1).sum(1) for samples in counts.values()]
@@ -34,6 +46,8 @@ def prior_notes(draws: Mapping[str, np.ndarray], counts: Mapping[str, xr.DataArr
             @ outcomes
             / len(last_totals)
         )
+        # With no dependence, a correlation of n draws has an sd of 1 / sqrt(n). So 16 / n asks for
+        # four sds.
         if (correlations**2).max() > max(_LEAST_SQUARED_CORRELATION, 16 / len(last_totals)):
             names.append(name)
     note = (

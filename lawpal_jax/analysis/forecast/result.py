@@ -1,4 +1,4 @@
-"""A forecast's samples, and the tables made from them."""
+"""The ``Forecast`` that users get: its samples, and the tables and plots made from them."""
 
 from __future__ import annotations
 
@@ -36,11 +36,12 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+# The 23 quantile levels that forecast hubs usually ask for.
 HUB_LEVELS = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 
 
 def tidy_levels(levels: Sequence[float]) -> np.ndarray:
-    """Sorted, and free of the rounding error that ``np.arange`` or float32 leaves."""
+    """Sorted quantile levels, without repeats or the rounding error of ``arange`` or float32."""
     given = np.asarray(levels, dtype=float)
     is_float32 = given.astype(np.float32) == given
     tidy = np.unique(np.where(is_float32 & (given > 1e-4), given.round(6), given.round(10)))
@@ -50,11 +51,12 @@ def tidy_levels(levels: Sequence[float]) -> np.ndarray:
 
 
 def summed_to(array: xr.DataArray, *kept: str) -> xr.DataArray:
-    """A sum over all the other axes, which is missing where any part is."""
+    """Sum over every axis but those ``kept``. The sum is missing wherever any of its terms is."""
     return array.sum([axis for axis in array.dims if axis not in kept], skipna=False)
 
 
 def time_labels(times: npt.ArrayLike) -> np.ndarray:
+    """Times as a table shows them: dates as ISO text, and numbers as integers if all are whole."""
     times = np.asarray(times)
     is_whole = times.dtype.kind == "f" and np.all(times % 1 == 0)
     return (
@@ -67,7 +69,7 @@ def time_labels(times: npt.ArrayLike) -> np.ndarray:
 
 
 def _whole_if_possible(values: np.ndarray) -> np.ndarray:
-    """Counts as integers. Shares and measurements keep their fractions."""
+    """The values as integers if all are whole. Shares and measurements keep their fractions."""
     return values if np.any(values % 1) else values.astype(int)
 
 
@@ -84,11 +86,11 @@ class Forecast:
     origin: np.ndarray
     """The date or number of the last report."""
     status: str = OK
-    """That of the fit. For a batch, the first among its units that is not ``"ok"``."""
+    """The fit's status. For a batch, the first status among its units that is not ``"ok"``."""
     completed: dict[str, Any] = field(default_factory=dict)
     """For streams with late reports: the history, scaled up for what is still to come."""
     notes: list[str] = field(default_factory=list)
-    """Which priors it rests on, that the data do not inform."""
+    """Sentences that name the priors which the forecast rests on, and the data do not inform."""
     flags: dict[str, str] = field(default_factory=dict)
     """For a batch: the units whose forecast needs a look, and why."""
     kinds: dict[str, str] = field(default_factory=dict)
@@ -98,7 +100,7 @@ class Forecast:
     denominators: dict[str, Any] = field(default_factory=dict)
     """For streams of positives: the total that each report is out of."""
     unreported: dict[str, Any] = field(default_factory=dict)
-    """For a batch: samples of the reports that late units still owe at ``origin``, else NaN."""
+    """For a batch: samples of late units' reports that are due by ``origin``. The rest are NaN."""
     population: float | dict[str, float] | None = None
     """The fixed parameter named ``population``, if there is one. For a batch, that of each unit."""
     windows: dict[str, np.ndarray] = field(default_factory=dict)
@@ -156,6 +158,7 @@ class Forecast:
     def _default_hub_table(
         self, levels: Sequence[float], samples: int, location: str
     ) -> pd.DataFrame:
+        """The table of ``to_hubverse`` when no hub's tasks are given."""
         import pandas as pd
 
         require_count(
@@ -181,6 +184,7 @@ class Forecast:
         return pd.concat(tables, ignore_index=True)
 
     def _hub_stream(self, name: str) -> Stream:
+        """One stream as ``hubs`` takes it: with late reports added, and percent as a share."""
         kind, past = self.kinds.get(name, "count"), self.history.get(name)
         if name in self.completed:
             past = self.completed[name]
@@ -264,14 +268,14 @@ class Forecast:
             message = f"The location {location!r} is not used, since {reason}."
             warnings.warn(message, LawpalWarning, stacklevel=2)
         table.attrs["status"] = self.status
-        if not self.flags:  # Those were announced when it was made.
+        if not self.flags:  # A batch warned of its flags when it was forecast.
             warn_if_unsound(self.status)
         if path is not None:
             write_table(Path(path), table, column_types, self.cautions, overwrite)
         return table
 
     def plot(self, *, history: int = 60, axes: Panels | None = None) -> np.ndarray:
-        """The latest reports, and the forecast's bands.
+        """Plot the latest reports, and the forecast's bands.
 
         Args:
             history: How many reports to show.

@@ -1,4 +1,9 @@
-"""Changes to parameters or covariates from a date on, for a forecast or a counterfactual."""
+"""Changes to parameters or covariates from a date on, for a forecast or a counterfactual.
+
+Every change is reduced to new value = old value * factor + offset, with a factor and an offset for
+each sub-step. They are 1 and 0 before the change starts. After that, scaling by c has c and 0, and
+setting to c has 0 and c.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,7 +27,7 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.trees import Trees, is_tree
 
 Changes = list[dict[str, tuple[Any, Any]]]
-"""For each change in turn: its name, and a factor and an offset for every sub-step."""
+"""The changes in order, each as {name: (factor, offset)}, by step, sub-step and entry."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,10 @@ class Scenario:
 def _first_changed_time(
     fit: Result, scenario: Scenario, edges: np.ndarray, may_start_at_zero: bool
 ) -> float:
-    """``edges`` has the start of the first sub-step, and the end of each."""
+    """The time from which a scenario holds. It changes the sub-steps that end then or later.
+
+    ``edges`` has the start of the first sub-step, and the end of each.
+    """
     calendar = fit.data.calendar
     if scenario.start is None:
         return float(edges[1])
@@ -66,6 +74,11 @@ def scenario_changes(
     timeline: Timeline,
     may_start_at_zero: bool = False,
 ) -> Changes:
+    """Check the scenarios, and turn them into factors and offsets over a timeline.
+
+    With ``may_start_at_zero``, a scenario may start at the very beginning of the timeline, as a
+    counterfactual's may. Otherwise it must start after that.
+    """
     model, changes = fit.require_model(), Changes()
     shapes = {n: np.shape(v) for n, v in fit.params.items() if not is_tree(v)}
     shapes |= {n: v.shape[2:] for n, v in timeline.drivers.items()}
@@ -98,7 +111,10 @@ def scenario_changes(
 
 
 def apply_changes(changes: Changes, params: Arrays, timeline: Timeline) -> Timeline:
-    """A parameter that changes becomes a driver, which hides its usual value."""
+    """The timeline, with the changes applied to its drivers: the values that vary by sub-step.
+
+    A parameter that changes becomes a driver, which hides its usual value.
+    """
     drivers = dict(timeline.drivers)
     for change in changes:
         ((name, (factor, offset)),) = change.items()
@@ -109,7 +125,10 @@ def apply_changes(changes: Changes, params: Arrays, timeline: Timeline) -> Timel
 def refuse_unread_changes(
     model: Model, params: Trees, timeline: Timeline, changes: Changes
 ) -> None:
-    """Trace one step, to see that it reads each name that is changed."""
+    """Refuse a change that would have no effect, since a step of the model never reads its name.
+
+    One step is traced, and not run, to find the names that it reads.
+    """
     read, one_step = set[str](), nth(timeline, slice(1))
 
     def trace(params: Arrays, key: jax.Array) -> None:

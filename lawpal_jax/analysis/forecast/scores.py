@@ -1,4 +1,14 @@
-"""Scores of forecasts given as samples along the first axis. Lower is better."""
+"""Scores of forecasts that are given as samples along the first axis.
+
+For an observation y, independent samples X and X', and their quantile q_p at level p,
+
+    CRPS = E|X - y| - E|X - X'| / 2
+    WIS  = 2 mean over p of (y - q_p) (p - 1[y < q_p]).
+
+Lower is better for both. ``coverage`` should average to its interval's level.
+
+Bracher, Ray, Gneiting and Reich (2021): https://doi.org/10.1371/journal.pcbi.1008618
+"""
 
 from collections.abc import Sequence
 
@@ -12,10 +22,10 @@ __all__ = ["coverage", "crps", "weighted_interval_score"]
 
 
 def crps(observed: Floats | float, samples: Floats) -> np.ndarray:
-    """The continuous ranked probability score of the samples' own distribution.
+    """The continuous ranked probability score of the samples' empirical distribution.
 
     Args:
-        observed: What came.
+        observed: The values that were observed.
         samples: The forecast's samples, along the first axis.
 
     Returns:
@@ -23,6 +33,7 @@ def crps(observed: Floats | float, samples: Floats) -> np.ndarray:
     """
     ordered = np.sort(unmasked(samples), axis=0)
     count = len(ordered)
+    # For n sorted samples, E|X - X'| / 2 = sum over i from 0 of (2 i - n + 1) x_i / n^2.
     half_mean_difference = np.tensordot(2 * np.arange(count) - count + 1, ordered, 1) / count**2
     return np.abs(ordered - unmasked(observed)).mean(0) - half_mean_difference
 
@@ -30,10 +41,10 @@ def crps(observed: Floats | float, samples: Floats) -> np.ndarray:
 def weighted_interval_score(
     observed: Floats | float, samples: Floats, levels: Sequence[float] = HUB_LEVELS
 ) -> np.ndarray:
-    """The score of Bracher, Ray, Gneiting and Reich (2021), at a median and central intervals.
+    """The weighted interval score of Bracher et al. (2021), from a median and central intervals.
 
     Args:
-        observed: What came.
+        observed: The values that were observed.
         samples: The forecast's samples, along the first axis.
         levels: The median, and pairs that are symmetric about it.
 
@@ -50,12 +61,12 @@ def weighted_interval_score(
 
 
 def coverage(observed: Floats | float, samples: Floats, level: float = 0.9) -> np.ndarray:
-    """1 where the central interval holds the observation, its ends included, and otherwise 0.
+    """Whether the central interval, with its ends, holds each observation: 1 if so, or else 0.
 
     Args:
-        observed: What came.
+        observed: The values that were observed.
         samples: The forecast's samples, along the first axis.
-        level: That of the interval.
+        level: The interval's probability.
 
     Returns:
         A value for each observation, and NaN where that is missing.

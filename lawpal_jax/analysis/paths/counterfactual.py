@@ -1,4 +1,14 @@
-"""What would have happened under a scenario, path by path, and so what was averted."""
+"""Counterfactuals: what would have happened under a scenario, and so what a measure averted.
+
+Each of a fit's paths is replayed under the scenario by ``model/paths/counterfactual.py``. The
+factual world and the scenario's share their process noise, and as many people and events as they
+can, so a scenario that changes nothing averts exactly nothing. On each path,
+
+    averted = the scenario's total - the factual total.
+
+docs/paths.md lists the assumptions. The pairing follows Kaminsky et al. (2019):
+https://doi.org/10.1098/rstb.2018.0279
+"""
 
 from __future__ import annotations
 
@@ -72,14 +82,14 @@ class Counterfactual:
     factual: FitPaths
     """The histories as they were. Each is the same as its partner until the scenario starts."""
     status: str
-    """That of the fit."""
+    """The fit's status."""
     _reports: tuple[dict[str, np.ndarray], dict[str, np.ndarray]]
     """The mean count of each incidence stream by path and step, in fact and in the scenario."""
     _starts: list[float]
     """When each scenario starts, in the model's time."""
 
     def _values_by_step(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """A flow, or else the reports of a stream, in fact and in the scenario."""
+        """A flow, or else a stream's expected reports, by path and step, in both worlds."""
         worlds = [
             {f"reported {stream}": counts for stream, counts in reports.items()} | dict(paths.flows)
             for reports, paths in zip(self._reports, (self.factual, self.paths), strict=True)
@@ -91,6 +101,7 @@ class Counterfactual:
     def _totals(
         self, names: Names, start: Moment | None, end: Moment | None, by_stratum: bool
     ) -> list[np.ndarray]:
+        """Each path's total of these flows or streams over a period, in both worlds."""
         steps, pairs = (
             self.factual._clock.period(start, end),
             map(self._values_by_step, dict.fromkeys(as_names(names))),
@@ -118,9 +129,9 @@ class Counterfactual:
             of: A flow, or several to add up. An incidence stream's name, alone or after
                 ``"reported "``, gives its expected counts.
             start: The first date or time that counts. By default, the model's start.
-            end: The last. By default, that of the last report.
+            end: The last date or time that counts. By default, that of the last report.
             level: The interval's probability.
-            by_stratum: Whether to give each stratum its own.
+            by_stratum: Whether to give a figure for each stratum.
 
         Returns:
             The mean, the sd, the median and the central interval.
@@ -133,7 +144,7 @@ class Counterfactual:
 
         Args:
             start: The first date or time that counts. By default, the model's start.
-            end: The last. By default, that of the last report.
+            end: The last date or time that counts. By default, that of the last report.
 
         Returns:
             A table of ``mean``, ``q05``, ``median`` and ``q95``, by ``of`` and ``quantity``.
@@ -155,7 +166,7 @@ class Counterfactual:
         return self.summary().to_string(index=False, float_format="{:,.1f}".format)
 
     def plot(self, of: Names | None = None, *, axes: Panels | None = None) -> np.ndarray:
-        """The bands of both worlds over time, summed over the strata.
+        """Plot the factual and the scenario's bands over time, summed over the strata.
 
         A dotted line marks the scenario's start.
 
@@ -198,9 +209,12 @@ def _replay_with_changes(
     changes: Changes,
     key: Array,
 ) -> Alternative:
+    """Replay each history under the scenario's changes, with that history's parameters."""
+
     def replay_one(row: PyTree) -> Alternative:
         (params, history), sampler = row[0], Sampler(words_from_key(row[1]))
-        # Both worlds read the changed names from their drivers, so that their arithmetic is alike.
+        # The factual world gets a factor of 1 and an offset of 0. Both worlds then read the changed
+        # names from their drivers, so that their arithmetic is alike.
         no_changes = [{n: (1 + 0 * a, 0 * b) for n, (a, b) in change.items()} for change in changes]
         timelines = (
             apply_changes(no_changes, params, timeline),
@@ -218,6 +232,7 @@ def counterfactual(
     seed: int,
     method: str | Method | None,
 ) -> Counterfactual:
+    """Draw a fit's paths, and pair each with its replay under the scenarios."""
     model, clock = fit.require_model(), Clock.of(fit)
     model._require_compartments("Counterfactuals are")
     steps, timeline = len(clock.ends), bind(model, fit.data, fit.method).aligned.timeline
@@ -233,6 +248,7 @@ def counterfactual(
     }
 
     def extract(params: Trees, histories: History, key: Array) -> PyTree:
+        """The scenario's paths, the factual paths, and both worlds' expected reports."""
         padded = histories._replace(steps=nth(histories.steps, np.s_[:, padded_rows]))
         replayed = _replay_with_changes(model, params, padded, *pad_steps((timeline, changes)), key)
         scenario_steps, counts, faults = nth(replayed, np.s_[:, :steps])
@@ -240,6 +256,8 @@ def counterfactual(
             if occurred.any():
                 date = clock.calendar.describe(clock.ends[occurred.any(0).argmax()])
                 raise InputError(f"{complaint}, under the scenario, at {date}.")
+        # Expected counts become 0 in steps without a report. The step's axis goes last, to
+        # broadcast.
         reports = [
             {
                 name: (world_counts[name].swapaxes(1, -1) * is_report_step).swapaxes(1, -1)

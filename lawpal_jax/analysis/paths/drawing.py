@@ -1,4 +1,10 @@
-"""Draw a fit's histories a few at a time on all cores, and keep only what the caller needs."""
+"""Draw a fit's histories in chunks on all cores, and keep only what the caller needs of them.
+
+A run is one pass of a filter at one draw of the parameters, and may give several histories. A chunk
+is the runs that one core handles at once. Whole histories are large, so the caller's ``Extractor``
+reduces each chunk as soon as it is drawn. Runs that fail are replaced in later rounds.
+``sources.py`` decides which filter draws which steps, and docs/paths.md describes the samplers.
+"""
 
 import math
 import warnings
@@ -33,29 +39,38 @@ from lawpal_jax.numerics.trees import Trees, repeated
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.particles.histories import particle_histories
 from lawpal_jax.progress import waiting
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Bool, PyTree
 
 MOST_PATHS = 1_000_000
-# A costly run of a filter gives several histories, provided that there are still so many runs.
+# A costly run gives several histories, up to a limit. They share their parameters, so that is done
+# only where it leaves at least this many runs of the moment or the particle filter.
 _LEAST_MOMENT_RUNS, _LEAST_PARTICLE_RUNS, _MOST_PATHS_PER_RUN = 100, 200, 20
-# Numbers that a run of the moment filter stores. Below this it takes a few milliseconds.
+# A run of the moment filter that stores fewer numbers than this takes a few milliseconds, so each
+# history can have its own.
 _CHEAP_RUN_SIZE = 50_000
-# A chunk has up to so many histories, so many numbers in them, and so many whole particle runs.
+# Limits on a chunk, which bound its memory: its histories, the numbers in them, and its runs if
+# particles draw every step.
 _MOST_PATHS_IN_CHUNK, _MOST_VALUES_IN_CHUNK, _PARTICLE_RUNS_IN_CHUNK = 50, 5e6, 4
-# A run that fails gives way to another. Past this share of the runs, the user is told.
+# Failed runs are replaced, in up to this many rounds. If more than this share fail, a warning says
+# so.
 _TOLERATED_FAILURE_SHARE, _MOST_ROUNDS = 0.05, 5
 
-# Runs at the estimate tell whether there are enough particles.
+# This many runs at the estimate tell whether there are enough particles.
 _TRIAL_RUNS = 8
-# Cells and flows over all the particles and steps of a run: about a minute for 200 runs.
+# Particles are added automatically only while a run has at most this many values of compartments
+# and flows, over all its particles and steps. That is about a minute for 200 runs.
 _MOST_IN_A_RUN = 1e7
 _MORE_PARTICLES_ADVICE = "Pass method=lp.Method('particle', particles=...) with more"
 
 Extractor = Callable[[Trees, History, Array], PyTree]
-"""Of some histories, their parameters and a key: what to keep, with a row for each."""
+"""A function from a chunk's parameters, histories and a random key to what is kept of them.
+
+Every array that it returns has a row for each history.
+"""
 
 
 def _flatten_runs(histories: History) -> History:
+    """Merge the two leading axes, of the run and of the history within it, into one."""
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), histories)
 
 
@@ -68,6 +83,11 @@ def _moment_histories(
     key: Array,
     paths_per_run: int,
 ) -> History:
+    """Histories by the moment filter: ``paths_per_run`` for each draw of the parameters.
+
+    Each history's ``last`` is its population after ``stop`` steps.
+    """
+
     def run_once(row: tuple[Arrays, Array]) -> History:
         return estimator.histories(row[0], aligned, stop, row[1], paths_per_run)
 
@@ -80,10 +100,16 @@ def _by_particles(
     draws: Arrays,
     starts: Population | None,
     aligned: Aligned,
-    is_filtered: Array,
+    is_filtered: Bool[Array, " steps"],
     key: Array,
     paths_per_run: int,
 ) -> History:
+    """Histories by the particle filter: ``paths_per_run`` for each draw of the parameters.
+
+    Each run begins at its row of ``starts``, or else as the model does. Its particles move only in
+    the steps where ``is_filtered`` is true.
+    """
+
     def run_once(row: PyTree) -> History:
         (params, start), key = row
         kernel, model = estimator.kernel, estimator.model
@@ -99,15 +125,21 @@ class ParticlesDiedError(InputError):
 
 
 class _ChunkPlan(NamedTuple):
+    """The sizes of the chunks in which histories are drawn."""
+
     paths_per_run: int
-    """The histories from one run of the first filter."""
+    """How many histories come from one run of the filter that draws the first steps."""
     runs: int
-    """The runs in a chunk."""
+    """How many runs a chunk has."""
     window: slice
-    """The steps that the particles are given. Its few lengths share compiled code."""
+    """The steps that the particle filter is given.
+
+    Its length is a power of two, or that of all the data, so that few programs are compiled.
+    """
 
 
 def _plan_chunks(source: PathSource, draws: int) -> _ChunkPlan:
+    """Choose the chunks' sizes for ``draws`` histories, and refuse particles that would not fit."""
     moment, particles, handover, stop, aligned, _ = source
     first_filter, steps = moment or particles, len(aligned.timeline.start)
     assert first_filter is not None
@@ -119,7 +151,7 @@ def _plan_chunks(source: PathSource, draws: int) -> _ChunkPlan:
     paths_that_fit = _MOST_VALUES_IN_CHUNK / (steps * values_per_step)
     if moment:
         runs = max(int(min(_MOST_PATHS_IN_CHUNK, paths_that_fit) // paths_per_run), 1)
-    else:  # These runs do not depend on ``each``, so one program serves any number of draws.
+    else:  # This does not depend on ``paths_per_run``, so one program serves any number of draws.
         runs = max(int(min(_PARTICLE_RUNS_IN_CHUNK, paths_that_fit / _MOST_PATHS_PER_RUN)), 1)
     length = min(2 ** (stop - handover).bit_length(), steps) if handover else steps
     if particles:
@@ -131,7 +163,11 @@ def _plan_chunks(source: PathSource, draws: int) -> _ChunkPlan:
 def _draw_chunk(
     source: PathSource, plan: _ChunkPlan, params: Trees, key: Array
 ) -> tuple[Trees, History]:
-    """The histories of these draws of the parameters, and the parameters of each."""
+    """Draw one chunk, with a run for each row of ``params``.
+
+    Returns each history's parameters, and the histories. After a handover, each of the moment
+    filter's histories is continued by a particle run of its own.
+    """
     moment, particles, handover, stop, aligned, _ = source
     (first_key, second_key), steps = jax.random.split(key), len(aligned.timeline.start)
     params_by_path = jax.tree.map(lambda array: np.repeat(array, plan.paths_per_run, 0), params)
@@ -150,6 +186,8 @@ def _draw_chunk(
         second_key,
     )
     if early is None:
+        # Each run draws the most histories, so that one program serves, and the extra ones are
+        # dropped.
         histories = _by_particles(particles, params, None, *particle_inputs, _MOST_PATHS_PER_RUN)
         return params_by_path, nth(
             histories,
@@ -169,7 +207,12 @@ def _draw_chunk(
 def _with_enough_particles(
     fit: Result, source: PathSource, plan: _ChunkPlan, key: Array
 ) -> PathSource:
-    """A run whose particles barely explain the counts gives paths that lean towards the prior."""
+    """The source, with its particles quadrupled until trial runs at the estimate agree.
+
+    A run whose particles barely explain the counts gives paths that lean towards the prior. If the
+    user chose the number, or more would be too costly, it stays. Noisy trials then give a warning,
+    and trials that all died give an error.
+    """
     if source.particles is None:
         return source
     params, kernel = repeated(fit.params, plan.runs), source.particles.kernel
@@ -204,6 +247,7 @@ def _with_enough_particles(
 
 
 def _refuse_or_warn(source: PathSource, tried: int, succeeded: int, wanted: int) -> None:
+    """Raise if fewer histories succeeded than are wanted, and warn if many had to be replaced."""
     if succeeded >= wanted and succeeded >= (1 - _TOLERATED_FAILURE_SHARE) * tried:
         return
     cause = "the parameters are invalid, or make the counts impossible"
@@ -219,12 +263,16 @@ def _refuse_or_warn(source: PathSource, tried: int, succeeded: int, wanted: int)
 def draw_histories(
     fit: Result, source: PathSource, draws: int, seed: int, extract: Extractor
 ) -> tuple[Trees, PyTree]:
-    """The parameters behind each of so many histories, and what ``keep`` takes from them."""
+    """Draw a fit's histories, and return their parameters and what ``extract`` takes from them.
+
+    Every array has ``draws`` rows, in a random order.
+    """
     plan, root_key = _plan_chunks(source, draws), as_key(seed)
     chunk_size, last_filter = plan.paths_per_run * plan.runs, source.particles or source.moment
     assert last_filter is not None
 
     def draw_one_chunk(params: Trees, round_index: int, index: int) -> PyTree:
+        """The parameters and extracts of a chunk's successful histories, or None without any."""
         key, extract_key = jax.random.split(
             jax.random.fold_in(jax.random.fold_in(root_key, round_index), index)
         )
@@ -233,7 +281,8 @@ def draw_histories(
         is_possible = histories.log_likelihood > -np.inf
         if not is_possible.any():
             return None
-        # A failed history would hold up the others in ``keep``, so a sound one takes its place.
+        # A failed history would hold up the others in ``extract``, so a sound one takes its place
+        # there, and is dropped afterwards.
         usable_rows = np.where(is_possible, np.arange(chunk_size), is_possible.argmax())
         if not is_possible.all():
             rows, histories = nth((rows, histories), usable_rows)
@@ -246,6 +295,7 @@ def draw_histories(
             fit, source, plan, jax.random.fold_in(root_key, _MOST_ROUNDS)
         )
         for round_index in range(_MOST_ROUNDS):
+            # Later rounds try twice as many as are lacking, since some runs have already failed.
             chunks = math.ceil((draws - succeeded) / chunk_size * (2 if round_index else 1))
             params = fit.sample(chunks * plan.runs, seed + round_index)
             parts += filter(
@@ -263,14 +313,17 @@ def draw_histories(
 
 
 def path_extractor(model: Model) -> Extractor:
-    """Keep each path's first state, states, flows and noise."""
+    """An ``Extractor`` that keeps each path's first state, states, flows and noise."""
     return lambda _, histories, __: as_declared(model, histories.first, histories.steps, leading=1)
 
 
 def draw_if_particles_can(
     fit: Result, source: PathSource | None, draws: int, seed: int, extract: Extractor
 ) -> tuple[Trees, PyTree] | None:
-    """For a caller that has the fit's own filter to fall back on."""
+    """Call ``draw_histories``, but return None if there is no source or the particles die.
+
+    It is for a caller that can fall back on the fit's filter, and warns if the particles died.
+    """
     try:
         return None if source is None else draw_histories(fit, source, draws, seed, extract)
     except ParticlesDiedError:

@@ -1,6 +1,9 @@
-"""The chance that an outbreak is over, or that an introduction takes off.
+"""The probability that an outbreak is over, or that an introduction takes off.
 
-Both simulate the exact model under unchanging conditions, until it dies out or the answer is known.
+Each is the share of many simulations of the exact model. Every simulation repeats one step, with
+its time and covariates held fixed, until the infection dies out or the answer is known.
+``chance_over`` starts from states that are drawn given the counts, and ``chance_of_takeoff`` from
+the state at time 0. docs/small-outbreaks.md is the guide for users.
 """
 
 from collections.abc import Callable, Mapping
@@ -39,24 +42,26 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import PyTree
 
+# A simulation that is still undecided stops here, and is judged by what has happened so far.
 _MOST_STEPS = 10_000
-# So many more infections are taken to lead to a report, however few are reported.
+# This many further infections are taken to lead to a report, however few are reported.
 _INFECTIONS_SURELY_REPORTED = 100_000
-# A reservoir never quite empties. Below this amount it is taken to have.
+# A real-valued reservoir never quite empties. Below this amount it counts as empty.
 _NEGLIGIBLE_AMOUNT = 1e-9
-# A major outbreak reaches so many infections, or this share of the susceptibles if that is fewer.
+# By default, a major outbreak reaches this many infections, or this share of the susceptibles if
+# that is fewer.
 _MAJOR_SIZE, _MAJOR_SHARE = 1000, 0.1
 
 
 class ChanceOver(NamedTuple):
-    """The chance that an outbreak is over, in three senses.
+    """The probability that an outbreak is over, in three senses.
 
     Attributes:
-        no_more_cases: That no incidence stream will report another case of this outbreak. It is
-            None if there is no such stream.
-        no_more_infections: That nobody else will be infected. Some who already are may yet be
-            reported.
-        nobody_infected: That nobody who could infect another is left.
+        no_more_cases: The probability that no incidence stream will report another case of this
+            outbreak. It is None if there is no such stream.
+        no_more_infections: The probability that nobody else will be infected. Some who already
+            are may yet be reported.
+        nobody_infected: The probability that nobody who could infect another is left.
     """
 
     no_more_cases: float | None
@@ -65,17 +70,24 @@ class ChanceOver(NamedTuple):
 
 
 class _Outbreak(NamedTuple):
-    """An outbreak so far."""
+    """The state of one simulation, as its loop carries it."""
 
     population: Population
     steps: Array
+    """How many steps it has taken."""
     infections: Array
+    """The new infections in those steps."""
     is_reported: Array
+    """Whether any true case has been reported in those steps."""
     faults: Arrays
 
 
 def _active_compartments(model: Model, roles: Roles) -> list[str]:
-    """The compartments from which an infection or a report may yet come."""
+    """The compartments from which an infection or a report may yet come.
+
+    They are the infected ones, those on a route from them to an observed flow, and the queues of
+    delayed reports.
+    """
     structure, transfers = model.structure, model.structure.transfers
     moves = [
         (transfer.source, transfer.target)
@@ -105,9 +117,10 @@ def _simulate_until_decided(
     start: tuple[Arrays, Population],
     sampler: Sampler,
 ) -> _Outbreak:
-    """Take the step ``now`` again and again, with a report each time.
+    """Repeat the step ``now`` until the outbreak dies out, meets a fault, or ``is_decided``.
 
-    The first report also covers the windows that ``now`` leaves open. Later introductions would be
+    ``start`` has the parameters and the first population. Every step ends with a report, and the
+    first report also covers the windows that ``now`` leaves open. Later introductions would be
     other outbreaks, and are left out.
     """
     (params, population), active = start, _active_compartments(model, roles)
@@ -126,11 +139,11 @@ def _simulate_until_decided(
             outbreak.population,
         )
         opens = {name: opens_now | (outbreak.steps > 0) for name, opens_now in now.opens.items()}
-        after, moves, true_counts, multipliers = draw_step(
+        after, moves, true_counts, noisy_step = draw_step(
             model, before, scope, now._replace(opens=opens), step_sampler
         )
         hidden, is_reported = (
-            hidden_values(model, before.state, scope, multipliers),
+            hidden_values(model, before.state, scope, noisy_step),
             outbreak.is_reported,
         )
         for name in case_streams(model):
@@ -148,7 +161,8 @@ def _simulate_until_decided(
         )
 
     first = _Outbreak(population, jnp.array(0), jnp.zeros(()), jnp.array(False), {})
-    step = jax.jit(step)  # It is traced once, though its faults are needed before the loop.
+    # The loop needs the structure of the faults in advance. With jit, one trace serves for both.
+    step = jax.jit(step)
     no_faults = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, first).faults)
     return jax.lax.while_loop(
         is_running,
@@ -160,6 +174,7 @@ def _simulate_until_decided(
 def _map_with_samplers(
     function: Callable[[PyTree, Sampler], PyTree], rows: PyTree, key: Array
 ) -> PyTree:
+    """Stack ``function(row, sampler)`` over the rows, each with independent random numbers."""
     seed, lanes = words_from_key(key), jnp.arange(len(jax.tree.leaves(rows)[0]))
     at_once = min(CPU_LANES, len(lanes))
     return map_in_lanes(lambda row: function(row[0], Sampler(seed, row[1])), (rows, lanes), at_once)
@@ -168,6 +183,7 @@ def _map_with_samplers(
 def _checked_roles(
     model: Model, params: Parameters, timeline: Timeline, infections: Names | None
 ) -> Roles:
+    """Find the model's infections and infected compartments, and refuse one that cannot die out."""
     model._require_compartments("Chances of extinction are")
     roles, structure = roles_over(model, params, timeline, infections), model.structure  # type: ignore[arg-type]
     if any(structure.is_real(structure.transfers[name]) for name in roles.infections):
@@ -176,6 +192,7 @@ def _checked_roles(
 
 
 def _refuse_faults(faults: Mapping[str, np.ndarray]) -> None:
+    """Raise an ``InputError`` for the first kind of fault that any simulation met."""
     for complaint, occurred in faults.items():
         if occurred.any():
             raise InputError(
@@ -187,6 +204,8 @@ def _refuse_faults(faults: Mapping[str, np.ndarray]) -> None:
 def _simulate_endings(
     model: Model, draws: Arrays, populations: Population, now: Timeline, roles: Roles, key: Array
 ) -> tuple[Arrays, Array, Array, Array]:
+    """Simulate on from each population: its faults, and the three outcomes of ``ChanceOver``."""
+
     def is_decided(outbreak: _Outbreak) -> Array:
         is_seen = outbreak.is_reported | (not case_streams(model))
         return (outbreak.infections > 0) & (
@@ -212,11 +231,13 @@ def chance_over(
     seed: int,
     method: str | Method | None,
 ) -> ChanceOver:
+    """The probabilities that the outbreak is over at ``at``, given the counts until then."""
     require_count("draws", draws, least=2, most=MOST_PATHS)
     model, stop = fit.require_model(), Clock.of(fit).steps_until(at)
     source = source_for(fit, method, stop)
     roles = _checked_roles(model, fit.params, source.aligned.timeline, infections)
     timeline = source.aligned.timeline
+    # The simulation repeats the last known step, but with the windows of the step that follows it.
     opens = {name: np.append(by_step, True)[stop] for name, by_step in timeline.opens.items()}
     now = nth(timeline, stop - 1)._replace(opens=opens, completeness={})
 
@@ -239,6 +260,10 @@ def _simulate_introductions(
     roles: Roles,
     key: Array,
 ) -> tuple[Arrays, Array, Array]:
+    """Simulate an outbreak from time 0 for each draw of the parameters.
+
+    Returns the faults, whether anyone was infected at the start, and whether it became major.
+    """
     structure, now = model.structure, nth(timeline, 0)._replace(opens={}, completeness={})
 
     def simulate_one(params: Arrays, sampler: Sampler) -> tuple[Arrays, Array, Array]:
@@ -246,6 +271,7 @@ def _simulate_introductions(
         state |= {
             name: jnp.round(people) for name, people in state.items() if name not in structure.real
         }
+        # The people of an ``Introduction`` arrive at once, whatever its date.
         for transfer in structure.transfers.values():
             if transfer.source in structure.waiting:
                 state[str(transfer.target)] += state[transfer.source]
@@ -272,6 +298,7 @@ def _simulate_introductions(
 def _introduced_by_stage(
     model: Model, roles: Roles, introduced: Mapping[str, Numbers]
 ) -> dict[str, np.ndarray]:
+    """Check the people that the user introduces, and put them in compartments' first stages."""
     if not isinstance(introduced, Mapping):
         raise InputError(
             f"introduced must name compartments, as {{'I': 3}} does, not {introduced!r}."
@@ -299,7 +326,11 @@ def share_that_take_off(
     infections: Names | None,
     seed: int,
 ) -> float:
-    """There is one introduction for each row of the draws. ``timeline`` has one step."""
+    """The share of simulated introductions that become major outbreaks.
+
+    There is one introduction for each row of ``draws``. ``timeline`` has one step, which sets the
+    conditions. The other arguments are those of ``chance_of_takeoff``.
+    """
     if size is not None:
         require_count("size", size, most=10**9)
     roles = _checked_roles(model, nth(draws, 0), timeline, infections)

@@ -22,9 +22,9 @@ class Interval(NamedTuple):
         mean: The draws' mean.
         sd: Their standard deviation. For dates it is in days.
         lower: The central interval's lower end.
-        median: Their median.
-        upper: Its upper end.
-        level: Its probability.
+        median: The draws' median.
+        upper: The central interval's upper end.
+        level: The interval's probability.
     """
 
     mean: Any
@@ -40,6 +40,7 @@ class Interval(NamedTuple):
 
 
 def _format_values(values: ArrayLike) -> str:
+    """Dates as they are, and numbers to three figures, or as whole numbers from 100 up."""
     if np.asarray(values).dtype.kind == "M":
         return str(values)
 
@@ -50,19 +51,21 @@ def _format_values(values: ArrayLike) -> str:
 
 
 def _interval_of_dates(dates: np.ndarray, level: float) -> Interval:
-    """To the nearest day."""
+    """Summarise draws of a date to the nearest day, with the sd in days."""
     mean, sd, *quantiles, _ = summarise_draws(as_numbers(dates)[0], level)
     lower, median, upper = (as_dates(quantile)[()] for quantile in quantiles)
     return Interval(as_dates(mean)[()], sd, lower, median, upper, level)
 
 
 class _Parameters(dict[str, Any]):
+    """A dictionary whose unknown keys raise an ``InputError`` that lists the parameters."""
+
     def __missing__(self, name: str) -> NoReturn:
         raise unknown_name("parameter", name, self)
 
 
 def summarise_draws(values: ArrayLike, level: float) -> Interval:
-    """The first axis of the values is the draw."""
+    """The mean, sd, median and central interval of numbers or dates, over their first axis."""
     levels = interval_levels(level)
     try:
         if (dates := np.asarray(values)).dtype.kind == "M":
@@ -85,7 +88,8 @@ def parameter_interval(
     draws: int | None,
     seed: int,
 ) -> Interval:
-    interval_levels(level)
+    """Summarise a function of the parameters over a fit's draws, by default as many as it has."""
+    interval_levels(level)  # Refuses a bad level before any work.
     available = int(np.prod(jax.tree.leaves(fit.draws)[0].shape[:2]))
     require_count("draws", draws := available if draws is None else draws, least=2, most=1_000_000)
     params = fit.sample(draws, seed)

@@ -1,4 +1,4 @@
-"""A fit's histories as users hold them, with totals over any period."""
+"""A fit's sampled paths as users hold them, with totals and attack rates over any period."""
 
 from __future__ import annotations
 
@@ -28,13 +28,14 @@ from lawpal_jax.model.reproduction.infections import reachable
 from lawpal_jax.model.timeline import TIME_SLACK
 from lawpal_jax.numerics.memory import require_memory
 from lawpal_jax.numerics.trees import Trees
-from lawpal_jax.shapes import Bool, PyTree
+from lawpal_jax.shapes import Bool, Float, PyTree
 
 
 class Clock(NamedTuple):
-    """The steps of a fit's data."""
+    """The times of a fit's steps, which turn a user's dates into a choice of steps."""
 
-    ends: np.ndarray
+    ends: Float[np.ndarray, " step"]
+    """The end of each step, in the model's time. The first is also the length of a step."""
     calendar: Calendar
 
     @classmethod
@@ -43,6 +44,7 @@ class Clock(NamedTuple):
         return cls(grid_for(model, fit.data).timeline.start + model.step, fit.data.calendar)
 
     def _model_time(self, moment: Moment) -> float:
+        """A date or time of the data as a time of the model. It must lie within the paths."""
         time = float(self.calendar.model_times(moment))
         if not -TIME_SLACK <= time <= self.ends[-1] + TIME_SLACK:
             span = " to ".join(map(self.calendar.describe, (0.0, self.ends[-1])))
@@ -50,7 +52,10 @@ class Clock(NamedTuple):
         return time
 
     def _require_whole_steps(self, moment: Moment, allowed: np.ndarray) -> None:
-        """A step of several days is not shared out among them, and nor is it taken silently."""
+        """Refuse a date that is not among the ``allowed`` times, if a step has several days.
+
+        A step's total cannot be split among its days, and taking all of it would mislead.
+        """
         time, allowed = self._model_time(moment), np.sort(allowed)
         if self.ends[0] > self._day_length and np.abs(allowed - time).min() > TIME_SLACK:
             nearest = allowed[max(np.searchsorted(allowed, time) - 1, 0) :][:2]
@@ -62,9 +67,11 @@ class Clock(NamedTuple):
 
     @property
     def _day_length(self) -> float:
+        """One day, in the model's unit of time. It is 1 for data without dates."""
         return 1 / days_in(self.calendar.unit or "day")
 
     def steps_until(self, end: Moment | None) -> int:
+        """How many steps have ended by a date or time. None means all of them."""
         count = (
             len(self.ends)
             if end is None
@@ -75,7 +82,7 @@ class Clock(NamedTuple):
         return int(count)
 
     def period(self, start: Moment | None, end: Moment | None) -> Bool[np.ndarray, " step"]:
-        """The steps that are dated from ``start`` to ``end``, both included."""
+        """A mask of the steps that are dated from ``start`` to ``end``, both included."""
         chosen = np.arange(len(self.ends)) < self.steps_until(end)
         if end is not None:
             self._require_whole_steps(end, self.ends)
@@ -98,6 +105,7 @@ class FitPaths(Paths):
     params: Trees
     _clock: Clock
     _populations: dict[str, set[str]]
+    """For each flow, the compartments that make up the population of its attack rate."""
     _leading = 1
     """How many axes come before the step's. A lone path has none."""
 
@@ -105,11 +113,13 @@ class FitPaths(Paths):
     def _of(
         cls, clock: Clock, populations: dict[str, set[str]], params: Trees, arrays: PyTree
     ) -> FitPaths:
+        """Build paths from ``arrays``: the first state, the states, the flows and the noise."""
         paths = cls(clock.ends, *arrays)  # type: ignore[arg-type]
         paths.params, paths._clock, paths._populations = params, clock, populations
         return paths
 
     def _single_path(self, row: int) -> FitPaths:
+        """One of the paths, whose arrays and parameters have no axis for the path."""
         path = self._of(self._clock, self._populations, *nth((self.params, self[1:]), row))
         path._leading = 0
         return path
@@ -142,8 +152,9 @@ class FitPaths(Paths):
         Args:
             flows: A flow's name, or several to add up.
             start: The first date or time that counts. By default, the model's start.
-            end: The last. By default, that of the last report. Where a step has several days, it
-                must end one, and ``start`` must be a step's first day or its last, which dates it.
+            end: The last date or time that counts. By default, that of the last report. Where a
+                step has several days, ``end`` must be a step's last day, and ``start`` either a
+                step's first day or its last, by which the step is dated.
             by_stratum: Whether to keep the strata, as later axes.
 
         Returns:
@@ -156,6 +167,7 @@ class FitPaths(Paths):
         return self._add_up(totals, by_stratum)
 
     def _add_up(self, arrays: list[Any], by_stratum: bool) -> np.ndarray:
+        """Add up several totals on each path, over their strata too unless ``by_stratum``."""
         if not by_stratum:
             return np.sum(
                 [array.sum(tuple(range(self._leading, array.ndim))) for array in arrays], 0
@@ -174,7 +186,7 @@ class FitPaths(Paths):
         *,
         by_stratum: bool = False,
     ) -> np.ndarray:
-        """``total``, over the population at time 0. Reinfections count again.
+        """A flow's ``total``, divided by the population at time 0. Reinfections count again.
 
         The population is the compartments among which those people move, so it has no vectors
         and no reservoirs.
@@ -210,7 +222,7 @@ class FitPaths(Paths):
         Returns:
             The mean, the sd, the median and the central interval.
         """
-        interval_levels(level)
+        interval_levels(level)  # Refuses a bad level before any work.
         if callable(quantity):
             return summarise_draws(
                 [quantity(self._single_path(row)) for row in range(self._path_count)], level
@@ -224,7 +236,7 @@ class FitPaths(Paths):
 
 
 def populations_by_flow(model: Model) -> dict[str, set[str]]:
-    """For each flow: the compartments that flows join to its own."""
+    """For each flow, the compartments that are connected to it by flows in either direction."""
     structure, populations = model.structure, dict[str, set[str]]()
     compartment_of = {stage: name for name, stages in structure.stages.items() for stage in stages}
     endpoints = {
@@ -243,17 +255,20 @@ def populations_by_flow(model: Model) -> dict[str, set[str]]:
 
 
 def require_room_for_paths(model: Model, steps: int, draws: int, worlds: int = 1) -> None:
+    """Refuse paths that would not fit in memory. A counterfactual has two ``worlds``."""
     require_count("draws", draws, least=2, most=MOST_PATHS)
     structure = model.structure
     shapes = [structure.shape(structure.axes_of_state(name)) for name in model.compartments]
     shapes += [structure.shape(structure.axes_of_flow(name)) for name in structure.flows]
     shapes += [noise_shape(model, name) for name in model.noise]
-    # The chunks are joined, and then shuffled, which makes three copies at most.
+    # A number takes 8 bytes. The chunks are joined and then shuffled, which makes three copies at
+    # most.
     needed = 3 * 8.0 * worlds * draws * steps * sum(map(math.prod, shapes))
     require_memory(needed, f"{draws:,} paths")
 
 
 def fit_paths(fit: Result, draws: int, seed: int, method: str | Method | None) -> FitPaths:
+    """Draw whole histories given the counts, each with a draw of the fit's parameters."""
     model, clock = fit.require_model(), Clock.of(fit)
     require_room_for_paths(model, len(clock.ends), draws)
     params, arrays = draw_histories(

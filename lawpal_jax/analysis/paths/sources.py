@@ -1,11 +1,12 @@
-"""Which filter draws which part of a fit's histories.
+"""Choose which filter draws which steps of a fit's histories.
 
-The moment filter is fast, and right while many are infected. If few are at the end, particles take
-over from the last step at which there were many. They start from that history's own state, so
+The moment filter is fast, and accurate while many are infected. If few are at the end, particles of
+the exact model take over from the last step at which there were many, which is called the handover.
+They start from the state that the history has reached, so
 
     p(history | counts) = p(early part | counts) p(late part | state at the handover, later counts),
 
-where only the first factor is approximate.
+where only the first factor is approximate. See docs/paths.md and docs/small-outbreaks.md.
 """
 
 import warnings
@@ -22,26 +23,33 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.few_infected import FEW, counts_by_step, filtered_infected
 from lawpal_jax.likelihood.methods import Method, as_method, bind
 from lawpal_jax.numerics.trees import repeated
+from lawpal_jax.shapes import Float
 
-# With so many infected, a count's sd is about a tenth of it, and a normal describes it well.
+# With this many infected, a count's sd is about a tenth of it, and a normal describes it well.
 _MANY_INFECTED = 100
-# After a handover each history has a run of its own, whose start already suits the counts.
+# Few particles are enough after a handover, since each history has a run of its own, whose start
+# already suits the counts.
 _PARTICLES_AFTER_HANDOVER = 200
-# Cells and flows over the steps that particles would take: about a minute for 1,000 histories.
+# Particles take over unasked only if their steps hold at most this many values of compartments and
+# flows. That is about a minute for 1,000 histories.
 _MOST_VALUES_BY_PARTICLES = 20_000
 
 
 class PathSource(NamedTuple):
-    """The moment filter draws the steps before ``handover``, and particles those up to ``stop``."""
+    """The filters that draw a fit's histories, and the steps that each one draws.
+
+    The moment filter draws the steps before ``handover``, and particles those from there up to
+    ``stop``. A filter that has no steps to draw is None.
+    """
 
     moment: Estimator | None
     particles: Estimator | None
     handover: int
     stop: int
     aligned: Aligned
-    """With no counts after ``stop``."""
+    """The data, with no counts after ``stop`` steps."""
     is_user_chosen: bool = False
-    """Whether the user chose the method, and so the number of particles."""
+    """Whether the user named the particle method, and so fixed the number of particles."""
 
 
 def _hide_counts_after(aligned: Aligned, stop: int) -> Aligned:
@@ -52,6 +60,7 @@ def _hide_counts_after(aligned: Aligned, stop: int) -> Aligned:
 
 
 def _moment_method(fit: Result) -> Method:
+    """The moment filter that suits a fit: the fit's method if it is one, or one with its blocks."""
     if fit.method.name == "moment":
         return fit.method
     blocks = dict(fit.method.options).get("blocks")
@@ -59,11 +68,18 @@ def _moment_method(fit: Result) -> Method:
 
 
 def _is_exact(method: Method) -> bool:
+    """Whether a method is the particle filter on the exact model, without blocks."""
     return method.name == "particle" and dict(method.options).get("blocks") is None
 
 
-def _infected_if_few(fit: Result, aligned: Aligned, stop: int) -> np.ndarray | None:
-    """The filtered number infected at each step, if few are after ``stop`` steps."""
+def _infected_if_few(
+    fit: Result, aligned: Aligned, stop: int
+) -> Float[np.ndarray, " steps"] | None:
+    """The filtered mean number infected at each of the first ``stop`` steps, at the estimate.
+
+    It is None unless the model can die out, and fewer than ``FEW`` are infected at the last of
+    them.
+    """
     method = _moment_method(fit) if fit.method.is_random else fit.method
     estimator = _estimator(fit, method)
     counts = counts_by_step(aligned)
@@ -76,6 +92,7 @@ def _infected_if_few(fit: Result, aligned: Aligned, stop: int) -> np.ndarray | N
 
 
 def are_few_at_end(fit: Result) -> bool:
+    """Whether fewer than ``FEW`` are infected at the last step, in a model that can die out."""
     model = fit.require_model()
     if model.is_individual:
         return False
@@ -84,7 +101,12 @@ def are_few_at_end(fit: Result) -> bool:
 
 
 def _handover_step(fit: Result, aligned: Aligned, stop: int) -> int:
-    """``stop`` if many are infected then, and otherwise the steps until there last were."""
+    """How many steps the moment filter draws before particles take over.
+
+    If few are infected after ``stop`` steps, the handover follows the last step with many infected,
+    or is 0 if there was none. Otherwise it is ``stop``, and no particles are used. It is also
+    ``stop``, with a warning, if particles would be too slow.
+    """
     if (infected := _infected_if_few(fit, aligned, stop)) is None:
         return stop
     handover = int(np.flatnonzero(infected >= _MANY_INFECTED).max(initial=-1)) + 1
@@ -105,6 +127,7 @@ def _estimator(fit: Result, method: Method) -> Estimator:
 
 
 def _source_with_handover(fit: Result, aligned: Aligned, handover: int, stop: int) -> PathSource:
+    """A source that uses the moment filter before ``handover``, and particles from there on."""
     exact = Method("particle", **({"particles": _PARTICLES_AFTER_HANDOVER} if handover else {}))
     moment = _estimator(fit, _moment_method(fit)) if handover else None
     return PathSource(
@@ -115,7 +138,12 @@ def _source_with_handover(fit: Result, aligned: Aligned, handover: int, stop: in
 def source_for(
     fit: Result, method: str | Method | None = None, stop: int | None = None
 ) -> PathSource:
-    """A method that is named draws every step."""
+    """Choose the filters that draw a fit's histories, given the counts of the first ``stop`` steps.
+
+    A ``method`` that is named draws every step, and so does the exact particle filter if the fit
+    used it. Otherwise the moment filter does, with a handover to particles if few are infected at
+    the end.
+    """
     model = fit.require_model()
     model._require_compartments("A fit's paths are", "For individuals, use sample_paths.")
     aligned = bind(model, fit.data, fit.method).aligned
@@ -132,7 +160,10 @@ def source_for(
 
 
 def near_extinction(fit: Result) -> PathSource | None:
-    """The source, if particles must stand in for a compartmental fit's own filter at the end."""
+    """The source of paths if particles must replace a compartmental fit's filter at the end.
+
+    It is None if there is no handover, or if the fit is by the particle filter already.
+    """
     if fit.method.name == "particle":
         return None
     aligned = bind(fit.require_model(), fit.data, fit.method).aligned

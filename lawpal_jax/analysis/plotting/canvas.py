@@ -14,6 +14,7 @@ import numpy as np
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.diagnose.status import caution
+from lawpal_jax.shapes import Float
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,8 +23,9 @@ if TYPE_CHECKING:
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
 MOST_PANELS = 56
+# The ends of the central 90% and 50% bands, and the median.
 BAND_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-# The most that an axis reaches above the highest count, as a factor.
+# A y axis reaches at most this many times the highest count, or twice that to show a forecast.
 _HEADROOM = 2.5
 
 Panels: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
@@ -46,21 +48,24 @@ def headless(narrow: bool = False) -> Iterator[None]:
 
 
 def png_bytes(axes: np.ndarray, dpi: int = 130) -> bytes:
-    """The figure that these axes belong to, as the contents of a file."""
+    """The figure that these axes belong to, as the contents of a PNG file."""
     file = io.BytesIO()
     axes[0].figure.savefig(file, format="png", dpi=dpi)
     return file.getvalue()
 
 
 def escape_dollars(text: object) -> str:
-    """Matplotlib would read dollar signs in a label as mathematics."""
+    """Escape the dollar signs in a label, which Matplotlib would read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def panels(
     count: int, axes: Panels | None = None, size: tuple[float, float] | None = None
 ) -> np.ndarray:
-    """The axes that were given, or a new figure's."""
+    """An array of ``count`` axes: those that were given, or a new figure's.
+
+    ``size`` is the width and height of each new panel, in inches.
+    """
     if axes is not None:
         given = np.ravel(np.asarray(axes, dtype=object))
         if len(given) < count:
@@ -83,7 +88,7 @@ def panels(
 
 
 def flagged(axes: np.ndarray, status: str) -> np.ndarray:
-    """Write under the figure that its fit is not sound, if so."""
+    """Write a warning under the figure if its fit's status is not sound, and return the axes."""
     if status_warning := caution(status):
         axes[0].figure.supxlabel(
             escape_dollars(status_warning), color=VERMILION, fontsize="small", wrap=True
@@ -92,7 +97,7 @@ def flagged(axes: np.ndarray, status: str) -> np.ndarray:
 
 
 def split_series(array: xr.DataArray, keep: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
-    """Split a labelled array by every axis but those to keep. Yields titles and parts."""
+    """Yield a title and a slice for each combination of labels on the axes not in ``keep``."""
     strata = [axis for axis in array.dims if axis not in keep]
     for labels in product(*(array[axis].values for axis in strata)):
         title = f"{array.name} ({', '.join(map(str, labels))})" if labels else str(array.name)
@@ -102,7 +107,10 @@ def split_series(array: xr.DataArray, keep: tuple[str, ...]) -> Iterator[tuple[s
 def assign_panels(
     parts: list[Any], axes: Panels | None
 ) -> tuple[np.ndarray, list[tuple[Any, Any]]]:
-    """Pair each part with its axes. Past the limit, the figure says what it leaves out."""
+    """Give each part a panel, and return the axes and the pairs (axes, part).
+
+    Parts past ``MOST_PANELS`` are left out, and the figure's title says so.
+    """
     chosen = panels(min(len(parts), MOST_PANELS), axes)
     if len(parts) > MOST_PANELS:
         chosen[0].figure.suptitle(f"The first {MOST_PANELS} of {len(parts)} series")
@@ -110,9 +118,9 @@ def assign_panels(
 
 
 def draw_quantiles(
-    ax: Axes, times: np.ndarray, quantiles: np.ndarray, colour: str, label: str
+    ax: Axes, times: np.ndarray, quantiles: Float[np.ndarray, "5 times"], colour: str, label: str
 ) -> None:
-    """``quantiles`` has a row for each of ``BAND_LEVELS``."""
+    """Draw the 90% and 50% bands and the median, from a row for each of ``BAND_LEVELS``."""
     low, lower, median, upper, high = quantiles
     if len(times) == 1:  # A band needs width.
         ax.vlines([*times, *times], [*low, *lower], [*high, *upper], color=colour, alpha=0.3, lw=8)
@@ -121,13 +129,23 @@ def draw_quantiles(
     ax.plot(times, median, color=colour, lw=1.4, label="median")
 
 
-def draw_bands(ax: Axes, times: np.ndarray, samples: np.ndarray, colour: str, label: str) -> None:
-    """The central 90% and 50% of samples along the first axis, and their median."""
+def draw_bands(
+    ax: Axes,
+    times: np.ndarray,
+    samples: Float[np.ndarray, "samples times"],
+    colour: str,
+    label: str,
+) -> None:
+    """Draw the central 90% and 50% of the samples as bands, and their median as a line."""
     draw_quantiles(ax, times, np.nanquantile(samples, BAND_LEVELS, axis=0), colour, label)
 
 
 def limit_y_axis(ax: Axes, counts: np.ndarray, wanted: np.ndarray | float = 0.0) -> None:
-    """Let a band run off the top, and say so, where it would flatten the counts."""
+    """Cut off the y axis where a wide band would flatten the counts, and say how far the band goes.
+
+    The axis stretches to show the values in ``wanted``, up to twice the usual headroom. It starts
+    at 0 unless a count is negative.
+    """
     highest = np.nanmax(counts, initial=0.0)
     top = max(_HEADROOM * highest, min(1.1 * np.max(wanted), 2 * _HEADROOM * highest), 10.0)
     if np.nanmin(counts, initial=0.0) >= 0:
@@ -140,6 +158,7 @@ def limit_y_axis(ax: Axes, counts: np.ndarray, wanted: np.ndarray | float = 0.0)
 
 
 def finish(ax: Axes, times: np.ndarray, ylabel: str, legend: bool) -> None:
+    """Label and style a panel whose x axis shows ``times``, which may be dates or numbers."""
     import matplotlib.dates
 
     ax.set_ylabel(escape_dollars(ylabel))
@@ -157,6 +176,7 @@ def finish(ax: Axes, times: np.ndarray, ylabel: str, legend: bool) -> None:
 
 
 def draw_counts(ax: Axes, counts: xr.DataArray, completed: xr.DataArray | None = None) -> None:
+    """Draw the counts as dots, with rings where late reports are expected to add over 3%."""
     size = 3.5 if counts.size < 200 else 2
     ax.plot(counts["time"].values, counts.values, "o", color="black", ms=size, label="data")
     if completed is not None and (is_late := (completed > 1.03 * counts.fillna(0)).values).any():

@@ -1,4 +1,4 @@
-"""A picture of a model's flows."""
+"""A diagram of a model, with its compartments as boxes and its flows as arrows."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def _drawable_flows(model: Model) -> dict[str, object]:
-    """Offspring are drawn as the ordinary flow that they amount to."""
+    """The model's flows, with each ``Offspring`` replaced by the equivalent ordinary flow."""
     return {
         name: as_ordinary_flow(name, flow, model.dt) if isinstance(flow, Offspring) else flow
         for name, flow in model.flows.items()
@@ -33,7 +33,11 @@ def _drawable_flows(model: Model) -> dict[str, object]:
 
 
 def _box_positions(model: Model) -> dict[str, np.ndarray]:
-    """Columns follow the flows in the declared order, and branches stack."""
+    """The (x, y) position of each compartment's box.
+
+    A compartment lies one column right of the furthest that flows into it, among those declared
+    before it. Boxes that share a column are stacked around y = 0.
+    """
     names, column = list(model.compartments), dict.fromkeys(model.compartments, 0)
     for name in names:
         for flow in _drawable_flows(model).values():
@@ -53,12 +57,14 @@ def _box_positions(model: Model) -> dict[str, np.ndarray]:
 
 
 def _observed_names(model: Model, incidence: bool) -> set[str]:
+    """The flows that streams observe if ``incidence`` is true, and otherwise the compartments."""
     streams = [s for s in model.streams.values() if isinstance(s, Incidence) == incidence]
     groups = [g for s in streams for g in (s.of.values() if isinstance(s.of, Mapping) else [s.of])]
     return {name for group in groups for name in as_names(group)}
 
 
 def _draw_arrow(ax: Axes, ends: Any, boxes: Any, curvature: float, is_observed: bool) -> None:
+    """Draw an arrow between two points, clipped at their ``boxes``. Either box may be None."""
     style = {
         "arrowstyle": "-|>",
         "color": VERMILION if is_observed else GREY,
@@ -69,7 +75,7 @@ def _draw_arrow(ax: Axes, ends: Any, boxes: Any, curvature: float, is_observed: 
 
 
 def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
-    """Compartments and flows. Whatever a stream observes is drawn thick.
+    """Draw a model's compartments and flows. Whatever a stream observes is drawn thick.
 
     Args:
         model: The model.
@@ -104,6 +110,7 @@ def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
         if isinstance(flow, Flow) and flow.target not in (None, flow.source):
             pair = flow.source, str(flow.target)
             begin, end = (positions[compartment] for compartment in pair)
+            # An arrow to the next column is straight. Others curve, and repeated ones curve more.
             curvature = (0.0 if end[0] - begin[0] == 1 else -0.3) - 0.3 * arrows_drawn[pair]
             arrows_drawn[pair] += 1
             _draw_arrow(
@@ -126,8 +133,11 @@ def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
                 bbox={"fc": "white", "ec": "none", "pad": 0.5},
             )
         elif isinstance(flow, Flow) and flow.target is not None:
+            # A flow between strata of one compartment becomes a note above its box.
             notes[flow.source].append(f"{label} (by {escape_dollars(flow.shift or flow.across)})")
         else:
+            # A flow out of the population, or into it, gets a short arrow. An inflow's source is
+            # None.
             leaving = (
                 as_names(flow.compartments)
                 if isinstance(flow, Death)

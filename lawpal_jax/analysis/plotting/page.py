@@ -1,4 +1,7 @@
-"""The parts of a self-contained HTML page. Whatever the user wrote stays text."""
+"""The parts of a self-contained HTML page, from which ``workflow`` builds its reports.
+
+Each function returns HTML. Text is escaped, so that nothing a user wrote can become markup.
+"""
 
 from __future__ import annotations
 
@@ -37,20 +40,26 @@ pre { background: #f6f6f6; padding: .8rem; font-size: 85% }
 
 
 def text(words: object, tag: str = "p", style: str = "") -> str:
+    """An element that holds escaped text. ``style`` is its CSS class."""
     return f"<{tag}{f' class={style}' if style else ''}>{html.escape(str(words))}</{tag}>"
 
 
 def notices(lines: Iterable[str]) -> str:
+    """A highlighted warning for each line, without repeats."""
     return "".join(text(line, style="notice") for line in dict.fromkeys(lines))
 
 
 def findings(headline: str, sentences: Iterable[str]) -> str:
+    """A highlighted box that holds a headline and a paragraph for each sentence."""
     lines = text(headline, style="headline") + "".join(map(text, sentences))
     return f'<div class="findings">{lines}</div>'
 
 
 def table(frame: pd.DataFrame, links: Iterable[str] = ()) -> str:
-    """``links`` are the anchors that the first column leads to."""
+    """A data frame as a table, with its numbers rounded.
+
+    ``links`` has an anchor for each row's first cell to lead to, or "" for none.
+    """
 
     def cell(value: object) -> str:
         if isinstance(value, float | int):
@@ -67,13 +76,18 @@ def table(frame: pd.DataFrame, links: Iterable[str] = ()) -> str:
 
 
 def picture(axes: np.ndarray, description: str) -> str:
+    """A captioned figure, embedded as a PNG so that the page needs no other file."""
     source = f"data:image/png;base64,{base64.b64encode(png_bytes(axes, dpi=135)).decode()}"
     image = f'<img src="{source}" alt="{html.escape(description)}">'
     return f"<figure>{image}{text(description, 'figcaption')}</figure>"
 
 
 def section(title: str, build: Callable[[], str], anchor: str = "") -> str:
-    """A part that this model cannot give says why, and the rest of the page stands."""
+    """A heading, followed by the HTML that ``build`` returns.
+
+    If that raises an ``InputError``, the section says why it is not available, and the rest of the
+    page stands.
+    """
     heading = f'<h2 id="{anchor}">{html.escape(title)}</h2>' if anchor else text(title, "h2")
     try:
         return heading + build()
@@ -82,6 +96,7 @@ def section(title: str, build: Callable[[], str], anchor: str = "") -> str:
 
 
 def page(title: str, parts: Iterable[str], settings: Mapping[str, Any]) -> str:
+    """The whole document, with a footer that gives the fit's seed and the packages' versions."""
     versions = ", ".join(f"{name} {number}" for name, number in settings["versions"].items())
     made = f"Seed {settings['seed']}. {versions}."
     return "\n".join(

@@ -1,4 +1,7 @@
-"""One picture of a fit to hundreds of series."""
+"""One picture of a fit to hundreds of series, for ``plots.places``.
+
+It has heat maps of the counts and of their residuals, by time and series, and a few series in full.
+"""
 
 from __future__ import annotations
 
@@ -27,15 +30,17 @@ from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.streams import stream_shape
+from lawpal_jax.shapes import Float
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-# The rows of a map that get a name, and the residual at which its colours are darkest.
+# The most rows of a heat map that are labelled, and the residual at which its colours are darkest.
 _NAMED_ROWS, _LARGEST_RESIDUAL = 20, 3.0
+# How many series get a panel of their own.
 _SINGLE_SERIES = 4
-# It shows through where a count is missing, which white would pass off as 0.
+# This yellow shows through where a count is missing, which white would pass off as 0.
 _MISSING_COLOUR = "#F0E442"
 
 
@@ -51,6 +56,7 @@ class _SeriesTable(NamedTuple):
 
 
 def _series_table(counts: xr.DataArray, prediction: OneStep) -> _SeriesTable:
+    """Flatten a stream's strata into one axis of series, sorted by their total counts."""
     strata = counts.dims[1:]
     counts = (
         counts.stack(series=strata) if strata else counts.expand_dims({"series": [("all",)]}, 1)
@@ -62,8 +68,13 @@ def _series_table(counts: xr.DataArray, prediction: OneStep) -> _SeriesTable:
 
 
 def _draw_heat_map(
-    ax: Axes, series: _SeriesTable, values: np.ndarray, title: str, **colours: object
+    ax: Axes,
+    series: _SeriesTable,
+    values: Float[np.ndarray, "times series"],
+    title: str,
+    **colours: object,
 ) -> None:
+    """Draw values by time and series, with a row for each series and the largest at the top."""
     times, rows = series.counts["time"].values, np.arange(len(series.names))
     mesh = ax.pcolormesh(times, rows, values.T, shading="nearest", rasterized=True, **colours)  # type: ignore[arg-type]
     ax.set_facecolor(_MISSING_COLOUR)
@@ -76,7 +87,11 @@ def _draw_heat_map(
 
 
 def _series_to_show(series: _SeriesTable) -> list[tuple[int, str]]:
-    """The largest series, the middle one, and those that the model misses by most."""
+    """The columns of the series that get their own panels, each with the reason.
+
+    They are the largest series, the middle one, and those that the model misses by most.
+    """
+    # A squared residual has a mean of 1 if the model is right.
     misfit = np.nansum(series.residual**2 - 1, 0)
     chosen = {0: "the largest", len(misfit) // 2: "the middle one"}
     for column in np.argsort(-misfit, kind="stable").tolist():
@@ -88,6 +103,7 @@ def _series_to_show(series: _SeriesTable) -> list[tuple[int, str]]:
 def draw_places(
     fit: Result, predictions: Mapping[str, OneStep], stream: str | None, axes: Panels | None
 ) -> np.ndarray:
+    """Draw the six panels of ``plots.places``, from one-step predictions that are already made."""
     from matplotlib.colors import SymLogNorm
 
     model = fit.require_model()
@@ -123,5 +139,5 @@ def draw_places(
 
 
 def has_many_series(model: Model) -> bool:
-    """Whether a panel for each would leave some out."""
+    """Whether a model has too many series for each to get a panel."""
     return sum(math.prod(stream_shape(model, name)) for name in model.streams) > MOST_PANELS

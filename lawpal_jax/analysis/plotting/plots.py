@@ -63,7 +63,7 @@ __all__ = [
 def predictive(
     model: Model, data: Counts, simulated: Counts, *, paths: int = 0, axes: Panels | None = None
 ) -> np.ndarray:
-    """The data against stacked simulations: as bands, or as that many single ``paths``.
+    """Plot the data against stacked simulations: as bands, or as that many single ``paths``.
 
     Bands hide how a series moves from one report to the next. Paths show it.
 
@@ -104,7 +104,7 @@ def predictive(
 def fit(
     fit: Result, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Panels | None = None
 ) -> np.ndarray:
-    """The data against outbreaks simulated from time 0 with the fit's draws.
+    """Plot the data against outbreaks simulated from time 0 with the fit's draws.
 
     Args:
         fit: A fit.
@@ -125,6 +125,10 @@ def fit(
 def predictions(
     fit: Result, by_stream: Mapping[str, OneStep], axes: Panels | None = None, history: int = 0
 ) -> np.ndarray:
+    """Plot the counts against one-step predictions that are already made.
+
+    ``history`` is how many of the latest reports to show, and 0 shows them all.
+    """
     model, parts = fit.require_model(), []
     for name, (_, mean, variance) in by_stream.items():
         quantiles = signed_quantiles if name in model.real_streams else count_quantiles
@@ -145,7 +149,7 @@ def predictions(
 
 
 def one_step(fit: Result, *, seed: int = 0, axes: Panels | None = None) -> np.ndarray:
-    """Each count against its prediction from the counts before it, at the estimate.
+    """Plot each count against its prediction from the counts before it, at the estimate.
 
     Args:
         fit: A fit of a compartmental model.
@@ -161,7 +165,7 @@ def one_step(fit: Result, *, seed: int = 0, axes: Panels | None = None) -> np.nd
 def places(
     fit: Result, stream: str | None = None, *, seed: int = 0, axes: Panels | None = None
 ) -> np.ndarray:
-    """A fit to many places: maps of all the counts and residuals, and a few series in full.
+    """Plot a fit to many places: maps of all the counts and residuals, and a few series in full.
 
     A residual is the normal quantile of a count's rank in its prediction from the counts before it.
     If the model is right, the map of them is speckled, with no rows or columns of one colour.
@@ -180,11 +184,13 @@ def places(
 
 
 def _refuse_fit(given: object, call: str) -> None:
+    """Refuse a fit that was passed in place of the result of its method ``call``."""
     if isinstance(given, Result):
         raise InputError(f"This plot takes what fit.{call}() returns, and not the fit itself.")
 
 
 def _plot_intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
+    """Plot the mean and the interval of each series in arrays by statistic, time and stratum."""
     parts = [part for array in arrays for part in split_series(array, ("statistic", "time"))]
     axes, paired = assign_panels(parts, axes)
     for index, (ax, (title, summary)) in enumerate(paired):
@@ -202,7 +208,7 @@ def _plot_intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
 def states(
     estimates: xr.Dataset, names: Names | None = None, *, axes: Panels | None = None
 ) -> np.ndarray:
-    """Hidden variables over time, with their intervals.
+    """Plot hidden variables over time, with their intervals.
 
     Args:
         estimates: From ``fit.states()`` or ``estimate_states``.
@@ -220,7 +226,7 @@ def states(
 
 
 def reporting(estimates: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
-    """Each stream's reporting probability over time.
+    """Plot each stream's reporting probability over time.
 
     Args:
         estimates: From ``fit.states()`` or ``estimate_states``.
@@ -237,7 +243,7 @@ def reporting(estimates: xr.Dataset, *, axes: Panels | None = None) -> np.ndarra
 
 
 def r_t(estimate: xr.DataArray, *, axes: Panels | None = None) -> np.ndarray:
-    """The reproduction number over time, with its interval.
+    """Plot the reproduction number over time, with its interval.
 
     Args:
         estimate: From ``fit.r_t()``.
@@ -253,7 +259,7 @@ def r_t(estimate: xr.DataArray, *, axes: Panels | None = None) -> np.ndarray:
 
 
 def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
-    """Residuals over time, and as a histogram that should be flat.
+    """Plot residuals over time, and as a histogram that should be flat.
 
     Args:
         pits: From ``fit.residuals()``.
@@ -279,6 +285,7 @@ def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
 
 
 def _plot_with_arviz(plot: str, fit: Result, names: Names | None) -> np.ndarray:
+    """Call the ArviZ function named ``plot``, and return its axes under either major version."""
     if not isinstance(fit, Posterior):
         raise InputError("Traces and pairs are for posterior draws.")
     require_known("parameter", as_names(names or ()), fit.statistics)

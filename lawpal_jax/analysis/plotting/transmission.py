@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def transmission(table: pd.DataFrame, *, axes: Panels | None = None) -> np.ndarray:
-    """R_t, the growth rate and infections. Dates that rest mostly on the model have another colour.
+    """Plot R_t, growth and infections, in another colour where they rest mostly on the model.
 
     Args:
         table: From ``fit.transmission()``.
@@ -28,10 +28,11 @@ def transmission(table: pd.DataFrame, *, axes: Panels | None = None) -> np.ndarr
     if "rests_on" not in getattr(table, "columns", ()):
         raise InputError("plots.transmission takes the table that fit.transmission() gives.")
     axes, times, is_dated = panels(3, axes), table.iloc[:, 0].to_numpy(), "date" in table
-    is_little = (table["rests_on"] == MOSTLY_THE_MODEL).to_numpy()
-    # The pale part reaches one row into the other, so that the bands meet.
-    joined = np.convolve(is_little, np.ones(3))[1:-1] > 0
-    parts = (~is_little, BLUE, "median and 90%"), (joined, ORANGE, "mostly the model")
+    is_mostly_model = (table["rests_on"] == MOSTLY_THE_MODEL).to_numpy()
+    # The part that rests on the model reaches one row into the other, so that the bands meet.
+    joined = np.convolve(is_mostly_model, np.ones(3))[1:-1] > 0
+    parts = (~is_mostly_model, BLUE, "median and 90%"), (joined, ORANGE, "mostly the model")
+    # Each panel's three columns, and the level of its dashed line for no growth.
     quantities = {
         "R_t": ("q05", "median", "q95", 1),
         "growth" + " a day" * is_dated: ("growth_rate_q05", "growth_rate", "growth_rate_q95", 0),

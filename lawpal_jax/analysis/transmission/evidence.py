@@ -1,12 +1,15 @@
 """How much of each step's infections has had time to show in the counts.
 
-One more infection leads to a response r(k) in a stream k sub-steps later, by the model's own stages
-and delays. If a(s) is the share of sub-step s's report that has arrived, the infections of sub-step
+Let r(k) be a stream's impulse response: the rise in its true count k sub-steps after some extra
+infections, by the model's stages and delays (``response``, of shape (lags,)). Let a(s) be the share
+of sub-step s's report that has arrived, which is 0 beyond the data. Then the infections of sub-step
 s have shown the share
 
     sum over k of r(k) a(s + k)  /  sum over k of r(k).
 
-Those whom they go on to infect are left out. With several streams, the largest share is taken.
+The same average of the counts themselves gives the number of reports that they led to. The people
+whom they go on to infect are left out. With several streams, the largest share is taken, and the
+reports are added up. docs/rt.md says how these figures are used.
 """
 
 from typing import NamedTuple
@@ -30,7 +33,8 @@ from lawpal_jax.shapes import Float
 
 # How long an infection is followed, in steps. That is over a year where a step is a day.
 _STEPS_FOLLOWED = 400
-# Where transmission has stopped, this still gives some infections to follow.
+# It is added to the rates that are raised, so that there are infections to follow even where
+# transmission has stopped.
 _LEAST_RATE = 1e-12
 
 
@@ -38,12 +42,20 @@ _LEAST_RATE = 1e-12
 def impulse_responses(
     model: Model, params: Arrays, state: Arrays, noise: Arrays, now: Timeline, roles: Roles
 ) -> dict[str, Float[Array, " lag"]]:
-    """Each stream's response, with the rates held as they are now. ``params`` has one row."""
+    """Each stream's response at each lag, in sub-steps, to a brief rise in the rates of infection.
+
+    One sub-step of the expected dynamics is linearised at ``state`` and the time of ``now``. A rise
+    in the first sub-step is then carried forwards by that linear map. ``params`` has one row.
+    """
     structure, scope = model.structure, Scope(nth(params, 0) | nth(now.drivers, 0) | noise)
     scope = scope.child(held_values(model, state, scope, now.start))
 
     def advance(before: Arrays, relative_rise: Array) -> tuple[Arrays, Arrays]:
-        """The rates of infection respond to this relative rise, and not to the state."""
+        """Take one expected sub-step, and return the next state and each stream's true count.
+
+        The rates of infection respond to ``relative_rise`` and not to the state, so that the extra
+        infections cause no others.
+        """
 
         def with_rates(rates: Arrays) -> Arrays:
             held = {n: jax.lax.stop_gradient(r) for n, r in rates.items() if n in roles.infections}
@@ -62,7 +74,8 @@ def impulse_responses(
     _, linearised = jax.linearize(advance, state, zero)
 
     def propagate(change: Arrays, _: None) -> tuple[Arrays, Arrays]:
-        # One susceptible fewer would lower all later infections, which is no delay.
+        # The fall in susceptibles is dropped. It would lower all later infections, which is no part
+        # of the delay.
         return linearised(change | {name: 0 * change[name] for name in roles.susceptible}, zero)
 
     first_change, immediate = linearised(jax.tree.map(jnp.zeros_like, state), zero + 1)
@@ -71,17 +84,21 @@ def impulse_responses(
 
 
 class ReportedSoFar(NamedTuple):
-    """What the counts hold of each step's infections."""
+    """How much the counts show of each step's infections."""
 
     shares: Float[np.ndarray, " steps"]
+    """The share of them that has had time to be reported."""
     reports: Float[np.ndarray, " steps"]
-    """The number of reports that they led to. It is infinite if a measurement shows them."""
+    """The number of reports that they led to. It is infinite if a real-valued stream shows them."""
 
 
 def _reports_by_substep(
     model: Model, data: Counts, name: str, steps: int
 ) -> Float[np.ndarray, "2 substeps"]:
-    """The share of each sub-step's report that is in, and its count. Without one, both are 0."""
+    """For each sub-step, the share of its report that has arrived, and its part of that count.
+
+    The count is summed over the strata. Both are 0 in a sub-step that no report covers.
+    """
     schedule, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
     counts = counts.reshape(len(counts), -1)
     shares = np.mean(~np.isnan(counts), 1) * np.minimum(data.completeness.get(name, 1.0), 1.0)
@@ -93,7 +110,7 @@ def _reports_by_substep(
 
 
 def reported_so_far(model: Model, data: Counts, responses: Arrays, steps: int) -> ReportedSoFar:
-    """``by_stream`` has the ``responses``."""
+    """How much of each step's infections the data show, given each stream's impulse response."""
     shares, reports = np.zeros((2, steps * model.substeps))
     for name, response in responses.items():
         weights = np.maximum(np.nan_to_num(response), 0.0)

@@ -1,4 +1,8 @@
-"""The table of R_t, the growth rate, the doubling time and infections, by the date of infection."""
+"""The table of R_t, the growth rate, the doubling time and infections, by the date of infection.
+
+``reproduction.py`` gives the draws of R_t and growth, and ``evidence.py`` how far each date rests
+on the counts. docs/rt.md describes the columns.
+"""
 
 from __future__ import annotations
 
@@ -28,11 +32,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
-# The least share of a date's infections that must have shown in the counts, for each word.
+# The labels of the column ``rests_on``, each with the least share of a date's infections that must
+# have shown in the counts.
 _LEAST_SHARE_BY_LABEL = {"counts": 0.8, "partly counts": 0.5}
 MOSTLY_THE_MODEL = "mostly the model"
-# R_t is the model's own guess unless the infections around a date led to this many reports. With
-# fewer, chance alone leaves a coefficient of variation above 0.3 (Cori et al. 2013).
+# R_t is the model's guess unless the infections around a date led to this many reports. With fewer,
+# Poisson variation alone leaves a coefficient of variation above 0.3 (Cori et al. 2013,
+# https://doi.org/10.1093/aje/kwt133). "Around" is this many days either side, or steps if the data
+# have no dates.
 _LEAST_REPORTS, _DAYS_AROUND, _STEPS_AROUND = 11, 7, 3
 
 
@@ -45,10 +52,12 @@ def _infection_quantiles(
         dict.fromkeys(model.structure.transfers[n].declared for n in transmission.roles.infections)
     )
     belief, (first, *others) = transmission.belief, names
+    # With one flow of infections and no strata, its smoothed moments are enough.
     if not others and belief.flows[first].ndim == 2:
         moments = np.array([belief.flows[first], belief.flow_variances[first]])
         means, variances = moments[:, ~np.isnan(moments).any((0, 2))]
-        # The draws differ by factors, with the share reported, so no one law fits them all.
+        # The draws differ by factors, with the share reported, so no one distribution fits them
+        # all. They are taken as a mixture of log-normals, which is sampled about 4,000 times.
         normals = np.random.default_rng(seed).normal(
             size=(math.ceil(4000 / len(means)), *means.shape)
         )
@@ -62,6 +71,10 @@ def _infection_quantiles(
 
 
 def _infections_reported(fit: Result, transmission: Transmission) -> ReportedSoFar:
+    """How much the counts show of each step's infections.
+
+    The delays from infection to report are those of the last step, at its mean state and noise.
+    """
     model, steps = fit.require_model(), len(transmission.timeline.start)
     states, noise = jax.tree.map(
         lambda rows: np.nanmean(rows[:, -1], 0),
@@ -77,6 +90,7 @@ def _infections_reported(fit: Result, transmission: Transmission) -> ReportedSoF
 def transmission_table(
     fit: Result, draws: int, infections: Names | None, seed: int
 ) -> pd.DataFrame:
+    """Build the table of ``fit.transmission``, with a row for each day, or else for each step."""
     import pandas as pd
 
     model, calendar = fit.require_model(), fit.data.calendar

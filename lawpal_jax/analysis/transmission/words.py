@@ -1,4 +1,4 @@
-"""What the table of R_t says, in words."""
+"""Sentences for a report that say what the table of R_t shows."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ def _date_label(row: pd.Series) -> str:
 
 
 def _doubling_sentences(row: pd.Series) -> list[str]:
-    """A doubling time means little unless its whole interval has one sign."""
+    """A sentence on the doubling or halving time, or none if growth's interval includes 0.
+
+    A doubling time means little unless its whole interval has one sign.
+    """
     ends = sorted(abs(row[f"doubling_time_at_{level}"]) for level in ("q05", "q95"))
     if not row["growth_rate_q05"] * row["growth_rate_q95"] > 0:
         return []
@@ -28,7 +31,7 @@ def _doubling_sentences(row: pd.Series) -> list[str]:
 
 
 def transmission_in_words(table: pd.DataFrame) -> list[str]:
-    """Of the last date that the counts say much about."""
+    """Sentences on R_t at the last date that rests on the counts, and on why later dates do not."""
     informed = table[table["rests_on"] != MOSTLY_THE_MODEL]
     if informed.empty:
         return ["Too few of any date's infections have been reported to say what R_t was."]

@@ -1,4 +1,8 @@
-"""Whether a table obeys one of a hub's tasks."""
+"""Check a submission's table against one of a hub's tasks, before it is written.
+
+A fault is a clause that says which rule is broken. It completes the sentence of
+``rejection_error``.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +20,7 @@ if TYPE_CHECKING:
 
 
 def not_allowed_message(name: str, value: object, allowed: list[object]) -> str:
+    """The fault for a value that the hub does not allow, with the first few that it does."""
     listed = ", ".join(map(str, allowed[:4])) + " and so on" * (len(allowed) > 4)
     return f"{name} {value!s} is not one of {listed}"
 
@@ -25,6 +30,7 @@ def rejection_error(task: Task, fault: str) -> InputError:
 
 
 def _value_faults(rows: pd.DataFrame, kind: str, output: Output) -> Iterator[str]:
+    """Yield the faults in one output type's values: out of range, or wrongly fractional."""
     values = rows["value"].to_numpy(float)
     least, most = output.value.get("minimum", -np.inf), output.value.get("maximum", np.inf)
     for value in values[~((values >= least) & (values <= most))][:1]:
@@ -34,7 +40,10 @@ def _value_faults(rows: pd.DataFrame, kind: str, output: Output) -> Iterator[str
 
 
 def _distribution_faults(rows: pd.DataFrame, kind: str, task: Task) -> Iterator[str]:
-    """The rows of a quantile or a cdf come in order of their ids."""
+    """Yield the faults in the rows of quantiles, a cdf or a pmf.
+
+    The rows of quantiles or of a cdf must come in the order of their ids.
+    """
     ids = task.outputs[kind].ids
     are_numbers = not any(isinstance(value, str) for value in ids.allowed)
     rows = rows.astype({"output_type_id": float}) if are_numbers else rows
@@ -48,6 +57,7 @@ def _distribution_faults(rows: pd.DataFrame, kind: str, task: Task) -> Iterator[
 
 
 def _sample_faults(rows: pd.DataFrame, task: Task) -> Iterator[str]:
+    """Yield the faults in the number of samples, and in their ids."""
     rule = task.outputs["sample"].sampling
     least, most = rule["min_samples_per_task"], rule["max_samples_per_task"]
     if not rows.groupby(list(task.ids), dropna=False).size().between(least, most).all():
@@ -60,6 +70,7 @@ def _sample_faults(rows: pd.DataFrame, task: Task) -> Iterator[str]:
 
 
 def _faults(table: pd.DataFrame, task: Task) -> Iterator[str]:
+    """Yield every way in which the table breaks the task's rules."""
     for name, (_, allowed) in task.ids.items():
         for value in table[name].dropna().unique():
             if value not in allowed:
@@ -92,5 +103,6 @@ def _faults(table: pd.DataFrame, task: Task) -> Iterator[str]:
 
 
 def require_rules(table: pd.DataFrame, task: Task) -> None:
+    """Raise an ``InputError`` for the first of the task's rules that the table breaks."""
     for fault in _faults(table, task):
         raise rejection_error(task, fault)

@@ -21,13 +21,16 @@ _OUTPUT_FOLDERS = {"model-output", "model_output"}
 
 
 def is_in_hub(path: Path) -> bool:
-    """Whether it lies where a hub's validation rejects every file that is not a submission."""
+    """Whether a path lies in a hub's output folder, where any file but a submission is rejected."""
     folders = {*Path(os.path.abspath(path)).parent.parts, *path.resolve().parent.parts}
     return not _OUTPUT_FOLDERS.isdisjoint(folders)
 
 
 def _as_arrow_table(table: pd.DataFrame, column_types: Mapping[str, str]) -> pa.Table:
-    """A hub reads all its files as one data set, so each column must have the hub's type."""
+    """The table as an Arrow table, with the hub's type for each column.
+
+    A hub reads all its files as one data set, so their types must agree.
+    """
     import pyarrow as pa
 
     types = {
@@ -73,7 +76,10 @@ def write_table(
     cautions: Sequence[str],
     overwrite: bool,
 ) -> None:
-    """A hub allows no column for ``cautions``, so they go beside the file, or into a warning."""
+    """Write the table, and any ``cautions`` to a file beside it that ends in ``.warning.txt``.
+
+    A hub allows no column for cautions, and no other files. So inside a hub they become a warning.
+    """
     refuse_existing(path, overwrite)
     files, warning_file = (
         {path: table_contents(path, table, column_types)},

@@ -1,4 +1,8 @@
-"""What a hub's target comes to in each simulated future."""
+"""Evaluate a hub's target in each simulated future, to give its outcome there.
+
+The outcome is the stream's value, its running total, FluSight's category of rate change, or the
+size or date of its peak. ``submission.py`` then summarises the outcomes over the futures.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,7 @@ CATEGORY = "output_type_id"
 _THRESHOLDS_2023 = {0: (1.0, 2.0), 1: (1.0, 3.0), 2: (2.0, 4.0), 3: (2.5, 5.0)}
 _THRESHOLDS_SINCE_2024 = {0: (0.3, 1.7), 1: (0.5, 3.0), 2: (0.7, 4.0), 3: (1.0, 5.0)}
 _THRESHOLDS_CHANGED = np.datetime64("2024-07-01")
+# By the same rules, a change of fewer admissions than this is stable at any rate.
 _LEAST_CHANGE_IN_COUNT = 10
 
 
@@ -37,7 +42,7 @@ def _dates_of(array: xr.DataArray) -> np.ndarray:
 
 
 def _name_series(mask: xr.DataArray) -> str:
-    """Such as " for 01, 02", or nothing if there are no strata."""
+    """The series where a mask is true, in words such as " for 01, 02". Empty without strata."""
     if not mask.dims:
         return ""
     flags = mask.to_series()
@@ -46,7 +51,10 @@ def _name_series(mask: xr.DataArray) -> str:
 
 
 def _restrict_to_forecast(plan: Plan, stream: Stream, last_report: np.datetime64) -> Plan:
-    """Refuse a forecast that is too short or has other windows, and drop what it need not reach."""
+    """The plan, without the optional horizons that lie beyond the forecast.
+
+    It refuses a forecast that is too short, or whose reports do not end on the hub's dates.
+    """
     times, windows, required = _dates_of(stream.future), plan.windows, plan.task.horizons.required
     # A hub that requires some horizons lists the others as extras. One that does not wants all.
     needed = windows.ends(max(required)) if required else plan.ends[-1]
@@ -77,7 +85,10 @@ def _restrict_to_forecast(plan: Plan, stream: Stream, last_report: np.datetime64
 
 
 def _require_known_somewhere(is_unknown: xr.DataArray, plan: Plan, reason: str) -> None:
-    """One location without data must not hold back the others, so it is left out, with a word."""
+    """Warn of the series for which a target is unknown, or raise if that is all of them.
+
+    One location without data must not hold back the others, so it is only left out.
+    """
     name = plan.task.target.name
     if is_unknown.all():
         raise InputError(f"The hub's target {name!r} cannot be written, since {reason}.")
@@ -86,6 +97,7 @@ def _require_known_somewhere(is_unknown: xr.DataArray, plan: Plan, reason: str) 
 
 
 def _levels(plan: Plan, stream: Stream, last_report: np.datetime64) -> xr.DataArray:
+    """The stream's samples at each horizon, which are NaN where it has been reported."""
     if last_report in plan.ends and stream.past is not None:
         latest = stream.samples_or_data_on(np.array([last_report]))
         if latest.isnull().all() and last_report in _dates_of(stream.past):
@@ -98,6 +110,7 @@ def _levels(plan: Plan, stream: Stream, last_report: np.datetime64) -> xr.DataAr
 
 
 def _running_totals(plan: Plan, stream: Stream, last_report: np.datetime64) -> xr.DataArray:
+    """Each future's cumulative total at each horizon still to come, including any data."""
     first = plan.reference if plan.total_from is None else plan.total_from
     ends = np.union1d(plan.windows.between(first, plan.ends[-1]), plan.ends)
     # Hubs whose rounds open horizon 1 count from there. Others may mean the whole epidemic.
@@ -121,7 +134,10 @@ def _running_totals(plan: Plan, stream: Stream, last_report: np.datetime64) -> x
 
 
 def _rate_changes(plan: Plan, stream: Stream, divisors: Divisors) -> xr.DataArray:
-    """FluSight compares each week with the one that ends a week before the round."""
+    """Each future's FluSight category at each horizon, as 0 or 1 along the ``CATEGORY`` axis.
+
+    FluSight compares each week with the one that ends a week before the round.
+    """
     import xarray as xr
 
     thresholds = (
@@ -144,13 +160,17 @@ def _rate_changes(plan: Plan, stream: Stream, divisors: Divisors) -> xr.DataArra
         for side in (0, 1)
     )
     is_changed = (rate >= stable) & (abs(change) >= _LEAST_CHANGE_IN_COUNT)
+    # From -2 for a large decrease to 2 for a large increase, in the order of ``TRENDS``.
     category = np.sign(change) * is_changed * (1 + (rate >= large))
     categories = xr.DataArray(np.arange(-2, 3), {CATEGORY: list(TRENDS)}, CATEGORY)
     return (categories == category).where(change.notnull())
 
 
 def _peaks(plan: Plan, stream: Stream, last_report: np.datetime64) -> xr.DataArray:
-    """The season is what has been reported of it, followed by each future."""
+    """The size of each future's peak, or its date as weights along the ``CATEGORY`` axis.
+
+    The season is what has been reported of it, followed by that future.
+    """
     name, paths = plan.task.target.name, stream.samples_or_data_on(plan.ends)
     if (past := plan.ends <= last_report).any():
         if stream.past is None or _dates_of(stream.past)[0] > plan.ends[0]:
@@ -181,9 +201,10 @@ def _peaks(plan: Plan, stream: Stream, last_report: np.datetime64) -> xr.DataArr
 def target_outcomes(
     plan: Plan, stream: Stream, last_report: np.datetime64, divisors: Divisors
 ) -> xr.DataArray:
-    """By sample and stratum, and by time unless it is a peak. NaN marks what is not to be written.
+    """The target's value in each future, by sample and stratum, and by time unless it is a peak.
 
-    That is a horizon which has been reported, or a series of which the user has been warned.
+    NaN marks what is not to be written: a horizon that has been reported, or a series of which the
+    user has been warned.
     """
     plan = _restrict_to_forecast(plan, stream, last_report)
     used = stream.future.isel(time=_dates_of(stream.future) <= plan.ends[-1])

@@ -1,4 +1,8 @@
-"""Which of a hub's tasks a forecast is to answer, in which round, and for which dates."""
+"""Decide which of a hub's tasks a forecast is to answer, in which round, and for which dates.
+
+Planning needs only the date of the last report, so it can also say how far to forecast. Throughout,
+``reference`` is the round's reference date.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from lawpal_jax.analysis.forecast.hubs.windows import Windows, days_between, hor
 from lawpal_jax.data.calendar import Moment, as_dates, as_numbers
 from lawpal_jax.errors import InputError, require_count, require_known
 
-# In days, from the last report to the round.
+# The most days that may pass from the last report to the round.
 _LONGEST_WAIT, _LONGEST_WAIT_FOR_MONTHS = 28, 3 * 31
 # A hub lists the weeks of one season, and may keep the rounds of others. A round belongs to the
 # listed season if it is within this many days of it.
@@ -36,9 +40,10 @@ class Plan(NamedTuple):
 
     task: Task
     reference: np.datetime64
+    """The round's reference date."""
     windows: Windows
     horizons: np.ndarray
-    """All that the hub takes in this round, in order. A peak has none."""
+    """The horizons that the hub takes in this round, in order. A peak has none."""
     ends: np.ndarray
     """The last day of each horizon or, for a peak, of each week of the season."""
     total_from: np.datetime64 | None = None
@@ -46,6 +51,7 @@ class Plan(NamedTuple):
 
 
 def as_day(moment: Moment | np.ndarray) -> np.datetime64:
+    """A date as a ``datetime64`` day. A plain number is refused."""
     numbers, is_dated = as_numbers(np.atleast_1d(moment))  # type: ignore[arg-type]
     if not is_dated:
         raise InputError(f"A hub's file needs dates, and {moment} is none.")
@@ -57,6 +63,7 @@ def _optional_day(moment: Moment | None) -> np.datetime64 | None:
 
 
 def unique_names(given: str | Sequence[str] | None) -> list[str]:
+    """One name, several or None, as a list without repeats."""
     return list(dict.fromkeys([given] if isinstance(given, str) else given or ()))
 
 
@@ -65,7 +72,11 @@ def _target_names(tasks: Sequence[Task]) -> list[str]:
 
 
 def _default_targets(tasks: Sequence[Task], units: Collection[str]) -> list[str]:
-    """Those that the hub requires, or else the one that takes the forecast as it stands."""
+    """The targets to write if the user names none.
+
+    They are those that the hub requires, or else the one that takes the forecast as it stands. It
+    is an error if several do.
+    """
     if required := [task for task in tasks if task.is_required]:
         return _target_names(required)
     levels = [task for task in tasks if task.target.quantity == "level"]
@@ -81,6 +92,7 @@ def _default_targets(tasks: Sequence[Task], units: Collection[str]) -> list[str]
 def _is_horizon_1_reported(
     task: Task, reference: np.datetime64, last_report: np.datetime64, offset: int | None
 ) -> bool:
+    """Whether the data already hold a round's horizon 1. It is false for a peak, which has none."""
     if task.target.quantity in ("peak size", "peak time", "unknown"):
         return False
     return bool(horizon_windows(task, reference, last_report, offset).ends(1) <= last_report)
@@ -92,6 +104,11 @@ def _choose_round(
     last_report: np.datetime64,
     offset: int | None,
 ) -> np.datetime64:
+    """The reference date of a round that takes all these tasks' targets.
+
+    It is ``date`` if that is given, and otherwise the first after the last report in which horizon
+    1 is still to be reported.
+    """
     by_target = [
         np.concatenate([task.rounds for task in tasks if task.target.name == name])
         for name in _target_names(tasks)
@@ -117,6 +134,7 @@ def _choose_round(
 def _plan_horizons(
     task: Task, reference: np.datetime64, last_report: np.datetime64, request: Request
 ) -> Plan:
+    """Plan a target that has horizons: which of them to write, and the date on which each ends."""
     windows = horizon_windows(task, reference, last_report, request.end_offset)
     horizons = np.array(sorted(task.horizons.allowed))
     ends, is_required = windows.ends(horizons), np.isin(horizons, task.horizons.required)
@@ -145,10 +163,14 @@ def _plan_horizons(
 def _plan_peak(
     task: Task, hub: Hub, reference: np.datetime64, last_report: np.datetime64, request: Request
 ) -> Plan:
-    """The season is the span of the dates among which the hub lets the peak fall."""
+    """Plan a target that is a peak's size or date, by finding the weeks of its season.
+
+    By default, the season is the span of the dates among which the hub lets the peak fall.
+    """
     name, is_time = task.target.name, task.target.quantity == "peak time"
     if is_time and not task.peak_dates.size:
         raise InputError(f"The hub's target {name!r} is not a pmf or a cdf over dates.")
+    # A peak's size lists no dates, so it takes those of the peak's time in the same round.
     sources = [task] if is_time else [other for other in hub.tasks if reference in other.rounds]
     listed = next((other.peak_dates for other in sources if other.peak_dates.size), task.peak_dates)
     first, final = _optional_day(request.season_start), _optional_day(request.season_end)
@@ -178,6 +200,7 @@ def _plan_peak(
 def _plan_task(
     task: Task, hub: Hub, reference: np.datetime64, last_report: np.datetime64, request: Request
 ) -> Plan:
+    """Plan one task, after refusing a target that cannot be written and data that are too old."""
     target = task.target
     is_summed_share = (target.quantity, target.unit) == ("running total", "share")
     if target.quantity == "unknown" or is_summed_share:
@@ -229,7 +252,10 @@ def plan_submission(
 
 
 def days_needed(plans: Sequence[Plan], last_report: np.datetime64) -> int:
-    """A forecast has at least one report, even when the whole season has been reported."""
+    """How many days past the last report a forecast must reach, to answer all the plans.
+
+    A forecast has at least one report, so a season that has been wholly reported asks for a week.
+    """
     return max(
         days_between(last_report, plan.ends[-1]) if plan.ends[-1] > last_report else 7
         for plan in plans

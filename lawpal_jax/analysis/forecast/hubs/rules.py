@@ -1,4 +1,4 @@
-"""Read a hub's ``tasks.json``."""
+"""Read a hub's ``tasks.json`` into a flat list of tasks, one for each model task and target."""
 
 from __future__ import annotations
 
@@ -16,14 +16,17 @@ from lawpal_jax.errors import InputError
 OUTPUT_COLUMNS = ("output_type", "output_type_id", "value")
 END_COLUMNS = ("target_end_date", "target_date")
 POINT_OUTPUTS = ("mean", "median")
-_LARGEST_FILE = 50 * 2**20
+_LARGEST_FILE = 50 * 2**20  # In bytes. The file is read into memory whole.
 
 
 def are_dates(values: Collection[object]) -> bool:
+    """Whether there are any values, and all have the form YYYY-MM-DD."""
     return bool(values) and all(re.fullmatch(r"\d{4}-\d\d-\d\d", str(value)) for value in values)
 
 
 class Choices(NamedTuple):
+    """The values that a column must have, and all that it may have, including those."""
+
     required: list[Any]
     allowed: list[Any]
 
@@ -41,9 +44,12 @@ class Output(NamedTuple):
     """The rules for one output type, such as quantiles."""
 
     ids: Choices
+    """The values of ``output_type_id``, such as the quantiles' levels."""
     is_required: bool
     value: Mapping[str, Any]
+    """The rules for the column ``value``: its type, and any minimum and maximum."""
     sampling: Mapping[str, Any]
+    """For samples, the hub's ``output_type_id_params``, such as how many it takes."""
 
     @classmethod
     def of(cls, kind: str, entry: Mapping[str, Any]) -> Output:
@@ -60,15 +66,18 @@ class Task(NamedTuple):
     """One of a round's model tasks, for one target."""
 
     model_task: int
-    """Its place among all the hub's model tasks. Targets may share one."""
+    """The model task's index among all of the hub's. Several targets may share one."""
     round_column: str | None
     """The task id that holds the reference date."""
     ids: dict[str, Choices]
+    """The values of each task id, by the name of its column."""
     outputs: dict[str, Output]
+    """The rules for each output type that it takes."""
     keys: dict[str, Any]
     """The task ids that name the target, and their values."""
     target: Target
     time_unit: str | None
+    """What a horizon counts, such as ``"week"``."""
     rounds: np.ndarray
     """The reference dates, in order."""
     end_dates: np.ndarray
@@ -89,12 +98,15 @@ class Task(NamedTuple):
 
 
 class Hub(NamedTuple):
+    """A hub's rules, as read from its ``tasks.json``."""
+
     tasks: list[Task]
     column_types: dict[str, str]
     """The type of each column, by the hubverse's names for them."""
 
 
 def _target_keys(metadata: Mapping[str, Any], ids: Mapping[str, Choices]) -> dict[str, Any]:
+    """The task ids that name a target, each with its one value."""
     keys = {}
     for name, value in (metadata.get("target_keys") or {}).items():
         # Some hubs put each value in a list.
@@ -108,10 +120,12 @@ def _target_keys(metadata: Mapping[str, Any], ids: Mapping[str, Choices]) -> dic
 
 
 def _sorted_dates(values: Collection[object]) -> np.ndarray:
+    """The values as dates in order, or an empty array unless all of them are dates."""
     return np.unique(np.array(list(values) if are_dates(values) else [], "datetime64[D]"))
 
 
 def _read_tasks(rules: Mapping[str, Any]) -> Iterator[Task]:
+    """Yield a ``Task`` for each target of each model task in the parsed ``tasks.json``."""
     model_tasks = [(entry, task) for entry in rules["rounds"] for task in entry["model_tasks"]]
     for number, (entry, task) in enumerate(model_tasks):
         column = entry["round_id"] if entry["round_id_from_variable"] else None
@@ -138,13 +152,17 @@ def _read_tasks(rules: Mapping[str, Any]) -> Iterator[Task]:
 
 
 def _hubverse_type(values: Collection[object]) -> str:
+    """The hubverse's name for the narrowest type that holds these values."""
     if not values or any(isinstance(value, str) for value in values):
         return "character"
     return "integer" if all(isinstance(value, int) for value in values) else "double"
 
 
 def _column_types(tasks: list[Task], declared_id_type: str) -> dict[str, str]:
-    """As hubData's ``create_hub_schema`` finds them: one type must serve all the hub's tasks."""
+    """The type of each column, found as hubData's ``create_hub_schema`` finds it.
+
+    One type must serve all the hub's tasks.
+    """
     types = {}
     for name in dict.fromkeys(name for task in tasks for name in task.ids):
         values = [value for task in tasks if name in task.ids for value in task.ids[name].allowed]
@@ -161,6 +179,7 @@ def _column_types(tasks: list[Task], declared_id_type: str) -> dict[str, str]:
 
 
 def read_hub(path: str | Path) -> Hub:
+    """Read a hub's ``tasks.json``. A file that is unreadable or malformed is an ``InputError``."""
     try:
         if Path(path).stat().st_size > _LARGEST_FILE:
             raise InputError(f"{path} is over {_LARGEST_FILE // 2**20} MiB, the limit.")

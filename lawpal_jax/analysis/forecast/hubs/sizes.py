@@ -19,6 +19,7 @@ Sizes: TypeAlias = float | Mapping[str, float] | str | Path
 
 
 def _read_csv(path: str | Path, name: str) -> pd.DataFrame:
+    """Read a CSV file as text, and require that it has the column ``name``."""
     import pandas as pd
 
     try:
@@ -39,9 +40,10 @@ def _read_csv(path: str | Path, name: str) -> pd.DataFrame:
 def sizes_for(
     given: Sizes, name: str, counts: xr.DataArray, location: str, may_be_common: bool
 ) -> xr.DataArray:
-    """The size for each stratum of ``counts``. ``name`` is the option, and the file's column.
+    """The population or denominator for each stratum of ``counts``, from what the user gave.
 
-    Unless it ``may_be_common``, one number is refused for several strata.
+    ``name`` is the option, and the file's column. ``location`` is looked up if the counts have no
+    such stratum. One number for several strata is refused, unless ``may_be_common`` is true.
     """
     import pandas as pd
     import xarray as xr

@@ -1,4 +1,4 @@
-"""The stream that answers a hub's target, in that target's unit."""
+"""Choose the stream that answers a hub's target, and convert it to that target's unit."""
 
 from __future__ import annotations
 
@@ -21,17 +21,19 @@ _EVENT_PATTERNS = {"admissions": r"hosp|admission", "deaths": r"death", "cases":
 
 
 class Stream(NamedTuple):
-    """One stream of a forecast. The parts are those of ``Forecast``."""
+    """One stream of a forecast, with its entries from the fields of ``Forecast``."""
 
     name: str
     kind: str
     future: xr.DataArray
+    """The forecast's samples, by sample, time and stratum."""
     past: xr.DataArray | None
     """The data, scaled up for late reports."""
     unreported: xr.DataArray | None
     denominators: xr.DataArray | None
 
     def rescale(self, factor: float, divisor: xr.DataArray | float = 1.0) -> Stream:
+        """A copy whose samples and data are multiplied by ``factor`` and divided by ``divisor``."""
         future, past, unreported = (
             None if array is None else array * factor / divisor
             for array in (self.future, self.past, self.unreported)
@@ -40,7 +42,7 @@ class Stream(NamedTuple):
         return self._replace(future=future, past=past, unreported=unreported)
 
     def samples_on(self, ends: np.ndarray) -> xr.DataArray:
-        """The samples for these dates, which are NaN where there are none."""
+        """The simulated reports on these dates. They are NaN where there are none."""
         times = ends.astype(self.future["time"].dtype)
         values = self.future.reindex(time=times)
         if self.unreported is None or not self.unreported.size:
@@ -48,7 +50,7 @@ class Stream(NamedTuple):
         return values.fillna(self.unreported.reindex(time=times))
 
     def samples_or_data_on(self, ends: np.ndarray) -> xr.DataArray:
-        """The same, with the data in every sample where there are any."""
+        """The simulated reports on these dates, and the data in every sample on the other dates."""
         values = self.samples_on(ends)
         return values if self.past is None else values.fillna(self.past.reindex(time=values.time))
 
@@ -62,10 +64,12 @@ class Divisors(NamedTuple):
     fitted_population: Sizes | None
 
     def sizes(self, given: Sizes, name: str, stream: Stream) -> xr.DataArray:
+        """The population or denominator, as ``name`` says, for each of the stream's strata."""
         # One number can be the base of every stratum's measurements, but not the size of each.
         return sizes_for(given, name, stream.future, self.location, stream.kind == "measurement")
 
     def population_of(self, stream: Stream, target: Target) -> xr.DataArray:
+        """Each stratum's population: the user's or, for a stream of counts, else the fit's."""
         # A measurement may be a rate already, so it is never divided without being asked.
         given = self.population
         if given is None and stream.kind == "count":
@@ -87,7 +91,11 @@ def natural_units(kinds: Collection[str]) -> set[str]:
 
 
 def choose_stream(streams: Sequence[Stream], target: Target, is_user_chosen: bool) -> Stream:
-    """The only stream that suits the target by its kind or, failing that, by its name."""
+    """The only stream that suits the target by its kind or, failing that, by its name.
+
+    Unless the user chose the streams, it warns if the stream's name suggests other events than the
+    target's.
+    """
     wanted = "share" if target.unit == "share" else "count"
     suited = [stream for stream in streams if wanted in natural_units([stream.kind])] or streams
     events = [
@@ -113,6 +121,11 @@ def choose_stream(streams: Sequence[Stream], target: Target, is_user_chosen: boo
 
 
 def _as_share(stream: Stream, target: Target, divisors: Divisors) -> Stream:
+    """The stream as a share on the target's scale.
+
+    Unless it is one already, it is divided by the user's denominator, or else by the numbers
+    tested.
+    """
     if stream.kind == "share":
         return stream.rescale(target.scale)
     if divisors.denominator is not None:
@@ -138,6 +151,7 @@ def _as_share(stream: Stream, target: Target, divisors: Divisors) -> Stream:
 
 
 def convert_to_target_unit(target: Target, stream: Stream, divisors: Divisors) -> Stream:
+    """The stream as the count, share or rate that the target asks for."""
     if target.unit == "share":
         return _as_share(stream, target, divisors)
     if stream.kind == "share":

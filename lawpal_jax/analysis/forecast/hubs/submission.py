@@ -1,4 +1,8 @@
-"""A forecast as the table that one hub asks for."""
+"""Build the table that a hub asks for from a forecast's samples.
+
+``build_submission`` plans the tasks, evaluates each target in every future, and summarises those
+outcomes as the task's output types. It then checks the rows against the hub's rules.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +41,10 @@ if TYPE_CHECKING:
 
 
 def _output_kinds(task: Task, is_categorical: bool, samples: int) -> list[str]:
-    """The fullest summary that the task takes, any that it requires, and samples if asked for."""
+    """The output types to write for a task.
+
+    They are the fullest summary that it takes, any that it requires, and samples if asked for.
+    """
     possible = ["pmf", "cdf"] if is_categorical else ["quantile", "sample", "cdf", *POINT_OUTPUTS]
     taken = [kind for kind in possible if kind in task.outputs]
     required = [kind for kind, output in task.outputs.items() if output.is_required]
@@ -48,7 +55,7 @@ def _output_kinds(task: Task, is_categorical: bool, samples: int) -> list[str]:
 
 
 def _summarise_outcome(outcome: xr.DataArray, kind: str, task: Task) -> xr.DataArray:
-    """One output type other than samples, with its ids as the first axis."""
+    """Summarise the futures as an output type other than samples, with its ids as first axis."""
     import xarray as xr
 
     if CATEGORY in outcome.dims:
@@ -74,6 +81,7 @@ def _summarise_outcome(outcome: xr.DataArray, kind: str, task: Task) -> xr.DataA
 
 
 def _choose_samples(outcome: xr.DataArray, task: Task, asked: int) -> xr.DataArray:
+    """The first ``asked`` futures or, if that is 0, the fewest that the hub takes."""
     count = asked or task.outputs["sample"].sampling["min_samples_per_task"]
     if count > outcome.sizes["sample"]:
         raise InputError(
@@ -83,7 +91,8 @@ def _choose_samples(outcome: xr.DataArray, task: Task, asked: int) -> xr.DataArr
     chosen = outcome.isel(sample=slice(count)).assign_coords(sample=np.arange(count))
     if "time" not in chosen.dims:
         return chosen
-    # The hubverse wants the same horizons in every sample, so one that only some series have goes.
+    # The hubverse wants the same horizons in every sample, so a horizon that only some series have
+    # is dropped.
     is_known = chosen.notnull().all("sample")
     is_complete = (is_known | ~is_known.any("time")).all(is_known.dims[1:])
     return chosen.isel(time=is_complete.values)
@@ -107,6 +116,7 @@ def _constant_id(name: str, task: Task, location: str) -> object:
 
 
 def _as_rows(array: xr.DataArray, plan: Plan, location: str) -> pd.DataFrame:
+    """One output type's array as rows, with a column for each task id. NaN values are dropped."""
     task = plan.task
     for axis in set(map(str, array.dims)) - {"sample", "time", CATEGORY, *task.ids}:
         raise InputError(f"The hub has no column for the stratum {axis!r}. Sum over it.")
@@ -131,6 +141,7 @@ def _as_rows(array: xr.DataArray, plan: Plan, location: str) -> pd.DataFrame:
 def _tables_by_output_type(
     outcome: xr.DataArray, plan: Plan, location: str, samples: int
 ) -> Iterator[pd.DataFrame]:
+    """Yield a task's rows for each output type that is to be written."""
     for kind in _output_kinds(plan.task, CATEGORY in outcome.dims, samples):
         if kind == "sample":
             array = _choose_samples(outcome, plan.task, samples)
@@ -142,7 +153,10 @@ def _tables_by_output_type(
 def _divide_among_tasks(
     tables: Sequence[pd.DataFrame], tasks: Sequence[Task]
 ) -> list[pd.DataFrame]:
-    """Where one target's tasks are for different locations or groups, each keeps those it takes."""
+    """Keep in each of one target's tables only the rows that its task takes.
+
+    A target's tasks may be for different locations or groups. A row that no task takes is an error.
+    """
     for name in dict.fromkeys(name for task in tasks for name in task.ids):
         allowed = [value for task in tasks if name in task.ids for value in task.ids[name].allowed]
         for table, task in zip(tables, tasks, strict=True):
@@ -171,7 +185,11 @@ def _divide_among_tasks(
 
 
 def _number_samples(tables: Sequence[pd.DataFrame], tasks: Sequence[Task]) -> None:
-    """Ids run on from one compound task to the next, and no two model tasks share one."""
+    """Give each sample its ``output_type_id``, in place.
+
+    A compound task is a set of rows that are sampled jointly, such as one location's horizons. Ids
+    run on from one compound task to the next, and no two model tasks share one.
+    """
     ids: dict[tuple[object, ...], str] = {}
     for table, task in zip(tables, tasks, strict=True):
         if not (is_sample := table["output_type"] == "sample").any():
@@ -185,6 +203,7 @@ def _number_samples(tables: Sequence[pd.DataFrame], tasks: Sequence[Task]) -> No
 
 
 def _warn_of_unused(plans: Sequence[Plan], request: Request, divisors: Divisors) -> None:
+    """Warn of each option that the user gave and that none of the targets needs."""
     targets = [plan.task.target for plan in plans]
     quantities, units = {t.quantity for t in targets}, {t.unit for t in targets}
     has_peak = bool(quantities & {"peak size", "peak time"})
@@ -210,7 +229,8 @@ def build_submission(
 ) -> pd.DataFrame:
     """The rows for every task of the chosen targets, checked against the hub's rules.
 
-    ``are_named`` says whether the user chose the ``streams``.
+    ``are_user_chosen`` says whether the user named the ``streams``, and ``origin`` is the date of
+    the last report.
     """
     import pandas as pd
 

@@ -1,4 +1,4 @@
-"""What a hub's target measures.
+"""Infer what a hub's target measures, and in which unit.
 
 The hubverse has no vocabulary for this, so it is read from the words of the target's metadata.
 """
@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 Quantity = Literal["level", "running total", "rate change", "peak size", "peak time", "unknown"]
 Unit = Literal["count", "share", "rate", "unknown"]
 
+# FluSight's categories of rate change, in rising order.
 TRENDS = ("large_decrease", "decrease", "stable", "increase", "large_increase")
 _MULTIPLES = {
     "k": 1e3,
@@ -28,25 +29,30 @@ _PER = re.compile(
     rf"(?P<number>1e\d|1(?:[ ,.']?0)*(?!\d))?"
     rf"(?P<words>(?: ?(?:{_MULTIPLE_WORD})\b)*)(?P<of> \w+(?: \w+)?)?"
 )
+# A number "per 100" of these is a share. Per 100 of anything else, it is a rate in the population.
 _NOT_PEOPLE = re.compile(r"visit|consult|test|specimen|sample|admission|encounter|case|bed")
 _CATEGORICAL = ("nominal", "ordinal", "binary", "compositional", "date")
 
 
 class Target(NamedTuple):
+    """What one of a hub's targets measures. The quantity "level" is the stream's value itself."""
+
     name: str
     quantity: Quantity
     unit: Unit
     scale: float
     """What a share or a rate per head is multiplied by, such as 100 for a percentage."""
     names_text: str
-    """Its id and its long name, in lower case."""
+    """Its id and its long name, in lower case, to be searched for keywords."""
 
 
 def _normalise_text(*texts: object) -> str:
+    """Join texts in lower case, with single spaces in place of underscores and hyphens."""
     return re.sub(r"[_\s-]+", " ", " ".join(str(text or "") for text in texts).lower())
 
 
 def _stated_unit(text: str) -> tuple[Unit, float] | None:
+    """The unit and scale that a text states, as "per 100,000" or "percent" does, or else None."""
     for match in _PER.finditer(text):
         if match["number"] or match["words"]:
             scale = float(re.sub(r"[ ,.']", "", match["number"] or "1"))
@@ -63,6 +69,11 @@ def _stated_unit(text: str) -> tuple[Unit, float] | None:
 def _infer_unit(
     units: str, names_text: str, description: str, maximum: float | None
 ) -> tuple[Unit, float]:
+    """A target's unit and scale, from the first of its metadata that settles them.
+
+    Its units and its names are trusted most, then the largest value that the hub allows, and its
+    description least. The default is a count.
+    """
     if stated := _stated_unit(units) or _stated_unit(names_text):
         return stated
     if re.search(r"\b(counts?|numbers?)\b", units):
@@ -79,6 +90,7 @@ def _infer_unit(
 def _infer_quantity(
     metadata: Mapping[str, Any], names_text: str, units: str, categories: Collection[object]
 ) -> Quantity:
+    """Which kind of quantity a target is, or "unknown" if it is none that can be written."""
     if set(categories) == set(TRENDS):
         # Another hub may use these categories with thresholds of its choosing.
         return "rate change" if "flu hosp rate change" in names_text else "unknown"
@@ -98,7 +110,10 @@ def _infer_quantity(
 def describe_target(
     metadata: Mapping[str, Any], categories: Collection[object], maximum: float | None
 ) -> Target:
-    """``categories`` are those of the target's pmf, and ``maximum`` bounds its other values."""
+    """Infer a ``Target`` from its entry in a model task's ``target_metadata``.
+
+    ``categories`` are those of the target's pmf, and ``maximum`` bounds its other values.
+    """
     names_text = _normalise_text(metadata["target_id"], metadata.get("target_name"))
     units, description = (
         _normalise_text(metadata.get("target_units")),

@@ -1,4 +1,9 @@
-"""The dates on which a hub's horizons end."""
+"""Find the dates on which a hub's horizons end.
+
+A ``tasks.json`` does not state them. They follow from the offset, which is the time from the
+round's reference date to the end of horizon 0. docs/hubs.md lists the rules by which it is
+inferred.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +20,7 @@ _WEDNESDAY, _SUNDAY = 2, 6
 # RespiCast's list of end dates fits no offset, so this one is from the hub's ensemble files. In
 # the round of 2024-10-30, for example, horizon 0 ends on 2024-10-20.
 _RESPICAST_OFFSET = -10
+# Offsets up to this size, either way, are tried against the hub's end dates.
 _FURTHEST_OFFSET = 35
 
 
@@ -26,6 +32,7 @@ class Windows(NamedTuple):
     """The last day of horizon 0."""
 
     def ends(self, horizons: npt.ArrayLike) -> np.ndarray:
+        """The last day of each of these horizons."""
         if self.unit == "month":
             return month_end(self.horizon_0_end, horizons)
         return np.asarray(
@@ -48,19 +55,22 @@ def days_between(first: np.datetime64, last: np.datetime64) -> int:
 
 
 def _weekday(day: np.datetime64) -> int:
+    """The day of the week, from 0 for Monday."""
     return days_between(np.datetime64("1970-01-05"), day) % 7
 
 
 def _windows_at_offset(unit: str, reference: np.datetime64, offset: int) -> Windows:
+    """The windows whose horizon 0 ends ``offset`` days after the round, or months if by month."""
     if unit == "month":
         return Windows(unit, month_end(reference, [offset])[0])
     return Windows(unit, reference + offset * ONE_DAY)
 
 
 def _offset_without_end_dates(reference: np.datetime64, last_report: np.datetime64) -> int:
-    """A round on a Sunday opens an epidemiological week of the CDC, which is horizon 1.
+    """The offset of a weekly target, in days, for a hub that lists no end dates.
 
-    A round on another day ends horizon 0, or comes just after the weekend that did.
+    A round on a Sunday opens an epidemiological week of the CDC, which is horizon 1. A round on
+    another day ends horizon 0, or comes just after the weekend that did.
     """
     if _weekday(reference) == _SUNDAY:
         return -1
@@ -69,7 +79,10 @@ def _offset_without_end_dates(reference: np.datetime64, last_report: np.datetime
 
 
 def _offset_from_end_dates(task: Task, unit: str, reference: np.datetime64) -> int:
-    """Hubs often list a few dates too many or too few, so the first and last do not settle it."""
+    """The offset that puts every round's horizons among the hub's end dates, or a fallback.
+
+    Hubs often list a few dates too many or too few, so the first and last do not settle it.
+    """
     horizons = np.array(task.horizons.allowed)
 
     def lists_all(offset: int, wanted: np.ndarray) -> bool:
@@ -100,7 +113,10 @@ def _offset_from_end_dates(task: Task, unit: str, reference: np.datetime64) -> i
 def horizon_windows(
     task: Task, reference: np.datetime64, last_report: np.datetime64, offset: int | None
 ) -> Windows:
-    """``offset`` runs from the round to the end of horizon 0. If None, the hub's dates give it."""
+    """The windows of a task's horizons in one round.
+
+    ``offset`` runs from the round to the end of horizon 0. If it is None, the hub's dates give it.
+    """
     if not task.horizons.allowed or not all(isinstance(h, int) for h in task.horizons.allowed):
         raise InputError(f"The hub's target {task.target.name!r} has no horizon in whole numbers.")
     unit = str(task.time_unit)

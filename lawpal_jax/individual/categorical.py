@@ -1,4 +1,16 @@
-"""The categorical approximate likelihood: a filter for each individual, given the others' means."""
+"""The categorical approximate likelihood: a filter for each individual, given the others' means.
+
+The filter carries pi_n, individual n's probabilities of each state given the reports so far, as an
+array of shape (states, individuals). Rates are evaluated with these probabilities in place of
+everyone's unknown state. With the transition matrix K_n and the emission probabilities e_n of
+``declaration.py``, and * for the product entry by entry, a step is
+
+    u_n = (pi_n K_n(pi)) * e_n        (``joint``)
+    pi_n' = u_n / sum(u_n)            (``after``)
+
+and adds sum_n log sum(u_n) to the log-likelihood. It is exact if individuals do not interact. See
+``docs/individuals.md``.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -28,12 +40,15 @@ _MOST_STORED = 20_000
 
 
 def _bernoulli_belief(states: Arrays, flows: Arrays) -> Belief:
+    """The belief about indicators with these means p, whose variances are p (1 - p)."""
     state_variances, flow_variances = jax.tree.map(lambda mean: mean * (1 - mean), (states, flows))
     return Belief(states, flows, {}, state_variances, flow_variances, {})
 
 
 @dataclass(frozen=True)
 class CategoricalFilter:
+    """The filter above, as a ``SmoothingKernel`` for ``filters/driver.py``."""
+
     carries_covariance = False
     can_report_above_one = False
 
@@ -59,6 +74,8 @@ class CategoricalFilter:
             joint = predicted * emission_probabilities(model, counts[STREAM], reporting, inner)
             likelihoods = sum(joint[1:], joint[0])
             after, terms = ratio(joint, likelihoods), log_or_minus_infinity(likelihoods)
+            # The smoother needs each move's probability given the report. That is its predicted
+            # one, times the factor by which the report changed the state that it ends in.
             stayed, flows = by_name(before), Arrays()
             for source in exits:
                 moved, stayed[source] = ExpectedMover().split(source, stayed[source], exits[source])
@@ -93,7 +110,7 @@ class CategoricalFilter:
         return after, record
 
     def smooth(self, model: Any, last: Array, history: Move) -> tuple[Arrays, Belief]:
-        """Each individual is a population of one, for the multinomial smoother."""
+        """Run the multinomial smoother for each individual, as a population of one."""
         end = dict(zip(model.compartments, last, strict=True))
         smooth_each = jax.vmap(
             lambda state, moves: backward(model, state, moves, in_proportion(model)), -1, -1

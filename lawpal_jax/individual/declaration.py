@@ -1,4 +1,19 @@
-"""A model of individuals, each with covariates, some of whose states are reported."""
+"""A model of individuals, each with covariates, some of whose states are reported.
+
+Individual n is in one of a few states. Given everyone's state a step before, it moves independently
+of the others. It is then reported with a probability that depends on its state, and a report is
+always right. These arrays have the shape (states, individuals):
+
+- p_n(i) is the probability of state i at time 0 (``initial_probabilities``).
+- q_n(i) is the probability of a report in state i (``reporting_probabilities``).
+- e_n(i) is the probability of what was seen, given state i (``emission_probabilities``). It is
+  q_n(i) if state i was reported, 0 if another was, and 1 - q_n(i) if none was.
+- An ``occupancy`` holds each individual's indicator of each state, or its probability.
+
+The transition matrix K_n is never formed. ``exits_at`` gives its entries for the declared flows,
+and ``propagate`` multiplies by it. A state's *code* is its index among the model's states. The
+model is that of Rimella, Jewell and Fearnhead (2023), https://doi.org/10.5705/ss.202022.0198.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -14,8 +29,10 @@ from lawpal_jax.model.identity.declared import call_every_function
 from lawpal_jax.model.parts import Flow, Numbers, Parameter, Prevalence, Value
 from lawpal_jax.model.scope import Arrays, Compartments, Scope, check_value, rounding_slack
 from lawpal_jax.numerics.concrete import Floats
+from lawpal_jax.shapes import Float
 
 STREAM = "states"
+"""The name of the one stream, which holds each individual's reported code, or NaN."""
 INDEX = "index"
 """The covariate that numbers the individuals, and so says how many there are."""
 MOST_STATES = 100
@@ -90,8 +107,10 @@ def population_size(scope: Scope) -> int:
     return len(scope[INDEX])
 
 
-def initial_probabilities(model: IndividualModel, scope: Scope) -> Array:
-    """By state and individual, as are all arrays of probabilities here."""
+def initial_probabilities(
+    model: IndividualModel, scope: Scope
+) -> Float[Array, "states individuals"]:
+    """Each individual's probability of each state at time 0. The first takes any remainder."""
     declared = call_declared(model.initial, scope) if callable(model.initial) else model.initial
     require_known("state", declared, model.compartments, "initial")
     size, rows = (population_size(scope),), {}
@@ -111,8 +130,10 @@ def initial_probabilities(model: IndividualModel, scope: Scope) -> Array:
     return jnp.stack(list(rows.values()))
 
 
-def exits_at(model: IndividualModel, occupancy: Array, scope: Scope, t: Array) -> dict[str, Exits]:
-    """Each individual's chances of leaving each state, given everyone's indicators."""
+def exits_at(
+    model: IndividualModel, occupancy: Float[Array, "states individuals"], scope: Scope, t: Array
+) -> dict[str, Exits]:
+    """Each individual's probabilities of leaving each state, given everyone's occupancy."""
     x, values = Compartments(zip(model.compartments, occupancy, strict=True)), {}
     for name, transfer in model.structure.transfers.items():
         what = f"The {'rate' if transfer.is_rate else 'probability'} of flow {name!r}"
@@ -122,7 +143,10 @@ def exits_at(model: IndividualModel, occupancy: Array, scope: Scope, t: Array) -
     return exit_probabilities(model, "flow", values, scope)
 
 
-def reporting_probabilities(model: IndividualModel, scope: Scope, t: Array) -> Array:
+def reporting_probabilities(
+    model: IndividualModel, scope: Scope, t: Array
+) -> Float[Array, "states individuals"]:
+    """Each individual's probability of being reported at time ``t``, in each state."""
     size, what = population_size(scope), "The reporting probability"
     if isinstance(model.reporting, Mapping):
         rows = [
@@ -136,14 +160,18 @@ def reporting_probabilities(model: IndividualModel, scope: Scope, t: Array) -> A
     ).T
 
 
-def indicators(model: IndividualModel, codes: Array) -> Array:
+def indicators(model: IndividualModel, codes: Array) -> Float[Array, "states individuals"]:
+    """The one-hot form of the individuals' codes. A code of NaN gives a column of zeros."""
     return 1.0 * (codes == jnp.arange(len(model.compartments), dtype=codes.dtype)[:, None])
 
 
 def emission_probabilities(
-    model: IndividualModel, reports: Array, reporting: Array, scope: Scope
-) -> Array:
-    """The probability of each individual's report, or silence, in each state."""
+    model: IndividualModel,
+    reports: Float[Array, " individuals"],
+    reporting: Float[Array, "states individuals"],
+    scope: Scope,
+) -> Float[Array, "states individuals"]:
+    """The probability of each individual's report, or of its having none, in each state."""
     is_reported_state = indicators(model, reports)
     scope.require(
         jnp.isnan(reports) | (is_reported_state.sum(0) == 1),
@@ -152,8 +180,10 @@ def emission_probabilities(
     return jnp.where(jnp.isnan(reports), 1 - reporting, reporting * is_reported_state)
 
 
-def propagate(model: IndividualModel, exits: dict[str, Exits], occupancy: Array) -> Array:
-    """The states' probabilities one step on."""
+def propagate(
+    model: IndividualModel, exits: dict[str, Exits], occupancy: Float[Array, "states individuals"]
+) -> Float[Array, "states individuals"]:
+    """The states' probabilities a step later: each individual's occupancy times its K_n."""
     before = dict(zip(model.compartments, occupancy, strict=True))
     after = {name: row * exits[name].stay if name in exits else row for name, row in before.items()}
     for source, (probabilities, *_) in exits.items():
@@ -164,7 +194,7 @@ def propagate(model: IndividualModel, exits: dict[str, Exits], occupancy: Array)
 
 @call_every_function.register(IndividualModel)
 def _call_every_function(model: IndividualModel, params: Arrays, t: Array) -> None:
-    """The data's covariates are among ``params``."""
+    """Call each declared function, for the model's identity. ``params`` includes the covariates."""
     scope = Scope(params)
     exits_at(model, initial_probabilities(model, scope), scope, t)
     reporting_probabilities(model, scope, t)

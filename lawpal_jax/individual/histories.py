@@ -1,4 +1,9 @@
-"""Reports on individuals, from arrays or from a long table."""
+"""Data for an individual-based model, from arrays or from a long table of reports.
+
+The result is a ``Counts`` with one stream, which has a row for each step and a column for each
+individual. It holds the number of the reported state, or NaN. The individuals' covariates come with
+it.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,6 +26,7 @@ MOST_REPORTS = 200_000_000
 
 
 def _describe_individual(data: Counts, row: Any, column: Any) -> str:
+    """The individual and the time of one entry, for an error's message. Row -1 is time 0."""
     name = data.columns[STREAM][column] if data.columns else int(column)
     return f"Individual {name!r} at {data.calendar.describe(row + 1)}"
 
@@ -31,9 +37,12 @@ def _refuse_impossible(model: IndividualModel, data: Counts) -> None:
     moves = np.eye(len(names), dtype=bool)
     for transfer in model.structure.transfers.values():
         moves[names.index(str(transfer.source)), names.index(str(transfer.target))] = True
+    # Entry (k, i, j) says whether state i can lead to j within k steps. Any state that can be
+    # reached at all is reached in fewer steps than there are states.
     reachable_within = np.stack(
         [np.linalg.matrix_power(moves, steps) for steps in range(len(names))]
     )
+    # Each individual's latest report so far, or -1 before its first.
     last_state, last_row = np.full((2, data[STREAM].shape[1]), -1)
     for row, reports in enumerate(data[STREAM]):
         who = np.flatnonzero(~np.isnan(reports))
@@ -49,7 +58,7 @@ def _refuse_impossible(model: IndividualModel, data: Counts) -> None:
 
 
 def _state_codes(model: IndividualModel, states: np.ndarray, data: Counts) -> np.ndarray:
-    """States as their numbers, with NaN where there is no report."""
+    """The reported states as their numbers, with NaN where there is no report."""
     if states.dtype.kind in "iuf":
         codes = np.where(states == -1, np.nan, states).astype(float, copy=False)
         unknown = ~np.isnan(codes) & ~np.isin(codes, np.arange(len(model.compartments)))
@@ -134,6 +143,7 @@ def individual_data(
 
 
 def _rows_by_id(table: Table, id: str) -> dict[str, int]:
+    """Each individual's row in the table of covariates, after checking that ids are distinct."""
     rows: dict[str, int] = {}
     for row, name in enumerate(table[id]):
         if not name or rows.setdefault(name, row) != row:
@@ -184,6 +194,7 @@ def read_individuals(
         ends = read_times(table, (table.header(time),), Options(date_format=date_format)).values
     moments, dated = as_numbers(ends)
     scale = days_in(unit) if dated else 1
+    # Without a start, time 0 is one step before the first date, or the number 0.
     origin = (moments.min() - scale) * dated if start is None else float(as_numbers(start)[0])
     steps = int(((moments.max() if last is None else float(as_numbers(last)[0])) - origin) // scale)
     require_count("Steps times individuals", max(steps, 1) * len(rows), most=MOST_REPORTS)

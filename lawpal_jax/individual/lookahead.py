@@ -1,4 +1,19 @@
-"""Bootstrap, auxiliary and look-ahead particle filters (Rimella, Jewell and Fearnhead 2023)."""
+"""Bootstrap, auxiliary and look-ahead particle filters for individual-based models.
+
+A particle is a vector x of state codes, one for each individual. ``declaration.py`` defines the
+transition matrix K_n and the emission probabilities e_n, and ``messages.py`` the messages xi_n. The
+look-ahead filter draws each individual's next state j in proportion to
+
+    g_n(j) = K_n(x_n, j) e_n(j) xi_n(j),    with z_n = sum_j g_n(j)
+
+The step's weight is prod_n z_n / xi_n(x'_n), for the new states x'. Before the step, particles are
+resampled with the auxiliary weight prod_n z_n, which ``particles/driver.py`` divides out again. At
+time 0, the initial probabilities take the place of K_n e_n.
+
+The auxiliary filter has xi = 1 and no auxiliary weight. The bootstrap filter draws from K_n alone,
+and its weight is prod_n e_n(x'_n). All three estimate the likelihood without bias. See Rimella,
+Jewell and Fearnhead (2023), https://doi.org/10.5705/ss.202022.0198.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -11,6 +26,7 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import require_count, require_known
 from lawpal_jax.individual.declaration import (
     STREAM,
+    IndividualModel,
     emission_probabilities,
     exits_at,
     indicators,
@@ -20,28 +36,32 @@ from lawpal_jax.individual.declaration import (
 )
 from lawpal_jax.individual.messages import look_ahead_messages
 from lawpal_jax.individual.simulation import draw_states, indicators_by_name
-from lawpal_jax.model.scope import Scope
+from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
-from lawpal_jax.particles.driver import ParticleKernel, ParticleStep
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, Path
+from lawpal_jax.shapes import Float, Int
 
 
 class _Inputs(NamedTuple):
+    """What all particles share in one step: its start time, and e and xi at its end."""
+
     start: Array
-    emission: Array
-    message: Array
+    emission: Float[Array, "states individuals"]
+    message: Float[Array, "states individuals"]
 
 
-def _select_by_state(codes: Array, values: Array) -> Array:
-    """Each individual's value in its own state."""
+def _select_by_state(
+    codes: Int[Array, " individuals"], values: Float[Array, "states individuals"]
+) -> Float[Array, " individuals"]:
+    """For each individual, the entry of ``values`` in the row of its state."""
     return sum(
         (jnp.where(codes == number, row, 0.0) for number, row in enumerate(values)), jnp.zeros(())
     )
 
 
 def _draw_twisted(weights: Array, message: Array, sampler: Sampler) -> tuple[Array, Array]:
-    """Draw by weight times message, with the log weight that undoes the message."""
+    """Draw codes in proportion to weights times message, and return them with their log weight."""
     twisted = weights * message
     codes = draw_states(twisted, sampler)
     return codes, jnp.log(
@@ -51,13 +71,16 @@ def _draw_twisted(weights: Array, message: Array, sampler: Sampler) -> tuple[Arr
 
 @dataclass(frozen=True)
 class IndividualParticles(ParticleKernel):
+    """The three filters above, as a kernel for ``particles/driver.py``."""
+
     particles: int = 512
     resample_below: float = 1.0
     horizon: int = 5
     """How many reports ahead the proposal and the resampling look."""
     proposal: str = "lookahead"
-    """Or ``"auxiliary"``, which sees only the step's own reports, or ``"bootstrap"``."""
+    """``"lookahead"``, ``"auxiliary"``, which sees only the step's reports, or ``"bootstrap"``."""
     is_auxiliary_noisy: ClassVar[bool] = False
+    # A trace holds codes of one byte each.
     trace_compression: ClassVar[int] = 8
 
     def __post_init__(self) -> None:
@@ -65,8 +88,10 @@ class IndividualParticles(ParticleKernel):
         require_count("horizon", self.horizon, least=0)
         require_known("proposal", [self.proposal], ("lookahead", "auxiliary", "bootstrap"))
 
-    def prepare(self, model: Any, scope: Scope, aligned: Aligned) -> tuple[Array, Any]:
-        def emission_at(reports: Array, t: Array) -> Any:
+    def prepare(self, model: Any, scope: Scope, aligned: Aligned) -> tuple[Array, _Inputs]:
+        """Compute what all particles share: the message at time 0, and each step's inputs."""
+
+        def emission_at(reports: Array, t: Array) -> tuple[Array, Arrays]:
             inner = scope.child()
             return emission_probabilities(
                 model, reports, reporting_probabilities(model, inner, t + 1), inner
@@ -80,12 +105,15 @@ class IndividualParticles(ParticleKernel):
             messages = jnp.ones((len(emitted) + 1, len(model.compartments), 1))
         return messages[0], _Inputs(aligned.timeline.start, emitted, messages[1:])
 
-    def start(self, model: Any, scope: Scope, shared: Array, sampler: Sampler) -> tuple[Any, Array]:
+    def start(
+        self, model: Any, scope: Scope, shared: Array, sampler: Sampler
+    ) -> tuple[Array, Array]:
         return _draw_twisted(initial_probabilities(model, scope), shared, sampler)
 
     def _transition_probabilities(
-        self, model: Any, codes: Array, scope: Scope, inputs: _Inputs
-    ) -> Array:
+        self, model: IndividualModel, codes: Array, scope: Scope, inputs: _Inputs
+    ) -> Float[Array, "states individuals"]:
+        """Each individual's probability of each next state, given this particle: K_n(x_n, j)."""
         occupancy = indicators(model, codes)
         return propagate(model, exits_at(model, occupancy, scope, inputs.start), occupancy)
 
@@ -117,6 +145,12 @@ class IndividualParticles(ParticleKernel):
         )
 
     def finish_path(
-        self, model: Any, scope: Scope, first: Array, last: Array, trace: PyTree, sampler: Sampler
-    ) -> Any:
+        self,
+        model: Any,
+        scope: Scope,
+        first: Array,
+        last: Array,
+        trace: Int[Array, "steps individuals"],
+        sampler: Sampler,
+    ) -> Path:
         return indicators_by_name(model, first), indicators_by_name(model, trace), {}, {}

@@ -1,10 +1,16 @@
-"""How well each state of each individual suits that individual's coming reports.
+"""Backward messages: how well each state of each individual suits that individual's coming reports.
 
-The messages use a smoothed guess of the population's course in place of a particle's own, so
-they are computed once for all particles (Rimella, Jewell and Fearnhead 2023).
+The message xi_(n,t)(i) approximates the probability of individual n's reports at times t + 1 to t +
+horizon, given its state i at time t. With the transition matrix K_n and the emission probabilities
+e_n of ``declaration.py``, it starts from ones at the horizon, and goes back by
+
+    xi_(n,t) = K_n(v_t) (e_(n,t+1) * xi_(n,t+1))
+
+where * is the product entry by entry, and the scale is arbitrary. The population's shares in each
+state, v_t, are not a particle's own, but a guess from the multinomial smoother. So the messages are
+computed once for all particles. See Rimella, Jewell and Fearnhead (2023),
+https://doi.org/10.5705/ss.202022.0198.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,14 +35,17 @@ from lawpal_jax.model.dynamics import Exits
 from lawpal_jax.model.parts import Flow, Prevalence
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.shapes import Float
 
-# No declared move is ruled out by the guess, which keeps the estimate unbiased.
+# A floor on the guessed probabilities. The guess then rules out no declared move, which keeps the
+# estimate unbiased.
 _LEAST_PROBABILITY = 1e-8
 
 
 def _exits_given_shares(
-    model: IndividualModel, shares: Array, scope: Scope, t: Array
+    model: IndividualModel, shares: Float[Array, " states"], scope: Scope, t: Array
 ) -> dict[str, Exits]:
+    """Each individual's exit probabilities, if everyone's occupancy were these shares."""
     everyone = jnp.broadcast_to(shares[:, None], (len(shares), population_size(scope)))
     return exits_at(model, everyone, scope.child(), t)
 
@@ -45,7 +54,7 @@ def _mean_field_model(model: IndividualModel, scope: Scope) -> Model:
     """The compartmental model in which everyone has the mean individual's probabilities."""
     names, size = model.compartments, population_size(scope)
 
-    def flow(name: str, source: str, target: Any) -> Flow:
+    def flow(name: str, source: str, target: str | None) -> Flow:
         def mean_probability(x: Array, _: object, t: Array) -> Array:
             shares = jnp.stack([x[state] for state in names]) / size
             return _exits_given_shares(model, shares, scope, t)[source].chances[name].mean()
@@ -68,8 +77,13 @@ def _mean_field_model(model: IndividualModel, scope: Scope) -> Model:
     )
 
 
-def smoothed_shares(model: IndividualModel, scope: Scope, aligned: Aligned) -> Array:
-    """Each state's share at the start of each step, by the multinomial smoother on the totals."""
+def smoothed_shares(
+    model: IndividualModel, scope: Scope, aligned: Aligned
+) -> Float[Array, "steps states"]:
+    """Each state's share at the start of each step, by the multinomial smoother on the totals.
+
+    If the mean-field model finds the reports impossible, all the shares are equal.
+    """
     averaged = _mean_field_model(model, scope)
     totals = jax.vmap(lambda reports: indicators(model, reports).sum(1))(aligned.counts[STREAM])
     run = run_filter(
@@ -91,9 +105,16 @@ def smoothed_shares(model: IndividualModel, scope: Scope, aligned: Aligned) -> A
 
 
 def look_ahead_messages(
-    model: IndividualModel, scope: Scope, aligned: Aligned, emissions: Array, horizon: int
-) -> Array:
-    """For times 0 to T: the messages from the next ``horizon`` reports, scaled to sum to 1."""
+    model: IndividualModel,
+    scope: Scope,
+    aligned: Aligned,
+    emissions: Float[Array, "steps states individuals"],
+    horizon: int,
+) -> Float[Array, "steps+1 states individuals"]:
+    """The messages at times 0 to T, each from the next ``horizon`` reports.
+
+    An individual's message is scaled to sum to 1, except at time T, where it is all ones.
+    """
     steps, shares = len(emissions), smoothed_shares(model, scope, aligned)
     guessed_exits = jax.vmap(lambda v, t: _exits_given_shares(model, v, scope, t))(
         shares, aligned.timeline.start
@@ -103,12 +124,14 @@ def look_ahead_messages(
     )
 
     def step_back(exits: dict[str, Exits], emission: Array, later: Array) -> Array:
+        """The message one step earlier. ``propagate`` gives x K, so its transpose gives K x."""
         (message,) = jax.linear_transpose(
             lambda occupancy: propagate(model, exits, occupancy), later
         )(emission * later)
         return ratio(message, sum(message[1:], message[0]))
 
     def lengthen(_: object, messages: Array) -> Array:
+        """Make the messages of all times look one more report ahead."""
         return jnp.concatenate(
             [jax.vmap(step_back)(guessed_exits, emissions, messages[1:]), messages[-1:]]
         )

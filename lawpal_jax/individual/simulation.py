@@ -1,6 +1,4 @@
-"""Simulate individuals and their reports."""
-
-from typing import Any
+"""The simulator of individuals and their reports, and the draw of states that particles share."""
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +19,16 @@ from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Float, Int
+
+_Carry = tuple[Array, Array]
+"""The individuals' codes, and whether there has been a fault."""
 
 
-def draw_states(weights: Array, sampler: Sampler) -> Array:
-    """A state's number for each individual, in proportion to its weights."""
+def draw_states(
+    weights: Float[Array, "states individuals"], sampler: Sampler
+) -> Int[Array, " individuals"]:
+    """Draw a state's code for each individual, in proportion to its column of weights."""
     cumulative = [weights[0]]
     for row in weights[1:]:
         cumulative.append(cumulative[-1] + row)
@@ -34,6 +37,7 @@ def draw_states(weights: Array, sampler: Sampler) -> Array:
 
 
 def indicators_by_name(model: IndividualModel, codes: Array) -> Arrays:
+    """For each state's name, an array like ``codes`` that is 1 in that state and 0 elsewhere."""
     return {name: 1.0 * (codes == number) for number, name in enumerate(model.compartments)}
 
 
@@ -42,10 +46,11 @@ def indicators_by_name(model: IndividualModel, codes: Array) -> Arrays:
 def _draw_histories(
     model: IndividualModel, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
 ) -> tuple[Arrays, Trajectory]:
+    """Simulate everyone's states and reports, and return the states at time 0 and the rest."""
     scope, sampler = Scope.over(params, constants), Sampler(words_from_key(key))
     first = draw_states(initial_probabilities(model, scope), sampler)
 
-    def step(carry: PyTree, inputs: PyTree) -> tuple[Any, Trajectory]:
+    def step(carry: _Carry, inputs: tuple[Array, Array]) -> tuple[_Carry, Trajectory]:
         (before, has_failed), (index, t) = carry, inputs
         inner, draws, occupancy = scope.child(), sampler.fork(index), indicators(model, before)
         codes = draw_states(

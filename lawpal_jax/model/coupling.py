@@ -1,4 +1,10 @@
-"""A known matrix between the labels of a stratum, such as travel between places."""
+"""Couplings: known matrices between the labels of a stratum, such as travel between places.
+
+The user declares a ``Coupling``. ``check_coupling`` turns it into a ``CheckedCoupling``, whose
+NumPy tables have a row for each time. In a step, the user's functions see it as a ``Matrix``, and a
+flow along it uses its ``Routes``. The diagonal is stored apart from the other entries, since a
+filter by blocks needs the part of a product that stays within a place. See ``docs/places.md``.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -32,7 +38,7 @@ class Coupling:
     Args:
         matrix: An array or a SciPy sparse matrix. For one that changes with time, a list of them,
             whose times are given as those of a ``Covariate``'s rows are.
-        stratum: The one whose labels its rows and columns stand for.
+        stratum: The stratum whose labels its rows and columns stand for.
         start: The model time of the first matrix.
         every: The time between matrices.
         edges: For uneven matrices: the times that bound them, one more than there are matrices.
@@ -68,9 +74,9 @@ class Matrix:
     """A coupling at one time, as the user's functions see it."""
 
     entries: Array
-    """Those off the diagonal: as a matrix, or as a list if it is sparse."""
+    """The entries off the diagonal: a square array if dense, and a flat one if sparse."""
     positions: tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " entries"]] | None
-    """For a sparse matrix: the row and the column of each of those."""
+    """For a sparse matrix: the row and the column of each of ``entries``."""
     on_diagonal: Array
     row_sums: Array
     column_sums: Array
@@ -123,18 +129,19 @@ class Matrix:
 
 
 def matrix_index_name(coupling: str) -> str:
-    """That of the covariate which says, for each time, which of a coupling's matrices holds."""
+    """The name of the covariate that says, at each time, which of a coupling's matrices holds."""
     return f"{coupling} (coupling)"
 
 
 class Series(NamedTuple):
-    """Arrays with a first axis for a coupling's times."""
+    """How a coupling varies with time, and so how to read a table with a row for each matrix."""
 
     name: str
     is_changing: bool
     is_interpolated: bool
 
     def at(self, table: np.ndarray, p: Mapping[str, Array]) -> Array:
+        """The row of ``table`` for the current time, interpolated if the coupling is."""
         if not self.is_changing:
             return as_float(table[0])
         rows, index = as_float(table), p[matrix_index_name(self.name)]
@@ -154,19 +161,22 @@ class Routes(NamedTuple):
 
 
 class CheckedCoupling(NamedTuple):
-    """A coupling as plain arrays."""
+    """A coupling as NumPy arrays, with a first axis for its times."""
 
     stratum: str
     series: Series
     positions: tuple[np.ndarray, np.ndarray] | None
+    """The rows and columns of the entries off the diagonal, or None if it is stored as dense."""
     tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-    """The entries, the diagonal and the two sums of a ``Matrix``, at each time."""
+    """The entries, the diagonal, the row sums and the column sums of a ``Matrix``, at each time."""
 
     def at(self, p: Mapping[str, Array]) -> Matrix:
+        """The matrix at the current time."""
         entries, *others = (self.series.at(table, p) for table in self.tables)
         return Matrix(entries, self.positions, *others)
 
     def routes(self) -> Routes:
+        """The routes out of each place: the entries of its row that are ever above 0, in order."""
         entries, diagonal, *_ = self.tables
         places = np.arange(diagonal.shape[1])
         rows, columns = self.positions or np.nonzero(entries.any(0))
@@ -178,6 +188,7 @@ class CheckedCoupling(NamedTuple):
         order = np.lexsort((columns, rows))
         rows, columns = rows[order], columns[order]
         entries = np.hstack([entries, diagonal[:, self_loops]])[:, order]
+        # Each entry's position among those of its row.
         slots = np.arange(len(rows)) - np.searchsorted(rows, rows)
         shape = len(entries), len(places), slots.max(initial=0) + 1
         _require_within_limit(self.series.name, np.prod(shape))
@@ -195,7 +206,7 @@ def _require_within_limit(name: str, entries: int) -> None:
 
 
 def _as_matrices(name: str, declared: Any, labels: Sequence[str]) -> tuple[list[Any], bool]:
-    """Checked sparse matrices, and whether they were given as a series in time."""
+    """A coupling's checked matrices in sparse form, and whether they are a series in time."""
     from scipy import sparse
 
     def dimensions(nested: Any) -> int:
@@ -227,7 +238,10 @@ def _as_matrices(name: str, declared: Any, labels: Sequence[str]) -> tuple[list[
 
 
 def _reindex_by_labels(frame: Any, labels: Sequence[str], what: str) -> Any:
-    """A data frame whose rows and columns have names is read by those, and not by position."""
+    """Put a data frame's rows and columns in the order of ``labels``, where they are named by them.
+
+    An axis that is merely numbered from 0 is read by position.
+    """
     named = frame.rename(index=str, columns=str)
     for axis in (named.index, named.columns):
         is_numbered = list(axis) == [str(number) for number in range(len(axis))]
@@ -242,7 +256,11 @@ def _reindex_by_labels(frame: Any, labels: Sequence[str], what: str) -> Any:
 def check_coupling(
     name: str, coupling: Coupling, strata: Mapping[str, Sequence[object]]
 ) -> tuple[CheckedCoupling, Covariate | None]:
-    """Also returns the covariate that picks its matrix, if it has several."""
+    """Check a coupling, and return its tables and, if it has several matrices, their covariate.
+
+    That covariate's value is the index of the matrix that holds at each time. It has a fractional
+    part if the coupling is interpolated.
+    """
     where = f"Coupling {name!r}"
     require_known("stratum", [coupling.stratum], strata, where)
     require_known("interpolate", filter(None, [coupling.interpolate]), ["linear"], where)
@@ -251,12 +269,14 @@ def check_coupling(
     timing = {k: v for k, v in vars(coupling).items() if k not in ("matrix", "stratum")}
     if not is_changing and any(timing[key] is not None for key in ("edges", "times")):
         raise InputError(f"{where} has times, and only one matrix. Give a list of matrices.")
+    # The entries that are above 0 at any time.
     rows, columns = sum(matrices[1:], matrices[0]).nonzero()
     is_dense = len(rows) * _COST_OF_SPARSE >= len(labels) ** 2
     _require_within_limit(name, len(matrices) * (len(labels) ** 2 if is_dense else len(rows)))
     positions = None if is_dense else (rows[rows != columns], columns[rows != columns])
 
     def tables_of(matrix: Any) -> tuple[np.ndarray, ...]:
+        """One matrix's entries off the diagonal, its diagonal, its row sums and its column sums."""
         if positions is None:
             entries = matrix.toarray() - np.diag(matrix.diagonal())
         else:

@@ -1,4 +1,9 @@
-"""The model: declared once, and run by every filter, simulator and fitter."""
+"""The ``Model`` class, which holds and checks a declaration.
+
+A model is declared once, and every filter, simulator and fitter runs it. This module also works out
+the shape and the support of each parameter. Every attribute of a model enters its identity, so
+renaming one changes the digest that saved work is checked against.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -61,10 +66,11 @@ class Model:
             read them from ``p``, unchanged through its sub-steps.
         parameters: ``Parameter`` by name, for those whose support or shape needs stating.
         real: The compartments that hold real amounts, or True for all. They start at ``initial``
-            exactly, and flows out of them carry their expectations, without demographic chance.
+            exactly, and flows out of them carry their expectations, without demographic
+            stochasticity.
         integrator: How a rate r empties a real compartment in a sub-step. ``"exponential"`` moves
             the share 1 - exp(-r dt), as for people. ``"euler"`` moves r dt, and r may be negative.
-            ``"rk4"``, with ``real=True``, solves the model's ODE by Runge and Kutta's method.
+            ``"rk4"``, with ``real=True``, solves the model's ODE by the Runge-Kutta method.
         couplings: ``Coupling`` by name: known matrices between places, which rates read from ``p``.
     """
 
@@ -135,6 +141,7 @@ class Model:
 
     @property
     def _compiled_for(self) -> "Model":
+        """The model under which the cache keeps compiled code. Estimators offer the same name."""
         return self
 
     @property
@@ -150,23 +157,27 @@ class Model:
         )
 
     def _is_signed(self, transfer: Transfer) -> bool:
-        """Whether it moves its rate times the sub-step, which may be negative."""
+        """Whether a transfer moves the share ``rate * dt``, with a rate that may be negative.
+
+        That holds for the rates of real amounts under the ``"euler"`` and ``"rk4"`` integrators.
+        """
         is_linear = self.integrator != "exponential" and transfer.is_rate
         return is_linear and self.structure.is_real(transfer)
 
     def _constants(self, covariates: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Those of the data's covariates that describe who is observed, and hold at all times."""
+        """The data's covariates that do not vary with time. Only an individual model has any."""
         return {}
 
     def _report_shape(self, stream: str, covariates: Mapping[str, Floats]) -> tuple[int, ...]:
+        """The shape of a stream's reports at one time."""
         return self.structure.shape(self.structure.channels[stream].axes)
 
     def _tallied(self, reports: np.ndarray) -> np.ndarray:
-        """Reports as counts along the stream's axes."""
+        """Reports as counts along the stream's axes. An individual model sums them by state."""
         return reports
 
     def _values_per_step(self, constants: Mapping[str, Floats]) -> int:
-        """How many numbers one realisation computes in a step."""
+        """How many numbers one realisation computes in a step, for planning work and memory."""
         structure = self.structure
         cells = sum(math.prod(structure.shape(axes)) for axes in structure.compartments.values())
         moves = sum(
@@ -175,10 +186,12 @@ class Model:
         return (cells + moves) * self.substeps + cells
 
     def _require_compartments(self, what: str, remedy: str = "") -> None:
+        """Refuse an individual model. ``what`` opens the message, as in "Forecasts are"."""
         if self._kind != Model._kind:
             raise InputError(f"{what} for compartmental models. {remedy}".strip())
 
     def _add_superspreading(self) -> None:
+        """Add the gamma noise that makes each ``Offspring`` flow negative binomial."""
         for name, flow in self.flows.items():
             if not isinstance(flow, Offspring):
                 continue
@@ -199,6 +212,7 @@ class Model:
             raise InputError(f"step must be a positive number, not {self.step!r}.")
 
     def _check_settings(self) -> None:
+        """Check the initial distribution, clashes of names, covariates and parameters' shapes."""
         kinds = ("multinomial", "poisson", "exact")
         require_known("initial_distribution", [self.initial_distribution], kinds)
         names = [*self.covariates, *self.noise, *self.held, *self.parameters]
@@ -216,6 +230,7 @@ class Model:
             parameter_shape(self, name)
 
     def _check_values(self) -> None:
+        """Check that each value is a number, a name or a function with the right arguments."""
         if callable(self.initial):
             check_value(self.initial, "p", "initial")
         elif isinstance(self.initial, Mapping):
@@ -251,6 +266,7 @@ class Model:
 def _checked_mapping(
     what: str, items: Mapping[str, Part] | None, kind: type, *others: type
 ) -> dict[str, Part]:
+    """Copy an optional mapping by name, after checking that its values have one of these types."""
     if items is not None and not isinstance(items, Mapping):
         raise InputError(f"{what} must be a mapping from names, not a {type(items).__name__}.")
     for name, item in (items or {}).items():
@@ -260,6 +276,7 @@ def _checked_mapping(
 
 
 def parameter_axes(model: Model, name: str) -> tuple[str | int, ...]:
+    """A parameter's declared axes, each of which is a stratum's name or a length."""
     shape = model.parameters.get(name, Parameter()).shape
     return (shape,) if isinstance(shape, str | int) else tuple(shape)
 
@@ -272,7 +289,13 @@ def parameter_shape(model: Model, name: str) -> tuple[int, ...]:
 
 
 def parameter_support(model: Model, name: str) -> constraints.Constraint:
-    """The declared support, or the one implied where the name stands alone as a value."""
+    """A parameter's declared support or, failing that, the one that its use implies.
+
+    A support is implied only where the parameter's name is itself a declared value, as in
+    ``Flow("I", "R", rate="gamma")``. Nothing is inferred from inside a function. Among several
+    uses, a probability takes precedence, and otherwise the first. With none, the support is the
+    real line.
+    """
     declared = model.parameters.get(name, Parameter()).support
     if declared is not None:
         return declared

@@ -1,4 +1,16 @@
-"""A reporting delay, as the chance of being reported after each wait."""
+"""Reporting delays, as the hazard of being reported after each wait.
+
+A delayed stream's events wait in a queue, which ``structure.py`` builds. If a wait of k sub-steps
+has probability p_k, an event that has waited k sub-steps is reported with probability
+
+    h_k = p_k / (p_k + p_(k+1) + ...)
+
+For a delay with a density f, and sub-steps of length dt, double interval censoring gives
+
+    p_k = integral of f(w) max(0, 1 - |w / dt - k|) dw
+
+See Park et al. (2024), https://doi.org/10.1101/2024.01.12.24301247.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -17,22 +29,27 @@ from lawpal_jax.shapes import Float
 LONGEST_DELAY = 200
 # The most of a distribution that may lie past the longest wait, and be shared among the others.
 MOST_CUT_OFF = 0.05
+# Gauss-Legendre nodes for the integral over each sub-step.
 _NODES = 24
-# A density may be infinite at the least wait, so nodes crowd there by this power.
+# A density may be infinite at the shortest wait. Substituting w = u^4 there crowds the nodes
+# towards it.
 _CROWDING = 4
 
 
 def _density(wait: Distribution, times: Array) -> Array:
+    """A distribution's density or mass at these times, which is 0 outside its support."""
     is_inside = wait.support(times)
     inside = jnp.where(is_inside, times, wait.support.feasible_like(times))
     return jnp.where(is_inside, jnp.exp(wait.log_prob(inside)), 0.0)
 
 
 def discretised(wait: Distribution, waits: int, dt: float) -> Float[Array, " wait"]:
-    """The chance that a report comes 0, 1, ... sub-steps after that of its event.
+    """The probability that a report comes 0, 1, ... sub-steps after the sub-step of its event.
 
-    The event lies anywhere in its sub-step, so a wait of k + f sub-steps ends k later with chance
-    1 - f, and k + 1 later with chance f. That is double interval censoring (Park et al. 2024).
+    The event is uniform within its sub-step. So a wait of k + f sub-steps, for a fraction f, ends k
+    sub-steps later with probability 1 - f, and k + 1 later with probability f. A discrete
+    distribution is simply read at the waits that are whole units of time. The result is not scaled
+    to sum to 1.
     """
     starts = as_float(np.arange(waits))
     if wait.is_discrete:
@@ -41,6 +58,7 @@ def discretised(wait: Distribution, waits: int, dt: float) -> Float[Array, " wai
         return jnp.where(is_whole, _density(wait, jnp.round(times)), 0.0)
     shortest = getattr(wait.support, "lower_bound", 0.0) / dt
     longest = getattr(wait.support, "upper_bound", waits * dt) / dt
+    # Each sub-step's interval of waits, cut to the support. Rows are intervals, columns nodes.
     low, high = (jnp.clip(edge, starts, starts + 1)[:, None] for edge in (shortest, longest))
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     power = jnp.where(starts <= shortest, _CROWDING, 1)[:, None]
@@ -49,6 +67,7 @@ def discretised(wait: Distribution, waits: int, dt: float) -> Float[Array, " wai
     masses = (high - low) * weights / 2 * power * fractions ** (power - 1)
     # An interval outside the support has no weight, and must not meet an infinite density.
     masses *= dt * _density(wait, dt * jnp.where(high > low, points, (shortest + longest) / 2))
+    # The share f of the mass at k + f belongs to the next wait.
     carried_forward = (masses * (points - starts[:, None])).sum(1)
     return masses.sum(1) - carried_forward + jnp.pad(carried_forward[:-1], (1, 0))
 
@@ -56,10 +75,12 @@ def discretised(wait: Distribution, waits: int, dt: float) -> Float[Array, " wai
 def _checked_wait_probabilities(
     wait: Distribution, waits: int, dt: float, p: Scope, what: str
 ) -> Array:
+    """Discretise a delay's distribution, record any fault in it, and scale it to sum to 1."""
     if wait.batch_shape or wait.event_shape:
         raise InputError(f"{what} must be one distribution, not an array of shape {wait.shape()}.")
     probabilities = discretised(wait, waits, dt)
     total = probabilities.sum()
+    # A total above 1 is quadrature error, as for a very narrow density. Up to 1% is scaled away.
     is_valid = jnp.all(probabilities >= 0) & (total < 1.01)
     for *_, holds in argument_checks(wait):
         is_valid &= jnp.all(holds)
@@ -78,7 +99,7 @@ def _checked_wait_probabilities(
 def delay_hazard(
     stream: str, declared: Delay | Sequence[float], dt: float
 ) -> tuple[int, Callable[..., Array]]:
-    """The number of waits, and a function of (x, p, t) that gives each one's hazard."""
+    """The number of possible waits, and a function of (x, p, t) that gives each one's hazard."""
     delay = declared if isinstance(declared, Delay) else Delay(declared)
     what, declared_wait = f"The delay of stream {stream!r}", delay.probabilities
     is_function = callable(declared_wait) and not isinstance(declared_wait, Distribution)

@@ -1,6 +1,26 @@
-"""One step of a model: deaths, flows, given numbers and then inflows, in each sub-step.
+"""One step of a model's dynamics, for expected values and for random counts alike.
 
-The same code moves expected values and random counts. A ``Mover`` decides which.
+The state is a dict with an array for each compartment. A step is a scan over sub-steps of length
+dt, and each sub-step has five phases:
+
+1. ``"death"``: deaths are taken from the state.
+2. ``"flow"``: flows are taken from the survivors.
+3. ``"number"``: flows of a fixed number are taken from those who are left.
+4. ``"inflow"``: arrivals are drawn, with a mean of rate * dt.
+5. ``"report"``: the queues of delayed reports move on, and the count of parents is cleared.
+
+The values of phases 2 to 4 are all evaluated at the survivors. Nobody reaches a target until
+``settle`` ends the sub-step, so each person moves at most once in it.
+
+Rates out of one compartment compete. With rates r_1, ..., r_k whose sum is R, a person takes exit j
+with probability
+
+    p_j = (r_j / R) (1 - exp(-R dt))
+
+and stays with probability exp(-R dt). These make up an ``Exits``. A ``Mover`` turns them into
+numbers of people: ``ExpectedMover`` gives n p_j for n people, and ``stochastic.RandomMover`` makes
+a multinomial draw. Real amounts always move by their expectations, and may use Euler's or the
+Runge-Kutta method instead. See ``docs/models.md``.
 """
 
 from abc import ABC, abstractmethod
@@ -35,38 +55,48 @@ from lawpal_jax.numerics.xla.scan import scan_or_call
 Tree = TypeVar("Tree")
 Row = TypeVar("Row")
 Substep = tuple[Array, Array, Arrays]
-"""Its index, its start and its drivers."""
+"""One row of the scan over sub-steps: the index, the start time and the drivers."""
 
 
 class Exits(NamedTuple):
-    """One person's chances of taking each transfer out of a compartment, or of staying."""
+    """One person's probabilities of taking each transfer out of a compartment, or of staying."""
 
     chances: Arrays
+    """The probability of each transfer, by its name and with its axes."""
     stay: Array
     is_exhaustive: bool = False
     """Whether nobody can stay, so that the last transfer takes all who are left."""
 
 
 class Move(NamedTuple):
-    """Who stayed in each compartment, and who took each transfer, in a sub-step."""
+    """How many stayed in each compartment, and how many took each transfer, in a sub-step."""
 
     stayed: Arrays
     flows: Arrays
 
 
 class Mover(Protocol):
-    def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
-        """The exits from each of these compartments, and who stays in them."""
+    """A way to turn probabilities and means into numbers of people, such as by random draws."""
 
-    def enter(self, name: str, mean: Array) -> Array: ...
+    def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
+        """Split the people of each compartment in ``exits`` among its transfers and staying."""
+
+    def enter(self, name: str, mean: Array) -> Array:
+        """The people who arrive by the inflow ``name``, given their expected number."""
 
     def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
-        """The part of a step's given number that falls to the sub-step with this index."""
+        """The people that a flow of a fixed number asks for in sub-step ``index``.
+
+        ``per_step`` is its number for a whole step. The caller caps the result at those available.
+        """
 
 
 class PerCompartmentMover(ABC):
+    """A base for movers that split one compartment at a time."""
+
     @abstractmethod
-    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]: ...
+    def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
+        """The people who take each transfer out of one compartment, and those who stay."""
 
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
         move = Move({}, {})
@@ -77,6 +107,8 @@ class PerCompartmentMover(ABC):
 
 
 class ExpectedMover(PerCompartmentMover):
+    """Moves the expected number of people, as the deterministic filters need."""
+
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
         moved = {
             name: widen(people, probability) * probability
@@ -94,7 +126,10 @@ class ExpectedMover(PerCompartmentMover):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Splits:
-    """Each compartment that a sub-step split, in order: its people, and their chances."""
+    """The compartments that a sub-step split, in order, with their people and exit probabilities.
+
+    These give the multinomial covariance of the flows.
+    """
 
     sources: tuple[str, ...] = field(default=(), metadata={"static": True})
     people: tuple[Array, ...] = ()
@@ -102,7 +137,12 @@ class Splits:
 
 
 class NudgedMover(ExpectedMover):
-    """Adds an error to each flow, so that autodiff can tell what chance in it would do."""
+    """Moves the expected people plus a given perturbation, or nudge, of each flow.
+
+    The moment filters differentiate a sub-step with respect to the nudges, to find how demographic
+    stochasticity in the flows reaches the state. ``splits`` records what they need for the flows'
+    own covariance.
+    """
 
     def __init__(self, model: Model, nudges: Arrays) -> None:
         self.transfers, self.nudges, self.splits = model.structure.transfers, nudges, Splits()
@@ -123,15 +163,20 @@ class NudgedMover(ExpectedMover):
 
 
 def widen(per_source: Array, like: Array) -> Array:
-    """Add the axis of arrival labels, if the transfer has one."""
+    """Give an array with a source's axes a last axis of length 1, if ``like`` has an extra axis.
+
+    It then broadcasts against a transfer that has an axis of arrival labels or routes.
+    """
     return per_source[..., None] if like.ndim > per_source.ndim else per_source
 
 
 def departures(transfer: Transfer, amount: Array) -> Array:
+    """A transfer's people by the cell that they leave: summed over any axis of destinations."""
     return amount if transfer.across is None else amount.sum(-1)
 
 
 def _sum_by_destination(transfer: Transfer, amount: Array, target_axes: Axes) -> Array:
+    """Sum a flow along a coupling by the place where each route ends, in the target's axes."""
     assert transfer.routes is not None and transfer.across is not None
     summed = tuple(
         index for index, axis in enumerate(transfer.axes[:-1]) if axis not in target_axes
@@ -145,10 +190,11 @@ def _sum_by_destination(transfer: Transfer, amount: Array, target_axes: Axes) ->
 
 
 def arrivals(model: Model, transfer: Transfer, amount: Array) -> Array:
-    """Rearrange a transfer's people by their strata in its target."""
+    """A transfer's people by the cell that they enter, with the axes of its target."""
     assert transfer.target is not None
     target_axes = model.structure.compartments[transfer.target]
     if transfer.shift is not None:
+        # Move every entry on by one label. The last label's entry, which is 0, drops off.
         padding = [(1, -1, 0) if axis == transfer.shift else (0, 0, 0) for axis in transfer.axes]
         amount = jax.lax.pad(amount, jnp.zeros((), amount.dtype), padding)
     if transfer.routes is not None:
@@ -160,7 +206,10 @@ def arrivals(model: Model, transfer: Transfer, amount: Array) -> Array:
 
 
 def at_destination(model: Model, transfer: Transfer, per_compartment: Arrays) -> Array:
-    """For each of a transfer's entries, the value in the cell where those people arrive."""
+    """For each of a transfer's entries, the value in the cell where those people arrive.
+
+    This is the transpose of the linear map ``arrivals``.
+    """
     assert transfer.target is not None
     like = jnp.zeros(model.structure.shape(transfer.axes))
     transposed = jax.linear_transpose(lambda amount: arrivals(model, transfer, amount), like)
@@ -168,7 +217,10 @@ def at_destination(model: Model, transfer: Transfer, per_compartment: Arrays) ->
 
 
 def settle(model: Model, move: Move) -> Arrays:
-    """The state after a sub-step. It is a sum of non-negative parts, never a difference."""
+    """The state after a sub-step: those who stayed, plus those who arrived.
+
+    It is a sum of non-negative parts, never a difference, so rounding cannot make it negative.
+    """
     state = dict(move.stayed)
     for name, transfer in model.structure.transfers.items():
         if transfer.target is not None:
@@ -178,25 +230,28 @@ def settle(model: Model, move: Move) -> Arrays:
 
 
 def settle_checked(model: Model, move: Move, scope: Scope) -> Arrays:
-    """The same, but for signed flows, which can overdraw a compartment."""
+    """``settle``, with a fault where the Euler or Runge-Kutta method overdrew a real amount."""
     state, signed = settle(model, move), model.integrator != "exponential"
     return state | {n: checked_amount(state[n], n, scope) for n in model.structure.real if signed}
 
 
 def by_declared_name(model: Model, state: Mapping[str, Array]) -> Arrays:
-    """Sum each compartment's stages."""
+    """The state by declared compartment: stages are summed, and internal compartments dropped."""
     groups = model.structure.stages.items()
     return {name: sum((state[s] for s in rest), state[first]) for name, (first, *rest) in groups}
 
 
 def user_compartments(model: Model, state: Arrays) -> Compartments:
-    """The user's ``x``, in the declaration's order whichever method holds the state."""
+    """The ``x`` that the user's functions see: every compartment, and each total over stages.
+
+    It is in the declaration's order, whichever order the method holds the state in.
+    """
     ordered = {name: state[name] for name in model.structure.compartments}
     return Compartments(ordered | by_declared_name(model, state))
 
 
 def initial_state(model: Model, scope: Scope) -> Arrays:
-    """The expected state at time 0."""
+    """The expected state at time 0. People start in their compartment's first stage."""
     structure = model.structure
     unavailable = [*model.covariates, *model.noise, *model.held, *structure.couplings]
     explained = partial(explain_unreadable, "The initial state", unavailable)
@@ -219,8 +274,10 @@ def initial_state(model: Model, scope: Scope) -> Arrays:
 
 
 def _declared_value(model: Model, transfer: Transfer, x: Arrays, scope: Scope, t: Array) -> Array:
+    """Evaluate and check a transfer's rate, probability or number, in the transfer's shape."""
     what = f"The {transfer.kind} of flow {transfer.declared!r}"
     full = model.structure.shape(transfer.axes)
+    # Nobody leaves the last label of a shift, so the value is one entry short, and gets a 0.
     padding = [(0, int(axis == transfer.shift)) for axis in transfer.axes]
     shape = tuple(size - after for size, (_, after) in zip(full, padding, strict=True))
     if (routes := transfer.routes) is None:
@@ -240,16 +297,18 @@ def _declared_value(model: Model, transfer: Transfer, x: Arrays, scope: Scope, t
 
 
 def _with_couplings(model: Model, scope: Scope) -> Scope:
+    """The scope with each coupling's current matrix added under the coupling's name."""
     matrices = {name: coupling.at(scope) for name, coupling in model.structure.couplings.items()}
     return scope.extended(matrices) if matrices else scope
 
 
 def transfer_values(model: Model, phase: str, state: Arrays, scope: Scope, t: Array) -> Arrays:
-    """The rate or probability of each transfer in one phase of a sub-step."""
+    """The rate, probability or number of each transfer in one phase of a sub-step."""
     transfers, x = model.structure.transfers, user_compartments(model, state)
     values, scope = Arrays(), _with_couplings(model, scope)
     for name, transfer in transfers.items():
         if transfer.phase == phase and transfer.paced_by:
+            # A stage is left at the total rate of the last stage's exits, which come earlier.
             first, *rest = (departures(transfers[e], values[e]) for e in transfer.paced_by)
             values[name] = sum(rest, first)
         elif transfer.phase == phase:
@@ -278,12 +337,14 @@ def exit_probabilities(model: Model, phase: str, values: Arrays, scope: Scope) -
             )
             continue
         if model._is_signed(first_exit):
+            # Euler's method moves the share r dt.
             result[source] = Exits({n: values[n] * model.dt for n in exits}, 1 - total * model.dt)
             continue
         leave = one_minus_exp(total * model.dt)
         if len(exits) == 1 and first_exit.across is None:
             probabilities = dict.fromkeys(exits, leave)
         else:
+            # This is (1 - exp(-R dt)) / R, in a form that is finite at R = 0.
             per_rate = model.dt * one_minus_exp_over(total * model.dt)
             probabilities = {name: values[name] * widen(per_rate, values[name]) for name in exits}
         result[source] = Exits(probabilities, 1 - leave)
@@ -293,12 +354,19 @@ def exit_probabilities(model: Model, phase: str, values: Arrays, scope: Scope) -
 def _runge_kutta(
     model: Model, state: Arrays, scope: Scope, t: Array, with_rates: Callable[[Arrays], Arrays]
 ) -> Move:
+    """One sub-step of the model's ODE, by the classical fourth-order Runge-Kutta method.
+
+    The stages k_1 to k_4 are the flows over dt, evaluated at 0, 1/2, 1/2 and 1 of the way through
+    the sub-step. The result is (k_1 + 2 k_2 + 2 k_3 + k_4) / 6. Deaths, flows and inflows all act
+    at once.
+    """
     transfers = model.structure.transfers
     zero_flows = {
         name: jnp.zeros(model.structure.shape(item.axes)) for name, item in transfers.items()
     }
 
     def as_move(flows: Arrays) -> Move:
+        """The move in which these flows leave the state, and all other transfers are 0."""
         stayed = dict(state)
         for name, amount in flows.items():
             if (source := transfers[name].source) is not None:
@@ -306,6 +374,7 @@ def _runge_kutta(
         return Move(stayed, zero_flows | flows)
 
     def flows_after(fraction: float, flows: Arrays) -> Arrays:
+        """The next stage: the flows at the state that a fraction of the last stage leads to."""
         trial = settle(model, as_move({name: fraction * amount for name, amount in flows.items()}))
         trial = {name: jnp.where(amount < 0, 0.0, amount) for name, amount in trial.items()}
         trial_flows = {}
@@ -325,7 +394,10 @@ def _runge_kutta(
 
 
 def cap_at_available(people: Array, wanted: Array) -> Array:
-    """If they go to several labels, the earlier are served first."""
+    """The ``wanted`` people, or as many as the source has.
+
+    If they go to several labels, the earlier labels are served first.
+    """
     available = widen(people, wanted)
     if wanted.ndim > people.ndim:
         available = jnp.maximum(available - (jnp.cumsum(wanted, -1) - wanted), 0.0)
@@ -333,7 +405,7 @@ def cap_at_available(people: Array, wanted: Array) -> Array:
 
 
 def new_parents(model: Model, flows: Arrays) -> Arrays:
-    """The cases of a sub-step, whose offspring come in the next."""
+    """The cases of this sub-step whose offspring come in the next, by compartment of parents."""
     return {name: flows[flow] for name, flow in model.structure.parents.items()}
 
 
@@ -345,7 +417,11 @@ def substep(
     mover: Mover,
     with_rates: Callable[[Arrays], Arrays] = dict,
 ) -> Move:
-    """Every rate and probability passes through ``with_rates``, which may hold their slopes."""
+    """Run the phases of the sub-step that starts at time ``t``, and return who stayed and moved.
+
+    Every rate and probability passes through ``with_rates`` before it is used. By that a caller can
+    alter them, or hold them fixed under differentiation.
+    """
 
     def values_in(phase: str, before: Arrays) -> Arrays:
         return with_rates(transfer_values(model, phase, before, scope, t))
@@ -354,10 +430,12 @@ def substep(
         return ExpectedMover() if compartment in model.structure.real else mover
 
     def split(phase: str, before: Arrays) -> Arrays:
+        """Take one phase's exits into ``stayed`` and ``flows``, and return those who stayed."""
         exits, real = (
             exit_probabilities(model, phase, values_in(phase, before), scope),
             model.structure.real,
         )
+        # Whole people move by the given mover, and real amounts by their expectations.
         for used_mover, is_real in ((mover, False), (ExpectedMover(), True)):
             move = used_mover.split_all(
                 before, {n: e for n, e in exits.items() if (n in real) == is_real}
@@ -367,6 +445,7 @@ def substep(
         return dict(stayed)
 
     def take_numbers(before: Arrays) -> None:
+        """Take each flow of a fixed number from those who have stayed so far."""
         index = jnp.round(t / model.dt) % model.substeps
         for name, number in transfer_values(model, "number", before, scope, t).items():
             transfer = model.structure.transfers[name]
@@ -375,7 +454,7 @@ def substep(
                 people, source_mover.whole(name, number * model.step, index, model.substeps)
             )
             if isinstance(source_mover, ExpectedMover):
-                # As a share of those who are left, it is held with the rates.
+                # Written as a share of those who are left, it passes through with_rates too.
                 share = with_rates({name: ratio(taken, widen(people, taken))})[name]
                 taken = widen(people, share) * share
             flows[name] = taken
@@ -383,7 +462,7 @@ def substep(
             stayed[str(transfer.source)] = jnp.where(left < 0, 0.0, left)
 
     def join_queues(at_rates: bool) -> None:
-        """A wait by probabilities may be 0. A stage that is left at a rate takes a sub-step."""
+        """Copy this sub-step's events into the first slot of Erlang queues, or of the others."""
         for queue, channel in model.structure.queues.items():
             if isinstance(channel.stream.delay, ErlangDelay) == at_rates:
                 is_first = np.arange(stayed[queue].shape[-1]) == 0
@@ -400,6 +479,8 @@ def substep(
         for name, rate in values_in("inflow", survivors).items():
             target = model.structure.transfers[name].target
             flows[name] = mover_for(target).enter(name, rate * model.dt)
+    # A Delay may be 0, so its events join before the reports leave. An ErlangDelay's first stage
+    # takes at least a sub-step, so its events join afterwards.
     join_queues(at_rates=False)
     split("report", dict(stayed))
     join_queues(at_rates=True)
@@ -408,6 +489,7 @@ def substep(
 
 
 def held_values(model: Model, state: Arrays, scope: Scope, t: Array) -> Arrays:
+    """Evaluate the model's held values at this state, which should be that of a step's start."""
     x, scope = (
         user_compartments(model, state),
         _with_couplings(model, scope) if model.held else scope,
@@ -420,6 +502,7 @@ def held_values(model: Model, state: Arrays, scope: Scope, t: Array) -> Arrays:
 
 
 def nth(tree: Tree, index: int | slice | Array | np.ndarray | tuple[object, ...]) -> Tree:
+    """Index every array in a pytree, most often to take one step or sub-step."""
     return jax.tree.map(lambda array: array[index], tree)
 
 
@@ -434,7 +517,11 @@ def over_substeps(
 def advance_tallying(
     model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Array], Mover]
 ) -> tuple[Arrays, Move, Array]:
-    """``advance``, and the sum of any ``tally`` that the sub-steps' movers keep."""
+    """Take one step, and return its last state, its moves by sub-step, and its log weight.
+
+    ``mover_at`` gives the mover for a sub-step's index. A mover that draws from a proposal keeps
+    its log importance weight as ``tally``, and these are summed. Any other adds 0.
+    """
     held = held_values(model, state, scope.child(nth(now.drivers, 0)), now.start)
 
     def body(before: Arrays, inputs: Substep) -> tuple[Arrays, tuple[Move, Arrays, Array]]:
@@ -461,4 +548,5 @@ def advance(
 
 
 def step_totals(moves: Move) -> Arrays:
+    """Each transfer's total over a step, from moves that are stacked by sub-step."""
     return {name: amounts.sum(0) for name, amounts in moves.flows.items()}

@@ -1,7 +1,8 @@
 """Arguments of a noise or a law that an empty compartment takes to the edge of their support.
 
-A shape of k I is 0 when nobody is infectious, and an sd of s sqrt(I) then has an infinite slope.
-Neither is a mistake in the model, provided that the argument has nothing to act on there.
+A gamma shape of k I is 0 when nobody is infectious, and an sd of s sqrt(I) then has an infinite
+derivative. Neither is a mistake in the model, provided that the argument has nothing to act on
+there. ``evaluate_at_empty`` tells these cases from true faults, and keeps the gradient finite.
 """
 
 from collections.abc import Callable, Mapping
@@ -24,7 +25,10 @@ def _is_valid(value: Array, support: Constraint) -> Array:
 
 
 def _is_at_edge(value: Array, support: Constraint) -> Array:
-    """On a bound, or what a division by 0 gives. A value beyond a bound is a plain fault."""
+    """Where a value is on a bound of its support, or is the NaN or infinity of a division by 0.
+
+    A value beyond a bound is not at the edge. It is an ordinary fault.
+    """
     is_at_edge = jnp.isnan(value) | (value == jnp.inf)
     for side in ("lower_bound", "upper_bound"):
         if hasattr(support, side):
@@ -35,11 +39,13 @@ def _is_at_edge(value: Array, support: Constraint) -> Array:
 def evaluate_at_empty(
     argument: Callable[[Arrays], Array], amounts: Mapping[str, Array], support: Constraint
 ) -> tuple[Array, Array]:
-    """An argument's value given amounts that may be 0, and where those leave it undefined.
+    """An argument's value given amounts that may be 0, and where those zeros leave it undefined.
 
-    The zeros are to blame for an entry at an edge if it is not there with one person in their
-    place. If that edge is outside the support, the value with one person stands in, and the
-    caller must make sure that it has no effect. Any other invalid entry is left to be reported.
+    The argument is evaluated at the amounts (``actual``), and again with one person in place of
+    each 0 (``occupied``). An entry that is at an edge only in the first is there because of the
+    zeros. If that edge is outside the support, the entry is undefined: the occupied value stands
+    in, and the caller must make sure that it has no effect. Any other invalid entry is returned as
+    it is, for the caller to report.
     """
     actual, occupied = jax.lax.stop_gradient(
         (argument(dict(amounts)), argument(replace_zeros(amounts)))
@@ -50,8 +56,8 @@ def evaluate_at_empty(
         & ~_is_at_edge(occupied, support)
     )
     is_undefined = is_emptied & ~_is_valid(actual, support)
-    # An infinite slope in one entry would make the whole gradient NaN, even with a weight of 0.
-    # So the gradient is taken from just beside the edge, and the value is left exact.
+    # An infinite derivative in one entry would make the whole gradient NaN, even with a weight of
+    # 0. So the gradient is taken from just beside the edge, and the value is left exact.
     beside = argument(
         replace_zeros(amounts, jnp.any(is_emptied) * jnp.finfo(actual.dtype).eps ** 2)
     )

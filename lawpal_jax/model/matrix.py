@@ -41,6 +41,7 @@ def flows_from_matrix(
         allowed[names.index(source), names.index(target)] = True
 
     def entry(row: int, column: int, x: Mapping[str, Array], p: Scope, t: Array) -> Array:
+        """One flow's probability: an entry of the matrix, after checks on its row."""
         people = jnp.stack([x[name] for name in names])
         if people.ndim > 1:
             raise InputError("flows_from_matrix is for models without strata.")
@@ -56,7 +57,7 @@ def flows_from_matrix(
             allowed[row] | (probabilities == 0), f"{what} has a move that transitions leaves out"
         )
         if row == names.index(pairs[0][0]):
-            # Rows without a flow would otherwise go unchecked.
+            # Rows without a flow would go unchecked, so the first source's flows check them.
             for closed_row in set(range(len(names))) - {names.index(source) for source, _ in pairs}:
                 stays = (
                     jnp.abs(kernel[closed_row] - np.eye(len(names))[closed_row]) <= rounding_slack()

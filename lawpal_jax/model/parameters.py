@@ -1,4 +1,7 @@
-"""Checks on the parameters that a user passes, made before anything is compiled."""
+"""Checks on the parameters that a user passes, and errors for the faults that they cause.
+
+``prepare_parameters`` runs before anything is compiled, and ``raise_first_fault`` afterwards.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -24,6 +27,11 @@ Prepared = dict[str, Any]
 def prepare_parameters(
     model: Model, params: Parameters, most_in_float32: float | None = None
 ) -> Prepared:
+    """Convert parameters to arrays of floats, and check their names and shapes.
+
+    In float32, it warns of a population of ``most_in_float32`` or more. By default, that is the
+    size beyond which whole numbers are not exact.
+    """
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
     if not isinstance(params, Mapping):
@@ -44,7 +52,9 @@ def prepare_parameters(
 
 
 def _advise_on_population(model: Model, params: Mapping[str, Any], most: float) -> None:
-    # A traced parameter has no value yet. The population seldom depends much on one.
+    """Warn if the initial population is at least ``most``, and so too large for float32."""
+    # A traced parameter has no value yet, so 1 stands in. The population seldom depends much on
+    # one.
     with jax.ensure_compile_time_eval():
         nominal = map_leaves(
             lambda leaf: as_float(leaf if is_concrete(leaf) else np.ones(leaf.shape)), params
@@ -61,7 +71,11 @@ def _advise_on_population(model: Model, params: Mapping[str, Any], most: float) 
 
 
 def raise_first_fault(faults: Mapping[str, Any], describe_step: Callable[[int], str]) -> None:
-    """Turn the earliest fault that compiled code recorded into an error."""
+    """Raise the earliest fault that compiled code recorded, if there is one.
+
+    ``faults`` maps each complaint to a flag for each step. A fault of the initial state comes
+    before those of the first step. ``describe_step`` gives the words for a step's index.
+    """
     recorded = [
         (int(np.argmax(flags)), not complaint.startswith("The initial"), complaint)
         for complaint, flags in jax.device_get(dict(faults)).items()

@@ -1,6 +1,7 @@
-"""The pieces that a model is declared from.
+"""The pieces that a model is declared from: flows, streams, delays, covariates and parameters.
 
-Wherever a piece takes a value, it takes a number, an array, a parameter's name or a function.
+They are plain records, which ``Model`` checks and resolves. Wherever a piece takes a value, it
+takes a number, an array, a parameter's name or a function.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 Numbers: TypeAlias = ArrayLike
 Value: TypeAlias = Numbers | str | Callable[..., Numbers]
 Parameters: TypeAlias = Mapping[str, Numbers | Any]
-"""Each is a number, an array or any pytree of them."""
+"""Parameters by name. Each is a number, an array or any pytree of them."""
 Names: TypeAlias = str | Sequence[str]
 
 
@@ -37,8 +38,9 @@ class Flow:
         rate: Per person and unit of time; a function takes ``(x, p, t)``. Rates out of one
             compartment compete.
         probability: Per person and sub-step, used as given.
-        number: So many people per unit of time, as for doses, or all that the other flows leave.
-            Only a fraction of a person in a step is left to chance. Give one of these three.
+        number: A fixed number of people per unit of time, as for doses. If the other flows leave
+            fewer, it takes them all. Only a fraction of a person in a step is drawn at random.
+            Give exactly one of ``rate``, ``probability`` and ``number``.
         shift: A stratum along which movers advance by one label, as in ageing. Nobody leaves
             the last label, so the value has one entry fewer on that axis.
         across: A stratum in which movers may take any label, as in travel. The value gains a
@@ -64,7 +66,7 @@ class Death:
     """Removal from one or more compartments at the start of a sub-step, before the flows.
 
     Args:
-        compartments: Those that lose people.
+        compartments: The compartments that lose people.
         rate: Per person and unit of time. A function takes ``(x, p, t)``.
         probability: Per person and sub-step. Give this or ``rate``.
     """
@@ -93,11 +95,12 @@ class Delay:
     """The wait from an event to its report.
 
     Args:
-        probabilities: Of waiting 0, 1, ... sub-steps, which sum to 1. Or a NumPyro distribution of
-            the wait, in the model's unit of time. A function of ``(p, t)`` may give either. A
-            distribution is discretised for an event at a uniform time within its sub-step, and
-            scaled to sum to 1. Over 5% of it past ``longest`` is an error.
-        longest: The longest wait, in sub-steps. Only plain numbers do without it.
+        probabilities: The probabilities of waiting 0, 1, ... sub-steps, which sum to 1. Or a
+            NumPyro distribution of the wait, in the model's unit of time. A function of ``(p, t)``
+            may give either. A distribution is discretised for an event at a uniform time within
+            its sub-step, and scaled to sum to 1. Over 5% of it past ``longest`` is an error.
+        longest: The longest wait, in sub-steps. It is required unless ``probabilities`` are
+            plain numbers.
 
     Examples:
         >>> import numpyro.distributions as dist
@@ -118,7 +121,7 @@ class ErlangDelay:
     Args:
         mean: The mean wait, in the model's unit of time. A function takes ``(p, t)``, and a change
             applies to those who are already waiting too.
-        stages: How many. More make the wait less variable.
+        stages: The number of stages. More make the wait less variable.
     """
 
     mean: Value
@@ -127,6 +130,8 @@ class ErlangDelay:
 
 @dataclass(frozen=True, eq=False)
 class Stream:
+    """The arguments that ``Incidence`` and ``Prevalence`` share. ``Incidence`` documents them."""
+
     of: Names | Mapping[str, Names]
     reporting: "Value | DeclaredLaw" = 1.0
     _: KW_ONLY
@@ -152,11 +157,11 @@ class Incidence(Stream):
         spurious: The Poisson mean of false reports in each count. Under a Poisson, negative
             binomial or normal law, it is added to the report's mean.
         weekday: Seven positive weights, from Monday. They are scaled to a mean of 1, and the
-            report's day multiplies the reporting probability by its own. Without dates, time 1
+            weight of the report's day multiplies the reporting probability. Without dates, time 1
             is a Monday.
         delay: A ``Delay``, its probabilities, or an ``ErlangDelay``. Each event waits
             independently.
-        outliers: The share of reports that are wild, or ``Outliers``.
+        outliers: The share of reports that are unrelated to the true count, or ``Outliers``.
     """
 
 
@@ -207,7 +212,7 @@ class DayOfYear:
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """Optional facts about a parameter.
+    """A parameter's support and shape, for where they need stating.
 
     Args:
         support: The NumPyro constraint that maximum likelihood keeps it within.

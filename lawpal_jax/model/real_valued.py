@@ -1,4 +1,4 @@
-"""What a model with real-valued compartments may declare, and what it must keep from doing."""
+"""Checks on real-valued compartments: what may be declared, and that no amount goes negative."""
 
 from jax import Array
 
@@ -12,6 +12,7 @@ _NEGATIVE = "A real-valued amount went negative"
 
 
 def check_real(structure: Structure, integrator: str) -> None:
+    """Refuse integrators, flows and streams that do not suit the model's real compartments."""
     require_known("integrator", [integrator], INTEGRATORS)
     if integrator != "exponential" and not structure.real:
         raise InputError(f"integrator={integrator!r} is for real-valued compartments. Give real.")
@@ -37,12 +38,13 @@ def check_real(structure: Structure, integrator: str) -> None:
 
 
 def checked_amount(amount: Array, name: str, scope: Scope) -> Array:
+    """The amount, with a fault recorded and 0 in its place wherever it is negative."""
     complaint = f"{_NEGATIVE}: {name!r}. Take more substeps, or the exponential integrator"
     return scope.checked(amount, amount >= 0, complaint)
 
 
 def negative_amounts(faults: Arrays) -> Arrays:
-    """The faults that end one particle, and not the whole filter."""
+    """The faults that report a negative amount. These end one particle, not the whole filter."""
     return {
         complaint: flags for complaint, flags in faults.items() if complaint.startswith(_NEGATIVE)
     }

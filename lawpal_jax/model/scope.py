@@ -1,4 +1,9 @@
-"""What the user's functions see as ``x`` and ``p``, and the checks on what they return."""
+"""What the user's functions see as ``x`` and ``p``, and the checks on what they return.
+
+``Compartments`` is ``x``, and ``Scope`` is ``p``. A scope also collects the faults of the code that
+uses it. In the checks here, ``what`` describes a value for an error's message, as in "The rate of
+flow 'infection'".
+"""
 
 import inspect
 from collections.abc import Collection, Iterator, Mapping
@@ -28,10 +33,14 @@ _SUPPORT_COMPLAINTS = (
 
 
 class _NotGivenError(InputError):
+    """A function looked up a name that its scope does not have."""
+
     name: str
 
 
 class Compartments(dict[str, Array]):
+    """The state by name, with a helpful error for an unknown compartment."""
+
     def __missing__(self, name: str) -> Array:
         raise unknown_name("compartment", name, self)
 
@@ -39,7 +48,8 @@ class Compartments(dict[str, Array]):
 class Scope(Mapping[str, Array]):
     """Parameters, covariates and noise by name, and the faults found while using them.
 
-    Compiled code cannot raise, so ``faults`` maps each possible complaint to whether it holds.
+    Compiled code cannot raise, so ``faults`` maps each possible error message, or complaint, to a
+    traced flag that says whether it applies. A scope also notes which names have been read.
     """
 
     def __init__(self, values: Mapping[str, Array], read: set[str] | None = None) -> None:
@@ -51,7 +61,7 @@ class Scope(Mapping[str, Array]):
 
     @classmethod
     def over(cls, params: Arrays, constants: Arrays) -> "Scope":
-        """Constants come with the data. Unlike parameters, they need not all be read."""
+        """A scope of the parameters and the data's constants. Only parameters must be read."""
         for name in set(params) & set(constants):
             raise InputError(f"{name!r} is both a parameter and a covariate of the data.")
         return cls(params | constants, set(constants))
@@ -81,41 +91,49 @@ class Scope(Mapping[str, Array]):
         return self[name] if name in self._values else default
 
     def child(self, extra: Mapping[str, Array] | None = None) -> "Scope":
-        """A scope with more names and its own faults, for the body of a loop."""
+        """A scope with more names and no faults yet, for the body of a loop or of a ``vmap``.
+
+        Its flags are tracers of that body. Return them from it, and ``absorb`` them here.
+        """
         inner = Scope({**self._values, **(extra or {})}, self._read)
         inner.step_start = self.step_start
         return inner
 
     def extended(self, extra: Mapping[str, Any]) -> "Scope":
-        """A scope with more names, whose faults are this one's."""
+        """A scope with more names, which records its faults in this one."""
         inner = self.child(extra)
         inner.faults = self.faults
         return inner
 
     def tracking(self, read: set[str]) -> "Scope":
-        """A scope with the same names, which notes those that are read in ``read`` alone."""
+        """A scope with the same values, which notes the names that are read in ``read`` alone."""
         return Scope(self._values, read)
 
     def given(self) -> Arrays:
-        """All its values, without counting them as read."""
+        """All the scope's values, without counting them as read."""
         return dict(self._values)
 
     def require(self, holds: ArrayLike, complaint: str) -> None:
+        """Record a fault unless every entry of ``holds`` is true."""
         self.absorb({complaint: ~jnp.all(holds)})
 
     def absorb(self, faults: Mapping[str, Array]) -> None:
+        """Add faults from elsewhere to this scope's, reducing each to a single flag."""
         for complaint, flags in faults.items():
             self.faults[complaint] = self.faults.get(complaint, False) | jnp.any(flags)
 
     def refuse_unread(self) -> None:
-        """A parameter that nothing reads is most likely misspelt."""
+        """Raise an error for a parameter that nothing has read, which is most likely misspelt."""
         read = sorted(self._read & set(self._values))
         require_known("parameter", self._values, read, "The model never reads this")
 
     def evaluate(
         self, value: Value | None, shape: tuple[int, ...], what: str, *args: object
     ) -> Array:
-        """Resolve a declared value. The result broadcasts to ``shape``."""
+        """Turn a declared value into an array that broadcasts to ``shape``.
+
+        A name is looked up in this scope, and a function is called with ``args``.
+        """
         if isinstance(value, str):
             if is_tree(result := self[value]):
                 raise InputError(
@@ -136,7 +154,10 @@ class Scope(Mapping[str, Array]):
     def checked(
         self, value: Array, holds: Array, complaint: str, instead: ArrayLike = 0.0
     ) -> Array:
-        """Record a fault, and go on with a harmless value so that no NaN spreads."""
+        """``value`` where ``holds``. Elsewhere, record a fault and use ``instead``.
+
+        Going on with a harmless value keeps NaN from spreading.
+        """
         self.require(holds, complaint)
         return jnp.where(holds, value, instead)
 
@@ -150,7 +171,7 @@ class Scope(Mapping[str, Array]):
     def within(
         self, value: Array, support: constraints.Constraint, what: str, remedy: str = ""
     ) -> Array:
-        """Check against a NumPyro constraint. ``remedy`` is added to the complaint."""
+        """Check a value against a NumPyro constraint. ``remedy`` is added to the complaint."""
         phrases = (phrase for known, phrase in _SUPPORT_COMPLAINTS if known is support)
         complaint = f"{what} {next(phrases, f'is outside its support, {support}')}{remedy}"
         holds = support(value) & (jnp.abs(value) < jnp.inf)
@@ -168,11 +189,16 @@ def any_fault(faults: Mapping[str, Array]) -> Array:
 
 
 def rounding_slack() -> float:
-    """How far a sum of probabilities may miss 1 through rounding alone."""
+    """How far a sum of probabilities may miss 1 through rounding alone.
+
+    It is about 4e-10 in float64, and 7e-5 in float32. A smaller tolerance would refuse more valid
+    sums, and a larger one would let more mistakes pass.
+    """
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
 
 
 def refuse_distribution(value: object, what: str) -> None:
+    """Raise a helpful error if a NumPyro distribution stands where a number belongs."""
     if isinstance(value, Distribution):
         raise InputError(
             f"{what} is a NumPyro distribution, {type(value).__name__}, where a number belongs. "
@@ -184,7 +210,7 @@ def refuse_distribution(value: object, what: str) -> None:
 def argument_checks(
     distribution: Distribution,
 ) -> Iterator[tuple[str, constraints.Constraint, Array]]:
-    """Each of a distribution's arguments that can be checked, its support, and if it lies there."""
+    """Yield the name, the support and the validity of each checkable argument of a distribution."""
     for name, constraint in distribution.arg_constraints.items():
         is_checkable = not (constraints.is_dependent(constraint) or constraint.is_discrete)
         if is_checkable and name in vars(distribution):
@@ -192,7 +218,7 @@ def argument_checks(
 
 
 def as_numbers(value: object, what: str) -> Array:
-    """What one of the user's functions returned, as an array."""
+    """Convert what one of the user's functions returned to an array, or raise a helpful error."""
     refuse_distribution(value, what)
     if isinstance(value, jax.Array):
         return as_float(value)
@@ -206,7 +232,10 @@ def as_numbers(value: object, what: str) -> Array:
 
 @contextmanager
 def explain_unreadable(reader: str, names: Collection[str]) -> Iterator[None]:
-    """Say why a name that the model does declare is not there, in place of "not given"."""
+    """Reword the error for reading one of ``names``, which are declared but have no value yet.
+
+    Without this, an initial state that reads a covariate would be told that it "was not given".
+    """
     try:
         yield
     except _NotGivenError as error:
@@ -228,7 +257,11 @@ def reads_state(value: object) -> bool:
 
 
 def check_value(value: object, arguments: str, what: str, hint: str = "") -> None:
-    """Refuse at declaration what could only fail later with a less helpful message."""
+    """Check that a declared value is numeric, a name, or a function of these ``arguments``.
+
+    ``arguments`` is a text such as ``"x, p, t"``. The same mistake would otherwise fail during
+    tracing, with a less helpful message.
+    """
     if value is None or isinstance(value, str):
         return
     refuse_distribution(value, what)

@@ -1,4 +1,8 @@
-"""The exact stochastic simulator."""
+"""The exact stochastic simulator.
+
+``trajectory_of`` draws a first state, and ``continue_from`` scans over the steps. Each step draws
+the process noise, the flows and then the reports.
+"""
 
 from collections.abc import Mapping
 from functools import singledispatch
@@ -27,15 +31,21 @@ class Trajectory(NamedTuple):
     """One realisation. The first axis is the step; values are NaN from the first fault on."""
 
     states: Arrays
+    """Each declared compartment at the step's end."""
     flows: Arrays
+    """Each declared flow's total over the step."""
     counts: Arrays
+    """Each stream's reports."""
     reporting: Arrays
+    """The reporting probability behind each count, for streams that have one."""
     noise: Arrays
+    """Each noise's mean over the step."""
     faults: Arrays
+    """For each complaint, whether it applies at each step."""
 
 
 def declared_flows(model: Model, flows: Arrays) -> Arrays:
-    """Sum the transfers of each declared flow. Parts whose strata differ stay apart."""
+    """Sum the transfers of each declared flow. Transfers whose strata differ stay apart."""
     structure, result = model.structure, {}
     for name in structure.flows:
         first, *rest = parts = structure.transfers_of(name)
@@ -49,7 +59,7 @@ def declared_flows(model: Model, flows: Arrays) -> Arrays:
 
 
 def with_initial_faults(faults: Arrays, initial: Arrays, steps: int) -> Arrays:
-    """Charge faults of the initial state to the first step."""
+    """Add the faults of the initial state to those of the first step."""
     first = jnp.arange(steps) == 0
     return faults | {
         complaint: faults.get(complaint, False) | (first & flag)
@@ -60,6 +70,8 @@ def with_initial_faults(faults: Arrays, initial: Arrays, steps: int) -> Arrays:
 def continue_from(
     model: Model, start: Population, scope: Scope, timeline: Timeline, sampler: Sampler
 ) -> Trajectory:
+    """Simulate the steps of ``timeline`` and their reports, from the population ``start``."""
+
     def step(carry: _Carry, inputs: tuple[Array, Timeline]) -> tuple[_Carry, Trajectory]:
         (before, has_failed), (index, now) = carry, inputs
         inner, draws = scope.child(), sampler.fork(index)
@@ -93,7 +105,10 @@ def continue_from(
 def trajectory_of(
     model: Model, params: Arrays, constants: Mapping[str, Floats], timeline: Timeline, key: Array
 ) -> tuple[Arrays, Trajectory]:
-    """The state at time 0, and everything after it."""
+    """Simulate one realisation, and return its state at time 0 and everything after that.
+
+    Individual-based models register another version of this function.
+    """
     scope, sampler = (
         Scope.over(params, jax.tree.map(jnp.asarray, constants)),
         Sampler(words_from_key(key)),

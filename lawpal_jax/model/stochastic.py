@@ -1,4 +1,8 @@
-"""Random counts: the first state, one step, and the reports of it."""
+"""Random draws of the exact model: its first state, one step, and the true counts to report.
+
+The simulator and the particle filters build on these. Exits from a compartment are multinomial,
+with the probabilities of ``dynamics.py``, and inflows are Poisson.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,22 +28,32 @@ class Population(NamedTuple):
     """Everything that one realisation carries from step to step."""
 
     state: Arrays
+    """The people in each compartment."""
     windows: Arrays
+    """The true count so far, for each stream whose windows span several steps."""
     noise: Carried
 
 
 class RandomMover:
-    """Exits from a compartment are one multinomial draw, taken as a chain of binomials."""
+    """Moves whole people at random.
+
+    The exits from a compartment are one multinomial draw, taken as a chain of binomials:
+
+        X_j ~ Binomial(n - X_1 - ... - X_(j-1), p_j / (p_j + ... + p_k + p_stay))
+
+    Subclasses override ``binomials``, ``poisson`` and ``by_label`` to weight or score the draws.
+    """
 
     def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
 
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
-        """Each compartment's first exit is drawn in one call, then each one's second, and so on.
+        """Draw every compartment's first exit in one call, then every second exit, and so on.
 
         Each call takes about a second to compile, however many flows it draws.
         """
         left, flows = {source: people[source] for source in exits}, Arrays()
+        # The exits that are still to be drawn, each with its probability summed over destinations.
         pending = {
             source: {
                 n: c.sum(-1) if c.ndim > left[source].ndim else c
@@ -47,7 +61,8 @@ class RandomMover:
             }
             for source, source_exits in exits.items()
         }
-        # A second call shares an exit's people among the labels that they go to.
+        # Reserving each flow's draws makes them the same however the calls are grouped. A flow to
+        # several labels needs a second draw, to share its people among them.
         samplers = {
             name: self.sampler.reserved(1 + (probability.ndim > left[source].ndim))
             for source, source_exits in exits.items()
@@ -59,6 +74,7 @@ class RandomMover:
             draws = {}
             for source, name in names.items():
                 marginal, later_exits = pending[source].pop(name), pending[source].values()
+                # If nobody can stay, the last exit takes all who are left, without a draw.
                 if later_exits or not exits[source].is_exhaustive:
                     probability = ratio(marginal, sum(later_exits, marginal + exits[source].stay))
                     draws[name] = samplers[name], left[source], probability
@@ -77,18 +93,21 @@ class RandomMover:
         return self.poisson(name, mean)
 
     def binomials(self, draws: dict[str, tuple[Sampler, Array, Array]]) -> Arrays:
-        """For each flow: a count, given its sampler, its trials and their chance."""
+        """Draw a binomial count for each flow, given its sampler, trials and probability."""
         return in_one_call(Sampler.binomial, draws)
 
     def poisson(self, name: str, mean: Array) -> Array:
         return self.sampler.poisson(mean)
 
     def by_label(self, name: str, sampler: Sampler, people: Array, probabilities: Array) -> Array:
-        """Share a flow's people among the labels on the last axis of its chances."""
+        """Share a flow's people among the labels on the last axis of its probabilities."""
         return jnp.moveaxis(sampler.multinomial(people, jnp.moveaxis(probabilities, -1, 0)), 0, -1)
 
     def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
-        """Whole people are spread evenly, so that a step moves just so many."""
+        """Spread a step's whole people evenly over its sub-steps, and draw the fraction left.
+
+        A step then moves exactly ``per_step`` people if that is whole, and otherwise on average.
+        """
         # A number such as 0.7 a day for 10 days must not fall short of 7 by rounding.
         people = jnp.floor(per_step * (1 + 4 * jnp.finfo(per_step.dtype).eps))
         even = people * (index + 1) // substeps - people * index // substeps
@@ -98,7 +117,11 @@ class RandomMover:
 def by_group(
     model: Model, state: Arrays, groups: tuple[str, ...]
 ) -> tuple[Array, Callable[[Array], Arrays]]:
-    """The people as one array whose later axes are the ``groups`` strata, and the way back."""
+    """Stack the population's cells into one array, and give a function that undoes that.
+
+    The array's first axis runs over the compartments and their other strata. Its later axes are the
+    strata in ``groups``.
+    """
     structure, rows, layouts = model.structure, [], []
     for name, axes in structure.people.items():
         order = sorted(range(len(axes)), key=lambda index: axes[index] in groups)
@@ -119,12 +142,13 @@ def by_group(
 def draw_multinomial_state(
     model: Model, expected: Arrays, groups: tuple[str, ...], sampler: Sampler
 ) -> Arrays:
-    """Share out the people of each cell of the ``groups`` strata, in proportion to ``expected``."""
+    """Draw a state in proportion to ``expected``, keeping the total in each cell of ``groups``."""
     weights, restore = by_group(model, expected, groups)
     return expected | restore(sampler.multinomial(jnp.round(weights.sum(0)), weights))
 
 
 def require_countable(model: Model, state: Arrays, scope: Scope) -> None:
+    """Record a fault if a compartment has more people than floats can count exactly."""
     limit = f"2^{math.log2(largest_count()):.0f}, beyond which whole numbers are not exact"
     complaint = f"A count passed {limit}" + (f". {FLOAT64_ADVICE}" if in_float32() else "")
     for name, people in state.items():
@@ -133,6 +157,10 @@ def require_countable(model: Model, state: Arrays, scope: Scope) -> None:
 
 
 def draw_population(model: Model, scope: Scope, timeline: Timeline, sampler: Sampler) -> Population:
+    """Draw the population at time 0, by the model's ``initial_distribution``.
+
+    Real amounts, and the people of an ``Introduction``, are not drawn.
+    """
     initial, real = initial_state(model, scope), model.structure.real
     expected = {name: mean * (name not in real) for name, mean in initial.items()}
     if model.initial_distribution == "exact":
@@ -168,7 +196,11 @@ def true_counts(
 def draw_step(
     model: Model, before: Population, scope: Scope, now: Timeline, sampler: Sampler
 ) -> tuple[Population, Move, Arrays, Timeline]:
-    """Returns the next population, the moves, each stream's true counts, and the noisy step."""
+    """Draw one step: first its process noise, and then its moves.
+
+    It returns the next population, the moves by sub-step, each stream's true counts, and ``now``
+    with the noise added to its drivers.
+    """
     open_step(model, before.state, scope, now)
     carried, noise = draw_noise(model, before.noise, scope, now, sampler)
     noisy = now._replace(drivers=now.drivers | noise)

@@ -1,4 +1,8 @@
-"""What a stream counts, and the reporting that applies at one time."""
+"""What each stream counts, and the reporting that applies to it at one time.
+
+``gather`` sums flows or compartments into a stream's true counts, and ``scatter`` goes the other
+way. ``reporting_at`` evaluates the stream's law and its other arguments at the end of a step.
+"""
 
 from collections.abc import Mapping
 
@@ -23,7 +27,7 @@ def stream_shape(model: Model, name: str) -> tuple[int, ...]:
 
 
 def case_streams(model: Model) -> list[str]:
-    """Those that count events in whole numbers."""
+    """The names of the incidence streams whose reports are whole numbers."""
     channels = model.structure.channels.items()
     return [name for name, channel in channels if channel.is_incidence and channel.law.is_discrete]
 
@@ -34,7 +38,7 @@ def gather(model: Model, name: str, amounts: Mapping[str, Array]) -> Array:
 
 
 def scatter(model: Model, name: str, per_count: Array) -> Arrays:
-    """Hand each count's value to every flow or compartment entry that went into it."""
+    """Copy each count's value to every entry of a flow or compartment that it sums, by member."""
     channel = model.structure.channels[name]
     per_count = jnp.broadcast_to(per_count, stream_shape(model, name))
     result = {}
@@ -55,16 +59,17 @@ def counts_one_thing(model: Model, name: str, now: Timeline) -> bool:
 
 
 def empty_windows(model: Model, timeline: Timeline) -> Arrays:
+    """A true count of 0 for each stream whose windows span several steps."""
     return {name: jnp.zeros(stream_shape(model, name)) for name in timeline.opens}
 
 
 def carried_over(name: str, windows: Arrays, now: Timeline) -> Array | float:
-    """The part of a stream's window that earlier steps filled."""
+    """The true count that earlier steps put in a stream's window, or 0 if one opens now."""
     return jnp.where(now.opens[name], 0.0, windows[name]) if name in windows else 0.0
 
 
 def _report_weight(model: Model, name: str, p: Scope, now: Timeline) -> Array | None:
-    """The weekday's weight times the report's completeness."""
+    """The weekday's weight times the report's completeness, or None if the stream has neither."""
     declared, factor = model.streams[name].weekday, now.completeness.get(name)
     if declared is None:
         return factor
@@ -76,6 +81,7 @@ def _report_weight(model: Model, name: str, p: Scope, now: Timeline) -> Array | 
 
 
 def _misreporting_matrix(declared: Value, occasion: ReportContext) -> Array:
+    """Evaluate a stream's misreporting matrix, and check that it is row-stochastic."""
     name, kinds, p, t = occasion.stream, occasion.shape[0], occasion.p, occasion.t
     what, square = f"The misreporting matrix of stream {name!r}", (kinds, kinds)
     matrix = p.evaluate(declared, square, what, p, t)
@@ -87,13 +93,19 @@ def _misreporting_matrix(declared: Value, occasion: ReportContext) -> Array:
 
 
 def hidden_values(model: Model, before: Arrays, scope: Scope, now: Timeline) -> Arrays:
-    """What reporting may read of a step whose noise is drawn: its mean, and the held values."""
+    """The latent values that reporting may read: each noise's mean over a step, and held values.
+
+    ``before`` is the state at the step's start, and the drivers in ``now`` must include the noise.
+    """
     held = held_values(model, before, scope.child(nth(now.drivers, 0)), now.start)
     return {name: now.drivers[name].mean(0) for name in model.noise} | held
 
 
 def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: Arrays) -> Reporting:
-    """Evaluate and check a stream's reporting at the end of a step."""
+    """Evaluate and check a stream's reporting at the end of a step.
+
+    Its functions read the covariates of the last sub-step, and the latent values in ``hidden``.
+    """
     stream, p = model.streams[name], scope.child(nth(now.drivers, -1) | hidden)
     shape, t = stream_shape(model, name), now.start + model.step
     channel = model.structure.channels[name]
@@ -106,6 +118,7 @@ def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: A
     if stream.spurious is not None:
         what = f"The mean of spurious reports in stream {name!r}"
         spurious = occasion.checked_value(stream.spurious, constraints.nonnegative, what)
+        # Spurious reports are added to a thinned count. Other laws add them to their mean.
         if isinstance(law, Thinning):
             reporting = reporting._replace(spurious=spurious)
         else:
@@ -126,7 +139,7 @@ def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: A
 
 
 def is_plainly_thinned(model: Model, name: str) -> bool:
-    """Whether every report is of a real event, recorded as what it is."""
+    """Whether a stream is thinning alone, with no misreporting, spurious reports or outliers."""
     channel = model.structure.channels[name]
     extras = channel.stream.misreporting, channel.stream.spurious, channel.stream.outliers
     return isinstance(channel.law, Thinning) and all(extra is None for extra in extras)

@@ -1,4 +1,18 @@
-"""A declaration resolved into arrays: Erlang stages expanded, every name and axis checked."""
+"""A declaration resolved into named arrays, with every name and axis checked.
+
+The dynamics know only compartments, and transfers between them. So ``Structure`` rewrites the rest
+of a declaration in those terms:
+
+- A compartment with k Erlang stages becomes k compartments, ``E[1]`` to ``E[k]``. Each is left at k
+  times the declared rate, which keeps the mean time in the whole.
+- A ``Death`` becomes one transfer for each compartment that it applies to.
+- An ``Introduction`` gets a compartment in which its people wait to arrive.
+- ``Offspring`` get a compartment that counts the last step's cases, their parents.
+- A stream with a delay gets a queue: a compartment of events, with an axis for the time waited.
+
+Each stream becomes a ``Channel``, which lists the transfers or compartments that it counts. The
+attributes of all three classes enter the model's identity.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -37,26 +51,35 @@ MOST_STAGES = 50
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """One array of people on the move. A declared flow is one transfer, or several."""
+    """One array of people who move together. A declared flow is one transfer, or several."""
 
     declared: str
+    """The name of the flow that it belongs to."""
     phase: Literal["death", "flow", "number", "inflow", "report"]
+    """When in a sub-step it applies. Queues and parents move in the last phase, ``"report"``."""
     source: str | None
+    """None for an inflow."""
     target: str | None
+    """None for people who leave the population."""
     axes: Axes
+    """The source's axes, then any axis of arrival labels or routes. An inflow has its target's."""
     value: Value | None
+    """Its rate, probability or number. It is None if ``paced_by`` gives the rate."""
     is_rate: bool
     shift: str | None = None
+    """The axis along which people advance by one label, if any."""
     across: str | None = None
+    """The stratum in which people may take another label, if any."""
     speed: int = 1
+    """A factor on the rate: for the exit from a last stage, the number of stages."""
     paced_by: tuple[str, ...] = ()
-    """For progress through stages: the last stage's exits, whose total rate it shares."""
+    """For a move to the next stage: the last stage's exits, whose total rate is also its own."""
     routes: Routes | None = None
     """For a flow along a coupling: where each entry of its last axis leads."""
 
     @property
     def kind(self) -> str:
-        """What its value is."""
+        """What its value means: ``"number"``, ``"rate"`` or ``"probability"``."""
         return "number" if self.phase == "number" else "rate" if self.is_rate else "probability"
 
 
@@ -67,12 +90,14 @@ class Channel:
     stream: Stream
     law: DeclaredLaw
     cells: tuple[tuple[str, ...], ...]
+    """For each category, the transfers or compartments that it sums. These are its members."""
     axes: Axes
+    """The axes of the counts: any categories, then the strata that are not pooled."""
     has_categories: bool
     pooled: Axes
     """The members' axes that the counts sum over."""
     joined: str | None
-    """The axis along which a report depends on the other true counts too."""
+    """The axis along which a report depends on other true counts, by misreporting or shares."""
 
     @property
     def is_incidence(self) -> bool:
@@ -80,6 +105,7 @@ class Channel:
 
     @property
     def members(self) -> tuple[str, ...]:
+        """All that it counts: transfers for an incidence, or compartments for a prevalence."""
         return tuple(member for cell in self.cells for member in cell)
 
 
@@ -100,9 +126,12 @@ class Structure:
     ) -> None:
         self.couplings = dict(couplings or {})
         self.labels = {name: _checked_labels(name, labels) for name, labels in strata.items()}
+        """The labels of each stratum, and of each axis that flows, streams and queues add."""
         self.strata = tuple(self.labels)
         self.stages: dict[str, tuple[str, ...]] = {}
+        """The stages of each declared compartment. One without stages is its own only stage."""
         self.compartments: dict[str, Axes] = {}
+        """The axes of each array in the state."""
         self.transfers: dict[str, Transfer] = {}
         self._add_compartments(compartments, stages)
         real_names = (
@@ -114,9 +143,9 @@ class Structure:
         )
         """The compartments that hold amounts, and not whole people."""
         self.people = dict(self.compartments)
-        """Without the compartments added below, which hold events or those yet to arrive."""
+        """The axes of the population's own compartments: not queues, parents or those waiting."""
         self.waiting: dict[str, Value] = {}
-        """For each introduction: where its people wait, and how many they are."""
+        """For each introduction, by its waiting compartment: how many people will arrive."""
         for name, flow in flows.items():
             if isinstance(flow, Introduction):
                 self._add_introduction(name, flow, step, dt)
@@ -125,7 +154,7 @@ class Structure:
             else:
                 self._add_flow(name, flow)
         self.parents: dict[str, str] = {}
-        """Where the last step's cases are counted for their offspring, and by which flow."""
+        """For each compartment that counts parents of offspring: the flow that fills it."""
         for name, flow in flows.items():
             if isinstance(flow, Offspring):
                 self._add_parents(name, flow, flows)
@@ -135,6 +164,7 @@ class Structure:
             name: self._build_channel(name, stream) for name, stream in streams.items()
         }
         self.queues: dict[str, Channel] = {}
+        """For each queue of delayed reports: the channel of the events that join it."""
         for name, stream in streams.items():
             if stream.delay is not None:
                 self._add_queue(name, stream.delay, dt)
@@ -143,15 +173,16 @@ class Structure:
         return tuple(len(self.labels[axis]) for axis in axes)
 
     def ordered(self, names: Names, where: str) -> Axes:
-        """Strata in the model's order, which every array follows."""
+        """Check these strata and put them in the model's order, which every array follows."""
         require_known("stratum", as_names(names), self.strata, where)
         return tuple(axis for axis in self.strata if axis in as_names(names))
 
     def is_real(self, transfer: Transfer) -> bool:
-        """Whether it carries its expectation, without demographic chance."""
+        """Whether a transfer moves a real amount, and so has no demographic stochasticity."""
         return (transfer.source or transfer.target) in self.real
 
     def sees_real(self, channel: Channel) -> bool:
+        """Whether any member of a channel is a real amount."""
         if channel.is_incidence:
             return any(self.is_real(self.transfers[member]) for member in channel.members)
         return any(member in self.real for member in channel.members)
@@ -163,15 +194,19 @@ class Structure:
         )
 
     def transfers_of(self, flow: str) -> tuple[str, ...]:
+        """The names of the transfers that make up a declared flow."""
         return tuple(name for name, item in self.transfers.items() if item.declared == flow)
 
     def axes_of_state(self, compartment: str) -> Axes:
+        """The axes of a declared compartment."""
         return self.compartments[self.stages[compartment][0]]
 
     def axes_of_flow(self, flow: str) -> Axes:
+        """The axes of a transfer, or of a declared flow's first transfer."""
         return self.transfers[flow if flow in self.transfers else self.transfers_of(flow)[0]].axes
 
     def exits(self, compartment: str, phase: str) -> dict[str, Transfer]:
+        """The transfers that leave a compartment in one phase, by name."""
         return {
             name: item
             for name, item in self.transfers.items()
@@ -180,7 +215,7 @@ class Structure:
 
     @property
     def flows(self) -> tuple[str, ...]:
-        """The names that the user declared."""
+        """The names of the declared flows, without the transfers of stages, queues and parents."""
         declared = (
             item.declared
             for item in self.transfers.values()
@@ -197,6 +232,7 @@ class Structure:
 
     @property
     def shared_axes(self) -> Axes:
+        """The strata that every compartment of the population has."""
         return tuple(a for a in self.strata if all(a in axes for axes in self.people.values()))
 
     def _add_compartments(
@@ -216,6 +252,7 @@ class Structure:
             self.compartments |= dict.fromkeys(self.stages[name], axes)
 
     def _add_flow(self, name: str, flow: Flow | Death | Inflow) -> None:
+        """Add a flow's transfers. If there are several, each is named ``flow[source]``."""
         where = f"Flow {name!r}"
         if isinstance(flow, Inflow):
             require_known("compartment", [flow.target], self.stages, where)
@@ -253,6 +290,7 @@ class Structure:
             self.transfers[name if len(parts) == 1 else f"{name}[{part.source}]"] = part
 
     def _add_introduction(self, name: str, flow: Introduction, step: float, dt: float) -> None:
+        """Add a compartment of people who have yet to arrive, and the transfer out of it."""
         require_known("compartment", [flow.target], self.stages, f"Flow {name!r}")
         waiting, target = waiting_name(name), self.stages[flow.target][0]
         axes = self.compartments[waiting] = self.compartments[target]
@@ -262,6 +300,7 @@ class Structure:
         self.real += (waiting,) * (target in self.real)
 
     def _add_parents(self, name: str, flow: Offspring, flows: Mapping[str, AnyFlow]) -> None:
+        """Add a compartment for the last step's cases, and a transfer that empties it each step."""
         where, parents, axes = f"Flow {name!r}", parents_name(name), self.axes_of_flow(name)
         require_known("flow", [flow.of], flows, where)
         if not isinstance(flows[flow.of], Flow) or flow.of not in self.transfers:
@@ -276,6 +315,7 @@ class Structure:
         self.transfers[parents] = Transfer(parents, "report", parents, None, axes, 1.0, False)
 
     def _flow_transfers(self, flow: Flow, base: Transfer, where: str) -> list[Transfer]:
+        """The transfers of a ``Flow``: copies of ``base`` with their ends and axes filled in."""
         ends = [flow.source] if flow.target is None else [flow.source, flow.target]
         require_known("compartment", ends, self.stages, where)
         sources = self.stages[flow.source]
@@ -287,6 +327,7 @@ class Structure:
             base = replace(base, axes=axes, shift=flow.shift, across=flow.across)
         else:
             base = self._route_transfer(flow, base, sources[0], target, where)
+        # People who only change label stay in their stage. Any other flow leaves the last stage.
         if flow.source == flow.target and (len(sources) == 1 or base.phase != "number"):
             return [replace(base, source=stage, target=stage) for stage in sources]
         if len(sources) > 1 and not base.is_rate:
@@ -296,6 +337,7 @@ class Structure:
     def _route_transfer(
         self, flow: Flow, base: Transfer, source: str, target: str | None, where: str
     ) -> Transfer:
+        """``base`` for a flow along a coupling, with a last axis for the routes out of a place."""
         require_known("coupling", [flow.along], self.couplings, where)
         coupling, axis = self.couplings[str(flow.along)], f"{flow.along}_route"
         require_known("stratum", [coupling.stratum], self.compartments[source], where)
@@ -305,6 +347,7 @@ class Structure:
         return replace(base, axes=(*leaving, axis), across=coupling.stratum, routes=routes)
 
     def _flow_axes(self, flow: Flow, source: str, target: str | None, where: str) -> Axes:
+        """The axes of a flow's transfer, after checking that its two ends' strata agree."""
         leaving = self.compartments[source]
         entering = () if target is None else self.compartments[target]
         if flow.source == flow.target and flow.shift is None and flow.across is None:
@@ -324,6 +367,7 @@ class Structure:
         return (*leaving, f"{flow.across}_to")
 
     def _add_stage_transfers(self) -> None:
+        """Add the transfer from each Erlang stage to the next."""
         for stages in self.stages.values():
             exits = self.exits(stages[-1], "flow")
             final_exits = tuple(name for name, item in exits.items() if item.speed > 1)
@@ -336,6 +380,7 @@ class Structure:
                 )
 
     def _refuse_mixed_exits(self) -> None:
+        """Refuse a compartment that is left by both rates and probabilities in one phase."""
         for compartment in self.compartments:
             for phase in ("death", "flow"):
                 kinds = {t.is_rate: t.declared for t in self.exits(compartment, phase).values()}
@@ -348,12 +393,17 @@ class Structure:
     def _add_queue(
         self, name: str, delay: Delay | ErlangDelay | Sequence[float], dt: float
     ) -> None:
-        """Copy a stream's events into a queue, by time waited, and count those that leave it."""
+        """Add a queue for a stream's delayed events, and make the stream count those that leave.
+
+        The queue's last axis has a slot for each sub-step waited, or for each Erlang stage. One
+        transfer reports events, and another moves them on by a slot.
+        """
         channel, queue, axis = self.channels[name], f"{name} queue", f"{name}_waited"
         if not channel.is_incidence:
             raise InputError(f"Stream {name!r} is a prevalence, and a delay is for events.")
         reported: Value
         if isinstance(delay, ErlangDelay):
+            # Every stage is left at the same rate. Only the last one leads to a report.
             slots, rate = delay.stages, stage_rate(name, delay)
             reported, waiting_on = lambda *args: rate(*args) * np.eye(slots)[-1], rate
         else:
@@ -386,6 +436,7 @@ class Structure:
         return axes, tuple(index for index, axis in enumerate(axes) if axis in channel.pooled)
 
     def _build_channel(self, name: str, stream: Stream) -> Channel:
+        """Check a stream, and find its members, its axes and its law."""
         where = f"Stream {name!r}"
         if not isinstance(stream, Incidence | Prevalence):
             raise InputError(f"{where} must be an Incidence or a Prevalence, not {stream!r}.")
@@ -441,6 +492,7 @@ def _refuse_repeats(names: Sequence[str], what: str) -> None:
 
 
 def block_position(axes: tuple[str, ...], blocks: str | None, part: str) -> int | None:
+    """The position of the blocks' stratum among the axes of ``part``, or None without blocks."""
     if blocks is not None and blocks not in axes:
         raise InputError(f"With blocks={blocks!r}, {part!r} needs that stratum too.")
     return None if blocks is None else axes.index(blocks)

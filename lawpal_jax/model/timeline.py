@@ -1,4 +1,8 @@
-"""Covariates and reporting windows, laid out on a model's steps."""
+"""The inputs of each step that do not depend on the state: times, covariates and windows.
+
+A ``Timeline`` holds them for all steps. Filters and simulators scan over it, and call one step's
+row ``now``.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -22,19 +26,19 @@ class Timeline(NamedTuple):
     start: Any
     """The time at which the step begins."""
     drivers: dict[str, Any]
-    """Values for each sub-step that rates read from ``p``: covariates, and any given noise."""
+    """Covariates and any given noise, by step and sub-step, which rates read from ``p``."""
     opens: dict[str, Any]
     """Whether a window opens with the step, for streams whose windows span several steps."""
     weekday: Any
-    """Of the step's end, from 0 for Monday."""
+    """The day of the week at the step's end, from 0 for Monday."""
     completeness: dict[str, Any]
     """The share of a report that has come in, for streams whose latest ones are incomplete."""
     is_real: Any = None
-    """False for the steps that only pad it to a common length."""
+    """False for steps that only pad the timeline to a common length. None if it has no padding."""
 
 
 def covariate_times(name: str, covariate: Covariate) -> np.ndarray:
-    """The edges of its rows or, if it is interpolated, their times."""
+    """Check a covariate, and return the edges of its rows or, if interpolated, their times."""
     try:
         values, interpolation = unmasked(covariate.values), covariate.interpolate
     except (TypeError, ValueError):
@@ -73,7 +77,11 @@ def covariate_at(
     substeps: int,
     values: Any = None,
 ) -> Any:
-    """Its value in each sub-step of each step. ``values``, which may be traced, replace its own."""
+    """A covariate's value at the start of each sub-step, by step and sub-step.
+
+    ``starts`` has the time at which each step begins. If ``values`` are given, they replace the
+    covariate's, and may be traced.
+    """
     dt = step / substeps
     times = starts[:, None] + dt * np.arange(substeps)
     if isinstance(covariate, DayOfYear):
@@ -82,6 +90,7 @@ def covariate_at(
         return (covariate.first + times) % DAYS_IN_YEAR
     knots = covariate_times(name, covariate)
     values = np.asarray(covariate.values, dtype=float) if values is None else values
+    # A time on an edge belongs to the row that starts there, but a curve includes its last knot.
     slack = -dt * TIME_SLACK if covariate.interpolate else dt * TIME_SLACK
     if times.min() + dt * TIME_SLACK < knots[0] or times.max() + slack >= knots[-1]:
         raise InputError(
@@ -103,7 +112,11 @@ def covariate_at(
     else:
         import jax.numpy as jnp  # Reading a file needs this module, and no JAX.
 
+        # A spline is linear in its values, so SciPy's splines of the unit vectors serve traced
+        # ones.
         curvatures = jnp.tensordot(CubicSpline(knots, np.eye(len(knots)))(knots, 2), values, 1)
+    # With u the fraction, h the width, and M0 and M1 the second derivatives at the two knots, the
+    # spline is linear - u (1 - u) h^2 ((2 - u) M0 + (1 + u) M1) / 6.
     weighted = (2 - fraction) * curvatures[rows] + (1 + fraction) * curvatures[rows + 1]
     return linear - fraction * (1 - fraction) * widths**2 / 6 * weighted
 
@@ -115,7 +128,10 @@ def lay_out(
     steps: int,
     first: int = 0,
 ) -> Timeline:
-    """The timeline of ``steps`` steps, after the ``first`` have passed."""
+    """Build the timeline of ``steps`` steps, which begin after ``first`` steps have passed.
+
+    It has no windows and no completeness, which depend on the data.
+    """
     if first + steps > MOST_STEPS:
         raise InputError(
             f"That takes {first + steps:,} steps of length {step:g}, past the limit of "
@@ -126,4 +142,5 @@ def lay_out(
         name: covariate_at(name, covariate, starts, step, substeps)
         for name, covariate in covariates.items()
     }
+    # Without dates, time 1 is a Monday.
     return Timeline(starts, drivers, {}, np.round(starts + step - 1) % 7, {})

@@ -1,8 +1,9 @@
-"""One call of a function in a declaration, and the identity of what it computes.
+"""Calls of the user's functions, and the identity of what each call computes.
 
-A function's trace depends on the shapes of its arguments, and on what ``p`` answers when it asks
-for a name. The identity holds those answers beside the trace. Two calls with one identity are
-therefore alike even where ``p`` has other names besides.
+A call's identity is a digest of the function's JAX trace. The trace depends on the shapes of the
+arguments, and on what the function finds when it looks a name up in ``p``. So the digest covers
+those look-ups too. It does not cover names that are never looked up, so two calls can have one
+identity although ``p`` has more names in one of them.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -24,17 +25,24 @@ Result = TypeVar("Result")
 
 
 def call_declared(function: Callable[..., Result], *args: object) -> Result:
-    """Every function of a declaration is called through here, so that none escapes notice."""
+    """Call one of the user's functions, and log the call for the model's identity.
+
+    Every function of a declaration must be called through here. That also marks its operations as
+    the user's, for the fast path.
+    """
     note_call(lambda: DeclaredCall.of(function, args))
     with user_code():
         return function(*args)
 
 
 class _Argument(NamedTuple):
+    """The type and the shapes of one argument, from which a tracer for it can be built."""
+
     container: Callable[..., Any] | None
     """The class of ``x`` or of ``p``, or None for a bare array."""
     structure: Structure
     arrays: tuple[tuple[str, jax.ShapeDtypeStruct], ...]
+    """The path, the shape and the dtype of each array in it."""
 
     @classmethod
     def like(cls, value: Any) -> "_Argument":
@@ -49,7 +57,7 @@ class _Argument(NamedTuple):
 
 
 class _RecordingMapping(Mapping[str, Array]):
-    """Values by name, and a record of all that has been learnt about which names there are."""
+    """A mapping that records each look-up: the name, and the type of what was found, if any."""
 
     def __init__(self, values: Mapping[str, Array]) -> None:
         self._values, self.lookups = values, set[str]()
@@ -70,9 +78,11 @@ class _RecordingMapping(Mapping[str, Array]):
 
 @dataclass(frozen=True)
 class DeclaredCall:
+    """A hashable record of one call: the function, its arguments' shapes, and the precision."""
+
     function: Callable[..., object] = field(compare=False)
     address: int
-    """It stands for the function in comparisons, since not every callable can be hashed."""
+    """The function's ``id``. Comparisons use it, since not every callable can be hashed."""
     arguments: tuple[_Argument, ...]
     is_float32: bool
 
@@ -81,6 +91,7 @@ class DeclaredCall:
         return cls(function, id(function), tuple(map(_Argument.like, args)), in_float32())
 
     def identity(self) -> Identity:
+        """Trace the function again and return its digest, which is uncertain if tracing fails."""
         try:
             with jax.enable_x64(not self.is_float32), full_precision():
                 return self._traced_identity()
@@ -88,10 +99,12 @@ class DeclaredCall:
             return Identity("", is_certain=False)
 
     def _traced_identity(self) -> Identity:
+        """Digest the trace, the result's structure, the faults, and the look-ups in ``p``."""
         outputs: list[Array] = []
         texts: list[str] = []
 
         def as_output(value: object) -> str | None:
+            """Make a tracer an output of the traced program, and describe it by its position."""
             if not isinstance(value, jax.core.Tracer):
                 return None
             outputs.append(value)  # type: ignore[arg-type]
@@ -100,6 +113,7 @@ class DeclaredCall:
         description = Description(as_output)
 
         def call(*arrays: Array) -> list[Array]:
+            """Rebuild the arguments from a flat list of tracers, and call the function."""
             remaining, args, scopes = iter(arrays), list[Any](), []
             for container, structure, shapes in self.arguments:
                 by_name = nested(structure, {path: next(remaining) for path, _ in shapes})

@@ -1,8 +1,9 @@
 """A model's identity: the one test of whether two models are the same computation.
 
-The cache of compiled code, saved fits, batches and checkpoints all use it. It covers every
-attribute of the declaration. Each function there stands as its trace, with the inputs that it
-reads, its constants and its derivative rules. Covariates' values are data, and are left out.
+The cache of compiled code, saved fits, batches and checkpoints all use it. It is a digest of every
+attribute of the model, and so depends on the names of their classes and fields. Each function there
+is represented by its JAX trace, with the inputs that it reads, its constants and its derivative
+rules. Covariates' values are data, and are left out.
 
 Tracing a whole filter would take seconds, so only the declared functions are traced. Two checks
 make that sound. A function that is not reached here leaves the identity uncertain. And compiled
@@ -52,24 +53,29 @@ def call_every_function(model: Model, params: Arrays, t: Array) -> None:
     latent = noise | held_values(model, state, at_start.child(noise), t)
     for phase in _PHASES:
         transfer_values(model, phase, state, at_start.child(latent), t)
+    # Only the shapes matter, so the time also stands in for the weekday.
     now = Timeline(t, {name: value[None] for name, value in covariates.items()}, {}, t, {})
     for name in model.streams:
         reporting_at(model, name, scope, now, latent)
 
 
 def _call_keys(log: Log) -> set[tuple[int, Identity]]:
+    """Each logged call as the ``id`` of its function and the identity of its trace."""
     return {(id(call.function), identity) for call, identity in log.items()}
 
 
 class Declared(NamedTuple):
-    """A model, and the shapes of its parameters."""
+    """A model and the shapes of its parameters, which together determine its identity."""
 
     holder: Model
     structure: Structure
+    """How the parameters nest, for those that are pytrees."""
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
+    """The path and the shape of each array among the parameters."""
 
     @classmethod
     def of(cls, model: Model, params: Mapping[str, PyTree], leading: int = 0) -> "Declared":
+        """Describe a model at these parameters, ignoring their first ``leading`` (batch) axes."""
         params = {name: params[name] for name in sorted(params)}
         shapes = ((path, np.shape(leaf)[leading:]) for path, leaf in by_path(params).items())
         return cls(model, structure_of(params), tuple(shapes))
@@ -85,10 +91,12 @@ class Declared(NamedTuple):
         return code_of(self.holder).kept((self.structure, self.shapes, in_float32()), self._trace)
 
     def _trace(self) -> tuple[Identity, set[tuple[int, Identity]]]:
+        """Trace every declared function, and return the model's identity and the calls made."""
         model = self.holder
         params = nested(self.structure, {path: np.ones(shape) for path, shape in self.shapes})
 
         def traces_of(part: object) -> str | None:
+            """The text that represents a function in the digest, or None for any other value."""
             if not callable(part) or isinstance(part, type | Distribution):
                 return None
             identities = sorted(identity for address, identity in calls if address == id(part))
@@ -114,5 +122,8 @@ class _HoldsModel(Protocol):
 
 
 def declared_by_draws(holder: Model | _HoldsModel, draws: Arrays, *_: object) -> Declared:
-    """For a program that takes a model or its estimator, and then a row of values for each draw."""
+    """The ``Declared`` of a program whose first arguments are a model and draws of parameters.
+
+    The model may be inside an estimator. Each array in ``draws`` has a row for each draw.
+    """
     return Declared.of(holder if isinstance(holder, Model) else holder.model, draws, leading=1)

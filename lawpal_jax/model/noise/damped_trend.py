@@ -1,4 +1,11 @@
-"""A trend on the log scale whose slope reverts to zero."""
+"""A trend on the log scale whose slope reverts to zero.
+
+The multiplier is exp(level). Over a step of length dt, with a = exp(-dt / timescale) and
+independent standard normals z_1 and z_2,
+
+    level' = level + dt slope + level_sd sqrt(dt) z_1
+    slope' = a slope + sd sqrt(1 - a^2) z_2
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass

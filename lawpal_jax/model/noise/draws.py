@@ -1,4 +1,9 @@
-"""A model's noise at one time: its moments, and draws of it."""
+"""A model's process noise in each step: its checked arguments, its moments, and draws of it.
+
+``noise_moments`` gives the means and sds that the deterministic filters need. ``start_noise`` and
+``draw_noise`` draw from them, for the simulator and the particle filters. A noise's arguments may
+read the state at the step's start, which ``open_step`` must put in the scope first.
+"""
 
 from typing import NamedTuple
 
@@ -37,11 +42,12 @@ Carried = dict[str, Arrays]
 
 
 class NoiseMoments(NamedTuple):
-    """One noise's variables, each with the shape of its strata."""
+    """The mean and sd of each of one noise's variables, with the shape of the noise's strata."""
 
     means: Arrays
     sds: Arrays
     shared: Array | None
+    """The share of the variance that the strata have in common, or None if they are independent."""
 
 
 def noise_axes(model: Model, name: str) -> Axes:
@@ -53,25 +59,29 @@ def noise_shape(model: Model, name: str) -> tuple[int, ...]:
 
 
 def noise_block(model: Model, name: str, blocks: str | None) -> int | None:
+    """The position of the blocks' stratum among a noise's axes, or None without blocks."""
     if blocks is not None and model.noise[name].shared is not None:
         raise InputError(f"Noise {name!r} has a shared part, which blocks={blocks!r} would drop.")
     return block_position(noise_axes(model, name), blocks, name)
 
 
 def with_memory(model: Model) -> list[str]:
+    """The names of the noises that carry variables from step to step."""
     return [name for name, noise in model.noise.items() if noise.carries]
 
 
 def drawn_afresh(model: Model, per: str) -> list[str]:
+    """The names of the noises without a memory that are drawn per ``"step"`` or ``"substep"``."""
     return [name for name, noise in model.noise.items() if not noise.carries and noise.per == per]
 
 
 def open_step(model: Model, state: Arrays, scope: Scope, now: Timeline) -> None:
-    """Let the noise of a step see the state at its start."""
+    """Put a step's first state and its time in the scope, for noise whose arguments read them."""
     scope.step_start = user_compartments(model, state), now.start
 
 
 def _step_start(model: Model, scope: Scope) -> tuple[Compartments, Array]:
+    """The state and the time that ``open_step`` set, or else the expected state at time 0."""
     return scope.step_start or (
         user_compartments(model, initial_state(model, scope)),
         jnp.zeros(()),
@@ -79,7 +89,7 @@ def _step_start(model: Model, scope: Scope) -> tuple[Compartments, Array]:
 
 
 def _changes_any_flow(model: Model, name: str, cells: Array, scope: Scope) -> Array:
-    """Whether these cells of a noise change any flow, in the state at the step's start."""
+    """Whether doubling these cells of a noise changes any flow, at the step's first state."""
     (x, t), transfers = _step_start(model, scope), model.structure.transfers
     state = {compartment: x[compartment] for compartment in model.structure.compartments}
     ones = {other: jnp.ones(noise_shape(model, other)) for other in model.noise}
@@ -103,7 +113,11 @@ def _changes_any_flow(model: Model, name: str, cells: Array, scope: Scope) -> Ar
 def _evaluate_argument(
     model: Model, name: str, argument: str, support: constraints.Constraint, scope: Scope
 ) -> tuple[Array, Array | None]:
-    """Its checked value and, if it reads the state, where an empty one leaves it undefined."""
+    """The checked value of a noise's argument, and where an empty compartment leaves it undefined.
+
+    The second is None for an argument that does not read the state. An undefined entry is a fault
+    only if the noise changes a flow there.
+    """
     declared, what = getattr(model.noise[name], argument), f"The {argument} of noise {name!r}"
     shape = () if argument == "shared" else noise_shape(model, name)
     with explain_unreadable(what, [*model.held, *model.noise]):
@@ -122,10 +136,11 @@ def _evaluate_argument(
 
 
 def noise_moments(model: Model, name: str, state: Arrays | None, scope: Scope) -> NoiseMoments:
-    """After a step from ``state``, or at time 0 if that is None. ``scope`` has the covariates.
+    """A noise's moments after a step from its carried ``state``, or at time 0 if that is None.
 
-    Where an empty compartment leaves an argument undefined, the noise rests: it has no variance,
-    and what it carries stays as it was.
+    ``state`` is empty for a noise without a memory, and ``scope`` must have the covariates. Where
+    an empty compartment leaves an argument undefined, the noise has no variance, and what it
+    carries stays as it was.
     """
     noise, shape = model.noise[name], noise_shape(model, name)
     supports = dict(noise.supports)
@@ -155,7 +170,7 @@ def noise_moments(model: Model, name: str, state: Arrays | None, scope: Scope) -
 
 
 def central_noise(model: Model, scope: Scope) -> Arrays:
-    """Each multiplier without chance: its mean, or for noise with a memory its first median."""
+    """A typical value of each multiplier: its mean or, with a memory, its median at time 0."""
     return {
         name: jnp.exp(noise_moments(model, name, None, scope).means[LEVEL])
         if noise.carries
@@ -173,6 +188,7 @@ def _draw_variables(model: Model, name: str, moments: NoiseMoments, sampler: Sam
 
 
 def start_noise(model: Model, scope: Scope, timeline: Timeline, sampler: Sampler) -> Carried:
+    """Draw the variables at time 0 of each noise with a memory."""
     at_start = scope.child(nth(timeline.drivers, (0, 0)))
     carried = {
         name: _draw_variables(model, name, noise_moments(model, name, None, at_start), sampler)
@@ -185,6 +201,8 @@ def start_noise(model: Model, scope: Scope, timeline: Timeline, sampler: Sampler
 def _draw_each_substep(
     model: Model, name: str, scope: Scope, now: Timeline, sampler: Sampler
 ) -> Array:
+    """Draw a noise's multiplier for every sub-step of a step, along a first axis."""
+
     def draw_one(substep_sampler: Sampler, drivers: Arrays) -> tuple[Array, Arrays]:
         inner = scope.child(drivers)
         moments = noise_moments(model, name, {}, inner)
@@ -198,7 +216,7 @@ def _draw_each_substep(
 def draw_noise(
     model: Model, before: Carried, scope: Scope, now: Timeline, sampler: Sampler
 ) -> tuple[Carried, Arrays]:
-    """Move what is carried, and return it with every multiplier in each sub-step of a step."""
+    """Draw a step's noise. Returns the carried variables, and every multiplier by sub-step."""
     at_start = scope.child(nth(now.drivers, 0))
     moved = {
         name: _draw_variables(

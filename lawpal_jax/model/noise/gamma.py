@@ -1,4 +1,9 @@
-"""Gamma multipliers, drawn afresh each time."""
+"""Gamma multipliers, which are independent from one time to the next.
+
+A gamma variate of mean m and sd s has the shape k = (m / s)^2 and the scale s^2 / m. Independent
+variates with one scale add up to another, whose shape is the sum of theirs. The part that strata
+share, and the coupling for counterfactuals, both rest on that.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
@@ -17,21 +22,30 @@ from lawpal_jax.numerics.special import vector_log
 
 
 def _is_random(mean: Array, sd: Array) -> Array:
-    """With a smaller sd, rounding is larger than the variate's own spread."""
+    """Where a variate is worth drawing. With a smaller sd, rounding would exceed its spread."""
     return (mean > 0) & (sd > mean * jnp.finfo(mean.dtype).eps ** 0.5)
 
 
 def _draw_gamma(mean: Array, sd: Array, sampler: Sampler) -> Array:
+    """Draw a gamma variate with this mean and sd. Where the sd is negligible, it is the mean."""
     is_random = _is_random(mean, sd)
     shape = jnp.where(is_random, ratio(mean, sd) ** 2, 1.0)
     return mean * jnp.where(is_random, jnp.exp(sampler.log_gamma(shape)) / shape, 1.0)
 
 
 class GammaMultiplier(Noise):
+    """A base for noise whose multiplier has a gamma distribution."""
+
     def draw(self, mean: Array, sd: Array, shared: Array | None, sampler: Sampler) -> Array:
-        """With a shared part, a sum of two gammas: itself a gamma if all strata have one sd."""
+        """Draw a gamma variate with these moments in each stratum.
+
+        With a shared part, it is the sum of a gamma variate that the strata have in common and one
+        for each. That sum is itself gamma if all strata have one sd.
+        """
         if shared is None:
             return _draw_gamma(mean, sd, sampler)
+        # In units of each stratum's sd. The least mean / sd keeps every remainder's mean at 0 or
+        # above.
         common_mean = shared * jnp.min(jnp.where(sd > 0, ratio(mean, sd), jnp.finfo(sd.dtype).max))
         common_part = sd * _draw_gamma(common_mean, jnp.sqrt(shared), sampler)
         return common_part + _draw_gamma(
@@ -41,6 +55,11 @@ class GammaMultiplier(Noise):
     def _draw_tilted(
         self, mean: Array, sd: Array, tilt: Array, sampler: Sampler
     ) -> tuple[Array, Array]:
+        """Draw with the scale multiplied by c, and return it with log(prior / proposal).
+
+        To first order, tilting the density by exp(tilt x) gives c = 1 + tilt s^2 / m. If u is the
+        draw before scaling, the log weight is k (log c - (c - 1) u / m).
+        """
         untilted, shape = _draw_gamma(mean, sd, sampler), ratio(mean, sd) ** 2
         relative_shift = jnp.clip(tilt * sd, -MOST_SHIFT, MOST_SHIFT) * ratio(sd, mean)
         # Weights have a finite variance only while the scale stays above a half.
@@ -50,7 +69,11 @@ class GammaMultiplier(Noise):
     def _draw_coupled(
         self, value: Array, old: tuple[Array, Array], new: tuple[Array, Array], sampler: Sampler
     ) -> Array:
-        """A gamma variate is a sum of independent parts. It keeps those that both shapes have."""
+        """The counterfactual of a gamma ``value``, which keeps as much of its draw as it can.
+
+        On the unit scale, a fall in the shape from k to k' multiplies the variate by a Beta(k', k -
+        k') draw. A rise adds an independent Gamma(k' - k) draw.
+        """
         shape, new_shape = (_is_random(*moments) * ratio(*moments) ** 2 for moments in (old, new))
         part_shapes = jnp.stack([jnp.minimum(shape, new_shape), jnp.abs(new_shape - shape)])
         log_common, log_rest = sampler.log_gamma(jnp.where(part_shapes > 0, part_shapes, 1.0))
@@ -67,7 +90,7 @@ class GammaNoise(GammaMultiplier):
     """A multiplier with mean 1 and variance ``1 / shape``, drawn afresh each time.
 
     Args:
-        shape: The gamma's shape. Higher is steadier.
+        shape: The gamma's shape. Higher is less variable.
         per: ``"substep"`` or ``"step"``.
         strata: The strata over which it varies.
         shared: The share of its variance that they have in common.

@@ -1,4 +1,8 @@
-"""Gaussian white noise, as in a stochastic differential equation."""
+"""Gaussian white noise, as in a stochastic differential equation.
+
+Over a sub-step of length dt it is sd * dW / dt, for the increment dW of a Wiener process. With
+Euler's integrator, that gives the Euler-Maruyama method.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass

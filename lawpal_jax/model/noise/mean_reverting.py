@@ -1,4 +1,10 @@
-"""A first-order autoregression on the log scale."""
+"""A first-order autoregression on the log scale.
+
+The multiplier is exp(level), and the level is an Ornstein-Uhlenbeck process. Over a step of length
+dt, with a = exp(-dt / timescale) and z standard normal,
+
+    level' = a level + sd sqrt(1 - a^2) z
+"""
 
 from dataclasses import KW_ONLY, dataclass
 

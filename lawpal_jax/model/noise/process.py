@@ -1,4 +1,13 @@
-"""What every kind of process noise offers."""
+"""The interface of a kind of process noise.
+
+A noise says what the mean and sd of its variables are at time 0 (``start``) and after each step
+(``step``). That is all that the moment filter needs. Simulation and particles also ``draw`` the
+variables, which by default are normal. With a ``shared`` part rho, stratum i gets
+
+    x_i = mean_i + sd_i (sqrt(1 - rho) z_i + sqrt(rho) z)
+
+for independent standard normals z_i and z.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -15,8 +24,10 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 
 MeansAndSds: TypeAlias = Mapping[str, tuple[ArrayLike, ArrayLike]]
+# The names of the multiplier's logarithm, for noise with a memory, and of any other's variable.
 LEVEL, MULTIPLIER = "level", "multiplier"
-# In sds: the furthest that a proposal moves a noise.
+# The furthest that a proposal moves a noise, in sds. A longer shift could follow more extreme
+# counts, at the cost of more variable weights.
 MOST_SHIFT = 4.0
 
 
@@ -76,7 +87,7 @@ class Noise(ABC):
 
         Args:
             mean: Its mean in each stratum.
-            sd: Its sd.
+            sd: Its sd in each stratum.
             shared: The share of the variance that the strata have in common, or None.
             sampler: As for ``ObservationLaw.sample``.
 
@@ -91,7 +102,11 @@ class Noise(ABC):
     def _draw_tilted(
         self, mean: Array, sd: Array, tilt: Array, sampler: Sampler
     ) -> tuple[Array, Array]:
-        """Draw with the density times about exp(tilt x), and give the log weight that undoes it."""
+        """Draw from about the density times exp(tilt x), and return it with log(prior / proposal).
+
+        Tilting a normal shifts it by tilt * sd standard deviations. A subclass that overrides only
+        ``draw`` has an unknown density, so it is drawn without a tilt.
+        """
         if type(self).draw is not Noise.draw:
             return self.draw(mean, sd, None, sampler), jnp.zeros_like(mean)
         shift, shock = jnp.clip(tilt * sd, -MOST_SHIFT, MOST_SHIFT), sampler.normal(mean.shape)
@@ -100,9 +115,10 @@ class Noise(ABC):
     def _draw_coupled(
         self, value: Array, old: tuple[Array, Array], new: tuple[Array, Array], sampler: Sampler
     ) -> Array:
-        """What a value that was drawn with the old mean and sd would have been with the new.
+        """The counterfactual of a ``value`` that was drawn with the ``old`` mean and sd.
 
-        It keeps its distance from the mean in sds.
+        It keeps its distance from the mean, in sds, under the ``new`` mean and sd. Where the old sd
+        was 0, that distance is drawn afresh.
         """
         (mean, sd), (new_mean, new_sd) = old, new
         shock = jnp.where(sd > 0, ratio(value - mean, sd), sampler.normal(value.shape))

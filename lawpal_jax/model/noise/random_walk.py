@@ -1,4 +1,9 @@
-"""A random walk on the log scale."""
+"""A random walk on the log scale.
+
+The multiplier is exp(level). Over a step of length dt, with z standard normal,
+
+    level' = level + sd sqrt(dt) z
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass

@@ -1,4 +1,8 @@
-"""Gamma white noise (Breto, He, Ionides and King 2009)."""
+"""Gamma white noise, whose strength does not depend on the length of a sub-step.
+
+The multiplier is the increment of a gamma process over a sub-step, divided by its length dt. See
+Breto, He, Ionides and King (2009), https://doi.org/10.1214/08-AOAS201.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass

@@ -1,14 +1,19 @@
-"""What one history would have been under other parameters, with the same luck.
+"""What one history would have been under other parameters, with the same random events.
 
-The two worlds share as many people and events as they can (Kaminsky et al. 2019). Say that X of n
-people took a flow of chance p, where the other world has n' people and a chance p'. Then:
+The factual world replays a recorded history, and the other world is drawn given it. The two share
+as many people and events as they can (Kaminsky et al. 2019,
+https://doi.org/10.1098/rstb.2018.0279). Say that X of n people took a flow of probability p, where
+the other world has n' people and the probability p'. Then:
 
 - min(n, n') people are in both worlds, and a hypergeometric number of the X are among them.
 - If p' < p, each of those events stands with probability p' / p.
 - If p' > p, they all stand, and each other shared person moves with probability (p' - p) / (1 - p).
 - Those who are in the other world alone move with probability p'.
 
-So the other world follows its own model exactly, and equals this one until something differs.
+Poisson inflows are thinned or added to in the same way, and each kind of noise couples its own
+draws. So the other world follows its own model exactly, and equals the factual one until something
+differs. In every pair here the factual world comes first, and ``old`` and ``new`` name the two. See
+``docs/paths.md``.
 """
 
 from typing import NamedTuple
@@ -43,9 +48,13 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.shapes import Float, PyTree
 
+_Pair = tuple[Array, Array]
+"""An array for the factual world, and one for the other."""
+_ExitTable = tuple[_Pair, tuple[Array, ...]]
+
 
 class World(NamedTuple):
-    """One of the two, at the start of a step."""
+    """The factual world or the other one, at the start of a step."""
 
     population: Population
     scope: Scope
@@ -55,7 +64,10 @@ class World(NamedTuple):
 def coupled_binomial(
     events: Array, factual: tuple[Array, Array], other: tuple[Array, Array], sampler: Sampler
 ) -> Array:
-    """The other world's count. Each world has its people, and their chance."""
+    """Draw the other world's count, given the factual ``events``, by the rules at the top.
+
+    ``factual`` is the pair (n, p), and ``other`` is (n', p').
+    """
     (people, p), (new_people, new_p) = factual, other
     shared = jnp.minimum(people, new_people)
     common, is_lower = sampler.hypergeometric(people, events, shared), new_p < p
@@ -68,22 +80,22 @@ def coupled_binomial(
 
 
 def _stack_exits(people: Array, arrays: Arrays) -> Float[Array, "exit cell"]:
-    """A flow that leads to several labels has a row for each."""
+    """Stack a compartment's exits as rows. A flow to several labels has a row for each label."""
     return jnp.concatenate([array.reshape(people.size, -1).T for array in arrays.values()])
 
 
 def _conditional_probabilities(people: Array, exits: Exits) -> Float[Array, "exit cell"]:
-    """The chance of each exit, for those who took none of the earlier ones."""
+    """The probability of each exit, for those who took none of the earlier ones."""
     probabilities = _stack_exits(people, exits.chances)
     stay = jnp.broadcast_to(exits.stay, people.shape).ravel() * (not exits.is_exhaustive)
     return ratio(probabilities, jax.lax.cumsum(probabilities, reverse=True) + stay)
 
 
 class CoupledMover:
-    """Moves the other world's people, given what ``factual`` has just done in this one."""
+    """Moves the other world's people, given what ``factual`` has just done in the same sub-step."""
 
     def __init__(self, factual: GivenMover, is_emptied: Arrays, sampler: Sampler) -> None:
-        """``is_emptied`` says, for each given number, whether it left its source empty."""
+        """``is_emptied`` says where each flow of a fixed number emptied its factual source."""
         self.factual, self.is_emptied, self.sampler = factual, is_emptied, sampler
 
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
@@ -107,7 +119,12 @@ class CoupledMover:
             flows, left = flows[:, size:], left[size:]
         return move
 
-    def _exit_table(self, people: Array, exits: Exits) -> PyTree:
+    def _exit_table(self, people: Array, exits: Exits) -> _ExitTable:
+        """One compartment's inputs to ``coupled_binomial``.
+
+        They are each world's people by cell, and then the factual events and each world's
+        conditional probabilities, by exit and cell.
+        """
         factual_people, factual_exits = self.factual.splits[tuple(exits.chances)]
         events = _stack_exits(people, {name: self.factual.wanted[name] for name in exits.chances})
         probabilities = (
@@ -116,8 +133,11 @@ class CoupledMover:
         )
         return (factual_people.ravel(), people.ravel()), (events, *probabilities)
 
-    def _draw_exits(self, tables: list[PyTree]) -> tuple[Float[Array, "exit cell"], Array]:
-        """All compartments go side by side, so that each sampler is compiled once."""
+    def _draw_exits(self, tables: list[_ExitTable]) -> tuple[Float[Array, "exit cell"], Array]:
+        """Draw the exits in turn, and return the other world's flows and those who stay.
+
+        The cells of all compartments go side by side, so that each sampler is compiled once.
+        """
         most_exits = max(len(rows[0]) for _, rows in tables)
 
         def side_by_side(*arrays: Array) -> Array:
@@ -125,7 +145,7 @@ class CoupledMover:
                 [jnp.pad(array, ((0, most_exits - len(array)), (0, 0))) for array in arrays]
             )
 
-        def take(left: tuple[Array, Array], row: PyTree) -> tuple[tuple[Array, Array], Array]:
+        def take(left: _Pair, row: PyTree) -> tuple[_Pair, Array]:
             index, (events, p, new_p) = row
             draws = self.sampler.fork(index)
             moved = coupled_binomial(events, (left[0], p), (left[1], new_p), draws)
@@ -137,12 +157,17 @@ class CoupledMover:
         return flows, left
 
     def enter(self, name: str, mean: Array) -> Array:
+        """Thin the factual arrivals where the mean is lower, and add more where it is higher."""
         events, factual = self.factual.wanted[name], self.factual.inflow_means[name]
         lost = self.sampler.binomial(events, ratio(jnp.maximum(factual - mean, 0.0), factual))
         return events - lost + self.sampler.poisson(jnp.maximum(mean - factual, 0.0))
 
     def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
-        """Where the number is the same, so is the chance that decided its fraction of a person."""
+        """Reuse the factual count where both worlds ask for the same number, and else draw one.
+
+        That keeps the draw which decided a fraction of a person. Where the factual source ran out,
+        its count is only a lower bound on what was asked for.
+        """
         fresh = RandomMover(self.sampler).whole(name, per_step, index, substeps)
         taken = self.factual.wanted[name]
         same = jnp.where(self.is_emptied[name], jnp.maximum(taken, fresh), taken)
@@ -150,7 +175,10 @@ class CoupledMover:
 
 
 def _source_emptied(model: Model, move: Move, numbers: Arrays) -> Arrays:
-    """For each entry of each given number, in their order: whether nobody was left after it."""
+    """For each entry of each flow of a fixed number: whether its source was empty just after it.
+
+    It works backwards from those who stayed, putting each flow's people back.
+    """
     left, is_emptied = dict(move.stayed), Arrays()
     for name in reversed(numbers):
         transfer, taken = model.structure.transfers[name], move.flows[name]
@@ -163,7 +191,12 @@ def _source_emptied(model: Model, move: Move, numbers: Arrays) -> Arrays:
 
 
 def _coupled_amounts(model: Model, recorded: Arrays, factual: Move, other: Move) -> Arrays:
-    """A history's real amounts depart a little from its own rates. The shared part keeps that."""
+    """The other world's flows of real amounts.
+
+    Recorded amounts depart a little from what the factual rates give, and the part that both worlds
+    share keeps that departure. So a smaller flow is the recorded one times new / old. A larger or
+    signed one is the recorded one plus new - old.
+    """
     amounts, transfers = Arrays(), model.structure.transfers
     for name in filter(lambda name: model.structure.is_real(transfers[name]), recorded):
         old, new = factual.flows[name], other.flows[name]
@@ -177,9 +210,10 @@ def _coupled_amounts(model: Model, recorded: Arrays, factual: Move, other: Move)
 def _coupled_noise(
     model: Model, worlds: tuple[World, World], recorded: Steps, sampler: Sampler
 ) -> tuple[Carried, Arrays]:
-    """What the other world's noise carries on, and its multipliers in each sub-step."""
+    """The other world's noise: its carried variables, and its multipliers by sub-step."""
 
     def coupled(name: str, values: Arrays, index: Array | int, draws: Sampler) -> Arrays:
+        """The other world's variables of a noise in sub-step ``index``, given the factual ones."""
         old, new = (
             noise_moments(
                 model, name, population.noise.get(name, {}), p.child(nth(now.drivers, index))
@@ -196,7 +230,7 @@ def _coupled_noise(
     carried = {
         name: coupled(name, variables, 0, sampler) for name, variables in recorded.carried.items()
     }
-    # Written as a factor, a level that is the same gives exactly the same multiplier.
+    # Scale the recorded multiplier, so that an unchanged level gives exactly the same value.
     noise = {
         name: recorded.noise[name] * jnp.exp(variables[LEVEL] - recorded.carried[name][LEVEL])
         for name, variables in carried.items()
@@ -216,7 +250,10 @@ def _coupled_noise(
 def _step_both_worlds(
     model: Model, worlds: tuple[World, World], flows: Arrays, sampler: Sampler
 ) -> tuple[tuple[Arrays, Arrays], tuple[Move, Move]]:
-    """Each world's state after a step, and its moves. Their drivers hold their noise by now."""
+    """Take one step in both worlds, and return their last states and their moves by sub-step.
+
+    ``flows`` are the recorded ones. Each world's drivers must already include its noise.
+    """
     held = [
         held_values(model, population.state, p.child(nth(now.drivers, 0)), now.start)
         for population, p, now in worlds
@@ -257,11 +294,12 @@ def _expected_counts(
 
 
 class Alternative(NamedTuple):
-    """Arrays have a row for each step."""
+    """A counterfactual history. Arrays have a row for each step."""
 
     steps: Steps
+    """What happened in the other world."""
     expected_counts: tuple[Arrays, Arrays]
-    """In the factual world and in the other."""
+    """Each stream's mean counts, in the factual world and in the other."""
     faults: Arrays
 
 
@@ -272,7 +310,11 @@ def alternative(
     timelines: tuple[Timeline, Timeline],
     sampler: Sampler,
 ) -> Alternative:
-    """The other world is the one whose drivers are in the second timeline."""
+    """Draw the counterfactual of a history.
+
+    The worlds differ only in their timelines, so a parameter that changes must be among the
+    drivers. The first timeline is the factual one.
+    """
 
     def step(populations: tuple[Population, Population], row: PyTree) -> PyTree:
         index, nows, recorded = row

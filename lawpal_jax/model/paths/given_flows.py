@@ -1,4 +1,8 @@
-"""A sub-step whose flows are given, as far as there are people to take them."""
+"""Replaying a sub-step with given flows, as far as there are people to take them.
+
+``GivenMover`` moves whole people. Real amounts always move by their expectations, so
+``with_amounts`` corrects their flows afterwards.
+"""
 
 from collections.abc import Collection
 from functools import reduce
@@ -22,17 +26,20 @@ from lawpal_jax.numerics.safe import ratio
 
 
 def _per_source(people: Array, amount: Array) -> Array:
+    """An amount summed over its axis of destinations, if it has one beyond those of ``people``."""
     return amount.sum(-1) if amount.ndim > people.ndim else amount
 
 
 class GivenMover(PerCompartmentMover):
-    """Moves the wanted people, and notes the chances that the model gave them."""
+    """Moves the ``wanted`` people, and records the probabilities and means that the model gave.
+
+    The compartments named by ``in_expectation`` lose their expected flows instead.
+    """
 
     def __init__(self, wanted: Arrays, in_expectation: Collection[str] = ()) -> None:
-        """The compartments ``in_expectation`` lose their expected flows instead."""
         self.wanted, self.in_expectation = wanted, in_expectation
         self.splits: dict[tuple[str, ...], tuple[Array, Exits]] = {}
-        """By the names of a compartment's exits: its people, and their chances."""
+        """The people and the exit probabilities of each compartment, by the names of its exits."""
         self.inflow_means, self.numbers = Arrays(), Arrays()
 
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
@@ -66,7 +73,7 @@ class GivenMover(PerCompartmentMover):
 def with_amounts(model: Model, move: Move, wanted: Arrays) -> Move:
     """Replace the flows of real amounts, which no mover decides, with the wanted ones.
 
-    If a compartment cannot give so much, all its flows are changed by less.
+    If that would overdraw a compartment, the changes to all its exits are scaled down to fit.
     """
     structure = model.structure
     changes = {
@@ -92,6 +99,6 @@ def with_amounts(model: Model, move: Move, wanted: Arrays) -> Move:
 
 
 def settled(model: Model, move: Move) -> Arrays:
-    """The state after such a move. Rounding can leave an emptied amount just below 0."""
+    """The state after a replayed move, with any real amount that rounding left below 0 set to 0."""
     state = settle(model, move)
     return state | {name: jnp.maximum(state[name], 0.0) for name in model.structure.real}

@@ -18,13 +18,15 @@ class Steps(NamedTuple):
     states: Arrays
     """Each declared compartment at the step's end."""
     flows: Arrays
-    """Each transfer in each sub-step, but for those of the reporting queues."""
+    """Each transfer in each sub-step, except those of the reporting queues."""
     noise: Arrays
     """Each multiplier in each sub-step."""
     carried: Carried
+    """The variables of each noise with a memory, after the step."""
 
     @classmethod
     def of(cls, model: Model, after: Population, flows: Arrays, noise: Arrays) -> "Steps":
+        """Record a step from the population after it, and its flows and noise by sub-step."""
         structure = model.structure
         outside_queues = {
             name: amounts
@@ -35,11 +37,13 @@ class Steps(NamedTuple):
 
 
 class History(NamedTuple):
+    """One path of the model: the population at time 0, every step, and the last population."""
+
     first: Population
     steps: Steps
     last: Population
     log_likelihood: Array
-    """That of the run which it was drawn from. At minus infinity, the history means nothing."""
+    """The log-likelihood of the run that it was drawn from. The path is void at minus infinity."""
 
 
 def as_declared(
@@ -47,7 +51,8 @@ def as_declared(
 ) -> tuple[Arrays, ...]:
     """The first state, and each step's states, flows and noise, by the names that the user gave.
 
-    ``leading`` is the number of axes that come before the step's.
+    Flows are summed over the sub-steps, and noise is averaged. ``leading`` is the number of axes
+    that come before the step's.
     """
     totals = {name: amounts.sum(leading + 1) for name, amounts in steps.flows.items()}
     noise = {name: values.mean(leading + 1) for name, values in steps.noise.items()}

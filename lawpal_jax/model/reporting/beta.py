@@ -1,4 +1,8 @@
-"""Thinning by a probability from a Beta distribution."""
+"""Thinning by a probability from a Beta distribution, which makes a report beta-binomial.
+
+The probability q is Beta(a, b), with a = mean * concentration and b = (1 - mean) * concentration.
+``thinning.py`` integrates over it, with the nodes and the proposal that are given here.
+"""
 
 from dataclasses import dataclass
 
@@ -29,7 +33,7 @@ class BetaReporting(RandomThinning):
 
     Args:
         mean: The probability's mean.
-        concentration: The sum of the two shapes. Higher is steadier.
+        concentration: The sum of the two shapes. Higher is less variable.
     """
 
     concentration: Value
@@ -67,10 +71,16 @@ class BetaReporting(RandomThinning):
     def _propose_for_poisson(
         self, count: Array, intensity: Array, values: Arrays, sampler: Sampler
     ) -> tuple[Array, Array]:
-        """The conjugate posterior of a tempered binomial count."""
+        """Draw q from the conjugate Beta posterior of a tempered binomial count.
+
+        The count is read as successes among ``intensity`` trials. A Poisson count has 1 - q times a
+        binomial's information about q, so both successes and failures are scaled by 1 - count /
+        intensity. A floor keeps that positive where the count reaches the intensity.
+        """
         tempering = jnp.maximum(1 - ratio(count, intensity), 1 / (1 + count))
         a, b = _beta_shapes(values)
         successes, failures = tempering * count, tempering * jnp.maximum(intensity - count, 0.0)
+        # Keep q off 0 and 1, where the logarithms below are infinite.
         eps = jnp.finfo(successes.dtype).eps
         q = jnp.clip(sampler.beta(a + successes, b + failures), eps**4, 1 - eps)
         log_normaliser = log_beta_function(a + successes, b + failures) - log_beta_function(a, b)

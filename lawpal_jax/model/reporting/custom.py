@@ -1,4 +1,9 @@
-"""Any NumPyro distribution, given the true count."""
+"""Reports from any NumPyro distribution that the user builds from the true count.
+
+``CustomReporting`` is what the user declares, and ``_DistributionLaw`` adapts its function to the
+interface of ``law.py`` at each report. A Poisson, or a negative binomial of constant size, gets the
+closed-form update of ``proportional.py``. Any other is summed over the true count.
+"""
 
 import math
 from collections.abc import Callable
@@ -28,10 +33,11 @@ from lawpal_jax.numerics.xla.dependence.groups import keeps_groups_apart
 from lawpal_jax.numerics.xla.tracing import depends_on_input
 
 ENTRY = "entry"
-"""A filter that takes counts one at a time gives each one's flat index in the values."""
+"""The key in ``values`` for each count's flat index, if a filter takes counts one at a time."""
 _EXAMPLE = "lp.CustomReporting(lambda true, p, t: dist.Poisson(p['q'] * true))"
+# Moments only steer the filters, so a rough estimate serves. More draws would cost more time.
 _DRAWS_FOR_MOMENTS = 256
-# True counts at which a law that may mix its entries is tried.
+# The true counts, from small to large, at which a law is tested for mixing its entries.
 _TRIAL_COUNTS = (1.0, 1e3, 1e6)
 
 
@@ -68,15 +74,19 @@ class CustomReporting(DeclaredLaw):
 
 @dataclass(frozen=True, eq=False)
 class _DistributionLaw(ObservationLaw):
+    """A ``CustomReporting`` at one report. Its arguments come from ``occasion``, not ``values``."""
+
     function: Callable[[Array, Scope, Array], Distribution]
     occasion: ReportContext
     is_discrete: bool = False
     has_closed_form: bool = False
 
     def build(self, true: Array) -> Distribution:
+        """Call the user's function, and return its distribution with the stream's shape."""
         shape, p, t = self.occasion.shape, self.occasion.p, self.occasion.t
         what, factor = f"The custom law of stream {self.occasion.stream!r}", self.occasion.factor
-        # Many distributions are undefined at a mean of 0, and this is their limit there.
+        # Many distributions are undefined at a mean of 0. A tiny true count gives their limit
+        # there.
         true = jnp.maximum(
             true if factor is None else factor * true, jnp.finfo(true.dtype).eps ** 2
         )
@@ -104,6 +114,7 @@ class _DistributionLaw(ObservationLaw):
         return distribution if distribution.batch_shape == shape else distribution.expand(shape)
 
     def require_valid(self, distribution: Distribution) -> None:
+        """Record a fault if an argument is invalid, or a report reads another's true count."""
         p, what = self.occasion.p, f"The custom law of stream {self.occasion.stream!r}"
         for name, constraint, holds in argument_checks(distribution):
             p.require(holds, f"{what} has a {name} outside its support, {constraint}")
@@ -112,7 +123,7 @@ class _DistributionLaw(ObservationLaw):
             p.require(self._seems_entrywise(), complaint)
 
     def _is_surely_entrywise(self) -> bool:
-        """Whether its operations show that each report reads only its own true count."""
+        """Whether the traced operations prove that each report reads only its own true count."""
         shape = self.occasion.shape
 
         def arguments(true: Array) -> list[Array]:
@@ -128,10 +139,12 @@ class _DistributionLaw(ObservationLaw):
     def _seems_entrywise(self) -> Array:
         """Whether doubling some true counts leaves the moments of the other reports alone.
 
-        Values decide where operations cannot, as for a product with a matrix that is diagonal.
+        This numerical test decides where the operations cannot, as for a product with a matrix that
+        is diagonal.
         """
         indices = _flat_indices(self.occasion.shape)
-        # Any two entries differ in some bit of their places.
+        # Any two indices differ in some bit. So doubling by each bit, and by its complement, tests
+        # every pair in a logarithmic number of trials. The first trial doubles nothing.
         bits = [(indices >> bit) % 2 == 1 for bit in range((indices.size - 1).bit_length())]
         is_doubled = np.stack([np.zeros_like(bits[0]), *bits, *(~bit for bit in bits)])
         trials = as_float(np.multiply.outer(_TRIAL_COUNTS, 1.0 + is_doubled))
@@ -140,12 +153,17 @@ class _DistributionLaw(ObservationLaw):
         )
         moments = jnp.stack(by_trial).reshape(2, *trials.shape)
         baseline = moments[:, :, :1]
+        # A relative change of up to 1e-5 is put down to rounding.
         return is_doubled | ~(jnp.abs(moments - baseline) > 1e-5 * jnp.abs(baseline))
 
     def _apply(
         self, function: Callable[..., Array], true: Array, values: Arrays, *others: Array
     ) -> Array:
-        """``function(distribution, *others)``, for the whole stream or for single entries."""
+        """Evaluate ``function(distribution, *others)``, for the whole stream or for single entries.
+
+        If ``values`` has ``ENTRY``, each true count is for the entry with that index. The
+        distribution is then built for the whole stream, and that entry is picked from the result.
+        """
         shape = self.occasion.shape
         if ENTRY not in values:
             return as_float(function(self.build(true), *others))
@@ -195,10 +213,12 @@ def _negative_binomial_size(distribution: Distribution) -> Array:
 
 
 def _flat_indices(shape: tuple[int, ...]) -> np.ndarray:
+    """An array of this shape that holds each entry's flat index."""
     return np.arange(math.prod(shape)).reshape(shape)
 
 
 def _log_prob_within_support(distribution: Distribution, count: Array) -> Array:
+    """The log probability of a count, which is minus infinity outside the support."""
     if constraints.is_dependent(distribution.support):
         return distribution.log_prob(count)
     is_inside = distribution.support(count)
@@ -207,6 +227,7 @@ def _log_prob_within_support(distribution: Distribution, count: Array) -> Array:
 
 
 def _moment(distribution: Distribution, name: str) -> Array:
+    """A distribution's ``"mean"`` or ``"variance"``, estimated from fixed draws if it has none."""
     try:
         return getattr(distribution, name)
     except NotImplementedError:

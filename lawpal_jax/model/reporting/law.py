@@ -1,4 +1,18 @@
-"""What every observation law offers."""
+"""The interface of an observation law, and the update that works for any law.
+
+A law is the distribution p(y | H) of a report y (``count``) given its true count H (``true``). Its
+arguments arrive in the dict ``values``. All these arrays broadcast against each other, and laws
+work on them entry by entry.
+
+The simulator calls ``sample``, and the particle filters ``log_prob``. The moment filter knows only
+the mean h and the variance V of H, and calls ``update``. That gives H a count distribution p(H)
+with those moments, and returns
+
+    term = log sum_H p(H) p(y | H),    E[H | y],    Var[H | y]
+
+``summed_update`` computes these numerically, and a law may override it with a closed form. See
+``docs/moment.md``.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -21,15 +35,17 @@ from lawpal_jax.numerics.derivatives import as_one_operation
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 
+# The key under which the reports travel beside a law's values.
 _REPORT_KEY = "the report"
 
 
 @dataclass(frozen=True, eq=False)
 class ReportContext:
-    """One report of one stream, at which a law's arguments are evaluated."""
+    """The occasion of one report: the stream, time and scope at which a law is evaluated."""
 
     stream: str
     shape: tuple[int, ...]
+    """The shape of the stream's counts."""
     p: Scope
     t: Array
     factor: Array | None
@@ -39,8 +55,10 @@ class ReportContext:
     undefined: Arrays = field(default_factory=dict)
     """For each argument, by its description: where a held value of 0 leaves it undefined."""
     axes: tuple[str, ...] = ()
+    """The names of the counts' axes."""
 
     def reads_held(self, declared: Value) -> bool:
+        """Whether evaluating a declared value reads any of the held values."""
         read = set[str]()
         if self.held:
             p = self.p.tracking(read)
@@ -50,10 +68,12 @@ class ReportContext:
     def unchecked_value(
         self, declared: Value, support: Constraint, what: str, idle_at_zero: bool
     ) -> Array:
-        """An argument's value, before it is checked against its support.
+        """Evaluate one of a law's arguments, without checking it against its support.
 
-        One that is ``idle_at_zero`` has no effect on a true count of 0, so it need not be defined
-        there. It is noted in ``undefined``, to be checked once the true count is known.
+        A held value of 0 may leave the argument undefined. If it is ``idle_at_zero``, it has no
+        effect on the report of a true count of 0. A valid value then stands in, and ``undefined``
+        notes where, to be checked once the true count is known. Otherwise the invalid value is
+        returned, for the caller's check to find.
         """
 
         def evaluate(held: Arrays) -> Array:
@@ -77,6 +97,7 @@ class ReportContext:
         remedy: str = "",
         idle_at_zero: bool = False,
     ) -> Array:
+        """Evaluate one of a law's arguments, and record a fault if it is outside its support."""
         value = self.unchecked_value(declared, support, what, idle_at_zero)
         return self.p.within(value, support, what, remedy)
 
@@ -92,24 +113,30 @@ class CountUpdate(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """A report's moments over an uncertain true count."""
+    """A report's moments before it is seen, when its true count H is uncertain.
+
+    Its variance is ``explained + residual``, by the law of total variance.
+    """
 
     mean: Array
     explained: Array
-    """The variance of its mean given the true count."""
+    """Var(E[y | H]): the variance that comes from the true count."""
     residual: Array
-    """The mean of its variance given the true count."""
+    """E[Var(y | H)]: the variance that comes from the reporting."""
     covariance: Array
-    """With the true count."""
+    """The report's covariance with the true count."""
 
 
 class Contrast(NamedTuple):
-    """Where a report depends on other true counts too, their effect as a change in its own."""
+    """The linearised effect of all true counts on each report, as an error in its own true count.
+
+    It is for laws such as shares, in which a report depends on the other true counts too.
+    """
 
     of_errors: Callable[[Array], Array]
-    """From errors in the true counts to those changes. It is linear."""
+    """The linear map from errors in all the true counts to each report's equivalent error."""
     of_variances: Callable[[Array], Array]
-    """Their variances, if the errors are independent."""
+    """The map from the variances of independent errors to those of the equivalent errors."""
 
 
 class DeclaredLaw(ABC):
@@ -118,13 +145,15 @@ class DeclaredLaw(ABC):
     supports: ClassVar[Mapping[str, Constraint]] = {}
     is_discrete: bool = True
     _takes_spurious: ClassVar[bool] = False
+    """Whether a stream with this law may declare spurious reports."""
 
     def _check(self, stream: str) -> None:
+        """Check the law's arguments when the model is declared."""
         for name in self.supports:
             check_value(getattr(self, name), "p, t", f"The {name} of stream {stream!r}")
 
     def _shared_axis(self, stream: str, axes: tuple[str, ...]) -> str | None:
-        """The axis along which each report depends on the other true counts too."""
+        """The axis along which each report depends on the other true counts too, or None."""
         return None
 
     @abstractmethod
@@ -147,6 +176,7 @@ class ObservationLaw(DeclaredLaw):
     """
 
     _example: ClassVar[str] = ""
+    """A valid call of the law, for error messages to suggest."""
     _idle_at_zero: ClassVar[tuple[str, ...]] = ()
     """The arguments that have no effect on the report of a true count of 0."""
 
@@ -176,7 +206,7 @@ class ObservationLaw(DeclaredLaw):
             values: The law's arguments, as arrays.
 
         Returns:
-            A term for each report.
+            The log probability or log density of each report.
         """
 
     @abstractmethod
@@ -192,7 +222,7 @@ class ObservationLaw(DeclaredLaw):
         """
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
-        """Weigh a report, given the mean and variance of its true count.
+        """Condition a true count on its report, given the count's mean and variance before it.
 
         Args:
             count: The reports.
@@ -209,28 +239,36 @@ class ObservationLaw(DeclaredLaw):
     def _given_counts(
         self, count: Array, seen: Array, values: Arrays, p: Scope, name: str
     ) -> Arrays:
-        """The values, with whatever each report's law takes from the stream's other reports."""
+        """``values``, with anything that each report's law takes from the stream's other reports.
+
+        ``seen`` is false where a report is missing. Faults go to ``p``, under the stream's
+        ``name``.
+        """
         return values
 
     def _one_at_a_time(self, true: Array, values: Arrays) -> tuple[Arrays, Contrast | None]:
-        """The values with which each report reads its own true count, with the others at these."""
+        """The values for weighing each report alone, with the other true counts fixed at ``true``.
+
+        If reports depend on those others, a ``Contrast`` gives the effect of errors in them.
+        """
         return values, None
 
     @property
     def _has_only_values(self) -> bool:
-        """Whether it reads nothing but its ``values``. Of a user's class that is not known."""
+        """Whether the law is known to read nothing but ``values``. A user's class never is."""
         is_ours = type(self).__module__.startswith(__name__.rpartition(".")[0])
         return is_ours and set(vars(self)) <= set(self.supports)
 
     def _acts_like(self, other: "ObservationLaw") -> bool:
+        """Whether two laws give the same results for the same ``values``, so one can serve both."""
         return other is self or (type(other) is type(self) and self._has_only_values)
 
     def _weigh(self, count: Array, true: Array, values: Arrays, sampler: Sampler) -> Array:
-        """The log of an unbiased estimate of each report's probability."""
+        """The log of an unbiased estimate of each report's probability: a particle's log weight."""
         return self.log_prob(count, true, values)
 
     def _largest(self, values: Arrays) -> tuple[Array, str] | None:
-        """A limit on the report that holds whatever the state, and its name."""
+        """Any upper limit on the report that holds whatever the state, and its description."""
         return None
 
     def _at(self, occasion: ReportContext) -> tuple["ObservationLaw", Arrays]:
@@ -258,7 +296,12 @@ class ObservationLaw(DeclaredLaw):
 
 
 def predict_report(law: ObservationLaw, mean: Array, variance: Array, values: Arrays) -> Prediction:
-    """Exact if the report's mean is linear in the true count, and its variance at most cubic."""
+    """A report's moments, given the mean and variance of its true count.
+
+    They come from two-point Gauss quadrature over a gamma distribution with those moments. For that
+    distribution they are exact if the report's mean is linear in the true count, and its variance
+    at most cubic.
+    """
     (low, high), weight = two_point_rule(mean, variance)
     (lower, low_variance), (higher, high_variance) = (law.moments(x, values) for x in (low, high))
     difference, weight_product = higher - lower, weight * (1 - weight)
@@ -273,7 +316,10 @@ def predict_report(law: ObservationLaw, mean: Array, variance: Array, values: Ar
 def summed_update(
     law: ObservationLaw, count: Array, mean: Array, variance: Array, values: Arrays
 ) -> CountUpdate:
-    """Sum over the true count. The linear update says where to begin looking for its mass."""
+    """Weigh a report by summing numerically over its true count.
+
+    Kalman's linear update gives a rough posterior, which says where to look for the mass.
+    """
     report = predict_report(law, mean, variance, values)
     gain = ratio(report.covariance, report.explained + report.residual)
     guess_mean, guess_variance = (
@@ -288,9 +334,11 @@ def summed_update(
     arguments = (mean, variance), jax.lax.stop_gradient(rough_posterior)
 
     def by_node(nodes: Array, _: Arrays) -> Array:
+        """The log-likelihood at each node in turn, for a law that may not broadcast over nodes."""
         return jax.vmap(lambda true: law.log_prob(count, true, values))(nodes)
 
     def at_once(nodes: Array, arrays: Arrays) -> Array:
+        """The log-likelihood at all nodes, reading only ``arrays``, so its gradient stores less."""
         return law.log_prob(arrays[_REPORT_KEY], nodes, arrays)
 
     if not law._has_only_values:

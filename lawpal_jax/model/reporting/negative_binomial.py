@@ -1,4 +1,4 @@
-"""Negative binomial reports."""
+"""Negative binomial reports, whose update in closed form is that of ``proportional.py``."""
 
 from dataclasses import dataclass
 
@@ -21,8 +21,8 @@ class NegativeBinomialReporting(ProportionalLaw):
     Functions take ``(p, t)``.
 
     Args:
-        mean: The report's mean, over the true count.
-        size: Higher is nearer to the Poisson.
+        mean: The ratio of the report's mean to the true count.
+        size: The negative binomial's size. Higher is nearer to the Poisson.
     """
 
     size: Value
@@ -33,6 +33,7 @@ class NegativeBinomialReporting(ProportionalLaw):
     def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
         centre = self._centre(true, values)
         size = jnp.broadcast_to(values["size"], centre.shape)
+        # A Poisson count whose mean is multiplied by a gamma variate of mean 1 and shape size.
         return sampler.poisson(centre * jnp.exp(sampler.log_gamma(size)) / size)
 
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:

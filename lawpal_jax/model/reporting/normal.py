@@ -16,6 +16,7 @@ from lawpal_jax.numerics.special import SQRT_TWO_PI
 
 
 def _has_variance(values: Arrays) -> Array:
+    """Where any of the three parts of the report's variance is above 0."""
     return values["sd"] + values["dispersion"] + values["cv"] > 0
 
 
@@ -28,7 +29,7 @@ class NormalReporting(ProportionalLaw):
     as exactly 0. Functions take ``(p, t)``.
 
     Args:
-        mean: The report's mean m, over the true count.
+        mean: The ratio of the report's mean m to the true count.
         sd: The sd that does not depend on m.
         dispersion: The variance for each unit of m.
         cv: The sd for each unit of m.
@@ -47,7 +48,8 @@ class NormalReporting(ProportionalLaw):
         _, values = super()._at(occasion)
         has_variance = _has_variance(values)
         if any(map(occasion.reads_held, (self.sd, self.dispersion, self.cv))):
-            # With no variance, a true count of 0 is reported as exactly 0.
+            # A variance that is 0 only because a held value is 0 is no fault while the true count
+            # is 0 too. That count is then reported as exactly 0.
             held = replace_zeros(occasion.held)
             occupied = replace(occasion, p=occasion.p.child(held), held={}, undefined={})
             is_emptied = ~has_variance & _has_variance(super()._at(occupied)[1])
@@ -72,4 +74,5 @@ class NormalReporting(ProportionalLaw):
         centre, variance = self.moments(true, values)
         sd = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
         log_density = -(((count - centre) / sd) ** 2) / 2 - jnp.log(SQRT_TWO_PI * sd)
+        # With no variance, the report is a point mass at its mean.
         return jnp.where(variance > 0, log_density, jnp.where(count == centre, 0.0, -jnp.inf))

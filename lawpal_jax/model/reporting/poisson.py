@@ -1,4 +1,4 @@
-"""Poisson reports."""
+"""Poisson reports, whose update in closed form is that of ``proportional.py``."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ class PoissonReporting(ProportionalLaw):
     Unlike a thinned count, it may exceed the true one. A function takes ``(p, t)``.
 
     Args:
-        mean: The report's mean, over the true count.
+        mean: The ratio of the report's mean to the true count.
     """
 
     mean: Value = 1.0

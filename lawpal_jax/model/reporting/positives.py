@@ -1,4 +1,10 @@
-"""Positives out of a known number tested."""
+"""Positives out of a known number tested.
+
+With s = min(true / population, 1), the report is binomial with ``tested`` trials and the
+probability
+
+    s * sensitivity + (1 - s) * (1 - specificity)
+"""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -23,8 +29,8 @@ class PositivesReporting(ObservationLaw):
         tested: The number of tests, most often a covariate's name.
         population: The people from whom they are drawn. The true count over this is the share
             who are truly positive, up to 1.
-        sensitivity: The chance that such a person tests positive.
-        specificity: The chance that anyone else tests negative.
+        sensitivity: The probability that such a person tests positive.
+        specificity: The probability that anyone else tests negative.
     """
 
     tested: Value
@@ -51,6 +57,7 @@ class PositivesReporting(ObservationLaw):
         return values["tested"], "the number tested"
 
     def _chance(self, true: Array, values: Arrays) -> Array:
+        """The probability that one test is positive."""
         share = jnp.minimum(true / values["population"], 1.0)
         return share * values["sensitivity"] + (1 - share) * (1 - values["specificity"])
 

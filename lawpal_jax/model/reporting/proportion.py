@@ -1,4 +1,12 @@
-"""A share that is reported without its denominator."""
+"""A proportion that is reported without its denominator.
+
+The report over ``out_of`` is Beta(a, b), with
+
+    odds = (mean * true + least / 2) / out_of,    a = 1 / cv^2,    b = a / odds
+
+Its mean is odds / (1 + odds). While the odds are small, it is nearly a gamma variate whose
+coefficient of variation is ``cv``.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -14,7 +22,10 @@ from lawpal_jax.numerics.random.samplers import Sampler
 
 
 def _beta_shapes(true: Array, values: Arrays) -> tuple[Array, Array]:
-    """Those of X / (X + Y), for gamma variates X and Y whose means are in the ratio of the odds."""
+    """The shapes a and b of the report's Beta distribution.
+
+    The report is X / (X + Y), for gamma variates X and Y whose means are in the ratio of the odds.
+    """
     odds = (values["mean"] * true + values["least"] / 2) / values["out_of"]
     shape = values["cv"] ** -2
     return shape, shape / odds
@@ -25,12 +36,13 @@ class ProportionReporting(ObservationLaw):
     """A proportion or a percentage, such as the share of emergency visits that are for influenza.
 
     It has a Beta distribution. While it is small, its mean is ``mean`` times the true count, plus
-    half of ``least``. As the odds grow in that way, it nears the whole but never passes it. If the
-    number tested is known, use ``PositivesReporting``. Functions take ``(p, t)``.
+    half of ``least``. It is the odds that grow in that way, so a large report nears ``out_of`` but
+    never passes it. If the number tested is known, use ``PositivesReporting``. Functions take
+    ``(p, t)``.
 
     Args:
         mean: What each true event adds to the report.
-        cv: A small report's sd, over its mean.
+        cv: The coefficient of variation of a small report: its sd over its mean.
         out_of: 1 for a proportion, or 100 for a percentage.
         least: A report that is nearer than this to 0 or to the whole is taken to be this near, as
             if it had been rounded.

@@ -1,4 +1,21 @@
-"""Laws whose mean is proportional to the true count, and their update in closed form."""
+"""Laws whose mean is proportional to the true count, and their update in closed form.
+
+The true count H has the mean h (``mean``) and the variance V (``variance``). Given H, the report y
+(``count``) has the mean r = c H, with c = ``values["mean"]``, and the variance r + a r^2. The
+dispersion a is 0 for a Poisson report, and 1 / size for a negative binomial one. Over H, the report
+has the mean and variance
+
+    M = c h,    S = c^2 V + M + a (M^2 + c^2 V)
+
+and is scored as a negative binomial with those moments. Spurious reports add to r and to M. With s
+= c^2 V / S (``explained_share``) and M' = M + s (y - M) (``revised_mean``),
+
+    E[H | y] = h + (c V / S) (y - M)
+    Var[H | y] = V (1 - s) (M' + a M'^2) / (M + a (M^2 + s c^2 V))
+
+That is Kalman's update, times a last factor of mean 1 by which a high count leaves more variance
+than a low one. See ``docs/moment.md``.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -22,12 +39,14 @@ class ProportionalLaw(ObservationLaw):
     _idle_at_zero: ClassVar[tuple[str, ...]] = ("mean",)
 
     def _centre(self, true: Array, values: Arrays) -> Array:
+        """The report's mean, given its true count."""
         genuine = values["mean"] * true
         return genuine + values["spurious"] if "spurious" in values else genuine
 
     def _closed_form(
         self, count: Array, mean: Array, variance: Array, values: Arrays, dispersion: Array | float
     ) -> CountUpdate:
+        """The update for a report of mean m and variance m + dispersion m^2, given H."""
         centre, covariance = self._centre(mean, values), values["mean"] * variance
         explained = values["mean"] * covariance
         residual = centre + dispersion * (centre * centre + explained)
@@ -38,7 +57,7 @@ class ProportionalLaw(ObservationLaw):
 def conjugate_update(
     count: Array, mean: Array, variance: Array, report: Prediction, dispersion: Array | float
 ) -> CountUpdate:
-    """The update for a report of variance m + dispersion m^2. The docs' "Update" derives it.
+    """The update in this module's docstring, given the report's predicted moments.
 
     It is exact for a Poisson report of a gamma variate.
     """
@@ -53,7 +72,8 @@ def conjugate_update(
         report.covariance * precision,
         ratio(revised_mean * (1 + dispersion * revised_mean), expected_residual),
     )
-    # Spurious reports can take a linear update below zero. Without them the floor is never met.
+    # Spurious reports can take a linear update below zero. The floor is 1% of h (1 - s), which is
+    # the least that the update can give without them.
     floor = 0.01 * mean * (report.residual * precision)
     excess = ratio(report.explained + dispersion * (report.mean**2 + report.explained), report.mean)
     return CountUpdate(

@@ -1,4 +1,7 @@
-"""Normal reports that are rounded to a count (He, Ionides and King 2010)."""
+"""Normal reports that are rounded to a count.
+
+This is the law for measles in He, Ionides and King (2010), https://doi.org/10.1098/rsif.2009.0151.
+"""
 
 from dataclasses import dataclass
 
@@ -19,7 +22,7 @@ class RoundedNormalReporting(NormalReporting):
     ``mean`` = rho, ``dispersion`` = 1 - rho and ``cv`` = psi.
 
     Args:
-        mean: The report's mean m, over the true count.
+        mean: The ratio of the report's mean m to the true count.
         sd: The sd that does not depend on m.
         dispersion: The variance for each unit of m.
         cv: The sd for each unit of m.

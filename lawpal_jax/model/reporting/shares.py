@@ -1,4 +1,19 @@
-"""How a known total of reports falls among categories."""
+"""Reports that share a known total among categories: a multinomial or Dirichlet-multinomial law.
+
+Category i has the true count H_i and the weight w_i, and ``others`` competes with them all. Its
+expected share of the total is w_i H_i / (sum_j w_j H_j + others).
+
+Filters weigh one count at a time, so the law is written as a chain of beta-binomials. The report
+y_i is out of n_i trials (``values["trials"]``), which is what earlier categories left of the total.
+It competes with R_i (``values["rest"]``): the sum of w_j H_j over the later categories and those
+with no report, plus ``others``. With p_i = w_i H_i / (w_i H_i + R_i) and the dispersion d,
+
+    P(y_i) = C(n_i, y_i) F(p_i, y_i) F(1 - p_i, n_i - y_i) / F(1, n_i)
+    F(x, k) = x (x + d) ... (x + (k - 1) d)
+
+A dispersion of 0 gives the binomial. Throughout, ``axis`` is the position of the categories' axis,
+or None if each count is a share of a separate total. See ``docs/moment.md``.
+"""
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
@@ -30,8 +45,8 @@ class ShareReporting(DeclaredLaw):
         total: The number in all, most often a covariate's name. It has no axis for the categories.
         others: The true count of all that the total covers and the stream does not, such as the
             visits for other causes. They get the part of the total that is not reported.
-        weights: How likely one event of each category is to be among the total, beside one of
-            ``others``.
+        weights: How likely one event of each category is to be among the total, relative to one
+            of ``others``.
         dispersion: One over the Dirichlet's concentration. Higher is more variable.
         among: A stratum whose labels are the categories. By default they are the stream's own. If
             it has none, each count is a share of its own total, against ``others``.
@@ -75,10 +90,12 @@ class ShareReporting(DeclaredLaw):
         )
         values = {}
         for argument, support in self.supports.items():
+            # Only the weights have an axis for the categories.
             context = occasion if argument == "weights" else replace(occasion, shape=shape_of_total)
             what = f"The {argument} of stream {name!r}"
             value = context.unchecked_value(getattr(self, argument), support, what, False)
-            # A total that is no whole number draws no complaint about the counts.
+            # The stand-in of 0.5 is not whole, so an invalid total adds no complaint about the
+            # counts.
             value = context.p.checked(
                 value,
                 support(value) & (value < jnp.inf),
@@ -108,22 +125,23 @@ def _sum_of_later(axis: int | None, array: Array) -> Array:
 
 
 def _sum_of_competitors(axis: int | None, seen: Array, array: Array) -> Array:
-    """For each category that is seen, the sum over the later ones and those that are not seen."""
+    """For each category with a report, the sum over the later ones and those with no report."""
     return _sum_of_later(axis, array * seen) + _sum_over_categories(axis, array * (1 - seen))
 
 
 def _subtract_competitors(
     axis: int | None, seen: Array, weights: Array, odds: Array, errors: Array
 ) -> Array:
+    """Each error, less ``odds`` times the weighted sum of its competitors' errors."""
     return errors - odds * _sum_of_competitors(axis, seen, weights * errors)
 
 
 @dataclass(frozen=True, eq=False)
 class _Shares(ObservationLaw):
-    """The reports are taken in turn, each as a binomial out of what the earlier ones left.
+    """The law of ``ShareReporting`` at one report, whose arguments all have the stream's shape.
 
-    ``values`` gains those ``trials`` once the counts are known. For a filter that weighs one count
-    at a time it gains the ``rest`` too: the weight of all that competes with each count.
+    ``values`` gains ``"trials"`` and ``"seen"`` once the counts are known. For a filter that weighs
+    one count at a time it gains ``"rest"`` too: the weight of all that competes with each count.
     """
 
     axis: int | None
@@ -131,6 +149,7 @@ class _Shares(ObservationLaw):
     def _given_counts(
         self, count: Array, seen: Array, values: Arrays, p: Scope, name: str
     ) -> Arrays:
+        """Check the counts against their total, and add each one's trials to the values."""
         reported = _sum_over_categories(self.axis, count)
         is_complete = (_sum_over_categories(self.axis, 1.0 * ~seen) == 0) & (values["others"] == 0)
         # An invalid total has a complaint of its own.
@@ -150,6 +169,11 @@ class _Shares(ObservationLaw):
         }
 
     def _with_competitors(self, true: Array, values: Arrays) -> Arrays:
+        """The values with ``"rest"`` added, and the dispersion of each link in the chain.
+
+        The categories that remain hold only their share of the Dirichlet's concentration, so the
+        dispersion among them is higher by the inverse of that share.
+        """
         if "rest" in values:
             return values
         weighted, seen = values["weights"] * true, values.get("seen", jnp.ones_like(true))
@@ -164,7 +188,7 @@ class _Shares(ObservationLaw):
         values = self._with_competitors(true, values)
         if self.axis is None:
             return values, None
-        # A report sees only the ratio of its true count to the rest.
+        # A report sees only H_i / R_i, so an error e in R_i acts as one of -e H_i / R_i in H_i.
         seen, weights = values["seen"], values["weights"]
         odds = ratio(true * seen, values["rest"])
         change = partial(_subtract_competitors, self.axis)
@@ -207,6 +231,8 @@ class _Shares(ObservationLaw):
             by_category(values[n])[0] for n in ("total", "others", "dispersion")
         )
         weights = jnp.concatenate([by_category(values["weights"] * true), others[None]])
+        # Dirichlet weights are gamma variates. They are drawn as logarithms and scaled by the
+        # largest, since small shapes would underflow.
         shapes = ratio(ratio(weights, weights.sum(0)), dispersion)
         log_gammas = jnp.where(
             shapes > 0, sampler.log_gamma(jnp.where(shapes > 0, shapes, 1.0)), -jnp.inf

@@ -1,4 +1,9 @@
-"""A stream's reporting at one time: its law, with any wrong, spurious and wild reports."""
+"""A stream's whole reporting at one time: its law, misreporting, spurious reports and outliers.
+
+They apply in that order. The law turns the true counts into reported ones. Misreporting records
+some of those under another kind, spurious reports are added, and outliers replace a share of the
+results.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -48,21 +53,23 @@ def law_of(name: str, stream: Stream) -> DeclaredLaw:
 
 
 def outliers_of(stream: Stream) -> Outliers | None:
+    """A stream's ``Outliers``, if it has any. A bare value is their share."""
     declared = stream.outliers
     return declared if declared is None or isinstance(declared, Outliers) else Outliers(declared)
 
 
 class Reporting(NamedTuple):
-    """Parts that a stream does not declare are None."""
+    """A stream's law and its arguments at one report. Parts that it does not declare are None."""
 
     law: ObservationLaw
     values: Arrays
     misreporting: Array | None = None
+    """Entry (i, j) is the probability that a report of kind i is recorded as kind j."""
     spurious: Array | None = None
     """The Poisson mean of false reports that are added to a thinned count."""
     outliers: Contamination | None = None
     undefined: Arrays | None = None
-    """For arguments of the law, by description: where a held value of 0 leaves each undefined."""
+    """For each argument of the law, by its description: where a held 0 leaves it undefined."""
 
     @property
     def thinning(self) -> Thinning:
@@ -71,11 +78,11 @@ class Reporting(NamedTuple):
 
     @property
     def is_blurred(self) -> bool:
-        """Whether wrong or spurious records lie between a thinned count and what is seen."""
+        """Whether the stream has misreporting, or spurious reports that add to a thinned count."""
         return self.misreporting is not None or self.spurious is not None
 
     def require_defined(self, true: Array, scope: Scope, seen: ArrayLike = True) -> None:
-        """Record a fault where an undefined argument has something to act on."""
+        """Record a fault where an argument is undefined, and there is something to report."""
         for what, is_undefined in (self.undefined or {}).items():
             scope.require(
                 ~(is_undefined & seen & (true + self.values.get("spurious", 0.0) > 0)),
@@ -84,22 +91,27 @@ class Reporting(NamedTuple):
             )
 
     def given_probability(self, q: Array) -> "Reporting":
+        """The same reporting, with its probability fixed at ``q``."""
         return self._replace(law=FIXED, values={"mean": q})
 
     def recorded(self, reported: Array) -> Array:
-        """The mean of what is recorded, given the mean of what is reported."""
+        """The mean counts after misreporting and spurious reports, given the means before them."""
         if self.misreporting is not None:
             reported = jnp.tensordot(self.misreporting.T, reported, 1)
         return reported if self.spurious is None else reported + self.spurious
 
     def moments(self, true: Array) -> tuple[Array, Array]:
-        """Each report's mean and variance, outliers aside. Misreporting counts as Poisson."""
+        """Each report's mean and variance, outliers aside.
+
+        Misreporting and spurious reports change the variance by as much as the mean, as they would
+        for a Poisson count.
+        """
         mean, variance = self.law.moments(true, self.values)
         recorded = self.recorded(mean)
         return recorded, jnp.maximum(variance + recorded - mean, 0.0)
 
     def sample(self, true: Array, sampler: Sampler) -> tuple[Array, Array | None]:
-        """The reports and, for a thinning, the probability behind them."""
+        """Draw the reports. For a thinning, also return the probability behind them."""
         counts, probability = _sample_law(self.law, sampler, true, self.values)
         if self.misreporting is not None:
             counts = draw_records(counts, self.misreporting, sampler).sum(1)
@@ -113,6 +125,7 @@ class Reporting(NamedTuple):
 def _sample_law(
     law: ObservationLaw, sampler: Sampler, true: Array, values: Arrays
 ) -> tuple[Array, Array | None]:
+    """Draw from the law alone, and return the counts with the probability if it is a thinning."""
     if not isinstance(law, Thinning):
         return law.sample(true, values, sampler), None
     probability = law._draw_probability(values, true.shape, sampler)
@@ -122,9 +135,13 @@ def _sample_law(
 def draw_reports(
     reporting: Mapping[str, Reporting], truth: Arrays, sampler: Sampler
 ) -> dict[str, tuple[Array, Array | None]]:
-    """``Reporting.sample`` for each stream in turn. A run of like laws is compiled only once."""
+    """Draw every stream's reports, just as ``Reporting.sample`` would for each in turn.
+
+    Neighbouring streams with the same kind of law are drawn in one call, which is compiled once.
+    """
 
     def group_key(name: str) -> object:
+        """A key that is equal for streams which can be drawn in one call."""
         stream = reporting[name]
         is_plain = stream.law._has_only_values and not stream.is_blurred and stream.outliers is None
         return (type(stream.law), set(stream.values)) if is_plain else name
@@ -142,6 +159,6 @@ def draw_reports(
 
 
 def draw_records(reported: Array, misreporting: Array, sampler: Sampler) -> Array:
-    """Entry (j, i, ...) is the reports of kind i that are recorded as kind j."""
+    """Draw the misreporting. Entry (j, i, ...) is the reports of kind i that are recorded as j."""
     weights = misreporting.T.reshape(misreporting.shape + (1,) * (reported.ndim - 1))
     return sampler.multinomial(reported, jnp.broadcast_to(weights, (len(weights), *reported.shape)))

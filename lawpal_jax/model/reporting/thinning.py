@@ -1,4 +1,18 @@
-"""Binomial thinning: each event is reported with some probability, fixed or random."""
+"""Binomial thinning: each event is reported with a probability q, which is fixed or random.
+
+The report y (``count``) of a true count H (``true``) is Binomial(H, q). For the moment filter, H
+has the mean h (``mean``), the variance V (``variance``) and the excess dispersion d = V / h - 1
+(``excess``). It is taken as negative binomial if d > 0, Poisson if d = 0, and binomial if d < 0.
+Thinning keeps that family, so for a fixed q the update has a closed form:
+
+    P(y | q) = q^y / y! * (1 + q d)^(-y - h / d) * prod_(j < y) (h + j d)
+    E[H | y, q] = y + u,    Var[H | y, q] = u (1 + d) / (1 + q d)
+    u = (1 - q) (h + d y) / (1 + q d)
+
+A random q is integrated out by quadrature, with nodes on a new last axis, or drawn from a proposal
+for particles. Nodes and proposals are built for a Poisson count of mean q * ``intensity``. Other
+counts are first scaled to a Poisson count that says about as much about q. See ``docs/moment.md``.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -29,7 +43,7 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 
 SPURIOUS = "spurious"
-"""Where a random thinning's values hold the mean of false reports, if there are any."""
+"""The key in a random thinning's ``values`` for the mean of spurious reports, if it has any."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +54,7 @@ class Thinning(ObservationLaw):
     supports = {"mean": constraints.unit_interval}
     _takes_spurious = True
     _usable_means: ClassVar[constraints.Constraint] = constraints.unit_interval
+    """The means at which the law is defined, for when a held value of 0 takes one to an edge."""
 
     def _check(self, stream: str) -> None:
         hint = ". A function of (true, p, t) goes in lp.CustomReporting"
@@ -53,17 +68,20 @@ class Thinning(ObservationLaw):
         return self, {"mean": p.probability(scaled, what)}
 
     def _probability_moments(self, values: Arrays) -> tuple[Array, Array]:
+        """The mean and variance of q, before the report is seen."""
         return values["mean"], jnp.zeros_like(values["mean"])
 
     def _draw_probability(self, values: Arrays, shape: tuple[int, ...], sampler: Sampler) -> Array:
+        """Draw q from its prior."""
         return jnp.broadcast_to(values["mean"], shape)
 
     def _propose(
         self, count: Array, intensity: Array, values: Arrays, sampler: Sampler, trials: Array | None
     ) -> tuple[Array, ArrayLike]:
-        """Draw q given a count of mean q * intensity. Returns it and log(prior / proposal).
+        """Draw q from a proposal that suits the count, and return it with log(prior / proposal).
 
-        The count is binomial if ``trials`` is given, and otherwise Poisson.
+        The count's mean is q * intensity. It is binomial if ``trials`` is given, and otherwise
+        Poisson.
         """
         return self._draw_probability(values, count.shape, sampler), 0.0
 
@@ -74,6 +92,7 @@ class Thinning(ObservationLaw):
         return log_binomial(count, true, values["mean"])
 
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
+        # The variance is H E[q (1 - q)] + H^2 Var(q).
         q, q_variance = self._probability_moments(values)
         return true * q, true * (q * (1 - q) + q_variance * (true - 1))
 
@@ -104,7 +123,8 @@ class RandomThinning(Thinning):
     @abstractmethod
     def _propose_for_poisson(
         self, count: Array, intensity: Array, values: Arrays, sampler: Sampler
-    ) -> tuple[Array, Array]: ...
+    ) -> tuple[Array, Array]:
+        """Draw q for a Poisson count of mean q * intensity, with log(prior / proposal)."""
 
     def _propose(
         self, count: Array, intensity: Array, values: Arrays, sampler: Sampler, trials: Array | None
@@ -114,6 +134,7 @@ class RandomThinning(Thinning):
 
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
         count, true = jnp.broadcast_arrays(count, true)
+        # A known true count has no variance, which is an excess of -1.
         tempering = information_share(count, true, -jnp.ones(()))
         points, log_weights = self._nodes(count * tempering, true * tempering, values, None)
         return normalise(log_weights + log_binomial(count[..., None], true[..., None], points))[0]
@@ -124,10 +145,12 @@ class RandomThinning(Thinning):
     def _update_with_spurious(
         self, count: Array, mean: Array, variance: Array, values: Arrays
     ) -> CountUpdate:
+        """``update``, for a count that includes the Poisson spurious reports in ``values``."""
         names = [*self.supports, SPURIOUS]
         return update_by_rule(self._integrate_with_spurious, names, count, mean, variance, values)
 
     def _integrate(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
+        """Integrate the closed-form update over q. The variance is by the law of total variance."""
         excess = feasible_excess(count, mean, excess_of(mean, variance))
         tempering = information_share(*jax.lax.stop_gradient((count, mean, excess)))
         points, log_weights = self._nodes(count * tempering, mean * tempering, values, None)
@@ -146,10 +169,14 @@ class RandomThinning(Thinning):
     def _integrate_with_spurious(
         self, count: Array, mean: Array, variance: Array, values: Arrays
     ) -> CountUpdate:
-        """Given q, the record has its exact two moments, and the true count is linear in it."""
+        """Integrate over q, for a thinned count plus spurious reports of Poisson mean s.
+
+        Given q, the recorded count has the mean q h + s, and a variance that is q^2 (V - h) more.
+        It gets the count distribution with those exact moments, and H gets Kalman's linear update.
+        """
         spurious = values[SPURIOUS]
         genuine = jnp.maximum(count - spurious, 0.0)
-        # Spurious reports are Poisson, and dilute the true count's excess.
+        # Spurious reports are Poisson, and dilute the true count's excess. This only places nodes.
         diluted_excess = excess_of(mean, variance) * jnp.where(
             count > 0, ratio(genuine, count), 1.0
         )
@@ -184,7 +211,10 @@ def update_by_rule(
     variance: Array,
     values: Arrays,
 ) -> CountUpdate:
-    """Apply a quadrature that reads the named values, storing only its slopes for a gradient."""
+    """Apply the quadrature ``rule``, so that a gradient stores its derivatives and not its nodes.
+
+    ``names`` lists the entries of ``values`` that the rule reads.
+    """
 
     def integrate(count: Array, mean: Array, variance: Array, *arguments: Array) -> CountUpdate:
         return rule(count, mean, variance, dict(zip(names, arguments, strict=True)))
@@ -193,5 +223,9 @@ def update_by_rule(
 
 
 def _binomial_information_factor(count: Array, trials: Array) -> Array:
-    """A binomial count says as much about q as a Poisson count this many times larger."""
+    """How many times larger a Poisson count must be to say as much about q as a binomial one.
+
+    The ratio of their Fisher informations is 1 / (1 - q). This estimates it from the count, with 1
+    added above and below to keep it finite.
+    """
     return (trials + 1) / (jnp.maximum(trials - count, 0.0) + 1)

@@ -1,4 +1,10 @@
-"""Thinning by a probability from a truncated normal (Whitehouse, Whiteley and Rimella 2023)."""
+"""Thinning by a probability from a normal distribution that is truncated to [0, 1].
+
+``thinning.py`` integrates over that probability, with the nodes and the proposal that are given
+here. The law is that of Whitehouse, Whiteley and Rimella (2023),
+https://doi.org/10.1093/jrsssb/qkad065, and of LawPAL (Whitehouse 2025),
+https://arxiv.org/abs/2505.06935. See ``docs/methods.md``.
+"""
 
 from dataclasses import dataclass
 
@@ -33,7 +39,7 @@ class RandomReporting(RandomThinning):
 
     Args:
         mean: The normal's mean, before truncation.
-        sd: Its sd.
+        sd: The normal's sd, before truncation.
     """
 
     sd: Value
@@ -65,12 +71,20 @@ class RandomReporting(RandomThinning):
     def _propose_for_poisson(
         self, count: Array, intensity: Array, values: Arrays, sampler: Sampler
     ) -> tuple[Array, Array]:
-        """A logistic on [0, 1] around the Laplace approximation. Its tails bound the weights."""
+        """Draw q from a logistic distribution on [0, 1], fitted to the Laplace approximation.
+
+        It is centred on the posterior's mode within [0, 1]. Its tails are heavier than the
+        posterior's, which bounds the weights.
+        """
         mean, sd = values["mean"], flat_beyond(values["sd"])
         mode = unconfined_mode(count, intensity, mean, sd * sd)
         point, scale, gradient, *_ = expand(count, intensity, mean, sd, mode)
+        # A small count has a skewed posterior, so the proposal gets up to twice the variance.
         widening = 1 + 1 / (1 + count * count)
+        # Inside [0, 1] the gradient is 0, and the logistic's variance is pi^2 / 9 times the widened
+        # one. At a bound, the gradient adds the posterior's exponential rate of decay.
         inverse_scale = jnp.sqrt(3 / (scale * scale * widening) + gradient * gradient)
+        # Draw by inverting the logistic's distribution function between its values at 0 and 1.
         low, high = (
             jax.nn.sigmoid(-point * inverse_scale),
             jax.nn.sigmoid((1 - point) * inverse_scale),

@@ -1,4 +1,10 @@
-"""First cases who arrive at an unknown time. Until then they wait outside the population."""
+"""First cases who arrive at an unknown time. Until then they wait outside the population.
+
+Each time of arrival is logistic, with centre m and scale s = sd sqrt(3) / pi. Its cumulative hazard
+is H(t) = softplus((t - m) / s), so the rate of arrival in a sub-step is
+
+    (H(t + dt) - H(t)) / dt
+"""
 
 import math
 from collections.abc import Callable
@@ -13,7 +19,7 @@ from lawpal_jax.model.scope import Arrays, Scope, check_value
 
 @dataclass(frozen=True, eq=False)
 class Introduction:
-    """So many infected people who arrive from outside, once, at about a given time.
+    """A fixed number of infected people who arrive from outside, once, at about a given time.
 
     Each one's time of arrival has a logistic distribution, cut off at time 0. Make ``time`` a
     parameter to estimate the date. Or fix it, give a wide ``sd``, and read the date from the
@@ -34,6 +40,7 @@ class Introduction:
 
 
 def waiting_name(flow: str) -> str:
+    """The name of the compartment in which an ``Introduction``'s people wait."""
     return f"{flow} waiting"
 
 

@@ -1,8 +1,13 @@
-"""Superspreading: each case causes a negative binomial number of others (Lloyd-Smith et al. 2005).
+"""Superspreading: each case causes a negative binomial number of others.
 
-A case's own reproduction number is Gamma(k, k / R), and its offspring are Poisson given that. The
-sum over n cases is R n times a gamma multiplier of mean 1 and shape k n. So the cases of the last
-step are counted in a compartment of their own, and the multiplier is ordinary process noise.
+A case's individual reproduction number is gamma, with mean R and shape k, and its offspring are
+Poisson given that (Lloyd-Smith et al. 2005, https://doi.org/10.1038/nature04153). So n cases
+together cause
+
+    Poisson(R n G) infections, where G is gamma with mean 1 and shape k n.
+
+The cases of the last step, the parents, are counted in a separate compartment, which gives n. G is
+then ordinary process noise, and the infections are an ordinary flow or inflow.
 """
 
 from collections.abc import Callable
@@ -54,20 +59,24 @@ class Offspring:
 
 
 def parents_name(flow: str) -> str:
+    """The name of the compartment that counts the parents of an ``Offspring`` flow."""
     return f"{flow} parents"
 
 
 def multiplier_name(flow: str) -> str:
+    """The name of the noise G of an ``Offspring`` flow."""
     return f"{flow}_superspreading"
 
 
 def _argument_function(flow: str, offspring: Offspring, name: str) -> Callable[..., Array]:
+    """Check one of an ``Offspring``'s arguments, and return it as a function of (x, p, t)."""
     declared, what = getattr(offspring, name), f"The {name} of flow {flow!r}"
     check_value(declared, "x, p, t", what)
     return lambda x, p, t: p.evaluate(declared, x[parents_name(flow)].shape, what, x, p, t)
 
 
 def as_ordinary_flow(flow: str, offspring: Offspring, dt: float) -> Flow | Inflow:
+    """``Offspring`` as an inflow of rate R n G / dt, or a flow at that rate over the population."""
     if (offspring.source is None) != (offspring.population is None):
         raise InputError(f"Flow {flow!r} needs both a source and a population, or neither.")
     mean, population = (
@@ -84,6 +93,7 @@ def as_ordinary_flow(flow: str, offspring: Offspring, dt: float) -> Flow | Inflo
 
 
 def superspreading_noise(flow: str, offspring: Offspring, strata: tuple[str, ...]) -> GammaNoise:
+    """The gamma multiplier G, whose shape is the dispersion times the number of parents."""
     dispersion, what = (
         _argument_function(flow, offspring, "dispersion"),
         f"The dispersion of flow {flow!r}",

@@ -1,4 +1,10 @@
-"""The state in which nobody is infected or immune, at which R0 is taken."""
+"""The state in which nobody is infected or immune, at which R0 is taken.
+
+``all_susceptible`` builds it from the initial state, in two stages. First, everyone in each host
+population joins its susceptible compartments. Then, among susceptible compartments that differ only
+in their protection, as with a leaky vaccine, everyone joins the one most at risk. People keep their
+strata. See ``docs/models.md``.
+"""
 
 import math
 from collections.abc import Iterable
@@ -16,9 +22,11 @@ from lawpal_jax.model.structure import Structure
 from lawpal_jax.numerics.safe import ratio
 
 Group = tuple[str, ...]
+"""The names of some compartments."""
 
 
 def _connected_groups(starts: Iterable[str], edges: Edges) -> list[Group]:
+    """The connected components of the graph that hold ``starts``, ignoring the edges' direction."""
     both_ways = edges + [(end, begin) for begin, end in edges]
     return sorted({tuple(sorted(reachable([name], both_ways))) for name in starts})
 
@@ -30,14 +38,18 @@ def _host_populations(structure: Structure, roles: Roles) -> list[Group]:
     hosts = _connected_groups(roles.susceptible, edges)
     if len(hosts) != 1:
         return hosts
-    # A compartment apart holds the immune, unless it is filled from outside, as water is.
+    # With one host, a compartment that no flow joins to it is taken to hold its immune people. The
+    # exception is one that an inflow fills, such as a reservoir of water.
     filled = [str(t.target) for t in structure.transfers.values() if t.phase == "inflow"]
     apart = {name for group in _connected_groups(filled, edges) for name in group} - set(*hosts)
     return [tuple(name for name in structure.people if name not in apart)]
 
 
 def _protection_groups(structure: Structure, roles: Roles) -> list[Group]:
-    """Susceptible compartments whose infections enter the same one: degrees of protection."""
+    """Groups of susceptible compartments whose infections enter the same compartment.
+
+    The members of a group are taken to differ only in their degree of protection.
+    """
     infections = [structure.transfers[name] for name in roles.infections]
     edges = [(flow.source, str(flow.target)) for flow in infections if flow.source]
     groups = [
@@ -55,16 +67,19 @@ def _unshared_axes(structure: Structure, group: Group) -> dict[str, tuple[int, .
 
 
 def _pool_into(structure: Structure, state: Arrays, group: Group, receivers: Arrays) -> Arrays:
-    """Move a group's people into the compartments that take them, in each stratum that it shares.
+    """Move all of a group's people into its receiving compartments, keeping their shared strata.
 
-    ``takers`` says where each does. They keep their proportions, or share evenly if all are empty.
+    ``receivers`` has a mask for each compartment that receives, over the strata that the group
+    shares. Receivers keep their proportions, or share evenly if all are empty.
     """
     unshared = _unshared_axes(structure, group)
 
     def total(amounts: Arrays) -> Array:
+        """The sum over these compartments, in each cell of the shared strata."""
         return jnp.asarray(sum(amount.sum(unshared[name]) for name, amount in amounts.items()))
 
     def spread(name: str, shared: Array) -> Array:
+        """Broadcast an array over the shared strata to the shape of one compartment."""
         return jnp.broadcast_to(jnp.expand_dims(shared, unshared[name]), state[name].shape)
 
     everyone = total({name: state[name] for name in group})
@@ -80,7 +95,7 @@ def _pool_into(structure: Structure, state: Arrays, group: Group, receivers: Arr
 
 
 def _infection_hazards(model: Model, state: Arrays, scope: Scope, t: Array, roles: Roles) -> Arrays:
-    """The hazard that a trace of infection adds, in each cell of each susceptible compartment."""
+    """The hazard that a probe of infections adds, in each cell of each susceptible compartment."""
     transfers, probe = model.structure.transfers, probe_infections(model, state)
     seeded = state | {name: state[name] + probe for name in roles.infected}
     before, after = (
@@ -95,10 +110,10 @@ def _infection_hazards(model: Model, state: Arrays, scope: Scope, t: Array, role
 
 
 def _least_protected(structure: Structure, state: Arrays, group: Group, risks: Arrays) -> Arrays:
-    """Where each compartment is the one of its group that is most at risk.
+    """For each compartment of a group, a mask of where it is the one most at risk.
 
-    One that people have yet to flow into is passed over: a higher risk there is acquired, as by
-    an earlier infection or in hospital.
+    An empty compartment that people can flow into is passed over: a higher risk there is acquired,
+    as by an earlier infection or in hospital.
     """
     unshared, ranks = _unshared_axes(structure, group), Arrays()
     entered = {t.target for t in structure.transfers.values() if t.source not in (None, t.target)}
@@ -110,7 +125,7 @@ def _least_protected(structure: Structure, state: Arrays, group: Group, risks: A
 
 
 def all_susceptible(model: Model, state: Arrays, scope: Scope, t: Array, roles: Roles) -> Arrays:
-    """Take away everyone's infection and immunity, whether that is full or partial."""
+    """The state with everyone's infection and immunity taken away, whether full or partial."""
     structure = model.structure
     for host in _host_populations(structure, roles):
         receivers = {name: jnp.array(True) for name in host if name in roles.susceptible}

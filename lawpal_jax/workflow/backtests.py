@@ -1,4 +1,4 @@
-"""Refit at earlier origins, forecast, and score."""
+"""Backtests: fit to the data up to each of several origins, forecast, and score the forecasts."""
 
 from __future__ import annotations
 
@@ -30,6 +30,11 @@ if TYPE_CHECKING:
 
 
 def _data_known_at(data: Counts | Mapping[str, Counts] | Versions, origin: Any) -> Any:
+    """The data that a fit at ``origin`` may see.
+
+    One data set keeps its shape, with the later counts missing, so that every origin shares one
+    compilation. In a mapping, a unit that cannot be cut there is replaced by its error.
+    """
     if isinstance(data, Versions):
         return data.at(origin)
     if isinstance(data, Mapping):
@@ -47,6 +52,7 @@ def _data_known_at(data: Counts | Mapping[str, Counts] | Versions, origin: Any) 
 
 
 def _digest(data: Counts | Mapping[Any, Counts | InputError]) -> str:
+    """A fingerprint of one data set, or of every unit's."""
     units = {"": data} if isinstance(data, Counts) else data
     return fingerprint(
         [[str(k), counts_to_values(v)] for k, v in units.items() if isinstance(v, Counts)]
@@ -60,6 +66,10 @@ def _score_rows(
     common_columns: dict[str, Any],
     rng: np.random.Generator,
 ) -> Iterator[dict[str, Any]]:
+    """Score one origin's forecast against the ``final`` data, for a lone fit or each unit.
+
+    Every row also gets ``common_columns``.
+    """
     if isinstance(fit, Fit):
         if any(past.count("time").min() < 2 for past in forecast.history.values()):
             raise InputError("The baseline needs at least two counts before each origin.")
@@ -119,12 +129,14 @@ def backtest(
         require_writable(path)
 
     def advance(state: State, done: int) -> tuple[State, int]:
+        """Fit, forecast and score at the next origin. The state keeps the random stream's place."""
         reached(done / len(origins))
         origin, rng = origins[done], np.random.default_rng()
         rng.bit_generator.state = state["random"]
         with waiting(f"Fitting and forecasting from {origin}"):
             fit = fitter(_data_known_at(data, origin))
             if isinstance(data, Counts) and isinstance(fit, Fit):
+                # Drop the hidden counts, so that the forecast starts at the origin.
                 fit = replace(fit, data=data.until(origin))
             forecast = fit.forecast(horizon, draws=draws, seed=seed)
         dated = np.array(origin, forecast.origin.dtype) if isinstance(data, Versions) else None
@@ -135,13 +147,17 @@ def backtest(
         return {"random": rng.bit_generator.state, "tables": [*state["tables"], rows]}, done + 1
 
     def identify() -> Identity:
-        """A fitter is any function, so only its results can show that it is the same."""
+        """The identity of the data and settings, which is never certain.
+
+        A fitter is any function, so only its results can show that it is the same.
+        """
         known = [_digest(_data_known_at(data, origin)) for origin in origins]
         return Identity(
             fingerprint([known, _digest(final), [*map(str, origins)], horizon, draws, seed]), False
         )
 
     def agrees(state: State) -> bool:
+        """Whether the first origin, done again, gives the stored scores."""
         now, then = (run["tables"][0]["crps"] for run in (advance(first_state, 0)[0], state))
         return len(now) == len(then) and np.allclose(now, then, rtol=1e-6, equal_nan=True)
 

@@ -1,4 +1,8 @@
-"""Fit one model to many units."""
+"""``fit_batch``, which fits one model to many data sets, called units.
+
+It checks the units, builds one density as a template for them all, and sends chunks of units to the
+cores, devices or workers. The parts are in ``fitting/batch``. See docs/batches.md.
+"""
 
 from __future__ import annotations
 
@@ -84,6 +88,7 @@ _ALGORITHM_TITLES = {
 def _batch_settings(
     algorithm: str | None, has_priors: bool, seed: int, options: dict[str, Any]
 ) -> Settings:
+    """Check the algorithm and its options, and fill in their defaults."""
     if algorithm is not None:
         require_known("algorithm", [algorithm], (*SAMPLERS, "map"), "For a batch")
         if not has_priors:
@@ -96,6 +101,7 @@ def _batch_settings(
 
 
 def _check_panel(job: Job, free: Collection[str], per_unit: Collection[str]) -> None:
+    """Raise ``InputError`` if the shared parameters conflict with the other arguments."""
     require_known("free parameter", job.shared, free, "shared")
     for name in set(job.shared) & set(per_unit):
         raise InputError(f"Parameter {name!r} is shared, so it cannot have a value for each unit.")
@@ -106,11 +112,12 @@ def _check_panel(job: Job, free: Collection[str], per_unit: Collection[str]) -> 
 
 
 def _batch_identity(batch: BatchJob, batch_units: BatchUnits, *others: object) -> Identity:
+    """The digest of a batch's model, settings and every unit's data, by which it is resumed."""
     contents = [
         [label, counts_to_values(batch_units.counts(row)), by_path(batch_units.values_of(row))]
         for row, label in enumerate(batch_units.labels)
     ]
-    # Padding follows the budget of memory, which a resumed batch may change.
+    # Padding depends on the budget of memory, which a resumed batch may change.
     unpadded = replace(batch.template, aligned=batch_units.aligned(0))
     return batch.job.identity(
         [unpadded], repr(batch.job.method), by_path(batch.start), contents, *others
@@ -120,7 +127,11 @@ def _batch_identity(batch: BatchJob, batch_units: BatchUnits, *others: object) -
 def _choose_device(
     batch: BatchJob, units: int, memory: float | None, executor: Executor
 ) -> tuple[jax.Device | None, Layout, str]:
-    """The CPU if the batch is too small for an accelerator, the layout, and the device's name."""
+    """Decide where a batch runs, and return that device, the layout there and the device's name.
+
+    The device is the CPU if the batch is too small for an accelerator, and otherwise None, which
+    leaves the choice to the executor.
+    """
     hardware, template = executor.hardware(), batch.template
     layout = choose_layout(template, batch.job, units, memory, hardware)
     numbers = layout.lanes * template.estimator.numbers_per_step(template.aligned)
@@ -137,7 +148,10 @@ def _choose_device(
 def _finished_chunks(
     batch: BatchJob, batch_units: BatchUnits, executor: Executor, layout: Layout
 ) -> Iterator[Outcomes]:
-    """A panel is one chunk, whose evaluations and chains the executor spreads."""
+    """Fit the units in chunks, and yield each chunk's outcomes as it finishes.
+
+    A panel is one chunk, whose evaluations and chains the executor spreads over its workers.
+    """
     job = batch.job._replace(capacity=layout.capacity)
     batch = replace(batch, job=job, lanes=layout.lanes)
     # Padding evens out the steps, but not the numbers of individuals.
@@ -162,7 +176,7 @@ def _finished_chunks(
 
 
 def _batch_warnings(batch: BatchFit, method: Method) -> Iterator[str]:
-    """The units' warnings, each kind said once."""
+    """Summarise the units' statuses and warnings, in at most three messages."""
     statuses, outcomes = batch.status, batch._outcomes
     if not_ok := Counter(status for status in statuses.values() if status != OK):
         listed = ", ".join(f"{count} {status}" for status, count in not_ok.items())
@@ -214,7 +228,7 @@ def fit_batch(
         per_unit: For some parameters, a value for each unit, by label or in order. It is the
             unit's start if the parameter is free, and otherwise its fixed value.
         shared: Free parameters that have one value in all the units, which are then fitted
-            together. Each unit's result includes them, and allows for the doubt about them.
+            together. Each unit's result includes them, and allows for their uncertainty.
         constraints: As for ``fit_mle``.
         method: A deterministic method.
         algorithm: With priors: ``"nuts"`` (the default), ``"hmc"`` or ``"importance"``, as for
@@ -250,8 +264,9 @@ def fit_batch(
     columns = {name: column_of(name, values, labels) for name, values in per_unit.items()}
     batch_units, failures = gather_units(model, labels, unit_data, columns, method)
     padding = batch_units.padding()
-    # Spare rows let later batches reuse the code, and make a unit's sums round as a lone fit's do.
-    # They would swamp a budget or the cheap MLEs of short series, and slow a large batch.
+    # Padding further, to a standard length, lets later batches reuse the compiled code, and makes a
+    # unit's sums round as a lone fit's do. But the extra steps would swamp a budget of memory or
+    # the cheap MLEs of short series, and would slow a large batch.
     is_small = len(batch_units) < LEAST_FOR_LANES
     if memory is None and is_small and (priors or padding.steps > room_for(1)):
         padding = padding._replace(steps=room_for(padding.steps))
@@ -272,7 +287,7 @@ def fit_batch(
     )
     template = without_jacobian(template) if algorithm == "map" else template
     batch, space = BatchJob(job, template, start, padding), template.space
-    # A fault in the model or its names is everyone's, so raise it once and now.
+    # A fault in the model or its names affects every unit, so raise it once, before any fit.
     jax.eval_shape(template, np.zeros(space.size))
     params = template.fixed | space.placeholders()
     counts = LazyByLabel(batch_units.labels, batch_units.counts)

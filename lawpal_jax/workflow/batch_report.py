@@ -1,4 +1,4 @@
-"""A batch as one page: the whole, an index of every unit, and each unit's forecast."""
+"""The HTML report of a batch: the total of its units, an index of them, and each one's forecast."""
 
 from collections import Counter
 from dataclasses import replace
@@ -28,6 +28,7 @@ _DRAWS, _HISTORY = 500, 60
 
 
 def _unit_forecast(forecast: Forecast, axis: str, label: str) -> Forecast:
+    """One unit's part of a batch's forecast, without the states, status or flags."""
     parts = {
         kind: {
             name: array.sel({axis: label}, drop=True)
@@ -41,6 +42,7 @@ def _unit_forecast(forecast: Forecast, axis: str, label: str) -> Forecast:
 def _index_row(
     label: str, unit_outlook: Outlook | None, status: str, is_flagged: bool
 ) -> dict[str, str]:
+    """One unit's row of the index. ``unit_outlook`` is None if it has no forecast."""
     row = {"Unit": label, "Trend": "no forecast"}
     if unit_outlook is not None:
         row |= {
@@ -58,6 +60,7 @@ def _index_row(
 def render_batch_report(
     batch: BatchFit, title: str | None, horizon: float, total: str | None, seed: int
 ) -> str:
+    """A batch's report as one HTML page. ``total`` is the label for the sum of the units."""
     import pandas as pd
 
     model, total = batch._require_inputs()[0], total or "All units"

@@ -1,4 +1,8 @@
-"""The fits that users hold: a result, and all that can be done with it."""
+"""The public classes of a fit: a result, and all that can be done with it.
+
+They inherit their fields from ``fitting/results`` and ``fitting/batch``. Most methods warn if the
+fit's status is not ok, and then call a function in ``analysis``.
+"""
 
 from __future__ import annotations
 
@@ -57,9 +61,10 @@ _Labelled = TypeVar("_Labelled", "xr.Dataset", "xr.DataArray")
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Fit(Result):
-    """What ``BayesFit`` and ``MleFit`` share."""
+    """The methods that ``BayesFit`` and ``MleFit`` share."""
 
     def _with_status(self, result: _Labelled) -> _Labelled:
+        """Put the fit's status in an xarray's attributes, and warn if it is not ok."""
         warn_if_unsound(self.status, stacklevel=4)
         return result.assign_attrs(status=self.status)
 
@@ -101,13 +106,13 @@ class Fit(Result):
     def states(
         self, given: str = "smoothed", *, draws: int = 200, level: float = 0.9, seed: int = 0
     ) -> xr.Dataset:
-        """As ``estimate_states``, with the parameters' uncertainty included.
+        """The hidden states, as from ``estimate_states``, with the parameters' uncertainty.
 
         Args:
             given: ``"smoothed"`` by all the counts, ``"filtered"`` by those so far, or
                 ``"predicted"``.
             draws: How many draws of the parameters to average over.
-            level: That of the intervals.
+            level: The intervals' probability.
             seed: The same seed gives the same result.
 
         Returns:
@@ -130,7 +135,7 @@ class Fit(Result):
 
         Args:
             draws: How many draws of the parameters to average over.
-            level: That of the interval.
+            level: The interval's probability.
             continuous: As for ``r0``.
             infections: As for ``r0``.
             seed: The same seed gives the same result.
@@ -184,10 +189,10 @@ class Fit(Result):
         seed: int = 0,
         progress: bool = True,
     ) -> Check:
-        """Ask the particle filter whether this fit can be trusted.
+        """Check the fit's approximate likelihood against the particle filter.
 
         Args:
-            particles: Their number. By default, as many as it takes for the runs to agree.
+            particles: How many particles. By default, as many as it takes for the runs to agree.
             replicates: Runs of the filter at the estimate.
             draws: Draws of the parameters at which to run it as well.
             seed: The same seed gives the same result.
@@ -208,7 +213,7 @@ class Fit(Result):
         seed: int = 0,
         method: str | Method | None = None,
     ) -> Forecast:
-        """Simulate on from the filtered state.
+        """Forecast the counts, by simulating onwards from the filtered state.
 
         Args:
             horizon: How far, in the model's time. Reports go on at the data's last spacing.
@@ -267,7 +272,8 @@ class Fit(Result):
         """An interval for any function of the parameters.
 
         Args:
-            function: Of one set of parameters, fixed ones included. It gives a number or an array.
+            function: Takes one set of parameters, fixed ones included, and gives a number or an
+                array.
             level: The interval's probability.
             draws: How many of the fit's draws to use. By default, all.
             seed: The same seed gives the same result.
@@ -336,11 +342,11 @@ class Fit(Result):
         infections: Names | None = None,
         seed: int = 0,
     ) -> float:
-        """As ``lp.chance_of_takeoff``, with the parameters' uncertainty included.
+        """The chance of a major outbreak, with the parameters' uncertainty included.
 
         Args:
-            introduced: As for that function.
-            size: As for that function.
+            introduced: As for ``lp.chance_of_takeoff``.
+            size: As for ``lp.chance_of_takeoff``.
             draws: How many introductions to simulate.
             infections: As for ``r0``.
             seed: The same seed gives the same result.
@@ -370,6 +376,7 @@ class Fit(Result):
         return self._with_status(pit_residuals(one_step(self._with_method(method), seed)))
 
     def _with_method(self, method: str | Method | None) -> Result:
+        """The same fit with another likelihood method, if one is given."""
         return self if method is None else replace(self, method=as_method(method))
 
     def profile(self, name: str, *, level: float = 0.95) -> Profile:
@@ -377,7 +384,7 @@ class Fit(Result):
 
         Args:
             name: A row of ``summary``.
-            level: That of the interval.
+            level: The interval's confidence level.
 
         Returns:
             The curve and its interval.
@@ -388,7 +395,7 @@ class Fit(Result):
     def plot(
         self, *, draws: int = 500, paths: int = 0, seed: int = 0, axes: Panels | None = None
     ) -> np.ndarray:
-        """The data against the predictive bands.
+        """Plot the data against the predictive bands.
 
         Args:
             draws: How many outbreaks to simulate from time 0.
@@ -413,11 +420,15 @@ class MleFit(Fit, Estimate):
 
 
 def as_fit(result: Result) -> Any:
+    """A plain result as the public class of its kind: ``BayesFit`` or ``MleFit``."""
     return (BayesFit if isinstance(result, Posterior) else MleFit)(**vars(result))
 
 
 def finish_fit(result: Result, space: ParameterSpace) -> Any:
-    """Note what was fitted, while the model is still as it was, and give the fit's warnings."""
+    """Record what was fitted, give the result's warnings, and return it as a public fit.
+
+    The priors and the model's identity are recorded at once, before the user can edit the model.
+    """
     identity = fitted_identity(result.require_model(), result.params, [result.data])
     result.settings = result.settings | describe_space(space) | {"model": stamp(identity)}
     for message in result.warnings:

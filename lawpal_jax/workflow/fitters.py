@@ -1,4 +1,8 @@
-"""The functions that fit one data set, and the density that they work on."""
+"""The public functions that fit one data set, and ``log_density``, which they all work on.
+
+Each checks its arguments, builds the log density and a ``Job``, and hands them to
+``fitting/pipeline``. See docs/fitting.md.
+"""
 
 from __future__ import annotations
 
@@ -102,6 +106,7 @@ def log_density(
 def _fit_on_best_device(
     likelihood: Likelihood, density: LogDensity, job: Job, surrogate: str | Method | None = None
 ) -> Result:
+    """Fit on the default device, or on the CPU if the model is too small for an accelerator."""
     with working_on(host_if_small(density.estimator.numbers_per_step(density.aligned))):
         job = job._replace(settings=job.settings | {"device": device_name()})
         return _run_fit(likelihood, density, job, surrogate)
@@ -110,6 +115,7 @@ def _fit_on_best_device(
 def _run_fit(
     likelihood: Likelihood, density: LogDensity, job: Job, surrogate: str | Method | None
 ) -> Result:
+    """Run the job's algorithm. A particle method also gets a deterministic surrogate's density."""
     unit = Unit(likelihood.data, density, job.settings["seed"])
     if not job.method.is_random:
         if surrogate is not None:
@@ -127,6 +133,7 @@ def _run_fit(
 
 
 def _checkpoint_path(checkpoint: str | Path | None) -> Path | None:
+    """The checkpoint as a path, once it is known to be writable."""
     if checkpoint is None:
         return None
     require_writable(Path(checkpoint))
@@ -142,6 +149,7 @@ def _require_priors(priors: Priors) -> Priors:
 
 
 def _choose_maximiser(method: Method, chosen: str | None, has_optimizer: bool) -> str:
+    """The name of ``fit_mle``'s algorithm: the user's choice, once checked, or the default."""
     if not method.is_random:
         if chosen is not None:
             raise InputError(f"Algorithm {chosen!r} is for a particle method, not {method.name!r}.")
@@ -155,7 +163,11 @@ def _choose_maximiser(method: Method, chosen: str | None, has_optimizer: bool) -
 
 
 def _ascent_if_better(algorithm: str, density: LogDensity) -> str:
-    """Refinement hands over where its two runs for each parameter would cost more."""
+    """Replace refinement by ascent if the model is large, and has a gradient by particles.
+
+    Refinement needs two runs of the filter for each parameter, whereas the cost of ascent does not
+    grow with their number.
+    """
     if algorithm not in ("refine", "ascent"):
         return algorithm
     estimator = density.estimator

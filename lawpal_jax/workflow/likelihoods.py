@@ -1,4 +1,4 @@
-"""The log-likelihood, and its gradient, at many parameter sets."""
+"""``batch_log_likelihood``: one data set's log-likelihood and gradient at many parameter sets."""
 
 from functools import partial
 
@@ -20,6 +20,7 @@ from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.shapes import PyTree
 
+# On a CPU: the rows that are evaluated side by side, and the rows in one call.
 _ON_CPU = Plan(lanes=CPU_LANES, chunk=2048)
 
 
@@ -27,6 +28,8 @@ _ON_CPU = Plan(lanes=CPU_LANES, chunk=2048)
 def _evaluate_rows(
     estimator: Estimator, gradient: bool, lanes: int, fixed: Trees, aligned: Aligned, rows: Trees
 ) -> PyTree:
+    """The log-likelihood at each row, and its gradient if asked, ``lanes`` rows at a time."""
+
     def total(varied: Trees) -> jax.Array:
         return estimator.total(fixed | varied, aligned)
 
@@ -73,6 +76,8 @@ def batch_log_likelihood(
     fixed_values = {name: prepared[name] for name in fixed or {}}
 
     def run(first: int) -> PyTree:
+        # The last chunk is filled with repeats of the last row, so that one program serves them
+        # all.
         rows = nth(varied, np.minimum(first + np.arange(plan.chunk), count - 1))
         return jax.device_get(
             _evaluate_rows(estimator, gradient, plan.lanes, fixed_values, aligned, rows)

@@ -1,4 +1,4 @@
-"""A fit as one page: the findings first, and then the evidence."""
+"""The HTML report of one fit: its findings in words first, and then the plots and tables."""
 
 from __future__ import annotations
 
@@ -42,28 +42,35 @@ ONE_STEP_CAPTION = "Each count against what the model expected from the counts b
 _NO_CHECK = (
     "The approximation has not been checked. Run lawpal check, then write this report again."
 )
+# The tables of nowcasts and of R_t show only this many of their last rows.
 _LATEST_ROWS = 14
 _HEADINGS = {"q05": "5%", "q25": "25%", "q75": "75%", "q95": "95%", "r_hat": "R-hat"}
 
 
 def title_for(streams: Sequence[str], last: str) -> str:
+    """The default title of a report. ``last`` is the time of the last count, in words."""
     names = " and ".join(streams)
     return f"{names[0].upper()}{names[1:]}: the outlook at {last}"
 
 
 def time_in_words(time: npt.ArrayLike) -> str:
+    """A date as it is written, or a model's time after the word "time"."""
     time = np.atleast_1d(time)
     return f"{'' if time.dtype.kind == 'M' else 'time '}{time_labels(time)[0]}"
 
 
 def with_display_headings(frame: pd.DataFrame) -> pd.DataFrame:
+    """Rename a table's columns for readers, as from ``q05`` to 5%."""
     return frame.rename(columns=_HEADINGS | {"ess": "ESS", "ess_tail": "tail ESS"})
 
 
 def outlook_html(
     model: Model, forecast: Forecast, extra_sentences: Sequence[str] = (), **where: str
 ) -> str:
-    """``more`` goes with the first stream."""
+    """The forecast of each stream in words, as HTML.
+
+    ``extra_sentences`` follow those of the first stream. ``where`` selects labels along other axes.
+    """
     outlooks = [
         outlook(forecast, name, model.structure.channels[name].is_incidence, **where)
         for name in model.streams
@@ -78,12 +85,15 @@ def outlook_html(
 
 
 def _with_nowcast_counts(forecast: Forecast, late_counts: Forecast) -> Forecast:
-    """A count of which little has arrived is too noisy to scale up, so the nowcast stands in."""
+    """The forecast, with the nowcast's means as its completed counts.
+
+    A count of which little has arrived is too noisy to scale up, so the nowcast stands in.
+    """
     means = {
         name: samples.mean("sample").combine_first(late_counts.history[name])
         for name, samples in late_counts.counts.items()
     }
-    # What is missing stays so, since the words compare it with what has been reported.
+    # A missing count stays missing, since the text compares each with what has been reported.
     known = {name: mean.where(late_counts.history[name].notnull()) for name, mean in means.items()}
     return replace(forecast, completed=forecast.completed | known)
 
@@ -124,7 +134,7 @@ def _transmission_section(by_date: pd.DataFrame) -> str:
 
 
 def _ending_in_words(fit: Fit, seed: int) -> list[str]:
-    """Nothing, unless few are infected by the last report."""
+    """A sentence on the chance that the outbreak is over, if few are infected by the end."""
     if not are_few_at_end(fit):
         return []
     over = fit.chance_over(draws=2000, seed=seed)
@@ -147,6 +157,7 @@ def _scenario_in_words(scenario: Scenario) -> str:
 
 
 def _averted_in_words(counterfactual: Counterfactual, scenarios: Sequence[Scenario]) -> list[str]:
+    """A sentence for each stream, on how its total would differ under the scenarios."""
     supposed = ", and ".join(map(_scenario_in_words, scenarios))
     changes = {
         name: counterfactual.averted(f"reported {name}") for name in counterfactual._reports[0]
@@ -181,6 +192,12 @@ def render_report(
     seed: int,
     scenarios: Sequence[Scenario] = (),
 ) -> str:
+    """A fit's report as one HTML page.
+
+    ``verdict`` is the text of an earlier check against the particle filter, if there was one.
+    ``scenarios`` add a counterfactual. The analyses run on threads, and each section waits for
+    those that it needs.
+    """
     model, draws = fit.require_model(), 40 if fit.method.is_random else 200
     first, last = (fit.data.calendar.describe(time) for time in fit.data.times[[0, -1]])
 
@@ -198,9 +215,11 @@ def render_report(
 
     @cache
     def late_counts() -> Forecast:
+        """The nowcast of the counts whose late reports are still to come."""
         return nowcast(fit, 2000, seed, running["one step"].result())
 
     def opening() -> str:
+        """The findings in words, without any whose analysis this fit does not allow."""
         extra_sentences = []
         with suppress(InputError):
             extra_sentences = transmission_in_words(running["r_t"].result())
@@ -264,11 +283,12 @@ def render_report(
             + text(fit.settings.get("config", {}).get("text", repr(model)), "pre")
         ),
     }
-    import xarray  # noqa: F401  Threads must not race to import it.
+    import xarray  # noqa: F401  Import it here, so that the threads do not race to.
 
     with threads() as submit, headless(narrow=True), waiting("Writing the report"):
         running = {name: submit(task) for name, task in tasks.items()}
-        if horizon is not None:  # If the user's own cannot be met, that is an error, not a notice.
+        # If a horizon that the user gave cannot be met, that is an error, and not just a notice.
+        if horizon is not None:
             running["forecast"].result()
         body = [section(name, build) for name, build in sections.items()]
         opening_html = opening()

@@ -1,4 +1,10 @@
-"""A batch's folder."""
+"""Read and write the files in a batch's folder.
+
+batch.nc                    The manifest: the units' labels, the settings and the identity.
+inputs.nc                   The data and the fixed values, which forecasts need.
+chunks/chunk-*.nc           The outcomes of each chunk, written as it finishes.
+summary.json, summary.csv   The results, written at the end.
+"""
 
 import json
 import secrets
@@ -20,6 +26,7 @@ _INPUTS, _INPUTS_KIND = "inputs.nc", "lawpal-jax batch inputs"
 
 
 def read_chunks(folder: Path) -> dict[str, Outcome]:
+    """The outcome of every unit that has been saved, by its label."""
     outcomes: dict[str, Outcome] = {}
     for path in sorted((folder / "chunks").glob("chunk-*.nc")):
         for label, outcome in read_archive(path, _CHUNK_KIND).items():
@@ -34,12 +41,14 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def save_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    """Claim a folder for a new batch, unless it holds other results."""
     if any((folder / name).exists() for name in ("summary.json", "summary.csv", "chunks")):
         raise InputError(f"{folder} holds other results. Choose another folder.")
     write_archive(folder / _MANIFEST, _KIND, manifest)
 
 
 def save_chunk(folder: Path, outcomes: Mapping[str, Outcome]) -> None:
+    """Save some units' outcomes, under a random name that no other chunk has."""
     write_archive(folder / "chunks" / f"chunk-{secrets.token_hex(8)}.nc", _CHUNK_KIND, outcomes)
 
 
@@ -58,13 +67,14 @@ def holds_batch(folder: Path) -> bool:
 
 
 def read_inputs(folder: Path, like: Mapping[str, PyTree] | None = None) -> Inputs | None:
-    """None for a batch of the first release, which did not keep them."""
+    """The batch's inputs, or None for a batch of the first release, which did not keep them."""
     if not (folder / _INPUTS).exists():
         return None
     return Inputs.from_values(read_archive(folder / _INPUTS, _INPUTS_KIND), like)
 
 
 def read_batch(folder: Path, like: Mapping[str, PyTree] | None = None) -> BatchResult:
+    """Read a batch, finished or not, without its model."""
     return assemble_batch_result(
         read_manifest(folder), Outcomes(read_chunks(folder)), None, read_inputs(folder, like)
     )

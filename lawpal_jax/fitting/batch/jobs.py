@@ -1,4 +1,4 @@
-"""The work on one chunk of a batch's units, wherever it runs."""
+"""Fit one chunk of a batch's units, in this process or on a worker."""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -29,27 +29,33 @@ from lawpal_jax.shapes import PyTree
 
 
 def unit_seed(seed: int, label: str) -> int:
-    """It does not depend on the other units, or on their order."""
+    """A unit's seed, from the batch's and its label, whatever the other units and their order."""
     return int.from_bytes(hashlib.sha256(f"{seed} {label}".encode()).digest()[:4])
 
 
 @dataclass(frozen=True, eq=False)
 class BatchJob:
-    """All that a worker needs besides the units."""
+    """All that a worker needs to fit a chunk, besides the chunk's units."""
 
     job: Job
     template: LogDensity
-    """The first unit's density, without its start."""
+    """The first unit's density, without its start. Each unit's data and values go into a copy."""
     start: Trees
+    """The starting values that all the units share."""
     padding: Padding
     lanes: int = 1
+    """How many positions are worth evaluating in one call."""
 
     @property
     def _has_seed_per_unit(self) -> bool:
+        """Whether each unit's seed comes from its label, as it does with priors outside a panel."""
         return bool(self.template.space.ordered_priors) and not self.job.shared
 
     def _stack_values(self, name: str, values: np.ndarray, faults: dict[int, str]) -> PyTree:
-        """One parameter's values with a first axis. One of the wrong shape fails its unit."""
+        """Stack the units' values of one parameter along a first axis.
+
+        A value of the wrong shape adds a reason to ``faults``, and a placeholder takes its row.
+        """
         if values.dtype != object:
             return values
         is_free = name not in self.template.fixed
@@ -57,7 +63,8 @@ class BatchJob:
         rows, wanted = [], map_leaves(np.shape, {name: example})
         for row in range(len(values)):
             value = value_at_row(values, row)
-            if is_free and isinstance(value, np.ndarray) and not value.ndim:  # One for each entry.
+            # A single number starts every entry of a free parameter.
+            if is_free and isinstance(value, np.ndarray) and not value.ndim:
                 value = jax.tree.map(lambda leaf, value=value: np.full_like(leaf, value), example)
             if (shapes := map_leaves(np.shape, {name: value})) != wanted:
                 faults[row] = f"Its shapes are {shapes}, and the first unit's are {wanted}."
@@ -65,7 +72,10 @@ class BatchJob:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
 
     def units(self, chunk: BatchUnits) -> tuple[Units, dict[int, str]]:
-        """Those whose values are valid, and why the others' are not."""
+        """Build the stacked densities of a chunk's units, for the pipeline.
+
+        Returns the units whose values are valid, and why each of the others' are not, by its row.
+        """
         template, count, faults = self.template, len(chunk), dict[int, str]()
         values = {
             name: self._stack_values(name, column, faults) for name, column in chunk.values.items()
@@ -76,6 +86,7 @@ class BatchJob:
             starts, refusals = start_positions(template.space, leaves, count if free else 1)
         except InputError as error:
             starts, refusals = template.start, dict.fromkeys(range(count), str(error))
+        # One start serves all the units, so if it is refused, they all are.
         if refusals and not free:
             refusals = dict.fromkeys(range(count), refusals[0])
         fixed = repeated(in_numpy(template.fixed), count)
@@ -93,6 +104,7 @@ class BatchJob:
         return all_units.take(np.delete(all_units.data_indices, [*faults])), faults
 
     def _outcome(self, result: Result | InputError) -> Outcome:
+        """What the batch keeps of one unit's result or error."""
         if isinstance(result, InputError):
             return failure_outcome(str(result))
         seed = {"seed": result.settings["seed"]} if self._has_seed_per_unit else {}
@@ -104,6 +116,7 @@ class BatchJob:
         return outcome | {"normal": stored_normal(result._normal[1])}
 
     def run(self, chunk: BatchUnits) -> Outcomes:
+        """Fit a chunk. A unit that cannot be fitted gets a failure as its outcome."""
         units, faults = self.units(chunk)
         as_dicts = {chunk.labels[row]: failure_outcome(reason) for row, reason in faults.items()}
         if not len(units):

@@ -1,4 +1,8 @@
-"""How a batch is cut into chunks, and how many lanes a device gives each."""
+"""Decide how a batch is cut into chunks, and how many lanes a device gives each.
+
+A chunk is the units in one piece of work. Lanes are the positions that a device evaluates side by
+side, in one call. Both are limited by the budget of memory, through ``plan_for``.
+"""
 
 import sys
 from functools import partial
@@ -11,13 +15,15 @@ from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.evaluation import gains_from_lanes
 from lawpal_jax.fitting.target.stack import Stack
 
-# On a CPU, a chunk has enough units to share Python's work, and few enough that all cores get some.
+# On a CPU, a chunk has enough units to spread Python's overhead, and few enough that all the cores
+# get some.
 _CPU_WITHOUT_LANES = Plan(lanes=1, chunk=64)
 # Lanes pay for their longer compilation from this many units, if a position has at most this many
 # entries. A search then moves many lanes at once, among the units of a larger chunk.
 LEAST_FOR_LANES, _MOST_ENTRIES = 128, 16
 _CPU_WITH_LANES = Plan(lanes=2048, chunk=1024)
-# About the threads that a large card runs at once, and enough units to fill them several times.
+# The lanes are about the threads that a large card runs at once, and a chunk has enough units to
+# fill them several times.
 _ON_ACCELERATOR = Plan(lanes=2**15, chunk=2**13)
 # The host's share of the work is done by several threads, each with a chunk on the device.
 _CHUNKS_PER_ACCELERATOR = 8
@@ -26,28 +32,36 @@ _MOST_DRAWN, _MOST_CHECKED = 2**28, 2**24
 
 
 class Layout(NamedTuple):
+    """The sizes in which a batch's work is done."""
+
     chunk: int
-    """The units in a chunk."""
+    """The number of units in a chunk."""
     capacity: int
-    """The units that a program has room for. Batches of many sizes share one."""
+    """The number of units that a compiled program has room for. Many batch sizes share one."""
     lanes: int = 1
+    """How many positions are evaluated in one call."""
     per_accelerator: int = 1
-    """How many chunks one of them has at a time."""
+    """How many chunks each accelerator works on at a time."""
 
 
 def _next_power_of_two(least: int) -> int:
+    """The smallest power of two that is at least ``least``."""
     return 1 << (least - 1).bit_length()
 
 
 def _even_chunk_size(units: int, most: int, workers: int) -> int:
-    """A chunk of at most so many units, such that all the workers get as many chunks."""
+    """A chunk size of at most ``most`` that gives every worker about the same number of chunks."""
     return -(-units // (workers * -(-units // (most * workers))))
 
 
 def _cpu_layout(
     template: LogDensity, job: Job, units: int, memory: float | None, hardware: Hardware
 ) -> Layout:
-    """Whether it has lanes depends on neither the machine nor the budget, so its bits do not."""
+    """The layout on CPUs. A posterior is a chunk by itself, and only many small fits use lanes.
+
+    Lanes change the rounding. Whether they are used depends on neither the machine nor the budget,
+    so the results do not either.
+    """
     plan = partial(plan_for, template.estimator, template.aligned, memory=memory, hardware=hardware)
     chunk = plan(units, cpu=_CPU_WITHOUT_LANES).chunk
     if job.settings["algorithm"] in SAMPLERS and not job.shared:
@@ -64,6 +78,7 @@ def _cpu_layout(
 def _accelerator_layout(
     template: LogDensity, job: Job, units: int, memory: float | None, hardware: Hardware
 ) -> Layout:
+    """The layout on GPUs, with sizes rounded to powers of two so that batches share programs."""
     settings, size = job.settings, template.space.size
     budgeted = plan_for(
         template.estimator, template.aligned, sys.maxsize, memory, _CPU_WITHOUT_LANES, hardware
@@ -80,6 +95,7 @@ def _accelerator_layout(
     if not (is_sampled := settings["algorithm"] in SAMPLERS and not job.shared):
         most_units = max(min(most_units, budgeted.chunk // _CHUNKS_PER_ACCELERATOR), 1)
     else:
+        # Each iteration of each chain leaves a record of 2 size + 7 numbers.
         numbers_per_unit = (
             settings["chains"] * (settings["warmup"] + settings["draws"]) * (2 * size + 7)
         )
@@ -96,6 +112,9 @@ def _accelerator_layout(
 def choose_layout(
     template: LogDensity, job: Job, units: int, memory: float | None, hardware: Hardware
 ) -> Layout:
-    """Raises ``InputError`` if not even one unit fits in the memory."""
+    """The layout of a batch on this hardware.
+
+    Raises ``InputError`` if not even one unit fits in the memory.
+    """
     arrange = _accelerator_layout if hardware.is_accelerated else _cpu_layout
     return arrange(template, job, units, memory, hardware)

@@ -1,4 +1,4 @@
-"""Values by label that are made when they are asked for, since a batch may have a million."""
+"""Mappings whose values are made only when they are asked for, as a batch may have a million."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -8,7 +8,7 @@ Value = TypeVar("Value")
 
 
 class LazyByLabel(Mapping[str, Value]):
-    """``make`` takes a label's place among the labels."""
+    """A mapping that calls ``make`` with a label's index in ``labels``, at every look-up."""
 
     def __init__(self, labels: Sequence[str], make: Callable[[int], Value]) -> None:
         self.labels, self._make = labels, make
@@ -31,7 +31,7 @@ class LazyByLabel(Mapping[str, Value]):
 
 
 class LazyDictField:
-    """A field of a dataclass that takes any mapping, and gives a plain dict."""
+    """A dataclass field that takes any mapping, and turns it into a plain dict when first read."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -40,7 +40,7 @@ class LazyDictField:
         vars(instance)[self._name] = value
 
     def __get__(self, instance: object, _: type) -> dict[str, Any]:
-        if instance is None:  # The field has no default.
+        if instance is None:  # This tells dataclasses that the field has no default.
             raise AttributeError(self._name)
         if not isinstance(value := vars(instance)[self._name], dict):
             value = vars(instance)[self._name] = dict(value)

@@ -1,4 +1,8 @@
-"""What a batch's units were fitted to, and one unit's whole result from what the batch keeps."""
+"""The inputs that a batch keeps, and the rebuilding of one unit's whole result from them.
+
+A batch stores only an ``Outcome`` for each unit. With the inputs, that is enough for all that a
+lone fit can do.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -28,23 +32,28 @@ from lawpal_jax.storage.archive import joined, unjoined
 from lawpal_jax.storage.counts import counts_from_values, counts_to_values
 from lawpal_jax.storage.trees import examples, in_trees, skeletons
 
+# The keys of a unit's summary that are no part of its result's ``info``.
 _KEYS_OUTSIDE_INFO = ("status", "method", "parameters", "fixed", "warnings", "seed")
 
 
 @dataclass(eq=False)
 class Inputs:
+    """What a batch's units were fitted to, and by which method."""
+
     method: Method
     data: Mapping[str, Counts]
-    """Of the units that have usable counts."""
+    """The counts of each unit that has usable ones, by its label."""
     fixed: Trees
+    """The fixed values that all the units share."""
     own: Mapping[str, Trees]
-    """The fixed values that differ by unit, for all the units that have them."""
+    """The fixed values that differ by unit, by the label of each unit that has them."""
     settings: dict[str, Any]
     """The priors and supports, and any config."""
     trees: Trees
     """An example of each parameter that is a tree."""
 
     def to_values(self) -> dict[str, Any]:
+        """The inputs as plain values and arrays, in the form of ``inputs.nc``."""
         data = {label: counts_to_values(counts) for label, counts in self.data.items()}
         fixed_by_unit = {label: by_path(values) for label, values in self.own.items() if values}
         return {
@@ -56,6 +65,7 @@ class Inputs:
 
     @classmethod
     def from_values(cls, stored: dict[str, Any], like: Mapping[str, PyTree] | None) -> "Inputs":
+        """Invert ``to_values``. ``like`` has examples of parameters of the user's own classes."""
         units, trees = unjoined(stored["units"]), examples(stored.get("trees", {}), like)
         data = {label: counts_from_values(values) for label, values in units["data"].items()}
         fixed_by_unit = {label: in_trees(values, trees) for label, values in units["own"].items()}
@@ -68,7 +78,11 @@ class Inputs:
 def rebuild_unit_result(
     model: Model, inputs: Inputs, settings: Any, label: str, outcome: Outcome
 ) -> Result:
-    """An estimate has no covariance yet, and no draw but itself."""
+    """One unit's result, from its outcome and the batch's inputs.
+
+    An estimate has no covariance yet, and no draw but itself. ``add_covariance_and_draws`` makes
+    those, which takes a compilation.
+    """
     summary = outcome["summary"]
     table = {
         path: {key: np.array(value, float) for key, value in row.items()}
@@ -96,14 +110,14 @@ def rebuild_unit_result(
 
 
 def add_covariance_and_draws(estimate: Estimate, outcome: Outcome) -> Estimate:
-    """With its covariance and its draws."""
+    """Complete a rebuilt estimate, from the normal approximation that its outcome stores."""
     likelihood = bind(estimate.require_model(), estimate.data, estimate.method)
     evaluator = Evaluator([density := without_jacobian(density_of(estimate, likelihood))])
     positions = density.start[None]
     if "normal" in outcome:
         stored = {name: np.array([values]) for name, values in outcome["normal"].items()}
         normal = Laplace(**stored, newton_gain=np.zeros(1))
-    else:  # The first two releases kept it only for a panel.
+    else:  # The first two releases stored it only for a panel, so measure it again.
         normal = normal_at(evaluator, evaluator(positions))
     (covariance,) = delta_method_covariances(evaluator, positions, normal)
     with_covariance = replace(

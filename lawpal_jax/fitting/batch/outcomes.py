@@ -1,4 +1,8 @@
-"""What a batch keeps of its units' fits. Estimates stay arrays until a unit is asked for."""
+"""What a batch keeps of its units' fits.
+
+Estimates stay in arrays, by chunk, until a unit is asked for. Posteriors, failures, a panel's
+units, low-rank fits and anything read from a file are kept as a dict for each unit.
+"""
 
 from __future__ import annotations
 
@@ -22,34 +26,43 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Outcome = dict[str, Any]
-"""What a batch stores of a unit: its ``summary``, and its ``draws`` or its ``normal``."""
+"""What a batch stores of one unit.
+
+``summary`` is its ``to_dict()``. A posterior adds its ``draws``, and an estimate its ``normal``
+approximation. ``options`` are those of its method, if they differ from the batch's.
+"""
 Entries = Mapping[str, list[str]]
+"""The names of each leaf's entries, by its path."""
 
 
 def failure_outcome(reason: str, status: str = "failed") -> Outcome:
+    """The outcome of a unit that has no fit, which is marked by having no parameters."""
     return {"summary": {"status": status, "reason": reason, "parameters": {}}}
 
 
 def stored_normal(normal: Laplace) -> dict[str, Any]:
+    """One unit's normal approximation as lists. Files store these names of its fields."""
     return {name: getattr(normal, name).tolist() for name in ("factor", "flat", "confounded")}
 
 
 def other_warnings(summary: Mapping[str, Any]) -> list[str]:
-    """All but that of narrow intervals, which a batch gives once for everyone."""
+    """A unit's warnings, without that of narrow intervals, which a batch gives once for all."""
     return [message for message in summary.get("warnings", []) if not message.startswith(NARROW)]
 
 
 @dataclass(eq=False)
 class ChunkEstimates:
-    """The estimates of one chunk."""
+    """The estimates of one chunk as arrays, with what is needed to make each unit's outcome."""
 
     labels: list[str]
     estimates: Estimates
     method: Method
     fixed: Trees
+    """The first unit's fixed values, which hold for all except as ``fixed_by_unit`` says."""
     fixed_by_unit: Trees
     """The fixed values that differ by unit, with a row for each."""
     seeds: np.ndarray | None
+    """Each unit's seed, or None if all use the batch's."""
 
     def outcome(self, row: int) -> Outcome:
         fixed = self.fixed | {name: nth(rows, row) for name, rows in self.fixed_by_unit.items()}
@@ -58,6 +71,7 @@ class ChunkEstimates:
         return {"summary": summary | seed, "normal": stored_normal(self.estimates.normal.take(row))}
 
     def columns(self, entries: Entries) -> dict[str, np.ndarray]:
+        """The chunk's part of the summary table, with a row for each unit and entry."""
         estimates, names = (
             self.estimates,
             [name for leaf_entries in entries.values() for name in leaf_entries],
@@ -88,6 +102,7 @@ class ChunkEstimates:
 def _table_rows(
     label: str, summary: Mapping[str, Any], entries: Entries
 ) -> Iterator[dict[str, Any]]:
+    """One unit's rows of the summary table: one for each entry, or just one if it has no fit."""
     unit_columns = {
         key: summary[key] for key in ("status", "log_likelihood", "reason") if key in summary
     }
@@ -102,10 +117,12 @@ def _table_rows(
 
 @dataclass(eq=False)
 class Outcomes(Mapping[str, Outcome]):
-    """By label, in no order."""
+    """Each unit's outcome by its label, in no particular order."""
 
     as_dicts: dict[str, Outcome] = field(default_factory=dict)
+    """The outcomes that exist as dicts."""
     chunks: list[ChunkEstimates] = field(default_factory=list)
+    """The other units' estimates, from which a dict is made at each look-up."""
     _chunk_and_row: dict[str, tuple[ChunkEstimates, int]] = field(default_factory=dict)
 
     @classmethod
@@ -115,7 +132,7 @@ class Outcomes(Mapping[str, Outcome]):
         )
 
     def update(self, other: Outcomes) -> None:
-        """A unit is in the arrays of at most one of the two."""
+        """Add another's outcomes. No unit may be in the arrays of both."""
         self.as_dicts |= other.as_dicts
         self.chunks += other.chunks
         self._chunk_and_row |= other._chunk_and_row
@@ -155,6 +172,7 @@ class Outcomes(Mapping[str, Outcome]):
         return int(np.sum(every >= TOO_NARROW))
 
     def ok_but_warned(self) -> set[str]:
+        """The labels of the units that are ok, but have a warning other than narrow intervals."""
         summaries = ((label, outcome["summary"]) for label, outcome in self.as_dicts.items())
         labels = {
             label
@@ -167,6 +185,7 @@ class Outcomes(Mapping[str, Outcome]):
         return labels
 
     def table(self, labels: list[str], entries: Entries) -> pd.DataFrame:
+        """The summary table, with the units in the order of ``labels``."""
         import pandas as pd
 
         rows = [
@@ -174,6 +193,7 @@ class Outcomes(Mapping[str, Outcome]):
             for label, outcome in self.as_dicts.items()
             for row in _table_rows(label, outcome["summary"], entries)
         ]
+        # The fullest rows set the order of the columns, since a failure's row has only a few.
         order = dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row)
         parts = [pd.DataFrame(chunk.columns(entries)) for chunk in self.chunks]
         table = pd.concat([*parts, *([pd.DataFrame(rows, columns=list(order))] if rows else [])])

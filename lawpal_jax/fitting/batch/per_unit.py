@@ -1,4 +1,4 @@
-"""The values of parameters that differ from unit to unit."""
+"""Read ``fit_batch``'s ``per_unit``: the parameter values that differ from unit to unit."""
 
 from collections.abc import Mapping, Sequence, Sized
 from contextlib import suppress
@@ -12,16 +12,20 @@ from lawpal_jax.numerics.trees import Trees, as_parameter, in_numpy, is_tree
 
 
 class Column(NamedTuple):
-    """One parameter's values."""
+    """One parameter's values in all the units."""
 
     values: np.ndarray
-    """With a row for each unit: of floats, or of objects if they are trees or differ in shape."""
+    """A row for each unit: of floats, or of objects if the values are trees or differ in shape."""
     faults: dict[int, str]
-    """Why each row that has no value has none."""
+    """The reason for each row that has no usable value."""
 
 
 def check_per_unit(per_unit: object, data: object) -> dict[str, Any]:
-    """A pandas series whose index holds the keys of ``data`` is matched by those, like a dict."""
+    """Check that ``per_unit`` gives a collection of values for each name, and return it as a dict.
+
+    A pandas series whose index holds the keys of ``data`` becomes a dict, to be matched by label.
+    Any other is matched by order.
+    """
     if not isinstance(per_unit, Mapping | None):
         raise InputError(f"per_unit must be a dict by parameter, not a {type(per_unit).__name__}.")
     by_name, labels = (
@@ -37,13 +41,15 @@ def check_per_unit(per_unit: object, data: object) -> dict[str, Any]:
             )
         if hasattr(values, "to_dict") and type(values.index).__name__ != "RangeIndex":
             index = set(map(str, values.index))
-            # Numbers that are only partly labels are more likely the rows of a filtered table.
+            # A numeric index that only partly matches the labels is more likely to be the row
+            # numbers of a filtered table.
             if index == labels or (index & labels and values.index.dtype.kind not in "iuf"):
                 by_name[name] = values.to_dict()
     return by_name
 
 
 def _in_label_order(name: str, values: Any, labels: Sequence[str]) -> tuple[Any, dict[int, str]]:
+    """One parameter's values in the order of ``labels``, and a reason for each row without one."""
     if not isinstance(values, Mapping):
         if len(values) != len(labels):
             raise InputError(
@@ -59,7 +65,7 @@ def _in_label_order(name: str, values: Any, labels: Sequence[str]) -> tuple[Any,
 
 
 def column_of(name: str, values: Any, labels: Sequence[str]) -> Column:
-    """From values by label, or in the labels' order."""
+    """One parameter's ``Column``, from values that are keyed by label or in the labels' order."""
     values, faults = _in_label_order(name, values, labels)
     with suppress(ValueError, TypeError):  # Most are plain numbers, and are taken all at once.
         is_numeric = np.asarray(values).dtype.kind in "fiu"
@@ -75,11 +81,12 @@ def column_of(name: str, values: Any, labels: Sequence[str]) -> Column:
 
 
 def value_at_row(values: np.ndarray, row: int) -> Any:
+    """One unit's value in a column. A number comes as an array with no axes."""
     return values[row] if values.dtype == object else values[row, ...]
 
 
 def values_at_row(columns: Mapping[str, Column], row: int) -> Trees:
-    """Those that one unit has."""
+    """One unit's values by parameter, without any that it lacks."""
     return {
         name: value_at_row(column.values, row)
         for name, column in columns.items()

@@ -1,4 +1,4 @@
-"""What a batch found, as plain values."""
+"""The result of a batch, as plain values. The public ``BatchFit`` inherits from it."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ class BatchResult:
     """Each unit's outcome, by label and in the order given."""
 
     fits: dict[str, dict[str, Any]]
-    """What ``to_dict`` gives for a solo fit. A failed unit has ``status`` and ``reason``."""
+    """What ``to_dict`` gives for a lone fit. A failed unit has ``status`` and ``reason``."""
     draws: dict[str, Trees]
-    """For NUTS: each unit's draws."""
+    """Each unit's draws, if the batch sampled posteriors."""
     entries: dict[str, list[str]]
     """The names of each parameter's entries."""
     settings: dict[str, Any]
@@ -41,7 +41,7 @@ class BatchResult:
 
     @property
     def _labels(self) -> list[str]:
-        """These are known without making each unit's dict."""
+        """The units' labels, read past ``LazyDictField`` so that no unit's dict is made."""
         return [*vars(self)["fits"]]
 
     @property
@@ -58,6 +58,7 @@ class BatchResult:
         return self._outcomes.table(self._labels, self.entries)
 
     def _require_inputs(self) -> tuple[Model, Inputs]:
+        """The model and the stored inputs. Raises ``InputError`` if either is missing."""
         if self._inputs is None:
             raise InputError(
                 "This batch was saved without its data. Run the command or call that made it "
@@ -68,6 +69,7 @@ class BatchResult:
         return self.model, self._inputs
 
     def _member(self, label: str, needs_draws: bool = True) -> Result:
+        """One unit's whole result. An estimate gets its covariance and draws if ``needs_draws``."""
         require_known("unit", [label], vars(self)["fits"])
         if not (outcome := self._outcomes[label])["summary"]["parameters"]:
             raise InputError(f"Unit {label!r} has no fit. {outcome['summary']['reason']}")
@@ -85,6 +87,7 @@ class BatchResult:
         )
 
 
+# The field is given a lazy mapping, and every unit's dict is made only when it is first read.
 BatchResult.fits = LazyDictField("fits")  # type: ignore[assignment, misc]
 
 
@@ -94,6 +97,7 @@ def assemble_batch_result(
     model: Model | None,
     inputs: Inputs | None,
 ) -> BatchResult:
+    """A batch's result from its outcomes so far. A unit without one is marked unfinished."""
     labels, trees = manifest["labels"], inputs.trees if inputs else {}
     unfinished = failure_outcome("Run the batch again.", "unfinished")
     if len(outcomes) < len(labels):

@@ -1,4 +1,8 @@
-"""Decide whether the work in a batch's folder belongs to the batch that is now asked for."""
+"""Decide whether the work in a batch's folder belongs to the batch that is now asked for.
+
+The folder holds an identity: a digest of the model, data and settings. Where that cannot decide, as
+after an upgrade, the settings are compared, and each stored log density is computed again.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -33,12 +37,12 @@ _FIRST_RELEASE_DRIFT = 1.0
 
 
 def _reproduces(batch: BatchJob, unit: BatchUnits, outcome: Outcome, drift: float) -> bool:
-    """Whether a unit has the stored log density at the stored optimum."""
+    """Whether one unit has its stored log density at its stored optimum, to within ``drift``."""
     summary, (units, faults) = outcome["summary"], batch.units(unit)
     if faults:
         return False
     data, density, _ = units[0]
-    # What is recorded of a panel's unit leaves out the priors that it shares.
+    # The stored density of a panel's unit leaves out the priors of the shared parameters.
     space = density.space.weighing(batch.job.shared, 0.0)
     if "modes" in summary:
         values, stored = (summary["modes"][0][key] for key in ("parameters", "log_density"))
@@ -50,12 +54,17 @@ def _reproduces(batch: BatchJob, unit: BatchUnits, outcome: Outcome, drift: floa
     evaluator = Evaluator([replace(density, space=space, estimator=estimator)])
     point, pointwise = evaluator.in_full(position_of(space, values))
     recomputed = point.value
+    # A panel's log posterior is the sum over its units, so compare the unit's log-likelihood.
     if "panel_log_likelihood" in summary:
         recomputed, stored = pointwise.terms.sum(), summary["log_likelihood"]
     return bool(abs(recomputed - stored) < drift + rounding_of(stored))
 
 
 def _same_plan(stored: dict[str, Any], manifest: dict[str, Any]) -> bool:
+    """Whether two manifests agree in their units, parameters and settings.
+
+    A setting that only one has is ignored, except for ``shared``.
+    """
     before, now = stored["settings"], manifest["settings"]
     if before["algorithm"] == "lbfgs":  # The first two releases' name for the default search.
         before = before | {"algorithm": "bfgs"}
@@ -66,7 +75,10 @@ def _same_plan(stored: dict[str, Any], manifest: dict[str, Any]) -> bool:
 
 
 def _same_shared_priors(stored: Inputs | None, inputs: Inputs, shared: Collection[str]) -> bool:
-    """No unit's stored value includes these."""
+    """Whether the priors of a panel's shared parameters are unchanged.
+
+    No unit's stored log density includes these, so ``_reproduces`` cannot tell.
+    """
     before, now = (
         fingerprint([source.settings["priors"].get(name) for name in shared])
         for source in (stored or inputs, inputs)
@@ -82,9 +94,10 @@ def open_folder(
     batch: BatchJob,
     batch_units: BatchUnits,
 ) -> dict[str, Outcome]:
-    """Claim a folder, or return what an earlier run of the same batch finished in it.
+    """Claim a folder, or return the outcomes that an earlier run of the same batch saved in it.
 
-    Where the identity cannot tell, the stored numbers of every fitted unit are checked.
+    Where the identity cannot tell, the stored numbers of every fitted unit are checked. Raises
+    ``InputError`` if the folder holds another batch.
     """
     if not holds_batch(folder):
         save_manifest(folder, manifest | stamp(identity))

@@ -1,4 +1,8 @@
-"""A batch's units, checked and laid on the model's steps. Those on one schedule go together."""
+"""Check a batch's data, and align each unit's counts with the model's steps.
+
+Units whose data differ only in their counts form a group, which is checked and aligned once. That
+keeps a batch of very many units quick to take in.
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -19,31 +23,36 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parts import DayOfYear
 from lawpal_jax.numerics.trees import Trees, repeated
+from lawpal_jax.shapes import Int
 
 MOST_UNITS = 1_000_000
 BatchData = Counts | Sequence[Counts] | Mapping[Any, Counts]
 
 
 class Padding(NamedTuple):
+    """The common shape to which every unit is padded, so that one program serves them all."""
+
     steps: int
     opens: frozenset[str]
+    """The streams for which any unit's timeline marks where a window of several steps opens."""
     completeness: frozenset[str]
+    """The streams for which any unit's timeline has incomplete reports."""
 
 
 @dataclass(frozen=True, eq=False)
 class BatchUnits:
-    """Units that can be fitted, in the order given."""
+    """The units of a batch that can be fitted, or of one chunk of it, in the order given."""
 
     labels: list[str]
     data: Counts | list[Counts]
-    """A stack, or each unit's."""
+    """The counts: one stack of all the units', or a list of each unit's."""
     values: dict[str, np.ndarray]
-    """Of the parameters that differ by unit, with a row for each."""
+    """The values of the parameters that differ by unit, with a row for each unit."""
     groups: dict[int, Aligned]
-    """Units that have the same timeline. Their counts have an axis of steps, then one of units."""
-    group_of_unit: np.ndarray
-    column_in_group: np.ndarray
-    """Each unit's place in its group."""
+    """The aligned data of each group, whose counts have an axis of steps and then one of units."""
+    group_of_unit: Int[np.ndarray, " units"]
+    column_in_group: Int[np.ndarray, " units"]
+    """Each unit's index along its group's axis of units."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -55,13 +64,14 @@ class BatchUnits:
         return {name: value_at_row(values, row) for name, values in self.values.items()}
 
     def aligned(self, row: int) -> Aligned:
+        """One unit's aligned data, without padding."""
         aligned_group = self.groups[self.group_of_unit[row]]
         return aligned_group._replace(
             counts=nth(aligned_group.counts, np.s_[:, self.column_in_group[row]])
         )
 
     def take(self, rows: np.ndarray) -> "BatchUnits":
-        """With none of the others' data, so that a worker is sent only its own."""
+        """The units in ``rows``, without the others' data, so that a worker is sent no more."""
         groups, column_in_group = {}, np.zeros(len(rows), int)
         for group, in_group in _rows_by_group(self.group_of_unit[rows]).items():
             aligned_group, column_in_group[in_group] = self.groups[group], np.arange(len(in_group))
@@ -85,6 +95,7 @@ class BatchUnits:
         )
 
     def padding(self) -> Padding:
+        """The smallest shape that holds every unit."""
         timelines = [aligned.timeline for aligned in self.groups.values()]
         return Padding(
             max(len(timeline.start) for timeline in timelines),
@@ -93,7 +104,7 @@ class BatchUnits:
         )
 
     def stacked(self, padding: Padding) -> Aligned:
-        """In one shape, with a row for each unit."""
+        """All the units' aligned data, padded to one shape and stacked along a first axis."""
         parts, row_sets = [], []
         for group, rows in _rows_by_group(self.group_of_unit).items():
             aligned_group = pad_to_common_shape(self.groups[group], padding)
@@ -109,6 +120,7 @@ class BatchUnits:
 
 
 def _rows_by_group(groups: np.ndarray) -> dict[int, np.ndarray]:
+    """The indices at which each distinct value occurs in ``groups``."""
     order = np.argsort(groups, kind="stable")
     numbers, firsts = np.unique(groups[order], return_index=True)
     return dict(zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False))
@@ -117,7 +129,10 @@ def _rows_by_group(groups: np.ndarray) -> dict[int, np.ndarray]:
 def labelled_data(
     data: BatchData, per_unit: Mapping[str, Any]
 ) -> tuple[list[str], Counts | list[Any]]:
-    """The labels, and a stack or each unit's data as they were given."""
+    """The units' labels, and their data as one stack or as a list of what was given for each.
+
+    A single data set is repeated for every unit that ``per_unit`` has a value for.
+    """
     keys: Any
     if isinstance(data, Counts) and not data.batch_shape:
         if not per_unit:
@@ -140,6 +155,7 @@ def labelled_data(
 
 
 def _reads_dates(model: Model) -> bool:
+    """Whether the model depends on the calendar, through weekdays or the day of the year."""
     has_weekdays = any(stream.weekday is not None for stream in model.streams.values())
     return has_weekdays or any(
         isinstance(covariate, DayOfYear) for covariate in model.covariates.values()
@@ -147,7 +163,10 @@ def _reads_dates(model: Model) -> bool:
 
 
 def _group_by_schedule(model: Model, data: Counts | Mapping[int, Counts]) -> list[list[int]]:
-    """The units whose data differ only in their counts, as far as the model can tell."""
+    """Group the rows of units whose data differ only in counts, as far as the model can tell.
+
+    A unit with covariates or incomplete reports is grouped only with repeats of the same object.
+    """
     reads_dates, groups = _reads_dates(model), defaultdict[Hashable, list[int]](list)
     if isinstance(data, Counts):
         origins = np.asarray(data.calendar.origin) * reads_dates
@@ -176,7 +195,10 @@ def _group_by_schedule(model: Model, data: Counts | Mapping[int, Counts]) -> lis
 def _align_group(
     model: Model, method: Method, data: Counts | list[Counts], rows: list[int]
 ) -> Aligned:
-    """The checks that the first unit passes hold for the others."""
+    """Align a group's counts with the model's steps, with an axis of units after that of steps.
+
+    Only the first unit is bound to the model, since the checks that it passes hold for the others.
+    """
     first = data[rows[0]] if isinstance(data, list) else nth(data, rows[0])
     aligned = bind(model, first, method).aligned
     if len(rows) == 1 or aligned.constants:
@@ -198,6 +220,7 @@ def _align_group(
 
 
 def _as_counts(model: Model, given: object) -> Counts:
+    """One unit's data as ``Counts``. An error given in their place is raised."""
     if isinstance(given, InputError):
         raise given
     if given is None:
@@ -212,7 +235,10 @@ def gather_units(
     columns: Mapping[str, Column],
     method: Method,
 ) -> tuple[BatchUnits, dict[str, str]]:
-    """The usable units, and why the others are not."""
+    """Check and align every unit, and return the usable ones and why each other is not, by label.
+
+    Raises ``InputError`` if none is usable.
+    """
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
     faults, usable = dict[int, str](), dict[int, Counts]()
@@ -229,7 +255,7 @@ def gather_units(
         rows = pending.pop()
         try:
             aligned = _align_group(model, method, data, rows)
-        except InputError as error:  # The message may name a date, so each unit gets its own.
+        except InputError as error:  # The message may name a date, so retry the others singly.
             faults[rows[0]] = str(error)
             pending += [[row] for row in rows[1:]]
             continue
@@ -257,6 +283,11 @@ def gather_units(
 
 
 def pad_to_common_shape(aligned: Aligned, padding: Padding) -> Aligned:
+    """Pad aligned data to the batch's number of steps, and give them the same timeline entries.
+
+    A stream that lacks an entry gets the neutral one: a window opens at every step, and every
+    report is complete.
+    """
     timeline, steps = aligned.timeline, len(aligned.timeline.start)
     timeline = timeline._replace(
         opens={name: timeline.opens.get(name, np.ones(steps, bool)) for name in padding.opens},

@@ -1,4 +1,18 @@
-"""Whether a set of chains can be believed."""
+"""Summarise Markov chains, and judge whether they have converged.
+
+The diagnostics are those of Vehtari et al. (2021), https://doi.org/10.1214/20-BA1221. Each chain is
+split in half, which gives M chains of N draws. With W the mean of their variances, B / N the
+variance of their means, and c_t their mean autocovariance at lag t,
+
+    V     = W (N - 1) / N + B / N         the pooled variance
+    R-hat = sqrt(V / W)
+    rho_t = 1 - (W - c_t) / V             the autocorrelation
+    ESS   = M N / (1 + 2 sum_t rho_t)     the effective sample size, summed over t >= 1
+
+The bulk ESS takes the normal scores of the draws' ranks. R-hat is the larger of its values for
+those, and for the scores of the distances from the median. The tail ESS is the smaller of those for
+the indicators of lying below the 5% and the 95% quantile.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +33,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     def scores(column: np.ndarray) -> np.ndarray:
         _, inverse, ties = np.unique(column, return_inverse=True, return_counts=True)
         ranks = np.cumsum(ties) - (ties - 1) / 2
+        # Blom's offsets, as in Vehtari et al. (2021).
         return ndtri((ranks - 3 / 8) / (len(column) + 1 / 4))[inverse]
 
     pooled = draws.reshape(draws.shape[0] * draws.shape[1], -1)
@@ -26,7 +41,12 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def _ess(chains: np.ndarray) -> np.ndarray:
-    """By Geyer's initial monotone sequence, ended as in Stan so as to suit antithetic chains."""
+    """The effective sample size of each entry, from draws whose first axes are chain and draw.
+
+    The autocorrelations are summed in pairs, while the pairs are positive, and made non-increasing:
+    Geyer's initial monotone sequence. The sum ends as in Stan, to suit antithetic chains, and the
+    ESS is at most log10(total) times the total number of draws.
+    """
     length, total = chains.shape[1], chains.shape[0] * chains.shape[1]
     within = chains.var(1, ddof=1).mean(0)
     pooled = within * (length - 1) / length + chains.mean(1).var(0, ddof=1)
@@ -41,7 +61,10 @@ def _ess(chains: np.ndarray) -> np.ndarray:
 
 
 def _ess_and_r_hat(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """ArviZ has these too, but is slow to import, and warns through state that threads share."""
+    """The bulk ESS, R-hat and tail ESS of each entry.
+
+    ArviZ has these too, but is slow to import, and warns through state that threads share.
+    """
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]]).astype(float)
     bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, (0, 1))))
@@ -53,7 +76,7 @@ def _ess_and_r_hat(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def summarise_draws(draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
-    """Moments, quantiles, bulk and tail ESS, and split R-hat by ranks (Vehtari et al. 2021)."""
+    """Each parameter's mean, sd, quantiles, bulk and tail ESS, and R-hat, from chains of draws."""
     return {
         name: {
             "mean": values.mean((0, 1)),
@@ -69,7 +92,11 @@ def summarise_draws(draws: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.n
 def judge_chains(
     table: Mapping[str, Mapping[str, Any]], stats: Mapping[str, Any], depth: int | None = None
 ) -> Verdict:
-    """The status is the first problem found. ``depth`` is the most doublings of a trajectory."""
+    """The status and warnings of a posterior. The status is the first problem found.
+
+    ``table`` comes from ``summarise_draws``, and ``stats`` from the sampler. ``depth`` is the most
+    doublings of a NUTS trajectory. A few divergent or shortened trajectories only give a warning.
+    """
     messages: dict[str, str] = {}
     r_hats = {name: np.nan_to_num(row["r_hat"], nan=np.inf).max() for name, row in table.items()}
     worst = max(r_hats, key=lambda name: r_hats[name])
@@ -110,7 +137,11 @@ def judge_chains(
 
 
 def add_missed_mode(verdict: Verdict, share: float) -> Verdict:
-    """Chains that all lie in one mode agree, so R-hat cannot tell of another."""
+    """Add a warning, and change an ok status, if modes without draws hold much of the mass.
+
+    ``share`` is their share of it. Chains that all lie in one mode agree, so R-hat cannot tell of
+    another.
+    """
     if share <= thresholds.MOST_MISSED:
         return verdict
     status = "mode missed"
@@ -119,7 +150,12 @@ def add_missed_mode(verdict: Verdict, share: float) -> Verdict:
 
 
 def parameters_set_by_prior(space: ParameterSpace, positions: np.ndarray, seed: int) -> list[str]:
-    """Parameters along whose directions the posterior is the prior, in spread and in place."""
+    """The parameters that the data leave as the prior had them.
+
+    The draws are standardised by the prior's means and sds. A principal axis of theirs is
+    uninformed if the posterior keeps most of the prior's variance along it, and nearly its mean. An
+    entry counts if a part of it lies along such axes. Entries with improper priors are left out.
+    """
     drawn, is_drawn = prior_draws(space, seed)
     if not is_drawn.any():
         return []

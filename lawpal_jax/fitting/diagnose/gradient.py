@@ -1,17 +1,24 @@
-"""Compare a log density's gradient with differences of its value, one entry at a time.
+"""Check a log density's gradient against differences of its value, one entry at a time.
 
-Over any interval, the change in the value must equal the integral of the gradient. At an optimum
-both are near 0, so the intervals run outwards from it along each axis, to where there is a slope.
-The trapezoid rule accounts for most of them at once. An interval that has a residual is halved
-again and again, keeping the half with the larger one, and the way that it shrinks tells its cause:
+Along one axis, the change in the value f over an interval [a, b] must equal the integral of its
+derivative. By the trapezoid rule, that leaves the residual
+
+    | f(b) - f(a) - (b - a) (f'(a) + f'(b)) / 2 |
+
+At an optimum both terms are near 0, so the intervals run outwards from it along each axis, to where
+the derivative is large. Most have no residual to speak of. One that has is halved again and again,
+keeping the half with the larger residual. The way that it shrinks tells its cause:
 
     curvature           It falls eightfold with each halving, and is soon gone.
-    a kink              It halves, but the mean slope lies between the gradients at the two ends.
-    a wrong gradient    It halves, and the mean slope lies far from both.
+    a kink              It halves, but the secant's slope lies between f'(a) and f'(b).
+    a wrong gradient    It halves, and the secant's slope lies far from both.
     a step              It stays.
 
-Only the last two are reported. No random number is drawn, and a sound density costs 8 to 25
-evaluations for each entry. Many densities of one size can be checked together, as lanes.
+Only the last two are reported. No random number is drawn, and a correct density costs 8 to 25
+evaluations for each entry. See docs/fitting.md.
+
+Many densities of one size can be checked together, and each is then called a lane. A line is one
+axis through one lane's centre. A point is impossible if the density is 0 there.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,28 +29,29 @@ import numpy as np
 from lawpal_jax.fitting.target.evaluation import Surface
 from lawpal_jax.shapes import Bool, Float, Int
 
-# In conditional sds: where the first interval ends. That covers 99% of a normal posterior.
+# Where the first interval ends, in conditional sds. That covers 99% of a normal posterior.
 _FIRST_LENGTH = 2.5
-# Each later interval ends this many times further out. The second so reaches 20 sds, where a wrong
-# slope stands far above rounding error, and where a step may hide a better optimum.
+# Each later interval ends this many times further out. So the second reaches 20 sds, where a wrong
+# gradient stands far above rounding error, and where a step may hide a better optimum.
 _GROWTH = 8.0
 # Intervals are added until the log density has changed by this much, and nothing counts that lies
 # so far below the centre. No mass is there, and a filter's approximations may break down.
 _DEEPEST_DROP = 50.0
 # An entry with no effect is given up after this many intervals, 512 times as far as the first.
 _MOST_INTERVALS = 4
-# The share of a slope that may be in error. The gradient of a law's quadrature leaves out the
-# movement of its nodes, and this much would change a standard error by only 2.5%.
+# The relative error allowed in a derivative. The gradient of a reporting law's quadrature leaves
+# out the movement of its nodes, and this much would change a standard error by only 2.5%.
 _SLOPE_TOLERANCE = 0.05
 # In log density: a residual below this is not followed, since it could change no conclusion.
 _LEAST_RESIDUAL = 0.002
-# In log density: a lone jump below this changes the density by 5%, and is let pass. A law that
-# changes its formula or its nodes makes such jumps.
+# In log density: a lone jump below this changes the density by 5%, and is let pass. A reporting law
+# that switches its formula or its quadrature nodes makes such jumps.
 _LEAST_JUMP = 0.05
-# A residual must be this many times the rounding error that was measured. That rests on a few
-# points, and halving seeks out the worst of many.
+# A residual must be this many times the measured rounding error. The measurement rests on a few
+# points, whereas halving seeks out the worst of many.
 _NOISE_MULTIPLE = 8.0
-# In shares of an interval: where it is measured. They are uneven, so that each rounds differently.
+# Where rounding error is measured, as fractions of an interval. They are unevenly spaced, so that
+# each rounds differently.
 _NOISE_FRACTIONS = np.linspace(0, 1, 8) ** 1.2 / 4
 # In machine epsilons: the rounding error of a Poisson term at a count of 100,000. Few have more.
 _MOST_ROUNDING = 1e6
@@ -57,21 +65,21 @@ _MOST_RETREATS = 6
 
 
 class Mismatch(NamedTuple):
-    """For each entry of the position. At most one of the two is true."""
+    """Where a gradient fails the check. At most one of the two flags is true for an entry."""
 
     is_wrong: Bool[np.ndarray, "lanes size"]
-    """The gradient is not the slope of the value."""
+    """The gradient is not the derivative of the value."""
     has_step: Bool[np.ndarray, "lanes size"]
     """The value jumps, which no gradient shows."""
 
     def among(self, lanes: Sequence[int] | np.ndarray) -> "Mismatch":
-        """What is found in any of these lanes, as one row."""
+        """The faults found in any of these lanes, as one row. A step takes precedence."""
         is_wrong, has_step = (flags[lanes].sum(0) > 0 for flags in self)
         return Mismatch(is_wrong & ~has_step, has_step)
 
 
 class _LinePoints(NamedTuple):
-    """A point on each of several lines. A line is one axis through one lane's centre."""
+    """One point on each of several lines, with the log density and its derivative along it."""
 
     coordinate: Float[np.ndarray, " lines"]
     value: Float[np.ndarray, " lines"]
@@ -81,12 +89,15 @@ class _LinePoints(NamedTuple):
         return _LinePoints(*(column[rows] for column in self))
 
     def where(self, keeps: np.ndarray, other: "_LinePoints") -> "_LinePoints":
+        """These points where ``keeps`` is true, and ``other``'s elsewhere."""
         return _LinePoints(*np.where(keeps, self, other))
 
 
 class _Intervals(NamedTuple):
+    """Intervals on lines. ``inner`` is the end nearer to the centre, and ``outer`` the other."""
+
     line: Int[np.ndarray, " intervals"]
-    """The lane times the size of a position, plus the entry."""
+    """The number of each interval's line: lane * size + entry."""
     inner: _LinePoints
     outer: _LinePoints
 
@@ -95,11 +106,15 @@ class _Intervals(NamedTuple):
 
 
 _Probe = Callable[[np.ndarray, np.ndarray], _LinePoints]
-"""From lines and a place on each, to the knots there."""
+"""Evaluates the density, given the numbers of some lines and a coordinate on each."""
 
 
 def _first_lengths(centres: np.ndarray, factors: np.ndarray) -> Float[np.ndarray, "lanes size"]:
-    """A wrong gradient gives a wrong sd, or none, so a reach is also at most the entry's unit."""
+    """The length of the first interval on each line, from that entry's conditional sd.
+
+    A wrong gradient gives a wrong sd, or none. So the length is also at most 1, or a tenth of the
+    entry's magnitude if that is more.
+    """
     sds = np.linalg.norm(factors := np.nan_to_num(factors, posinf=0, neginf=0), axis=2)
     correlation_roots = factors / np.where(sds > 0, sds, 1.0)[..., None]
     conditional_sds = sds / np.linalg.norm(np.linalg.pinv(correlation_roots), axis=1)
@@ -110,7 +125,11 @@ def _first_lengths(centres: np.ndarray, factors: np.ndarray) -> Float[np.ndarray
 def _outward_intervals(
     probe: _Probe, centres: _LinePoints, first_lengths: np.ndarray, limits: np.ndarray
 ) -> _Intervals:
-    """Ever longer intervals on both sides of each line's centre, until the value has changed."""
+    """Ever longer intervals on both sides of each line's centre, laid end to end.
+
+    A side stops once the value has changed by ``_DEEPEST_DROP``, or the coordinate's magnitude has
+    reached its line's limit.
+    """
     possible = np.flatnonzero(np.isfinite(centres.value))
     lines, sides = np.tile(possible, 2), np.repeat([-1.0, 1.0], len(possible))
     inner, levels = centres.take(lines), []
@@ -131,7 +150,8 @@ def _residual(
     """The change in the value that the gradient leaves unexplained, beyond the tolerance.
 
     It is infinite if an end is impossible, and 0 if even a jump could not lift the value above
-    ``lowest``. ``bulge`` is how far the mean gradient is thought to lie above that of the ends.
+    ``floor``. ``correction`` is how far the mean derivative over the interval is thought to lie
+    above the mean of those at its ends.
     """
     length = outer.coordinate - inner.coordinate
     unexplained = (
@@ -151,16 +171,17 @@ def _residual(
 def _rounding_error(
     probe: _Probe, intervals: _Intervals, floor: np.ndarray
 ) -> Float[np.ndarray, " intervals"]:
-    """The size of the value's rounding error, over a part of each interval.
+    """The size of the value's rounding error, measured over a quarter of each interval.
 
-    The terms of a log-likelihood nearly cancel, so in float32 this is often far above the
-    precision of their sum, and it comes in jumps. But it errs both ways, where a flight of steps
-    or a wrong gradient errs one way. So it is the lesser of the largest gain and the largest loss
+    The terms of a log-likelihood nearly cancel, so in float32 this is often far above the precision
+    of their sum, and it comes in jumps. But it errs both ways, whereas a staircase or a wrong
+    gradient errs one way. So it is taken as the lesser of the largest rise and the largest fall
     that the gradient leaves unexplained.
     """
     lines, inner, outer = intervals
-    # The outer end has the steeper slope, on which rounding shows sooner.
-    # But far below, the value's own shape and size would pass for noise.
+    # Measure at the outer end, where the derivative is larger and rounding shows sooner. But if
+    # that lies far below, the value's shape and magnitude would pass for noise, so use the inner
+    # end.
     deepest = (floor - 10 * _DEEPEST_DROP)[:, None]
     fractions = np.where(outer.value[:, None] > deepest, 1 - _NOISE_FRACTIONS, _NOISE_FRACTIONS)
     coordinates = (
@@ -170,17 +191,18 @@ def _rounding_error(
     coordinate, value, derivative = np.reshape(points, (3, *coordinates.shape))
     errors = np.diff(value) - np.diff(coordinate) * (derivative[:, 1:] + derivative[:, :-1]) / 2
     errors = np.where(np.isfinite(errors) & (value[:, 1:] > deepest), errors, 0.0)
-    # Where nothing moves smoothly, nothing rounds differently.
+    # If the derivative is 0 throughout, nothing varies smoothly, so no change is due to rounding.
     return np.minimum(errors.max(1), -errors.min(1)) * derivative.any(1)
 
 
 def _worse_half(
     inner: _LinePoints, middle: _LinePoints, outer: _LinePoints, floor: np.ndarray
 ) -> tuple[_LinePoints, _LinePoints, np.ndarray]:
-    """The ends of the half to follow, and its residual.
+    """Choose the half of each interval with the larger residual, and return its ends and that.
 
-    A parabola through the three gradients takes out most of the curvature, which could otherwise
-    outweigh a jump in the other half.
+    A parabola through the three derivatives takes out most of the curvature, which could otherwise
+    outweigh a jump in the other half. Over either half, its mean exceeds the trapezoid's by (2
+    f'(middle) - f'(inner) - f'(outer)) / 12.
     """
     correction = (
         np.where(
@@ -200,10 +222,10 @@ def _worse_half(
 def _noise_floor(
     probe: _Probe, suspects: _Intervals, whole: _Intervals, floor: np.ndarray, eps: float
 ) -> np.ndarray:
-    """For each suspect interval: the largest residual that rounding could leave.
+    """The largest residual that rounding could leave in each suspect interval.
 
-    Rounding varies along a line, so it is measured in the suspect and in all the line's first
-    intervals, which are in ``whole``.
+    Rounding varies along a line, so it is measured in the suspect, and in all of that line's
+    intervals from before any halving, which are in ``whole``.
     """
     errors = eps * np.abs(floor)
     # In float64 the error is far below any residual that is followed, and is not measured.
@@ -216,15 +238,18 @@ def _noise_floor(
 def _bisect(
     probe: _Probe, intervals: _Intervals, floor: np.ndarray, eps: float
 ) -> tuple[Bool[np.ndarray, " intervals"], Bool[np.ndarray, " intervals"]]:
-    """Whether each interval holds a mismatch, and whether that is a jump.
+    """Halve the intervals, to find whether each holds a mismatch, and whether that is a jump.
 
-    ``lowest`` has, for each line, the value below which nothing counts.
+    ``floor`` has, for each line, the value below which nothing counts. ``rows`` lists the intervals
+    that are still being halved, and ``inner``, ``outer`` and ``residual`` cover only those.
     """
     lines, inner, outer = intervals
     rows, residual = np.arange(len(lines)), _residual(inner, outer, floor[lines])
     is_mismatch, is_jump = np.zeros((2, len(lines)), bool)
-    # How many halvings in a row have shown a mismatch, and the largest residual among them.
+    # A run is a series of halvings in a row that show a mismatch. For each interval, these are the
+    # run's length, its largest residual, and the noise floor, which is 0 until it is measured.
     run, peak, noise = np.zeros((3, len(lines)))
+    # The residuals of the last two halvings.
     two_back, one_back = np.full((2, len(lines)), np.inf)
     for halvings in range(_MOST_HALVINGS + 1):
         # Rounding matters only to a run that is about to count, and most checks have none.
@@ -234,7 +259,7 @@ def _bisect(
         length, is_possible = np.abs(outer.coordinate - inner.coordinate), np.isfinite(residual)
         is_above_noise = residual > noise[rows]
         is_large = is_above_noise & (residual > _LEAST_RESIDUAL)
-        # A kink between the ends leaves a residual of at most half this.
+        # A kink between the ends leaves a residual of at most half of length * |change in f'|.
         exceeds_kink = is_possible & (
             residual > length * np.abs(outer.derivative - inner.derivative)
         )
@@ -246,12 +271,13 @@ def _bisect(
         is_mismatch[rows] |= has_ended & (run[rows] >= _LEAST_RUN)
         # Two halvings leave a quarter of a wrong gradient's residual, and all of a jump's.
         is_steady = is_last & is_above_noise & (residual > two_back[rows] / 2)
-        # But a wrong gradient's can end at a jump of rounding, which is small beside its peak.
+        # But halving a wrong gradient can end on a jump of rounding, which is small beside the
+        # peak.
         is_sizeable = residual > np.minimum(peak[rows] / 2, _MOST_ROUNDING * eps)
         is_jump[rows] = is_mismatch[rows] & is_steady & is_sizeable
         two_back[rows], one_back[rows] = one_back[rows], residual
         # A residual is followed while it could stay large for a whole run. A mismatch is followed
-        # while it can be seen at all, since it may prove to be a flight of small steps.
+        # while it is above the noise, since it may prove to be a staircase of small steps.
         can_last = residual > _LEAST_RESIDUAL * 2 ** (_LEAST_RUN - np.maximum(run[rows], 1))
         is_open = np.where(is_mismatch[rows], is_above_noise, is_large & can_last)
         goes_on = ~is_last & np.where(is_possible, is_open, halvings < _MOST_RETREATS)

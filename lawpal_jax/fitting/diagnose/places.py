@@ -1,4 +1,8 @@
-"""The check of a gradient, at a cost that does not grow with the number of places."""
+"""The check of the gradient, at a cost that does not grow with the number of places.
+
+In a spatial model, a parameter may have an entry for each of hundreds of places. Then
+``gradient``'s check runs along one line for each parameter, which moves it in all the places.
+"""
 
 import numpy as np
 
@@ -7,21 +11,28 @@ from lawpal_jax.fitting.optimise.curvature import Matrices
 from lawpal_jax.fitting.optimise.places import PlaceEntries
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point, units_of
 
-# On a log or logit scale, the most that an entry moves along one unit of its line.
+# The most that an entry moves along one unit of its line, on a log or logit scale. On any other
+# scale this is multiplied by the entry's magnitude, if that is over 1.
 _LONGEST_MOVE = 0.1
 
 
 def checked_gradients(evaluator: Evaluator, centres: np.ndarray, factors: Matrices) -> Mismatch:
-    """With many places, each parameter is moved in all of them at once, and is judged as one."""
+    """Check each unit's gradient around its centre, entry by entry unless there are many places.
+
+    With many, each parameter is moved in all the places at once, and they share its verdict.
+    ``factors`` are square roots of the covariances at the centres.
+    """
     if not (entries := PlaceEntries.of(evaluator.density())).are_many:
         return check_gradients(evaluator, centres, factors, evaluator.space.is_bounded)
     directions, sds = entries.together(), np.linalg.norm(factors, axis=2)
     longest = _LONGEST_MOVE * np.where(
         evaluator.space.is_bounded, 1.0, np.maximum(np.abs(centres), 1.0)
     )
+    # A move of sd / sqrt(places) in every place is about one sd in all.
     scales = np.where(sds > 0, np.minimum(sds / len(entries.own) ** 0.5, longest), longest)
 
     def along_lines(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
+        """The density as a function of the distance moved along each of ``directions``."""
         units = units_of(positions, units)
         _, values, gradients = evaluator(
             centres[units] + positions @ directions * scales[units], units

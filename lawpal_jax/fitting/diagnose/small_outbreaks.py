@@ -1,4 +1,8 @@
-"""Whether a fit by the moment filter rests on so few people that it needs the exact model."""
+"""Whether a fit by the moment filter rests on so few infected people that it needs particles.
+
+The filter's normal approximation is rough while fewer than ``FEW`` are infected. See
+docs/small-outbreaks.md.
+"""
 
 import numpy as np
 
@@ -10,6 +14,7 @@ from lawpal_jax.likelihood.few_infected import FEW, counts_by_step, filtered_inf
 from lawpal_jax.likelihood.moment_estimators import MomentEstimator
 from lawpal_jax.shapes import Bool, Float
 
+# The units that are filtered in one call. More would take fewer calls, and more memory.
 _UNITS_AT_ONCE = 64
 SMALL_OUTBREAK_NOTE = (
     f"{SMALL_OUTBREAK}: most of the cases came while fewer than {FEW} people were infected. The "
@@ -18,8 +23,13 @@ SMALL_OUTBREAK_NOTE = (
 )
 
 
-def _hold_most_cases(counts: np.ndarray, is_chosen: np.ndarray) -> Bool[np.ndarray, " units"]:
-    """Where nothing was counted, each report has the same weight."""
+def _hold_most_cases(
+    counts: Float[np.ndarray, "units steps"], is_chosen: Bool[np.ndarray, "units steps"]
+) -> Bool[np.ndarray, " units"]:
+    """Whether the chosen steps hold over half of each unit's reported cases.
+
+    If all of a unit's counts are 0, each report has the same weight. Missing counts have none.
+    """
     weights = np.nan_to_num(np.abs(counts) + 1e-9)
     return (weights * is_chosen).sum(1) > weights.sum(1) / 2
 
@@ -27,7 +37,11 @@ def _hold_most_cases(counts: np.ndarray, is_chosen: np.ndarray) -> Bool[np.ndarr
 def are_small_outbreaks(
     stack: Stack, positions: Float[np.ndarray, "units size"]
 ) -> Bool[np.ndarray, " units"]:
-    """The counts say which units might be. Only those are filtered, since few may be reported."""
+    """Whether most of each unit's cases came while few people were infected.
+
+    Low counts pick out the candidates. But counts may be low only because few cases are reported,
+    so the filter then runs on those units, at ``positions``, to estimate the numbers infected.
+    """
     estimator, is_small = stack.density.estimator, np.zeros(len(stack), bool)
     if not (isinstance(estimator, MomentEstimator) and few_infected.can_die_out(estimator)):
         return is_small

@@ -1,4 +1,8 @@
-"""What each status means for the user, wherever a fit's results go."""
+"""The statuses that a fit can have, with the remedy for each and the warning that repeats it.
+
+A fit is sound if its status is ``OK``. Anything made from one that is not, such as a forecast or a
+plot, gives a warning. See docs/troubleshooting.md.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -29,12 +33,14 @@ REMEDIES = {
 
 
 class Verdict(NamedTuple):
+    """A fit's status, and the warnings that go with it."""
+
     status: str
     warnings: list[str]
 
 
 def caution(status: str) -> str | None:
-    """The words that go with anything made from a fit that is not sound."""
+    """The warning for anything made from a fit with this status, or None if the status is ok."""
     if status == OK:
         return None
     return f"This comes from a fit that is not sound: {status}. {REMEDIES.get(status, '')}".strip()

@@ -1,4 +1,9 @@
-"""What the low-rank moment filter's truncation costs a fit, measured against a richer form."""
+"""Check whether the low-rank moment filter keeps enough of the state's covariance.
+
+The log-likelihood at the estimate is computed again with a richer form of the filter, which has
+blocks if this one has none, and otherwise twice the rank. The loss is the absolute difference. See
+docs/large-models.md.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,14 +35,19 @@ def _log_likelihood(estimator: Estimator, params: Arrays, aligned: Aligned) -> A
 
 
 class TruncationCheck(NamedTuple):
+    """What the check adds to a fit's ``info`` and ``warnings``."""
+
     findings: Findings
     notes: list[str]
     richer: Method | None = None
-    """The method that keeps more, if the loss is too large."""
+    """The method to fit with instead, if the loss is too large."""
 
 
 def measure_truncation(density: LogDensity, method: Method, params: Parameters) -> TruncationCheck:
-    """The loss at these parameters. Only a filter of low rank has any."""
+    """Measure how far the log-likelihood at ``params`` moves if the filter keeps more covariance.
+
+    The result is empty unless the filter has low rank, and a richer form exists.
+    """
     estimator, model = density.estimator, density.estimator.model
     if not isinstance(estimator, LowRankEstimator):
         return TruncationCheck({}, [])
@@ -47,7 +57,8 @@ def measure_truncation(density: LogDensity, method: Method, params: Parameters) 
     richer, values = form.richer(model), in_numpy(params)
 
     def log_likelihood_with(trial_form: Form) -> float:
-        # The two forms rescale differently after a count, which is no part of truncation.
+        # The two forms allow for strong noise differently, by rescaling after a count. That is no
+        # part of truncation, so it is switched off in both.
         kernel = replace(estimator.kernel, form=trial_form, strong_noise=False)
         return float(_log_likelihood(replace(estimator, kernel=kernel), values, density.aligned))
 

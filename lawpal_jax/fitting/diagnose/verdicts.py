@@ -1,4 +1,8 @@
-"""Put what was measured at an optimum into a status and words."""
+"""Turn what was measured at an optimum into a status and warnings.
+
+Throughout, ``paths`` has the name of the parameter, or the path of the leaf, behind each entry of a
+position.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,11 +20,15 @@ from lawpal_jax.shapes import Bool, Int
 
 
 def parameter_names(paths: Sequence[str], is_chosen: np.ndarray) -> str:
+    """The names of the parameters that have a chosen entry, joined by commas."""
     return ", ".join(dict.fromkeys(np.array(paths)[is_chosen]))
 
 
 def _names_with_entry_counts(paths: Sequence[str], is_chosen: np.ndarray) -> str:
-    """A fault in one town's value must not read as a fault in all of them."""
+    """Name the parameters that have a chosen entry, and say how many if not all are chosen.
+
+    A fault in one town's value must not read as a fault in every town's.
+    """
     sizes = Counter(paths)
     return ", ".join(
         name if count == sizes[name] else f"{name} ({count} of its {sizes[name]} values)"
@@ -29,7 +37,10 @@ def _names_with_entry_counts(paths: Sequence[str], is_chosen: np.ndarray) -> str
 
 
 def add_gradient_mismatch(verdict: Verdict, paths: Sequence[str], mismatch: Mismatch) -> Verdict:
-    """A mismatch takes the place of any other status, since it is likely to be the cause."""
+    """Add the warnings from the check of one unit's gradient, ahead of any others.
+
+    A mismatch takes the place of any other status, since it is likely to be the cause.
+    """
     messages = {}
     if mismatch.has_step.any():
         messages[STEP] = (
@@ -51,7 +62,11 @@ def add_gradient_mismatch(verdict: Verdict, paths: Sequence[str], mismatch: Mism
 def entries_near_bounds(
     stack: Stack, positions: np.ndarray, is_shared: np.ndarray
 ) -> Bool[np.ndarray, "units size"]:
-    """Fewer counts than parameters leave a ridge, and an estimate at a bound is only its end."""
+    """Which entries lie so near a bound that, if the density is flat there, they count as at it.
+
+    Without priors, none does if there are fewer counts than free values. The likelihood then has a
+    ridge, and an estimate at a bound is only its end, so it must count as not identified.
+    """
     space = stack.density.space
     is_near_bound = space.is_bounded & (np.abs(positions) > AT_BOUND)
     if space.ordered_priors or not is_near_bound.any():
@@ -60,6 +75,7 @@ def entries_near_bounds(
     counts = np.sum(
         [(~np.isnan(stream)).reshape(len(stream), -1).sum(1) for stream in streams], axis=0
     )
+    # Each unit needs a count for each of its unshared entries. The rest serve the shared ones.
     spare_counts = counts - np.sum(~is_shared)
     return (
         is_near_bound
@@ -71,7 +87,10 @@ def entries_near_bounds(
 def _judge_optimum(
     paths: Sequence[str], is_near_bound: np.ndarray, normal: Laplace, mismatch: Mismatch
 ) -> Verdict:
-    """For one unit. The curvature says nothing of an entry whose gradient has a mismatch."""
+    """The status and warnings of one unit's optimum.
+
+    The curvature comes from the gradient, so it says nothing of an entry that has a mismatch.
+    """
     is_sound = ~np.any(mismatch, axis=0)
     at_bound = is_sound & normal.flat & is_near_bound
     unidentified = is_sound & (normal.confounded | (normal.flat & ~at_bound))
@@ -91,9 +110,13 @@ def _judge_optimum(
 def judge_optima(
     paths: Sequence[str], is_near_bound: np.ndarray, normal: Laplace, mismatch: Mismatch
 ) -> tuple[list[Verdict], Int[np.ndarray, " units"]]:
-    """The distinct verdicts, which are few, and the number of each unit's."""
+    """Judge every unit's optimum, and return the distinct verdicts and each unit's index in them.
+
+    Units with the same flags have the same verdict, so even a large batch needs only a few.
+    """
     is_unconverged = normal.newton_gain[:, None] > LARGEST_NEWTON_GAIN
     flags = np.hstack([is_near_bound, normal.flat, normal.confounded, is_unconverged, *mismatch])
+    # Pack each unit's flags into one string of bytes, by which the units are grouped.
     keys = np.packbits(flags, axis=1)
     keys = keys.view(f"V{keys.shape[1]}").ravel()
     _, first_rows, verdict_of_unit = np.unique(keys, return_index=True, return_inverse=True)
@@ -105,6 +128,10 @@ def judge_optima(
 
 
 def misfit_notes(gap: float) -> list[str]:
+    """A warning, if the fit is far worse than a naive guess from the last count.
+
+    ``gap`` is how much lower its log-likelihood is, for each count.
+    """
     note = (
         f"The model fits far worse than a guess from the last count, by {gap:.3g} in "
         "log-likelihood for each count, and a wider search found no better. Its standard errors "
@@ -114,7 +141,10 @@ def misfit_notes(gap: float) -> list[str]:
 
 
 def excess_findings(excess: Floats) -> tuple[Findings, list[str]]:
-    """How often the Gaussian rule used a reporting probability above 1."""
+    """The finding and warning of how often ``lawpal-gaussian`` took a probability above 1.
+
+    ``excess`` is the number of such reporting probabilities, at the estimate or in each draw.
+    """
     share, mean = float(np.mean(excess > 0)), float(np.mean(excess))
     where = "at the estimate" if excess.size == 1 else f"in {share:.0%} of the draws"
     note = (

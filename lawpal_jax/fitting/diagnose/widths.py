@@ -1,7 +1,21 @@
-"""Whether chance in the epidemic, which the Poisson filters leave out, would widen the intervals.
+"""Check whether a Poisson filter's intervals are too narrow, by comparing with the moment filter.
 
-The moment filter includes that chance. Only its values are used, since they compile in a fraction
-of its gradient's time.
+The Poisson and multinomial filters leave out the variance that demographic stochasticity builds up
+in an epidemic, which is the randomness of individual infections and recoveries. The moment filter
+includes it. So each parameter's sd is measured again under that filter, from finite differences of
+its values, which compile in a fraction of its gradient's time. See docs/fitting.md.
+
+The moment filter's optimum is not the fit's, so a few steps of Newton's method go there first:
+
+    m    [size]         the centre, at first the fit's optimum                      centres
+    A    [size size]    a square root of the covariance, at first the fit's         axes
+    g    [size]         the gradient of the log density at m + A u, in u at u = 0   gradients
+    C    [size size]    minus its Hessian there                                     curvatures
+    R    [size size]    a square root of C^-1                                       roots
+
+    A <- A R,    and then    m <- m + A R^T g
+
+An entry's sd is the norm of its row of A. In a panel, R allows for the entries that are shared.
 """
 
 from contextlib import suppress
@@ -26,18 +40,20 @@ _STEP, _LONGEST_MOVE, _MOST_RESCALING = 0.4, 4.0, 3.0
 _MOST_ROUNDS, _SHORT_MOVE = 5, 0.7
 # In entries of covariance matrices, over a round's steps and positions: about ten seconds.
 _MOST_WORK, _MOST_ENTRIES = 5e9, 100
-# The low-rank filter costs as much for each cell as a full covariance of this width.
+# For each cell, the low-rank filter costs as much as a full covariance of this many variables.
 _WIDTH_OF_LOW_RANK = 150
 _ADVICE = "Fit with method 'moment', or run check."
 
 
 def leaves_out_chance(density: LogDensity) -> bool:
+    """Whether the density's filter leaves out demographic stochasticity, having no covariance."""
     estimator = density.estimator
     is_filter = not (estimator.model.is_individual or estimator.is_random)
     return is_filter and not estimator.kernel.carries_covariance
 
 
 def is_affordable(density: LogDensity) -> bool:
+    """Whether the moment filter is cheap enough for the size^2 evaluations of one Hessian."""
     model, size = density.estimator.model, density.space.size
     width = model._values_per_step(density.aligned.constants) / model.substeps
     steps = len(density.aligned.timeline.start) * model.substeps
@@ -46,12 +62,14 @@ def is_affordable(density: LogDensity) -> bool:
 
 
 def _moment_evaluator(evaluator: Evaluator) -> Evaluator:
+    """The same units' densities under the moment filter, without gradients."""
     check_fast_path(in_scalars=True)
     estimator = moment_estimator(evaluator.density().estimator.model, MomentOptions())
     return evaluator.changed(has_gradient=False, estimator=estimator)
 
 
 def prepare_width_check(evaluator: Evaluator) -> None:
+    """Compile the moment filter ahead of the check, if the check will run."""
     if leaves_out_chance(evaluator.density()) and is_affordable(evaluator.density()):
         _moment_evaluator(evaluator.take([0]))(np.zeros(evaluator.space.size))
 
@@ -59,7 +77,11 @@ def prepare_width_check(evaluator: Evaluator) -> None:
 def _gradient_and_curvature(
     evaluator: Evaluator, centres: np.ndarray, axes: Matrices
 ) -> tuple[Float[np.ndarray, "units size"], Matrices]:
-    """The slope and the curvature along the columns of ``axes``. They may not be finite."""
+    """The gradient and minus the Hessian along the columns of ``axes``, by central differences.
+
+    They may not be finite. With d(a) the second difference along a, the curvature between two axes
+    is (d(a + b) - d(a) - d(b)) / 2.
+    """
     size = axes.shape[1]
     first, second = np.triu_indices(size, 1)
     moves = _STEP * np.hstack([axes.mT, axes.mT[:, first] + axes.mT[:, second]])
@@ -75,13 +97,17 @@ def _gradient_and_curvature(
         ) / 2
         curvatures[:, first, second] = curvatures[:, second, first] = off_diagonal
         gradients = (above - below)[:, :size] / (2 * _STEP)
-    # A combination of the axes that goes nowhere is one that the fit left out. It needs no stretch.
+    # The fit's covariance leaves out any direction that it could not identify, so some combinations
+    # of the axes go nowhere. Give that null space a curvature of 1, so that it is not rescaled.
     unit_rows = axes / np.maximum(np.linalg.norm(axes, axis=2, keepdims=True), 1e-300)
     return gradients, curvatures + np.eye(size) - np.linalg.pinv(unit_rows, rtol=1e-9) @ unit_rows
 
 
 def _inverse_roots(curvatures: Matrices) -> tuple[Matrices, np.ndarray]:
-    """Within the most stretch. Also says of each whether it needed no more than that."""
+    """Square roots of the inverse curvatures, which rescale no axis by over ``_MOST_RESCALING``.
+
+    The flag beside each says that no axis needed to grow by more than that.
+    """
     values, vectors = np.linalg.eigh(curvatures)
     rescalings = np.clip(np.abs(values), _MOST_RESCALING**-2, _MOST_RESCALING**2) ** -0.5
     return vectors * rescalings[:, None], (np.abs(values) > _MOST_RESCALING**-2).all(1)
@@ -90,13 +116,14 @@ def _inverse_roots(curvatures: Matrices) -> tuple[Matrices, np.ndarray]:
 def sd_ratios(
     evaluator: Evaluator, centres: np.ndarray, factors: Matrices, is_shared: np.ndarray
 ) -> Float[np.ndarray, "units size"]:
-    """Each entry's sd by ``evaluator``, over its sd by ``factors``. NaN where none was measured.
+    """Each entry's sd under ``evaluator``, divided by its sd under the covariance root ``factors``.
 
-    The axes follow the curvature to that density's own optimum, where they are its sds.
+    The first is measured at ``evaluator``'s optimum, by Newton's method from ``centres``. A unit's
+    ratios are NaN if no finite curvature was found.
     """
     centres, axes, units = centres.astype(float), factors.copy(), np.arange(len(centres))
     is_measured = np.zeros(len(units), bool)
-    # Units that share an entry move together, so what holds for one holds for all.
+    # A panel's units move together, so each takes the largest flag or length among them all.
     pooled = (lambda values: np.full_like(values, values.max())) if is_shared.any() else np.asarray
     for _ in range(_MOST_ROUNDS):
         gradients, curvatures = _gradient_and_curvature(
@@ -105,6 +132,7 @@ def sd_ratios(
         is_finite = ~pooled(~np.isfinite(curvatures).all((1, 2)))
         if not (units := units[is_finite]).size:
             break
+        # Invert the block of unshared entries, and then the shared ones' Schur complement.
         local_roots, is_unclipped = _inverse_roots(
             block(curvatures[is_finite], ~is_shared, ~is_shared)
         )
@@ -126,6 +154,7 @@ def sd_ratios(
 
 
 def judge_widths(entry_paths: list[str], ratios: np.ndarray) -> tuple[Findings, list[str]]:
+    """One unit's largest ratio of sds for each parameter, and a warning if any is too large."""
     if np.isnan(ratios).any():
         return {}, [
             "This method leaves out chance in the epidemic, and whether that narrows its "
@@ -148,10 +177,14 @@ def judge_widths(entry_paths: list[str], ratios: np.ndarray) -> tuple[Findings, 
 def moment_sd_ratios(
     evaluator: Evaluator, centres: np.ndarray, factors: Matrices, is_shared: np.ndarray
 ) -> Float[np.ndarray, "units size"] | None:
-    """None if the method has chance already. ``factors`` are roots of the fits' covariances."""
+    """Each entry's sd under the moment filter, divided by its sd in the fit.
+
+    ``factors`` are square roots of the fits' covariances. The result is None if the fit's method
+    already includes demographic stochasticity, and NaN if the check would cost too much.
+    """
     if not leaves_out_chance(evaluator.density()):
         return None
     if is_affordable(evaluator.density()):
-        with suppress(InputError), waiting("Checking the intervals"):  # It may be too large.
+        with suppress(InputError), waiting("Checking the intervals"):  # A huge model is refused.
             return sd_ratios(_moment_evaluator(evaluator), centres, factors, is_shared)
     return np.full(centres.shape, np.nan)

@@ -1,4 +1,8 @@
-"""From each unit's optimum to a judged estimate, with standard errors."""
+"""Turn each unit's maximum into an estimate, with standard errors, a status and warnings.
+
+With L a square root of the covariance on the unconstrained scale, and J the Jacobian of the
+parameters in the position, the delta method gives the parameters' covariance as (J L) (J L)^T.
+"""
 
 from dataclasses import replace
 
@@ -22,14 +26,19 @@ from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.fitting.target.space import constrain_all, jacobians, parameters_at
 from lawpal_jax.numerics.trees import nested
 from lawpal_jax.progress import waiting
+from lawpal_jax.shapes import Float
 
+# The draws that an estimate keeps from its normal approximation, for forecasts and bands.
 _APPROXIMATE_DRAWS = 1000
 
 
 def delta_method_covariances(
-    evaluator: Evaluator, positions: np.ndarray, normal: Laplace
-) -> np.ndarray:
-    """By the delta method. An entry that rests on a loose one has NaN."""
+    evaluator: Evaluator, positions: Float[np.ndarray, "units size"], normal: Laplace
+) -> Float[np.ndarray, "units entries entries"]:
+    """Each unit's covariance on the parameters' own scale.
+
+    A parameter's entry has NaN if it depends on an entry of the position that is not identified.
+    """
     jacobian = jacobians(evaluator.space, positions)
     is_unidentified = ((jacobian != 0) & (normal.flat | normal.confounded)[:, None]).any(
         2, keepdims=True
@@ -45,7 +54,11 @@ def judge_estimates(
     normal: Laplace,
     job: Job,
 ) -> Estimates:
-    """``evaluator`` is the one whose gradient gave ``normal``: for particles, their surrogate's."""
+    """Check the gradient at each unit's position, and give it standard errors and a verdict.
+
+    ``evaluator`` is the one whose gradient gave ``normal``. For a particle method, that is the
+    surrogate's.
+    """
     space, statistics = evaluator.space, {}
     with waiting("Checking the gradient"):
         mismatch = checked_gradients(evaluator, positions, normal.factor)
@@ -71,7 +84,10 @@ def judge_estimates(
 
 
 def estimate_for_row(estimates: Estimates, row: int, unit: Unit, job: Job) -> Estimate:
-    """Its only draw is the estimate itself. ``with_draws`` makes the others."""
+    """One row of ``estimates`` as a result, whose only draw is the estimate itself.
+
+    ``add_normal_draws`` makes the others.
+    """
     fields = estimates.fields(row)
     draws = {
         path: columns["estimate"][None, None] for path, columns in fields["statistics"].items()
@@ -86,7 +102,7 @@ def estimate_for_row(estimates: Estimates, row: int, unit: Unit, job: Job) -> Es
 
 
 def add_normal_draws(estimate: Estimate, evaluator: Evaluator) -> Estimate:
-    """From the normal approximation. ``evaluator`` has this unit alone."""
+    """The estimate with draws from its normal approximation. ``evaluator`` has this unit alone."""
     assert estimate._normal is not None
     rng, space = np.random.default_rng(estimate.settings["seed"]), evaluator.space
     positions = normal_draws(evaluator, *estimate._normal, _APPROXIMATE_DRAWS, rng)
@@ -94,6 +110,7 @@ def add_normal_draws(estimate: Estimate, evaluator: Evaluator) -> Estimate:
 
 
 def estimate_units(started: StartedUnits, job: Job) -> Estimates:
+    """Find each unit's maximum, and run every check on it."""
     evaluator, space, count = started.evaluator, started.evaluator.space, len(started.units)
     points, normal, iterations, by_start = find_maxima(started, job)
     terms, excess = evaluator.in_full(points.position)[1]

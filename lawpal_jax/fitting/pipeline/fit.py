@@ -1,4 +1,8 @@
-"""The one way in for every fit by a deterministic method. A lone fit is a batch of one."""
+"""``fit_units``, through which every fit by a deterministic likelihood goes.
+
+It finds the starts, hands over to ``estimates`` or ``posteriors``, and fits again if a low-rank
+filter proves too coarse. A lone fit is a batch of one.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -23,19 +27,22 @@ from lawpal_jax.likelihood.moment_estimators import LowRankEstimator
 from lawpal_jax.numerics.parallel import in_background
 from lawpal_jax.storage.checkpoints import of_stage
 
+# How often a unit may be fitted again by a richer low-rank filter. Each time costs a whole fit.
 _MOST_REFITS = 3
 
 
 class FitResults(NamedTuple):
-    """What was found for some units, by their rows."""
+    """The results of some units, each of which is known by its row in their ``Units``."""
 
     results: dict[int, Result | InputError]
-    """Those that were made one by one, and why each unit that failed did."""
+    """The results that exist as objects, and the error of each unit that failed."""
     estimates: Estimates | None = None
+    """The other units' estimates, as arrays."""
     estimate_rows: np.ndarray = np.zeros(0, int)
-    """The row of the unit behind each of those."""
+    """The unit's row for each row of ``estimates``."""
 
     def results_by_row(self, units: Units, job: Job) -> dict[int, Result | InputError]:
+        """Every unit's result or error as an object, including those that were kept as arrays."""
         results = dict(self.results)
         for index, row in enumerate(self.estimate_rows.tolist()):
             assert self.estimates is not None
@@ -44,13 +51,16 @@ class FitResults(NamedTuple):
 
 
 def _with_method(units: Units, method: Method) -> Units:
+    """The same units, with another method's likelihood."""
     estimator = bind(units.stack.density.estimator.model, units[0].data, method).estimator
     return replace(units, stack=units.stack.changed(estimator=estimator))
 
 
 def _fit_once(units: Units, job: Job) -> FitResults:
+    """Fit the units by the job's method, while later steps compile in the background."""
     stack, algorithm = units.stack, job.settings["algorithm"]
-    # Chains have a program of their own, so this one serves only the search and the checks.
+    # The chains have a separate program. The evaluator serves only the search and the checks, which
+    # are too brief to repay a full compilation.
     if algorithm in ("nuts", "hmc") and not job.shared and stack.is_small():
         stack = replace(stack, is_brief=True)
     evaluator = Evaluator(stack, job.capacity, job.executor)
@@ -71,10 +81,11 @@ def _fit_once(units: Units, job: Job) -> FitResults:
 
 
 def fit_units(units: Units, job: Job, refits_left: int | None = None) -> FitResults:
-    """A unit whose low rank drops too much is fitted again in a richer form.
+    """Fit each unit, or a panel, by a deterministic likelihood.
 
-    That happens up to ``raises`` times, unless the user gave the rank. The units of a panel all go
-    together.
+    If a low-rank filter drops too much of the covariance, the unit is fitted again in a richer
+    form. That happens up to ``refits_left`` times, and by default never if the user gave the rank.
+    The units of a panel are all fitted again together.
     """
     fitted = _fit_once(units, job)
     is_truncated = isinstance(units.stack.density.estimator, LowRankEstimator)
@@ -109,6 +120,7 @@ def fit_units(units: Units, job: Job, refits_left: int | None = None) -> FitResu
 
 
 def fit_alone(unit: Unit, job: Job) -> Result:
+    """Fit one unit, and raise its error if it fails. An estimate also gets its draws."""
     units = Units.of(unit)
     result = fit_units(units, job).results_by_row(units, job)[0]
     if isinstance(result, InputError):

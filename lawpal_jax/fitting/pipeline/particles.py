@@ -1,4 +1,9 @@
-"""Fits on the exact model, by particles. Each takes a unit twice: exactly, and by its surrogate."""
+"""The fits whose likelihood comes from a particle filter: IF2, refinement, ascent and samplers.
+
+Each ``fit_by_`` function takes the same data twice. ``unit`` has the particle filter's density,
+which is noisy and has no gradient. ``surrogate_unit`` has a deterministic approximation, which
+supplies starts, modes and curvature. See docs/particles.md.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -37,6 +42,7 @@ from lawpal_jax.numerics.pareto import LARGEST_K_HAT
 from lawpal_jax.numerics.trees import by_path, map_leaves, repeated
 from lawpal_jax.progress import waiting
 
+# IF2's default for the first sd of each step's perturbation, on the unconstrained scale.
 WALK_SD = 0.02
 _SCORING_RUNS, _MOST_REWEIGHTED = 10, 2000
 
@@ -46,6 +52,7 @@ def _likelihood(unit: Unit) -> Likelihood:
 
 
 def _score_by_particles(unit: Unit, position: np.ndarray) -> Replicates | BlockReplicates:
+    """The log-likelihood at a position, with its standard error, from fresh runs of the filter."""
     key = jax.random.key(unit.seed)
     params = unit.density.fixed | parameters_at(unit.density.space, position)
     with waiting("Scoring the estimate"):
@@ -53,7 +60,10 @@ def _score_by_particles(unit: Unit, position: np.ndarray) -> Replicates | BlockR
 
 
 def _surrogate_laplace(surrogate: Evaluator, position: np.ndarray) -> Laplace:
-    """The surrogate's curvature gives the standard errors, though its optimum lies elsewhere."""
+    """The normal approximation from the surrogate's curvature at ``position``.
+
+    The surrogate's optimum lies elsewhere, so its gradient there is taken to be 0.
+    """
     stationary = Point(position[None].astype(surrogate.dtype), None, 0 * position[None])
     with waiting("Measuring the curvature at the estimate"):
         return laplace(
@@ -62,7 +72,10 @@ def _surrogate_laplace(surrogate: Evaluator, position: np.ndarray) -> Laplace:
 
 
 def _dead_blocks_warning(score: BlockReplicates) -> str | None:
-    """The other places' estimates stand. None if there are no others."""
+    """A warning that names the blocks whose particles all died, or None if every block's did.
+
+    The estimates for the other blocks still stand.
+    """
     values = score.by_block["log_likelihood"]
     has_died = (values == -np.inf) | (score.by_block["se"] == np.inf)
     if (values == -np.inf).all():
@@ -83,7 +96,11 @@ def _particle_estimate(
     job: Job,
     convergence_warning: str | None,
 ) -> Estimate:
-    """``unsettled`` has the words for a search that was still moving."""
+    """Build the result at the position that a particle method's search reached.
+
+    ``convergence_warning`` is given if the search was still moving, and the status is then "not
+    converged". A fault in the surrogate's gradient takes precedence over that.
+    """
     if score.log_likelihood == -np.inf:
         if not isinstance(score, BlockReplicates) or not (message := _dead_blocks_warning(score)):
             raise no_valid_start(unit.density, unit.data, position, _SCORING_RUNS)
@@ -106,7 +123,10 @@ def _particle_estimate(
 
 
 def walk_sds(space: ParameterSpace, walk_sd: float | Mapping[str, float]) -> np.ndarray:
-    """For each entry. A mapping may name a parameter, or a leaf by its path."""
+    """IF2's first perturbation sd for each entry of a position.
+
+    A mapping may name a parameter, or a leaf by its path. Others get the default.
+    """
     by_name = walk_sd if isinstance(walk_sd, Mapping) else dict.fromkeys(space.owners, walk_sd)
     known = [*(branch.name for branch in space.structure), *space.shapes]
     require_known("free parameter", by_name, dict.fromkeys(known), "walk_sd")
@@ -120,6 +140,7 @@ def walk_sds(space: ParameterSpace, walk_sd: float | Mapping[str, float]) -> np.
 
 
 def fit_by_if2(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
+    """Maximise the likelihood by iterated filtering from several starts, and keep the best end."""
     starts, passes, sds = (
         job.settings["starts"],
         job.settings["iterations"],
@@ -127,7 +148,7 @@ def fit_by_if2(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
     )
     centre, seeds = unit.density.start[None], np.array([unit.seed])
     candidates = candidates_for(unit.density.space, centre, seeds, starts)[0, :starts]
-    # IF2 travels slowly, so its other starts lie nearer.
+    # IF2 travels slowly, so the other starts are brought to a fifth of their usual distance.
     nearby = candidates[0] + 0.2 * (candidates - candidates[0])
     ends, traces = run_if2(
         unit.density, nearby, passes, sds, unit.seed, job.checkpoint, job.progress
@@ -135,6 +156,8 @@ def fit_by_if2(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
     scores = [_score_by_particles(unit, end) for end in ends]
     values = [score.log_likelihood for score in scores]
     best, span = int(np.argmax(values)), max(passes // 8, 2)
+    # The search has levelled off if its last eighth of the passes gained little on the eighth
+    # before: under 2 in log-likelihood, plus three standard errors.
     last, before = traces[best, -span:], traces[best, -2 * span : -span]
     with np.errstate(invalid="ignore"):
         has_levelled = len(before) and last.mean() - before.mean() < 2 + 3 * last.std() / np.sqrt(
@@ -153,6 +176,8 @@ def fit_by_if2(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
 
 
 def fit_by_refinement(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
+    """Maximise the surrogate, and correct that optimum by Newton steps on the particle filter."""
+    # The job's iterations are rounds of refinement, so the surrogate's search takes BFGS's default.
     search_job = job._replace(
         settings=job.settings | {"iterations": DEFAULTS["bfgs"]["iterations"]}
     )
@@ -167,6 +192,7 @@ def fit_by_refinement(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
         job.progress,
     )
     normal = _surrogate_laplace(started.evaluator, position)
+    # Away from its optimum the surrogate may have a saddle, which gives no standard errors.
     normal = normal if np.isfinite(normal.newton_gain).all() else normal_at_optimum
     message = "The estimate was still moving. Use more particles or iterations, or IF2."
     estimate = _particle_estimate(
@@ -185,6 +211,7 @@ def fit_by_refinement(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
 
 
 def fit_by_ascent(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
+    """Maximise the likelihood by stochastic gradient ascent, from near the surrogate's maximum."""
     started, iterations = start_alone(surrogate_unit, job), job.settings["iterations"]
     with waiting("Searching for the surrogate's maximum"):
         start = outset(started.evaluator, started.starts)
@@ -210,6 +237,7 @@ def fit_by_ascent(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
 
 
 def fit_by_pmmh(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
+    """Sample the posterior by PMMH or delayed acceptance, from the surrogate's modes."""
     started, settings = start_alone(surrogate_unit, job), job.settings
     modes = main_modes(search_for_modes(started)[0].modes)
     starts = chain_starts(started.evaluator, [modes], settings["chains"], [unit.seed])
@@ -224,7 +252,11 @@ def fit_by_pmmh(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
 
 
 def fit_by_reweighting(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
-    """Correct the surrogate's posterior by importance sampling, on thinned chains."""
+    """Sample the surrogate's posterior by NUTS, and correct it by importance sampling.
+
+    The chains are thinned first. The statistics come from the weighted draws, and the result's
+    draws are resampled by the weights.
+    """
     by_nuts = job.settings | {"algorithm": "nuts"}
     fit = fit_alone(
         surrogate_unit, job._replace(settings=by_nuts, checkpoint=None, is_surrogate=True)
@@ -247,6 +279,7 @@ def fit_by_reweighting(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
         job.progress,
     )
     weights, k_hat, ess = weigh(ratios)
+    # The chains' ESS, capped at the number of thinned draws, is scaled by the weights' efficiency.
     table = {
         path: row
         | weighted_statistics(values[path], weights)

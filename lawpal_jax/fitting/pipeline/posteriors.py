@@ -1,4 +1,8 @@
-"""From each unit's starts to a summarised and judged posterior."""
+"""Sample each unit's posterior from its starts, and summarise and check the draws.
+
+``sample_units`` is the way in. It searches for the modes, runs the sampler, corrects the shares of
+the modes if there are several, and then checks the gradient and the widths of the intervals.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -55,11 +59,19 @@ from lawpal_jax.progress import waiting
 from lawpal_jax.storage.checkpoints import of_stage
 from lawpal_jax.storage.json_values import plain
 
+# The most free values in a panel's posterior. Each chain's preconditioner is a dense matrix of
+# them.
 _MOST_IN_A_PANEL = 2000
+# The statistics that are computed again once the draws are in the modes' shares. R-hat and ESS
+# remain those of the chains as they ran.
 _MOMENTS = ("mean", "sd", "q05", "q95")
 
 
 def search_for_modes(started: StartedUnits, keeps_trail: bool = False) -> list[ModeSearch]:
+    """Search from every start of every unit, and cluster the end points into modes.
+
+    With ``keeps_trail``, every point that was tried is kept, for importance sampling's proposal.
+    """
     _, evaluator, starts = started
     count = starts.value.shape[1]
     unit_of_point = np.repeat(np.arange(len(evaluator)), count)
@@ -80,7 +92,12 @@ def search_for_modes(started: StartedUnits, keeps_trail: bool = False) -> list[M
 def _balance_modes(
     evaluator: Evaluator, modes: list[Mode], chains: Chain, settings: Settings, have_mixed: bool
 ) -> tuple[list[Mode], Chain, float]:
-    """Better shares, chains in those shares, and the share of modes that no chain drew from."""
+    """Estimate the modes' shares of the mass, and resample the chains to those if need be.
+
+    Chains that have mixed give the shares by their draws. Otherwise the masses are estimated, as
+    they are for a mode without draws. Resampling also removes any extra chains. Returns the modes,
+    the chains, and the share of the mass in modes that no chain drew from.
+    """
     pooled = jax.tree.map(np.concatenate, chains)
     shape, rng = (settings["chains"], settings["draws"]), np.random.default_rng(settings["seed"])
     mode_of_draw = nearest_mode(modes, pooled.positions)
@@ -109,7 +126,11 @@ def summarise_posterior(
     job: Job,
     missed: float = 0.0,
 ) -> Posterior:
-    """``evaluator`` has this unit alone. It weighs modes between which chains have not crossed."""
+    """Turn one unit's chains into a ``Posterior``, with its statistics, status and warnings.
+
+    ``evaluator`` has this unit alone, and measures the masses of modes between which the chains
+    have not crossed. ``missed`` is the share of the mass known to lie outside a lone mode.
+    """
     space, common = unit.density.space, job.common_fields(unit)
     table = summarise_draws(draws := constrain_all(space, chains.positions))
     status, notes = judge_chains(table, chains.stats, job.settings.get("max_tree_depth"))
@@ -163,7 +184,8 @@ def summarise_posterior(
     if chains.pointwise is None or job.is_surrogate:
         return posterior
     if job.keeps_terms:
-        # Seven digits are far finer than the draws' spread, and take a third of the room on disk.
+        # Round to float32. Its seven digits are far finer than the draws' spread, and take a third
+        # of the room on disk.
         terms = by_report(common["model"], unit.data, chains.pointwise.terms)
         posterior.pointwise = terms.astype(np.float32).astype(terms.dtype)
     if unit.density.estimator.can_report_above_one:
@@ -174,6 +196,11 @@ def summarise_posterior(
 def _run_chains_for_job(
     target: Evaluator, starts: list[ChainStart], job: Job, unit_evaluator: Evaluator, label: str
 ) -> Chain:
+    """Run chains on ``target``, with the job's settings and checkpoint.
+
+    ``unit_evaluator`` has the units' separate densities, which identify the run. It differs from
+    ``target`` only for a panel.
+    """
     identify = partial(job.identity_of, unit_evaluator)
     return run_chains(
         target,
@@ -191,6 +218,7 @@ def _run_chains_for_job(
 def _chains_by_unit(
     units: Units, evaluator: Evaluator, modes: list[list[Mode]], job: Job, label: str
 ) -> list[Chain]:
+    """Run all the units' chains together from their modes, and split the draws by unit."""
     starts = chain_starts(evaluator, modes, job.settings["chains"], units.seeds.tolist())
     run = _run_chains_for_job(evaluator, starts, job, evaluator, label)
     ends = np.cumsum([0, *np.bincount([start.unit for start in starts])])
@@ -200,6 +228,8 @@ def _chains_by_unit(
 def _summarise_each(
     units: Units, evaluator: Evaluator, runs: dict[int, Chain], modes: list[list[Mode]], job: Job
 ) -> dict[int, Posterior]:
+    """The posterior of each unit that has chains in ``runs``, by its row."""
+
     def summarise(row: int) -> Posterior:
         return summarise_posterior(units[row], evaluator.take([row]), runs[row], modes[row], job)
 
@@ -209,7 +239,10 @@ def _summarise_each(
 def _try_importance_or_hmc(
     started: StartedUnits, mode_searches: list[ModeSearch], modes: list[list[Mode]], job: Job
 ) -> tuple[dict[int, Posterior], dict[int, Findings]]:
-    """By importance sampling or HMC: the posteriors that will do, and why the others will not."""
+    """Sample by importance sampling or HMC, which are quicker than NUTS but may fail.
+
+    Returns, by row, the posteriors that are good enough, and why each of the others is not.
+    """
     (units, evaluator, _), settings = started, job.settings
     chains, draws, algorithm = settings["chains"], settings["draws"], settings["algorithm"]
     attempts: list[tuple[Chain | None, Findings]]
@@ -229,7 +262,7 @@ def _try_importance_or_hmc(
         dict[int, Findings](),
     )
     for row, (_, info) in enumerate(attempts):
-        # With very few draws, NUTS could not be ok either.
+        # With very few draws, NUTS could not be ok either, so any status is accepted.
         if (posterior := posteriors.get(row)) and (
             posterior.status == OK or chains * draws < 5 * LEAST_ESS
         ):
@@ -244,7 +277,10 @@ def _try_importance_or_hmc(
 def _sample_independent_units(
     started: StartedUnits, job: Job
 ) -> tuple[list[Posterior], list[list[Mode]]]:
-    """By the algorithm that was asked for where that is enough, and otherwise by NUTS."""
+    """Sample each unit separately, and return the posteriors and each unit's modes.
+
+    A unit for which importance sampling or HMC fails is sampled again by NUTS.
+    """
     (units, evaluator, _), algorithm = started, job.settings["algorithm"]
     mode_searches = search_for_modes(
         started, algorithm == "importance" and evaluator.space.size <= MOST_PARAMETERS
@@ -265,7 +301,8 @@ def _sample_independent_units(
     if rejected:
         label = f"{'HMC' if algorithm == 'hmc' else 'Importance sampling'} would not do. NUTS"
         job = job._replace(settings=job.settings | {"algorithm": "nuts"})
-        if units.stack.lanes > 1:  # These few have long trees, which a CPU's cores build sooner.
+        # The few units that are left have long trees, which a CPU builds sooner than a GPU.
+        if units.stack.lanes > 1:
             evaluator = Evaluator(replace(units.stack, lanes=1), len(rows))
     runs = dict(enumerate(_chains_by_unit(units, evaluator, remaining_modes, job, label)))
     for index, posterior in _summarise_each(units, evaluator, runs, remaining_modes, job).items():
@@ -275,8 +312,13 @@ def _sample_independent_units(
 
 
 def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], list[list[Mode]]]:
-    """By NUTS on a panel's joint density, from its mode. Searches then look for other modes."""
+    """Sample a panel's joint density by NUTS, and return each unit's posterior and mode.
+
+    All the chains start at one mode. Searches from draws of the prior then look for others: first
+    in the shared parameters, and then in each unit's unshared ones.
+    """
     (units, evaluator, _), space = started, started.evaluator.space
+    # joint_entries[unit] has the indices of that unit's entries in the panel's one long position.
     density, joint_entries = joint_density(evaluator.stack, job.shared)
     if (size := density.space.size) > _MOST_IN_A_PANEL:
         raise InputError(
@@ -289,6 +331,7 @@ def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], lis
         points.position,
         normal.factor,
     )
+    # A direction that the normal approximation leaves out gets a scale of 1.
     mode = Mode(joint(joint_mode), factor + np.diag(~factor.any(0)))
     starts = chain_starts(joint, [[mode]], job.settings["chains"], [job.settings["seed"]])
     run = _run_chains_for_job(joint, starts, job, evaluator, "NUTS")
@@ -298,7 +341,7 @@ def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], lis
     search_starts[1:, joint_entries[0, is_shared]] = prior[:, is_shared]
     with waiting("Searching for other modes"):
         missed_by_panel = unvisited_share(joint, search_starts, pooled, np.ones(size, bool))
-    # What is recorded of a unit's density leaves out the priors that it shares.
+    # The stored density of a unit leaves out the priors of the shared parameters.
     points = evaluator.changed(space=space.weighing(job.shared, 0.0))(points.position)
     modes, posteriors = [[Mode(points.take(i), normal.factor[i])] for i in range(len(units))], []
     for row, entries in enumerate(joint_entries):
@@ -324,6 +367,7 @@ def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], lis
 
 
 def sample_units(started: StartedUnits, job: Job) -> list[Posterior]:
+    """Sample every unit's posterior, and add the checks that are made at its modes."""
     posteriors, modes = (_sample_panel if job.shared else _sample_independent_units)(started, job)
     evaluator, space = started.evaluator, started.evaluator.space
     unit_of_mode = np.repeat(np.arange(len(modes)), [*map(len, modes)])

@@ -1,4 +1,7 @@
-"""What the pipeline is given, and the first step of every fit."""
+"""The inputs of the pipeline, and the first steps of every fit: its starts and its maxima.
+
+``Units`` says what to fit, and ``Job`` says how.
+"""
 
 from __future__ import annotations
 
@@ -29,12 +32,13 @@ from lawpal_jax.numerics.parallel import side_by_side
 from lawpal_jax.numerics.trees import in_numpy
 from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.progress import waiting
+from lawpal_jax.shapes import Bool
 from lawpal_jax.storage.checkpoints import Checkpoint, State, of_stage
 
 if TYPE_CHECKING:
     import optax
 
-# The most in each search for a mode, where the settings are a sampler's.
+# The most iterations in each search for a mode. A sampler's settings give no such limit.
 MODE_ITERATIONS = 1000
 
 
@@ -48,13 +52,14 @@ class Unit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Many of them, as arrays."""
+    """Many data sets to fit, with their densities stacked along a first axis."""
 
     stack: Stack
     seeds: np.ndarray
     data_indices: np.ndarray
-    """What ``data`` knows each by."""
+    """The argument that ``data`` takes for each unit. It stays the same when some are taken."""
     data: Callable[[int], Counts]
+    """Gives a unit's counts, which are made only when they are needed."""
 
     @classmethod
     def of(cls, unit: Unit) -> Units:
@@ -73,11 +78,12 @@ class Units:
 
 
 class Job(NamedTuple):
-    """How to fit some units."""
+    """How to fit some units: the likelihood, the algorithm's settings, and where the work runs."""
 
     method: Method
     settings: Settings
     shared: tuple[str, ...] = ()
+    """The parameters that have one value in all the units, which makes them a panel."""
     capacity: int = 1
     """How many units one compiled program holds."""
     executor: Executor = HERE
@@ -89,18 +95,21 @@ class Job(NamedTuple):
     keeps_terms: bool = True
     """Whether a posterior keeps each step's log-likelihood at each draw. A batch's do not."""
 
-    def is_shared(self, space: ParameterSpace) -> np.ndarray:
+    def is_shared(self, space: ParameterSpace) -> Bool[np.ndarray, " size"]:
+        """Whether each entry of a position belongs to a shared parameter."""
         return np.isin(space.owners, space.paths_of(self.shared))
 
     def identity(self, densities: Sequence[LogDensity], *others: object) -> Identity:
+        """The digest that ties stored work to this job and these densities, on any machine."""
         plan = {key: value for key, value in self.settings.items() if key not in OF_THE_MACHINE}
         return run_identity(densities, plan, self.shared, *others)
 
     def identity_of(self, evaluator: Evaluator) -> Identity:
+        """The identity of this job on all of an evaluator's units."""
         return self.identity([evaluator.density(unit) for unit in range(len(evaluator))])
 
     def common_fields(self, unit: Unit) -> dict[str, Any]:
-        """Those of a result that do not depend on what the fit finds."""
+        """The fields of a unit's result that do not depend on what the fit finds."""
         model, space = unit.density.estimator.model, unit.density.space
         return {
             "model": model,
@@ -113,17 +122,21 @@ class Job(NamedTuple):
 
 
 class StartedUnits(NamedTuple):
-    """The units that have a valid start."""
+    """The units that have a valid start, with their evaluator and their starts."""
 
     units: Units
     evaluator: Evaluator
     starts: Point
+    """The evaluated starts, with an axis of units and one of starts."""
 
 
 def start_units(
     units: Units, evaluator: Evaluator, job: Job
 ) -> tuple[StartedUnits, dict[int, InputError]]:
-    """Also returns why each of the others has none, by its number."""
+    """Find starts at which each unit's log density is finite.
+
+    Returns the units that have one, and an error for each of the others, by its row.
+    """
     space, count = evaluator.space, job.settings["starts"]
     is_shared, centres = job.is_shared(space), units.stack.density.start
     # The likelihood compiles on one core while the prior is drawn on another.
@@ -144,12 +157,14 @@ def start_units(
     valid = np.flatnonzero(is_valid)
     started = StartedUnits(units.take(valid), evaluator.take(valid), starts.take(valid))
     if job.shared and valid.size:
+        # Each unit takes an equal part of the shared priors, so that their sum counts those once.
         evaluator = started.evaluator.changed(space=space.weighing(job.shared, 1 / len(valid)))
         started = StartedUnits(started.units, evaluator, evaluator(started.starts.position))
     return started, failures
 
 
 def start_alone(unit: Unit, job: Job) -> StartedUnits:
+    """Find one unit's starts, and raise an error if it has none."""
     started, failures = start_units(Units.of(unit), Evaluator([unit.density]), job)
     if failures:
         raise failures[0]
@@ -157,6 +172,7 @@ def start_alone(unit: Unit, job: Job) -> StartedUnits:
 
 
 def find_maxima(started: StartedUnits, job: Job) -> Maxima:
+    """Maximise each unit's density by BFGS or the user's optimiser, or a panel's jointly."""
     units, evaluator, starts = started
     seeds, most_iterations = units.seeds, job.settings.get("iterations", MODE_ITERATIONS)
     if job.optimizer is not None:
@@ -169,6 +185,7 @@ def find_maxima(started: StartedUnits, job: Job) -> Maxima:
         return maximise(evaluator, starts, seeds, most_iterations)
 
     def agrees(state: State) -> bool:
+        """Whether these densities give a checkpoint's stored values at its positions."""
         positions, stored = state["positions"], state["values"]
         is_alike = positions.shape == starts.position[:, 0].shape
         return is_alike and within_rounding(stored, evaluator(positions).value)

@@ -1,4 +1,7 @@
-"""The estimates of many units as arrays. A unit's words and dicts are made when it is asked for."""
+"""The estimates of many units, kept as arrays.
+
+A batch may have a million units, so a unit's warnings and dicts are made only when it is asked for.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, cast
@@ -17,24 +20,33 @@ from lawpal_jax.shapes import Bool, Float, Int
 
 @dataclass(eq=False)
 class Estimates:
-    """Each array has a row for each unit. One that is None was not measured."""
+    """Estimates and their checks, with a row for each unit. A check that was not made is None."""
 
     entry_paths: list[str]
-    """The leaf behind each entry of a position."""
+    """The path of the parameter's leaf behind each entry of a position."""
     positions: Float[np.ndarray, "units size"]
     normal: Laplace
+    """The normal approximation at each position, on the unconstrained scale."""
     covariances: Matrices
+    """The covariances on the parameters' own scale."""
     statistics: dict[str, dict[str, np.ndarray]]
+    """The ``estimate`` and ``se`` of each leaf, by its path."""
     verdicts: list[Verdict]
+    """The distinct verdicts, which many units may share."""
     verdict_of_unit: Int[np.ndarray, " units"]
-    """The number of each unit's verdict."""
+    """Each unit's index in ``verdicts``."""
     scalar_findings: dict[str, np.ndarray]
-    """The findings that are one number for each unit."""
+    """The entries of ``info`` that are one number for each unit, such as ``aic``."""
     panel_findings: Findings = field(default_factory=Findings)
+    """The entries of ``info`` that belong to a whole panel. They override a unit's."""
     values_by_start: Float[np.ndarray, "units starts"] | None = None
+    """The log-likelihood that each search reached, or minus infinity if there was no search."""
     excess: Float[np.ndarray, " units"] | None = None
+    """How many reporting probabilities exceed 1, which only ``lawpal-gaussian`` allows."""
     misfits: Float[np.ndarray, " units"] | None = None
+    """How far the log-likelihood lies below that of a naive guess, for each count."""
     sd_ratios: Float[np.ndarray, "units size"] | None = None
+    """Each entry's sd under the moment filter, divided by its sd in this fit."""
     is_small_outbreak: Bool[np.ndarray, " units"] | None = None
 
     def __len__(self) -> int:
@@ -46,7 +58,7 @@ class Estimates:
 
     @property
     def has_warnings(self) -> Bool[np.ndarray, " units"]:
-        """Of anything but narrow intervals."""
+        """Whether each unit has a warning, other than that its intervals are too narrow."""
         is_warned = np.array([bool(verdict.warnings) for verdict in self.verdicts])[
             self.verdict_of_unit
         ]
@@ -61,7 +73,7 @@ class Estimates:
         return is_warned
 
     def fields(self, row: int) -> dict[str, Any]:
-        """One unit's status, warnings, statistics and info."""
+        """One unit's status, warnings, statistics and info, as keyword arguments of a result."""
         status, notes = self.verdicts[self.verdict_of_unit[row]]
         info = cast(
             Findings, {name: column[row].item() for name, column in self.scalar_findings.items()}
@@ -69,6 +81,7 @@ class Estimates:
         if self.values_by_start is not None:
             values = self.values_by_start[row]
             info["log_likelihood_by_start"] = values[values > -np.inf].tolist()
+        # Each check gives a pair: its findings, and its warnings.
         checks = [] if self.excess is None else [excess_findings(self.excess[row])]
         if self.misfits is not None:
             checks.append((self.panel_findings, misfit_notes(self.misfits[row])))

@@ -1,4 +1,4 @@
-"""A fit as labelled groups for ArviZ."""
+"""A fit's draws, data and simulations as labelled xarrays, in the groups that ArviZ expects."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 def stream_array(
     model: Model, data: Counts, name: str, leading: tuple[str, ...] = ()
 ) -> xr.DataArray:
-    """A stream's counts as an xarray with dates and labels. Individuals are counted by state."""
+    """A stream's counts as an xarray with dates and labels. Individuals are counted by state.
+
+    ``leading`` names any axes that come before time, as in a stack of simulations.
+    """
     import xarray as xr
 
     axes = model.structure.channels[name].axes
@@ -35,7 +38,10 @@ def stream_array(
 
 
 def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
-    """NetCDF allows no slash in a name, and no variable named like an axis."""
+    """The arrays as one data set, under names that NetCDF allows.
+
+    It allows no slash in a name, and no variable named like an axis.
+    """
     import xarray as xr
 
     axes = {axis for array in arrays.values() for axis in array.dims}
@@ -45,13 +51,19 @@ def _dataset(arrays: dict[str, Any]) -> xr.Dataset:
 
 
 def _perturb_constant_terms(terms: np.ndarray) -> np.ndarray:
-    """ArviZ 1's ``loo`` refuses a term that is the same in every draw. Spread it by 1e-9."""
+    """Spread any log-likelihood term that is the same in every draw, over a range of 1e-9.
+
+    ArviZ 1's ``loo`` refuses a constant term.
+    """
     ramp = np.linspace(-5e-10, 5e-10, terms[..., 0].size).reshape(*terms.shape[:2], 1)
     return terms + ramp * (np.ptp(terms, axis=(0, 1)) < 1e-12)
 
 
 def predictive_places(fit: Result, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The chain and the draw behind each simulation. Each chosen draw is taken from every chain."""
+    """Choose the chain and the draw whose parameters each of ``count`` simulations uses.
+
+    Each chosen draw is taken from every chain, so that the simulations fill a grid of both.
+    """
     chains, draws = next(iter(by_path(fit.draws).values())).shape[:2]
     rng = np.random.default_rng(seed)
     order, first, rows = rng.permutation(draws), rng.integers(chains), np.arange(count)
@@ -59,7 +71,10 @@ def predictive_places(fit: Result, count: int, seed: int) -> tuple[np.ndarray, n
 
 
 def _by_chain_and_draw(fit: Result, simulated: xr.Dataset) -> xr.Dataset:
-    """The simulations, labelled by the draws that they came from."""
+    """Reshape simulations from an axis of samples to the chains and draws that they came from.
+
+    Any that would repeat a draw, or leave the grid ragged, are dropped.
+    """
     chains, draws = next(iter(by_path(fit.draws).values())).shape[:2]
     count = min(simulated.sizes["sample"], chains * draws)
     count -= count % chains if count > chains else 0
@@ -72,7 +87,11 @@ def _by_chain_and_draw(fit: Result, simulated: xr.Dataset) -> xr.Dataset:
 
 
 def arviz_groups(fit: Result, predictive: Counts | None = None) -> dict[str, Any]:
-    """``predictive`` is ``fit.predictive`` at the fit's own seed."""
+    """A fit as xarray data sets, by the names of ArviZ's groups.
+
+    ``predictive`` must come from ``fit.predictive`` at the fit's own seed, since that decides which
+    draw each simulation is labelled with.
+    """
     import xarray as xr
 
     def by_draw(values: np.ndarray, labels: dict[str, Any]) -> xr.DataArray:
@@ -105,6 +124,7 @@ def arviz_groups(fit: Result, predictive: Counts | None = None) -> dict[str, Any
 
 
 def to_arviz(fit: Result, predictive: Counts | None = None) -> InferenceData | xr.DataTree:
+    """A fit in the container of the installed ArviZ: ``InferenceData``, or from 1.0 a tree."""
     import xarray as xr
 
     arviz, groups = import_arviz(), arviz_groups(fit, predictive)
@@ -114,8 +134,9 @@ def to_arviz(fit: Result, predictive: Counts | None = None) -> InferenceData | x
 
 
 def import_arviz() -> ModuleType:
+    """Import ArviZ without its warning about version 1.0."""
     if (loaded := sys.modules.get("arviz")) is not None:
-        return loaded  # Threads share the state that catch_warnings changes.
+        return loaded  # Avoid catch_warnings, which changes state that threads share.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import.
         import arviz

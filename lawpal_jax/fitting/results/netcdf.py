@@ -1,4 +1,8 @@
-"""Write a fit to one NetCDF file, and read it back."""
+"""Write a fit to one NetCDF file, and read it back.
+
+The file holds ArviZ's groups, for other tools, beside an archive of the result's fields. Those are
+stored by name, so renaming a field of ``Result`` or its subclasses changes the format.
+"""
 
 import json
 from collections.abc import Mapping
@@ -23,6 +27,7 @@ _CLASSES: dict[str, type[Result]] = {"bayes": Posterior, "mle": Estimate}
 
 
 def write_fit(fit: Result, path: Path, predictive: Counts | None) -> None:
+    """Write a fit to ``path``, with any simulations in ``predictive`` as groups for ArviZ."""
     groups = arviz_groups(fit, predictive)
     contents = {
         name: value for name, value in vars(fit).items() if name not in ("model", "_normal")
@@ -36,7 +41,9 @@ def write_fit(fit: Result, path: Path, predictive: Counts | None) -> None:
         "trees": skeletons(fit.fixed | fit.draws),
     }
     if "log_likelihood" in groups:
-        # The terms are most of the file, so the times that ArviZ's group has are not stored twice.
+        # The pointwise log-likelihoods are most of the file, so those that ArviZ's group holds
+        # exactly are not stored twice. "places" has their columns in that group, and their indices
+        # among the report times.
         terms, times = (
             contents["pointwise"],
             np.flatnonzero(has_data(fit.require_model(), fit.data)),
@@ -55,11 +62,16 @@ def write_fit(fit: Result, path: Path, predictive: Counts | None) -> None:
 
 
 def read_fit(path: Path, like: Mapping[str, PyTree] | None = None) -> Result:
-    """The fit, without its model."""
+    """Read a fit, without its model.
+
+    ``like`` has an example of each parameter that is an object of the user's own class.
+    """
     contents = read_archive(path, _KIND)
-    contents.pop("model_digest", None)  # Where a file has one, it does not tell all models apart.
+    # Some files hold this digest, which is ignored since it does not tell all models apart.
+    contents.pop("model_digest", None)
     try:
         if "borrowed" in contents:
+            # Put back the pointwise log-likelihoods that only ArviZ's group holds.
             (columns, times), arviz_terms = contents.pop("places"), contents.pop("borrowed")
             insert_at = times - np.arange(len(times))
             contents["pointwise"] = np.insert(

@@ -1,4 +1,8 @@
-"""What a fit found, as plain values."""
+"""The result of fitting one data set, as plain values: an ``Estimate`` or a ``Posterior``.
+
+The public classes in ``workflow/fits.py`` inherit from these, and files store their fields by name.
+A parameter may be a pytree, each of whose leaves is known by its path.
+"""
 
 from __future__ import annotations
 
@@ -27,10 +31,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Labels = dict[str, dict[str, list[str]]]
+"""By the path of a leaf and the name of an axis, the labels along that axis."""
 
 
 def parameter_labels(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> Labels:
-    """For each leaf, the name and the labels of each of its axes."""
+    """For each leaf, the name and the labels of each of its axes.
+
+    An axis along a stratum takes that stratum's name, once in a leaf. Others are numbered.
+    """
     labels: Labels = {}
     for path, shape in shapes.items():
         declared, labels[path] = parameter_axes(model, path) or shape, {}
@@ -42,6 +50,7 @@ def parameter_labels(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> Lab
 
 
 def entry_names(name: str, axes: Mapping[str, list[str]]) -> list[str]:
+    """The name of each entry of a leaf with these axes, such as ``q[child]``."""
     return [f"{name}[{','.join(cell)}]" if cell else name for cell in product(*axes.values())]
 
 
@@ -53,6 +62,7 @@ def as_json(
     statistics: Mapping[str, Any],
     info: Findings,
 ) -> dict[str, Any]:
+    """One unit's summary as JSON values, in the form of ``summary.json``."""
     head = {"status": status, "method": method.name, "parameters": statistics}
     return dict(plain({**head, **info, "fixed": by_path(fixed), "warnings": warnings}))
 
@@ -87,9 +97,11 @@ class Result:
     @property
     def estimate(self) -> Trees:
         """The free parameters: their posterior means, or the MLE."""
+        # The first column of the statistics is "mean" or "estimate".
         return self._column(next(iter(next(iter(self.statistics.values())))))
 
     def _column(self, key: str) -> Trees:
+        """One statistic of every free parameter, in the parameters' own structure."""
         return nested(structure_of(self.draws), {p: row[key] for p, row in self.statistics.items()})
 
     @property
@@ -103,6 +115,7 @@ class Result:
         return REMEDIES.get(self.status)
 
     def _add_findings(self, findings: Findings, notes: list[str]) -> None:
+        """Add the outcome of a check to ``info`` and ``warnings``."""
         self.info, self.warnings = self.info | findings, self.warnings + notes
 
     def require_model(self) -> Model:
@@ -200,13 +213,13 @@ class Estimate(Result):
     """A maximum likelihood estimate, with standard errors from the observed information."""
 
     covariance: np.ndarray
-    """Of the estimate, in the order of ``summary``'s rows."""
+    """The estimate's covariance matrix, in the order of ``summary``'s rows."""
     _normal: tuple[np.ndarray, Laplace] | None = None
     """The unconstrained position and the approximation there, from which draws are made."""
 
     @property
     def se(self) -> Trees:
-        """NaN, with a warning, where the data or a bound leave none."""
+        """The standard errors. One is NaN, with a warning, at a bound or if not identified."""
         return self._column("se")
 
     @property
@@ -219,7 +232,11 @@ class Estimate(Result):
 
 
 def density_of(result: Result, likelihood: Likelihood, has_priors: bool = True) -> LogDensity:
-    """With the result's priors or supports, and its estimate as the start."""
+    """Rebuild the log density of a result's parameters under ``likelihood``.
+
+    It has the result's priors, or only its supports if it has none or ``has_priors`` is false. Its
+    start is the estimate.
+    """
     structure, priors, supports = structure_of(result.draws), None, None
     if has_priors and result.settings["priors"]:
         priors = nested(structure, stored_priors(result.settings))

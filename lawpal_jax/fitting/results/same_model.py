@@ -1,4 +1,8 @@
-"""Whether the model given to a loaded fit is the one that was fitted."""
+"""Check that the model given to a loaded fit is the one that was fitted.
+
+A file holds the model's identity, which is a digest of its computation. If that does not show the
+two to be the same, a log-likelihood that the fit stored is computed again and compared.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -19,6 +23,7 @@ from lawpal_jax.numerics.trees import Trees
 from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.storage.fingerprints import Sameness, sameness
 
+# A particle filter runs this often, so that the spread of its estimates can be seen.
 _PARTICLE_RUNS = 4
 # How far a log-likelihood may move with the precision, and for each count between releases.
 _FLOAT32_SLACK, _RELEASE_SLACK = 5.0, 0.0005
@@ -27,6 +32,11 @@ StoredValue = tuple[Likelihood, Trees, float]
 
 
 def stored_value(fit: Result) -> StoredValue:
+    """A log-likelihood that the fit stored, with all that is needed to compute it again.
+
+    For an estimate it is the maximum. For a posterior it is that of the first draw, or if the
+    draws' were not kept, that of the main mode, which a particle method found on its surrogate.
+    """
     uses_mode = isinstance(fit, Posterior) and fit.pointwise is None
     method = fit.settings.get("surrogate", fit.method) if uses_mode else fit.method
     likelihood = bind(fit.require_model(), fit.data, method)
@@ -35,7 +45,7 @@ def stored_value(fit: Result) -> StoredValue:
     if fit.pointwise is not None:
         return likelihood, fit.fixed | nth(fit.draws, (0, 0)), float(fit.pointwise[0, 0].sum())
     density, mode = density_of(fit, likelihood), fit.modes[0]
-    # What is recorded of a panel's unit leaves out the priors that it shares.
+    # The stored density of a panel's unit leaves out the priors of the shared parameters.
     space = density.space.weighing(fit.info.get("shared", ()), 0.0)
     position = jnp.asarray(position_of(space, mode["parameters"]))
     value = mode["log_density"] - float(space.log_prior(position))
@@ -43,11 +53,12 @@ def stored_value(fit: Result) -> StoredValue:
 
 
 def _disagreement(stored_run: StoredValue, precision: str, verdict: Sameness) -> str | None:
+    """Compute a stored log-likelihood again, and describe the difference if it is too large."""
     likelihood, params, stored = stored_run
     estimator = likelihood.estimator
     if estimator.is_random and verdict == "different":
         return "This model is not the same computation, and particles are too noisy to compare."
-    # Padded, the units of a batch share one compiled filter.
+    # Padding lets the units of a batch share one compiled filter.
     likelihood = likelihood._replace(aligned=estimator.with_room(likelihood.aligned))
     runs = _PARTICLE_RUNS if estimator.is_random else 2
     reruns = replicate_terms(likelihood, params, jax.random.key(0), runs).sum(1)
@@ -66,7 +77,10 @@ def _disagreement(stored_run: StoredValue, precision: str, verdict: Sameness) ->
 def warn_of_other_model(
     settings: Mapping[str, Any], identify: Callable[[], Identity], values: Iterable[StoredValue]
 ) -> None:
-    """``values`` are computed again, unless the model's identity is the one in ``settings``."""
+    """Warn if a model does not give the log-likelihoods in ``values``.
+
+    Nothing is computed if ``identify`` gives, for certain, the identity stored in ``settings``.
+    """
     try:
         verdict = sameness(settings.get("model", {}), identify())
         to_check = () if verdict == "same" else values

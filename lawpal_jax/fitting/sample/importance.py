@@ -1,8 +1,21 @@
-"""A posterior by adaptive importance sampling, started from the Laplace approximation.
+"""Adaptive importance sampling of a posterior, started from its Laplace approximation.
 
-The proposal is a mixture of skewed Student's t distributions. Each round fits its parts again
-to the weighted draws (Cappé et al. 2008), and adds parts where the weights are largest (Raftery
-and Bao 2010). Only fresh draws from the last proposal are kept.
+The proposal q is a mixture of skewed Student's t distributions. With p the unnormalised posterior,
+
+    x       [size]          a position                                positions
+    a_k     []              the share of component k                  _Component.share
+    T_k                     its map from standard coordinates         _Component.preconditioner
+    q_k                     the density of T_k(z), where z is a multivariate t
+
+    q(x) = sum_k a_k q_k(x)                 the proposal
+    w    = p(x) / q(x)                      a draw's weight
+    r_k  = a_k q_k(x) / q(x)                the responsibility of component k for a draw
+    a_k <- sum(w r_k) / sum(w)              the update of a share, summed over the draws
+
+Each round draws from q, updates the shares, and fits T_k to the draws with weights w r_k (Cappé et
+al. 2008, https://doi.org/10.1007/s11222-008-9059-x). It also adds components where the weights are
+largest (Raftery and Bao 2010). The result uses only fresh draws from the last proposal, with
+Pareto-smoothed weights (Vehtari et al. 2024, https://arxiv.org/abs/1507.02646).
 """
 
 from collections.abc import Iterable, Sequence
@@ -26,6 +39,7 @@ from lawpal_jax.model.dynamics import nth
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT, smooth_weights
 from lawpal_jax.progress import reached
+from lawpal_jax.shapes import Float
 
 MOST_PARAMETERS = 20
 WANTED_ESS, LEAST_ESS_OF_WEIGHTS = 2500, 1000
@@ -40,25 +54,37 @@ _HEAVY_WEIGHT = 12.0
 
 
 class _Component(NamedTuple):
+    """One skewed t distribution in the mixture, with its share of the draws."""
+
     share: float
     preconditioner: Preconditioner
 
 
 class _Round(NamedTuple):
+    """One round of adaptation: its proposal, its draws, and the log posterior at each."""
+
     proposal: list[_Component]
-    positions: np.ndarray
-    values: np.ndarray
-    log_proposals: dict[int, np.ndarray]
-    """Of its draws, under each round's proposal that has been asked for."""
+    positions: Float[np.ndarray, "draws size"]
+    values: Float[np.ndarray, " draws"]
+    log_proposals: dict[int, Float[np.ndarray, "components draws"]]
+    """A cache of log(a_k q_k) at these draws, keyed by the round whose proposal is meant."""
 
 
 def _log_sum_exp(logs: np.ndarray) -> np.ndarray:
+    """log(sum(exp(logs))) over the first axis, without overflow."""
     peak = logs.max(0)
     return peak + np.log(np.exp(logs - peak).sum(0))
 
 
-def _component_log_densities(proposal: list[_Component], positions: np.ndarray) -> np.ndarray:
-    """By part and position, with the parts' shares."""
+def _component_log_densities(
+    proposal: list[_Component], positions: Float[np.ndarray, "draws size"]
+) -> Float[np.ndarray, "components draws"]:
+    """log(a_k q_k(x)) for each component k of the proposal, at each position x.
+
+    In the standard coordinates z, with n degrees of freedom and d entries, the t density is
+    proportional to (1 + |z|^2 / n)^(-(n + d) / 2). Each component mixes that with a copy of twice
+    the width.
+    """
     size, rows = positions.shape[1], []
     power = (_T_DEGREES + size) / 2
     log_normaliser = (
@@ -78,12 +104,16 @@ def _component_log_densities(proposal: list[_Component], positions: np.ndarray) 
 
 
 def _ess(log_weights: np.ndarray) -> float:
+    """The effective sample size of importance weights w, which is sum(w)^2 / sum(w^2)."""
     weights = np.exp(log_weights - log_weights.max())
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def _systematic_resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Copies of a draw stay side by side, so that ESS and R-hat see them as a chain's repeats."""
+    """The indices of ``count`` draws, chosen in proportion to their weights.
+
+    Copies of a draw stay side by side, so that ESS and R-hat see them as a chain's repeats.
+    """
     cumulative = np.cumsum(weights)
     return np.searchsorted(cumulative, cumulative[-1] * (rng.random() + np.arange(count)) / count)
 
@@ -91,7 +121,11 @@ def _systematic_resample(weights: np.ndarray, count: int, rng: np.random.Generat
 def _adapt_proposal(
     history: list[_Round], rng: np.random.Generator
 ) -> tuple[list[_Component], bool]:
-    """A better proposal, and whether no draw was heavy. The last rounds count as one mixture."""
+    """Fit a new proposal to the latest rounds, and say whether they had no heavy draw.
+
+    The draws of those rounds are pooled, and weighted as if they came from the even mixture of
+    those rounds' proposals.
+    """
     rounds, indices = history[-_ROUNDS_POOLED:], range(len(history))[-_ROUNDS_POOLED:]
     for drawn, index in product(rounds, indices):
         if index not in drawn.log_proposals:
@@ -107,7 +141,8 @@ def _adapt_proposal(
     )
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.mean()
-    # Weights that rest on a few draws would collapse a part, so they are capped (Ionides 2008).
+    # Weights that rest on a few draws would collapse a component, so the largest are capped
+    # (Ionides 2008). The 1e-100 keeps every logarithm finite.
     capped = np.minimum(weights, np.sort(weights)[-10]) + 1e-100
     responsibilities = np.exp(log_proposals[-1] - _log_sum_exp(log_proposals[-1])) + 1e-100
     shares, components = responsibilities @ capped / capped.sum(), []
@@ -124,6 +159,7 @@ def _adapt_proposal(
             )
         )
     heavy_rows = [row for row in np.argsort(-weights)[:2] if weights[row] > _HEAVY_WEIGHT]
+    # At each heavy draw, add a copy of the component that is most responsible for it.
     added = [
         _Component(
             0.08,
@@ -140,7 +176,7 @@ def _adapt_proposal(
 
 
 def _normalise_shares(components: list[_Component]) -> list[_Component]:
-    """Small parts get more than their share, so that each has draws to learn from."""
+    """Make the shares sum to 1, favouring small ones so that each has draws to learn from."""
     shares = np.array([component.share for component in components]) + 0.02
     return [
         _Component(share, component.preconditioner)
@@ -151,7 +187,12 @@ def _normalise_shares(components: list[_Component]) -> list[_Component]:
 def _first_proposals(
     evaluator: Evaluator, mode_searches: Sequence[ModeSearch]
 ) -> list[list[_Component]]:
-    """A broad ridge may hold much mass and no mode, but searches from the prior pass along it."""
+    """Each unit's first proposal: a component at each mode, and a few more along ridges.
+
+    A broad ridge may hold much mass and no mode, but searches from the prior pass along it. So
+    among the high points that they tried, the one with the largest importance weight gets a
+    component, with the Laplace covariance there. That is repeated ``_RIDGE_COMPONENTS`` times.
+    """
     proposals, high_points = [], dict[int, Point]()
     for unit, (modes, tried) in enumerate(mode_searches):
         proposals.append(
@@ -163,6 +204,7 @@ def _first_proposals(
                 for mode in modes[: _MOST_COMPONENTS - _RIDGE_COMPONENTS]
             ]
         )
+        # A typical draw from a normal lies size / 2 below its peak in log density.
         is_high = tried.value > modes[0].point.value - _RIDGE_DEPTH - evaluator.space.size / 2
         high_points |= {unit: tried.take(is_high)} if is_high.any() else {}
     for _ in range(_RIDGE_COMPONENTS if high_points else 0):
@@ -183,22 +225,26 @@ def _first_proposals(
 
 
 def _stable_rounds_needed(stable_rounds: int, rounds: int) -> int:
-    """Rounds in a row without a heavy draw. After one surprise a posterior may have more."""
+    """How many rounds in a row must have no heavy draw before adaptation stops.
+
+    Three are enough if only the first round, or none, had one. A later heavy draw shows a region
+    that was missed, and a posterior that has one such region may have more, so then it takes six.
+    """
     return 3 if stable_rounds >= rounds - 1 else 6
 
 
 class _AdaptiveSampler:
-    """One unit's proposal, as it improves."""
+    """One unit's proposal and random stream, with the rounds that it has taken."""
 
     def __init__(self, unit: int, proposal: list[_Component], seed: int) -> None:
         self.unit, self.proposal, self.rng = unit, proposal, np.random.default_rng([seed, 2])
         self.rounds, self.stable_rounds = list[_Round](), 0
         self.efficiency = np.nan
-        """The ESS per draw in the last round. It is 0 if no draw was possible."""
+        """The ESS per draw in the last round. It is 0 if the density was 0 at every draw."""
 
     @property
     def rounds_left(self) -> int:
-        """Unless a later one has a heavy draw."""
+        """How many more rounds adaptation takes, unless one of them has a heavy draw."""
         done = len(self.rounds)
         left = min(
             _MOST_ROUNDS - done,
@@ -206,8 +252,10 @@ class _AdaptiveSampler:
         )
         return max(left, 0) if self.efficiency else 0
 
-    def propose(self, count: int) -> np.ndarray:
+    def propose(self, count: int) -> Float[np.ndarray, "count size"]:
+        """Draw ``count`` positions from the proposal."""
         rng, size = self.rng, len(self.proposal[0].preconditioner.centre)
+        # A t variate is a normal one times sqrt(n / chi-squared). Defensive draws are doubled.
         scales = (1 + (rng.random(count) < _DEFENSIVE_SHARE)) * np.sqrt(
             _T_DEGREES / rng.chisquare(_T_DEGREES, count)
         )
@@ -223,6 +271,7 @@ class _AdaptiveSampler:
         return positions
 
     def adapt(self, point: Point) -> None:
+        """Record one round's evaluated draws, and update the proposal from them."""
         if not np.isfinite(point.value).any():
             self.efficiency = 0.0
             return
@@ -236,7 +285,11 @@ class _AdaptiveSampler:
     def resample(
         self, evaluation: Evaluation, chains: int, draws: int
     ) -> tuple[Chain | None, Findings]:
-        """Each chain resamples draws of its own. There are none if the weights are poor."""
+        """Turn the final weighted draws into unweighted chains, with the weights' k-hat and ESS.
+
+        Each chain resamples a separate part of the draws. The chains are None if the weights are
+        poor.
+        """
         point, pointwise = evaluation
         log_proposals = _component_log_densities(self.proposal, point.position.astype(float))
         weights, k_hat = smooth_weights(point.value - _log_sum_exp(log_proposals))
@@ -258,7 +311,7 @@ class _AdaptiveSampler:
 def _draw_and_evaluate(
     evaluator: Evaluator, counts: dict[_AdaptiveSampler, int], keeps_terms: bool
 ) -> list[tuple[_AdaptiveSampler, Evaluation]]:
-    """So many draws from each proposal, which are all evaluated together."""
+    """Draw ``counts[sampler]`` positions from each proposal, and evaluate all in one call."""
     positions = np.concatenate(
         in_parallel(lambda sampler: sampler.propose(counts[sampler]), counts)
     )
@@ -281,7 +334,11 @@ def adaptive_importance_sample(
     draws: int,
     keeps_terms: bool,
 ) -> list[tuple[Chain | None, Findings]]:
-    """For each unit. They take their rounds together, and none depends on another."""
+    """Sample each unit's posterior, and return its chains with the diagnostics of its weights.
+
+    A unit's chains are None if its weights are poor, or if there are too many parameters. The units
+    take their rounds together, but no unit's draws depend on another's.
+    """
     results: list[tuple[Chain | None, Findings]] = [(None, {})] * len(mode_searches)
     if evaluator.space.size > MOST_PARAMETERS:
         return results
@@ -293,7 +350,7 @@ def adaptive_importance_sample(
             seeds,
         )
     ]
-    # Thousands of values without gradients can pay for compiling another program.
+    # Only values are needed, and thousands of them repay compiling a program without gradients.
     if evaluator.density().estimator.is_costly and not evaluator.is_accelerated:
         evaluator = evaluator.changed(has_gradient=False)
     while adapting := [sampler for sampler in samplers if sampler.rounds_left]:
@@ -303,6 +360,7 @@ def adaptive_importance_sample(
         in_parallel(lambda pair: pair[0].adapt(pair[1][0]), drawn)
         done, left = len(adapting[0].rounds), max(sampler.rounds_left for sampler in adapting)
         reached(done / (done + left + _FINAL_DRAW_COST))
+    # The final draw is large enough for the wanted ESS, and divides evenly among the chains.
     counts = {
         sampler: int(
             np.clip(WANTED_ESS / sampler.efficiency, 200 * chains, _MOST_DRAWS) // chains * chains

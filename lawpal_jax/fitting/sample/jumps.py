@@ -1,4 +1,12 @@
-"""Proposals from a place in one mode to the matching place in another."""
+"""Metropolis-Hastings proposals that jump from one mode to the matching point of another.
+
+A random walk seldom crosses between modes. With m_k the centre of mode k and L_k a square root of
+its covariance, a jump from mode i to a mode j, chosen uniformly among the others, proposes
+
+    x' = m_j + L_j L_i^-1 (x - m_i)
+
+The map is deterministic, so the Hastings ratio is its Jacobian, |det L_j| / |det L_i|.
+"""
 
 from typing import NamedTuple
 
@@ -8,21 +16,25 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.fitting.sample.modes import Mode
+from lawpal_jax.shapes import Float
 
 _JUMP_PROBABILITY = 0.2
 
 
 class ModeJumps(NamedTuple):
-    """The modes' normal approximations, by row."""
+    """The modes' normal approximations, with a row for each mode."""
 
-    centres: np.ndarray
-    factors: np.ndarray
-    inverses: np.ndarray
-    log_volumes: np.ndarray
-    log_shares: np.ndarray
+    centres: Float[np.ndarray, "modes size"]
+    factors: Float[np.ndarray, "modes size size"]
+    inverses: Float[np.ndarray, "modes size size"]
+    """The inverse of each factor."""
+    log_volumes: Float[np.ndarray, " modes"]
+    """log |det L| for each factor L."""
+    log_shares: Float[np.ndarray, " modes"]
 
     @classmethod
     def between(cls, modes: list[Mode]) -> "ModeJumps | None":
+        """The jumps between these modes, or None if there is only one."""
         if len(modes) < 2:
             return None
         centres = np.array([mode.point.position for mode in modes])
@@ -32,13 +44,16 @@ class ModeJumps(NamedTuple):
         return cls(centres, *(column.astype(centres.dtype) for column in (*columns, shares)))
 
     def _locate(self, position: Array) -> tuple[Array, Array]:
-        """The nearest mode, and the position in that mode's sds."""
+        """The most probable mode for a position, and L^-1 (position - centre) in that mode."""
         standardised = (self.inverses * (position - self.centres)[:, None, :]).sum(-1)
         nearest = jnp.argmax(self.log_shares - self.log_volumes - (standardised**2).sum(1) / 2)
         return nearest, standardised[nearest]
 
     def propose(self, position: Array, walk_proposal: Array, key: Array) -> tuple[Array, Array]:
-        """A jump from ``position``, or else ``step``. Also returns the log of Hastings's ratio."""
+        """Choose at random between a jump from ``position`` and the random walk's proposal.
+
+        Returns the chosen proposal and the log of its Hastings ratio, which is 0 for the walk.
+        """
         (source, standardised), count = self._locate(position), len(self.centres)
         choice_key, target_key = jax.random.split(key)
         target = (source + jax.random.randint(target_key, (), 1, count)) % count

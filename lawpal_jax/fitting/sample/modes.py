@@ -1,4 +1,9 @@
-"""Each unit's posterior modes, and where each chain starts."""
+"""Find each unit's posterior modes among the ends of its searches, and start the chains there.
+
+Each mode has a Laplace approximation: a normal at its position m, whose covariance L L^T is the
+inverse of minus the Hessian of the log density. L is held in ``factor``. By that approximation, the
+mode's mass is proportional to p(m) |det L|.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -7,44 +12,54 @@ import numpy as np
 
 from lawpal_jax.fitting.optimise.curvature import covariance_root, curvature
 from lawpal_jax.fitting.target.evaluation import Point, Surface, among
-from lawpal_jax.shapes import Float
+from lawpal_jax.shapes import Float, Int, UInt32
 
-# An optimum this far below the best holds no mass worth a Hessian.
+# In log density: an optimum this far below the best has too little mass to be worth a Hessian.
 _DEEPEST_MODE = 15.0
+# A mode with less of the mass gets no chain. Each further mode costs a chain.
 _LEAST_SHARE = 0.002
 
 
 class Mode(NamedTuple):
+    """A local maximum of the posterior, with its Laplace approximation."""
+
     point: Point
-    factor: np.ndarray
+    factor: Float[np.ndarray, "size size"]
     """A square root of the covariance of the normal approximation."""
     share: float = 1.0
-    """Its part of the posterior's mass, by that approximation."""
+    """The mode's share of the posterior's mass. At first it comes from that approximation."""
 
 
 class ModeSearch(NamedTuple):
-    """What is known of one unit's posterior before sampling."""
+    """What the searches found of one unit's posterior, before any sampling."""
 
     modes: list[Mode]
     tried: Point
-    """Points that the searches tried, if importance sampling is to follow."""
+    """The starts, and if importance sampling is to follow, every point that the searches tried."""
 
 
 class ChainStart(NamedTuple):
+    """Where one chain begins, and the normal approximation of the mode that it begins in."""
+
     unit: int
     mode: int
-    centre: np.ndarray
-    factor: np.ndarray
-    position: np.ndarray
-    seed: np.ndarray
+    """The index of that mode among its unit's."""
+    centre: Float[np.ndarray, " size"]
+    factor: Float[np.ndarray, "size size"]
+    position: Float[np.ndarray, " size"]
+    seed: UInt32[np.ndarray, " 2"]
+    """The raw data of the chain's random key."""
 
 
 def find_modes(
     surface: Surface, ends: Point, is_free: np.ndarray | None = None
 ) -> list[list[Mode]]:
-    """From each unit's searches' ends, highest first. Any within two sds of a mode belongs to it.
+    """Cluster the end points of each unit's searches into modes, with the largest share first.
 
-    The largest share comes first. The modes have only the free entries.
+    ``ends`` has axes of units and searches, with each unit's highest first. That one is always a
+    mode. The highest point not yet assigned is another if its Hessian is negative definite and a
+    Newton step from it is under one sd. Any end within two sds of a mode belongs to that mode. With
+    ``is_free``, the modes have only those entries.
     """
     free, modes = slice(None) if is_free is None else is_free, [list[Mode]() for _ in ends.value]
     points = Point(ends.position[..., free], ends.value, ends.gradient[..., free])
@@ -67,6 +82,7 @@ def find_modes(
 
 
 def _with_laplace_shares(modes: list[Mode]) -> list[Mode]:
+    """The modes with their shares by the Laplace approximation, largest first."""
     log_masses = np.array([mode.point.value + np.linalg.slogdet(mode.factor)[1] for mode in modes])
     shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
     with_shares = [
@@ -76,15 +92,20 @@ def _with_laplace_shares(modes: list[Mode]) -> list[Mode]:
 
 
 def main_modes(modes: list[Mode]) -> list[Mode]:
+    """The largest mode, and any other with enough of the mass to get a chain."""
     return [modes[0], *(mode for mode in modes[1:] if mode.share >= _LEAST_SHARE)]
 
 
 def normal_log_density(positions: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The log density at each row of ``positions``, for covariance ``factor @ factor.T``."""
     squares = (np.linalg.solve(factor, (positions - centre).T) ** 2).sum(0)
     return -(squares + len(centre) * np.log(2 * np.pi)) / 2 - np.linalg.slogdet(factor)[1]
 
 
-def nearest_mode(modes: list[Mode], positions: Float[np.ndarray, "rows size"]) -> np.ndarray:
+def nearest_mode(
+    modes: list[Mode], positions: Float[np.ndarray, "rows size"]
+) -> Int[np.ndarray, " rows"]:
+    """For each position, the index of the mode whose share times normal density is highest."""
     log_densities = [
         np.log(mode.share) + normal_log_density(positions, mode.point.position, mode.factor)
         for mode in modes
@@ -95,7 +116,11 @@ def nearest_mode(modes: list[Mode], positions: Float[np.ndarray, "rows size"]) -
 def chain_starts(
     surface: Surface, modes: Sequence[list[Mode]], chains: int, seeds: Iterable[int]
 ) -> list[ChainStart]:
-    """Scatter chains around each unit's main mode. Another mode gets one, if need be an extra."""
+    """Draw a start for every chain of every unit, from the normal approximation of its mode.
+
+    Each lesser mode gets one chain, and the largest gets the rest, but at least one. So a unit with
+    many modes has more than ``chains``.
+    """
     starts, offsets = [], []
     for unit, (unit_modes, seed) in enumerate(zip(modes, seeds, strict=True)):
         others, rng = list(range(1, len(unit_modes))), np.random.default_rng([seed, 1])
@@ -112,7 +137,8 @@ def chain_starts(
         np.array([modes[start.unit][start.mode].point.value for start in starts]),
         np.array(offsets),
     )
-    # Pull back until each start is no worse than a typical draw.
+    # Halve a start's offset while its log density is implausibly low. A typical draw from a normal
+    # lies size / 2 below the peak, and a start may lie up to 2 size + 5 below.
     for _ in range(30):
         is_low = surface(centres + moves, units).value <= peak_values - 2 * centres.shape[1] - 5
         if not is_low.any():

@@ -1,8 +1,22 @@
-"""NUTS or HMC for every chain of every unit, in short compiled runs.
+"""Run NUTS or HMC, with warm-up and checkpoints, for every chain of every unit.
 
-Each chain is a lane. On a CPU each lane is a piece of work for the executor, and an accelerator
-takes them all at once. The warm-up's linear algebra happens between runs, so that each is one
-kernel. A chain's draws do not depend on where the runs end.
+``transition`` makes one iteration, in the coordinates of a ``Preconditioner``, which takes the
+place of a mass matrix. The warm-up tunes two things:
+
+- The step size, at every iteration, by dual averaging towards ``target_accept`` (Hoffman and Gelman
+  2014, https://arxiv.org/abs/1111.4246).
+- The preconditioner, a few times, from the pooled draws of the chains that began in one mode.
+
+A lane is one chain of one unit. On a CPU each lane is a task for the executor, and an accelerator
+takes them all at once. Iterations go in short compiled runs, and the warm-up's linear algebra
+happens between those, so that each run is one kernel. A chain's draws do not depend on where the
+runs end.
+
+A chain's state is packed into one vector, and a record is a state followed by ``_STATS``:
+
+    coordinates [size] | gradient [size] | log density | excess | terms [steps, or 0]
+
+The last two are those of ``Pointwise``. The terms are each step's log-likelihood.
 """
 
 import time
@@ -47,9 +61,11 @@ from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
 # The preconditioner is fitted again after these shares of the warm-up, if that is this long.
 _REFITS, _LEAST_TO_REFIT = (0.1, 0.25, 0.5, 0.85), 100
+# In the preconditioner's coordinates, where the posterior's sds are near 1.
 _FIRST_STEP_SIZE = 0.25
 # The chains wait for each other after a round, so it holds some seconds and several iterations.
 SECONDS_IN_A_ROUND, _LEAST_IN_A_ROUND = 2.0, 4
+# The statistics in a record, in order, under ArviZ's names.
 _STATS = {
     "energy": float,
     "diverging": bool,
@@ -61,25 +77,39 @@ _, _dual_averaging_update = dual_averaging()
 
 
 class Chain(NamedTuple):
-    positions: Any
+    """The draws of several chains. Every array's first axes are the chain and the draw."""
+
+    positions: Float[Any, "chains draws size"]
     stats: dict[str, Any]
+    """The sampler's statistics, which include the log density as ``lp``."""
     pointwise: Pointwise | None = None
+    """Each step's log-likelihood. It is None for PMMH and for a panel's units."""
 
 
 class _Lanes(NamedTuple):
+    """The state of many chains, with a row for each. Checkpoints store the fields in this order."""
+
     unit: Int[Any, " lanes"]
+    """The row of each chain's unit in the stack of densities."""
     seed: UInt32[Any, "lanes 2"]
     preconditioner: Preconditioner
     state: Float[Any, "lanes width"]
     """The last draw, packed, in the preconditioner's coordinates."""
     tuning: Float[Any, "lanes 5"]
-    """Dual averaging's state: the log step, its average, the mean error, the count, the centre."""
+    """Dual averaging's state, as NumPyro keeps it.
+
+    Its columns are the log step size, the average of that, the mean error in the acceptance rate,
+    the count of iterations, and the log step size towards which it shrinks.
+    """
 
 
 class _SamplerOptions(NamedTuple):
+    """The settings that are fixed when the sampler is compiled."""
+
     max_tree_depth: int | None
     """The most doublings of a tree, or None for HMC."""
     keeps_terms: bool
+    """Whether a state includes each step's log-likelihood."""
 
     @classmethod
     def of(cls, settings: Settings, keeps_terms: bool) -> "_SamplerOptions":
@@ -88,7 +118,7 @@ class _SamplerOptions(NamedTuple):
         )
 
     def state_width(self, stack: Stack) -> int:
-        """Of a packed state."""
+        """The length of a packed state."""
         return 2 * stack.density.space.size + 2 + stack.steps * self.keeps_terms
 
 
@@ -101,7 +131,12 @@ def _run_iterations(
     first: Array,
     count: Array,
 ) -> tuple[_Lanes, Float[Array, "lanes rows record"]]:
-    """``aim`` is the acceptance rate to tune for, or 0. A record is a state, and its statistics."""
+    """Run ``count`` iterations in every lane, numbered from ``first``, and record each.
+
+    The step size is tuned towards ``target_accept``. If that is 0, as after the warm-up, the step
+    size stays at its average. The records have a fixed number of rows, so that one program serves
+    every ``count``, and only the first ``count`` are filled.
+    """
 
     def run_lane(lane: _Lanes) -> tuple[_Lanes, Array]:
         evaluate, unit = traced_evaluation(stack.density), stack.unit(lane.unit)
@@ -142,7 +177,10 @@ def _run_iterations(
 
 
 class _Runner:
-    """It hands the data to the device once, unless it is sent to another process."""
+    """The compiled sampler for one stack, which copies the data to the device only once.
+
+    It is pickled without that copy, so that another process makes its own.
+    """
 
     def __init__(self, stack: Stack, options: _SamplerOptions) -> None:
         self.arguments = stack, options
@@ -158,8 +196,9 @@ class _Runner:
 def _advanced(
     runner: _Runner, target_accept: float, begin: int, end: int, lanes: _Lanes
 ) -> tuple[_Lanes, np.ndarray]:
+    """Run the iterations from ``begin`` up to ``end``, and return the lanes and their records."""
     (count, width), records = lanes.state.shape, []
-    # Many lanes are padded, by an eighth at most, so that most chunks share a program.
+    # Round the number of lanes up, by an eighth at most, so that most chunks share a program.
     spare = -count % (1 << max(count.bit_length() - 4, 0))
     lanes = nth(lanes, np.minimum(np.arange(count + spare), count - 1))
     for first in range(begin, end, rows_per_call(width)):
@@ -172,7 +211,10 @@ def _advanced(
 def _restart_lanes(
     evaluator: Evaluator, options: _SamplerOptions, lanes: _Lanes, positions: np.ndarray
 ) -> _Lanes:
-    """Move to the coordinates of the lanes' preconditioner, and tune the step size afresh."""
+    """Put each chain at its position, in the coordinates of the lanes' preconditioner.
+
+    The tuning of the step size starts afresh, from its average so far.
+    """
     preconditioner, log_step = lanes.preconditioner, lanes.tuning[:, 1]
     points, (terms, excess) = evaluator.in_full(
         positions[:, None], lanes.unit[:, None], options.keeps_terms
@@ -192,6 +234,7 @@ def _restart_lanes(
 def _initial_lanes(
     evaluator: Evaluator, options: _SamplerOptions, starts: list[ChainStart]
 ) -> _Lanes:
+    """The lanes before the first iteration, each preconditioned by its mode's covariance."""
     units, _, centres, factors, positions, seeds = map(np.array, zip(*starts, strict=True))
     tuning = np.full((len(starts), 5), np.log(_FIRST_STEP_SIZE))
     blank = _Lanes(
@@ -201,7 +244,7 @@ def _initial_lanes(
 
 
 def prepare_sampler(evaluator: Evaluator, settings: Settings, keeps_terms: bool) -> None:
-    """Compile for a CPU, which takes one lane at a time."""
+    """Compile the sampler ahead of its use, for a CPU, which takes one lane at a time."""
     stack, size = evaluator.stack.part(0, evaluator.capacity), evaluator.space.size
     floats, options = (
         partial(np.zeros, dtype=evaluator.dtype),
@@ -219,6 +262,7 @@ def prepare_sampler(evaluator: Evaluator, settings: Settings, keeps_terms: bool)
 
 
 def _as_chain(lanes: _Lanes, records: np.ndarray, size: int) -> Chain:
+    """Unpack records into draws, converting from the preconditioner's coordinates to positions."""
     point, pointwise = unpacked(records[..., : -len(_STATS)], size)
     columns = zip(_STATS.items(), np.moveaxis(records[..., -len(_STATS) :], -1, 0), strict=True)
     stats = {
@@ -229,14 +273,20 @@ def _as_chain(lanes: _Lanes, records: np.ndarray, size: int) -> Chain:
 
 
 def _refit_preconditioners(
-    preconditioners: Preconditioner, groups: np.ndarray, recent: np.ndarray
+    preconditioners: Preconditioner,
+    groups: Int[np.ndarray, " lanes"],
+    recent: Float[np.ndarray, "lanes draws size"],
 ) -> Preconditioner:
-    """Each lane's, from the draws of all the lanes in its group, which are those of one mode."""
+    """Fit each lane's preconditioner to the ``recent`` draws of all the lanes in its group.
+
+    A group is the chains that began in one mode of one unit.
+    """
     refitted, order = (
         Preconditioner(*(column.astype(float) for column in preconditioners)),
         np.argsort(groups, kind="stable"),
     )
     group_sizes = np.bincount(groups)[groups[order]]
+    # Groups with the same number of lanes are fitted in one call.
     for group_size in np.unique(group_sizes):
         members = order[group_sizes == group_size].reshape(-1, group_size)
         draws = recent[members].reshape(len(members), -1, recent.shape[-1]).astype(float)
@@ -258,7 +308,12 @@ def run_chains(
     label: str,
     keeps_terms: bool,
 ) -> Chain:
-    """Arrays by lane and draw, without the warm-up."""
+    """Run a chain from each start, and return their draws after the warm-up.
+
+    The chains advance together in rounds, between which the state may be saved to ``checkpoint``.
+    ``identify`` gives the identity that ties that file to this run, and ``label`` names the
+    progress bar.
+    """
     stack, size = evaluator.stack.part(0, evaluator.capacity), evaluator.space.size
     runner = _Runner(stack, options := _SamplerOptions.of(settings, keeps_terms))
     warmup, round_length = settings["warmup"], _LEAST_IN_A_ROUND
@@ -268,10 +323,12 @@ def run_chains(
     lanes_per_task = len(starts) if stack.is_accelerated() else 1
 
     def lanes_in(state: State) -> _Lanes:
+        """The lanes of a state. A checkpoint gives tuples back as plain lists."""
         unit, seed, preconditioner, *others = state["lanes"]
         return _Lanes(unit, seed, Preconditioner(*preconditioner), *others)
 
     def advance(state: State, done: int) -> tuple[State, int]:
+        """Run one round. It ends early at a refit, or at the end of the warm-up."""
         nonlocal round_length
         end = min(done + round_length, *(stop for stop in (*refits, warmup, total) if stop > done))
         target_accept, began = settings["target_accept"] * (done < warmup), time.perf_counter()
@@ -283,12 +340,13 @@ def run_chains(
         lanes, records = jax.tree.map(
             lambda *parts: np.concatenate(parts), *executor.map(task, pieces)
         )
+        # Size the next round from this one's speed. It grows at most sixteenfold.
         rate = (end - done) / (time.perf_counter() - began)
         round_length = int(np.clip(SECONDS_IN_A_ROUND * rate, _LEAST_IN_A_ROUND, 16 * round_length))
         if done >= warmup:
             return state | {"lanes": lanes, "records": np.hstack([state["records"], records])}, end
         positions = np.hstack([state["warm-up"], _as_chain(lanes, records, size).positions])
-        if end in refits:  # From the last two windows between refits.
+        if end in refits:  # Fit to the draws since the refit before last.
             recent = positions[:, [0, 0, *refits][refits.index(end)] :]
             lanes = lanes._replace(
                 preconditioner=_refit_preconditioners(lanes.preconditioner, groups, recent)
@@ -297,6 +355,7 @@ def run_chains(
         return state | {"lanes": lanes, "warm-up": positions}, end
 
     def agrees(state: State) -> bool:
+        """Whether a stored state has this run's plan, and this density's values at its draws."""
         lanes = lanes_in(state)
         if (
             jax.tree.map(np.shape, lanes) != jax.tree.map(np.shape, first_lanes)

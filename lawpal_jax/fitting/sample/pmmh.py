@@ -1,6 +1,23 @@
-"""Particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
+"""Particle marginal Metropolis-Hastings (PMMH), with or without delayed acceptance.
 
-With a surrogate it uses delayed acceptance (Golightly, Henderson and Sherlock 2015).
+PMMH is a random walk in which a particle filter estimates the likelihood. The chain keeps the
+estimate at its current position, so if the estimate is unbiased, it targets the exact posterior
+(Andrieu, Doucet and Holenstein 2010, https://doi.org/10.1111/j.1467-9868.2009.00736.x).
+
+    x        [size]        the position                                      position
+    F        [size size]   a square root of the walk's covariance            factor
+    P(x)     []            the prior times the estimated likelihood          exp(value)
+    S(x)     []            the surrogate's posterior density, or 1 if none   exp(surrogate_value)
+    R        []            the Hastings ratio: 1, except for a mode jump     exp(log_ratio)
+
+The walk proposes x' = x + F e, with e standard normal. The proposal must then pass two tests, with
+probabilities
+
+    min(1, R S(x') / S(x))      and      min(1, P(x') S(x) / (P(x) S(x')))
+
+The surrogate is a cheap deterministic filter, and the particle filter runs only if the first test
+is passed. That is delayed acceptance (Golightly, Henderson and Sherlock 2015,
+https://doi.org/10.1007/s11222-014-9469-x). See docs/particles.md.
 """
 
 from functools import partial
@@ -23,27 +40,36 @@ from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.identity import run_identity, within_noise
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
+from lawpal_jax.shapes import Bool, Float
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
+# The iterations in one compiled call. The walk is tuned, and the state saved, only between calls.
 _CHUNK_ITERATIONS = 50
+# How often the particles may all die at a chain's start before the fit gives up.
 _START_ATTEMPTS = 20
-# The surrogate is floored this far below its peak, to be positive wherever the density is.
+# In log density: the surrogate is floored this far below its peak, plus 1 for each entry. It is
+# then positive wherever the exact density is, so the chain can reach all of the posterior.
 SURROGATE_DEPTH = 30.0
 
 
 class Surrogate(NamedTuple):
+    """The deterministic log density that screens proposals, and the floor put under it."""
+
     density: LogDensity
     floor: ArrayLike
 
 
 class ChainState(NamedTuple):
-    position: Any
-    value: Any
+    """One chain's current draw. Checkpoints store the fields in this order."""
+
+    position: Float[Any, " size"]
+    value: Float[Any, ""]
     """The log prior plus the estimated log-likelihood."""
-    surrogate_value: Any
+    surrogate_value: Float[Any, ""]
 
 
 def _surrogate_value(surrogate: Surrogate | None, position: Array) -> Array:
+    """log S at a position: the floored log density of the surrogate, or 0 if there is none."""
     if surrogate is None:
         return jnp.zeros(())
     return jnp.maximum(surrogate.density(position), surrogate.floor)
@@ -58,6 +84,12 @@ def _run_chunk(
     jumps: ModeJumps | None,
     key: Array,
 ) -> tuple[ChainState, Chain]:
+    """Run one chain for ``_CHUNK_ITERATIONS``, and return its last state and all its draws.
+
+    The statistic ``filtered`` says whether the particle filter ran, and ``collapsed`` whether all
+    its particles then died.
+    """
+
     def iterate(state: ChainState, key: Array) -> tuple[ChainState, Chain]:
         move_key, filter_key, accept_key = jax.random.split(key, 3)
         log_u1, log_u2 = jnp.log(jax.random.uniform(accept_key, (2,)))
@@ -95,6 +127,7 @@ def _run_chunk(
 def _state_at(
     density: LogDensity, surrogate: Surrogate | None, position: Array, key: Array
 ) -> ChainState:
+    """A chain's state at a position, from one run of the particle filter."""
     return ChainState(position, density(position, key), _surrogate_value(surrogate, position))
 
 
@@ -106,6 +139,7 @@ def _first_state(
     centre: np.ndarray,
     key: Array,
 ) -> ChainState:
+    """A state with a finite value, found by halving the way from ``position`` to ``centre``."""
     for attempt in range(_START_ATTEMPTS):
         nearer = centre + (position - centre) / 2**attempt
         current = jax.device_get(
@@ -116,11 +150,20 @@ def _first_state(
     raise no_valid_start(density, data, centre, _START_ATTEMPTS)
 
 
-def _adapted_factor(modes: list[Mode], positions: np.ndarray, accepted: np.ndarray) -> np.ndarray:
-    """Blend the main mode's guess with the later half of the warm-up, by the moves made in it."""
+def _adapted_factor(
+    modes: list[Mode],
+    positions: Float[np.ndarray, "chains draws size"],
+    accepted: Bool[np.ndarray, "chains draws"],
+) -> np.ndarray:
+    """A square root of the posterior's covariance in its main mode, from the warm-up so far.
+
+    It blends the Laplace covariance with that of the later half of the draws. The more moves were
+    accepted there, the more weight the draws get.
+    """
     half, laplace_factor = positions.shape[1] // 2, modes[0].factor
     recent = positions[:, half:].reshape(-1, len(laplace_factor))
-    is_main = nearest_mode(modes, recent) == 0  # The spread between modes suits a step in none.
+    # A covariance over several modes would give steps too long for any one of them.
+    is_main = nearest_mode(modes, recent) == 0
     if is_main.sum() < 2:
         return laplace_factor
     moves, sample_covariance = accepted[:, half:].ravel()[is_main].sum(), np.cov(recent[is_main].T)
@@ -128,7 +171,8 @@ def _adapted_factor(modes: list[Mode], positions: np.ndarray, accepted: np.ndarr
     covariance = (1 - weight) * laplace_factor @ laplace_factor.T + weight * np.atleast_2d(
         sample_covariance
     )
-    # A noisy likelihood lowers acceptance at any scale, so shrink only while nothing moves.
+    # A noisy likelihood lowers the acceptance rate at any step size, so the usual rates are no
+    # guide. Steps shrink only while almost nothing is accepted.
     shrink = 0.3 if accepted[:, half:].mean() < 0.02 else 1.0
     return shrink * np.linalg.cholesky(covariance)
 
@@ -143,7 +187,11 @@ def run_pmmh(
     checkpoint: Path | None,
     progress: bool,
 ) -> Chain:
-    """Steps take their scale from the first mode, and the warm-up refines it."""
+    """Run a chain of PMMH from each start, and return their draws after the warm-up.
+
+    The walk's covariance starts as the first mode's, and the warm-up refines it. With a
+    ``surrogate``, acceptance is delayed.
+    """
     centre, jumps = modes[0].point.position, ModeJumps.between(modes)
     start_key, run_key = jax.random.split(jax.random.key(settings["seed"]))
     warmup, draws = settings["warmup"], settings["draws"]
@@ -153,10 +201,12 @@ def run_pmmh(
         )
         for i, start in enumerate(starts)
     ]
-    # Screening makes a rejection cheap, so longer moves pay.
+    # 2.38 / sqrt(size) is the usual scale for a random walk on a normal target. Screening makes a
+    # rejection cheap, so with a surrogate longer moves pay.
     scale = (2.38 if surrogate is None else 3.0) / np.sqrt(density.space.size)
 
     def advance(state: State, index: int) -> tuple[State, int]:
+        """Run the chunk ``index`` of every chain. In the warm-up, tune the walk afterwards."""
         factor = (scale * state["factor"]).astype(centre.dtype)
 
         def run_chain(chain: int) -> tuple[ChainState, Chain]:
@@ -188,6 +238,7 @@ def run_pmmh(
     )
 
     def agrees(state: State) -> bool:
+        """Whether a stored state fits this run, and fresh filters could give its stored value."""
         count, length, size = state["trace"]["positions"].shape
         position, value, surrogate_value = state["walkers"][0]
         if (count, size) != (

@@ -1,4 +1,12 @@
-"""Weigh draws from an approximate posterior by the exact likelihood."""
+"""Correct draws from an approximate posterior by importance sampling, with a particle filter.
+
+Both posteriors have the same prior, so a draw's weight is
+
+    w = exact likelihood / approximate likelihood
+
+A particle filter estimates the first. The weights are then Pareto-smoothed, and the fitted shape
+k-hat says whether they can be trusted (Vehtari et al. 2024, https://arxiv.org/abs/1507.02646).
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +29,8 @@ _DRAWS_PER_ROUND, _CHECKED_ROWS = 20, 5
 
 
 class SmoothedWeights(NamedTuple):
+    """Pareto-smoothed weights that sum to 1, with their k-hat and effective sample size."""
+
     weights: np.ndarray
     k_hat: float
     ess: float
@@ -34,7 +44,11 @@ def log_ratios(
     checkpoint: Path | None,
     progress: bool,
 ) -> np.ndarray:
-    """log(exact / approximate likelihood) at each row of ``draws``."""
+    """log(exact likelihood / approximate likelihood) at each row of ``draws``.
+
+    It is minus infinity where either likelihood is 0. The work goes in rounds, between which it may
+    be saved to ``checkpoint``.
+    """
     count, root_key = len(jax.tree.leaves(draws)[0]), jax.random.key(seed)
 
     def log_ratio(row: int) -> float:
@@ -54,7 +68,7 @@ def log_ratios(
         return {"ratios": np.append(state["ratios"], in_parallel(log_ratio, rows))}, index + 1
 
     def agrees(state: State) -> bool:
-        """Each row has its own key, so a stored ratio can be computed again exactly."""
+        """Whether some stored ratios come out the same again, as each row has a fixed key."""
         rows = np.unique(np.linspace(0, len(state["ratios"]) - 1, _CHECKED_ROWS).astype(int))
         return rows[-1] < count and np.allclose(in_parallel(log_ratio, rows), state["ratios"][rows])
 
@@ -64,7 +78,7 @@ def log_ratios(
         parts = [identity.digest, kernels, exact.aligned, "importance", by_path(draws), seed]
         return identity._replace(digest=fingerprint(parts))
 
-    # Another release may draw other parameters, and the file does not hold them.
+    # The file does not hold the draws, and another release may make different ones.
     resumable = Checkpoint(checkpoint, identify, agrees, is_portable=False)
     rounds, empty = -(-count // _DRAWS_PER_ROUND), {"ratios": np.zeros(0)}
     last = in_rounds("Particle filters", rounds, advance, empty, resumable, progress)
@@ -72,6 +86,7 @@ def log_ratios(
 
 
 def weigh(ratios: np.ndarray) -> SmoothedWeights:
+    """Turn log ratios into smoothed importance weights."""
     if not np.any(ratios > -np.inf):
         raise InputError("The particles died at every draw. Use more of them.")
     weights, k_hat = smooth_weights(ratios)
@@ -79,6 +94,7 @@ def weigh(ratios: np.ndarray) -> SmoothedWeights:
 
 
 def weighted_statistics(values: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """The weighted mean, sd, and 5% and 95% quantiles of draws along the first axis."""
     mean = np.average(values, 0, weights)
     low, high = np.quantile(values, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf")
     return {

@@ -1,7 +1,20 @@
-"""One transition of a chain: by NUTS (Hoffman and Gelman 2014), or by plain HMC (Neal 2011).
+"""One iteration of a chain, by the No-U-Turn sampler (NUTS) or plain Hamiltonian Monte Carlo.
 
-In lockstep, each tree of NUTS takes as long as the largest of them all. HMC takes the same steps in
-every lane.
+Both work in preconditioned coordinates z, with a standard normal momentum r and the energy
+
+    H = -log p(z) + |r|^2 / 2
+
+They follow it by leapfrog steps of size e:
+
+    r <- r + (e / 2) grad log p(z);    z <- z + e r;    r <- r + (e / 2) grad log p(z)
+
+NUTS doubles its trajectory until it turns back (Hoffman and Gelman 2014,
+https://arxiv.org/abs/1111.4246), and draws a point from it in proportion to exp(-H) (Betancourt
+2017, https://arxiv.org/abs/1701.02434). HMC takes a fixed number of steps, and accepts the end with
+probability min(1, exp(H_start - H_end)) (Neal 2011, https://arxiv.org/abs/1206.1901).
+
+When many chains run in lockstep, as on a GPU, each iteration of NUTS takes as long as the largest
+tree among them. HMC takes the same number of steps in every chain.
 """
 
 import math
@@ -14,15 +27,17 @@ from jax import Array
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy
 
 Target = Callable[[Array], Array]
-"""From coordinates to a state: they, their gradient, their log density, and anything else."""
+"""Maps coordinates to a packed state: [coordinates, gradient, log density, anything else]."""
 
 # A trajectory has diverged if its energy has risen by this much, as in Stan.
 _DIVERGENT_ENERGY = 1000.0
 
 
 class Transition(NamedTuple):
+    """The new state, and the iteration's statistics under ArviZ's names."""
+
     state: Array
-    """What the target gave at the point chosen."""
+    """The packed state at the point that was chosen."""
     energy: Array
     diverging: Array
     n_steps: Array
@@ -32,10 +47,11 @@ class Transition(NamedTuple):
 def _hmc_transition(
     leapfrog: Callable[..., IntegratorState], start: IntegratorState, step_size: Array, key: Array
 ) -> Transition:
-    """For a target that is close to a standard normal.
+    """One iteration of HMC, for a target that is close to a standard normal.
 
-    There a tuned step shrinks as the fourth root of the size, and these make about half an orbit.
-    The step varies at random, so that no direction keeps coming back to where it began.
+    There a tuned step size shrinks as size^(-1/4), so 3 size^(1/4) steps make about half an orbit.
+    The step size varies at random, from half to one and a half times the tuned one, so that no
+    direction keeps coming back to where it began.
     """
     steps, (jitter, uniform) = math.ceil(3 * len(start.r) ** 0.25), jax.random.uniform(key, (2,))
     step = step_size * (0.5 + jitter)
@@ -61,15 +77,17 @@ def transition(
     iteration: Array,
     max_tree_depth: int | None,
 ) -> Transition:
-    """By NumPyro's tree, or without a depth by HMC.
+    """One iteration of NUTS, by NumPyro's tree, or of HMC if ``max_tree_depth`` is None.
 
-    Either carries whole states, so nothing is computed again for the point that it draws.
+    The integrator carries a whole packed state in place of a position, so nothing is computed again
+    at the point that is chosen. The random key depends only on ``seed`` and ``iteration``.
     """
 
     def phase_point(state: Array, momentum: Array) -> IntegratorState:
         return IntegratorState(state, momentum, -state[2 * size], ())
 
     def leapfrog(step: Array, masses: Array, here: IntegratorState) -> IntegratorState:
+        """One leapfrog step. NumPyro passes ``masses``, which are all 1 here."""
         state, momentum, *_ = here
         momentum += step / 2 * state[size : 2 * size]
         state = target(state[:size] + step * momentum)

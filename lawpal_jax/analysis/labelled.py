@@ -89,10 +89,8 @@ def count_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) 
     levels = levels.reshape(-1, *[1] * mean.ndim)
     # The margin keeps rounding error from making a Poisson count look overdispersed.
     is_overdispersed = variance > mean * (1 + 1e-6) + 1e-12
-    safe_mean, safe_variance = (
-        np.where(is_overdispersed, np.maximum(mean, 1e-12), 1),
-        np.where(is_overdispersed, variance, 2),
-    )
+    safe_mean = np.where(is_overdispersed, np.maximum(mean, 1e-12), 1)
+    safe_variance = np.where(is_overdispersed, variance, 2)
     size = safe_mean**2 / (safe_variance - safe_mean)
     poisson_mean = np.where(is_overdispersed, 0, np.minimum(variance, mean))
     poisson = _quantiles_by_bisection(
@@ -116,10 +114,8 @@ def count_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) 
 def amount_quantiles(levels: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Quantiles of the gamma with these moments, for an amount that need not be whole."""
     has_variance = (mean > 0) & (variance > 1e-12 * mean**2)
-    safe_mean, safe_variance = (
-        np.where(has_variance, mean, 1.0),
-        np.where(has_variance, variance, 1.0),
-    )
+    safe_mean = np.where(has_variance, mean, 1.0)
+    safe_variance = np.where(has_variance, variance, 1.0)
     levels = levels.reshape(-1, *[1] * mean.ndim)
     gamma = special.gammaincinv(safe_mean**2 / safe_variance, levels) * safe_variance / safe_mean
     return np.where(has_variance, gamma, np.maximum(mean, 0.0))

@@ -92,11 +92,9 @@ def final_counts(
     ``counts`` is NaN where one is missing. ``predicted`` has the mean and variance of each count as
     it stands, given those before it. ``log_share_sds`` are the sds of log s.
     """
-    mean, has_count, reported = (
-        np.maximum(predicted[0], 1e-12),
-        ~np.isnan(counts),
-        np.nan_to_num(counts),
-    )
+    mean = np.maximum(predicted[0], 1e-12)
+    has_count = ~np.isnan(counts)
+    reported = np.nan_to_num(counts)
     # The count so far is negative binomial, with mean s m and variance mean + mean^2 / k.
     shape = mean**2 / np.maximum(predicted[1] - mean, mean**2 / _LARGEST_SHAPE)
     inverse_scale = shape * shares[:, None] / mean

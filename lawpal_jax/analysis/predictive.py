@@ -46,7 +46,9 @@ from lawpal_jax.shapes import Bool, Int
 
 MOST_SIMULATIONS = 100_000
 # A budget of ``simulation_size`` over all the draws. It trades their number against time.
-_MOST_VALUES_FOR_ARVIZ, _SIMULATIONS_PER_CORE = 40_000_000, 50
+_MOST_VALUES_FOR_ARVIZ = 40_000_000
+# One more core is used for each this many simulations.
+_SIMULATIONS_PER_CORE = 50
 
 
 @program("the simulator", (0, 5), declared_by_draws, is_brief=True)
@@ -119,8 +121,8 @@ def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int)
     grid = grid_for(model, like)
     values = {name: array[:, grid.steps[name]] for name, array in counts.items()}
     is_valid = np.ones(len(next(iter(values.values()))), bool)
-    for by_core in faults.values():
-        is_valid &= ~by_core[:, : len(grid.timeline.start)].any(1)
+    for occurred in faults.values():
+        is_valid &= ~occurred[:, : len(grid.timeline.start)].any(1)
     warn_of_invalid(is_valid)
     schedules = {name: like.schedules[name] for name in values}
     template = Counts.assemble(

@@ -157,10 +157,8 @@ def _variables_to_summarise(
         quantiles = amount_quantiles if name in real else count_quantiles
         mean, variance = belief.states[name], belief.state_variances[name]
         if name in bounds:
-            quantiles, mean = (
-                with_upper_bound(quantiles, bounds[name]),
-                np.minimum(mean, bounds[name]),
-            )
+            quantiles = with_upper_bound(quantiles, bounds[name])
+            mean = np.minimum(mean, bounds[name])
         yield "state", name, structure.axes_of_state(name), quantiles, mean, variance
     for name, mean in belief.flows.items():
         quantiles = amount_quantiles if name in real_flows else count_quantiles

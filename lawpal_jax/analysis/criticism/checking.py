@@ -53,6 +53,8 @@ _PARTICLE_COUNTS: tuple[int, ...] = (2000, 10_000, 50_000)
 # Particles are costly in a model with more variables than this, so fewer are tried first.
 _MANY_VARIABLES, _FEW_PARTICLES = 200, 200
 _PARTICLES_IN_BLOCKS = 1000
+# The runs agree once their log-likelihoods have an sd below this. It trades time against precision.
+_WANTED_RUN_SD = 0.7
 # An effective sample size below this is taken to mean that the draws miss the exact posterior.
 _LEAST_ESS = 20
 
@@ -160,7 +162,7 @@ def _run_exact_filter(
     for count in particle_counts if particles is None else (particles,):
         exact = bind(model, fit.data, Method(exact_method(model), particles=count, **options))
         terms = replicate_terms(exact, fit.params, key, replicates, blocks is not None)
-        if np.all(np.isfinite(terms)) and terms.sum(1).std(ddof=1) < 0.7:
+        if np.all(np.isfinite(terms)) and terms.sum(1).std(ddof=1) < _WANTED_RUN_SD:
             break
     return exact, terms
 
@@ -189,11 +191,9 @@ def _importance_corrections(
         rows = np.prod(next(iter(arrays.values())).shape[:leading])
         return np.column_stack([arrays[name].reshape(rows, -1) for name in fit.statistics])
 
-    weighed_draws, fit_draws, reference_draws = (
-        as_matrix(draws, 1),
-        as_matrix(fit.draws, 2),
-        as_matrix(reference.draws, 2),
-    )
+    weighed_draws = as_matrix(draws, 1)
+    fit_draws = as_matrix(fit.draws, 2)
+    reference_draws = as_matrix(reference.draws, 2)
     fit_sd = np.where(fit_draws.std(0) > 0, fit_draws.std(0), np.nan)
 
     def shift_and_ratio(rows: np.ndarray) -> np.ndarray:
@@ -228,7 +228,8 @@ def _importance_corrections(
 def _inconclusive_items(check: Check, tolerance: float) -> list[str]:
     """The names of whatever is not within its limit by at least one Monte Carlo standard error."""
     items = [] if abs(check.gap) + check.gap_se < tolerance else ["the log-likelihood"]
-    if check.parameters is None or (check.k_hat > LARGEST_K_HAT and check.ess < 0.5 * check.draws):
+    has_unreliable_weights = check.k_hat > LARGEST_K_HAT and check.ess < 0.5 * check.draws
+    if check.parameters is None or has_unreliable_weights:
         return [*items, "the posterior's tails"]
     for name, shift, shift_se, ratio, ratio_se in check.parameters.dropna().itertuples():
         low, high = ratio - ratio_se, ratio + ratio_se
@@ -322,11 +323,9 @@ def check_fit(
             f"This fit used {fit.method.name!r}, the exact model: there is nothing to check."
         )
     approximate = bind(model, fit.data, fit.method)
-    blocks, by_block, approximate_replicates = (
-        approximate.estimator.blocks,
-        None,
-        replicates if fit.method.is_random else 2,
-    )
+    blocks = approximate.estimator.blocks
+    by_block = None
+    approximate_replicates = replicates if fit.method.is_random else 2
     approximate_runs = replicate_terms(
         approximate, fit.params, key, approximate_replicates, blocks is not None
     )
@@ -339,10 +338,8 @@ def check_fit(
         approximate_runs, exact_runs = approximate_runs.sum(2), exact_runs.sum(2)
     by_approximation, by_particles = combine(approximate_runs.sum(1)), combine(exact_runs.sum(1))
     with np.errstate(invalid="ignore"):
-        run_sd, exact_so_far = (
-            np.hypot(by_particles.values.std(ddof=1), by_approximation.values.std(ddof=1)),
-            exact_runs.cumsum(1),
-        )
+        run_sd = np.hypot(by_particles.values.std(ddof=1), by_approximation.values.std(ddof=1))
+        exact_so_far = exact_runs.cumsum(1)
         gap_by_step = np.diff(
             log_mean_exp(approximate_runs.cumsum(1)) - log_mean_exp(exact_so_far), prepend=0
         )
@@ -351,10 +348,8 @@ def check_fit(
     if run_sd <= NOISIEST_RUNS:
         with talking(progress):
             reference = reference_fit(fit, seed)
-        sample, reference_likelihood = (
-            reference.sample(draws, seed),
-            bind(model, fit.data, reference.method),
-        )
+        sample = reference.sample(draws, seed)
+        reference_likelihood = bind(model, fit.data, reference.method)
         weights, k_hat, ess = weigh(
             log_ratios(exact, reference_likelihood, sample, seed, None, progress)
         )

@@ -194,10 +194,8 @@ def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
 
     is_random = fit.method.is_random
     density = density_by(fit.settings["surrogate"] if is_random else fit.method)
-    entry, drop = (
-        fit.entry_names(parameter).index(name),
-        stats.norm.ppf(interval_levels(level)[-1]) ** 2 / 2,
-    )
+    entry = fit.entry_names(parameter).index(name)
+    drop = stats.norm.ppf(interval_levels(level)[-1]) ** 2 / 2
     index = density.space.owners.index(parameter) + entry
     is_held = np.arange(density.space.size) == index
     surface: Surface = Evaluator([density])
@@ -207,14 +205,14 @@ def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
     # A tilted surrogate's profile peaks at the estimate, so there the parameter stays held.
     peak = best_given(surface, is_held & is_random, estimate)
     # The first step is 0.3 of the sd that the curvature implies, and at most 0.5.
-    step = min(
-        0.3 / np.sqrt(max(curvature(surface, peak.position[None])[0, index, index], 1e-12)), 0.5
-    )
+    precision = curvature(surface, peak.position[None])[0, index, index]
+    step = min(0.3 / np.sqrt(max(precision, 1e-12)), 0.5)
     sides = [
         _trace_one_side(surface, peak, is_held, sign * step, drop + _EXTRA_DROP * is_random)
         for sign in (-1, 1)
     ]
-    points, (ends, cutoff) = [*sides[0][:0:-1], *sides[1]], _interval_ends(sides, index, drop)
+    points = [*sides[0][:0:-1], *sides[1]]  # Both sides start at the peak, which is kept once.
+    ends, cutoff = _interval_ends(sides, index, drop)
     if is_random:
         points = _score_by_particles(density_by(fit.method), points, fit.settings["seed"])
         held_values, log_likelihoods = np.array(
@@ -226,9 +224,8 @@ def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
     positions = np.stack(
         [p.position for p in points] + [np.where(is_held, end, peak.position) for end in ends]
     )
-    values = np.asarray(constrain_all(density.space, positions)[parameter]).reshape(
-        len(positions), -1
-    )[:, entry]
+    constrained = np.asarray(constrain_all(density.space, positions)[parameter])
+    values = constrained.reshape(len(positions), -1)[:, entry]
     order, ends_order = np.argsort(values[:-2]), np.argsort(values[-2:])
     (low, high), closed = values[-2:][ends_order], np.isfinite(ends)[ends_order]
     log_likelihoods = np.array([point.value for point in points])

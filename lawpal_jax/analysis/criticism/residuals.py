@@ -103,10 +103,8 @@ def _ranks_and_moments(
         index, (true_moments, hidden), now, counts = inputs
         ranks = {}
         for name, count in counts.items():
-            seed, reporting = (
-                root_sampler.fork(index).seed,
-                reporting_at(model, name, Scope(params), now, hidden),
-            )
+            seed = root_sampler.fork(index).seed
+            reporting = reporting_at(model, name, Scope(params), now, hidden)
 
             def draw_report(
                 sampler: Sampler,
@@ -119,9 +117,8 @@ def _ranks_and_moments(
             drawn, means, variances = jax.vmap(
                 lambda lane, seed=seed: draw_report(Sampler(seed, lane))
             )(jnp.arange(_REPLICATES))
-            tie_break = ((drawn == count).sum(0) + 1) * root_sampler.fork(index).uniform(
-                count.shape
-            )
+            ties = (drawn == count).sum(0) + 1
+            tie_break = ties * root_sampler.fork(index).uniform(count.shape)
             rank = jnp.where(
                 jnp.isnan(count), jnp.nan, ((drawn < count).sum(0) + tie_break) / (_REPLICATES + 1)
             )
@@ -130,9 +127,8 @@ def _ranks_and_moments(
         return ranks
 
     steps = jnp.arange(len(aligned.timeline.start))
-    return map_rows(
-        at_step, (steps, run.kept, aligned.timeline, aligned.counts)
-    ), run.log_likelihood
+    by_stream = map_rows(at_step, (steps, run.kept, aligned.timeline, aligned.counts))
+    return by_stream, run.log_likelihood
 
 
 def prepare_one_step(likelihood: Likelihood, params: Parameters) -> None:

@@ -41,10 +41,8 @@ def error_correlation(
     if len(ranks) < 2 * horizon or ranks.shape[1] < 2:
         return 0.0
     windows = np.lib.stride_tricks.sliding_window_view
-    errors, weights = (
-        windows(ndtri(ranks), horizon, 0).sum(-1),
-        windows(expected, horizon, 0).mean(-1),
-    )
+    errors = windows(ndtri(ranks), horizon, 0).sum(-1)
+    weights = windows(expected, horizon, 0).mean(-1)
     is_known = np.isfinite(errors + weights)
     errors, weights = np.where(is_known, errors, 0.0), np.where(is_known, weights, 0.0)
     weights /= np.maximum(weights.sum(1, keepdims=True), 1e-300) ** 0.5

@@ -211,10 +211,8 @@ def _simulate_futures(
             population, log_likelihood, log_weight = _last_population(
                 estimator, params, past, completeness_sds, filter_key
             )
-        timeline, sampler = (
-            apply_changes(changes, params, future),
-            Sampler(words_from_key(future_key)),
-        )
+        timeline = apply_changes(changes, params, future)
+        sampler = Sampler(words_from_key(future_key))
         path = continue_from(estimator.model, population, Scope(params), timeline, sampler)
         possible = log_likelihood > -jnp.inf
         counts, states = jax.tree.map(
@@ -262,10 +260,9 @@ def forecast(
     # Lay the data and the future reports on one timeline, and split it at the last report.
     extended = _extend_data(model, data, past_steps * model.step, horizon)
     estimator, _, whole = bind(model, extended, fit.method)
-    past, future = (
-        jax.tree.map(lambda a: a[:past_steps], whole),
-        jax.tree.map(lambda a: a[past_steps:], whole.timeline),
-    )
+    past = jax.tree.map(lambda a: a[:past_steps], whole)
+    future = jax.tree.map(lambda a: a[past_steps:], whole.timeline)
+    # Both parts are padded, so that data and horizons of similar lengths share a compiled program.
     usual_steps, past = -(-_USUAL_SUBSTEPS // model.substeps), estimator.with_room(past)
     padded_future = padded_timeline(
         future, usual_steps if len(future.start) <= usual_steps else None

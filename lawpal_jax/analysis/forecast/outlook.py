@@ -205,11 +205,8 @@ def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> 
         windows = forecast.windows[name]
         lengths = windows * (np.min(span_in_days / windows[1:]) if len(past) > 1 else 1 / windows)
     known_lengths = lengths[np.isfinite(as_reported.values)]
-    period_length = (
-        7
-        if is_incidence and spacing_in_days == 1 and min(lengths.sum(), len(times) - 1) >= 7
-        else 1
-    )
+    has_a_week_each_way = min(lengths.sum(), len(times) - 1) >= 7
+    period_length = 7 if is_incidence and spacing_in_days == 1 and has_a_week_each_way else 1
     # A sample every few days makes no whole week.
     if _last_period(past.values, lengths, period_length) is None:
         period_length = 1

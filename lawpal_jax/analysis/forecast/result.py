@@ -58,14 +58,10 @@ def summed_to(array: xr.DataArray, *kept: str) -> xr.DataArray:
 def time_labels(times: npt.ArrayLike) -> np.ndarray:
     """Times as a table shows them: dates as ISO text, and numbers as integers if all are whole."""
     times = np.asarray(times)
+    if times.dtype.kind == "M":
+        return np.datetime_as_string(times, "D")
     is_whole = times.dtype.kind == "f" and np.all(times % 1 == 0)
-    return (
-        np.datetime_as_string(times, "D")
-        if times.dtype.kind == "M"
-        else times.astype(int)
-        if is_whole
-        else times
-    )
+    return times.astype(int) if is_whole else times
 
 
 def _whole_if_possible(values: np.ndarray) -> np.ndarray:

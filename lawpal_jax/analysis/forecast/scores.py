@@ -54,9 +54,8 @@ def weighted_interval_score(
     tidy = tidy_levels(levels)
     if len(tidy) % 2 == 0 or not np.allclose(tidy + tidy[::-1], 1):
         raise InputError("The levels must be the median and pairs that are symmetric about it.")
-    errors = unmasked(observed) - np.quantile(
-        unmasked(samples), tidy, axis=0, method="inverted_cdf"
-    )
+    quantiles = np.quantile(unmasked(samples), tidy, axis=0, method="inverted_cdf")
+    errors = unmasked(observed) - quantiles
     return 2 * np.mean(errors * (tidy.reshape(-1, *[1] * (errors.ndim - 1)) - (errors < 0)), axis=0)
 
 

@@ -102,10 +102,8 @@ class Counterfactual:
         self, names: Names, start: Moment | None, end: Moment | None, by_stratum: bool
     ) -> list[np.ndarray]:
         """Each path's total of these flows or streams over a period, in both worlds."""
-        steps, pairs = (
-            self.factual._clock.period(start, end),
-            map(self._values_by_step, dict.fromkeys(as_names(names))),
-        )
+        steps = self.factual._clock.period(start, end)
+        pairs = map(self._values_by_step, dict.fromkeys(as_names(names)))
         return [
             self.factual._add_up([values[:, steps].sum(1) for values in world], by_stratum)
             for world in zip(*pairs, strict=True)

@@ -113,9 +113,8 @@ def _by_particles(
     def run_once(row: PyTree) -> History:
         (params, start), key = row
         kernel, model = estimator.kernel, estimator.model
-        return particle_histories(
-            kernel, model, params, aligned, is_filtered, start, key, paths_per_run
-        )  # type: ignore[arg-type]
+        arguments = model, params, aligned, is_filtered, start, key, paths_per_run
+        return particle_histories(kernel, *arguments)  # type: ignore[arg-type]
 
     return _flatten_runs(map_draws(run_once, (draws, starts), key))
 
@@ -180,19 +179,14 @@ def _draw_chunk(
         if particles is None:
             return params_by_path, early
     indices = np.arange(steps)[plan.window]
-    particle_inputs = (
-        nth(aligned, plan.window),
-        (indices >= handover) & (indices < stop),
-        second_key,
-    )
+    is_filtered = (indices >= handover) & (indices < stop)
+    particle_inputs = nth(aligned, plan.window), is_filtered, second_key
     if early is None:
         # Each run draws the most histories, so that one program serves, and the extra ones are
         # dropped.
         histories = _by_particles(particles, params, None, *particle_inputs, _MOST_PATHS_PER_RUN)
-        return params_by_path, nth(
-            histories,
-            np.arange(len(histories.log_likelihood)) % _MOST_PATHS_PER_RUN < plan.paths_per_run,
-        )
+        index_in_run = np.arange(len(histories.log_likelihood)) % _MOST_PATHS_PER_RUN
+        return params_by_path, nth(histories, index_in_run < plan.paths_per_run)
     late = _by_particles(particles, params_by_path, early.last, *particle_inputs, 1)
 
     def join_at_handover(before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -133,19 +133,15 @@ def _simulate_until_decided(
         return is_alive & (outbreak.steps < _MOST_STEPS) & ~is_decided(outbreak)
 
     def step(outbreak: _Outbreak) -> _Outbreak:
-        scope, step_sampler, before = (
-            Scope(params),
-            sampler.fork(outbreak.steps),
-            outbreak.population,
-        )
+        scope = Scope(params)
+        step_sampler = sampler.fork(outbreak.steps)
+        before = outbreak.population
         opens = {name: opens_now | (outbreak.steps > 0) for name, opens_now in now.opens.items()}
         after, moves, true_counts, noisy_step = draw_step(
             model, before, scope, now._replace(opens=opens), step_sampler
         )
-        hidden, is_reported = (
-            hidden_values(model, before.state, scope, noisy_step),
-            outbreak.is_reported,
-        )
+        hidden = hidden_values(model, before.state, scope, noisy_step)
+        is_reported = outbreak.is_reported
         for name in case_streams(model):
             reports, _ = reporting_at(model, name, scope, now, hidden).sample(
                 true_counts[name], step_sampler

@@ -224,9 +224,8 @@ class FitPaths(Paths):
         """
         interval_levels(level)  # Refuses a bad level before any work.
         if callable(quantity):
-            return summarise_draws(
-                [quantity(self._single_path(row)) for row in range(self._path_count)], level
-            )  # type: ignore[arg-type]
+            values = [quantity(self._single_path(row)) for row in range(self._path_count)]
+            return summarise_draws(values, level)  # type: ignore[arg-type]
         if np.shape(quantity)[:1] != (self._path_count,):
             raise InputError(
                 f"The quantity needs a first axis of {self._path_count:,} paths, and has shape "

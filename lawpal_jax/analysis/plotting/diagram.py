@@ -84,11 +84,9 @@ def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
     Returns:
         The axes.
     """
-    positions, observed_states, observed_flows = (
-        _box_positions(model),
-        _observed_names(model, False),
-        _observed_names(model, True),
-    )
+    positions = _box_positions(model)
+    observed_states = _observed_names(model, False)
+    observed_flows = _observed_names(model, True)
     width, height = np.max(list(positions.values()), axis=0)
     (ax,) = axes = panels(1, axes, size=(2.1 * (width + 1), 2.8 + 3 * height))
     boxes, notes = {}, {name: list[str]() for name in positions}
@@ -120,9 +118,8 @@ def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
                 curvature,
                 is_observed,
             )
-            middle = (begin + end) / 2 + curvature * 0.7 * np.array(
-                [end[1] - begin[1], begin[0] - end[0]]
-            )
+            perpendicular = np.array([end[1] - begin[1], begin[0] - end[0]])
+            middle = (begin + end) / 2 + curvature * 0.7 * perpendicular
             ax.text(
                 middle[0],
                 middle[1] + 0.05,
@@ -145,10 +142,8 @@ def diagram(model: Model, *, axes: Panels | None = None) -> np.ndarray:
             )
             target = getattr(flow, "target", "")
             for compartment in leaving:
-                position, offset = (
-                    positions[compartment or target],
-                    np.array([0.22, -0.36]) * (1 if compartment else -1),
-                )
+                position = positions[compartment or target]
+                offset = np.array([0.22, -0.36]) * (1 if compartment else -1)
                 ends, patches = (
                     ((position, position + offset), (boxes[compartment], None))
                     if compartment

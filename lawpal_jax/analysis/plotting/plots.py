@@ -194,10 +194,8 @@ def _plot_intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
     parts = [part for array in arrays for part in split_series(array, ("statistic", "time"))]
     axes, paired = assign_panels(parts, axes)
     for index, (ax, (title, summary)) in enumerate(paired):
-        times, (low, mean, high) = (
-            summary["time"].values,
-            summary.sel(statistic=["lower", "mean", "upper"]).values,
-        )
+        times = summary["time"].values
+        low, mean, high = summary.sel(statistic=["lower", "mean", "upper"]).values
         label = f"{100 * summary.level:.3g}% interval" if "level" in summary.attrs else "interval"
         ax.fill_between(times, low, high, color=BLUE, alpha=0.25, lw=0, label=label)
         ax.plot(times, mean, color=BLUE, label="mean")

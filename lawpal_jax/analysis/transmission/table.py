@@ -107,10 +107,8 @@ def transmission_table(
         + model.step * np.arange(1, rows_per_step + 1) / rows_per_step
     )
 
-    r_t, (share_reported, reports) = (
-        transmission.r_t[usable],
-        _infections_reported(fit, transmission),
-    )
+    r_t = transmission.r_t[usable]
+    share_reported, reports = _infections_reported(fit, transmission)
     half_window = round(_DAYS_AROUND / days_in_step) if is_dated else _STEPS_AROUND
     is_informed = (
         sliding_window_view(np.pad(reports, half_window), 2 * half_window + 1).sum(1)

@@ -81,10 +81,8 @@ def write_table(
     A hub allows no column for cautions, and no other files. So inside a hub they become a warning.
     """
     refuse_existing(path, overwrite)
-    files, warning_file = (
-        {path: table_contents(path, table, column_types)},
-        Path(f"{path}.warning.txt"),
-    )
+    files = {path: table_contents(path, table, column_types)}
+    warning_file = Path(f"{path}.warning.txt")
     if cautions and not is_in_hub(path):
         files[warning_file] = "\n".join([*cautions, ""])
     write_files(files, overwrite=True)

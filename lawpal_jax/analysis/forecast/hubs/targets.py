@@ -115,10 +115,8 @@ def describe_target(
     ``categories`` are those of the target's pmf, and ``maximum`` bounds its other values.
     """
     names_text = _normalise_text(metadata["target_id"], metadata.get("target_name"))
-    units, description = (
-        _normalise_text(metadata.get("target_units")),
-        _normalise_text(metadata.get("description")),
-    )
+    units = _normalise_text(metadata.get("target_units"))
+    description = _normalise_text(metadata.get("description"))
     quantity = _infer_quantity(metadata, names_text, units, categories)
     # The categories of a rate change are found from counts, since small changes count as stable.
     unit: tuple[Unit, float] = (

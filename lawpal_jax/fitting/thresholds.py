@@ -13,18 +13,22 @@ AT_BOUND = 4.0
 WIDEST_SD = 1000**0.5
 # How far a fit may lie below a random walk, in log-likelihood for each count: before the search
 # is widened, and before the user is warned. The second is a density 20 times too low.
-DOUBTFUL_MISFIT, GROSS_MISFIT = 0.5, 3.0
+DOUBTFUL_MISFIT = 0.5
+GROSS_MISFIT = 3.0
 
 # A posterior
 # The advice of Vehtari et al. (2021), for four chains.
-LARGEST_R_HAT, LEAST_ESS = 1.01, 400
+LARGEST_R_HAT = 1.01
+LEAST_ESS = 400
 # Shares of the draws. Fewer could not move a 90% interval, and only draw a warning.
-MOST_DIVERGENT, MOST_MISSED = 0.001, 0.01
+MOST_DIVERGENT = 0.001
+MOST_MISSED = 0.01
 # A trajectory that is cut short wastes time and biases nothing, so more of those are allowed.
 MOST_CUT_SHORT = 0.05
 # A direction that keeps this share of the prior's variance, and moves by less than this many of
 # its sds, is set by the prior.
-UNINFORMED_VARIANCE, UNINFORMED_SHIFT = 0.7, 0.5
+UNINFORMED_VARIANCE = 0.7
+UNINFORMED_SHIFT = 0.5
 
 # The method
 # An sd that is too small by this factor makes a 90% interval cover 81%.

@@ -122,9 +122,8 @@ class Estimator(ABC):
     def numbers_per_step(self, aligned: Aligned) -> float:
         """How much of a run a device can work on at once."""
         copies = self.stored_per_value(aligned)
-        sequential_substeps = self.model.substeps * (
-            1 if self.is_random else len(aligned.timeline.start)
-        )
+        stored_steps = 1 if self.is_random else len(aligned.timeline.start)
+        sequential_substeps = self.model.substeps * stored_steps
         return self.model._values_per_step(aligned.constants) * copies / sequential_substeps
 
     @property

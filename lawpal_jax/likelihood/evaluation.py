@@ -27,10 +27,8 @@ from lawpal_jax.particles.driver import Sweep
 def _describe_dead_blocks(likelihood: Likelihood, terms_by_block: Array | np.ndarray) -> str | None:
     """Name each block whose particles all died, with the first time that they did."""
     model, stratum = likelihood.estimator.model, str(likelihood.estimator.blocks)
-    is_dead, describe = (
-        np.asarray(terms_by_block) == -np.inf,
-        partial(describe_step, model, likelihood.data),
-    )
+    is_dead = np.asarray(terms_by_block) == -np.inf
+    describe = partial(describe_step, model, likelihood.data)
     names = [
         f"{model.strata[stratum][block]!r} at {describe(int(is_dead[:, block].argmax()))}"
         for block in np.flatnonzero(is_dead.any(0))

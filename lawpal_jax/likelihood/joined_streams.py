@@ -38,10 +38,8 @@ def split_streams(model: Model, like: Counts, joined: Array) -> Counts:
         return like.evolve(values={names[0]: joined}, columns={})
     grid, values, offset = grid_for(model, like), {}, 0
     for name in names:
-        shape, rows = (
-            stream_shape(model, name),
-            np.searchsorted(grid.report_steps, grid.steps[name]),
-        )
+        shape = stream_shape(model, name)
+        rows = np.searchsorted(grid.report_steps, grid.steps[name])
         block = joined[..., rows, offset : offset + math.prod(shape)]
         values[name], offset = block.reshape(*block.shape[:-1], *shape), offset + math.prod(shape)
     return like.evolve(values=values, columns={})

@@ -109,12 +109,8 @@ class ParticleEstimator(Estimator):
             lineage = trace_back(run, particle)
             return self.kernel.finish_path(self.model, Scope(params), *lineage, Sampler(seed, lane))
 
-        return Paths(
-            times,
-            *unless_impossible(
-                run.terms.sum(), jax.vmap(trace_path)(chosen_particles, jnp.arange(count))
-            ),
-        )
+        paths = jax.vmap(trace_path)(chosen_particles, jnp.arange(count))
+        return Paths(times, *unless_impossible(run.terms.sum(), paths))
 
     def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
         run = sweep(self.kernel, self.model, params, aligned, key)

@@ -32,10 +32,10 @@ def counts_by_block(model: Model, aligned: Aligned, stratum: str) -> np.ndarray:
 
 def warn_of_unseen_blocks(model: Model, aligned: Aligned, stratum: str) -> None:
     """A place with no counts, among some that have them, is often a misspelt label."""
-    if (
-        not is_concrete(aligned.counts)
-        or not (counts := counts_by_block(model, aligned, stratum)).any()
-    ):
+    if not is_concrete(aligned.counts):
+        return
+    counts = counts_by_block(model, aligned, stratum)
+    if not counts.any():
         return
     if unseen := [repr(model.strata[stratum][index]) for index in np.flatnonzero(counts == 0)]:
         warnings.warn(

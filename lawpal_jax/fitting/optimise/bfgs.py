@@ -12,13 +12,16 @@ from lawpal_jax.fitting.target.evaluation import Point
 from lawpal_jax.shapes import Bool, Float, Int
 
 # Wolfe's conditions on a step's gain, and on the slope at its end.
-_SUFFICIENT_INCREASE, _CURVATURE_CONDITION = 1e-4, 0.9
-_MAX_TRIALS, _MAX_STALLS = 25, 3
+_SUFFICIENT_INCREASE = 1e-4
+_CURVATURE_CONDITION = 0.9
+_MAX_TRIALS = 25
+_MAX_STALLS = 3
 # No step's first trial moves an entry further than this.
 _MAX_FIRST_MOVE = 3.0
 # A lane is reviewed at least this many iterations apart. It ends if it has gained less than the
 # second number since the last review, since it then only creeps towards a bound.
-MIN_REVIEW_INTERVAL, _MIN_GAIN_PER_REVIEW = 12, 1e-5
+MIN_REVIEW_INTERVAL = 12
+_MIN_GAIN_PER_REVIEW = 1e-5
 _MAX_SIZE_FOR_NEWTON = 50
 GRADIENT_TOLERANCE = 1e-8
 
@@ -91,10 +94,8 @@ def _matvec(matrices: Any, vectors: Any) -> Any:
 
 def begin_line_search(lanes: Lanes, where: Any, settings: SearchSettings) -> Lanes:
     """Begin a line search."""
-    xp, direction = (
-        lanes.value.__array_namespace__(),
-        _matvec(lanes.inverse_hessian, lanes.gradient),
-    )
+    xp = lanes.value.__array_namespace__()
+    direction = _matvec(lanes.inverse_hessian, lanes.gradient)
     max_move = xp.maximum(_MAX_FIRST_MOVE, abs(lanes.position).max(1) / 4)
     return lanes.replace_where(
         where,
@@ -122,14 +123,23 @@ def initial_lanes(
 ) -> Lanes:
     position, value, gradient = (np.array(column, float) for column in starts)
     (count, size), everywhere = position.shape, np.ones(len(value), bool)
-    lanes = Lanes._make(
-        [
-            *(position, value, gradient, np.zeros((count, size, size)), np.zeros((count, size))),
-            *np.zeros((4, count)),
-            np.full(count, -np.inf),
-            *np.zeros((4, count), np.int32),
-            *(np.isfinite(value), ~everywhere),
-        ]
+    lanes = Lanes(
+        position=position,
+        value=value,
+        gradient=gradient,
+        inverse_hessian=np.zeros((count, size, size)),
+        direction=np.zeros((count, size)),
+        step=np.zeros(count),
+        low=np.zeros(count),
+        high=np.zeros(count),
+        value_at_restart=np.zeros(count),
+        value_at_review=np.full(count, -np.inf),
+        trials=np.zeros(count, np.int32),
+        stalls=np.zeros(count, np.int32),
+        updates=np.zeros(count, np.int32),
+        iterations=np.zeros(count, np.int32),
+        is_running=np.isfinite(value),
+        needs_curvature=~everywhere,
     )
     lanes = _restart(lanes, everywhere, settings)
     if inverse_hessian is not None:
@@ -139,10 +149,8 @@ def initial_lanes(
 
 def _bfgs_update(lanes: Lanes, where: Any, move: Any, gradient_difference: Any) -> Lanes:
     """The BFGS update, from a move and the fall in the gradient over it."""
-    xp, predicted_move = (
-        lanes.value.__array_namespace__(),
-        _matvec(lanes.inverse_hessian, gradient_difference),
-    )
+    xp = lanes.value.__array_namespace__()
+    predicted_move = _matvec(lanes.inverse_hessian, gradient_difference)
     curvature = (move * gradient_difference).sum(1, keepdims=True)
     # BFGS is slow to mend steps that are too short, so it is scaled up (Al-Baali 1998).
     scale = curvature / (predicted_move * gradient_difference).sum(1, keepdims=True)
@@ -170,16 +178,20 @@ def _review_progress(lanes: Lanes, where: Any) -> Lanes:
 
 def advance_lanes(lanes: Lanes, tried: Point, settings: SearchSettings) -> Lanes:
     """Each moving lane, once it knows the value and the gradient at its trial."""
-    xp, is_moving, step = lanes.value.__array_namespace__(), lanes.is_moving, lanes.step
-    size, tolerance = lanes.position.shape[1], 1e-9 + settings.resolution * abs(lanes.value)
-    slope, gain = (lanes.gradient * lanes.direction).sum(1), tried.value - lanes.value
+    xp = lanes.value.__array_namespace__()
+    is_moving = lanes.is_moving
+    step = lanes.step
+    size = lanes.position.shape[1]
+    tolerance = 1e-9 + settings.resolution * abs(lanes.value)
+    slope = (lanes.gradient * lanes.direction).sum(1)
+    gain = tried.value - lanes.value
     has_gained = gain >= _SUFFICIENT_INCREASE * step * abs(slope)
-    meets_curvature_condition = (tried.gradient * lanes.direction).sum(
-        1
-    ) <= _CURVATURE_CONDITION * slope
+    slope_at_trial = (tried.gradient * lanes.direction).sum(1)
+    meets_curvature_condition = slope_at_trial <= _CURVATURE_CONDITION * slope
 
     # The line search goes on: further out until it fails, and then within the bracket.
-    low, high = xp.where(has_gained, step, lanes.low), xp.where(has_gained, lanes.high, step)
+    low = xp.where(has_gained, step, lanes.low)
+    high = xp.where(has_gained, lanes.high, step)
     parabola_peak = xp.fmin(xp.fmax(slope * step / (2 * (slope * step - gain)), 0.1), 0.5)
     bracketed = xp.where(low > 0, (low + high) / 2, parabola_peak * step)
     next_step = xp.where(high < np.inf, bracketed, 4 * step)
@@ -196,12 +208,12 @@ def advance_lanes(lanes: Lanes, tried: Point, settings: SearchSettings) -> Lanes
     lanes = _restart(lanes, is_stuck, settings)
 
     # Or it takes the step.
-    is_taken = (
-        is_moving & has_gained & (meets_curvature_condition | (high < np.inf) | (lanes.trials > 4))
-    )
+    stops_extending = meets_curvature_condition | (high < np.inf) | (lanes.trials > 4)
+    is_taken = is_moving & has_gained & stops_extending
     move = (tried.position - lanes.position) * settings.is_free
     lanes = _bfgs_update(lanes, is_taken, move, lanes.gradient - tried.gradient)
-    stalls, iterations = xp.where(gain <= tolerance, lanes.stalls + 1, 0), lanes.iterations + 1
+    stalls = xp.where(gain <= tolerance, lanes.stalls + 1, 0)
+    iterations = lanes.iterations + 1
     lanes = lanes.replace_where(
         is_taken,
         **tried._asdict(),
@@ -212,9 +224,8 @@ def advance_lanes(lanes: Lanes, tried: Point, settings: SearchSettings) -> Lanes
     lanes = begin_line_search(lanes, is_stuck | is_taken, settings)
 
     # Once the curvature has been measured, a lane that neither gained nor expects to is at its top.
-    has_measured_hessian = (size <= _MAX_SIZE_FOR_NEWTON) & (
-        iterations > max(size, MIN_REVIEW_INTERVAL) // 2
-    )
+    first_review = max(size, MIN_REVIEW_INTERVAL) // 2
+    has_measured_hessian = (size <= _MAX_SIZE_FOR_NEWTON) & (iterations > first_review)
     predicts_no_gain = abs((lanes.gradient * lanes.direction).sum(1)) <= tolerance / 100
     has_converged = is_taken & has_measured_hessian & (stalls > 0) & predicts_no_gain
     return _review_progress(lanes.replace_where(has_converged, is_running=False), is_taken)

@@ -25,7 +25,8 @@ from lawpal_jax.shapes import PyTree
 
 # How many steps in a row may gain nothing. Most optimisers overshoot and come back. A line search
 # that gains nothing has little left to try, so each of its steps uses up more of the patience.
-_PATIENCE, _PATIENCE_IN_LINE_SEARCHES = 500, 3
+_PATIENCE = 500
+_PATIENCE_IN_LINE_SEARCHES = 3
 # What an update may need besides the gradient: for a line search, for Sophia, for SAM, or nothing.
 # Some optimisers refuse an argument that they do not use.
 _EXTRA_ARGUMENT_SETS = ("value", "grad", "value_fn"), ("value", "obj_fn"), ("grad_fn",), ()

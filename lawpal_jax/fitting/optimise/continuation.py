@@ -12,7 +12,10 @@ from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Surface, units_of
 from lawpal_jax.shapes import Float, Int
 
-_FIRST_PREFIX_STEPS, _PREFIX_GROWTH, _ITERATIONS_PER_STAGE, _MAX_STAGES = 6, 2, 12, 24
+_FIRST_PREFIX_STEPS = 6
+_PREFIX_GROWTH = 2
+_ITERATIONS_PER_STAGE = 12
+_MAX_STAGES = 24
 
 
 def _truncate_by_padding(aligned: Aligned, steps: Int[np.ndarray, " units"]) -> Aligned:
@@ -20,9 +23,8 @@ def _truncate_by_padding(aligned: Aligned, steps: Int[np.ndarray, " units"]) -> 
     step_numbers = np.arange(aligned.timeline.start.shape[1])
     is_unpadded = step_numbers < steps[:, None]
     rows = np.arange(len(steps))[:, None], np.minimum(step_numbers, steps[:, None] - 1)
-    timeline = jax.tree.map(lambda array: array[rows], aligned.timeline)._replace(
-        is_real=is_unpadded
-    )
+    timeline = jax.tree.map(lambda array: array[rows], aligned.timeline)
+    timeline = timeline._replace(is_real=is_unpadded)
     counts = {
         name: np.where(is_unpadded.T, values.T, np.nan).T for name, values in aligned.counts.items()
     }
@@ -36,11 +38,8 @@ def _with_anchor_penalty(surface: Surface, anchors: np.ndarray, scales: np.ndarr
         units = units_of(positions, units)
         positions, value, gradient = surface(positions, units)
         scaled_distance = (positions - anchors[units]) / scales[units]
-        return Point(
-            positions,
-            value - (scaled_distance**2).sum(-1) / 2,
-            gradient - scaled_distance / scales[units],
-        )
+        penalty = (scaled_distance**2).sum(-1) / 2
+        return Point(positions, value - penalty, gradient - scaled_distance / scales[units])
 
     return penalised
 

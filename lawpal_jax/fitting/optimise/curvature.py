@@ -11,6 +11,8 @@ from lawpal_jax.shapes import Bool, Float
 
 # In widths of a difference: how far to move off a kink, in an arbitrary direction.
 _KINK_OFFSET = 30.0
+_MIN_CONFOUNDED_SHARE = 1e-3
+_SADDLE_EIGENVALUE = -1e-3
 Matrices = Float[np.ndarray, "units size size"]
 
 
@@ -34,27 +36,27 @@ def curvature(
     several times the size. An optimum can lie on a kink, where the gradient jumps. The curvature
     is then that of one side. A ``rough`` diagonal saves a first pass.
     """
-    size, eps = positions.shape[1], float(np.finfo(positions.dtype).eps)
+    size = positions.shape[1]
+    eps = float(np.finfo(positions.dtype).eps)
 
     def differences(units: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> Matrices:
         steps = widths[:, :, None] * np.eye(size)
         gradients = surface(centres[:, None] + np.hstack([-steps, steps]), units[:, None]).gradient
         return (gradients[:, :size] - gradients[:, size:]).astype(float) / (2 * widths[:, :, None])
 
-    units, widths = np.arange(len(positions)), eps**0.4 * np.maximum(np.abs(positions), 1.0)
+    units = np.arange(len(positions))
+    widths = eps**0.4 * np.maximum(np.abs(positions), 1.0)
+    if rough_diagonal is None:
+        rough_diagonal = diagonals(differences(units, positions, widths))
     # The second pass steps by a small fraction of each conditional sd.
-    rough_diagonal = (
-        diagonals(differences(units, positions, widths))
-        if rough_diagonal is None
-        else rough_diagonal
-    )
     sds = np.maximum(np.abs(rough_diagonal), 1e-30) ** -0.5
     widths = np.maximum(np.minimum(eps**0.2 * sds, 100 * widths), 100 * eps * np.abs(positions))
     matrices = differences(units, positions, widths)
     # Differences across a kink are far from symmetric, so those are taken again beside it.
     asymmetry = scaled(np.abs(matrices - matrices.mT), (np.abs(diagonals(matrices)) + 1e-3) ** -0.5)
     if (kinked := units[(asymmetry > max(0.01, 1000 * eps**0.5)).any((1, 2))]).size:
-        offset = _KINK_OFFSET * np.sin(1.0 + np.arange(size) ** 2) * widths[kinked]
+        arbitrary_direction = np.sin(1.0 + np.arange(size) ** 2)
+        offset = _KINK_OFFSET * arbitrary_direction * widths[kinked]
         matrices[kinked] = differences(kinked, positions[kinked] + offset, widths[kinked])
     return (matrices + matrices.mT) / 2
 
@@ -63,11 +65,8 @@ def covariance_root(matrices: np.ndarray) -> np.ndarray:
     """Invert a curvature. Where it is flat or wrong in sign, fall back on a modest scale."""
     scales = np.maximum(np.abs(diagonals(matrices)), 1e-8) ** -0.5
     eigenvalues, eigenvectors = np.linalg.eigh(scaled(matrices, scales))
-    return (
-        scales[..., None]
-        * eigenvectors
-        / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-8))[..., None, :]
-    )
+    positive_eigenvalues = np.maximum(np.abs(eigenvalues), 1e-8)
+    return scales[..., None] * eigenvectors / np.sqrt(positive_eigenvalues)[..., None, :]
 
 
 class Laplace(NamedTuple):
@@ -87,19 +86,21 @@ class Laplace(NamedTuple):
 
 
 def laplace(points: Point, matrices: Matrices, is_bounded: np.ndarray) -> Laplace:
-    eps, gradient = np.finfo(points.position.dtype).eps, points.gradient.astype(float)[:, None]
-    diagonal, identity = np.abs(diagonals(matrices)), np.eye(len(is_bounded))
+    eps = np.finfo(points.position.dtype).eps
+    gradient = points.gradient.astype(float)[:, None]
+    diagonal = np.abs(diagonals(matrices))
+    identity = np.eye(len(is_bounded))
     # Only a log or logit scale has a natural unit.
     flat = diagonal <= np.where(is_bounded, WIDEST_SD**-2, 1e-20)
     scales = np.where(flat, 0.0, np.maximum(diagonal, 1e-300) ** -0.5)
     eigenvalues, eigenvectors = np.linalg.eigh(scaled(matrices, scales) + identity * flat[:, None])
-    tolerance, axes = 2 * eps**0.45, scales[..., None] * eigenvectors
+    tolerance = 2 * eps**0.45
+    axes = scales[..., None] * eigenvectors
     factor = axes * np.maximum(eigenvalues, tolerance)[:, None] ** -0.5
-    is_identified = ((eigenvalues > tolerance) & ~are_ridges(factor, points.position, is_bounded))[
-        :, None
-    ]
+    is_ridge = are_ridges(factor, points.position, is_bounded)
+    is_identified = ((eigenvalues > tolerance) & ~is_ridge)[:, None]
     gains = np.where(is_identified, (gradient @ factor) ** 2 / 2, (gradient @ axes) ** 2)
     gain = (gains + np.abs(gradient) * flat[:, None]).sum((1, 2))
-    confounded = np.sum(eigenvectors**2 * ~is_identified, axis=2) > 1e-3
-    is_saddle = (eigenvalues < -1e-3).any(1)
+    confounded = np.sum(eigenvectors**2 * ~is_identified, axis=2) > _MIN_CONFOUNDED_SHARE
+    is_saddle = (eigenvalues < _SADDLE_EIGENVALUE).any(1)
     return Laplace(factor * is_identified, flat, confounded, np.where(is_saddle, np.inf, gain))

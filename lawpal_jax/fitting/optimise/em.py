@@ -86,10 +86,8 @@ def _m_step(
             if not _is_one_of(transfer.value, free):
                 continue
             old = params[str(transfer.value)]
-            moved, stayed = (
-                _sum_to_shape(moves.flows[name], old),
-                _sum_to_shape(moves.stayed[source], old),
-            )
+            moved = _sum_to_shape(moves.flows[name], old)
+            stayed = _sum_to_shape(moves.stayed[source], old)
             left = sum(_sum_to_shape(moves.flows[other], old) for other in exits)
             rate = jnp.log1p(ratio(left, stayed)) / model.dt * ratio(moved, left)
             new = rate if transfer.is_rate else ratio(moved, left + stayed)

@@ -9,8 +9,12 @@ from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.fitting.thresholds import AT_BOUND
 
 # On a log or logit scale: the profile's stride, and how far a direction with no end is followed.
-_PROFILE_STEP, _PROFILE_RANGE = 0.5, 3.0
-_MAX_PROFILE_FALL, _PROFILE_ITERATIONS, _MAX_PROFILED_ENTRIES = 8.0, 30, 12
+_PROFILE_STEP = 0.5
+_PROFILE_RANGE = 3.0
+_MAX_PROFILE_FALL = 8.0
+_PROFILE_ITERATIONS = 30
+_MAX_PROFILED_ENTRIES = 12
+_FALL_BEFORE_REFIT = 0.05
 
 
 def _identified_subspace(normal: Laplace, is_bounded: np.ndarray) -> Laplace:
@@ -41,7 +45,7 @@ def _profile_path(
     path = [(optimum, float(evaluator(optimum).value))]
     for grid_value in grid:
         point = evaluator(np.where(np.arange(len(optimum)) == entry, grid_value, path[-1][0]))
-        if not is_held.all() and point.value < path[-1][1] - 0.05:
+        if not is_held.all() and point.value < path[-1][1] - _FALL_BEFORE_REFIT:
             point = best_given(evaluator, is_held, point.position, _PROFILE_ITERATIONS)
         if point.value < path[0][1] - _MAX_PROFILE_FALL:
             break
@@ -54,10 +58,8 @@ def normal_draws(
 ) -> np.ndarray:
     """For one unit. Along a loose direction they follow the profile likelihood instead."""
     normal = _identified_subspace(normal, evaluator.space.is_bounded)
-    offsets, entries = (
-        rng.standard_normal((count, len(optimum))) @ normal.factor.T,
-        _entries_to_profile(normal),
-    )
+    offsets = rng.standard_normal((count, len(optimum))) @ normal.factor.T
+    entries = _entries_to_profile(normal)
     is_held = np.isin(np.arange(len(optimum)), entries) | (len(entries) > _MAX_PROFILED_ENTRIES)
     is_bounded, scales = evaluator.space.is_bounded, jitter_scales(evaluator.space, optimum)
     for entry in entries:

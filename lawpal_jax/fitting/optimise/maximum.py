@@ -19,7 +19,8 @@ from lawpal_jax.shapes import Float, Int
 # On a log or logit scale, this is as good as the bound.
 _BOUND_POSITION = 12.0
 # In log density: a move to a bound may lose less than the first, if the other loses the second.
-_NEGLIGIBLE_LOSS, _CLEAR_LOSS = 1e-4, 2.0
+_NEGLIGIBLE_LOSS = 1e-4
+_CLEAR_LOSS = 2.0
 
 Searcher = Callable[[Evaluator, Point, int], Optima]
 
@@ -82,10 +83,8 @@ def maximise(
         optima = searcher(evaluator, starts, max_iterations)
     with waiting("Measuring the curvature at the estimate"):
         normal = normal_at(evaluator, optima.best)
-    points, iterations = (
-        snap_to_bounds(evaluator, optima.best, normal.flat),
-        optima.iterations[:, 0],
-    )
+    points = snap_to_bounds(evaluator, optima.best, normal.flat)
+    iterations = optima.iterations[:, 0]
     values = np.pad(optima.ends.value, ((0, 0), (1, 0)), constant_values=-np.inf)
     is_suspect = misfits(evaluator, points.position) > DOUBTFUL_MISFIT
     is_suspect |= normal.flat.any(1) & (not entries.are_many)

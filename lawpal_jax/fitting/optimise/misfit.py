@@ -20,10 +20,8 @@ def _random_walk_terms(counts: Float[np.ndarray, "units steps series"]) -> np.nd
     variance = np.where(
         pairs, np.nansum(squared_changes, axis=1, keepdims=True) / np.maximum(pairs, 1), 1.0
     )
-    return (
-        -logs
-        - (1 + np.log(2 * np.pi * (variance + _MIN_WALK_SD**2 + 1 / (1 + np.abs(counts))))) / 2
-    )
+    total_variance = variance + _MIN_WALK_SD**2 + 1 / (1 + np.abs(counts))
+    return -logs - (1 + np.log(2 * np.pi * total_variance)) / 2
 
 
 def misfit(aligned: Aligned, log_likelihoods: np.ndarray) -> Float[np.ndarray, " units"]:

@@ -18,7 +18,9 @@ from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
 # The curvature is measured again after a few iterations. A gain in log density under the last
 # number is a move of about a thousandth of a standard error.
-_MAX_ROUNDS, _ITERATIONS_PER_STEP, _MIN_GAIN = 120, 3, 1e-6
+_MAX_ROUNDS = 120
+_ITERATIONS_PER_STEP = 3
+_MIN_GAIN = 1e-6
 # On a log or logit scale: the furthest that a step is first tried, since the units must follow it.
 _MAX_FIRST_MOVE = 0.5
 _MAX_OTHER_STARTS = 4
@@ -31,11 +33,9 @@ class _Profile:
         self, evaluator: Evaluator, positions: np.ndarray, is_shared: np.ndarray, iterations: int
     ) -> None:
         self.evaluator, self.is_shared, self.iterations = evaluator, is_shared, iterations
-        self.points, is_local, is_bounded = (
-            evaluator(positions),
-            ~is_shared,
-            evaluator.space.is_bounded,
-        )
+        self.points = evaluator(positions)
+        is_local = ~is_shared
+        is_bounded = evaluator.space.is_bounded
         matrices = curvature(evaluator, positions)
         local_curvature = matrices * np.outer(is_local, is_local)
         local_curvature = without_false_curvature(
@@ -47,10 +47,8 @@ class _Profile:
             local_points, block(local_curvature, is_local, is_local), is_bounded[is_local]
         )
         # A unit that stopped at a wall, and not at a peak, does not follow by the curvature.
-        roots = (
-            self.local_normal.factor
-            * (self.local_normal.newton_gain <= LARGEST_NEWTON_GAIN)[:, None, None]
-        )
+        is_at_peak = self.local_normal.newton_gain <= LARGEST_NEWTON_GAIN
+        roots = self.local_normal.factor * is_at_peak[:, None, None]
         self.response, self.curvature = eliminated(matrices, roots, is_shared)
         profile_gradients = (
             gradient[:, is_shared] + (local_points.gradient[:, None] @ self.response)[:, 0]
@@ -68,18 +66,13 @@ class _Profile:
             predicted, moves = positions.copy(), self.response @ (shared - self.here.position[0])
             predicted[:, is_local] += np.clip(moves, -2 * _MAX_FIRST_MOVE, 2 * _MAX_FIRST_MOVE)
             candidates = self.evaluator(np.stack([predicted, positions], axis=1))
-            starts = candidates.take(
-                (np.arange(len(predicted))[:, None], candidates.value.argmax(1)[:, None])
-            )
-            fallback_diagonal = (self.local_normal.flat | self.local_normal.confounded)[
-                :, None
-            ] * np.eye(is_local.sum())
+            better = np.arange(len(predicted))[:, None], candidates.value.argmax(1)[:, None]
+            starts = candidates.take(better)
+            normal = self.local_normal
+            fallback_diagonal = (normal.flat | normal.confounded)[:, None] * np.eye(is_local.sum())
+            covariance = normal.factor @ normal.factor.mT + fallback_diagonal
             embedding = np.eye(len(is_local))[:, is_local]
-            inverse_hessian = (
-                embedding
-                @ (self.local_normal.factor @ self.local_normal.factor.mT + fallback_diagonal)
-                @ embedding.T
-            )
+            inverse_hessian = embedding @ covariance @ embedding.T
             self._optima_cache[key] = search(
                 self.evaluator, starts, self.iterations, is_local, inverse_hessian
             ).best
@@ -98,21 +91,13 @@ class _Profile:
         step = (inverse_hessian := root @ root.mT)[0] @ gradient
         if step @ gradient / 2 < _MIN_GAIN:
             return None
-        longest = np.abs(step[self.evaluator.space.is_bounded[self.is_shared]]).max(
-            initial=_MAX_FIRST_MOVE
-        )
+        is_bounded = self.evaluator.space.is_bounded[self.is_shared]
+        longest = np.abs(step[is_bounded]).max(initial=_MAX_FIRST_MOVE)
         start = self.here.take(np.s_[:, None])
-        best = search(
-            self,
-            start,
-            _ITERATIONS_PER_STEP,
-            inverse_hessian=inverse_hessian * _MAX_FIRST_MOVE / longest,
-        ).best
-        return (
-            self.unit_optima(best.position[0])
-            if best.value[0] > self.here.value[0] + _MIN_GAIN
-            else None
-        )
+        shortened = inverse_hessian * _MAX_FIRST_MOVE / longest
+        best = search(self, start, _ITERATIONS_PER_STEP, inverse_hessian=shortened).best
+        has_gained = best.value[0] > self.here.value[0] + _MIN_GAIN
+        return self.unit_optima(best.position[0]) if has_gained else None
 
     def joint_normal(self) -> Laplace:
         """Of all of each unit's entries, with the uncertainty in the shared ones."""
@@ -207,11 +192,8 @@ def maximise_panel(
                 state = state | {"is_widened": True}
         if points is None:
             return state, _MAX_ROUNDS
-        return state | {
-            "positions": points.position,
-            "values": points.value,
-            "steps": done,
-        }, done + 1
+        progress = {"positions": points.position, "values": points.value, "steps": done}
+        return state | progress, done + 1
 
     last = in_rounds("The panel", _MAX_ROUNDS, advance, {"is_widened": False}, checkpoint, False)
     profile = profile_at(last["positions"])

@@ -23,7 +23,8 @@ from lawpal_jax.shapes import Bool, Float, Int
 # Up to this many entries, the plain search measures the whole curvature often enough.
 _MOST_IN_PLAIN_SEARCH = 50
 # The iterations between measurements of the curvature, and a gain too small to go on for.
-_ITERATIONS_PER_ROUND, _MIN_GAIN_PER_ROUND = 15, 1e-3
+_ITERATIONS_PER_ROUND = 15
+_MIN_GAIN_PER_ROUND = 1e-3
 
 
 class PlaceEntries(NamedTuple):

@@ -18,7 +18,8 @@ from lawpal_jax.shapes import Bool, Float
 # Over one sd, the curvature claims a fall of 0.5. A plateau falls by under a tenth of that.
 _PLATEAU_FALL = 0.05
 # Over a tenth of an sd it claims 0.005. A line that leaves a bending ridge falls 100 times as far.
-_RIDGE_MOVE, _RIDGE_FALL = 0.1, 0.5
+_RIDGE_MOVE = 0.1
+_RIDGE_FALL = 0.5
 
 
 class _SuspectCurvature(NamedTuple):
@@ -71,22 +72,14 @@ def _find_suspects(
             _SuspectCurvature(unit, move[None], (-_PLATEAU_FALL, _PLATEAU_FALL), row_and_column)
         )
     eigenvalues, eigenvectors = np.linalg.eigh(matrices * sds[:, :, None] * sds[:, None])
-    factors = (
-        sds[:, :, None]
-        * eigenvectors
-        / np.sqrt(np.where(eigenvalues > 0, eigenvalues, np.inf))[:, None]
-    )
+    positive_eigenvalues = np.where(eigenvalues > 0, eigenvalues, np.inf)
+    factors = sds[:, :, None] * eigenvectors / np.sqrt(positive_eigenvalues)[:, None]
     for unit, column in np.argwhere(_is_wide(factors, positions, is_bounded).sum(1) > 1).tolist():
         axis = factors[unit, :, column]
-        moves, curvature_times_axis = _RIDGE_MOVE * np.array([axis, -axis]), matrices[unit] @ axis
-        suspects.append(
-            _SuspectCurvature(
-                unit,
-                moves,
-                (_RIDGE_FALL, np.inf),
-                np.outer(curvature_times_axis, curvature_times_axis),
-            )
-        )
+        moves = _RIDGE_MOVE * np.array([axis, -axis])
+        curvature_times_axis = matrices[unit] @ axis
+        along_axis = np.outer(curvature_times_axis, curvature_times_axis)
+        suspects.append(_SuspectCurvature(unit, moves, (_RIDGE_FALL, np.inf), along_axis))
     return suspects
 
 
@@ -106,9 +99,8 @@ def without_false_curvature(
         [optima.position[suspect.unit] + suspect.moves for suspect in suspects]
     )
     values = surface(positions, np.repeat([suspect.unit for suspect in suspects], counts)).value
-    for suspect, moved_values in zip(
-        suspects, np.split(values, np.cumsum(counts)[:-1]), strict=True
-    ):
+    values_by_suspect = np.split(values, np.cumsum(counts)[:-1])
+    for suspect, moved_values in zip(suspects, values_by_suspect, strict=True):
         falls, (low, high) = optima.value[suspect.unit] - moved_values, suspect.fall_range
         if np.all((low <= falls) & (falls <= high)):
             # An entry whose row has been taken out stays out.

@@ -65,11 +65,8 @@ def _compiled_advance(
     tried = unpacked(rows[jnp.cumsum(lanes.is_moving) - 1], lanes.position.shape[1])[0]
     lanes = bfgs.advance_lanes(lanes, tried, settings)
     (order,) = jnp.nonzero(lanes.is_moving, size=len(stack_rows))
-    return (
-        lanes,
-        (stack_rows[order], lanes.trial[order], lanes.is_moving.sum(dtype=np.int32)),
-        order,
-    )
+    request = stack_rows[order], lanes.trial[order], lanes.is_moving.sum(dtype=np.int32)
+    return lanes, request, order
 
 
 def _advance_on_device(
@@ -80,7 +77,8 @@ def _advance_on_device(
     trail: Trail | None,
 ) -> Lanes:
     """Queue the likelihood and the move in turn. The host waits only for the last."""
-    device_chunk, count = evaluator.device_chunk, len(units)
+    device_chunk = evaluator.device_chunk
+    count = len(units)
     assert device_chunk is not None
     order = np.minimum(np.arange(device_chunk.call_size), count - 1)
     lanes = Lanes(
@@ -90,10 +88,12 @@ def _advance_on_device(
         )
     )
     lanes.is_running[count:] = False
-    stack_rows, evaluations = evaluator.stack_rows(units)[order], []
+    stack_rows = evaluator.stack_rows(units)[order]
+    evaluations = []
     request = stack_rows, lanes.trial, np.int32(count)
     with working_on(device_chunk.device):
-        advance, stack_rows = _compiled_advance.given(settings), jax.device_put(stack_rows)
+        advance = _compiled_advance.given(settings)
+        stack_rows = jax.device_put(stack_rows)
     for _ in range(_MOVES_PER_SYNC):
         rows, _ = device_chunk.queue(*request)
         evaluations.append((order, rows, request[2]))
@@ -114,11 +114,11 @@ def _measure_inverse_hessian(
     moves = widths * np.eye(len(settings.is_free))[free]
     moved = surface(lanes.position[:, None] + moves, units[:, None])
     matrices = (lanes.gradient[:, None] - moved.gradient)[..., free] / widths
-    values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
-    values = np.maximum(
-        np.abs(values), np.clip(gradient_norm, bfgs.GRADIENT_TOLERANCE, 0.01)[:, None]
-    )
-    lanes.inverse_hessian[:, free[:, None], free] = vectors / values[:, None] @ vectors.mT
+    eigenvalues, eigenvectors = np.linalg.eigh((matrices + matrices.mT) / 2)
+    floor = np.clip(gradient_norm, bfgs.GRADIENT_TOLERANCE, 0.01)[:, None]
+    eigenvalues = np.maximum(np.abs(eigenvalues), floor)
+    inverse = eigenvectors / eigenvalues[:, None] @ eigenvectors.mT
+    lanes.inverse_hessian[:, free[:, None], free] = inverse
     everywhere = np.ones(len(units), bool)
     return bfgs.begin_line_search(lanes._replace(needs_curvature=~everywhere), everywhere, settings)
 
@@ -145,34 +145,30 @@ def search(
     ``inverse`` is a first guess at each unit's inverse Hessian, in the free entries. The points
     that are tried are added to any ``trail``.
     """
-    (units, count, size), eps = starts.position.shape, float(np.finfo(starts.position.dtype).eps)
+    units, count, size = starts.position.shape
+    eps = float(np.finfo(starts.position.dtype).eps)
     is_free = np.ones(size, bool) if is_free is None else is_free
     settings = SearchSettings(is_free, 20 * eps, min(max_iterations, np.iinfo(np.int32).max))
     device_chunk: Resident | None = getattr(surface, "device_chunk", None)
     advance: Callable[..., Lanes] = _advance_on_device if device_chunk else _advance_on_host
-    ends, iterations = Point(*map(np.array, starts)), np.zeros((units, count), int)
+    ends = Point(*map(np.array, starts))
+    iterations = np.zeros((units, count), int)
     lanes_at_once = max(_MAX_HESSIAN_ENTRIES // size**2, 1)
+    max_running = device_chunk.call_size if device_chunk else None
     for first in range(0, units * count, lanes_at_once):
-        lane_units, _ = index = np.divmod(
-            np.arange(first, min(first + lanes_at_once, units * count)), count
-        )
+        lane_numbers = np.arange(first, min(first + lanes_at_once, units * count))
+        lane_units, _ = index = np.divmod(lane_numbers, count)
         with np.errstate(all="ignore"):
             guess = None if inverse_hessian is None else inverse_hessian[lane_units]
             lanes = bfgs.initial_lanes(starts.take(index), settings, guess)
             # Lanes that have ended make room for others that have not begun.
-            while (
-                rows := np.flatnonzero(lanes.is_running)[: device_chunk and device_chunk.call_size]
-            ).size:
-                lanes.put(
-                    rows, advance(surface, lanes.take(rows), lane_units[rows], settings, trail)
-                )
+            while (rows := np.flatnonzero(lanes.is_running)[:max_running]).size:
+                advanced = advance(surface, lanes.take(rows), lane_units[rows], settings, trail)
+                lanes.put(rows, advanced)
                 if (rows := np.flatnonzero(lanes.is_running & lanes.needs_curvature)).size:
-                    lanes.put(
-                        rows,
-                        _measure_inverse_hessian(
-                            surface, lanes.take(rows), lane_units[rows], settings
-                        ),
-                    )
+                    paused = lanes.take(rows)
+                    measured = _measure_inverse_hessian(surface, paused, lane_units[rows], settings)
+                    lanes.put(rows, measured)
                 reached((first + len(lane_units) * _estimated_progress(lanes)) / (units * count))
         ends.put(index, Point(*lanes[:3]))
         iterations[index] = lanes.iterations

@@ -17,7 +17,8 @@ from lawpal_jax.shapes import Float
 
 _SPARE_CANDIDATES = 100
 _NEAR_SD, _WIDE_SD = 0.5, 2.5
-_WIDE_POINTS, _WIDE_POINTS_KEPT = 200, 4
+_WIDE_POINTS = 200
+_WIDE_POINTS_KEPT = 4
 
 
 def jitter_scales(space: ParameterSpace, centres: np.ndarray) -> np.ndarray:
@@ -66,13 +67,10 @@ def valid_starts(
         return points
     tried = evaluator.take(short_of_starts)(candidates[short_of_starts])
     if (without_start := np.flatnonzero(np.isinf(tried.value).all(1))).size:
-        subset, positions = (
-            evaluator.take(short_of_starts[without_start]),
-            tried.position[without_start],
-        )
-        furthest = positions[
-            np.arange(len(without_start)), possible_steps(subset, positions).argmax(1)
-        ]
+        subset = evaluator.take(short_of_starts[without_start])
+        positions = tried.position[without_start]
+        longest_lasting = possible_steps(subset, positions).argmax(1)
+        furthest = positions[np.arange(len(without_start)), longest_lasting]
         scales = jitter_scales(evaluator.space, furthest)
         tried.put((without_start, 0), subset(fit_on_prefixes(subset, furthest, scales, is_free)))
     order = np.argsort(np.isinf(tried.value), axis=1, kind="stable")[:, :count]

@@ -50,9 +50,8 @@ class Executor:
             else [None]
         )
         thread_count = max(usable_cores(), len(devices))
-        thread_count = (
-            min(thread_count, len(devices) * per_accelerator) if on_accelerator() else thread_count
-        )
+        if on_accelerator():
+            thread_count = min(thread_count, len(devices) * per_accelerator)
         cores_per_piece = max(usable_cores() // max(min(thread_count, len(pieces)), 1), 1)
 
         def run(number: int) -> tuple[int, Result]:
@@ -84,11 +83,9 @@ class Cluster(Executor):
     is_remote = True
 
     def __init__(self, client: Client, model: Model) -> None:
-        self._client, self._model, (self._pickled_model,) = (
-            client,
-            model,
-            pickle_for_workers([model]),
-        )
+        self._client = client
+        self._model = model
+        (self._pickled_model,) = pickle_for_workers([model])
 
     def hardware(self) -> Hardware:
         """One worker speaks for all. This waits until there is one."""

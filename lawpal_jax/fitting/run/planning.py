@@ -60,33 +60,21 @@ def plan_for(
     hardware = hardware or Hardware.here()
     is_accelerated, devices, cores, memory_size, machines, _ = hardware
     budget = memory_size * (devices if is_accelerated else 1) / 4 if memory is None else memory
-    values, copies = (
-        estimator.model._values_per_step(aligned.constants),
-        estimator.stored_per_value(aligned),
-    )
-    working_bytes, data_bytes = 8 * _STORED_PER_VALUE * values * copies, 2 * bytes_of(aligned)
+    values = estimator.model._values_per_step(aligned.constants)
+    copies = estimator.stored_per_value(aligned)
+    working_bytes = 8 * _STORED_PER_VALUE * values * copies
+    data_bytes = 2 * bytes_of(aligned)
+    lane_bytes = working_bytes + data_bytes
     budget_per_worker = budget / hardware.at_once
-    if not budget_per_worker >= working_bytes + data_bytes:
-        needed = (
-            (working_bytes + data_bytes) * budget / budget_per_worker
-            if budget > 0
-            else working_bytes + data_bytes
-        )
+    if not budget_per_worker >= lane_bytes:
+        needed = lane_bytes * budget / budget_per_worker if budget > 0 else lane_bytes
         raise InputError(
             f"The memory budget is {budget:,.0f} bytes, and this model needs {needed:,.0f}."
         )
     ideal = Plan(_MAX_LANES_ON_ACCELERATOR, _MAX_LANES_ON_ACCELERATOR) if is_accelerated else cpu
-    units_per_worker = -(
-        -units // (machines * (devices if is_accelerated else max(devices, cores)))
-    )
-    lanes = int(
-        min(ideal.lanes, budget_per_worker // (working_bytes + data_bytes), units_per_worker)
-    )
-    rounds = int(
-        min(
-            ideal.chunk // lanes,
-            (budget_per_worker - lanes * working_bytes) // (data_bytes * lanes),
-            -(-units_per_worker // lanes),
-        )
-    )
+    workers = machines * (devices if is_accelerated else max(devices, cores))
+    units_per_worker = -(-units // workers)
+    lanes = int(min(ideal.lanes, budget_per_worker // lane_bytes, units_per_worker))
+    rounds_in_memory = (budget_per_worker - lanes * working_bytes) // (data_bytes * lanes)
+    rounds = int(min(ideal.chunk // lanes, rounds_in_memory, -(-units_per_worker // lanes)))
     return Plan(lanes, lanes * max(rounds, 1))

@@ -27,9 +27,11 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.numerics.xla.scan import with_invariants_hoisted
 from lawpal_jax.shapes import Float, Int
 
-_MAX_ROWS_PER_CALL, _MAX_NUMBERS_PER_CALL = 128, 2**16
+_MAX_ROWS_PER_CALL = 128
+_MAX_NUMBERS_PER_CALL = 2**16
 # In seconds: work that is worth sharing among threads, and the most between returns to Python.
-_MIN_SECONDS_FOR_THREADS, _MAX_SECONDS_PER_CALL = 0.004, 0.25
+_MIN_SECONDS_FOR_THREADS = 0.004
+_MAX_SECONDS_PER_CALL = 0.25
 
 
 class Point(NamedTuple):
@@ -275,10 +277,8 @@ class Evaluator:
         chunk, workers = self._chunks[0], self.executor.width()
         if self.executor.is_remote:
             return -(-count // workers)
-        if (
-            chunk.is_accelerated
-            or not _MIN_SECONDS_FOR_THREADS < chunk.seconds_per_row * count < np.inf
-        ):
+        is_worth_threads = _MIN_SECONDS_FOR_THREADS < chunk.seconds_per_row * count < np.inf
+        if chunk.is_accelerated or not is_worth_threads:
             return count
         return int(np.clip(_MAX_SECONDS_PER_CALL / chunk.seconds_per_row, 1, -(-count // workers)))
 
@@ -291,10 +291,8 @@ class Evaluator:
         chunk_numbers, rows_in_chunk = np.divmod(
             np.broadcast_to(stack_rows, leading).ravel(), self.capacity
         )
-        flat, piece_size = (
-            positions.reshape(-1, size).astype(self.dtype),
-            self._max_rows_per_piece(len(rows_in_chunk)),
-        )
+        flat = positions.reshape(-1, size).astype(self.dtype)
+        piece_size = self._max_rows_per_piece(len(rows_in_chunk))
         if len(self._chunks) == 1 and piece_size == len(flat) and not self.executor.is_remote:
             rows = self._chunks[0].rows(rows_in_chunk, flat, keeps_terms)
             return unpacked(rows.reshape(*leading, -1), size)

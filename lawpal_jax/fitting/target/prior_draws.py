@@ -79,11 +79,9 @@ def _draw_leaf(
 
 def prior_draws_by_seed(space: ParameterSpace, seeds: Sequence[int], count: int) -> PriorDraws:
     """The positions have an axis of seeds, and then one of draws."""
-    generators, priors, proper = (
-        [*map(np.random.default_rng, seeds)],
-        space.priors,
-        dict[str, Any](),
-    )
+    generators = [*map(np.random.default_rng, seeds)]
+    priors = space.priors
+    proper = dict[str, Any]()
     for name, shape in space.shapes.items():
         drawn = [_draw_leaf(space, name, priors[name], (count, *shape), rng) for rng in generators]
         proper |= {} if drawn[0] is None else {name: np.concatenate(drawn)}  # type: ignore[arg-type]

@@ -24,7 +24,8 @@ from lawpal_jax.shapes import Bool, Float, PyTree
 
 Shape = tuple[int, ...]
 # Rows in one call of a program, and the most numbers that they give.
-_MAX_ROWS_PER_CALL, _MAX_NUMBERS_PER_CALL = 1024, 2**17
+_MAX_ROWS_PER_CALL = 1024
+_MAX_NUMBERS_PER_CALL = 2**17
 
 
 @jax.tree_util.register_dataclass
@@ -120,9 +121,8 @@ def _map_in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, width: in
     """Apply a program to any number of rows, in one shape. Each gives ``width`` numbers."""
     count, dtype = len(jax.tree.leaves(rows)[0]), jnp.result_type(float)
     chunk_size = int(np.clip(_MAX_NUMBERS_PER_CALL // width, 1, _MAX_ROWS_PER_CALL))
-    chunks = np.minimum(np.arange(chunk_size * -(-count // chunk_size)), count - 1).reshape(
-        -1, chunk_size
-    )
+    padded_count = chunk_size * -(-count // chunk_size)
+    chunks = np.minimum(np.arange(padded_count), count - 1).reshape(-1, chunk_size)
     results = [
         function(jax.tree.map(lambda leaf, chunk=chunk: leaf[chunk].astype(dtype), rows))
         for chunk in chunks

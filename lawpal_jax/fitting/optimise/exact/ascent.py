@@ -35,7 +35,9 @@ from lawpal_jax.particles.gradient import MEMORY, exact_gradient
 from lawpal_jax.shapes import Float
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
-_MOMENTUM, _LEARNING_RATE, _RUNS_PER_ITERATION = 0.7, 0.5, 2
+_MOMENTUM = 0.7
+_LEARNING_RATE = 0.5
+_RUNS_PER_ITERATION = 2
 # The share of H that each iteration renews.
 _RUNNING_MEAN_WEIGHT = 0.1
 # The products miss a parameter's late effects. With no larger share of H, steps stay stable there.
@@ -45,13 +47,16 @@ _SHORT_WINDOW, _LONG_WINDOW = 0.2, 0.4
 # The gradient's parts are nearly independent between spans of this many steps.
 _STEPS_PER_SPAN = 6
 # The longest move: in standard errors for each entry, as a root mean square, and on a log scale.
-_MAX_MOVE_IN_SES, _MAX_LOG_MOVE = 0.85, 0.5
+_MAX_MOVE_IN_SES = 0.85
+_MAX_LOG_MOVE = 0.5
 # On a log or logit scale, H is at least this, so that a flat entry stays near its start.
 _MIN_CURVATURE = 0.5
 # Many cheap gradients go further than a few precise ones, so each has a share of the particles.
-_SHARE_OF_PARTICLES, _MIN_PARTICLES = 0.25, 128
+_SHARE_OF_PARTICLES = 0.25
+_MIN_PARTICLES = 128
 # The surrogate only gives a start. Its search is short, and is tied to the user's start by this sd.
-_SURROGATE_ITERATIONS, _START_PENALTY_SD = 150, 3.0
+_SURROGATE_ITERATIONS = 150
+_START_PENALTY_SD = 3.0
 
 
 class AscentStart(NamedTuple):
@@ -87,9 +92,8 @@ def outset(surrogate: Evaluator, starts: Point) -> AscentStart:
         penalty = np.sum(penalty_gradient * (point.position - centre), -1) / 2
         return Point(point.position, point.value - penalty, point.gradient - penalty_gradient)
 
-    optimum = searcher_for(entries)(
-        penalised, penalised(starts.position), _SURROGATE_ITERATIONS
-    ).best
+    searcher = searcher_for(entries)
+    optimum = searcher(penalised, penalised(starts.position), _SURROGATE_ITERATIONS).best
     root = covariance_root(rough_curvature(penalised, optimum, entries))[0]
     return AscentStart(optimum.position[0], np.linalg.inv(root @ root.T))
 
@@ -196,11 +200,10 @@ def ascend(
     progress: bool,
 ) -> Ascent:
     exact, entries = _with_fewer_particles(exact), PlaceEntries.of(exact)
-    is_bounded, root_key = exact.space.is_bounded, jax.random.fold_in(jax.random.key(seed), 100)
-    groups, spans = (
-        entries.groups(),
-        np.arange(0, len(exact.aligned.timeline.start), _STEPS_PER_SPAN),
-    )
+    is_bounded = exact.space.is_bounded
+    root_key = jax.random.fold_in(jax.random.key(seed), 100)
+    groups = entries.groups()
+    spans = np.arange(0, len(exact.aligned.timeline.start), _STEPS_PER_SPAN)
     # The products of a few spans miss some directions. So the surrogate's curvature is mixed in, as
     # if it were worth a span for each entry that acts on a place.
     share = len(spans) / (len(spans) + entries.own.shape[1] + len(entries.shared))
@@ -208,12 +211,15 @@ def ascend(
     fixed_curvature = (1 - share) * start.curvature + _MIN_CURVATURE * np.diag(is_bounded)
 
     def run(position: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
-        position, key = position.astype(exact.start.dtype), jax.random.fold_in(root_key, number)
+        position = position.astype(exact.start.dtype)
+        key = jax.random.fold_in(root_key, number)
         terms, span_gradients = jax.device_get(gradient_by_step(exact, position, key))
         return terms.astype(float), np.add.reduceat(span_gradients.astype(float), spans)
 
     def advance(state: State, index: int) -> tuple[State, int]:
-        path, velocity, products = state["path"], state["velocity"], state["products"]
+        path = state["path"]
+        velocity = state["velocity"]
+        products = state["products"]
         numbers = range(_RUNS_PER_ITERATION * index, _RUNS_PER_ITERATION * (index + 1))
         runs = in_parallel(partial(run, path[-1]), numbers)
         terms, span_gradients = map(np.array, zip(*runs, strict=True))
@@ -221,20 +227,21 @@ def ascend(
         if (is_usable := np.isfinite(terms).any(2).all(1)).any():
             span_gradients = span_gradients[is_usable]
             new_products = np.mean(span_gradients.mT @ span_gradients, 0) * entries.in_same_group()
-            products = products + max(_RUNNING_MEAN_WEIGHT, 1 / (index + 1)) * (
-                new_products - products
-            )
+            weight = max(_RUNNING_MEAN_WEIGHT, 1 / (index + 1))
+            products = products + weight * (new_products - products)
             curvature = share * products + fixed_curvature
             gradient = span_gradients.sum(1).mean(0)
             if exact.estimator.blocks is not None:
                 gradient += late_effects(surrogate, path[-1])
             velocity = _MOMENTUM * velocity + np.linalg.solve(curvature, gradient)
             move = _clip_move(_LEARNING_RATE * velocity, curvature, groups, is_bounded)
-            position, velocity = path[-1] + move, move / _LEARNING_RATE
+            position = path[-1] + move
+            velocity = move / _LEARNING_RATE
         else:
             was_possible = np.isfinite(state["trace"]).any(1)
             last_possible = path[:-1][was_possible][-1] if was_possible.any() else exact.start
-            position, velocity = (path[-1] + last_possible) / 2, 0 * velocity
+            position = (path[-1] + last_possible) / 2
+            velocity = 0 * velocity
         values = np.where(is_usable, terms.sum((1, 2), where=np.isfinite(terms)), -np.inf)
         state = {
             "path": np.vstack([path, position]),

@@ -48,16 +48,14 @@ class _PerturbedKernel(ParticleKernel):
     def start(
         self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
     ) -> tuple[Any, Array]:
-        position = self.swarm[sampler.lane] + self.initial_sd * sampler.normal(
-            (self.density.space.size,)
-        )
+        perturbation = self.initial_sd * sampler.normal((self.density.space.size,))
+        position = self.swarm[sampler.lane] + perturbation
         particle_scope = self._scope(position)
         particle, log_weight = self.density.estimator.kernel.start(
             model, particle_scope, shared, sampler
         )
-        return (position, particle), jnp.where(
-            any_fault(particle_scope.faults), -jnp.inf, log_weight
-        )
+        is_invalid = any_fault(particle_scope.faults)
+        return (position, particle), jnp.where(is_invalid, -jnp.inf, log_weight)
 
     def step(
         self,
@@ -72,9 +70,8 @@ class _PerturbedKernel(ParticleKernel):
         after, log_weight, *_ = self.density.estimator.kernel.step(
             model, particle[1], particle_scope, inputs, sampler
         )
-        log_weight = jnp.where(
-            any_fault(particle_scope.faults) | jnp.isnan(log_weight), -jnp.inf, log_weight
-        )
+        is_invalid = any_fault(particle_scope.faults) | jnp.isnan(log_weight)
+        log_weight = jnp.where(is_invalid, -jnp.inf, log_weight)
         return ParticleStep((position, after), log_weight, (), None, ())
 
 
@@ -174,12 +171,6 @@ def run_if2(
             state["trace"][0, -1], [run_pass(state, done + i, 0)[1] for i in range(5)]
         )
 
-    last = in_rounds(
-        "IF2",
-        iterations,
-        advance,
-        first,
-        Checkpoint(checkpoint, identify, matches_stored_state),
-        progress,
-    )
+    resumable = Checkpoint(checkpoint, identify, matches_stored_state)
+    last = in_rounds("IF2", iterations, advance, first, resumable, progress)
     return last["swarms"].mean(1), last["trace"]

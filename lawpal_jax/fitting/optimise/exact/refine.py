@@ -21,15 +21,20 @@ from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.progress import progress_bar
 
 # How far out the slope is measured: in standard errors, and at most on a log or logit scale.
-_MIN_PROBE_DISTANCE, _MAX_PROBE_DISTANCE, _MAX_LOG_MOVE = 2.0, 3.0, 1.0
+_MIN_PROBE_DISTANCE = 2.0
+_MAX_PROBE_DISTANCE = 3.0
+_MAX_LOG_MOVE = 1.0
 # A step that loses this much log-likelihood has hit a wall, and is measured again at a third.
-_MAX_FALL, _RETRIES = 40.0, 3
+_MAX_FALL = 40.0
+_RETRIES = 3
 _MIN_CURVATURE = 0.25
 # A move that should gain more than this in log-likelihood is first tried, at these lengths.
-_LARGE_GAIN, _TRIAL_LENGTHS = 2.0, np.array([2.0, 1.0, 0.5, 0.25])
+_LARGE_GAIN = 2.0
+_TRIAL_LENGTHS = np.array([2.0, 1.0, 0.5, 0.25])
 # What error may cost for each parameter. Sampling error costs four times as much.
 _TOLERATED_LOSS = 1 / 8
-_RUNS_AT_CENTRE, _VARIANCE_CHUNKS = 4, 8
+_RUNS_AT_CENTRE = 4
+_VARIANCE_CHUNKS = 8
 _MIN_SPANS_PER_PARAMETER = 4
 
 Terms = Callable[[np.ndarray], np.ndarray]
@@ -55,19 +60,16 @@ class _GradientEstimate(NamedTuple):
 
     def curvature(self) -> np.ndarray:
         """Error adds to the slopes' squares. That is taken off, up to half."""
-        eigenvalues, eigenvectors = np.linalg.eigh(
-            self.by_span @ self.by_span.T + self.extra_curvature
-        )
+        outer_products = self.by_span @ self.by_span.T
+        eigenvalues, eigenvectors = np.linalg.eigh(outer_products + self.extra_curvature)
         raw = (eigenvectors * np.maximum(eigenvalues, _MIN_CURVATURE)) @ eigenvectors.T
         error_shares, basis = eigh(self.error_covariance, raw)
         return raw @ (basis * np.maximum(1 - error_shares, 0.5)) @ basis.T @ raw
 
     def averaged_with(self, new: "_GradientEstimate", share: float) -> "_GradientEstimate":
         means = ((1 - share) * a + share * b for a, b in zip(self, new, strict=True))
-        return _GradientEstimate(*means)._replace(
-            error_covariance=(1 - share) ** 2 * self.error_covariance
-            + share**2 * new.error_covariance
-        )
+        covariance = (1 - share) ** 2 * self.error_covariance + share**2 * new.error_covariance
+        return _GradientEstimate(*means)._replace(error_covariance=covariance)
 
 
 def exact_terms(exact: LogDensity, positions: np.ndarray, key: jax.Array) -> np.ndarray:
@@ -109,35 +111,31 @@ def _measure_gradient(
     terms: Terms, centre: np.ndarray, probes: np.ndarray
 ) -> tuple[_GradientEstimate, float, float] | None:
     """Also the value at the centre, and a run's variance. None if the centre is impossible."""
-    at_centre, probes = terms(np.tile(centre, (_RUNS_AT_CENTRE, 1))), probes.copy()
+    at_centre = terms(np.tile(centre, (_RUNS_AT_CENTRE, 1)))
+    probes = probes.copy()
     if not np.isfinite(at_centre).all():
         return None
-    value, sides = at_centre.sum(1).mean(), np.full((2, len(probes), at_centre.shape[1]), -np.inf)
+    value = at_centre.sum(1).mean()
+    sides = np.full((2, len(probes), at_centre.shape[1]), -np.inf)
     for attempt in range(_RETRIES + 1):
         if (rows := sides.sum(2).min(0) < value - _MAX_FALL).any():
             probes[rows] /= 3 if attempt else 1
             at_probes = terms(centre + np.concatenate([probes[rows], -probes[rows]]))
             sides[:, rows] = at_probes.reshape(2, rows.sum(), -1)
     sides = np.maximum(sides, at_centre.mean(0) - _MAX_FALL)
-    half_differences, side_means = (sides[0] - sides[1]) / 2, sides.mean(0)
+    half_differences = (sides[0] - sides[1]) / 2
+    side_means = sides.mean(0)
     # The sides are noisier than the centre, but their spread also holds real differences.
     variance = _variance_of_sum(at_centre)
     if len(probes) > 2:
         variance = np.clip(2 * _variance_of_sum(side_means), variance / 2, 1.5 * variance)
     second_differences = 2 * (value - side_means.sum(1) - 2 * variance**0.5)
-    inverse, unexplained = (
-        np.linalg.inv(probes),
-        np.maximum(second_differences - np.sum(half_differences**2, 1), 0.0),
-    )
-    extra_curvature, error_covariance = (
-        (inverse * unexplained) @ inverse.T,
-        variance / 2 * inverse @ inverse.T,
-    )
-    return (
-        _GradientEstimate(centre, inverse @ half_differences, extra_curvature, error_covariance),
-        value,
-        variance,
-    )
+    inverse = np.linalg.inv(probes)
+    unexplained = np.maximum(second_differences - np.sum(half_differences**2, 1), 0.0)
+    extra_curvature = (inverse * unexplained) @ inverse.T
+    error_covariance = variance / 2 * inverse @ inverse.T
+    by_span = inverse @ half_differences
+    return _GradientEstimate(centre, by_span, extra_curvature, error_covariance), value, variance
 
 
 def _line_search(
@@ -157,8 +155,10 @@ def refine(
     seed: int,
     progress: bool,
 ) -> Refined:
-    axes, trace = factor.T[factor.any(0)], list[float]()
-    log_axes, size = axes * exact.space.is_bounded, len(axes)
+    axes = factor.T[factor.any(0)]
+    trace = list[float]()
+    log_axes = axes * exact.space.is_bounded
+    size = len(axes)
     keys = (jax.random.fold_in(jax.random.key(seed), number) for number in count(100))
 
     def step_terms(points: np.ndarray) -> np.ndarray:
@@ -167,35 +167,32 @@ def refine(
     def span_terms(points: np.ndarray) -> np.ndarray:
         return np.add.reduceat(step_terms(points), starts, 1)
 
-    position, curvature, distance, has_settled = (
-        np.zeros(size),
-        np.eye(size),
-        _MIN_PROBE_DISTANCE,
-        not size,
-    )
-    pooled, effective_rounds = None, 0.0
+    position = np.zeros(size)
+    curvature = np.eye(size)
+    distance = _MIN_PROBE_DISTANCE
+    has_settled = not size
+    pooled: _GradientEstimate | None = None
+    effective_rounds = 0.0
     with progress_bar("Refining by particles", rounds, progress) as advance:
         pilot = np.nan_to_num(step_terms(np.zeros((2, size))), neginf=0.0)
         starts = span_starts(pilot, _MIN_SPANS_PER_PARAMETER * size)
         while not has_settled and len(trace) < rounds:
-            if (
-                measured := _measure_gradient(
-                    span_terms, position, _probe_directions(curvature, log_axes, distance)
-                )
-            ) is None:
+            probes = _probe_directions(curvature, log_axes, distance)
+            if (measured := _measure_gradient(span_terms, position, probes)) is None:
                 break
-            (new, value, variance), effective_rounds = measured, effective_rounds + 1
+            new, value, variance = measured
+            effective_rounds = effective_rounds + 1
             pooled = pooled.averaged_with(new, 1 / effective_rounds) if pooled else new
-            gradient, curvature = pooled.by_span.sum(1), pooled.curvature()
+            gradient = pooled.by_span.sum(1)
+            curvature = pooled.curvature()
             # No direction is trusted for much more than a unit on a log or logit scale.
             inverse = np.linalg.inv(curvature + log_axes @ log_axes.T)
-            gain, error = (
-                gradient @ inverse @ gradient / 2,
-                np.trace(inverse @ pooled.error_covariance) / 2,
-            )
+            gain = gradient @ inverse @ gradient / 2
+            error = np.trace(inverse @ pooled.error_covariance) / 2
             # A slope that is mostly Monte Carlo error would only add that to the estimate.
             move = pooled.centre - position + inverse @ gradient * gain / (gain + error / 2 + 1e-12)
-            before, position = position, position + move
+            before = position
+            position = position + move
             if move @ curvature @ move / 2 > _LARGE_GAIN:
                 position = _line_search(span_terms, before, move, value, variance**0.5)
             # What was measured far away no longer holds.

@@ -188,10 +188,8 @@ def _batch_warnings(batch: BatchFit, method: Method) -> Iterator[str]:
         )
     if warned := outcomes.ok_but_warned():
         label = next(label for label in statuses if label in warned)
-        share, messages = (
-            f"{len(warned)} of {len(statuses)}",
-            other_warnings(outcomes[label]["summary"]),
-        )
+        share = f"{len(warned)} of {len(statuses)}"
+        messages = other_warnings(outcomes[label]["summary"])
         yield f"Units that are ok but have warnings: {share}. In {label!r}: {messages[0]}"
 
 
@@ -250,10 +248,8 @@ def fit_batch(
     settings, method = _batch_settings(algorithm, bool(priors), seed, options), as_method(method)
     if method.is_random:
         raise InputError(f"A batch takes a deterministic method, and {method.name!r} is not.")
-    job, free = (
-        Job(method, settings, tuple(as_names(shared)), keeps_terms=False),
-        priors or start or {},
-    )
+    job = Job(method, settings, tuple(as_names(shared)), keeps_terms=False)
+    free = priors or start or {}
     _check_panel(job, free, per_unit := check_per_unit(per_unit, data))
     if job.shared:
         job = job._replace(checkpoint=folder and folder / "checkpoint.nc", progress=progress)
@@ -270,10 +266,8 @@ def fit_batch(
     is_small = len(batch_units) < LEAST_FOR_LANES
     if memory is None and is_small and (priors or padding.steps > room_for(1)):
         padding = padding._replace(steps=room_for(padding.steps))
-    first_values, start = (
-        batch_units.values_of(0),
-        in_numpy(start_values(start, priors or constraints or {})),
-    )
+    first_values = batch_units.values_of(0)
+    start = in_numpy(start_values(start, priors or constraints or {}))
     fixed = in_numpy(as_parameters(fixed))
     template = build_density(
         bind(model, batch_units.counts(0), method)._replace(
@@ -292,7 +286,8 @@ def fit_batch(
     params = template.fixed | space.placeholders()
     counts = LazyByLabel(batch_units.labels, batch_units.counts)
     model_identity = fitted_identity(model, params, counts.values())
-    executor, outcomes = HERE if client is None else Cluster(client, model), Outcomes()
+    executor = HERE if client is None else Cluster(client, model)
+    outcomes = Outcomes()
     axes, panel_settings = parameter_labels(model, space.shapes), {"shared": list(job.shared)}
     manifest: dict[str, Any] = {
         "labels": labels,
@@ -304,17 +299,12 @@ def fit_batch(
             **(panel_settings if job.shared else {}),
         },
     }
+    fixed_columns = {name: column for name, column in columns.items() if name not in free}
     inputs = Inputs(
         method,
         counts,
         fixed,
-        LazyByLabel(
-            labels,
-            partial(
-                values_at_row,
-                {name: column for name, column in columns.items() if name not in free},
-            ),
-        ),
+        LazyByLabel(labels, partial(values_at_row, fixed_columns)),
         dict(describe_space(space)),
         {name: value for name, value in params.items() if is_tree(value)},
     )

@@ -24,7 +24,10 @@ from lawpal_jax.workflow.report import (
 
 # Past this many units, the index alone lists them.
 MOST_SECTIONS = 200
-_DRAWS, _HISTORY = 500, 60
+# The futures in each unit's forecast.
+_DRAWS = 500
+# How many past reports each plot shows.
+_HISTORY = 60
 
 
 def _unit_forecast(forecast: Forecast, axis: str, label: str) -> Forecast:

@@ -284,10 +284,8 @@ def fit_map(
         ``log_likelihood`` leaves the prior out, and ``info["log_posterior"]`` includes it.
     """
     notice_changes(model)
-    method, settings = (
-        as_method(method),
-        settings_for("map", seed, starts=starts, iterations=iterations),
-    )
+    method = as_method(method)
+    settings = settings_for("map", seed, starts=starts, iterations=iterations)
     if method.is_random:
         raise InputError(f"Method {method.name!r} has no gradient. For the mode, use 'moment'.")
     likelihood = bind(model, data, method)

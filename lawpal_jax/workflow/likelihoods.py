@@ -72,7 +72,8 @@ def batch_log_likelihood(
     sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(varied)}
     if len(sizes) != 1 or sizes & {(), (0,)} or set(varied) & set(fixed or {}):
         raise InputError("params needs arrays of one length, and other names than fixed has.")
-    (count,), prepared = sizes.pop(), estimator.prepared({**(fixed or {}), **nth(varied, 0)})
+    (count,) = sizes.pop()
+    prepared = estimator.prepared({**(fixed or {}), **nth(varied, 0)})
     fixed_values = {name: prepared[name] for name in fixed or {}}
 
     def run(first: int) -> PyTree:

@@ -198,7 +198,8 @@ def render_report(
     ``scenarios`` add a counterfactual. The analyses run on threads, and each section waits for
     those that it needs.
     """
-    model, draws = fit.require_model(), 40 if fit.method.is_random else 200
+    model = fit.require_model()
+    draws = 40 if fit.method.is_random else 200  # Each draw costs a run of the filter.
     first, last = (fit.data.calendar.describe(time) for time in fit.data.times[[0, -1]])
 
     tasks: dict[str, Callable[[], Any]] = {

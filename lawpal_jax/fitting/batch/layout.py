@@ -20,15 +20,18 @@ from lawpal_jax.fitting.target.stack import Stack
 _CPU_WITHOUT_LANES = Plan(lanes=1, chunk=64)
 # Lanes pay for their longer compilation from this many units, if a position has at most this many
 # entries. A search then moves many lanes at once, among the units of a larger chunk.
-LEAST_FOR_LANES, _MOST_ENTRIES = 128, 16
+LEAST_FOR_LANES = 128
+_MOST_ENTRIES = 16
 _CPU_WITH_LANES = Plan(lanes=2048, chunk=1024)
 # The lanes are about the threads that a large card runs at once, and a chunk has enough units to
 # fill them several times.
 _ON_ACCELERATOR = Plan(lanes=2**15, chunk=2**13)
 # The host's share of the work is done by several threads, each with a chunk on the device.
 _CHUNKS_PER_ACCELERATOR = 8
-# The most numbers in one of the host's arrays: of draws, or of the positions of a check.
-_MOST_DRAWN, _MOST_CHECKED = 2**28, 2**24
+# The most numbers in the host's array of a chunk's draws.
+_MOST_DRAWN = 2**28
+# The most numbers in the host's array of the positions at which a check evaluates the density.
+_MOST_CHECKED = 2**24
 
 
 class Layout(NamedTuple):
@@ -51,7 +54,8 @@ def _next_power_of_two(least: int) -> int:
 
 def _even_chunk_size(units: int, most: int, workers: int) -> int:
     """A chunk size of at most ``most`` that gives every worker about the same number of chunks."""
-    return -(-units // (workers * -(-units // (most * workers))))
+    chunks_per_worker = -(-units // (most * workers))
+    return -(-units // (workers * chunks_per_worker))
 
 
 def _cpu_layout(
@@ -84,9 +88,8 @@ def _accelerator_layout(
         template.estimator, template.aligned, sys.maxsize, memory, _CPU_WITHOUT_LANES, hardware
     )
     most_lanes = min(_ON_ACCELERATOR.lanes, budgeted.lanes, max(_MOST_CHECKED // size**2, 1))
-    lanes = min(
-        _next_power_of_two(most_lanes + 1) // 2, _next_power_of_two(units * settings["starts"])
-    )
+    rounded_down = _next_power_of_two(most_lanes + 1) // 2
+    lanes = min(rounded_down, _next_power_of_two(units * settings["starts"]))
     most_units = min(
         _ON_ACCELERATOR.chunk,
         budgeted.chunk,

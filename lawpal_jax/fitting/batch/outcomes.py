@@ -72,10 +72,8 @@ class ChunkEstimates:
 
     def columns(self, entries: Entries) -> dict[str, np.ndarray]:
         """The chunk's part of the summary table, with a row for each unit and entry."""
-        estimates, names = (
-            self.estimates,
-            [name for leaf_entries in entries.values() for name in leaf_entries],
-        )
+        estimates = self.estimates
+        names = [name for leaf_entries in entries.values() for name in leaf_entries]
         rows = np.repeat(np.arange(len(estimates)), len(names))
         statistics = {
             key: np.hstack(

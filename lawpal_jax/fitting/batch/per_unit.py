@@ -28,10 +28,8 @@ def check_per_unit(per_unit: object, data: object) -> dict[str, Any]:
     """
     if not isinstance(per_unit, Mapping | None):
         raise InputError(f"per_unit must be a dict by parameter, not a {type(per_unit).__name__}.")
-    by_name, labels = (
-        dict(per_unit or {}),
-        set(map(str, data)) if isinstance(data, Mapping) else set(),
-    )
+    by_name = dict(per_unit or {})
+    labels = set(map(str, data)) if isinstance(data, Mapping) else set()
     for name, values in by_name.items():
         is_sized = isinstance(values, Sized) and getattr(values, "ndim", 1) > 0
         if not is_sized or isinstance(values, str | set) or hasattr(values, "columns"):
@@ -59,9 +57,8 @@ def _in_label_order(name: str, values: Any, labels: Sequence[str]) -> tuple[Any,
     by_label = {str(label): value for label, value in values.items()}
     require_known("unit", by_label, dict.fromkeys(labels), f"per_unit[{name!r}]")
     lacking = [row for row, label in enumerate(labels) if label not in by_label]
-    return [by_label.get(label, np.nan) for label in labels], dict.fromkeys(
-        lacking, f"It has no value of {name!r}."
-    )
+    faults = dict.fromkeys(lacking, f"It has no value of {name!r}.")
+    return [by_label.get(label, np.nan) for label in labels], faults
 
 
 def column_of(name: str, values: Any, labels: Sequence[str]) -> Column:

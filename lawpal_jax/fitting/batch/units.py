@@ -171,12 +171,8 @@ def _group_by_schedule(model: Model, data: Counts | Mapping[int, Counts]) -> lis
     if isinstance(data, Counts):
         origins = np.asarray(data.calendar.origin) * reads_dates
         is_alone = bool(data.covariates or data.completeness)
-        return [
-            *map(
-                np.ndarray.tolist,
-                _rows_by_group(np.arange(len(origins)) if is_alone else origins).values(),
-            )
-        ]
+        keys = np.arange(len(origins)) if is_alone else origins
+        return [*map(np.ndarray.tolist, _rows_by_group(keys).values())]
     for row, counts in data.items():
         shapes = [getattr(values, "shape", None) for values in counts.values.values()]
         layout = (
@@ -249,7 +245,8 @@ def gather_units(
             except InputError as error:
                 faults[row] = str(error)
         data = [usable.get(row) for row in range(len(data))]
-    groups, (group_of_unit, column_in_group) = dict[int, Aligned](), np.zeros((2, len(labels)), int)
+    groups = dict[int, Aligned]()
+    group_of_unit, column_in_group = np.zeros((2, len(labels)), int)
     pending = _group_by_schedule(model, usable if isinstance(data, list) else data)
     while pending:
         rows = pending.pop()
@@ -259,11 +256,9 @@ def gather_units(
             faults[rows[0]] = str(error)
             pending += [[row] for row in rows[1:]]
             continue
-        group_of_unit[rows], column_in_group[rows], groups[len(groups)] = (
-            len(groups),
-            range(len(rows)),
-            aligned,
-        )
+        group_of_unit[rows] = len(groups)
+        column_in_group[rows] = range(len(rows))
+        groups[len(groups)] = aligned
         gaps = [
             np.isnan(stream).all(0).reshape(len(rows), -1) for stream in aligned.counts.values()
         ]
@@ -277,9 +272,9 @@ def gather_units(
         raise InputError(f"No unit can be fitted. Unit {labels[0]!r}: {faults[0]}")
     values = {name: column.values for name, column in columns.items()}
     all_units = BatchUnits(labels, data, values, groups, group_of_unit, column_in_group)
-    return all_units.take(
-        np.delete(np.arange(len(labels)), [*faults])
-    ) if faults else all_units, failures
+    if not faults:
+        return all_units, failures
+    return all_units.take(np.delete(np.arange(len(labels)), [*faults])), failures
 
 
 def pad_to_common_shape(aligned: Aligned, padding: Padding) -> Aligned:

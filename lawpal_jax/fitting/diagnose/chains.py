@@ -26,6 +26,9 @@ from lawpal_jax.fitting.diagnose.status import OK, REMEDIES, Verdict
 from lawpal_jax.fitting.target.prior_draws import prior_draws
 from lawpal_jax.fitting.target.space import ParameterSpace
 
+# An entry is set by the prior if this share of its squared length lies along uninformed axes.
+_UNINFORMED_SHARE = 0.2
+
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Replace each entry's draws by the normal quantiles of their ranks. Ties share a rank."""
@@ -115,13 +118,9 @@ def judge_chains(
         messages["too few effective draws"] = f"The {kind} of {scarcest} is only {ess:.0f}."
     problems = list(messages)
     is_cut_short = np.asarray(stats.get("n_steps", 0)) >= (2**depth - 1 if depth else np.inf)
+    is_divergent = np.asarray(stats.get("diverging", False))
     for status, flags, largest_share, event in (
-        (
-            "divergences",
-            np.asarray(stats.get("diverging", False)),
-            thresholds.MOST_DIVERGENT,
-            "diverged",
-        ),
+        ("divergences", is_divergent, thresholds.MOST_DIVERGENT, "diverged"),
         (
             "trajectories cut short",
             is_cut_short,
@@ -164,5 +163,5 @@ def parameters_set_by_prior(space: ParameterSpace, positions: np.ndarray, seed: 
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T)))
     is_unmoved = np.abs(scaled.mean(0) @ directions) < thresholds.UNINFORMED_SHIFT
     is_unmoved &= variances > thresholds.UNINFORMED_VARIANCE
-    is_uninformed = np.sum(directions[:, is_unmoved] ** 2, axis=1) > 0.2
+    is_uninformed = np.sum(directions[:, is_unmoved] ** 2, axis=1) > _UNINFORMED_SHARE
     return list(dict.fromkeys(map(str, np.array(space.owners)[is_drawn][is_uninformed])))

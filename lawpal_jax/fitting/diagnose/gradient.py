@@ -154,18 +154,12 @@ def _residual(
     above the mean of those at its ends.
     """
     length = outer.coordinate - inner.coordinate
-    unexplained = (
-        outer.value
-        - inner.value
-        - length * ((inner.derivative + outer.derivative) / 2 + correction)
-    )
+    integral = length * ((inner.derivative + outer.derivative) / 2 + correction)
+    unexplained = outer.value - inner.value - integral
     highest = np.fmax(inner.value + np.maximum(unexplained, 0.0), outer.value)
     smaller_derivative = np.minimum(np.abs(inner.derivative), np.abs(outer.derivative))
-    return np.where(
-        highest > floor,
-        np.abs(unexplained) - _SLOPE_TOLERANCE * np.abs(length) * smaller_derivative,
-        0,
-    )
+    tolerance = _SLOPE_TOLERANCE * np.abs(length) * smaller_derivative
+    return np.where(highest > floor, np.abs(unexplained) - tolerance, 0)
 
 
 def _rounding_error(
@@ -204,16 +198,10 @@ def _worse_half(
     outweigh a jump in the other half. Over either half, its mean exceeds the trapezoid's by (2
     f'(middle) - f'(inner) - f'(outer)) / 12.
     """
-    correction = (
-        np.where(
-            np.isfinite(outer.value), 2 * middle.derivative - inner.derivative - outer.derivative, 0
-        )
-        / 12
-    )
-    near, far = (
-        _residual(inner, middle, floor, correction),
-        _residual(middle, outer, floor, correction),
-    )
+    second_difference = 2 * middle.derivative - inner.derivative - outer.derivative
+    correction = np.where(np.isfinite(outer.value), second_difference, 0) / 12
+    near = _residual(inner, middle, floor, correction)
+    far = _residual(middle, outer, floor, correction)
     # A half with an impossible end is followed only if the other shows nothing.
     is_far = np.isfinite(middle.value) & np.where(far < np.inf, far > near, near < _LEAST_RESIDUAL)
     return middle.where(is_far, inner), outer.where(is_far, middle), np.where(is_far, far, near)
@@ -308,10 +296,8 @@ def check_gradients(
     def probe(lines: np.ndarray, coordinates: np.ndarray) -> _LinePoints:
         if not len(lines):
             return _LinePoints(*np.zeros((3, 0)))
-        positions, on_line = (
-            at_centres.position[lines // size],
-            (np.arange(len(lines)), lines % size),
-        )
+        positions = at_centres.position[lines // size]
+        on_line = np.arange(len(lines)), lines % size
         positions[on_line] = coordinates  # This rounds them as the density will.
         _, values, gradients = surface(positions, lines // size)
         return _LinePoints(*np.array([positions[on_line], values, gradients[on_line]], float))

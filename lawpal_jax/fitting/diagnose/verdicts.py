@@ -77,11 +77,8 @@ def entries_near_bounds(
     )
     # Each unit needs a count for each of its unshared entries. The rest serve the shared ones.
     spare_counts = counts - np.sum(~is_shared)
-    return (
-        is_near_bound
-        & (spare_counts >= 0)[:, None]
-        & (np.maximum(spare_counts, 0).sum() >= is_shared.sum())
-    )
+    has_enough_for_shared = np.maximum(spare_counts, 0).sum() >= is_shared.sum()
+    return is_near_bound & (spare_counts >= 0)[:, None] & has_enough_for_shared
 
 
 def _judge_optimum(

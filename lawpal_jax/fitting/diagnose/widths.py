@@ -34,12 +34,19 @@ from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Float
 
-# In sds: the step of the differences, and the furthest that a round moves or stretches.
-_STEP, _LONGEST_MOVE, _MOST_RESCALING = 0.4, 4.0, 3.0
-# A round that moves less than this many sds is the last.
-_MOST_ROUNDS, _SHORT_MOVE = 5, 0.7
-# In entries of covariance matrices, over a round's steps and positions: about ten seconds.
-_MOST_WORK, _MOST_ENTRIES = 5e9, 100
+# The step of the finite differences, in sds.
+_STEP = 0.4
+# One round moves the centre by at most this many sds, and rescales an axis by at most this factor.
+_LONGEST_MOVE = 4.0
+_MOST_RESCALING = 3.0
+_MOST_ROUNDS = 5
+# A round that moves less than this many sds is the last, unless an axis still needs to grow.
+_SHORT_MOVE = 0.7
+# The most work in a round, counted in entries of covariance matrices over all its steps and
+# positions. That takes about ten seconds.
+_MOST_WORK = 5e9
+# The most entries in a position. A round evaluates about the square of that many positions.
+_MOST_ENTRIES = 100
 # For each cell, the low-rank filter costs as much as a full covariance of this many variables.
 _WIDTH_OF_LOW_RANK = 150
 _ADVICE = "Fit with method 'moment', or run check."
@@ -139,14 +146,15 @@ def sd_ratios(
         response, complement = eliminated(curvatures[is_finite], local_roots, is_shared)
         shared_root, is_shared_unclipped = _inverse_roots(complement)
         roots = joined_roots(local_roots, response, shared_root, is_shared)
-        axes[units], moves = axes[units] @ roots, (gradients[is_finite, None] @ roots)[:, 0]
+        axes[units] = axes[units] @ roots
+        moves = (gradients[is_finite, None] @ roots)[:, 0]
         moves[:, is_shared] = moves[:, is_shared].sum(0)
-        lengths, is_measured[units] = pooled(np.linalg.norm(moves, axis=1)), True
+        lengths = pooled(np.linalg.norm(moves, axis=1))
+        is_measured[units] = True
         moves /= np.maximum(lengths / _LONGEST_MOVE, 1.0)[:, None]
         centres[units] += (axes[units] @ moves[..., None])[..., 0]
-        if not (
-            units := units[pooled((lengths >= _SHORT_MOVE) | ~(is_unclipped & is_shared_unclipped))]
-        ).size:
+        goes_on = pooled((lengths >= _SHORT_MOVE) | ~(is_unclipped & is_shared_unclipped))
+        if not (units := units[goes_on]).size:
             break
     new_sds, fit_sds = np.linalg.norm(axes, axis=2), np.linalg.norm(factors, axis=2)
     ratios = np.divide(new_sds, fit_sds, out=np.ones(new_sds.shape), where=new_sds * fit_sds > 0)

@@ -44,7 +44,10 @@ from lawpal_jax.progress import waiting
 
 # IF2's default for the first sd of each step's perturbation, on the unconstrained scale.
 WALK_SD = 0.02
-_SCORING_RUNS, _MOST_REWEIGHTED = 10, 2000
+# The runs of the particle filter that give an estimate's log-likelihood and its standard error.
+_SCORING_RUNS = 10
+# Chains are thinned to about this many draws for reweighting, since each costs a particle filter.
+_MOST_REWEIGHTED = 2000
 
 
 def _likelihood(unit: Unit) -> Likelihood:
@@ -130,9 +133,8 @@ def walk_sds(space: ParameterSpace, walk_sd: float | Mapping[str, float]) -> np.
     by_name = walk_sd if isinstance(walk_sd, Mapping) else dict.fromkeys(space.owners, walk_sd)
     known = [*(branch.name for branch in space.structure), *space.shapes]
     require_known("free parameter", by_name, dict.fromkeys(known), "walk_sd")
-    by_leaf = {path: sd for name, sd in by_name.items() for path in space.paths_of([name])} | dict(
-        by_name
-    )
+    by_leaf = {path: sd for name, sd in by_name.items() for path in space.paths_of([name])}
+    by_leaf |= dict(by_name)  # A leaf's path overrides its parameter's name.
     sds = np.array([by_leaf.get(path, WALK_SD) for path in space.owners], dtype=float)
     if not np.all((sds > 0) & (sds < np.inf)):
         raise InputError(f"walk_sd must be positive, not {walk_sd}.")
@@ -141,11 +143,9 @@ def walk_sds(space: ParameterSpace, walk_sd: float | Mapping[str, float]) -> np.
 
 def fit_by_if2(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
     """Maximise the likelihood by iterated filtering from several starts, and keep the best end."""
-    starts, passes, sds = (
-        job.settings["starts"],
-        job.settings["iterations"],
-        job.settings["walk_sd"],
-    )
+    starts = job.settings["starts"]
+    passes = job.settings["iterations"]
+    sds = job.settings["walk_sd"]
     centre, seeds = unit.density.start[None], np.array([unit.seed])
     candidates = candidates_for(unit.density.space, centre, seeds, starts)[0, :starts]
     # IF2 travels slowly, so the other starts are brought to a fifth of their usual distance.
@@ -160,9 +160,8 @@ def fit_by_if2(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
     # before: under 2 in log-likelihood, plus three standard errors.
     last, before = traces[best, -span:], traces[best, -2 * span : -span]
     with np.errstate(invalid="ignore"):
-        has_levelled = len(before) and last.mean() - before.mean() < 2 + 3 * last.std() / np.sqrt(
-            span
-        )
+        largest_gain = 2 + 3 * last.std() / np.sqrt(span)
+        has_levelled = len(before) and last.mean() - before.mean() < largest_gain
     message = "The likelihood was still rising in IF2's last passes. Use more iterations."
     surrogate = Evaluator([surrogate_unit.density])
     normal = _surrogate_laplace(surrogate, ends[best])._replace(newton_gain=np.zeros(1))
@@ -223,10 +222,8 @@ def fit_by_ascent(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
         normal = _surrogate_laplace(started.evaluator, start.position)
     normal = normal._replace(newton_gain=np.zeros(1))
     message = "The likelihood was still rising in the last iterations. Use more of them."
-    score, convergence_warning = (
-        _score_by_particles(unit, ascent.position),
-        None if ascent.has_settled else message,
-    )
+    score = _score_by_particles(unit, ascent.position)
+    convergence_warning = None if ascent.has_settled else message
     estimate = _particle_estimate(
         unit, started.evaluator, ascent.position, score, normal, job, convergence_warning
     )

@@ -99,7 +99,8 @@ def _balance_modes(
     the chains, and the share of the mass in modes that no chain drew from.
     """
     pooled = jax.tree.map(np.concatenate, chains)
-    shape, rng = (settings["chains"], settings["draws"]), np.random.default_rng(settings["seed"])
+    shape = settings["chains"], settings["draws"]
+    rng = np.random.default_rng(settings["seed"])
     mode_of_draw = nearest_mode(modes, pooled.positions)
     shares = share_of_draws = np.bincount(mode_of_draw, minlength=len(modes)) / len(mode_of_draw)
     if not (have_mixed and share_of_draws.all()):
@@ -256,11 +257,8 @@ def _try_importance_or_hmc(
                 evaluator, mode_searches, seeds, chains, draws, job.keeps_terms
             )
     runs = {row: run for row, (run, _) in enumerate(attempts) if run is not None}
-    posteriors, accepted, rejected = (
-        _summarise_each(units, evaluator, runs, modes, job),
-        {},
-        dict[int, Findings](),
-    )
+    posteriors = _summarise_each(units, evaluator, runs, modes, job)
+    accepted, rejected = {}, dict[int, Findings]()
     for row, (_, info) in enumerate(attempts):
         # With very few draws, NUTS could not be ok either, so any status is accepted.
         if (posterior := posteriors.get(row)) and (
@@ -293,11 +291,8 @@ def _sample_independent_units(
     )
     if not (rows := np.delete(np.arange(len(units)), [*posteriors])).size:
         return [posteriors[row] for row in range(len(units))], modes
-    units, evaluator, remaining_modes = (
-        units.take(rows),
-        evaluator.take(rows),
-        [modes[i] for i in rows],
-    )
+    units, evaluator = units.take(rows), evaluator.take(rows)
+    remaining_modes = [modes[i] for i in rows]
     if rejected:
         label = f"{'HMC' if algorithm == 'hmc' else 'Importance sampling'} would not do. NUTS"
         job = job._replace(settings=job.settings | {"algorithm": "nuts"})
@@ -325,12 +320,11 @@ def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], lis
             f"The panel has {size:,} free values, and a posterior takes at most "
             f"{_MOST_IN_A_PANEL:,}. Share more of them, or ask for the MAP estimate."
         )
-    (points, normal, *_), joint = find_maxima(started, job), Evaluator([density])
+    points, normal, *_ = find_maxima(started, job)
+    joint = Evaluator([density])
     joint_mode, factor = np.zeros(size, evaluator.dtype), np.zeros((size, size))
-    joint_mode[joint_entries], factor[joint_entries[:, :, None], joint_entries[:, None]] = (
-        points.position,
-        normal.factor,
-    )
+    joint_mode[joint_entries] = points.position
+    factor[joint_entries[:, :, None], joint_entries[:, None]] = normal.factor
     # A direction that the normal approximation leaves out gets a scale of 1.
     mode = Mode(joint(joint_mode), factor + np.diag(~factor.any(0)))
     starts = chain_starts(joint, [[mode]], job.settings["chains"], [job.settings["seed"]])
@@ -345,10 +339,9 @@ def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], lis
     points = evaluator.changed(space=space.weighing(job.shared, 0.0))(points.position)
     modes, posteriors = [[Mode(points.take(i), normal.factor[i])] for i in range(len(units))], []
     for row, entries in enumerate(joint_entries):
-        unit_evaluator, search_starts = (
-            evaluator.take([row]),
-            np.vstack([joint_mode[entries], np.where(is_shared, joint_mode[entries], prior)]),
-        )
+        unit_evaluator = evaluator.take([row])
+        unit_mode = joint_mode[entries]
+        search_starts = np.vstack([unit_mode, np.where(is_shared, unit_mode, prior)])
         missed = max(
             missed_by_panel,
             unvisited_share(unit_evaluator, search_starts, pooled[:, entries], ~is_shared),
@@ -389,8 +382,7 @@ def sample_units(started: StartedUnits, job: Job) -> list[Posterior]:
         )
         for row, unit_ratios in enumerate(() if ratios is None else ratios):
             posteriors[row]._add_findings(*judge_widths(space.owners, unit_ratios))
-        for row in np.flatnonzero(
-            are_small_outbreaks(evaluator.stack, centres[main_rows])
-        ).tolist():
+        is_small = are_small_outbreaks(evaluator.stack, centres[main_rows])
+        for row in np.flatnonzero(is_small).tolist():
             posteriors[row]._add_findings({}, [SMALL_OUTBREAK_NOTE])
     return posteriors

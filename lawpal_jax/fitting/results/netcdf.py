@@ -44,10 +44,8 @@ def write_fit(fit: Result, path: Path, predictive: Counts | None) -> None:
         # The pointwise log-likelihoods are most of the file, so those that ArviZ's group holds
         # exactly are not stored twice. "places" has their columns in that group, and their indices
         # among the report times.
-        terms, times = (
-            contents["pointwise"],
-            np.flatnonzero(has_data(fit.require_model(), fit.data)),
-        )
+        terms = contents["pointwise"]
+        times = np.flatnonzero(has_data(fit.require_model(), fit.data))
         (arviz_terms,) = groups["log_likelihood"].data_vars.values()
         columns = np.flatnonzero((terms[..., times] == arviz_terms.values).all((0, 1)))
         contents["pointwise"] = np.delete(terms, times[columns], axis=-1)

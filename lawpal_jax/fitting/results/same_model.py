@@ -25,8 +25,10 @@ from lawpal_jax.storage.fingerprints import Sameness, sameness
 
 # A particle filter runs this often, so that the spread of its estimates can be seen.
 _PARTICLE_RUNS = 4
-# How far a log-likelihood may move with the precision, and for each count between releases.
-_FLOAT32_SLACK, _RELEASE_SLACK = 5.0, 0.0005
+# How far a log-likelihood may differ if either run was in float32.
+_FLOAT32_SLACK = 5.0
+# How far it may differ between releases, for each count. The number of counts has 100 added.
+_RELEASE_SLACK = 0.0005
 StoredValue = tuple[Likelihood, Trees, float]
 """A likelihood, a full set of parameters, and the value that the run found there."""
 

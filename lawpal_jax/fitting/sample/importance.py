@@ -41,11 +41,34 @@ from lawpal_jax.numerics.pareto import LARGEST_K_HAT, smooth_weights
 from lawpal_jax.progress import reached
 from lawpal_jax.shapes import Float
 
+# Weights grow more uneven with the dimension, so with more entries than this NUTS runs instead.
 MOST_PARAMETERS = 20
-WANTED_ESS, LEAST_ESS_OF_WEIGHTS = 2500, 1000
-_DRAWS_PER_ROUND, _MOST_ROUNDS, _MOST_DRAWS, _MOST_COMPONENTS = 1000, 16, 16_000, 10
-_ROUNDS_POOLED, _RIDGE_COMPONENTS, _RIDGE_DEPTH = 3, 3, 8.0
+# The final draw is made large enough to give this effective sample size.
+WANTED_ESS = 2500
+# If it gives less than this, NUTS runs instead.
+LEAST_ESS_OF_WEIGHTS = 1000
+# The next six trade the quality of the proposal, or of the result, against time.
+_DRAWS_PER_ROUND = 1000
+_MOST_ROUNDS = 16
+_MOST_COMPONENTS = 10
+_ROUNDS_POOLED = 3
+_MOST_FINAL_DRAWS = 16_000
+_LEAST_FINAL_DRAWS_PER_CHAIN = 200
+# The first proposal has this many components on ridges, each with this share before normalising.
+_RIDGE_COMPONENTS = 3
+_RIDGE_SHARE = 0.15
+# In log density: how far below a typical draw a point may lie, and still mark a ridge.
+_RIDGE_DEPTH = 8.0
+# A round adds at most this many components at heavy draws, each with this share before normalising.
+_MOST_ADDED = 2
+_ADDED_SHARE = 0.08
+# This is added to every share before normalising, so that no component starves.
+_SHARE_BONUS = 0.02
+# In fitting the components, this many of the largest weights are made equal to the least of them.
+_CAPPED_WEIGHTS = 10
+# For the report of progress: the final draw counts as this many rounds.
 _FINAL_DRAW_COST = 4
+# The degrees of freedom of each t. Fewer give heavier tails, which are safer and less efficient.
 _T_DEGREES = 9.0
 # This share of the draws is twice as wide, to find tails that the proposal would miss.
 _DEFENSIVE_SHARE = 0.1
@@ -136,52 +159,46 @@ def _adapt_proposal(
     log_proposals = [
         np.hstack([drawn.log_proposals[index] for drawn in rounds]) for index in indices
     ]
-    log_weights = np.concatenate([drawn.values for drawn in rounds]) - _log_sum_exp(
-        np.concatenate(log_proposals)
-    )
+    values = np.concatenate([drawn.values for drawn in rounds])
+    log_weights = values - _log_sum_exp(np.concatenate(log_proposals))
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.mean()
     # Weights that rest on a few draws would collapse a component, so the largest are capped
     # (Ionides 2008). The 1e-100 keeps every logarithm finite.
-    capped = np.minimum(weights, np.sort(weights)[-10]) + 1e-100
+    capped = np.minimum(weights, np.sort(weights)[-_CAPPED_WEIGHTS]) + 1e-100
     responsibilities = np.exp(log_proposals[-1] - _log_sum_exp(log_proposals[-1])) + 1e-100
     shares, components = responsibilities @ capped / capped.sum(), []
     for (_, preconditioner), share, component_weights in zip(
         rounds[-1].proposal, shares, responsibilities * capped, strict=True
     ):
         chosen = positions[_systematic_resample(component_weights, _DRAWS_PER_ROUND, rng)]
-        components.append(
-            _Component(
-                share,
-                fit_preconditioner(
-                    preconditioner, chosen, int(_ess(np.log(component_weights))) + 1
-                ),
-            )
-        )
-    heavy_rows = [row for row in np.argsort(-weights)[:2] if weights[row] > _HEAVY_WEIGHT]
+        effective_count = int(_ess(np.log(component_weights))) + 1
+        fitted = fit_preconditioner(preconditioner, chosen, effective_count)
+        components.append(_Component(share, fitted))
+    heavy_rows = [row for row in np.argsort(-weights)[:_MOST_ADDED] if weights[row] > _HEAVY_WEIGHT]
     # At each heavy draw, add a copy of the component that is most responsible for it.
-    added = [
-        _Component(
-            0.08,
-            components[responsibilities[:, row].argmax()].preconditioner._replace(
-                centre=positions[row]
-            ),
-        )
-        for row in heavy_rows
-    ]
-    return _normalise_shares(
-        sorted(components, key=lambda component: -component.share)[: _MOST_COMPONENTS - len(added)]
-        + added
-    ), not heavy_rows
+    added = []
+    for row in heavy_rows:
+        nearest = components[responsibilities[:, row].argmax()].preconditioner
+        added.append(_Component(_ADDED_SHARE, nearest._replace(centre=positions[row])))
+    largest_first = sorted(components, key=lambda component: -component.share)
+    proposal = _normalise_shares(largest_first[: _MOST_COMPONENTS - len(added)] + added)
+    return proposal, not heavy_rows
 
 
 def _normalise_shares(components: list[_Component]) -> list[_Component]:
     """Make the shares sum to 1, favouring small ones so that each has draws to learn from."""
-    shares = np.array([component.share for component in components]) + 0.02
+    shares = np.array([component.share for component in components]) + _SHARE_BONUS
     return [
         _Component(share, component.preconditioner)
         for share, component in zip(shares / shares.sum(), components, strict=True)
     ]
+
+
+def _most_neglected(proposal: list[_Component], points: Point) -> np.ndarray:
+    """The position among ``points`` that has the largest importance weight."""
+    log_proposal = _log_sum_exp(_component_log_densities(proposal, points.position))
+    return points.position[np.argmax(points.value - log_proposal)]
 
 
 def _first_proposals(
@@ -209,18 +226,11 @@ def _first_proposals(
         high_points |= {unit: tried.take(is_high)} if is_high.any() else {}
     for _ in range(_RIDGE_COMPONENTS if high_points else 0):
         neglected = np.array(
-            [
-                positions[
-                    np.argmax(
-                        values - _log_sum_exp(_component_log_densities(proposals[unit], positions))
-                    )
-                ]
-                for unit, (positions, values, _) in high_points.items()
-            ]
+            [_most_neglected(proposals[unit], points) for unit, points in high_points.items()]
         )
         factors = covariance_root(curvature(evaluator.take([*high_points]), neglected))
         for unit, centre, factor in zip(high_points, neglected.astype(float), factors, strict=True):
-            proposals[unit].append(_Component(0.15, linear_preconditioner(centre, factor)))
+            proposals[unit].append(_Component(_RIDGE_SHARE, linear_preconditioner(centre, factor)))
     return [*map(_normalise_shares, proposals)]
 
 
@@ -256,18 +266,16 @@ class _AdaptiveSampler:
         """Draw ``count`` positions from the proposal."""
         rng, size = self.rng, len(self.proposal[0].preconditioner.centre)
         # A t variate is a normal one times sqrt(n / chi-squared). Defensive draws are doubled.
-        scales = (1 + (rng.random(count) < _DEFENSIVE_SHARE)) * np.sqrt(
-            _T_DEGREES / rng.chisquare(_T_DEGREES, count)
-        )
+        is_defensive = rng.random(count) < _DEFENSIVE_SHARE
+        scales = (1 + is_defensive) * np.sqrt(_T_DEGREES / rng.chisquare(_T_DEGREES, count))
         coordinates = scales[:, None] * rng.standard_normal((count, size))
         assigned = rng.choice(
             len(self.proposal), count, p=[component.share for component in self.proposal]
         )
         positions = np.empty_like(coordinates)
         for index, component in enumerate(self.proposal):
-            positions[assigned == index] = component.preconditioner.position(
-                coordinates[assigned == index]
-            )[0]
+            is_assigned = assigned == index
+            positions[is_assigned] = component.preconditioner.position(coordinates[is_assigned])[0]
         return positions
 
     def adapt(self, point: Point) -> None:
@@ -316,10 +324,8 @@ def _draw_and_evaluate(
         in_parallel(lambda sampler: sampler.propose(counts[sampler]), counts)
     )
     units = np.repeat([sampler.unit for sampler in counts], [*counts.values()])
-    evaluation, ends = (
-        evaluator.in_full(positions, units, keeps_terms),
-        np.cumsum([*counts.values()]),
-    )
+    evaluation = evaluator.in_full(positions, units, keeps_terms)
+    ends = np.cumsum([*counts.values()])
     pairs = zip(counts, ends, strict=True)
     return [
         (sampler, nth(evaluation, np.s_[end - counts[sampler] : end])) for sampler, end in pairs
@@ -342,14 +348,8 @@ def adaptive_importance_sample(
     results: list[tuple[Chain | None, Findings]] = [(None, {})] * len(mode_searches)
     if evaluator.space.size > MOST_PARAMETERS:
         return results
-    samplers = [
-        *map(
-            _AdaptiveSampler,
-            range(len(mode_searches)),
-            _first_proposals(evaluator, mode_searches),
-            seeds,
-        )
-    ]
+    proposals = _first_proposals(evaluator, mode_searches)
+    samplers = [*map(_AdaptiveSampler, range(len(mode_searches)), proposals, seeds)]
     # Only values are needed, and thousands of them repay compiling a program without gradients.
     if evaluator.density().estimator.is_costly and not evaluator.is_accelerated:
         evaluator = evaluator.changed(has_gradient=False)
@@ -361,9 +361,10 @@ def adaptive_importance_sample(
         done, left = len(adapting[0].rounds), max(sampler.rounds_left for sampler in adapting)
         reached(done / (done + left + _FINAL_DRAW_COST))
     # The final draw is large enough for the wanted ESS, and divides evenly among the chains.
+    least = _LEAST_FINAL_DRAWS_PER_CHAIN * chains
     counts = {
         sampler: int(
-            np.clip(WANTED_ESS / sampler.efficiency, 200 * chains, _MOST_DRAWS) // chains * chains
+            np.clip(WANTED_ESS / sampler.efficiency, least, _MOST_FINAL_DRAWS) // chains * chains
         )
         for sampler in samplers
         if sampler.efficiency

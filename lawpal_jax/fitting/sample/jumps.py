@@ -18,6 +18,7 @@ from jax import Array
 from lawpal_jax.fitting.sample.modes import Mode
 from lawpal_jax.shapes import Float
 
+# The share of proposals that are jumps. More would mix the modes faster, and each mode more slowly.
 _JUMP_PROBABILITY = 0.2
 
 

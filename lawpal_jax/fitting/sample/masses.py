@@ -19,14 +19,18 @@ from lawpal_jax.fitting.sample.modes import Mode, find_modes, nearest_mode, norm
 from lawpal_jax.fitting.target.evaluation import Surface
 from lawpal_jax.shapes import Float
 
-_MOST_DRAWS, _BRIDGE_ITERATIONS, _MOST_SEARCH_ITERATIONS = 2000, 30, 200
+# These three trade the accuracy of the masses against time.
+_MOST_DRAWS = 2000
+_BRIDGE_ITERATIONS = 30
+_MOST_SEARCH_ITERATIONS = 200
 
 
 def _log_mass_by_bridge(
     surface: Surface, modes: list[Mode], index: int, draws: np.ndarray, rng: np.random.Generator
 ) -> float:
     """log Z of the mode ``index``, by bridge sampling between its draws and a fitted normal."""
-    draws, mode = draws[:: -(-len(draws) // _MOST_DRAWS)], modes[index]
+    thinning = -(-len(draws) // _MOST_DRAWS)
+    draws, mode = draws[::thinning], modes[index]
     # The covariance is shrunk towards the Laplace one, which counts as five draws for each entry.
     centre, weight = draws.mean(0), len(draws) / (len(draws) + 5 * draws.shape[1])
     sample_covariance = (draws - centre).T @ (draws - centre) / len(draws)
@@ -38,14 +42,12 @@ def _log_mass_by_bridge(
     at_draws, at_proposed = (
         surface(x).value - normal_log_density(x, centre, factor) for x in (draws, proposed)
     )
-    at_proposed, log_mass = (
-        np.where(nearest_mode(modes, proposed) == index, at_proposed, -np.inf),
-        np.median(at_draws),
-    )
+    at_proposed = np.where(nearest_mode(modes, proposed) == index, at_proposed, -np.inf)
+    log_mass = np.median(at_draws)
     for _ in range(_BRIDGE_ITERATIONS):
-        log_mass = logsumexp(at_proposed - np.logaddexp(at_proposed, log_mass)) - logsumexp(
-            -np.logaddexp(at_draws, log_mass)
-        )
+        log_numerator = logsumexp(at_proposed - np.logaddexp(at_proposed, log_mass))
+        log_denominator = logsumexp(-np.logaddexp(at_draws, log_mass))
+        log_mass = log_numerator - log_denominator
     return float(log_mass)
 
 

@@ -61,15 +61,15 @@ def find_modes(
     Newton step from it is under one sd. Any end within two sds of a mode belongs to that mode. With
     ``is_free``, the modes have only those entries.
     """
-    free, modes = slice(None) if is_free is None else is_free, [list[Mode]() for _ in ends.value]
+    free = slice(None) if is_free is None else is_free
+    modes = [list[Mode]() for _ in ends.value]
     points = Point(ends.position[..., free], ends.value, ends.gradient[..., free])
     is_unassigned = ends.value >= ends.value[:, :1] - _DEEPEST_MODE
     while (units := np.flatnonzero(is_unassigned.any(1))).size:
         rows = is_unassigned[units].argmax(1)
         candidates = points.take((units, rows))
-        curvatures = curvature(among(surface, units), ends.position[units, rows])[:, free][
-            ..., free
-        ]
+        in_all_entries = curvature(among(surface, units), ends.position[units, rows])
+        curvatures = in_all_entries[:, free][..., free]
         factors = covariance_root(curvatures)
         is_stationary = np.linalg.norm(candidates.gradient[:, None] @ factors, axis=(1, 2)) < 1
         is_mode = (is_stationary & (np.linalg.eigvalsh(curvatures)[:, 0] > 0)) | (rows == 0)
@@ -129,14 +129,10 @@ def chain_starts(
             offsets.append((factor @ rng.standard_normal(len(centre))).astype(centre.dtype))
             chain_seed = rng.integers(2**32, size=2, dtype=np.uint32)
             starts.append(ChainStart(unit, index, centre, factor, centre, chain_seed))
-    units, centres = (
-        np.array([start.unit for start in starts]),
-        np.array([start.centre for start in starts]),
-    )
-    peak_values, moves = (
-        np.array([modes[start.unit][start.mode].point.value for start in starts]),
-        np.array(offsets),
-    )
+    units = np.array([start.unit for start in starts])
+    centres = np.array([start.centre for start in starts])
+    peak_values = np.array([modes[start.unit][start.mode].point.value for start in starts])
+    moves = np.array(offsets)
     # Halve a start's offset while its log density is implausibly low. A typical draw from a normal
     # lies size / 2 below the peak, and a start may lie up to 2 size + 5 below.
     for _ in range(30):

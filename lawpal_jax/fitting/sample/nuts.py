@@ -59,12 +59,16 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.shapes import Float, Int, UInt32
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
-# The preconditioner is fitted again after these shares of the warm-up, if that is this long.
-_REFITS, _LEAST_TO_REFIT = (0.1, 0.25, 0.5, 0.85), 100
+# The preconditioner is fitted again after these shares of the warm-up.
+_REFITS = (0.1, 0.25, 0.5, 0.85)
+# A warm-up of fewer iterations than this tunes only the step size.
+_LEAST_TO_REFIT = 100
 # In the preconditioner's coordinates, where the posterior's sds are near 1.
 _FIRST_STEP_SIZE = 0.25
-# The chains wait for each other after a round, so it holds some seconds and several iterations.
-SECONDS_IN_A_ROUND, _LEAST_IN_A_ROUND = 2.0, 4
+# The chains wait for each other after a round, so a round lasts about this many seconds, and has
+# at least this many iterations.
+SECONDS_IN_A_ROUND = 2.0
+_LEAST_IN_A_ROUND = 4
 # The statistics in a record, in order, under ArviZ's names.
 _STATS = {
     "energy": float,
@@ -148,10 +152,8 @@ def _run_iterations(
 
         def iterate(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             state, tuning, records = carry
-            step_size, size = (
-                jnp.exp(jnp.where(target_accept > 0, tuning[0], tuning[1])),
-                unit.space.size,
-            )
+            step_size = jnp.exp(jnp.where(target_accept > 0, tuning[0], tuning[1]))
+            size = unit.space.size
             move = transition(
                 target, state, size, step_size, lane.seed, first + row, options.max_tree_depth
             )
@@ -246,10 +248,8 @@ def _initial_lanes(
 def prepare_sampler(evaluator: Evaluator, settings: Settings, keeps_terms: bool) -> None:
     """Compile the sampler ahead of its use, for a CPU, which takes one lane at a time."""
     stack, size = evaluator.stack.part(0, evaluator.capacity), evaluator.space.size
-    floats, options = (
-        partial(np.zeros, dtype=evaluator.dtype),
-        _SamplerOptions.of(settings, keeps_terms),
-    )
+    floats = partial(np.zeros, dtype=evaluator.dtype)
+    options = _SamplerOptions.of(settings, keeps_terms)
     preconditioner = Preconditioner._make([*floats((3, 1, size)), floats((1, size, size))])
     lane = _Lanes(
         np.zeros(1, np.int32),
@@ -281,18 +281,15 @@ def _refit_preconditioners(
 
     A group is the chains that began in one mode of one unit.
     """
-    refitted, order = (
-        Preconditioner(*(column.astype(float) for column in preconditioners)),
-        np.argsort(groups, kind="stable"),
-    )
+    refitted = Preconditioner(*(column.astype(float) for column in preconditioners))
+    order = np.argsort(groups, kind="stable")
     group_sizes = np.bincount(groups)[groups[order]]
     # Groups with the same number of lanes are fitted in one call.
     for group_size in np.unique(group_sizes):
         members = order[group_sizes == group_size].reshape(-1, group_size)
         draws = recent[members].reshape(len(members), -1, recent.shape[-1]).astype(float)
-        for column, new in zip(
-            refitted, fit_preconditioner(nth(preconditioners, members[:, 0]), draws), strict=True
-        ):
+        by_group = fit_preconditioner(nth(preconditioners, members[:, 0]), draws)
+        for column, new in zip(refitted, by_group, strict=True):
             column[members] = new[:, None]
     return refitted
 
@@ -331,7 +328,8 @@ def run_chains(
         """Run one round. It ends early at a refit, or at the end of the warm-up."""
         nonlocal round_length
         end = min(done + round_length, *(stop for stop in (*refits, warmup, total) if stop > done))
-        target_accept, began = settings["target_accept"] * (done < warmup), time.perf_counter()
+        target_accept = settings["target_accept"] * (done < warmup)
+        began = time.perf_counter()
         task = partial(_advanced, runner, target_accept, done, end)
         pieces = [
             nth(lanes_in(state), np.s_[i : i + lanes_per_task])
@@ -347,7 +345,8 @@ def run_chains(
             return state | {"lanes": lanes, "records": np.hstack([state["records"], records])}, end
         positions = np.hstack([state["warm-up"], _as_chain(lanes, records, size).positions])
         if end in refits:  # Fit to the draws since the refit before last.
-            recent = positions[:, [0, 0, *refits][refits.index(end)] :]
+            since = [0, 0, *refits][refits.index(end)]
+            recent = positions[:, since:]
             lanes = lanes._replace(
                 preconditioner=_refit_preconditioners(lanes.preconditioner, groups, recent)
             )

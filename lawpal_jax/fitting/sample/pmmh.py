@@ -166,11 +166,11 @@ def _adapted_factor(
     is_main = nearest_mode(modes, recent) == 0
     if is_main.sum() < 2:
         return laplace_factor
-    moves, sample_covariance = accepted[:, half:].ravel()[is_main].sum(), np.cov(recent[is_main].T)
+    moves = accepted[:, half:].ravel()[is_main].sum()
+    sample_covariance = np.atleast_2d(np.cov(recent[is_main].T))
+    # The Laplace covariance counts as 20 accepted moves for each entry.
     weight = moves / (moves + 20 * len(laplace_factor))
-    covariance = (1 - weight) * laplace_factor @ laplace_factor.T + weight * np.atleast_2d(
-        sample_covariance
-    )
+    covariance = (1 - weight) * laplace_factor @ laplace_factor.T + weight * sample_covariance
     # A noisy likelihood lowers the acceptance rate at any step size, so the usual rates are no
     # guide. Steps shrink only while almost nothing is accepted.
     shrink = 0.3 if accepted[:, half:].mean() < 0.02 else 1.0
@@ -232,26 +232,21 @@ def run_pmmh(
         return {"walkers": [*map(list, moved)], "factor": tuned, "trace": trace}, index + 1
 
     first_state = {"walkers": [list(current) for current in chains], "factor": modes[0].factor}
-    label, rounds = (
-        "PMMH" if surrogate is None else "Delayed acceptance",
-        -(-(warmup + draws) // _CHUNK_ITERATIONS),
-    )
+    label = "PMMH" if surrogate is None else "Delayed acceptance"
+    rounds = -(-(warmup + draws) // _CHUNK_ITERATIONS)
 
     def agrees(state: State) -> bool:
         """Whether a stored state fits this run, and fresh filters could give its stored value."""
         count, length, size = state["trace"]["positions"].shape
         position, value, surrogate_value = state["walkers"][0]
-        if (count, size) != (
-            len(chains),
-            density.space.size,
-        ) or length > rounds * _CHUNK_ITERATIONS:
+        has_same_shape = (count, size) == (len(chains), density.space.size)
+        if not has_same_shape or length > rounds * _CHUNK_ITERATIONS:
             return False
         fresh = [
             _state_at(density, surrogate, position, key) for key in jax.random.split(run_key, 5)
         ]
-        return bool(surrogate_value == 0) == (surrogate is None) and within_noise(
-            value, [rerun.value for rerun in fresh]
-        )
+        is_same_algorithm = bool(surrogate_value == 0) == (surrogate is None)
+        return is_same_algorithm and within_noise(value, [rerun.value for rerun in fresh])
 
     identify = partial(
         run_identity, [density], "pmmh", first_state, warmup, draws, settings["seed"]

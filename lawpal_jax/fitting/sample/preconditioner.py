@@ -24,8 +24,14 @@ import numpy as np
 from lawpal_jax.fitting.target.evaluation import Point
 from lawpal_jax.shapes import Float
 
-# The quantiles of the standard normal at -1.5, 0 and 1.5.
-_QUANTILE_LEVELS, _QUANTILE_Z = (0.0668, 0.5, 0.9332), 1.5
+# The map is fitted to the quantiles at v = -1.5, 0 and 1.5, whose normal probabilities are these.
+_QUANTILE_Z = 1.5
+_QUANTILE_LEVELS = (0.0668, 0.5, 0.9332)
+# Each estimate is shrunk towards the old scale, no skew or the old covariance, as if that came from
+# this many more draws. Larger numbers are steadier, and slower to learn.
+_PRIOR_DRAWS_FOR_SCALE = 30
+_PRIOR_DRAWS_FOR_SKEW = 100
+_PRIOR_DRAWS_PER_ENTRY = 5
 # The largest |k| / s. At 1, the derivative D would fall to 0 in one tail.
 _MOST_SKEW = 0.75
 
@@ -64,7 +70,8 @@ class Preconditioner(NamedTuple):
         L^T (g D + D' / D), where D' = k / (v^2 + 1)^(3/2).
         """
         v = coordinates @ self.factor.mT
-        derivatives, log = self.derivatives(v), np.log if isinstance(v, np.ndarray) else jnp.log
+        derivatives = self.derivatives(v)
+        log = np.log if isinstance(v, np.ndarray) else jnp.log
         gradient = point.gradient * derivatives + self.skew / (v * v + 1) ** 1.5 / derivatives
         return Point(coordinates, point.value + log(derivatives).sum(-1), gradient @ self.factor)
 
@@ -73,13 +80,10 @@ class Preconditioner(NamedTuple):
 
         With y = x - c + k, it is v = (s y - k sqrt(y^2 + s^2 - k^2)) / (s^2 - k^2).
         """
-        shifted, difference_of_squares = (
-            positions - self.centre + self.skew,
-            self.scale**2 - self.skew**2,
-        )
-        return (
-            self.scale * shifted - self.skew * np.sqrt(shifted**2 + difference_of_squares)
-        ) / difference_of_squares
+        shifted = positions - self.centre + self.skew
+        difference_of_squares = self.scale**2 - self.skew**2
+        root = np.sqrt(shifted**2 + difference_of_squares)
+        return (self.scale * shifted - self.skew * root) / difference_of_squares
 
     def coordinates(self, position: np.ndarray) -> np.ndarray:
         """The coordinates z of a position, which inverts ``position``."""
@@ -109,15 +113,17 @@ def fit_preconditioner(
     """
     count, size = effective_count or positions.shape[-2], positions.shape[-1]
     low, median, high = np.quantile(positions, _QUANTILE_LEVELS, axis=-2)
-    weight = count / (count + 30)
-    scale = np.maximum(
-        (high - low) / (2 * _QUANTILE_Z), 1e-3 * preconditioner.scale
-    ) ** weight * preconditioner.scale ** (1 - weight)
-    skew = (high + low - 2 * median) / (2 * (np.hypot(_QUANTILE_Z, 1) - 1)) * count / (count + 100)
+    weight = count / (count + _PRIOR_DRAWS_FOR_SCALE)
+    # The floor keeps the scale positive if the draws have not moved.
+    sample_scale = np.maximum((high - low) / (2 * _QUANTILE_Z), 1e-3 * preconditioner.scale)
+    scale = sample_scale**weight * preconditioner.scale ** (1 - weight)
+    sample_skew = (high + low - 2 * median) / (2 * (np.hypot(_QUANTILE_Z, 1) - 1))
+    skew = sample_skew * count / (count + _PRIOR_DRAWS_FOR_SKEW)
     skewed = Preconditioner(
         median, scale, np.clip(skew, -_MOST_SKEW * scale, _MOST_SKEW * scale), None
     )
-    v, weight = skewed.with_point_axis().unskew(positions), count / (count + 5 * size)
+    v = skewed.with_point_axis().unskew(positions)
+    weight = count / (count + _PRIOR_DRAWS_PER_ENTRY * size)
     centred = v - v.mean(-2, keepdims=True)
     sample_covariance = centred.mT @ centred / (positions.shape[-2] - 1)
     covariance = (

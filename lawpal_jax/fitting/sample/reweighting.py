@@ -25,7 +25,10 @@ from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 from lawpal_jax.storage.fingerprints import fingerprint
 
-_DRAWS_PER_ROUND, _CHECKED_ROWS = 20, 5
+# The draws that are weighed in parallel, between chances to save the checkpoint.
+_DRAWS_PER_ROUND = 20
+# How many stored ratios are computed again, if a checkpoint's identity cannot vouch for it.
+_CHECKED_ROWS = 5
 
 
 class SmoothedWeights(NamedTuple):

@@ -53,16 +53,15 @@ def _hmc_transition(
     The step size varies at random, from half to one and a half times the tuned one, so that no
     direction keeps coming back to where it began.
     """
-    steps, (jitter, uniform) = math.ceil(3 * len(start.r) ** 0.25), jax.random.uniform(key, (2,))
+    steps = math.ceil(3 * len(start.r) ** 0.25)
+    jitter, uniform = jax.random.uniform(key, (2,))
     step = step_size * (0.5 + jitter)
     end = jax.lax.fori_loop(0, steps, lambda _, here: leapfrog(step, None, here), start)
     before, after = (point.potential_energy + jnp.sum(point.r**2) / 2 for point in (start, end))
     energy_error = jnp.where(jnp.isnan(after), jnp.inf, after - before)
     acceptance = jnp.minimum(jnp.exp(-energy_error), 1.0)
-    state, energy = (
-        jnp.where(uniform < acceptance, end.z, start.z),
-        jnp.where(uniform < acceptance, after, before),
-    )
+    state = jnp.where(uniform < acceptance, end.z, start.z)
+    energy = jnp.where(uniform < acceptance, after, before)
     return Transition(
         state, energy, energy_error > _DIVERGENT_ENERGY, jnp.asarray(steps), acceptance
     )

@@ -67,10 +67,8 @@ class CategoricalFilter:
         def predict_and_update(before: Array) -> tuple[Array, Record, Arrays]:
             inner = scope.child()
             exits = exits_at(model, before, inner, now.start)
-            predicted, reporting = (
-                propagate(model, exits, before),
-                reporting_probabilities(model, inner, now.start + 1),
-            )
+            predicted = propagate(model, exits, before)
+            reporting = reporting_probabilities(model, inner, now.start + 1)
             joint = predicted * emission_probabilities(model, counts[STREAM], reporting, inner)
             likelihoods = sum(joint[1:], joint[0])
             after, terms = ratio(joint, likelihoods), log_or_minus_infinity(likelihoods)
@@ -100,12 +98,10 @@ class CategoricalFilter:
                 inner.faults,
             )
 
-        is_large = carry.size > _MOST_STORED
-        after, record, faults = (
-            jax.checkpoint(predict_and_update, prevent_cse=False)
-            if is_large
-            else predict_and_update
-        )(carry)
+        if carry.size > _MOST_STORED:
+            after, record, faults = jax.checkpoint(predict_and_update, prevent_cse=False)(carry)
+        else:
+            after, record, faults = predict_and_update(carry)
         scope.absorb(faults)
         return after, record
 

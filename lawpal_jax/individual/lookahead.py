@@ -64,9 +64,8 @@ def _draw_twisted(weights: Array, message: Array, sampler: Sampler) -> tuple[Arr
     """Draw codes in proportion to weights times message, and return them with their log weight."""
     twisted = weights * message
     codes = draw_states(twisted, sampler)
-    return codes, jnp.log(
-        ratio(sum(twisted[1:], twisted[0]), _select_by_state(codes, message))
-    ).sum()
+    normaliser = sum(twisted[1:], twisted[0])
+    return codes, jnp.log(ratio(normaliser, _select_by_state(codes, message))).sum()
 
 
 @dataclass(frozen=True)
@@ -93,9 +92,8 @@ class IndividualParticles(ParticleKernel):
 
         def emission_at(reports: Array, t: Array) -> tuple[Array, Arrays]:
             inner = scope.child()
-            return emission_probabilities(
-                model, reports, reporting_probabilities(model, inner, t + 1), inner
-            ), inner.faults
+            reporting = reporting_probabilities(model, inner, t + 1)
+            return emission_probabilities(model, reports, reporting, inner), inner.faults
 
         emitted, faults = jax.vmap(emission_at)(aligned.counts[STREAM], aligned.timeline.start)
         scope.absorb(faults)
@@ -122,11 +120,8 @@ class IndividualParticles(ParticleKernel):
     ) -> Array | None:
         if self.proposal != "lookahead":
             return None
-        twisted = (
-            self._transition_probabilities(model, particle, scope, inputs)
-            * inputs.emission
-            * inputs.message
-        )
+        probabilities = self._transition_probabilities(model, particle, scope, inputs)
+        twisted = probabilities * inputs.emission * inputs.message
         return jnp.log(sum(twisted[1:], twisted[0])).sum()
 
     def step(

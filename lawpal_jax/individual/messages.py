@@ -125,16 +125,14 @@ def look_ahead_messages(
 
     def step_back(exits: dict[str, Exits], emission: Array, later: Array) -> Array:
         """The message one step earlier. ``propagate`` gives x K, so its transpose gives K x."""
-        (message,) = jax.linear_transpose(
-            lambda occupancy: propagate(model, exits, occupancy), later
-        )(emission * later)
+        transpose = jax.linear_transpose(lambda x: propagate(model, exits, x), later)
+        (message,) = transpose(emission * later)
         return ratio(message, sum(message[1:], message[0]))
 
     def lengthen(_: object, messages: Array) -> Array:
         """Make the messages of all times look one more report ahead."""
-        return jnp.concatenate(
-            [jax.vmap(step_back)(guessed_exits, emissions, messages[1:]), messages[-1:]]
-        )
+        earlier = jax.vmap(step_back)(guessed_exits, emissions, messages[1:])
+        return jnp.concatenate([earlier, messages[-1:]])
 
     return jax.lax.fori_loop(
         0, min(horizon, steps), lengthen, jnp.ones((steps + 1, *emissions.shape[1:]))

@@ -180,10 +180,8 @@ class CheckedCoupling(NamedTuple):
         entries, diagonal, *_ = self.tables
         places = np.arange(diagonal.shape[1])
         rows, columns = self.positions or np.nonzero(entries.any(0))
-        entries, self_loops = (
-            entries if self.positions else entries[:, rows, columns],
-            places[diagonal.any(0)],
-        )
+        entries = entries if self.positions else entries[:, rows, columns]
+        self_loops = places[diagonal.any(0)]
         rows, columns = np.append(rows, self_loops), np.append(columns, self_loops)
         order = np.lexsort((columns, rows))
         rows, columns = rows[order], columns[order]

@@ -289,9 +289,8 @@ def _declared_value(model: Model, transfer: Transfer, x: Arrays, scope: Scope, t
     if model._is_signed(transfer):
         value = scope.checked(value, jnp.abs(value) < jnp.inf, f"{what} is infinite or NaN")
     else:
-        value = (scope.probability if transfer.kind == "probability" else scope.nonnegative)(
-            value, what
-        )
+        check = scope.probability if transfer.kind == "probability" else scope.nonnegative
+        value = check(value, what)
     value = jnp.broadcast_to(value * transfer.speed if transfer.speed > 1 else value, shape)
     return jnp.pad(value, padding) if transfer.shift else value
 
@@ -419,8 +418,8 @@ def substep(
 ) -> Move:
     """Run the phases of the sub-step that starts at time ``t``, and return who stayed and moved.
 
-    Every rate and probability passes through ``with_rates`` before it is used. By that a caller can
-    alter them, or hold them fixed under differentiation.
+    Every rate and probability passes through ``with_rates`` before it is used. A caller can use it
+    to alter them, or hold them fixed under differentiation.
     """
 
     def values_in(phase: str, before: Arrays) -> Arrays:
@@ -431,15 +430,12 @@ def substep(
 
     def split(phase: str, before: Arrays) -> Arrays:
         """Take one phase's exits into ``stayed`` and ``flows``, and return those who stayed."""
-        exits, real = (
-            exit_probabilities(model, phase, values_in(phase, before), scope),
-            model.structure.real,
-        )
+        exits = exit_probabilities(model, phase, values_in(phase, before), scope)
+        real = model.structure.real
         # Whole people move by the given mover, and real amounts by their expectations.
         for used_mover, is_real in ((mover, False), (ExpectedMover(), True)):
-            move = used_mover.split_all(
-                before, {n: e for n, e in exits.items() if (n in real) == is_real}
-            )
+            its_exits = {n: e for n, e in exits.items() if (n in real) == is_real}
+            move = used_mover.split_all(before, its_exits)
             stayed.update(move.stayed)
             flows.update(move.flows)
         return dict(stayed)
@@ -450,9 +446,8 @@ def substep(
         for name, number in transfer_values(model, "number", before, scope, t).items():
             transfer = model.structure.transfers[name]
             people, source_mover = stayed[str(transfer.source)], mover_for(transfer.source)
-            taken = cap_at_available(
-                people, source_mover.whole(name, number * model.step, index, model.substeps)
-            )
+            wanted = source_mover.whole(name, number * model.step, index, model.substeps)
+            taken = cap_at_available(people, wanted)
             if isinstance(source_mover, ExpectedMover):
                 # Written as a share of those who are left, it passes through with_rates too.
                 share = with_rates({name: ratio(taken, widen(people, taken))})[name]
@@ -490,10 +485,8 @@ def substep(
 
 def held_values(model: Model, state: Arrays, scope: Scope, t: Array) -> Arrays:
     """Evaluate the model's held values at this state, which should be that of a step's start."""
-    x, scope = (
-        user_compartments(model, state),
-        _with_couplings(model, scope) if model.held else scope,
-    )
+    x = user_compartments(model, state)
+    scope = _with_couplings(model, scope) if model.held else scope
     with explain_unreadable("A held value", [*model.held, *model.noise]):
         return {
             name: as_numbers(call_declared(function, x, scope, t), f"The held value {name!r}")
@@ -528,16 +521,14 @@ def advance_tallying(
         index, t, drivers = inputs
         inner, mover = scope.child(drivers | held), mover_at(index)
         move = substep(model, before, inner, t, mover)
-        return settle_checked(model, move, inner), (
-            move,
-            inner.faults,
-            as_float(getattr(mover, "tally", 0.0)),
-        )
+        settled = settle_checked(model, move, inner)
+        log_weight = as_float(getattr(mover, "tally", 0.0))
+        return settled, (move, inner.faults, log_weight)
 
     after, rows = over_substeps(model, body, state, now)
-    moves, faults, tallies = rows
+    moves, faults, log_weights = rows
     scope.absorb(faults)
-    return after, moves, tallies.sum(0)
+    return after, moves, log_weights.sum(0)
 
 
 def advance(

@@ -109,10 +109,8 @@ def trajectory_of(
 
     Individual-based models register another version of this function.
     """
-    scope, sampler = (
-        Scope.over(params, jax.tree.map(jnp.asarray, constants)),
-        Sampler(words_from_key(key)),
-    )
+    scope = Scope.over(params, jax.tree.map(jnp.asarray, constants))
+    sampler = Sampler(words_from_key(key))
     start = draw_population(model, scope, timeline, sampler)
     initial = {
         name: jnp.where(any_fault(scope.faults), jnp.nan, people)

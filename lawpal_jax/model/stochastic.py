@@ -80,10 +80,8 @@ class RandomMover:
                     draws[name] = samplers[name], left[source], probability
             drawn = self.binomials(draws)
             for source, name in names.items():
-                flows[name], probability = (
-                    drawn.get(name, left[source]),
-                    exits[source].chances[name],
-                )
+                flows[name] = drawn.get(name, left[source])
+                probability = exits[source].chances[name]
                 left[source] -= flows[name]
                 if probability.ndim > left[source].ndim:
                     flows[name] = self.by_label(name, samplers[name], flows[name], probability)

@@ -134,9 +134,10 @@ class Structure:
         """The axes of each array in the state."""
         self.transfers: dict[str, Transfer] = {}
         self._add_compartments(compartments, stages)
-        real_names = (
-            (tuple(self.stages) if real else ()) if isinstance(real, bool) else as_names(real)
-        )
+        if isinstance(real, bool):
+            real_names = tuple(self.stages) if real else ()
+        else:
+            real_names = as_names(real)
         require_known("compartment", real_names, self.stages, "real")
         self.real = tuple(
             s for name, group in self.stages.items() if name in real_names for s in group
@@ -411,10 +412,11 @@ class Structure:
             reported, waiting_on = hazard, lambda *args: 1 - hazard(*args)[:-1]
         self.labels[axis] = tuple(map(str, range(slots)))
         axes = self.compartments[queue] = (*channel.axes, axis)
-        report, wait, is_rate = f"{name} report", f"{name} wait", isinstance(delay, ErlangDelay)
+        report, wait = f"{name} report", f"{name} wait"
+        is_rate = isinstance(delay, ErlangDelay)
         self.transfers[report] = Transfer(report, "report", queue, None, axes, reported, is_rate)
         self.transfers[wait] = Transfer(
-            wait, "report", queue, queue, axes, waiting_on, is_rate, axis
+            wait, "report", queue, queue, axes, waiting_on, is_rate, shift=axis
         )
         self.queues[queue] = channel
         self.real += (queue,) * self.sees_real(channel)

@@ -322,10 +322,8 @@ def summed_update(
     """
     report = predict_report(law, mean, variance, values)
     gain = ratio(report.covariance, report.explained + report.residual)
-    guess_mean, guess_variance = (
-        mean + gain * (count - report.mean),
-        variance - gain * report.covariance,
-    )
+    guess_mean = mean + gain * (count - report.mean)
+    guess_variance = variance - gain * report.covariance
     is_usable = jnp.isfinite(guess_mean) & jnp.isfinite(guess_variance)
     rough_posterior = (
         jnp.where(is_usable, guess_mean, mean),

@@ -68,10 +68,8 @@ def conjugate_update(
     expected_residual = report.mean + dispersion * (
         report.mean**2 + explained_share * report.explained
     )
-    gain, scale = (
-        report.covariance * precision,
-        ratio(revised_mean * (1 + dispersion * revised_mean), expected_residual),
-    )
+    gain = report.covariance * precision
+    scale = ratio(revised_mean * (1 + dispersion * revised_mean), expected_residual)
     # Spurious reports can take a linear update below zero. The floor is 1% of h (1 - s), which is
     # the least that the update can give without them.
     floor = 0.01 * mean * (report.residual * precision)

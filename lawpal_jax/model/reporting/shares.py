@@ -215,13 +215,11 @@ class _Shares(ObservationLaw):
         if "rest" in values:
             trials, share = values["trials"], ratio(weighted, weighted + values["rest"])
         else:
-            trials, share = (
-                values["total"],
-                ratio(weighted, _sum_over_categories(self.axis, weighted) + values["others"]),
-            )
-        return trials * share, trials * share * (1 - share) * (1 + trials * dispersion) / (
-            1 + dispersion
-        )
+            trials = values["total"]
+            share = ratio(weighted, _sum_over_categories(self.axis, weighted) + values["others"])
+        mean = trials * share
+        variance = trials * share * (1 - share) * (1 + trials * dispersion) / (1 + dispersion)
+        return mean, variance
 
     def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
         def by_category(array: Array) -> Array:

@@ -85,10 +85,8 @@ class RandomReporting(RandomThinning):
         # one. At a bound, the gradient adds the posterior's exponential rate of decay.
         inverse_scale = jnp.sqrt(3 / (scale * scale * widening) + gradient * gradient)
         # Draw by inverting the logistic's distribution function between its values at 0 and 1.
-        low, high = (
-            jax.nn.sigmoid(-point * inverse_scale),
-            jax.nn.sigmoid((1 - point) * inverse_scale),
-        )
+        low = jax.nn.sigmoid(-point * inverse_scale)
+        high = jax.nn.sigmoid((1 - point) * inverse_scale)
         cdf = low + (high - low) * sampler.uniform(point.shape)
         q = jnp.clip(point + jnp.log(cdf / (1 - cdf)) / inverse_scale, 0.0, 1.0)
         proposal_density = cdf * (1 - cdf) * inverse_scale / (high - low)

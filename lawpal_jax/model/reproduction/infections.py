@@ -236,7 +236,8 @@ def _roles_from_candidates(
 
     ``causes`` lists, for each flow, the compartments that speed it up.
     """
-    all_transfers, (transfers, inflows) = model.structure.transfers, _moves_and_inflows(model)
+    all_transfers = model.structure.transfers
+    transfers, inflows = _moves_and_inflows(model)
     # The ways in which people move on without being infected, and in which cases become parents.
     moves = [(str(t.source), str(t.target)) for n, t in transfers.items() if n not in candidates]
     moves += [
@@ -278,5 +279,9 @@ def _roles_from_candidates(
     ]
     shedding = [name for name in caused if name not in infections]
     return Roles(
-        *map(tuple, (infections, shedding, sorted(infected), sorted(susceptible), undetermined))
+        infections=tuple(infections),
+        shedding=tuple(shedding),
+        infected=tuple(sorted(infected)),
+        susceptible=tuple(sorted(susceptible)),
+        undetermined=tuple(undetermined),
     )

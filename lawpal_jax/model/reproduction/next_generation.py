@@ -86,15 +86,16 @@ def _state_after(model: Model, stayed: Arrays, flows: Arrays) -> Arrays:
 def _one_sided_jacobian(function: Callable[[Array], Array], present: Array, probe: Array) -> Array:
     """The Jacobian of ``function`` at ``present``, taken from the side of more cases.
 
-    At no cases, autodiff halves the derivative of ``maximum(I, 0)`` and loses that of ``where(I >
-    0)``. So the Jacobian is also taken with at least one probe of cases in each cell, and with at
-    least two. Where those agree to 0.1%, and differ by over 1% from that at ``present``, the
-    function has a kink there, and the entry at one probe is used.
+    At no cases, autodiff halves the derivative of ``maximum(I, 0)`` and loses that of
+    ``where(I > 0)``. So the Jacobian is also taken with at least one probe of cases in each cell,
+    and with at least two. Where those agree to 0.1%, and differ by over 1% from that at
+    ``present``, the function has a kink there, and the entry at one probe is used.
     """
     points = jnp.maximum(present, probe * jnp.arange(3)[:, None])
     here, near, further = jax.vmap(jax.jacfwd(function))(points)
     is_linear = jnp.isclose(near, further, rtol=1e-3, atol=0)
-    return jnp.where(is_linear & ~jnp.isclose(here, near, rtol=1e-2, atol=0), near, here)
+    has_kink = is_linear & ~jnp.isclose(here, near, rtol=1e-2, atol=0)
+    return jnp.where(has_kink, near, here)
 
 
 def _largest_eigenvalue(matrix: Array) -> Array:

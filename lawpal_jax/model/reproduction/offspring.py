@@ -94,10 +94,8 @@ def as_ordinary_flow(flow: str, offspring: Offspring, dt: float) -> Flow | Inflo
 
 def superspreading_noise(flow: str, offspring: Offspring, strata: tuple[str, ...]) -> GammaNoise:
     """The gamma multiplier G, whose shape is the dispersion times the number of parents."""
-    dispersion, what = (
-        _argument_function(flow, offspring, "dispersion"),
-        f"The dispersion of flow {flow!r}",
-    )
+    dispersion = _argument_function(flow, offspring, "dispersion")
+    what = f"The dispersion of flow {flow!r}"
 
     def shape(x: Arrays, p: Scope, t: Array) -> Array:
         return p.positive(dispersion(x, p, t), what) * x[parents_name(flow)]

@@ -1,6 +1,11 @@
 """Fit stochastic epidemic models to count data, with approximate likelihoods in JAX.
 
 The names here are the public API. Modules below them are free to change.
+
+``_api.py`` and ``_config_api.py`` list those names and where each is defined. They are imported on
+first use, so that a command can answer without loading JAX. To read the source, start with
+``model/declaration.py`` and ``likelihood/evaluation.py``. docs/development.md describes the
+folders.
 """
 
 from importlib import import_module
@@ -14,6 +19,7 @@ if TYPE_CHECKING:
 else:
 
     def _load(module: str) -> list[str]:
+        """Import a module's public names into this package, and return them."""
         api = import_module(f"lawpal_jax.{module}")
         globals().update({name: getattr(api, name) for name in api.__all__})
         return api.__all__

@@ -1,6 +1,6 @@
-"""The public names, but for those that read configs.
+"""The public names, except those that read configs, which are in ``_config_api.py``.
 
-They need only JAX, NumPyro, optax and SciPy to import, which the package does on first use.
+Importing them needs only JAX, NumPyro, optax and SciPy. The package does so on first use.
 """
 
 import lawpal_jax.catalog as catalog

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 FLOAT64_ADVICE = 'Turn on float64 first: jax.config.update("jax_enable_x64", True)'
+# The opening words of two warnings, shared so that other code can repeat or recognise them.
 NARROW = "The intervals are likely too narrow"
 SMALL_OUTBREAK = "This outbreak is small"
 REAL_VALUED_ADVICE = (
@@ -34,6 +35,7 @@ def unknown_name(kind: str, name: object, known: Iterable[object], where: str = 
 def require_known(
     kind: str, names: Iterable[object], known: Collection[object], where: str = ""
 ) -> None:
+    """Raise an ``InputError`` for the first of ``names`` that is not among the ``known``."""
     for name in names:
         if name not in known:
             raise unknown_name(kind, name, known, where)
@@ -48,11 +50,15 @@ def require_count(name: str, value: object, least: int = 1, most: int | None = N
 
 
 def require_seed(seed: object) -> None:
+    """Refuse a seed that is not an unsigned 32-bit integer."""
     require_count("The seed", seed, least=0, most=2**32 - 1)
 
 
 def warn_unused(names: Collection[str], algorithm: str) -> None:
-    """Called by a public function, for arguments that were changed from their defaults."""
+    """Warn that an algorithm ignores these arguments, which the user changed from their defaults.
+
+    Call it directly from a public function, so that the warning points to the user's line.
+    """
     if names:
         message = f"Algorithm {algorithm!r} makes no use of {' or '.join(names)}."
         warnings.warn(message, LawpalWarning, stacklevel=3)

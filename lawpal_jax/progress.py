@@ -1,4 +1,9 @@
-"""Tell the user what a long wait is for, how far it is, and about how long remains."""
+"""Tell the user what a long wait is for, how far it has got, and about how long remains.
+
+Library code wraps slow work in ``waiting``, and reports its progress by ``reached``. Both are
+silent unless a caller has switched messages on with ``talking``. ``progress_bar`` is for work with
+a known number of steps.
+"""
 
 import sys
 import threading
@@ -7,28 +12,36 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-# In seconds: the wait before an activity is named, and the least and most between reports on it.
+# In seconds: the wait before an activity is named, and the shortest and longest pauses between
+# reports on it.
 _PATIENCE, _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0, 120.0
 _BAR = "{desc} {percentage:3.0f}% |{bar}| {elapsed}, about {remaining} left"
 
 
 def _format_duration(seconds: float) -> str:
+    """A duration as text, rounded coarsely since it is an estimate."""
     if seconds < 55:
         return f"{max(5 * round(seconds / 5), 5)} s"
     return f"{seconds / 60:.0f} min" if seconds < 90 * 60 else f"{seconds / 3600:.1f} h"
 
 
 class _Activity:
-    """The pace is measured from the first news of it, which leaves compilation out."""
+    """A piece of slow work, which prints its progress from time to time.
+
+    Its pace is measured from the first update, which leaves compilation out of the estimate.
+    """
 
     def __init__(self, name: str) -> None:
         self.name, self.last_printed_at = name, time.monotonic()
+        # The first update is a time and a share. Any real share below 1 replaces this placeholder.
         self.started_at, self.first_update = self.last_printed_at, (self.last_printed_at, 1.0)
 
     def update(self, share: float) -> None:
+        """Record that this share of the work is done, and print a line if one is due."""
         now, (first_time, first_share) = time.monotonic(), self.first_update
-        if share < first_share:  # The first news, or that of another round of the same work.
+        if share < first_share:  # The first update, or the work has started another round.
             self.first_update = now, share
+        # Reports come less often as the work goes on.
         pause = min(max(_SHORTEST_PAUSE, (now - self.started_at) / 4), _LONGEST_PAUSE)
         if first_share < share < 1 and now - self.last_printed_at >= pause:
             seconds_left, self.last_printed_at = (
@@ -46,7 +59,7 @@ _ACTIVITY: ContextVar[_Activity | None] = ContextVar("activity", default=None)
 
 @contextmanager
 def talking(shown: bool = True) -> Iterator[None]:
-    """Within this, ``waiting`` speaks."""
+    """Switch the messages of ``waiting`` and ``reached`` on, or off, within the block."""
     token = _IS_SHOWN.set(shown)
     try:
         yield
@@ -71,14 +84,14 @@ def waiting(activity: str) -> Iterator[None]:
 
 
 def reached(share: float) -> None:
-    """Say what share of the innermost wait is over. The user hears of it only now and then."""
+    """Report what share of the innermost ``waiting`` block is done. Few reports are printed."""
     if _IS_SHOWN.get() and (activity := _ACTIVITY.get()) is not None:
         activity.update(share)
 
 
 @contextmanager
 def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """A bar on standard error. Yields the function that advances it."""
+    """Show a progress bar on standard error. Yields the function that advances it."""
     if not shown:
         yield lambda _: None
         return

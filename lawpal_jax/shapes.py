@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 else:
 
     class _Shaped:
+        """A stand-in at run time, by which ``Float[Array, "steps"]`` is just ``Array``."""
+
         def __class_getitem__(cls, parts: tuple[type, str]) -> type:
             return parts[0]
 

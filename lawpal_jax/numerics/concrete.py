@@ -1,4 +1,7 @@
-"""Tell plain values from traced ones, without importing JAX."""
+"""Tell concrete values from traced ones, and convert them to arrays of floats.
+
+Nothing here imports JAX unless it is loaded already, so commands that need none start quickly.
+"""
 
 import sys
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -25,14 +28,20 @@ def is_concrete(tree: object) -> bool:
 
 
 def unmasked(values: Any) -> np.ndarray:
-    """As floats, with NaN where a masked array hides a value. NumPy would use what lies there."""
+    """The values as floats, with NaN wherever a masked array hides one.
+
+    ``np.asarray`` would use the number that lies under the mask.
+    """
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values, dtype=float)
 
 
 def as_array(name: str, value: object) -> Any:
-    """An array of floats. Concrete values stay in NumPy, which costs no dispatch."""
+    """Convert a parameter to an array of floats, or raise an error that gives its ``name``.
+
+    Values that are not JAX's already stay in NumPy, which avoids the cost of a JAX dispatch.
+    """
     try:
         if sys.modules.get("jax"):
             import jax.numpy as jnp

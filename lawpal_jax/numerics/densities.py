@@ -1,4 +1,9 @@
-"""Log probabilities of counts, written as deviances so that large counts do not cancel."""
+"""Log probabilities of counts, in forms that stay accurate for large counts and far tails.
+
+The textbook formulas subtract large terms, such as y log(m) and log(y!), and lose digits. Here the
+Poisson and the binomial are written with Stirling's formula and the deviance, which is small near
+the mean. Every function works elementwise.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +21,15 @@ from lawpal_jax.numerics.special import (
 
 
 def log_poisson(count: Array, mean: Array, factor: ArrayLike = 1.0) -> Array:
-    """log(times * Poisson(count; mean)). The factor rides on a logarithm already paid for."""
+    """log(factor * Poisson(count; mean)).
+
+    With y the count, m the mean and e the error of Stirling's formula,
+
+        log Poisson(y; m) = y log(m / y) + y - m - log(sqrt(2 pi y)) - e(y),
+
+    where the last two terms are 0 at y = 0. ``factor`` joins the logarithm of the square root,
+    which saves the caller a logarithm.
+    """
     positive = count > 0
     nonzero_count = jnp.where(positive, count, 1.0)
     minus_half_deviance = xlogy(count, jnp.where(positive, ratio(mean, nonzero_count), 1.0)) + (
@@ -31,7 +44,12 @@ def log_poisson(count: Array, mean: Array, factor: ArrayLike = 1.0) -> Array:
 
 
 def log_binomial(count: Array, trials: Array, probability: Array) -> Array:
-    """Two Poisson counts given their sum. Minus infinity where count exceeds trials."""
+    """log Binomial(count; trials, probability), or minus infinity for an impossible count.
+
+    A binomial is the law of two Poisson counts given their sum:
+
+        Binomial(y; n, p) = Poisson(y; n p) Poisson(n - y; n (1 - p)) / Poisson(n; n)
+    """
     failures = jnp.maximum(trials - count, 0.0)
     value = (
         log_poisson(count, trials * probability)
@@ -46,10 +64,16 @@ def log_beta_function(a: Array, b: Array) -> Array:
 
 
 def log_rounded_normal(count: Array, mean: Array, variance: Array) -> Array:
-    """A normal variate rounded to the nearest count, with all below 0.5 taken as 0.
+    """The log probability that a normal variate rounds to ``count``. All below 0.5 rounds to 0.
 
-    The interval is mirrored into the upper tail, where its mass does not cancel. Each tail is the
-    density times Mills' ratio, and the density at the nearer end is kept on the log scale.
+    The interval count +- 0.5 is mirrored into the upper tail, where its mass does not cancel.
+    ``near`` and ``far`` are its ends, in sds from the mean. Each tail is the density phi times
+    Mills' ratio R, so
+
+        mass = phi(near) (R(near) - R(far) phi(far) / phi(near)),
+
+    and phi(near) is kept on the log scale. If the interval contains the mean, the mass is 1 less
+    both tails.
     """
     inverse_sd = 1 / jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
     distance = jnp.where(count > mean, count - mean, mean - count)
@@ -60,7 +84,8 @@ def log_rounded_normal(count: Array, mean: Array, variance: Array) -> Array:
     far_tail = jnp.where(count > 0, far_tail, 0.0)
     mass_around_mean = 1 - vector_exp(-near * near / 2) * (near_tail + far_tail)
     mass = jnp.where(contains_mean, mass_around_mean, near_tail - far_tail)
-    # The tails cancel where the interval is a sliver of the sd, and its density then serves.
+    # The two tails cancel if the interval is tiny beside the sd. The density at the count is then
+    # used as its mass.
     is_narrow = (mass < jnp.finfo(mass.dtype).eps ** 0.4 * near_tail) & (inverse_sd < 1)
     z = jnp.where(is_narrow, distance * inverse_sd, jnp.where(contains_mean, 0.0, near))
     value = vector_log(jnp.where(is_narrow, inverse_sd / SQRT_TWO_PI, mass)) - z * z / 2

@@ -1,4 +1,7 @@
-"""Derivative rules that make the backward pass of a filter cheaper than autodiff's own."""
+"""Custom derivative rules, which make a filter's backward pass cheaper than autodiff would.
+
+Matrices may have leading batch axes.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from lawpal_jax.numerics.placement import full_precision
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Float, PyTree
 
 
 def transposed(matrices: Array) -> Array:
@@ -20,10 +23,11 @@ def transposed(matrices: Array) -> Array:
 
 
 def behind_barrier(tree: PyTree) -> PyTree:
-    """The same arrays, which XLA then stores, where it might repeat their work for each reader.
+    """The same arrays, behind an optimisation barrier that makes XLA store them.
 
-    Integers go round the barrier. It would give them a tangent in a second derivative, and a
-    condition that such an integer chooses cannot be linearised.
+    Without it, XLA might compute an array again for each operation that reads it. Integers bypass
+    the barrier: it would give them a tangent in a second derivative, and a ``cond`` whose branch
+    such an integer chooses cannot be linearised.
     """
     leaves, structure = jax.tree.flatten(tree)
     is_float = [jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) for leaf in leaves]
@@ -40,13 +44,20 @@ def _matmul(left: Array, right: Array) -> Array:
 
 
 def _symmetric_tangent(half_terms: list[Array], right: Array) -> Array:
+    """H @ right.T plus its transpose, where H is the sum of ``half_terms``."""
     product = _matmul(sum(half_terms[1:], half_terms[0]), transposed(right))
     return product + transposed(product)
 
 
 @jax.custom_jvp
-def sandwich(outer: Array, symmetric: Array) -> Array:
-    """outer @ symmetric @ outer.T."""
+def sandwich(
+    outer: Float[Array, "... m n"], symmetric: Float[Array, "... n n"]
+) -> Float[Array, "... m m"]:
+    """A S A^T, for ``outer`` A and ``symmetric`` S.
+
+    Symmetry lets the tangent be H A^T plus its transpose, with H = dA S + A dS / 2, which takes
+    fewer matrix products than the product rule.
+    """
     return _matmul(_matmul(outer, symmetric), transposed(outer))
 
 
@@ -59,8 +70,10 @@ def _sandwich_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
 
 
 @jax.custom_jvp
-def weighted_square(columns: Array, weights: Array) -> Array:
-    """columns @ diag(weights) @ columns.T."""
+def weighted_square(
+    columns: Float[Array, "... m n"], weights: Float[Array, "... n"]
+) -> Float[Array, "... m m"]:
+    """C diag(w) C^T, for ``columns`` C and ``weights`` w, with a tangent like ``sandwich``'s."""
     return _matmul(columns * weights[..., None, :], transposed(columns))
 
 
@@ -77,13 +90,19 @@ def _weighted_square_jvp(
 
 
 def symmetric(matrices: Array) -> Array:
-    """The upper triangle, mirrored. In scalars, the lower one is then never computed."""
+    """The symmetric matrices that have these upper triangles.
+
+    A filter that is written out in scalars (``xla/scalar``) then never computes the lower one.
+    """
     return jnp.where(np.tri(matrices.shape[-1], dtype=bool), transposed(matrices), matrices)
 
 
 @jax.custom_jvp
 def held_fixed(values: PyTree) -> PyTree:
-    """A constant to the innermost derivative alone. ``stop_gradient`` would stop all of them."""
+    """The same values, which only the innermost derivative treats as constants.
+
+    ``stop_gradient`` would stop every enclosing derivative too.
+    """
     return values
 
 
@@ -96,8 +115,12 @@ def _held_fixed_jvp(primals: tuple[PyTree], _: tuple[PyTree]) -> tuple[PyTree, P
 
 
 def as_one_operation(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """Call a function that works on long arrays, which a filter in scalars then leaves whole."""
+    """Return ``function(*args)``, marked so that ``xla/scalar`` does not expand it into scalars.
 
+    It is for a function that works on long arrays, such as the nodes of a quadrature.
+    """
+
+    # The scalar interpreter recognises the call by this name.
     def kept_whole(*arguments: PyTree) -> PyTree:
         return function(*arguments)
 
@@ -107,7 +130,9 @@ def as_one_operation(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
 def with_stored_slopes(function: Callable[..., Any], *arrays: Array) -> PyTree:
     """Call an elementwise function so that its gradient stores only its partial derivatives.
 
-    That pays where it does much work between a few inputs and outputs, as a quadrature does.
+    Reverse mode would store every intermediate array. Here a forward pass for each input gives the
+    derivatives. That pays where there is much work between a few inputs and outputs, as in a
+    quadrature.
     """
     wrapped = jax.custom_jvp(partial(as_one_operation, function))
 

@@ -1,4 +1,4 @@
-"""Refuse a run that cannot fit, before anything is compiled."""
+"""Find how much memory there is, and refuse a run that needs more before anything is compiled."""
 
 import math
 import os
@@ -15,7 +15,7 @@ _WORKING_COPIES = 6
 
 
 def current_device() -> jax.Device:
-    """JAX's default, which ``jax.default_device`` may give as a device or as a platform."""
+    """JAX's default device. ``jax.default_device`` may hold a device or a platform's name."""
     chosen = jax.default_device.value
     if chosen is None:
         return jax.local_devices()[0]
@@ -23,12 +23,13 @@ def current_device() -> jax.Device:
 
 
 def memory_limit() -> int:
-    """The device's memory if it has its own; otherwise the machine's or the container's."""
+    """The bytes of memory on the default device, or for a CPU the machine's or the container's."""
     return (current_device().memory_stats() or {}).get("bytes_limit") or _host_memory()
 
 
 @cache
 def _host_memory() -> int:
+    """The lesser of physical memory and a container's limit, or 16 GiB if neither is known."""
     limits = []
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -43,6 +44,7 @@ def bytes_of(tree: PyTree) -> int:
 
 
 def require_memory(needed: float, what: str) -> None:
+    """Refuse work that needs more bytes than there are. ``what`` names it in the error."""
     if needed > memory_limit():
         raise InputError(
             f"{what} would need about {needed / 2**30:,.1f} GiB, and there are "
@@ -51,6 +53,12 @@ def require_memory(needed: float, what: str) -> None:
 
 
 def require_room(particles: int, values_per_step: int, kept_steps: int) -> None:
+    """Refuse a particle filter that would not fit in memory.
+
+    ``values_per_step`` is how many numbers a particle has in one step, and ``kept_steps`` is for
+    how many steps they are stored. The estimate takes 8 bytes for each number, and allows each
+    particle 8 numbers more.
+    """
     copies = _WORKING_COPIES + kept_steps
     subject = f"{particles:,} particles" + (" with their paths" if kept_steps else "")
     require_memory(8.0 * particles * (values_per_step + 8) * copies, subject)

@@ -1,4 +1,4 @@
-"""Spread work over the cores."""
+"""Spread work over the CPU's cores with threads, and over its vector units with batches."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -17,10 +17,13 @@ from lawpal_jax.progress import talking
 from lawpal_jax.shapes import PyTree
 
 Item = TypeVar("Item")
+# How many members of a batch a CPU runs at once: few enough that their intermediate arrays stay in
+# the cache.
 CPU_LANES = 32
 
 
 def core_count() -> int:
+    """The number of cores on which this process may run."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -28,12 +31,13 @@ _CORES: ContextVar[int | None] = ContextVar("cores", default=None)
 
 
 def usable_cores() -> int:
-    """All of them, or this task's share where it is one of many."""
+    """The number of cores that this task should use: all, unless ``using_cores`` set a share."""
     return _CORES.get() or core_count()
 
 
 @contextmanager
 def using_cores(count: int) -> Iterator[None]:
+    """Make ``usable_cores`` return ``count`` within the block."""
     token = _CORES.set(count)
     try:
         yield
@@ -43,7 +47,11 @@ def using_cores(count: int) -> Iterator[None]:
 
 @contextmanager
 def threads(count: int | None = None) -> Iterator[Callable[[Callable[[], Item]], Future[Item]]]:
-    """By default a thread for each usable core. Yields the function that gives them a task."""
+    """Open a pool of threads, and yield the function that submits a task to it.
+
+    By default there is a thread for each usable core. Tasks inherit the caller's context variables,
+    JAX precision and default device.
+    """
     is_float64, device = not in_float32(), jax.default_device.value
 
     def call(task: Callable[[], Item]) -> Item:
@@ -65,14 +73,17 @@ def threads(count: int | None = None) -> Iterator[Callable[[Callable[[], Item]],
 
 
 def in_parallel(function: Callable[[Any], Item], items: Iterable[Any]) -> list[Item]:
-    """Map on threads. Compiled code runs without Python's lock."""
+    """Map a function over items on threads. Compiled code releases the GIL, so they overlap."""
     with threads() as submit:
         return [future.result() for future in [submit(partial(function, item)) for item in items]]
 
 
 @contextmanager
 def in_background(*tasks: Callable[[], object]) -> Iterator[None]:
-    """Prepare for later work while the block runs. That work will meet any fault again."""
+    """Run tasks that prepare for later work, such as compiling, while the block runs.
+
+    Their errors are ignored, since the later work will raise them again.
+    """
 
     def run_quietly() -> None:
         for task in tasks:
@@ -85,12 +96,16 @@ def in_background(*tasks: Callable[[], object]) -> Iterator[None]:
 
 
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
-    """Each task's result. An earlier task's error comes first."""
+    """Run tasks on threads, and return their results. If several fail, raise the first's error."""
     return in_parallel(lambda task: task(), tasks)
 
 
 def map_in_lanes(function: Callable[[Any], Any], rows: PyTree, lanes: int) -> PyTree:
-    """``lax.map`` in batches, padded so that no second program is compiled for a remainder."""
+    """Map a function over the first axis of ``rows``, vectorised over ``lanes`` rows at a time.
+
+    This is ``lax.map`` with a batch size, except that the last batch is padded, so that no second
+    program is compiled for a remainder.
+    """
     count = len(jax.tree.leaves(rows)[0])
 
     def split_into_batches(array: Array) -> Array:

@@ -1,15 +1,31 @@
 """Pareto-smoothed importance weights (Vehtari, Simpson, Gelman, Yao and Gabry 2024).
 
+A generalised Pareto distribution is fitted to the M largest of S weights, where M = min(S / 5,
+3 sqrt(S)). With u the next largest weight, and k and sigma the fitted shape and scale, those M are
+replaced by the quantiles
+
+    u + sigma ((1 - p)^-k - 1) / k,    p = (i - 1/2) / M,    i = 1, ..., M,
+
+capped at the largest weight. The estimate of k, called k-hat, says how heavy the tail is. See
+https://arxiv.org/abs/1507.02646.
+
 ArviZ has this too, but 0.23 and 1.x expose it in different places and with opposite signs.
 """
 
 import numpy as np
 
+from lawpal_jax.shapes import Float
+
+# The paper's threshold, above which an estimate from the weights is unreliable.
 LARGEST_K_HAT = 0.7
 
 
-def _fit_tail(exceedances: np.ndarray) -> tuple[float, float]:
-    """The generalised Pareto's shape and scale for sorted values (Zhang and Stephens 2009)."""
+def _fit_tail(exceedances: Float[np.ndarray, " tail"]) -> tuple[float, float]:
+    """The generalised Pareto's shape and scale for sorted values (Zhang and Stephens 2009).
+
+    With theta = -shape / scale, the shape's maximum-likelihood estimate is mean(log(1 - theta x)).
+    Theta is averaged over a grid, with the profile likelihood as its weight.
+    """
     size, grid_size = len(exceedances), 30 + int(np.sqrt(len(exceedances)))
     grid_offsets = 1 - np.sqrt(grid_size / (np.arange(grid_size) + 0.5))
     grid = 1 / exceedances[-1] + grid_offsets / (3 * exceedances[int(size / 4 + 0.5) - 1])
@@ -21,8 +37,14 @@ def _fit_tail(exceedances: np.ndarray) -> tuple[float, float]:
     return (size * shape + 5) / (size + 10), -shape / theta
 
 
-def smooth_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Normalised weights, and k-hat. It is infinite if the tail is too thin to judge."""
+def smooth_weights(
+    log_weights: Float[np.ndarray, " draws"],
+) -> tuple[Float[np.ndarray, " draws"], float]:
+    """The smoothed weights, normalised to sum to 1, and k-hat.
+
+    K-hat is 0 if the weights are all equal. It is infinite if the tail has too few distinct weights
+    to fit. In both cases the weights are not smoothed.
+    """
     weights = np.exp(log_weights - np.max(log_weights))
     tail_size = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
     order = np.argsort(weights)

@@ -1,6 +1,17 @@
-"""Fixed nodes for an integral over a probability q, placed where a thinned count puts its mass.
+"""Quadrature over a random reporting probability q, with nodes placed where the posterior lies.
 
-Nodes lie on a new last axis. No gradient passes through their placement.
+The Poisson filters need the integral over 0 < q < 1 of
+
+    Poisson(y; q z + k) prior(q),
+
+and the mean and variance of q given y. Here y is ``count``, z is ``intensity``, the expected true
+count, and k is ``background``, the expected number of spurious reports, or None for none.
+
+``normal_nodes`` and ``beta_nodes`` place nodes for the two kinds of prior, and
+``integrate_poisson`` sums over them. The arguments are elementwise, and nodes lie on a new last
+axis. No gradient passes through their placement.
+
+See ``lawpal-quadrature`` in docs/methods.md. ``thinning.py`` has closed forms for a normal prior.
 """
 
 from typing import NamedTuple
@@ -14,32 +25,47 @@ from lawpal_jax.numerics.densities import log_beta_function, log_poisson
 from lawpal_jax.numerics.safe import as_float, ratio, xlogy
 from lawpal_jax.numerics.special import SQRT_TWO_PI
 from lawpal_jax.numerics.thinning import Integral, flat_beyond, unconfined_mode, unit_mass
+from lawpal_jax.shapes import Float
 
-# The window ends where the log integrand has fallen by at least this much.
+# The window of integration ends where the log integrand has fallen by at least this much, to 4e-8
+# of its peak. A wider window would lose less mass, and spread the nodes more thinly.
 LOG_DROP = 17.0
+# Evenly spaced t, for ``beta_nodes``. Its ends give sinh(t) = 45 scales from the mode.
 _SINH_GRID = np.linspace(-4.5, 4.5, 64)
 
 
 class Nodes(NamedTuple):
     """Values of q, and log weights that include the prior's density."""
 
-    points: Array
-    log_weights: Array
+    points: Float[Array, "... nodes"]
+    log_weights: Float[Array, "... nodes"]
 
 
 def _distance_to_drop(gradient: Array, precision: Array) -> Array:
-    """Solve slope * w + precision * w^2 / 2 = DROP for w."""
+    """The distance w at which a quadratic has fallen by ``LOG_DROP``.
+
+    It solves gradient * w + precision * w^2 / 2 = LOG_DROP, in the form that does not cancel.
+    """
     return 2 * LOG_DROP / (gradient + jnp.sqrt(gradient * gradient + 2 * LOG_DROP * precision))
 
 
 def _background_offset(intensity: Array, background: Array) -> Array:
-    """Background counts act as a shift of q. Past the cap, the count says nothing about q."""
+    """k / z, by which the background shifts q, since q z + k = (q + k / z) z.
+
+    It is capped where the count says nothing more about q.
+    """
     return jnp.minimum(ratio(background, intensity), jnp.finfo(intensity.dtype).eps ** -0.5)
 
 
 def normal_window(
     count: Array, intensity: Array, mean: Array, sd: Array, background: Array
 ) -> tuple[Array, Array, Array]:
+    """The low end, the mode and the high end of the range of q that matters, for a normal prior.
+
+    Each end is where a quadratic bound on the log integrand has fallen by ``LOG_DROP``, or else is
+    0 or 1. The count's curvature, y / (q + k / z)^2, grows to the left, so its value at the mode
+    gives the bound there.
+    """
     offset, prior_precision = _background_offset(intensity, background), 1 / (sd * sd)
     mode = jnp.clip(unconfined_mode(count, intensity, mean + offset, sd * sd) - offset, 0.0, 1.0)
     shifted = mode + offset
@@ -57,12 +83,14 @@ def normal_window(
 
 
 def _weight_by_normal_prior(points: Array, log_widths: Array, mean: Array, sd: Array) -> Nodes:
+    """Nodes whose weights are these widths times the density of a normal truncated to [0, 1]."""
     log_constant = -jnp.log(SQRT_TWO_PI * sd * unit_mass(mean, sd))
     exponent = (points - mean[..., None]) ** 2 * (0.5 / (sd * sd))[..., None]
     return Nodes(points, log_widths + log_constant[..., None] - exponent)
 
 
 def _legendre_nodes(low: Array, high: Array, size: int) -> tuple[Array, Array]:
+    """Gauss-Legendre points between ``low`` and ``high``, and the logarithms of their weights."""
     abscissae, weights = np.polynomial.legendre.leggauss(size)
     half_width = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).tiny)[..., None]
     return low[..., None] + half_width * as_float(1 + abscissae), jnp.log(half_width) + as_float(
@@ -90,10 +118,15 @@ def _mode_without_background(shape: Array, b: Array, intensity: Array) -> Array:
 def _logit_mode_and_scale(
     count: Array, intensity: Array, a: Array, b: Array, background: Array | None
 ) -> tuple[Array, Array]:
+    """The mode and the Laplace sd of logit(q), given the count, under a Beta(a, b) prior.
+
+    Without a background, the density of logit(q) is proportional to q^(y + a) (1 - q)^b exp(-q z).
+    """
     shape = (count if background is None else jnp.maximum(count - background, 0.0)) + a
     mode = _mode_without_background(shape, b, intensity)
     if background is not None:
-        # As Newton would: replace the count by one with its slope and curvature and no background.
+        # As in Newton's method, replace the count's log-likelihood by one that has no background,
+        # and has the same gradient and curvature at the current mode. Then solve that exactly.
         for _ in range(5):
             expected = mode * intensity + background
             background_share = ratio(background, expected)
@@ -107,7 +140,10 @@ def _logit_mode_and_scale(
 def beta_nodes(
     count: Array, intensity: Array, mean: Array, concentration: Array, background: Array | None
 ) -> Nodes:
-    """A trapezoid rule on a stretched logit scale, which tames a Beta prior's endpoints."""
+    """Nodes for a Beta prior: the trapezoid rule in t, where logit(q) = centre + scale sinh(t).
+
+    The change of variable removes the singularities that the prior may have at 0 and 1.
+    """
     a, b = mean * concentration, (1 - mean) * concentration
     centre, scale = _logit_mode_and_scale(
         *jax.lax.stop_gradient((count, intensity, a, b, background))
@@ -115,13 +151,19 @@ def beta_nodes(
     logit = centre[..., None] + scale[..., None] * as_float(np.sinh(_SINH_GRID))
     log_point = jnp.minimum(logit, 0.0) - jnp.log1p(jnp.exp(-jnp.abs(logit)))
     log_spacing = as_float(np.log(np.cosh(_SINH_GRID) * (_SINH_GRID[1] - _SINH_GRID[0])))
+    # a log(q) + b log(1 - q), which includes the logit's Jacobian, q (1 - q).
     log_prior = a[..., None] * log_point + b[..., None] * (log_point - logit)
     log_constant = jnp.log(scale) - log_beta_function(a, b)
     return Nodes(jnp.exp(log_point), log_prior + log_spacing + log_constant[..., None])
 
 
-def normalise(log_weights: Array) -> tuple[Array, Array]:
-    """The log of the sum over the last axis, and each entry's share of it."""
+def normalise(
+    log_weights: Float[Array, "... nodes"],
+) -> tuple[Float[Array, "..."], Float[Array, "... nodes"]]:
+    """The log of the weights' sum over the last axis, and each weight's share of that sum.
+
+    If all the weights are 0, the first is minus infinity and the shares are equal.
+    """
     peak = jax.lax.stop_gradient(jnp.max(log_weights, axis=-1))
     possible = peak > -jnp.inf
     peak = jnp.where(possible, peak, 0.0)
@@ -131,6 +173,7 @@ def normalise(log_weights: Array) -> tuple[Array, Array]:
 
 
 def weighted_moments(shares: Array, values: Array) -> tuple[Array, Array]:
+    """The mean and variance of values along the last axis, under shares that sum to 1."""
     mean = jnp.sum(shares * values, axis=-1)
     return mean, jnp.sum(shares * (values - mean[..., None]) ** 2, axis=-1)
 
@@ -147,9 +190,10 @@ def mixture_moments(
 def integrate_poisson(
     count: Array, intensity: Array, background: Array | None, nodes: Nodes
 ) -> tuple[Integral, Array]:
-    """Integrate Poisson(count; q intensity + background) over q.
+    """Integrate Poisson(count; q intensity + background) over the prior that ``nodes`` holds.
 
-    Also returns the expected part of the count that did not come from the background.
+    Returns the integral, and the expected part of the count that is not background. Each node's
+    probability is taken relative to the middle node's, so ``log_poisson`` is called only once.
     """
     thinned = nodes.points * intensity[..., None]
     if background is None:

@@ -1,4 +1,9 @@
-"""Elementary operations whose values and gradients stay finite at zero."""
+"""Elementary operations whose values and gradients stay finite at zero.
+
+``jnp.where`` differentiates both of its branches, so a NaN in the unused one still spoils the
+gradient. The remedy, here and throughout the package, is two calls of ``where``: the first replaces
+a dangerous input by a harmless one, and the second chooses the result.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,6 +26,7 @@ def as_float(value: object) -> Array:
 
 
 def in_float32() -> bool:
+    """Whether JAX's default float is float32, as it is until ``jax_enable_x64`` is set."""
     return bool(jnp.result_type(float) == jnp.float32)
 
 
@@ -40,7 +46,9 @@ def _ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple
 @jax.custom_jvp
 def one_minus_exp(hazard: Array) -> Array:
     """1 - exp(-hazard), accurate for hazards however small."""
+    # Beyond 60 halvings, exp(-hazard) is lost in the rounding of 1, even in float64.
     scale, even, odd = exp_parts(hazard, 60.0)
+    # 1 - scale (even + odd) / (even - odd), arranged so that nothing cancels when scale is 1.
     return ((1 - scale) * even - (1 + scale) * odd) / (even - odd)
 
 
@@ -53,7 +61,8 @@ def _one_minus_exp_jvp(
 
 
 def _divide_by_hazard(hazard: Array, numerator: Array, series: Sequence[float]) -> Array:
-    """numerator / hazard, or near 0 the series of that quotient."""
+    """numerator / hazard, or for a small hazard the Taylor ``series`` of that quotient."""
+    # Below this, the series gives the quotient to about float64's rounding.
     small = hazard < 0.01
     by_series = polynomial(series, jnp.where(small, hazard, 0.0))
     return jnp.where(small, by_series, numerator) / jnp.where(small, 1.0, hazard)
@@ -76,6 +85,7 @@ def _one_minus_exp_over_jvp(
 
 
 def log_or_minus_infinity(value: Array) -> Array:
+    """log(value), or minus infinity with a zero gradient where the value is not above 0."""
     positive = value > 0
     return jnp.where(positive, jnp.log(jnp.where(positive, value, 1.0)), -jnp.inf)
 
@@ -88,6 +98,9 @@ def xlogy(weight: ArrayLike, value: Array) -> Array:
 
 
 def asinh(x: Array) -> Array:
-    """The library's is not among the operations that a whole-loop kernel may hold."""
+    """The inverse hyperbolic sine, from a logarithm and a square root.
+
+    ``jnp.arcsinh`` is not among the operations that a whole-loop kernel may hold (``xla/kernels``).
+    """
     magnitude = jnp.where(x < 0, -x, x)
     return jnp.where(x < 0, -1.0, 1.0) * jnp.log(magnitude + jnp.sqrt(1 + magnitude * magnitude))

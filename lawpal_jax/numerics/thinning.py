@@ -1,6 +1,20 @@
-"""A Poisson count thinned by a random probability q, with q integrated out in closed form.
+"""A Poisson count with a normal reporting probability, which is integrated out in closed form.
 
-Throughout, ``count ~ Poisson(q * intensity)``, and q is normal with the given mean and sd.
+These are the Laplace approximations of LawPAL (Whitehouse 2025, https://arxiv.org/abs/2505.06935).
+See docs/methods.md. Every function works elementwise, on
+
+    y    count       the reported count, which is Poisson with mean q z
+    z    intensity   the expected true count
+    mu   mean        the mean of the normal prior of the reporting probability q
+    v    variance    its variance, sd^2
+
+The integrand is Poisson(y; q z) Normal(q; mu, v). With b = mu - z v, its mode and scale are
+
+    mode = (b + sqrt(b^2 + 4 y v)) / 2,    1 / scale^2 = y / mode^2 + 1 / v.
+
+``gaussian_rule`` is Laplace's method on the whole line. ``confined_rule`` truncates the prior to
+[0, 1], expands the log integrand to second order at its highest point there, and integrates that
+expansion between the bounds. ``quadrature.py`` does the same integral numerically.
 """
 
 import math
@@ -31,17 +45,24 @@ class Integral(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """The integrand near its largest value on [0, 1]."""
+    """The log integrand to second order, about its highest point on [0, 1]."""
 
     point: Array
     scale: Array
+    """One over the square root of minus the second derivative."""
     gradient: Array
+    """The first derivative, which is 0 unless the point is at a bound."""
     above: Array
+    """Whether the unconfined mode is above 1, so that the point is 1."""
     below: Array
+    """Whether the integrand is highest at q = 0, which needs a count of 0."""
 
 
 def flat_beyond(sd: Array) -> Array:
-    """Cap an sd at which the normal is already uniform on [0, 1], before its mass cancels."""
+    """The sd, capped where the truncated normal is already as good as uniform on [0, 1].
+
+    With a larger sd, the mass on [0, 1] would be lost to cancellation.
+    """
     return jnp.minimum(sd, 1e2 if in_float32() else 1e4)
 
 
@@ -53,11 +74,16 @@ def unit_mass(mean: Array, sd: Array) -> Array:
 
 def truncated_moments(mean: Array, sd: Array) -> tuple[Array, Array]:
     """The mean and variance of the normal truncated to [0, 1]."""
+    # With no count and no intensity, the posterior is the prior.
     prior = confined_rule(jnp.zeros_like(mean), jnp.zeros_like(mean), mean, sd)
     return prior.mean, prior.variance
 
 
 def unconfined_mode(count: Array, intensity: Array, mean: Array, variance: Array) -> Array:
+    """The integrand's mode over q >= 0, which may exceed 1: the larger root of q^2 - b q - y v.
+
+    For b < 0 the usual formula cancels. The root is then y v over the size of the other root.
+    """
     half_b = mean / 2 - intensity * (variance / 2)
     negative, count_times_variance = half_b < 0, jnp.where(count > 0, count, 1.0) * variance
     larger_root = jnp.where(negative, -half_b, half_b) + jnp.sqrt(
@@ -69,13 +95,16 @@ def unconfined_mode(count: Array, intensity: Array, mean: Array, variance: Array
 
 
 def _scale_ratio(count: Array, point: Array, variance: Array) -> Array:
-    """The posterior's scale over the prior's."""
+    """The expansion's scale over the prior's sd: q / sqrt(y v + q^2), at q = ``point``."""
     nonzero_point = jnp.where(count > 0, point, 1.0)
     return nonzero_point / jnp.sqrt(count * variance + nonzero_point * nonzero_point)
 
 
 def gaussian_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Integral:
-    """Laplace's method with q free to leave [0, 1]."""
+    """The integral by Laplace's method, with q free to leave [0, 1].
+
+    The term is log(Poisson(y; mode z) scale / sd) - (mode - mu)^2 / (2 v).
+    """
     variance = sd * sd
     mode = unconfined_mode(count, intensity, mean, variance)
     scale_ratio = _scale_ratio(count, mode, variance)
@@ -84,7 +113,7 @@ def gaussian_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Int
 
 
 def expand(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Expansion:
-    """The mode within [0, 1], and the slope and curvature of the log integrand there."""
+    """Expand the log integrand at its highest point on [0, 1], given its unconfined ``mode``."""
     variance = sd * sd
     gradient_at_zero = mean / variance - intensity
     above, below = mode > 1, (count == 0) & (mean / 2 - intensity * (variance / 2) < 0)
@@ -97,10 +126,14 @@ def expand(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) 
 def _truncated_gaussian(
     tilt: Array, room_above: Array, room_below: Array, flags: Triple
 ) -> tuple[Triple, Triple]:
-    """The area, centre and spread of exp(tilt z - z^2 / 2) between two bounds.
+    """The area, mean and variance of exp(tilt z - z^2 / 2), for -room_below < z < room_above.
 
-    Then what their slopes need: its heights at the bounds, and the centre in a form that cannot
-    cancel. A count above 0 leaves no lower bound.
+    Here, and in the names that begin with ``z_``, z is (q - point) / scale. ``flags`` are an
+    expansion's ``above`` and ``below``, and whether the lower bound applies. It does only for a
+    count of 0. The tilt must be 0 unless one of the first two is set.
+
+    The second result holds what the derivatives need: the function's heights at the upper and the
+    lower bound, and the mean again, in a form that cannot cancel.
     """
     above, below, has_lower_bound = flags
     upper, lower = room_above - tilt, -room_below - tilt
@@ -123,6 +156,7 @@ def _truncated_gaussian(
     )
     mean_shift = (at_lower - at_upper) / area
     z_variance = 1 + (lower * at_lower - upper * at_upper) / area - mean_shift**2
+    # Under a steep tilt that variance cancels, so its asymptotic form takes over.
     is_steep = jnp.abs(tilt) > (10.0 if in_float32() else 300.0)
     z_variance = jnp.where(is_steep, 1 / (tilt * tilt + 6), z_variance)
     return (area, tilt + mean_shift, z_variance), (at_upper, at_lower, first_moment / area)
@@ -130,6 +164,7 @@ def _truncated_gaussian(
 
 @jax.custom_jvp
 def _moments_within(tilt: Array, room_above: Array, room_below: Array, flags: Triple) -> Triple:
+    """The first result of ``_truncated_gaussian``, with a derivative rule that saves work."""
     return _truncated_gaussian(tilt, room_above, room_below, flags)[0]
 
 
@@ -137,7 +172,11 @@ def _moments_within(tilt: Array, room_above: Array, room_below: Array, flags: Tr
 def _moments_within_jvp(
     primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Triple, Triple]:
-    """A tilt moves each moment by the next, and a bound by its height. Autodiff does more work."""
+    """The tangents of the area A and the mean m in closed form, and the variance's by autodiff.
+
+    In the tilt, dA = A m and dm = the variance, which is 1 - from_upper - from_lower. Moving a
+    bound outwards adds the function's height there to the area.
+    """
     (tilt, room_above, room_below, flags), (d_tilt, d_above, d_below, _) = primals, tangents
     values, (*_, d_z_variance), (at_upper, at_lower, z_mean) = jax.jvp(
         partial(_truncated_gaussian, flags=flags),
@@ -159,7 +198,10 @@ def _moments_within_jvp(
 
 
 def _bounded_moments(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Triple:
-    """Within [0, 1]: the expansion's area and variance in its own scale, and its mean less mode."""
+    """The area and variance of the expansion between the bounds, and its mean less ``mode``.
+
+    The first two are in terms of z = (q - point) / scale, and the last is in terms of q.
+    """
     point, scale, gradient, above, below = expand(count, intensity, mean, sd, mode)
     inverse_scale = 1 / scale
     rooms = (1 - point) * inverse_scale, point * inverse_scale
@@ -169,7 +211,11 @@ def _bounded_moments(count: Array, intensity: Array, mean: Array, sd: Array, mod
 
 @custom_vmap
 def _all_of_batch(flags: Array) -> Array:
-    """Under vmap too it gives one answer, so that a branch on it stays a branch."""
+    """Whether all the flags are set, over any ``vmap`` axes too.
+
+    With one answer for the whole batch, a ``cond`` on it stays a branch. Otherwise ``vmap`` would
+    turn it into a select, which computes both sides.
+    """
     return jnp.all(flags)
 
 
@@ -181,11 +227,14 @@ def _all_of_batch_vmap(size: int, mapped: Sequence[bool], flags: Array) -> tuple
 def _unless_clear_of_bounds(
     count: Array, sd: Array, mode: Array, if_clear: PyTree, otherwise: Callable[[], PyTree]
 ) -> PyTree:
-    """Clear is a mode nine scales below 1, where the bound's effect is lost in rounding.
+    """``if_clear`` for entries that the bounds do not affect, and ``otherwise()`` for the rest.
 
-    An entry's result does not depend on the others in its batch, though the branch does.
+    An entry is clear if its count is above 0 and its mode is nine scales below 1, so that the
+    bound's effect is lost in rounding. ``otherwise`` is skipped if every entry is clear. An entry's
+    result does not depend on the others in its batch, though the branch does.
     """
     variance = sd * sd
+    # (1 - mode)^2 > 9^2 scale^2, multiplied out to avoid a division.
     is_far = (1 - mode) ** 2 * (count * variance + mode**2) > 81 * variance * mode**2
     is_clear = is_far & (count > 0) & (mode < 1)
     return jax.lax.cond(
@@ -196,6 +245,7 @@ def _unless_clear_of_bounds(
 
 
 def _unbounded_moments(like: Array) -> Triple:
+    """What ``_bounded_moments`` gives when the bounds have no effect."""
     return jnp.full_like(like, SQRT_TWO_PI), jnp.ones_like(like), jnp.zeros_like(like)
 
 
@@ -203,7 +253,7 @@ def _unbounded_moments(like: Array) -> Triple:
 def _effect_of_bounds(
     count: Array, intensity: Array, mean: Array, sd: Array, mode: Array
 ) -> Triple:
-    """``_bounded`` behind a branch, which halves the time of a step that is clear of them."""
+    """``_bounded_moments`` behind a branch, which halves a step's time far from the bounds."""
     bounded = partial(_bounded_moments, count, intensity, mean, sd, mode)
     return _unless_clear_of_bounds(count, sd, mode, _unbounded_moments(mode), bounded)
 
@@ -212,7 +262,8 @@ def _effect_of_bounds(
 def _effect_of_bounds_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Triple, Any]:
-    # Differentiating the branch itself would store every intermediate. Store the slopes alone.
+    # Differentiating the branch itself would store every intermediate. Store only the 3 by 4
+    # Jacobian.
     count, *inputs = primals
     *_, sd, mode = inputs
     zero, one = jnp.zeros_like(mode), jnp.ones_like(mode)
@@ -236,7 +287,10 @@ def _effect_of_bounds_jvp(
 
 
 def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Integral:
-    """Laplace's method over [0, 1], with the prior truncated to it. Exact at a count of 0."""
+    """The integral by Laplace's method over [0, 1], with the prior truncated to that range.
+
+    It is exact at a count of 0, where the log integrand is quadratic.
+    """
     sd = flat_beyond(sd)
     variance = sd * sd
     mode = unconfined_mode(count, intensity, mean, variance)

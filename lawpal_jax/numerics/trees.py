@@ -18,20 +18,21 @@ from lawpal_jax.numerics.concrete import as_array
 from lawpal_jax.shapes import PyTree
 
 Trees = dict[str, PyTree]
-"""Parameters by name."""
+"""Parameters by name. Each is an array, or a pytree of arrays."""
 
 
 def _is_leaf(node: object) -> bool:
-    """These are pytrees to JAX, but in a tree of priors or supports each stands for one array."""
+    """Whether a node is a prior or a support. JAX sees pytrees, but each stands for one array."""
     return isinstance(node, Distribution | Constraint)
 
 
 def is_tree(value: object) -> bool:
+    """Whether a value is a container, as opposed to None, an array, a prior or a support."""
     return not (value is None or _is_leaf(value) or jax.tree_util.all_leaves([value]))
 
 
 def _array_shape(value: object) -> tuple[int, ...] | None:
-    """None unless NumPy would read the value as one array."""
+    """The shape of the one array that NumPy would read the value as, or None if there is none."""
     if type(value) not in (list, tuple):
         return None if is_tree(value) else getattr(value, "shape", ())
     assert isinstance(value, list | tuple)
@@ -41,6 +42,7 @@ def _array_shape(value: object) -> tuple[int, ...] | None:
 
 
 def _flatten_with_paths(name: str, tree: PyTree) -> tuple[list[tuple[str, Any]], PyTreeDef]:
+    """A parameter's leaves, each with its dotted path, and its tree's structure."""
     if not is_tree(tree):
         return [(name, tree)], jax.tree.structure(0)
     leaves, treedef = jax.tree.flatten_with_path(tree, _is_leaf)
@@ -51,7 +53,10 @@ def _flatten_with_paths(name: str, tree: PyTree) -> tuple[list[tuple[str, Any]],
 
 
 def as_parameter(name: str, value: object, is_known_tree: bool = False) -> PyTree:
-    """An array of floats, or a tree of them. Lists that NumPy reads as one array are an array."""
+    """Convert a value to an array of floats, or to a tree of them.
+
+    Nested lists that NumPy reads as one array become that array, unless ``is_known_tree``.
+    """
     if not is_known_tree and _array_shape(value) is not None:
         return as_array(name, value)
     leaves, treedef = _flatten_with_paths(name, value)
@@ -68,7 +73,7 @@ def as_parameters(params: Mapping[str, object] | None) -> Trees:
 
 
 def by_path(params: Mapping[str, PyTree]) -> dict[str, Any]:
-    """Every leaf, in the order of the parameters."""
+    """Flatten parameters to a dict of their leaves by path, in the order of the parameters."""
     leaves: dict[str, Any] = {}
     for name, tree in params.items():
         for path, leaf in _flatten_with_paths(name, tree)[0]:
@@ -82,21 +87,22 @@ def by_path(params: Mapping[str, PyTree]) -> dict[str, Any]:
 
 
 def map_leaves(function: Callable[[Any], Any], params: Mapping[str, PyTree]) -> Trees:
-    """Unlike ``jax.tree.map``, this keeps the parameters in their order."""
+    """Apply a function to each leaf. Unlike ``jax.tree.map``, it keeps the parameters' order."""
     return {name: jax.tree.map(function, tree) for name, tree in params.items()}
 
 
 def in_numpy(params: Mapping[str, PyTree]) -> Trees:
+    """A copy of the parameters, with NumPy arrays of floats as their leaves."""
     return map_leaves(lambda leaf: np.array(leaf, float), params)
 
 
 def repeated(params: Mapping[str, PyTree], count: int) -> Trees:
-    """The same values in each row of a new first axis."""
+    """The parameters, repeated ``count`` times along a new first axis."""
     return map_leaves(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), params)
 
 
 class Branch(NamedTuple):
-    """One parameter, without its values."""
+    """The structure of one parameter: its name, its tree and its leaves' paths, without values."""
 
     name: str
     treedef: PyTreeDef
@@ -115,7 +121,7 @@ def structure_of(params: Mapping[str, PyTree]) -> Structure:
 
 
 def nested(structure: Structure, leaves: Mapping[str, Any]) -> Trees:
-    """The inverse of ``by_path``."""
+    """Rebuild parameters from their leaves by path. It is the inverse of ``by_path``."""
     return {
         name: jax.tree.unflatten(treedef, [leaves[path] for path in paths])
         for name, treedef, paths in structure
@@ -123,7 +129,10 @@ def nested(structure: Structure, leaves: Mapping[str, Any]) -> Trees:
 
 
 def for_each_leaf(branch: Branch, tree: PyTree, what: str) -> dict[str, Any]:
-    """By path, from a tree of priors or supports. One for a sub-tree serves each of its leaves."""
+    """The prior or support of each leaf of a parameter, by path, from a ``tree`` of them.
+
+    One that is given for a sub-tree serves each of its leaves. ``what`` names the kind in errors.
+    """
     by_prefix, by_leaf = by_path({branch.name: tree}), {}
     for path in branch.paths:
         prefixes = [prefix for prefix in by_prefix if f"{path}.".startswith(f"{prefix}.")]

@@ -1,4 +1,10 @@
-"""Nested values in one NetCDF file: arrays as variables, and the rest as JSON. No pickle."""
+"""Nested values in one NetCDF file: arrays as variables, and the rest as JSON. No pickle.
+
+The file's root has the attributes ``format``, which says what kind of thing it holds, and
+``format_version``. The group ``lawpal`` has a flat variable for each dtype, which concatenates the
+arrays of that dtype. Its variable ``index`` is JSON: the nested values with a marker in place of
+each array, and where each array lies. Other groups are for other tools, such as ArviZ.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +22,9 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import staged
 
 FORMAT_VERSION = 1
-"""Of the JSON files."""
-# Version 2 joins the arrays of each type, and may leave out one that another group holds.
+"""The format version of the JSON files."""
+# The format version of the NetCDF files. Version 1 had a variable for each array. Version 2 joins
+# the arrays of each dtype, and may leave out one that another group holds.
 ARCHIVE_VERSION = 2
 # In bytes. A smaller array gains too little from compression.
 _LEAST_COMPRESSED = 2**14
@@ -25,6 +32,7 @@ _GROUP = "lawpal"
 
 
 def _pack(value: Any, arrays: list[np.ndarray]) -> object:
+    """A nested value as JSON's types. Each array is appended to ``arrays``, and leaves a marker."""
     # Each container is wrapped, so that no key of the user's can be taken for a marker.
     if isinstance(value, Mapping):
         return {"dict": {key: _pack(item, arrays) for key, item in value.items()}}
@@ -37,6 +45,7 @@ def _pack(value: Any, arrays: list[np.ndarray]) -> object:
 
 
 def _unpack(value: Any, arrays: Mapping[Any, Any]) -> Any:
+    """The inverse of ``_pack``, given the arrays by their markers' names. Tuples become lists."""
     if isinstance(value, list):
         return [_unpack(item, arrays) for item in value]
     if not isinstance(value, dict):
@@ -47,7 +56,10 @@ def _unpack(value: Any, arrays: Mapping[Any, Any]) -> Any:
 
 
 def joined(contents: Mapping[str, Any]) -> dict[str, Any]:
-    """Many small arrays of floats as one, since a variable for each would be slow to write."""
+    """Pack nested values that hold many small arrays of floats into one array and a JSON index.
+
+    A NetCDF variable for each array would be slow to write.
+    """
     arrays: list[np.ndarray] = []
     index = json.dumps(_pack(contents, arrays))
     flat = np.concatenate([np.zeros(0), *map(np.ravel, arrays)])
@@ -55,6 +67,7 @@ def joined(contents: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def unjoined(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The nested values that ``joined`` packed."""
     parts = np.split(stored["flat"], stored["ends"][1:-1])
     return dict(
         _unpack(json.loads(stored["index"]), {f"array_{i}": a for i, a in enumerate(parts)})
@@ -77,9 +90,11 @@ def archive_bytes(
     groups: Mapping[str, Any] | None = None,
     attributes: Mapping[str, Any] | None = None,
 ) -> memoryview:
-    """The whole file, built in memory, since HDF5 crashes the process if a write to disk fails.
+    """The bytes of an archive of this ``kind``, which holds ``contents``.
 
-    ``groups`` are xarray data sets to store beside the contents, for other tools to read.
+    The file is built in memory, since HDF5 crashes the process if a write to disk fails. ``groups``
+    are xarray data sets to store beside the contents, for other tools to read. ``attributes`` go on
+    the root.
     """
     import h5netcdf
     import xarray as xr
@@ -115,18 +130,23 @@ def write_archive_at(
     groups: Mapping[str, Any] | None = None,
     attributes: Mapping[str, Any] | None = None,
 ) -> None:
-    """For a caller that has staged ``path`` itself."""
+    """Write an archive straight to ``path``, for a caller that has used ``staged`` itself."""
     path.write_bytes(archive_bytes(kind, contents, groups, attributes))
 
 
 def write_archive(path: Path, kind: str, contents: Mapping[str, Any]) -> None:
+    """Write an archive atomically, replacing any file at ``path``."""
     # It is built within the block, so that Ctrl-C waits for a checkpoint that is being built.
     with staged(path) as temporary:
         write_archive_at(temporary, kind, contents)
 
 
 def read_archive(path: Path, kind: str) -> dict[str, Any]:
-    """Under the key ``borrowed``, the name of a group is replaced by that group's one array."""
+    """The contents of an archive, or an ``InputError`` if it is not a readable one of this kind.
+
+    If the contents have the name of a group under the key ``borrowed``, that name is replaced by
+    the group's one array. A file thus need not hold an array twice.
+    """
     import xarray as xr
 
     if not path.is_file():

@@ -1,4 +1,7 @@
-"""Write files so that an interruption or a full disk leaves none half-written."""
+"""Write files so that an interruption or a full disk leaves none half-written.
+
+Each is written under a temporary name in its folder, and then renamed.
+"""
 
 import os
 import secrets
@@ -11,7 +14,8 @@ from tempfile import TemporaryDirectory
 from lawpal_jax.errors import InputError
 
 _DISK_BLOCK = 4096
-# Held for as long as a temporary file exists, so that the process can choose to end without one.
+# Held for as long as a temporary file exists, so that after Ctrl-C the process can wait, and end
+# without leaving one behind.
 _WRITING = threading.RLock()
 
 
@@ -22,6 +26,7 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
+    """Hold the lock on writing, and turn an ``OSError`` into an error that names ``path``."""
     try:
         with _WRITING:
             yield
@@ -83,7 +88,7 @@ def staged(path: Path) -> Iterator[Path]:
 
 
 def write_files(contents: Mapping[Path, str | bytes], overwrite: bool = False) -> None:
-    """Write files that belong together. None takes its place until all are whole."""
+    """Write files that belong together. None gets its final name until all are written."""
     for path in contents:
         refuse_existing(path, overwrite)
     with ExitStack() as stack:

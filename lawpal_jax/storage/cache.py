@@ -1,4 +1,4 @@
-"""Keep compiled code between runs."""
+"""The public switch for keeping compiled code between runs. ``numerics/xla`` does the work."""
 
 from pathlib import Path
 

@@ -1,4 +1,9 @@
-"""Run in rounds, and keep the state on disk so that a killed run resumes with the same result."""
+"""Run in rounds, and keep the state on disk so that a killed run resumes with the same result.
+
+``in_rounds`` is the loop. A stored state is resumed only if its identity, a digest of the model,
+the data and the settings, is that of the present run. Where the digest cannot tell, as after an
+upgrade, some of the stored numbers are computed again and compared.
+"""
 
 import time
 import warnings
@@ -24,9 +29,10 @@ _IS_ASKED_FOR = ContextVar("is_asked_for", default=True)
 
 @contextmanager
 def unasked() -> Iterator[None]:
-    """For a checkpoint that the user did not ask for.
+    """Treat checkpoints within the block as automatic: the user did not ask for them.
 
-    Another run's is set aside and not refused, and that of a finished run is not worth writing.
+    A file from another run is then renamed, where it would be refused. A run that finishes does not
+    write a last checkpoint.
     """
     token = _IS_ASKED_FOR.set(False)
     try:
@@ -36,21 +42,28 @@ def unasked() -> Iterator[None]:
 
 
 class Checkpoint(NamedTuple):
+    """Where a run keeps its state, and how to tell whether a stored state belongs to it."""
+
     path: Path | None
     """None for a run that keeps nothing."""
     identify: Callable[[], Identity]
+    """Computes the run's identity. It is called only if there is a path."""
     agrees: Callable[[State], bool]
-    """Where the identity cannot tell, whether this run gives a stored state's numbers."""
+    """Whether this run reproduces a stored state's numbers. It decides if identities cannot."""
     is_portable: bool = True
-    """Whether a state would pass that check under any release. If not, it is set aside."""
+    """Whether this run's state would pass ``agrees`` under any release.
+
+    If not, another release's file that fails is renamed, and the run starts again.
+    """
 
 
 def of_stage(path: Path | None, stage: str) -> Path | None:
-    """A file beside a run's own, for a run that has several stages."""
+    """The checkpoint's path for one stage of a run: ``run.nc`` becomes ``run.<stage>.nc``."""
     return path and path.with_name(f"{path.stem}.{stage}{path.suffix}")
 
 
 def remove_stages(path: Path) -> None:
+    """Delete a run's checkpoint, and those of all its stages."""
     for file in (path, *path.parent.glob(f"{path.stem}.*{path.suffix}")):
         file.unlink(missing_ok=True)
 
@@ -63,6 +76,10 @@ def _agrees(checkpoint: Checkpoint, state: State) -> bool:
 
 
 def _resume(path: Path, checkpoint: Checkpoint, identity: Identity) -> tuple[State, int] | None:
+    """The stored state and how much was done, if the file belongs to this run.
+
+    Otherwise it raises an error, or renames the file and returns None so that the run starts again.
+    """
     stored = read_archive(path, _KIND)
     verdict = sameness(stored, identity)
     if verdict == "same" or (verdict != "different" and _agrees(checkpoint, stored["state"])):
@@ -90,9 +107,11 @@ def in_rounds(
     checkpoint: Checkpoint,
     progress: bool,
 ) -> State:
-    """Repeat ``state, done = advance(state, done)`` until ``total`` is done.
+    """Repeat ``state, done = advance(state, done)`` until ``done`` reaches ``total``.
 
-    The result must depend on nothing else that changes.
+    Returns the last state. It resumes from the checkpoint if there is one, and saves from time to
+    time and when it stops. For a resumed run to give the same result, ``advance`` must depend on
+    nothing else that changes. ``label`` names the progress bar.
     """
     path, latest = checkpoint.path, (state, 0)
     identity = None if path is None else checkpoint.identify()

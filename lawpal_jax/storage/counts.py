@@ -1,4 +1,4 @@
-"""Counts as nested values that an archive can hold."""
+"""Convert ``Counts`` to and from the nested values that an archive can hold."""
 
 from typing import Any
 

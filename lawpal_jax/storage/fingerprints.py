@@ -1,4 +1,4 @@
-"""Digests that tie stored work to its inputs."""
+"""Digests that tie stored work to the model, data, settings and release that produced it."""
 
 import hashlib
 import json
@@ -15,7 +15,10 @@ from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.numerics.xla.cache.installation import software
 
 Sameness = Literal["same", "different", "uncertain", "other release"]
-"""The last two leave it to the stored numbers, which must be computed again."""
+"""Whether stored work came from the present computation.
+
+After "uncertain" or "other release", the caller must compute stored numbers again and compare.
+"""
 
 
 def fingerprint(value: object) -> str:
@@ -25,6 +28,7 @@ def fingerprint(value: object) -> str:
         if not hasattr(item, "shape"):
             return repr(item)
         array = np.asarray(item, dtype=float)
+        # NaNs can differ in their bits, and so can 0.0 and -0.0. Each gets one form.
         canonical = np.where(np.isnan(array), np.nan, array + 0.0)
         return [array.shape, hashlib.sha256(canonical.tobytes()).hexdigest()]
 
@@ -32,12 +36,12 @@ def fingerprint(value: object) -> str:
 
 
 def release() -> str:
-    """What an identity depends on, besides the model, the data and the settings."""
+    """The versions of this package and its libraries. Identities are comparable only within one."""
     return f"lawpal-jax {__version__}, {software()}"
 
 
 def stamp(identity: Identity) -> dict[str, str]:
-    """What stored work keeps, so that ``sameness`` can judge it later."""
+    """The identity's digest and the release, to store with work for ``sameness`` to judge later."""
     return {"identity": identity.digest, "release": release()}
 
 

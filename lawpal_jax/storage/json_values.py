@@ -7,7 +7,7 @@ import numpy as np
 
 
 def plain(value: object) -> Any:
-    """Numbers, lists and dicts that JSON accepts. Whatever is not finite becomes None."""
+    """Convert a value to numbers, lists and dicts for JSON. NaN and infinity become None."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if hasattr(value, "tolist"):

@@ -1,4 +1,4 @@
-"""Tables as CSV text that a spreadsheet will not run."""
+"""Write tables as CSV text in which a spreadsheet will not take a label for a formula."""
 
 from typing import TYPE_CHECKING
 
@@ -7,13 +7,13 @@ if TYPE_CHECKING:
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before text that starts like a formula, which a spreadsheet would run."""
     is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
     return f"'{cell}" if is_formula else cell
 
 
 def csv_text(frame: "pd.DataFrame") -> str:
-    """A table without its index, in which labels stay text."""
+    """A table as CSV text, without its index, and with any label that is like a formula escaped."""
     safe = frame.rename(columns=_inert)
     for column in safe.columns:
         if safe[column].dtype.kind == "O":

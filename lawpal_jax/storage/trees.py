@@ -1,7 +1,8 @@
-"""The shape of a pytree as JSON, so that its leaves can be stored by their paths.
+"""The structure of a pytree as JSON, so that its leaves can be stored by their paths.
 
-Dicts, lists and tuples come back as they were. A class of the user's is code, which no file holds.
-Unless the reader gives an example, it comes back as a dict or a named tuple with the same fields.
+That JSON is called a skeleton. Dicts, lists and tuples come back as they were. A class of the
+user's is code, which no file holds. Unless the reader gives an example, it comes back as a dict or
+a named tuple with the same fields.
 """
 
 from collections import namedtuple
@@ -16,6 +17,7 @@ from lawpal_jax.shapes import PyTree
 
 
 def _skeleton(tree: PyTree) -> Any:
+    """A tree's structure as JSON: a dict for each container, and 0 for each leaf."""
     if not is_tree(tree):
         return None if tree is None else 0
     children = jax.tree.flatten_with_path(tree, lambda node: node is not tree)[0]
@@ -29,6 +31,7 @@ def _skeleton(tree: PyTree) -> Any:
 
 
 def _example(skeleton: Any) -> PyTree:
+    """A tree with a skeleton's structure, and 0 at each leaf."""
     if not isinstance(skeleton, Mapping):
         return skeleton
     kind, keys, children = skeleton["kind"], skeleton["keys"], map(_example, skeleton["children"])
@@ -40,12 +43,15 @@ def _example(skeleton: Any) -> PyTree:
 
 
 def skeletons(params: Mapping[str, PyTree]) -> dict[str, Any]:
-    """Of the parameters that are trees."""
+    """The skeleton of each parameter that is a tree, by name."""
     return {name: _skeleton(value) for name, value in params.items() if is_tree(value)}
 
 
 def examples(stored: Mapping[str, Any], like: Mapping[str, PyTree] | None) -> Trees:
-    """A tree of each stored shape: the one in ``like``, if that has the name."""
+    """An example tree for each stored skeleton, by name.
+
+    It is the user's tree from ``like`` if that has the name, which must then have the same paths.
+    """
     if not isinstance(like, Mapping | None):
         raise InputError("like must be a dict by name, such as {'net': weights}.")
     rebuilt = {name: _example(skeleton) for name, skeleton in stored.items()}
@@ -58,7 +64,10 @@ def examples(stored: Mapping[str, Any], like: Mapping[str, PyTree] | None) -> Tr
 
 
 def in_trees(leaves: Mapping[str, Any], trees: Mapping[str, PyTree]) -> Trees:
-    """Gather the leaves that belong to these trees. The parameters keep their order."""
+    """Rebuild parameters from their leaves by path, with the structures of the example ``trees``.
+
+    A leaf that belongs to no tree stays as it is. The parameters keep their order.
+    """
     branches = {path: branch for branch in structure_of(trees) for path in branch.paths}
     params: Trees = {}
     for path, leaf in leaves.items():

@@ -1,8 +1,16 @@
-"""Sum a likelihood over a count whose mean and variance are known.
+"""Condition a true count on a report with any likelihood, by summing over the count.
 
-The count has the distribution of ``dispersed``. Where the posterior spans few integers the sum
-is exact. Elsewhere its first terms are exact, and the rest is an integral. Nodes lie on a new
-first axis, and no gradient passes through their placement.
+The true count H has the distribution of ``dispersed.py``, with a known mean and variance. For a
+report y, ``sum_over_counts`` gives the log of
+
+    Pr(y) = sum over H of Pr(H) Pr(y | H),
+
+and the mean and variance of H given y. It first searches for the range of H that holds the
+posterior. Where that spans at most 65 integers, the sum is exact. Elsewhere its first terms are
+exact, and the rest is an integral by Gauss-Legendre quadrature in log(H).
+
+The arguments are elementwise. Nodes lie on a new first axis, and no gradient passes through their
+placement. See "Update" in docs/moment.md.
 """
 
 from collections.abc import Callable
@@ -19,30 +27,37 @@ from lawpal_jax.numerics.counts.dispersed import excess_of
 from lawpal_jax.numerics.counts.whole_counts import log_whole_count
 from lawpal_jax.numerics.safe import as_float, asinh, ratio
 from lawpal_jax.numerics.special import vector_exp, vector_log
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Float, PyTree
 
 # Terms that are summed one by one, and nodes in each of the integral's two panels.
 _EXACT_TERMS, _PANEL_NODES = 16, 24
-# The range ends where the log mass has fallen by this much.
+# The range ends where the log mass has fallen by this much, to 2e-9 of its peak. A wider range
+# would lose less mass, and spread the nodes more thinly.
 _LOG_DROP = 20.0
+# Rounds of the search for that range, and the counts that a round tries on each side of its centre.
 _SEARCHES, _SEARCH_POINTS_EACH_SIDE = 2, 12
 
 Range = tuple[Array, Array, Array]
 """The lowest count that matters, the likeliest, and the highest."""
 LogLikelihood = Callable[[Array, dict[str, Array]], Array]
-"""Of a report, given true counts and its law's values."""
+"""The log-likelihood of a report, given true counts and the values of its law's parameters."""
 Inputs = tuple[Array, Array, dict[str, Array]]
-"""The true count's mean and excess, and those values."""
+"""The true count's mean and excess, and the values of the law's parameters."""
 SUMS_OVER_COUNTS = "sums over counts"
-"""The name under which a gradient that computes a step again may keep these sums."""
+"""The name by which a ``jax.checkpoint`` policy can save these sums, and not recompute them."""
 
 
 def _along_node_axis(values: np.ndarray, like: Array) -> Array:
+    """Shape a value for each node so that it broadcasts against ``like``, on a new first axis."""
     return as_float(values).reshape(-1, *[1] * like.ndim)
 
 
 def _narrow_range(log_joint: Callable[[Array], Array], span: Range, scale: Array) -> Range:
-    """Look at counts that are dense at the centre, and keep the range that holds the mass."""
+    """One round of the search for the range of counts that holds the posterior's mass.
+
+    It tries the counts centre + scale sinh(x) for evenly spaced x on each side, which are dense
+    near the centre. The new range ends at the first count on each side whose mass is negligible.
+    """
     low, centre, high = span
     positions = _along_node_axis(np.linspace(-1, 1, 2 * _SEARCH_POINTS_EACH_SIDE + 1), centre)
     growth = vector_exp(
@@ -50,6 +65,7 @@ def _narrow_range(log_joint: Callable[[Array], Array], span: Range, scale: Array
         * jnp.where(positions < 0, *(asinh(x / scale) for x in (centre - low, high - centre)))
     )
     points = jnp.maximum(jnp.round(centre + scale * (growth - 1 / growth) / 2), 0.0)
+    # The second term makes this a mass for each unit of log(1 + count), so that a long tail counts.
     log_mass = log_joint(points) + vector_log(1 + points)
     log_mass = jnp.where(jnp.isnan(log_mass), -jnp.inf, log_mass)
     peak = log_mass.max(0)
@@ -61,8 +77,12 @@ def _narrow_range(log_joint: Callable[[Array], Array], span: Range, scale: Array
     return jnp.maximum(new_low, 0.0), jnp.where(log_mass == peak, points, high).min(0), new_high
 
 
-def _nodes(span: Range) -> tuple[Array, Array]:
-    """Counts, and the logarithms of their weights."""
+def _nodes(span: Range) -> tuple[Float[Array, "nodes ..."], Float[Array, "nodes ..."]]:
+    """The counts at which to evaluate the summand, and the logarithms of their weights.
+
+    A short range gets consecutive integers, with weight 1. A long one gets ``_EXACT_TERMS`` of
+    them, and then two panels of quadrature that meet near the likeliest count.
+    """
     low, centre, high = span
     integers = low + _along_node_axis(np.arange(_EXACT_TERMS + 1 + 2 * _PANEL_NODES), low)
     start = low + _EXACT_TERMS - 0.5
@@ -71,7 +91,8 @@ def _nodes(span: Range) -> tuple[Array, Array]:
     abscissae, weights = (
         _along_node_axis(x, low) for x in np.polynomial.legendre.leggauss(_PANEL_NODES)
     )
-    # Euler and Maclaurin's correction joins the sum to the integral.
+    # The Euler-Maclaurin correction joins the sum to the integral: the sum of f(k) over k >= m is
+    # about the integral from m - 1/2, plus (f(m) - f(m - 1)) / 24.
     exact_weights = _along_node_axis(np.append(np.ones(_EXACT_TERMS - 1), [23 / 24, 1 / 24]), low)
     points, widths = [integers[: _EXACT_TERMS + 1]], [exact_weights * jnp.ones_like(low)]
     for left, right in ((start, split), (split, end)):
@@ -86,8 +107,13 @@ def _nodes(span: Range) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def posterior_on_nodes(log_masses: Array, points: Array) -> tuple[Array, Array, Array]:
-    """The log of the total mass, and the mean and variance of the points, which do not move."""
+def posterior_on_nodes(
+    log_masses: Float[Array, "nodes ..."], points: Float[Array, "nodes ..."]
+) -> tuple[Array, Array, Array]:
+    """The log of the total mass, and the mean and variance of the points under those masses.
+
+    The sums run over the first axis. The derivative treats the points as constants.
+    """
     peak = jax.lax.stop_gradient(log_masses.max(0))
     is_possible = peak > -jnp.inf
     masses = vector_exp(jnp.where(is_possible, log_masses - jnp.where(is_possible, peak, 0.0), 0.0))
@@ -109,7 +135,10 @@ def _posterior_jvp(
 
 
 def _derivatives_in_log_masses(log_masses: Array, points: Array, posterior: Range) -> list[Array]:
-    """The slopes of the total, the mean and the variance in each log mass."""
+    """The derivatives of the log total, the mean E and the variance W in each node's log mass.
+
+    For a node at x with the share p of the mass, they are p, p (x - E) and p ((x - E)^2 - W).
+    """
     log_total, mean, variance = posterior
     shares = jnp.where(
         log_total > -jnp.inf, vector_exp(log_masses - jnp.nan_to_num(log_total)), 0.0
@@ -121,10 +150,12 @@ def _derivatives_in_log_masses(log_masses: Array, points: Array, posterior: Rang
 def _posterior(
     log_likelihood: LogLikelihood, points: Array, log_weights: Array, inputs: Inputs
 ) -> Range:
+    """The report's log probability, and the true count's posterior mean and variance."""
     return posterior_on_nodes(log_weights + _log_joint(log_likelihood, points, inputs), points)
 
 
 def _log_joint(log_likelihood: LogLikelihood, counts: Array, inputs: Inputs) -> Array:
+    """log Pr(H) + log Pr(y | H), at each true count H in ``counts``."""
     mean, excess, values = inputs
     return log_whole_count(counts, mean, excess) + log_likelihood(counts, values)
 
@@ -132,7 +163,7 @@ def _log_joint(log_likelihood: LogLikelihood, counts: Array, inputs: Inputs) -> 
 def _posterior_with_stored_jacobian(
     log_likelihood: LogLikelihood,
 ) -> Callable[[Array, Array, Inputs], Range]:
-    """``_posterior``, whose gradient keeps a few slopes for each count, and no node."""
+    """``_posterior``, with a derivative rule that stores only its small Jacobian."""
     function = jax.custom_jvp(partial(_posterior, log_likelihood))
 
     def jvp(primals: PyTree, tangents: PyTree) -> tuple[Range, Range]:
@@ -143,6 +174,7 @@ def _posterior_with_stored_jacobian(
         ]
 
         def log_joint(*varied: Array) -> Array:
+            # The varied leaves take the places of the originals.
             all_leaves = (
                 dict(zip(argnums, varied, strict=True)).get(*index_and_leaf)
                 for index_and_leaf in enumerate(leaves)
@@ -179,10 +211,13 @@ def sum_over_counts(
     guess: tuple[Array, Array],
     values: dict[str, Array] | None = None,
 ) -> tuple[Array, Array, Array]:
-    """The log of the likelihood's mean, and the count's posterior mean and variance.
+    """The report's log probability, and the true count's posterior mean and variance.
 
-    ``prior`` is the count's mean and variance, and ``guess`` a rough posterior's. Give
-    ``values`` if ``log_likelihood`` reads nothing else that varies, and works entry by entry.
+    ``prior`` is the count's mean and variance, and ``guess`` is a rough posterior's, where the
+    search starts. An impossible report gives minus infinity, and the prior's moments.
+
+    ``values`` are passed to ``log_likelihood``, and allow a gradient that stores less. Give them
+    only if it reads nothing else that varies, and works entry by entry.
     """
     mean, excess = prior[0], excess_of(*prior)
     inputs = mean, excess, values or {}
@@ -195,6 +230,8 @@ def sum_over_counts(
     binomial_size = jnp.where(excess < 0, jnp.floor(ratio(mean, -excess)), jnp.inf)
     centre = jnp.round(jnp.clip(guess[0], 0.0, binomial_size))
     scale = 1 + jnp.sqrt(jnp.maximum(guess[1], 0.0))
+    # The first range covers 8 sds of both the prior and the guess, and more for an overdispersed
+    # prior's long tail. The search widens a range that proves too short.
     prior_half_width = 8 * (1 + jnp.sqrt(prior[1]) + 3 * jnp.maximum(excess, 0.0))
     low = jnp.floor(jnp.maximum(jnp.minimum(mean - prior_half_width, centre - 8 * scale), 0.0))
     high = jnp.ceil(jnp.maximum(mean + prior_half_width, centre + 8 * scale))

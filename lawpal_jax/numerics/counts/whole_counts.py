@@ -1,6 +1,11 @@
-"""The distribution of ``dispersed`` at many counts at once, for sums over a true count.
+"""The probabilities of ``dispersed.py``'s distribution at many counts, for ``summation.py``.
 
-Its derivative is written out, since automatic differentiation would store a hundred arrays.
+With y the count, h the mean and d the excess,
+
+    log Pr(y) = log(prod_{j < y} (h + j d) / y!) - y log(1 + d) - h log(1 + d) / d.
+
+Its derivative is written out, since automatic differentiation would store a hundred arrays. See
+"Update" in docs/moment.md.
 """
 
 import jax
@@ -26,6 +31,7 @@ def _log_mass(count: Array, mean: Array, excess: Array) -> Array:
 
 @_log_mass.defjvp
 def _log_mass_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Differentiate the Stirling form in ``log_constant``. Each ``by_x`` is a derivative in x."""
     count, mean, excess = primals
     is_used = (count > 0) & (mean > 0)
     factors, spacing, low, high = rising_factors(*(jnp.where(is_used, x, 1.0) for x in primals))
@@ -36,7 +42,7 @@ def _log_mass_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
         stirling_error_derivative(spacing * inverse) * inverse
         for inverse in (inverse_low, inverse_high)
     )
-    # The slopes of the sum of log(low + j gap) over j < rest, in low and in gap.
+    # The derivatives of the sum of log(low + j spacing) over j < factors, in low and in spacing.
     by_low = factors * inverse_low * (quotient + spacing * inverse_high / 2)
     by_low += spacing * (stirling_low * inverse_low - stirling_high * inverse_high)
     by_spacing = factors * (
@@ -44,6 +50,7 @@ def _log_mass_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
         + factors * inverse_low * quotient_derivative(growth, quotient)
     )
     by_spacing += stirling_high * low * inverse_high - stirling_low
+    # The chain rule: low is h + d for d >= 0, and otherwise h + factors * d. The spacing is |d|.
     by_mean = jnp.where(is_used, ratio(1.0, mean) + by_low, 0.0)
     by_excess = jnp.where(
         is_used, jnp.where(excess < 0, factors * by_low - by_spacing, by_low + by_spacing), 0
@@ -55,11 +62,15 @@ def _log_mass_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
 
 
 def log_whole_count(count: Array, mean: Array, excess: Array) -> Array:
-    """The log probability of each count. They sum to 1, whatever a binomial's size.
+    """The log probability of each count. The probabilities sum to 1, whatever a binomial's size.
 
-    Near its size, a binomial whose size is not whole becomes a mixture of the two whose sizes are.
+    A binomial's size, h / -d, need not be whole, and its formula then fails to sum to 1. That
+    matters only if counts can come near the size. There it becomes a mixture of the two binomials
+    with the nearest whole sizes, weighted so as to keep the mean.
     """
     probability = jnp.where(excess < 0, -excess, 0.0)
+    # The mixture is used in full below 20 expected failures, and fades out by 30. mean_gap is the
+    # distance between its two components' means.
     is_near_size = mean * (1 - probability) < 30 * probability
     size = jnp.where(is_near_size, mean, 0.0) / jnp.where(is_near_size, probability, 1.0)
     fraction = size - jnp.floor(size)
@@ -70,6 +81,7 @@ def log_whole_count(count: Array, mean: Array, excess: Array) -> Array:
 
     def log_mass(component_mean: Array) -> Array:
         clipped_mean = jnp.maximum(component_mean, 0.0)
+        # The count must not exceed the component's size, to within rounding.
         is_possible = (
             count * probability <= clipped_mean * (1 + tolerance) + 1e-6 * probability
         ) & ((clipped_mean > 0) | (count <= 0))

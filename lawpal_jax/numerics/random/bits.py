@@ -26,13 +26,18 @@ class Words(NamedTuple):
 
 
 def words_from_key(key: Array) -> Words:
+    """A 64-bit seed, drawn from a JAX random key."""
     high, low = jax.random.bits(key, (2,), jnp.uint32)
     return Words(high, low)
 
 
 @jax.jit
 def mix(seed: Words, first: ArrayLike, second: ArrayLike) -> Words:
-    """Encrypt two counters with the seed."""
+    """The 64 random bits that a seed gives for two 32-bit counters.
+
+    This is the Threefry-2x32 cipher, with 20 rounds, and with the seed as its key. The rotations
+    and the constant are the cipher's.
+    """
     keys = (seed.high, seed.low, seed.high ^ seed.low ^ np.uint32(0x1BD11BDA))
     high = jnp.asarray(first).astype(jnp.uint32) + keys[0]
     low = jnp.asarray(second).astype(jnp.uint32) + keys[1]
@@ -46,6 +51,7 @@ def mix(seed: Words, first: ArrayLike, second: ArrayLike) -> Words:
 
 
 def _below_one(value: Array) -> Array:
+    """Keep a uniform variate from rounding up to 1."""
     return jnp.minimum(value, 1 - jnp.finfo(value.dtype).epsneg)
 
 
@@ -60,6 +66,7 @@ def fine_uniform(words: Words) -> Array:
 
 
 def normal_quantile(probability: Array) -> Array:
+    """The standard normal's quantile, kept finite for a probability too small to resolve."""
     return 2**0.5 * erfinv(
         jnp.maximum(2 * probability - 1, jnp.finfo(probability.dtype).epsneg - 1)
     )

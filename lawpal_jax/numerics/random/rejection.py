@@ -1,7 +1,18 @@
 """Exact samplers for binomial, Poisson, hypergeometric and gamma variates, on flat arrays.
 
-The first two invert the distribution below a mean of 10, and use transformed rejection above
-it (Hormann 1993).
+- Binomial and Poisson variates with a mean below 10 are drawn by inverting the distribution
+  function. Larger ones use Hormann's (1993) transformed rejection:
+  https://doi.org/10.1080/00949659308811496 and https://doi.org/10.1016/0167-6687(93)90997-4.
+- Hypergeometric variates use Stadlober's (1990) ratio of uniforms:
+  https://doi.org/10.1016/0377-0427(90)90349-5.
+- Gamma variates use Marsaglia and Tsang's (2000) method: https://doi.org/10.1145/358407.358414.
+
+Each ``_try_`` function makes one attempt. It turns the uniform variate u into a proposal, tests
+that with the uniform variate v, and returns the proposal or ``_REJECTED``. The numerical constants
+in those functions, and the names a, b and d, are the papers'.
+
+An element's bits depend only on the seed, its index, the call's counter and the attempt's number.
+So its draw is the same however the elements are grouped, and on any device.
 """
 
 import math
@@ -31,39 +42,50 @@ from lawpal_jax.numerics.special import (
 from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.shapes import PyTree
 
+# Hormann's methods hold only from this mean up.
 _INVERSION_BELOW = 10.0
 _REJECTED = -jnp.inf
+# How many elements a CPU draws at a time. ``_retry_rejected`` needs them to fit in two 32-bit
+# masks.
 GROUP = 64
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Source:
-    """Each element's own stream of bits."""
+    """A separate stream of random bits for each element of an array."""
 
     seed: Words
     element: Array
+    """Each element's index, which is the cipher's first counter."""
     counter: Array
+    """The cipher's second counter, to which the attempt's number is added."""
     is_group: bool = field(default=False, metadata={"static": True})
-    """Whether these are one of the groups in which a CPU draws."""
+    """Whether the elements are one of the groups of ``GROUP`` in which a CPU draws."""
 
     def bits(self, attempt: Array | int) -> Words:
         return mix(self.seed, self.element, self.counter + attempt)
 
 
 def _only_if_any(is_wanted: Array, draw: Callable[[], Array]) -> Array:
-    """Skip a way of drawing that no element needs. Those that do not need it get 0."""
+    """``draw()`` if any element wants it, and otherwise zeros, without the work."""
     return lax.cond(is_wanted.any(), draw, lambda: jnp.zeros(is_wanted.shape))
 
 
-def _retry_rejected(make_attempt: Callable[..., Array], rows: PyTree, draws: Array) -> Array:
-    """Go through the rejected elements of one group, which are the set bits of a number."""
+def _retry_rejected(
+    make_attempt: Callable[..., Array], rows: tuple[Source, tuple[Array, ...]], draws: Array
+) -> Array:
+    """Retry the rejected ``draws`` of one group, one element at a time, until all are accepted.
+
+    The elements still to do are the set bits of two 32-bit masks, ``low`` and ``high``.
+    """
     halves = (draws == _REJECTED).reshape(2, -1).astype(jnp.uint32)
     masks = (halves << jnp.arange(GROUP // 2, dtype=jnp.uint32)).sum(1, dtype=jnp.uint32)
 
     def attempt_next(state: PyTree) -> PyTree:
         draws, low, high, attempt_number = state
         mask = jnp.where(low > 0, low, high)
+        # x & -x keeps the lowest set bit, and the number of bits below it is its position.
         lowest_bit = mask & -mask
         index = lax.population_count(lowest_bit - 1) + jnp.where(low > 0, 0, GROUP // 2).astype(
             mask.dtype
@@ -85,8 +107,12 @@ def _retry_rejected(make_attempt: Callable[..., Array], rows: PyTree, draws: Arr
 def _first_accepted(
     attempt: Callable[..., Array], source: Source, is_wanted: Array, *values: Array
 ) -> Array:
-    """``attempt`` takes two uniforms and the values. Unwanted elements give 0."""
-    # Made outside the branch below, they are stored. XLA would otherwise make them several times.
+    """For each element, the first result of ``attempt(u, v, *values)`` that is not rejected.
+
+    Elements that are not wanted give 0.
+    """
+    # Made outside the branch below, these bits are stored. XLA would otherwise make them several
+    # times.
     first_bits = source.bits(0)
 
     def make_attempt(
@@ -110,7 +136,7 @@ def _first_accepted(
             )
             return _retry_rejected(make_attempt, (source, values), first_draws)
         rows = jnp.where(is_wanted, _REJECTED, 0.0), source, values
-        # A CPU takes them in turn, so that none waits for the unluckiest.
+        # A CPU takes the elements in turn, so that none waits for the one with most rejections.
         return lax.platform_dependent(
             rows, cpu=partial(lax.map, draw_one), default=jax.vmap(draw_one)
         )
@@ -119,14 +145,16 @@ def _first_accepted(
 
 
 def in_groups(sampler: Callable[..., Array], source: Source, *values: Array) -> Array:
-    """On a CPU, draw a long array a few elements at a time, in one kernel.
+    """Return ``sampler(source, *values)``. A CPU draws ``GROUP`` elements at a time, in one kernel.
 
-    Each group skips the ways of drawing that it does not need, so like elements should be adjacent.
+    Each group skips the algorithms that none of its elements needs, so elements with similar
+    parameters should be adjacent.
     """
     count = len(source.element)
 
     def split_into_groups(array: Array) -> Array:
-        # Any argument may be 1. Padding a shared seed with itself makes LLVM run without end.
+        # 1 is a valid value for every argument. Padding a shared seed with itself makes LLVM run
+        # without end.
         return jnp.pad(array, (0, -count % GROUP), constant_values=1).reshape(-1, GROUP)
 
     def on_cpu(rows: PyTree) -> Array:
@@ -148,9 +176,11 @@ def _by_inversion(
     next_ratio: Callable[..., Array],
     *values: Array,
 ) -> Array:
-    """Search the upper tail, so that a tiny chance of any event is not rounded away.
+    """Draw a count X by inversion: the least k for which Pr(X > k) is at most a uniform variate.
 
-    ``hazard`` gives minus the log probability of 0. Both functions take the values last.
+    Searching the upper tail keeps a tiny probability of any event from being rounded away.
+    ``hazard(*values)`` is -log Pr(X = 0), and ``next_ratio(k, *values)`` is
+    Pr(X = k + 1) / Pr(X = k). Elements that are not wanted give 0.
     """
 
     bits = source.bits(0)
@@ -159,6 +189,8 @@ def _by_inversion(
         uniform = fine_uniform(bits)
         minus_log_mass_at_zero = jnp.where(is_wanted, hazard(*values), 0.0)
         above_zero = one_minus_exp(minus_log_mass_at_zero)
+        # Rounding may keep the tail above the variate for ever, so a vanishing mass ends the search
+        # too.
         negligible = above_zero * (jnp.finfo(uniform.dtype).eps * 1e-2)
 
         def is_searching(state: PyTree) -> Array:
@@ -172,11 +204,12 @@ def _by_inversion(
         start = jnp.zeros_like(uniform), vector_exp(-minus_log_mass_at_zero), above_zero - uniform
         return lax.while_loop(lambda state: is_searching(state).any(), step, start)[0]
 
-    # The chance of any event is at most the mean, so a level above that gives 0.
+    # Pr(X > 0) is at most the mean, so a uniform variate above that gives 0 without a search.
     return _only_if_any(is_wanted & (as_float(bits.high) * 2.0**-32 < mean), search)
 
 
 def _try_binomial(u: Array, v: Array, trials: Array, probability: Array) -> Array:
+    """One attempt of Hormann's transformed rejection, for a probability of at most 1/2."""
     sd = jnp.sqrt(trials * probability * (1 - probability))
     b = 1.15 + 2.53 * sd
     a = -0.0873 + 0.0248 * b + 0.01 * probability
@@ -184,6 +217,7 @@ def _try_binomial(u: Array, v: Array, trials: Array, probability: Array) -> Arra
     from_mode = jnp.floor((2 * a / edge + b) * (u - 0.5) + (trials * probability - mode) + 0.5)
     count, left, right = mode + from_mode, mode + 1, trials - mode + 1
 
+    # log(Pr(count) / Pr(mode)), in Stirling's form.
     log_ratio = (
         from_mode * vector_log(probability * right / ((1 - probability) * left))
         - (count + 0.5) * vector_log1p(from_mode / left)
@@ -198,6 +232,7 @@ def _try_binomial(u: Array, v: Array, trials: Array, probability: Array) -> Arra
 
 
 def binomial(source: Source, trials: Array, probability: Array) -> Array:
+    """Binomial variates. Whichever of successes and failures is the rarer is drawn."""
     p_rarer = jnp.minimum(probability, 1 - probability)
     is_small = trials * p_rarer < _INVERSION_BELOW
 
@@ -219,6 +254,7 @@ def binomial(source: Source, trials: Array, probability: Array) -> Array:
 
 
 def _try_poisson(u: Array, v: Array, mean: Array) -> Array:
+    """One attempt of Hormann's transformed rejection, for a mean of at least 10."""
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
     floor_of_mean, edge = jnp.floor(mean), jnp.minimum(u, 1 - u)
@@ -247,7 +283,10 @@ def poisson(source: Source, mean: Array) -> Array:
 
 
 def _try_hypergeometric(u: Array, v: Array, total: Array, marked: Array, picked: Array) -> Array:
-    """Stadlober's (1990) ratio of uniforms. At most half of the total are marked, or picked."""
+    """One attempt of Stadlober's ratio of uniforms.
+
+    At most half of the total may be marked, and at most half may be picked.
+    """
     mean = picked * marked / total
     variance = mean * (1 - marked / total) * (total - picked) / jnp.maximum(total - 1, 1.0)
     width = 2 * math.sqrt(2 / math.e) * jnp.sqrt(variance + 0.5) + 3 - 2 * math.sqrt(3 / math.e)
@@ -257,11 +296,12 @@ def _try_hypergeometric(u: Array, v: Array, total: Array, marked: Array, picked:
     from_mode = jnp.where(is_possible, count - mode, 0.0)
 
     def log_factorial_ratio(cell: Array, change: Array) -> Array:
-        """log((cell + change)! / cell!), but for change times (log(cell + 1) - 1)."""
+        """log((cell + change)! / cell!), less change * (log(cell + 1) - 1)."""
         stirling = stirling_error(cell + 1 + change) - stirling_error(cell + 1)
         return (cell + change + 0.5) * vector_log1p(change / (cell + 1)) + stirling
 
-    # The probability is inversely proportional to the factorials of a table's four cells.
+    # The probability is inversely proportional to the factorials of the four cells of the table of
+    # marked by picked. ``odds`` restores the terms that log_factorial_ratio leaves out.
     both, neither = mode, total - marked - picked + mode
     only_marked, only_picked = marked - mode, picked - mode
     odds = (both + 1) * (neither + 1) / ((only_marked + 1) * (only_picked + 1))
@@ -276,7 +316,8 @@ def _try_hypergeometric(u: Array, v: Array, total: Array, marked: Array, picked:
 
 
 def hypergeometric(source: Source, total: Array, marked: Array, picked: Array) -> Array:
-    """How many of the marked are among so many that are picked without replacement."""
+    """How many marked items are among ``picked``, taken from ``total`` without replacement."""
+    # By symmetry, draw for the smaller side of each split, and convert back at the end.
     few_marked, few_picked = (jnp.minimum(size, total - size) for size in (marked, picked))
     is_random = (few_marked > 0) & (few_picked > 0)
     count = _first_accepted(
@@ -287,6 +328,11 @@ def hypergeometric(source: Source, total: Array, marked: Array, picked: Array) -
 
 
 def _try_log_gamma(u: Array, v: Array, d: Array) -> Array:
+    """One attempt of Marsaglia and Tsang's method, for the shape d + 1/3.
+
+    The proposal is d c, where c = (1 + x / sqrt(9 d))^3 for a standard normal x. It is accepted if
+    log(v) < x^2 / 2 + d (log(c) - (c - 1)). The result is log(c).
+    """
     normal = normal_quantile(u)
     scaled_normal = normal / jnp.sqrt(9 * d)
     log_cube = 3 * vector_log1p(scaled_normal)
@@ -297,7 +343,11 @@ def _try_log_gamma(u: Array, v: Array, d: Array) -> Array:
 
 
 def log_gamma_variate(source: Source, shape: Array) -> Array:
-    """The log of a Gamma(shape, 1) variate (Marsaglia and Tsang 2000)."""
+    """The log of a Gamma(shape, 1) variate.
+
+    For a shape below 1 it draws with shape + 1, and multiplies by U^(1 / shape). The uniform U
+    takes the stream's first bits, so the attempts start from the next.
+    """
     d, next_counter = jnp.where(shape < 1, shape + 1, shape) - 1 / 3, source.counter + 1
     log_cube = _first_accepted(_try_log_gamma, replace(source, counter=next_counter), shape > 0, d)
     log_boost = _only_if_any(

@@ -1,4 +1,11 @@
-"""Exact random variates for arrays, under jit and vmap. Invalid arguments give NaN."""
+"""Exact random variates for arrays, under jit and vmap. Invalid arguments give NaN.
+
+A ``Sampler`` takes the place of a JAX key, and needs no splitting. Each draw is a function of the
+seed and two counters. The first numbers the element, across all lanes. The second numbers the call,
+and the attempt within it. The algorithms are in ``rejection.py``.
+
+Counts are returned as floats. No gradient passes through the variates of ``rejection.py``.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -16,19 +23,23 @@ from lawpal_jax.numerics.random import rejection
 from lawpal_jax.numerics.random.bits import Words, fine_uniform, mix, normal_quantile
 from lawpal_jax.numerics.safe import as_float
 from lawpal_jax.numerics.xla.fusion import entry_by_entry
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Float, PyTree
 
-# The second counter holds the draw's number above this many bits of attempt number.
+# The second counter's low bits number a draw's attempts, and the bits above them number the call.
 _ATTEMPT_BITS = 12
 
 
 def largest_count() -> float:
-    """Whole numbers are exact up to here in the current precision."""
+    """The number up to which floats of the current precision hold every whole number exactly."""
     return 2.0 ** (jnp.finfo(jnp.result_type(float)).nmant + 1)
 
 
 def _elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
-    """Under vmap, a batch becomes a longer array, so that a branch that none needs is skipped."""
+    """Wrap a sampler of ``rejection.py`` as a function of flat arrays, with a rule for ``vmap``.
+
+    The rule joins a batch into one longer array. A branch that no element needs is then still
+    skipped, where ``vmap`` would compute both sides.
+    """
 
     @jax.jit
     def draw_flat(high: Array, low: Array, element: Array, counter: Array, *values: Array) -> Array:
@@ -42,7 +53,7 @@ def _elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
 
     @flat.def_vmap
     def batched(size: int, mapped: Sequence[bool], *arguments: Array) -> tuple[Array, bool]:
-        # The members' draws for one entry are alike, so they go side by side.
+        # One entry has similar parameters in all members of the batch, so those are made adjacent.
         joined = [jnp.broadcast_to(array, (size, array.shape[-1])).T.ravel() for array in arguments]
         return flat(*joined).reshape(-1, size).T, True
 
@@ -84,13 +95,16 @@ class Sampler:
         return jax.vmap(for_row)(jnp.arange(count), rows)
 
     def reserved(self, calls: int) -> "Sampler":
-        """A sampler that makes this one's next calls, whenever it is asked. This one skips them."""
+        """Split off a sampler that owns this one's next ``calls`` calls, which this one then skips.
+
+        Those draws are the same whenever they are made, so code can reorder them.
+        """
         sampler = type(self)(self.seed, self.lane)
         sampler._calls, self._calls = self._calls, self._calls + calls
         return sampler
 
     def calls_of(self, draw: Callable[["Sampler"], PyTree]) -> int:
-        """How many calls a function makes."""
+        """How many calls ``draw`` makes of its sampler. It is traced, and nothing is drawn."""
         probe = Sampler(self.seed, self.lane)
         jax.eval_shape(lambda: draw(probe))
         return probe._calls
@@ -105,11 +119,13 @@ class Sampler:
         return jnp.uint32(self._calls << _ATTEMPT_BITS)
 
     def _elements(self, shape: tuple[int, ...]) -> Array:
+        """An index for each entry of an array of this shape, distinct from those of other lanes."""
         size = math.prod(shape)
         first = jnp.asarray(self.lane).astype(jnp.uint32) * jnp.uint32(size)
         return (first + jnp.arange(size, dtype=jnp.uint32)).reshape(shape)
 
     def _draw(self, sampler: Callable[..., Array], valid: Array, *values: Array) -> Array:
+        """Broadcast and flatten the parameters, and draw. Entries not ``valid`` give NaN."""
         shape = valid.shape
         safe = [lax.stop_gradient(jnp.where(valid, value, 1.0)) for value in values]
         arguments = (*self.seed, self._elements(shape), self._next_counter(), *safe)
@@ -138,6 +154,7 @@ class Sampler:
         return self._draw(_poisson, (rate >= 0) & (rate <= largest_count() / 2), rate)
 
     def hypergeometric(self, total: ArrayLike, marked: ArrayLike, picked: ArrayLike) -> Array:
+        """How many marked items are among ``picked``, taken from ``total`` without replacement."""
         size, first, second = as_float(total), as_float(marked), as_float(picked)
         is_valid = (jnp.minimum(first, second) >= 0) & (jnp.maximum(first, second) <= size)
         return self._draw(
@@ -145,22 +162,28 @@ class Sampler:
         )
 
     def log_gamma(self, shape: ArrayLike) -> Array:
-        """The log of a Gamma(shape, 1) variate, which small shapes would underflow."""
+        """The log of a Gamma(shape, 1) variate. With a small shape the variate would underflow."""
         a = as_float(shape)
         return self._draw(_log_gamma, (a > 0) & (a < jnp.inf), a)
 
     def beta(self, a: Array, b: Array) -> Array:
         a, b = jnp.broadcast_arrays(a, b)
+        # X / (X + Y) for gamma variates X and Y, from their logarithms.
         return jax.nn.sigmoid(self.log_gamma(a) - self.log_gamma(b))
 
-    def multinomial(self, trials: Array, weights: Array) -> Array:
-        """Split ``trials`` over the first axis of ``weights``, which need not sum to 1."""
+    def multinomial(
+        self, trials: Array, weights: Float[Array, "categories ..."]
+    ) -> Float[Array, "categories ..."]:
+        """Split ``trials`` over the first axis of ``weights``, which need not sum to 1.
+
+        Each category takes a binomial draw from the trials that the earlier ones left.
+        """
         remaining = lax.cumsum(weights, axis=0, reverse=True)
         conditional_probabilities = jnp.where(
             remaining == 0, 0.0, jnp.minimum(weights / remaining, 1.0)
         )
 
-        def draw_category(trials_left: Array, item: PyTree) -> tuple[Array, Array]:
+        def draw_category(trials_left: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             drawn = self.fork(item[0]).binomial(trials_left, item[1])
             return trials_left - drawn, drawn
 
@@ -172,7 +195,7 @@ class Sampler:
 
 
 class _Joined(Sampler):
-    """Draws flat arrays whose parts are what each of several samplers would draw."""
+    """A sampler of flat arrays that concatenate what each of several samplers would draw."""
 
     def __init__(self, parts: Sequence[Sampler], shapes: Sequence[tuple[int, ...]]) -> None:
         super().__init__(parts[0].seed, parts[0].lane)
@@ -193,9 +216,10 @@ class _Joined(Sampler):
 def in_one_call(
     draw: Callable[..., PyTree], arguments: Mapping[str, tuple[Sampler, *tuple[PyTree, ...]]]
 ) -> dict[str, PyTree]:
-    """``draw(sampler, *arrays)`` for each set of arguments, joined so that it is compiled once.
+    """Compute ``draw(sampler, *arrays)`` for each named set of arguments, in a single call.
 
-    It must work entry by entry, on arrays that all take the shape of the first.
+    The sets are concatenated, so ``draw`` is compiled once, and the draws are those of separate
+    calls. It must work entry by entry, on arrays that all broadcast to the shape of the first.
     """
     if len(arguments) < 2:
         return {name: draw(*call) for name, call in arguments.items()}

@@ -1,4 +1,7 @@
-"""The fast path's entrances. Each is plain, public JAX where the fast path is off."""
+"""Entry points to the fast path. Each falls back on plain, public JAX where that is off.
+
+The modules behind them use JAX's internals, so they are imported only when needed.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,6 +15,7 @@ from lawpal_jax.shapes import Float, PyTree
 
 Result = TypeVar("Result")
 Terms = Callable[[PyTree, PyTree], Array]
+"""A filter: from its parameters and its data to the log-likelihood's term for each step."""
 
 
 def fused(function: Callable[..., Result], *args: PyTree) -> Result:
@@ -23,8 +27,13 @@ def fused(function: Callable[..., Result], *args: PyTree) -> Result:
     return kernels.fused_if_tested(function, *args)
 
 
-def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Array]:
-    """A filter's terms and their sum, written out in scalars where they can be."""
+def in_scalars(
+    looped: Terms, params: PyTree, data: PyTree
+) -> tuple[Float[Array, " steps"], Float[Array, ""]]:
+    """A filter's log-likelihood terms and their sum, computed in scalars where that is possible.
+
+    ``looped`` gives the terms as the output of one plain scan. See ``scalar/terms.py``.
+    """
     if not is_enabled("scalars"):
         step_terms = looped(params, data)
         return step_terms, step_terms.sum()
@@ -36,7 +45,10 @@ def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Arra
 def values_in_scalars(
     looped: Callable[..., Result], reference: Callable[..., Result], *args: PyTree
 ) -> Result:
-    """Any results of a filter, without a derivative, written out in scalars where they can be."""
+    """Return ``looped(*args)``, computed in scalars, or else ``reference(*args)``, which equals it.
+
+    ``looped`` is one plain scan with any results. It is for values that need no derivative.
+    """
     if not is_enabled("scalars"):
         return reference(*args)
     from lawpal_jax.numerics.xla.scalar import values
@@ -56,9 +68,9 @@ def blockwise_product(
 
 
 def entry_by_entry(function: Callable[..., Array], *arrays: Array) -> Array:
-    """``function(*arrays)``, which works on flat arrays entry by entry, and may hold open loops.
+    """Return ``function(*arrays)``, for a function that works on flat arrays entry by entry.
 
-    On a GPU each entry gets a thread, so that no loop waits for the host.
+    It may hold ``while`` loops. On a GPU each entry gets a thread, so no loop waits for the host.
     """
     if not (on_accelerator() and is_enabled("scalars")):
         return function(*arrays)

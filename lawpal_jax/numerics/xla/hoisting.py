@@ -29,7 +29,7 @@ from lawpal_jax.shapes import PyTree
 
 
 def _must_stay_sequential(jaxpr: Jaxpr) -> bool:
-    """Effects keep their order, and a callback that does not say how cannot be vectorised."""
+    """Whether a step has effects, whose order matters, or a callback that cannot be vectorised."""
     return bool(jaxpr.effects) or any(
         equation.params.get("vmap_method", "") is None for equation in with_nested(jaxpr.eqns)
     )
@@ -41,7 +41,17 @@ def split_scan(
     inputs: PyTree,
     scan: Callable[..., tuple[Any, Any]] = jax.lax.scan,
 ) -> tuple[Any, Any]:
-    """The same result as ``scan(step, carry, inputs)``."""
+    """Return ``scan(step, carry, inputs)``, with only the recursion left inside the loop.
+
+    The step's equations fall into four groups:
+
+    - ``once``: those that depend on neither the carry nor the row of inputs.
+    - ``before``: those that the next carry needs, and that depend on the row but not on the carry.
+    - ``within``: those that the next carry needs, and that depend on the carry.
+    - ``after``: the rest, which only the outputs need.
+
+    ``before`` and ``after`` are vectorised over the steps. Only ``within`` is scanned.
+    """
     rows = jax.tree.leaves(inputs)
     length = len(rows[0])
     row = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape[1:], array.dtype), inputs)
@@ -69,6 +79,8 @@ def split_scan(
             (once if varying.isdisjoint(sources) else before).append(equation)
 
     def run_for_all_steps(group: Sequence[Any], wanted: Sequence[Any]) -> list[Any]:
+        """Run equations for all steps at once, from ``invariants`` and ``stacked``."""
+
         def run_for_one_step(*values: Array) -> list[Any]:
             return run_equations(
                 jaxpr, group, invariants | dict(zip(stacked, values, strict=True)), wanted
@@ -78,6 +90,8 @@ def split_scan(
 
     late_reads = distinct_variables([*variables_read_by(after), *outputs])
     loop_reads = distinct_variables([*variables_read_by(within), *next_carry])
+    # Values by variable: ``invariants`` are the same in all steps, and ``stacked`` have a row for
+    # each.
     invariants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
     hoisted = variables_made_by(once, [*variables_read_by(before), *loop_reads, *late_reads])
     invariants |= zip(hoisted, run_equations(jaxpr, once, invariants, hoisted), strict=True)
@@ -101,7 +115,10 @@ def split_scan(
 
 
 def with_scans_split(traced: ClosedJaxpr, *args: Array) -> list[Array]:
-    """Evaluate a traced program, with each of our outermost scans split as by ``split_scan``."""
+    """Evaluate a traced program, with each outermost scan split as by ``split_scan``.
+
+    The user's scans, reversed scans and scans without inputs are left as they are.
+    """
     jaxpr = traced.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, *args], strict=True))
     done = 0
@@ -121,12 +138,14 @@ def with_scans_split(traced: ClosedJaxpr, *args: Array) -> list[Array]:
 
 
 def _is_scan_over_rows(equation: Any) -> bool:
+    """Whether an equation is a forward scan of the package's, with inputs to scan over."""
     if equation.primitive.name != "scan" or equation.params["reverse"] or is_user_code(equation):
         return False
     return scan_sections(equation.params)[1] < len(equation.invars)
 
 
 def _split_equation(equation: Any, inputs: list[Array]) -> list[Array]:
+    """Evaluate a scan's equation by ``split_scan``."""
     consts_end, carry_end = scan_sections(equation.params)
 
     def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -138,7 +157,10 @@ def _split_equation(equation: Any, inputs: list[Array]) -> list[Array]:
 
 
 def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> Callable[[Any], Any]:
-    """Compute now whatever a function of one array computes without looking at it."""
+    """The same function of one array, with all work that does not depend on it done in advance.
+
+    ``example`` gives the array's shape and dtype.
+    """
     traced = jax.make_jaxpr(function)(example)
     jaxpr, varying = traced.jaxpr, descendants(traced.jaxpr.eqns, traced.jaxpr.invars)
     later = [equation for equation in jaxpr.eqns if not varying.isdisjoint(equation.outvars)]

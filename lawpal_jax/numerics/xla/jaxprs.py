@@ -1,4 +1,13 @@
-"""Take a traced program apart, and run its pieces."""
+"""Take a traced program apart, and run its pieces.
+
+JAX traces a function to a jaxpr, which is a list of equations. An equation applies a primitive
+operation, with its ``params``, to its ``invars``, and defines its ``outvars``. An input, called an
+atom, is a variable or a literal. Its ``aval`` is its shape and dtype. Loops, branches and calls
+hold further jaxprs among their ``params``.
+
+Throughout this package, ``known`` maps variables to their values, and ``argnums`` are the positions
+of the arguments in which a derivative is taken.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
@@ -14,6 +23,7 @@ Result = TypeVar("Result")
 
 
 def distinct_variables(atoms: Iterable[Any]) -> list[Any]:
+    """The variables among the atoms, in order, without literals or repeats."""
     return list(dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal)))
 
 
@@ -22,17 +32,19 @@ def variables_read_by(equations: Sequence[Any]) -> list[Any]:
 
 
 def variables_made_by(equations: Sequence[Any], wanted: Iterable[Any]) -> list[Any]:
+    """The variables among the ``wanted`` that these equations define."""
     made = {var for equation in equations for var in equation.outvars}
     return [var for var in distinct_variables(wanted) if var in made]
 
 
 def inner_equations(equation: Any) -> list[Any]:
-    """Those of a loop's body, of a call, or of all the branches of a condition."""
+    """The equations directly inside a loop, a call, or any branch of a condition."""
     return [inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
 
 
 def scan_sections(params: Mapping[str, Any]) -> tuple[int, int]:
-    """Where a scan's constants end among its inputs, and where its carry does."""
+    """The positions among a scan's inputs at which its constants end, and its carry ends."""
+    # Releases of JAX describe a scan's inputs in two ways.
     if "ft_in" in params:
         num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
     else:
@@ -48,6 +60,7 @@ def with_nested(equations: Sequence[Any]) -> Iterator[Any]:
 
 
 def descendants(equations: Sequence[Any], roots: Iterable[Any]) -> set[Any]:
+    """The ``roots``, and every variable that depends on one of them."""
     dependents = set(roots)
     for equation in equations:
         if not dependents.isdisjoint(distinct_variables(equation.invars)):
@@ -56,7 +69,7 @@ def descendants(equations: Sequence[Any], roots: Iterable[Any]) -> set[Any]:
 
 
 def ancestors(equations: Sequence[Any], leaves: Iterable[Any]) -> list[Any]:
-    """The equations that the leaves need, in order."""
+    """The equations that are needed to compute the ``leaves``, and any with effects, in order."""
     needed, kept = set(distinct_variables(leaves)), []
     for equation in reversed(equations):
         if equation.effects or not needed.isdisjoint(equation.outvars):
@@ -68,7 +81,10 @@ def ancestors(equations: Sequence[Any], leaves: Iterable[Any]) -> list[Any]:
 def run_equations(
     jaxpr: Jaxpr, equations: Sequence[Any], known: Mapping[Any, Any], wanted: Sequence[Any]
 ) -> list[Any]:
-    """Evaluate some of a program's equations, given the values that they read."""
+    """Evaluate some of a jaxpr's equations from ``known`` values, and return the ``wanted``.
+
+    With no equations, it looks the ``wanted`` up, and they may be literals.
+    """
     inputs = [
         var for var in distinct_variables([*variables_read_by(equations), *wanted]) if var in known
     ]
@@ -85,7 +101,7 @@ def run_equations(
 def as_function_of(
     function: Callable[..., Result], args: Sequence[jax.Array], argnums: Sequence[int]
 ) -> Callable[..., Result]:
-    """The function of the arguments at these positions, with the others held."""
+    """``function`` as a function of the arguments at ``argnums``, the others being ``args``."""
 
     def restricted(*varied: jax.Array) -> Result:
         replaced = dict(zip(argnums, varied, strict=True))
@@ -95,7 +111,10 @@ def as_function_of(
 
 
 def active_argnums(tangents: Sequence[Any]) -> tuple[int, ...]:
-    """Which arguments a derivative is taken in. JAX may give an integer a tangent of zeros."""
+    """The positions of the tangents that are not symbolic zeros.
+
+    JAX may give an integer a tangent of zeros, of dtype float0, which is left out too.
+    """
     return tuple(
         place
         for place, tangent in enumerate(tangents)
@@ -106,7 +125,7 @@ def active_argnums(tangents: Sequence[Any]) -> tuple[int, ...]:
 def jvp_skipping_zeros(
     function: Callable[..., Result], primals: Sequence[jax.Array], tangents: Sequence[Any]
 ) -> tuple[Result, Result]:
-    """``jax.jvp``, for tangents of which some are symbolic zeros, and need no work."""
+    """``jax.jvp``, with no work for the tangents that are symbolic zeros."""
     argnums = active_argnums(tangents)
     varied, nonzero_tangents = (
         [values[place] for place in argnums] for values in (primals, tangents)
@@ -115,7 +134,7 @@ def jvp_skipping_zeros(
 
 
 def traced_derivative(jaxpr: Jaxpr, equation: Any) -> Any:
-    """The program of the rule behind an equation that has a custom derivative."""
+    """Trace the rule of a ``custom_jvp`` or ``custom_vjp`` equation, and return its jaxpr."""
     avals = [atom.aval for atom in equation.invars]
     # Values that the function closes over come first, and have no derivative.
     argnums = [

@@ -41,6 +41,7 @@ from lawpal_jax.shapes import PyTree
 
 Result = TypeVar("Result")
 
+# XLA's code generator for a whole-loop kernel, its emitter, can take only some operations.
 _REDUCTIONS = frozenset("reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or".split())
 # Scatter, sort, linear algebra and callbacks need the runtime, so anything unlisted is refused.
 _EMITTABLE = _REDUCTIONS | frozenset(
@@ -56,8 +57,10 @@ _EMITTABLE = _REDUCTIONS | frozenset(
     stack stop_gradient sub tan tanh tile transpose unstack while xor""".split()
 )
 
-# The time to compile a kernel grows faster than its size, and the gain from it falls.
+# In operations. The time to compile a kernel grows faster than its size, and the gain from it
+# falls.
 _LARGEST_KERNEL = 9000
+# In numbers for each member: the largest result for which a batch runs CPU_LANES members at a time.
 _LARGEST_CHUNKED_RESULT = 256
 
 _fused_p = Primitive("lawpal_fused")
@@ -70,7 +73,7 @@ def fused(function: Callable[..., Result], *args: PyTree) -> Result:
 
 
 def fused_if_tested(function: Callable[..., Result], *args: PyTree) -> Result:
-    """The same, for a function that may hold anything of the user's."""
+    """``fused``, for a function that may hold the user's code. Untested code is called plainly."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     if user_code_is_tested(traced.eqns):
         return _as_primitive(traced, shapes, args)
@@ -79,6 +82,7 @@ def fused_if_tested(function: Callable[..., Result], *args: PyTree) -> Result:
 
 
 def _as_primitive(traced: ClosedJaxpr, shapes: PyTree, args: PyTree) -> PyTree:
+    """Call a traced program through the fused primitive. ``shapes`` has the result's structure."""
     # Closed-over tracers of the caller become arguments. Constants stay, for XLA to fold.
     tracer_positions = [
         index for index, value in enumerate(traced.consts) if not is_concrete(value)
@@ -100,8 +104,10 @@ def _as_primitive(traced: ClosedJaxpr, shapes: PyTree, args: PyTree) -> PyTree:
 
 
 def _fits_one_kernel(outer: Any) -> bool:
+    """Whether an equation, with all that is nested in it, may go into a whole-loop kernel."""
     if outer.primitive.name == "optimization_barrier" and any(v.aval.ndim for v in outer.invars):
-        return False  # Two kernels are faster than one that holds both passes.
+        # The barrier between a gradient's two passes. Two kernels are faster than one for both.
+        return False
     for equation in with_nested([outer]):
         name = equation.primitive.name
         if name not in _EMITTABLE and not plain_form(equation):
@@ -113,7 +119,7 @@ def _fits_one_kernel(outer: Any) -> bool:
 
 
 def _count_array_operations(equations: Sequence[JaxprEqn]) -> int:
-    """Operations on arrays. The body of a reduction is arithmetic in registers."""
+    """The number of operations, at any depth. A ``reduce`` counts as one, whatever its body."""
     nested = (jaxprs_in_params(e.params) for e in equations if e.primitive.name != "reduce")
     return len(equations) + sum(
         _count_array_operations(inner.eqns) for jaxprs in nested for inner in jaxprs
@@ -121,14 +127,18 @@ def _count_array_operations(equations: Sequence[JaxprEqn]) -> int:
 
 
 def _is_in_scalars(equations: Sequence[JaxprEqn]) -> bool:
+    """Whether the equations came from ``scalar/emit.py``, which puts arithmetic in a ``reduce``."""
     return any(e.primitive.name == "reduce" for e in with_nested(equations))
 
 
 def _is_too_large(equations: Sequence[JaxprEqn]) -> bool:
-    """A long kernel is left to itself: each loop around it would add to the time to compile it."""
+    """Whether the equations are too many for one kernel, or hold a kernel that is long already.
+
+    Each loop that was compiled around a long kernel would add to the time to compile it.
+    """
     inner = (e.params["program"] for e in with_nested(equations) if e.primitive is _fused_p)
     lengths = (sum(1 for _ in with_nested(program.eqns)) for program in inner)
-    # Outside a kernel, arithmetic in registers takes many minutes to compile.
+    # Code in scalars is exempt from the first limit: outside a kernel it compiles for many minutes.
     return (
         max([0 if _is_in_scalars(equations) else _count_array_operations(equations), *lengths])
         > _LARGEST_KERNEL
@@ -141,11 +151,13 @@ def _jitted(program: ClosedJaxpr) -> Callable[..., Any]:
 
 
 def _evaluate(*args: PyTree, program: ClosedJaxpr) -> list[Array]:
+    """Run the primitive outside any trace, by compiling it."""
     with jax.disable_jit(False):
         return _jitted(program)(*args)
 
 
 def _lower_plain(context: mlir.LoweringRuleContext, *args: PyTree, program: ClosedJaxpr) -> Any:
+    """Lower the primitive as an ordinary call, for any backend but the CPU."""
     return mlir.lower_fun(jaxpr_as_fun(program), multiple_results=True)(context, *args)
 
 
@@ -158,9 +170,9 @@ def _count_partitions(context: mlir.LoweringRuleContext) -> int:
 
 
 def _replicate_on_devices(devices: int, arrays: list[Array]) -> list[Array]:
-    """Before JAX 0.12, XLA may put a collective in a kernel and then fail to link it.
+    """Make every device hold the whole of these arrays, which a kernel reads or writes.
 
-    So each device holds all that the kernel reads and writes.
+    Before JAX 0.12, XLA may otherwise put a collective in a kernel, and then fail to link it.
     """
     if devices == 1 or jax.__version_info__ >= (0, 12):
         return arrays
@@ -172,6 +184,7 @@ def _replicate_on_devices(devices: int, arrays: list[Array]) -> list[Array]:
 def _as_kernel(
     devices: int, jaxpr: Jaxpr, equations: list[Any], known: dict[Any, Any], wanted: list[Any]
 ) -> list[Array]:
+    """``run_equations``, as one call that carries the attribute ``xla_cpu_small_call``."""
     constants = {var: value for var, value in known.items() if is_concrete(value)}
     constants |= {var: np.zeros(v.shape, v.dtype) for var, v in known.items() if not np.size(v)}
     inputs = [var for var in variables_read_by(equations) if var in known and var not in constants]
@@ -195,7 +208,7 @@ def _as_kernel(
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: ClosedJaxpr) -> Any:
-    """Make a kernel of each stretch of the program that can be one and holds a loop."""
+    """Make a kernel of each run of consecutive equations that can be one and holds a loop."""
     jaxpr, as_kernel = program.jaxpr, partial(_as_kernel, _count_partitions(context))
 
     def run_in_segments(*inputs: Array) -> list[Array]:
@@ -218,6 +231,7 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: Cl
 
 
 def _replace_at(values: Sequence[Any], positions: Sequence[int], new: Sequence[Any]) -> list[Any]:
+    """A copy of ``values``, with the ``new`` ones at these positions."""
     replacements = dict(zip(positions, new, strict=True))
     return [replacements.get(index, value) for index, value in enumerate(values)]
 
@@ -225,7 +239,10 @@ def _replace_at(values: Sequence[Any], positions: Sequence[int], new: Sequence[A
 def _differentiate(
     primals: Sequence[Array], tangents: Sequence[Array], *, program: ClosedJaxpr
 ) -> tuple[list[Array], list[Array]]:
-    """Split into a kernel that stores residuals and a linear one, which can be transposed."""
+    """The JVP rule: one kernel that stores residuals, and a linear one that can be transposed.
+
+    For a single scalar result, one fused call gives the value and its whole gradient instead.
+    """
     argnums = active_argnums(tangents)
     zeros = [ad.Zero(aval.to_tangent_aval()) for aval in program.out_avals]
     if not argnums:
@@ -263,6 +280,7 @@ def _differentiate(
 def _transpose(
     cotangents: Sequence[Array], *args: PyTree, program: ClosedJaxpr
 ) -> list[Array | None]:
+    """The transpose rule: the transposed program, fused."""
     linear = [index for index, arg in enumerate(args) if ad.is_undefined_primal(arg)]
     live = [index for index, value in enumerate(cotangents) if type(value) is not ad.Zero]
 
@@ -281,13 +299,15 @@ def _transpose(
 def _batch(
     args: PyTree, axes: Sequence[Any], *, program: ClosedJaxpr
 ) -> tuple[list[Array], list[int]]:
+    """The batching rule: the batched program, fused. It runs singly, in chunks, or all at once."""
     mapped = [index for index, axis in enumerate(axes) if axis is not None]
     rows = [jnp.moveaxis(args[index], axes[index], 0) for index in mapped]
 
     def member(row: Sequence[Array]) -> list[Array]:
         return jaxpr_as_fun(program)(*_replace_at(args, mapped, row))
 
-    # A wide batch's intermediates overflow a CPU's cache. Results that hold them gain nothing.
+    # A wide batch's intermediates overflow a CPU's cache, so it runs in chunks. That gains nothing
+    # if the intermediates are among the results, as a gradient's residuals are.
     has_small_result = (
         sum(math.prod(aval.shape) for aval in program.out_avals) <= _LARGEST_CHUNKED_RESULT
     )
@@ -301,7 +321,10 @@ def _batch(
 
 
 def _expand_abstract_operations(*args: Array, program: ClosedJaxpr) -> list[Array]:
-    """From JAX 0.12, operations such as searchsorted stay abstract until they are lowered."""
+    """Replace high-level operations by the basic ones that they stand for.
+
+    From JAX 0.12, operations such as searchsorted stay abstract until they are lowered.
+    """
     traced = jax.jit(jaxpr_as_fun(program)).trace(*args)
     return fused(jaxpr_as_fun(traced.lojax.jaxpr), *args)  # type: ignore[attr-defined]
 

@@ -1,4 +1,12 @@
-"""Functions that are compiled once and, with a store, loaded by later processes without tracing."""
+"""Functions that are compiled once, and that later processes can load from disk without tracing.
+
+Decorate a function with ``program`` to get a ``Program``. A call looks for its compiled code in
+memory (``cache/in_memory.py``), and then in the store on disk, if ``lp.enable_cache`` has set one.
+Failing both, it compiles. The store's key is a digest of the function, its static arguments, the
+other arguments' shapes, the model's identity and the installation.
+
+JAX's persistent cache is keyed by the lowered program, so it saves compiling but not tracing.
+"""
 
 import importlib
 import json
@@ -26,32 +34,36 @@ from lawpal_jax.shapes import PyTree
 
 
 class Declaration(Protocol):
-    """The user's code that a program runs."""
+    """The user's code that a program runs, which is a model's functions."""
 
     @property
     def holder(self) -> object:
-        """The object among the arguments that holds it."""
+        """The object among the program's arguments that holds that code."""
 
     def identity(self) -> Identity:
-        """What it computes."""
+        """A digest of what that code computes."""
 
     def covers(self, log: in_memory.Log) -> bool:
         """Whether the identity accounts for these calls of the user's functions."""
 
 
+# The store on disk, if there is one.
 _stores: list[Store] = []
-# Tracing holds Python's lock. In turn, one program compiles on another core while the next traces.
+# Tracing holds the GIL, so programs trace one at a time. One then compiles on another core while
+# the next traces.
 _TRACING = threading.RLock()
 _MOST_PROGRAMS_PER_MODEL = 128
 
 
 def keep_programs(store: Store) -> None:
+    """Keep compiled programs in this store from here on, along with JAX's persistent cache."""
     store.serve_jax()
     if in_memory.allow_fresh_traces():
         _stores[:] = [store]
 
 
 def kept_store() -> Store | None:
+    """The store that programs are kept in, if there is one."""
     return _stores[0] if _stores else None
 
 
@@ -64,23 +76,28 @@ def forget_programs() -> None:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Static:
+    """A static argument, wrapped so that it is part of a pytree's structure and not a leaf."""
+
     value: Hashable
 
 
 @dataclass
 class _Slot:
+    """The place for one compiled program. Its lock keeps two threads from both compiling it."""
+
     lock: threading.Lock = field(default_factory=threading.Lock)
     compiled: Callable[..., Any] | None = None
 
 
 def _slot_for(code: in_memory.CompiledCode, *signature: Hashable) -> _Slot:
+    """The slot with this signature among a model's code, which keeps the most recently used."""
     slots = code.kept(_Slot, lambda: lru_cache(_MOST_PROGRAMS_PER_MODEL)(lambda *_: _Slot()))
     return slots(*signature)
 
 
 @cache
 def _quick_options() -> dict[str, Any] | None:
-    """Of the options that shorten compilation on a CPU, those that this XLA knows."""
+    """XLA's options that shorten compilation on a CPU, or None if this XLA refuses them."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
@@ -92,6 +109,7 @@ def _quick_options() -> dict[str, Any] | None:
 
 
 def _leaf_types(leaves: Sequence[Any]) -> tuple[Any, ...]:
+    """The shape, dtype and weak type of each array, or the class of a Python scalar."""
     return tuple(
         (x.shape, x.dtype, getattr(x, "weak_type", False)) if hasattr(x, "shape") else type(x)
         for x in leaves
@@ -99,7 +117,7 @@ def _leaf_types(leaves: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def _encode_structure(tree: PyTreeDef) -> Any:
-    """The structure of a result, for JSON."""
+    """The structure of a program's result, as values that JSON accepts."""
     if (node := tree.node_data()) is None:
         return None
     if not issubclass(node[0], tuple | list | dict | type(None)):
@@ -109,6 +127,7 @@ def _encode_structure(tree: PyTreeDef) -> Any:
 
 
 def _decode_structure(encoded: Any) -> PyTree:
+    """A tree with the structure that ``_encode_structure`` described, and 0 at each leaf."""
     if encoded is None:
         return 0
     module, name, keys, children = encoded
@@ -121,6 +140,7 @@ def _decode_structure(encoded: Any) -> PyTree:
 
 
 def _serialise(compiled: jax.stages.Compiled) -> bytes:
+    """Compiled code as compressed bytes, after a line of JSON with its result's structure."""
     from jax.experimental.serialize_executable import serialize
 
     code, _, results = serialize(compiled)
@@ -128,6 +148,7 @@ def _serialise(compiled: jax.stages.Compiled) -> bytes:
 
 
 def _deserialise(stored: bytes, count: int, device: jax.Device) -> jax.stages.Compiled:
+    """Load the output of ``_serialise`` on a device, for a program with ``count`` arguments."""
     from jax.experimental.serialize_executable import deserialize_and_load
 
     header, _, code = zlib.decompress(stored).partition(b"\n")
@@ -142,18 +163,25 @@ def _deserialise(stored: bytes, count: int, device: jax.Device) -> jax.stages.Co
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Like ``jax.jit``, for calls from plain Python. Results are NumPy's."""
+    """A function that is compiled on first use, like ``jax.jit``, for calls from plain Python.
+
+    Its arguments are given by position, and its results are NumPy arrays.
+    """
 
     function: Callable[..., PyTree]
     label: str
-    """It completes "Compiling ..."."""
+    """What it computes, in words that complete the message "Compiling ..."."""
     static: tuple[int, ...] = ()
+    """The positions of the static arguments."""
     declaration: Callable[..., Declaration] | None = None
-    """A function of the same arguments."""
+    """Finds the user's code, given the function's arguments. None if it runs no such code."""
     home: Callable[..., jax.Device | None] | None = None
-    """A function of the first argument: where to run, if not on the default device."""
+    """Chooses a device, given the first argument. None means the default device."""
     is_brief: bool | Callable[..., bool] = False
-    """Whether it runs for less time than it compiles. The first argument may decide that."""
+    """Whether it runs for less time than it compiles, and so gets fewer optimisations.
+
+    It may be a function of the first argument.
+    """
 
     def __call__(self, *args: object) -> PyTree:
         return self.given(*args)()
@@ -163,7 +191,10 @@ class Program:
         self.given(*args)(runs=False)
 
     def given(self, *first: object) -> Callable[..., PyTree]:
-        """The function of the other arguments. These are handed to the device once."""
+        """Bind the first arguments, and return a function of the rest.
+
+        The bound arguments are copied to the device once, and not at each call.
+        """
         leaves, tree = jax.tree.flatten(self._wrap_static(first, 0))
         home = self.home(first[0]) if self.home else None
         device, chosen = home or current_device(), jax.default_device.value
@@ -172,7 +203,10 @@ class Program:
         by_signature: dict[Hashable, Callable[..., PyTree]] = {}
 
         def call(*rest: object, runs: bool = True, waits: bool = True) -> PyTree:
-            """Without waiting, the results stay on the device."""
+            """Run the program. With ``runs=False``, only compile or load it.
+
+            With ``waits=False``, the results stay on the device, and the call returns at once.
+            """
             rest_leaves, rest_tree = jax.tree.flatten(self._wrap_static(rest, len(first)))
             if (signature := (rest_tree, _leaf_types(rest_leaves))) not in by_signature:
                 code = in_memory.code_for(first + rest)
@@ -192,6 +226,7 @@ class Program:
         return call
 
     def _wrap_static(self, args: Sequence[Any], offset: int) -> list[PyTree]:
+        """Wrap the static ones among ``args``, the first of which has the position ``offset``."""
         return [_Static(a) if i in self.static else a for i, a in enumerate(args, offset)]
 
     def _compile(
@@ -210,7 +245,7 @@ class Program:
     def _store_key(
         self, declared: Declaration | None, trees: tuple[PyTreeDef, ...], leaves: list[Any]
     ) -> str | None:
-        """None where only tracing can tell what the program is."""
+        """The program's key in the store, or None if only tracing can tell what it computes."""
 
         def stand_in(part: object) -> str | None:
             return declared.identity().digest if declared and part is declared.holder else None
@@ -230,6 +265,7 @@ class Program:
         leaves: list[Any],
         args: Sequence[Any],
     ) -> jax.stages.Compiled:
+        """Load the program from the store, or compile it and, if that is safe, store it."""
         declared, key = self.declaration(*args) if self.declaration else None, None
         is_brief = self.is_brief(args[0]) if callable(self.is_brief) else self.is_brief
         if _stores:
@@ -243,6 +279,7 @@ class Program:
                 return _deserialise(stored, len(leaves), current_device())
         with code.recording() as log, in_memory.fresh_traces(), store.bypassed():
             compiled = self._compile(trees, leaves, is_brief)
+        # Store it only if the key accounts for every call of the user's functions that tracing met.
         if declared.covers(log) if declared else not log:
             with suppress(Exception):
                 store.put(key, _serialise(compiled))
@@ -256,4 +293,5 @@ def program(
     home: Callable[..., jax.Device | None] | None = None,
     is_brief: bool | Callable[..., bool] = False,
 ) -> Callable[[Callable[..., PyTree]], Program]:
+    """A decorator that makes a function a ``Program``, whose fields these arguments are."""
     return lambda function: Program(function, label, static, declaration, home, is_brief)

@@ -1,4 +1,7 @@
-"""Take a tiny filter through the fast path, so that a JAX whose internals moved fails here."""
+"""A self-test of the fast path on a tiny filter, which fails if JAX's internals have changed.
+
+``switch.py`` runs it once for each part, before that part's first use.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +15,8 @@ from lawpal_jax.numerics.xla.kernels import fused
 
 
 def _terms(scan: Callable[..., tuple[Array, Array]], rate: Array, counts: Array) -> Array:
+    """The terms of a toy filter, whose state is multiplied by ``rate`` in each step."""
+
     def step(level: Array, count: Array) -> tuple[Array, Array]:
         return lax.mul(level, rate), lax.mul(level, count)
 
@@ -32,7 +37,10 @@ def _in_scalars(rate: Array, counts: Array) -> Array:
 
 
 def rehearse(part: str, checks_numbers: bool) -> None:
-    """Lower a batch of gradients. Checking the numbers costs two compilations more."""
+    """Lower a batch of the toy filter's gradients by one part of the fast path, or raise.
+
+    ``checks_numbers`` also compares them with plain JAX's, which costs two compilations.
+    """
     arguments = np.array([0.5, 0.75], np.float32), np.arange(3, dtype=np.float32)
 
     def lowered(terms: Callable[[Array, Array], Array]) -> jax.stages.Lowered:

@@ -20,11 +20,13 @@ from lawpal_jax.numerics.xla.jaxprs import with_nested
 
 # Past this many elements XLA hands a reduction to a library too.
 LARGEST_REDUCTION = 4000
+# A matrix product's sums are written out term by term if they have at most the first number of
+# terms, and the whole product has at most the second number of multiplications.
 _LONGEST_UNROLLED, _LARGEST_UNROLLED = 24, 100_000
 
 
 def _group_axes(array: Array, batch: Sequence[int], contracted: Sequence[int]) -> Array:
-    """Arrange as (batch, contracted, free)."""
+    """Reshape an operand of a matrix product to three axes: batch, contracted and free."""
     free = [axis for axis in range(array.ndim) if axis not in (*batch, *contracted)]
     sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, contracted, free)]
     return array.transpose(*batch, *contracted, *free).reshape(sizes)
@@ -33,6 +35,7 @@ def _group_axes(array: Array, batch: Sequence[int], contracted: Sequence[int]) -
 def _multiply_out(
     dimensions: lax.DotDimensionNumbers, result: jax.core.ShapedArray, left: Array, right: Array
 ) -> Array:
+    """``dot_general``, as elementwise products and sums."""
     contracted, batch = dimensions
     left, right = map(_group_axes, (left, right), batch, contracted)
     left, right = left.astype(result.dtype)[..., None], right.astype(result.dtype)[:, :, None]
@@ -45,6 +48,7 @@ def _multiply_out(
 def _update_one_window(
     adds: bool, params: Mapping[str, Any], array: Array, index: Array, update: Array
 ) -> Array:
+    """A scatter with a single index, as a dynamic slice and update. It ``adds``, or overwrites."""
     dimensions = params["dimension_numbers"]
     update = jnp.expand_dims(update, dimensions.inserted_window_dims)
     start_by_axis = dict(zip(dimensions.scatter_dims_to_operand_dims, index, strict=True))
@@ -62,6 +66,7 @@ def _update_one_window(
 
 
 def _log_abs_gamma(x: Array) -> Array:
+    """log |Gamma(x)|. For x <= 0 it uses Gamma(x) Gamma(1 - x) = pi / sin(pi x)."""
     positive = log_gamma(jnp.where(x > 0, x, 1 - x))
     reflected = jnp.log(jnp.pi / jnp.abs(jnp.sin(jnp.pi * (x - jnp.round(x))))) - positive
     return jnp.where(jnp.isinf(x), jnp.inf, jnp.where(x > 0, positive, reflected))
@@ -86,6 +91,7 @@ def plain_form(equation: Any) -> Callable[..., Array] | None:
     return None
 
 
+# A primitive that lowers as a call of ``function``. It has no derivative or batching rule.
 _stand_in_p = Primitive("lawpal_stand_in")
 _stand_in_p.def_abstract_eval(lambda *_, function, result: result)
 mlir.register_lowering(
@@ -95,6 +101,7 @@ mlir.register_lowering(
 
 
 def _rewrite_program(value: Any) -> Any:
+    """Rewrite the jaxprs in an equation's parameter. Any other parameter is returned as it is."""
     if type(value) is tuple:
         return tuple(map(_rewrite_program, value))
     if not hasattr(value, "eqns"):
@@ -105,7 +112,7 @@ def _rewrite_program(value: Any) -> Any:
 
 
 def in_plain_form(equation: Any) -> Any:
-    """The equation, with stand-ins throughout. Only lowering may follow."""
+    """The equation, with stand-ins at any depth. The result can be lowered, but not transformed."""
     if function := plain_form(equation):
         return equation.replace(
             primitive=_stand_in_p, params={"function": function, "result": equation.outvars[0].aval}

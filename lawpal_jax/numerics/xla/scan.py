@@ -1,4 +1,4 @@
-"""Loops that hold only what they must. Each is plain, public JAX where the fast path is off."""
+"""Variants of ``lax.scan``. Those that need the fast path fall back on plain JAX without it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +16,7 @@ def split_scan(
     inputs: PyTree,
     scan: Callable[..., tuple[Any, Any]] = jax.lax.scan,
 ) -> tuple[Any, Any]:
-    """The same result as ``scan(step, carry, inputs)``, with only the recursion looped."""
+    """Return ``scan(step, carry, inputs)``, with only the recursion left inside the loop."""
     if not is_enabled():
         return scan(step, carry, inputs)
     from lawpal_jax.numerics.xla import hoisting
@@ -30,7 +30,10 @@ def recomputing_scan(step: Callable[[Any, Any], tuple[Any, Any]], *args: PyTree)
 
 
 def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> Callable[[Any], Any]:
-    """Compute now whatever a function of one array computes without looking at it."""
+    """The same function of one array, with all work that does not depend on it done in advance.
+
+    ``example`` gives the array's shape and dtype.
+    """
     if not is_enabled():
         return function
     from lawpal_jax.numerics.xla import hoisting
@@ -41,7 +44,7 @@ def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> C
 def scan_or_call(
     step: Callable[[Any, Any], tuple[Any, Any]], carry: PyTree, inputs: PyTree
 ) -> tuple[PyTree, PyTree]:
-    """A scan, without the loop if it has one row."""
+    """``lax.scan``, or a direct call of ``step`` if the inputs have just one row."""
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.lax.scan(step, carry, inputs)
     carry, output = step(carry, jax.tree.map(lambda array: array[0], inputs))

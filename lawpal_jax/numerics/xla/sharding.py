@@ -1,4 +1,4 @@
-"""Run code that knows nothing of meshes under shard_map, or on an explicit mesh."""
+"""Let code that knows nothing of device meshes run inside shard_map, or on an explicit mesh."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -15,11 +15,13 @@ Function = TypeVar("Function", bound=Callable[..., PyTree])
 
 
 def _varying_axes(leaf: object) -> frozenset[str]:
+    """The axes of the enclosing shard_map along which a value differs between devices."""
     kind = getattr(jax.typeof(leaf), "manual_axis_type", None)
     return getattr(kind, "varying", frozenset())
 
 
 def _on_mesh(function: Callable[..., PyTree], args: PyTree) -> PyTree:
+    """Return ``function(*args)``, with any explicit sharding or shard_map types hidden from it."""
     leaves = jax.tree.leaves(args)
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in leaves)]
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
@@ -40,7 +42,11 @@ def _on_mesh(function: Callable[..., PyTree], args: PyTree) -> PyTree:
 
 
 def jit_on_any_mesh(*static: int) -> Callable[[Function], Function]:
-    """``jax.jit``, for a function that is called by position and uses no collective."""
+    """A decorator like ``jit_for_model``, whose function also works on any mesh of devices.
+
+    The function must be called by position, and use no collective. ``static`` are the positions of
+    its static arguments. Its matrix products are in full precision.
+    """
 
     def decorate(function: Function) -> Function:
         @wraps(function)

@@ -1,4 +1,9 @@
-"""Whether the fast path is on. Nothing that needs JAX's internals is imported until it is."""
+"""Whether the fast path is on. Nothing that needs JAX's internals is imported until it is.
+
+It has two parts: whole-loop "kernels", and filters written out in "scalars", which need kernels
+too. A part is on unless ``LAWPAL_FUSE`` is 0, or it fails the self-test in ``rehearsal.py``, or, on
+a release of JAX that the tests have not run on, it fails a check on a real filter.
+"""
 
 import os
 import threading
@@ -21,6 +26,7 @@ _verdicts: dict[Part, bool] = {}
 
 
 def is_enabled(part: Part = "kernels") -> bool:
+    """Whether this part of the fast path may be used. The first call runs its self-test."""
     if (choice := _forced.get()) is not None:
         return choice
     if os.environ.get("LAWPAL_FUSE") == "0":
@@ -61,10 +67,12 @@ def _rehearse(part: Part) -> None:
 
 @cache
 def _works(part: Part) -> bool:
+    """Whether a part passes its self-test, which runs once in a process."""
     return _passes(part, partial(_rehearse, part))
 
 
 def _passes(part: Part, check: Callable[[], None]) -> bool:
+    """Run a check, and turn any error that it raises into a warning and False."""
     # A new thread is outside whatever the caller is tracing.
     with ThreadPoolExecutor(1) as pool:
         error = pool.submit(check).exception()

@@ -25,13 +25,16 @@ TESTED = frozenset(
 
 
 def operation_name(equation: Any) -> str:
-    """From JAX 0.12, one primitive stands for many operations, which its parameter tells apart."""
+    """The name of an equation's operation, as ``TESTED`` lists it.
+
+    From JAX 0.12, one primitive stands for many operations, which its parameter tells apart.
+    """
     name = equation.primitive.name
     return type(equation.params["_prim"]).__name__ if name == "call_hi_primitive" else name
 
 
 def user_code_is_tested(equations: Sequence[Any]) -> bool:
-    """Whether all that the user's functions do among these equations, at any depth, is tested."""
+    """Whether every operation of the user's among these equations, at any depth, is tested."""
     return all(
         all(operation_name(inner) in TESTED for inner in with_nested([equation]))
         if is_user_code(equation)

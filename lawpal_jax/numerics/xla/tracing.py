@@ -1,4 +1,4 @@
-"""Questions about a function that are answered while its caller is being traced."""
+"""Answer questions about a function, such as what it depends on, even while JAX is tracing."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -31,6 +31,7 @@ def depends_on_input(function: Callable[[PyTree], PyTree], example: PyTree) -> b
 
 
 def _bytes_made(program: object) -> int:
+    """The total size of the arrays that a jaxpr makes, at any depth, at 8 bytes an entry."""
     if isinstance(program, tuple):
         return sum(map(_bytes_made, program))
     return sum(

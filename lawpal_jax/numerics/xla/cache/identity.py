@@ -28,7 +28,10 @@ _HIGHEST_DERIVATIVE = 4
 
 
 class Identity(NamedTuple):
-    """Different digests mean different computations. Equal ones prove sameness only if certain."""
+    """The digest of a computation.
+
+    Different digests mean different computations. Equal ones prove sameness only if ``is_certain``.
+    """
 
     digest: str
     is_certain: bool
@@ -42,13 +45,16 @@ class Description:
         self._derivative_order = 0
 
     def identity(self, *texts: str) -> Identity:
+        """The digest of these texts, which is certain unless something described was unknown."""
         return Identity(_sha256(repr(texts)), self.is_certain)
 
     def unknown(self) -> str:
+        """Mark the description as uncertain, and return the text for a part that has no other."""
         self.is_certain = False
         return "unknown"
 
     def of(self, value: Any) -> str:
+        """A text that describes a value in full."""
         if (text := self.stand_in(value)) is not None:
             return text
         if value is None or type(value) in (bool, int, float, complex, str, bytes):
@@ -71,6 +77,7 @@ class Description:
         return f"({','.join(map(self.of, values))})"
 
     def _of_named(self, item: Any) -> str:
+        """Describe a function or class by its name, which suffices only in a versioned package."""
         # A local function or class can close over values that its name does not show.
         if not _is_versioned(item) or "<" in item.__qualname__ or hasattr(item, "__func__"):
             return self.unknown()
@@ -92,6 +99,7 @@ class Description:
         return self._of_tuple(node, *tree.children())
 
     def _of_contents(self, value: Any) -> str:
+        """Describe an object's state: its items, or what pickle would save of it."""
         if isinstance(value, tuple | list):
             return self._of_tuple(*value)
         if isinstance(value, set | frozenset):
@@ -111,7 +119,10 @@ class Description:
         return self._of_named(constructor) + self._of_tuple(*parts)
 
     def of_program(self, program: Any, inputs: Sequence[str] | None = None) -> str:
-        """A jaxpr, whose arguments have these names. One that is never read leaves no trace."""
+        """A digest of a jaxpr. ``inputs`` names its arguments, which otherwise go by position.
+
+        An argument that is never read does not affect the digest.
+        """
         jaxpr = getattr(program, "jaxpr", program)
         if inputs is None:
             inputs = [f"argument {place}: {var.aval}" for place, var in enumerate(jaxpr.invars)]
@@ -134,6 +145,7 @@ class Description:
         return _sha256(repr((lines, read(jaxpr.outvars))))
 
     def _of_operation(self, jaxpr: Any, equation: Any) -> str:
+        """Describe an equation's primitive and parameters, without its inputs."""
         name, params = equation.primitive.name, equation.params
         if equation.effects or "callback" in name or not _is_from_jax(equation.primitive):
             return name + self.unknown()
@@ -142,13 +154,13 @@ class Description:
         return name + self._of_tuple(*sorted(params.items()))
 
     def _of_derivative_rule(self, jaxpr: Any, equation: Any) -> str:
-        """A rule is Python code that JAX has not traced yet, so it is traced here."""
+        """Describe a custom derivative by tracing it, since JAX holds it as Python code."""
         from lawpal_jax.numerics.xla.jaxprs import traced_derivative
 
         if self._derivative_order == _HIGHEST_DERIVATIVE:
             return ""
         if equation.params["symbolic_zeros"] and len(equation.invars) > 1:
-            self.unknown()  # The rule may differ for each set of arguments that are held still.
+            self.unknown()  # The rule may differ with the set of tangents that are zero.
         self._derivative_order += 1
         try:
             return self.of_program(traced_derivative(jaxpr, equation))
@@ -157,6 +169,7 @@ class Description:
 
 
 def identity_of(value: object, stand_in: StandIn = lambda _: None) -> Identity:
+    """The digest of any value. ``stand_in`` may supply the text for some of its parts."""
     description = Description(stand_in)
     return description.identity(description.of(value))
 
@@ -171,6 +184,6 @@ def _is_versioned(item: Any) -> bool:
 
 @cache
 def _is_from_jax(primitive: object) -> bool:
-    """Another library's primitive has a name, but no version by which to know what it does."""
+    """Whether JAX defines a primitive. Another library's has no version to say what it does."""
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.")]
     return any(value is primitive for module in modules for value in list(vars(module).values()))

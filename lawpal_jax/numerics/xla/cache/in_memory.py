@@ -24,22 +24,23 @@ Item = TypeVar("Item")
 
 
 class Call(Protocol):
-    """A function of the user's and the shapes of its arguments. It is hashable."""
+    """A call of a user's function: the function and its arguments' shapes. It is hashable."""
 
     @property
     def function(self) -> object: ...
 
     def identity(self) -> Identity:
-        """Trace the function as it is now."""
+        """Trace the function as it is at present, and return its digest."""
 
 
 Log = dict[Call, Identity]
+"""The calls of the user's functions that tracing met, each with its identity at that time."""
 _log: ContextVar[Log | None] = ContextVar("log", default=None)
 _trace_contexts: list[Callable[[Hashable], AbstractContextManager[None]]] = []
 
 
 def note_call(describe: Callable[[], Call]) -> None:
-    """Tell whatever is being compiled that it calls a function of the user's."""
+    """Add a call of a user's function to the log, if one is being recorded."""
     if (log := _log.get()) is not None and (call := describe()) not in log:
         with _logging_to(None):
             log[call] = call.identity()
@@ -55,25 +56,28 @@ def _logging_to(log: Log | None) -> Iterator[None]:
 
 
 def allow_fresh_traces() -> bool:
-    """Switch ``fresh_traces`` on, if this JAX can. That must not happen while threads use JAX."""
+    """Switch ``fresh_traces`` on, and return whether this JAX supports it.
+
+    It must not be called while other threads are using JAX.
+    """
     if not _trace_contexts and hasattr(jax, "make_user_context"):
         _trace_contexts.append(jax.make_user_context())
     return bool(_trace_contexts)
 
 
 def fresh_traces() -> AbstractContextManager[None]:
-    """Keep JAX from reusing its earlier traces, of code that may have changed since."""
+    """A context in which JAX reuses no earlier trace, since the traced code may have changed."""
     return _trace_contexts[0](object()) if _trace_contexts else nullcontext()
 
 
 def _identity_of_attributes(model: object) -> Identity:
-    """A model's numbers and arrays, which a user can change in place."""
+    """A digest of a model's attributes, whose numbers and arrays a user can change in place."""
     attributes = getattr(model, "__dict__", None)
     return identity_of(attributes, lambda part: str(id(part)) if callable(part) else None)
 
 
 class CompiledCode:
-    """All that is kept for one model."""
+    """One model's compiled functions and other cached results, and what they were traced from."""
 
     def __init__(self, model: object) -> None:
         self.items: dict[Hashable, Any] = {}
@@ -81,6 +85,7 @@ class CompiledCode:
         self._traced: set[tuple[Call, Identity]] = set()
 
     def kept(self, key: Hashable, build: Callable[[], Item]) -> Item:
+        """The item with this key, which ``build()`` makes the first time."""
         try:
             return cast(Item, self.items[key])
         except KeyError:
@@ -88,7 +93,10 @@ class CompiledCode:
 
     @contextmanager
     def recording(self) -> Iterator[Log]:
-        """Yields the calls of the user's functions that the block, or an enclosing one, makes."""
+        """Record the calls of the user's functions within the block, for ``is_outdated``.
+
+        Yields the log. Nested blocks share one, so it may hold an enclosing block's calls too.
+        """
         log = _log.get()
         log = {} if log is None else log
         try:
@@ -98,6 +106,7 @@ class CompiledCode:
             self._traced.update(list(log.items()))
 
     def is_outdated(self) -> bool:
+        """Whether an attribute, or what a recorded call computes, has changed since tracing."""
         if _identity_of_attributes(self._model) != self._attributes:
             return True
         with fresh_traces(), _logging_to(None):
@@ -105,7 +114,10 @@ class CompiledCode:
 
 
 class _RecentModels:
-    """A model that comes back after losing its code shows that there is too little room."""
+    """The code of the ``room`` models that were used last.
+
+    If a model comes back after losing its code, there was too little room, so it grows by one.
+    """
 
     def __init__(self, room: int) -> None:
         self.room, self._lock = room, threading.RLock()
@@ -142,7 +154,10 @@ def _model_named_by(part: object) -> object:
 
 
 def code_for(args: Sequence[object]) -> CompiledCode:
-    """The code of the model that some argument names, through its attribute ``_compiled_for``."""
+    """The code of the first model among the arguments, or the code that belongs to no model.
+
+    An argument, or a node within one, names its model by the attribute ``_compiled_for``.
+    """
     if args and (model := _model_named_by(args[0])) is not None:
         return code_of(model)
     parts = jax.tree.leaves(args, is_leaf=lambda part: _model_named_by(part) is not None)
@@ -161,7 +176,11 @@ def forget_all() -> None:
 
 
 def jit_for_model(*static: int) -> Callable[[Function], Function]:
-    """``jax.jit``, for a function that is called by position with a model among its arguments."""
+    """A decorator like ``jax.jit``, whose compiled code is kept and released with a model's.
+
+    The function must be called by position, with the model among its arguments. ``static`` are the
+    positions of its static arguments.
+    """
 
     def decorate(function: Function) -> Function:
         # JAX's own caches would keep static arguments alive, so a closure holds them instead.

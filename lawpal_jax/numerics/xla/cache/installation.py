@@ -18,7 +18,10 @@ _IRRELEVANT_SETTINGS = ("cache", "dump", "log", "traceback")
 
 @cache
 def software() -> str:
-    """The package's source, since a checkout changes within a version, and its libraries."""
+    """A digest of the package's source, and the versions of its libraries.
+
+    The package's version would not do, since a checkout changes within a version.
+    """
     source = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         source.update(path.read_bytes())
@@ -28,6 +31,7 @@ def software() -> str:
 
 @cache
 def _machine() -> str:
+    """Python's version and the processor's model and features, or failing those the host's name."""
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = sorted({x for x in lines if x.startswith(("flags", "Features", "model"))})
@@ -37,7 +41,7 @@ def _machine() -> str:
 
 
 def environment() -> str:
-    """The software, the processor, and their settings."""
+    """A text that describes the software, the processor, and the settings of JAX and XLA."""
     settings = {
         name: value
         for name, value in sorted(jax.config.values.items())
@@ -48,5 +52,8 @@ def environment() -> str:
 
 
 def device_of(device: jax.Device) -> str:
-    """Compiled code is for one kind of card and version of CUDA, and names its device by number."""
+    """A text that describes a device.
+
+    Compiled code is for one kind of card and version of CUDA, and names its device by number.
+    """
     return repr((device.platform, device.device_kind, device.id, device.client.platform_version))

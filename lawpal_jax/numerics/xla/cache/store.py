@@ -1,4 +1,7 @@
-"""Compiled code on disk: checked when read, bounded in size, and never needed."""
+"""Compiled code on disk. Entries are checked when read, and the total size is bounded.
+
+No failure here is an error: an entry that cannot be read or written is just compiled again.
+"""
 
 import hashlib
 import os
@@ -17,7 +20,10 @@ _FORMAT_VERSION = "2"
 
 
 class Store:
-    """Bytes by key. An entry that is damaged counts as absent, and the least used go first."""
+    """A folder of byte strings by key, each in a file that starts with its checksum.
+
+    A damaged entry counts as absent. Past ``most_bytes``, the least recently used are removed.
+    """
 
     def __init__(self, folder: Path, most_bytes: float) -> None:
         self._path, self.most_bytes = folder, most_bytes  # JAX reads _path.
@@ -30,7 +36,11 @@ class Store:
 
     @contextmanager
     def bypassed(self) -> Iterator[None]:
-        """Make JAX compile afresh on this thread: code that it loaded cannot be stored again."""
+        """Make the store act as empty, and ignore writes, on this thread within the block.
+
+        JAX then compiles afresh, which matters because code that it loaded cannot be serialised
+        again.
+        """
         self._thread.is_bypassed = True
         try:
             yield
@@ -45,7 +55,7 @@ class Store:
         except OSError:
             return None
         with suppress(OSError):
-            os.utime(self._file(key))
+            os.utime(self._file(key))  # Mark it as recently used, for trim.
         digest, value = stored[:_DIGEST_SIZE], stored[_DIGEST_SIZE:]
         return value if digest == hashlib.sha256(key.encode() + value).digest() else None
 
@@ -60,6 +70,7 @@ class Store:
         self.trim()
 
     def trim(self) -> None:
+        """Remove the least recently used entries, until the rest fit within ``most_bytes``."""
         entries = []
         with suppress(OSError):
             for path in self._path.glob(f"*{_SUFFIX}"):
@@ -74,7 +85,7 @@ class Store:
             excess -= status.st_size
 
     def serve_jax(self) -> None:
-        """Hold JAX's persistent cache too, unless the user has set that up."""
+        """Make this store JAX's persistent cache too, unless the user has set that up."""
         try:
             from jax._src import compilation_cache
 

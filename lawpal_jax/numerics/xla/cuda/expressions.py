@@ -6,6 +6,7 @@ import numpy as np
 
 from lawpal_jax.numerics.xla.scalar.graph import Node, UnsuitedError
 
+# Helpers at the top of every kernel. larger and smaller pass NaN on, as XLA's max and min do.
 PRELUDE = """
 template <class To, class From> __device__ To bit_cast(From x) {
   To y;
@@ -24,6 +25,7 @@ _TYPES = {
     "float32": "float",
     "float64": "double",
 }
+# Templates for str.format, in which {0}, {1} and {2} are the arguments.
 _FOR_ANY_TYPE = {
     "add": "{0} + {1}",
     "sub": "{0} - {1}",
@@ -82,7 +84,7 @@ def type_name(dtype: np.dtype) -> str:
 
 
 def literal(number: np.generic) -> str:
-    """A float is written by its bits, which is exact, and serves for infinity and NaN too."""
+    """A number as C++. A float is written by its bits, which is exact, even for inf and NaN."""
     name = type_name(number.dtype)
     if number.dtype.kind == "f":
         bits = literal(number.view(f"uint{8 * number.itemsize}"))
@@ -91,6 +93,7 @@ def literal(number: np.generic) -> str:
 
 
 def expression(node: Node, arguments: Sequence[str]) -> str:
+    """The C++ for a node's operation, given the C++ for its arguments."""
     name = node.detail[0].name if node.op == "primitive" else node.op
     if name == "round":
         name = f"round {int(dict(node.detail[1])['rounding_method'])}"

@@ -1,6 +1,6 @@
-"""Write out in scalars the operations that a CPU leaves whole, since a thread has no arrays.
+"""Expand into scalars the operations that stay on arrays for a CPU, since a thread has none.
 
-No derivative is taken here. An operation that was left whole brings its slopes among its results.
+No derivative is taken here: an opaque operation already has its Jacobian among its results.
 """
 
 from collections.abc import Sequence
@@ -32,6 +32,8 @@ def _is_constant(array: np.ndarray) -> bool:
 
 
 class _Inliner(Interpreter):
+    """An interpreter that leaves nothing opaque. It expands every call, or raises an error."""
+
     def _run_equation(
         self, jaxpr: Jaxpr, equation: Equation, values: list[Value]
     ) -> Sequence[Value]:
@@ -52,6 +54,7 @@ class _Inliner(Interpreter):
     def _run_opaque(
         self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]
     ) -> list[Value]:
+        """Expand an operation that ``Interpreter`` would keep on arrays."""
         name = equation.primitive.name
         if name == "cond" and _is_constant(arrays[0]):
             return self.run(equation.params["branches"][arrays[0].item().detail], arrays[1:])
@@ -68,6 +71,7 @@ class _Inliner(Interpreter):
         raise UnsuitedError
 
     def _polynomial(self, x: Node, *coefficients: Node) -> Node:
+        """The sum of coefficients[i] * x^i, by Horner's scheme."""
         apply = self.graph.apply
         return reduce(
             lambda sum_, coefficient: apply("add", apply("mul", sum_, x), coefficient),
@@ -79,6 +83,7 @@ class _Inliner(Interpreter):
         return apply("mul", apply("add", one, x), apply("sub", one, x))
 
     def _control(self, equation: Equation, arrays: list[np.ndarray]) -> list[Value]:
+        """A "control" node for a ``cond`` or a ``while``, and a "part" for each entry it gives."""
         arguments = [node for array in arrays for node in array.flat]
         control_node = self.graph.node("control", arguments, Control(equation), np.dtype(float))
 
@@ -92,7 +97,10 @@ class _Inliner(Interpreter):
         return [result(number, var.aval) for number, var in enumerate(equation.outvars)]
 
     def _index_by_constants(self, equation: Equation, arrays: list[np.ndarray]) -> np.ndarray:
-        """Index the entries' own numbers, to see which go where."""
+        """Expand a gather or a dynamic slice whose indices are constants.
+
+        The operation is applied to the entries' positions, which shows which node goes where.
+        """
         source, params = arrays[0], equation.params
         indices = [
             np.array([node.detail for node in array.flat], atom.aval.dtype).reshape(array.shape)
@@ -111,9 +119,10 @@ class _Inliner(Interpreter):
 def inline_program(
     program: ClosedJaxpr, known: Sequence[Node]
 ) -> tuple[list[Node], list[np.ndarray]]:
-    """A program's inputs, entry by entry, and its results, in a graph of their own.
+    """Expand a jaxpr in a new graph. Returns a node for each entry of its inputs, and its results.
 
-    ``known`` has a node of the caller's for each of those entries. Constants carry over.
+    ``known`` has a node of the caller's graph for each of those entries. Constants among them are
+    copied, so that they can be folded.
     """
     graph = Graph()
     inputs = [

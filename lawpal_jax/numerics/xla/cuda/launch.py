@@ -1,4 +1,9 @@
-"""A primitive that runs a routine in each lane: as one kernel on CUDA, and in arrays elsewhere."""
+"""A primitive that runs a routine in each lane: as one kernel on CUDA, and on arrays elsewhere.
+
+Its parameters are the ``routine``; ``plain``, a JAX function that computes the same for one lane;
+the number of ``lanes``; and ``by_lane``, which says for each argument whether it has a first axis
+of lanes, or is shared by all. Every result has a first axis of lanes.
+"""
 
 import math
 import warnings
@@ -23,7 +28,8 @@ from lawpal_jax.numerics.xla.scalar.graph import Graph
 Flat = Callable[..., list[Array]]
 # Blocks are small so that a few thousand lanes spread over all of a card's processors.
 _THREADS_PER_BLOCK = 64
-# With more lanes than this much scratch serves, each thread takes several in turn. In bytes.
+# In bytes. If a thread for each lane would need more scratch memory than this, there are fewer
+# threads, and each takes several lanes in turn.
 _MOST_SCRATCH = 2**30
 
 _lanes_p = Primitive("lawpal_lanes")
@@ -31,14 +37,14 @@ _lanes_p.multiple_results = True
 
 
 def in_a_thread(routine: Routine, plain: Flat, *args: Array) -> list[Array]:
-    """``plain(*args)``, which the routine computes too. Under ``vmap``, each member is a lane."""
+    """Return ``plain(*args)``, computed by the routine. Under ``vmap``, each member is a lane."""
     by_lane = (False,) * len(args)
     outputs = _lanes_p.bind(*args, routine=routine, plain=plain, by_lane=by_lane, lanes=1)
     return [output[0] for output in outputs]
 
 
 def routine_for(function: Flat, dtypes: Sequence[np.dtype]) -> Routine:
-    """That of a function of scalars."""
+    """The routine that computes a JAX function of scalars with these dtypes."""
     scalars = [ShapeDtypeStruct((), dtype) for dtype in dtypes]
     leaves = [Graph().leaf("input", scalar) for scalar in scalars]
     return write_routine(*inline_program(jax.make_jaxpr(function)(*scalars), leaves))
@@ -46,6 +52,11 @@ def routine_for(function: Flat, dtypes: Sequence[np.dtype]) -> Routine:
 
 @cache
 def _for_one_entry(function: Callable[..., Array], dtypes: tuple[np.dtype, ...], _: bool) -> Flat:
+    """A function of flat arrays as a routine for one entry.
+
+    The last argument, whether floats are float32, is only part of the cache's key.
+    """
+
     def on_scalars(*values: Array) -> list[Array]:
         return [function(*(value[None] for value in values))[0]]
 
@@ -53,6 +64,7 @@ def _for_one_entry(function: Callable[..., Array], dtypes: tuple[np.dtype, ...],
 
 
 def entry_by_entry(function: Callable[..., Array], *arrays: Array) -> Array:
+    """Return ``function(*arrays)``, with a lane for each entry of the flat arrays."""
     dtypes = tuple(array.dtype for array in arrays)
     return jax.vmap(_for_one_entry(function, dtypes, in_float32()))(*arrays)[0]
 
@@ -60,6 +72,7 @@ def entry_by_entry(function: Callable[..., Array], *arrays: Array) -> Array:
 def _in_arrays(
     *args: Array, plain: Flat, by_lane: tuple[bool, ...], lanes: int, **_: object
 ) -> list[Array]:
+    """Evaluate the primitive in plain JAX."""
     return jax.vmap(plain, [0 if is_by_lane else None for is_by_lane in by_lane], axis_size=lanes)(
         *args
     )
@@ -68,6 +81,7 @@ def _in_arrays(
 def _launch(
     source: str, threads: int, arrays: list[Array], results: list[ShapeDtypeStruct]
 ) -> Sequence[Array]:
+    """Compile a kernel's source, and have XLA launch it on this many threads."""
     sizes = {
         "grid_x": threads // _THREADS_PER_BLOCK,
         "block_x": _THREADS_PER_BLOCK,
@@ -86,6 +100,11 @@ def _launch(
 def _as_kernel(
     *args: Array, routine: Routine, by_lane: tuple[bool, ...], lanes: int, **_: object
 ) -> list[Array]:
+    """Evaluate the primitive as a CUDA kernel.
+
+    Arguments are packed into one array for each dtype and layout. Scratch memory is requested as
+    further results, which are then dropped.
+    """
     groups: dict[tuple[np.dtype, bool], dict[int, Array]] = {}
     for number, arg in enumerate([*args, *map(jnp.asarray, routine.constants)]):
         is_by_lane = number < len(args) and by_lane[number]
@@ -128,6 +147,7 @@ def _rehearse() -> None:
 
 @cache
 def _can_launch() -> bool:
+    """Whether kernels pass their self-test, which runs once. It warns if they do not."""
     # A new thread is outside whatever the caller is tracing.
     with ThreadPoolExecutor(1) as pool:
         error = pool.submit(_rehearse).exception()
@@ -154,7 +174,7 @@ def _batch(
     lanes: int,
     **params: Any,
 ) -> tuple[list[Array], list[int]]:
-    """Lanes within the members of a batch become one longer row of lanes."""
+    """The batching rule: ``size`` members, each with ``lanes`` lanes, become size * lanes lanes."""
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
 
     def merge_axes(arg: Array, axis: int | None, has_lanes: bool) -> Array:

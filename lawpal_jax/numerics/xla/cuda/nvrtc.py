@@ -18,6 +18,7 @@ def _library() -> ctypes.CDLL:
 
 
 def _read_output(program: ctypes.c_void_p, what: str) -> str:
+    """Read a compiled program's "PTX" or "ProgramLog" from NVRTC."""
     size = ctypes.c_size_t()
     getattr(_library(), f"nvrtcGet{what}Size")(program, ctypes.byref(size))
     buffer = ctypes.create_string_buffer(size.value)
@@ -27,6 +28,7 @@ def _read_output(program: ctypes.c_void_p, what: str) -> str:
 
 @lru_cache(maxsize=32)
 def compile_to_ptx(source: str) -> str:
+    """Compile CUDA C++ to PTX, the assembly language that the driver takes."""
     nvrtc, program = _library(), ctypes.c_void_p()
     nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"lawpal.cu", 0, None, None)
     try:

@@ -28,7 +28,7 @@ _MOST_STATEMENTS = 40_000
 
 
 class _Table(NamedTuple):
-    """Its entry number i is ``pointer[i * stride]``."""
+    """An array in the kernel's memory, as C++: its flat entry i is ``pointer[i * stride]``."""
 
     pointer: str
     stride: str
@@ -38,22 +38,27 @@ class _Table(NamedTuple):
 
 
 _Known = dict[Node, Any]
-"""For each node so far: a scalar's expression, a table, or several results by their places."""
+"""The C++ for each node so far: an expression, a ``_Table``, or a dict of several results."""
 
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """The work of one lane. It reads the tables ``in0``, ``in1`` and so on, and writes ``out0``."""
+    """The C++ statements for one lane, and what they need.
+
+    They read the tables ``in0``, ``in1`` and so on, and write ``out0``, ``out1`` and so on.
+    """
 
     statements: str
     constants: list[np.ndarray]
-    """Tables that it takes as further inputs."""
+    """Constant tables, which the routine takes as further inputs."""
     outputs: list[ShapeDtypeStruct]
     scratch: Mapping[np.dtype, int]
     """How many numbers of each type a thread stores."""
 
 
 class _Writer:
+    """Writes a graph as lines of C++, and counts the scratch memory that they need."""
+
     def __init__(self, inputs: int) -> None:
         self.lines, self.constants = list[str](), list[np.ndarray]()
         self.scratch, self._inputs, self._names = Counter[np.dtype](), inputs, count()
@@ -70,12 +75,13 @@ class _Writer:
         self.write("}")
 
     def declare(self, dtype: np.dtype, value: str) -> str:
+        """Declare a new variable with this value, and return its name."""
         name = f"v{next(self._names)}"
         self.write(f"{type_name(dtype)} {name} = {value};")
         return name
 
     def assign(self, names: Sequence[str], nodes: Sequence[Node], values: Sequence[str]) -> None:
-        """All at once, since a value may be one of the names."""
+        """Assign to all the variables at once, through copies, since a value may read one."""
         copies = [
             self.declare(node.dtype, value) for node, value in zip(nodes, values, strict=True)
         ]
@@ -83,6 +89,7 @@ class _Writer:
             self.write(f"{name} = {copy};")
 
     def store(self, table: _Table, first: str, node: Node, value: str | _Table) -> None:
+        """Write a node's value, a scalar or a whole table, into ``table`` from entry ``first``."""
         if isinstance(value, str):
             self.write(f"{table.entry(first)} = {value};")
             return
@@ -90,6 +97,7 @@ class _Writer:
             self.write(f"{table.entry(f'{first} + entry')} = {value.entry('entry')};")
 
     def run(self, outputs: Sequence[Node], inputs: _Known) -> list[Any]:
+        """Write the statements that compute these outputs, and return the C++ for each."""
         known = self._level(Program(outputs), 0, dict(inputs))
         return [known[node] for node in outputs]
 
@@ -100,6 +108,7 @@ class _Writer:
         return known
 
     def _value(self, program: Program, node: Node, known: _Known) -> object:
+        """Write any statements that one node needs, and return its entry for ``_Known``."""
         match node.op:
             case "stop" | "custom":
                 return known[node.args[0]]
@@ -124,7 +133,7 @@ class _Writer:
         return self.declare(node.dtype, expression(node, [known[arg] for arg in node.args]))
 
     def _take(self, node: Node, known: _Known) -> str | _Table:
-        """An index that is out of range takes the nearest row, as in XLA."""
+        """Index a table. An index that is out of range takes the nearest row, as in XLA."""
         (source, *indices), offsets = node.args, []
         for axis, index in enumerate(indices):
             last = source.shape[axis] - 1
@@ -136,6 +145,7 @@ class _Writer:
         return self.declare(node.dtype, table.entry(offset))
 
     def _loop(self, program: Program, node: Node, outside: _Known) -> dict[tuple[str, Node], Any]:
+        """Write a ``for`` loop. Its results are keyed ("final", variable) and ("history", node)."""
         loop, tables = node.detail, {}
         carried = [inner for inner in program.levels.get(loop.level, []) if inner.op == "variable"]
         names = {inner: self.declare(inner.dtype, outside[loop.firsts[inner]]) for inner in carried}
@@ -155,6 +165,7 @@ class _Writer:
         return finals | {("history", inner): table for inner, table in tables.items()}
 
     def _opaque(self, program: Program, node: Node, known: _Known) -> dict[tuple[int, ...], str]:
+        """Write an opaque operation out in scalars, for only those of its parts that are used."""
         variable_args = [arg for arg in node.args if arg.op != "constant"]
 
         def function(*values: jax.Array) -> list[jax.Array]:
@@ -172,12 +183,16 @@ class _Writer:
         return dict(zip(places, values, strict=True))
 
     def call(self, traced: ClosedJaxpr, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
-        """A traced program, from the entries of its inputs to those of its results."""
+        """Write a jaxpr inline, and return the C++ for each entry of its results.
+
+        ``nodes`` and ``values`` have the node and the C++ for each entry of its inputs.
+        """
         inputs, results = inline_program(traced, nodes)
         entries = [node for result in results for node in result.flat]
         return self.run(entries, dict(zip(inputs, values, strict=True)))
 
     def _control(self, node: Node, values: list[str]) -> dict[tuple[int, ...], str]:
+        """Write a ``cond`` as ``if`` statements, or a ``while`` as a C++ loop."""
         equation = node.detail.equation
         avals, params = [var.aval for var in equation.outvars], equation.params
         places = [(i, 0, entry) for i, aval in enumerate(avals) for entry in range(aval.size)]
@@ -207,7 +222,7 @@ class _Writer:
 
 
 def write_routine(inputs: Sequence[Node], outputs: Sequence[Node | np.ndarray]) -> Routine:
-    """Each output is a table, or an array of scalar nodes."""
+    """The routine that computes these outputs. Each is a table, or an array of scalar nodes."""
     writer = _Writer(len(inputs))
     tables = {node: _Table(f"in{i}", f"stride{i}") for i, node in enumerate(inputs)}
     known = {node: table if node.shape else table.entry(0) for node, table in tables.items()}
@@ -224,7 +239,7 @@ def write_routine(inputs: Sequence[Node], outputs: Sequence[Node | np.ndarray]) 
 
 
 class Packed(NamedTuple):
-    """Inputs of one type, which the kernel takes as one array."""
+    """Inputs with one dtype and layout, which the kernel takes concatenated as one array."""
 
     dtype: np.dtype
     is_by_lane: bool
@@ -233,7 +248,10 @@ class Packed(NamedTuple):
 
 
 def kernel_source(routine: Routine, inputs: Sequence[Packed], lanes: int, threads: int) -> str:
-    """Its parameters are the packed inputs, then the outputs, and then the scratch arrays."""
+    """The whole C++ source of the kernel that runs a routine in each lane.
+
+    The kernel's parameters are the packed inputs, then the outputs, and then the scratch arrays.
+    """
     parameters, pointers = [], []
     for number, (dtype, is_by_lane, sizes) in enumerate(inputs):
         kind, (stride, column) = type_name(dtype), ("LANES", "lane") if is_by_lane else ("1", "0")

@@ -1,10 +1,15 @@
-"""The diagonal blocks of a linear function, exactly, in one pass for all the blocks.
+"""Apply the diagonal blocks of a linear function, exactly, in one pass for all the blocks.
 
-A pass for each block would cost the square of their number. Here an entry of a value is stored
-once if it comes from one block alone, or if it reaches one block alone: only its derivative in that
-block can matter. Where blocks meet, as in a product with a matrix, the part that stays within a
-block is taken. A value that both comes from several blocks and reaches several, such as a total,
-is kept once for each block, so the result is exact for any function.
+If the function is y_i = sum over j of J_ij x_j, for blocks i and j, this gives J_ii x_i for every
+i. A pass for each block would cost the square of their number.
+
+Here an entry of an intermediate value is stored once if it comes from one block alone, or if it
+reaches one block alone: only its derivative in that block can matter. Where blocks meet, as in a
+product with a matrix, the part that stays within a block is taken. A value that both comes from
+several blocks and reaches several, such as a total, is stacked: it gains a first axis, with the
+contribution of each block. So the result is exact for any function.
+
+``linear_program.py`` defines sources and destinations. See "Blocks" in docs/moment.md.
 """
 
 from collections.abc import Callable
@@ -34,9 +39,11 @@ from lawpal_jax.shapes import PyTree
 def off_diagonal_product(
     positions: tuple[Array, Array] | None, entries: Array, array: Array
 ) -> Array:
-    """A matrix with nothing on its diagonal, times an array along its first axis.
+    """A matrix with zeros on its diagonal, times an array along its first axis.
 
-    A sparse one has the rows and the columns of its entries as ``positions``.
+    ``entries`` is the dense matrix if ``positions`` is None. Otherwise it has a sparse matrix's
+    entries, and ``positions`` has their rows and columns. ``diagonal_blocks`` recognises this call
+    by its name, and skips it where it only leads from one block to another.
     """
     if positions is None:
         return jnp.tensordot(entries, array, 1)
@@ -49,11 +56,12 @@ _OFF_DIAGONAL = "off_diagonal_product"
 
 
 def _positions_along(shape: tuple[int, ...], axis: int) -> Labels:
-    """Each entry's place along an axis."""
+    """An array of this shape, in which each entry is its own index along ``axis``."""
     return np.broadcast_to(np.indices(shape, sparse=True)[axis], shape)
 
 
 def _is_along(labels: Labels, axis: int) -> bool:
+    """Whether each entry's block is its index along ``axis``, or it has no block."""
     return bool(np.all((labels == _positions_along(labels.shape, axis)) | (labels == INDEPENDENT)))
 
 
@@ -64,7 +72,14 @@ def _apply_equation(equation: Equation, *operands: Any) -> list[Array]:
 
 
 class _BlockPass:
-    """The values of a linear program, each either stored once or stacked by block."""
+    """One evaluation of a linear program's diagonal blocks, whose outputs are ``results``.
+
+    Attributes:
+        values: Each value, by its number in the program.
+        stacked: The numbers of the values that have a first axis of blocks.
+        destinations: For each use of a value, the block that each entry reaches.
+        reached: The same for each value, over all its uses.
+    """
 
     def __init__(self, traced: Any, argument: Array, axis: int) -> None:
         self.program = program = LinearProgram(traced, [_OFF_DIAGONAL])
@@ -87,9 +102,10 @@ class _BlockPass:
         ]
 
     def _restrict(self, number: int, destinations: Labels) -> tuple[Array, Labels | None]:
-        """What matters of a value for entries that reach these blocks, and its sources.
+        """The part of a value that matters to these ``destinations``, and its entries' sources.
 
-        Those are None if it must stay stacked.
+        Entries that come from one block and reach another become 0. A stacked value is unstacked if
+        each entry reaches one block. If it must stay stacked, its sources are None.
         """
         value = self.values[number]
         if number in self.stacked:
@@ -103,13 +119,14 @@ class _BlockPass:
         return apply_mask(kept, value), np.where(matters, sources, INDEPENDENT)
 
     def _stack_by_block(self, value: Array, sources: Labels | None) -> Array:
-        """The same value, stacked by block."""
+        """A value with a first axis of blocks, in which each entry is 0 except under its source."""
         if sources is None:
             return value
         numbers = jnp.expand_dims(jnp.arange(self.blocks), range(1, sources.ndim + 1))
         return jnp.where(numbers == sources, value, 0)
 
     def _evaluate(self, index: int) -> None:
+        """Evaluate one operation: unstacked if possible, and at worst once for each block."""
         equation, operands, results = self.program.operations[index]
         arrays = [self.values[number] for number in operands]
         varying = [place for place in range(len(arrays)) if (index, place) in self.destinations]
@@ -138,9 +155,11 @@ class _BlockPass:
         varying: list[int],
         result_number: int,
     ) -> bool:
-        """Take a product with a dense matrix, if each block needs just one column or row of it.
+        """Evaluate a product with a dense matrix, if each block needs just one column or row of it.
 
         That is so for both products in a path out to other blocks and back, as in commuting.
+        Returns whether it applied. ``varying`` has the positions of the operands that depend on the
+        argument.
         """
         place, is_product = varying[0], equation.primitive.name == "dot_general"
         if not is_product or equation.invars[1 - place].aval.shape != (self.blocks, self.blocks):
@@ -182,7 +201,7 @@ class _BlockPass:
         varying: list[int],
         result_number: int,
     ) -> tuple[list[Array], list[Labels]] | None:
-        """An operation's results and their sources, unless they must be stacked."""
+        """An operation's results and their sources, or None if they must be stacked."""
         if any(entry_labels is None for entry_labels in labels):
             return None
         sources = groups_after(partial(labels_after, equation), labels)
@@ -205,7 +224,10 @@ class _BlockPass:
 def _product_within_blocks(
     equation: Equation, arrays: list[Array], place: int, keep: np.ndarray
 ) -> Array:
-    """A product whose matrix keeps only some entries. Usually those are just its diagonal."""
+    """A matrix product with only the entries in ``keep``, which are usually the diagonal.
+
+    ``place`` is the position of the operand that is not the matrix.
+    """
     matrix, array = arrays[1 - place], arrays[place]
     (contracted, batches), size = equation.params["dimension_numbers"], len(keep)
     if array.ndim == 1 and not batches[0] and contracted[0] and np.array_equal(keep, np.eye(size)):
@@ -215,7 +237,10 @@ def _product_within_blocks(
 
 
 def diagonal_blocks(linear: Callable[[Array], PyTree], axis: int = 0) -> Callable[[Array], PyTree]:
-    """This axis of the argument, and of each result, is the block."""
+    """The linear function that keeps only the diagonal blocks of ``linear``.
+
+    ``axis`` numbers the blocks, in the argument and in each result.
+    """
 
     def restricted(argument: Array) -> PyTree:
         traced, shapes = jax.make_jaxpr(linear, return_shape=True)(argument)

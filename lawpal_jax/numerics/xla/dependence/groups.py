@@ -1,7 +1,10 @@
-"""Prove from a traced function that it keeps groups of entries apart.
+"""Prove from a traced function that no group of its entries affects another group.
 
-It reads the traced program's attributes and imports none of JAX's internals, so it does not
-depend on the fast path. An operation that it does not know is taken to mix all its entries.
+Each entry of the argument is labelled with its group, and ``rules.py`` passes the labels through
+the operations. An operation without a rule is taken to mix all its entries.
+
+This reads the traced program's attributes and imports none of JAX's internals, so it does not
+depend on the fast path.
 """
 
 from collections.abc import Callable, Sequence
@@ -49,6 +52,7 @@ def keeps_groups_apart(
     assert argument_groups is not None
 
     def reads_no_later_group(numbers: Labels) -> bool:
+        """Whether no result depends on a group that comes after its own in this numbering."""
         for labels in propagate(traced, [np.broadcast_to(numbers[argument_groups], example.shape)]):
             result_groups = groups(labels.shape)
             if np.any(labels > (INDEPENDENT if result_groups is None else numbers[result_groups])):
@@ -80,6 +84,7 @@ def propagate(program: Jaxpr, arguments: Sequence[Labels]) -> list[Labels]:
 
 
 def labels_after(equation: Equation, operands: list[Labels]) -> list[Labels]:
+    """The labels of one equation's results, given those of its operands."""
     name, params = equation.primitive.name, equation.params
     shapes = [getattr(var.aval, "shape", ()) for var in equation.outvars]
     try:
@@ -111,7 +116,7 @@ def _by_rule(
 
 
 def _scan(params: Params, operands: list[Labels]) -> list[Labels]:
-    """Follow each turn of the loop, so that a map over the groups keeps them apart."""
+    """Follow each iteration of a scan, so that a map over the groups keeps them apart."""
     if "ft_in" in params:
         num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
     else:
@@ -125,7 +130,7 @@ def _scan(params: Params, operands: list[Labels]) -> list[Labels]:
             *carry,
             *(array[iteration] for array in operands[num_consts + num_carry :]),
         ]
-        # Labels soon stop changing in a long loop, and the last turn's results then stand.
+        # Labels soon stop changing in a long loop, and the last results can then be reused.
         if before is None or not all(map(np.array_equal, inputs, before)):
             results = propagate(params["jaxpr"], inputs)
         before, carry = inputs, results[:num_carry]

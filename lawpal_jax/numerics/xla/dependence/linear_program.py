@@ -1,4 +1,14 @@
-"""A traced linear function, with the groups that each of its values comes from and goes to."""
+"""A traced linear function, with the groups that each of its values comes from and goes to.
+
+The entries of the function's arguments and results are divided into groups, such as towns. An
+intermediate entry's source is the group of the arguments that it depends on, and its destination is
+the group of the results that depend on it. Either may be ``INDEPENDENT``, for none, or ``MIXED``,
+for several.
+
+Sources are found by passing labels through the program, and destinations by passing them through
+its transpose. A use of a value is varying if it depends on the arguments, and is not a constant
+coefficient.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
@@ -19,9 +29,9 @@ MIXED = -2
 _GREATEST_LABEL = np.iinfo(np.int32).max
 
 Use = tuple[int, int]
-"""An operand: the number of its operation, and its position there."""
+"""One use of a value as an operand: the index of the operation, and the operand's position."""
 Groups = Callable[[PyTree], PyTree]
-"""For a tree of arrays, the group of each entry."""
+"""Maps a tree of arrays to a like tree that has the group of each entry."""
 
 
 class Operation(NamedTuple):
@@ -33,7 +43,10 @@ class Operation(NamedTuple):
 
 
 class LinearProgram:
-    """A traced function, with the inside of each jitted call written out, but for the ``whole``."""
+    """A traced function as one flat list of operations, on values that are numbered.
+
+    Jitted calls are inlined, except those whose names are in ``kept_calls``.
+    """
 
     def __init__(self, traced: Jaxpr, kept_calls: Collection[str] = ()) -> None:
         self._kept_calls = kept_calls
@@ -47,6 +60,7 @@ class LinearProgram:
         return number
 
     def _inline_calls(self, traced: Jaxpr, inputs: list[int]) -> list[int]:
+        """Append a jaxpr's operations, and return the numbers of its results."""
         jaxpr, bound = traced.jaxpr, [*map(self._constant, traced.consts), *inputs]
         known = dict(zip(map(id, [*jaxpr.constvars, *jaxpr.invars]), bound, strict=True))
 
@@ -64,7 +78,7 @@ class LinearProgram:
         return numbers(jaxpr.outvars)
 
     def run(self, inputs: Sequence[Array], alter: Callable[[Use, Any], Any]) -> list[Array]:
-        """Evaluate it, with each operand passed through ``altered``."""
+        """Evaluate the program, with each operand replaced by ``alter(use, value)``."""
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
         for index, (equation, operands, results) in enumerate(self.operations):
             arguments = [alter((index, place), values[n]) for place, n in enumerate(operands)]
@@ -76,7 +90,7 @@ class LinearProgram:
         return [values[number] for number in self.outputs]
 
     def varying_uses(self) -> dict[Use, Any]:
-        """The type of each operand that is linear in the inputs."""
+        """The shape and dtype of each operand that is a float and depends on the inputs."""
         varying, uses = set(self.inputs), {}
         for index, (equation, operands, results) in enumerate(self.operations):
             for place, (number, atom) in enumerate(zip(operands, equation.invars, strict=True)):
@@ -89,9 +103,11 @@ class LinearProgram:
 def groups_after(
     rule: Callable[[list[Labels]], list[Labels]], groups: list[Labels]
 ) -> list[Labels]:
-    """The one group behind each entry of a rule's results, where there is only one.
+    """The group on which each entry of a rule's results depends, or ``MIXED`` if on several.
 
-    A rule gives the greatest label behind an entry, so the least is found by numbering backwards.
+    ``rule`` maps its operands' labels to its results', and gives the greatest label behind each
+    entry. Running it again with the groups numbered backwards gives the least. The entry has one
+    group if the two agree.
     """
 
     def to_labels(group: Labels, labels: Labels) -> Labels:
@@ -110,7 +126,11 @@ def groups_after(
 def destinations_of(
     program: LinearProgram, traced: Jaxpr, groups: list[Labels]
 ) -> dict[Use, Labels]:
-    """The group of the results that each operand reaches, read from the transposed program."""
+    """The destination of each entry of each varying operand, given the results' ``groups``.
+
+    A perturbation is added to each such operand. The VJP in those perturbations leads from the
+    results back to them, so labels that pass through it show which results each one reaches.
+    """
     uses = program.varying_uses()
 
     def zeros(avals: PyTree) -> PyTree:
@@ -132,9 +152,11 @@ def destinations_of(
 def diagonal_of_matrix(
     equation: Equation, side: int, sources: Labels, destinations: Labels
 ) -> tuple[np.ndarray, Labels] | None:
-    """For a product whose operand on one ``side`` is a matrix that mixes groups.
+    """Find the entries of a matrix that link a group to itself, in a product that mixes groups.
 
-    Returns which of the matrix's entries stay within a group, and the groups of the result.
+    The matrix is operand number ``side`` of a ``dot_general``. ``sources`` are those of the other
+    operand, and ``destinations`` are those of the result. Returns a mask for the matrix and the
+    groups of the masked product, or None if one entry of the matrix serves several groups.
     """
     contracted, batches = equation.params["dimension_numbers"]
     shape, other = equation.invars[side].aval.shape, 1 - side
@@ -155,7 +177,7 @@ def diagonal_of_matrix(
 def destinations_by_value(
     program: LinearProgram, destinations: dict[Use, Labels]
 ) -> dict[int, Labels]:
-    """Those of each value, over all its uses as an operand."""
+    """The destinations of each value's entries, over all its uses as an operand."""
     by_value: dict[int, Labels] = {}
     for (index, place), reached in destinations.items():
         number = program.operations[index].operands[place]
@@ -165,6 +187,7 @@ def destinations_by_value(
 
 
 def apply_mask(keep: np.ndarray | bool, value: Array) -> Array:
+    """The value, with 0 wherever ``keep`` is false. A mask that is all true costs nothing."""
     if np.all(keep):
         return value
     return jnp.where(keep, value, 0) if np.any(keep) else jnp.zeros_like(value)

@@ -1,9 +1,12 @@
-"""The part of a linear function that stays within groups of entries: its diagonal blocks.
+"""The part of a linear function that stays within groups of entries: roughly its diagonal blocks.
 
-One derivative pass for each group would find them, at a cost that grows as the groups' square.
-Here one pass serves all, since whatever would cross between groups is masked where it crosses.
-The result never mixes groups. It leaves out what returns to a group through a value that many
-share, such as a total, and what passes through an operation that mixes them in an unknown way.
+One derivative pass for each group would find those, at a cost that grows as the square of their
+number. Here one pass serves all, since whatever would cross between groups is set to 0 where it
+crosses. The result never mixes groups. Unlike ``diagonal.py``, it leaves out what returns to a
+group through a value that many share, such as a total, and what passes through an operation that
+mixes groups in an unknown way.
+
+``linear_program.py`` defines sources and destinations. See "Low rank" in docs/moment.md.
 """
 
 from collections.abc import Callable
@@ -31,7 +34,10 @@ from lawpal_jax.shapes import PyTree
 def _masks(
     program: LinearProgram, groups: list[Labels], destinations: dict[Use, Labels]
 ) -> tuple[dict[Use, np.ndarray], list[Labels]]:
-    """Which entries of each operand to keep, and the groups behind the program's results."""
+    """Which entries of each operand to keep, and the sources of the program's results.
+
+    An entry is dropped if its source is mixed, or is a group other than its destination.
+    """
     sources, masks = dict(zip(program.inputs, groups, strict=True)), {}
     reached_by_value = destinations_by_value(program, destinations)
     for index, (equation, operands, results) in enumerate(program.operations):
@@ -62,7 +68,11 @@ def _masks(
 
 
 def own_part(linear: Callable[..., PyTree], groups: Groups) -> Callable[..., PyTree]:
-    """``groups`` is called with the tuple of the arguments, and with the result."""
+    """The linear function that keeps only the paths through ``linear`` that stay within a group.
+
+    ``groups`` labels the entries. It is called with the tuple of the arguments, and with the
+    result.
+    """
 
     def restricted(*args: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(linear, return_shape=True)(*args)

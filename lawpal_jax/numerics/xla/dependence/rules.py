@@ -1,7 +1,8 @@
 """How each of JAX's operations passes labels from its operands' entries to its results'.
 
-An entry's label is the greatest among those of the entries on which it can depend. A rule may
-give too great a label, and must never give too small a one. The values of indices are unknown.
+A label is an integer on each entry of an array, such as the number of its group. A result's entry
+gets the greatest label among the entries on which it can depend. A rule may give too great a label,
+and must never give too small a one. The values of indices are taken to be unknown.
 """
 
 from collections.abc import Callable, Mapping
@@ -32,7 +33,11 @@ _SCATTERS = "scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub
 
 
 def carry_axes(labels: Labels, kept: Mapping[int, int], shape: Shape) -> Labels:
-    """Carry each ``kept`` axis to its place in the result, and mix the entries of the others."""
+    """Labels of the given shape, where ``kept`` maps some of the operand's axes to the result's.
+
+    Along the operand's other axes the labels are mixed, by taking the greatest. Along the result's
+    other axes they are repeated.
+    """
     mixed = tuple(axis for axis in range(labels.ndim) if axis not in kept)
     places = [kept[axis] for axis in sorted(kept)]
     ordered = np.transpose(labels.max(mixed, initial=INDEPENDENT), np.argsort(places))
@@ -45,6 +50,7 @@ def _other_axes(rank: int, *taken: int) -> list[int]:
 
 
 def _places(axes: list[int], first: int = 0) -> dict[int, int]:
+    """Map each of these axes to its position in a result, counting from ``first``."""
     return {axis: place for place, axis in enumerate(axes, first)}
 
 
@@ -53,7 +59,7 @@ def _entrywise(params: Params, shape: Shape, *operands: Labels) -> Labels:
 
 
 def everything_mixed(params: Params, shape: Shape, *operands: Labels) -> Labels:
-    """The rule for an operation of which nothing is known."""
+    """The rule for an unknown operation: every entry may depend on every operand's entries."""
     greatest = max((labels.max(initial=INDEPENDENT) for labels in operands), default=INDEPENDENT)
     return np.broadcast_to(greatest, shape)
 
@@ -67,7 +73,7 @@ def _cumulative(params: Params, shape: Shape, operand: Labels) -> Labels:
 
 
 def _dot(params: Params, shape: Shape, *operands: Labels) -> Labels:
-    """The result has the batch axes, then the left operand's free axes, then the right's."""
+    """The rule for ``dot_general``, whose result has batch axes, then each side's free axes."""
     contracted, batches = params["dimension_numbers"]
     first, parts = len(batches[0]), []
     for operand, summed, batch in zip(operands, contracted, batches, strict=True):
@@ -101,7 +107,7 @@ def _pad(params: Params, shape: Shape, operand: Labels, filling: Labels) -> Labe
 
 
 def _whole_axes(window: Shape, operand: Shape) -> dict[int, int]:
-    """A window that is as long as an axis can only start at 0, whatever its index says."""
+    """The axes that a window spans in full. There it must start at 0, whatever its index says."""
     return {axis: axis for axis, size in enumerate(window) if size == operand[axis]}
 
 
@@ -125,7 +131,10 @@ def _aligned_axes(
     batch_axes: Shape,
     index_batch_axes: Shape,
 ) -> dict[int, int]:
-    """The axes of an array that run unchanged through the pieces gathered from it."""
+    """Map the axes that a gather or a scatter leaves intact, from the ``whole`` to the ``pieces``.
+
+    They are the batch axes, and those that a window spans in full.
+    """
     windows = zip(_other_axes(len(whole), *dropped, *batch_axes), window_axes, strict=True)
     kept = {axis: place for axis, place in windows if whole[axis] == pieces[place]}
     indexed = _other_axes(len(pieces), *window_axes)

@@ -1,8 +1,8 @@
-"""Products of many small matrices, whose last axis numbers them.
+"""Products of many small matrices, stacked along their last axis.
 
 XLA's CPU backend multiplies small matrices one at a time. Written out as a sum, a product works on
 several at once in the vector registers, and is five times faster. The derivative of that sum would
-be slower than either, so it is a primitive whose derivatives are products too.
+be slower than either, so the product is a primitive, whose derivatives are products too.
 """
 
 import jax
@@ -12,11 +12,17 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from lawpal_jax.shapes import Float
+
+# The most terms that are written out. Each adds to the code that must be compiled.
 _LONGEST_UNROLLED = 32
 _product_p = Primitive("lawpal_blockwise_product")
 
 
-def product(left: Array, right: Array) -> Array:
+def product(
+    left: Float[Array, "... i k block"], right: Float[Array, "... j k block"]
+) -> Float[Array, "... i j block"]:
+    """For each block, the left matrix times the transpose of the right."""
     return _product_p.bind(left, right)
 
 
@@ -33,7 +39,10 @@ def _as_sum(left: Array, right: Array) -> Array:
 
 
 def _on_cpu(left: Array, right: Array) -> Array:
-    """The sum stays a call. Otherwise XLA would compute it again for everything that reads it."""
+    """The product as a written-out sum, if that is short enough.
+
+    The sum is kept as a call. Otherwise XLA would compute it again for everything that reads it.
+    """
     if not 0 < left.shape[-2] <= _LONGEST_UNROLLED:
         return _by_einsum(left, right)
     return set_xla_metadata(_as_sum(left, right), inlineable="false")
@@ -48,6 +57,7 @@ def _transpose_blocks(matrices: Array) -> Array:
 
 
 def _transpose(cotangent: Array, left: Array, right: Array) -> list[Array | None]:
+    """The transpose rule. For P = L R^T with the cotangent C, L gets C R, and R gets C^T L."""
     if type(cotangent) is ad.Zero:
         return [None, None]
     if ad.is_undefined_primal(left):

@@ -1,4 +1,8 @@
-"""A linear map that brings its own transpose, and still takes every JAX transformation."""
+"""A linear map with a hand-written transpose, which still takes every JAX transformation.
+
+A ``custom_vjp`` would give up forward mode. ``scalar/terms.py`` uses this primitive to run a
+filter's forward derivative on arrays, and its reverse derivative in scalars.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -25,7 +29,11 @@ def linear_map(
     varied: Sequence[Array],
     like: Array,
 ) -> Array:
-    """``forward(fixed, varied)``, shaped ``like``. It is traced only if its value is needed."""
+    """Return ``forward(fixed, varied)``, which is linear in ``varied`` and shaped as ``like``.
+
+    ``transposed(fixed, cotangent)`` gives the cotangents of ``varied``. ``forward`` is traced only
+    if its value is needed, which in reverse mode it is not.
+    """
     result = jax.core.ShapedArray(like.shape, like.dtype)
     return _linear_p.bind(
         *fixed, *varied, forward=forward, transposed=transposed, count=len(fixed), result=result
@@ -33,6 +41,7 @@ def linear_map(
 
 
 def _apply(*args: Array, forward: Forward, count: int, **_: object) -> Array:
+    """Evaluate the map. The first ``count`` arguments are the fixed ones."""
     return forward(args[:count], args[count:])
 
 
@@ -54,6 +63,7 @@ def _differentiate(
 
 
 def _batch(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> tuple[Array, int]:
+    """The batching rule: the same primitive, with both of its functions under ``vmap``."""
     count, result = params["count"], params["result"]
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     varied = [

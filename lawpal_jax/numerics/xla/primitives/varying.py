@@ -18,6 +18,7 @@ from lawpal_jax.shapes import PyTree
 
 Axes = frozenset[str]
 
+# The identity on values. It changes only the axes along which their type says that they vary.
 _mark_p = Primitive("lawpal_mark")
 
 
@@ -28,6 +29,12 @@ def _abstract_eval(aval: ShapedArray, *, before: Axes, after: Axes) -> ShapedArr
 def as_if_invariant(
     function: Callable[..., PyTree], args: PyTree, axes: Axes, axes_of: Callable[[Array], Axes]
 ) -> PyTree:
+    """Return ``function(*args)``, traced as if the arguments were the same on every device.
+
+    The results are marked as varying along ``axes``. ``axes_of`` gives the axes along which an
+    argument varies.
+    """
+
     def remove_mark(leaf: Array) -> Array:
         # The cast's transpose sums the devices' gradients of a value that they share.
         if missing := axes - axes_of(leaf):

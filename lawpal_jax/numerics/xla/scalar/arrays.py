@@ -1,4 +1,7 @@
-"""JAX's operations that move or combine entries, on NumPy arrays of nodes."""
+"""JAX's operations that move or combine entries, applied to NumPy object arrays of nodes.
+
+NumPy does the rearranging while the graph is built, so it costs nothing when the program runs.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,6 +13,7 @@ import numpy as np
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node
 
 Params = dict[str, Any]
+# For each reduction, its binary operation and the value of an empty reduction.
 _REDUCTIONS = {
     "reduce_sum": ("add", 0),
     "reduce_prod": ("mul", 1),
@@ -21,10 +25,12 @@ _REDUCTIONS = {
 
 
 def node_array(nodes: Sequence[Node], shape: tuple[int, ...]) -> np.ndarray:
+    """An object array of the given shape that holds these nodes."""
     return np.fromiter(nodes, object, len(nodes)).reshape(shape)
 
 
 def map_nodes(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
+    """Apply a function entry by entry to arrays of nodes, with broadcasting."""
     entries = np.broadcast(*arrays)
     return node_array([function(*nodes) for nodes in entries], entries.shape)
 
@@ -36,6 +42,7 @@ def _broadcast(params: Params, array: np.ndarray) -> np.ndarray:
 
 
 def slices_of(params: Params) -> tuple[slice, ...]:
+    """The Python slices for the parameters of a ``slice`` equation."""
     strides = params["strides"] or [1] * len(params["start_indices"])
     return tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
 
@@ -51,6 +58,7 @@ def _pad(params: Params, array: np.ndarray, filler: np.ndarray) -> np.ndarray:
     return array
 
 
+# Operations that only move entries. Each takes its equation's parameters, and then its operands.
 REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda p, *arrays: np.concatenate(arrays, p["dimension"]),
@@ -69,7 +77,7 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
 
 
 def _reduce_pairwise(combine: Callable[[Node, Node], Node], nodes: Sequence[Node]) -> Node:
-    """Pairwise, since a filter's loop waits on latency."""
+    """Combine nodes in a balanced tree, which has less latency than a chain."""
     if len(nodes) <= 3:
         return reduce(combine, nodes)
     half = len(nodes) // 2
@@ -77,7 +85,7 @@ def _reduce_pairwise(combine: Callable[[Node, Node], Node], nodes: Sequence[Node
 
 
 def _group_axes(array: np.ndarray, *groups: Sequence[int]) -> np.ndarray:
-    """One axis for the axes in no group, and then one for each group."""
+    """Reshape an array to one axis for all the axes in no group, and then one for each group."""
     free = [axis for axis in range(array.ndim) if not any(axis in group for group in groups)]
     sizes = [math.prod(array.shape[axis] for axis in group) for group in (free, *groups)]
     return array.transpose([axis for group in (free, *groups) for axis in group]).reshape(sizes)
@@ -91,7 +99,10 @@ def reduce_or_contract(
     arrays: Sequence[np.ndarray],
     dtype: np.dtype,
 ) -> list[Node] | None:
-    """The entries of a reduction or a matrix product, or None for another operation."""
+    """The flat entries of a reduction or of a matrix product, or None for any other operation.
+
+    ``apply(op, *nodes)`` builds one scalar operation.
+    """
     if name in _REDUCTIONS:
         op, neutral = _REDUCTIONS[name]
         rows = _group_axes(arrays[0], params["axes"])
@@ -101,6 +112,7 @@ def reduce_or_contract(
     if name != "dot_general":
         return None
     contracted, batch = params["dimension_numbers"]
+    # Each operand gets the axes (batch, free, contracted).
     left, right = (
         map_nodes(lambda node: graph.convert(node, dtype), _group_axes(*operand_and_axes)).swapaxes(
             0, 1

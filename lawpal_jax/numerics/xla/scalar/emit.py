@@ -1,4 +1,9 @@
-"""Turn the part of a graph that its outputs need back into JAX operations."""
+"""Turn the part of a graph that its outputs need back into JAX operations.
+
+Each loop becomes a ``lax.scan``. Within a loop, arithmetic is gathered into as few blocks as
+possible, and ``_in_registers`` makes XLA compile each block as straight-line code. ``graph.py``
+lists the kinds of node.
+"""
 
 import math
 import sys
@@ -15,6 +20,7 @@ from jax import Array, lax
 from lawpal_jax.numerics.xla.scalar.graph import Node, reachable
 
 _LAX_NAMES = {"and": "bitwise_and", "or": "bitwise_or", "not": "bitwise_not", "select": "select_n"}
+# Nodes that affect only derivatives. Their value is that of their first argument.
 _ALIASES = ("stop", "custom")
 # Fewer operations than this gain nothing from being a block in registers.
 _LEAST_FOR_BLOCK = 10
@@ -28,7 +34,7 @@ _NOT_ARITHMETIC = frozenset(
 
 
 class _Column(NamedTuple):
-    """A table that is stored along the last axis of a wider one, since XLA pays for each array."""
+    """A node's history, held as one column of a wider table, since XLA pays for each array."""
 
     table: Array
     number: int
@@ -39,6 +45,7 @@ def _as_array(value: Array | _Column) -> Array:
 
 
 def _dependencies(node: Node) -> Iterable[Node]:
+    """The nodes whose values are needed for this node's. A loop needs only what is read from it."""
     if node.op in ("final", "history"):
         return node.args[0], node.detail
     if node.op == "variable":
@@ -47,6 +54,7 @@ def _dependencies(node: Node) -> Iterable[Node]:
 
 
 def call_opaque(node: Node, args: Sequence[Any]) -> list[Array]:
+    """Call an opaque node's function, after putting its scalar arguments together as arrays."""
     remaining, arrays = iter(args), []
     for shape in node.detail.shapes:
         entries = list(islice(remaining, math.prod(shape or ())))
@@ -55,7 +63,11 @@ def call_opaque(node: Node, args: Sequence[Any]) -> list[Array]:
 
 
 def _split_into_stages(nodes: Sequence[Node]) -> list[tuple[bool, list[Node]]]:
-    """Gather arithmetic into as few stretches as the other operations allow."""
+    """Order one level's nodes in stages, with arithmetic gathered into as few as possible.
+
+    Odd stages are arithmetic, and even ones hold everything else. A node goes in the first stage of
+    its kind that is no earlier than its arguments'. Each stage comes with whether it is arithmetic.
+    """
     stage, stages = dict[Node, int](), dict[int, list[Node]]()
     for node in nodes:
         needs = (
@@ -76,10 +88,14 @@ def _split_into_stages(nodes: Sequence[Node]) -> list[tuple[bool, list[Node]]]:
 def _in_registers(
     compute: Callable[[Sequence[Array]], list[Array]], inputs: list[Array], dtypes: list[np.dtype]
 ) -> Sequence[Array]:
-    """Evaluate scalar arithmetic as the body of a reduction, whose first value holds the inputs.
+    """Return ``compute(inputs)``, scalar arithmetic, evaluated as the body of a ``lax.reduce``.
 
     XLA compiles such a body as it stands. Anywhere else it repeats shared work in each fusion, and
     takes twice as long to run and to compile.
+
+    The reduction runs over dummy zeros. Its initial value is a true flag, the inputs, and a place
+    for each result, whose types are ``dtypes``. The body takes the inputs from whichever side has
+    the flag, so the order in which XLA combines the sides does not matter.
     """
     count, all_dtypes = len(inputs), {*dtypes, *(value.dtype for value in inputs)}
     if sum(jnp.issubdtype(dtype, jnp.floating) for dtype in all_dtypes) > 1:
@@ -98,6 +114,7 @@ def _in_registers(
 
 
 def _emit_node(node: Node, known: Mapping[Node, Any]) -> Any:
+    """The JAX value of one node other than a loop, from its arguments' ``known`` values."""
     if node.op in _ALIASES:
         return known[node.args[0]]
     args = [known[arg] for arg in node.args]
@@ -129,6 +146,15 @@ def _emit_node(node: Node, known: Mapping[Node, Any]) -> Any:
 
 
 class Program:
+    """The nodes that some outputs need. Calling it, with the inputs' values, emits them in JAX.
+
+    Attributes:
+        levels: The nodes of each level, in order.
+        recorded: For each loop's node, the nodes whose histories are read.
+        users: For each node, the nodes that need it, with None if it is an output.
+        size: The number of operations.
+    """
+
     def __init__(self, outputs: Sequence[Node]) -> None:
         self.outputs, self.levels = outputs, dict[int, list[Node]]()
         self.recorded: dict[Node, list[Node]] = {}
@@ -149,7 +175,10 @@ class Program:
         return [_as_array(known[node]) for node in self.outputs]
 
     def _emit_level(self, level: int, known: dict[Node, Any], repeats: int) -> dict[Node, Any]:
-        """``repeats`` is how often the loops around this level run it."""
+        """Add the values of one level's nodes to ``known``, and return it.
+
+        ``repeats`` is how many times the enclosing loops run this level.
+        """
         for is_arithmetic, nodes in _split_into_stages(self.levels.get(level, [])):
             if is_arithmetic and len(nodes) > _LEAST_FOR_BLOCK:
                 known |= self._emit_block(nodes, known)
@@ -162,6 +191,7 @@ class Program:
         return known
 
     def _emit_block(self, nodes: list[Node], known: Mapping[Node, Any]) -> dict[Node, Array]:
+        """Emit a stage of arithmetic in registers, and return the values read outside it."""
         inside = set(nodes)
         read = dict.fromkeys(
             arg for node in nodes for arg in _dependencies(node) if arg not in inside
@@ -183,6 +213,7 @@ class Program:
     def _emit_loop(
         self, node: Node, outside: dict[Node, Any], repeats: int
     ) -> dict[tuple[str, Node], Any]:
+        """Emit a loop as a scan, with results keyed ("final", variable) and ("history", node)."""
         loop, recorded = node.detail, self.recorded.get(node, [])
         carried = [inner for inner in self.levels.get(loop.level, []) if inner.op == "variable"]
 
@@ -207,7 +238,11 @@ class Program:
 def _pack_recorded(
     values: Mapping[Node, Any], places: dict[Node, tuple[int, int | None]], repeats: int
 ) -> list[Array]:
-    """What one iteration records, as few arrays. ``places`` gets each value's array and column."""
+    """Pack the values that one iteration records into as few arrays as possible.
+
+    Scalars of one dtype share an array, up to ``_LARGEST_TABLE``. It fills ``places`` with the
+    index of each node's array, and its column there, or None if it has the array to itself.
+    """
     groups: dict[object, list[Node]] = {}
     scalars = Counter[np.dtype]()
     for node, value in values.items():

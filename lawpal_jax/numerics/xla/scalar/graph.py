@@ -1,4 +1,29 @@
-"""A program on scalars, in which equal expressions are one node and constants are folded."""
+"""A program on scalars, in which equal expressions are one node and constants are folded.
+
+A node's ``op`` is an operation in ``FOLDED``, or one of these:
+
+    op         args                  detail            value
+    constant                         the value         a number, or a table of them
+    input                                              an argument of the program
+    select     test, false, true                       one of the last two
+    convert    value                                   it, in the node's dtype
+    primitive  operands              (kind, params)    any other elementwise primitive of JAX's
+    take       table, indices                          an entry or a row of the table
+    stop       value                                   it, with no derivative
+    custom     value, linear                           the first, with the second's derivative
+    opaque     the inputs' entries   an Opaque         an operation that stays on arrays
+    control    the inputs' entries   a Control         a cond or a while, only in a GPU kernel
+    part       opaque or control     its place         one entry of that operation's results
+    index                                              a loop's counter
+    variable                         its Loop          a value that a loop carries
+    loop       what the loop reads   its Loop          the loop as a whole
+    final      loop                  a variable        its value after the last iteration
+    history    loop                  a node            a table of its value in each iteration
+
+A table is a node whose shape is not (). Loops have no list of their nodes. Instead each node has a
+level, which is that of the innermost loop on whose counter or variables it depends. So work that
+does not change within a loop is outside it from the start.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +33,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+# Building stops here, so that little time is spent on a program that is too large.
 _MOST_NODES = 150_000
 _COMPARISONS = {
     "eq": np.equal,
@@ -18,6 +44,7 @@ _COMPARISONS = {
     "ge": np.greater_equal,
     "is_finite": np.isfinite,
 }
+# The operations that ``Graph.apply`` builds, each with the NumPy function that folds constants.
 FOLDED: dict[str, Callable[..., Any]] = _COMPARISONS | {
     "add": np.add,
     "sub": np.subtract,
@@ -39,7 +66,7 @@ _COMMUTING = frozenset({"add", "mul", "and", "or", "eq", "ne"})
 
 
 class UnsuitedError(Exception):
-    """The program is too large to write out in scalars, or does something that they cannot."""
+    """The program is too large to write out in scalars, or uses an operation that they lack."""
 
 
 @dataclass(eq=False, slots=True)
@@ -49,12 +76,13 @@ class Node:
     op: str
     args: tuple["Node", ...]
     detail: Any
+    """What the operation needs besides its arguments. The module's docstring lists it for each."""
     dtype: np.dtype
     shape: tuple[int, ...]
     order: int
-    """It is higher than that of any argument."""
+    """Its place in the order of creation, which is after all of its arguments."""
     level: int
-    """The innermost loop in which it changes, or 0. It is computed no further in."""
+    """The level of the innermost loop in which its value changes, or 0. It is computed there."""
     is_active: bool
     """Whether a derivative passes through it."""
 
@@ -64,7 +92,11 @@ class Node:
 
 @dataclass(eq=False)
 class Loop:
-    """The body is the nodes of its ``level``. Each variable has a first value and a next one."""
+    """A loop of fixed length, whose body is the nodes of its ``level``.
+
+    ``firsts`` maps each carried variable to its initial value, and ``nexts`` to its value in the
+    next iteration. A loop inside another has the higher level.
+    """
 
     length: int
     is_reversed: bool
@@ -75,7 +107,7 @@ class Loop:
 
 
 def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]]) -> list[Node]:
-    """The roots and all that ``follow`` leads to, in order."""
+    """The roots and all the nodes that ``follow`` leads to, in the order of their creation."""
     visited = dict.fromkeys(roots)
     pending = list(visited)
     while pending:
@@ -87,17 +119,23 @@ def reachable(roots: Iterable[Node], follow: Callable[[Node], Iterable[Node]]) -
 
 
 def _converts_alike(number: Any, dtype: np.dtype) -> bool:
-    """NumPy and XLA differ on a number that is NaN, or out of range, for an integer."""
+    """Whether NumPy and XLA convert a number to this dtype alike.
+
+    For an integer dtype, they differ on NaN and on numbers that are out of range.
+    """
     return dtype.kind not in "iu" or bool(np.iinfo(dtype).min <= number <= np.iinfo(dtype).max)
 
 
 class Graph:
+    """A builder of nodes, which simplifies them and never makes the same one twice."""
+
     def __init__(self) -> None:
         self._known: dict[Hashable, Node] = {}
         self._orders, self._levels = count(), count(1)
         self.keeps_nan = False
-        """Whether zero times infinity must be NaN, as it is in plain JAX. In a rate, that is how a
-        fault shows. The filter's own numbers are finite, so there the product is left out."""
+        """Whether 0 * x and x - x must be computed, since they are NaN for an infinite x. In a
+        user's rate, that NaN is how a fault shows. The filter's own numbers are finite, so there
+        they are simplified to 0."""
 
     def node(
         self,
@@ -107,6 +145,7 @@ class Graph:
         dtype: np.dtype,
         shape: tuple[int, ...] = (),
     ) -> Node:
+        """The node with this operation and these arguments, without any simplification."""
         key = op, tuple(args), detail, dtype
         if (node := self._known.get(key)) is None:
             if len(self._known) > _MOST_NODES:
@@ -120,6 +159,7 @@ class Graph:
     def leaf(
         self, op: str, like: Any, detail: object = None, level: int = 0, is_active: bool = False
     ) -> Node:
+        """A new node with no arguments, and with the shape and dtype of ``like``."""
         dtype, order = np.dtype(like.dtype), next(self._orders)
         return Node(
             op, (), detail, dtype, like.shape, order, level, is_active and dtype.kind == "f"
@@ -133,7 +173,7 @@ class Graph:
         return self._known[key]
 
     def apply(self, op: str, *args: Node) -> Node:
-        """One of the operations in ``FOLDED``."""
+        """The node for one of the operations in ``FOLDED``, folded or simplified where possible."""
         dtype = np.dtype(bool) if op in _COMPARISONS else args[0].dtype
         is_integer_division = op == "div" and dtype.kind != "f"  # NumPy rounds it another way.
         if args[0].op == args[-1].op == "constant" and not is_integer_division:
@@ -144,7 +184,10 @@ class Graph:
         return self._simplify(op, args[0], args[-1]) or self.node(op, args, None, dtype)
 
     def _simplify(self, op: str, a: Node, b: Node) -> Node | None:
-        """Signs move outwards, where sums absorb them."""
+        """A simpler node for ``a op b``, or None if no identity applies.
+
+        Negations move outwards, where sums absorb them. For a unary operation, ``b`` is ``a``.
+        """
         if op == "neg":
             return a.args[0] if a.op == "neg" else None
         if op in ("add", "sub"):
@@ -194,7 +237,10 @@ class Graph:
         return self.node("stop", (node,), None, node.dtype) if node.is_active else node
 
     def custom(self, value: Node, linear: Node) -> Node:
-        """``value``, with the derivatives of ``linear``, which is itself never computed."""
+        """A node with the value of ``value`` and the derivatives of ``linear``.
+
+        For f(x), ``linear`` is f'(stop(x)) * x. The product is never computed, only differentiated.
+        """
         if not linear.is_active:
             return value
         return self.node("custom", (value, linear), None, value.dtype)
@@ -210,7 +256,11 @@ class Graph:
         return self.constant(position, np.int32)
 
     def pick(self, index: Node, options: Sequence[Node]) -> Node:
-        """``options[index]``."""
+        """The node for ``options[index]``, where the index is itself a node.
+
+        It reads a table if the options are constants or consecutive rows of one. Otherwise it is a
+        chain of selects.
+        """
         first = options[0]
         if all(option is first for option in options):
             return first
@@ -228,16 +278,21 @@ class Graph:
         return first
 
     def open_loop(self, length: int, is_reversed: bool = False) -> Loop:
+        """Start a loop. Add its variables, build its body, set its ``nexts``, and then close it."""
         level = next(self._levels)
         return Loop(length, is_reversed, level, self.leaf("index", np.int32(0), None, level))
 
     def variable(self, loop: Loop, first: Node, is_active: bool = False) -> Node:
+        """Add a variable for the loop to carry, with the initial value ``first``."""
         variable = self.leaf("variable", first, loop, loop.level, is_active)
         loop.firsts[variable] = first
         return variable
 
     def close_loop(self, loop: Loop, recorded: Sequence[Node] = ()) -> Node:
-        """The loop as a node, whose arguments are all that it reads from outside."""
+        """The node for a finished loop, whose arguments are all that it reads from outside.
+
+        ``recorded`` are the nodes of its body whose histories may be read.
+        """
         body = reachable(
             [*loop.nexts.values(), *recorded], lambda n: n.args if n.level == loop.level else ()
         )
@@ -245,6 +300,7 @@ class Graph:
         return self.node("loop", outside, loop, np.dtype(float))
 
     def final(self, loop: Node, variable: Node) -> Node:
+        """The value of a loop's variable after the last iteration."""
         return self.node("final", (loop,), variable, variable.dtype)
 
     def history(self, loop: Node, node: Node) -> Node:

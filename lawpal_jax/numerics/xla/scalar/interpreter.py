@@ -1,4 +1,11 @@
-"""Run a traced program on arrays of nodes."""
+"""Build a graph of scalars by running a jaxpr on NumPy arrays of nodes.
+
+Each equation is expanded into an operation for each entry, and each of the package's scans becomes
+a loop of the graph. An operation that cannot be expanded stays on arrays, as an opaque node.
+
+``reverse.py`` differentiates only arithmetic, selects and conversions. So any other operation that
+a derivative passes through is wrapped here in ``Graph.custom``, with its linearisation.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -34,8 +41,11 @@ from lawpal_jax.numerics.xla.user_code import is_backward_pass, is_user_code
 Value = np.ndarray | Node
 """An array of scalar nodes, or one node for a table with a row for each step."""
 Equation = Any
-"""JAX's own types for its equations say too little of their shapes."""
+"""An equation of a jaxpr. JAX's own type for it says too little about its inputs' shapes."""
+# The most entries in an array that is expanded, and the most inputs in which an opaque operation is
+# differentiated. Each of those inputs costs a forward derivative.
 _LARGEST_ARRAY, _MOST_OPAQUE_DERIVATIVES = 2000, 24
+# The operations that ``reverse.py`` differentiates directly.
 _ARITHMETIC = frozenset({"add", "sub", "neg", "mul", "div"})
 # These join the arithmetic in registers. lgamma cannot: from JAX 0.12 it is a call to a library,
 # and XLA aborts the process on finding one there.
@@ -45,17 +55,21 @@ _ELEMENTWISE = frozenset(
     shift_right_logical sign sin sinh tan tanh xor""".split()
 )
 _CALLS = frozenset({"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"})
-# At a tie, JAX shares the derivative among the equals. Our own code takes the cheaper first.
+# At a tie, JAX shares the derivative among the equal arguments, and the user's code gets that rule.
+# The package's code gives it all to the first argument, which is cheaper.
 _EXTREMA = frozenset({"max", "min", "reduce_max", "reduce_min"})
 
 
 @dataclass(eq=False)
 class Opaque:
-    """An operation that stays as it is, on arrays that are put together from its arguments."""
+    """An operation that is not expanded. It runs on arrays, built from its node's arguments."""
 
     function: Callable[..., list[Array]]
     shapes: list[tuple[int, ...] | None]
-    """Of each input, or None for a constant array, which is one argument."""
+    """The shape of each input, whose entries are separate arguments.
+
+    It is None for a constant array, which is one argument.
+    """
 
 
 def _jaxpr_and_consts(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
@@ -71,6 +85,11 @@ def _as_function(jaxpr: Jaxpr, equation: Equation) -> Callable[..., list[Array]]
 
 
 class Interpreter:
+    """Runs jaxprs on nodes, adding to ``graph``.
+
+    If ``differentiating``, every float that a loop carries is taken to have a derivative.
+    """
+
     def __init__(self, graph: Graph, differentiating: bool) -> None:
         self.graph, self.differentiating = graph, differentiating
         self._memo: dict[Hashable, Any] = {}
@@ -82,6 +101,7 @@ class Interpreter:
         return self._memo[key]
 
     def constants(self, value: Any) -> Value:
+        """A concrete array as an array of constant nodes, or as one table if it is large."""
         if not _is_supported_dtype(getattr(value, "dtype", np.dtype(float))):
             raise UnsuitedError
         array = np.asarray(value)
@@ -90,7 +110,7 @@ class Interpreter:
         return node_array([self.graph.constant(entry) for entry in array.flat], array.shape)
 
     def entries(self, value: Value, rows: Sequence[slice] | None = None) -> np.ndarray:
-        """A table's scalars, or those in a window of it."""
+        """A value as an array of scalar nodes. For a table, ``rows`` may slice each of its axes."""
         if isinstance(value, np.ndarray):
             return value
         spans = [
@@ -105,6 +125,7 @@ class Interpreter:
         return node_array([take(*map(self.graph.index, place)) for place in places], shape)
 
     def run(self, program: ClosedJaxpr | Jaxpr, inputs: Sequence[Value]) -> list[Value]:
+        """The results of a jaxpr for these inputs."""
         jaxpr, consts = _jaxpr_and_consts(program)
         known: dict[Any, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
         known |= zip(jaxpr.constvars, map(self.constants, consts), strict=True)
@@ -122,10 +143,11 @@ class Interpreter:
 
     @contextmanager
     def _tracking_user_code(self, equation: Equation) -> Iterator[None]:
-        """Keep track of whose code an equation is, down through its calls."""
+        """Note whether an equation is the user's, while it and those nested in it are run."""
         outside = self._in_user_code, self.graph.keeps_nan
         if is_user_code(equation):
-            # A Jacobian is mostly zeros, and it is there that dropping them pays.
+            # The user's code keeps its products with 0, except in its backward pass. A Jacobian is
+            # mostly zeros, and it is there that dropping them pays.
             self._in_user_code, self.graph.keeps_nan = True, not is_backward_pass(equation)
         try:
             yield
@@ -135,6 +157,7 @@ class Interpreter:
     def _run_equation(
         self, jaxpr: Jaxpr, equation: Equation, values: list[Value]
     ) -> Sequence[Value]:
+        """The results of one equation, by the first rule that applies to it."""
         name, params = equation.primitive.name, equation.params
         if name == "scan" and not (params["reverse"] or self._in_user_code):
             return self._run_scan(equation, values)
@@ -144,6 +167,7 @@ class Interpreter:
         if name in REARRANGEMENTS:
             rearranged = REARRANGEMENTS[name](params, *arrays)
             return rearranged if equation.primitive.multiple_results else [rearranged]
+        # ``as_one_operation`` gives this name to a call that must not be expanded.
         if name == "jit" and params["name"] == "kept_whole":
             return self._run_opaque(jaxpr, equation, arrays)
         is_active = any(node.is_active for array in arrays for node in array.flat)
@@ -176,7 +200,7 @@ class Interpreter:
         return self._run_opaque(jaxpr, equation, arrays)
 
     def _apply(self, op: str, *args: Node) -> Node:
-        """An operation of the graph, with its derivative if it is not plain arithmetic."""
+        """``Graph.apply``, with a linearisation for any operation that is not arithmetic."""
         graph = self.graph
         if op in _ARITHMETIC or not (args[0].is_active or args[-1].is_active):
             return graph.apply(op, *args)
@@ -198,6 +222,7 @@ class Interpreter:
         return graph.custom(value, linear)
 
     def _power(self, exponent: int, x: Node) -> Node:
+        """x to a whole power, by repeated squaring."""
         one = self.graph.constant(1, x.dtype)
         if exponent <= 0:
             return self._apply("div", one, self._power(-exponent, x)) if exponent else one
@@ -205,6 +230,7 @@ class Interpreter:
         return self._apply("mul", self._apply("mul", half, half), x if exponent % 2 else one)
 
     def _elementwise(self, equation: Equation) -> Callable[..., Node] | None:
+        """The function that builds one entry of an equation's result, if the graph has one."""
         name, graph = equation.primitive.name, self.graph
         dtype = equation.outvars[0].aval.dtype
         if name in FOLDED or name == "add_any":
@@ -220,7 +246,12 @@ class Interpreter:
     def _with_jax_derivative(
         self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]
     ) -> Sequence[Value]:
-        """Use JAX's own derivative, with the inputs as their own tangents: see ``Graph.custom``."""
+        """Expand an equation, with the derivative that JAX's own rule gives it.
+
+        The rule's JVP is run with the inputs as their own tangents, and with the primals stopped.
+        Its output tangent is then the linearisation that ``Graph.custom`` needs. An equation with
+        no active input must be elementwise, and becomes "primitive" nodes.
+        """
         graph, operands = self.graph, _by_variable(equation, arrays)
         argnums = tuple(
             i for i, array in enumerate(operands.values()) if any(n.is_active for n in array.flat)
@@ -251,6 +282,11 @@ class Interpreter:
     def _run_opaque(
         self, jaxpr: Jaxpr, equation: Equation, arrays: list[np.ndarray]
     ) -> list[Value]:
+        """Keep an equation as one operation on arrays, which also computes its Jacobian.
+
+        Each entry of a result is a "part" node, whose place is (result, row, entry). Row 0 is the
+        value, and row i is its derivative in the i-th entry of the active inputs.
+        """
         graph, operands = self.graph, list(_by_variable(equation, arrays).values())
         argnums = tuple(
             i for i, operand in enumerate(operands) if any(n.is_active for n in operand.flat)
@@ -289,6 +325,7 @@ class Interpreter:
         return results
 
     def _row(self, value: Value, index: Node) -> np.ndarray:
+        """The row of a scanned input at a loop's ``index``."""
         if isinstance(value, Node) and not value.is_active:
             return self.entries(self.graph.take(value, index))
         columns = self.entries(value).reshape(value.shape[0], -1).T
@@ -297,12 +334,20 @@ class Interpreter:
         )
 
     def _run_scan(self, equation: Equation, values: list[Value]) -> list[Value]:
-        """Carry only what varies. Entries start out taken for constant, or equal to others."""
+        """Turn a scan into a loop that carries a variable only for each distinct, changing entry.
+
+        The carry's entries are sorted into classes, each a label and whether it varies. At first,
+        entries with the same initial node share a class, and constants are taken to stay constant.
+        The body is run on that assumption, and classes are split, or marked as varying, where it
+        fails. That repeats until nothing changes. Structural zeros, and one triangle of a symmetric
+        matrix, thus drop out.
+        """
         graph, params = self.graph, equation.params
         consts_end, carry_end = scan_sections(params)
         carry = [self.entries(value) for value in values[consts_end:carry_end]]
         firsts = [node for array in carry for node in array.flat]
-        # An enclosing loop comes here several times, and less is constant or equal each time.
+        # An enclosing loop runs this scan several times, with less that is constant or equal each
+        # time. So start from the classes that the last run ended with.
         earlier = self._memo.get(equation, [(None, False)] * len(firsts))
         classes: list[tuple[Hashable, bool]] = [
             ((label, first), varies or first.op != "constant")
@@ -344,6 +389,7 @@ class Interpreter:
         ]
 
     def _stack_iterations(self, loop: Node, array: np.ndarray) -> Value:
+        """A scan's stacked output, from the nodes that one iteration gives for it."""
         length = loop.detail.length
         if not array.ndim and array.item().level == loop.detail.level:
             return self.graph.history(loop, array.item())
@@ -357,18 +403,18 @@ class Interpreter:
 
 
 def _is_supported_dtype(dtype: object) -> bool:
-    """Complex numbers, random keys and floats that NumPy lacks are not."""
+    """Whether a graph can hold this dtype: not complex, a random key, or a float NumPy lacks."""
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
 def _live_equations(jaxpr: Any) -> list[Equation]:
-    """The equations that matter."""
+    """The equations that a jaxpr's results need. It raises ``UnsuitedError`` if any is unsuited."""
     equations = ancestors(jaxpr.eqns, jaxpr.outvars)
     for equation in equations:
         is_supported = all(
             _is_supported_dtype(getattr(var.aval, "dtype", None)) for var in equation.outvars
         )
-        # Slopes are found in forward mode, which a custom_vjp does not have.
+        # Linearisations are found in forward mode, which a custom_vjp does not have.
         is_reverse_only = any("custom_vjp" in e.primitive.name for e in with_nested([equation]))
         if equation.effects or is_reverse_only or not is_supported:
             raise UnsuitedError
@@ -380,11 +426,13 @@ def _live_equations(jaxpr: Any) -> list[Equation]:
 
 
 def _by_variable(equation: Equation, arrays: Sequence[np.ndarray]) -> dict[Any, np.ndarray]:
+    """An equation's operands by their variables, without literals or repeats."""
     pairs = zip(equation.invars, arrays, strict=True)
     return {atom: array for atom, array in pairs if not isinstance(atom, Literal)}
 
 
 def _split_like(arrays: Sequence[np.ndarray], nodes: Sequence[Node]) -> list[np.ndarray]:
+    """Cut a flat sequence of nodes into arrays with the shapes of ``arrays``."""
     ends = np.cumsum([array.size for array in arrays], dtype=int)
     return [node_array(nodes[e - a.size : e], a.shape) for a, e in zip(arrays, ends, strict=True)]
 
@@ -392,7 +440,11 @@ def _split_like(arrays: Sequence[np.ndarray], nodes: Sequence[Node]) -> list[np.
 def _with_jacobian(
     function: Callable[..., list[Array]], argnums: Sequence[int]
 ) -> Callable[..., list[Array]]:
-    """For each result, flattened: its value, and its slope in each entry of the moving inputs."""
+    """Extend a function so that it gives its Jacobian in the arguments at ``argnums`` too.
+
+    Each result becomes a matrix. Row 0 is its flattened value. For a float, a row follows for its
+    derivative in each entry of those arguments.
+    """
 
     def values_and_jacobian(*args: Array) -> list[Array]:
         if not argnums:

@@ -1,4 +1,12 @@
-"""Reverse-mode differentiation of a graph. A loop's backward pass is a loop."""
+"""Reverse-mode differentiation of a graph, which adds the gradient's nodes to the same graph.
+
+A node's adjoint is the derivative of the output with respect to it. Nodes are visited from last to
+first, and each adds its adjoint, times a partial derivative, to the adjoint of each argument.
+
+A loop's backward pass is a reversed loop. It carries the adjoints of the forward loop's variables,
+and a running sum for each value that the forward loop read from outside. It gets the forward values
+from their histories, or computes them again.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
@@ -6,18 +14,19 @@ from functools import cache
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Loop, Node, UnsuitedError, reachable
 
 Read = Callable[[Node], Node]
-"""A forward value, as the backward pass gets it."""
+"""Maps a node of the forward pass to a node that has its value during the backward pass."""
 RowAdjoints = dict[Node, Callable[[Node], Node]]
-"""For nodes that a loop records: the adjoint of the row at an index."""
+"""For each node that a loop records: a function from an iteration's index to its adjoint then."""
 
-# The backward pass computes a step again from these, which is cheaper than storing all of it.
+# Only nodes of these kinds are stored for each iteration. The backward pass computes the others
+# again from them, which is cheaper than storing everything.
 _STORED = frozenset(
     {"variable", "part", "final", "history", "primitive", "log", "exp", "div", "sqrt"}
 )
 
 
 def _adjoint_targets(node: Node) -> Iterable[Node]:
-    """Where a node's adjoint goes."""
+    """The active nodes to which a node passes its adjoint."""
     sources: tuple[Node, ...]
     if node.op in ("final", "history"):
         sources = (node.args[0], node.detail)
@@ -29,6 +38,7 @@ def _adjoint_targets(node: Node) -> Iterable[Node]:
 
 
 def _forward_reader(graph: Graph, loop: Node, index: Node, outside: Read) -> Read:
+    """The ``Read`` for the iteration ``index`` of a loop. ``outside`` reads outer levels."""
     level = loop.detail.level
 
     @cache
@@ -45,7 +55,7 @@ def _forward_reader(graph: Graph, loop: Node, index: Node, outside: Read) -> Rea
 
 
 class Backward:
-    """The pass back from ``outputs``. Variables that they do not depend on get no adjoint."""
+    """The backward pass from ``outputs``. Variables that they do not depend on get no adjoint."""
 
     def __init__(self, graph: Graph, outputs: Iterable[Node]) -> None:
         self.graph, self.levels = graph, dict[int, list[Node]]()
@@ -55,6 +65,8 @@ class Backward:
     def _argument_adjoints(
         self, node: Node, adjoint: Node, read: Read
     ) -> Iterator[tuple[Node, Node]]:
+        """The chain rule for one node: its arguments, each with its share of the adjoint."""
+        # a is the first argument and b is the last, which are the same if there is only one.
         graph, (a, *_, b) = self.graph, node.args * 2
         if node.op in ("add", "sub"):
             yield from (
@@ -88,7 +100,11 @@ class Backward:
         read: Read,
         tables: Mapping[Node, Callable[[Node], Node]] | None = None,
     ) -> dict[Node, Node]:
-        """The adjoints after one level's nodes. ``tables`` seeds the histories of its loops."""
+        """Pass adjoints back through one level's nodes, and return those of all the nodes reached.
+
+        ``seeds`` are nodes with their starting adjoints. ``tables`` seeds the histories of the
+        level's loops: for each, a function from a row's index to that row's adjoint.
+        """
         graph, adjoints, rows = self.graph, dict[Node, Node](), dict[Node, dict[int, Node]]()
 
         def accumulate(pairs: Iterable[tuple[Node, Node]]) -> None:
@@ -132,6 +148,7 @@ class Backward:
         row_adjoints: RowAdjoints,
         outside: Read,
     ) -> list[tuple[Node, Node]]:
+        """Build a loop's backward pass, and return what it adds to each outside node's adjoint."""
         graph, forward = self.graph, loop_node.detail
         back: Loop = graph.open_loop(forward.length, is_reversed=True)
 

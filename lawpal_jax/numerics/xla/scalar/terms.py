@@ -1,4 +1,9 @@
-"""A filter's terms and their gradient in scalars, with its array form for everything else."""
+"""A filter's log-likelihood terms and their gradient in scalars, and all else on arrays.
+
+Three programs may be written out: the terms alone, the terms with the gradient of their sum, and
+the terms with the gradient of a weighted sum. ``in_scalars`` gives them to JAX as a function with a
+custom derivative, and builds each only when a transformation asks for it.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -23,20 +28,27 @@ from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 from lawpal_jax.numerics.xla.scalar.interpreter import Interpreter
 from lawpal_jax.numerics.xla.scalar.reverse import Backward
 from lawpal_jax.numerics.xla.tested import user_code_is_tested
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Float, PyTree
 
 Flat = Callable[..., list[Array]]
+"""A function from arrays, given one by one, to a list of arrays."""
 Terms = Callable[[PyTree, PyTree], Array]
-# Past this many operations in a gradient, arrays compile sooner and run no slower.
+# The most operations in a gradient, and in a value alone. Past the first, arrays compile sooner and
+# run no slower.
 _MOST_IN_GRADIENT, MOST_IN_VALUE = 12_000, 4800
 
 
 def _written_out(
     traced: ClosedJaxpr, argnums: tuple[int, ...], is_weighted: bool, plain: Flat | None
 ) -> Flat:
-    """The terms, and their sum's gradient in the moving inputs. Any weights come last.
+    """Write a filter out in scalars, or raise ``UnsuitedError``.
 
-    With ``plain``, which does the same in arrays, the result is for a thread of a GPU.
+    The function that it returns takes the filter's flat inputs, and then, if ``is_weighted``, a
+    weight for each term. It gives the terms, and then the gradient of their weighted sum in each
+    input at ``argnums``.
+
+    If ``plain`` is given, which does the same on arrays, the function is for a GPU, where it runs
+    in one thread.
     """
     graph = Graph()
     inputs = [
@@ -84,23 +96,28 @@ def _written_out(
 
 
 def _with_derivatives_from(fast: Flat, reference: Flat) -> Flat:
-    """``fast`` for values, and ``reference`` for derivatives."""
+    """A function that takes its values from ``fast``, and its derivatives from ``reference``."""
     function = jax.custom_jvp(fast)
     function.defjvp(partial(jvp_skipping_zeros, reference), symbolic_zeros=True)
     return function
 
 
 def suits_scalars(traced: ClosedJaxpr) -> bool:
-    """A traced value that a function closes over is no input, so its derivative would be lost."""
+    """Whether a traced filter holds only tested operations, and closes over no traced value.
+
+    Such a value is not an input of the graph, so its derivative would be lost.
+    """
     return is_concrete(traced.consts) and user_code_is_tested(traced.eqns)
 
 
-def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Array]:
-    """A filter's terms and their sum, under any JAX transformation.
+def in_scalars(
+    looped: Terms, params: PyTree, data: PyTree
+) -> tuple[Float[Array, " steps"], Float[Array, ""]]:
+    """A filter's log-likelihood terms and their sum, under any JAX transformation.
 
-    ``looped`` gives the terms as the output of one plain scan. It is traced once, now, since JAX
-    may ask for a derivative long after. The same trace runs on arrays where scalars do not serve:
-    for a large model, a derivative in the data, and any second derivative.
+    ``looped`` gives the terms as the output of one plain scan. It is traced once, at this call,
+    since JAX may ask for a derivative long after. The same trace runs on arrays where scalars do
+    not serve: for a large model, a derivative in the data, and any second derivative.
     """
     leaves, tree = jax.tree.flatten((params, data))
     leaves, param_count = [jnp.asarray(leaf) for leaf in leaves], len(jax.tree.leaves(params))
@@ -117,6 +134,8 @@ def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Arra
 
     @cache
     def pass_for(argnums: tuple[int, ...], is_weighted: bool) -> Flat:
+        """The function that ``_written_out`` describes: in scalars if possible, else on arrays."""
+
         def plain(*flat: Array) -> list[Array]:
             if not argnums:
                 return [in_arrays(*flat)]
@@ -146,6 +165,8 @@ def in_scalars(looped: Terms, params: PyTree, data: PyTree) -> tuple[Array, Arra
             jnp.sum(gradient * tangent) for gradient, tangent in zip(gradients, varied, strict=True)
         )
         d_sum = sum(products, jnp.zeros((), terms.dtype))
+        # The sum's tangent came from its gradient. The separate terms' tangents are computed only
+        # if something uses them: forwards on arrays, or in reverse by the weighted pass.
         d_terms = linear_map(
             lambda point, directions: jax.jvp(
                 as_function_of(in_arrays, point, argnums),

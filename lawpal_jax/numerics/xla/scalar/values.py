@@ -1,4 +1,4 @@
-"""A filter's last belief in scalars. It has no derivative."""
+"""Compute any results of a filter in scalars, such as its last state, without a derivative."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -18,7 +18,11 @@ from lawpal_jax.shapes import PyTree
 def values_in_scalars(
     looped: Callable[..., PyTree], reference: Callable[..., PyTree], *args: PyTree
 ) -> PyTree:
-    """``looped`` is one plain scan. ``reference`` gives the same, where scalars do not suit."""
+    """Return ``looped(*args)``, computed in scalars, or else ``reference(*args)``, which equals it.
+
+    ``looped`` is one plain scan. ``reference`` serves where it is too large for scalars, or holds
+    an operation that they lack.
+    """
     leaves, tree = jax.tree.flatten(jax.tree.map(jnp.asarray, args))
     traced, shapes = jax.make_jaxpr(
         lambda *flat: looped(*jax.tree.unflatten(tree, flat)), return_shape=True

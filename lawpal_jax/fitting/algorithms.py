@@ -1,4 +1,4 @@
-"""The algorithms, with the settings that each takes and their limits."""
+"""The names of the fitting algorithms, with each one's default settings and their limits."""
 
 import platform
 from collections.abc import Mapping
@@ -27,10 +27,11 @@ DEFAULTS: dict[str, Mapping[str, Any]] = {
     "pmmh": _MCMC_DEFAULTS,
     "delayed-acceptance": _MCMC_DEFAULTS,
 }
-# The first of each is the default.
+# The algorithms that each kind of fit may use. The first of each tuple is the default.
 SAMPLERS = ("nuts", "importance", "hmc")
 PARTICLE_SAMPLERS = ("pmmh", "delayed-acceptance", "importance")
 PARTICLE_MAXIMISERS = ("if2", "refine", "ascent")
+# The smallest and the largest value of each whole-number setting. None is no limit.
 _ALLOWED_RANGES = {
     "starts": (1, 10_000),
     "iterations": (1, None),
@@ -53,7 +54,10 @@ def _library_versions() -> dict[str, str]:
 
 
 def settings_for(algorithm: str, seed: int, **given: Any) -> Settings:
-    """Checked, and with a default in place of each that is missing or None."""
+    """Check an algorithm's settings, and fill in the default of each that is missing or None.
+
+    The result also records the seed, the floating-point precision and the libraries' versions.
+    """
     options = {**DEFAULTS[algorithm], **{k: v for k, v in given.items() if v is not None}}
     for name in [name for name in _ALLOWED_RANGES if name in options]:
         require_count(name, options[name], *_ALLOWED_RANGES[name])

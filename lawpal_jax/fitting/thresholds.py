@@ -1,39 +1,45 @@
-"""The numbers by which a fit is judged, each with its source.
+"""The thresholds by which a fit is judged, each with its reason.
 
-Those of the gradient's check make sense only together, and stand beside it.
+The thresholds of the gradient check make sense only together, and are in ``diagnose/gradient.py``.
 """
 
-# An estimate
-# Converged means that a Newton step would gain less than this in log-likelihood. Such a step is a
-# seventh of a standard error long.
+# For a point estimate
+# A search has converged if a Newton step would gain less than this in log-likelihood. Such a step
+# is sqrt(2 * 0.01), or a seventh, of a standard error long.
 LARGEST_NEWTON_GAIN = 0.01
-# On a log or logit scale, a flat direction this far out, within 2% of its bound, has run into it.
+# A flat entry this far from 0 on a log or logit scale is at its bound, to within exp(-4) or 2%.
 AT_BOUND = 4.0
-# On such a scale, an sd past this means nothing: it spans 13 powers of ten each way.
+# On a log or logit scale, an sd above this means nothing: it spans 13 powers of ten each way.
 WIDEST_SD = 1000**0.5
-# How far a fit may lie below a random walk, in log-likelihood for each count: before the search
-# is widened, and before the user is warned. The second is a density 20 times too low.
+# The misfit is how far the log-likelihood lies below that of a random walk, for each count. Above
+# this, the search is widened.
 DOUBTFUL_MISFIT = 0.5
+# Above this misfit the user is warned. It makes the density of each count 20 times too low.
 GROSS_MISFIT = 3.0
 
-# A posterior
-# The advice of Vehtari et al. (2021), for four chains.
+# For a posterior
+# The limits on R-hat and the effective sample size that Vehtari et al. (2021) advise for four
+# chains: https://doi.org/10.1214/20-BA1221.
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
-# Shares of the draws. Fewer could not move a 90% interval, and only draw a warning.
+# The share of the draws that may diverge, and of the mass that may lie in a mode without draws,
+# before the status changes. Less could not move a 90% interval, and gives only a warning.
 MOST_DIVERGENT = 0.001
 MOST_MISSED = 0.01
-# A trajectory that is cut short wastes time and biases nothing, so more of those are allowed.
+# The share of trajectories that may reach the largest tree depth. They waste time and bias nothing,
+# so more of them are allowed.
 MOST_CUT_SHORT = 0.05
-# A direction that keeps this share of the prior's variance, and moves by less than this many of
-# its sds, is set by the prior.
+# A direction is set by the prior if the posterior keeps this share of the prior's variance, and its
+# mean moves by less than this many of the prior's sds.
 UNINFORMED_VARIANCE = 0.7
 UNINFORMED_SHIFT = 0.5
 
-# The method
+# For the likelihood method
 # An sd that is too small by this factor makes a 90% interval cover 81%.
 TOO_NARROW = 1.25
-# What a low rank may drop in log-likelihood. The moment filter is itself about this far from exact.
+# The error in log-likelihood that a low-rank covariance may cause. The moment filter is itself
+# about this far from exact.
 LARGEST_LOSS = 1.0
-# Past this sd of one particle run's log-likelihood, weights and paths show the filter's own noise.
+# Above this sd of one particle run's log-likelihood, importance weights and paths show the particle
+# filter's Monte Carlo error.
 NOISIEST_RUNS = 1.5

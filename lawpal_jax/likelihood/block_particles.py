@@ -1,4 +1,9 @@
-"""The block particle filter on the exact model, behind the estimator's interface."""
+"""The estimator of the block particle filter, for models of many coupled places.
+
+All the places move together by the exact model, but each block (usually a place) is weighted and
+resampled by its counts alone. See Rebeschini and van Handel (2015),
+https://arxiv.org/abs/1301.6585, and docs/places.md.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -28,25 +33,28 @@ class BlockParticleResult(NamedTuple):
     log_likelihood: Array
     """The sum of all the terms. It approximates the log-likelihood."""
     terms: Array
-    """Each step's part of it."""
+    """Each step's part of the log-likelihood."""
     times: Array
     """The time at the end of each step."""
     ess: Array
-    """The least effective number of particles in any block, after each step."""
+    """The smallest effective sample size of any block, after each step."""
     filtered: Belief
     """States and flows given the counts so far."""
     faults: Arrays
     """For each way in which the model can be invalid, whether it is at each step."""
     terms_by_block: Array
-    """With a column for each block. A term is minus infinity where all its particles died."""
+    """The terms, with a column for each block. Minus infinity where all its particles died."""
     ess_by_block: Array
-    """The effective number of particles in each block."""
+    """The effective sample size, with a column for each block."""
 
 
 @dataclass(frozen=True)
 class BlockParticleEstimator(ParticleEstimator):
+    """A particle estimator that reports on each block, and can spread one run over the cores."""
+
     @jit_on_any_mesh(0, 4)
     def _compiled_sweep(self, params: Prepared, aligned: Aligned, key: Array, kept: Kept) -> Sweep:
+        """Run the filter as one compiled scan, and drop what ``kept`` does not ask for."""
         run = sweep(self.kernel, self.model, without_gradient(params), aligned, key)
         traces = (
             jax.tree.map(lambda trace: trace.mean(1), run.traces) if kept == "mean trace" else None
@@ -55,8 +63,12 @@ class BlockParticleEstimator(ParticleEstimator):
         return run if kept == "moments" else run._replace(means=None, variances=None)
 
     def run(self, params: Prepared, aligned: Aligned, key: Array | None, kept: Kept) -> Sweep:
-        """On all the cores, unless it is part of a caller's program or on an accelerator."""
+        """Run the filter once, and keep of each step what ``kept`` names.
+
+        It uses all the CPU's cores, unless it is on an accelerator or inside a caller's jit.
+        """
         assert key is not None
+        # Inside a jit, device_put(0) is a tracer even if all the arguments are constants.
         if on_accelerator() or not is_concrete((params, aligned, key, jax.device_put(0))):
             return self._compiled_sweep(params, aligned, key, kept)
         return sweep_on_cores(self.kernel, self.model, params, aligned, key, kept)
@@ -85,7 +97,10 @@ class BlockParticleEstimator(ParticleEstimator):
         )
 
     def populations(self, run: Sweep, key: Array, count: int) -> Population:
-        """Draws of the state after a run's last step. Each block of each has its own particle."""
+        """Draw ``count`` states from after a run's last step.
+
+        Within a draw, each block comes from a particle that is chosen by that block's weights.
+        """
         chosen_particles = draw_members(run.last, count, Sampler(words_from_key(key)))
         axes = self.kernel.blocks_of(self.model).positions(run.last.particles)
         return select(run.last.particles, chosen_particles, axes)

@@ -1,4 +1,9 @@
-"""The likelihood and the filter, as users call them."""
+"""The functions that users call to evaluate a model at given parameters.
+
+They are ``log_likelihood``, ``filter``, ``smooth`` and ``sample_paths``. The rest of the module
+explains a log-likelihood of minus infinity: either the model is invalid at these parameters (a
+"fault", such as a negative rate), or the counts are impossible, or all the particles died.
+"""
 
 import warnings
 from functools import partial
@@ -25,7 +30,7 @@ from lawpal_jax.particles.driver import Sweep
 
 
 def _describe_dead_blocks(likelihood: Likelihood, terms_by_block: Array | np.ndarray) -> str | None:
-    """Name each block whose particles all died, with the first time that they did."""
+    """A message that names each block whose particles all died, and when. None if none did."""
     model, stratum = likelihood.estimator.model, str(likelihood.estimator.blocks)
     is_dead = np.asarray(terms_by_block) == -np.inf
     describe = partial(describe_step, model, likelihood.data)
@@ -43,7 +48,10 @@ def _describe_dead_blocks(likelihood: Likelihood, terms_by_block: Array | np.nda
 
 
 def warn_of_dead_blocks(likelihood: Likelihood, run: Sweep) -> None:
-    """For a result that goes on without them. An invalid model is an error instead."""
+    """Warn of blocks whose particles all died, for a result that goes on without those counts.
+
+    If the model is invalid at these parameters, raise an error instead.
+    """
     raise_first_fault(
         run.faults, partial(describe_step, likelihood.estimator.model, likelihood.data)
     )
@@ -52,13 +60,17 @@ def warn_of_dead_blocks(likelihood: Likelihood, run: Sweep) -> None:
 
 
 def why_impossible(likelihood: Likelihood, result: Any) -> str | None:
-    """Explain a log-likelihood of minus infinity. An invalid model is an error instead."""
+    """Say where and why the log-likelihood is minus infinity, or return None if it is not.
+
+    ``result`` comes from the estimator's ``details``. If the cause is an invalid model, this raises
+    an error instead.
+    """
     describe = partial(describe_step, likelihood.estimator.model, likelihood.data)
     impossible = np.flatnonzero(np.asarray(result.terms) == -np.inf)
     if not impossible.size:
         return None
     step = int(impossible[0])
-    # A fault after that step may only be its consequence.
+    # A fault after that step may be only a consequence of it, so later faults are ignored.
     raise_first_fault({name: flags[: step + 1] for name, flags in result.faults.items()}, describe)
     if isinstance(result, BlockParticleResult):
         return _describe_dead_blocks(likelihood, result.terms_by_block)
@@ -69,6 +81,7 @@ def why_impossible(likelihood: Likelihood, result: Any) -> str | None:
 
 
 def _key_for(likelihood: Likelihood, key: Seed | None) -> Array | None:
+    """The random key for a particle method, which must have one. None for any other method."""
     if not likelihood.estimator.is_random:
         return None
     if key is None:
@@ -79,6 +92,7 @@ def _key_for(likelihood: Likelihood, key: Seed | None) -> Array | None:
 def warn_if_impossible(
     likelihood: Likelihood, result: Any, what: str = "The log-likelihood"
 ) -> None:
+    """Warn, with the reason, if a result of ``details`` has a term of minus infinity."""
     reason = why_impossible(likelihood, result)
     if reason is not None:
         warnings.warn(f"{what} is minus infinity. {reason}", LawpalWarning, stacklevel=3)
@@ -162,7 +176,10 @@ def filter(
 
 
 def _raise_if_nan(likelihood: Likelihood, params: Prepared, key: Array | None, result: Any) -> None:
-    """Explain the NaN that stands for a result conditioned on impossible data."""
+    """Raise an error with the reason if a smoothed result holds NaN.
+
+    Compiled code cannot raise, so it returns NaN when it is conditioned on impossible data.
+    """
     if is_concrete(result) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(result)):
         reason = why_impossible(
             likelihood, likelihood.estimator.details(params, likelihood.aligned, key)
@@ -173,7 +190,7 @@ def _raise_if_nan(likelihood: Likelihood, params: Prepared, key: Array | None, r
 def smooth(
     model: Model, params: Parameters, data: Data, method: str | Method = "lawpal"
 ) -> Smoothed:
-    """States and flows given all the counts.
+    """Estimate the states and flows at each step, given all the counts.
 
     Impossible data raise an error, or give NaN under a JAX transformation.
 

@@ -1,4 +1,7 @@
-"""The parts of a model that not every method can honour."""
+"""The features of a model that some methods cannot handle.
+
+The table in ``methods.py`` lists the features that each method refuses.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -11,6 +14,8 @@ from lawpal_jax.model.timeline import Timeline
 
 
 class Feature(Enum):
+    """A feature that some method cannot handle. Its value is its name in an error message."""
+
     RANDOM_REPORTING = "random reporting"
     BETA_REPORTING = "Beta reporting"
     SPURIOUS = "spurious reports"
@@ -32,7 +37,7 @@ class Feature(Enum):
 
 
 def features(model: Model, timeline: Timeline) -> Iterator[tuple[Feature, str]]:
-    """Each demanding feature that the model has, and the part that has it."""
+    """Yield each such feature that the model has, with the name of the part that has it."""
     for name in model.structure.real:
         yield Feature.REAL, f"compartment {name!r}"
     for name, noise in model.noise.items():

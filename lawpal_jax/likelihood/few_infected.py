@@ -1,4 +1,9 @@
-"""How many people are infected at each step, which decides whether a normal approximation holds."""
+"""Estimate how many people are infected at each step.
+
+With only a few, an outbreak may die out, and a filter that carries only means and variances cannot
+represent that. Callers use these numbers to warn, or to hand over to particles. See
+docs/small-outbreaks.md.
+"""
 
 from collections.abc import Mapping
 
@@ -20,11 +25,13 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.shapes import Float, PyTree
 
 FEW = 20
-"""With so many infected and R = 1.1, an outbreak still dies out by chance about once in 7."""
+"""With this many infected and R = 1.1, an outbreak still dies out about once in 7: R^-20."""
 
 
 @program("the numbers infected", (0,), declared_by_draws, is_brief=True)
 def _filtered_totals(estimator: Estimator, params: Arrays, aligned: Aligned) -> Arrays:
+    """Each compartment's filtered mean, summed over its strata, with axes of units and steps."""
+
     def unit_totals(row: PyTree) -> Arrays:
         states = estimator.details(*row).filtered.states
         return {name: means.reshape(len(means), -1).sum(1) for name, means in states.items()}
@@ -33,7 +40,11 @@ def _filtered_totals(estimator: Estimator, params: Arrays, aligned: Aligned) -> 
 
 
 def can_die_out(estimator: Estimator) -> bool:
-    """Real amounts never reach 0, and many places do not die out together."""
+    """Whether extinction is a concern for this model and method.
+
+    It is not for real-valued compartments, which never reach 0, nor with blocks, since many places
+    do not die out together. Individual-based models are left out too.
+    """
     structure = estimator.model.structure
     has_people = not set(structure.people) <= set(structure.real)
     return has_people and not estimator.model.is_individual and estimator.blocks is None
@@ -42,7 +53,10 @@ def can_die_out(estimator: Estimator) -> bool:
 def infected_compartments(
     model: Model, params: Mapping[str, Floats], timeline: Timeline
 ) -> list[str]:
-    """Those that hold whole people. If no flow can be told to be an infection, everyone counts."""
+    """The names of the infected compartments that hold whole people.
+
+    If no flow can be recognised as an infection, everyone counts as infected.
+    """
     try:
         infected = set(roles_over(model, params, timeline).infected)
     except InputError:
@@ -54,7 +68,10 @@ def infected_compartments(
 def filtered_infected(
     estimator: Estimator, params: Mapping[str, Floats], aligned: Aligned
 ) -> Float[np.ndarray, "unit step"]:
-    """The mean given the counts so far. The parameters and the data have a row for each unit."""
+    """The mean number infected given the counts so far. Infinite if no compartment holds them.
+
+    The parameters and the data have a row for each unit.
+    """
     names = infected_compartments(estimator.model, *nth((dict(params), aligned.timeline), 0))
     if not names:
         return np.full(aligned.timeline.start.shape, np.inf)
@@ -63,7 +80,7 @@ def filtered_infected(
 
 
 def counts_by_step(aligned: Aligned) -> Float[np.ndarray, "... step"]:
-    """The total of the largest stream, or NaN in a step without a report."""
+    """In each step, the largest of the streams' total counts. NaN in a step without a report."""
     steps, stream_totals = np.shape(aligned.timeline.start), []
     for counts in jax.tree.leaves(aligned.counts):
         cells = np.reshape(counts, (*steps, -1))

@@ -1,4 +1,7 @@
-"""What the NumPyro handlers around a site say of its plates, and of the draws before it."""
+"""Read the enclosing plates and the earlier sites from NumPyro's stack of effect handlers.
+
+``site.py`` needs them to tell which parameters vary over the plates.
+"""
 
 import sys
 from collections.abc import Mapping
@@ -17,24 +20,28 @@ def _active_handlers(kind: type | tuple[type, ...]) -> list[Any]:
 
 
 def _enumeration_class(name: str) -> tuple[type, ...]:
-    """One of NumPyro's classes that need funsor. None is in use unless its module is loaded."""
+    """The named class of NumPyro's enumeration as a tuple of one, or none if it is not loaded.
+
+    Importing that module needs funsor. If nobody has imported it, none of its handlers is active.
+    """
     module = sys.modules.get("numpyro.contrib.funsor.enum_messenger")
     return () if module is None else (getattr(module, name),)
 
 
 class SiteContext(NamedTuple):
-    """The place in a NumPyro model at which a site is about to be added."""
+    """What surrounds the point in a NumPyro model at which a site is about to be added."""
 
     plates: dict[int, tuple[str, int]]
     """The name and size of each enclosing plate, by its axis."""
     first_enumerated_axis: int | None
-    """Enumeration takes this axis and those to its left, if it is on."""
+    """Enumeration takes this axis and those to its left. None if enumeration is off."""
     sites: list[Site] | None
     """The latent and deterministic sites so far, if a trace is recording them."""
 
     @classmethod
     def current(cls) -> "SiteContext":
-        # Enumeration replaces each plate with one of its own, which is no subclass.
+        """Read the context from the handlers that are active."""
+        # Enumeration replaces each plate with an instance of another class, which is no subclass.
         plates = _active_handlers((numpyro.plate, *_enumeration_class("plate")))
         enumerated_axes = [
             handler.first_available_dim or -1
@@ -52,7 +59,7 @@ class SiteContext(NamedTuple):
 
     @property
     def plate_shape(self) -> tuple[int, ...]:
-        """With 0 for an axis that no plate has taken."""
+        """The size of the plate on each axis, with 0 for an axis that no plate has taken."""
         axes = range(min(self.plates, default=0), 0)
         return tuple(self.plates[axis][1] if axis in self.plates else 0 for axis in axes)
 
@@ -61,7 +68,7 @@ class SiteContext(NamedTuple):
         return -1 not in self.plates and self.first_enumerated_axis != -1
 
     def is_in_plates(self, site: Site) -> bool:
-        """Whether a site was inside one of these plates, as they are now or entered before."""
+        """Whether a site lay inside one of the enclosing plates, this time or an earlier one."""
         names = [name for name, _ in self.plates.values()]
         # handlers.scope prefixes the names that a trace records.
         return any(
@@ -70,13 +77,14 @@ class SiteContext(NamedTuple):
         )
 
     def site_of(self, value: object) -> Site | None:
-        """The site that returned this very array."""
+        """The site that returned this very object, or None."""
         return next((site for site in self.sites or () if site["value"] is value), None)
 
     def enumerated_in(self, value: object, event_rank: int) -> str | None:
-        """The name of an enumerated site whose axis a value has, before its last ``event_rank``.
+        """The name of an enumerated site whose axis ``value`` has, or None.
 
-        The axis may have moved to the left, as it does when the site picks a row of a table.
+        The value's last ``event_rank`` axes are not searched. The enumerated axis may have moved to
+        the left, as it does when the site picks a row of a table.
         """
         if self.first_enumerated_axis is None or not isinstance(value, jax.Array):
             return None

@@ -1,4 +1,7 @@
-"""All streams as one array, with a row for each time at which any of them reports."""
+"""Convert between a model's streams and the single array that a NumPyro site needs.
+
+That array has a row for each time at which any stream reports.
+"""
 
 import math
 
@@ -10,15 +13,17 @@ from lawpal_jax.data.alignment import Grid, grid_for, report_shape, stream_count
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.streams import stream_shape
+from lawpal_jax.shapes import Float
 
 
 def joined_shape(model: Model, data: Counts) -> tuple[int, ...]:
-    """A lone stream keeps its own axes. Several are flattened side by side."""
+    """The shape of one row. A single stream keeps its axes, and several are flattened together."""
     shapes = [report_shape(model, data, name) for name in model.streams]
     return shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
 
 
 def join_streams(model: Model, data: Counts) -> Array:
+    """All the streams' counts as one array, with NaN where a stream does not report."""
     grid = grid_for(model, data)
     if len(model.streams) == 1:
         return jnp.asarray(stream_counts(model, data, next(iter(model.streams))))
@@ -32,7 +37,7 @@ def join_streams(model: Model, data: Counts) -> Array:
 
 
 def split_streams(model: Model, like: Counts, joined: Array) -> Counts:
-    """Undo ``join_streams``. ``joined`` may have leading axes."""
+    """Undo ``join_streams``, with the schedule of ``like``. ``joined`` may have leading axes."""
     names = list(model.streams)
     if len(names) == 1:
         return like.evolve(values={names[0]: joined}, columns={})
@@ -45,8 +50,11 @@ def split_streams(model: Model, like: Counts, joined: Array) -> Counts:
     return like.evolve(values=values, columns={})
 
 
-def terms_by_report(grid: Grid, terms: Array) -> Array:
-    """Drop the steps without a report. A fault in one of them passes to the next report."""
+def terms_by_report(grid: Grid, terms: Float[Array, " step"]) -> Float[Array, " report"]:
+    """Keep the terms of the steps that have a report.
+
+    A term of minus infinity in any other step, from an invalid model, passes to the next report.
+    """
     steps = grid.report_steps
     if len(steps) == len(terms):
         return terms

@@ -1,4 +1,9 @@
-"""The table of methods, and what each can honour."""
+"""The table of likelihood methods, and the checks that a method suits a model and its data.
+
+``bind`` is the way in. It looks the method up in ``TABLE``, refuses a model with a feature that the
+method cannot handle, and builds the estimator. The methods are derived in docs/methods.md,
+docs/moment.md, docs/particles.md and docs/individuals.md.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -38,8 +43,8 @@ class Method:
 
     Args:
         name: Such as ``"lawpal"``, ``"moment"`` or ``"particle"``.
-        **options: That method's own, such as ``rank`` and ``blocks`` for ``"moment"``. An unknown
-            one is an error that lists them.
+        **options: The method's options, such as ``rank`` and ``blocks`` for ``"moment"``. An
+            unknown option raises an error that lists the known ones.
     """
 
     name: str
@@ -54,26 +59,34 @@ class Method:
 
     @property
     def is_random(self) -> bool:
-        """Whether it gives a Monte Carlo estimate, without a gradient."""
+        """Whether the method gives a Monte Carlo estimate, which has no gradient."""
         return TABLE[self.name].estimator.is_random
 
 
 class Entry(NamedTuple):
+    """One method's row in the table."""
+
     estimator: type[Estimator]
     kernel: Callable[..., Any]
+    """Builds the kernel. Its keyword arguments are the method's options."""
     refuses: frozenset[Feature]
+    """The features of a model that the method cannot handle."""
     kind: str = Model._kind
+    """The kind of model that the method takes: compartmental or individual-based."""
 
     @property
     def option_names(self) -> list[str]:
         return list(inspect.signature(self.kernel).parameters)
 
 
+# What each family of methods cannot handle. Each Poisson filter refuses all that the more general
+# one above it does.
 _BEYOND_POISSON = frozenset({Feature.MISREPORTED_OUTLIERS, Feature.REAL, Feature.STATE_NOISE})
 _BEYOND_QUADRATURE = _BEYOND_POISSON | {Feature.NOISE, Feature.RANDOM_MISREPORTING}
 _BEYOND_CLOSED_FORM = _BEYOND_QUADRATURE | {Feature.BETA_REPORTING, Feature.RANDOM_SPURIOUS}
 _BEYOND_PAL = _BEYOND_CLOSED_FORM | {Feature.RANDOM_REPORTING}
 _BEYOND_MULTINOMIAL = frozenset(Feature) - {Feature.MISREPORTING}
+# Particles draw these, so the filter that each particle runs need not handle them.
 _SAMPLED_BY_PARTICLES = {
     Feature.NOISE,
     Feature.RANDOM_REPORTING,
@@ -102,26 +115,28 @@ TABLE: dict[str, Entry] = {
     "categorical": Entry(FilterEstimator, CategoricalFilter, frozenset(), IndividualModel._kind),
     "lookahead": Entry(ParticleEstimator, IndividualParticles, frozenset(), IndividualModel._kind),
 }
+# For each kind of model: its most accurate deterministic method, and its exact particle method.
 _DEFAULT_SURROGATE = {Model._kind: "moment", IndividualModel._kind: "categorical"}
 _EXACT_METHOD = {Model._kind: "particle", IndividualModel._kind: "lookahead"}
 
 
 def as_method(method: str | Method, **options: object) -> Method:
-    """Accept a name or a Method, and add the options that are not None."""
+    """Make a ``Method`` from a name or a ``Method``, adding the options that are not None."""
     base = method if isinstance(method, Method) else Method(method)
     extra = {key: value for key, value in options.items() if value is not None}
     return Method(base.name, **(dict(base.options) | extra)) if extra else base
 
 
 class Likelihood(NamedTuple):
-    """A method, a model and data that are known to suit each other."""
+    """A method bound to a model, with data that ``bind`` has checked against both."""
 
     estimator: Estimator
     data: Counts
     aligned: Aligned
+    """The same data with a row for each step of the model, as the filters take them."""
 
     def placed(self, arguments: PyTree, runs: int = 1) -> AbstractContextManager[object]:
-        """Within this, so many runs go to the device that suits their size."""
+        """A context in which this many runs go to the CPU, if too small for the accelerator."""
         numbers_per_step = (
             runs * self.estimator.numbers_per_step(self.aligned) if on_accelerator() else 0
         )
@@ -129,6 +144,7 @@ class Likelihood(NamedTuple):
 
 
 def able_methods(model: Model, aligned: Aligned) -> list[str]:
+    """The names of the methods that can handle every feature of this model with these data."""
     present = dict(features(model, aligned.timeline))
     return [
         name
@@ -138,6 +154,7 @@ def able_methods(model: Model, aligned: Aligned) -> list[str]:
 
 
 def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
+    """Check that a method suits a model and its data, and build the method's estimator."""
     method = as_method(method)
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be a Model, not a {type(model).__name__}.")
@@ -170,7 +187,7 @@ def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
 
 
 def surrogate_for(likelihood: Likelihood, requested: str | Method | None) -> Method:
-    """The deterministic method that stands in for a particle method."""
+    """The deterministic method that stands in for a particle method where gradients are needed."""
     if requested is not None:
         if as_method(requested).is_random:
             raise InputError(
@@ -183,4 +200,5 @@ def surrogate_for(likelihood: Likelihood, requested: str | Method | None) -> Met
 
 
 def exact_method(model: Model) -> str:
+    """The name of the particle method that filters this kind of model without approximation."""
     return _EXACT_METHOD[model._kind]

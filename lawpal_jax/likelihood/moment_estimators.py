@@ -1,11 +1,17 @@
-"""The moment filter's two estimators, and the choice between them."""
+"""The two estimators of the moment filter, and the choice between them.
+
+The moment filter carries a mean and a covariance (docs/moment.md). ``FullMomentEstimator`` keeps
+the whole covariance, or a whole one for each block. ``LowRankEstimator`` keeps a diagonal plus a
+part of low rank, for large models. ``moment_estimator`` chooses between them. The mathematics is in
+``filters/``; this module connects it to the ``Estimator`` interface.
+"""
 
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Literal, NamedTuple, cast
+from typing import ClassVar, Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +39,7 @@ from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.paths.history import History, as_declared
 from lawpal_jax.model.scope import Scope
+from lawpal_jax.model.stochastic import Population
 from lawpal_jax.numerics.memory import require_memory
 from lawpal_jax.numerics.parallel import map_in_lanes
 from lawpal_jax.numerics.random.bits import words_from_key
@@ -43,13 +50,17 @@ from lawpal_jax.particles.blocks import Blocks
 from lawpal_jax.shapes import PyTree
 
 MOST_RANK = 200
-# Simulated errors behind a variance, whose sd they give to about 6%.
+# The low-rank filter estimates a variance from this many simulated errors. That gives the sd to
+# about 1 / sqrt(2 * 128), or 6%.
 _SIMULATED_ERRORS = 128
 _MAX_PADDED_BLOCKS = 16
+# Draws of a path that are vectorised together. More would take more memory.
 _PATHS_AT_ONCE = 10
 
 
 class MomentOptions(NamedTuple):
+    """The options of ``Method("moment", ...)``. docs/moment.md explains each of them."""
+
     blocks: Names | None = None
     closed_form: bool = True
     strong_noise: bool | None = None
@@ -59,15 +70,23 @@ class MomentOptions(NamedTuple):
 
 @dataclass(frozen=True)
 class MomentEstimator(FilterEstimator):
+    """What the full and the low-rank moment estimators share: smoothing, and drawing paths."""
+
     @abstractmethod
-    def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths: ...
+    def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
+        """The normal approximation to whole paths given all the counts, from a forward run."""
 
     @abstractmethod
     def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
-        """For each variable's mean, with a row for each step."""
+        """Each variable's smoothed mean minus its predicted mean, with a row for each step."""
 
     def history(self, params: Prepared, aligned: Aligned) -> Run:
-        """Where a noise has memory, the run is linearised along the smoothed path."""
+        """Run the filter forwards, as the first pass of smoothing.
+
+        If a noise has memory, as a random walk does, the run is repeated until it is linearised
+        near its smoothed path. That is the iterated smoother of Bell (1994),
+        https://doi.org/10.1137/0804035.
+        """
         if not with_memory(self.model):
             return super().history(params, aligned)
         model, timeline = self.model, aligned.timeline
@@ -94,11 +113,15 @@ class MomentEstimator(FilterEstimator):
     def histories(
         self, params: Prepared, aligned: Aligned, stop: Array | int, key: Array, count: int
     ) -> History:
-        """So many, given all the counts, along a first axis. They end after ``stop`` steps."""
+        """Draw ``count`` histories of whole people given all the counts, along a first axis.
+
+        Each ends after ``stop`` steps.
+        """
         run, seed = self.history(params, aligned), words_from_key(key)
         normal, scope = self._normal_paths(params, aligned, run), Scope(params)
 
-        # A costly draw of the errors serves twice, the second time with its sign reversed.
+        # Where a draw of the errors is costly, it serves twice: as it is, and with its sign
+        # reversed (antithetic sampling).
         signs = np.array([1.0, -1.0])[: 2 if self.is_costly and count > 1 else 1]
 
         def antithetic_pair(lane: Array) -> History:
@@ -130,6 +153,8 @@ class MomentEstimator(FilterEstimator):
 
 @dataclass(frozen=True)
 class FullMomentEstimator(MomentEstimator):
+    """The moment filter with a full covariance, or with one for each block."""
+
     kernel: MomentFilter
 
     @property
@@ -152,7 +177,10 @@ class FullMomentEstimator(MomentEstimator):
         return max(super().stored_per_value(aligned) // self._block_count, 1)
 
     def with_room(self, aligned: Aligned) -> Aligned:
-        """With many blocks, a fit would spend longer on padding than on compiling again."""
+        """Pad the data, unless there are many blocks.
+
+        With many, a fit would spend longer on the padded steps than on compiling again.
+        """
         return aligned if self._block_count > _MAX_PADDED_BLOCKS else super().with_room(aligned)
 
     def _suits_scalars(self, aligned: Aligned) -> bool:
@@ -176,11 +204,18 @@ class FullMomentEstimator(MomentEstimator):
 
 @dataclass(frozen=True)
 class LowRankEstimator(MomentEstimator):
+    """The moment filter with a covariance that is diagonal plus low rank.
+
+    Variances are estimated from simulated errors, as in Durbin and Koopman (2002),
+    https://doi.org/10.1093/biomet/89.3.603.
+    """
+
     kernel: LowRankFilter  # type: ignore[assignment]
     simulated_errors: int = _SIMULATED_ERRORS
     is_costly: ClassVar[bool] = True
 
     def among(self, draws: int) -> "LowRankEstimator":
+        # Eight or more draws share 8 * 128 simulated errors between them.
         return replace(self, simulated_errors=math.ceil(8 * _SIMULATED_ERRORS / max(draws, 8)))
 
     def stored_per_value(self, aligned: Aligned) -> int:
@@ -198,6 +233,7 @@ class LowRankEstimator(MomentEstimator):
     def _detailed_run(
         self, params: Prepared, aligned: Aligned, history: PyTree
     ) -> beliefs.DetailedRun:
+        """Bundle a run's history with its layout and initial belief, as ``beliefs`` takes them."""
         kernel, scope = self.kernel.in_detail(), Scope.over(params, aligned.constants)
         shapes, initial = kernel.initial(self.model, scope, aligned.timeline)
         return beliefs.DetailedRun(kernel.layout(self.model, shapes), initial, history)
@@ -221,7 +257,9 @@ class LowRankEstimator(MomentEstimator):
         _, smoothed = beliefs.smoothed_means(self._detailed_run(params, aligned, run.kept[0]))
         return jax.tree.map(jnp.subtract, smoothed, run.kept[0].predicted)
 
-    def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
+    def last_population(
+        self, params: Prepared, aligned: Aligned, key: Array
+    ) -> tuple[Population, Array]:
         kernel, timeline = self.kernel.in_detail(), aligned.timeline
         filter_run = run_filter(
             kernel, self.model, params, aligned, lambda record: record.for_smoother
@@ -234,7 +272,7 @@ class LowRankEstimator(MomentEstimator):
 
 
 def _sampler(key: Array | None) -> Sampler:
-    """Without a key the simulated errors are always the same, so that a result is repeatable."""
+    """A sampler for the simulated errors. Without a key it is fixed, so results are repeatable."""
     return Sampler(words_from_key(jax.random.key(0) if key is None else key))
 
 
@@ -248,7 +286,11 @@ def _require_valid_rank(rank: object) -> None:
 
 
 def moment_estimator(model: Model, options: MomentOptions) -> MomentEstimator:
-    """The full covariance where it is small, or is asked for. Otherwise one of low rank."""
+    """Choose between the full covariance and one of low rank, and build the estimator.
+
+    The full one is used if it is asked for, or if no rank is given and the model splits into blocks
+    that are small enough. A model without blocks counts as one.
+    """
     blocks, closed_form, strong_noise, rank, relative = options
     _require_valid_rank(rank)
     if not isinstance(blocks, str | Sequence | None):

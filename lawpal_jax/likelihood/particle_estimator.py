@@ -1,7 +1,11 @@
-"""The particle methods, behind the estimator's interface."""
+"""The estimator of the particle methods.
+
+The filters themselves are in ``particles/``, and are described in docs/particles.md. This module
+connects them to the ``Estimator`` interface.
+"""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, NoReturn
+from typing import ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +18,7 @@ from lawpal_jax.likelihood.estimators import Estimator, unless_impossible
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.scope import Arrays, Scope
+from lawpal_jax.model.stochastic import Population
 from lawpal_jax.numerics.memory import require_room
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -35,11 +40,11 @@ class ParticleResult(NamedTuple):
     log_likelihood: Array
     """The logarithm of an estimate of the likelihood."""
     terms: Array
-    """Each step's part of it."""
+    """Each step's part of the log-likelihood."""
     times: Array
     """The time at the end of each step."""
     ess: Array
-    """The effective number of particles after each step. It is 0 where all of them died."""
+    """The effective sample size after each step. It is 0 where all the particles died."""
     filtered: Belief
     """States and flows given the counts so far."""
     faults: Arrays
@@ -48,6 +53,8 @@ class ParticleResult(NamedTuple):
 
 @dataclass(frozen=True)
 class ParticleEstimator(Estimator):
+    """The estimator of a particle filter, whose log-likelihood is random and has no gradient."""
+
     kernel: ParticleKernel
     is_random: ClassVar[bool] = True
 
@@ -66,7 +73,7 @@ class ParticleEstimator(Estimator):
         require_room(self.kernel.particles, self.model._values_per_step(aligned.constants), 0)
 
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
-        """Not compiled as a whole, so that it shares the code of ``terms``."""
+        """The sum of the terms. It has no jit of its own, and so reuses the code of ``terms``."""
         return self.terms(params, aligned, key).sum()
 
     @jit_on_any_mesh(0)
@@ -92,6 +99,7 @@ class ParticleEstimator(Estimator):
 
     @jit_on_any_mesh(0, 4)
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
+        """Draw ``count`` of one run's last particles by weight, and trace back their ancestors."""
         if self.blocks is not None:
             raise InputError(
                 "Blocks have separate ancestries, so there are no whole paths to sample."
@@ -112,7 +120,9 @@ class ParticleEstimator(Estimator):
         paths = jax.vmap(trace_path)(chosen_particles, jnp.arange(count))
         return Paths(times, *unless_impossible(run.terms.sum(), paths))
 
-    def last_population(self, params: Prepared, aligned: Aligned, key: Array) -> tuple[Any, Array]:
+    def last_population(
+        self, params: Prepared, aligned: Aligned, key: Array
+    ) -> tuple[Population, Array]:
         run = sweep(self.kernel, self.model, params, aligned, key)
         sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
         axes = self.kernel.blocks_of(self.model).positions(run.last.particles)
@@ -122,6 +132,7 @@ class ParticleEstimator(Estimator):
 
 @jax.custom_jvp
 def without_gradient(params: Prepared) -> Arrays:
+    """Return the parameters unchanged, but raise an error if JAX differentiates through them."""
     return params
 
 

@@ -1,4 +1,4 @@
-"""What to tell the user about single blocks, which are usually places."""
+"""Helpers for messages about single blocks of a model, which are usually places."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,19 +9,21 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import LawpalWarning
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.concrete import is_concrete
+from lawpal_jax.shapes import Int
 
 _MAX_NAMES_LISTED = 10
 
 
 def some_of(names: Sequence[str]) -> str:
+    """Join the first few names with commas, and say how many more there are."""
     others = (
         f", and {len(names) - _MAX_NAMES_LISTED:,} more" if len(names) > _MAX_NAMES_LISTED else ""
     )
     return ", ".join(names[:_MAX_NAMES_LISTED]) + others
 
 
-def counts_by_block(model: Model, aligned: Aligned, stratum: str) -> np.ndarray:
-    """How many counts each label has, in the streams that tell the labels apart."""
+def counts_by_block(model: Model, aligned: Aligned, stratum: str) -> Int[np.ndarray, " block"]:
+    """How many counts each label of the stratum has, in the streams that have that axis."""
     total = np.zeros(len(model.strata[stratum]), int)
     for name, counts in aligned.counts.items():
         if stratum in (axes := model.structure.channels[name].axes):
@@ -31,7 +33,7 @@ def counts_by_block(model: Model, aligned: Aligned, stratum: str) -> np.ndarray:
 
 
 def warn_of_unseen_blocks(model: Model, aligned: Aligned, stratum: str) -> None:
-    """A place with no counts, among some that have them, is often a misspelt label."""
+    """Warn of blocks that have no counts when others do. The cause is often a misspelt label."""
     if not is_concrete(aligned.counts):
         return
     counts = counts_by_block(model, aligned, stratum)

@@ -1,7 +1,8 @@
-"""On a release of JAX that was never tried, check the fast path on a real filter before use.
+"""On an untested release of JAX, check the fast path against the plain one before using it.
 
-The fast path rests on the internals of JAX and XLA. A change there can give wrong numbers with no
-error, and only in a loop that is large enough to reach it.
+The fast path (``numerics/xla``) rests on the internals of JAX and XLA. A change there can give
+wrong numbers with no error, and only in a loop that is large enough to reach it. So the check runs
+a real filter, on a small SIR model.
 """
 
 from functools import partial
@@ -26,7 +27,8 @@ _PARAMS = {"beta": np.array([0.6, 0.8]), "q": np.array([0.5, 0.3])}
 
 
 def _values_and_gradients(kernel: SmoothingKernel, is_fast: bool) -> np.ndarray:
-    # Compiled code is kept for each model, so each path needs its own.
+    """The test model's log-likelihoods and gradients, by the fast path or by the plain one."""
+    # Compiled code is cached by model, so each path needs a new model.
     flows = {
         "infection": Flow("S", "I", lambda x, p, t: p["beta"] * x["I"] / 1000),
         "recovery": Flow("I", None, 0.2),
@@ -42,7 +44,10 @@ def _values_and_gradients(kernel: SmoothingKernel, is_fast: bool) -> np.ndarray:
 
 
 def _compare_with_plain_path(part: Part) -> None:
-    """That takes seconds, so a pass is remembered wherever compiled code is kept."""
+    """Raise an AssertionError if this part of the fast path disagrees with the plain path.
+
+    That takes seconds, so a pass is remembered in the store of compiled code, if there is one.
+    """
     store, key = kept_store(), f"The fast path ({part}) passed in {environment()}"
     if store is not None and store.get(key) is not None:
         return
@@ -55,6 +60,10 @@ def _compare_with_plain_path(part: Part) -> None:
 
 
 def check_fast_path(in_scalars: bool) -> None:
+    """On an untested JAX, switch off each part of the fast path that fails its check.
+
+    Filters written out in scalars are checked only if ``in_scalars``.
+    """
     check_if_untried("kernels", partial(_compare_with_plain_path, "kernels"))
     if in_scalars:
         check_if_untried("scalars", partial(_compare_with_plain_path, "scalars"))

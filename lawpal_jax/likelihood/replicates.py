@@ -1,4 +1,14 @@
-"""Repeated runs of a particle method, for an estimate with its standard error."""
+"""Repeated runs of a particle method, combined into one estimate with a standard error.
+
+A particle filter's estimate is unbiased for the likelihood, and not for its logarithm. So the
+log-likelihoods l_1, ..., l_n of n runs are averaged on the scale of the likelihood:
+
+    L = log(mean_i exp(l_i))
+
+With L_(i) as the same estimate without run i, the jackknife standard error is
+
+    se = sqrt((n - 1) mean_i (L_(i) - mean_j L_(j))^2)
+"""
 
 import itertools
 import math
@@ -25,17 +35,22 @@ from lawpal_jax.numerics.parallel import in_parallel, map_in_lanes
 from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.progress import reached, talking
+from lawpal_jax.shapes import Float
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# At this sd, ten lognormal runs are 1.8 too low on average, and a third miss by over 3 se.
+# Above this sd of the runs' log-likelihoods, a warning says that the standard error is too small.
+# At it, the estimate from ten lognormal runs is 1.8 too low on average, and a third of such
+# estimates miss by over 3 standard errors.
 _MAX_RELIABLE_SD = 3.0
-# What a step holds at once for each cell or flow of each particle: a generous bound.
+# A generous bound on the memory that a step needs for each cell or flow of each particle.
 _BYTES_PER_VALUE = 48
 
 
 class Replicates(NamedTuple):
+    """Repeated runs of a particle filter."""
+
     log_likelihood: float
     """The log of the runs' mean likelihood."""
     se: float
@@ -54,14 +69,16 @@ class BlockReplicates(NamedTuple):
     values: np.ndarray
     """Each run's log-likelihood."""
     by_block: "pd.DataFrame"
-    """The same ``log_likelihood`` and ``se`` for each block's own counts."""
+    """A table of the ``log_likelihood`` and ``se`` of each block's counts."""
 
 
 def log_mean_exp(values: np.ndarray) -> np.ndarray:
+    """``log(mean(exp(values)))`` along the first axis, without overflow."""
     return np.logaddexp.reduce(values, axis=0) - np.log(len(values))
 
 
-def combine(values: np.ndarray) -> Replicates:
+def combine(values: Float[np.ndarray, " run"]) -> Replicates:
+    """Combine the runs' log-likelihoods into one estimate, with its jackknife standard error."""
     count = len(values)
     leave_one_out = np.array([log_mean_exp(np.delete(values, index)) for index in range(count)])
     se = (
@@ -70,8 +87,10 @@ def combine(values: np.ndarray) -> Replicates:
     return Replicates(float(log_mean_exp(values)), float(se), values)
 
 
-def combine_by_block(likelihood: Likelihood, values: np.ndarray) -> "pd.DataFrame":
-    """``values`` has a row for each run, and a column for each block."""
+def combine_by_block(
+    likelihood: Likelihood, values: Float[np.ndarray, "run block"]
+) -> "pd.DataFrame":
+    """A table of each block's combined log-likelihood and its standard error."""
     import pandas as pd
 
     stratum = str(likelihood.estimator.blocks)
@@ -82,7 +101,10 @@ def combine_by_block(likelihood: Likelihood, values: np.ndarray) -> "pd.DataFram
 
 
 def spread_notes(runs: Replicates | BlockReplicates) -> list[str]:
-    """The mean of runs that differ widely rests on high ones, which a few runs do not contain."""
+    """A list with one warning if the runs differ too widely to trust their mean, or else empty.
+
+    The true mean then rests on rare high values, which a few runs are unlikely to contain.
+    """
     finite = runs.values[np.isfinite(runs.values)]
     if len(finite) < 2 or finite.std(ddof=1) <= _MAX_RELIABLE_SD:
         return []
@@ -102,7 +124,10 @@ def _vectorised_runs(
     aligned: Aligned,
     key: Array,
 ) -> Array:
-    """On an accelerator many runs share each kernel, and so the cost of launching it."""
+    """The terms of ``count`` runs, of which ``lanes`` at a time are vectorised.
+
+    On an accelerator many runs then share each kernel, and so the cost of launching it.
+    """
     terms = estimator.terms_by_block if by_block else estimator.terms
 
     def run(index: Array) -> Array:
@@ -114,14 +139,17 @@ def _vectorised_runs(
 def replicate_terms(
     likelihood: Likelihood, params: Prepared, key: Array, count: int, by_block: bool = False
 ) -> np.ndarray:
-    """Each run's terms, in rows. Run i has the key ``fold_in(key, i)``."""
+    """The terms of ``count`` runs, with axes of runs, of steps and, if ``by_block``, of blocks.
+
+    Run i has the key ``fold_in(key, i)``.
+    """
     require_count("replicates", count, least=2, most=10_000)
 
     estimator, _, aligned = likelihood
     terms = estimator.terms_by_block if by_block else estimator.terms
 
     def run(index: int) -> np.ndarray:
-        with talking(False):  # Each run's own progress would be taken for that of them all.
+        with talking(False):  # One run's progress would be mistaken for that of them all.
             run_terms = np.asarray(terms(params, aligned, jax.random.fold_in(key, index)))
         reached(next(finished) / count)
         return run_terms
@@ -133,6 +161,7 @@ def replicate_terms(
         bytes_per_run = (
             _BYTES_PER_VALUE * estimator.numbers_per_step(aligned) * estimator.model.substeps
         )
+        # The runs of one round may take a quarter of the device's memory.
         rounds = math.ceil(count / max(memory_limit() // (4 * bytes_per_run), 1))
         return np.asarray(
             _vectorised_runs(estimator, by_block, count, -(-count // rounds), params, aligned, key)
@@ -142,6 +171,7 @@ def replicate_terms(
 def replicated(
     likelihood: Likelihood, params: Prepared, key: Array, count: int
 ) -> Replicates | BlockReplicates:
+    """Run a particle method ``count`` times, and combine the runs."""
     has_blocks = isinstance(likelihood.estimator, BlockParticleEstimator)
     totals = replicate_terms(likelihood, params, key, count, has_blocks).sum(1)
     if not has_blocks:

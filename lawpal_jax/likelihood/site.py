@@ -1,4 +1,10 @@
-"""The likelihood as a site in the user's own NumPyro model."""
+"""``observe``, which adds the likelihood to a user's NumPyro model as an observed site.
+
+The site's distribution is ``ReportDistribution``. Inside NumPyro's plates it stands for one data
+set at each index of the plates, and these are called the "members". Much of this module decides
+which parameters differ between the members, and refuses the cases that are unclear. See
+docs/numpyro.md.
+"""
 
 import copy
 import math
@@ -35,7 +41,7 @@ from lawpal_jax.numerics.trees import as_parameter, as_parameters, by_path, is_t
 
 
 class _DefaultName(str):
-    """A default method's name, as opposed to the same name given by the caller."""
+    """A string that marks the default method, as opposed to the same name given by the caller."""
 
 
 _DEFAULT_METHOD = _DefaultName("lawpal")
@@ -47,9 +53,17 @@ _TOO_SMALL_FOR_ACCELERATOR = (
 
 
 class ReportDistribution(Distribution):
-    """The joint distribution of a model's reports, for one unit or for each member of plates.
+    """The joint distribution of a model's reports, for one data set or for each member of plates.
 
-    Time is a batch axis, so that log-likelihoods are pointwise, unless axis -1 is taken.
+    Time is the last batch axis, so that ``log_prob`` has a term for each report time. If a plate or
+    enumeration has taken axis -1, time is part of the event instead.
+
+    Attributes:
+        like: The data's schedule, without its counts.
+        is_seen: The mask, which is False for a report that counts as missing. None if unmasked.
+        is_pointwise: Whether time is a batch axis.
+        units: The shape of the members. It is empty outside plates.
+        varying: The names of the parameters that have a row for each member.
     """
 
     support = constraints.dependent
@@ -84,7 +98,7 @@ class ReportDistribution(Distribution):
             super().__init__(self.units, rows + report, validate_args=False)
 
     def _broadcast_to_members(self, name: str, plates: tuple[int, ...]) -> bool:
-        """Give a parameter that varies over the plates one row for each member."""
+        """Reshape a parameter to a row for each member if it varies, and say whether it does."""
         value, declared_shape = self.params[name], parameter_shape(self.model, name)
         if is_tree(value) or value.shape == declared_shape:
             return False
@@ -101,7 +115,10 @@ class ReportDistribution(Distribution):
         return True
 
     def accepts_whole_arrays(self, arrays: Arrays) -> bool:
-        """Whether the model runs with these arrays whole, and one member's other parameters."""
+        """Whether the model's shapes allow these arrays as one member's parameters, unsplit.
+
+        The other parameters are the first member's. The model is only traced, and not run.
+        """
         first_member = {
             name: v[0] if name in self.varying else v for name, v in self.params.items()
         }
@@ -121,7 +138,7 @@ class ReportDistribution(Distribution):
         return True
 
     def _map_over_members(self, function: Callable[..., Array], rows: Array) -> Array:
-        """Apply ``function(params, data, row)`` over the first axis of ``rows``."""
+        """Apply ``function(params, data, row)`` to each member, with its row of ``rows``."""
         if not self.units:
             return function(self.params, self.like, rows[0])[None]
         batch_rank = len(self.like.batch_shape)
@@ -131,6 +148,7 @@ class ReportDistribution(Distribution):
         return mapped(self.params, like if batch_rank else self.like, rows)
 
     def _member_log_prob(self, params: Arrays, like: Counts, joined: Array) -> Array:
+        """One member's log-likelihood: a term for each report time if pointwise, or the total."""
         likelihood = bind(self.model, split_streams(self.model, like, joined), self.method)
         (estimator, data, aligned), members = likelihood, math.prod(self.units)
         params = estimator.prepared(params)
@@ -157,7 +175,7 @@ class ReportDistribution(Distribution):
         return terms if self.is_seen is None else jnp.where(self.is_seen, terms, 0.0)
 
     def mask(self, mask: ArrayLike) -> Distribution:
-        """A masked report is missing: it has no term, and later terms do not learn from it."""
+        """Treat masked reports as missing: they have no term, and do not inform later terms."""
         if isinstance(mask, bool):
             return super().mask(mask)
         shape, expected = jnp.shape(mask), self.batch_shape
@@ -190,6 +208,7 @@ class ReportDistribution(Distribution):
 
 
 def _refuse_enumerated(model: Model, params: Parameters, context: SiteContext) -> None:
+    """Raise an error if a parameter has an axis along which NumPyro enumerates a discrete site."""
     for name, value in by_path(params).items():
         if site := context.enumerated_in(value, len(parameter_shape(model, name))):
             raise InputError(
@@ -203,6 +222,7 @@ def _refuse_enumerated(model: Model, params: Parameters, context: SiteContext) -
 def _refuse_trees_drawn_in_plates(
     reports: ReportDistribution, context: SiteContext, params: Parameters
 ) -> None:
+    """Raise an error if a leaf of a pytree was drawn inside the plates. Members share pytrees."""
     trees = {name: params[name] for name, value in reports.params.items() if is_tree(value)}
     for path, leaf in by_path(trees).items():
         if (site := context.site_of(leaf)) and context.is_in_plates(site):
@@ -215,9 +235,11 @@ def _refuse_trees_drawn_in_plates(
 def _refuse_ambiguous_arrays(
     reports: ReportDistribution, params: Parameters, context: SiteContext
 ) -> None:
-    """An undeclared array that fits the plates may be a number for each member, or shared by all.
+    """Raise an error if it is unclear whether an array is split among the members or shared.
 
-    It is the former if it was drawn inside them, or if the model cannot take it whole.
+    An array with no declared shape that fits the plates could be either. It is split, a number to
+    each member, if it was drawn inside the plates or if the model cannot take it whole. If it may
+    have been computed from draws inside the plates, it is split with a warning.
     """
     sources = {name: context.site_of(value) for name, value in params.items()}
     arrays = {
@@ -230,7 +252,7 @@ def _refuse_ambiguous_arrays(
     ambiguous = [name for name in arrays if reports.accepts_whole_arrays({name: arrays[name]})]
     if not ambiguous and len(arrays) > 1 and reports.accepts_whole_arrays(arrays):
         ambiguous = list(arrays)
-    # Draws that are no parameter themselves may have gone into one, as in a non-centred prior.
+    # A draw that is not itself a parameter may have gone into one, as in a non-centred prior.
     other_draws = [
         site
         for site in context.sites or ()
@@ -285,7 +307,8 @@ def observe(
     reports = ReportDistribution(model, params, data, method, context)
     _refuse_trees_drawn_in_plates(reports, context, params)
     _refuse_ambiguous_arrays(reports, params, context)
-    # Enumeration needs a plate on every batch axis. This one has ArviZ's default name for its axis.
+    # Enumeration needs a plate on every batch axis, including time. This plate takes the name that
+    # ArviZ would give that axis by default.
     time_plate = (
         numpyro.plate(f"{name}_dim_{len(reports.units)}", reports.batch_shape[-1], dim=-1)
         if reports.is_pointwise

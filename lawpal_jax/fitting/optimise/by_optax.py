@@ -1,4 +1,7 @@
-"""Maximise a density with a user's optax optimiser, in compiled code."""
+"""Maximise a density with a user's optax optimiser, in a compiled loop.
+
+optax minimises, so it is given minus the log density as its loss.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,24 +26,27 @@ from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.shapes import PyTree
 
-# How many steps in a row may gain nothing. Most optimisers overshoot and come back. A line search
-# that gains nothing has little left to try, so each of its steps uses up more of the patience.
+# A search ends after this many steps in a row without a gain. Most optimisers overshoot and come
+# back, so it is large.
 _PATIENCE = 500
+# A line search that gains nothing has little left to try, so this many use up all the patience.
 _PATIENCE_IN_LINE_SEARCHES = 3
-# What an update may need besides the gradient: for a line search, for Sophia, for SAM, or nothing.
-# Some optimisers refuse an argument that they do not use.
+# The keyword arguments that an update may need: for a line search, for Sophia, for SAM, or none.
+# They cannot all be passed, since some optimisers refuse an argument that they do not use.
 _EXTRA_ARGUMENT_SETS = ("value", "grad", "value_fn"), ("value", "obj_fn"), ("grad_fn",), ()
 
 
 def _ends_a_line_search(state: PyTree, point: Point, tolerance: Array) -> Array | bool:
-    """Whether the optimiser searched along a line, and then took the step that it found."""
+    """Whether the optimiser ran a line search, and ``point`` is where that search ended."""
     kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
     parts = jax.tree.leaves(state, lambda part: isinstance(part, kinds))
     searches = [part for part in parts if isinstance(part, kinds)]
+    # The state holds the loss, which is minus the value.
     return bool(searches) and jnp.abs(searches[-1].value + point.value) <= tolerance
 
 
 def _with_type_of(value: ArrayLike, other: jax.ShapeDtypeStruct) -> ArrayLike:
+    """Cast a value to the dtype of ``other``, unless it has that already."""
     is_same = getattr(value, "dtype", None) == other.dtype
     return value if is_same else jnp.asarray(value, other.dtype)
 
@@ -52,7 +58,7 @@ def _initial_parameters(transformation: optax.GradientTransformation, position: 
         return isinstance(part, optax.LookaheadState)
 
     pair = optax.LookaheadParams.init_synced(position)
-    with suppress(Exception):  # Others may refuse a pair. A real fault comes up again later.
+    with suppress(Exception):  # Other optimisers may refuse a pair. A real fault recurs later.
         state = jax.eval_shape(transformation.init, pair)
         if any(map(is_lookahead, jax.tree.leaves(state, is_lookahead))):
             return pair
@@ -67,7 +73,7 @@ def _apply_update(
     params: PyTree,
     state: PyTree,
 ) -> tuple[PyTree, PyTree]:
-    """The optimiser's parameters and state after one update."""
+    """The optimiser's parameters and state after one update from the current point."""
     loss_gradient = -current.gradient
     offered = {
         "value": -current.value,
@@ -87,9 +93,9 @@ def _apply_update(
 def _probe_optimiser(
     transformation: optax.GradientTransformationExtraArgs, start: Point
 ) -> tuple[Sequence[str], PyTree, PyTree]:
-    """What a user's optimiser asks for, and its first parameters and state.
+    """Find the extra arguments that an optimiser needs, and its first parameters and state.
 
-    optax cannot be asked, so an update is traced on a trivial loss with each set of arguments.
+    optax has no way to ask, so an update is traced on a trivial loss with each set of arguments.
     """
     params, errors = _initial_parameters(transformation, start.position), []
     state = transformation.init(params)
@@ -100,7 +106,8 @@ def _probe_optimiser(
         except (TypeError, ValueError) as error:
             errors.append(error)
         else:
-            # A loop keeps its types, and some optimisers begin in float32 and go on in float64.
+            # A loop's carry must keep its dtypes, but some optimisers start in float32 and go on in
+            # float64.
             return extra_arguments, params, jax.tree.map(_with_type_of, state, next_state)
     raise errors[0]
 
@@ -112,7 +119,7 @@ def _maximise(
     optimizer: optax.GradientTransformation,
     max_iterations: ArrayLike,
 ) -> tuple[Point, ArrayLike]:
-    """Step until the value stops rising. Returns the best point seen, and the steps taken."""
+    """Step until the value stops rising, and return the best point seen and the number of steps."""
     transformation = optax.with_extra_args_support(optimizer)
     resolution = 20 * jnp.finfo(start.position.dtype).eps
     extra_arguments, params, state = _probe_optimiser(transformation, start)
@@ -123,7 +130,8 @@ def _maximise(
             transformation, extra_arguments, lambda x: -density(x), current, params, state
         )
         position = params.fast if isinstance(params, optax.LookaheadParams) else params
-        # A line search leaves a value in its state, but a later link may change its step.
+        # A line search leaves a value in its state, but a later link of an optax chain may change
+        # the step. So the new position is evaluated afresh.
         current = Point(position, *jax.value_and_grad(density)(position))
         is_usable = jnp.all(jnp.isfinite(current.gradient)) & jnp.isfinite(current.value)
         gain = jnp.where(is_usable, current.value - best.value, -jnp.inf)
@@ -148,7 +156,10 @@ def _maximise(
 def search_by_optax(
     optimizer: optax.GradientTransformation, evaluator: Evaluator, starts: Point, iterations: int
 ) -> Optima:
-    """As ``search``, with each lane in a compiled loop of its own."""
+    """Run an optax optimiser from each start of each unit, as ``search`` runs BFGS.
+
+    Each start has a separate compiled loop, and they run on threads.
+    """
 
     def from_start(start: Point, unit: int = 0) -> tuple[Point, ArrayLike]:
         return _maximise(evaluator.density(unit), start, optimizer, iterations)

@@ -1,7 +1,8 @@
-"""Fit the first counts first, and then ever more of them.
+"""Find a start by fitting the first few counts, and then ever longer prefixes of the series.
 
 Far from the optimum a model may overflow, or miss the outbreak altogether, and its gradient then
-leads nowhere. Over a short stretch it can do neither.
+leads nowhere. Over a few steps it can do neither. Each stage takes a few iterations of BFGS from
+where the last one ended, on a prefix that is up to twice as long.
 """
 
 import jax
@@ -19,7 +20,10 @@ _MAX_STAGES = 24
 
 
 def _truncate_by_padding(aligned: Aligned, steps: Int[np.ndarray, " units"]) -> Aligned:
-    """Each unit's later steps become padding, so that the shapes stay and nothing is compiled."""
+    """Keep each unit's first ``steps`` steps, and turn the rest into padding.
+
+    The shapes stay the same, so nothing is compiled again.
+    """
     step_numbers = np.arange(aligned.timeline.start.shape[1])
     is_unpadded = step_numbers < steps[:, None]
     rows = np.arange(len(steps))[:, None], np.minimum(step_numbers, steps[:, None] - 1)
@@ -32,7 +36,10 @@ def _truncate_by_padding(aligned: Aligned, steps: Int[np.ndarray, " units"]) -> 
 
 
 def _with_anchor_penalty(surface: Surface, anchors: np.ndarray, scales: np.ndarray) -> Surface:
-    """What a few counts leave open stays near where it was."""
+    """The surface minus the penalty sum(((position - anchor) / scale)^2) / 2.
+
+    The penalty keeps the entries that a few counts do not determine near where they were.
+    """
 
     def penalised(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         units = units_of(positions, units)
@@ -45,7 +52,7 @@ def _with_anchor_penalty(surface: Surface, anchors: np.ndarray, scales: np.ndarr
 
 
 def possible_steps(evaluator: Evaluator, positions: np.ndarray) -> Int[np.ndarray, "*batch"]:
-    """How long each position goes before a count is impossible."""
+    """For each position, the number of steps before the first whose counts are impossible."""
     return np.cumprod(np.isfinite(evaluator.in_full(positions)[1].terms), axis=-1).sum(-1)
 
 
@@ -55,7 +62,10 @@ def fit_on_prefixes(
     scales: Float[np.ndarray, "units size"],
     is_free: np.ndarray | None = None,
 ) -> Float[np.ndarray, "units size"]:
-    """Where to search from on all the counts. ``scales`` are moves that cost little."""
+    """Fit ever longer prefixes, and return each unit's position for a search on all the counts.
+
+    ``scales`` are the sds of the penalty that ties each stage to the one before.
+    """
     current, steps = positions.copy(), np.zeros(len(positions), int)
     if evaluator.density().aligned.constants:  # For individuals, having no report is data too.
         return current

@@ -1,4 +1,18 @@
-"""Expectation-maximisation with the multinomial smoother (Whiteley and Rimella 2021)."""
+"""Expectation-maximisation with the multinomial smoother.
+
+The algorithm is that of Whiteley and Rimella (2021), https://arxiv.org/abs/2006.13700. The E-step
+smooths, which gives the expected number of people who stay in each compartment and who take each
+exit. The M-step has a closed form. With each number summed over the steps, and over the strata that
+share the parameter:
+
+    n_j   moved    the people who took exit j of a compartment
+    n     left     the sum of n_j over its exits
+    m     stayed   the people who stayed in it
+
+    probability of exit j = n_j / (n + m)
+    rate of exit j        = log(1 + n / m) / dt * n_j / n
+    reporting probability = min(reported counts / expected true counts, 1)
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -29,6 +43,8 @@ MAX_GRID_POINTS = 100_000
 
 
 class EmResult(NamedTuple):
+    """What ``fit_em`` found."""
+
     params: dict[str, np.ndarray]
     """The best point visited, with the fixed values. It is not always the last."""
     log_likelihood: float
@@ -40,10 +56,12 @@ class EmResult(NamedTuple):
 
 
 def _is_one_of(value: object, names: Sequence[str]) -> bool:
+    """Whether a declared rate or probability is just the name of one of these parameters."""
     return isinstance(value, str) and value in names
 
 
 def _refuse_unsolvable(model: Model, free: Sequence[str]) -> None:
+    """Raise an error for any free parameter whose M-step has no closed form."""
     structure, solvable = model.structure, list[object]()
     for source in structure.compartments:
         exits = structure.exits(source, "flow").values()
@@ -69,7 +87,7 @@ def _refuse_unsolvable(model: Model, free: Sequence[str]) -> None:
 
 
 def _sum_to_shape(total: Array, like: Array) -> Array:
-    """Sum over the steps, and over the strata that a parameter is shared by."""
+    """Sum to the shape of a parameter: over the steps, and over the strata that share it."""
     total = total.sum(tuple(range(total.ndim - like.ndim)))
     return total.sum(
         tuple(axis for axis, size in enumerate(like.shape) if size == 1), keepdims=True
@@ -79,6 +97,10 @@ def _sum_to_shape(total: Array, like: Array) -> Array:
 def _m_step(
     model: Model, params: Arrays, free: Sequence[str], states: Arrays, moves: Move, counts: Arrays
 ) -> Arrays:
+    """Update the free parameters from the smoothed states and moves.
+
+    A value stays as it was if the denominator of its formula is 0.
+    """
     updated = dict(params)
     for source in model.structure.compartments:
         exits = model.structure.exits(source, "flow")
@@ -115,7 +137,7 @@ def em_steps(
     free: tuple[str, ...],
     iterations: int,
 ) -> tuple[Arrays, Array]:
-    """The start and each step's parameters, and their log-likelihoods."""
+    """Run EM, and return the parameters and the log-likelihood at the start and after each step."""
     assert isinstance(estimator, FilterEstimator)
     model = estimator.model
 

@@ -1,4 +1,4 @@
-"""Each unit's maximum: a search, the curvature there, and a wider search if that is in doubt."""
+"""Find each unit's maximum: search, measure the curvature, and if in doubt search more widely."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,31 +14,36 @@ from lawpal_jax.fitting.optimise.starts import wider_starts
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, LARGEST_NEWTON_GAIN
 from lawpal_jax.progress import waiting
-from lawpal_jax.shapes import Float, Int
+from lawpal_jax.shapes import Bool, Float, Int
 
-# On a log or logit scale, this is as good as the bound.
+# On a log or logit scale, 12 or -12 stands for the bound: exp(-12) is 6e-6.
 _BOUND_POSITION = 12.0
-# In log density: a move to a bound may lose less than the first, if the other loses the second.
+# An entry is put at a bound if that loses less than the first of these in log density, while the
+# opposite bound loses more than the second.
 _NEGLIGIBLE_LOSS = 1e-4
 _CLEAR_LOSS = 2.0
 
 Searcher = Callable[[Evaluator, Point, int], Optima]
+"""A search, as a function of the evaluator, the starts and the limit on iterations."""
 
 
 class Maxima(NamedTuple):
-    """Arrays with a row for each unit."""
+    """The best point of each unit, and how it was found. Arrays have a row for each unit."""
 
     points: Point
     normal: Laplace
     iterations: Int[np.ndarray, " units"]
     values_by_start: Float[np.ndarray, "units starts"]
-    """Highest first. A place that no search filled has minus infinity."""
+    """The value at which each search ended, highest first, padded with minus infinity."""
 
 
-def snap_to_bounds(evaluator: Evaluator, points: Point, is_flat: np.ndarray) -> Point:
-    """Put at its bound each flat entry that loses nothing on the way there, and much the other way.
+def snap_to_bounds(
+    evaluator: Evaluator, points: Point, is_flat: Bool[np.ndarray, "units size"]
+) -> Point:
+    """Move flat entries to a bound, where that loses nothing and the opposite bound loses much.
 
-    That leaves the other entries just off any ridge, so the curvature must be measured before.
+    The move leaves the other entries just off the crest of any ridge, where the optimum can look
+    like a saddle. So the curvature must be measured before it.
     """
     is_candidate = (
         is_flat & evaluator.space.is_bounded & (np.abs(points.position) < _BOUND_POSITION)
@@ -56,12 +61,14 @@ def snap_to_bounds(evaluator: Evaluator, points: Point, is_flat: np.ndarray) -> 
 
 
 def normal_at(evaluator: Evaluator, points: Point) -> Laplace:
+    """The Laplace approximation at each unit's point, without any false curvature."""
     is_bounded, matrices = evaluator.space.is_bounded, full_curvature(evaluator, points.position)
     matrices = without_false_curvature(evaluator, points, matrices, is_bounded)
     return laplace(points, matrices, is_bounded)
 
 
 def misfits(evaluator: Evaluator, positions: np.ndarray) -> Float[np.ndarray, " units"]:
+    """How far each unit's log-likelihood lies below a random walk's, for each count."""
     totals = np.sum(evaluator.in_full(positions)[1].terms, axis=1)
     return misfit(evaluator.stack.density.aligned, totals)
 
@@ -73,9 +80,11 @@ def maximise(
     max_iterations: int,
     searcher: Searcher | None = None,
 ) -> Maxima:
-    """Searches near one start can agree on a poor optimum, so a doubtful one prompts more.
+    """Search from each unit's starts, and return its best point with the Laplace approximation.
 
-    Among many places some entry is nearly always flat, so there that alone is no cause for doubt.
+    Searches from nearby starts can agree on a poor optimum. So a unit is searched again from widely
+    scattered starts if it fits badly or has a flat entry, unless it ran out of iterations. Among
+    many places some entry is nearly always flat, so there only a bad fit prompts that.
     """
     entries = PlaceEntries.of(evaluator.density())
     searcher = searcher or searcher_for(entries)
@@ -85,13 +94,14 @@ def maximise(
         normal = normal_at(evaluator, optima.best)
     points = snap_to_bounds(evaluator, optima.best, normal.flat)
     iterations = optima.iterations[:, 0]
+    # The extra first column is for the result of a wider search.
     values = np.pad(optima.ends.value, ((0, 0), (1, 0)), constant_values=-np.inf)
     is_suspect = misfits(evaluator, points.position) > DOUBTFUL_MISFIT
     is_suspect |= normal.flat.any(1) & (not entries.are_many)
     if (units := np.flatnonzero(is_suspect & (iterations < max_iterations))).size:
         with waiting("Searching more widely"):
             subset, subset_seeds = evaluator.take(units), seeds[units]
-            # With priors, a first start may be no more than a draw from them.
+            # With priors, the first start may be only a draw from them, and so a poor centre.
             centres = points.position if evaluator.space.ordered_priors else starts.position[:, 0]
             wider = searcher(
                 subset, wider_starts(subset, centres[units], subset_seeds), max_iterations

@@ -1,7 +1,13 @@
-"""The maximum of units that share some entries.
+"""Maximise the density of a panel, whose units share some entries and have the rest to themselves.
 
-Given the shared entries, each unit has an optimum of its own. The search climbs the sum of those,
-the profile, and takes its steps from that sum's curvature, as Newton's method does.
+Given the shared entries s, each unit u has a separate optimum in its local entries l. The search
+climbs the sum of those optima, which is the profile log density:
+
+    P(s) = sum_u max_l f_u(l, s)
+
+The gradient of P is the sum of the units' gradients in s at their optima. Its curvature is a sum of
+Schur complements (see ``sharing.py``). Each round measures that curvature, and takes a few
+iterations of BFGS that start with Newton's step. So the cost is linear in the number of units.
 """
 
 import numpy as np
@@ -16,18 +22,28 @@ from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, LARGEST_NEWTON_GAIN
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
-# The curvature is measured again after a few iterations. A gain in log density under the last
-# number is a move of about a thousandth of a standard error.
 _MAX_ROUNDS = 120
+# The iterations of BFGS in one round, after which the curvature is measured again.
 _ITERATIONS_PER_STEP = 3
+# The search ends at this gain in log density: a move of about a thousandth of a standard error.
 _MIN_GAIN = 1e-6
-# On a log or logit scale: the furthest that a step is first tried, since the units must follow it.
+# The furthest that a round's first trial moves a bounded shared entry. It is short because the
+# units' optima must be able to follow.
 _MAX_FIRST_MOVE = 0.5
+# How many other values of the shared entries are tried, if some units cannot start at the first.
 _MAX_OTHER_STARTS = 4
 
 
 class _Profile:
-    """A surface over the shared entries, near a point at which each unit is at its optimum."""
+    """The profile P as a ``Surface`` over the shared entries, expanded around one point.
+
+    Attributes:
+        points: Each unit's optimum at that point.
+        here: The point's shared entries, with the value and the gradient of P.
+        curvature: The curvature of P there.
+        response: How each unit's local optimum moves with the shared entries.
+        local_normal: Each unit's Laplace approximation in its local entries.
+    """
 
     def __init__(
         self, evaluator: Evaluator, positions: np.ndarray, is_shared: np.ndarray, iterations: int
@@ -46,10 +62,12 @@ class _Profile:
         self.local_normal = laplace(
             local_points, block(local_curvature, is_local, is_local), is_bounded[is_local]
         )
-        # A unit that stopped at a wall, and not at a peak, does not follow by the curvature.
+        # If a unit stopped at the edge of the possible values, and not at a peak, its curvature
+        # does not predict how it moves. Its response is taken as 0.
         is_at_peak = self.local_normal.newton_gain <= LARGEST_NEWTON_GAIN
         roots = self.local_normal.factor * is_at_peak[:, None, None]
         self.response, self.curvature = eliminated(matrices, roots, is_shared)
+        # The second term allows for local gradients that are not quite 0.
         profile_gradients = (
             gradient[:, is_shared] + (local_points.gradient[:, None] @ self.response)[:, 0]
         )
@@ -59,7 +77,11 @@ class _Profile:
         self._optima_cache = {self.here.position.tobytes(): self.points}
 
     def unit_optima(self, shared: np.ndarray) -> Point:
-        """Each unit's optimum at other values of the shared entries."""
+        """Each unit's optimum at these values of the shared entries.
+
+        A unit's search starts where its response predicts, or from its old local entries if those
+        are better.
+        """
         positions, is_local = self.points.position.copy(), ~self.is_shared
         if (key := shared.astype(positions.dtype).tobytes()) not in self._optima_cache:
             positions[:, self.is_shared] = shared
@@ -79,14 +101,14 @@ class _Profile:
         return self._optima_cache[key]
 
     def __call__(self, positions: np.ndarray, units: np.ndarray | None = None) -> Point:
-        """At the units' optima, the profile's gradient is the sum of theirs."""
+        """The profile's value and gradient, which are the sums of the units' at their optima."""
         optima = [self.unit_optima(row) for row in positions.reshape(-1, positions.shape[-1])]
         values = np.reshape([points.value.sum() for points in optima], positions.shape[:-1])
         gradients = [points.gradient[:, self.is_shared].sum(0) for points in optima]
         return Point(positions, values, np.reshape(gradients, positions.shape))
 
     def stepped(self) -> Point | None:
-        """The units after one step in the shared entries. None if that would gain too little."""
+        """The units' optima after one round in the shared entries. None if it gains too little."""
         root, gradient = covariance_root(self.curvature), self.here.gradient[0]
         step = (inverse_hessian := root @ root.mT)[0] @ gradient
         if step @ gradient / 2 < _MIN_GAIN:
@@ -100,7 +122,7 @@ class _Profile:
         return self.unit_optima(best.position[0]) if has_gained else None
 
     def joint_normal(self) -> Laplace:
-        """Of all of each unit's entries, with the uncertainty in the shared ones."""
+        """Each unit's Laplace approximation in all its entries, local and shared."""
         is_shared, is_bounded = self.is_shared, self.evaluator.space.is_bounded
         matrix = without_false_curvature(self, self.here, self.curvature, is_bounded[is_shared])
         shared = laplace(self.here, matrix, is_bounded[is_shared])
@@ -108,7 +130,7 @@ class _Profile:
         flat, confounded = np.zeros((2, *self.points.position.shape), bool)
         for entries, normal in ((is_shared, shared), (~is_shared, self.local_normal)):
             flat[:, entries], confounded[:, entries] = normal.flat, normal.confounded
-        # Neither part alone shows a ridge that trades a shared entry against a unit's own.
+        # Neither part alone shows a ridge that trades a shared entry against a local one.
         confounded |= ridge_entries(factor, self.points.position, is_bounded)
         return Laplace(
             factor, flat, confounded, np.maximum(shared.newton_gain, self.local_normal.newton_gain)
@@ -116,7 +138,13 @@ class _Profile:
 
 
 def _search_widely(profile: _Profile, centres: np.ndarray, seeds: np.ndarray) -> Point | None:
-    """Search alone and widely the units that fit doubtfully. None if the panel gains nothing."""
+    """Try to escape a poor optimum, and return the units' new optima, or None if no better.
+
+    Each unit that fits badly is searched alone, from wide starts and with the shared entries free.
+    The unit that fits worst is also searched if a shared entry is flat, or if no unit has
+    converged. Then every unit is maximised again, at the current shared entries and at the worst
+    unit's.
+    """
     evaluator, current, is_shared = profile.evaluator, profile.points.position, profile.is_shared
     unit_misfits = misfits(evaluator, current)
     is_suspect, normal = unit_misfits > DOUBTFUL_MISFIT, profile.joint_normal()
@@ -148,7 +176,11 @@ def panel_starts(
     is_shared: np.ndarray,
     first: np.ndarray,
 ) -> Point:
-    """With the shared entries of ``first``, or those of a lone optimum that suit more units."""
+    """Valid starts for each unit, all with the same shared entries.
+
+    Those are the entries of ``first``. If some units have no valid start there, they are fitted
+    alone, and the shared entries of one such fit are used if they give more units a start.
+    """
 
     def starts_given(shared: np.ndarray) -> Point:
         return valid_starts(evaluator, np.where(is_shared, shared, candidates), count, ~is_shared)
@@ -171,12 +203,19 @@ def maximise_panel(
     is_shared: np.ndarray,
     checkpoint: Checkpoint,
 ) -> Maxima:
-    """All the starts have the same shared entries. ``iterations`` limits each unit's searches."""
+    """Find the panel's maximum, in rounds that a checkpoint can resume.
+
+    All the starts must have the same shared entries. ``iterations`` limits each search of a unit.
+    The first time that the rounds stop gaining, a wider search is tried.
+    """
 
     latest: _Profile | None = None
 
     def profile_at(positions: np.ndarray) -> _Profile:
-        """The last round ends where it began, and has measured every unit's curvature there."""
+        """The profile around these positions, reusing the latest if they are the same.
+
+        The last round ends where it began, so its curvatures serve for the result too.
+        """
         nonlocal latest
         if latest is None or not np.array_equal(latest.points.position, positions):
             latest = _Profile(evaluator, positions, is_shared, iterations)

@@ -1,8 +1,11 @@
 """A search among hundreds of parameters, most of which belong to one place each.
 
-A place's parameters act mostly on its own counts. So one gradient, with a parameter moved in all
-the places at once, gives a column of every place's curvature. That rough curvature steers BFGS,
-which would otherwise need an iteration for each entry to learn it.
+A place's parameters act mostly on that place's counts. So if a parameter is moved in all the places
+at once, one difference of gradients gives a column of every place's curvature. This rough curvature
+costs a gradient for each of a place's entries and for each shared one, whatever the number of
+places. It starts off BFGS, which would otherwise need an iteration for each entry to learn it.
+
+A "slot" is one of the entries that every place has, such as its transmission rate.
 """
 
 import math
@@ -22,20 +25,24 @@ from lawpal_jax.shapes import Bool, Float, Int
 
 # Up to this many entries, the plain search measures the whole curvature often enough.
 _MOST_IN_PLAIN_SEARCH = 50
-# The iterations between measurements of the curvature, and a gain too small to go on for.
+# The iterations between measurements of the rough curvature.
 _ITERATIONS_PER_ROUND = 15
+# A search ends after a round that gains less than this in log density.
 _MIN_GAIN_PER_ROUND = 1e-3
 
 
 class PlaceEntries(NamedTuple):
-    """Which entries of a position belong to each place, and which are shared."""
+    """The indices in a position of each place's entries, and of the shared entries."""
 
     own: Int[np.ndarray, "places slots"]
     shared: Int[np.ndarray, " shared"]
 
     @classmethod
     def of(cls, density: LogDensity) -> "PlaceEntries":
-        """A parameter belongs to the places if its declared shape has the blocks' stratum."""
+        """Sort a density's entries into the places' and the shared ones.
+
+        A parameter belongs to the places if its declared shape has the blocks' stratum.
+        """
         model, stratum, offset = density.estimator.model, density.estimator.blocks, 0
         places = len(model.strata[stratum]) if stratum else 1
         per_place = [np.zeros((places, 0), int)]
@@ -53,10 +60,11 @@ class PlaceEntries(NamedTuple):
 
     @property
     def are_many(self) -> bool:
+        """Whether places have entries, and there are too many in all for the plain search."""
         return self.own.size > 0 and self.size > _MOST_IN_PLAIN_SEARCH
 
     def together(self) -> Bool[np.ndarray, "directions size"]:
-        """The entries that move together: each slot in all the places, then each shared one."""
+        """A mask for each joint move: one for each slot in all places, then each shared entry."""
         return np.array(
             [np.isin(np.arange(self.size), entries) for entries in (*self.own.T, *self.shared)]
         )
@@ -66,13 +74,18 @@ class PlaceEntries(NamedTuple):
         return [group for group in (*self.own, self.shared) if group.size]
 
     def in_same_group(self) -> Bool[np.ndarray, "size size"]:
+        """Whether two entries belong to the same place, or are both shared."""
         place_of_entry = np.full(self.size, -1)
         place_of_entry[self.own] = np.arange(len(self.own))[:, None]
         return place_of_entry == place_of_entry[:, None]
 
 
 def rough_curvature(surface: Surface, points: Point, entries: PlaceEntries) -> Matrices:
-    """What a move in one place does to the others is counted as its effect on itself."""
+    """Approximate the curvature by forward differences, moving all the places at once.
+
+    The curvature between different places is taken as 0. What the other places' moves do to a
+    place's gradient is therefore counted as the effect of its own move.
+    """
     directions, slots = entries.together(), entries.own.shape[1]
     width = float(np.finfo(points.position.dtype).eps) ** 0.35
     moved = surface(points.position[:, None] + width * directions)
@@ -84,7 +97,7 @@ def rough_curvature(surface: Surface, points: Point, entries: PlaceEntries) -> M
 
 
 def full_curvature(evaluator: Evaluator, positions: Float[np.ndarray, "units size"]) -> Matrices:
-    """``curvature``, at half its cost where the rough one can set the widths of its differences."""
+    """The full curvature. With many places, the rough one replaces the first of its two passes."""
     if not (entries := PlaceEntries.of(evaluator.density())).are_many:
         return curvature(evaluator, positions)
     rough = rough_curvature(evaluator, evaluator(positions), entries)
@@ -92,7 +105,11 @@ def full_curvature(evaluator: Evaluator, positions: Float[np.ndarray, "units siz
 
 
 def _cautious_inverse(matrices: Matrices, gradients: np.ndarray) -> Matrices:
-    """With its signs made right, and such that Newton's step is at most 1 along each axis."""
+    """A positive definite inverse of each curvature, for a Newton step of limited length.
+
+    Each eigenvalue is replaced by its absolute value, and raised if the step along its eigenvector
+    would be longer than 1.
+    """
     eigenvalues, eigenvectors = np.linalg.eigh(matrices)
     gradient_sizes = np.abs(gradients[:, None] @ eigenvectors)
     return (
@@ -105,6 +122,7 @@ def _cautious_inverse(matrices: Matrices, gradients: np.ndarray) -> Matrices:
 def search_by_places(
     entries: PlaceEntries, surface: Surface, starts: Point, max_iterations: int
 ) -> Optima:
+    """Maximise as ``search`` does, but restart BFGS from the rough curvature in each round."""
     units, count, _ = starts.position.shape
     lane_units = np.repeat(np.arange(units), count)
     points = Point(
@@ -131,4 +149,5 @@ def search_by_places(
 
 
 def searcher_for(entries: PlaceEntries) -> Callable[[Surface, Point, int], Optima]:
+    """Choose ``search_by_places`` for a model of many places, and ``search`` for any other."""
     return partial(search_by_places, entries) if entries.are_many else search

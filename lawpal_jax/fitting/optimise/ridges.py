@@ -1,10 +1,15 @@
-"""Find curvature that is too slight to identify anything.
+"""Find and remove false curvature: a trace that is too slight to identify a parameter.
 
 A likelihood is seldom exactly level. Along a ridge or on a plateau it keeps a trace of curvature,
-from the variance of a count or from a search that stopped just off the crest. That gives a
-standard error which is vast, and says nothing. On a log or logit scale its size gives it away. An
-unbounded entry has no unit, so there the likelihood is asked whether it falls as the curvature
-claims.
+from the variance of a count or from a search that stopped just off the crest. That gives a vast and
+meaningless standard error.
+
+On a log or logit scale, the size of the sd gives it away (``are_ridges``). An unbounded entry has
+no natural scale, so there the likelihood is evaluated (``without_false_curvature``). If the
+curvature is true, a move of k sds lowers the log density by k^2 / 2.
+
+A ``factor`` here is a square root of the covariance. Each of its columns is a direction, with the
+length of one sd.
 """
 
 from typing import NamedTuple
@@ -15,15 +20,19 @@ from lawpal_jax.fitting.target.evaluation import Point, Surface
 from lawpal_jax.fitting.thresholds import WIDEST_SD
 from lawpal_jax.shapes import Bool, Float
 
-# Over one sd, the curvature claims a fall of 0.5. A plateau falls by under a tenth of that.
+# Over one sd, the curvature predicts a fall of 0.5. A plateau falls by under a tenth of that.
 _PLATEAU_FALL = 0.05
-# Over a tenth of an sd it claims 0.005. A line that leaves a bending ridge falls 100 times as far.
+# Over a tenth of an sd it predicts 0.005. A straight line that leaves a curved ridge falls at least
+# 100 times as far.
 _RIDGE_MOVE = 0.1
 _RIDGE_FALL = 0.5
 
 
 class _SuspectCurvature(NamedTuple):
-    """A suspect part of one unit's curvature. It is false if each move's fall lies in the range."""
+    """A part of one unit's curvature that may be false, and the test that decides.
+
+    It is false if, for each of the ``moves``, the fall in log density lies in ``fall_range``.
+    """
 
     unit: int
     moves: Float[np.ndarray, "moves size"]
@@ -34,7 +43,10 @@ class _SuspectCurvature(NamedTuple):
 def _is_wide(
     factor: np.ndarray, position: np.ndarray, is_bounded: np.ndarray
 ) -> Bool[np.ndarray, "*units size directions"]:
-    """For an unbounded entry, its own size must stand for a unit."""
+    """Whether one sd along each direction moves each entry by a meaninglessly large amount.
+
+    An unbounded entry has no natural scale, so its move is measured against its magnitude.
+    """
     return np.abs(factor) > WIDEST_SD * np.where(is_bounded, 1.0, np.abs(position))[..., None]
 
 
@@ -43,27 +55,34 @@ def are_ridges(
     position: np.ndarray,
     is_bounded: np.ndarray,
 ) -> Bool[np.ndarray, "*units directions"]:
-    """Which columns of a covariance's root trade entries over a range that means nothing.
+    """Which directions are ridges, along which entries trade off over a meaninglessly wide range.
 
-    A trade takes two. One entry alone is as wide when its estimate merely lies near a bound, or
-    near 0. And one of them must have a unit, since two that are near 0 are no sign of a ridge.
+    At least two entries must be wide, since one alone is just as wide when its estimate lies near a
+    bound, or near 0. At least one of them must be bounded, since two unbounded entries that are
+    near 0 are no sign of a ridge.
     """
     is_wide = _is_wide(factor, position, is_bounded)
     return (is_wide.sum(-2) > 1) & is_wide[..., is_bounded, :].any(-2)
 
 
-def ridge_entries(factor: np.ndarray, position: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
-    """Which entries are traded along those ridges."""
+def ridge_entries(
+    factor: np.ndarray, position: np.ndarray, is_bounded: np.ndarray
+) -> Bool[np.ndarray, "*units size"]:
+    """Which entries trade off along the directions that ``are_ridges`` finds."""
     ridges = factor * are_ridges(factor, position, is_bounded)[..., None, :]
     return _is_wide(ridges, position, is_bounded).sum(-1) > 0
 
 
 def _find_suspects(
-    positions: np.ndarray, matrices: np.ndarray, is_bounded: np.ndarray
+    positions: Float[np.ndarray, "units size"],
+    matrices: Float[np.ndarray, "units size size"],
+    is_bounded: np.ndarray,
 ) -> list[_SuspectCurvature]:
+    """List the possible plateaus and ridges of every unit, each with its test."""
     diagonals, suspects = np.diagonal(matrices, axis1=1, axis2=2), list[_SuspectCurvature]()
     sds = np.where(diagonals > 0, np.maximum(diagonals, 1e-300) ** -0.5, 0.0)
-    # A plateau stretches away from 0, and an sd on it exceeds the estimate.
+    # A possible plateau: an unbounded entry whose conditional sd exceeds its magnitude. A plateau
+    # stretches away from 0, so the test moves that way.
     for unit, entry in np.argwhere(~is_bounded & (sds > np.abs(positions))).tolist():
         is_entry = np.arange(len(is_bounded)) == entry
         move = is_entry * np.copysign(sds[unit], positions[unit])
@@ -71,12 +90,14 @@ def _find_suspects(
         suspects.append(
             _SuspectCurvature(unit, move[None], (-_PLATEAU_FALL, _PLATEAU_FALL), row_and_column)
         )
+    # A possible ridge: a direction that is wide in two entries or more. The test moves both ways.
     eigenvalues, eigenvectors = np.linalg.eigh(matrices * sds[:, :, None] * sds[:, None])
     positive_eigenvalues = np.where(eigenvalues > 0, eigenvalues, np.inf)
     factors = sds[:, :, None] * eigenvectors / np.sqrt(positive_eigenvalues)[:, None]
     for unit, column in np.argwhere(_is_wide(factors, positions, is_bounded).sum(1) > 1).tolist():
         axis = factors[unit, :, column]
         moves = _RIDGE_MOVE * np.array([axis, -axis])
+        # An axis a has a^T H a = 1, so the part of the curvature H along it is (H a) (H a)^T.
         curvature_times_axis = matrices[unit] @ axis
         along_axis = np.outer(curvature_times_axis, curvature_times_axis)
         suspects.append(_SuspectCurvature(unit, moves, (_RIDGE_FALL, np.inf), along_axis))
@@ -84,9 +105,12 @@ def _find_suspects(
 
 
 def without_false_curvature(
-    surface: Surface, optima: Point, matrices: np.ndarray, is_bounded: np.ndarray
-) -> np.ndarray:
-    """Each unit's curvature, less the parts that its values do not bear out.
+    surface: Surface,
+    optima: Point,
+    matrices: Float[np.ndarray, "units size size"],
+    is_bounded: np.ndarray,
+) -> Float[np.ndarray, "units size size"]:
+    """Each unit's curvature, minus the parts that the log density's values contradict.
 
     Most optima have no suspect part, and then nothing is evaluated.
     """
@@ -103,6 +127,6 @@ def without_false_curvature(
     for suspect, moved_values in zip(suspects, values_by_suspect, strict=True):
         falls, (low, high) = optima.value[suspect.unit] - moved_values, suspect.fall_range
         if np.all((low <= falls) & (falls <= high)):
-            # An entry whose row has been taken out stays out.
+            # A row and column that were zeroed for a plateau stay 0.
             corrected[suspect.unit] -= suspect.curvature * (corrected[suspect.unit] != 0)
     return corrected

@@ -1,8 +1,11 @@
 """Maximise from every start of every unit at once, by BFGS.
 
-Each start is a lane. A small search moves its lanes in NumPy, which needs no compiling. A large one
-moves them on the device, by the same code. A library's optimiser would be compiled with its own
-copies of the likelihood, which takes longer than a whole small search.
+Each start is a lane. This module has the loop that evaluates the lanes' trial points, and
+``bfgs.py`` has the rule that advances them. A small search advances its lanes in NumPy, which needs
+no compiling. A large one advances them on the device, by the same code.
+
+A library's optimiser would be compiled with more copies of the likelihood inside it, which takes
+longer than a whole small search.
 """
 
 from collections.abc import Callable
@@ -21,33 +24,36 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import reached
 from lawpal_jax.shapes import Bool, Float, Int
 
-# The most entries in the inverse Hessians of the lanes that are held at once.
+# The most numbers in the inverse Hessians of all the lanes held at once: 64 MiB in float64.
 _MAX_HESSIAN_ENTRIES = 2**23
-# The moves that a device makes between looks from the host.
+# How many times a device advances its lanes before the host waits for it and looks at them.
 _MOVES_PER_SYNC = 12
 Trail = list[tuple[np.ndarray, Point]]
-"""Points that a search tried, and the unit of each."""
+"""The points that a search tried, as pairs of the units' indices and their points."""
 
 
 class Optima(NamedTuple):
-    """By unit and start, with each unit's highest first."""
+    """Where each search ended, with axes of units and of starts. A unit's highest comes first."""
 
     ends: Point
     iterations: Int[np.ndarray, "units starts"]
 
     @classmethod
     def in_order(cls, ends: Point, iterations: np.ndarray) -> "Optima":
+        """Sort each unit's searches by their final values, highest first."""
         order = np.arange(len(iterations))[:, None], np.argsort(-ends.value, 1, kind="stable")
         return cls(ends.take(order), iterations[order])
 
     @property
     def best(self) -> Point:
+        """Each unit's highest point."""
         return Point(*(column[:, 0].copy() for column in self.ends))
 
 
 def _advance_on_host(
     surface: Surface, lanes: Lanes, units: np.ndarray, settings: SearchSettings, trail: Trail | None
 ) -> Lanes:
+    """Evaluate each lane's trial point, and advance the lanes once, in NumPy."""
     tried = surface(lanes.trial, units)
     if trail is not None:
         trail.append((units, tried))
@@ -58,9 +64,10 @@ def _advance_on_host(
 def _compiled_advance(
     settings: SearchSettings, lanes: Lanes, stack_rows: Array, rows: Array
 ) -> tuple[Lanes, tuple[Array, Array, Array], Array]:
-    """The lanes, the arguments of their next evaluation, and whose rows that will have.
+    """Advance the lanes once, given the packed evaluations of their trial points in ``rows``.
 
-    An evaluation has the lanes that are moving in its first rows, and a CPU skips the others.
+    Returns the lanes, the arguments of their next evaluation, and the lane of each row in that. The
+    moving lanes take an evaluation's first rows, so that a CPU can skip the rest.
     """
     tried = unpacked(rows[jnp.cumsum(lanes.is_moving) - 1], lanes.position.shape[1])[0]
     lanes = bfgs.advance_lanes(lanes, tried, settings)
@@ -76,10 +83,14 @@ def _advance_on_device(
     settings: SearchSettings,
     trail: Trail | None,
 ) -> Lanes:
-    """Queue the likelihood and the move in turn. The host waits only for the last."""
+    """Advance the lanes several times on the device.
+
+    The evaluations and the advances are queued alternately, and the host waits only for the last.
+    """
     device_chunk = evaluator.device_chunk
     count = len(units)
     assert device_chunk is not None
+    # Pad the lanes to the size of a call, with copies that do not run.
     order = np.minimum(np.arange(device_chunk.call_size), count - 1)
     lanes = Lanes(
         *(
@@ -108,7 +119,11 @@ def _advance_on_device(
 def _measure_inverse_hessian(
     surface: Surface, lanes: Lanes, units: np.ndarray, settings: SearchSettings
 ) -> Lanes:
-    """Measure it by differences, so that the next step is Newton's. Its signs are made right."""
+    """Replace the lanes' BFGS estimates by measured ones, so that their next steps are Newton's.
+
+    The curvature comes from forward differences of the gradient. Its eigenvalues are replaced by
+    their absolute values and kept away from 0, so that the step goes uphill and is finite.
+    """
     free, gradient_norm = np.flatnonzero(settings.is_free), lanes.gradient_norm(settings)
     widths = settings.resolution**0.4 * np.maximum(np.abs(lanes.position[:, free, None]), 1.0)
     moves = widths * np.eye(len(settings.is_free))[free]
@@ -124,7 +139,11 @@ def _measure_inverse_hessian(
 
 
 def _estimated_progress(lanes: Lanes) -> float:
-    """A guess, from the searches that have ended or else from the number of parameters."""
+    """Guess the share of the iterations that is done, for the progress report.
+
+    The length of a search is guessed from those that have ended, or else from the number of
+    entries.
+    """
     ended = lanes.iterations[~lanes.is_running & (lanes.iterations > 0)]
     typical = ended.mean() if ended.size else 4 * lanes.position.shape[1] + bfgs.MIN_REVIEW_INTERVAL
     expected = np.maximum(typical, 1.2 * lanes.iterations)
@@ -140,10 +159,15 @@ def search(
     inverse_hessian: Float[np.ndarray, "units size size"] | None = None,
     trail: Trail | None = None,
 ) -> Optima:
-    """``starts`` has an axis of units and one of starts. An impossible start stays where it is.
+    """Run BFGS from each start of each unit.
 
-    ``inverse`` is a first guess at each unit's inverse Hessian, in the free entries. The points
-    that are tried are added to any ``trail``.
+    Args:
+        surface: The log densities to maximise.
+        starts: Evaluated points, with axes of units and of starts. An impossible one stays put.
+        max_iterations: The limit for each start.
+        is_free: Which entries may move. By default, all.
+        inverse_hessian: A first guess at each unit's inverse curvature, 0 outside the free entries.
+        trail: A list to which every point that is tried is appended.
     """
     units, count, size = starts.position.shape
     eps = float(np.finfo(starts.position.dtype).eps)
@@ -178,5 +202,5 @@ def search(
 def best_given(
     surface: Surface, is_held: np.ndarray, position: np.ndarray, max_iterations: int = 500
 ) -> Point:
-    """One unit's optimum from ``position``, with some entries held there."""
+    """Maximise one unit's density from ``position``, keeping the ``is_held`` entries fixed."""
     return search(surface, surface(position[None, None]), max_iterations, ~is_held).best.take(0)

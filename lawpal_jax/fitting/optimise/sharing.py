@@ -1,8 +1,16 @@
-"""The algebra of units that share some entries, at a cost that is linear in the units.
+"""The curvature of a panel, at a cost that is linear in the number of units.
 
-Split a unit's curvature into blocks for its own entries (o) and the shared ones (s). When the
-shared entries move, its optimum follows by the response -H_oo^-1 H_os. Along that path its
-curvature is the Schur complement H_ss - H_so H_oo^-1 H_os, and the panel's is the sum of those.
+Split a unit's curvature H into blocks for its local entries (l) and the shared ones (s). When the
+shared entries move by ds, the unit's optimum moves by R ds, where R is its "response":
+
+    R = -H_ll^-1 H_ls
+
+Along that path the unit's curvature is the Schur complement H_ss + H_sl R. The panel's curvature S
+in the shared entries is the sum of those over the units. If L L^T = H_ll^-1 and C C^T = S^-1, a
+square root of one unit's covariance is
+
+    [ L   R C ]
+    [ 0    C  ]
 """
 
 import numpy as np
@@ -14,13 +22,14 @@ Response = Float[np.ndarray, "units local shared"]
 
 
 def block(matrices: Matrices, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The submatrix of each unit's matrix at these rows and columns, given as boolean masks."""
     return matrices[:, rows][:, :, columns]
 
 
 def eliminated(
     matrices: Matrices, local_roots: Float[np.ndarray, "units local local"], is_shared: np.ndarray
 ) -> tuple[Response, Float[np.ndarray, "1 shared shared"]]:
-    """The responses, and the panel's curvature. ``local_roots`` are square roots of H_oo^-1."""
+    """Each unit's response R, and the panel's curvature S. ``local_roots`` holds each L."""
     cross_block = block(matrices, ~is_shared, is_shared)
     response = -local_roots @ local_roots.mT @ cross_block
     complements = block(matrices, is_shared, is_shared) + cross_block.mT @ response
@@ -30,7 +39,10 @@ def eliminated(
 def joined_roots(
     local_roots: np.ndarray, response: Response, shared_root: np.ndarray, is_shared: np.ndarray
 ) -> Matrices:
-    """A root of each unit's covariance. Its shared columns stand for the same moves in them all."""
+    """A square root of each unit's covariance, from its L and R and the panel's C.
+
+    A column for a shared entry stands for the same move of the shared entries in every unit.
+    """
     roots = np.zeros((len(response), len(is_shared), len(is_shared)))
     units, local, shared = np.arange(len(roots)), *map(np.flatnonzero, (~is_shared, is_shared))
     roots[np.ix_(units, local, local)] = local_roots

@@ -1,4 +1,8 @@
-"""Starting points for a search. Arrays have an axis of units, and then one of starts."""
+"""Choose the starting points of a search. Arrays have an axis of units, and then one of starts.
+
+``candidates_for`` proposes more positions than are needed, and ``valid_starts`` keeps the first at
+which the data are possible. ``wider_starts`` is for a second search, after a poor first one.
+"""
 
 import jax
 import numpy as np
@@ -15,14 +19,21 @@ from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.numerics.trees import nested
 from lawpal_jax.shapes import Float
 
+# Extra candidates, to replace those at which the data are impossible.
 _SPARE_CANDIDATES = 100
+# The sd of the scatter for a first search and for a wider one, in units of ``jitter_scales``.
 _NEAR_SD, _WIDE_SD = 0.5, 2.5
+# A wider search evaluates this many scattered points, and starts from the best few.
 _WIDE_POINTS = 200
 _WIDE_POINTS_KEPT = 4
 
 
 def jitter_scales(space: ParameterSpace, centres: np.ndarray) -> np.ndarray:
-    """1 on a log or logit scale. An unbounded entry has no unit, so its size must stand for one."""
+    """The size of a modest move in each entry.
+
+    It is 1 on a log or logit scale. An unbounded entry has no natural scale, so there it is the
+    value nearest to 1 between a tenth of the entry's magnitude and the whole of it. At 0 it is 1.
+    """
     magnitude = np.where(centres == 0, 1.0, np.abs(centres))
     return np.where(space.is_bounded, 1.0, np.clip(1.0, magnitude / 10, magnitude))
 
@@ -30,7 +41,7 @@ def jitter_scales(space: ParameterSpace, centres: np.ndarray) -> np.ndarray:
 def _scatter_around(
     space: ParameterSpace, centres: np.ndarray, seeds: np.ndarray, count: int, sd: float
 ) -> Float[np.ndarray, "units count size"]:
-    """Each centre, and points around it on the unconstrained scale."""
+    """``count`` positions for each unit: its centre, and then normal draws around that."""
     distinct_seeds, seed_of_unit = np.unique(seeds, return_inverse=True)
     drawn = [
         np.random.default_rng(seed).standard_normal((count, space.size)) for seed in distinct_seeds
@@ -43,7 +54,12 @@ def _scatter_around(
 def candidates_for(
     space: ParameterSpace, centres: np.ndarray, seeds: np.ndarray, starts: int
 ) -> Float[np.ndarray, "units candidates size"]:
-    """Points around each unit's start, which comes first. With priors, three in four are draws."""
+    """Candidate starts for each unit, with some to spare. The first is the unit's given start.
+
+    Without priors, the others are scattered around it. With priors, three in four are draws from
+    the prior, or all of them if no starting value was given. NaN in ``centres`` marks a value that
+    was not given, and a draw takes its place.
+    """
     count = starts + _SPARE_CANDIDATES
     if not space.ordered_priors:
         return _scatter_around(space, centres, seeds, count, _NEAR_SD)
@@ -55,12 +71,15 @@ def candidates_for(
 
 
 def valid_starts(
-    evaluator: Evaluator, candidates: np.ndarray, count: int, is_free: np.ndarray | None = None
+    evaluator: Evaluator,
+    candidates: Float[np.ndarray, "units candidates size"],
+    count: int,
+    is_free: np.ndarray | None = None,
 ) -> Point:
     """Each unit's first ``count`` candidates at which the density and its gradient are finite.
 
-    A unit that has none gets the point that is reached by fitting its first counts first. The
-    places that are left over hold impossible points.
+    If a unit has none, ``fit_on_prefixes`` looks for one, from the candidate that explains the most
+    steps. A unit with fewer than ``count`` is padded with impossible points.
     """
     points = evaluator(candidates[:, :count])
     if not (short_of_starts := np.flatnonzero(np.isinf(points.value).any(1))).size:
@@ -79,7 +98,10 @@ def valid_starts(
 
 
 def wider_starts(evaluator: Evaluator, centres: np.ndarray, seeds: np.ndarray) -> Point:
-    """The best of a wide scatter, and where fitting the first counts first leads."""
+    """Starts for a wider search: the best of a wide scatter, and two from ``fit_on_prefixes``.
+
+    Those two begin at the centre, and at the best point of the scatter.
+    """
     scatter = evaluator(_scatter_around(evaluator.space, centres, seeds, _WIDE_POINTS, _WIDE_SD))
     order = np.argsort(-scatter.value, axis=1)[:, :_WIDE_POINTS_KEPT]
     best = scatter.position[np.arange(len(centres))[:, None], order]
@@ -93,7 +115,7 @@ def wider_starts(evaluator: Evaluator, centres: np.ndarray, seeds: np.ndarray) -
 def no_valid_start(
     density: LogDensity, data: Counts, position: np.ndarray, tries: int
 ) -> InputError:
-    """The error, with the reason that the density is 0 at one of the positions tried."""
+    """The error for a fit with no valid start. It says why the density is 0 at ``position``."""
     leaves = constrain_all(density.space, position)
     params = density.fixed | nested(density.space.structure, leaves)
     result = density.estimator.details(params, density.aligned, jax.random.key(0))

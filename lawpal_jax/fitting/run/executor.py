@@ -1,4 +1,4 @@
-"""Map a function over pieces of work: on this machine's cores and devices, or on Dask's workers."""
+"""Executors, which map a function over pieces of work, locally or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ Result = TypeVar("Result")
 
 
 class Executor:
-    """This machine. Pieces go to its devices in turn, unless the caller has chosen one."""
+    """Runs pieces of work on this machine's threads.
+
+    The pieces go to its devices in turn, unless the caller has set a default device.
+    """
 
     is_remote = False
 
@@ -42,7 +45,10 @@ class Executor:
     def as_finished(
         self, function: Callable[[Any], Result], pieces: Sequence[Any], per_accelerator: int = 1
     ) -> Iterator[tuple[int, Result]]:
-        """Each piece's number and result, as it comes."""
+        """Yield each piece's index and result, in the order in which they finish.
+
+        An accelerator has at most ``per_accelerator`` threads feeding it.
+        """
         chosen_device = jax.default_device.value
         devices = (
             jax.local_devices()
@@ -63,11 +69,13 @@ class Executor:
                 yield future.result()
 
     def map(self, function: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
+        """The function's result for each piece, in the order of the pieces."""
         results = dict(self.as_finished(function, pieces))
         return [results[number] for number in range(len(pieces))]
 
 
 def _worker_hardware() -> Hardware:
+    """The hardware of the Dask worker that runs this, within its limits on threads and memory."""
     import distributed
 
     worker, here = distributed.get_worker(), Hardware.here()
@@ -78,7 +86,10 @@ def _worker_hardware() -> Hardware:
 
 
 class Cluster(Executor):
-    """Dask's workers, for work on one model. Dask gives a dead worker's pieces to the others."""
+    """Runs pieces of work for one model on Dask's workers.
+
+    If a worker dies, Dask gives its pieces to the others.
+    """
 
     is_remote = True
 
@@ -88,7 +99,7 @@ class Cluster(Executor):
         (self._pickled_model,) = pickle_for_workers([model])
 
     def hardware(self) -> Hardware:
-        """One worker speaks for all. This waits until there is one."""
+        """The hardware of one worker, which is taken to be like the rest. This waits for one."""
         with explaining_missing_modules():
             hardware = self._client.submit(_worker_hardware, pure=False).result()
         return hardware._replace(machines=max(len(self._client.nthreads()), 1))
@@ -114,3 +125,4 @@ class Cluster(Executor):
 
 
 HERE = Executor()
+"""The default executor: this machine."""

@@ -1,4 +1,4 @@
-"""How many units go into one piece of work, given the backend and the memory."""
+"""Choose how many units go into one piece of work, given the hardware and its memory."""
 
 from numbers import Real
 from typing import NamedTuple
@@ -12,37 +12,40 @@ from lawpal_jax.numerics.memory import bytes_of, memory_limit
 from lawpal_jax.numerics.parallel import core_count
 from lawpal_jax.numerics.placement import device_name, on_accelerator
 
-# What a gradient stores for each cell or flow in each step, in numbers: a generous bound.
+# A generous bound on the numbers that a gradient stores for each cell or flow in each step.
 _STORED_PER_VALUE = 24
 _MAX_LANES_ON_ACCELERATOR = 2**16
 
 
 class Plan(NamedTuple):
+    """How a batch of units is divided."""
+
     lanes: int
-    """Units that a device works on in lockstep."""
+    """How many units a device works on at once, vectorised."""
     chunk: int
-    """Units in one call. It is a multiple of the lanes."""
+    """How many units go into one call. It is a multiple of the lanes."""
 
 
 class Hardware(NamedTuple):
-    """What each of the machines that do the work has."""
+    """The resources of each machine that does the work, and the number of such machines."""
 
     is_accelerated: bool
     devices: int
     cores: int
     memory: float
-    """In bytes: one accelerator's, or the machine's."""
+    """The bytes of one accelerator's memory, or without one, of the machine's."""
     machines: int = 1
     name: str = "cpu"
 
     @classmethod
     def here(cls) -> "Hardware":
+        """The hardware of this machine."""
         devices = jax.local_device_count() if jax.default_device.value is None else 1
         return cls(on_accelerator(), devices, core_count(), memory_limit(), name=device_name())
 
     @property
     def at_once(self) -> int:
-        """How many parts of a machine work side by side."""
+        """How many pieces a machine runs side by side: one for each device, or for each core."""
         return self.devices if self.is_accelerated or self.devices > 1 else self.cores
 
 
@@ -54,7 +57,11 @@ def plan_for(
     cpu: Plan,
     hardware: Hardware | None = None,
 ) -> Plan:
-    """Fit a machine's budget, in bytes. ``cpu`` is the best plan for a CPU with no limit."""
+    """The largest lanes and chunk that fit in memory and leave work for every core or device.
+
+    ``memory`` is one machine's budget in bytes, and by default a quarter of what it has.
+    ``aligned`` is one unit's data, and ``cpu`` is the best plan for a CPU with unlimited memory.
+    """
     if not isinstance(memory, Real | None):
         raise InputError(f"memory must be a number of bytes, not {memory!r}.")
     hardware = hardware or Hardware.here()
@@ -62,6 +69,7 @@ def plan_for(
     budget = memory_size * (devices if is_accelerated else 1) / 4 if memory is None else memory
     values = estimator.model._values_per_step(aligned.constants)
     copies = estimator.stored_per_value(aligned)
+    # Every unit of a chunk holds its data, and only those in the lanes need working memory.
     working_bytes = 8 * _STORED_PER_VALUE * values * copies
     data_bytes = 2 * bytes_of(aligned)
     lane_bytes = working_bytes + data_bytes

@@ -1,4 +1,8 @@
-"""Pack tasks for Dask's workers. Pickle is the transport: none is stored."""
+"""Pickle a model and its tasks for Dask's workers, and run them there.
+
+The model is pickled apart from the tasks, so that a worker can reuse one model object, and with it
+the compiled code. Pickles are only sent, and never stored.
+"""
 
 import io
 import pickle
@@ -18,13 +22,13 @@ import jax
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.declaration import Model
 
-# Workers have these themselves, even where they are checkouts.
+# Workers have these themselves, so they are not sent even if they are source checkouts.
 _LIBRARIES = frozenset({"__main__", "jax", "jaxlib", "lawpal_jax", "numpy", "numpyro", "scipy"})
 _UNPICKLING_LOCK = Lock()
 
 
 def _local_modules() -> list[ModuleType]:
-    """The user's own files, such as one that a model imports from beside itself."""
+    """The imported modules that are the user's files, such as one beside the model's file."""
     installed = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")]
     installed.append(sysconfig.get_path("platstdlib"))
     return [
@@ -40,6 +44,7 @@ def _local_modules() -> list[ModuleType]:
 
 @contextmanager
 def _pickling_by_value(modules: list[ModuleType]) -> Iterator[None]:
+    """A context in which cloudpickle includes these modules' code, and not just their names."""
     import cloudpickle
 
     added = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
@@ -53,7 +58,7 @@ def _pickling_by_value(modules: list[ModuleType]) -> Iterator[None]:
 
 
 def _pickle_without_model(value: object, model: Model | None = None) -> bytes:
-    """The model is left out, and its places are marked."""
+    """Pickle a value, with a placeholder in place of each reference to ``model``."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
@@ -65,8 +70,12 @@ def _pickle_without_model(value: object, model: Model | None = None) -> bytes:
 
 
 def pickle_for_workers(values: Sequence[object], model: Model | None = None) -> list[bytes]:
-    """With the code of the user's own modules, if that can be pickled."""
-    # Such a module may hold a lock or an open file. The workers may then have their own copy.
+    """Pickle each value, with the code of the user's modules if that can be pickled.
+
+    References to ``model`` become placeholders, which ``run_pickled_task`` fills in.
+    """
+    # A user's module may hold a lock or an open file, which cannot be pickled. The second attempt
+    # sends no modules, since the workers may have copies.
     for modules in (_local_modules(), []):
         try:
             with _pickling_by_value(modules):
@@ -81,11 +90,13 @@ def pickle_for_workers(values: Sequence[object], model: Model | None = None) -> 
 
 @lru_cache(maxsize=4)
 def _cached_model(pickled_model: bytes, is_float64: bool) -> Model:
-    """A worker keeps one model object for all its tasks, and so compiles once."""
+    """Unpickle a model once for each precision, so that a worker's tasks share compiled code."""
     return cast(Model, pickle.loads(pickled_model))
 
 
 def run_pickled_task(model: bytes, task: bytes, is_float64: bool) -> object:
+    """On a worker: unpickle a task, put the model back into it, and call it."""
+
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, _: object) -> Model:
             return _cached_model(model, is_float64)
@@ -98,6 +109,7 @@ def run_pickled_task(model: bytes, task: bytes, is_float64: bool) -> object:
 
 @contextmanager
 def explaining_missing_modules() -> Iterator[None]:
+    """A context that turns a worker's failure to import a module into an error with advice."""
     try:
         yield
     except ModuleNotFoundError as error:

@@ -1,4 +1,13 @@
-"""The log density over one unconstrained vector, which every optimiser and sampler works on."""
+"""The log density over one unconstrained vector, which every optimiser and sampler works on.
+
+At a position z it is
+
+    log_likelihood(fixed parameters, constrain(z)) + log_prior(z)
+
+``space.py`` defines ``constrain`` and ``log_prior``. The latter includes the transforms' log
+Jacobian, and is 0 for maximum likelihood. ``build_density`` makes a ``LogDensity`` from the
+arguments that users give to a fitter.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -43,7 +52,11 @@ Supports = Mapping[str, Constraint | PyTree]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class LogDensity:
-    """What ``log_density`` returns. Other data, priors and fixed values compile nothing new."""
+    """One unit's log density as a function of a position, as ``lp.log_density`` returns it.
+
+    It is a pytree, so other data, priors and fixed values of the same shapes reuse the compiled
+    code.
+    """
 
     estimator: Estimator = field(metadata={"static": True})
     space: ParameterSpace
@@ -54,10 +67,14 @@ class LogDensity:
 
     @property
     def _compiled_for(self) -> Model:
+        """The model under which the cache of compiled code files this density's programs."""
         return self.estimator.model
 
     def __call__(self, position: ArrayLike, key: Array | None = None) -> Array:
-        """Minus infinity where the counts are impossible. A particle method needs the key."""
+        """The log density at a position, or minus infinity where the counts are impossible.
+
+        A particle method needs the key.
+        """
         if (position := _as_position(position)).ndim > 1:
             raise InputError(f"A position is one vector, not {position.shape}. For many, use vmap.")
         if self.estimator.is_random and key is None:
@@ -65,7 +82,7 @@ class LogDensity:
         return _log_density(self, position, key)
 
     def constrain(self, position: ArrayLike) -> Trees:
-        """The free parameters at a position, or at each along some leading axes."""
+        """The free parameters at a position, or at each of many along leading axes."""
         return nested(self.space.structure, self.space.constrain(_as_position(position)))
 
     def unconstrain(self, params: Parameters) -> Array:
@@ -86,6 +103,7 @@ class LogDensity:
         return self.space.unconstrain(leaves)
 
     def declared(self, *_: object) -> Declared:
+        """The model's functions with parameters of these shapes, which identify compiled code."""
         params = {**self.fixed, **self.space.placeholders(), **self.aligned.constants}
         return Declared.of(self.estimator.model, params)
 
@@ -108,16 +126,17 @@ def _log_density(density: LogDensity, position: Array, key: Array | None) -> Arr
     params = density.fixed | density.constrain(position)
     value = density.space.log_prior(position)
     value += density.estimator.total(params, density.aligned, key)
+    # NaN and plus infinity both become minus infinity.
     return jnp.where(value < jnp.inf, value, -jnp.inf)
 
 
 def without_jacobian(density: LogDensity) -> LogDensity:
-    """Its maximum is then the mode on the parameters' own scale."""
+    """The density without the log Jacobian, whose maximum is the mode on the constrained scale."""
     return replace(density, space=replace(density.space, jacobian_weight=0.0))
 
 
 def _shape_with_prior(prior: object, path: str, *others: Shape) -> Shape:
-    """A scalar prior on an array applies to each entry."""
+    """A leaf's shape: its prior's, broadcast with ``others``. A scalar prior serves each entry."""
     if not isinstance(prior, Distribution):
         raise InputError(f"The prior of {path!r} must be a NumPyro distribution, not {prior!r}.")
     try:
@@ -129,6 +148,7 @@ def _shape_with_prior(prior: object, path: str, *others: Shape) -> Shape:
 
 
 def _unconstrained_shape(path: str, support: Constraint, shape: Shape) -> Shape:
+    """The shape of a leaf's piece of the position. An empty or discrete support is an error."""
     low, high = (getattr(support, end, np.nan) for end in ("lower_bound", "upper_bound"))
     if np.any(np.greater_equal(low, high)):
         raise InputError(f"Parameter {path!r} has a lower bound of {low} and an upper of {high}.")
@@ -141,12 +161,16 @@ def _unconstrained_shape(path: str, support: Constraint, shape: Shape) -> Shape:
 
 
 def _by_leaf(structure: Structure, by_name: Mapping[str, PyTree], what: str) -> dict[str, Any]:
+    """Each leaf's prior or support by path, from those of whole parameters or sub-trees."""
     branches = (for_each_leaf(branch, by_name[branch.name], what) for branch in structure)
     return {path: value for branch_values in branches for path, value in branch_values.items()}
 
 
 def start_values(start: Parameters | None, priors_or_supports: Priors | Supports) -> Trees:
-    """A list stays a tree, and is not read as an array, if its priors or supports are a tree."""
+    """The starting values as arrays, or as pytrees of arrays.
+
+    A list is read as one array, unless its priors or supports are a pytree.
+    """
     return {
         n: as_parameter(n, v, is_tree(priors_or_supports.get(n))) for n, v in (start or {}).items()
     }
@@ -160,7 +184,12 @@ def build_density(
     constraints: Supports | None = None,
     place_start: Callable[[ParameterSpace, Trees], np.ndarray] = start_position,
 ) -> LogDensity:
-    """The free parameters are those with priors, or if there are none, those in ``start``."""
+    """Check a fitter's arguments, and build the log density.
+
+    The free parameters are those with priors, or if there are no priors, those in ``start``. A
+    leaf's support is its prior's, or else comes from ``constraints`` or from the model.
+    ``place_start`` turns the starting values into a position.
+    """
     estimator, model = likelihood.estimator, likelihood.estimator.model
     priors_or_supports, priors = priors or constraints or {}, priors or {}
     start = start_values(start, priors_or_supports)

@@ -1,9 +1,11 @@
-"""Priors and supports as stored values, so that a loaded fit can be profiled and fitted again.
+"""Convert priors and supports to and from plain values that can be stored.
 
-A distribution, transform or constraint is described by its class's name and its constructor's
-arguments. A batch's identity is a hash of these descriptions, so one that was complete in a release
-must never change: what a constructor needs beyond it is settled when it is rebuilt. A stored name
-is only ever looked up among NumPyro's classes, and stored text is never run.
+A loaded fit needs them in order to be profiled or fitted again. A distribution, transform or
+constraint is described by its class's name and its constructor's arguments.
+
+A batch's identity is a hash of these descriptions, so a description that was complete in one
+release must never change. Anything more that a constructor needs is worked out on rebuilding. A
+stored name is only ever looked up among NumPyro's classes, and stored text is never run.
 """
 
 import ast
@@ -28,7 +30,7 @@ _CLASSES: dict[str, type] = {
     for member in vars(module).values()
     if isinstance(member, type) and issubclass(member, _Describable)
 }
-# The arguments that NumPyro keeps under another name.
+# Constructor arguments that NumPyro keeps in an attribute of another name.
 _ATTRIBUTES = {
     "base_distribution": "base_dist",
     "transform": "_inv",
@@ -37,8 +39,8 @@ _ATTRIBUTES = {
     "forward_shape": "_forward_shape",
     "inverse_shape": "_inverse_shape",
 }
-# Each group holds forms of one quantity. A distribution shows them all, and its constructor takes
-# only one, so the first that was stored is used.
+# Each group holds forms of one quantity. A distribution has them all as attributes, but its
+# constructor takes only one, so the first of the group that was stored is used.
 _ALTERNATIVES = (
     ("scale_tril", "covariance_matrix", "precision_matrix", "scale_matrix", "rate_matrix"),
     ("correlation_cholesky", "correlation_matrix"),
@@ -53,6 +55,7 @@ def _argument_names(family: type) -> list[str]:
 
 
 def _describe_by_arguments(instance: object) -> dict[str, object]:
+    """Describe an object by its class's name, as ``family``, and its constructor's arguments."""
     family: Any = type(instance)
     # A user's class must not pass for NumPyro's of the same name.
     is_namesake = _CLASSES.get(family.__name__, family) is not family
@@ -67,8 +70,9 @@ def _describe_by_arguments(instance: object) -> dict[str, object]:
 
 
 def _describe(value: object) -> object:
+    """Describe a distribution, transform or constraint, or an argument of one, in plain values."""
     if isinstance(value, constraints.Constraint):
-        # Releases have stored a constraint's repr, which is kept wherever it loses nothing.
+        # A constraint is stored as its repr wherever that loses nothing, as in earlier releases.
         with suppress(*_REBUILDING_ERRORS):
             has_arrays = "[" in repr(value)
             if not has_arrays and _rebuild(repr(value)) == value:
@@ -85,7 +89,10 @@ def _describe(value: object) -> object:
 
 
 def _from_repr(node: ast.expr) -> object:
-    """A literal, or a constraint such as ``Interval(lower_bound=0.0, upper_bound=inf)``."""
+    """Rebuild a literal or a constraint from its parsed repr, without running the text.
+
+    An example is ``Interval(lower_bound=0.0, upper_bound=inf)``.
+    """
     match node:
         case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
             family = _CLASSES[f"_{name}"]
@@ -100,6 +107,7 @@ def _from_repr(node: ast.expr) -> object:
 
 
 def _rebuild(stored: Any) -> Any:
+    """Undo ``_describe``."""
     if isinstance(stored, str):
         return _from_repr(ast.parse(stored, mode="eval").body)
     if isinstance(stored, list | tuple):
@@ -107,7 +115,7 @@ def _rebuild(stored: Any) -> Any:
         is_shape = all(isinstance(item, int) for item in stored)
         return tuple(stored) if is_shape else [_rebuild(item) for item in stored]
     if not isinstance(stored, Mapping):
-        # Sizes and switches must be Python's own numbers again.
+        # Sizes and flags must be Python's ints and bools again, and not arrays.
         return stored.item() if stored.ndim == 0 and stored.dtype.kind in "biu" else stored
     family = _CLASSES[stored["family"]]
     arguments = {name: _rebuild(part) for name, part in stored.items() if name != "family"}
@@ -118,10 +126,12 @@ def _rebuild(stored: Any) -> Any:
 
 
 def _describe_support(support: Any, has_prior: bool) -> dict[str, object]:
+    """Describe a support: by its bounds if it applies entry by entry, or else by its kind."""
     while isinstance(support, constraints.independent):
         support = support.base_constraint
     kind = type(support).__name__.strip("_").lower()
-    # Only these two kinds take arguments. How many axes sum to zero is told by a prior, if any.
+    # Only these two kinds take arguments. If a zero-sum support has a prior, that tells how many
+    # axes sum to zero.
     if kind == "cat" or (kind == "zerosum" and support.event_dim != 1 and not has_prior):
         return {"kind": kind, "constraint": _describe(support)}
     if support.event_dim:
@@ -135,6 +145,7 @@ def _describe_support(support: Any, has_prior: bool) -> dict[str, object]:
 
 
 def describe_space(space: ParameterSpace) -> Settings:
+    """The ``priors`` and ``supports`` of a fit's settings."""
     return {
         "priors": {name: _describe(prior) for name, prior in space.priors.items()},
         "supports": {
@@ -145,6 +156,7 @@ def describe_space(space: ParameterSpace) -> Settings:
 
 
 def between(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
+    """The constraint with these bounds, either of which may be infinite."""
     if np.all(np.isinf(low)):
         return constraints.real if np.all(np.isinf(high)) else constraints.less_than(high)
     return (
@@ -166,6 +178,7 @@ def _rebuild_support(stored: Mapping[str, Any]) -> constraints.Constraint:
 
 
 def stored_supports(settings: Settings) -> dict[str, constraints.Constraint]:
+    """Rebuild each leaf's support from a fit's settings."""
     supports = {}
     for name, stored in settings["supports"].items():
         try:
@@ -180,6 +193,7 @@ def stored_supports(settings: Settings) -> dict[str, constraints.Constraint]:
 
 
 def stored_priors(settings: Settings) -> dict[str, dist.Distribution]:
+    """Rebuild each leaf's prior from a fit's settings."""
     priors = {}
     for name, stored in settings["priors"].items():
         try:

@@ -1,4 +1,11 @@
-"""The densities of many units at many positions, from one compiled program."""
+"""Evaluate the densities of many units at many positions, with one compiled program.
+
+Optimisers and samplers call an ``Evaluator``, which takes NumPy positions and returns their values
+and gradients as a ``Point``. It divides the units into chunks. Each chunk is a ``Resident``, which
+keeps its data on a device and calls the compiled ``_evaluate_rows``. A "row" is one unit at one
+position. Every call has the same number of rows, padded if need be, so that one compilation serves
+any number of them.
+"""
 
 import copy
 import threading
@@ -27,24 +34,32 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.numerics.xla.scan import with_invariants_hoisted
 from lawpal_jax.shapes import Float, Int
 
+# Limits on one call that takes its rows in turn: the rows, and the numbers that they give in all.
 _MAX_ROWS_PER_CALL = 128
 _MAX_NUMBERS_PER_CALL = 2**16
-# In seconds: work that is worth sharing among threads, and the most between returns to Python.
+# Work that takes less time than this is not worth sharing among threads.
 _MIN_SECONDS_FOR_THREADS = 0.004
+# Longer work is cut into pieces, so that control returns to Python about this often.
 _MAX_SECONDS_PER_CALL = 0.25
 
 
 class Point(NamedTuple):
-    """Arrays with the same leading axes. The first of those is usually the unit."""
+    """Positions, with the log density and its gradient at each.
 
-    position: Any
-    value: Any
-    gradient: Any
+    The arrays are NumPy's or JAX's. They have the same leading axes, and the first is usually the
+    unit. An impossible position has a value of minus infinity.
+    """
+
+    position: Float[Any, "*batch size"]
+    value: Float[Any, "*batch"]
+    gradient: Float[Any, "*batch size"]
 
     def take(self, index: Any) -> "Point":
+        """The points at a NumPy index into the leading axes."""
         return Point(*(column[index] for column in self))
 
     def put(self, index: Any, other: "Point") -> None:
+        """Overwrite the points at a NumPy index, in place."""
         for column, values in zip(self, other, strict=True):
             column[index] = values
 
@@ -53,7 +68,11 @@ Evaluation = tuple[Point, Pointwise]
 
 
 class Surface(Protocol):
-    """Densities of one size. ``units`` broadcasts over the positions, and is by default axis 0."""
+    """A function that gives the log density and its gradient at positions, for several units.
+
+    ``units`` says which unit each position belongs to, and broadcasts over their leading axes. By
+    default, the first axis of the positions is the unit.
+    """
 
     def __call__(
         self,
@@ -63,7 +82,7 @@ class Surface(Protocol):
 
 
 def units_of(positions: np.ndarray, units: np.ndarray | None) -> np.ndarray:
-    """The default for a surface's second argument."""
+    """The unit of each position: ``units``, or if that is None, the index on the first axis."""
     return (
         np.arange(len(positions)).reshape(-1, *[1] * (positions.ndim - 2))
         if units is None
@@ -72,7 +91,7 @@ def units_of(positions: np.ndarray, units: np.ndarray | None) -> np.ndarray:
 
 
 def among(surface: Surface, chosen: np.ndarray) -> Surface:
-    """Some of its units, numbered afresh."""
+    """A surface over the chosen units alone, renumbered from 0."""
 
     def selected(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         return surface(positions, chosen[units_of(positions, units)])
@@ -81,9 +100,10 @@ def among(surface: Surface, chosen: np.ndarray) -> Surface:
 
 
 def traced_evaluation(density: LogDensity, has_gradient: bool = True) -> Callable[..., Evaluation]:
-    """For a compiled loop: a function of a density with the same priors, and a position.
+    """Build ``evaluate(unit, position)``, for use inside a compiled loop.
 
-    A point without a finite gradient counts as impossible.
+    ``unit`` is any ``LogDensity`` with the same priors as ``density``. A point without a finite
+    gradient counts as impossible. Without ``has_gradient``, the gradient is given as 0.
     """
     log_prior = with_invariants_hoisted(density.space.log_prior, jnp.zeros(density.space.size))
 
@@ -107,36 +127,51 @@ def traced_evaluation(density: LogDensity, has_gradient: bool = True) -> Callabl
 
 
 def packed(point: Point, pointwise: Pointwise) -> Any:
-    """One vector, which a loop stores and selects in one operation."""
+    """Pack one evaluation into a vector, which a loop can store or select in one operation.
+
+    The order is the position, the gradient, the value, the excess and the terms.
+    """
     hstack = np.hstack if isinstance(point.position, np.ndarray) else jnp.hstack
     return hstack([point.position, point.gradient, point.value, *pointwise[::-1]])
 
 
 def without_terms(pointwise: Pointwise) -> Pointwise:
+    """Empty the terms, so that ``packed`` gives a shorter vector."""
     return pointwise._replace(terms=pointwise.terms[:0])
 
 
 def unpacked(rows: Any, size: int) -> Evaluation:
+    """Undo ``packed`` along the last axis, for positions of ``size`` entries."""
     point = Point(rows[..., :size], rows[..., 2 * size], rows[..., size : 2 * size])
     return point, Pointwise(rows[..., 2 * size + 2 :], rows[..., 2 * size + 1])
 
 
 def rows_per_call(width: int) -> int:
-    """For a CPU that takes them in turn, if each gives this many numbers."""
+    """The rows in one call, for a CPU that runs them in turn. Each row gives ``width`` numbers."""
     return int(np.clip(_MAX_NUMBERS_PER_CALL // width, 2, _MAX_ROWS_PER_CALL))
 
 
 def gains_from_lanes(stack: Stack) -> bool:
-    """On a CPU: whether a filter is too small to fill the vector registers by itself."""
+    """Whether vectorising over rows pays on a CPU.
+
+    It does for a filter that is too small to fill the vector registers by itself.
+    """
     kernel = getattr(stack.density.estimator, "kernel", None)
     return not getattr(kernel, "carries_covariance", True) and stack.is_small()
 
 
 @program("the likelihood", (1,), Stack.declared, Stack.home, lambda stack: stack.is_brief)
 def _evaluate_rows(
-    stack: Stack, has_gradient: bool, units: Array, positions: Array, count: Array
+    stack: Stack,
+    has_gradient: bool,
+    units: Int[Array, " rows"],
+    positions: Float[Array, "rows size"],
+    count: Array,
 ) -> tuple[Array, Array]:
-    """The first ``count`` rows, packed, with their terms apart. The others may be anything."""
+    """Evaluate the first ``count`` rows, and return them packed, and their terms separately.
+
+    The later rows are padding, and their results may be anything. A CPU skips them.
+    """
     call_size, size = positions.shape
     group_size = CPU_LANES if stack.lanes > 1 and gains_from_lanes(stack) else 1
 
@@ -170,12 +205,16 @@ def _evaluate_rows(
 
 @cache
 def _device_lock(device: jax.Device) -> threading.Lock:
-    """Chunks that share an accelerator call it in turn, so that one's working memory serves all."""
+    """A lock by which chunks take turns on an accelerator, and so share its working memory."""
     return threading.Lock()
 
 
 class Resident:
-    """A stack on its device, and the program that evaluates it."""
+    """One chunk of units, kept on its device, with the compiled program that evaluates it.
+
+    ``call_size`` is the number of rows in every call, and ``seconds_per_row`` is the best time so
+    far.
+    """
 
     def __init__(self, stack: Stack, has_gradient: bool) -> None:
         self.stack, self.has_gradient, self.seconds_per_row = stack, has_gradient, np.inf
@@ -187,6 +226,7 @@ class Resident:
         )
 
     def __reduce__(self) -> tuple[type, tuple[Stack, bool]]:
+        """Pickle only the stack, for a Dask worker to place and compile for itself."""
         return Resident, (self.stack, self.has_gradient)
 
     @cached_property
@@ -194,14 +234,15 @@ class Resident:
         return _evaluate_rows.given(self.stack, self.has_gradient)
 
     def queue(self, units: Floats, positions: Floats, count: ArrayLike) -> tuple[Array, Array]:
-        """As ``_rows``, with ``room`` of them. It returns before they are computed."""
-        if not self._is_compiled:  # The others need not wait for that.
+        """Start ``_evaluate_rows`` on ``call_size`` rows, and return without waiting for it."""
+        if not self._is_compiled:  # Compile outside the lock, so that other chunks can run.
             self._call(units, positions, count, runs=False)
             self._is_compiled = True
         with _device_lock(self.device) if self.is_accelerated else nullcontext():
             return self._call(units, positions, count, waits=False)
 
     def rows(self, units: np.ndarray, positions: np.ndarray, keeps_terms: bool) -> np.ndarray:
+        """Evaluate any number of rows, in as many calls as that takes, and return them packed."""
         results, began = [], time.perf_counter()
         for first in range(0, len(units), self.call_size):
             count = min(self.call_size, len(units) - first)
@@ -217,9 +258,9 @@ def _evaluate_piece(piece: tuple[Resident, np.ndarray, np.ndarray, bool]) -> np.
 
 
 class Evaluator:
-    """A surface over the densities of some units, which have the same shapes and priors.
+    """A compiled ``Surface`` over the densities of units that have the same shapes and priors.
 
-    They are compiled in chunks of ``capacity``. A lone fit has one chunk of one.
+    The units are held in chunks of ``capacity``. A single fit has one chunk of one unit.
     """
 
     def __init__(
@@ -255,7 +296,7 @@ class Evaluator:
 
     @property
     def device_chunk(self) -> Resident | None:
-        """The one chunk, if it has lanes enough to pay for compiling a search beside it."""
+        """The only chunk, if it is local and has enough lanes to repay compiling a search."""
         is_one = len(self._chunks) == 1 and not self.executor.is_remote
         return self._chunks[0] if is_one and self._full_stack.lanes > 1 else None
 
@@ -264,16 +305,20 @@ class Evaluator:
         return self._stack_rows[units if len(self) > 1 else 0 * units].astype(np.int32)
 
     def take(self, units: Sequence[int] | np.ndarray) -> "Evaluator":
-        """Some of the units, numbered afresh."""
+        """An evaluator of some of the units, renumbered from 0. It shares this one's chunks."""
         selected = copy.copy(self)
         selected._stack_rows = self._stack_rows[units]
         return selected
 
     def changed(self, has_gradient: bool = True, **parts: object) -> "Evaluator":
-        """With other parts in the densities. Those of the same shapes run by the same program."""
+        """An evaluator with some fields of the densities replaced.
+
+        If their shapes stay the same, it reuses the compiled program.
+        """
         return Evaluator(self.stack.changed(**parts), self.capacity, self.executor, has_gradient)
 
     def _max_rows_per_piece(self, count: int) -> int:
+        """How many of ``count`` rows go to one thread, or to one of Dask's workers."""
         chunk, workers = self._chunks[0], self.executor.width()
         if self.executor.is_remote:
             return -(-count // workers)
@@ -283,9 +328,16 @@ class Evaluator:
         return int(np.clip(_MAX_SECONDS_PER_CALL / chunk.seconds_per_row, 1, -(-count // workers)))
 
     def in_full(
-        self, positions: np.ndarray, units: np.ndarray | None = None, keeps_terms: bool = True
+        self,
+        positions: Float[np.ndarray, "*batch size"],
+        units: np.ndarray | None = None,
+        keeps_terms: bool = True,
     ) -> Evaluation:
-        """With each step's term. If there is one unit, all the positions are its own."""
+        """Evaluate the positions, and return each step's term as well as the points.
+
+        ``units`` is as for a ``Surface``. If there is only one unit, all the positions belong to
+        it.
+        """
         leading, size = positions.shape[:-1], self.space.size
         stack_rows = self.stack_rows(units_of(positions, units) if len(self) > 1 else np.array(0))
         chunk_numbers, rows_in_chunk = np.divmod(
@@ -296,6 +348,7 @@ class Evaluator:
         if len(self._chunks) == 1 and piece_size == len(flat) and not self.executor.is_remote:
             rows = self._chunks[0].rows(rows_in_chunk, flat, keeps_terms)
             return unpacked(rows.reshape(*leading, -1), size)
+        # Group the rows by chunk, cut each group into pieces, and restore the order at the end.
         order = np.argsort(chunk_numbers, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(chunk_numbers[order])) + 1)
         piece_indices = [

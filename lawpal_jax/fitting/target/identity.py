@@ -1,4 +1,8 @@
-"""Whether stored work came from the computation at hand."""
+"""Tell whether stored work, such as a checkpoint, came from the computation at hand.
+
+An ``Identity`` is a digest of the model, the data and the settings. Where digests cannot decide, a
+stored log density is compared with a fresh one, by ``within_rounding`` or ``within_noise``.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -22,17 +26,24 @@ def rounding_of(log_density: float) -> float:
 
 
 def within_rounding(stored: np.ndarray, fresh: np.ndarray) -> bool:
+    """Whether stored log densities equal fresh ones, up to rounding error."""
     return bool(np.all(np.abs(fresh - stored) < rounding_of(stored.min())))
 
 
 def within_noise(stored: float, fresh: Sequence[float]) -> bool:
-    """Whether a stored estimate of a log-likelihood is one that these runs could have given."""
+    """Whether a stored particle estimate of a log-likelihood agrees with some fresh runs.
+
+    It must lie within 3, plus twice the range of the finite runs, of the best of them.
+    """
     finite = [value for value in fresh if np.isfinite(value)]
     return bool(finite) and bool(abs(stored - max(finite)) < 3 + 2 * np.ptp(finite))
 
 
 def fitted_identity(model: Model, params: Mapping[str, PyTree], data: Iterable[Counts]) -> Identity:
-    """A model's identity, with its covariates over the data's times. Later rows may differ."""
+    """The identity of a model's code, and of its covariates over the times of these data.
+
+    Covariates at later times are left out, so they may change without changing the identity.
+    """
     first = next(remaining := iter(data))
     code = Declared.of(model, {**params, **model._constants(first.covariates)}).identity()
     data_sets = [first, *remaining] if model.covariates else []
@@ -41,7 +52,7 @@ def fitted_identity(model: Model, params: Mapping[str, PyTree], data: Iterable[C
 
 
 def run_identity(densities: Sequence[LogDensity], *settings: object) -> Identity:
-    """That of a model, its method and priors, some units' data and values, and a run's settings."""
+    """The identity of a run: its model, method, priors, data, fixed values, starts and settings."""
     model, space = densities[0].declared().identity(), densities[0].space
     method_and_space = identity_of(
         [densities[0].estimator.kernel, space.layout, space.supports, space.ordered_priors]

@@ -1,4 +1,7 @@
-"""A panel's density as one vector, in which the shared parameters stand once."""
+"""The joint density of a panel, over one vector in which each shared parameter appears once.
+
+Samplers use it. The optimiser in ``optimise/panel.py`` keeps the units apart instead.
+"""
 
 import math
 from collections.abc import Collection
@@ -21,17 +24,21 @@ from lawpal_jax.shapes import Int
 
 @dataclass(frozen=True)
 class _PanelEstimator:
-    """The panel's likelihood. The data and the ``by_unit`` parameters have a row for each unit."""
+    """The sum of the units' log-likelihoods, with as much of ``Estimator`` as a sampler needs.
+
+    The data, and the parameters that ``by_unit`` names, have a row for each unit.
+    """
 
     model: Model
     inner: Estimator
     by_unit: tuple[str, ...]
 
     def numbers_per_step(self, aligned: Aligned) -> float:
-        """The units are taken in turn."""
+        """The parallel work of one unit, since the units are filtered one after another."""
         return self.inner.numbers_per_step(aligned)
 
     def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
+        """The panel's log-likelihood. Its pointwise terms are the units' totals."""
         rows = {name: params[name] for name in self.by_unit}, aligned
         totals = jax.lax.map(lambda row: self.inner.scored(params | row[0], row[1])[0], rows)
         return totals.sum(), Pointwise(totals, jnp.zeros(()))
@@ -40,7 +47,7 @@ class _PanelEstimator:
 def joint_density(
     stack: Stack, shared: Collection[str]
 ) -> tuple[LogDensity, Int[np.ndarray, "units size"]]:
-    """Also returns where each unit's entries lie in its vector."""
+    """The panel's joint density, and the index in its position of each entry of each unit."""
     stacked, count = stack.density, len(stack)
     space, layout, entries_by_leaf, offset = stacked.space.weighing(shared, 1.0), [], [], 0
     for path, shape in space.layout:

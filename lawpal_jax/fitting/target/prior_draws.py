@@ -1,4 +1,7 @@
-"""Draws from the prior. NumPy makes those of the common families, which saves compiling them."""
+"""Draw positions from the prior, as starting points and to compare with a posterior.
+
+NumPy draws from the common families, which saves compiling NumPyro's samplers.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +15,7 @@ from scipy.special import ndtr, ndtri
 from lawpal_jax.fitting.target.space import ParameterSpace, Shape, constrain_all, positions_of
 from lawpal_jax.numerics.placement import host
 from lawpal_jax.numerics.xla.programs import program
+from lawpal_jax.shapes import Bool, Float
 
 _Sampler = Callable[[np.random.Generator, Any, Shape], np.ndarray]
 
@@ -39,18 +43,21 @@ _TRUNCATED = (
 
 
 class PriorDraws(NamedTuple):
-    positions: np.ndarray
-    is_drawn: np.ndarray
-    """For each entry. The others, whose priors are improper, only lie around the origin."""
+    """Positions drawn from the prior."""
+
+    positions: Float[np.ndarray, "*batch size"]
+    is_drawn: Bool[np.ndarray, " size"]
+    """Which entries are true draws. The rest have improper priors, and are uniform on (-2, 2)."""
 
 
 def _truncated_normal(rng: np.random.Generator, prior: Any, shape: Shape) -> np.ndarray:
+    """Draw from a truncated normal by inverting its distribution function."""
     loc, scale = np.asarray(prior.base_dist.loc), np.asarray(prior.base_dist.scale)
     low, high = (
         (np.asarray(getattr(prior, end, default)) - loc) / scale
         for end, default in (("low", -np.inf), ("high", np.inf))
     )
-    side = np.where(low > 0, -1.0, 1.0)  # The lower tail keeps its digits.
+    side = np.where(low > 0, -1.0, 1.0)  # Reflect into the lower tail, where ndtr is precise.
     cdf_at_low, cdf_at_high = ndtr(side * low), ndtr(side * high)
     return loc + scale * side * ndtri(cdf_at_low + (cdf_at_high - cdf_at_low) * rng.random(shape))
 
@@ -64,6 +71,7 @@ def _draw_by_numpyro(space: ParameterSpace, name: str, shape: Shape, seed: Array
 def _draw_leaf(
     space: ParameterSpace, name: str, prior: Any, shape: Shape, rng: np.random.Generator
 ) -> np.ndarray | None:
+    """Draw an array of this shape from one leaf's prior. None if the prior cannot be sampled."""
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
     if type(prior) in _NUMPY_SAMPLERS:
@@ -78,7 +86,7 @@ def _draw_leaf(
 
 
 def prior_draws_by_seed(space: ParameterSpace, seeds: Sequence[int], count: int) -> PriorDraws:
-    """The positions have an axis of seeds, and then one of draws."""
+    """Draw ``count`` positions for each seed. They have an axis of seeds, and then one of draws."""
     generators = [*map(np.random.default_rng, seeds)]
     priors = space.priors
     proper = dict[str, Any]()
@@ -99,7 +107,7 @@ def prior_draws(space: ParameterSpace, seed: int, count: int = 400) -> PriorDraw
 
 
 def with_prior_medians(space: ParameterSpace, start: np.ndarray) -> np.ndarray:
-    """In place of the entries that were not given."""
+    """Replace the NaN entries of a start, which were not given, by the medians of prior draws."""
     if not np.isnan(start).any():
         return start
     return np.where(np.isnan(start), np.median(prior_draws(space, 0).positions, 0), start)

@@ -1,7 +1,7 @@
 """Priors as pytrees whose leaves come in the same order in every process.
 
-NumPyro orders a distribution's fields by a set, so that no program with a prior among its
-arguments could be found in a cache.
+NumPyro keeps a distribution's field names in a set, whose order differs between processes. A
+compiled program with a prior among its arguments could then not be found in the cache on disk.
 """
 
 from dataclasses import dataclass, field
@@ -16,14 +16,19 @@ from lawpal_jax.shapes import PyTree
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Fields:
+    """A distribution taken apart into its class, its static fields and its array fields."""
+
     family: type[Distribution] = field(metadata={"static": True})
     settings: tuple[tuple[str, Any], ...] = field(metadata={"static": True})
     values: dict[str, PyTree]
 
 
 def in_fixed_order(priors: PyTree) -> PyTree:
+    """Replace each distribution in a pytree by its fields, sorted by name."""
+
     def to_fields(node: PyTree) -> PyTree:
         family = type(node)
+        # Anything else stays as it is, including a distribution that flattens itself.
         if getattr(family, "tree_flatten", None) is not Distribution.tree_flatten:
             return node
         values, settings = node.tree_flatten()
@@ -37,6 +42,8 @@ def in_fixed_order(priors: PyTree) -> PyTree:
 
 
 def as_distributions(ordered: PyTree) -> PyTree:
+    """Rebuild the distributions that ``in_fixed_order`` took apart."""
+
     def from_fields(node: PyTree) -> PyTree:
         if not isinstance(node, _Fields):
             return node

@@ -1,4 +1,12 @@
-"""The free parameters as one unconstrained vector, with their supports and priors."""
+"""The free parameters as one unconstrained vector, with their supports and priors.
+
+A parameter is an array or a pytree of arrays. Each such array is a "leaf", and is named by its
+path, such as ``net.weight``. NumPyro's ``biject_to`` gives each leaf a transform T from the real
+line to its support, so that its value is T(z) for its piece z of the position. The log prior of a
+position is the sum over the leaves of
+
+    prior_weight * (log prior(T(z)) + jacobian_weight * log |det T'(z)|)
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -23,7 +31,7 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.shapes import Bool, Float, PyTree
 
 Shape = tuple[int, ...]
-# Rows in one call of a program, and the most numbers that they give.
+# Limits on one call of a compiled transform: its rows, and the numbers that they give in all.
 _MAX_ROWS_PER_CALL = 1024
 _MAX_NUMBERS_PER_CALL = 2**17
 
@@ -31,17 +39,23 @@ _MAX_NUMBERS_PER_CALL = 2**17
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ParameterSpace:
-    """Its dicts are keyed by path. Other priors of the same families compile nothing new."""
+    """The layout of the free parameters in a position, with their supports and priors.
+
+    Its dicts are keyed by the leaves' paths. It is a pytree, so other priors of the same families
+    reuse the compiled code.
+    """
 
     structure: Structure = field(metadata={"static": True})
+    """Each parameter's name, its pytree structure, and the paths of its leaves."""
     layout: tuple[tuple[str, Shape], ...] = field(metadata={"static": True})
     """Each leaf's path and unconstrained shape, in the vector's order."""
     supports: dict[str, Constraint]
     ordered_priors: PyTree
+    """The priors as ``in_fixed_order`` returns them. It is empty for maximum likelihood."""
     prior_weights: dict[str, float]
-    """Usually 1. The units of a panel divide the prior of a shared parameter among them."""
+    """Each log prior's multiplier: 1, unless a panel divides a shared prior among its units."""
     jacobian_weight: float = 1.0
-    """With 0, the maximum is the mode on the parameters' own scale."""
+    """The log Jacobian's multiplier. With 0, the maximum is the mode on the constrained scale."""
 
     @property
     def priors(self) -> dict[str, Distribution]:
@@ -49,7 +63,7 @@ class ParameterSpace:
 
     @property
     def shapes(self) -> dict[str, Shape]:
-        """Of each leaf, on its own scale."""
+        """The shape of each leaf on the constrained scale."""
         return {p: tuple(biject_to(self.supports[p]).forward_shape(s)) for p, s in self.layout}
 
     @property
@@ -58,12 +72,12 @@ class ParameterSpace:
 
     @property
     def owners(self) -> list[str]:
-        """The leaf behind each entry of the vector."""
+        """For each entry of a position, the path of the leaf that it belongs to."""
         return [path for path, shape in self.layout for _ in range(math.prod(shape))]
 
     @property
     def is_bounded(self) -> Bool[np.ndarray, " size"]:
-        """Which entries are on a log or logit scale."""
+        """Which entries have a transform other than the identity, such as a log or a logit."""
         transforms = {path: biject_to(support) for path, support in self.supports.items()}
         bases = {
             path: getattr(transform, "base_transform", transform)
@@ -72,18 +86,20 @@ class ParameterSpace:
         return np.array([not isinstance(bases[path], IdentityTransform) for path in self.owners])
 
     def placeholders(self) -> Trees:
-        """Parameters of the right shapes."""
+        """Parameters of the right shapes, filled with ones."""
         return nested(self.structure, {path: np.ones(shape) for path, shape in self.shapes.items()})
 
     def paths_of(self, names: Collection[str]) -> list[str]:
+        """The paths of all the leaves of the named parameters."""
         return [path for branch in self.structure if branch.name in names for path in branch.paths]
 
     def weighing(self, names: Collection[str], weight: float) -> "ParameterSpace":
-        """With this weight on these parameters' priors."""
+        """A copy in which the named parameters' log priors are multiplied by ``weight``."""
         paths = set(self.paths_of(names)) & set(self.prior_weights)
         return replace(self, prior_weights=self.prior_weights | dict.fromkeys(paths, weight))
 
     def split_by_leaf(self, position: Float[Floats, "*batch size"]) -> Arrays:
+        """Cut a position into each leaf's unconstrained values."""
         sizes = {path: math.prod(shape) for path, shape in self.layout}
         if position.shape[-1:] != (self.size,):
             listed = ", ".join(f"{size} for {path}" for path, size in sizes.items())
@@ -96,17 +112,19 @@ class ParameterSpace:
         return {path: part.reshape(position.shape[:-1] + shape) for (path, shape), part in pairs}
 
     def constrain(self, position: Floats) -> Arrays:
+        """Each leaf's value at a position, by path."""
         return {
             p: biject_to(self.supports[p])(piece)
             for p, piece in self.split_by_leaf(position).items()
         }
 
     def unconstrain(self, leaves: Mapping[str, Any]) -> Array:
+        """The position at which the leaves have these values."""
         parts = [biject_to(self.supports[p]).inv(jnp.asarray(leaves[p])) for p, _ in self.layout]
         return jnp.concatenate([jnp.ravel(part) for part in parts])
 
     def log_prior(self, position: Array) -> Array:
-        """The prior's density on the unconstrained scale, or 0 if there is none."""
+        """The log prior density of a position, or 0 if there are no priors."""
         total, pieces = jnp.zeros(()), self.split_by_leaf(position)
         for path, prior in self.priors.items():
             transform = biject_to(self.supports[path])
@@ -118,7 +136,10 @@ class ParameterSpace:
 
 
 def _map_in_chunks(function: Callable[[PyTree], PyTree], rows: PyTree, width: int) -> PyTree:
-    """Apply a program to any number of rows, in one shape. Each gives ``width`` numbers."""
+    """Apply a compiled function to any number of rows, in chunks of one shape.
+
+    The last chunk is padded, so the function is compiled once. Each row gives ``width`` numbers.
+    """
     count, dtype = len(jax.tree.leaves(rows)[0]), jnp.result_type(float)
     chunk_size = int(np.clip(_MAX_NUMBERS_PER_CALL // width, 1, _MAX_ROWS_PER_CALL))
     padded_count = chunk_size * -(-count // chunk_size)
@@ -138,7 +159,7 @@ def _constrain_rows(space: ParameterSpace, positions: Array) -> Arrays:
 def constrain_all(
     space: ParameterSpace, positions: Float[np.ndarray, "*batch size"]
 ) -> dict[str, np.ndarray]:
-    """Each leaf's values, with the positions' leading axes."""
+    """Each leaf's values at many positions, by path, with the positions' leading axes."""
     leaves = _map_in_chunks(
         _constrain_rows.given(space), positions.reshape(-1, space.size), space.size
     )
@@ -146,6 +167,7 @@ def constrain_all(
 
 
 def parameters_at(space: ParameterSpace, positions: np.ndarray) -> Trees:
+    """The free parameters at many positions, by name, with the positions' leading axes."""
     return nested(space.structure, constrain_all(space, positions))
 
 
@@ -160,7 +182,7 @@ def _jacobians(space: ParameterSpace, positions: Array) -> Array:
 def jacobians(
     space: ParameterSpace, positions: np.ndarray
 ) -> Float[np.ndarray, "rows entries size"]:
-    """Of all the leaves' entries, in the position."""
+    """At each position, the Jacobian of the constrained values, flattened and concatenated."""
     return _map_in_chunks(_jacobians.given(space), positions, space.size**2)
 
 
@@ -181,26 +203,33 @@ def _unconstrain_rows(space: ParameterSpace, rows: Arrays) -> tuple[Array, Array
 def _positions_and_validity(
     space: ParameterSpace, rows: Mapping[str, Any]
 ) -> tuple[np.ndarray, PyTree]:
+    """Each row's position, and by path whether the leaf lies strictly within its support."""
     without_priors = replace(space, ordered_priors={}, prior_weights={})
     leaves = {path: np.asarray(rows[path]) for path, _ in space.layout}
     return _map_in_chunks(_unconstrain_rows.given(without_priors), leaves, space.size)
 
 
-def positions_of(space: ParameterSpace, rows: Mapping[str, Any]) -> np.ndarray:
-    """Of leaves with a first axis. One that sits on a bound, as an estimate may, moves inside."""
+def positions_of(space: ParameterSpace, rows: Mapping[str, Any]) -> Float[np.ndarray, "rows size"]:
+    """The position of each row of leaves that have a first axis.
+
+    A value on a bound, as an estimate may be, would have an infinite entry. That becomes 30 or -30,
+    which is just inside the bound.
+    """
     return np.nan_to_num(_positions_and_validity(space, rows)[0], posinf=30.0, neginf=-30.0)
 
 
 def position_of(space: ParameterSpace, leaves: Mapping[str, Any]) -> np.ndarray:
+    """The position of one set of leaves. A value on a bound moves just inside it."""
     return positions_of(space, {p: np.asarray(v, float)[None] for p, v in leaves.items()})[0]
 
 
 def start_positions(
     space: ParameterSpace, leaves: Mapping[str, np.ndarray], count: int
 ) -> tuple[Float[np.ndarray, "count size"], dict[int, str]]:
-    """From leaves with a first axis, of ``count`` rows or of one. The others' entries are NaN.
+    """The positions of ``count`` rows of starting values, and an error message for each bad row.
 
-    Also returns why each row that has a value on a bound, or beyond it, is refused.
+    Each leaf has a first axis, of ``count`` rows or of one. The entries of a leaf that is not given
+    are NaN. A row is bad if it has a value on a bound or beyond it.
     """
     if not leaves:
         return np.full((count, space.size), np.nan, jnp.result_type(float)), {}
@@ -215,6 +244,7 @@ def start_positions(
     refusals = {
         row: f"The starting value of {path!r}, {leaves[path][row % len(leaves[path])]}, is not "
         f"strictly within its support, {space.supports[path]}."
+        # In reverse, so that a row's message is about its first bad leaf.
         for path in reversed([*leaves])
         for row in np.flatnonzero(~is_inside[path]).tolist()
     }
@@ -222,6 +252,7 @@ def start_positions(
 
 
 def start_position(space: ParameterSpace, leaves: Mapping[str, Any]) -> np.ndarray:
+    """The position of one set of starting values. One on a bound or beyond it is an error."""
     rows = {path: np.asarray(leaf)[None] for path, leaf in leaves.items()}
     (position,), refusals = start_positions(space, rows, 1)
     if refusals:

@@ -1,17 +1,27 @@
-"""Climb the exact likelihood by its stochastic gradient, at a cost that no parameter adds to.
+"""Stochastic gradient ascent on the exact likelihood, by particles.
 
-Each iteration takes the gradient g from two runs of a particle filter, and moves the position by
+The cost of a gradient does not grow with the number of parameters (see ``particles/gradient.py``,
+and docs/particles.md). Each iteration averages the gradient g of two runs, and moves by
 
-    velocity <- 0.7 velocity + H^-1 g,      position <- position + 0.5 velocity.
+    velocity <- 0.7 velocity + H^-1 g
+    position <- position + 0.5 velocity
 
-The particles follow a parameter's effect for about ten steps. With blocks, what it does later, as
-through the stock of susceptibles, is added to g from the surrogate.
+with a limit on the length of the move. The particles follow a parameter's effect for only about ten
+steps. With blocks, its later effects, as through the number of susceptibles, are added to g from
+the surrogate.
 
-The curvature H mixes the surrogate's with a running mean of the outer products of g's parts from
-spans of steps (Berndt, Hall, Hall and Hausman 1974). Monte Carlo error adds to those, so noisy
-directions take shorter steps. The estimate is the mean of a window of positions, which averages
-that error out (Polyak and Juditsky 1992). Since g is approximate, it can lead slowly downhill along
-a ridge, so the window is the one in which the runs scored best.
+The curvature H mixes two estimates:
+
+    H = share * products + (1 - share) * the surrogate's curvature + 0.5 diag(is_bounded)
+
+``products`` is a running mean of sum_k g_k g_k^T, where g_k is the part of g from the k-th span of
+steps (Berndt, Hall, Hall and Hausman 1974, https://www.nber.org/chapters/c10206). It is 0 between
+different places, and between a place and the shared entries. Monte Carlo error adds to it, so noisy
+directions take shorter steps.
+
+The estimate is the mean of a window of positions, which averages that error out (Polyak and
+Juditsky 1992, https://doi.org/10.1137/0330046). Since g is approximate, it can lead slowly downhill
+along a ridge, so the window is the one in which the runs scored best.
 """
 
 from dataclasses import replace
@@ -38,41 +48,51 @@ from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 _MOMENTUM = 0.7
 _LEARNING_RATE = 0.5
 _RUNS_PER_ITERATION = 2
-# The share of H that each iteration renews.
+# The weight of each new iteration in the running mean of the outer products.
 _RUNNING_MEAN_WEIGHT = 0.1
-# The products miss a parameter's late effects. With no larger share of H, steps stay stable there.
+# The outer products miss a parameter's late effects. Steps in such a parameter stay stable if the
+# products make up no more than this share of H.
 _MAX_OUTER_PRODUCT_SHARE = 0.5
 # The lengths of the windows that may be averaged, as shares of all the iterations.
 _SHORT_WINDOW, _LONG_WINDOW = 0.2, 0.4
 # The gradient's parts are nearly independent between spans of this many steps.
 _STEPS_PER_SPAN = 6
-# The longest move: in standard errors for each entry, as a root mean square, and on a log scale.
+# The longest move, as the root mean square over a place's entries in standard errors.
 _MAX_MOVE_IN_SES = 0.85
+# The longest move of any entry on a log or logit scale.
 _MAX_LOG_MOVE = 0.5
-# On a log or logit scale, H is at least this, so that a flat entry stays near its start.
+# This is added to H on a log or logit scale, so that a flat entry stays near its start.
 _MIN_CURVATURE = 0.5
-# Many cheap gradients go further than a few precise ones, so each has a share of the particles.
+# Many cheap gradients go further than a few precise ones, so each uses only some of the particles.
 _SHARE_OF_PARTICLES = 0.25
 _MIN_PARTICLES = 128
-# The surrogate only gives a start. Its search is short, and is tied to the user's start by this sd.
+# The surrogate only gives a start, so its search is short.
 _SURROGATE_ITERATIONS = 150
+# In that search, a normal penalty with this sd ties the bounded entries to the user's start.
 _START_PENALTY_SD = 3.0
 
 
 class AscentStart(NamedTuple):
+    """Where the ascent begins."""
+
     position: Float[np.ndarray, " size"]
     curvature: Float[np.ndarray, "size size"]
-    """The surrogate's, with its signs made right."""
+    """The surrogate's rough curvature there, made positive definite."""
 
 
 class Ascent(NamedTuple):
+    """The estimate from an ascent, and the log-likelihoods on the way to it."""
+
     position: Float[np.ndarray, " size"]
     trace: Float[np.ndarray, "iterations runs"]
     """Each run's sum of its finite terms, or minus infinity if it gave no gradient."""
 
     @property
     def has_settled(self) -> bool:
-        """Whether the later half of the last window is level with its earlier half."""
+        """Whether the log-likelihood has stopped rising over the last 40% of the iterations.
+
+        The later half of those must gain less than 1, plus 3 standard errors, on the earlier half.
+        """
         window = self.trace[-max(round(_LONG_WINDOW * len(self.trace)), 2) :]
         earlier, later = (half[np.isfinite(half)] for half in np.array_split(window, 2))
         if not (earlier.size and later.size):
@@ -82,7 +102,10 @@ class Ascent(NamedTuple):
 
 
 def outset(surrogate: Evaluator, starts: Point) -> AscentStart:
-    """Near the surrogate's optimum, but short of any bound, where all gradients vanish."""
+    """Search the surrogate briefly for a start, and measure its curvature there.
+
+    A penalty keeps the start short of any bound, where the gradient would vanish.
+    """
     entries = PlaceEntries.of(surrogate.density())
     centre, precision = surrogate.density().start, surrogate.space.is_bounded / _START_PENALTY_SD**2
 
@@ -102,7 +125,7 @@ def outset(surrogate: Evaluator, starts: Point) -> AscentStart:
 def gradient_by_step(
     exact: LogDensity, position: np.ndarray, key: Array
 ) -> tuple[Float[Array, "step block"], Float[Array, "step size"]]:
-    """The terms of one run, and the parts of its gradient in the position."""
+    """The terms of one particle run, and each step's part of the gradient in the position."""
     free, pull_back = jax.vjp(exact.constrain, position)
     kernel, model = exact.estimator.kernel, exact.estimator.model
     terms, gradients = exact_gradient(kernel, model, free, exact.fixed, exact.aligned, key)
@@ -111,6 +134,7 @@ def gradient_by_step(
 
 @jit_for_model()
 def _fading_gradient(surrogate: LogDensity, position: np.ndarray) -> Float[Array, " size"]:
+    """The surrogate's gradient, if it forgets a parameter's effects as fast as the particles do."""
     estimator = surrogate.estimator
     assert isinstance(estimator, FilterEstimator)
 
@@ -122,10 +146,12 @@ def _fading_gradient(surrogate: LogDensity, position: np.ndarray) -> Float[Array
 
 
 def late_effects(surrogate: Evaluator, position: np.ndarray) -> Float[np.ndarray, " size"]:
-    """The part of the gradient that the particles forget, as the surrogate has it.
+    """The part of the gradient that the particles forget, as the surrogate estimates it.
 
-    It keeps small towns' first susceptibles from drifting to 0. But a surrogate that is far off
-    misleads, and on Dhaka's cholera it loses 3 to 5 in log-likelihood. So only blocks take it.
+    It is the surrogate's full gradient minus its fading one, or 0 if either is not finite. Adding
+    it keeps the initial susceptibles of small towns from drifting to 0. But a surrogate that is far
+    off misleads: on Dhaka's cholera this loses 3 to 5 in log-likelihood. So it is used only with
+    blocks.
     """
     point = surrogate(position[None].astype(surrogate.dtype)).take(0)
     late = point.gradient - np.asarray(_fading_gradient(surrogate.density(), point.position))
@@ -142,7 +168,11 @@ def _with_fewer_particles(exact: LogDensity) -> LogDensity:
 def _clip_move(
     move: np.ndarray, curvature: np.ndarray, groups: list[np.ndarray], is_bounded: np.ndarray
 ) -> np.ndarray:
-    """Each place has its own limit, so that one wild gradient does not hold up the others."""
+    """Shorten a move to the limits on its length.
+
+    Each group of entries is shortened separately, so that one place's wild gradient does not hold
+    up the others.
+    """
     move = move.copy()
     for group in groups:
         group_move = move[group]
@@ -155,14 +185,16 @@ def _clip_move(
 
 
 def best_window(values: Float[np.ndarray, "iterations runs"]) -> slice:
-    """The iterations whose trimmed mean score, less two standard errors, is highest.
+    """The window of iterations whose trimmed mean score, minus two standard errors, is highest.
 
-    The first iteration is also a window by itself, for a climb that only lost ground. An iteration
-    has its best run's score, since a run falls far short where its particles miss a count.
+    An iteration's score is the log-likelihood of its best run, since a run falls far short when its
+    particles miss a count. The first iteration is also a window by itself, for a climb that only
+    lost ground.
     """
     count, scores = len(values), values.max(1)
     is_finite = np.isfinite(values).all(1)
-    # The median range of two normal draws is about their sd, and wild runs do not move it.
+    # The sd of one run. The median gap between two normal draws is about their sd, and wild runs do
+    # not move it.
     sd = np.median(np.ptp(values[is_finite], axis=1)) if is_finite.any() else 0.0
     lengths = [max(round(share * count), 1) for share in (_LONG_WINDOW, _SHORT_WINDOW)]
     windows = [slice(end - n, end) for n in lengths for end in range(count, n - 1, -1)]
@@ -180,9 +212,12 @@ def _average_best_window(
     values: Float[np.ndarray, "iterations runs blocks"],
     entries: PlaceEntries,
 ) -> Float[np.ndarray, " size"]:
-    """Where no entry is shared, each place has its own window, judged by its own counts."""
+    """The mean position over the window of iterations that scored best.
+
+    If no entry is shared, each place has a separate window, judged by that place's counts.
+    """
     if entries.shared.size:
-        is_alive = np.isfinite(values).any((0, 1))  # A place that always dies cannot judge.
+        is_alive = np.isfinite(values).any((0, 1))  # Ignore a place whose particles always die.
         return path[best_window(values[..., is_alive].sum(2))].mean(0)
     position = np.empty(entries.size)
     for place, columns in enumerate(entries.own):
@@ -199,18 +234,20 @@ def ascend(
     checkpoint: Path | None,
     progress: bool,
 ) -> Ascent:
+    """Climb from ``start`` for this many iterations, in rounds that a checkpoint can resume."""
     exact, entries = _with_fewer_particles(exact), PlaceEntries.of(exact)
     is_bounded = exact.space.is_bounded
     root_key = jax.random.fold_in(jax.random.key(seed), 100)
     groups = entries.groups()
     spans = np.arange(0, len(exact.aligned.timeline.start), _STEPS_PER_SPAN)
-    # The products of a few spans miss some directions. So the surrogate's curvature is mixed in, as
-    # if it were worth a span for each entry that acts on a place.
+    # The outer products of a few spans miss some directions. So the surrogate's curvature is mixed
+    # in, as if it were worth one span for each entry that acts on a place.
     share = len(spans) / (len(spans) + entries.own.shape[1] + len(entries.shared))
     share = min(share, _MAX_OUTER_PRODUCT_SHARE)
     fixed_curvature = (1 - share) * start.curvature + _MIN_CURVATURE * np.diag(is_bounded)
 
     def run(position: np.ndarray, number: int) -> tuple[np.ndarray, np.ndarray]:
+        """One run's terms by step and block, and its gradient's part from each span."""
         position = position.astype(exact.start.dtype)
         key = jax.random.fold_in(root_key, number)
         terms, span_gradients = jax.device_get(gradient_by_step(exact, position, key))
@@ -223,7 +260,8 @@ def ascend(
         numbers = range(_RUNS_PER_ITERATION * index, _RUNS_PER_ITERATION * (index + 1))
         runs = in_parallel(partial(run, path[-1]), numbers)
         terms, span_gradients = map(np.array, zip(*runs, strict=True))
-        # A place whose particles died goes on afresh, but a step at which all did tells nothing.
+        # A run is usable if some place survives each step. A place whose particles died goes on
+        # afresh, but a step at which every place's died gives no gradient.
         if (is_usable := np.isfinite(terms).any(2).all(1)).any():
             span_gradients = span_gradients[is_usable]
             new_products = np.mean(span_gradients.mT @ span_gradients, 0) * entries.in_same_group()
@@ -238,6 +276,7 @@ def ascend(
             position = path[-1] + move
             velocity = move / _LEARNING_RATE
         else:
+            # No run gave a gradient, so go halfway back to the last position at which one did.
             was_possible = np.isfinite(state["trace"]).any(1)
             last_possible = path[:-1][was_possible][-1] if was_possible.any() else exact.start
             position = (path[-1] + last_possible) / 2
@@ -253,6 +292,7 @@ def ascend(
         return state, index + 1
 
     def matches_stored_state(state: State) -> bool:
+        """Whether fresh runs agree with a checkpoint's last log-likelihood."""
         if state["path"].shape[1] != entries.size:
             return False
         fresh = (run(state["path"][-2], number)[0] for number in range(5))

@@ -1,4 +1,15 @@
-"""Iterated filtering, IF2 (Ionides, Nguyen, Atchade, Stoev and King 2015)."""
+"""Iterated filtering, IF2, which maximises the exact likelihood without a gradient.
+
+The algorithm is that of Ionides et al. (2015), https://doi.org/10.1073/pnas.1410597112. Each
+particle carries a position as well as a state, and the particles' positions are the "swarm". In
+pass m of M through the data, counted from 0, each position takes a random walk:
+
+    position <- position + walk_sd * 0.1^(m / M) * N(0, I)      at the start, and in each step
+
+Resampling favours the positions that explain the counts, and each pass begins with the swarm that
+the last one ended with. As the walk cools, the swarm gathers at the maximum, and its mean is the
+estimate. An entry that only sets the initial state is perturbed only at the start of a pass.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +37,7 @@ from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.numerics.xla.tracing import depends_on_input
 from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, sweep
 from lawpal_jax.particles.resampling import systematic
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Bool, Float, PyTree
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
 # The perturbations shrink geometrically, to this share of their first size.
@@ -35,12 +46,19 @@ _FINAL_COOLING = 0.1
 
 @dataclass(frozen=True, eq=False)
 class _PerturbedKernel(ParticleKernel):
-    """Each particle carries its own parameters. Invalid ones kill only that particle."""
+    """A particle kernel whose particles are pairs of a position and a state.
+
+    It perturbs the position, and then runs the kernel of ``density`` with those parameters. Invalid
+    parameters kill only their particle.
+    """
 
     density: Any = None
     swarm: Any = None
+    """Each particle's position at the start of the pass."""
     initial_sd: Any = None
+    """For each entry, the sd of the perturbation at the start."""
     step_sd: Any = None
+    """For each entry, the sd of the perturbation in each step."""
 
     def _scope(self, position: Array) -> Scope:
         return Scope(self.density.fixed | self.density.constrain(position))
@@ -75,10 +93,11 @@ class _PerturbedKernel(ParticleKernel):
         return ParticleStep((position, after), log_weight, (), None, ())
 
 
-def _acts_on_steps(density: LogDensity, position: np.ndarray) -> np.ndarray:
-    """For each entry of the vector: whether it moves a step, as opposed to the start alone.
+def _acts_on_steps(density: LogDensity, position: np.ndarray) -> Bool[np.ndarray, " size"]:
+    """Whether each entry affects the model's steps, and not only its initial state.
 
-    A step looks back at the initial state for the population's size, and does not note that read.
+    The model is traced to see which parameters it reads. A step also reads the initial state, for
+    the size of the population, but that read is not recorded.
     """
     kernel, model = density.estimator.kernel, density.estimator.model
     read_at_start, read_in_step = set[str](), set[str]()
@@ -94,7 +113,7 @@ def _acts_on_steps(density: LogDensity, position: np.ndarray) -> np.ndarray:
             return kernel.step(model, particle, scope, nth(aligned, 0), sampler())[:2]
 
         step({})
-        # A step checks all of a noise's arguments, though some only say where the noise starts.
+        # A step reads all of a noise's arguments to check them, though some only set its start.
         read_in_both = read_at_start & read_in_step & set(names)
         without_effect = {n for n in read_in_both if not depends_on_input(step, {n: params[n]})}
         read_in_step.difference_update(without_effect)
@@ -105,8 +124,16 @@ def _acts_on_steps(density: LogDensity, position: np.ndarray) -> np.ndarray:
 
 @jit_for_model()
 def _one_pass(
-    density: LogDensity, swarm: Array, initial_sd: Array, step_sd: Array, key: Array
+    density: LogDensity,
+    swarm: Float[Array, "particles size"],
+    initial_sd: Array,
+    step_sd: Array,
+    key: Array,
 ) -> tuple[Array, Array]:
+    """Filter once, and return the resampled swarm and the log-likelihood under perturbation.
+
+    If all the particles die, the swarm stays as it was.
+    """
     inner = density.estimator.kernel
     kernel = _PerturbedKernel(
         inner.particles, inner.resample_below, density, swarm, initial_sd, step_sd
@@ -119,14 +146,17 @@ def _one_pass(
 
 def run_if2(
     density: LogDensity,
-    starts: np.ndarray,
+    starts: Float[np.ndarray, "starts size"],
     iterations: int,
-    walk_sd: np.ndarray,
+    walk_sd: Float[np.ndarray, " size"],
     seed: int,
     checkpoint: Path | None,
     progress: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each search's estimate, and its log-likelihood under perturbation in each pass."""
+) -> tuple[Float[np.ndarray, "starts size"], Float[np.ndarray, "starts passes"]]:
+    """Run IF2 from each start, and return the estimates and each pass's log-likelihood.
+
+    Those log-likelihoods are of the perturbed model.
+    """
     kernel, root_key = density.estimator.kernel, jax.random.key(seed)
     if not kernel.is_perturbable:
         raise InputError(
@@ -134,7 +164,8 @@ def run_if2(
             "moment proposal."
         )
     acts_on_steps = _acts_on_steps(density, starts[0])
-    # An initial value is perturbed once a pass, so by as much as all steps move the others.
+    # An initial value is perturbed once in a pass, so by as much as the others are in all its
+    # steps.
     initial_value_factor = np.sqrt(len(density.aligned.timeline.start))
     sds = np.where(acts_on_steps, walk_sd, initial_value_factor * walk_sd), walk_sd * acts_on_steps
 
@@ -160,10 +191,11 @@ def run_if2(
         identity = run_identity([density], "if2", starts, iterations, walk_sd, seed)
         if identity.is_certain:
             return identity
-        # The first pass shows most changes to a model.
+        # The model's code could not be identified, but the first pass shows most changes to it.
         return run_identity([density], identity.digest, run_pass(first, 0, 0)[1])
 
     def matches_stored_state(state: State) -> bool:
+        """Whether fresh passes agree with a checkpoint's last log-likelihood."""
         done = state["trace"].shape[1]
         if state["swarms"].shape != first["swarms"].shape or done > iterations:
             return False

@@ -44,10 +44,8 @@ class _Activity:
         # Reports come less often as the work goes on.
         pause = min(max(_SHORTEST_PAUSE, (now - self.started_at) / 4), _LONGEST_PAUSE)
         if first_share < share < 1 and now - self.last_printed_at >= pause:
-            seconds_left, self.last_printed_at = (
-                (now - first_time) * (1 - share) / (share - first_share),
-                now,
-            )
+            seconds_left = (now - first_time) * (1 - share) / (share - first_share)
+            self.last_printed_at = now
             sys.stderr.write(
                 f"{self.name}: {share:.0%} done, about {_format_duration(seconds_left)} left.\n"
             )

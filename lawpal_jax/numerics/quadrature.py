@@ -93,9 +93,8 @@ def _legendre_nodes(low: Array, high: Array, size: int) -> tuple[Array, Array]:
     """Gauss-Legendre points between ``low`` and ``high``, and the logarithms of their weights."""
     abscissae, weights = np.polynomial.legendre.leggauss(size)
     half_width = jnp.maximum((high - low) / 2, jnp.finfo(low.dtype).tiny)[..., None]
-    return low[..., None] + half_width * as_float(1 + abscissae), jnp.log(half_width) + as_float(
-        np.log(weights)
-    )
+    points = low[..., None] + half_width * as_float(1 + abscissae)
+    return points, jnp.log(half_width) + as_float(np.log(weights))
 
 
 def normal_nodes(

@@ -142,10 +142,8 @@ def _vector_log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
 def _mills_ratio_and_hazard_excess(x: Array) -> tuple[Array, Array]:
     """Mills' ratio R(x), and 1 / R(x) - x, by which the normal's hazard exceeds x."""
     w = 4 / (x + 4)
-    numerator, denominator = (
-        w * polynomial(_HAZARD_NUMERATOR, w),
-        polynomial(_HAZARD_DENOMINATOR, w),
-    )
+    numerator = w * polynomial(_HAZARD_NUMERATOR, w)
+    denominator = polynomial(_HAZARD_DENOMINATOR, w)
     return denominator / (x * denominator + numerator), numerator / denominator
 
 
@@ -177,10 +175,8 @@ def stirling_error_of_inverse(w: Array) -> Array:
 
 def stirling_error_derivative(w: Array) -> Array:
     """The derivative of ``stirling_error_of_inverse`` with respect to w."""
-    numerator, denominator = (
-        polynomial(_STIRLING_NUMERATOR, w),
-        polynomial(_STIRLING_DENOMINATOR, w),
-    )
+    numerator = polynomial(_STIRLING_NUMERATOR, w)
+    denominator = polynomial(_STIRLING_DENOMINATOR, w)
     d_numerator = polynomial([(k + 1) * term for k, term in enumerate(_STIRLING_NUMERATOR)], w)
     w_times_d_denominator = polynomial(
         [k * term for k, term in enumerate(_STIRLING_DENOMINATOR)], w

@@ -186,10 +186,8 @@ def _moments_within_jvp(
     )
     area = values[0]
     d_area = area * z_mean * d_tilt + at_upper * d_above + at_lower * d_below
-    from_upper, from_lower = (
-        at_upper * (room_above - z_mean) / area,
-        at_lower * (room_below + z_mean) / area,
-    )
+    from_upper = at_upper * (room_above - z_mean) / area
+    from_lower = at_lower * (room_below + z_mean) / area
     return values, (
         d_area,
         (1 - from_upper - from_lower) * d_tilt + from_upper * d_above - from_lower * d_below,

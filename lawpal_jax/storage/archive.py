@@ -100,7 +100,8 @@ def archive_bytes(
     import xarray as xr
 
     arrays: list[np.ndarray] = []
-    packed, places, by_type = _pack(contents, arrays), {}, dict[str, list[np.ndarray]]()
+    packed = _pack(contents, arrays)
+    places, by_type = {}, dict[str, list[np.ndarray]]()
     ends = Counter[str]()
     for number, array in enumerate(arrays):  # A variable for each would take 4 ms to write.
         name = "values_" + re.sub(r"\W", "", array.dtype.name)

@@ -38,6 +38,8 @@ from lawpal_jax.numerics.special import (
 # Taylor's series of log(1 + x) / x, and of its derivative.
 _LOG_SERIES = tuple((-1) ** order / (order + 1) for order in range(7))
 _DERIVATIVE_SERIES = tuple(order * term for order, term in enumerate(_LOG_SERIES))[1:]
+# For a smaller |x|, log(1 + x) would lose digits, and the series are used.
+_SERIES_BELOW = 0.005
 # In trials: the width of the softplus by which a binomial's size is raised to reach a count.
 _SOFTPLUS_WIDTH = 0.2
 
@@ -55,7 +57,7 @@ class Thinned(NamedTuple):
 
 def log1p_and_quotient(x: Array) -> tuple[Array, Array]:
     """log(1 + x), and the quotient log(1 + x) / x, which is 1 at x = 0."""
-    small = jnp.abs(x) < 0.005
+    small = jnp.abs(x) < _SERIES_BELOW
     safe_x = jnp.where(small, 1.0, x)
     quotient = jnp.where(
         small, polynomial(_LOG_SERIES, jnp.where(small, x, 0.0)), vector_log(1 + safe_x) / safe_x
@@ -65,7 +67,7 @@ def log1p_and_quotient(x: Array) -> tuple[Array, Array]:
 
 def quotient_derivative(x: Array, quotient: Array) -> Array:
     """The derivative of log(1 + x) / x, given that ``quotient``."""
-    small = jnp.abs(x) < 0.005
+    small = jnp.abs(x) < _SERIES_BELOW
     by_series = polynomial(_DERIVATIVE_SERIES, jnp.where(small, x, 0.0))
     return jnp.where(small, by_series, (1 / (1 + x) - quotient) / jnp.where(small, 1.0, x))
 

@@ -136,19 +136,12 @@ def _integral_jvp(
 ) -> tuple[list[Array], list[Array]]:
     peak, (totals, *rows), direct_terms = as_one_operation(_weighted_sums, *primals)
     *_, d_mean, d_excess, d_location, d_sd = tangents
-    input_tangents, inverse_total = (
-        (d_mean, d_excess, d_location / primals[-1], d_sd / primals[-1]),
-        1 / totals[0],
-    )
+    input_tangents = (d_mean, d_excess, d_location / primals[-1], d_sd / primals[-1])
+    inverse_total = 1 / totals[0]
 
     def directional_derivative(score_sums: list[Array]) -> Array:
-        return (
-            sum(
-                map(jnp.multiply, score_sums[1:], input_tangents[1:]),
-                score_sums[0] * input_tangents[0],
-            )
-            * inverse_total
-        )
+        first = score_sums[0] * input_tangents[0]
+        return sum(map(jnp.multiply, score_sums[1:], input_tangents[1:]), first) * inverse_total
 
     means = [row[0] * inverse_total for row in rows]
     # Each mean moves by its covariance with the scores. t and t^2 also depend on the excess

@@ -39,6 +39,8 @@ _SEARCHES, _SEARCH_POINTS_EACH_SIDE = 2, 12
 
 Range = tuple[Array, Array, Array]
 """The lowest count that matters, the likeliest, and the highest."""
+Posterior = tuple[Array, Array, Array]
+"""The log of the total mass, and the true count's mean and variance."""
 LogLikelihood = Callable[[Array, dict[str, Array]], Array]
 """The log-likelihood of a report, given true counts and the values of its law's parameters."""
 Inputs = tuple[Array, Array, dict[str, Array]]
@@ -125,7 +127,7 @@ def posterior_on_nodes(
 @posterior_on_nodes.defjvp
 def _posterior_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Range, Range]:
+) -> tuple[Posterior, Posterior]:
     # One sum for all three, or XLA compiles the likelihood again for each.
     posterior = posterior_on_nodes(*primals)
     d_log_total, d_mean, d_variance = (
@@ -134,7 +136,9 @@ def _posterior_jvp(
     return posterior, (d_log_total, d_mean, d_variance)
 
 
-def _derivatives_in_log_masses(log_masses: Array, points: Array, posterior: Range) -> list[Array]:
+def _derivatives_in_log_masses(
+    log_masses: Array, points: Array, posterior: Posterior
+) -> list[Array]:
     """The derivatives of the log total, the mean E and the variance W in each node's log mass.
 
     For a node at x with the share p of the mass, they are p, p (x - E) and p ((x - E)^2 - W).
@@ -149,7 +153,7 @@ def _derivatives_in_log_masses(log_masses: Array, points: Array, posterior: Rang
 
 def _posterior(
     log_likelihood: LogLikelihood, points: Array, log_weights: Array, inputs: Inputs
-) -> Range:
+) -> Posterior:
     """The report's log probability, and the true count's posterior mean and variance."""
     return posterior_on_nodes(log_weights + _log_joint(log_likelihood, points, inputs), points)
 
@@ -162,23 +166,21 @@ def _log_joint(log_likelihood: LogLikelihood, counts: Array, inputs: Inputs) -> 
 
 def _posterior_with_stored_jacobian(
     log_likelihood: LogLikelihood,
-) -> Callable[[Array, Array, Inputs], Range]:
+) -> Callable[[Array, Array, Inputs], Posterior]:
     """``_posterior``, with a derivative rule that stores only its small Jacobian."""
     function = jax.custom_jvp(partial(_posterior, log_likelihood))
 
-    def jvp(primals: PyTree, tangents: PyTree) -> tuple[Range, Range]:
-        (points, log_weights, inputs), leaf_tangents = primals, jax.tree.leaves(tangents[2])
+    def jvp(primals: PyTree, tangents: PyTree) -> tuple[Posterior, Posterior]:
+        points, log_weights, inputs = primals
+        leaf_tangents = jax.tree.leaves(tangents[2])
         leaves, tree = jax.tree.flatten(inputs)
         argnums = [
             i for i, tangent in enumerate(leaf_tangents) if not isinstance(tangent, SymbolicZero)
         ]
 
         def log_joint(*varied: Array) -> Array:
-            # The varied leaves take the places of the originals.
-            all_leaves = (
-                dict(zip(argnums, varied, strict=True)).get(*index_and_leaf)
-                for index_and_leaf in enumerate(leaves)
-            )
+            replaced = dict(zip(argnums, varied, strict=True))
+            all_leaves = (replaced.get(index, leaf) for index, leaf in enumerate(leaves))
             return _log_joint(log_likelihood, points, jax.tree.unflatten(tree, all_leaves))
 
         # With a copy of the inputs for each node, one reverse pass gives all the scores.

@@ -82,9 +82,8 @@ def log_whole_count(count: Array, mean: Array, excess: Array) -> Array:
     def log_mass(component_mean: Array) -> Array:
         clipped_mean = jnp.maximum(component_mean, 0.0)
         # The count must not exceed the component's size, to within rounding.
-        is_possible = (
-            count * probability <= clipped_mean * (1 + tolerance) + 1e-6 * probability
-        ) & ((clipped_mean > 0) | (count <= 0))
+        is_within_size = count * probability <= clipped_mean * (1 + tolerance) + 1e-6 * probability
+        is_possible = is_within_size & ((clipped_mean > 0) | (count <= 0))
         return jnp.where(
             is_possible,
             _log_mass(jnp.where(is_possible, count, 0.0), clipped_mean, excess),

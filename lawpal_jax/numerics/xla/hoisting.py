@@ -59,11 +59,9 @@ def split_scan(
     jaxpr, carry_size = traced.jaxpr, len(jax.tree.leaves(carry))
     if _must_stay_sequential(jaxpr) or not user_code_is_tested(jaxpr.eqns):
         return scan(step, carry, inputs)
-    carried, next_carry, outputs = (
-        jaxpr.invars[:carry_size],
-        jaxpr.outvars[:carry_size],
-        jaxpr.outvars[carry_size:],
-    )
+    carried = jaxpr.invars[:carry_size]
+    next_carry = jaxpr.outvars[:carry_size]
+    outputs = jaxpr.outvars[carry_size:]
 
     equations = ancestors(jaxpr.eqns, jaxpr.outvars)
     stateful, varying = descendants(equations, carried), descendants(equations, jaxpr.invars)
@@ -165,10 +163,8 @@ def with_invariants_hoisted(function: Callable[[Any], Any], example: Array) -> C
     jaxpr, varying = traced.jaxpr, descendants(traced.jaxpr.eqns, traced.jaxpr.invars)
     later = [equation for equation in jaxpr.eqns if not varying.isdisjoint(equation.outvars)]
     once = [equation for equation in jaxpr.eqns if varying.isdisjoint(equation.outvars)]
-    known, wanted = (
-        dict(zip(jaxpr.constvars, traced.consts, strict=True)),
-        variables_made_by(once, [*variables_read_by(later), *jaxpr.outvars]),
-    )
+    known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    wanted = variables_made_by(once, [*variables_read_by(later), *jaxpr.outvars])
     known |= zip(wanted, run_equations(jaxpr, once, known, wanted), strict=True)
     return lambda array: run_equations(
         jaxpr, later, known | {jaxpr.invars[0]: array}, jaxpr.outvars

@@ -87,10 +87,8 @@ def _as_primitive(traced: ClosedJaxpr, shapes: PyTree, args: PyTree) -> PyTree:
     tracer_positions = [
         index for index, value in enumerate(traced.consts) if not is_concrete(value)
     ]
-    inputs, count = (
-        [*(traced.consts[index] for index in tracer_positions), *jax.tree.leaves(args)],
-        len(tracer_positions),
-    )
+    inputs = [*(traced.consts[index] for index in tracer_positions), *jax.tree.leaves(args)]
+    count = len(tracer_positions)
     opened = jax.make_jaxpr(
         lambda *flat: jax.core.eval_jaxpr(
             traced.jaxpr, _replace_at(traced.consts, tracer_positions, flat[:count]), *flat[count:]
@@ -138,11 +136,9 @@ def _is_too_large(equations: Sequence[JaxprEqn]) -> bool:
     """
     inner = (e.params["program"] for e in with_nested(equations) if e.primitive is _fused_p)
     lengths = (sum(1 for _ in with_nested(program.eqns)) for program in inner)
-    # Code in scalars is exempt from the first limit: outside a kernel it compiles for many minutes.
-    return (
-        max([0 if _is_in_scalars(equations) else _count_array_operations(equations), *lengths])
-        > _LARGEST_KERNEL
-    )
+    # Code in scalars is not counted, since outside a kernel it takes many minutes to compile.
+    size = 0 if _is_in_scalars(equations) else _count_array_operations(equations)
+    return max([size, *lengths]) > _LARGEST_KERNEL
 
 
 @lru_cache(maxsize=64)
@@ -288,10 +284,8 @@ def _transpose(
         outputs = jaxpr_as_fun(program)(*_replace_at(args, linear, varied))
         return [outputs[index] for index in live]
 
-    avals, live_cotangents = (
-        [args[index].aval for index in linear],
-        [cotangents[index] for index in live],
-    )
+    avals = [args[index].aval for index in linear]
+    live_cotangents = [cotangents[index] for index in live]
     input_cotangents = fused(lambda: jax.linear_transpose(live_outputs, *avals)(live_cotangents))
     return _replace_at([None] * len(args), linear, input_cotangents)
 

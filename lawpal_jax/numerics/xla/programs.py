@@ -274,13 +274,15 @@ class Program:
             with code.recording():
                 return self._compile(trees, leaves, is_brief)
         # Whatever goes wrong with the store, the program can still be compiled and run.
-        if (stored := (store := _stores[0]).get(key)) is not None:
+        store = _stores[0]
+        if (stored := store.get(key)) is not None:
             with suppress(Exception):
                 return _deserialise(stored, len(leaves), current_device())
         with code.recording() as log, in_memory.fresh_traces(), store.bypassed():
             compiled = self._compile(trees, leaves, is_brief)
         # Store it only if the key accounts for every call of the user's functions that tracing met.
-        if declared.covers(log) if declared else not log:
+        is_covered = declared.covers(log) if declared else not log
+        if is_covered:
             with suppress(Exception):
                 store.put(key, _serialise(compiled))
         return compiled

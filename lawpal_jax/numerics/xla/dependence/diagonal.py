@@ -167,11 +167,9 @@ class _BlockPass:
         contracted, batches = equation.params["dimension_numbers"]
         if batches[0] or len(contracted[0]) != 1:
             return False
-        (matrix_axis,), (array_axis,), array = (
-            contracted[1 - place],
-            contracted[place],
-            operands[place],
-        )
+        (matrix_axis,) = contracted[1 - place]
+        (array_axis,) = contracted[place]
+        array = operands[place]
 
         def for_each_block(axis: int, arrays: Array) -> Array:
             matrices = jnp.expand_dims(jnp.moveaxis(operands[1 - place], axis, 0), axis + 1)
@@ -186,10 +184,8 @@ class _BlockPass:
         free, reached = 0 if place else array.ndim - 2, self.reached.get(result_number)
         if labels[place] is None and reached is not None and _is_along(reached, free):
             rows = for_each_block(1 - matrix_axis, array).squeeze(free + 1)
-            self.values[result_number], self.sources[result_number] = (
-                jnp.moveaxis(rows, 0, free),
-                reached,
-            )
+            self.values[result_number] = jnp.moveaxis(rows, 0, free)
+            self.sources[result_number] = reached
             return True
         return False
 

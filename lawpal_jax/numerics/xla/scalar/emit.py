@@ -50,7 +50,9 @@ def _dependencies(node: Node) -> Iterable[Node]:
         return node.args[0], node.detail
     if node.op == "variable":
         return node.detail.firsts[node], node.detail.nexts[node]
-    return () if node.op == "loop" else node.args[:1] if node.op in _ALIASES else node.args
+    if node.op == "loop":
+        return ()
+    return node.args[:1] if node.op in _ALIASES else node.args
 
 
 def call_opaque(node: Node, args: Sequence[Any]) -> list[Array]:
@@ -70,16 +72,17 @@ def _split_into_stages(nodes: Sequence[Node]) -> list[tuple[bool, list[Node]]]:
     """
     stage, stages = dict[Node, int](), dict[int, list[Node]]()
     for node in nodes:
-        needs = (
-            ()
-            if node.op == "variable"
-            else node.args
-            if node.op in ("loop", "final", "history")
-            else _dependencies(node)
-        )
+        needs: Iterable[Node]
+        if node.op == "variable":
+            needs = ()
+        elif node.op in ("loop", "final", "history"):
+            needs = node.args
+        else:
+            needs = _dependencies(node)
         number = max((stage.get(arg, 0) for arg in needs), default=0)
-        if node.op not in _ALIASES:
-            number += number % 2 != (node.op not in _NOT_ARITHMETIC)
+        is_arithmetic = node.op not in _NOT_ARITHMETIC
+        if node.op not in _ALIASES and (number % 2 == 1) != is_arithmetic:
+            number += 1
         stage[node] = number
         stages.setdefault(number, []).append(node)
     return [(number % 2 == 1, stages[number]) for number in sorted(stages)]
@@ -200,9 +203,8 @@ class Program:
         outputs = [node for node in nodes if not self.users[node] <= inside]
 
         def compute(values: Sequence[Array]) -> list[Array]:
-            local = {n: n.detail for n in read if n.op == "constant"} | dict(
-                zip(inputs, values, strict=True)
-            )
+            local = {n: n.detail for n in read if n.op == "constant"}
+            local |= dict(zip(inputs, values, strict=True))
             for node in nodes:
                 local[node] = _emit_node(node, local)
             return [local[node] for node in outputs]

@@ -207,10 +207,8 @@ class DifferentiableParticles(ExactParticles):
         self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
     ) -> tuple[Population, Array]:
         """A multinomial start has the scores of Poisson counts. A rounded one has only paths."""
-        differentiable, blocks = (
-            _DifferentiableSampler(sampler.seed, sampler.lane),
-            self.blocks_of(model),
-        )
+        differentiable = _DifferentiableSampler(sampler.seed, sampler.lane)
+        blocks = self.blocks_of(model)
         drawn, log_weight = super().start(model, scope, shared, differentiable)
         state = {}
         for name, mean in initial_state(model, scope).items():

@@ -389,9 +389,8 @@ def trace_back(run: Sweep, member: Array) -> tuple[PyTree, PyTree, PyTree]:
 
     def backward_step(index: Array, row: PyTree) -> tuple[Array, PyTree]:
         ancestors, trace = row
-        return ancestors[index, 0].astype(index.dtype), jax.tree.map(
-            lambda leaf: leaf[index], trace
-        )
+        parent = ancestors[index, 0].astype(index.dtype)
+        return parent, jax.tree.map(lambda leaf: leaf[index], trace)
 
     origin, traces = jax.lax.scan(backward_step, member, (run.ancestors, run.traces), reverse=True)
     first = jax.tree.map(lambda leaf: leaf[origin], run.first)

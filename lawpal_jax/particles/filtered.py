@@ -104,9 +104,8 @@ class FilterParticles(ParticleKernel):
         sampler: Sampler,
     ) -> Path:
         moves, noise = trace
-        return *self.inner().draw_path(
-            model, self._intensities(model, scope, last), moves, sampler
-        ), noise
+        intensities = self._intensities(model, scope, last)
+        return *self.inner().draw_path(model, intensities, moves, sampler), noise
 
     def population(
         self, model: Model, scope: Scope, particle: Population, sampler: Sampler

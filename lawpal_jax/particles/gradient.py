@@ -77,15 +77,17 @@ def exact_gradient(
         )
 
         def particle_gradients(arguments: PyTree) -> tuple[Arrays, PyTree]:
+            before, lane, cotangents = arguments[0], arguments[1], arguments[2:]
+
             def step(values: Arrays, particle: PyTree) -> PyTree:
-                sampler = Sampler(stages.samplers(index)[2].seed, arguments[1])
+                sampler = Sampler(stages.samplers(index)[2].seed, lane)
                 outcome = differentiable.step(
                     model, particle, stages_at(values).scope, now, sampler
                 )
                 return outcome.particle, outcome.log_weight.reshape(-1), outcome.trace.reshape(-1)
 
             # A dead particle has no weight, but its slopes may be infinite.
-            gradients = jax.vjp(step, free, arguments[0])[1](arguments[2:])
+            gradients = jax.vjp(step, free, before)[1](cotangents)
             return jax.tree.map(
                 lambda gradient: jnp.where(jnp.isfinite(gradient), gradient, 0.0), gradients
             )
@@ -97,9 +99,8 @@ def exact_gradient(
         )
         inherited = jnp.zeros_like(weights).at[resampled.ancestors, jnp.arange(weights.shape[1])]
         damped = jax.tree.map(lambda gradient: MEMORY * gradient, to_parents(state_gradients)[0])
-        return (inherited.add(weights), damped), jax.tree.map(
-            lambda gradient: gradient.sum(0), parameter_gradients
-        )
+        earlier = inherited.add(weights), damped
+        return earlier, jax.tree.map(lambda gradient: gradient.sum(0), parameter_gradients)
 
     steps = jnp.arange(len(aligned.timeline.start)), initial.inputs
     last, (terms, stored) = jax.lax.scan(forward, initial.cloud, steps)

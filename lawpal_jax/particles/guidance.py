@@ -114,18 +114,17 @@ def guiding_odds(
         (_, report_variance), (derivative, _) = jax.jvp(
             reporting.moments, (true,), (jnp.ones_like(true),)
         )
-        residual, variance = (
-            jnp.where(seen, count - reports[name], 0.0),
-            report_variance + derivative**2 * true + 1e-6,
-        )
+        residual = jnp.where(seen, count - reports[name], 0.0)
+        variance = report_variance + derivative**2 * true + 1e-6
         if reporting.outliers is not None:
             # A count that is probably wild should not steer the step.
             normal_log_density = (
                 -(residual**2 / (variance + 1) + jnp.log(2 * jnp.pi * (variance + 1))) / 2
             )
-            residual *= reporting.outliers.mix(
+            _, genuine_probability = reporting.outliers.mix(
                 count, normal_log_density, reporting.law.is_discrete
-            )[1]
+            )
+            residual *= genuine_probability
         scores[name] = residual / variance
         predicted_gain += blocks.sum_counts(name, scores[name] * residual)
         curvature += blocks.sum_counts(name, scores[name] ** 2 * report_variance)
@@ -163,12 +162,8 @@ class GuidedMover(RandomMover):
         log_weights = log_ratio + log_binomial(count, people, probability * q)
         self.tally += self.blocks.sum_flow(name, jnp.where(seen, log_weights, 0.0))
         unreported_probability = jnp.minimum(ratio(probability * (1 - q), 1 - probability * q), 1.0)
-        return (
-            reported
-            + self.binomials({name: (self.sampler, people - reported, unreported_probability)})[
-                name
-            ]
-        )
+        draw = self.sampler, people - reported, unreported_probability
+        return reported + self.binomials({name: draw})[name]
 
     def _total_probability(self, people: Array, exits: Exits) -> Array:
         probabilities = (c.sum(-1) if c.ndim > people.ndim else c for c in exits.chances.values())
@@ -180,10 +175,8 @@ class GuidedMover(RandomMover):
         for source, name in [
             (s, n) for s in exits for n in exits[s].chances if n in self.observations
         ]:
-            probabilities, remaining = (
-                dict(untilted[source].chances),
-                self._total_probability(people[source], untilted[source]),
-            )
+            probabilities = dict(untilted[source].chances)
+            remaining = self._total_probability(people[source], untilted[source])
             probability = jnp.minimum(ratio(probabilities.pop(name), remaining), 1.0)
             observed_flows[name] = self._draw_given_count(name, people[source], probability)
             people[source] -= observed_flows[name]

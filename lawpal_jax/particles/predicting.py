@@ -32,10 +32,8 @@ class PredictingParticles(ExactParticles):
         hidden = hidden_values(model, particle.state, inner, noisy)
         for name, count in inputs.counts.items():
             reporting = reporting_at(model, name, inner, now, hidden)
-            drawn, (mean, variance) = (
-                reporting.sample(true_by_stream[name], unguided)[0],
-                reporting.moments(true_by_stream[name]),
-            )
+            drawn = reporting.sample(true_by_stream[name], unguided)[0]
+            mean, variance = reporting.moments(true_by_stream[name])
             rows = jnp.broadcast_arrays(drawn < count, drawn == count, mean, variance + mean**2)
             trace[name] = jnp.stack(rows)
         return outcome._replace(trace=trace)

@@ -29,9 +29,9 @@ def _estimate_reported(observation: Observation, true: Array) -> tuple[Array, Ar
     record_variance = matvec(mixing * (1 - mixing), jnp.maximum(guess, 0.0)) + spurious
     record_variance += jnp.where(seen, 0.0, matvec(mixing**2, variance))
     # A singular matrix leaves part of the counts unknown.
-    return guess, matvec(unmixing**2, record_variance) + matvec(
-        (identity - unmixing @ mixing) ** 2, variance
-    )
+    from_records = matvec(unmixing**2, record_variance)
+    unidentified = matvec((identity - unmixing @ mixing) ** 2, variance)
+    return guess, from_records + unidentified
 
 
 def propose_probability(
@@ -81,14 +81,11 @@ def _remove_spurious(
     probability = jnp.minimum(
         ratio(2 * q * jnp.maximum(true, count), spurious_term + linear_term + root), 1.0
     )
-    probability, trials = (
-        jnp.where((spurious_term == 0) & (q > 0), 1.0, probability),
-        jnp.minimum(count, true),
-    )
+    probability = jnp.where((spurious_term == 0) & (q > 0), 1.0, probability)
+    trials = jnp.minimum(count, true)
     genuine_count = sampler.binomial(trials, probability)
-    return genuine_count, log_poisson(count - genuine_count, spurious) - log_binomial(
-        genuine_count, trials, probability
-    )
+    log_spurious = log_poisson(count - genuine_count, spurious)
+    return genuine_count, log_spurious - log_binomial(genuine_count, trials, probability)
 
 
 def _weigh_records(

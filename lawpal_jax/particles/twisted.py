@@ -145,15 +145,11 @@ class TwistedParticles(ExactParticles):
         def draw_substep_noise(
             variables: Array, row: Substep, fork: Sampler
         ) -> tuple[Arrays, Array, Array]:
-            inner, gradients = (
-                scope.child(row[2]),
-                nth(guide.substep_gradients, row[0]).at(variables)[None],
-            )
-            tilts, noise, noise_log_weight = (
-                layout.substep_noise.unpack(gradients[:, :width]),
-                {},
-                jnp.zeros(()),
-            )
+            inner = scope.child(row[2])
+            gradients = nth(guide.substep_gradients, row[0]).at(variables)[None]
+            tilts = layout.substep_noise.unpack(gradients[:, :width])
+            noise: Arrays = {}
+            noise_log_weight = jnp.zeros(())
             for name in substep_noise:
                 tilt = {MULTIPLIER: tilts["substep noise", name]}
                 drawn, log_ratio = _draw_tilted_noise(
@@ -194,10 +190,8 @@ class TwistedParticles(ExactParticles):
         scope.absorb(faults | opening_scope.faults)
         hidden = step_multipliers | held | {name: values.mean(0) for name, values in noise.items()}
         observations = step_observations(model, scope, aligned, hidden)
-        after, log_weight = (
-            last._replace(windows=particle.windows),
-            log_weight + substep_log_weights.sum(),
-        )
+        after = last._replace(windows=particle.windows)
+        log_weight = log_weight + substep_log_weights.sum()
         by_substep = {
             n: jnp.broadcast_to(v, (model.substeps, *v.shape)) for n, v in step_multipliers.items()
         }

@@ -85,10 +85,8 @@ def move_poisson_to_directions(
     They go to the blocks, if there are any. A report that reads several of them needs that.
     """
     level = "shared" if covariance.local is None else "local"
-    packing, excess = (
-        (layout.whole if level == "shared" else layout.local),
-        getattr(covariance, level),
-    )
+    packing = layout.whole if level == "shared" else layout.local
+    excess = getattr(covariance, level)
     columns = np.flatnonzero(packing.where(lambda key: key in keys))
     if not columns.size:
         return covariance
@@ -135,10 +133,8 @@ def inverse_cholesky(gram: Square, scales: Float[Array, "block row"]) -> Square:
 
     A vector that adds no more than rounding error, on its scale, to those before it is left out.
     """
-    identity, eps = (
-        jnp.broadcast_to(jnp.eye(gram.shape[-1]), gram.shape),
-        jnp.finfo(gram.dtype).eps,
-    )
+    identity = jnp.broadcast_to(jnp.eye(gram.shape[-1]), gram.shape)
+    eps = jnp.finfo(gram.dtype).eps
     factor = jnp.linalg.cholesky(gram + identity * (_ROUNDING * eps * scales[:, None] + eps**4))
     return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 

@@ -114,11 +114,8 @@ def simulate_errors(
         predicted = linear_step(before, shocks)
         filtered, prediction_errors = _update_errors(layout, update, predicted, noises)
         rows = zip(noises, update.gains, prediction_errors, strict=True)
-        return filtered, (
-            predicted,
-            filtered,
-            [noise - gains.precision * error for noise, gains, error in rows],
-        )
+        simulated_scores = [noise - gains.precision * error for noise, gains, error in rows]
+        return filtered, (predicted, filtered, simulated_scores)
 
     scores = [gains.score[0] for gains in history.update.gains]
     flat, restore = ravel_pytree((step_shocks(layout), scores, initial.shocks))
@@ -156,9 +153,8 @@ def _backward_step(
     (before, linear_step, _, update, *_), scores = row
     zeros, no_noise = layout.zeros(layout.axes), [jnp.zeros_like(score) for score in scores]
     _, pull_back = jax.vjp(partial(_update_errors, layout, update, noises=no_noise), zeros)
-    error_gradient, shock_gradient = jax.vjp(linear_step, zeros, step_shocks(layout))[1](
-        *pull_back((later_gradient, scores))
-    )
+    _, through_prediction = jax.vjp(linear_step, zeros, step_shocks(layout))
+    error_gradient, shock_gradient = through_prediction(*pull_back((later_gradient, scores)))
     change_before = zeros | before.matvec(layout, error_gradient)
     return error_gradient, (change_before, linear_step(change_before, shock_gradient))
 

@@ -141,9 +141,9 @@ class LowRankFilter:
         in_blocks = layout.local.pack(layout.whole.unpack(scales))
         if has_blocks:
             covariance = covariance._replace(poisson=covariance.poisson * scales**2)
-        return covariance.map_directions(
-            *(partial(jnp.multiply, s) for s in (scales, in_blocks))
-        ), scales
+        scale_shared = partial(jnp.multiply, scales)
+        scale_local = partial(jnp.multiply, in_blocks)
+        return covariance.map_directions(scale_shared, scale_local), scales
 
     def _assimilate_streams(
         self,
@@ -169,11 +169,8 @@ class LowRankFilter:
             by_stream |= batch.by_stream(results)
             gains.append(batch_gains)
         posterior = posterior_covariance(layout, covariance, latent)
-        return (
-            latent,
-            StepUpdate(BatchNames(tuple(batches)), gains, error_maps, posterior, None),
-            by_stream,
-        )
+        update = StepUpdate(BatchNames(tuple(batches)), gains, error_maps, posterior, None)
+        return latent, update, by_stream
 
     def step(
         self, model: Model, carry: Carry, scope: Scope, now: Timeline, counts: Arrays
@@ -183,11 +180,9 @@ class LowRankFilter:
             layout, carry.mean, carry.covariance, scope, now, counts
         )
         variances = layout.variances(predicted.variance(layout))
-        population, observations, hidden = (
-            head_count(initial_state(model, scope.child())),
-            {},
-            Arrays(),
-        )
+        population = head_count(initial_state(model, scope.child()))
+        observations: dict[str, Observation] = {}
+        hidden = Arrays()
         for name in model.streams:
             values_read = layout.values_read_by(name, mean, variances)
             observation = observe_stream(

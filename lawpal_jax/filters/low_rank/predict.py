@@ -113,10 +113,8 @@ def _propagate_without_blocks(layout: LowRankLayout, before: Covariance, stage: 
         lambda people_errors, shocks: (packing.unpack(0 * importance) | people_errors, shocks)
     )(*sources)
     inputs = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), old_inputs, source_inputs)
-    full, fixed = (
-        jax.vmap(with_full_jacobian, 0, 1)(*inputs),
-        jax.vmap(at_fixed_rates, 0, 1)(*sources),
-    )
+    full = jax.vmap(with_full_jacobian, 0, 1)(*inputs)
+    fixed = jax.vmap(at_fixed_rates, 0, 1)(*sources)
     rows = jnp.concatenate(
         [starting_basis(packing, rank), full * importance, fixed * importance], axis=1
     )
@@ -147,10 +145,8 @@ def _propagate_with_blocks(
 ) -> Covariance:
     """Each block keeps smooth patterns of its own excess. What crosses between them is shared."""
     whole, local, poisson = layout.whole, layout.local, layout.poisson_variances(stage.mean)
-    propagated, poisson_only = (
-        partial(_propagated_matvec, layout, before, stage),
-        partial(Covariance(poisson).matvec, layout),
-    )
+    propagated = partial(_propagated_matvec, layout, before, stage)
+    poisson_only = partial(Covariance(poisson).matvec, layout)
     importance = layout.importance(whole, stage.mean)
     if before.local is None:
         patterns = layout.smooth_patterns(whole)
@@ -218,10 +214,8 @@ def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
             weights=jnp.eye(layout.rank)[None],
         )
         return Covariance(layout.poisson_variances(stage.mean), excess)
-    zeros, local = (
-        layout.zeros(layout.axes),
-        zero_excess(layout.local, 1) if layout.local.width else None,
-    )
+    zeros = layout.zeros(layout.axes)
+    local = zero_excess(layout.local, 1) if layout.local.width else None
     before = Covariance(
         layout.poisson_variances(zeros), zero_excess(layout.whole, layout.rank), local
     )

@@ -155,9 +155,8 @@ def initial_stage(layout: LowRankLayout, scope: Scope, opening_scope: Scope) -> 
         inner = opening_scope.child()
         noise = {n: _noise_given_shocks(model, n, None, shocks, inner) for n in with_memory(model)}
         counts = state | {name: state[name] + error for name, error in state_errors(shocks).items()}
-        return layout.zeros(layout.axes) | as_parts("state", counts) | carried_as_parts(
-            noise
-        ), inner.faults
+        parts = layout.zeros(layout.axes) | as_parts("state", counts) | carried_as_parts(noise)
+        return parts, inner.faults
 
     shocks = layout.zeros(as_parts("state", people) | noise_shock_axes(model, with_memory(model)))
     mean, jacobian = _linearise(given_shocks, scope, shocks)
@@ -184,9 +183,8 @@ def opening_stage(layout: LowRankLayout, mean: Parts, scope: Scope, now: Timelin
                 {name: _noise_given_shocks(model, name, state, shocks, inner)}
             )
         for name in white_noise:
-            parts["step noise", name] = _noise_given_shocks(model, name, {}, shocks, inner)[
-                MULTIPLIER
-            ]
+            values = _noise_given_shocks(model, name, {}, shocks, inner)
+            parts["step noise", name] = values[MULTIPLIER]
         return with_held_values(layout, parts, inner, now.start), inner.faults
 
     shocks = _opening_shocks(layout)
@@ -236,10 +234,8 @@ def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep
         errors_in_flows: Arrays,
         with_rates: Callable[[Arrays], Arrays] = dict,
     ) -> tuple[Parts, tuple[Arrays, tuple[Arrays, Splits] | None]]:
-        inner, mover = (
-            scope.child(drivers),
-            NudgedMover(model, errors_in_flows) if errors_in_flows else ExpectedMover(),
-        )
+        inner = scope.child(drivers)
+        mover = NudgedMover(model, errors_in_flows) if errors_in_flows else ExpectedMover()
         noise = {
             name: _noise_given_shocks(model, name, {}, shocks, inner)[MULTIPLIER]
             for name in white_noise

@@ -81,10 +81,8 @@ def _assimilate_count(
 ) -> tuple[SharedLatent, tuple[Gains, Array, CountUpdate, Array]]:
     """The row has the shift that the count's mean owes to its block. Returns z's shift too."""
     report, local_shift = row
-    cross_covariance, shift = (
-        (before.covariance * report.shared_loadings).sum(1),
-        (report.shared_loadings * before.mean).sum(),
-    )
+    cross_covariance = (before.covariance * report.shared_loadings).sum(1)
+    shift = (report.shared_loadings * before.mean).sum()
     if rule.is_log_normal:
         mean = report.mean * jnp.exp(jnp.clip(ratio(local_shift + shift, report.mean), -50, 50))
     else:
@@ -110,12 +108,8 @@ def _assimilate_count(
         before.mean + score * cross_covariance,
         before.covariance - precision * cross_covariance * cross_covariance[:, None],
     )
-    return after, (
-        Gains(score, precision, variance, report.shared_loadings, cross_covariance),
-        shift,
-        update,
-        genuine_probability,
-    )
+    gains = Gains(score, precision, variance, report.shared_loadings, cross_covariance)
+    return after, (gains, shift, update, genuine_probability)
 
 
 def update_intercept(before: Array, gains: Gains, scores: Array, shifts: Array) -> Array:
@@ -127,19 +121,17 @@ def update_intercept(before: Array, gains: Gains, scores: Array, shifts: Array) 
 def _assimilate_layer(
     rule: Rule, before: Latent, reports: Reports
 ) -> tuple[Latent, tuple[Gains, CountUpdate, Array]]:
-    local, loadings, local_shifts = (
-        before.local,
-        reports.local_loadings,
-        jnp.zeros_like(reports.mean),
-    )
+    local = before.local
+    loadings = reports.local_loadings
+    local_shifts = jnp.zeros_like(reports.mean)
     if local is not None and loadings is not None:
         cross_covariance = (local.covariance * loadings[:, None]).sum(-1)
         local_shifts = (loadings * local.intercept).sum(-1)
+        variance_given_z = reports.independent_variance + (loadings * cross_covariance).sum(-1)
+        total_loadings = reports.shared_loadings + (loadings[..., None] * local.coefficients).sum(1)
         reports = reports._replace(
-            independent_variance=reports.independent_variance
-            + (loadings * cross_covariance).sum(-1),
-            shared_loadings=reports.shared_loadings
-            + (loadings[..., None] * local.coefficients).sum(1),
+            independent_variance=variance_given_z,
+            shared_loadings=total_loadings,
             local_loadings=None,
         )
     shared, (gains, shifts, *results) = fused(

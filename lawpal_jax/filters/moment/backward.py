@@ -89,9 +89,8 @@ def residuals_and_precisions(
     flat = jnp.concatenate([counts[name].ravel() for name in model.streams])
     residual = jnp.nan_to_num(flat - mean)
     # A count that the filter could not meet is probably wild, and should not pull hard.
-    widened_variance = jnp.maximum(variance, residual**2 / 9) + (
-        0.25 if not model.real_streams else 1e-30
-    )
+    floor = 0.25 if not model.real_streams else 1e-30
+    widened_variance = jnp.maximum(variance, residual**2 / 9) + floor
     return residual, jnp.where(jnp.isnan(flat), 0.0, 1 / widened_variance)
 
 
@@ -161,6 +160,5 @@ def full_covariance_guides(model: Model, scope: Scope, aligned: Aligned) -> Guid
         return jax.tree.map(lambda array: jnp.where(is_finite, array, 0.0), (at_start, guide))
 
     rows = fused(lambda: jax.lax.scan(forward, start, aligned._replace(constants={}))[1])
-    return jax.lax.scan(backward, (zero_covariance[0, 0], zero_covariance[0]), rows, reverse=True)[
-        1
-    ]
+    no_later_counts = zero_covariance[0, 0], zero_covariance[0]
+    return jax.lax.scan(backward, no_later_counts, rows, reverse=True)[1]

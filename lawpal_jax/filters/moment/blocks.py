@@ -70,9 +70,8 @@ def _substep(
     flows, splits, faults = extras
     inner.absorb(faults)
     identity = jnp.broadcast_to(jnp.eye(width)[..., None], covariance.shape)
-    jacobian, noise_jacobian, flow_jacobian = jax.vmap(diagonal_blocks(pull_back, axis=-1))(
-        identity
-    )
+    pull_back_within_blocks = diagonal_blocks(pull_back, axis=-1)
+    jacobian, noise_jacobian, flow_jacobian = jax.vmap(pull_back_within_blocks)(identity)
 
     def times_flow_covariance(row: Array) -> Array:
         effects = select_group("flow", flow_errors.unpack(row))

@@ -90,10 +90,8 @@ class MomentFilter:
         def reporting_given(variables: Array) -> Reporting:
             return reporting_at(model, names[0], scope.child(), now, values_read(variables))
 
-        population, hidden = (
-            head_count(initial_state(model, scope.child())),
-            values_read(before.mean),
-        )
+        population = head_count(initial_state(model, scope.child()))
+        hidden = values_read(before.mean)
         observations = {
             n: observe_stream(model, n, counts[n], population, scope, now, hidden) for n in names
         }
@@ -130,11 +128,9 @@ class MomentFilter:
             moments, results, hidden = predicted, dict[str, StreamResult](), Arrays()
             for names in groups_of_streams(layout):
                 new_results, values_read = self._update(layout, names, moments, inner, now, counts)
-                moments, results, hidden = (
-                    new_results[names[-1]].moments,
-                    results | new_results,
-                    values_read | hidden,
-                )
+                moments = new_results[names[-1]].moments
+                results = results | new_results
+                hidden = values_read | hidden
             terms = {name: result.terms for name, result in results.items()}
             beliefs = [
                 layout.belief(stage, travel_flows) if self.detailed else NO_BELIEF
@@ -172,9 +168,8 @@ class MomentFilter:
             moments, record, faults = _checkpointed(update_by_streams)(*predicted, {})
         else:
             is_large = carry.moments.covariance.size > _MOST_STORED
-            moments, record, faults = (
-                _checkpointed(predict_and_update) if is_large else predict_and_update
-            )(carry.moments)
+            whole_step = _checkpointed(predict_and_update) if is_large else predict_and_update
+            moments, record, faults = whole_step(carry.moments)
         scope.absorb(faults)
         return _Carry(moments, carry.shapes), record
 

@@ -78,16 +78,12 @@ def assimilate_together(
     packings = {name: count_packing(layout, name) for name in observations}
     entries, rules = {}, {}
     for name, observation in observations.items():
-        rows, values = (
-            observation_rows(layout, name, packings[name], before, None),
-            observation.reporting.values,
-        )
+        rows = observation_rows(layout, name, packings[name], before, None)
+        values = observation.reporting.values
         entries[name] = count_entries(packings[name], observation, values, *rows, None)
         rules[name] = rule_for(layout.model, name, observation.reporting.law, closed_form)
-    kind_of, sizes = (
-        _representatives(rules, entries),
-        [packing.width for packing in packings.values()],
-    )
+    kind_of = _representatives(rules, entries)
+    sizes = [packing.width for packing in packings.values()]
     kinds = list(dict.fromkeys(kind_of.values()))
     branches = [partial(_weigh_kind, rules[kind], index) for index, kind in enumerate(kinds)]
 

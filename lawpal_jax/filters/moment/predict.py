@@ -77,11 +77,9 @@ def begin_step(
 ) -> tuple[Moments, Array]:
     """Empty what each step fills anew, move its noise, and fix its held values."""
     open_step(layout.model, select_group("state", layout.variables.unpack(before.mean)), scope, now)
-    model, variables, opening_scope = (
-        layout.model,
-        layout.variables,
-        scope.child(nth(now.drivers, 0)),
-    )
+    model = layout.model
+    variables = layout.variables
+    opening_scope = scope.child(nth(now.drivers, 0))
     lasting = {key: 1.0 for key in variables.shapes if key[0] in ("state", "carried")}
     open_windows = as_parts("window", {name: 1.0 * ~opens for name, opens in now.opens.items()})
     kept = variables.pack({**lasting, **open_windows})
@@ -92,10 +90,8 @@ def begin_step(
     covariance = before.covariance * kept[:, :, None] * kept[:, None, :]
     mean, jacobian = before.mean * kept, diagonal(kept)
     if noise:
-        mean, covariance = (
-            mean + variables.pack(means),
-            covariance + noise_covariance(variables, *sds_and_shares),
-        )
+        mean = mean + variables.pack(means)
+        covariance = covariance + noise_covariance(variables, *sds_and_shares)
     if layout.carried.width:
         (mean, covariance), jacobian = move_noise(
             layout, Moments(mean, covariance), jacobian, opening_scope
@@ -188,9 +184,9 @@ def _exit_effects(layout: StateLayout, flow_jacobian: Array, splits: Splits) -> 
         ]
         return cells.pack(dict(zip(cells.shapes, means, strict=True)))
 
-    return jax.vmap(mean_effects, 1, 1)(flow_jacobian), cells.pack(
-        dict(zip(cells.shapes, splits.people, strict=True))
-    )
+    effects = jax.vmap(mean_effects, 1, 1)(flow_jacobian)
+    people = cells.pack(dict(zip(cells.shapes, splits.people, strict=True)))
+    return effects, people
 
 
 class Linearised(NamedTuple):

@@ -47,10 +47,8 @@ def append_records(
     spurious: Array,
 ) -> Moments:
     """Append the recorded counts, whose first two moments are exact, to the variables."""
-    cross_covariance, recording_probabilities = (
-        moments.covariance @ transposed(rows),
-        mixing * q[:, None, :],
-    )
+    cross_covariance = moments.covariance @ transposed(rows)
+    recording_probabilities = mixing * q[:, None, :]
     record_means = (recording_probabilities * true_mean[:, None, :]).sum(-1) + spurious
     true_covariance = rows @ cross_covariance
     second_moment = true_mean**2 + (true_covariance * jnp.eye(rows.shape[1])).sum(-1)

@@ -139,9 +139,8 @@ def update_by_count(
         effects = (update.mean * sd, update.variance), (scales, scales)
     else:
         effects = (update.mean - mean, ratio(update.variance, variance)), (scales, 1.0)
-    return after, CountResult(
-        update, genuine_probability, _innovation(entry, gain, variance, *effects)
-    )
+    innovation = _innovation(entry, gain, variance, *effects)
+    return after, CountResult(update, genuine_probability, innovation)
 
 
 def _assimilate_count(
@@ -236,10 +235,8 @@ def stream_result(
     probability = law._probability_moments(values) if isinstance(law, Thinning) else None
     if probability is not None and isinstance(law, RandomThinning):
         probability = mixture_moments(seen * genuine_probability, update.probability, probability)
-    terms, for_smoother = (
-        jnp.where(seen, update.term, 0.0),
-        StreamUpdate(by_entry.innovation, appended),
-    )
+    terms = jnp.where(seen, update.term, 0.0)
+    for_smoother = StreamUpdate(by_entry.innovation, appended)
     return StreamResult(after, terms, expected, probability, true_moments, for_smoother)
 
 

@@ -64,17 +64,13 @@ def _targets_within_windows(
         return jax.ops.segment_sum(values, window, len(window))
 
     # A trace of the mean keeps the shares defined where every step's draw is 0.
-    weights, count = (
-        add_bounded_error(0.0, mean, error) + 1e-3 * mean,
-        sum_by_window(jnp.nan_to_num(counts)),
-    )
+    weights = add_bounded_error(0.0, mean, error) + 1e-3 * mean
+    count = sum_by_window(jnp.nan_to_num(counts))
     shares = ratio(weights, sum_by_window(weights)[window])
     unreported = add_bounded_error(count, sum_by_window(mean), sum_by_window(error)) - count
     earlier_windows = jnp.cumsum(sum_by_window(shares), 0) - sum_by_window(shares)
-    share_so_far, offset = (
-        jnp.cumsum(shares, 0) - earlier_windows[window],
-        sampler.uniform(count.shape)[window],
-    )
+    share_so_far = jnp.cumsum(shares, 0) - earlier_windows[window]
+    offset = sampler.uniform(count.shape)[window]
     upper, lower = (
         jnp.floor(count[window] * cumulative + offset)
         for cumulative in (share_so_far, share_so_far - shares)

@@ -76,10 +76,8 @@ class MultinomialFilter(PoissonFilter):
         step_counts.scope.require(
             not_reported > -0.5, f"The counts in {names} sum above the population"
         )
-        not_reported, expected_not_reported = (
-            jnp.where(not_reported < 0.5, 0.0, not_reported),
-            jnp.maximum(expected_not_reported, 0.0),
-        )
+        not_reported = jnp.where(not_reported < 0.5, 0.0, not_reported)
+        expected_not_reported = jnp.maximum(expected_not_reported, 0.0)
         term = term + jnp.sum(
             log_poisson(not_reported, expected_not_reported) - log_poisson(size, size)
         )

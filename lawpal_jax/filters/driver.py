@@ -1,4 +1,14 @@
-"""The scan that every deterministic filter runs on."""
+"""The loop over the steps that every deterministic filter runs on, and a filter's interface.
+
+With y_t for the counts of step t, the log-likelihood is a sum of terms:
+
+    log p(y_1, ..., y_T) = sum_t log p(y_t | y_1, ..., y_(t-1))
+
+A filter, or kernel, keeps a belief about the state given the counts so far, as the ``carry`` of a
+scan. Its ``step`` predicts the next state, computes that step's term, and updates the belief by the
+counts. ``run_filter`` scans it over the data. The protocols from ``Recursion`` to ``PathKernel``
+each ask more of a filter.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,29 +51,37 @@ class Belief(NamedTuple):
 
 
 NO_BELIEF = Belief({}, {}, {}, {}, {}, {})
+"""Stands in a ``Record`` where the filter does not compute its beliefs."""
 
 
 class ReportingEstimate(NamedTuple):
-    """A reporting probability given the counts so far."""
+    """The mean and sd of a reporting probability, given the counts so far."""
 
     mean: Array
     sd: Array
 
 
 class Record(NamedTuple):
-    """What one step of a filter found. Whatever the caller drops is never computed."""
+    """The output of one step of a filter. Under jit, what the caller drops is never computed."""
 
     term: Array
+    """The log-likelihood of the step's counts, given the earlier ones."""
     predicted: Belief
+    """The belief at the step's end, given the earlier steps' counts."""
     filtered: Belief
+    """The belief at the step's end, given this step's counts too."""
     expected_counts: Arrays
+    """The predicted mean of each stream's reports."""
     reporting: dict[str, ReportingEstimate]
+    """For each stream that is a thinning: the estimate of its reporting probability."""
     true_counts: dict[str, tuple[Array, Array]]
-    """The predicted mean and variance of what each stream reports on."""
+    """The predicted mean and variance of each stream's true counts."""
     count_terms: Arrays
+    """Each count's part of ``term``, by stream. It is 0 for a missing count."""
     for_smoother: PyTree
+    """Whatever this filter's smoother needs from the step."""
     hidden: Arrays | None = None
-    """The values of the noise and of the held values that reporting took."""
+    """The multipliers and held values at which the streams' reporting was evaluated."""
 
 
 class Smoothed(NamedTuple):
@@ -74,7 +92,7 @@ class Smoothed(NamedTuple):
     initial: dict[str, Array]
     """The mean state at time 0."""
     smoothed: Belief
-    """Their means and variances, with a row for each step."""
+    """The means and variances of the states, flows and noise, with a row for each step."""
 
 
 class Paths(NamedTuple):
@@ -96,27 +114,30 @@ class Paths(NamedTuple):
 
 
 class Recursion(Protocol):
-    """How a filter's belief starts, and how one step and its counts change that belief."""
+    """The least that ``run_filter`` needs: an initial belief, and a step that updates it."""
 
-    def start(self, model: Model, scope: Scope, timeline: Timeline) -> PyTree: ...
+    def start(self, model: Model, scope: Scope, timeline: Timeline) -> PyTree:
+        """Return the belief at time 0. ``timeline`` has a row for every step."""
 
     def step(
         self, model: Model, carry: PyTree, scope: Scope, now: Timeline, counts: Arrays
-    ) -> tuple[PyTree, Record]: ...
+    ) -> tuple[PyTree, Record]:
+        """Predict one step, update by its counts, and return the new belief and a record."""
 
 
 class Kernel(Recursion, Protocol):
     """A filter, with what a fitter needs to know of it."""
 
     @property
-    def carries_covariance(self) -> bool: ...
+    def carries_covariance(self) -> bool:
+        """Whether its belief has a covariance as well as means."""
 
     @property
     def can_report_above_one(self) -> bool:
         """Whether its estimate of a reporting probability is free to leave [0, 1]."""
 
     def in_detail(self) -> "Kernel":
-        """The same filter, carrying whatever more its beliefs and its smoother need."""
+        """Return the same filter, set to compute all that its beliefs and its smoother need."""
 
 
 class SmoothingKernel(Kernel, Protocol):
@@ -125,10 +146,14 @@ class SmoothingKernel(Kernel, Protocol):
     def in_detail(self) -> "SmoothingKernel": ...
 
     def smooth(self, model: Model, last: PyTree, history: PyTree) -> tuple[Arrays, Belief]:
-        """The first state and every step's belief, from each record's ``for_smoother``."""
+        """Return the mean state at time 0 and every step's belief, given all the counts.
+
+        ``last`` is the final carry, and ``history`` is the records' ``for_smoother``, stacked by
+        step.
+        """
 
     def draw_last(self, model: Model, last: PyTree, sampler: Sampler) -> Population:
-        """A population drawn from the final belief, from which to simulate on."""
+        """Draw a population from the final belief, from which to simulate on."""
 
 
 @runtime_checkable
@@ -137,13 +162,15 @@ class PathKernel(SmoothingKernel, Protocol):
 
     def draw_path(
         self, model: Model, last: PyTree, history: PyTree, sampler: Sampler
-    ) -> tuple[Arrays, Arrays, Arrays]: ...
+    ) -> tuple[Arrays, Arrays, Arrays]:
+        """Draw one history given the counts: the initial state, the later states and the flows."""
 
 
 class Fading(NamedTuple):
-    """A filter with the same values, whose derivatives forget the past.
+    """A wrapper that leaves a filter's values as they are, and damps its derivatives over time.
 
-    At each step the belief keeps only the share ``memory`` of its derivative.
+    At each step the belief keeps only the share ``memory`` of its derivative. So a parameter's
+    effect through the belief of k steps ago is multiplied by memory^k.
     """
 
     kernel: Kernel
@@ -164,11 +191,15 @@ class Fading(NamedTuple):
 
 
 class Run(NamedTuple):
+    """The result of filtering all the steps."""
+
     log_likelihood: Array
     kept: PyTree
+    """What the caller's ``keep`` took from each record, with a row for each step."""
     faults: Arrays
-    """For each complaint, whether it holds at each step."""
+    """For each error message, whether it applies at each step."""
     last: PyTree
+    """The filter's carry after the last step."""
 
 
 def run_filter(
@@ -180,11 +211,13 @@ def run_filter(
     scan: Callable[..., PyTree] = split_scan,
     through_padding: bool = False,
 ) -> Run:
-    """Filter all the steps, stacking what ``keep`` takes from each record.
+    """Filter all the steps, and stack what ``keep`` takes from each record.
 
-    A fault or an overflow gives minus infinity, in that step's term and in the total. The
-    belief stands still in steps that only pad the data, unless a smoother must come back
-    ``through_padding``.
+    A fault or an overflow gives minus infinity, in that step's term and in the total.
+
+    Steps that only pad the data have a term of 0, and leave the belief as it was. With
+    ``through_padding`` the belief moves on in them too, which a smoother needs, since its backward
+    pass goes through every step.
     """
     scope = Scope.over(params, aligned.constants)
     start = kernel.start(model, scope, aligned.timeline)
@@ -193,6 +226,7 @@ def run_filter(
     def step(before: PyTree, inputs: Aligned) -> tuple[PyTree, tuple[Array, PyTree, Arrays]]:
         inner = scope.child()
         belief, record = kernel.step(model, before, inner, inputs.timeline, inputs.counts)
+        # The comparison is false for NaN too.
         is_valid = (record.term < jnp.inf) & ~has_initial_fault & ~any_fault(inner.faults)
         term = jnp.where(is_valid, record.term, -jnp.inf)
         if (is_unpadded := inputs.timeline.is_real) is not None:

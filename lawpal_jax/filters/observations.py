@@ -1,4 +1,7 @@
-"""One step's counts, checked against their law and the population."""
+"""One step's counts, checked against their observation law and the size of the population.
+
+The filters and the exact particles read a stream's counts through ``observe_stream``.
+"""
 
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
@@ -16,14 +19,18 @@ from lawpal_jax.model.timeline import Timeline
 
 
 class Observation(NamedTuple):
+    """One stream's counts at one step, and how they were reported."""
+
     seen: Array
     """Which counts are present."""
     reported: Array
-    """The counts, with 0 in the gaps."""
+    """The counts, with 0 for those that are missing."""
     reporting: Reporting
+    """The stream's law, and the values of its arguments at this step."""
 
 
 def _has_cycle(model: Model) -> bool:
+    """Whether the flows form a cycle, so that one person could take the same flow twice."""
     order: TopologicalSorter[str | None] = TopologicalSorter()
     for transfer in model.structure.transfers.values():
         order.add(transfer.target, transfer.source)
@@ -35,6 +42,7 @@ def _has_cycle(model: Model) -> bool:
 
 
 def head_count(state: Arrays) -> Array:
+    """The sum of all the cells of all the compartments."""
     return sum((people.sum() for people in state.values()), jnp.zeros(()))
 
 
@@ -51,6 +59,7 @@ def _check_against_population(
     is_unbounded = can_exceed_true_count or model.initial_distribution == "poisson"
     if is_open or is_unbounded or (channel.is_incidence and _has_cycle(model)):
         return
+    # One person can take each of the stream's flows once, but is in only one compartment.
     most_per_person = len(channel.members) if channel.is_incidence else 1
     scope.require(
         count <= most_per_person * (population + 0.5),
@@ -67,6 +76,12 @@ def observe_stream(
     now: Timeline,
     hidden: Arrays,
 ) -> Observation:
+    """Evaluate a stream's reporting at this step, and check its counts.
+
+    ``counts`` has NaN where a report is missing. ``population`` is the head count at time 0, and
+    ``hidden`` has the multipliers and held values that the reporting may read. An impossible count
+    is recorded as a fault in ``scope``.
+    """
     reporting, seen = reporting_at(model, name, scope, now, hidden), ~jnp.isnan(counts)
     values, law = jnp.where(seen, counts, 0.0), reporting.law
     if law.is_discrete:

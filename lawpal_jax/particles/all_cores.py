@@ -1,7 +1,9 @@
-"""One run of a particle filter, with each step's particles shared among the cores.
+"""One run of a particle filter, with each step's particles shared among the CPU's cores.
 
-XLA gives a compiled loop to one core. So here the host loops over the steps, and threads move the
-particles in groups. The draws are those of ``driver.sweep``, however many cores there are.
+XLA gives a compiled loop to one core. So here Python loops over the steps, and each of the
+``Stages`` is compiled separately. Threads move the particles in groups, and the resampling and
+weighting are done for all at once. The draws are those of ``driver.sweep``, however many cores
+there are.
 """
 
 import math
@@ -34,10 +36,14 @@ from lawpal_jax.particles.driver import (
     lanes_at_once,
 )
 from lawpal_jax.progress import reached
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Int, PyTree
 
 Kept = Literal["terms", "moments", "mean trace"]
-"""What a run keeps of each step, besides the terms, the ESS and the faults."""
+"""What a run keeps of each step, besides the terms, the ESS and the faults.
+
+That is nothing more, or the filtered means and variances, or the unweighted mean of the particles'
+traces.
+"""
 _RunArguments = tuple[Arrays, Arrays, Array]
 """The parameters, the data's constants and the key."""
 
@@ -50,9 +56,10 @@ def _stages(model: Model, kernel: ParticleKernel, run: _RunArguments) -> Stages:
 def _initialise(
     model: Model, kernel: ParticleKernel, run: _RunArguments, aligned: Aligned
 ) -> Initialised:
+    """Draw the first particles, and refuse any parameter that the model never reads."""
     stages = _stages(model, kernel, run)
     initial = stages.initialise(aligned)
-    # One particle's step reads all the parameters that any step does.
+    # Tracing one particle's step reads all the parameters that any step does.
     first = nth(initial.cloud.particles, np.s_[:1]), jnp.zeros((1, 1), int), jnp.arange(1)
     jax.eval_shape(lambda: stages.move(*first, jnp.array(0), nth(initial.inputs, 0)))
     stages.scope.refuse_unread()
@@ -63,6 +70,7 @@ def _initialise(
 def _resample(
     model: Model, kernel: ParticleKernel, run: _RunArguments, cloud: Cloud, step: PyTree
 ) -> Resampled:
+    """Choose a step's ancestors. ``step`` is its index and its inputs."""
     return _stages(model, kernel, run).resample(cloud, *step)
 
 
@@ -77,6 +85,7 @@ def _move(
     step: PyTree,
     lanes: Array,
 ) -> tuple[ParticleStep, Arrays]:
+    """Move the group of particles with the indices ``lanes``, and drop what is not to be kept."""
     outcome, faults = _stages(model, kernel, run).move(particles, ancestors[lanes], lanes, *step)
     if kept != "moments":
         outcome = outcome._replace(means=({}, {}, {}), variances=None)
@@ -91,14 +100,19 @@ def _weigh(
     resampled: Resampled,
     groups: list[PyTree],
 ) -> tuple[Cloud, StepRecord]:
+    """Join the moved groups, without their padding, and weigh all the particles."""
     joined = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: kernel.particles], *groups)
     cloud, record = _stages(model, kernel, run).weigh(resampled, *joined)
     traces = jax.tree.map(lambda trace: trace.mean(0), record.traces)
     return cloud, record._replace(ancestors=None, traces=traces)
 
 
-def _particle_groups(model: Model, count: int) -> np.ndarray:
-    """Rows of particles, as many for each core. The last is padded with repeats."""
+def _particle_groups(model: Model, count: int) -> Int[np.ndarray, "group lane"]:
+    """The particles' indices, with a row for each group, and about as many groups for each core.
+
+    A group's size is a multiple of the samplers' ``GROUP``, unless it holds all the particles. The
+    last row is padded with repeats of the last particle.
+    """
     rounds = math.ceil(count / (lanes_at_once(model, count) * core_count()))
     size = min(GROUP * math.ceil(count / (GROUP * rounds * core_count())), count)
     return np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
@@ -107,7 +121,10 @@ def _particle_groups(model: Model, count: int) -> np.ndarray:
 def sweep_on_cores(
     kernel: ParticleKernel, model: Model, params: Arrays, aligned: Aligned, key: Array, kept: Kept
 ) -> Sweep:
-    """It keeps no ancestors. The arguments must not be traced."""
+    """Filter all the steps as ``sweep`` does, but on all the cores, and without keeping ancestors.
+
+    The arguments must not be traced.
+    """
     run, records = jax.device_put((params, aligned.constants, key)), []
     groups = list(map(jnp.asarray, _particle_groups(model, kernel.particles)))
 

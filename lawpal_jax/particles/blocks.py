@@ -1,4 +1,12 @@
-"""The labels of a stratum as blocks, each of which has its own weights and its own ancestors."""
+"""The blocks of a block particle filter, each of which has separate weights and ancestors.
+
+With many places, no single particle suits them all at once. So the particles move jointly, but each
+label of one stratum is weighed by its counts alone, and is resampled alone. The result is biased if
+the blocks interact. ``Blocks`` does the bookkeeping: it sums log weights within each block, and
+finds the blocks' axis in each array.
+
+See Rebeschini and van Handel (2015), https://arxiv.org/abs/1301.6585, and docs/places.md.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -17,31 +25,40 @@ from lawpal_jax.shapes import PyTree
 
 
 class Blocks(NamedTuple):
-    """Without a stratum the whole model is one block, and a value for each block is a scalar."""
+    """A model's division into blocks, by the labels of a stratum.
+
+    Without a stratum the whole model is one block, and a value for each block is a scalar.
+    """
 
     model: Model
     stratum: str | None = None
 
     def zeros(self) -> Array:
+        """A zero for each block."""
         if self.stratum is None:
             return jnp.zeros(())
         require_known("stratum", [self.stratum], self.model.strata, "blocks")
         return jnp.zeros(len(self.model.strata[self.stratum]))
 
     def total(self, values: Array, axes: Axes, part: str) -> Array:
-        """The sum within each block, of a ``part`` of the model that has these axes."""
+        """Sum values with these strata within each block. ``part`` names them in any error."""
         position = block_position(axes, self.stratum, part)
         values = jnp.broadcast_to(values, self.model.structure.shape(axes))
         return values.sum([axis for axis in range(len(axes)) if axis != position])
 
     def sum_cells(self, compartment: str, values: Array) -> Array:
+        """Sum a value for each of a compartment's cells within each block."""
         return self.total(values, self.model.structure.compartments[compartment], compartment)
 
     def sum_flow(self, transfer: str, values: Array) -> Array:
-        """People who change block belong to the one that they leave."""
+        """Sum a value for each entry of a transfer within each block.
+
+        People who change block belong to the one that they leave.
+        """
         return self.total(values, self.model.structure.transfers[transfer].axes, transfer)
 
     def sum_counts(self, stream: str, values: Array) -> Array:
+        """Sum a value for each of a stream's counts within each block."""
         channel = self.model.structure.channels[stream]
         if self.stratum is not None and channel.joined == self.stratum:
             raise InputError(
@@ -50,6 +67,7 @@ class Blocks(NamedTuple):
         return self.total(values, channel.axes, stream)
 
     def of_streams(self, by_stream: Arrays) -> Array:
+        """Sum a value for each count of several streams within each block."""
         return sum(
             (self.sum_counts(name, values) for name, values in by_stream.items()), self.zeros()
         )
@@ -59,7 +77,11 @@ class Blocks(NamedTuple):
         return per_block.reshape([-1 if axis == self.stratum else 1 for axis in axes])
 
     def positions(self, tree: PyTree) -> PyTree:
-        """The blocks' axis in each leaf of a ``Population``, or of states, flows and noise."""
+        """The index of the blocks' axis in each leaf of a tree, or None if there is no stratum.
+
+        The tree is a ``Population``, or a tuple of states, flows and noise. The index does not
+        count any axis for the particle.
+        """
         if self.stratum is None:
             return None
         structure = self.model.structure

@@ -1,17 +1,21 @@
 """Particles whose draws have derivatives, so that one run gives the likelihood's gradient.
 
 A continuous draw is a smooth function of its parameters and of a fixed shock. A count X with mean m
-and variance v is not, and its expected effect has two estimates:
+and variance v is not. With d for a derivative in the parameters, its expected effect has two
+estimators:
 
-    by its score       the weight's derivative gains (X - m) dm / v (Fisher's identity), or
-    along its path     X itself moves by dm + (X - m) dv / (2 v), as a normal variate would.
+    score      the log weight's derivative gains (X - m) dm / v, by Fisher's identity
+    pathwise   X itself moves by dm + (X - m) dv / (2 v), as a normal variate would
 
-The first is exact, and its variance grows with the count. The second is steady, and fails near 0.
-So a count takes the share v^2 / (v^2 + 9) along its path, and the rest by its score. No value
-changes: every term below is 0, and has only a derivative.
+The first is exact, but its variance grows with the count. The second has little variance, but fails
+near 0. So a count takes the share v^2 / (v^2 + 9) of its derivative pathwise, and the rest by its
+score. No value changes: every term that is added here is 0, and has only a derivative.
 
-A path also needs the later weights to be smooth in X. A report that nearly fixes X is not, so then
-v is scaled down, to 0 where everyone is reported.
+The pathwise estimator also needs the later weights to be smooth in X. A report that nearly fixes X
+is not. So v is then scaled down in that share, to 0 where everyone is reported.
+
+``gradient.py`` collects the derivatives. See docs/particles.md, and Poyiadjis, Doucet and Singh
+(2011), https://doi.org/10.1093/biomet/asq062.
 """
 
 from collections.abc import Callable
@@ -39,26 +43,38 @@ from lawpal_jax.particles.driver import ParticleStep
 from lawpal_jax.particles.exact import ExactParticles
 from lawpal_jax.particles.guidance import GuidedMover
 
-# The variance at which a count takes half of its derivative along its path.
+# The variance at which a count takes half of its derivative pathwise.
 _EVEN_VARIANCE = 3.0
-# The count at which a report's sharpness is judged. Far larger ones are smooth in any case.
+# The true count at which a report's sharpness is judged. Far larger ones are smooth in any case.
 _TYPICAL_COUNT = 10.0
 # A gamma's shape is raised by this, so that hardly any of its draws is rejected.
 _ADDED_SHAPE = 2
 
 
 def _derivative_of(value: ArrayLike) -> Array:
-    """Zero, with the value's derivative."""
+    """An array of zeros that has the value's derivative."""
     return as_float(value) - stop_gradient(as_float(value))
 
 
 def _pathwise_share(variance: Array) -> Array:
+    """The share of its derivative that a count with this variance takes pathwise."""
     return stop_gradient(variance**2 / (variance**2 + _EVEN_VARIANCE**2))
 
 
 class _DifferentiableSampler(Sampler):
+    """A sampler whose gamma draws are differentiable in their shape."""
+
     def log_gamma(self, shape: ArrayLike) -> Array:
-        """Marsaglia and Tsang's draw, with the normal behind it held (Naesseth et al. 2017)."""
+        """Draw the log of a gamma variate, with the derivative that it has at a fixed shock.
+
+        Marsaglia and Tsang's draw is b r^3, where b = shape - 1/3 and r = 1 + normal / sqrt(9 b).
+        With the normal held fixed, its logarithm has the derivative (1.5 / r - 0.5) / b. That
+        ignores rejections, so the draw is made at a raised shape, and is lowered by
+
+            Gamma(a) = Gamma(a + 1) * uniform^(1 / a)
+
+        See Naesseth et al. (2017), https://arxiv.org/abs/1610.05683.
+        """
         shape = as_float(shape)
         raised = super().log_gamma(shape + _ADDED_SHAPE)
         base = stop_gradient(shape) + _ADDED_SHAPE - 1 / 3
@@ -72,7 +88,10 @@ class _DifferentiableSampler(Sampler):
 
 @jax.custom_vjp
 def _with_finite_gradient(count: Array) -> Array:
-    """A rate such as I^0.97 has an infinite slope at 0, which must not spread to other cells."""
+    """The count itself, but any gradient that reaches it and is not finite becomes 0.
+
+    A rate such as I^0.97 has an infinite derivative at 0, which must not spread to other cells.
+    """
     return count
 
 
@@ -85,7 +104,12 @@ _with_finite_gradient.defvjp(
 def _differentiable_count(
     count: Array, trials: ArrayLike, probability: Array, variance: Array, share: Array
 ) -> tuple[Array, Array]:
-    """A binomial count with its path, and its score. A Poisson one is one trial at its mean."""
+    """Give a binomial count its pathwise derivative, and return it with its score term.
+
+    ``share`` of the derivative through the probability is pathwise, and the rest is in the score
+    term, which belongs in the log weight. The derivative through the trials is all pathwise. For a
+    Poisson count, pass one trial, and the mean as the probability.
+    """
     standardised = stop_gradient(ratio(count - trials * probability, variance))
     mean_change = stop_gradient(as_float(trials)) * _derivative_of(probability)
     pathwise = mean_change + standardised * _derivative_of(variance) / 2
@@ -94,7 +118,11 @@ def _differentiable_count(
 
 
 def _report_smoothness(observations: dict[str, Observation]) -> Array:
-    """The factor on each variance: 1, unless a report leaves under half of a count's own."""
+    """The factor on a count's variance in ``_pathwise_share``, which is lower for sharp reports.
+
+    Let s be the least share of a typical Poisson count's variance that remains once it is reported.
+    The factor is (2 s)^2, up to 1.
+    """
     least_share = jnp.array(0.5)
     for _, count, reporting in observations.values():
         true = jnp.full(count.shape, _TYPICAL_COUNT)
@@ -109,8 +137,9 @@ def _report_smoothness(observations: dict[str, Observation]) -> Array:
 
 
 class _DifferentiableMover(GuidedMover):
-    """Its tally has two rows: the log weight, and that with the scores of the draws.
+    """A guided mover whose counts have derivatives.
 
+    Its ``tally`` has two rows: the log weight, and the log weight plus the draws' score terms.
     People who change block matter to the counts at both ends, so both blocks get their score.
     """
 
@@ -124,7 +153,7 @@ class _DifferentiableMover(GuidedMover):
     ) -> None:
         super().__init__(blocks, sampler, observations, stop_gradient(odds))
         self.tally, self.smoothness = jnp.stack([self.tally] * 2), smoothness
-        # For each flow: its mean, and the change in its log odds that the score must account for.
+        # For each flow: its mean, and the derivative of its log odds that is left to the score.
         self._leaving: dict[str, tuple[Array, Array]] = {}
 
     def _share(self, variance: Array) -> Array:
@@ -134,11 +163,12 @@ class _DifferentiableMover(GuidedMover):
         self.tally += jnp.stack([jnp.zeros_like(by_block), by_block])
 
     def _add_at_source(self, name: str, score: Array) -> None:
+        """Add a flow's score terms to the blocks that its people leave."""
         transfer = self.blocks.model.structure.transfers[name]
         self._add_score(self.blocks.total(score, transfer.axes[: score.ndim], name))
 
     def _add_at_target(self, name: str, score: Array) -> None:
-        """Only for people who arrive in another block."""
+        """Add a flow's score terms to the blocks that its people reach, if they change block."""
         blocks, model = self.blocks, self.blocks.model
         transfer = model.structure.transfers[name]
         if blocks.stratum is None or blocks.stratum not in (transfer.across, transfer.shift):
@@ -176,6 +206,7 @@ class _DifferentiableMover(GuidedMover):
         return count
 
     def by_label(self, name: str, sampler: Sampler, people: Array, chances: Array) -> Array:
+        """Share a flow's people among their destinations, by a multinomial with derivatives."""
         counts = super().by_label(name, sampler, *stop_gradient((people, chances)))
         mean, log_odds_change = self._leaving.get(
             name, (stop_gradient(people), jnp.zeros_like(people))
@@ -184,6 +215,7 @@ class _DifferentiableMover(GuidedMover):
         share = self._share((people * shares * (1 - shares)).max(-1, keepdims=True))
         by_score = (1 - share) * ratio(_derivative_of(shares), stop_gradient(shares))
         self._add_at_source(name, counts * by_score)
+        # A destination's score covers both draws: whether to leave, and where to go.
         residual = counts - mean[..., None] * stop_gradient(shares)
         self._add_at_target(name, residual * (by_score + log_odds_change[..., None]))
         shift = stop_gradient(people) * _derivative_of(shares)
@@ -192,13 +224,17 @@ class _DifferentiableMover(GuidedMover):
         )
 
     def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
+        """Draw a sub-step's part of a given number of people, with the derivative of its mean."""
         drawn = super().whole(name, stop_gradient(per_step), index, substeps)
         return drawn + _derivative_of(per_step) / substeps
 
 
 @dataclass(frozen=True)
 class DifferentiableParticles(ExactParticles):
-    """A step's log weight has the scores of its draws, and its trace has those alone."""
+    """Exact particles with derivatives.
+
+    A step's log weight includes the score terms of its draws, and its trace is those terms alone.
+    """
 
     def mover_factory(self, indirect: dict[str, Observation]) -> Callable[..., GuidedMover]:
         return partial(_DifferentiableMover, _report_smoothness(indirect))
@@ -206,7 +242,11 @@ class DifferentiableParticles(ExactParticles):
     def start(
         self, model: Model, scope: Scope, shared: Timeline, sampler: Sampler
     ) -> tuple[Population, Array]:
-        """A multinomial start has the scores of Poisson counts. A rounded one has only paths."""
+        """Draw a particle at time 0, with derivatives in the initial means.
+
+        Random counts are differentiated as Poisson ones, even if the start is multinomial. An exact
+        start, which is only rounded, and real amounts take the derivative of their means.
+        """
         differentiable = _DifferentiableSampler(sampler.seed, sampler.lane)
         blocks = self.blocks_of(model)
         drawn, log_weight = super().start(model, scope, shared, differentiable)

@@ -1,4 +1,28 @@
-"""The sequential Monte Carlo loop that every particle method runs on."""
+"""The sequential Monte Carlo loop that every particle method runs on.
+
+A ``ParticleKernel`` says how one particle starts and moves, and what weight it gets. This module
+does the rest, for N particles:
+
+    W   Cloud.log_weights           (particle, block)   the weights, which sum to 1 in each block
+    u   kernel.auxiliary_weight     (particle, block)   an optional look ahead, and otherwise 1
+    a   Resampled.ancestors         (particle, block)   the index of each particle's parent
+    w   ParticleStep.log_weight     (particle, block)   the weight that a move earns
+
+All the weights are held as logarithms. There is one block, unless the kernel names a stratum. Each
+step has three stages.
+
+1. Resample, if the effective sample size (ESS) is low. Ancestors are drawn with probabilities p,
+   proportional to W u. A child of particle a gets the weight W_a / (N p_a), which is 1 / N without
+   u.
+2. Move each particle by the kernel's proposal. Its w is the probability of the step's counts, times
+   the model's density of the move over the proposal's.
+3. Weigh. The step's term is log(sum_i W_i w_i), and the new weights are W w, normalised.
+
+Without blocks, the exponential of the terms' sum is an unbiased estimate of the likelihood.
+
+A lane is a particle's index. Together with the key and the step, it fixes the particle's random
+draws. ``sweep`` is the way in. See docs/particles.md.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,26 +48,28 @@ from lawpal_jax.numerics.random.rejection import GROUP
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.blocks import Blocks
 from lawpal_jax.particles.resampling import effective_size, log_normalise, systematic
-from lawpal_jax.shapes import Float, PyTree
+from lawpal_jax.shapes import Float, Int, PyTree
 
-# The most entries in an array of one compartment, for the particles that move together on a CPU.
+# On a CPU, particles move in groups. This is the most entries that a group should have in the array
+# of one compartment.
 _MOST_IN_CACHE = 8192
 
 Summary = tuple[Arrays, Arrays, Arrays]
-"""States, flows and noise."""
+"""The states, flows and noise of one step, by the names that the user gave."""
 Path = tuple[Arrays, Arrays, Arrays, Arrays]
 """The first state, and each step's states, flows and noise."""
 
 
 class ParticleStep(NamedTuple):
-    """One particle's step."""
+    """The result of moving one particle through one step."""
 
     particle: PyTree
     log_weight: Array
-    """A scalar, or a value for each block."""
+    """The log of the weight w that the move earns: a scalar, or a value for each block."""
     means: PyTree
+    """The values whose weighted means and variances the filter reports, such as a ``Summary``."""
     variances: PyTree
-    """Within the particle, where it carries a distribution. Otherwise None."""
+    """Their variances within the particle, if it carries a distribution. Otherwise None."""
     trace: PyTree
     """What a sampled path needs from this step."""
 
@@ -56,7 +82,11 @@ class ParticleKernel(ABC):
     resample_below: float = 0.5
     """Resample when the ESS falls below this share of the particles. At 1, always."""
     is_auxiliary_noisy: ClassVar[bool] = True
-    """If not, the next auxiliary weight undoes a step's weights, and the ESS is resampling's."""
+    """Whether the auxiliary weight is only a noisy guess.
+
+    If it is not, the next step's auxiliary weight largely undoes this step's uneven weights. So the
+    ESS that is reported is then that of the resampling probabilities.
+    """
     trace_compression: ClassVar[int] = 1
     """How many of a trace's values fit in the memory of one float."""
 
@@ -67,6 +97,7 @@ class ParticleKernel(ABC):
 
     @property
     def block_stratum(self) -> str | None:
+        """The stratum whose labels are the blocks, or None."""
         return getattr(self, "blocks", None)
 
     def blocks_of(self, model: Model) -> Blocks:
@@ -80,28 +111,35 @@ class ParticleKernel(ABC):
     def population(
         self, model: Model, scope: Scope, particle: PyTree, sampler: Sampler
     ) -> Population:
-        """Whole people drawn from a particle, from which to simulate on."""
+        """Draw whole people from a particle, from which to simulate a forecast."""
         raise InputError("Forecasts are for compartmental models.")
 
     def prepare(self, model: Model, scope: Scope, aligned: Aligned) -> tuple[PyTree, PyTree]:
-        """Work that all particles share: for the start, and for each step along a first axis."""
+        """Do the work that all particles share, once for the whole run.
+
+        Returns ``shared`` for ``start``, and the ``inputs`` for ``step`` with a row for each step.
+        """
         return aligned.timeline, aligned
 
     @abstractmethod
     def start(
         self, model: Model, scope: Scope, shared: PyTree, sampler: Sampler
     ) -> tuple[PyTree, Array]:
-        """A particle at time 0, and its log weight."""
+        """Draw a particle at time 0, and return it with its log weight."""
 
     @abstractmethod
     def step(
         self, model: Model, particle: PyTree, scope: Scope, inputs: PyTree, sampler: Sampler
-    ) -> ParticleStep: ...
+    ) -> ParticleStep:
+        """Move one particle through one step, and weigh it by the step's counts."""
 
     def auxiliary_weight(
         self, model: Model, particle: PyTree, scope: Scope, inputs: PyTree, sampler: Sampler
     ) -> Array | None:
-        """A log weight for resampling that looks ahead. It is divided out again after the step."""
+        """The log of u, which favours particles that suit the coming counts, or None for no u.
+
+        It only affects which particles are resampled, and is divided out of their weights again.
+        """
         return None
 
     def finish_path(
@@ -113,31 +151,37 @@ class ParticleKernel(ABC):
         trace: PyTree,
         sampler: Sampler,
     ) -> Path:
-        """The first state, states, flows and noise along one particle's ancestry."""
+        """Build a path from one line of ancestors, as ``trace_back`` returns it."""
         states, flows, noise = trace
         return first, states, flows, noise
 
 
 class Cloud(NamedTuple):
+    """All the particles, along the first axis of each array, and their weights."""
+
     particles: PyTree
-    log_weights: Array
-    """Normalised over the particles, with a column for each block."""
+    log_weights: Float[Array, "particle block"]
+    """Normalised, so that each block's weights sum to 1."""
 
 
 class StepRecord(NamedTuple):
-    """What one step of the filter found."""
+    """The output of one step of the filter."""
 
-    terms: Array
-    ess: Array
-    """Both by block."""
+    terms: Float[Array, " block"]
+    ess: Float[Array, " block"]
+    """The effective sample size."""
     means: PyTree
+    """The weighted means of the particles' ``means``. ``variances`` has their total variances."""
     variances: PyTree
     faults: Arrays
-    ancestors: Array | None
+    ancestors: Int[Array, "particle block"] | None
     traces: PyTree
+    """Every particle's ``trace``."""
 
 
 class Sweep(NamedTuple):
+    """The result of one run: the fields of ``StepRecord`` stacked by step, and both ends."""
+
     terms_by_block: Float[Array, "step block"]
     ess_by_block: Float[Array, "step block"]
     means: PyTree
@@ -146,15 +190,21 @@ class Sweep(NamedTuple):
     ancestors: Array | None
     traces: PyTree
     first: PyTree
+    """The particles at time 0."""
     last: Cloud
 
     @property
     def terms(self) -> Array:
+        """Each step's log-likelihood term, summed over the blocks."""
         return self.terms_by_block.sum(1)
 
 
 def lanes_at_once(model: Model, count: int) -> int:
-    """On a CPU, the particles of a large model go in groups whose arrays stay in the cache."""
+    """How many of ``count`` particles to move side by side.
+
+    On a CPU, the particles of a large compartmental model go in groups whose arrays stay in the
+    cache. Otherwise they all move at once.
+    """
     largest = max(
         math.prod(model.structure.shape(a)) for a in model.structure.compartments.values()
     )
@@ -170,7 +220,10 @@ def _map_particles(
     particles: PyTree,
     lanes: Array,
 ) -> tuple[PyTree, Arrays]:
-    """Map ``function(particle, scope, sampler)``. Also returns each particle's faults."""
+    """Apply ``function(particle, scope, sampler)`` to each particle, with independent draws.
+
+    Returns the results and the faults, each with a first axis for the particle.
+    """
 
     def one(row: tuple[PyTree, Array]) -> PyTree:
         inner = scope.child()
@@ -182,19 +235,30 @@ def _map_particles(
 
 
 def _faults_of_live_particles(faults: Arrays, log_weights: Array) -> Arrays:
-    """A negative amount only kills a particle, unless it kills them all."""
+    """Reduce each fault to one flag, which is set if any particle with some weight has that fault.
+
+    A negative amount is an exception. It only kills its particle, and is a fault only if every live
+    particle has it.
+    """
     alive = jnp.any(log_weights > -jnp.inf, axis=1)
     faults |= {text: jnp.all(flags | ~alive) for text, flags in negative_amounts(faults).items()}
     return {complaint: jnp.any(flags & alive) for complaint, flags in faults.items()}
 
 
 def _broadcast_to_leaf(per_block: Array, leaf: Array, axis: int | None) -> Array:
-    """Shape a (particles, blocks) array to broadcast against a leaf."""
+    """Shape a (particle, block) array to broadcast against a leaf.
+
+    ``axis`` is the blocks' axis in one particle's part of the leaf, or None without blocks.
+    """
     shape = [len(per_block)] + [-1 if index == axis else 1 for index in range(leaf.ndim - 1)]
     return per_block.reshape(shape)
 
 
-def select(particles: PyTree, ancestors: Array, axes: PyTree) -> PyTree:
+def select(particles: PyTree, ancestors: Int[Array, "particle block"], axes: PyTree) -> PyTree:
+    """Copy each particle from its ancestor. With blocks, each block has a separate ancestor.
+
+    ``axes`` comes from ``Blocks.positions``.
+    """
     if axes is None:
         return jax.tree.map(lambda leaf: leaf[ancestors[:, 0]], particles)
     return jax.tree.map(
@@ -207,6 +271,11 @@ def select(particles: PyTree, ancestors: Array, axes: PyTree) -> PyTree:
 def _weighted_moments(
     outcome: ParticleStep, log_weights: Array, axes: PyTree
 ) -> tuple[PyTree, PyTree]:
+    """The weighted mean and variance over the particles of each of their ``means``.
+
+    The variance includes the mean variance within a particle, if they have one.
+    """
+
     def average(tree: PyTree) -> PyTree:
         def average_leaf(leaf: Array, axis: int | None = None) -> Array:
             weights = _broadcast_to_leaf(jnp.exp(log_weights), leaf, axis)
@@ -228,7 +297,11 @@ def _weighted_moments(
 def _resample(
     kernel: ParticleKernel, cloud: Cloud, auxiliary_weight: Array | None, uniform: Array
 ) -> tuple[Array, Array, Array]:
-    """Ancestors, the log weights that keep the estimate unbiased, and the ESS of the choice."""
+    """Resample the blocks whose ESS is low. The others keep their particles and weights.
+
+    Returns the ancestors, the log weights that keep the estimate unbiased, and the ESS of the
+    resampling probabilities. ``uniform`` has one uniform draw for each block.
+    """
     count, log_weights = kernel.particles, cloud.log_weights
     log_probabilities = log_weights
     if auxiliary_weight is not None:
@@ -244,27 +317,31 @@ def _resample(
 
 
 class Initialised(NamedTuple):
+    """The state of a run before its first step."""
+
     cloud: Cloud
     terms: Array
+    """The log of the first particles' mean weight, which is added to the first step's term."""
     faults: Arrays
     inputs: PyTree
-    """For each step, along a first axis."""
+    """The kernel's inputs, with a row for each step."""
 
 
 class Resampled(NamedTuple):
-    """The particles that go on to a step."""
+    """The result of resampling: which particles go on to a step, and with what weights."""
 
-    ancestors: Array
-    log_weights: Array
+    ancestors: Int[Array, "particle block"]
+    log_weights: Float[Array, "particle block"]
     ess: Array | None
-    """That of the choice, where it says more than that of the step's own weights."""
+    """The ESS of the resampling probabilities, if that is the one to report. Otherwise None."""
     faults: Arrays
 
 
 @dataclass(frozen=True)
 class Stages:
-    """The parts of one run. A scan joins them, or else the host, which shares out ``move``.
+    """The stages of one run, as separate functions: initialise, then resample, move and weigh.
 
+    ``sweep`` joins them by a scan. ``all_cores.py`` joins them in Python, and shares out ``move``.
     Each draw is fixed by the key, the step and the particle, so both ways give the same result.
     """
 
@@ -274,13 +351,14 @@ class Stages:
     key: Array
 
     def samplers(self, index: Array | int) -> tuple[Sampler, Sampler, Sampler]:
-        """For a step's auxiliary weights, its resampling and its moves."""
+        """Independent samplers for a step's auxiliary weights, its resampling and its moves."""
         root = Sampler(words_from_key(self.key))
-        root.reserved(1)  # The first particles have this draw.
+        root.reserved(1)  # Skip the call that ``initialise`` makes.
         draws = root.fork(index)
         return draws.fork(0), draws.reserved(1), draws.fork(0)
 
     def initialise(self, aligned: Aligned) -> Initialised:
+        """Draw and weigh the particles at time 0, and prepare every step's inputs."""
         kernel, model, count = self.kernel, self.model, self.kernel.particles
         shared, inputs = kernel.prepare(model, self.scope, aligned)
         (first, log_weights), faults = _map_particles(
@@ -296,12 +374,18 @@ class Stages:
         return Initialised(Cloud(first, log_weights), terms, self.scope.faults, inputs)
 
     def _for_each(self, method: Callable[..., PyTree], now: PyTree, *others: PyTree) -> PyTree:
+        """Apply one of the kernel's methods to each particle.
+
+        ``others`` are the sampler, the particles and their lanes.
+        """
+
         def call(particle: PyTree, scope: Scope, sampler: Sampler) -> PyTree:
             return method(self.model, particle, scope, now, sampler)
 
         return _map_particles(call, self.model, self.scope, *others)
 
     def resample(self, cloud: Cloud, index: Array, now: PyTree) -> Resampled:
+        """Choose the ancestors for the step with this index, whose inputs are ``now``."""
         kernel, (trial, draws, _) = self.kernel, self.samplers(index)
         auxiliary, faults = self._for_each(
             kernel.auxiliary_weight, now, trial, cloud.particles, jnp.arange(kernel.particles)
@@ -315,7 +399,10 @@ class Stages:
     def move(
         self, particles: PyTree, ancestors: Array, lanes: Array, index: Array, now: PyTree
     ) -> tuple[ParticleStep, Arrays]:
-        """Step the children of these ancestors. ``lanes`` has their places among all."""
+        """Move one child of each of these ancestors through the step. Also returns their faults.
+
+        ``lanes`` has the children's indices among all the particles.
+        """
         chosen = select(
             particles, ancestors, self.kernel.blocks_of(self.model).positions(particles)
         )
@@ -324,7 +411,11 @@ class Stages:
     def weigh(
         self, resampled: Resampled, outcome: ParticleStep, faults: Arrays
     ) -> tuple[Cloud, StepRecord]:
-        """A block whose particles all die gets minus infinity, and goes on with equal weights."""
+        """Compute the step's terms, and return the newly weighted particles and the step's record.
+
+        A block whose particles all have weight 0 gets minus infinity, and goes on with equal
+        weights.
+        """
         inner, log_weights = self.scope.child(), resampled.log_weights
         inner.absorb(resampled.faults)
         inner.absorb(_faults_of_live_particles(faults, log_weights))
@@ -344,6 +435,7 @@ class Stages:
 
 
 def assemble_sweep(initial: Initialised, records: StepRecord, last: Cloud) -> Sweep:
+    """Build a ``Sweep`` from the stacked records, adding the terms and faults of time 0."""
     steps = len(records.terms)
     terms = records.terms + jnp.where(jnp.arange(steps)[:, None] == 0, initial.terms, 0.0)
     terms = jnp.where(any_fault(initial.faults), -jnp.inf, terms)
@@ -360,7 +452,8 @@ def sweep(
 ) -> Sweep:
     """Filter all the steps. Under jit, only the parts that the caller uses take any memory.
 
-    The product of the terms is an unbiased estimate of the likelihood, unless blocks are used.
+    The exponential of the terms' sum is an unbiased estimate of the likelihood, unless blocks are
+    used.
     """
     stages = Stages(kernel, model, Scope.over(params, aligned.constants), key)
     initial, lanes = stages.initialise(aligned), jnp.arange(kernel.particles)
@@ -377,15 +470,19 @@ def sweep(
     return assemble_sweep(initial, records, last)
 
 
-def draw_members(cloud: Cloud, count: int, sampler: Sampler) -> Array:
-    """Independent picks by weight, with a column for each block."""
+def draw_members(cloud: Cloud, count: int, sampler: Sampler) -> Int[Array, "draw block"]:
+    """Draw the indices of ``count`` particles by weight, independently in each block."""
     totals = jnp.cumsum(jnp.exp(cloud.log_weights), axis=0)
     uniforms = sampler.uniform((count, totals.shape[1])) * totals[-1]
     return jax.vmap(jnp.searchsorted, 1, 1)(totals, uniforms)
 
 
 def trace_back(run: Sweep, member: Array) -> tuple[PyTree, PyTree, PyTree]:
-    """One last particle's first ancestor, itself, and the traces along its line."""
+    """Follow the ancestry of the last particle with index ``member`` back to time 0.
+
+    Returns its ancestor at time 0, the particle itself, and its ancestors' traces with a row for
+    each step. The run must have no blocks.
+    """
 
     def backward_step(index: Array, row: PyTree) -> tuple[Array, PyTree]:
         ancestors, trace = row

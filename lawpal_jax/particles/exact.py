@@ -1,4 +1,17 @@
-"""The particle filter on the exact model."""
+"""The particle filter on the exact model, whose particles are populations of whole people.
+
+In each step a particle draws its process noise from the model, and then its flows. Its log weight
+is
+
+    log p(counts | flows) + log p(flows) - log proposal(flows)
+
+The bootstrap proposal draws the flows from the model, so only the first term remains. The guided
+proposal, in ``guidance.py``, uses the step's counts in one of two ways. A direct stream's flow is
+drawn exactly given its count, and is weighed as it is drawn. The other streams are indirect: they
+tilt the flows, and are weighed at the step's end by ``report_weights.py``.
+
+See docs/particles.md.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -43,12 +56,18 @@ class Trace(NamedTuple):
     """What a path may need from a particle's step. Only the part that is used gets stored."""
 
     summary: Summary
+    """The step's states, flows and noise, as totals or means over the step."""
     in_full: Steps
+    """The same by sub-step, which is enough to replay the step."""
 
 
 def step_observations(
     model: Model, scope: Scope, inputs: Aligned, hidden: Arrays
 ) -> dict[str, Observation]:
+    """Evaluate every stream's reporting at one step, and check its counts.
+
+    ``hidden`` has the multipliers and held values that reporting may read.
+    """
     population = head_count(initial_state(model, scope.tracking(set())))
     return {
         name: observe_stream(model, name, counts, population, scope, inputs.timeline, hidden)
@@ -68,10 +87,19 @@ def finish_step(
     now: Timeline,
     sampler: Sampler,
 ) -> ParticleStep:
-    """End a particle's step. ``after`` still has the windows from before it.
+    """End a particle's step: weigh it by the indirect streams, and collect its results.
 
-    ``noise`` has the multipliers in each sub-step. The ``direct`` streams were weighed as their
-    flows were drawn.
+    Args:
+        blocks: The model and its blocks.
+        after: The population after the step, but still with the windows from before it.
+        moves: The step's moves, with a row for each sub-step.
+        log_weight: The log weight from the step's draws.
+        noise: The multipliers, with a row for each sub-step.
+        observations: Every stream's counts.
+        direct: The streams that were already weighed as their flows were drawn.
+        scope: The parameters, and the faults so far. A negative amount gives the weight 0.
+        now: The step's row of the timeline.
+        sampler: The particle's source of draws.
     """
     model = blocks.model
     require_countable(model, after.state, scope)
@@ -95,8 +123,13 @@ def finish_step(
 
 @dataclass(frozen=True)
 class ExactParticles(ParticleKernel):
+    """The kernel of the method ``particle``, with the guided or the bootstrap proposal."""
+
     proposal: str = "guided"
-    """Or ``"bootstrap"``, which draws the flows blindly, or ``"moment"``, which looks ahead."""
+    """``"guided"``, ``"bootstrap"`` to ignore the counts, or ``"moment"`` to look ahead.
+
+    Only the subclass ``TwistedParticles`` implements the last.
+    """
     blocks: str | None = None
     """A stratum whose labels are weighed and resampled apart (Rebeschini and van Handel 2015)."""
 
@@ -118,7 +151,7 @@ class ExactParticles(ParticleKernel):
         return draw_population(model, scope, shared, sampler), self.blocks_of(model).zeros()
 
     def mover_factory(self, indirect: dict[str, Observation]) -> Callable[..., GuidedMover]:
-        """What draws the flows, given the streams that will be weighed after them."""
+        """Return the class that draws the flows, given the streams that are weighed after them."""
         return GuidedMover
 
     def step(

@@ -1,7 +1,17 @@
-"""Particles over the noise, each of which carries a deterministic filter.
+"""Particles that sample only the noise, while each carries a Poisson or multinomial filter.
 
-These are PAL-SMC (Whitehouse, Whiteley and Rimella 2023) and its multinomial counterpart
-(Whiteley and Rimella 2021).
+Those filters cannot integrate over process noise. So each particle draws the noise from the model,
+and any random reporting probability q from a proposal. Given those draws, it takes one step of the
+deterministic filter. Its log weight is
+
+    the filter's term + log prior(q) - log proposal(q)
+
+A particle is stored as a ``Population``, but its state holds the filter's means. The estimate is
+unbiased for the filter's approximate likelihood, and not for the exact model's.
+
+These are PAL-SMC, of Whitehouse, Whiteley and Rimella (2023),
+https://doi.org/10.1093/jrsssb/qkad065, and its multinomial counterpart, of Whiteley and Rimella
+(2021), https://arxiv.org/abs/2006.13700. See docs/particles.md.
 """
 
 from dataclasses import dataclass
@@ -29,15 +39,19 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.driver import ParticleKernel, ParticleStep, Path
 from lawpal_jax.particles.report_weights import propose_probability
 
-# A trial step is only a guess. A floor on it keeps every particle's chance above zero.
+# A trial step is only a guess. A floor on its log weight keeps every particle's probability of
+# being resampled above zero.
 _LEAST_AUXILIARY_WEIGHT = -1e4
 
 
 @dataclass(frozen=True)
 class FilterParticles(ParticleKernel):
+    """The kernel of the method ``multinomial-smc``, and the base of that of ``pal-smc``."""
+
     look_ahead: bool = False
-    """Resample by a trial of the coming step, and divide that weight out again."""
+    """Whether to resample by a trial of the coming step, whose weight is then divided out again."""
     inner: ClassVar[type[PoissonFilter]] = MultinomialFilter
+    """The class of the filter that each particle carries."""
 
     @property
     def is_perturbable(self) -> bool:
@@ -50,11 +64,13 @@ class FilterParticles(ParticleKernel):
         return Population(state, windows, start_noise(model, scope, shared, sampler)), jnp.zeros(())
 
     def _intensities(self, model: Model, scope: Scope, particle: Population) -> Intensities:
+        """A particle as the inner filter's carry."""
         return Intensities(
             particle.state, particle.windows, initial_state(model, scope.tracking(set()))
         )
 
     def log_weight(self, model: Model, record: Record) -> Array:
+        """The particle's log weight, from the inner filter's record of the step."""
         return record.term
 
     def step(
@@ -63,6 +79,7 @@ class FilterParticles(ParticleKernel):
         def drawn_update(
             seen: Array, count: Array, intensity: Array, reporting: Reporting
         ) -> Update:
+            """Draw q near what the count says, and then update as if q were known."""
             q, log_ratio = propose_probability(
                 Observation(seen, count, reporting), intensity, sampler
             )
@@ -103,6 +120,7 @@ class FilterParticles(ParticleKernel):
         trace: tuple[Move, Arrays],
         sampler: Sampler,
     ) -> Path:
+        """Draw whole people backwards through the filtered moves along a particle's ancestry."""
         moves, noise = trace
         intensities = self._intensities(model, scope, last)
         return *self.inner().draw_path(model, intensities, moves, sampler), noise
@@ -116,6 +134,8 @@ class FilterParticles(ParticleKernel):
 
 @dataclass(frozen=True)
 class PoissonParticles(FilterParticles):
+    """The kernel of the method ``pal-smc``, whose particles each carry PAL."""
+
     blocks: str | None = None
     """A stratum whose labels are resampled separately. That is biased if they interact."""
     inner: ClassVar[type[PoissonFilter]] = PoissonFilter

@@ -1,4 +1,20 @@
-"""Steer a step's random moves towards its counts."""
+"""The guided proposal, which steers a step's random flows towards that step's counts.
+
+Flows that are drawn blindly seldom match a large count, so few particles would survive. There are
+two remedies, and the log weight corrects exactly for both.
+
+A flow is direct if a count y is a plain thinning, with probability q, of that flow alone in one
+sub-step. If each of n people takes it with probability p, it is drawn exactly given the count:
+
+    flow = y + Binomial(n - y, p (1 - q) / (1 - p q)),        weight = Binomial(y; n, p q)
+
+Any other flow k is tilted. Its probability p_k is multiplied by a factor o_k, and the exits from
+its cell are normalised again. If x_k people then take it, the cell's log weight is
+
+    n log(p_stay + sum_k p_k o_k) - sum_k x_k log(o_k)
+
+``guiding_odds`` chooses the factors, and ``GuidedMover`` makes the draws. See docs/particles.md.
+"""
 
 from functools import partial
 
@@ -25,11 +41,12 @@ _STRONGEST_TILT = 10.0
 
 
 def as_odds(tilt: Array) -> Array:
+    """Turn a tilt into the factor 1 + tilt on a flow's odds, within safe limits. NaN gives 1."""
     return jnp.clip(jnp.nan_to_num(1 + tilt, nan=1.0), 1 / _STRONGEST_TILT, _STRONGEST_TILT)
 
 
 def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
-    """The transfers that can be drawn exactly given their count, and the stream of each."""
+    """Map each transfer that can be drawn exactly given its count to the stream that counts it."""
     streams: dict[str, str] = {}
     for name, channel in model.structure.channels.items():
         if (
@@ -47,6 +64,8 @@ def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
 def flow_observations(
     model: Model, direct: dict[str, str], observations: dict[str, Observation]
 ) -> dict[str, Observation]:
+    """For each direct transfer, its stream's observation, rearranged into the transfer's shape."""
+
     def for_member(flow: str, stream: str) -> Observation:
         def on_flow(value: Array) -> Array:
             return scatter(model, stream, value)[flow]
@@ -59,7 +78,11 @@ def flow_observations(
 
 
 def _demographic_variance(blocks: Blocks, move: Move, effects: Arrays) -> Array:
-    """The variance of the sum of effect times flow, under one sub-step's multinomial draws."""
+    """The variance a^T C a of the sum of effect times flow, in one sub-step, for each block.
+
+    With F for the flows' means in ``move``, it is sum(F a^2), less sum(F a)^2 / n over the exits of
+    each cell of n people.
+    """
     structure = blocks.model.structure
     total = sum(
         blocks.sum_flow(name, move.flows[name] * effect**2) for name, effect in effects.items()
@@ -82,10 +105,20 @@ def guiding_odds(
     now: Timeline,
     observations: dict[str, Observation],
 ) -> Arrays:
-    """Odds multipliers for each transfer in each sub-step.
+    """The factor on the odds of each transfer in each sub-step, for these indirect streams.
 
-    To first order, they move the flows' means to their means given the counts. Each block
-    has its own strength.
+    To first order, the factors move the flows' means to their means given the counts. The step is
+    taken once with expected flows, which gives
+
+        r   residual          each count less its predicted mean
+        R   report_variance   its variance given its true count
+        s   scores            r over the count's variance, if its true count were Poisson
+        a   effects           the gradient in the flows of s^T (the reports' means)
+
+    The factors are 1 + step_size * a. With C for the flows' covariance, that shifts their means by
+    about step_size * C a. Each block has a separate step size:
+
+        step_size = s^T r / (s^T diag(R) s + a^T C a)
     """
     model = blocks.model
 
@@ -117,7 +150,8 @@ def guiding_odds(
         residual = jnp.where(seen, count - reports[name], 0.0)
         variance = report_variance + derivative**2 * true + 1e-6
         if reporting.outliers is not None:
-            # A count that is probably wild should not steer the step.
+            # A count that is probably an outlier should not steer the step. A rough normal density
+            # is enough to judge that.
             normal_log_density = (
                 -(residual**2 / (variance + 1) + jnp.log(2 * jnp.pi * (variance + 1))) / 2
             )
@@ -142,7 +176,13 @@ def _positive_or_one(value: Array) -> Array:
 
 
 class GuidedMover(RandomMover):
-    """Draws seen flows given their counts and tilts the rest. It keeps the log weight owed."""
+    """A mover for one sub-step, which draws direct flows given their counts and tilts the rest.
+
+    Attributes:
+        observations: The counts of the direct flows, by transfer.
+        odds: The factor on each transfer's odds, or None to tilt nothing.
+        tally: The log weight of the draws so far, for each block.
+    """
 
     def __init__(
         self,
@@ -156,6 +196,11 @@ class GuidedMover(RandomMover):
         self.tally = blocks.zeros()
 
     def _draw_given_count(self, name: str, people: Array, probability: Array) -> Array:
+        """Draw a direct flow given its count, and add the count's log probability to the tally.
+
+        A random q is first drawn from its proposal. A missing count is treated as q = 0, which
+        leaves the model's binomial.
+        """
         seen, count, _ = observation = self.observations[name]
         q, log_ratio = propose_probability(observation, people * probability, self.sampler, people)
         q, reported = jnp.where(seen, q, 0.0), jnp.minimum(count, people)
@@ -166,11 +211,15 @@ class GuidedMover(RandomMover):
         return reported + self.binomials({name: draw})[name]
 
     def _total_probability(self, people: Array, exits: Exits) -> Array:
+        """The sum of the probabilities of staying and of each exit.
+
+        It differs from 1 once some exits are removed or tilted.
+        """
         probabilities = (c.sum(-1) if c.ndim > people.ndim else c for c in exits.chances.values())
         return sum(probabilities, exits.stay)
 
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
-        """The flows that are counted come first, and the rest are drawn from those who are left."""
+        """Draw every exit: the direct flows first, and then the rest from those who are left."""
         people, observed_flows, untilted = dict(people), Arrays(), dict(exits)
         for source, name in [
             (s, n) for s in exits for n in exits[s].chances if n in self.observations
@@ -203,6 +252,11 @@ class GuidedMover(RandomMover):
         return Move(stayed, observed_flows | flows)
 
     def enter(self, name: str, mean: Array) -> Array:
+        """Draw a Poisson inflow, given its count if it is direct, and otherwise perhaps tilted.
+
+        Given a count y it is y + Poisson(mean (1 - q)), with the weight Poisson(y; mean q). Tilted
+        by o, it is x ~ Poisson(mean o), with the log weight mean (o - 1) - x log(o).
+        """
         if name in self.observations:
             seen, count, _ = observation = self.observations[name]
             q, log_ratio = propose_probability(observation, mean, self.sampler)

@@ -1,4 +1,8 @@
-"""Histories of the exact model given the counts, along the ancestry of a run's last particles."""
+"""Histories of the exact model given the counts, along the ancestry of a run's last particles.
+
+The run may cover only some of the steps, and may start from a given population. That is how
+particles take over from the moment filter near extinction. See docs/paths.md.
+"""
 
 from functools import partial
 
@@ -35,10 +39,11 @@ def particle_histories(
     key: Array,
     count: int,
 ) -> History:
-    """So many histories from one run, along a first axis.
+    """Draw ``count`` histories from one run of the filter, along a first axis.
 
-    The particles stand still in the steps that are not filtered. They all begin as ``start``, if
-    that is given, and otherwise as the model does.
+    In the steps where ``is_filtered`` is false, the particles stay as they are and the terms are 0.
+    They all begin as copies of ``start``, if that is given, and otherwise from the model's initial
+    distribution.
     """
     stages, lanes = Stages(kernel, model, Scope(params), key), jnp.arange(kernel.particles)
     initial = stages.initialise(aligned)
@@ -53,7 +58,7 @@ def particle_histories(
         return cloud, record._replace(means=None, variances=None, traces=record.traces.in_full)
 
     def step(cloud: Cloud, row: PyTree) -> tuple[Cloud, StepRecord]:
-        jitted_step = jax.jit(partial(filter_step, row[1]))  # It is then traced only once.
+        jitted_step = jax.jit(partial(filter_step, row[1]))  # Traced once for both uses below.
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jitted_step, cloud)[1])
         unmoved = blank._replace(ancestors=lanes[:, None].astype(blank.ancestors.dtype))
         return jax.lax.cond(row[0], jitted_step, lambda unchanged: (unchanged, unmoved), cloud)

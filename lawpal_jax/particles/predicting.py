@@ -1,4 +1,8 @@
-"""A particle filter that also predicts each count from the earlier ones."""
+"""A particle filter that also predicts each count from the earlier ones, for residuals.
+
+Besides its usual step, each particle takes a second one that ignores the counts, and simulates
+reports from it. Their mean over the particles describes the one-step predictive distribution.
+"""
 
 from dataclasses import dataclass
 
@@ -16,16 +20,17 @@ from lawpal_jax.particles.exact import ExactParticles
 
 @dataclass(frozen=True)
 class PredictingParticles(ExactParticles):
-    """It must resample at every step, so that a plain mean of its traces is a prediction.
+    """Exact particles whose traces hold predictions of the step's counts.
 
-    A trace has four rows for each stream: whether a simulated report is below the count, whether it
-    equals it, and the report's first two moments given the true count.
+    It must resample at every step, so that the unweighted mean of its traces is a prediction. A
+    trace has four rows for each stream: whether a simulated report is below the count, whether it
+    equals the count, and the report's mean and mean square given the true count.
     """
 
     def step(
         self, model: Model, particle: Population, scope: Scope, inputs: Aligned, sampler: Sampler
     ) -> ParticleStep:
-        # The filter's own step has seen the counts, so the prediction takes a blind one.
+        # The filter's step is guided by the counts, so the prediction needs a separate one.
         outcome, unguided = super().step(model, particle, scope, inputs, sampler), sampler.fork(0)
         now, inner, trace = inputs.timeline, scope.child(), {}
         *_, true_by_stream, noisy = draw_step(model, particle, inner, now, unguided)

@@ -1,4 +1,17 @@
-"""Weigh a particle by its reports, drawing what lies between them and its true counts."""
+"""A particle's weight from a stream's reports, given its true counts.
+
+Under a plain law, the weight is just the report's probability. But unobserved quantities can lie
+between a true count H and its report y: a random reporting probability q, reports that are recorded
+as the wrong kind, and spurious reports. Summing over those would be costly, so they are drawn from
+a proposal. The weight
+
+    p(y, draws | H) / proposal(draws)
+
+is then an unbiased estimate of p(y | H), and that is all that a particle filter needs. The wrong
+and spurious records are taken out of y, and what is left is binomial.
+
+``weigh_reports`` is the way in. See docs/particles.md.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +26,10 @@ from lawpal_jax.numerics.safe import ratio
 
 
 def _estimate_reported(observation: Observation, true: Array) -> tuple[Array, Array]:
-    """A guess at the counts before wrong and spurious records, and the variance of its error."""
+    """Estimate the counts as they were before misreporting and spurious reports.
+
+    The estimate undoes the mixing by a pseudo-inverse. Also returns the variance of its error.
+    """
     seen, count, reporting = observation
     spurious = jnp.zeros(()) if reporting.spurious is None else reporting.spurious
     if reporting.misreporting is None:
@@ -28,8 +44,8 @@ def _estimate_reported(observation: Observation, true: Array) -> tuple[Array, Ar
     guess = mean + matvec(unmixing, jnp.where(seen, count - reporting.recorded(mean), 0.0))
     record_variance = matvec(mixing * (1 - mixing), jnp.maximum(guess, 0.0)) + spurious
     record_variance += jnp.where(seen, 0.0, matvec(mixing**2, variance))
-    # A singular matrix leaves part of the counts unknown.
     from_records = matvec(unmixing**2, record_variance)
+    # A singular matrix leaves part of the counts unknown.
     unidentified = matvec((identity - unmixing @ mixing) ** 2, variance)
     return guess, from_records + unidentified
 
@@ -37,14 +53,19 @@ def _estimate_reported(observation: Observation, true: Array) -> tuple[Array, Ar
 def propose_probability(
     observation: Observation, intensity: Array, sampler: Sampler, trials: Array | None = None
 ) -> tuple[Array, ArrayLike]:
-    """Draw a thinning's q near what the counts say. Returns it and log(prior / proposal)."""
+    """Draw a thinning's q near what the counts say. Returns it and log(prior / proposal).
+
+    A count has the mean q * intensity. It is binomial if ``trials`` is given, and otherwise
+    Poisson. A fixed q is returned as it is.
+    """
     seen, count, reporting = observation
     law, values = reporting.thinning, reporting.values
     if not (reporting.is_blurred and isinstance(law, RandomThinning)):
         return law._propose(count, intensity * seen, values, sampler, trials)
     guess, guess_variance = _estimate_reported(observation, intensity)
     guess = jnp.clip(guess, 0.0, trials)
-    # Where other records blur the count, it should pull the proposal less.
+    # The less sure the guess is, the wider the proposal should be. So the count and its mean are
+    # both scaled down, as if there were less data.
     sampling_variance = (
         1 + jnp.sqrt(guess_variance) + guess * (1 if trials is None else 1 - ratio(guess, trials))
     )
@@ -56,7 +77,8 @@ def propose_probability(
         sampler,
         None if trials is None else trials * information_share,
     )
-    # In a gap the weight is left out, yet q still sends reports to other records.
+    # A missing count has no weight, yet its q still sends reports to other records. So that q comes
+    # from the prior.
     from_prior = law._draw_probability(values, count.shape, sampler)
     return jnp.where(seen, q, from_prior), jnp.where(seen, log_ratio, 0.0)
 
@@ -64,7 +86,11 @@ def propose_probability(
 def _remove_misreported(
     count: Array, true: Array, q: Array, misreporting: Array, sampler: Sampler
 ) -> tuple[Array, Array, Array]:
-    """Draw the wrong records blindly. Returns the count, trials and chance of the right ones."""
+    """Draw the reports that are recorded as the wrong kind, from the model, and take them out.
+
+    The correctly recorded reports that remain are binomial. Returns their count, which is negative
+    if the draw is impossible, their trials and their probability.
+    """
     right = jnp.diag(misreporting).reshape(-1, *[1] * (count.ndim - 1))
     wrong = sampler.binomial(true, q * (1 - right))
     arrived = draw_records(wrong, misreporting * (1 - jnp.eye(len(count))), sampler).sum(1)
@@ -74,8 +100,12 @@ def _remove_misreported(
 def _remove_spurious(
     count: Array, true: Array, q: Array, spurious: Array, sampler: Sampler
 ) -> tuple[Array, Array]:
-    """Draw the genuine part of a count, around its mode. Also returns the draw's log weight."""
-    # The mode r solves (1 - q) spurious r = q (true - r) (count - r).
+    """Draw the part of a count that is not spurious, from a binomial around its posterior mode.
+
+    Also returns the log probability of the spurious remainder, less that of the draw.
+    """
+    # The mode r solves the quadratic (1 - q) spurious r = q (true - r) (count - r). The binomial's
+    # probability is its smaller root, over the trials.
     spurious_term, linear_term = (1 - q) * spurious, q * (true + count)
     root = jnp.sqrt((q * (true - count)) ** 2 + spurious_term * (spurious_term + 2 * linear_term))
     probability = jnp.minimum(
@@ -91,6 +121,7 @@ def _remove_spurious(
 def _weigh_records(
     count: Array, true: Array, q: Array, reporting: Reporting, sampler: Sampler
 ) -> Array:
+    """The log weights of counts with misreporting or spurious reports, given q."""
     log_weight = jnp.zeros_like(count)
     if reporting.misreporting is not None:
         count, true, q = _remove_misreported(count, true, q, reporting.misreporting, sampler)
@@ -102,13 +133,17 @@ def _weigh_records(
 
 
 def weigh_reports(observation: Observation, true: Array, sampler: Sampler) -> Array:
-    """Log weights for the reports, whose sum gives an unbiased estimate of their probability."""
+    """A log weight for each of a stream's counts, or 0 where it is missing.
+
+    The exponential of their sum is an unbiased estimate of the counts' probability.
+    """
     seen, count, reporting = observation
     law, values, misreporting, _, outliers, _ = reporting
     if not reporting.is_blurred:
         log_weights = law._weigh(count, true, values, sampler)
     elif misreporting is not None and outliers is not None:
-        # A wild count would mislead q, on which the other counts depend.
+        # An outlier would mislead the proposal for q, on which the other counts depend. So q comes
+        # from the prior.
         q = reporting.thinning._draw_probability(values, count.shape, sampler)
         log_weights = _weigh_records(count, true, q, reporting, sampler)
     else:

@@ -1,7 +1,23 @@
-"""Exact particles, steered by all the counts to come (Guarniero, Johansen and Lee 2017).
+"""The moment proposal: exact particles that are steered by all the counts to come.
 
-The moment filter's backward pass tilts each draw, and says which particles to resample. The
-weights undo both, so the estimate is unbiased however poor that guide is.
+The best proposal would multiply the model's density by the likelihood of all the later counts,
+which is called twisting. A backward pass through the moment filter's linearised model approximates
+the log of that likelihood by a quadratic:
+
+    g^T d - d^T L d / 2
+
+Here d is the deviation of a particle's variables from the filter's path. Each step's ``Guide``,
+from ``filters/moment/backward.py`` or ``filters/low_rank/guide.py``, holds g and L. It is used in
+two ways.
+
+- The quadratic is the auxiliary log weight, which decides which particles are resampled.
+- Its gradient tilts every draw. A noise x has its density multiplied by about exp(gradient * x),
+  and a flow has its odds multiplied by 1 + gradient.
+
+The weights undo both, so the estimate is unbiased however poor the guide is.
+
+See Guarniero, Johansen and Lee (2017), https://doi.org/10.1080/01621459.2016.1222291, and
+docs/particles.md.
 """
 
 from dataclasses import dataclass
@@ -48,7 +64,7 @@ from lawpal_jax.particles.blocks import Blocks
 from lawpal_jax.particles.driver import ParticleStep
 from lawpal_jax.particles.exact import ExactParticles, finish_step, step_observations
 from lawpal_jax.particles.guidance import GuidedMover, as_odds, direct_flows, flow_observations
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Float, PyTree
 
 Inputs = tuple[Aligned, Guide]
 
@@ -56,7 +72,10 @@ Inputs = tuple[Aligned, Guide]
 def _draw_tilted_noise(
     model: Model, name: str, moments: NoiseMoments, tilts: Arrays, sampler: Sampler
 ) -> tuple[Arrays, Array]:
-    """One noise's variables, and their log weight. Strata that share a part are not tilted."""
+    """Draw one noise's variables with these tilts, and return them with their log weight.
+
+    A noise whose strata share a part is drawn without a tilt.
+    """
     noise, drawn, log_weight = model.noise[name], {}, jnp.zeros(())
     for key, mean in moments.means.items():
         if moments.shared is not None:
@@ -67,7 +86,10 @@ def _draw_tilted_noise(
     return drawn, log_weight
 
 
-def _pack_particle(layout: StateLayout, particle: Population, others: Parts) -> Array:
+def _pack_particle(
+    layout: StateLayout, particle: Population, others: Parts
+) -> Float[Array, " variable"]:
+    """A particle's variables, and any ``others``, as the vector that a guide's maps take."""
     parts = as_parts("state", particle.state) | as_parts("window", particle.windows)
     return layout.variables.pack(parts | carried_as_parts(particle.noise) | others)[0]
 
@@ -75,7 +97,11 @@ def _pack_particle(layout: StateLayout, particle: Population, others: Parts) -> 
 def _draw_opening_noise(
     layout: StateLayout, particle: Population, guide: Guide, scope: Scope, sampler: Sampler
 ) -> tuple[Carried, Arrays, Array]:
-    """What noise carries on, the multipliers that last the step, and their log weight."""
+    """Draw the noise that changes once in a step, tilted by the guide.
+
+    Returns the new variables of the noise with memory, the multipliers that last the step, and the
+    draws' log weight.
+    """
     model, carried, multipliers, log_weight = layout.model, Carried(), {}, jnp.zeros(())
     shifts = layout.variables.unpack(
         guide.opening_shift.at(_pack_particle(layout, particle, {}))[None]
@@ -85,6 +111,7 @@ def _draw_opening_noise(
         noise_shifts = layout.noise_state(shifts).get(name) or {
             MULTIPLIER: shifts["step noise", name]
         }
+        # A tilt of shift / sd^2 moves a normal's mean by that shift.
         tilts = {key: ratio(noise_shifts[key], sd * sd) for key, sd in moments.sds.items()}
         drawn, log_ratio = _draw_tilted_noise(model, name, moments, tilts, sampler)
         carried |= {name: drawn} if LEVEL in drawn else {}
@@ -94,11 +121,16 @@ def _draw_opening_noise(
 
 
 def can_steer(model: Model) -> bool:
-    """Whether the moment proposal is sure to take the model."""
+    """Whether the moment proposal is sure to accept the model.
+
+    It refuses a held value that reads noise which is drawn in each sub-step. This check only asks
+    whether the model has both.
+    """
     return not (model.held and drawn_afresh(model, "substep"))
 
 
 def _refuse_held_noise(model: Model, particle: Population, scope: Scope, t: Array) -> None:
+    """Raise an error if a held value reads a noise that is drawn in each sub-step."""
     read = set[str]()
     held_values(model, particle.state, scope.tracking(read), t)
     for name in read.intersection(drawn_afresh(model, "substep")):
@@ -110,6 +142,8 @@ def _refuse_held_noise(model: Model, particle: Population, scope: Scope, t: Arra
 
 @dataclass(frozen=True)
 class TwistedParticles(ExactParticles):
+    """The kernel of the method ``particle`` with ``proposal="moment"``."""
+
     is_auxiliary_noisy: ClassVar[bool] = False
 
     @property
@@ -117,6 +151,7 @@ class TwistedParticles(ExactParticles):
         return False
 
     def prepare(self, model: Model, scope: Scope, aligned: Aligned) -> tuple[PyTree, Inputs]:
+        """Compute every step's guide, with the full covariance if the model is small enough."""
         if count_variables(model) <= MOST_IN_FULL:
             return aligned.timeline, (aligned, full_covariance_guides(model, scope, aligned))
         kernel = LowRankFilter(form_for(model, None, None))
@@ -125,6 +160,7 @@ class TwistedParticles(ExactParticles):
     def auxiliary_weight(
         self, model: Model, particle: Population, scope: Scope, inputs: Inputs, sampler: Sampler
     ) -> Array:
+        """The quadratic g^T d - d^T L d / 2, computed as d^T (g + (g - L d)) / 2."""
         gradient, layout = inputs[1].gradient, StateLayout(model, None, inputs[1].shapes, False)
         variables = _pack_particle(layout, particle, {})
         return ((variables - gradient.centre) * (gradient.value + gradient.at(variables))).sum() / 2
@@ -145,6 +181,7 @@ class TwistedParticles(ExactParticles):
         def draw_substep_noise(
             variables: Array, row: Substep, fork: Sampler
         ) -> tuple[Arrays, Array, Array]:
+            """Return a sub-step's tilted noise, its log weight, and the gradients in the flows."""
             inner = scope.child(row[2])
             gradients = nth(guide.substep_gradients, row[0]).at(variables)[None]
             tilts = layout.substep_noise.unpack(gradients[:, :width])
@@ -163,6 +200,7 @@ class TwistedParticles(ExactParticles):
             _refuse_held_noise(model, particle, opening_scope.child(central), now.start)
         held = held_values(model, particle.state, opening_scope.child(central), now.start)
         observations = step_observations(model, scope.child(), aligned, central | held)
+        # Reporting may read noise that is not drawn yet, so with such noise no flow is direct.
         direct = direct_flows(model, now) if not substep_noise else {}
         observed_flows = flow_observations(model, direct, observations)
         others = as_parts("step noise", step_multipliers) | as_parts("held", held)
@@ -189,6 +227,7 @@ class TwistedParticles(ExactParticles):
         last, (moves, noise, substep_log_weights, faults) = over_substeps(model, body, first, now)
         scope.absorb(faults | opening_scope.faults)
         hidden = step_multipliers | held | {name: values.mean(0) for name, values in noise.items()}
+        # The reporting is evaluated again, now that all the step's noise is known.
         observations = step_observations(model, scope, aligned, hidden)
         after = last._replace(windows=particle.windows)
         log_weight = log_weight + substep_log_weights.sum()
@@ -215,6 +254,10 @@ def exact_particles(
     proposal: str = "guided",
     blocks: str | None = None,
 ) -> ExactParticles:
+    """Build the kernel of the method ``particle`` from its options.
+
+    By default it resamples when the ESS falls below a half, and with blocks at every step.
+    """
     kind = TwistedParticles if proposal == "moment" else ExactParticles
     if resample_below is None:
         # A block sees its neighbours' particles without their weights. Until those are resampled,

@@ -1,4 +1,11 @@
-"""Means, variances and draws of the variables, from a run of the low-rank filter in detail."""
+"""Means, variances and draws of the variables, from a detailed run of the low-rank filter.
+
+The filter itself records no beliefs. They are computed here afterwards, from its history, by the
+passes in ``errors.py``. A mean is the filter's, plus the change that the counts imply. A variance
+is the mean square of simulated errors, so it has Monte Carlo error.
+
+See Durbin and Koopman (2002), https://doi.org/10.1093/biomet/89.3.603, and docs/moment.md.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,25 +37,32 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.shapes import PyTree
 
+# So many error paths are simulated side by side. More would take more memory.
 _SIMULATIONS_AT_ONCE = 8
-# As a share of a mean: where a change stops lowering it freely.
+# The knee of ``soft_floor`` as a share of a mean: a change lowers the mean freely down to here.
 _KNEE = 0.1
 
 
 class DetailedRun(NamedTuple):
+    """All that the low-rank smoother needs from a run of the filter."""
+
     layout: LowRankLayout
     initial: Stage
+    """The variables at time 0, as a linear function of shocks."""
     history: History
+    """With a row for each step."""
 
     @property
     def scores(self) -> ByBatch:
+        """The score of every observed count, with a row for each step."""
         return [gains.score for gains in self.history.update.gains]
 
     def draw_errors(self, sampler: Sampler) -> ErrorPath:
+        """Simulate one path of the filter's errors."""
         return simulate_errors(self.layout, self.initial, self.history, sampler)
 
     def shift_means(self, means: Parts, changes: Parts) -> Parts:
-        """A count's mean stays above 0."""
+        """Add changes to means, in such a way that a count's mean stays above 0."""
         return {
             key: mean + changes[key]
             if self.layout.is_signed(key)
@@ -57,24 +71,36 @@ class DetailedRun(NamedTuple):
         }
 
     def belief_parts(self, parts: Parts) -> Parts:
-        """What a belief describes, of arrays that have a row for each step."""
+        """Pick what a ``Belief`` describes: the declared compartments and flows, and the noise.
+
+        The arrays have a row for each step.
+        """
         noise = {key: part for key, part in parts.items() if key[0] in NOISE_GROUPS}
         return self.layout.totals(parts) | noise
 
 
 def _outlasts_step(key: Key) -> bool:
+    """Whether a variable is a compartment or belongs to a noise with memory."""
     return key[0] in ("state", "carried")
 
 
 def _merge_parts(lasting: Parts, others: Parts) -> Parts:
-    """The filter itself updates what it carries on. The rest is found from the step's start."""
+    """Take the variables that outlast a step from ``lasting``, and the rest from ``others``.
+
+    The filter itself updates the first kind. The rest, such as flows, are corrected by carrying a
+    change forwards from the step's start.
+    """
     return {key: lasting[key] if _outlasts_step(key) else others[key] for key in others}
 
 
 def _mean_squares(
     errors: Callable[[Sampler], PyTree], simulations: int, sampler: Sampler
 ) -> tuple[PyTree, PyTree]:
-    """Over so many simulations, a few at a time so that memory stays small. Also returns one."""
+    """Average the squares of simulated errors. Also returns one of the simulations.
+
+    They are made a few at a time so that memory stays small, and their number is rounded up to fill
+    the last round.
+    """
     rounds = math.ceil(simulations / _SIMULATIONS_AT_ONCE)
 
     def add_round(carry: PyTree, index: Array) -> tuple[PyTree, None]:
@@ -91,6 +117,7 @@ def _mean_squares(
 def predicted_and_filtered(
     run: DetailedRun, simulations: int, sampler: Sampler
 ) -> tuple[Belief, Belief]:
+    """Each step's belief before its counts and after them, with variances by simulation."""
     layout, _, history = run
 
     def errors(fork: Sampler) -> tuple[Parts, Parts]:
@@ -112,7 +139,7 @@ def predicted_and_filtered(
 
 
 def smoothed_means(run: DetailedRun) -> tuple[Parts, Parts]:
-    """Given all the counts: the variables at time 0, and after each step."""
+    """The variables' means given all the counts: at time 0, and after each step."""
     layout, initial, history = run
     if history.jump is None:
         first, after, within = smoothing_changes(layout, history, run.scores)
@@ -129,7 +156,11 @@ def smoothed_means(run: DetailedRun) -> tuple[Parts, Parts]:
 
 
 def smoothed_errors(run: DetailedRun, sampler: Sampler) -> tuple[Parts, Parts]:
-    """One joint draw of the errors in those means."""
+    """Draw the errors in ``smoothed_means`` jointly: at time 0, and after each step.
+
+    A simulated path of the filter's errors is corrected by its simulated scores, just as the means
+    are by the observed ones.
+    """
     simulated = run.draw_errors(sampler)
     changes = smoothing_changes(run.layout, run.history, simulated.scores)
     errors = simulated.initial, simulated.filtered, simulated.predicted
@@ -138,7 +169,10 @@ def smoothed_errors(run: DetailedRun, sampler: Sampler) -> tuple[Parts, Parts]:
 
 
 def smoothed(run: DetailedRun, simulations: int, sampler: Sampler) -> tuple[Arrays, Belief, Arrays]:
-    """The mean state at time 0, each step's belief, and a draw of the multipliers' whole path."""
+    """Return the smoothed state at time 0, each step's belief, and a draw of the multipliers.
+
+    The draw is of their whole path, jointly over the steps.
+    """
 
     def errors(fork: Sampler) -> Parts:
         return run.belief_parts(smoothed_errors(run, fork)[1])
@@ -158,19 +192,23 @@ def smoothed(run: DetailedRun, simulations: int, sampler: Sampler) -> tuple[Arra
 
 
 def _add_error(layout: LowRankLayout, key: Key, mean: Array, sd: Array, error: Array) -> Array:
-    """The mean with an error, on the log scale if the variable cannot be negative."""
+    """Add an error with this sd to a mean, on the log scale if the variable cannot be negative."""
     return mean + error if layout.is_signed(key) else log_normal(mean, sd, ratio(error, sd))
 
 
 def draw_population(
     run: DetailedRun, last: Array, variances: Parts, sampler: Sampler
 ) -> Population:
-    """A population after the step with index ``last``. ``variances`` are the filter's there."""
+    """Draw a population after the step with index ``last``, from one simulated error.
+
+    ``variances`` are the filter's at that step. Counts of people are rounded at random.
+    """
     layout, errors = run.layout, run.draw_errors(sampler).filtered
     parts = {}
     for key, variance in variances.items():
         mean, error = run.history.filtered[key][last], errors[key][last]
-        # An error can be wider than the filter thinks, and must not then count as a vast one.
+        # An error can be wider than the filter's variance says. On the log scale it would then be
+        # vast, so the sd is raised until the error is at most 4 sds.
         parts[key] = _add_error(
             layout, key, mean, jnp.sqrt(jnp.maximum(variance, error**2 / 16)), error
         )

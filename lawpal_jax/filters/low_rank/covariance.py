@@ -1,4 +1,28 @@
-"""A covariance that is never formed: a diagonal, shared directions, and some for each block."""
+"""The low-rank filter's covariance, which is never formed as a matrix, and its truncation.
+
+The covariance is a diagonal, plus an excess that all the variables share, plus one for each block
+b:
+
+    P = D + U^T S U + sum_b V_b^T T_b V_b
+
+    D   poisson             (1, variable)             the diagonal: PAL's Poisson variances
+    U   shared.directions   (1, rank, variable)
+    S   shared.weights      (1, rank, rank)
+    V   local.directions    (block, row, variable)    over the block's variables alone
+    T   local.weights       (block, row, row)
+
+S and T are symmetric, and may have negative eigenvalues, since a count can vary less than a Poisson
+one.
+
+A prediction raises the rank of an excess X, which must then be truncated. With w for the layout's
+``importance`` of each variable, and an orthonormal basis B, the truncation is
+
+    directions = B diag(1 / w),        weights = B diag(w) X diag(w) B^T
+
+For the blocks, B comes from fixed patterns. For the shared excess it comes from subspace iteration:
+multiply a basis by diag(w) X diag(w), make it orthonormal, and repeat. That is smooth in the
+parameters, whereas an eigendecomposition has no gradient at a tie. See docs/moment.md.
+"""
 
 from collections.abc import Callable, Collection
 from typing import NamedTuple
@@ -18,22 +42,26 @@ from lawpal_jax.shapes import Float
 Rows = Float[Array, "block row variable"]
 Square = Float[Array, "block row row"]
 Vector = Float[Array, "block variable"]
-# In units of the last place: a bound on the rounding error in a product of two rows.
+# A bound on the rounding error in the inner product of two rows, in units of the last place.
 _ROUNDING = 16
-# Rounds of subspace iteration. They start from the same seeds in every step. Carried from step to
+# Rounds of subspace iteration. They start from the same basis in every step. Carried from step to
 # step, directions of like weight would trade places chaotically, and make the likelihood rough.
 _ROUNDS = 2
 
 
 class Excess(NamedTuple):
-    """In each block, ``directions.T @ weights @ directions``. It may have negative eigenvalues."""
+    """A symmetric matrix of low rank in each block: ``directions.T @ weights @ directions``.
+
+    It is the covariance beyond the Poisson variances, and may have negative eigenvalues.
+    """
 
     directions: Rows
     weights: Square
     basis: Rows
-    """Orthonormal in the layout's measure of importance, and as it was before any update."""
+    """The orthonormal basis B of the last truncation. Updates change the directions, but not it."""
 
     def matvec(self, vector: Vector) -> Vector:
+        """Multiply each block's matrix by that block's vector."""
         coordinates = jnp.einsum("brv,bv->br", self.directions, vector)
         return jnp.einsum(
             "br,brv->bv", jnp.einsum("brs,bs->br", self.weights, coordinates), self.directions
@@ -41,17 +69,22 @@ class Excess(NamedTuple):
 
     @property
     def variance(self) -> Vector:
+        """The diagonal of each block's matrix."""
         return (self.weights @ self.directions * self.directions).sum(1)
 
 
 class Covariance(NamedTuple):
+    """The three parts of P, as at the top of this file."""
+
     poisson: Vector
     """The predicted mean of each variable that counts people or events, and 0 for the others."""
     shared: Excess | None = None
-    """It has one block, with all the variables. Only a part of a covariance lacks it."""
+    """It has one block, with all the variables. It is None only to stand for a part of P."""
     local: Excess | None = None
+    """The blocks' excess, or None unless the form's blocks have strata."""
 
     def matvec(self, layout: LowRankLayout, vector: Parts) -> Parts:
+        """Multiply P by a vector, which is given and returned as named arrays."""
         packed = layout.whole.pack(vector)
         product = self.poisson * packed
         if self.shared is not None:
@@ -61,13 +94,14 @@ class Covariance(NamedTuple):
         return layout.whole.unpack(product)
 
     def variance(self, layout: LowRankLayout) -> Vector:
+        """The diagonal of P, in the packing ``layout.whole``."""
         total = self.poisson if self.shared is None else self.poisson + self.shared.variance
         return total if self.local is None else total + layout.local_to_whole(self.local.variance)
 
     def map_directions(
         self, shared: Callable[[Vector], Vector], local: Callable[[Vector], Vector]
     ) -> "Covariance":
-        """With a linear function applied to each direction of either kind."""
+        """Apply one linear function to each shared direction, and another to each local one."""
 
         def apply(excess: Excess | None, function: Callable[[Vector], Vector]) -> Excess | None:
             return excess and excess._replace(
@@ -80,9 +114,11 @@ class Covariance(NamedTuple):
 def move_poisson_to_directions(
     layout: LowRankLayout, covariance: Covariance, keys: Collection[Key]
 ) -> Covariance:
-    """The same covariance, with a direction of its own for the Poisson part of these variables.
+    """The same covariance, with these variables' Poisson variances moved into the excess.
 
-    They go to the blocks, if there are any. A report that reads several of them needs that.
+    Each variable gets one more direction: a local one if there are any, and otherwise a shared one.
+    The update treats the diagonal as independent between counts, so this is needed where a report
+    reads several of these variables.
     """
     level = "shared" if covariance.local is None else "local"
     packing = layout.whole if level == "shared" else layout.local
@@ -102,7 +138,7 @@ def move_poisson_to_directions(
 
 
 def drop_added_directions(covariance: Covariance) -> Covariance:
-    """Without the directions that were added to it, which serve only a step's true counts."""
+    """Drop the directions that ``move_poisson_to_directions`` added, after the step's update."""
 
     def truncate(excess: Excess | None) -> Excess | None:
         if excess is None:
@@ -114,7 +150,11 @@ def drop_added_directions(covariance: Covariance) -> Covariance:
 
 
 def starting_basis(packing: Packing, rank: int) -> Rows:
-    """Orthonormal rows that move whole compartments together, as the directions that matter do."""
+    """The fixed orthonormal rows from which subspace iteration starts.
+
+    They are random, but each moves whole compartments together, as the directions that matter do. A
+    little noise in each cell keeps them independent even if there are more rows than arrays.
+    """
     rng, sizes = np.random.default_rng(0), np.diff(packing.ends, prepend=0)
     by_compartment = np.repeat(
         rng.normal(size=(len(sizes), rank)) / np.sqrt(sizes)[:, None], sizes, 0
@@ -124,14 +164,17 @@ def starting_basis(packing: Packing, rank: int) -> Rows:
 
 
 def zero_excess(packing: Packing, rank: int) -> Excess:
+    """An excess of 0 with this rank."""
     rows = starting_basis(packing, rank)
     return Excess(jnp.zeros_like(rows), jnp.zeros((packing.blocks, rank, rank)), rows)
 
 
 def inverse_cholesky(gram: Square, scales: Float[Array, "block row"]) -> Square:
-    """Makes vectors with these products orthonormal. It is smooth, as an eigenvector is not.
+    """The inverse Cholesky factor of a Gram matrix, which makes the rows behind it orthonormal.
 
-    A vector that adds no more than rounding error, on its scale, to those before it is left out.
+    It is smooth in the matrix, as eigenvectors are not. The diagonal is first raised by the
+    rounding error in numbers of size ``scales``. So a row that adds no more than that to the
+    earlier rows comes out short, and is in effect left out.
     """
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1]), gram.shape)
     eps = jnp.finfo(gram.dtype).eps
@@ -141,36 +184,43 @@ def inverse_cholesky(gram: Square, scales: Float[Array, "block row"]) -> Square:
 
 @jax.custom_jvp
 def _gram(rows: Rows) -> Square:
+    """The inner products of every pair of rows, in each block."""
     return rows @ transposed(rows)
 
 
 @_gram.defjvp
 def _gram_jvp(primals: tuple[Rows], tangents: tuple[Rows]) -> tuple[Square, Square]:
-    """By symmetry, one product with the long rows is enough."""
+    """Differentiate ``_gram``. By symmetry, one product with the long rows is enough."""
     with full_precision():
         half = tangents[0] @ transposed(primals[0])
     return _gram(*primals), half + transposed(half)
 
 
 def _squared_lengths(gram: Square) -> Float[Array, "block row"]:
-    """Each row's squared length."""
+    """Each row's squared length, which is the diagonal of the Gram matrix."""
     return (gram * np.eye(gram.shape[-1])).sum(-1)
 
 
 def _regularise(images: Rows, squared_lengths: Array, basis: Rows) -> Rows:
-    """Add a little of the last round's basis, which stays wherever the excess has no direction."""
+    """Scale one round's images to a total length of about 1, and add a little of the last basis.
+
+    Where the excess has too few directions to fill the basis, the old rows then stay.
+    """
     eps = jnp.finfo(images.dtype).eps
     size = squared_lengths.sum(-1)[:, None, None] + eps**2
     return images * jax.lax.rsqrt(size) + eps ** (1 / 3) * basis
 
 
 def truncated_sum(rows: Rows, weights: Square, importance: Vector, rank: int) -> Excess:
-    """The leading directions of ``rows.T @ weights @ rows``, with the importance in the rows.
+    """Truncate ``rows.T @ weights @ rows`` to its leading directions, by subspace iteration.
 
-    The first rows are the seeds. The rounds work on combinations of the rows, and so are cheap.
+    The rows must already be multiplied by the importance, and the first ``rank`` of them must be
+    the starting basis. Each basis is held as coefficients on the rows, so the rounds need only the
+    rows' small Gram matrix, and are cheap.
     """
     gram = _gram(rows)
     squared_lengths, basis = _squared_lengths(gram)[:, None], jnp.eye(rank, rows.shape[1])[None]
+    # The inner products of the basis with all the rows.
     projections = gram[:, :rank]
     for _ in range(_ROUNDS):
         images = projections @ weights
@@ -186,11 +236,14 @@ def truncated_sum(rows: Rows, weights: Square, importance: Vector, rank: int) ->
 
 
 Difference = Callable[[Vector], tuple[Vector, Vector]]
-"""Two symmetric matrices, known by their products with a vector."""
+"""A difference of two symmetric matrices, as a function that multiplies a vector by each."""
 
 
 def _apply_difference(operators: Difference, importance: Vector, basis: Rows) -> tuple[Rows, Rows]:
-    """Under the difference, and under the second matrix."""
+    """Multiply each row of a basis by the difference, and by the matrix that is subtracted.
+
+    Both matrices are weighted by the importance on either side.
+    """
     first, second = jax.vmap(operators, 1, 1)(importance[:, None] * basis)
     return importance[:, None] * (first - second), importance[:, None] * second
 
@@ -198,16 +251,21 @@ def _apply_difference(operators: Difference, importance: Vector, basis: Rows) ->
 def _orthonormalise(
     rows: Rows, rounding: Callable[[Array], Array] = lambda lengths: lengths
 ) -> Rows:
+    """Make the rows orthonormal, in order.
+
+    ``rounding`` maps their squared lengths to the ``scales`` of ``inverse_cholesky``.
+    """
     gram = _gram(rows)
     return inverse_cholesky(gram, rounding(_squared_lengths(gram))) @ rows
 
 
 def _excess_from_basis(basis: Rows, weights: Square, importance: Vector) -> Excess:
+    """Build an excess from a basis and its weights, by undoing the weighting by importance."""
     return Excess(basis / importance[:, None], (weights + transposed(weights)) / 2, basis)
 
 
 def project_difference(operators: Difference, importance: Vector, patterns: np.ndarray) -> Excess:
-    """The part of a difference that lies in these patterns of relative error."""
+    """Truncate a difference to the span of fixed patterns of relative error."""
     basis = _orthonormalise(patterns / importance[:, None])
     return _excess_from_basis(
         basis, basis @ transposed(_apply_difference(operators, importance, basis)[0]), importance
@@ -215,7 +273,10 @@ def project_difference(operators: Difference, importance: Vector, patterns: np.n
 
 
 def truncated_difference(operators: Difference, importance: Vector, start: Rows) -> Excess:
-    """The leading directions of a difference, by subspace iteration. A last round weighs them."""
+    """Truncate a difference to its leading directions, by subspace iteration from ``start``.
+
+    One extra round computes the weights for the final basis.
+    """
 
     def one_round(basis: Rows, _: None) -> tuple[Rows, tuple[Rows, Square]]:
         images, subtracted = _apply_difference(operators, importance, basis)

@@ -1,8 +1,29 @@
-"""The filter's errors along its own linearisation, forwards and given all the counts.
+"""Linear passes over the low-rank filter's history, which give its smoother and its variances.
 
-The smoothed means come from Bryson and Frazier's backward pass, which needs no inverse. Variances
-come from simulated errors, which that same pass corrects (Durbin and Koopman 2002). They are the
-errors of this filter as it is, so whatever truncation drops makes them wider and not narrower.
+Linearised along its own path, the filter is a linear map on errors in the variables. For one step:
+
+    e      errors                the error in the filter's mean
+    s      shocks                standard normals for the noise and the flows
+    J, G   History.linear_step   the prediction, which takes e to J e + G s
+    p      Gains.precision       for each count, as in ``update.py``
+    V      Gains.variance        the predicted variance of its true count
+
+The update then takes each count in turn. If d is the error in its predicted true count, its
+simulated score is
+
+    sqrt(p (1 - p V)) * normal - p d
+
+and this moves e just as the observed score moved the mean.
+
+The backward pass is Bryson and Frazier's, which needs no inverse. Given a score for every count, it
+finds the gradient l of the later counts' log-likelihood, by reverse differentiation of those linear
+maps. The variables before a step then change by P l, where P is their filtered covariance.
+
+With the observed scores, that gives the smoothed means. With simulated scores it corrects the
+simulated errors, whose squares then give the variances. They are the errors of this filter as it
+is, so whatever truncation drops makes them wider and not narrower.
+
+See Durbin and Koopman (2002), https://doi.org/10.1093/biomet/89.3.603, and docs/moment.md.
 """
 
 from collections.abc import Callable
@@ -27,37 +48,51 @@ from lawpal_jax.numerics.xla.scan import scan_or_call
 from lawpal_jax.shapes import PyTree
 
 ByBatch = list[Array]
-"""A value for each count, in the layers of each batch of streams."""
+"""A value for each count: one array for each ``Batch`` of streams, arranged in its layers."""
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class BatchNames:
+    """The names of the streams in each batch, as a static value that can pass through a scan."""
+
     batches: tuple[tuple[str, ...], ...]
 
 
 class StepUpdate(NamedTuple):
-    """What a step's counts did, from which their effect on any error follows."""
+    """A record of one step's update, from which its effect on any error can be computed."""
 
     streams: BatchNames
     gains: list[Gains]
+    """One for each batch."""
     error_maps: dict[str, ErrorMap]
+    """One for each stream."""
     posterior: Covariance
+    """The covariance after the counts, before any rescaling, with any added directions."""
     scales: Vector | None
+    """The factors by which the errors were then rescaled, if they were."""
 
 
 class History(NamedTuple):
+    """What the low-rank smoother needs from one step. The scan stacks these along a first axis."""
+
     before: Covariance
+    """The filtered covariance at the step's start."""
     linear_step: LinearStep
     predicted: Parts
+    """The means at the step's end, before its counts."""
     update: StepUpdate
     filtered: Parts
+    """The means after its counts."""
     jump: Parts | None = None
-    """What was added to the mean before the step, only to linearise the model somewhere else."""
+    """What the iterated smoother added to the mean before the step, to linearise elsewhere."""
 
 
 class ErrorPath(NamedTuple):
-    """One simulation of the errors in the means. All but the first have a row for each step."""
+    """One path of errors in the filter's means, and the scores that go with them.
+
+    All but ``initial`` have a row for each step.
+    """
 
     initial: Parts
     predicted: Parts
@@ -68,7 +103,12 @@ class ErrorPath(NamedTuple):
 def _update_errors(
     layout: LowRankLayout, update: StepUpdate, errors: Parts, noises: ByBatch
 ) -> tuple[Parts, ByBatch]:
-    """The errors after the counts, and the error in each count's prediction as it was taken in."""
+    """Pass errors through a step's update, which is repeated here with its recorded gains.
+
+    ``noises`` has the part of each count's score that comes from the randomness of its report.
+    Returns the errors after the counts, and the error d in each count's prediction at the moment
+    that it was assimilated.
+    """
 
     def one_count(shared: Array, row: tuple[Gains, Array, Array]) -> tuple[Array, PyTree]:
         gains, error, noise = row
@@ -102,10 +142,13 @@ def _update_errors(
 def simulate_errors(
     layout: LowRankLayout, initial: Stage, history: History, sampler: Sampler
 ) -> ErrorPath:
+    """Simulate the filter's errors forwards through all the steps, with their scores."""
+
     def step(before: Parts, row: tuple[Array, History]) -> tuple[Parts, PyTree]:
         drawn, linear_step, update = row[0], row[1].linear_step, row[1].update
         shocks, normals, _ = restore(drawn)
-        # The error of a report that would give this precision, as a part of the score.
+        # A normal report with this precision p has the variance 1 / p - V given its true count. Its
+        # error enters the score multiplied by p.
         noises = [
             normal
             * jnp.sqrt(jnp.maximum(gains.precision * (1 - gains.precision * gains.variance), 0.0))
@@ -119,14 +162,18 @@ def simulate_errors(
 
     scores = [gains.score[0] for gains in history.update.gains]
     flat, restore = ravel_pytree((step_shocks(layout), scores, initial.shocks))
-    # Inside the loop, XLA would draw each number again wherever it is used.
+    # All the steps' normals are drawn here. Inside the loop, XLA would draw each number again
+    # wherever it is used.
     drawn = sampler.normal((len(history.before.poisson), len(flat)))
     first = initial.jacobian({}, restore(drawn[0])[2])
     return ErrorPath(first, *jax.lax.scan(step, first, (drawn, history))[1])
 
 
 def jump_corrections(layout: LowRankLayout, history: History) -> ErrorPath:
-    """What must be added to the means and the scores, to undo the history's jumps."""
+    """What must be added to the means and the scores, to undo the iterated smoother's jumps.
+
+    Each jump is passed forwards as a known error, without any shocks.
+    """
 
     def step(before: Parts, row: History) -> tuple[Parts, PyTree]:
         assert row.jump is not None
@@ -146,9 +193,11 @@ def jump_corrections(layout: LowRankLayout, history: History) -> ErrorPath:
 def _backward_step(
     layout: LowRankLayout, later_gradient: Parts, row: tuple[History, ByBatch]
 ) -> tuple[Parts, tuple[Parts, Parts]]:
-    """From the slope of the later counts' log-likelihood after a step, to that before it.
+    """Take the gradient l of the later counts' log-likelihood back through one step.
 
-    Also returns the changes that the counts make to the variables before the step, and in it.
+    ``row`` has the step's history and its counts' scores. Returns the gradient before the step, and
+    the changes that the counts imply: in the variables before the step, which is P l, and in its
+    predicted variables, which also includes the change in its shocks.
     """
     (before, linear_step, _, update, *_), scores = row
     zeros, no_noise = layout.zeros(layout.axes), [jnp.zeros_like(score) for score in scores]
@@ -160,7 +209,7 @@ def _backward_step(
 
 
 def filtering_changes(layout: LowRankLayout, history: History, scores: ByBatch) -> Parts:
-    """What each step's counts change in its predicted variables."""
+    """The change that each step's counts, and no later ones, imply in its predicted variables."""
     zeros = layout.zeros(layout.axes)
     return jax.lax.map(lambda row: _backward_step(layout, zeros, row)[1][1], (history, scores))
 
@@ -168,12 +217,17 @@ def filtering_changes(layout: LowRankLayout, history: History, scores: ByBatch) 
 def smoothing_changes(
     layout: LowRankLayout, history: History, scores: ByBatch
 ) -> tuple[Parts, Parts, Parts]:
-    """What all the counts change: at time 0, in the filtered variables, and in the predicted."""
+    """The changes that turn the filter's estimates into smoothed ones.
+
+    They are for the variables at time 0, for each step's filtered variables, and for its predicted
+    variables.
+    """
     step: Callable[..., tuple[Parts, tuple[Parts, Parts]]] = partial(_backward_step, layout)
     zeros = layout.zeros(layout.axes)
     scanned: PyTree = jax.lax.scan(step, zeros, (history, scores), reverse=True)
     _, (before, within) = scanned
     first = {key: changes[0] for key, changes in before.items()}
+    # The end of one step is the start of the next. After the last there are no later counts.
     after = {
         key: jnp.concatenate([changes[1:], 0 * changes[:1]]) for key, changes in before.items()
     }

@@ -1,4 +1,7 @@
-"""Which parts of the covariance the filter keeps, and how a model decides that."""
+"""The form of the low-rank covariance, which is its rank and its blocks, and their defaults.
+
+docs/large-models.md describes the choices.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,32 +16,35 @@ _DIRECTIONS_OF_EPIDEMIC = 3
 _LEAST_DEFAULT_RANK = 4
 
 
-# Variables in one covariance matrix. Up to here the full one is kept, unless a rank is given.
+# The most variables in one block for which the full covariance is the default.
 MOST_IN_FULL = 60
 
 
 @dataclass(frozen=True)
 class Form:
-    """What is kept beside the Poisson variance of each count."""
+    """What the covariance keeps beside the Poisson variance of each count."""
 
     rank: int
     """The number of directions that run through the whole model."""
     blocks: Axes | None = None
-    """The strata whose labels each keep their own covariance, in as many patterns along an axis.
+    """The strata whose labels each keep a local covariance, with ``rank`` patterns along an axis.
 
     With no strata, the whole model is one such block. With None, there are no blocks: people who
     move at fixed rates are then taken to stay independent Poisson counts, as in PAL.
     """
 
     def richer(self, model: Model) -> "Form":
-        """The next form, against which this one's loss is measured."""
+        """The next more accurate form, against which a fit measures what this one loses."""
         if self.blocks is None:
             return Form(self.rank, block_strata(model))
         return Form(2 * self.rank, self.blocks)
 
 
 def count_variables(model: Model) -> int:
-    """Those of the full covariance, apart from held values, whose sizes need parameters."""
+    """The number of variables in the full covariance.
+
+    Held values are left out, since their sizes cannot be found without parameters.
+    """
     structure = model.structure
     windows = [channel.axes for channel in structure.channels.values() if channel.is_incidence]
     cells = [math.prod(structure.shape(a)) for a in (*structure.compartments.values(), *windows)]
@@ -46,11 +52,16 @@ def count_variables(model: Model) -> int:
 
 
 def _noise_sizes(model: Model, names: list[str]) -> list[int]:
+    """The number of variables of each of these noises."""
     return [math.prod(noise_shape(model, n)) * max(len(model.noise[n].carries), 1) for n in names]
 
 
 def block_strata(model: Model) -> Axes:
-    """The people's strata that all the stratified streams and noises have, and no report mixes."""
+    """The default strata for blocks.
+
+    They are those of the largest compartment that no report mixes, and that every stratified stream
+    and noise has. If those have none in common, all the unmixed strata are used.
+    """
     structure = model.structure
     largest = max(structure.people.values(), key=lambda axes: math.prod(structure.shape(axes)))
     all_axes = [channel.axes for channel in structure.channels.values()]
@@ -61,10 +72,11 @@ def block_strata(model: Model) -> Axes:
 
 
 def needs_blocks(model: Model) -> bool:
-    """Whether the counts can tell of what happens within a stratum, beyond what all share.
+    """Whether the default form has blocks, because the counts say more than the strata share.
 
-    They can where each stratum has its own noise, and where a report is of the very events that
-    fill a compartment, at once, with a known probability or as a share.
+    They do if each stratum has its own noise. They also do if a stream has no delay, or has a
+    reporting probability, or mixes its categories as shares do: its reports then tell of the very
+    events that fill a compartment. A model without strata is always one block.
     """
     if not model.strata or any(noise_axes(model, name) for name in model.noise):
         return True
@@ -73,7 +85,11 @@ def needs_blocks(model: Model) -> bool:
 
 
 def form_for(model: Model, rank: int | None, blocks: Axes | None) -> Form:
-    """What is not given is decided by the model."""
+    """The form with this rank and these blocks. Where either is None, the model decides it.
+
+    The default rank has three directions for the epidemic, one for each variable of a noise that
+    the blocks do not keep, and one for each noise that they do. It is at least 4.
+    """
     if blocks is None and needs_blocks(model):
         blocks = block_strata(model)
     if rank is None:

@@ -1,8 +1,24 @@
-"""The backward information filter in low rank, which steers particles through a large model.
+"""The backward information filter at a low rank, which guides particles through a large model.
 
-The log-likelihood of the counts to come is taken as -|target - rows @ gap|^2 / 2, where the gap is
-from the filter's own path. There are as many rows as the filter has shared directions, and they
-are chosen to be right for gaps in those directions, which is where the particles spread.
+It does the job of ``moment/backward.py``, in square-root form. The log-likelihood of the counts to
+come is taken as
+
+    -|t - R d|^2 / 2
+
+    d   deviation   (variable,)       the deviation of the variables from the filter's path
+    R   rows        (row, variable)
+    t   target      (row,)
+
+Each count adds a row. The rows are then projected back to as many as the filter has shared
+directions, so as to be right for deviations in those directions, which is where the particles
+spread.
+
+A stage takes d to J d + G s, with standard normal shocks s. Going back through it integrates them
+out:
+
+    C C^T = I + (R G) (R G)^T,        R <- C^-1 R J,        t <- C^-1 t
+
+See docs/particles.md and docs/moment.md.
 """
 
 from collections.abc import Callable
@@ -37,20 +53,25 @@ from lawpal_jax.shapes import Float, PyTree
 
 
 class _FutureLikelihood(NamedTuple):
+    """The log-likelihood of the counts to come, as R and t."""
+
     rows: Parts
-    """With a first axis for the row."""
+    """R, as named arrays that each have a first axis for the row."""
     target: Float[Array, " row"]
 
 
 def _matvec(rows: Parts, vector: Parts) -> Array:
+    """Multiply R by a vector, where both are held as named arrays."""
     return jax.vmap(lambda row: ravel_pytree(row)[0])(rows) @ ravel_pytree(vector)[0]
 
 
 def _combine_rows(matrix: Array, rows: PyTree) -> PyTree:
+    """Multiply rows, which are held as a tree of arrays, by a matrix on the left."""
     return jax.tree.map(lambda leaf: jnp.tensordot(matrix, leaf, 1), rows)
 
 
 def _whitening_matrix(gram: Array) -> Array:
+    """C^-1, where C is the Cholesky factor of one Gram matrix."""
     return inverse_cholesky(gram[None], jnp.diagonal(gram)[None])[0]
 
 
@@ -61,11 +82,16 @@ def _add_counts(
     reports: Callable[[Parts], tuple[Array, Array]],
     counts: Arrays,
 ) -> _FutureLikelihood:
-    """Add a step's counts, and measure the gap from the predicted mean and not the filtered."""
+    """Add a step's counts to the likelihood of the later ones, and project back to the same rank.
+
+    ``reports`` maps the variables to the reports' means and variances. In ``later`` the deviation
+    is from the step's filtered mean, and in the result it is from the predicted mean.
+    """
     mean, jacobian, variance = jax.linearize(reports, history.filtered, has_aux=True)
     residual, precision = residuals_and_precisions(layout.model, counts, mean, variance)
 
     def stacked(deviation: Parts) -> Array:
+        """Multiply a deviation by the old rows, and by a new row for each count."""
         return jnp.concatenate(
             [_matvec(later.rows, deviation), jnp.sqrt(precision) * jacobian(deviation)]
         )
@@ -73,6 +99,7 @@ def _add_counts(
     zeros, shared = layout.zeros(layout.axes), history.update.posterior.shared
     assert shared is not None
     directions = shared.directions[:, : shared.basis.shape[1]]
+    # Keep only the combinations of rows that a deviation along a shared direction can change.
     images = jax.vmap(lambda row: stacked(zeros | layout.whole.unpack(row)), 1)(directions)
     projection = _whitening_matrix(images @ images.T) @ images
     (rows,) = jax.vmap(jax.vjp(stacked, zeros)[1])(projection)
@@ -84,9 +111,10 @@ def _add_counts(
 def _backward_step(
     layout: LowRankLayout, after: _FutureLikelihood, jacobian: LinearMap, shocks: Parts
 ) -> tuple[_FutureLikelihood, Array, Parts]:
-    """The outlook before a stage, whose shocks blur it.
+    """Take the likelihood back through a stage.
 
-    Also returns the matrix that takes the old rows to the new, and the new rows' slopes in shocks.
+    ``shocks`` are zeros in the shapes of the stage's shocks. Returns the likelihood before the
+    stage, C^-1, and C^-1 R G.
     """
     rows, shock_rows = jax.vmap(jax.vjp(jacobian, layout.zeros(layout.axes), shocks)[1])(after.rows)
     flat = jax.vmap(lambda row: ravel_pytree(row)[0], axis_size=len(after.target))(shock_rows)
@@ -96,7 +124,11 @@ def _backward_step(
 
 
 def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: Aligned) -> Guide:
-    """Arrays have a row for each step. Where the filter fails, they ask for nothing."""
+    """Run the low-rank filter forwards and this filter backwards, and return every step's guide.
+
+    The arrays have a row for each step. Where the result is not finite it is set to 0, so that it
+    does not steer. The guides pack their variables as the full filter does.
+    """
 
     def keep(record: Record) -> PyTree:
         return record.for_smoother, record.hidden
@@ -112,7 +144,7 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
     rank = history.before.shared.basis.shape[2]
 
     def as_affine_map(centre: Parts, future: _FutureLikelihood, effects: Array) -> AffineMap:
-        """``effects`` has a row for each of the outlook's."""
+        """The map from the variables to ``effects.T @ (t - R d)``."""
         rows = jax.vmap(full_layout.variables.pack)(future.rows)[:, 0]
         return AffineMap(
             full_layout.variables.pack(centre)[0], future.target @ effects, effects.T, rows
@@ -121,6 +153,7 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
     def substep(
         after: _FutureLikelihood, row: tuple[SubstepJacobian, Parts]
     ) -> tuple[_FutureLikelihood, AffineMap]:
+        """Go back through a sub-step, and find the gradient in its noise and its flows."""
         (jacobian, centre), shocks = row, nth(substep_shocks, 0)
         before, whitening, shock_rows = _backward_step(layout, after, jacobian, shocks)
         noise_shocks = {key: zero for key, zero in shocks.items() if key[0] != "flow"}
@@ -129,7 +162,8 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
             select_group("flow", shocks),
         )
         (flow_rows,) = _combine_rows(whitening, jax.vmap(pull_back)(after.rows))
-        # A shock of 1 moves a noise by its sd, and so its mean over the step by a share of that.
+        # The guide needs gradients in the noise, and not in its shock, so they are divided by its
+        # sd. A shock of 1 moves the noise's mean over the step by sd / substeps.
         unit_response = jacobian(zeros, shocks | jax.tree.map(jnp.ones_like, noise_shocks))
         noise_rows = {
             ("substep noise", name): ratio(
@@ -160,6 +194,8 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
         at_start, _, shock_rows = _backward_step(
             layout, after_opening, linear_step.opening, opening_shocks
         )
+        # Given the counts, the shocks' mean is shock_rows.T @ (t - R d). G turns that into a shift
+        # in the variables.
         shifts = jax.vmap(
             lambda shock_row: full_layout.variables.pack(linear_step.opening(zeros, shock_row))[0],
             axis_size=rank,

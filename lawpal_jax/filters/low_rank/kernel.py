@@ -1,4 +1,21 @@
-"""The moment filter with a covariance of low rank: the docs' "Low rank"."""
+"""The moment filter with a covariance of low rank, whose cost is linear in the variables.
+
+It makes the same prediction and update as ``moment/kernel.py``, but keeps the covariance as
+
+    P = D + U^T S U + sum_b V_b^T T_b V_b
+
+D is diagonal, and holds the Poisson variances. The few rows of U are directions that run through
+the whole model, and those of V_b belong to block b. ``covariance.py`` gives their shapes. Each step
+has four parts.
+
+1. Predict (``predict.py``). Move the mean, apply the Jacobians to the covariance, and truncate it
+   to this form again.
+2. Assimilate the counts one at a time (``update.py``). Only S, T and a few latent means change.
+3. Move the variables' means once, by the total effect of the counts, and keep them valid.
+4. Under strong noise, rescale the covariance so that it follows the means.
+
+The records have no beliefs: ``beliefs.py`` computes those afterwards. See docs/moment.md.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -42,10 +59,13 @@ from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.quadrature import mixture_moments
 from lawpal_jax.numerics.safe import asinh, ratio
 
+# A change in a mean's logarithm is eased beyond about this size, by an inverse sinh.
 _LONGEST_LOG_STEP = 10.0
 
 
 class Carry(NamedTuple):
+    """The filter's belief, with the static facts from which each step rebuilds the layout."""
+
     mean: Parts
     covariance: Covariance
     shapes: Shapes
@@ -54,6 +74,7 @@ class Carry(NamedTuple):
 def _reporting_estimate(
     observation: Observation, update: CountUpdate, genuine_probability: Array
 ) -> ReportingEstimate:
+    """The mean and sd of a thinning's q. A missing count or an outlier leaves it at its prior."""
     law, values = observation.reporting.thinning, observation.reporting.values
     mean, variance = prior = law._probability_moments(values)
     if isinstance(law, RandomThinning) and update.probability is not None:
@@ -65,12 +86,15 @@ def _reporting_estimate(
 
 @dataclass(frozen=True)
 class LowRankFilter:
+    """The moment filter with a covariance of the given ``form``."""
+
     form: Form
     closed_form: bool = True
-    """Whether to use a law's own update, in place of a sum over the true count."""
+    """Whether to use a law's closed-form update, in place of a sum over the true count."""
     strong_noise: bool = False
     """Whether an update rescales the covariance."""
     detailed: bool = False
+    """Whether to record the smoother's history. The likelihood does not need it."""
     relative_errors: bool = False
     """Whether an update keeps each count's error in proportion to its mean."""
     carries_covariance = True
@@ -83,6 +107,7 @@ class LowRankFilter:
         return LowRankLayout(model, shapes, self.form, self.detailed)
 
     def initial(self, model: Model, scope: Scope, timeline: Timeline) -> tuple[Shapes, Stage]:
+        """Return the layout's static facts, and the variables at time 0 as a function of shocks."""
         opening_scope = scope.child(nth(timeline.drivers, (0, 0)))
         shapes = Shapes.of(model, scope, opening_scope, timeline)
         return shapes, initial_stage(self.layout(model, shapes), scope, opening_scope)
@@ -92,9 +117,11 @@ class LowRankFilter:
         return Carry(stage.mean, initial_covariance(self.layout(model, shapes), stage), shapes)
 
     def noise_means(self, model: Model, carry: Carry) -> Parts:
+        """The means of the variables of each noise with memory."""
         return {key: carry.mean[key] for key in self.layout(model, carry.shapes).carried_axes}
 
     def add_jumps(self, model: Model, carry: Carry, jumps: Parts) -> tuple[Carry, Parts]:
+        """Add the iterated smoother's jumps to the mean. Also returns them."""
         moved = {key: carry.mean[key] + jump for key, jump in jumps.items()}
         return carry._replace(mean=carry.mean | moved), jumps
 
@@ -106,9 +133,17 @@ class LowRankFilter:
         after: Covariance,
         latent: Latent,
     ) -> Vector:
+        """The packed mean after all of a step's counts, given the covariance before and after.
+
+        The linear change is constrained as in the full filter. If a stream reports a log-normal
+        amount, every variable that cannot be negative moves on the log scale instead:
+
+            log(m' / m) = change / m + (new variance - old variance) / (2 m^2)
+        """
         whole, intercept = layout.whole, latent.local and latent.local.intercept
         change = change_in_mean(layout, after, latent.shared.mean, intercept)
-        # Without blocks no count makes a compartment known, so its knee need not move.
+        # Without blocks no count makes a compartment known, so the knee below which a mean is eased
+        # need not depend on the variances.
         old_variance = new_variance = jnp.ones(())
         if self.form.blocks is not None:
             old_variance, new_variance = before.variance(layout), after.variance(layout)
@@ -129,9 +164,11 @@ class LowRankFilter:
     def _rescale_covariance(
         self, layout: LowRankLayout, covariance: Covariance, before: Vector, after: Vector
     ) -> tuple[Covariance, Vector | None]:
-        """Under strong noise each variable's errors follow its mean. Also returns their factors.
+        """Under strong noise, scale each variable's error to follow its mean from before to after.
 
-        Without blocks the excess holds only what large numbers share, which is a relative error.
+        Also returns the factors, or None if nothing is scaled. Without blocks, the excess holds
+        only what large numbers share, which is a relative error. So it follows the means with power
+        1, and the Poisson part stays as it is.
         """
         if not (self.strong_noise or self.relative_errors or _reports_real_amounts(layout.model)):
             return covariance, None
@@ -151,7 +188,11 @@ class LowRankFilter:
         moments: tuple[Parts, Covariance, Parts],
         observations: dict[str, Observation],
     ) -> tuple[Latent, StepUpdate, dict[str, tuple[CountUpdate, Array]]]:
-        """Take in all the counts. For each stream, also returns what ``Rule.update`` gave."""
+        """Update the latent variables by all of a step's counts.
+
+        ``moments`` has the predicted means, covariance and variances. Returns the latent variables,
+        a record of the update, and what ``Rule.update`` gave for each stream.
+        """
         mean, covariance, variances = moments
         covariance = move_poisson_to_directions(layout, covariance, layout.share_keys)
         reports, rules, error_maps = {}, {}, {}
@@ -239,5 +280,6 @@ def _reports_real_amounts(model: Model) -> bool:
 
 
 def _expected_report(observation: Observation, mean: Array, variance: Array) -> Array:
+    """The predicted mean of a stream's reports, given the moments of its true counts."""
     reporting = observation.reporting
     return reporting.recorded(predict_report(reporting.law, mean, variance, reporting.values).mean)

@@ -1,4 +1,8 @@
-"""The low-rank filter's variables, and how much an error in each of them counts."""
+"""The low-rank filter's variables, and how much an error in each of them matters.
+
+The variables are those of ``moment/layout.py``. Truncation must compare errors in variables of very
+different sizes and kinds, so it first multiplies each by its ``importance``.
+"""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -22,18 +26,26 @@ from lawpal_jax.shapes import Float
 # An error in a multiplier's logarithm acts on a rate for many steps, and one in its trend acts on
 # that logarithm likewise. Each counts as this many times the same relative error in a compartment.
 _LEVEL_WEIGHT, _TREND_WEIGHT = 5.0, 50.0
-# In people: a cell's errors are measured against its mean plus this, so an empty one has a scale.
+# Both are in people. A cell's errors are measured against its mean plus the first, so that an empty
+# cell has a scale. Below the second, a cell counts as all but empty.
 _LEAST_CELL, _ALL_BUT_EMPTY = 1e-3, 1e-6
 
 
 class LowRankLayout(Layout):
-    """Each prevalence has a window too, which holds its true count."""
+    """The variables and their packings. Here a prevalence stream has a window too: its true count.
+
+    Attributes:
+        tracked_axes: The strata of the variables that the covariance covers.
+        whole: The packing of all those variables in one row, for the diagonal and shared parts.
+        local: The packing of those that lie within blocks, with a row for each block.
+        rank: The form's rank, or the number of tracked variables if that is less.
+    """
 
     def __init__(self, model: Model, shapes: Shapes, form: Form, detailed: bool) -> None:
         super().__init__(model, shapes, detailed)
         self.form, channels = form, model.structure.channels
         self.axes |= as_parts("window", {name: channel.axes for name, channel in channels.items()})
-        # The variables that only describe the result must not sway which directions are kept.
+        # Variables that only describe the result must not sway which directions are kept.
         read = {name for _, name in shapes.read_by_reports}
         self.tracked_axes = {
             (group, name): axes
@@ -47,7 +59,7 @@ class LowRankLayout(Layout):
 
     @property
     def share_keys(self) -> list[Key]:
-        """The true counts behind shares of a total, where their categories lie within a block."""
+        """The windows of streams that are shares of a total, whose categories lie in one block."""
         return [
             ("window", name)
             for name, channel in self.model.structure.channels.items()
@@ -62,36 +74,41 @@ class LowRankLayout(Layout):
         return bool(self.form.blocks) and set(self.form.blocks or ()) <= set(axes)
 
     def is_people(self, key: Key) -> bool:
-        """Whether it counts whole people or events, and so has a Poisson variance."""
+        """Whether a variable counts whole people or events, and so has a Poisson variance."""
         return key[0] in ("state", "window") and not self.is_real_valued(key)
 
     def local_to_whole(self, local: Float[Array, "block variable"]) -> Float[Array, "1 variable"]:
+        """Repack the blocks' variables among all the variables, with 0 for the others."""
         return self.whole.pack(self.local.unpack(local))
 
     def poisson_variances(self, mean: Parts) -> Float[Array, "1 variable"]:
+        """The diagonal D: the mean of each variable that counts people or events, or else 0."""
         return self.whole.pack({key: part for key, part in mean.items() if self.is_people(key)})
 
     def variances(self, packed: Float[Array, "1 variable"]) -> Parts:
-        """Truncation can leave a variance that should be 0 a little below it."""
+        """Unpack variances, and raise to 0 any that truncation left a little below it."""
         return self.whole.unpack(jnp.maximum(packed, 0.0))
 
     def zeros(self, axes: Mapping[Key, Axes], *leading: int) -> Parts:
+        """Arrays of zeros with these keys and strata, after any ``leading`` axes."""
         return {
             key: jnp.zeros((*leading, *self.shape(key, strata))) for key, strata in axes.items()
         }
 
     def _declared_key(self, key: Key) -> Key:
-        """The stages of a compartment count as one."""
+        """The key of the declared compartment, if this is one of its stages. Otherwise the key."""
         stages = self.model.structure.stages.items()
         return next(
             ((key[0], n) for n, names in stages if key[0] == "state" and key[1] in names), key
         )
 
     def smooth_patterns(self, packing: Packing) -> Float[np.ndarray, "pattern variable"]:
-        """The patterns of relative error that a block keeps.
+        """The patterns of relative error that a block's local covariance keeps.
 
-        Along the stages, the waits of a queue, or a stratum within the block, they are the first
-        polynomials. An axis that is no longer than the rank is kept whole.
+        An axis that is no longer than the rank is kept whole, with a pattern for each cell. Along a
+        longer one, the patterns are the first Legendre polynomials. The axes are a compartment's
+        stages, the waits of a queue, and the strata within the block. Several axes give the
+        products of their patterns.
         """
 
         def patterns_along(length: int) -> np.ndarray:
@@ -110,9 +127,10 @@ class LowRankLayout(Layout):
         return block_diag(*patterns)
 
     def occupancy(self, packing: Packing, mean: Parts) -> Float[Array, "block variable"]:
-        """1, but for cells that are all but empty.
+        """A factor on each variable's error that is near 1, but falls to 0 as a cell empties.
 
-        Truncation leaks a little error into those, from which an update would make an epidemic.
+        Truncation leaks a little error into empty cells, from which an update would make an
+        epidemic.
         """
         cells = packing.pack(mean)
         share = ratio(cells, cells + _ALL_BUT_EMPTY * packing.where(self.is_people))
@@ -121,8 +139,12 @@ class LowRankLayout(Layout):
     def importance(self, packing: Packing, mean: Parts) -> Float[Array, "block variable"]:
         """The factor on each variable's error, in choosing which directions to keep.
 
-        A compartment that is wrong by 1% throughout has an error of length 0.01, whatever its size,
-        its stages and its strata. Within it, each cell counts in proportion to its people.
+        A cell with mean m, in a compartment with total M over its stages and strata, gets about
+        1 / sqrt(m M). So a compartment that is wrong by 1% throughout has an error of length 0.01,
+        whatever its size. Within it, each cell counts in proportion to its people. Windows and held
+        values are treated in the same way.
+
+        A noise with n entries gets its weight over sqrt(n).
         """
         declared_keys = list(map(self._declared_key, packing.shapes))
         membership = np.stack(
@@ -144,6 +166,7 @@ class LowRankLayout(Layout):
 
 
 def _noise_weight(key: Key) -> float:
+    """How much an error in this noise counts, beside the same relative error in a compartment."""
     if key[0] != "carried":
         return 1.0
     return _LEVEL_WEIGHT if key[1].endswith(f".{LEVEL}") else _TREND_WEIGHT

@@ -1,4 +1,24 @@
-"""Carry the covariance through a stage of a step, and bring it back to its form."""
+"""The low-rank filter's prediction, which moves the covariance and truncates it to its form.
+
+A stage from ``stages.py`` takes the covariance P to
+
+    P' = J P J^T + G G^T
+
+where J is its Jacobian in the variables and G its Jacobian in standard normal shocks. Neither is
+formed: automatic differentiation applies them to vectors. The new diagonal D' is the new means of
+the counts, and the excess P' - D' must be brought back to a low rank. There are two ways.
+
+Without blocks, let K be the part of J that moves people at fixed rates. Independent Poisson counts
+stay so under K, so the flows need no shocks, and the excess X becomes
+
+    X' = J X J^T + G G^T + (J D J^T - K D K^T)
+
+With blocks, the flows have shocks too. Let N be the covariance that results if there is no shared
+excess, and no derivative crosses between blocks. Then N - D' is projected on each block's fixed
+patterns, and the leading directions of P' - N are the shared excess.
+
+See docs/moment.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,10 +70,11 @@ Sources = tuple[Parts, Parts]
 def restrict_to_blocks(
     layout: LowRankLayout, jacobian: Callable[..., Parts]
 ) -> Callable[..., Parts]:
-    """The part of a slope by which each block's errors and shocks reach that block itself."""
+    """Keep only the part of a linear map by which each block's inputs reach that same block."""
     axes = layout.axes | layout.flow_axes | noise_shock_axes(layout.model, [*layout.model.noise])
 
     def labels(stratum: str, path: tuple, array: Array) -> np.ndarray:
+        """Each entry's label in the stratum, or ``MIXED`` if the array lies in no block."""
         strata = axes[path[-1].key]
         if not layout.is_local(strata):
             return np.full(array.shape, MIXED)
@@ -65,18 +86,25 @@ def restrict_to_blocks(
 
 
 def _propagate_without_blocks(layout: LowRankLayout, before: Covariance, stage: Stage) -> Excess:
-    """The excess where there are no blocks.
+    """The shared excess after a stage, for a form without blocks.
 
-    Independent Poisson counts stay so when people move at fixed rates. So the excess gains only
-    what noise adds, and what chance adds where a rate responds to the state. Both act through a
-    few combinations of shocks and Poisson errors: those with the most effect on the last basis.
-    For each, the excess gains what the full slope gives beyond the slope at fixed rates.
+    The excess gains only what process noise adds, and what demographic stochasticity adds where a
+    rate responds to the state. Both come from the sources: the Poisson errors and the shocks, with
+    covariance Z = diag(D, I). Only a few combinations of them are kept.
+
+    Take some test vectors from the last basis. Let the columns of A be their gradients in the
+    sources, through J - K and G. Then Z is replaced by
+
+        Z A (A^T Z A)^-1 A^T Z
+
+    The columns of Z A go forwards beside the old directions. The excess gains what they give under
+    J and G, less what they give under K.
     """
     packing, old, rank = layout.whole, before.shared, layout.rank
     assert old is not None
     importance, zeros = layout.importance(packing, stage.mean), layout.zeros(layout.axes)
     poisson = packing.unpack(before.poisson)
-    # No rate reads a queue or a window.
+    # No rate reads a queue or a window, so only the people's Poisson errors are sources.
     people = {k: zeros[k] for k in as_parts("state", layout.model.structure.people)}
     shocks = _process_noise_shocks(stage)
 
@@ -87,6 +115,7 @@ def _propagate_without_blocks(layout: LowRankLayout, before: Covariance, stage: 
         return packing.pack(stage.at_fixed_rates(people_in(layout, zeros | given)))
 
     def strongest_source(test: Vector) -> tuple[Sources, Array, Array]:
+        """Return a test vector's column of Z A, the same flattened, and its column of A."""
         _, pull_back = jax.vjp(
             lambda *source: with_full_jacobian(*source) - at_fixed_rates(*source), people, shocks
         )
@@ -97,12 +126,13 @@ def _propagate_without_blocks(layout: LowRankLayout, before: Covariance, stage: 
         )
         return direction, ravel_pytree(direction)[0], ravel_pytree(gradients)[0]
 
-    # Two of the directions are left for what earlier steps gave.
+    # Leave two of the directions for what earlier steps gave, if the rank allows.
     count = max(rank - 2, min(rank, 2))
     tests = importance * old.basis[:, :count]
     sources, flat_sources, gradients = jax.vmap(strongest_source, 1)(tests)
     gram = (gradients @ flat_sources.T)[None]
-    # Where no rate responds, the effects are only rounding error beside the Poisson variance.
+    # Where no rate responds, the gradients are only rounding error beside the Poisson variance.
+    # This scale keeps the inverse from magnifying them.
     poisson_scale = (layout.poisson_variances(stage.mean) * tests**2).sum()
     scale = jnp.finfo(gram.dtype).eps ** -0.5 * jnp.trace(gram[0]) + poisson_scale
     (whitening,) = inverse_cholesky(gram, jnp.full((1, count), scale))
@@ -125,7 +155,7 @@ def _propagate_without_blocks(layout: LowRankLayout, before: Covariance, stage: 
 def _propagated_matvec(
     layout: LowRankLayout, before: Covariance, stage: Stage, vector: Parts
 ) -> Parts:
-    """The product of J P J' + G G' with a vector."""
+    """Multiply J P J^T + G G^T by a vector, with one reverse pass and one forward pass."""
     zeros, tracked = layout.zeros(layout.axes), layout.zeros(layout.tracked_axes)
 
     def forward(errors: Parts, shocks: Parts) -> Parts:
@@ -137,18 +167,23 @@ def _propagated_matvec(
 
 
 def _packed_operators(packing: Packing, *operators: Callable[[Parts], Parts]) -> Difference:
+    """Turn two linear functions of named arrays into a ``Difference`` on packed rows."""
     return lambda row: tuple(packing.pack(operator(packing.unpack(row))) for operator in operators)  # type: ignore[return-value]
 
 
 def _propagate_with_blocks(
     layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage
 ) -> Covariance:
-    """Each block keeps smooth patterns of its own excess. What crosses between them is shared."""
+    """The covariance after a stage, for a form with blocks. ``mean`` is that before the stage.
+
+    Each block keeps smooth patterns of its excess, and what crosses between blocks is shared.
+    """
     whole, local, poisson = layout.whole, layout.local, layout.poisson_variances(stage.mean)
     propagated = partial(_propagated_matvec, layout, before, stage)
     poisson_only = partial(Covariance(poisson).matvec, layout)
     importance = layout.importance(whole, stage.mean)
     if before.local is None:
+        # The whole model is one block, whose patterns are stored as the shared excess.
         patterns = layout.smooth_patterns(whole)
         return Covariance(
             poisson,
@@ -166,6 +201,7 @@ def _propagate_with_blocks(
     block_stage = stage._replace(jacobian=restrict_to_blocks(layout, stage.jacobian))
 
     def unshared(vector: Parts) -> Parts:
+        """Multiply N by a vector."""
         within_block = _propagated_matvec(layout, before._replace(shared=None), block_stage, vector)
         return jax.tree.map(jnp.add, within_block, Covariance(outside).matvec(layout, vector))
 
@@ -185,7 +221,7 @@ def _propagate_with_blocks(
 def propagate_covariance(
     layout: LowRankLayout, mean: Parts, before: Covariance, stage: Stage
 ) -> Covariance:
-    """The covariance after a stage. ``mean`` is that before it."""
+    """The covariance after a stage, truncated to its form. ``mean`` is that before the stage."""
     if layout.form.blocks is None:
         after = Covariance(
             layout.poisson_variances(stage.mean), _propagate_without_blocks(layout, before, stage)
@@ -199,13 +235,15 @@ def propagate_covariance(
 
 
 def _process_noise_shocks(stage: Stage) -> Parts:
+    """Zeros for a stage's shocks of process noise, without those of its people or flows."""
     return {key: zero for key, zero in stage.shocks.items() if "shock" in key[0]}
 
 
 def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
+    """The covariance at time 0, from the ``initial_stage``."""
     shocks, unravel = ravel_pytree(_process_noise_shocks(stage))
     if layout.form.blocks is None and shocks.size <= layout.rank:
-        # Each shock can have a direction of its own, so no truncation need be compiled.
+        # Each shock can have a separate direction, so no truncation need be compiled.
         def direction(unit: Array) -> Vector:
             return layout.whole.pack(stage.jacobian({}, stage.shocks | unravel(unit)))
 
@@ -225,12 +263,16 @@ def initial_covariance(layout: LowRankLayout, stage: Stage) -> Covariance:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LinearStep:
-    """The slopes of a whole step."""
+    """A whole step, linearised: a map from errors before it, and its shocks, to errors after it.
+
+    The shocks are a pair, in the shapes of ``step_shocks``.
+    """
 
     opening: LinearMap
     substeps: SubstepJacobian
-    """Stacked, with a first axis for the sub-step, as its shocks are."""
+    """Stacked, with a first axis for the sub-step, as their shocks are."""
     closing: LinearMap
+    """The map from ``closing_jacobian``."""
     centres: Parts
     """The mean at the start of each sub-step."""
 
@@ -251,11 +293,15 @@ def predict(
     now: Timeline,
     counts: Arrays,
 ) -> tuple[Parts, Covariance, LinearStep]:
-    """The mean and the covariance at the step's end, and the step's slopes."""
+    """Predict the mean and the covariance at the step's end. Also returns the linearised step.
+
+    ``counts`` is used only to tell which reports are missing.
+    """
     model = layout.model
     open_step(model, select_group("state", mean), scope, now)
     opening = opening_stage(layout, mean, scope, now)
-    # Truncation is most of the cost, so a lone sub-step shares the opening's.
+    # Truncation is most of the cost. So a single sub-step is composed with the opening, and the two
+    # are truncated once.
     is_composed = model.substeps == 1
 
     def body(before: tuple[Parts, Covariance], row: Substep) -> tuple[PyTree, PyTree]:

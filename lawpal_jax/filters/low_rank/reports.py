@@ -1,7 +1,17 @@
-"""A step's counts, each as a linear function of the latent numbers behind the excess.
+"""A step's true counts, each as a linear function of the latent variables behind the excess.
 
-The variables are their mean, plus the shared directions times latent numbers z, plus each block's
-directions times its own latent numbers w, plus Poisson errors. So is each true count.
+The covariance of ``covariance.py`` is that of
+
+    x = m + U^T z + (V^T w for each block) + Poisson errors
+
+where the latent variables z have covariance S, and each block's w has its covariance T. Each true
+count is one of the variables, so it has the same form:
+
+    H = h + a^T z + b^T w + an independent error
+
+``Reports`` holds h, a, b and that error's variance, and ``update.py`` updates z and w by them.
+Where a report does not depend on its true count alone, H stands for what it does depend on: a
+record under misreporting, or a contrast between categories for a share of a total.
 """
 
 from collections.abc import Callable, Mapping
@@ -31,27 +41,38 @@ from lawpal_jax.shapes import PyTree
 
 
 class Reports(NamedTuple):
-    """Every array starts with the same axes: a stream's, or those of layers and their counts."""
+    """Some counts, and the form of each one's true count H.
+
+    Every array starts with the same axes: those of a stream, or (layer, count) in a ``Batch``.
+    """
 
     mean: Array
+    """The predicted mean h."""
     independent_variance: Array
-    """The variance that is shared with no other count."""
+    """The variance of the error that H shares with no other count."""
     shared_loadings: Array
-    """The slopes in z, along a last axis."""
+    """The coefficients a on z, along a last axis."""
     local_loadings: Array | None
-    """The slopes in the w of the count's block, along a last axis, if it lies in one."""
+    """The coefficients b on the w of the count's block, along a last axis, if it lies in one."""
     seen: Array
     reported: Array
     values: Arrays
+    """The arguments of the stream's law, for each count."""
     outliers: Contamination | None
 
 
 ErrorMap = Callable[[Array], Array]
-"""From errors in a stream's true counts to errors in what its rule weighs. It is a pytree."""
+"""A linear map from errors in a stream's true counts to errors in what its rule weighs.
+
+It is a pytree, so that a scan can store it.
+"""
 
 
 def _thin_and_mix(mixing: Array | None, probability: Array, true: Array) -> Array:
-    """Entry (j, i) of ``mixing`` is the chance that a report of kind i is recorded as kind j."""
+    """The expected records from these true counts, apart from spurious ones.
+
+    Entry (j, i) of ``mixing`` is the probability that a report of kind i is recorded as kind j.
+    """
     reported = probability * true
     return reported if mixing is None else jnp.tensordot(mixing, reported, 1)
 
@@ -59,7 +80,11 @@ def _thin_and_mix(mixing: Array | None, probability: Array, true: Array) -> Arra
 def _map_loadings(
     layout: LowRankLayout, name: str, true: Reports, error_map: ErrorMap, local_share: Array
 ) -> Reports:
-    """If the other counts lie in other blocks, each keeps ``own_share`` of its slopes in w."""
+    """Pass a stream's loadings through its error map.
+
+    If the map mixes counts from different blocks, it cannot be applied to the local loadings. Each
+    count then keeps just ``local_share`` of those that it had.
+    """
     on_loadings, local = jax.vmap(error_map, -1, -1), true.local_loadings
     if local is not None:
         is_across = layout.model.structure.channels[name].joined in (layout.form.blocks or ())
@@ -70,6 +95,7 @@ def _map_loadings(
 def _true_counts(
     layout: LowRankLayout, name: str, mean: Parts, covariance: Covariance, observation: Observation
 ) -> Reports:
+    """The ``Reports`` for a stream's true counts themselves, read off from its window."""
     key, (seen, count, reporting) = ("window", name), observation
 
     def loadings(packing: Packing, directions: Array) -> Array:
@@ -79,6 +105,7 @@ def _true_counts(
     local, true = None, mean[key]
     if covariance.local is not None and key in layout.local.shapes:
         local = loadings(layout.local, covariance.local.directions)
+    # A custom law is told which entry of its stream each count is.
     entries = jnp.asarray(np.arange(true.size).reshape(true.shape), float)
     extras = seen, count, reporting.values | {ENTRY: entries}, reporting.outliers
     return Reports(
@@ -93,11 +120,14 @@ def _true_counts(
 def _as_records(
     true: Reports, variance: Array, rule: Rule, reporting: Reporting
 ) -> tuple[Reports, Rule, ErrorMap, Array]:
-    """The recorded counts, with their own means and variances, which are then seen in full.
+    """Replace the true counts by the records, for a stream with misreporting or spurious reports.
 
+    The records get their means and independent variances, and are then observed without error.
     Thinned and mixed, independent Poisson counts stay so. The correlation that a random reporting
-    probability leaves between the records of two kinds is dropped. Also returns how errors reach
-    the records, and the share of each true count that is recorded as its own kind.
+    probability leaves between the records of two kinds is dropped.
+
+    Returns the records, their rule, the error map that is still to be applied to their loadings,
+    and the share of each true count that is recorded as its own kind.
     """
     law, values = reporting.thinning, reporting.values
     q, q_variance = (jnp.broadcast_to(x, true.mean.shape) for x in law._probability_moments(values))
@@ -119,6 +149,7 @@ def _as_records(
         rule, values = rule._replace(weigh=weigh_record), true.values | q_moments
         values[DISPERSION] = dispersion
     else:
+        # The records are observed in full, which is a thinning with q = 1.
         values = true.values | {"mean": jnp.ones_like(q)}
     records = true._replace(mean=mean, independent_variance=independent, values=values)
     return records, rule, Partial(_thin_and_mix, mixing, q), correctly_recorded * q
@@ -131,11 +162,15 @@ def stream_reports(
     observation: Observation,
     closed_form: bool,
 ) -> tuple[Reports, Rule, ErrorMap]:
-    """``moments`` are the predicted means, covariance and variances."""
+    """Prepare a stream's counts for the update. Returns them, their rule and their error map.
+
+    ``moments`` has the predicted means, covariance and variances.
+    """
     (mean, covariance, variances), reporting = moments, observation.reporting
     law, key = reporting.law, ("window", name)
     values, contrast = law._one_at_a_time(mean[key], reporting.values)
     rule = rule_for(layout.model, name, law, closed_form)
+    # With a random q and no misreporting, the law itself deals with any spurious reports.
     is_integrated = reporting.misreporting is None and isinstance(law, RandomThinning)
     if is_integrated and reporting.spurious is not None:
         values = values | {SPURIOUS: reporting.spurious}
@@ -157,10 +192,10 @@ def stream_reports(
 
 
 class Batch(NamedTuple):
-    """Streams that are weighed alike, and so share one loop and its compiled code.
+    """Streams that the same code can weigh, and that therefore share one compiled loop.
 
-    Their counts are arranged in layers. Given z, the counts of a layer are independent: it has one
-    count from each block or, where no block keeps these streams, all of them.
+    Their counts are arranged in layers, such that those of a layer are independent given z. A layer
+    has one count from each block. If the streams lie in no block, one layer has all their counts.
     """
 
     layout: LowRankLayout
@@ -176,7 +211,7 @@ class Batch(NamedTuple):
         return ("window", self.names[0]) in self.layout.local.shapes
 
     def in_layers(self, by_stream: Mapping[str, PyTree]) -> PyTree:
-        """Arrays that start with each stream's axes, as one that starts with the layers'."""
+        """Rearrange one tree for each stream into a single tree, with first axes (layer, count)."""
         packing = self._packing
 
         def pack(*arrays: Array) -> Array:
@@ -188,6 +223,8 @@ class Batch(NamedTuple):
         return jax.tree.map(pack, *(by_stream[name] for name in self.names))
 
     def by_stream(self, layers: PyTree) -> dict[str, PyTree]:
+        """Split arrays of shape (layer, count) into each stream's shape, undoing ``in_layers``."""
+
         def unpack(name: str, array: Array) -> Array:
             return self._packing.unpack(array.T if self._is_local else array)["window", name]
 
@@ -197,7 +234,7 @@ class Batch(NamedTuple):
 def group_into_batches(
     reports: Mapping[str, Reports], rules: Mapping[str, Rule]
 ) -> list[tuple[str, ...]]:
-    """Runs of streams that are weighed alike."""
+    """Split the streams, in order, into runs that the same code can weigh."""
 
     def are_alike(name: str, other: str) -> bool:
         return rules[name].can_share_loop(rules[other], reports[name], reports[other])

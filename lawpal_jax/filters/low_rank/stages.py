@@ -1,7 +1,22 @@
-"""The stages of a step near the mean, as linear functions of errors and of normal shocks.
+"""The stages of a step, each linearised at the mean, for the low-rank filter.
 
-With slopes J in the variables' errors and G in the shocks, a covariance P becomes J P J' + G G'.
-That is the linear-noise approximation, and the slopes are applied without forming a matrix.
+A stage is the opening of a step, or one of its sub-steps, or the draw of the state at time 0. (It
+has nothing to do with the stages of a compartment.) All its randomness is written in terms of
+independent standard normal shocks s, so that an error e in the variables becomes
+
+    e' = J e + G s
+
+The covariance P therefore becomes J P J^T + G G^T, which is the linear-noise approximation of
+``moment/predict.py``. Here J and G are functions from ``jax.linearize``, and no matrix is formed.
+
+Errors and shocks are named arrays. The shocks have these groups:
+
+    "shock"          process noise, for each stratum
+    "shared shock"   the part of a noise that its strata have in common
+    "flow"           demographic stochasticity in each flow
+    "state"          the counts at time 0
+
+See docs/moment.md.
 """
 
 from collections.abc import Callable
@@ -39,19 +54,23 @@ from lawpal_jax.numerics.derivatives import behind_barrier, held_fixed
 from lawpal_jax.numerics.safe import ratio
 
 LinearMap = Callable[[Parts, Parts], Parts]
-"""From the variables' errors and some shocks, to their errors after a stage. Each is a pytree."""
+"""The function (e, s) -> J e + G s. Those that a scan must store are pytrees."""
 
 
 class Stage(NamedTuple):
+    """One stage, linearised at the mean."""
+
     mean: Parts
-    """After the stage."""
+    """The mean after the stage."""
     jacobian: LinearMap
     at_fixed_rates: Callable[[Parts], Parts]
-    """The slope of the people's cells in each other, with no rate allowed to respond."""
+    """K: the Jacobian of the counts of people in each other, if no rate responds to the state."""
     shocks: Parts
     """Zeros, in the shapes of its shocks."""
 
     def then(self, later: "Stage") -> "Stage":
+        """Compose this stage with a later one."""
+
         def jacobian(errors: Parts, shocks: Parts) -> Parts:
             first, second = (_restrict(stage.shocks, shocks) for stage in (self, later))
             return later.jacobian(self.jacobian(errors, first), second)
@@ -63,20 +82,25 @@ class Stage(NamedTuple):
 
 
 def _restrict(wanted: Parts, parts: Parts) -> Parts:
+    """The parts whose keys are in ``wanted``."""
     return {key: part for key, part in parts.items() if key in wanted}
 
 
 def people_in(layout: LowRankLayout, parts: Parts) -> Parts:
+    """The parts that count whole people or events."""
     return {key: part for key, part in parts.items() if layout.is_people(key)}
 
 
 def _smooth_sqrt(variance: Array) -> Array:
-    """The square root, made straight just above 0 so that its slope is finite there."""
+    """The square root, made linear just above 0 so that its derivative is finite there."""
     return variance * jax.lax.rsqrt(jnp.abs(variance) + jnp.finfo(variance.dtype).eps)
 
 
 def noise_shock_axes(model: Model, names: list[str]) -> dict[Key, Axes]:
-    """A shock for each stratum of each variable, and one more where they share a part."""
+    """The keys and strata of the shocks of these noises.
+
+    Each variable of a noise has a shock for each stratum, and one more if the strata share a part.
+    """
     axes: dict[Key, Axes] = {}
     for name in names:
         for variable in model.noise[name].carries or (MULTIPLIER,):
@@ -87,6 +111,7 @@ def noise_shock_axes(model: Model, names: list[str]) -> dict[Key, Axes]:
 
 
 def _opening_shocks(layout: LowRankLayout) -> Parts:
+    """Zeros for the shocks of the noise that is drawn once in a step."""
     model = layout.model
     return layout.zeros(
         noise_shock_axes(model, [*with_memory(model), *drawn_afresh(model, "step")])
@@ -103,6 +128,12 @@ def step_shocks(layout: LowRankLayout) -> tuple[Parts, Parts]:
 def _noise_given_shocks(
     model: Model, name: str, state: Arrays | None, shocks: Parts, scope: Scope
 ) -> Arrays:
+    """The next values of one noise's variables, each as mean + sd * shock.
+
+    If the strata share the fraction r of the variance, the shock is sqrt(1 - r) times the
+    stratum's, plus sqrt(r) times the common one. ``state`` is what the noise carries, or None at
+    time 0.
+    """
     means, sds, shared = noise_moments(model, name, state, scope)
     values = {}
     for variable, mean in means.items():
@@ -115,6 +146,7 @@ def _noise_given_shocks(
 
 
 def _fill_prevalence_windows(model: Model, parts: Parts) -> Parts:
+    """Set each prevalence stream's window to its true count in the current state."""
     names = [name for name, channel in model.structure.channels.items() if not channel.is_incidence]
     return parts | as_parts(
         "window", {n: gather(model, n, select_group("state", parts)) for n in names}
@@ -124,14 +156,17 @@ def _fill_prevalence_windows(model: Model, parts: Parts) -> Parts:
 def _linearise(
     function: Callable[..., tuple[Parts, Arrays]], scope: Scope, *at: Parts
 ) -> tuple[Parts, Callable[..., Parts]]:
-    """For a function that also returns its faults."""
+    """Linearise a function that also returns faults, and record those in ``scope``."""
     mean, jacobian, faults = jax.linearize(function, *at, has_aux=True)
     scope.absorb(faults)
     return mean, jacobian
 
 
 def initial_stage(layout: LowRankLayout, scope: Scope, opening_scope: Scope) -> Stage:
-    """From nothing to the variables at time 0. ``opening`` has the first covariates too."""
+    """The stage that draws the variables at time 0. It has shocks, and ignores earlier errors.
+
+    ``opening_scope`` is ``scope`` with the first sub-step's covariates added.
+    """
     model, structure = layout.model, layout.model.structure
     people = {n: axes for n, axes in structure.people.items() if n not in structure.real}
     summed_axes = {
@@ -144,7 +179,8 @@ def initial_stage(layout: LowRankLayout, scope: Scope, opening_scope: Scope) -> 
         errors = {name: _smooth_sqrt(state[name]) * shocks["state", name] for name in people}
         if model.initial_distribution != "multinomial":
             return errors if model.initial_distribution == "poisson" else {}
-        # Poisson counts given their total are multinomial.
+        # Poisson counts given their total are multinomial, so each group's total error is taken out
+        # in proportion to the means.
         surplus, total = (
             sum(arrays[n].sum(summed_axes[n]) for n in people) for arrays in (errors, state)
         )
@@ -166,7 +202,10 @@ def initial_stage(layout: LowRankLayout, scope: Scope, opening_scope: Scope) -> 
 
 
 def opening_stage(layout: LowRankLayout, mean: Parts, scope: Scope, now: Timeline) -> Stage:
-    """Empty what each step fills anew, move its noise, and fix its held values."""
+    """The stage that opens a step, as ``begin_step`` does in the full filter.
+
+    It resets the variables that the step fills anew, moves the noise, and sets the held values.
+    """
     model, white_noise = layout.model, drawn_afresh(layout.model, "step")
 
     def reset(opens: Arrays, before: Parts) -> Parts:
@@ -192,7 +231,15 @@ def opening_stage(layout: LowRankLayout, mean: Parts, scope: Scope, now: Timelin
 
 
 def _flow_errors(model: Model, flows: Arrays, splits: Splits, shocks: Arrays) -> Arrays:
-    """Errors with the covariance of Poisson inflows, and of multinomial exits."""
+    """Turn standard normal shocks into errors with the flows' demographic covariance.
+
+    A Poisson inflow with mean F has the error u = sqrt(F) * shock. For the exits from one cell,
+    with probabilities p, the errors
+
+        u_k - p_k sum(u) / (1 + sqrt(1 - sum(p)))
+
+    have the multinomial covariance.
+    """
     transfers = model.structure.transfers
     errors = {name: _smooth_sqrt(mean) * shocks[name] for name, mean in flows.items()}
     for probabilities in splits.chances:
@@ -209,12 +256,12 @@ def _flow_errors(model: Model, flows: Arrays, splits: Splits, shocks: Arrays) ->
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SubstepJacobian:
-    """A sub-step's ``Slope``."""
+    """A sub-step's ``LinearMap``, in two parts, since the guide needs gradients in the flows."""
 
     given_flow_errors: Callable[[Parts, Parts, Arrays], Parts]
-    """In the variables, the noise's shocks, and errors that are added to the flows."""
+    """The map from the variables' errors, the noise's shocks and the errors in the flows."""
     flow_errors: Callable[[Arrays], Arrays]
-    """Those errors, given the flows' shocks."""
+    """The map from the flows' shocks to the errors in the flows."""
 
     def __call__(self, errors: Parts, shocks: Parts) -> Parts:
         noise_shocks = {key: shock for key, shock in shocks.items() if key[0] != "flow"}
@@ -224,7 +271,11 @@ class SubstepJacobian:
 
 
 def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep) -> Stage:
-    """Without blocks the filter takes chance from the Poisson, so the flows have no shocks."""
+    """Linearise one sub-step at ``mean``.
+
+    Without blocks, the Poisson diagonal already accounts for demographic stochasticity. The flows
+    then have no shocks, unless the layout is detailed, for the smoother's simulations.
+    """
     model, (_, t, drivers) = layout.model, row
     white_noise, channels = drawn_afresh(model, "substep"), model.structure.channels
 
@@ -260,13 +311,13 @@ def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep
         move, mean, noise_shocks, select_group("flow", flow_shocks), has_aux=True
     )
     scope.absorb(faults)
-    # Several passes read the slope's coefficients.
+    # Several passes read the Jacobian's coefficients, so XLA should store them and not recompute.
     after, given_flow_errors = behind_barrier((after, given_flow_errors))
     flow_errors = Partial(partial(_flow_errors, model), *moves) if moves else Partial(dict)
     if layout.form.blocks is None or model.structure.moves_across(layout.form.blocks):
         _, at_fixed_rates = jax.linearize(move_at_fixed_rates, people_in(layout, mean))
     else:
-        at_fixed_rates = Partial(dict)  # Nothing asks for it.
+        at_fixed_rates = Partial(dict)  # A placeholder, which this form never calls.
     return Stage(
         after,
         SubstepJacobian(given_flow_errors, flow_errors),
@@ -278,7 +329,13 @@ def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep
 def closing_jacobian(
     layout: LowRankLayout, mean: Parts, scope: Scope, now: Timeline, counts: Arrays
 ) -> LinearMap:
-    """Where reporting reads a variable, put its effect on the report down to the true count."""
+    """The map that ends a step, for streams whose reporting reads a noise or a held value.
+
+    That value's effect on the report's mean is treated as the error in the true count that would
+    have the same effect, and is added to the window's error:
+
+        (d report / d variables) e / (d report / d true count)
+    """
 
     def report_mean(name: str, true: Array, parts: Parts) -> Array:
         hidden = layout.values_read_by(name, parts)
@@ -291,7 +348,7 @@ def closing_jacobian(
         _, derivative_in_count = jax.jvp(
             partial(report_mean, name, parts=mean), (true,), (jnp.ones_like(true),)
         )
-        # A window without a report may stay open, and must then go on holding its events alone.
+        # A window without a report may stay open, and must then hold only its true events.
         per_report = ratio(1.0 * ~jnp.isnan(counts[name]), derivative_in_count)
         effects["window", name] = (
             per_report,

@@ -1,8 +1,27 @@
-"""Take in a step's counts one at a time, by updating the latent numbers alone.
+"""The low-rank filter's update, which changes only the latent variables, one count at a time.
 
-A count whose true value has variance V moves every mean by its covariance with that value times a
-``score``, and lowers every covariance likewise by a ``precision``. In the docs' "Update" these are
-(E - h) / V and (V - W) / V^2. The variables themselves are touched only once, at the end.
+``reports.py`` writes a true count as H = h + a^T z + b^T w + an independent error. The belief about
+z is normal, with covariance S. Given z, each block's w is normal too, with mean c + A z and
+covariance T.
+
+    S   SharedLatent.covariance    (rank, rank)
+    c   LocalLatent.intercept      (block, local)
+    A   LocalLatent.coefficients   (block, local, rank)
+    T   LocalLatent.covariance     (block, local, local)
+
+Let H have the current mean h and variance V. Its rule gives the mean E and variance W after the
+report, as in ``moment/update.py``. These are summarised as
+
+    score = (E - h) / V,        precision = (V - W) / V^2
+
+Every mean then moves by the score times its covariance with H. Every covariance falls by the
+precision times the product of two such covariances. With a for the total loadings on z, which
+include A^T b:
+
+    mean of z += score S a,        S -= precision (S a) (S a)^T
+
+``_assimilate_layer`` has the update of w. The variables themselves are touched only once, after all
+the counts. See docs/moment.md.
 """
 
 from functools import partial
@@ -24,19 +43,20 @@ from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.numerics.xla.scan import scan_or_call, split_scan
 from lawpal_jax.shapes import Float
 
-# As a share of a count's predicted mean: where earlier counts of the step stop lowering it freely.
+# The knee of ``soft_floor``, as a share of a true count's predicted mean. The step's earlier counts
+# lower that mean freely down to here.
 _KNEE = 0.1
 
 
 class SharedLatent(NamedTuple):
-    """The belief about z."""
+    """The normal belief about the shared latent variables z."""
 
     mean: Float[Array, " rank"]
     covariance: Float[Array, "rank rank"]
 
 
 class LocalLatent(NamedTuple):
-    """The belief about each block's w given z, whose mean is ``intercept + slopes @ z``."""
+    """The belief about each block's w given z, whose mean is ``intercept + coefficients @ z``."""
 
     intercept: Float[Array, "block local"]
     coefficients: Float[Array, "block local rank"]
@@ -44,26 +64,31 @@ class LocalLatent(NamedTuple):
 
 
 class Latent(NamedTuple):
+    """The belief about z and, if there are local directions, about w."""
+
     shared: SharedLatent
     local: LocalLatent | None
 
 
 class Gains(NamedTuple):
-    """What each count did to the latent numbers."""
+    """What each count did to the latent variables, which the smoother replays on errors."""
 
     score: Array
     precision: Array
     variance: Array
+    """V, the true count's variance just before its report was assimilated."""
     loadings: Array
-    """The true count's slopes in z, with those that act through w."""
+    """a, the true count's coefficients on z, including those that act through w."""
     cross_covariance: Array
-    """Its covariances with z."""
+    """S a, its covariances with z."""
     local_loadings: Array | None = None
+    """b, its coefficients on its block's w."""
     local_gain: Array | None = None
-    """Its covariances with w given z, over the share of its report's variance that z leaves."""
+    """k = T b / u, as in ``_assimilate_layer``."""
 
 
 def prior_latent(covariance: Covariance) -> Latent:
+    """The latent variables before any count: they have mean 0, and z and w are independent."""
     assert covariance.shared is not None
     weights = covariance.shared.weights[0]
     shared = SharedLatent(jnp.zeros(len(weights)), weights)
@@ -79,7 +104,11 @@ def prior_latent(covariance: Covariance) -> Latent:
 def _assimilate_count(
     rule: Rule, before: SharedLatent, row: tuple[Reports, Array]
 ) -> tuple[SharedLatent, tuple[Gains, Array, CountUpdate, Array]]:
-    """The row has the shift that the count's mean owes to its block. Returns z's shift too."""
+    """Update z by one count, as the body of a scan.
+
+    ``row`` has the count, and the shift b^T c in its mean that comes from its block. The outputs
+    are its gains, the shift in its mean that came from z, and what ``Rule.update`` gave.
+    """
     report, local_shift = row
     cross_covariance = (before.covariance * report.shared_loadings).sum(1)
     shift = (report.shared_loadings * before.mean).sum()
@@ -91,14 +120,16 @@ def _assimilate_count(
         mean, report.independent_variance + (report.shared_loadings * cross_covariance).sum()
     )
     arguments = report.reported, mean, variance, report.values, report.outliers
-    if rule.is_log_normal:  # Its sd is a share of its mean, and moves with that.
+    if rule.is_log_normal:
+        # A log-normal amount's sd is a share of its mean, so it moves as the mean does.
         arguments = *arguments[:2], variance * ratio(mean, report.mean) ** 2, *arguments[3:]
-    # The laws work on arrays.
+    # The laws work on arrays, so the scalars get an axis and lose it again.
     update, genuine_probability = jax.tree.map(
         lambda array: array[0], rule.update(*jax.tree.map(lambda array: array[None], arguments))
     )
     inverse_variance = ratio(1.0 * report.seen, variance)
     if rule.is_log_normal:
+        # The update is of the standard normal behind H, whose prior has mean 0 and variance 1.
         score = update.mean * inverse_variance * jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
         precision = (1 - update.variance) * inverse_variance
     else:
@@ -113,7 +144,10 @@ def _assimilate_count(
 
 
 def update_intercept(before: Array, gains: Gains, scores: Array, shifts: Array) -> Array:
-    """``shifts`` are those that z had given each true count when it was taken in."""
+    """Update each block's intercept by one count: c += k (score + precision * shift).
+
+    ``shifts`` has a^T times the mean of z, as it was when each count was assimilated.
+    """
     assert gains.local_gain is not None
     return before + gains.local_gain * (scores + gains.precision * shifts)[:, None]
 
@@ -121,6 +155,16 @@ def update_intercept(before: Array, gains: Gains, scores: Array, shifts: Array) 
 def _assimilate_layer(
     rule: Rule, before: Latent, reports: Reports
 ) -> tuple[Latent, tuple[Gains, CountUpdate, Array]]:
+    """Update z and w by one layer of counts, which are independent given z.
+
+    First w is integrated out, which leaves each true count with the variance v given z. The counts
+    then update z in turn. Last, each block's w given z is updated by its one count:
+
+        u = 1 - precision (V - v),        k = T b / u
+        A -= precision k a^T,        T -= precision k (T b)^T
+
+    u is the share of the report's variance that z leaves unexplained.
+    """
     local = before.local
     loadings = reports.local_loadings
     local_shifts = jnp.zeros_like(reports.mean)
@@ -140,7 +184,8 @@ def _assimilate_layer(
         (reports, local_shifts),
     )
     if local is not None and loadings is not None:
-        # The floor is met only where z has a negative variance and a count widens the belief.
+        # The floor keeps u positive. It is reached only where z has a negative variance, and a
+        # count widens the belief.
         floor = jnp.clip(ratio(reports.independent_variance, gains.variance), 1e-6, 1.0) / 2
         unexplained_share = jnp.maximum(
             1 - gains.precision * (gains.variance - reports.independent_variance), floor
@@ -160,12 +205,21 @@ def _assimilate_layer(
 def assimilate(
     rule: Rule, before: Latent, layers: Reports
 ) -> tuple[Latent, tuple[Gains, CountUpdate, Array]]:
-    """Also returns, by layer and count, the chance that each is no outlier."""
+    """Update the latent variables by a batch's counts, layer by layer.
+
+    Also returns, by layer and count: the gains, the rule's update, and the probability that the
+    count is no outlier.
+    """
     return scan_or_call(partial(_assimilate_layer, rule), before, layers)
 
 
 def posterior_covariance(layout: LowRankLayout, before: Covariance, latent: Latent) -> Covariance:
-    """It is wrong for the true counts that were seen, which the next step empties."""
+    """The variables' covariance after the counts, from the updated latent variables.
+
+    Since w now depends on z, the shared directions gain A^T times the local ones. The diagonal is
+    not updated, so the result is wrong for the true counts that were reported. The next step
+    empties those.
+    """
     assert before.shared is not None
     shared = before.shared._replace(weights=latent.shared.covariance[None])
     if before.local is None or latent.local is None:
@@ -181,7 +235,11 @@ def posterior_covariance(layout: LowRankLayout, before: Covariance, latent: Late
 def change_in_mean(
     layout: LowRankLayout, after: Covariance, shared: Array, intercept: Array | None
 ) -> Float[Array, "1 variable"]:
-    """From the mean of z, and the intercept of w."""
+    """The change in the packed mean, from the mean of z and the intercept c.
+
+    Those multiply the shared and the local directions. ``after`` must come from
+    ``posterior_covariance``, so that its shared directions include the effect of z through w.
+    """
     assert after.shared is not None
     change = (shared[:, None] * after.shared.directions).sum(1)
     if after.local is None or intercept is None:

@@ -1,12 +1,16 @@
-"""The prediction step with a covariance for each block: the docs' "Blocks".
+"""The moment filter's prediction, with a separate covariance for each block.
 
-The means move together, fully coupled. Block b's covariance moves by
+The means move together, fully coupled. The covariances between blocks are dropped, and in each
+sub-step each block's covariance becomes
 
-    P' = J P J^T + G Var(e) G^T + A C A^T + diag(arrivals),
+    P' = J P J^T + G Var(e) G^T + A C A^T + diag(arrivals)
 
-where J, G and A are the slopes of its own variables in its own variables, noise and flows, and
-C is the covariance of those flows. People who arrive from other blocks count as a Poisson inflow.
-Arrays here have the block on their last axis, so that the work on all blocks is vectorised.
+The symbols are those of ``predict.py``, but J, G and A hold only the derivatives of a block's
+variables in that same block's variables, noise and flows. One reverse pass finds them for all the
+blocks. People who arrive from other blocks count as a Poisson inflow, as ``travel.py`` explains.
+
+Arrays here have the block on their last axis, so that the work on all blocks is vectorised. See
+docs/moment.md.
 """
 
 from functools import partial
@@ -32,13 +36,20 @@ from lawpal_jax.shapes import Float
 Vectors = Float[Array, "variable block"]
 Matrices = Float[Array, "variable variable block"]
 _Carry = tuple[Vectors, Matrices, Matrices | None]
-"""The mean, the covariance and, in detail, the mean's slope in that at the step's start."""
+"""The mean, the covariance, and the mean's Jacobian since the step's start if that is wanted."""
 
 
 def _times_flow_covariance(
     layout: StateLayout, flows: Arrays, splits: Splits, effects: Arrays
 ) -> Arrays:
-    """C times one row of A. Exits from a cell are multinomial, and inflows are Poisson."""
+    """Multiply the flows' covariance C by ``effects``, which is one row a of A.
+
+    Exits from a cell are multinomial, with means F and probabilities p, so
+
+        (C a)_k = F_k (a_k - sum_j p_j a_j)
+
+    Inflows are Poisson, and have no such sum.
+    """
     transfers, centred = layout.model.structure.transfers, dict(effects)
     for probabilities in splits.chances:
         first, *rest = (
@@ -55,7 +66,10 @@ def _times_flow_covariance(
 def _substep(
     layout: StateLayout, scope: Scope, before: _Carry, inputs: Substep
 ) -> tuple[_Carry, tuple[Arrays, Arrays]]:
-    """Also returns the flows that are no variables, and the faults."""
+    """Predict one sub-step, as the body of a scan.
+
+    Its outputs are the means of the flows that are not among the variables, and the faults.
+    """
     (mean, covariance, jacobian_so_far), (_, t, drivers) = before, inputs
     model, inner, width = layout.model, scope.child(drivers), len(mean)
     packings = layout.variables, layout.substep_noise, layout.flows
@@ -79,6 +93,7 @@ def _substep(
             as_parts("flow", _times_flow_covariance(layout, flows, splits, effects))
         )
 
+    # Each term of P' is a left factor times the transpose of a right one.
     left = blockwise_product(jacobian, covariance), flow_jacobian, noise_jacobian
     right = (
         jacobian,
@@ -100,7 +115,11 @@ def _substep(
 def predict_by_blocks(
     layout: StateLayout, before: Moments, scope: Scope, now: Timeline
 ) -> tuple[Moments, Array | None, Arrays]:
-    """The moments at the step's end. In detail, also their mean's slope and the journeys' means."""
+    """Predict the moments at the step's end, with the block on the first axis as usual.
+
+    Also returns the mean's Jacobian in the mean before the step, and the totals of the layout's
+    ``travel_flows``. Unless the layout is detailed, those are None and empty.
+    """
     (mean, covariance), jacobian = begin_step(layout, before, scope, now)
     first = mean, covariance, jacobian if layout.detailed else None
     first = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), first)

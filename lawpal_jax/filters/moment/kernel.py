@@ -1,4 +1,24 @@
-"""The moment filter: linear-noise prediction, joined to an update that respects counts."""
+"""The moment filter: a linear-noise prediction, and an update that is made for counts.
+
+It works as an extended Kalman filter does. Its belief is a mean m and a covariance P of the
+variables that ``layout.py`` lists: chiefly the compartments, the windows and the noise.
+
+    m   Moments.mean         (block, variable)
+    P   Moments.covariance   (block, variable, variable)
+
+There is one block, unless the user names a stratum. Each step has two parts.
+
+1. Predict (``predict.py``). Each sub-step moves the mean by its expected flows, and the covariance
+   becomes J P J^T + Q. J is the sub-step's Jacobian, and Q is the covariance that process noise
+   and demographic stochasticity add.
+2. Update (``update.py``), one count at a time. The true count has mean h and variance V. Unlike in
+   a Kalman filter, it is given a distribution on the whole numbers, from which the report gives the
+   term, a new mean E and a new variance W. With K for its covariance with the variables over V:
+
+    m <- m + K (E - h),        P <- P + K K^T (W - V)
+
+docs/moment.md derives both parts.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,8 +49,10 @@ from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.counts.summation import SUMS_OVER_COUNTS
 from lawpal_jax.numerics.random.samplers import Sampler
 
-# Past this many covariances, the gradient recomputes each step in place of storing its parts.
+# Past this many entries in the covariance, the gradient recomputes each step in place of storing
+# its intermediate values.
 _MOST_STORED = 1500
+# Recompute in the backward pass, but keep the results of the sums over a true count.
 _checkpointed = partial(
     jax.checkpoint,
     prevent_cse=False,
@@ -39,19 +61,24 @@ _checkpointed = partial(
 
 
 class _Carry(NamedTuple):
+    """The filter's belief, with the static facts from which each step rebuilds the layout."""
+
     moments: Moments
     shapes: Shapes
 
 
 @dataclass(frozen=True)
 class MomentFilter:
+    """The moment filter with a full covariance, or with a full covariance for each block."""
+
     blocks: str | None = None
     """A stratum between whose labels covariances are dropped."""
     closed_form: bool = True
-    """Whether to use a law's own update, in place of a sum over the true count."""
+    """Whether to use a law's closed-form update, in place of a sum over the true count."""
     strong_noise: bool | None = None
     """Whether an update rescales the covariance. By default the model decides."""
     detailed: bool = False
+    """Whether to compute beliefs and the smoother's history. The likelihood needs neither."""
     relative_errors: bool = False
     """Whether an update keeps each count's error in proportion to its mean."""
     carries_covariance = True
@@ -81,7 +108,11 @@ class MomentFilter:
         now: Timeline,
         counts: Arrays,
     ) -> tuple[dict[str, StreamResult], Arrays]:
-        """Also returns the values that reporting took for the noise and held values it reads."""
+        """Update by one group of streams from ``groups_of_streams``, and return each one's result.
+
+        Also returns the multipliers and held values at which their reporting was evaluated. A
+        stream whose reporting reads any of those is always alone in its group.
+        """
         model, variances = layout.model, layout.variables.unpack(before.variance)
 
         def values_read(variables: Array) -> Arrays:
@@ -139,6 +170,7 @@ class MomentFilter:
             term = sum((value.sum() for value in terms.values()), jnp.zeros(()))
             is_in_range = layout.in_range(moments)
             term = jnp.where(is_in_range, term, -jnp.inf)
+            # After a runaway the filter goes on from zeros, so that later steps stay finite.
             moments = jax.tree.map(lambda part: jnp.where(is_in_range, part, 0.0), moments)
             history = None
             if self.detailed:
@@ -174,11 +206,13 @@ class MomentFilter:
         return _Carry(moments, carry.shapes), record
 
     def noise_means(self, model: Model, carry: _Carry) -> Parts:
+        """The means of the variables of each noise with memory."""
         layout = self.layout(model, carry.shapes)
         parts = layout.variables.unpack(carry.moments.mean)
         return {key: parts[key] for key in layout.carried_axes}
 
     def add_jumps(self, model: Model, carry: _Carry, jumps: Parts) -> tuple[_Carry, Array]:
+        """Add the iterated smoother's jumps to the mean. Also returns them, packed."""
         jump = self.layout(model, carry.shapes).variables.pack(jumps)
         return carry._replace(moments=carry.moments._replace(mean=carry.moments.mean + jump)), jump
 
@@ -188,7 +222,11 @@ class MomentFilter:
     def smooth_and_draw_noise(
         self, model: Model, last: _Carry, history: History, sampler: Sampler | None
     ) -> tuple[Arrays, Belief, Arrays]:
-        """Also draws each step's multipliers given all the counts, independently of other steps."""
+        """Return the smoothed state at time 0, each step's belief, and a draw of its multipliers.
+
+        Each step's multipliers are drawn given all the counts, but independently of other steps'.
+        Without a sampler, none are drawn.
+        """
         layout = self.layout(model, last.shapes)
         first, later = smoothed_moments(layout, last.moments, history)
 
@@ -204,7 +242,11 @@ class MomentFilter:
         return layout.belief(first).states, belief, drawn
 
     def draw_last(self, model: Model, last: _Carry, sampler: Sampler) -> Population:
-        """Correlated normals, made log-normal for counts so that none is negative."""
+        """Draw a population from the final moments.
+
+        It starts from correlated normals. Counts are made log-normal, so that none is negative, and
+        are then rounded at random.
+        """
         layout = self.layout(model, last.shapes)
         variables, mean = layout.variables, last.moments.mean
         sd, normal = correlated_normals(last.moments, sampler)

@@ -1,4 +1,20 @@
-"""The variables whose moments are carried, whatever form their covariance takes."""
+"""The variables whose moments are carried, whatever form their covariance takes.
+
+Each array of variables has a key, which is a group and a name. The groups are:
+
+    "state"           each compartment
+    "window"          each incidence stream's true count so far in its window
+    "carried"         what each noise with memory keeps, such as the logarithm of a random walk
+    "step noise"      each white noise that is drawn once in a step
+    "held"            each held value
+    "flow"            each transfer's total so far in the step
+    "substep noise"   each white noise that is drawn in every sub-step, as its mean over the step
+
+The likelihood needs neither of the last two, unless reporting reads that noise. So they are
+variables only in a detailed layout, which beliefs and smoothers use.
+
+``constrained_mean``, at the end, keeps the means valid after a linear update.
+"""
 
 import math
 from collections.abc import Mapping
@@ -35,16 +51,21 @@ _LEAST_MEAN, _MOST_MEAN, _MOST_LOG_NOISE = 1e-40, 1e15, 50.0
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Shapes:
-    """What only tracing can tell of a model, and its layout needs."""
+    """The static facts that a layout needs, and that only tracing the user's functions can find."""
 
     held: tuple[tuple[str, tuple[int, ...]], ...]
+    """Each held value's name and shape."""
     long_windows: tuple[str, ...]
+    """The streams whose windows span several steps."""
     read_by_reports: tuple[tuple[str, str], ...]
-    """Each stream whose reporting reads a noise or a held value, with that name."""
+    """A pair (stream, name) for each noise or held value that a stream's reporting reads."""
 
     @classmethod
     def of(cls, model: Model, scope: Scope, opening_scope: Scope, timeline: Timeline) -> "Shapes":
-        """``opening`` has the first covariates too."""
+        """Evaluate the held values and the reporting at time 0, to find these facts.
+
+        ``opening_scope`` is ``scope`` with the first sub-step's covariates added.
+        """
         first, noise = nth(timeline, 0), central_noise(model, opening_scope.child())
         held = held_values(
             model, initial_state(model, scope.child()), opening_scope.child(noise), first.start
@@ -62,10 +83,12 @@ class Shapes:
         return dict(self.held)
 
     def read_by(self, stream: str) -> list[str]:
+        """The names of the noises and held values that a stream's reporting reads."""
         return [name for reader, name in self.read_by_reports if reader == stream]
 
 
 def carried_as_parts(carried: Carried) -> Parts:
+    """Key the variables of each noise with memory as in a layout. ``noise_state`` undoes this."""
     return {
         ("carried", f"{n}.{key}"): v
         for n, variables in carried.items()
@@ -74,16 +97,18 @@ def carried_as_parts(carried: Carried) -> Parts:
 
 
 def noise_compounds(model: Model) -> bool:
-    """Whether noise that is drawn afresh compounds through the sub-steps between two counts."""
+    """Whether the model has white noise, and several sub-steps through which it compounds."""
     return model.substeps > 1 and len(with_memory(model)) < len(model.noise)
 
 
 class Layout:
-    """Each variable's strata and kind, by its group and name.
+    """The keys of a model's variables with their strata, and functions of arrays with those keys.
 
-    They are the compartments, each incidence stream's window, what noise carries, and the noise
-    and values held through a step. In detail, each flow's total and each sub-step noise's mean
-    join them: the likelihood does not need those, unless reporting reads the noise.
+    Attributes:
+        axes: The strata of every array of variables, in the order in which they are packed.
+        carried_axes: The part of ``axes`` for noise with memory.
+        flow_axes: The strata of every transfer, whether or not it is among the variables.
+        substep_noise_axes: The same for every noise that is drawn in each sub-step.
     """
 
     def __init__(self, model: Model, shapes: Shapes, detailed: bool) -> None:
@@ -114,16 +139,23 @@ class Layout:
         self.axes: dict[Key, Axes] = axes
 
     def _held_axes(self, name: str) -> Axes:
-        """A held value has no declared strata. For blocks, it must have the model's."""
+        """The strata of a held value, which declares none: all the model's, if its shape fits them.
+
+        Only then can it be split into blocks.
+        """
         strata = tuple(self.model.strata)
         return strata if self.shapes.held_shapes[name] == self.model.structure.shape(strata) else ()
 
     def shape(self, key: Key, axes: Axes) -> tuple[int, ...]:
+        """The shape of the array with this key and these strata."""
         is_held = key[0] == "held"
         return self.shapes.held_shapes[key[1]] if is_held else self.model.structure.shape(axes)
 
     def packed_by(self, blocks: Axes, axes: Mapping[Key, Axes]) -> Packing:
-        """A row for each combination of the labels of ``blocks``, which all the arrays have."""
+        """A packing of these arrays, with a row for each combination of the labels of ``blocks``.
+
+        Every array must have all the strata in ``blocks``.
+        """
         shapes = {
             key: (self.shape(key, strata), tuple(map(strata.index, blocks)))
             for key, strata in axes.items()
@@ -131,24 +163,29 @@ class Layout:
         return Packing(shapes, math.prod(self.model.structure.shape(blocks)))
 
     def mask_derivatives_between_blocks(self, move: Move) -> Move:
-        """The same move, with the slopes that this form of the covariance takes."""
+        """Return the same move, without the derivatives that this form of the covariance drops."""
         return move
 
     def noise_state(self, parts: Parts) -> Carried:
+        """Pick out the variables of each noise with memory, by the noise's name and then theirs."""
         return {
             name: {key: parts["carried", f"{name}.{key}"] for key in self.model.noise[name].carries}
             for name in with_memory(self.model)
         }
 
     def multipliers(self, parts: Parts, variances: Parts | None = None) -> Arrays:
-        """Those that last a step. Given the variances, a log-normal's mean and not its median."""
+        """The multipliers that stay the same through a step.
+
+        For noise with memory, that is the exponential of its level: the median of a log-normal. If
+        ``variances`` are given, it is the mean, exp(level + variance / 2).
+        """
         levels = {name: means[LEVEL] for name, means in self.noise_state(parts).items()}
         for name, noise_variances in self.noise_state(variances).items() if variances else ():
             levels[name] = levels[name] + noise_variances[LEVEL] / 2
         return select_group("step noise", parts) | {name: jnp.exp(x) for name, x in levels.items()}
 
     def values_read_by(self, stream: str, parts: Parts, variances: Parts | None = None) -> Arrays:
-        """The noise and the held values that a stream's reporting reads."""
+        """The multipliers and held values that a stream's reporting reads, by name."""
         values = self.multipliers(parts, variances) | select_group("substep noise", parts)
         return {
             name: (values | select_group("held", parts))[name]
@@ -156,17 +193,21 @@ class Layout:
         }
 
     def totals(self, parts: Parts) -> Parts:
-        """The compartments and, in detail, the flows, by the names that the user declared."""
+        """Sum the compartments, and in a detailed layout the flows, to their declared names."""
         flows = declared_flows(self.model, select_group("flow", parts)) if self.detailed else {}
         states = by_declared_name(self.model, select_group("state", parts))
         return as_parts("state", states) | as_parts("flow", flows)
 
     def belief_from(self, means: Parts, variances: Parts) -> Belief:
-        """``variances`` has those of the ``totals`` and of the noise's variables."""
+        """Build a ``Belief`` from the variables' means, and some variances.
+
+        ``variances`` must have the keys of ``totals``, and those of the noise's variables.
+        """
         noise = self.multipliers(means, variances) | select_group("substep noise", means)
         noise_variances = select_group("step noise", variances) | select_group(
             "substep noise", variances
         )
+        # A log-normal's variance is mean^2 (exp(v) - 1), where v is the variance of its logarithm.
         for name, carried_variances in self.noise_state(variances).items():
             noise_variances[name] = noise[name] ** 2 * jnp.expm1(carried_variances[LEVEL])
         totals = self.totals(means)
@@ -187,7 +228,11 @@ class Layout:
         return jnp.all(is_within | ~packing.where(self._feeds_back))
 
     def _feeds_back(self, key: Key) -> bool:
-        """A sink runs away only with its source. Unchecked, it need not be computed at all."""
+        """Whether a variable can affect later steps, so that its range must be checked.
+
+        A compartment that no stream counts, and that nobody leaves but by death, runs away only if
+        its source does. If it is not checked, the compiler may not need to compute it at all.
+        """
         (group, name), structure = key, self.model.structure
         if group == "state":
             is_observed = any(name in c.members for c in structure.channels.values())
@@ -197,12 +242,14 @@ class Layout:
         return group == "carried" or (group == "window" and name in self.shapes.long_windows)
 
     def is_real_valued(self, key: Key) -> bool:
+        """Whether a compartment or a window holds a real amount, and not whole people."""
         (group, name), structure = key, self.model.structure
         if group == "window":
             return structure.sees_real(structure.channels[name])
         return group == "state" and name in structure.real
 
     def is_signed(self, key: Key) -> bool:
+        """Whether a variable can be negative."""
         (group, name), model = key, self.model
         if group == "flow":
             return model._is_signed(model.structure.transfers[name])
@@ -216,12 +263,25 @@ def constrained_mean(
     is_logarithm: np.ndarray,
     is_relative: bool = False,
 ) -> Array:
-    """Keep an update within what a linear one can be trusted with, and without a kink.
+    """Adjust the means after a linear update, so that they stay valid and remain smooth.
 
-    ``means`` and ``variances`` are those before it and after it. A count's mean is left alone
-    until it nears 0, which it then never reaches. How near shrinks with its variance, so a count
-    that is known to be 0 gets there. Noise's logarithm grows only logarithmically with an outlier.
-    Where errors are relative, every fall is eased, by its third power, as if on a log scale.
+    A count's new mean is left alone down to a knee, below which ``soft_floor`` keeps it above 0:
+
+        knee = old mean * 0.2 * new variance / (new variance + old variance)
+
+    So a count that is known to be 0 gets there, but for a tiny remainder. With relative errors the
+    knee is the old mean itself. Every fall is then eased, as if on a log scale, which changes a
+    small one only at third order.
+
+    A change x in a noise's logarithm becomes 2 asinh(x / 2). A small change stays as it is, and the
+    effect of an outlier grows only logarithmically.
+
+    Args:
+        means: Before the update and after it, each by block and variable.
+        variances: Before the update and after it.
+        is_count: Which variables cannot be negative.
+        is_logarithm: Which variables belong to noise with memory.
+        is_relative: Whether the filter has ``relative_errors``.
     """
     (before, after), (old, new) = means, (jnp.maximum(variance, 0.0) for variance in variances)
     knee = before if is_relative else before * (0.2 * ratio(new, new + old) + 1e-9)
@@ -229,7 +289,7 @@ def constrained_mean(
     is_vanishing = is_count & (before > 0) & (mean < _LEAST_MEAN)
     mean = jnp.where(is_vanishing, _LEAST_MEAN, mean)
     if is_logarithm.any():
-        # They lie side by side, and the logarithm is too slow to take of every variable.
+        # These variables are adjacent. Slicing them out saves a slow logarithm of all the others.
         first, last = np.flatnonzero(is_logarithm)[[0, -1]]
         old, new = before[:, first : last + 1], after[:, first : last + 1]
         eased = old + 2 * asinh((new - old) / 2)
@@ -238,7 +298,11 @@ def constrained_mean(
 
 
 def soft_floor(knee: Array, value: Array) -> Array:
-    """The value above the knee. Below, it bends with two continuous derivatives towards 0."""
+    """The value itself above the knee, and below it a curve that falls towards 0.
+
+    The curve is knee / (1 + d + d^2), where d = (knee - value) / knee. It joins the straight part
+    with two continuous derivatives.
+    """
     is_low = value < knee
     depth = jnp.where(is_low, knee - value, 0.0)
     closeness = ratio(jnp.where(is_low, knee, 1.0), jnp.where(is_low, knee, 1.0) + depth)

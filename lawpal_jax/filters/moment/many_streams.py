@@ -1,4 +1,9 @@
-"""Take in many streams by one loop, so that the update is compiled once and not for each."""
+"""The update by many streams in one loop, so that it is compiled once and not for each stream.
+
+The result is that of ``update.py``. The streams' counts are joined end to end, and one scan goes
+through them. Streams that are weighed by the same code are of one kind, and a switch in the scan
+chooses the code for each count's kind.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -25,12 +30,17 @@ from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.reporting.law import CountUpdate
 from lawpal_jax.shapes import PyTree
 
-# Fewer streams are faster one by one, where the fast path can leave out the zeros of their rows.
+# Fewer streams are faster one by one, where the fast path can skip the zeros in their rows.
 _LEAST_TOGETHER = 4
 
 
 def groups_of_streams(layout: StateLayout) -> list[tuple[str, ...]]:
-    """The streams in order. Long runs of those whose counts are plain rows stay together."""
+    """Split the streams, in order, into groups that each share one loop.
+
+    Only a long enough run of plain streams is grouped, and any other stream is alone. A plain
+    stream's reports each depend on one true count and nothing else, have no spurious part, and are
+    not of a log-normal amount.
+    """
 
     def is_plain(name: str) -> bool:
         channel = layout.model.structure.channels[name]
@@ -45,11 +55,12 @@ def groups_of_streams(layout: StateLayout) -> list[tuple[str, ...]]:
 
 
 def _report_arguments(entries: Entry) -> PyTree:
+    """The arguments of ``Rule.update`` that come with the counts, and not from the state."""
     return entries.reported, entries.values, entries.outliers
 
 
 def _representatives(rules: Mapping[str, Rule], entries: Mapping[str, Entry]) -> dict[str, str]:
-    """For each stream, the first that is weighed alike."""
+    """Map each stream to its kind, which is the first stream that the same code can weigh."""
 
     def are_alike(name: str, other: str) -> bool:
         return rules[name].can_share_loop(
@@ -62,8 +73,10 @@ def _representatives(rules: Mapping[str, Rule], entries: Mapping[str, Entry]) ->
 def _weigh_kind(
     rule: Rule, index: int, mean: Array, variance: Array, reports: list[PyTree]
 ) -> PyTree:
+    """Weigh a count by the rule of the kind with this index, as one branch of the switch."""
     count, values, outliers = reports[index]
     update, genuine_probability = rule.update(count, mean, variance, values, outliers)
+    # All the branches must return the same structure and shapes.
     probability = update.probability or (jnp.zeros(()), jnp.zeros(()))
     return jax.tree.map(
         lambda x: x + jnp.zeros_like(mean),
@@ -74,7 +87,10 @@ def _weigh_kind(
 def assimilate_together(
     layout: StateLayout, before: Moments, observations: Mapping[str, Observation], closed_form: bool
 ) -> dict[str, StreamResult]:
-    """The same as ``assimilate`` for each in turn, but each result has the last moments."""
+    """Update by several plain streams, as ``assimilate`` would by each in turn.
+
+    The one difference is that every result has the moments after the last stream.
+    """
     packings = {name: count_packing(layout, name) for name in observations}
     entries, rules = {}, {}
     for name, observation in observations.items():
@@ -91,7 +107,11 @@ def assimilate_together(
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
 
     def reports_for(kind: str, name: str) -> PyTree:
-        """Another kind's counts get a valid stand-in, since vmap runs every branch."""
+        """The arguments that the branch for ``kind`` gets, for each count of stream ``name``.
+
+        Under vmap every branch runs, so a stream of another kind needs valid stand-ins. They are
+        copies of the first count of this kind.
+        """
         if kind_of[name] == kind:
             return _report_arguments(entries[name])
         return jax.tree.map(
@@ -102,6 +122,7 @@ def assimilate_together(
         carry: tuple[Moments, Moments], row: PyTree
     ) -> tuple[tuple[Moments, Moments], PyTree]:
         (moments, at_start), (entry, reports, kind, is_first) = carry, row
+        # The true counts' predicted moments are those from before their stream's first count.
         at_start = jax.tree.map(partial(jnp.where, is_first), moments, at_start)
 
         def weigh(mean: Array, variance: Array) -> tuple[CountUpdate, Array]:

@@ -1,4 +1,12 @@
-"""Process noise among the moment filter's variables."""
+"""Process noise among the moment filter's variables: its covariance, and its step.
+
+White noise is drawn afresh, so it has only a mean and a covariance. Noise with memory, such as a
+random walk, has variables that move once in each step, with a Jacobian J and a new covariance Q:
+
+    P <- J P J^T + Q
+
+J is the identity for every other variable.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +23,15 @@ from lawpal_jax.model.noise.draws import (
 from lawpal_jax.model.noise.process import MULTIPLIER
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.derivatives import transposed
+from lawpal_jax.shapes import Float
 
 
 def noise_parts(group: str, noise: dict[str, NoiseMoments]) -> tuple[Parts, Parts, Parts]:
-    """The means, the sds and the shared shares, keyed as in the layout."""
+    """Key the noises' means, sds and shared fractions as the variables of ``group``.
+
+    The shared fraction is the correlation between a noise's strata. Only a noise that declares one
+    has it.
+    """
 
     def by_key(variables: dict[str, Arrays]) -> Parts:
         if group == "carried":
@@ -30,7 +43,13 @@ def noise_parts(group: str, noise: dict[str, NoiseMoments]) -> tuple[Parts, Part
     return by_key(means), by_key(sds), by_key(shares)
 
 
-def noise_covariance(packing: Packing, sds: Parts, shares: Parts) -> Array:
+def noise_covariance(
+    packing: Packing, sds: Parts, shares: Parts
+) -> Float[Array, "block variable variable"]:
+    """The covariance of the noise's new draws, by block, in the order of a packing.
+
+    Different arrays are independent. The strata within one have the correlation ``shares``.
+    """
     sd = packing.pack(sds)
     if not shares:
         return diagonal(sd * sd)
@@ -45,7 +64,10 @@ def noise_covariance(packing: Packing, sds: Parts, shares: Parts) -> Array:
 def move_noise(
     layout: StateLayout, before: Moments, jacobian_so_far: Array, scope: Scope
 ) -> tuple[Moments, Array]:
-    """Step what noise carries. Only its own rows and columns of the covariance change."""
+    """Move the noise with memory by one step. Only its rows and columns of the covariance change.
+
+    Also returns ``jacobian_so_far``, multiplied on the left by this move's Jacobian.
+    """
     model, carried = layout.model, layout.carried
     start = int(np.argmax(layout.variables.mask("carried")))
     columns = slice(start, start + carried.width)

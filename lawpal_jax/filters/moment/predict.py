@@ -1,4 +1,28 @@
-"""Carry a mean and a covariance through one step, by linearising the declared dynamics."""
+"""The moment filter's prediction, which carries a mean and a covariance through one step.
+
+A step begins with its opening, ``begin_step``, and then has its sub-steps. Given the variables x
+and the sub-step's white noise e, a sub-step has an expected result g(x, e). Linearising g at the
+means gives the linear-noise approximation:
+
+    m' = g(m, E[e]),        P' = J P J^T + G Var(e) G^T + A C A^T
+
+Each array has a first axis for the block, and then:
+
+    m   mean             (variable,)
+    P   covariance       (variable, variable)
+    J   jacobian         (variable, variable)   the Jacobian of g in x
+    G   noise_jacobian   (variable, noise)      its Jacobian in e
+    A   flow_jacobian    (variable, flow)       its Jacobian in an error added to each flow
+    C                    (flow, flow)           the flows' covariance given x
+
+The last term is demographic stochasticity. Inflows are Poisson, and the exits from a cell of n
+people with probabilities p are multinomial, with covariance n (diag(p) - p p^T). C is never formed.
+With F for the flows' means:
+
+    A C A^T = A diag(F) A^T - sum over the cells of n (A p) (A p)^T
+
+One reverse pass through the model gives J, G and A. See docs/moment.md.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -44,10 +68,17 @@ from lawpal_jax.model.streams import gather
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.derivatives import sandwich, symmetric, weighted_square
 from lawpal_jax.numerics.safe import ratio
+from lawpal_jax.shapes import Float
 
 
 def initial_moments(layout: StateLayout, scope: Scope, opening_scope: Scope) -> Moments:
-    """``opening`` has the first covariates too."""
+    """The mean and covariance of the variables at time 0.
+
+    The counts of people have no variance if the start is exact. A Poisson start has diag(m), and a
+    multinomial one has diag(m) - m m^T / n within each group of n people.
+
+    ``opening_scope`` is ``scope`` with the first sub-step's covariates added.
+    """
     model, variables, structure = layout.model, layout.variables, layout.model.structure
     layout.require_small()
     state = initial_state(model, scope)
@@ -74,8 +105,12 @@ def initial_moments(layout: StateLayout, scope: Scope, opening_scope: Scope) -> 
 
 def begin_step(
     layout: StateLayout, before: Moments, scope: Scope, now: Timeline
-) -> tuple[Moments, Array]:
-    """Empty what each step fills anew, move its noise, and fix its held values."""
+) -> tuple[Moments, Float[Array, "block variable variable"]]:
+    """Open a step: reset the variables that it fills anew, move its noise, and set held values.
+
+    Only the compartments, the noise with memory and the windows that stay open are kept from the
+    step before. Returns the new moments, and their mean's Jacobian in the old mean.
+    """
     open_step(layout.model, select_group("state", layout.variables.unpack(before.mean)), scope, now)
     model = layout.model
     variables = layout.variables
@@ -111,6 +146,10 @@ def begin_step(
 
 
 def with_held_values(layout: Layout, parts: Parts, opening_scope: Scope, t: Array) -> Parts:
+    """The same variables, with the held values computed from the others.
+
+    Noise that is drawn in each sub-step is taken at its mean.
+    """
     model = layout.model
     inner = opening_scope.child(
         central_noise(model, opening_scope.child()) | layout.multipliers(parts)
@@ -127,7 +166,11 @@ def expected_substep(
     mover: Mover,
     with_rates: Callable[[Arrays], Arrays] = dict,
 ) -> tuple[Parts, Arrays, Arrays]:
-    """The variables after a sub-step with this noise, its flows, and its faults."""
+    """Take one sub-step with this noise. Returns the new variables, the flows and the faults.
+
+    This is g. The ``mover`` gives each flow its expected value, perhaps with an error added. Every
+    rate passes through ``with_rates``, which can stop its derivative.
+    """
     model = layout.model
     inner = scope.child(layout.multipliers(parts) | noise | select_group("held", parts))
     move = substep(model, select_group("state", parts), inner, t, mover, with_rates)
@@ -152,7 +195,12 @@ def packed_substep(
     t: Array,
     *packed: Array,
 ) -> tuple[Array, tuple[Arrays, Splits, Arrays]]:
-    """The variables after a sub-step, given those before it, its noise, and errors in its flows."""
+    """The function g on packed arrays, in the form that is differentiated.
+
+    ``packed`` has the variables, the sub-step's noise and the errors in its flows, and ``packings``
+    has their three packings. Besides the new variables it returns the flows, the people and
+    probabilities behind each compartment's exits, and the faults.
+    """
     parts, noise, flow_errors = (
         packing.unpack(array) for packing, array in zip(packings, packed, strict=True)
     )
@@ -163,8 +211,10 @@ def packed_substep(
     return packings[0].pack(after), (flows, mover.splits, faults)
 
 
-def _exit_effects(layout: StateLayout, flow_jacobian: Array, splits: Splits) -> tuple[Array, Array]:
-    """For each cell that people leave: the mean effect of one person's move, and the people."""
+def _exit_effects(
+    layout: StateLayout, flow_jacobian: Float[Array, "block variable flow"], splits: Splits
+) -> tuple[Float[Array, "block variable cell"], Float[Array, "block cell"]]:
+    """For each cell that people leave: A p, the mean effect of one person's move, and n."""
     structure = layout.model.structure
     cells = layout.packing(
         {
@@ -190,17 +240,21 @@ def _exit_effects(layout: StateLayout, flow_jacobian: Array, splits: Splits) -> 
 
 
 class Linearised(NamedTuple):
-    """A sub-step near the mean."""
+    """A sub-step, linearised at the mean: m', J, the added covariance, G and A."""
 
-    mean: Array
-    jacobian: Array
-    added_covariance: Array
-    """The covariance that chance and noise add."""
-    noise_jacobian: Array
-    flow_jacobian: Array
+    mean: Float[Array, "block variable"]
+    jacobian: Float[Array, "block variable variable"]
+    added_covariance: Float[Array, "block variable variable"]
+    """G Var(e) G^T + A C A^T, from process noise and demographic stochasticity."""
+    noise_jacobian: Float[Array, "block variable noise"]
+    flow_jacobian: Float[Array, "block variable flow"]
 
 
 def linearised_substep(layout: StateLayout, before: Moments, scope: Scope, t: Array) -> Linearised:
+    """Linearise the sub-step that starts at time ``t``, at the mean of ``before``.
+
+    If the model has both real amounts and noise, the new mean also gains second-order terms.
+    """
     model = layout.model
     noise = {name: noise_moments(model, name, {}, scope) for name in drawn_afresh(model, "substep")}
     means, sds, shares = noise_parts("substep noise", noise)
@@ -230,7 +284,11 @@ def linearised_substep(layout: StateLayout, before: Moments, scope: Scope, t: Ar
 def predict(
     layout: StateLayout, before: Moments, scope: Scope, now: Timeline
 ) -> tuple[Moments, Array]:
-    """The moments at the step's end, and their mean's slope in the mean before it."""
+    """Predict the moments at the step's end.
+
+    Also returns their mean's Jacobian in the mean before the step. That is complete only if the
+    layout is detailed, and otherwise covers just the opening.
+    """
 
     def body(carry: tuple[Moments, Array], inputs: Substep) -> tuple[tuple[Moments, Array], Arrays]:
         (moments, jacobian_so_far), (_, t, drivers) = carry, inputs

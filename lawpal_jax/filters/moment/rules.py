@@ -1,4 +1,9 @@
-"""How one count is weighed, given the mean and variance of the true count behind it."""
+"""The choice of how to weigh one count, given the mean h and variance V of its true count.
+
+A rule returns a ``CountUpdate``: the count's term, and the true count's mean E and variance W given
+the count. Most of the formulas belong to the laws, in ``model/reporting/``. The full and the
+low-rank filters share these rules.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,20 +23,23 @@ from lawpal_jax.shapes import PyTree
 
 Weigh = Callable[..., CountUpdate]
 """A function of a law, a count, the true count's mean and variance, and the law's values."""
-# A count's variance is at least this share of its mean, so that a surprise is never divided by 0.
+# A true count's variance is at least this share of its mean, so that no residual is divided by 0.
 _LEAST_DISPERSION = 1e-6
 
 
 class Rule(NamedTuple):
-    """How a stream's counts are taken in."""
+    """How a stream's counts are weighed."""
 
     law: ObservationLaw
     weigh: Weigh
     is_log_normal: bool = False
-    """If so, the update's mean and variance are those of the standard normal behind the amount."""
+    """Whether the true value is log-normal. E and W are then of the standard normal behind it."""
 
     def can_share_loop(self, other: "Rule", parts: PyTree, other_parts: PyTree) -> bool:
-        """Whether two streams' counts can share one loop, each with its own values in ``parts``."""
+        """Whether the same compiled code can weigh two streams' counts.
+
+        ``parts`` and ``other_parts`` are the arrays that the two streams would pass to it.
+        """
         structures = {jax.tree.structure(tree) for tree in (parts, other_parts)}
         return len(structures) == 1 and self.weigh is other.weigh and self.law._acts_like(other.law)
 
@@ -43,7 +51,10 @@ class Rule(NamedTuple):
         values: Arrays,
         outliers: Contamination | None,
     ) -> tuple[CountUpdate, Array]:
-        """Also returns the chance that the count is no outlier."""
+        """Weigh a count. Also returns the probability, given the count, that it is no outlier.
+
+        An outlier leaves the true count as it was, so E and W are the moments of a mixture.
+        """
         update = CountUpdate(*self.weigh(self.law, count, mean, variance, values))
         if outliers is None:
             return update, jnp.ones_like(mean)
@@ -54,6 +65,7 @@ class Rule(NamedTuple):
 
 
 def add_variance_floor(mean: Array, variance: Array) -> Array:
+    """The variance, made non-negative, plus a tiny share of the mean."""
     share = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps)
     return jnp.maximum(variance, 0.0) + share * mean
 
@@ -61,17 +73,23 @@ def add_variance_floor(mean: Array, variance: Array) -> Array:
 def _weigh_deterministic(
     law: ObservationLaw, count: Array, mean: Array, variance: Array, values: Arrays
 ) -> CountUpdate:
+    """Weigh a report of a true value that has no uncertainty, as in an ODE."""
     return CountUpdate(law.log_prob(count, mean, values), mean, variance)
 
 
 def is_log_normal(model: Model, stream: str) -> bool:
-    """Whether a stream sees a real amount that is uncertain."""
+    """Whether a stream reports a real amount that is uncertain, which is taken as log-normal."""
     structure = model.structure
     is_random = bool(model.noise) or len(structure.real) < len(structure.compartments)
     return is_random and structure.sees_real(structure.channels[stream])
 
 
 def rule_for(model: Model, name: str, law: ObservationLaw, closed_form: bool) -> Rule:
+    """Choose the rule for a stream.
+
+    Whole counts use the law's ``update``. If ``closed_form`` is false, laws other than a thinning
+    use a sum over the true count instead.
+    """
     if is_log_normal(model, name):
         return Rule(law, weigh_log_normal, is_log_normal=True)
     if model.structure.sees_real(model.structure.channels[name]):

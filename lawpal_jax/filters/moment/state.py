@@ -1,4 +1,8 @@
-"""The moment filter's state in full: a mean and a covariance matrix, or one for each block."""
+"""The moment filter's belief with a full covariance, and where each variable lies in it.
+
+``Moments`` has the mean and covariance of every block. ``StateLayout`` adds the packings to a
+``Layout``, and the options of the filter that its prediction and update need.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,22 +23,30 @@ from lawpal_jax.model.noise.draws import noise_axes, noise_block
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.structure import Axes, block_position
+from lawpal_jax.shapes import Float
 
+# The most variables in one covariance matrix. A step costs the cube of their number.
 MOST_VARIABLES = 1000
 
 
 class Moments(NamedTuple):
-    mean: Array
-    """By block and variable."""
-    covariance: Array
+    """The variables' mean and covariance in each block."""
+
+    mean: Float[Array, "block variable"]
+    covariance: Float[Array, "block variable variable"]
 
     @property
     def variance(self) -> Array:
+        """The diagonal of the covariance, by block and variable."""
         return (self.covariance * jnp.eye(self.mean.shape[-1])).sum(-1)
 
 
 def splits_into_blocks(model: Model, strata: Axes) -> bool:
-    """Whether every part of the model lies within the labels of one stratum, or none is named."""
+    """Whether the model can have a full covariance for each label of ``strata``.
+
+    It can if no stratum is named. With one stratum, every compartment, stream and noise must have
+    it, no noise may have a shared part, and no report may mix its labels.
+    """
     if not strata:
         return True
     structure, (stratum, *others) = model.structure, strata
@@ -50,7 +62,16 @@ def splits_into_blocks(model: Model, strata: Axes) -> bool:
 
 
 class StateLayout(Layout):
-    """Where each variable lies in a block's mean and covariance."""
+    """Where each variable lies in a block's mean and covariance.
+
+    Attributes:
+        blocks: The stratum whose labels are the blocks, or None for a single block.
+        travel: The transfers that can take people from one block to another.
+        variables: The packing of all the variables.
+        carried: The packing of the variables of noise with memory alone.
+        flows: The packing of one sub-step's flows.
+        substep_noise: The packing of one sub-step's white noise.
+    """
 
     def __init__(
         self,
@@ -74,7 +95,7 @@ class StateLayout(Layout):
             for n, transfer in self.travel.items()
             if transfer.across and model.strata[str(blocks)][1:]
         ]
-        """Flows with an entry for each destination, which are too many to be variables."""
+        """Travel with an entry for each destination. Those are too many to be variables."""
         self.axes = {
             k: axes
             for k, axes in self.axes.items()
@@ -100,6 +121,7 @@ class StateLayout(Layout):
         )
 
     def require_small(self) -> None:
+        """Raise an error if a block has too many variables for a full covariance."""
         if self.variables.width > MOST_VARIABLES:
             raise InputError(
                 f"The moment filter needs {self.variables.width:,} variables in one covariance "
@@ -107,12 +129,15 @@ class StateLayout(Layout):
             )
 
     def packing(self, axes: dict[Key, Axes]) -> Packing:
+        """Pack these arrays by block, or raise an error if one lacks the blocks' stratum."""
         for key, strata in axes.items():
             block_position(strata, self.blocks, key[1])
         return self.packed_by(() if self.blocks is None else (self.blocks,), axes)
 
-    def linear_map(self, function: Callable[[Parts], Parts], outputs: Packing) -> Array:
-        """The matrix, the same in every block, of a linear function of the variables."""
+    def linear_map(
+        self, function: Callable[[Parts], Parts], outputs: Packing
+    ) -> Float[Array, "output variable"]:
+        """The matrix of a linear function of the variables that is the same in every block."""
 
         def packed(row: Array) -> Array:
             matrix = jnp.broadcast_to(row, (self.block_count, len(row)))
@@ -121,12 +146,16 @@ class StateLayout(Layout):
         return jax.vmap(packed, out_axes=1)(jnp.eye(self.variables.width))
 
     def belief(self, moments: Moments, travel_flows: Arrays | None = None) -> Belief:
-        """The ``journeys`` keep their predicted means, and a Poisson count's variance."""
+        """Turn packed moments into a ``Belief``, by the names that the user gave.
+
+        The ``travel_flows`` keep their predicted means, and get a Poisson count's variance.
+        """
         structure = self.model.structure
         means = self.variables.unpack(moments.mean)
         variances = self.variables.unpack(jnp.maximum(moments.variance, 0))
         axes_of = {"state": structure.axes_of_state, "flow": structure.axes_of_flow}
         outputs = self.packing({key: axes_of[key[0]](key[1]) for key in self.totals(means)})
+        # The totals are S x for a matrix S of sums, and so have the covariance S P S^T.
         summing_matrix = self.linear_map(self.totals, outputs)
         total_variances = jnp.maximum(
             ((summing_matrix @ moments.covariance) * summing_matrix).sum(-1), 0.0
@@ -138,14 +167,16 @@ class StateLayout(Layout):
         )
 
     def in_range(self, moments: Moments) -> Array:
+        """Whether the moments have not run away."""
         return self.are_in_range(self.variables, moments.mean, moments.variance)
 
     def nonnegative_mask(self, moments: Moments) -> np.ndarray:
-        """Which variables cannot be negative. Any beyond the layout's are recorded counts."""
+        """Which variables cannot be negative. That includes any that ``records.py`` appended."""
         extra = moments.mean.shape[1] - self.variables.width
         return ~np.pad(self.variables.where(self.is_signed), (0, extra))
 
     def constrain(self, before: Moments, after: Moments, is_relative: bool = False) -> Moments:
+        """Apply ``constrained_mean`` to the moments after an update, leaving the covariance."""
         extra = (0, after.mean.shape[1] - self.variables.width)
         mean = constrained_mean(
             (before.mean, after.mean),
@@ -158,4 +189,5 @@ class StateLayout(Layout):
 
 
 def diagonal(values: Array) -> Array:
+    """A stack of diagonal matrices, with the last axis of ``values`` on their diagonals."""
     return values[..., None] * jnp.eye(values.shape[-1])

@@ -1,4 +1,9 @@
-"""People who move between blocks. The block that they reach sees them as a Poisson inflow."""
+"""People who move between blocks, when each block has a separate covariance.
+
+The block that they leave treats them as any other exit. The block that they reach sees a Poisson
+inflow: it gains their mean and an equal variance, but no covariance with where they came from. That
+is exact if the counts in the block that they left are Poisson. See docs/moment.md.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,7 +28,10 @@ def _leaves_block(model: Model, transfer: Transfer) -> np.ndarray:
 
 
 def stop_arrival_derivatives(model: Model, travel: Mapping[str, Transfer], move: Move) -> Move:
-    """The same move, in which those who change block have no slope where they arrive."""
+    """The same move, in which those who change block have no derivative where they arrive.
+
+    Those whom a flow takes to their own block are added to its stayers, and keep their derivative.
+    """
     stayed, flows = dict(move.stayed), dict(move.flows)
     for name, transfer in travel.items():
         leaves = _leaves_block(model, transfer)
@@ -35,7 +43,10 @@ def stop_arrival_derivatives(model: Model, travel: Mapping[str, Transfer], move:
 
 
 def arrival_variances(model: Model, travel: Mapping[str, Transfer], flows: Arrays) -> Arrays:
-    """By compartment. Real amounts and given numbers of people add none."""
+    """The Poisson variance that arrivals from other blocks add to each compartment.
+
+    Real amounts and given numbers of people add none.
+    """
     variances = Arrays()
     for name, transfer in travel.items():
         if transfer.phase != "number" and not model.structure.is_real(transfer):

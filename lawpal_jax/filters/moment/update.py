@@ -1,4 +1,24 @@
-"""Update a mean and a covariance by a stream's counts, one at a time: the docs' "Update"."""
+"""The moment filter's update by a stream's counts, which it assimilates one at a time.
+
+Each array has a first axis for the block, and all the blocks take one count at once.
+
+    m      before.mean         (variable,)
+    P      before.covariance   (variable, variable)
+    r      entry.row           (variable,)   the true count is H = r^T x + offset
+    h, V   mean, variance      scalars       the predicted mean and variance of H
+    E, W   update              scalars       its mean and variance given the report
+    K      gain                (variable,)   P r / V
+
+The stream's ``Rule`` gives the term, E and W. The other variables are taken to depend linearly on
+H, so
+
+    m' = m + K (E - h),        P' = P + K K^T (W - V)
+
+P' is a conditional covariance plus K K^T W, so it is positive semi-definite. The means are then
+constrained to stay valid, and under strong noise the covariance is rescaled.
+
+``assimilate`` is the way in, and ``update_by_count`` has these equations. See docs/moment.md.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,13 +63,17 @@ from lawpal_jax.numerics.derivatives import symmetric
 from lawpal_jax.numerics.quadrature import mixture_moments
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.xla.scan import scan_or_call
-from lawpal_jax.shapes import PyTree
+from lawpal_jax.shapes import Float, PyTree
 
 
 class StreamResult(NamedTuple):
+    """The result of the update by one stream. Its counts' arrays have the stream's shape."""
+
     moments: Moments
+    """The variables' moments after the update."""
     terms: Array
     expected: Array
+    """The reports' predicted means."""
     probability: tuple[Array, Array] | None
     """For a thinning: the mean and variance of q."""
     true_moments: tuple[Array, Array]
@@ -58,37 +82,43 @@ class StreamResult(NamedTuple):
 
 
 class CountResult(NamedTuple):
-    """What taking in one count found."""
+    """The result of weighing one count in each block."""
 
     update: CountUpdate
     genuine_probability: Array
-    """The chance that the count is no outlier."""
+    """The probability, given the count, that it is no outlier."""
     innovation: Innovation | None
-    """Only a filter in detail finds it."""
+    """What the smoother needs. It is None unless the filter is detailed."""
 
 
 class Entry(NamedTuple):
     """One count in each block. Its true count is ``row @ variables + offset``."""
 
-    row: Array
-    offset: Array
-    probability_row: Array | None
+    row: Float[Array, "block variable"]
+    offset: Float[Array, " block"]
+    probability_row: Float[Array, "block variable"] | None
     """Picks the count's q from the variables, if it is among them."""
-    seen: Array
-    reported: Array
+    seen: Float[Array, " block"]
+    """1 where the count is present, and 0 where it is missing."""
+    reported: Float[Array, " block"]
     values: Arrays
+    """The arguments of the stream's law, for this count."""
     outliers: Contamination | None
 
 
 def _innovation(
     entry: Entry, gain: Array, variance: Array, change: tuple[Array, Array], scales: tuple
 ) -> Innovation:
-    """``change`` has the shift in the true count's mean, and the factor on its variance.
+    """Describe the update by one count as a linear map on errors, for the smoother.
 
-    ``scales`` has the factors on the errors that the true count does not explain, and on the rest.
+    ``change`` has the shift E - h in the true count's mean, and the factor W / V on its variance.
+    The score is then (E - h) / V, and the information is (V - W) / V^2.
+
+    ``scales`` has the factors by which the update rescaled two parts of each error: the part that
+    the true count does not explain, and the part that it does.
     """
     (shift, factor), (unexplained, explained) = change, scales
-    # Below this variance the information would overflow.
+    # Below this variance the information would overflow, so the count is treated as missing.
     is_informative = entry.seen.astype(bool) & (variance > jnp.finfo(variance.dtype).tiny ** 0.4)
     precision = ratio(1.0 * is_informative, variance * is_informative)
     shift, factor = jnp.where(is_informative, shift, 0.0), jnp.where(is_informative, factor, 1.0)
@@ -104,13 +134,16 @@ def update_by_count(
     entry: Entry,
     is_log_normal: bool = False,
 ) -> tuple[Moments, CountResult]:
-    """``weigh`` takes the true count's mean and variance, and gives what ``Rule.update`` does."""
+    """Update the moments by one count in each block, by the equations at the top of this file.
+
+    ``weigh`` takes h and V, and returns what ``Rule.update`` does. A missing count has a gain of 0.
+    """
     row, seen = entry.row, entry.seen
     cross_covariance = (before.covariance * row[:, None, :]).sum(-1)
     mean = jnp.maximum((before.mean * row).sum(-1) + entry.offset, 0.0)
     variance = add_variance_floor(mean, (cross_covariance * row).sum(-1))
     update, genuine_probability = weigh(mean, variance)
-    # A correlation far above 1 is rounding error, which a tiny variance would blow up.
+    # A correlation above 2 is rounding error, which a tiny variance would blow up.
     is_plausible = cross_covariance**2 <= 4 * before.variance * variance[:, None]
     gain = ratio(
         jnp.where(is_plausible & seen[:, None].astype(bool), cross_covariance, 0.0),
@@ -146,6 +179,7 @@ def update_by_count(
 def _assimilate_count(
     layout: StateLayout, rule: Rule, before: Moments, entry: Entry
 ) -> tuple[Moments, CountResult]:
+    """Update by one entry under a stream's rule, as the body of a scan."""
     values = entry.values
     if entry.probability_row is not None:
         cross_covariance = (before.covariance * entry.row[:, None, :]).sum(-1)
@@ -154,12 +188,17 @@ def _assimilate_count(
     return update_by_count(layout, weigh, before, entry, rule.is_log_normal)
 
 
-def _true_means(moments: Moments, rows: Array, offsets: Array) -> Array:
+def _true_means(
+    moments: Moments,
+    rows: Float[Array, "block count variable"],
+    offsets: Float[Array, "block count"],
+) -> Float[Array, "block count"]:
+    """The mean of each true count, which is its row times the mean, plus its offset."""
     return (rows * moments.mean[:, None, :]).sum(-1) + offsets
 
 
 def _selection_rows(moments: Moments, first: int, count: int) -> Array:
-    """Rows that pick a run of the variables, in each block."""
+    """Rows that pick ``count`` consecutive variables, from index ``first``, in each block."""
     blocks, width = moments.mean.shape
     return jnp.broadcast_to(jnp.eye(width)[first : first + count], (blocks, count, width))
 
@@ -170,10 +209,15 @@ def observation_rows(
     counts: Packing,
     before: Moments,
     reporting_given: Callable[[Array], Reporting] | None,
-) -> tuple[Array, Array]:
-    """The true counts as linear functions of the variables, by block: their slopes and offsets.
+) -> tuple[Float[Array, "block count variable"], Float[Array, "block count"]]:
+    """A stream's true counts as linear functions of the variables: their rows and offsets.
 
-    Where reporting reads a variable, its effect on the report's mean is put down to the true count.
+    Reporting may read a variable, such as a noise. Its effect on the report's mean is then
+    linearised, and is treated as the change in the true count that would have the same effect:
+
+        extra row = (d report / d variables) / (d report / d true count)
+
+    The offset makes that change 0 at the mean.
     """
     (key,), channel = counts.shapes, layout.model.structure.channels[name]
 
@@ -203,14 +247,19 @@ def observation_rows(
 
 
 def count_packing(layout: StateLayout, name: str) -> Packing:
+    """The packing of one stream's counts, with a row for each block."""
     return layout.packing({("count", name): layout.model.structure.channels[name].axes})
 
 
 def count_entries(
     counts: Packing, observation: Observation, values: Arrays, *rows: PyTree
 ) -> Entry:
-    """With a first axis for the count. ``rows`` are the first three fields, by block."""
+    """Arrange a stream's counts as entries to scan over, with a first axis for the count.
+
+    ``rows`` are the first three fields of an ``Entry``, each with axes for the block and the count.
+    """
     ((key, (shape, _)),), (seen, count, reporting) = counts.shapes.items(), observation
+    # A custom law is told which entry of its stream each count is.
     values = values | {ENTRY: jnp.asarray(np.arange(np.prod(shape)).reshape(shape), float)}
     other_fields = jax.tree.map(
         lambda value: counts.pack({key: value}), (1.0 * seen, count, values, reporting.outliers)
@@ -226,6 +275,7 @@ def stream_result(
     by_entry: CountResult,
     appended: Array | None = None,
 ) -> StreamResult:
+    """Collect the results for a stream's counts, stacked by the scan, into the stream's shape."""
     (key,), (seen, _, reporting) = counts.shapes, observation
     law, values = reporting.law, reporting.values
     update, genuine_probability = jax.tree.map(
@@ -248,7 +298,11 @@ def assimilate(
     reporting_given: Callable[[Array], Reporting] | None,
     closed_form: bool,
 ) -> StreamResult:
-    """``reporting_given`` maps the variables to the reporting, if that depends on them."""
+    """Update the moments by all the counts of one stream.
+
+    ``reporting_given`` maps the packed variables to the stream's reporting. It is None unless the
+    reporting reads a noise or a held value.
+    """
     reporting, counts, key = observation.reporting, count_packing(layout, name), ("count", name)
 
     def pack(value: ArrayLike) -> Array:
@@ -259,6 +313,8 @@ def assimilate(
     true_variance = counts.unpack(((rows @ before.covariance) * rows).sum(-1))[key]
     law = reporting.law
     values, contrast = law._one_at_a_time(true_mean, reporting.values)
+    # A share of a total also depends on the other true counts. Their errors are treated as part of
+    # this true count's error, and its mean stays as it is.
     if contrast is not None:
         apply_contrast = jax.vmap(
             lambda errors: pack(contrast.of_errors(counts.unpack(errors)[key])), -1, -1
@@ -269,10 +325,12 @@ def assimilate(
     moments, width, probability_rows, appended = before, layout.variables.width, None, None
     rule = rule_for(layout.model, name, law, closed_form)
     if reporting.is_blurred and reporting.misreporting is None and isinstance(law, RandomThinning):
-        # Two moments would lose the shape of q's law, however large the population.
+        # The law integrates over q itself. A record's two moments would lose the shape of q's
+        # distribution, however large the population.
         values = values | {SPURIOUS: jnp.asarray(reporting.spurious)}
         rule = rule._replace(weigh=type(law)._update_with_spurious)
     elif isinstance(law, Thinning) and reporting.is_blurred:
+        # The records join the variables for the length of this update, as in ``records.py``.
         kinds = jnp.eye(1) if reporting.misreporting is None else reporting.misreporting.T
         mixing = jnp.kron(kinds, jnp.eye(counts.width // len(kinds)))
         spurious = 0.0 if reporting.spurious is None else reporting.spurious
@@ -285,13 +343,16 @@ def assimilate(
             values = values | {DISPERSION: ratio(excess_of(true_mean, true_variance), true_mean)}
             rule = rule._replace(weigh=weigh_record)
         else:
+            # The records are observed in full, which is a thinning with q = 1.
             values = reporting.given_probability(jnp.ones(())).values
-        # The records follow the true counts, and their probabilities follow no variable.
+        # For the smoother: the records depend on the variables through the true counts, and the
+        # probabilities do not depend on them at all.
         extra = moments.mean.shape[1] - width - counts.width
         appended = jnp.pad((mixing * q[:, None, :]) @ rows, ((0, 0), (0, extra), (0, 0)))
         rows, offsets = _selection_rows(moments, width, counts.width), 0 * offsets
 
     entries = count_entries(counts, observation, values, rows, offsets, probability_rows)
     moments, by_entry = scan_or_call(partial(_assimilate_count, layout, rule), moments, entries)
+    # Drop any variables that were appended.
     after = Moments(moments.mean[:, :width], moments.covariance[:, :width, :width])
     return stream_result(after, counts, observation, (true_mean, true_variance), by_entry, appended)

@@ -1,9 +1,15 @@
 """Turn a normal draw of the variables into a history of whole people.
 
-The draw's flows are real numbers, and may be negative. Here they are rounded at random, and applied
-to the compartments one sub-step after another, so people are conserved and no count is negative.
-A compartment that comes to hold more than the draw says loses the surplus at its usual rates, so
-the history stays close to the draw.
+The draw's flows are real numbers, and may be negative. So each step does four things.
+
+1. It takes each flow's total from ``targets.py``.
+2. It corrects the totals for the people whom a compartment holds beyond the draw. They leave at its
+   usual rates, so the history stays close to the draw.
+3. It shares each total among the sub-steps, and rounds it at random.
+4. It applies the flows one sub-step after another, as far as there are people to take them. So
+   people are conserved, and no count is negative.
+
+See docs/paths.md.
 """
 
 from functools import partial
@@ -53,6 +59,11 @@ _LEAST_MULTIPLIER = 0.02
 
 
 def _first_state(model: Model, scope: Scope, mean: Parts, error: Parts, sampler: Sampler) -> Arrays:
+    """The state at time 0 in whole people, from the smoothed mean and a drawn error.
+
+    An exact start ignores the draw. A Poisson start rounds each cell at random, and a multinomial
+    one also keeps each group's declared total. Real amounts keep their declared values.
+    """
     declared, structure = initial_state(model, scope), model.structure
     people = [name for name in structure.people if name not in structure.real]
     drawn = {
@@ -72,7 +83,7 @@ def _first_state(model: Model, scope: Scope, mean: Parts, error: Parts, sampler:
     totals = jnp.round(
         by_group(model, zeros | {n: declared[n] for n in people}, structure.shared_axes)[0].sum(0)
     )
-    # Rounding the running sum keeps each group's total.
+    # Rounding the cumulative sum keeps each group's total.
     cumulative = jnp.cumsum(weights, 0)
     cumulative = jnp.floor(
         totals * ratio(cumulative, cumulative[-1]) + sampler.uniform(totals.shape)
@@ -82,7 +93,10 @@ def _first_state(model: Model, scope: Scope, mean: Parts, error: Parts, sampler:
 
 
 def _drawn_multipliers(layout: Layout, mean: Parts, error: Parts) -> Arrays:
-    """Noise that is drawn in each sub-step keeps its mean over the step throughout."""
+    """Each multiplier in each sub-step of one step, from its mean and a drawn error.
+
+    Noise that is drawn in each sub-step has its mean over the step throughout.
+    """
     drawn = {
         key: value + error[key]
         if layout.is_signed(key)
@@ -100,7 +114,7 @@ def _drawn_multipliers(layout: Layout, mean: Parts, error: Parts) -> Arrays:
 def _unreported_probabilities(
     model: Model, state: Arrays, scope: Scope, now: Timeline, is_observed: Arrays
 ) -> Arrays:
-    """For each counted flow: the chance that one more event would go without a report."""
+    """For each counted flow, the probability that one more event would go unreported."""
     hidden, probabilities = hidden_values(model, state, scope, now), Arrays()
     for flow, name in counted_flows(model).items():
         reporting = reporting_at(model, name, scope.child(), now, hidden)
@@ -119,7 +133,16 @@ def _totals_with_surplus(
     expected: Arrays,
     unreported: Arrays,
 ) -> Arrays:
-    """Each flow's total. Those who are in ``state`` beyond the ``drawn`` one leave at its rates."""
+    """Each flow's total in one step, corrected for how far ``state`` is from the ``drawn`` state.
+
+    The surplus in a compartment, which may be negative, leaves by each flow as its other people do:
+
+        extra = expected flow * surplus / people * unreported
+
+    If more are expected to leave than are there, that number replaces the people. The last factor
+    is there because the extra events must be ones that went unreported. ``expected`` has the flows
+    at the model's rates from ``state``, with a row for each sub-step.
+    """
     transfers, totals = model.structure.transfers, dict(targets.totals)
     leaving = dict.fromkeys(state, jnp.zeros(()))
     for name, transfer in transfers.items():
@@ -143,9 +166,9 @@ def _totals_with_surplus(
 def _split_among_substeps(
     model: Model, expected: Arrays, totals: Arrays, sampler: Sampler
 ) -> Arrays:
-    """Share each total among the sub-steps as the expected flow is, and round it.
+    """Share each flow's total among the sub-steps as its expected flow is, and round at random.
 
-    Flows between blocks have no total, and follow the rates alone.
+    Flows between blocks have no total, and follow the rates alone. Real amounts are not rounded.
     """
     amounts = dict(expected)
     for name, total in totals.items():
@@ -163,6 +186,7 @@ def _split_among_substeps(
 def _take_step(
     model: Model, state: Arrays, scope: Scope, now: Timeline, wanted: Arrays
 ) -> tuple[Arrays, Move]:
+    """Move the ``wanted`` people in each sub-step. Returns the last state, and the moves made."""
     held = held_values(model, state, scope.child(nth(now.drivers, 0)), now.start)
 
     def body(before: Arrays, row: Substep) -> tuple[Arrays, Move]:
@@ -183,9 +207,10 @@ def follow(
     stop: Array | int,
     sampler: Sampler,
 ) -> tuple[Population, Steps, Population]:
-    """For these errors: the first population, the steps, and the population after ``stop`` of them.
+    """Build one history of whole people that follows a normal draw.
 
-    Later steps mean nothing.
+    ``drawn`` has the errors about ``normal.means``. Returns the population at time 0, every step,
+    and the population after the first ``stop`` steps. The steps after those mean nothing.
     """
     layout, model = normal.layout, normal.layout.model
     (first_mean, means), (first_error, errors) = normal.means, drawn

@@ -1,4 +1,20 @@
-"""LawPAL's rules for a random reporting probability (Whitehouse 2025)."""
+"""LawPAL's rules, which integrate PAL's update over a random reporting probability.
+
+For each count, with arrays in the shape of its stream:
+
+    y   count       the report
+    z   intensity   the predicted mean of its true count
+    q               the reporting probability, drawn afresh for each count with density p(q)
+
+Each rule approximates the term, and the mean and variance of q given y:
+
+    term = log integral of Poisson(y; q z) p(q) dq
+
+The true count's mean then becomes y + (1 - E[q | y]) z. The rules differ only in how they take the
+integral, which is computed in ``numerics/thinning.py`` or ``numerics/quadrature.py``.
+
+See Whitehouse (2025), https://arxiv.org/abs/2505.06935, and docs/methods.md.
+"""
 
 from collections.abc import Callable
 from functools import wraps
@@ -14,7 +30,12 @@ from lawpal_jax.numerics.thinning import Integral, confined_rule, gaussian_rule
 
 
 def _as_update_rule(integral: Callable[[Array, Array, Reporting], tuple[Integral, Array]]) -> Rule:
-    """Make a rule of an integral over q, which also gives the count's part from real events."""
+    """Turn an integral over q into a ``Rule``, which also deals with missing counts.
+
+    ``integral(count, intensity, reporting)`` returns the term with the moments of q, and the
+    expected part of the count that is true events. That is all of it, unless some reports are
+    spurious.
+    """
 
     @wraps(integral)
     def rule(seen: Array, count: Array, intensity: Array, reporting: Reporting) -> Update:
@@ -35,16 +56,22 @@ def _as_update_rule(integral: Callable[[Array, Array, Reporting], tuple[Integral
 
 @_as_update_rule
 def closed_form(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
+    """Integrate by a Laplace approximation within [0, 1]. This is the method ``lawpal``."""
     return confined_rule(count, intensity, **reporting.values), count
 
 
 @_as_update_rule
 def unconfined(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
+    """Integrate by Laplace's method on the whole line, as the method ``lawpal-gaussian`` does.
+
+    It ignores the bounds on q, so its estimate of q can exceed 1.
+    """
     return gaussian_rule(count, intensity, **reporting.values), count
 
 
 @_as_update_rule
 def by_quadrature(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
+    """Integrate numerically, on nodes that the law places. This is ``lawpal-quadrature``."""
     assert isinstance(reporting.law, RandomThinning)
     nodes = reporting.law._nodes(count, intensity, reporting.values, reporting.spurious)
     return integrate_poisson(count, intensity, reporting.spurious, nodes)

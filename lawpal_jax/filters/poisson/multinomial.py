@@ -1,4 +1,23 @@
-"""The multinomial filter (Whiteley and Rimella 2021), for closed populations."""
+"""The multinomial filter, for closed populations.
+
+Independent Poisson counts, given their total, are multinomial. So this filter is PAL, conditioned
+on the size of the population. In each group of people that no flow or report links to another:
+
+    n       size                    the number of people
+    y_j     count                   the reports, whose sum is N
+    m_j     update.expected         their predicted means, whose sum is M
+    n - N   not_reported
+    n - M   expected_not_reported
+
+The likelihood of the step's counts is
+
+    Poisson(n - N; n - M) prod_j Poisson(y_j; m_j) / Poisson(n; n)
+
+The update is PAL's, except that everyone who was not reported is rescaled by (n - N) / (n - M). The
+means therefore still sum to n.
+
+See Whiteley and Rimella (2021), https://arxiv.org/abs/2006.13700, and docs/methods.md.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +39,10 @@ from lawpal_jax.numerics.safe import ratio
 
 
 def uncrossed_strata(model: Model) -> Axes:
-    """Strata that no flow or report crosses. Each of their cells is a multinomial of its own."""
+    """The strata that no flow or report crosses. Each combination of their labels is a group.
+
+    The groups are independent multinomials.
+    """
     structure = model.structure
     crossed = {axis for item in structure.transfers.values() for axis in (item.shift, item.across)}
     for channel in structure.channels.values():
@@ -31,16 +53,19 @@ def uncrossed_strata(model: Model) -> Axes:
 
 
 def _sum_by_group(model: Model, array: Array, axes: Axes) -> Array:
+    """Sum an array whose strata are ``axes``, to one value for each group."""
     groups = uncrossed_strata(model)
     return array.sum(tuple(index for index, axis in enumerate(axes) if axis not in groups))
 
 
 def _broadcast_groups(model: Model, per_group: Array, axes: Axes) -> Array:
+    """Shape one value for each group to broadcast against an array whose strata are ``axes``."""
     groups = uncrossed_strata(model)
     return jnp.expand_dims(per_group, [i for i, axis in enumerate(axes) if axis not in groups])
 
 
 def group_sizes(model: Model, state: Arrays) -> Array:
+    """The number of people in each group, over all the compartments."""
     first, *rest = (
         _sum_by_group(model, state[n], a) for n, a in model.structure.compartments.items()
     )
@@ -58,6 +83,11 @@ class MultinomialFilter(PoissonFilter):
         amounts: Arrays,
         stayers: Arrays,
     ) -> CorrectedMeans:
+        """Update by all the streams of one kind at once, given each group's total.
+
+        The arguments are those of ``PoissonFilter.weigh``. Only the keys of ``window_totals`` are
+        used, since this filter takes no window that is longer than one sub-step.
+        """
         model, structure = step_counts.model, step_counts.model.structure
         if not window_totals:
             return CorrectedMeans(jnp.zeros(()), amounts, stayers, {}, {})
@@ -73,6 +103,7 @@ class MultinomialFilter(PoissonFilter):
             )
             updates[name], term = update, term + update.terms.sum()
         names = ", ".join(map(repr, window_totals))
+        # The sizes are sums of floats, so these comparisons with 0 allow half a person of rounding.
         step_counts.scope.require(
             not_reported > -0.5, f"The counts in {names} sum above the population"
         )
@@ -106,11 +137,13 @@ class MultinomialFilter(PoissonFilter):
         return CorrectedMeans(term, new_amounts, stayers, known, updates)
 
     def draw_last(self, model: Model, last: Intensities, sampler: Sampler) -> Population:
+        """Draw a population with each group's exact size, in proportion to the final means."""
         return Population(
             draw_multinomial_state(model, last.state, uncrossed_strata(model), sampler), {}, {}
         )
 
     def variances(self, model: Model, uncertain: Belief, initial: Arrays) -> Belief:
+        """Turn each Poisson variance m into the binomial one, m (1 - m / n)."""
         structure, size = model.structure, group_sizes(model, initial)
 
         def binomial(mean: Array, axes: Axes) -> Array:

@@ -1,7 +1,28 @@
-"""The step shared by the filters that carry one expected count for each compartment.
+"""The Poisson approximate likelihood (PAL), whose step the other Poisson filters share.
 
-PAL (Whitehouse, Whiteley and Rimella 2023), LawPAL (Whitehouse 2025) and the multinomial filter
-(Whiteley and Rimella 2021) predict alike, and differ in how they weigh the counts.
+The cells are taken as independent Poisson counts, so the belief is just their means, or
+intensities. Each step has two parts.
+
+1. Predict. Evaluate the flows' probabilities at the means, and move the means by them.
+2. Update by the counts: first by the incidence streams, and then by the prevalence streams.
+
+For one count:
+
+    y   count       the report
+    q               its reporting probability
+    z   intensity   the predicted mean of its true count, over the whole window
+    a   amounts     the mean of a flow or a cell that is part of that true count
+
+The term and the update are
+
+    term = log Poisson(y; q z),        a <- a (1 - q + y / z)
+
+Of an incidence window, only the last sub-step's flows are corrected, and with them the compartments
+that they enter. Nothing upstream changes. ``update.py`` has the general form.
+
+LawPAL and the multinomial filter predict in the same way, and differ in how they weigh the counts.
+See Whitehouse, Whiteley and Rimella (2023), https://doi.org/10.1093/jrsssb/qkad065, and
+docs/methods.md.
 """
 
 from collections.abc import Mapping
@@ -37,19 +58,28 @@ from lawpal_jax.numerics.random.samplers import Sampler
 
 
 class Intensities(NamedTuple):
+    """The Poisson filters' carry."""
+
     state: Arrays
+    """Each compartment's mean."""
     windows: Arrays
+    """The mean true count so far, for each stream whose windows span several steps."""
     initial: Arrays
+    """The means at time 0, which give the size of the population."""
 
 
 class CorrectedMeans(NamedTuple):
-    """The outcome of weighing one kind of stream: flows or compartments, and all the rest."""
+    """The result of updating by all the incidence streams, or by all the prevalence streams."""
 
     term: Array
     amounts: Arrays
+    """The corrected means: of the last sub-step's flows, or of the compartments."""
     stayers: Arrays
+    """For incidence: the means of those who took no flow in that sub-step."""
     known: Arrays
+    """Each corrected amount's mean less its variance: the part that the reports made certain."""
     updates: dict[str, Update]
+    """The update by each stream."""
 
 
 class StepCounts(NamedTuple):
@@ -60,10 +90,12 @@ class StepCounts(NamedTuple):
     now: Timeline
     counts: Arrays
     initial: Arrays
+    """The mean state at time 0."""
     hidden: Arrays
+    """The multipliers and held values that reporting may read."""
 
     def weigh(self, name: str, intensity: Array, rule: Rule | None) -> tuple[Array, Array, Update]:
-        """Which counts of a stream are present, their values, and the Poisson update."""
+        """Check a stream's counts, and return which are present, their values and their update."""
         counts, population = self.counts[name], head_count(self.initial)
         observation = observe_stream(
             self.model, name, counts, population, self.scope, self.now, self.hidden
@@ -73,12 +105,13 @@ class StepCounts(NamedTuple):
 
 
 def streams_of_kind(model: Model, incidence: bool) -> list[str]:
+    """The names of the incidence streams or, if ``incidence`` is false, of the prevalence ones."""
     return [name for name, c in model.structure.channels.items() if c.is_incidence == incidence]
 
 
 @dataclass(frozen=True)
 class PoissonFilter:
-    """PAL. With a ``rule`` for random reporting, it is LawPAL."""
+    """The PAL filter. With a ``rule`` for a random reporting probability, it is LawPAL."""
 
     rule: Rule | None = None
     can_report_above_one: bool = field(default=False, repr=False)
@@ -95,7 +128,15 @@ class PoissonFilter:
         amounts: Arrays,
         stayers: Arrays,
     ) -> CorrectedMeans:
-        """Update ``amounts`` by each stream in ``earlier``, which holds its window so far."""
+        """Update the means by the streams of one kind, one stream after another.
+
+        Args:
+            step_counts: The step's counts.
+            window_totals: For each stream to use, the mean true count that its window held before
+                the last sub-step. That is 0 for prevalence.
+            amounts: The means that the streams count: the last sub-step's flows, or the state.
+            stayers: The means of those who took no flow. Only the multinomial filter changes them.
+        """
         model, term, known, updates = step_counts.model, jnp.zeros(()), Arrays(), {}
         for name, window_total in window_totals.items():
             intensity = window_total + gather(model, name, amounts)
@@ -108,12 +149,17 @@ class PoissonFilter:
         return CorrectedMeans(term, amounts, stayers, known, updates)
 
     def variances(self, model: Model, uncertain: Belief, initial: Arrays) -> Belief:
-        """Turn the uncertain part of each mean into a variance. For a Poisson, it is one."""
+        """Return the belief with this filter's variances, given one with Poisson variances.
+
+        The variances in ``uncertain`` are the part of each mean that no report made certain. For
+        Poisson counts, that is already the variance.
+        """
         return uncertain
 
     def step(
         self, model: Model, carry: Intensities, scope: Scope, now: Timeline, counts: Arrays
     ) -> tuple[Intensities, Record]:
+        # Predict. The moves have a row for each sub-step.
         predicted, moves = advance(model, carry.state, scope, now, lambda _: ExpectedMover())
         hidden = hidden_values(model, carry.state, scope, now)
         step_counts = StepCounts(model, scope, now, counts, carry.initial, hidden)
@@ -123,6 +169,7 @@ class PoissonFilter:
             name: carried_over(name, carry.windows, now) + gather(model, name, before_last)
             for name in streams_of_kind(model, incidence=True)
         }
+        # Update the last sub-step's flows, and then the compartments that they lead to.
         by_incidence = self.weigh(step_counts, window_totals, last_move.flows, last_move.stayed)
         last_move = Move(by_incidence.stayers, by_incidence.amounts)
         prevalence_totals = dict.fromkeys(streams_of_kind(model, incidence=False), 0.0)
@@ -170,13 +217,14 @@ class PoissonFilter:
         return by_declared_name(model, first), as_beliefs(states, moves.flows)
 
     def draw_last(self, model: Model, last: Intensities, sampler: Sampler) -> Population:
+        """Draw each cell and each open window as a Poisson count with its final mean."""
         state, windows = jax.tree.map(sampler.poisson, (last.state, last.windows))
         return Population(state, windows, {})
 
     def draw_path(
         self, model: Model, last: Intensities, history: Move, sampler: Sampler
     ) -> tuple[Arrays, Arrays, Arrays]:
-        """One history: the first state, the later states, and the flows."""
+        """Draw one history backwards: the initial state, the later states and the flows."""
         end = self.draw_last(model, last, sampler).state
         first, states, moves = backward(model, end, history, multinomial_shares(model, sampler))
         return (
@@ -194,6 +242,11 @@ class PoissonFilter:
         known_states: Arrays | None = None,
         known_flows: Arrays | None = None,
     ) -> Belief:
+        """Build a ``Belief``, by the user's names, from the means of the state and the flows.
+
+        ``known_states`` and ``known_flows`` are the parts of those means that have no variance.
+        """
+
         def uncertain_part(means: Arrays, known: Arrays | None) -> Arrays:
             return {
                 n: jnp.maximum(mean - (known or {}).get(n, 0.0), 0.0) for n, mean in means.items()
@@ -211,5 +264,9 @@ class PoissonFilter:
 
 
 def _known_arrivals(model: Model, last: Move, known: Arrays) -> Arrays:
+    """The number in each cell who are known to have arrived, given the known part of each flow.
+
+    ``last`` only supplies the shapes.
+    """
     zeros = jax.tree.map(jnp.zeros_like, last)
     return settle(model, Move(zeros.stayed, zeros.flows | known))

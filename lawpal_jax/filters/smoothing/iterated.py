@@ -1,12 +1,20 @@
-"""Linearise the model again along its smoothed path, as an iterated smoother does (Bell 1994).
+"""The iterated smoother, which linearises the model again along its smoothed path.
 
-After a sharp change that the counts show late, the filter's own path is far from the truth for
-some steps. A smoother on that linearisation gives a noise that does not explain its own flows.
+A filter linearises each step at its current mean. After a sharp change that the counts show late,
+that mean is far from the truth for some steps. A smoother on that linearisation then gives a noise
+that does not explain the smoothed flows.
 
 So the filter runs again. Before each step, the mean of every noise with memory jumps to a value
-that puts the step on the smoothed path. The jumps only choose where the model is linearised: the
-smoother knows their linear effects, and takes them out again. The likelihood is always that of the
-first run, which has no jumps.
+that puts the step on the smoothed path. For each such noise, with a row for each step:
+
+    s   starts   the mean from which the step starts, after its jump
+    d   gaps     the smoothed mean at the step's end, less the predicted mean there
+
+The next run starts from s + d, and the runs stop once the largest |d| is small. The jumps only
+choose where the model is linearised: the smoother knows their linear effects, and takes them out
+again. The likelihood is always that of the first run, which has no jumps.
+
+See Bell (1994), https://doi.org/10.1137/0804035, and docs/moment.md.
 """
 
 from collections.abc import Callable
@@ -24,28 +32,38 @@ from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.shapes import PyTree
 
+# Each run costs a filter and a smoother. So the search ends after this many runs, or once this many
+# of them have failed to improve on the best.
 MOST_RUNS, _MOST_STALLS = 10, 3
-# A linearisation's error is of second order, so this gap in a noise's logarithm leaves about 0.1%.
+# The runs stop when no gap in a noise's logarithm is above this. A linearisation's error is of
+# second order, so such a gap leaves about 0.1%.
 _CLOSE_ENOUGH = 0.05
-# Later runs tend to the posterior's mode, which can lie 1% below its mean. Up to this gap, the
-# first run is off by about 2% at its worst step, and far less on average, so it is kept.
+# The same limit for the first run. Later runs tend to the posterior's mode, which can lie 1% below
+# its mean. Up to this gap, the first run is off by about 2% at its worst step, and far less on
+# average, so it is kept.
 _FIRST_CLOSE_ENOUGH = 0.2
 
 
 class Steerable(Recursion, Protocol):
+    """A filter whose noise can be moved to chosen means before each step."""
+
     def noise_means(self, model: Model, carry: PyTree) -> Parts:
-        """The means of what each noise with memory carries."""
+        """Return the means of the variables of each noise with memory."""
 
     def add_jumps(self, model: Model, carry: PyTree, jumps: Parts) -> tuple[PyTree, PyTree]:
-        """The belief with these added to those means, and the jumps as its history keeps them."""
+        """Return the belief with the jumps added to those means, and its ``History.jump``."""
 
 
 class SteeredFilter(NamedTuple):
-    """A filter whose noise starts each step from given means, if ``is_steered``."""
+    """A wrapper that starts each step's noise from given means, if ``is_steered``.
+
+    Its carry is the filter's, with the step's index. Its records' ``for_smoother`` is the filter's,
+    with the means from which the noise did start.
+    """
 
     kernel: Steerable
     starts: Parts
-    """With a row for each step."""
+    """The means of the noise's variables, with a row for each step."""
     is_steered: Array
 
     def start(self, model: Model, scope: Scope, timeline: Timeline) -> PyTree:
@@ -65,6 +83,8 @@ class SteeredFilter(NamedTuple):
 
 
 class _Attempt(NamedTuple):
+    """One run of the filter, and what its smoother says about where to linearise next."""
+
     run: Run
     next_starts: Parts
     distance: Array
@@ -72,22 +92,26 @@ class _Attempt(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The carry of the loop over the runs."""
+
     best: _Attempt
+    """The attempt with the least distance so far."""
     starts: Parts
+    """Where the next run's noise starts each step."""
     stalls: Array
-    """The number of runs that came no nearer than an earlier one."""
+    """The number of runs that came no nearer than an earlier one. At its limit the search ends."""
 
 
 def iterated(
     run_filter: Callable[[Parts, Array], Run], noise_gaps: Callable[[Run], Parts], zeros: Parts
 ) -> Run:
-    """The run whose linearisation lies nearest to its own smoothed path.
+    """Run the filter repeatedly, and return the run that is linearised nearest its smoothed path.
 
     Args:
         run_filter: Runs a ``SteeredFilter`` with these ``starts`` and ``is_steered``, and keeps its
             records' ``for_smoother`` and ``reporting``.
         noise_gaps: Gives each step's smoothed noise less its predicted noise.
-        zeros: In the shapes of the ``starts``.
+        zeros: Zeros in the shapes of the ``starts``.
     """
 
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
@@ -103,9 +127,10 @@ def iterated(
     def run_again(search: _Search, is_steered: Array) -> _Search:
         new, old = attempt(search.starts, is_steered), search.best
         is_better = new.distance < old.distance
-        # What is given only the counts so far stays the first run's.
+        # The likelihood, the faults and the reporting estimates stay those of the first run.
         run = old.run._replace(kept=(new.run.kept[0], old.run.kept[1]), last=new.run.last)
         best = jax.tree.map(partial(jnp.where, is_better), new._replace(run=run), old)
+        # The first run, which alone is not steered, is kept whole.
         best = jax.tree.map(partial(jnp.where, is_steered), best, new)
         stalls = search.stalls + ~is_better
         tolerance = jnp.where(is_steered, _CLOSE_ENOUGH, _FIRST_CLOSE_ENOUGH)

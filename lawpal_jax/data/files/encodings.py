@@ -21,19 +21,19 @@ def decode(
 
     candidates = [name for name in _CANDIDATES if name not in without]
     # The first accent may stand in the last row, so the whole file is examined.
-    taken = (
+    chosen = (
         encoding
         or chardet.detect(
             raw, max_bytes=len(raw) + 1, compat_names=False, include_encodings=candidates
         )["encoding"]
     )
     try:
-        text = raw.decode(taken or "utf-8")
+        text = raw.decode(chosen or "utf-8")
     except (ValueError, LookupError) as error:
         advice = "" if encoding else " Save it as UTF-8." + remedy("Or give {}.", "encoding")
-        raise InputError(f"{path} is not {taken or 'UTF-8'} text: {error}.{advice}") from None
-    if not encoding and taken not in (None, "ascii", "utf-8", "utf-8-sig"):
+        raise InputError(f"{path} is not {chosen or 'UTF-8'} text: {error}.{advice}") from None
+    if not encoding and chosen not in (None, "ascii", "utf-8", "utf-8-sig"):
         advice = remedy("If its letters look wrong, give {}.", "encoding")
-        advice += remedy("{} confirms it.", "encoding", taken)
-        warn(f"{path} is not UTF-8, and is read as {taken}.{advice}")
+        advice += remedy("{} confirms it.", "encoding", chosen)
+        warn(f"{path} is not UTF-8, and is read as {chosen}.{advice}")
     return text

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lawpal_jax.data.files.layout import named_table
-from lawpal_jax.data.files.limits import refuse_cells, refuse_size
+from lawpal_jax.data.files.layout import make_table
+from lawpal_jax.data.files.limits import check_cell_limit, check_size_limit
 from lawpal_jax.data.files.table import Column, Table, as_text
-from lawpal_jax.data.times.words import is_dated
+from lawpal_jax.data.times.words import is_date_or_period
 from lawpal_jax.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PERIODS = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
-_STARTS = {"MS": "month", "QS": "quarter", "YS": "year"}
+_PERIOD_BY_FREQUENCY = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
+_PERIOD_BY_START_FREQUENCY = {"MS": "month", "QS": "quarter", "YS": "year"}
 
 
-def _column(values: pd.Series) -> Column:
+def _as_column(values: pd.Series) -> Column:
     import pandas as pd
     import pyarrow as pa
 
@@ -32,26 +32,26 @@ def _column(values: pd.Series) -> Column:
     except (TypeError, NotImplementedError):  # The cells are lists or the like.
         codes, distinct = pd.factorize(values.map(str))
     cells = [as_text(value) for value in np.asarray(distinct.astype(object))]
-    return Column.of([*cells, ""], np.where(codes < 0, len(cells), codes))
+    return Column.from_cells([*cells, ""], np.where(codes < 0, len(cells), codes))
 
 
-def holds_dates(index: pd.Index) -> bool:
+def index_holds_dates(index: pd.Index) -> bool:
     import pandas as pd
 
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return True
-    return index.dtype.kind not in "iuf" and len(index) > 0 and is_dated(as_text(index[0]))
+    return index.dtype.kind not in "iuf" and len(index) > 0 and is_date_or_period(as_text(index[0]))
 
 
-def _with_index(frame: pd.DataFrame) -> pd.DataFrame:
+def _index_to_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """An index that has a name or dates becomes a column."""
     import pandas as pd
 
     index = frame.index
     levels = {}
-    for place, name in enumerate(index.names):
-        level = index.get_level_values(place)
-        name = "date" if name is None and holds_dates(level) else name
+    for position, name in enumerate(index.names):
+        level = index.get_level_values(position)
+        name = "date" if name is None and index_holds_dates(level) else name
         if name is not None and name not in frame.columns:
             levels[name] = level
     if not levels:
@@ -66,26 +66,28 @@ def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
         frame = frame.to_frame(frame.name if isinstance(frame.name, str) else "cases")
     elif not isinstance(frame, pd.DataFrame):
         frame = pd.DataFrame({name: list(frame[name]) for name in frame.columns})
-    refuse_cells(frame.size, source)
+    check_cell_limit(frame.size, source)
     names, columns, periods = [], [], {}
-    for name, values in _with_index(frame).items():
+    for name, values in _index_to_columns(frame).items():
         names.append(as_text(name))
         if isinstance(values.dtype, pd.PeriodDtype):
-            rule = values.dt.freq.rule_code.partition("-")[0].removesuffix("E")
-            if rule not in _PERIODS or values.dt.freq.n != 1:
+            frequency = values.dt.freq.rule_code.partition("-")[0].removesuffix("E")
+            if frequency not in _PERIOD_BY_FREQUENCY or values.dt.freq.n != 1:
                 raise InputError(
                     f"{source}: the periods of {names[-1]!r} must be days, weeks, months, quarters "
                     f"or years, not {values.dtype}."
                 )
-            periods[names[-1]], values = _PERIODS[rule], values.dt.end_time
+            periods[names[-1]], values = _PERIOD_BY_FREQUENCY[frequency], values.dt.end_time
         if values.dtype.kind == "M":
             values = values.dt.tz_localize(None).dt.normalize()
-        columns.append(_column(values))
+        columns.append(_as_column(values))
     # Resampling by months labels each by its first day, unless asked otherwise.
-    opened = _STARTS.get(str(getattr(frame.index, "freqstr", None)).partition("-")[0])
-    starts = {names[0]: opened} if opened and len(names) > frame.shape[1] else {}
-    table = named_table(source, names, columns, np.arange(len(frame)) + 1)
-    return replace(table, periods=periods, period_starts=starts)
+    start_period = _PERIOD_BY_START_FREQUENCY.get(
+        str(getattr(frame.index, "freqstr", None)).partition("-")[0]
+    )
+    period_starts = {names[0]: start_period} if start_period and len(names) > frame.shape[1] else {}
+    table = make_table(source, names, columns, np.arange(len(frame)) + 1)
+    return replace(table, periods=periods, period_starts=period_starts)
 
 
 def from_parquet(raw: bytes, source: str) -> Table:
@@ -93,14 +95,16 @@ def from_parquet(raw: bytes, source: str) -> Table:
     import pyarrow.parquet
 
     try:
-        layout = pyarrow.parquet.read_metadata(io.BytesIO(raw))
-        refuse_cells(layout.num_rows * layout.num_columns, source)
-        groups = [layout.row_group(index) for index in range(layout.num_row_groups)]
-        refuse_size(sum(group.total_byte_size for group in groups), source)
-        values = (g.column(index).num_values for g in groups for index in range(g.num_columns))
-        refuse_cells(sum(values), source)
+        metadata = pyarrow.parquet.read_metadata(io.BytesIO(raw))
+        check_cell_limit(metadata.num_rows * metadata.num_columns, source)
+        groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+        check_size_limit(sum(group.total_byte_size for group in groups), source)
+        value_counts = (
+            group.column(index).num_values for group in groups for index in range(group.num_columns)
+        )
+        check_cell_limit(sum(value_counts), source)
         # As a dictionary, a long text that every row repeats is held once.
-        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw), read_dictionary=layout.schema.names)
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(raw), read_dictionary=metadata.schema.names)
         frame = file.read().to_pandas()
     except InputError:
         raise

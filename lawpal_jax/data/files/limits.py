@@ -11,10 +11,10 @@ from lawpal_jax.errors import InputError
 LARGEST_FILE = 100 * 2**20
 MOST_CELLS = 20_000_000
 MOST_COLUMNS = 50_000
-_PACKINGS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
-def refuse_size(size: int, source: str) -> None:
+def check_size_limit(size: int, source: str) -> None:
     if size > LARGEST_FILE:
         raise InputError(
             f"{source} holds {size / 2**20:,.0f} MiB, past the limit of "
@@ -22,7 +22,7 @@ def refuse_size(size: int, source: str) -> None:
         )
 
 
-def refuse_cells(cells: float, source: str) -> None:
+def check_cell_limit(cells: float, source: str) -> None:
     if cells > MOST_CELLS:
         raise InputError(
             f"{source} spreads over {cells:,.0f} cells, past the limit of {MOST_CELLS:,}. "
@@ -30,21 +30,21 @@ def refuse_cells(cells: float, source: str) -> None:
         )
 
 
-def refuse_columns(columns: int, source: str) -> None:
+def check_column_limit(columns: int, source: str) -> None:
     if columns > MOST_COLUMNS:
         raise InputError(f"{source} has {columns:,} columns, past the limit of {MOST_COLUMNS:,}.")
 
 
-def expanded(raw: bytes, source: str) -> bytes:
+def decompress(raw: bytes, source: str) -> bytes:
     """The contents of a gzip, bzip2 or xz file. Anything else is returned as it is."""
-    for mark, unpack in _PACKINGS.items():
-        if raw.startswith(mark):
+    for magic_bytes, open_compressed in _DECOMPRESSORS.items():
+        if raw.startswith(magic_bytes):
             try:
-                with unpack(io.BytesIO(raw)) as file:  # type: ignore[operator]
+                with open_compressed(io.BytesIO(raw)) as file:  # type: ignore[operator]
                     raw = file.read(LARGEST_FILE + 1)
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                 raise InputError(f"{source} is damaged: {error}") from None
             break
-    if len(raw) > LARGEST_FILE or raw.startswith(tuple(_PACKINGS)):
+    if len(raw) > LARGEST_FILE or raw.startswith(tuple(_DECOMPRESSORS)):
         raise InputError(f"{source} expands past the limit of {LARGEST_FILE // 2**20} MiB.")
     return raw

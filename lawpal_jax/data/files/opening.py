@@ -24,10 +24,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Source: TypeAlias = "str | Path | pd.DataFrame | pd.Series | Table"
-_ZIP = b"PK\x03\x04"
-_ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", *r_files.SUFFIXES)
-_PAPERWORK = re.compile(r"(?i)(^|/)(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|metadata)")
+_ZIP_MAGIC_BYTES = b"PK\x03\x04"
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", *r_files.SUFFIXES)
+_ANCILLARY_FILE = re.compile(r"(?i)(^|/)(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|metadata)")
 
 
 def read_table(source: Source, encoding: str | None = None, sheet: str | None = None) -> Table:
@@ -41,50 +41,54 @@ def read_table(source: Source, encoding: str | None = None, sheet: str | None = 
         raise InputError(f"Give a path, a data frame or a series, not {type(source).__name__}.")
     path = Path(source)
     try:
-        limits.refuse_size(path.stat().st_size, str(path))
+        limits.check_size_limit(path.stat().st_size, str(path))
         with path.open("rb") as file:
             raw = file.read(limits.LARGEST_FILE + 1)
     except InputError:
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
-    limits.refuse_size(len(raw), str(path))
-    return _from_bytes(raw, str(path), encoding, sheet)
+    limits.check_size_limit(len(raw), str(path))
+    return _read_bytes(raw, str(path), encoding, sheet)
 
 
-def _from_bytes(
-    raw: bytes, source: str, encoding: str | None, sheet: str | None, is_member: bool = False
+def _read_bytes(
+    raw: bytes, source: str, encoding: str | None, sheet: str | None, is_inside_zip: bool = False
 ) -> Table:
     if source.lower().endswith(r_files.SUFFIXES):
         return from_frame(r_files.read_r_frame(raw, source, sheet), source)
-    raw = limits.expanded(raw, source)
+    raw = limits.decompress(raw, source)
     if raw.startswith(b"PAR1"):
         return from_parquet(raw, source)
     if raw.startswith((b"\xd0\xcf\x11\xe0", b"%PDF")):
         raise InputError(f"{source} is an xls or PDF file. Save it as xlsx or CSV.")
-    if not raw.startswith(_ZIP):
+    if not raw.startswith(_ZIP_MAGIC_BYTES):
         return read_delimited(decode(raw, source, encoding), source)
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             if "[Content_Types].xml" in archive.namelist():
-                limits.refuse_size(sum(item.file_size for item in archive.infolist()), source)
+                limits.check_size_limit(sum(item.file_size for item in archive.infolist()), source)
                 return read_workbook(raw, archive, source, sheet)
-            name = _member(archive, source, sheet, is_member)
-            limits.refuse_size(archive.getinfo(name).file_size, f"{source}/{name}")
+            name = _choose_member(archive, source, sheet, is_inside_zip)
+            limits.check_size_limit(archive.getinfo(name).file_size, f"{source}/{name}")
             with archive.open(name) as file:
                 raw = file.read(limits.LARGEST_FILE)
     except InputError:
         raise
-    except (*_ZIP_FAULTS, ValueError) as error:
+    except (*_ZIP_ERRORS, ValueError) as error:
         raise InputError(f"{source} is not a readable xlsx or zip file: {error}") from None
-    return _from_bytes(raw, f"{source}/{name}", encoding, None if sheet == name else sheet, True)
+    return _read_bytes(raw, f"{source}/{name}", encoding, None if sheet == name else sheet, True)
 
 
-def _member(archive: zipfile.ZipFile, source: str, sheet: str | None, is_nested: bool) -> str:
-    names = [name for name in archive.namelist() if PurePosixPath(name).suffix.lower() in _TABLES]
-    if is_nested or not names:
+def _choose_member(
+    archive: zipfile.ZipFile, source: str, sheet: str | None, is_inside_zip: bool
+) -> str:
+    names = [
+        name for name in archive.namelist() if PurePosixPath(name).suffix.lower() in _TABLE_SUFFIXES
+    ]
+    if is_inside_zip or not names:
         raise InputError(f"{source} holds no table that can be read. Save it as xlsx or CSV.")
-    tables = [name for name in names if not _PAPERWORK.search(name)] or names
+    tables = [name for name in names if not _ANCILLARY_FILE.search(name)] or names
     if sheet in names or len(tables) == 1:
         return str(sheet) if sheet in names else tables[0]
     require_known("table", [] if sheet is None else [sheet], names, source)

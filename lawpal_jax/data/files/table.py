@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 MISSING = frozenset({"", "na", "n/a", "nan", "<na>", "#n/a", "null", "none", "nat"})
 UNSAVED_FORMULA = "=(formula)"
-_LOOKALIKES = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")) | dict.fromkeys(
-    map(ord, "\u00a0\u2007\u2009\u202f"), " "
-)
+_INVISIBLE_CHARACTERS = dict.fromkeys(
+    map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")
+) | dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f"), " ")
 
 
 def tidy(text: str) -> str:
@@ -29,7 +29,7 @@ def tidy(text: str) -> str:
     if text.isascii():
         return text.replace("\x1a", "").strip()
     text = text.encode(errors="replace").decode()  # Arrow holds no lone surrogate.
-    return unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE_CHARACTERS)).strip()
 
 
 def as_text(value: object) -> str:
@@ -53,7 +53,7 @@ class Column:
         self._source, self._rows = source, rows
 
     @classmethod
-    def of(cls, cells: Sequence[str], rows: np.ndarray | None = None) -> Column:
+    def from_cells(cls, cells: Sequence[str], rows: np.ndarray | None = None) -> Column:
         import pyarrow as pa
 
         return cls(pa.array(cells, pa.string()), rows)
@@ -72,7 +72,7 @@ class Column:
         return map(cells.__getitem__, codes.tolist())
 
     @cached_property
-    def _compact(self) -> tuple[pa.Array, np.ndarray | None]:
+    def _text_and_indices(self) -> tuple[pa.Array, np.ndarray | None]:
         """The text that is in use, and each row's place in it unless that is its own."""
         import pandas as pd
 
@@ -80,27 +80,30 @@ class Column:
             return self._source, None
         if np.all(self._rows[1:] > self._rows[:-1]):
             return self._source.take(self._rows), None
-        places, used = pd.factorize(self._rows)
-        return self._source.take(used), places
+        indices, used = pd.factorize(self._rows)
+        return self._source.take(used), indices
 
     @cached_property
     def coded(self) -> tuple[list[str], np.ndarray]:
         """The distinct cells, trimmed and in order of appearance, and each row's place in them."""
-        text, rows = self._compact
-        encoded, places = text.dictionary_encode(), dict[str, int]()
-        merged = [places.setdefault(tidy(c), len(places)) for c in encoded.dictionary.to_pylist()]
-        codes = np.array(merged, dtype=np.int64)[encoded.indices.to_numpy()]
-        return list(places), codes if rows is None else codes[rows]
+        text, indices = self._text_and_indices
+        encoded, code_by_cell = text.dictionary_encode(), dict[str, int]()
+        tidied_codes = [
+            code_by_cell.setdefault(tidy(cell), len(code_by_cell))
+            for cell in encoded.dictionary.to_pylist()
+        ]
+        codes = np.array(tidied_codes, dtype=np.int64)[encoded.indices.to_numpy()]
+        return list(code_by_cell), codes if indices is None else codes[indices]
 
     @property
     def distinct(self) -> list[str]:
         return self.coded[0]
 
-    def first_row(self, place: int) -> int:
+    def first_row(self, index: int) -> int:
         """Where one of the distinct cells first stands."""
-        return int(np.argmax(self.coded[1] == place))
+        return int(np.argmax(self.coded[1] == index))
 
-    def passes(self, test: Callable[[str], object]) -> np.ndarray:
+    def row_mask(self, test: Callable[[str], object]) -> np.ndarray:
         cells, codes = self.coded
         return np.array([bool(test(cell)) for cell in cells], dtype=bool)[codes]
 
@@ -115,16 +118,16 @@ class Column:
     def blank_rows(self) -> np.ndarray:
         import pyarrow.compute as pc
 
-        text, rows = self._compact
-        unseen = pc.or_(pc.utf8_is_space(text), pc.equal(text, "\x1a"))  # DOS ends a file so.
-        blank = pc.or_(pc.equal(text, ""), unseen).to_numpy(zero_copy_only=False)
-        return np.flatnonzero(blank if rows is None else blank[rows])
+        text, indices = self._text_and_indices
+        is_invisible = pc.or_(pc.utf8_is_space(text), pc.equal(text, "\x1a"))  # DOS ends a file so.
+        is_blank = pc.or_(pc.equal(text, ""), is_invisible).to_numpy(zero_copy_only=False)
+        return np.flatnonzero(is_blank if indices is None else is_blank[indices])
 
-    def without(self, pattern: str) -> Column:
+    def remove_pattern(self, pattern: str) -> Column:
         import pyarrow.compute as pc
 
-        text, rows = self._compact
-        return Column(pc.replace_substring_regex(text, pattern, ""), rows)
+        text, indices = self._text_and_indices
+        return Column(pc.replace_substring_regex(text, pattern, ""), indices)
 
     @cached_property
     def plain_integers(self) -> np.ndarray | None:
@@ -132,43 +135,45 @@ class Column:
         import pyarrow as pa
         import pyarrow.compute as pc
 
-        text, rows = self._compact
-        digits = pc.ascii_is_decimal(text)
-        if digits.false_count:
-            if pc.or_(digits, pc.equal(text, "")).false_count:
+        text, indices = self._text_and_indices
+        is_digits = pc.ascii_is_decimal(text)
+        if is_digits.false_count:
+            if pc.or_(is_digits, pc.equal(text, "")).false_count:
                 return None
-            text = pc.if_else(digits, text, pa.scalar(None, text.type))
+            text = pc.if_else(is_digits, text, pa.scalar(None, text.type))
         try:
             numbers = text.cast(pa.int64()).to_numpy(zero_copy_only=False).astype(float)
         except pa.ArrowInvalid:  # Too many digits.
             return None
-        return numbers if rows is None else numbers[rows]
+        return numbers if indices is None else numbers[indices]
 
     @cached_property
     def plain_dates(self) -> np.ndarray | None:
         """The cells as dates, if all are written like 2020-03-01."""
         import pyarrow as pa
 
-        text, rows = self._compact
+        text, indices = self._text_and_indices
         try:
             text[:1].cast(pa.date32())  # Failing on every row is slow.
             dates = text.cast(pa.date32()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             return None
-        return dates if rows is None else dates[rows]
+        return dates if indices is None else dates[indices]
 
     @staticmethod
-    def chain(columns: Sequence[Column]) -> Column:
+    def concatenate(columns: Sequence[Column]) -> Column:
         """One after another."""
         import pyarrow as pa
 
-        texts, places = zip(*(column._compact for column in columns), strict=True)
-        if all(rows is None for rows in places):
+        texts, indices_by_column = zip(
+            *(column._text_and_indices for column in columns), strict=True
+        )
+        if all(rows is None for rows in indices_by_column):
             return Column(pa.concat_arrays(texts))
         offsets = np.cumsum([0, *map(len, texts)])
         rows = [
-            offset + (np.arange(len(text)) if own is None else own)
-            for offset, text, own in zip(offsets, texts, places, strict=False)
+            offset + (np.arange(len(text)) if indices is None else indices)
+            for offset, text, indices in zip(offsets, texts, indices_by_column, strict=False)
         ]
         return Column(pa.concat_arrays(texts), np.concatenate(rows))
 
@@ -195,8 +200,8 @@ class Table:
         if name in self.columns:
             return name
         wanted = tidy(name).casefold()
-        alike = [header for header in self.columns if header.casefold() == wanted]
-        return alike[0] if len(alike) == 1 else None
+        matches = [header for header in self.columns if header.casefold() == wanted]
+        return matches[0] if len(matches) == 1 else None
 
     def header(self, name: str) -> str:
         header = self.find(name)
@@ -212,14 +217,14 @@ class Table:
         error.row = int(row)
         return error
 
-    def cell_error(self, column: str, place: int, problem: str) -> InputError:
+    def cell_error(self, column: str, index: int, problem: str) -> InputError:
         """An error at the first row that holds one of the column's distinct cells."""
-        cell = self[column].distinct[place]
+        cell = self[column].distinct[index]
         if cell == UNSAVED_FORMULA:
             problem = (
                 "this formula has no stored value. Open the file in a spreadsheet and save it."
             )
-        return self.error(self[column].first_row(place), column, problem)
+        return self.error(self[column].first_row(index), column, problem)
 
     def select(self, rows: np.ndarray) -> Table:
         columns = {name: column.select(rows) for name, column in self.columns.items()}

@@ -22,23 +22,23 @@ def names_an_average(header: str) -> bool:
     return says(header, _AVERAGE)
 
 
-def _days(counts: Counts, stream: str, days_in_unit: float) -> np.ndarray:
+def _window_days(counts: Counts, stream: str, days_in_unit: float) -> np.ndarray:
     schedule = counts.schedules[stream]
     return np.round((schedule.times - schedule.starts) * days_in_unit, 6)
 
 
-def scaled_to_windows(
+def averages_to_counts(
     counts: Counts, measured: Collection[str], days_in_unit: float, options: Options
 ) -> Counts:
     """Whole counts from averages. The streams that are ``measured`` stay as they are."""
     values = dict(counts.values)
     for stream in values.keys() - set(measured):
-        periods = _days(counts, stream, days_in_unit) / DAYS_IN[str(options.per)]
-        values[stream] = np.round(values[stream].T * periods).T
+        periods_per_window = _window_days(counts, stream, days_in_unit) / DAYS_IN[str(options.per)]
+        values[stream] = np.round(values[stream].T * periods_per_window).T
     return counts.evolve(values=values, real=measured)
 
 
-def _repeats_by_week(values: np.ndarray) -> bool:
+def _changes_only_weekly(values: np.ndarray) -> bool:
     """Whether the numbers change at least three times, and always whole weeks apart."""
     rows = np.nan_to_num(values).reshape(len(values), -1)
     changes = np.flatnonzero(np.diff(rows, axis=0).any(1))
@@ -49,10 +49,10 @@ def ask_if_averaged(
     source: str, header: str, counts: Counts, stream: str, days_in_unit: float
 ) -> None:
     """Ask what the numbers are, if the header says that they are not the counts of the windows."""
-    is_repeated = _repeats_by_week(counts[stream])
+    is_repeated = _changes_only_weekly(counts[stream])
     if not (is_repeated or says(header, f"{_AVERAGE}|{_SEVEN_DAYS}")):
         return
-    days = float(np.median(_days(counts, stream, days_in_unit)))
+    days = float(np.median(_window_days(counts, stream, days_in_unit)))
     if names_an_average(header) and days > 1:
         problem = f"looks like an average, and a row covers {days:g} days"
         advice = f"If it is an average a day, give {spell('per', 'day')}."

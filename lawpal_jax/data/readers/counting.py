@@ -10,21 +10,21 @@ import numpy as np
 from lawpal_jax.data.advice import spell, warn
 from lawpal_jax.data.calendar import DAYS_IN, Calendar, Moment
 from lawpal_jax.data.counts import Counts, real_streams
-from lawpal_jax.data.files.limits import refuse_cells
+from lawpal_jax.data.files.limits import check_cell_limit
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers import grouping
-from lawpal_jax.data.readers.averages import ask_if_averaged, scaled_to_windows
-from lawpal_jax.data.readers.columns import Stream, choose_streams, parse_streams
+from lawpal_jax.data.readers.averages import ask_if_averaged, averages_to_counts
+from lawpal_jax.data.readers.columns import StreamColumns, choose_streams, parse_streams
 from lawpal_jax.data.readers.false_zeros import without_false_zeros
-from lawpal_jax.data.readers.revisions import ask_if_additions, history_of, with_versions
+from lawpal_jax.data.readers.revisions import ask_if_additions, version_history, with_versions
 from lawpal_jax.data.readers.rows import Rows
-from lawpal_jax.data.readers.totals import differences, warn_if_cumulative
+from lawpal_jax.data.readers.totals import difference_totals, warn_if_cumulative
 from lawpal_jax.data.schedule import Schedule, Window
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.windows import (
+    complete_time_grid,
     days_in_model_unit,
     doubt_about_mondays,
-    every_time,
     model_time_per_number,
     place_windows,
     warn_of_unstated_unit,
@@ -33,7 +33,7 @@ from lawpal_jax.data.times.windows import (
 from lawpal_jax.errors import InputError, require_known
 
 
-class Series(NamedTuple):
+class StreamCounts(NamedTuple):
     ends: np.ndarray
     values: np.ndarray
     window: Window
@@ -41,7 +41,7 @@ class Series(NamedTuple):
 
 
 @contextmanager
-def blaming(source: str) -> Iterator[None]:
+def errors_naming(source: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -55,53 +55,57 @@ def model_start(times: Times, options: Options) -> Moment | None:
     return times.bound("start", options.start) * model_time_per_number(times, options)
 
 
-def assemble(series: Mapping[str, Series], options: Options) -> Counts:
+def build_counts(series: Mapping[str, StreamCounts], options: Options) -> Counts:
     counts = Counts(
-        {name: one.values for name, one in series.items()},
-        {name: one.ends for name, one in series.items()},
-        window={name: one.window for name, one in series.items()},
+        {name: stream.values for name, stream in series.items()},
+        {name: stream.ends for name, stream in series.items()},
+        window={name: stream.window for name, stream in series.items()},
         start=options.start,
         unit=str(options.unit),
         real=options.real,
     )
-    counts.columns = {name: one.labels for name, one in series.items() if one.labels}
+    counts.columns = {name: stream.labels for name, stream in series.items() if stream.labels}
     if options.start is not None or not (lead := options.lead_in):
         return counts
-    later = {
-        n: Schedule(s.times + lead, s.starts + lead, s.is_settled)
-        for n, s in counts.schedules.items()
+    shifted = {
+        name: Schedule(schedule.times + lead, schedule.starts + lead, schedule.is_settled)
+        for name, schedule in counts.schedules.items()
     }
     origin, unit = counts.calendar.origin, counts.calendar.unit
     return counts.evolve(
-        schedules=later, calendar=Calendar(origin - lead * DAYS_IN[unit or "day"], unit)
+        schedules=shifted, calendar=Calendar(origin - lead * DAYS_IN[unit or "day"], unit)
     )
 
 
-def _without_negatives(
-    rows: Rows, places: np.ndarray | None, headers: list[str], values: np.ndarray, options: Options
+def _handle_negatives(
+    rows: Rows,
+    positions: np.ndarray | None,
+    headers: list[str],
+    values: np.ndarray,
+    options: Options,
 ) -> np.ndarray:
     """``places`` has each row's cell, if the values have been gathered."""
-    negative = values < 0
-    if not negative.any():
+    is_negative = values < 0
+    if not is_negative.any():
         return values
     if options.negative == "missing":
-        return np.where(negative, np.nan, values)
-    place, column = np.argwhere(negative.reshape(-1, len(headers)))[0]
-    row = int(place if places is None else np.argmax(places == place))
+        return np.where(is_negative, np.nan, values)
+    position, column = np.argwhere(is_negative.reshape(-1, len(headers)))[0]
+    row = int(position if positions is None else np.argmax(positions == position))
     raise rows.table.error(
         row,
         headers[column],
         f"the {'sum' if options.add_up else 'count'} at {rows.times.describe(row)} is negative "
-        f"({values[negative][0]:g}). Correct it, leave it blank, or give "
+        f"({values[is_negative][0]:g}). Correct it, leave it blank, or give "
         f"{spell('negative', 'missing')}.",
     )
 
 
-def _with_zeros(
+def _fill_absent_with_zeros(
     times: Times, values: np.ndarray, window: Window, options: Options
 ) -> tuple[Times, np.ndarray]:
-    grid = every_time(times, window, options)
-    refuse_cells(len(grid) * values[0].size, "With the absent rows, it")
+    grid = complete_time_grid(times, window, options)
+    check_cell_limit(len(grid) * values[0].size, "With the absent rows, it")
     filled = np.zeros((len(grid), *values.shape[1:]))
     filled[np.searchsorted(grid, times.values if times.is_dated else times.values.round(9))] = (
         values
@@ -109,22 +113,28 @@ def _with_zeros(
     return replace(times, values=grid), filled
 
 
-def _from_totals(name: str, times: Times, totals: Series, options: Options, source: str) -> Series:
+def _counts_from_totals(
+    name: str, times: Times, totals: StreamCounts, options: Options, source: str
+) -> StreamCounts:
     # Totals are differenced before the cut, so that the first row kept has its own count.
     first_kept = int(np.argmax(times.within(options.first, None, "It")))
-    rises = differences(name, totals.ends, totals.values, totals.window, first_kept, options)
-    kept = times.select(rises.rows).within(options.first, None, "It")
-    if rises.begin_midway and kept[0]:
+    increments = difference_totals(
+        name, totals.ends, totals.values, totals.window, first_kept, options
+    )
+    is_kept = times.select(increments.rows).within(options.first, None, "It")
+    if increments.begins_midway and is_kept[0]:
         warn(
             f"{source}: the totals of {name!r} begin midway, so the first window is missing. "
             f"{spell('first_total', 'baseline')} confirms that, and "
             f"{spell('first_total', 'count')} puts the first total in it."
         )
-    ends = totals.ends[rises.rows]
-    return Series(ends[kept], rises.values[kept], rises.lengths[kept], totals.labels)
+    ends = totals.ends[increments.rows]
+    return StreamCounts(
+        ends[is_kept], increments.values[is_kept], increments.lengths[is_kept], totals.labels
+    )
 
 
-def _refuse_rival_options(options: Options, streams: Mapping[str, object]) -> None:
+def _refuse_conflicting_options(options: Options, streams: Mapping[str, object]) -> None:
     if isinstance(options.window, Mapping):
         require_known("stream", options.window, streams, "window")
     if not options.cumulative:
@@ -135,7 +145,9 @@ def _refuse_rival_options(options: Options, streams: Mapping[str, object]) -> No
         raise InputError(f"A running total is not 0 where absent. Leave {spell('absent')} out.")
 
 
-def _without_bad_early_totals(rows: Rows, streams: Mapping[str, Stream], options: Options) -> Rows:
+def _drop_bad_early_totals(
+    rows: Rows, streams: Mapping[str, StreamColumns], options: Options
+) -> Rows:
     """Of the totals before ``first``, only the last is needed. The others just check it."""
     times = rows.times.values
     early = times[~rows.times.within(options.first, None, rows.table.source)]
@@ -154,20 +166,20 @@ def count_rows(rows: Rows, options: Options) -> Counts:
     if first is not None or options.last is not None:
         rows = rows.keep(rows.times.within(first, options.last, source))
     streams = choose_streams(rows.table, rows.times.headers, options)
-    with blaming(source):
-        _refuse_rival_options(options, streams)
+    with errors_naming(source):
+        _refuse_conflicting_options(options, streams)
     if options.cumulative and options.first is not None:
-        rows = _without_bad_early_totals(rows, streams, options)
-    counted = [header for stream in streams.values() for header in stream.headers]
+        rows = _drop_bad_early_totals(rows, streams, options)
+    count_headers = [header for stream in streams.values() for header in stream.headers]
     history = None
     if options.latest is not None:
-        history = history_of(rows, counted, options)
+        history = version_history(rows, count_headers, options)
         rows = history.rows.keep(history.is_newest)
     # Labels that are numbers pass for counts until the columns are named.
-    cells = grouping.locate(rows, counted if options.columns else [], options)
+    grid = grouping.locate_rows(rows, count_headers if options.columns else [], options)
     if history is not None and options.revisions == "add":
         additions = parse_streams(history.rows.table, streams, options)
-        parsed = {name: history.added(values) for name, values in additions.items()}
+        parsed = {name: history.sum_versions(values) for name, values in additions.items()}
     else:
         parsed = parse_streams(rows.table, streams, options)
     measured = real_streams(options.real, streams) & set(parsed)
@@ -175,42 +187,44 @@ def count_rows(rows: Rows, options: Options) -> Counts:
         for name in (name for name in parsed if name not in measured):
             ask_if_additions(history, streams[name].headers[0], options)
     if options.add_up:
-        grouping.refuse_double_counting(rows, cells, next(iter(parsed.values())), counted, options)
+        grouping.refuse_double_counting(
+            rows, grid, next(iter(parsed.values())), count_headers, options
+        )
     options = replace(options, start=model_start(rows.times, options), real=sorted(measured))
     warn_of_unstated_unit(rows.times, options, source)
-    if doubt := doubt_about_mondays(rows.times, options):
-        warn(f"{source}: {doubt} They are read as ends.")
-    is_gathered = cells.labels or options.add_up or options.cumulative or options.absent == "zero"
+    if ambiguity := doubt_about_mondays(rows.times, options):
+        warn(f"{source}: {ambiguity} They are read as ends.")
+    needs_grid = grid.labels or options.add_up or options.cumulative or options.absent == "zero"
     series = {}
     for name, values in parsed.items():
         times, stream = rows.times, streams[name]
         window = window_for_numbers(times, options.window_of(name), options)
-        if is_gathered:
-            values = grouping.gather(rows, cells, values, options)
-            times = replace(times, values=cells.times)
+        if needs_grid:
+            values = grouping.sum_on_grid(rows, grid, values, options)
+            times = replace(times, values=grid.times)
         if name not in measured:
-            places = cells.places if is_gathered else None
-            values = _without_negatives(rows, places, stream.headers, values, options)
-        with blaming(source):
+            positions = grid.positions if needs_grid else None
+            values = _handle_negatives(rows, positions, stream.headers, values, options)
+        with errors_naming(source):
             if options.absent == "zero":
-                times, values = _with_zeros(times, values, window, options)
+                times, values = _fill_absent_with_zeros(times, values, window, options)
             ends, window = place_windows(times, None if options.cumulative else window, options)
-            series[name] = Series(ends, values, window, cells.labels or stream.labels)
+            series[name] = StreamCounts(ends, values, window, grid.labels or stream.labels)
             if options.cumulative:
-                series[name] = _from_totals(
-                    stream.called(name), times, series[name], options, source
+                series[name] = _counts_from_totals(
+                    stream.display_name(name), times, series[name], options, source
                 )
     days_in_unit = days_in_model_unit(rows.times, options)
-    with blaming(source):
+    with errors_naming(source):
         if options.per in DAYS_IN:
-            averages = assemble(series, replace(options, real=True))
-            counts = scaled_to_windows(averages, measured, days_in_unit, options)
+            averages = build_counts(series, replace(options, real=True))
+            counts = averages_to_counts(averages, measured, days_in_unit, options)
             counts.check()
         else:
-            counts = assemble(series, options)
+            counts = build_counts(series, options)
     for name in () if options.cumulative else series:
-        called = streams[name].called(name)
+        display_name = streams[name].display_name(name)
         if options.per is None and name not in measured:
-            ask_if_averaged(source, called, counts, name, days_in_unit)
-        warn_if_cumulative(source, called, counts[name])
+            ask_if_averaged(source, display_name, counts, name, days_in_unit)
+        warn_if_cumulative(source, display_name, counts[name])
     return without_false_zeros(counts, options.false_zeros, source)

@@ -7,29 +7,29 @@ from typing import NamedTuple
 import numpy as np
 
 from lawpal_jax.data.advice import either, line_list_remedy, remedy, spell
-from lawpal_jax.data.files.limits import refuse_cells
+from lawpal_jax.data.files.limits import check_cell_limit
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.columns import is_update_flag, label_columns
 from lawpal_jax.data.readers.rows import Rows
-from lawpal_jax.data.times.words import folded, is_dated, names_a_version, says
+from lawpal_jax.data.times.words import fold_text, is_date_or_period, names_a_version, says
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 
-_TOTAL = re.compile(
+_TOTAL_STRATUM = re.compile(
     r"all( ages?| age groups| regions| sexes)?|(grand )?totals?|overall|both( sexes)?|national|"
     r"(ins)?gesamt|alle|summe|00\+|tous( ages)?|ensemble|tod[oa]s|totale|totaal"
 )
 # Such columns change from one version of a count to the next.
-_REMARK = r"\b(status|notes?|comments?|remarks?|flag|provisional|preliminary|final)\b"
+_REMARK_WORDS = r"\b(status|notes?|comments?|remarks?|flag|provisional|preliminary|final)\b"
 
 
-class Cells(NamedTuple):
+class Grid(NamedTuple):
     """Where each row belongs in a table of sorted times by strata."""
 
     times: np.ndarray
     labels: tuple[str, ...] | None
-    places: np.ndarray
+    positions: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -43,22 +43,24 @@ def joint_codes(
     import pandas as pd
 
     for header in headers:
-        cells, own = table[header].coded
-        codes = own if codes is None else pd.factorize(codes * len(cells) + own)[0]
+        cells, column_codes = table[header].coded
+        codes = (
+            column_codes if codes is None else pd.factorize(codes * len(cells) + column_codes)[0]
+        )
     return np.zeros(len(table), dtype=np.int64) if codes is None else codes
 
 
-def strata_of(table: Table, strata: Sequence[str]) -> tuple[list[str], np.ndarray]:
+def stratum_codes(table: Table, strata: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """The labels in order of appearance, and each row's place among them."""
     for header in strata:
         if "" in table[header].distinct:
             advice = f"Fill it in, or leave such rows out with {spell('exclude', {header: ''})}."
-            place = table[header].distinct.index("")
-            raise table.cell_error(header, place, f"the label is blank. {advice}")
+            index = table[header].distinct.index("")
+            raise table.cell_error(header, index, f"the label is blank. {advice}")
     codes = joint_codes(table, strata)
-    examples = np.zeros(codes.max() + 1, dtype=np.int64)
-    examples[codes] = np.arange(len(codes))
-    cells = [table[header].select(examples) for header in strata]
+    example_rows = np.zeros(codes.max() + 1, dtype=np.int64)
+    example_rows[codes] = np.arange(len(codes))
+    cells = [table[header].select(example_rows) for header in strata]
     return [",".join(parts) for parts in zip(*cells, strict=True)], codes
 
 
@@ -74,25 +76,29 @@ def time_codes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     return distinct.view(values.dtype), codes
 
 
-def _repeat_error(
-    rows: Rows, pair: np.ndarray, taken: Collection[str], are_counts_named: bool
+def _duplicate_error(
+    rows: Rows, pair: np.ndarray, used_headers: Collection[str], are_counts_named: bool
 ) -> InputError:
     table, (first, second) = rows.table, pair
-    differing = [h for h, c in table.columns.items() if h not in taken and c[first] != c[second]]
-    labels = [header for header in label_columns(table, taken) if header in differing]
+    differing = [
+        header
+        for header, column in table.columns.items()
+        if header not in used_headers and column[first] != column[second]
+    ]
+    labels = [header for header in label_columns(table, used_headers) if header in differing]
     problem = (
         f"{table.source}, row {table.lines[second]}: there are two reports for "
         f"{rows.times.describe(second)}, with row {table.lines[first]}."
     )
     # Numbers that recur, as codes do, may be labels too.
-    recurring = (h for h in differing if 2 * len(table[h].distinct) <= len(table))
+    recurring = (header for header in differing if 2 * len(table[header].distinct) <= len(table))
     labels = labels or [header for header in recurring if are_counts_named]
     labels.sort(key=lambda header: not table[header][first])
     versions = list(filter(names_a_version, differing))
     if not labels and not versions:
         advice = remedy("To add them up, give {}.", "add_up", True)
-        also = f" They differ in {differing[0]!r}." if differing else ""
-        return InputError(f"{problem}{also} Remove one.{advice}{line_list_remedy()}")
+        difference = f" They differ in {differing[0]!r}." if differing else ""
+        return InputError(f"{problem}{difference} Remove one.{advice}{line_list_remedy()}")
     header = next((label for label in labels if label not in versions), None) or versions[0]
     advice = remedy("To choose one, give {}.", "where", {header: table[header][first]})
     if header in versions:
@@ -103,92 +109,110 @@ def _repeat_error(
     return InputError(f"{problem} They differ in {header!r}.{advice}")
 
 
-def locate(rows: Rows, counted: Collection[str], options: Options) -> Cells:
+def locate_rows(rows: Rows, count_headers: Collection[str], options: Options) -> Grid:
     """Each row's cell, which it must have to itself unless rows are to be added up."""
     strata = [rows.table.header(name) for name in as_names(options.strata)]
-    times, places = time_codes(rows)
+    times, positions = time_codes(rows)
     labels = None
     if strata:
-        labels, codes = strata_of(rows.table, strata)
-        refuse_cells(len(times) * len(labels), f"{rows.table.source}, by time and stratum,")
-        places = places * len(labels) + codes
-    if not options.add_up and (crowded := np.bincount(places)[places] > 1).any():
-        pair = np.flatnonzero(places == places[np.argmax(crowded)])[:2]
-        raise _repeat_error(rows, pair, [*counted, *rows.times.headers, *strata], bool(counted))
-    return Cells(times, None if labels is None else tuple(labels), places)
+        labels, codes = stratum_codes(rows.table, strata)
+        check_cell_limit(len(times) * len(labels), f"{rows.table.source}, by time and stratum,")
+        positions = positions * len(labels) + codes
+    if not options.add_up and (is_shared := np.bincount(positions)[positions] > 1).any():
+        pair = np.flatnonzero(positions == positions[np.argmax(is_shared)])[:2]
+        raise _duplicate_error(
+            rows, pair, [*count_headers, *rows.times.headers, *strata], bool(count_headers)
+        )
+    return Grid(times, None if labels is None else tuple(labels), positions)
 
 
-def _sum_of_the_rest(cells: Cells, codes: np.ndarray, counts: np.ndarray) -> int | None:
+def _find_total_label(grid: Grid, codes: np.ndarray, counts: np.ndarray) -> int | None:
     """The label whose counts are the others' sum at most times, if there is one."""
     by_label = np.bincount(codes, counts)
-    own = np.bincount(cells.places, counts * (codes == by_label.argmax()))
+    largest = np.bincount(grid.positions, counts * (codes == by_label.argmax()))
     # A nation's total may hold a few cases that no region does. Two sexes are near halves too.
-    slack = 0.03 * (np.sort(by_label)[-2:][0] < by_label.max() / 2)
-    agrees = (np.abs(2 * own - np.bincount(cells.places, counts)) <= slack * own)[own > 0]
+    tolerance = 0.03 * (np.sort(by_label)[-2:][0] < by_label.max() / 2)
+    agrees = (np.abs(2 * largest - np.bincount(grid.positions, counts)) <= tolerance * largest)[
+        largest > 0
+    ]
     is_sum = np.count_nonzero(by_label) > 2 and len(agrees) > 1 and agrees.mean() > 0.7
     return int(by_label.argmax()) if is_sum and by_label.max() > 20 else None
 
 
-def _holds_versions(table: Table, cells: Cells, header: str, taken: Collection[str]) -> bool:
+def _holds_versions(table: Table, grid: Grid, header: str, used_headers: Collection[str]) -> bool:
     """Whether rows for the same time and labels differ in a column that is named like a version.
 
     Places that were merely updated on different days do not.
     """
-    labels = label_columns(table, taken)
+    labels = label_columns(table, used_headers)
     if is_update_flag(table, header):  # Beside a flag, numbers that recur are taken for codes.
-        others = (name for name in table.columns if name not in taken)
+        others = (name for name in table.columns if name not in used_headers)
         labels += [name for name in others if 2 * len(table[name].distinct) <= len(table)]
     labels = [
         name
         for name in labels
-        if not (names_a_version(name) or says(name, _REMARK) or is_dated(table[name][0]))
+        if not (
+            names_a_version(name) or says(name, _REMARK_WORDS) or is_date_or_period(table[name][0])
+        )
     ]
-    groups = joint_codes(table, labels, cells.places)
+    groups = joint_codes(table, labels, grid.positions)
     return len(np.unique(joint_codes(table, [header], groups))) > len(np.unique(groups))
 
 
 def refuse_double_counting(
-    rows: Rows, cells: Cells, counts: np.ndarray, counted: Collection[str], options: Options
+    rows: Rows, grid: Grid, counts: np.ndarray, count_headers: Collection[str], options: Options
 ) -> None:
     """Before adding up: look for a label that is itself a sum, and for several versions."""
     table = rows.table
-    taken = [*counted, *rows.times.headers, *map(table.header, as_names(options.strata))]
+    used_headers = [
+        *count_headers,
+        *rows.times.headers,
+        *map(table.header, as_names(options.strata)),
+    ]
     for header in table.columns:
-        if header in taken or not names_a_version(header) or options.latest:
+        if header in used_headers or not names_a_version(header) or options.latest:
             continue
-        if _holds_versions(table, cells, header, taken):
+        if _holds_versions(table, grid, header, used_headers):
             raise InputError(
                 f"{table.source}: adding up would count each version in {header!r}. "
                 f"For the newest, give {spell('latest', header)}."
             )
     counts = np.nan_to_num(counts).reshape(len(counts), -1).sum(1)
-    for header in label_columns(table, taken):
+    for header in label_columns(table, used_headers):
         labels, codes = table[header].coded
-        named = [place for place, label in enumerate(labels) if _TOTAL.fullmatch(folded(label))]
-        total = named[0] if named else _sum_of_the_rest(cells, codes, counts)
-        if total is not None and len(labels) > 1:
-            choice = {header: labels[total]}
+        named_totals = [
+            index
+            for index, label in enumerate(labels)
+            if _TOTAL_STRATUM.fullmatch(fold_text(label))
+        ]
+        total_index = named_totals[0] if named_totals else _find_total_label(grid, codes, counts)
+        if total_index is not None and len(labels) > 1:
+            choice = {header: labels[total_index]}
             raise InputError(
-                f"{table.source}: {labels[total]!r} in {header!r} is a total, so adding up would "
-                f"count cases twice. Give {spell('exclude', choice)}, or {spell('where', choice)}."
+                f"{table.source}: {labels[total_index]!r} in {header!r} is a total, so adding up "
+                f"would count cases twice. Give {spell('exclude', choice)}, or "
+                f"{spell('where', choice)}."
             )
 
 
-def gather(rows: Rows, cells: Cells, values: np.ndarray, options: Options) -> np.ndarray:
+def sum_on_grid(rows: Rows, grid: Grid, values: np.ndarray, options: Options) -> np.ndarray:
     """The values by sorted time and stratum, added up where rows share a cell."""
-    if cells.labels and values.ndim > 1:
+    if grid.labels and values.ndim > 1:
         raise InputError(f"{rows.table.source}: with strata, each stream takes a single column.")
-    size = cells.shape[0] * cells.shape[1]
-    parts = np.bincount(cells.places, minlength=size).reshape(cells.shape)
+    size = grid.shape[0] * grid.shape[1]
+    row_counts = np.bincount(grid.positions, minlength=size).reshape(grid.shape)
     columns = values.reshape(len(values), -1).T
-    sums = np.stack([np.bincount(cells.places, column, size) for column in columns], axis=1)
+    sums = np.stack([np.bincount(grid.positions, column, size) for column in columns], axis=1)
     if options.absent != "zero":
-        is_short = parts < parts.max(0)
-        for place in np.flatnonzero(is_short & (parts > 0))[: int(options.absent is None)]:
-            row, choices = np.argmax(cells.places == place), ["zero"] * (not options.cumulative)
+        is_short = row_counts < row_counts.max(0)
+        for position in np.flatnonzero(is_short & (row_counts > 0))[: int(options.absent is None)]:
+            row, choices = (
+                np.argmax(grid.positions == position),
+                ["zero"] * (not options.cumulative),
+            )
             raise InputError(
                 f"{rows.table.source}: {rows.times.describe(int(row))} has fewer rows to add up "
                 f"than other times. Give {either('absent', *choices, 'missing')} for the others."
             )
         sums[is_short.ravel()] = np.nan
-    return sums.reshape(cells.shape if cells.labels else (size, *values.shape[1:]))
+    return sums.reshape(grid.shape if grid.labels else (size, *values.shape[1:]))

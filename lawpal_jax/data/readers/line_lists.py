@@ -7,12 +7,16 @@ import numpy as np
 from lawpal_jax.data.advice import spell
 from lawpal_jax.data.calendar import DAYS_IN, MONTHS_IN, as_dates, month_end
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.data.files.limits import refuse_cells
+from lawpal_jax.data.files.limits import check_cell_limit
 from lawpal_jax.data.late_reports import completed_by
 from lawpal_jax.data.options import Options
-from lawpal_jax.data.readers.counting import Series, assemble, blaming, model_start
-from lawpal_jax.data.readers.grouping import strata_of
-from lawpal_jax.data.readers.report_dates import as_reported, shares_arrived, until
+from lawpal_jax.data.readers.counting import StreamCounts, build_counts, errors_naming, model_start
+from lawpal_jax.data.readers.grouping import stratum_codes
+from lawpal_jax.data.readers.report_dates import (
+    end_at_today,
+    estimate_completeness,
+    select_reported,
+)
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.schedule import window_lengths
 from lawpal_jax.data.times.axis import Times
@@ -29,7 +33,7 @@ OPTIONS = frozenset(
 """Those that a line list takes."""
 
 
-def _window(times: Times, options: Options) -> float | str:
+def _resolve_window(times: Times, options: Options) -> float | str:
     """A number of days or of the table's own steps, or a period of the calendar."""
     window = 1 if options.window is None else options.window
     period = times.period if times.are_ends and times.period != "day" else None
@@ -43,49 +47,59 @@ def _window(times: Times, options: Options) -> float | str:
     length = window_lengths(window, 1).item()  # type: ignore[arg-type]
     if length == 1 and (period or not times.is_dated):  # The default is the finest there is.
         return 7 if period == "week" else period or 1
-    length, tick = round(length / model_time_per_number(times, options), 9), 7 if period else 1
-    if not length or length % tick or period in MONTHS_IN:
+    length, resolution = (
+        round(length / model_time_per_number(times, options), 9),
+        7 if period else 1,
+    )
+    if not length or length % resolution or period in MONTHS_IN:
         raise InputError(
             f"A line list needs a window that is a whole number of its {times.period or 'step'}s."
         )
     return "week" if length == 7 and options.weeks and not period else length
 
 
-def _edges(window: float | str, low: float, high: float, tick: int, options: Options) -> np.ndarray:
+def _window_edges(
+    window: float | str, low: float, high: float, resolution: int, options: Options
+) -> np.ndarray:
     """The last day before the first window, and the last day of each."""
     if window == "week":
-        opening = low - 1 - (low - 1 - _LAST_WEEKDAY[options.weeks or "iso"]) % 7
-        edges = np.arange(opening, high + 7, 7)
+        first_edge = low - 1 - (low - 1 - _LAST_WEEKDAY[options.weeks or "iso"]) % 7
+        edges = np.arange(first_edge, high + 7, 7)
     elif isinstance(window, str):
-        months, first = MONTHS_IN[window], as_dates(low).astype("datetime64[M]")
-        later = np.arange(-1, (high - low) / 28 + 2 * months, months) - first.astype(int) % months
-        edges = month_end(first, later).astype(float)
+        months, first_month = MONTHS_IN[window], as_dates(low).astype("datetime64[M]")
+        month_offsets = (
+            np.arange(-1, (high - low) / 28 + 2 * months, months) - first_month.astype(int) % months
+        )
+        edges = month_end(first_month, month_offsets).astype(float)
         edges = edges[: np.searchsorted(edges, high) + 1]
     else:
-        return np.minimum(np.arange(low - tick, high + window, window), high)
-    return np.clip(edges, None if options.first is None or tick != 1 else low - 1, high)
+        return np.minimum(np.arange(low - resolution, high + window, window), high)
+    return np.clip(edges, None if options.first is None or resolution != 1 else low - 1, high)
 
 
 def count_events(rows: Rows, options: Options) -> Counts:
-    source, all_events = rows.table.source, None
+    source, event_days = rows.table.source, None
     if options.reported is not None:
-        rows, reports, today = as_reported(rows, options)
-        all_events, options = rows.times.values.astype(float), until(options, rows.times, today)
+        rows, report_days, today = select_reported(rows, options)
+        event_days, options = (
+            rows.times.values.astype(float),
+            end_at_today(options, rows.times, today),
+        )
     elif options.as_of is not None:
         raise InputError(f"For a line list, {spell('as_of')} needs {spell('reported')}.")
     table, times = rows = rows.keep(rows.times.within(options.first, options.last, source))
     numbers, scale = times.values.astype(float), model_time_per_number(times, options)
     low = numbers.min() if options.first is None else times.bound("first", options.first)
     high = numbers.max() if options.last is None else times.bound("last", options.last)
-    with blaming(source):
-        window = _window(times, options)
+    with errors_naming(source):
+        window = _resolve_window(times, options)
         if np.any(np.append(numbers, [low, high]) % 1):
             raise InputError("A line list needs whole times.")
-    tick = 1
+    resolution = 1
     if times.are_ends and times.period == "week":
-        tick, low, high = 7, low + (numbers[0] - low) % 7, high - (high - numbers[0]) % 7
+        resolution, low, high = 7, low + (numbers[0] - low) % 7, high - (high - numbers[0]) % 7
     elif times.are_ends and times.period in MONTHS_IN:
-        tick = 0
+        resolution = 0
     if high - low > MOST_STEPS // 10 * (7 if isinstance(window, str) else window):
         row = int(np.argmax(np.abs(numbers - np.median(numbers))))
         cell = table[times.headers[-1]][row]
@@ -93,22 +107,26 @@ def count_events(rows: Rows, options: Options) -> Counts:
             f"the times span over {MOST_STEPS // 10:,} windows, and {cell!r} lies furthest out."
         )
         raise table.error(row, times.headers[-1], f"{problem} Check it for a typing error.")
-    edges, strata = _edges(window, low, high, tick, options), as_names(options.strata)
-    labels, codes = strata_of(table, strata) if strata else ([""], np.zeros(len(table), np.int64))
+    edges, strata = _window_edges(window, low, high, resolution, options), as_names(options.strata)
+    labels, codes = (
+        stratum_codes(table, strata) if strata else ([""], np.zeros(len(table), np.int64))
+    )
     shape, order = (len(edges) - 1, len(labels)), np.argsort(labels)
-    refuse_cells(shape[0] * shape[1], f"{source}, by time and stratum,")
-    places = np.searchsorted(edges[1:], numbers) * shape[1] + codes
-    values = np.bincount(places, minlength=shape[0] * shape[1]).reshape(shape)[:, order]
-    one = Series(
+    check_cell_limit(shape[0] * shape[1], f"{source}, by time and stratum,")
+    positions = np.searchsorted(edges[1:], numbers) * shape[1] + codes
+    values = np.bincount(positions, minlength=shape[0] * shape[1]).reshape(shape)[:, order]
+    stream = StreamCounts(
         as_dates(edges[1:]) if times.is_dated else edges[1:] * scale,
         values if strata else values[:, 0],
         np.diff(edges) / (DAYS_IN[options.unit] if times.is_dated else 1 / scale),
         tuple(sorted(labels)) if strata else None,
     )
     warn_of_unstated_unit(times, options, source)
-    with blaming(source):
+    with errors_naming(source):
         start = model_start(times, options)
-        counts = assemble({options.stream: one}, replace(options, start=start))
-    if all_events is None:
+        counts = build_counts({options.stream: stream}, replace(options, start=start))
+    if event_days is None:
         return counts
-    return completed_by(counts, options.stream, *shares_arrived(all_events, reports, today, edges))
+    return completed_by(
+        counts, options.stream, *estimate_completeness(event_days, report_days, today, edges)
+    )

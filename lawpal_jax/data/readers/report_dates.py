@@ -17,30 +17,30 @@ from lawpal_jax.errors import InputError
 # Delays are followed for twice as long as versions are, since a line list has them all at no cost.
 _LONGEST_DELAY = 2 * DAYS_OF_REVISION
 # A gap is suspect if the week before it had reports at a rate that would put this many in it.
-_STRAY_EVIDENCE = 20
+_MAX_EXPECTED_IN_GAP = 20
 
 
-def _dates_of(table: Table, options: Options) -> tuple[np.ndarray, Times]:
+def _read_report_dates(table: Table, options: Options) -> tuple[np.ndarray, Times]:
     """Which rows have a date of report, and those dates."""
     headers = (table.header(str(options.reported)),)
     is_known = ~undated_rows(table, headers, frozenset(as_cells(options.missing)))
     if not is_known.any():
         raise InputError(f"{table.source}: no row has a date in {headers[0]!r}.")
-    plain = Options(date_format=options.date_format)
-    return is_known, read_times(table.keep(is_known), headers, plain)
+    date_options = Options(date_format=options.date_format)
+    return is_known, read_times(table.keep(is_known), headers, date_options)
 
 
-def _ask_about_strays(table: Table, header: str, days: np.ndarray) -> None:
+def _ask_about_stray_dates(table: Table, header: str, days: np.ndarray) -> None:
     """The last report is taken as today, so one mistyped date would add weeks without a case."""
     ordered = np.sort(days[~np.isnan(days)])
-    most_strays = max(len(ordered) // 100, 1)
-    latest = ordered[-most_strays - 1 :]
+    max_strays = max(len(ordered) // 100, 1)
+    latest = ordered[-max_strays - 1 :]
     for index in np.flatnonzero(np.diff(latest) > 7):
-        last_of_rest, next_day = latest[index : index + 2]
-        in_last_week = np.sum((ordered > last_of_rest - 7) & (ordered <= last_of_rest))
-        gap = next_day - last_of_rest
-        if in_last_week * gap / 7 > _STRAY_EVIDENCE:
-            row = int(np.argmax(days == next_day))
+        before_gap, after_gap = latest[index : index + 2]
+        in_last_week = np.sum((ordered > before_gap - 7) & (ordered <= before_gap))
+        gap = after_gap - before_gap
+        if in_last_week * gap / 7 > _MAX_EXPECTED_IN_GAP:
+            row = int(np.argmax(days == after_gap))
             return ask(
                 f"{table.source}, row {table.lines[row]}: the report of {table[header][row]} comes "
                 f"{gap:.0f} days after nearly all the others, so those days would count as having "
@@ -48,10 +48,10 @@ def _ask_about_strays(table: Table, header: str, days: np.ndarray) -> None:
             )
 
 
-def as_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, float]:
+def select_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, float]:
     """The rows that were in by ``as_of``, each one's day of report or NaN, and the last day."""
     table, times = rows
-    is_known, dates = _dates_of(table, options)
+    is_known, dates = _read_report_dates(table, options)
     (header,) = dates.headers
     if (
         header in times.headers
@@ -63,9 +63,9 @@ def as_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, float]:
             f"{table.source}: {spell('reported')} needs a day for each report, in a column beside "
             "the day of each event."
         )
-    days = np.full(len(table), np.nan)
-    days[is_known] = dates.values.astype(float)
-    if (is_early := days < times.values.astype(float)).any():
+    report_days = np.full(len(table), np.nan)
+    report_days[is_known] = dates.values.astype(float)
+    if (is_early := report_days < times.values.astype(float)).any():
         row, others = int(is_early.argmax()), int(is_early.sum()) - 1
         raise table.error(
             row,
@@ -79,42 +79,50 @@ def as_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, float]:
             f"{table.source}: {header!r} is blank in {blanks:,} of the rows, from row "
             f"{table.lines[~is_known][0]}. They are counted, but say nothing of the delays."
         )
-    events = times.values.astype(float)
+    event_days = times.values.astype(float)
     if options.as_of is None:
-        _ask_about_strays(table, header, days)
-        return rows, days, float(max(np.nanmax(days), events.max()))
-    last = times.bound("as_of", options.as_of)
-    is_in = np.fmax(days, events) <= last
-    if not is_in.any():
+        _ask_about_stray_dates(table, header, report_days)
+        return rows, report_days, float(max(np.nanmax(report_days), event_days.max()))
+    as_of = times.bound("as_of", options.as_of)
+    has_arrived = np.fmax(report_days, event_days) <= as_of
+    if not has_arrived.any():
         raise InputError(f"{table.source} has no report by {options.as_of}.")
-    return rows.keep(is_in), days[is_in], min(last, float(np.nanmax(days)))
+    return (
+        rows.keep(has_arrived),
+        report_days[has_arrived],
+        min(as_of, float(np.nanmax(report_days))),
+    )
 
 
-def shares_arrived(
-    events: np.ndarray, reports: np.ndarray, today: float, edges: np.ndarray
+def estimate_completeness(
+    event_days: np.ndarray, report_days: np.ndarray, today: float, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each window between the ``edges``: the share that is in, and the sd of its logarithm.
 
     The other arguments are days. The chain ladder works by the day, so a window may end on any.
     """
-    span = int(min(today - events.min() + 1, 2 * _LONGEST_DELAY))
+    span = int(min(today - event_days.min() + 1, 2 * _LONGEST_DELAY))
     first = today - span + 1
-    is_used = (events >= first) & ~np.isnan(reports)
+    is_used = (event_days >= first) & ~np.isnan(report_days)
     arrivals = np.zeros((span, span))
-    np.add.at(arrivals, tuple((days[is_used] - first).astype(int) for days in (reports, events)), 1)
+    np.add.at(
+        arrivals,
+        tuple((days[is_used] - first).astype(int) for days in (report_days, event_days)),
+        1,
+    )
     history = np.where(np.tri(span, dtype=bool), arrivals.cumsum(0), np.nan)
-    found = chain_ladder(history[..., None], min(span, _LONGEST_DELAY), is_daily=True)
+    estimate = chain_ladder(history[..., None], min(span, _LONGEST_DELAY), is_daily=True)
     ages = (today - np.arange(edges[0] + 1, edges[-1] + 1)).astype(int)
     shares, sds = np.ones(len(ages)), np.zeros(len(ages))
-    if found is not None:
-        is_recent = ages < len(found.shares)
-        shares[is_recent], sds[is_recent] = (part[ages[is_recent], 0] for part in found)
+    if estimate is not None:
+        is_recent = ages < len(estimate.shares)
+        shares[is_recent], sds[is_recent] = (by_age[ages[is_recent], 0] for by_age in estimate)
     starts = (edges[:-1] - edges[0]).astype(int)
-    totals, errors = np.add.reduceat([shares, shares * sds], starts, axis=1)
-    return totals / np.diff(edges), errors / totals
+    share_sums, sd_sums = np.add.reduceat([shares, shares * sds], starts, axis=1)
+    return share_sums / np.diff(edges), sd_sums / share_sums
 
 
-def until(options: Options, times: Times, today: float) -> Options:
+def end_at_today(options: Options, times: Times, today: float) -> Options:
     """The days up to the last report are counted, even if none of their events is in yet."""
     if options.last is not None and times.bound("last", options.last) <= today:
         return options

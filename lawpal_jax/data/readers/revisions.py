@@ -16,12 +16,12 @@ from lawpal_jax.data.readers.questions import ask
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.parsing import read_times
-from lawpal_jax.data.times.words import is_day, mentions, names_a_version, says
+from lawpal_jax.data.times.words import is_whole_date, mentions, names_a_version, says
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 
 # Fewer revisions than this may all fall by chance.
-_LEAST_FALLS = 3
+_MIN_FALLS = 3
 
 
 class History(NamedTuple):
@@ -33,7 +33,7 @@ class History(NamedTuple):
     versions: np.ndarray
     is_newest: np.ndarray
 
-    def added(self, values: np.ndarray) -> np.ndarray:
+    def sum_versions(self, values: np.ndarray) -> np.ndarray:
         """From a value for each row, those of the newest rows with their earlier versions added."""
         earlier = np.zeros((self.groups.max() + 1, *values.shape[1:]))
         np.add.at(earlier, self.groups[~self.is_newest], values[~self.is_newest])
@@ -49,7 +49,7 @@ def names_a_delay(header: str) -> bool:
 
 
 def holds_dates(table: Table, header: str) -> bool:
-    return any(is_day(cell) and not cell.isdigit() for cell in table[header].sample(20))
+    return any(is_whole_date(cell) and not cell.isdigit() for cell in table[header].sample(20))
 
 
 def holds_report_dates(table: Table, header: str) -> bool:
@@ -68,17 +68,17 @@ def with_versions(rows: Rows, options: Options) -> Options:
     ):
         headers += [header for header in table.columns if names_a_delay(header)]
         headers += [header for header in table.columns if holds_report_dates(table, header)]
-    chosen = [
+    used_headers = [
         None,
         *times.headers,
         *map(table.find, [*(options.where or ()), *as_names(options.strata)]),
     ]
-    found = [header for header in headers if header not in chosen]
-    found += [VERSION_COLUMN] * options.asks_for_versions
-    return options if options.latest or not found else replace(options, latest=found[0])
+    candidates = [header for header in headers if header not in used_headers]
+    candidates += [VERSION_COLUMN] * options.asks_for_versions
+    return options if options.latest or not candidates else replace(options, latest=candidates[0])
 
 
-def _after_delays(rows: Rows, header: str) -> Times:
+def _add_delays(rows: Rows, header: str) -> Times:
     """A delay is in the unit that its header names, or else in the table's own steps."""
     table, times = rows
     delays = parse_numbers(table, header)
@@ -102,24 +102,24 @@ def published(rows: Rows, options: Options) -> Times:
     if header in rows.times.headers:
         raise InputError(f"{table.source}: {spell('latest')} needs a column other than the time.")
     if names_a_delay(header):
-        return _after_delays(rows, header)
+        return _add_delays(rows, header)
     return read_times(table, (header,), Options(date_format=options.date_format))
 
 
-def history_of(rows: Rows, counted: Collection[str], options: Options) -> History:
+def version_history(rows: Rows, count_headers: Collection[str], options: Options) -> History:
     """The rows that were out by ``as_of``, grouped by time and label."""
-    dated = published(rows, options)
-    (header,), versions = dated.headers, dated.values
+    publication = published(rows, options)
+    (header,), versions = publication.headers, publication.values
     if options.as_of is not None:
-        is_out = versions.astype(float) <= dated.bound("as_of", options.as_of)
-        if not is_out.any():
+        is_published = versions.astype(float) <= publication.bound("as_of", options.as_of)
+        if not is_published.any():
             raise InputError(
                 f"{rows.table.source} has no version by {options.as_of}. The first is of "
-                f"{dated.describe(int(versions.argmin()))}."
+                f"{publication.describe(int(versions.argmin()))}."
             )
-        rows, versions = rows.keep(is_out), versions[is_out]
+        rows, versions = rows.keep(is_published), versions[is_published]
     table = rows.table
-    labels = label_columns(table, [*counted, *rows.times.headers, header])
+    labels = label_columns(table, [*count_headers, *rows.times.headers, header])
     labels = [
         label
         for label in labels
@@ -145,14 +145,14 @@ def ask_if_additions(history: History, header: str, options: Options) -> None:
     values, groups, versions = values[order], history.groups[order], history.versions[order]
     is_revision = (groups[1:] == groups[:-1]) & (versions[1:] != versions[:-1])
     changes = np.diff(values)[is_revision]
-    if np.sum(changes < 0) < _LEAST_FALLS:
+    if np.sum(changes < 0) < _MIN_FALLS:
         return
     # Additions rise at first if most reports are late, but they still end far below their peak.
     is_last = np.append(groups[1:] != groups[:-1], True)
     peaks = np.maximum.reduceat(values, np.flatnonzero(np.roll(is_last, 1)))
     is_revised = np.append(False, is_revision)[is_last]
-    fades = 2 * values[is_last][is_revised].sum() < peaks[is_revised].sum()
-    if fades or not np.any(changes > 0):
+    ends_below_half_peak = 2 * values[is_last][is_revised].sum() < peaks[is_revised].sum()
+    if ends_below_half_peak or not np.any(changes > 0):
         problem = (
             "ends far below its earlier versions"
             if np.any(changes > 0)

@@ -18,7 +18,7 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import as_names
 
 # More bad times than this are a wrong format, and no slip.
-_MOST_BAD_TIMES = 20
+_MAX_BAD_TIMES = 20
 
 
 class Rows(NamedTuple):
@@ -37,31 +37,39 @@ def as_cells(labels: Labels) -> list[str]:
     return [as_text(label) for label in ([labels] if is_single else labels)]  # type: ignore[union-attr]
 
 
-def _matching(table: Table, column: str, labels: Labels) -> np.ndarray:
+def _rows_with_labels(table: Table, column: str, labels: Labels) -> np.ndarray:
     cells, codes = table[column].coded
-    places, wanted = {cell: place for place, cell in enumerate(cells)}, []
+    code_by_cell, wanted = {cell: code for code, cell in enumerate(cells)}, []
     for label in as_cells(labels):
-        label = f"{label}.0" if label not in places and f"{label}.0" in places else label
+        label = (
+            f"{label}.0" if label not in code_by_cell and f"{label}.0" in code_by_cell else label
+        )
         parts = [part.strip() for part in label.split(",")]
-        wanted += parts if label not in places and all(map(places.__contains__, parts)) else [label]
-    require_known("value", wanted, places, f"{table.source}, {column!r}")
-    chosen = np.zeros(len(cells), dtype=bool)
-    chosen[[places[label] for label in wanted]] = True
-    return chosen[codes]
+        wanted += (
+            parts
+            if label not in code_by_cell and all(map(code_by_cell.__contains__, parts))
+            else [label]
+        )
+    require_known("value", wanted, code_by_cell, f"{table.source}, {column!r}")
+    is_wanted = np.zeros(len(cells), dtype=bool)
+    is_wanted[[code_by_cell[label] for label in wanted]] = True
+    return is_wanted[codes]
 
 
 def open_table(source: Source, options: Options) -> Table:
     """The rows that ``where`` keeps and ``exclude`` spares."""
     table = read_table(source, options.encoding, options.sheet)
-    kept = np.ones(len(table), dtype=bool)
+    is_kept = np.ones(len(table), dtype=bool)
     for column, labels in (options.where or {}).items():
-        kept &= _matching(table, column, labels)
+        is_kept &= _rows_with_labels(table, column, labels)
     for column, labels in (options.exclude or {}).items():
-        kept &= ~_matching(table, column, labels)
-    if not kept.any():
-        given = " and ".join(spell(name) for name in ("where", "exclude") if getattr(options, name))
-        raise InputError(f"{table.source} has no row that fits all of {given}.")
-    return table.keep(kept)
+        is_kept &= ~_rows_with_labels(table, column, labels)
+    if not is_kept.any():
+        filters = " and ".join(
+            spell(name) for name in ("where", "exclude") if getattr(options, name)
+        )
+        raise InputError(f"{table.source} has no row that fits all of {filters}.")
+    return table.keep(is_kept)
 
 
 def named_columns(options: Options) -> list[str]:
@@ -70,7 +78,7 @@ def named_columns(options: Options) -> list[str]:
     return [name for group in groups for name in as_names(group)]
 
 
-def _in_months(rows: Rows) -> Rows:
+def _as_whole_months(rows: Rows) -> Rows:
     table, times = rows
     if not times.is_dated or times.period not in (None, "month"):
         raise InputError(f"{table.source}: {spell('window', 'month')} needs dates or months.")
@@ -83,11 +91,13 @@ def _in_months(rows: Rows) -> Rows:
     return Rows(table, Times(ends, times.headers, "month", are_ends=True))
 
 
-def _warn_of_passed_over_weeks(rows: Rows, options: Options) -> None:
+def _warn_of_unused_week_column(rows: Rows, options: Options) -> None:
     """A model in weeks may rest on a column that counts them from 1, beside one of dates."""
     (table, times), header = rows, rows.table.find("week")
-    is_open = isinstance(options.unit, Unstated) and options.time is None and times.is_dated
-    if is_open and header and header not in times.headers and not table.find("date"):
+    is_unit_unstated = (
+        isinstance(options.unit, Unstated) and options.time is None and times.is_dated
+    )
+    if is_unit_unstated and header and header not in times.headers and not table.find("date"):
         numbers = table[header].plain_integers
         if numbers is not None and numbers[0] == numbers.min() == 1:
             warn(
@@ -97,7 +107,7 @@ def _warn_of_passed_over_weeks(rows: Rows, options: Options) -> None:
             )
 
 
-def _are_left_out(times: Times, is_read: np.ndarray, options: Options) -> np.ndarray:
+def _is_outside_range(times: Times, is_read: np.ndarray, options: Options) -> np.ndarray:
     """Which unread rows lie outside ``first`` and ``last``, going by the rows around them."""
     numbers = times.values.astype(float)
     steps = np.diff(numbers)
@@ -107,17 +117,17 @@ def _are_left_out(times: Times, is_read: np.ndarray, options: Options) -> np.nda
         return np.zeros_like(is_read)
     is_rising, spacing = np.mean(steps > 0) > 0.5, np.median(np.abs(steps))
     end = np.inf if is_rising else -np.inf
-    padded, above = np.concatenate([[-end], numbers, [end]]), np.cumsum(is_read)
-    earlier, later = (padded[above], padded[above + 1])[:: 1 if is_rising else -1]
+    padded, read_so_far = np.concatenate([[-end], numbers, [end]]), np.cumsum(is_read)
+    earlier, later = (padded[read_so_far], padded[read_so_far + 1])[:: 1 if is_rising else -1]
     first = -np.inf if options.first is None else times.bound("first", options.first)
     last = np.inf if options.last is None else times.bound("last", options.last)
     is_before = (earlier < first) & (later < first + spacing)
     return is_before | ((later > last) & (earlier > last - spacing))
 
 
-def _with_times(table: Table, headers: tuple[str, ...], options: Options) -> Rows:
+def _attach_times(table: Table, headers: tuple[str, ...], options: Options) -> Rows:
     """The rows and their times. A bad time is an error, unless its row is left out anyway."""
-    is_read, faults = np.ones(len(table), dtype=bool), dict[RowError, np.ndarray]()
+    is_read, rows_by_error = np.ones(len(table), dtype=bool), dict[RowError, np.ndarray]()
     while True:
         readable = table.keep(is_read)
         try:
@@ -127,15 +137,15 @@ def _with_times(table: Table, headers: tuple[str, ...], options: Options) -> Row
             if options.first is None and options.last is None:
                 raise
             row, codes = np.flatnonzero(is_read)[error.row], [table[h].coded[1] for h in headers]
-            faults[error] = np.all([column == column[row] for column in codes], axis=0)
-            is_read &= ~faults[error]
-            if len(faults) > _MOST_BAD_TIMES or not is_read.any():
-                raise next(iter(faults)) from None
-    if faults:
-        is_left_out = _are_left_out(rows.times, is_read, options)
-        for fault, has_fault in faults.items():
-            if not is_left_out[has_fault].all():
-                raise fault
+            rows_by_error[error] = np.all([column == column[row] for column in codes], axis=0)
+            is_read &= ~rows_by_error[error]
+            if len(rows_by_error) > _MAX_BAD_TIMES or not is_read.any():
+                raise next(iter(rows_by_error)) from None
+    if rows_by_error:
+        is_outside = _is_outside_range(rows.times, is_read, options)
+        for row_error, has_error in rows_by_error.items():
+            if not is_outside[has_error].all():
+                raise row_error
         warn(
             f"{table.source}, row {table.lines[~is_read][0]}: this time cannot be read. The rows "
             "around it place it outside the times chosen, so it is left out"
@@ -147,15 +157,17 @@ def _with_times(table: Table, headers: tuple[str, ...], options: Options) -> Row
 def timed_counts(table: Table, options: Options) -> Rows:
     """Rows of counts, from a table whose times run down it or across it."""
     named = named_columns(options)
-    found = [header for header in map(table.find, named) if header]
-    if options.time is None and not found and (across := dated_headers(table)):
-        table, time = one_row_per_time(table, across, named[0] if named else "cases")
+    count_headers = [header for header in map(table.find, named) if header]
+    if options.time is None and not count_headers and (time_headers := dated_headers(table)):
+        table, time = one_row_per_time(table, time_headers, named[0] if named else "cases")
         options = replace(options, time=time)
-    found += [header for header in table.columns if header.partition("[")[0] in named]
-    rows = _with_times(table, time_columns(table, options, found), options)
-    _warn_of_passed_over_weeks(rows, options)
+    count_headers += [header for header in table.columns if header.partition("[")[0] in named]
+    rows = _attach_times(table, time_columns(table, options, count_headers), options)
+    _warn_of_unused_week_column(rows, options)
     return (
-        _in_months(rows) if isinstance(options.window, str) and options.window == "month" else rows
+        _as_whole_months(rows)
+        if isinstance(options.window, str) and options.window == "month"
+        else rows
     )
 
 

@@ -12,19 +12,19 @@ from lawpal_jax.data.schedule import Window
 from lawpal_jax.data.times.words import says
 from lawpal_jax.errors import InputError
 
-_CUMULATIVE = r"\bcum|kumul|acumul|running|to date"
+_CUMULATIVE_WORDS = r"\bcum|kumul|acumul|running|to date"
 
 
-class Rises(NamedTuple):
+class Increments(NamedTuple):
     rows: np.ndarray
     """The rows of totals that close a window."""
     values: np.ndarray
     lengths: np.ndarray
-    begin_midway: bool
+    begins_midway: bool
     """Whether a first total was judged to be only a baseline."""
 
 
-def _contradicted(totals: np.ndarray) -> list[int]:
+def _contradicted_rows(totals: np.ndarray) -> list[int]:
     """The rows of one series to pass over, so that the rest do not fall.
 
     Either the totals before a fall were too high, or those after it are too low. The shorter run
@@ -34,111 +34,119 @@ def _contradicted(totals: np.ndarray) -> list[int]:
     if not np.any(np.diff(totals[rows]) < 0):
         return []
     values, highest_after = totals[rows].tolist(), np.maximum.accumulate(totals[rows][::-1])[::-1]
-    kept, ranks, at, base = list[int](), list[float](), 0, 0
-    while at < len(values):
-        if len(kept) > base and values[at] < (peak := ranks[-1]):
+    kept, kept_values, position, segment_start = list[int](), list[float](), 0, 0
+    while position < len(values):
+        if len(kept) > segment_start and values[position] < (peak := kept_values[-1]):
             # Totals that were too high are those above this one, back to one that is not.
-            below = bisect_right(ranks, values[at], base)
-            too_high = len(kept) - below
-            run = values[at : at + too_high + 1]
-            is_longer = len(run) > too_high and max(run) < peak
-            if is_longer and below > base and values[at] > 0:
-                del kept[below:], ranks[below:]
-            elif highest_after[at] >= peak:
-                at += 1
+            first_too_high = bisect_right(kept_values, values[position], segment_start)
+            too_high = len(kept) - first_too_high
+            upcoming = values[position : position + too_high + 1]
+            is_low_run_longer = len(upcoming) > too_high and max(upcoming) < peak
+            if is_low_run_longer and first_too_high > segment_start and values[position] > 0:
+                del kept[first_too_high:], kept_values[first_too_high:]
+            elif highest_after[position] >= peak:
+                position += 1
                 continue
             else:
-                base = len(kept)
-        kept.append(at)
-        ranks.append(values[at])
-        at += 1
+                segment_start = len(kept)
+        kept.append(position)
+        kept_values.append(values[position])
+        position += 1
     return np.delete(rows, kept).tolist()
 
 
-def _begin_midway(rises: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def _begins_midway(increments: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """Whether each first total is far more than one window's worth, going by the next few.
 
     Counts may be growing fast, so the lowest of the means over the next 1, 2 and 3 windows is
     used. Windows that counted nothing, such as a weekend's, tell only once a count follows them.
     """
-    following = rises[1:4]
+    following = increments[1:4]
     spans = np.cumsum(~np.isnan(following) * lengths[1:4, None], axis=0)
     sums = np.nancumsum(following, axis=0)
     means = np.divide(sums * lengths[0], spans, out=np.full(sums.shape, np.inf), where=sums > 0)
     usual = np.where(sums.any(0), means.min(0, initial=np.inf), 0)
-    exceeds_next = ~np.any(rises[0] <= following[:1], axis=0)
-    return spans.any(0) & exceeds_next & (rises[0] > 2 * usual + 10)
+    exceeds_next = ~np.any(increments[0] <= following[:1], axis=0)
+    return spans.any(0) & exceeds_next & (increments[0] > 2 * usual + 10)
 
 
-def _first_length(numbers: np.ndarray, window: Window, is_dated: bool, scale: int) -> float:
+def _first_window_length(
+    numbers: np.ndarray, window: Window, is_dated: bool, days_per_unit: int
+) -> float:
     if window is not None and not isinstance(window, str):
         return float(np.ravel(window)[0])
     if is_dated and (months := months_spanned(numbers)):
-        return float(days_in_months(numbers[:1], months)[0] / scale)
-    return float(np.round(np.diff(numbers).min() / scale, 9)) if len(numbers) > 1 else 1.0
+        return float(days_in_months(numbers[:1], months)[0] / days_per_unit)
+    return float(np.round(np.diff(numbers).min() / days_per_unit, 9)) if len(numbers) > 1 else 1.0
 
 
-def _label(end: np.generic) -> str:
+def _describe_time(end: np.generic) -> str:
     return f"{end:.10g}" if isinstance(end, float) else str(end)
 
 
-def differences(
+def difference_totals(
     name: str,
     ends: np.ndarray,
     totals: np.ndarray,
     window: Window,
     first_kept: int,
     options: Options,
-) -> Rises:
+) -> Increments:
     """From totals in order of time. After a total that is blank or wrong, a rise spans the gap."""
     numbers, is_dated = as_numbers(ends)
-    scale, flat = days_in(options.unit) if is_dated else 1, totals.reshape(len(totals), -1)
+    days_per_unit, flat = days_in(options.unit) if is_dated else 1, totals.reshape(len(totals), -1)
     rows = np.flatnonzero(~np.isnan(flat).all(1)) if np.any(flat == flat) else np.arange(len(flat))
     if np.ndim(window):  # type: ignore[arg-type]
         window = np.asarray(window)[rows]
-    first_length = _first_length(numbers[rows], window, is_dated, scale)
-    falls = (flat[rows] < np.fmax.accumulate(np.fmax(flat[rows], 0))).any(1)
+    first_length = _first_window_length(numbers[rows], window, is_dated, days_per_unit)
+    has_fallen = (flat[rows] < np.fmax.accumulate(np.fmax(flat[rows], 0))).any(1)
     # A fall does no harm if it is made good before the total that the first count rises from.
     is_used = rows >= rows[rows < first_kept].max(initial=0)
-    if (falls & is_used).any() and options.negative == "error":
+    if (has_fallen & is_used).any() and options.negative == "error":
         raise InputError(
-            f"The total of {name!r} falls at {_label(ends[rows[falls & is_used][0]])}. Correct it, "
-            f"leave it blank, or give {spell('negative', 'missing')}."
+            f"The total of {name!r} falls at {_describe_time(ends[rows[has_fallen & is_used][0]])}. "
+            f"Correct it, leave it blank, or give {spell('negative', 'missing')}."
         )
-    wrong = (
-        sorted({row for series in flat.T for row in _contradicted(series)}) if falls.any() else []
+    wrong_rows = (
+        sorted({row for series in flat.T for row in _contradicted_rows(series)})
+        if has_fallen.any()
+        else []
     )
-    rows = np.setdiff1d(rows, wrong) if len(wrong) < len(rows) else rows
-    rises = np.diff(flat[rows], axis=0, prepend=0)
-    rises[rises < 0] = np.nan
-    lengths = np.append(first_length, np.diff(numbers[rows]) / scale)
+    rows = np.setdiff1d(rows, wrong_rows) if len(wrong_rows) < len(rows) else rows
+    increments = np.diff(flat[rows], axis=0, prepend=0)
+    increments[increments < 0] = np.nan
+    lengths = np.append(first_length, np.diff(numbers[rows]) / days_per_unit)
     is_baseline = np.full(flat.shape[1], options.first_total == "baseline")
     if options.start is not None and as_numbers(options.start)[1] == is_dated:
         # After a burn-in, the first total includes it.
-        is_baseline |= as_numbers(options.start)[0] < numbers[rows[0]] - first_length * scale
+        is_baseline |= (
+            as_numbers(options.start)[0] < numbers[rows[0]] - first_length * days_per_unit
+        )
     is_midway = np.zeros_like(is_baseline)
     if options.first_total is None and not is_baseline.all():
-        is_midway = _begin_midway(rises, lengths)
-    rises[0, is_baseline | is_midway] = np.nan
-    return Rises(rows, rises.reshape(len(rows), *totals.shape[1:]), lengths, bool(is_midway.any()))
+        is_midway = _begins_midway(increments, lengths)
+    increments[0, is_baseline | is_midway] = np.nan
+    return Increments(
+        rows, increments.reshape(len(rows), *totals.shape[1:]), lengths, bool(is_midway.any())
+    )
 
 
 def warn_if_cumulative(source: str, name: str, values: np.ndarray) -> None:
     """Totals seldom fall, and end at their highest. A header that says so needs less proof."""
     flat = values.reshape(len(values), -1)
     flat = flat[~np.isnan(flat).any(1)] if np.isnan(flat).any() else flat
-    rises = np.diff(flat, axis=0)
-    falls, ups = int((rises < 0).any(1).sum()), int((rises > 0).any(1).sum())
+    changes = np.diff(flat, axis=0)
+    falls, rises = int((changes < 0).any(1).sum()), int((changes > 0).any(1).sum())
     # A total that dips soon recovers. Counts that rise in waves spend long below their last peak.
     climbs = not falls or bool(
         np.all(flat[-1] >= flat.max(0)) and np.mean(flat < np.maximum.accumulate(flat)) <= 0.25
     )
-    if says(name, _CUMULATIVE):
-        is_suspect = ups > 2 * falls
+    if says(name, _CUMULATIVE_WORDS):
+        is_suspect = rises > 2 * falls
     elif says(name, r"total|totaal|gesamt|confirm"):
-        is_suspect = climbs and ups >= 4 and falls <= max(1, len(rises) // 7)
+        is_suspect = climbs and rises >= 4 and falls <= max(1, len(changes) // 7)
     else:
-        is_suspect = climbs and ups >= 5 and len(rises) >= 7 and falls <= len(rises) // 7
+        is_suspect = climbs and rises >= 5 and len(changes) >= 7 and falls <= len(changes) // 7
     if is_suspect:
         warn(
             f"{source}: {name!r} {'hardly ever' if falls else 'never'} falls. For running totals, "

@@ -27,7 +27,7 @@ def _with_common_window(rows: Rows, groups: dict[str, np.ndarray], options: Opti
     if has_period or options.window is not None or options.cumulative:
         return options
     numbers = rows.times.values.astype(float)
-    gaps = np.concatenate([np.diff(np.unique(numbers[own])) for own in groups.values()])
+    gaps = np.concatenate([np.diff(np.unique(numbers[unit_rows])) for unit_rows in groups.values()])
     is_monthly = rows.times.is_dated and are_month_starts(np.unique(numbers))
     if not gaps.size or np.any(gaps % gaps.min()) or is_monthly:
         return options
@@ -40,21 +40,25 @@ def split_units(
     table: Table, by: str, options: Options, is_line_list: bool
 ) -> tuple[dict[str, Rows | InputError], Options]:
     """Each unit's rows or the reason that it has none, and the options for counting them."""
-    timed = timed_events if is_line_list else timed_counts
-    table, whole = open_table(table, options), None
+    read_rows = timed_events if is_line_list else timed_counts
+    table, all_rows = open_table(table, options), None
     with suppress(InputError):  # Then each unit is read alone, and the one at fault fails.
-        whole = timed(table, options)
-    groups = rows_by_unit(table if whole is None else whole.table, by)
+        all_rows = read_rows(table, options)
+    groups = rows_by_unit(table if all_rows is None else all_rows.table, by)
     units: dict[str, Rows | InputError] = {
         label: InputError(f"{table.source}: none of its rows has a time.")
         for label in table[by].distinct
         if label not in groups
     }
-    if whole is not None and not is_line_list:
-        options = _with_common_window(whole, groups, options)
-    for label, own in groups.items():
+    if all_rows is not None and not is_line_list:
+        options = _with_common_window(all_rows, groups, options)
+    for label, unit_rows in groups.items():
         try:
-            units[label] = timed(table.select(own), options) if whole is None else whole.select(own)
+            units[label] = (
+                read_rows(table.select(unit_rows), options)
+                if all_rows is None
+                else all_rows.select(unit_rows)
+            )
         except InputError as error:
             units[label] = error
     return units, options

@@ -43,12 +43,12 @@ class Times:
     def bound(self, option: str, moment: Moment) -> float:
         """``first`` or ``last`` on the scale of the values. A week or month is taken whole."""
         text = f"{moment:.0f}" if isinstance(moment, int | float) else str(moment)
-        code, is_weekly = words.bare_code(text), self.system is not None
-        week = words.marked_week(text) or (code if is_weekly else None)
+        code, has_numbered_weeks = words.parse_bare_code(text), self.system is not None
+        week = words.parse_marked_week(text) or (code if has_numbered_weeks else None)
         try:
             if self.is_dated and week:
                 end = np.datetime64(week_end(self.system or "iso", week))
-                moment = end - 6 * ONE_DAY * (option == "first" and not is_weekly)
+                moment = end - 6 * ONE_DAY * (option == "first" and not has_numbered_weeks)
             elif self.is_dated and code:
                 month = np.datetime64(f"{code[0]}-{code[1]:02}")
                 moment = str(month_end(month)) if option == "last" else month

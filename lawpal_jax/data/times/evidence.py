@@ -19,19 +19,22 @@ _MONDAY, _SUNDAY = 4, 3  # Days since 1970, modulo 7.
 def _starts_numbered_weeks(table: Table, dates: np.ndarray) -> bool:
     """Whether a column beside these Mondays gives the ISO weeks that they open."""
     rows = np.unique(dates, return_index=True)[1][:60]
-    opened = [date.isocalendar().week for date in dates[rows].astype(object)]
+    iso_weeks = [date.isocalendar().week for date in dates[rows].astype(object)]
     for header in table.columns:
         if words.part_named(header) == "week":
             cells = [table[header][row] for row in rows]
             codes = [
-                words.marked_week(c) or words.bare_code(c) or (0, words.lone_week(c)) for c in cells
+                words.parse_marked_week(cell)
+                or words.parse_bare_code(cell)
+                or (0, words.parse_lone_week(cell))
+                for cell in cells
             ]
-            if [code[1] for code in codes] == opened:
+            if [code[1] for code in codes] == iso_weeks:
                 return True
     return False
 
 
-def with_evidence(table: Table, times: Times, options: Options) -> Times:
+def infer_period(table: Table, times: Times, options: Options) -> Times:
     """Add what the header and the spacing of whole dates say about their periods."""
     import pandas as pd
 
@@ -40,26 +43,28 @@ def with_evidence(table: Table, times: Times, options: Options) -> Times:
     dates, gaps = days.astype("datetime64[D]"), np.diff(days)
     if days[0] < -719_162:
         raise table.error(int(np.argmin(times.values)), header, "this date is before the year 1.")
-    common = int(np.gcd.reduce(gaps))
-    is_plain = common == 1 or (common == 7 and (len(gaps) > 2 or gaps.min() == 7))
-    times = replace(times, spacing=common if is_plain else None)
-    titled = re.search(r"(?i)weeks?\W+(start|begin|commenc|end)\w*", table.title)
-    edge = words.edge_named(header) or (titled and words.edge_named(titled[0]))
+    gaps_gcd = int(np.gcd.reduce(gaps))
+    is_daily_or_weekly = gaps_gcd == 1 or (gaps_gcd == 7 and (len(gaps) > 2 or gaps.min() == 7))
+    times = replace(times, spacing=gaps_gcd if is_daily_or_weekly else None)
+    title_phrase = re.search(r"(?i)weeks?\W+(start|begin|commenc|end)\w*", table.title)
+    edge = words.edge_named(header) or (title_phrase and words.edge_named(title_phrase[0]))
     months = dates.astype("datetime64[M]")
     if words.mentions(header, "month") and len(np.unique(months)) == len(days):
         are_firsts = np.all(months == dates)
         if (are_firsts and edge != "end") or np.all(month_end(months) == dates):
             return replace(times, period="month", are_starts=bool(are_firsts))
     if edge != "start" and (span := months_spanned(days)):
-        return replace(times, period=next((n for n, m in MONTHS_IN.items() if m == span), None))
+        return replace(
+            times, period=next((name for name, length in MONTHS_IN.items() if length == span), None)
+        )
     is_weekly = not np.any(gaps % 7)
     if is_weekly and edge is None:
-        system = options.weeks or words.system_named(header)
-        opens = days[0] % 7 == {"iso": _MONDAY, "mmwr": _SUNDAY}.get(system or "")
-        if opens or (
+        system = options.weeks or words.week_system_named(header)
+        is_first_weekday = days[0] % 7 == {"iso": _MONDAY, "mmwr": _SUNDAY}.get(system or "")
+        if is_first_weekday or (
             days[0] % 7 == _MONDAY and len(days) > 1 and _starts_numbered_weeks(table, times.values)
         ):
             return replace(times, period="week", are_starts=True)
-    is_named = is_weekly and words.mentions(header, "week")
-    is_week = is_named and (edge == "start" or not gaps.size or gaps.min() == 7)
+    is_named_weekly = is_weekly and words.mentions(header, "week")
+    is_week = is_named_weekly and (edge == "start" or not gaps.size or gaps.min() == 7)
     return replace(times, period="week" if is_week else None, are_starts=edge == "start")

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lawpal_jax.data.advice import either, listing, remedy
-from lawpal_jax.data.files.limits import refuse_cells
+from lawpal_jax.data.files.limits import check_cell_limit
 from lawpal_jax.data.files.table import Column, Table
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.times import words
@@ -17,7 +17,7 @@ from lawpal_jax.model.parts import as_names
 
 _USUAL_HEADERS = ("date", "time", "week", "day", "t")
 _YEAR = re.compile(r"(19|20)\d\d")
-_LARGEST = {"day": 31, "week": 53, "month": 12, "quarter": 4}
+_LARGEST_NUMBER = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
 def _mostly(test: Callable[[str], object], cells: Collection[str]) -> bool:
@@ -25,44 +25,44 @@ def _mostly(test: Callable[[str], object], cells: Collection[str]) -> bool:
     return sum(bool(test(cell)) for cell in cells) * 2 >= len(cells) > 0
 
 
-def _is_plainly_dated(cell: str) -> bool:
-    return words.is_dated(cell) and not cell.isdigit()
+def _is_unmistakably_dated(cell: str) -> bool:
+    return words.is_date_or_period(cell) and not cell.isdigit()
 
 
-def _is_calendar(table: Table, header: str) -> bool:
+def _is_calendar_column(table: Table, header: str) -> bool:
     """Whether a column places its rows in the calendar by itself."""
     cells, part = table[header].sample(20), words.part_named(header)
     if words.says(header, r"season|saison|temporada|stagione"):
         return False
     if part is None:
-        return header in table.periods or _mostly(_is_plainly_dated, cells)
+        return header in table.periods or _mostly(_is_unmistakably_dated, cells)
     if part in ("date", "week", "month") and looks_serial(cells):
         return True
-    has_codes = part in ("date", "week", "month") and _mostly(words.bare_code, cells)
-    return has_codes or _mostly(words.is_dated, cells)
+    has_codes = part in ("date", "week", "month") and _mostly(words.parse_bare_code, cells)
+    return has_codes or _mostly(words.is_date_or_period, cells)
 
 
 def part_held(table: Table, header: str) -> str | None:
     """As the header names it, except that a "date" of small numbers is a day."""
     part = words.part_named(header)
-    is_day = (
+    is_day_of_month = (
         part == "date"
         and header.isalpha()
         and all(len(cell) < 3 for cell in table[header].sample(20))
     )
-    return "day" if is_day else part
+    return "day" if is_day_of_month else part
 
 
-def is_part(table: Table, header: str, part: str) -> bool:
+def holds_numbered_part(table: Table, header: str, part: str) -> bool:
     """Whether a column holds years, or weeks, months or days that are numbered within one."""
     if part_held(table, header) != part:
         return False
     cells = table[header].sample()
     if part == "year":
-        return _mostly(lambda cell: 1600 <= (words.small_number(cell) or 0) < 2200, cells)
-    numbers = [part_number(part, cell) for cell in cells]
+        return _mostly(lambda cell: 1600 <= (words.parse_small_integer(cell) or 0) < 2200, cells)
+    numbers = [parse_part_number(part, cell) for cell in cells]
     known = [number for number in numbers if number is not None]
-    return len(known) * 2 >= len(cells) > 0 and max(known) <= _LARGEST[part]
+    return len(known) * 2 >= len(cells) > 0 and max(known) <= _LARGEST_NUMBER[part]
 
 
 def restates_time(table: Table, header: str) -> bool:
@@ -70,30 +70,30 @@ def restates_time(table: Table, header: str) -> bool:
     part = words.part_named(header)
     if part is None or header.casefold() == "data":  # In English, that is no date.
         return False
-    return _is_calendar(table, header) or (
-        part in ("year", *_LARGEST) and is_part(table, header, part)
+    return _is_calendar_column(table, header) or (
+        part in ("year", *_LARGEST_NUMBER) and holds_numbered_part(table, header, part)
     )
 
 
-def part_number(part: str, cell: str) -> int | None:
+def parse_part_number(part: str, cell: str) -> int | None:
     if part == "week":
-        return words.lone_week(cell)
-    number = words.small_number(re.sub("^[MQT]", "", cell))
+        return words.parse_lone_week(cell)
+    number = words.parse_small_integer(re.sub("^[MQT]", "", cell))
     return words.month_number(cell) if number is None and part == "month" else number
 
 
-def _narrowed(headers: list[str], test: Callable[[str], object]) -> list[str]:
+def _prefer(headers: list[str], test: Callable[[str], object]) -> list[str]:
     return [header for header in headers if test(header)] or headers
 
 
-def _in_one_system(headers: list[str], system: str | None) -> list[str]:
+def _keep_one_week_system(headers: list[str], system: str | None) -> list[str]:
     """WHO's files number each row in both systems."""
-    if len({words.system_named(header) for header in headers} - {None}) < 2:
+    if len({words.week_system_named(header) for header in headers} - {None}) < 2:
         return headers
-    return [header for header in headers if words.system_named(header) == (system or "iso")]
+    return [header for header in headers if words.week_system_named(header) == (system or "iso")]
 
 
-def _one_of(table: Table, headers: list[str]) -> str:
+def _only_candidate(table: Table, headers: list[str]) -> str:
     if len(headers) > 1:
         raise InputError(
             f"{table.source}: several columns could be the time. "
@@ -102,15 +102,17 @@ def _one_of(table: Table, headers: list[str]) -> str:
     return headers[0]
 
 
-def _beside(table: Table, header: str, part: str) -> list[str]:
+def _companion_column(table: Table, header: str, part: str) -> list[str]:
     """The column of that part, if there is one, which goes with a finer one."""
-    found = [name for name in table.columns if is_part(table, name, part)]
-    found = _narrowed(found, lambda name: not words.names_a_version(name))
-    found = _narrowed(found, lambda name: words.system_named(name) == words.system_named(header))
-    if len(found) > 1:
-        choices = either("time", *([name, header] for name in found[:4]))
+    candidates = [name for name in table.columns if holds_numbered_part(table, name, part)]
+    candidates = _prefer(candidates, lambda name: not words.names_a_version(name))
+    candidates = _prefer(
+        candidates, lambda name: words.week_system_named(name) == words.week_system_named(header)
+    )
+    if len(candidates) > 1:
+        choices = either("time", *([name, header] for name in candidates[:4]))
         raise InputError(f"{table.source}: several columns hold a {part}. Give {choices}.")
-    return found
+    return candidates
 
 
 def _restarts_yearly(table: Table, years: str, days: str) -> bool:
@@ -124,11 +126,11 @@ def _restarts_yearly(table: Table, years: str, days: str) -> bool:
 def _with_larger_parts(table: Table, header: str) -> tuple[str, ...]:
     """A week, month or day, after the year and month that stand beside it."""
     part = part_held(table, header)
-    if part not in _LARGEST:
+    if part not in _LARGEST_NUMBER:
         return (header,)
-    is_within = is_part(table, header, part)
-    years = _beside(table, header, "year") if is_within or part == "day" else []
-    months = _beside(table, header, "month") if is_within and part == "day" else []
+    is_numbered_part = holds_numbered_part(table, header, part)
+    years = _companion_column(table, header, "year") if is_numbered_part or part == "day" else []
+    months = _companion_column(table, header, "month") if is_numbered_part and part == "day" else []
     if part == "day" and not months:
         years = [name for name in years if _restarts_yearly(table, name, header)]
     if not years and months and len(table[months[0]].distinct) == 1:
@@ -136,48 +138,60 @@ def _with_larger_parts(table: Table, header: str) -> tuple[str, ...]:
     return (*years, *months, header)
 
 
-def _calendar_column(table: Table, headers: list[str], system: str | None) -> str:
-    headers = _narrowed(headers, lambda header: not words.names_a_version(header))
-    headers = _in_one_system(headers, system)
+def _choose_calendar_column(table: Table, headers: list[str], system: str | None) -> str:
+    headers = _prefer(headers, lambda header: not words.names_a_version(header))
+    headers = _keep_one_week_system(headers, system)
     for name in _USUAL_HEADERS:
         if table.find(name) in headers:
             return table.header(name)
-    headers = _narrowed(headers, words.names_a_time)
-    headers = _narrowed(headers, lambda header: _mostly(words.is_day, table[header].sample(20)))
+    headers = _prefer(headers, words.names_a_time)
+    headers = _prefer(
+        headers, lambda header: _mostly(words.is_whole_date, table[header].sample(20))
+    )
     if sorted(map(str, map(words.edge_named, headers))) == ["end", "start"]:
-        headers = _narrowed(headers, lambda header: words.edge_named(header) == "end")
-    return _one_of(table, headers)
+        headers = _prefer(headers, lambda header: words.edge_named(header) == "end")
+    return _only_candidate(table, headers)
 
 
-def time_columns(table: Table, options: Options, counts: Collection[str] = ()) -> tuple[str, ...]:
+def time_columns(
+    table: Table, options: Options, count_headers: Collection[str] = ()
+) -> tuple[str, ...]:
     """The headers that give the time together. A table of nothing but ``counts`` has none."""
     if options.time is not None:
         named = tuple(table.header(name) for name in as_names(options.time))
         return _with_larger_parts(table, named[0]) if len(named) == 1 else named
-    free = [h for h in table.columns if h not in counts or h.casefold() in _USUAL_HEADERS]
-    calendar = [header for header in free if _is_calendar(table, header)]
-    index = next((h for name in ("date", "time") if (h := table.find(name)) in free), None)
-    if index and (index in calendar or table[index].plain_integers is not None or not calendar):
-        return _with_larger_parts(table, index)
+    candidates = [
+        h for h in table.columns if h not in count_headers or h.casefold() in _USUAL_HEADERS
+    ]
+    calendar = [header for header in candidates if _is_calendar_column(table, header)]
+    date_or_time = next(
+        (h for name in ("date", "time") if (h := table.find(name)) in candidates), None
+    )
+    if date_or_time and (
+        date_or_time in calendar or table[date_or_time].plain_integers is not None or not calendar
+    ):
+        return _with_larger_parts(table, date_or_time)
     # A column that never changes, or that dates the publication, is not the rows' time.
     varying = [
         header
         for header in calendar
         if not words.names_a_version(header) and (len(table) == 1 or table[header].sample()[1:])
     ]
-    if not any(_mostly(words.is_day, table[header].sample(20)) for header in varying):
-        for part in ("day", "week") if varying else _LARGEST:
-            headers = [header for header in free if part_held(table, header) == part]
+    if not any(_mostly(words.is_whole_date, table[header].sample(20)) for header in varying):
+        for part in ("day", "week") if varying else _LARGEST_NUMBER:
+            headers = [header for header in candidates if part_held(table, header) == part]
             headers = [header for header in headers if _with_larger_parts(table, header)[1:]]
-            if headers := _in_one_system(headers, options.weeks):
-                return _with_larger_parts(table, _one_of(table, _narrowed(headers, _is_bare)))
-    usual = [h for name in _USUAL_HEADERS if (h := table.find(name)) in free]
+            if headers := _keep_one_week_system(headers, options.weeks):
+                return _with_larger_parts(
+                    table, _only_candidate(table, _prefer(headers, _is_plain_header))
+                )
+    usual = [h for name in _USUAL_HEADERS if (h := table.find(name)) in candidates]
     if varying or (calendar and not (usual and table[usual[0]].sample()[1:])):
-        return (_calendar_column(table, varying or calendar, options.weeks),)
-    alike = [h for h in free if words.names_a_time(h) and h.casefold() != "data"]
-    if usual or alike:
-        return (usual[0] if usual else _one_of(table, _narrowed(alike, _is_finer_than_a_year)),)
-    possible = [header for header in free if _might_be_time(table, header, options)]
+        return (_choose_calendar_column(table, varying or calendar, options.weeks),)
+    time_like = [h for h in candidates if words.names_a_time(h) and h.casefold() != "data"]
+    if usual or time_like:
+        return (usual[0] if usual else _only_candidate(table, _prefer(time_like, _is_not_a_year)),)
+    possible = [header for header in candidates if _might_be_time(table, header, options)]
     if not possible or len(table.columns) == 1:
         return ()
     advice = remedy(
@@ -203,59 +217,62 @@ def _is_irregular(column: Column) -> bool:
 def _might_be_time(table: Table, header: str, options: Options) -> bool:
     """Counts are no time, and nor is a label that every row has."""
     column = table[header]
-    if words.says(header, words.COUNT) or (len(table) > 1 and len(column.distinct) == 1):
+    if words.says(header, words.COUNT_WORDS) or (len(table) > 1 and len(column.distinct) == 1):
         return False
     is_spacing_given = options.time_unit is not None or options.window is not None
     return not (is_spacing_given and _is_irregular(column))
 
 
-def _is_bare(header: str) -> bool:
-    return " " not in words.header_words(header) or words.system_named(header) is not None
+def _is_plain_header(header: str) -> bool:
+    return " " not in words.header_words(header) or words.week_system_named(header) is not None
 
 
-def _is_finer_than_a_year(header: str) -> bool:
+def _is_not_a_year(header: str) -> bool:
     return words.part_named(header) != "year"
 
 
 def dated_headers(table: Table) -> list[str]:
     """The headers that are themselves times, as in a table with a column for each day."""
     kinds = (
-        lambda header: words.is_dated(header.removeprefix("X")),
+        lambda header: words.is_date_or_period(header.removeprefix("X")),
         re.compile(r"(19|20)\d\d[0-5]\d").fullmatch,
-        lambda header: words.lone_week(header) and re.match(r"(?i)[a-z]{2}|w\d\d", header),
+        lambda header: words.parse_lone_week(header) and re.match(r"(?i)[a-z]{2}|w\d\d", header),
         words.month_number,
     )
     for is_time in kinds:
         headers = dict.fromkeys(filter(is_time, table.columns))
         others = (h for h in table.columns if h not in headers and not words.names_a_version(h))
         if len(headers) > 1 and not any(
-            words.names_a_time(h) and _is_calendar(table, h) for h in others
+            words.names_a_time(h) and _is_calendar_column(table, h) for h in others
         ):
             return list(headers)
     years = list(filter(_YEAR.fullmatch, table.columns))
-    has_months = len(years) > 1 and any(is_part(table, h, "month") for h in table.columns)
+    has_months = len(years) > 1 and any(
+        holds_numbered_part(table, h, "month") for h in table.columns
+    )
     return years if has_months else []
 
 
 def one_row_per_time(table: Table, headers: list[str], name: str) -> tuple[Table, str]:
     """Turn columns of times into rows. Returns the new table and the header of its times."""
-    size, timed = len(table), set(headers)
-    refuse_cells(size * len(headers), table.source)
+    size, time_headers = len(table), set(headers)
+    check_cell_limit(size * len(headers), table.source)
     rows = np.tile(np.arange(size), len(headers))
     labels = {
         header: column.select(rows)
         for header, column in table.columns.items()
-        if header not in timed and not words.TOTAL.fullmatch(header)  # That sums over the times.
+        if header not in time_headers
+        and not words.TOTAL_LABEL.fullmatch(header)  # That sums over the times.
     }
-    is_weekly = words.lone_week(headers[0]) or words.mentions(table.title, "week")
+    is_weekly = words.parse_lone_week(headers[0]) or words.mentions(table.title, "week")
     time = "months" if words.month_number(headers[0]) else "weeks" if is_weekly else "dates"
     are_years = bool(_YEAR.fullmatch(headers[0]))
     time = f"{'years' if are_years else time} across the top"
     cells = [header.removeprefix("X") for header in headers]  # R's prefix to a digit.
     columns = labels | {
-        time: Column.of(cells, np.repeat(np.arange(len(headers)), size)),
-        name: Column.chain([table.columns[header] for header in headers]),
+        time: Column.from_cells(cells, np.repeat(np.arange(len(headers)), size)),
+        name: Column.concatenate([table.columns[header] for header in headers]),
     }
     if are_years:  # They date a row only together with its month.
-        time = next(header for header in labels if is_part(table, header, "month"))
+        time = next(header for header in labels if holds_numbered_part(table, header, "month"))
     return replace(table, columns=columns, lines=table.lines[rows]), time

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lawpal_jax.data.files.frames import from_frame, holds_dates
+from lawpal_jax.data.files.frames import from_frame, index_holds_dates
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.schedule import Window
 from lawpal_jax.data.times.finding import time_columns
@@ -36,8 +36,8 @@ def holds_times(index: pd.Index) -> bool:
     """Unnamed numbers only label rows. So do named ones that count up, unless they are weeks."""
     if index.nlevels > 1:
         levels = [index.get_level_values(level) for level in range(index.nlevels)]
-        return any(holds_dates(level) or names_a_time(str(level.name)) for level in levels)
-    if holds_dates(index) or part_named(str(index.name)) == "week":
+        return any(index_holds_dates(level) or names_a_time(str(level.name)) for level in levels)
+    if index_holds_dates(index) or part_named(str(index.name)) == "week":
         return True
     counts_up = index.dtype.kind in "iuf" and bool(np.all(np.diff(index) == 1))
     return names_a_time(str(index.name)) and not counts_up

@@ -14,29 +14,29 @@ from lawpal_jax.data.numbers import NUMBER, parse_numbers
 from lawpal_jax.data.options import Options, Unstated
 from lawpal_jax.data.times import words
 from lawpal_jax.data.times.axis import Times
-from lawpal_jax.data.times.dates import SERIAL, looks_serial, parse_dates, serial_dates
-from lawpal_jax.data.times.evidence import with_evidence
-from lawpal_jax.data.times.finding import is_part, part_held, part_number
-from lawpal_jax.data.times.periods import by_cell, month_ends, turns_passed, week_ends
+from lawpal_jax.data.times.dates import SERIAL, looks_serial, parse_dates, parse_serial_dates
+from lawpal_jax.data.times.evidence import infer_period
+from lawpal_jax.data.times.finding import holds_numbered_part, parse_part_number, part_held
+from lawpal_jax.data.times.periods import cycle_numbers, month_ends, parse_each_cell, week_ends
 from lawpal_jax.errors import InputError
 
-_IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4}
+_PERIODS_PER_YEAR = {"week": 52, "month": 12, "quarter": 4}
 
 
-def _system(table: Table, headers: tuple[str, ...], options: Options) -> str | None:
-    first = re.sub(r"\d", " ", table[headers[-1]][0])
-    title = " ".join(re.findall(r"(?i)mmwr|epi.?week|iso.?week|kalenderwoche", table.title))
-    stated = words.system_named(*headers) or words.system_named(first)
-    return options.weeks or stated or words.system_named(title)
+def _stated_week_system(table: Table, headers: tuple[str, ...], options: Options) -> str | None:
+    first_cell_words = re.sub(r"\d", " ", table[headers[-1]][0])
+    title_words = " ".join(re.findall(r"(?i)mmwr|epi.?week|iso.?week|kalenderwoche", table.title))
+    stated = words.week_system_named(*headers) or words.week_system_named(first_cell_words)
+    return options.weeks or stated or words.week_system_named(title_words)
 
 
-def _numbered(
+def _times_from_numbered_periods(
     table: Table, headers: tuple[str, ...], part: str, pairs: np.ndarray, options: Options
 ) -> Times:
     """Weeks, months or quarters, from each row's year and number."""
     years, numbers = pairs.T
     if part == "week":
-        system = _system(table, headers, options)
+        system = _stated_week_system(table, headers, options)
         is_like_iso = words.is_like_iso(headers[-1], table[headers[-1]][0])
         ends, system = week_ends(table, headers[-1], pairs, system, is_like_iso)
         return Times(ends, headers, part, are_ends=True, system=system)
@@ -44,14 +44,16 @@ def _numbered(
     return Times(ends, headers, part, are_ends=True)
 
 
-def _part(table: Table, header: str, part: str) -> np.ndarray:
-    numbers = by_cell(table, header, lambda cell: part_number(part, cell), f"a {part}")
+def _parse_part(table: Table, header: str, part: str) -> np.ndarray:
+    numbers = parse_each_cell(
+        table, header, lambda cell: parse_part_number(part, cell), f"a {part}"
+    )
     for row in np.flatnonzero((numbers < 1600) | (numbers > 2199))[: int(part == "year")]:
         raise table.error(row, header, f"{table[header][row]!r} is not a year of four digits.")
     return numbers
 
 
-def _lacks_year(table: Table, header: str, part: str) -> InputError:
+def _missing_year_error(table: Table, header: str, part: str) -> InputError:
     advice = remedy(f"Or give the year of the first {part} with {{}}.", "year")
     return InputError(
         f"{table.source}, column {header!r}: the year of these {part}s is lacking. "
@@ -59,16 +61,18 @@ def _lacks_year(table: Table, header: str, part: str) -> InputError:
     )
 
 
-def _dates(table: Table, parts: dict[str, str], options: Options) -> np.ndarray:
+def _dates_from_parts(table: Table, parts: dict[str, str], options: Options) -> np.ndarray:
     """From days of the month, or of the year."""
-    days = _part(table, parts["day"], "day")
-    months = _part(table, parts["month"], "month") if "month" in parts else np.full(len(days), 12)
+    days = _parse_part(table, parts["day"], "day")
+    months = (
+        _parse_part(table, parts["month"], "month") if "month" in parts else np.full(len(days), 12)
+    )
     if "year" in parts:
-        years = _part(table, parts["year"], "year")
+        years = _parse_part(table, parts["year"], "year")
     elif options.year is not None:
-        years = options.year + turns_passed(months, 12)
+        years = options.year + cycle_numbers(months, 12)
     else:
-        raise _lacks_year(table, parts["day"], "day")
+        raise _missing_year_error(table, parts["day"], "day")
     larger = "month" if "month" in parts else "year"
     ends = month_ends(table, parts[larger], years, months)
     dates = (
@@ -80,7 +84,7 @@ def _dates(table: Table, parts: dict[str, str], options: Options) -> np.ndarray:
     return dates
 
 
-def _from_parts(table: Table, headers: tuple[str, ...], options: Options) -> Times:
+def _read_several_columns(table: Table, headers: tuple[str, ...], options: Options) -> Times:
     parts = {part_held(table, header) or header: header for header in headers}
     if len(headers) == 3 and set(parts) != {"year", "month", "day"}:
         parts = dict(zip(("year", "month", "day"), headers, strict=True))
@@ -88,46 +92,56 @@ def _from_parts(table: Table, headers: tuple[str, ...], options: Options) -> Tim
         year = parts.get("year", headers[0])
         parts = {"year": year, "week": headers[headers[0] == year]}
     if set(parts) in ({"year", "month", "day"}, {"year", "day"}, {"month", "day"}):
-        return with_evidence(table, Times(_dates(table, parts, options), headers), options)
-    part = next((part for part in _IN_A_YEAR if set(parts) == {"year", part}), None)
+        return infer_period(
+            table, Times(_dates_from_parts(table, parts, options), headers), options
+        )
+    part = next((part for part in _PERIODS_PER_YEAR if set(parts) == {"year", part}), None)
     if part is None:
         raise InputError(
             f"{table.source}: {spell('time')} takes one column, or a year with a week, with a "
             f"month, or with a month and a day. {', '.join(headers)} are not named so."
             + remedy("For a year and a week, give {}.", "weeks", "iso", "mmwr")
         )
-    pairs = np.column_stack([_part(table, parts[name], name) for name in ("year", part)])
-    return _numbered(table, (parts["year"], parts[part]), part, pairs, options)
+    pairs = np.column_stack([_parse_part(table, parts[name], name) for name in ("year", part)])
+    return _times_from_numbered_periods(table, (parts["year"], parts[part]), part, pairs, options)
 
 
-def _yearless(table: Table, header: str, part: str, options: Options) -> Times:
+def _read_periods_without_year(table: Table, header: str, part: str, options: Options) -> Times:
     """Weeks or months that have only their numbers."""
-    numbers = _part(table, header, part)
-    passed = turns_passed(numbers, _IN_A_YEAR[part])
+    numbers = _parse_part(table, header, part)
+    years_passed = cycle_numbers(numbers, _PERIODS_PER_YEAR[part])
     if options.year is not None:
-        pairs = np.column_stack([options.year + passed, numbers])
-        return _numbered(table, (header,), part, pairs, options)
-    is_named = not table[header][0][-1].isdigit()
-    needs_days = part != "week" and (is_named or not isinstance(options.unit, Unstated))
-    if passed.any() or options.weeks or needs_days:
-        raise _lacks_year(table, header, part)
+        pairs = np.column_stack([options.year + years_passed, numbers])
+        return _times_from_numbered_periods(table, (header,), part, pairs, options)
+    has_names = not table[header][0][-1].isdigit()
+    needs_dates = part != "week" and (has_names or not isinstance(options.unit, Unstated))
+    if years_passed.any() or options.weeks or needs_dates:
+        raise _missing_year_error(table, header, part)
     return Times(numbers.astype(float), (header,), part if part == "week" else None)
 
 
-def _coded_part(table: Table, header: str, options: Options) -> str | None:
+def _coded_period(table: Table, header: str, options: Options) -> str | None:
     """Whether the cells name weeks, months or quarters, each with its year."""
-    first, named = table[header][0], words.part_named(header)
-    if words.marked_week(first) or words.marked_month(first) or words.quarter(first):
+    first, named_part = table[header][0], words.part_named(header)
+    if (
+        words.parse_marked_week(first)
+        or words.parse_marked_month(first)
+        or words.parse_quarter(first)
+    ):
         return (
-            "week" if words.marked_week(first) else "quarter" if words.quarter(first) else "month"
+            "week"
+            if words.parse_marked_week(first)
+            else "quarter"
+            if words.parse_quarter(first)
+            else "month"
         )
-    if not words.bare_code(first):
+    if not words.parse_bare_code(first):
         return None
-    if options.weeks or named in ("week", "month"):
-        return "week" if options.weeks else named
-    codes = [words.bare_code(cell) for cell in table[header].distinct]
+    if options.weeks or named_part in ("week", "month"):
+        return "week" if options.weeks else named_part
+    codes = [words.parse_bare_code(cell) for cell in table[header].distinct]
     is_number = bool(NUMBER.fullmatch(first))
-    if is_number and (named == "day" or len(first) != 6 or not first.isdigit()):
+    if is_number and (named_part == "day" or len(first) != 6 or not first.isdigit()):
         return None
     if is_number and not all(code and 1 <= code[1] <= 53 for code in codes):
         return None
@@ -142,77 +156,89 @@ def _coded_part(table: Table, header: str, options: Options) -> str | None:
     return "month"
 
 
-def _plain_numbers(table: Table, header: str, options: Options) -> Times:
+def _read_plain_numbers(table: Table, header: str, options: Options) -> Times:
     column = table[header]
     numbers = column.plain_integers
     if numbers is None:
-        for place, cell in enumerate(column.distinct):
+        for index, cell in enumerate(column.distinct):
             if not NUMBER.fullmatch(cell.replace(",", ".")):
                 problem = f"{cell!r} is not a number, as the other times are."
-                raise table.cell_error(header, place, problem)
+                raise table.cell_error(header, index, problem)
         numbers = parse_numbers(table, header, thousands=",")
     for row in np.flatnonzero(~(np.abs(numbers) < 1e15))[:1]:
         raise table.error(row, header, f"{column[row]!r} is too large for a time.")
     if options.time_unit is None and numbers.min() >= 30_000 and numbers.max() < 50_000:
         advice = remedy("For a spreadsheet's serial dates, give {}.", "date_format", SERIAL)
         warn(f"{table.source}: {header!r} is read as plain numbers.{advice}")
-    named = words.part_named(header)
-    if named == "week" and turns_passed(numbers, 52).any():
-        raise _lacks_year(table, header, "week")
-    if named == "day" and (turns_passed(numbers, 31).any() or turns_passed(numbers, 365).any()):
+    named_part = words.part_named(header)
+    if named_part == "week" and cycle_numbers(numbers, 52).any():
+        raise _missing_year_error(table, header, "week")
+    if named_part == "day" and (
+        cycle_numbers(numbers, 31).any() or cycle_numbers(numbers, 365).any()
+    ):
         raise InputError(
             f"{table.source}, column {header!r}: the days start again, so their month or year is "
             "lacking. Add those columns, or use dates."
         )
-    return Times(numbers, (header,), options.time_unit or (named if named == "week" else None))
+    return Times(
+        numbers, (header,), options.time_unit or (named_part if named_part == "week" else None)
+    )
 
 
-def _by_format(table: Table, header: str, options: Options) -> Times:
-    layout = str(options.date_format)
-    if layout == SERIAL:
-        return with_evidence(table, Times(serial_dates(table, header), (header,)), options)
-    dates = parse_dates(table, header, layout)
-    if re.search("%[mbB]", layout) and not re.search("%[djcx]", layout):
+def _read_with_format(table: Table, header: str, options: Options) -> Times:
+    date_format = str(options.date_format)
+    if date_format == SERIAL:
+        return infer_period(table, Times(parse_serial_dates(table, header), (header,)), options)
+    dates = parse_dates(table, header, date_format)
+    if re.search("%[mbB]", date_format) and not re.search("%[djcx]", date_format):
         return Times(month_end(dates), (header,), "month", are_ends=True)
-    return with_evidence(table, Times(dates, (header,)), options)
+    return infer_period(table, Times(dates, (header,)), options)
 
 
-def _from_column(table: Table, header: str, options: Options) -> Times:
-    column, named = table[header], words.part_named(header)
+def _read_one_column(table: Table, header: str, options: Options) -> Times:
+    column, named_part = table[header], words.part_named(header)
     first = column[0]
     if header in table.periods:
         return Times(parse_dates(table, header), (header,), table.periods[header], are_ends=True)
     if period := table.period_starts.get(header):
         return Times(parse_dates(table, header), (header,), period, are_starts=True)
     if options.date_format is not None:
-        return _by_format(table, header, options)
-    if named == "month" and (short := re.fullmatch(r"[A-Za-z]{3}([- ])\d\d", first)):
-        return _by_format(table, header, replace(options, date_format=f"%b{short[1]}%y"))
+        return _read_with_format(table, header, options)
+    if named_part == "month" and (short_month := re.fullmatch(r"[A-Za-z]{3}([- ])\d\d", first)):
+        return _read_with_format(
+            table, header, replace(options, date_format=f"%b{short_month[1]}%y")
+        )
     if options.time_unit and NUMBER.fullmatch(first):
-        return _plain_numbers(table, header, options)
-    if part := _coded_part(table, header, options):
-        marked = {"week": words.marked_week, "month": words.marked_month, "quarter": words.quarter}
-        pairs = by_cell(
+        return _read_plain_numbers(table, header, options)
+    if part := _coded_period(table, header, options):
+        parsers = {
+            "week": words.parse_marked_week,
+            "month": words.parse_marked_month,
+            "quarter": words.parse_quarter,
+        }
+        pairs = parse_each_cell(
             table,
             header,
-            lambda c: marked[part](c) or words.bare_code(c),
+            lambda cell: parsers[part](cell) or words.parse_bare_code(cell),
             f"a {part} with its year",
         )
-        return _numbered(table, (header,), part, pairs, options)
-    if named in ("date", "week", "month") and looks_serial([first]):
-        return with_evidence(table, Times(serial_dates(table, header), (header,)), options)
-    is_number = bool(NUMBER.fullmatch(first.replace(",", "."))) and not words.is_day(first)
-    if words.lone_week(first) is not None and (options.weeks or not is_number):
-        return _yearless(table, header, "week", options)
-    if named in ("week", "month", "quarter"):
-        if all(part_number(named, cell) is not None for cell in column.distinct):
-            return _yearless(table, header, named, options)
-    elif is_part(table, header, "year") and not isinstance(options.unit, Unstated):
-        years = _part(table, header, "year")
-        return _numbered(table, (header,), "year", np.column_stack([years, years * 0 + 1]), options)
+        return _times_from_numbered_periods(table, (header,), part, pairs, options)
+    if named_part in ("date", "week", "month") and looks_serial([first]):
+        return infer_period(table, Times(parse_serial_dates(table, header), (header,)), options)
+    is_number = bool(NUMBER.fullmatch(first.replace(",", "."))) and not words.is_whole_date(first)
+    if words.parse_lone_week(first) is not None and (options.weeks or not is_number):
+        return _read_periods_without_year(table, header, "week", options)
+    if named_part in ("week", "month", "quarter"):
+        if all(parse_part_number(named_part, cell) is not None for cell in column.distinct):
+            return _read_periods_without_year(table, header, named_part, options)
+    elif holds_numbered_part(table, header, "year") and not isinstance(options.unit, Unstated):
+        years = _parse_part(table, header, "year")
+        return _times_from_numbered_periods(
+            table, (header,), "year", np.column_stack([years, years * 0 + 1]), options
+        )
     if is_number:
-        return _plain_numbers(table, header, options)
-    return with_evidence(table, Times(parse_dates(table, header), (header,)), options)
+        return _read_plain_numbers(table, header, options)
+    return infer_period(table, Times(parse_dates(table, header), (header,)), options)
 
 
 def undated_rows(table: Table, headers: tuple[str, ...], marks: frozenset[str]) -> np.ndarray:
@@ -220,13 +246,13 @@ def undated_rows(table: Table, headers: tuple[str, ...], marks: frozenset[str]) 
     undated = np.zeros(len(table), dtype=bool)
     for header in headers:
         column = table[header]
-        is_timed = bool(re.search(words.CLOCK, column[0]))
-        column = column.without(words.CLOCK) if is_timed else column
+        has_time_of_day = bool(re.search(words.TIME_OF_DAY, column[0]))
+        column = column.remove_pattern(words.TIME_OF_DAY) if has_time_of_day else column
         numbers = None if marks else column.plain_integers
         if numbers is not None:
             undated |= np.isnan(numbers)
         elif marks or column.plain_dates is None:
-            undated |= column.passes(lambda cell: cell.lower() in MISSING or cell in marks)
+            undated |= column.row_mask(lambda cell: cell.lower() in MISSING or cell in marks)
     return undated
 
 
@@ -247,5 +273,5 @@ def read_times(table: Table, headers: tuple[str, ...], options: Options) -> Time
                 row, header, f"the time is blank.{advice}{line_list_remedy() * can_exclude}"
             )
     if len(headers) > 1:
-        return _from_parts(table, headers, options)
-    return _from_column(table, headers[0], options)
+        return _read_several_columns(table, headers, options)
+    return _read_one_column(table, headers[0], options)

@@ -9,7 +9,7 @@ import numpy as np
 from lawpal_jax.data.advice import either, offers
 from lawpal_jax.data.calendar import ONE_DAY, month_end
 from lawpal_jax.data.files.table import Table
-from lawpal_jax.data.times.dates import attempt
+from lawpal_jax.data.times.dates import parse_until_failure
 from lawpal_jax.errors import InputError
 
 SYSTEM_NAMES = {"iso": "ISO", "mmwr": "MMWR"}
@@ -21,13 +21,15 @@ def week_end(system: str, week: tuple[int, int]) -> datetime.date:
     return Week(int(week[0]), int(week[1]), "cdc" if system == "mmwr" else "iso").enddate()
 
 
-def by_cell(table: Table, header: str, parse: Callable[[str], object], wanted: str) -> np.ndarray:
+def parse_each_cell(
+    table: Table, header: str, parse: Callable[[str], object], wanted: str
+) -> np.ndarray:
     """Whole numbers, or pairs of them, for each row."""
     cells, codes = table[header].coded
     parsed = [parse(cell) for cell in cells]
     if None in parsed:
-        place = parsed.index(None)
-        raise table.cell_error(header, place, f"{cells[place]!r} is not {wanted}.")
+        index = parsed.index(None)
+        raise table.cell_error(header, index, f"{cells[index]!r} is not {wanted}.")
     return np.array(parsed, dtype=np.int64)[codes]
 
 
@@ -44,7 +46,7 @@ def week_ends(
     codes, keys = pd.factorize(weeks[:, 0] * 10_000 + weeks[:, 1])
     distinct = list(zip(*np.divmod(keys, 10_000), strict=True))
     systems = [system] if system else list(SYSTEM_NAMES)
-    readings = {name: attempt(partial(week_end, name), distinct) for name in systems}
+    readings = {name: parse_until_failure(partial(week_end, name), distinct) for name in systems}
     furthest = max(map(len, readings.values()))
     if furthest < len(distinct):
         (year, number), names = distinct[furthest], (SYSTEM_NAMES[name] for name in systems)
@@ -68,7 +70,7 @@ def month_ends(table: Table, header: str, years: np.ndarray, months: np.ndarray)
     return month_end((12 * (years - 1970) + months - 1).astype("datetime64[M]"))
 
 
-def turns_passed(numbers: np.ndarray, cycle: int) -> np.ndarray:
+def cycle_numbers(numbers: np.ndarray, cycle: int) -> np.ndarray:
     """1 for the rows after numbers that run to about ``cycle`` start again, and otherwise 0."""
     import pandas as pd
 
@@ -76,7 +78,7 @@ def turns_passed(numbers: np.ndarray, cycle: int) -> np.ndarray:
     for order in (seen, seen[::-1]):
         falls = np.flatnonzero(np.diff(order) < 0)
         # Two rows, or a few shuffled ones, can fall once by chance, but not by most of a cycle.
-        is_turn = len(falls) == 1 and -np.diff(order)[falls[0]] >= 0.75 * cycle
-        if is_turn and order[-1] < order[0] and order.max() <= cycle + 1:
+        is_restart = len(falls) == 1 and -np.diff(order)[falls[0]] >= 0.75 * cycle
+        if is_restart and order[-1] < order[0] and order.max() <= cycle + 1:
             return (numbers < order[0]).astype(np.int64)
     return np.zeros(len(numbers), dtype=np.int64)

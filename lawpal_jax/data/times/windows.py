@@ -27,8 +27,8 @@ def model_time_per_number(times: Times, options: Options) -> float:
     """The model's time in one step of the table's own: a day if it has dates."""
     if times.is_dated:
         return 1 / days_in(options.unit)
-    is_open = isinstance(options.unit, Unstated) and not options.time_unit
-    if times.period is None or (is_open and times.headers):
+    is_unit_unstated = isinstance(options.unit, Unstated) and not options.time_unit
+    if times.period is None or (is_unit_unstated and times.headers):
         return 1.0
     return DAYS_IN[times.period] / days_in(options.unit)
 
@@ -49,8 +49,8 @@ def window_for_numbers(times: Times, window: Window, options: Options) -> Window
 
 def warn_of_unstated_unit(times: Times, options: Options, source: str) -> None:
     """Nothing tells a model in weeks from one in days, and plain numbers are the model's time."""
-    is_open = isinstance(options.unit, Unstated) and not options.time_unit
-    if is_open and times.headers and not times.is_dated and times.period == "week":
+    is_unit_unstated = isinstance(options.unit, Unstated) and not options.time_unit
+    if is_unit_unstated and times.headers and not times.is_dated and times.period == "week":
         warn(
             f"{source}: {times.headers[0]!r} numbers weeks, so the model's time is taken to be in "
             f"weeks. If it is in days, give {spell('unit', 'day')} for windows of 7 days. "
@@ -60,8 +60,10 @@ def warn_of_unstated_unit(times: Times, options: Options, source: str) -> None:
 
 def doubt_about_mondays(times: Times, options: Options) -> str:
     """A question to put, if Mondays are all that name the weeks: few weeks end on one."""
-    is_open = isinstance(options.dated, Unstated) and not times.are_ends and not times.are_starts
-    if not (is_open and times.is_dated and times.period == "week"):
+    is_edge_unstated = (
+        isinstance(options.dated, Unstated) and not times.are_ends and not times.are_starts
+    )
+    if not (is_edge_unstated and times.is_dated and times.period == "week"):
         return ""
     if edge_named(times.headers[-1]) or not np.is_busday(times.values[0], weekmask="Mon"):
         return ""
@@ -76,7 +78,7 @@ def _are_starts(times: Times, options: Options) -> bool:
     return stated and not times.are_ends
 
 
-def _months_in_a_row(times: Times, are_starts: bool) -> int:
+def _months_per_row(times: Times, are_starts: bool) -> int:
     if not times.is_dated:
         return 0
     if times.period in MONTHS_IN and (times.are_ends or times.are_starts == are_starts):
@@ -84,7 +86,7 @@ def _months_in_a_row(times: Times, are_starts: bool) -> int:
     return months_spanned(times.values.astype(float) - 1) if are_starts else 0
 
 
-def _length_from_start(times: Times, window: Window, options: Options) -> np.ndarray:
+def _lengths_for_starts(times: Times, window: Window, options: Options) -> np.ndarray:
     """In the table's own time."""
     if isinstance(window, str) and window not in DAYS_IN:
         raise InputError(
@@ -113,18 +115,18 @@ def place_windows(times: Times, window: Window, options: Options) -> tuple[np.nd
     """Where the windows end, as dates or as model times, and the ``window`` for ``Counts``."""
     scale, ends = model_time_per_number(times, options), times.values
     are_starts = _are_starts(times, options)
-    is_named = window is None or isinstance(window, str)
-    if (months := _months_in_a_row(times, are_starts)) and is_named:
+    has_no_length = window is None or isinstance(window, str)
+    if (months := _months_per_row(times, are_starts)) and has_no_length:
         ends = month_end(ends, months - 1) if are_starts else ends
         return ends, window or days_in_months(ends.astype(float), months) / days_in(options.unit)
     if are_starts:
-        lengths = _length_from_start(times, window, options)
+        lengths = _lengths_for_starts(times, window, options)
         if times.is_dated and lengths.max() > MOST_STEPS:
             raise InputError(f"A window of {lengths.max():g} days is too long for a calendar.")
         ends = ends + ((np.round(lengths).astype(int) - 1) * ONE_DAY if times.is_dated else lengths)
     if not times.is_dated:
-        is_lone = window is None and len(ends) == 1
-        return ends * scale, scale if is_lone else window
+        is_lone_row = window is None and len(ends) == 1
+        return ends * scale, scale if is_lone_row else window
     if window is None and times.period in DAYS_IN:
         return ends, DAYS_IN[times.period] / days_in(options.unit)
     if window is None and len(ends) == 1 and times.spacing:
@@ -132,7 +134,7 @@ def place_windows(times: Times, window: Window, options: Options) -> tuple[np.nd
     return ends, window
 
 
-def _step(times: Times, window: Window, options: Options) -> float:
+def _row_spacing(times: Times, window: Window, options: Options) -> float:
     """The distance between rows, had none been left out."""
     if isinstance(window, str) and window in DAYS_IN and times.is_dated:
         return DAYS_IN[window]
@@ -148,14 +150,14 @@ def _step(times: Times, window: Window, options: Options) -> float:
     raise InputError(f"With rows absent, the length of a window is unclear. Give {choices}.")
 
 
-def every_time(times: Times, window: Window, options: Options) -> np.ndarray:
+def complete_time_grid(times: Times, window: Window, options: Options) -> np.ndarray:
     """Sorted times with the absent ones put in, from ``first`` to ``last``."""
     numbers = times.values.astype(float)
     low = numbers[0] if options.first is None else times.bound("first", options.first)
     high = numbers[-1] if options.last is None else times.bound("last", options.last)
     are_starts = _are_starts(times, options)
-    months = _months_in_a_row(times, are_starts)
-    step = 28.0 * months or _step(times, window, options)
+    months = _months_per_row(times, are_starts)
+    step = 28.0 * months or _row_spacing(times, window, options)
     if not (high - low) / step <= MOST_STEPS or (times.is_dated and round(step, 6) % 1):
         raise InputError(
             f"The times must make at most {MOST_STEPS:,} windows, in whole days if they are dates. "

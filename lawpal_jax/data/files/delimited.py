@@ -67,7 +67,7 @@ def _starts_a_table(header: list[str], *below: list[str]) -> bool:
 def _detect_delimiter(top: str, source: str) -> str:
     def gives_a_table(delimiter: str) -> bool:
         try:
-            rows = _split_rows(top, delimiter, source, most=TOP_ROWS)[0]
+            rows = _split_rows(top, delimiter, source, max_rows=TOP_ROWS)[0]
         except InputError:
             return False
         rows = [cells for cells in rows if any(map(str.strip, cells))]

@@ -104,7 +104,8 @@ def difference_totals(
     is_used = rows >= rows[rows < first_kept].max(initial=0)
     if (has_fallen & is_used).any() and options.negative == "error":
         raise InputError(
-            f"The total of {name!r} falls at {_describe_time(ends[rows[has_fallen & is_used][0]])}. "
+            f"The total of {name!r} falls at "
+            f"{_describe_time(ends[rows[has_fallen & is_used][0]])}. "
             f"Correct it, leave it blank, or give {spell('negative', 'missing')}."
         )
     wrong_rows = (

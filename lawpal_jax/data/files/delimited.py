@@ -1,4 +1,9 @@
-"""Text whose cells are separated by commas, semicolons, tabs, bars or spaces."""
+"""Read text whose cells are separated by commas, semicolons, tabs, bars or spaces.
+
+The delimiter and the header are found from the top of the file. The rows below are then split by
+one of two parsers. Arrow's is fast, but needs rows of one width and regular quoting. Python's
+``csv`` takes everything else, including short files and the last lines of long ones.
+"""
 
 import csv
 import io
@@ -19,15 +24,24 @@ from lawpal_jax.data.files.table import Column, Table, tidy
 from lawpal_jax.data.times.words import month_number, names_a_time
 from lawpal_jax.errors import InputError
 
+# The first of these that gives a table is taken. Commas and spaces, which are also common within
+# cells, come last.
 _DELIMITERS = "\t;|, "
+# A line that is added after the text. If it does not come back as a row of its own, a quote that
+# never closes has swallowed it.
 _SENTINEL = "\x00end"
+# How much of the start is searched for the header, and how much of the end may hold footnotes.
 _TOP_CHARACTERS, _TAIL_CHARACTERS = 50_000, 20_000
 
 
 def _split_rows(
     text: str, delimiter: str, source: str, lines_above: int = 0, max_rows: int | None = None
 ) -> tuple[list[list[str]], list[int]]:
-    """Rows of any lengths, and the line on which each ends."""
+    """Split text into rows of any lengths, and give the line of the file on which each row ends.
+
+    ``lines_above`` is the number of the file's lines that come before ``text``. With ``max_rows``,
+    the text may have been cut in the middle of a quoted cell, so an unclosed quote is no error.
+    """
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.split("\n"))
     reader = csv.reader(
@@ -48,7 +62,7 @@ def _split_rows(
 
 
 def _skip_lines(text: str, start: int, count: int) -> int:
-    """Where the text goes on, so many lines after ``start``."""
+    """The position in the text ``count`` lines after ``start``, or its end if it has fewer."""
     for _ in range(count):
         start = text.find("\n", start) + 1
         if not start:
@@ -57,7 +71,7 @@ def _skip_lines(text: str, start: int, count: int) -> int:
 
 
 def _starts_a_table(header: list[str], *below: list[str]) -> bool:
-    """Whether a row names a time, and the rows below it are as wide and hold numbers."""
+    """Whether a row names a time or a month, and the rows below it are as wide and hold data."""
     if len(header) < 2 or any(len(cells) != len(header) for cells in below):
         return False
     has_numbers = all(any(looks_like_data(cell.strip()) for cell in cells) for cells in below)
@@ -65,6 +79,12 @@ def _starts_a_table(header: list[str], *below: list[str]) -> bool:
 
 
 def _detect_delimiter(top: str, source: str) -> str:
+    """The first delimiter that makes a table of the file's top lines, or else a comma.
+
+    A delimiter does so if it splits at least half of the rows that are not blank, or if it gives a
+    plausible header with two rows of data below it.
+    """
+
     def gives_a_table(delimiter: str) -> bool:
         try:
             rows = _split_rows(top, delimiter, source, max_rows=TOP_ROWS)[0]
@@ -82,7 +102,12 @@ def _detect_delimiter(top: str, source: str) -> str:
 def _read_with_arrow(
     text: str, delimiter: str, width: int, height: int
 ) -> list[list[Column]] | None:
-    """Arrow's reading, in pieces, if each line is one row of that width, strictly quoted."""
+    """Parse text with Arrow's fast reader, and return each column as a list of chunks.
+
+    The result is None unless there are ``height`` rows of ``width`` cells, one on each line. It is
+    also None where Arrow and ``csv`` might split a line differently: if spaces are used to align
+    the cells, if a quote follows a space as in ``1, "a,b"``, or if a quote is unmatched.
+    """
     import pyarrow as pa
     import pyarrow.csv
 
@@ -110,7 +135,11 @@ def _read_with_arrow(
 def _read_body(
     text: str, start: int, delimiter: str, widths: tuple[int, int], lines: range, source: str
 ) -> tuple[list[Column], np.ndarray]:
-    """The columns from ``start`` on. ``widths`` are those of the header and of the first row."""
+    """Read the rows below the header as columns, and give the line on which each row ends.
+
+    The rows begin at the position ``start`` of the text, and take up the file's ``lines``.
+    ``widths`` has the number of cells in the header, and the number in the first row below it.
+    """
     # Footnotes make the last lines ragged, so those never go to Arrow.
     tail_start = text.rfind("\n", start, max(len(text) - _TAIL_CHARACTERS, 0)) + 1
     arrow_height, chunked_columns = (
@@ -130,6 +159,7 @@ def _read_body(
     )
     tail = rows_to_columns(rows, len(chunked_columns), source)
     check_cell_limit(len(tail) * arrow_height, source)
+    # If the tail is wider, its extra columns are blank in the rows that Arrow read.
     chunked_columns += [
         [Column.from_cells([""], np.zeros(arrow_height, int))] for _ in tail[len(chunked_columns) :]
     ]
@@ -143,14 +173,17 @@ def _read_body(
 
 
 def read_delimited(text: str, source: str) -> Table:
+    """Read the table in a file's text. ``source`` names the file in messages."""
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
+    # This matches text that opens with <!DOCTYPE, <html, <?xml, [{ or {".
     if re.match(r"(?i)\s*(<(!doctype|html|\?xml)|\[\s*\{|\{\s*\")", text):
         raise InputError(f"{source} is a web page, XML or JSON. Download the table as CSV or xlsx.")
+    # Skip byte-order marks, blank lines, and Excel's first line "sep=;", which names the delimiter.
     preamble = re.match(r'\ufeff*(?:"?sep=([^"\n])"?\n)?\n*', text)
     assert preamble is not None
     start, lines_above = preamble.end(), preamble[0].count("\n")
-    # Of a very wide table, a few rows are enough to find the header.
+    # The top is TOP_ROWS lines at most. In a very wide table, as few as 12 will show the header.
     top_limit = max(text.rfind("\n", start, start + _TOP_CHARACTERS), _skip_lines(text, start, 12))
     top = text[start : min(top_limit, _skip_lines(text, start, TOP_ROWS))].rstrip("\n")
     for candidate in _DELIMITERS:

@@ -1,4 +1,8 @@
-"""Tables from data frames, series and Parquet files."""
+"""Make a ``Table`` from a data frame, a series or a Parquet file.
+
+The values are written out as text, so that the same rules parse them as parse a CSV file. What
+pandas knows about periods is kept in ``Table.periods`` and ``Table.period_starts``.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +21,13 @@ from lawpal_jax.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+# These are pandas' codes for frequencies. Those that end in S label each period by its first day.
 _PERIOD_BY_FREQUENCY = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}
 _PERIOD_BY_START_FREQUENCY = {"MS": "month", "QS": "quarter", "YS": "year"}
 
 
 def _as_column(values: pd.Series) -> Column:
+    """A series as a column of text, in which missing values are blank."""
     import pandas as pd
     import pyarrow as pa
 
@@ -32,10 +38,12 @@ def _as_column(values: pd.Series) -> Column:
     except (TypeError, NotImplementedError):  # The cells are lists or the like.
         codes, distinct = pd.factorize(values.map(str))
     cells = [as_text(value) for value in np.asarray(distinct.astype(object))]
+    # pandas gives a missing value the code -1. Such rows point to a blank that is added at the end.
     return Column.from_cells([*cells, ""], np.where(codes < 0, len(cells), codes))
 
 
 def index_holds_dates(index: pd.Index) -> bool:
+    """Whether an index holds dates or periods, perhaps as text such as ``"2023-W45"``."""
     import pandas as pd
 
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -44,7 +52,10 @@ def index_holds_dates(index: pd.Index) -> bool:
 
 
 def _index_to_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """An index that has a name or dates becomes a column."""
+    """Make a column, in front of the others, of each level of the index that has a name or dates.
+
+    A level of dates without a name is called ``date``. A level is skipped if a column has its name.
+    """
     import pandas as pd
 
     index = frame.index
@@ -60,6 +71,11 @@ def _index_to_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
+    """Make a table from a series, or from a data frame of pandas or of another library.
+
+    A series without a name is called ``cases``. Times of day are dropped, and a pandas period
+    becomes its last day. ``source`` names the data in messages.
+    """
     import pandas as pd
 
     if isinstance(frame, pd.Series):
@@ -71,6 +87,7 @@ def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
     for name, values in _index_to_columns(frame).items():
         names.append(as_text(name))
         if isinstance(values.dtype, pd.PeriodDtype):
+            # "W-SUN" becomes "W", "QE-DEC" becomes "Q", and "ME" becomes "M".
             frequency = values.dt.freq.rule_code.partition("-")[0].removesuffix("E")
             if frequency not in _PERIOD_BY_FREQUENCY or values.dt.freq.n != 1:
                 raise InputError(
@@ -81,7 +98,7 @@ def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
         if values.dtype.kind == "M":
             values = values.dt.tz_localize(None).dt.normalize()
         columns.append(_as_column(values))
-    # Resampling by months labels each by its first day, unless asked otherwise.
+    # An index from resample("MS") labels each month by its first day, and its frequency says so.
     start_period = _PERIOD_BY_START_FREQUENCY.get(
         str(getattr(frame.index, "freqstr", None)).partition("-")[0]
     )
@@ -91,6 +108,7 @@ def from_frame(frame: pd.DataFrame | pd.Series, source: str) -> Table:
 
 
 def from_parquet(raw: bytes, source: str) -> Table:
+    """Read a Parquet file's bytes as a table, if its metadata show that it is within the limits."""
     import pyarrow
     import pyarrow.parquet
 
@@ -99,11 +117,12 @@ def from_parquet(raw: bytes, source: str) -> Table:
         check_cell_limit(metadata.num_rows * metadata.num_columns, source)
         groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
         check_size_limit(sum(group.total_byte_size for group in groups), source)
+        # A cell that holds a list has many values, so the values are counted as well as the cells.
         value_counts = (
             group.column(index).num_values for group in groups for index in range(group.num_columns)
         )
         check_cell_limit(sum(value_counts), source)
-        # As a dictionary, a long text that every row repeats is held once.
+        # With dictionary encoding, a long text that every row repeats is held in memory only once.
         file = pyarrow.parquet.ParquetFile(io.BytesIO(raw), read_dictionary=metadata.schema.names)
         frame = file.read().to_pandas()
     except InputError:

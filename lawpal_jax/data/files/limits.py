@@ -1,4 +1,8 @@
-"""How large a file may be. Each limit is checked before anything is expanded."""
+"""Limits on the size of a file, and decompression that keeps within them.
+
+A small file can unpack into a huge one, and one stray cell can make a huge table. Each limit is
+therefore checked before the memory is allocated.
+"""
 
 import bz2
 import gzip
@@ -9,8 +13,10 @@ import zlib
 from lawpal_jax.errors import InputError
 
 LARGEST_FILE = 100 * 2**20
+"""The most bytes that a file may have, both before and after it is unpacked."""
 MOST_CELLS = 20_000_000
 MOST_COLUMNS = 50_000
+# Each format is known by the bytes with which its files begin.
 _DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -36,7 +42,7 @@ def check_column_limit(columns: int, source: str) -> None:
 
 
 def decompress(raw: bytes, source: str) -> bytes:
-    """The contents of a gzip, bzip2 or xz file. Anything else is returned as it is."""
+    """Decompress the bytes of a gzip, bzip2 or xz file. Any others are returned as they are."""
     for magic_bytes, open_compressed in _DECOMPRESSORS.items():
         if raw.startswith(magic_bytes):
             try:
@@ -45,6 +51,7 @@ def decompress(raw: bytes, source: str) -> bytes:
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                 raise InputError(f"{source} is damaged: {error}") from None
             break
+    # A file that was compressed twice is refused too: a later parser might unpack it unchecked.
     if len(raw) > LARGEST_FILE or raw.startswith(tuple(_DECOMPRESSORS)):
         raise InputError(f"{source} expands past the limit of {LARGEST_FILE // 2**20} MiB.")
     return raw

@@ -1,4 +1,8 @@
-"""Tell what kind of file a source is, and read its table."""
+"""Tell what kind of file or object a source is, unpack it, and hand it to the right reader.
+
+R's files are known by their suffix. Other files are known by their first bytes, whatever they are
+called, and any that is not recognised is read as delimited text.
+"""
 
 from __future__ import annotations
 
@@ -26,12 +30,17 @@ if TYPE_CHECKING:
 Source: TypeAlias = "str | Path | pd.DataFrame | pd.Series | Table"
 _ZIP_MAGIC_BYTES = b"PK\x03\x04"
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError)
+# Within a zip, only files with these suffixes may be the table.
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", *r_files.SUFFIXES)
+# A file in a zip that is not the data: README.txt, docs/notes.csv or __MACOSX/._cases.csv.
 _ANCILLARY_FILE = re.compile(r"(?i)(^|/)(\.|__MACOSX|read_?me|licen[cs]e|notes?\b|metadata)")
 
 
 def read_table(source: Source, encoding: str | None = None, sheet: str | None = None) -> Table:
-    """Read delimited text, R's files, xlsx, Parquet, an archive of one, or a pandas object."""
+    """Read delimited text, R's files, xlsx, Parquet, an archive of one, or a pandas object.
+
+    ``sheet`` chooses among a workbook's sheets, an R file's data frames or a zip's files.
+    """
     if isinstance(source, Table):
         return source
     if hasattr(source, "columns") or hasattr(source, "to_frame"):
@@ -55,6 +64,7 @@ def read_table(source: Source, encoding: str | None = None, sheet: str | None = 
 def _read_bytes(
     raw: bytes, source: str, encoding: str | None, sheet: str | None, is_inside_zip: bool = False
 ) -> Table:
+    """Read the table in a file's bytes. For a zip, this calls itself on the file that it holds."""
     if source.lower().endswith(r_files.SUFFIXES):
         return from_frame(r_files.read_r_frame(raw, source, sheet), source)
     raw = limits.decompress(raw, source)
@@ -66,7 +76,7 @@ def _read_bytes(
         return read_delimited(decode(raw, source, encoding), source)
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-            if "[Content_Types].xml" in archive.namelist():
+            if "[Content_Types].xml" in archive.namelist():  # An xlsx file is a zip with this part.
                 limits.check_size_limit(sum(item.file_size for item in archive.infolist()), source)
                 return read_workbook(raw, archive, source, sheet)
             name = _choose_member(archive, source, sheet, is_inside_zip)
@@ -77,12 +87,17 @@ def _read_bytes(
         raise
     except (*_ZIP_ERRORS, ValueError) as error:
         raise InputError(f"{source} is not a readable xlsx or zip file: {error}") from None
+    # Unless ``sheet`` chose the file, it may still choose a sheet or a data frame within it.
     return _read_bytes(raw, f"{source}/{name}", encoding, None if sheet == name else sheet, True)
 
 
 def _choose_member(
     archive: zipfile.ZipFile, source: str, sheet: str | None, is_inside_zip: bool
 ) -> str:
+    """The name of the file to read in a zip: the one that ``sheet`` names, or else its only table.
+
+    A README or the like counts only if there is nothing else. A zip within a zip is refused.
+    """
     names = [
         name for name in archive.namelist() if PurePosixPath(name).suffix.lower() in _TABLE_SUFFIXES
     ]

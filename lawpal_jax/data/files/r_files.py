@@ -1,4 +1,4 @@
-"""Data frames from R's .rds and .rda files."""
+"""Read R's .rds and .rda files with the library rdata, and find the data frames in them."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -16,11 +16,12 @@ SUFFIXES = (".rds", ".rda", ".rdata")
 
 
 def _convert_dates(days: np.ndarray, _: Mapping[str, object]) -> np.ndarray:
+    """Convert R's ``Date``, which is a number of days since 1970, to NumPy's dates."""
     return np.floor(np.ma.filled(days.astype(float), np.nan)).astype("datetime64[D]")
 
 
 def _convert_date_times(seconds: np.ndarray, attributes: Mapping[str, np.ndarray]) -> np.ndarray:
-    """As the clock read in their own time zone, or in UTC if they have none."""
+    """Convert R's ``POSIXct``, in seconds since 1970, to clock times in its time zone or in UTC."""
     import pandas as pd
 
     zone = str(np.ravel(attributes.get("tzone", ""))[0]) or "UTC"
@@ -29,7 +30,7 @@ def _convert_date_times(seconds: np.ndarray, attributes: Mapping[str, np.ndarray
 
 
 def read_r_objects(raw: bytes, path: str) -> Any:
-    """An .rds file's one object, or an .rda file's by name."""
+    """Parse an .rds file into its one object, or an .rda file into a dict of objects by name."""
     import rdata
 
     classes = rdata.conversion.DEFAULT_CLASS_MAP
@@ -46,7 +47,7 @@ def read_r_objects(raw: bytes, path: str) -> Any:
 
 
 def _find_frames(item: object, name: str = "") -> dict[str, "pd.DataFrame"]:
-    """The data frames at any depth of lists, named as R would reach them."""
+    """The data frames at any depth of lists, by R's paths, such as ``flu$weekly`` or ``[[2]]``."""
     import pandas as pd
 
     if isinstance(item, pd.DataFrame):
@@ -64,16 +65,16 @@ def _find_frames(item: object, name: str = "") -> dict[str, "pd.DataFrame"]:
 
 
 def read_r_frame(raw: bytes, path: str, name: str | None) -> "pd.DataFrame":
-    """``name`` chooses among the data frames of a file that has several."""
+    """Read one data frame from an R file. If it has several, ``name`` chooses among them."""
     import pandas as pd
 
     contents = read_r_objects(raw, path)
     if isinstance(contents, pd.DataFrame):
         return contents
     frames = _find_frames(contents)
-    if name is None and isinstance(contents, dict):  # Those outside any list come first.
+    if name is None and isinstance(contents, dict):  # Prefer the frames that are not in a list.
         frames = {key: frame for key, frame in frames.items() if key in contents} or frames
-    # A shell takes "$" for a variable, so the last part of a name will do if it is unique.
+    # A shell takes "$" for a variable, so "weekly" will do for "flu$weekly" if it is unique.
     suffix_matches = [key for key in frames if key.endswith(f"${name}")]
     name = suffix_matches[0] if name not in frames and len(suffix_matches) == 1 else name
     if name is not None:

@@ -1,4 +1,9 @@
-"""The table in an xlsx workbook."""
+"""Read the table in an xlsx workbook, with openpyxl.
+
+A formula is read as the value that the spreadsheet stored with it. A workbook that a program wrote
+may have no such values. Those cells become ``UNSAVED_FORMULA``, so that they cause an error and are
+not taken for missing counts.
+"""
 
 from __future__ import annotations
 
@@ -27,16 +32,20 @@ from lawpal_jax.errors import InputError, require_known
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
-_MOST_ROWS = 2**20
+_MOST_ROWS = 2**20  # Excel's limit.
+# The title of a sheet of notes, such as "Notes", "Read me", "Cover" or "Hinweise".
 _NOTES_TITLE = re.compile(
     r"(?i)note|read ?me|about|info|meta|contents|cover|legend|source|hinweis|erl.uter|nota|lisez"
 )
+# In a sheet's XML, the tag of a cell with contents: <c r="B12" t="n"> has the groups B and 12.
 _CELL_ADDRESS = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,12})"[^>/]*>')
+# The tag that opens a formula, as in <f>B2+7</f>.
 _FORMULA_TAG = re.compile(rb"<(\w+:)?f[ >/]")
 
 
 @contextmanager
 def _handling_parser_errors(source: str) -> Iterator[None]:
+    """Within the block, silence openpyxl's warnings, and turn its errors into ``InputError``."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # They are about styles.
@@ -50,6 +59,10 @@ def _handling_parser_errors(source: str) -> Iterator[None]:
 
 
 def _refuse_far_cells(markup: bytes, source: str) -> None:
+    """Refuse a sheet whose furthest row and column would make a table of too many cells.
+
+    This looks at the XML, before openpyxl fills in the empty cells in between.
+    """
     from openpyxl.utils import column_index_from_string
 
     letters, height = set(), 0
@@ -63,10 +76,16 @@ def _refuse_far_cells(markup: bytes, source: str) -> None:
 def _read_sheet(
     values: ReadOnlyWorksheet, formulas: ReadOnlyWorksheet | None, source: str
 ) -> list[list[str]]:
+    """Read a sheet as rows of text, without the blank cells and rows at their ends.
+
+    ``values`` is the sheet with each formula's stored value. ``formulas`` is the same sheet with
+    the formulas themselves, which shows the cells that lack a value. It may be None if there are
+    none.
+    """
     rows: list[list[str]] = []
     cells_seen = 0
     for sheet in filter(None, (values, formulas)):
-        sheet.reset_dimensions()
+        sheet.reset_dimensions()  # Go by the cells that exist, not the size that the file declares.
     formula_rows = formulas.iter_rows() if formulas else None
     for cells in values.iter_rows():
         cells_seen += len(cells)
@@ -87,13 +106,18 @@ def _read_sheet(
 
 
 def _holds_data(rows: list[list[str]]) -> bool:
-    """Whether some column has numbers or dates in most of its rows."""
+    """Whether some column has numbers or dates in at least a third of a sheet's top rows."""
     top = [row for row in rows if row][:TOP_ROWS]
     data_columns = [index for row in top for index, cell in enumerate(row) if looks_like_data(cell)]
     return bool(data_columns) and np.bincount(data_columns).max() >= len(top) / 3
 
 
 def read_workbook(raw: bytes, archive: zipfile.ZipFile, source: str, sheet: str | None) -> Table:
+    """Read the sheet named ``sheet``, or else the workbook's only sheet of data.
+
+    Sheets without data, and then those with a title such as "Notes", are passed over if others
+    remain. ``archive`` is ``raw`` opened as a zip.
+    """
     import openpyxl
 
     with _handling_parser_errors(source):
@@ -122,7 +146,7 @@ def read_workbook(raw: bytes, archive: zipfile.ZipFile, source: str, sheet: str 
     width = max(map(len, rows[:TOP_ROWS]), default=0)
     top = [row + [""] * (width - len(row)) for row in rows[:TOP_ROWS]]
     header = find_header(top, range(1, TOP_ROWS + 1), source)
-    # Empty rows are only spacing, except in a lone column.
+    # Empty rows are only spacing, except in a lone column, where they are missing counts.
     body_rows = [row for row in range(header.first_body_row, len(rows)) if rows[row] or width == 1]
     columns = rows_to_columns([rows[row] for row in body_rows], width, source)
     return table_below_header(header, columns, np.array(body_rows, dtype=np.int64) + 1, source)

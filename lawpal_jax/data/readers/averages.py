@@ -1,4 +1,8 @@
-"""Counts from numbers that are averages over a day or a week."""
+"""Turn averages per day or per week into counts, and notice averages that pass for counts.
+
+The option ``per`` says what the numbers are. With ``per="day"``, an average of 10.4 on a weekly row
+becomes a count of 73.
+"""
 
 from collections.abc import Collection
 
@@ -11,10 +15,12 @@ from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.questions import ask
 from lawpal_jax.data.times.words import says
 
+# The header of an average: "case_7d_avg", "new_cases_smoothed", "7-Tage-Mittelwert" or "cases_ma7".
 _AVERAGE = (
     r"(\b|\d)(avg|average\w*|mean|moyenne|media|promedio|gemiddeld\w*|smoothed|per day)\b|"
     r"(mittel(wert)?|schnitt)\b|\b(ma|avg) ?7|7 ?(d|day)? ?ma\b"
 )
+# The header of a sum over 7 days: "cases_7d", "cases_last_7_days" or "rolling_sum".
 _SEVEN_DAYS = r"(?<!\d)(7|seven) ?(d|days?|tage|jours|dias|giorni)\b|\b(rolling|moving) (sum|total)"
 
 
@@ -23,6 +29,7 @@ def names_an_average(header: str) -> bool:
 
 
 def _window_days(counts: Counts, stream: str, days_in_unit: float) -> np.ndarray:
+    """The length in days of each of a stream's windows."""
     schedule = counts.schedules[stream]
     return np.round((schedule.times - schedule.starts) * days_in_unit, 6)
 
@@ -30,7 +37,10 @@ def _window_days(counts: Counts, stream: str, days_in_unit: float) -> np.ndarray
 def averages_to_counts(
     counts: Counts, measured: Collection[str], days_in_unit: float, options: Options
 ) -> Counts:
-    """Whole counts from averages. The streams that are ``measured`` stay as they are."""
+    """Multiply each average by the days or weeks in its window, and round it to a whole count.
+
+    ``measured`` names the streams of real-valued measurements, which stay as they are.
+    """
     values = dict(counts.values)
     for stream in values.keys() - set(measured):
         periods_per_window = _window_days(counts, stream, days_in_unit) / DAYS_IN[str(options.per)]
@@ -39,7 +49,10 @@ def averages_to_counts(
 
 
 def _changes_only_weekly(values: np.ndarray) -> bool:
-    """Whether the numbers change at least three times, and always whole weeks apart."""
+    """Whether the numbers change at least three times, and always a multiple of 7 rows apart.
+
+    That is the sign of a weekly figure that is repeated on daily rows.
+    """
     rows = np.nan_to_num(values).reshape(len(values), -1)
     changes = np.flatnonzero(np.diff(rows, axis=0).any(1))
     return len(changes) >= 3 and not np.any(np.diff(changes) % 7)
@@ -48,7 +61,10 @@ def _changes_only_weekly(values: np.ndarray) -> bool:
 def ask_if_averaged(
     source: str, header: str, counts: Counts, stream: str, days_in_unit: float
 ) -> None:
-    """Ask what the numbers are, if the header says that they are not the counts of the windows."""
+    """Ask for the option ``per``, if the header or the numbers suggest that they are not counts.
+
+    They may be averages, moving sums over 7 days, or weekly figures that are repeated every day.
+    """
     is_repeated = _changes_only_weekly(counts[stream])
     if not (is_repeated or says(header, f"{_AVERAGE}|{_SEVEN_DAYS}")):
         return

@@ -1,4 +1,11 @@
-"""Which columns hold counts and which hold labels, and the counts in them."""
+"""Tell a table's columns of counts from its other columns, and parse the counts.
+
+Numbers may also be rates, ages, codes of places or parts of a date. The functions called
+``names_a_...`` judge that from a header alone, and the others look at the cells too.
+
+``choose_streams`` and ``parse_streams`` serve every table of counts. ``likely_counts`` and
+``lists_cases`` serve ``lawpal init``, which must guess what a file holds.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -19,26 +26,34 @@ from lawpal_jax.data.times.words import COUNT_WORDS, names_a_time, names_a_versi
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError
 from lawpal_jax.model.parts import as_names
 
+# A header such as "cases[child]".
 _STREAM_AND_STRATUM = re.compile(r"(.+?)\[(.+)\]")
+# A cell such as 0, 1.0, "true", "F", "yes" or "n".
 _YES_OR_NO = re.compile(r"(?i)[01](\.0)?|t(rue)?|f(alse)?|y(es)?|no?")
+# Words for a fact about one person, as in "age", "patient_id" or "Case number".
 _PERSON_WORDS = r"\b(age|alter|edad|idade|eta|id|patient|record|case (no|number)|serial)\b"
+# Words for a place or its code, as in "FIPS" or "location".
 _PLACE_WORDS = r"\b(code|fips|uid|zip|postcode|location|region|district|county|state|unit)\b"
+# Words for a rate, a share or a coordinate, as in "weekly_rate", "% ILI", "per 100k" or "Lat".
 _RATE_WORDS = (
     r"\b(rate|per|percent\w*|pct|share|proportion|ratio|inzidenz|taux|tasa|lat|long?)\b|100 ?k|%"
 )
 
 
 class StreamColumns(NamedTuple):
+    """The columns that hold one stream's counts: one, or one for each stratum."""
+
     headers: list[str]
     labels: tuple[str, ...] | None = None
-    """The strata, if the headers name them."""
+    """The strata's labels, if the headers name them, as ``cases[child]`` does."""
 
     def display_name(self, name: str) -> str:
-        """What a message calls it: its column, or ``name`` if it has several."""
+        """What messages call the stream: its column's header, or ``name`` if it has several."""
         return name if self.headers[1:] else self.headers[0]
 
 
 def names_a_count(header: str) -> bool:
+    """Whether a header names a count: ``new_cases`` does, but not ``case_rate`` or ``case_id``."""
     return says(header, COUNT_WORDS) and not says(header, rf"{_RATE_WORDS}|\bid\b|case (no|number)")
 
 
@@ -47,23 +62,28 @@ def names_a_rate(header: str) -> bool:
 
 
 def names_a_person(header: str) -> bool:
-    """Whether a column of numbers describes one case, as an age does. ``age_0_4`` counts many."""
+    """Whether a header names a fact about one case, as ``age`` does. ``age_0_4`` counts many."""
     return says(header, _PERSON_WORDS) and names_a_label(header) and not says(header, _PLACE_WORDS)
 
 
 def names_a_label(header: str) -> bool:
+    """Whether a header names a person's or a place's label, such as ``age`` or ``county_code``.
+
+    It does not if it also names a count, as ``county_cases`` does, or has a digit.
+    """
     is_label = says(header, f"{_PERSON_WORDS}|{_PLACE_WORDS}")
     return is_label and not names_a_count(header) and not says(header, r"\d")
 
 
 def is_update_flag(table: Table, header: str) -> bool:
-    """Whether a column says only whether a row was updated, and not when."""
+    """Whether a column such as ``updated`` says only whether a row was updated, and not when."""
     if not names_a_version(header) or names_a_count(header):
         return False
     return all(_YES_OR_NO.fullmatch(cell) for cell in table[header].sample())
 
 
 def gaps_of(options: Options) -> Gaps:
+    """How to read cells without a number, from the options ``missing``, ``zero`` and ``blank``."""
     missing, zeros = frozenset(as_cells(options.missing)), frozenset(as_cells(options.zero))
     for mark in sorted(missing & zeros)[:1]:
         raise InputError(f"Give {spell('missing', mark)} or {spell('zero', mark)}, not both.")
@@ -71,7 +91,11 @@ def gaps_of(options: Options) -> Gaps:
 
 
 def columns_of_numbers(table: Table, time: Collection[str], options: Options) -> list[str]:
-    """The columns that might hold counts."""
+    """The headers of the columns that might hold counts.
+
+    They hold numbers, are no part of the time, and are not named by the options ``strata``,
+    ``where`` or ``latest``. ``time`` has the headers of the time.
+    """
     key_columns = [*time, *as_names(options.strata), *(options.where or {}), options.latest or ""]
     used_headers, gaps = set(map(table.find, key_columns)), gaps_of(options)
     return [
@@ -84,6 +108,7 @@ def columns_of_numbers(table: Table, time: Collection[str], options: Options) ->
 
 
 def _is_plainly_not_counts(table: Table, header: str) -> bool:
+    """Whether a column holds an update flag, a rate with decimals, a label or a part of a date."""
     if is_update_flag(table, header):
         return True
     if names_a_rate(header):
@@ -92,20 +117,29 @@ def _is_plainly_not_counts(table: Table, header: str) -> bool:
 
 
 def likely_counts(table: Table, time: Collection[str], options: Options) -> list[str]:
-    """The columns of numbers, less those that are plainly something else."""
+    """The headers of the columns that most likely hold counts, among which ``init`` must choose.
+
+    A column called ``cases`` is taken alone. Otherwise those that are empty or plainly something
+    else are left out, though the second kind are returned if nothing else remains.
+    """
     gaps = gaps_of(options)
     names = columns_of_numbers(table, time, options)
     names = [name for name in names if not all(map(gaps.covers, table[name].distinct))]
     if cases := [name for name in names if name.casefold() == "cases"]:
         return cases[:1]
     likely = [name for name in names if not _is_plainly_not_counts(table, name)]
-    # Beside an age, a column of numbers may be another fact about one case.
+    # Beside an age, numbers that are not named as counts may be another fact about one case. The
+    # age then stays in the list, so that the user is asked to choose.
     may_be_line_list = any(map(names_a_person, names)) and not any(map(names_a_count, likely))
     return [*likely, *filter(names_a_person, names * may_be_line_list)] or names
 
 
 def lists_cases(table: Table, options: Options) -> bool:
-    """Whether a table has dates, and nothing that could be a count."""
+    """Whether a table looks like a line list: it has times, and nothing that could be a count.
+
+    ``id,onset_date,age`` does, since its only numbers are labels, and so does a lone column of
+    dates.
+    """
     count_headers = (
         header for header in table.columns if names_a_count(header) and not names_a_time(header)
     )
@@ -134,7 +168,10 @@ def lists_cases(table: Table, options: Options) -> bool:
 
 
 def label_columns(table: Table, used_headers: Collection[str]) -> list[str]:
-    """The other columns that tell rows apart."""
+    """The headers of the columns that tell rows apart, other than ``used_headers``.
+
+    These are the columns that hold no numbers, or are named as labels, as ``county_code`` is.
+    """
     return [
         header
         for header, column in table.columns.items()
@@ -145,6 +182,11 @@ def label_columns(table: Table, used_headers: Collection[str]) -> list[str]:
 def choose_streams(
     table: Table, time: Collection[str], options: Options
 ) -> dict[str, StreamColumns]:
+    """Map each stream's name to its columns, as the option ``columns`` says.
+
+    By default, each column of numbers is a stream. Columns such as ``cases[child]`` and
+    ``cases[adult]`` join into one stream ``cases``, with strata.
+    """
     headers_by_stream: dict[str, dict[str, str]] = {}
     for header in table.columns:
         if match := _STREAM_AND_STRATUM.fullmatch(header):
@@ -177,6 +219,7 @@ def choose_streams(
 
 
 def _parse_whole_numbers(table: Table, header: str, options: Options) -> np.ndarray:
+    """Parse a column of counts as floats, with NaN for missing cells. A fraction is an error."""
     numbers = parse_numbers(table, header, options.thousands, gaps_of(options))
     for row in np.flatnonzero((np.floor(numbers) < numbers) | np.isinf(numbers))[:1]:
         advice = {
@@ -193,6 +236,10 @@ def _parse_whole_numbers(table: Table, header: str, options: Options) -> np.ndar
 def _parse_stream(
     table: Table, stream: StreamColumns, is_real: bool, options: Options
 ) -> np.ndarray:
+    """Parse a stream's columns, to the shape (rows,), or (rows, strata) if it has strata.
+
+    Fractions are allowed in measurements, and in averages that will be scaled to counts.
+    """
     parsed = [
         parse_measurements(table, header, options.thousands, gaps_of(options))
         if is_real or options.per in DAYS_IN
@@ -205,7 +252,11 @@ def _parse_stream(
 def parse_streams(
     table: Table, streams: Mapping[str, StreamColumns], options: Options
 ) -> dict[str, np.ndarray]:
-    """Each stream's numbers, by row. Rates that nobody asked for are passed over."""
+    """Parse each stream's numbers, with an entry for each row of the table.
+
+    If the user named no columns, one that is named like a rate and cannot be read as counts is left
+    out. Any other column that cannot be read is an error.
+    """
     measured, values, errors = real_streams(options.real, streams), {}, {}
     for name, stream in streams.items():
         try:

@@ -1,4 +1,8 @@
-"""Counts from rows that each report a window."""
+"""Make ``Counts`` from rows that each report the count of one window.
+
+``count_rows`` is the way in, and puts the work of this folder's other modules in order.
+``line_lists.py`` shares its last step, ``build_counts``.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -34,14 +38,20 @@ from lawpal_jax.errors import InputError, require_known
 
 
 class StreamCounts(NamedTuple):
+    """One stream's data, in the form that ``Counts`` takes."""
+
     ends: np.ndarray
+    """The end of each report's window, as a date or a model time."""
     values: np.ndarray
+    """The counts, of shape (reports,) or (reports, strata)."""
     window: Window
     labels: tuple[str, ...] | None
+    """The strata's labels, if the table gives them."""
 
 
 @contextmanager
 def errors_naming(source: str) -> Iterator[None]:
+    """Within the block, put the source's name in front of the message of any ``InputError``."""
     try:
         yield
     except InputError as error:
@@ -49,13 +59,14 @@ def errors_naming(source: str) -> Iterator[None]:
 
 
 def model_start(times: Times, options: Options) -> Moment | None:
-    """``start`` is given in the table's own numbers."""
+    """The option ``start`` as a date, or converted from the table's numbers to the model's time."""
     if options.start is None or times.is_dated:
         return options.start
     return times.bound("start", options.start) * model_time_per_number(times, options)
 
 
 def build_counts(series: Mapping[str, StreamCounts], options: Options) -> Counts:
+    """Make the ``Counts`` of these streams, with the model's start moved back by ``lead_in``."""
     counts = Counts(
         {name: stream.values for name, stream in series.items()},
         {name: stream.ends for name, stream in series.items()},
@@ -67,6 +78,7 @@ def build_counts(series: Mapping[str, StreamCounts], options: Options) -> Counts
     counts.columns = {name: stream.labels for name, stream in series.items() if stream.labels}
     if options.start is not None or not (lead := options.lead_in):
         return counts
+    # The dates stay as they are, so an earlier origin puts every window later in the model's time.
     shifted = {
         name: Schedule(schedule.times + lead, schedule.starts + lead, schedule.is_settled)
         for name, schedule in counts.schedules.items()
@@ -84,7 +96,11 @@ def _handle_negatives(
     values: np.ndarray,
     options: Options,
 ) -> np.ndarray:
-    """``places`` has each row's cell, if the values have been gathered."""
+    """Refuse negative counts, or make them missing, as the option ``negative`` says.
+
+    If the values have been summed on a ``Grid``, ``positions`` has each row's position in it, so
+    that the error can point to a row. It is None if there is still a value for each row.
+    """
     is_negative = values < 0
     if not is_negative.any():
         return values
@@ -104,6 +120,7 @@ def _handle_negatives(
 def _fill_absent_with_zeros(
     times: Times, values: np.ndarray, window: Window, options: Options
 ) -> tuple[Times, np.ndarray]:
+    """Add a count of 0 at each time that has no row, and return all the times and counts."""
     grid = complete_time_grid(times, window, options)
     check_cell_limit(len(grid) * values[0].size, "With the absent rows, it")
     filled = np.zeros((len(grid), *values.shape[1:]))
@@ -116,6 +133,7 @@ def _fill_absent_with_zeros(
 def _counts_from_totals(
     name: str, times: Times, totals: StreamCounts, options: Options, source: str
 ) -> StreamCounts:
+    """Turn a stream's running totals into counts, and keep those from the option ``first`` on."""
     # Totals are differenced before the cut, so that the first row kept has its own count.
     first_kept = int(np.argmax(times.within(options.first, None, "It")))
     increments = difference_totals(
@@ -135,6 +153,7 @@ def _counts_from_totals(
 
 
 def _refuse_conflicting_options(options: Options, streams: Mapping[str, object]) -> None:
+    """Refuse a window for an unknown stream, and any option that running totals rule out."""
     if isinstance(options.window, Mapping):
         require_known("stream", options.window, streams, "window")
     if not options.cumulative:
@@ -148,7 +167,11 @@ def _refuse_conflicting_options(options: Options, streams: Mapping[str, object])
 def _drop_bad_early_totals(
     rows: Rows, streams: Mapping[str, StreamColumns], options: Options
 ) -> Rows:
-    """Of the totals before ``first``, only the last is needed. The others just check it."""
+    """Drop the totals before ``first``, except for the last of them, if any cannot be parsed.
+
+    Only that last total is needed, since the first count is the increase from it. The earlier ones
+    serve only to check it, so a bad cell among them should not stop the file from being read.
+    """
     times = rows.times.values
     early = times[~rows.times.within(options.first, None, rows.table.source)]
     if not early.size or (is_needed := times >= early.max()).all():
@@ -161,7 +184,19 @@ def _drop_bad_early_totals(
 
 
 def count_rows(rows: Rows, options: Options) -> Counts:
+    """Make ``Counts`` from a table's rows and their times.
+
+    The steps, of which most depend on an option, are these:
+
+    1. Keep the rows from ``first`` to ``last``, and choose the columns of each stream.
+    2. Keep the newest version of each count, or add up its versions, and parse the numbers.
+    3. For each stream, sum the rows by time and stratum, deal with negative counts and absent rows,
+       place the windows, and take the differences of running totals.
+    4. Build the ``Counts``, and scale any averages to their windows.
+    5. Warn of numbers that look like averages or running totals, and deal with false zeros.
+    """
     options = with_versions(rows, options) if options.asks_for_versions else options
+    # Running totals are cut at ``first`` only later, once they have been differenced.
     source, first = rows.table.source, None if options.cumulative else options.first
     if first is not None or options.last is not None:
         rows = rows.keep(rows.times.within(first, options.last, source))
@@ -175,7 +210,7 @@ def count_rows(rows: Rows, options: Options) -> Counts:
     if options.latest is not None:
         history = version_history(rows, count_headers, options)
         rows = history.rows.keep(history.is_newest)
-    # Labels that are numbers pass for counts until the columns are named.
+    # Unless the user named the columns, a supposed count may be a label, such as a district's code.
     grid = grouping.locate_rows(rows, count_headers if options.columns else [], options)
     if history is not None and options.revisions == "add":
         additions = parse_streams(history.rows.table, streams, options)

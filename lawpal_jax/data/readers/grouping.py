@@ -1,4 +1,13 @@
-"""Bring rows that share a time together: as strata, as a sum, or as the latest version."""
+"""Arrange a long table's rows on a grid of times by strata, and add up those that share a position.
+
+    time  age    n                    young  old
+    1     young  3       ->      1    3      4
+    1     old    4               2    8      NaN
+    2     young  8
+
+Two rows may share a position only with the option ``add_up``. Even then, the table is first checked
+for rows that would count the same cases twice.
+"""
 
 import re
 from collections.abc import Collection, Sequence
@@ -15,21 +24,27 @@ from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.times.words import fold_text, is_date_or_period, names_a_version, says
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
+from lawpal_jax.shapes import Int
 
+# A folded label that stands for all the others: "all ages", "both sexes", "national" or "00+".
 _TOTAL_STRATUM = re.compile(
     r"all( ages?| age groups| regions| sexes)?|(grand )?totals?|overall|both( sexes)?|national|"
     r"(ins)?gesamt|alle|summe|00\+|tous( ages)?|ensemble|tod[oa]s|totale|totaal"
 )
-# Such columns change from one version of a count to the next.
+# Words in a header such as "status" or "notes". These columns may change from one version of a
+# count to the next, so they do not tell one series from another.
 _REMARK_WORDS = r"\b(status|notes?|comments?|remarks?|flag|provisional|preliminary|final)\b"
 
 
 class Grid(NamedTuple):
-    """Where each row belongs in a table of sorted times by strata."""
+    """The position of each of a table's rows in a grid of times by strata."""
 
     times: np.ndarray
+    """The distinct times, sorted."""
     labels: tuple[str, ...] | None
-    positions: np.ndarray
+    """The strata's labels in order of appearance, or None if there are no strata."""
+    positions: Int[np.ndarray, " rows"]
+    """Each row's index in the flattened grid: time's index * number of strata + stratum's index."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,7 +54,11 @@ class Grid(NamedTuple):
 def joint_codes(
     table: Table, headers: Sequence[str], codes: np.ndarray | None = None
 ) -> np.ndarray:
-    """A number for each combination of cells, in order of appearance."""
+    """A code for each row, which rows share if they agree in all of these columns.
+
+    Rows must also agree in ``codes``, if those are given. New codes count up from 0 in order of
+    appearance.
+    """
     import pandas as pd
 
     for header in headers:
@@ -51,7 +70,11 @@ def joint_codes(
 
 
 def stratum_codes(table: Table, strata: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """The labels in order of appearance, and each row's place among them."""
+    """The strata's labels in order of appearance, and each row's index into them.
+
+    ``strata`` has the columns' headers. The cells of several columns are joined, as in
+    "young,north".
+    """
     for header in strata:
         if "" in table[header].distinct:
             advice = f"Fill it in, or leave such rows out with {spell('exclude', {header: ''})}."
@@ -65,6 +88,7 @@ def stratum_codes(table: Table, strata: Sequence[str]) -> tuple[list[str], np.nd
 
 
 def time_codes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted, distinct times, and each row's index into them."""
     import pandas as pd
 
     values = rows.times.values
@@ -79,6 +103,11 @@ def time_codes(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 def _duplicate_error(
     rows: Rows, pair: np.ndarray, used_headers: Collection[str], are_counts_named: bool
 ) -> InputError:
+    """The error for a ``pair`` of rows with the same time and stratum.
+
+    Its advice depends on the column in which they differ. A column of versions suggests ``latest``,
+    a label suggests ``where`` or ``strata``, and anything else suggests ``add_up`` or a line list.
+    """
     table, (first, second) = rows.table, pair
     differing = [
         header
@@ -93,6 +122,7 @@ def _duplicate_error(
     # Numbers that recur, as codes do, may be labels too.
     recurring = (header for header in differing if 2 * len(table[header].distinct) <= len(table))
     labels = labels or [header for header in recurring if are_counts_named]
+    # Prefer a label that is not blank, since the advice quotes it.
     labels.sort(key=lambda header: not table[header][first])
     versions = list(filter(names_a_version, differing))
     if not labels and not versions:
@@ -110,7 +140,7 @@ def _duplicate_error(
 
 
 def locate_rows(rows: Rows, count_headers: Collection[str], options: Options) -> Grid:
-    """Each row's cell, which it must have to itself unless rows are to be added up."""
+    """Find each row's position on the grid. Without ``add_up``, no two rows may share one."""
     strata = [rows.table.header(name) for name in as_names(options.strata)]
     times, positions = time_codes(rows)
     labels = None
@@ -127,10 +157,20 @@ def locate_rows(rows: Rows, count_headers: Collection[str], options: Options) ->
 
 
 def _find_total_label(grid: Grid, codes: np.ndarray, counts: np.ndarray) -> int | None:
-    """The label whose counts are the others' sum at most times, if there is one."""
+    """The code of the label whose counts are the sum of all the others', or None if there is none.
+
+    This finds a total that is not named as one, such as "US" among the states. Only the label with
+    the most cases is tried, and it must match the rest at over 70% of the grid's positions where it
+    has any. A match could be a coincidence in little data, so there must be at least three labels
+    with cases, two such positions, and over 20 cases under that label.
+
+    ``codes`` and ``counts`` have each row's label and count.
+    """
     by_label = np.bincount(codes, counts)
     largest = np.bincount(grid.positions, counts * (codes == by_label.argmax()))
-    # A nation's total may hold a few cases that no region does. Two sexes are near halves too.
+    # A nation's total may hold a few cases that no region does, so 3% is allowed. But each of two
+    # sexes is nearly the sum of the rest too, so the match must be exact if the second label has
+    # half as many cases as the first, or more.
     tolerance = 0.03 * (np.sort(by_label)[-2:][0] < by_label.max() / 2)
     agrees = (np.abs(2 * largest - np.bincount(grid.positions, counts)) <= tolerance * largest)[
         largest > 0
@@ -142,10 +182,12 @@ def _find_total_label(grid: Grid, codes: np.ndarray, counts: np.ndarray) -> int 
 def _holds_versions(table: Table, grid: Grid, header: str, used_headers: Collection[str]) -> bool:
     """Whether rows for the same time and labels differ in a column that is named like a version.
 
-    Places that were merely updated on different days do not.
+    If so, they are versions of one count. Different places that were merely updated on different
+    days are not, since their labels differ too.
     """
     labels = label_columns(table, used_headers)
-    if is_update_flag(table, header):  # Beside a flag, numbers that recur are taken for codes.
+    # Beside a flag, a column of numbers that recur is taken to hold labels, such as places' codes.
+    if is_update_flag(table, header):
         others = (name for name in table.columns if name not in used_headers)
         labels += [name for name in others if 2 * len(table[name].distinct) <= len(table)]
     labels = [
@@ -162,7 +204,11 @@ def _holds_versions(table: Table, grid: Grid, header: str, used_headers: Collect
 def refuse_double_counting(
     rows: Rows, grid: Grid, counts: np.ndarray, count_headers: Collection[str], options: Options
 ) -> None:
-    """Before adding up: look for a label that is itself a sum, and for several versions."""
+    """Raise an error if adding up the rows would count some cases twice.
+
+    It would if the rows hold several versions of a count, or if one label is the total of the
+    others. ``counts`` has one stream's values for each row.
+    """
     table = rows.table
     used_headers = [
         *count_headers,
@@ -196,7 +242,12 @@ def refuse_double_counting(
 
 
 def sum_on_grid(rows: Rows, grid: Grid, values: np.ndarray, options: Options) -> np.ndarray:
-    """The values by sorted time and stratum, added up where rows share a cell."""
+    """Sum the rows' values at each position of the grid, to the shape (times,) or (times, strata).
+
+    A sum is missing if any of its values is. It is also missing if it has fewer rows than its
+    stratum has at some other time, unless ``absent="zero"``. If it has some of those rows, and
+    ``absent`` is not given, an error asks for that option.
+    """
     if grid.labels and values.ndim > 1:
         raise InputError(f"{rows.table.source}: with strata, each stream takes a single column.")
     size = grid.shape[0] * grid.shape[1]

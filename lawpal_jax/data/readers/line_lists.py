@@ -1,4 +1,9 @@
-"""Counts from rows that are each one event."""
+"""Make ``Counts`` from a line list, which has a row for each event, by counting the rows by window.
+
+Times are whole numbers here: days since 1970, or the table's own numbers. The windows are given by
+their ``edges``, and window i holds the times t with edges[i] < t <= edges[i + 1]. So the edges 0,
+7, 14 count the days 1 to 7, and 8 to 14.
+"""
 
 from dataclasses import replace
 
@@ -25,16 +30,20 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import as_names
 from lawpal_jax.model.timeline import MOST_STEPS
 
-_LAST_WEEKDAY = {"iso": 3, "mmwr": 2}  # Days since 1970, modulo 7.
+_LAST_WEEKDAY = {"iso": 3, "mmwr": 2}  # Sunday and Saturday, as days since 1970, modulo 7.
 OPTIONS = frozenset(
     """time stream strata where exclude first last window start unit missing date_format weeks year
     time_unit encoding sheet reported as_of lead_in""".split()
 )
-"""Those that a line list takes."""
+"""The reading options that apply to a line list."""
 
 
 def _resolve_window(times: Times, options: Options) -> float | str:
-    """A number of days or of the table's own steps, or a period of the calendar."""
+    """The option ``window`` as a length in days or the table's numbers, or as a calendar period.
+
+    A period, such as "week" or "month", follows the calendar, whereas a length counts from the
+    first time. If the cells name whole weeks or months, the window cannot be finer than they are.
+    """
     window = 1 if options.window is None else options.window
     period = times.period if times.are_ends and times.period != "day" else None
     if isinstance(window, str):
@@ -45,7 +54,7 @@ def _resolve_window(times: Times, options: Options) -> float | str:
             )
         return 1 if window == "day" else 7 if window == period == "week" else window
     length = window_lengths(window, 1).item()  # type: ignore[arg-type]
-    if length == 1 and (period or not times.is_dated):  # The default is the finest there is.
+    if length == 1 and (period or not times.is_dated):  # The default: as fine as the times are.
         return 7 if period == "week" else period or 1
     length, resolution = (
         round(length / model_time_per_number(times, options), 9),
@@ -61,12 +70,20 @@ def _resolve_window(times: Times, options: Options) -> float | str:
 def _window_edges(
     window: float | str, low: float, high: float, resolution: int, options: Options
 ) -> np.ndarray:
-    """The last day before the first window, and the last day of each."""
+    """The last time before the first window, followed by the last time of each window.
+
+    The windows cover the times from ``low`` to ``high``, and the last is cut short at ``high``. A
+    first calendar period is cut short only where the option ``first`` falls within it.
+
+    ``resolution`` is the length of time that one cell stands for: 1 for a day or a number, 7 for a
+    whole week, and 0 for months or longer, whose lengths vary.
+    """
     if window == "week":
         first_edge = low - 1 - (low - 1 - _LAST_WEEKDAY[options.weeks or "iso"]) % 7
         edges = np.arange(first_edge, high + 7, 7)
     elif isinstance(window, str):
         months, first_month = MONTHS_IN[window], as_dates(low).astype("datetime64[M]")
+        # The ends of whole periods, from the one before ``low``. Dividing by 28 days makes enough.
         month_offsets = (
             np.arange(-1, (high - low) / 28 + 2 * months, months) - first_month.astype(int) % months
         )
@@ -78,6 +95,11 @@ def _window_edges(
 
 
 def count_events(rows: Rows, options: Options) -> Counts:
+    """Count a line list's rows by window and stratum.
+
+    With the option ``reported``, the counts run to the last day of report, and carry the
+    completeness that the reporting delays suggest.
+    """
     source, event_days = rows.table.source, None
     if options.reported is not None:
         rows, report_days, today = select_reported(rows, options)
@@ -97,6 +119,7 @@ def count_events(rows: Rows, options: Options) -> Counts:
             raise InputError("A line list needs whole times.")
     resolution = 1
     if times.are_ends and times.period == "week":
+        # Move both limits inwards, to the weekday on which the table's weeks end.
         resolution, low, high = 7, low + (numbers[0] - low) % 7, high - (high - numbers[0]) % 7
     elif times.are_ends and times.period in MONTHS_IN:
         resolution = 0

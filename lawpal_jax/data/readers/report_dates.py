@@ -1,4 +1,12 @@
-"""How much of a line list's latest counts has arrived, from the dates of its reports."""
+"""Estimate how complete a line list's latest counts are, from the cases' dates of report.
+
+A case has a day of its event, such as onset, and a day of report, which may be later. Counting only
+the cases reported by each day recreates the daily counts as they were known then. The chain ladder
+in ``data/late_reports.py`` takes these as its versions.
+
+All days are floats: days since 1970, or the table's own numbers. *Today* is the last day that the
+list covers.
+"""
 
 from dataclasses import replace
 
@@ -13,15 +21,16 @@ from lawpal_jax.data.readers.rows import Rows, as_cells
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.parsing import read_times, undated_rows
 from lawpal_jax.errors import InputError
+from lawpal_jax.shapes import Float
 
 # Delays are followed for twice as long as versions are, since a line list has them all at no cost.
 _LONGEST_DELAY = 2 * DAYS_OF_REVISION
-# A gap is suspect if the week before it had reports at a rate that would put this many in it.
+# A gap between reports is suspect if the previous week's rate would have put more than this in it.
 _MAX_EXPECTED_IN_GAP = 20
 
 
 def _read_report_dates(table: Table, options: Options) -> tuple[np.ndarray, Times]:
-    """Which rows have a date of report, and those dates."""
+    """Whether each row has a date of report, and the dates of the rows that do."""
     headers = (table.header(str(options.reported)),)
     is_known = ~undated_rows(table, headers, frozenset(as_cells(options.missing)))
     if not is_known.any():
@@ -31,7 +40,12 @@ def _read_report_dates(table: Table, options: Options) -> tuple[np.ndarray, Time
 
 
 def _ask_about_stray_dates(table: Table, header: str, days: np.ndarray) -> None:
-    """The last report is taken as today, so one mistyped date would add weeks without a case."""
+    """Ask about a report that comes long after nearly all the others, and may be mistyped.
+
+    The last report is taken as today, so one mistyped date would add weeks without a case. This
+    looks for a gap of over a week before any of the latest 1% of the reports, or before the very
+    last.
+    """
     ordered = np.sort(days[~np.isnan(days)])
     max_strays = max(len(ordered) // 100, 1)
     latest = ordered[-max_strays - 1 :]
@@ -49,7 +63,12 @@ def _ask_about_stray_dates(table: Table, header: str, days: np.ndarray) -> None:
 
 
 def select_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, float]:
-    """The rows that were in by ``as_of``, each one's day of report or NaN, and the last day."""
+    """The rows that were known by ``as_of``, each one's day of report or NaN, and today.
+
+    Without ``as_of``, all the rows are kept, and today is the day of the last report or event. With
+    it, today is ``as_of``, or the day of the last report if that is earlier. A row without a day of
+    report is taken as known from the day of its event.
+    """
     table, times = rows
     is_known, dates = _read_report_dates(table, options)
     (header,) = dates.headers
@@ -95,15 +114,26 @@ def select_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, flo
 
 
 def estimate_completeness(
-    event_days: np.ndarray, report_days: np.ndarray, today: float, edges: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each window between the ``edges``: the share that is in, and the sd of its logarithm.
+    event_days: Float[np.ndarray, " rows"],
+    report_days: Float[np.ndarray, " rows"],
+    today: float,
+    edges: np.ndarray,
+) -> tuple[Float[np.ndarray, " windows"], Float[np.ndarray, " windows"]]:
+    """Estimate the share of each window's events that is reported by today, and the sd of its log.
 
-    The other arguments are days. The chain ladder works by the day, so a window may end on any.
+    Window i has the days after ``edges[i]``, up to and including ``edges[i + 1]``. The chain ladder
+    works by the day, so a window may end on any day. Its estimates are combined over a window's
+    days, as if each had equally many events, and their errors were perfectly correlated:
+
+        share = mean(daily share),    sd = sum(daily share * daily sd) / sum(daily share).
+
+    Days that are too old for the chain ladder are complete, and so are all if it gives no estimate.
     """
     span = int(min(today - event_days.min() + 1, 2 * _LONGEST_DELAY))
     first = today - span + 1
     is_used = (event_days >= first) & ~np.isnan(report_days)
+    # arrivals[r, e] counts the events of day e that were reported on day r, and history[r, e] those
+    # reported by day r. Both count days from ``first``.
     arrivals = np.zeros((span, span))
     np.add.at(
         arrivals,
@@ -123,7 +153,10 @@ def estimate_completeness(
 
 
 def end_at_today(options: Options, times: Times, today: float) -> Options:
-    """The days up to the last report are counted, even if none of their events is in yet."""
+    """The options with ``last`` set to today, unless the user gave an earlier one.
+
+    The days up to today are then counted, even if none of their events has been reported yet.
+    """
     if options.last is not None and times.bound("last", options.last) <= today:
         return options
     return replace(options, last=np.datetime64(int(today), "D") if times.is_dated else today)

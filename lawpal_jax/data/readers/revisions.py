@@ -1,4 +1,12 @@
-"""Rows that are versions of one count: each replaces the last, or adds to it."""
+"""Deal with rows that are versions of one count, which either replace or add to the earlier ones.
+
+    date          as_of         cases
+    2024-01-06    2024-01-13    70
+    2024-01-06    2024-01-20    95
+
+Here the count is 95, or 165 with ``revisions="add"``. The option ``latest`` names the column that
+dates the versions. It may hold a delay in place of a date.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -19,25 +27,29 @@ from lawpal_jax.data.times.parsing import read_times
 from lawpal_jax.data.times.words import is_whole_date, mentions, names_a_version, says
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
+from lawpal_jax.shapes import Bool, Int
 
-# Fewer revisions than this may all fall by chance.
+# The fewest falls that suggest versions of additions. Fewer revisions may all fall by chance.
 _MIN_FALLS = 3
 
 
 class History(NamedTuple):
-    """Every version that had come out."""
+    """The rows of every version that had been published, grouped by the count that they give."""
 
     rows: Rows
-    groups: np.ndarray
-    """For each row, a number that the versions of one count share."""
+    groups: Int[np.ndarray, " rows"]
+    """Each row's code, which the versions of one count share."""
     versions: np.ndarray
-    is_newest: np.ndarray
+    """When each row was published, as a date or a number."""
+    is_newest: Bool[np.ndarray, " rows"]
+    """Whether each row is of the newest version in its group."""
 
     def sum_versions(self, values: np.ndarray) -> np.ndarray:
-        """From a value for each row, those of the newest rows with their earlier versions added."""
+        """Sum each count's versions, from a value for every row to one for each newest row."""
         earlier = np.zeros((self.groups.max() + 1, *values.shape[1:]))
         np.add.at(earlier, self.groups[~self.is_newest], values[~self.is_newest])
-        # A count may have several newest rows, to be added up later. Only one takes its past.
+        # A count may have several newest rows, which are added up later. The earlier versions go
+        # to only the first of them.
         groups, firsts = np.unique(self.groups[self.is_newest], return_index=True)
         sums = values[self.is_newest]
         sums[firsts] += earlier[groups]
@@ -45,21 +57,26 @@ class History(NamedTuple):
 
 
 def names_a_delay(header: str) -> bool:
+    """Whether a header names a reporting delay, as ``delay`` and ``report_lag_days`` do."""
     return says(header, r"^(report(ing)? )?(delay|lag)( in)?( days?| weeks?)?$")
 
 
 def holds_dates(table: Table, header: str) -> bool:
+    """Whether a sample of a column has any whole date, other than bare digits such as 20240107."""
     return any(is_whole_date(cell) and not cell.isdigit() for cell in table[header].sample(20))
 
 
 def holds_report_dates(table: Table, header: str) -> bool:
+    """Whether a column holds dates under a header such as ``report_date`` or ``notified``."""
     return says(header, r"report|notif|receiv|entered|meldedatum") and holds_dates(table, header)
 
 
 def with_versions(rows: Rows, options: Options) -> Options:
-    """A column ``as_of`` dates the versions, unless it is the time or the options choose by it.
+    """The options, with ``latest`` set to the column that dates the versions, if the table has one.
 
-    So does one of delays or of dates of report, if rows share a time and are not to be added up.
+    A column ``as_of`` is taken first. A column of delays or of report dates is taken too, if an
+    option asks for versions, or if rows share a time and are not to be added up. No column is taken
+    that is the time, or that ``where`` or ``strata`` names. A ``latest`` that the user gave stays.
     """
     table, times = rows
     headers = [table.find(VERSION_COLUMN)]
@@ -74,12 +91,17 @@ def with_versions(rows: Rows, options: Options) -> Options:
         *map(table.find, [*(options.where or ()), *as_names(options.strata)]),
     ]
     candidates = [header for header in headers if header not in used_headers]
+    # If versions are asked for and no column has them, the error will say that as_of is lacking.
     candidates += [VERSION_COLUMN] * options.asks_for_versions
     return options if options.latest or not candidates else replace(options, latest=candidates[0])
 
 
 def _add_delays(rows: Rows, header: str) -> Times:
-    """A delay is in the unit that its header names, or else in the table's own steps."""
+    """Each row's time of publication, as its time plus the delay in the column ``header``.
+
+    For dates, a delay is in weeks or days if its header says so. Otherwise its unit is the shortest
+    gap between the table's times.
+    """
     table, times = rows
     delays = parse_numbers(table, header)
     if (is_bad := ~(delays >= 0) | (delays % 1 != 0)).any():
@@ -97,7 +119,7 @@ def _add_delays(rows: Rows, header: str) -> Times:
 
 
 def published(rows: Rows, options: Options) -> Times:
-    """When each row came out."""
+    """The time at which each row was published, from the column named by the option ``latest``."""
     table, header = rows.table, rows.table.header(str(options.latest))
     if header in rows.times.headers:
         raise InputError(f"{table.source}: {spell('latest')} needs a column other than the time.")
@@ -107,7 +129,7 @@ def published(rows: Rows, options: Options) -> Times:
 
 
 def version_history(rows: Rows, count_headers: Collection[str], options: Options) -> History:
-    """The rows that were out by ``as_of``, grouped by time and label."""
+    """Keep the rows that were published by ``as_of``, and group them by their time and labels."""
     publication = published(rows, options)
     (header,), versions = publication.headers, publication.values
     if options.as_of is not None:
@@ -132,7 +154,12 @@ def version_history(rows: Rows, count_headers: Collection[str], options: Options
 
 
 def ask_if_additions(history: History, header: str, options: Options) -> None:
-    """Late reports raise a count. Versions that fall instead are likely the late reports alone."""
+    """Ask for the option ``revisions``, if the versions look like additions and not whole counts.
+
+    Late reports raise a count, as in 70, 95, 100. Versions that fall instead, as in 70, 25, 5, are
+    likely the late reports alone. At least three revisions must fall. Also, either none rises, or
+    the revised counts end, in total, below half of their peaks.
+    """
     table = history.rows.table
     if history.is_newest.all():
         return

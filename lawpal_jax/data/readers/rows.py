@@ -1,4 +1,8 @@
-"""Choose a table's rows, and give each its time."""
+"""Open a table, choose its rows by their labels, and give each row its time.
+
+``open_table`` applies the options ``where`` and ``exclude``. Then ``timed_counts``, or
+``timed_events`` for a line list, finds and parses the time, and returns ``Rows``.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -17,27 +21,36 @@ from lawpal_jax.data.times.parsing import read_times, undated_rows
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import as_names
 
-# More bad times than this are a wrong format, and no slip.
+# More distinct unreadable times than this point to a wrong format, and not to typing errors.
 _MAX_BAD_TIMES = 20
 
 
 class Rows(NamedTuple):
+    """A table, and the time of each of its rows."""
+
     table: Table
     times: Times
 
     def select(self, rows: np.ndarray) -> "Rows":
+        """The rows at these indices."""
         return Rows(self.table.select(rows), self.times.select(rows))
 
     def keep(self, mask: np.ndarray) -> "Rows":
+        """The rows at which ``mask`` is true."""
         return self if mask.all() else self.select(np.flatnonzero(mask))
 
 
 def as_cells(labels: Labels) -> list[str]:
+    """One label or several, as a list of the texts that a table's cells would have."""
     is_single = isinstance(labels, str) or not isinstance(labels, Collection)
     return [as_text(label) for label in ([labels] if is_single else labels)]  # type: ignore[union-attr]
 
 
 def _rows_with_labels(table: Table, column: str, labels: Labels) -> np.ndarray:
+    """Whether each row has one of these labels in a column. A label that no row has is an error.
+
+    If no cell equals it, the label 1 also matches the cell 1.0, and "a,b" matches both a and b.
+    """
     cells, codes = table[column].coded
     code_by_cell, wanted = {cell: code for code, cell in enumerate(cells)}, []
     for label in as_cells(labels):
@@ -57,7 +70,7 @@ def _rows_with_labels(table: Table, column: str, labels: Labels) -> np.ndarray:
 
 
 def open_table(source: Source, options: Options) -> Table:
-    """The rows that ``where`` keeps and ``exclude`` spares."""
+    """Read a table, and keep the rows that match all of ``where`` and none of ``exclude``."""
     table = read_table(source, options.encoding, options.sheet)
     is_kept = np.ones(len(table), dtype=bool)
     for column, labels in (options.where or {}).items():
@@ -73,12 +86,17 @@ def open_table(source: Source, options: Options) -> Table:
 
 
 def named_columns(options: Options) -> list[str]:
+    """Every name of a column in the option ``columns``, as one flat list."""
     columns = options.columns or ()
     groups = columns.values() if isinstance(columns, Mapping) else [columns]
     return [name for group in groups for name in as_names(group)]
 
 
 def _as_whole_months(rows: Rows) -> Rows:
+    """Let each row stand for the month of its date, for ``window="month"``.
+
+    So 2024-01-15 becomes all of January. Two different dates in one month are an error.
+    """
     table, times = rows
     if not times.is_dated or times.period not in (None, "month"):
         raise InputError(f"{table.source}: {spell('window', 'month')} needs dates or months.")
@@ -92,7 +110,11 @@ def _as_whole_months(rows: Rows) -> Rows:
 
 
 def _warn_of_unused_week_column(rows: Rows, options: Options) -> None:
-    """A model in weeks may rest on a column that counts them from 1, beside one of dates."""
+    """Warn if dates were taken as the time, although a column ``week`` counts from 1 beside them.
+
+    The user may have meant that column as the time of a model in weeks, and dates are counted in
+    days.
+    """
     (table, times), header = rows, rows.table.find("week")
     is_unit_unstated = (
         isinstance(options.unit, Unstated) and options.time is None and times.is_dated
@@ -108,7 +130,12 @@ def _warn_of_unused_week_column(rows: Rows, options: Options) -> None:
 
 
 def _is_outside_range(times: Times, is_read: np.ndarray, options: Options) -> np.ndarray:
-    """Which unread rows lie outside ``first`` and ``last``, going by the rows around them."""
+    """Whether each unread row lies outside ``first`` to ``last``, going by the rows around it.
+
+    ``is_read`` marks the rows whose times could be parsed, and ``times`` has only those. An unread
+    row is placed between the nearest read rows above and below it. That needs a table in order, in
+    which at least 80% of the changes of time go the same way. Otherwise the result is all false.
+    """
     numbers = times.values.astype(float)
     steps = np.diff(numbers)
     steps = steps[steps != 0]
@@ -121,12 +148,17 @@ def _is_outside_range(times: Times, is_read: np.ndarray, options: Options) -> np
     earlier, later = (padded[read_so_far], padded[read_so_far + 1])[:: 1 if is_rising else -1]
     first = -np.inf if options.first is None else times.bound("first", options.first)
     last = np.inf if options.last is None else times.bound("last", options.last)
+    # If the later neighbour is the first row in the range, the unread row is still before it.
     is_before = (earlier < first) & (later < first + spacing)
     return is_before | ((later > last) & (earlier > last - spacing))
 
 
 def _attach_times(table: Table, headers: tuple[str, ...], options: Options) -> Rows:
-    """The rows and their times. A bad time is an error, unless its row is left out anyway."""
+    """Parse the rows' times. A bad time is an error, unless ``first`` or ``last`` excludes its row.
+
+    The parser stops at the first bad time. So the rows with that time are set aside, and it runs
+    again, until the rest can be read. Those rows are then placed by their neighbours.
+    """
     is_read, rows_by_error = np.ones(len(table), dtype=bool), dict[RowError, np.ndarray]()
     while True:
         readable = table.keep(is_read)
@@ -155,12 +187,13 @@ def _attach_times(table: Table, headers: tuple[str, ...], options: Options) -> R
 
 
 def timed_counts(table: Table, options: Options) -> Rows:
-    """Rows of counts, from a table whose times run down it or across it."""
+    """Give each row of a table of counts its time, after reshaping any times across the top."""
     named = named_columns(options)
     count_headers = [header for header in map(table.find, named) if header]
     if options.time is None and not count_headers and (time_headers := dated_headers(table)):
         table, time = one_row_per_time(table, time_headers, named[0] if named else "cases")
         options = replace(options, time=time)
+    # The name "cases" also stands for columns such as "cases[child]".
     count_headers += [header for header in table.columns if header.partition("[")[0] in named]
     rows = _attach_times(table, time_columns(table, options, count_headers), options)
     _warn_of_unused_week_column(rows, options)
@@ -172,7 +205,7 @@ def timed_counts(table: Table, options: Options) -> Rows:
 
 
 def timed_events(table: Table, options: Options) -> Rows:
-    """The rows of a line list that have a time. The others are counted in a warning."""
+    """Give each row of a line list its time. Rows without one are left out, with a warning."""
     headers = time_columns(table, options) or tuple(table.columns)
     undated = undated_rows(table, headers, frozenset(as_cells(options.missing)))
     if undated.all():

@@ -1,4 +1,12 @@
-"""Turn running totals into counts, so that no case is counted twice or lost."""
+"""Turn running totals into counts, so that no case is counted twice or lost.
+
+A count is the increase from one total to the next. A total that is blank or contradicted is
+skipped, and the next count then covers its time too. So with ``negative="missing"``, the totals
+420, 62, 830 give one count of 410 over two windows.
+
+The first total may be the first window's count, or a *baseline*, which holds all the cases from
+before the file begins. The count of a baseline's window is missing.
+"""
 
 from bisect import bisect_right
 from typing import NamedTuple
@@ -11,24 +19,38 @@ from lawpal_jax.data.options import Options
 from lawpal_jax.data.schedule import Window
 from lawpal_jax.data.times.words import says
 from lawpal_jax.errors import InputError
+from lawpal_jax.shapes import Bool, Float, Int
 
+# The header of a running total: "cum_cases", "kumuliert", "casos_acumulados" or "Cases to date".
 _CUMULATIVE_WORDS = r"\bcum|kumul|acumul|running|to date"
 
 
 class Increments(NamedTuple):
-    rows: np.ndarray
-    """The rows of totals that close a window."""
+    """The counts that running totals imply."""
+
+    rows: Int[np.ndarray, " reports"]
+    """The indices of the totals that were used, each of which closes a window."""
     values: np.ndarray
-    lengths: np.ndarray
+    """The counts, of shape (reports,) or (reports, strata)."""
+    lengths: Float[np.ndarray, " reports"]
+    """The windows' lengths, in the model's time."""
     begins_midway: bool
     """Whether a first total was judged to be only a baseline."""
 
 
 def _contradicted_rows(totals: np.ndarray) -> list[int]:
-    """The rows of one series to pass over, so that the rest do not fall.
+    """The indices of the totals to skip in one series, because the others contradict them.
 
-    Either the totals before a fall were too high, or those after it are too low. The shorter run
-    goes. A fall that is not made good, and is not shown to undo a few rows, stays.
+    At a fall, either the totals before it were too high, or those after it are too low. The shorter
+    run is skipped:
+
+        10  20  3000  40  50        3000 is skipped, since the lower run is longer
+        100  200  300  250  350     250 is skipped, since the totals recover
+        10  20  30  40  12  17      nothing is skipped
+
+    In the last case the totals never recover, and the lower run is too short to overrule the
+    higher. That is taken as a lasting revision, which starts a new segment. A fall to 0, or to
+    below the segment's first total, never overrules the totals before it.
     """
     rows = np.flatnonzero(~np.isnan(totals))
     if not np.any(np.diff(totals[rows]) < 0):
@@ -37,7 +59,7 @@ def _contradicted_rows(totals: np.ndarray) -> list[int]:
     kept, kept_values, position, segment_start = list[int](), list[float](), 0, 0
     while position < len(values):
         if len(kept) > segment_start and values[position] < (peak := kept_values[-1]):
-            # Totals that were too high are those above this one, back to one that is not.
+            # A segment's kept totals are sorted, so those above this one are at its end.
             first_too_high = bisect_right(kept_values, values[position], segment_start)
             too_high = len(kept) - first_too_high
             upcoming = values[position : position + too_high + 1]
@@ -55,11 +77,14 @@ def _contradicted_rows(totals: np.ndarray) -> list[int]:
     return np.delete(rows, kept).tolist()
 
 
-def _begins_midway(increments: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Whether each first total is far more than one window's worth, going by the next few.
+def _begins_midway(
+    increments: Float[np.ndarray, "reports strata"], lengths: Float[np.ndarray, " reports"]
+) -> Bool[np.ndarray, " strata"]:
+    """Whether each stratum's first total is far more than the count of one window.
 
-    Counts may be growing fast, so the lowest of the means over the next 1, 2 and 3 windows is
-    used. Windows that counted nothing, such as a weekend's, tell only once a count follows them.
+    It is if it exceeds the next count, and also 2 * usual + 10. Counts may be growing fast, so
+    ``usual`` is the lowest of the means over the next 1, 2 and 3 windows, scaled to the first
+    window's length. A mean of 0, such as a weekend's, is passed over unless all three are 0.
     """
     following = increments[1:4]
     spans = np.cumsum(~np.isnan(following) * lengths[1:4, None], axis=0)
@@ -73,6 +98,11 @@ def _begins_midway(increments: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def _first_window_length(
     numbers: np.ndarray, window: Window, is_dated: bool, days_per_unit: int
 ) -> float:
+    """The length in model time of the first total's window, which no earlier total opens.
+
+    It is the length that ``window`` gives, or else a whole calendar period, or else the shortest
+    gap. ``numbers`` has the totals' times, as days since 1970 if ``is_dated``.
+    """
     if window is not None and not isinstance(window, str):
         return float(np.ravel(window)[0])
     if is_dated and (months := months_spanned(numbers)):
@@ -92,15 +122,24 @@ def difference_totals(
     first_kept: int,
     options: Options,
 ) -> Increments:
-    """From totals in order of time. After a total that is blank or wrong, a rise spans the gap."""
+    """Turn running totals, at the sorted times ``ends``, into the counts between them.
+
+    A total that falls is an error, unless ``negative="missing"``. A time at which any stratum's
+    total is contradicted is then skipped in every stratum, and a lasting fall gives a missing
+    count.
+
+    ``first_kept`` is the index of the first total that the option ``first`` keeps, and ``name`` is
+    what messages call the stream.
+    """
     numbers, is_dated = as_numbers(ends)
     days_per_unit, flat = days_in(options.unit) if is_dated else 1, totals.reshape(len(totals), -1)
+    # Skip the times at which every stratum is blank, unless that would skip them all.
     rows = np.flatnonzero(~np.isnan(flat).all(1)) if np.any(flat == flat) else np.arange(len(flat))
     if np.ndim(window):  # type: ignore[arg-type]
         window = np.asarray(window)[rows]
     first_length = _first_window_length(numbers[rows], window, is_dated, days_per_unit)
     has_fallen = (flat[rows] < np.fmax.accumulate(np.fmax(flat[rows], 0))).any(1)
-    # A fall does no harm if it is made good before the total that the first count rises from.
+    # A fall does no harm if the totals have recovered by the last one before ``first``.
     is_used = rows >= rows[rows < first_kept].max(initial=0)
     if (has_fallen & is_used).any() and options.negative == "error":
         raise InputError(
@@ -119,7 +158,7 @@ def difference_totals(
     lengths = np.append(first_length, np.diff(numbers[rows]) / days_per_unit)
     is_baseline = np.full(flat.shape[1], options.first_total == "baseline")
     if options.start is not None and as_numbers(options.start)[1] == is_dated:
-        # After a burn-in, the first total includes it.
+        # If the model starts before the first window, the first total includes that earlier time.
         is_baseline |= (
             as_numbers(options.start)[0] < numbers[rows[0]] - first_length * days_per_unit
         )
@@ -133,7 +172,18 @@ def difference_totals(
 
 
 def warn_if_cumulative(source: str, name: str, values: np.ndarray) -> None:
-    """Totals seldom fall, and end at their highest. A header that says so needs less proof."""
+    """Warn if numbers that were read as counts look like running totals.
+
+    Totals seldom fall, and end at their highest. But so do the counts of a growing epidemic, so the
+    evidence that is needed depends on the header ``name``:
+
+    - One such as ``cum_cases`` needs only over twice as many rises as falls.
+    - One such as ``total`` or ``confirmed`` needs 4 rises, and at most one fall, or one in 7 steps.
+    - Any other needs 5 rises in 7 or more steps, and at most one fall in 7 steps.
+
+    In the last two cases, numbers that ever fall must also end at their peak, and spend at most a
+    quarter of the time below an earlier one.
+    """
     flat = values.reshape(len(values), -1)
     flat = flat[~np.isnan(flat).any(1)] if np.isnan(flat).any() else flat
     changes = np.diff(flat, axis=0)

@@ -1,4 +1,7 @@
-"""Split a long table into units, each of which may fail alone."""
+"""Split a long table into units, such as places, for fitting as a batch.
+
+A unit that cannot be read gets an error in place of its rows, so that it does not stop the others.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -14,6 +17,7 @@ from lawpal_jax.errors import InputError
 
 
 def rows_by_unit(table: Table, column: str) -> dict[str, np.ndarray]:
+    """Map each label in a column, in order of appearance, to the indices of its rows."""
     labels, codes = table[column].coded
     if "" in labels:
         raise table.cell_error(column, labels.index(""), "the unit is blank.")
@@ -22,7 +26,12 @@ def rows_by_unit(table: Table, column: str) -> dict[str, np.ndarray]:
 
 
 def _with_common_window(rows: Rows, groups: dict[str, np.ndarray], options: Options) -> Options:
-    """Settle the window from all the units, not from each one's few rows."""
+    """The options, with ``window`` set to the shortest gap between two times of any one unit.
+
+    A unit with few rows might otherwise take a longer gap for its window. The options stay as they
+    are if the window is already known, if the numbers are running totals, or if the gaps are
+    monthly or uneven.
+    """
     has_period = rows.times.is_dated and rows.times.period
     if has_period or options.window is not None or options.cumulative:
         return options
@@ -31,7 +40,8 @@ def _with_common_window(rows: Rows, groups: dict[str, np.ndarray], options: Opti
     is_monthly = rows.times.is_dated and are_month_starts(np.unique(numbers))
     if not gaps.size or np.any(gaps % gaps.min()) or is_monthly:
         return options
-    if options.absent == "zero" and gaps.min() not in (1, 7):  # Then the shortest proves nothing.
+    # If windows without cases have no row, even the shortest gap may span several of them.
+    if options.absent == "zero" and gaps.min() not in (1, 7):
         return options
     return replace(options, window=gaps.min() * model_time_per_number(rows.times, options))
 
@@ -39,7 +49,11 @@ def _with_common_window(rows: Rows, groups: dict[str, np.ndarray], options: Opti
 def split_units(
     table: Table, by: str, options: Options, is_line_list: bool
 ) -> tuple[dict[str, Rows | InputError], Options]:
-    """Each unit's rows or the reason that it has none, and the options for counting them."""
+    """Split a table by the labels in the column ``by``, and give each row its time.
+
+    This returns each unit's rows or the error that it raised, and the options for counting them.
+    The times are parsed for the whole table at once if possible, so that all units read them alike.
+    """
     read_rows = timed_events if is_line_list else timed_counts
     table, all_rows = open_table(table, options), None
     with suppress(InputError):  # Then each unit is read alone, and the one at fault fails.

@@ -1,4 +1,9 @@
-"""Columns of whole dates. Day and month are settled from the whole column, or not at all."""
+"""Parse columns of whole dates, such as 2024-01-07, 7/1/24, 7 January 2024 or the serial 45298.
+
+The order of day and month is decided for the column as a whole. Each order is tried on every cell,
+so one 25/12/2023 settles the 01/02/2024 beside it. If two orders fit and give different dates, the
+user is asked for ``date_format``.
+"""
 
 import datetime
 import re
@@ -13,12 +18,12 @@ from lawpal_jax.data.times.words import TIME_OF_DAY, date_fields, month_number
 from lawpal_jax.errors import InputError
 
 SERIAL = "serial"
-"""The ``date_format`` of a spreadsheet's serial dates."""
+"""The ``date_format`` of a spreadsheet's serial dates, which count the days since its epoch."""
 _SERIAL_EPOCH = np.datetime64("1899-12-30")
 
 
 def parse_until_failure(parse: Callable[..., datetime.date], cells: Sequence[object]) -> np.ndarray:
-    """The dates of the cells, as far as the first that fails."""
+    """Parse cells as dates, and stop at the first that fails. The result's length is its index."""
     dates = []
     for cell in cells:
         try:
@@ -29,8 +34,14 @@ def parse_until_failure(parse: Callable[..., datetime.date], cells: Sequence[obj
 
 
 def _parse_in_order(order: str, cell: str) -> datetime.date:
-    """``order`` decides only what the cell leaves open."""
+    """Parse a date whose fields are in the order "dmy", "mdy" or "ymd", or raise ``ValueError``.
+
+    ``order`` decides only what the cell leaves open. So 2024/1/7, 20240107, Jan 7 2024 and 7-Jan-24
+    are read alike in every order. A year of two digits may come first only in a date with dashes,
+    such as 24-01-07.
+    """
     fields = date_fields(cell)
+    # Split a date without separators, such as 20240107.
     if len(fields) == 1 and re.fullmatch(r"(1[6-9]|2[01])\d{6}", fields[0]):
         fields = [fields[0][:4], fields[0][4:6], fields[0][6:]]
     if len(fields) != 3:
@@ -43,13 +54,14 @@ def _parse_in_order(order: str, cell: str) -> datetime.date:
         order = "dmy"
     named = dict(zip(order, fields, strict=True))
     year = int(named["y"]) + 2000 * (len(named["y"]) == 2)
-    # Two digits that would lie in the future leave the century open.
+    # A year such as 57 would lie in the future as 2057, so its century is unknown.
     if len(named["y"]) != 4 and not 2000 <= year <= datetime.date.today().year + 1:
         raise ValueError(cell)
     return datetime.date(year, month_number(named["m"]) or int(named["m"]), int(named["d"]))
 
 
 def _parse_with_format(date_format: str, cell: str) -> datetime.date:
+    """Parse a cell with ``strptime``, and if that fails, try again without its time of day."""
     try:
         return datetime.datetime.strptime(cell, date_format).date()
     except ValueError:
@@ -57,7 +69,7 @@ def _parse_with_format(date_format: str, cell: str) -> datetime.date:
 
 
 def _suggested_format(order: str, cell: str) -> str:
-    """The ``strptime`` format that reads a cell in that order."""
+    """The ``strptime`` format for a cell in this order: ``%d/%m/%y`` for "dmy" and 1/2/23."""
     letters = iter(order)
 
     def directive(field: re.Match[str]) -> str:
@@ -68,11 +80,12 @@ def _suggested_format(order: str, cell: str) -> str:
 
 
 def looks_serial(cells: Sequence[str]) -> bool:
-    """Whether the cells could be a spreadsheet's dates, from 1954 to 2064."""
+    """Whether the cells could be a spreadsheet's serial dates from 1954 to 2064, such as 45298."""
     return bool(cells) and all(re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", cell) for cell in cells)
 
 
 def parse_serial_dates(table: Table, header: str) -> np.ndarray:
+    """Parse a column of a spreadsheet's serial dates. A fraction, the time of day, is dropped."""
     cells, codes = table[header].coded
     for index, cell in enumerate(cells):
         if not re.fullmatch(r"[0-9]{3,5}([.,]\d+)?", cell):
@@ -83,6 +96,7 @@ def parse_serial_dates(table: Table, header: str) -> np.ndarray:
 
 
 def parse_dates(table: Table, header: str, date_format: str | None = None) -> np.ndarray:
+    """Parse a column as a date for each row, in ``date_format`` or else in the order that fits."""
     column = table[header]
     if date_format is None and re.search(TIME_OF_DAY, column[0]):
         column = column.remove_pattern(TIME_OF_DAY)
@@ -102,11 +116,13 @@ def parse_dates(table: Table, header: str, date_format: str | None = None) -> np
     def error(index: int, problem: str) -> InputError:
         return table.error(column.first_row(index), header, problem)
 
+    # If no order fits every cell, the error is at the cell that stopped the most successful one.
     furthest = max(map(len, readings.values()))
     if furthest < len(cells):
         form = "the column's form" if date_format is None else f"the form {date_format!r}"
         advice = remedy("Or give {}, in the terms of strptime.", "date_format")
         raise error(furthest, f"{cells[furthest]!r} is not a date in {form}. Check it.{advice}")
+    # Orders that give the same dates are no ambiguity, so only the first of them is kept.
     complete_readings = {
         dates.tobytes(): order for order, dates in readings.items() if len(dates) == furthest
     }

@@ -1,4 +1,8 @@
-"""What headers, titles and spacing say about the periods behind whole dates."""
+"""Infer the period that a date stands for, from the header, the title and the dates' spacing.
+
+The date 2024-01-01 may label a day, or the week or the month that it starts or ends. What the file
+shows of this is recorded in ``Times``, and ``windows.py`` acts on it.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,10 @@ _MONDAY, _SUNDAY = 4, 3  # Days since 1970, modulo 7.
 
 
 def _starts_numbered_weeks(table: Table, dates: np.ndarray) -> bool:
-    """Whether a column beside these Mondays gives the ISO weeks that they open."""
+    """Whether another column numbers the ISO weeks in which these Mondays fall, as in 2024-01-01,1.
+
+    The Mondays then start those weeks. Only the first 60 distinct dates are checked.
+    """
     rows = np.unique(dates, return_index=True)[1][:60]
     iso_weeks = [date.isocalendar().week for date in dates[rows].astype(object)]
     for header in table.columns:
@@ -35,15 +42,30 @@ def _starts_numbered_weeks(table: Table, dates: np.ndarray) -> bool:
 
 
 def infer_period(table: Table, times: Times, options: Options) -> Times:
-    """Add what the header and the spacing of whole dates say about their periods."""
+    """Fill in the ``period``, ``are_starts`` and ``spacing`` of times that are whole dates.
+
+    A header such as ``week_start`` or ``week_ending``, or a title such as "Weeks beginning Monday",
+    may say that the dates are starts or ends. Then the first of these rules that applies is taken:
+
+    1. The header mentions months, and the dates are the last days of months, or are their first
+       days and are not said to be ends. The rows are those months.
+    2. There are several dates, which all end a month and are not said to be starts. The rows are
+       months, quarters or years, by their spacing.
+    3. The dates are whole weeks apart, and are said to be neither starts nor ends. If they fall on
+       the first weekday of a week system that the options, the header or a column of ISO weeks
+       gives, they start those weeks.
+    4. The header mentions weeks, and the dates are whole weeks apart. The rows are weeks if the
+       dates are said to be starts, or there is only one, or the shortest gap is 7 days.
+    """
     import pandas as pd
 
     header = times.headers[-1]
     days = np.sort(pd.unique(times.values.astype(np.int64)))
     dates, gaps = days.astype("datetime64[D]"), np.diff(days)
-    if days[0] < -719_162:
+    if days[0] < -719_162:  # 1 January of the year 1, the earliest of Python's dates.
         raise table.error(int(np.argmin(times.values)), header, "this date is before the year 1.")
     gaps_gcd = int(np.gcd.reduce(gaps))
+    # One or two gaps may be multiples of 7 by chance, so they count only if one is exactly a week.
     is_daily_or_weekly = gaps_gcd == 1 or (gaps_gcd == 7 and (len(gaps) > 2 or gaps.min() == 7))
     times = replace(times, spacing=gaps_gcd if is_daily_or_weekly else None)
     title_phrase = re.search(r"(?i)weeks?\W+(start|begin|commenc|end)\w*", table.title)

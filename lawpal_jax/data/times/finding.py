@@ -1,4 +1,12 @@
-"""Which columns of a table hold the time."""
+"""Find the columns of a table that hold the time, from their headers and a sample of their cells.
+
+The time may be in one column, or in several, such as a year and a week. ``time_columns`` chooses
+them. It may also run across the top, with a column for each day. ``dated_headers`` detects that,
+and ``one_row_per_time`` reshapes such a table.
+
+A *calendar column* places its rows in the calendar by itself, as 2024-01-07 and 2023-W45 do. A
+*numbered part*, such as the week 45, needs the larger parts beside it.
+"""
 
 import re
 from collections.abc import Callable, Collection
@@ -15,22 +23,32 @@ from lawpal_jax.data.times.dates import looks_serial
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 
+# The commonest names for the time, in order of preference.
 _USUAL_HEADERS = ("date", "time", "week", "day", "t")
 _YEAR = re.compile(r"(19|20)\d\d")
+# The largest number that each part can have within its month or year, from the finest part.
 _LARGEST_NUMBER = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
 def _mostly(test: Callable[[str], object], cells: Collection[str]) -> bool:
-    """One slip must not hide a column, as the error would then miss it."""
+    """Whether there are cells, and at least half of them pass the test.
+
+    One mistyped cell must not hide a column of times, or no error would point to that cell.
+    """
     return sum(bool(test(cell)) for cell in cells) * 2 >= len(cells) > 0
 
 
 def _is_unmistakably_dated(cell: str) -> bool:
+    """Whether a cell is a date or a period. One like 20240107 could be a count, and so is not."""
     return words.is_date_or_period(cell) and not cell.isdigit()
 
 
 def _is_calendar_column(table: Table, header: str) -> bool:
-    """Whether a column places its rows in the calendar by itself."""
+    """Whether a column places its rows in the calendar by itself.
+
+    Numbers such as 202345, or the serial date 45298, do so only under a header that names a time. A
+    column of seasons never does, though 2023/24 looks like a year and a week.
+    """
     cells, part = table[header].sample(20), words.part_named(header)
     if words.says(header, r"season|saison|temporada|stagione"):
         return False
@@ -43,7 +61,10 @@ def _is_calendar_column(table: Table, header: str) -> bool:
 
 
 def part_held(table: Table, header: str) -> str | None:
-    """As the header names it, except that a "date" of small numbers is a day."""
+    """The part of the time that a column holds, such as "week", or None.
+
+    It is the part that the header names, except that a "Date" of 1, 2, ..., 31 holds days.
+    """
     part = words.part_named(header)
     is_day_of_month = (
         part == "date"
@@ -54,7 +75,10 @@ def part_held(table: Table, header: str) -> str | None:
 
 
 def holds_numbered_part(table: Table, header: str, part: str) -> bool:
-    """Whether a column holds years, or weeks, months or days that are numbered within one."""
+    """Whether a column holds this part as a number in its usual range, such as weeks up to 53.
+
+    At least half of the sampled cells must be such numbers. Months may also be given by name.
+    """
     if part_held(table, header) != part:
         return False
     cells = table[header].sample()
@@ -66,9 +90,9 @@ def holds_numbered_part(table: Table, header: str, part: str) -> bool:
 
 
 def restates_time(table: Table, header: str) -> bool:
-    """Whether a column of numbers is a date, or a part of one."""
+    """Whether a column holds dates or a part of them, so that its numbers are not counts."""
     part = words.part_named(header)
-    if part is None or header.casefold() == "data":  # In English, that is no date.
+    if part is None or header.casefold() == "data":  # A date in Italian, but not in English.
         return False
     return _is_calendar_column(table, header) or (
         part in ("year", *_LARGEST_NUMBER) and holds_numbered_part(table, header, part)
@@ -76,6 +100,7 @@ def restates_time(table: Table, header: str) -> bool:
 
 
 def parse_part_number(part: str, cell: str) -> int | None:
+    """The number in a cell of this part, as in 45, KW45, M03, Q1 or March. None if it has none."""
     if part == "week":
         return words.parse_lone_week(cell)
     number = words.parse_small_integer(re.sub("^[MQT]", "", cell))
@@ -83,17 +108,22 @@ def parse_part_number(part: str, cell: str) -> int | None:
 
 
 def _prefer(headers: list[str], test: Callable[[str], object]) -> list[str]:
+    """The headers that pass the test, or all of them if none does."""
     return [header for header in headers if test(header)] or headers
 
 
 def _keep_one_week_system(headers: list[str], system: str | None) -> list[str]:
-    """WHO's files number each row in both systems."""
+    """If the headers name both week systems, keep only those of ``system``, by default ISO.
+
+    WHO's files number each row in both, under headers such as ``ISO_WEEK`` and ``MMWR_WEEK``.
+    """
     if len({words.week_system_named(header) for header in headers} - {None}) < 2:
         return headers
     return [header for header in headers if words.week_system_named(header) == (system or "iso")]
 
 
 def _only_candidate(table: Table, headers: list[str]) -> str:
+    """The only header in the list. If there are several, an error asks the user to choose."""
     if len(headers) > 1:
         raise InputError(
             f"{table.source}: several columns could be the time. "
@@ -103,7 +133,11 @@ def _only_candidate(table: Table, headers: list[str]) -> str:
 
 
 def _companion_column(table: Table, header: str, part: str) -> list[str]:
-    """The column of that part, if there is one, which goes with a finer one."""
+    """Find the column of a larger part, such as the year, that goes with the column ``header``.
+
+    The result is a list of one header, or of none. A column in the same week system is preferred,
+    so that ``MMWR_WEEK`` is paired with ``MMWR_YEAR``, and not with ``ISO_YEAR``.
+    """
     candidates = [name for name in table.columns if holds_numbered_part(table, name, part)]
     candidates = _prefer(candidates, lambda name: not words.names_a_version(name))
     candidates = _prefer(
@@ -124,7 +158,7 @@ def _restarts_yearly(table: Table, years: str, days: str) -> bool:
 
 
 def _with_larger_parts(table: Table, header: str) -> tuple[str, ...]:
-    """A week, month or day, after the year and month that stand beside it."""
+    """The header, after those of any year and month that complete it: ``("year", "week")``."""
     part = part_held(table, header)
     if part not in _LARGEST_NUMBER:
         return (header,)
@@ -133,12 +167,19 @@ def _with_larger_parts(table: Table, header: str) -> tuple[str, ...]:
     months = _companion_column(table, header, "month") if is_numbered_part and part == "day" else []
     if part == "day" and not months:
         years = [name for name in years if _restarts_yearly(table, name, header)]
+    # Days that all lie in one month, of no known year, can serve as plain numbers.
     if not years and months and len(table[months[0]].distinct) == 1:
         return (header,)
     return (*years, *months, header)
 
 
 def _choose_calendar_column(table: Table, headers: list[str], system: str | None) -> str:
+    """Choose the time among several calendar columns, or raise an error if none stands out.
+
+    In order, the preferences are for: a column that does not date the versions, the chosen week
+    system, a usual header such as ``date``, a header that names a time, whole dates over weeks or
+    months, and the end of a period over its start.
+    """
     headers = _prefer(headers, lambda header: not words.names_a_version(header))
     headers = _keep_one_week_system(headers, system)
     for name in _USUAL_HEADERS:
@@ -156,7 +197,22 @@ def _choose_calendar_column(table: Table, headers: list[str], system: str | None
 def time_columns(
     table: Table, options: Options, count_headers: Collection[str] = ()
 ) -> tuple[str, ...]:
-    """The headers that give the time together. A table of nothing but ``counts`` has none."""
+    """The headers of the columns that together give the time, or none if the table has no time.
+
+    The first of these that exists is taken:
+
+    1. The columns that the option ``time`` names.
+    2. A column called ``date`` or ``time``, unless it holds neither dates nor whole numbers, and
+       there is a calendar column.
+    3. A numbered part with its larger parts, such as ``year`` and ``week``. This gives way to a
+       column of whole dates, and a numbered month or quarter gives way to any calendar column, if
+       that column varies.
+    4. A calendar column.
+    5. A column whose header names a time, such as ``day`` or ``t``.
+
+    Failing those, if any of several columns might still be the time, an error asks which. The
+    columns in ``count_headers`` are not considered, unless they have a usual name for the time.
+    """
     if options.time is not None:
         named = tuple(table.header(name) for name in as_names(options.time))
         return _with_larger_parts(table, named[0]) if len(named) == 1 else named
@@ -205,7 +261,7 @@ def time_columns(
 
 
 def _is_irregular(column: Column) -> bool:
-    """Whether a column holds numbers that rise and fall, by uneven steps, as no times do."""
+    """Whether a column holds whole numbers that rise and fall by uneven steps, unlike times."""
     numbers = column.plain_integers
     if numbers is None:
         return False
@@ -215,7 +271,11 @@ def _is_irregular(column: Column) -> bool:
 
 
 def _might_be_time(table: Table, header: str, options: Options) -> bool:
-    """Counts are no time, and nor is a label that every row has."""
+    """Whether a column could be the time, although its header does not say so.
+
+    A column that is named like a count cannot, and nor can a label that every row shares. Irregular
+    numbers are ruled out too, once an option has said what a row covers.
+    """
     column = table[header]
     if words.says(header, words.COUNT_WORDS) or (len(table) > 1 and len(column.distinct) == 1):
         return False
@@ -224,6 +284,7 @@ def _might_be_time(table: Table, header: str, options: Options) -> bool:
 
 
 def _is_plain_header(header: str) -> bool:
+    """Whether a header is a single word, such as ``week``, or names a week system."""
     return " " not in words.header_words(header) or words.week_system_named(header) is not None
 
 
@@ -232,10 +293,16 @@ def _is_not_a_year(header: str) -> bool:
 
 
 def dated_headers(table: Table) -> list[str]:
-    """The headers that are themselves times, as in a table with a column for each day."""
+    """The headers that are themselves times, as in a table with a column for each day.
+
+    There must be at least two of one kind, and no calendar column that names a time beside them,
+    apart from one of versions. Years count only if another column gives each row's month.
+    """
     kinds = (
+        # 3/12/20 or 2023-W45. R puts an X before a name that starts with a digit: X2023.12.30.
         lambda header: words.is_date_or_period(header.removeprefix("X")),
-        re.compile(r"(19|20)\d\d[0-5]\d").fullmatch,
+        re.compile(r"(19|20)\d\d[0-5]\d").fullmatch,  # 202345
+        # Week 1, KW45 or W01, but not 1, W1 or V1.
         lambda header: words.parse_lone_week(header) and re.match(r"(?i)[a-z]{2}|w\d\d", header),
         words.month_number,
     )
@@ -254,25 +321,33 @@ def dated_headers(table: Table) -> list[str]:
 
 
 def one_row_per_time(table: Table, headers: list[str], name: str) -> tuple[Table, str]:
-    """Turn columns of times into rows. Returns the new table and the header of its times."""
+    """Reshape a table with a column for each time, and return it with the header of its times.
+
+    The columns ``headers`` are stacked into one, called ``name``, and the others are repeated:
+
+        place  3/12/20  3/13/20              place  dates across the top  cases
+        north  4        9            ->      north  3/12/20               4
+                                             north  3/13/20               9
+    """
     size, time_headers = len(table), set(headers)
     check_cell_limit(size * len(headers), table.source)
     rows = np.tile(np.arange(size), len(headers))
     labels = {
         header: column.select(rows)
         for header, column in table.columns.items()
-        if header not in time_headers
-        and not words.TOTAL_LABEL.fullmatch(header)  # That sums over the times.
+        # A column called Total sums over the times, so it is left out.
+        if header not in time_headers and not words.TOTAL_LABEL.fullmatch(header)
     }
+    # The new header names the part, which tells the parser how to read the column.
     is_weekly = words.parse_lone_week(headers[0]) or words.mentions(table.title, "week")
     time = "months" if words.month_number(headers[0]) else "weeks" if is_weekly else "dates"
     are_years = bool(_YEAR.fullmatch(headers[0]))
     time = f"{'years' if are_years else time} across the top"
-    cells = [header.removeprefix("X") for header in headers]  # R's prefix to a digit.
+    cells = [header.removeprefix("X") for header in headers]  # R writes X2023.12.30.
     columns = labels | {
         time: Column.from_cells(cells, np.repeat(np.arange(len(headers)), size)),
         name: Column.concatenate([table.columns[header] for header in headers]),
     }
-    if are_years:  # They date a row only together with its month.
+    if are_years:  # Name the column of months, with which the years will then be paired.
         time = next(header for header in labels if holds_numbered_part(table, header, "month"))
     return replace(table, columns=columns, lines=table.lines[rows]), time

@@ -1,4 +1,7 @@
-"""The times in the index of a pandas series or data frame."""
+"""Read the times in the index of a pandas series or data frame, by the same rules as a file's.
+
+``Counts`` uses this when it is given a pandas object.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,10 @@ if TYPE_CHECKING:
 
 @contextmanager
 def pointing_to_read_counts() -> Iterator[None]:
-    """For callers that take pandas objects, but none of the options that an error may name."""
+    """Within the block, add to each ``InputError`` that options must be given to ``read_counts``.
+
+    This is for callers that take pandas objects, but none of the options that an error may suggest.
+    """
     try:
         yield
     except InputError as error:
@@ -33,7 +39,11 @@ def pointing_to_read_counts() -> Iterator[None]:
 
 
 def holds_times(index: pd.Index) -> bool:
-    """Unnamed numbers only label rows. So do named ones that count up, unless they are weeks."""
+    """Whether a pandas index gives the rows' times, and does not merely label them.
+
+    It does if it holds dates, or has a name such as ``day``. But numbers that count up by 1 are
+    only labels, unless they are named as weeks.
+    """
     if index.nlevels > 1:
         levels = [index.get_level_values(level) for level in range(index.nlevels)]
         return any(index_holds_dates(level) or names_a_time(str(level.name)) for level in levels)
@@ -44,7 +54,7 @@ def holds_times(index: pd.Index) -> bool:
 
 
 def index_windows(index: pd.Index, window: Window, unit: str) -> tuple[np.ndarray, Window]:
-    """The times and the window that ``Counts`` takes, read as ``read_counts`` would read them."""
+    """The times and the window for ``Counts``, read from an index as from a file's column."""
     import pandas as pd
 
     table, options = from_frame(pd.DataFrame(index=index), "The index"), Options(unit=unit)

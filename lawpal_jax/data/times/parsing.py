@@ -1,4 +1,15 @@
-"""Read a table's times, with all that its headers and cells say about them."""
+"""Parse the columns that hold a table's time, as ``Times``.
+
+``read_times`` is the way in. It tells which of these forms the time has:
+
+    2024-01-07    7/1/24    45298           a whole date, perhaps as a spreadsheet's serial number
+    2023-W45    202345    2023-Q1           a week, month or quarter with its year
+    2023,45    2023,12,31                   the parts of a date, in several columns
+    KW45    Dec                             a week or month without its year
+    1    2.5                                a plain number
+
+A week, month or quarter of a known year is dated by its last day.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +30,14 @@ from lawpal_jax.data.times.evidence import infer_period
 from lawpal_jax.data.times.finding import holds_numbered_part, parse_part_number, part_held
 from lawpal_jax.data.times.periods import cycle_numbers, month_ends, parse_each_cell, week_ends
 from lawpal_jax.errors import InputError
+from lawpal_jax.shapes import Bool, Int
 
 _PERIODS_PER_YEAR = {"week": 52, "month": 12, "quarter": 4}
 
 
 def _stated_week_system(table: Table, headers: tuple[str, ...], options: Options) -> str | None:
+    """The week system that the options give, or else the headers, the first cell or the title."""
+    # Without its digits, a cell such as 2023KW45 has KW as a word of its own.
     first_cell_words = re.sub(r"\d", " ", table[headers[-1]][0])
     title_words = " ".join(re.findall(r"(?i)mmwr|epi.?week|iso.?week|kalenderwoche", table.title))
     stated = words.week_system_named(*headers) or words.week_system_named(first_cell_words)
@@ -31,9 +45,13 @@ def _stated_week_system(table: Table, headers: tuple[str, ...], options: Options
 
 
 def _times_from_numbered_periods(
-    table: Table, headers: tuple[str, ...], part: str, pairs: np.ndarray, options: Options
+    table: Table,
+    headers: tuple[str, ...],
+    part: str,
+    pairs: Int[np.ndarray, "rows 2"],
+    options: Options,
 ) -> Times:
-    """Weeks, months or quarters, from each row's year and number."""
+    """Date weeks, months, quarters or years by their last days, from each row's year and number."""
     years, numbers = pairs.T
     if part == "week":
         system = _stated_week_system(table, headers, options)
@@ -44,7 +62,8 @@ def _times_from_numbered_periods(
     return Times(ends, headers, part, are_ends=True)
 
 
-def _parse_part(table: Table, header: str, part: str) -> np.ndarray:
+def _parse_part(table: Table, header: str, part: str) -> Int[np.ndarray, " rows"]:
+    """Parse a column of one part, such as weeks, as numbers. A year must be from 1600 to 2199."""
     numbers = parse_each_cell(
         table, header, lambda cell: parse_part_number(part, cell), f"a {part}"
     )
@@ -62,8 +81,13 @@ def _missing_year_error(table: Table, header: str, part: str) -> InputError:
 
 
 def _dates_from_parts(table: Table, parts: dict[str, str], options: Options) -> np.ndarray:
-    """From days of the month, or of the year."""
+    """Each row's date, from its day of the month or of the year.
+
+    ``parts`` maps "day", and "month" or "year" or both, to their headers. Without a column of
+    years, the option ``year`` gives the first.
+    """
     days = _parse_part(table, parts["day"], "day")
+    # Days of the year are given December, so that ``ends`` below holds the ends of the years.
     months = (
         _parse_part(table, parts["month"], "month") if "month" in parts else np.full(len(days), 12)
     )
@@ -85,6 +109,11 @@ def _dates_from_parts(table: Table, parts: dict[str, str], options: Options) -> 
 
 
 def _read_several_columns(table: Table, headers: tuple[str, ...], options: Options) -> Times:
+    """Read a time whose parts are in several columns, such as a year and a week.
+
+    The headers say which part is which. Failing that, three columns are a year, a month and a day,
+    in that order, and with the option ``weeks`` two columns are a year and a week.
+    """
     parts = {part_held(table, header) or header: header for header in headers}
     if len(headers) == 3 and set(parts) != {"year", "month", "day"}:
         parts = dict(zip(("year", "month", "day"), headers, strict=True))
@@ -107,7 +136,12 @@ def _read_several_columns(table: Table, headers: tuple[str, ...], options: Optio
 
 
 def _read_periods_without_year(table: Table, header: str, part: str, options: Options) -> Times:
-    """Weeks or months that have only their numbers."""
+    """Read weeks, months or quarters whose cells have no year, such as 45, KW45 or Dec.
+
+    The option ``year`` dates them. Without it they stay plain numbers, unless they need a calendar,
+    which is an error. They need one if they start again, as 51, 52, 1 do, or if ``weeks`` is given.
+    Months and quarters also need one if they are written as names, or if ``unit`` is given.
+    """
     numbers = _parse_part(table, header, part)
     years_passed = cycle_numbers(numbers, _PERIODS_PER_YEAR[part])
     if options.year is not None:
@@ -121,7 +155,16 @@ def _read_periods_without_year(table: Table, header: str, part: str, options: Op
 
 
 def _coded_period(table: Table, header: str, options: Options) -> str | None:
-    """Whether the cells name weeks, months or quarters, each with its year."""
+    """The period, "week", "month" or "quarter", that a column's cells name with its year, or None.
+
+    A mark settles it, as in 2023-W45, 2023M03 or 2023-Q1. A bare code, such as 202311 or 2023-11,
+    may be a week or a month. The option ``weeks`` or the header then decides, or else the numbers
+    do:
+
+    - They are weeks if any is above 13, or if they reach 13 and there are over 12 distinct cells.
+    - Otherwise they are months. But codes of six digits must include both 1 and 12, as 202312 and
+      202401 do, or an error asks which they are.
+    """
     first, named_part = table[header][0], words.part_named(header)
     if (
         words.parse_marked_week(first)
@@ -141,6 +184,7 @@ def _coded_period(table: Table, header: str, options: Options) -> str | None:
         return "week" if options.weeks else named_part
     codes = [words.parse_bare_code(cell) for cell in table[header].distinct]
     is_number = bool(NUMBER.fullmatch(first))
+    # Numbers such as 2023.11, 20231 or 202399 are plain numbers, and no codes.
     if is_number and (named_part == "day" or len(first) != 6 or not first.isdigit()):
         return None
     if is_number and not all(code and 1 <= code[1] <= 53 for code in codes):
@@ -157,6 +201,7 @@ def _coded_period(table: Table, header: str, options: Options) -> str | None:
 
 
 def _read_plain_numbers(table: Table, header: str, options: Options) -> Times:
+    """Read times that are plain numbers. Weeks or days that start again from 1 are an error."""
     column = table[header]
     numbers = column.plain_integers
     if numbers is None:
@@ -167,6 +212,7 @@ def _read_plain_numbers(table: Table, header: str, options: Options) -> Times:
         numbers = parse_numbers(table, header, thousands=",")
     for row in np.flatnonzero(~(np.abs(numbers) < 1e15))[:1]:
         raise table.error(row, header, f"{column[row]!r} is too large for a time.")
+    # As a spreadsheet's serial dates, these numbers would lie from 1982 to 2036.
     if options.time_unit is None and numbers.min() >= 30_000 and numbers.max() < 50_000:
         advice = remedy("For a spreadsheet's serial dates, give {}.", "date_format", SERIAL)
         warn(f"{table.source}: {header!r} is read as plain numbers.{advice}")
@@ -186,16 +232,23 @@ def _read_plain_numbers(table: Table, header: str, options: Options) -> Times:
 
 
 def _read_with_format(table: Table, header: str, options: Options) -> Times:
+    """Read a column in the user's ``date_format``."""
     date_format = str(options.date_format)
     if date_format == SERIAL:
         return infer_period(table, Times(parse_serial_dates(table, header), (header,)), options)
     dates = parse_dates(table, header, date_format)
+    # A format with a month but no day, such as %Y-%m, names whole months.
     if re.search("%[mbB]", date_format) and not re.search("%[djcx]", date_format):
         return Times(month_end(dates), (header,), "month", are_ends=True)
     return infer_period(table, Times(dates, (header,)), options)
 
 
 def _read_one_column(table: Table, header: str, options: Options) -> Times:
+    """Read a time that is held in one column.
+
+    What pandas or the options say of its form comes first. Otherwise the header and the first cell
+    decide, and any other cell that does not fit that form is an error.
+    """
     column, named_part = table[header], words.part_named(header)
     first = column[0]
     if header in table.periods:
@@ -204,6 +257,7 @@ def _read_one_column(table: Table, header: str, options: Options) -> Times:
         return Times(parse_dates(table, header), (header,), period, are_starts=True)
     if options.date_format is not None:
         return _read_with_format(table, header, options)
+    # This matches a month and a short year, such as Dec-23.
     if named_part == "month" and (short_month := re.fullmatch(r"[A-Za-z]{3}([- ])\d\d", first)):
         return _read_with_format(
             table, header, replace(options, date_format=f"%b{short_month[1]}%y")
@@ -232,6 +286,7 @@ def _read_one_column(table: Table, header: str, options: Options) -> Times:
         if all(parse_part_number(named_part, cell) is not None for cell in column.distinct):
             return _read_periods_without_year(table, header, named_part, options)
     elif holds_numbered_part(table, header, "year") and not isinstance(options.unit, Unstated):
+        # A model in days or weeks needs the years as dates. Each is period 1 of its own year.
         years = _parse_part(table, header, "year")
         return _times_from_numbered_periods(
             table, (header,), "year", np.column_stack([years, years * 0 + 1]), options
@@ -241,8 +296,13 @@ def _read_one_column(table: Table, header: str, options: Options) -> Times:
     return infer_period(table, Times(parse_dates(table, header), (header,)), options)
 
 
-def undated_rows(table: Table, headers: tuple[str, ...], marks: frozenset[str]) -> np.ndarray:
-    """Which rows lack a time."""
+def undated_rows(
+    table: Table, headers: tuple[str, ...], marks: frozenset[str]
+) -> Bool[np.ndarray, " rows"]:
+    """Whether each row lacks a time, as it does if any of these columns is blank or missing.
+
+    ``marks`` are the user's own marks for a missing value.
+    """
     undated = np.zeros(len(table), dtype=bool)
     for header in headers:
         column = table[header]
@@ -257,14 +317,14 @@ def undated_rows(table: Table, headers: tuple[str, ...], marks: frozenset[str]) 
 
 
 def read_times(table: Table, headers: tuple[str, ...], options: Options) -> Times:
-    """The times in those columns. Without any, the rows are numbered from 1."""
+    """Parse the columns ``headers`` as each row's time. With none, the rows are numbered from 1."""
     if not headers:
         window = options.window if isinstance(options.window, str) else None
         period = options.time_unit or (window if window in DAYS_IN else None)
         return Times(np.arange(1.0, len(table) + 1), period=period)
     for header in headers:
         if table[header][0] == UNSAVED_FORMULA:
-            raise table.cell_error(header, 0, "")
+            raise table.cell_error(header, 0, "")  # It supplies the message for a formula.
         for row in np.flatnonzero(undated_rows(table, (header,), frozenset()))[:1]:
             can_exclude = offers("exclude") and len(table) > 1
             blank = spell("exclude", {header: table[header][row]})

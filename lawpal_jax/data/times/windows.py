@@ -1,4 +1,14 @@
-"""From the times that rows carry to the windows that they cover."""
+"""Turn the times that rows carry into the windows that they cover, in the model's time.
+
+``Counts`` dates each report by the end of its window, so ``place_windows`` moves any first days to
+last days. Two scales of time appear here:
+
+- The *table's scale* is days if the rows have dates, and otherwise the numbers in its cells.
+- The *model's time* is in days or weeks, as the option ``unit`` says. The option ``window`` is on
+  this scale, if it is a length.
+
+``model_time_per_number`` converts from the first to the second.
+"""
 
 from collections.abc import Sized
 
@@ -24,7 +34,12 @@ from lawpal_jax.model.timeline import MOST_STEPS
 
 
 def model_time_per_number(times: Times, options: Options) -> float:
-    """The model's time in one step of the table's own: a day if it has dates."""
+    """The model time that passes as the table's time goes up by 1, which for dates is a day.
+
+    For a model in weeks, dates give 1/7. For a model in days, weeks numbered 1, 2, 3 give 7. Plain
+    numbers give 1 if their period is unknown, or if they come from a column and neither ``unit``
+    nor ``time_unit`` is stated, since they are then the model's time.
+    """
     if times.is_dated:
         return 1 / days_in(options.unit)
     is_unit_unstated = isinstance(options.unit, Unstated) and not options.time_unit
@@ -34,21 +49,30 @@ def model_time_per_number(times: Times, options: Options) -> float:
 
 
 def days_in_model_unit(times: Times, options: Options) -> float:
-    """Numbered weeks may be the model's time, though no ``unit`` says so."""
+    """The number of days in one unit of the model's time.
+
+    It is 7 where numbered weeks are taken as the model's time, although ``unit`` does not say so.
+    """
     if times.is_dated or times.period not in DAYS_IN:
         return days_in(options.unit)
     return DAYS_IN[times.period] / model_time_per_number(times, options)
 
 
 def window_for_numbers(times: Times, window: Window, options: Options) -> Window:
-    """A day or a week as a length, for rows that are numbered in days or weeks."""
+    """Turn the window "day" or "week" into a length, for rows that are numbered in days or weeks.
+
+    Any other window is returned as it is.
+    """
     if isinstance(window, str) and window in DAYS_IN and not times.is_dated and times.period:
         return DAYS_IN[window] / days_in_model_unit(times, options)
     return window
 
 
 def warn_of_unstated_unit(times: Times, options: Options, source: str) -> None:
-    """Nothing tells a model in weeks from one in days, and plain numbers are the model's time."""
+    """Warn if numbered weeks are taken as the model's time because no ``unit`` was given.
+
+    Nothing else tells a model in weeks from one in days, for which they would be 7 times too short.
+    """
     is_unit_unstated = isinstance(options.unit, Unstated) and not options.time_unit
     if is_unit_unstated and times.headers and not times.is_dated and times.period == "week":
         warn(
@@ -59,7 +83,11 @@ def warn_of_unstated_unit(times: Times, options: Options, source: str) -> None:
 
 
 def doubt_about_mondays(times: Times, options: Options) -> str:
-    """A question to put, if Mondays are all that name the weeks: few weeks end on one."""
+    """A message that asks whether the Mondays that label weekly rows start or end them, or "".
+
+    A date is taken as its window's end by default, but few weeks end on a Monday. There is no
+    message if the header or the option ``dated`` says which it is.
+    """
     is_edge_unstated = (
         isinstance(options.dated, Unstated) and not times.are_ends and not times.are_starts
     )
@@ -74,20 +102,29 @@ def doubt_about_mondays(times: Times, options: Options) -> str:
 
 
 def _are_starts(times: Times, options: Options) -> bool:
+    """Whether the times are the starts of their windows, as ``dated`` or else the file says.
+
+    Cells that name whole periods, such as 2023-W45, are already dated by their ends.
+    """
     stated = times.are_starts if isinstance(options.dated, Unstated) else options.dated == "start"
     return stated and not times.are_ends
 
 
 def _months_per_row(times: Times, are_starts: bool) -> int:
+    """The number of calendar months that each row covers, or 0 if rows are not whole months."""
     if not times.is_dated:
         return 0
     if times.period in MONTHS_IN and (times.are_ends or times.are_starts == are_starts):
         return MONTHS_IN[times.period]
+    # If the dates are the first days of months, the days before them end months.
     return months_spanned(times.values.astype(float) - 1) if are_starts else 0
 
 
 def _lengths_for_starts(times: Times, window: Window, options: Options) -> np.ndarray:
-    """In the table's own time."""
+    """The windows' lengths on the table's scale, for rows that carry their first days.
+
+    They come from ``window``, or from the rows' being weeks, or else from the shortest gap.
+    """
     if isinstance(window, str) and window not in DAYS_IN:
         raise InputError(
             f"Rows that carry their first day need windows of a known length, not {window!r}. "
@@ -112,7 +149,11 @@ def _lengths_for_starts(times: Times, window: Window, options: Options) -> np.nd
 
 
 def place_windows(times: Times, window: Window, options: Options) -> tuple[np.ndarray, Window]:
-    """Where the windows end, as dates or as model times, and the ``window`` for ``Counts``."""
+    """The ends of the rows' windows, as dates or model times, and the ``window`` for ``Counts``.
+
+    If ``window`` is None and the file shows what a row covers, that length is returned in its
+    place.
+    """
     scale, ends = model_time_per_number(times, options), times.values
     are_starts = _are_starts(times, options)
     has_no_length = window is None or isinstance(window, str)
@@ -123,6 +164,7 @@ def place_windows(times: Times, window: Window, options: Options) -> tuple[np.nd
         lengths = _lengths_for_starts(times, window, options)
         if times.is_dated and lengths.max() > MOST_STEPS:
             raise InputError(f"A window of {lengths.max():g} days is too long for a calendar.")
+        # Dates are inclusive, so 7 days from the 1st end on the 7th. From the number 1, it is 8.
         ends = ends + ((np.round(lengths).astype(int) - 1) * ONE_DAY if times.is_dated else lengths)
     if not times.is_dated:
         is_lone_row = window is None and len(ends) == 1
@@ -135,7 +177,7 @@ def place_windows(times: Times, window: Window, options: Options) -> tuple[np.nd
 
 
 def _row_spacing(times: Times, window: Window, options: Options) -> float:
-    """The distance between rows, had none been left out."""
+    """The distance between successive rows on the table's scale, if none were absent."""
     if isinstance(window, str) and window in DAYS_IN and times.is_dated:
         return DAYS_IN[window]
     if isinstance(window, Sized):
@@ -151,12 +193,17 @@ def _row_spacing(times: Times, window: Window, options: Options) -> float:
 
 
 def complete_time_grid(times: Times, window: Window, options: Options) -> np.ndarray:
-    """Sorted times with the absent ones put in, from ``first`` to ``last``."""
+    """Every time from ``first`` to ``last`` that should have a row, including the absent ones.
+
+    ``times`` must be sorted, and it is an error if one of them is off the grid. With daily rows for
+    the 1st and the 4th, the grid is the 1st, 2nd, 3rd and 4th.
+    """
     numbers = times.values.astype(float)
     low = numbers[0] if options.first is None else times.bound("first", options.first)
     high = numbers[-1] if options.last is None else times.bound("last", options.last)
     are_starts = _are_starts(times, options)
     months = _months_per_row(times, are_starts)
+    # No month has under 28 days, so this makes enough steps. Any extra ones are cut off below.
     step = 28.0 * months or _row_spacing(times, window, options)
     if not (high - low) / step <= MOST_STEPS or (times.is_dated and round(step, 6) % 1):
         raise InputError(
@@ -165,6 +212,7 @@ def complete_time_grid(times: Times, window: Window, options: Options) -> np.nda
         )
     steps = np.arange(np.floor((low - numbers[0]) / step), (high - numbers[0]) / step + 2)
     if months:
+        # A month's first day is found as the day after the end of the month before.
         grid = month_end(times.values[0], steps * months - are_starts).astype(float) + are_starts
     else:
         grid = np.round(numbers[0] + step * steps, 9)

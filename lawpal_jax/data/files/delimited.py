@@ -142,18 +142,17 @@ def _read_body(
     """
     # Footnotes make the last lines ragged, so those never go to Arrow.
     tail_start = text.rfind("\n", start, max(len(text) - _TAIL_CHARACTERS, 0)) + 1
-    arrow_height, chunked_columns = (
-        len(lines) - text.count("\n", tail_start) - 1 if tail_start else 0,
-        None,
-    )
-    if arrow_height and widths[1] >= widths[0]:
+    arrow_height = len(lines) - text.count("\n", tail_start) - 1 if tail_start else 0
+    header_width, row_width = widths
+    chunked_columns = None
+    if arrow_height and row_width >= header_width:
         chunked_columns = _read_with_arrow(
-            text[start:tail_start], delimiter, widths[1], arrow_height
+            text[start:tail_start], delimiter, row_width, arrow_height
         )
     if chunked_columns is None:
         check_cell_limit(len(lines) + text.count(delimiter, start), source)
         rows, end_lines = _split_rows(text[start:], delimiter, source, lines.start - 1)
-        return rows_to_columns(rows, widths[0], source), np.array(end_lines, dtype=np.int64)
+        return rows_to_columns(rows, header_width, source), np.array(end_lines, dtype=np.int64)
     rows, end_lines = _split_rows(
         text[tail_start:].rstrip("\n"), delimiter, source, lines.start - 1 + arrow_height
     )
@@ -192,9 +191,9 @@ def read_delimited(text: str, source: str) -> Table:
     rows, end_lines = _split_rows(top, delimiter, source, lines_above, TOP_ROWS + 2)
     header = find_header([list(map(tidy, cells)) for cells in rows], end_lines, source)
     lines = range(end_lines[header.first_body_row - 1] + 1, text.count("\n") + 2)
-    widths = len(header.names), len(next(filter(None, rows[header.first_body_row :]), header.names))
+    first_row = next(filter(None, rows[header.first_body_row :]), header.names)
+    widths = len(header.names), len(first_row)
     check_cell_limit(max(widths) * (len(lines) - text.endswith("\n")), source)
     start = _skip_lines(text, start, lines.start - 1 - lines_above)
-    return table_below_header(
-        header, *_read_body(text, start, delimiter, widths, lines, source), source
-    )
+    columns, row_lines = _read_body(text, start, delimiter, widths, lines, source)
+    return table_below_header(header, columns, row_lines, source)

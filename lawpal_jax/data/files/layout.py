@@ -123,9 +123,8 @@ def find_header(rows: Sequence[list[str]], lines: Sequence[int], source: str) ->
     names = rows[row]
     if any(names) and not names[0] and sum(map(is_date_or_period, names)) > 1:
         names = ["label", *names[1:]]  # Without a name, the rows' labels would be dropped.
-    return Header(
-        names, first_body_row, " ".join(cell for cells in rows[:row] for cell in cells if cell)
-    )
+    title = " ".join(cell for cells in rows[:row] for cell in cells if cell)
+    return Header(names, first_body_row, title)
 
 
 def rows_to_columns(rows: Sequence[Sequence[str]], min_width: int, source: str) -> list[Column]:

@@ -32,9 +32,8 @@ UNSAVED_FORMULA = "=(formula)"
 """The text that stands in for a workbook's formula whose value was not stored."""
 # A table for str.translate. It deletes byte-order marks, characters of no width and DOS's mark for
 # the end of a file, and makes no-break and thin spaces into plain ones.
-_INVISIBLE_CHARACTERS = dict.fromkeys(
-    map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a")
-) | dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f"), " ")
+_DELETIONS = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_INVISIBLE_CHARACTERS = _DELETIONS | dict.fromkeys(map(ord, "\u00a0\u2007\u2009\u202f"), " ")
 
 
 def tidy(text: str) -> str:

@@ -131,7 +131,8 @@ def likely_counts(table: Table, time: Collection[str], options: Options) -> list
     # Beside an age, numbers that are not named as counts may be another fact about one case. The
     # age then stays in the list, so that the user is asked to choose.
     may_be_line_list = any(map(names_a_person, names)) and not any(map(names_a_count, likely))
-    return [*likely, *filter(names_a_person, names * may_be_line_list)] or names
+    personal = list(filter(names_a_person, names)) if may_be_line_list else []
+    return [*likely, *personal] or names
 
 
 def lists_cases(table: Table, options: Options) -> bool:

@@ -67,9 +67,8 @@ def _closed_weekdays(
     """
     filled = np.nan_to_num(totals)
     expected = np.minimum(np.convolve(filled, np.ones(7) / 7)[3:-3], _MAX_EXPECTED_PER_WEEK)
-    expected_in_all, expected_when_empty = (
-        np.bincount(weekdays, expected * is_included, 7) for is_included in (1, filled == 0)
-    )
+    expected_in_all = np.bincount(weekdays, expected, 7)
+    expected_when_empty = np.bincount(weekdays, expected * (filled == 0), 7)
     is_closed = (expected_when_empty >= _MIN_EXPECTED) & (
         expected_when_empty >= _CLOSED_SHARE * expected_in_all
     )
@@ -96,7 +95,8 @@ def _unlikely_zeros(
     ``reports_per_week`` is 1 unless the reports are daily, when it is the number of open weekdays.
     """
     totals, lengths = reports.totals, reports.schedule.times - reports.schedule.starts
-    rates, (is_false, is_made_up) = totals / lengths, np.zeros((2, len(totals)), bool)
+    rates = totals / lengths
+    is_false, is_made_up = np.zeros((2, len(totals)), bool)
     # These come in pairs: the first index of each run of zeros, and the index after its last.
     run_edges = np.flatnonzero(np.diff(totals == 0, prepend=False, append=False))
     for first, stop in run_edges.reshape(-1, 2):
@@ -104,12 +104,9 @@ def _unlikely_zeros(
         # The nearest counts must be large too, or the zeros may be the end of a steep fall.
         neighbourhoods = [before, before[-2:], after]
         if reports_per_week > 1 and stop - first < reports_per_week:
-            neighbourhoods.append(
-                np.append(
-                    rates[first % reports_per_week : first : reports_per_week][-2:],
-                    rates[first + reports_per_week :: reports_per_week][:2],
-                )
-            )
+            same_day_before = rates[first % reports_per_week : first : reports_per_week][-2:]
+            same_day_after = rates[first + reports_per_week :: reports_per_week][:2]
+            neighbourhoods.append(np.append(same_day_before, same_day_after))
         levels = [np.nanmedian(nearby) for nearby in neighbourhoods if np.isfinite(nearby).any()]
         if not np.isfinite(before).any() or min(levels) * lengths[first] < _MIN_LEVEL:
             continue
@@ -133,11 +130,9 @@ def _correct_automatically(counts: Counts, reports: _Reports) -> tuple[_Reports,
     What was done is a list of sentences, for a warning. Closed weekdays are dealt with first, and
     are looked for only in dated, daily counts.
     """
-    (times, starts), explanations, reports_per_week = (
-        (reports.schedule.times, reports.schedule.starts),
-        [],
-        1,
-    )
+    times, starts = reports.schedule.times, reports.schedule.starts
+    explanations: list[str] = []
+    reports_per_week = 1
     unit = counts.calendar.unit
     if unit and np.allclose((times - starts) * days_in(unit), 1):
         weekdays = counts.calendar.weekdays(times).astype(int)

@@ -171,10 +171,11 @@ def _find_total_label(grid: Grid, codes: np.ndarray, counts: np.ndarray) -> int 
     # A nation's total may hold a few cases that no region does, so 3% is allowed. But each of two
     # sexes is nearly the sum of the rest too, so the match must be exact if the second label has
     # half as many cases as the first, or more.
-    tolerance = 0.03 * (np.sort(by_label)[-2:][0] < by_label.max() / 2)
-    agrees = (np.abs(2 * largest - np.bincount(grid.positions, counts)) <= tolerance * largest)[
-        largest > 0
-    ]
+    second_largest = np.sort(by_label)[-2:][0]
+    tolerance = 0.03 * (second_largest < by_label.max() / 2)
+    # The largest label equals the rest where it is half of the sum over all labels.
+    mismatch = np.abs(2 * largest - np.bincount(grid.positions, counts))
+    agrees = (mismatch <= tolerance * largest)[largest > 0]
     is_sum = np.count_nonzero(by_label) > 2 and len(agrees) > 1 and agrees.mean() > 0.7
     return int(by_label.argmax()) if is_sum and by_label.max() > 20 else None
 
@@ -256,11 +257,10 @@ def sum_on_grid(rows: Rows, grid: Grid, values: np.ndarray, options: Options) ->
     sums = np.stack([np.bincount(grid.positions, column, size) for column in columns], axis=1)
     if options.absent != "zero":
         is_short = row_counts < row_counts.max(0)
-        for position in np.flatnonzero(is_short & (row_counts > 0))[: int(options.absent is None)]:
-            row, choices = (
-                np.argmax(grid.positions == position),
-                ["zero"] * (not options.cumulative),
-            )
+        partial_sums = np.flatnonzero(is_short & (row_counts > 0))
+        if options.absent is None and partial_sums.size:
+            row = np.argmax(grid.positions == partial_sums[0])
+            choices = [] if options.cumulative else ["zero"]
             raise InputError(
                 f"{rows.table.source}: {rows.times.describe(int(row))} has fewer rows to add up "
                 f"than other times. Give {either('absent', *choices, 'missing')} for the others."

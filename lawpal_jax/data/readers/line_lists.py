@@ -56,10 +56,8 @@ def _resolve_window(times: Times, options: Options) -> float | str:
     length = window_lengths(window, 1).item()  # type: ignore[arg-type]
     if length == 1 and (period or not times.is_dated):  # The default: as fine as the times are.
         return 7 if period == "week" else period or 1
-    length, resolution = (
-        round(length / model_time_per_number(times, options), 9),
-        7 if period else 1,
-    )
+    length = round(length / model_time_per_number(times, options), 9)
+    resolution = 7 if period else 1
     if not length or length % resolution or period in MONTHS_IN:
         raise InputError(
             f"A line list needs a window that is a whole number of its {times.period or 'step'}s."
@@ -91,7 +89,8 @@ def _window_edges(
         edges = edges[: np.searchsorted(edges, high) + 1]
     else:
         return np.minimum(np.arange(low - resolution, high + window, window), high)
-    return np.clip(edges, None if options.first is None or resolution != 1 else low - 1, high)
+    earliest_edge = None if options.first is None or resolution != 1 else low - 1
+    return np.clip(edges, earliest_edge, high)
 
 
 def count_events(rows: Rows, options: Options) -> Counts:
@@ -103,10 +102,8 @@ def count_events(rows: Rows, options: Options) -> Counts:
     source, event_days = rows.table.source, None
     if options.reported is not None:
         rows, report_days, today = select_reported(rows, options)
-        event_days, options = (
-            rows.times.values.astype(float),
-            end_at_today(options, rows.times, today),
-        )
+        event_days = rows.times.values.astype(float)
+        options = end_at_today(options, rows.times, today)
     elif options.as_of is not None:
         raise InputError(f"For a line list, {spell('as_of')} needs {spell('reported')}.")
     table, times = rows = rows.keep(rows.times.within(options.first, options.last, source))
@@ -120,7 +117,8 @@ def count_events(rows: Rows, options: Options) -> Counts:
     resolution = 1
     if times.are_ends and times.period == "week":
         # Move both limits inwards, to the weekday on which the table's weeks end.
-        resolution, low, high = 7, low + (numbers[0] - low) % 7, high - (high - numbers[0]) % 7
+        low, high = low + (numbers[0] - low) % 7, high - (high - numbers[0]) % 7
+        resolution = 7
     elif times.are_ends and times.period in MONTHS_IN:
         resolution = 0
     if high - low > MOST_STEPS // 10 * (7 if isinstance(window, str) else window):

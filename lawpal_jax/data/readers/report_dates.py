@@ -135,11 +135,9 @@ def estimate_completeness(
     # arrivals[r, e] counts the events of day e that were reported on day r, and history[r, e] those
     # reported by day r. Both count days from ``first``.
     arrivals = np.zeros((span, span))
-    np.add.at(
-        arrivals,
-        tuple((days[is_used] - first).astype(int) for days in (report_days, event_days)),
-        1,
-    )
+    report_indices = (report_days[is_used] - first).astype(int)
+    event_indices = (event_days[is_used] - first).astype(int)
+    np.add.at(arrivals, (report_indices, event_indices), 1)
     history = np.where(np.tri(span, dtype=bool), arrivals.cumsum(0), np.nan)
     estimate = chain_ladder(history[..., None], min(span, _LONGEST_DELAY), is_daily=True)
     ages = (today - np.arange(edges[0] + 1, edges[-1] + 1)).astype(int)

@@ -145,7 +145,8 @@ def _is_outside_range(times: Times, is_read: np.ndarray, options: Options) -> np
     is_rising, spacing = np.mean(steps > 0) > 0.5, np.median(np.abs(steps))
     end = np.inf if is_rising else -np.inf
     padded, read_so_far = np.concatenate([[-end], numbers, [end]]), np.cumsum(is_read)
-    earlier, later = (padded[read_so_far], padded[read_so_far + 1])[:: 1 if is_rising else -1]
+    above, below = padded[read_so_far], padded[read_so_far + 1]
+    earlier, later = (above, below) if is_rising else (below, above)
     first = -np.inf if options.first is None else times.bound("first", options.first)
     last = np.inf if options.last is None else times.bound("last", options.last)
     # If the later neighbour is the first row in the range, the unread row is still before it.
@@ -168,7 +169,8 @@ def _attach_times(table: Table, headers: tuple[str, ...], options: Options) -> R
         except RowError as error:
             if options.first is None and options.last is None:
                 raise
-            row, codes = np.flatnonzero(is_read)[error.row], [table[h].coded[1] for h in headers]
+            row = np.flatnonzero(is_read)[error.row]
+            codes = [table[header].coded[1] for header in headers]
             rows_by_error[error] = np.all([column == column[row] for column in codes], axis=0)
             is_read &= ~rows_by_error[error]
             if len(rows_by_error) > _MAX_BAD_TIMES or not is_read.any():

@@ -55,8 +55,10 @@ def _contradicted_rows(totals: np.ndarray) -> list[int]:
     rows = np.flatnonzero(~np.isnan(totals))
     if not np.any(np.diff(totals[rows]) < 0):
         return []
-    values, highest_after = totals[rows].tolist(), np.maximum.accumulate(totals[rows][::-1])[::-1]
-    kept, kept_values, position, segment_start = list[int](), list[float](), 0, 0
+    values = totals[rows].tolist()
+    highest_after = np.maximum.accumulate(totals[rows][::-1])[::-1]
+    kept, kept_values = list[int](), list[float]()
+    position, segment_start = 0, 0
     while position < len(values):
         if len(kept) > segment_start and values[position] < (peak := kept_values[-1]):
             # A segment's kept totals are sorted, so those above this one are at its end.
@@ -132,9 +134,11 @@ def difference_totals(
     what messages call the stream.
     """
     numbers, is_dated = as_numbers(ends)
-    days_per_unit, flat = days_in(options.unit) if is_dated else 1, totals.reshape(len(totals), -1)
+    days_per_unit = days_in(options.unit) if is_dated else 1
+    flat = totals.reshape(len(totals), -1)
     # Skip the times at which every stratum is blank, unless that would skip them all.
-    rows = np.flatnonzero(~np.isnan(flat).all(1)) if np.any(flat == flat) else np.arange(len(flat))
+    is_blank = np.isnan(flat).all(1)
+    rows = np.arange(len(flat)) if is_blank.all() else np.flatnonzero(~is_blank)
     if np.ndim(window):  # type: ignore[arg-type]
         window = np.asarray(window)[rows]
     first_length = _first_window_length(numbers[rows], window, is_dated, days_per_unit)

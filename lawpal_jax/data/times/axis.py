@@ -66,7 +66,8 @@ class Times:
         try:
             if self.is_dated and week:
                 end = np.datetime64(week_end(self.system or "iso", week))
-                moment = end - 6 * ONE_DAY * (option == "first" and not has_numbered_weeks)
+                wants_first_day = option == "first" and not has_numbered_weeks
+                moment = end - 6 * ONE_DAY * wants_first_day
             elif self.is_dated and code:
                 month = np.datetime64(f"{code[0]}-{code[1]:02}")
                 moment = str(month_end(month)) if option == "last" else month

@@ -67,8 +67,9 @@ def _parse_part(table: Table, header: str, part: str) -> Int[np.ndarray, " rows"
     numbers = parse_each_cell(
         table, header, lambda cell: parse_part_number(part, cell), f"a {part}"
     )
-    for row in np.flatnonzero((numbers < 1600) | (numbers > 2199))[: int(part == "year")]:
-        raise table.error(row, header, f"{table[header][row]!r} is not a year of four digits.")
+    if part == "year":
+        for row in np.flatnonzero((numbers < 1600) | (numbers > 2199))[:1]:
+            raise table.error(row, header, f"{table[header][row]!r} is not a year of four digits.")
     return numbers
 
 
@@ -99,10 +100,9 @@ def _dates_from_parts(table: Table, parts: dict[str, str], options: Options) -> 
         raise _missing_year_error(table, parts["day"], "day")
     larger = "month" if "month" in parts else "year"
     ends = month_ends(table, parts[larger], years, months)
-    dates = (
-        ends.astype(f"datetime64[{larger[0].upper()}]").astype("datetime64[D]")
-        + (days - 1) * ONE_DAY
-    )
+    larger_dtype = "datetime64[M]" if larger == "month" else "datetime64[Y]"
+    first_days = ends.astype(larger_dtype).astype("datetime64[D]")
+    dates = first_days + (days - 1) * ONE_DAY
     for row in np.flatnonzero((days < 1) | (dates > ends))[:1]:
         raise table.error(row, parts["day"], f"{days[row]} is not a day of that {larger}.")
     return dates
@@ -119,7 +119,8 @@ def _read_several_columns(table: Table, headers: tuple[str, ...], options: Optio
         parts = dict(zip(("year", "month", "day"), headers, strict=True))
     elif len(headers) == 2 and options.weeks and not {"month", "day"} & set(parts):
         year = parts.get("year", headers[0])
-        parts = {"year": year, "week": headers[headers[0] == year]}
+        week = headers[1] if headers[0] == year else headers[0]
+        parts = {"year": year, "week": week}
     if set(parts) in ({"year", "month", "day"}, {"year", "day"}, {"month", "day"}):
         return infer_period(
             table, Times(_dates_from_parts(table, parts, options), headers), options
@@ -166,18 +167,12 @@ def _coded_period(table: Table, header: str, options: Options) -> str | None:
       202401 do, or an error asks which they are.
     """
     first, named_part = table[header][0], words.part_named(header)
-    if (
-        words.parse_marked_week(first)
-        or words.parse_marked_month(first)
-        or words.parse_quarter(first)
-    ):
-        return (
-            "week"
-            if words.parse_marked_week(first)
-            else "quarter"
-            if words.parse_quarter(first)
-            else "month"
-        )
+    if words.parse_marked_week(first):
+        return "week"
+    if words.parse_quarter(first):
+        return "quarter"
+    if words.parse_marked_month(first):
+        return "month"
     if not words.parse_bare_code(first):
         return None
     if options.weeks or named_part in ("week", "month"):
@@ -288,9 +283,8 @@ def _read_one_column(table: Table, header: str, options: Options) -> Times:
     elif holds_numbered_part(table, header, "year") and not isinstance(options.unit, Unstated):
         # A model in days or weeks needs the years as dates. Each is period 1 of its own year.
         years = _parse_part(table, header, "year")
-        return _times_from_numbered_periods(
-            table, (header,), "year", np.column_stack([years, years * 0 + 1]), options
-        )
+        pairs = np.column_stack([years, np.ones_like(years)])
+        return _times_from_numbered_periods(table, (header,), "year", pairs, options)
     if is_number:
         return _read_plain_numbers(table, header, options)
     return infer_period(table, Times(parse_dates(table, header), (header,)), options)

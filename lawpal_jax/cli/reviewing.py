@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from lawpal_jax.model.declaration import Model
     from lawpal_jax.workflow.fits import BatchFit, Fit
 
-SavedResult = TypeVar("Saved", "Fit", "BatchFit")
+SavedResult = TypeVar("SavedResult", "Fit", "BatchFit")
 SavedArgument = Annotated[Path, typer.Argument(help="The folder of a saved run or batch.")]
 TotalOption = Annotated[
     str | None, typer.Option(help="For a batch: the label of the sum of its units, such as US.")

@@ -189,7 +189,7 @@ class Forecast:
         stream = Stream(
             name, kind, future, past, self.unreported.get(name), self.denominators.get(name)
         )
-        return stream._replace(kind="share").scaled(0.01) if kind == "percent" else stream
+        return stream._replace(kind="share").rescale(0.01) if kind == "percent" else stream
 
     def to_hubverse(
         self,

@@ -6,8 +6,8 @@ from difflib import get_close_matches
 
 FLOAT64_ADVICE = 'Turn on float64 first: jax.config.update("jax_enable_x64", True)'
 # The opening words of two warnings, shared so that other code can repeat or recognise them.
-NARROW = "The intervals are likely too narrow"
-SMALL_OUTBREAK = "This outbreak is small"
+NARROW_INTERVALS_WARNING = "The intervals are likely too narrow"
+SMALL_OUTBREAK_WARNING = "This outbreak is small"
 REAL_VALUED_ADVICE = (
     "For measurements, give the stream a real-valued law, such as lp.NormalReporting(mean, sd)"
 )

@@ -1,8 +1,8 @@
 """Tell the user what a long wait is for, how far it has got, and about how long remains.
 
-Library code wraps slow work in ``waiting``, and reports its progress by ``reached``. Both are
-silent unless a caller has switched messages on with ``talking``. ``progress_bar`` is for work with
-a known number of steps.
+Library code wraps slow work in ``waiting``, and reports its progress by ``report_progress``. Both
+are silent unless a caller has switched messages on with ``showing_progress``. ``progress_bar`` is
+for work with a known number of steps.
 """
 
 import sys
@@ -56,8 +56,8 @@ _ACTIVITY: ContextVar[_Activity | None] = ContextVar("activity", default=None)
 
 
 @contextmanager
-def talking(shown: bool = True) -> Iterator[None]:
-    """Switch the messages of ``waiting`` and ``reached`` on, or off, within the block."""
+def showing_progress(shown: bool = True) -> Iterator[None]:
+    """Switch the messages of ``waiting`` and ``report_progress`` on, or off, within the block."""
     token = _IS_SHOWN.set(shown)
     try:
         yield
@@ -81,7 +81,7 @@ def waiting(activity: str) -> Iterator[None]:
         _ACTIVITY.reset(token)
 
 
-def reached(share: float) -> None:
+def report_progress(share: float) -> None:
     """Report what share of the innermost ``waiting`` block is done. Few reports are printed."""
     if _IS_SHOWN.get() and (activity := _ACTIVITY.get()) is not None:
         activity.update(share)

@@ -62,7 +62,7 @@ def width_check(request):
 
     with pytest.MonkeyPatch.context() as patch:
         if not request.node.get_closest_marker("checks_widths"):
-            patch.setattr(widths, "leaves_out_chance", lambda _: False)
+            patch.setattr(widths, "lacks_demographic_variance", lambda _: False)
         yield
 
 

@@ -14,8 +14,8 @@ from jax.flatten_util import ravel_pytree
 import lawpal_jax as lp
 from lawpal_jax.filters.low_rank.form import form_for
 from lawpal_jax.fitting.results.netcdf import write_fit
-from lawpal_jax.fitting.thresholds import LARGEST_LOSS
-from lawpal_jax.likelihood.methods import able_methods, bind
+from lawpal_jax.fitting.thresholds import MAX_LOW_RANK_LOSS
+from lawpal_jax.likelihood.methods import bind, compatible_methods
 from lawpal_jax.numerics.xla.programs import forget_programs
 
 POPULATION, STEPS = 20_000, 10
@@ -193,7 +193,7 @@ def draw_case(seed):
     for own in values.values():
         own[1:][rng.random(own[1:].shape) < 0.2 * c["gaps"]] = np.nan
     data = data.replace(**values)
-    able = able_methods(model, bind(model, data, "moment").aligned)
+    able = compatible_methods(model, bind(model, data, "moment").aligned)
     exact = [name for name in able if not lp.Method(name).is_random]
     return Case(model, params, data, exact[rng.integers(len(exact))], c)
 
@@ -248,7 +248,7 @@ def check_low_rank(case, full):
     gaps = [
         float(lp.log_likelihood(case.model, case.params, case.data, own) - full) for own in forms
     ]
-    assert np.abs(gaps).max() < LARGEST_LOSS, f"low rank less full: {gaps}"
+    assert np.abs(gaps).max() < MAX_LOW_RANK_LOSS, f"low rank less full: {gaps}"
     return gaps
 
 

@@ -19,9 +19,9 @@ def clock(monkeypatch):
 
 
 def test_the_pace_leaves_out_the_wait_for_the_first_news(clock, capsys):
-    with progress.talking(), progress.waiting("Sampling"):
+    with progress.showing_progress(), progress.waiting("Sampling"):
         for clock.now, share in [(60, 0.1), (61, 0.11), (62, 0.12), (100, 0.5), (150, 1.0)]:
-            progress.reached(share)
+            progress.report_progress(share)
     assert capsys.readouterr().err.splitlines() == [
         "Sampling: 11% done, about 1 min left.",
         "Sampling: 50% done, about 50 s left.",
@@ -42,7 +42,7 @@ def test_a_backtest_counts_its_origins(clock, capsys):
 
     model = lp.Model(["A"], {}, {"in": lp.Inflow("A", "rate")}, {"y": lp.Incidence("in", 1.0)})
     fit = lp.fit_mle(model, counts := lp.Counts({"y": [3, 5, 4, 6, 2]}), {"rate": 1.0})
-    with progress.talking():
+    with progress.showing_progress():
         lp.backtest(fitter, counts, [3, 4], 1, draws=20)
     assert "The backtest: 50% done, about 5 min left.\n" in capsys.readouterr().err
 
@@ -53,6 +53,6 @@ def test_a_slow_search_reports_unless_told_not_to(is_shown, clock, capsys):
         clock.now += 20
         return Point(positions, -np.cosh(positions).sum(-1), -np.sinh(positions))
 
-    with progress.talking(is_shown), progress.waiting("Searching"):
+    with progress.showing_progress(is_shown), progress.waiting("Searching"):
         search(density, density(np.array([[[3.0, -2.0], [1.0, 4.0]]])))
     assert ("% done, about" in capsys.readouterr().err) == is_shown

@@ -29,7 +29,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from lawpal_jax.analysis.criticism.residuals import OneStep, one_step
+from lawpal_jax.analysis.criticism.residuals import OneStep, predict_one_step
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.plotting.canvas import split_series
 from lawpal_jax.errors import InputError, require_count
@@ -142,7 +142,7 @@ def nowcast(
             "The counts are complete, so there is nothing to nowcast. Read them with their "
             "versions or their dates of report, or give their completeness."
         )
-    predictions = predictions or one_step(fit, seed)
+    predictions = predictions or predict_one_step(fit, seed)
     history = {name: stream_array(model, data, name) for name in streams}
     samples: dict[str, xr.DataArray] = {}
     for name, first in streams.items():

@@ -19,7 +19,7 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import LawpalWarning, require_count
-from lawpal_jax.fitting.results.inference_data import predictive_places
+from lawpal_jax.fitting.results.inference_data import predictive_draw_indices
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.model.declaration import Model, parameter_shape
 from lawpal_jax.model.dynamics import nth
@@ -34,10 +34,10 @@ from lawpal_jax.numerics.placement import map_rows, on_accelerator
 from lawpal_jax.numerics.trees import (
     as_parameters,
     by_path,
+    from_paths,
     in_numpy,
     map_leaves,
-    nested,
-    repeated,
+    repeat_parameters,
     structure_of,
 )
 from lawpal_jax.numerics.xla.programs import program
@@ -93,7 +93,7 @@ def _arguments_by_core(
 
 def prepare_simulator(model: Model, params: Parameters, like: Counts, draws: int) -> None:
     """Compile the simulator for this many draws, ahead of its first use."""
-    stacked = repeated(as_parameters(params), draws)
+    stacked = repeat_parameters(as_parameters(params), draws)
     _simulate_each.prepare(*_arguments_by_core(model, stacked, like, 0)[0])
 
 
@@ -137,8 +137,10 @@ def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int)
 def posterior_predictive(fit: Result, draws: int = 500, seed: int = 0) -> Counts:
     """Simulate data sets like the fit's, each from one of its draws of the parameters."""
     require_count("draws", draws, most=MOST_SIMULATIONS)
-    chosen = predictive_places(fit, draws, seed)
-    params = repeated(fit.fixed, draws) | map_leaves(lambda values: values[chosen], fit.draws)
+    chosen = predictive_draw_indices(fit, draws, seed)
+    params = repeat_parameters(fit.fixed, draws) | map_leaves(
+        lambda values: values[chosen], fit.draws
+    )
     return simulate_many(fit.require_model(), params, fit.data, seed)
 
 
@@ -189,5 +191,7 @@ def prior_predictive(
         shape = np.broadcast_shapes(prior.shape(), parameter_shape(model, path))
         expanded = prior.expand(shape[: len(shape) - prior.event_dim])
         drawn[path] = expanded.sample(jax.random.fold_in(as_key(seed), index + 1), (draws,))
-    params = repeated(as_parameters(fixed), draws) | nested(structure_of(priors), drawn)
+    params = repeat_parameters(as_parameters(fixed), draws) | from_paths(
+        structure_of(priors), drawn
+    )
     return simulate_many(model, params, as_counts(model, like), seed)

@@ -22,7 +22,7 @@ from jax.typing import ArrayLike
 from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.labelled import describe_samples, labelled_summary
 from lawpal_jax.analysis.paths.drawing import draw_if_particles_can, path_extractor
-from lawpal_jax.analysis.paths.sources import near_extinction
+from lawpal_jax.analysis.paths.sources import source_if_near_extinction
 from lawpal_jax.analysis.states import belief_from_paths, hidden_by_draw
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.padding import padded_timeline
@@ -43,7 +43,7 @@ from lawpal_jax.model.reproduction.infections import (
     Roles,
     has_unknown_infections,
     roles_at,
-    roles_over,
+    roles_over_timeline,
 )
 from lawpal_jax.model.reproduction.next_generation import next_generation
 from lawpal_jax.model.reproduction.offspring import multiplier_name
@@ -160,7 +160,7 @@ def _one_path_per_draw(estimator: Estimator, draws: Arrays, aligned: Aligned, ke
     return map_draws(draw_path, draws, key)
 
 
-def _histories(
+def _hidden_histories(
     likelihood: Likelihood, draws: Mapping[str, Floats], seed: int
 ) -> tuple[Arrays, Belief]:
     """The state at time 0 and the hidden variables at each step, for each draw of the parameters.
@@ -193,7 +193,7 @@ def spread_over_stages(model: Model, totals: Arrays) -> PyTree:
 
 
 @program("the reproduction number", (0, 4, 5), declared_by_draws, is_brief=True)
-def _effective(
+def _r_t_and_growth(
     model: Model,
     draws: Arrays,
     histories: HiddenHistory,
@@ -240,21 +240,21 @@ def estimate_transmission(
     *_, aligned = likelihood = bind(model, fit.data, fit.method)
     model._require_compartments("Reproduction numbers are")
     params, timeline = fit.sample(draws, seed), padded_timeline(aligned.timeline)
-    roles = roles_over(model, fit.params, timeline, infections)
+    roles = roles_over_timeline(model, fit.params, timeline, infections)
     # Particles stand in only if they would draw every step. Where many were ever infected, the
     # filter's smoother serves.
-    source = near_extinction(fit)
+    source = source_if_near_extinction(fit)
     source = source if source and not source.handover else None
     if drawn := draw_if_particles_can(fit, source, draws, seed, path_extractor(model)):
         params, (first, *paths) = drawn
         belief = belief_from_paths(*paths)
     else:
-        first, belief = _histories(likelihood, params, seed)
+        first, belief = _hidden_histories(likelihood, params, seed)
     later, steps = (belief.states, belief.noise), len(aligned.timeline.start)
     # The last step repeats to fill the padded timeline.
     padded_rows = np.minimum(np.arange(len(timeline.start)), steps - 1)
     histories = first, *jax.tree.map(lambda array: array[:, padded_rows], later)
-    values = _effective(model, params, histories, timeline, roles, continuous)[:, :steps]
+    values = _r_t_and_growth(model, params, histories, timeline, roles, continuous)[:, :steps]
     return Transmission(values[..., 0], values[..., 1], belief, roles, aligned.timeline)
 
 

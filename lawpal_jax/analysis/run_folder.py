@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lawpal_jax.analysis.criticism.residuals import prepare_one_step
 from lawpal_jax.analysis.plotting import plots
-from lawpal_jax.analysis.plotting.canvas import flagged, headless, panels, png_bytes
+from lawpal_jax.analysis.plotting.canvas import add_status_warning, headless, panels, png_bytes
 from lawpal_jax.analysis.plotting.places import has_many_series
 from lawpal_jax.analysis.predictive import posterior_predictive, prepare_simulator, simulation_size
 from lawpal_jax.data.counts import Counts
@@ -20,7 +20,7 @@ from lawpal_jax.fitting.results.netcdf import write_fit
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.noise.draws import with_memory
+from lawpal_jax.model.noise.draws import noises_with_memory
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.trees import by_path
 from lawpal_jax.progress import waiting
@@ -77,7 +77,7 @@ def _is_plotted_one_step_ahead(model: Model) -> bool:
     Simulated from time 0, noise with a memory wanders too far to say anything of the fit. The plot
     of many series shows one-step residuals.
     """
-    return not model.is_individual and (bool(with_memory(model)) or has_many_series(model))
+    return not model.is_individual and (bool(noises_with_memory(model)) or has_many_series(model))
 
 
 def prepare_to_save(model: Model, params: Parameters, data: Counts, method: Method) -> None:
@@ -118,7 +118,7 @@ def save_fit(fit: Result, folder: str | Path, *, overwrite: bool = False) -> Pat
                 draw = plots.places if has_many_series(model) else plots.one_step
                 axes = draw(fit, seed=fit.settings["seed"])
             else:
-                axes = flagged(plots.predictive(model, fit.data, simulated), fit.status)
+                axes = add_status_warning(plots.predictive(model, fit.data, simulated), fit.status)
         picture = png_bytes(axes)
     except Exception as error:  # A fit may have taken hours, and must not be lost for its plot.
         warnings.warn(f"The run is saved without its plot: {error}", LawpalWarning, stacklevel=3)

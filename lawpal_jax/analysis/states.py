@@ -38,13 +38,18 @@ from lawpal_jax.analysis.labelled import (
     with_upper_bound,
 )
 from lawpal_jax.analysis.paths.drawing import draw_if_particles_can, path_extractor
-from lawpal_jax.analysis.paths.sources import near_extinction
+from lawpal_jax.analysis.paths.sources import source_if_near_extinction
 from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.filters.driver import Belief, ReportingEstimate
 from lawpal_jax.fitting.results.result import Result
-from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator, Hidden, unless_impossible
+from lawpal_jax.likelihood.estimators import (
+    Estimator,
+    FilterEstimator,
+    HiddenVariables,
+    nan_if_impossible,
+)
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind
 from lawpal_jax.model.declaration import Model
@@ -70,17 +75,17 @@ _SMOOTHING_PATHS = 200
 @program("the estimates of hidden states", (0, 4), declared_by_draws, is_brief=True)
 def _estimate_hidden(
     estimator: Estimator, draws: Arrays, aligned: Aligned, key: Array, given: str
-) -> Hidden:
+) -> HiddenVariables:
     """The means and variances of the hidden variables, for each draw of the parameters."""
 
-    def for_draw(inputs: tuple[Arrays, Array]) -> Hidden:
+    def for_draw(inputs: tuple[Arrays, Array]) -> HiddenVariables:
         params, key = inputs
         if isinstance(estimator, FilterEstimator) and given == "smoothed":
             log_likelihood, initial, belief, reporting, noise = estimator.smoothed(
                 params, aligned, key
             )
-            initial, belief, noise = unless_impossible(log_likelihood, (initial, belief, noise))
-            return Hidden(log_likelihood, initial, belief, reporting, noise)
+            initial, belief, noise = nan_if_impossible(log_likelihood, (initial, belief, noise))
+            return HiddenVariables(log_likelihood, initial, belief, reporting, noise)
         result = estimator.details(params, aligned, key)
         if given == "smoothed":
             drawn = estimator.paths(params, aligned, key, _SMOOTHING_PATHS)[2:]
@@ -90,14 +95,16 @@ def _estimate_hidden(
             raise InputError("A particle method gives filtered and smoothed states only.")
         else:
             belief = getattr(result, given)
-        return Hidden(result.log_likelihood, {}, belief, getattr(result, "reporting", {}), {})
+        return HiddenVariables(
+            result.log_likelihood, {}, belief, getattr(result, "reporting", {}), {}
+        )
 
     return map_draws(for_draw, draws, key)
 
 
 def hidden_by_draw(
     likelihood: Likelihood, draws: Mapping[str, Floats], given: str, seed: int
-) -> Hidden:
+) -> HiddenVariables:
     """Run the filter or smoother for each draw of the parameters, and trim off the padded steps."""
     estimator, _, aligned = likelihood
     estimator = estimator.among(len(next(iter(jax.tree.leaves(draws)), [None])))
@@ -106,7 +113,7 @@ def hidden_by_draw(
             estimator, draws, estimator.with_room(aligned), as_key(seed), given
         )
     steps = len(aligned.timeline.start)
-    return Hidden(*hidden[:2], *jax.tree.map(lambda array: array[:, :steps], hidden[2:]))
+    return HiddenVariables(*hidden[:2], *jax.tree.map(lambda array: array[:, :steps], hidden[2:]))
 
 
 @program("the population's size", (0,), declared_by_draws, is_brief=True)
@@ -262,7 +269,7 @@ def _with_particles_at_end(
     to particles on, and filtered ones only at the last step, where the two are the same. Predicted
     states are left alone.
     """
-    source = None if given == "predicted" else near_extinction(fit)
+    source = None if given == "predicted" else source_if_near_extinction(fit)
     drawn = draw_if_particles_can(fit, source, draws, seed, path_extractor(fit.require_model()))
     if source is None or drawn is None:
         return belief

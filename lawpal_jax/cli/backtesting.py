@@ -23,7 +23,7 @@ from lawpal_jax.cli.fitting import (
     require_particles_for_maximiser,
 )
 from lawpal_jax.cli.reviewing import HorizonOption
-from lawpal_jax.data.advice import advising
+from lawpal_jax.data.advice import advice_dialect
 from lawpal_jax.data.calendar import as_numbers
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning
@@ -112,13 +112,13 @@ def backtest(
 
     To resume a backtest that was interrupted, repeat the command with the same --out.
     """
-    with terminal.command_context(), advising("flags", data_flags.offered()):
+    with terminal.command_context(), advice_dialect("flags", data_flags.offered_options()):
         terminal.load_jax(config)
         from lawpal_jax.analysis.forecast import backtesting
-        from lawpal_jax.analysis.forecast.futures import horizon_for
+        from lawpal_jax.analysis.forecast.futures import default_horizon
         from lawpal_jax.config.finding import read_config
         from lawpal_jax.config.problem import load_config
-        from lawpal_jax.storage.checkpoints import unasked
+        from lawpal_jax.storage.checkpoints import automatic_checkpoints
         from lawpal_jax.workflow import backtests
         from lawpal_jax.workflow.batch import fit_batch
 
@@ -163,9 +163,9 @@ def backtest(
         if len(candidates) < 3:
             raise InputError("A backtest needs at least three reports.")
         origins = _choose_origins(candidates[:-1], origin, begin, end, every)
-        horizon = horizon_for(problem.model, units[0]) if horizon is None else horizon
+        horizon = default_horizon(problem.model, units[0]) if horizon is None else horizon
         checkpoint = out and out.with_name(f"{out.name}.checkpoint.nc")
-        with unasked():
+        with automatic_checkpoints():
             scores = backtests.backtest(
                 fitter, source, origins, horizon, draws=draws, seed=seed, checkpoint=checkpoint
             )

@@ -13,7 +13,7 @@ import typer
 
 from lawpal_jax.cli import data_flags, terminal
 from lawpal_jax.cli.fitting import refuse_conflicting_flags, require_priors, settings_for
-from lawpal_jax.data.advice import advising
+from lawpal_jax.data.advice import advice_dialect
 from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import require_writable
 
@@ -55,10 +55,10 @@ def open_problem_and_table(
     reading: dict[str, Any],
 ) -> tuple["Problem", "ConfigData"]:
     """Open a config and its table of counts, with the flags applied to both."""
-    from lawpal_jax.config.problem import open_config
+    from lawpal_jax.config.problem import load_config_without_data
     from lawpal_jax.config.units import open_data
 
-    problem, parsed, path = open_config(config)
+    problem, parsed, path = load_config_without_data(config)
     problem = terminal.apply_flags(problem, method, assignments)
     problem.model._require_compartments("This command is", "From Python, use fit_batch.")
     flags = _flags_as_data_keys(reading, parsed, problem.model)
@@ -144,9 +144,9 @@ def batch(
     reading: dict[str, Any],
 ) -> None:
     """Fit the config to each unit of a long table."""
-    with terminal.command_context(), advising("flags", data_flags.offered()):
+    with terminal.command_context(), advice_dialect("flags", data_flags.offered_options()):
         terminal.load_jax(config)
-        from lawpal_jax.config.runs import keep_config
+        from lawpal_jax.config.runs import save_config_with_batch
         from lawpal_jax.workflow.batch import fit_batch
 
         if bayes and (mode or mle):
@@ -167,7 +167,7 @@ def batch(
                 seed=seed,
                 **batch_options(problem, bayes, mode, algorithm, shared),
             )
-        keep_config(out, result, problem.origin)
+        save_config_with_batch(out, result, problem.origin)
     if as_json:
         terminal.print_json({"fits": result.fits})
         return

@@ -97,7 +97,7 @@ def as_options(flags: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
-def offered(without: tuple[str, ...] = ()) -> set[str]:
+def offered_options(without: tuple[str, ...] = ()) -> set[str]:
     """The reading options that an error may suggest, for a command that lacks those ``without``."""
     return {"columns", *FLAGS} - set(without)
 

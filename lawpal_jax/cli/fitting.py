@@ -46,7 +46,7 @@ def loglik(
         from lawpal_jax.data.simulated import as_key
         from lawpal_jax.likelihood.evaluation import why_impossible
         from lawpal_jax.likelihood.methods import bind
-        from lawpal_jax.likelihood.replicates import combine, replicate_terms, spread_notes
+        from lawpal_jax.likelihood.replicates import combine_runs, replicate_terms, spread_notes
         from lawpal_jax.model.parameters import prepare_parameters
 
         problem = terminal.apply_flags(load_config(config, data), method, assignments, particles)
@@ -61,7 +61,7 @@ def loglik(
         value, reason = float(details.log_likelihood), why_impossible(likelihood, details)
         result: dict[str, Any] = {"log_likelihood": value, "method": problem.method.name}
         if key is not None and replicates > 1:
-            runs = combine(replicate_terms(likelihood, params, key, replicates).sum(1))
+            runs = combine_runs(replicate_terms(likelihood, params, key, replicates).sum(1))
             value = result["log_likelihood"] = runs.log_likelihood
             result["se"] = runs.se
             for note in spread_notes(runs):
@@ -217,7 +217,7 @@ def fit(
         from lawpal_jax.analysis.run_folder import claim_folder, prepare_to_save, summary_text
         from lawpal_jax.config.problem import load_config
         from lawpal_jax.numerics.parallel import in_background
-        from lawpal_jax.storage.checkpoints import remove_stages, unasked
+        from lawpal_jax.storage.checkpoints import automatic_checkpoints, remove_stages
 
         refuse_conflicting_flags(mle, mode, algorithm)
         folder = out or _fresh_folder(config)
@@ -237,7 +237,10 @@ def fit(
         # If the folder has another run's checkpoint, a fast fit sets it aside. A fit by particles
         # refuses it, since that run may have taken hours and the user must decide what becomes of
         # it.
-        with in_background(prepare), nullcontext() if problem.method.is_random else unasked():
+        with (
+            in_background(prepare),
+            nullcontext() if problem.method.is_random else automatic_checkpoints(),
+        ):
             result = fitter(problem.data)
         result.settings["config"] = problem.origin
         saved = terminal.save_or_rescue(partial(result.save, overwrite=overwrite), folder)

@@ -41,14 +41,16 @@ def simulate(
     """Simulate counts from the exact model, at the times of the config's data."""
     with terminal.command_context():
         terminal.load_jax(config)
-        from lawpal_jax.config.problem import load_config, open_config
+        from lawpal_jax.config.problem import load_config, load_config_without_data
         from lawpal_jax.data.simulated import simulate as simulate_model
 
         if steps is not None and data is not None:
             raise InputError("Give --steps or --data, not both.")
         if out is not None:
             claim_file(out, overwrite)
-        problem = load_config(config, data) if steps is None else open_config(config)[0]
+        problem = (
+            load_config(config, data) if steps is None else load_config_without_data(config)[0]
+        )
         problem = terminal.apply_flags(problem, None, assignments)
         terminal.warn_of_unread_columns(config, assignments)
         counts = simulate_model(problem.model, problem.params, seed, steps, like=problem.data).data

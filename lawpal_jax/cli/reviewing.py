@@ -61,10 +61,10 @@ def _load_with_model(load: Callable[..., SavedResult], folder: Path, run_code: b
     A model from the user's Python file is stored as source code. Rebuilding it executes that code,
     so this says so on standard error, or refuses if ``run_code`` is false.
     """
-    from lawpal_jax.config.runs import stored_file
+    from lawpal_jax.config.runs import stored_model_file
 
     result = load(folder)
-    if (file := stored_file(result)) is not None:
+    if (file := stored_model_file(result)) is not None:
         code, call = f"the copy of {file!r} that {folder} stores", f"{load.__name__}(folder)"
         if not run_code:
             raise InputError(
@@ -283,7 +283,7 @@ def forecast(
     """Forecast from a saved run or batch. Writes a hubverse table, with a plot beside it."""
     with terminal.command_context():
         terminal.load_jax()
-        from lawpal_jax.analysis.forecast.futures import horizon_for
+        from lawpal_jax.analysis.forecast.futures import default_horizon
         from lawpal_jax.analysis.forecast.hubs.plans import Request
 
         path = out or run / "forecast.csv"
@@ -303,7 +303,7 @@ def forecast(
             horizon = hub_horizon if horizon is None else horizon
         optional: dict[str, Any] = {"draws": draws, "total": total}
         result = fit.forecast(
-            horizon_for(model, data) if horizon is None else horizon,
+            default_horizon(model, data) if horizon is None else horizon,
             scenarios=scenarios_from_flags(begin, assignments, factors),
             seed=seed,
             **{name: value for name, value in optional.items() if value is not None},
@@ -428,7 +428,7 @@ def counterfactual(
             raise InputError("A counterfactual needs a change, given with --set or --scale.")
         terminal.load_jax()
         from lawpal_jax.analysis.forecast.hubs.files import table_contents
-        from lawpal_jax.analysis.paths.result import Clock
+        from lawpal_jax.analysis.paths.result import StepTimes
         from lawpal_jax.model.timeline import TIME_SLACK
 
         path = out or run / "counterfactual.csv"
@@ -436,7 +436,7 @@ def counterfactual(
         fit = open_run(run, run_code)
         scenarios = scenarios_from_flags(begin, assignments, factors)
         last = parse_time(end)
-        clock = Clock.of(fit)
+        clock = StepTimes.of(fit)
         # This refuses a faulty --to before the slow work begins.
         ends = clock.ends[clock.period(None, last)]
         start = scenarios[0].start
@@ -493,8 +493,8 @@ def report(
     """
     with terminal.command_context():
         terminal.load_jax()
-        from lawpal_jax.analysis.forecast.futures import horizon_for
-        from lawpal_jax.config.runs import stored_check
+        from lawpal_jax.analysis.forecast.futures import default_horizon
+        from lawpal_jax.config.runs import stored_check_verdict
         from lawpal_jax.workflow.batch_report import render_batch_report
         from lawpal_jax.workflow.fits import Fit
         from lawpal_jax.workflow.report import render_report
@@ -504,11 +504,13 @@ def report(
         fit, model, data = _open_run_or_batch(run, run_code, total)
         scenarios = scenarios_from_flags(begin, assignments, factors)
         if isinstance(fit, Fit):
-            markup = render_report(fit, title, horizon, stored_check(run, fit), seed, scenarios)
+            markup = render_report(
+                fit, title, horizon, stored_check_verdict(run, fit), seed, scenarios
+            )
         elif scenarios:
             raise InputError("--set and --scale are for the report of one run, not of a batch.")
         else:
-            horizon = horizon_for(model, data) if horizon is None else horizon
+            horizon = default_horizon(model, data) if horizon is None else horizon
             markup = render_batch_report(fit, title, horizon, total, seed)
         write_text(path, markup, overwrite)
     print(f"saved in: {path}")

@@ -28,7 +28,7 @@ from lawpal_jax.cli.starters.overview import ParsedSignal
 from lawpal_jax.cli.starters.presets import PATHOGENS
 from lawpal_jax.cli.starters.reading import is_by_onset, read_signals, step_for
 from lawpal_jax.cli.starters.waits import generation_for, parse_wait
-from lawpal_jax.data.advice import advising, as_toml, warn
+from lawpal_jax.data.advice import advice_dialect, as_toml, warn
 from lawpal_jax.data.readers.questions import stop_at_questions
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.timeline import DAYS_IN_YEAR
@@ -150,7 +150,10 @@ def init(
 ) -> None:
     """Write a model and a config that suit your own counts, ready to fit and to edit."""
     paths, picture = (out / "model.py", out / "config.toml"), out / "data.png"
-    with terminal.command_context(), advising("flags", data_flags.offered(_FIXED_BY_THE_MODEL)):
+    with (
+        terminal.command_context(),
+        advice_dialect("flags", data_flags.offered_options(_FIXED_BY_THE_MODEL)),
+    ):
         for path in paths:
             claim_file(path, overwrite)
         is_plotted = overwrite or not picture.exists()

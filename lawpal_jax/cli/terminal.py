@@ -16,10 +16,10 @@ import numpy as np
 import typer
 
 from lawpal_jax.config.blame import blame_user_code
-from lawpal_jax.data.advice import advising
+from lawpal_jax.data.advice import advice_dialect
 from lawpal_jax.errors import InputError, LawpalWarning
-from lawpal_jax.progress import talking, waiting
-from lawpal_jax.storage.json_values import plain
+from lawpal_jax.progress import showing_progress, waiting
+from lawpal_jax.storage.json_values import to_json_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,7 +93,12 @@ def command_context() -> Iterator[None]:
     exception is a bug, and keeps its traceback.
     """
     try:
-        with warnings.catch_warnings(), redirect_stdout(sys.stderr), talking(), advising("config"):
+        with (
+            warnings.catch_warnings(),
+            redirect_stdout(sys.stderr),
+            showing_progress(),
+            advice_dialect("config"),
+        ):
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", LawpalWarning)
             yield
@@ -197,7 +202,7 @@ def warn_of_unread_columns(config: str, assignments: list[str] | None) -> None:
 
 
 def print_json(result: dict[str, Any]) -> None:
-    print(json.dumps(plain(result), allow_nan=False))
+    print(json.dumps(to_json_values(result), allow_nan=False))
 
 
 def format_cell(column: str, value: object) -> str:

@@ -1,8 +1,8 @@
 """Turn a config into a ``Problem``: its model, data, parameters and priors, ready to fit.
 
-``load_config`` is the way in. It calls ``open_config`` for everything but the data, and then reads
-those. Throughout, ``path`` is the config's path, and ``replacement`` is a file or a data frame that
-the user gave in place of the config's data, as with ``--data``.
+``load_config`` is the way in. It calls ``load_config_without_data`` for everything but the data,
+and then reads those. Throughout, ``path`` is the config's path, and ``replacement`` is a file or a
+data frame that the user gave in place of the config's data, as with ``--data``.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from lawpal_jax.config.finding import read_config
 from lawpal_jax.config.model_source import build_model, describe_source
 from lawpal_jax.config.priors import parse_prior
 from lawpal_jax.config.schema import Config, ParameterEntry
-from lawpal_jax.data.advice import advising
+from lawpal_jax.data.advice import advice_dialect
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import Table
@@ -32,7 +32,7 @@ from lawpal_jax.data.reading import read_counts, read_line_list
 from lawpal_jax.data.registry import PUBLISHED_TABLES, fetch
 from lawpal_jax.data.versions import Versions
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
-from lawpal_jax.fitting.target.descriptions import between
+from lawpal_jax.fitting.target.descriptions import constraint_between
 from lawpal_jax.individual import IndividualModel, read_individuals
 from lawpal_jax.likelihood.methods import Method
 from lawpal_jax.model.declaration import Model
@@ -117,7 +117,7 @@ def _parse_support(entry: ParameterEntry, where: str) -> Constraint:
         return getattr(constraints, entry.support)
     if entry.support is None or len(entry.support) != 2 or not entry.support[0] < entry.support[1]:
         raise InputError(f"{where}: support must be a name, or [low, high].")
-    return between(*entry.support)
+    return constraint_between(*entry.support)
 
 
 def _has_columns(table: Table, columns: Any) -> bool:
@@ -230,7 +230,7 @@ def _load_data(config: Config, path: Path, model: Model, replacement: Source | N
     return read_data(config, *data_table(config, path, model, replacement))
 
 
-def open_config(name: str | Path) -> tuple[Problem, Config, Path]:
+def load_config_without_data(name: str | Path) -> tuple[Problem, Config, Path]:
     """Resolve all of a config but its data. Returns the problem, the parsed config and its path.
 
     The problem's ``data`` is None.
@@ -281,6 +281,6 @@ def load_config(path: str | Path, data: Source | None = None) -> Problem:
         >>> sorted(lp.load_config("boarding_school").priors)
         ['beta', 'gamma', 'q']
     """
-    problem, config, location = open_config(path)
-    with advising("config"):
+    problem, config, location = load_config_without_data(path)
+    with advice_dialect("config"):
         return replace(problem, data=_load_data(config, location, problem.model, data))

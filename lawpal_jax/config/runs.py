@@ -16,11 +16,11 @@ from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.batch.folder import read_batch, save_inputs
 from lawpal_jax.fitting.diagnose.status import warn_if_unsound
 from lawpal_jax.fitting.results.netcdf import read_fit
-from lawpal_jax.fitting.results.same_model import stored_value, warn_of_other_model
+from lawpal_jax.fitting.results.same_model import stored_log_likelihood, warn_of_other_model
 from lawpal_jax.fitting.target.identity import fitted_identity
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
-from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
+from lawpal_jax.numerics.xla.cache.in_memory import drop_code_if_changed
 from lawpal_jax.workflow.fits import BatchFit, Fit, as_fit
 
 
@@ -32,7 +32,7 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: {error}. The run opens without it.") from None
 
 
-def stored_check(folder: Path, fit: Fit) -> str | None:
+def stored_check_verdict(folder: Path, fit: Fit) -> str | None:
     """The verdict that ``lawpal check`` saved in a run's folder, or None if there is none.
 
     A verdict on another fit is left out, with a warning.
@@ -65,7 +65,7 @@ def _resolve_model(result: Fit | BatchFit, model: Model | None, run_code: bool) 
     return model
 
 
-def stored_file(result: Fit | BatchFit) -> str | None:
+def stored_model_file(result: Fit | BatchFit) -> str | None:
     """The name of the Python file whose copy ``run_code`` would execute, if there is one."""
     source = _model_source(result)
     return None if source is None or "catalog" in source else str(source.get("file"))
@@ -102,14 +102,14 @@ def load_fit(
         read_json(folder / SUMMARY)  # Only to report a damaged file.
     fit.model = _resolve_model(fit, model, run_code)
     if fit.model is not None:
-        notice_changes(fit.model)
+        drop_code_if_changed(fit.model)
         identify = partial(fitted_identity, fit.model, fit.params, [fit.data])
-        warn_of_other_model(fit.settings, identify, map(stored_value, [fit]))
+        warn_of_other_model(fit.settings, identify, map(stored_log_likelihood, [fit]))
     warn_if_unsound(fit.status)
     return fit
 
 
-def keep_config(folder: Path, batch: BatchFit, origin: dict[str, Any]) -> None:
+def save_config_with_batch(folder: Path, batch: BatchFit, origin: dict[str, Any]) -> None:
     """Save a config's ``origin`` in a batch's folder, so that commands can rebuild its model."""
     inputs = batch._require_inputs()[1]
     inputs.settings["config"] = origin
@@ -140,9 +140,9 @@ def load_batch(
     batch.model = _resolve_model(batch, model, run_code)
     fitted = [label for label, fit in batch.fits.items() if fit["parameters"]]
     if batch.model is not None and batch._inputs is not None and fitted:
-        notice_changes(batch.model)
+        drop_code_if_changed(batch.model)
         members = (batch._member(label, needs_draws=False) for label in fitted)
         params = batch._member(fitted[0], needs_draws=False).params
         identify = partial(fitted_identity, batch.model, params, [*batch._inputs.data.values()])
-        warn_of_other_model(batch.settings, identify, map(stored_value, members))
+        warn_of_other_model(batch.settings, identify, map(stored_log_likelihood, members))
     return batch

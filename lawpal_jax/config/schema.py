@@ -12,11 +12,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError, field_validator, model_validator
 
-from lawpal_jax.data.advice import advising
+from lawpal_jax.data.advice import advice_dialect
 from lawpal_jax.data.files.encodings import decode
 from lawpal_jax.errors import InputError, require_known
 
-Moment = float | str | datetime.date
+TimePoint = float | str | datetime.date
 Label = str | int | datetime.date
 MAX_CONFIG_BYTES = 2**20
 
@@ -72,14 +72,14 @@ class DataSection(Section):
     where: dict[str, Label | list[Label]] | None = None
     exclude: dict[str, Label | list[Label]] | None = None
     latest: str | None = None
-    as_of: Moment | None = None
+    as_of: TimePoint | None = None
     revisions: str | None = None
     reported: str | None = None
     add_up: bool = False
-    first: Moment | None = None
-    last: Moment | None = None
+    first: TimePoint | None = None
+    last: TimePoint | None = None
     window: float | str | list[float] | dict[str, float | str | list[float]] | None = None
-    start: Moment | None = None
+    start: TimePoint | None = None
     lead_in: float = 0
     unit: str = "day"
     dated: str = "end"
@@ -181,7 +181,7 @@ def read_config_text(path: Path) -> str:
         with suppress(UnicodeDecodeError):  # TOML is UTF-8, so most configs need no detector.
             if b"\x00" not in raw:  # Zero bytes suggest UTF-16, which may also be valid UTF-8.
                 return raw.decode("utf-8-sig")
-        with advising("config", ()):
+        with advice_dialect("config", ()):
             # A config cannot name its encoding, so Latin letters are always taken as cp1252.
             return decode(raw, path, without=("cp1250", "cp1254", "cp1257", "cp850", "mac-roman"))
     except OSError as error:

@@ -6,8 +6,8 @@ The readers serve Python, configs and the command line, which write one option i
     config    add_up = true    where = { "region" = "North" }
     flags     --add-up         --where region=North
 
-A command or a config sets its dialect with ``advising``. The readers then call ``spell`` or
-``remedy``, and need not know who called them.
+A command or a config sets its dialect with ``advice_dialect``. The readers then call
+``format_option`` or ``remedy``, and need not know who called them.
 """
 
 import json
@@ -28,7 +28,7 @@ _CALLER: ContextVar[tuple[Dialect, Collection[str] | None]] = ContextVar(
 
 
 @contextmanager
-def advising(dialect: Dialect, options: Collection[str] | None = None) -> Iterator[None]:
+def advice_dialect(dialect: Dialect, options: Collection[str] | None = None) -> Iterator[None]:
     """Within the block, write options in this dialect, and suggest only these (by default all)."""
     token = _CALLER.set((dialect, options))
     try:
@@ -41,7 +41,7 @@ def dialect() -> Dialect:
     return _CALLER.get()[0]
 
 
-def offers(option: str) -> bool:
+def caller_accepts(option: str) -> bool:
     """Whether the caller accepts this option, so that a message may suggest it."""
     options = _CALLER.get()[1]
     return options is None or option in options
@@ -69,7 +69,7 @@ def _as_flags(option: str, value: object) -> str:
     return " ".join(f"{flag} {text}" for text in quoted)
 
 
-def spell(option: str, value: object = None) -> str:
+def format_option(option: str, value: object = None) -> str:
     """An option, with its value if one is given, written in the caller's dialect."""
     if dialect() == "flags":
         return _as_flags(option, value)
@@ -78,9 +78,9 @@ def spell(option: str, value: object = None) -> str:
     return f"{option} = {as_toml(value)}" if dialect() == "config" else f"{option}={value!r}"
 
 
-def either(option: str, *values: object) -> str:
+def format_alternatives(option: str, *values: object) -> str:
     """An option with each of several values, as in ``weeks='iso' or weeks='mmwr'``."""
-    return " or ".join(spell(option, value) for value in values)
+    return " or ".join(format_option(option, value) for value in values)
 
 
 def remedy(sentence: str, option: str, *values: object) -> str:
@@ -89,8 +89,8 @@ def remedy(sentence: str, option: str, *values: object) -> str:
     The option replaces ``{}``, and a space is put in front. So in Python,
     ``remedy("Give {}.", "zero", "-")`` is ``" Give zero='-'."``.
     """
-    spelt = either(option, *values) or spell(option)
-    return f" {sentence.replace('{}', spelt)}" if offers(option) else ""
+    spelt = format_alternatives(option, *values) or format_option(option)
+    return f" {sentence.replace('{}', spelt)}" if caller_accepts(option) else ""
 
 
 def line_list_remedy() -> str:
@@ -100,7 +100,7 @@ def line_list_remedy() -> str:
     return remedy("If each row is one case, give {}.", "line_list", True)
 
 
-def listing(names: Collection[str], most: int = 12) -> str:
+def join_names(names: Collection[str], most: int = 12) -> str:
     """The names joined by commas, and cut short with ``...`` after the first ``most``."""
     return ", ".join(list(names)[:most]) + (", ..." if len(names) > most else "")
 

@@ -26,12 +26,12 @@ from lawpal_jax.data.counts import Counts, register_pytrees, time_index
 from lawpal_jax.data.options import DAY
 from lawpal_jax.data.reading import read_counts
 from lawpal_jax.data.schedule import Schedule, uneven_advice
-from lawpal_jax.data.times.indexes import pointing_to_read_counts
+from lawpal_jax.data.times.indexes import errors_suggesting_read_counts
 from lawpal_jax.errors import FLOAT64_ADVICE, InputError, LawpalWarning, require_known
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Covariate, DayOfYear, Numbers
 from lawpal_jax.model.reporting.thinning import Thinning
-from lawpal_jax.model.timeline import DAYS_IN_YEAR, Timeline, covariate_at, lay_out
+from lawpal_jax.model.timeline import DAYS_IN_YEAR, Timeline, build_timeline, covariate_at
 from lawpal_jax.numerics.concrete import Floats, is_concrete
 from lawpal_jax.numerics.safe import in_float32
 from lawpal_jax.numerics.xla.cache.in_memory import code_of
@@ -88,7 +88,7 @@ def as_counts(model: Model, data: Data) -> Counts:
     # ``DAY``, makes weeks numbered 1, 2, 3 into windows of 7 days.
     unit = DAY if model.step % 7 else "day"
     if hasattr(data, "columns"):
-        with pointing_to_read_counts():
+        with errors_suggesting_read_counts():
             return read_counts(
                 data, columns=list(model.streams), unit=unit, real=model.real_streams
             )
@@ -109,7 +109,7 @@ def as_counts(model: Model, data: Data) -> Counts:
 
 def blank_counts_at_every_step(model: Model, steps: int) -> Counts:
     """``Counts`` without values, whose schedule has a report for each stream at each step."""
-    starts = lay_out({}, model.step, 1, steps).start
+    starts = build_timeline({}, model.step, 1, steps).start
     schedule = Schedule(np.round(starts + model.step, 9), np.round(starts, 9))
     names = model.streams
     return Counts.assemble(dict.fromkeys(names), dict.fromkeys(names, schedule), Calendar(0.0))
@@ -167,7 +167,7 @@ def _build_grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
         for name, covariate in model.covariates.items()
         if isinstance(covariate, Covariate)
     }
-    timeline = lay_out(tabulated, model.step, model.substeps, step_count)
+    timeline = build_timeline(tabulated, model.step, model.substeps, step_count)
     for name, schedule in by_name.items():
         # Prevalence is observed at an instant, so it needs no window.
         if not model.structure.channels[name].is_incidence:
@@ -183,7 +183,7 @@ def _build_grid(model: Model, schedules: tuple[Schedule, ...]) -> Grid:
     return Grid(timeline, last_steps)
 
 
-def most_complete(model: Model, name: str) -> float:
+def max_completeness(model: Model, name: str) -> float:
     """The upper limit on a stream's completeness, which is the share of a count that has arrived.
 
     A share is above 1 if the count will be revised down. But a law that thins the true count cannot
@@ -219,8 +219,8 @@ def grid_for(model: Model, data: Counts) -> Grid:
         return grid
     timeline = _with_data_covariates(model, data, grid.timeline)
     shares = {
-        stream: on_steps(data.completeness[stream], grid, stream, 1.0).clip(
-            max=most_complete(model, stream)
+        stream: spread_over_steps(data.completeness[stream], grid, stream, 1.0).clip(
+            max=max_completeness(model, stream)
         )
         for stream in model.streams
         if stream in data.completeness
@@ -232,7 +232,7 @@ def grid_for(model: Model, data: Counts) -> Grid:
     return grid._replace(timeline=timeline._replace(completeness=shares))
 
 
-def on_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
+def spread_over_steps(values: Floats, grid: Grid, name: str, filler: float) -> Floats:
     """Expand an array from a row for each report to one for each step, with ``filler`` between."""
     if len(values) == len(grid.timeline.start):
         return values
@@ -308,10 +308,12 @@ def align(model: Model, data: Counts) -> Aligned:
     if data.batch_shape:
         raise InputError("These are stacked data sets. Use vmap, or observe inside a plate.")
     grid = grid_for(model, data)
-    return Aligned(grid.timeline, counts_on(grid, model, data), model._constants(data.covariates))
+    return Aligned(
+        grid.timeline, stream_counts_by_step(grid, model, data), model._constants(data.covariates)
+    )
 
 
-def counts_on(grid: Grid, model: Model, data: Counts) -> dict[str, Floats]:
+def stream_counts_by_step(grid: Grid, model: Model, data: Counts) -> dict[str, Floats]:
     """Each stream's counts with a row for each step, and NaN at the steps without a report.
 
     The shape is (steps, *strata), or (steps, data sets, *strata) for stacked data.
@@ -324,7 +326,7 @@ def counts_on(grid: Grid, model: Model, data: Counts) -> dict[str, Floats]:
         if is_untraced and in_float32() and np.any(np.asarray(values) > _LARGEST_FLOAT32_COUNT):
             message = f"The counts of {name!r} are too large for float32. {FLOAT64_ADVICE}"
             warnings.warn(message, LawpalWarning, stacklevel=5)
-        counts[name] = on_steps(values, grid, name, np.nan)
+        counts[name] = spread_over_steps(values, grid, name, np.nan)
     return counts
 
 

@@ -25,9 +25,9 @@ MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _EPOCH = np.datetime64("1970-01-01", "s")
 _DAY = np.timedelta64(86_400, "s")
 ONE_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
-Moment: TypeAlias = float | str | datetime.date | np.datetime64
+TimePoint: TypeAlias = float | str | datetime.date | np.datetime64
 """A point in time, as the user gives it: a number, a date, or text such as ``"2020-03-01"``."""
-Moments: TypeAlias = Moment | Sequence[Moment] | np.ndarray
+TimePoints: TypeAlias = TimePoint | Sequence[TimePoint] | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Calendar:
             return str(label).removesuffix("T00:00:00")
         return f"time {float(label):.10g}"
 
-    def model_times(self, moments: Moments) -> np.ndarray:
+    def model_times(self, moments: TimePoints) -> np.ndarray:
         """The user's dates or numbers as model times."""
         numbers, dated = as_numbers(moments)
         if dated != (self.unit is not None):
@@ -84,7 +84,7 @@ def days_in(unit: str) -> int:
     return DAYS_IN[unit]
 
 
-def as_numbers(moments: Moments) -> tuple[np.ndarray, bool]:
+def as_numbers(moments: TimePoints) -> tuple[np.ndarray, bool]:
     """Convert times to floats, and say whether they were dates. Dates become days since 1970."""
     if not is_concrete(moments):
         raise InputError("Times must be concrete. Build the Counts outside jit, and pass it in.")

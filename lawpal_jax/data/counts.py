@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lawpal_jax.data.calendar import Calendar, Moment, Moments, as_numbers, days_in
+from lawpal_jax.data.calendar import Calendar, TimePoint, TimePoints, as_numbers, days_in
 from lawpal_jax.data.options import DAY
 from lawpal_jax.data.schedule import (
     Schedule,
@@ -84,10 +84,10 @@ class Counts:
     def __init__(
         self,
         values: Any,
-        times: Moments | Mapping[str, Moments] | None = None,
+        times: TimePoints | Mapping[str, TimePoints] | None = None,
         *,
         window: Window | Mapping[str, Window] | None = None,
-        start: Moment | None = None,
+        start: TimePoint | None = None,
         unit: str = DAY,
         covariates: Mapping[str, Any] | None = None,
         real: bool | Names = False,
@@ -145,7 +145,7 @@ class Counts:
             )
         self.values[name], self.schedules[name] = array, schedule
 
-    def _set_time_zero(self, start: Moment | None, days_per_unit: int) -> None:
+    def _set_time_zero(self, start: TimePoint | None, days_per_unit: int) -> None:
         """Shift all times so that 0 is at ``start``, or by default where the first window opens."""
         first_window_start = min(schedule.starts[0] for schedule in self.schedules.values())
         zero = first_window_start if start is None else float(self.calendar.model_times(start))
@@ -303,7 +303,7 @@ class Counts:
         """
         return self.evolve(values=dict.fromkeys(self.values))
 
-    def until(self, moment: Moment) -> "Counts":
+    def until(self, moment: TimePoint) -> "Counts":
         """The reports up to and including a date or number.
 
         Args:
@@ -466,8 +466,8 @@ def time_index(values: object) -> "pd.Index | None":
 
 
 def _times_and_window(
-    values: object, times: Moments | None, window: Window, unit: str
-) -> tuple[Moments | None, Window]:
+    values: object, times: TimePoints | None, window: Window, unit: str
+) -> tuple[TimePoints | None, Window]:
     """A stream's times and window, read from a pandas index where one supplies them.
 
     One does if ``times`` holds pandas periods, or is None while ``values`` is indexed by time.
@@ -481,7 +481,7 @@ def _times_and_window(
     return index_windows(index, window, unit)
 
 
-def _numeric_times(name: str, times: Moments | None, rows: int) -> tuple[np.ndarray, bool]:
+def _numeric_times(name: str, times: TimePoints | None, rows: int) -> tuple[np.ndarray, bool]:
     """A stream's times as floats, by default 1, 2, ..., and whether they were dates."""
     numbers, dated = as_numbers(np.arange(1, rows + 1) if times is None else times)
     if numbers.shape != (rows,):

@@ -257,7 +257,7 @@ def chain_ladder(
     return estimate._replace(sds=estimate.sds * _sd_inflation(history, estimate, is_daily))
 
 
-def completed_by(counts: Counts, stream: str, shares: np.ndarray, sds: np.ndarray) -> Counts:
+def with_completeness(counts: Counts, stream: str, shares: np.ndarray, sds: np.ndarray) -> Counts:
     """Set the completeness of a stream's last reports to ``shares`` and ``sds``, oldest first.
 
     A report whose share is below 1% or above 5 is marked as missing.
@@ -310,5 +310,5 @@ def with_estimated_completeness(versions: Sequence[Mapping[str, Counts]]) -> dic
                 newest - np.searchsorted(times, _report_times(counts, stream)), 0
             )
             report_ages = report_ages[report_ages < len(shares)]
-            units[label] = completed_by(counts, stream, shares[report_ages], sds[report_ages])
+            units[label] = with_completeness(counts, stream, shares[report_ages], sds[report_ages])
     return units

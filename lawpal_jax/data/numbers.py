@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, offers, remedy
+from lawpal_jax.data.advice import caller_accepts, format_alternatives, remedy
 from lawpal_jax.data.files.table import MISSING, UNSAVED_FORMULA, Column, Table, tidy
 from lawpal_jax.errors import InputError
 
@@ -24,7 +24,7 @@ NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _LOOKS_NUMERIC = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?")
 
 
-class Gaps(NamedTuple):
+class GapRules(NamedTuple):
     """How cells without a number are read."""
 
     marks: frozenset[str] = frozenset()
@@ -39,7 +39,7 @@ class Gaps(NamedTuple):
         return cell.lower() in MISSING or cell in self.marks or cell in self.zeros
 
 
-_DEFAULT_GAPS = Gaps()
+_DEFAULT_GAPS = GapRules()
 
 
 def _grouped_integer_pattern(separator: str) -> re.Pattern[str]:
@@ -57,7 +57,7 @@ def _separator_pattern(thousands: str | None, default: str) -> str:
     return re.escape(tidy(thousands) or " ") if thousands else default
 
 
-def _cells_to_parse(column: Column, gaps: Gaps) -> dict[int, str]:
+def _cells_to_parse(column: Column, gaps: GapRules) -> dict[int, str]:
     """The distinct cells that should hold numbers, by index, with plain minus signs."""
     cells = enumerate(column.distinct)
     return {index: cell.replace("\u2212", "-") for index, cell in cells if not gaps.covers(cell)}
@@ -67,12 +67,20 @@ def _thousands_error(
     table: Table, header: str, index: int, problem: str, *marks: str
 ) -> InputError:
     """The error for an ambiguous cell, which suggests each of ``marks`` for ``thousands``."""
-    advice = f"Give {either('thousands', *marks)}." if offers("thousands") else "Write it plainly."
+    advice = (
+        f"Give {format_alternatives('thousands', *marks)}."
+        if caller_accepts("thousands")
+        else "Write it plainly."
+    )
     return table.cell_error(header, index, f"{problem} {advice}")
 
 
 def _parse_cells(
-    table: Table, header: str, to_parse: dict[int, str], normalise: Callable[[str], str], gaps: Gaps
+    table: Table,
+    header: str,
+    to_parse: dict[int, str],
+    normalise: Callable[[str], str],
+    gaps: GapRules,
 ) -> np.ndarray:
     """A float for each row of a column. The first cell that is not a number is an error.
 
@@ -97,7 +105,7 @@ def _parse_cells(
 
 
 def parse_numbers(
-    table: Table, header: str, thousands: str | None = None, gaps: Gaps = _DEFAULT_GAPS
+    table: Table, header: str, thousands: str | None = None, gaps: GapRules = _DEFAULT_GAPS
 ) -> np.ndarray:
     """Parse a column of counts as floats, with NaN for missing cells.
 
@@ -133,7 +141,7 @@ def parse_numbers(
 
 
 def parse_measurements(
-    table: Table, header: str, thousands: str | None = None, gaps: Gaps = _DEFAULT_GAPS
+    table: Table, header: str, thousands: str | None = None, gaps: GapRules = _DEFAULT_GAPS
 ) -> np.ndarray:
     """Parse a column of real numbers as floats, with NaN for missing cells.
 
@@ -171,7 +179,7 @@ def parse_measurements(
     return _parse_cells(table, header, to_parse, normalise, gaps)
 
 
-def has_numbers(column: Column, gaps: Gaps = _DEFAULT_GAPS) -> bool:
+def has_numbers(column: Column, gaps: GapRules = _DEFAULT_GAPS) -> bool:
     """Whether any cell of a column looks like a number, or else all of its cells are gaps."""
 
     def is_number(cell: str) -> bool:

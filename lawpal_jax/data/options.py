@@ -12,8 +12,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell
-from lawpal_jax.data.calendar import DAYS_IN, Moment
+from lawpal_jax.data.advice import format_option
+from lawpal_jax.data.calendar import DAYS_IN, TimePoint
 from lawpal_jax.data.schedule import Window
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.model.parts import Names
@@ -63,13 +63,13 @@ class Options:
     where: Mapping[str, Labels] | None = None
     exclude: Mapping[str, Labels] | None = None
     latest: str | None = None
-    as_of: Moment | None = None
+    as_of: TimePoint | None = None
     revisions: str | None = None
     add_up: bool = False
-    first: Moment | None = None
-    last: Moment | None = None
+    first: TimePoint | None = None
+    last: TimePoint | None = None
     window: Window | Mapping[str, Window] | None = None
-    start: Moment | None = None
+    start: TimePoint | None = None
     lead_in: float = 0
     unit: str = DAY
     dated: str = END
@@ -98,7 +98,7 @@ class Options:
             object.__setattr__(self, name, _as_tuples(getattr(self, name)))
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) is not None:
-                require_known(spell(name), [str(value)], choices)
+                require_known(format_option(name), [str(value)], choices)
         for name in (
             "latest",
             "date_format",
@@ -127,18 +127,20 @@ class Options:
         mark = self.thousands or ","
         self._require("thousands", len(mark) == 1 and not mark.isalnum(), "one mark, such as '.'")
         if self.year is not None:
-            require_count(spell("year"), self.year, least=1600, most=2199)
+            require_count(format_option("year"), self.year, least=1600, most=2199)
         is_length = isinstance(self.lead_in, Real) and 0 <= self.lead_in < 1e6
         self._require("lead_in", is_length, "a length of at least 0")
         if self.first_total and not self.cumulative:
-            raise InputError(f"{spell('first_total')} needs {spell('cumulative', True)}.")
+            raise InputError(
+                f"{format_option('first_total')} needs {format_option('cumulative', True)}."
+            )
         if self.per in DAYS_IN and self.cumulative:
-            raise InputError(f"Running totals are not averages. Leave {spell('per')} out.")
+            raise InputError(f"Running totals are not averages. Leave {format_option('per')} out.")
 
     def _require(self, name: str, is_valid: bool, wanted: str) -> None:
         """Raise an error that says what the option takes, unless ``is_valid``."""
         if not is_valid:
-            raise InputError(f"{spell(name)} takes {wanted}, not {getattr(self, name)!r}.")
+            raise InputError(f"{format_option(name)} takes {wanted}, not {getattr(self, name)!r}.")
 
     @property
     def asks_for_versions(self) -> bool:

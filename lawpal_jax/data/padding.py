@@ -11,7 +11,7 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.model.timeline import Timeline
 
 
-def room_for(steps: int) -> int:
+def padded_length(steps: int) -> int:
     """The standard length to which a series of ``steps`` steps is padded: 24, 48, 80, 112, ...
 
     The lengths are 32 apart at first. From 512 steps the spacing grows with the series, and adds at
@@ -31,7 +31,7 @@ def padded_timeline(timeline: Timeline, length: int | None = None) -> Timeline:
     do not cover.
     """
     steps = len(timeline.start)
-    rows = np.arange(length or room_for(steps))
+    rows = np.arange(length or padded_length(steps))
     longer = jax.tree.map(lambda array: np.asarray(array)[np.minimum(rows, steps - 1)], timeline)
     return longer._replace(is_real=rows < steps)
 

@@ -8,13 +8,13 @@ docs/data.md has examples of the files that they read.
 from collections.abc import Mapping
 from typing import Literal
 
-from lawpal_jax.data.calendar import Moment
+from lawpal_jax.data.calendar import TimePoint
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import Source
 from lawpal_jax.data.options import DAY, END, ColumnChoice, Labels, Options
 from lawpal_jax.data.readers.counting import count_rows
 from lawpal_jax.data.readers.line_lists import count_events
-from lawpal_jax.data.readers.rows import open_table, timed_counts, timed_events
+from lawpal_jax.data.readers.rows import open_table, read_count_rows, read_event_rows
 from lawpal_jax.data.schedule import Window
 from lawpal_jax.model.parts import Names
 
@@ -28,13 +28,13 @@ def read_counts(
     where: Mapping[str, Labels] | None = None,
     exclude: Mapping[str, Labels] | None = None,
     latest: str | None = None,
-    as_of: Moment | None = None,
+    as_of: TimePoint | None = None,
     revisions: Literal["replace", "add"] | None = None,
     add_up: bool = False,
-    first: Moment | None = None,
-    last: Moment | None = None,
+    first: TimePoint | None = None,
+    last: TimePoint | None = None,
     window: Window | Mapping[str, Window] | None = None,
-    start: Moment | None = None,
+    start: TimePoint | None = None,
     lead_in: float = 0,
     unit: str = DAY,
     dated: str = END,
@@ -121,7 +121,7 @@ def read_counts(
         Counts(cases: (2,); 2024-01-06 to 2024-01-13)
     """
     options = Options(**{name: value for name, value in locals().items() if name != "source"})
-    return count_rows(timed_counts(open_table(source, options), options), options)
+    return count_rows(read_count_rows(open_table(source, options), options), options)
 
 
 def read_line_list(
@@ -129,15 +129,15 @@ def read_line_list(
     *,
     time: Names | None = None,
     reported: str | None = None,
-    as_of: Moment | None = None,
+    as_of: TimePoint | None = None,
     stream: str = "cases",
     strata: Names = (),
     where: Mapping[str, Labels] | None = None,
     exclude: Mapping[str, Labels] | None = None,
-    first: Moment | None = None,
-    last: Moment | None = None,
+    first: TimePoint | None = None,
+    last: TimePoint | None = None,
     window: float | str = 1,
-    start: Moment | None = None,
+    start: TimePoint | None = None,
     lead_in: float = 0,
     unit: str = DAY,
     missing: Labels = (),
@@ -182,4 +182,4 @@ def read_line_list(
         The number of events in each window, by stratum if ``strata`` are named.
     """
     options = Options(**{name: value for name, value in locals().items() if name != "source"})
-    return count_events(timed_events(open_table(source, options), options), options)
+    return count_events(read_event_rows(open_table(source, options), options), options)

@@ -15,7 +15,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lawpal_jax.data.advice import remedy, spell
+from lawpal_jax.data.advice import format_option, remedy
 from lawpal_jax.data.calendar import (
     DAYS_IN,
     MONTHS_IN,
@@ -112,7 +112,7 @@ def window_lengths(window: Window, rows: int) -> np.ndarray:
         lengths = np.array(np.nan)
     if lengths.shape not in ((), (rows,)) or not np.all((lengths > 0) & (lengths < 1e15)):
         each = f", or one for each of {rows} rows" * (rows > 1)
-        raise InputError(f"{spell('window')} must be one positive length{each}.")
+        raise InputError(f"{format_option('window')} must be one positive length{each}.")
     return lengths
 
 
@@ -126,12 +126,14 @@ def calendar_window(window: Window, days: np.ndarray | None, days_per_unit: int)
     name = window if isinstance(window, str) else ""
     if days is None:
         if name in DAYS_IN or name in MONTHS_IN:
-            raise InputError(f"{spell('window', name)} needs dates. Give a length instead.")
+            raise InputError(f"{format_option('window', name)} needs dates. Give a length instead.")
         return window
     if name in DAYS_IN:
         return DAYS_IN[name] / days_per_unit
     if name in MONTHS_IN and not are_month_ends(days):
-        raise InputError(f"With {spell('window', name)}, each date must be the last of a month.")
+        raise InputError(
+            f"With {format_option('window', name)}, each date must be the last of a month."
+        )
     may_infer_months = window is None or name == "accumulate"
     months = MONTHS_IN.get(name) or months_spanned(days) * may_infer_months
     if not months:
@@ -150,6 +152,7 @@ def uneven_advice(labels: np.ndarray) -> str:
         )
         return f"They fall on the first of each month.{advice}"
     return (
-        f"If each covers the time since the one before, give {spell('window', 'accumulate')}. "
-        f"If rows are absent, give the length of one, as in {spell('window', 1)}."
+        "If each covers the time since the one before, give "
+        f"{format_option('window', 'accumulate')}. If rows are absent, give the length of one, as "
+        f"in {format_option('window', 1)}."
     )

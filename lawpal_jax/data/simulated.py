@@ -29,9 +29,9 @@ from lawpal_jax.model.parameters import prepare_parameters, raise_first_fault
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays, any_fault
 from lawpal_jax.model.simulation import Trajectory, trajectory_of
-from lawpal_jax.model.timeline import lay_out
+from lawpal_jax.model.timeline import build_timeline
 from lawpal_jax.numerics.concrete import Floats, is_concrete
-from lawpal_jax.numerics.placement import placed
+from lawpal_jax.numerics.placement import on_host_if_small
 
 Seed: TypeAlias = int | Array
 """A whole number, or a JAX random key."""
@@ -101,13 +101,13 @@ def simulate(
         require_count("steps", steps)
         assert steps is not None
         like = blank_counts_at_every_step(model, steps)
-        timeline = lay_out(model.covariates, model.step, model.substeps, steps)
+        timeline = build_timeline(model.covariates, model.step, model.substeps, steps)
         grid = Grid(timeline, dict.fromkeys(model.streams, np.arange(steps)))
     else:
         grid = grid_for(model, like)
     arguments = params, constants, grid.timeline, as_key(key)
     # A small simulation runs on the CPU, even if there is an accelerator.
-    with placed(model._values_per_step(constants) / model.substeps, arguments):
+    with on_host_if_small(model._values_per_step(constants) / model.substeps, arguments):
         return _assemble_simulation(model, like, grid, constants, *trajectory_of(model, *arguments))
 
 

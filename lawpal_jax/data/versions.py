@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from lawpal_jax.data.advice import warn
-from lawpal_jax.data.calendar import Moment, as_numbers
+from lawpal_jax.data.calendar import TimePoint, as_numbers
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import Table
@@ -30,8 +30,8 @@ from lawpal_jax.data.late_reports import versions_to_use, with_estimated_complet
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.counting import count_rows
 from lawpal_jax.data.readers.line_lists import count_events
-from lawpal_jax.data.readers.revisions import published, with_versions
-from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
+from lawpal_jax.data.readers.revisions import publication_times, with_version_column
+from lawpal_jax.data.readers.rows import Rows, open_table, read_count_rows, read_event_rows
 from lawpal_jax.data.readers.units import split_units
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
 
@@ -53,13 +53,13 @@ class Versions:
         self._is_single, self._is_line_list = by is None, is_line_list
         self._rows: dict[str, Rows | InputError]
         if by is None:
-            read_rows = timed_events if is_line_list else timed_counts
+            read_rows = read_event_rows if is_line_list else read_count_rows
             self._rows = {_SINGLE_UNIT: read_rows(open_table(table, options), options)}
         else:
             self._rows, options = split_units(table, by, options, is_line_list)
         # The first readable unit shows which column dates the versions.
         for rows in [unit for unit in self._rows.values() if isinstance(unit, Rows)][:1]:
-            options = options if is_line_list else with_versions(rows, options)
+            options = options if is_line_list else with_version_column(rows, options)
         self._options, self._version_cache = options, dict[object, CountsByUnit]()
         self.dates = self._version_dates()
 
@@ -68,11 +68,13 @@ class Versions:
         rows = [unit for unit in self._rows.values() if isinstance(unit, Rows)]
         if self._options.latest is None or not rows:
             return np.array([])
-        dates = np.unique(np.concatenate([published(unit, self._options).values for unit in rows]))
+        dates = np.unique(
+            np.concatenate([publication_times(unit, self._options).values for unit in rows])
+        )
         last = self._options.as_of
         return dates if last is None else dates[dates.astype(float) <= as_numbers(last)[0]]
 
-    def _count_units(self, date: Moment | None, options: Options) -> CountsByUnit:
+    def _count_units(self, date: TimePoint | None, options: Options) -> CountsByUnit:
         """Read each unit as it was known on ``date``, or with None as the options alone say.
 
         A table without versions or dates of report is cut off at that date instead.
@@ -90,7 +92,7 @@ class Versions:
                 units[label] = error
         return units
 
-    def _earlier_version(self, date: Moment) -> CountsByUnit:
+    def _earlier_version(self, date: TimePoint) -> CountsByUnit:
         """Read the version of ``date`` without warnings, and cache it."""
         if date not in self._version_cache:
             # Any warning that matters is given for the version that the user asked for.
@@ -101,14 +103,14 @@ class Versions:
                 self._version_cache[date] = self._count_units(date, options)
         return self._version_cache[date]
 
-    def _had_two_times(self, label: str, date: Moment) -> bool:
+    def _had_two_times(self, label: str, date: TimePoint) -> bool:
         """Whether a unit had reports for at least two times by ``date``.
 
         A version with fewer cannot be read, through no fault of the table, so it draws no warning.
         """
         rows, options = self._rows[label], self._options
         assert isinstance(rows, Rows)
-        is_published = published(rows, options).values <= date
+        is_published = publication_times(rows, options).values <= date
         is_published &= rows.times.within(options.first, options.last, rows.table.source)
         return len(np.unique(rows.times.values[is_published])) > 1
 
@@ -131,7 +133,7 @@ class Versions:
             )
         return [_readable_units(self._earlier_version(date)) for date in dates]
 
-    def at(self, date: Moment | None = None, *, late_reports: bool = True) -> Any:
+    def at(self, date: TimePoint | None = None, *, late_reports: bool = True) -> Any:
         """The counts as they were known on a date. Nothing that came out later is used.
 
         Args:

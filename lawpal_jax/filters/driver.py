@@ -166,7 +166,7 @@ class PathKernel(SmoothingKernel, Protocol):
         """Draw one history given the counts: the initial state, the later states and the flows."""
 
 
-class Fading(NamedTuple):
+class DampedDerivatives(NamedTuple):
     """A wrapper that leaves a filter's values as they are, and damps its derivatives over time.
 
     At each step the belief keeps only the share ``memory`` of its derivative. So a parameter's

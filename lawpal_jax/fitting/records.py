@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 # Settings that say where a fit ran, and do not change what it finds.
-OF_THE_MACHINE = frozenset({"versions", "device"})
+MACHINE_SETTINGS = frozenset({"versions", "device"})
 
 
 class FoundMode(TypedDict):

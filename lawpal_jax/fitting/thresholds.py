@@ -24,11 +24,11 @@ LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
 # The share of the draws that may diverge, and of the mass that may lie in a mode without draws,
 # before the status changes. Less could not move a 90% interval, and gives only a warning.
-MOST_DIVERGENT = 0.001
-MOST_MISSED = 0.01
+MAX_DIVERGENT_SHARE = 0.001
+MAX_MISSED_MASS = 0.01
 # The share of trajectories that may reach the largest tree depth. They waste time and bias nothing,
 # so more of them are allowed.
-MOST_CUT_SHORT = 0.05
+MAX_SHARE_AT_TREE_DEPTH = 0.05
 # A direction is set by the prior if the posterior keeps this share of the prior's variance, and its
 # mean moves by less than this many of the prior's sds.
 UNINFORMED_VARIANCE = 0.7
@@ -36,10 +36,10 @@ UNINFORMED_SHIFT = 0.5
 
 # For the likelihood method
 # An sd that is too small by this factor makes a 90% interval cover 81%.
-TOO_NARROW = 1.25
+MAX_SD_RATIO = 1.25
 # The error in log-likelihood that a low-rank covariance may cause. The moment filter is itself
 # about this far from exact.
-LARGEST_LOSS = 1.0
+MAX_LOW_RANK_LOSS = 1.0
 # Above this sd of one particle run's log-likelihood, importance weights and paths show the particle
 # filter's Monte Carlo error.
-NOISIEST_RUNS = 1.5
+MAX_PARTICLE_SD = 1.5

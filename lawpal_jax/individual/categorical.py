@@ -20,7 +20,7 @@ from jax import Array
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import Belief, Record
-from lawpal_jax.filters.poisson.smoother import backward, in_proportion
+from lawpal_jax.filters.poisson.smoother import backward_pass, expected_shares
 from lawpal_jax.individual.declaration import (
     STREAM,
     emission_probabilities,
@@ -109,7 +109,7 @@ class CategoricalFilter:
         """Run the multinomial smoother for each individual, as a population of one."""
         end = dict(zip(model.compartments, last, strict=True))
         smooth_each = jax.vmap(
-            lambda state, moves: backward(model, state, moves, in_proportion(model)), -1, -1
+            lambda state, moves: backward_pass(model, state, moves, expected_shares(model)), -1, -1
         )
         first, states, moves = smooth_each(end, history)
         return first, _bernoulli_belief(states, moves.flows)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from lawpal_jax.data.advice import advising, dialect
-from lawpal_jax.data.calendar import Moment, Moments, as_numbers, days_in
+from lawpal_jax.data.advice import advice_dialect, dialect
+from lawpal_jax.data.calendar import TimePoint, TimePoints, as_numbers, days_in
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.opening import read_table
 from lawpal_jax.data.files.table import MISSING, Table
@@ -86,7 +86,7 @@ def individual_data(
     covariates: Mapping[str, Any] | None = None,
     *,
     ids: Sequence[object] | None = None,
-    times: Moments | None = None,
+    times: TimePoints | None = None,
     unit: str = "day",
 ) -> Counts:
     """Data for an ``IndividualModel``, from arrays.
@@ -160,8 +160,8 @@ def read_individuals(
     time: str = "time",
     state: str = "state",
     columns: Names | None = None,
-    start: Moment | None = None,
-    last: Moment | None = None,
+    start: TimePoint | None = None,
+    last: TimePoint | None = None,
     unit: str = "day",
     date_format: str | None = None,
 ) -> Counts:
@@ -190,7 +190,7 @@ def read_individuals(
         if columns is None
         else as_names(columns)
     )
-    with advising(dialect(), ["date_format"]):
+    with advice_dialect(dialect(), ["date_format"]):
         ends = read_times(table, (table.header(time),), Options(date_format=date_format)).values
     moments, dated = as_numbers(ends)
     scale = days_in(unit) if dated else 1

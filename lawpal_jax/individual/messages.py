@@ -19,7 +19,7 @@ from jax import Array
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.filters.driver import run_filter
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
-from lawpal_jax.filters.poisson.smoother import backward, in_proportion
+from lawpal_jax.filters.poisson.smoother import backward_pass, expected_shares
 from lawpal_jax.individual.declaration import (
     STREAM,
     IndividualModel,
@@ -93,7 +93,7 @@ def smoothed_shares(
         Aligned(aligned.timeline, {STREAM: totals}, {}),
         lambda r: r.for_smoother,
     )
-    first, states, _ = backward(averaged, run.last.state, run.kept, in_proportion(averaged))
+    first, states, _ = backward_pass(averaged, run.last.state, run.kept, expected_shares(averaged))
     people = jnp.stack(
         [jnp.append(first[name], states[name][:-1]) for name in model.compartments], 1
     )

@@ -23,7 +23,7 @@ from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 from lawpal_jax.particles.all_cores import Kept, sweep_on_cores
-from lawpal_jax.particles.driver import Sweep, draw_members, select, sweep
+from lawpal_jax.particles.driver import Sweep, draw_particle_indices, select_ancestors, sweep
 from lawpal_jax.shapes import Float
 
 
@@ -101,6 +101,6 @@ class BlockParticleEstimator(ParticleEstimator):
 
         Within a draw, each block comes from a particle that is chosen by that block's weights.
         """
-        chosen_particles = draw_members(run.last, count, Sampler(words_from_key(key)))
+        chosen_particles = draw_particle_indices(run.last, count, Sampler(words_from_key(key)))
         axes = self.kernel.blocks_of(self.model).positions(run.last.particles)
-        return select(run.last.particles, chosen_particles, axes)
+        return select_ancestors(run.last.particles, chosen_particles, axes)

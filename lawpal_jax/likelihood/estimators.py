@@ -24,7 +24,7 @@ from lawpal_jax.data.padding import padded
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import (
     Belief,
-    Fading,
+    DampedDerivatives,
     PathKernel,
     Paths,
     Record,
@@ -98,7 +98,7 @@ class Pointwise(NamedTuple):
     """How many reporting probabilities exceed 1, which only ``lawpal-gaussian`` allows."""
 
 
-class Hidden(NamedTuple):
+class HiddenVariables(NamedTuple):
     """Estimates of the hidden variables, at one draw of the parameters or stacked over draws."""
 
     log_likelihood: Any
@@ -261,7 +261,7 @@ class FilterEstimator(Estimator):
 
         At each step, the derivative of the filter's state is multiplied by ``memory``.
         """
-        kernel = Fading(self.kernel, memory)
+        kernel = DampedDerivatives(self.kernel, memory)
         run = partial(run_filter, kernel, self.model, params, aligned, lambda _: None, self._scan)
         return fused(lambda: run().log_likelihood)
 
@@ -375,20 +375,20 @@ class FilterEstimator(Estimator):
         """
         return self._history_with_kernel(self.kernel.in_detail(), params, aligned)
 
-    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
+    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> HiddenVariables:
         """Estimate the hidden variables given all the counts.
 
         Only the moment filters draw the noise, and they need a ``key`` for that.
         """
         total, (history, reporting), _, last = self.history(params, aligned)
         initial, belief = self.kernel.in_detail().smooth(self.model, last, history)
-        return Hidden(total, initial, belief, reporting, {})
+        return HiddenVariables(total, initial, belief, reporting, {})
 
     @jit_on_any_mesh(0)
     def smooth(self, params: Prepared, aligned: Aligned) -> Smoothed:
         total, initial, belief, *_ = self.smoothed(params, aligned, None)
         times = aligned.timeline.start + self.model.step
-        return Smoothed(times, *unless_impossible(total, (initial, belief)))
+        return Smoothed(times, *nan_if_impossible(total, (initial, belief)))
 
     @jit_on_any_mesh(0, 4)
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
@@ -398,10 +398,10 @@ class FilterEstimator(Estimator):
         draw = partial(self.kernel.draw_path, self.model, run.last, run.kept[0])
         initial, states, flows = jax.vmap(lambda lane: draw(Sampler(seed, lane)))(jnp.arange(count))
         times = aligned.timeline.start + self.model.step
-        return Paths(times, *unless_impossible(run.log_likelihood, (initial, states, flows, {})))
+        return Paths(times, *nan_if_impossible(run.log_likelihood, (initial, states, flows, {})))
 
 
-def unless_impossible(log_likelihood: Array, values: PyTree) -> PyTree:
+def nan_if_impossible(log_likelihood: Array, values: PyTree) -> PyTree:
     """The values, or NaN in their place if the log-likelihood is minus infinity.
 
     Impossible data leave nothing to condition on.

@@ -21,7 +21,7 @@ from lawpal_jax.likelihood.block_particles import BlockParticleResult
 from lawpal_jax.likelihood.estimators import FilterResult
 from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind
 from lawpal_jax.likelihood.particle_estimator import ParticleResult
-from lawpal_jax.likelihood.places import some_of
+from lawpal_jax.likelihood.places import abbreviated_list
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parameters import Prepared, raise_first_fault
 from lawpal_jax.model.parts import Parameters
@@ -41,8 +41,8 @@ def _describe_dead_blocks(likelihood: Likelihood, terms_by_block: Array | np.nda
     if not names:
         return None
     return (
-        f"No particle could explain the counts of {stratum} {some_of(names)}. The filter went on "
-        "without those counts. Check that they are possible in this model. If so, use more "
+        f"No particle could explain the counts of {stratum} {abbreviated_list(names)}. The filter "
+        "went on without those counts. Check that they are possible in this model. If so, use more "
         "particles, or give the stream outliers."
     )
 

@@ -16,7 +16,7 @@ from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.identity.declared import declared_by_draws
-from lawpal_jax.model.reproduction.infections import roles_over
+from lawpal_jax.model.reproduction.infections import roles_over_timeline
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.concrete import Floats
@@ -24,7 +24,7 @@ from lawpal_jax.numerics.placement import map_rows
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.shapes import Float, PyTree
 
-FEW = 20
+FEW_INFECTED = 20
 """With this many infected and R = 1.1, an outbreak still dies out about once in 7: R^-20."""
 
 
@@ -58,7 +58,7 @@ def infected_compartments(
     If no flow can be recognised as an infection, everyone counts as infected.
     """
     try:
-        infected = set(roles_over(model, params, timeline).infected)
+        infected = set(roles_over_timeline(model, params, timeline).infected)
     except InputError:
         infected = set(model.structure.people)
     infected -= set(model.structure.real)

@@ -14,7 +14,11 @@ from typing import Any, NamedTuple
 from lawpal_jax.data.alignment import Aligned, Data, align, as_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.filters.poisson.lawpal import by_quadrature, closed_form, unconfined
+from lawpal_jax.filters.poisson.lawpal import (
+    gaussian_laplace_rule,
+    quadrature_rule,
+    truncated_laplace_rule,
+)
 from lawpal_jax.filters.poisson.multinomial import MultinomialFilter
 from lawpal_jax.filters.poisson.pal import PoissonFilter
 from lawpal_jax.individual.categorical import CategoricalFilter
@@ -28,7 +32,7 @@ from lawpal_jax.likelihood.particle_estimator import ParticleEstimator
 from lawpal_jax.likelihood.places import warn_of_unseen_blocks
 from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.numerics.placement import on_accelerator, placed
+from lawpal_jax.numerics.placement import on_accelerator, on_host_if_small
 from lawpal_jax.particles.exact import ExactParticles
 from lawpal_jax.particles.filtered import FilterParticles, PoissonParticles
 from lawpal_jax.particles.twisted import exact_particles
@@ -96,13 +100,15 @@ _SAMPLED_BY_PARTICLES = {
 
 TABLE: dict[str, Entry] = {
     "pal": Entry(FilterEstimator, lambda: PoissonFilter(), _BEYOND_PAL),
-    "lawpal": Entry(FilterEstimator, lambda: PoissonFilter(closed_form), _BEYOND_CLOSED_FORM),
+    "lawpal": Entry(
+        FilterEstimator, lambda: PoissonFilter(truncated_laplace_rule), _BEYOND_CLOSED_FORM
+    ),
     "lawpal-quadrature": Entry(
-        FilterEstimator, lambda: PoissonFilter(by_quadrature), _BEYOND_QUADRATURE
+        FilterEstimator, lambda: PoissonFilter(quadrature_rule), _BEYOND_QUADRATURE
     ),
     "lawpal-gaussian": Entry(
         FilterEstimator,
-        lambda: PoissonFilter(unconfined, can_report_above_one=True),
+        lambda: PoissonFilter(gaussian_laplace_rule, can_report_above_one=True),
         _BEYOND_CLOSED_FORM,
     ),
     "multinomial": Entry(FilterEstimator, lambda: MultinomialFilter(), _BEYOND_MULTINOMIAL),
@@ -140,10 +146,10 @@ class Likelihood(NamedTuple):
         numbers_per_step = (
             runs * self.estimator.numbers_per_step(self.aligned) if on_accelerator() else 0
         )
-        return placed(numbers_per_step, arguments, self.aligned)
+        return on_host_if_small(numbers_per_step, arguments, self.aligned)
 
 
-def able_methods(model: Model, aligned: Aligned) -> list[str]:
+def compatible_methods(model: Model, aligned: Aligned) -> list[str]:
     """The names of the methods that can handle every feature of this model with these data."""
     present = dict(features(model, aligned.timeline))
     return [
@@ -163,13 +169,13 @@ def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
     if model._kind != entry.kind:
         raise InputError(
             f"Method {method.name!r} is for {entry.kind} models. These can take this one: "
-            f"{', '.join(able_methods(model, aligned))}."
+            f"{', '.join(compatible_methods(model, aligned))}."
         )
     for feature, location in features(model, aligned.timeline):
         if feature in entry.refuses:
             raise InputError(
                 f"Method {method.name!r} cannot honour {feature.value} ({location}). "
-                f"These can take the whole model: {', '.join(able_methods(model, aligned))}."
+                f"These can take the whole model: {', '.join(compatible_methods(model, aligned))}."
             )
     kernel = entry.kernel(**dict(method.options))
     if isinstance(kernel, MomentOptions):

@@ -28,13 +28,13 @@ from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.filters.moment.layout import noise_compounds
 from lawpal_jax.filters.moment.packing import Parts
 from lawpal_jax.filters.moment.state import splits_into_blocks
-from lawpal_jax.filters.paths.normal import NormalPaths, at_low_rank, in_full
-from lawpal_jax.filters.paths.whole_people import follow
+from lawpal_jax.filters.paths.normal import NormalPaths, full_covariance_paths, low_rank_paths
+from lawpal_jax.filters.paths.whole_people import history_from_draw
 from lawpal_jax.filters.smoothing.adjoint import smoothed_moments
-from lawpal_jax.filters.smoothing.iterated import Steerable, SteeredFilter, iterated
-from lawpal_jax.likelihood.estimators import FilterEstimator, Hidden, unless_impossible
+from lawpal_jax.filters.smoothing.iterated import Steerable, SteeredFilter, iterate_smoother
+from lawpal_jax.likelihood.estimators import FilterEstimator, HiddenVariables, nan_if_impossible
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.noise.draws import with_memory
+from lawpal_jax.model.noise.draws import noises_with_memory
 from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.parts import Names, as_names
 from lawpal_jax.model.paths.history import History, as_declared
@@ -49,7 +49,7 @@ from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 from lawpal_jax.particles.blocks import Blocks
 from lawpal_jax.shapes import PyTree
 
-MOST_RANK = 200
+MAX_RANK = 200
 # The low-rank filter estimates a variance from this many simulated errors. That gives the sd to
 # about 1 / sqrt(2 * 128), or 6%.
 _SIMULATED_ERRORS = 128
@@ -87,7 +87,7 @@ class MomentEstimator(FilterEstimator):
         near its smoothed path. That is the iterated smoother of Bell (1994),
         https://doi.org/10.1137/0804035.
         """
-        if not with_memory(self.model):
+        if not noises_with_memory(self.model):
             return super().history(params, aligned)
         model, timeline = self.model, aligned.timeline
         kernel = cast(Steerable, self.kernel.in_detail())
@@ -108,7 +108,7 @@ class MomentEstimator(FilterEstimator):
             gaps = self._smoothed_minus_predicted(params, aligned, run)
             return {key: gaps[key] for key in zeros}
 
-        return iterated(run_steered, noise_gaps, zeros)
+        return iterate_smoother(run_steered, noise_gaps, zeros)
 
     def histories(
         self, params: Prepared, aligned: Aligned, stop: Array | int, key: Array, count: int
@@ -129,7 +129,9 @@ class MomentEstimator(FilterEstimator):
 
             def draw_history(path_sampler: Sampler, sign: Array) -> History:
                 signed = jax.tree.map(lambda error: error * sign.astype(error.dtype), errors)
-                initial, steps, last = follow(normal, signed, scope, aligned, stop, path_sampler)
+                initial, steps, last = history_from_draw(
+                    normal, signed, scope, aligned, stop, path_sampler
+                )
                 return History(initial, steps, last, run.log_likelihood)
 
             return sampler.fork(0).map(draw_history, signs, len(signs))
@@ -147,7 +149,7 @@ class MomentEstimator(FilterEstimator):
         initial, steps, _, log_likelihoods = self.histories(params, aligned, len(times), key, count)
         return Paths(
             times,
-            *unless_impossible(log_likelihoods[0], as_declared(self.model, initial, steps, 1)),
+            *nan_if_impossible(log_likelihoods[0], as_declared(self.model, initial, steps, 1)),
         )
 
 
@@ -186,15 +188,15 @@ class FullMomentEstimator(MomentEstimator):
     def _suits_scalars(self, aligned: Aligned) -> bool:
         return self._block_count == 1 and super()._suits_scalars(aligned)
 
-    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
+    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> HiddenVariables:
         total, (history, reporting), _, last = self.history(params, aligned)
         kernel, sampler = self.kernel.in_detail(), None if key is None else _sampler(key)
         initial, belief, noise = kernel.smooth_and_draw_noise(self.model, last, history, sampler)
-        return Hidden(total, initial, belief, reporting, noise)
+        return HiddenVariables(total, initial, belief, reporting, noise)
 
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
         layout = self.kernel.in_detail().layout(self.model, run.last.shapes)
-        return in_full(layout, run.last.moments, run.kept[0])
+        return full_covariance_paths(layout, run.last.moments, run.kept[0])
 
     def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
         layout, history = self.kernel.in_detail().layout(self.model, run.last.shapes), run.kept[0]
@@ -244,14 +246,14 @@ class LowRankEstimator(MomentEstimator):
         run = self._detailed_run(params, aligned, records.for_smoother)
         return beliefs.predicted_and_filtered(run, self.simulated_errors, _sampler(key))
 
-    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> Hidden:
+    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> HiddenVariables:
         total, (history, reporting), *_ = self.history(params, aligned)
         run = self._detailed_run(params, aligned, history)
-        initial, belief, noise = beliefs.smoothed(run, self.simulated_errors, _sampler(key))
-        return Hidden(total, initial, belief, reporting, noise)
+        initial, belief, noise = beliefs.smoothed_beliefs(run, self.simulated_errors, _sampler(key))
+        return HiddenVariables(total, initial, belief, reporting, noise)
 
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
-        return at_low_rank(self._detailed_run(params, aligned, run.kept[0]))
+        return low_rank_paths(self._detailed_run(params, aligned, run.kept[0]))
 
     def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
         _, smoothed = beliefs.smoothed_means(self._detailed_run(params, aligned, run.kept[0]))
@@ -278,9 +280,9 @@ def _sampler(key: Array | None) -> Sampler:
 
 def _require_valid_rank(rank: object) -> None:
     is_whole = isinstance(rank, int | np.integer) and not isinstance(rank, bool)
-    if not (rank is None or rank == "full" or (is_whole and 1 <= rank <= MOST_RANK)):  # type: ignore[operator]
+    if not (rank is None or rank == "full" or (is_whole and 1 <= rank <= MAX_RANK)):  # type: ignore[operator]
         raise InputError(
-            f"The rank of method 'moment' must be a whole number from 1 to {MOST_RANK}, or 'full', "
+            f"The rank of method 'moment' must be a whole number from 1 to {MAX_RANK}, or 'full', "
             f"not {rank!r}."
         )
 

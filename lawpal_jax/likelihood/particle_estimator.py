@@ -14,20 +14,20 @@ from jax import Array
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
 from lawpal_jax.filters.driver import Belief, Paths
-from lawpal_jax.likelihood.estimators import Estimator, unless_impossible
+from lawpal_jax.likelihood.estimators import Estimator, nan_if_impossible
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parameters import Prepared
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population
-from lawpal_jax.numerics.memory import require_room
+from lawpal_jax.numerics.memory import require_memory_for_particles
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.sharding import jit_on_any_mesh
 from lawpal_jax.particles.driver import (
     ParticleKernel,
     Path,
-    draw_members,
-    select,
+    draw_particle_indices,
+    select_ancestors,
     sweep,
     trace_back,
 )
@@ -70,7 +70,9 @@ class ParticleEstimator(Estimator):
         return self.kernel.particles
 
     def require_room(self, aligned: Aligned) -> None:
-        require_room(self.kernel.particles, self.model._values_per_step(aligned.constants), 0)
+        require_memory_for_particles(
+            self.kernel.particles, self.model._values_per_step(aligned.constants), 0
+        )
 
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         """The sum of the terms. It has no jit of its own, and so reuses the code of ``terms``."""
@@ -106,19 +108,22 @@ class ParticleEstimator(Estimator):
             )
         times = aligned.timeline.start + self.model.step
         stored_particles = self.kernel.particles // self.kernel.trace_compression
-        require_room(
+        require_memory_for_particles(
             stored_particles + count, self.model._values_per_step(aligned.constants), len(times)
         )
         run = sweep(self.kernel, self.model, params, aligned, key)
         sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
-        chosen_particles, seed = draw_members(run.last, count, sampler)[:, 0], sampler.fork(0).seed
+        chosen_particles, seed = (
+            draw_particle_indices(run.last, count, sampler)[:, 0],
+            sampler.fork(0).seed,
+        )
 
         def trace_path(particle: Array, lane: Array) -> Path:
             lineage = trace_back(run, particle)
             return self.kernel.finish_path(self.model, Scope(params), *lineage, Sampler(seed, lane))
 
         paths = jax.vmap(trace_path)(chosen_particles, jnp.arange(count))
-        return Paths(times, *unless_impossible(run.terms.sum(), paths))
+        return Paths(times, *nan_if_impossible(run.terms.sum(), paths))
 
     def last_population(
         self, params: Prepared, aligned: Aligned, key: Array
@@ -126,7 +131,10 @@ class ParticleEstimator(Estimator):
         run = sweep(self.kernel, self.model, params, aligned, key)
         sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
         axes = self.kernel.blocks_of(self.model).positions(run.last.particles)
-        particle = nth(select(run.last.particles, draw_members(run.last, 1, sampler), axes), 0)
+        particle = nth(
+            select_ancestors(run.last.particles, draw_particle_indices(run.last, 1, sampler), axes),
+            0,
+        )
         return self.kernel.population(self.model, Scope(params), particle, sampler), run.terms.sum()
 
 

@@ -14,7 +14,7 @@ from lawpal_jax.shapes import Int
 _MAX_NAMES_LISTED = 10
 
 
-def some_of(names: Sequence[str]) -> str:
+def abbreviated_list(names: Sequence[str]) -> str:
     """Join the first few names with commas, and say how many more there are."""
     others = (
         f", and {len(names) - _MAX_NAMES_LISTED:,} more" if len(names) > _MAX_NAMES_LISTED else ""
@@ -41,8 +41,8 @@ def warn_of_unseen_blocks(model: Model, aligned: Aligned, stratum: str) -> None:
         return
     if unseen := [repr(model.strata[stratum][index]) for index in np.flatnonzero(counts == 0)]:
         warnings.warn(
-            f"There are no counts for {stratum} {some_of(unseen)}. Each such block follows the "
-            "model alone, and adds nothing to the log-likelihood.",
+            f"There are no counts for {stratum} {abbreviated_list(unseen)}. Each such block "
+            "follows the model alone, and adds nothing to the log-likelihood.",
             LawpalWarning,
             stacklevel=4,
         )

@@ -13,13 +13,13 @@ import numpy as np
 from lawpal_jax.data.alignment import align, as_counts
 from lawpal_jax.filters.driver import SmoothingKernel
 from lawpal_jax.filters.moment.kernel import MomentFilter
-from lawpal_jax.filters.poisson.lawpal import closed_form
+from lawpal_jax.filters.poisson.lawpal import truncated_laplace_rule
 from lawpal_jax.filters.poisson.pal import PoissonFilter
 from lawpal_jax.likelihood.estimators import FilterEstimator
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Flow, Incidence
 from lawpal_jax.numerics.xla.cache.installation import environment
-from lawpal_jax.numerics.xla.programs import kept_store
+from lawpal_jax.numerics.xla.programs import current_store
 from lawpal_jax.numerics.xla.switch import Part, check_if_untried, forced
 
 _COUNTS = [4.0, 9.0, np.nan, 20.0, 0.0]
@@ -48,10 +48,12 @@ def _compare_with_plain_path(part: Part) -> None:
 
     That takes seconds, so a pass is remembered in the store of compiled code, if there is one.
     """
-    store, key = kept_store(), f"The fast path ({part}) passed in {environment()}"
+    store, key = current_store(), f"The fast path ({part}) passed in {environment()}"
     if store is not None and store.get(key) is not None:
         return
-    kernel: SmoothingKernel = MomentFilter() if part == "scalars" else PoissonFilter(closed_form)
+    kernel: SmoothingKernel = (
+        MomentFilter() if part == "scalars" else PoissonFilter(truncated_laplace_rule)
+    )
     with jax.enable_x64(True):
         fast, plain = (_values_and_gradients(kernel, is_fast) for is_fast in (True, False))
     np.testing.assert_allclose(fast, plain, rtol=1e-8, equal_nan=False)

@@ -34,7 +34,7 @@ from lawpal_jax.numerics.memory import memory_limit
 from lawpal_jax.numerics.parallel import in_parallel, map_in_lanes
 from lawpal_jax.numerics.placement import on_accelerator
 from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
-from lawpal_jax.progress import reached, talking
+from lawpal_jax.progress import report_progress, showing_progress
 from lawpal_jax.shapes import Float
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def log_mean_exp(values: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce(values, axis=0) - np.log(len(values))
 
 
-def combine(values: Float[np.ndarray, " run"]) -> Replicates:
+def combine_runs(values: Float[np.ndarray, " run"]) -> Replicates:
     """Combine the runs' log-likelihoods into one estimate, with its jackknife standard error."""
     count = len(values)
     leave_one_out = np.array([log_mean_exp(np.delete(values, index)) for index in range(count)])
@@ -96,7 +96,9 @@ def combine_by_block(
     stratum = str(likelihood.estimator.blocks)
     labels = pd.Index(likelihood.estimator.model.strata[stratum], name=stratum)
     return pd.DataFrame(
-        [combine(block_values)[:2] for block_values in values.T], labels, ["log_likelihood", "se"]
+        [combine_runs(block_values)[:2] for block_values in values.T],
+        labels,
+        ["log_likelihood", "se"],
     )
 
 
@@ -149,9 +151,9 @@ def replicate_terms(
     terms = estimator.terms_by_block if by_block else estimator.terms
 
     def run(index: int) -> np.ndarray:
-        with talking(False):  # One run's progress would be mistaken for that of them all.
+        with showing_progress(False):  # One run's progress would be mistaken for that of them all.
             run_terms = np.asarray(terms(params, aligned, jax.random.fold_in(key, index)))
-        reached(next(finished) / count)
+        report_progress(next(finished) / count)
         return run_terms
 
     finished = itertools.count(1)
@@ -168,15 +170,15 @@ def replicate_terms(
         )
 
 
-def replicated(
+def run_replicates(
     likelihood: Likelihood, params: Prepared, key: Array, count: int
 ) -> Replicates | BlockReplicates:
     """Run a particle method ``count`` times, and combine the runs."""
     has_blocks = isinstance(likelihood.estimator, BlockParticleEstimator)
     totals = replicate_terms(likelihood, params, key, count, has_blocks).sum(1)
     if not has_blocks:
-        return combine(totals)
-    return BlockReplicates(*combine(totals.sum(1)), combine_by_block(likelihood, totals))
+        return combine_runs(totals)
+    return BlockReplicates(*combine_runs(totals.sum(1)), combine_by_block(likelihood, totals))
 
 
 def replicate(
@@ -210,7 +212,7 @@ def replicate(
         raise InputError(f"Method {method.name!r} is deterministic, so its runs would not differ.")
     likelihood, key = bind(model, data, as_method(method, particles=particles)), as_key(key)
     prepared = likelihood.estimator.prepared(params)
-    result = replicated(likelihood, prepared, key, replicates)
+    result = run_replicates(likelihood, prepared, key, replicates)
     for index in np.flatnonzero(result.values == -np.inf)[:1]:
         details = likelihood.estimator.details(
             prepared, likelihood.aligned, jax.random.fold_in(key, index)

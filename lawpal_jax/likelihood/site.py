@@ -23,7 +23,7 @@ from numpyro.distributions import Distribution, constraints
 from lawpal_jax.data.alignment import Data, as_counts, grid_for
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.simulated import simulate
-from lawpal_jax.errors import NARROW, InputError, LawpalWarning
+from lawpal_jax.errors import NARROW_INTERVALS_WARNING, InputError, LawpalWarning
 from lawpal_jax.likelihood.handlers import SiteContext
 from lawpal_jax.likelihood.joined_streams import (
     join_streams,
@@ -317,9 +317,9 @@ def observe(
     if all(values is not None for values in data.values.values()):
         if is_default_method and reports.varying and not model.is_individual:
             warnings.warn(
-                f"{NARROW}. The default method leaves out chance in the epidemic, and puts it "
-                "down to each member's parameters. Pass method='moment', or method='lawpal' to "
-                "keep it.",
+                f"{NARROW_INTERVALS_WARNING}. The default method leaves out chance in the "
+                "epidemic, and puts it down to each member's parameters. Pass method='moment', or "
+                "method='lawpal' to keep it.",
                 LawpalWarning,
                 stacklevel=2,
             )

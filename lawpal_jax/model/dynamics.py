@@ -10,7 +10,7 @@ dt, and each sub-step has five phases:
 5. ``"report"``: the queues of delayed reports move on, and the count of parents is cleared.
 
 The values of phases 2 to 4 are all evaluated at the survivors. Nobody reaches a target until
-``settle`` ends the sub-step, so each person moves at most once in it.
+``state_after`` ends the sub-step, so each person moves at most once in it.
 
 Rates out of one compartment compete. With rates r_1, ..., r_k whose sum is R, a person takes exit j
 with probability
@@ -111,7 +111,7 @@ class ExpectedMover(PerCompartmentMover):
 
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
         moved = {
-            name: widen(people, probability) * probability
+            name: with_destination_axis(people, probability) * probability
             for name, probability in exits.chances.items()
         }
         return moved, people * exits.stay
@@ -136,16 +136,17 @@ class Splits:
     chances: tuple[Arrays, ...] = ()
 
 
-class NudgedMover(ExpectedMover):
-    """Moves the expected people plus a given perturbation, or nudge, of each flow.
+class PerturbedMover(ExpectedMover):
+    """Moves the expected people plus a given perturbation of each flow.
 
-    The moment filters differentiate a sub-step with respect to the nudges, to find how demographic
-    stochasticity in the flows reaches the state. ``splits`` records what they need for the flows'
-    own covariance.
+    The moment filters differentiate a sub-step with respect to the perturbations, to find how
+    demographic stochasticity in the flows reaches the state. ``splits`` records what they need for
+    the flows' own covariance.
     """
 
-    def __init__(self, model: Model, nudges: Arrays) -> None:
-        self.transfers, self.nudges, self.splits = model.structure.transfers, nudges, Splits()
+    def __init__(self, model: Model, perturbations: Arrays) -> None:
+        self.transfers, self.perturbations = model.structure.transfers, perturbations
+        self.splits = Splits()
 
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
         earlier = self.splits
@@ -154,15 +155,15 @@ class NudgedMover(ExpectedMover):
         )
         moved, stayed = super().split(source, people, exits)
         for name in moved:
-            moved[name] += self.nudges[name]
-            stayed -= departures(self.transfers[name], self.nudges[name])
+            moved[name] += self.perturbations[name]
+            stayed -= departures(self.transfers[name], self.perturbations[name])
         return moved, stayed
 
     def enter(self, name: str, mean: Array) -> Array:
-        return mean + self.nudges[name]
+        return mean + self.perturbations[name]
 
 
-def widen(per_source: Array, like: Array) -> Array:
+def with_destination_axis(per_source: Array, like: Array) -> Array:
     """Give an array with a source's axes a last axis of length 1, if ``like`` has an extra axis.
 
     It then broadcasts against a transfer that has an axis of arrival labels or routes.
@@ -216,7 +217,7 @@ def at_destination(model: Model, transfer: Transfer, per_compartment: Arrays) ->
     return transposed(per_compartment[transfer.target])[0]
 
 
-def settle(model: Model, move: Move) -> Arrays:
+def state_after(model: Model, move: Move) -> Arrays:
     """The state after a sub-step: those who stayed, plus those who arrived.
 
     It is a sum of non-negative parts, never a difference, so rounding cannot make it negative.
@@ -229,9 +230,9 @@ def settle(model: Model, move: Move) -> Arrays:
     return state
 
 
-def settle_checked(model: Model, move: Move, scope: Scope) -> Arrays:
-    """``settle``, with a fault where the Euler or Runge-Kutta method overdrew a real amount."""
-    state, signed = settle(model, move), model.integrator != "exponential"
+def checked_state_after(model: Model, move: Move, scope: Scope) -> Arrays:
+    """``state_after``, with a fault where an Euler or Runge-Kutta step overdrew a real amount."""
+    state, signed = state_after(model, move), model.integrator != "exponential"
     return state | {n: checked_amount(state[n], n, scope) for n in model.structure.real if signed}
 
 
@@ -345,7 +346,9 @@ def exit_probabilities(model: Model, phase: str, values: Arrays, scope: Scope) -
         else:
             # This is (1 - exp(-R dt)) / R, in a form that is finite at R = 0.
             per_rate = model.dt * one_minus_exp_over(total * model.dt)
-            probabilities = {name: values[name] * widen(per_rate, values[name]) for name in exits}
+            probabilities = {
+                name: values[name] * with_destination_axis(per_rate, values[name]) for name in exits
+            }
         result[source] = Exits(probabilities, 1 - leave)
     return result
 
@@ -374,7 +377,9 @@ def _runge_kutta(
 
     def flows_after(fraction: float, flows: Arrays) -> Arrays:
         """The next stage: the flows at the state that a fraction of the last stage leads to."""
-        trial = settle(model, as_move({name: fraction * amount for name, amount in flows.items()}))
+        trial = state_after(
+            model, as_move({name: fraction * amount for name, amount in flows.items()})
+        )
         trial = {name: jnp.where(amount < 0, 0.0, amount) for name, amount in trial.items()}
         trial_flows = {}
         for phase in ("death", "flow", "inflow"):
@@ -382,7 +387,9 @@ def _runge_kutta(
             for name, rate in rates.items():
                 source = transfers[name].source
                 trial_flows[name] = (
-                    rate * model.dt * (widen(trial[source], rate) if source else 1.0)
+                    rate
+                    * model.dt
+                    * (with_destination_axis(trial[source], rate) if source else 1.0)
                 )
         return trial_flows
 
@@ -397,7 +404,7 @@ def cap_at_available(people: Array, wanted: Array) -> Array:
 
     If they go to several labels, the earlier labels are served first.
     """
-    available = widen(people, wanted)
+    available = with_destination_axis(people, wanted)
     if wanted.ndim > people.ndim:
         available = jnp.maximum(available - (jnp.cumsum(wanted, -1) - wanted), 0.0)
     return jnp.where(wanted < available, wanted, available)
@@ -450,8 +457,8 @@ def substep(
             taken = cap_at_available(people, wanted)
             if isinstance(source_mover, ExpectedMover):
                 # Written as a share of those who are left, it passes through with_rates too.
-                share = with_rates({name: ratio(taken, widen(people, taken))})[name]
-                taken = widen(people, share) * share
+                share = with_rates({name: ratio(taken, with_destination_axis(people, taken))})[name]
+                taken = with_destination_axis(people, share) * share
             flows[name] = taken
             left = people - departures(transfer, taken)
             stayed[str(transfer.source)] = jnp.where(left < 0, 0.0, left)
@@ -507,7 +514,7 @@ def over_substeps(
     return scan_or_call(body, carry, (indices, now.start + model.dt * indices, now.drivers))
 
 
-def advance_tallying(
+def advance_with_log_weight(
     model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Array], Mover]
 ) -> tuple[Arrays, Move, Array]:
     """Take one step, and return its last state, its moves by sub-step, and its log weight.
@@ -521,7 +528,7 @@ def advance_tallying(
         index, t, drivers = inputs
         inner, mover = scope.child(drivers | held), mover_at(index)
         move = substep(model, before, inner, t, mover)
-        settled = settle_checked(model, move, inner)
+        settled = checked_state_after(model, move, inner)
         log_weight = as_float(getattr(mover, "tally", 0.0))
         return settled, (move, inner.faults, log_weight)
 
@@ -535,7 +542,7 @@ def advance(
     model: Model, state: Arrays, scope: Scope, now: Timeline, mover_at: Callable[[Array], Mover]
 ) -> tuple[Arrays, Move]:
     """Take one step. Returns its last state, and its moves stacked by sub-step."""
-    return advance_tallying(model, state, scope, now, mover_at)[:2]
+    return advance_with_log_weight(model, state, scope, now, mover_at)[:2]
 
 
 def step_totals(moves: Move) -> Arrays:

@@ -17,7 +17,7 @@ from lawpal_jax.model.dynamics import by_declared_name, step_totals
 from lawpal_jax.model.reporting.stream import draw_reports
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.stochastic import Population, draw_population, draw_step
-from lawpal_jax.model.streams import hidden_values, reporting_at
+from lawpal_jax.model.streams import latent_values, reporting_at
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.random.bits import words_from_key
@@ -76,7 +76,7 @@ def continue_from(
         (before, has_failed), (index, now) = carry, inputs
         inner, draws = scope.child(), sampler.fork(index)
         after, moves, truth, noisy = draw_step(model, before, inner, now, draws)
-        latent = hidden_values(model, before.state, inner, noisy)
+        latent = latent_values(model, before.state, inner, noisy)
         reporting = {name: reporting_at(model, name, inner, now, latent) for name in model.streams}
         for name, stream_reporting in reporting.items():
             stream_reporting.require_defined(truth[name], inner)

@@ -18,7 +18,7 @@ from lawpal_jax.model.dynamics import Exits, Move, advance, initial_state, step_
 from lawpal_jax.model.noise.draws import Carried, draw_noise, open_step, start_noise
 from lawpal_jax.model.real_valued import checked_amount
 from lawpal_jax.model.scope import Arrays, Scope
-from lawpal_jax.model.streams import carried_over, empty_windows, gather
+from lawpal_jax.model.streams import empty_windows, gather, window_so_far
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler, in_one_call, largest_count
 from lawpal_jax.numerics.safe import in_float32, ratio
@@ -112,7 +112,7 @@ class RandomMover:
         return even + (self.sampler.uniform(per_step.shape) < (per_step - people) / substeps)
 
 
-def by_group(
+def stack_by_group(
     model: Model, state: Arrays, groups: tuple[str, ...]
 ) -> tuple[Array, Callable[[Array], Arrays]]:
     """Stack the population's cells into one array, and give a function that undoes that.
@@ -141,7 +141,7 @@ def draw_multinomial_state(
     model: Model, expected: Arrays, groups: tuple[str, ...], sampler: Sampler
 ) -> Arrays:
     """Draw a state in proportion to ``expected``, keeping the total in each cell of ``groups``."""
-    weights, restore = by_group(model, expected, groups)
+    weights, restore = stack_by_group(model, expected, groups)
     return expected | restore(sampler.multinomial(jnp.round(weights.sum(0)), weights))
 
 
@@ -181,7 +181,7 @@ def true_counts(
     """What each stream would report, at the end of a step, if it missed nothing."""
     totals = step_totals(moves)
     truth = {
-        name: carried_over(name, windows, now) + gather(model, name, totals)
+        name: window_so_far(name, windows, now) + gather(model, name, totals)
         if channel.is_incidence
         else gather(model, name, state)
         for name, channel in model.structure.channels.items()

@@ -51,7 +51,7 @@ def scatter(model: Model, name: str, per_count: Array) -> Arrays:
     return result
 
 
-def counts_one_thing(model: Model, name: str, now: Timeline) -> bool:
+def counts_single_entry(model: Model, name: str, now: Timeline) -> bool:
     """Whether each count sees a single entry of one compartment, or of one flow in one move."""
     channel = model.structure.channels[name]
     is_one_move = not channel.is_incidence or (model.substeps == 1 and name not in now.opens)
@@ -63,7 +63,7 @@ def empty_windows(model: Model, timeline: Timeline) -> Arrays:
     return {name: jnp.zeros(stream_shape(model, name)) for name in timeline.opens}
 
 
-def carried_over(name: str, windows: Arrays, now: Timeline) -> Array | float:
+def window_so_far(name: str, windows: Arrays, now: Timeline) -> Array | float:
     """The true count that earlier steps put in a stream's window, or 0 if one opens now."""
     return jnp.where(now.opens[name], 0.0, windows[name]) if name in windows else 0.0
 
@@ -92,7 +92,7 @@ def _misreporting_matrix(declared: Value, occasion: ReportContext) -> Array:
     return p.checked(matrix, stochastic, complaint, 1 / kinds)
 
 
-def hidden_values(model: Model, before: Arrays, scope: Scope, now: Timeline) -> Arrays:
+def latent_values(model: Model, before: Arrays, scope: Scope, now: Timeline) -> Arrays:
     """The latent values that reporting may read: each noise's mean over a step, and held values.
 
     ``before`` is the state at the step's start, and the drivers in ``now`` must include the noise.

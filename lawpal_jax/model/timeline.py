@@ -121,7 +121,7 @@ def covariate_at(
     return linear - fraction * (1 - fraction) * widths**2 / 6 * weighted
 
 
-def lay_out(
+def build_timeline(
     covariates: Mapping[str, Covariate | DayOfYear],
     step: float,
     substeps: int,

@@ -127,7 +127,7 @@ def as_one_operation(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return jax.jit(kept_whole)(*args)
 
 
-def with_stored_slopes(function: Callable[..., Any], *arrays: Array) -> PyTree:
+def with_stored_partials(function: Callable[..., Any], *arrays: Array) -> PyTree:
     """Call an elementwise function so that its gradient stores only its partial derivatives.
 
     Reverse mode would store every intermediate array. Here a forward pass for each input gives the

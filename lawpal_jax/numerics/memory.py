@@ -52,7 +52,7 @@ def require_memory(needed: float, what: str) -> None:
         )
 
 
-def require_room(particles: int, values_per_step: int, kept_steps: int) -> None:
+def require_memory_for_particles(particles: int, values_per_step: int, kept_steps: int) -> None:
     """Refuse a particle filter that would not fit in memory.
 
     ``values_per_step`` is how many numbers a particle has in one step, and ``kept_steps`` is for

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lawpal_jax.numerics.safe import in_float32
-from lawpal_jax.progress import talking
+from lawpal_jax.progress import showing_progress
 from lawpal_jax.shapes import PyTree
 
 Item = TypeVar("Item")
@@ -87,7 +87,7 @@ def in_background(*tasks: Callable[[], object]) -> Iterator[None]:
 
     def run_quietly() -> None:
         for task in tasks:
-            with suppress(Exception), talking(False):
+            with suppress(Exception), showing_progress(False):
                 task()
 
     with threads(1) as submit:
@@ -95,7 +95,7 @@ def in_background(*tasks: Callable[[], object]) -> Iterator[None]:
         yield
 
 
-def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+def run_concurrently(*tasks: Callable[[], Any]) -> list[Any]:
     """Run tasks on threads, and return their results. If several fail, raise the first's error."""
     return in_parallel(lambda task: task(), tasks)
 

@@ -53,7 +53,7 @@ def working_on(device: jax.Device | None) -> AbstractContextManager[object]:
     return nullcontext() if device is None else jax.default_device(device)
 
 
-def placed(numbers_per_step: float, *arguments: PyTree) -> AbstractContextManager[object]:
+def on_host_if_small(numbers_per_step: float, *arguments: PyTree) -> AbstractContextManager[object]:
     """A context that sends a small call with these arguments to the CPU.
 
     It does nothing if the call is being traced, since it must then run with the caller's program,

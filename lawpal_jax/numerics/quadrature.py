@@ -24,7 +24,7 @@ from jax import Array
 from lawpal_jax.numerics.densities import log_beta_function, log_poisson
 from lawpal_jax.numerics.safe import as_float, ratio, xlogy
 from lawpal_jax.numerics.special import SQRT_TWO_PI
-from lawpal_jax.numerics.thinning import Integral, flat_beyond, unconfined_mode, unit_mass
+from lawpal_jax.numerics.thinning import Integral, cap_sd, mass_on_unit_interval, unconfined_mode
 from lawpal_jax.shapes import Float
 
 # The window of integration ends where the log integrand has fallen by at least this much, to 4e-8
@@ -84,7 +84,7 @@ def normal_window(
 
 def _weight_by_normal_prior(points: Array, log_widths: Array, mean: Array, sd: Array) -> Nodes:
     """Nodes whose weights are these widths times the density of a normal truncated to [0, 1]."""
-    log_constant = -jnp.log(SQRT_TWO_PI * sd * unit_mass(mean, sd))
+    log_constant = -jnp.log(SQRT_TWO_PI * sd * mass_on_unit_interval(mean, sd))
     exponent = (points - mean[..., None]) ** 2 * (0.5 / (sd * sd))[..., None]
     return Nodes(points, log_widths + log_constant[..., None] - exponent)
 
@@ -101,7 +101,7 @@ def normal_nodes(
     count: Array, intensity: Array, mean: Array, sd: Array, background: Array | None
 ) -> Nodes:
     """Gauss-Legendre nodes for a normal prior truncated to [0, 1]."""
-    sd, background = flat_beyond(sd), jnp.zeros(()) if background is None else background
+    sd, background = cap_sd(sd), jnp.zeros(()) if background is None else background
     low, _, high = normal_window(*jax.lax.stop_gradient((count, intensity, mean, sd, background)))
     return _weight_by_normal_prior(*_legendre_nodes(low, high, 24), mean, sd)
 

@@ -58,7 +58,7 @@ class Expansion(NamedTuple):
     """Whether the integrand is highest at q = 0, which needs a count of 0."""
 
 
-def flat_beyond(sd: Array) -> Array:
+def cap_sd(sd: Array) -> Array:
     """The sd, capped where the truncated normal is already as good as uniform on [0, 1].
 
     With a larger sd, the mass on [0, 1] would be lost to cancellation.
@@ -66,7 +66,7 @@ def flat_beyond(sd: Array) -> Array:
     return jnp.minimum(sd, 1e2 if in_float32() else 1e4)
 
 
-def unit_mass(mean: Array, sd: Array) -> Array:
+def mass_on_unit_interval(mean: Array, sd: Array) -> Array:
     """The normal's mass on [0, 1], for a mean inside it."""
     width = sd * math.sqrt(2)
     return (erf((1 - mean) / width) + erf(mean / width)) / 2
@@ -112,7 +112,9 @@ def gaussian_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Int
     return Integral(term, mode, variance * scale_ratio**2)
 
 
-def expand(count: Array, intensity: Array, mean: Array, sd: Array, mode: Array) -> Expansion:
+def expand_log_integrand(
+    count: Array, intensity: Array, mean: Array, sd: Array, mode: Array
+) -> Expansion:
     """Expand the log integrand at its highest point on [0, 1], given its unconfined ``mode``."""
     variance = sd * sd
     gradient_at_zero = mean / variance - intensity
@@ -200,7 +202,7 @@ def _bounded_moments(count: Array, intensity: Array, mean: Array, sd: Array, mod
 
     The first two are in terms of z = (q - point) / scale, and the last is in terms of q.
     """
-    point, scale, gradient, above, below = expand(count, intensity, mean, sd, mode)
+    point, scale, gradient, above, below = expand_log_integrand(count, intensity, mean, sd, mode)
     inverse_scale = 1 / scale
     rooms = (1 - point) * inverse_scale, point * inverse_scale
     area, z_mean, z_variance = _moments_within(gradient * scale, *rooms, (above, below, count == 0))
@@ -289,11 +291,11 @@ def confined_rule(count: Array, intensity: Array, mean: Array, sd: Array) -> Int
 
     It is exact at a count of 0, where the log integrand is quadratic.
     """
-    sd = flat_beyond(sd)
+    sd = cap_sd(sd)
     variance = sd * sd
     mode = unconfined_mode(count, intensity, mean, variance)
     area, z_variance, mean_shift = _effect_of_bounds(count, intensity, mean, sd, mode)
-    point, scale, *_ = expand(count, intensity, mean, sd, mode)
-    weight = scale * area * (1 / (SQRT_TWO_PI * sd * unit_mass(mean, sd)))
+    point, scale, *_ = expand_log_integrand(count, intensity, mean, sd, mode)
+    weight = scale * area * (1 / (SQRT_TWO_PI * sd * mass_on_unit_interval(mean, sd)))
     term = log_poisson(count, point * intensity, weight) - (point - mean) ** 2 * (0.5 / variance)
     return Integral(term, mode + mean_shift, scale * scale * z_variance)

@@ -96,7 +96,7 @@ def in_numpy(params: Mapping[str, PyTree]) -> Trees:
     return map_leaves(lambda leaf: np.array(leaf, float), params)
 
 
-def repeated(params: Mapping[str, PyTree], count: int) -> Trees:
+def repeat_parameters(params: Mapping[str, PyTree], count: int) -> Trees:
     """The parameters, repeated ``count`` times along a new first axis."""
     return map_leaves(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), params)
 
@@ -120,7 +120,7 @@ def structure_of(params: Mapping[str, PyTree]) -> Structure:
     )
 
 
-def nested(structure: Structure, leaves: Mapping[str, Any]) -> Trees:
+def from_paths(structure: Structure, leaves: Mapping[str, Any]) -> Trees:
     """Rebuild parameters from their leaves by path. It is the inverse of ``by_path``."""
     return {
         name: jax.tree.unflatten(treedef, [leaves[path] for path in paths])

@@ -35,7 +35,7 @@ from lawpal_jax.particles.driver import (
     assemble_sweep,
     lanes_at_once,
 )
-from lawpal_jax.progress import reached
+from lawpal_jax.progress import report_progress
 from lawpal_jax.shapes import Int, PyTree
 
 Kept = Literal["terms", "moments", "mean trace"]
@@ -143,6 +143,6 @@ def sweep_on_cores(
             tasks = [submit(partial(move, lanes)) for lanes in groups]
             cloud, record = _weigh(model, kernel, run, resampled, [task.result() for task in tasks])
             records.append(jax.device_get(record))
-            reached((index + 1) / steps)
+            report_progress((index + 1) / steps)
     stacked = jax.tree.map(lambda *rows: np.stack(rows), *records)
     return jax.jit(assemble_sweep)(initial._replace(inputs=None), stacked, cloud)

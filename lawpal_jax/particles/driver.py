@@ -254,7 +254,9 @@ def _broadcast_to_leaf(per_block: Array, leaf: Array, axis: int | None) -> Array
     return per_block.reshape(shape)
 
 
-def select(particles: PyTree, ancestors: Int[Array, "particle block"], axes: PyTree) -> PyTree:
+def select_ancestors(
+    particles: PyTree, ancestors: Int[Array, "particle block"], axes: PyTree
+) -> PyTree:
     """Copy each particle from its ancestor. With blocks, each block has a separate ancestor.
 
     ``axes`` comes from ``Blocks.positions``.
@@ -403,7 +405,7 @@ class Stages:
 
         ``lanes`` has the children's indices among all the particles.
         """
-        chosen = select(
+        chosen = select_ancestors(
             particles, ancestors, self.kernel.blocks_of(self.model).positions(particles)
         )
         return self._for_each(self.kernel.step, now, self.samplers(index)[2], chosen, lanes)
@@ -470,7 +472,7 @@ def sweep(
     return assemble_sweep(initial, records, last)
 
 
-def draw_members(cloud: Cloud, count: int, sampler: Sampler) -> Int[Array, "draw block"]:
+def draw_particle_indices(cloud: Cloud, count: int, sampler: Sampler) -> Int[Array, "draw block"]:
     """Draw the indices of ``count`` particles by weight, independently in each block."""
     totals = jnp.cumsum(jnp.exp(cloud.log_weights), axis=0)
     uniforms = sampler.uniform((count, totals.shape[1])) * totals[-1]

@@ -26,7 +26,7 @@ from lawpal_jax.filters.observations import Observation, head_count, observe_str
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     Move,
-    advance_tallying,
+    advance_with_log_weight,
     by_declared_name,
     initial_state,
     nth,
@@ -38,7 +38,7 @@ from lawpal_jax.model.real_valued import negative_amounts
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.stochastic import Population, draw_population, require_countable, true_counts
-from lawpal_jax.model.streams import hidden_values
+from lawpal_jax.model.streams import latent_values
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.blocks import Blocks
@@ -161,7 +161,7 @@ class ExactParticles(ParticleKernel):
         open_step(model, particle.state, scope, now)
         carried, noise = draw_noise(model, particle.noise, scope, now, sampler)
         noisy = now._replace(drivers=now.drivers | noise)
-        hidden = hidden_values(model, particle.state, scope, noisy)
+        hidden = latent_values(model, particle.state, scope, noisy)
         observations = step_observations(model, scope, inputs, hidden)
         is_guided = self.proposal == "guided"
         direct = direct_flows(model, now) if is_guided else {}
@@ -175,7 +175,7 @@ class ExactParticles(ParticleKernel):
         )
         observed_flows = flow_observations(model, direct, observations)
         mover = self.mover_factory(indirect)
-        state, moves, log_weight = advance_tallying(
+        state, moves, log_weight = advance_with_log_weight(
             model,
             particle.state,
             scope,

@@ -37,7 +37,13 @@ from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.numerics.parallel import map_in_lanes
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.differentiable import DifferentiableParticles
-from lawpal_jax.particles.driver import Cloud, ParticleKernel, Stages, lanes_at_once, select
+from lawpal_jax.particles.driver import (
+    Cloud,
+    ParticleKernel,
+    Stages,
+    lanes_at_once,
+    select_ancestors,
+)
 from lawpal_jax.particles.exact import ExactParticles
 from lawpal_jax.shapes import Float, PyTree
 
@@ -101,7 +107,7 @@ def exact_gradient(
         (index, now), (parents, resampled, log_weights) = row
         weights = (1 - MEMORY) * jnp.exp(log_weights) + MEMORY * later[0]
         particles, to_parents = jax.vjp(
-            lambda cloud: select(cloud, resampled.ancestors, axes), parents
+            lambda cloud: select_ancestors(cloud, resampled.ancestors, axes), parents
         )
 
         def particle_gradients(arguments: PyTree) -> tuple[Arrays, PyTree]:

@@ -24,10 +24,10 @@ from jax import Array
 
 from lawpal_jax.filters.observations import Observation
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import Exits, Move, NudgedMover, advance, departures, nth
+from lawpal_jax.model.dynamics import Exits, Move, PerturbedMover, advance, departures, nth
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population, RandomMover, true_counts
-from lawpal_jax.model.streams import counts_one_thing, is_plainly_thinned, scatter
+from lawpal_jax.model.streams import counts_single_entry, is_plainly_thinned, scatter
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.densities import log_binomial, log_poisson
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -52,7 +52,7 @@ def direct_flows(model: Model, now: Timeline) -> dict[str, str]:
         if (
             channel.is_incidence
             and is_plainly_thinned(model, name)
-            and counts_one_thing(model, name, now)
+            and counts_single_entry(model, name, now)
         ):
             transfers = model.structure.transfers
             members = {member: transfers[member] for member in channel.members}
@@ -128,7 +128,7 @@ def guiding_odds(
             before.state,
             scope.child(),
             now,
-            lambda i: NudgedMover(model, nth(flow_errors, i)),
+            lambda i: PerturbedMover(model, nth(flow_errors, i)),
         )
         true_by_stream = true_counts(model, state, moves, before.windows, now, scope.child())
         reports = {n: s.reporting.moments(true_by_stream[n])[0] for n, s in observations.items()}

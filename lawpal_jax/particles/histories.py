@@ -22,7 +22,7 @@ from lawpal_jax.particles.driver import (
     Stages,
     StepRecord,
     assemble_sweep,
-    draw_members,
+    draw_particle_indices,
     trace_back,
 )
 from lawpal_jax.particles.exact import ExactParticles
@@ -72,4 +72,4 @@ def particle_histories(
         return History(first, steps, final, run.terms.sum())
 
     sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
-    return jax.vmap(history_of)(draw_members(last, count, sampler)[:, 0])
+    return jax.vmap(history_of)(draw_particle_indices(last, count, sampler)[:, 0])

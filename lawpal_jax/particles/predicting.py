@@ -12,7 +12,7 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.scope import Scope
 from lawpal_jax.model.stochastic import Population, draw_step
-from lawpal_jax.model.streams import hidden_values, reporting_at
+from lawpal_jax.model.streams import latent_values, reporting_at
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.particles.driver import ParticleStep
 from lawpal_jax.particles.exact import ExactParticles
@@ -34,7 +34,7 @@ class PredictingParticles(ExactParticles):
         outcome, unguided = super().step(model, particle, scope, inputs, sampler), sampler.fork(0)
         now, inner, trace = inputs.timeline, scope.child(), {}
         *_, true_by_stream, noisy = draw_step(model, particle, inner, now, unguided)
-        hidden = hidden_values(model, particle.state, inner, noisy)
+        hidden = latent_values(model, particle.state, inner, noisy)
         for name, count in inputs.counts.items():
             reporting = reporting_at(model, name, inner, now, hidden)
             drawn = reporting.sample(true_by_stream[name], unguided)[0]

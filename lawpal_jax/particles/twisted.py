@@ -39,25 +39,25 @@ from lawpal_jax.filters.moment.state import StateLayout
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     Substep,
+    checked_state_after,
     held_values,
     nth,
     over_substeps,
-    settle_checked,
     substep,
 )
 from lawpal_jax.model.noise.draws import (
     Carried,
     NoiseMoments,
     central_noise,
-    drawn_afresh,
     noise_moments,
+    noises_with_memory,
     open_step,
-    with_memory,
+    white_noises,
 )
 from lawpal_jax.model.noise.process import LEVEL, MULTIPLIER
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population
-from lawpal_jax.model.streams import carried_over, gather, stream_shape
+from lawpal_jax.model.streams import gather, stream_shape, window_so_far
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.particles.blocks import Blocks
@@ -106,7 +106,7 @@ def _draw_opening_noise(
     shifts = layout.variables.unpack(
         guide.opening_shift.at(_pack_particle(layout, particle, {}))[None]
     )
-    for name in (*with_memory(model), *drawn_afresh(model, "step")):
+    for name in (*noises_with_memory(model), *white_noises(model, "step")):
         moments = noise_moments(model, name, particle.noise.get(name, {}), scope)
         noise_shifts = layout.noise_state(shifts).get(name) or {
             MULTIPLIER: shifts["step noise", name]
@@ -126,14 +126,14 @@ def can_steer(model: Model) -> bool:
     It refuses a held value that reads noise which is drawn in each sub-step. This check only asks
     whether the model has both.
     """
-    return not (model.held and drawn_afresh(model, "substep"))
+    return not (model.held and white_noises(model, "substep"))
 
 
 def _refuse_held_noise(model: Model, particle: Population, scope: Scope, t: Array) -> None:
     """Raise an error if a held value reads a noise that is drawn in each sub-step."""
     read = set[str]()
     held_values(model, particle.state, scope.tracking(read), t)
-    for name in read.intersection(drawn_afresh(model, "substep")):
+    for name in read.intersection(white_noises(model, "substep")):
         raise InputError(
             f"A held value reads {name!r}, which is drawn in each sub-step. The moment proposal "
             "cannot steer that: use the guided one."
@@ -176,7 +176,7 @@ class TwistedParticles(ExactParticles):
             layout, particle, guide, opening_scope, sampler
         )
         scope.absorb(opening_scope.faults)
-        substep_noise, width = drawn_afresh(model, "substep"), layout.substep_noise.width
+        substep_noise, width = white_noises(model, "substep"), layout.substep_noise.width
 
         def draw_substep_noise(
             variables: Array, row: Substep, fork: Sampler
@@ -215,11 +215,11 @@ class TwistedParticles(ExactParticles):
             mover = GuidedMover(Blocks(model), fork, observed_flows, odds)
             move = substep(model, before.state, inner, row[1], mover)
             windows = {n: w + gather(model, n, move.flows) for n, w in before.windows.items()}
-            after = Population(settle_checked(model, move, inner), windows, carried)
+            after = Population(checked_state_after(model, move, inner), windows, carried)
             return after, (move, noise, noise_log_weight + mover.tally, inner.faults)
 
         windows = {
-            name: carried_over(name, particle.windows, now) + jnp.zeros(stream_shape(model, name))
+            name: window_so_far(name, particle.windows, now) + jnp.zeros(stream_shape(model, name))
             for name, channel in model.structure.channels.items()
             if channel.is_incidence
         }

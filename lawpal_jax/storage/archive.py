@@ -55,7 +55,7 @@ def _unpack(value: Any, arrays: Mapping[Any, Any]) -> Any:
     return np.asarray(arrays[value["array"]]).reshape(value["shape"])
 
 
-def joined(contents: Mapping[str, Any]) -> dict[str, Any]:
+def pack_floats(contents: Mapping[str, Any]) -> dict[str, Any]:
     """Pack nested values that hold many small arrays of floats into one array and a JSON index.
 
     A NetCDF variable for each array would be slow to write.
@@ -66,8 +66,8 @@ def joined(contents: Mapping[str, Any]) -> dict[str, Any]:
     return {"index": index, "flat": flat, "ends": np.cumsum([0, *map(np.size, arrays)])}
 
 
-def unjoined(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The nested values that ``joined`` packed."""
+def unpack_floats(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The nested values that ``pack_floats`` packed."""
     parts = np.split(stored["flat"], stored["ends"][1:-1])
     return dict(
         _unpack(json.loads(stored["index"]), {f"array_{i}": a for i, a in enumerate(parts)})

@@ -28,7 +28,7 @@ _IS_ASKED_FOR = ContextVar("is_asked_for", default=True)
 
 
 @contextmanager
-def unasked() -> Iterator[None]:
+def automatic_checkpoints() -> Iterator[None]:
     """Treat checkpoints within the block as automatic: the user did not ask for them.
 
     A file from another run is then renamed, where it would be refused. A run that finishes does not
@@ -57,7 +57,7 @@ class Checkpoint(NamedTuple):
     """
 
 
-def of_stage(path: Path | None, stage: str) -> Path | None:
+def path_for_stage(path: Path | None, stage: str) -> Path | None:
     """The checkpoint's path for one stage of a run: ``run.nc`` becomes ``run.<stage>.nc``."""
     return path and path.with_name(f"{path.stem}.{stage}{path.suffix}")
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 
-def plain(value: object) -> Any:
+def to_json_values(value: object) -> Any:
     """Convert a value to numbers, lists and dicts for JSON. NaN and infinity become None."""
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: to_json_values(item) for key, item in value.items()}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json_values(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from lawpal_jax.errors import InputError, require_known
-from lawpal_jax.numerics.trees import Trees, by_path, is_tree, nested, structure_of
+from lawpal_jax.numerics.trees import Trees, by_path, from_paths, is_tree, structure_of
 from lawpal_jax.shapes import PyTree
 
 
@@ -47,7 +47,7 @@ def skeletons(params: Mapping[str, PyTree]) -> dict[str, Any]:
     return {name: _skeleton(value) for name, value in params.items() if is_tree(value)}
 
 
-def examples(stored: Mapping[str, Any], like: Mapping[str, PyTree] | None) -> Trees:
+def example_trees(stored: Mapping[str, Any], like: Mapping[str, PyTree] | None) -> Trees:
     """An example tree for each stored skeleton, by name.
 
     It is the user's tree from ``like`` if that has the name, which must then have the same paths.
@@ -63,7 +63,7 @@ def examples(stored: Mapping[str, Any], like: Mapping[str, PyTree] | None) -> Tr
     return rebuilt | supplied
 
 
-def in_trees(leaves: Mapping[str, Any], trees: Mapping[str, PyTree]) -> Trees:
+def gather_into_trees(leaves: Mapping[str, Any], trees: Mapping[str, PyTree]) -> Trees:
     """Rebuild parameters from their leaves by path, with the structures of the example ``trees``.
 
     A leaf that belongs to no tree stays as it is. The parameters keep their order.
@@ -74,5 +74,5 @@ def in_trees(leaves: Mapping[str, Any], trees: Mapping[str, PyTree]) -> Trees:
         if path not in branches:
             params[path] = leaf
         elif branches[path].name not in params:
-            params |= nested((branches[path],), leaves)
+            params |= from_paths((branches[path],), leaves)
     return params

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lawpal_jax.analysis.forecast.backtesting import hidden_after, scored_rows
+from lawpal_jax.analysis.forecast.backtesting import hide_counts_after, score_forecast
 from lawpal_jax.analysis.forecast.batches import unit_axis
 from lawpal_jax.analysis.forecast.result import Forecast, time_labels
 from lawpal_jax.data.counts import Counts
@@ -18,7 +18,7 @@ from lawpal_jax.data.versions import Versions
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.numerics.xla.cache.identity import Identity
-from lawpal_jax.progress import reached, waiting
+from lawpal_jax.progress import report_progress, waiting
 from lawpal_jax.storage.atomic import require_writable
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 from lawpal_jax.storage.counts import counts_to_values
@@ -48,7 +48,7 @@ def _data_known_at(data: Counts | Mapping[str, Counts] | Versions, origin: Any) 
     time = float(data.calendar.model_times(origin))
     if not data.times[0] <= time < data.times[-1]:
         raise InputError(f"The origin {origin} needs reports both by it and after it.")
-    return hidden_after(data, time)
+    return hide_counts_after(data, time)
 
 
 def _digest(data: Counts | Mapping[Any, Counts | InputError]) -> str:
@@ -74,7 +74,7 @@ def _score_rows(
         if any(past.count("time").min() < 2 for past in forecast.history.values()):
             raise InputError("The baseline needs at least two counts before each origin.")
         truth = {n: stream_array(fit.require_model(), final, n) for n in forecast.counts}
-        yield from scored_rows(forecast, truth, common_columns | {"status": fit.status}, rng)
+        yield from score_forecast(forecast, truth, common_columns | {"status": fit.status}, rng)
         return
     model, labelled = (
         fit._require_inputs()[0],
@@ -84,7 +84,9 @@ def _score_rows(
         if isinstance(labelled[label], Counts):
             truth = {n: stream_array(model, labelled[label], n) for n in forecast.counts}
             unit_columns = common_columns | {"unit": label, "status": fit.status[label]}
-            yield from scored_rows(forecast, truth, unit_columns, rng, **{unit_axis(model): label})
+            yield from score_forecast(
+                forecast, truth, unit_columns, rng, **{unit_axis(model): label}
+            )
 
 
 def backtest(
@@ -130,7 +132,7 @@ def backtest(
 
     def advance(state: State, done: int) -> tuple[State, int]:
         """Fit, forecast and score at the next origin. The state keeps the random stream's place."""
-        reached(done / len(origins))
+        report_progress(done / len(origins))
         origin, rng = origins[done], np.random.default_rng()
         rng.bit_generator.state = state["random"]
         with waiting(f"Fitting and forecasting from {origin}"):

@@ -20,8 +20,8 @@ import numpy as np
 
 from lawpal_jax.data.alignment import as_counts
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.data.padding import room_for
-from lawpal_jax.errors import NARROW, InputError, LawpalWarning, require_known
+from lawpal_jax.data.padding import padded_length
+from lawpal_jax.errors import NARROW_INTERVALS_WARNING, InputError, LawpalWarning, require_known
 from lawpal_jax.fitting.algorithms import DEFAULTS, SAMPLERS, settings_for
 from lawpal_jax.fitting.batch.folder import save_chunk, save_inputs, save_summary
 from lawpal_jax.fitting.batch.jobs import BatchJob
@@ -42,7 +42,7 @@ from lawpal_jax.fitting.diagnose.status import OK
 from lawpal_jax.fitting.pipeline.units import Job
 from lawpal_jax.fitting.records import Settings
 from lawpal_jax.fitting.results.result import entry_names, parameter_labels
-from lawpal_jax.fitting.run.executor import HERE, Cluster, Executor
+from lawpal_jax.fitting.run.executor import LOCAL_EXECUTOR, Cluster, Executor
 from lawpal_jax.fitting.target.density import (
     Priors,
     Supports,
@@ -65,7 +65,7 @@ from lawpal_jax.numerics.trees import (
     map_leaves,
 )
 from lawpal_jax.numerics.xla.cache.identity import Identity
-from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
+from lawpal_jax.numerics.xla.cache.in_memory import drop_code_if_changed
 from lawpal_jax.progress import progress_bar
 from lawpal_jax.storage.atomic import require_writable
 from lawpal_jax.storage.checkpoints import remove_stages
@@ -183,8 +183,8 @@ def _batch_warnings(batch: BatchFit, method: Method) -> Iterator[str]:
         yield f"Of {len(statuses)} units: {listed}. See each unit's status."
     if narrow := outcomes.count_narrow():
         yield (
-            f"{NARROW} in {narrow} of {len(statuses)} units, since {method.name!r} leaves out "
-            "chance in the epidemic. Fit with method 'moment'."
+            f"{NARROW_INTERVALS_WARNING} in {narrow} of {len(statuses)} units, since "
+            f"{method.name!r} leaves out chance in the epidemic. Fit with method 'moment'."
         )
     if warned := outcomes.ok_but_warned():
         label = next(label for label in statuses if label in warned)
@@ -242,7 +242,7 @@ def fit_batch(
     Returns:
         Each unit's outcome.
     """
-    notice_changes(model)
+    drop_code_if_changed(model)
     if (folder := None if out is None else Path(out)) is not None:
         require_writable(folder / "summary.csv")
     settings, method = _batch_settings(algorithm, bool(priors), seed, options), as_method(method)
@@ -264,8 +264,8 @@ def fit_batch(
     # unit's sums round as a lone fit's do. But the extra steps would swamp a budget of memory or
     # the cheap MLEs of short series, and would slow a large batch.
     is_small = len(batch_units) < LEAST_FOR_LANES
-    if memory is None and is_small and (priors or padding.steps > room_for(1)):
-        padding = padding._replace(steps=room_for(padding.steps))
+    if memory is None and is_small and (priors or padding.steps > padded_length(1)):
+        padding = padding._replace(steps=padded_length(padding.steps))
     first_values = batch_units.values_of(0)
     start = in_numpy(start_values(start, priors or constraints or {}))
     fixed = in_numpy(as_parameters(fixed))
@@ -286,7 +286,7 @@ def fit_batch(
     params = template.fixed | space.placeholders()
     counts = LazyByLabel(batch_units.labels, batch_units.counts)
     model_identity = fitted_identity(model, params, counts.values())
-    executor = HERE if client is None else Cluster(client, model)
+    executor = LOCAL_EXECUTOR if client is None else Cluster(client, model)
     outcomes = Outcomes()
     axes, panel_settings = parameter_labels(model, space.shapes), {"shared": list(job.shared)}
     manifest: dict[str, Any] = {

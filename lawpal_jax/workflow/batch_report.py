@@ -4,8 +4,13 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 
-from lawpal_jax.analysis.forecast.batches import Member, combined, forecast_members, unit_axis
-from lawpal_jax.analysis.forecast.outlook import UNCLEAR, Outlook, outlook, percent
+from lawpal_jax.analysis.forecast.batches import (
+    Member,
+    combine_members,
+    forecast_members,
+    unit_axis,
+)
+from lawpal_jax.analysis.forecast.outlook import UNCLEAR, Outlook, format_percent, outlook
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.plotting import plots
 from lawpal_jax.analysis.plotting.canvas import headless
@@ -52,7 +57,7 @@ def _index_row(
             "Trend": unit_outlook.trend.replace(UNCLEAR, "unclear"),
             "Chance of a rise": "-"
             if unit_outlook.last is None
-            else percent(unit_outlook.chances[0]),
+            else format_percent(unit_outlook.chances[0]),
             "Latest": "-" if unit_outlook.last is None else unit_outlook.last.expected,
             "Expected": unit_outlook.soon.expected,
             "90% interval": unit_outlook.soon.interval,
@@ -68,7 +73,7 @@ def render_batch_report(
 
     model, total = batch._require_inputs()[0], total or "All units"
     members = forecast_members(batch, horizon, _DRAWS, (), seed)
-    forecast, axis = combined(batch, members, total, _DRAWS, seed), unit_axis(model)
+    forecast, axis = combine_members(batch, members, total, _DRAWS, seed), unit_axis(model)
     stream, summary = next(iter(model.streams)), batch.summary()
     is_incidence = model.structure.channels[stream].is_incidence
     outlooks = {
@@ -85,7 +90,7 @@ def render_batch_report(
                 picture(unit_forecast.plot(history=_HISTORY), FORECAST_CAPTION),
             ]
         if isinstance(member := members.get(label), Member):
-            bands = plots.predictions(member.fit, member.predictions, history=_HISTORY)
+            bands = plots.draw_predictions(member.fit, member.predictions, history=_HISTORY)
             rows = summary[summary["unit"] == label].dropna(axis=1, how="all")
             rows = rows.drop(columns=["unit", "status", "log_likelihood"], errors="ignore")
             evidence = picture(bands, ONE_STEP_CAPTION) + table(with_display_headings(rows))

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from lawpal_jax.analysis.criticism.checking import Check, check_fit
 from lawpal_jax.analysis.criticism.profiles import Profile, profile
-from lawpal_jax.analysis.criticism.residuals import one_step, pit_residuals
+from lawpal_jax.analysis.criticism.residuals import pit_residuals, predict_one_step
 from lawpal_jax.analysis.forecast.batches import forecast_batch
 from lawpal_jax.analysis.forecast.futures import forecast
 from lawpal_jax.analysis.forecast.result import Forecast
@@ -36,7 +36,7 @@ from lawpal_jax.analysis.run_folder import save_fit
 from lawpal_jax.analysis.states import fit_states
 from lawpal_jax.analysis.transmission.table import transmission_table
 from lawpal_jax.data.alignment import grid_for
-from lawpal_jax.data.calendar import Moment
+from lawpal_jax.data.calendar import TimePoint
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import LawpalWarning, require_count
 from lawpal_jax.fitting.batch.result import BatchResult
@@ -310,7 +310,7 @@ class Fit(Result):
 
     def chance_over(
         self,
-        at: Moment | None = None,
+        at: TimePoint | None = None,
         *,
         draws: int = 4000,
         infections: Names | None = None,
@@ -373,7 +373,7 @@ class Fit(Result):
         Returns:
             An xarray data set, with a value for each count.
         """
-        return self._with_status(pit_residuals(one_step(self._with_method(method), seed)))
+        return self._with_status(pit_residuals(predict_one_step(self._with_method(method), seed)))
 
     def _with_method(self, method: str | Method | None) -> Result:
         """The same fit with another likelihood method, if one is given."""

@@ -37,9 +37,9 @@ from lawpal_jax.likelihood.methods import Likelihood, Method, as_method, bind, s
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.numerics.placement import device_name, host_if_small, working_on
-from lawpal_jax.numerics.xla.cache.in_memory import notice_changes
+from lawpal_jax.numerics.xla.cache.in_memory import drop_code_if_changed
 from lawpal_jax.particles.gradient import why_no_gradient
-from lawpal_jax.progress import talking
+from lawpal_jax.progress import showing_progress
 from lawpal_jax.storage.atomic import require_writable
 from lawpal_jax.workflow.fits import BayesFit, MleFit, finish_fit
 
@@ -96,7 +96,7 @@ def log_density(
         >>> density.start.shape, sorted(density.constrain(density.start))
         ((3,), ['beta', 'gamma', 'q'])
     """
-    notice_changes(model)
+    drop_code_if_changed(model)
     if priors and constraints:
         raise InputError("Give priors or constraints, not both. A prior has its own support.")
     density = build_density(bind(model, data, method), priors, start, fixed, constraints)
@@ -120,13 +120,13 @@ def _run_fit(
     if not job.method.is_random:
         if surrogate is not None:
             raise InputError("surrogate is for particle methods.")
-        with talking(job.progress):
+        with showing_progress(job.progress):
             return fit_alone(unit, job)
     method = surrogate_for(likelihood, surrogate)
     estimator, _, aligned = bind(density.estimator.model, unit.data, method)
     surrogate_density = replace(density, estimator=estimator, aligned=estimator.with_room(aligned))
     job = job._replace(settings=job.settings | {"surrogate": method.name})
-    with talking(job.progress):
+    with showing_progress(job.progress):
         return _BY_PARTICLES[job.settings["algorithm"]](
             unit, unit._replace(density=surrogate_density), job
         )
@@ -233,7 +233,7 @@ def fit_mle(
         >>> fit.status, sorted(fit.estimate)
         ('ok', ['beta', 'gamma', 'q'])
     """
-    notice_changes(model)
+    drop_code_if_changed(model)
     method, path = as_method(method), _checkpoint_path(checkpoint)
     algorithm = _choose_maximiser(method, algorithm, optimizer is not None)
     if path is not None and not method.is_random:
@@ -283,7 +283,7 @@ def fit_map(
         The estimate, with standard errors and draws from the Laplace approximation. Its
         ``log_likelihood`` leaves the prior out, and ``info["log_posterior"]`` includes it.
     """
-    notice_changes(model)
+    drop_code_if_changed(model)
     method = as_method(method)
     settings = settings_for("map", seed, starts=starts, iterations=iterations)
     if method.is_random:
@@ -352,7 +352,7 @@ def fit_bayes(
         >>> fit.status, fit.draws["beta"].shape
         ('ok', (4, 2500))
     """
-    notice_changes(model)
+    drop_code_if_changed(model)
     method, path = as_method(method), _checkpoint_path(checkpoint)
     allowed = PARTICLE_SAMPLERS if method.is_random else SAMPLERS
     require_known(

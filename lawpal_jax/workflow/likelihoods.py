@@ -7,7 +7,7 @@ import numpy as np
 
 from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.run.executor import HERE
+from lawpal_jax.fitting.run.executor import LOCAL_EXECUTOR
 from lawpal_jax.fitting.run.planning import Plan, plan_for
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Method, as_method, bind
@@ -86,5 +86,5 @@ def batch_log_likelihood(
 
     with likelihood.placed(fixed_values, count):
         plan = plan_for(estimator, aligned, count, memory, _ON_CPU)
-        chunks = HERE.map(run, range(0, count, plan.chunk))
+        chunks = LOCAL_EXECUTOR.map(run, range(0, count, plan.chunk))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

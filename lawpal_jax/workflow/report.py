@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lawpal_jax.analysis.criticism.comparison import compare
-from lawpal_jax.analysis.criticism.residuals import one_step, pit_residuals
-from lawpal_jax.analysis.forecast.futures import horizon_for
-from lawpal_jax.analysis.forecast.outlook import outlook, percent
+from lawpal_jax.analysis.criticism.residuals import pit_residuals, predict_one_step
+from lawpal_jax.analysis.forecast.futures import default_horizon
+from lawpal_jax.analysis.forecast.outlook import format_percent, outlook
 from lawpal_jax.analysis.forecast.result import Forecast, time_labels
 from lawpal_jax.analysis.forecast.scenarios import Scenario
 from lawpal_jax.analysis.nowcast import late_streams, nowcast
 from lawpal_jax.analysis.paths.counterfactual import Counterfactual
 from lawpal_jax.analysis.paths.sources import are_few_at_end
 from lawpal_jax.analysis.plotting import plots
-from lawpal_jax.analysis.plotting.canvas import flagged, headless
+from lawpal_jax.analysis.plotting.canvas import add_status_warning, headless
 from lawpal_jax.analysis.plotting.page import findings, notices, page, picture, section, table, text
 from lawpal_jax.analysis.plotting.places import draw_places, has_many_series
 from lawpal_jax.analysis.transmission.words import transmission_in_words
@@ -141,11 +141,11 @@ def _ending_in_words(fit: Fit, seed: int) -> list[str]:
     cases = (
         ""
         if over.no_more_cases is None
-        else f", and of no more cases {percent(over.no_more_cases)}"
+        else f", and of no more cases {format_percent(over.no_more_cases)}"
     )
     return [
         "Few people are still infected. If conditions stay as they are, the chance of no more "
-        f"infections is {percent(over.no_more_infections)}{cases}."
+        f"infections is {format_percent(over.no_more_infections)}{cases}."
     ]
 
 
@@ -204,10 +204,10 @@ def render_report(
 
     tasks: dict[str, Callable[[], Any]] = {
         "forecast": lambda: fit.forecast(
-            horizon_for(model, fit.data) if horizon is None else horizon, seed=seed
+            default_horizon(model, fit.data) if horizon is None else horizon, seed=seed
         ),
         "states": partial(fit.states, draws=draws, seed=seed),
-        "one step": partial(one_step, fit, seed),
+        "one step": partial(predict_one_step, fit, seed),
         "r_t": partial(fit.transmission, draws=draws, seed=seed),
         "ending": partial(_ending_in_words, fit, seed),
     }
@@ -245,9 +245,10 @@ def render_report(
         predictions = running["one step"].result()
         if has_many_series(model):
             return picture(
-                flagged(draw_places(fit, predictions, None, None), fit.status), ONE_STEP_CAPTION
+                add_status_warning(draw_places(fit, predictions, None, None), fit.status),
+                ONE_STEP_CAPTION,
             )
-        bands = flagged(plots.predictions(fit, predictions), fit.status)
+        bands = add_status_warning(plots.draw_predictions(fit, predictions), fit.status)
         ranks = pit_residuals(predictions).assign_attrs(status=fit.status)
         return picture(bands, ONE_STEP_CAPTION) + picture(
             plots.residuals(ranks),

@@ -19,7 +19,7 @@ from scipy.special import ndtr
 
 import lawpal_jax as lp
 from lawpal_jax.data.alignment import align
-from lawpal_jax.likelihood.replicates import combine
+from lawpal_jax.likelihood.replicates import combine_runs
 from lawpal_jax.numerics.parallel import core_count, in_parallel
 from lawpal_jax.numerics.xla.programs import forget_programs
 from scripts.common import set_up, show
@@ -238,7 +238,7 @@ def pypomp_search(config, problem, start):
     """
 
     def score(model, seed):
-        return combine(pypomp_log_likelihoods(model, 4000, seed, 2)).log_likelihood
+        return combine_runs(pypomp_log_likelihoods(model, 4000, seed, 2)).log_likelihood
 
     published = score(pypomp_model(config, problem.params), 0)
     goal, best, elapsed = min(published, PUBLISHED[config]) - TOLERANCE, -np.inf, 0.0

@@ -17,9 +17,9 @@ import pandas as pd
 from numpyro.distributions import constraints
 
 import lawpal_jax as lp
-from lawpal_jax.fitting.optimise.search import best_given
+from lawpal_jax.fitting.optimise.search import maximise_holding
 from lawpal_jax.fitting.target.evaluation import Evaluator
-from lawpal_jax.likelihood.replicates import combine
+from lawpal_jax.likelihood.replicates import combine_runs
 from lawpal_jax.numerics.parallel import in_parallel
 from scripts.common import DOCS, set_up, show, simulate_stack
 
@@ -95,7 +95,7 @@ def profile_coverage(model, data, fixed, method, fits):
             options = {"start": TRUTH, "fixed": fixed, "constraints": POSITIVE, "method": method}
             density = Evaluator([lp.log_density(model, data.take(index), **options)])
             for is_held in np.eye(len(TRUTH), dtype=bool):
-                drop = fit["log_likelihood"] - best_given(density, is_held, truth).value
+                drop = fit["log_likelihood"] - maximise_holding(density, is_held, truth).value
                 hits += drop <= NORMAL_90**2 / 2
     return hits / (len(TRUTH) * len(fits))
 
@@ -129,7 +129,7 @@ def study(seed, kind, reporting, noisy, n, q):
         return np.array(in_parallel(score_outbreak, range(SCORED)))
 
     runs = np.array([scores(truth, "particle", run, particles=PARTICLES) for run in range(RUNS)])
-    exact, errors = np.array([combine(replicates)[:2] for replicates in runs.T]).T
+    exact, errors = np.array([combine_runs(replicates)[:2] for replicates in runs.T]).T
     by_moment = fit_outbreaks(sir(kind, reporting, False), data, fixed, "moment")
     for method in METHODS[reporting]:
         # The other methods refuse noise, so they run on the model without it.

@@ -6,15 +6,15 @@ from helpers import assert_mean_is
 from surveillance import sample
 
 import lawpal_jax as lp
-from lawpal_jax.analysis.forecast.dates import rhythm_of
-from lawpal_jax.analysis.forecast.futures import horizon_for
+from lawpal_jax.analysis.forecast.dates import reporting_cycle
+from lawpal_jax.analysis.forecast.futures import default_horizon
 
 ARRIVALS = lp.Model(["A"], {}, {"in": lp.Inflow("A", "rate")}, {"cases": lp.Incidence("in")})
 MONTHS = ["2023-06-30", "2023-07-31", "2023-08-31", "2023-09-30"]
 
 
 def next_dates(data):
-    rhythm, last = rhythm_of(data.schedules["cases"], data.calendar, 1), data.times[-1]
+    rhythm, last = reporting_cycle(data.schedules["cases"], data.calendar, 1), data.times[-1]
     ends = rhythm.windows(last, last + 4 * rhythm.spacing)[1]
     return np.datetime_as_string(data.calendar.labels(ends), "D").tolist()
 
@@ -44,7 +44,7 @@ def test_a_forecast_covers_whole_windows(is_monthly):
         data = lp.read_line_list(sample("line-list-part-week"), window=7)
         dates, days, seen = ["2023-07-02", "2023-07-09"], [5, 7], np.array([1, 0])
     fit = lp.fit_mle(ARRIVALS, data, {"rate": 1.0}, method="pal")
-    forecast = fit.forecast(horizon_for(fit.model, fit.data) if is_monthly else 14, draws=4000)
+    forecast = fit.forecast(default_horizon(fit.model, fit.data) if is_monthly else 14, draws=4000)
     assert forecast.summary()["date"].tolist() == dates
     rate = fit.sample(4000, 0)["rate"].mean()
     assert_mean_is(forecast.counts["cases"].values, seen + rate * np.array(days))

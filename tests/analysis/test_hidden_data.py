@@ -65,7 +65,7 @@ def test_hiding_individuals_future_is_cutting_it_off():
         method="categorical",
         starts=1,
     )
-    estimator, _, aligned = comparison._until(fit, 7.0)
+    estimator, _, aligned = comparison._likelihood_until(fit, 7.0)
     cut = lp.log_likelihood(fit.model, fit.params, fit.data.until(7), fit.method)
     assert float(estimator.total(fit.params, aligned)) == pytest.approx(float(cut), rel=1e-12)
     terms = lp.filter(fit.model, fit.params, fit.data, fit.method).terms

@@ -240,10 +240,10 @@ def test_r_t_includes_noise_that_is_drawn_afresh(per, method):
     draws = {"beta": np.append(np.full(200, 40.0), -1)}
     timeline = likelihood.aligned.timeline
     roles = reproduction.roles_at(model, {"beta": np.array(40.0)}, {}, timeline.start)
-    first, belief = reproduction._histories(likelihood, draws, 0)
+    first, belief = reproduction._hidden_histories(likelihood, draws, 0)
     histories = first, belief.states, belief.noise
     found = 1e-9 * np.asarray(
-        reproduction._effective(model, draws, histories, timeline, roles, True)[..., 0]
+        reproduction._r_t_and_growth(model, draws, histories, timeline, roles, True)[..., 0]
     )
     assert np.isnan(found[-1]).all()  # A negative rate leaves no history.
     found = found[:-1]
@@ -257,6 +257,6 @@ def test_noises_whose_product_is_known_are_drawn_together():
     noise = {"a": lp.GammaNoise(400.0, per="step"), "b": lp.MeanReverting(0.05, 1.0)}
     model = lp.Model(["A"], {}, flows, {"y": lp.Incidence("in")}, noise=noise)
     likelihood = bind(model, [10_000], "moment")
-    drawn = reproduction._histories(likelihood, {"rate": np.full(400, 1e4)}, 0)[1].noise
+    drawn = reproduction._hidden_histories(likelihood, {"rate": np.full(400, 1e4)}, 0)[1].noise
     # A Poisson count of 10,000 fixes its mean to 1%. Drawn apart, the two would give 5%.
     assert np.std(drawn["a"] * drawn["b"]) == pytest.approx(0.01, rel=0.2)

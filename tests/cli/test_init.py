@@ -53,7 +53,7 @@ def test_one_set_of_options():
     options = {field.name for field in fields(Options)} - {"stream", "reported"}
     assert set(inspect.signature(lp.read_counts).parameters) == options | {"source"}
     assert options - set(DataSection.model_fields) == {"real"}
-    assert options - data_flags.offered() == {"real"}
+    assert options - data_flags.offered_options() == {"real"}
 
 
 @pytest.mark.parametrize(

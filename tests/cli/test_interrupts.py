@@ -77,12 +77,12 @@ def test_a_file_that_was_begun_is_finished(tmp_path):
 @pytest.mark.slow
 def test_the_finished_rounds_are_saved_while_a_thread_is_busy(tmp_path):
     body = """
-    from lawpal_jax.numerics.parallel import side_by_side
+    from lawpal_jax.numerics.parallel import run_concurrently
     from lawpal_jax.numerics.xla.cache.identity import Identity
     from lawpal_jax.storage.checkpoints import Checkpoint, in_rounds
     def advance(state, index):
         if index == 3:
-            side_by_side(deaf)
+            run_concurrently(deaf)
         return {"rounds": index + 1}, index + 1
     kept = Checkpoint(Path("checkpoint.nc"), lambda: Identity("", True), bool)
     in_rounds("Rounds", 5, advance, {}, kept, False)

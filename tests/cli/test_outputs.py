@@ -49,7 +49,7 @@ def here(tmp_path, monkeypatch):
     ],
 )
 def test_a_command_refuses_its_output_before_it_reads_anything(command, out, here, monkeypatch):
-    monkeypatch.setattr("lawpal_jax.config.problem.open_config", None)
+    monkeypatch.setattr("lawpal_jax.config.problem.load_config_without_data", None)
     result = run(*command.split(), out, status=2)
     assert f"Cannot write {Path(out)}" in result.stderr
     assert files_in(here) == ["counts.csv"]

@@ -51,9 +51,9 @@ def test_the_early_list_of_methods_is_the_table():
 def test_a_wait_is_named_only_if_it_is_long_and_wanted(monkeypatch):
     said, has_spoken = [], threading.Event()
     monkeypatch.setattr(sys.stderr, "write", lambda text: (said.append(text), has_spoken.set()))
-    with progress.talking(), progress.waiting("Short"):
+    with progress.showing_progress(), progress.waiting("Short"):
         pass
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
-    with progress.waiting("Unwanted"), progress.talking(), progress.waiting("Long"):
+    with progress.waiting("Unwanted"), progress.showing_progress(), progress.waiting("Long"):
         assert has_spoken.wait(60)
     assert said == ["Long...\n"]

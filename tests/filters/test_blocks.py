@@ -12,7 +12,7 @@ from scipy.stats import poisson
 
 import lawpal_jax as lp
 from lawpal_jax.filters.moment import blocks, packing
-from lawpal_jax.numerics.xla.jaxprs import with_nested
+from lawpal_jax.numerics.xla.jaxprs import walk_equations
 
 BLOCKS, TOWNS = lp.Method("moment", blocks="town"), {"town": ["a", "b"]}
 UNSEEN = np.full((2, 2), np.nan)
@@ -210,7 +210,7 @@ def test_a_sparse_coupling_makes_no_array_as_large_as_its_square():
     def value(beta):
         return lp.log_likelihood(model, {"beta": beta, "seeds": 5.0}, np.ones((3, count)), BLOCKS)
 
-    equations = with_nested(jax.make_jaxpr(jax.grad(value))(0.9).eqns)
+    equations = walk_equations(jax.make_jaxpr(jax.grad(value))(0.9).eqns)
     assert max(var.aval.size for own in equations for var in own.outvars) < count**2
 
 

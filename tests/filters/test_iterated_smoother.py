@@ -86,7 +86,7 @@ def test_jumps_change_nothing_where_the_model_is_linear(monkeypatch, rank):
     noise = {"a": lp.GammaNoise(1e6, per="step"), "b": lp.DampedTrend(0.001, 5.0)}
     streams = {"y": lp.Incidence("in", lp.PoissonReporting(1.0), delay=[0.5, 0.5])}
     counts, found = 1e6 + np.array([-5e5, 1000, 4000, 9000, 8000, 12_000, 9000]), []
-    monkeypatch.setattr(iterated, "_FIRST_CLOSE_ENOUGH", 0.0)
+    monkeypatch.setattr(iterated, "_FIRST_TOLERANCE", 0.0)
     for runs in (1, 4):
         monkeypatch.setattr(iterated, "MOST_RUNS", runs)
         model = lp.Model(["A"], {}, flows, streams, noise=noise)

@@ -10,10 +10,10 @@ import pytest
 from helpers import assert_gradient_matches, assert_mean_is, estimates, rotavirus_simulations, sir
 
 import lawpal_jax as lp
-from lawpal_jax.filters.low_rank.form import Form
+from lawpal_jax.filters.low_rank.form import CovarianceForm
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.likelihood.moment_estimators import MomentOptions, moment_estimator
-from lawpal_jax.numerics.xla.jaxprs import with_nested
+from lawpal_jax.numerics.xla.jaxprs import walk_equations
 from lawpal_jax.numerics.xla.switch import forced
 from lawpal_jax.particles import twisted
 
@@ -288,10 +288,10 @@ def test_the_model_decides_the_form_and_a_rank_overrules_it():
     nine, own_walks = lp.catalog.ages(), lp.catalog.ages(16, walk_by_age=True)
     assert form_of(sir()) == form_of(three_ages()) == form_of(nine, rank="full") == "full"
     assert form_of(three_ages(), blocks="age") == "full"
-    assert form_of(nine) == Form(4) and form_of(nine, rank=7) == Form(7)
-    assert form_of(own_walks) == form_of(nine, blocks="age") == Form(4, ("age",))
-    assert form_of(with_noise(lp.RandomWalk(0.1)), blocks="age") == Form(4, ("age",))
-    assert form_of(sir(), rank=2) == Form(2, ())
+    assert form_of(nine) == CovarianceForm(4) and form_of(nine, rank=7) == CovarianceForm(7)
+    assert form_of(own_walks) == form_of(nine, blocks="age") == CovarianceForm(4, ("age",))
+    assert form_of(with_noise(lp.RandomWalk(0.1)), blocks="age") == CovarianceForm(4, ("age",))
+    assert form_of(sir(), rank=2) == CovarianceForm(2, ())
 
 
 @pytest.mark.parametrize("rank", [0, -1, 2.5, True, "half", 10_000, np.nan])
@@ -331,7 +331,7 @@ def test_the_work_of_a_step_is_linear_in_the_ages_and_its_code_does_not_grow():
         model = lp.catalog.ages(groups)
         data = {name: np.zeros((3, groups)) for name in model.streams}
         traced = jax.make_jaxpr(lambda p: lp.log_likelihood(model, p, data, "moment"))
-        equations = list(with_nested(traced(lp.load_config("ages").params).eqns))
+        equations = list(walk_equations(traced(lp.load_config("ages").params).eqns))
         return len(equations), sum(var.aval.size for own in equations for var in own.outvars)
 
     (few, small), (many, large) = size(10), size(100)

@@ -110,9 +110,9 @@ def test_fits_and_their_draws_equal_the_cpus(monkeypatch, least):
 @pytest.mark.slow
 def test_a_batchs_chains_run_in_lockstep_and_find_the_exact_posteriors(gpu, monkeypatch):
     monkeypatch.setattr(placement, "_LEAST_FOR_ACCELERATOR", 4)
-    run, gathered = nuts._advanced, []
+    run, gathered = nuts._advance_lanes, []
     monkeypatch.setattr(
-        nuts, "_advanced", lambda *args: gathered.append(len(args[-1].unit)) or run(*args)
+        nuts, "_advance_lanes", lambda *args: gathered.append(len(args[-1].unit)) or run(*args)
     )
     model = lp.Model(["A"], {}, {"in": lp.Inflow("A", "rate")}, {"y": lp.Incidence("in", 1.0)})
     data, priors = [[10 * n, 5] for n in range(4)], {"rate": dist.Gamma(2.0, 0.5)}
@@ -159,7 +159,7 @@ def test_particle_filters_run_in_lanes_as_they_do_in_turn(monkeypatch, limit):
 
 def test_a_small_call_goes_to_the_cpu_unless_it_is_part_of_a_program(gpu):
     def stays(*arguments, numbers=10):
-        with placement.placed(numbers, arguments):
+        with placement.on_host_if_small(numbers, arguments):
             return placement.on_accelerator()
 
     assert not stays(np.ones(2))

@@ -14,7 +14,7 @@ from scipy.special import expit, gammaln
 
 import lawpal_jax as lp
 from lawpal_jax.fitting.diagnose.gradient import check_gradients
-from lawpal_jax.fitting.diagnose.places import checked_gradients
+from lawpal_jax.fitting.diagnose.places import check_unit_gradients
 from lawpal_jax.fitting.pipeline import estimates
 from lawpal_jax.fitting.target.evaluation import Point
 
@@ -247,11 +247,11 @@ def test_a_posterior_is_checked(algorithm):
 def test_a_batch_checks_each_unit_and_compiles_nothing_for_it(monkeypatch):
     def counted(*arguments):
         with counting_compilations() as compiled:
-            found = checked_gradients(*arguments)
+            found = check_unit_gradients(*arguments)
         assert not compiled
         return found
 
-    monkeypatch.setattr(estimates, "checked_gradients", counted)
+    monkeypatch.setattr(estimates, "check_unit_gradients", counted)
     units = dict.fromkeys(FACTORS, lp.Counts({"cases": COUNTS}))
     kinds = {"kind": range(len(FACTORS))}
     batch = lp.fit_batch(model(), units, START, per_unit=kinds, **options())

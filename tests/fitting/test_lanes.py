@@ -16,7 +16,7 @@ from lawpal_jax.fitting.batch import units as gathering
 from lawpal_jax.fitting.optimise.misfit import misfit
 from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.results.estimates import Estimates
-from lawpal_jax.fitting.target.evaluation import Evaluator, Resident
+from lawpal_jax.fitting.target.evaluation import DeviceChunk, Evaluator
 from lawpal_jax.fitting.target.stack import Stack
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.numerics import placement
@@ -120,8 +120,8 @@ def test_the_device_takes_the_path_of_the_host_with_fewer_lanes_than_starts():
 
 
 def test_with_an_accelerator_64_units_take_fewer_gradients_in_sequence_than_one_alone(monkeypatch):
-    counts, queue = [], Resident.queue
-    monkeypatch.setattr(Resident, "queue", lambda *args: counts.append(args[3]) or queue(*args))
+    counts, queue = [], DeviceChunk.queue
+    monkeypatch.setattr(DeviceChunk, "queue", lambda *args: counts.append(args[3]) or queue(*args))
     alone = []
     for row in GROWING[:64:8]:
         lp.fit_batch(GROWTH, [row], START, progress=False)

@@ -126,7 +126,7 @@ def sample(model=MODEL, counts=COUNTS, **options):
 def test_nuts_resumes_with_the_same_draws(rounds, tmp_path, monkeypatch):
     whole, path = sample(), tmp_path / "nuts.nc"
     monkeypatch.setattr(nuts, "SECONDS_IN_A_ROUND", 0.0)
-    calls = interrupt(monkeypatch, nuts, "_advanced", rounds)
+    calls = interrupt(monkeypatch, nuts, "_advance_lanes", rounds)
     with pytest.raises(KeyboardInterrupt):
         sample(checkpoint=path)
     for other in ({"seed": 1}, {"draws": 70}, {"counts": COUNTS.until(6)}):
@@ -159,7 +159,7 @@ def test_a_panel_resumes(is_sampled, tmp_path, monkeypatch):
         )
 
     monkeypatch.setattr(panel, "_ITERATIONS_PER_STEP", 1)
-    whole, stage = fit(), (nuts, "_advanced") if is_sampled else (panel._Profile, "stepped")
+    whole, stage = fit(), (nuts, "_advance_lanes") if is_sampled else (panel._Profile, "stepped")
     calls = interrupt(monkeypatch, *stage, 3)
     with pytest.raises(KeyboardInterrupt):
         fit(out=tmp_path)
@@ -202,9 +202,9 @@ def test_the_command_resumes_nuts_and_sets_another_runs_aside(tmp_path, monkeypa
     whole = run_json(*command("a"))
     for folder in "bc":
         with monkeypatch.context() as patch:
-            interrupt(patch, nuts, "_advanced", 12)
+            interrupt(patch, nuts, "_advance_lanes", 12)
             run(*command(folder), status=130)
-    calls = interrupt(monkeypatch, nuts, "_advanced", 10**6)
+    calls = interrupt(monkeypatch, nuts, "_advance_lanes", 10**6)
     assert run_json(*command("b")) == whole and calls[0][3] > 0
     assert not list(tmp_path.glob("[ab]/checkpoint*"))
     assert "starts again" in run(*command("c", "--seed", 1)).stderr

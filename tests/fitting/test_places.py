@@ -49,7 +49,7 @@ def fitted(model):
 
 def test_the_estimates_and_their_errors_are_those_of_the_plain_search(monkeypatch):
     plain = fitted(ring())
-    monkeypatch.setattr(places, "_MOST_IN_PLAIN_SEARCH", 1)
+    monkeypatch.setattr(places, "_MAX_SIZE_FOR_PLAIN_SEARCH", 1)
     by_places = fitted(ring())
     assert plain.status == by_places.status == "ok"
     for name, se in plain.se.items():
@@ -59,7 +59,7 @@ def test_the_estimates_and_their_errors_are_those_of_the_plain_search(monkeypatc
 
 @pytest.mark.filterwarnings("ignore:The data do not identify")
 def test_a_wrong_gradient_in_the_places_parameter_is_named(monkeypatch):
-    monkeypatch.setattr(places, "_MOST_IN_PLAIN_SEARCH", 1)
+    monkeypatch.setattr(places, "_MAX_SIZE_FOR_PLAIN_SEARCH", 1)
     with pytest.warns(lp.LawpalWarning, match="beta"):
         assert fitted(ring(0.5)).status == "wrong gradient"
 

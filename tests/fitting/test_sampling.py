@@ -9,7 +9,7 @@ from helpers import assert_mean_is, counting_compilations, run_json
 from scipy import integrate, optimize, stats
 
 import lawpal_jax as lp
-from lawpal_jax.data.padding import room_for
+from lawpal_jax.data.padding import padded_length
 from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.sample import importance as adaptive
 from lawpal_jax.fitting.sample import nuts
@@ -155,7 +155,7 @@ def test_more_rows_and_other_priors_compile_nothing():
 
 def test_padding_wastes_little():
     lengths = np.arange(1, 5000)
-    room = np.array([room_for(int(length)) for length in lengths])
+    room = np.array([padded_length(int(length)) for length in lengths])
     assert np.all((lengths <= room) & (room <= np.maximum(lengths + 31, lengths * 1.125)))
 
 

@@ -18,7 +18,7 @@ from numpyro.infer.util import log_density
 
 import lawpal_jax as lp
 from lawpal_jax.numerics.trees import by_path
-from lawpal_jax.storage.trees import examples, in_trees, skeletons
+from lawpal_jax.storage.trees import example_trees, gather_into_trees, skeletons
 
 COUNTS = lp.Counts({"cases": [12, 9, 17, 21, 19, 33, 36, 47]})
 OPTIONS = {"method": "pal", "progress": False}
@@ -231,5 +231,5 @@ def containers(children):
 @given(st.recursive(st.none() | st.floats(0, 1), containers, max_leaves=8))
 def test_plain_containers_are_stored_exactly(tree):
     params = {"b": 1.0, "tree": {"top": tree, "leaf": 0.0}, "a": 2.0}
-    found = in_trees(by_path(params), examples(skeletons(params), None))
+    found = gather_into_trees(by_path(params), example_trees(skeletons(params), None))
     assert found == params and list(found) == list(params)

@@ -19,7 +19,7 @@ import lawpal_jax as lp
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.xla.cuda import expressions, launch
-from lawpal_jax.numerics.xla.jaxprs import with_nested
+from lawpal_jax.numerics.xla.jaxprs import walk_equations
 from lawpal_jax.numerics.xla.programs import forget_programs
 from lawpal_jax.numerics.xla.switch import forced
 
@@ -145,7 +145,7 @@ def test_the_textbook_gradients_are_one_launch_and_no_loop(launched, config, met
         return lp.log_likelihood(problem.model, problem.fixed | free, problem.data, method)
 
     traced = jax.make_jaxpr(jax.value_and_grad(value))(problem.start)
-    names = [equation.primitive.name for equation in with_nested(traced.eqns)]
+    names = [equation.primitive.name for equation in walk_equations(traced.eqns)]
     assert names.count("lawpal_lanes") == 1 and not {"scan", "while"} & set(names)
 
 

@@ -11,7 +11,7 @@ from lawpal_jax.numerics.xla.dependence.diagonal import (
     diagonal_blocks,
     off_diagonal_product,
 )
-from lawpal_jax.numerics.xla.jaxprs import with_nested
+from lawpal_jax.numerics.xla.jaxprs import walk_equations
 from lawpal_jax.numerics.xla.primitives import blockwise
 
 pytestmark = pytest.mark.newest
@@ -71,14 +71,14 @@ def test_so_do_sums_and_compositions(names):
 @pytest.mark.parametrize("name", IN_ONE_PASS)
 def test_one_crossing_keeps_no_copy_for_each_block(name):
     traced = jax.make_jaxpr(in_one_pass(FUNCTIONS[name]))(SEED)
-    shapes = [var.aval.shape for own in with_nested(traced.eqns) for var in own.outvars]
+    shapes = [var.aval.shape for own in walk_equations(traced.eqns) for var in own.outvars]
     assert all(shape.count(BLOCKS) < 2 or shape == MATRIX.shape for shape in shapes)
 
 
 @pytest.mark.parametrize("name", [name for name in OTHERS if "commuting" in name])
 def test_commuting_takes_no_product_of_the_whole_matrix_for_each_block(name):
     traced = jax.make_jaxpr(in_one_pass(FUNCTIONS[name]))(SEED)
-    products = [own for own in with_nested(traced.eqns) if own.primitive.name == "dot_general"]
+    products = [own for own in walk_equations(traced.eqns) if own.primitive.name == "dot_general"]
     assert products and all(own.params["dimension_numbers"][1][0] for own in products)
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lawpal_jax.numerics.xla.dependence.own_part import own_part
+from lawpal_jax.numerics.xla.dependence.own_part import within_groups
 
 pytestmark = pytest.mark.newest
 RNG = np.random.default_rng(0)
@@ -30,7 +30,7 @@ PARTIAL = {
 
 def own_jacobian(function):
     _, linear = jax.linearize(function, POINT)
-    own = own_part(linear, lambda tree: jax.tree.map(lambda x: np.indices(x.shape)[0], tree))
+    own = within_groups(linear, lambda tree: jax.tree.map(lambda x: np.indices(x.shape)[0], tree))
     return jax.jit(jax.jacfwd(own))(POINT)
 
 

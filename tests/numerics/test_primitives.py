@@ -10,7 +10,7 @@ from jax import lax
 
 import lawpal_jax as lp
 from lawpal_jax.numerics.xla.fusion import fused, in_scalars
-from lawpal_jax.numerics.xla.jaxprs import with_nested
+from lawpal_jax.numerics.xla.jaxprs import walk_equations
 from lawpal_jax.numerics.xla.scalar import terms as scalar_terms
 from lawpal_jax.numerics.xla.scan import split_scan
 from lawpal_jax.numerics.xla.switch import forced
@@ -97,9 +97,9 @@ def value_and_gradient(terms):
 @pytest.mark.slow
 @pytest.mark.parametrize("group", GROUPS)
 def test_every_part_of_the_fast_path_agrees_with_plain_jax(group, monkeypatch):
-    written, write = [], scalar_terms._written_out
+    written, write = [], scalar_terms._write_in_scalars
     monkeypatch.setattr(
-        scalar_terms, "_written_out", lambda *args: (write(*args), written.append(args[1]))[0]
+        scalar_terms, "_write_in_scalars", lambda *args: (write(*args), written.append(args[1]))[0]
     )
     plain = terms_by(lax.scan, group)
     expected = jax.jit(value_and_gradient(plain))(START)
@@ -117,7 +117,7 @@ def test_those_cases_hold_every_operation_that_is_called_tested():
     functions = [terms_by(lax.scan, group) for group in GROUPS]
     programs = [jax.make_jaxpr(f)(START, STEPS) for f in functions]
     programs += [jax.make_jaxpr(value_and_gradient(f))(START) for f in functions]
-    found = {operation_name(e) for program in programs for e in with_nested(program.eqns)}
+    found = {operation_name(e) for program in programs for e in walk_equations(program.eqns)}
     # Only some releases of JAX have these.
     assert TESTED - found <= set(
         "SearchSorted empty2 le_to lt_to one_minus_square polynomial".split()
@@ -139,7 +139,7 @@ def test_any_other_operation_leaves_the_filter_to_plain_jax(name, method):
     def slope(b):
         return jax.jvp(lambda b: lp.log_likelihood(model, {"b": b}, [3, 4], method), (b,), (1.0,))
 
-    operations = {e.primitive.name for e in with_nested(jax.make_jaxpr(slope)(0.3).eqns)}
+    operations = {e.primitive.name for e in walk_equations(jax.make_jaxpr(slope)(0.3).eqns)}
     assert "scan" in operations
     assert not [name for name in operations if name.startswith("lawpal")]
 

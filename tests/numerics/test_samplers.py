@@ -6,7 +6,7 @@ from helpers import assert_mean_is, in_new_process
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from lawpal_jax.numerics.random.bits import Words, mix, words_from_key
+from lawpal_jax.numerics.random.bits import Words, threefry, words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
 
 DRAWS = 200_000
@@ -27,7 +27,7 @@ def assert_follows(counts, distribution):
 
 def test_bits_are_threefry():
     key, counters = np.array([12345, 987654321], np.uint32), np.array([7, 2**31 + 5], np.uint32)
-    np.testing.assert_array_equal(mix(Words(*key), *counters), threefry_2x32(key, counters))
+    np.testing.assert_array_equal(threefry(Words(*key), *counters), threefry_2x32(key, counters))
 
 
 @pytest.mark.parametrize(

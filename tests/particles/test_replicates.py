@@ -9,7 +9,7 @@ from helpers import run
 from scipy import stats
 
 import lawpal_jax as lp
-from lawpal_jax.likelihood.replicates import combine, spread_notes
+from lawpal_jax.likelihood.replicates import combine_runs, spread_notes
 
 # The counts of a Poisson inflow under gamma noise are independent negative binomials.
 MODEL = lp.Model(
@@ -37,7 +37,7 @@ def test_too_few_particles_draw_a_warning_and_enough_do_not():
     ("values", "notes"), [([-1, -2, -np.inf], 0), ([-1, -np.inf], 0), ([-1, -20, -np.inf], 1)]
 )
 def test_dead_runs_neither_make_nor_hide_a_spread(values, notes):
-    assert len(spread_notes(combine(np.array(values, float)))) == notes
+    assert len(spread_notes(combine_runs(np.array(values, float)))) == notes
 
 
 def test_the_command_warns():

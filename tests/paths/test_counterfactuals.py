@@ -151,7 +151,7 @@ def test_without_counts_the_other_world_is_its_own_models_simulation():
 def test_a_faulty_scenario_is_refused_before_any_work(scenario, message, monkeypatch):
     from lawpal_jax.analysis.paths import counterfactual
 
-    monkeypatch.setattr(counterfactual, "source_for", None)
+    monkeypatch.setattr(counterfactual, "choose_path_source", None)
     model = sir(0.5, initial={"S": 990, "I": "i0"})
     with pytest.raises(lp.InputError, match=message):
         fit_at(model, {"beta": 0.5, "gamma": 0.2, "i0": 10}, [1, 2, 3]).counterfactual(scenario)

@@ -182,11 +182,11 @@ def test_a_faulty_question_is_named(call, message):
 
 
 def test_a_period_that_cuts_a_week_is_refused():
-    from lawpal_jax.analysis.paths.result import Clock
+    from lawpal_jax.analysis.paths.result import StepTimes
 
     sundays = np.datetime64("2024-01-07") + 7 * np.arange(8)
     data = lp.Counts({"cases": np.ones(8)}, sundays)
-    clock = Clock.of(fit_at(sir(0.5, step=7.0, substeps=7), {"beta": 0.5, "gamma": 0.2}, data))
+    clock = StepTimes.of(fit_at(sir(0.5, step=7.0, substeps=7), {"beta": 0.5, "gamma": 0.2}, data))
     for start in ("2024-01-29", "2024-02-04"):
         assert list(sundays[clock.period(start, "2024-02-11")].astype(str)) == [
             "2024-02-04",

@@ -10,7 +10,7 @@ from scipy import stats
 
 import lawpal_jax as lp
 from lawpal_jax.analysis.paths import drawing
-from lawpal_jax.analysis.paths.sources import near_extinction
+from lawpal_jax.analysis.paths.sources import source_if_near_extinction
 
 pytestmark = pytest.mark.near_extinction
 PARAMS = {"R": 0.9, "k": 0.5, "q": 0.6}
@@ -150,8 +150,8 @@ def test_particles_take_over_the_end_of_a_large_epidemic():
 
 @pytest.mark.slow
 def test_too_few_particles_are_raised_unless_the_user_chose_them(monkeypatch):
-    monkeypatch.setattr(drawing, "NOISIEST_RUNS", 0.0)
-    monkeypatch.setattr(drawing, "_MOST_IN_A_RUN", 1000 * 32 * MODEL._values_per_step({}))
+    monkeypatch.setattr(drawing, "MAX_PARTICLE_SD", 0.0)
+    monkeypatch.setattr(drawing, "_MAX_VALUES_IN_A_RUN", 1000 * 32 * MODEL._values_per_step({}))
     fit = fit_at(MODEL, PARAMS, TEN_CASES, lp.Method("particle", particles=250))
     with pytest.warns(lp.LawpalWarning, match="Runs of 1,000 particles differ"):
         assert np.all(fit.paths(20).flows["onset"] >= TEN_CASES)
@@ -161,12 +161,12 @@ def test_too_few_particles_are_raised_unless_the_user_chose_them(monkeypatch):
 
 @pytest.mark.slow
 def test_a_forecast_that_particles_cannot_make_comes_from_the_filter(monkeypatch):
-    def all_die(*arguments, run=drawing._by_particles):
+    def all_die(*arguments, run=drawing._particle_histories_by_draw):
         found = run(*arguments)
         return found._replace(log_likelihood=found.log_likelihood - np.inf)
 
-    monkeypatch.setattr(drawing, "_by_particles", all_die)
-    monkeypatch.setattr(drawing, "_MOST_IN_A_RUN", 0)
+    monkeypatch.setattr(drawing, "_particle_histories_by_draw", all_die)
+    monkeypatch.setattr(drawing, "_MAX_VALUES_IN_A_RUN", 0)
     fit = fit_at(MODEL, PARAMS, TEN_CASES)
     with pytest.warns(lp.LawpalWarning, match="could not follow the counts"):
         assert fit.forecast(3, draws=50).counts["cases"].shape == (50, 3)
@@ -175,7 +175,10 @@ def test_a_forecast_that_particles_cannot_make_comes_from_the_filter(monkeypatch
 
 
 def test_many_infected_need_no_particles():
-    assert near_extinction(fit_at(lp.catalog.sir(), SIR | {"n": 1e6}, LARGE_OUTBREAK[:60])) is None
+    assert (
+        source_if_near_extinction(fit_at(lp.catalog.sir(), SIR | {"n": 1e6}, LARGE_OUTBREAK[:60]))
+        is None
+    )
 
 
 @pytest.mark.parametrize(

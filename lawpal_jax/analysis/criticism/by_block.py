@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, escape_dollars, finish
+from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, escape_dollars, style_axes
 from lawpal_jax.likelihood.methods import Likelihood
-from lawpal_jax.likelihood.places import counts_by_block, some_of
+from lawpal_jax.likelihood.places import abbreviated_list, counts_by_block
 from lawpal_jax.likelihood.replicates import combine_by_block
 from lawpal_jax.shapes import Float
 
@@ -58,7 +58,7 @@ def describe_largest_gaps(table: pd.DataFrame) -> str:
     ]
     sentences = [f"The largest gaps by {table.index.name} are {', '.join(rows)}."] if rows else []
     if dead := list(table.index[table["exact"] == -np.inf]):
-        sentences.append(f"All the particles died in every run for {some_of(dead)}.")
+        sentences.append(f"All the particles died in every run for {abbreviated_list(dead)}.")
     return " ".join(sentences)
 
 
@@ -75,5 +75,5 @@ def draw_gaps(ax: Axes, table: pd.DataFrame) -> None:
         }
         ax.annotate(escape_dollars(row.Index), (row.exact, row.gap), fontsize="small", **placement)
     ax.axhline(0, color=GREY, lw=0.8)
-    finish(ax, finite["exact"].to_numpy(), f"gap in each {table.index.name}", legend=False)
+    style_axes(ax, finite["exact"].to_numpy(), f"gap in each {table.index.name}", legend=False)
     ax.set_xlabel(escape_dollars(f"log-likelihood of each {table.index.name}"))

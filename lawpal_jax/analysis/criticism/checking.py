@@ -25,21 +25,28 @@ from jax import Array
 
 from lawpal_jax.analysis.criticism.by_block import describe_largest_gaps, draw_gaps, gaps_by_block
 from lawpal_jax.analysis.criticism.reference import reference_fit
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, Panels, finish, flagged, panels
+from lawpal_jax.analysis.plotting.canvas import (
+    BLUE,
+    GREY,
+    Panels,
+    add_status_warning,
+    panels,
+    style_axes,
+)
 from lawpal_jax.errors import InputError, require_count
 from lawpal_jax.filters.low_rank.form import count_variables
-from lawpal_jax.fitting.diagnose.status import OK, caution
+from lawpal_jax.fitting.diagnose.status import OK, status_warning
 from lawpal_jax.fitting.results.result import Result
-from lawpal_jax.fitting.sample.reweighting import log_ratios, weigh, weighted_statistics
-from lawpal_jax.fitting.thresholds import NOISIEST_RUNS
+from lawpal_jax.fitting.sample.reweighting import log_ratios, smooth_log_ratios, weighted_statistics
+from lawpal_jax.fitting.thresholds import MAX_PARTICLE_SD
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind, exact_method
-from lawpal_jax.likelihood.replicates import combine, log_mean_exp, replicate_terms
+from lawpal_jax.likelihood.replicates import combine_runs, log_mean_exp, replicate_terms
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT
 from lawpal_jax.numerics.trees import by_path
 from lawpal_jax.particles.twisted import can_steer
-from lawpal_jax.progress import talking, waiting
+from lawpal_jax.progress import showing_progress, waiting
 from lawpal_jax.shapes import Float
-from lawpal_jax.storage.json_values import plain
+from lawpal_jax.storage.json_values import to_json_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,7 +118,9 @@ class Check:
         table = None if self.parameters is None else self.parameters.to_dict("index")
         times = self.times.astype(str) if self.times.dtype.kind == "M" else self.times
         blocks = None if self.by_block is None else self.by_block.to_dict("index")
-        return dict(plain(vars(self) | {"parameters": table, "times": times, "by_block": blocks}))
+        return dict(
+            to_json_values(vars(self) | {"parameters": table, "times": times, "by_block": blocks})
+        )
 
     def plot(self, axes: Panels | None = None) -> np.ndarray:
         """Plot the gap at each step, and its running total with two standard errors.
@@ -135,10 +144,10 @@ class Check:
         per_step.set_title(f"Approximate less exact log-likelihood. Verdict: {self.verdict}")
         for ax, label in ((per_step, "gap in the step"), (cumulative, "gap so far")):
             ax.axhline(0, color=GREY, lw=0.8)
-            finish(ax, self.times, label, legend=False)
+            style_axes(ax, self.times, label, legend=False)
         if self.by_block is not None:
             draw_gaps(axes[2], self.by_block)
-        return flagged(axes, self.status)
+        return add_status_warning(axes, self.status)
 
 
 def _run_exact_filter(
@@ -281,7 +290,7 @@ def _judge(check: Check, fit: Result, run_sd: float) -> tuple[str, str]:
     tolerance = max(1.0, min(counts, 20 * len(check.times)) / 200)
     failures = _clear_failures(check, tolerance)
     figures = f"The gap to the exact log-likelihood is {check.gap:+.2f} (se {check.gap_se:.2f})."
-    if not run_sd <= NOISIEST_RUNS:
+    if not run_sd <= MAX_PARTICLE_SD:
         problem = (
             f"its runs have an sd of {run_sd:.1f}"
             if np.isfinite(run_sd)
@@ -302,8 +311,8 @@ def _judge(check: Check, fit: Result, run_sd: float) -> tuple[str, str]:
     if inconclusive := _inconclusive_items(check, tolerance):
         advice = f"Monte Carlo error leaves {', '.join(inconclusive)} in doubt. Use more draws."
         return "unclear", f"Cannot tell. {figures} {advice}"
-    if status_warning := caution(fit.status):
-        return "unclear", f"Cannot tell. {status_warning} {figures}"
+    if warning_text := status_warning(fit.status):
+        return "unclear", f"Cannot tell. {warning_text} {figures}"
     return "trust", f"{fit.method.name!r} can be trusted here. {figures} No parameter moves much."
 
 
@@ -329,14 +338,17 @@ def check_fit(
     approximate_runs = replicate_terms(
         approximate, fit.params, key, approximate_replicates, blocks is not None
     )
-    with talking(progress), waiting("Running the particle filter"):
+    with showing_progress(progress), waiting("Running the particle filter"):
         exact, exact_runs = _run_exact_filter(
             fit, blocks, particles, replicates, jax.random.fold_in(key, 2**31)
         )
     if blocks is not None:
         by_block = gaps_by_block(exact, approximate_runs.sum(1), exact_runs.sum(1))
         approximate_runs, exact_runs = approximate_runs.sum(2), exact_runs.sum(2)
-    by_approximation, by_particles = combine(approximate_runs.sum(1)), combine(exact_runs.sum(1))
+    by_approximation, by_particles = (
+        combine_runs(approximate_runs.sum(1)),
+        combine_runs(exact_runs.sum(1)),
+    )
     with np.errstate(invalid="ignore"):
         run_sd = np.hypot(by_particles.values.std(ddof=1), by_approximation.values.std(ddof=1))
         exact_so_far = exact_runs.cumsum(1)
@@ -345,12 +357,12 @@ def check_fit(
         )
         cumulative_se = exact_so_far.std(0, ddof=1) / np.sqrt(replicates)
     table, k_hat, ess = None, np.nan, np.nan
-    if run_sd <= NOISIEST_RUNS:
-        with talking(progress):
+    if run_sd <= MAX_PARTICLE_SD:
+        with showing_progress(progress):
             reference = reference_fit(fit, seed)
         sample = reference.sample(draws, seed)
         reference_likelihood = bind(model, fit.data, reference.method)
-        weights, k_hat, ess = weigh(
+        weights, k_hat, ess = smooth_log_ratios(
             log_ratios(exact, reference_likelihood, sample, seed, None, progress)
         )
         table = _importance_corrections(fit, reference, sample, weights, seed)

@@ -17,14 +17,14 @@ import jax
 import numpy as np
 
 from lawpal_jax.analysis.criticism.autoregression import PARAMETERS_PER_SERIES, fit_autoregression
-from lawpal_jax.analysis.forecast.backtesting import hidden_after
+from lawpal_jax.analysis.forecast.backtesting import hide_counts_after
 from lawpal_jax.data.alignment import stream_counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.diagnose.status import OK, warn_if_unsound
 from lawpal_jax.fitting.optimise.curvature import curvature, laplace
 from lawpal_jax.fitting.optimise.search import search
-from lawpal_jax.fitting.optimise.starts import no_valid_start, valid_starts
-from lawpal_jax.fitting.results.pointwise import by_report, has_data
+from lawpal_jax.fitting.optimise.starts import no_valid_start_error, valid_starts
+from lawpal_jax.fitting.results.pointwise import has_data, terms_at_report_times
 from lawpal_jax.fitting.results.result import Estimate, Posterior, Result, density_of
 from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.likelihood.methods import Likelihood, bind
@@ -66,14 +66,14 @@ def _held_out_blocks(times: np.ndarray) -> list[np.ndarray]:
     return np.array_split(rows, min(_MOST_REFITS, len(rows))) if rows.size else []
 
 
-def _until(fit: Result, time: float) -> Likelihood:
+def _likelihood_until(fit: Result, time: float) -> Likelihood:
     """The likelihood of the reports up to a time.
 
     Its arrays keep the shapes that they have for the whole data.
     """
     model = fit.require_model()
     if not model.is_individual:
-        return bind(model, hidden_after(fit.data, time), fit.method)
+        return bind(model, hide_counts_after(fit.data, time), fit.method)
     # That an individual was not reported is data too, so the later steps must count for nothing.
     estimator, data, aligned = bind(model, fit.data, fit.method)
     is_past = aligned.timeline.start + model.step / 2 < time
@@ -89,17 +89,19 @@ def _leave_future_out(fit: Result, times: np.ndarray, seed: int) -> np.ndarray:
     model, rng, scores = fit.require_model(), np.random.default_rng(seed), [np.zeros(0)]
     on_all_data = Evaluator([density_of(fit, bind(model, fit.data, fit.method))])
     for rows in _held_out_blocks(times):
-        likelihood = _until(fit, float(fit.data.calendar.model_times(times[rows[0] - 1])))
+        likelihood = _likelihood_until(
+            fit, float(fit.data.calendar.model_times(times[rows[0] - 1]))
+        )
         on_earlier_data = Evaluator([density := density_of(fit, likelihood)])
         starts = valid_starts(on_earlier_data, density.start[None, None], 1)
         if starts.value[0, 0] == -np.inf:
-            raise no_valid_start(density, likelihood.data, starts.position[0, 0], 1)
+            raise no_valid_start_error(density, likelihood.data, starts.position[0, 0], 1)
         best = search(on_earlier_data, starts).best
         (factor,) = laplace(
             best, curvature(on_earlier_data, best.position), density.space.is_bounded
         ).factor
         positions = best.position + rng.standard_normal((_LAPLACE_DRAWS, len(factor))) @ factor.T
-        terms = by_report(model, fit.data, on_all_data.in_full(positions)[1].terms)
+        terms = terms_at_report_times(model, fit.data, on_all_data.in_full(positions)[1].terms)
         scores.append(log_mean_exp(terms[:, rows]))
     return np.concatenate(scores)
 

@@ -28,16 +28,16 @@ from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
     GREY,
     Panels,
+    add_status_warning,
     escape_dollars,
-    finish,
-    flagged,
     panels,
+    style_axes,
 )
 from lawpal_jax.errors import InputError, LawpalWarning, require_known
 from lawpal_jax.fitting.diagnose.status import OK
 from lawpal_jax.fitting.optimise.curvature import curvature
 from lawpal_jax.fitting.optimise.exact.refine import exact_terms
-from lawpal_jax.fitting.optimise.search import best_given
+from lawpal_jax.fitting.optimise.search import maximise_holding
 from lawpal_jax.fitting.results.result import Result, density_of
 from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.descriptions import stored_supports
@@ -96,9 +96,9 @@ class Profile:
         ax.axhline(self.cutoff, color=GREY, ls="--", lw=1)
         for end in np.array(self.interval)[list(self.is_closed)]:
             ax.axvline(end, color=GREY, lw=1)
-        finish(ax, self.values, "profile log-likelihood", legend=False)
+        style_axes(ax, self.values, "profile log-likelihood", legend=False)
         ax.set_xlabel(escape_dollars(self.name))
-        return flagged(axes, self.status)
+        return add_status_warning(axes, self.status)
 
 
 def _tilt_surrogate(
@@ -111,7 +111,9 @@ def _tilt_surrogate(
     The estimate is the exact model's. The term cancels the surrogate's gradient in the held
     parameter there.
     """
-    tilt = surface(best_given(surface, is_held, estimate).position[None]).gradient[0] * is_held
+    tilt = (
+        surface(maximise_holding(surface, is_held, estimate).position[None]).gradient[0] * is_held
+    )
 
     def tilted(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         position, value, gradient = surface(positions)
@@ -136,7 +138,7 @@ def _trace_one_side(
     # It goes a little past the cutoff. A step that has grown to 50 means that the profile is flat.
     while len(points) < _MOST_POINTS and distance**2 / 2 < drop + 0.5 and abs(step) < 50:
         position = (points[-1].position + step * is_held).astype(peak.position.dtype)
-        point = best_given(surface, is_held, position)
+        point = maximise_holding(surface, is_held, position)
         new_distance = np.sqrt(2 * max(peak.value - point.value, 0.0))
         # A move of over one sd is too coarse, and is tried again with a shorter step.
         if new_distance - distance > 1 and abs(step) > 1e-8:
@@ -203,7 +205,7 @@ def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
     if is_random:
         surface = _tilt_surrogate(surface, is_held, estimate)
     # A tilted surrogate's profile peaks at the estimate, so there the parameter stays held.
-    peak = best_given(surface, is_held & is_random, estimate)
+    peak = maximise_holding(surface, is_held & is_random, estimate)
     # The first step is 0.3 of the sd that the curvature implies, and at most 0.5.
     precision = curvature(surface, peak.position[None])[0, index, index]
     step = min(0.3 / np.sqrt(max(precision, 1e-12)), 0.5)

@@ -6,7 +6,7 @@ tails, however they are weighted. So the draws come from a refit by the moment f
 
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.algorithms import settings_for
-from lawpal_jax.fitting.diagnose.widths import is_affordable
+from lawpal_jax.fitting.diagnose.widths import is_moment_filter_affordable
 from lawpal_jax.fitting.pipeline.fit import fit_alone
 from lawpal_jax.fitting.pipeline.units import Job, Unit
 from lawpal_jax.fitting.results.result import Posterior, Result, density_of
@@ -19,7 +19,7 @@ def _refit_by_moment(fit: Result, seed: int) -> Result:
     """Fit again by the moment filter, or return the fit itself if that would be too costly."""
     method = Method("moment")
     density = density_of(fit, bind(fit.require_model(), fit.data, method))
-    if not is_affordable(density):
+    if not is_moment_filter_affordable(density):
         return fit
     if isinstance(fit, Posterior):
         settings = settings_for("importance", seed, warmup=400, draws=600)

@@ -174,7 +174,7 @@ def _ranks_by_filter(likelihood: Likelihood, params: Arrays, seed: int) -> Array
     return ranks
 
 
-def one_step(fit: Result, seed: int = 0) -> dict[str, OneStep]:
+def predict_one_step(fit: Result, seed: int = 0) -> dict[str, OneStep]:
     """Predict each stream's reports one step ahead, at the fit's estimate of the parameters."""
     model = fit.require_model()
     model._require_compartments(

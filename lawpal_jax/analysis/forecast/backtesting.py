@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def hidden_after(data: Counts, time: float) -> Counts:
+def hide_counts_after(data: Counts, time: float) -> Counts:
     """The data, with every count after ``time`` made missing.
 
     The shapes stay the same, so fitting compiles nothing new.
@@ -75,7 +75,7 @@ def _score_series(
         }
 
 
-def scored_rows(
+def score_forecast(
     forecast: Forecast,
     truth: Mapping[str, xr.DataArray],
     common_columns: dict[str, Any],

@@ -1,8 +1,8 @@
 """One forecast for all the units of a batch, such as its regions, and for their total.
 
-``forecast_members`` forecasts each unit separately, up to a common last date. ``combined`` then
-puts their samples in an order that correlates the units (``coupling.py``), gives each unit without
-a forecast the others' futures, and stacks them all along a new axis.
+``forecast_members`` forecasts each unit separately, up to a common last date. ``combine_members``
+then puts their samples in an order that correlates the units (``coupling.py``), gives each unit
+without a forecast the others' futures, and stacks them all along a new axis.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lawpal_jax.analysis.criticism.residuals import OneStep, one_step
+from lawpal_jax.analysis.criticism.residuals import OneStep, predict_one_step
 from lawpal_jax.analysis.forecast.coupling import coupled_rows, error_correlation
 from lawpal_jax.analysis.forecast.futures import forecast
 from lawpal_jax.analysis.forecast.result import Forecast, summed_to, time_labels
@@ -25,13 +25,13 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError, LawpalWarning, require_count
 from lawpal_jax.fitting.batch.jobs import unit_seed
 from lawpal_jax.fitting.batch.result import BatchResult
-from lawpal_jax.fitting.diagnose.status import OK, caution
+from lawpal_jax.fitting.diagnose.status import OK, status_warning
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.memory import require_memory
-from lawpal_jax.numerics.parallel import in_parallel, side_by_side
-from lawpal_jax.numerics.trees import in_numpy, repeated
-from lawpal_jax.progress import talking, waiting
+from lawpal_jax.numerics.parallel import in_parallel, run_concurrently
+from lawpal_jax.numerics.trees import in_numpy, repeat_parameters
+from lawpal_jax.progress import showing_progress, waiting
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -89,11 +89,11 @@ def forecast_members(
             fit = batch._member(label)
             return Member(
                 fit,
-                *side_by_side(
+                *run_concurrently(
                     lambda: forecast(
                         fit, end - _last_report_time(fit.data), draws, scenarios, member_seed
                     ),
-                    lambda: one_step(fit, member_seed),
+                    lambda: predict_one_step(fit, member_seed),
                 ),
             )
         except InputError as error:
@@ -102,7 +102,7 @@ def forecast_members(
     first, *others = batch.fits
     with waiting(f"Forecasting {len(batch.fits):,} units"):
         results = [forecast_unit(first)]
-        with talking(False):
+        with showing_progress(False):
             results += in_parallel(forecast_unit, others)
     if not any(isinstance(result, Member) for result in results):
         # Raise the error of a unit that was fitted, if there is one.
@@ -195,7 +195,7 @@ def _correlate_units(
 
 def _initial_population(fit: Result, overrides: Mapping[str, np.ndarray]) -> float:
     """The total of all compartments at time 0, at the estimate with these parameters replaced."""
-    params = repeated(in_numpy({**fit.params, **overrides}), 1)
+    params = repeat_parameters(in_numpy({**fit.params, **overrides}), 1)
     return float(sum(cells.sum() for cells in initial_states(fit.require_model(), params).values()))
 
 
@@ -260,7 +260,7 @@ def _borrow_forecast(
 
 def _unit_warnings(member: Member, origin: np.ndarray) -> list[str]:
     """Reasons to flag a unit: an unsound fit, late or missing counts, or a last count of 0."""
-    sentences = [status_warning] if (status_warning := caution(member.fit.status)) else []
+    sentences = [warning_text] if (warning_text := status_warning(member.fit.status)) else []
     for name, array in member.forecast.history.items():
         series = summed_to(array, "time")
         known = series.dropna("time")
@@ -347,7 +347,7 @@ def _populations_by_unit(
     return known if total is None else known | {total: sum(known.values())}
 
 
-def combined(
+def combine_members(
     batch: BatchResult,
     results: Mapping[str, Member | InputError],
     total: str | None,
@@ -406,7 +406,7 @@ def forecast_batch(
 ) -> Forecast:
     """Forecast every unit of a batch and any total of them, and warn if some units are flagged."""
     members = forecast_members(batch, horizon, draws, scenarios, seed)
-    result = combined(batch, members, total, draws, seed)
+    result = combine_members(batch, members, total, draws, seed)
     if result.flags:
         listed = ", ".join(list(result.flags)[:10]) + " and others" * (len(result.flags) > 10)
         warnings.warn(f"See the forecast's flags for {listed}.", LawpalWarning, stacklevel=3)

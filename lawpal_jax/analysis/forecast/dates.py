@@ -83,7 +83,7 @@ def _skips_weekdays(schedule: Schedule, calendar: Calendar) -> bool:
     return len(days) == 7 and np.ptp(days[:-1]) > 0 and days.max() < 7 and not np.any(days % 1)
 
 
-def rhythm_of(schedule: Schedule, calendar: Calendar, step: float) -> ReportingCycle:
+def reporting_cycle(schedule: Schedule, calendar: Calendar, step: float) -> ReportingCycle:
     """Infer a stream's reporting cycle from its schedule. ``step`` is the model's.
 
     The first of these rules that applies is taken.
@@ -114,7 +114,7 @@ def already_counted(model: Model, data: Counts, extended: Counts, name: str) -> 
     It is scaled up for late reports. ``extended`` is the data with the future reports appended.
     """
     schedule = data.schedules[name]
-    cycle = rhythm_of(schedule, data.calendar, model.step)
+    cycle = reporting_cycle(schedule, data.calendar, model.step)
     continues_window = (
         extended.schedules[name].starts[len(schedule.times)] == cycle.last > cycle.anchor
     )

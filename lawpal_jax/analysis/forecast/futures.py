@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.analysis.draws import map_draws
-from lawpal_jax.analysis.forecast.dates import already_counted, rhythm_of
+from lawpal_jax.analysis.forecast.dates import already_counted, reporting_cycle
 from lawpal_jax.analysis.forecast.kinds import numbers_tested, stream_kind
 from lawpal_jax.analysis.forecast.reliance import prior_notes
 from lawpal_jax.analysis.forecast.result import Forecast
@@ -37,9 +37,15 @@ from lawpal_jax.analysis.forecast.scenarios import (
 )
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.paths.drawing import draw_if_particles_can
-from lawpal_jax.analysis.paths.sources import near_extinction
+from lawpal_jax.analysis.paths.sources import source_if_near_extinction
 from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
-from lawpal_jax.data.alignment import Aligned, grid_for, most_complete, on_steps, stream_counts
+from lawpal_jax.data.alignment import (
+    Aligned,
+    grid_for,
+    max_completeness,
+    spread_over_steps,
+    stream_counts,
+)
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.data.schedule import Schedule
@@ -77,10 +83,11 @@ _USUAL_SUBSTEPS = 64
 _BLOCK_FILTER_RUNS = 10
 
 
-def horizon_for(model: Model, data: Counts) -> float:
+def default_horizon(model: Model, data: Counts) -> float:
     """The default horizon: four reports, and at least four weeks if time is in dated days."""
     spacing = max(
-        rhythm_of(data.schedules[name], data.calendar, model.step).spacing for name in model.streams
+        reporting_cycle(data.schedules[name], data.calendar, model.step).spacing
+        for name in model.streams
     )
     return max(4 * spacing, 28 if data.calendar.unit == "day" else 0)
 
@@ -90,7 +97,7 @@ def _extend_data(model: Model, data: Counts, last: float, horizon: float) -> Cou
     values, schedules, completeness, completeness_sds = {}, {}, {}, {}
     for name in model.streams:
         old, counts = data.schedules[name], np.asarray(stream_counts(model, data, name))
-        rhythm = rhythm_of(old, data.calendar, model.step)
+        rhythm = reporting_cycle(old, data.calendar, model.step)
         starts, times = rhythm.windows(last, last + horizon)
         if not times.size:
             raise InputError(
@@ -113,7 +120,7 @@ def _perturb_completeness(model: Model, past: Aligned, shocks: Arrays) -> Aligne
     """The data, with each count's completeness multiplied by the exponential of its shock."""
     shares = dict(past.timeline.completeness)
     for name, shock in shocks.items():
-        shares[name] = jnp.minimum(shares[name] * jnp.exp(shock), most_complete(model, name))
+        shares[name] = jnp.minimum(shares[name] * jnp.exp(shock), max_completeness(model, name))
     return past._replace(timeline=past.timeline._replace(completeness=shares))
 
 
@@ -269,7 +276,7 @@ def forecast(
     )
     grid, completeness_sds = grid_for(model, extended), {}
     for name, sds in extended.completeness_sd.items():
-        by_step = on_steps(sds, grid, name, 0.0)[:past_steps]
+        by_step = spread_over_steps(sds, grid, name, 0.0)[:past_steps]
         completeness_sds[name] = np.pad(by_step, (0, len(past.timeline.start) - past_steps))
     changes = scenario_changes(fit, scenarios, padded_future)
     refuse_unread_changes(model, fit.params, padded_future, changes)
@@ -281,7 +288,11 @@ def forecast(
             params, populations = _from_block_filters(filtered, params, completeness_sds, seed)
         elif may_use_particles:
             drawn = draw_if_particles_can(
-                fit, near_extinction(fit), draws, seed, lambda _, histories, __: histories.last
+                fit,
+                source_if_near_extinction(fit),
+                draws,
+                seed,
+                lambda _, histories, __: histories.last,
             )
             params, populations = drawn or (params, None)
         paths, log_weights = _simulate_futures(

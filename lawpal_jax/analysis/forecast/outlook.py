@@ -36,7 +36,7 @@ def format_rounded(value: float) -> str:
     return f"{float(f'{value:.3g}'):,.0f}"
 
 
-def percent(share: float) -> str:
+def format_percent(share: float) -> str:
     """A probability as a whole percentage that never claims certainty."""
     return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
@@ -138,7 +138,7 @@ class Outlook(NamedTuple):
             sentences.append(
                 f"{self.span.capitalize()} {self.last.end} {had}. The chance that {self.span} "
                 f"{self.soon.end} has {'more' if rise > fall else 'fewer'} is "
-                f"{percent(max(rise, fall))}."
+                f"{format_percent(max(rise, fall))}."
             )
         for period in {period.end: period for period in (self.soon, self.furthest)}.values():
             sentences.append(

@@ -20,17 +20,17 @@ from lawpal_jax.analysis.forecast.hubs.submission import build_submission
 from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
     Panels,
+    add_status_warning,
     assign_panels,
     draw_bands,
     draw_counts,
-    finish,
-    flagged,
     limit_y_axis,
     split_series,
+    style_axes,
 )
-from lawpal_jax.data.calendar import Moment
+from lawpal_jax.data.calendar import TimePoint
 from lawpal_jax.errors import InputError, LawpalWarning, require_count, require_known
-from lawpal_jax.fitting.diagnose.status import OK, caution, warn_if_unsound
+from lawpal_jax.fitting.diagnose.status import OK, status_warning, warn_if_unsound
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,7 +108,7 @@ class Forecast:
     def cautions(self) -> list[str]:
         """All that a reader should be told: the status, the notes and the flags."""
         flags = [f"{label}: {message}" for label, message in self.flags.items()]
-        return [*(flags or filter(None, [caution(self.status)])), *self.notes]
+        return [*(flags or filter(None, [status_warning(self.status)])), *self.notes]
 
     def __repr__(self) -> str:
         return "\n".join([self.summary().to_string(index=False), *self.cautions])
@@ -200,14 +200,14 @@ class Forecast:
         location: str = "all",
         overwrite: bool = False,
         tasks: str | Path | None = None,
-        reference_date: Moment | None = None,
+        reference_date: TimePoint | None = None,
         target: str | Sequence[str] | None = None,
         stream: str | Sequence[str] | None = None,
         population: Sizes | None = None,
         denominator: Sizes | None = None,
         end_offset: int | None = None,
-        season_start: Moment | None = None,
-        season_end: Moment | None = None,
+        season_start: TimePoint | None = None,
+        season_end: TimePoint | None = None,
     ) -> pd.DataFrame:
         """The hubverse model-output table, which is also written to ``path`` if one is given.
 
@@ -300,5 +300,7 @@ class Forecast:
                 for coordinate in future.coords.values()
                 if not coordinate.ndim
             )
-            finish(ax, future["time"].values, title + ", flagged" * is_flagged, legend=index == 0)
-        return flagged(axes, OK if self.flags else self.status)
+            style_axes(
+                ax, future["time"].values, title + ", flagged" * is_flagged, legend=index == 0
+            )
+        return add_status_warning(axes, OK if self.flags else self.status)

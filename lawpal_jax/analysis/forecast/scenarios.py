@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lawpal_jax.data.calendar import Moment, days_in
+from lawpal_jax.data.calendar import TimePoint, days_in
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.model.declaration import Model
@@ -41,7 +41,7 @@ class Scenario:
         scale: Factors, by name. They keep each draw's uncertainty.
     """
 
-    start: Moment | None = None
+    start: TimePoint | None = None
     set: Mapping[str, Any] = field(default_factory=dict)
     scale: Mapping[str, Any] = field(default_factory=dict)
 

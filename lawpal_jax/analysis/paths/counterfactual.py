@@ -32,24 +32,24 @@ from lawpal_jax.analysis.forecast.scenarios import (
 from lawpal_jax.analysis.paths.drawing import draw_histories
 from lawpal_jax.analysis.paths.intervals import Interval, summarise_draws
 from lawpal_jax.analysis.paths.result import (
-    Clock,
     FitPaths,
+    StepTimes,
     populations_by_flow,
     require_room_for_paths,
 )
-from lawpal_jax.analysis.paths.sources import source_for
+from lawpal_jax.analysis.paths.sources import choose_path_source
 from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
     GREY,
     ORANGE,
     Panels,
+    add_status_warning,
     assign_panels,
     draw_bands,
-    finish,
-    flagged,
+    style_axes,
 )
 from lawpal_jax.data.alignment import grid_for
-from lawpal_jax.data.calendar import Moment
+from lawpal_jax.data.calendar import TimePoint
 from lawpal_jax.data.padding import padded_timeline
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.results.result import Result
@@ -58,7 +58,7 @@ from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.parts import Names, as_names
-from lawpal_jax.model.paths.counterfactual import Alternative, alternative
+from lawpal_jax.model.paths.counterfactual import Alternative, draw_counterfactual
 from lawpal_jax.model.paths.history import History, as_declared
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import case_streams
@@ -99,7 +99,7 @@ class Counterfactual:
         return np.asarray(worlds[0][name]), np.asarray(worlds[1][name])
 
     def _totals(
-        self, names: Names, start: Moment | None, end: Moment | None, by_stratum: bool
+        self, names: Names, start: TimePoint | None, end: TimePoint | None, by_stratum: bool
     ) -> list[np.ndarray]:
         """Each path's total of these flows or streams over a period, in both worlds."""
         steps = self.factual._clock.period(start, end)
@@ -112,8 +112,8 @@ class Counterfactual:
     def averted(
         self,
         of: Names,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: TimePoint | None = None,
+        end: TimePoint | None = None,
         *,
         level: float = 0.9,
         by_stratum: bool = False,
@@ -137,7 +137,7 @@ class Counterfactual:
         factual, scenario = self._totals(of, start, end, by_stratum)
         return summarise_draws(scenario - factual, level)
 
-    def summary(self, start: Moment | None = None, end: Moment | None = None) -> pd.DataFrame:
+    def summary(self, start: TimePoint | None = None, end: TimePoint | None = None) -> pd.DataFrame:
         """Each flow's total and each incidence stream's, in fact, in the scenario, and averted.
 
         Args:
@@ -194,8 +194,8 @@ class Counterfactual:
                 line.set_label("")
             for start in self.factual._clock.calendar.labels(self._starts):
                 ax.axvline(start, color=GREY, lw=0.8, ls=":")
-            finish(ax, dates, name, legend=index == 0)
-        return flagged(axes, self.status)
+            style_axes(ax, dates, name, legend=index == 0)
+        return add_status_warning(axes, self.status)
 
 
 @program("the counterfactual", (0,), declared_by_draws, is_brief=True)
@@ -218,7 +218,7 @@ def _replay_with_changes(
             apply_changes(no_changes, params, timeline),
             apply_changes(changes, params, timeline),
         )
-        return alternative(model, history, Scope(params), timelines, sampler)
+        return draw_counterfactual(model, history, Scope(params), timelines, sampler)
 
     return map_draws(replay_one, (draws, histories), key)
 
@@ -231,7 +231,7 @@ def counterfactual(
     method: str | Method | None,
 ) -> Counterfactual:
     """Draw a fit's paths, and pair each with its replay under the scenarios."""
-    model, clock = fit.require_model(), Clock.of(fit)
+    model, clock = fit.require_model(), StepTimes.of(fit)
     model._require_compartments("Counterfactuals are")
     steps, timeline = len(clock.ends), bind(model, fit.data, fit.method).aligned.timeline
     require_room_for_paths(model, steps, draws, worlds=2)
@@ -269,7 +269,9 @@ def counterfactual(
         )
         return *worlds, tuple(reports)
 
-    params, (*worlds, reports) = draw_histories(fit, source_for(fit, method), draws, seed, extract)
+    params, (*worlds, reports) = draw_histories(
+        fit, choose_path_source(fit, method), draws, seed, extract
+    )
     paths, factual = (
         FitPaths._of(clock, populations_by_flow(model), params, arrays) for arrays in worlds
     )

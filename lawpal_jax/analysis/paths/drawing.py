@@ -23,7 +23,7 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.results.result import Result
-from lawpal_jax.fitting.thresholds import NOISIEST_RUNS
+from lawpal_jax.fitting.thresholds import MAX_PARTICLE_SD
 from lawpal_jax.likelihood.moment_estimators import MomentEstimator
 from lawpal_jax.likelihood.particle_estimator import ParticleEstimator
 from lawpal_jax.model.declaration import Model
@@ -32,10 +32,10 @@ from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.paths.history import History, as_declared
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.stochastic import Population
-from lawpal_jax.numerics.memory import require_room
+from lawpal_jax.numerics.memory import require_memory_for_particles
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.placement import host_if_small, working_on
-from lawpal_jax.numerics.trees import Trees, repeated
+from lawpal_jax.numerics.trees import Trees, repeat_parameters
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.particles.histories import particle_histories
 from lawpal_jax.progress import waiting
@@ -59,7 +59,7 @@ _TOLERATED_FAILURE_SHARE, _MOST_ROUNDS = 0.05, 5
 _TRIAL_RUNS = 8
 # Particles are added automatically only while a run has at most this many values of compartments
 # and flows, over all its particles and steps. That is about a minute for 200 runs.
-_MOST_IN_A_RUN = 1e7
+_MAX_VALUES_IN_A_RUN = 1e7
 _MORE_PARTICLES_ADVICE = "Pass method=lp.Method('particle', particles=...) with more"
 
 Extractor = Callable[[Trees, History, Array], PyTree]
@@ -95,7 +95,7 @@ def _moment_histories(
 
 
 @program("the particle smoother", (0, 6), declared_by_draws)
-def _by_particles(
+def _particle_histories_by_draw(
     estimator: ParticleEstimator,
     draws: Arrays,
     starts: Population | None,
@@ -154,7 +154,7 @@ def _plan_chunks(source: PathSource, draws: int) -> _ChunkPlan:
         runs = max(int(min(_PARTICLE_RUNS_IN_CHUNK, paths_that_fit / _MOST_PATHS_PER_RUN)), 1)
     length = min(2 ** (stop - handover).bit_length(), steps) if handover else steps
     if particles:
-        require_room(particles.kernel.particles, values_per_step, length)
+        require_memory_for_particles(particles.kernel.particles, values_per_step, length)
     begin = min(handover, steps - length)
     return _ChunkPlan(paths_per_run, runs, slice(begin, begin + length))
 
@@ -184,10 +184,12 @@ def _draw_chunk(
     if early is None:
         # Each run draws the most histories, so that one program serves, and the extra ones are
         # dropped.
-        histories = _by_particles(particles, params, None, *particle_inputs, _MOST_PATHS_PER_RUN)
+        histories = _particle_histories_by_draw(
+            particles, params, None, *particle_inputs, _MOST_PATHS_PER_RUN
+        )
         index_in_run = np.arange(len(histories.log_likelihood)) % _MOST_PATHS_PER_RUN
         return params_by_path, nth(histories, index_in_run < plan.paths_per_run)
-    late = _by_particles(particles, params_by_path, early.last, *particle_inputs, 1)
+    late = _particle_histories_by_draw(particles, params_by_path, early.last, *particle_inputs, 1)
 
     def join_at_handover(before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return np.hstack([before[:, :handover], after[:, handover - plan.window.start :]])
@@ -209,7 +211,7 @@ def _with_enough_particles(
     """
     if source.particles is None:
         return source
-    params, kernel = repeated(fit.params, plan.runs), source.particles.kernel
+    params, kernel = repeat_parameters(fit.params, plan.runs), source.particles.kernel
     keys = jax.random.split(key, math.ceil(_TRIAL_RUNS / plan.runs))
     trials = in_parallel(
         lambda trial_key: _draw_chunk(source, plan, params, trial_key)[1].log_likelihood, keys
@@ -217,12 +219,12 @@ def _with_enough_particles(
     log_likelihoods = np.concatenate(trials)[:: plan.paths_per_run]
     # After a handover the runs start from different states, so their values need not agree.
     if np.isfinite(log_likelihoods).all() and (
-        source.handover or log_likelihoods.std(ddof=1) <= NOISIEST_RUNS
+        source.handover or log_likelihoods.std(ddof=1) <= MAX_PARTICLE_SD
     ):
         return source
     steps = source.stop - source.handover
     work = 4 * kernel.particles * steps * source.particles.model._values_per_step({})
-    if not source.is_user_chosen and work <= _MOST_IN_A_RUN:
+    if not source.is_user_chosen and work <= _MAX_VALUES_IN_A_RUN:
         larger_filter = replace(
             source.particles, kernel=replace(kernel, particles=4 * kernel.particles)
         )

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.analysis.paths.drawing import MOST_PATHS, draw_histories
-from lawpal_jax.analysis.paths.result import Clock
-from lawpal_jax.analysis.paths.sources import source_for
-from lawpal_jax.data.calendar import Moment
+from lawpal_jax.analysis.paths.result import StepTimes
+from lawpal_jax.analysis.paths.sources import choose_path_source
+from lawpal_jax.data.calendar import TimePoint
 from lawpal_jax.data.simulated import as_key
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.fitting.results.result import Result
@@ -29,15 +29,15 @@ from lawpal_jax.model.noise.draws import start_noise
 from lawpal_jax.model.parameters import prepare_parameters
 from lawpal_jax.model.parts import Names, Numbers, Parameters
 from lawpal_jax.model.paths.history import History
-from lawpal_jax.model.reproduction.infections import Roles, reachable, roles_over
+from lawpal_jax.model.reproduction.infections import Roles, reachable, roles_over_timeline
 from lawpal_jax.model.scope import Arrays, Scope, any_fault
 from lawpal_jax.model.stochastic import Population, draw_step
-from lawpal_jax.model.streams import case_streams, hidden_values, reporting_at
-from lawpal_jax.model.timeline import Timeline, lay_out
+from lawpal_jax.model.streams import case_streams, latent_values, reporting_at
+from lawpal_jax.model.timeline import Timeline, build_timeline
 from lawpal_jax.numerics.parallel import CPU_LANES, map_in_lanes
 from lawpal_jax.numerics.random.bits import words_from_key
 from lawpal_jax.numerics.random.samplers import Sampler
-from lawpal_jax.numerics.trees import Trees, repeated
+from lawpal_jax.numerics.trees import Trees, repeat_parameters
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import PyTree
@@ -140,7 +140,7 @@ def _simulate_until_decided(
         after, moves, true_counts, noisy_step = draw_step(
             model, before, scope, now._replace(opens=opens), step_sampler
         )
-        hidden = hidden_values(model, before.state, scope, noisy_step)
+        hidden = latent_values(model, before.state, scope, noisy_step)
         is_reported = outbreak.is_reported
         for name in case_streams(model):
             reports, _ = reporting_at(model, name, scope, now, hidden).sample(
@@ -181,7 +181,7 @@ def _checked_roles(
 ) -> Roles:
     """Find the model's infections and infected compartments, and refuse one that cannot die out."""
     model._require_compartments("Chances of extinction are")
-    roles, structure = roles_over(model, params, timeline, infections), model.structure  # type: ignore[arg-type]
+    roles, structure = roles_over_timeline(model, params, timeline, infections), model.structure  # type: ignore[arg-type]
     if any(structure.is_real(structure.transfers[name]) for name in roles.infections):
         raise InputError("An outbreak can die out only if its infections are whole people.")
     return roles
@@ -221,7 +221,7 @@ def _simulate_endings(
 
 def chance_over(
     fit: Result,
-    at: Moment | None,
+    at: TimePoint | None,
     draws: int,
     infections: Names | None,
     seed: int,
@@ -229,8 +229,8 @@ def chance_over(
 ) -> ChanceOver:
     """The probabilities that the outbreak is over at ``at``, given the counts until then."""
     require_count("draws", draws, least=2, most=MOST_PATHS)
-    model, stop = fit.require_model(), Clock.of(fit).steps_until(at)
-    source = source_for(fit, method, stop)
+    model, stop = fit.require_model(), StepTimes.of(fit).steps_until(at)
+    source = choose_path_source(fit, method, stop)
     roles = _checked_roles(model, fit.params, source.aligned.timeline, infections)
     timeline = source.aligned.timeline
     # The simulation repeats the last known step, but with the windows of the step that follows it.
@@ -373,6 +373,6 @@ def chance_of_takeoff(
         0.5
     """
     require_count("draws", draws, most=MOST_PATHS)
-    stacked = repeated(prepare_parameters(model, params), draws)
-    timeline = lay_out(model.covariates, model.step, model.substeps, 1)
+    stacked = repeat_parameters(prepare_parameters(model, params), draws)
+    timeline = build_timeline(model.covariates, model.step, model.substeps, 1)
     return share_that_take_off(model, stacked, timeline, introduced, size, infections, seed)

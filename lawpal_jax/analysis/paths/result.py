@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from lawpal_jax.analysis.labelled import interval_levels
 from lawpal_jax.analysis.paths.drawing import MOST_PATHS, draw_histories, path_extractor
 from lawpal_jax.analysis.paths.intervals import Interval, summarise_draws
-from lawpal_jax.analysis.paths.sources import source_for
+from lawpal_jax.analysis.paths.sources import choose_path_source
 from lawpal_jax.data.alignment import grid_for
-from lawpal_jax.data.calendar import Calendar, Moment, days_in
+from lawpal_jax.data.calendar import Calendar, TimePoint, days_in
 from lawpal_jax.errors import InputError, require_count, require_known
 from lawpal_jax.filters.driver import Paths
 from lawpal_jax.fitting.results.result import Result
@@ -31,7 +31,7 @@ from lawpal_jax.numerics.trees import Trees
 from lawpal_jax.shapes import Bool, Float, PyTree
 
 
-class Clock(NamedTuple):
+class StepTimes(NamedTuple):
     """The times of a fit's steps, which turn a user's dates into a choice of steps."""
 
     ends: Float[np.ndarray, " step"]
@@ -39,11 +39,11 @@ class Clock(NamedTuple):
     calendar: Calendar
 
     @classmethod
-    def of(cls, fit: Result) -> Clock:
+    def of(cls, fit: Result) -> StepTimes:
         model = fit.require_model()
         return cls(grid_for(model, fit.data).timeline.start + model.step, fit.data.calendar)
 
-    def _model_time(self, moment: Moment) -> float:
+    def _model_time(self, moment: TimePoint) -> float:
         """A date or time of the data as a time of the model. It must lie within the paths."""
         time = float(self.calendar.model_times(moment))
         if not -TIME_SLACK <= time <= self.ends[-1] + TIME_SLACK:
@@ -51,7 +51,7 @@ class Clock(NamedTuple):
             raise InputError(f"{moment} lies outside the data, whose paths run from {span}.")
         return time
 
-    def _require_whole_steps(self, moment: Moment, allowed: np.ndarray) -> None:
+    def _require_whole_steps(self, moment: TimePoint, allowed: np.ndarray) -> None:
         """Refuse a date that is not among the ``allowed`` times, if a step has several days.
 
         A step's total cannot be split among its days, and taking all of it would mislead.
@@ -70,7 +70,7 @@ class Clock(NamedTuple):
         """One day, in the model's unit of time. It is 1 for data without dates."""
         return 1 / days_in(self.calendar.unit or "day")
 
-    def steps_until(self, end: Moment | None) -> int:
+    def steps_until(self, end: TimePoint | None) -> int:
         """How many steps have ended by a date or time. None means all of them."""
         count = (
             len(self.ends)
@@ -81,7 +81,7 @@ class Clock(NamedTuple):
             raise InputError(f"No step of the model has ended by {end}.")
         return int(count)
 
-    def period(self, start: Moment | None, end: Moment | None) -> Bool[np.ndarray, " step"]:
+    def period(self, start: TimePoint | None, end: TimePoint | None) -> Bool[np.ndarray, " step"]:
         """A mask of the steps that are dated from ``start`` to ``end``, both included."""
         chosen = np.arange(len(self.ends)) < self.steps_until(end)
         if end is not None:
@@ -103,7 +103,7 @@ class FitPaths(Paths):
     """
 
     params: Trees
-    _clock: Clock
+    _clock: StepTimes
     _populations: dict[str, set[str]]
     """For each flow, the compartments that make up the population of its attack rate."""
     _leading = 1
@@ -111,7 +111,7 @@ class FitPaths(Paths):
 
     @classmethod
     def _of(
-        cls, clock: Clock, populations: dict[str, set[str]], params: Trees, arrays: PyTree
+        cls, clock: StepTimes, populations: dict[str, set[str]], params: Trees, arrays: PyTree
     ) -> FitPaths:
         """Build paths from ``arrays``: the first state, the states, the flows and the noise."""
         paths = cls(clock.ends, *arrays)  # type: ignore[arg-type]
@@ -142,8 +142,8 @@ class FitPaths(Paths):
     def total(
         self,
         flows: Names,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: TimePoint | None = None,
+        end: TimePoint | None = None,
         *,
         by_stratum: bool = False,
     ) -> np.ndarray:
@@ -181,8 +181,8 @@ class FitPaths(Paths):
     def attack_rate(
         self,
         flows: Names,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: TimePoint | None = None,
+        end: TimePoint | None = None,
         *,
         by_stratum: bool = False,
     ) -> np.ndarray:
@@ -268,9 +268,9 @@ def require_room_for_paths(model: Model, steps: int, draws: int, worlds: int = 1
 
 def fit_paths(fit: Result, draws: int, seed: int, method: str | Method | None) -> FitPaths:
     """Draw whole histories given the counts, each with a draw of the fit's parameters."""
-    model, clock = fit.require_model(), Clock.of(fit)
+    model, clock = fit.require_model(), StepTimes.of(fit)
     require_room_for_paths(model, len(clock.ends), draws)
     params, arrays = draw_histories(
-        fit, source_for(fit, method), draws, seed, path_extractor(model)
+        fit, choose_path_source(fit, method), draws, seed, path_extractor(model)
     )
     return FitPaths._of(clock, populations_by_flow(model), params, arrays)

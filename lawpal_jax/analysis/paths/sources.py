@@ -20,9 +20,9 @@ from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.likelihood import few_infected
 from lawpal_jax.likelihood.estimators import Estimator
-from lawpal_jax.likelihood.few_infected import FEW, counts_by_step, filtered_infected
+from lawpal_jax.likelihood.few_infected import FEW_INFECTED, counts_by_step, filtered_infected
 from lawpal_jax.likelihood.methods import Method, as_method, bind
-from lawpal_jax.numerics.trees import repeated
+from lawpal_jax.numerics.trees import repeat_parameters
 from lawpal_jax.shapes import Float
 
 # With this many infected, a count's sd is about a tenth of it, and a normal describes it well.
@@ -77,22 +77,24 @@ def _infected_if_few(
 ) -> Float[np.ndarray, " steps"] | None:
     """The filtered mean number infected at each of the first ``stop`` steps, at the estimate.
 
-    It is None unless the model can die out, and fewer than ``FEW`` are infected at the last of
-    them.
+    It is None unless the model can die out, and fewer than ``FEW_INFECTED`` are infected at the
+    last of them.
     """
     method = _moment_method(fit) if fit.method.is_random else fit.method
     estimator = _estimator(fit, method)
     counts = counts_by_step(aligned)
     # A last count that is large spares most fits the filter below.
-    if not few_infected.can_die_out(estimator) or np.any(counts[~np.isnan(counts)][-1:] >= FEW):
+    if not few_infected.can_die_out(estimator) or np.any(
+        counts[~np.isnan(counts)][-1:] >= FEW_INFECTED
+    ):
         return None
     one_unit = jax.tree.map(lambda array: array[None], estimator.with_room(aligned))
-    infected = filtered_infected(estimator, repeated(fit.params, 1), one_unit)[0, :stop]
-    return infected if infected[-1] < FEW else None
+    infected = filtered_infected(estimator, repeat_parameters(fit.params, 1), one_unit)[0, :stop]
+    return infected if infected[-1] < FEW_INFECTED else None
 
 
 def are_few_at_end(fit: Result) -> bool:
-    """Whether fewer than ``FEW`` are infected at the last step, in a model that can die out."""
+    """Whether the model can die out, and has fewer than ``FEW_INFECTED`` at the last step."""
     model = fit.require_model()
     if model.is_individual:
         return False
@@ -113,8 +115,8 @@ def _handover_step(fit: Result, aligned: Aligned, stop: int) -> int:
     if (stop - handover) * fit.require_model()._values_per_step({}) <= _MOST_VALUES_BY_PARTICLES:
         return handover
     warnings.warn(
-        f"Fewer than {FEW} people are infected at the end, where this filter understates the "
-        "chance that an outbreak dies out. The model is too large for particles to take over "
+        f"Fewer than {FEW_INFECTED} people are infected at the end, where this filter understates "
+        "the chance that an outbreak dies out. The model is too large for particles to take over "
         "unasked: pass method='particle' if you can wait.",
         LawpalWarning,
         stacklevel=5,
@@ -135,7 +137,7 @@ def _source_with_handover(fit: Result, aligned: Aligned, handover: int, stop: in
     )
 
 
-def source_for(
+def choose_path_source(
     fit: Result, method: str | Method | None = None, stop: int | None = None
 ) -> PathSource:
     """Choose the filters that draw a fit's histories, given the counts of the first ``stop`` steps.
@@ -159,7 +161,7 @@ def source_for(
     return PathSource(None, _estimator(fit, chosen), 0, stop, aligned, method is not None)
 
 
-def near_extinction(fit: Result) -> PathSource | None:
+def source_if_near_extinction(fit: Result) -> PathSource | None:
     """The source of paths if particles must replace a compartmental fit's filter at the end.
 
     It is None if there is no handover, or if the fit is by the particle filter already.

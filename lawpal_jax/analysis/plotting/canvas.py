@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.diagnose.status import caution
+from lawpal_jax.fitting.diagnose.status import status_warning
 from lawpal_jax.shapes import Float
 
 if TYPE_CHECKING:
@@ -87,11 +87,11 @@ def panels(
     return np.array([figure.add_subplot(rows, columns, index + 1) for index in range(count)])
 
 
-def flagged(axes: np.ndarray, status: str) -> np.ndarray:
+def add_status_warning(axes: np.ndarray, status: str) -> np.ndarray:
     """Write a warning under the figure if its fit's status is not sound, and return the axes."""
-    if status_warning := caution(status):
+    if warning_text := status_warning(status):
         axes[0].figure.supxlabel(
-            escape_dollars(status_warning), color=VERMILION, fontsize="small", wrap=True
+            escape_dollars(warning_text), color=VERMILION, fontsize="small", wrap=True
         )
     return axes
 
@@ -157,7 +157,7 @@ def limit_y_axis(ax: Axes, counts: np.ndarray, wanted: np.ndarray | float = 0.0)
         )
 
 
-def finish(ax: Axes, times: np.ndarray, ylabel: str, legend: bool) -> None:
+def style_axes(ax: Axes, times: np.ndarray, ylabel: str, legend: bool) -> None:
     """Label and style a panel whose x axis shows ``times``, which may be dates or numbers."""
     import matplotlib.dates
 

@@ -22,9 +22,9 @@ from lawpal_jax.analysis.plotting.canvas import (
     draw_counts,
     draw_quantiles,
     escape_dollars,
-    finish,
     limit_y_axis,
     panels,
+    style_axes,
 )
 from lawpal_jax.fitting.results.inference_data import stream_array
 from lawpal_jax.fitting.results.result import Result
@@ -79,7 +79,7 @@ def _draw_heat_map(
     mesh = ax.pcolormesh(times, rows, values.T, shading="nearest", rasterized=True, **colours)  # type: ignore[arg-type]
     ax.set_facecolor(_MISSING_COLOUR)
     ax.figure.colorbar(mesh, ax=ax, shrink=0.8, pad=0.01)
-    finish(ax, times, "", legend=False)
+    style_axes(ax, times, "", legend=False)
     named = rows[:: -(-len(rows) // _NAMED_ROWS)]
     ax.set_yticks(named, [escape_dollars(series.names[row]) for row in named], fontsize="x-small")
     ax.set_ylim(len(rows) - 0.5, -0.5)
@@ -129,7 +129,7 @@ def draw_places(
         draw_quantiles(ax, times, bands, GREEN, "one step ahead")
         draw_counts(ax, series_counts)
         limit_y_axis(ax, series_counts.values)
-        finish(ax, times, name, legend=column == 0)
+        style_axes(ax, times, name, legend=column == 0)
         ax.set_title(
             escape_dollars(f"{series.names[column]}: {why}"), loc="left", fontsize="medium"
         )

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lawpal_jax.analysis.criticism.residuals import OneStep
-from lawpal_jax.analysis.criticism.residuals import one_step as predict_one_step
+from lawpal_jax.analysis.criticism.residuals import OneStep, predict_one_step
 from lawpal_jax.analysis.labelled import count_quantiles, signed_quantiles
 from lawpal_jax.analysis.plotting.canvas import (
     BAND_LEVELS,
@@ -18,16 +17,16 @@ from lawpal_jax.analysis.plotting.canvas import (
     GREY,
     ORANGE,
     Panels,
+    add_status_warning,
     assign_panels,
     draw_bands,
     draw_counts,
     draw_quantiles,
     escape_dollars,
-    finish,
-    flagged,
     limit_y_axis,
     panels,
     split_series,
+    style_axes,
 )
 from lawpal_jax.analysis.plotting.diagram import diagram
 from lawpal_jax.analysis.plotting.places import draw_places
@@ -97,7 +96,7 @@ def predictive(
             draw_bands(ax, times, samples.values, BLUE, "predictive")
             draw_counts(ax, counts)
             limit_y_axis(ax, counts.values)
-        finish(ax, times, title, legend=index == 0)
+        style_axes(ax, times, title, legend=index == 0)
     return axes
 
 
@@ -119,10 +118,10 @@ def fit(
     warn_if_unsound(fit.status)
     simulated = posterior_predictive(fit, draws, seed)
     axes = predictive(fit.require_model(), fit.data, simulated, paths=paths, axes=axes)
-    return flagged(axes, fit.status)
+    return add_status_warning(axes, fit.status)
 
 
-def predictions(
+def draw_predictions(
     fit: Result, by_stream: Mapping[str, OneStep], axes: Panels | None = None, history: int = 0
 ) -> np.ndarray:
     """Plot the counts against one-step predictions that are already made.
@@ -144,7 +143,7 @@ def predictions(
         draw_quantiles(ax, counts["time"].values, bands, GREEN, "one step ahead")
         draw_counts(ax, counts)
         limit_y_axis(ax, counts.values)
-        finish(ax, counts["time"].values, title, legend=index == 0)
+        style_axes(ax, counts["time"].values, title, legend=index == 0)
     return axes
 
 
@@ -159,7 +158,7 @@ def one_step(fit: Result, *, seed: int = 0, axes: Panels | None = None) -> np.nd
     Returns:
         The axes. The bands are those of a negative binomial with these moments.
     """
-    return flagged(predictions(fit, predict_one_step(fit, seed), axes), fit.status)
+    return add_status_warning(draw_predictions(fit, predict_one_step(fit, seed), axes), fit.status)
 
 
 def places(
@@ -180,7 +179,9 @@ def places(
         The axes: the two maps, and then the largest series, the middle one and the two worst.
     """
     require_known("stream", [] if stream is None else [stream], fit.require_model().streams)
-    return flagged(draw_places(fit, predict_one_step(fit, seed), stream, axes), fit.status)
+    return add_status_warning(
+        draw_places(fit, predict_one_step(fit, seed), stream, axes), fit.status
+    )
 
 
 def _refuse_fit(given: object, call: str) -> None:
@@ -199,7 +200,7 @@ def _plot_intervals(arrays: list[Any], axes: Panels | None) -> np.ndarray:
         label = f"{100 * summary.level:.3g}% interval" if "level" in summary.attrs else "interval"
         ax.fill_between(times, low, high, color=BLUE, alpha=0.25, lw=0, label=label)
         ax.plot(times, mean, color=BLUE, label="mean")
-        finish(ax, times, title, legend=index == 0)
+        style_axes(ax, times, title, legend=index == 0)
     return axes
 
 
@@ -220,7 +221,7 @@ def states(
     chosen = estimates.filter_by_attrs(kind="state") if names is None else as_names(names)
     require_known("variable", chosen, list(estimates))
     axes = _plot_intervals([estimates[name] for name in chosen], axes)
-    return flagged(axes, estimates.attrs.get("status", OK))
+    return add_status_warning(axes, estimates.attrs.get("status", OK))
 
 
 def reporting(estimates: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
@@ -253,7 +254,7 @@ def r_t(estimate: xr.DataArray, *, axes: Panels | None = None) -> np.ndarray:
     _refuse_fit(estimate, "r_t")
     axes = _plot_intervals([estimate], axes)
     axes[0].axhline(1, color=GREY, ls="--", lw=1)
-    return flagged(axes, estimate.attrs.get("status", OK))
+    return add_status_warning(axes, estimate.attrs.get("status", OK))
 
 
 def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
@@ -273,13 +274,13 @@ def residuals(pits: xr.Dataset, *, axes: Panels | None = None) -> np.ndarray:
         over_time.plot(
             part["time"].values, part.values, marker, ms=2.5, label=escape_dollars(title)
         )
-    finish(over_time, pits["time"].values, "PIT residual", legend=1 < len(series) <= 5)
+    style_axes(over_time, pits["time"].values, "PIT residual", legend=1 < len(series) <= 5)
     values = np.concatenate([part.dropna("time").values for _, part in series])
     histogram.hist(values, np.linspace(0, 1, 11), color=BLUE, rwidth=0.95)
     histogram.axhline(len(values) / 10, color=GREY, ls="--", lw=1)
-    finish(histogram, values, "counts", legend=False)
+    style_axes(histogram, values, "counts", legend=False)
     histogram.set_xlabel("PIT residual")
-    return flagged(axes, pits.attrs.get("status", OK))
+    return add_status_warning(axes, pits.attrs.get("status", OK))
 
 
 def _plot_with_arviz(plot: str, fit: Result, names: Names | None) -> np.ndarray:
@@ -293,7 +294,7 @@ def _plot_with_arviz(plot: str, fit: Result, names: Names | None) -> np.ndarray:
     figure = drawn.viz["figure"].item() if options else np.ravel(drawn)[0].figure
     if not options:
         figure.set_layout_engine("constrained")
-    return flagged(np.array(figure.axes), fit.status)
+    return add_status_warning(np.array(figure.axes), fit.status)
 
 
 def traces(fit: Result, names: Names | None = None) -> np.ndarray:

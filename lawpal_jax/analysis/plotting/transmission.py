@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lawpal_jax.analysis.plotting.canvas import BLUE, GREY, ORANGE, Panels, finish, flagged, panels
+from lawpal_jax.analysis.plotting.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Panels,
+    add_status_warning,
+    panels,
+    style_axes,
+)
 from lawpal_jax.analysis.transmission.table import MOSTLY_THE_MODEL
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.diagnose.status import OK
@@ -47,5 +55,5 @@ def transmission(table: pd.DataFrame, *, axes: Panels | None = None) -> np.ndarr
             ax.set_ylim(bottom=0)
         else:
             ax.axhline(level, color=GREY, ls="--", lw=1)
-        finish(ax, times, name, legend=ax is axes[0])
-    return flagged(axes, table.attrs.get("status", OK))
+        style_axes(ax, times, name, legend=ax is axes[0])
+    return add_status_warning(axes, table.attrs.get("status", OK))

@@ -22,7 +22,7 @@ from jax import Array
 from lawpal_jax.data.alignment import stream_counts
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import ExpectedMover, held_values, nth, settle, substep
+from lawpal_jax.model.dynamics import ExpectedMover, held_values, nth, state_after, substep
 from lawpal_jax.model.identity.declared import declared_by_draws
 from lawpal_jax.model.reproduction.infections import Roles
 from lawpal_jax.model.scope import Arrays, Scope
@@ -64,7 +64,7 @@ def impulse_responses(
             }
 
         move = substep(model, before, scope.child(), now.start, ExpectedMover(), with_rates)
-        after = settle(model, move)
+        after = state_after(model, move)
         return after, {
             name: gather(model, name, move.flows if channel.is_incidence else after).sum()
             for name, channel in structure.channels.items()

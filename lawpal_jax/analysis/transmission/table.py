@@ -25,7 +25,7 @@ from lawpal_jax.data.calendar import days_in
 from lawpal_jax.fitting.results.result import Result
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parts import Names
-from lawpal_jax.numerics.trees import repeated
+from lawpal_jax.numerics.trees import repeat_parameters
 from lawpal_jax.shapes import Float
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ def _infections_reported(fit: Result, transmission: Transmission) -> ReportedSoF
         lambda rows: np.nanmean(rows[:, -1], 0),
         (transmission.belief.states, transmission.belief.noise),
     )
-    now, params = nth(transmission.timeline, steps - 1), repeated(fit.params, 1)
+    now, params = nth(transmission.timeline, steps - 1), repeat_parameters(fit.params, 1)
     responses = impulse_responses(
         model, params, spread_over_stages(model, states), noise, now, transmission.roles
     )

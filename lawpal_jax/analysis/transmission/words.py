@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from lawpal_jax.analysis.forecast.outlook import format_rounded, percent
+from lawpal_jax.analysis.forecast.outlook import format_percent, format_rounded
 from lawpal_jax.analysis.transmission.table import MOSTLY_THE_MODEL
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def transmission_in_words(table: pd.DataFrame) -> list[str]:
     sentences = [
         f"On {_date_label(row)}, each infection led to about {row['median']:.2f} more, with a 90% "
         f"interval of {row['q05']:.2f} to {row['q95']:.2f}. The chance that infections were "
-        f"growing then is {percent(row['chance_growing'])}.",
+        f"growing then is {format_percent(row['chance_growing'])}.",
         *_doubling_sentences(row),
     ]
     later = table["share_reported"].loc[informed.index[-1] :].iloc[1:]

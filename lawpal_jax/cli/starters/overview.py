@@ -11,10 +11,10 @@ from lawpal_jax.analysis.plotting.canvas import (
     BLUE,
     GREY,
     ORANGE,
-    finish,
     headless,
     panels,
     png_bytes,
+    style_axes,
 )
 from lawpal_jax.cli.starters.answers import Signal
 from lawpal_jax.data.calendar import are_month_ends
@@ -213,7 +213,7 @@ def _draw_bars(ax: "Axes", parsed: ParsedSignal) -> None:
     label = (
         "rise in " * parsed.options.cumulative + (parsed.signal.column or parsed.signal.stream)[:50]
     )
-    finish(ax, edges, label, legend=False)
+    style_axes(ax, edges, label, legend=False)
     ax.set_xlabel("" if parsed.times.is_dated else "day")
 
 

@@ -14,19 +14,24 @@ import numpy as np
 from lawpal_jax.cli.starters.answers import SHARE_KINDS, Signal, signals_for
 from lawpal_jax.cli.starters.fields import share_scale
 from lawpal_jax.cli.starters.overview import ParsedSignal
-from lawpal_jax.data.advice import either, line_list_remedy, listing, spell
+from lawpal_jax.data.advice import format_alternatives, format_option, join_names, line_list_remedy
 from lawpal_jax.data.calendar import are_month_starts
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.numbers import parse_measurements
 from lawpal_jax.data.options import Options, Unstated
 from lawpal_jax.data.readers import line_lists
-from lawpal_jax.data.readers.columns import gaps_of, likely_counts, lists_cases, names_a_person
+from lawpal_jax.data.readers.columns import (
+    gap_rules,
+    likely_counts,
+    looks_like_line_list,
+    names_a_person,
+)
 from lawpal_jax.data.readers.counting import count_rows
-from lawpal_jax.data.readers.revisions import holds_dates, holds_report_dates, with_versions
-from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
+from lawpal_jax.data.readers.revisions import holds_dates, holds_report_dates, with_version_column
+from lawpal_jax.data.readers.rows import Rows, open_table, read_count_rows, read_event_rows
 from lawpal_jax.data.schedule import uneven_advice
-from lawpal_jax.data.times.windows import doubt_about_mondays
-from lawpal_jax.data.times.words import mentions, says
+from lawpal_jax.data.times.windows import monday_ambiguity
+from lawpal_jax.data.times.words import header_matches, mentions_part
 from lawpal_jax.data.versions import Versions
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
@@ -49,8 +54,9 @@ def _only_column(rows: Rows, options: Options) -> str:
     if len(names) > 1:
         advice = line_list_remedy() * any(map(names_a_person, names))
         raise InputError(
-            f"{rows.table.source} has the counts {listing(names)}. Choose one, as in "
-            f"{spell('columns', names[0])}, or repeat that flag to fit several together.{advice}"
+            f"{rows.table.source} has the counts {join_names(names)}. Choose one, as in "
+            f"{format_option('columns', names[0])}, or repeat that flag to fit several "
+            f"together.{advice}"
         )
     return names[0]
 
@@ -63,12 +69,12 @@ def _require_clear_times(rows: Rows, options: Options) -> None:
     table, times = rows
     if times.headers and not times.is_dated and times.period is None:
         header = times.headers[0]
-        if not mentions(header, "day") and header.casefold() not in ("time", "t"):
+        if not mentions_part(header, "day") and header.casefold() not in ("time", "t"):
             raise InputError(
                 f"{table.source}: {header!r} does not say what its numbers count. "
-                f"Give {either('time_unit', 'day', 'week')}."
+                f"Give {format_alternatives('time_unit', 'day', 'week')}."
             )
-    if ambiguity := doubt_about_mondays(times, options):
+    if ambiguity := monday_ambiguity(times, options):
         raise InputError(f"{table.source}: {ambiguity}")
     is_window_unstated = (
         times.period is None and isinstance(options.dated, Unstated) and not options.window
@@ -83,7 +89,7 @@ def _require_clear_times(rows: Rows, options: Options) -> None:
 
 def is_by_onset(parsed: ParsedSignal) -> bool:
     """Whether the header of the time column says that its dates are those of onset."""
-    return any(says(header, _ONSET_PATTERN) for header in parsed.times.headers)
+    return any(header_matches(header, _ONSET_PATTERN) for header in parsed.times.headers)
 
 
 def _with_report_dates(table: Table, options: Options) -> Options:
@@ -98,7 +104,7 @@ def _with_report_dates(table: Table, options: Options) -> Options:
     onsets = [
         header
         for header in table.columns
-        if says(header, _ONSET_PATTERN) and holds_dates(table, header)
+        if header_matches(header, _ONSET_PATTERN) and holds_dates(table, header)
     ]
     time = options.time or (onsets[0] if len(onsets) == len(reports) == 1 else None)
     reports = [
@@ -111,7 +117,7 @@ def _with_report_dates(table: Table, options: Options) -> Options:
     if len(reports) > 1:
         raise InputError(
             f"{table.source}: several columns could date the reports. "
-            f"Give {either('reported', *reports, 'none')}."
+            f"Give {format_alternatives('reported', *reports, 'none')}."
         )
     return replace(options, time=time, reported=reports[0]) if reports else options
 
@@ -121,13 +127,15 @@ def _require_values(parsed: ParsedSignal, rows: Rows) -> None:
     column, table = str(parsed.signal.column), rows.table
     if np.isnan(parsed.values).all() or not (parsed.signal.is_count or np.nansum(parsed.values)):
         problem = "no values" if np.isnan(parsed.values).all() else "nothing but zeros"
-        raise InputError(f"{table.source}: {spell('columns', column)} has {problem}. Leave it out.")
+        raise InputError(
+            f"{table.source}: {format_option('columns', column)} has {problem}. Leave it out."
+        )
     if parsed.signal.kind.value not in SHARE_KINDS or not np.any(
         (parsed.values < 0) | (parsed.values > share_scale(parsed))
     ):
         return
     cells = parse_measurements(
-        table, table.header(column), parsed.options.thousands, gaps_of(parsed.options)
+        table, table.header(column), parsed.options.thousands, gap_rules(parsed.options)
     )
     # The error points at the cell that lies furthest outside the range.
     row = int(np.nanargmax(np.abs(cells - share_scale(parsed) / 2)))
@@ -150,7 +158,9 @@ def _read_counts(
     for parsed in parsed_signals:
         if parsed.values.ndim > 1:
             column = parsed.signal.column
-            example = spell("columns", f"{column}[{counts.columns[parsed.signal.stream][0]}]")
+            example = format_option(
+                "columns", f"{column}[{counts.columns[parsed.signal.stream][0]}]"
+            )
             raise InputError(
                 f"{table.source}: {column!r} has strata, and this model has none. Give {example}."
             )
@@ -183,20 +193,21 @@ def read_signals(
     count_options = sorted(set(flag_options) - line_lists.OPTIONS)
     if is_line_list and (columns or count_options):
         raise InputError(
-            f"A line list takes no {spell(count_options[0] if count_options else 'columns')}."
+            "A line list takes no "
+            f"{format_option(count_options[0] if count_options else 'columns')}."
         )
     is_line_list |= options.reported is not None
     may_be_line_list = not columns and not count_options
     if is_line_list or (
-        may_be_line_list and lists_cases(table, _with_report_dates(table, options))
+        may_be_line_list and looks_like_line_list(table, _with_report_dates(table, options))
     ):
         (signal,) = signals_for([None], counted, data.stem)
         options = replace(_with_report_dates(table, options), stream=signal.stream)
-        rows = timed_events(table, options)
+        rows = read_event_rows(table, options)
         _require_clear_times(rows, replace(options, dated="end"))
         return [ParsedSignal(line_lists.count_events(rows, options), rows.times, options, signal)]
-    rows = timed_counts(table, options)
-    options = with_versions(rows, replace(options, false_zeros=options.false_zeros or "auto"))
+    rows = read_count_rows(table, options)
+    options = with_version_column(rows, replace(options, false_zeros=options.false_zeros or "auto"))
     _require_clear_times(rows, options)
     signals = signals_for(columns or [_only_column(rows, options)], counted, data.stem)
     parsed_signals = _read_counts(table, signals, rows, options)

@@ -15,7 +15,7 @@ import zlib
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, TypeAlias
 
-from lawpal_jax.data.advice import listing, remedy
+from lawpal_jax.data.advice import join_names, remedy
 from lawpal_jax.data.files import limits, r_files
 from lawpal_jax.data.files.delimited import read_delimited
 from lawpal_jax.data.files.encodings import decode
@@ -108,4 +108,4 @@ def _choose_member(
         return str(sheet) if sheet in names else tables[0]
     require_known("table", [] if sheet is None else [sheet], names, source)
     advice = remedy("Name one, as in {}.", "sheet", tables[0])
-    raise InputError(f"{source} holds several tables: {listing(tables)}.{advice}")
+    raise InputError(f"{source} holds several tables: {join_names(tables)}.{advice}")

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lawpal_jax.data.advice import listing, remedy
+from lawpal_jax.data.advice import join_names, remedy
 from lawpal_jax.data.files.layout import (
     TOP_ROWS,
     find_header,
@@ -140,7 +140,7 @@ def read_workbook(raw: bytes, archive: zipfile.ZipFile, source: str, sheet: str 
     titles = [title for title in titles if not _NOTES_TITLE.search(title)] or titles
     if len(titles) > 1:
         advice = remedy("Name one, as in {}.", "sheet", titles[0])
-        raise InputError(f"{source} has several sheets: {listing(titles)}.{advice}")
+        raise InputError(f"{source} has several sheets: {join_names(titles)}.{advice}")
     rows = rows_by_title[titles[0]] if titles else []
     check_cell_limit(max(map(len, rows), default=0) * len(rows), source)
     width = max(map(len, rows[:TOP_ROWS]), default=0)

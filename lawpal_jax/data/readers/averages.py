@@ -8,12 +8,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell
+from lawpal_jax.data.advice import format_option
 from lawpal_jax.data.calendar import DAYS_IN
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.questions import ask
-from lawpal_jax.data.times.words import says
+from lawpal_jax.data.times.words import header_matches
 
 # The header of an average: "case_7d_avg", "new_cases_smoothed", "7-Tage-Mittelwert" or "cases_ma7".
 _AVERAGE = (
@@ -25,7 +25,7 @@ _SEVEN_DAYS = r"(?<!\d)(7|seven) ?(d|days?|tage|jours|dias|giorni)\b|\b(rolling|
 
 
 def names_an_average(header: str) -> bool:
-    return says(header, _AVERAGE)
+    return header_matches(header, _AVERAGE)
 
 
 def _window_days(counts: Counts, stream: str, days_in_unit: float) -> np.ndarray:
@@ -66,27 +66,31 @@ def ask_if_averaged(
     They may be averages, moving sums over 7 days, or weekly figures that are repeated every day.
     """
     is_repeated = _changes_only_weekly(counts[stream])
-    if not (is_repeated or says(header, f"{_AVERAGE}|{_SEVEN_DAYS}")):
+    if not (is_repeated or header_matches(header, f"{_AVERAGE}|{_SEVEN_DAYS}")):
         return
     days = float(np.median(_window_days(counts, stream, days_in_unit)))
     if names_an_average(header) and days > 1:
         problem = f"looks like an average, and a row covers {days:g} days"
-        advice = f"If it is an average a day, give {spell('per', 'day')}."
+        advice = f"If it is an average a day, give {format_option('per', 'day')}."
         if days > 7:
-            advice += f" If it is one a week, give {spell('per', 'week')}."
+            advice += f" If it is one a week, give {format_option('per', 'week')}."
     elif names_an_average(header) and days == 1:
         problem = "looks like a moving average, which hides the noise that a fit must weigh"
-        advice = f"Use the daily counts if you have them. Otherwise give {spell('per', 'day')}."
-    elif says(header, _SEVEN_DAYS) and days == 1:
+        advice = (
+            f"Use the daily counts if you have them. Otherwise give {format_option('per', 'day')}."
+        )
+    elif header_matches(header, _SEVEN_DAYS) and days == 1:
         problem = "looks like a sum over 7 days, and a row covers 1 day"
-        advice = f"Use the daily counts if you have them. Otherwise give {spell('per', 'week')}."
+        advice = (
+            f"Use the daily counts if you have them. Otherwise give {format_option('per', 'week')}."
+        )
     elif is_repeated and days == 1:
         problem = "changes only every seventh day"
-        advice = f"If each row repeats its week's total, give {spell('per', 'week')}. "
-        advice += f"If it has a day's part of that, give {spell('per', 'day')}."
+        advice = f"If each row repeats its week's total, give {format_option('per', 'week')}. "
+        advice += f"If it has a day's part of that, give {format_option('per', 'day')}."
     else:
         return
     ask(
         f"{source}: {header!r} {problem}. {advice} "
-        f"If it is the count of each row's window, give {spell('per', 'window')}."
+        f"If it is the count of each row's window, give {format_option('per', 'window')}."
     )

@@ -4,7 +4,7 @@ Numbers may also be rates, ages, codes of places or parts of a date. The functio
 ``names_a_...`` judge that from a header alone, and the others look at the cells too.
 
 ``choose_streams`` and ``parse_streams`` serve every table of counts. ``likely_counts`` and
-``lists_cases`` serve ``lawpal init``, which must guess what a file holds.
+``looks_like_line_list`` serve ``lawpal init``, which must guess what a file holds.
 """
 
 import re
@@ -13,16 +13,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.advice import dialect, line_list_remedy, listing, spell
+from lawpal_jax.data.advice import dialect, format_option, join_names, line_list_remedy
 from lawpal_jax.data.calendar import DAYS_IN
 from lawpal_jax.data.counts import real_streams
 from lawpal_jax.data.files.table import Table
-from lawpal_jax.data.numbers import Gaps, has_numbers, parse_measurements, parse_numbers
+from lawpal_jax.data.numbers import GapRules, has_numbers, parse_measurements, parse_numbers
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.averages import names_an_average
 from lawpal_jax.data.readers.rows import as_cells
 from lawpal_jax.data.times.finding import dated_headers, restates_time, time_columns
-from lawpal_jax.data.times.words import COUNT_WORDS, names_a_time, names_a_version, part_named, says
+from lawpal_jax.data.times.words import (
+    COUNT_WORDS,
+    header_matches,
+    names_a_time,
+    names_a_version,
+    part_named,
+)
 from lawpal_jax.errors import REAL_VALUED_ADVICE, InputError
 from lawpal_jax.model.parts import as_names
 
@@ -54,16 +60,22 @@ class StreamColumns(NamedTuple):
 
 def names_a_count(header: str) -> bool:
     """Whether a header names a count: ``new_cases`` does, but not ``case_rate`` or ``case_id``."""
-    return says(header, COUNT_WORDS) and not says(header, rf"{_RATE_WORDS}|\bid\b|case (no|number)")
+    return header_matches(header, COUNT_WORDS) and not header_matches(
+        header, rf"{_RATE_WORDS}|\bid\b|case (no|number)"
+    )
 
 
 def names_a_rate(header: str) -> bool:
-    return says(header, _RATE_WORDS)
+    return header_matches(header, _RATE_WORDS)
 
 
 def names_a_person(header: str) -> bool:
     """Whether a header names a fact about one case, as ``age`` does. ``age_0_4`` counts many."""
-    return says(header, _PERSON_WORDS) and names_a_label(header) and not says(header, _PLACE_WORDS)
+    return (
+        header_matches(header, _PERSON_WORDS)
+        and names_a_label(header)
+        and not header_matches(header, _PLACE_WORDS)
+    )
 
 
 def names_a_label(header: str) -> bool:
@@ -71,8 +83,8 @@ def names_a_label(header: str) -> bool:
 
     It does not if it also names a count, as ``county_cases`` does, or has a digit.
     """
-    is_label = says(header, f"{_PERSON_WORDS}|{_PLACE_WORDS}")
-    return is_label and not names_a_count(header) and not says(header, r"\d")
+    is_label = header_matches(header, f"{_PERSON_WORDS}|{_PLACE_WORDS}")
+    return is_label and not names_a_count(header) and not header_matches(header, r"\d")
 
 
 def is_update_flag(table: Table, header: str) -> bool:
@@ -82,12 +94,14 @@ def is_update_flag(table: Table, header: str) -> bool:
     return all(_YES_OR_NO.fullmatch(cell) for cell in table[header].sample())
 
 
-def gaps_of(options: Options) -> Gaps:
+def gap_rules(options: Options) -> GapRules:
     """How to read cells without a number, from the options ``missing``, ``zero`` and ``blank``."""
     missing, zeros = frozenset(as_cells(options.missing)), frozenset(as_cells(options.zero))
     for mark in sorted(missing & zeros)[:1]:
-        raise InputError(f"Give {spell('missing', mark)} or {spell('zero', mark)}, not both.")
-    return Gaps(missing, 0.0 if options.blank == "zero" else np.nan, zeros)
+        raise InputError(
+            f"Give {format_option('missing', mark)} or {format_option('zero', mark)}, not both."
+        )
+    return GapRules(missing, 0.0 if options.blank == "zero" else np.nan, zeros)
 
 
 def columns_of_numbers(table: Table, time: Collection[str], options: Options) -> list[str]:
@@ -97,7 +111,7 @@ def columns_of_numbers(table: Table, time: Collection[str], options: Options) ->
     ``where`` or ``latest``. ``time`` has the headers of the time.
     """
     key_columns = [*time, *as_names(options.strata), *(options.where or {}), options.latest or ""]
-    used_headers, gaps = set(map(table.find, key_columns)), gaps_of(options)
+    used_headers, gaps = set(map(table.find, key_columns)), gap_rules(options)
     return [
         header
         for header, column in table.columns.items()
@@ -122,7 +136,7 @@ def likely_counts(table: Table, time: Collection[str], options: Options) -> list
     A column called ``cases`` is taken alone. Otherwise those that are empty or plainly something
     else are left out, though the second kind are returned if nothing else remains.
     """
-    gaps = gaps_of(options)
+    gaps = gap_rules(options)
     names = columns_of_numbers(table, time, options)
     names = [name for name in names if not all(map(gaps.covers, table[name].distinct))]
     if cases := [name for name in names if name.casefold() == "cases"]:
@@ -135,7 +149,7 @@ def likely_counts(table: Table, time: Collection[str], options: Options) -> list
     return [*likely, *personal] or names
 
 
-def lists_cases(table: Table, options: Options) -> bool:
+def looks_like_line_list(table: Table, options: Options) -> bool:
     """Whether a table looks like a line list: it has times, and nothing that could be a count.
 
     ``id,onset_date,age`` does, since its only numbers are labels, and so does a lone column of
@@ -197,7 +211,9 @@ def choose_streams(
         numeric = columns_of_numbers(table, time, options)
         if all(map(names_a_person, numeric)):
             column_advice = (
-                f" To read {numeric[0]!r}, give {spell('columns', numeric[0])}." if numeric else ""
+                f" To read {numeric[0]!r}, give {format_option('columns', numeric[0])}."
+                if numeric
+                else ""
             )
             raise InputError(
                 f"{table.source} has no column of counts.{line_list_remedy()}{column_advice}"
@@ -221,7 +237,7 @@ def choose_streams(
 
 def _parse_whole_numbers(table: Table, header: str, options: Options) -> np.ndarray:
     """Parse a column of counts as floats, with NaN for missing cells. A fraction is an error."""
-    numbers = parse_numbers(table, header, options.thousands, gaps_of(options))
+    numbers = parse_numbers(table, header, options.thousands, gap_rules(options))
     for row in np.flatnonzero((np.floor(numbers) < numbers) | np.isinf(numbers))[:1]:
         advice = {
             "python": f"{REAL_VALUED_ADVICE}; read_counts also needs real=True.",
@@ -229,7 +245,7 @@ def _parse_whole_numbers(table: Table, header: str, options: Options) -> np.ndar
             "flags": "This needs a column of counts, not of rates or averages.",
         }[dialect()]
         if names_an_average(header):
-            advice = f"If it is an average a day, give {spell('per', 'day')}. {advice}"
+            advice = f"If it is an average a day, give {format_option('per', 'day')}. {advice}"
         raise table.error(row, header, f"{table[header][row]!r} is not a whole number. {advice}")
     return numbers
 
@@ -242,7 +258,7 @@ def _parse_stream(
     Fractions are allowed in measurements, and in averages that will be scaled to counts.
     """
     parsed = [
-        parse_measurements(table, header, options.thousands, gaps_of(options))
+        parse_measurements(table, header, options.thousands, gap_rules(options))
         if is_real or options.per in DAYS_IN
         else _parse_whole_numbers(table, header, options)
         for header in stream.headers
@@ -270,7 +286,8 @@ def parse_streams(
         raise next(iter(errors.values()))
     if not all(map(names_a_rate, errors)):
         raise InputError(
-            f"{table.source} has the columns of numbers {listing(streams)}, and not all are plain "
-            f"counts. Name those to read, as in {spell('columns', next(iter(values)))}."
+            f"{table.source} has the columns of numbers {join_names(streams)}, and not all are "
+            "plain counts. Name those to read, as in "
+            f"{format_option('columns', next(iter(values)))}."
         )
     return values

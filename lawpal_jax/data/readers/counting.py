@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell, warn
-from lawpal_jax.data.calendar import DAYS_IN, Calendar, Moment
+from lawpal_jax.data.advice import format_option, warn
+from lawpal_jax.data.calendar import DAYS_IN, Calendar, TimePoint
 from lawpal_jax.data.counts import Counts, real_streams
 from lawpal_jax.data.files.limits import check_cell_limit
 from lawpal_jax.data.options import Options
@@ -20,7 +20,7 @@ from lawpal_jax.data.readers import grouping
 from lawpal_jax.data.readers.averages import ask_if_averaged, averages_to_counts
 from lawpal_jax.data.readers.columns import StreamColumns, choose_streams, parse_streams
 from lawpal_jax.data.readers.false_zeros import without_false_zeros
-from lawpal_jax.data.readers.revisions import ask_if_additions, version_history, with_versions
+from lawpal_jax.data.readers.revisions import ask_if_additions, version_history, with_version_column
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.readers.totals import difference_totals, warn_if_cumulative
 from lawpal_jax.data.schedule import Schedule, Window
@@ -28,8 +28,8 @@ from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.windows import (
     complete_time_grid,
     days_in_model_unit,
-    doubt_about_mondays,
     model_time_per_number,
+    monday_ambiguity,
     place_windows,
     warn_of_unstated_unit,
     window_for_numbers,
@@ -58,7 +58,7 @@ def errors_naming(source: str) -> Iterator[None]:
         raise InputError(f"{source}: {error}") from None
 
 
-def model_start(times: Times, options: Options) -> Moment | None:
+def model_start(times: Times, options: Options) -> TimePoint | None:
     """The option ``start`` as a date, or converted from the table's numbers to the model's time."""
     if options.start is None or times.is_dated:
         return options.start
@@ -113,7 +113,7 @@ def _handle_negatives(
         headers[column],
         f"the {'sum' if options.add_up else 'count'} at {rows.times.describe(row)} is negative "
         f"({values[is_negative][0]:g}). Correct it, leave it blank, or give "
-        f"{spell('negative', 'missing')}.",
+        f"{format_option('negative', 'missing')}.",
     )
 
 
@@ -143,8 +143,8 @@ def _counts_from_totals(
     if increments.begins_midway and is_kept[0]:
         warn(
             f"{source}: the totals of {name!r} begin midway, so the first window is missing. "
-            f"{spell('first_total', 'baseline')} confirms that, and "
-            f"{spell('first_total', 'count')} puts the first total in it."
+            f"{format_option('first_total', 'baseline')} confirms that, and "
+            f"{format_option('first_total', 'count')} puts the first total in it."
         )
     ends = totals.ends[increments.rows]
     return StreamCounts(
@@ -159,9 +159,13 @@ def _refuse_conflicting_options(options: Options, streams: Mapping[str, object])
     if not options.cumulative:
         return
     if any(not isinstance(options.window_of(name), str | None) for name in streams):
-        raise InputError(f"Running totals set their own windows. Leave {spell('window')} out.")
+        raise InputError(
+            f"Running totals set their own windows. Leave {format_option('window')} out."
+        )
     if options.absent == "zero":
-        raise InputError(f"A running total is not 0 where absent. Leave {spell('absent')} out.")
+        raise InputError(
+            f"A running total is not 0 where absent. Leave {format_option('absent')} out."
+        )
 
 
 def _drop_bad_early_totals(
@@ -195,7 +199,7 @@ def count_rows(rows: Rows, options: Options) -> Counts:
     4. Build the ``Counts``, and scale any averages to their windows.
     5. Warn of numbers that look like averages or running totals, and deal with false zeros.
     """
-    options = with_versions(rows, options) if options.asks_for_versions else options
+    options = with_version_column(rows, options) if options.asks_for_versions else options
     # Running totals are cut at ``first`` only later, once they have been differenced.
     source, first = rows.table.source, None if options.cumulative else options.first
     if first is not None or options.last is not None:
@@ -227,7 +231,7 @@ def count_rows(rows: Rows, options: Options) -> Counts:
         )
     options = replace(options, start=model_start(rows.times, options), real=sorted(measured))
     warn_of_unstated_unit(rows.times, options, source)
-    if ambiguity := doubt_about_mondays(rows.times, options):
+    if ambiguity := monday_ambiguity(rows.times, options):
         warn(f"{source}: {ambiguity} They are read as ends.")
     needs_grid = grid.labels or options.add_up or options.cumulative or options.absent == "zero"
     series = {}

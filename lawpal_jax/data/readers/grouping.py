@@ -15,13 +15,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, line_list_remedy, remedy, spell
+from lawpal_jax.data.advice import format_alternatives, format_option, line_list_remedy, remedy
 from lawpal_jax.data.files.limits import check_cell_limit
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.columns import is_update_flag, label_columns
 from lawpal_jax.data.readers.rows import Rows
-from lawpal_jax.data.times.words import fold_text, is_date_or_period, names_a_version, says
+from lawpal_jax.data.times.words import (
+    fold_text,
+    header_matches,
+    is_date_or_period,
+    names_a_version,
+)
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 from lawpal_jax.shapes import Int
@@ -77,7 +82,9 @@ def stratum_codes(table: Table, strata: Sequence[str]) -> tuple[list[str], np.nd
     """
     for header in strata:
         if "" in table[header].distinct:
-            advice = f"Fill it in, or leave such rows out with {spell('exclude', {header: ''})}."
+            advice = (
+                f"Fill it in, or leave such rows out with {format_option('exclude', {header: ''})}."
+            )
             index = table[header].distinct.index("")
             raise table.cell_error(header, index, f"the label is blank. {advice}")
     codes = joint_codes(table, strata)
@@ -195,7 +202,9 @@ def _holds_versions(table: Table, grid: Grid, header: str, used_headers: Collect
         name
         for name in labels
         if not (
-            names_a_version(name) or says(name, _REMARK_WORDS) or is_date_or_period(table[name][0])
+            names_a_version(name)
+            or header_matches(name, _REMARK_WORDS)
+            or is_date_or_period(table[name][0])
         )
     ]
     groups = joint_codes(table, labels, grid.positions)
@@ -222,7 +231,7 @@ def refuse_double_counting(
         if _holds_versions(table, grid, header, used_headers):
             raise InputError(
                 f"{table.source}: adding up would count each version in {header!r}. "
-                f"For the newest, give {spell('latest', header)}."
+                f"For the newest, give {format_option('latest', header)}."
             )
     counts = np.nan_to_num(counts).reshape(len(counts), -1).sum(1)
     for header in label_columns(table, used_headers):
@@ -237,8 +246,8 @@ def refuse_double_counting(
             choice = {header: labels[total_index]}
             raise InputError(
                 f"{table.source}: {labels[total_index]!r} in {header!r} is a total, so adding up "
-                f"would count cases twice. Give {spell('exclude', choice)}, or "
-                f"{spell('where', choice)}."
+                f"would count cases twice. Give {format_option('exclude', choice)}, or "
+                f"{format_option('where', choice)}."
             )
 
 
@@ -263,7 +272,8 @@ def sum_on_grid(rows: Rows, grid: Grid, values: np.ndarray, options: Options) ->
             choices = [] if options.cumulative else ["zero"]
             raise InputError(
                 f"{rows.table.source}: {rows.times.describe(int(row))} has fewer rows to add up "
-                f"than other times. Give {either('absent', *choices, 'missing')} for the others."
+                f"than other times. Give {format_alternatives('absent', *choices, 'missing')} for "
+                "the others."
             )
         sums[is_short.ravel()] = np.nan
     return sums.reshape(grid.shape if grid.labels else (size, *values.shape[1:]))

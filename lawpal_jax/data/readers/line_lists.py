@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell
+from lawpal_jax.data.advice import format_option
 from lawpal_jax.data.calendar import DAYS_IN, MONTHS_IN, as_dates, month_end
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.files.limits import check_cell_limit
-from lawpal_jax.data.late_reports import completed_by
+from lawpal_jax.data.late_reports import with_completeness
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.counting import StreamCounts, build_counts, errors_naming, model_start
 from lawpal_jax.data.readers.grouping import stratum_codes
@@ -47,10 +47,10 @@ def _resolve_window(times: Times, options: Options) -> float | str:
     window = 1 if options.window is None else options.window
     period = times.period if times.are_ends and times.period != "day" else None
     if isinstance(window, str):
-        require_known(spell("window"), [window], [*DAYS_IN, *MONTHS_IN])
+        require_known(format_option("window"), [window], [*DAYS_IN, *MONTHS_IN])
         if not times.is_dated or period not in (None, window):
             raise InputError(
-                f"The times cannot be counted by {window}. Leave {spell('window')} out."
+                f"The times cannot be counted by {window}. Leave {format_option('window')} out."
             )
         return 1 if window == "day" else 7 if window == period == "week" else window
     length = window_lengths(window, 1).item()  # type: ignore[arg-type]
@@ -105,7 +105,9 @@ def count_events(rows: Rows, options: Options) -> Counts:
         event_days = rows.times.values.astype(float)
         options = end_at_today(options, rows.times, today)
     elif options.as_of is not None:
-        raise InputError(f"For a line list, {spell('as_of')} needs {spell('reported')}.")
+        raise InputError(
+            f"For a line list, {format_option('as_of')} needs {format_option('reported')}."
+        )
     table, times = rows = rows.keep(rows.times.within(options.first, options.last, source))
     numbers, scale = times.values.astype(float), model_time_per_number(times, options)
     low = numbers.min() if options.first is None else times.bound("first", options.first)
@@ -148,6 +150,6 @@ def count_events(rows: Rows, options: Options) -> Counts:
         counts = build_counts({options.stream: stream}, replace(options, start=start))
     if event_days is None:
         return counts
-    return completed_by(
+    return with_completeness(
         counts, options.stream, *estimate_completeness(event_days, report_days, today, edges)
     )

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell, warn
+from lawpal_jax.data.advice import format_option, warn
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.late_reports import DAYS_OF_REVISION, chain_ladder
 from lawpal_jax.data.options import Options
@@ -58,7 +58,7 @@ def _ask_about_stray_dates(table: Table, header: str, days: np.ndarray) -> None:
             return ask(
                 f"{table.source}, row {table.lines[row]}: the report of {table[header][row]} comes "
                 f"{gap:.0f} days after nearly all the others, so those days would count as having "
-                f"no cases. Correct it, or give the day of the list with {spell('as_of')}."
+                f"no cases. Correct it, or give the day of the list with {format_option('as_of')}."
             )
 
 
@@ -79,8 +79,8 @@ def select_reported(rows: Rows, options: Options) -> tuple[Rows, np.ndarray, flo
         or times.is_dated != dates.is_dated
     ):
         raise InputError(
-            f"{table.source}: {spell('reported')} needs a day for each report, in a column beside "
-            "the day of each event."
+            f"{table.source}: {format_option('reported')} needs a day for each report, in a column "
+            "beside the day of each event."
         )
     report_days = np.full(len(table), np.nan)
     report_days[is_known] = dates.values.astype(float)

@@ -14,17 +14,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell
+from lawpal_jax.data.advice import format_option
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.numbers import parse_numbers
 from lawpal_jax.data.options import VERSION_COLUMN, Options
-from lawpal_jax.data.readers.columns import gaps_of, label_columns
+from lawpal_jax.data.readers.columns import gap_rules, label_columns
 from lawpal_jax.data.readers.grouping import joint_codes, time_codes
 from lawpal_jax.data.readers.questions import ask
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.parsing import read_times
-from lawpal_jax.data.times.words import is_whole_date, mentions, names_a_version, says
+from lawpal_jax.data.times.words import (
+    header_matches,
+    is_whole_date,
+    mentions_part,
+    names_a_version,
+)
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
 from lawpal_jax.shapes import Bool, Int
@@ -58,7 +63,7 @@ class History(NamedTuple):
 
 def names_a_delay(header: str) -> bool:
     """Whether a header names a reporting delay, as ``delay`` and ``report_lag_days`` do."""
-    return says(header, r"^(report(ing)? )?(delay|lag)( in)?( days?| weeks?)?$")
+    return header_matches(header, r"^(report(ing)? )?(delay|lag)( in)?( days?| weeks?)?$")
 
 
 def holds_dates(table: Table, header: str) -> bool:
@@ -68,10 +73,12 @@ def holds_dates(table: Table, header: str) -> bool:
 
 def holds_report_dates(table: Table, header: str) -> bool:
     """Whether a column holds dates under a header such as ``report_date`` or ``notified``."""
-    return says(header, r"report|notif|receiv|entered|meldedatum") and holds_dates(table, header)
+    return header_matches(header, r"report|notif|receiv|entered|meldedatum") and holds_dates(
+        table, header
+    )
 
 
-def with_versions(rows: Rows, options: Options) -> Options:
+def with_version_column(rows: Rows, options: Options) -> Options:
     """The options, with ``latest`` set to the column that dates the versions, if the table has one.
 
     A column ``as_of`` is taken first. A column of delays or of report dates is taken too, if an
@@ -114,15 +121,17 @@ def _add_delays(rows: Rows, header: str) -> Times:
     step = gaps.min() if gaps.size else 1
     if not times.is_dated:
         return Times(times.values + delays * step, (header,))
-    days = 7 if mentions(header, "week") else 1 if mentions(header, "day") else int(step)
+    days = 7 if mentions_part(header, "week") else 1 if mentions_part(header, "day") else int(step)
     return Times(times.values + (delays * days).astype("timedelta64[D]"), (header,))
 
 
-def published(rows: Rows, options: Options) -> Times:
+def publication_times(rows: Rows, options: Options) -> Times:
     """The time at which each row was published, from the column named by the option ``latest``."""
     table, header = rows.table, rows.table.header(str(options.latest))
     if header in rows.times.headers:
-        raise InputError(f"{table.source}: {spell('latest')} needs a column other than the time.")
+        raise InputError(
+            f"{table.source}: {format_option('latest')} needs a column other than the time."
+        )
     if names_a_delay(header):
         return _add_delays(rows, header)
     return read_times(table, (header,), Options(date_format=options.date_format))
@@ -130,7 +139,7 @@ def published(rows: Rows, options: Options) -> Times:
 
 def version_history(rows: Rows, count_headers: Collection[str], options: Options) -> History:
     """Keep the rows that were published by ``as_of``, and group them by their time and labels."""
-    publication = published(rows, options)
+    publication = publication_times(rows, options)
     (header,), versions = publication.headers, publication.values
     if options.as_of is not None:
         is_published = versions.astype(float) <= publication.bound("as_of", options.as_of)
@@ -164,7 +173,7 @@ def ask_if_additions(history: History, header: str, options: Options) -> None:
     if history.is_newest.all():
         return
     try:
-        values = parse_numbers(table, header, options.thousands, gaps_of(options))
+        values = parse_numbers(table, header, options.thousands, gap_rules(options))
     except InputError:  # A bad cell in a version that was replaced does no harm.
         return
     order = np.lexsort((history.versions, history.groups))
@@ -187,6 +196,6 @@ def ask_if_additions(history: History, header: str, options: Options) -> None:
         )
         ask(
             f"{table.source}: {header!r} {problem}. If each version holds only the new reports, "
-            f"give {spell('revisions', 'add')}. If it holds the whole count, give "
-            f"{spell('revisions', 'replace')}."
+            f"give {format_option('revisions', 'add')}. If it holds the whole count, give "
+            f"{format_option('revisions', 'replace')}."
         )

@@ -1,7 +1,7 @@
 """Open a table, choose its rows by their labels, and give each row its time.
 
-``open_table`` applies the options ``where`` and ``exclude``. Then ``timed_counts``, or
-``timed_events`` for a line list, finds and parses the time, and returns ``Rows``.
+``open_table`` applies the options ``where`` and ``exclude``. Then ``read_count_rows``, or
+``read_event_rows`` for a line list, finds and parses the time, and returns ``Rows``.
 """
 
 from collections.abc import Collection, Mapping
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell, warn
+from lawpal_jax.data.advice import format_option, warn
 from lawpal_jax.data.calendar import month_end
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import RowError, Table, as_text
@@ -79,7 +79,7 @@ def open_table(source: Source, options: Options) -> Table:
         is_kept &= ~_rows_with_labels(table, column, labels)
     if not is_kept.any():
         filters = " and ".join(
-            spell(name) for name in ("where", "exclude") if getattr(options, name)
+            format_option(name) for name in ("where", "exclude") if getattr(options, name)
         )
         raise InputError(f"{table.source} has no row that fits all of {filters}.")
     return table.keep(is_kept)
@@ -99,12 +99,14 @@ def _as_whole_months(rows: Rows) -> Rows:
     """
     table, times = rows
     if not times.is_dated or times.period not in (None, "month"):
-        raise InputError(f"{table.source}: {spell('window', 'month')} needs dates or months.")
+        raise InputError(
+            f"{table.source}: {format_option('window', 'month')} needs dates or months."
+        )
     ends = month_end(times.values)
     if len(np.unique(ends)) < len(np.unique(times.values)):
         raise InputError(
-            f"{table.source}: {spell('window', 'month')} is for a row a month, and these rows have "
-            "several dates in a month. Leave it out."
+            f"{table.source}: {format_option('window', 'month')} is for a row a month, and these "
+            "rows have several dates in a month. Leave it out."
         )
     return Rows(table, Times(ends, times.headers, "month", are_ends=True))
 
@@ -124,8 +126,8 @@ def _warn_of_unused_week_column(rows: Rows, options: Options) -> None:
         if numbers is not None and numbers[0] == numbers.min() == 1:
             warn(
                 f"{table.source}: the time is {times.headers[0]!r}, in days, and not {header!r}. "
-                f"For a model in weeks, give {spell('unit', 'week')}. "
-                f"{spell('unit', 'day')} confirms days."
+                f"For a model in weeks, give {format_option('unit', 'week')}. "
+                f"{format_option('unit', 'day')} confirms days."
             )
 
 
@@ -188,7 +190,7 @@ def _attach_times(table: Table, headers: tuple[str, ...], options: Options) -> R
     return rows
 
 
-def timed_counts(table: Table, options: Options) -> Rows:
+def read_count_rows(table: Table, options: Options) -> Rows:
     """Give each row of a table of counts its time, after reshaping any times across the top."""
     named = named_columns(options)
     count_headers = [header for header in map(table.find, named) if header]
@@ -206,7 +208,7 @@ def timed_counts(table: Table, options: Options) -> Rows:
     )
 
 
-def timed_events(table: Table, options: Options) -> Rows:
+def read_event_rows(table: Table, options: Options) -> Rows:
     """Give each row of a line list its time. Rows without one are left out, with a warning."""
     headers = time_columns(table, options) or tuple(table.columns)
     undated = undated_rows(table, headers, frozenset(as_cells(options.missing)))

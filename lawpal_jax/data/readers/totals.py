@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell, warn
+from lawpal_jax.data.advice import format_option, warn
 from lawpal_jax.data.calendar import as_numbers, days_in, days_in_months, months_spanned
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.schedule import Window
-from lawpal_jax.data.times.words import says
+from lawpal_jax.data.times.words import header_matches
 from lawpal_jax.errors import InputError
 from lawpal_jax.shapes import Bool, Float, Int
 
@@ -149,7 +149,7 @@ def difference_totals(
         raise InputError(
             f"The total of {name!r} falls at "
             f"{_describe_time(ends[rows[has_fallen & is_used][0]])}. "
-            f"Correct it, leave it blank, or give {spell('negative', 'missing')}."
+            f"Correct it, leave it blank, or give {format_option('negative', 'missing')}."
         )
     wrong_rows = (
         sorted({row for series in flat.T for row in _contradicted_rows(series)})
@@ -196,14 +196,14 @@ def warn_if_cumulative(source: str, name: str, values: np.ndarray) -> None:
     climbs = not falls or bool(
         np.all(flat[-1] >= flat.max(0)) and np.mean(flat < np.maximum.accumulate(flat)) <= 0.25
     )
-    if says(name, _CUMULATIVE_WORDS):
+    if header_matches(name, _CUMULATIVE_WORDS):
         is_suspect = rises > 2 * falls
-    elif says(name, r"total|totaal|gesamt|confirm"):
+    elif header_matches(name, r"total|totaal|gesamt|confirm"):
         is_suspect = climbs and rises >= 4 and falls <= max(1, len(changes) // 7)
     else:
         is_suspect = climbs and rises >= 5 and len(changes) >= 7 and falls <= len(changes) // 7
     if is_suspect:
         warn(
             f"{source}: {name!r} {'hardly ever' if falls else 'never'} falls. For running totals, "
-            f"give {spell('cumulative', True)}."
+            f"give {format_option('cumulative', True)}."
         )

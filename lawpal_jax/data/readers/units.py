@@ -11,7 +11,7 @@ import numpy as np
 from lawpal_jax.data.calendar import are_month_starts
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.options import Options
-from lawpal_jax.data.readers.rows import Rows, open_table, timed_counts, timed_events
+from lawpal_jax.data.readers.rows import Rows, open_table, read_count_rows, read_event_rows
 from lawpal_jax.data.times.windows import model_time_per_number
 from lawpal_jax.errors import InputError
 
@@ -54,7 +54,7 @@ def split_units(
     This returns each unit's rows or the error that it raised, and the options for counting them.
     The times are parsed for the whole table at once if possible, so that all units read them alike.
     """
-    read_rows = timed_events if is_line_list else timed_counts
+    read_rows = read_event_rows if is_line_list else read_count_rows
     table, all_rows = open_table(table, options), None
     with suppress(InputError):  # Then each unit is read alone, and the one at fault fails.
         all_rows = read_rows(table, options)

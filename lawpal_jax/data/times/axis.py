@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lawpal_jax.data.advice import spell
-from lawpal_jax.data.calendar import ONE_DAY, Moment, as_numbers, month_end
+from lawpal_jax.data.advice import format_option
+from lawpal_jax.data.calendar import ONE_DAY, TimePoint, as_numbers, month_end
 from lawpal_jax.data.times import words
 from lawpal_jax.data.times.periods import week_end
 from lawpal_jax.errors import InputError
@@ -53,7 +53,7 @@ class Times:
         """A row's time as text for a message."""
         return str(self.values[row]) if self.is_dated else f"{self.values[row]:.10g}"
 
-    def bound(self, option: str, moment: Moment) -> float:
+    def bound(self, option: str, moment: TimePoint) -> float:
         """Convert an option such as ``first`` to days since 1970, or to a plain number.
 
         A week or a month is taken whole: ``first="2023-02"`` gives 1 February, and
@@ -76,10 +76,12 @@ class Times:
             number, is_date = np.array(np.nan), False
         if is_date != self.is_dated or np.isnan(number):
             wanted = "a date such as 2020-03-01" if self.is_dated else "a number"
-            raise InputError(f"{spell(option)} must be {wanted}, as the times are, not {moment!r}.")
+            raise InputError(
+                f"{format_option(option)} must be {wanted}, as the times are, not {moment!r}."
+            )
         return float(number)
 
-    def within(self, first: Moment | None, last: Moment | None, source: str) -> np.ndarray:
+    def within(self, first: TimePoint | None, last: TimePoint | None, source: str) -> np.ndarray:
         """Whether each row lies from ``first`` to ``last``, inclusive. At least one must."""
         numbers, inside = self.values.astype(float), np.ones(len(self.values), dtype=bool)
         if first is not None:

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, remedy
+from lawpal_jax.data.advice import format_alternatives, remedy
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.times.words import TIME_OF_DAY, date_fields, month_number
 from lawpal_jax.errors import InputError
@@ -131,7 +131,7 @@ def parse_dates(table: Table, header: str, date_format: str | None = None) -> np
     ]
     if len(orders) > 1:
         index = int(np.argmax(readings[orders[0]] != readings[orders[1]]))
-        formats = either(
+        formats = format_alternatives(
             "date_format", *(_suggested_format(order, cells[index]) for order in orders)
         )
         problem = f"day and month are ambiguous in {cells[index]!r} and the rest of the column."

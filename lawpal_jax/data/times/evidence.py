@@ -71,7 +71,7 @@ def infer_period(table: Table, times: Times, options: Options) -> Times:
     title_phrase = re.search(r"(?i)weeks?\W+(start|begin|commenc|end)\w*", table.title)
     edge = words.edge_named(header) or (title_phrase and words.edge_named(title_phrase[0]))
     months = dates.astype("datetime64[M]")
-    if words.mentions(header, "month") and len(np.unique(months)) == len(days):
+    if words.mentions_part(header, "month") and len(np.unique(months)) == len(days):
         are_firsts = np.all(months == dates)
         if (are_firsts and edge != "end") or np.all(month_end(months) == dates):
             return replace(times, period="month", are_starts=bool(are_firsts))
@@ -87,6 +87,6 @@ def infer_period(table: Table, times: Times, options: Options) -> Times:
             days[0] % 7 == _MONDAY and len(days) > 1 and _starts_numbered_weeks(table, times.values)
         ):
             return replace(times, period="week", are_starts=True)
-    is_named_weekly = is_weekly and words.mentions(header, "week")
+    is_named_weekly = is_weekly and words.mentions_part(header, "week")
     is_week = is_named_weekly and (edge == "start" or not gaps.size or gaps.min() == 7)
     return replace(times, period="week" if is_week else None, are_starts=edge == "start")

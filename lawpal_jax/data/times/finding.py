@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, listing, remedy
+from lawpal_jax.data.advice import format_alternatives, join_names, remedy
 from lawpal_jax.data.files.limits import check_cell_limit
 from lawpal_jax.data.files.table import Column, Table
 from lawpal_jax.data.options import Options
@@ -50,7 +50,7 @@ def _is_calendar_column(table: Table, header: str) -> bool:
     column of seasons never does, though 2023/24 looks like a year and a week.
     """
     cells, part = table[header].sample(20), words.part_named(header)
-    if words.says(header, r"season|saison|temporada|stagione"):
+    if words.header_matches(header, r"season|saison|temporada|stagione"):
         return False
     if part is None:
         return header in table.periods or _mostly(_is_unmistakably_dated, cells)
@@ -127,7 +127,7 @@ def _only_candidate(table: Table, headers: list[str]) -> str:
     if len(headers) > 1:
         raise InputError(
             f"{table.source}: several columns could be the time. "
-            f"Give {either('time', *headers[:6])}."
+            f"Give {format_alternatives('time', *headers[:6])}."
         )
     return headers[0]
 
@@ -144,7 +144,7 @@ def _companion_column(table: Table, header: str, part: str) -> list[str]:
         candidates, lambda name: words.week_system_named(name) == words.week_system_named(header)
     )
     if len(candidates) > 1:
-        choices = either("time", *([name, header] for name in candidates[:4]))
+        choices = format_alternatives("time", *([name, header] for name in candidates[:4]))
         raise InputError(f"{table.source}: several columns hold a {part}. Give {choices}.")
     return candidates
 
@@ -255,8 +255,8 @@ def time_columns(
     )
     are_numbers = all(_is_irregular(table[header]) for header in possible)
     raise InputError(
-        f"{table.source}: no column is clearly the time. Name one of {listing(possible)}, as in "
-        f"{either('time', possible[0])}.{advice * are_numbers}"
+        f"{table.source}: no column is clearly the time. Name one of {join_names(possible)}, as in "
+        f"{format_alternatives('time', possible[0])}.{advice * are_numbers}"
     )
 
 
@@ -277,7 +277,9 @@ def _might_be_time(table: Table, header: str, options: Options) -> bool:
     numbers are ruled out too, once an option has said what a row covers.
     """
     column = table[header]
-    if words.says(header, words.COUNT_WORDS) or (len(table) > 1 and len(column.distinct) == 1):
+    if words.header_matches(header, words.COUNT_WORDS) or (
+        len(table) > 1 and len(column.distinct) == 1
+    ):
         return False
     is_spacing_given = options.time_unit is not None or options.window is not None
     return not (is_spacing_given and _is_irregular(column))
@@ -339,7 +341,7 @@ def one_row_per_time(table: Table, headers: list[str], name: str) -> tuple[Table
         if header not in time_headers and not words.TOTAL_LABEL.fullmatch(header)
     }
     # The new header names the part, which tells the parser how to read the column.
-    is_weekly = words.parse_lone_week(headers[0]) or words.mentions(table.title, "week")
+    is_weekly = words.parse_lone_week(headers[0]) or words.mentions_part(table.title, "week")
     time = "months" if words.month_number(headers[0]) else "weeks" if is_weekly else "dates"
     are_years = bool(_YEAR.fullmatch(headers[0]))
     time = f"{'years' if are_years else time} across the top"

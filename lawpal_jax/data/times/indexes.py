@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def pointing_to_read_counts() -> Iterator[None]:
+def errors_suggesting_read_counts() -> Iterator[None]:
     """Within the block, add to each ``InputError`` that options must be given to ``read_counts``.
 
     This is for callers that take pandas objects, but none of the options that an error may suggest.
@@ -58,7 +58,7 @@ def index_windows(index: pd.Index, window: Window, unit: str) -> tuple[np.ndarra
     import pandas as pd
 
     table, options = from_frame(pd.DataFrame(index=index), "The index"), Options(unit=unit)
-    with pointing_to_read_counts():
+    with errors_suggesting_read_counts():
         times = read_times(table, time_columns(table, options) or tuple(table.columns), options)
     warn_of_unstated_unit(times, options, table.source)
     return place_windows(times, window, options)

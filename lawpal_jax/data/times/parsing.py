@@ -18,7 +18,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, line_list_remedy, offers, remedy, spell, warn
+from lawpal_jax.data.advice import (
+    caller_accepts,
+    format_alternatives,
+    format_option,
+    line_list_remedy,
+    remedy,
+    warn,
+)
 from lawpal_jax.data.calendar import DAYS_IN, MONTHS_IN, ONE_DAY, month_end
 from lawpal_jax.data.files.table import MISSING, UNSAVED_FORMULA, Table
 from lawpal_jax.data.numbers import NUMBER, parse_numbers
@@ -128,8 +135,8 @@ def _read_several_columns(table: Table, headers: tuple[str, ...], options: Optio
     part = next((part for part in _PERIODS_PER_YEAR if set(parts) == {"year", part}), None)
     if part is None:
         raise InputError(
-            f"{table.source}: {spell('time')} takes one column, or a year with a week, with a "
-            f"month, or with a month and a day. {', '.join(headers)} are not named so."
+            f"{table.source}: {format_option('time')} takes one column, or a year with a week, "
+            f"with a month, or with a month and a day. {', '.join(headers)} are not named so."
             + remedy("For a year and a week, give {}.", "weeks", "iso", "mmwr")
         )
     pairs = np.column_stack([_parse_part(table, parts[name], name) for name in ("year", part)])
@@ -190,7 +197,8 @@ def _coded_period(table: Table, header: str, options: Options) -> str | None:
     if is_number and not {1, 12} <= set(numbers):
         raise InputError(
             f"{table.source}, column {header!r}: {first!r} may be a week or a month. Give "
-            f"{either('weeks', 'iso', 'mmwr')} for weeks, or {spell('date_format', '%Y%m')}."
+            f"{format_alternatives('weeks', 'iso', 'mmwr')} for weeks, or "
+            f"{format_option('date_format', '%Y%m')}."
         )
     return "month"
 
@@ -320,8 +328,8 @@ def read_times(table: Table, headers: tuple[str, ...], options: Options) -> Time
         if table[header][0] == UNSAVED_FORMULA:
             raise table.cell_error(header, 0, "")  # It supplies the message for a formula.
         for row in np.flatnonzero(undated_rows(table, (header,), frozenset()))[:1]:
-            can_exclude = offers("exclude") and len(table) > 1
-            blank = spell("exclude", {header: table[header][row]})
+            can_exclude = caller_accepts("exclude") and len(table) > 1
+            blank = format_option("exclude", {header: table[header][row]})
             advice = f" Fill it in, or leave such rows out with {blank}." * can_exclude
             raise table.error(
                 row, header, f"the time is blank.{advice}{line_list_remedy() * can_exclude}"

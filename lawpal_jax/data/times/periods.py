@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, offers
+from lawpal_jax.data.advice import caller_accepts, format_alternatives
 from lawpal_jax.data.calendar import ONE_DAY, month_end
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.times.dates import parse_until_failure
@@ -72,7 +72,11 @@ def week_ends(
         raise table.error(int(np.argmax(codes == furthest)), header, problem)
     systems = [name for name in systems if len(readings[name]) == len(distinct)]
     if systems[1:] and not (is_like_iso and np.all(readings["iso"] == readings["mmwr"] + ONE_DAY)):
-        advice = f"Give {either('weeks', 'iso', 'mmwr')}." if offers("weeks") else "Use dates."
+        advice = (
+            f"Give {format_alternatives('weeks', 'iso', 'mmwr')}."
+            if caller_accepts("weeks")
+            else "Use dates."
+        )
         raise InputError(
             f"{table.source}, column {header!r}: ISO and MMWR date these weeks differently. "
             f"{advice}"

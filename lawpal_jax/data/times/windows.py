@@ -14,7 +14,7 @@ from collections.abc import Sized
 
 import numpy as np
 
-from lawpal_jax.data.advice import either, spell, warn
+from lawpal_jax.data.advice import format_alternatives, format_option, warn
 from lawpal_jax.data.calendar import (
     DAYS_IN,
     MONTHS_IN,
@@ -77,12 +77,12 @@ def warn_of_unstated_unit(times: Times, options: Options, source: str) -> None:
     if is_unit_unstated and times.headers and not times.is_dated and times.period == "week":
         warn(
             f"{source}: {times.headers[0]!r} numbers weeks, so the model's time is taken to be in "
-            f"weeks. If it is in days, give {spell('unit', 'day')} for windows of 7 days. "
-            f"{spell('unit', 'week')} confirms weeks."
+            f"weeks. If it is in days, give {format_option('unit', 'day')} for windows of 7 days. "
+            f"{format_option('unit', 'week')} confirms weeks."
         )
 
 
-def doubt_about_mondays(times: Times, options: Options) -> str:
+def monday_ambiguity(times: Times, options: Options) -> str:
     """A message that asks whether the Mondays that label weekly rows start or end them, or "".
 
     A date is taken as its window's end by default, but few weeks end on a Monday. There is no
@@ -97,7 +97,7 @@ def doubt_about_mondays(times: Times, options: Options) -> str:
         return ""
     return (
         f"{times.headers[-1]!r} does not say whether its Mondays start the weeks or end them. "
-        f"Give {either('dated', 'start', 'end')}."
+        f"Give {format_alternatives('dated', 'start', 'end')}."
     )
 
 
@@ -128,7 +128,7 @@ def _lengths_for_starts(times: Times, window: Window, options: Options) -> np.nd
     if isinstance(window, str) and window not in DAYS_IN:
         raise InputError(
             f"Rows that carry their first day need windows of a known length, not {window!r}. "
-            f"Give {spell('window')} a length, or {spell('dated', 'end')}."
+            f"Give {format_option('window')} a length, or {format_option('dated', 'end')}."
         )
     if isinstance(window, str):
         return np.asarray(DAYS_IN[window] if times.is_dated else 1)
@@ -143,7 +143,7 @@ def _lengths_for_starts(times: Times, window: Window, options: Options) -> np.nd
     if isinstance(options.dated, Unstated) and np.any(gaps % shortest):
         raise InputError(
             f"{times.headers[-1]!r} gives first days that are unevenly spaced. Give "
-            f"{spell('window')} a length, or {spell('dated', 'end')}."
+            f"{format_option('window')} a length, or {format_option('dated', 'end')}."
         )
     return np.asarray(shortest)
 
@@ -181,14 +181,14 @@ def _row_spacing(times: Times, window: Window, options: Options) -> float:
     if isinstance(window, str) and window in DAYS_IN and times.is_dated:
         return DAYS_IN[window]
     if isinstance(window, Sized):
-        raise InputError(f"{spell('absent', 'zero')} needs windows of one length.")
+        raise InputError(f"{format_option('absent', 'zero')} needs windows of one length.")
     if window is not None:
         return float(window_lengths(window, 1)) / model_time_per_number(times, options)
     if times.period in DAYS_IN:
         return DAYS_IN[times.period] if times.is_dated else 1
     if times.spacing or (not times.is_dated and 1 in np.diff(times.values)):
         return times.spacing or 1
-    choices = either("window", *("day", "week") if times.is_dated else (1,))
+    choices = format_alternatives("window", *("day", "week") if times.is_dated else (1,))
     raise InputError(f"With rows absent, the length of a window is unclear. Give {choices}.")
 
 
@@ -208,7 +208,7 @@ def complete_time_grid(times: Times, window: Window, options: Options) -> np.nda
     if not (high - low) / step <= MOST_STEPS or (times.is_dated and round(step, 6) % 1):
         raise InputError(
             f"The times must make at most {MOST_STEPS:,} windows, in whole days if they are dates. "
-            f"Check them, and {spell('window')}, for a typing error."
+            f"Check them, and {format_option('window')}, for a typing error."
         )
     steps = np.arange(np.floor((low - numbers[0]) / step), (high - numbers[0]) / step + 2)
     if months:

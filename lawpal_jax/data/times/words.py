@@ -1,8 +1,9 @@
 """Recognise what a header or a single cell says about time, in the languages that agencies write.
 
-A pattern whose name ends in ``_WORDS`` is for ``says``, which first reduces a header to lower-case
-words without accents or punctuation. So ``WeekEnding`` and ``week_ending`` are both searched as
-"week ending", and ``w/e`` as "w e". The patterns for cells are matched after ``fold_text``.
+A pattern whose name ends in ``_WORDS`` is for ``header_matches``, which first reduces a header to
+lower-case words without accents or punctuation. So ``WeekEnding`` and ``week_ending`` are both
+searched as "week ending", and ``w/e`` as "w e". The patterns for cells are matched after
+``fold_text``.
 """
 
 import re
@@ -126,7 +127,7 @@ def header_words(header: str) -> str:
     return " ".join(re.findall(r"[^\W_]+|%", fold_text(spaced)))
 
 
-def says(header: str, pattern: str) -> bool:
+def header_matches(header: str, pattern: str) -> bool:
     """Whether a regular expression matches anywhere in a header's ``header_words``."""
     return bool(re.search(pattern, header_words(header)))
 
@@ -137,13 +138,13 @@ def part_named(header: str) -> str | None:
     It is None if there is none, or if the header names an amount, as ``cases_week`` does. But a
     date stays a date, as in ``date_of_death``.
     """
-    part = next((part for part in _PART_WORDS if mentions(header, part)), None)
-    return None if part != "date" and says(header, _AMOUNT_WORDS) else part
+    part = next((part for part in _PART_WORDS if mentions_part(header, part)), None)
+    return None if part != "date" and header_matches(header, _AMOUNT_WORDS) else part
 
 
-def mentions(header: str, part: str) -> bool:
+def mentions_part(header: str, part: str) -> bool:
     """Whether a header has a word for this part, even if it names something else."""
-    return says(header, _PART_WORDS[part])
+    return header_matches(header, _PART_WORDS[part])
 
 
 def names_a_time(header: str) -> bool:
@@ -155,9 +156,15 @@ def edge_named(header: str) -> str | None:
 
     In a header such as ``symptom_start``, it is the illness that starts, so that gives None.
     """
-    if says(header, r"symptom|sintoma|onset|erkrank|illness"):
+    if header_matches(header, r"symptom|sintoma|onset|erkrank|illness"):
         return None
-    return "start" if says(header, _START_WORDS) else "end" if says(header, _END_WORDS) else None
+    return (
+        "start"
+        if header_matches(header, _START_WORDS)
+        else "end"
+        if header_matches(header, _END_WORDS)
+        else None
+    )
 
 
 def week_system_named(*texts: str) -> str | None:
@@ -165,7 +172,7 @@ def week_system_named(*texts: str) -> str | None:
     named = [
         name
         for name, words in _WEEK_SYSTEM_WORDS.items()
-        if any(says(text, words) for text in texts)
+        if any(header_matches(text, words) for text in texts)
     ]
     return named[0] if len(named) == 1 else None
 
@@ -176,14 +183,14 @@ def is_like_iso(header: str, cell: str) -> bool:
     They are if the cell has a mark, as 2023-W45 does, or if the header is in a language whose
     speakers use only ISO weeks, as ``Woche`` and ``semaine`` are.
     """
-    return bool(parse_marked_week(cell)) or says(
+    return bool(parse_marked_week(cell)) or header_matches(
         header, r"woche|semaine|settimana|vecka|viikko|u[gk]e\b"
     )
 
 
 def names_a_version(header: str) -> bool:
     """Whether a header says that its column tells when a row was published, as ``as_of`` does."""
-    return says(header, _VERSION_WORDS)
+    return header_matches(header, _VERSION_WORDS)
 
 
 @lru_cache(maxsize=1024)

@@ -168,7 +168,9 @@ def smoothed_errors(run: DetailedRun, sampler: Sampler) -> tuple[Parts, Parts]:
     return first, _merge_parts(filtered, predicted)
 
 
-def smoothed(run: DetailedRun, simulations: int, sampler: Sampler) -> tuple[Arrays, Belief, Arrays]:
+def smoothed_beliefs(
+    run: DetailedRun, simulations: int, sampler: Sampler
+) -> tuple[Arrays, Belief, Arrays]:
     """Return the smoothed state at time 0, each step's belief, and a draw of the multipliers.
 
     The draw is of their whole path, jointly over the steps.

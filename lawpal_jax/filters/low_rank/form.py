@@ -21,7 +21,7 @@ MOST_IN_FULL = 60
 
 
 @dataclass(frozen=True)
-class Form:
+class CovarianceForm:
     """What the covariance keeps beside the Poisson variance of each count."""
 
     rank: int
@@ -33,11 +33,11 @@ class Form:
     move at fixed rates are then taken to stay independent Poisson counts, as in PAL.
     """
 
-    def richer(self, model: Model) -> "Form":
+    def richer(self, model: Model) -> "CovarianceForm":
         """The next more accurate form, against which a fit measures what this one loses."""
         if self.blocks is None:
-            return Form(self.rank, block_strata(model))
-        return Form(2 * self.rank, self.blocks)
+            return CovarianceForm(self.rank, block_strata(model))
+        return CovarianceForm(2 * self.rank, self.blocks)
 
 
 def count_variables(model: Model) -> int:
@@ -84,7 +84,7 @@ def needs_blocks(model: Model) -> bool:
     return any(c.stream.delay is None or c.joined or isinstance(c.law, Thinning) for c in channels)
 
 
-def form_for(model: Model, rank: int | None, blocks: Axes | None) -> Form:
+def form_for(model: Model, rank: int | None, blocks: Axes | None) -> CovarianceForm:
     """The form with this rank and these blocks. Where either is None, the model decides it.
 
     The default rank has three directions for the epidemic, one for each variable of a noise that
@@ -102,4 +102,4 @@ def form_for(model: Model, rank: int | None, blocks: Axes | None) -> Form:
         rank = max(
             _LEAST_DEFAULT_RANK, _DIRECTIONS_OF_EPIDEMIC + sum(shared_sizes) + len(noise_by_block)
         )
-    return Form(rank, blocks)
+    return CovarianceForm(rank, blocks)

@@ -33,7 +33,7 @@ from lawpal_jax.filters.low_rank.covariance import (
     move_poisson_to_directions,
 )
 from lawpal_jax.filters.low_rank.errors import BatchNames, History, StepUpdate
-from lawpal_jax.filters.low_rank.form import Form
+from lawpal_jax.filters.low_rank.form import CovarianceForm
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.low_rank.predict import initial_covariance, predict
 from lawpal_jax.filters.low_rank.reports import Batch, group_into_batches, stream_reports
@@ -88,7 +88,7 @@ def _reporting_estimate(
 class LowRankFilter:
     """The moment filter with a covariance of the given ``form``."""
 
-    form: Form
+    form: CovarianceForm
     closed_form: bool = True
     """Whether to use a law's closed-form update, in place of a sum over the true count."""
     strong_noise: bool = False

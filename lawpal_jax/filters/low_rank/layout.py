@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.linalg import block_diag
 
-from lawpal_jax.filters.low_rank.form import Form
+from lawpal_jax.filters.low_rank.form import CovarianceForm
 from lawpal_jax.filters.moment.layout import Layout, Shapes
 from lawpal_jax.filters.moment.packing import Key, Packing, Parts, as_parts
 from lawpal_jax.model.declaration import Model
@@ -41,7 +41,7 @@ class LowRankLayout(Layout):
         rank: The form's rank, or the number of tracked variables if that is less.
     """
 
-    def __init__(self, model: Model, shapes: Shapes, form: Form, detailed: bool) -> None:
+    def __init__(self, model: Model, shapes: Shapes, form: CovarianceForm, detailed: bool) -> None:
         super().__init__(model, shapes, detailed)
         self.form, channels = form, model.structure.channels
         self.axes |= as_parts("window", {name: channel.axes for name, channel in channels.items()})

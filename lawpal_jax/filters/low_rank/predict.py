@@ -59,7 +59,7 @@ from lawpal_jax.model.dynamics import Substep, over_substeps
 from lawpal_jax.model.noise.draws import open_step
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.xla.dependence.own_part import MIXED, own_part
+from lawpal_jax.numerics.xla.dependence.own_part import MIXED, within_groups
 from lawpal_jax.numerics.xla.scan import scan_or_call
 from lawpal_jax.shapes import PyTree
 
@@ -81,7 +81,9 @@ def restrict_to_blocks(
         return np.indices(array.shape)[strata.index(stratum)]
 
     for stratum in layout.form.blocks or ():
-        jacobian = own_part(jacobian, partial(jax.tree.map_with_path, partial(labels, stratum)))
+        jacobian = within_groups(
+            jacobian, partial(jax.tree.map_with_path, partial(labels, stratum))
+        )
     return jacobian
 
 

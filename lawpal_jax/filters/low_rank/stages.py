@@ -36,15 +36,15 @@ from lawpal_jax.filters.moment.predict import expected_substep, with_held_values
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
     ExpectedMover,
-    NudgedMover,
+    PerturbedMover,
     Splits,
     Substep,
     departures,
     initial_state,
     nth,
-    widen,
+    with_destination_axis,
 )
-from lawpal_jax.model.noise.draws import drawn_afresh, noise_axes, noise_moments, with_memory
+from lawpal_jax.model.noise.draws import noise_axes, noise_moments, noises_with_memory, white_noises
 from lawpal_jax.model.noise.process import MULTIPLIER
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import gather, reporting_at
@@ -114,14 +114,14 @@ def _opening_shocks(layout: LowRankLayout) -> Parts:
     """Zeros for the shocks of the noise that is drawn once in a step."""
     model = layout.model
     return layout.zeros(
-        noise_shock_axes(model, [*with_memory(model), *drawn_afresh(model, "step")])
+        noise_shock_axes(model, [*noises_with_memory(model), *white_noises(model, "step")])
     )
 
 
 def step_shocks(layout: LowRankLayout) -> tuple[Parts, Parts]:
     """Zeros for the shocks of a step's opening, and for those of all its sub-steps."""
     model = layout.model
-    axes = layout.flow_axes | noise_shock_axes(model, drawn_afresh(model, "substep"))
+    axes = layout.flow_axes | noise_shock_axes(model, white_noises(model, "substep"))
     return _opening_shocks(layout), layout.zeros(axes, model.substeps)
 
 
@@ -189,12 +189,16 @@ def initial_stage(layout: LowRankLayout, scope: Scope, opening_scope: Scope) -> 
 
     def given_shocks(shocks: Parts) -> tuple[Parts, Arrays]:
         inner = opening_scope.child()
-        noise = {n: _noise_given_shocks(model, n, None, shocks, inner) for n in with_memory(model)}
+        noise = {
+            n: _noise_given_shocks(model, n, None, shocks, inner) for n in noises_with_memory(model)
+        }
         counts = state | {name: state[name] + error for name, error in state_errors(shocks).items()}
         parts = layout.zeros(layout.axes) | as_parts("state", counts) | carried_as_parts(noise)
         return parts, inner.faults
 
-    shocks = layout.zeros(as_parts("state", people) | noise_shock_axes(model, with_memory(model)))
+    shocks = layout.zeros(
+        as_parts("state", people) | noise_shock_axes(model, noises_with_memory(model))
+    )
     mean, jacobian = _linearise(given_shocks, scope, shocks)
     return Stage(
         mean, Partial(lambda linear, _, shocks: linear(shocks), jacobian), Partial(dict), shocks
@@ -206,7 +210,7 @@ def opening_stage(layout: LowRankLayout, mean: Parts, scope: Scope, now: Timelin
 
     It resets the variables that the step fills anew, moves the noise, and sets the held values.
     """
-    model, white_noise = layout.model, drawn_afresh(layout.model, "step")
+    model, white_noise = layout.model, white_noises(layout.model, "step")
 
     def reset(opens: Arrays, before: Parts) -> Parts:
         windows = {
@@ -249,7 +253,7 @@ def _flow_errors(model: Model, flows: Arrays, splits: Splits, shocks: Arrays) ->
         )
         correction = surplus / (1 + _smooth_sqrt(jnp.asarray(1 - leaving)))
         for name, probability in probabilities.items():
-            errors[name] -= probability * widen(correction, probability)
+            errors[name] -= probability * with_destination_axis(correction, probability)
     return errors
 
 
@@ -277,7 +281,7 @@ def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep
     then have no shocks, unless the layout is detailed, for the smoother's simulations.
     """
     model, (_, t, drivers) = layout.model, row
-    white_noise, channels = drawn_afresh(model, "substep"), model.structure.channels
+    white_noise, channels = white_noises(model, "substep"), model.structure.channels
 
     def move(
         parts: Parts,
@@ -286,7 +290,7 @@ def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep
         with_rates: Callable[[Arrays], Arrays] = dict,
     ) -> tuple[Parts, tuple[Arrays, tuple[Arrays, Splits] | None]]:
         inner = scope.child(drivers)
-        mover = NudgedMover(model, errors_in_flows) if errors_in_flows else ExpectedMover()
+        mover = PerturbedMover(model, errors_in_flows) if errors_in_flows else ExpectedMover()
         noise = {
             name: _noise_given_shocks(model, name, {}, shocks, inner)[MULTIPLIER]
             for name in white_noise
@@ -298,7 +302,7 @@ def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep
             layout, inner, t, without_prevalence, noise, mover, with_rates
         )
         inner.absorb(faults)
-        moves = (flows, mover.splits) if isinstance(mover, NudgedMover) else None
+        moves = (flows, mover.splits) if isinstance(mover, PerturbedMover) else None
         return _fill_prevalence_windows(model, after), (inner.faults, moves)
 
     def move_at_fixed_rates(people: Parts) -> Parts:

@@ -24,8 +24,14 @@ from lawpal_jax.filters.moment.packing import BlocksLast, as_parts, select_group
 from lawpal_jax.filters.moment.predict import begin_step, packed_substep
 from lawpal_jax.filters.moment.state import Moments, StateLayout
 from lawpal_jax.filters.moment.travel import arrival_variances
-from lawpal_jax.model.dynamics import Splits, Substep, departures, over_substeps, widen
-from lawpal_jax.model.noise.draws import drawn_afresh, noise_moments
+from lawpal_jax.model.dynamics import (
+    Splits,
+    Substep,
+    departures,
+    over_substeps,
+    with_destination_axis,
+)
+from lawpal_jax.model.noise.draws import noise_moments, white_noises
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.derivatives import symmetric
@@ -58,7 +64,8 @@ def _times_flow_covariance(
         )
         mean_effect = sum(rest, first)
         centred |= {
-            name: effects[name] - widen(mean_effect, effects[name]) for name in probabilities
+            name: effects[name] - with_destination_axis(mean_effect, effects[name])
+            for name in probabilities
         }
     return {name: flows[name] * deviation for name, deviation in centred.items()}
 
@@ -76,7 +83,7 @@ def _substep(
     variables, noises, flow_errors = (
         BlocksLast(packing.shapes, packing.blocks) for packing in packings
     )
-    noise = {name: noise_moments(model, name, {}, inner) for name in drawn_afresh(model, "substep")}
+    noise = {name: noise_moments(model, name, {}, inner) for name in white_noises(model, "substep")}
     noise_means, noise_sds, _ = noise_parts("substep noise", noise)
     step = partial(packed_substep, layout, (variables, noises, flow_errors), inner, t)
     expansion_point = noises.pack(noise_means), flow_errors.pack({})

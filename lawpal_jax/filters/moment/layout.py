@@ -32,9 +32,9 @@ from lawpal_jax.model.dynamics import Move, by_declared_name, held_values, initi
 from lawpal_jax.model.noise.draws import (
     Carried,
     central_noise,
-    drawn_afresh,
     noise_axes,
-    with_memory,
+    noises_with_memory,
+    white_noises,
 )
 from lawpal_jax.model.noise.process import LEVEL
 from lawpal_jax.model.scope import Arrays, Scope
@@ -98,7 +98,7 @@ def carried_as_parts(carried: Carried) -> Parts:
 
 def noise_compounds(model: Model) -> bool:
     """Whether the model has white noise, and several sub-steps through which it compounds."""
-    return model.substeps > 1 and len(with_memory(model)) < len(model.noise)
+    return model.substeps > 1 and len(noises_with_memory(model)) < len(model.noise)
 
 
 class Layout:
@@ -118,11 +118,11 @@ class Layout:
         windows = {n: c.axes for n, c in structure.channels.items() if c.is_incidence}
         self.carried_axes = {
             ("carried", f"{name}.{key}"): noise_axes(model, name)
-            for name in with_memory(model)
+            for name in noises_with_memory(model)
             for key in model.noise[name].carries
         }
         step_noise, self.substep_noise_axes = (
-            as_parts(f"{per} noise", {n: noise_axes(model, n) for n in drawn_afresh(model, per)})
+            as_parts(f"{per} noise", {n: noise_axes(model, n) for n in white_noises(model, per)})
             for per in ("step", "substep")
         )
         axes = (
@@ -170,7 +170,7 @@ class Layout:
         """Pick out the variables of each noise with memory, by the noise's name and then theirs."""
         return {
             name: {key: parts["carried", f"{name}.{key}"] for key in self.model.noise[name].carries}
-            for name in with_memory(self.model)
+            for name in noises_with_memory(self.model)
         }
 
     def multipliers(self, parts: Parts, variances: Parts | None = None) -> Arrays:

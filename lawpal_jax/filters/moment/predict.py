@@ -45,23 +45,23 @@ from lawpal_jax.filters.moment.state import Moments, StateLayout, diagonal
 from lawpal_jax.filters.moment.strong_noise import add_cross_terms
 from lawpal_jax.model.dynamics import (
     Mover,
-    NudgedMover,
+    PerturbedMover,
     Splits,
     Substep,
+    checked_state_after,
     departures,
     held_values,
     initial_state,
     nth,
     over_substeps,
-    settle_checked,
     substep,
 )
 from lawpal_jax.model.noise.draws import (
     central_noise,
-    drawn_afresh,
     noise_moments,
+    noises_with_memory,
     open_step,
-    with_memory,
+    white_noises,
 )
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import gather
@@ -84,7 +84,9 @@ def initial_moments(layout: StateLayout, scope: Scope, opening_scope: Scope) -> 
     state = initial_state(model, scope)
     random_compartments = [name for name in structure.people if name not in structure.real]
     people = variables.pack({("state", name): state[name] for name in random_compartments})
-    noise = {name: noise_moments(model, name, None, opening_scope) for name in with_memory(model)}
+    noise = {
+        name: noise_moments(model, name, None, opening_scope) for name in noises_with_memory(model)
+    }
     means, *sds_and_shares = noise_parts("carried", noise)
     covariance = noise_covariance(variables, *sds_and_shares)
     covariance += diagonal(people * (model.initial_distribution != "exact"))
@@ -119,7 +121,7 @@ def begin_step(
     open_windows = as_parts("window", {name: 1.0 * ~opens for name, opens in now.opens.items()})
     kept = variables.pack({**lasting, **open_windows})
     noise = {
-        name: noise_moments(model, name, {}, opening_scope) for name in drawn_afresh(model, "step")
+        name: noise_moments(model, name, {}, opening_scope) for name in white_noises(model, "step")
     }
     means, *sds_and_shares = noise_parts("step noise", noise)
     covariance = before.covariance * kept[:, :, None] * kept[:, None, :]
@@ -182,7 +184,7 @@ def expected_substep(
         "substep noise", {name: value / model.substeps for name, value in noise.items()}
     )
     after = parts | as_parts(
-        "state", settle_checked(model, layout.mask_derivatives_between_blocks(move), inner)
+        "state", checked_state_after(model, layout.mask_derivatives_between_blocks(move), inner)
     )
     after |= {key: parts[key] + increment for key, increment in increments.items() if key in parts}
     return after, move.flows, inner.faults
@@ -204,7 +206,7 @@ def packed_substep(
     parts, noise, flow_errors = (
         packing.unpack(array) for packing, array in zip(packings, packed, strict=True)
     )
-    mover = NudgedMover(layout.model, select_group("flow", flow_errors))
+    mover = PerturbedMover(layout.model, select_group("flow", flow_errors))
     after, flows, faults = expected_substep(
         layout, scope, t, parts, select_group("substep noise", noise), mover
     )
@@ -256,7 +258,7 @@ def linearised_substep(layout: StateLayout, before: Moments, scope: Scope, t: Ar
     If the model has both real amounts and noise, the new mean also gains second-order terms.
     """
     model = layout.model
-    noise = {name: noise_moments(model, name, {}, scope) for name in drawn_afresh(model, "substep")}
+    noise = {name: noise_moments(model, name, {}, scope) for name in white_noises(model, "substep")}
     means, sds, shares = noise_parts("substep noise", noise)
     packings = layout.variables, layout.substep_noise, layout.flows
     step = partial(packed_substep, layout, packings, scope, t)

@@ -27,12 +27,12 @@ from jax import Array
 
 from lawpal_jax.filters.moment.state import Moments, diagonal
 from lawpal_jax.model.reporting.law import CountUpdate
-from lawpal_jax.model.reporting.thinning import RandomThinning, update_by_rule
+from lawpal_jax.model.reporting.thinning import RandomThinning, update_by_quadrature
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.counts.dispersed import (
     feasible_excess,
-    information_share,
     log_negative_binomial,
+    relative_information,
 )
 from lawpal_jax.numerics.derivatives import transposed
 from lawpal_jax.numerics.quadrature import Nodes, normalise, weighted_moments
@@ -169,7 +169,7 @@ def _integrate_over_q(
         return Nodes(q, log_weights + tilt), 1 + relative_change
 
     # The more the record varies beyond a Poisson count, the less it should narrow the nodes.
-    share = information_share(count, mean, jnp.maximum(excess, -0.999))
+    share = relative_information(count, mean, jnp.maximum(excess, -0.999))
     weight = 1 / (
         1 / jnp.maximum(share, 1e-12)
         + 2 * other_kinds_variance / (1 + count + 4 * jnp.sqrt(other_kinds_variance))
@@ -199,4 +199,6 @@ def weigh_record(
     Two moments alone would lose the shape of q's distribution, however large the population.
     """
     names = [*Q_MOMENTS, DISPERSION, *law.supports]
-    return update_by_rule(partial(_integrate_over_q, law), names, count, mean, variance, values)
+    return update_by_quadrature(
+        partial(_integrate_over_q, law), names, count, mean, variance, values
+    )

@@ -71,7 +71,7 @@ def _whitening_matrix(moments: Moments) -> Float[Array, "block variable variable
     return scaled * (is_kept * jnp.where(is_kept, eigenvalues, 1.0) ** -0.5)[:, None, :]
 
 
-def in_full(layout: StateLayout, last: Moments, history: History) -> NormalPaths:
+def full_covariance_paths(layout: StateLayout, last: Moments, history: History) -> NormalPaths:
     """The normal paths of a filter with the full covariance, by backward sampling."""
 
     def backward_matrices(step: History) -> tuple[Array, Array, Array]:
@@ -103,7 +103,7 @@ def in_full(layout: StateLayout, last: Moments, history: History) -> NormalPaths
     return NormalPaths(layout, as_path(first.mean, means), draw_errors)
 
 
-def at_low_rank(run: DetailedRun) -> NormalPaths:
+def low_rank_paths(run: DetailedRun) -> NormalPaths:
     """The normal paths of the low-rank filter, by the simulation smoother."""
     return NormalPaths(
         run.layout, smoothed_means(run), lambda sampler: smoothed_errors(run, sampler)

@@ -36,15 +36,15 @@ from lawpal_jax.model.dynamics import (
     nth,
     over_substeps,
     substep,
-    widen,
+    with_destination_axis,
 )
-from lawpal_jax.model.paths.given_flows import GivenMover, settled, with_amounts
+from lawpal_jax.model.paths.given_flows import GivenMover, clipped_state_after, with_given_amounts
 from lawpal_jax.model.paths.history import Steps
 from lawpal_jax.model.scope import Arrays, Scope
-from lawpal_jax.model.stochastic import Population, by_group, true_counts
+from lawpal_jax.model.stochastic import Population, stack_by_group, true_counts
 from lawpal_jax.model.streams import (
     empty_windows,
-    hidden_values,
+    latent_values,
     reporting_at,
     scatter,
     stream_shape,
@@ -79,9 +79,11 @@ def _first_state(model: Model, scope: Scope, mean: Parts, error: Parts, sampler:
     if model.initial_distribution == "exact" or not people:
         return state
     zeros = jax.tree.map(jnp.zeros_like, declared)
-    weights, restore = by_group(model, zeros | drawn, structure.shared_axes)
+    weights, restore = stack_by_group(model, zeros | drawn, structure.shared_axes)
     totals = jnp.round(
-        by_group(model, zeros | {n: declared[n] for n in people}, structure.shared_axes)[0].sum(0)
+        stack_by_group(model, zeros | {n: declared[n] for n in people}, structure.shared_axes)[
+            0
+        ].sum(0)
     )
     # Rounding the cumulative sum keeps each group's total.
     cumulative = jnp.cumsum(weights, 0)
@@ -115,7 +117,7 @@ def _unreported_probabilities(
     model: Model, state: Arrays, scope: Scope, now: Timeline, is_observed: Arrays
 ) -> Arrays:
     """For each counted flow, the probability that one more event would go unreported."""
-    hidden, probabilities = hidden_values(model, state, scope, now), Arrays()
+    hidden, probabilities = latent_values(model, state, scope, now), Arrays()
     for flow, name in counted_flows(model).items():
         reporting = reporting_at(model, name, scope.child(), now, hidden)
         reporting_probability = reporting.moments(jnp.ones(stream_shape(model, name)))[0]
@@ -154,7 +156,11 @@ def _totals_with_surplus(
             continue
         surplus = state[source] - drawn["state", source]
         share = ratio(surplus, jnp.maximum(state[source], leaving[source]))
-        extra = expected[name].sum(0) * widen(share, totals[name]) * unreported.get(name, 1.0)
+        extra = (
+            expected[name].sum(0)
+            * with_destination_axis(share, totals[name])
+            * unreported.get(name, 1.0)
+        )
         totals[name] = jnp.maximum(totals[name] + extra, targets.reported.get(name, 0.0))
     # Where every event is reported, the counts are the flow.
     return totals | {
@@ -193,13 +199,13 @@ def _take_step(
         index, t, drivers = row
         mover = GivenMover(nth(wanted, index))
         move = substep(model, before, scope.child(drivers | held), t, mover)
-        move = with_amounts(model, move, mover.wanted)
-        return settled(model, move), move
+        move = with_given_amounts(model, move, mover.wanted)
+        return clipped_state_after(model, move), move
 
     return over_substeps(model, body, state, now)
 
 
-def follow(
+def history_from_draw(
     normal: NormalPaths,
     drawn: Path,
     scope: Scope,

@@ -55,13 +55,17 @@ def _as_update_rule(integral: Callable[[Array, Array, Reporting], tuple[Integral
 
 
 @_as_update_rule
-def closed_form(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
+def truncated_laplace_rule(
+    count: Array, intensity: Array, reporting: Reporting
+) -> tuple[Integral, Array]:
     """Integrate by a Laplace approximation within [0, 1]. This is the method ``lawpal``."""
     return confined_rule(count, intensity, **reporting.values), count
 
 
 @_as_update_rule
-def unconfined(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
+def gaussian_laplace_rule(
+    count: Array, intensity: Array, reporting: Reporting
+) -> tuple[Integral, Array]:
     """Integrate by Laplace's method on the whole line, as the method ``lawpal-gaussian`` does.
 
     It ignores the bounds on q, so its estimate of q can exceed 1.
@@ -70,7 +74,7 @@ def unconfined(count: Array, intensity: Array, reporting: Reporting) -> tuple[In
 
 
 @_as_update_rule
-def by_quadrature(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
+def quadrature_rule(count: Array, intensity: Array, reporting: Reporting) -> tuple[Integral, Array]:
     """Integrate numerically, on nodes that the law places. This is ``lawpal-quadrature``."""
     assert isinstance(reporting.law, RandomThinning)
     nodes = reporting.law._nodes(count, intensity, reporting.values, reporting.spurious)

@@ -35,7 +35,7 @@ from jax import Array
 
 from lawpal_jax.filters.driver import Belief, Record, ReportingEstimate
 from lawpal_jax.filters.observations import head_count, observe_stream
-from lawpal_jax.filters.poisson.smoother import backward, in_proportion, multinomial_shares
+from lawpal_jax.filters.poisson.smoother import backward_pass, expected_shares, multinomial_shares
 from lawpal_jax.filters.poisson.update import Rule, Update, apply_update, poisson_update
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import (
@@ -45,14 +45,14 @@ from lawpal_jax.model.dynamics import (
     by_declared_name,
     initial_state,
     nth,
-    settle,
+    state_after,
     step_totals,
 )
 from lawpal_jax.model.reporting.thinning import Thinning
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.simulation import declared_flows
 from lawpal_jax.model.stochastic import Population
-from lawpal_jax.model.streams import carried_over, empty_windows, gather, hidden_values
+from lawpal_jax.model.streams import empty_windows, gather, latent_values, window_so_far
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
 
@@ -161,19 +161,21 @@ class PoissonFilter:
     ) -> tuple[Intensities, Record]:
         # Predict. The moves have a row for each sub-step.
         predicted, moves = advance(model, carry.state, scope, now, lambda _: ExpectedMover())
-        hidden = hidden_values(model, carry.state, scope, now)
+        hidden = latent_values(model, carry.state, scope, now)
         step_counts = StepCounts(model, scope, now, counts, carry.initial, hidden)
         last_move = nth(moves, -1)
         before_last = {name: amounts[:-1].sum(0) for name, amounts in moves.flows.items()}
         window_totals = {
-            name: carried_over(name, carry.windows, now) + gather(model, name, before_last)
+            name: window_so_far(name, carry.windows, now) + gather(model, name, before_last)
             for name in streams_of_kind(model, incidence=True)
         }
         # Update the last sub-step's flows, and then the compartments that they lead to.
         by_incidence = self.weigh(step_counts, window_totals, last_move.flows, last_move.stayed)
         last_move = Move(by_incidence.stayers, by_incidence.amounts)
         prevalence_totals = dict.fromkeys(streams_of_kind(model, incidence=False), 0.0)
-        by_prevalence = self.weigh(step_counts, prevalence_totals, settle(model, last_move), {})
+        by_prevalence = self.weigh(
+            step_counts, prevalence_totals, state_after(model, last_move), {}
+        )
         windows = {
             name: window_totals[name] + gather(model, name, last_move.flows)
             for name in carry.windows
@@ -212,7 +214,7 @@ class PoissonFilter:
         return self
 
     def smooth(self, model: Model, last: Intensities, history: Move) -> tuple[Arrays, Belief]:
-        first, states, moves = backward(model, last.state, history, in_proportion(model))
+        first, states, moves = backward_pass(model, last.state, history, expected_shares(model))
         as_beliefs = jax.vmap(lambda state, flows: self.belief(model, state, flows, last.initial))
         return by_declared_name(model, first), as_beliefs(states, moves.flows)
 
@@ -226,7 +228,9 @@ class PoissonFilter:
     ) -> tuple[Arrays, Arrays, Arrays]:
         """Draw one history backwards: the initial state, the later states and the flows."""
         end = self.draw_last(model, last, sampler).state
-        first, states, moves = backward(model, end, history, multinomial_shares(model, sampler))
+        first, states, moves = backward_pass(
+            model, end, history, multinomial_shares(model, sampler)
+        )
         return (
             by_declared_name(model, first),
             by_declared_name(model, states),
@@ -269,4 +273,4 @@ def _known_arrivals(model: Model, last: Move, known: Arrays) -> Arrays:
     ``last`` only supplies the shapes.
     """
     zeros = jax.tree.map(jnp.zeros_like, last)
-    return settle(model, Move(zeros.stayed, zeros.flows | known))
+    return state_after(model, Move(zeros.stayed, zeros.flows | known))

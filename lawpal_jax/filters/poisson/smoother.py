@@ -22,7 +22,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from lawpal_jax.model.declaration import Model
-from lawpal_jax.model.dynamics import Move, at_destination, departures, settle
+from lawpal_jax.model.dynamics import Move, at_destination, departures, state_after
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
@@ -58,14 +58,14 @@ def _values_at_destinations(model: Model, per_cell: Arrays, outside: float) -> M
     return Move(per_cell, flows)
 
 
-def in_proportion(model: Model) -> BackwardRule:
+def expected_shares(model: Model) -> BackwardRule:
     """The smoother's rule, which gives each way into a cell its expected share x p_k.
 
     Flows that leave the population keep their filtered means.
     """
 
     def backward_rule(after: Arrays, move: Move, _: Array) -> Move:
-        filtered_totals = _values_at_destinations(model, settle(model, move), 1.0)
+        filtered_totals = _values_at_destinations(model, state_after(model, move), 1.0)
         smoothed_totals = _values_at_destinations(model, after, 1.0)
         return jax.tree.map(
             lambda amount, filtered, smoothed: ratio(amount, filtered) * smoothed,
@@ -114,7 +114,7 @@ def multinomial_shares(model: Model, sampler: Sampler) -> BackwardRule:
     return backward_rule
 
 
-def backward(
+def backward_pass(
     model: Model, last: Arrays, moves: Move, backward_rule: BackwardRule
 ) -> tuple[Arrays, Arrays, Move]:
     """Apply a rule to every sub-step in turn, backwards from the state ``last``.

@@ -34,7 +34,7 @@ from lawpal_jax.model.reporting.outliers import Contamination
 from lawpal_jax.model.reporting.stream import Reporting
 from lawpal_jax.model.reporting.thinning import RandomThinning, Thinning
 from lawpal_jax.model.scope import Arrays
-from lawpal_jax.model.streams import counts_one_thing, is_plainly_thinned, scatter
+from lawpal_jax.model.streams import counts_single_entry, is_plainly_thinned, scatter
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.densities import log_poisson
 from lawpal_jax.numerics.quadrature import mixture_moments
@@ -151,7 +151,7 @@ def apply_update(
     corrected, known = {}, {}
     for member, unreported_factor in unreported.items():
         amount = amounts[member]
-        share = 1.0 if counts_one_thing(model, name, now) else ratio(amount, total[member])
+        share = 1.0 if counts_single_entry(model, name, now) else ratio(amount, total[member])
         corrected[member] = amount * unreported_factor + share * reported[member]
         # A missing count leaves the amount, and so its variance, as it was.
         variance_from_q = jnp.where(unreported_factor == 1, 0.0, amount**2 * q_variance[member])

@@ -37,11 +37,11 @@ from lawpal_jax.shapes import PyTree
 MOST_RUNS, _MOST_STALLS = 10, 3
 # The runs stop when no gap in a noise's logarithm is above this. A linearisation's error is of
 # second order, so such a gap leaves about 0.1%.
-_CLOSE_ENOUGH = 0.05
+_TOLERANCE = 0.05
 # The same limit for the first run. Later runs tend to the posterior's mode, which can lie 1% below
 # its mean. Up to this gap, the first run is off by about 2% at its worst step, and far less on
 # average, so it is kept.
-_FIRST_CLOSE_ENOUGH = 0.2
+_FIRST_TOLERANCE = 0.2
 
 
 class Steerable(Recursion, Protocol):
@@ -102,7 +102,7 @@ class _Search(NamedTuple):
     """The number of runs that came no nearer than an earlier one. At its limit the search ends."""
 
 
-def iterated(
+def iterate_smoother(
     run_filter: Callable[[Parts, Array], Run], noise_gaps: Callable[[Run], Parts], zeros: Parts
 ) -> Run:
     """Run the filter repeatedly, and return the run that is linearised nearest its smoothed path.
@@ -133,7 +133,7 @@ def iterated(
         # The first run, which alone is not steered, is kept whole.
         best = jax.tree.map(partial(jnp.where, is_steered), best, new)
         stalls = search.stalls + ~is_better
-        tolerance = jnp.where(is_steered, _CLOSE_ENOUGH, _FIRST_CLOSE_ENOUGH)
+        tolerance = jnp.where(is_steered, _TOLERANCE, _FIRST_TOLERANCE)
         should_continue = (new.distance > tolerance) & (new.distance < jnp.inf)
         return _Search(best, new.next_starts, jnp.where(should_continue, stalls, _MOST_STALLS))
 

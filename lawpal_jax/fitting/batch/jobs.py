@@ -23,8 +23,8 @@ from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.space import start_positions
 from lawpal_jax.fitting.target.stack import Stack
 from lawpal_jax.model.dynamics import nth
-from lawpal_jax.numerics.trees import Trees, by_path, in_numpy, map_leaves, repeated
-from lawpal_jax.progress import talking
+from lawpal_jax.numerics.trees import Trees, by_path, in_numpy, map_leaves, repeat_parameters
+from lawpal_jax.progress import showing_progress
 from lawpal_jax.shapes import PyTree
 
 
@@ -81,7 +81,7 @@ class BatchJob:
             name: self._stack_values(name, column, faults) for name, column in chunk.values.items()
         }
         free = {name: column for name, column in values.items() if name not in template.fixed}
-        leaves = by_path(repeated(self.start, 1) | free)
+        leaves = by_path(repeat_parameters(self.start, 1) | free)
         try:
             starts, refusals = start_positions(template.space, leaves, count if free else 1)
         except InputError as error:
@@ -89,7 +89,7 @@ class BatchJob:
         # One start serves all the units, so if it is refused, they all are.
         if refusals and not free:
             refusals = dict.fromkeys(range(count), refusals[0])
-        fixed = repeated(in_numpy(template.fixed), count)
+        fixed = repeat_parameters(in_numpy(template.fixed), count)
         density = replace(
             template,
             aligned=chunk.stacked(self.padding),
@@ -121,7 +121,7 @@ class BatchJob:
         as_dicts = {chunk.labels[row]: failure_outcome(reason) for row, reason in faults.items()}
         if not len(units):
             return Outcomes(as_dicts)
-        with talking(self.job.progress):
+        with showing_progress(self.job.progress):
             results, estimates, rows = fit_units(units, self.job)
         labels = [chunk.labels[number] for number in units.data_indices.tolist()]
         as_dicts |= {labels[row]: self._outcome(result) for row, result in results.items()}

@@ -13,7 +13,7 @@ import numpy as np
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.fitting.batch.outcomes import Outcome
 from lawpal_jax.fitting.optimise.curvature import Laplace
-from lawpal_jax.fitting.optimise.maximum import normal_at
+from lawpal_jax.fitting.optimise.maximum import laplace_at
 from lawpal_jax.fitting.pipeline.estimates import add_normal_draws, delta_method_covariances
 from lawpal_jax.fitting.results.result import (
     Estimate,
@@ -28,9 +28,9 @@ from lawpal_jax.likelihood.methods import Method, as_method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.trees import Trees, by_path
 from lawpal_jax.shapes import PyTree
-from lawpal_jax.storage.archive import joined, unjoined
+from lawpal_jax.storage.archive import pack_floats, unpack_floats
 from lawpal_jax.storage.counts import counts_from_values, counts_to_values
-from lawpal_jax.storage.trees import examples, in_trees, skeletons
+from lawpal_jax.storage.trees import example_trees, gather_into_trees, skeletons
 
 # The keys of a unit's summary that are no part of its result's ``info``.
 _KEYS_OUTSIDE_INFO = ("status", "method", "parameters", "fixed", "warnings", "seed")
@@ -59,17 +59,21 @@ class Inputs:
         return {
             "method": {"name": self.method.name, **dict(self.method.options)},
             "settings": self.settings,
-            "units": joined({"data": data, "fixed": by_path(self.fixed), "own": fixed_by_unit}),
+            "units": pack_floats(
+                {"data": data, "fixed": by_path(self.fixed), "own": fixed_by_unit}
+            ),
             "trees": skeletons(self.trees),
         }
 
     @classmethod
     def from_values(cls, stored: dict[str, Any], like: Mapping[str, PyTree] | None) -> "Inputs":
         """Invert ``to_values``. ``like`` has examples of parameters of the user's own classes."""
-        units, trees = unjoined(stored["units"]), examples(stored.get("trees", {}), like)
+        units, trees = unpack_floats(stored["units"]), example_trees(stored.get("trees", {}), like)
         data = {label: counts_from_values(values) for label, values in units["data"].items()}
-        fixed_by_unit = {label: in_trees(values, trees) for label, values in units["own"].items()}
-        fixed = in_trees(units["fixed"], trees)
+        fixed_by_unit = {
+            label: gather_into_trees(values, trees) for label, values in units["own"].items()
+        }
+        fixed = gather_into_trees(units["fixed"], trees)
         return cls(
             Method(**stored["method"]), data, fixed, fixed_by_unit, stored["settings"], trees
         )
@@ -96,7 +100,7 @@ def rebuild_unit_result(
         "fixed": inputs.fixed | inputs.own.get(label, {}),
         "status": summary["status"],
         "warnings": summary["warnings"],
-        "draws": in_trees(draws, inputs.trees),
+        "draws": gather_into_trees(draws, inputs.trees),
         "statistics": table,
         "labels": parameter_labels(model, {path: leaf.shape[2:] for path, leaf in draws.items()}),
         "info": {key: value for key, value in summary.items() if key not in _KEYS_OUTSIDE_INFO},
@@ -118,7 +122,7 @@ def add_covariance_and_draws(estimate: Estimate, outcome: Outcome) -> Estimate:
         stored = {name: np.array([values]) for name, values in outcome["normal"].items()}
         normal = Laplace(**stored, newton_gain=np.zeros(1))
     else:  # The first two releases stored it only for a panel, so measure it again.
-        normal = normal_at(evaluator, evaluator(positions))
+        normal = laplace_at(evaluator, evaluator(positions))
     (covariance,) = delta_method_covariances(evaluator, positions, normal)
     with_covariance = replace(
         estimate, covariance=covariance, _normal=(positions[0], normal.take(0))

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lawpal_jax.errors import NARROW
+from lawpal_jax.errors import NARROW_INTERVALS_WARNING
 from lawpal_jax.fitting.diagnose.status import OK
 from lawpal_jax.fitting.optimise.curvature import Laplace
 from lawpal_jax.fitting.results.estimates import Estimates
 from lawpal_jax.fitting.results.result import as_json
-from lawpal_jax.fitting.thresholds import TOO_NARROW
+from lawpal_jax.fitting.thresholds import MAX_SD_RATIO
 from lawpal_jax.likelihood.methods import Method
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.numerics.trees import Trees
@@ -47,7 +47,11 @@ def stored_normal(normal: Laplace) -> dict[str, Any]:
 
 def other_warnings(summary: Mapping[str, Any]) -> list[str]:
     """A unit's warnings, without that of narrow intervals, which a batch gives once for all."""
-    return [message for message in summary.get("warnings", []) if not message.startswith(NARROW)]
+    return [
+        message
+        for message in summary.get("warnings", [])
+        if not message.startswith(NARROW_INTERVALS_WARNING)
+    ]
 
 
 @dataclass(eq=False)
@@ -167,7 +171,7 @@ class Outcomes(Mapping[str, Outcome]):
         every = np.concatenate(
             [widest, *(ratios.max(1) for ratios in arrays if ratios is not None)]
         )
-        return int(np.sum(every >= TOO_NARROW))
+        return int(np.sum(every >= MAX_SD_RATIO))
 
     def ok_but_warned(self) -> set[str]:
         """The labels of the units that are ok, but have a warning other than narrow intervals."""

@@ -12,7 +12,7 @@ from lawpal_jax.fitting.batch.outcomes import Outcomes, failure_outcome
 from lawpal_jax.fitting.results.result import Estimate, Result
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.trees import Trees
-from lawpal_jax.storage.trees import in_trees
+from lawpal_jax.storage.trees import gather_into_trees
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,7 +105,7 @@ def assemble_batch_result(
     sampled = [label for label in labels if "draws" in outcomes.as_dicts.get(label, ())]
     return BatchResult(
         LazyByLabel(labels, lambda row: outcomes[labels[row]]["summary"]),  # type: ignore[arg-type]
-        {label: in_trees(outcomes[label]["draws"], trees) for label in sampled},
+        {label: gather_into_trees(outcomes[label]["draws"], trees) for label in sampled},
         manifest["entries"],
         manifest["settings"],
         model,

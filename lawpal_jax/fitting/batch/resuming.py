@@ -24,9 +24,9 @@ from lawpal_jax.fitting.batch.lazy import LazyByLabel
 from lawpal_jax.fitting.batch.members import Inputs
 from lawpal_jax.fitting.batch.outcomes import Outcome
 from lawpal_jax.fitting.batch.units import BatchUnits
-from lawpal_jax.fitting.records import OF_THE_MACHINE
+from lawpal_jax.fitting.records import MACHINE_SETTINGS
 from lawpal_jax.fitting.target.evaluation import Evaluator
-from lawpal_jax.fitting.target.identity import rounding_of
+from lawpal_jax.fitting.target.identity import rounding_tolerance
 from lawpal_jax.fitting.target.space import position_of
 from lawpal_jax.likelihood.methods import as_method, bind
 from lawpal_jax.numerics.xla.cache.identity import Identity
@@ -57,7 +57,7 @@ def _reproduces(batch: BatchJob, unit: BatchUnits, outcome: Outcome, drift: floa
     # A panel's log posterior is the sum over its units, so compare the unit's log-likelihood.
     if "panel_log_likelihood" in summary:
         recomputed, stored = pointwise.terms.sum(), summary["log_likelihood"]
-    return bool(abs(recomputed - stored) < drift + rounding_of(stored))
+    return bool(abs(recomputed - stored) < drift + rounding_tolerance(stored))
 
 
 def _same_plan(stored: dict[str, Any], manifest: dict[str, Any]) -> bool:
@@ -68,7 +68,7 @@ def _same_plan(stored: dict[str, Any], manifest: dict[str, Any]) -> bool:
     before, now = stored["settings"], manifest["settings"]
     if before["algorithm"] == "lbfgs":  # The first two releases' name for the default search.
         before = before | {"algorithm": "bfgs"}
-    keys = (before.keys() & now.keys() | {"shared"}) - {"model", *OF_THE_MACHINE}
+    keys = (before.keys() & now.keys() | {"shared"}) - {"model", *MACHINE_SETTINGS}
     return all(stored[key] == manifest[key] for key in ("labels", "entries")) and all(
         before.get(key) == now.get(key) for key in keys
     )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lawpal_jax.data.alignment import Aligned, as_counts, counts_on, grid_for
+from lawpal_jax.data.alignment import Aligned, as_counts, grid_for, stream_counts_by_step
 from lawpal_jax.data.calendar import Calendar
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.padding import padded
@@ -22,7 +22,7 @@ from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.model.parts import DayOfYear
-from lawpal_jax.numerics.trees import Trees, repeated
+from lawpal_jax.numerics.trees import Trees, repeat_parameters
 from lawpal_jax.shapes import Int
 
 MOST_UNITS = 1_000_000
@@ -108,7 +108,9 @@ class BatchUnits:
         parts, row_sets = [], []
         for group, rows in _rows_by_group(self.group_of_unit).items():
             aligned_group = pad_to_common_shape(self.groups[group], padding)
-            common = Aligned(**repeated(aligned_group._replace(counts={})._asdict(), len(rows)))
+            common = Aligned(
+                **repeat_parameters(aligned_group._replace(counts={})._asdict(), len(rows))
+            )
             counts = {
                 name: stream.swapaxes(0, 1)[self.column_in_group[rows]]
                 for name, stream in aligned_group.counts.items()
@@ -211,7 +213,8 @@ def _align_group(
     }
     stack = first.evolve(values=values, calendar=Calendar(np.zeros(len(rows)), first.calendar.unit))
     return jax.tree.map(
-        np.asarray, aligned._replace(counts=counts_on(grid_for(model, first), model, stack))
+        np.asarray,
+        aligned._replace(counts=stream_counts_by_step(grid_for(model, first), model, stack)),
     )
 
 

@@ -120,11 +120,11 @@ def judge_chains(
     is_cut_short = np.asarray(stats.get("n_steps", 0)) >= (2**depth - 1 if depth else np.inf)
     is_divergent = np.asarray(stats.get("diverging", False))
     for status, flags, largest_share, event in (
-        ("divergences", is_divergent, thresholds.MOST_DIVERGENT, "diverged"),
+        ("divergences", is_divergent, thresholds.MAX_DIVERGENT_SHARE, "diverged"),
         (
             "trajectories cut short",
             is_cut_short,
-            thresholds.MOST_CUT_SHORT,
+            thresholds.MAX_SHARE_AT_TREE_DEPTH,
             f"reached the tree depth of {depth}",
         ),
     ):
@@ -141,7 +141,7 @@ def add_missed_mode(verdict: Verdict, share: float) -> Verdict:
     ``share`` is their share of it. Chains that all lie in one mode agree, so R-hat cannot tell of
     another.
     """
-    if share <= thresholds.MOST_MISSED:
+    if share <= thresholds.MAX_MISSED_MASS:
         return verdict
     status = "mode missed"
     note = f"The draws leave out a mode with about {share:.0%} of the mass. {REMEDIES[status]}"

@@ -9,14 +9,14 @@ import numpy as np
 from lawpal_jax.fitting.diagnose.gradient import Mismatch, check_gradients
 from lawpal_jax.fitting.optimise.curvature import Matrices
 from lawpal_jax.fitting.optimise.places import PlaceEntries
-from lawpal_jax.fitting.target.evaluation import Evaluator, Point, units_of
+from lawpal_jax.fitting.target.evaluation import Evaluator, Point, unit_indices
 
 # The most that an entry moves along one unit of its line, on a log or logit scale. On any other
 # scale this is multiplied by the entry's magnitude, if that is over 1.
 _LONGEST_MOVE = 0.1
 
 
-def checked_gradients(evaluator: Evaluator, centres: np.ndarray, factors: Matrices) -> Mismatch:
+def check_unit_gradients(evaluator: Evaluator, centres: np.ndarray, factors: Matrices) -> Mismatch:
     """Check each unit's gradient around its centre, entry by entry unless there are many places.
 
     With many, each parameter is moved in all the places at once, and they share its verdict.
@@ -33,7 +33,7 @@ def checked_gradients(evaluator: Evaluator, centres: np.ndarray, factors: Matric
 
     def along_lines(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         """The density as a function of the distance moved along each of ``directions``."""
-        units = units_of(positions, units)
+        units = unit_indices(positions, units)
         _, values, gradients = evaluator(
             centres[units] + positions @ directions * scales[units], units
         )

@@ -1,25 +1,25 @@
 """Whether a fit by the moment filter rests on so few infected people that it needs particles.
 
-The filter's normal approximation is rough while fewer than ``FEW`` are infected. See
+The filter's normal approximation is rough while fewer than ``FEW_INFECTED`` are infected. See
 docs/small-outbreaks.md.
 """
 
 import numpy as np
 
-from lawpal_jax.errors import SMALL_OUTBREAK
+from lawpal_jax.errors import SMALL_OUTBREAK_WARNING
 from lawpal_jax.fitting.target.space import parameters_at
 from lawpal_jax.fitting.target.stack import Stack
 from lawpal_jax.likelihood import few_infected
-from lawpal_jax.likelihood.few_infected import FEW, counts_by_step, filtered_infected
+from lawpal_jax.likelihood.few_infected import FEW_INFECTED, counts_by_step, filtered_infected
 from lawpal_jax.likelihood.moment_estimators import MomentEstimator
 from lawpal_jax.shapes import Bool, Float
 
 # The units that are filtered in one call. More would take fewer calls, and more memory.
 _UNITS_AT_ONCE = 64
 SMALL_OUTBREAK_NOTE = (
-    f"{SMALL_OUTBREAK}: most of the cases came while fewer than {FEW} people were infected. The "
-    "moment filter is rough there, and its intervals may cover too little. For the exact fit, use "
-    "method 'particle'."
+    f"{SMALL_OUTBREAK_WARNING}: most of the cases came while fewer than {FEW_INFECTED} people were "
+    "infected. The moment filter is rough there, and its intervals may cover too little. For the "
+    "exact fit, use method 'particle'."
 )
 
 
@@ -46,7 +46,7 @@ def are_small_outbreaks(
     if not (isinstance(estimator, MomentEstimator) and few_infected.can_die_out(estimator)):
         return is_small
     counts = counts_by_step(stack.density.aligned)
-    candidates = np.flatnonzero(_hold_most_cases(counts, counts < FEW))
+    candidates = np.flatnonzero(_hold_most_cases(counts, counts < FEW_INFECTED))
     size = min(len(stack), _UNITS_AT_ONCE)
     for first in range(0, len(candidates), size):
         # Spare rows repeat the last unit, so that one program serves them all.
@@ -54,5 +54,5 @@ def are_small_outbreaks(
         density = stack.unit(rows)
         params = density.fixed | parameters_at(density.space, positions[rows])
         infected = filtered_infected(estimator, params, density.aligned)
-        is_small[rows] = _hold_most_cases(counts[rows], infected < FEW)
+        is_small[rows] = _hold_most_cases(counts[rows], infected < FEW_INFECTED)
     return is_small

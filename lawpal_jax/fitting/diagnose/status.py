@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
     warnings: list[str]
 
 
-def caution(status: str) -> str | None:
+def status_warning(status: str) -> str | None:
     """The warning for anything made from a fit with this status, or None if the status is ok."""
     if status == OK:
         return None
@@ -47,5 +47,5 @@ def caution(status: str) -> str | None:
 
 
 def warn_if_unsound(status: str, stacklevel: int = 3) -> None:
-    if message := caution(status):
+    if message := status_warning(status):
         warnings.warn(message, LawpalWarning, stacklevel=stacklevel)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
-from lawpal_jax.filters.low_rank.form import Form, count_variables
+from lawpal_jax.filters.low_rank.form import CovarianceForm, count_variables
 from lawpal_jax.fitting.records import Findings
 from lawpal_jax.fitting.target.density import LogDensity
-from lawpal_jax.fitting.thresholds import LARGEST_LOSS
+from lawpal_jax.fitting.thresholds import MAX_LOW_RANK_LOSS
 from lawpal_jax.likelihood.estimators import Estimator
 from lawpal_jax.likelihood.methods import Method, as_method
-from lawpal_jax.likelihood.moment_estimators import MOST_RANK, LowRankEstimator
+from lawpal_jax.likelihood.moment_estimators import MAX_RANK, LowRankEstimator
 from lawpal_jax.model.identity.declared import Declared
 from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
@@ -52,11 +52,11 @@ def measure_truncation(density: LogDensity, method: Method, params: Parameters) 
     if not isinstance(estimator, LowRankEstimator):
         return TruncationCheck({}, [])
     form = estimator.kernel.form
-    if form.blocks is not None and form.rank >= min(count_variables(model), MOST_RANK):
+    if form.blocks is not None and form.rank >= min(count_variables(model), MAX_RANK):
         return TruncationCheck({}, [])
     richer, values = form.richer(model), in_numpy(params)
 
-    def log_likelihood_with(trial_form: Form) -> float:
+    def log_likelihood_with(trial_form: CovarianceForm) -> float:
         # The two forms allow for strong noise differently, by rescaling after a count. That is no
         # part of truncation, so it is switched off in both.
         kernel = replace(estimator.kernel, form=trial_form, strong_noise=False)
@@ -68,9 +68,9 @@ def measure_truncation(density: LogDensity, method: Method, params: Parameters) 
     findings: Findings = {
         "truncation": {"rank": form.rank, "blocks": list(form.blocks or ()), "loss": loss}
     }
-    if loss <= LARGEST_LOSS:
+    if loss <= MAX_LOW_RANK_LOSS:
         return TruncationCheck(findings, [])
-    method = as_method(method, rank=min(richer.rank, MOST_RANK), blocks=richer.blocks)
+    method = as_method(method, rank=min(richer.rank, MAX_RANK), blocks=richer.blocks)
     options = ", ".join(f"{name}={value!r}" for name, value in method.options)
     note = (
         f"The moment filter keeps too little of the covariance: with more than its rank of "

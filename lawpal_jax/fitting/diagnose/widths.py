@@ -22,13 +22,17 @@ from contextlib import suppress
 
 import numpy as np
 
-from lawpal_jax.errors import NARROW, InputError
+from lawpal_jax.errors import NARROW_INTERVALS_WARNING, InputError
 from lawpal_jax.fitting.optimise.curvature import Matrices
-from lawpal_jax.fitting.optimise.sharing import block, eliminated, joined_roots
+from lawpal_jax.fitting.optimise.sharing import (
+    joint_covariance_roots,
+    schur_complement,
+    submatrices,
+)
 from lawpal_jax.fitting.records import Findings
 from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.evaluation import Evaluator
-from lawpal_jax.fitting.thresholds import TOO_NARROW
+from lawpal_jax.fitting.thresholds import MAX_SD_RATIO
 from lawpal_jax.likelihood.moment_estimators import MomentOptions, moment_estimator
 from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.progress import waiting
@@ -52,14 +56,14 @@ _WIDTH_OF_LOW_RANK = 150
 _ADVICE = "Fit with method 'moment', or run check."
 
 
-def leaves_out_chance(density: LogDensity) -> bool:
+def lacks_demographic_variance(density: LogDensity) -> bool:
     """Whether the density's filter leaves out demographic stochasticity, having no covariance."""
     estimator = density.estimator
     is_filter = not (estimator.model.is_individual or estimator.is_random)
     return is_filter and not estimator.kernel.carries_covariance
 
 
-def is_affordable(density: LogDensity) -> bool:
+def is_moment_filter_affordable(density: LogDensity) -> bool:
     """Whether the moment filter is cheap enough for the size^2 evaluations of one Hessian."""
     model, size = density.estimator.model, density.space.size
     width = model._values_per_step(density.aligned.constants) / model.substeps
@@ -77,7 +81,9 @@ def _moment_evaluator(evaluator: Evaluator) -> Evaluator:
 
 def prepare_width_check(evaluator: Evaluator) -> None:
     """Compile the moment filter ahead of the check, if the check will run."""
-    if leaves_out_chance(evaluator.density()) and is_affordable(evaluator.density()):
+    if lacks_demographic_variance(evaluator.density()) and is_moment_filter_affordable(
+        evaluator.density()
+    ):
         _moment_evaluator(evaluator.take([0]))(np.zeros(evaluator.space.size))
 
 
@@ -141,11 +147,11 @@ def sd_ratios(
             break
         # Invert the block of unshared entries, and then the shared ones' Schur complement.
         local_roots, is_unclipped = _inverse_roots(
-            block(curvatures[is_finite], ~is_shared, ~is_shared)
+            submatrices(curvatures[is_finite], ~is_shared, ~is_shared)
         )
-        response, complement = eliminated(curvatures[is_finite], local_roots, is_shared)
+        response, complement = schur_complement(curvatures[is_finite], local_roots, is_shared)
         shared_root, is_shared_unclipped = _inverse_roots(complement)
-        roots = joined_roots(local_roots, response, shared_root, is_shared)
+        roots = joint_covariance_roots(local_roots, response, shared_root, is_shared)
         axes[units] = axes[units] @ roots
         moves = (gradients[is_finite, None] @ roots)[:, 0]
         moves[:, is_shared] = moves[:, is_shared].sum(0)
@@ -173,10 +179,10 @@ def judge_widths(entry_paths: list[str], ratios: np.ndarray) -> tuple[Findings, 
         for path in dict.fromkeys(entry_paths)
     }
     listed = ", ".join(
-        f"{path} by {ratio:.2g}" for path, ratio in widest.items() if ratio >= TOO_NARROW
+        f"{path} by {ratio:.2g}" for path, ratio in widest.items() if ratio >= MAX_SD_RATIO
     )
     note = (
-        f"{NARROW}. This method leaves out chance in the epidemic, "
+        f"{NARROW_INTERVALS_WARNING}. This method leaves out chance in the epidemic, "
         f"which multiplies the sd of {listed}. {_ADVICE}"
     )
     return {"sd_ratio_with_chance": widest}, [note] if listed else []
@@ -190,9 +196,9 @@ def moment_sd_ratios(
     ``factors`` are square roots of the fits' covariances. The result is None if the fit's method
     already includes demographic stochasticity, and NaN if the check would cost too much.
     """
-    if not leaves_out_chance(evaluator.density()):
+    if not lacks_demographic_variance(evaluator.density()):
         return None
-    if is_affordable(evaluator.density()):
+    if is_moment_filter_affordable(evaluator.density()):
         with suppress(InputError), waiting("Checking the intervals"):  # A huge model is refused.
             return sd_ratios(_moment_evaluator(evaluator), centres, factors, is_shared)
     return np.full(centres.shape, np.nan)

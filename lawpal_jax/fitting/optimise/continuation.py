@@ -10,7 +10,7 @@ import numpy as np
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.fitting.optimise.search import search
-from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Surface, units_of
+from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Surface, unit_indices
 from lawpal_jax.shapes import Float, Int
 
 _FIRST_PREFIX_STEPS = 6
@@ -42,7 +42,7 @@ def _with_anchor_penalty(surface: Surface, anchors: np.ndarray, scales: np.ndarr
     """
 
     def penalised(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
-        units = units_of(positions, units)
+        units = unit_indices(positions, units)
         positions, value, gradient = surface(positions, units)
         scaled_distance = (positions - anchors[units]) / scales[units]
         penalty = (scaled_distance**2).sum(-1) / 2

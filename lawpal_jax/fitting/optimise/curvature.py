@@ -36,7 +36,7 @@ def diagonals(matrices: np.ndarray) -> np.ndarray:
     return np.diagonal(matrices, axis1=-2, axis2=-1)
 
 
-def scaled(matrices: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def scale_rows_and_columns(matrices: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """D M D for each matrix M, where D is the diagonal matrix of ``scales``."""
     return matrices * scales[..., :, None] * scales[..., None, :]
 
@@ -73,7 +73,9 @@ def curvature(
     widths = np.maximum(np.minimum(eps**0.2 * sds, 100 * widths), 100 * eps * np.abs(positions))
     matrices = differences(units, positions, widths)
     # Differences across a kink are far from symmetric, so those units are measured again beside it.
-    asymmetry = scaled(np.abs(matrices - matrices.mT), (np.abs(diagonals(matrices)) + 1e-3) ** -0.5)
+    asymmetry = scale_rows_and_columns(
+        np.abs(matrices - matrices.mT), (np.abs(diagonals(matrices)) + 1e-3) ** -0.5
+    )
     if (kinked := units[(asymmetry > max(0.01, 1000 * eps**0.5)).any((1, 2))]).size:
         # A fixed direction with no pattern, which is unlikely to run along the kink.
         arbitrary_direction = np.sin(1.0 + np.arange(size) ** 2)
@@ -89,7 +91,7 @@ def covariance_root(matrices: np.ndarray) -> np.ndarray:
     if that is more. Unlike ``laplace``, this keeps every direction.
     """
     scales = np.maximum(np.abs(diagonals(matrices)), 1e-8) ** -0.5
-    eigenvalues, eigenvectors = np.linalg.eigh(scaled(matrices, scales))
+    eigenvalues, eigenvectors = np.linalg.eigh(scale_rows_and_columns(matrices, scales))
     positive_eigenvalues = np.maximum(np.abs(eigenvalues), 1e-8)
     return scales[..., None] * eigenvectors / np.sqrt(positive_eigenvalues)[..., None, :]
 
@@ -120,7 +122,9 @@ def laplace(points: Point, matrices: Matrices, is_bounded: Bool[np.ndarray, " si
     flat = diagonal <= np.where(is_bounded, WIDEST_SD**-2, 1e-20)
     scales = np.where(flat, 0.0, np.maximum(diagonal, 1e-300) ** -0.5)
     # A flat entry gets a 1 on the diagonal, so that it is not also counted as confounded.
-    eigenvalues, eigenvectors = np.linalg.eigh(scaled(matrices, scales) + identity * flat[:, None])
+    eigenvalues, eigenvectors = np.linalg.eigh(
+        scale_rows_and_columns(matrices, scales) + identity * flat[:, None]
+    )
     # An eigenvalue below this counts as 0. It is about 2e-7 in float64, and 2e-3 in float32.
     tolerance = 2 * eps**0.45
     axes = scales[..., None] * eigenvectors

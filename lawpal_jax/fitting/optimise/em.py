@@ -26,7 +26,7 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Aligned, Data
 from lawpal_jax.errors import InputError, require_count
-from lawpal_jax.filters.poisson.smoother import backward, in_proportion
+from lawpal_jax.filters.poisson.smoother import backward_pass, expected_shares
 from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import bind
@@ -37,7 +37,7 @@ from lawpal_jax.model.parts import Parameters
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.model.streams import gather
 from lawpal_jax.numerics.safe import ratio
-from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model, notice_changes
+from lawpal_jax.numerics.xla.cache.in_memory import drop_code_if_changed, jit_for_model
 
 MAX_GRID_POINTS = 100_000
 
@@ -143,7 +143,9 @@ def em_steps(
 
     def step(current: Arrays, _: object) -> tuple[Arrays, Any]:
         run = estimator.history(current, aligned)
-        states, moves = backward(model, run.last.state, run.kept[0], in_proportion(model))[1:]
+        states, moves = backward_pass(model, run.last.state, run.kept[0], expected_shares(model))[
+            1:
+        ]
         improved = _m_step(model, current, free, states, moves, aligned.counts)
         return improved, (current, run.log_likelihood)
 
@@ -175,7 +177,7 @@ def fit_em(
     Returns:
         The best point, and the log-likelihood at each step.
     """
-    notice_changes(model)
+    drop_code_if_changed(model)
     require_count("iterations", iterations, most=100_000)
     likelihood, grid = bind(model, data, "multinomial"), grid or {}
     if likelihood.data.completeness:

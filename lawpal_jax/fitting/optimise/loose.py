@@ -9,7 +9,7 @@ probability in proportion to the likelihood.
 import numpy as np
 
 from lawpal_jax.fitting.optimise.curvature import Laplace
-from lawpal_jax.fitting.optimise.search import best_given
+from lawpal_jax.fitting.optimise.search import maximise_holding
 from lawpal_jax.fitting.optimise.starts import jitter_scales
 from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.fitting.thresholds import AT_BOUND
@@ -69,7 +69,7 @@ def _profile_path(
     for grid_value in grid:
         point = evaluator(np.where(np.arange(len(optimum)) == entry, grid_value, path[-1][0]))
         if not is_held.all() and point.value < path[-1][1] - _FALL_BEFORE_REFIT:
-            point = best_given(evaluator, is_held, point.position, _PROFILE_ITERATIONS)
+            point = maximise_holding(evaluator, is_held, point.position, _PROFILE_ITERATIONS)
         if point.value < path[0][1] - _MAX_PROFILE_FALL:
             break
         path.append((point.position, float(point.value)))

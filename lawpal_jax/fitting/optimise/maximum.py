@@ -60,7 +60,7 @@ def snap_to_bounds(
     return points
 
 
-def normal_at(evaluator: Evaluator, points: Point) -> Laplace:
+def laplace_at(evaluator: Evaluator, points: Point) -> Laplace:
     """The Laplace approximation at each unit's point, without any false curvature."""
     is_bounded, matrices = evaluator.space.is_bounded, full_curvature(evaluator, points.position)
     matrices = without_false_curvature(evaluator, points, matrices, is_bounded)
@@ -91,7 +91,7 @@ def maximise(
     with waiting("Searching for the maximum"):
         optima = searcher(evaluator, starts, max_iterations)
     with waiting("Measuring the curvature at the estimate"):
-        normal = normal_at(evaluator, optima.best)
+        normal = laplace_at(evaluator, optima.best)
     points = snap_to_bounds(evaluator, optima.best, normal.flat)
     iterations = optima.iterations[:, 0]
     # The extra first column is for the result of a wider search.
@@ -109,7 +109,7 @@ def maximise(
         is_better = wider.best.value >= points.value[units] + LARGEST_NEWTON_GAIN
         if (units := units[is_better]).size:
             subset, best = evaluator.take(units), wider.best.take(is_better)
-            for column, new in zip(normal, new_normal := normal_at(subset, best), strict=True):
+            for column, new in zip(normal, new_normal := laplace_at(subset, best), strict=True):
                 column[units] = new
             points.put(units, snap_to_bounds(subset, best, new_normal.flat))
             iterations[units], values[units, 0] = wider.iterations[is_better, 0], best.value

@@ -16,7 +16,11 @@ from lawpal_jax.fitting.optimise.curvature import Laplace, covariance_root, curv
 from lawpal_jax.fitting.optimise.maximum import Maxima, misfits, snap_to_bounds
 from lawpal_jax.fitting.optimise.ridges import ridge_entries, without_false_curvature
 from lawpal_jax.fitting.optimise.search import search
-from lawpal_jax.fitting.optimise.sharing import block, eliminated, joined_roots
+from lawpal_jax.fitting.optimise.sharing import (
+    joint_covariance_roots,
+    schur_complement,
+    submatrices,
+)
 from lawpal_jax.fitting.optimise.starts import valid_starts, wider_starts
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, LARGEST_NEWTON_GAIN
@@ -60,13 +64,13 @@ class _Profile:
         position, value, gradient = self.points
         local_points = Point(position[:, is_local], value, gradient[:, is_local])
         self.local_normal = laplace(
-            local_points, block(local_curvature, is_local, is_local), is_bounded[is_local]
+            local_points, submatrices(local_curvature, is_local, is_local), is_bounded[is_local]
         )
         # If a unit stopped at the edge of the possible values, and not at a peak, its curvature
         # does not predict how it moves. Its response is taken as 0.
         is_at_peak = self.local_normal.newton_gain <= LARGEST_NEWTON_GAIN
         roots = self.local_normal.factor * is_at_peak[:, None, None]
-        self.response, self.curvature = eliminated(matrices, roots, is_shared)
+        self.response, self.curvature = schur_complement(matrices, roots, is_shared)
         # The second term allows for local gradients that are not quite 0.
         profile_gradients = (
             gradient[:, is_shared] + (local_points.gradient[:, None] @ self.response)[:, 0]
@@ -126,7 +130,9 @@ class _Profile:
         is_shared, is_bounded = self.is_shared, self.evaluator.space.is_bounded
         matrix = without_false_curvature(self, self.here, self.curvature, is_bounded[is_shared])
         shared = laplace(self.here, matrix, is_bounded[is_shared])
-        factor = joined_roots(self.local_normal.factor, self.response, shared.factor, is_shared)
+        factor = joint_covariance_roots(
+            self.local_normal.factor, self.response, shared.factor, is_shared
+        )
         flat, confounded = np.zeros((2, *self.points.position.shape), bool)
         for entries, normal in ((is_shared, shared), (~is_shared, self.local_normal)):
             flat[:, entries], confounded[:, entries] = normal.flat, normal.confounded

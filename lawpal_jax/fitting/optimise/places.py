@@ -18,13 +18,13 @@ import numpy as np
 from lawpal_jax.fitting.optimise.curvature import Matrices, curvature, diagonals
 from lawpal_jax.fitting.optimise.search import Optima, search
 from lawpal_jax.fitting.target.density import LogDensity
-from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Surface, among
+from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Surface, select_units
 from lawpal_jax.model.declaration import parameter_axes
-from lawpal_jax.progress import reached, talking
+from lawpal_jax.progress import report_progress, showing_progress
 from lawpal_jax.shapes import Bool, Float, Int
 
 # Up to this many entries, the plain search measures the whole curvature often enough.
-_MOST_IN_PLAIN_SEARCH = 50
+_MAX_SIZE_FOR_PLAIN_SEARCH = 50
 # The iterations between measurements of the rough curvature.
 _ITERATIONS_PER_ROUND = 15
 # A search ends after a round that gains less than this in log density.
@@ -61,7 +61,7 @@ class PlaceEntries(NamedTuple):
     @property
     def are_many(self) -> bool:
         """Whether places have entries, and there are too many in all for the plain search."""
-        return self.own.size > 0 and self.size > _MOST_IN_PLAIN_SEARCH
+        return self.own.size > 0 and self.size > _MAX_SIZE_FOR_PLAIN_SEARCH
 
     def together(self) -> Bool[np.ndarray, "directions size"]:
         """A mask for each joint move: one for each slot in all places, then each shared entry."""
@@ -130,16 +130,16 @@ def search_by_places(
     )
     iterations, lanes = np.zeros(len(lane_units), int), np.flatnonzero(np.isfinite(points.value))
     for done in range(0, max_iterations, _ITERATIONS_PER_ROUND):
-        subset, before = among(surface, lane_units[lanes]), points.take(lanes)
+        subset, before = select_units(surface, lane_units[lanes]), points.take(lanes)
         inverse_hessian = _cautious_inverse(
             rough_curvature(subset, before, entries), before.gradient
         )
         length = min(_ITERATIONS_PER_ROUND, max_iterations - done)
-        with talking(False):  # One round's progress says little of the whole search's.
+        with showing_progress(False):  # One round's progress says little of the whole search's.
             optima = search(
                 subset, before.take(np.s_[:, None]), length, inverse_hessian=inverse_hessian
             )
-        reached((done + length) / max_iterations)
+        report_progress((done + length) / max_iterations)
         points.put(lanes, optima.best)
         iterations[lanes] += optima.iterations[:, 0]
         if not (lanes := lanes[optima.best.value > before.value + _MIN_GAIN_PER_ROUND]).size:

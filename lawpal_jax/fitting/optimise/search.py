@@ -18,10 +18,16 @@ from jax import Array
 
 from lawpal_jax.fitting.optimise import bfgs
 from lawpal_jax.fitting.optimise.bfgs import Lanes, SearchSettings
-from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Resident, Surface, unpacked
+from lawpal_jax.fitting.target.evaluation import (
+    DeviceChunk,
+    Evaluator,
+    Point,
+    Surface,
+    unpack_evaluation,
+)
 from lawpal_jax.numerics.placement import working_on
 from lawpal_jax.numerics.xla.programs import program
-from lawpal_jax.progress import reached
+from lawpal_jax.progress import report_progress
 from lawpal_jax.shapes import Bool, Float, Int
 
 # The most numbers in the inverse Hessians of all the lanes held at once: 64 MiB in float64.
@@ -69,7 +75,7 @@ def _compiled_advance(
     Returns the lanes, the arguments of their next evaluation, and the lane of each row in that. The
     moving lanes take an evaluation's first rows, so that a CPU can skip the rest.
     """
-    tried = unpacked(rows[jnp.cumsum(lanes.is_moving) - 1], lanes.position.shape[1])[0]
+    tried = unpack_evaluation(rows[jnp.cumsum(lanes.is_moving) - 1], lanes.position.shape[1])[0]
     lanes = bfgs.advance_lanes(lanes, tried, settings)
     (order,) = jnp.nonzero(lanes.is_moving, size=len(stack_rows))
     request = stack_rows[order], lanes.trial[order], lanes.is_moving.sum(dtype=np.int32)
@@ -112,7 +118,9 @@ def _advance_on_device(
     if trail is not None:
         size = evaluator.space.size
         for order, rows, moving_count in jax.device_get(evaluations):
-            trail.append((units[order[:moving_count]], unpacked(rows[:moving_count], size)[0]))
+            trail.append(
+                (units[order[:moving_count]], unpack_evaluation(rows[:moving_count], size)[0])
+            )
     return jax.device_get(lanes).take(np.s_[:count])
 
 
@@ -173,7 +181,7 @@ def search(
     eps = float(np.finfo(starts.position.dtype).eps)
     is_free = np.ones(size, bool) if is_free is None else is_free
     settings = SearchSettings(is_free, 20 * eps, min(max_iterations, np.iinfo(np.int32).max))
-    device_chunk: Resident | None = getattr(surface, "device_chunk", None)
+    device_chunk: DeviceChunk | None = getattr(surface, "device_chunk", None)
     advance: Callable[..., Lanes] = _advance_on_device if device_chunk else _advance_on_host
     ends = Point(*map(np.array, starts))
     iterations = np.zeros((units, count), int)
@@ -193,13 +201,15 @@ def search(
                     paused = lanes.take(rows)
                     measured = _measure_inverse_hessian(surface, paused, lane_units[rows], settings)
                     lanes.put(rows, measured)
-                reached((first + len(lane_units) * _estimated_progress(lanes)) / (units * count))
+                report_progress(
+                    (first + len(lane_units) * _estimated_progress(lanes)) / (units * count)
+                )
         ends.put(index, Point(*lanes[:3]))
         iterations[index] = lanes.iterations
     return Optima.in_order(ends, iterations)
 
 
-def best_given(
+def maximise_holding(
     surface: Surface, is_held: np.ndarray, position: np.ndarray, max_iterations: int = 500
 ) -> Point:
     """Maximise one unit's density from ``position``, keeping the ``is_held`` entries fixed."""

@@ -21,22 +21,22 @@ from lawpal_jax.shapes import Float
 Response = Float[np.ndarray, "units local shared"]
 
 
-def block(matrices: Matrices, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def submatrices(matrices: Matrices, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The submatrix of each unit's matrix at these rows and columns, given as boolean masks."""
     return matrices[:, rows][:, :, columns]
 
 
-def eliminated(
+def schur_complement(
     matrices: Matrices, local_roots: Float[np.ndarray, "units local local"], is_shared: np.ndarray
 ) -> tuple[Response, Float[np.ndarray, "1 shared shared"]]:
     """Each unit's response R, and the panel's curvature S. ``local_roots`` holds each L."""
-    cross_block = block(matrices, ~is_shared, is_shared)
+    cross_block = submatrices(matrices, ~is_shared, is_shared)
     response = -local_roots @ local_roots.mT @ cross_block
-    complements = block(matrices, is_shared, is_shared) + cross_block.mT @ response
+    complements = submatrices(matrices, is_shared, is_shared) + cross_block.mT @ response
     return response, complements.sum(0, keepdims=True)
 
 
-def joined_roots(
+def joint_covariance_roots(
     local_roots: np.ndarray, response: Response, shared_root: np.ndarray, is_shared: np.ndarray
 ) -> Matrices:
     """A square root of each unit's covariance, from its L and R and the panel's C.

@@ -16,7 +16,7 @@ from lawpal_jax.fitting.target.prior_draws import prior_draws_by_seed
 from lawpal_jax.fitting.target.space import ParameterSpace, constrain_all
 from lawpal_jax.likelihood.evaluation import why_impossible
 from lawpal_jax.likelihood.methods import Likelihood
-from lawpal_jax.numerics.trees import nested
+from lawpal_jax.numerics.trees import from_paths
 from lawpal_jax.shapes import Float
 
 # Extra candidates, to replace those at which the data are impossible.
@@ -112,12 +112,12 @@ def wider_starts(evaluator: Evaluator, centres: np.ndarray, seeds: np.ndarray) -
     return evaluator(np.concatenate([best, *from_prefixes], axis=1))
 
 
-def no_valid_start(
+def no_valid_start_error(
     density: LogDensity, data: Counts, position: np.ndarray, tries: int
 ) -> InputError:
     """The error for a fit with no valid start. It says why the density is 0 at ``position``."""
     leaves = constrain_all(density.space, position)
-    params = density.fixed | nested(density.space.structure, leaves)
+    params = density.fixed | from_paths(density.space.structure, leaves)
     result = density.estimator.details(params, density.aligned, jax.random.key(0))
     try:
         reason = why_impossible(Likelihood(density.estimator, data, density.aligned), result)

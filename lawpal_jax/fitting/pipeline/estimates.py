@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from lawpal_jax.fitting.diagnose.gradient import Mismatch
-from lawpal_jax.fitting.diagnose.places import checked_gradients
+from lawpal_jax.fitting.diagnose.places import check_unit_gradients
 from lawpal_jax.fitting.diagnose.small_outbreaks import are_small_outbreaks
 from lawpal_jax.fitting.diagnose.verdicts import (
     entries_near_bounds,
@@ -24,7 +24,7 @@ from lawpal_jax.fitting.results.estimates import Estimates
 from lawpal_jax.fitting.results.result import Estimate
 from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.fitting.target.space import constrain_all, jacobians, parameters_at
-from lawpal_jax.numerics.trees import nested
+from lawpal_jax.numerics.trees import from_paths
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Float
 
@@ -61,7 +61,7 @@ def judge_estimates(
     """
     space, statistics = evaluator.space, {}
     with waiting("Checking the gradient"):
-        mismatch = checked_gradients(evaluator, positions, normal.factor)
+        mismatch = check_unit_gradients(evaluator, positions, normal.factor)
     if job.shared:  # Through the shared entries, one unit's wrong gradient misleads them all.
         in_any_unit = mismatch.among(np.arange(len(positions)))
         mismatch = Mismatch(*(np.broadcast_to(flags, positions.shape) for flags in in_any_unit))
@@ -95,7 +95,7 @@ def estimate_for_row(estimates: Estimates, row: int, unit: Unit, job: Job) -> Es
     return Estimate(
         **job.common_fields(unit),
         **fields,
-        draws=nested(unit.density.space.structure, draws),
+        draws=from_paths(unit.density.space.structure, draws),
         covariance=estimates.covariances[row],
         _normal=(estimates.positions[row], estimates.normal.take(row)),
     )

@@ -25,7 +25,7 @@ from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.likelihood.methods import Method, bind
 from lawpal_jax.likelihood.moment_estimators import LowRankEstimator
 from lawpal_jax.numerics.parallel import in_background
-from lawpal_jax.storage.checkpoints import of_stage
+from lawpal_jax.storage.checkpoints import path_for_stage
 
 # How often a unit may be fitted again by a richer low-rank filter. Each time costs a whole fit.
 _MOST_REFITS = 3
@@ -106,7 +106,7 @@ def fit_units(units: Units, job: Job, refits_left: int | None = None) -> FitResu
     if richer:
         method = next(iter(richer.values()))
         rows = np.arange(len(units)) if job.shared else np.array([*richer])
-        job = job._replace(method=method, checkpoint=of_stage(job.checkpoint, "richer"))
+        job = job._replace(method=method, checkpoint=path_for_stage(job.checkpoint, "richer"))
         # A unit that the richer form cannot take keeps its result, and the warning with it.
         with suppress(InputError):
             richer_units = _with_method(units.take(rows), method)

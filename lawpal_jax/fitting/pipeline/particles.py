@@ -15,11 +15,11 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.algorithms import DEFAULTS
 from lawpal_jax.fitting.diagnose.status import STEP, WRONG_GRADIENT
 from lawpal_jax.fitting.optimise.curvature import Laplace, laplace
-from lawpal_jax.fitting.optimise.exact.ascent import ascend, outset
+from lawpal_jax.fitting.optimise.exact.ascent import ascend, find_ascent_start
 from lawpal_jax.fitting.optimise.exact.if2 import run_if2
 from lawpal_jax.fitting.optimise.exact.refine import refine
 from lawpal_jax.fitting.optimise.places import full_curvature
-from lawpal_jax.fitting.optimise.starts import candidates_for, no_valid_start
+from lawpal_jax.fitting.optimise.starts import candidates_for, no_valid_start_error
 from lawpal_jax.fitting.pipeline.estimates import (
     add_normal_draws,
     estimate_for_row,
@@ -31,15 +31,20 @@ from lawpal_jax.fitting.pipeline.units import Job, Unit, find_maxima, start_alon
 from lawpal_jax.fitting.results.result import Estimate, Posterior
 from lawpal_jax.fitting.sample.modes import chain_starts, main_modes
 from lawpal_jax.fitting.sample.pmmh import SURROGATE_DEPTH, Surrogate, run_pmmh
-from lawpal_jax.fitting.sample.reweighting import log_ratios, weigh, weighted_statistics
+from lawpal_jax.fitting.sample.reweighting import log_ratios, smooth_log_ratios, weighted_statistics
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.target.space import ParameterSpace, parameters_at
 from lawpal_jax.fitting.thresholds import LEAST_ESS
 from lawpal_jax.likelihood.methods import Likelihood
-from lawpal_jax.likelihood.places import some_of
-from lawpal_jax.likelihood.replicates import BlockReplicates, Replicates, replicated, spread_notes
+from lawpal_jax.likelihood.places import abbreviated_list
+from lawpal_jax.likelihood.replicates import (
+    BlockReplicates,
+    Replicates,
+    run_replicates,
+    spread_notes,
+)
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT
-from lawpal_jax.numerics.trees import by_path, map_leaves, repeated
+from lawpal_jax.numerics.trees import by_path, map_leaves, repeat_parameters
 from lawpal_jax.progress import waiting
 
 # IF2's default for the first sd of each step's perturbation, on the unconstrained scale.
@@ -59,7 +64,7 @@ def _score_by_particles(unit: Unit, position: np.ndarray) -> Replicates | BlockR
     key = jax.random.key(unit.seed)
     params = unit.density.fixed | parameters_at(unit.density.space, position)
     with waiting("Scoring the estimate"):
-        return replicated(_likelihood(unit), params, key, _SCORING_RUNS)
+        return run_replicates(_likelihood(unit), params, key, _SCORING_RUNS)
 
 
 def _surrogate_laplace(surrogate: Evaluator, position: np.ndarray) -> Laplace:
@@ -83,7 +88,7 @@ def _dead_blocks_warning(score: BlockReplicates) -> str | None:
     has_died = (values == -np.inf) | (score.by_block["se"] == np.inf)
     if (values == -np.inf).all():
         return None
-    named = some_of([repr(label) for label in values.index[has_died]]) or "one or another"
+    named = abbreviated_list([repr(label) for label in values.index[has_died]]) or "one or another"
     return (
         f"The log-likelihood is minus infinity, since all particles died in {values.index.name} "
         f"{named}. Use more particles, or give the stream outliers."
@@ -106,7 +111,7 @@ def _particle_estimate(
     """
     if score.log_likelihood == -np.inf:
         if not isinstance(score, BlockReplicates) or not (message := _dead_blocks_warning(score)):
-            raise no_valid_start(unit.density, unit.data, position, _SCORING_RUNS)
+            raise no_valid_start_error(unit.density, unit.data, position, _SCORING_RUNS)
         convergence_warning = message
     values = np.array([score.log_likelihood])
     estimate = estimate_for_row(
@@ -213,7 +218,7 @@ def fit_by_ascent(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
     """Maximise the likelihood by stochastic gradient ascent, from near the surrogate's maximum."""
     started, iterations = start_alone(surrogate_unit, job), job.settings["iterations"]
     with waiting("Searching for the surrogate's maximum"):
-        start = outset(started.evaluator, started.starts)
+        start = find_ascent_start(started.evaluator, started.starts)
     ascent = ascend(
         unit.density, started.evaluator, start, iterations, unit.seed, job.checkpoint, job.progress
     )
@@ -266,7 +271,7 @@ def fit_by_reweighting(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
         for tree in (fit.draws, fit.sample_stats)
     )
     count, values = len(stats["lp"]), by_path(draws)
-    params = repeated(fit.fixed, count) | draws
+    params = repeat_parameters(fit.fixed, count) | draws
     ratios = log_ratios(
         _likelihood(unit),
         _likelihood(surrogate_unit),
@@ -275,7 +280,7 @@ def fit_by_reweighting(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
         job.checkpoint,
         job.progress,
     )
-    weights, k_hat, ess = weigh(ratios)
+    weights, k_hat, ess = smooth_log_ratios(ratios)
     # The chains' ESS, capped at the number of thinned draws, is scaled by the weights' efficiency.
     table = {
         path: row

@@ -18,7 +18,7 @@ from lawpal_jax.fitting.diagnose.chains import (
     parameters_set_by_prior,
     summarise_draws,
 )
-from lawpal_jax.fitting.diagnose.places import checked_gradients
+from lawpal_jax.fitting.diagnose.places import check_unit_gradients
 from lawpal_jax.fitting.diagnose.small_outbreaks import SMALL_OUTBREAK_NOTE, are_small_outbreaks
 from lawpal_jax.fitting.diagnose.status import OK, Verdict
 from lawpal_jax.fitting.diagnose.verdicts import add_gradient_mismatch, excess_findings
@@ -33,7 +33,7 @@ from lawpal_jax.fitting.pipeline.units import (
     find_maxima,
 )
 from lawpal_jax.fitting.records import Findings, Settings
-from lawpal_jax.fitting.results.pointwise import by_report
+from lawpal_jax.fitting.results.pointwise import terms_at_report_times
 from lawpal_jax.fitting.results.result import Posterior
 from lawpal_jax.fitting.sample.importance import MOST_PARAMETERS, adaptive_importance_sample
 from lawpal_jax.fitting.sample.masses import resample_to_shares, shares_of_mass, unvisited_share
@@ -51,13 +51,13 @@ from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.fitting.target.panel import joint_density
 from lawpal_jax.fitting.target.prior_draws import prior_draws
 from lawpal_jax.fitting.target.space import constrain_all
-from lawpal_jax.fitting.thresholds import LEAST_ESS, MOST_MISSED
+from lawpal_jax.fitting.thresholds import LEAST_ESS, MAX_MISSED_MASS
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.numerics.parallel import in_parallel
-from lawpal_jax.numerics.trees import nested
+from lawpal_jax.numerics.trees import from_paths
 from lawpal_jax.progress import waiting
-from lawpal_jax.storage.checkpoints import of_stage
-from lawpal_jax.storage.json_values import plain
+from lawpal_jax.storage.checkpoints import path_for_stage
+from lawpal_jax.storage.json_values import to_json_values
 
 # The most free values in a panel's posterior. Each chain's preconditioner is a dense matrix of
 # them.
@@ -143,7 +143,7 @@ def summarise_posterior(
         balanced = summarise_draws(draws := constrain_all(space, chains.positions))
         table = {p: row | {key: balanced[p][key] for key in _MOMENTS} for p, row in table.items()}
         shares = ", ".join(f"{mode.share:.1%}" for mode in modes)
-        outcome = "The draws are in those shares, and the" if missed <= MOST_MISSED else "The"
+        outcome = "The draws are in those shares, and the" if missed <= MAX_MISSED_MASS else "The"
         notes.append(
             f"The search found {len(modes)} modes, holding about {shares} of the mass. {outcome} "
             "modes are listed under modes."
@@ -158,7 +158,7 @@ def summarise_posterior(
         {
             "share": share,
             "log_density": float(peak.value),
-            "parameters": plain(constrain_all(space, peak.position)),
+            "parameters": to_json_values(constrain_all(space, peak.position)),
         }
         for peak, _, share in modes
     ]
@@ -177,7 +177,7 @@ def summarise_posterior(
         **common,
         status=status,
         warnings=notes,
-        draws=nested(space.structure, draws),
+        draws=from_paths(space.structure, draws),
         statistics=table,
         info=info,
         sample_stats=chains.stats,
@@ -187,7 +187,7 @@ def summarise_posterior(
     if job.keeps_terms:
         # Round to float32. Its seven digits are far finer than the draws' spread, and take a third
         # of the room on disk.
-        terms = by_report(common["model"], unit.data, chains.pointwise.terms)
+        terms = terms_at_report_times(common["model"], unit.data, chains.pointwise.terms)
         posterior.pointwise = terms.astype(np.float32).astype(terms.dtype)
     if unit.density.estimator.can_report_above_one:
         posterior._add_findings(*excess_findings(chains.pointwise.excess))
@@ -248,7 +248,7 @@ def _try_importance_or_hmc(
     chains, draws, algorithm = settings["chains"], settings["draws"], settings["algorithm"]
     attempts: list[tuple[Chain | None, Findings]]
     if algorithm == "hmc":
-        by_hmc = job._replace(checkpoint=of_stage(job.checkpoint, "hmc"))
+        by_hmc = job._replace(checkpoint=path_for_stage(job.checkpoint, "hmc"))
         attempts = [(run, {}) for run in _chains_by_unit(units, evaluator, modes, by_hmc, "HMC")]
     else:
         with waiting("Importance sampling"):
@@ -367,7 +367,7 @@ def sample_units(started: StartedUnits, job: Job) -> list[Posterior]:
     centres = np.array([mode.point.position for unit_modes in modes for mode in unit_modes])
     factors = np.array([mode.factor for unit_modes in modes for mode in unit_modes])
     with waiting("Checking the gradient"):
-        mismatch = checked_gradients(evaluator.take(unit_of_mode), centres, factors)
+        mismatch = check_unit_gradients(evaluator.take(unit_of_mode), centres, factors)
     for row, posterior in enumerate(posteriors):
         # Through the shared entries, one unit's wrong gradient misleads them all.
         unit_mismatch = mismatch.among((unit_of_mode == row) | bool(job.shared))

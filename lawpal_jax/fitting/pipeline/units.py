@@ -17,10 +17,10 @@ from lawpal_jax.data.counts import Counts
 from lawpal_jax.errors import InputError
 from lawpal_jax.fitting.optimise.maximum import Maxima, maximise
 from lawpal_jax.fitting.optimise.panel import maximise_panel, panel_starts
-from lawpal_jax.fitting.optimise.starts import candidates_for, no_valid_start, valid_starts
-from lawpal_jax.fitting.records import OF_THE_MACHINE, Settings
+from lawpal_jax.fitting.optimise.starts import candidates_for, no_valid_start_error, valid_starts
+from lawpal_jax.fitting.records import MACHINE_SETTINGS, Settings
 from lawpal_jax.fitting.results.result import parameter_labels
-from lawpal_jax.fitting.run.executor import HERE, Executor
+from lawpal_jax.fitting.run.executor import LOCAL_EXECUTOR, Executor
 from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.target.identity import run_identity, within_rounding
@@ -28,12 +28,12 @@ from lawpal_jax.fitting.target.prior_draws import with_prior_medians
 from lawpal_jax.fitting.target.space import ParameterSpace
 from lawpal_jax.fitting.target.stack import Stack
 from lawpal_jax.likelihood.methods import Method
-from lawpal_jax.numerics.parallel import side_by_side
+from lawpal_jax.numerics.parallel import run_concurrently
 from lawpal_jax.numerics.trees import in_numpy
 from lawpal_jax.numerics.xla.cache.identity import Identity
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Bool
-from lawpal_jax.storage.checkpoints import Checkpoint, State, of_stage
+from lawpal_jax.storage.checkpoints import Checkpoint, State, path_for_stage
 
 if TYPE_CHECKING:
     import optax
@@ -86,7 +86,7 @@ class Job(NamedTuple):
     """The parameters that have one value in all the units, which makes them a panel."""
     capacity: int = 1
     """How many units one compiled program holds."""
-    executor: Executor = HERE
+    executor: Executor = LOCAL_EXECUTOR
     checkpoint: Path | None = None
     optimizer: optax.GradientTransformation | None = None
     progress: bool = False
@@ -101,7 +101,7 @@ class Job(NamedTuple):
 
     def identity(self, densities: Sequence[LogDensity], *others: object) -> Identity:
         """The digest that ties stored work to this job and these densities, on any machine."""
-        plan = {key: value for key, value in self.settings.items() if key not in OF_THE_MACHINE}
+        plan = {key: value for key, value in self.settings.items() if key not in MACHINE_SETTINGS}
         return run_identity(densities, plan, self.shared, *others)
 
     def identity_of(self, evaluator: Evaluator) -> Identity:
@@ -140,7 +140,7 @@ def start_units(
     space, count = evaluator.space, job.settings["starts"]
     is_shared, centres = job.is_shared(space), units.stack.density.start
     # The likelihood compiles on one core while the prior is drawn on another.
-    candidates, _ = side_by_side(
+    candidates, _ = run_concurrently(
         partial(candidates_for, space, centres, units.seeds, count),
         partial(evaluator.take([0]), np.zeros(space.size)),
     )
@@ -151,7 +151,9 @@ def start_units(
         starts = valid_starts(evaluator, candidates, count)
     is_valid = np.isfinite(starts.value[:, 0])
     failures = {
-        i: no_valid_start(units[i].density, units[i].data, candidates[i, 0], len(candidates[i]))
+        i: no_valid_start_error(
+            units[i].density, units[i].data, candidates[i, 0], len(candidates[i])
+        )
         for i in np.flatnonzero(~is_valid).tolist()
     }
     valid = np.flatnonzero(is_valid)
@@ -191,7 +193,7 @@ def find_maxima(started: StartedUnits, job: Job) -> Maxima:
         return is_alike and within_rounding(stored, evaluator(positions).value)
 
     checkpoint = Checkpoint(
-        of_stage(job.checkpoint, "mode"), partial(job.identity_of, evaluator), agrees
+        path_for_stage(job.checkpoint, "mode"), partial(job.identity_of, evaluator), agrees
     )
     with waiting("Fitting the shared parameters"):
         return maximise_panel(

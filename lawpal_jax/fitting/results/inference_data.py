@@ -59,7 +59,7 @@ def _perturb_constant_terms(terms: np.ndarray) -> np.ndarray:
     return terms + ramp * (np.ptp(terms, axis=(0, 1)) < 1e-12)
 
 
-def predictive_places(fit: Result, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def predictive_draw_indices(fit: Result, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Choose the chain and the draw whose parameters each of ``count`` simulations uses.
 
     Each chosen draw is taken from every chain, so that the simulations fill a grid of both.
@@ -78,7 +78,7 @@ def _by_chain_and_draw(fit: Result, simulated: xr.Dataset) -> xr.Dataset:
     chains, draws = next(iter(by_path(fit.draws).values())).shape[:2]
     count = min(simulated.sizes["sample"], chains * draws)
     count -= count % chains if count > chains else 0
-    chain, draw = predictive_places(fit, count, fit.settings["seed"])
+    chain, draw = predictive_draw_indices(fit, count, fit.settings["seed"])
     placed = simulated.isel(sample=slice(count)).assign_coords(
         chain=("sample", chain), draw=("sample", draw)
     )

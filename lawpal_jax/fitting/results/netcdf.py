@@ -20,7 +20,7 @@ from lawpal_jax.numerics.trees import by_path
 from lawpal_jax.shapes import PyTree
 from lawpal_jax.storage.archive import read_archive, write_archive_at
 from lawpal_jax.storage.counts import counts_from_values, counts_to_values
-from lawpal_jax.storage.trees import examples, in_trees, skeletons
+from lawpal_jax.storage.trees import example_trees, gather_into_trees, skeletons
 
 _KIND = "lawpal-jax fit"
 _CLASSES: dict[str, type[Result]] = {"bayes": Posterior, "mle": Estimate}
@@ -75,8 +75,8 @@ def read_fit(path: Path, like: Mapping[str, PyTree] | None = None) -> Result:
             contents["pointwise"] = np.insert(
                 contents["pointwise"], insert_at, arviz_terms[..., columns], -1
             )
-        trees = examples(contents.pop("trees", {}), like)
-        contents |= {name: in_trees(contents[name], trees) for name in ("draws", "fixed")}
+        trees = example_trees(contents.pop("trees", {}), like)
+        contents |= {name: gather_into_trees(contents[name], trees) for name in ("draws", "fixed")}
         contents["data"] = counts_from_values(contents["data"])
         contents["method"] = Method(contents["method"]["name"], **contents["method"]["options"])
         return _CLASSES[contents.pop("kind")](model=None, **contents)

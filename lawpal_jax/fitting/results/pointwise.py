@@ -9,7 +9,7 @@ from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.shapes import Bool, Float
 
 
-def by_report(
+def terms_at_report_times(
     model: Model, data: Counts, terms: Float[Floats, "*batch steps"]
 ) -> Float[np.ndarray, "*batch reports"]:
     """Select, from the terms of all the steps, those of the steps that end at a report time."""

@@ -24,8 +24,15 @@ from lawpal_jax.fitting.target.descriptions import stored_priors, stored_support
 from lawpal_jax.fitting.target.space import position_of
 from lawpal_jax.likelihood.methods import Likelihood, Method
 from lawpal_jax.model.declaration import Model, parameter_axes
-from lawpal_jax.numerics.trees import Trees, by_path, map_leaves, nested, repeated, structure_of
-from lawpal_jax.storage.json_values import plain
+from lawpal_jax.numerics.trees import (
+    Trees,
+    by_path,
+    from_paths,
+    map_leaves,
+    repeat_parameters,
+    structure_of,
+)
+from lawpal_jax.storage.json_values import to_json_values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +71,7 @@ def as_json(
 ) -> dict[str, Any]:
     """One unit's summary as JSON values, in the form of ``summary.json``."""
     head = {"status": status, "method": method.name, "parameters": statistics}
-    return dict(plain({**head, **info, "fixed": by_path(fixed), "warnings": warnings}))
+    return dict(to_json_values({**head, **info, "fixed": by_path(fixed), "warnings": warnings}))
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -102,7 +109,9 @@ class Result:
 
     def _column(self, key: str) -> Trees:
         """One statistic of every free parameter, in the parameters' own structure."""
-        return nested(structure_of(self.draws), {p: row[key] for p, row in self.statistics.items()})
+        return from_paths(
+            structure_of(self.draws), {p: row[key] for p, row in self.statistics.items()}
+        )
 
     @property
     def params(self) -> Trees:
@@ -141,7 +150,7 @@ class Result:
         flat = map_leaves(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), self.draws)
         available = len(jax.tree.leaves(flat)[0])
         rows = np.random.default_rng(seed).choice(available, count, replace=count > available)
-        return repeated(self.fixed, count) | map_leaves(lambda leaf: leaf[rows], flat)
+        return repeat_parameters(self.fixed, count) | map_leaves(lambda leaf: leaf[rows], flat)
 
     def entry_names(self, name: str) -> list[str]:
         """Name each entry of a parameter.
@@ -239,7 +248,7 @@ def density_of(result: Result, likelihood: Likelihood, has_priors: bool = True) 
     """
     structure, priors, supports = structure_of(result.draws), None, None
     if has_priors and result.settings["priors"]:
-        priors = nested(structure, stored_priors(result.settings))
+        priors = from_paths(structure, stored_priors(result.settings))
     else:
-        supports = nested(structure, stored_supports(result.settings))
+        supports = from_paths(structure, stored_supports(result.settings))
     return build_density(likelihood, priors, result.estimate, result.fixed, supports, position_of)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from lawpal_jax.errors import InputError, LawpalWarning
 from lawpal_jax.fitting.results.result import Posterior, Result, density_of
-from lawpal_jax.fitting.target.identity import rounding_of, within_noise
+from lawpal_jax.fitting.target.identity import rounding_tolerance, within_noise
 from lawpal_jax.fitting.target.space import position_of
 from lawpal_jax.likelihood.methods import Likelihood, bind
 from lawpal_jax.likelihood.replicates import replicate_terms
@@ -33,7 +33,7 @@ StoredValue = tuple[Likelihood, Trees, float]
 """A likelihood, a full set of parameters, and the value that the run found there."""
 
 
-def stored_value(fit: Result) -> StoredValue:
+def stored_log_likelihood(fit: Result) -> StoredValue:
     """A log-likelihood that the fit stored, with all that is needed to compute it again.
 
     For an estimate it is the maximum. For a posterior it is that of the first draw, or if the
@@ -70,7 +70,7 @@ def _disagreement(stored_run: StoredValue, precision: str, verdict: Sameness) ->
         counts = sum(values.size for values in likelihood.data.values.values())
         slack = _RELEASE_SLACK * (100 + counts)
     else:
-        slack = rounding_of(stored)
+        slack = rounding_tolerance(stored)
     if abs(reruns[0] - stored) < slack or (estimator.is_random and within_noise(stored, reruns)):
         return None
     return f"The run stored a log-likelihood of {stored:.4f}, and this model gives {reruns[0]:.4f}."

@@ -124,5 +124,5 @@ class Cluster(Executor):
             self._client.cancel(list(numbers))
 
 
-HERE = Executor()
+LOCAL_EXECUTOR = Executor()
 """The default executor: this machine."""

@@ -38,7 +38,7 @@ from lawpal_jax.fitting.target.evaluation import Evaluation, Evaluator, Point
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.pareto import LARGEST_K_HAT, smooth_weights
-from lawpal_jax.progress import reached
+from lawpal_jax.progress import report_progress
 from lawpal_jax.shapes import Float
 
 # Weights grow more uneven with the dimension, so with more entries than this NUTS runs instead.
@@ -359,7 +359,7 @@ def adaptive_importance_sample(
         )
         in_parallel(lambda pair: pair[0].adapt(pair[1][0]), drawn)
         done, left = len(adapting[0].rounds), max(sampler.rounds_left for sampler in adapting)
-        reached(done / (done + left + _FINAL_DRAW_COST))
+        report_progress(done / (done + left + _FINAL_DRAW_COST))
     # The final draw is large enough for the wanted ESS, and divides evenly among the chains.
     least = _LEAST_FINAL_DRAWS_PER_CHAIN * chains
     counts = {

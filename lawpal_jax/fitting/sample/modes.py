@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lawpal_jax.fitting.optimise.curvature import covariance_root, curvature
-from lawpal_jax.fitting.target.evaluation import Point, Surface, among
+from lawpal_jax.fitting.target.evaluation import Point, Surface, select_units
 from lawpal_jax.shapes import Float, Int, UInt32
 
 # In log density: an optimum this far below the best has too little mass to be worth a Hessian.
@@ -68,7 +68,7 @@ def find_modes(
     while (units := np.flatnonzero(is_unassigned.any(1))).size:
         rows = is_unassigned[units].argmax(1)
         candidates = points.take((units, rows))
-        in_all_entries = curvature(among(surface, units), ends.position[units, rows])
+        in_all_entries = curvature(select_units(surface, units), ends.position[units, rows])
         curvatures = in_all_entries[:, free][..., free]
         factors = covariance_root(curvatures)
         is_stationary = np.linalg.norm(candidates.gradient[:, None] @ factors, axis=(1, 2)) < 1

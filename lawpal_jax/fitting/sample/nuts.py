@@ -42,10 +42,10 @@ from lawpal_jax.fitting.sample.preconditioner import (
 from lawpal_jax.fitting.sample.transition import transition
 from lawpal_jax.fitting.target.evaluation import (
     Evaluator,
-    packed,
+    pack_evaluation,
     rows_per_call,
     traced_evaluation,
-    unpacked,
+    unpack_evaluation,
     without_terms,
 )
 from lawpal_jax.fitting.target.identity import within_rounding
@@ -148,7 +148,7 @@ def _run_iterations(
         def target(coordinates: Array) -> Array:
             point, pointwise = evaluate(unit, lane.preconditioner.position(coordinates)[0])
             pointwise = pointwise if options.keeps_terms else without_terms(pointwise)
-            return packed(lane.preconditioner.pulled_back(coordinates, point), pointwise)
+            return pack_evaluation(lane.preconditioner.pulled_back(coordinates, point), pointwise)
 
         def iterate(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             state, tuning, records = carry
@@ -195,7 +195,7 @@ class _Runner:
         return _run_iterations.given(*self.arguments)
 
 
-def _advanced(
+def _advance_lanes(
     runner: _Runner, target_accept: float, begin: int, end: int, lanes: _Lanes
 ) -> tuple[_Lanes, np.ndarray]:
     """Run the iterations from ``begin`` up to ``end``, and return the lanes and their records."""
@@ -263,7 +263,7 @@ def prepare_sampler(evaluator: Evaluator, settings: Settings, keeps_terms: bool)
 
 def _as_chain(lanes: _Lanes, records: np.ndarray, size: int) -> Chain:
     """Unpack records into draws, converting from the preconditioner's coordinates to positions."""
-    point, pointwise = unpacked(records[..., : -len(_STATS)], size)
+    point, pointwise = unpack_evaluation(records[..., : -len(_STATS)], size)
     columns = zip(_STATS.items(), np.moveaxis(records[..., -len(_STATS) :], -1, 0), strict=True)
     stats = {
         name: column if kind is float else column.astype(kind) for (name, kind), column in columns
@@ -330,7 +330,7 @@ def run_chains(
         end = min(done + round_length, *(stop for stop in (*refits, warmup, total) if stop > done))
         target_accept = settings["target_accept"] * (done < warmup)
         began = time.perf_counter()
-        task = partial(_advanced, runner, target_accept, done, end)
+        task = partial(_advance_lanes, runner, target_accept, done, end)
         pieces = [
             nth(lanes_in(state), np.s_[i : i + lanes_per_task])
             for i in range(0, len(starts), lanes_per_task)

@@ -31,7 +31,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lawpal_jax.data.counts import Counts
-from lawpal_jax.fitting.optimise.starts import no_valid_start
+from lawpal_jax.fitting.optimise.starts import no_valid_start_error
 from lawpal_jax.fitting.records import Settings
 from lawpal_jax.fitting.sample.jumps import ModeJumps
 from lawpal_jax.fitting.sample.modes import ChainStart, Mode, nearest_mode
@@ -147,7 +147,7 @@ def _first_state(
         )
         if np.isfinite(current.value):
             return current
-    raise no_valid_start(density, data, centre, _START_ATTEMPTS)
+    raise no_valid_start_error(density, data, centre, _START_ATTEMPTS)
 
 
 def _adapted_factor(

@@ -88,7 +88,7 @@ def log_ratios(
     return last["ratios"]
 
 
-def weigh(ratios: np.ndarray) -> SmoothedWeights:
+def smooth_log_ratios(ratios: np.ndarray) -> SmoothedWeights:
     """Turn log ratios into smoothed importance weights."""
     if not np.any(ratios > -np.inf):
         raise InputError("The particles died at every draw. Use more of them.")

@@ -38,8 +38,8 @@ from lawpal_jax.numerics.trees import (
     as_parameter,
     by_path,
     for_each_leaf,
+    from_paths,
     is_tree,
-    nested,
     structure_of,
 )
 from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
@@ -83,7 +83,7 @@ class LogDensity:
 
     def constrain(self, position: ArrayLike) -> Trees:
         """The free parameters at a position, or at each of many along leading axes."""
-        return nested(self.space.structure, self.space.constrain(_as_position(position)))
+        return from_paths(self.space.structure, self.space.constrain(_as_position(position)))
 
     def unconstrain(self, params: Parameters) -> Array:
         """The position of these values of the free parameters. Fixed ones may be among them."""

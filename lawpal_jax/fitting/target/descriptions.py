@@ -155,7 +155,7 @@ def describe_space(space: ParameterSpace) -> Settings:
     }
 
 
-def between(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
+def constraint_between(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
     """The constraint with these bounds, either of which may be infinite."""
     if np.all(np.isinf(low)):
         return constraints.real if np.all(np.isinf(high)) else constraints.less_than(high)
@@ -166,7 +166,7 @@ def between(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
 
 def _rebuild_support(stored: Mapping[str, Any]) -> constraints.Constraint:
     if stored["kind"] == "interval":
-        return between(stored["low"], stored["high"])
+        return constraint_between(stored["low"], stored["high"])
     if "constraint" in stored:
         return _rebuild(stored["constraint"])
     by_kind = {

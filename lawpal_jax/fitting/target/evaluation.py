@@ -1,10 +1,10 @@
 """Evaluate the densities of many units at many positions, with one compiled program.
 
 Optimisers and samplers call an ``Evaluator``, which takes NumPy positions and returns their values
-and gradients as a ``Point``. It divides the units into chunks. Each chunk is a ``Resident``, which
-keeps its data on a device and calls the compiled ``_evaluate_rows``. A "row" is one unit at one
-position. Every call has the same number of rows, padded if need be, so that one compilation serves
-any number of them.
+and gradients as a ``Point``. It divides the units into chunks. Each chunk is a ``DeviceChunk``,
+which keeps its data on a device and calls the compiled ``_evaluate_rows``. A "row" is one unit at
+one position. Every call has the same number of rows, padded if need be, so that one compilation
+serves any number of them.
 """
 
 import copy
@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lawpal_jax.fitting.run.executor import HERE, Executor
+from lawpal_jax.fitting.run.executor import LOCAL_EXECUTOR, Executor
 from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.stack import Stack
 from lawpal_jax.likelihood.estimators import Pointwise
@@ -81,7 +81,7 @@ class Surface(Protocol):
     ) -> Point: ...
 
 
-def units_of(positions: np.ndarray, units: np.ndarray | None) -> np.ndarray:
+def unit_indices(positions: np.ndarray, units: np.ndarray | None) -> np.ndarray:
     """The unit of each position: ``units``, or if that is None, the index on the first axis."""
     return (
         np.arange(len(positions)).reshape(-1, *[1] * (positions.ndim - 2))
@@ -90,11 +90,11 @@ def units_of(positions: np.ndarray, units: np.ndarray | None) -> np.ndarray:
     )
 
 
-def among(surface: Surface, chosen: np.ndarray) -> Surface:
+def select_units(surface: Surface, chosen: np.ndarray) -> Surface:
     """A surface over the chosen units alone, renumbered from 0."""
 
     def selected(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
-        return surface(positions, chosen[units_of(positions, units)])
+        return surface(positions, chosen[unit_indices(positions, units)])
 
     return selected
 
@@ -126,7 +126,7 @@ def traced_evaluation(density: LogDensity, has_gradient: bool = True) -> Callabl
     return lambda unit, position: fused(lambda position: evaluate(unit, position), position)
 
 
-def packed(point: Point, pointwise: Pointwise) -> Any:
+def pack_evaluation(point: Point, pointwise: Pointwise) -> Any:
     """Pack one evaluation into a vector, which a loop can store or select in one operation.
 
     The order is the position, the gradient, the value, the excess and the terms.
@@ -136,12 +136,12 @@ def packed(point: Point, pointwise: Pointwise) -> Any:
 
 
 def without_terms(pointwise: Pointwise) -> Pointwise:
-    """Empty the terms, so that ``packed`` gives a shorter vector."""
+    """Empty the terms, so that ``pack_evaluation`` gives a shorter vector."""
     return pointwise._replace(terms=pointwise.terms[:0])
 
 
-def unpacked(rows: Any, size: int) -> Evaluation:
-    """Undo ``packed`` along the last axis, for positions of ``size`` entries."""
+def unpack_evaluation(rows: Any, size: int) -> Evaluation:
+    """Undo ``pack_evaluation`` along the last axis, for positions of ``size`` entries."""
     point = Point(rows[..., :size], rows[..., 2 * size], rows[..., size : 2 * size])
     return point, Pointwise(rows[..., 2 * size + 2 :], rows[..., 2 * size + 1])
 
@@ -180,7 +180,7 @@ def _evaluate_rows(
 
         def evaluate_row(number: Array) -> tuple[Array, Floats]:
             point, pointwise = evaluate(stack.unit(units[number]), positions[number])
-            return packed(point, without_terms(pointwise)), pointwise.terms
+            return pack_evaluation(point, without_terms(pointwise)), pointwise.terms
 
         def add_group(number: Array, outputs: tuple[Array, Array]) -> tuple[Array, Array]:
             first = number * group_size
@@ -209,7 +209,7 @@ def _device_lock(device: jax.Device) -> threading.Lock:
     return threading.Lock()
 
 
-class Resident:
+class DeviceChunk:
     """One chunk of units, kept on its device, with the compiled program that evaluates it.
 
     ``call_size`` is the number of rows in every call, and ``seconds_per_row`` is the best time so
@@ -227,7 +227,7 @@ class Resident:
 
     def __reduce__(self) -> tuple[type, tuple[Stack, bool]]:
         """Pickle only the stack, for a Dask worker to place and compile for itself."""
-        return Resident, (self.stack, self.has_gradient)
+        return DeviceChunk, (self.stack, self.has_gradient)
 
     @cached_property
     def _call(self) -> Callable[..., tuple[Array, Array]]:
@@ -253,7 +253,7 @@ class Resident:
         return np.concatenate(results)
 
 
-def _evaluate_piece(piece: tuple[Resident, np.ndarray, np.ndarray, bool]) -> np.ndarray:
+def _evaluate_piece(piece: tuple[DeviceChunk, np.ndarray, np.ndarray, bool]) -> np.ndarray:
     return piece[0].rows(*piece[1:])
 
 
@@ -267,7 +267,7 @@ class Evaluator:
         self,
         densities: Stack | Sequence[LogDensity],
         capacity: int = 1,
-        executor: Executor = HERE,
+        executor: Executor = LOCAL_EXECUTOR,
         has_gradient: bool = True,
     ) -> None:
         self._full_stack = stack = (
@@ -276,7 +276,7 @@ class Evaluator:
         self.capacity, self.executor, self._stack_rows = capacity, executor, np.arange(len(stack))
         self.space, self.dtype = stack.density.space, np.dtype(jnp.result_type(float))
         self._chunks = [
-            Resident(stack.part(first, capacity), has_gradient)
+            DeviceChunk(stack.part(first, capacity), has_gradient)
             for first in range(0, len(stack), capacity)
         ]
 
@@ -295,7 +295,7 @@ class Evaluator:
         return self._chunks[0].is_accelerated
 
     @property
-    def device_chunk(self) -> Resident | None:
+    def device_chunk(self) -> DeviceChunk | None:
         """The only chunk, if it is local and has enough lanes to repay compiling a search."""
         is_one = len(self._chunks) == 1 and not self.executor.is_remote
         return self._chunks[0] if is_one and self._full_stack.lanes > 1 else None
@@ -339,7 +339,9 @@ class Evaluator:
         it.
         """
         leading, size = positions.shape[:-1], self.space.size
-        stack_rows = self.stack_rows(units_of(positions, units) if len(self) > 1 else np.array(0))
+        stack_rows = self.stack_rows(
+            unit_indices(positions, units) if len(self) > 1 else np.array(0)
+        )
         chunk_numbers, rows_in_chunk = np.divmod(
             np.broadcast_to(stack_rows, leading).ravel(), self.capacity
         )
@@ -347,7 +349,7 @@ class Evaluator:
         piece_size = self._max_rows_per_piece(len(rows_in_chunk))
         if len(self._chunks) == 1 and piece_size == len(flat) and not self.executor.is_remote:
             rows = self._chunks[0].rows(rows_in_chunk, flat, keeps_terms)
-            return unpacked(rows.reshape(*leading, -1), size)
+            return unpack_evaluation(rows.reshape(*leading, -1), size)
         # Group the rows by chunk, cut each group into pieces, and restore the order at the end.
         order = np.argsort(chunk_numbers, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(chunk_numbers[order])) + 1)
@@ -365,7 +367,7 @@ class Evaluator:
         )
         run = self.executor.map if self.executor.is_remote else local_map
         rows = np.concatenate([*run(_evaluate_piece, pieces)])[np.argsort(order, kind="stable")]
-        return unpacked(rows.reshape(*leading, -1), size)
+        return unpack_evaluation(rows.reshape(*leading, -1), size)
 
     def __call__(self, positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         return self.in_full(positions, units, keeps_terms=False)[0]

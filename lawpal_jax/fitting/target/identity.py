@@ -20,14 +20,14 @@ from lawpal_jax.shapes import PyTree
 from lawpal_jax.storage.fingerprints import fingerprint
 
 
-def rounding_of(log_density: float) -> float:
+def rounding_tolerance(log_density: float) -> float:
     """How far rounding can move a log density between two programs, or in a stored fit."""
     return 1.0 if in_float32() else 1e-4 + 1e-7 * abs(log_density)
 
 
 def within_rounding(stored: np.ndarray, fresh: np.ndarray) -> bool:
     """Whether stored log densities equal fresh ones, up to rounding error."""
-    return bool(np.all(np.abs(fresh - stored) < rounding_of(stored.min())))
+    return bool(np.all(np.abs(fresh - stored) < rounding_tolerance(stored.min())))
 
 
 def within_noise(stored: float, fresh: Sequence[float]) -> bool:

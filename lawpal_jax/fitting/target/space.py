@@ -26,7 +26,7 @@ from lawpal_jax.fitting.target.priors import as_distributions
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.numerics.placement import host
-from lawpal_jax.numerics.trees import Structure, Trees, nested
+from lawpal_jax.numerics.trees import Structure, Trees, from_paths
 from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.shapes import Bool, Float, PyTree
 
@@ -87,7 +87,9 @@ class ParameterSpace:
 
     def placeholders(self) -> Trees:
         """Parameters of the right shapes, filled with ones."""
-        return nested(self.structure, {path: np.ones(shape) for path, shape in self.shapes.items()})
+        return from_paths(
+            self.structure, {path: np.ones(shape) for path, shape in self.shapes.items()}
+        )
 
     def paths_of(self, names: Collection[str]) -> list[str]:
         """The paths of all the leaves of the named parameters."""
@@ -168,7 +170,7 @@ def constrain_all(
 
 def parameters_at(space: ParameterSpace, positions: np.ndarray) -> Trees:
     """The free parameters at many positions, by name, with the positions' leading axes."""
-    return nested(space.structure, constrain_all(space, positions))
+    return from_paths(space.structure, constrain_all(space, positions))
 
 
 @program("the standard errors", home=host, is_brief=True)

@@ -16,7 +16,7 @@ from jax import Array
 
 from lawpal_jax.numerics.placement import full_precision
 from lawpal_jax.numerics.safe import in_float32
-from lawpal_jax.numerics.trees import Structure, by_path, nested, structure_of
+from lawpal_jax.numerics.trees import Structure, by_path, from_paths, structure_of
 from lawpal_jax.numerics.xla.cache.identity import Description, Identity
 from lawpal_jax.numerics.xla.cache.in_memory import note_call
 from lawpal_jax.numerics.xla.user_code import user_code
@@ -116,7 +116,7 @@ class DeclaredCall:
             """Rebuild the arguments from a flat list of tracers, and call the function."""
             remaining, args, scopes = iter(arrays), list[Any](), []
             for container, structure, shapes in self.arguments:
-                by_name = nested(structure, {path: next(remaining) for path, _ in shapes})
+                by_name = from_paths(structure, {path: next(remaining) for path, _ in shapes})
                 if container is None or issubclass(container, dict):  # type: ignore[arg-type]
                     args.append(container(by_name) if container else by_name[""])
                     texts.append(repr(shapes))

@@ -27,7 +27,7 @@ from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.streams import reporting_at
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.safe import in_float32
-from lawpal_jax.numerics.trees import Structure, by_path, nested, structure_of
+from lawpal_jax.numerics.trees import Structure, by_path, from_paths, structure_of
 from lawpal_jax.numerics.xla.cache.identity import Description, Identity
 from lawpal_jax.numerics.xla.cache.in_memory import Log, code_of, fresh_traces
 from lawpal_jax.shapes import PyTree
@@ -93,7 +93,7 @@ class Declared(NamedTuple):
     def _trace(self) -> tuple[Identity, set[tuple[int, Identity]]]:
         """Trace every declared function, and return the model's identity and the calls made."""
         model = self.holder
-        params = nested(self.structure, {path: np.ones(shape) for path, shape in self.shapes})
+        params = from_paths(self.structure, {path: np.ones(shape) for path, shape in self.shapes})
 
         def traces_of(part: object) -> str | None:
             """The text that represents a function in the digest, or None for any other value."""

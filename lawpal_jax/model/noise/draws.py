@@ -20,7 +20,7 @@ from lawpal_jax.model.dynamics import (
     nth,
     transfer_values,
     user_compartments,
-    widen,
+    with_destination_axis,
 )
 from lawpal_jax.model.edges import evaluate_at_empty
 from lawpal_jax.model.noise.process import LEVEL, MULTIPLIER
@@ -65,12 +65,12 @@ def noise_block(model: Model, name: str, blocks: str | None) -> int | None:
     return block_position(noise_axes(model, name), blocks, name)
 
 
-def with_memory(model: Model) -> list[str]:
+def noises_with_memory(model: Model) -> list[str]:
     """The names of the noises that carry variables from step to step."""
     return [name for name, noise in model.noise.items() if noise.carries]
 
 
-def drawn_afresh(model: Model, per: str) -> list[str]:
+def white_noises(model: Model, per: str) -> list[str]:
     """The names of the noises without a memory that are drawn per ``"step"`` or ``"substep"``."""
     return [name for name, noise in model.noise.items() if not noise.carries and noise.per == per]
 
@@ -100,7 +100,9 @@ def _changes_any_flow(model: Model, name: str, cells: Array, scope: Scope) -> Ar
         for phase in ("death", "flow", "number", "inflow"):
             for flow, rate in transfer_values(model, phase, state, inner, t).items():
                 source = transfers[flow].source
-                amounts[flow] = rate * (widen(state[source], rate) if source else 1.0)
+                amounts[flow] = rate * (
+                    with_destination_axis(state[source], rate) if source else 1.0
+                )
         return amounts
 
     usual, doubled = jax.lax.stop_gradient((flows(ones[name]), flows(ones[name] + cells)))
@@ -151,7 +153,7 @@ def noise_moments(model: Model, name: str, state: Arrays | None, scope: Scope) -
         for key, support in supports.items()
     }
     values = {key: arguments[key][0] for key in noise.supports}
-    dt = model.dt if name in drawn_afresh(model, "substep") else model.step
+    dt = model.dt if name in white_noises(model, "substep") else model.step
     moments = noise.start(values) if state is None else noise.step(state, values, dt)
     variables = noise.carries or (MULTIPLIER,)
     if set(moments) != set(variables):
@@ -192,7 +194,7 @@ def start_noise(model: Model, scope: Scope, timeline: Timeline, sampler: Sampler
     at_start = scope.child(nth(timeline.drivers, (0, 0)))
     carried = {
         name: _draw_variables(model, name, noise_moments(model, name, None, at_start), sampler)
-        for name in with_memory(model)
+        for name in noises_with_memory(model)
     }
     scope.absorb(at_start.faults)
     return carried
@@ -222,7 +224,7 @@ def draw_noise(
         name: _draw_variables(
             model, name, noise_moments(model, name, before.get(name, {}), at_start), sampler
         )
-        for name in (*with_memory(model), *drawn_afresh(model, "step"))
+        for name in (*noises_with_memory(model), *white_noises(model, "step"))
     }
     scope.absorb(at_start.faults)
     per_step = {
@@ -230,6 +232,6 @@ def draw_noise(
         for n, variables in moved.items()
     }
     multipliers = {n: jnp.broadcast_to(v, (model.substeps, *v.shape)) for n, v in per_step.items()}
-    for name in drawn_afresh(model, "substep"):
+    for name in white_noises(model, "substep"):
         multipliers[name] = _draw_each_substep(model, name, scope, now, sampler)
     return {name: moved[name] for name in before}, multipliers

@@ -34,15 +34,15 @@ from lawpal_jax.model.dynamics import (
     nth,
     over_substeps,
     substep,
-    widen,
+    with_destination_axis,
 )
-from lawpal_jax.model.noise.draws import Carried, drawn_afresh, noise_moments, open_step
+from lawpal_jax.model.noise.draws import Carried, noise_moments, open_step, white_noises
 from lawpal_jax.model.noise.process import LEVEL, MULTIPLIER
-from lawpal_jax.model.paths.given_flows import GivenMover, settled, with_amounts
+from lawpal_jax.model.paths.given_flows import GivenMover, clipped_state_after, with_given_amounts
 from lawpal_jax.model.paths.history import History, Steps
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.stochastic import Population, RandomMover, require_countable, true_counts
-from lawpal_jax.model.streams import hidden_values, reporting_at
+from lawpal_jax.model.streams import latent_values, reporting_at
 from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
@@ -185,7 +185,7 @@ def _source_emptied(model: Model, move: Move, numbers: Arrays) -> Arrays:
         later = (
             jax.lax.cumsum(taken, taken.ndim - 1, reverse=True) - taken if transfer.across else 0
         )
-        is_emptied[name] = widen(left[str(transfer.source)], taken) + later == 0
+        is_emptied[name] = with_destination_axis(left[str(transfer.source)], taken) + later == 0
         left[str(transfer.source)] += departures(transfer, taken)
     return is_emptied
 
@@ -235,10 +235,10 @@ def _coupled_noise(
         name: recorded.noise[name] * jnp.exp(variables[LEVEL] - recorded.carried[name][LEVEL])
         for name, variables in carried.items()
     }
-    for name in drawn_afresh(model, "step"):
+    for name in white_noises(model, "step"):
         value = coupled(name, {MULTIPLIER: recorded.noise[name][0]}, 0, sampler)[MULTIPLIER]
         noise[name] = jnp.broadcast_to(value, recorded.noise[name].shape)
-    for name in drawn_afresh(model, "substep"):
+    for name in white_noises(model, "substep"):
         noise[name] = sampler.map(
             lambda draws, row, name=name: coupled(name, {MULTIPLIER: row[1]}, row[0], draws),  # type: ignore[misc]
             (jnp.arange(model.substeps), recorded.noise[name]),
@@ -272,8 +272,11 @@ def _step_both_worlds(
             model, states[1], new, t, CoupledMover(mover, is_emptied, sampler.fork(index))
         )
         amounts = _coupled_amounts(model, mover.wanted, factual, other)
-        moves = with_amounts(model, factual, mover.wanted), with_amounts(model, other, amounts)
-        return tuple(settled(model, move) for move in moves), (moves, new.faults)
+        moves = (
+            with_given_amounts(model, factual, mover.wanted),
+            with_given_amounts(model, other, amounts),
+        )
+        return tuple(clipped_state_after(model, move) for move in moves), (moves, new.faults)
 
     first = worlds[0].population.state, worlds[1].population.state
     states, (moves, faults) = over_substeps(model, body, first, worlds[0].now)
@@ -287,7 +290,7 @@ def _expected_counts(
     """Each stream's mean count once all late reports are in, and the windows to carry on."""
     before, scope, now = world
     truth = true_counts(model, state, moves, before.windows, now, scope.child())
-    hidden, complete = hidden_values(model, before.state, scope, now), now._replace(completeness={})
+    hidden, complete = latent_values(model, before.state, scope, now), now._replace(completeness={})
     means = {n: reporting_at(model, n, scope, complete, hidden).moments(truth[n])[0] for n in truth}
     shaped = {name: jnp.broadcast_to(mean, truth[name].shape) for name, mean in means.items()}
     return shaped, {name: truth[name] for name in now.opens}
@@ -303,7 +306,7 @@ class Alternative(NamedTuple):
     faults: Arrays
 
 
-def alternative(
+def draw_counterfactual(
     model: Model,
     history: History,
     scope: Scope,

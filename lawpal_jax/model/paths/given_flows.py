@@ -1,7 +1,7 @@
 """Replaying a sub-step with given flows, as far as there are people to take them.
 
 ``GivenMover`` moves whole people. Real amounts always move by their expectations, so
-``with_amounts`` corrects their flows afterwards.
+``with_given_amounts`` corrects their flows afterwards.
 """
 
 from collections.abc import Collection
@@ -18,8 +18,8 @@ from lawpal_jax.model.dynamics import (
     PerCompartmentMover,
     cap_at_available,
     departures,
-    settle,
-    widen,
+    state_after,
+    with_destination_axis,
 )
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.safe import ratio
@@ -55,8 +55,10 @@ class GivenMover(PerCompartmentMover):
         probabilities = [c.max(-1) if c.ndim > people.ndim else c for c in exits.chances.values()]
         highest = reduce(jnp.maximum, probabilities)
         for name, probability in exits.chances.items():
-            is_likeliest = probability == widen(highest, probability)
-            extra = cap_at_available(left, is_likeliest * widen(must_leave * left, probability))
+            is_likeliest = probability == with_destination_axis(highest, probability)
+            extra = cap_at_available(
+                left, is_likeliest * with_destination_axis(must_leave * left, probability)
+            )
             moved[name] += extra
             left -= _per_source(people, extra)
         return moved, left
@@ -70,7 +72,7 @@ class GivenMover(PerCompartmentMover):
         return self.wanted[name]
 
 
-def with_amounts(model: Model, move: Move, wanted: Arrays) -> Move:
+def with_given_amounts(model: Model, move: Move, wanted: Arrays) -> Move:
     """Replace the flows of real amounts, which no mover decides, with the wanted ones.
 
     If that would overdraw a compartment, the changes to all its exits are scaled down to fit.
@@ -91,14 +93,16 @@ def with_amounts(model: Model, move: Move, wanted: Arrays) -> Move:
         )
         available = jnp.maximum(stayed[source], 0.0)
         share = jnp.where(extra_outflow > available, ratio(available, extra_outflow), 1.0)
-        changes |= {name: changes[name] * widen(share, changes[name]) for name in exits}
+        changes |= {
+            name: changes[name] * with_destination_axis(share, changes[name]) for name in exits
+        }
         stayed[source] -= extra_outflow * share
     return Move(
         stayed, move.flows | {name: move.flows[name] + change for name, change in changes.items()}
     )
 
 
-def settled(model: Model, move: Move) -> Arrays:
+def clipped_state_after(model: Model, move: Move) -> Arrays:
     """The state after a replayed move, with any real amount that rounding left below 0 set to 0."""
-    state = settle(model, move)
+    state = state_after(model, move)
     return state | {name: jnp.maximum(state[name], 0.0) for name in model.structure.real}

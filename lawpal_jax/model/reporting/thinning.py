@@ -31,13 +31,13 @@ from lawpal_jax.model.scope import Arrays, check_value
 from lawpal_jax.numerics.counts.dispersed import (
     excess_of,
     feasible_excess,
-    information_share,
     log_constant,
     log_negative_binomial,
+    relative_information,
     thin,
 )
 from lawpal_jax.numerics.densities import log_binomial
-from lawpal_jax.numerics.derivatives import with_stored_slopes
+from lawpal_jax.numerics.derivatives import with_stored_partials
 from lawpal_jax.numerics.quadrature import Nodes, normalise, weighted_moments
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import ratio
@@ -135,24 +135,28 @@ class RandomThinning(Thinning):
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
         count, true = jnp.broadcast_arrays(count, true)
         # A known true count has no variance, which is an excess of -1.
-        tempering = information_share(count, true, -jnp.ones(()))
+        tempering = relative_information(count, true, -jnp.ones(()))
         points, log_weights = self._nodes(count * tempering, true * tempering, values, None)
         return normalise(log_weights + log_binomial(count[..., None], true[..., None], points))[0]
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
-        return update_by_rule(self._integrate, list(self.supports), count, mean, variance, values)
+        return update_by_quadrature(
+            self._integrate, list(self.supports), count, mean, variance, values
+        )
 
     def _update_with_spurious(
         self, count: Array, mean: Array, variance: Array, values: Arrays
     ) -> CountUpdate:
         """``update``, for a count that includes the Poisson spurious reports in ``values``."""
         names = [*self.supports, SPURIOUS]
-        return update_by_rule(self._integrate_with_spurious, names, count, mean, variance, values)
+        return update_by_quadrature(
+            self._integrate_with_spurious, names, count, mean, variance, values
+        )
 
     def _integrate(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:
         """Integrate the closed-form update over q. The variance is by the law of total variance."""
         excess = feasible_excess(count, mean, excess_of(mean, variance))
-        tempering = information_share(*jax.lax.stop_gradient((count, mean, excess)))
+        tempering = relative_information(*jax.lax.stop_gradient((count, mean, excess)))
         points, log_weights = self._nodes(count * tempering, mean * tempering, values, None)
         log_kernels, means, variances = thin(
             count[..., None], mean[..., None], excess[..., None], points
@@ -180,7 +184,7 @@ class RandomThinning(Thinning):
         diluted_excess = excess_of(mean, variance) * jnp.where(
             count > 0, ratio(genuine, count), 1.0
         )
-        tempering = information_share(*jax.lax.stop_gradient((genuine, mean, diluted_excess)))
+        tempering = relative_information(*jax.lax.stop_gradient((genuine, mean, diluted_excess)))
         q, log_weights = self._nodes(
             count * tempering, mean * tempering, values, spurious * tempering
         )
@@ -203,7 +207,7 @@ class RandomThinning(Thinning):
         )
 
 
-def update_by_rule(
+def update_by_quadrature(
     rule: Callable[[Array, Array, Array, Arrays], CountUpdate],
     names: list[str],
     count: Array,
@@ -219,7 +223,7 @@ def update_by_rule(
     def integrate(count: Array, mean: Array, variance: Array, *arguments: Array) -> CountUpdate:
         return rule(count, mean, variance, dict(zip(names, arguments, strict=True)))
 
-    return with_stored_slopes(integrate, count, mean, variance, *(values[n] for n in names))
+    return with_stored_partials(integrate, count, mean, variance, *(values[n] for n in names))
 
 
 def _binomial_information_factor(count: Array, trials: Array) -> Array:

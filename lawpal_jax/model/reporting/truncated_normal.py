@@ -23,11 +23,11 @@ from lawpal_jax.numerics.quadrature import Nodes, normal_nodes
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.special import SQRT_TWO_PI
 from lawpal_jax.numerics.thinning import (
-    expand,
-    flat_beyond,
+    cap_sd,
+    expand_log_integrand,
+    mass_on_unit_interval,
     truncated_moments,
     unconfined_mode,
-    unit_mass,
 )
 
 
@@ -76,9 +76,9 @@ class RandomReporting(RandomThinning):
         It is centred on the posterior's mode within [0, 1]. Its tails are heavier than the
         posterior's, which bounds the weights.
         """
-        mean, sd = values["mean"], flat_beyond(values["sd"])
+        mean, sd = values["mean"], cap_sd(values["sd"])
         mode = unconfined_mode(count, intensity, mean, sd * sd)
-        point, scale, gradient, *_ = expand(count, intensity, mean, sd, mode)
+        point, scale, gradient, *_ = expand_log_integrand(count, intensity, mean, sd, mode)
         # A small count has a skewed posterior, so the proposal gets up to twice the variance.
         widening = 1 + 1 / (1 + count * count)
         # Inside [0, 1] the gradient is 0, and the logistic's variance is pi^2 / 9 times the widened
@@ -90,5 +90,5 @@ class RandomReporting(RandomThinning):
         cdf = low + (high - low) * sampler.uniform(point.shape)
         q = jnp.clip(point + jnp.log(cdf / (1 - cdf)) / inverse_scale, 0.0, 1.0)
         proposal_density = cdf * (1 - cdf) * inverse_scale / (high - low)
-        prior_height = 1 / (SQRT_TWO_PI * sd * unit_mass(mean, sd))
+        prior_height = 1 / (SQRT_TWO_PI * sd * mass_on_unit_interval(mean, sd))
         return q, jnp.log(prior_height / proposal_density) - (q - mean) ** 2 * (0.5 / (sd * sd))

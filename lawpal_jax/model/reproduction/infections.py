@@ -217,7 +217,7 @@ def roles_at(
     return find_roles(model, {**values, **covariates}, times, named)
 
 
-def roles_over(
+def roles_over_timeline(
     model: Model, params: Mapping[str, Floats], timeline: Timeline, infections: Names | None = None
 ) -> Roles:
     """Find the roles that hold at the start of every step of a timeline."""

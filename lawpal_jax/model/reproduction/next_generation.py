@@ -33,8 +33,8 @@ from lawpal_jax.model.dynamics import (
     departures,
     exit_probabilities,
     new_parents,
-    settle,
-    widen,
+    state_after,
+    with_destination_axis,
 )
 from lawpal_jax.model.reproduction.infections import Roles, transfer_values_at
 from lawpal_jax.model.scope import Arrays, Scope
@@ -80,7 +80,7 @@ def _zero_flows(model: Model) -> Arrays:
 
 def _state_after(model: Model, stayed: Arrays, flows: Arrays) -> Arrays:
     """The state made of those who stayed and the arrivals by these flows, with all others at 0."""
-    return settle(model, Move(stayed, _zero_flows(model) | flows))
+    return state_after(model, Move(stayed, _zero_flows(model) | flows))
 
 
 def _one_sided_jacobian(function: Callable[[Array], Array], present: Array, probe: Array) -> Array:
@@ -162,7 +162,7 @@ def next_generation(
         flows = substep_hazards(model, {name: values[name] for name in names})
         for name, hazard in flows.items():
             if source := transfers[name].source:
-                flows[name] = widen(state[source], hazard) * hazard
+                flows[name] = with_destination_axis(state[source], hazard) * hazard
         return infected_part(_state_after(model, nobody, flows))
 
     def per_case(names: tuple[str, ...]) -> Array:

@@ -139,7 +139,7 @@ def thin(count: Array, mean: Array, excess: Array, q: Array) -> Thinned:
     return Thinned(log_kernel, count + unreported, unreported * (1 + excess) * inverse_inflation)
 
 
-def information_share(count: Array, mean: Array, excess: Array) -> Array:
+def relative_information(count: Array, mean: Array, excess: Array) -> Array:
     """Roughly how much a count tells about q, as a multiple of what a Poisson count would.
 
     Scale a count and its mean by this, and the quadrature window for a Poisson count suits them.

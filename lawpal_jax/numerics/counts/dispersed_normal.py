@@ -29,16 +29,16 @@ import numpy as np
 from jax import Array
 
 from lawpal_jax.numerics.counts.dispersed import (
-    information_share,
     log1p_and_quotient,
     log_constant,
     quotient_derivative,
+    relative_information,
 )
 from lawpal_jax.numerics.derivatives import as_one_operation
 from lawpal_jax.numerics.quadrature import LOG_DROP, normal_window
 from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.numerics.special import SQRT_TWO_PI, vector_exp, vector_log
-from lawpal_jax.numerics.thinning import flat_beyond, unit_mass
+from lawpal_jax.numerics.thinning import cap_sd, mass_on_unit_interval
 from lawpal_jax.shapes import Float
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(32)
@@ -64,7 +64,10 @@ def _find_window(count: Array, mean: Array, excess: Array, location: Array, sd: 
     It starts from the window of an equally informative Poisson count. Its upper end reaches
     further, since an overdispersed count's likelihood falls only as the power q^(-h / d).
     """
-    share, dispersion = information_share(count, mean, excess), ratio(jnp.maximum(excess, 0), mean)
+    share, dispersion = (
+        relative_information(count, mean, excess),
+        ratio(jnp.maximum(excess, 0), mean),
+    )
     low, mode, high = normal_window(count * share, mean * share, location, sd, jnp.zeros(()))
     # That power falls by LOG_DROP when log(q) grows by LOG_DROP d / h. The clip keeps
     # (exp(x) - 1) / x, below, from 0 / 0 and from overflow.
@@ -166,10 +169,10 @@ def thin_by_normal(
     count's log probability, the true count's posterior mean and variance, and the probability's
     posterior mean and variance as a pair.
     """
-    inputs = jnp.broadcast_arrays(count, mean, excess, q, flat_beyond(sd))
+    inputs = jnp.broadcast_arrays(count, mean, excess, q, cap_sd(sd))
     window, sd = _find_window(*jax.lax.stop_gradient(inputs)), inputs[-1]
     log_integral, t, t_squared, g, g_squared = _integral(window, *inputs)
-    prefactor = window.span * window.offset / (SQRT_TWO_PI * sd * unit_mass(q, sd))
+    prefactor = window.span * window.offset / (SQRT_TWO_PI * sd * mass_on_unit_interval(q, sd))
     term = log_constant(count, mean, excess) + log_integral + jnp.log(prefactor)
     # Given q, the unreported count has mean size * u and variance size * u (1 + d u), where
     # u = (1 - q) / (1 + q d) is linear in t. The law of total variance does the rest.

@@ -32,7 +32,7 @@ def words_from_key(key: Array) -> Words:
 
 
 @jax.jit
-def mix(seed: Words, first: ArrayLike, second: ArrayLike) -> Words:
+def threefry(seed: Words, first: ArrayLike, second: ArrayLike) -> Words:
     """The 64 random bits that a seed gives for two 32-bit counters.
 
     This is the Threefry-2x32 cipher, with 20 rounds, and with the seed as its key. The rotations

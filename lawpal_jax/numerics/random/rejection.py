@@ -28,8 +28,8 @@ from lawpal_jax.numerics.random.bits import (
     Words,
     coarse_uniform,
     fine_uniform,
-    mix,
     normal_quantile,
+    threefry,
 )
 from lawpal_jax.numerics.safe import as_float, one_minus_exp
 from lawpal_jax.numerics.special import (
@@ -64,7 +64,7 @@ class Source:
     """Whether the elements are one of the groups of ``GROUP`` in which a CPU draws."""
 
     def bits(self, attempt: Array | int) -> Words:
-        return mix(self.seed, self.element, self.counter + attempt)
+        return threefry(self.seed, self.element, self.counter + attempt)
 
 
 def _only_if_any(is_wanted: Array, draw: Callable[[], Array]) -> Array:

@@ -20,7 +20,7 @@ from jax.scipy.special import erf, erfinv
 from jax.typing import ArrayLike
 
 from lawpal_jax.numerics.random import rejection
-from lawpal_jax.numerics.random.bits import Words, fine_uniform, mix, normal_quantile
+from lawpal_jax.numerics.random.bits import Words, fine_uniform, normal_quantile, threefry
 from lawpal_jax.numerics.safe import as_float
 from lawpal_jax.numerics.xla.fusion import entry_by_entry
 from lawpal_jax.shapes import Float, PyTree
@@ -78,7 +78,7 @@ class Sampler:
 
     def fork(self, index: ArrayLike) -> "Sampler":
         """An independent sampler for iteration ``index`` of a loop."""
-        return type(self)(mix(self.seed, index, self._next_counter()), self.lane)
+        return type(self)(threefry(self.seed, index, self._next_counter()), self.lane)
 
     def map(
         self, function: Callable[["Sampler", PyTree], PyTree], rows: PyTree, count: int
@@ -111,7 +111,7 @@ class Sampler:
 
     def key(self) -> Array:
         """A JAX random key, for draws by other libraries."""
-        words = jnp.stack(mix(self.seed, self.lane, self._next_counter()))
+        words = jnp.stack(threefry(self.seed, self.lane, self._next_counter()))
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def _next_counter(self) -> Array:
@@ -133,7 +133,7 @@ class Sampler:
         return jnp.where(valid, sampler(*flat).reshape(shape), jnp.nan)
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
-        return fine_uniform(mix(self.seed, self._elements(shape), self._next_counter()))
+        return fine_uniform(threefry(self.seed, self._elements(shape), self._next_counter()))
 
     def normal(self, shape: tuple[int, ...] = ()) -> Array:
         return normal_quantile(self.uniform(shape))

@@ -21,7 +21,7 @@ from lawpal_jax.numerics.xla.jaxprs import (
     scan_sections,
     variables_made_by,
     variables_read_by,
-    with_nested,
+    walk_equations,
 )
 from lawpal_jax.numerics.xla.tested import user_code_is_tested
 from lawpal_jax.numerics.xla.user_code import is_user_code
@@ -31,7 +31,7 @@ from lawpal_jax.shapes import PyTree
 def _must_stay_sequential(jaxpr: Jaxpr) -> bool:
     """Whether a step has effects, whose order matters, or a callback that cannot be vectorised."""
     return bool(jaxpr.effects) or any(
-        equation.params.get("vmap_method", "") is None for equation in with_nested(jaxpr.eqns)
+        equation.params.get("vmap_method", "") is None for equation in walk_equations(jaxpr.eqns)
     )
 
 

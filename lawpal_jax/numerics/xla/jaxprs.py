@@ -52,11 +52,11 @@ def scan_sections(params: Mapping[str, Any]) -> tuple[int, int]:
     return num_consts, num_consts + num_carry
 
 
-def with_nested(equations: Sequence[Any]) -> Iterator[Any]:
+def walk_equations(equations: Sequence[Any]) -> Iterator[Any]:
     """The equations, and those inside their loops, branches and calls."""
     for equation in equations:
         yield equation
-        yield from with_nested(inner_equations(equation))
+        yield from walk_equations(inner_equations(equation))
 
 
 def descendants(equations: Sequence[Any], roots: Iterable[Any]) -> set[Any]:

@@ -33,7 +33,7 @@ from lawpal_jax.numerics.xla.jaxprs import (
     run_equations,
     variables_made_by,
     variables_read_by,
-    with_nested,
+    walk_equations,
 )
 from lawpal_jax.numerics.xla.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
 from lawpal_jax.numerics.xla.tested import user_code_is_tested
@@ -106,7 +106,7 @@ def _fits_one_kernel(outer: Any) -> bool:
     if outer.primitive.name == "optimization_barrier" and any(v.aval.ndim for v in outer.invars):
         # The barrier between a gradient's two passes. Two kernels are faster than one for both.
         return False
-    for equation in with_nested([outer]):
+    for equation in walk_equations([outer]):
         name = equation.primitive.name
         if name not in _EMITTABLE and not plain_form(equation):
             return False
@@ -126,7 +126,7 @@ def _count_array_operations(equations: Sequence[JaxprEqn]) -> int:
 
 def _is_in_scalars(equations: Sequence[JaxprEqn]) -> bool:
     """Whether the equations came from ``scalar/emit.py``, which puts arithmetic in a ``reduce``."""
-    return any(e.primitive.name == "reduce" for e in with_nested(equations))
+    return any(e.primitive.name == "reduce" for e in walk_equations(equations))
 
 
 def _is_too_large(equations: Sequence[JaxprEqn]) -> bool:
@@ -134,8 +134,8 @@ def _is_too_large(equations: Sequence[JaxprEqn]) -> bool:
 
     Each loop that was compiled around a long kernel would add to the time to compile it.
     """
-    inner = (e.params["program"] for e in with_nested(equations) if e.primitive is _fused_p)
-    lengths = (sum(1 for _ in with_nested(program.eqns)) for program in inner)
+    inner = (e.params["program"] for e in walk_equations(equations) if e.primitive is _fused_p)
+    lengths = (sum(1 for _ in walk_equations(program.eqns)) for program in inner)
     # Code in scalars is not counted, since outside a kernel it takes many minutes to compile.
     size = 0 if _is_in_scalars(equations) else _count_array_operations(equations)
     return max([size, *lengths]) > _LARGEST_KERNEL
@@ -218,7 +218,7 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: Cl
             wanted = variables_made_by(
                 equations, [*variables_read_by(jaxpr.eqns[done:]), *jaxpr.outvars]
             )
-            has_loop = any(e.primitive.name in ("scan", "while") for e in with_nested(equations))
+            has_loop = any(e.primitive.name in ("scan", "while") for e in walk_equations(equations))
             run = as_kernel if fits and has_loop and not _is_too_large(equations) else run_equations
             known |= zip(wanted, run(jaxpr, equations, known, wanted), strict=True)
         return run_equations(jaxpr, [], known, jaxpr.outvars)

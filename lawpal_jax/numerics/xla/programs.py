@@ -62,7 +62,7 @@ def keep_programs(store: Store) -> None:
         _stores[:] = [store]
 
 
-def kept_store() -> Store | None:
+def current_store() -> Store | None:
     """The store that programs are kept in, if there is one."""
     return _stores[0] if _stores else None
 

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from lawpal_jax.numerics.special import log_gamma
-from lawpal_jax.numerics.xla.jaxprs import with_nested
+from lawpal_jax.numerics.xla.jaxprs import walk_equations
 
 # Past this many elements XLA hands a reduction to a library too.
 LARGEST_REDUCTION = 4000
@@ -117,7 +117,7 @@ def in_plain_form(equation: Any) -> Any:
         return equation.replace(
             primitive=_stand_in_p, params={"function": function, "result": equation.outvars[0].aval}
         )
-    if not any(map(plain_form, with_nested([equation]))):
+    if not any(map(plain_form, walk_equations([equation]))):
         return equation
     return equation.replace(
         params={name: _rewrite_program(v) for name, v in equation.params.items()}

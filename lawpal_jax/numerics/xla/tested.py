@@ -6,7 +6,7 @@ A test takes each name here through every part of the fast path, so add a case t
 from collections.abc import Sequence
 from typing import Any
 
-from lawpal_jax.numerics.xla.jaxprs import inner_equations, with_nested
+from lawpal_jax.numerics.xla.jaxprs import inner_equations, walk_equations
 from lawpal_jax.numerics.xla.user_code import is_user_code
 
 # A while loop is absent because the fast path takes even a forward derivative in reverse mode.
@@ -36,7 +36,7 @@ def operation_name(equation: Any) -> str:
 def user_code_is_tested(equations: Sequence[Any]) -> bool:
     """Whether every operation of the user's among these equations, at any depth, is tested."""
     return all(
-        all(operation_name(inner) in TESTED for inner in with_nested([equation]))
+        all(operation_name(inner) in TESTED for inner in walk_equations([equation]))
         if is_user_code(equation)
         else user_code_is_tested(inner_equations(equation))
         for equation in equations

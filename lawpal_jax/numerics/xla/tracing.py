@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 
-from lawpal_jax.numerics.parallel import side_by_side
+from lawpal_jax.numerics.parallel import run_concurrently
 from lawpal_jax.shapes import PyTree
 
 Result = TypeVar("Result")
@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 def outside_any_trace(task: Callable[[], Result]) -> Result:
     """Run a task on concrete values, whatever transformation the caller is under."""
     if not hasattr(jax.core, "eval_context"):
-        return side_by_side(task)[0]  # Each thread has its own traces.
+        return run_concurrently(task)[0]  # Each thread has its own traces.
     with jax.core.eval_context():
         return task()
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from lawpal_jax.analysis.forecast.hubs.rules import Hub, Task, read_hub
 from lawpal_jax.analysis.forecast.hubs.windows import Windows, days_between, horizon_windows
-from lawpal_jax.data.calendar import Moment, as_dates, as_numbers
+from lawpal_jax.data.calendar import TimePoint, as_dates, as_numbers
 from lawpal_jax.errors import InputError, require_count, require_known
 
 # The most days that may pass from the last report to the round.
@@ -28,11 +28,11 @@ _SEASON_MARGIN = 90
 class Request(NamedTuple):
     """What the user asked for. Each part has the meaning that it has in ``to_hubverse``."""
 
-    reference_date: Moment | None = None
+    reference_date: TimePoint | None = None
     target: str | Sequence[str] | None = None
     end_offset: int | None = None
-    season_start: Moment | None = None
-    season_end: Moment | None = None
+    season_start: TimePoint | None = None
+    season_end: TimePoint | None = None
 
 
 class Plan(NamedTuple):
@@ -50,7 +50,7 @@ class Plan(NamedTuple):
     """For a running total: the date that the user gave for its start."""
 
 
-def as_day(moment: Moment | np.ndarray) -> np.datetime64:
+def as_day(moment: TimePoint | np.ndarray) -> np.datetime64:
     """A date as a ``datetime64`` day. A plain number is refused."""
     numbers, is_dated = as_numbers(np.atleast_1d(moment))  # type: ignore[arg-type]
     if not is_dated:
@@ -58,7 +58,7 @@ def as_day(moment: Moment | np.ndarray) -> np.datetime64:
     return as_dates(numbers)[0]
 
 
-def _optional_day(moment: Moment | None) -> np.datetime64 | None:
+def _optional_day(moment: TimePoint | None) -> np.datetime64 | None:
     return None if moment is None else as_day(moment)
 
 
@@ -264,13 +264,13 @@ def days_needed(plans: Sequence[Plan], last_report: np.datetime64) -> int:
 
 def hub_horizon(
     tasks: str | Path,
-    last_report: Moment,
-    reference_date: Moment | None = None,
+    last_report: TimePoint,
+    reference_date: TimePoint | None = None,
     target: str | Sequence[str] | None = None,
     *,
     end_offset: int | None = None,
-    season_start: Moment | None = None,
-    season_end: Moment | None = None,
+    season_start: TimePoint | None = None,
+    season_end: TimePoint | None = None,
 ) -> int:
     """How far a forecast must reach for a hub's round. It refuses a date that is not allowed.
 

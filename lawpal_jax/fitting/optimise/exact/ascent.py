@@ -101,7 +101,7 @@ class Ascent(NamedTuple):
         return bool(later.mean() - earlier.mean() < 1 + 3 * se)
 
 
-def outset(surrogate: Evaluator, starts: Point) -> AscentStart:
+def find_ascent_start(surrogate: Evaluator, starts: Point) -> AscentStart:
     """Search the surrogate briefly for a start, and measure its curvature there.
 
     A penalty keeps the start short of any bound, where the gradient would vanish.

@@ -164,7 +164,7 @@ def code_for(args: Sequence[object]) -> CompiledCode:
     return next((code_of(model) for model in map(_model_named_by, parts) if model), _without_model)
 
 
-def notice_changes(model: object) -> None:
+def drop_code_if_changed(model: object) -> None:
     """Drop a model's code if an array, a variable or a helper that it reads has changed."""
     if _model_named_by(model) is not None and code_of(model).is_outdated():
         _recent.forget(model)

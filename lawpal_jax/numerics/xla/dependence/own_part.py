@@ -67,7 +67,7 @@ def _masks(
     return masks, [sources.get(number, np.array(INDEPENDENT)) for number in program.outputs]
 
 
-def own_part(linear: Callable[..., PyTree], groups: Groups) -> Callable[..., PyTree]:
+def within_groups(linear: Callable[..., PyTree], groups: Groups) -> Callable[..., PyTree]:
     """The linear function that keeps only the paths through ``linear`` that stay within a group.
 
     ``groups`` labels the entries. It is called with the tuple of the arguments, and with the

@@ -25,7 +25,7 @@ from lawpal_jax.numerics.xla.jaxprs import (
     distinct_variables,
     run_equations,
     scan_sections,
-    with_nested,
+    walk_equations,
 )
 from lawpal_jax.numerics.xla.scalar.arrays import (
     REARRANGEMENTS,
@@ -415,7 +415,7 @@ def _live_equations(jaxpr: Any) -> list[Equation]:
             _is_supported_dtype(getattr(var.aval, "dtype", None)) for var in equation.outvars
         )
         # Linearisations are found in forward mode, which a custom_vjp does not have.
-        is_reverse_only = any("custom_vjp" in e.primitive.name for e in with_nested([equation]))
+        is_reverse_only = any("custom_vjp" in e.primitive.name for e in walk_equations([equation]))
         if equation.effects or is_reverse_only or not is_supported:
             raise UnsuitedError
         if equation.primitive.name != "scan" and any(

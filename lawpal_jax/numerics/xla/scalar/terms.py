@@ -38,7 +38,7 @@ Terms = Callable[[PyTree, PyTree], Array]
 _MOST_IN_GRADIENT, MOST_IN_VALUE = 12_000, 4800
 
 
-def _written_out(
+def _write_in_scalars(
     traced: ClosedJaxpr, argnums: tuple[int, ...], is_weighted: bool, plain: Flat | None
 ) -> Flat:
     """Write a filter out in scalars, or raise ``UnsuitedError``.
@@ -134,7 +134,7 @@ def in_scalars(
 
     @cache
     def pass_for(argnums: tuple[int, ...], is_weighted: bool) -> Flat:
-        """The function that ``_written_out`` describes: in scalars if possible, else on arrays."""
+        """The function that ``_write_in_scalars`` describes: in scalars, or else on arrays."""
 
         def plain(*flat: Array) -> list[Array]:
             if not argnums:
@@ -148,7 +148,8 @@ def in_scalars(
             if max(argnums, default=-1) >= param_count:
                 raise UnsuitedError
             return _with_derivatives_from(
-                _written_out(traced, argnums, is_weighted, plain if is_for_gpu else None), plain
+                _write_in_scalars(traced, argnums, is_weighted, plain if is_for_gpu else None),
+                plain,
             )
         except UnsuitedError:
             return plain

@@ -81,7 +81,7 @@ def _estimate_hidden(
     def for_draw(inputs: tuple[Arrays, Array]) -> HiddenVariables:
         params, key = inputs
         if isinstance(estimator, FilterEstimator) and given == "smoothed":
-            log_likelihood, initial, belief, reporting, noise = estimator.smoothed(
+            log_likelihood, initial, belief, reporting, noise = estimator.smooth_hidden_variables(
                 params, aligned, key
             )
             initial, belief, noise = nan_if_impossible(log_likelihood, (initial, belief, noise))
@@ -107,10 +107,10 @@ def hidden_by_draw(
 ) -> HiddenVariables:
     """Run the filter or smoother for each draw of the parameters, and trim off the padded steps."""
     estimator, _, aligned = likelihood
-    estimator = estimator.among(len(next(iter(jax.tree.leaves(draws)), [None])))
+    estimator = estimator.for_averaging_over(len(next(iter(jax.tree.leaves(draws)), [None])))
     with waiting("Estimating hidden states"):
         hidden = _estimate_hidden(
-            estimator, draws, estimator.with_room(aligned), as_key(seed), given
+            estimator, draws, estimator.pad_data(aligned), as_key(seed), given
         )
     steps = len(aligned.timeline.start)
     return HiddenVariables(*hidden[:2], *jax.tree.map(lambda array: array[:, :steps], hidden[2:]))

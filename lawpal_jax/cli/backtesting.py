@@ -132,7 +132,7 @@ def backtest(
             message = "data.completeness is for the newest counts, and is not moved to each origin."
             warnings.warn(message, LawpalWarning, stacklevel=1)
         source: Any
-        if by or data_flags.as_options(reading) or data_section.given("latest", "as_of"):
+        if by or data_flags.as_options(reading) or data_section.explicit_values("latest", "as_of"):
             problem, table = open_problem_and_table(config, data, by, method, assignments, reading)
             source, latest = table.versions, table.versions.at(late_reports=False)
             units = [

@@ -159,7 +159,7 @@ def batch(
         with _dask_client(scheduler) as client:
             result = fit_batch(
                 problem.model,
-                table.newest(),
+                table.latest_counts(),
                 per_unit=table.per_unit,
                 out=out,
                 client=client,

@@ -137,7 +137,7 @@ def data_table(
     section = config.data
     options = {
         k: v
-        for k, v in section.given().items()
+        for k, v in section.explicit_values().items()
         if k not in ("dataset", "file", "line_list", "completeness")
     }
     published = PUBLISHED_TABLES.get(section.dataset or "")
@@ -171,7 +171,7 @@ def data_table(
         # options that describe the config's own file are then dropped.
         header_stems = {header.split("[")[0] for header in table.columns}
         if header_stems.issuperset(streams):
-            options = {k: v for k, v in options.items() if k == "unit"} | section.given(
+            options = {k: v for k, v in options.items() if k == "unit"} | section.explicit_values(
                 "start", "lead_in", "false_zeros"
             )
     options = {"columns": streams} | options
@@ -200,7 +200,7 @@ def _load_individuals(
     config: Config, path: Path, model: IndividualModel, replacement: Source | None
 ) -> Counts:
     """Read an individual-based model's data: a file of reports, and a file of individuals."""
-    options = config.data.given()
+    options = config.data.explicit_values()
     if "covariates" not in options or (replacement is None and "file" not in options):
         raise InputError(
             f"{path}: [data] needs a file of reports, and covariates, a file of individuals."
@@ -222,7 +222,7 @@ def _load_data(config: Config, path: Path, model: Model, replacement: Source | N
     if name is not None:
         require_known("data set", [name], datasets.names(), f"{path}, key data.dataset")
         if replacement is None and name not in PUBLISHED_TABLES:
-            if len(config.data.given()) > 1:
+            if len(config.data.explicit_values()) > 1:
                 raise InputError(f"{path}: the data set {name!r} takes no other key in [data].")
             return datasets.load(name)
     if isinstance(model, IndividualModel):
@@ -247,7 +247,7 @@ def load_config_without_data(name: str | Path) -> tuple[Problem, Config, Path]:
             supports[parameter] = priors[parameter].support
         if entry.support is not None:
             supports[parameter] = _parse_support(entry, where)
-    if config.model.catalog is not None and config.model.given("function"):
+    if config.model.catalog is not None and config.model.explicit_values("function"):
         message = (
             f"{path}: model.function is for a model file, so a catalog model makes no use of it."
         )
@@ -261,7 +261,9 @@ def load_config_without_data(name: str | Path) -> tuple[Problem, Config, Path]:
     no_data: Any = None
     origin = {"text": text, "model": source}
     return (
-        Problem(model, no_data, params, priors, supports, method, config.fit.given(), origin),
+        Problem(
+            model, no_data, params, priors, supports, method, config.fit.explicit_values(), origin
+        ),
         config,
         path,
     )

@@ -141,8 +141,8 @@ def load_batch(
     fitted = [label for label, fit in batch.fits.items() if fit["parameters"]]
     if batch.model is not None and batch._inputs is not None and fitted:
         drop_code_if_changed(batch.model)
-        members = (batch._member(label, needs_draws=False) for label in fitted)
-        params = batch._member(fitted[0], needs_draws=False).params
+        members = (batch._unit_result(label, needs_draws=False) for label in fitted)
+        params = batch._unit_result(fitted[0], needs_draws=False).params
         identify = partial(fitted_identity, batch.model, params, [*batch._inputs.data.values()])
         warn_of_other_model(batch.settings, identify, map(stored_log_likelihood, members))
     return batch

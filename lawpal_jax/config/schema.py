@@ -33,7 +33,7 @@ class Section(BaseModel):
             require_known("key", values, cls.model_fields)
         return values
 
-    def given(self, *names: str) -> dict[str, Any]:
+    def explicit_values(self, *names: str) -> dict[str, Any]:
         """The keys that the config sets explicitly, with their values: all, or among ``names``."""
         return {n: getattr(self, n) for n in self.model_fields_set if not names or n in names}
 

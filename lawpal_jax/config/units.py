@@ -36,7 +36,7 @@ class ConfigData(NamedTuple):
     refused: dict[str, InputError]
     """The error of each unit for which such a value could not be read."""
 
-    def newest(self) -> Any:
+    def latest_counts(self) -> Any:
         """The latest version of the counts: one ``Counts``, or each unit's counts or error."""
         data = self.versions.at(late_reports=self.shares is None)
         if isinstance(data, Counts):

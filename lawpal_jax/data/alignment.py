@@ -200,7 +200,7 @@ def grid_for(model: Model, data: Counts) -> Grid:
     """
     require_known("stream", model.streams, data.schedules, "The model needs data for this")
     # The cache is kept with the model's compiled code, so it is dropped if the model changes.
-    cached_build = code_of(model).kept(
+    cached_build = code_of(model).get_or_build(
         _build_grid, lambda: lru_cache(64)(partial(_build_grid, model))
     )
     try:

@@ -33,7 +33,7 @@ def padded_timeline(timeline: Timeline, length: int | None = None) -> Timeline:
     steps = len(timeline.start)
     rows = np.arange(length or padded_length(steps))
     longer = jax.tree.map(lambda array: np.asarray(array)[np.minimum(rows, steps - 1)], timeline)
-    return longer._replace(is_real=rows < steps)
+    return longer._replace(is_unpadded=rows < steps)
 
 
 def padded(aligned: Aligned, length: int | None = None) -> Aligned:

@@ -194,7 +194,7 @@ class Run(NamedTuple):
     """The result of filtering all the steps."""
 
     log_likelihood: Array
-    kept: PyTree
+    outputs: PyTree
     """What the caller's ``keep`` took from each record, with a row for each step."""
     faults: Arrays
     """For each error message, whether it applies at each step."""
@@ -219,7 +219,7 @@ def run_filter(
     ``through_padding`` the belief moves on in them too, which a smoother needs, since its backward
     pass goes through every step.
     """
-    scope = Scope.over(params, aligned.constants)
+    scope = Scope.from_parameters(params, aligned.constants)
     start = kernel.start(model, scope, aligned.timeline)
     has_initial_fault = any_fault(scope.faults)
 
@@ -229,7 +229,7 @@ def run_filter(
         # The comparison is false for NaN too.
         is_valid = (record.term < jnp.inf) & ~has_initial_fault & ~any_fault(inner.faults)
         term = jnp.where(is_valid, record.term, -jnp.inf)
-        if (is_unpadded := inputs.timeline.is_real) is not None:
+        if (is_unpadded := inputs.timeline.is_unpadded) is not None:
             term = jnp.where(is_unpadded, term, 0.0)
             if not through_padding:
                 belief = jax.tree.map(partial(jnp.where, is_unpadded), belief, before)

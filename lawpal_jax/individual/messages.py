@@ -57,7 +57,7 @@ def _mean_field_model(model: IndividualModel, scope: Scope) -> Model:
     def flow(name: str, source: str, target: str | None) -> Flow:
         def mean_probability(x: Array, _: object, t: Array) -> Array:
             shares = jnp.stack([x[state] for state in names]) / size
-            return _exits_given_shares(model, shares, scope, t)[source].chances[name].mean()
+            return _exits_given_shares(model, shares, scope, t)[source].probabilities[name].mean()
 
         return Flow(source, target, probability=mean_probability)
 
@@ -93,7 +93,9 @@ def smoothed_shares(
         Aligned(aligned.timeline, {STREAM: totals}, {}),
         lambda r: r.for_smoother,
     )
-    first, states, _ = backward_pass(averaged, run.last.state, run.kept, expected_shares(averaged))
+    first, states, _ = backward_pass(
+        averaged, run.last.state, run.outputs, expected_shares(averaged)
+    )
     people = jnp.stack(
         [jnp.append(first[name], states[name][:-1]) for name in model.compartments], 1
     )

@@ -47,7 +47,7 @@ def _draw_histories(
     model: IndividualModel, params: Arrays, constants: Arrays, timeline: Timeline, key: Array
 ) -> tuple[Arrays, Trajectory]:
     """Simulate everyone's states and reports, and return the states at time 0 and the rest."""
-    scope, sampler = Scope.over(params, constants), Sampler(words_from_key(key))
+    scope, sampler = Scope.from_parameters(params, constants), Sampler(words_from_key(key))
     first = draw_states(initial_probabilities(model, scope), sampler)
 
     def step(carry: _Carry, inputs: tuple[Array, Array]) -> tuple[_Carry, Trajectory]:

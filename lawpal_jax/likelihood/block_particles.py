@@ -96,11 +96,11 @@ class BlockParticleEstimator(ParticleEstimator):
             run.ess_by_block,
         )
 
-    def populations(self, run: Sweep, key: Array, count: int) -> Population:
+    def draw_populations(self, run: Sweep, key: Array, count: int) -> Population:
         """Draw ``count`` states from after a run's last step.
 
         Within a draw, each block comes from a particle that is chosen by that block's weights.
         """
         chosen_particles = draw_particle_indices(run.last, count, Sampler(words_from_key(key)))
-        axes = self.kernel.blocks_of(self.model).positions(run.last.particles)
+        axes = self.kernel.blocks_of(self.model).block_axes(run.last.particles)
         return select_ancestors(run.last.particles, chosen_particles, axes)

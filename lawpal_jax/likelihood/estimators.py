@@ -94,7 +94,7 @@ class Pointwise(NamedTuple):
 
     terms: Floats
     """Each step's part of the log-likelihood."""
-    excess: Floats
+    reporting_above_one: Floats
     """How many reporting probabilities exceed 1, which only ``lawpal-gaussian`` allows."""
 
 
@@ -116,8 +116,8 @@ class Estimator(ABC):
     """A likelihood method bound to a model.
 
     It is hashable, so that it can be a static argument of compiled code. Its methods take
-    ``params`` as ``prepared`` returns them, the data as ``aligned``, and for a particle method a
-    random ``key``.
+    ``params`` as ``prepare_parameters`` returns them, the data as ``aligned``, and for a particle
+    method a random ``key``.
     """
 
     model: Model
@@ -158,26 +158,26 @@ class Estimator(ABC):
     def is_multinomial(self) -> bool:
         return False
 
-    def prepared(self, params: Parameters) -> Prepared:
+    def prepare_parameters(self, params: Parameters) -> Prepared:
         """Check the parameters, and warn if the population is too large for float32."""
         max_population = _MAX_FLOAT32_MULTINOMIAL_POPULATION if self.is_multinomial else None
         return prepare_parameters(self.model, params, max_population)
 
-    def require_room(self, aligned: Aligned) -> None:  # noqa: B027
+    def require_memory_for_run(self, aligned: Aligned) -> None:  # noqa: B027
         """Raise an error if one run would not fit in memory."""
 
-    def with_room(self, aligned: Aligned) -> Aligned:
+    def pad_data(self, aligned: Aligned) -> Aligned:
         """Pad the data, where that lets series of similar lengths share compiled code."""
         return aligned
 
-    def among(self, draws: int) -> "Estimator":
+    def for_averaging_over(self, draws: int) -> "Estimator":
         """An estimator for results that will be averaged over this many draws of the parameters.
 
         The average has less Monte Carlo error than one result, so each may be made more cheaply.
         """
         return self
 
-    def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
+    def total_and_pointwise(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
         """The log-likelihood and its pointwise parts, without jit.
 
         It is for a caller that differentiates it, and fuses it into a larger program.
@@ -243,9 +243,9 @@ class FilterEstimator(Estimator):
         # A gradient stores every step, and a covariance has a row for each variable.
         return len(aligned.timeline.start) * (variables if self.kernel.carries_covariance else 1)
 
-    def with_room(self, aligned: Aligned) -> Aligned:
+    def pad_data(self, aligned: Aligned) -> Aligned:
         # For individuals, having no report is data too. Padded data are not padded again.
-        skips_padding = aligned.constants or aligned.timeline.is_real is not None
+        skips_padding = aligned.constants or aligned.timeline.is_unpadded is not None
         return aligned if skips_padding else padded(aligned)
 
     def _run(self, params: Prepared, aligned: Aligned, keep: Callable[[Record], PyTree]) -> Run:
@@ -265,16 +265,16 @@ class FilterEstimator(Estimator):
         run = partial(run_filter, kernel, self.model, params, aligned, lambda _: None, self._scan)
         return fused(lambda: run().log_likelihood)
 
-    def _in_arrays(self, params: Prepared, aligned: Aligned) -> Array:
+    def _terms_in_arrays(self, params: Prepared, aligned: Aligned) -> Array:
         """Each step's term, from the filter compiled as operations on arrays."""
-        return fused(lambda: self._run(params, aligned, lambda record: record.term).kept)
+        return fused(lambda: self._run(params, aligned, lambda record: record.term).outputs)
 
-    def _in_scalars(self, params: Prepared, aligned: Aligned) -> tuple[Array, Array]:
+    def _terms_in_scalars(self, params: Prepared, aligned: Aligned) -> tuple[Array, Array]:
         """Each step's term and their sum, from the filter written out in scalars."""
 
         def scanned_terms(params: Prepared, aligned: Aligned) -> Array:
             run = partial(run_filter, self.kernel, self.model, params, aligned)
-            return run(lambda record: record.term, jax.lax.scan).kept
+            return run(lambda record: record.term, jax.lax.scan).outputs
 
         return in_scalars(scanned_terms, params, aligned)
 
@@ -292,9 +292,9 @@ class FilterEstimator(Estimator):
             max_size = _MAX_SIZE_IN_GPU_THREAD if on_accelerator() and not aligned.constants else 0
         return size <= max_size and is_enabled("scalars")
 
-    def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
+    def total_and_pointwise(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
         if self._suits_scalars(aligned) and not self.can_report_above_one:
-            terms, total = self._in_scalars(params, aligned)
+            terms, total = self._terms_in_scalars(params, aligned)
             return total, Pointwise(terms, jnp.zeros(()))
 
         def keep(record: Record) -> Pointwise:
@@ -303,20 +303,20 @@ class FilterEstimator(Estimator):
             return Pointwise(record.term, excess)
 
         total, (terms, excess), *_ = self._run(params, aligned, keep)
-        is_unpadded = True if aligned.timeline.is_real is None else aligned.timeline.is_real
+        is_unpadded = True if aligned.timeline.is_unpadded is None else aligned.timeline.is_unpadded
         return total, Pointwise(terms, jnp.sum(excess * is_unpadded))
 
     @jit_on_any_mesh(0)
     def total(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         if self._suits_scalars(aligned):
-            return self._in_scalars(params, aligned)[1]
+            return self._terms_in_scalars(params, aligned)[1]
         return fused(lambda: self._run(params, aligned, lambda _: None).log_likelihood)
 
     @jit_on_any_mesh(0)
     def terms(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         if self._suits_scalars(aligned):
-            return self._in_scalars(params, aligned)[0]
-        return self._in_arrays(params, aligned)
+            return self._terms_in_scalars(params, aligned)[0]
+        return self._terms_in_arrays(params, aligned)
 
     @jit_on_any_mesh(0)
     def details(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> FilterResult:
@@ -324,8 +324,10 @@ class FilterEstimator(Estimator):
             self.kernel.in_detail(), self.model, params, aligned, lambda record: record
         )
         times = aligned.timeline.start + self.model.step
-        if aligned.timeline.is_real is not None:
-            faults = {fault: flags & aligned.timeline.is_real for fault, flags in faults.items()}
+        if aligned.timeline.is_unpadded is not None:
+            faults = {
+                fault: flags & aligned.timeline.is_unpadded for fault, flags in faults.items()
+            }
         return FilterResult(
             total,
             records.term,
@@ -349,7 +351,7 @@ class FilterEstimator(Estimator):
             scan: Callable[..., PyTree], params: Prepared, aligned: Aligned
         ) -> PyTree:
             run = run_filter(self.kernel, self.model, params, aligned, lambda r: r.term, scan)
-            return run.last, run.kept
+            return run.last, run.outputs
 
         run_to_end = partial(last_belief_and_terms, split_scan)
         if self._suits_scalars(aligned) and not on_accelerator():
@@ -367,26 +369,28 @@ class FilterEstimator(Estimator):
 
         return run_filter(kernel, self.model, params, aligned, keep, through_padding=True)
 
-    def history(self, params: Prepared, aligned: Aligned) -> Run:
+    def run_for_smoother(self, params: Prepared, aligned: Aligned) -> Run:
         """Run the filter forwards, as the first pass of smoothing.
 
-        The result's ``kept`` is a pair: what the smoother needs from each step, and the estimates
-        of the reporting probabilities.
+        The result's ``outputs`` is a pair: what the smoother needs from each step, and the
+        estimates of the reporting probabilities.
         """
         return self._history_with_kernel(self.kernel.in_detail(), params, aligned)
 
-    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> HiddenVariables:
+    def smooth_hidden_variables(
+        self, params: Prepared, aligned: Aligned, key: Array | None
+    ) -> HiddenVariables:
         """Estimate the hidden variables given all the counts.
 
         Only the moment filters draw the noise, and they need a ``key`` for that.
         """
-        total, (history, reporting), _, last = self.history(params, aligned)
+        total, (history, reporting), _, last = self.run_for_smoother(params, aligned)
         initial, belief = self.kernel.in_detail().smooth(self.model, last, history)
         return HiddenVariables(total, initial, belief, reporting, {})
 
     @jit_on_any_mesh(0)
     def smooth(self, params: Prepared, aligned: Aligned) -> Smoothed:
-        total, initial, belief, *_ = self.smoothed(params, aligned, None)
+        total, initial, belief, *_ = self.smooth_hidden_variables(params, aligned, None)
         times = aligned.timeline.start + self.model.step
         return Smoothed(times, *nan_if_impossible(total, (initial, belief)))
 
@@ -394,8 +398,8 @@ class FilterEstimator(Estimator):
     def paths(self, params: Prepared, aligned: Aligned, key: Array, count: int) -> Paths:
         if not isinstance(self.kernel, PathKernel):
             return super().paths(params, aligned, key, count)
-        run, seed = self.history(params, aligned), words_from_key(key)
-        draw = partial(self.kernel.draw_path, self.model, run.last, run.kept[0])
+        run, seed = self.run_for_smoother(params, aligned), words_from_key(key)
+        draw = partial(self.kernel.draw_path, self.model, run.last, run.outputs[0])
         initial, states, flows = jax.vmap(lambda lane: draw(Sampler(seed, lane)))(jnp.arange(count))
         times = aligned.timeline.start + self.model.step
         return Paths(times, *nan_if_impossible(run.log_likelihood, (initial, states, flows, {})))

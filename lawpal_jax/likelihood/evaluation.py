@@ -130,8 +130,12 @@ def log_likelihood(
         -6.0
     """
     likelihood = bind(model, data, as_method(method, particles=particles))
-    arguments = likelihood.estimator.prepared(params), likelihood.aligned, _key_for(likelihood, key)
-    with likelihood.placed(arguments):
+    arguments = (
+        likelihood.estimator.prepare_parameters(params),
+        likelihood.aligned,
+        _key_for(likelihood, key),
+    )
+    with likelihood.on_suitable_device(arguments):
         value = likelihood.estimator.total(*arguments)
         if is_concrete(value) and not np.isfinite(value):
             warn_if_impossible(likelihood, likelihood.estimator.details(*arguments))
@@ -167,8 +171,12 @@ def filter(
         (14,)
     """
     likelihood = bind(model, data, as_method(method, particles=particles))
-    arguments = likelihood.estimator.prepared(params), likelihood.aligned, _key_for(likelihood, key)
-    with likelihood.placed(arguments):
+    arguments = (
+        likelihood.estimator.prepare_parameters(params),
+        likelihood.aligned,
+        _key_for(likelihood, key),
+    )
+    with likelihood.on_suitable_device(arguments):
         result = likelihood.estimator.details(*arguments)
     if is_concrete(result):
         warn_if_impossible(likelihood, result)
@@ -204,8 +212,8 @@ def smooth(
         Their means and variances at each step.
     """
     likelihood = bind(model, data, method)
-    prepared = likelihood.estimator.prepared(params)
-    with likelihood.placed(prepared):
+    prepared = likelihood.estimator.prepare_parameters(params)
+    with likelihood.on_suitable_device(prepared):
         result = likelihood.estimator.smooth(prepared, likelihood.aligned)
         _raise_if_nan(likelihood, prepared, None, result)
     return result
@@ -240,8 +248,8 @@ def sample_paths(
     """
     require_count("paths", paths, most=1_000_000)
     likelihood = bind(model, data, as_method(method, particles=particles))
-    prepared, key = likelihood.estimator.prepared(params), as_key(key)
-    with likelihood.placed((prepared, key)):
+    prepared, key = likelihood.estimator.prepare_parameters(params), as_key(key)
+    with likelihood.on_suitable_device((prepared, key)):
         result = likelihood.estimator.paths(prepared, likelihood.aligned, key, paths)
         _raise_if_nan(likelihood, prepared, key, result)
     return result

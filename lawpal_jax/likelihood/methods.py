@@ -141,7 +141,9 @@ class Likelihood(NamedTuple):
     aligned: Aligned
     """The same data with a row for each step of the model, as the filters take them."""
 
-    def placed(self, arguments: PyTree, runs: int = 1) -> AbstractContextManager[object]:
+    def on_suitable_device(
+        self, arguments: PyTree, runs: int = 1
+    ) -> AbstractContextManager[object]:
         """A context in which this many runs go to the CPU, if too small for the accelerator."""
         numbers_per_step = (
             runs * self.estimator.numbers_per_step(self.aligned) if on_accelerator() else 0
@@ -187,7 +189,7 @@ def bind(model: Model, data: Data, method: str | Method) -> Likelihood:
     if estimator.blocks is not None:
         require_known("stratum", [estimator.blocks], model.strata, "blocks")
         warn_of_unseen_blocks(model, aligned, estimator.blocks)
-    estimator.require_room(aligned)
+    estimator.require_memory_for_run(aligned)
     check_fast_path(in_scalars=method.name == "moment")
     return Likelihood(estimator, counts, aligned)
 

@@ -80,7 +80,7 @@ class MomentEstimator(FilterEstimator):
     def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
         """Each variable's smoothed mean minus its predicted mean, with a row for each step."""
 
-    def history(self, params: Prepared, aligned: Aligned) -> Run:
+    def run_for_smoother(self, params: Prepared, aligned: Aligned) -> Run:
         """Run the filter forwards, as the first pass of smoothing.
 
         If a noise has memory, as a random walk does, the run is repeated until it is linearised
@@ -88,12 +88,12 @@ class MomentEstimator(FilterEstimator):
         https://doi.org/10.1137/0804035.
         """
         if not noises_with_memory(self.model):
-            return super().history(params, aligned)
+            return super().run_for_smoother(params, aligned)
         model, timeline = self.model, aligned.timeline
         kernel = cast(Steerable, self.kernel.in_detail())
 
         def initial_noise() -> Parts:
-            scope = Scope.over(params, aligned.constants)
+            scope = Scope.from_parameters(params, aligned.constants)
             return kernel.noise_means(model, kernel.start(model, scope, timeline))
 
         shapes = jax.eval_shape(initial_noise)
@@ -110,14 +110,14 @@ class MomentEstimator(FilterEstimator):
 
         return iterate_smoother(run_steered, noise_gaps, zeros)
 
-    def histories(
+    def draw_histories(
         self, params: Prepared, aligned: Aligned, stop: Array | int, key: Array, count: int
     ) -> History:
         """Draw ``count`` histories of whole people given all the counts, along a first axis.
 
         Each ends after ``stop`` steps.
         """
-        run, seed = self.history(params, aligned), words_from_key(key)
+        run, seed = self.run_for_smoother(params, aligned), words_from_key(key)
         normal, scope = self._normal_paths(params, aligned, run), Scope(params)
 
         # Where a draw of the errors is costly, it serves twice: as it is, and with its sign
@@ -146,7 +146,9 @@ class MomentEstimator(FilterEstimator):
         require_memory(
             16.0 * count * len(times) * self.model._values_per_step({}), f"{count:,} paths"
         )
-        initial, steps, _, log_likelihoods = self.histories(params, aligned, len(times), key, count)
+        initial, steps, _, log_likelihoods = self.draw_histories(
+            params, aligned, len(times), key, count
+        )
         return Paths(
             times,
             *nan_if_impossible(log_likelihoods[0], as_declared(self.model, initial, steps, 1)),
@@ -171,35 +173,40 @@ class FullMomentEstimator(MomentEstimator):
     def terms_by_block(self, params: Prepared, aligned: Aligned, key: Array | None = None) -> Array:
         blocks = Blocks(self.model, self.blocks)
         terms = self._run(
-            params, aligned, lambda record: blocks.of_streams(record.count_terms)
-        ).kept
+            params, aligned, lambda record: blocks.sum_streams(record.count_terms)
+        ).outputs
         return terms.reshape(len(terms), -1)
 
     def stored_per_value(self, aligned: Aligned) -> int:
         return max(super().stored_per_value(aligned) // self._block_count, 1)
 
-    def with_room(self, aligned: Aligned) -> Aligned:
+    def pad_data(self, aligned: Aligned) -> Aligned:
         """Pad the data, unless there are many blocks.
 
         With many, a fit would spend longer on the padded steps than on compiling again.
         """
-        return aligned if self._block_count > _MAX_PADDED_BLOCKS else super().with_room(aligned)
+        return aligned if self._block_count > _MAX_PADDED_BLOCKS else super().pad_data(aligned)
 
     def _suits_scalars(self, aligned: Aligned) -> bool:
         return self._block_count == 1 and super()._suits_scalars(aligned)
 
-    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> HiddenVariables:
-        total, (history, reporting), _, last = self.history(params, aligned)
+    def smooth_hidden_variables(
+        self, params: Prepared, aligned: Aligned, key: Array | None
+    ) -> HiddenVariables:
+        total, (history, reporting), _, last = self.run_for_smoother(params, aligned)
         kernel, sampler = self.kernel.in_detail(), None if key is None else _sampler(key)
         initial, belief, noise = kernel.smooth_and_draw_noise(self.model, last, history, sampler)
         return HiddenVariables(total, initial, belief, reporting, noise)
 
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
         layout = self.kernel.in_detail().layout(self.model, run.last.shapes)
-        return full_covariance_paths(layout, run.last.moments, run.kept[0])
+        return full_covariance_paths(layout, run.last.moments, run.outputs[0])
 
     def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
-        layout, history = self.kernel.in_detail().layout(self.model, run.last.shapes), run.kept[0]
+        layout, history = (
+            self.kernel.in_detail().layout(self.model, run.last.shapes),
+            run.outputs[0],
+        )
         _, smoothed = smoothed_moments(layout, run.last.moments, history)
         return jax.vmap(layout.variables.unpack)(smoothed.mean - history.predicted.mean)
 
@@ -216,7 +223,7 @@ class LowRankEstimator(MomentEstimator):
     simulated_errors: int = _SIMULATED_ERRORS
     is_costly: ClassVar[bool] = True
 
-    def among(self, draws: int) -> "LowRankEstimator":
+    def for_averaging_over(self, draws: int) -> "LowRankEstimator":
         # Eight or more draws share 8 * 128 simulated errors between them.
         return replace(self, simulated_errors=math.ceil(8 * _SIMULATED_ERRORS / max(draws, 8)))
 
@@ -236,7 +243,7 @@ class LowRankEstimator(MomentEstimator):
         self, params: Prepared, aligned: Aligned, history: PyTree
     ) -> beliefs.DetailedRun:
         """Bundle a run's history with its layout and initial belief, as ``beliefs`` takes them."""
-        kernel, scope = self.kernel.in_detail(), Scope.over(params, aligned.constants)
+        kernel, scope = self.kernel.in_detail(), Scope.from_parameters(params, aligned.constants)
         shapes, initial = kernel.initial(self.model, scope, aligned.timeline)
         return beliefs.DetailedRun(kernel.layout(self.model, shapes), initial, history)
 
@@ -246,18 +253,20 @@ class LowRankEstimator(MomentEstimator):
         run = self._detailed_run(params, aligned, records.for_smoother)
         return beliefs.predicted_and_filtered(run, self.simulated_errors, _sampler(key))
 
-    def smoothed(self, params: Prepared, aligned: Aligned, key: Array | None) -> HiddenVariables:
-        total, (history, reporting), *_ = self.history(params, aligned)
+    def smooth_hidden_variables(
+        self, params: Prepared, aligned: Aligned, key: Array | None
+    ) -> HiddenVariables:
+        total, (history, reporting), *_ = self.run_for_smoother(params, aligned)
         run = self._detailed_run(params, aligned, history)
         initial, belief, noise = beliefs.smoothed_beliefs(run, self.simulated_errors, _sampler(key))
         return HiddenVariables(total, initial, belief, reporting, noise)
 
     def _normal_paths(self, params: Prepared, aligned: Aligned, run: Run) -> NormalPaths:
-        return low_rank_paths(self._detailed_run(params, aligned, run.kept[0]))
+        return low_rank_paths(self._detailed_run(params, aligned, run.outputs[0]))
 
     def _smoothed_minus_predicted(self, params: Prepared, aligned: Aligned, run: Run) -> Parts:
-        _, smoothed = beliefs.smoothed_means(self._detailed_run(params, aligned, run.kept[0]))
-        return jax.tree.map(jnp.subtract, smoothed, run.kept[0].predicted)
+        _, smoothed = beliefs.smoothed_means(self._detailed_run(params, aligned, run.outputs[0]))
+        return jax.tree.map(jnp.subtract, smoothed, run.outputs[0].predicted)
 
     def last_population(
         self, params: Prepared, aligned: Aligned, key: Array
@@ -266,8 +275,8 @@ class LowRankEstimator(MomentEstimator):
         filter_run = run_filter(
             kernel, self.model, params, aligned, lambda record: record.for_smoother
         )
-        run = self._detailed_run(params, aligned, filter_run.kept)
-        steps = len(timeline.start) if timeline.is_real is None else timeline.is_real.sum()
+        run = self._detailed_run(params, aligned, filter_run.outputs)
+        steps = len(timeline.start) if timeline.is_unpadded is None else timeline.is_unpadded.sum()
         variances = run.layout.variances(filter_run.last.covariance.variance(run.layout))
         population = beliefs.draw_population(run, jnp.asarray(steps - 1), variances, _sampler(key))
         return population, filter_run.log_likelihood

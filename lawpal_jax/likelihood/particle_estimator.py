@@ -69,7 +69,7 @@ class ParticleEstimator(Estimator):
     def stored_per_value(self, aligned: Aligned) -> int:
         return self.kernel.particles
 
-    def require_room(self, aligned: Aligned) -> None:
+    def require_memory_for_run(self, aligned: Aligned) -> None:
         require_memory_for_particles(
             self.kernel.particles, self.model._values_per_step(aligned.constants), 0
         )
@@ -130,7 +130,7 @@ class ParticleEstimator(Estimator):
     ) -> tuple[Population, Array]:
         run = sweep(self.kernel, self.model, params, aligned, key)
         sampler = Sampler(words_from_key(jax.random.fold_in(key, 1)))
-        axes = self.kernel.blocks_of(self.model).positions(run.last.particles)
+        axes = self.kernel.blocks_of(self.model).block_axes(run.last.particles)
         particle = nth(
             select_ancestors(run.last.particles, draw_particle_indices(run.last, 1, sampler), axes),
             0,

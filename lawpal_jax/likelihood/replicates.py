@@ -157,7 +157,7 @@ def replicate_terms(
         return run_terms
 
     finished = itertools.count(1)
-    with likelihood.placed((params, key), count):
+    with likelihood.on_suitable_device((params, key), count):
         if not (on_accelerator() and estimator.is_random):
             return np.stack(in_parallel(run, range(count)))
         bytes_per_run = (
@@ -211,7 +211,7 @@ def replicate(
     if not method.is_random:
         raise InputError(f"Method {method.name!r} is deterministic, so its runs would not differ.")
     likelihood, key = bind(model, data, as_method(method, particles=particles)), as_key(key)
-    prepared = likelihood.estimator.prepared(params)
+    prepared = likelihood.estimator.prepare_parameters(params)
     result = run_replicates(likelihood, prepared, key, replicates)
     for index in np.flatnonzero(result.values == -np.inf)[:1]:
         details = likelihood.estimator.details(

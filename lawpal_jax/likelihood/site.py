@@ -151,8 +151,8 @@ class ReportDistribution(Distribution):
         """One member's log-likelihood: a term for each report time if pointwise, or the total."""
         likelihood = bind(self.model, split_streams(self.model, like, joined), self.method)
         (estimator, data, aligned), members = likelihood, math.prod(self.units)
-        params = estimator.prepared(params)
-        with likelihood.placed(params, members):
+        params = estimator.prepare_parameters(params)
+        with likelihood.on_suitable_device(params, members):
             if on_accelerator() and not fills_accelerator(
                 members * estimator.numbers_per_step(aligned)
             ):

@@ -61,7 +61,7 @@ Substep = tuple[Array, Array, Arrays]
 class Exits(NamedTuple):
     """One person's probabilities of taking each transfer out of a compartment, or of staying."""
 
-    chances: Arrays
+    probabilities: Arrays
     """The probability of each transfer, by its name and with its axes."""
     stay: Array
     is_exhaustive: bool = False
@@ -81,10 +81,10 @@ class Mover(Protocol):
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
         """Split the people of each compartment in ``exits`` among its transfers and staying."""
 
-    def enter(self, name: str, mean: Array) -> Array:
+    def inflow(self, name: str, mean: Array) -> Array:
         """The people who arrive by the inflow ``name``, given their expected number."""
 
-    def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
+    def fixed_number(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
         """The people that a flow of a fixed number asks for in sub-step ``index``.
 
         ``per_step`` is its number for a whole step. The caller caps the result at those available.
@@ -112,14 +112,14 @@ class ExpectedMover(PerCompartmentMover):
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
         moved = {
             name: with_destination_axis(people, probability) * probability
-            for name, probability in exits.chances.items()
+            for name, probability in exits.probabilities.items()
         }
         return moved, people * exits.stay
 
-    def enter(self, name: str, mean: Array) -> Array:
+    def inflow(self, name: str, mean: Array) -> Array:
         return mean
 
-    def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
+    def fixed_number(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
         return per_step / substeps
 
 
@@ -133,7 +133,7 @@ class Splits:
 
     sources: tuple[str, ...] = field(default=(), metadata={"static": True})
     people: tuple[Array, ...] = ()
-    chances: tuple[Arrays, ...] = ()
+    probabilities: tuple[Arrays, ...] = ()
 
 
 class PerturbedMover(ExpectedMover):
@@ -151,7 +151,9 @@ class PerturbedMover(ExpectedMover):
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
         earlier = self.splits
         self.splits = Splits(
-            (*earlier.sources, source), (*earlier.people, people), (*earlier.chances, exits.chances)
+            (*earlier.sources, source),
+            (*earlier.people, people),
+            (*earlier.probabilities, exits.probabilities),
         )
         moved, stayed = super().split(source, people, exits)
         for name in moved:
@@ -159,7 +161,7 @@ class PerturbedMover(ExpectedMover):
             stayed -= departures(self.transfers[name], self.perturbations[name])
         return moved, stayed
 
-    def enter(self, name: str, mean: Array) -> Array:
+    def inflow(self, name: str, mean: Array) -> Array:
         return mean + self.perturbations[name]
 
 
@@ -453,7 +455,7 @@ def substep(
         for name, number in transfer_values(model, "number", before, scope, t).items():
             transfer = model.structure.transfers[name]
             people, source_mover = stayed[str(transfer.source)], mover_for(transfer.source)
-            wanted = source_mover.whole(name, number * model.step, index, model.substeps)
+            wanted = source_mover.fixed_number(name, number * model.step, index, model.substeps)
             taken = cap_at_available(people, wanted)
             if isinstance(source_mover, ExpectedMover):
                 # Written as a share of those who are left, it passes through with_rates too.
@@ -480,7 +482,7 @@ def substep(
         take_numbers(survivors)
         for name, rate in values_in("inflow", survivors).items():
             target = model.structure.transfers[name].target
-            flows[name] = mover_for(target).enter(name, rate * model.dt)
+            flows[name] = mover_for(target).inflow(name, rate * model.dt)
     # A Delay may be 0, so its events join before the reports leave. An ErlangDelay's first stage
     # takes at least a sub-step, so its events join afterwards.
     join_queues(at_rates=False)
@@ -520,7 +522,7 @@ def advance_with_log_weight(
     """Take one step, and return its last state, its moves by sub-step, and its log weight.
 
     ``mover_at`` gives the mover for a sub-step's index. A mover that draws from a proposal keeps
-    its log importance weight as ``tally``, and these are summed. Any other adds 0.
+    its log importance weight as ``log_weight``, and these are summed. Any other adds 0.
     """
     held = held_values(model, state, scope.child(nth(now.drivers, 0)), now.start)
 
@@ -529,7 +531,7 @@ def advance_with_log_weight(
         inner, mover = scope.child(drivers | held), mover_at(index)
         move = substep(model, before, inner, t, mover)
         settled = checked_state_after(model, move, inner)
-        log_weight = as_float(getattr(mover, "tally", 0.0))
+        log_weight = as_float(getattr(mover, "log_weight", 0.0))
         return settled, (move, inner.faults, log_weight)
 
     after, rows = over_substeps(model, body, state, now)

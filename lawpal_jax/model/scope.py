@@ -60,7 +60,7 @@ class Scope(Mapping[str, Array]):
         """The state and the time at the step's start, for noise whose strength depends on them."""
 
     @classmethod
-    def over(cls, params: Arrays, constants: Arrays) -> "Scope":
+    def from_parameters(cls, params: Arrays, constants: Arrays) -> "Scope":
         """A scope of the parameters and the data's constants. Only parameters must be read."""
         for name in set(params) & set(constants):
             raise InputError(f"{name!r} is both a parameter and a covariate of the data.")

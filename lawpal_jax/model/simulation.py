@@ -109,7 +109,7 @@ def trajectory_of(
 
     Individual-based models register another version of this function.
     """
-    scope = Scope.over(params, jax.tree.map(jnp.asarray, constants))
+    scope = Scope.from_parameters(params, jax.tree.map(jnp.asarray, constants))
     sampler = Sampler(words_from_key(key))
     start = draw_population(model, scope, timeline, sampler)
     initial = {

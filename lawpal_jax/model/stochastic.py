@@ -57,16 +57,16 @@ class RandomMover:
         pending = {
             source: {
                 n: c.sum(-1) if c.ndim > left[source].ndim else c
-                for n, c in source_exits.chances.items()
+                for n, c in source_exits.probabilities.items()
             }
             for source, source_exits in exits.items()
         }
         # Reserving each flow's draws makes them the same however the calls are grouped. A flow to
         # several labels needs a second draw, to share its people among them.
         samplers = {
-            name: self.sampler.reserved(1 + (probability.ndim > left[source].ndim))
+            name: self.sampler.reserve(1 + (probability.ndim > left[source].ndim))
             for source, source_exits in exits.items()
-            for name, probability in source_exits.chances.items()
+            for name, probability in source_exits.probabilities.items()
         }
         while names := {
             source: next(iter(undrawn)) for source, undrawn in pending.items() if undrawn
@@ -81,13 +81,13 @@ class RandomMover:
             drawn = self.binomials(draws)
             for source, name in names.items():
                 flows[name] = drawn.get(name, left[source])
-                probability = exits[source].chances[name]
+                probability = exits[source].probabilities[name]
                 left[source] -= flows[name]
                 if probability.ndim > left[source].ndim:
                     flows[name] = self.by_label(name, samplers[name], flows[name], probability)
         return Move(left, flows)
 
-    def enter(self, name: str, mean: Array) -> Array:
+    def inflow(self, name: str, mean: Array) -> Array:
         return self.poisson(name, mean)
 
     def binomials(self, draws: dict[str, tuple[Sampler, Array, Array]]) -> Arrays:
@@ -101,7 +101,7 @@ class RandomMover:
         """Share a flow's people among the labels on the last axis of its probabilities."""
         return jnp.moveaxis(sampler.multinomial(people, jnp.moveaxis(probabilities, -1, 0)), 0, -1)
 
-    def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
+    def fixed_number(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
         """Spread a step's whole people evenly over its sub-steps, and draw the fraction left.
 
         A step then moves exactly ``per_step`` people if that is whole, and otherwise on average.

@@ -33,7 +33,7 @@ class Timeline(NamedTuple):
     """The day of the week at the step's end, from 0 for Monday."""
     completeness: dict[str, Any]
     """The share of a report that has come in, for streams whose latest ones are incomplete."""
-    is_real: Any = None
+    is_unpadded: Any = None
     """False for steps that only pad the timeline to a common length. None if it has no padding."""
 
 

@@ -49,7 +49,7 @@ _RunArguments = tuple[Arrays, Arrays, Array]
 
 
 def _stages(model: Model, kernel: ParticleKernel, run: _RunArguments) -> Stages:
-    return Stages(kernel, model, Scope.over(*run[:2]), run[2])
+    return Stages(kernel, model, Scope.from_parameters(*run[:2]), run[2])
 
 
 @jit_for_model(0, 1)

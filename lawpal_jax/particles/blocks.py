@@ -66,7 +66,7 @@ class Blocks(NamedTuple):
             )
         return self.total(values, channel.axes, stream)
 
-    def of_streams(self, by_stream: Arrays) -> Array:
+    def sum_streams(self, by_stream: Arrays) -> Array:
         """Sum a value for each count of several streams within each block."""
         return sum(
             (self.sum_counts(name, values) for name, values in by_stream.items()), self.zeros()
@@ -76,7 +76,7 @@ class Blocks(NamedTuple):
         """Shape a value for each block to broadcast against an array with these axes."""
         return per_block.reshape([-1 if axis == self.stratum else 1 for axis in axes])
 
-    def positions(self, tree: PyTree) -> PyTree:
+    def block_axes(self, tree: PyTree) -> PyTree:
         """The index of the blocks' axis in each leaf of a tree, or None if there is no stratum.
 
         The tree is a ``Population``, or a tuple of states, flows and noise. The index does not

@@ -139,7 +139,7 @@ def _report_smoothness(observations: dict[str, Observation]) -> Array:
 class _DifferentiableMover(GuidedMover):
     """A guided mover whose counts have derivatives.
 
-    Its ``tally`` has two rows: the log weight, and the log weight plus the draws' score terms.
+    Its ``log_weight`` has two rows: the log weight, and the log weight plus the draws' score terms.
     People who change block matter to the counts at both ends, so both blocks get their score.
     """
 
@@ -152,7 +152,7 @@ class _DifferentiableMover(GuidedMover):
         odds: Arrays | None,
     ) -> None:
         super().__init__(blocks, sampler, observations, stop_gradient(odds))
-        self.tally, self.smoothness = jnp.stack([self.tally] * 2), smoothness
+        self.log_weight, self.smoothness = jnp.stack([self.log_weight] * 2), smoothness
         # For each flow: its mean, and the derivative of its log odds that is left to the score.
         self._leaving: dict[str, tuple[Array, Array]] = {}
 
@@ -160,7 +160,7 @@ class _DifferentiableMover(GuidedMover):
         return _pathwise_share(self.smoothness * variance)
 
     def _add_score(self, by_block: Array) -> None:
-        self.tally += jnp.stack([jnp.zeros_like(by_block), by_block])
+        self.log_weight += jnp.stack([jnp.zeros_like(by_block), by_block])
 
     def _add_at_source(self, name: str, score: Array) -> None:
         """Add a flow's score terms to the blocks that its people leave."""
@@ -223,9 +223,9 @@ class _DifferentiableMover(GuidedMover):
             counts + stop_gradient(shares) * _derivative_of(people) + share * shift
         )
 
-    def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
+    def fixed_number(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
         """Draw a sub-step's part of a given number of people, with the derivative of its mean."""
-        drawn = super().whole(name, stop_gradient(per_step), index, substeps)
+        drawn = super().fixed_number(name, stop_gradient(per_step), index, substeps)
         return drawn + _derivative_of(per_step) / substeps
 
 

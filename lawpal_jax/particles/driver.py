@@ -259,7 +259,7 @@ def select_ancestors(
 ) -> PyTree:
     """Copy each particle from its ancestor. With blocks, each block has a separate ancestor.
 
-    ``axes`` comes from ``Blocks.positions``.
+    ``axes`` comes from ``Blocks.block_axes``.
     """
     if axes is None:
         return jax.tree.map(lambda leaf: leaf[ancestors[:, 0]], particles)
@@ -355,9 +355,9 @@ class Stages:
     def samplers(self, index: Array | int) -> tuple[Sampler, Sampler, Sampler]:
         """Independent samplers for a step's auxiliary weights, its resampling and its moves."""
         root = Sampler(words_from_key(self.key))
-        root.reserved(1)  # Skip the call that ``initialise`` makes.
+        root.reserve(1)  # Skip the call that ``initialise`` makes.
         draws = root.fork(index)
-        return draws.fork(0), draws.reserved(1), draws.fork(0)
+        return draws.fork(0), draws.reserve(1), draws.fork(0)
 
     def initialise(self, aligned: Aligned) -> Initialised:
         """Draw and weigh the particles at time 0, and prepare every step's inputs."""
@@ -406,7 +406,7 @@ class Stages:
         ``lanes`` has the children's indices among all the particles.
         """
         chosen = select_ancestors(
-            particles, ancestors, self.kernel.blocks_of(self.model).positions(particles)
+            particles, ancestors, self.kernel.blocks_of(self.model).block_axes(particles)
         )
         return self._for_each(self.kernel.step, now, self.samplers(index)[2], chosen, lanes)
 
@@ -430,7 +430,7 @@ class Stages:
         )
         terms = jnp.where(any_fault(inner.faults), -jnp.inf, terms)
         ess = effective_size(log_weights) if resampled.ess is None else resampled.ess
-        axes = self.kernel.blocks_of(self.model).positions(outcome.means)
+        axes = self.kernel.blocks_of(self.model).block_axes(outcome.means)
         moments = _weighted_moments(outcome, log_weights, axes)
         record = StepRecord(terms, ess, *moments, inner.faults, resampled.ancestors, outcome.trace)
         return Cloud(outcome.particle, log_weights), record
@@ -457,7 +457,7 @@ def sweep(
     The exponential of the terms' sum is an unbiased estimate of the likelihood, unless blocks are
     used.
     """
-    stages = Stages(kernel, model, Scope.over(params, aligned.constants), key)
+    stages = Stages(kernel, model, Scope.from_parameters(params, aligned.constants), key)
     initial, lanes = stages.initialise(aligned), jnp.arange(kernel.particles)
 
     def step(cloud: Cloud, indexed: PyTree) -> tuple[Cloud, StepRecord]:

@@ -148,4 +148,4 @@ class PoissonParticles(FilterParticles):
     def log_weight(self, model: Model, record: Record) -> Array:
         if self.blocks is None:
             return record.term
-        return self.blocks_of(model).of_streams(record.count_terms)
+        return self.blocks_of(model).sum_streams(record.count_terms)

@@ -56,7 +56,7 @@ class ExactGradient(NamedTuple):
     """The log-likelihood terms of one run, and the estimate of their sum's gradient."""
 
     terms: Float[Array, "step block"]
-    slopes: Arrays
+    gradients: Arrays
     """The gradient in each free parameter, with a first axis for the step that it acts through."""
 
 
@@ -86,11 +86,13 @@ def exact_gradient(
     differentiable, lanes = DifferentiableParticles(**vars(kernel)), jnp.arange(kernel.particles)
 
     def stages_at(values: Arrays) -> Stages:
-        return Stages(differentiable, model, Scope.over(fixed | values, aligned.constants), key)
+        return Stages(
+            differentiable, model, Scope.from_parameters(fixed | values, aligned.constants), key
+        )
 
     stages = stages_at(free)
     initial = stages.initialise(aligned)
-    axes = differentiable.blocks_of(model).positions(initial.cloud.particles)
+    axes = differentiable.blocks_of(model).block_axes(initial.cloud.particles)
 
     def forward(cloud: Cloud, step: PyTree) -> tuple[Cloud, PyTree]:
         resampled = stages.resample(cloud, *step)

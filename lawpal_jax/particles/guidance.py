@@ -193,7 +193,7 @@ class GuidedMover(RandomMover):
     ) -> None:
         super().__init__(sampler)
         self.blocks, self.observations, self.odds = blocks, observations, odds
-        self.tally = blocks.zeros()
+        self.log_weight = blocks.zeros()
 
     def _draw_given_count(self, name: str, people: Array, probability: Array) -> Array:
         """Draw a direct flow given its count, and add the count's log probability to the tally.
@@ -205,7 +205,7 @@ class GuidedMover(RandomMover):
         q, log_ratio = propose_probability(observation, people * probability, self.sampler, people)
         q, reported = jnp.where(seen, q, 0.0), jnp.minimum(count, people)
         log_weights = log_ratio + log_binomial(count, people, probability * q)
-        self.tally += self.blocks.sum_flow(name, jnp.where(seen, log_weights, 0.0))
+        self.log_weight += self.blocks.sum_flow(name, jnp.where(seen, log_weights, 0.0))
         unreported_probability = jnp.minimum(ratio(probability * (1 - q), 1 - probability * q), 1.0)
         draw = self.sampler, people - reported, unreported_probability
         return reported + self.binomials({name: draw})[name]
@@ -215,43 +215,45 @@ class GuidedMover(RandomMover):
 
         It differs from 1 once some exits are removed or tilted.
         """
-        probabilities = (c.sum(-1) if c.ndim > people.ndim else c for c in exits.chances.values())
+        probabilities = (
+            c.sum(-1) if c.ndim > people.ndim else c for c in exits.probabilities.values()
+        )
         return sum(probabilities, exits.stay)
 
     def split_all(self, people: Arrays, exits: dict[str, Exits]) -> Move:
         """Draw every exit: the direct flows first, and then the rest from those who are left."""
         people, observed_flows, untilted = dict(people), Arrays(), dict(exits)
         for source, name in [
-            (s, n) for s in exits for n in exits[s].chances if n in self.observations
+            (s, n) for s in exits for n in exits[s].probabilities if n in self.observations
         ]:
-            probabilities = dict(untilted[source].chances)
+            probabilities = dict(untilted[source].probabilities)
             remaining = self._total_probability(people[source], untilted[source])
             probability = jnp.minimum(ratio(probabilities.pop(name), remaining), 1.0)
             observed_flows[name] = self._draw_given_count(name, people[source], probability)
             people[source] -= observed_flows[name]
-            untilted[source] = untilted[source]._replace(chances=probabilities)
+            untilted[source] = untilted[source]._replace(probabilities=probabilities)
         if (odds := self.odds) is None:
             stayed, flows = super().split_all(people, untilted)
             return Move(stayed, observed_flows | flows)
         tilted = {
             source: ways_out._replace(
-                chances={name: c * odds[name] for name, c in ways_out.chances.items()}
+                probabilities={name: c * odds[name] for name, c in ways_out.probabilities.items()}
             )
             for source, ways_out in untilted.items()
         }
         stayed, flows = super().split_all(people, tilted)
-        for source in [source for source, ways_out in untilted.items() if ways_out.chances]:
+        for source in [source for source, ways_out in untilted.items() if ways_out.probabilities]:
             after, before = (
                 self._total_probability(people[source], all_exits[source])
                 for all_exits in (tilted, untilted)
             )
             log_normaliser = vector_log(_positive_or_one(ratio(after, before)))
-            self.tally += self.blocks.sum_cells(source, people[source] * log_normaliser)
+            self.log_weight += self.blocks.sum_cells(source, people[source] * log_normaliser)
         for name, amount in flows.items():
-            self.tally -= self.blocks.sum_flow(name, amount * vector_log(odds[name]))
+            self.log_weight -= self.blocks.sum_flow(name, amount * vector_log(odds[name]))
         return Move(stayed, observed_flows | flows)
 
-    def enter(self, name: str, mean: Array) -> Array:
+    def inflow(self, name: str, mean: Array) -> Array:
         """Draw a Poisson inflow, given its count if it is direct, and otherwise perhaps tilted.
 
         Given a count y it is y + Poisson(mean (1 - q)), with the weight Poisson(y; mean q). Tilted
@@ -261,11 +263,11 @@ class GuidedMover(RandomMover):
             seen, count, _ = observation = self.observations[name]
             q, log_ratio = propose_probability(observation, mean, self.sampler)
             log_weights = log_ratio + log_poisson(count, mean * q)
-            self.tally += self.blocks.sum_flow(name, jnp.where(seen, log_weights, 0.0))
+            self.log_weight += self.blocks.sum_flow(name, jnp.where(seen, log_weights, 0.0))
             return count + self.poisson(name, mean * jnp.where(seen, 1 - q, 1.0))
         if self.odds is None:
             return self.poisson(name, mean)
         arrived = self.poisson(name, mean * self.odds[name])
         log_weights = mean * (self.odds[name] - 1) - arrived * vector_log(self.odds[name])
-        self.tally += self.blocks.sum_flow(name, log_weights)
+        self.log_weight += self.blocks.sum_flow(name, log_weights)
         return arrived

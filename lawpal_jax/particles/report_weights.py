@@ -60,7 +60,7 @@ def propose_probability(
     """
     seen, count, reporting = observation
     law, values = reporting.thinning, reporting.values
-    if not (reporting.is_blurred and isinstance(law, RandomThinning)):
+    if not (reporting.has_false_records and isinstance(law, RandomThinning)):
         return law._propose(count, intensity * seen, values, sampler, trials)
     guess, guess_variance = _estimate_reported(observation, intensity)
     guess = jnp.clip(guess, 0.0, trials)
@@ -139,7 +139,7 @@ def weigh_reports(observation: Observation, true: Array, sampler: Sampler) -> Ar
     """
     seen, count, reporting = observation
     law, values, misreporting, _, outliers, _ = reporting
-    if not reporting.is_blurred:
+    if not reporting.has_false_records:
         log_weights = law._weigh(count, true, values, sampler)
     elif misreporting is not None and outliers is not None:
         # An outlier would mislead the proposal for q, on which the other counts depend. So q comes

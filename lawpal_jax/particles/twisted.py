@@ -216,7 +216,7 @@ class TwistedParticles(ExactParticles):
             move = substep(model, before.state, inner, row[1], mover)
             windows = {n: w + gather(model, n, move.flows) for n, w in before.windows.items()}
             after = Population(checked_state_after(model, move, inner), windows, carried)
-            return after, (move, noise, noise_log_weight + mover.tally, inner.faults)
+            return after, (move, noise, noise_log_weight + mover.log_weight, inner.faults)
 
         windows = {
             name: window_so_far(name, particle.windows, now) + jnp.zeros(stream_shape(model, name))

@@ -449,7 +449,7 @@ class BatchFit(BatchResult):
         Returns:
             An ``MleFit``, or a ``BayesFit`` without its sampler's statistics.
         """
-        return as_fit(self._member(str(label)))
+        return as_fit(self._unit_result(str(label)))
 
     def forecast(
         self,

@@ -124,7 +124,7 @@ def _run_fit(
             return fit_alone(unit, job)
     method = surrogate_for(likelihood, surrogate)
     estimator, _, aligned = bind(density.estimator.model, unit.data, method)
-    surrogate_density = replace(density, estimator=estimator, aligned=estimator.with_room(aligned))
+    surrogate_density = replace(density, estimator=estimator, aligned=estimator.pad_data(aligned))
     job = job._replace(settings=job.settings | {"surrogate": method.name})
     with showing_progress(job.progress):
         return _BY_PARTICLES[job.settings["algorithm"]](

@@ -73,7 +73,7 @@ def batch_log_likelihood(
     if len(sizes) != 1 or sizes & {(), (0,)} or set(varied) & set(fixed or {}):
         raise InputError("params needs arrays of one length, and other names than fixed has.")
     (count,) = sizes.pop()
-    prepared = estimator.prepared({**(fixed or {}), **nth(varied, 0)})
+    prepared = estimator.prepare_parameters({**(fixed or {}), **nth(varied, 0)})
     fixed_values = {name: prepared[name] for name in fixed or {}}
 
     def run(first: int) -> PyTree:
@@ -84,7 +84,7 @@ def batch_log_likelihood(
             _evaluate_rows(estimator, gradient, plan.lanes, fixed_values, aligned, rows)
         )
 
-    with likelihood.placed(fixed_values, count):
+    with likelihood.on_suitable_device(fixed_values, count):
         plan = plan_for(estimator, aligned, count, memory, _ON_CPU)
         chunks = LOCAL_EXECUTOR.map(run, range(0, count, plan.chunk))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)

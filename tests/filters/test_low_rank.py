@@ -207,7 +207,7 @@ def test_a_forecast_starts_from_the_last_belief():
     last, draws = lp.filter(model, PARAMS, data, FULL).filtered, 400
 
     def draw(key):
-        return estimator.last_population(PARAMS, estimator.with_room(aligned), key)[0]
+        return estimator.last_population(PARAMS, estimator.pad_data(aligned), key)[0]
 
     drawn = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), draws))
     people, sd = np.asarray(drawn.state["I"]), np.sqrt(last.state_variances["I"][-1])

@@ -64,7 +64,7 @@ def test_a_small_fit_stays_on_the_cpu_unless_asked(gpu):
         return Stack.of([density])
 
     small, large = stack(2), stack(5000)
-    assert small.home().platform == "cpu"
+    assert small.preferred_device().platform == "cpu"
     assert not small.is_accelerated()
     assert large.is_accelerated()
     with jax.default_device("gpu"):

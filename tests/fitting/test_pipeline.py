@@ -159,13 +159,16 @@ def test_a_panel_resumes(is_sampled, tmp_path, monkeypatch):
         )
 
     monkeypatch.setattr(panel, "_ITERATIONS_PER_STEP", 1)
-    whole, stage = fit(), (nuts, "_advance_lanes") if is_sampled else (panel._Profile, "stepped")
+    whole, stage = (
+        fit(),
+        (nuts, "_advance_lanes") if is_sampled else (panel._Profile, "step_shared_entries"),
+    )
     calls = interrupt(monkeypatch, *stage, 3)
     with pytest.raises(KeyboardInterrupt):
         fit(out=tmp_path)
     assert set(lp.load_batch(tmp_path).status.values()) == {"unfinished"}
     assert fit(out=tmp_path).fits == whole.fits
-    progress = [own[2] if is_sampled else own[0].here.value[0] for own in calls]
+    progress = [own[2] if is_sampled else own[0].current.value[0] for own in calls]
     assert progress[4] == progress[3] > progress[0]
     assert not list(tmp_path.glob("checkpoint*"))
 

@@ -186,7 +186,7 @@ def test_the_preconditioners_gradient_is_that_of_its_density():
         return jnp.sin(position).sum() + jnp.log(slopes).sum()
 
     position, _ = shape.position(coordinates := np.array([0.7, -1.3]))
-    found = shape.pulled_back(
+    found = shape.to_coordinates(
         coordinates, Point(position, np.sin(position).sum(), np.cos(position))
     )
     value, gradient = jax.value_and_grad(pulled_back)(coordinates)

@@ -32,8 +32,8 @@ def both_forms(model):
     estimator, _, aligned = bind(model, COUNTS, "moment")
     assert estimator._suits_scalars(aligned)
     return (
-        lambda p: estimator._in_scalars(p, aligned)[0],
-        lambda p: estimator._in_arrays(p, aligned),
+        lambda p: estimator._terms_in_scalars(p, aligned)[0],
+        lambda p: estimator._terms_in_arrays(p, aligned),
     )
 
 

@@ -24,7 +24,7 @@ def slopes_in_runs(model, free, data, runs=40, **options):
 
     def run(key):
         found = gradient.exact_gradient(kernel, model, free, {}, aligned, key)
-        return jax.tree.map(lambda by_step: by_step.sum(0), found.slopes)
+        return jax.tree.map(lambda by_step: by_step.sum(0), found.gradients)
 
     free = jax.tree.map(jax.numpy.asarray, free)
     slopes = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(jax.random.key(0), runs))
@@ -262,6 +262,6 @@ def test_a_fading_gradient_weighs_each_later_count_by_the_memory():
 
 def test_a_trace_that_still_rises_has_not_settled():
     noise = np.random.default_rng(0).normal(0, 2, (60, 2))
-    assert ascent.Ascent(None, noise).has_settled
-    assert not ascent.Ascent(None, noise + np.arange(60)[:, None]).has_settled
-    assert not ascent.Ascent(None, noise - np.inf).has_settled
+    assert ascent.Ascent(None, noise).has_converged
+    assert not ascent.Ascent(None, noise + np.arange(60)[:, None]).has_converged
+    assert not ascent.Ascent(None, noise - np.inf).has_converged

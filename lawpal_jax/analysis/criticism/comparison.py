@@ -77,7 +77,7 @@ def _likelihood_until(fit: Result, time: float) -> Likelihood:
     # That an individual was not reported is data too, so the later steps must count for nothing.
     estimator, data, aligned = bind(model, fit.data, fit.method)
     is_past = aligned.timeline.start + model.step / 2 < time
-    timeline = aligned.timeline._replace(is_real=is_past)
+    timeline = aligned.timeline._replace(is_unpadded=is_past)
     return Likelihood(estimator, data, aligned._replace(timeline=timeline))
 
 
@@ -101,7 +101,9 @@ def _leave_future_out(fit: Result, times: np.ndarray, seed: int) -> np.ndarray:
             best, curvature(on_earlier_data, best.position), density.space.is_bounded
         ).factor
         positions = best.position + rng.standard_normal((_LAPLACE_DRAWS, len(factor))) @ factor.T
-        terms = terms_at_report_times(model, fit.data, on_all_data.in_full(positions)[1].terms)
+        terms = terms_at_report_times(
+            model, fit.data, on_all_data.evaluate_with_terms(positions)[1].terms
+        )
         scores.append(log_mean_exp(terms[:, rows]))
     return np.concatenate(scores)
 

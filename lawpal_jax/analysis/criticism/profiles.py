@@ -198,7 +198,7 @@ def profile(fit: Result, name: str, level: float = 0.95) -> Profile:
     density = density_by(fit.settings["surrogate"] if is_random else fit.method)
     entry = fit.entry_names(parameter).index(name)
     drop = stats.norm.ppf(interval_levels(level)[-1]) ** 2 / 2
-    index = density.space.owners.index(parameter) + entry
+    index = density.space.entry_paths.index(parameter) + entry
     is_held = np.arange(density.space.size) == index
     surface: Surface = Evaluator([density])
     estimate = density.start

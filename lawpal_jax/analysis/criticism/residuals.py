@@ -127,16 +127,14 @@ def _ranks_and_moments(
         return ranks
 
     steps = jnp.arange(len(aligned.timeline.start))
-    by_stream = map_rows(at_step, (steps, run.kept, aligned.timeline, aligned.counts))
+    by_stream = map_rows(at_step, (steps, run.outputs, aligned.timeline, aligned.counts))
     return by_stream, run.log_likelihood
 
 
 def prepare_one_step(likelihood: Likelihood, params: Parameters) -> None:
     """Compile the one-step predictions ahead of their first use."""
     estimator, values = likelihood.estimator, in_numpy(as_parameters(params))
-    _ranks_and_moments.prepare(
-        estimator, values, estimator.with_room(likelihood.aligned), as_key(0)
-    )
+    _ranks_and_moments.prepare(estimator, values, estimator.pad_data(likelihood.aligned), as_key(0))
 
 
 def _ranks_by_particles(likelihood: Likelihood, params: Arrays, seed: int) -> Arrays:
@@ -167,7 +165,7 @@ def _ranks_by_filter(likelihood: Likelihood, params: Arrays, seed: int) -> Array
         likelihood = bind(likelihood.estimator.model, likelihood.data, surrogate)
     estimator, _, aligned = likelihood
     ranks, log_likelihood = _ranks_and_moments(
-        estimator, params, estimator.with_room(aligned), as_key(seed)
+        estimator, params, estimator.pad_data(aligned), as_key(seed)
     )
     if log_likelihood == -jnp.inf:
         raise InputError(why_impossible(likelihood, estimator.details(params, aligned)))

@@ -86,7 +86,7 @@ def forecast_members(
         try:
             if "reason" in batch.fits[label]:
                 raise InputError(batch.fits[label]["reason"])
-            fit = batch._member(label)
+            fit = batch._unit_result(label)
             return Member(
                 fit,
                 *run_concurrently(
@@ -212,9 +212,9 @@ def _borrow_forecast(
     populations. Streams of shares are not scaled.
     """
     model, inputs = batch._require_inputs()
-    values_of_unit, first = inputs.own.get(label, {}), next(iter(members))
+    values_of_unit, first = inputs.fixed_by_unit.get(label, {}), next(iter(members))
     # The unit's size is unknown if it lacks a per-unit value that the others were given.
-    if set(inputs.own.get(first, {})) - set(values_of_unit):
+    if set(inputs.fixed_by_unit.get(first, {})) - set(values_of_unit):
         return None
     scales = np.array(
         [

@@ -176,7 +176,7 @@ def _from_block_filters(
             "terms",
         )
         warn_of_dead_blocks(likelihood, run)
-        populations.append(estimator.populations(run, draw_key, int(count)))
+        populations.append(estimator.draw_populations(run, draw_key, int(count)))
     return nth(params, rows), jax.tree.map(lambda *parts: np.concatenate(parts), *populations)
 
 
@@ -270,7 +270,7 @@ def forecast(
     past = jax.tree.map(lambda a: a[:past_steps], whole)
     future = jax.tree.map(lambda a: a[past_steps:], whole.timeline)
     # Both parts are padded, so that data and horizons of similar lengths share a compiled program.
-    usual_steps, past = -(-_USUAL_SUBSTEPS // model.substeps), estimator.with_room(past)
+    usual_steps, past = -(-_USUAL_SUBSTEPS // model.substeps), estimator.pad_data(past)
     padded_future = padded_timeline(
         future, usual_steps if len(future.start) <= usual_steps else None
     )

@@ -89,7 +89,7 @@ def _moment_histories(
     """
 
     def run_once(row: tuple[Arrays, Array]) -> History:
-        return estimator.histories(row[0], aligned, stop, row[1], paths_per_run)
+        return estimator.draw_histories(row[0], aligned, stop, row[1], paths_per_run)
 
     return _flatten_runs(map_draws(run_once, draws, key))
 
@@ -173,7 +173,7 @@ def _draw_chunk(
     early = None
     if moment:
         early = _moment_histories(
-            moment, params, moment.with_room(aligned), handover, first_key, plan.paths_per_run
+            moment, params, moment.pad_data(aligned), handover, first_key, plan.paths_per_run
         )
         early = early._replace(steps=nth(early.steps, np.s_[:, :steps]))
         if particles is None:

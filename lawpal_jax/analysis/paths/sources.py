@@ -88,7 +88,7 @@ def _infected_if_few(
         counts[~np.isnan(counts)][-1:] >= FEW_INFECTED
     ):
         return None
-    one_unit = jax.tree.map(lambda array: array[None], estimator.with_room(aligned))
+    one_unit = jax.tree.map(lambda array: array[None], estimator.pad_data(aligned))
     infected = filtered_infected(estimator, repeat_parameters(fit.params, 1), one_unit)[0, :stop]
     return infected if infected[-1] < FEW_INFECTED else None
 

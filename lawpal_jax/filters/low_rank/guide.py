@@ -138,7 +138,7 @@ def low_rank_guides(kernel: LowRankFilter, model: Model, scope: Scope, aligned: 
     layout, full_layout = kernel.layout(model, shapes), StateLayout(model, None, shapes, False)
     history, hidden = run_filter(
         kernel, model, scope.given(), aligned._replace(constants={}), keep
-    ).kept
+    ).outputs
     zeros, (opening_shocks, substep_shocks) = layout.zeros(layout.axes), step_shocks(layout)
 
     rank = history.before.shared.basis.shape[2]

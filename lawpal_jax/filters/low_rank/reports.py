@@ -182,7 +182,7 @@ def stream_reports(
             independent_variance=contrast.of_variances(reports.independent_variance)
         )
         error_map, local_share = contrast.of_errors, jnp.ones(())
-    elif reporting.is_blurred and not is_integrated:
+    elif reporting.has_false_records and not is_integrated:
         reports, rule, error_map, local_share = _as_records(
             reports, variances[key], rule, reporting
         )

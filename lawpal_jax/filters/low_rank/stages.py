@@ -246,7 +246,7 @@ def _flow_errors(model: Model, flows: Arrays, splits: Splits, shocks: Arrays) ->
     """
     transfers = model.structure.transfers
     errors = {name: _smooth_sqrt(mean) * shocks[name] for name, mean in flows.items()}
-    for probabilities in splits.chances:
+    for probabilities in splits.probabilities:
         leaving, surplus = (
             sum(departures(transfers[name], arrays[name]) for name in probabilities)
             for arrays in (probabilities, errors)

@@ -57,7 +57,7 @@ def _times_flow_covariance(
     Inflows are Poisson, and have no such sum.
     """
     transfers, centred = layout.model.structure.transfers, dict(effects)
-    for probabilities in splits.chances:
+    for probabilities in splits.probabilities:
         first, *rest = (
             departures(transfers[n], effects[n] * probability)
             for n, probability in probabilities.items()

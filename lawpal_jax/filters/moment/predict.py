@@ -232,7 +232,7 @@ def _exit_effects(
                 departures(structure.transfers[name], by_flow[name] * probability)
                 for name, probability in probabilities.items()
             )
-            for probabilities in splits.chances
+            for probabilities in splits.probabilities
         ]
         return cells.pack(dict(zip(cells.shapes, means, strict=True)))
 

@@ -324,12 +324,16 @@ def assimilate(
 
     moments, width, probability_rows, appended = before, layout.variables.width, None, None
     rule = rule_for(layout.model, name, law, closed_form)
-    if reporting.is_blurred and reporting.misreporting is None and isinstance(law, RandomThinning):
+    if (
+        reporting.has_false_records
+        and reporting.misreporting is None
+        and isinstance(law, RandomThinning)
+    ):
         # The law integrates over q itself. A record's two moments would lose the shape of q's
         # distribution, however large the population.
         values = values | {SPURIOUS: jnp.asarray(reporting.spurious)}
         rule = rule._replace(weigh=type(law)._update_with_spurious)
-    elif isinstance(law, Thinning) and reporting.is_blurred:
+    elif isinstance(law, Thinning) and reporting.has_false_records:
         # The records join the variables for the length of this update, as in ``records.py``.
         kinds = jnp.eye(1) if reporting.misreporting is None else reporting.misreporting.T
         mixing = jnp.kron(kinds, jnp.eye(counts.width // len(kinds)))

@@ -117,8 +117,8 @@ def iterate_smoother(
     @jax.jit  # So that it is traced once, for its shapes and for the loop.
     def attempt(starts: Parts, is_steered: Array) -> _Attempt:
         run = run_filter(starts, is_steered)
-        (history, starts), reporting = run.kept
-        run = run._replace(kept=(history, reporting), last=run.last[0])
+        (history, starts), reporting = run.outputs
+        run = run._replace(outputs=(history, reporting), last=run.last[0])
         gaps = noise_gaps(run)
         distance = jnp.stack([jnp.abs(gap).max() for gap in gaps.values()]).max()
         distance = jnp.where(jnp.isfinite(run.log_likelihood + distance), distance, jnp.inf)
@@ -128,7 +128,7 @@ def iterate_smoother(
         new, old = attempt(search.starts, is_steered), search.best
         is_better = new.distance < old.distance
         # The likelihood, the faults and the reporting estimates stay those of the first run.
-        run = old.run._replace(kept=(new.run.kept[0], old.run.kept[1]), last=new.run.last)
+        run = old.run._replace(outputs=(new.run.outputs[0], old.run.outputs[1]), last=new.run.last)
         best = jax.tree.map(partial(jnp.where, is_better), new._replace(run=run), old)
         # The first run, which alone is not steered, is kept whole.
         best = jax.tree.map(partial(jnp.where, is_steered), best, new)

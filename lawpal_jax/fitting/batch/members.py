@@ -45,7 +45,7 @@ class Inputs:
     """The counts of each unit that has usable ones, by its label."""
     fixed: Trees
     """The fixed values that all the units share."""
-    own: Mapping[str, Trees]
+    fixed_by_unit: Mapping[str, Trees]
     """The fixed values that differ by unit, by the label of each unit that has them."""
     settings: dict[str, Any]
     """The priors and supports, and any config."""
@@ -55,7 +55,9 @@ class Inputs:
     def to_values(self) -> dict[str, Any]:
         """The inputs as plain values and arrays, in the form of ``inputs.nc``."""
         data = {label: counts_to_values(counts) for label, counts in self.data.items()}
-        fixed_by_unit = {label: by_path(values) for label, values in self.own.items() if values}
+        fixed_by_unit = {
+            label: by_path(values) for label, values in self.fixed_by_unit.items() if values
+        }
         return {
             "method": {"name": self.method.name, **dict(self.method.options)},
             "settings": self.settings,
@@ -97,7 +99,7 @@ def rebuild_unit_result(
         "model": model,
         "data": inputs.data[label],
         "method": as_method(inputs.method, **outcome.get("options", {})),
-        "fixed": inputs.fixed | inputs.own.get(label, {}),
+        "fixed": inputs.fixed | inputs.fixed_by_unit.get(label, {}),
         "status": summary["status"],
         "warnings": summary["warnings"],
         "draws": gather_into_trees(draws, inputs.trees),

@@ -68,7 +68,7 @@ class BatchResult:
             raise InputError("This batch was loaded without its model. Pass model to load_batch.")
         return self.model, self._inputs
 
-    def _member(self, label: str, needs_draws: bool = True) -> Result:
+    def _unit_result(self, label: str, needs_draws: bool = True) -> Result:
         """One unit's whole result. An estimate gets its covariance and draws if ``needs_draws``."""
         require_known("unit", [label], vars(self)["fits"])
         if not (outcome := self._outcomes[label])["summary"]["parameters"]:

@@ -43,7 +43,7 @@ def _reproduces(batch: BatchJob, unit: BatchUnits, outcome: Outcome, drift: floa
         return False
     data, density, _ = units[0]
     # The stored density of a panel's unit leaves out the priors of the shared parameters.
-    space = density.space.weighing(batch.job.shared, 0.0)
+    space = density.space.with_prior_weight(batch.job.shared, 0.0)
     if "modes" in summary:
         values, stored = (summary["modes"][0][key] for key in ("parameters", "log_density"))
     else:
@@ -52,7 +52,7 @@ def _reproduces(batch: BatchJob, unit: BatchUnits, outcome: Outcome, drift: floa
     method = as_method(batch.job.method, **outcome.get("options", {}))
     estimator = bind(density.estimator.model, data, method).estimator
     evaluator = Evaluator([replace(density, space=space, estimator=estimator)])
-    point, pointwise = evaluator.in_full(position_of(space, values))
+    point, pointwise = evaluator.evaluate_with_terms(position_of(space, values))
     recomputed = point.value
     # A panel's log posterior is the sum over its units, so compare the unit's log-likelihood.
     if "panel_log_likelihood" in summary:

@@ -164,4 +164,4 @@ def parameters_set_by_prior(space: ParameterSpace, positions: np.ndarray, seed: 
     is_unmoved = np.abs(scaled.mean(0) @ directions) < thresholds.UNINFORMED_SHIFT
     is_unmoved &= variances > thresholds.UNINFORMED_VARIANCE
     is_uninformed = np.sum(directions[:, is_unmoved] ** 2, axis=1) > _UNINFORMED_SHARE
-    return list(dict.fromkeys(map(str, np.array(space.owners)[is_drawn][is_uninformed])))
+    return list(dict.fromkeys(map(str, np.array(space.entry_paths)[is_drawn][is_uninformed])))

@@ -24,12 +24,12 @@ def check_unit_gradients(evaluator: Evaluator, centres: np.ndarray, factors: Mat
     """
     if not (entries := PlaceEntries.of(evaluator.density())).are_many:
         return check_gradients(evaluator, centres, factors, evaluator.space.is_bounded)
-    directions, sds = entries.together(), np.linalg.norm(factors, axis=2)
+    directions, sds = entries.joint_moves(), np.linalg.norm(factors, axis=2)
     longest = _LONGEST_MOVE * np.where(
         evaluator.space.is_bounded, 1.0, np.maximum(np.abs(centres), 1.0)
     )
     # A move of sd / sqrt(places) in every place is about one sd in all.
-    scales = np.where(sds > 0, np.minimum(sds / len(entries.own) ** 0.5, longest), longest)
+    scales = np.where(sds > 0, np.minimum(sds / len(entries.per_place) ** 0.5, longest), longest)
 
     def along_lines(positions: np.ndarray, units: np.ndarray | None = None) -> Point:
         """The density as a function of the distance moved along each of ``directions``."""

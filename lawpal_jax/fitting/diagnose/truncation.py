@@ -31,7 +31,7 @@ from lawpal_jax.progress import waiting
     "the check of the rank", (0,), lambda estimator, params, _: Declared.of(estimator.model, params)
 )
 def _log_likelihood(estimator: Estimator, params: Arrays, aligned: Aligned) -> Array:
-    return estimator.scored(params, aligned)[0]
+    return estimator.total_and_pointwise(params, aligned)[0]
 
 
 class TruncationCheck(NamedTuple):

@@ -76,7 +76,7 @@ def _moment_evaluator(evaluator: Evaluator) -> Evaluator:
     """The same units' densities under the moment filter, without gradients."""
     check_fast_path(in_scalars=True)
     estimator = moment_estimator(evaluator.density().estimator.model, MomentOptions())
-    return evaluator.changed(has_gradient=False, estimator=estimator)
+    return evaluator.replace_fields(has_gradient=False, estimator=estimator)
 
 
 def prepare_width_check(evaluator: Evaluator) -> None:

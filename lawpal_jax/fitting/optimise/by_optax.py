@@ -165,7 +165,7 @@ def search_by_optax(
         return _maximise(evaluator.density(unit), start, optimizer, iterations)
 
     lanes, shape = list(np.ndindex(starts.value.shape)), starts.value.shape
-    with working_on(evaluator.stack.home()):
+    with working_on(evaluator.stack.preferred_device()):
         try:
             # The model has run at these points, so a failure is the optimiser's.
             jax.eval_shape(from_start, starts.take(lanes[0]))

@@ -28,7 +28,7 @@ def _truncate_by_padding(aligned: Aligned, steps: Int[np.ndarray, " units"]) -> 
     is_unpadded = step_numbers < steps[:, None]
     rows = np.arange(len(steps))[:, None], np.minimum(step_numbers, steps[:, None] - 1)
     timeline = jax.tree.map(lambda array: array[rows], aligned.timeline)
-    timeline = timeline._replace(is_real=is_unpadded)
+    timeline = timeline._replace(is_unpadded=is_unpadded)
     counts = {
         name: np.where(is_unpadded.T, values.T, np.nan).T for name, values in aligned.counts.items()
     }
@@ -53,7 +53,9 @@ def _with_anchor_penalty(surface: Surface, anchors: np.ndarray, scales: np.ndarr
 
 def possible_steps(evaluator: Evaluator, positions: np.ndarray) -> Int[np.ndarray, "*batch"]:
     """For each position, the number of steps before the first whose counts are impossible."""
-    return np.cumprod(np.isfinite(evaluator.in_full(positions)[1].terms), axis=-1).sum(-1)
+    return np.cumprod(np.isfinite(evaluator.evaluate_with_terms(positions)[1].terms), axis=-1).sum(
+        -1
+    )
 
 
 def fit_on_prefixes(
@@ -69,7 +71,7 @@ def fit_on_prefixes(
     current, steps = positions.copy(), np.zeros(len(positions), int)
     if evaluator.density().aligned.constants:  # For individuals, having no report is data too.
         return current
-    lengths = evaluator.stack.density.aligned.timeline.is_real.sum(1)
+    lengths = evaluator.stack.density.aligned.timeline.is_unpadded.sum(1)
     units = np.arange(len(positions))
     for _ in range(_MAX_STAGES):
         # The last possible step is left out, since the padding repeats it.
@@ -80,7 +82,7 @@ def fit_on_prefixes(
         if not (units := units[(steps[units] > 0) & (steps[units] < lengths[units])]).size:
             break
         subset = evaluator.take(units)
-        prefixes = subset.changed(
+        prefixes = subset.replace_fields(
             aligned=_truncate_by_padding(subset.stack.density.aligned, steps[units])
         )
         surface = _with_anchor_penalty(prefixes, current[units], scales[units])

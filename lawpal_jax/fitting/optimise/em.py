@@ -142,10 +142,10 @@ def em_steps(
     model = estimator.model
 
     def step(current: Arrays, _: object) -> tuple[Arrays, Any]:
-        run = estimator.history(current, aligned)
-        states, moves = backward_pass(model, run.last.state, run.kept[0], expected_shares(model))[
-            1:
-        ]
+        run = estimator.run_for_smoother(current, aligned)
+        states, moves = backward_pass(
+            model, run.last.state, run.outputs[0], expected_shares(model)
+        )[1:]
         improved = _m_step(model, current, free, states, moves, aligned.counts)
         return improved, (current, run.log_likelihood)
 

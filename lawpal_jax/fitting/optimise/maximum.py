@@ -69,7 +69,7 @@ def laplace_at(evaluator: Evaluator, points: Point) -> Laplace:
 
 def misfits(evaluator: Evaluator, positions: np.ndarray) -> Float[np.ndarray, " units"]:
     """How far each unit's log-likelihood lies below a random walk's, for each count."""
-    totals = np.sum(evaluator.in_full(positions)[1].terms, axis=1)
+    totals = np.sum(evaluator.evaluate_with_terms(positions)[1].terms, axis=1)
     return misfit(evaluator.stack.density.aligned, totals)
 
 

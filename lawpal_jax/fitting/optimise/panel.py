@@ -75,10 +75,10 @@ class _Profile:
         profile_gradients = (
             gradient[:, is_shared] + (local_points.gradient[:, None] @ self.response)[:, 0]
         )
-        self.here = Point(
+        self.current = Point(
             position[:1, is_shared], value.sum()[None], profile_gradients.sum(0)[None]
         )
-        self._optima_cache = {self.here.position.tobytes(): self.points}
+        self._optima_cache = {self.current.position.tobytes(): self.points}
 
     def unit_optima(self, shared: np.ndarray) -> Point:
         """Each unit's optimum at these values of the shared entries.
@@ -89,7 +89,7 @@ class _Profile:
         positions, is_local = self.points.position.copy(), ~self.is_shared
         if (key := shared.astype(positions.dtype).tobytes()) not in self._optima_cache:
             positions[:, self.is_shared] = shared
-            predicted, moves = positions.copy(), self.response @ (shared - self.here.position[0])
+            predicted, moves = positions.copy(), self.response @ (shared - self.current.position[0])
             predicted[:, is_local] += np.clip(moves, -2 * _MAX_FIRST_MOVE, 2 * _MAX_FIRST_MOVE)
             candidates = self.evaluator(np.stack([predicted, positions], axis=1))
             better = np.arange(len(predicted))[:, None], candidates.value.argmax(1)[:, None]
@@ -111,25 +111,25 @@ class _Profile:
         gradients = [points.gradient[:, self.is_shared].sum(0) for points in optima]
         return Point(positions, values, np.reshape(gradients, positions.shape))
 
-    def stepped(self) -> Point | None:
+    def step_shared_entries(self) -> Point | None:
         """The units' optima after one round in the shared entries. None if it gains too little."""
-        root, gradient = covariance_root(self.curvature), self.here.gradient[0]
+        root, gradient = covariance_root(self.curvature), self.current.gradient[0]
         step = (inverse_hessian := root @ root.mT)[0] @ gradient
         if step @ gradient / 2 < _MIN_GAIN:
             return None
         is_bounded = self.evaluator.space.is_bounded[self.is_shared]
         longest = np.abs(step[is_bounded]).max(initial=_MAX_FIRST_MOVE)
-        start = self.here.take(np.s_[:, None])
+        start = self.current.take(np.s_[:, None])
         shortened = inverse_hessian * _MAX_FIRST_MOVE / longest
         best = search(self, start, _ITERATIONS_PER_STEP, inverse_hessian=shortened).best
-        has_gained = best.value[0] > self.here.value[0] + _MIN_GAIN
+        has_gained = best.value[0] > self.current.value[0] + _MIN_GAIN
         return self.unit_optima(best.position[0]) if has_gained else None
 
     def joint_normal(self) -> Laplace:
         """Each unit's Laplace approximation in all its entries, local and shared."""
         is_shared, is_bounded = self.is_shared, self.evaluator.space.is_bounded
-        matrix = without_false_curvature(self, self.here, self.curvature, is_bounded[is_shared])
-        shared = laplace(self.here, matrix, is_bounded[is_shared])
+        matrix = without_false_curvature(self, self.current, self.curvature, is_bounded[is_shared])
+        shared = laplace(self.current, matrix, is_bounded[is_shared])
         factor = joint_covariance_roots(
             self.local_normal.factor, self.response, shared.factor, is_shared
         )
@@ -172,7 +172,7 @@ def _search_widely(profile: _Profile, centres: np.ndarray, seeds: np.ndarray) ->
         optima_given(alone[unit_misfits.argmax()]),
         key=lambda points: points.value.sum(),
     )
-    return best if best.value.sum() > profile.here.value[0] + LARGEST_NEWTON_GAIN else None
+    return best if best.value.sum() > profile.current.value[0] + LARGEST_NEWTON_GAIN else None
 
 
 def panel_starts(
@@ -232,7 +232,7 @@ def maximise_panel(
             points: Point | None = search(evaluator, starts, iterations, ~is_shared).best
         else:
             profile = profile_at(state["positions"])
-            if (points := profile.stepped()) is None and not state["is_widened"]:
+            if (points := profile.step_shared_entries()) is None and not state["is_widened"]:
                 points = _search_widely(profile, starts.position[:, 0], seeds)
                 state = state | {"is_widened": True}
         if points is None:

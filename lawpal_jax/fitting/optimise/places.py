@@ -34,7 +34,7 @@ _MIN_GAIN_PER_ROUND = 1e-3
 class PlaceEntries(NamedTuple):
     """The indices in a position of each place's entries, and of the shared entries."""
 
-    own: Int[np.ndarray, "places slots"]
+    per_place: Int[np.ndarray, "places slots"]
     shared: Int[np.ndarray, " shared"]
 
     @classmethod
@@ -56,27 +56,30 @@ class PlaceEntries(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.own.size + self.shared.size
+        return self.per_place.size + self.shared.size
 
     @property
     def are_many(self) -> bool:
         """Whether places have entries, and there are too many in all for the plain search."""
-        return self.own.size > 0 and self.size > _MAX_SIZE_FOR_PLAIN_SEARCH
+        return self.per_place.size > 0 and self.size > _MAX_SIZE_FOR_PLAIN_SEARCH
 
-    def together(self) -> Bool[np.ndarray, "directions size"]:
+    def joint_moves(self) -> Bool[np.ndarray, "directions size"]:
         """A mask for each joint move: one for each slot in all places, then each shared entry."""
         return np.array(
-            [np.isin(np.arange(self.size), entries) for entries in (*self.own.T, *self.shared)]
+            [
+                np.isin(np.arange(self.size), entries)
+                for entries in (*self.per_place.T, *self.shared)
+            ]
         )
 
     def groups(self) -> list[Int[np.ndarray, " entries"]]:
         """Each place's entries, and then the shared ones. No group is empty."""
-        return [group for group in (*self.own, self.shared) if group.size]
+        return [group for group in (*self.per_place, self.shared) if group.size]
 
     def in_same_group(self) -> Bool[np.ndarray, "size size"]:
         """Whether two entries belong to the same place, or are both shared."""
         place_of_entry = np.full(self.size, -1)
-        place_of_entry[self.own] = np.arange(len(self.own))[:, None]
+        place_of_entry[self.per_place] = np.arange(len(self.per_place))[:, None]
         return place_of_entry == place_of_entry[:, None]
 
 
@@ -86,7 +89,7 @@ def rough_curvature(surface: Surface, points: Point, entries: PlaceEntries) -> M
     The curvature between different places is taken as 0. What the other places' moves do to a
     place's gradient is therefore counted as the effect of its own move.
     """
-    directions, slots = entries.together(), entries.own.shape[1]
+    directions, slots = entries.joint_moves(), entries.per_place.shape[1]
     width = float(np.finfo(points.position.dtype).eps) ** 0.35
     moved = surface(points.position[:, None] + width * directions)
     gradient_falls = (points.gradient[:, None] - moved.gradient).astype(float) / width

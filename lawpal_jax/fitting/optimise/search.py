@@ -109,7 +109,7 @@ def _advance_on_device(
     evaluations = []
     request = stack_rows, lanes.trial, np.int32(count)
     with working_on(device_chunk.device):
-        advance = _compiled_advance.given(settings)
+        advance = _compiled_advance.bind(settings)
         stack_rows = jax.device_put(stack_rows)
     for _ in range(_MOVES_PER_SYNC):
         rows, _ = device_chunk.queue(*request)

@@ -73,12 +73,12 @@ def judge_estimates(
         statistics[path] = {"estimate": values, "se": leaf_errors.reshape(values.shape)}
     values = log_likelihoods.astype(float)
     return Estimates(
-        space.owners,
+        space.entry_paths,
         positions,
         normal,
         covariances,
         statistics,
-        *judge_optima(space.owners, is_near_bound, normal, mismatch),
+        *judge_optima(space.entry_paths, is_near_bound, normal, mismatch),
         {"log_likelihood": values, "aic": 2 * space.size - 2 * values},
     )
 
@@ -113,7 +113,7 @@ def estimate_units(started: StartedUnits, job: Job) -> Estimates:
     """Find each unit's maximum, and run every check on it."""
     evaluator, space, count = started.evaluator, started.evaluator.space, len(started.units)
     points, normal, iterations, by_start = find_maxima(started, job)
-    terms, excess = evaluator.in_full(points.position)[1]
+    terms, excess = evaluator.evaluate_with_terms(points.position)[1]
     totals, is_shared = np.asarray(terms).sum(1), job.is_shared(space)
     estimates = judge_estimates(evaluator, points.position, totals, normal, job)
     estimates.scalar_findings["iterations"] = iterations

@@ -53,7 +53,7 @@ class FitResults(NamedTuple):
 def _with_method(units: Units, method: Method) -> Units:
     """The same units, with another method's likelihood."""
     estimator = bind(units.stack.density.estimator.model, units[0].data, method).estimator
-    return replace(units, stack=units.stack.changed(estimator=estimator))
+    return replace(units, stack=units.stack.replace_fields(estimator=estimator))
 
 
 def _fit_once(units: Units, job: Job) -> FitResults:

@@ -135,12 +135,12 @@ def walk_sds(space: ParameterSpace, walk_sd: float | Mapping[str, float]) -> np.
 
     A mapping may name a parameter, or a leaf by its path. Others get the default.
     """
-    by_name = walk_sd if isinstance(walk_sd, Mapping) else dict.fromkeys(space.owners, walk_sd)
+    by_name = walk_sd if isinstance(walk_sd, Mapping) else dict.fromkeys(space.entry_paths, walk_sd)
     known = [*(branch.name for branch in space.structure), *space.shapes]
     require_known("free parameter", by_name, dict.fromkeys(known), "walk_sd")
     by_leaf = {path: sd for name, sd in by_name.items() for path in space.paths_of([name])}
     by_leaf |= dict(by_name)  # A leaf's path overrides its parameter's name.
-    sds = np.array([by_leaf.get(path, WALK_SD) for path in space.owners], dtype=float)
+    sds = np.array([by_leaf.get(path, WALK_SD) for path in space.entry_paths], dtype=float)
     if not np.all((sds > 0) & (sds < np.inf)):
         raise InputError(f"walk_sd must be positive, not {walk_sd}.")
     return sds
@@ -187,7 +187,7 @@ def fit_by_refinement(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
     )
     started, rounds = start_alone(surrogate_unit, search_job), job.settings["iterations"]
     optimum, normal_at_optimum, *_ = find_maxima(started, search_job)
-    position, trace, has_settled = refine(
+    position, trace, has_converged = refine(
         unit.density,
         optimum.position[0],
         normal_at_optimum.factor[0],
@@ -206,7 +206,7 @@ def fit_by_refinement(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
         _score_by_particles(unit, position),
         normal,
         job,
-        None if has_settled else message,
+        None if has_converged else message,
     )
     estimate._add_findings(
         {"log_likelihood_by_pass": np.array(trace), "iterations": len(trace)}, []
@@ -228,7 +228,7 @@ def fit_by_ascent(unit: Unit, surrogate_unit: Unit, job: Job) -> Estimate:
     normal = normal._replace(newton_gain=np.zeros(1))
     message = "The likelihood was still rising in the last iterations. Use more of them."
     score = _score_by_particles(unit, ascent.position)
-    convergence_warning = None if ascent.has_settled else message
+    convergence_warning = None if ascent.has_converged else message
     estimate = _particle_estimate(
         unit, started.evaluator, ascent.position, score, normal, job, convergence_warning
     )

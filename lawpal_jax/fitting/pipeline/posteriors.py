@@ -190,7 +190,7 @@ def summarise_posterior(
         terms = terms_at_report_times(common["model"], unit.data, chains.pointwise.terms)
         posterior.pointwise = terms.astype(np.float32).astype(terms.dtype)
     if unit.density.estimator.can_report_above_one:
-        posterior._add_findings(*excess_findings(chains.pointwise.excess))
+        posterior._add_findings(*excess_findings(chains.pointwise.reporting_above_one))
     return posterior
 
 
@@ -336,7 +336,9 @@ def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], lis
     with waiting("Searching for other modes"):
         missed_by_panel = unvisited_share(joint, search_starts, pooled, np.ones(size, bool))
     # The stored density of a unit leaves out the priors of the shared parameters.
-    points = evaluator.changed(space=space.weighing(job.shared, 0.0))(points.position)
+    points = evaluator.replace_fields(space=space.with_prior_weight(job.shared, 0.0))(
+        points.position
+    )
     modes, posteriors = [[Mode(points.take(i), normal.factor[i])] for i in range(len(units))], []
     for row, entries in enumerate(joint_entries):
         unit_evaluator = evaluator.take([row])
@@ -373,7 +375,7 @@ def sample_units(started: StartedUnits, job: Job) -> list[Posterior]:
         unit_mismatch = mismatch.among((unit_of_mode == row) | bool(job.shared))
         verdict = Verdict(posterior.status, posterior.warnings)
         posterior.status, posterior.warnings = add_gradient_mismatch(
-            verdict, space.owners, unit_mismatch
+            verdict, space.entry_paths, unit_mismatch
         )
     if not job.is_surrogate:
         main_rows = np.searchsorted(unit_of_mode, np.arange(len(modes)))
@@ -381,7 +383,7 @@ def sample_units(started: StartedUnits, job: Job) -> list[Posterior]:
             evaluator, centres[main_rows], factors[main_rows], job.is_shared(space)
         )
         for row, unit_ratios in enumerate(() if ratios is None else ratios):
-            posteriors[row]._add_findings(*judge_widths(space.owners, unit_ratios))
+            posteriors[row]._add_findings(*judge_widths(space.entry_paths, unit_ratios))
         is_small = are_small_outbreaks(evaluator.stack, centres[main_rows])
         for row in np.flatnonzero(is_small).tolist():
             posteriors[row]._add_findings({}, [SMALL_OUTBREAK_NOTE])

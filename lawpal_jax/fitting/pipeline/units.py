@@ -97,7 +97,7 @@ class Job(NamedTuple):
 
     def is_shared(self, space: ParameterSpace) -> Bool[np.ndarray, " size"]:
         """Whether each entry of a position belongs to a shared parameter."""
-        return np.isin(space.owners, space.paths_of(self.shared))
+        return np.isin(space.entry_paths, space.paths_of(self.shared))
 
     def identity(self, densities: Sequence[LogDensity], *others: object) -> Identity:
         """The digest that ties stored work to this job and these densities, on any machine."""
@@ -160,7 +160,9 @@ def start_units(
     started = StartedUnits(units.take(valid), evaluator.take(valid), starts.take(valid))
     if job.shared and valid.size:
         # Each unit takes an equal part of the shared priors, so that their sum counts those once.
-        evaluator = started.evaluator.changed(space=space.weighing(job.shared, 1 / len(valid)))
+        evaluator = started.evaluator.replace_fields(
+            space=space.with_prior_weight(job.shared, 1 / len(valid))
+        )
         started = StartedUnits(started.units, evaluator, evaluator(started.starts.position))
     return started, failures
 

@@ -48,7 +48,7 @@ def stored_log_likelihood(fit: Result) -> StoredValue:
         return likelihood, fit.fixed | nth(fit.draws, (0, 0)), float(fit.pointwise[0, 0].sum())
     density, mode = density_of(fit, likelihood), fit.modes[0]
     # The stored density of a panel's unit leaves out the priors of the shared parameters.
-    space = density.space.weighing(fit.info.get("shared", ()), 0.0)
+    space = density.space.with_prior_weight(fit.info.get("shared", ()), 0.0)
     position = jnp.asarray(position_of(space, mode["parameters"]))
     value = mode["log_density"] - float(space.log_prior(position))
     return likelihood, fit.fixed | density.constrain(position), value
@@ -61,7 +61,7 @@ def _disagreement(stored_run: StoredValue, precision: str, verdict: Sameness) ->
     if estimator.is_random and verdict == "different":
         return "This model is not the same computation, and particles are too noisy to compare."
     # Padding lets the units of a batch share one compiled filter.
-    likelihood = likelihood._replace(aligned=estimator.with_room(likelihood.aligned))
+    likelihood = likelihood._replace(aligned=estimator.pad_data(likelihood.aligned))
     runs = _PARTICLE_RUNS if estimator.is_random else 2
     reruns = replicate_terms(likelihood, params, jax.random.key(0), runs).sum(1)
     if in_float32() or precision == "float32":

@@ -38,7 +38,7 @@ class Executor:
     def hardware(self) -> Hardware:
         return Hardware.here()
 
-    def width(self) -> int:
+    def concurrency(self) -> int:
         """How many pieces run at once."""
         return usable_cores()
 
@@ -104,7 +104,7 @@ class Cluster(Executor):
             hardware = self._client.submit(_worker_hardware, pure=False).result()
         return hardware._replace(machines=max(len(self._client.nthreads()), 1))
 
-    def width(self) -> int:
+    def concurrency(self) -> int:
         return max(sum(self._client.nthreads().values()), 1)
 
     def as_finished(

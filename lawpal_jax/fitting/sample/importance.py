@@ -324,7 +324,7 @@ def _draw_and_evaluate(
         in_parallel(lambda sampler: sampler.propose(counts[sampler]), counts)
     )
     units = np.repeat([sampler.unit for sampler in counts], [*counts.values()])
-    evaluation = evaluator.in_full(positions, units, keeps_terms)
+    evaluation = evaluator.evaluate_with_terms(positions, units, keeps_terms)
     ends = np.cumsum([*counts.values()])
     pairs = zip(counts, ends, strict=True)
     return [
@@ -352,7 +352,7 @@ def adaptive_importance_sample(
     samplers = [*map(_AdaptiveSampler, range(len(mode_searches)), proposals, seeds)]
     # Only values are needed, and thousands of them repay compiling a program without gradients.
     if evaluator.density().estimator.is_costly and not evaluator.is_accelerated:
-        evaluator = evaluator.changed(has_gradient=False)
+        evaluator = evaluator.replace_fields(has_gradient=False)
     while adapting := [sampler for sampler in samplers if sampler.rounds_left]:
         drawn = _draw_and_evaluate(
             evaluator, dict.fromkeys(adapting, _DRAWS_PER_ROUND), keeps_terms=False

@@ -126,7 +126,7 @@ class _SamplerOptions(NamedTuple):
         return 2 * stack.density.space.size + 2 + stack.steps * self.keeps_terms
 
 
-@program("the sampler", (1,), Stack.declared, Stack.home)
+@program("the sampler", (1,), Stack.declared, Stack.preferred_device)
 def _run_iterations(
     stack: Stack,
     options: _SamplerOptions,
@@ -148,7 +148,9 @@ def _run_iterations(
         def target(coordinates: Array) -> Array:
             point, pointwise = evaluate(unit, lane.preconditioner.position(coordinates)[0])
             pointwise = pointwise if options.keeps_terms else without_terms(pointwise)
-            return pack_evaluation(lane.preconditioner.pulled_back(coordinates, point), pointwise)
+            return pack_evaluation(
+                lane.preconditioner.to_coordinates(coordinates, point), pointwise
+            )
 
         def iterate(row: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             state, tuning, records = carry
@@ -192,7 +194,7 @@ class _Runner:
 
     @cached_property
     def run(self) -> Callable[..., tuple[_Lanes, np.ndarray]]:
-        return _run_iterations.given(*self.arguments)
+        return _run_iterations.bind(*self.arguments)
 
 
 def _advance_lanes(
@@ -218,10 +220,10 @@ def _restart_lanes(
     The tuning of the step size starts afresh, from its average so far.
     """
     preconditioner, log_step = lanes.preconditioner, lanes.tuning[:, 1]
-    points, (terms, excess) = evaluator.in_full(
+    points, (terms, excess) = evaluator.evaluate_with_terms(
         positions[:, None], lanes.unit[:, None], options.keeps_terms
     )
-    points = preconditioner.with_point_axis().pulled_back(
+    points = preconditioner.with_point_axis().to_coordinates(
         preconditioner.coordinates(positions)[:, None], points
     )
     columns = points.position, points.gradient, points.value, excess, terms
@@ -247,7 +249,7 @@ def _initial_lanes(
 
 def prepare_sampler(evaluator: Evaluator, settings: Settings, keeps_terms: bool) -> None:
     """Compile the sampler ahead of its use, for a CPU, which takes one lane at a time."""
-    stack, size = evaluator.stack.part(0, evaluator.capacity), evaluator.space.size
+    stack, size = evaluator.stack.chunk(0, evaluator.capacity), evaluator.space.size
     floats = partial(np.zeros, dtype=evaluator.dtype)
     options = _SamplerOptions.of(settings, keeps_terms)
     preconditioner = Preconditioner._make([*floats((3, 1, size)), floats((1, size, size))])
@@ -258,7 +260,7 @@ def prepare_sampler(evaluator: Evaluator, settings: Settings, keeps_terms: bool)
         floats((1, options.state_width(stack))),
         floats((1, 5)),
     )
-    _run_iterations.given(stack, options)(lane, 0.0, 0, 0, runs=False)
+    _run_iterations.bind(stack, options)(lane, 0.0, 0, 0, runs=False)
 
 
 def _as_chain(lanes: _Lanes, records: np.ndarray, size: int) -> Chain:
@@ -311,7 +313,7 @@ def run_chains(
     ``identify`` gives the identity that ties that file to this run, and ``label`` names the
     progress bar.
     """
-    stack, size = evaluator.stack.part(0, evaluator.capacity), evaluator.space.size
+    stack, size = evaluator.stack.chunk(0, evaluator.capacity), evaluator.space.size
     runner = _Runner(stack, options := _SamplerOptions.of(settings, keeps_terms))
     warmup, round_length = settings["warmup"], _LEAST_IN_A_ROUND
     total = warmup + settings["draws"]
@@ -382,7 +384,7 @@ def run_chains(
             (len(starts), 0, options.state_width(stack) + len(_STATS)), evaluator.dtype
         ),
     }
-    with working_on(stack.home()):
+    with working_on(stack.preferred_device()):
         last = in_rounds(
             label, total, advance, state, Checkpoint(checkpoint, identify, agrees), progress
         )

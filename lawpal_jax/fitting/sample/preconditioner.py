@@ -63,7 +63,7 @@ class Preconditioner(NamedTuple):
         """D = dx/dv, for each entry."""
         return self.scale + self.skew * v / (v * v + 1) ** 0.5
 
-    def pulled_back(self, coordinates: Float[Any, "*batch size"], point: Point) -> Point:
+    def to_coordinates(self, coordinates: Float[Any, "*batch size"], point: Point) -> Point:
         """Convert the log density and its gradient from the position x to the coordinates z.
 
         The value gains the log Jacobian, sum(log D). With g the gradient in x, the gradient in z is

@@ -218,11 +218,11 @@ def build_density(
     space = ParameterSpace(
         structure, layout, supports, in_fixed_order(priors), dict.fromkeys(priors, 1.0)
     )
-    prepared = estimator.prepared({**(fixed or {}), **space.placeholders()})
+    prepared = estimator.prepare_parameters({**(fixed or {}), **space.placeholders()})
     return LogDensity(
         estimator,
         space,
-        estimator.with_room(likelihood.aligned),
+        estimator.pad_data(likelihood.aligned),
         {name: prepared[name] for name in fixed or {}},
         place_start(space, values),
     )

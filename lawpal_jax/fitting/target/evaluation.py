@@ -110,7 +110,7 @@ def traced_evaluation(density: LogDensity, has_gradient: bool = True) -> Callabl
     def evaluate(unit: LogDensity, position: Array) -> Evaluation:
         def log_density(position: Array) -> tuple[Array, Pointwise]:
             params = unit.fixed | unit.constrain(position)
-            total, pointwise = unit.estimator.scored(params, unit.aligned)
+            total, pointwise = unit.estimator.total_and_pointwise(params, unit.aligned)
             return log_prior(position) + total, pointwise
 
         if has_gradient:
@@ -129,7 +129,7 @@ def traced_evaluation(density: LogDensity, has_gradient: bool = True) -> Callabl
 def pack_evaluation(point: Point, pointwise: Pointwise) -> Any:
     """Pack one evaluation into a vector, which a loop can store or select in one operation.
 
-    The order is the position, the gradient, the value, the excess and the terms.
+    The order is the position, the gradient, the value, ``reporting_above_one`` and the terms.
     """
     hstack = np.hstack if isinstance(point.position, np.ndarray) else jnp.hstack
     return hstack([point.position, point.gradient, point.value, *pointwise[::-1]])
@@ -160,7 +160,9 @@ def gains_from_lanes(stack: Stack) -> bool:
     return not getattr(kernel, "carries_covariance", True) and stack.is_small()
 
 
-@program("the likelihood", (1,), Stack.declared, Stack.home, lambda stack: stack.is_brief)
+@program(
+    "the likelihood", (1,), Stack.declared, Stack.preferred_device, lambda stack: stack.is_brief
+)
 def _evaluate_rows(
     stack: Stack,
     has_gradient: bool,
@@ -218,7 +220,10 @@ class DeviceChunk:
 
     def __init__(self, stack: Stack, has_gradient: bool) -> None:
         self.stack, self.has_gradient, self.seconds_per_row = stack, has_gradient, np.inf
-        self.is_accelerated, self.device = stack.is_accelerated(), stack.home() or current_device()
+        self.is_accelerated, self.device = (
+            stack.is_accelerated(),
+            stack.preferred_device() or current_device(),
+        )
         self._is_compiled = False
         sequential_size = rows_per_call(2 * stack.density.space.size + 2 + stack.steps)
         self.call_size = (
@@ -231,7 +236,7 @@ class DeviceChunk:
 
     @cached_property
     def _call(self) -> Callable[..., tuple[Array, Array]]:
-        return _evaluate_rows.given(self.stack, self.has_gradient)
+        return _evaluate_rows.bind(self.stack, self.has_gradient)
 
     def queue(self, units: Floats, positions: Floats, count: ArrayLike) -> tuple[Array, Array]:
         """Start ``_evaluate_rows`` on ``call_size`` rows, and return without waiting for it."""
@@ -276,7 +281,7 @@ class Evaluator:
         self.capacity, self.executor, self._stack_rows = capacity, executor, np.arange(len(stack))
         self.space, self.dtype = stack.density.space, np.dtype(jnp.result_type(float))
         self._chunks = [
-            DeviceChunk(stack.part(first, capacity), has_gradient)
+            DeviceChunk(stack.chunk(first, capacity), has_gradient)
             for first in range(0, len(stack), capacity)
         ]
 
@@ -310,16 +315,18 @@ class Evaluator:
         selected._stack_rows = self._stack_rows[units]
         return selected
 
-    def changed(self, has_gradient: bool = True, **parts: object) -> "Evaluator":
+    def replace_fields(self, has_gradient: bool = True, **parts: object) -> "Evaluator":
         """An evaluator with some fields of the densities replaced.
 
         If their shapes stay the same, it reuses the compiled program.
         """
-        return Evaluator(self.stack.changed(**parts), self.capacity, self.executor, has_gradient)
+        return Evaluator(
+            self.stack.replace_fields(**parts), self.capacity, self.executor, has_gradient
+        )
 
     def _max_rows_per_piece(self, count: int) -> int:
         """How many of ``count`` rows go to one thread, or to one of Dask's workers."""
-        chunk, workers = self._chunks[0], self.executor.width()
+        chunk, workers = self._chunks[0], self.executor.concurrency()
         if self.executor.is_remote:
             return -(-count // workers)
         is_worth_threads = _MIN_SECONDS_FOR_THREADS < chunk.seconds_per_row * count < np.inf
@@ -327,7 +334,7 @@ class Evaluator:
             return count
         return int(np.clip(_MAX_SECONDS_PER_CALL / chunk.seconds_per_row, 1, -(-count // workers)))
 
-    def in_full(
+    def evaluate_with_terms(
         self,
         positions: Float[np.ndarray, "*batch size"],
         units: np.ndarray | None = None,
@@ -370,4 +377,4 @@ class Evaluator:
         return unpack_evaluation(rows.reshape(*leading, -1), size)
 
     def __call__(self, positions: np.ndarray, units: np.ndarray | None = None) -> Point:
-        return self.in_full(positions, units, keeps_terms=False)[0]
+        return self.evaluate_with_terms(positions, units, keeps_terms=False)[0]

@@ -37,10 +37,12 @@ class _PanelEstimator:
         """The parallel work of one unit, since the units are filtered one after another."""
         return self.inner.numbers_per_step(aligned)
 
-    def scored(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
+    def total_and_pointwise(self, params: Prepared, aligned: Aligned) -> tuple[Array, Pointwise]:
         """The panel's log-likelihood. Its pointwise terms are the units' totals."""
         rows = {name: params[name] for name in self.by_unit}, aligned
-        totals = jax.lax.map(lambda row: self.inner.scored(params | row[0], row[1])[0], rows)
+        totals = jax.lax.map(
+            lambda row: self.inner.total_and_pointwise(params | row[0], row[1])[0], rows
+        )
         return totals.sum(), Pointwise(totals, jnp.zeros(()))
 
 
@@ -49,7 +51,7 @@ def joint_density(
 ) -> tuple[LogDensity, Int[np.ndarray, "units size"]]:
     """The panel's joint density, and the index in its position of each entry of each unit."""
     stacked, count = stack.density, len(stack)
-    space, layout, entries_by_leaf, offset = stacked.space.weighing(shared, 1.0), [], [], 0
+    space, layout, entries_by_leaf, offset = stacked.space.with_prior_weight(shared, 1.0), [], [], 0
     for path, shape in space.layout:
         layout.append((path, shape if path in space.paths_of(shared) else (count, *shape)))
         entries, width = offset + np.arange(math.prod(layout[-1][1])), math.prod(shape)

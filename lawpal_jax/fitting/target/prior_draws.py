@@ -98,7 +98,7 @@ def prior_draws_by_seed(space: ParameterSpace, seeds: Sequence[int], count: int)
         near_origin = [rng.uniform(-2, 2, (count, space.size)) for rng in generators]
         fallback = constrain_all(space, np.concatenate(near_origin))
     positions = positions_of(space, fallback | proper).reshape(len(seeds), count, -1)
-    return PriorDraws(positions, np.isin(space.owners, list(proper)))
+    return PriorDraws(positions, np.isin(space.entry_paths, list(proper)))
 
 
 def prior_draws(space: ParameterSpace, seed: int, count: int = 400) -> PriorDraws:

@@ -71,7 +71,7 @@ class ParameterSpace:
         return sum(math.prod(shape) for _, shape in self.layout)
 
     @property
-    def owners(self) -> list[str]:
+    def entry_paths(self) -> list[str]:
         """For each entry of a position, the path of the leaf that it belongs to."""
         return [path for path, shape in self.layout for _ in range(math.prod(shape))]
 
@@ -83,7 +83,9 @@ class ParameterSpace:
             path: getattr(transform, "base_transform", transform)
             for path, transform in transforms.items()
         }
-        return np.array([not isinstance(bases[path], IdentityTransform) for path in self.owners])
+        return np.array(
+            [not isinstance(bases[path], IdentityTransform) for path in self.entry_paths]
+        )
 
     def placeholders(self) -> Trees:
         """Parameters of the right shapes, filled with ones."""
@@ -95,7 +97,7 @@ class ParameterSpace:
         """The paths of all the leaves of the named parameters."""
         return [path for branch in self.structure if branch.name in names for path in branch.paths]
 
-    def weighing(self, names: Collection[str], weight: float) -> "ParameterSpace":
+    def with_prior_weight(self, names: Collection[str], weight: float) -> "ParameterSpace":
         """A copy in which the named parameters' log priors are multiplied by ``weight``."""
         paths = set(self.paths_of(names)) & set(self.prior_weights)
         return replace(self, prior_weights=self.prior_weights | dict.fromkeys(paths, weight))
@@ -163,7 +165,7 @@ def constrain_all(
 ) -> dict[str, np.ndarray]:
     """Each leaf's values at many positions, by path, with the positions' leading axes."""
     leaves = _map_in_chunks(
-        _constrain_rows.given(space), positions.reshape(-1, space.size), space.size
+        _constrain_rows.bind(space), positions.reshape(-1, space.size), space.size
     )
     return {p: leaves[p].reshape(positions.shape[:-1] + shape) for p, shape in space.shapes.items()}
 
@@ -185,7 +187,7 @@ def jacobians(
     space: ParameterSpace, positions: np.ndarray
 ) -> Float[np.ndarray, "rows entries size"]:
     """At each position, the Jacobian of the constrained values, flattened and concatenated."""
-    return _map_in_chunks(_jacobians.given(space), positions, space.size**2)
+    return _map_in_chunks(_jacobians.bind(space), positions, space.size**2)
 
 
 @program("the parameters' transforms", home=host, is_brief=True)
@@ -208,7 +210,7 @@ def _positions_and_validity(
     """Each row's position, and by path whether the leaf lies strictly within its support."""
     without_priors = replace(space, ordered_priors={}, prior_weights={})
     leaves = {path: np.asarray(rows[path]) for path, _ in space.layout}
-    return _map_in_chunks(_unconstrain_rows.given(without_priors), leaves, space.size)
+    return _map_in_chunks(_unconstrain_rows.bind(without_priors), leaves, space.size)
 
 
 def positions_of(space: ParameterSpace, rows: Mapping[str, Any]) -> Float[np.ndarray, "rows size"]:
@@ -250,7 +252,7 @@ def start_positions(
         for path in reversed([*leaves])
         for row in np.flatnonzero(~is_inside[path]).tolist()
     }
-    return np.where(np.isin(space.owners, list(leaves)), positions, np.nan), refusals
+    return np.where(np.isin(space.entry_paths, list(leaves)), positions, np.nan), refusals
 
 
 def start_position(space: ParameterSpace, leaves: Mapping[str, Any]) -> np.ndarray:

@@ -53,14 +53,14 @@ class Stack:
             return self
         return replace(self, density=self.unit(rows))
 
-    def part(self, first: int, capacity: int) -> "Stack":
+    def chunk(self, first: int, capacity: int) -> "Stack":
         """A stack of exactly ``capacity`` units, from the row ``first`` on.
 
         Rows past the end repeat the last unit, so that one program serves any number of units.
         """
         return self.take(np.minimum(first + np.arange(capacity), len(self) - 1))
 
-    def changed(self, **parts: object) -> "Stack":
+    def replace_fields(self, **parts: object) -> "Stack":
         """A copy with some fields of the density replaced."""
         return replace(self, density=replace(self.density, **parts))  # type: ignore[arg-type]
 
@@ -79,9 +79,9 @@ class Stack:
         substeps = self.density.estimator.model.substeps
         return self.numbers_per_step() * substeps * self.steps <= _MAX_NUMBERS_IF_SMALL
 
-    def home(self) -> jax.Device | None:
+    def preferred_device(self) -> jax.Device | None:
         """The CPU if there is too little work for the accelerator, or else None for the default."""
         return host_if_small(self.numbers_per_step() * self.lanes) if on_accelerator() else None
 
     def is_accelerated(self) -> bool:
-        return on_accelerator() and self.home() is None
+        return on_accelerator() and self.preferred_device() is None

@@ -88,7 +88,9 @@ class Declared(NamedTuple):
         return _call_keys(log) <= self._cached_trace()[1]
 
     def _cached_trace(self) -> tuple[Identity, set[tuple[int, Identity]]]:
-        return code_of(self.holder).kept((self.structure, self.shapes, in_float32()), self._trace)
+        return code_of(self.holder).get_or_build(
+            (self.structure, self.shapes, in_float32()), self._trace
+        )
 
     def _trace(self) -> tuple[Identity, set[tuple[int, Identity]]]:
         """Trace every declared function, and return the model's identity and the calls made."""

@@ -86,7 +86,7 @@ def _stack_exits(people: Array, arrays: Arrays) -> Float[Array, "exit cell"]:
 
 def _conditional_probabilities(people: Array, exits: Exits) -> Float[Array, "exit cell"]:
     """The probability of each exit, for those who took none of the earlier ones."""
-    probabilities = _stack_exits(people, exits.chances)
+    probabilities = _stack_exits(people, exits.probabilities)
     stay = jnp.broadcast_to(exits.stay, people.shape).ravel() * (not exits.is_exhaustive)
     return ratio(probabilities, jax.lax.cumsum(probabilities, reverse=True) + stay)
 
@@ -112,7 +112,7 @@ class CoupledMover:
         for source, source_exits in drawn.items():
             size, first = people[source].size, 0
             move.stayed[source] = left[:size].reshape(people[source].shape)
-            for name, probability in source_exits.chances.items():
+            for name, probability in source_exits.probabilities.items():
                 rows = probability.size // size
                 move.flows[name] = flows[first : first + rows, :size].T.reshape(probability.shape)
                 first += rows
@@ -125,8 +125,10 @@ class CoupledMover:
         They are each world's people by cell, and then the factual events and each world's
         conditional probabilities, by exit and cell.
         """
-        factual_people, factual_exits = self.factual.splits[tuple(exits.chances)]
-        events = _stack_exits(people, {name: self.factual.wanted[name] for name in exits.chances})
+        factual_people, factual_exits = self.factual.splits[tuple(exits.probabilities)]
+        events = _stack_exits(
+            people, {name: self.factual.wanted[name] for name in exits.probabilities}
+        )
         probabilities = (
             _conditional_probabilities(people, factual_exits),
             _conditional_probabilities(people, exits),
@@ -156,19 +158,19 @@ class CoupledMover:
         (_, left), flows = jax.lax.scan(take, people, (np.arange(most_exits), rows))
         return flows, left
 
-    def enter(self, name: str, mean: Array) -> Array:
+    def inflow(self, name: str, mean: Array) -> Array:
         """Thin the factual arrivals where the mean is lower, and add more where it is higher."""
         events, factual = self.factual.wanted[name], self.factual.inflow_means[name]
         lost = self.sampler.binomial(events, ratio(jnp.maximum(factual - mean, 0.0), factual))
         return events - lost + self.sampler.poisson(jnp.maximum(mean - factual, 0.0))
 
-    def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
+    def fixed_number(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
         """Reuse the factual count where both worlds ask for the same number, and else draw one.
 
         That keeps the draw which decided a fraction of a person. Where the factual source ran out,
         its count is only a lower bound on what was asked for.
         """
-        fresh = RandomMover(self.sampler).whole(name, per_step, index, substeps)
+        fresh = RandomMover(self.sampler).fixed_number(name, per_step, index, substeps)
         taken = self.factual.wanted[name]
         same = jnp.where(self.is_emptied[name], jnp.maximum(taken, fresh), taken)
         return jnp.where(per_step == self.factual.numbers[name], same, fresh)

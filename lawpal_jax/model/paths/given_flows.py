@@ -45,16 +45,18 @@ class GivenMover(PerCompartmentMover):
     def split(self, source: str, people: Array, exits: Exits) -> tuple[Arrays, Array]:
         if source in self.in_expectation:
             return ExpectedMover().split(source, people, exits)
-        self.splits[tuple(exits.chances)] = people, exits
+        self.splits[tuple(exits.probabilities)] = people, exits
         moved, left = Arrays(), people
-        for name in exits.chances:
+        for name in exits.probabilities:
             moved[name] = cap_at_available(left, self.wanted[name])
             left -= _per_source(people, moved[name])
         # Where nobody can stay, those who are left over take the likeliest exit.
         must_leave = exits.is_exhaustive | (exits.stay <= 0)
-        probabilities = [c.max(-1) if c.ndim > people.ndim else c for c in exits.chances.values()]
+        probabilities = [
+            c.max(-1) if c.ndim > people.ndim else c for c in exits.probabilities.values()
+        ]
         highest = reduce(jnp.maximum, probabilities)
-        for name, probability in exits.chances.items():
+        for name, probability in exits.probabilities.items():
             is_likeliest = probability == with_destination_axis(highest, probability)
             extra = cap_at_available(
                 left, is_likeliest * with_destination_axis(must_leave * left, probability)
@@ -63,11 +65,11 @@ class GivenMover(PerCompartmentMover):
             left -= _per_source(people, extra)
         return moved, left
 
-    def enter(self, name: str, mean: Array) -> Array:
+    def inflow(self, name: str, mean: Array) -> Array:
         self.inflow_means[name] = mean
         return self.wanted[name]
 
-    def whole(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
+    def fixed_number(self, name: str, per_step: Array, index: Array, substeps: int) -> Array:
         self.numbers[name] = per_step
         return self.wanted[name]
 

@@ -77,7 +77,7 @@ class Reporting(NamedTuple):
         return self.law
 
     @property
-    def is_blurred(self) -> bool:
+    def has_false_records(self) -> bool:
         """Whether the stream has misreporting, or spurious reports that add to a thinned count."""
         return self.misreporting is not None or self.spurious is not None
 
@@ -143,7 +143,9 @@ def draw_reports(
     def group_key(name: str) -> object:
         """A key that is equal for streams which can be drawn in one call."""
         stream = reporting[name]
-        is_plain = stream.law._has_only_values and not stream.is_blurred and stream.outliers is None
+        is_plain = (
+            stream.law._has_only_values and not stream.has_false_records and stream.outliers is None
+        )
         return (type(stream.law), set(stream.values)) if is_plain else name
 
     reports = {}
@@ -153,7 +155,7 @@ def draw_reports(
             reports[first] = reporting[first].sample(truth[first], sampler)
             continue
         calls = sampler.calls_of(partial(reporting[first].sample, truth[first]))
-        arguments = {n: (sampler.reserved(calls), truth[n], reporting[n].values) for n in names}
+        arguments = {n: (sampler.reserve(calls), truth[n], reporting[n].values) for n in names}
         reports |= in_one_call(partial(_sample_law, reporting[first].law), arguments)
     return reports
 

@@ -94,7 +94,7 @@ class Sampler:
 
         return jax.vmap(for_row)(jnp.arange(count), rows)
 
-    def reserved(self, calls: int) -> "Sampler":
+    def reserve(self, calls: int) -> "Sampler":
         """Split off a sampler that owns this one's next ``calls`` calls, which this one then skips.
 
         Those draws are the same whenever they are made, so code can reorder them.

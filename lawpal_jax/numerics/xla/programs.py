@@ -91,7 +91,9 @@ class _Slot:
 
 def _slot_for(code: in_memory.CompiledCode, *signature: Hashable) -> _Slot:
     """The slot with this signature among a model's code, which keeps the most recently used."""
-    slots = code.kept(_Slot, lambda: lru_cache(_MOST_PROGRAMS_PER_MODEL)(lambda *_: _Slot()))
+    slots = code.get_or_build(
+        _Slot, lambda: lru_cache(_MOST_PROGRAMS_PER_MODEL)(lambda *_: _Slot())
+    )
     return slots(*signature)
 
 
@@ -184,13 +186,13 @@ class Program:
     """
 
     def __call__(self, *args: object) -> PyTree:
-        return self.given(*args)()
+        return self.bind(*args)()
 
     def prepare(self, *args: object) -> None:
         """Compile or load what a call with these arguments would need."""
-        self.given(*args)(runs=False)
+        self.bind(*args)(runs=False)
 
-    def given(self, *first: object) -> Callable[..., PyTree]:
+    def bind(self, *first: object) -> Callable[..., PyTree]:
         """Bind the first arguments, and return a function of the rest.
 
         The bound arguments are copied to the device once, and not at each call.

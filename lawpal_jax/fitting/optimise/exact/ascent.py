@@ -88,7 +88,7 @@ class Ascent(NamedTuple):
     """Each run's sum of its finite terms, or minus infinity if it gave no gradient."""
 
     @property
-    def has_settled(self) -> bool:
+    def has_converged(self) -> bool:
         """Whether the log-likelihood has stopped rising over the last 40% of the iterations.
 
         The later half of those must gain less than 1, plus 3 standard errors, on the earlier half.
@@ -220,7 +220,7 @@ def _average_best_window(
         is_alive = np.isfinite(values).any((0, 1))  # Ignore a place whose particles always die.
         return path[best_window(values[..., is_alive].sum(2))].mean(0)
     position = np.empty(entries.size)
-    for place, columns in enumerate(entries.own):
+    for place, columns in enumerate(entries.per_place):
         position[columns] = path[best_window(values[..., place]), columns].mean(0)
     return position
 
@@ -242,7 +242,7 @@ def ascend(
     spans = np.arange(0, len(exact.aligned.timeline.start), _STEPS_PER_SPAN)
     # The outer products of a few spans miss some directions. So the surrogate's curvature is mixed
     # in, as if it were worth one span for each entry that acts on a place.
-    share = len(spans) / (len(spans) + entries.own.shape[1] + len(entries.shared))
+    share = len(spans) / (len(spans) + entries.per_place.shape[1] + len(entries.shared))
     share = min(share, _MAX_OUTER_PRODUCT_SHARE)
     fixed_curvature = (1 - share) * start.curvature + _MIN_CURVATURE * np.diag(is_bounded)
 
@@ -303,7 +303,7 @@ def ascend(
     first = {
         "path": start.position[None].astype(float),
         "trace": np.zeros((0, _RUNS_PER_ITERATION)),
-        "by_block": np.zeros((0, _RUNS_PER_ITERATION, len(entries.own))),
+        "by_block": np.zeros((0, _RUNS_PER_ITERATION, len(entries.per_place))),
         "velocity": np.zeros(entries.size),
         "products": 0 * start.curvature,
     }

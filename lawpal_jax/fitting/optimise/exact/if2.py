@@ -119,7 +119,7 @@ def _acts_on_steps(density: LogDensity, position: np.ndarray) -> Bool[np.ndarray
         read_in_step.difference_update(without_effect)
 
     jax.eval_shape(probe, position, density.aligned)
-    return np.isin(density.space.owners, density.space.paths_of(read_in_step))
+    return np.isin(density.space.entry_paths, density.space.paths_of(read_in_step))
 
 
 @jit_for_model()

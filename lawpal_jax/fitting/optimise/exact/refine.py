@@ -70,7 +70,7 @@ class Refined(NamedTuple):
     position: np.ndarray
     trace: list[float]
     """The particle estimate of the log-likelihood at each round's centre."""
-    has_settled: bool
+    has_converged: bool
 
 
 class _GradientEstimate(NamedTuple):
@@ -229,13 +229,13 @@ def refine(
     position = np.zeros(size)
     curvature = np.eye(size)
     distance = _MIN_PROBE_DISTANCE
-    has_settled = not size
+    has_converged = not size
     pooled: _GradientEstimate | None = None
     effective_rounds = 0.0
     with progress_bar("Refining by particles", rounds, progress) as advance:
         pilot = np.nan_to_num(step_terms(np.zeros((2, size))), neginf=0.0)
         starts = span_starts(pilot, _MIN_SPANS_PER_PARAMETER * size)
-        while not has_settled and len(trace) < rounds:
+        while not has_converged and len(trace) < rounds:
             probes = _probe_directions(curvature, log_axes, distance)
             if (measured := _measure_gradient(span_terms, position, probes)) is None:
                 break
@@ -259,8 +259,8 @@ def refine(
             staleness = (position - pooled.centre) @ curvature @ (position - pooled.centre) / 2
             effective_rounds *= np.exp(-((staleness / (2 * error + _LARGE_GAIN)) ** 2))
             # Stop once the cost of error, and twice the gain beyond it, are both tolerable.
-            has_settled = max(error, 2 * (gain - error)) < max(_TOLERATED_LOSS * size, 0.5)
+            has_converged = max(error, 2 * (gain - error)) < max(_TOLERATED_LOSS * size, 0.5)
             distance = float(np.clip(1.5 * variance**0.5, _MIN_PROBE_DISTANCE, _MAX_PROBE_DISTANCE))
             trace.append(float(value))
             advance(1)
-    return Refined(origin + position @ axes, trace, has_settled)
+    return Refined(origin + position @ axes, trace, has_converged)

@@ -84,7 +84,7 @@ class CompiledCode:
         self._model, self._attributes = model, _identity_of_attributes(model)
         self._traced: set[tuple[Call, Identity]] = set()
 
-    def kept(self, key: Hashable, build: Callable[[], Item]) -> Item:
+    def get_or_build(self, key: Hashable, build: Callable[[], Item]) -> Item:
         """The item with this key, which ``build()`` makes the first time."""
         try:
             return cast(Item, self.items[key])
@@ -197,7 +197,7 @@ def jit_for_model(*static: int) -> Callable[[Function], Function]:
         @wraps(function)
         def call(*args: PyTree) -> PyTree:
             code, static_args = code_for(args), {place: args[place] for place in static}
-            compiled = code.kept(
+            compiled = code.get_or_build(
                 (function, *static_args.values()), lambda: jitted(code, static_args)
             )
             return compiled(

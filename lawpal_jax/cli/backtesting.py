@@ -22,7 +22,7 @@ from lawpal_jax.cli.fitting import (
     refuse_conflicting_flags,
     require_particles_for_maximiser,
 )
-from lawpal_jax.cli.reviewing import HorizonOption
+from lawpal_jax.cli.saved_runs import HorizonOption
 from lawpal_jax.data.advice import advice_dialect
 from lawpal_jax.data.calendar import as_numbers
 from lawpal_jax.data.counts import Counts
@@ -116,7 +116,7 @@ def backtest(
         terminal.load_jax(config)
         from lawpal_jax.analysis.forecast import backtesting
         from lawpal_jax.analysis.forecast.futures import default_horizon
-        from lawpal_jax.config.finding import read_config
+        from lawpal_jax.config.locating import read_config
         from lawpal_jax.config.problem import load_config
         from lawpal_jax.storage.checkpoints import automatic_checkpoints
         from lawpal_jax.workflow import backtests

@@ -77,7 +77,7 @@ def examples(
     overwrite: terminal.OverwriteOption = False,
 ) -> None:
     """List the example configs, or copy them to a folder."""
-    from lawpal_jax.config.finding import examples_folder
+    from lawpal_jax.config.locating import examples_folder
 
     files = sorted(path for path in examples_folder().iterdir() if path.is_file())
     if folder is not None:

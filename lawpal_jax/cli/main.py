@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from lawpal_jax.cli import backtesting, batching, fitting, generating, reviewing, starting
+from lawpal_jax.cli import backtesting, batching, fitting, generating, saved_runs, starting
 
 app = typer.Typer(
     help="Fit stochastic epidemic models to count data.",
@@ -28,14 +28,14 @@ for command in (
     fitting.loglik,
     fitting.fit,
     batching.batch,
-    reviewing.check,
-    reviewing.forecast,
-    reviewing.nowcast,
-    reviewing.rt,
-    reviewing.counterfactual,
+    saved_runs.check,
+    saved_runs.forecast,
+    saved_runs.nowcast,
+    saved_runs.rt,
+    saved_runs.counterfactual,
     backtesting.backtest,
-    reviewing.compare,
-    reviewing.report,
+    saved_runs.compare,
+    saved_runs.report,
     generating.simulate,
     generating.examples,
 ):

@@ -23,10 +23,10 @@ from lawpal_jax.cli.starters.answers import (
     delays_for,
     pathogen_for,
 )
-from lawpal_jax.cli.starters.fields import lead_in_for, starter_fields
 from lawpal_jax.cli.starters.overview import ParsedSignal
 from lawpal_jax.cli.starters.presets import PATHOGENS
 from lawpal_jax.cli.starters.reading import is_by_onset, read_signals, step_for
+from lawpal_jax.cli.starters.template_fields import lead_in_for, starter_fields
 from lawpal_jax.cli.starters.waits import generation_for, parse_wait
 from lawpal_jax.data.advice import advice_dialect, as_toml, warn
 from lawpal_jax.data.readers.questions import stop_at_questions

@@ -73,7 +73,7 @@ def load_jax(config: str | None = None) -> None:
     That takes a second or two, so a ``config`` is first checked for mistakes.
     """
     if config is not None:
-        from lawpal_jax.config.finding import read_config
+        from lawpal_jax.config.locating import read_config
 
         read_config(config)
     with waiting("Loading JAX"):
@@ -192,7 +192,7 @@ def warn_of_unread_columns(config: str, assignments: list[str] | None) -> None:
     Such a column gives a value for each unit of a batch. A command that works on one data set does
     not read it.
     """
-    from lawpal_jax.config.finding import read_config
+    from lawpal_jax.config.locating import read_config
 
     overridden = parse_assignments(assignments)
     for name, entry in read_config(config)[0].parameters.items():

@@ -2,7 +2,7 @@
 
 Read ``problem.py`` first. Its ``load_config`` turns a config into a ``Problem``, with these:
 
-- ``schema.py`` defines a config's keys, and ``finding.py`` locates a config and checks its names.
+- ``schema.py`` defines a config's keys, and ``locating.py`` locates a config and checks its names.
   Neither imports JAX, so mistakes are reported at once.
 - ``model_source.py`` builds the model, and ``blame.py`` traces errors to the user's model file.
 - ``priors.py`` parses the priors.

@@ -19,7 +19,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.catalog import datasets
-from lawpal_jax.config.finding import read_config
+from lawpal_jax.config.locating import read_config
 from lawpal_jax.config.model_source import build_model, describe_source
 from lawpal_jax.config.priors import parse_prior
 from lawpal_jax.config.schema import Config, ParameterEntry

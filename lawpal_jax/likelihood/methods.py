@@ -26,15 +26,15 @@ from lawpal_jax.individual.declaration import IndividualModel
 from lawpal_jax.individual.lookahead import IndividualParticles
 from lawpal_jax.likelihood.block_particles import BlockParticleEstimator
 from lawpal_jax.likelihood.estimators import Estimator, FilterEstimator
+from lawpal_jax.likelihood.fast_path_check import check_fast_path
 from lawpal_jax.likelihood.features import Feature, features
 from lawpal_jax.likelihood.moment_estimators import MomentOptions, moment_estimator
 from lawpal_jax.likelihood.particle_estimator import ParticleEstimator
 from lawpal_jax.likelihood.places import warn_of_unseen_blocks
-from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.placement import on_accelerator, on_host_if_small
 from lawpal_jax.particles.exact import ExactParticles
-from lawpal_jax.particles.filtered import FilterParticles, PoissonParticles
+from lawpal_jax.particles.pal_smc import FilterParticles, PoissonParticles
 from lawpal_jax.particles.twisted import exact_particles
 from lawpal_jax.shapes import PyTree
 

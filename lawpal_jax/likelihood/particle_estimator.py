@@ -31,7 +31,7 @@ from lawpal_jax.particles.driver import (
     sweep,
     trace_back,
 )
-from lawpal_jax.particles.filtered import FilterParticles
+from lawpal_jax.particles.pal_smc import FilterParticles
 
 
 class ParticleResult(NamedTuple):

@@ -7,7 +7,7 @@ vocabulary, and docs/particles.md describes the methods.
   and ``all_cores.py`` shares one run among the cores.
 - Particles of the exact model: ``exact.py``. ``guidance.py`` steers their flows towards the step's
   counts, ``twisted.py`` steers them by all later counts, and ``report_weights.py`` weighs them.
-- Particles that each carry a Poisson filter: ``filtered.py``.
+- Particles that each carry a Poisson filter: ``pal_smc.py``.
 - The gradient of the exact log-likelihood: ``gradient.py``, with ``differentiable.py``.
 - Other results of a run: ``histories.py`` for whole paths, and ``predicting.py`` for residuals.
 """

@@ -7,7 +7,7 @@ the log of that likelihood by a quadratic:
     g^T d - d^T L d / 2
 
 Here d is the deviation of a particle's variables from the filter's path. Each step's ``Guide``,
-from ``filters/moment/backward.py`` or ``filters/low_rank/guide.py``, holds g and L. It is used in
+from ``filters/moment/guide.py`` or ``filters/low_rank/guide.py``, holds g and L. It is used in
 two ways.
 
 - The quadratic is the auxiliary log weight, which decides which particles are resampled.
@@ -32,7 +32,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.filters.low_rank.form import MOST_IN_FULL, count_variables, form_for
 from lawpal_jax.filters.low_rank.guide import low_rank_guides
 from lawpal_jax.filters.low_rank.kernel import LowRankFilter
-from lawpal_jax.filters.moment.backward import Guide, full_covariance_guides
+from lawpal_jax.filters.moment.guide import Guide, full_covariance_guides
 from lawpal_jax.filters.moment.layout import carried_as_parts
 from lawpal_jax.filters.moment.packing import Parts, as_parts, select_group
 from lawpal_jax.filters.moment.state import StateLayout

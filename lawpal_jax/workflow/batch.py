@@ -24,10 +24,10 @@ from lawpal_jax.data.padding import padded_length
 from lawpal_jax.errors import NARROW_INTERVALS_WARNING, InputError, LawpalWarning, require_known
 from lawpal_jax.fitting.algorithms import DEFAULTS, SAMPLERS, settings_for
 from lawpal_jax.fitting.batch.folder import save_chunk, save_inputs, save_summary
+from lawpal_jax.fitting.batch.inputs import Inputs
 from lawpal_jax.fitting.batch.jobs import BatchJob
 from lawpal_jax.fitting.batch.layout import LEAST_FOR_LANES, Layout, choose_layout
 from lawpal_jax.fitting.batch.lazy import LazyByLabel
-from lawpal_jax.fitting.batch.members import Inputs
 from lawpal_jax.fitting.batch.outcomes import Outcomes, failure_outcome, other_warnings
 from lawpal_jax.fitting.batch.per_unit import check_per_unit, column_of, values_at_row
 from lawpal_jax.fitting.batch.result import assemble_batch_result

@@ -46,7 +46,7 @@ def timed_gradient(model, free, fixed, data, method):
 
 
 def run_second_release(config, problem, old_source):
-    """The second release's log-likelihood and time, from places_in_old_terms.py.
+    """The second release's log-likelihood and time, from places_second_release.py.
 
     For ``china`` the time is that of a value, and for ``measles_coupled`` that of a gradient.
     """
@@ -60,7 +60,7 @@ def run_second_release(config, problem, old_source):
         arrays |= {name: np.concatenate(values) for name, values in drivers.items()}
         arrays["gravity"] = coupling.tables[0][0]
     np.savez(inputs, cases=problem.data["cases"], **arrays)
-    script = DOCS.parent / "scripts/benchmarks/places_in_old_terms.py"
+    script = DOCS.parent / "scripts/benchmarks/places_second_release.py"
     command, environment = [sys.executable, script, config, inputs], {"PYTHONPATH": str(old_source)}
     process = subprocess.run(
         command, env=os.environ | environment, stdout=subprocess.PIPE, check=True

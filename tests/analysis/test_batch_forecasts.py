@@ -8,7 +8,7 @@ from helpers import run, run_json
 from scipy import stats
 
 import lawpal_jax as lp
-from lawpal_jax.analysis.forecast.coupling import coupled_rows, error_correlation
+from lawpal_jax.analysis.forecast.copula import coupled_rows, error_correlation
 from lawpal_jax.analysis.forecast.outlook import outlook
 
 DAY = np.timedelta64(1, "D")

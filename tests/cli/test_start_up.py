@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from lawpal_jax import progress
-from lawpal_jax.config.finding import METHODS
+from lawpal_jax.config.locating import METHODS
 from lawpal_jax.likelihood.methods import TABLE
 
 WITHOUT_JAX = "import sys; sys.modules['jax'] = None; from lawpal_jax.__main__ import main; main()"

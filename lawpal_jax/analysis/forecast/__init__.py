@@ -6,8 +6,8 @@ sample of a forecast.
 
 - ``dates.py``, ``kinds.py``, ``scenarios.py``: when future reports fall, what they hold, and
   changes that the user imposes.
-- ``batches.py``, ``coupling.py``: one forecast for many units, with correlated samples.
+- ``batches.py``, ``copula.py``: one forecast for many units, with correlated samples.
 - ``backtesting.py``, ``scores.py``: how well past forecasts did.
-- ``outlook.py``, ``reliance.py``: a forecast in words, and the priors that it rests on.
+- ``outlook.py``, ``prior_sensitivity.py``: a forecast in words, and the priors that it rests on.
 - ``hubs/``: files for forecast hubs.
 """

@@ -1,7 +1,7 @@
 """One forecast for all the units of a batch, such as its regions, and for their total.
 
 ``forecast_members`` forecasts each unit separately, up to a common last date. ``combine_members``
-then puts their samples in an order that correlates the units (``coupling.py``), gives each unit
+then puts their samples in an order that correlates the units (``copula.py``), gives each unit
 without a forecast the others' futures, and stacks them all along a new axis.
 """
 
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from lawpal_jax.analysis.criticism.residuals import OneStep, predict_one_step
-from lawpal_jax.analysis.forecast.coupling import coupled_rows, error_correlation
+from lawpal_jax.analysis.forecast.copula import coupled_rows, error_correlation
 from lawpal_jax.analysis.forecast.futures import forecast
 from lawpal_jax.analysis.forecast.result import Forecast, summed_to, time_labels
 from lawpal_jax.analysis.forecast.scenarios import Scenario

@@ -26,7 +26,7 @@ from jax import Array
 from lawpal_jax.analysis.draws import map_draws
 from lawpal_jax.analysis.forecast.dates import already_counted, reporting_cycle
 from lawpal_jax.analysis.forecast.kinds import numbers_tested, stream_kind
-from lawpal_jax.analysis.forecast.reliance import prior_notes
+from lawpal_jax.analysis.forecast.prior_sensitivity import prior_notes
 from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.forecast.scenarios import (
     Changes,

@@ -1,7 +1,7 @@
 """The table of R_t, the growth rate, the doubling time and infections, by the date of infection.
 
-``reproduction.py`` gives the draws of R_t and growth, and ``evidence.py`` how far each date rests
-on the counts. docs/rt.md describes the columns.
+``reproduction.py`` gives the draws of R_t and growth, and ``reported_share.py`` how far each date
+rests on the counts. docs/rt.md describes the columns.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.paths.result import fit_paths
 from lawpal_jax.analysis.reproduction import Transmission, estimate_transmission, spread_over_stages
-from lawpal_jax.analysis.transmission.evidence import (
+from lawpal_jax.analysis.transmission.reported_share import (
     ReportedSoFar,
     impulse_responses,
     reported_so_far,

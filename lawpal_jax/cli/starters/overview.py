@@ -21,8 +21,8 @@ from lawpal_jax.data.calendar import are_month_ends
 from lawpal_jax.data.counts import Counts
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.schedule import Schedule
-from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.periods import SYSTEM_NAMES
+from lawpal_jax.data.times.row_times import Times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

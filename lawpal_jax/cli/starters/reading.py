@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from lawpal_jax.cli.starters.answers import SHARE_KINDS, Signal, signals_for
-from lawpal_jax.cli.starters.fields import share_scale
 from lawpal_jax.cli.starters.overview import ParsedSignal
+from lawpal_jax.cli.starters.template_fields import share_scale
 from lawpal_jax.data.advice import format_alternatives, format_option, join_names, line_list_remedy
 from lawpal_jax.data.calendar import are_month_starts
 from lawpal_jax.data.files.table import Table

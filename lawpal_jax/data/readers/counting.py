@@ -24,7 +24,7 @@ from lawpal_jax.data.readers.revisions import ask_if_additions, version_history,
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.readers.totals import difference_totals, warn_if_cumulative
 from lawpal_jax.data.schedule import Schedule, Window
-from lawpal_jax.data.times.axis import Times
+from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.data.times.windows import (
     complete_time_grid,
     days_in_model_unit,

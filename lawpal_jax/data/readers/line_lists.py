@@ -24,7 +24,7 @@ from lawpal_jax.data.readers.report_dates import (
 )
 from lawpal_jax.data.readers.rows import Rows
 from lawpal_jax.data.schedule import window_lengths
-from lawpal_jax.data.times.axis import Times
+from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.data.times.windows import model_time_per_number, warn_of_unstated_unit
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import as_names

@@ -18,8 +18,8 @@ from lawpal_jax.data.late_reports import DAYS_OF_REVISION, chain_ladder
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.readers.questions import ask
 from lawpal_jax.data.readers.rows import Rows, as_cells
-from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.parsing import read_times, undated_rows
+from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.errors import InputError
 from lawpal_jax.shapes import Float
 

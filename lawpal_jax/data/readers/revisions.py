@@ -22,8 +22,8 @@ from lawpal_jax.data.readers.columns import gap_rules, label_columns
 from lawpal_jax.data.readers.grouping import joint_codes, time_codes
 from lawpal_jax.data.readers.questions import ask
 from lawpal_jax.data.readers.rows import Rows
-from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.parsing import read_times
+from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.data.times.words import (
     header_matches,
     is_whole_date,

@@ -15,9 +15,9 @@ from lawpal_jax.data.calendar import month_end
 from lawpal_jax.data.files.opening import Source, read_table
 from lawpal_jax.data.files.table import RowError, Table, as_text
 from lawpal_jax.data.options import Labels, Options, Unstated
-from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.finding import dated_headers, one_row_per_time, time_columns
 from lawpal_jax.data.times.parsing import read_times, undated_rows
+from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import as_names
 

@@ -1,6 +1,6 @@
 """Find the time in a table: its columns, each row's date or number, and the window that it covers.
 
-Read ``axis.py`` first. Its ``Times`` holds each row's time, and passes through these steps:
+Read ``row_times.py`` first. Its ``Times`` holds each row's time, and passes through these steps:
 
 1. ``finding.py`` chooses the columns that hold the time.
 2. ``parsing.py`` reads them as ``Times``. It calls ``dates.py`` for whole dates, ``periods.py`` for

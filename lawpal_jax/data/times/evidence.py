@@ -15,7 +15,7 @@ from lawpal_jax.data.calendar import MONTHS_IN, month_end, months_spanned
 from lawpal_jax.data.files.table import Table
 from lawpal_jax.data.options import Options
 from lawpal_jax.data.times import words
-from lawpal_jax.data.times.axis import Times
+from lawpal_jax.data.times.row_times import Times
 
 _MONDAY, _SUNDAY = 4, 3  # Days since 1970, modulo 7.
 

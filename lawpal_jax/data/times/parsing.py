@@ -31,11 +31,11 @@ from lawpal_jax.data.files.table import MISSING, UNSAVED_FORMULA, Table
 from lawpal_jax.data.numbers import NUMBER, parse_numbers
 from lawpal_jax.data.options import Options, Unstated
 from lawpal_jax.data.times import words
-from lawpal_jax.data.times.axis import Times
 from lawpal_jax.data.times.dates import SERIAL, looks_serial, parse_dates, parse_serial_dates
 from lawpal_jax.data.times.evidence import infer_period
 from lawpal_jax.data.times.finding import holds_numbered_part, parse_part_number, part_held
 from lawpal_jax.data.times.periods import cycle_numbers, month_ends, parse_each_cell, week_ends
+from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.errors import InputError
 from lawpal_jax.shapes import Bool, Int
 

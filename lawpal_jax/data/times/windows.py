@@ -27,7 +27,7 @@ from lawpal_jax.data.calendar import (
 )
 from lawpal_jax.data.options import Options, Unstated
 from lawpal_jax.data.schedule import Window, window_lengths
-from lawpal_jax.data.times.axis import Times
+from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.data.times.words import edge_named
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.timeline import MOST_STEPS

@@ -1,6 +1,6 @@
 """The backward information filter at a low rank, which guides particles through a large model.
 
-It does the job of ``moment/backward.py``, in square-root form. The log-likelihood of the counts to
+It does the job of ``moment/guide.py``, in square-root form. The log-likelihood of the counts to
 come is taken as
 
     -|t - R d|^2 / 2
@@ -36,7 +36,7 @@ from lawpal_jax.filters.low_rank.errors import History
 from lawpal_jax.filters.low_rank.kernel import LowRankFilter
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
 from lawpal_jax.filters.low_rank.stages import LinearMap, SubstepJacobian, step_shocks
-from lawpal_jax.filters.moment.backward import (
+from lawpal_jax.filters.moment.guide import (
     AffineMap,
     Guide,
     report_moments,

@@ -59,7 +59,7 @@ from lawpal_jax.model.dynamics import Substep, over_substeps
 from lawpal_jax.model.noise.draws import open_step
 from lawpal_jax.model.scope import Arrays, Scope
 from lawpal_jax.model.timeline import Timeline
-from lawpal_jax.numerics.xla.dependence.own_part import MIXED, within_groups
+from lawpal_jax.numerics.xla.dependence.within_groups import MIXED, within_groups
 from lawpal_jax.numerics.xla.scan import scan_or_call
 from lawpal_jax.shapes import PyTree
 

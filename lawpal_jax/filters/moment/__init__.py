@@ -9,5 +9,5 @@ Read ``kernel.py`` first, for the filter as a whole. docs/moment.md derives it.
 - The update: ``update.py``, with ``rules.py`` for a single count. ``records.py`` adds misreporting,
   ``strong_noise.py`` adds corrections for multiplicative noise, and ``many_streams.py`` saves
   compilation.
-- ``backward.py`` approximates the likelihood of later counts, to guide particles.
+- ``guide.py`` approximates the likelihood of later counts, to guide particles.
 """

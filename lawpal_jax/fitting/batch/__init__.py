@@ -8,6 +8,6 @@
     jobs              Fits one chunk.
     outcomes          What is kept of each unit's fit.
     result, lazy      The batch's result, whose dicts are made only when they are asked for.
-    members           The stored inputs, and one unit's whole result, rebuilt from those.
+    inputs            The stored inputs, and one unit's whole result, rebuilt from those.
     folder, resuming  Save the work as it goes, and resume from it.
 """

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.fitting.batch.members import Inputs
+from lawpal_jax.fitting.batch.inputs import Inputs
 from lawpal_jax.fitting.batch.outcomes import Outcome, Outcomes
 from lawpal_jax.fitting.batch.result import BatchResult, assemble_batch_result
 from lawpal_jax.shapes import PyTree

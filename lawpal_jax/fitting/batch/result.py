@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from lawpal_jax.errors import InputError, require_known
+from lawpal_jax.fitting.batch.inputs import Inputs, add_covariance_and_draws, rebuild_unit_result
 from lawpal_jax.fitting.batch.lazy import LazyByLabel, LazyDictField
-from lawpal_jax.fitting.batch.members import Inputs, add_covariance_and_draws, rebuild_unit_result
 from lawpal_jax.fitting.batch.outcomes import Outcomes, failure_outcome
 from lawpal_jax.fitting.results.result import Estimate, Result
 from lawpal_jax.model.declaration import Model

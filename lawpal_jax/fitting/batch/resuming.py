@@ -19,9 +19,9 @@ from lawpal_jax.fitting.batch.folder import (
     read_manifest,
     save_manifest,
 )
+from lawpal_jax.fitting.batch.inputs import Inputs
 from lawpal_jax.fitting.batch.jobs import BatchJob
 from lawpal_jax.fitting.batch.lazy import LazyByLabel
-from lawpal_jax.fitting.batch.members import Inputs
 from lawpal_jax.fitting.batch.outcomes import Outcome
 from lawpal_jax.fitting.batch.units import BatchUnits
 from lawpal_jax.fitting.records import MACHINE_SETTINGS

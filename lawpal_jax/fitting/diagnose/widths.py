@@ -24,7 +24,7 @@ import numpy as np
 
 from lawpal_jax.errors import NARROW_INTERVALS_WARNING, InputError
 from lawpal_jax.fitting.optimise.curvature import Matrices
-from lawpal_jax.fitting.optimise.sharing import (
+from lawpal_jax.fitting.optimise.panel_curvature import (
     joint_covariance_roots,
     schur_complement,
     submatrices,
@@ -33,8 +33,8 @@ from lawpal_jax.fitting.records import Findings
 from lawpal_jax.fitting.target.density import LogDensity
 from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.fitting.thresholds import MAX_SD_RATIO
+from lawpal_jax.likelihood.fast_path_check import check_fast_path
 from lawpal_jax.likelihood.moment_estimators import MomentOptions, moment_estimator
-from lawpal_jax.likelihood.rehearsal import check_fast_path
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Float
 

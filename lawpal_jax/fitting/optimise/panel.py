@@ -6,7 +6,7 @@ climbs the sum of those optima, which is the profile log density:
     P(s) = sum_u max_l f_u(l, s)
 
 The gradient of P is the sum of the units' gradients in s at their optima. Its curvature is a sum of
-Schur complements (see ``sharing.py``). Each round measures that curvature, and takes a few
+Schur complements (see ``panel_curvature.py``). Each round measures that curvature, and takes a few
 iterations of BFGS that start with Newton's step. So the cost is linear in the number of units.
 """
 
@@ -14,13 +14,13 @@ import numpy as np
 
 from lawpal_jax.fitting.optimise.curvature import Laplace, covariance_root, curvature, laplace
 from lawpal_jax.fitting.optimise.maximum import Maxima, misfits, snap_to_bounds
-from lawpal_jax.fitting.optimise.ridges import ridge_entries, without_false_curvature
-from lawpal_jax.fitting.optimise.search import search
-from lawpal_jax.fitting.optimise.sharing import (
+from lawpal_jax.fitting.optimise.panel_curvature import (
     joint_covariance_roots,
     schur_complement,
     submatrices,
 )
+from lawpal_jax.fitting.optimise.ridges import ridge_entries, without_false_curvature
+from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.optimise.starts import valid_starts, wider_starts
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, LARGEST_NEWTON_GAIN

@@ -17,7 +17,7 @@ from lawpal_jax.fitting.diagnose.verdicts import (
 )
 from lawpal_jax.fitting.diagnose.widths import moment_sd_ratios
 from lawpal_jax.fitting.optimise.curvature import Laplace, diagonals
-from lawpal_jax.fitting.optimise.loose import normal_draws
+from lawpal_jax.fitting.optimise.estimate_draws import normal_draws
 from lawpal_jax.fitting.optimise.misfit import misfit
 from lawpal_jax.fitting.pipeline.units import Job, StartedUnits, Unit, find_maxima
 from lawpal_jax.fitting.results.estimates import Estimates

@@ -1,5 +1,5 @@
 """Where work runs: on threads, on devices, or on the workers of a Dask cluster.
 
 Read ``executor.py`` first. ``planning.py`` sizes the pieces of work to fit in memory, and
-``shipping.py`` pickles them for Dask.
+``pickling.py`` pickles them for Dask.
 """

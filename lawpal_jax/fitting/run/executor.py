@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 
-from lawpal_jax.fitting.run.planning import Hardware
-from lawpal_jax.fitting.run.shipping import (
+from lawpal_jax.fitting.run.pickling import (
     explaining_missing_modules,
     pickle_for_workers,
     run_pickled_task,
 )
+from lawpal_jax.fitting.run.planning import Hardware
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.parallel import threads, usable_cores, using_cores
 from lawpal_jax.numerics.placement import on_accelerator, working_on

@@ -22,7 +22,7 @@ from lawpal_jax.model.dynamics import (
     user_compartments,
     with_destination_axis,
 )
-from lawpal_jax.model.edges import evaluate_at_empty
+from lawpal_jax.model.empty_compartments import evaluate_at_empty
 from lawpal_jax.model.noise.process import LEVEL, MULTIPLIER
 from lawpal_jax.model.scope import (
     Arrays,

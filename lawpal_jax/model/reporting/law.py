@@ -26,7 +26,7 @@ from jax import Array
 from numpyro.distributions.constraints import Constraint
 
 from lawpal_jax.errors import InputError
-from lawpal_jax.model.edges import evaluate_at_empty
+from lawpal_jax.model.empty_compartments import evaluate_at_empty
 from lawpal_jax.model.parts import Value
 from lawpal_jax.model.scope import Arrays, Scope, check_value
 from lawpal_jax.numerics.counts.dispersed import two_point_rule

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from lawpal_jax.model.edges import replace_zeros
+from lawpal_jax.model.empty_compartments import replace_zeros
 from lawpal_jax.model.parts import Value
 from lawpal_jax.model.reporting.law import ObservationLaw, ReportContext
 from lawpal_jax.model.reporting.proportional import ProportionalLaw

@@ -1,7 +1,7 @@
 """Whether the fast path is on. Nothing that needs JAX's internals is imported until it is.
 
 It has two parts: whole-loop "kernels", and filters written out in "scalars", which need kernels
-too. A part is on unless ``LAWPAL_FUSE`` is 0, or it fails the self-test in ``rehearsal.py``, or, on
+too. A part is on unless ``LAWPAL_FUSE`` is 0, or it fails the self-test in ``self_test.py``, or, on
 a release of JAX that the tests have not run on, it fails a check on a real filter.
 """
 
@@ -60,9 +60,9 @@ def _is_tested_release() -> bool:
 
 
 def _rehearse(part: Part) -> None:
-    from lawpal_jax.numerics.xla import rehearsal
+    from lawpal_jax.numerics.xla import self_test
 
-    rehearsal.rehearse(part, checks_numbers=not _is_tested_release())
+    self_test.rehearse(part, checks_numbers=not _is_tested_release())
 
 
 @cache

@@ -6,6 +6,6 @@ docs/moment.md.
 
 Read ``rules.py`` first: it passes integer labels through one operation. ``groups.py`` passes them
 through a program, and ``linear_program.py`` forwards and backwards through a linear one. With that,
-``diagonal.py`` applies a Jacobian's diagonal blocks exactly, and ``own_part.py`` does so
+``diagonal.py`` applies a Jacobian's diagonal blocks exactly, and ``within_groups.py`` does so
 approximately, for groups of any shape.
 """

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lawpal_jax.numerics.xla.dependence.own_part import within_groups
+from lawpal_jax.numerics.xla.dependence.within_groups import within_groups
 
 pytestmark = pytest.mark.newest
 RNG = np.random.default_rng(0)

@@ -1,6 +1,6 @@
 """`china` and `measles_coupled` with plain matrices, as the second release can declare them.
 
-    python places_in_old_terms.py china|measles_coupled INPUTS.npz
+    python places_second_release.py china|measles_coupled INPUTS.npz
 
 places.py writes the inputs, and runs this under that release. It prints the moment filter's
 log-likelihood and a time: that of a value for `china`, and of a gradient for `measles_coupled`.

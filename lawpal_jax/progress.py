@@ -14,7 +14,7 @@ from contextvars import ContextVar
 
 # In seconds: the wait before an activity is named, and the shortest and longest pauses between
 # reports on it.
-_PATIENCE, _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0, 120.0
+_PATIENCE, _MIN_PAUSE, _MAX_PAUSE = 1.0, 10.0, 120.0
 _BAR = "{desc} {percentage:3.0f}% |{bar}| {elapsed}, about {remaining} left"
 
 
@@ -42,7 +42,7 @@ class _Activity:
         if share < first_share:  # The first update, or the work has started another round.
             self.first_update = now, share
         # Reports come less often as the work goes on.
-        pause = min(max(_SHORTEST_PAUSE, (now - self.started_at) / 4), _LONGEST_PAUSE)
+        pause = min(max(_MIN_PAUSE, (now - self.started_at) / 4), _MAX_PAUSE)
         if first_share < share < 1 and now - self.last_printed_at >= pause:
             seconds_left = (now - first_time) * (1 - share) / (share - first_share)
             self.last_printed_at = now

@@ -50,7 +50,7 @@ _DEGREES_OF_FREEDOM, _NODES = 4, np.linspace(-8, 8, 321)
 # German admissions.
 _COMMON_SHARE = 0.5
 # A gamma distribution of this shape is as good as a known rate.
-_LARGEST_SHAPE = 1e8
+_MAX_GAMMA_SHAPE = 1e8
 
 
 class Nowcast(Forecast):
@@ -96,7 +96,7 @@ def final_counts(
     has_count = ~np.isnan(counts)
     reported = np.nan_to_num(counts)
     # The count so far is negative binomial, with mean s m and variance mean + mean^2 / k.
-    shape = mean**2 / np.maximum(predicted[1] - mean, mean**2 / _LARGEST_SHAPE)
+    shape = mean**2 / np.maximum(predicted[1] - mean, mean**2 / _MAX_GAMMA_SHAPE)
     inverse_scale = shape * shares[:, None] / mean
     common_sd, separate_sd = (
         log_share_sds * fraction**0.5 for fraction in (_COMMON_SHARE, 1 - _COMMON_SHARE)

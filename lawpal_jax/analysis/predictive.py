@@ -44,9 +44,9 @@ from lawpal_jax.numerics.xla.programs import program
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Bool, Int
 
-MOST_SIMULATIONS = 100_000
+MAX_SIMULATIONS = 100_000
 # A budget of ``simulation_size`` over all the draws. It trades their number against time.
-_MOST_VALUES_FOR_ARVIZ = 40_000_000
+_MAX_VALUES_FOR_ARVIZ = 40_000_000
 # One more core is used for each this many simulations.
 _SIMULATIONS_PER_CORE = 50
 
@@ -136,7 +136,7 @@ def simulate_many(model: Model, params: dict[str, Any], like: Counts, seed: int)
 
 def posterior_predictive(fit: Result, draws: int = 500, seed: int = 0) -> Counts:
     """Simulate data sets like the fit's, each from one of its draws of the parameters."""
-    require_count("draws", draws, most=MOST_SIMULATIONS)
+    require_count("draws", draws, most=MAX_SIMULATIONS)
     chosen = predictive_draw_indices(fit, draws, seed)
     params = repeat_parameters(fit.fixed, draws) | map_leaves(
         lambda values: values[chosen], fit.draws
@@ -159,7 +159,7 @@ def predictive_for_arviz(fit: Result) -> Counts | None:
         return None
     size = simulation_size(fit.model, fit.data)
     available = math.prod(jax.tree.leaves(fit.draws)[0].shape[:2])
-    count = min(available, MOST_SIMULATIONS, max(20, _MOST_VALUES_FOR_ARVIZ // size))
+    count = min(available, MAX_SIMULATIONS, max(20, _MAX_VALUES_FOR_ARVIZ // size))
     return posterior_predictive(fit, count, fit.settings["seed"])
 
 
@@ -185,7 +185,7 @@ def prior_predictive(
     Returns:
         The data sets, stacked along a first axis.
     """
-    require_count("draws", draws, most=MOST_SIMULATIONS)
+    require_count("draws", draws, most=MAX_SIMULATIONS)
     drawn = {}
     for index, (path, prior) in enumerate(by_path(priors).items()):
         shape = np.broadcast_shapes(prior.shape(), parameter_shape(model, path))

@@ -32,7 +32,7 @@ from lawpal_jax.storage.fingerprints import fingerprint
 SUMMARY, DRAWS, PLOT = "summary.json", "draws.nc", "fit.png"
 OUTDATED = "outdated"
 # The draws of even the smallest fit take more room than this.
-_LEAST_BYTES = 2**15
+_MIN_DRAWS_BYTES = 2**15
 _DERIVED_FILES = (
     "check.json check.png forecast.csv forecast.csv.warning.txt forecast.png report.html".split()
 )
@@ -51,7 +51,7 @@ def _refuse_earlier_run(folder: Path, overwrite: bool) -> None:
 
 def claim_folder(folder: Path, overwrite: bool) -> None:
     """Refuse, before any work is done, a folder that a run cannot go into."""
-    require_writable(folder / DRAWS, _LEAST_BYTES)
+    require_writable(folder / DRAWS, _MIN_DRAWS_BYTES)
     for name in (SUMMARY, PLOT):
         require_writable(folder / name)
     _refuse_earlier_run(folder, overwrite)

@@ -34,7 +34,7 @@ from lawpal_jax.model.scope import Compartments, Scope
 _ONSET_RATE, _RECOVERY_RATE = 1 / 3, 0.2
 # Each group gets doses for 60% of its people, over 30 days. The share that is vaccinated in one day
 # is capped below 1, where its rate would be infinite.
-_COVERAGE, _CAMPAIGN_DAYS, _MOST_VACCINATED = 0.6, 30, 0.999
+_COVERAGE, _CAMPAIGN_DAYS, _MAX_SHARE_VACCINATED = 0.6, 30, 0.999
 # Doses are tabled for long enough to forecast well past the 150 days of the example's counts.
 _TABLED_DAYS = 730
 
@@ -91,7 +91,7 @@ def ages(groups: int = 9, population: float = 5_000_000, walk_by_age: bool = Fal
         Doses go to the recovered too, so S gets only its share of them.
         """
         share = p["doses"] / jnp.maximum(x["S"] + x["R"], 1)
-        return -jnp.log1p(-jnp.minimum(share, _MOST_VACCINATED))
+        return -jnp.log1p(-jnp.minimum(share, _MAX_SHARE_VACCINATED))
 
     def reports(scale: str, risks: np.ndarray, delay: np.ndarray) -> Incidence:
         """A stream of delayed onsets, of which the share ``p[scale] * risks`` is reported."""

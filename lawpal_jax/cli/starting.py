@@ -17,7 +17,7 @@ from lawpal_jax.cli import data_flags, terminal
 from lawpal_jax.cli.starters import overview
 from lawpal_jax.cli.starters.answers import (
     KINDS,
-    LONGEST_SEASON,
+    MAX_SEASON_DAYS,
     Answers,
     course_for,
     delays_for,
@@ -55,7 +55,7 @@ def _require_enough_people(
     total, advice, years = np.nansum(parsed.values), "", 1.0
     if answers.course.value == "seasonal":
         years = max(_span_in_days(parsed) / DAYS_IN_YEAR, 1.0)
-    elif _span_in_days(parsed) > LONGEST_SEASON:
+    elif _span_in_days(parsed) > MAX_SEASON_DAYS:
         advice = " Choose one season with --first and --last, or give --course seasonal."
         warn(
             f"{source} spans {_span_in_days(parsed):,.0f} days, which is several seasons, "

@@ -40,7 +40,7 @@ from lawpal_jax.shapes import Float, Int
 register_pytrees()
 
 # In float32, a count's log-likelihood has a rounding error of about 6e-8 times the count.
-_LARGEST_FLOAT32_COUNT = 1e5
+_MAX_FLOAT32_COUNT = 1e5
 
 Data: TypeAlias = Counts | Mapping[str, Numbers] | Numbers
 """``Counts``, pandas objects with times, or arrays with a row for each of the model's steps."""
@@ -323,7 +323,7 @@ def stream_counts_by_step(grid: Grid, model: Model, data: Counts) -> dict[str, F
         values = stream_counts(model, data, name)
         values = values.swapaxes(0, 1) if data.batch_shape else values
         is_untraced = is_concrete(values)
-        if is_untraced and in_float32() and np.any(np.asarray(values) > _LARGEST_FLOAT32_COUNT):
+        if is_untraced and in_float32() and np.any(np.asarray(values) > _MAX_FLOAT32_COUNT):
             message = f"The counts of {name!r} are too large for float32. {FLOAT64_ADVICE}"
             warnings.warn(message, LawpalWarning, stacklevel=5)
         counts[name] = spread_over_steps(values, grid, name, np.nan)

@@ -6,11 +6,11 @@ The thresholds of the gradient check make sense only together, and are in ``diag
 # For a point estimate
 # A search has converged if a Newton step would gain less than this in log-likelihood. Such a step
 # is sqrt(2 * 0.01), or a seventh, of a standard error long.
-LARGEST_NEWTON_GAIN = 0.01
+MAX_NEWTON_GAIN = 0.01
 # A flat entry this far from 0 on a log or logit scale is at its bound, to within exp(-4) or 2%.
 AT_BOUND = 4.0
 # On a log or logit scale, an sd above this means nothing: it spans 13 powers of ten each way.
-WIDEST_SD = 1000**0.5
+MAX_MEANINGFUL_SD = 1000**0.5
 # The misfit is how far the log-likelihood lies below that of a random walk, for each count. Above
 # this, the search is widened.
 DOUBTFUL_MISFIT = 0.5
@@ -20,8 +20,8 @@ GROSS_MISFIT = 3.0
 # For a posterior
 # The limits on R-hat and the effective sample size that Vehtari et al. (2021) advise for four
 # chains: https://doi.org/10.1214/20-BA1221.
-LARGEST_R_HAT = 1.01
-LEAST_ESS = 400
+MAX_R_HAT = 1.01
+MIN_ESS = 400
 # The share of the draws that may diverge, and of the mass that may lie in a mode without draws,
 # before the status changes. Less could not move a 90% interval, and gives only a warning.
 MAX_DIVERGENT_SHARE = 0.001

@@ -36,7 +36,7 @@ from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import log_or_minus_infinity, ratio
 
 # Past this many probabilities, the gradient recomputes each step in place of storing its parts.
-_MOST_STORED = 20_000
+_MAX_STORED_PROBABILITIES = 20_000
 
 
 def _bernoulli_belief(states: Arrays, flows: Arrays) -> Belief:
@@ -98,7 +98,7 @@ class CategoricalFilter:
                 inner.faults,
             )
 
-        if carry.size > _MOST_STORED:
+        if carry.size > _MAX_STORED_PROBABILITIES:
             after, record, faults = jax.checkpoint(predict_and_update, prevent_cse=False)(carry)
         else:
             after, record, faults = predict_and_update(carry)

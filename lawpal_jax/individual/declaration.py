@@ -35,7 +35,7 @@ STREAM = "states"
 """The name of the one stream, which holds each individual's reported code, or NaN."""
 INDEX = "index"
 """The covariate that numbers the individuals, and so says how many there are."""
-MOST_STATES = 100
+MAX_STATES = 100
 
 
 class IndividualModel(Model):
@@ -67,7 +67,7 @@ class IndividualModel(Model):
         *,
         parameters: Mapping[str, Parameter] | None = None,
     ) -> None:
-        require_count("The number of states", len(states), least=2, most=MOST_STATES)
+        require_count("The number of states", len(states), least=2, most=MAX_STATES)
         probabilities = list(reporting.values()) if isinstance(reporting, Mapping) else [reporting]
         for value in probabilities:
             check_value(value, "p, t", "reporting")

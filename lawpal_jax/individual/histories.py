@@ -22,7 +22,7 @@ from lawpal_jax.errors import InputError, require_count, unknown_name
 from lawpal_jax.individual.declaration import INDEX, STREAM, IndividualModel
 from lawpal_jax.model.parts import Names, as_names
 
-MOST_REPORTS = 200_000_000
+MAX_REPORTS = 200_000_000
 
 
 def _describe_individual(data: Counts, row: Any, column: Any) -> str:
@@ -108,7 +108,7 @@ def individual_data(
         raise InputError(
             f"states needs the axes (step, individual), and has the shape {states.shape}."
         )
-    require_count("Steps times individuals", states.size, most=MOST_REPORTS)
+    require_count("Steps times individuals", states.size, most=MAX_REPORTS)
     steps, size = states.shape
     if INDEX in (covariates or {}):
         raise InputError(
@@ -197,7 +197,7 @@ def read_individuals(
     # Without a start, time 0 is one step before the first date, or the number 0.
     origin = (moments.min() - scale) * dated if start is None else float(as_numbers(start)[0])
     steps = int(((moments.max() if last is None else float(as_numbers(last)[0])) - origin) // scale)
-    require_count("Steps times individuals", max(steps, 1) * len(rows), most=MOST_REPORTS)
+    require_count("Steps times individuals", max(steps, 1) * len(rows), most=MAX_REPORTS)
     require_count("The number of steps", steps, most=100_000)
     states, already_reported = np.full((steps, len(rows)), np.nan), set()
     numbers = {name: float(number) for number, name in enumerate(model.compartments)}

@@ -39,7 +39,7 @@ from lawpal_jax.shapes import Float
 
 # A floor on the guessed probabilities. The guess then rules out no declared move, which keeps the
 # estimate unbiased.
-_LEAST_PROBABILITY = 1e-8
+_MIN_PROBABILITY = 1e-8
 
 
 def _exits_given_shares(
@@ -122,7 +122,7 @@ def look_ahead_messages(
         shares, aligned.timeline.start
     )
     guessed_exits = jax.tree.map(
-        lambda probability: jnp.maximum(probability, _LEAST_PROBABILITY), guessed_exits
+        lambda probability: jnp.maximum(probability, _MIN_PROBABILITY), guessed_exits
     )
 
     def step_back(exits: dict[str, Exits], emission: Array, later: Array) -> Array:

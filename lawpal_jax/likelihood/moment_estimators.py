@@ -22,7 +22,11 @@ from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.filters.driver import Belief, Paths, Record, Run, run_filter
 from lawpal_jax.filters.low_rank import beliefs
-from lawpal_jax.filters.low_rank.form import MOST_IN_FULL, count_variables, form_for
+from lawpal_jax.filters.low_rank.form import (
+    MAX_VARIABLES_FOR_FULL_COVARIANCE,
+    count_variables,
+    form_for,
+)
 from lawpal_jax.filters.low_rank.kernel import LowRankFilter
 from lawpal_jax.filters.moment.kernel import MomentFilter
 from lawpal_jax.filters.moment.layout import noise_compounds
@@ -309,7 +313,7 @@ def moment_estimator(model: Model, options: MomentOptions) -> MomentEstimator:
     strata = () if blocks is None else tuple(dict.fromkeys(as_names(blocks)))
     require_known("stratum", strata, model.strata, "blocks")
     block_count = math.prod(model.structure.shape(strata))
-    is_small = count_variables(model) <= MOST_IN_FULL * block_count
+    is_small = count_variables(model) <= MAX_VARIABLES_FOR_FULL_COVARIANCE * block_count
     if rank == "full" or (rank is None and is_small and splits_into_blocks(model, strata)):
         if len(strata) > 1:
             raise InputError("With rank='full', blocks must be one stratum.")

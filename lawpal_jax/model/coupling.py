@@ -24,7 +24,7 @@ from lawpal_jax.shapes import Float, Int
 
 # A product with a sparse matrix costs about this many times more for each entry than a dense one.
 _COST_OF_SPARSE = 30
-MOST_ENTRIES = 50_000_000
+MAX_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,10 +196,10 @@ class CheckedCoupling(NamedTuple):
 
 
 def _require_within_limit(name: str, entries: int) -> None:
-    if entries > MOST_ENTRIES:
+    if entries > MAX_ENTRIES:
         raise InputError(
             f"Coupling {name!r} needs {entries:,} entries over all its times, and the limit is "
-            f"{MOST_ENTRIES:,}. Drop its smallest entries, or give it at fewer times."
+            f"{MAX_ENTRIES:,}. Drop its smallest entries, or give it at fewer times."
         )
 
 

@@ -37,7 +37,7 @@ from lawpal_jax.model.structure import Structure, Transfer
 from lawpal_jax.model.timeline import covariate_times
 from lawpal_jax.numerics.concrete import Floats
 
-MOST_SUBSTEPS = 10_000
+MAX_SUBSTEPS = 10_000
 Part = TypeVar("Part")
 
 
@@ -207,7 +207,7 @@ class Model:
             )
 
     def _check_steps(self) -> None:
-        require_count("substeps", self.substeps, most=MOST_SUBSTEPS)
+        require_count("substeps", self.substeps, most=MAX_SUBSTEPS)
         if not (isinstance(self.step, int | float) and 0 < self.step < math.inf):
             raise InputError(f"step must be a positive number, not {self.step!r}.")
 

@@ -26,9 +26,9 @@ from lawpal_jax.model.scope import Arrays, Scope, argument_checks, check_value, 
 from lawpal_jax.numerics.safe import as_float, ratio
 from lawpal_jax.shapes import Float
 
-LONGEST_DELAY = 200
+MAX_DELAY = 200
 # The most of a distribution that may lie past the longest wait, and be shared among the others.
-MOST_CUT_OFF = 0.05
+MAX_MASS_CUT_OFF = 0.05
 # Gauss-Legendre nodes for the integral over each sub-step.
 _NODES = 24
 # A density may be infinite at the shortest wait. Substituting w = u^4 there crowds the nodes
@@ -85,10 +85,10 @@ def _checked_wait_probabilities(
     for *_, holds in argument_checks(wait):
         is_valid &= jnp.all(holds)
     p.require(is_valid, f"{what} has invalid arguments, or is too narrow to discretise")
-    is_covered = ~is_valid | (total > 1 - MOST_CUT_OFF)
+    is_covered = ~is_valid | (total > 1 - MAX_MASS_CUT_OFF)
     p.require(
         is_covered,
-        f"{what} has over {MOST_CUT_OFF:.0%} of its mass past the longest wait of {waits - 1} "
+        f"{what} has over {MAX_MASS_CUT_OFF:.0%} of its mass past the longest wait of {waits - 1} "
         "sub-steps, or below 0, or is far narrower than a sub-step. Raise longest, or give a "
         "wait that hardly varies as probabilities",
     )
@@ -112,7 +112,7 @@ def delay_hazard(
     ):
         raise InputError(f"{what} needs Delay(..., longest=...), to say how long it can be.")
     longest = int(np.size(declared_wait)) - 1 if delay.longest is None else delay.longest  # type: ignore[arg-type]
-    require_count(f"The longest delay of stream {stream!r}", longest, most=LONGEST_DELAY)
+    require_count(f"The longest delay of stream {stream!r}", longest, most=MAX_DELAY)
     waits = longest + 1
 
     def hazard(_: Arrays, p: Scope, t: Array) -> Array:
@@ -133,6 +133,6 @@ def delay_hazard(
 def stage_rate(stream: str, delay: ErlangDelay) -> Callable[..., Array]:
     """A function of (x, p, t) that gives the rate of leaving each stage."""
     what = f"The mean delay of stream {stream!r}"
-    require_count(f"The stages of the delay of stream {stream!r}", delay.stages, most=LONGEST_DELAY)
+    require_count(f"The stages of the delay of stream {stream!r}", delay.stages, most=MAX_DELAY)
     check_value(delay.mean, "p, t", what)
     return lambda _, p, t: delay.stages / p.positive(p.evaluate(delay.mean, (), what, p, t), what)

@@ -46,7 +46,7 @@ from lawpal_jax.model.reproduction.offspring import Offspring, as_ordinary_flow,
 
 Axes = tuple[str, ...]
 AnyFlow = Flow | Death | Inflow | Offspring | Introduction
-MOST_STAGES = 50
+MAX_STAGES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,7 +247,7 @@ class Structure:
             strata = compartments[name] if isinstance(compartments, Mapping) else self.strata
             axes = self.ordered(strata, f"Compartment {name!r}")
             count = stages.get(name, 1)
-            require_count(f"The number of stages of {name!r}", count, most=MOST_STAGES)
+            require_count(f"The number of stages of {name!r}", count, most=MAX_STAGES)
             staged = tuple(f"{name}[{index + 1}]" for index in range(count))
             self.stages[name] = staged if count > 1 else (name,)
             self.compartments |= dict.fromkeys(self.stages[name], axes)

@@ -13,11 +13,11 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import Covariate, DayOfYear
 from lawpal_jax.numerics.concrete import is_concrete, unmasked
 
-MOST_STEPS = 1_000_000
+MAX_STEPS = 1_000_000
 # Times come from decimal text and from sums of steps, so they match only to within this.
 TIME_SLACK = 1e-6
 DAYS_IN_YEAR = 365.2425
-_LEAST_ROWS = {"linear": 2, "cubic": 4}
+_MIN_ROWS = {"linear": 2, "cubic": 4}
 
 
 class Timeline(NamedTuple):
@@ -51,14 +51,14 @@ def covariate_times(name: str, covariate: Covariate) -> np.ndarray:
         row = int(np.argwhere(~np.isfinite(values))[0, 0])
         raise InputError(f"Covariate {name!r} is missing or infinite at index {row}.")
     require_known(
-        "interpolate", [interpolation] if interpolation else [], _LEAST_ROWS, f"Covariate {name!r}"
+        "interpolate", [interpolation] if interpolation else [], _MIN_ROWS, f"Covariate {name!r}"
     )
     if (covariate.edges if interpolation else covariate.times) is not None:
         raise InputError(f"Covariate {name!r} takes times with interpolate, and edges without it.")
-    if interpolation and len(values) < _LEAST_ROWS[interpolation]:
+    if interpolation and len(values) < _MIN_ROWS[interpolation]:
         raise InputError(
             f"Covariate {name!r} has {len(values)} rows, and {interpolation} interpolation needs "
-            f"{_LEAST_ROWS[interpolation]}."
+            f"{_MIN_ROWS[interpolation]}."
         )
     declared = covariate.times if interpolation else covariate.edges
     evenly_spaced = covariate.start + covariate.every * np.arange(len(values) + (not interpolation))
@@ -132,10 +132,10 @@ def build_timeline(
 
     It has no windows and no completeness, which depend on the data.
     """
-    if first + steps > MOST_STEPS:
+    if first + steps > MAX_STEPS:
         raise InputError(
             f"That takes {first + steps:,} steps of length {step:g}, past the limit of "
-            f"{MOST_STEPS:,}. Check the times for a typing error."
+            f"{MAX_STEPS:,}. Check the times for a typing error."
         )
     starts = step * np.arange(first, first + steps, dtype=float)
     drivers = {

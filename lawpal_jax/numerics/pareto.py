@@ -17,7 +17,7 @@ import numpy as np
 from lawpal_jax.shapes import Float
 
 # The paper's threshold, above which an estimate from the weights is unreliable.
-LARGEST_K_HAT = 0.7
+MAX_K_HAT = 0.7
 
 
 def _fit_tail(exceedances: Float[np.ndarray, " tail"]) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from lawpal_jax.numerics.xla.tracing import working_bytes
 from lawpal_jax.shapes import PyTree
 
 # With fewer numbers in a step, an accelerator would spend its time launching kernels.
-_LEAST_FOR_ACCELERATOR = 20_000
+_MIN_VALUES_FOR_ACCELERATOR = 20_000
 
 
 def on_accelerator() -> bool:
@@ -27,7 +27,7 @@ def on_accelerator() -> bool:
 
 def fills_accelerator(numbers_per_step: float) -> bool:
     """Whether work is large enough to gain from an accelerator, or the user chose the device."""
-    return numbers_per_step >= _LEAST_FOR_ACCELERATOR or jax.default_device.value is not None
+    return numbers_per_step >= _MIN_VALUES_FOR_ACCELERATOR or jax.default_device.value is not None
 
 
 def host(*_: object) -> jax.Device | None:

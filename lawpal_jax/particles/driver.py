@@ -52,7 +52,7 @@ from lawpal_jax.shapes import Float, Int, PyTree
 
 # On a CPU, particles move in groups. This is the most entries that a group should have in the array
 # of one compartment.
-_MOST_IN_CACHE = 8192
+_MAX_ENTRIES_IN_CACHE = 8192
 
 Summary = tuple[Arrays, Arrays, Arrays]
 """The states, flows and noise of one step, by the names that the user gave."""
@@ -208,7 +208,7 @@ def lanes_at_once(model: Model, count: int) -> int:
     largest = max(
         math.prod(model.structure.shape(a)) for a in model.structure.compartments.values()
     )
-    lanes = GROUP * max(_MOST_IN_CACHE // (largest * GROUP), 1)
+    lanes = GROUP * max(_MAX_ENTRIES_IN_CACHE // (largest * GROUP), 1)
     return count if on_accelerator() or model.is_individual or count < 2 * lanes else lanes
 
 

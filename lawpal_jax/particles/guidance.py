@@ -37,12 +37,12 @@ from lawpal_jax.particles.blocks import Blocks
 from lawpal_jax.particles.report_weights import propose_probability
 
 # The linear approximation behind a tilt is not trusted beyond this factor, either way.
-_STRONGEST_TILT = 10.0
+_MAX_TILT = 10.0
 
 
 def as_odds(tilt: Array) -> Array:
     """Turn a tilt into the factor 1 + tilt on a flow's odds, within safe limits. NaN gives 1."""
-    return jnp.clip(jnp.nan_to_num(1 + tilt, nan=1.0), 1 / _STRONGEST_TILT, _STRONGEST_TILT)
+    return jnp.clip(jnp.nan_to_num(1 + tilt, nan=1.0), 1 / _MAX_TILT, _MAX_TILT)
 
 
 def direct_flows(model: Model, now: Timeline) -> dict[str, str]:

@@ -41,7 +41,7 @@ from lawpal_jax.particles.report_weights import propose_probability
 
 # A trial step is only a guess. A floor on its log weight keeps every particle's probability of
 # being resampled above zero.
-_LEAST_AUXILIARY_WEIGHT = -1e4
+_MIN_AUXILIARY_WEIGHT = -1e4
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class FilterParticles(ParticleKernel):
         if not self.look_ahead:
             return None
         trial = self.step(model, particle, scope.child(), inputs, sampler).log_weight
-        return jnp.where(trial > _LEAST_AUXILIARY_WEIGHT, trial, _LEAST_AUXILIARY_WEIGHT)
+        return jnp.where(trial > _MIN_AUXILIARY_WEIGHT, trial, _MIN_AUXILIARY_WEIGHT)
 
     def finish_path(
         self,

@@ -29,7 +29,11 @@ from jax import Array
 
 from lawpal_jax.data.alignment import Aligned
 from lawpal_jax.errors import InputError
-from lawpal_jax.filters.low_rank.form import MOST_IN_FULL, count_variables, form_for
+from lawpal_jax.filters.low_rank.form import (
+    MAX_VARIABLES_FOR_FULL_COVARIANCE,
+    count_variables,
+    form_for,
+)
 from lawpal_jax.filters.low_rank.guide import low_rank_guides
 from lawpal_jax.filters.low_rank.kernel import LowRankFilter
 from lawpal_jax.filters.moment.guide import Guide, full_covariance_guides
@@ -152,7 +156,7 @@ class TwistedParticles(ExactParticles):
 
     def prepare(self, model: Model, scope: Scope, aligned: Aligned) -> tuple[PyTree, Inputs]:
         """Compute every step's guide, with the full covariance if the model is small enough."""
-        if count_variables(model) <= MOST_IN_FULL:
+        if count_variables(model) <= MAX_VARIABLES_FOR_FULL_COVARIANCE:
             return aligned.timeline, (aligned, full_covariance_guides(model, scope, aligned))
         kernel = LowRankFilter(form_for(model, None, None))
         return aligned.timeline, (aligned, low_rank_guides(kernel, model, scope, aligned))

@@ -27,7 +27,7 @@ FORMAT_VERSION = 1
 # the arrays of each dtype, and may leave out one that another group holds.
 ARCHIVE_VERSION = 2
 # In bytes. A smaller array gains too little from compression.
-_LEAST_COMPRESSED = 2**14
+_MIN_BYTES_TO_COMPRESS = 2**14
 _GROUP = "lawpal"
 
 
@@ -78,7 +78,7 @@ def _encodings(dataset: Any, compresses: bool) -> dict[str, dict[str, Any]]:
     """A checksum for every array of numbers, and if asked, lossless compression for large ones."""
     compressed = {"zlib": True, "complevel": 1, "shuffle": True} if compresses else {}
     return {
-        name: {"fletcher32": True} | (compressed if array.nbytes >= _LEAST_COMPRESSED else {})
+        name: {"fletcher32": True} | (compressed if array.nbytes >= _MIN_BYTES_TO_COMPRESS else {})
         for name, array in dataset.data_vars.items()
         if array.size and array.ndim and array.dtype.kind in "biuf"
     }

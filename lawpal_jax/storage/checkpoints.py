@@ -22,7 +22,7 @@ from lawpal_jax.storage.fingerprints import sameness, stamp, warn_of_other_relea
 _KIND = "lawpal-jax checkpoint"
 SECONDS_BETWEEN_SAVES = 10.0
 # A large state is saved less often, so that saving takes no more than this share of the run.
-_MOST_TIME_SAVING = 0.05
+_MAX_SHARE_OF_TIME_SAVING = 0.05
 State = dict[str, Any]
 _IS_ASKED_FOR = ContextVar("is_asked_for", default=True)
 
@@ -136,7 +136,7 @@ def in_rounds(
                 if (began := time.monotonic()) >= due:
                     save()
                     saved, spent = latest[1], time.monotonic() - began
-                    due = began + max(SECONDS_BETWEEN_SAVES, spent / _MOST_TIME_SAVING)
+                    due = began + max(SECONDS_BETWEEN_SAVES, spent / _MAX_SHARE_OF_TIME_SAVING)
         finally:
             if latest[1] < total or _IS_ASKED_FOR.get():
                 save()

@@ -26,7 +26,7 @@ from lawpal_jax.fitting.algorithms import DEFAULTS, SAMPLERS, settings_for
 from lawpal_jax.fitting.batch.folder import save_chunk, save_inputs, save_summary
 from lawpal_jax.fitting.batch.inputs import Inputs
 from lawpal_jax.fitting.batch.jobs import BatchJob
-from lawpal_jax.fitting.batch.layout import LEAST_FOR_LANES, Layout, choose_layout
+from lawpal_jax.fitting.batch.layout import MIN_UNITS_FOR_LANES, Layout, choose_layout
 from lawpal_jax.fitting.batch.lazy import LazyByLabel
 from lawpal_jax.fitting.batch.outcomes import Outcomes, failure_outcome, other_warnings
 from lawpal_jax.fitting.batch.per_unit import check_per_unit, column_of, values_at_row
@@ -263,7 +263,7 @@ def fit_batch(
     # Padding further, to a standard length, lets later batches reuse the compiled code, and makes a
     # unit's sums round as a lone fit's do. But the extra steps would swamp a budget of memory or
     # the cheap MLEs of short series, and would slow a large batch.
-    is_small = len(batch_units) < LEAST_FOR_LANES
+    is_small = len(batch_units) < MIN_UNITS_FOR_LANES
     if memory is None and is_small and (priors or padding.steps > padded_length(1)):
         padding = padding._replace(steps=padded_length(padding.steps))
     first_values = batch_units.values_of(0)

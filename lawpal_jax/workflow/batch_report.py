@@ -28,7 +28,7 @@ from lawpal_jax.workflow.report import (
 )
 
 # Past this many units, the index alone lists them.
-MOST_SECTIONS = 200
+MAX_SECTIONS = 200
 # The futures in each unit's forecast.
 _DRAWS = 500
 # How many past reports each plot shows.
@@ -99,7 +99,7 @@ def render_batch_report(
         return "".join(parts) + '<p><a href="#index">Back to the index</a></p>' * (label != total)
 
     labels = list(batch.fits)
-    anchors = [f"unit-{n}" * (len(labels) <= MOST_SECTIONS) for n in range(len(labels))]
+    anchors = [f"unit-{n}" * (len(labels) <= MAX_SECTIONS) for n in range(len(labels))]
     rows = [
         _index_row(label, outlooks.get(label), batch.status[label], label in forecast.flags)
         for label in labels

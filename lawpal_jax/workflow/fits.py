@@ -24,7 +24,7 @@ from lawpal_jax.analysis.forecast.result import Forecast
 from lawpal_jax.analysis.forecast.scenarios import Scenario
 from lawpal_jax.analysis.nowcast import nowcast
 from lawpal_jax.analysis.paths.counterfactual import Counterfactual, counterfactual
-from lawpal_jax.analysis.paths.drawing import MOST_PATHS
+from lawpal_jax.analysis.paths.drawing import MAX_PATHS
 from lawpal_jax.analysis.paths.extinction import ChanceOver, chance_over, share_that_take_off
 from lawpal_jax.analysis.paths.intervals import Interval, parameter_interval
 from lawpal_jax.analysis.paths.result import FitPaths, fit_paths
@@ -355,7 +355,7 @@ class Fit(Result):
             The share of the introductions that reached that size.
         """
         warn_if_unsound(self.status)
-        require_count("draws", draws, most=MOST_PATHS)
+        require_count("draws", draws, most=MAX_PATHS)
         model, params = self.require_model(), self.sample(draws, seed)
         first_step = nth(grid_for(model, self.data).timeline, slice(1))
         return share_that_take_off(model, params, first_step, introduced, size, infections, seed)

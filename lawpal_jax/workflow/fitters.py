@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     import optax
 
 # With more free values than this, ascent reaches a higher likelihood than refinement, and sooner.
-_MOST_REFINED = 16
+_MAX_VALUES_TO_REFINE = 16
 _BY_PARTICLES = {
     "if2": particles.fit_by_if2,
     "refine": particles.fit_by_refinement,
@@ -174,7 +174,7 @@ def _ascent_if_better(algorithm: str, density: LogDensity) -> str:
     obstacle = why_no_gradient(estimator.model, estimator.kernel)
     if obstacle and algorithm == "ascent":
         raise InputError(f"Algorithm 'ascent' has no gradient here. {obstacle} Use 'refine'.")
-    is_large = estimator.blocks is not None or density.space.size > _MOST_REFINED
+    is_large = estimator.blocks is not None or density.space.size > _MAX_VALUES_TO_REFINE
     return "ascent" if is_large and not obstacle else algorithm
 
 

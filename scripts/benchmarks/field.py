@@ -25,9 +25,9 @@ from lawpal_jax.numerics.xla.programs import forget_programs
 from scripts.common import set_up, show
 
 PUBLISHED = {"he2010_london": -3804.9, "dhaka": -3748.6}
-# pypomp's search stops within TOLERANCE of its goal in log-likelihood, or after TIME_LIMIT seconds.
-# Each filter is run RUNS times.
-TOLERANCE, TIME_LIMIT, RUNS, CORES = 3, 1200, 24, max(core_count(), 2)
+# pypomp's search stops within TOLERANCE of its goal in log-likelihood, or after MAX_SECONDS
+# seconds. Each filter is run RUNS times.
+TOLERANCE, MAX_SECONDS, RUNS, CORES = 3, 1200, 24, max(core_count(), 2)
 # Our particle filter's proposal, and its number of particles.
 PROPOSALS = {"he2010_london": ("moment", 400), "dhaka": ("bootstrap", 1000)}
 # For pypomp's IF2: the particles, the passes in a round, the sd of the parameters' random walk at
@@ -35,7 +35,7 @@ PROPOSALS = {"he2010_london": ("moment", 400), "dhaka": ("bootstrap", 1000)}
 IF2 = {"he2010_london": (2000, 15, 0.01, 0.7), "dhaka": (1000, 25, 0.02, 0.7)}
 # That sd never falls below this share of its first value, and is so many times larger for the
 # parameters of the initial state.
-LEAST_COOLING_FACTOR, INITIAL_BOOST = 0.1, 10
+MIN_COOLING_FACTOR, INITIAL_BOOST = 0.1, 10
 # Only Dhaka is differentiable in pypomp. There Adam takes over from IF2 after so many rounds, with
 # so many steps in a round, and this learning rate.
 GRADIENT_PHASE = {"dhaka": (5, 40, 0.05)}
@@ -214,10 +214,10 @@ def pypomp_round(model, config, free, number):
     (particles, passes, sd, cooling), key = IF2[config], jax.random.key(number)
     first_gradient_round, steps, rate = GRADIENT_PHASE.get(config, (np.inf, 0, 0))
     if number >= first_gradient_round:
-        rate *= max(cooling ** (number - first_gradient_round), LEAST_COOLING_FACTOR)
+        rate *= max(cooling ** (number - first_gradient_round), MIN_COOLING_FACTOR)
         rates = {name: rate * (name in free) for name in model.theta[0]}
         return model.train(particles, steps, pypomp.LearningRate(rates), key=key)
-    sd = sd * max(cooling**number, LEAST_COOLING_FACTOR)
+    sd = sd * max(cooling**number, MIN_COOLING_FACTOR)
     initial = [n for n in free if n.endswith("_0")]
     sds = {
         name: sd
@@ -249,7 +249,7 @@ def pypomp_search(config, problem, start):
         elapsed += time.perf_counter() - began
         best = max(best, latest := score(model, number))
         print(f"pypomp after {elapsed:.0f} s: {latest:.1f}", file=sys.stderr, flush=True)
-        if best > goal or elapsed > TIME_LIMIT:
+        if best > goal or elapsed > MAX_SECONDS:
             break
     status = f"{'' if best > goal else 'not '}arrived at {goal:.1f}"
     return {"Search": "pypomp", "Seconds": elapsed, "Score": f"{best:.1f}", "Status": status}

@@ -24,7 +24,7 @@ import lawpal_jax as lp
 from lawpal_jax.fitting.diagnose.chains import summarise_draws
 from scripts.common import in_new_process, machine, show, swiss_days
 
-WANTED_ESS, TIME_LIMIT_FACTOR = 400, 10
+WANTED_ESS, MAX_TIME_FACTOR = 400, 10
 
 
 def ours(config):
@@ -111,7 +111,7 @@ if __name__ == "__main__":
             subprocess.run([*command, "--population", "8570000", "--out", folder], check=True)
             config = str(Path(folder, "config.toml"))
             rows = [{"Side": "ours"} | in_new_process(__spec__.name, "ours", config)]
-            longest = TIME_LIMIT_FACTOR * rows[0]["Seconds"]
+            longest = MAX_TIME_FACTOR * rows[0]["Seconds"]
             try:
                 theirs = in_new_process(__spec__.name, "peer", config, timeout=longest)
             except subprocess.TimeoutExpired:

@@ -15,7 +15,7 @@ import lawpal_jax as lp
 from scripts.common import set_up, show
 
 # The moment proposal is normal, so it suits only towns whose weekly counts never come near 0.
-LEAST_FOR_GUIDE = 5
+MIN_COUNT_FOR_GUIDE = 5
 SHARED = ["sigma", "gamma"]
 
 
@@ -23,7 +23,7 @@ def towns(model, published, data):
     """Yield each town's published log-likelihood, beside ours by particles and by ``moment``."""
     for town, row in published.iterrows():
         arguments = model, row.drop(["loglik", "loglik.sd"]).to_dict(), data[town]
-        is_endemic = np.nanmin(data[town]["cases"]) >= LEAST_FOR_GUIDE
+        is_endemic = np.nanmin(data[town]["cases"]) >= MIN_COUNT_FOR_GUIDE
         proposal, particles = ("moment", 1000) if is_endemic else ("guided", 4000)
         method = lp.Method("particle", proposal=proposal, particles=particles)
         exact = lp.replicate(*arguments, method, key=0, replicates=4)

@@ -106,7 +106,7 @@ def test_what_would_expand_past_a_limit_is_refused(read, monkeypatch):
         lp.read_counts(sparse, strata="place")
     with pytest.raises(lp.InputError, match="at most 1,000,000 windows"):
         read("time,n\n1,1\n2,1\n", absent="zero", last=1e12)
-    monkeypatch.setattr("lawpal_jax.data.files.limits.LARGEST_FILE", 2**20)
+    monkeypatch.setattr("lawpal_jax.data.files.limits.MAX_FILE_BYTES", 2**20)
     for packed in (zipped({"a.csv": bytes(2**21)}), gzip.compress(bytes(2**21))):
         with pytest.raises(lp.InputError, match="past the limit of 1 MiB"):
             read(packed)

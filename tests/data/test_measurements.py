@@ -74,7 +74,7 @@ def test_r_files(tmp_path, compression):
 def test_bad_r_files(tmp_path, monkeypatch):
     path = tmp_path / "a.rds"
     rdata.write_rds(path, FRAME)
-    monkeypatch.setattr("lawpal_jax.data.files.limits.LARGEST_FILE", 2**20)
+    monkeypatch.setattr("lawpal_jax.data.files.limits.MAX_FILE_BYTES", 2**20)
     for raw, message in [
         (path.read_bytes()[:-30], "damaged"),
         (gzip.compress(bytes(2**21)), "expands past"),

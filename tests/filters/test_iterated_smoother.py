@@ -88,7 +88,7 @@ def test_jumps_change_nothing_where_the_model_is_linear(monkeypatch, rank):
     counts, found = 1e6 + np.array([-5e5, 1000, 4000, 9000, 8000, 12_000, 9000]), []
     monkeypatch.setattr(iterated, "_FIRST_TOLERANCE", 0.0)
     for runs in (1, 4):
-        monkeypatch.setattr(iterated, "MOST_RUNS", runs)
+        monkeypatch.setattr(iterated, "MAX_RUNS", runs)
         model = lp.Model(["A"], {}, flows, streams, noise=noise)
         found.append(lp.smooth(model, {}, counts, lp.Method("moment", rank=rank)).smoothed)
     plain, steered = found

@@ -218,7 +218,7 @@ def test_a_forecast_starts_from_the_last_belief():
 
 @pytest.mark.slow
 def test_the_low_rank_guide_steers_without_bias(monkeypatch):
-    monkeypatch.setattr(twisted, "MOST_IN_FULL", 0)
+    monkeypatch.setattr(twisted, "MAX_VARIABLES_FOR_FULL_COVARIANCE", 0)
     noise = {"xi": lp.RandomWalk(0.15), "day": lp.GammaNoise(20.0)}
     law = lp.NegativeBinomialReporting(0.3, 500.0)
     streams = {"cases": lp.Incidence("infection", law, delay=[0.2, 0.3, 0.5])}

@@ -33,5 +33,5 @@ def test_streams_together_are_as_one_by_one(monkeypatch):
         return lp.filter(model, PARAMS, data, "moment"), slopes
 
     together = results()
-    monkeypatch.setattr(many_streams, "_LEAST_TOGETHER", 100)
+    monkeypatch.setattr(many_streams, "_MIN_STREAMS_IN_GROUP", 100)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, 1e-9), together, results())

@@ -100,7 +100,7 @@ def test_fits_and_their_draws_equal_the_cpus(monkeypatch, least):
 
     estimate, simulated, row = results()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(placement, "_LEAST_FOR_ACCELERATOR", least)
+    monkeypatch.setattr(placement, "_MIN_VALUES_FOR_ACCELERATOR", least)
     found = results()
     assert found[0] == pytest.approx(estimate, rel=1e-6)
     np.testing.assert_array_equal(found[1], simulated)
@@ -109,7 +109,7 @@ def test_fits_and_their_draws_equal_the_cpus(monkeypatch, least):
 
 @pytest.mark.slow
 def test_a_batchs_chains_run_in_lockstep_and_find_the_exact_posteriors(gpu, monkeypatch):
-    monkeypatch.setattr(placement, "_LEAST_FOR_ACCELERATOR", 4)
+    monkeypatch.setattr(placement, "_MIN_VALUES_FOR_ACCELERATOR", 4)
     run, gathered = nuts._advance_lanes, []
     monkeypatch.setattr(
         nuts, "_advance_lanes", lambda *args: gathered.append(len(args[-1].unit)) or run(*args)
@@ -130,7 +130,7 @@ def test_a_batchs_posteriors_are_those_of_its_units_alone(gpu, monkeypatch, algo
     data, priors = [[10 * n, 5] for n in range(3)], {"rate": dist.Gamma(2.0, 0.5)}
     options = {"algorithm": algorithm, "starts": 2, "warmup": 200, "draws": 1000}
     with monkeypatch.context() as patch:
-        patch.setattr(placement, "_LEAST_FOR_ACCELERATOR", 4)
+        patch.setattr(placement, "_MIN_VALUES_FOR_ACCELERATOR", 4)
         batch = lp.fit_batch(model, data, priors=priors, **options)
     for counts, fit in zip(data, batch.fits.values(), strict=True):
         row, shape = fit["parameters"]["rate"], 2 + sum(counts)
@@ -151,7 +151,7 @@ def test_particle_filters_run_in_lanes_as_they_do_in_turn(monkeypatch, limit):
 
     expected = values()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(placement, "_LEAST_FOR_ACCELERATOR", 1000)
+    monkeypatch.setattr(placement, "_MIN_VALUES_FOR_ACCELERATOR", 1000)
     monkeypatch.setattr(replicates, "memory_limit", lambda: limit)
     monkeypatch.setattr(replicates, "in_parallel", None)
     np.testing.assert_allclose(values(), expected, rtol=1e-10)

@@ -128,7 +128,7 @@ def test_with_an_accelerator_64_units_take_fewer_gradients_in_sequence_than_one_
         alone.append(sum(counts))
         counts.clear()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(placement, "_LEAST_FOR_ACCELERATOR", 0)
+    monkeypatch.setattr(placement, "_MIN_VALUES_FOR_ACCELERATOR", 0)
     found = fit_growth(GROWING[:64]).summary()
     assert max(counts) == 64 * 8
     assert len(counts) < max(alone)

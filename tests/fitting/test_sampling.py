@@ -99,7 +99,7 @@ def test_importance_sampling_weighs_modes_by_their_mass():
 
 
 def test_poor_weights_fall_back_on_nuts(monkeypatch):
-    monkeypatch.setattr(adaptive, "LEAST_ESS_OF_WEIGHTS", 10**6)
+    monkeypatch.setattr(adaptive, "MIN_ESS_OF_WEIGHTS", 10**6)
     found = fit(algorithm="importance", draws=2000)
     assert (found.settings["algorithm"], found.status, found.divergences) == ("nuts", "ok", 0)
     assert found.info["importance_rejected"]["importance_ess"] > 1000

@@ -95,7 +95,7 @@ def test_lanes_within_lanes_share_little_scratch_and_a_bad_one_spoils_none(
 
         return jax.vmap(jax.vmap(jax.value_and_grad(value), (0, None)), (None, 1))
 
-    monkeypatch.setattr(launch, "_MOST_SCRATCH", 1)
+    monkeypatch.setattr(launch, "_MAX_SCRATCH_BYTES", 1)
     betas, counts = np.linspace(0.2, 0.4, 50), LARGE_OUTBREAK[:12, None] * [1.0, 0.0, 2.0]
     counts[3, 0] = np.nan
     assert_same_as_plain(gradients, betas, counts)

@@ -108,6 +108,6 @@ def test_the_update_has_the_slopes_of_its_values(excess):
 
 
 def test_tables_that_are_cut_up_give_the_same_gradient(monkeypatch):
-    monkeypatch.setattr(emit, "_LARGEST_TABLE", 150)
+    monkeypatch.setattr(emit, "_MAX_TABLE_BYTES", 150)
     scalar, plain = (jax.jit(jax.grad(weighted(form))) for form in both_forms(sir(substeps=2)))
     assert_same(scalar(PARAMS), plain(PARAMS))

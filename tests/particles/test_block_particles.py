@@ -64,7 +64,7 @@ def test_cores_groups_and_a_callers_jit_change_no_draw(monkeypatch):
 
     whole = jax.jit(run)(3)
     monkeypatch.setattr(all_cores, "core_count", lambda: 3)
-    monkeypatch.setattr(driver, "_MOST_IN_CACHE", 1)
+    monkeypatch.setattr(driver, "_MAX_ENTRIES_IN_CACHE", 1)
     jax.tree.map(np.testing.assert_allclose, run(3), whole)
     in_groups = jax.jit(lp.log_likelihood, static_argnums=(0, 3))
     found = in_groups(decay(2), {"speed": 1.0}, COUNTS, by_blocks(301), key=3)

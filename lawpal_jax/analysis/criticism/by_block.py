@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # How many of the largest gaps are named in the message and on the plot.
-_BLOCKS_NAMED = 5
+_MAX_BLOCKS_NAMED = 5
 Runs = Float[np.ndarray, "run block"]
 """Each block's log-likelihood, in each run of a filter."""
 
@@ -47,7 +47,7 @@ def gaps_by_block(exact: Likelihood, approximate_runs: Runs, exact_runs: Runs) -
 
 def _rows_with_largest_gaps(table: pd.DataFrame) -> pd.DataFrame:
     finite = table[np.isfinite(table["gap"])]
-    return finite.loc[finite["gap"].abs().nlargest(_BLOCKS_NAMED).index]
+    return finite.loc[finite["gap"].abs().nlargest(_MAX_BLOCKS_NAMED).index]
 
 
 def describe_largest_gaps(table: pd.DataFrame) -> str:

@@ -41,7 +41,7 @@ from lawpal_jax.fitting.sample.reweighting import log_ratios, smooth_log_ratios,
 from lawpal_jax.fitting.thresholds import MAX_PARTICLE_SD
 from lawpal_jax.likelihood.methods import Likelihood, Method, bind, exact_method
 from lawpal_jax.likelihood.replicates import combine_runs, log_mean_exp, replicate_terms
-from lawpal_jax.numerics.pareto import LARGEST_K_HAT
+from lawpal_jax.numerics.pareto import MAX_K_HAT
 from lawpal_jax.numerics.trees import by_path
 from lawpal_jax.particles.twisted import can_steer
 from lawpal_jax.progress import showing_progress, waiting
@@ -53,8 +53,8 @@ if TYPE_CHECKING:
 
 # How far the correction may move a mean, in sds, and by what factor it may change an sd. Both are
 # judgements: tighter limits would need more draws to reach a verdict.
-LARGEST_SHIFT = 0.3
-LARGEST_SD_RATIO = 1.25
+MAX_MEAN_SHIFT = 0.3
+MAX_SD_CHANGE = 1.25
 # The numbers of particles that are tried in turn, until the filter's runs agree.
 _PARTICLE_COUNTS: tuple[int, ...] = (2000, 10_000, 50_000)
 # Particles are costly in a model with more variables than this, so fewer are tried first.
@@ -63,7 +63,7 @@ _PARTICLES_IN_BLOCKS = 1000
 # The runs agree once their log-likelihoods have an sd below this. It trades time against precision.
 _WANTED_RUN_SD = 0.7
 # An effective sample size below this is taken to mean that the draws miss the exact posterior.
-_LEAST_ESS = 20
+_MIN_ESS = 20
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -237,15 +237,12 @@ def _importance_corrections(
 def _inconclusive_items(check: Check, tolerance: float) -> list[str]:
     """The names of whatever is not within its limit by at least one Monte Carlo standard error."""
     items = [] if abs(check.gap) + check.gap_se < tolerance else ["the log-likelihood"]
-    has_unreliable_weights = check.k_hat > LARGEST_K_HAT and check.ess < 0.5 * check.draws
+    has_unreliable_weights = check.k_hat > MAX_K_HAT and check.ess < 0.5 * check.draws
     if check.parameters is None or has_unreliable_weights:
         return [*items, "the posterior's tails"]
     for name, shift, shift_se, ratio, ratio_se in check.parameters.dropna().itertuples():
         low, high = ratio - ratio_se, ratio + ratio_se
-        if (
-            abs(shift) + shift_se > LARGEST_SHIFT
-            or max(high, 1 / max(low, 1e-9)) > LARGEST_SD_RATIO
-        ):
+        if abs(shift) + shift_se > MAX_MEAN_SHIFT or max(high, 1 / max(low, 1e-9)) > MAX_SD_CHANGE:
             items.append(str(name))
     return items
 
@@ -264,18 +261,15 @@ def _clear_failures(check: Check, tolerance: float) -> list[str]:
         )
     if abs(check.gap) - 2 * check.gap_se > tolerance:
         failures.append(f"The log-likelihood is off by more than {tolerance:.1f}.")
-    if check.parameters is not None and check.ess < _LEAST_ESS:
+    if check.parameters is not None and check.ess < _MIN_ESS:
         failures.append(
             f"The exact posterior lies elsewhere: its weights leave an ESS of {check.ess:.0f}."
         )
     elif check.parameters is not None:
         for name, shift, shift_se, ratio, ratio_se in check.parameters.itertuples():
-            if abs(shift) - 2 * shift_se > LARGEST_SHIFT:
+            if abs(shift) - 2 * shift_se > MAX_MEAN_SHIFT:
                 failures.append(f"The exact model moves {name} by {shift:+.1f} sd.")
-            if (
-                ratio - 2 * ratio_se > LARGEST_SD_RATIO
-                or ratio + 2 * ratio_se < 1 / LARGEST_SD_RATIO
-            ):
+            if ratio - 2 * ratio_se > MAX_SD_CHANGE or ratio + 2 * ratio_se < 1 / MAX_SD_CHANGE:
                 failures.append(f"The exact model multiplies the sd of {name} by {ratio:.2f}.")
     return failures
 

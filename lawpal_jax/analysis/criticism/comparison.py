@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 BENCHMARK = "autoregression"
 # Leave-future-out trades accuracy against time by its refits, and by its draws from each.
-_MOST_REFITS, _LAPLACE_DRAWS = 10, 250
+_MAX_REFITS, _LAPLACE_DRAWS = 10, 250
 
 
 def _count_series(fit: Result) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -63,7 +63,7 @@ def waic(pointwise: Float[np.ndarray, "... times"]) -> tuple[float, float]:
 def _held_out_blocks(times: np.ndarray) -> list[np.ndarray]:
     """The rows of the last third of the reports, in consecutive blocks that each share a refit."""
     rows = np.arange(len(times) - len(times) // 3, len(times))
-    return np.array_split(rows, min(_MOST_REFITS, len(rows))) if rows.size else []
+    return np.array_split(rows, min(_MAX_REFITS, len(rows))) if rows.size else []
 
 
 def _likelihood_until(fit: Result, time: float) -> Likelihood:

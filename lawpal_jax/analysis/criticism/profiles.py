@@ -49,7 +49,7 @@ from lawpal_jax.shapes import Bool, Float
 
 # The most points on each side of the peak. It limits the work where the profile never falls to the
 # cutoff.
-_MOST_POINTS = 30
+_MAX_POINTS_EACH_SIDE = 30
 # A particle filter's profile may be wider than its surrogate's, and is smoothed. So the surrogate's
 # is traced this much further down, and each point is scored by several runs.
 _EXTRA_DROP, _RUNS_PER_POINT = 4.0, 2
@@ -136,7 +136,7 @@ def _trace_one_side(
     """
     points, distance = [peak], 0.0
     # It goes a little past the cutoff. A step that has grown to 50 means that the profile is flat.
-    while len(points) < _MOST_POINTS and distance**2 / 2 < drop + 0.5 and abs(step) < 50:
+    while len(points) < _MAX_POINTS_EACH_SIDE and distance**2 / 2 < drop + 0.5 and abs(step) < 50:
         position = (points[-1].position + step * is_held).astype(peak.position.dtype)
         point = maximise_holding(surface, is_held, position)
         new_distance = np.sqrt(2 * max(peak.value - point.value, 0.0))

@@ -36,7 +36,7 @@ from lawpal_jax.progress import showing_progress, waiting
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_UNITS = 5000
+MAX_UNITS = 5000
 # A unit is flagged if a count is missing among this many of its last reports.
 _RECENT_REPORTS = 4
 
@@ -72,7 +72,7 @@ def forecast_members(
     """
     import xarray  # noqa: F401  Threads must not race to import it.
 
-    require_count("The number of units in a forecast", len(batch.fits), most=MOST_UNITS)
+    require_count("The number of units in a forecast", len(batch.fits), most=MAX_UNITS)
     require_count("draws", draws, least=2)
     model, inputs = batch._require_inputs()
     if not horizon > 0:

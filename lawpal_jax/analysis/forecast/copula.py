@@ -23,7 +23,7 @@ from scipy.special import ndtri
 from lawpal_jax.shapes import Float, Int
 
 # The estimate can exceed 1. This cap leaves each unit some variation of its own.
-_MOST_CORRELATION = 0.95
+_MAX_CORRELATION = 0.95
 
 
 def error_correlation(
@@ -55,7 +55,7 @@ def error_correlation(
         return 0.0
     variance = np.sum((weights * errors) ** 2) / np.sum(weights**2)
     correlation = cross_products(weights * errors) / (variance * cross_products(weights))
-    return float(np.clip(correlation, 0.0, _MOST_CORRELATION))
+    return float(np.clip(correlation, 0.0, _MAX_CORRELATION))
 
 
 def coupled_rows(

@@ -38,7 +38,7 @@ from lawpal_jax.analysis.forecast.scenarios import (
 from lawpal_jax.analysis.labelled import usable_draws
 from lawpal_jax.analysis.paths.drawing import draw_if_particles_can
 from lawpal_jax.analysis.paths.sources import source_if_near_extinction
-from lawpal_jax.analysis.predictive import MOST_SIMULATIONS
+from lawpal_jax.analysis.predictive import MAX_SIMULATIONS
 from lawpal_jax.data.alignment import (
     Aligned,
     grid_for,
@@ -75,7 +75,7 @@ from lawpal_jax.shapes import Float, Int, PyTree
 if TYPE_CHECKING:
     import xarray as xr
 
-MOST_FUTURE_STEPS = 10_000
+MAX_FUTURE_STEPS = 10_000
 # Horizons up to this many sub-steps share one compiled program.
 _USUAL_SUBSTEPS = 64
 # How many draws of the parameters the block particle filter is run at. It trades time against how
@@ -254,10 +254,10 @@ def forecast(
     model, data = fit.require_model(), fit.data
     model._require_compartments("Forecasts are")
     draws = (200 if fit.method.is_random else 1000) if draws is None else draws
-    require_count("draws", draws, least=2, most=MOST_SIMULATIONS)
-    if not 0 < horizon <= MOST_FUTURE_STEPS * model.step:
+    require_count("draws", draws, least=2, most=MAX_SIMULATIONS)
+    if not 0 < horizon <= MAX_FUTURE_STEPS * model.step:
         raise InputError(
-            f"horizon must be positive, and at most {MOST_FUTURE_STEPS:,} steps, not {horizon}."
+            f"horizon must be positive, and at most {MAX_FUTURE_STEPS:,} steps, not {horizon}."
         )
     structure, past_steps = model.structure, len(grid_for(model, data).timeline.start)
     cells = sum(np.prod(structure.shape(axes)) for axes in structure.compartments.values())

@@ -21,7 +21,7 @@ UNCLEAR = "not clearly set to grow or fall"
 # The least probabilities for which a trend is called "very likely" and "likely".
 _VERY_LIKELY, _LIKELY = 0.95, 0.75
 # With fewer reports, or with less than a week of them, a trend would be the prior's.
-_LEAST_REPORTS = 4
+_MIN_REPORTS = 4
 _NUMBER_WORDS = "no one two three four five six seven eight nine ten eleven twelve".split()
 # By the period's length in days.
 _PERIOD_NAMES = {1: "day", 7: "week", 28: "month", 29: "month", 30: "month", 31: "month"}
@@ -227,7 +227,7 @@ def outlook(forecast: Forecast, name: str, is_incidence: bool, **where: str) -> 
         period_over(future, slice(end - period_length, end))
         for end in (min(2 * period_length, usable_reports), usable_reports)
     )
-    is_too_short = len(known_lengths) < _LEAST_REPORTS or (
+    is_too_short = len(known_lengths) < _MIN_REPORTS or (
         spacing_in_days == 1 and known_lengths.sum() < 7
     )
     quiet_for = (

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # About the share of the forecast's variance that a parameter must explain to be named. A lower one
 # would give more notes on priors that hardly matter.
-_LEAST_SQUARED_CORRELATION = 0.03
+_MIN_SQUARED_CORRELATION = 0.03
 
 
 def _standardised_ranks(
@@ -48,7 +48,7 @@ def prior_notes(draws: Mapping[str, np.ndarray], counts: Mapping[str, xr.DataArr
         )
         # With no dependence, a correlation of n draws has an sd of 1 / sqrt(n). So 16 / n asks for
         # four sds.
-        if (correlations**2).max() > max(_LEAST_SQUARED_CORRELATION, 16 / len(last_totals)):
+        if (correlations**2).max() > max(_MIN_SQUARED_CORRELATION, 16 / len(last_totals)):
             names.append(name)
     note = (
         f"The forecast rests on the prior of {' and '.join(names)}, which the data do not inform. "

@@ -41,19 +41,19 @@ from lawpal_jax.particles.histories import particle_histories
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Bool, PyTree
 
-MOST_PATHS = 1_000_000
+MAX_PATHS = 1_000_000
 # A costly run gives several histories, up to a limit. They share their parameters, so that is done
 # only where it leaves at least this many runs of the moment or the particle filter.
-_LEAST_MOMENT_RUNS, _LEAST_PARTICLE_RUNS, _MOST_PATHS_PER_RUN = 100, 200, 20
+_MIN_MOMENT_RUNS, _MIN_PARTICLE_RUNS, _MAX_PATHS_PER_RUN = 100, 200, 20
 # A run of the moment filter that stores fewer numbers than this takes a few milliseconds, so each
 # history can have its own.
 _CHEAP_RUN_SIZE = 50_000
 # Limits on a chunk, which bound its memory: its histories, the numbers in them, and its runs if
 # particles draw every step.
-_MOST_PATHS_IN_CHUNK, _MOST_VALUES_IN_CHUNK, _PARTICLE_RUNS_IN_CHUNK = 50, 5e6, 4
+_MAX_PATHS_IN_CHUNK, _MAX_VALUES_IN_CHUNK, _PARTICLE_RUNS_IN_CHUNK = 50, 5e6, 4
 # Failed runs are replaced, in up to this many rounds. If more than this share fail, a warning says
 # so.
-_TOLERATED_FAILURE_SHARE, _MOST_ROUNDS = 0.05, 5
+_MAX_FAILURE_SHARE, _MAX_ROUNDS = 0.05, 5
 
 # This many runs at the estimate tell whether there are enough particles.
 _TRIAL_RUNS = 8
@@ -143,15 +143,15 @@ def _plan_chunks(source: PathSource, draws: int) -> _ChunkPlan:
     first_filter, steps = moment or particles, len(aligned.timeline.start)
     assert first_filter is not None
     values_per_step = first_filter.model._values_per_step({})
-    paths_per_run = draws // (_LEAST_MOMENT_RUNS if moment else _LEAST_PARTICLE_RUNS)
+    paths_per_run = draws // (_MIN_MOMENT_RUNS if moment else _MIN_PARTICLE_RUNS)
     if moment and moment.stored_per_value(aligned) * values_per_step < _CHEAP_RUN_SIZE:
         paths_per_run = 1
-    paths_per_run = min(max(paths_per_run, 1), _MOST_PATHS_PER_RUN)
-    paths_that_fit = _MOST_VALUES_IN_CHUNK / (steps * values_per_step)
+    paths_per_run = min(max(paths_per_run, 1), _MAX_PATHS_PER_RUN)
+    paths_that_fit = _MAX_VALUES_IN_CHUNK / (steps * values_per_step)
     if moment:
-        runs = max(int(min(_MOST_PATHS_IN_CHUNK, paths_that_fit) // paths_per_run), 1)
+        runs = max(int(min(_MAX_PATHS_IN_CHUNK, paths_that_fit) // paths_per_run), 1)
     else:  # This does not depend on ``paths_per_run``, so one program serves any number of draws.
-        runs = max(int(min(_PARTICLE_RUNS_IN_CHUNK, paths_that_fit / _MOST_PATHS_PER_RUN)), 1)
+        runs = max(int(min(_PARTICLE_RUNS_IN_CHUNK, paths_that_fit / _MAX_PATHS_PER_RUN)), 1)
     length = min(2 ** (stop - handover).bit_length(), steps) if handover else steps
     if particles:
         require_memory_for_particles(particles.kernel.particles, values_per_step, length)
@@ -185,9 +185,9 @@ def _draw_chunk(
         # Each run draws the most histories, so that one program serves, and the extra ones are
         # dropped.
         histories = _particle_histories_by_draw(
-            particles, params, None, *particle_inputs, _MOST_PATHS_PER_RUN
+            particles, params, None, *particle_inputs, _MAX_PATHS_PER_RUN
         )
-        index_in_run = np.arange(len(histories.log_likelihood)) % _MOST_PATHS_PER_RUN
+        index_in_run = np.arange(len(histories.log_likelihood)) % _MAX_PATHS_PER_RUN
         return params_by_path, nth(histories, index_in_run < plan.paths_per_run)
     late = _particle_histories_by_draw(particles, params_by_path, early.last, *particle_inputs, 1)
 
@@ -244,7 +244,7 @@ def _with_enough_particles(
 
 def _refuse_or_warn(source: PathSource, tried: int, succeeded: int, wanted: int) -> None:
     """Raise if fewer histories succeeded than are wanted, and warn if many had to be replaced."""
-    if succeeded >= wanted and succeeded >= (1 - _TOLERATED_FAILURE_SHARE) * tried:
+    if succeeded >= wanted and succeeded >= (1 - _MAX_FAILURE_SHARE) * tried:
         return
     cause = "the parameters are invalid, or make the counts impossible"
     if source.particles:
@@ -288,9 +288,9 @@ def draw_histories(
     device = host_if_small(plan.runs * last_filter.numbers_per_step(source.aligned))
     with waiting("Drawing paths"), working_on(device):
         source = _with_enough_particles(
-            fit, source, plan, jax.random.fold_in(root_key, _MOST_ROUNDS)
+            fit, source, plan, jax.random.fold_in(root_key, _MAX_ROUNDS)
         )
-        for round_index in range(_MOST_ROUNDS):
+        for round_index in range(_MAX_ROUNDS):
             # Later rounds try twice as many as are lacking, since some runs have already failed.
             chunks = math.ceil((draws - succeeded) / chunk_size * (2 if round_index else 1))
             params = fit.sample(chunks * plan.runs, seed + round_index)

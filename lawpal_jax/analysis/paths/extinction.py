@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lawpal_jax.analysis.paths.drawing import MOST_PATHS, draw_histories
+from lawpal_jax.analysis.paths.drawing import MAX_PATHS, draw_histories
 from lawpal_jax.analysis.paths.result import StepTimes
 from lawpal_jax.analysis.paths.sources import choose_path_source
 from lawpal_jax.data.calendar import TimePoint
@@ -43,7 +43,7 @@ from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import PyTree
 
 # A simulation that is still undecided stops here, and is judged by what has happened so far.
-_MOST_STEPS = 10_000
+_MAX_STEPS = 10_000
 # This many further infections are taken to lead to a report, however few are reported.
 _INFECTIONS_SURELY_REPORTED = 100_000
 # A real-valued reservoir never quite empties. Below this amount it counts as empty.
@@ -130,7 +130,7 @@ def _simulate_until_decided(
     def is_running(outbreak: _Outbreak) -> Array:
         is_alive = (outbreak.steps == 0) | _has_anyone(outbreak.population.state, active)
         is_alive &= ~any_fault(outbreak.faults)
-        return is_alive & (outbreak.steps < _MOST_STEPS) & ~is_decided(outbreak)
+        return is_alive & (outbreak.steps < _MAX_STEPS) & ~is_decided(outbreak)
 
     def step(outbreak: _Outbreak) -> _Outbreak:
         scope = Scope(params)
@@ -228,7 +228,7 @@ def chance_over(
     method: str | Method | None,
 ) -> ChanceOver:
     """The probabilities that the outbreak is over at ``at``, given the counts until then."""
-    require_count("draws", draws, least=2, most=MOST_PATHS)
+    require_count("draws", draws, least=2, most=MAX_PATHS)
     model, stop = fit.require_model(), StepTimes.of(fit).steps_until(at)
     source = choose_path_source(fit, method, stop)
     roles = _checked_roles(model, fit.params, source.aligned.timeline, infections)
@@ -372,7 +372,7 @@ def chance_of_takeoff(
         >>> round(lp.chance_of_takeoff(model, {"R": 2.0}), 1)  # With k = 1, it is 1 - 1 / R.
         0.5
     """
-    require_count("draws", draws, most=MOST_PATHS)
+    require_count("draws", draws, most=MAX_PATHS)
     stacked = repeat_parameters(prepare_parameters(model, params), draws)
     timeline = build_timeline(model.covariates, model.step, model.substeps, 1)
     return share_that_take_off(model, stacked, timeline, introduced, size, infections, seed)

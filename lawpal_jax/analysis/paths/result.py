@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lawpal_jax.analysis.labelled import interval_levels
-from lawpal_jax.analysis.paths.drawing import MOST_PATHS, draw_histories, path_extractor
+from lawpal_jax.analysis.paths.drawing import MAX_PATHS, draw_histories, path_extractor
 from lawpal_jax.analysis.paths.intervals import Interval, summarise_draws
 from lawpal_jax.analysis.paths.sources import choose_path_source
 from lawpal_jax.data.alignment import grid_for
@@ -255,7 +255,7 @@ def populations_by_flow(model: Model) -> dict[str, set[str]]:
 
 def require_room_for_paths(model: Model, steps: int, draws: int, worlds: int = 1) -> None:
     """Refuse paths that would not fit in memory. A counterfactual has two ``worlds``."""
-    require_count("draws", draws, least=2, most=MOST_PATHS)
+    require_count("draws", draws, least=2, most=MAX_PATHS)
     structure = model.structure
     shapes = [structure.shape(structure.axes_of_state(name)) for name in model.compartments]
     shapes += [structure.shape(structure.axes_of_flow(name)) for name in structure.flows]

@@ -32,7 +32,7 @@ _MANY_INFECTED = 100
 _PARTICLES_AFTER_HANDOVER = 200
 # Particles take over unasked only if their steps hold at most this many values of compartments and
 # flows. That is about a minute for 1,000 histories.
-_MOST_VALUES_BY_PARTICLES = 20_000
+_MAX_VALUES_BY_PARTICLES = 20_000
 
 
 class PathSource(NamedTuple):
@@ -112,7 +112,7 @@ def _handover_step(fit: Result, aligned: Aligned, stop: int) -> int:
     if (infected := _infected_if_few(fit, aligned, stop)) is None:
         return stop
     handover = int(np.flatnonzero(infected >= _MANY_INFECTED).max(initial=-1)) + 1
-    if (stop - handover) * fit.require_model()._values_per_step({}) <= _MOST_VALUES_BY_PARTICLES:
+    if (stop - handover) * fit.require_model()._values_per_step({}) <= _MAX_VALUES_BY_PARTICLES:
         return handover
     warnings.warn(
         f"Fewer than {FEW_INFECTED} people are infected at the end, where this filter understates "

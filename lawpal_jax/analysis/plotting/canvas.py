@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # From Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
-MOST_PANELS = 56
+MAX_PANELS = 56
 # The ends of the central 90% and 50% bands, and the median.
 BAND_LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 # A y axis reaches at most this many times the highest count, or twice that to show a forecast.
@@ -109,11 +109,11 @@ def assign_panels(
 ) -> tuple[np.ndarray, list[tuple[Any, Any]]]:
     """Give each part a panel, and return the axes and the pairs (axes, part).
 
-    Parts past ``MOST_PANELS`` are left out, and the figure's title says so.
+    Parts past ``MAX_PANELS`` are left out, and the figure's title says so.
     """
-    chosen = panels(min(len(parts), MOST_PANELS), axes)
-    if len(parts) > MOST_PANELS:
-        chosen[0].figure.suptitle(f"The first {MOST_PANELS} of {len(parts)} series")
+    chosen = panels(min(len(parts), MAX_PANELS), axes)
+    if len(parts) > MAX_PANELS:
+        chosen[0].figure.suptitle(f"The first {MAX_PANELS} of {len(parts)} series")
     return chosen, list(zip(chosen, parts, strict=False))
 
 

@@ -17,7 +17,7 @@ from lawpal_jax.analysis.labelled import count_quantiles, signed_quantiles
 from lawpal_jax.analysis.plotting.canvas import (
     BAND_LEVELS,
     GREEN,
-    MOST_PANELS,
+    MAX_PANELS,
     Panels,
     draw_counts,
     draw_quantiles,
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # The most rows of a heat map that are labelled, and the residual at which its colours are darkest.
-_NAMED_ROWS, _LARGEST_RESIDUAL = 20, 3.0
+_MAX_LABELLED_ROWS, _MAX_SHADED_RESIDUAL = 20, 3.0
 # How many series get a panel of their own.
 _SINGLE_SERIES = 4
 # This yellow shows through where a count is missing, which white would pass off as 0.
@@ -80,7 +80,7 @@ def _draw_heat_map(
     ax.set_facecolor(_MISSING_COLOUR)
     ax.figure.colorbar(mesh, ax=ax, shrink=0.8, pad=0.01)
     style_axes(ax, times, "", legend=False)
-    named = rows[:: -(-len(rows) // _NAMED_ROWS)]
+    named = rows[:: -(-len(rows) // _MAX_LABELLED_ROWS)]
     ax.set_yticks(named, [escape_dollars(series.names[row]) for row in named], fontsize="x-small")
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_title(escape_dollars(title), loc="left", fontsize="medium")
@@ -118,7 +118,7 @@ def draw_places(
     title = f"{name} in each of {len(series.names):,} series, largest first"
     title += ". Yellow is missing" * bool(series.counts.isnull().any())
     _draw_heat_map(counts, series, series.counts.values, title, cmap="Greys", norm=SymLogNorm(1.0))
-    colours = {"cmap": "RdBu_r", "vmin": -_LARGEST_RESIDUAL, "vmax": _LARGEST_RESIDUAL}
+    colours = {"cmap": "RdBu_r", "vmin": -_MAX_SHADED_RESIDUAL, "vmax": _MAX_SHADED_RESIDUAL}
     _draw_heat_map(
         residuals, series, series.residual, "Residuals: red is above the prediction", **colours
     )
@@ -140,4 +140,4 @@ def draw_places(
 
 def has_many_series(model: Model) -> bool:
     """Whether a model has too many series for each to get a panel."""
-    return sum(math.prod(stream_shape(model, name)) for name in model.streams) > MOST_PANELS
+    return sum(math.prod(stream_shape(model, name)) for name in model.streams) > MAX_PANELS

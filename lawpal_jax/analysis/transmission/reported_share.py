@@ -35,7 +35,7 @@ from lawpal_jax.shapes import Float
 _STEPS_FOLLOWED = 400
 # It is added to the rates that are raised, so that there are infections to follow even where
 # transmission has stopped.
-_LEAST_RATE = 1e-12
+_MIN_RATE = 1e-12
 
 
 @program("the delay from infection to report", (0, 5), declared_by_draws, is_brief=True)
@@ -60,7 +60,7 @@ def impulse_responses(
         def with_rates(rates: Arrays) -> Arrays:
             held = {n: jax.lax.stop_gradient(r) for n, r in rates.items() if n in roles.infections}
             return rates | {
-                name: rate + relative_rise * (rate + _LEAST_RATE) for name, rate in held.items()
+                name: rate + relative_rise * (rate + _MIN_RATE) for name, rate in held.items()
             }
 
         move = substep(model, before, scope.child(), now.start, ExpectedMover(), with_rates)

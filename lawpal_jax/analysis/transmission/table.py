@@ -34,13 +34,13 @@ if TYPE_CHECKING:
 _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 # The labels of the column ``rests_on``, each with the least share of a date's infections that must
 # have shown in the counts.
-_LEAST_SHARE_BY_LABEL = {"counts": 0.8, "partly counts": 0.5}
+_MIN_SHARE_BY_LABEL = {"counts": 0.8, "partly counts": 0.5}
 MOSTLY_THE_MODEL = "mostly the model"
 # R_t is the model's guess unless the infections around a date led to this many reports. With fewer,
 # Poisson variation alone leaves a coefficient of variation above 0.3 (Cori et al. 2013,
 # https://doi.org/10.1093/aje/kwt133). "Around" is this many days either side, or steps if the data
 # have no dates.
-_LEAST_REPORTS, _DAYS_AROUND, _STEPS_AROUND = 11, 7, 3
+_MIN_REPORTS, _DAYS_AROUND, _STEPS_AROUND = 11, 7, 3
 
 
 def _infection_quantiles(
@@ -112,10 +112,10 @@ def transmission_table(
     half_window = round(_DAYS_AROUND / days_in_step) if is_dated else _STEPS_AROUND
     is_informed = (
         sliding_window_view(np.pad(reports, half_window), 2 * half_window + 1).sum(1)
-        >= _LEAST_REPORTS
+        >= _MIN_REPORTS
     )
     earns_label = [
-        is_informed & (share_reported >= least) for least in _LEAST_SHARE_BY_LABEL.values()
+        is_informed & (share_reported >= least) for least in _MIN_SHARE_BY_LABEL.values()
     ]
     by_step = dict(zip(_LEVELS, np.quantile(r_t, list(_LEVELS.values()), axis=0), strict=True))
     by_step["chance_growing"] = np.mean(r_t > 1, 0)
@@ -130,7 +130,7 @@ def transmission_table(
         "doubling_time_at_q05": doubling[0],
         "doubling_time_at_q95": doubling[2],
         "share_reported": share_reported,
-        "rests_on": np.select(earns_label, list(_LEAST_SHARE_BY_LABEL), MOSTLY_THE_MODEL),
+        "rests_on": np.select(earns_label, list(_MIN_SHARE_BY_LABEL), MOSTLY_THE_MODEL),
     }
     columns = {name: np.repeat(values, rows_per_step) for name, values in by_step.items()}
     return pd.DataFrame({"date" if is_dated else "time": calendar.labels(ends)} | columns)

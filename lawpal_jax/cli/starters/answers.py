@@ -18,7 +18,7 @@ from lawpal_jax.errors import InputError, require_known
 SHARE_KINDS = ("visits", "positivity")
 KINDS, COURSES = (*EVENTS, "wastewater", *SHARE_KINDS), ("outbreak", "seasonal")
 # The days in 53 weeks. Counts that span more than this cover several seasons.
-LONGEST_SEASON = 371
+MAX_SEASON_DAYS = 371
 PERCENT_PATTERN = r"%|percent|\bpct\b|\bperc\b"
 _SHARE_PATTERN = rf"{PERCENT_PATTERN}|share|proportion|\bprop\b|fraction|positivity"
 # The words, in the name of a column or a file, that suggest each kind of signal or pathogen.
@@ -157,7 +157,7 @@ def course_for(flag: str | None, preset: Pathogen, days: float) -> Answer:
     """The course that ``--course`` gives, or else one that suits the pathogen and the data."""
     if flag:
         return _answer_from_flag("--course", flag, COURSES)
-    if days > LONGEST_SEASON:
+    if days > MAX_SEASON_DAYS:
         return Answer("seasonal", "since the counts span several seasons")
     return Answer("seasonal" if preset.is_seasonal else "outbreak", _ASSUMED)
 

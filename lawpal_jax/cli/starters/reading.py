@@ -35,7 +35,7 @@ from lawpal_jax.data.times.words import header_matches, mentions_part
 from lawpal_jax.data.versions import Versions
 from lawpal_jax.errors import InputError
 from lawpal_jax.model.parts import as_names
-from lawpal_jax.model.timeline import MOST_STEPS
+from lawpal_jax.model.timeline import MAX_STEPS
 
 # Words in a header that mark a date of onset, in English, German, and Spanish or Portuguese.
 _ONSET_PATTERN = r"onset|symptom|erkrankung|refdatum|sintomas"
@@ -230,8 +230,8 @@ def step_for(parsed_signals: list[ParsedSignal], source: Path) -> int:
             f"{source}: the reports are not evenly spaced. "
             f"{uneven_advice(parsed_signals[0].counts.index)}"
         )
-    if edges.min() < 0 or edges.max() > MOST_STEPS:
+    if edges.min() < 0 or edges.max() > MAX_STEPS:
         raise InputError(
-            f"{source}: the windows must lie within {MOST_STEPS:,} days after the model's start."
+            f"{source}: the windows must lie within {MAX_STEPS:,} days after the model's start."
         )
     return int(np.gcd.reduce(edges.astype(int)))

@@ -35,7 +35,7 @@ _DAYS_TO_PEAK = 12.0
 # wide enough for a lockdown that comes at under 1%, and for no response at all.
 _HALVING_SHARE = 0.1
 # With fewer days of counts, a weekday effect cannot be told from noise.
-_FEWEST_DAYS_FOR_WEEKDAYS = 28
+_MIN_DAYS_FOR_WEEKDAYS = 28
 
 
 class Series(NamedTuple):
@@ -217,7 +217,7 @@ def _has_weekdays(parsed: ParsedSignal) -> bool:
     """Whether the signal is a dated daily count, long enough to fit an effect of the weekday."""
     is_daily = parsed.signal.is_count and parsed.usual_length == 1 and parsed.times.is_dated
     days = float(parsed.lengths[~np.isnan(parsed.values)].sum())
-    return is_daily and len(_reporting_weekdays(parsed)) > 1 and days >= _FEWEST_DAYS_FOR_WEEKDAYS
+    return is_daily and len(_reporting_weekdays(parsed)) > 1 and days >= _MIN_DAYS_FOR_WEEKDAYS
 
 
 def _reporting_weekdays(parsed: ParsedSignal) -> np.ndarray:

@@ -23,13 +23,13 @@ from lawpal_jax.data.advice import warn
 from lawpal_jax.errors import InputError
 
 # Each stage is a variable of the moment filter, whose cost grows with the square of their number.
-_MOST_STAGES = 12
+_MAX_STAGES = 12
 # The relative error in an sd that whole stages may leave. It moves R_t by under 1% at R_t = 2.
 _SD_TOLERANCE = 0.15
 # The days by which a mean must exceed its number of stages, since each takes at least a day.
 STAGE_MARGIN = 0.05
 # The longest delay that a model can declare, in sub-steps. A starter's sub-steps are days.
-_LONGEST_WAIT = 200
+_MAX_DELAY = 200
 
 
 class Wait(NamedTuple):
@@ -106,7 +106,7 @@ def generation_for(wait: Wait) -> Generation:
             f"--generation-time has a mean of {mean:g} days. It must be over 2, since the model "
             "steps by days, and a case is latent for one and infectious for another."
         )
-    most_stages = max(min(_MOST_STAGES, math.ceil(mean - 1 - 2 * STAGE_MARGIN) - 1), 1)
+    most_stages = max(min(_MAX_STAGES, math.ceil(mean - 1 - 2 * STAGE_MARGIN) - 1), 1)
     # The variance is least at an offset of 0, where all the stages are equally long.
     fewest_stages = mean**2 / (mean + variance * (1 + _SD_TOLERANCE)) - 1
     stages = min(max(math.ceil(fewest_stages), 1), most_stages)
@@ -146,13 +146,13 @@ def delay_for(wait: Wait) -> ReportingDelay:
     """Represent a delay as stages, if some number of them has nearly its sd, or else as a gamma."""
     mean, sd, se = wait
     # Each stage must last over a day, even if the mean is two standard errors lower.
-    stage_counts = [k for k in range(1, _MOST_STAGES + 1) if k + STAGE_MARGIN < mean - 2 * se]
+    stage_counts = [k for k in range(1, _MAX_STAGES + 1) if k + STAGE_MARGIN < mean - 2 * se]
     sds = {stages: math.sqrt(mean * (mean / stages - 1)) for stages in stage_counts}
     stages = min(sds, key=lambda count: abs(sds[count] - sd), default=None)
     if stages and abs(sds[stages] / sd - 1) <= _SD_TOLERANCE:
         return ReportingDelay(wait._replace(sd=sds[stages]), stages)
     delay = ReportingDelay(wait, None)
-    if delay.longest > _LONGEST_WAIT or sd < 0.25:
-        problem = "has almost no spread" if sd < 0.25 else f"runs past {_LONGEST_WAIT} days"
+    if delay.longest > _MAX_DELAY or sd < 0.25:
+        problem = "has almost no spread" if sd < 0.25 else f"runs past {_MAX_DELAY} days"
         raise InputError(f"--delay {mean:g},{sd:g} {problem}, which the model cannot hold.")
     return delay

@@ -12,33 +12,33 @@ import zlib
 
 from lawpal_jax.errors import InputError
 
-LARGEST_FILE = 100 * 2**20
+MAX_FILE_BYTES = 100 * 2**20
 """The most bytes that a file may have, both before and after it is unpacked."""
-MOST_CELLS = 20_000_000
-MOST_COLUMNS = 50_000
+MAX_CELLS = 20_000_000
+MAX_COLUMNS = 50_000
 # Each format is known by the bytes with which its files begin.
 _DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def check_size_limit(size: int, source: str) -> None:
-    if size > LARGEST_FILE:
+    if size > MAX_FILE_BYTES:
         raise InputError(
             f"{source} holds {size / 2**20:,.0f} MiB, past the limit of "
-            f"{LARGEST_FILE // 2**20} MiB. Save the part that you need."
+            f"{MAX_FILE_BYTES // 2**20} MiB. Save the part that you need."
         )
 
 
 def check_cell_limit(cells: float, source: str) -> None:
-    if cells > MOST_CELLS:
+    if cells > MAX_CELLS:
         raise InputError(
-            f"{source} spreads over {cells:,.0f} cells, past the limit of {MOST_CELLS:,}. "
+            f"{source} spreads over {cells:,.0f} cells, past the limit of {MAX_CELLS:,}. "
             "Look for a stray cell, or save the part that you need."
         )
 
 
 def check_column_limit(columns: int, source: str) -> None:
-    if columns > MOST_COLUMNS:
-        raise InputError(f"{source} has {columns:,} columns, past the limit of {MOST_COLUMNS:,}.")
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{source} has {columns:,} columns, past the limit of {MAX_COLUMNS:,}.")
 
 
 def decompress(raw: bytes, source: str) -> bytes:
@@ -47,11 +47,11 @@ def decompress(raw: bytes, source: str) -> bytes:
         if raw.startswith(magic_bytes):
             try:
                 with open_compressed(io.BytesIO(raw)) as file:  # type: ignore[operator]
-                    raw = file.read(LARGEST_FILE + 1)
+                    raw = file.read(MAX_FILE_BYTES + 1)
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                 raise InputError(f"{source} is damaged: {error}") from None
             break
     # A file that was compressed twice is refused too: a later parser might unpack it unchecked.
-    if len(raw) > LARGEST_FILE or raw.startswith(tuple(_DECOMPRESSORS)):
-        raise InputError(f"{source} expands past the limit of {LARGEST_FILE // 2**20} MiB.")
+    if len(raw) > MAX_FILE_BYTES or raw.startswith(tuple(_DECOMPRESSORS)):
+        raise InputError(f"{source} expands past the limit of {MAX_FILE_BYTES // 2**20} MiB.")
     return raw

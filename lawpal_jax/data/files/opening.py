@@ -52,7 +52,7 @@ def read_table(source: Source, encoding: str | None = None, sheet: str | None = 
     try:
         limits.check_size_limit(path.stat().st_size, str(path))
         with path.open("rb") as file:
-            raw = file.read(limits.LARGEST_FILE + 1)
+            raw = file.read(limits.MAX_FILE_BYTES + 1)
     except InputError:
         raise
     except (OSError, ValueError) as error:
@@ -82,7 +82,7 @@ def _read_bytes(
             name = _choose_member(archive, source, sheet, is_inside_zip)
             limits.check_size_limit(archive.getinfo(name).file_size, f"{source}/{name}")
             with archive.open(name) as file:
-                raw = file.read(limits.LARGEST_FILE)
+                raw = file.read(limits.MAX_FILE_BYTES)
     except InputError:
         raise
     except (*_ZIP_ERRORS, ValueError) as error:

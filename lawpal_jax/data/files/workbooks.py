@@ -32,7 +32,7 @@ from lawpal_jax.errors import InputError, require_known
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
-_MOST_ROWS = 2**20  # Excel's limit.
+_MAX_ROWS = 2**20  # Excel's limit.
 # The title of a sheet of notes, such as "Notes", "Read me", "Cover" or "Hinweise".
 _NOTES_TITLE = re.compile(
     r"(?i)note|read ?me|about|info|meta|contents|cover|legend|source|hinweis|erl.uter|nota|lisez"
@@ -90,8 +90,8 @@ def _read_sheet(
     for cells in values.iter_rows():
         cells_seen += len(cells)
         check_cell_limit(cells_seen, source)
-        if len(rows) == _MOST_ROWS:
-            raise InputError(f"{source} has rows past a workbook's limit of {_MOST_ROWS:,}.")
+        if len(rows) == _MAX_ROWS:
+            raise InputError(f"{source} has rows past a workbook's limit of {_MAX_ROWS:,}.")
         row = ["" if cell.value is None else as_text(cell.value) for cell in cells]
         for index, cell in enumerate(next(formula_rows) if formula_rows else ()):
             # A formula that gave empty text is stored with that type, and is a blank.

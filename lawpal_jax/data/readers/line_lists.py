@@ -28,7 +28,7 @@ from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.data.times.windows import model_time_per_number, warn_of_unstated_unit
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import as_names
-from lawpal_jax.model.timeline import MOST_STEPS
+from lawpal_jax.model.timeline import MAX_STEPS
 
 _LAST_WEEKDAY = {"iso": 3, "mmwr": 2}  # Sunday and Saturday, as days since 1970, modulo 7.
 OPTIONS = frozenset(
@@ -123,11 +123,11 @@ def count_events(rows: Rows, options: Options) -> Counts:
         resolution = 7
     elif times.are_ends and times.period in MONTHS_IN:
         resolution = 0
-    if high - low > MOST_STEPS // 10 * (7 if isinstance(window, str) else window):
+    if high - low > MAX_STEPS // 10 * (7 if isinstance(window, str) else window):
         row = int(np.argmax(np.abs(numbers - np.median(numbers))))
         cell = table[times.headers[-1]][row]
         problem = (
-            f"the times span over {MOST_STEPS // 10:,} windows, and {cell!r} lies furthest out."
+            f"the times span over {MAX_STEPS // 10:,} windows, and {cell!r} lies furthest out."
         )
         raise table.error(row, times.headers[-1], f"{problem} Check it for a typing error.")
     edges, strata = _window_edges(window, low, high, resolution, options), as_names(options.strata)

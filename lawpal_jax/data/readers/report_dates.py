@@ -24,7 +24,7 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.shapes import Float
 
 # Delays are followed for twice as long as versions are, since a line list has them all at no cost.
-_LONGEST_DELAY = 2 * DAYS_OF_REVISION
+_MAX_DELAY = 2 * DAYS_OF_REVISION
 # A gap between reports is suspect if the previous week's rate would have put more than this in it.
 _MAX_EXPECTED_IN_GAP = 20
 
@@ -129,7 +129,7 @@ def estimate_completeness(
 
     Days that are too old for the chain ladder are complete, and so are all if it gives no estimate.
     """
-    span = int(min(today - event_days.min() + 1, 2 * _LONGEST_DELAY))
+    span = int(min(today - event_days.min() + 1, 2 * _MAX_DELAY))
     first = today - span + 1
     is_used = (event_days >= first) & ~np.isnan(report_days)
     # arrivals[r, e] counts the events of day e that were reported on day r, and history[r, e] those
@@ -139,7 +139,7 @@ def estimate_completeness(
     event_indices = (event_days[is_used] - first).astype(int)
     np.add.at(arrivals, (report_indices, event_indices), 1)
     history = np.where(np.tri(span, dtype=bool), arrivals.cumsum(0), np.nan)
-    estimate = chain_ladder(history[..., None], min(span, _LONGEST_DELAY), is_daily=True)
+    estimate = chain_ladder(history[..., None], min(span, _MAX_DELAY), is_daily=True)
     ages = (today - np.arange(edges[0] + 1, edges[-1] + 1)).astype(int)
     shares, sds = np.ones(len(ages)), np.zeros(len(ages))
     if estimate is not None:

@@ -27,7 +27,7 @@ from lawpal_jax.model.parts import as_names
 _USUAL_HEADERS = ("date", "time", "week", "day", "t")
 _YEAR = re.compile(r"(19|20)\d\d")
 # The largest number that each part can have within its month or year, from the finest part.
-_LARGEST_NUMBER = {"day": 31, "week": 53, "month": 12, "quarter": 4}
+_MAX_NUMBER = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
 def _mostly(test: Callable[[str], object], cells: Collection[str]) -> bool:
@@ -86,7 +86,7 @@ def holds_numbered_part(table: Table, header: str, part: str) -> bool:
         return _mostly(lambda cell: 1600 <= (words.parse_small_integer(cell) or 0) < 2200, cells)
     numbers = [parse_part_number(part, cell) for cell in cells]
     known = [number for number in numbers if number is not None]
-    return len(known) * 2 >= len(cells) > 0 and max(known) <= _LARGEST_NUMBER[part]
+    return len(known) * 2 >= len(cells) > 0 and max(known) <= _MAX_NUMBER[part]
 
 
 def restates_time(table: Table, header: str) -> bool:
@@ -95,7 +95,7 @@ def restates_time(table: Table, header: str) -> bool:
     if part is None or header.casefold() == "data":  # A date in Italian, but not in English.
         return False
     return _is_calendar_column(table, header) or (
-        part in ("year", *_LARGEST_NUMBER) and holds_numbered_part(table, header, part)
+        part in ("year", *_MAX_NUMBER) and holds_numbered_part(table, header, part)
     )
 
 
@@ -160,7 +160,7 @@ def _restarts_yearly(table: Table, years: str, days: str) -> bool:
 def _with_larger_parts(table: Table, header: str) -> tuple[str, ...]:
     """The header, after those of any year and month that complete it: ``("year", "week")``."""
     part = part_held(table, header)
-    if part not in _LARGEST_NUMBER:
+    if part not in _MAX_NUMBER:
         return (header,)
     is_numbered_part = holds_numbered_part(table, header, part)
     years = _companion_column(table, header, "year") if is_numbered_part or part == "day" else []
@@ -234,7 +234,7 @@ def time_columns(
         if not words.names_a_version(header) and (len(table) == 1 or table[header].sample()[1:])
     ]
     if not any(_mostly(words.is_whole_date, table[header].sample(20)) for header in varying):
-        for part in ("day", "week") if varying else _LARGEST_NUMBER:
+        for part in ("day", "week") if varying else _MAX_NUMBER:
             headers = [header for header in candidates if part_held(table, header) == part]
             headers = [header for header in headers if _with_larger_parts(table, header)[1:]]
             if headers := _keep_one_week_system(headers, options.weeks):

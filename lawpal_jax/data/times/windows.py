@@ -30,7 +30,7 @@ from lawpal_jax.data.schedule import Window, window_lengths
 from lawpal_jax.data.times.row_times import Times
 from lawpal_jax.data.times.words import edge_named
 from lawpal_jax.errors import InputError
-from lawpal_jax.model.timeline import MOST_STEPS
+from lawpal_jax.model.timeline import MAX_STEPS
 
 
 def model_time_per_number(times: Times, options: Options) -> float:
@@ -162,7 +162,7 @@ def place_windows(times: Times, window: Window, options: Options) -> tuple[np.nd
         return ends, window or days_in_months(ends.astype(float), months) / days_in(options.unit)
     if are_starts:
         lengths = _lengths_for_starts(times, window, options)
-        if times.is_dated and lengths.max() > MOST_STEPS:
+        if times.is_dated and lengths.max() > MAX_STEPS:
             raise InputError(f"A window of {lengths.max():g} days is too long for a calendar.")
         # Dates are inclusive, so 7 days from the 1st end on the 7th. From the number 1, it is 8.
         ends = ends + ((np.round(lengths).astype(int) - 1) * ONE_DAY if times.is_dated else lengths)
@@ -205,9 +205,9 @@ def complete_time_grid(times: Times, window: Window, options: Options) -> np.nda
     months = _months_per_row(times, are_starts)
     # No month has under 28 days, so this makes enough steps. Any extra ones are cut off below.
     step = 28.0 * months or _row_spacing(times, window, options)
-    if not (high - low) / step <= MOST_STEPS or (times.is_dated and round(step, 6) % 1):
+    if not (high - low) / step <= MAX_STEPS or (times.is_dated and round(step, 6) % 1):
         raise InputError(
-            f"The times must make at most {MOST_STEPS:,} windows, in whole days if they are dates. "
+            f"The times must make at most {MAX_STEPS:,} windows, in whole days if they are dates. "
             f"Check them, and {format_option('window')}, for a typing error."
         )
     steps = np.arange(np.floor((low - numbers[0]) / step), (high - numbers[0]) / step + 2)

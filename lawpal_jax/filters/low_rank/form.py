@@ -13,11 +13,11 @@ from lawpal_jax.model.structure import Axes
 
 # An epidemic's size, its growth and its depletion each need a direction, even without noise.
 _DIRECTIONS_OF_EPIDEMIC = 3
-_LEAST_DEFAULT_RANK = 4
+_MIN_DEFAULT_RANK = 4
 
 
 # The most variables in one block for which the full covariance is the default.
-MOST_IN_FULL = 60
+MAX_VARIABLES_FOR_FULL_COVARIANCE = 60
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,6 @@ def form_for(model: Model, rank: int | None, blocks: Axes | None) -> CovarianceF
             model, [name for name in model.noise if name not in noise_by_block]
         )
         rank = max(
-            _LEAST_DEFAULT_RANK, _DIRECTIONS_OF_EPIDEMIC + sum(shared_sizes) + len(noise_by_block)
+            _MIN_DEFAULT_RANK, _DIRECTIONS_OF_EPIDEMIC + sum(shared_sizes) + len(noise_by_block)
         )
     return CovarianceForm(rank, blocks)

@@ -60,7 +60,7 @@ from lawpal_jax.numerics.quadrature import mixture_moments
 from lawpal_jax.numerics.safe import asinh, ratio
 
 # A change in a mean's logarithm is eased beyond about this size, by an inverse sinh.
-_LONGEST_LOG_STEP = 10.0
+_MAX_LOG_STEP = 10.0
 
 
 class Carry(NamedTuple):
@@ -158,7 +158,7 @@ class LowRankFilter:
         if not _reports_real_amounts(layout.model):
             return linear
         log_change = ratio(change + ratio(new_variance - old_variance, 2 * mean), mean)
-        on_log_scale = mean * jnp.exp(_LONGEST_LOG_STEP * asinh(log_change / _LONGEST_LOG_STEP))
+        on_log_scale = mean * jnp.exp(_MAX_LOG_STEP * asinh(log_change / _MAX_LOG_STEP))
         return jnp.where(is_count, on_log_scale, linear)
 
     def _rescale_covariance(

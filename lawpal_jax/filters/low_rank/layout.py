@@ -28,7 +28,7 @@ from lawpal_jax.shapes import Float
 _LEVEL_WEIGHT, _TREND_WEIGHT = 5.0, 50.0
 # Both are in people. A cell's errors are measured against its mean plus the first, so that an empty
 # cell has a scale. Below the second, a cell counts as all but empty.
-_LEAST_CELL, _ALL_BUT_EMPTY = 1e-3, 1e-6
+_MIN_CELL_SCALE, _ALL_BUT_EMPTY = 1e-3, 1e-6
 
 
 class LowRankLayout(Layout):
@@ -160,7 +160,7 @@ class LowRankLayout(Layout):
         noise_weights = packing.per_column([_noise_weight(key) for key in packing.shapes])
         return jnp.where(
             packing.mask("state", "window", "held"),
-            jax.lax.rsqrt((cells + _LEAST_CELL * unit) * (total + unit)),
+            jax.lax.rsqrt((cells + _MIN_CELL_SCALE * unit) * (total + unit)),
             noise_weights / np.sqrt(membership.sum(1) @ membership),
         )
 

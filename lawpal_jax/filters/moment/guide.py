@@ -43,7 +43,7 @@ from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.shapes import Float, PyTree
 
 # Up to this many columns, a matrix times a vector is written out as a sum. See ``AffineMap.at``.
-_LONGEST_UNROLLED = 12
+_MAX_UNROLLED_COLUMNS = 12
 
 Information = tuple[Array, Array]
 """The gradient g of a log-likelihood, and its precision L."""
@@ -67,7 +67,7 @@ class AffineMap(NamedTuple):
         deviation = variables - self.centre
         if self.basis is not None:
             deviation = self.basis @ deviation
-        if len(deviation) > _LONGEST_UNROLLED:
+        if len(deviation) > _MAX_UNROLLED_COLUMNS:
             return self.value - self.precision @ deviation
         # Mapped over many particles, XLA would hand a short product to a library that is far slower
         # than this sum.

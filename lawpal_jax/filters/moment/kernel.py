@@ -51,7 +51,7 @@ from lawpal_jax.numerics.random.samplers import Sampler
 
 # Past this many entries in the covariance, the gradient recomputes each step in place of storing
 # its intermediate values.
-_MOST_STORED = 1500
+_MAX_STORED_ENTRIES = 1500
 # Recompute in the backward pass, but keep the results of the sums over a true count.
 _checkpointed = partial(
     jax.checkpoint,
@@ -199,7 +199,7 @@ class MomentFilter:
             predicted = predict_by_blocks(layout, carry.moments, scope, now)
             moments, record, faults = _checkpointed(update_by_streams)(*predicted, {})
         else:
-            is_large = carry.moments.covariance.size > _MOST_STORED
+            is_large = carry.moments.covariance.size > _MAX_STORED_ENTRIES
             whole_step = _checkpointed(predict_and_update) if is_large else predict_and_update
             moments, record, faults = whole_step(carry.moments)
         scope.absorb(faults)

@@ -45,7 +45,7 @@ from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.safe import asinh, ratio
 
 # Beyond these, products of moments overflow in the backward pass.
-_LEAST_MEAN, _MOST_MEAN, _MOST_LOG_NOISE = 1e-40, 1e15, 50.0
+_MIN_MEAN, _MAX_MEAN, _MAX_LOG_NOISE = 1e-40, 1e15, 50.0
 
 
 @jax.tree_util.register_static
@@ -223,7 +223,7 @@ class Layout:
 
     def are_in_range(self, packing: Packing, mean: Array, variance: Array) -> Array:
         """Whether the filter is still describing a population, and has not run away."""
-        limit = np.where(packing.mask("carried"), _MOST_LOG_NOISE, _MOST_MEAN)
+        limit = np.where(packing.mask("carried"), _MAX_LOG_NOISE, _MAX_MEAN)
         is_within = (jnp.abs(mean) < limit) & (jnp.abs(variance) < limit**2)
         return jnp.all(is_within | ~packing.where(self._feeds_back))
 
@@ -286,8 +286,8 @@ def constrained_mean(
     (before, after), (old, new) = means, (jnp.maximum(variance, 0.0) for variance in variances)
     knee = before if is_relative else before * (0.2 * ratio(new, new + old) + 1e-9)
     mean = jnp.where(is_count, soft_floor(knee, after), after)
-    is_vanishing = is_count & (before > 0) & (mean < _LEAST_MEAN)
-    mean = jnp.where(is_vanishing, _LEAST_MEAN, mean)
+    is_vanishing = is_count & (before > 0) & (mean < _MIN_MEAN)
+    mean = jnp.where(is_vanishing, _MIN_MEAN, mean)
     if is_logarithm.any():
         # These variables are adjacent. Slicing them out saves a slow logarithm of all the others.
         first, last = np.flatnonzero(is_logarithm)[[0, -1]]

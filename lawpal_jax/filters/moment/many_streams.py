@@ -31,7 +31,7 @@ from lawpal_jax.model.reporting.law import CountUpdate
 from lawpal_jax.shapes import PyTree
 
 # Fewer streams are faster one by one, where the fast path can skip the zeros in their rows.
-_LEAST_TOGETHER = 4
+_MIN_STREAMS_IN_GROUP = 4
 
 
 def groups_of_streams(layout: StateLayout) -> list[tuple[str, ...]]:
@@ -50,7 +50,9 @@ def groups_of_streams(layout: StateLayout) -> list[tuple[str, ...]]:
     groups: list[tuple[str, ...]] = []
     for are_plain, run in groupby(layout.model.streams, is_plain):
         names = tuple(run)
-        groups += [names] if are_plain and len(names) >= _LEAST_TOGETHER else [(n,) for n in names]
+        groups += (
+            [names] if are_plain and len(names) >= _MIN_STREAMS_IN_GROUP else [(n,) for n in names]
+        )
     return groups
 
 

@@ -41,7 +41,7 @@ from lawpal_jax.shapes import Float
 
 # At least this share of a record's mean is taken to be proportional to the q of its kind. That
 # keeps the quadrature's nodes in range.
-_LEAST_SHARE = 1e-4
+_MIN_SHARE = 1e-4
 Q_MOMENTS = "mean of q", "variance of q", "covariance with q"
 """The keys under which a record's ``values`` hold the current moments of its q."""
 DISPERSION = "dispersion"
@@ -133,7 +133,7 @@ def _integrate_over_q(
     prior_mean, prior_variance = law._probability_moments(values)
     # The regression of the record on q has the coefficient mean / q_scale.
     q_scale = q_mean / jnp.clip(
-        ratio(ratio(covariance, q_variance) * q_mean, mean), _LEAST_SHARE, 1.0
+        ratio(ratio(covariance, q_variance) * q_mean, mean), _MIN_SHARE, 1.0
     )
     relative_variance = ratio(ratio(q_variance, q_scale), q_scale)
     # Split the variance that is neither Poisson nor due to q. The part from the record's own kind

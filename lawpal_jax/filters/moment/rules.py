@@ -24,7 +24,7 @@ from lawpal_jax.shapes import PyTree
 Weigh = Callable[..., CountUpdate]
 """A function of a law, a count, the true count's mean and variance, and the law's values."""
 # A true count's variance is at least this share of its mean, so that no residual is divided by 0.
-_LEAST_DISPERSION = 1e-6
+_MIN_DISPERSION = 1e-6
 
 
 class Rule(NamedTuple):
@@ -66,7 +66,7 @@ class Rule(NamedTuple):
 
 def add_variance_floor(mean: Array, variance: Array) -> Array:
     """The variance, made non-negative, plus a tiny share of the mean."""
-    share = max(_LEAST_DISPERSION, 10 * jnp.finfo(mean.dtype).eps)
+    share = max(_MIN_DISPERSION, 10 * jnp.finfo(mean.dtype).eps)
     return jnp.maximum(variance, 0.0) + share * mean
 
 

@@ -26,7 +26,7 @@ from lawpal_jax.model.structure import Axes, block_position
 from lawpal_jax.shapes import Float
 
 # The most variables in one covariance matrix. A step costs the cube of their number.
-MOST_VARIABLES = 1000
+MAX_VARIABLES = 1000
 
 
 class Moments(NamedTuple):
@@ -122,10 +122,10 @@ class StateLayout(Layout):
 
     def require_small(self) -> None:
         """Raise an error if a block has too many variables for a full covariance."""
-        if self.variables.width > MOST_VARIABLES:
+        if self.variables.width > MAX_VARIABLES:
             raise InputError(
                 f"The moment filter needs {self.variables.width:,} variables in one covariance "
-                f"matrix. The limit is {MOST_VARIABLES:,}: give it a lower rank, or leave that out."
+                f"matrix. The limit is {MAX_VARIABLES:,}: give it a lower rank, or leave that out."
             )
 
     def packing(self, axes: dict[Key, Axes]) -> Packing:

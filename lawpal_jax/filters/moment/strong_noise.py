@@ -41,7 +41,7 @@ _NEGLIGIBLE_MEAN = 1e-3
 # them, the nodes of the final rule, and the half-width of the first range in sds.
 _SEARCHES, _SEARCH_NODES, _NODES, _FIRST_HALF_WIDTH = 4, 16, 32, 7.0
 # A change in a mean's logarithm is eased beyond about this size, by an inverse sinh.
-_LONGEST_LOG_STEP = 10.0
+_MAX_LOG_STEP = 10.0
 
 
 def _outer(values: Array) -> Array:
@@ -143,7 +143,7 @@ def update_on_log_scale(
     shift, variance_change = normal.mean[:, None], normal.variance[:, None] - 1
     log_loading = ratio(jnp.where(is_amount, loading, 0.0), before.mean)
     change = log_loading * (shift + log_loading * variance_change / 2)
-    change = _LONGEST_LOG_STEP * asinh(change / _LONGEST_LOG_STEP)
+    change = _MAX_LOG_STEP * asinh(change / _MAX_LOG_STEP)
     mean = jnp.where(is_amount, before.mean * jnp.exp(change), before.mean + loading * shift)
     covariance = before.covariance + _outer(loading) * variance_change[..., None]
     return Moments(mean, symmetric(covariance * _outer(jnp.exp(SCALING_POWER * change))))

@@ -35,7 +35,7 @@ from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.shapes import Float, PyTree
 
 # The limit on an error along each whitened direction of the predicted covariance.
-_MOST_SDS = 5.0
+_MAX_SDS = 5.0
 Path = tuple[Parts, Parts]
 """The variables at time 0, and after each step along a first axis."""
 
@@ -92,7 +92,7 @@ def full_covariance_paths(layout: StateLayout, last: Moments, history: History) 
         (whitening, gain, root), shocks = row
         # The update is not linear, so an error can lie outside the predicted covariance. The
         # inverse must not magnify that.
-        whitened = jnp.clip(matvec(whitening, error), -_MOST_SDS, _MOST_SDS)
+        whitened = jnp.clip(matvec(whitening, error), -_MAX_SDS, _MAX_SDS)
         return matvec(gain, whitened) + matvec(root, shocks), error
 
     def draw_errors(sampler: Sampler) -> Path:

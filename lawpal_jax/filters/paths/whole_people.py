@@ -55,7 +55,7 @@ from lawpal_jax.numerics.safe import ratio
 from lawpal_jax.shapes import PyTree
 
 # A multiplier keeps at least this share of its mean, so that its flow stays possible.
-_LEAST_MULTIPLIER = 0.02
+_MIN_MULTIPLIER = 0.02
 
 
 def _first_state(model: Model, scope: Scope, mean: Parts, error: Parts, sampler: Sampler) -> Arrays:
@@ -102,7 +102,7 @@ def _drawn_multipliers(layout: Layout, mean: Parts, error: Parts) -> Arrays:
     drawn = {
         key: value + error[key]
         if layout.is_signed(key)
-        else add_bounded_error(_LEAST_MULTIPLIER * value, value, error[key])
+        else add_bounded_error(_MIN_MULTIPLIER * value, value, error[key])
         for key, value in mean.items()
         if key[0] in NOISE_GROUPS
     }

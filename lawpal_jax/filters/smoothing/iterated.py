@@ -34,7 +34,7 @@ from lawpal_jax.shapes import PyTree
 
 # Each run costs a filter and a smoother. So the search ends after this many runs, or once this many
 # of them have failed to improve on the best.
-MOST_RUNS, _MOST_STALLS = 10, 3
+MAX_RUNS, _MAX_STALLS = 10, 3
 # The runs stop when no gap in a noise's logarithm is above this. A linearisation's error is of
 # second order, so such a gap leaves about 0.1%.
 _TOLERANCE = 0.05
@@ -135,13 +135,13 @@ def iterate_smoother(
         stalls = search.stalls + ~is_better
         tolerance = jnp.where(is_steered, _TOLERANCE, _FIRST_TOLERANCE)
         should_continue = (new.distance > tolerance) & (new.distance < jnp.inf)
-        return _Search(best, new.next_starts, jnp.where(should_continue, stalls, _MOST_STALLS))
+        return _Search(best, new.next_starts, jnp.where(should_continue, stalls, _MAX_STALLS))
 
     def run_unless_done(search: _Search, is_steered: Array) -> tuple[_Search, None]:
-        is_done = search.stalls >= _MOST_STALLS
+        is_done = search.stalls >= _MAX_STALLS
         return jax.lax.cond(is_done, lambda *_: search, run_again, search, is_steered), None
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, zeros, jnp.array(False)))
     first = _Search(blank._replace(distance=blank.distance + jnp.inf), zeros, jnp.zeros((), int))
     # A scan, unlike a while loop, can be differentiated in reverse.
-    return jax.lax.scan(run_unless_done, first, jnp.arange(MOST_RUNS) > 0)[0].best.run
+    return jax.lax.scan(run_unless_done, first, jnp.arange(MAX_RUNS) > 0)[0].best.run

@@ -20,8 +20,8 @@ from lawpal_jax.fitting.target.stack import Stack
 _CPU_WITHOUT_LANES = Plan(lanes=1, chunk=64)
 # Lanes pay for their longer compilation from this many units, if a position has at most this many
 # entries. A search then moves many lanes at once, among the units of a larger chunk.
-LEAST_FOR_LANES = 128
-_MOST_ENTRIES = 16
+MIN_UNITS_FOR_LANES = 128
+_MAX_ENTRIES_FOR_LANES = 16
 _CPU_WITH_LANES = Plan(lanes=2048, chunk=1024)
 # The lanes are about the threads that a large card runs at once, and a chunk has enough units to
 # fill them several times.
@@ -29,9 +29,9 @@ _ON_ACCELERATOR = Plan(lanes=2**15, chunk=2**13)
 # The host's share of the work is done by several threads, each with a chunk on the device.
 _CHUNKS_PER_ACCELERATOR = 8
 # The most numbers in the host's array of a chunk's draws.
-_MOST_DRAWN = 2**28
+_MAX_VALUES_DRAWN = 2**28
 # The most numbers in the host's array of the positions at which a check evaluates the density.
-_MOST_CHECKED = 2**24
+_MAX_VALUES_CHECKED = 2**24
 
 
 class Layout(NamedTuple):
@@ -70,7 +70,7 @@ def _cpu_layout(
     chunk = plan(units, cpu=_CPU_WITHOUT_LANES).chunk
     if job.settings["algorithm"] in SAMPLERS and not job.shared:
         return Layout(1, 1)
-    is_large = units >= LEAST_FOR_LANES and template.space.size <= _MOST_ENTRIES
+    is_large = units >= MIN_UNITS_FOR_LANES and template.space.size <= _MAX_ENTRIES_FOR_LANES
     if job.shared or not (is_large and gains_from_lanes(Stack.of([template]))):
         return Layout(chunk, chunk)
     capacity = plan(sys.maxsize, cpu=_CPU_WITH_LANES._replace(lanes=1)).chunk
@@ -87,13 +87,13 @@ def _accelerator_layout(
     budgeted = plan_for(
         template.estimator, template.aligned, sys.maxsize, memory, _CPU_WITHOUT_LANES, hardware
     )
-    most_lanes = min(_ON_ACCELERATOR.lanes, budgeted.lanes, max(_MOST_CHECKED // size**2, 1))
+    most_lanes = min(_ON_ACCELERATOR.lanes, budgeted.lanes, max(_MAX_VALUES_CHECKED // size**2, 1))
     rounded_down = _next_power_of_two(most_lanes + 1) // 2
     lanes = min(rounded_down, _next_power_of_two(units * settings["starts"]))
     most_units = min(
         _ON_ACCELERATOR.chunk,
         budgeted.chunk,
-        max(_MOST_CHECKED // size**3, _CPU_WITHOUT_LANES.chunk),
+        max(_MAX_VALUES_CHECKED // size**3, _CPU_WITHOUT_LANES.chunk),
     )
     if not (is_sampled := settings["algorithm"] in SAMPLERS and not job.shared):
         most_units = max(min(most_units, budgeted.chunk // _CHUNKS_PER_ACCELERATOR), 1)
@@ -103,7 +103,10 @@ def _accelerator_layout(
             settings["chains"] * (settings["warmup"] + settings["draws"]) * (2 * size + 7)
         )
         most_units = max(
-            min(most_units, most_lanes // settings["chains"], _MOST_DRAWN // numbers_per_unit), 1
+            min(
+                most_units, most_lanes // settings["chains"], _MAX_VALUES_DRAWN // numbers_per_unit
+            ),
+            1,
         )
     chunk = _even_chunk_size(
         units, most_units, 1 if job.shared else hardware.devices * hardware.machines

@@ -25,7 +25,7 @@ from lawpal_jax.model.parts import DayOfYear
 from lawpal_jax.numerics.trees import Trees, repeat_parameters
 from lawpal_jax.shapes import Int
 
-MOST_UNITS = 1_000_000
+MAX_UNITS = 1_000_000
 BatchData = Counts | Sequence[Counts] | Mapping[Any, Counts]
 
 
@@ -147,7 +147,7 @@ def labelled_data(
             if isinstance(data, Mapping)
             else range(data.batch_shape[0] if isinstance(data, Counts) else len(data))
         )
-    require_count("The number of units", len(keys), most=MOST_UNITS)
+    require_count("The number of units", len(keys), most=MAX_UNITS)
     labels = [*map(str, keys)]
     if len(set(labels)) < len(labels):
         raise InputError("Two units have the same label.")

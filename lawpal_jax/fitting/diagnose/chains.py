@@ -103,7 +103,7 @@ def judge_chains(
     messages: dict[str, str] = {}
     r_hats = {name: np.nan_to_num(row["r_hat"], nan=np.inf).max() for name, row in table.items()}
     worst = max(r_hats, key=lambda name: r_hats[name])
-    if r_hats[worst] > thresholds.LARGEST_R_HAT:
+    if r_hats[worst] > thresholds.MAX_R_HAT:
         means = ", ".join(f"{mean:.1f}" for mean in stats["lp"].mean(1))
         messages["chains disagree"] = (
             f"THE CHAINS DISAGREE: R-hat is {r_hats[worst]:.4g} for {worst}. They may be in "
@@ -114,7 +114,7 @@ def judge_chains(
         for name, row in table.items()
         for column, kind in (("ess", "ESS"), ("ess_tail", "tail ESS"))
     )
-    if ess < thresholds.LEAST_ESS:
+    if ess < thresholds.MIN_ESS:
         messages["too few effective draws"] = f"The {kind} of {scarcest} is only {ess:.0f}."
     problems = list(messages)
     is_cut_short = np.asarray(stats.get("n_steps", 0)) >= (2**depth - 1 if depth else np.inf)

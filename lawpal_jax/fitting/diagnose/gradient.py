@@ -36,17 +36,17 @@ _FIRST_LENGTH = 2.5
 _GROWTH = 8.0
 # Intervals are added until the log density has changed by this much, and nothing counts that lies
 # so far below the centre. No mass is there, and a filter's approximations may break down.
-_DEEPEST_DROP = 50.0
+_MAX_DROP = 50.0
 # An entry with no effect is given up after this many intervals, 512 times as far as the first.
-_MOST_INTERVALS = 4
+_MAX_INTERVALS = 4
 # The relative error allowed in a derivative. The gradient of a reporting law's quadrature leaves
 # out the movement of its nodes, and this much would change a standard error by only 2.5%.
 _SLOPE_TOLERANCE = 0.05
 # In log density: a residual below this is not followed, since it could change no conclusion.
-_LEAST_RESIDUAL = 0.002
+_MIN_RESIDUAL = 0.002
 # In log density: a lone jump below this changes the density by 5%, and is let pass. A reporting law
 # that switches its formula or its quadrature nodes makes such jumps.
-_LEAST_JUMP = 0.05
+_MIN_JUMP = 0.05
 # A residual must be this many times the measured rounding error. The measurement rests on a few
 # points, whereas halving seeks out the worst of many.
 _NOISE_MULTIPLE = 8.0
@@ -54,14 +54,14 @@ _NOISE_MULTIPLE = 8.0
 # each rounds differently.
 _NOISE_FRACTIONS = np.linspace(0, 1, 8) ** 1.2 / 4
 # In machine epsilons: the rounding error of a Poisson term at a count of 100,000. Few have more.
-_MOST_ROUNDING = 1e6
+_MAX_ROUNDING_ERROR = 1e6
 # A mismatch must last through this many halvings in a row. A density that merely wiggles within an
 # interval can pass for one once or twice.
-_LEAST_RUN = 4
+_MIN_HALVINGS_IN_A_ROW = 4
 # A residual that outlasts this many halvings lies within a billionth of its interval: it is a jump.
-_MOST_HALVINGS = 30
+_MAX_HALVINGS = 30
 # An interval that ends at an impossible point is halved this often, to find a part that does not.
-_MOST_RETREATS = 6
+_MAX_RETREATS = 6
 
 
 class Mismatch(NamedTuple):
@@ -127,17 +127,17 @@ def _outward_intervals(
 ) -> _Intervals:
     """Ever longer intervals on both sides of each line's centre, laid end to end.
 
-    A side stops once the value has changed by ``_DEEPEST_DROP``, or the coordinate's magnitude has
+    A side stops once the value has changed by ``_MAX_DROP``, or the coordinate's magnitude has
     reached its line's limit.
     """
     possible = np.flatnonzero(np.isfinite(centres.value))
     lines, sides = np.tile(possible, 2), np.repeat([-1.0, 1.0], len(possible))
     inner, levels = centres.take(lines), []
-    for number in range(_MOST_INTERVALS):
+    for number in range(_MAX_INTERVALS):
         coordinates = centres.coordinate[lines] + sides * first_lengths[lines] * _GROWTH**number
         outer = probe(lines, np.clip(coordinates, -limits[lines], limits[lines]))
         levels.append((lines, np.array(inner), np.array(outer)))
-        is_shallow = np.abs(outer.value - centres.value[lines]) < _DEEPEST_DROP
+        is_shallow = np.abs(outer.value - centres.value[lines]) < _MAX_DROP
         goes_on = is_shallow & (np.abs(coordinates) < limits[lines])
         lines, sides, inner = lines[goes_on], sides[goes_on], outer.take(goes_on)
     lines, inners, outers = map(np.hstack, zip(*levels, strict=True))
@@ -176,7 +176,7 @@ def _rounding_error(
     # Measure at the outer end, where the derivative is larger and rounding shows sooner. But if
     # that lies far below, the value's shape and magnitude would pass for noise, so use the inner
     # end.
-    deepest = (floor - 10 * _DEEPEST_DROP)[:, None]
+    deepest = (floor - 10 * _MAX_DROP)[:, None]
     fractions = np.where(outer.value[:, None] > deepest, 1 - _NOISE_FRACTIONS, _NOISE_FRACTIONS)
     coordinates = (
         inner.coordinate[:, None] + fractions * (outer.coordinate - inner.coordinate)[:, None]
@@ -203,7 +203,7 @@ def _worse_half(
     near = _residual(inner, middle, floor, correction)
     far = _residual(middle, outer, floor, correction)
     # A half with an impossible end is followed only if the other shows nothing.
-    is_far = np.isfinite(middle.value) & np.where(far < np.inf, far > near, near < _LEAST_RESIDUAL)
+    is_far = np.isfinite(middle.value) & np.where(far < np.inf, far > near, near < _MIN_RESIDUAL)
     return middle.where(is_far, inner), outer.where(is_far, middle), np.where(is_far, far, near)
 
 
@@ -239,14 +239,14 @@ def _bisect(
     run, peak, noise = np.zeros((3, len(lines)))
     # The residuals of the last two halvings.
     two_back, one_back = np.full((2, len(lines)), np.inf)
-    for halvings in range(_MOST_HALVINGS + 1):
+    for halvings in range(_MAX_HALVINGS + 1):
         # Rounding matters only to a run that is about to count, and most checks have none.
-        if (is_due := (run[rows] == _LEAST_RUN - 1) & (noise[rows] == 0)).any():
+        if (is_due := (run[rows] == _MIN_HALVINGS_IN_A_ROW - 1) & (noise[rows] == 0)).any():
             suspects = _Intervals(lines[rows], inner, outer).take(is_due)
             noise[rows[is_due]] = _noise_floor(probe, suspects, intervals, floor, eps)
         length, is_possible = np.abs(outer.coordinate - inner.coordinate), np.isfinite(residual)
         is_above_noise = residual > noise[rows]
-        is_large = is_above_noise & (residual > _LEAST_RESIDUAL)
+        is_large = is_above_noise & (residual > _MIN_RESIDUAL)
         # A kink between the ends leaves a residual of at most half of length * |change in f'|.
         exceeds_kink = is_possible & (
             residual > length * np.abs(outer.derivative - inner.derivative)
@@ -254,21 +254,23 @@ def _bisect(
         run[rows] = np.where(exceeds_kink, run[rows] + is_large, 0)
         peak[rows] = np.where(exceeds_kink, np.maximum(peak[rows], residual), 0.0)
         # A run counts once it ends, since what looks like a step may prove to be a sharp sigmoid.
-        is_last = (halvings == _MOST_HALVINGS) | (length <= 4 * eps * np.abs(inner.coordinate))
-        has_ended = ~is_large | (is_last & (peak[rows] > _LEAST_JUMP))
-        is_mismatch[rows] |= has_ended & (run[rows] >= _LEAST_RUN)
+        is_last = (halvings == _MAX_HALVINGS) | (length <= 4 * eps * np.abs(inner.coordinate))
+        has_ended = ~is_large | (is_last & (peak[rows] > _MIN_JUMP))
+        is_mismatch[rows] |= has_ended & (run[rows] >= _MIN_HALVINGS_IN_A_ROW)
         # Two halvings leave a quarter of a wrong gradient's residual, and all of a jump's.
         is_steady = is_last & is_above_noise & (residual > two_back[rows] / 2)
         # But halving a wrong gradient can end on a jump of rounding, which is small beside the
         # peak.
-        is_sizeable = residual > np.minimum(peak[rows] / 2, _MOST_ROUNDING * eps)
+        is_sizeable = residual > np.minimum(peak[rows] / 2, _MAX_ROUNDING_ERROR * eps)
         is_jump[rows] = is_mismatch[rows] & is_steady & is_sizeable
         two_back[rows], one_back[rows] = one_back[rows], residual
         # A residual is followed while it could stay large for a whole run. A mismatch is followed
         # while it is above the noise, since it may prove to be a staircase of small steps.
-        can_last = residual > _LEAST_RESIDUAL * 2 ** (_LEAST_RUN - np.maximum(run[rows], 1))
+        can_last = residual > _MIN_RESIDUAL * 2 ** (
+            _MIN_HALVINGS_IN_A_ROW - np.maximum(run[rows], 1)
+        )
         is_open = np.where(is_mismatch[rows], is_above_noise, is_large & can_last)
-        goes_on = ~is_last & np.where(is_possible, is_open, halvings < _MOST_RETREATS)
+        goes_on = ~is_last & np.where(is_possible, is_open, halvings < _MAX_RETREATS)
         if not goes_on.any():
             break
         rows, inner, outer = rows[goes_on], inner.take(goes_on), outer.take(goes_on)
@@ -311,7 +313,7 @@ def check_gradients(
         intervals = _outward_intervals(
             probe, origins, first_lengths.ravel(), np.where(is_bounded, limits, np.inf).ravel()
         )
-        verdicts = _bisect(probe, intervals, origins.value - _DEEPEST_DROP, eps)
+        verdicts = _bisect(probe, intervals, origins.value - _MAX_DROP, eps)
     is_mismatch, is_jump = (
         np.isin(np.arange(count * size), intervals.line[flags]).reshape(count, size)
         for flags in verdicts

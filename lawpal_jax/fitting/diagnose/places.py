@@ -13,7 +13,7 @@ from lawpal_jax.fitting.target.evaluation import Evaluator, Point, unit_indices
 
 # The most that an entry moves along one unit of its line, on a log or logit scale. On any other
 # scale this is multiplied by the entry's magnitude, if that is over 1.
-_LONGEST_MOVE = 0.1
+_MAX_MOVE = 0.1
 
 
 def check_unit_gradients(evaluator: Evaluator, centres: np.ndarray, factors: Matrices) -> Mismatch:
@@ -25,7 +25,7 @@ def check_unit_gradients(evaluator: Evaluator, centres: np.ndarray, factors: Mat
     if not (entries := PlaceEntries.of(evaluator.density())).are_many:
         return check_gradients(evaluator, centres, factors, evaluator.space.is_bounded)
     directions, sds = entries.joint_moves(), np.linalg.norm(factors, axis=2)
-    longest = _LONGEST_MOVE * np.where(
+    longest = _MAX_MOVE * np.where(
         evaluator.space.is_bounded, 1.0, np.maximum(np.abs(centres), 1.0)
     )
     # A move of sd / sqrt(places) in every place is about one sd in all.

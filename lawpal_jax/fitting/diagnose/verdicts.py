@@ -14,7 +14,7 @@ from lawpal_jax.fitting.diagnose.status import OK, REMEDIES, STEP, WRONG_GRADIEN
 from lawpal_jax.fitting.optimise.curvature import Laplace
 from lawpal_jax.fitting.records import Findings
 from lawpal_jax.fitting.target.stack import Stack
-from lawpal_jax.fitting.thresholds import AT_BOUND, GROSS_MISFIT, LARGEST_NEWTON_GAIN
+from lawpal_jax.fitting.thresholds import AT_BOUND, GROSS_MISFIT, MAX_NEWTON_GAIN
 from lawpal_jax.numerics.concrete import Floats
 from lawpal_jax.shapes import Bool, Int
 
@@ -98,7 +98,7 @@ def _judge_optimum(
     if unidentified.any():
         status, names = "not identified", _names_with_entry_counts(paths, unidentified)
         notes.append(f"The data do not identify {names}. Fix one, or use a prior.")
-    if normal.newton_gain > LARGEST_NEWTON_GAIN and is_sound.all():
+    if normal.newton_gain > MAX_NEWTON_GAIN and is_sound.all():
         status = "not converged"
         notes.append("The optimiser stopped short of a maximum. Try more iterations or starts.")
     return add_gradient_mismatch(Verdict(status, notes), paths, mismatch)
@@ -111,7 +111,7 @@ def judge_optima(
 
     Units with the same flags have the same verdict, so even a large batch needs only a few.
     """
-    is_unconverged = normal.newton_gain[:, None] > LARGEST_NEWTON_GAIN
+    is_unconverged = normal.newton_gain[:, None] > MAX_NEWTON_GAIN
     flags = np.hstack([is_near_bound, normal.flat, normal.confounded, is_unconverged, *mismatch])
     # Pack each unit's flags into one string of bytes, by which the units are grouped.
     keys = np.packbits(flags, axis=1)

@@ -41,16 +41,16 @@ from lawpal_jax.shapes import Float
 # The step of the finite differences, in sds.
 _STEP = 0.4
 # One round moves the centre by at most this many sds, and rescales an axis by at most this factor.
-_LONGEST_MOVE = 4.0
-_MOST_RESCALING = 3.0
-_MOST_ROUNDS = 5
+_MAX_MOVE = 4.0
+_MAX_RESCALING = 3.0
+_MAX_ROUNDS = 5
 # A round that moves less than this many sds is the last, unless an axis still needs to grow.
 _SHORT_MOVE = 0.7
 # The most work in a round, counted in entries of covariance matrices over all its steps and
 # positions. That takes about ten seconds.
-_MOST_WORK = 5e9
+_MAX_WORK = 5e9
 # The most entries in a position. A round evaluates about the square of that many positions.
-_MOST_ENTRIES = 100
+_MAX_ENTRIES = 100
 # For each cell, the low-rank filter costs as much as a full covariance of this many variables.
 _WIDTH_OF_LOW_RANK = 150
 _ADVICE = "Fit with method 'moment', or run check."
@@ -69,7 +69,7 @@ def is_moment_filter_affordable(density: LogDensity) -> bool:
     width = model._values_per_step(density.aligned.constants) / model.substeps
     steps = len(density.aligned.timeline.start) * model.substeps
     work = size**2 * steps * width * min(width, _WIDTH_OF_LOW_RANK)
-    return work < _MOST_WORK and size <= _MOST_ENTRIES
+    return work < _MAX_WORK and size <= _MAX_ENTRIES
 
 
 def _moment_evaluator(evaluator: Evaluator) -> Evaluator:
@@ -117,13 +117,13 @@ def _gradient_and_curvature(
 
 
 def _inverse_roots(curvatures: Matrices) -> tuple[Matrices, np.ndarray]:
-    """Square roots of the inverse curvatures, which rescale no axis by over ``_MOST_RESCALING``.
+    """Square roots of the inverse curvatures, which rescale no axis by over ``_MAX_RESCALING``.
 
     The flag beside each says that no axis needed to grow by more than that.
     """
     values, vectors = np.linalg.eigh(curvatures)
-    rescalings = np.clip(np.abs(values), _MOST_RESCALING**-2, _MOST_RESCALING**2) ** -0.5
-    return vectors * rescalings[:, None], (np.abs(values) > _MOST_RESCALING**-2).all(1)
+    rescalings = np.clip(np.abs(values), _MAX_RESCALING**-2, _MAX_RESCALING**2) ** -0.5
+    return vectors * rescalings[:, None], (np.abs(values) > _MAX_RESCALING**-2).all(1)
 
 
 def sd_ratios(
@@ -138,7 +138,7 @@ def sd_ratios(
     is_measured = np.zeros(len(units), bool)
     # A panel's units move together, so each takes the largest flag or length among them all.
     pooled = (lambda values: np.full_like(values, values.max())) if is_shared.any() else np.asarray
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         gradients, curvatures = _gradient_and_curvature(
             evaluator.take(units), centres[units], axes[units]
         )
@@ -157,7 +157,7 @@ def sd_ratios(
         moves[:, is_shared] = moves[:, is_shared].sum(0)
         lengths = pooled(np.linalg.norm(moves, axis=1))
         is_measured[units] = True
-        moves /= np.maximum(lengths / _LONGEST_MOVE, 1.0)[:, None]
+        moves /= np.maximum(lengths / _MAX_MOVE, 1.0)[:, None]
         centres[units] += (axes[units] @ moves[..., None])[..., 0]
         goes_on = pooled((lengths >= _SHORT_MOVE) | ~(is_unclipped & is_shared_unclipped))
         if not (units := units[goes_on]).size:

@@ -20,7 +20,7 @@ import numpy as np
 
 from lawpal_jax.fitting.optimise.ridges import are_ridges
 from lawpal_jax.fitting.target.evaluation import Point, Surface
-from lawpal_jax.fitting.thresholds import WIDEST_SD
+from lawpal_jax.fitting.thresholds import MAX_MEANINGFUL_SD
 from lawpal_jax.shapes import Bool, Float
 
 # How far to move off a kink, in widths of a finite difference.
@@ -119,7 +119,7 @@ def laplace(points: Point, matrices: Matrices, is_bounded: Bool[np.ndarray, " si
     diagonal = np.abs(diagonals(matrices))
     identity = np.eye(len(is_bounded))
     # Only a log or logit scale says how wide is too wide. Other entries must be all but constant.
-    flat = diagonal <= np.where(is_bounded, WIDEST_SD**-2, 1e-20)
+    flat = diagonal <= np.where(is_bounded, MAX_MEANINGFUL_SD**-2, 1e-20)
     scales = np.where(flat, 0.0, np.maximum(diagonal, 1e-300) ** -0.5)
     # A flat entry gets a 1 on the diagonal, so that it is not also counted as confounded.
     eigenvalues, eigenvectors = np.linalg.eigh(

@@ -12,7 +12,7 @@ from lawpal_jax.fitting.optimise.ridges import without_false_curvature
 from lawpal_jax.fitting.optimise.search import Optima
 from lawpal_jax.fitting.optimise.starts import wider_starts
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
-from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, LARGEST_NEWTON_GAIN
+from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, MAX_NEWTON_GAIN
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Bool, Float, Int
 
@@ -106,7 +106,7 @@ def maximise(
             wider = searcher(
                 subset, wider_starts(subset, centres[units], subset_seeds), max_iterations
             )
-        is_better = wider.best.value >= points.value[units] + LARGEST_NEWTON_GAIN
+        is_better = wider.best.value >= points.value[units] + MAX_NEWTON_GAIN
         if (units := units[is_better]).size:
             subset, best = evaluator.take(units), wider.best.take(is_better)
             for column, new in zip(normal, new_normal := laplace_at(subset, best), strict=True):

@@ -23,7 +23,7 @@ from lawpal_jax.fitting.optimise.ridges import ridge_entries, without_false_curv
 from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.optimise.starts import valid_starts, wider_starts
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
-from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, LARGEST_NEWTON_GAIN
+from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, MAX_NEWTON_GAIN
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
 _MAX_ROUNDS = 120
@@ -68,7 +68,7 @@ class _Profile:
         )
         # If a unit stopped at the edge of the possible values, and not at a peak, its curvature
         # does not predict how it moves. Its response is taken as 0.
-        is_at_peak = self.local_normal.newton_gain <= LARGEST_NEWTON_GAIN
+        is_at_peak = self.local_normal.newton_gain <= MAX_NEWTON_GAIN
         roots = self.local_normal.factor * is_at_peak[:, None, None]
         self.response, self.curvature = schur_complement(matrices, roots, is_shared)
         # The second term allows for local gradients that are not quite 0.
@@ -155,7 +155,7 @@ def _search_widely(profile: _Profile, centres: np.ndarray, seeds: np.ndarray) ->
     unit_misfits = misfits(evaluator, current)
     is_suspect, normal = unit_misfits > DOUBTFUL_MISFIT, profile.joint_normal()
     is_suspect[unit_misfits.argmax()] |= (
-        normal.flat[0, is_shared].any() or normal.newton_gain.min() > LARGEST_NEWTON_GAIN
+        normal.flat[0, is_shared].any() or normal.newton_gain.min() > MAX_NEWTON_GAIN
     )
     if not (units := np.flatnonzero(is_suspect)).size:
         return None
@@ -172,7 +172,7 @@ def _search_widely(profile: _Profile, centres: np.ndarray, seeds: np.ndarray) ->
         optima_given(alone[unit_misfits.argmax()]),
         key=lambda points: points.value.sum(),
     )
-    return best if best.value.sum() > profile.current.value[0] + LARGEST_NEWTON_GAIN else None
+    return best if best.value.sum() > profile.current.value[0] + MAX_NEWTON_GAIN else None
 
 
 def panel_starts(

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lawpal_jax.fitting.target.evaluation import Point, Surface
-from lawpal_jax.fitting.thresholds import WIDEST_SD
+from lawpal_jax.fitting.thresholds import MAX_MEANINGFUL_SD
 from lawpal_jax.shapes import Bool, Float
 
 # Over one sd, the curvature predicts a fall of 0.5. A plateau falls by under a tenth of that.
@@ -47,7 +47,9 @@ def _is_wide(
 
     An unbounded entry has no natural scale, so its move is measured against its magnitude.
     """
-    return np.abs(factor) > WIDEST_SD * np.where(is_bounded, 1.0, np.abs(position))[..., None]
+    return (
+        np.abs(factor) > MAX_MEANINGFUL_SD * np.where(is_bounded, 1.0, np.abs(position))[..., None]
+    )
 
 
 def are_ridges(

@@ -28,7 +28,7 @@ from lawpal_jax.numerics.parallel import in_background
 from lawpal_jax.storage.checkpoints import path_for_stage
 
 # How often a unit may be fitted again by a richer low-rank filter. Each time costs a whole fit.
-_MOST_REFITS = 3
+_MAX_REFITS = 3
 
 
 class FitResults(NamedTuple):
@@ -92,7 +92,7 @@ def fit_units(units: Units, job: Job, refits_left: int | None = None) -> FitResu
     if job.is_surrogate or not (is_truncated or job.shared):
         return fitted
     if refits_left is None:
-        refits_left = 0 if "rank" in dict(job.method.options) else _MOST_REFITS
+        refits_left = 0 if "rank" in dict(job.method.options) else _MAX_REFITS
     results, richer = fitted.results_by_row(units, job), dict[int, Method]()
     for row, result in sorted(results.items()):
         if isinstance(result, Result):

@@ -34,7 +34,7 @@ from lawpal_jax.fitting.sample.pmmh import SURROGATE_DEPTH, Surrogate, run_pmmh
 from lawpal_jax.fitting.sample.reweighting import log_ratios, smooth_log_ratios, weighted_statistics
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.target.space import ParameterSpace, parameters_at
-from lawpal_jax.fitting.thresholds import LEAST_ESS
+from lawpal_jax.fitting.thresholds import MIN_ESS
 from lawpal_jax.likelihood.methods import Likelihood
 from lawpal_jax.likelihood.places import abbreviated_list
 from lawpal_jax.likelihood.replicates import (
@@ -43,7 +43,7 @@ from lawpal_jax.likelihood.replicates import (
     run_replicates,
     spread_notes,
 )
-from lawpal_jax.numerics.pareto import LARGEST_K_HAT
+from lawpal_jax.numerics.pareto import MAX_K_HAT
 from lawpal_jax.numerics.trees import by_path, map_leaves, repeat_parameters
 from lawpal_jax.progress import waiting
 
@@ -52,7 +52,7 @@ WALK_SD = 0.02
 # The runs of the particle filter that give an estimate's log-likelihood and its standard error.
 _SCORING_RUNS = 10
 # Chains are thinned to about this many draws for reweighting, since each costs a particle filter.
-_MOST_REWEIGHTED = 2000
+_MAX_DRAWS_REWEIGHTED = 2000
 
 
 def _likelihood(unit: Unit) -> Likelihood:
@@ -265,7 +265,7 @@ def fit_by_reweighting(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
     )
     assert isinstance(fit, Posterior)
     chains = job.settings["chains"]
-    thinning = -(-chains * job.settings["draws"] // _MOST_REWEIGHTED)
+    thinning = -(-chains * job.settings["draws"] // _MAX_DRAWS_REWEIGHTED)
     draws, stats = (
         map_leaves(lambda v: v[:, ::thinning].reshape(-1, *v.shape[2:]), tree)
         for tree in (fit.draws, fit.sample_stats)
@@ -289,7 +289,7 @@ def fit_by_reweighting(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
         for path, row in fit.statistics.items()
     }
     fit._add_findings({"k_hat": k_hat, "importance_ess": ess}, [])
-    if k_hat > LARGEST_K_HAT or ess < LEAST_ESS:
+    if k_hat > MAX_K_HAT or ess < MIN_ESS:
         fit.status = "unreliable weights"
         fit._add_findings(
             {}, [f"The weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. {fit.remedy}"]

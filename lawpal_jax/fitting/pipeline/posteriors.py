@@ -25,7 +25,7 @@ from lawpal_jax.fitting.diagnose.verdicts import add_gradient_mismatch, excess_f
 from lawpal_jax.fitting.diagnose.widths import judge_widths, moment_sd_ratios
 from lawpal_jax.fitting.optimise.search import Trail, search
 from lawpal_jax.fitting.pipeline.units import (
-    MODE_ITERATIONS,
+    MAX_MODE_ITERATIONS,
     Job,
     StartedUnits,
     Unit,
@@ -35,7 +35,7 @@ from lawpal_jax.fitting.pipeline.units import (
 from lawpal_jax.fitting.records import Findings, Settings
 from lawpal_jax.fitting.results.pointwise import terms_at_report_times
 from lawpal_jax.fitting.results.result import Posterior
-from lawpal_jax.fitting.sample.importance import MOST_PARAMETERS, adaptive_importance_sample
+from lawpal_jax.fitting.sample.importance import MAX_PARAMETERS, adaptive_importance_sample
 from lawpal_jax.fitting.sample.masses import resample_to_shares, shares_of_mass, unvisited_share
 from lawpal_jax.fitting.sample.modes import (
     ChainStart,
@@ -51,7 +51,7 @@ from lawpal_jax.fitting.target.evaluation import Evaluator
 from lawpal_jax.fitting.target.panel import joint_density
 from lawpal_jax.fitting.target.prior_draws import prior_draws
 from lawpal_jax.fitting.target.space import constrain_all
-from lawpal_jax.fitting.thresholds import LEAST_ESS, MAX_MISSED_MASS
+from lawpal_jax.fitting.thresholds import MAX_MISSED_MASS, MIN_ESS
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.trees import from_paths
@@ -61,7 +61,7 @@ from lawpal_jax.storage.json_values import to_json_values
 
 # The most free values in a panel's posterior. Each chain's preconditioner is a dense matrix of
 # them.
-_MOST_IN_A_PANEL = 2000
+_MAX_VALUES_IN_A_PANEL = 2000
 # The statistics that are computed again once the draws are in the modes' shares. R-hat and ESS
 # remain those of the chains as they ran.
 _MOMENTS = ("mean", "sd", "q05", "q95")
@@ -79,7 +79,9 @@ def search_for_modes(started: StartedUnits, keeps_trail: bool = False) -> list[M
         (unit_of_point, starts.take((unit_of_point, np.arange(len(unit_of_point)) % count)))
     ]
     with waiting("Searching for the mode"):
-        ends = search(evaluator, starts, MODE_ITERATIONS, trail=trail if keeps_trail else None).ends
+        ends = search(
+            evaluator, starts, MAX_MODE_ITERATIONS, trail=trail if keeps_trail else None
+        ).ends
     with waiting("Measuring the curvature at the mode"):
         modes = find_modes(evaluator, ends)
     unit_of_point, tried = jax.tree.map(lambda *parts: np.concatenate(parts), *trail)
@@ -262,7 +264,7 @@ def _try_importance_or_hmc(
     for row, (_, info) in enumerate(attempts):
         # With very few draws, NUTS could not be ok either, so any status is accepted.
         if (posterior := posteriors.get(row)) and (
-            posterior.status == OK or chains * draws < 5 * LEAST_ESS
+            posterior.status == OK or chains * draws < 5 * MIN_ESS
         ):
             accepted[row], posterior.info = posterior, info | posterior.info
         elif algorithm == "hmc":
@@ -281,7 +283,7 @@ def _sample_independent_units(
     """
     (units, evaluator, _), algorithm = started, job.settings["algorithm"]
     mode_searches = search_for_modes(
-        started, algorithm == "importance" and evaluator.space.size <= MOST_PARAMETERS
+        started, algorithm == "importance" and evaluator.space.size <= MAX_PARAMETERS
     )
     modes, label = [main_modes(mode_search.modes) for mode_search in mode_searches], "NUTS"
     posteriors, rejected = (
@@ -315,10 +317,10 @@ def _sample_panel(started: StartedUnits, job: Job) -> tuple[list[Posterior], lis
     (units, evaluator, _), space = started, started.evaluator.space
     # joint_entries[unit] has the indices of that unit's entries in the panel's one long position.
     density, joint_entries = joint_density(evaluator.stack, job.shared)
-    if (size := density.space.size) > _MOST_IN_A_PANEL:
+    if (size := density.space.size) > _MAX_VALUES_IN_A_PANEL:
         raise InputError(
             f"The panel has {size:,} free values, and a posterior takes at most "
-            f"{_MOST_IN_A_PANEL:,}. Share more of them, or ask for the MAP estimate."
+            f"{_MAX_VALUES_IN_A_PANEL:,}. Share more of them, or ask for the MAP estimate."
         )
     points, normal, *_ = find_maxima(started, job)
     joint = Evaluator([density])

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     import optax
 
 # The most iterations in each search for a mode. A sampler's settings give no such limit.
-MODE_ITERATIONS = 1000
+MAX_MODE_ITERATIONS = 1000
 
 
 class Unit(NamedTuple):
@@ -178,7 +178,7 @@ def start_alone(unit: Unit, job: Job) -> StartedUnits:
 def find_maxima(started: StartedUnits, job: Job) -> Maxima:
     """Maximise each unit's density by BFGS or the user's optimiser, or a panel's jointly."""
     units, evaluator, starts = started
-    seeds, most_iterations = units.seeds, job.settings.get("iterations", MODE_ITERATIONS)
+    seeds, most_iterations = units.seeds, job.settings.get("iterations", MAX_MODE_ITERATIONS)
     if job.optimizer is not None:
         from lawpal_jax.fitting.optimise.by_optax import search_by_optax
 

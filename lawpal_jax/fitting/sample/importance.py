@@ -37,30 +37,30 @@ from lawpal_jax.fitting.sample.preconditioner import (
 from lawpal_jax.fitting.target.evaluation import Evaluation, Evaluator, Point
 from lawpal_jax.model.dynamics import nth
 from lawpal_jax.numerics.parallel import in_parallel
-from lawpal_jax.numerics.pareto import LARGEST_K_HAT, smooth_weights
+from lawpal_jax.numerics.pareto import MAX_K_HAT, smooth_weights
 from lawpal_jax.progress import report_progress
 from lawpal_jax.shapes import Float
 
 # Weights grow more uneven with the dimension, so with more entries than this NUTS runs instead.
-MOST_PARAMETERS = 20
+MAX_PARAMETERS = 20
 # The final draw is made large enough to give this effective sample size.
 WANTED_ESS = 2500
 # If it gives less than this, NUTS runs instead.
-LEAST_ESS_OF_WEIGHTS = 1000
+MIN_ESS_OF_WEIGHTS = 1000
 # The next six trade the quality of the proposal, or of the result, against time.
 _DRAWS_PER_ROUND = 1000
-_MOST_ROUNDS = 16
-_MOST_COMPONENTS = 10
+_MAX_ROUNDS = 16
+_MAX_COMPONENTS = 10
 _ROUNDS_POOLED = 3
-_MOST_FINAL_DRAWS = 16_000
-_LEAST_FINAL_DRAWS_PER_CHAIN = 200
+_MAX_FINAL_DRAWS = 16_000
+_MIN_FINAL_DRAWS_PER_CHAIN = 200
 # The first proposal has this many components on ridges, each with this share before normalising.
 _RIDGE_COMPONENTS = 3
 _RIDGE_SHARE = 0.15
 # In log density: how far below a typical draw a point may lie, and still mark a ridge.
 _RIDGE_DEPTH = 8.0
 # A round adds at most this many components at heavy draws, each with this share before normalising.
-_MOST_ADDED = 2
+_MAX_ADDED_COMPONENTS = 2
 _ADDED_SHARE = 0.08
 # This is added to every share before normalising, so that no component starves.
 _SHARE_BONUS = 0.02
@@ -175,14 +175,16 @@ def _adapt_proposal(
         effective_count = int(_ess(np.log(component_weights))) + 1
         fitted = fit_preconditioner(preconditioner, chosen, effective_count)
         components.append(_Component(share, fitted))
-    heavy_rows = [row for row in np.argsort(-weights)[:_MOST_ADDED] if weights[row] > _HEAVY_WEIGHT]
+    heavy_rows = [
+        row for row in np.argsort(-weights)[:_MAX_ADDED_COMPONENTS] if weights[row] > _HEAVY_WEIGHT
+    ]
     # At each heavy draw, add a copy of the component that is most responsible for it.
     added = []
     for row in heavy_rows:
         nearest = components[responsibilities[:, row].argmax()].preconditioner
         added.append(_Component(_ADDED_SHARE, nearest._replace(centre=positions[row])))
     largest_first = sorted(components, key=lambda component: -component.share)
-    proposal = _normalise_shares(largest_first[: _MOST_COMPONENTS - len(added)] + added)
+    proposal = _normalise_shares(largest_first[: _MAX_COMPONENTS - len(added)] + added)
     return proposal, not heavy_rows
 
 
@@ -218,7 +220,7 @@ def _first_proposals(
                     mode.share,
                     linear_preconditioner(mode.point.position.astype(float), mode.factor),
                 )
-                for mode in modes[: _MOST_COMPONENTS - _RIDGE_COMPONENTS]
+                for mode in modes[: _MAX_COMPONENTS - _RIDGE_COMPONENTS]
             ]
         )
         # A typical draw from a normal lies size / 2 below its peak in log density.
@@ -257,7 +259,7 @@ class _AdaptiveSampler:
         """How many more rounds adaptation takes, unless one of them has a heavy draw."""
         done = len(self.rounds)
         left = min(
-            _MOST_ROUNDS - done,
+            _MAX_ROUNDS - done,
             _stable_rounds_needed(self.stable_rounds, done) - self.stable_rounds,
         )
         return max(left, 0) if self.efficiency else 0
@@ -304,8 +306,8 @@ class _AdaptiveSampler:
         info: Findings = {"k_hat": k_hat, "importance_ess": float(1 / np.sum(weights**2))}
         by_chain = weights.reshape(chains, -1)
         if (
-            k_hat > LARGEST_K_HAT
-            or info["importance_ess"] < LEAST_ESS_OF_WEIGHTS
+            k_hat > MAX_K_HAT
+            or info["importance_ess"] < MIN_ESS_OF_WEIGHTS
             or not by_chain.any(1).all()
         ):
             return None, info
@@ -346,7 +348,7 @@ def adaptive_importance_sample(
     take their rounds together, but no unit's draws depend on another's.
     """
     results: list[tuple[Chain | None, Findings]] = [(None, {})] * len(mode_searches)
-    if evaluator.space.size > MOST_PARAMETERS:
+    if evaluator.space.size > MAX_PARAMETERS:
         return results
     proposals = _first_proposals(evaluator, mode_searches)
     samplers = [*map(_AdaptiveSampler, range(len(mode_searches)), proposals, seeds)]
@@ -361,10 +363,10 @@ def adaptive_importance_sample(
         done, left = len(adapting[0].rounds), max(sampler.rounds_left for sampler in adapting)
         report_progress(done / (done + left + _FINAL_DRAW_COST))
     # The final draw is large enough for the wanted ESS, and divides evenly among the chains.
-    least = _LEAST_FINAL_DRAWS_PER_CHAIN * chains
+    least = _MIN_FINAL_DRAWS_PER_CHAIN * chains
     counts = {
         sampler: int(
-            np.clip(WANTED_ESS / sampler.efficiency, least, _MOST_FINAL_DRAWS) // chains * chains
+            np.clip(WANTED_ESS / sampler.efficiency, least, _MAX_FINAL_DRAWS) // chains * chains
         )
         for sampler in samplers
         if sampler.efficiency

@@ -20,16 +20,16 @@ from lawpal_jax.fitting.target.evaluation import Surface
 from lawpal_jax.shapes import Float
 
 # These three trade the accuracy of the masses against time.
-_MOST_DRAWS = 2000
+_MAX_DRAWS = 2000
 _BRIDGE_ITERATIONS = 30
-_MOST_SEARCH_ITERATIONS = 200
+_MAX_SEARCH_ITERATIONS = 200
 
 
 def _log_mass_by_bridge(
     surface: Surface, modes: list[Mode], index: int, draws: np.ndarray, rng: np.random.Generator
 ) -> float:
     """log Z of the mode ``index``, by bridge sampling between its draws and a fitted normal."""
-    thinning = -(-len(draws) // _MOST_DRAWS)
+    thinning = -(-len(draws) // _MAX_DRAWS)
     draws, mode = draws[::thinning], modes[index]
     # The covariance is shrunk towards the Laplace one, which counts as five draws for each entry.
     centre, weight = draws.mean(0), len(draws) / (len(draws) + 5 * draws.shape[1])
@@ -56,10 +56,10 @@ def _log_mass_by_importance(
 ) -> float:
     """log Z of the mode ``index``, by importance sampling from its normal approximation."""
     centre, factor = modes[index].point.position, modes[index].factor
-    proposed = centre + rng.standard_normal((_MOST_DRAWS, len(centre))) @ factor.T
+    proposed = centre + rng.standard_normal((_MAX_DRAWS, len(centre))) @ factor.T
     log_weights = surface(proposed).value - normal_log_density(proposed, centre, factor)
     is_in_mode = (nearest_mode(modes, proposed) == index) & ~np.isnan(log_weights)
-    return float(logsumexp(np.where(is_in_mode, log_weights, -np.inf)) - np.log(_MOST_DRAWS))
+    return float(logsumexp(np.where(is_in_mode, log_weights, -np.inf)) - np.log(_MAX_DRAWS))
 
 
 def shares_of_mass(
@@ -97,7 +97,7 @@ def unvisited_share(
     """
     if not is_free.any():
         return 0.0
-    ends = search(surface, surface(starts[None]), _MOST_SEARCH_ITERATIONS, is_free).ends
+    ends = search(surface, surface(starts[None]), _MAX_SEARCH_ITERATIONS, is_free).ends
     (modes,) = find_modes(surface, ends, is_free)
     visited = set(nearest_mode(modes, draws[:, is_free]).tolist()) if len(modes) > 1 else {0}
     return sum(mode.share for index, mode in enumerate(modes) if index not in visited)

@@ -15,9 +15,9 @@ from lawpal_jax.fitting.target.evaluation import Point, Surface, select_units
 from lawpal_jax.shapes import Float, Int, UInt32
 
 # In log density: an optimum this far below the best has too little mass to be worth a Hessian.
-_DEEPEST_MODE = 15.0
+_MAX_MODE_DEPTH = 15.0
 # A mode with less of the mass gets no chain. Each further mode costs a chain.
-_LEAST_SHARE = 0.002
+_MIN_SHARE = 0.002
 
 
 class Mode(NamedTuple):
@@ -64,7 +64,7 @@ def find_modes(
     free = slice(None) if is_free is None else is_free
     modes = [list[Mode]() for _ in ends.value]
     points = Point(ends.position[..., free], ends.value, ends.gradient[..., free])
-    is_unassigned = ends.value >= ends.value[:, :1] - _DEEPEST_MODE
+    is_unassigned = ends.value >= ends.value[:, :1] - _MAX_MODE_DEPTH
     while (units := np.flatnonzero(is_unassigned.any(1))).size:
         rows = is_unassigned[units].argmax(1)
         candidates = points.take((units, rows))
@@ -93,7 +93,7 @@ def _with_laplace_shares(modes: list[Mode]) -> list[Mode]:
 
 def main_modes(modes: list[Mode]) -> list[Mode]:
     """The largest mode, and any other with enough of the mass to get a chain."""
-    return [modes[0], *(mode for mode in modes[1:] if mode.share >= _LEAST_SHARE)]
+    return [modes[0], *(mode for mode in modes[1:] if mode.share >= _MIN_SHARE)]
 
 
 def normal_log_density(positions: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:

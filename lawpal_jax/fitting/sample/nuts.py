@@ -62,13 +62,13 @@ from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 # The preconditioner is fitted again after these shares of the warm-up.
 _REFITS = (0.1, 0.25, 0.5, 0.85)
 # A warm-up of fewer iterations than this tunes only the step size.
-_LEAST_TO_REFIT = 100
+_MIN_WARMUP_TO_REFIT = 100
 # In the preconditioner's coordinates, where the posterior's sds are near 1.
 _FIRST_STEP_SIZE = 0.25
 # The chains wait for each other after a round, so a round lasts about this many seconds, and has
 # at least this many iterations.
 SECONDS_IN_A_ROUND = 2.0
-_LEAST_IN_A_ROUND = 4
+_MIN_ITERATIONS_IN_A_ROUND = 4
 # The statistics in a record, in order, under ArviZ's names.
 _STATS = {
     "energy": float,
@@ -315,9 +315,9 @@ def run_chains(
     """
     stack, size = evaluator.stack.chunk(0, evaluator.capacity), evaluator.space.size
     runner = _Runner(stack, options := _SamplerOptions.of(settings, keeps_terms))
-    warmup, round_length = settings["warmup"], _LEAST_IN_A_ROUND
+    warmup, round_length = settings["warmup"], _MIN_ITERATIONS_IN_A_ROUND
     total = warmup + settings["draws"]
-    refits = [int(share * warmup) for share in _REFITS if warmup >= _LEAST_TO_REFIT]
+    refits = [int(share * warmup) for share in _REFITS if warmup >= _MIN_WARMUP_TO_REFIT]
     _, groups = np.unique([start[:2] for start in starts], return_inverse=True, axis=0)
     lanes_per_task = len(starts) if stack.is_accelerated() else 1
 
@@ -342,7 +342,9 @@ def run_chains(
         )
         # Size the next round from this one's speed. It grows at most sixteenfold.
         rate = (end - done) / (time.perf_counter() - began)
-        round_length = int(np.clip(SECONDS_IN_A_ROUND * rate, _LEAST_IN_A_ROUND, 16 * round_length))
+        round_length = int(
+            np.clip(SECONDS_IN_A_ROUND * rate, _MIN_ITERATIONS_IN_A_ROUND, 16 * round_length)
+        )
         if done >= warmup:
             return state | {"lanes": lanes, "records": np.hstack([state["records"], records])}, end
         positions = np.hstack([state["warm-up"], _as_chain(lanes, records, size).positions])

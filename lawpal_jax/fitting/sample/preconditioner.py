@@ -33,7 +33,7 @@ _PRIOR_DRAWS_FOR_SCALE = 30
 _PRIOR_DRAWS_FOR_SKEW = 100
 _PRIOR_DRAWS_PER_ENTRY = 5
 # The largest |k| / s. At 1, the derivative D would fall to 0 in one tail.
-_MOST_SKEW = 0.75
+_MAX_SKEW = 0.75
 
 
 class Preconditioner(NamedTuple):
@@ -120,7 +120,7 @@ def fit_preconditioner(
     sample_skew = (high + low - 2 * median) / (2 * (np.hypot(_QUANTILE_Z, 1) - 1))
     skew = sample_skew * count / (count + _PRIOR_DRAWS_FOR_SKEW)
     skewed = Preconditioner(
-        median, scale, np.clip(skew, -_MOST_SKEW * scale, _MOST_SKEW * scale), None
+        median, scale, np.clip(skew, -_MAX_SKEW * scale, _MAX_SKEW * scale), None
     )
     v = skewed.with_point_axis().unskew(positions)
     weight = count / (count + _PRIOR_DRAWS_PER_ENTRY * size)

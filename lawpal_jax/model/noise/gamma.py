@@ -13,7 +13,7 @@ from jax import Array
 from jax.nn import sigmoid
 from numpyro.distributions import constraints
 
-from lawpal_jax.model.noise.process import MOST_SHIFT, MULTIPLIER, MeansAndSds, Noise
+from lawpal_jax.model.noise.process import MAX_SHIFT, MULTIPLIER, MeansAndSds, Noise
 from lawpal_jax.model.parts import Names, Value
 from lawpal_jax.model.scope import Arrays
 from lawpal_jax.numerics.random.samplers import Sampler
@@ -61,9 +61,9 @@ class GammaMultiplier(Noise):
         draw before scaling, the log weight is k (log c - (c - 1) u / m).
         """
         untilted, shape = _draw_gamma(mean, sd, sampler), ratio(mean, sd) ** 2
-        relative_shift = jnp.clip(tilt * sd, -MOST_SHIFT, MOST_SHIFT) * ratio(sd, mean)
+        relative_shift = jnp.clip(tilt * sd, -MAX_SHIFT, MAX_SHIFT) * ratio(sd, mean)
         # Weights have a finite variance only while the scale stays above a half.
-        scale = jnp.clip(1 + relative_shift, 0.55, 1 + MOST_SHIFT)
+        scale = jnp.clip(1 + relative_shift, 0.55, 1 + MAX_SHIFT)
         return untilted * scale, shape * (vector_log(scale) - ratio(untilted, mean) * (scale - 1))
 
     def _draw_coupled(

@@ -28,7 +28,7 @@ MeansAndSds: TypeAlias = Mapping[str, tuple[ArrayLike, ArrayLike]]
 LEVEL, MULTIPLIER = "level", "multiplier"
 # The furthest that a proposal moves a noise, in sds. A longer shift could follow more extreme
 # counts, at the cost of more variable weights.
-MOST_SHIFT = 4.0
+MAX_SHIFT = 4.0
 
 
 class Noise(ABC):
@@ -109,7 +109,7 @@ class Noise(ABC):
         """
         if type(self).draw is not Noise.draw:
             return self.draw(mean, sd, None, sampler), jnp.zeros_like(mean)
-        shift, shock = jnp.clip(tilt * sd, -MOST_SHIFT, MOST_SHIFT), sampler.normal(mean.shape)
+        shift, shock = jnp.clip(tilt * sd, -MAX_SHIFT, MAX_SHIFT), sampler.normal(mean.shape)
         return mean + sd * (shock + shift), -shift * (shock + shift / 2)
 
     def _draw_coupled(

@@ -43,13 +43,13 @@ from lawpal_jax.shapes import Float
 
 # A probe is this share of the population, up to this many people. It must be large enough to pass a
 # rate's guard against zero, and small enough that the rate is still linear.
-_PROBE_SHARE, _LARGEST_PROBE = 1e-7, 1e-3
+_PROBE_SHARE, _MAX_PROBE_SIZE = 1e-7, 1e-3
 
 
 def probe_infections(model: Model, state: Arrays) -> Array:
     """A tiny number of infected people, with which to probe how the rates respond to cases."""
     size = sum(state[name].sum() for name in model.structure.people)
-    return jnp.clip(_PROBE_SHARE * size, _PROBE_SHARE, _LARGEST_PROBE)
+    return jnp.clip(_PROBE_SHARE * size, _PROBE_SHARE, _MAX_PROBE_SIZE)
 
 
 def substep_hazards(model: Model, values: Arrays) -> Arrays:

@@ -35,7 +35,7 @@ from lawpal_jax.numerics.xla.jaxprs import (
     variables_read_by,
     walk_equations,
 )
-from lawpal_jax.numerics.xla.rewrites import LARGEST_REDUCTION, in_plain_form, plain_form
+from lawpal_jax.numerics.xla.rewrites import MAX_REDUCTION_SIZE, in_plain_form, plain_form
 from lawpal_jax.numerics.xla.tested import user_code_is_tested
 from lawpal_jax.shapes import PyTree
 
@@ -59,9 +59,9 @@ _EMITTABLE = _REDUCTIONS | frozenset(
 
 # In operations. The time to compile a kernel grows faster than its size, and the gain from it
 # falls.
-_LARGEST_KERNEL = 9000
+_MAX_KERNEL_OPERATIONS = 9000
 # In numbers for each member: the largest result for which a batch runs CPU_LANES members at a time.
-_LARGEST_CHUNKED_RESULT = 256
+_MAX_CHUNKED_RESULT_SIZE = 256
 
 _fused_p = Primitive("lawpal_fused")
 _fused_p.multiple_results = True
@@ -111,7 +111,7 @@ def _fits_one_kernel(outer: Any) -> bool:
         if name not in _EMITTABLE and not plain_form(equation):
             return False
         sizes = [math.prod(var.aval.shape) for var in (*equation.invars, *equation.outvars)]
-        if name in _REDUCTIONS and max(sizes) > LARGEST_REDUCTION:
+        if name in _REDUCTIONS and max(sizes) > MAX_REDUCTION_SIZE:
             return False
     return True
 
@@ -138,7 +138,7 @@ def _is_too_large(equations: Sequence[JaxprEqn]) -> bool:
     lengths = (sum(1 for _ in walk_equations(program.eqns)) for program in inner)
     # Code in scalars is not counted, since outside a kernel it takes many minutes to compile.
     size = 0 if _is_in_scalars(equations) else _count_array_operations(equations)
-    return max([size, *lengths]) > _LARGEST_KERNEL
+    return max([size, *lengths]) > _MAX_KERNEL_OPERATIONS
 
 
 @lru_cache(maxsize=64)
@@ -303,7 +303,7 @@ def _batch(
     # A wide batch's intermediates overflow a CPU's cache, so it runs in chunks. That gains nothing
     # if the intermediates are among the results, as a gradient's residuals are.
     has_small_result = (
-        sum(math.prod(aval.shape) for aval in program.out_avals) <= _LARGEST_CHUNKED_RESULT
+        sum(math.prod(aval.shape) for aval in program.out_avals) <= _MAX_CHUNKED_RESULT_SIZE
     )
     if _is_in_scalars(program.eqns):
         outputs = fused(lambda: jax.lax.map(member, rows))  # Registers hold one member.

@@ -52,7 +52,7 @@ _stores: list[Store] = []
 # Tracing holds the GIL, so programs trace one at a time. One then compiles on another core while
 # the next traces.
 _TRACING = threading.RLock()
-_MOST_PROGRAMS_PER_MODEL = 128
+_MAX_PROGRAMS_PER_MODEL = 128
 
 
 def keep_programs(store: Store) -> None:
@@ -91,9 +91,7 @@ class _Slot:
 
 def _slot_for(code: in_memory.CompiledCode, *signature: Hashable) -> _Slot:
     """The slot with this signature among a model's code, which keeps the most recently used."""
-    slots = code.get_or_build(
-        _Slot, lambda: lru_cache(_MOST_PROGRAMS_PER_MODEL)(lambda *_: _Slot())
-    )
+    slots = code.get_or_build(_Slot, lambda: lru_cache(_MAX_PROGRAMS_PER_MODEL)(lambda *_: _Slot()))
     return slots(*signature)
 
 

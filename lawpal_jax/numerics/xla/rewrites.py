@@ -19,10 +19,10 @@ from lawpal_jax.numerics.special import log_gamma
 from lawpal_jax.numerics.xla.jaxprs import walk_equations
 
 # Past this many elements XLA hands a reduction to a library too.
-LARGEST_REDUCTION = 4000
+MAX_REDUCTION_SIZE = 4000
 # A matrix product's sums are written out term by term if they have at most the first number of
 # terms, and the whole product has at most the second number of multiplications.
-_LONGEST_UNROLLED, _LARGEST_UNROLLED = 24, 100_000
+_MAX_UNROLLED_TERMS, _MAX_UNROLLED_SIZE = 24, 100_000
 
 
 def _group_axes(array: Array, batch: Sequence[int], contracted: Sequence[int]) -> Array:
@@ -39,7 +39,7 @@ def _multiply_out(
     contracted, batch = dimensions
     left, right = map(_group_axes, (left, right), batch, contracted)
     left, right = left.astype(result.dtype)[..., None], right.astype(result.dtype)[:, :, None]
-    if left.shape[1] > _LONGEST_UNROLLED:
+    if left.shape[1] > _MAX_UNROLLED_TERMS:
         return (left * right).sum(1).reshape(result.shape)
     first, *rest = (left[:, index] * right[:, index] for index in range(left.shape[1]))
     return sum(rest, first).reshape(result.shape)
@@ -85,7 +85,7 @@ def plain_form(equation: Any) -> Callable[..., Array] | None:
     if name == "dot_general":
         ((contracted, _), _), result = params["dimension_numbers"], equation.outvars[0].aval
         length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-        limit = _LARGEST_UNROLLED if length <= _LONGEST_UNROLLED else LARGEST_REDUCTION
+        limit = _MAX_UNROLLED_SIZE if length <= _MAX_UNROLLED_TERMS else MAX_REDUCTION_SIZE
         if 0 < length * math.prod(result.shape) <= limit:
             return partial(_multiply_out, params["dimension_numbers"], result)
     return None

@@ -30,7 +30,7 @@ _THRESHOLDS_2023 = {0: (1.0, 2.0), 1: (1.0, 3.0), 2: (2.0, 4.0), 3: (2.5, 5.0)}
 _THRESHOLDS_SINCE_2024 = {0: (0.3, 1.7), 1: (0.5, 3.0), 2: (0.7, 4.0), 3: (1.0, 5.0)}
 _THRESHOLDS_CHANGED = np.datetime64("2024-07-01")
 # By the same rules, a change of fewer admissions than this is stable at any rate.
-_LEAST_CHANGE_IN_COUNT = 10
+_MIN_CHANGE_IN_COUNT = 10
 
 
 def _warn(message: str) -> None:
@@ -159,7 +159,7 @@ def _rate_changes(plan: Plan, stream: Stream, divisors: Divisors) -> xr.DataArra
         xr.DataArray([thresholds[horizon][side] for horizon in plan.horizons], dims="time")
         for side in (0, 1)
     )
-    is_changed = (rate >= stable) & (abs(change) >= _LEAST_CHANGE_IN_COUNT)
+    is_changed = (rate >= stable) & (abs(change) >= _MIN_CHANGE_IN_COUNT)
     # From -2 for a large decrease to 2 for a large increase, in the order of ``TRENDS``.
     category = np.sign(change) * is_changed * (1 + (rate >= large))
     categories = xr.DataArray(np.arange(-2, 3), {CATEGORY: list(TRENDS)}, CATEGORY)

@@ -19,7 +19,7 @@ from lawpal_jax.data.calendar import TimePoint, as_dates, as_numbers
 from lawpal_jax.errors import InputError, require_count, require_known
 
 # The most days that may pass from the last report to the round.
-_LONGEST_WAIT, _LONGEST_WAIT_FOR_MONTHS = 28, 3 * 31
+_MAX_DAYS_TO_ROUND, _MAX_DAYS_TO_MONTHLY_ROUND = 28, 3 * 31
 # A hub lists the weeks of one season, and may keep the rounds of others. A round belongs to the
 # listed season if it is within this many days of it.
 _SEASON_MARGIN = 90
@@ -214,7 +214,7 @@ def _plan_task(
             f"The hub's target {target.name!r} is no count, and the hub does not say what it is "
             'out of. In a copy of tasks.json, give it target_units such as "per 100,000".'
         )
-    longest = _LONGEST_WAIT_FOR_MONTHS if task.time_unit == "month" else _LONGEST_WAIT
+    longest = _MAX_DAYS_TO_MONTHLY_ROUND if task.time_unit == "month" else _MAX_DAYS_TO_ROUND
     if (wait := days_between(last_report, reference)) > longest:
         raise InputError(
             f"The data end on {last_report}, {wait} days before the round on {reference}, and the "

@@ -16,7 +16,7 @@ from lawpal_jax.errors import InputError
 OUTPUT_COLUMNS = ("output_type", "output_type_id", "value")
 END_COLUMNS = ("target_end_date", "target_date")
 POINT_OUTPUTS = ("mean", "median")
-_LARGEST_FILE = 50 * 2**20  # In bytes. The file is read into memory whole.
+_MAX_FILE_BYTES = 50 * 2**20  # In bytes. The file is read into memory whole.
 
 
 def are_dates(values: Collection[object]) -> bool:
@@ -181,8 +181,8 @@ def _column_types(tasks: list[Task], declared_id_type: str) -> dict[str, str]:
 def read_hub(path: str | Path) -> Hub:
     """Read a hub's ``tasks.json``. A file that is unreadable or malformed is an ``InputError``."""
     try:
-        if Path(path).stat().st_size > _LARGEST_FILE:
-            raise InputError(f"{path} is over {_LARGEST_FILE // 2**20} MiB, the limit.")
+        if Path(path).stat().st_size > _MAX_FILE_BYTES:
+            raise InputError(f"{path} is over {_MAX_FILE_BYTES // 2**20} MiB, the limit.")
         rules = json.loads(Path(path).read_bytes())
         tasks = list(_read_tasks(rules))
         types = _column_types(tasks, rules.get("output_type_id_datatype") or "auto")

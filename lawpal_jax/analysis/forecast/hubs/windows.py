@@ -21,7 +21,7 @@ _WEDNESDAY, _SUNDAY = 2, 6
 # the round of 2024-10-30, for example, horizon 0 ends on 2024-10-20.
 _RESPICAST_OFFSET = -10
 # Offsets up to this size, either way, are tried against the hub's end dates.
-_FURTHEST_OFFSET = 35
+_MAX_OFFSET = 35
 
 
 class Windows(NamedTuple):
@@ -93,7 +93,7 @@ def _offset_from_end_dates(task: Task, unit: str, reference: np.datetime64) -> i
 
     if lists_all(0, horizons[horizons >= min(0, horizons.max())]):
         return 0
-    offsets = range(-_FURTHEST_OFFSET, _FURTHEST_OFFSET + 1)
+    offsets = range(-_MAX_OFFSET, _MAX_OFFSET + 1)
     fitting = [offset for offset in offsets if lists_all(offset, horizons)]
     if len(fitting) == 1:
         return fitting[0]

@@ -24,7 +24,7 @@ StandIn = Callable[[object], str | None]
 # The code of these packages is identified by their versions, which callers add to a digest.
 _VERSIONED = (__name__.partition(".")[0], "builtins", "copyreg", "jax", "numpy", "numpyro")
 # The moment filter takes up to three derivatives of a user's function, and a fit takes one more.
-_HIGHEST_DERIVATIVE = 4
+_MAX_DERIVATIVE_ORDER = 4
 
 
 class Identity(NamedTuple):
@@ -157,7 +157,7 @@ class Description:
         """Describe a custom derivative by tracing it, since JAX holds it as Python code."""
         from lawpal_jax.numerics.xla.jaxprs import traced_derivative
 
-        if self._derivative_order == _HIGHEST_DERIVATIVE:
+        if self._derivative_order == _MAX_DERIVATIVE_ORDER:
             return ""
         if equation.params["symbolic_zeros"] and len(equation.invars) > 1:
             self.unknown()  # The rule may differ with the set of tangents that are zero.

@@ -30,7 +30,7 @@ Flat = Callable[..., list[Array]]
 _THREADS_PER_BLOCK = 64
 # In bytes. If a thread for each lane would need more scratch memory than this, there are fewer
 # threads, and each takes several lanes in turn.
-_MOST_SCRATCH = 2**30
+_MAX_SCRATCH_BYTES = 2**30
 
 _lanes_p = Primitive("lawpal_lanes")
 _lanes_p.multiple_results = True
@@ -116,7 +116,7 @@ def _as_kernel(
     ]
     scratch_per_thread = sum(dtype.itemsize * size for dtype, size in routine.scratch.items())
     threads = _THREADS_PER_BLOCK * math.ceil(
-        min(lanes, _MOST_SCRATCH / max(scratch_per_thread, 1)) / _THREADS_PER_BLOCK
+        min(lanes, _MAX_SCRATCH_BYTES / max(scratch_per_thread, 1)) / _THREADS_PER_BLOCK
     )
     results = [ShapeDtypeStruct((output.size, lanes), output.dtype) for output in routine.outputs]
     results += [ShapeDtypeStruct((size, threads), dtype) for dtype, size in routine.scratch.items()]

@@ -24,7 +24,7 @@ from lawpal_jax.numerics.xla.scalar.emit import Program, call_opaque
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 
 # A kernel of this many statements takes about half a minute to compile.
-_MOST_STATEMENTS = 40_000
+_MAX_STATEMENTS = 40_000
 
 
 class _Table(NamedTuple):
@@ -64,7 +64,7 @@ class _Writer:
         self.scratch, self._inputs, self._names = Counter[np.dtype](), inputs, count()
 
     def write(self, line: str) -> None:
-        if len(self.lines) > _MOST_STATEMENTS:
+        if len(self.lines) > _MAX_STATEMENTS:
             raise UnsuitedError
         self.lines.append(line)
 

@@ -26,7 +26,7 @@ from lawpal_jax.shapes import PyTree
 
 MIXED = -2
 """The group of an entry that belongs to several."""
-_GREATEST_LABEL = np.iinfo(np.int32).max
+_MAX_LABEL = np.iinfo(np.int32).max
 
 Use = tuple[int, int]
 """One use of a value as an operand: the index of the operation, and the operand's position."""
@@ -111,14 +111,12 @@ def groups_after(
     """
 
     def to_labels(group: Labels, labels: Labels) -> Labels:
-        return np.select(
-            [group == MIXED, group == INDEPENDENT], [_GREATEST_LABEL, INDEPENDENT], labels
-        )
+        return np.select([group == MIXED, group == INDEPENDENT], [_MAX_LABEL, INDEPENDENT], labels)
 
     greatest = rule([to_labels(group, group) for group in groups])
-    least = rule([to_labels(group, _GREATEST_LABEL // 2 - group) for group in groups])
+    least = rule([to_labels(group, _MAX_LABEL // 2 - group) for group in groups])
     return [
-        np.where((high == _GREATEST_LABEL // 2 - low) | (high == INDEPENDENT), high, MIXED)
+        np.where((high == _MAX_LABEL // 2 - low) | (high == INDEPENDENT), high, MIXED)
         for high, low in zip(greatest, least, strict=True)
     ]
 

@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from lawpal_jax.shapes import Float
 
 # The most terms that are written out. Each adds to the code that must be compiled.
-_LONGEST_UNROLLED = 32
+_MAX_UNROLLED_TERMS = 32
 _product_p = Primitive("lawpal_blockwise_product")
 
 
@@ -43,7 +43,7 @@ def _on_cpu(left: Array, right: Array) -> Array:
 
     The sum is kept as a call. Otherwise XLA would compute it again for everything that reads it.
     """
-    if not 0 < left.shape[-2] <= _LONGEST_UNROLLED:
+    if not 0 < left.shape[-2] <= _MAX_UNROLLED_TERMS:
         return _by_einsum(left, right)
     return set_xla_metadata(_as_sum(left, right), inlineable="false")
 

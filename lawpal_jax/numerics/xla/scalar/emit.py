@@ -23,11 +23,11 @@ _LAX_NAMES = {"and": "bitwise_and", "or": "bitwise_or", "not": "bitwise_not", "s
 # Nodes that affect only derivatives. Their value is that of their first argument.
 _ALIASES = ("stop", "custom")
 # Fewer operations than this gain nothing from being a block in registers.
-_LEAST_FOR_BLOCK = 10
+_MIN_OPERATIONS_FOR_BLOCK = 10
 # In bytes. From JAX 0.12.2, XLA takes an operation whose arrays come to 256 KiB to be worth a
 # thread, even if it reads one entry of each. It then runs the loop operation by operation, five to
 # ten times slower. So two tables must stay under that. Earlier releases are faster with few tables.
-_LARGEST_TABLE = 120_000 if jax.__version_info__ >= (0, 12) else sys.maxsize
+_MAX_TABLE_BYTES = 120_000 if jax.__version_info__ >= (0, 12) else sys.maxsize
 _NOT_ARITHMETIC = frozenset(
     "constant input index variable take opaque part loop final history".split()
 )
@@ -183,7 +183,7 @@ class Program:
         ``repeats`` is how many times the enclosing loops run this level.
         """
         for is_arithmetic, nodes in _split_into_stages(self.levels.get(level, [])):
-            if is_arithmetic and len(nodes) > _LEAST_FOR_BLOCK:
+            if is_arithmetic and len(nodes) > _MIN_OPERATIONS_FOR_BLOCK:
                 known |= self._emit_block(nodes, known)
                 continue
             for node in nodes:
@@ -242,7 +242,7 @@ def _pack_recorded(
 ) -> list[Array]:
     """Pack the values that one iteration records into as few arrays as possible.
 
-    Scalars of one dtype share an array, up to ``_LARGEST_TABLE``. It fills ``places`` with the
+    Scalars of one dtype share an array, up to ``_MAX_TABLE_BYTES``. It fills ``places`` with the
     index of each node's array, and its column there, or None if it has the array to itself.
     """
     groups: dict[object, list[Node]] = {}
@@ -250,7 +250,7 @@ def _pack_recorded(
     for node, value in values.items():
         key: object = id(value.table) if isinstance(value, _Column) else node
         if key is node and not node.shape:
-            most_columns = max(_LARGEST_TABLE // (repeats * node.dtype.itemsize), 1)
+            most_columns = max(_MAX_TABLE_BYTES // (repeats * node.dtype.itemsize), 1)
             key = node.dtype, scalars[node.dtype] // most_columns
             scalars[node.dtype] += 1
         groups.setdefault(key, []).append(node)

@@ -34,7 +34,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 # Building stops here, so that little time is spent on a program that is too large.
-_MOST_NODES = 150_000
+_MAX_NODES = 150_000
 _COMPARISONS = {
     "eq": np.equal,
     "ne": np.not_equal,
@@ -148,7 +148,7 @@ class Graph:
         """The node with this operation and these arguments, without any simplification."""
         key = op, tuple(args), detail, dtype
         if (node := self._known.get(key)) is None:
-            if len(self._known) > _MOST_NODES:
+            if len(self._known) > _MAX_NODES:
                 raise UnsuitedError
             level = max((arg.level for arg in args), default=0)
             is_active = op != "stop" and dtype.kind == "f" and any(a.is_active for a in args)

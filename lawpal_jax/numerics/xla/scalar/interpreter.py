@@ -44,7 +44,7 @@ Equation = Any
 """An equation of a jaxpr. JAX's own type for it says too little about its inputs' shapes."""
 # The most entries in an array that is expanded, and the most inputs in which an opaque operation is
 # differentiated. Each of those inputs costs a forward derivative.
-_LARGEST_ARRAY, _MOST_OPAQUE_DERIVATIVES = 2000, 24
+_MAX_ARRAY_SIZE, _MAX_OPAQUE_DERIVATIVES = 2000, 24
 # The operations that ``reverse.py`` differentiates directly.
 _ARITHMETIC = frozenset({"add", "sub", "neg", "mul", "div"})
 # These join the arithmetic in registers. lgamma cannot: from JAX 0.12 it is a call to a library,
@@ -105,7 +105,7 @@ class Interpreter:
         if not _is_supported_dtype(getattr(value, "dtype", np.dtype(float))):
             raise UnsuitedError
         array = np.asarray(value)
-        if array.size > _LARGEST_ARRAY:
+        if array.size > _MAX_ARRAY_SIZE:
             return self.graph.constant(array)
         return node_array([self.graph.constant(entry) for entry in array.flat], array.shape)
 
@@ -118,7 +118,7 @@ class Interpreter:
             for axis, size in enumerate(value.shape)
         ]
         shape = tuple(map(len, spans))
-        if np.prod(shape) > _LARGEST_ARRAY:
+        if np.prod(shape) > _MAX_ARRAY_SIZE:
             raise UnsuitedError
         places = (map(range.__getitem__, spans, place) for place in np.ndindex(shape))
         take = partial(self.graph.take, value) if shape else lambda: value
@@ -292,7 +292,7 @@ class Interpreter:
             i for i, operand in enumerate(operands) if any(n.is_active for n in operand.flat)
         )
         varied = [node for index in argnums for node in operands[index].flat]
-        if len(varied) > _MOST_OPAQUE_DERIVATIVES:
+        if len(varied) > _MAX_OPAQUE_DERIVATIVES:
             raise UnsuitedError
         args, shapes = [], list[tuple[int, ...] | None]()
         for var, array in zip(distinct_variables(equation.invars), operands, strict=True):
@@ -419,7 +419,7 @@ def _live_equations(jaxpr: Any) -> list[Equation]:
         if equation.effects or is_reverse_only or not is_supported:
             raise UnsuitedError
         if equation.primitive.name != "scan" and any(
-            v.aval.size > _LARGEST_ARRAY for v in equation.outvars
+            v.aval.size > _MAX_ARRAY_SIZE for v in equation.outvars
         ):
             raise UnsuitedError
     return equations

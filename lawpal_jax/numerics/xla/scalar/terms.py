@@ -35,7 +35,7 @@ Flat = Callable[..., list[Array]]
 Terms = Callable[[PyTree, PyTree], Array]
 # The most operations in a gradient, and in a value alone. Past the first, arrays compile sooner and
 # run no slower.
-_MOST_IN_GRADIENT, MOST_IN_VALUE = 12_000, 4800
+_MAX_OPERATIONS_IN_GRADIENT, MAX_OPERATIONS_IN_VALUE = 12_000, 4800
 
 
 def _write_in_scalars(
@@ -71,7 +71,7 @@ def _write_in_scalars(
         adjoints.get(n, graph.constant(0, n.dtype)) for array in entries for n in array.flat
     ]
     program = Program([terms, *gradients])
-    if program.size > (_MOST_IN_GRADIENT if argnums else MOST_IN_VALUE):
+    if program.size > (_MAX_OPERATIONS_IN_GRADIENT if argnums else MAX_OPERATIONS_IN_VALUE):
         raise UnsuitedError
     if plain is not None:
         remaining = iter(gradients)

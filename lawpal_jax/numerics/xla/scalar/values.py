@@ -11,7 +11,7 @@ from lawpal_jax.numerics.xla.kernels import fused
 from lawpal_jax.numerics.xla.scalar.emit import Program
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 from lawpal_jax.numerics.xla.scalar.interpreter import Interpreter
-from lawpal_jax.numerics.xla.scalar.terms import MOST_IN_VALUE, suits_scalars
+from lawpal_jax.numerics.xla.scalar.terms import MAX_OPERATIONS_IN_VALUE, suits_scalars
 from lawpal_jax.shapes import PyTree
 
 
@@ -35,7 +35,7 @@ def values_in_scalars(
         outputs = Interpreter(graph, False).run(traced, inputs)
         groups = [[output] if isinstance(output, Node) else list(output.flat) for output in outputs]
         program = Program([node for group in groups for node in group])
-        if program.size > MOST_IN_VALUE:
+        if program.size > MAX_OPERATIONS_IN_VALUE:
             raise UnsuitedError
     except UnsuitedError:
         return reference(*args)

@@ -12,9 +12,11 @@ G = np.array([[0.8, 0.2], [0.1, 0.9]])
 def open_population():
     """The joint distribution of the flow, the deaths, the births and the final A and B."""
     a, b, dead, moved, born = np.ix_(*[np.arange(14)] * 5)
-    chance = stats.poisson.pmf(a, 1.1) * stats.poisson.pmf(b, 0.5) * stats.poisson.pmf(born, BIRTHS)
-    chance = (
-        chance
+    probability = (
+        stats.poisson.pmf(a, 1.1) * stats.poisson.pmf(b, 0.5) * stats.poisson.pmf(born, BIRTHS)
+    )
+    probability = (
+        probability
         * stats.binom.pmf(dead, a, DEATH)
         * stats.binom.pmf(moved, np.maximum(a - dead, 0), MOVE)
     )
@@ -25,19 +27,19 @@ def open_population():
         "death": dead,
         "birth": born,
     }
-    possible = chance > 0
-    return chance[possible], {
-        n: np.broadcast_to(v, chance.shape)[possible] for n, v in values.items()
+    possible = probability > 0
+    return probability[possible], {
+        n: np.broadcast_to(v, probability.shape)[possible] for n, v in values.items()
     }
 
 
 def closed_population():
     a, moved = np.ix_(np.arange(7), np.arange(7))
-    chance = stats.binom.pmf(a, 6, 0.75) * stats.binom.pmf(moved, a, MOVE)
+    probability = stats.binom.pmf(a, 6, 0.75) * stats.binom.pmf(moved, a, MOVE)
     values = {"A": a - moved, "B": 6 - a + moved, "move": moved}
-    possible = chance > 0
-    return chance[possible], {
-        n: np.broadcast_to(v, chance.shape)[possible] for n, v in values.items()
+    possible = probability > 0
+    return probability[possible], {
+        n: np.broadcast_to(v, probability.shape)[possible] for n, v in values.items()
     }
 
 
@@ -69,11 +71,11 @@ def confused(counts, first, second, spurious=0.0):
     """Each true count sends reports to both records. A missing record is summed out."""
 
     def sent(true, row, to_first, to_second):
-        chances = Q[row] * G[row]
+        probabilities = Q[row] * G[row]
         others = stats.binom.pmf(
-            to_second, np.maximum(true - to_first, 0), chances[1] / (1 - chances[0])
+            to_second, np.maximum(true - to_first, 0), probabilities[1] / (1 - probabilities[0])
         )
-        return stats.binom.pmf(to_first, true, chances[0]) * others
+        return stats.binom.pmf(to_first, true, probabilities[0]) * others
 
     if counts[1] is None:
         return sum(

@@ -30,12 +30,14 @@ LAWS = {
     "custom": lambda mean: lp.CustomReporting(lambda h, p, t: dist.Poisson(1 + mean(p, t) * h)),
 }
 NOISES = {
-    "gamma": lambda **own: lp.GammaNoise(lambda p: p["sd"] ** -2, **own),
-    "gamma by step": lambda **own: lp.GammaNoise(lambda p: p["sd"] ** -2, per="step", **own),
-    "white": lambda **own: lp.WhiteNoise("sd", **own),
-    "walk": lambda **own: lp.RandomWalk("sd", **own),
-    "reverting": lambda **own: lp.MeanReverting("sd", 4.0, **own),
-    "trend": lambda **own: lp.DampedTrend(lambda p: p["sd"] / 4, 3.0, **own),
+    "gamma": lambda **options: lp.GammaNoise(lambda p: p["sd"] ** -2, **options),
+    "gamma by step": lambda **options: lp.GammaNoise(
+        lambda p: p["sd"] ** -2, per="step", **options
+    ),
+    "white": lambda **options: lp.WhiteNoise("sd", **options),
+    "walk": lambda **options: lp.RandomWalk("sd", **options),
+    "reverting": lambda **options: lp.MeanReverting("sd", 4.0, **options),
+    "trend": lambda **options: lp.DampedTrend(lambda p: p["sd"] / 4, 3.0, **options),
 }
 # One model in 25 has each of these.
 RARE = ("held", "travel", "positives", "reservoir", "noisy reservoir", "noise reads the state")
@@ -173,7 +175,7 @@ def draw_case(seed):
         "curve": [None, "linear", "cubic"],
         "first state": ["multinomial", "poisson", "exact"],
     }
-    c = {name: bool(rng.random() < chance) for name, chance in flags.items()}
+    c = {name: bool(rng.random() < probability) for name, probability in flags.items()}
     c |= {name: menu[rng.integers(len(menu))] for name, menu in menus.items()}
     c["spurious"] = (3.0, 300.0)[seed % 2]
     c["rare"] = dict(enumerate(RARE, start=10)).get(seed % 25)
@@ -189,9 +191,9 @@ def draw_case(seed):
         for name, channel in model.structure.channels.items()
     }
     data = lp.simulate(model, params, seed, like=lp.Counts(blank, times)).data
-    values = {name: np.array(own) for name, own in data.values.items()}
-    for own in values.values():
-        own[1:][rng.random(own[1:].shape) < 0.2 * c["gaps"]] = np.nan
+    values = {name: np.array(counts) for name, counts in data.values.items()}
+    for counts in values.values():
+        counts[1:][rng.random(counts[1:].shape) < 0.2 * c["gaps"]] = np.nan
     data = data.replace(**values)
     able = compatible_methods(model, bind(model, data, "moment").aligned)
     exact = [name for name in able if not lp.Method(name).is_random]
@@ -219,7 +221,7 @@ def _value_and_gradient(case):
 
 
 def _stored_and_loaded(case, value, folder):
-    draws = {name: np.full((1, 2), own) for name, own in case.params.items()}
+    draws = {name: np.full((1, 2), value) for name, value in case.params.items()}
     fit = lp.MleFit(
         model=case.model,
         data=case.data,
@@ -228,7 +230,7 @@ def _stored_and_loaded(case, value, folder):
         status="ok",
         warnings=[],
         draws=draws,
-        statistics={name: {"estimate": np.array(own)} for name, own in case.params.items()},
+        statistics={name: {"estimate": np.array(value)} for name, value in case.params.items()},
         labels={name: {} for name in draws},
         info={"log_likelihood": float(value)},
         settings={"seed": 0, "versions": {}, "precision": "float64"},
@@ -246,7 +248,7 @@ def check_low_rank(case, full):
     if form_for(case.model, 4, None).blocks is None:
         forms.append(lp.Method("moment", rank=4, blocks="age"))
     gaps = [
-        float(lp.log_likelihood(case.model, case.params, case.data, own) - full) for own in forms
+        float(lp.log_likelihood(case.model, case.params, case.data, form) - full) for form in forms
     ]
     assert np.abs(gaps).max() < MAX_LOW_RANK_LOSS, f"low rank less full: {gaps}"
     return gaps

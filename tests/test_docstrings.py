@@ -14,13 +14,15 @@ INHERITING = (lp.ObservationLaw, lp.Noise)
 
 def public_functions():
     for name in lp.__all__:
-        if inspect.isfunction(own := getattr(lp, name)):
-            yield name, own
-        elif inspect.ismodule(own) and own is not lp.catalog:
-            members = ((member, getattr(own, member)) for member in own.__all__)
+        if inspect.isfunction(public := getattr(lp, name)):
+            yield name, public
+        elif inspect.ismodule(public) and public is not lp.catalog:
+            members = ((member, getattr(public, member)) for member in public.__all__)
             yield from ((f"{name}.{n}", f) for n, f in members if inspect.isfunction(f))
-        elif inspect.isclass(own) and (own in INHERITING or not issubclass(own, INHERITING)):
-            for member, function in inspect.getmembers(own, inspect.isfunction):
+        elif inspect.isclass(public) and (
+            public in INHERITING or not issubclass(public, INHERITING)
+        ):
+            for member, function in inspect.getmembers(public, inspect.isfunction):
                 if not member.startswith(("_", "tree_")):
                     yield f"{name}.{member}", function
 
@@ -32,8 +34,12 @@ def test_every_argument_and_result_is_explained():
     lacking = []
     for function, name in FUNCTIONS.items():
         text, signature = inspect.getdoc(function) or "", inspect.signature(function)
-        arguments = [own for own in signature.parameters if own != "self"]
-        lacking += [(name, own) for own in arguments if not re.search(rf"\n +\**{own}:", text)]
+        arguments = [argument for argument in signature.parameters if argument != "self"]
+        lacking += [
+            (name, argument)
+            for argument in arguments
+            if not re.search(rf"\n +\**{argument}:", text)
+        ]
         if signature.return_annotation not in (None, "None") and "Returns:" not in text:
             lacking.append((name, "its result"))
     assert not lacking

@@ -82,8 +82,14 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     assert printed
     assert re.findall(r"status: (.+)", printed) == ["ok"] * fits_shown
     for name, mean, sd in POSTERIOR_ROW.findall(page.read_text(encoding="utf-8")):
-        means = [float(own) for other, own, _ in POSTERIOR_ROW.findall(printed) if other == name]
-        assert min(abs(own - float(mean)) for own in means) < 0.2 * float(sd), name
+        means = [
+            float(printed_mean)
+            for other, printed_mean, _ in POSTERIOR_ROW.findall(printed)
+            if other == name
+        ]
+        assert min(abs(printed_mean - float(mean)) for printed_mean in means) < 0.2 * float(sd), (
+            name
+        )
 
 
 def test_the_patterns_find_what_the_examples_are_judged_by():
@@ -114,7 +120,9 @@ def test_the_table_of_methods_is_true():
     methods = [name.strip("`") for name in rows["the model has"]]
     in_words = {"moment": set(), "particle": set(), "lawpal-gaussian": TABLE["lawpal"].refuses}
     assert all(TABLE[name].refuses == refused for name, refused in in_words.items())
-    assert {*methods, *in_words} == {n for n, own in TABLE.items() if own.kind == "compartmental"}
+    assert {*methods, *in_words} == {
+        n for n, entry in TABLE.items() if entry.kind == "compartmental"
+    }
     for feature in Feature:
         assert rows[feature.value.lower()] == [
             "no" if feature in TABLE[m].refuses else "yes" for m in methods

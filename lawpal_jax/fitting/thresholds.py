@@ -13,7 +13,7 @@ AT_BOUND = 4.0
 MAX_MEANINGFUL_SD = 1000**0.5
 # The misfit is how far the log-likelihood lies below that of a random walk, for each count. Above
 # this, the search is widened.
-DOUBTFUL_MISFIT = 0.5
+SUSPECT_MISFIT = 0.5
 # Above this misfit the user is warned. It makes the density of each count 20 times too low.
 GROSS_MISFIT = 3.0
 

@@ -530,9 +530,9 @@ def advance_with_log_weight(
         index, t, drivers = inputs
         inner, mover = scope.child(drivers | held), mover_at(index)
         move = substep(model, before, inner, t, mover)
-        settled = checked_state_after(model, move, inner)
+        updated = checked_state_after(model, move, inner)
         log_weight = as_float(getattr(mover, "log_weight", 0.0))
-        return settled, (move, inner.faults, log_weight)
+        return updated, (move, inner.faults, log_weight)
 
     after, rows = over_substeps(model, body, state, now)
     moves, faults, log_weights = rows

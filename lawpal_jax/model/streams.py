@@ -80,9 +80,9 @@ def _report_weight(model: Model, name: str, p: Scope, now: Timeline) -> Array | 
     return today if factor is None else factor * today
 
 
-def _misreporting_matrix(declared: Value, occasion: ReportContext) -> Array:
+def _misreporting_matrix(declared: Value, context: ReportContext) -> Array:
     """Evaluate a stream's misreporting matrix, and check that it is row-stochastic."""
-    name, kinds, p, t = occasion.stream, occasion.shape[0], occasion.p, occasion.t
+    name, kinds, p, t = context.stream, context.shape[0], context.p, context.t
     what, square = f"The misreporting matrix of stream {name!r}", (kinds, kinds)
     matrix = p.evaluate(declared, square, what, p, t)
     if matrix.shape != square:
@@ -110,14 +110,14 @@ def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: A
     shape, t = stream_shape(model, name), now.start + model.step
     channel = model.structure.channels[name]
     held = {key: value for key, value in hidden.items() if key in model.held}
-    occasion = ReportContext(
+    context = ReportContext(
         name, shape, p, t, _report_weight(model, name, p, now), held, axes=channel.axes
     )
-    law, values = channel.law._at(occasion)
-    reporting = Reporting(law, values, undefined=occasion.undefined)
+    law, values = channel.law._at(context)
+    reporting = Reporting(law, values, undefined=context.undefined)
     if stream.spurious is not None:
         what = f"The mean of spurious reports in stream {name!r}"
-        spurious = occasion.checked_value(stream.spurious, constraints.nonnegative, what)
+        spurious = context.checked_value(stream.spurious, constraints.nonnegative, what)
         # Spurious reports are added to a thinned count. Other laws add them to their mean.
         if isinstance(law, Thinning):
             reporting = reporting._replace(spurious=spurious)
@@ -125,14 +125,14 @@ def reporting_at(model: Model, name: str, scope: Scope, now: Timeline, hidden: A
             reporting = reporting._replace(values=values | {"spurious": spurious})
     if stream.misreporting is not None:
         reporting = reporting._replace(
-            misreporting=_misreporting_matrix(stream.misreporting, occasion)
+            misreporting=_misreporting_matrix(stream.misreporting, context)
         )
     if (outliers := outliers_of(stream)) is not None:
         what = f"of outliers in stream {name!r}"
-        share = occasion.checked_value(
+        share = context.checked_value(
             outliers.share, constraints.unit_interval, f"The share {what}"
         )
-        scale = occasion.checked_value(outliers.scale, constraints.positive, f"The scale {what}")
+        scale = context.checked_value(outliers.scale, constraints.positive, f"The scale {what}")
         reporting = reporting._replace(outliers=Contamination(share, scale))
     scope.absorb(p.faults)
     return reporting

@@ -205,13 +205,16 @@ class _DifferentiableMover(GuidedMover):
         self._add_at_source(name, score)
         return count
 
-    def by_label(self, name: str, sampler: Sampler, people: Array, chances: Array) -> Array:
+    def by_label(self, name: str, sampler: Sampler, people: Array, probabilities: Array) -> Array:
         """Share a flow's people among their destinations, by a multinomial with derivatives."""
-        counts = super().by_label(name, sampler, *stop_gradient((people, chances)))
+        counts = super().by_label(name, sampler, *stop_gradient((people, probabilities)))
         mean, log_odds_change = self._leaving.get(
             name, (stop_gradient(people), jnp.zeros_like(people))
         )
-        shares, people = ratio(chances, chances.sum(-1, keepdims=True)), people[..., None]
+        shares, people = (
+            ratio(probabilities, probabilities.sum(-1, keepdims=True)),
+            people[..., None],
+        )
         share = self._share((people * shares * (1 - shares)).max(-1, keepdims=True))
         by_score = (1 - share) * ratio(_derivative_of(shares), stop_gradient(shares))
         self._add_at_source(name, counts * by_score)

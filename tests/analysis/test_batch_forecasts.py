@@ -70,7 +70,7 @@ def test_units_are_coupled_as_their_errors_were(correlation):
     samples = list(rng.normal(size=(2, 4000)))
     rows = coupled_rows(samples, correlation, 4000, rng)
     assert sorted(rows[0]) == list(range(4000))
-    first, second = (own[order] for own, order in zip(samples, rows, strict=True))
+    first, second = (unit_samples[order] for unit_samples, order in zip(samples, rows, strict=True))
     assert np.corrcoef(first, second)[0, 1] == pytest.approx(correlation, abs=4 / 4000**0.5)
 
 

@@ -405,8 +405,8 @@ def test_peaks_join_the_seasons_data_to_each_future(hub):
     assert (is_peak.sum(1) > 1).any()
     table = made.to_hubverse(tasks=tasks, target=targets)
     np.testing.assert_array_equal(values(table), quantiles(paths.max(1)))
-    chances = (is_peak / is_peak.sum(1, keepdims=True)).mean(0)
-    np.testing.assert_allclose(values(table, "pmf"), chances.ravel(), atol=1e-11)
+    probabilities = (is_peak / is_peak.sum(1, keepdims=True)).mean(0)
+    np.testing.assert_allclose(values(table, "pmf"), probabilities.ravel(), atol=1e-11)
     assert table[["horizon", "target_end_date"]].isna().all(axis=None)
     assert lp.hub_horizon(tasks, made.origin, target=targets) == 42
     past[-2, 0] = np.nan

@@ -31,7 +31,8 @@ def rules(folder, **changes):
         "sample": {"output_type_id_params": limits | {"compound_taskid_set": ["location"]}},
     }
     outputs = {
-        kind: own | {"value": {"type": "integer", "minimum": 0}} for kind, own in outputs.items()
+        kind: output | {"value": {"type": "integer", "minimum": 0}}
+        for kind, output in outputs.items()
     }
     target = {"target_id": "wk inc", "target_keys": {"target": "wk inc"}, "time_unit": "week"}
     task = {
@@ -61,7 +62,7 @@ def test_a_file_has_the_hubs_columns_horizons_levels_and_ids(tmp_path):
     assert row in table.to_numpy().tolist()
     paths = table[table["output_type"] == "sample"].groupby("output_type_id")
     assert len(paths) == 10
-    assert all(list(np.diff(own["value"].astype(int))) == [100, 100] for _, own in paths)
+    assert all(list(np.diff(path["value"].astype(int))) == [100, 100] for _, path in paths)
 
 
 def test_a_later_round_counts_its_horizons_from_its_own_date(tmp_path):

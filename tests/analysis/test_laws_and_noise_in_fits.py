@@ -64,7 +64,7 @@ def test_maximum_likelihood_and_what_follows_from_it(fit, simulation, tmp_path):
     assert abs(fit.estimate["beta"] - 0.35) < 3 * fit.se["beta"]
     assert fit.check(particles=2000, draws=50, progress=False).verdict == "trust"
     residuals = fit.residuals().to_dataarray().to_numpy()
-    assert all(stats.kstest(own, "uniform").pvalue > 0.001 for own in residuals)
+    assert all(stats.kstest(series, "uniform").pvalue > 0.001 for series in residuals)
     low, high = fit.r_t(draws=100).sel(statistic=["lower", "upper"]).to_numpy()[:, 1:]
     actual = 0.35 / -np.expm1(-0.25) * simulation.noise["trend"][1:] * simulation.states["S"][:-1]
     assert np.mean((low < actual / 50_000) & (actual / 50_000 < high)) > 0.7

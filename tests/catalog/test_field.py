@@ -135,10 +135,10 @@ def test_the_boarding_school_is_stans(tmp_path):
     draws = lp.load_fit(tmp_path).draws
     values = draws["beta"], draws["gamma"], draws["beta"] / draws["gamma"]
     published = [(1.74, 0.05), (0.54, 0.05), (3.22, 0.28)]
-    for own, (mean, sd) in zip(values, published, strict=True):
+    for column, (mean, sd) in zip(values, published, strict=True):
         # The published figures have two decimals.
-        assert abs(own.mean() - mean) < 0.005 + 0.1 * sd
-        assert abs(own.std() - sd) < 0.005 + 0.1 * sd
+        assert abs(column.mean() - mean) < 0.005 + 0.1 * sd
+        assert abs(column.std() - sd) < 0.005 + 0.1 * sd
 
 
 def test_the_cities_are_the_authors():

@@ -22,9 +22,11 @@ def history_of(by_delay):
 
 @pytest.mark.parametrize("mean", [0.5, 2, 5, 200])
 def test_small_counts_are_completed_without_bias(mean):
-    rng, chances = np.random.default_rng(0), np.array([0.2, 0.5, 0.3])[:, None, None]
+    rng, probabilities = np.random.default_rng(0), np.array([0.2, 0.5, 0.3])[:, None, None]
     found = [
-        chain_ladder(history_of(rng.poisson(mean * chances, (3, 20, 10))), 1).shares[:2].mean(1)
+        chain_ladder(history_of(rng.poisson(mean * probabilities, (3, 20, 10))), 1)
+        .shares[:2]
+        .mean(1)
         for _ in range(60)
     ]
     errors = np.std(found, 0) / np.sqrt(len(found))

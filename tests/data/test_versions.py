@@ -51,7 +51,9 @@ def test_units_lean_on_each_other_and_are_doubted_where_they_differ():
 def test_nothing_later_is_used():
     table, date = revised(), "2024-03-16"
     spoilt = table.assign(cases=table["cases"].where(table["as_of"] <= date, 7))
-    ours, theirs = (lp.read_versions(own, by="place").at(date)["a"] for own in (table, spoilt))
+    ours, theirs = (
+        lp.read_versions(source, by="place").at(date)["a"] for source in (table, spoilt)
+    )
     for part in ("values", "completeness", "completeness_sd"):
         np.testing.assert_equal(getattr(ours, part), getattr(theirs, part))
 

@@ -37,12 +37,12 @@ def coupled(x, p, t):
 
 def a_pass_for_each_block(linear, axis=0):
     def restricted(argument):
-        def own(block):
-            is_own = jnp.arange(argument.shape[axis]) == block
-            found = linear(argument * (is_own if axis else is_own[:, None]))
+        def diagonal_block(block):
+            is_in_block = jnp.arange(argument.shape[axis]) == block
+            found = linear(argument * (is_in_block if axis else is_in_block[:, None]))
             return jax.tree.map(lambda part: jnp.take(part, block, axis), found)
 
-        return jax.vmap(own, out_axes=axis)(jnp.arange(argument.shape[axis]))
+        return jax.vmap(diagonal_block, out_axes=axis)(jnp.arange(argument.shape[axis]))
 
     return restricted
 
@@ -189,7 +189,7 @@ def test_travel_between_blocks_keeps_poisson_counts_poisson(travel):
         couplings={"roads": lp.Coupling(RATES, "town")},
     )
     unseen = np.full((3, 3), np.nan)
-    found, exact = (lp.filter(model, {}, unseen, own).predicted for own in (BLOCKS, "pal"))
+    found, exact = (lp.filter(model, {}, unseen, method).predicted for method in (BLOCKS, "pal"))
     np.testing.assert_allclose(found.states["A"], exact.states["A"], rtol=1e-8)
     np.testing.assert_allclose(found.state_variances["A"], exact.states["A"], rtol=1e-8)
     np.testing.assert_allclose(found.flows["travel"], exact.flows["travel"], rtol=1e-8)
@@ -211,7 +211,7 @@ def test_a_sparse_coupling_makes_no_array_as_large_as_its_square():
         return lp.log_likelihood(model, {"beta": beta, "seeds": 5.0}, np.ones((3, count)), BLOCKS)
 
     equations = walk_equations(jax.make_jaxpr(jax.grad(value))(0.9).eqns)
-    assert max(var.aval.size for own in equations for var in own.outvars) < count**2
+    assert max(var.aval.size for equation in equations for var in equation.outvars) < count**2
 
 
 def test_a_town_with_no_counts_is_named_and_the_others_go_on():

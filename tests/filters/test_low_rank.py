@@ -181,9 +181,9 @@ def assert_beliefs_agree(found, expected, means, sds):
     """Means in the expected sds, and sds as a log ratio, each as a root mean square."""
     for kind, spread in zip(found._fields[:3], found._fields[3:], strict=True):
         for name, mean in getattr(expected, kind).items():
-            sd, own_sd = (np.sqrt(getattr(own, spread)[name]) for own in (expected, found))
+            sd, found_sd = (np.sqrt(getattr(belief, spread)[name]) for belief in (expected, found))
             assert np.mean(((getattr(found, kind)[name] - mean) / sd) ** 2) < means**2, name
-            assert np.mean(np.log(own_sd / sd) ** 2) < sds**2, name
+            assert np.mean(np.log(found_sd / sd) ** 2) < sds**2, name
 
 
 @pytest.mark.slow
@@ -191,11 +191,13 @@ def assert_beliefs_agree(found, expected, means, sds):
 def test_filtered_and_smoothed_beliefs_are_the_full_filters(has_blocks):
     """128 simulated errors give an sd to 0.0625 on the log scale."""
     model, data = simulated("own walks with a shared part") if has_blocks else delayed()
-    found, expected = (lp.filter(model, PARAMS, data, own) for own in (LOW, FULL))
+    found, expected = (lp.filter(model, PARAMS, data, method) for method in (LOW, FULL))
     assert_beliefs_agree(found.predicted, expected.predicted, 0.25, 0.125)
     assert_beliefs_agree(found.filtered, expected.filtered, 0.25, 0.125)
-    np.testing.assert_allclose(*(own.expected_counts["cases"] for own in (found, expected)), 0.03)
-    found, expected = (lp.smooth(model, PARAMS, data, own) for own in (LOW, FULL))
+    np.testing.assert_allclose(
+        *(result.expected_counts["cases"] for result in (found, expected)), 0.03
+    )
+    found, expected = (lp.smooth(model, PARAMS, data, method) for method in (LOW, FULL))
     assert_beliefs_agree(found.smoothed, expected.smoothed, 0.25, 0.125)
     np.testing.assert_allclose(found.initial["I"], expected.initial["I"], atol=0.25 * 150**0.5)
 
@@ -225,8 +227,8 @@ def test_the_low_rank_guide_steers_without_bias(monkeypatch):
     model = three_ages(streams, force=lambda p: p["xi"] * p["day"], noise=noise)
     data = lp.simulate(model, PARAMS, 2, STEPS).data
     steered, blind = (
-        estimates(model, PARAMS, data, lp.Method("particle", particles=100, proposal=own), 60)
-        for own in ("moment", "bootstrap")
+        estimates(model, PARAMS, data, lp.Method("particle", particles=100, proposal=proposal), 60)
+        for proposal in ("moment", "bootstrap")
     )
     exact = lp.log_likelihood(
         model, PARAMS, data, lp.Method("particle", particles=40_000, proposal="bootstrap"), key=0
@@ -275,7 +277,7 @@ def test_nine_ages_against_a_bootstrap_filter_in_numpy(name, changes, exact, tol
 @pytest.mark.slow
 def test_rotavirus_at_a_low_rank_is_near_pomp():
     (data, exact), problem = rotavirus_simulations(), lp.load_config("rotavirus")
-    found = [lp.log_likelihood(problem.model, problem.params, own, LOW) for own in data]
+    found = [lp.log_likelihood(problem.model, problem.params, counts, LOW) for counts in data]
     assert np.abs(np.array(found) - exact).mean() < 2
 
 
@@ -285,11 +287,11 @@ def form_of(model, **options):
 
 
 def test_the_model_decides_the_form_and_a_rank_overrules_it():
-    nine, own_walks = lp.catalog.ages(), lp.catalog.ages(16, walk_by_age=True)
+    nine, walks_by_age = lp.catalog.ages(), lp.catalog.ages(16, walk_by_age=True)
     assert form_of(sir()) == form_of(three_ages()) == form_of(nine, rank="full") == "full"
     assert form_of(three_ages(), blocks="age") == "full"
     assert form_of(nine) == CovarianceForm(4) and form_of(nine, rank=7) == CovarianceForm(7)
-    assert form_of(own_walks) == form_of(nine, blocks="age") == CovarianceForm(4, ("age",))
+    assert form_of(walks_by_age) == form_of(nine, blocks="age") == CovarianceForm(4, ("age",))
     assert form_of(with_noise(lp.RandomWalk(0.1)), blocks="age") == CovarianceForm(4, ("age",))
     assert form_of(sir(), rank=2) == CovarianceForm(2, ())
 
@@ -332,7 +334,9 @@ def test_the_work_of_a_step_is_linear_in_the_ages_and_its_code_does_not_grow():
         data = {name: np.zeros((3, groups)) for name in model.streams}
         traced = jax.make_jaxpr(lambda p: lp.log_likelihood(model, p, data, "moment"))
         equations = list(walk_equations(traced(lp.load_config("ages").params).eqns))
-        return len(equations), sum(var.aval.size for own in equations for var in own.outvars)
+        return len(equations), sum(
+            var.aval.size for equation in equations for var in equation.outvars
+        )
 
     (few, small), (many, large) = size(10), size(100)
     assert many == few and large < 10.5 * small

@@ -60,10 +60,10 @@ def test_each_simulation_is_labelled_with_its_draw_and_saving_needs_no_arviz(tmp
         fit.save(tmp_path)
     stored = import_arviz().from_netcdf(tmp_path / "draws.nc")
     assert stored.predictive["y"].sizes["sample"] == 500
-    for own, draws in ((stored, 125), (fit.to_arviz(), 1000)):
-        simulated = own.posterior_predictive["y"]
+    for inference_data, draws in ((stored, 125), (fit.to_arviz(), 1000)):
+        simulated = inference_data.posterior_predictive["y"]
         assert simulated.shape == (4, draws, 8)
-        rate = own.posterior["rate"].sel(draw=simulated.draw)
+        rate = inference_data.posterior["rate"].sel(draw=simulated.draw)
         assert np.abs((simulated - rate) / np.sqrt(rate)).max() < 6
 
 

@@ -29,7 +29,7 @@ def test_every_unsound_unit_is_reported_and_the_filters_are_untouched(monkeypatc
         batch = lp.fit_batch(model, data, priors=priors, starts=1, chains=2, warmup=20, draws=10)
         assert warnings.filters == filters
         warnings.warn("Still heard", lp.LawpalWarning, stacklevel=1)
-    assert [str(own.message)[:10] for own in caught] == ["Of 6 units", "Still hear"]
+    assert [str(warning.message)[:10] for warning in caught] == ["Of 6 units", "Still hear"]
     assert set(threads) == {threading.main_thread()}
     assert all(fit["status"] != "ok" and fit["warnings"] for fit in batch.fits.values())
 

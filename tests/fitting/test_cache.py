@@ -127,7 +127,10 @@ def test_every_change_to_a_model_changes_its_digest():
         sir(stages={"I": 2}),
         sir(initial_distribution="exact"),
         *(sir(initial=lambda p, n=n: {"S": n}) for n in (990, 990 + 1e-9)),
-        *(sir(lambda p, t, own=own: jnp.asarray(own)[t.astype(int)]) for own in (table, other)),
+        *(
+            sir(lambda p, t, values=values: jnp.asarray(values)[t.astype(int)])
+            for values in (table, other)
+        ),
         *(sir(lp.NegativeBinomialReporting("q", lambda p, t, k=k: k)) for k in (5, 6)),
         *(sir(noise={"w": lp.RandomWalk(lambda p, sd=sd: sd)}) for sd in (0.1, 0.2)),
         *(sir(held={"h": lambda x, p, t, name=name: x[name]}) for name in "SI"),
@@ -161,19 +164,19 @@ def test_every_change_to_a_model_changes_its_digest():
 
 @pytest.mark.newest
 def test_code_that_cannot_be_told_leaves_the_identity_uncertain():
-    class OwnLaw(lp.PoissonReporting):
+    class UserLaw(lp.PoissonReporting):
         pass
 
-    class OwnDistribution(dist.Poisson):
+    class UserDistribution(dist.Poisson):
         pass
 
-    own_primitive = jax.extend.core.Primitive("sin")
-    own_primitive.def_abstract_eval(lambda x: x)
+    user_primitive = jax.extend.core.Primitive("sin")
+    user_primitive.def_abstract_eval(lambda x: x)
     laws = [
-        OwnLaw("q"),
-        lp.CustomReporting(lambda true, p, t: OwnDistribution(true)),
+        UserLaw("q"),
+        lp.CustomReporting(lambda true, p, t: UserDistribution(true)),
         lambda p, t: jax.pure_callback(np.cos, jax.ShapeDtypeStruct((), t.dtype), t),
-        lambda p, t: own_primitive.bind(p["q"]),
+        lambda p, t: user_primitive.bind(p["q"]),
     ]
     assert not any(digest(sir(law)).is_certain for law in laws)
 

@@ -72,8 +72,8 @@ def test_the_plan_is_the_workers_and_changes_no_bit(client, monkeypatch):
     data, starts = [[3 + n, 5, 4] for n in range(6)], {"rate": np.linspace(0.7, 9.1, 6)}
     model = inflow("rate")
     remote, local = (
-        lp.fit_batch(model, data, {"rate": 1.0}, per_unit=starts, client=own).fits
-        for own in (client, None)
+        lp.fit_batch(model, data, {"rate": 1.0}, per_unit=starts, client=cluster).fits
+        for cluster in (client, None)
     )
     assert remote == local
 

@@ -147,7 +147,7 @@ def test_a_prior_and_its_support_are_rebuilt(name, tmp_path):
 
     def values():
         value = a_value(prior.support, prior.shape())
-        others = [a_value(own, prior.shape()) for own in (rebuilt.support, support)]
+        others = [a_value(constraint, prior.shape()) for constraint in (rebuilt.support, support)]
         return value, others, prior.log_prob(value), rebuilt.log_prob(value)
 
     value, others, density, rebuilt_density = jax.jit(values)()

@@ -97,15 +97,15 @@ def test_a_doubled_table_halves_the_estimate():
 
 
 def test_a_fit_notices_arrays_and_covariates_that_were_changed_in_place():
-    chance, season = np.array(0.5), np.ones(3)
+    probability, season = np.array(0.5), np.ones(3)
     model = lp.Model(
         ["A"],
         {},
         {"in": lp.Inflow("A", lambda x, p, t: p["rate"] * p["season"])},
-        {"cases": lp.Incidence("in", chance)},
+        {"cases": lp.Incidence("in", probability)},
         covariates={"season": lp.Covariate(season)},
     )
-    for array, factor, expected in [(season, 1, 24), (season, 2, 12), (chance, 0.5, 24)]:
+    for array, factor, expected in [(season, 1, 24), (season, 2, 12), (probability, 0.5, 24)]:
         array *= factor
         fit = lp.fit_map(model, [12, 12], **COMMON)
         assert fit.estimate["rate"] == pytest.approx(expected, rel=1e-5)

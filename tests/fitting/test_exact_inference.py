@@ -183,7 +183,9 @@ def test_if2_knows_which_parameters_are_initial_values(method):
     start = {"beta": 0.3, "n": 100.0, "i0": 5.0, "q": 0.5, "sd": 0.1, "sd0": 0.1}
     density = lp.log_density(model, [1, 2], start=start, method=method)
     moving = iterated._acts_on_steps(density, np.ones(6))
-    assert {n for n, own in zip(density.space.entry_paths, moving, strict=True) if not own} == {
+    assert {
+        n for n, is_moving in zip(density.space.entry_paths, moving, strict=True) if not is_moving
+    } == {
         "i0",
         "sd0",
     }

@@ -188,7 +188,7 @@ def model():
     """One model, and so one compilation, has all the factors. A fixed value chooses one."""
 
     def rate(x, p, t):
-        factors = jnp.stack([own(p["b"], t) for own in FACTORS.values()])
+        factors = jnp.stack([factor(p["b"], t) for factor in FACTORS.values()])
         return p["a"] * factors[p["kind"].astype(int)]
 
     return lp.Model(["A"], {}, {"in": lp.Inflow("A", rate)}, {"cases": lp.Incidence("in", 1.0)})

@@ -100,7 +100,9 @@ def test_units_go_together_only_if_the_model_cannot_tell_their_dates_apart():
     days = np.arange("2020-01-01", "2020-01-09", dtype="datetime64[D]")
     data = [lp.Counts({"y": [3, 9, 4]}, days[first : first + 3]) for first in (0, 1, 0, 4)]
     fixed = {"week": np.arange(1.0, 8.0) / 4}
-    expected = [lp.fit_mle(model, own, {"rate": 9.0}, fixed=fixed).estimate["rate"] for own in data]
+    expected = [
+        lp.fit_mle(model, counts, {"rate": 9.0}, fixed=fixed).estimate["rate"] for counts in data
+    ]
     assert np.ptp(expected) > 1
     for given in (data, lp.Counts.stack(data)):
         found = lp.fit_batch(model, given, {"rate": 9.0}, fixed=fixed).summary()["estimate"]
@@ -115,7 +117,7 @@ def test_the_device_takes_the_path_of_the_host_with_fewer_lanes_than_starts():
     expected = search(on_host, starts, 8, trail=trails[0])
     found = search(on_device, starts, 8, trail=trails[1])
     np.testing.assert_allclose(found.ends.value, expected.ends.value, atol=1e-5)
-    tried = [Counter(np.concatenate([units for units, _ in own]).tolist()) for own in trails]
+    tried = [Counter(np.concatenate([units for units, _ in trail]).tolist()) for trail in trails]
     assert tried[0] == tried[1]
 
 

@@ -95,7 +95,9 @@ def test_mistakes_are_named(options, message):
 
 def test_the_command(tmp_path):
     (tmp_path / "m.py").write_text(f"import jax.numpy as jnp, lawpal_jax as lp\nmodel = {SOURCE}")
-    rows = [f"{u},{SIZES[u]},{t},{y}" for u, own in COUNTS.items() for t, y in enumerate(own, 1)]
+    rows = [
+        f"{u},{SIZES[u]},{t},{y}" for u, counts in COUNTS.items() for t, y in enumerate(counts, 1)
+    ]
     (tmp_path / "a.csv").write_text("\n".join(["town,n,time,cases", *rows]))
     (tmp_path / "c.toml").write_text(
         '[model]\nfile = "m.py"\n[data]\nfile = "a.csv"\n[parameters]\n'

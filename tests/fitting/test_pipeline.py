@@ -32,7 +32,7 @@ PRIORS = {"rate": dist.LogNormal(1.0, 1.0), "growth": dist.Normal(0.0, 0.3)}
 OPTIONS = {"method": "pal", "progress": False}
 COUNTS = lp.Counts({"cases": [3, 5, None, 9, 8, 14, 13, 20]})
 SERIES = st.lists(st.none() | st.integers(0, 60), min_size=1, max_size=12).filter(
-    lambda own: any(count is not None for count in own)
+    lambda series: any(count is not None for count in series)
 )
 
 
@@ -61,7 +61,7 @@ def test_a_unit_is_the_same_alone_in_a_batch_and_in_a_panel_that_shares_nothing(
     The last unit is the longest, so that every batch has the same shape.
     """
     units, start = (
-        [lp.Counts({"cases": own}) for own in [*series, [5] * 12]],
+        [lp.Counts({"cases": counts}) for counts in [*series, [5] * 12]],
         START | {"growth": growth},
     )
     options = OPTIONS | ({"priors": PRIORS, "algorithm": "map"} if has_priors else {})
@@ -168,7 +168,9 @@ def test_a_panel_resumes(is_sampled, tmp_path, monkeypatch):
         fit(out=tmp_path)
     assert set(lp.load_batch(tmp_path).status.values()) == {"unfinished"}
     assert fit(out=tmp_path).fits == whole.fits
-    progress = [own[2] if is_sampled else own[0].current.value[0] for own in calls]
+    progress = [
+        arguments[2] if is_sampled else arguments[0].current.value[0] for arguments in calls
+    ]
     assert progress[4] == progress[3] > progress[0]
     assert not list(tmp_path.glob("checkpoint*"))
 
@@ -193,7 +195,8 @@ def test_a_backtest_resumes_and_knows_another_fitter(tmp_path):
     pd.testing.assert_frame_equal(resumed, backtest(fitter))
     with pytest.raises(lp.InputError, match="another model, data or settings"):
         backtest(
-            lambda own: lp.fit_map(MODEL, own, PRIORS, **OPTIONS), checkpoint=tmp_path / "scores.nc"
+            lambda counts: lp.fit_map(MODEL, counts, PRIORS, **OPTIONS),
+            checkpoint=tmp_path / "scores.nc",
         )
 
 
@@ -246,8 +249,8 @@ def test_the_check_of_widths_settles_though_the_fit_left_a_direction_out():
 def test_a_poor_shared_start_drops_no_unit():
     options = OPTIONS | {"shared": list(START), "constraints": {"rate": dist.constraints.real}}
     poor, good = (
-        lp.fit_batch(MODEL, [COUNTS.until(2), COUNTS], START | {"rate": own}, **options)
-        for own in (0.0, 3.0)
+        lp.fit_batch(MODEL, [COUNTS.until(2), COUNTS], START | {"rate": rate}, **options)
+        for rate in (0.0, 3.0)
     )
     assert set(poor.status.values()) == {"ok"}
     np.testing.assert_allclose(poor.summary()["estimate"], good.summary()["estimate"], rtol=1e-3)

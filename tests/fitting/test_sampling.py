@@ -50,7 +50,7 @@ def test_a_transition_leaves_its_target_unchanged(step_size):
     count = 100_000
     first, second = np.random.default_rng(0).standard_normal((2, count))
     before = np.column_stack([first, first**2 / 2 + 0.6 * second])
-    found = jax.lax.map(lambda own: move(*own), (before, np.arange(count)))
+    found = jax.lax.map(lambda arguments: move(*arguments), (before, np.arange(count)))
     x, y = np.asarray(found.state[:, :2]).T
     residual = (y - x**2 / 2) / 0.6
     moments = np.column_stack([x, x**2, x**4, residual, residual**2, residual * x**2])

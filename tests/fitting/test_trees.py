@@ -59,8 +59,8 @@ def test_an_estimate_has_the_shape_of_its_start():
     tree, plain = fits()
     assert list(tree.summary().index) == ROWS
     np.testing.assert_allclose(tree.summary(), plain.summary(), rtol=1e-6)
-    for own in (tree.estimate, tree.se, tree.draws):
-        assert jax.tree.structure(own) == jax.tree.structure(START)
+    for values in (tree.estimate, tree.se, tree.draws):
+        assert jax.tree.structure(values) == jax.tree.structure(START)
     assert tree.draws["net"]["line"].slopes[0].shape == (1, 1000, 2)
     assert lp.log_likelihood(TREE, tree.params, COUNTS, "pal") == pytest.approx(tree.log_likelihood)
 
@@ -71,7 +71,7 @@ def test_all_that_is_made_from_a_fit(tmp_path):
     loaded = lp.load_fit(tree.save(tmp_path), TREE)
     assert loaded.to_dict() == tree.to_dict()
     for fit in (tree, loaded):
-        ahead, expected = (own.forecast(2, draws=50).counts["cases"] for own in (fit, plain))
+        ahead, expected = (result.forecast(2, draws=50).counts["cases"] for result in (fit, plain))
         np.testing.assert_allclose(ahead.mean("sample"), expected.mean("sample"), rtol=0.02)
     np.testing.assert_allclose(tree.states(draws=20)["in"], plain.states(draws=20)["in"], rtol=1e-3)
     np.testing.assert_allclose(tree.residuals()["cases"], plain.residuals()["cases"], atol=1e-5)
@@ -106,7 +106,7 @@ def test_every_fitter_gives_what_plain_parameters_give(algorithm, tmp_path):
         )
 
     tree, plain = fit(TREE, START, FIXED), fit(PLAIN, PLAIN_START, None)
-    found, expected = (own.summary().to_numpy()[:, :2] for own in (tree, plain))
+    found, expected = (result.summary().to_numpy()[:, :2] for result in (tree, plain))
     assert np.all(np.abs(found[:, 0] - expected[:, 0]) < 0.3 * expected[:, 1])
     loaded = lp.load_fit(tree.save(tmp_path), TREE, like=START)
     assert jax.tree.all(jax.tree.map(np.array_equal, loaded.draws, tree.draws))

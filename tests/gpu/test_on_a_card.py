@@ -64,7 +64,7 @@ def gradients(method):
         return lp.log_likelihood(MODEL, free | FIXED, counts, method)
 
     scatter = np.random.default_rng(0).normal(0, 0.05, (4, 300))
-    rows = {name: SIR[name] * np.exp(own) for name, own in zip(SIR, scatter, strict=True)}
+    rows = {name: SIR[name] * np.exp(offsets) for name, offsets in zip(SIR, scatter, strict=True)}
     rows["beta"][7] = np.nan
     return jax.jit(jax.vmap(jax.value_and_grad(value))), rows
 
@@ -118,7 +118,7 @@ def test_a_batch_goes_to_the_card_and_finds_what_the_cpu_finds(card):
     assert [label for label, status in found.status.items() if status != "ok"] == ["5"]
     for column, rtol in (("estimate", 1e-5), ("se", 1e-3), ("log_likelihood", 1e-10)):
         np.testing.assert_allclose(found.summary()[column], expected.summary()[column], rtol)
-    ratios = (own.fits["9"]["sd_ratio_with_chance"] for own in (found, expected))
+    ratios = (batch.fits["9"]["sd_ratio_with_chance"] for batch in (found, expected))
     assert next(ratios) == pytest.approx(next(ratios), rel=1e-3)
 
 

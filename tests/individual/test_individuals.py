@@ -235,7 +235,7 @@ def test_a_batch_takes_groups_of_different_sizes():
     units = [lp.individual_data(model, [row[:size] for row in history]) for size in (3, 4) * 2]
     priors, options = {"beta": dist.LogNormal()}, {"method": "categorical", "progress": False}
     batch = lp.fit_batch(model, units, priors=priors, algorithm="map", **options)
-    alone = [lp.fit_map(model, own, priors, **options).estimate["beta"] for own in units]
+    alone = [lp.fit_map(model, counts, priors, **options).estimate["beta"] for counts in units]
     np.testing.assert_allclose(batch.summary()["estimate"], alone, rtol=1e-4)
     with pytest.raises(lp.InputError, match="same number of individuals"):
         lp.fit_batch(model, units, priors=priors, shared="beta", **options)

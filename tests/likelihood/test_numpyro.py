@@ -114,7 +114,7 @@ def test_a_fault_between_reports_is_not_lost():
 AGES = {"age": ["young", "middle", "old"]}
 RATES, SHARES = np.array([4.0, 9.0, 20.0]), np.array([0.2, 0.5, 0.8])
 BY_REGION_AND_AGE = np.array([[[1, 4, 15]], [[0, 6, 19]], [[2, 3, 12]]])
-REGIONS = lp.Counts.stack([lp.Counts(own) for own in BY_REGION_AND_AGE])
+REGIONS = lp.Counts.stack([lp.Counts(counts) for counts in BY_REGION_AND_AGE])
 
 
 def by_age(**options):
@@ -131,8 +131,8 @@ def regional(model, outside=None, inside=None):
     def posterior():
         shared = outside and outside()
         with numpyro.plate("region", 3):
-            own = inside and inside()
-            lp.observe("cases", model, {"q": shared if outside else own}, REGIONS, "pal")
+            by_region = inside and inside()
+            lp.observe("cases", model, {"q": shared if outside else by_region}, REGIONS, "pal")
 
     site = log_density(posterior, (), {}, dict.fromkeys("qz", jnp.array(SHARES)))[1]["cases"]
     return site["fn"].log_prob(site["value"]).sum()

@@ -124,7 +124,7 @@ def test_travel_along_a_coupling_is_travel_across_with_its_zeros_left_out():
     by_age, unseen = np.array([[1.0], [0.5]]), np.full((3, 2, 3), np.nan)
     along = travelling(lp.Flow("A", "A", by_age, along="w"))
     across = travelling(lp.Flow("A", "A", by_age[..., None] * MATRIX, across="town"))
-    found, expected = (lp.filter(own, {}, unseen, "pal").predicted for own in (along, across))
+    found, expected = (lp.filter(model, {}, unseen, "pal").predicted for model in (along, across))
     np.testing.assert_allclose(found.states["A"], expected.states["A"])
     np.testing.assert_allclose(
         found.flows["travel"][:, :, 1, 0], expected.flows["travel"][:, :, 1, 2]
@@ -137,8 +137,8 @@ def test_an_edited_coupling_is_another_model():
     from lawpal_jax.model.identity.declared import Declared
 
     first, same, other = (
-        Declared.of(arrivals(lp.Coupling(own, "town")), {}).identity()
-        for own in (MATRIX, MATRIX.copy(), MATRIX.T)
+        Declared.of(arrivals(lp.Coupling(matrix, "town")), {}).identity()
+        for matrix in (MATRIX, MATRIX.copy(), MATRIX.T)
     )
     assert first.is_certain and first == same and first != other
 
@@ -152,7 +152,7 @@ def test_an_erlang_delay_is_a_sum_of_geometric_waits(method, stages):
         {"y": lp.Incidence("in", delay=lp.ErlangDelay("wait", stages))},
     )
     found = lp.filter(model, {"wait": 4.0}, np.full(12, np.nan), method).expected_counts["y"]
-    chances = stats.nbinom.pmf(np.arange(12) - stages, stages, -np.expm1(-stages / 4))
-    np.testing.assert_allclose(found, 100 * chances, atol=1e-9)
+    probabilities = stats.nbinom.pmf(np.arange(12) - stages, stages, -np.expm1(-stages / 4))
+    np.testing.assert_allclose(found, 100 * probabilities, atol=1e-9)
     with pytest.raises(lp.InputError, match="mean delay of stream 'y' is not a positive"):
         lp.filter(model, {"wait": -1.0}, np.full(12, np.nan), method)

@@ -186,8 +186,8 @@ def test_covariates_and_held_values():
     )
     data = lp.Counts({"y": [None] * 3}, covariates={"heat": [4, 8, 16]})
     np.testing.assert_allclose(lp.filter(model, {}, [None] * 3).expected_counts["y"], [3, 7, 18])
-    own = jax.jit(lambda data: lp.filter(model, {}, data).expected_counts["y"])(data)
-    np.testing.assert_allclose(own, [6, 14, 36])
+    expected_counts = jax.jit(lambda data: lp.filter(model, {}, data).expected_counts["y"])(data)
+    np.testing.assert_allclose(expected_counts, [6, 14, 36])
 
 
 @pytest.mark.slow

@@ -93,7 +93,11 @@ def sds_and_faults(model, params=PARAMS):
         (lp.WhiteNoise, lambda i: i**-0.5, 0.5),
         (lp.WhiteNoise, lambda i: jnp.sqrt(i), 2),
         (lp.RandomWalk, lambda i: jnp.sqrt(i) / i, 0.5),
-        (lambda own, **rest: lp.MeanReverting(1.0, own, **rest), lambda i: i / 2, 0.79506),
+        (
+            lambda timescale, **rest: lp.MeanReverting(1.0, timescale, **rest),
+            lambda i: i / 2,
+            0.79506,
+        ),
     ],
 )
 def test_noise_rests_where_it_multiplies_nothing(kind, argument, sd):

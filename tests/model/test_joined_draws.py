@@ -35,10 +35,10 @@ def simulated():
 @pytest.mark.slow
 def test_a_simulation_is_the_same_either_way(monkeypatch):
     def in_turn(reporting, truth, sampler):
-        return {name: own.sample(truth[name], sampler) for name, own in reporting.items()}
+        return {name: law.sample(truth[name], sampler) for name, law in reporting.items()}
 
     def one_by_one(draw, arguments):
-        return {name: draw(*own) for name, own in arguments.items()}
+        return {name: draw(*its_arguments) for name, its_arguments in arguments.items()}
 
     joined = simulated()
     monkeypatch.setattr(stochastic, "in_one_call", one_by_one)

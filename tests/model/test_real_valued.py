@@ -127,8 +127,8 @@ def test_an_interpolated_covariate(kind):
     means = curve(np.arange(12) / 4).reshape(3, 4).mean(1)
     model = driven(lp.Covariate(values, times=times, interpolate=kind))
     np.testing.assert_allclose(lp.simulate(model, {}, 0, 3).flows["in"], means)
-    own = lp.Counts({"y": [5, 9, 12]}, covariates={"c": 2 * values})
-    value = jax.jit(lambda data: lp.log_likelihood(model, {}, data, "moment"))(own)
+    with_covariate = lp.Counts({"y": [5, 9, 12]}, covariates={"c": 2 * values})
+    value = jax.jit(lambda data: lp.log_likelihood(model, {}, data, "moment"))(with_covariate)
     assert value == pytest.approx(stats.poisson.logpmf([5, 9, 12], 2 * means).sum())
     with pytest.raises(
         lp.InputError, match=r"covers times 0 to 2\.75, but it is needed from 0 to 4"

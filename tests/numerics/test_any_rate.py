@@ -21,7 +21,7 @@ root.defvjp(lambda x: (root(x), x), lambda x, slope: (slope / (2 * jnp.sqrt(x)),
 
 
 def from_python(t):
-    return jax.pure_callback(lambda own: np.cos(own / 9), jax.ShapeDtypeStruct((), t.dtype), t)
+    return jax.pure_callback(lambda time: np.cos(time / 9), jax.ShapeDtypeStruct((), t.dtype), t)
 
 
 # Each is a function of beta, the infectives and the time, beside the same in plain arithmetic.
@@ -90,7 +90,7 @@ def test_a_rate_with_an_effect_runs_once_for_each_step_in_turn():
     seen = []
 
     def rate(x, p, t):
-        jax.debug.callback(lambda own: seen.append(float(own)), t, ordered=True)
+        jax.debug.callback(lambda time: seen.append(float(time)), t, ordered=True)
         return 0.01
 
     lp.log_likelihood(sir(0.5, flows={"infection": lp.Flow("S", "I", rate)}), {}, [3, 4, 2])

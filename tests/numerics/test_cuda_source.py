@@ -56,10 +56,10 @@ def launched(monkeypatch, tmp_path):
 
         def run(*given):
             kernels.append(source)
-            found = [np.full(own.shape, 77, own.dtype) for own in results]
+            found = [np.full(result.shape, 77, result.dtype) for result in results]
             buffers = [*map(np.ascontiguousarray, given), *found]
             for ctypes.c_int.in_dll(library, "turn").value in range(threads):
-                library.lawpal(*(ctypes.c_void_p(own.ctypes.data) for own in buffers))
+                library.lawpal(*(ctypes.c_void_p(buffer.ctypes.data) for buffer in buffers))
             return found
 
         return jax.pure_callback(run, results, *arrays)
@@ -79,8 +79,8 @@ def assert_same_as_plain(function_of, *args, rtol=1e-9):
     forget_programs()
     with forced(False):
         expected = jax.jit(function_of())(*args)
-    for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(own, other, rtol=rtol, atol=1e-9)
+    for leaf, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(leaf, other, rtol=rtol, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["lawpal", pytest.param("moment", marks=pytest.mark.slow)])
@@ -199,9 +199,11 @@ def test_every_operation_means_what_it_does_in_xla(launched, dtype):
         ]
 
     numbers = (FLOATS if is_float else INTEGERS).astype(dtype)
-    pairs = [own.ravel() for own in np.meshgrid(numbers, numbers)]
+    pairs = [grid.ravel() for grid in np.meshgrid(numbers, numbers)]
     routine = launch.routine_for(results, [np.dtype(dtype)] * 2)
-    found = jax.jit(jax.vmap(lambda *own: launch.in_a_thread(routine, results, *own)))(*pairs)
+    found = jax.jit(jax.vmap(lambda *arguments: launch.in_a_thread(routine, results, *arguments)))(
+        *pairs
+    )
     for number, expected in enumerate(jax.jit(jax.vmap(results))(*pairs)):
         rtol = 200 * np.finfo(dtype).eps if is_float else 0
         np.testing.assert_allclose(found[number], expected, rtol, rtol, err_msg=str(number))
@@ -213,7 +215,7 @@ def test_the_check_of_a_card_passes_a_sound_one_and_no_other(launched, monkeypat
     monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
     monkeypatch.setattr(jax, "device_put", lambda arrays, _: put(arrays, cpu))
     assert launch._can_launch.__wrapped__() and launched
-    monkeypatch.setattr(launch, "_launch", lambda *args: [2 * own for own in run(*args)])
+    monkeypatch.setattr(launch, "_launch", lambda *args: [2 * result for result in run(*args)])
     with pytest.warns(RuntimeWarning, match="cannot launch"):
         assert not launch._can_launch.__wrapped__()
 

@@ -71,15 +71,21 @@ def test_so_do_sums_and_compositions(names):
 @pytest.mark.parametrize("name", IN_ONE_PASS)
 def test_one_crossing_keeps_no_copy_for_each_block(name):
     traced = jax.make_jaxpr(in_one_pass(FUNCTIONS[name]))(SEED)
-    shapes = [var.aval.shape for own in walk_equations(traced.eqns) for var in own.outvars]
+    shapes = [
+        var.aval.shape for equation in walk_equations(traced.eqns) for var in equation.outvars
+    ]
     assert all(shape.count(BLOCKS) < 2 or shape == MATRIX.shape for shape in shapes)
 
 
 @pytest.mark.parametrize("name", [name for name in OTHERS if "commuting" in name])
 def test_commuting_takes_no_product_of_the_whole_matrix_for_each_block(name):
     traced = jax.make_jaxpr(in_one_pass(FUNCTIONS[name]))(SEED)
-    products = [own for own in walk_equations(traced.eqns) if own.primitive.name == "dot_general"]
-    assert products and all(own.params["dimension_numbers"][1][0] for own in products)
+    products = [
+        equation
+        for equation in walk_equations(traced.eqns)
+        if equation.primitive.name == "dot_general"
+    ]
+    assert products and all(product.params["dimension_numbers"][1][0] for product in products)
 
 
 @pytest.mark.parametrize("inner", [3, 40])

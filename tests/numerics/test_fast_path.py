@@ -113,7 +113,7 @@ def test_the_counter_sees_what_must_compile():
 
 
 def test_twenty_data_sets_of_one_shape_compile_once():
-    own = jax.jit(log_likelihood)
+    jitted = jax.jit(log_likelihood)
     rng = np.random.default_rng(0)
 
     def new_data(index):
@@ -122,11 +122,11 @@ def test_twenty_data_sets_of_one_shape_compile_once():
             counts, np.datetime64("2020-01-01") + (index + np.arange(30)).astype("m8[D]")
         )
 
-    log_likelihood(SIR, new_data(0)), own(SIR, new_data(0))
+    log_likelihood(SIR, new_data(0)), jitted(SIR, new_data(0))
     arrays = len(jax.live_arrays())
     with counting_compilations() as compiled:
         values = {
-            (float(log_likelihood(SIR, d)), float(own(SIR, d))) for d in map(new_data, range(20))
+            (float(log_likelihood(SIR, d)), float(jitted(SIR, d))) for d in map(new_data, range(20))
         }
     assert len(values) == 20
     assert not compiled

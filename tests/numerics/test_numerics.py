@@ -193,7 +193,7 @@ def test_the_slopes_of_the_confined_rule_are_those_of_its_values(case):
     arguments = np.array(case[1:], float)
     steps, results = 1e-5 * np.diag(arguments), jax.jit(results)
     differences = [
-        (results(arguments + own) - results(arguments - own)) / (2 * own.sum()) for own in steps
+        (results(arguments + step) - results(arguments - step)) / (2 * step.sum()) for step in steps
     ]
     np.testing.assert_allclose(jax.jacrev(results)(arguments).T, differences, rtol=1e-4, atol=1e-9)
 

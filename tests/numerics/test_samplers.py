@@ -31,12 +31,13 @@ def test_bits_are_threefry():
 
 
 @pytest.mark.parametrize(
-    ("trials", "chance"),
+    ("trials", "probability"),
     [(1, 0.3), (19, 0.5), (20, 0.5), (30, 0.9), (1000, 0.011), (8e9, 0.7), (1e9, 2e-9)],
 )
-def test_binomial(trials, chance):
+def test_binomial(trials, probability):
     assert_follows(
-        sampler().binomial(jnp.full(DRAWS, float(trials)), chance), stats.binom(int(trials), chance)
+        sampler().binomial(jnp.full(DRAWS, float(trials)), probability),
+        stats.binom(int(trials), probability),
     )
 
 
@@ -65,8 +66,8 @@ def test_truncated_normal_and_beta():
 
 
 def test_invalid_arguments_never_become_counts():
-    trials, chances = [5, 5, 5, -1, np.nan, 1e300], [np.nan, -0.1, 1.1, 0.5, 0.5, 0.5]
-    assert np.isnan(sampler().binomial(np.array(trials), np.array(chances))).all()
+    trials, probabilities = [5, 5, 5, -1, np.nan, 1e300], [np.nan, -0.1, 1.1, 0.5, 0.5, 0.5]
+    assert np.isnan(sampler().binomial(np.array(trials), np.array(probabilities))).all()
     assert np.isnan(sampler().poisson(np.array([np.nan, -1, np.inf, 1e300]))).all()
     np.testing.assert_array_equal(
         sampler().binomial(np.array([7, 7, 0]), np.array([0, 1, 0.5])), [0, 7, 0]
@@ -89,11 +90,11 @@ def test_hypergeometric_draws_have_the_exact_distribution():
     sampler = Sampler(words_from_key(jax.random.key(0)))
     drawn = np.asarray(sampler.hypergeometric(*np.repeat(cases.T[..., None], 20_000, 2)))
     assert np.all(drawn[6:].T == [0, 3, 2, 0])
-    for own, (total, marked, picked) in zip(drawn[:6], cases.astype(int), strict=False):
+    for draws, (total, marked, picked) in zip(drawn[:6], cases.astype(int), strict=False):
         law = stats.hypergeom(total, marked, picked)
-        counts = np.arange(own.min(), own.max() + 1)
+        counts = np.arange(draws.min(), draws.max() + 1)
         levels = np.abs(
-            np.cumsum(law.pmf(counts)) - np.searchsorted(np.sort(own), counts, "right") / 20_000
+            np.cumsum(law.pmf(counts)) - np.searchsorted(np.sort(draws), counts, "right") / 20_000
         )
         assert levels.max() < 1.95 / np.sqrt(20_000)  # Kolmogorov's bound, at a level of 0.001.
     assert np.isnan(sampler.hypergeometric(5.0, 6.0, 1.0))

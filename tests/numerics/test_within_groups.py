@@ -28,19 +28,21 @@ PARTIAL = {
 }
 
 
-def own_jacobian(function):
+def masked_jacobian(function):
     _, linear = jax.linearize(function, POINT)
-    own = within_groups(linear, lambda tree: jax.tree.map(lambda x: np.indices(x.shape)[0], tree))
-    return jax.jit(jax.jacfwd(own))(POINT)
+    masked = within_groups(
+        linear, lambda tree: jax.tree.map(lambda x: np.indices(x.shape)[0], tree)
+    )
+    return jax.jit(jax.jacfwd(masked))(POINT)
 
 
 @pytest.mark.parametrize("name", EXACT)
 def test_it_is_the_diagonal_blocks(name):
     expected = jax.jit(jax.jacfwd(EXACT[name]))(POINT) * np.eye(3)[:, None, :, None]
-    np.testing.assert_allclose(own_jacobian(EXACT[name]), expected, atol=1e-12)
+    np.testing.assert_allclose(masked_jacobian(EXACT[name]), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", PARTIAL)
 def test_what_passes_through_a_shared_value_is_left_out(name):
     expected = np.diag(2 * POINT.ravel()).reshape(3, 3, 3, 3)
-    np.testing.assert_allclose(own_jacobian(PARTIAL[name]), expected, atol=1e-12)
+    np.testing.assert_allclose(masked_jacobian(PARTIAL[name]), expected, atol=1e-12)

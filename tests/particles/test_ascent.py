@@ -28,7 +28,10 @@ def slopes_in_runs(model, free, data, runs=40, **options):
 
     free = jax.tree.map(jax.numpy.asarray, free)
     slopes = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(jax.random.key(0), runs))
-    return {n: (own.mean(0), own.std(0, ddof=1) / runs**0.5) for n, own in slopes.items()}
+    return {
+        n: (gradients.mean(0), gradients.std(0, ddof=1) / runs**0.5)
+        for n, gradients in slopes.items()
+    }
 
 
 def differences(function, values):
@@ -61,10 +64,10 @@ def decay(reported, **options):
 def in_decay(rate, reported):
     """Each person is reported in one of the steps, or in none that was counted."""
     total = 0.0
-    for size, counts, own in zip(SIZES, COUNTS.T, rate, strict=True):
-        chances = (reported * -np.diff(np.exp(-own * np.arange(4))))[~np.isnan(counts)]
+    for size, counts, place_rate in zip(SIZES, COUNTS.T, rate, strict=True):
+        probabilities = (reported * -np.diff(np.exp(-place_rate * np.arange(4))))[~np.isnan(counts)]
         seen = counts[~np.isnan(counts)]
-        cells = [*seen, size - seen.sum()], size, [*chances, 1 - chances.sum()]
+        cells = [*seen, size - seen.sum()], size, [*probabilities, 1 - probabilities.sum()]
         total += stats.multinomial.logpmf(*cells)
     return total
 
@@ -183,7 +186,7 @@ def test_ascent_finds_each_towns_exact_maximum_and_resumes(tmp_path, monkeypatch
     fit = fit_arrivals(model, iterations=30)
     assert (fit.status, fit.settings["algorithm"]) == ("ok", "ascent")
 
-    def shortfalls(rates):
+    def log_likelihood_gaps(rates):
         return [
             -optimize.minimize_scalar(lambda r, y=y: -in_arrivals(r, y), bounds=(0.1, 30)).fun
             - in_arrivals(rate, y)
@@ -192,7 +195,9 @@ def test_ascent_finds_each_towns_exact_maximum_and_resumes(tmp_path, monkeypatch
 
     by_moments = fit_arrivals(model, method=lp.Method("moment", blocks="town"))
     assert (
-        max(shortfalls(fit.estimate["rate"])) < 0.3 < max(shortfalls(by_moments.estimate["rate"]))
+        max(log_likelihood_gaps(fit.estimate["rate"]))
+        < 0.3
+        < max(log_likelihood_gaps(by_moments.estimate["rate"]))
     )
     assert np.all((fit.se["rate"] > 0) & (fit.se["rate"] < 0.2 * fit.estimate["rate"]))
 

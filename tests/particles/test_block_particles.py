@@ -12,7 +12,7 @@ import lawpal_jax as lp
 from lawpal_jax.particles import all_cores, driver
 
 TOWNS = ["a", "b", "c"]
-SIZES, CHANCE, REPORTED = np.array([12, 20, 7]), 0.3, 0.6
+SIZES, PROBABILITY, REPORTED = np.array([12, 20, 7]), 0.3, 0.6
 COUNTS = np.array([[2, 5, 1], [1, np.nan, 0], [2, 1, 1]])
 
 
@@ -23,7 +23,7 @@ def by_blocks(particles=400, **options):
 @cache
 def decay(substeps=1):
     """With one sub-step the counted flow is drawn given its count, and otherwise it is tilted."""
-    flows = {"out": lp.Flow("A", None, lambda x, p, t: -np.log(1 - CHANCE) * p["speed"])}
+    flows = {"out": lp.Flow("A", None, lambda x, p, t: -np.log(1 - PROBABILITY) * p["speed"])}
     return lp.Model(
         ["A"],
         {"A": SIZES},
@@ -37,11 +37,15 @@ def decay(substeps=1):
 
 def exact_by_town():
     """Each person is reported in one of the steps, or in none that was counted."""
-    found, chances = [], REPORTED * CHANCE * (1 - CHANCE) ** np.arange(len(COUNTS))
+    found, probabilities = [], REPORTED * PROBABILITY * (1 - PROBABILITY) ** np.arange(len(COUNTS))
     for size, counts in zip(SIZES, COUNTS.T, strict=True):
-        seen, own = counts[~np.isnan(counts)], chances[~np.isnan(counts)]
+        seen, seen_probabilities = counts[~np.isnan(counts)], probabilities[~np.isnan(counts)]
         found.append(
-            stats.multinomial.logpmf([*seen, size - seen.sum()], size, [*own, 1 - own.sum()])
+            stats.multinomial.logpmf(
+                [*seen, size - seen.sum()],
+                size,
+                [*seen_probabilities, 1 - seen_probabilities.sum()],
+            )
         )
     return np.array(found)
 
@@ -128,8 +132,8 @@ def test_check_gives_the_gap_town_by_town():
 @pytest.mark.slow
 def test_residuals_lie_within_the_exact_predictions():
     ranks = fitted().residuals(method=by_blocks(4000))["y"].values
-    chance = REPORTED * (1 - (1 - CHANCE) ** fitted().estimate["speed"])
-    low, high = (stats.binom.cdf(COUNTS[0] - less, SIZES, chance) for less in (1, 0))
+    probability = REPORTED * (1 - (1 - PROBABILITY) ** fitted().estimate["speed"])
+    low, high = (stats.binom.cdf(COUNTS[0] - less, SIZES, probability) for less in (1, 0))
     assert np.all((ranks[0] > low - 0.03) & (ranks[0] < high + 0.03))
     np.testing.assert_array_equal(np.isnan(ranks), np.isnan(COUNTS))
     assert len(lp.plots.places(fitted())) == 6
@@ -139,8 +143,8 @@ def test_residuals_lie_within_the_exact_predictions():
 @pytest.mark.filterwarnings("ignore:.*draws are invalid")
 def test_a_forecast_from_particles_agrees_with_the_moment_filters():
     ours, theirs = (
-        fitted().forecast(1, draws=2000, method=own).counts["y"][:, 0].values
-        for own in (by_blocks(), None)
+        fitted().forecast(1, draws=2000, method=method).counts["y"][:, 0].values
+        for method in (by_blocks(), None)
     )
     assert ours.shape == (2000, len(TOWNS))
     # The ten draws of the parameters add about a tenth of the counts' own sd.

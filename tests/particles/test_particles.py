@@ -102,8 +102,8 @@ def test_multinomial_smc_is_unbiased_for_one_step():
         {"y": lp.Incidence("move", RANDOM)},
         noise={"xi": lp.GammaNoise(1.0)},
     )
-    chance = -np.expm1(-0.5 * stats.expon.ppf((np.arange(20_000) + 0.5) / 20_000))
-    exact = stats.binom.pmf(2, 4, np.outer(chance, tiny.Q_NODES)).mean(0) @ (
+    probability = -np.expm1(-0.5 * stats.expon.ppf((np.arange(20_000) + 0.5) / 20_000))
+    exact = stats.binom.pmf(2, 4, np.outer(probability, tiny.Q_NODES)).mean(0) @ (
         tiny.Q_WEIGHTS * NORMAL.pdf(tiny.Q_NODES)
     )
     assert_mean_is(estimates(model, {}, [2], lp.Method("multinomial-smc", particles=4)), exact)

@@ -132,8 +132,8 @@ def test_without_counts_the_other_world_is_its_own_models_simulation():
     for kind in ("states", "flows", "noise"):
         for name, values in getattr(found.paths, kind).items():
             ours, theirs = (
-                np.reshape(own[:, -1], (len(own), -1)).sum(1)
-                for own in (values, getattr(expected, kind)[name])
+                np.reshape(array[:, -1], (len(array), -1)).sum(1)
+                for array in (values, getattr(expected, kind)[name])
             )
             assert stats.ks_2samp(ours, theirs).pvalue > 0.001, name
 

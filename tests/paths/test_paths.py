@@ -63,18 +63,18 @@ def enumerated(counts, beta, q):
     for count in counts:
         lines = {
             (*line, new, gone): (
-                chance
+                probability
                 * stats.binom.pmf(new, s, -np.expm1(-beta * i / 5))
                 * stats.binom.pmf(gone, i, -np.expm1(-tiny.RECOVERY))
                 * stats.binom.pmf(count, new, q),
                 s - new,
                 i + new - gone,
             )
-            for line, (chance, s, i) in lines.items()
+            for line, (probability, s, i) in lines.items()
             for new, gone in product(range(count, s + 1), range(i + 1))
         }
-    total = sum(chance for chance, _, _ in lines.values())
-    return {line: chance / total for line, (chance, _, _) in lines.items()}
+    total = sum(probability for probability, _, _ in lines.values())
+    return {line: probability / total for line, (probability, _, _) in lines.items()}
 
 
 @pytest.mark.slow
@@ -86,9 +86,9 @@ def test_a_tiny_models_paths_match_enumeration():
     seen = Counter(map(tuple, np.column_stack([paths.initial["I"], flows]).astype(int).tolist()))
     exact = enumerated(counts, 1.2, 0.6)
     assert all(exact.get(line, 0.0) > 0 for line in seen)
-    common = [line for line, chance in exact.items() if chance > 0.002]
+    common = [line for line, probability in exact.items() if probability > 0.002]
     observed, expected = [seen[line] for line in common], [4000 * exact[line] for line in common]
-    tables = ([*own, 4000 - sum(own)] for own in (observed, expected))
+    tables = ([*frequencies, 4000 - sum(frequencies)] for frequencies in (observed, expected))
     assert len(common) > 30 and stats.chisquare(*tables).pvalue > 0.001
 
 
@@ -142,12 +142,12 @@ def test_totals_over_a_period_and_intervals_of_any_function():
     april = paths.total("infection", "2024-04-01", "2024-04-30")
     np.testing.assert_array_equal(april, paths.flows["infection"][:, 31:61].sum(1))
     np.testing.assert_allclose(paths.attack_rate("infection"), paths.total("infection") / 2e4)
-    found = paths.interval(lambda own: own.total("infection", "2024-04-01", "2024-04-30"), 0.5)
+    found = paths.interval(lambda path: path.total("infection", "2024-04-01", "2024-04-30"), 0.5)
     assert found == paths.interval(april, 0.5)
     assert (found.lower, found.upper) == tuple(np.quantile(april, [0.25, 0.75]))
-    peak = paths.interval(lambda own: own.dates[own.states["I"].argmax()])
+    peak = paths.interval(lambda path: path.dates[path.states["I"].argmax()])
     assert peak.median == paths.dates[int(np.median(paths.states["I"].argmax(1)))]
-    both = paths.interval(lambda own: [own.states["I"].max(), own.params["beta"]])
+    both = paths.interval(lambda path: [path.states["I"].max(), path.params["beta"]])
     assert both.mean == pytest.approx([paths.states["I"].max(1).mean(), 0.35])
 
 
@@ -173,7 +173,7 @@ def test_paths_and_intervals_hold_the_uncertainty_in_the_parameters():
         (lambda paths: paths.total("infection", 3), "must be a date"),
         (lambda paths: paths.total("infections"), "Did you mean 'infection'"),
         (lambda paths: paths.interval(np.ones(3)), "first axis of 1,000 paths"),
-        (lambda paths: paths.interval(lambda own: np.nan), "NaN or infinite in 1,000 of 1,000"),
+        (lambda paths: paths.interval(lambda path: np.nan), "NaN or infinite in 1,000 of 1,000"),
     ],
 )
 def test_a_faulty_question_is_named(call, message):

@@ -143,7 +143,7 @@ def test_particles_take_over_the_end_of_a_large_epidemic():
     paths, exact = fit.paths(400), fit.paths(400, method=lp.Method("particle", particles=300))
     assert np.all(sum(paths.states.values()) == 5000)
     assert np.array_equal(np.diff(paths.states["R"]), paths.flows["recovery"][:, 1:])
-    left, expected = (own.states["I"][:, -1] == 0 for own in (paths, exact))
+    left, expected = (result.states["I"][:, -1] == 0 for result in (paths, exact))
     assert 0.1 < expected.mean() < 0.9
     assert abs(left.mean() - expected.mean()) < 4 * np.sqrt(2 * expected.var() / 200)
 

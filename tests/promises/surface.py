@@ -30,8 +30,8 @@ def arguments(function):
 
 
 def members(kind):
-    own = [base for base in kind.__mro__ if base.__module__.startswith("lawpal_jax")]
-    names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
+    our_bases = [base for base in kind.__mro__ if base.__module__.startswith("lawpal_jax")]
+    names = {name for base in our_bases for name in (*vars(base), *inspect.get_annotations(base))}
     return sorted(name for name in names if not name.startswith("_"))
 
 
@@ -40,12 +40,12 @@ def public_objects():
         value = getattr(lp, name)
         yield name, value
         if inspect.ismodule(value):
-            own = [
+            defined_here = [
                 key
                 for key, item in vars(value).items()
                 if getattr(item, "__module__", None) == value.__name__ and key[0] != "_"
             ]
-            for key in getattr(value, "__all__", own):
+            for key in getattr(value, "__all__", defined_here):
                 yield f"{name}.{key}", getattr(value, key)
 
 

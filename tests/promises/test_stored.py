@@ -163,7 +163,9 @@ def test_a_panel_opens_whole_and_a_new_one_agrees_with_it(kind, tmp_path):
     sd = unit.summary().iloc[1, 1]
     assert unit.draws["gamma"].std() == pytest.approx(sd, rel=0.1)
     assert samples.PANELS[kind](folder).fits == stored.fits
-    old, new = (own.summary().iloc[:, 2:4].to_numpy() for own in (stored, samples.PANELS[kind]()))
+    old, new = (
+        batch.summary().iloc[:, 2:4].to_numpy() for batch in (stored, samples.PANELS[kind]())
+    )
     is_sampled = kind == "panel-nuts"
     assert np.all(np.abs(new[:, 0] - old[:, 0]) < (0.5 if is_sampled else 0.1) * old[:, 1])
     np.testing.assert_allclose(new[:, 1], old[:, 1], rtol=0.3 if is_sampled else 0.01)

@@ -12,7 +12,7 @@ from lawpal_jax.fitting.optimise.ridges import without_false_curvature
 from lawpal_jax.fitting.optimise.search import Optima
 from lawpal_jax.fitting.optimise.starts import wider_starts
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
-from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, MAX_NEWTON_GAIN
+from lawpal_jax.fitting.thresholds import MAX_NEWTON_GAIN, SUSPECT_MISFIT
 from lawpal_jax.progress import waiting
 from lawpal_jax.shapes import Bool, Float, Int
 
@@ -96,7 +96,7 @@ def maximise(
     iterations = optima.iterations[:, 0]
     # The extra first column is for the result of a wider search.
     values = np.pad(optima.ends.value, ((0, 0), (1, 0)), constant_values=-np.inf)
-    is_suspect = misfits(evaluator, points.position) > DOUBTFUL_MISFIT
+    is_suspect = misfits(evaluator, points.position) > SUSPECT_MISFIT
     is_suspect |= normal.flat.any(1) & (not entries.are_many)
     if (units := np.flatnonzero(is_suspect & (iterations < max_iterations))).size:
         with waiting("Searching more widely"):

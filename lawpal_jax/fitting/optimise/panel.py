@@ -23,7 +23,7 @@ from lawpal_jax.fitting.optimise.ridges import ridge_entries, without_false_curv
 from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.optimise.starts import valid_starts, wider_starts
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point
-from lawpal_jax.fitting.thresholds import DOUBTFUL_MISFIT, MAX_NEWTON_GAIN
+from lawpal_jax.fitting.thresholds import MAX_NEWTON_GAIN, SUSPECT_MISFIT
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
 _MAX_ROUNDS = 120
@@ -153,7 +153,7 @@ def _search_widely(profile: _Profile, centres: np.ndarray, seeds: np.ndarray) ->
     """
     evaluator, current, is_shared = profile.evaluator, profile.points.position, profile.is_shared
     unit_misfits = misfits(evaluator, current)
-    is_suspect, normal = unit_misfits > DOUBTFUL_MISFIT, profile.joint_normal()
+    is_suspect, normal = unit_misfits > SUSPECT_MISFIT, profile.joint_normal()
     is_suspect[unit_misfits.argmax()] |= (
         normal.flat[0, is_shared].any() or normal.newton_gain.min() > MAX_NEWTON_GAIN
     )

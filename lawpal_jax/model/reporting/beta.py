@@ -40,12 +40,12 @@ class BetaReporting(RandomThinning):
     supports = {"mean": constraints.unit_interval, "concentration": constraints.positive}
     _usable_means = constraints.open_interval(0.0, 1.0)
 
-    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
-        mean, where = super()._at(occasion)[1]["mean"], f"of stream {occasion.stream!r}"
+    def _at(self, context: ReportContext) -> tuple[ObservationLaw, Arrays]:
+        mean, where = super()._at(context)[1]["mean"], f"of stream {context.stream!r}"
         complaint = f"The reporting probability {where} has a mean of 0 or 1"
         return self, {
-            "mean": occasion.p.checked(mean, (mean > 0) & (mean < 1), complaint, 0.5),
-            "concentration": occasion.checked_value(
+            "mean": context.p.checked(mean, (mean > 0) & (mean < 1), complaint, 0.5),
+            "concentration": context.checked_value(
                 self.concentration,
                 constraints.positive,
                 f"The reporting concentration {where}",

@@ -61,9 +61,9 @@ class CustomReporting(DeclaredLaw):
             raise InputError(f"{what} must be a function. Write, for example, {_EXAMPLE}.")
         check_value(self.distribution, "true, p, t", what)
 
-    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
-        law = _DistributionLaw(self.distribution, occasion)
-        distribution = law.build(jnp.ones(occasion.shape))
+    def _at(self, context: ReportContext) -> tuple[ObservationLaw, Arrays]:
+        law = _DistributionLaw(self.distribution, context)
+        distribution = law.build(jnp.ones(context.shape))
         law.require_valid(distribution)
         has_closed_form = type(distribution) is distributions.Poisson or (
             isinstance(distribution, distributions.GammaPoisson) and law.has_constant_size()
@@ -74,17 +74,17 @@ class CustomReporting(DeclaredLaw):
 
 @dataclass(frozen=True, eq=False)
 class _DistributionLaw(ObservationLaw):
-    """A ``CustomReporting`` at one report. Its arguments come from ``occasion``, not ``values``."""
+    """A ``CustomReporting`` at one report. Its arguments come from ``context``, not ``values``."""
 
     function: Callable[[Array, Scope, Array], Distribution]
-    occasion: ReportContext
+    context: ReportContext
     is_discrete: bool = False
     has_closed_form: bool = False
 
     def build(self, true: Array) -> Distribution:
         """Call the user's function, and return its distribution with the stream's shape."""
-        shape, p, t = self.occasion.shape, self.occasion.p, self.occasion.t
-        what, factor = f"The custom law of stream {self.occasion.stream!r}", self.occasion.factor
+        shape, p, t = self.context.shape, self.context.p, self.context.t
+        what, factor = f"The custom law of stream {self.context.stream!r}", self.context.factor
         # Many distributions are undefined at a mean of 0. A tiny true count gives their limit
         # there.
         true = jnp.maximum(
@@ -115,16 +115,16 @@ class _DistributionLaw(ObservationLaw):
 
     def require_valid(self, distribution: Distribution) -> None:
         """Record a fault if an argument is invalid, or a report reads another's true count."""
-        p, what = self.occasion.p, f"The custom law of stream {self.occasion.stream!r}"
+        p, what = self.context.p, f"The custom law of stream {self.context.stream!r}"
         for name, constraint, holds in argument_checks(distribution):
             p.require(holds, f"{what} has a {name} outside its support, {constraint}")
-        if math.prod(self.occasion.shape) > 1 and not self._is_surely_entrywise():
+        if math.prod(self.context.shape) > 1 and not self._is_surely_entrywise():
             complaint = f"{what} mixes entries of true. Sum them in the stream, by sum_over"
             p.require(self._seems_entrywise(), complaint)
 
     def _is_surely_entrywise(self) -> bool:
         """Whether the traced operations prove that each report reads only its own true count."""
-        shape = self.occasion.shape
+        shape = self.context.shape
 
         def arguments(true: Array) -> list[Array]:
             return [x for x in jax.tree.leaves(self.build(true)) if isinstance(x, jax.Array)]
@@ -142,7 +142,7 @@ class _DistributionLaw(ObservationLaw):
         This numerical test decides where the operations cannot, as for a product with a matrix that
         is diagonal.
         """
-        indices = _flat_indices(self.occasion.shape)
+        indices = _flat_indices(self.context.shape)
         # Any two indices differ in some bit. So doubling by each bit, and by its complement, tests
         # every pair in a logarithmic number of trials. The first trial doubles nothing.
         bits = [(indices >> bit) % 2 == 1 for bit in range((indices.size - 1).bit_length())]
@@ -164,7 +164,7 @@ class _DistributionLaw(ObservationLaw):
         If ``values`` has ``ENTRY``, each true count is for the entry with that index. The
         distribution is then built for the whole stream, and that entry is picked from the result.
         """
-        shape = self.occasion.shape
+        shape = self.context.shape
         if ENTRY not in values:
             return as_float(function(self.build(true), *others))
 
@@ -190,7 +190,7 @@ class _DistributionLaw(ObservationLaw):
     def has_constant_size(self) -> bool:
         """Whether a negative binomial's size is the same whatever the true count."""
         return not depends_on_input(
-            lambda true: _negative_binomial_size(self.build(true)), jnp.ones(self.occasion.shape)
+            lambda true: _negative_binomial_size(self.build(true)), jnp.ones(self.context.shape)
         )
 
     def update(self, count: Array, mean: Array, variance: Array, values: Arrays) -> CountUpdate:

@@ -41,7 +41,7 @@ _REPORT_KEY = "the report"
 
 @dataclass(frozen=True, eq=False)
 class ReportContext:
-    """The occasion of one report: the stream, time and scope at which a law is evaluated."""
+    """The context of one report: the stream, time and scope at which a law is evaluated."""
 
     stream: str
     shape: tuple[int, ...]
@@ -157,7 +157,7 @@ class DeclaredLaw(ABC):
         return None
 
     @abstractmethod
-    def _at(self, occasion: ReportContext) -> tuple["ObservationLaw", Arrays]:
+    def _at(self, context: ReportContext) -> tuple["ObservationLaw", Arrays]:
         """The law that applies to one report, and its checked arguments."""
 
 
@@ -271,27 +271,27 @@ class ObservationLaw(DeclaredLaw):
         """Any upper limit on the report that holds whatever the state, and its description."""
         return None
 
-    def _at(self, occasion: ReportContext) -> tuple["ObservationLaw", Arrays]:
+    def _at(self, context: ReportContext) -> tuple["ObservationLaw", Arrays]:
         remedy = self._example and f". Write, for example, lp.{self._example}"
         values = {
-            name: occasion.checked_value(
+            name: context.checked_value(
                 getattr(self, name),
                 support,
-                f"The {name} of stream {occasion.stream!r}",
+                f"The {name} of stream {context.stream!r}",
                 remedy,
                 name in self._idle_at_zero,
             )
             for name, support in self.supports.items()
         }
-        if occasion.factor is not None:
+        if context.factor is not None:
             if "mean" not in values:
                 raise InputError(
-                    f"Stream {occasion.stream!r} has weekday weights or incomplete counts, and "
+                    f"Stream {context.stream!r} has weekday weights or incomplete counts, and "
                     f"{type(self).__name__} has no mean for them to multiply."
                 )
-            what = f"The mean of stream {occasion.stream!r}, times its weight,"
-            scaled = values["mean"] * occasion.factor
-            values["mean"] = occasion.p.within(scaled, self.supports["mean"], what)
+            what = f"The mean of stream {context.stream!r}, times its weight,"
+            scaled = values["mean"] * context.factor
+            values["mean"] = context.p.within(scaled, self.supports["mean"], what)
         return self, values
 
 

@@ -44,22 +44,22 @@ class NormalReporting(ProportionalLaw):
     _example = "NormalReporting(mean=1, sd=5)"
     _idle_at_zero = ("mean", "dispersion", "cv")
 
-    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
-        _, values = super()._at(occasion)
+    def _at(self, context: ReportContext) -> tuple[ObservationLaw, Arrays]:
+        _, values = super()._at(context)
         has_variance = _has_variance(values)
-        if any(map(occasion.reads_held, (self.sd, self.dispersion, self.cv))):
+        if any(map(context.reads_held, (self.sd, self.dispersion, self.cv))):
             # A variance that is 0 only because a held value is 0 is no fault while the true count
             # is 0 too. That count is then reported as exactly 0.
-            held = replace_zeros(occasion.held)
-            occupied = replace(occasion, p=occasion.p.child(held), held={}, undefined={})
+            held = replace_zeros(context.held)
+            occupied = replace(context, p=context.p.child(held), held={}, undefined={})
             is_emptied = ~has_variance & _has_variance(super()._at(occupied)[1])
-            occasion.undefined[f"The variance of stream {occasion.stream!r}"] = is_emptied
+            context.undefined[f"The variance of stream {context.stream!r}"] = is_emptied
             has_variance |= is_emptied
         complaint = (
-            f"The variance of stream {occasion.stream!r} is not positive. Give it an sd, a "
+            f"The variance of stream {context.stream!r} is not positive. Give it an sd, a "
             f"dispersion or a cv, as in lp.{self._example}"
         )
-        return self, values | {"sd": occasion.p.checked(values["sd"], has_variance, complaint, 1.0)}
+        return self, values | {"sd": context.p.checked(values["sd"], has_variance, complaint, 1.0)}
 
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
         centre = self._centre(true, values)

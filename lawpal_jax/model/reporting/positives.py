@@ -47,26 +47,26 @@ class PositivesReporting(ObservationLaw):
     _example = 'PositivesReporting(tested="tests", population=50_000)'
     _idle_at_zero = ("population", "sensitivity")
 
-    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
-        _, values = super()._at(occasion)
-        complaint = f"The number tested in stream {occasion.stream!r} is not a whole number"
-        occasion.p.require(values["tested"] == jnp.floor(values["tested"]), complaint)
+    def _at(self, context: ReportContext) -> tuple[ObservationLaw, Arrays]:
+        _, values = super()._at(context)
+        complaint = f"The number tested in stream {context.stream!r} is not a whole number"
+        context.p.require(values["tested"] == jnp.floor(values["tested"]), complaint)
         return self, values
 
     def _largest(self, values: Arrays) -> tuple[Array, str]:
         return values["tested"], "the number tested"
 
-    def _chance(self, true: Array, values: Arrays) -> Array:
+    def _positive_probability(self, true: Array, values: Arrays) -> Array:
         """The probability that one test is positive."""
         share = jnp.minimum(true / values["population"], 1.0)
         return share * values["sensitivity"] + (1 - share) * (1 - values["specificity"])
 
     def sample(self, true: Array, values: Arrays, sampler: Sampler) -> Array:
-        return sampler.binomial(values["tested"], self._chance(true, values))
+        return sampler.binomial(values["tested"], self._positive_probability(true, values))
 
     def log_prob(self, count: Array, true: Array, values: Arrays) -> Array:
-        return log_binomial(count, values["tested"], self._chance(true, values))
+        return log_binomial(count, values["tested"], self._positive_probability(true, values))
 
     def moments(self, true: Array, values: Arrays) -> tuple[Array, Array]:
-        probability = self._chance(true, values)
+        probability = self._positive_probability(true, values)
         return values["tested"] * probability, values["tested"] * probability * (1 - probability)

@@ -77,36 +77,40 @@ class ShareReporting(DeclaredLaw):
             )
         return None
 
-    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
-        name, shared = occasion.stream, self._shared_axis(occasion.stream, occasion.axes)
-        if occasion.factor is not None:
+    def _at(self, context: ReportContext) -> tuple[ObservationLaw, Arrays]:
+        name, shared = context.stream, self._shared_axis(context.stream, context.axes)
+        if context.factor is not None:
             raise InputError(
                 f"Stream {name!r} has weekday weights or incomplete counts, which do not change a "
                 "share of a known total. Leave them out."
             )
-        axis = None if shared is None else occasion.axes.index(shared)
+        axis = None if shared is None else context.axes.index(shared)
         shape_of_total = tuple(
-            size for position, size in enumerate(occasion.shape) if position != axis
+            size for position, size in enumerate(context.shape) if position != axis
         )
         values = {}
         for argument, support in self.supports.items():
             # Only the weights have an axis for the categories.
-            context = occasion if argument == "weights" else replace(occasion, shape=shape_of_total)
+            value_context = (
+                context if argument == "weights" else replace(context, shape=shape_of_total)
+            )
             what = f"The {argument} of stream {name!r}"
-            value = context.unchecked_value(getattr(self, argument), support, what, False)
+            value = value_context.unchecked_value(getattr(self, argument), support, what, False)
             # The stand-in of 0.5 is not whole, so an invalid total adds no complaint about the
             # counts.
-            value = context.p.checked(
+            value = value_context.p.checked(
                 value,
                 support(value) & (value < jnp.inf),
                 f"{what} is negative, infinite or NaN",
                 0.5,
             )
-            value = jnp.broadcast_to(value, context.shape)
-            value = value if context is occasion or axis is None else jnp.expand_dims(value, axis)
-            values[argument] = jnp.broadcast_to(value, occasion.shape)
+            value = jnp.broadcast_to(value, value_context.shape)
+            value = (
+                value if value_context is context or axis is None else jnp.expand_dims(value, axis)
+            )
+            values[argument] = jnp.broadcast_to(value, context.shape)
         is_whole = values["total"] == jnp.floor(values["total"])
-        occasion.p.require(
+        context.p.require(
             is_whole, f"The total of stream {name!r} is not a whole number of 0 or more"
         )
         return _Shares(axis), values

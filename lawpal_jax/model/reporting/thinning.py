@@ -61,10 +61,10 @@ class Thinning(ObservationLaw):
         for name in self.supports:
             check_value(getattr(self, name), "p, t", f"Reporting in stream {stream!r}", hint)
 
-    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
-        p, what = occasion.p, f"The reporting probability of stream {occasion.stream!r}"
-        mean = occasion.unchecked_value(self.mean, self._usable_means, what, idle_at_zero=True)
-        scaled = mean if occasion.factor is None else occasion.factor * mean
+    def _at(self, context: ReportContext) -> tuple[ObservationLaw, Arrays]:
+        p, what = context.p, f"The reporting probability of stream {context.stream!r}"
+        mean = context.unchecked_value(self.mean, self._usable_means, what, idle_at_zero=True)
+        scaled = mean if context.factor is None else context.factor * mean
         return self, {"mean": p.probability(scaled, what)}
 
     def _probability_moments(self, values: Arrays) -> tuple[Array, Array]:

@@ -46,12 +46,12 @@ class RandomReporting(RandomThinning):
     supports = {"mean": constraints.unit_interval, "sd": constraints.positive}
     _has_normal_prior = True
 
-    def _at(self, occasion: ReportContext) -> tuple[ObservationLaw, Arrays]:
-        what = f"The reporting sd of stream {occasion.stream!r}"
+    def _at(self, context: ReportContext) -> tuple[ObservationLaw, Arrays]:
+        what = f"The reporting sd of stream {context.stream!r}"
         remedy = ". For a fixed probability, give the stream that value alone"
-        _, values = super()._at(occasion)
-        sd = occasion.checked_value(self.sd, constraints.positive, what, remedy, idle_at_zero=True)
-        return self, values | {"sd": sd if occasion.factor is None else occasion.factor * sd}
+        _, values = super()._at(context)
+        sd = context.checked_value(self.sd, constraints.positive, what, remedy, idle_at_zero=True)
+        return self, values | {"sd": sd if context.factor is None else context.factor * sd}
 
     def _probability_moments(self, values: Arrays) -> tuple[Array, Array]:
         return truncated_moments(values["mean"], values["sd"])

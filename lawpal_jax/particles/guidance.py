@@ -181,7 +181,7 @@ class GuidedMover(RandomMover):
     Attributes:
         observations: The counts of the direct flows, by transfer.
         odds: The factor on each transfer's odds, or None to tilt nothing.
-        tally: The log weight of the draws so far, for each block.
+        log_weight: The log weight of the draws so far, for each block.
     """
 
     def __init__(
@@ -196,7 +196,7 @@ class GuidedMover(RandomMover):
         self.log_weight = blocks.zeros()
 
     def _draw_given_count(self, name: str, people: Array, probability: Array) -> Array:
-        """Draw a direct flow given its count, and add the count's log probability to the tally.
+        """Draw a direct flow given its count, whose log probability is added to ``log_weight``.
 
         A random q is first drawn from its proposal. A missing count is treated as q = 0, which
         leaves the model's binomial.

@@ -43,7 +43,7 @@ class _Profile:
 
     Attributes:
         points: Each unit's optimum at that point.
-        here: The point's shared entries, with the value and the gradient of P.
+        current: The point's shared entries, with the value and the gradient of P.
         curvature: The curvature of P there.
         response: How each unit's local optimum moves with the shared entries.
         local_normal: Each unit's Laplace approximation in its local entries.

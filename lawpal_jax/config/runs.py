@@ -29,7 +29,7 @@ def read_json(path: Path) -> dict[str, Any]:
     try:
         return dict(json.loads(path.read_bytes()))
     except (ValueError, TypeError, OSError) as error:
-        raise InputError(f"{path} is damaged: {error}. The run opens without it.") from None
+        raise InputError(f"{path} is damaged: {error}. Delete it, and the run will open.") from None
 
 
 def stored_check_verdict(folder: Path, fit: Fit) -> str | None:

@@ -50,9 +50,9 @@ class ConfigData(NamedTuple):
         return data | {label: error for label, error in self.refused.items() if label in data}
 
 
-def _constant_in_column(table: Table, column: str) -> float:
+def _constant_in_column(table: Table, column: str, thousands: str | None) -> float:
     """The number that all of one unit's rows hold in a column. If they differ it is an error."""
-    values = np.unique(parse_numbers(table, column))
+    values = np.unique(parse_numbers(table, column, thousands))
     if len(values) != 1 or np.isnan(values[0]):
         raise table.error(0, column, "each of a unit's rows needs the same number here.")
     return float(values[0])
@@ -91,12 +91,13 @@ def open_data(
             continue
         selected, config_data.per_unit[name] = open_table(table, options), {}
         source = selected if entry.file is None else read_table(path.parent / entry.file)
+        thousands = options.thousands if entry.file is None else None
         labels = set(selected[by].distinct)
         for label, rows in rows_by_unit(source, by).items():
             try:
                 if label in labels:
                     config_data.per_unit[name][label] = _constant_in_column(
-                        source.select(rows), entry.column
+                        source.select(rows), entry.column, thousands
                     )
             except InputError as error:
                 config_data.refused[label] = error

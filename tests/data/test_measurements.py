@@ -78,6 +78,7 @@ def test_bad_r_files(tmp_path, monkeypatch):
     for raw, message in [
         (path.read_bytes()[:-30], "damaged"),
         (gzip.compress(bytes(2**21)), "expands past"),
+        (gzip.compress(path.read_bytes()), "compressed twice"),
         (gzip.compress(gzip.decompress(path.read_bytes())[:60]), "not a readable R"),
     ]:
         path.write_bytes(raw)

@@ -300,6 +300,13 @@ def write_config(folder):
     return folder / "config.toml"
 
 
+def test_a_units_value_follows_its_tables_mark_for_thousands(tmp_path):
+    config = write_config(tmp_path)
+    (tmp_path / "counts.csv").write_text("unit,time,cases,people\na,1,4,2.125\na,2,13,2.125\n")
+    fits = run_json("batch", config, "--by", "unit", "--out", tmp_path / "out", "--thousands", ",")
+    assert fits["fits"]["a"]["parameters"]["rate"]["estimate"] == pytest.approx(4, rel=1e-5)
+
+
 @pytest.mark.slow
 def test_the_batch_command(tmp_path):
     arguments = "batch", write_config(tmp_path), "--by", "unit", "--out", tmp_path / "out"

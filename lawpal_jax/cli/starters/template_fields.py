@@ -119,9 +119,14 @@ def _outbreak_entries(answers: Answers, series: Series) -> tuple[float, list[str
         _log_normal_entry("R0", preset.reproduction, 0.4),
         "# The days over which a swing in transmission is forgotten.",
         "memory = 28.0",
-        _log_normal_entry("volatility", 0.05, 0.5, "The sd of a day's change in its logarithm."),
         _log_normal_entry(
-            "response", 1 / (share * _HALVING_SHARE), 2.5, "Its halvings per report per head."
+            "volatility", 0.05, 0.5, "The sd of the daily change in the logarithm of transmission."
+        ),
+        _log_normal_entry(
+            "response",
+            1 / (share * _HALVING_SHARE),
+            2.5,
+            "Transmission halves whenever another 1 / response of the people are reported.",
         ),
         reporting,
         _log_normal_entry("reporting_cv", 0.2, 0.7),
@@ -172,7 +177,7 @@ def _seasonal_entries(
         ),
         _normal_entry("holiday", *holiday, "The logarithm of the rise in reports around New Year."),
         _log_normal_entry(
-            "volatility", 0.09 * scale, 0.3, "The sd of each week's own transmission."
+            "volatility", 0.09 * scale, 0.3, "The sd of the weekly shocks to transmission."
         ),
         _log_normal_entry(
             "imports", 1e-6, 1.0, "Each person's daily chance of infection from outside."
@@ -337,7 +342,7 @@ def starter_fields(
     smallest = 1 if primary.signal.is_count else share
     per_day = (max(series.values[:3].mean(), 0) + smallest) / primary.usual_length
     infectious = min(answers.generation.infectious_period * per_day, share * population / 20)
-    note = "Of the people infectious at first, those who would be reported."
+    note = "The number of people infectious at time 0, times the share that is reported."
     lines.append(_log_normal_entry("first_cases", infectious, 1.5, note))
     for parsed in others:
         ratio = Series.of(parsed, population).yearly_per_person / series.yearly_per_person

@@ -51,7 +51,8 @@ def decompress(raw: bytes, source: str) -> bytes:
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
                 raise InputError(f"{source} is damaged: {error}") from None
             break
-    # A file that was compressed twice is refused too: a later parser might unpack it unchecked.
-    if len(raw) > MAX_FILE_BYTES or raw.startswith(tuple(_DECOMPRESSORS)):
+    if len(raw) > MAX_FILE_BYTES:
         raise InputError(f"{source} expands past the limit of {MAX_FILE_BYTES // 2**20} MiB.")
+    if raw.startswith(tuple(_DECOMPRESSORS)):  # A later parser might unpack it unchecked.
+        raise InputError(f"{source} is compressed twice. Unpack it once, and read the result.")
     return raw

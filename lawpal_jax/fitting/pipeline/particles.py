@@ -13,7 +13,7 @@ import numpy as np
 
 from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.fitting.algorithms import DEFAULTS
-from lawpal_jax.fitting.diagnose.status import STEP, WRONG_GRADIENT
+from lawpal_jax.fitting.diagnose.status import REMEDIES, STEP, WRONG_GRADIENT
 from lawpal_jax.fitting.optimise.curvature import Laplace, laplace
 from lawpal_jax.fitting.optimise.exact.ascent import ascend, find_ascent_start
 from lawpal_jax.fitting.optimise.exact.if2 import run_if2
@@ -290,9 +290,11 @@ def fit_by_reweighting(unit: Unit, surrogate_unit: Unit, job: Job) -> Posterior:
     }
     fit._add_findings({"k_hat": k_hat, "importance_ess": ess}, [])
     if k_hat > MAX_K_HAT or ess < MIN_ESS:
-        fit.status = "unreliable weights"
+        status = "unreliable weights"
+        if fit.status not in (STEP, WRONG_GRADIENT):  # Either of those is the likelier cause.
+            fit.status = status
         fit._add_findings(
-            {}, [f"The weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. {fit.remedy}"]
+            {}, [f"The weights have k-hat {k_hat:.2f} and ESS {ess:.0f}. {REMEDIES[status]}"]
         )
     rows = np.random.default_rng(unit.seed).choice(count, (chains, count // chains), p=weights)
     draws, stats = (map_leaves(lambda array: array[rows], tree) for tree in (draws, stats))

@@ -34,31 +34,42 @@ markdown_extensions:
   - toc:
       permalink: true
       toc_depth: 3
+validation:
+  anchors: warn
+  omitted_files: warn
 nav:
   - Home: index.md
-  - tutorial.md
-  - Coming from:
-      - pomp: from-pomp.md
-      - odin: from-odin.md
-      - Stan: from-stan.md
-  - How to:
+  - Getting started:
+      - tutorial.md
+      - concepts.md
+      - gallery.md
+      - choosing.md
+      - from-pomp.md
+      - from-odin.md
+      - from-stan.md
+  - Models:
       - models.md
       - large-models.md
       - places.md
+      - small-outbreaks.md
+      - individuals.md
+      - starters.md
+  - Data:
       - data.md
+      - late-reports.md
+  - Fitting:
       - fitting.md
       - numpyro.md
       - scripts.md
+      - particles.md
+      - batches.md
+      - gpu.md
+  - Using a fit:
       - checking.md
       - rt.md
       - forecasting.md
       - hubs.md
       - paths.md
-      - small-outbreaks.md
-      - batches.md
-      - gpu.md
-      - individuals.md
-      - troubleshooting.md
   - Notebooks:
       - notebooks/swiss.md
       - notebooks/ebola.md
@@ -66,17 +77,21 @@ nav:
       - notebooks/rotavirus.md
       - notebooks/germany_admissions.md
       - notebooks/individuals.md
-  - Methods:
-      - choosing.md
+  - Methods and evidence:
       - methods.md
       - moment.md
-      - particles.md
+      - accuracy.md
       - results.md
       - speed.md
   - Reference:
+      - troubleshooting.md
       - commands.md
       - catalog.md
+      - compilation.md
       - api.md
       - references.md
-      - extending.md
+      - upgrading.md
+  - Contributing:
+      - architecture.md
       - development.md
+      - extending.md

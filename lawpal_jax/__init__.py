@@ -4,7 +4,7 @@ The names here are the public API. Modules below them are free to change.
 
 ``_api.py`` and ``_config_api.py`` list those names and where each is defined. They are imported on
 first use, so that a command can answer without loading JAX. To read the source, start with
-``model/declaration.py`` and ``likelihood/evaluation.py``. docs/development.md describes the
+``model/declaration.py`` and ``likelihood/evaluation.py``. docs/architecture.md describes the
 folders.
 """
 

@@ -5,7 +5,7 @@
 FOLDER holds versions.csv (as_of, date, location, value), locations.csv and the hub's tasks.json.
 Nothing that came out after the reference date is used.
 
-The model is a seasonal SEIRS, like the one that `lawpal init` writes. docs/forecasting.md explains
+The model is a seasonal SEIRS, like the one that `lawpal init` writes. docs/starters.md explains
 it, and docs/results.md has its scores, which scripts/studies/flusight.py computes.
 """
 

@@ -19,7 +19,7 @@ from its posterior given y. The other is common to all the recent counts. That p
 prediction as much as the count, so the count says nothing of it: it is drawn from its prior, and
 multiplies s and divides r.
 
-docs/forecasting.md explains how the shares are estimated.
+docs/late-reports.md explains how the shares are estimated.
 """
 
 from __future__ import annotations

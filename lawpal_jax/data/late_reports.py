@@ -2,7 +2,7 @@
 
 Counts that are dated by onset or admission keep growing as late reports come in. A count's
 *completeness* is the share of its final value that is known so far. The method is the chain ladder
-of Mack (1993), https://doi.org/10.2143/AST.23.2.2005092, and docs/forecasting.md describes its use.
+of Mack (1993), https://doi.org/10.2143/AST.23.2.2005092. See docs/late-reports.md.
 
     history    (versions, reports, units)   The count of each report, as each version of the table
                                             gave it. A unit is a series, such as one place.

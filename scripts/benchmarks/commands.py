@@ -1,14 +1,13 @@
-"""Time whole commands, with an empty cache and with a full one.
+"""Time whole commands, first with an empty cache and then again.
 
-    python -m scripts.benchmarks.commands [baltimore] [starter] [rotavirus]
+    python -m scripts.benchmarks.commands [fits] [starter] [nuts]
 
-Without arguments it runs every part. The unit of time, U, is the wall time of the first release's
-`lawpal fit baltimore` with an empty cache, measured in the same run. docs/speed.md has the figures.
+Without arguments it runs every part. ``nuts`` checks the starter's posterior against a long run of
+NUTS. docs/choosing.md has the times, and docs/speed.md has the result of that check.
 """
 
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,14 +15,22 @@ import time
 import warnings
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import lawpal_jax as lp
 from scripts.common import set_up, show, swiss_days
 
-# The commit of the first release, and the number of rounds whose median is taken.
-RELEASE, ROUNDS = "a98cad5", 3
+# The arguments of ``lawpal fit``, for models of growing size and noise.
+FITS = [
+    "sir --mle",
+    "sir",
+    "sir --mle --method moment",
+    "sir --method moment",
+    "baltimore_walk",
+    "boarding_school --method particle",
+    "he2010_london --mle",
+    "ages --mle",
+]
 ROOT = Path(__file__).parents[2]
 
 
@@ -56,36 +63,37 @@ def fresh_folder(work):
     return Path(tempfile.mkdtemp(dir=work))
 
 
-def baltimore(release, work):
-    """Time ``lawpal fit baltimore`` with an empty cache, and then again."""
+def fits(work):
+    for arguments in FITS:
+        folder = fresh_folder(work)
+        first, again = (timed_fit(ROOT, folder, *arguments.split())[0] for _ in range(2))
+        show([{"Command": f"lawpal fit {arguments}", "First (s)": first, "Again (s)": again}])
+
+
+def time_starter(folder, days):
+    """The time of ``init``, ``fit`` and ``report`` on so many daily Swiss counts."""
+    swiss_days(days).to_csv(folder / f"{days}.csv", index=False)
+    commands = [
+        ("init", f"{days}.csv", "--population", 8_570_000, "--out", days),
+        ("fit", f"{days}/config.toml", "--out", f"{days}/run"),
+        ("report", f"{days}/run"),
+    ]
+    elapsed = sum(lawpal(ROOT, folder, *command)[0] for command in commands)
+    assert lp.load_fit(folder / str(days) / "run").status == "ok"
+    return elapsed
+
+
+def starter(work):
+    """Time the starter on 60 counts, and then on 61 with the same cache, as on the next day."""
     folder = fresh_folder(work)
-    return {
-        f"`lawpal fit baltimore`, {state}": timed_fit(ROOT, folder, "baltimore")[0]
-        for state in ("empty cache", "again")
-    }
+    show([{"First (s)": time_starter(folder, 60), "A day later (s)": time_starter(folder, 61)}])
 
 
-def starter(release, work):
-    """Time ``init``, ``fit`` and ``report`` on 60 Swiss counts, and then on 61 with that cache."""
-    folder, times = fresh_folder(work), {}
-    for days, state in ((60, "empty cache"), (61, "a day later")):
-        swiss_days(days).to_csv(folder / "cases.csv", index=False)
-        commands = [
-            ("init", "cases.csv", "--population", 8_570_000, "--out", days),
-            ("fit", f"{days}/config.toml", "--out", f"{days}/run"),
-            ("report", f"{days}/run"),
-        ]
-        label = f"`init`, `fit` and `report` on {days} daily counts, {state}"
-        times[label] = sum(lawpal(ROOT, folder, *command)[0] for command in commands)
-        assert lp.load_fit(folder / str(days) / "run").status == "ok"
-    shutil.copytree(folder / "61", work / "starter", dirs_exist_ok=True)
-    shutil.copy(folder / "cases.csv", work)
-    return times
-
-
-def compare_with_long_nuts(folder):
-    """Print how far the starter's posterior means and sds are from those of a long run of NUTS."""
-    problem, fit = lp.load_config(folder / "config.toml"), lp.load_fit(folder / "run")
+def nuts(work):
+    """Compare the starter's posterior with 40,000 draws of NUTS."""
+    folder = fresh_folder(work)
+    time_starter(folder, 61)
+    problem, fit = lp.load_config(folder / "61/config.toml"), lp.load_fit(folder / "61/run")
     options = {"fixed": problem.fixed, "method": problem.method, "start": problem.start}
     reference = lp.fit_bayes(
         problem.model, problem.data, problem.priors, draws=10_000, target_accept=0.95, **options
@@ -99,47 +107,12 @@ def compare_with_long_nuts(folder):
     print(pd.DataFrame(gaps).round(2))
 
 
-def rotavirus(release, work):
-    """Time ``lawpal fit rotavirus --mle`` in both versions, and score each by particles."""
-    problem, rows = lp.load_config("rotavirus"), []
-    for name, source in ((RELEASE, release), ("now", ROOT)):
-        elapsed, summary = timed_fit(source, fresh_folder(work), "rotavirus", "--mle")
-        estimate = {key: np.array(row["estimate"]) for key, row in summary["parameters"].items()}
-        method = lp.Method("particle", particles=5000)
-        score = lp.replicate(problem.model, estimate, problem.data, method, key=0, replicates=6)
-        rows.append(
-            {
-                "Version": name,
-                "Seconds": elapsed,
-                "Particle score": f"{score[0]:.1f} (se {score[1]:.1f})",
-            }
-        )
-    show([row | {"Ratio": row["Seconds"] / rows[0]["Seconds"]} for row in rows])
-
-
 if __name__ == "__main__":
     set_up()
     warnings.simplefilter("ignore")
+    # An installed package has its bytecode.
+    subprocess.run([sys.executable, "-m", "compileall", "-q", ROOT / "lawpal_jax"], check=True)
     with tempfile.TemporaryDirectory() as name:
-        work, release = Path(name), Path(name, RELEASE)
-        subprocess.run(["git", "archive", RELEASE, "-o", work / "old.tar"], cwd=ROOT, check=True)
-        shutil.unpack_archive(work / "old.tar", release)
-        for source in (ROOT, release):  # An installed package has its bytecode.
-            subprocess.run(
-                [sys.executable, "-m", "compileall", "-q", source / "lawpal_jax"], check=True
-            )
-        parts = [f for f in (baltimore, starter) if f.__name__ in sys.argv or len(sys.argv) == 1]
-        rounds = []
-        for _ in range(ROUNDS if parts else 0):
-            rounds.append({"U": timed_fit(release, fresh_folder(work), "baltimore")[0]})
-            for part in parts:
-                rounds[-1] |= part(release, work)
-        if parts:
-            medians = pd.DataFrame(rounds).median()
-            show(
-                [{"Work": k, "Seconds": v, "Over U": v / medians["U"]} for k, v in medians.items()]
-            )
-        if starter in parts:
-            compare_with_long_nuts(work / "starter")
-        if "rotavirus" in sys.argv or len(sys.argv) == 1:
-            rotavirus(release, work)
+        for part in (fits, starter, nuts):
+            if part.__name__ in sys.argv or len(sys.argv) == 1:
+                part(Path(name))

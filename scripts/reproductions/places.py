@@ -9,6 +9,7 @@ log-likelihood from runs whose seeds no fit has seen. docs/results.md has the fi
 import resource
 import sys
 import time
+import warnings
 
 import numpy as np
 
@@ -95,13 +96,33 @@ def towns():
     )
 
 
+def floored_score_row(problem, params, particles, replicates=4):
+    """A row like that of ``score_row``, in which no count has a probability below 1e-300.
+
+    In this model a few counts are beyond every particle, so the plain score is minus infinity. The
+    authors of the other two models give such a count that probability.
+    """
+    method, floor = block_filter(problem, particles), np.log(1e-300)
+    with warnings.catch_warnings(action="ignore", category=lp.LawpalWarning):
+        runs = [
+            lp.filter(problem.model, params, problem.data, method, key=FRESH_KEY + run)
+            for run in range(replicates)
+        ]
+    terms = np.array([run.terms_by_block for run in runs])
+    totals = np.maximum(terms, floor).sum((1, 2))
+    return {
+        "Particles": particles,
+        "Mean (se)": f"{totals.mean():.0f} ({totals.std(ddof=1) / replicates**0.5:.0f})",
+        "Counts at the floor in a run": (terms < floor).sum() / replicates,
+    }
+
+
 def forty():
-    """Score the 40 towns of ``measles`` with more and more particles, and then fit them."""
+    """Score the 40 towns of ``measles`` with more and more particles, before and after a fit."""
     problem = lp.load_config("measles")
-    show([score_row(problem, problem.params, particles) for particles in (250, 1000, 4000)])
-    show(
-        [score_row(problem, fit_and_report("measles", problem.start, problem.fixed, 256, 30), 1000)]
-    )
+    estimate = fit_and_report("measles", problem.start, problem.fixed, 256, 30)
+    for params in (problem.params, estimate):
+        show([floored_score_row(problem, params, particles) for particles in (250, 1000, 4000)])
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@
 
 In each of 48 settings it finds the gap between a method's log-likelihood and the particle filter's,
 and the coverage of its 90% Wald and profile intervals. It writes docs/tables/accuracy.csv, and
-prints that table pooled over low and high reporting. docs/choosing.md has the figures.
+prints that table pooled over low and high reporting. docs/accuracy.md has the figures.
 """
 
 import sys

@@ -5,7 +5,7 @@
 Parameters come from the prior and data from the model. If the posterior is right, each true value
 has a uniform rank among its draws (Talts et al. 2018, https://arxiv.org/abs/1804.06788). `lawpal`
 is there for comparison. `offspring` is a branching process with superspreading, fitted by
-particles. Without arguments it runs every part. docs/choosing.md has the figures.
+particles. Without arguments it runs every part. docs/accuracy.md has the figures.
 """
 
 import sys

@@ -16,7 +16,7 @@ from scripts.common import machine, show, swiss_days
 EDITS = {
     "another compartment": ('* x["I"] /', '* x["E"] /'),
     "a constant": ("0.5 **", "0.6 **"),
-    "an initial value": ('"E": infectious', '"E": 1.5 * infectious'),
+    "an initial value": ('"E": latent', '"E": 1.5 * latent'),
     "a table of 365 days": (
         "return reproduction /",
         "import jax.numpy as jnp\n"

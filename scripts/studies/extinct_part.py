@@ -7,7 +7,7 @@ report zeros. The living part is the moment filter. Before each step, the probab
 infected moves to the extinct part, and the moments are conditioned on somebody being infected.
 
 The outbreaks and intervals are those of accuracy.py, with incidence, fixed reporting and no noise.
-docs/choosing.md has the figures.
+docs/accuracy.md has the figures.
 """
 
 from dataclasses import dataclass

@@ -2,7 +2,7 @@
 
     python -m scripts.studies.precision
 
-It writes docs/tables/precision.csv, which docs/speed.md sums up.
+It writes docs/tables/precision.csv, which docs/compilation.md sums up.
 """
 
 import jax

@@ -4,7 +4,7 @@
 
 It groups fits by the smallest ratio of a posterior sd to the exact one, and counts the warnings and
 verdicts in each group. The settings are those of accuracy.py that have no process noise.
-docs/choosing.md has the figures.
+docs/accuracy.md has the figures.
 """
 
 from itertools import product

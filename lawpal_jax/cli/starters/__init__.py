@@ -10,5 +10,5 @@ Read ``init`` in ``../starting.py`` first. It uses these modules in turn:
     overview.py         describes and plots what was read
 
 A signal is one column of the file, such as cases or admissions. Each becomes a stream of the model.
-docs/forecasting.md describes the starters for users.
+docs/starters.md describes the starters for users.
 """

@@ -1,7 +1,8 @@
 """The fast path and the cache of compiled code: the only code that uses JAX's or XLA's internals.
 
 XLA dispatches each operation of a loop separately, which costs far more than a small filter's
-arithmetic. The fast path avoids that, and gives the same results as plain JAX. See docs/speed.md.
+arithmetic. The fast path avoids that, and gives the same results as plain JAX.
+See docs/compilation.md.
 
 Read ``fusion.py`` and ``scan.py`` first. They are the entry points, and fall back on plain JAX when
 ``switch.py`` says that the fast path is off. Behind them:

@@ -1,7 +1,7 @@
 """A small compiler that turns a filter on arrays into arithmetic on scalars.
 
 A small filter's arrays are largely structural zeros, mirrored entries and variables that nothing
-reads. Once each entry is a separate scalar, those cost nothing. See docs/speed.md.
+reads. Once each entry is a separate scalar, those cost nothing. See docs/compilation.md.
 
 Read ``graph.py`` first, and then follow the stages:
 

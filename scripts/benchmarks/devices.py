@@ -1,10 +1,11 @@
 """Time batches on JAX's default device, such as a GPU, and on all the cores of the same machine.
 
-    python -m scripts.benchmarks.devices [fits hmc importance particles gradients] [--share 0.1]
+    python -m scripts.benchmarks.devices [fits hmc importance particles] [--share 0.1]
 
-Without names it runs all but gradients. Each figure has a process of its own, which does the work
-twice: the first time includes compiling. Nothing is downloaded, unless --london asks for London's
-real counts in place of simulated ones. docs/gpu.md has the figures.
+Without names it runs those four. You can also name gradients, cities or towns. Each figure has a
+process of its own, which does the work twice: the first time includes compiling. The cities and the
+towns download their data. Nothing else does, unless --london asks for London's real counts in place
+of simulated ones. docs/gpu.md has the figures.
 """
 
 import argparse
@@ -31,7 +32,8 @@ from lawpal_jax.numerics.placement import device_name
 TRUTH, FIXED = {"beta": 0.3, "gamma": 0.2, "mu_q": 0.5, "sigma_q": 0.1}, {"n": 1e6}
 PRIORS = dict.fromkeys(TRUTH, dist.HalfNormal(10.0)) | {"mu_q": dist.Uniform(0.0, 1.0)}
 # The number of gradients, units or runs of the particle filter in each piece of work.
-SIZES = {"gradients": 2**20, "fits": 100_000, "hmc": 1000, "importance": 1000, "particles": 64}
+USUAL_SIZES = {"fits": 100_000, "hmc": 1000, "importance": 1000, "particles": 64}
+SIZES = USUAL_SIZES | {"gradients": 2**20, "cities": 4, "towns": 4}
 SAMPLING = {"priors": PRIORS, "warmup": 500, "draws": 1000}
 
 
@@ -95,12 +97,30 @@ def particles(count, uses_real_counts):
     return run
 
 
+def block_particles(count, config, blocks, particles):
+    """Return a function that makes ``count`` runs of the block particle filter on a config."""
+    problem, method = (
+        lp.load_config(config),
+        lp.Method("particle", blocks=blocks, particles=particles),
+    )
+
+    def run():
+        runs = lp.replicate(
+            problem.model, problem.params, problem.data, method, key=0, replicates=count
+        )
+        return f"{runs.log_likelihood:.2f} (se {runs.se:.2f})"
+
+    return run
+
+
 WORK = {
     "gradients": gradients,
     "fits": lambda count, _: batch(count, "estimate"),
     "hmc": lambda count, _: batch(count, "mean", algorithm="hmc", **SAMPLING),
     "importance": lambda count, _: batch(count, "mean", algorithm="importance", **SAMPLING),
     "particles": particles,
+    "cities": lambda count, _: block_particles(count, "china", "city", 2000),
+    "towns": lambda count, _: block_particles(count, "measles_coupled", "town", 4000),
 }
 
 
@@ -150,7 +170,7 @@ def in_new_process(name, count, uses_real_counts, platform):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(WORK)[1:])
+    parser.add_argument("names", nargs="*", default=list(USUAL_SIZES))
     parser.add_argument("--share", type=float, default=1.0, help="Of the usual sizes.")
     parser.add_argument("--london", action="store_true")
     parser.add_argument("--alone", action="store_true", help="Leave out the CPU.")
@@ -161,10 +181,9 @@ def main():
     print(f"{core_count()} cores, Python {sys.version.split()[0]}, JAX {jax.__version__}")
     for name in options.names:
         task = name, max(int(SIZES[name] * options.share), 2), options.london
-        rows = [in_new_process(*task, None)]
-        if rows[0]["device"] != "cpu" and not options.alone:
-            rows.append(in_new_process(*task, "cpu"))
-        for row in rows:
+        rows = []
+        for platform in (None, "cpu"):
+            rows.append(row := in_new_process(*task, platform))
             print(
                 f"{task[1]:,} {name} on {row['device']}: {row['seconds']:.3g} s, or "
                 f"{row['seconds'] / rows[0]['seconds']:.1f} times the first. The run that compiled "
@@ -172,6 +191,8 @@ def main():
                 f"{row['found']}",
                 flush=True,
             )
+            if row["device"] == "cpu" or options.alone:
+                break
 
 
 if __name__ == "__main__":

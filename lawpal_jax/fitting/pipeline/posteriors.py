@@ -53,7 +53,6 @@ from lawpal_jax.fitting.target.prior_draws import prior_draws
 from lawpal_jax.fitting.target.space import constrain_all
 from lawpal_jax.fitting.thresholds import MAX_MISSED_MASS, MIN_ESS
 from lawpal_jax.model.dynamics import nth
-from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.trees import from_paths
 from lawpal_jax.progress import waiting
 from lawpal_jax.storage.checkpoints import path_for_stage
@@ -231,12 +230,14 @@ def _chains_by_unit(
 def _summarise_each(
     units: Units, evaluator: Evaluator, runs: dict[int, Chain], modes: list[list[Mode]], job: Job
 ) -> dict[int, Posterior]:
-    """The posterior of each unit that has chains in ``runs``, by its row."""
+    """The posterior of each unit that has chains in ``runs``, by its row.
 
-    def summarise(row: int) -> Posterior:
-        return summarise_posterior(units[row], evaluator.take([row]), runs[row], modes[row], job)
-
-    return dict(zip(runs, in_parallel(summarise, runs), strict=True))
+    The units take turns. On threads, their many small NumPy calls would compete for the GIL.
+    """
+    return {
+        row: summarise_posterior(units[row], evaluator.take([row]), chains, modes[row], job)
+        for row, chains in runs.items()
+    }
 
 
 def _try_importance_or_hmc(

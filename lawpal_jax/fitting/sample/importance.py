@@ -36,7 +36,6 @@ from lawpal_jax.fitting.sample.preconditioner import (
 )
 from lawpal_jax.fitting.target.evaluation import Evaluation, Evaluator, Point
 from lawpal_jax.model.dynamics import nth
-from lawpal_jax.numerics.parallel import in_parallel
 from lawpal_jax.numerics.pareto import MAX_K_HAT, smooth_weights
 from lawpal_jax.progress import report_progress
 from lawpal_jax.shapes import Float
@@ -113,9 +112,11 @@ def _component_log_densities(
     log_normaliser = (
         gammaln(power) - gammaln(_T_DEGREES / 2) - size / 2 * np.log(np.pi * _T_DEGREES)
     )
+    # In this order, NumPy's inner loops run over the many draws instead of the few entries.
+    positions = np.asfortranarray(positions)
     for share, preconditioner in proposal:
         v = preconditioner.unskew(positions)
-        scaled_square = ((v @ np.linalg.inv(preconditioner.factor).T) ** 2).sum(1) / _T_DEGREES
+        scaled_square = ((np.linalg.inv(preconditioner.factor) @ v.T) ** 2).sum(0) / _T_DEGREES
         narrow = np.log1p(-_DEFENSIVE_SHARE) - power * np.log1p(scaled_square)
         wide = np.log(_DEFENSIVE_SHARE / 2**size) - power * np.log1p(scaled_square / 4)
         log_jacobian = (
@@ -322,9 +323,7 @@ def _draw_and_evaluate(
     evaluator: Evaluator, counts: dict[_AdaptiveSampler, int], keeps_terms: bool
 ) -> list[tuple[_AdaptiveSampler, Evaluation]]:
     """Draw ``counts[sampler]`` positions from each proposal, and evaluate all in one call."""
-    positions = np.concatenate(
-        in_parallel(lambda sampler: sampler.propose(counts[sampler]), counts)
-    )
+    positions = np.concatenate([sampler.propose(count) for sampler, count in counts.items()])
     units = np.repeat([sampler.unit for sampler in counts], [*counts.values()])
     evaluation = evaluator.evaluate_with_terms(positions, units, keeps_terms)
     ends = np.cumsum([*counts.values()])
@@ -359,7 +358,9 @@ def adaptive_importance_sample(
         drawn = _draw_and_evaluate(
             evaluator, dict.fromkeys(adapting, _DRAWS_PER_ROUND), keeps_terms=False
         )
-        in_parallel(lambda pair: pair[0].adapt(pair[1][0]), drawn)
+        # Threads would slow this down: its many small NumPy calls would compete for the GIL.
+        for sampler, (points, _) in drawn:
+            sampler.adapt(points)
         done, left = len(adapting[0].rounds), max(sampler.rounds_left for sampler in adapting)
         report_progress(done / (done + left + _FINAL_DRAW_COST))
     # The final draw is large enough for the wanted ESS, and divides evenly among the chains.
@@ -372,7 +373,6 @@ def adaptive_importance_sample(
         if sampler.efficiency
     }
     drawn = _draw_and_evaluate(evaluator, counts, keeps_terms) if counts else []
-    resampled = in_parallel(lambda pair: pair[0].resample(pair[1], chains, draws), drawn)
-    for sampler, result in zip(counts, resampled, strict=True):
-        results[sampler.unit] = result
+    for sampler, evaluation in drawn:
+        results[sampler.unit] = sampler.resample(evaluation, chains, draws)
     return results

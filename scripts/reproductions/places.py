@@ -122,7 +122,7 @@ def forty():
     problem = lp.load_config("measles")
     estimate = fit_and_report("measles", problem.start, problem.fixed, 256, 30)
     for params in (problem.params, estimate):
-        show([floored_score_row(problem, params, particles) for particles in (250, 1000, 4000)])
+        show([floored_score_row(problem, params, count) for count in (250, 1000, 4000, 16_000)])
 
 
 if __name__ == "__main__":

@@ -103,7 +103,7 @@ def test_hypergeometric_draws_have_the_exact_distribution():
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.newest
-def test_draws_that_share_a_computed_seed_and_need_padding_can_be_compiled():
+def test_draws_that_need_padding_compile_though_the_cipher_gives_their_seed_or_parameters():
     script = """
 import signal; signal.alarm(300)  # The fault is a compilation that never ends.
 import jax, jax.numpy as jnp
@@ -111,5 +111,12 @@ from lawpal_jax.numerics.random.bits import Words
 from lawpal_jax.numerics.random.samplers import Sampler
 draw = jax.jit(lambda words, step: Sampler(Words(*words)).fork(step).poisson(jnp.full(1000, 3.0)))
 assert 2.7 < draw(jnp.ones(2, jnp.uint32), 1).mean() < 3.3
+
+# Each count is a binomial draw whose probability is itself drawn. JAX 0.11.2 is prone to the fault.
+import lawpal_jax as lp
+jax.config.update("jax_enable_x64", True)
+params = {"beta": 0.3, "gamma": 0.2, "mu_q": 0.5, "sigma_q": 0.1, "n": 1e6}
+simulate = jax.jit(jax.vmap(lambda key: lp.simulate(lp.catalog.sir(), params, key, 100).data))
+assert simulate(jax.random.split(jax.random.key(0), 1000))["cases"].min() >= 0
 """
     in_new_process(script)

@@ -153,15 +153,21 @@ def in_groups(sampler: Callable[..., Array], source: Source, *values: Array) -> 
     count = len(source.element)
 
     def split_into_groups(array: Array) -> Array:
-        # 1 is a valid value for every argument. Padding a shared seed with itself makes LLVM run
-        # without end.
+        # 1 is a valid value for every argument.
         return jnp.pad(array, (0, -count % GROUP), constant_values=1).reshape(-1, GROUP)
+
+    def group_by_group(rows: PyTree) -> Array:
+        groups = jax.tree.map(split_into_groups, (replace(rows[0], is_group=True), *rows[1:]))
+        return lax.map(lambda arguments: sampler(*arguments), groups)
 
     def on_cpu(rows: PyTree) -> Array:
         if count < GROUP:
             return fused(lambda: sampler(*rows))
-        groups = jax.tree.map(split_into_groups, (replace(rows[0], is_group=True), *rows[1:]))
-        return fused(lambda: lax.map(lambda arguments: sampler(*arguments), groups)).ravel()[:count]
+        # XLA must not fuse the padding with whatever computes the arguments. That is slow, and if
+        # it includes the cipher, LLVM may compile without end. The kernel's boundary keeps them
+        # apart, and the barrier does so where the fast path is off.
+        stored = lax.optimization_barrier(rows)
+        return fused(lambda: group_by_group(stored)).ravel()[:count]
 
     return lax.platform_dependent(
         (source, *values), cpu=on_cpu, default=lambda arguments: sampler(*arguments)

@@ -40,6 +40,7 @@ def as_ode(problem):
     import diffrax
 
     counts = problem.data["cases"]
+    is_counted = np.isfinite(counts)  # The days of the lead-in have no counts.
     weekdays = (problem.data.index.astype("M8[D]").astype(int) + 3) % 7
 
     def posterior():
@@ -56,26 +57,32 @@ def as_ode(problem):
         betas = p["R0"] / p["infectious_period"] * jnp.exp(walk)
 
         def vector_field(t, state, beta):
-            susceptible, exposed, infectious, _ = state
+            susceptible, exposed, infectious, *waiting, _ = state
             response = 0.5 ** (p["response"] * p["reporting"] * (1 - susceptible / p["population"]))
             infection = beta * response * susceptible * infectious / p["population"]
             onset, recovery = exposed / p["latent_period"], infectious / p["infectious_period"]
-            return jnp.stack([-infection, infection - onset, onset - recovery, onset])
+            # An infection passes through three stages of delay before it is reported.
+            first, second, third = (3 * stage / p["delay"] for stage in waiting)
+            delays = [infection - first, first - second, second - third]
+            return jnp.stack([-infection, infection - onset, onset - recovery, *delays, third])
 
         def day(state, beta):
             # One step of the solver a day is accurate here, and much quicker than diffeqsolve.
             solver = diffrax.Bosh3(scan_kind="bounded")
             term = diffrax.ODETerm(vector_field)
-            state = state.at[3].set(0)
+            state = state.at[-1].set(0)
             solver_state = solver.init(term, 0.0, 1.0, state, beta)
             state = solver.step(term, 0.0, 1.0, state, beta, solver_state, False)[0]
-            return state, state[3]
+            return state, state[-1]
 
         infectious = p["first_cases"] / p["reporting"]
-        initial_state = jnp.stack([p["population"] - 2 * infectious, infectious, infectious, 0])
-        onsets = jnp.maximum(jax.lax.scan(day, initial_state, betas)[1], 1e-9)
-        mean = p["reporting"] * 7 * p["weekday"][weekdays] * onsets
-        numpyro.sample("cases", dist.NegativeBinomial2(mean, p["reporting_cv"] ** -2), obs=counts)
+        exposed = infectious * p["latent_period"] / p["infectious_period"]
+        susceptible = p["population"] - exposed - infectious
+        initial_state = jnp.stack([susceptible, exposed, infectious, 0, 0, 0, 0])
+        due = jnp.maximum(jax.lax.scan(day, initial_state, betas)[1], 1e-9)
+        mean = (p["reporting"] * 7 * p["weekday"][weekdays] * due)[is_counted]
+        law = dist.NegativeBinomial2(mean, p["reporting_cv"] ** -2)
+        numpyro.sample("cases", law, obs=counts[is_counted])
 
     return posterior
 

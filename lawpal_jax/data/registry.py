@@ -53,7 +53,8 @@ PUBLISHED_TABLES = {
     "ebola": PublishedTable(
         "ebola", {"columns": {"onset": "onset", "death": "death"}, "first": "1995-03-01"}
     ),
-    # Admissions are dated by the positive test. Those after "last" still lack their late reports.
+    # Each admission is dated by the patient's positive test. The counts after "last" are left out,
+    # since their late reports had not yet come in.
     "germany_admissions": PublishedTable(
         "germany_admissions",
         {
@@ -82,10 +83,11 @@ def sources() -> dict[str, Source]:
 def fetch(name: str) -> Path:
     """The path of a published data file, downloaded once and checked.
 
-    The folder that ``LAWPAL_DATA_DIR`` names is tried first.
+    A file that ships with the package is never downloaded. Any other is first looked for in the
+    folder that the environment variable ``LAWPAL_DATA_DIR`` names, and then in the cache.
 
     Args:
-        name: A file among ``sources()``.
+        name: A key of ``sources()``, or the name of a series that ships with the package.
 
     Returns:
         The file's path on this machine.
@@ -105,7 +107,10 @@ def cache_folder() -> Path:
 
 
 def retrieve(source: Source) -> Path:
-    """The path of a file with the right checksum: in ``LAWPAL_DATA_DIR``, cached or downloaded."""
+    """Find a file in ``LAWPAL_DATA_DIR`` or the cache, or else download it, and return its path.
+
+    Wherever it comes from, it must match its checksum.
+    """
     file_name = source.url.rsplit("/", 1)[1]
     folder = os.environ.get("LAWPAL_DATA_DIR")
     if folder and (local := Path(folder) / file_name).is_file():

@@ -1,4 +1,4 @@
-"""The categorical approximate likelihood: a filter for each individual, given the others' means.
+"""The categorical approximate likelihood, which runs a separate filter for each individual.
 
 The filter carries pi_n, individual n's probabilities of each state given the reports so far, as an
 array of shape (states, individuals). Rates are evaluated with these probabilities in place of
@@ -35,19 +35,20 @@ from lawpal_jax.model.timeline import Timeline
 from lawpal_jax.numerics.random.samplers import Sampler
 from lawpal_jax.numerics.safe import log_or_minus_infinity, ratio
 
-# Past this many probabilities, the gradient recomputes each step in place of storing its parts.
+# If states times individuals is more than this, the gradient recomputes each step's intermediate
+# arrays, to save the memory of storing them.
 _MAX_STORED_PROBABILITIES = 20_000
 
 
 def _bernoulli_belief(states: Arrays, flows: Arrays) -> Belief:
-    """The belief about indicators with these means p, whose variances are p (1 - p)."""
+    """The means p and variances p (1 - p) of being in each state, and of making each move."""
     state_variances, flow_variances = jax.tree.map(lambda mean: mean * (1 - mean), (states, flows))
     return Belief(states, flows, {}, state_variances, flow_variances, {})
 
 
 @dataclass(frozen=True)
 class CategoricalFilter:
-    """The filter above, as a ``SmoothingKernel`` for ``filters/driver.py``."""
+    """This module's filter, as a ``SmoothingKernel`` for ``filters/driver.py``."""
 
     carries_covariance = False
     can_report_above_one = False
@@ -72,25 +73,26 @@ class CategoricalFilter:
             joint = predicted * emission_probabilities(model, counts[STREAM], reporting, inner)
             likelihoods = sum(joint[1:], joint[0])
             after, terms = ratio(joint, likelihoods), log_or_minus_infinity(likelihoods)
-            # The smoother needs each move's probability given the report. That is its predicted
-            # one, times the factor by which the report changed the state that it ends in.
+            # The smoother needs the probability of each move from state i to j, given the report:
+            #     P(i -> j | report) = P(i -> j) after[j] / predicted[j]
             stayed, flows = by_name(before), Arrays()
             for source in exits:
                 moved, stayed[source] = ExpectedMover().split(source, stayed[source], exits[source])
                 flows |= moved
             correction = by_name(ratio(after, predicted))
-            updated = {
-                n: flow * correction[model.structure.transfers[n].target]
-                for n, flow in flows.items()
+            updated_flows = {
+                name: flow * correction[model.structure.transfers[name].target]
+                for name, flow in flows.items()
             }
             move = Move(
-                {name: people * correction[name] for name, people in stayed.items()}, updated
+                {name: people * correction[name] for name, people in stayed.items()}, updated_flows
             )
             beliefs = (
                 _bernoulli_belief(by_name(predicted), flows),
-                _bernoulli_belief(by_name(after), updated),
+                _bernoulli_belief(by_name(after), updated_flows),
             )
             expected = {STREAM: (predicted * reporting).sum(1)}
+            # The smoother expects an axis of sub-steps, and here a step has just one.
             history = jax.tree.map(lambda array: array[None], move)
             return (
                 after,

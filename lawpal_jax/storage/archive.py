@@ -2,8 +2,9 @@
 
 The file's root has the attributes ``format``, which says what kind of thing it holds, and
 ``format_version``. The group ``lawpal`` has a flat variable for each dtype, which concatenates the
-arrays of that dtype. Its variable ``index`` is JSON: the nested values with a marker in place of
-each array, and where each array lies. Other groups are for other tools, such as ArviZ.
+arrays of that dtype. The group's variable ``index`` is a pair in JSON. The first item is the nested
+values, with a marker in place of each array. The second gives each array's variable, and its start
+and end there. Other groups are for other tools, such as ArviZ.
 """
 
 from __future__ import annotations
@@ -22,9 +23,9 @@ from lawpal_jax.errors import InputError
 from lawpal_jax.storage.atomic import staged
 
 FORMAT_VERSION = 1
-"""The format version of the JSON files."""
+"""The format version of the JSON summaries that are saved with a run or a batch."""
 # The format version of the NetCDF files. Version 1 had a variable for each array. Version 2 joins
-# the arrays of each dtype, and may leave out one that another group holds.
+# the arrays of each dtype, and may leave out an array that another group already holds.
 ARCHIVE_VERSION = 2
 # In bytes. A smaller array gains too little from compression.
 _MIN_BYTES_TO_COMPRESS = 2**14
@@ -33,7 +34,7 @@ _GROUP = "lawpal"
 
 def _pack(value: Any, arrays: list[np.ndarray]) -> object:
     """A nested value as JSON's types. Each array is appended to ``arrays``, and leaves a marker."""
-    # Each container is wrapped, so that no key of the user's can be taken for a marker.
+    # Each dict is wrapped, so that one with the key "array" cannot be taken for a marker.
     if isinstance(value, Mapping):
         return {"dict": {key: _pack(item, arrays) for key, item in value.items()}}
     if isinstance(value, list | tuple):
@@ -75,7 +76,7 @@ def unpack_floats(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _encodings(dataset: Any, compresses: bool) -> dict[str, dict[str, Any]]:
-    """A checksum for every array of numbers, and if asked, lossless compression for large ones."""
+    """NetCDF settings that add a checksum to each numeric array, and may compress large ones."""
     compressed = {"zlib": True, "complevel": 1, "shuffle": True} if compresses else {}
     return {
         name: {"fletcher32": True} | (compressed if array.nbytes >= _MIN_BYTES_TO_COMPRESS else {})
@@ -94,7 +95,7 @@ def archive_bytes(
 
     The file is built in memory, since HDF5 crashes the process if a write to disk fails. ``groups``
     are xarray data sets to store beside the contents, for other tools to read. ``attributes`` go on
-    the root.
+    the root. Large arrays are compressed only if there are such groups.
     """
     import h5netcdf
     import xarray as xr
@@ -103,7 +104,8 @@ def archive_bytes(
     packed = _pack(contents, arrays)
     places, by_type = {}, dict[str, list[np.ndarray]]()
     ends = Counter[str]()
-    for number, array in enumerate(arrays):  # A variable for each would take 4 ms to write.
+    # The arrays of each dtype are joined, since every NetCDF variable takes 4 ms to write.
+    for number, array in enumerate(arrays):
         name = "values_" + re.sub(r"\W", "", array.dtype.name)
         by_type.setdefault(name, []).append(array.ravel())
         places[f"array_{number}"] = name, ends[name], ends[name] + array.size
@@ -118,7 +120,8 @@ def archive_bytes(
     file = io.BytesIO()
     with h5netcdf.File(file, "w") as netcdf:
         for group, dataset in [(None, root), (_GROUP, stored), *(groups or {}).items()]:
-            # to_netcdf would ask any Dask cluster for a lock, which a file in memory cannot name.
+            # ``to_netcdf`` is avoided. With a Dask cluster it would ask for a lock by the file's
+            # name, and a file in memory has none.
             store = xr.backends.H5NetCDFStore(netcdf, group, "w", lock=False)
             dataset.dump_to_store(store, encoding=_encodings(dataset, bool(groups)))
     return file.getbuffer()
@@ -137,7 +140,8 @@ def write_archive_at(
 
 def write_archive(path: Path, kind: str, contents: Mapping[str, Any]) -> None:
     """Write an archive atomically, replacing any file at ``path``."""
-    # It is built within the block, so that Ctrl-C waits for a checkpoint that is being built.
+    # Ctrl-C waits for this block. The bytes are built inside it, so that a checkpoint that has been
+    # begun is also finished.
     with staged(path) as temporary:
         write_archive_at(temporary, kind, contents)
 
@@ -145,8 +149,8 @@ def write_archive(path: Path, kind: str, contents: Mapping[str, Any]) -> None:
 def read_archive(path: Path, kind: str) -> dict[str, Any]:
     """The contents of an archive, or an ``InputError`` if it is not a readable one of this kind.
 
-    If the contents have the name of a group under the key ``borrowed``, that name is replaced by
-    the group's one array. A file thus need not hold an array twice.
+    The contents may refer to an array in another group, so that the file need not hold it twice.
+    Their key ``borrowed`` then holds that group's name, which is replaced here by its one array.
     """
     import xarray as xr
 

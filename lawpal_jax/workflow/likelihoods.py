@@ -20,7 +20,8 @@ from lawpal_jax.numerics.xla.cache.in_memory import jit_for_model
 from lawpal_jax.numerics.xla.fusion import fused
 from lawpal_jax.shapes import PyTree
 
-# On a CPU: the rows that are evaluated side by side, and the rows in one call.
+# On a CPU, at most ``lanes`` parameter sets are vectorised, and ``chunk`` go into one call.
+# ``plan_for`` lowers both to fit the memory, and to leave work for every core.
 _ON_CPU = Plan(lanes=CPU_LANES, chunk=2048)
 
 
@@ -56,14 +57,15 @@ def batch_log_likelihood(
     Args:
         model: The model.
         params: Arrays with a row for each parameter set.
-        data: Its counts.
-        method: A deterministic method.
-        fixed: Values that all sets share.
-        gradient: Also return the gradient in ``params``.
-        memory: A budget in bytes. By default, a quarter of the memory.
+        data: The observed counts.
+        method: A method whose likelihood is deterministic, and so not a particle filter.
+        fixed: The parameters that have the same value in every set.
+        gradient: Whether to return the gradient with respect to ``params`` too.
+        memory: The most memory to use, in bytes. The default is a quarter of what there is.
 
     Returns:
-        A value for each row; or with ``gradient``, those and each parameter's gradients.
+        An array with the log-likelihood of each row. With ``gradient``, a pair: that array, and a
+        dict of gradients with the names and shapes of ``params``.
     """
     if as_method(method).is_random:
         raise InputError("batch_log_likelihood takes a deterministic method.")
@@ -77,8 +79,7 @@ def batch_log_likelihood(
     fixed_values = {name: prepared[name] for name in fixed or {}}
 
     def run(first: int) -> PyTree:
-        # The last chunk is filled with repeats of the last row, so that one program serves them
-        # all.
+        # The last chunk is padded with the last row, so that one program serves every chunk.
         rows = nth(varied, np.minimum(first + np.arange(plan.chunk), count - 1))
         return jax.device_get(
             _evaluate_rows(estimator, gradient, plan.lanes, fixed_values, aligned, rows)

@@ -30,7 +30,9 @@ from lawpal_jax.errors import InputError, require_known
 from lawpal_jax.model.parts import as_names
 from lawpal_jax.model.timeline import MAX_STEPS
 
-_LAST_WEEKDAY = {"iso": 3, "mmwr": 2}  # Sunday and Saturday, as days since 1970, modulo 7.
+# ISO weeks end on Sunday, and the CDC's MMWR weeks on Saturday. These are days since 1970 modulo 7,
+# in which 0 is a Thursday.
+_LAST_WEEKDAY = {"iso": 3, "mmwr": 2}
 OPTIONS = frozenset(
     """time stream strata where exclude first last window start unit missing date_format weeks year
     time_unit encoding sheet reported as_of lead_in""".split()
@@ -39,10 +41,11 @@ OPTIONS = frozenset(
 
 
 def _resolve_window(times: Times, options: Options) -> float | str:
-    """The option ``window`` as a length in days or the table's numbers, or as a calendar period.
+    """Turn the option ``window`` into either a length or the name of a calendar period.
 
-    A period, such as "week" or "month", follows the calendar, whereas a length counts from the
-    first time. If the cells name whole weeks or months, the window cannot be finer than they are.
+    A length is in days if the times are dates, and otherwise in the table's own numbers. Such
+    windows are laid out from the first time, whereas a period, such as "week" or "month", follows
+    the calendar. If the table's times name whole weeks or months, no window can be shorter.
     """
     window = 1 if options.window is None else options.window
     period = times.period if times.are_ends and times.period != "day" else None
@@ -70,18 +73,19 @@ def _window_edges(
 ) -> np.ndarray:
     """The last time before the first window, followed by the last time of each window.
 
-    The windows cover the times from ``low`` to ``high``, and the last is cut short at ``high``. A
-    first calendar period is cut short only where the option ``first`` falls within it.
+    The windows cover the times from ``low`` to ``high``, and the last is cut short at ``high``. If
+    they are calendar periods, the first is whole unless the option ``first`` falls within it.
 
-    ``resolution`` is the length of time that one cell stands for: 1 for a day or a number, 7 for a
-    whole week, and 0 for months or longer, whose lengths vary.
+    ``resolution`` is the span that each time in the table stands for: 1 for a day or a number, 7
+    for a whole week, and 0 for months or longer, whose lengths vary.
     """
     if window == "week":
         first_edge = low - 1 - (low - 1 - _LAST_WEEKDAY[options.weeks or "iso"]) % 7
         edges = np.arange(first_edge, high + 7, 7)
     elif isinstance(window, str):
         months, first_month = MONTHS_IN[window], as_dates(low).astype("datetime64[M]")
-        # The ends of whole periods, from the one before ``low``. Dividing by 28 days makes enough.
+        # The last month of each period, starting with the period before ``low``. No month has fewer
+        # than 28 days, so this reaches past ``high``, and the surplus is cut off below.
         month_offsets = (
             np.arange(-1, (high - low) / 28 + 2 * months, months) - first_month.astype(int) % months
         )
@@ -96,8 +100,9 @@ def _window_edges(
 def count_events(rows: Rows, options: Options) -> Counts:
     """Count a line list's rows by window and stratum.
 
-    With the option ``reported``, the counts run to the last day of report, and carry the
-    completeness that the reporting delays suggest.
+    The option ``reported`` names a column with the day on which each event was reported. The counts
+    then run to the last day of report, unless ``as_of`` or ``last`` is earlier. They also carry
+    their completeness: the share of each count that is in so far, as estimated from the delays.
     """
     source, event_days = rows.table.source, None
     if options.reported is not None:
@@ -123,6 +128,7 @@ def count_events(rows: Rows, options: Options) -> Counts:
         resolution = 7
     elif times.are_ends and times.period in MONTHS_IN:
         resolution = 0
+    # Such a long span suggests a mistyped time, so the error names the one furthest from the rest.
     if high - low > MAX_STEPS // 10 * (7 if isinstance(window, str) else window):
         row = int(np.argmax(np.abs(numbers - np.median(numbers))))
         cell = table[times.headers[-1]][row]
@@ -136,8 +142,9 @@ def count_events(rows: Rows, options: Options) -> Counts:
     )
     shape, order = (len(edges) - 1, len(labels)), np.argsort(labels)
     check_cell_limit(shape[0] * shape[1], f"{source}, by time and stratum,")
-    positions = np.searchsorted(edges[1:], numbers) * shape[1] + codes
-    values = np.bincount(positions, minlength=shape[0] * shape[1]).reshape(shape)[:, order]
+    # Each row's index in the flattened array of windows by strata.
+    cell_indices = np.searchsorted(edges[1:], numbers) * shape[1] + codes
+    values = np.bincount(cell_indices, minlength=shape[0] * shape[1]).reshape(shape)[:, order]
     stream = StreamCounts(
         as_dates(edges[1:]) if times.is_dated else edges[1:] * scale,
         values if strata else values[:, 0],

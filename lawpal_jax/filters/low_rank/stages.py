@@ -1,8 +1,9 @@
 """The stages of a step, each linearised at the mean, for the low-rank filter.
 
 A stage is the opening of a step, or one of its sub-steps, or the draw of the state at time 0. (It
-has nothing to do with the stages of a compartment.) All its randomness is written in terms of
-independent standard normal shocks s, so that an error e in the variables becomes
+has nothing to do with the stages of a compartment.) The error e is the difference between the
+filter's variables and their mean. All of a stage's randomness is written in terms of independent
+standard normal shocks s, so that the error after it is
 
     e' = J e + G s
 
@@ -54,7 +55,7 @@ from lawpal_jax.numerics.derivatives import behind_barrier, held_fixed
 from lawpal_jax.numerics.safe import ratio
 
 LinearMap = Callable[[Parts, Parts], Parts]
-"""The function (e, s) -> J e + G s. Those that a scan must store are pytrees."""
+"""The function (e, s) -> J e + G s. If a ``lax.scan`` is to store one, it must be a pytree."""
 
 
 class Stage(NamedTuple):
@@ -64,9 +65,9 @@ class Stage(NamedTuple):
     """The mean after the stage."""
     jacobian: LinearMap
     at_fixed_rates: Callable[[Parts], Parts]
-    """K: the Jacobian of the counts of people in each other, if no rate responds to the state."""
+    """The map e -> K e on the counts of people, where K is J with every rate held fixed."""
     shocks: Parts
-    """Zeros, in the shapes of its shocks."""
+    """Arrays of zeros, with the keys and shapes of the stage's shocks."""
 
     def then(self, later: "Stage") -> "Stage":
         """Compose this stage with a later one."""
@@ -92,7 +93,7 @@ def people_in(layout: LowRankLayout, parts: Parts) -> Parts:
 
 
 def _smooth_sqrt(variance: Array) -> Array:
-    """The square root, made linear just above 0 so that its derivative is finite there."""
+    """The square root as v / sqrt(|v| + eps), whose derivative is finite even at v = 0."""
     return variance * jax.lax.rsqrt(jnp.abs(variance) + jnp.finfo(variance.dtype).eps)
 
 
@@ -130,9 +131,12 @@ def _noise_given_shocks(
 ) -> Arrays:
     """The next values of one noise's variables, each as mean + sd * shock.
 
-    If the strata share the fraction r of the variance, the shock is sqrt(1 - r) times the
-    stratum's, plus sqrt(r) times the common one. ``state`` is what the noise carries, or None at
-    time 0.
+    If the strata share the fraction r of the variance, then
+
+        shock = sqrt(1 - r) * (the stratum's own shock) + sqrt(r) * (the common shock)
+
+    ``state`` holds the noise's variables from the step before. It is empty for white noise, and
+    None at time 0.
     """
     means, sds, shared = noise_moments(model, name, state, scope)
     values = {}
@@ -146,7 +150,7 @@ def _noise_given_shocks(
 
 
 def _fill_prevalence_windows(model: Model, parts: Parts) -> Parts:
-    """Set each prevalence stream's window to its true count in the current state."""
+    """Set each prevalence stream's "window" variable to its true count in the current state."""
     names = [name for name, channel in model.structure.channels.items() if not channel.is_incidence]
     return parts | as_parts(
         "window", {n: gather(model, n, select_group("state", parts)) for n in names}
@@ -156,7 +160,10 @@ def _fill_prevalence_windows(model: Model, parts: Parts) -> Parts:
 def _linearise(
     function: Callable[..., tuple[Parts, Arrays]], scope: Scope, *at: Parts
 ) -> tuple[Parts, Callable[..., Parts]]:
-    """Linearise a function that also returns faults, and record those in ``scope``."""
+    """Linearise a function, and record in ``scope`` the faults that it returns beside its value.
+
+    A fault is a flag for an invalid value, such as a negative rate.
+    """
     mean, jacobian, faults = jax.linearize(function, *at, has_aux=True)
     scope.absorb(faults)
     return mean, jacobian
@@ -179,8 +186,8 @@ def initial_stage(layout: LowRankLayout, scope: Scope, opening_scope: Scope) -> 
         errors = {name: _smooth_sqrt(state[name]) * shocks["state", name] for name in people}
         if model.initial_distribution != "multinomial":
             return errors if model.initial_distribution == "poisson" else {}
-        # Poisson counts given their total are multinomial, so each group's total error is taken out
-        # in proportion to the means.
+        # Poisson counts, given their total, are multinomial. So within each group that has a fixed
+        # total, the Poisson errors u of counts with means m become u - m sum(u) / sum(m).
         surplus, total = (
             sum(arrays[n].sum(summed_axes[n]) for n in people) for arrays in (errors, state)
         )
@@ -208,7 +215,9 @@ def initial_stage(layout: LowRankLayout, scope: Scope, opening_scope: Scope) -> 
 def opening_stage(layout: LowRankLayout, mean: Parts, scope: Scope, now: Timeline) -> Stage:
     """The stage that opens a step, as ``begin_step`` does in the full filter.
 
-    It resets the variables that the step fills anew, moves the noise, and sets the held values.
+    It keeps the compartments and any reporting window that is still open, and sets the other
+    variables to 0. It then draws the step's noise, and computes the values that are held fixed
+    through the step.
     """
     model, white_noise = layout.model, white_noises(layout.model, "step")
 
@@ -237,12 +246,12 @@ def opening_stage(layout: LowRankLayout, mean: Parts, scope: Scope, now: Timelin
 def _flow_errors(model: Model, flows: Arrays, splits: Splits, shocks: Arrays) -> Arrays:
     """Turn standard normal shocks into errors with the flows' demographic covariance.
 
-    A Poisson inflow with mean F has the error u = sqrt(F) * shock. For the exits from one cell,
-    with probabilities p, the errors
+    Each flow with mean F first gets the Poisson error u = sqrt(F) * shock, which is all that an
+    inflow needs. If the n people in one cell take its exits k with probabilities p_k, the errors
 
         u_k - p_k sum(u) / (1 + sqrt(1 - sum(p)))
 
-    have the multinomial covariance.
+    have the multinomial covariance, n (diag(p) - p p^T).
     """
     transfers = model.structure.transfers
     errors = {name: _smooth_sqrt(mean) * shocks[name] for name, mean in flows.items()}
@@ -260,10 +269,13 @@ def _flow_errors(model: Model, flows: Arrays, splits: Splits, shocks: Arrays) ->
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SubstepJacobian:
-    """A sub-step's ``LinearMap``, in two parts, since the guide needs gradients in the flows."""
+    """A sub-step's ``LinearMap``, kept as two maps that are applied in turn.
+
+    They are separate because ``guide.py`` needs gradients with respect to the errors in the flows.
+    """
 
     given_flow_errors: Callable[[Parts, Parts, Arrays], Parts]
-    """The map from the variables' errors, the noise's shocks and the errors in the flows."""
+    """The map (errors before, the noise's shocks, errors in the flows) -> errors after."""
     flow_errors: Callable[[Arrays], Arrays]
     """The map from the flows' shocks to the errors in the flows."""
 
@@ -277,8 +289,9 @@ class SubstepJacobian:
 def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep) -> Stage:
     """Linearise one sub-step at ``mean``.
 
-    Without blocks, the Poisson diagonal already accounts for demographic stochasticity. The flows
-    then have no shocks, unless the layout is detailed, for the smoother's simulations.
+    If the covariance has no blocks, its diagonal of Poisson variances already accounts for
+    demographic stochasticity, so the flows need no shocks. A detailed layout gives them shocks all
+    the same, because the smoother simulates them.
     """
     model, (_, t, drivers) = layout.model, row
     white_noise, channels = white_noises(model, "substep"), model.structure.channels
@@ -315,13 +328,13 @@ def substep_stage(layout: LowRankLayout, mean: Parts, scope: Scope, row: Substep
         move, mean, noise_shocks, select_group("flow", flow_shocks), has_aux=True
     )
     scope.absorb(faults)
-    # Several passes read the Jacobian's coefficients, so XLA should store them and not recompute.
+    # Several passes read the Jacobian's coefficients, so XLA should compute them only once.
     after, given_flow_errors = behind_barrier((after, given_flow_errors))
     flow_errors = Partial(partial(_flow_errors, model), *moves) if moves else Partial(dict)
     if layout.form.blocks is None or model.structure.moves_across(layout.form.blocks):
         _, at_fixed_rates = jax.linearize(move_at_fixed_rates, people_in(layout, mean))
     else:
-        at_fixed_rates = Partial(dict)  # A placeholder, which this form never calls.
+        at_fixed_rates = Partial(dict)  # With blocks, K is used only if people cross them.
     return Stage(
         after,
         SubstepJacobian(given_flow_errors, flow_errors),
@@ -335,10 +348,10 @@ def closing_jacobian(
 ) -> LinearMap:
     """The map that ends a step, for streams whose reporting reads a noise or a held value.
 
-    That value's effect on the report's mean is treated as the error in the true count that would
-    have the same effect, and is added to the window's error:
+    An error in such a value shifts the report's mean r. The map replaces it by the error in the
+    true count z that would shift r equally, and adds that to the error in the stream's window:
 
-        (d report / d variables) e / (d report / d true count)
+        e'_window = e_window + (dr / d variables) e / (dr / dz)
     """
 
     def report_mean(name: str, true: Array, parts: Parts) -> Array:
@@ -353,9 +366,9 @@ def closing_jacobian(
             partial(report_mean, name, parts=mean), (true,), (jnp.ones_like(true),)
         )
         # A window without a report may stay open, and must then hold only its true events.
-        per_report = ratio(1.0 * ~jnp.isnan(counts[name]), derivative_in_count)
+        count_per_report = ratio(1.0 * ~jnp.isnan(counts[name]), derivative_in_count)
         effects["window", name] = (
-            per_report,
+            count_per_report,
             jax.linearize(partial(report_mean, name, true), mean)[1],
         )
 

@@ -1,4 +1,7 @@
-"""Fit one chunk of a batch's units, in this process or on a worker."""
+"""Fit one chunk of a batch's units, in this process or on a worker.
+
+A unit is one of the batch's data sets, and a chunk is a group of units that are fitted in one call.
+"""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -29,7 +32,7 @@ from lawpal_jax.shapes import PyTree
 
 
 def unit_seed(seed: int, label: str) -> int:
-    """A unit's seed, from the batch's and its label, whatever the other units and their order."""
+    """Hash the batch's seed with a unit's label, so that other units cannot affect its seed."""
     return int.from_bytes(hashlib.sha256(f"{seed} {label}".encode()).digest()[:4])
 
 
@@ -39,16 +42,20 @@ class BatchJob:
 
     job: Job
     template: LogDensity
-    """The first unit's density, without its start. Each unit's data and values go into a copy."""
+    """The first unit's density, with no starting values. Each chunk fills in a copy of it."""
     start: Trees
     """The starting values that all the units share."""
     padding: Padding
+    """The common shape to which every unit's data are padded."""
     lanes: int = 1
-    """How many positions are worth evaluating in one call."""
+    """How many parameter vectors are worth evaluating at once. With 1, they go one by one."""
 
     @property
     def _has_seed_per_unit(self) -> bool:
-        """Whether each unit's seed comes from its label, as it does with priors outside a panel."""
+        """Whether each unit gets its own seed, from its label.
+
+        It does if the fit has priors, unless the units share parameters and so form a panel.
+        """
         return bool(self.template.space.ordered_priors) and not self.job.shared
 
     def _stack_values(self, name: str, values: np.ndarray, faults: dict[int, str]) -> PyTree:
@@ -63,7 +70,7 @@ class BatchJob:
         rows, wanted = [], map_leaves(np.shape, {name: example})
         for row in range(len(values)):
             value = value_at_row(values, row)
-            # A single number starts every entry of a free parameter.
+            # For a free parameter, a single number is the starting value of every entry.
             if is_free and isinstance(value, np.ndarray) and not value.ndim:
                 value = jax.tree.map(lambda leaf, value=value: np.full_like(leaf, value), example)
             if (shapes := map_leaves(np.shape, {name: value})) != wanted:
@@ -74,7 +81,8 @@ class BatchJob:
     def units(self, chunk: BatchUnits) -> tuple[Units, dict[int, str]]:
         """Build the stacked densities of a chunk's units, for the pipeline.
 
-        Returns the units whose values are valid, and why each of the others' are not, by its row.
+        Returns the units whose starting and fixed values are valid, and an error message for each
+        of the others, keyed by its row in the chunk.
         """
         template, count, faults = self.template, len(chunk), dict[int, str]()
         values = {
@@ -86,7 +94,8 @@ class BatchJob:
             starts, refusals = start_positions(template.space, leaves, count if free else 1)
         except InputError as error:
             starts, refusals = template.start, dict.fromkeys(range(count), str(error))
-        # One start serves all the units, so if it is refused, they all are.
+        # If no unit has starting values of its own, only the shared start was checked. Its refusal
+        # then applies to every unit.
         if refusals and not free:
             refusals = dict.fromkeys(range(count), refusals[0])
         fixed = repeat_parameters(in_numpy(template.fixed), count)
@@ -118,15 +127,18 @@ class BatchJob:
     def run(self, chunk: BatchUnits) -> Outcomes:
         """Fit a chunk. A unit that cannot be fitted gets a failure as its outcome."""
         units, faults = self.units(chunk)
-        as_dicts = {chunk.labels[row]: failure_outcome(reason) for row, reason in faults.items()}
+        outcomes_by_label = {
+            chunk.labels[row]: failure_outcome(reason) for row, reason in faults.items()
+        }
         if not len(units):
-            return Outcomes(as_dicts)
+            return Outcomes(outcomes_by_label)
         with showing_progress(self.job.progress):
             results, estimates, rows = fit_units(units, self.job)
         labels = [chunk.labels[number] for number in units.data_indices.tolist()]
-        as_dicts |= {labels[row]: self._outcome(result) for row, result in results.items()}
+        outcomes_by_label |= {labels[row]: self._outcome(result) for row, result in results.items()}
         if estimates is None:
-            return Outcomes(as_dicts)
+            return Outcomes(outcomes_by_label)
+        # The remaining units, at ``rows``, have estimates that stay in arrays.
         fixed = units.stack.density.fixed
         fixed_by_unit = {name: nth(fixed[name], rows) for name in chunk.values if name in fixed}
         chunk_estimates = ChunkEstimates(
@@ -137,4 +149,4 @@ class BatchJob:
             fixed_by_unit,
             units.seeds[rows] if self._has_seed_per_unit else None,
         )
-        return Outcomes.of(as_dicts, chunk_estimates)
+        return Outcomes.of(outcomes_by_label, chunk_estimates)

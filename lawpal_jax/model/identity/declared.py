@@ -1,13 +1,14 @@
 """A model's identity: the one test of whether two models are the same computation.
 
-The cache of compiled code, saved fits, batches and checkpoints all use it. It is a digest of every
-attribute of the model, and so depends on the names of their classes and fields. Each function there
-is represented by its JAX trace, with the inputs that it reads, its constants and its derivative
-rules. Covariates' values are data, and are left out.
+Saved fits, batches, checkpoints and the cache of compiled code all use it. It is a digest of the
+model's attributes, so renaming one of their classes or fields changes it. Each function among them,
+such as a rate, is represented by its JAX trace, with the inputs that it reads, its constants and
+its derivative rules. The values of covariates are data, and are left out.
 
-Tracing a whole filter would take seconds, so only the declared functions are traced. Two checks
-make that sound. A function that is not reached here leaves the identity uncertain. And compiled
-code is stored only if each call that it made was among those traced here.
+Tracing a whole filter would take seconds, so only the functions in the model's declaration are
+traced. Two checks make that safe. First, if ``call_every_function`` misses one of them, the
+identity is marked as uncertain, and then proves nothing. Second, a compiled program is stored only
+if every call that it made to those functions was also traced here.
 """
 
 from collections.abc import Mapping
@@ -32,12 +33,17 @@ from lawpal_jax.numerics.xla.cache.identity import Description, Identity
 from lawpal_jax.numerics.xla.cache.in_memory import Log, code_of, fresh_traces
 from lawpal_jax.shapes import PyTree
 
+# Every value of ``Transfer.phase``, which says when in a sub-step a transfer applies.
 _PHASES = ("death", "flow", "number", "inflow", "report")
 
 
 @singledispatch
 def call_every_function(model: Model, params: Arrays, t: Array) -> None:
-    """Call each function of the declaration with the names that a filter would give it."""
+    """Call each of the model's functions on dummy inputs, so that its trace is logged.
+
+    The inputs have the names and shapes that a filter would give. Other kinds of model register
+    their own version.
+    """
     structure, ones = model.structure, jnp.ones
     state = {name: ones(structure.shape(axes)) for name, axes in structure.compartments.items()}
     covariates = {
@@ -68,6 +74,7 @@ class Declared(NamedTuple):
     """A model and the shapes of its parameters, which together determine its identity."""
 
     holder: Model
+    """The model."""
     structure: Structure
     """How the parameters nest, for those that are pytrees."""
     shapes: tuple[tuple[str, tuple[int, ...]], ...]
@@ -84,7 +91,7 @@ class Declared(NamedTuple):
         return self._cached_trace()[0]
 
     def covers(self, log: Log) -> bool:
-        """Whether the identity accounts for each of the calls that a program made."""
+        """Whether every call in a program's log was also traced for the identity."""
         return _call_keys(log) <= self._cached_trace()[1]
 
     def _cached_trace(self) -> tuple[Identity, set[tuple[int, Identity]]]:
@@ -110,10 +117,11 @@ class Declared(NamedTuple):
         with code_of(model).recording() as log, fresh_traces():
             try:
                 jax.eval_shape(lambda *args: call_every_function(model, *args), params, 0.0)
-            except Exception:  # The program itself will meet the fault, and report it.
+            except Exception:  # The real computation will meet the same error, and report it.
                 description.unknown()
         calls = _call_keys(log)
-        # The declared supports and shapes are checked before any program runs.
+        # Covariates count only by name. The parameters' declared supports and shapes are left out,
+        # since they are checked before any program runs.
         attributes = vars(model) | {"covariates": list(model.covariates), "parameters": None}
         return description.identity(description.of([type(model), attributes])), calls
 

@@ -2,8 +2,8 @@
 
 A value is described by its type and all of its state. A traced function is described by its
 operations, the name of each input that they read, the bytes of each constant, and any derivative
-rules that it brings. The description lists what it knows to be complete, and anything else, such
-as a callback or a class of the user's, marks the digest as uncertain.
+rules that it brings. Only the kinds of value that are listed here can be described in full. Any
+other, such as a callback or an object of the user's own class, marks the digest as uncertain.
 """
 
 import hashlib
@@ -19,18 +19,21 @@ from jax.tree_util import PyTreeDef
 from numpyro.distributions import Distribution
 
 StandIn = Callable[[object], str | None]
-"""Gives the text for a part of a value, or None to have it described in the usual way."""
+"""A function that may supply the text for a part of a value, and otherwise returns None."""
 
-# The code of these packages is identified by their versions, which callers add to a digest.
+# A function or class from these packages is described by its name alone. Their versions identify
+# its code, and callers add those to the digest.
 _VERSIONED = (__name__.partition(".")[0], "builtins", "copyreg", "jax", "numpy", "numpyro")
-# The moment filter takes up to three derivatives of a user's function, and a fit takes one more.
+# Custom derivative rules are traced to this order. The moment filter takes up to three derivatives
+# of a user's function, and a fit takes one more.
 _MAX_DERIVATIVE_ORDER = 4
 
 
 class Identity(NamedTuple):
     """The digest of a computation.
 
-    Different digests mean different computations. Equal ones prove sameness only if ``is_certain``.
+    Computations with different digests are treated as different. Equal digests prove that two
+    computations are the same only if ``is_certain`` is true.
     """
 
     digest: str
@@ -49,7 +52,7 @@ class Description:
         return Identity(_sha256(repr(texts)), self.is_certain)
 
     def unknown(self) -> str:
-        """Mark the description as uncertain, and return the text for a part that has no other."""
+        """Mark the description as uncertain, and return a placeholder for the unknown part."""
         self.is_certain = False
         return "unknown"
 
@@ -69,7 +72,7 @@ class Description:
             return self._of_named(value)
         if not _is_versioned(type(value)):
             return self.unknown()
-        if hasattr(value, "eqns"):
+        if hasattr(value, "eqns"):  # A jaxpr, with or without its constants.
             return self.of_program(value)
         return self._of_named(type(value)) + self._of_contents(value)
 
@@ -78,7 +81,7 @@ class Description:
 
     def _of_named(self, item: Any) -> str:
         """Describe a function or class by its name, which suffices only in a versioned package."""
-        # A local function or class can close over values that its name does not show.
+        # A lambda, a local definition or a bound method can hold values that its name hides.
         if not _is_versioned(item) or "<" in item.__qualname__ or hasattr(item, "__func__"):
             return self.unknown()
         return f"{item.__module__}.{item.__qualname__}"
@@ -119,9 +122,10 @@ class Description:
         return self._of_named(constructor) + self._of_tuple(*parts)
 
     def of_program(self, program: Any, inputs: Sequence[str] | None = None) -> str:
-        """A digest of a jaxpr. ``inputs`` names its arguments, which otherwise go by position.
+        """A digest of a jaxpr, which is JAX's record of the operations of a traced function.
 
-        An argument that is never read does not affect the digest.
+        ``inputs`` gives a name to each argument. Without it, each is known by its position and
+        type. An argument that is never read does not appear in the digest.
         """
         jaxpr = getattr(program, "jaxpr", program)
         if inputs is None:
@@ -130,6 +134,7 @@ class Description:
         names |= zip(jaxpr.constvars, map(self.of, getattr(program, "consts", ())), strict=True)
 
         def read(atoms: Sequence[Any]) -> list[str]:
+            """The text for each operand: a literal's type and value, or a variable's name."""
             return [
                 f"{atom.aval} {self.of(np.asarray(atom.val))}"
                 if hasattr(atom, "val")
@@ -184,6 +189,6 @@ def _is_versioned(item: Any) -> bool:
 
 @cache
 def _is_from_jax(primitive: object) -> bool:
-    """Whether JAX defines a primitive. Another library's has no version to say what it does."""
+    """Whether JAX itself defines this primitive, so that JAX's version fixes what it does."""
     modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.")]
     return any(value is primitive for module in modules for value in list(vars(module).values()))

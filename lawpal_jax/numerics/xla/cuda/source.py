@@ -1,8 +1,11 @@
-"""Write a graph of scalars as the source of a kernel, in which each thread takes one lane.
+"""Write a graph of scalar operations as the C++ source of a CUDA kernel.
+
+``../scalar/graph.py`` lists the kinds of node in the graph. A lane is one member of a ``vmap``, and
+each thread runs the whole graph for one lane at a time.
 
 An array has a row for each entry and a column for each lane, so that neighbouring threads read
-neighbouring addresses. What a loop records for the backward pass goes to a scratch array, which has
-a column for each thread.
+neighbouring addresses. The values that a loop records for the gradient's backward pass go to a
+scratch array, which has a column for each thread.
 """
 
 import math
@@ -23,7 +26,7 @@ from lawpal_jax.numerics.xla.cuda.inlining import inline_program
 from lawpal_jax.numerics.xla.scalar.emit import Program, call_opaque
 from lawpal_jax.numerics.xla.scalar.graph import Graph, Node, UnsuitedError
 
-# A kernel of this many statements takes about half a minute to compile.
+# A longer kernel is refused. One of this many statements takes about half a minute to compile.
 _MAX_STATEMENTS = 40_000
 
 
@@ -38,7 +41,7 @@ class _Table(NamedTuple):
 
 
 _Known = dict[Node, Any]
-"""The C++ for each node so far: an expression, a ``_Table``, or a dict of several results."""
+"""The C++ for each node that has been written: an expression, a ``_Table``, or a dict of those."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,10 @@ class _Writer:
         return name
 
     def assign(self, names: Sequence[str], nodes: Sequence[Node], values: Sequence[str]) -> None:
-        """Assign to all the variables at once, through copies, since a value may read one."""
+        """Assign to all the variables at once, as Python's ``a, b = b, a`` does.
+
+        Each value is copied first, since it may read a variable that is about to change.
+        """
         copies = [
             self.declare(node.dtype, value) for node, value in zip(nodes, values, strict=True)
         ]
@@ -102,6 +108,7 @@ class _Writer:
         return [known[node] for node in outputs]
 
     def _level(self, program: Program, level: int, known: _Known) -> _Known:
+        """Write the nodes of one loop's body, or at level 0 those outside every loop."""
         for node in program.levels.get(level, []):
             if node.op == "constant" or node not in known:
                 known[node] = self._value(program, node, known)
@@ -145,7 +152,11 @@ class _Writer:
         return self.declare(node.dtype, table.entry(offset))
 
     def _loop(self, program: Program, node: Node, outside: _Known) -> dict[tuple[str, Node], Any]:
-        """Write a ``for`` loop. Its results are keyed ("final", variable) and ("history", node)."""
+        """Write a ``for`` loop, and return the C++ for its results.
+
+        The key ("final", variable) gives a carried variable after the last iteration. The key
+        ("history", node) gives the scratch table of that node's value in every iteration.
+        """
         loop, tables = node.detail, {}
         carried = [inner for inner in program.levels.get(loop.level, []) if inner.op == "variable"]
         names = {inner: self.declare(inner.dtype, outside[loop.firsts[inner]]) for inner in carried}
@@ -165,7 +176,10 @@ class _Writer:
         return finals | {("history", inner): table for inner, table in tables.items()}
 
     def _opaque(self, program: Program, node: Node, known: _Known) -> dict[tuple[int, ...], str]:
-        """Write an opaque operation out in scalars, for only those of its parts that are used."""
+        """Write out in scalars an operation that the graph left on arrays.
+
+        Only the entries of its results that other nodes use are computed.
+        """
         variable_args = [arg for arg in node.args if arg.op != "constant"]
 
         def function(*values: jax.Array) -> list[jax.Array]:
@@ -185,7 +199,7 @@ class _Writer:
     def call(self, traced: ClosedJaxpr, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
         """Write a jaxpr inline, and return the C++ for each entry of its results.
 
-        ``nodes`` and ``values`` have the node and the C++ for each entry of its inputs.
+        For each entry of its inputs, ``nodes`` has the node and ``values`` has the C++.
         """
         inputs, results = inline_program(traced, nodes)
         entries = [node for result in results for node in result.flat]
@@ -196,6 +210,7 @@ class _Writer:
         equation = node.detail.equation
         avals, params = [var.aval for var in equation.outvars], equation.params
         places = [(i, 0, entry) for i, aval in enumerate(avals) for entry in range(aval.size)]
+        # Placeholder nodes, which give the dtype of each entry of the results.
         results = [Graph().leaf("input", ShapeDtypeStruct((), avals[i].dtype)) for i, *_ in places]
         if equation.primitive.name == "cond":
             names = [self.declare(result.dtype, "0") for result in results]
@@ -222,7 +237,10 @@ class _Writer:
 
 
 def write_routine(inputs: Sequence[Node], outputs: Sequence[Node | np.ndarray]) -> Routine:
-    """The routine that computes these outputs. Each is a table, or an array of scalar nodes."""
+    """Write the routine that computes these outputs from these inputs.
+
+    Each output is either one node that holds a whole table, or an array of scalar nodes.
+    """
     writer = _Writer(len(inputs))
     tables = {node: _Table(f"in{i}", f"stride{i}") for i, node in enumerate(inputs)}
     known = {node: table if node.shape else table.entry(0) for node, table in tables.items()}
@@ -243,8 +261,9 @@ class Packed(NamedTuple):
 
     dtype: np.dtype
     is_by_lane: bool
+    """Whether each lane has its own values. Otherwise all the lanes read the same ones."""
     sizes: dict[int, int]
-    """For each input's number, how many entries it has in a lane."""
+    """How many entries one lane reads from each input, keyed by the input's position."""
 
 
 def kernel_source(routine: Routine, inputs: Sequence[Packed], lanes: int, threads: int) -> str:

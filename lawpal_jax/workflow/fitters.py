@@ -148,7 +148,9 @@ def _require_priors(priors: Priors) -> Priors:
     return priors
 
 
-def _choose_maximiser(method: Method, chosen: str | None, has_optimizer: bool) -> str:
+def _choose_maximiser(
+    method: Method, likelihood: Likelihood, chosen: str | None, has_optimizer: bool
+) -> str:
     """The name of ``fit_mle``'s algorithm: the user's choice, once checked, or the default."""
     if not method.is_random:
         if chosen is not None:
@@ -156,8 +158,7 @@ def _choose_maximiser(method: Method, chosen: str | None, has_optimizer: bool) -
         return "optax" if has_optimizer else "bfgs"
     if has_optimizer:
         raise InputError(f"Method {method.name!r} has no gradient for an optimizer to use.")
-    has_blocks = method.name == "particle" and dict(method.options).get("blocks") is not None
-    algorithm = chosen or ("refine" if has_blocks else "if2")
+    algorithm = chosen or ("if2" if likelihood.estimator.kernel.is_perturbable else "refine")
     require_known("algorithm", [algorithm], PARTICLE_MAXIMISERS, "For maximum likelihood")
     return algorithm
 
@@ -208,8 +209,8 @@ def fit_mle(
         algorithm: For a particle method. ``"refine"`` and ``"ascent"`` maximise the surrogate, and
             then correct that optimum on the exact model: by differences, and by a stochastic
             gradient. Refinement hands over to ascent with blocks, or with over 16 free values.
-            ``"if2"`` is far slower, and does not rest on the surrogate. It is the default, unless
-            the method has blocks.
+            ``"if2"`` is far slower, and does not rest on the surrogate. It is the default, except
+            with blocks, ``look_ahead``, the moment proposal or individuals, which it cannot take.
         optimizer: An optax optimiser or chain. By default BFGS, which compiles less.
         starts: How many searches to make: one from ``start``, and the rest from around it.
             By default 8, or 2 for IF2 and ascent.
@@ -235,14 +236,14 @@ def fit_mle(
     """
     drop_code_if_changed(model)
     method, path = as_method(method), _checkpoint_path(checkpoint)
-    algorithm = _choose_maximiser(method, algorithm, optimizer is not None)
+    likelihood = bind(model, data, method)
+    algorithm = _choose_maximiser(method, likelihood, algorithm, optimizer is not None)
     if path is not None and not method.is_random:
         raise InputError(
             "checkpoint is for IF2 and ascent. The other searches are short, and keep none."
         )
     if algorithm != "if2" and walk_sd != WALK_SD:
         warn_unused(["walk_sd"], algorithm)
-    likelihood = bind(model, data, method)
     density = build_density(likelihood, None, start, fixed, constraints)
     algorithm = _ascent_if_better(algorithm, density)
     settings = settings_for(algorithm, seed, starts=starts, iterations=iterations)

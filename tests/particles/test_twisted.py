@@ -9,6 +9,8 @@ from scipy import optimize, stats
 import lawpal_jax as lp
 from lawpal_jax.analysis.criticism.mcap import adjusted_interval
 from lawpal_jax.fitting.optimise.exact.refine import span_starts
+from lawpal_jax.likelihood.methods import bind
+from lawpal_jax.workflow.fitters import _choose_maximiser
 
 pytestmark = pytest.mark.slow
 PARAMS = {"beta": 0.6, "gamma": 0.25}
@@ -79,6 +81,19 @@ def test_refinement_finds_the_exact_maximum_where_the_surrogate_misses_it():
         optimize.brentq(lambda rate: exact(rate) - exact(best) + 1.92, best, far) for far in (4, 16)
     ]
     np.testing.assert_allclose(fit.profile("rate").interval, ends, atol=0.5 * fit.se["rate"])
+
+
+@pytest.mark.parametrize(
+    "method, expected",
+    [
+        (lp.Method("particle"), "if2"),
+        (lp.Method("particle", proposal="moment"), "refine"),
+        (lp.Method("pal-smc", look_ahead=True), "refine"),
+    ],
+)
+def test_the_default_maximiser_is_one_that_takes_the_method(method, expected):
+    likelihood = bind(lp.catalog.sir(), [3, 4], method)
+    assert _choose_maximiser(method, likelihood, None, has_optimizer=False) == expected
 
 
 def test_errors_that_later_steps_take_back_are_not_counted():

@@ -161,7 +161,7 @@ def run_if2(
     if not kernel.is_perturbable:
         raise InputError(
             "IF2 takes a compartmental model, and a method without blocks, look_ahead or the "
-            "moment proposal."
+            "moment proposal. Give algorithm='refine'."
         )
     acts_on_steps = _acts_on_steps(density, starts[0])
     # An initial value is perturbed once in a pass, so by as much as the others are in all its

@@ -4,7 +4,7 @@
 
 There are 20 epidemics by default, and each fit has ten weekly counts. Admissions are 1% of
 infections and come 12 days after them, and cases are 20% and come after 7. The scores are of the
-logarithm of the next three weeks' admissions. docs/results.md mentions it, without figures.
+logarithm of the next three weeks' admissions. docs/results.md has the figures.
 """
 
 import sys

@@ -28,6 +28,7 @@ import lawpal_jax as lp
 from lawpal_jax.catalog.he2010 import model_with_demography
 from lawpal_jax.numerics.parallel import core_count
 from lawpal_jax.numerics.placement import device_name
+from scripts.reproductions.places import block_filter
 
 TRUTH, FIXED = {"beta": 0.3, "gamma": 0.2, "mu_q": 0.5, "sigma_q": 0.1}, {"n": 1e6}
 PRIORS = dict.fromkeys(TRUTH, dist.HalfNormal(10.0)) | {"mu_q": dist.Uniform(0.0, 1.0)}
@@ -77,6 +78,16 @@ def batch(count, column, **options):
     return run
 
 
+def filter_runs(count, model, params, data, method):
+    """Return a function that makes ``count`` runs of a particle filter, and gives their score."""
+
+    def run():
+        runs = lp.replicate(model, params, data, method, key=0, replicates=count)
+        return f"{runs.log_likelihood:.2f} (se {runs.se:.2f})"
+
+    return run
+
+
 def particles(count, uses_real_counts):
     """Return a function that makes ``count`` runs of a bootstrap filter on London's measles."""
     config = tomllib.loads((Path(__file__).parents[2] / "configs/he2010_london.toml").read_text())
@@ -88,29 +99,15 @@ def particles(count, uses_real_counts):
             {"population": np.full(16, 3.3e6), "births": np.full(16, 56e3)}
         )
         data = lp.simulate(model, params, 0, 730).data
-
-    def run():
-        method = lp.Method("particle", particles=5000, proposal="bootstrap")
-        runs = lp.replicate(model, params, data, method, key=0, replicates=count)
-        return f"{runs.log_likelihood:.2f} (se {runs.se:.2f})"
-
-    return run
+    method = lp.Method("particle", particles=5000, proposal="bootstrap")
+    return filter_runs(count, model, params, data, method)
 
 
-def block_particles(count, config, blocks, particles):
+def block_particles(count, config, particles):
     """Return a function that makes ``count`` runs of the block particle filter on a config."""
-    problem, method = (
-        lp.load_config(config),
-        lp.Method("particle", blocks=blocks, particles=particles),
-    )
-
-    def run():
-        runs = lp.replicate(
-            problem.model, problem.params, problem.data, method, key=0, replicates=count
-        )
-        return f"{runs.log_likelihood:.2f} (se {runs.se:.2f})"
-
-    return run
+    problem = lp.load_config(config)
+    method = block_filter(problem, particles)
+    return filter_runs(count, problem.model, problem.params, problem.data, method)
 
 
 WORK = {
@@ -119,8 +116,8 @@ WORK = {
     "hmc": lambda count, _: batch(count, "mean", algorithm="hmc", **SAMPLING),
     "importance": lambda count, _: batch(count, "mean", algorithm="importance", **SAMPLING),
     "particles": particles,
-    "cities": lambda count, _: block_particles(count, "china", "city", 2000),
-    "towns": lambda count, _: block_particles(count, "measles_coupled", "town", 4000),
+    "cities": lambda count, _: block_particles(count, "china", 2000),
+    "towns": lambda count, _: block_particles(count, "measles_coupled", 4000),
 }
 
 

@@ -40,16 +40,16 @@ def as_ode(problem):
     import diffrax
 
     counts = problem.data["cases"]
-    is_counted = np.isfinite(counts)  # The days of the lead-in have no counts.
+    days = np.arange(int(problem.data.times[-1]))  # The lead-in, and then a day for each count.
     weekdays = (problem.data.index.astype("M8[D]").astype(int) + 3) % 7
 
     def posterior():
         p = problem.fixed | {
             name: numpyro.sample(name, prior) for name, prior in problem.priors.items()
         }
-        steps = numpyro.sample("steps", dist.Normal().expand([len(counts)]))
+        steps = numpyro.sample("steps", dist.Normal().expand([len(days)]))
         # The starter's walk is an AR(1) process, which starts from its stationary distribution.
-        days, autocorrelation = np.arange(len(counts)), np.exp(-1 / p["memory"])
+        autocorrelation = np.exp(-1 / p["memory"])
         shocks = (
             steps * np.where(days, (1 - autocorrelation**2) ** 0.5, 1.0) * (p["memory"] / 2) ** 0.5
         )
@@ -80,9 +80,9 @@ def as_ode(problem):
         susceptible = p["population"] - exposed - infectious
         initial_state = jnp.stack([susceptible, exposed, infectious, 0, 0, 0, 0])
         due = jnp.maximum(jax.lax.scan(day, initial_state, betas)[1], 1e-9)
-        mean = (p["reporting"] * 7 * p["weekday"][weekdays] * due)[is_counted]
+        mean = p["reporting"] * 7 * p["weekday"][weekdays] * due[-len(counts) :]
         law = dist.NegativeBinomial2(mean, p["reporting_cv"] ** -2)
-        numpyro.sample("cases", law, obs=counts[is_counted])
+        numpyro.sample("cases", law, obs=counts)
 
     return posterior
 
@@ -90,7 +90,7 @@ def as_ode(problem):
 def peer(config):
     """Sample the ODE's posterior in blocks of draws, until every parameter has the wanted ESS."""
     began, problem = time.perf_counter(), lp.load_config(config)
-    start = init_to_value(values=problem.start | {"steps": np.zeros(len(problem.data["cases"]))})
+    start = init_to_value(values=problem.start | {"steps": np.zeros(int(problem.data.times[-1]))})
     kernel = NUTS(as_ode(problem), dense_mass=True, init_strategy=start)
     mcmc = MCMC(kernel, num_warmup=500, num_samples=250, num_chains=2, progress_bar=False)
     blocks, ess = [], 0.0

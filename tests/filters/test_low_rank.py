@@ -123,6 +123,7 @@ def each_model():
 
 
 @pytest.mark.parametrize("name", each_model())
+@pytest.mark.exhaustive_after(5)
 def test_with_every_direction_it_is_the_full_filter(name):
     model, data = simulated(name)
     found, full = (
@@ -219,6 +220,7 @@ def test_a_forecast_starts_from_the_last_belief():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_low_rank_guide_steers_without_bias(monkeypatch):
     monkeypatch.setattr(twisted, "MAX_VARIABLES_FOR_FULL_COVARIANCE", 0)
     noise = {"xi": lp.RandomWalk(0.15), "day": lp.GammaNoise(20.0)}
@@ -275,6 +277,7 @@ def test_nine_ages_against_a_bootstrap_filter_in_numpy(name, changes, exact, tol
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_rotavirus_at_a_low_rank_is_near_pomp():
     (data, exact), problem = rotavirus_simulations(), lp.load_config("rotavirus")
     found = [lp.log_likelihood(problem.model, problem.params, counts, LOW) for counts in data]
@@ -310,6 +313,7 @@ def test_blocks_are_strata():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("has_blocks", [True, False])
+@pytest.mark.exhaustive_after(1)
 def test_the_likelihood_is_smooth_with_directions_to_spare(has_blocks):
     """Directions of like weight must not trade places chaotically from step to step."""
     streams = {"late": lp.Incidence("recovery", SIZE_20, delay=lp.Delay(dist.Gamma(4.0, 1.0), 22))}
@@ -319,6 +323,44 @@ def test_the_likelihood_is_smooth_with_directions_to_spare(has_blocks):
     data, method = lp.simulate(model, PARAMS, 1, 40).data, lp.Method("moment", rank=8)
     values = [lp.log_likelihood(model, {"beta": 0.6 + 1e-6 * i}, data, method) for i in range(9)]
     assert np.ptp(np.diff(values) / 1e-6) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("has_blocks", [False, True])
+def test_the_likelihood_is_smooth_as_the_leading_directions_turn(has_blocks):
+    """Over a whole epidemic, some direction turns at right angles to any fixed start."""
+    sizes = np.linspace(1e5, 3e5, 4)
+    contacts = np.exp(-np.abs(np.arange(4)[:, None] - np.arange(4)))
+    contacts /= contacts.sum(1, keepdims=True)
+
+    def infection(x, p, t):
+        return p["beta"] * p["walk"] * (contacts @ (x["I"] / sizes))
+
+    flows = {
+        "infection": lp.Flow("S", "E", infection),
+        "onset": lp.Flow("E", "I", 1 / 3),
+        "recovery": lp.Flow("I", "R", 0.2),
+        "waning": lp.Flow("R", "S", 0.01),
+    }
+    law, delay = lp.NegativeBinomialReporting(0.05, 30.0), lp.Delay(dist.Gamma(4.0, 1.0), 12)
+    walk = {"strata": "age", "shared": 0.3} if has_blocks else {"initial_sd": 0.1}
+    model = lp.Model(
+        ["S", "E", "I", "R"],
+        {"S": sizes - 200, "E": 100, "I": 100},
+        flows,
+        {"cases": lp.Incidence("onset", law, delay=None if has_blocks else delay)},
+        strata={"age": list("abcd")},
+        noise={"walk": lp.RandomWalk("sd", **walk)},
+    )
+    data = lp.simulate(model, {"beta": 0.32, "sd": 0.04}, 1, 120).data
+
+    def value(sd):
+        return lp.log_likelihood(model, {"beta": 0.32, "sd": sd}, data, LOW)
+
+    for sd in np.geomspace(0.02, 0.1, 30):
+        near, far = ((value(sd * (1 + h)) - value(sd * (1 - h))) / (2 * h) for h in (1e-5, 1e-3))
+        assert near == pytest.approx(far, abs=0.1), sd
 
 
 def test_the_full_covariance_has_a_limit():

@@ -44,9 +44,14 @@ Square = Float[Array, "block row row"]
 Vector = Float[Array, "block variable"]
 # A bound on the rounding error in the inner product of two rows, in units of the last place.
 _ROUNDING = 16
-# Rounds of subspace iteration. They start from the same basis in every step. Carried from step to
-# step, directions of like weight would trade places chaotically, and make the likelihood rough.
+# Rounds of subspace iteration in each truncation.
 _ROUNDS = 2
+# The fixed basis's share in ``warm_start``. In trials, shares from 0.1 to 0.25 did equally well.
+_FIXED_SHARE = 0.1
+# ``_fade_unresolved`` halves a weight that is this many times the residual, unless it is above this
+# share of all the weights. Less of either left the likelihood rough in trials, and more cost
+# accuracy.
+_RESIDUAL_MULTIPLE, _MAX_FADED_SHARE = 3.0, 0.03
 
 
 class Excess(NamedTuple):
@@ -149,8 +154,8 @@ def drop_added_directions(covariance: Covariance) -> Covariance:
     return Covariance(covariance.poisson, truncate(covariance.shared), truncate(covariance.local))
 
 
-def starting_basis(packing: Packing, rank: int) -> Rows:
-    """The fixed orthonormal rows from which subspace iteration starts.
+def fixed_basis(packing: Packing, rank: int) -> Rows:
+    """Orthonormal rows that are the same in every step.
 
     They are random, but each moves whole compartments together, as the directions that matter do. A
     little noise in each cell keeps them independent even if there are more rows than arrays.
@@ -163,9 +168,20 @@ def starting_basis(packing: Packing, rank: int) -> Rows:
     return jnp.broadcast_to(jnp.asarray(basis), (packing.blocks, rank, packing.width))
 
 
+def warm_start(packing: Packing, last: Excess) -> Rows:
+    """The rows from which ``truncated_sum`` starts: the last basis, and a little of a fixed one.
+
+    Either alone makes the likelihood rough. As the leading directions turn over time, one of them
+    becomes orthogonal to any fixed basis, and is then lost and found again chaotically. The last
+    basis follows them, but it leaves nothing to hold directions of equal weight in place.
+    """
+    fixed = fixed_basis(packing, last.basis.shape[1])
+    return (1 - _FIXED_SHARE) * last.basis + _FIXED_SHARE * fixed
+
+
 def zero_excess(packing: Packing, rank: int) -> Excess:
     """An excess of 0 with this rank."""
-    rows = starting_basis(packing, rank)
+    rows = fixed_basis(packing, rank)
     return Excess(jnp.zeros_like(rows), jnp.zeros((packing.blocks, rank, rank)), rows)
 
 
@@ -215,7 +231,7 @@ def truncated_sum(rows: Rows, weights: Square, importance: Vector, rank: int) ->
     """Truncate ``rows.T @ weights @ rows`` to its leading directions, by subspace iteration.
 
     The rows must already be multiplied by the importance, and the first ``rank`` of them must be
-    the starting basis. Each basis is held as coefficients on the rows, so the rounds need only the
+    the ``warm_start``. Each basis is held as coefficients on the rows, so the rounds need only the
     rows' small Gram matrix, and are cheap.
     """
     gram = _gram(rows)
@@ -272,20 +288,44 @@ def project_difference(operators: Difference, importance: Vector, patterns: np.n
     )
 
 
+def _fade_unresolved(weights: Square, squared_residual: Float[Array, " block"]) -> Square:
+    """Shrink the weights of directions that subspace iteration has not told apart from the rest.
+
+    The residual is the part of the basis's images that lies outside the basis. A direction that
+    weighs no more than that is arbitrary, and if it were kept, the likelihood would be rough. Each
+    eigenvalue s becomes
+
+        s - m^2 s / (s^2 + m^2)
+
+    where m is a multiple of the residual's length. m has a soft cap, so that the leading directions
+    survive a step in which the iteration misses one of them.
+    """
+    uncapped = _RESIDUAL_MULTIPLE**2 * squared_residual
+    cap = _MAX_FADED_SHARE**2 * (weights**2).sum((1, 2)) + jnp.finfo(weights.dtype).eps ** 2
+    threshold = (cap * (uncapped / (uncapped + cap)))[:, None, None]
+    gram = _gram(weights) + threshold * np.eye(weights.shape[-1])
+    inverse = inverse_cholesky(gram, _squared_lengths(gram))
+    return weights - threshold * transposed(inverse) @ (inverse @ weights)
+
+
 def truncated_difference(operators: Difference, importance: Vector, start: Rows) -> Excess:
     """Truncate a difference to its leading directions, by subspace iteration from ``start``.
 
-    One extra round computes the weights for the final basis.
+    One extra round computes the weights for the final basis. ``start`` must be the same in every
+    step. A difference gains new directions of either sign at each stage, which a ``warm_start``
+    would chase chaotically.
     """
 
-    def one_round(basis: Rows, _: None) -> tuple[Rows, tuple[Rows, Square]]:
+    def one_round(basis: Rows, _: None) -> tuple[Rows, tuple[Rows, Rows]]:
         images, subtracted = _apply_difference(operators, importance, basis)
         # A difference that is only rounding error must not be taken for a direction.
         regularised = _regularise(images, (images**2 + subtracted**2).sum(-1), basis)
         next_basis = _orthonormalise(
             regularised, lambda squared_lengths: squared_lengths + jnp.sqrt(squared_lengths)
         )
-        return next_basis, (basis, basis @ transposed(images))
+        return next_basis, (basis, images)
 
-    _, (bases, weights) = jax.lax.scan(one_round, start, length=_ROUNDS + 1)
-    return _excess_from_basis(bases[-1], weights[-1], importance)
+    _, (bases, images) = jax.lax.scan(one_round, start, length=_ROUNDS + 1)
+    weights = images[-1] @ transposed(bases[-1])
+    squared_residual = ((images[-1] - weights @ bases[-1]) ** 2).sum((1, 2))
+    return _excess_from_basis(bases[-1], _fade_unresolved(weights, squared_residual), importance)

@@ -36,11 +36,12 @@ from lawpal_jax.filters.low_rank.covariance import (
     Difference,
     Excess,
     Vector,
+    fixed_basis,
     inverse_cholesky,
     project_difference,
-    starting_basis,
     truncated_difference,
     truncated_sum,
+    warm_start,
     zero_excess,
 )
 from lawpal_jax.filters.low_rank.layout import LowRankLayout
@@ -147,9 +148,7 @@ def _propagate_without_blocks(layout: LowRankLayout, before: Covariance, stage: 
     inputs = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), old_inputs, source_inputs)
     full = jax.vmap(with_full_jacobian, 0, 1)(*inputs)
     fixed = jax.vmap(at_fixed_rates, 0, 1)(*sources)
-    rows = jnp.concatenate(
-        [starting_basis(packing, rank), full * importance, fixed * importance], axis=1
-    )
+    rows = jnp.concatenate([warm_start(packing, old), full * importance, fixed * importance], 1)
     weights = block_diag(jnp.zeros((rank, rank)), old.weights[0], precision, -precision)
     return truncated_sum(rows, weights[None], importance, rank)
 
@@ -207,7 +206,7 @@ def _propagate_with_blocks(
         within_block = _propagated_matvec(layout, before._replace(shared=None), block_stage, vector)
         return jax.tree.map(jnp.add, within_block, Covariance(outside).matvec(layout, vector))
 
-    patterns, start = layout.smooth_patterns(local), starting_basis(whole, layout.rank)
+    patterns, start = layout.smooth_patterns(local), fixed_basis(whole, layout.rank)
     local_excess = project_difference(
         _packed_operators(local, unshared, poisson_only),
         layout.importance(local, stage.mean),

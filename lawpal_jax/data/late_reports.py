@@ -99,6 +99,17 @@ def _clean_revisions(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray,
     return np.clip(before, low, high) * is_report, after * is_report
 
 
+def _discount_erratic_falls(log_factors: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Multiply each log f that is above 0 by log(f)^2 / (log(f)^2 + v).
+
+    Here v is the variance of a revision's log ratio, beyond the binomial one. The correction of a
+    few wrong counts lifts f above 1, but says nothing about the next count. A fall that comes in
+    every version has a small v, and so is kept.
+    """
+    falls = np.maximum(log_factors, 0)
+    return log_factors - falls * variances / np.maximum(falls**2 + variances, np.finfo(float).tiny)
+
+
 def _log_development_factor(
     before: Float[np.ndarray, "revisions units"],
     after: Float[np.ndarray, "revisions units"],
@@ -148,7 +159,8 @@ def _log_development_factor(
     estimation_variance = (case_weights * weights * binomial_variance).sum() / weights.sum() ** 2
     factors = np.maximum(factors, _MIN_SHARE**2)  # This keeps the logarithm finite.
     variance_of_log = np.log1p((excess_variance + estimation_variance) / factors**2)
-    return np.stack([np.log(factors), variance_of_log])
+    log_factors = _discount_erratic_falls(np.log(factors), excess_variance / factors**2)
+    return np.stack([log_factors, variance_of_log])
 
 
 def _newest_reports(

@@ -33,6 +33,18 @@ def test_small_counts_are_completed_without_bias(mean):
     assert np.all(np.abs(np.mean(found, 0) - [0.2, 0.7]) < 4 * errors)
 
 
+def test_one_corrected_count_does_not_predict_that_the_next_will_fall():
+    rows = [
+        (day + pd.Timedelta(days=age), day, 1900 if (day, age) == (DAYS[9], 0) else 1000)
+        for day in DAYS[:12]
+        for age in range(2)
+        if day + pd.Timedelta(days=age) <= DAYS[11]
+    ]
+    table = pd.DataFrame(rows, columns=["as_of", "date", "cases"])
+    counts = lp.read_versions(table, revisions="replace").at()
+    assert 1 <= counts.completeness["cases"][-1] < 1.005
+
+
 def test_revisions_may_go_down_and_a_thinning_takes_that_as_complete():
     rows = [
         (day + pd.Timedelta(days=age), day, count)

@@ -1,6 +1,7 @@
 import gc
 import os
 import socket
+from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
 
@@ -151,8 +152,13 @@ def pytest_addoption(parser):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     skipped = config.cache.get("lawpal/skipped", []) if config.getoption("--after-skips") else []
+    cases_so_far = Counter()
     for item in items:
-        if item.nodeid in skipped:
+        if sweep := item.get_closest_marker("exhaustive_after"):
+            cases_so_far[item.function] += 1
+            if cases_so_far[item.function] > sweep.args[0]:
+                item.add_marker(pytest.mark.exhaustive)
+        if item.nodeid in skipped or item.get_closest_marker("exhaustive"):
             item.add_marker(pytest.mark.slow)
 
 

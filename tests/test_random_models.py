@@ -12,7 +12,8 @@ from lawpal_jax.fitting.target.identity import fitted_identity
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2, 3, 14])
+@pytest.mark.parametrize("seed", [1, 14, 2, 3])
+@pytest.mark.exhaustive_after(2)
 def test_a_random_model_keeps_every_property(seed, tmp_path):
     random_models.check_case(seed, tmp_path)
 
@@ -36,6 +37,7 @@ def test_any_edit_changes_the_identity_and_building_again_does_not(seed):
 @pytest.mark.near_extinction
 @pytest.mark.checks_widths
 @pytest.mark.parametrize("seed", [0, 4, 15])
+@pytest.mark.exhaustive_after(1)
 def test_an_edited_model_gets_its_own_fit_or_a_refusal(seed, tmp_path):
     random_edits.check_case(seed, tmp_path)
 
@@ -44,5 +46,6 @@ def test_an_edited_model_gets_its_own_fit_or_a_refusal(seed, tmp_path):
 @pytest.mark.newest
 @pytest.mark.parametrize("seed", [1, 5])
 @pytest.mark.optimised
+@pytest.mark.exhaustive_after(1)
 def test_a_random_rate_is_the_same_on_the_fast_path(seed):
     random_rates.check_case(seed)

@@ -164,6 +164,7 @@ def test_a_confounded_parameter_has_an_open_profile_and_a_warning():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_residuals_are_uniform_only_under_the_right_model():
     data = lp.simulate(lp.catalog.sir(), SIR | {"n": 1e5}, 0, 100).data
     fixed = {"gamma": 0.2, "mu_q": 0.5, "n": 1e5}

@@ -538,6 +538,7 @@ def test_flusight_gets_all_five_targets():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "share", "positives"])
+@pytest.mark.exhaustive_after(2)
 def test_a_batch_keeps_shares_populations_and_the_weeks_that_units_owe(hub, kind):
     laws = {
         "count": 1.0,

@@ -77,7 +77,8 @@ def test_maximum_likelihood_and_what_follows_from_it(fit, simulation, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::lawpal_jax.LawpalWarning")
-@pytest.mark.parametrize("fitter", ["nuts", "delayed-acceptance", "if2", "batch"])
+@pytest.mark.parametrize("fitter", ["batch", "if2", "nuts", "delayed-acceptance"])
+@pytest.mark.exhaustive_after(2)
 def test_the_other_fitters_agree(fit, fitter):
     data, particles = fit.data, lp.Method("particle", particles=200)
     short = {"starts": 1, "chains": 1, "warmup": 60, "draws": 120, "progress": False}

@@ -27,6 +27,7 @@ def score(model, params, data):
     return lp.replicate(model, params, data, key=0, particles=10_000).log_likelihood
 
 
+@pytest.mark.exhaustive
 def test_consett_at_the_courses_best_point():
     problem = lp.load_config("consett").holding(**BEST)
     np.testing.assert_array_equal(problem.data["cases"], tidy("consett_1948.csv")["cases"][:42])
@@ -35,6 +36,7 @@ def test_consett_at_the_courses_best_point():
     assert lp.log_likelihood(*arguments, "moment") == pytest.approx(-104.3, abs=1)
 
 
+@pytest.mark.exhaustive
 def test_consett_from_the_courses_start(tmp_path):
     summary = run_json("fit", "consett", "--mle", "--out", tmp_path / "run")
     fit = lp.load_fit(tmp_path / "run")
@@ -42,6 +44,7 @@ def test_consett_from_the_courses_start(tmp_path):
     assert score(fit.model, fit.params, fit.data) >= -104.8
 
 
+@pytest.mark.exhaustive
 def test_ebola_in_guinea():
     """King, Domenech de Celles, Magpantay and Rohani (2015)."""
     people, alpha, gamma = 10_628_972, 0.6197611026, 1.0050335854
@@ -96,10 +99,11 @@ def test_the_sir_of_the_odin_and_monty_book():
     ("config", "published", "proposal", "particles", "exact_within", "moment_within"),
     [
         ("he2010_london", -3804.9, "moment", 500, 5, 2),
-        ("he2010_halesworth", -318.6, "guided", 3000, 3, 2.5),
         ("dhaka", -3748.6, "bootstrap", 4000, 2.5, 6),
+        ("he2010_halesworth", -318.6, "guided", 3000, 3, 2.5),
     ],
 )
+@pytest.mark.exhaustive_after(2)
 def test_the_published_likelihoods(
     config, published, proposal, particles, exact_within, moment_within
 ):
@@ -127,6 +131,7 @@ def test_one_town_of_measles_under_strong_noise():
     assert value == pytest.approx(-249.96, abs=1.5)
 
 
+@pytest.mark.exhaustive
 def test_the_boarding_school_is_stans(tmp_path):
     assert run_json("loglik", "boarding_school_ode")["log_likelihood"] == pytest.approx(
         -61.293, abs=1e-3
@@ -174,6 +179,7 @@ def test_the_coupled_towns_are_the_authors():
     ("config", "published", "moment_within"),
     [("china", -9088.2, 168), ("measles_coupled", -40503.8, 281)],
 )
+@pytest.mark.exhaustive
 def test_moment_is_under_two_low_in_a_hundred_counts_of_coupled_places(
     config, published, moment_within
 ):

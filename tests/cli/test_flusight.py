@@ -44,6 +44,7 @@ def test_a_submission_has_every_location_even_those_without_data(tmp_path):
     assert b"no round on 2024-01-07" in refused.stderr
 
 
+@pytest.mark.exhaustive
 def test_the_seasonal_starters_hidden_states_match_the_particle_smoothers(tmp_path):
     read("versions.csv").query("location == '06'").to_csv(tmp_path / "a.csv", index=False)
     answers = "--population", 39_000_000, "--pathogen", "influenza", "--counted", "admissions"

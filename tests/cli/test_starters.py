@@ -193,6 +193,7 @@ def test_r_t_turns_when_transmission_does(fitted):
 @pytest.mark.parametrize(
     ("name", "ahead"), [("growing-last-zero", 5080), ("weekend-zero-monday-catchup", 4900)]
 )
+@pytest.mark.exhaustive_after(1)
 def test_false_zeros_do_not_turn_a_growing_epidemic(fitted, name, ahead):
     fit = fitted(name)
     words, r_t = said(fit), latest_r_t(fit)
@@ -236,6 +237,7 @@ def test_an_outbreak_that_ended_is_said_to_have(fitted):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_a_share_of_visits_is_forecast_as_one(fitted):
     forecast = fitted("percent-visits").forecast(14)
     shares = forecast.counts["visits"].values

@@ -235,6 +235,7 @@ def packed(raw, rng):
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 9))]
 )
+@pytest.mark.exhaustive_after(3)
 def test_fuzzed_files_and_options(tmp_path, seed):
     rng, path, successes = random.Random(seed), tmp_path / "a", 0
     for case in range(1000):

@@ -140,6 +140,7 @@ def value_and_slope(model, method, seeds=PARAMS["seeds"], counts=COUNTS):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_uncoupled_towns_give_the_same_alone_by_blocks_and_in_full():
     """Three towns have nine cells, so this also shows that strong noise is treated alike."""
     alone = seir(1)

@@ -55,6 +55,7 @@ def simulated(model, params, steps):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 def test_particles_are_precise_where_false_reports_outnumber_the_true(method, law, is_misreported):
     model = (MISREPORTED if is_misreported else SPURIOUS)[law]
     params = {"rate": np.array([3000.0, 2000.0]), "false": 4000.0}
@@ -67,6 +68,7 @@ def test_particles_are_precise_where_false_reports_outnumber_the_true(method, la
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["particle", "pal-smc"])
+@pytest.mark.exhaustive_after(1)
 def test_a_guided_probability_is_unbiased_through_gaps(method):
     params = {"rate": np.array([4.0, 3.0]), "false": 0.3, "confusion": np.array([[0.6, 0.4]] * 2)}
     counts = np.array([[np.nan, 4.0], [2.0, 1.0]])
@@ -76,6 +78,7 @@ def test_a_guided_probability_is_unbiased_through_gaps(method):
 
 @pytest.mark.parametrize("law", ["beta", "normal"])
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 def test_misreporting_keeps_the_shape_of_a_random_probability(law):
     def gaps(confusion, rate):
         params = {"rate": np.array(rate), "false": 0.5, "confusion": confusion}
@@ -91,6 +94,7 @@ def test_misreporting_keeps_the_shape_of_a_random_probability(law):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("law", ["beta", "normal"])
+@pytest.mark.exhaustive_after(1)
 def test_misreported_counts_have_the_right_slopes_at_the_edges(law):
     @jax.jit
     @jax.value_and_grad

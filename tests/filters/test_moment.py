@@ -185,6 +185,7 @@ def test_predicted_moments_match_the_simulator():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_likelihood_gradient_and_smoother_with_every_feature():
     model = everything(crossing=True)
     data = lp.simulate(model, PARAMS, 0, like=SCHEDULE).data
@@ -304,6 +305,7 @@ def test_intervals_stay_above_zero():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_r_t_follows_a_random_walk():
     model = lp.catalog.baltimore(random_walk=True)
     truth = {"R0": 1.4, "i0": 200, "mu_q": 0.3, "sigma_q": 0.02, "volatility": 0.06}

@@ -73,6 +73,7 @@ def test_whatever_lies_under_a_mask_is_ignored():
 
 @pytest.mark.slow
 @each_filter
+@pytest.mark.exhaustive_after(2)
 def test_zero_expected_count(model, params, method):
     params = params | {"beta": 0.0}
     value, gradient = jax.value_and_grad(lambda p: lp.log_likelihood(model, p, [0, 0], method))(
@@ -91,6 +92,7 @@ def test_zero_expected_count(model, params, method):
 
 @pytest.mark.slow
 @each_filter
+@pytest.mark.exhaustive_after(2)
 def test_long_after_extinction(model, params, method):
     params, counts = params | {"gamma": 2.0}, np.append([1.0], np.zeros(2000))
     assert all(

@@ -88,6 +88,7 @@ def test_a_module_that_cannot_be_sent_is_named(client, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::lawpal_jax.LawpalWarning")
 @pytest.mark.parametrize("is_sampled", [False, True])
+@pytest.mark.exhaustive_after(1)
 def test_a_panel_on_the_workers_is_the_local_one(client, is_sampled, tmp_path):
     model = inflow(lambda x, p, t: p["rate"] * p["growth"] ** t)
     data, start = [[3 + n, 5, 9] for n in range(3)], {"rate": 1.0, "growth": 1.0}

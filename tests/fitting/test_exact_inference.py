@@ -125,6 +125,7 @@ def test_a_killed_command_resumes_with_the_same_result(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_check_passes_lawpal_in_a_large_population():
     fit = lp.fit_mle(lp.catalog.sir(), LARGE_OUTBREAK, SIR, fixed={"n": 1e6})
     check = fit.check(particles=1000, draws=100, progress=False)
@@ -155,6 +156,7 @@ def test_check_flags_lawpal_on_a_small_outbreak():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_check_reports_impossible_reporting_in_the_swiss_fit(tmp_path):
     lp.datasets.load("swiss")
     config = tmp_path / "swiss.toml"

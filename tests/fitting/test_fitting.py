@@ -154,6 +154,7 @@ def test_swiss_gives_the_papers_table_2():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_ebola_matches_the_published_posterior():
     fit = fit_config("ebola", chains=2, draws=1000)
     draws = fit.draws | {name: 1 / fit.draws[name] for name in ("rho", "gamma")}

@@ -30,6 +30,7 @@ def share_below_zero(rate):
 
 
 @pytest.mark.parametrize("algorithm", ["pmmh", "delayed-acceptance"])
+@pytest.mark.exhaustive_after(1)
 def test_particle_chains_cross_between_modes_of_unlike_width(algorithm):
     def rate(p):
         return jnp.where(p["root"] < 0, 4.0, 1.0) * p["root"] ** 2

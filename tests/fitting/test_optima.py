@@ -124,6 +124,7 @@ ONE_COUNT = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::lawpal_jax.LawpalWarning")
 @pytest.mark.parametrize("name", ONE_COUNT)
+@pytest.mark.exhaustive_after(1)
 def test_one_count_does_not_identify_two_parameters(name):
     start, options = {"beta": 0.4, "q": 0.5}, {"fixed": {"gamma": 0.2}, "method": "moment"}
     for seed in range(4):

@@ -73,6 +73,7 @@ def enumerated(contagious=True, history=HISTORY):
         {"horizon": 9},
     ],
 )
+@pytest.mark.exhaustive_after(3)
 def test_particle_filters_are_unbiased(options):
     found = estimates(MODEL, PARAMS, DATA, lp.Method("lookahead", particles=8, **options), 100_000)
     assert_mean_is(found / enumerated()[0], 1)
@@ -138,6 +139,7 @@ def test_categorical_reference_values(name, bl, value):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The particle filter's runs differ widely")
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_looking_ahead_on_sis():
     sis = lp.load_config("individual_sis")
     ahead, auxiliary = (
@@ -153,6 +155,7 @@ def test_looking_ahead_on_sis():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_mle_recovers_sis_and_passes_the_check(tmp_path):
     sis = lp.load_config("individual_sis")
     fit = lp.fit_mle(

@@ -238,6 +238,7 @@ RESTATED = {
     "method", ["moment", "lawpal", pytest.param("particle", marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("name", RESTATED)
+@pytest.mark.exhaustive_after(3)
 def test_a_custom_law_that_restates_a_built_in_one_gives_its_value(name, method):
     built_in, function = RESTATED[name]
     first, second = (
@@ -267,6 +268,7 @@ def test_a_custom_binomial_is_the_thinning(method):
     ],
     ids=lambda law: type(law).__name__,
 )
+@pytest.mark.exhaustive_after(4)
 def test_gradients(law, method):
     model = sir(streams={"cases": lp.Incidence("infection", law, outliers="wild")})
     params = {"beta": 0.5, "gamma": 0.2, "q": 0.5, "k": 0.8, "wild": 0.05}

@@ -52,6 +52,7 @@ def test_the_filters_are_near_the_sum_over_all_true_counts(method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_variant_that_takes_over_by_age():
     def infection(x, p, t):
         return p["growth"] * x["I"]

@@ -122,6 +122,7 @@ def test_weighted_terms_sub_steps_and_second_derivatives(launched):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.exhaustive_after(1)
 def test_random_rates(launched, seed):
     case = random_rates.draw_case(seed)
     assert_same_as_plain(

@@ -104,6 +104,7 @@ jax.experimental.xla_metadata.set_xla_metadata = lambda values, **_: [2 * v for 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("breakage", BREAKAGES)
+@pytest.mark.exhaustive_after(1)
 def test_an_internal_that_moved_costs_only_speed(breakage):
     case = next(c for c in REFERENCE["cases"] if (c["config"], c["method"]) == ("sir", "lawpal"))
     script = f"""

@@ -49,6 +49,7 @@ def weighted(terms):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RATES)
+@pytest.mark.exhaustive_after(3)
 def test_any_rate(name):
     flows = {
         "infection": lp.Flow("S", "I", lambda x, p, t: p["beta"] * RATES[name](x, p, t) / 1000),
@@ -73,6 +74,7 @@ def test_any_rate(name):
         ),
     ],
 )
+@pytest.mark.exhaustive_after(2)
 def test_any_transformation(transform):
     assert_same(*(jax.jit(transform(form))(PARAMS) for form in both_forms(sir())))
 

@@ -87,6 +87,7 @@ def test_by_scores_alone_and_with_all_its_memory_the_gradient_is_exact(
 
 
 @pytest.mark.parametrize("rate", [0.7, 4.0, 300.0])
+@pytest.mark.exhaustive_after(1)
 def test_small_and_large_counts_under_gamma_noise_have_the_negative_binomials_gradient(rate):
     model = lp.Model(
         ["A"],

@@ -44,6 +44,7 @@ TINY = {
     [(name, {}) for name in TINY]
     + [("noise", {"proposal": "bootstrap"}), ("random", {"resample_below": 1})],
 )
+@pytest.mark.exhaustive_after(3)
 def test_unbiased_against_the_forward_algorithm(name, options):
     model, times, setting = TINY[name]
     counts = [1, None, 1, 0]
@@ -71,6 +72,7 @@ def test_unbiased_against_the_forward_algorithm(name, options):
     ]
     + [("pal-smc", name) for name in ("normal", "beta", "normal and spurious")],
 )
+@pytest.mark.exhaustive_after(3)
 def test_unbiased_for_each_kind_of_observation(method, name):
     model, counts, likelihood, _ = enumerate_case(name, is_open=True)
     assert_mean_is(estimates(model, {}, counts, lp.Method(method, particles=4)), likelihood)
@@ -202,6 +204,7 @@ def test_k_hat_finds_a_pareto_tail(shape):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_wuhan():
     wuhan = lp.load_config("wuhan")
     assert [np.nansum(wuhan.data[name]) for name in ("local", "international")] == [115, 38]
@@ -222,6 +225,7 @@ def test_wuhan():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_measles():
     measles = lp.load_config("measles")
     stored = np.load(lp.datasets.fetch("measles_estimates_A")).astype(float)
@@ -244,6 +248,7 @@ def test_measles():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The particle filter's runs differ widely")
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_rotavirus_against_pomp():
     problem, (data, pomp) = lp.load_config("rotavirus"), rotavirus_simulations()
     gaps = [

@@ -37,6 +37,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.exhaustive_after(2)
 def test_the_likelihood_is_the_bootstraps(name):
     model = MODELS[name]()
     data = lp.simulate(model, PARAMS, 3, 12).data
@@ -106,6 +107,7 @@ def test_errors_that_later_steps_take_back_are_not_counted():
     assert np.add.reduceat(runs, starts, 1).var(0, ddof=1).sum() < runs.var(0, ddof=1).sum() / 4
 
 
+@pytest.mark.exhaustive
 def test_adjusted_intervals_cover():
     """The profile's centre is normal around the truth, and each height has an error of sd 1.5."""
     rng, values, hits, widths = np.random.default_rng(0), np.linspace(-7, 7, 30), [], []

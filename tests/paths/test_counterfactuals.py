@@ -82,6 +82,7 @@ def test_a_coupled_count_is_binomial(other):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["moment", lp.Method("particle", particles=200)], ids=str)
+@pytest.mark.exhaustive_after(1)
 def test_a_scenario_that_changes_nothing_averts_nothing(method):
     scenario = lp.Scenario(4, scale=dict.fromkeys(PARAMS, 1.0))
     found = of_everything().counterfactual(scenario, draws=200, method=method)
@@ -121,6 +122,7 @@ def test_the_past_and_the_noise_are_kept():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_without_counts_the_other_world_is_its_own_models_simulation():
     factors = {"beta": 0.8, "k": 0.1, "sd": 2.0, "doses": 3.0, "births": 0.5}
     method = lp.Method("particle", particles=200)

@@ -94,6 +94,7 @@ def test_a_tiny_models_paths_match_enumeration():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_total_infections_are_the_particle_smoothers_at_any_rank():
     exact = waning_fit().paths(400, method=lp.Method("particle", particles=500)).total("infection")
     for paths in (waning_paths(), waning_fit(lp.Method("moment", rank=4)).paths(1000)):

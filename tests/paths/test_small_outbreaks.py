@@ -136,6 +136,7 @@ def test_the_reproduction_number_leaves_out_the_luck_of_single_cases():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_particles_take_over_the_end_of_a_large_epidemic():
     model, params = lp.catalog.sir(), SIR | {"beta": 0.6, "gamma": 0.3, "n": 5000.0}
     data = lp.simulate(model, params, 1, 54).data

@@ -24,7 +24,8 @@ ratio, so that a peak does not outweigh the rest. If each version adds ``stride`
 
 For example, if counts usually go 50, 80, 100, 100 in successive versions, f is 0.625, 0.8 and 1,
 and the completeness is 0.5, 0.8 and 1. It is above 1 where revisions go down. The variance of its
-logarithm is the sum of those of the log f, inflated to match the method's recent errors.
+logarithm is the sum of those of the log f. For daily reports, it is then inflated to match the
+method's recent errors.
 """
 
 from collections.abc import Mapping, Sequence
@@ -56,9 +57,9 @@ _SMALL_COUNT = 50.0
 _MAX_DEVIATION = 2.0
 # Where at least this many were expected, a count of 0 is taken to mean that nothing was reported.
 _FALSE_ZERO_EXPECTED = 10.0
-# The sds are checked against the errors made this many days ago, if the reports are daily, or else
-# this many versions ago. Stepping back by 4 days lands on each weekday once.
-_CHECK_DAYS_BACK, _CHECK_VERSIONS_BACK = range(7, 35, 4), range(2, 9)
+# The sds of daily reports are checked against the errors made this many days ago. Stepping back by
+# 4 days lands on each weekday once.
+_CHECK_DAYS_BACK = range(7, 35, 4)
 # That check may multiply the sds by at most this.
 _MAX_SD_INFLATION = 4.0
 # A count whose completeness is outside this range says nothing of its final value.
@@ -208,15 +209,15 @@ def _estimate_completeness(
 
 
 def _sd_inflation(
-    history: Float[np.ndarray, "versions reports units"], current: Completeness, is_daily: bool
+    history: Float[np.ndarray, "versions reports units"], current: Completeness
 ) -> float:
-    """The factor, from 1 to 4, by which the method's recent errors exceeded its sds.
+    """The factor, from 1 to 4, by which recent errors on daily reports exceeded their sds.
 
     Reporting speeds up and slows down for weeks at a time, so the errors at different ages are
     correlated, and sds that treat them as independent are too small.
 
-    The estimate is therefore repeated at several earlier versions. Each time, the newest count (or
-    the newest 7, if they are daily) is compared with
+    The estimate is therefore repeated at several earlier versions. Each time, the newest 7 counts
+    are compared with
 
         expected = (the count today / its completeness today) * its completeness as estimated then.
 
@@ -225,12 +226,11 @@ def _sd_inflation(
     that were predicted then, less the part that belongs to revisions which are still to come.
     """
     newest, observed_variance, predicted_variance = _newest_reports(history), 0.0, 0.0
-    ages = np.arange(7 if is_daily else 1)
-    for back in _CHECK_DAYS_BACK if is_daily else _CHECK_VERSIONS_BACK:
-        earlier = _estimate_completeness(history[:-back], len(current.shares), is_daily)
+    for back in _CHECK_DAYS_BACK:
+        earlier = _estimate_completeness(history[:-back], len(current.shares), is_daily=True)
         if earlier is None:
             break
-        rows = newest[-1 - back] - ages
+        rows = newest[-1 - back] - np.arange(7)
         rows = rows[rows >= 0]
         shares, sds = (by_age[: len(rows)] for by_age in earlier)
         ages_now = np.minimum(newest[-1] - rows, len(current.shares) - 1)
@@ -264,9 +264,11 @@ def chain_ladder(
     newest = _newest_reports(history)
     # Keep the latest version, and each one whose successor adds a report. Drop any that is empty.
     history = history[np.append(np.diff(newest) > 0, True) & (newest >= 0)]
-    if (estimate := _estimate_completeness(history, ages, is_daily)) is None:
-        return None
-    return estimate._replace(sds=estimate.sds * _sd_inflation(history, estimate, is_daily))
+    estimate = _estimate_completeness(history, ages, is_daily)
+    # A weekly count's few revisions each span a week, so their errors are nearly independent.
+    if estimate is None or not is_daily:
+        return estimate
+    return estimate._replace(sds=estimate.sds * _sd_inflation(history, estimate))
 
 
 def with_completeness(counts: Counts, stream: str, shares: np.ndarray, sds: np.ndarray) -> Counts:

@@ -23,6 +23,16 @@ from lawpal_jax.cli.starters.waits import STAGE_MARGIN, Generation, ReportingDel
 from lawpal_jax.data.readers.false_zeros import WEEKDAYS
 from lawpal_jax.model.timeline import DAYS_IN_YEAR
 
+# The config's method for each course. The seasonal model's noises revert to their means, so its
+# errors stay small, and the plain filter's fits score as well or better under the particle filter.
+_METHODS = {
+    "outbreak": (
+        "# Reports come after a delay, so the numbers infected are known only to within a factor.\n"
+        "# relative_errors makes the filter treat their errors in that way.\n"
+        'method = { name = "moment", relative_errors = true }'
+    ),
+    "seasonal": 'method = "moment"',
+}
 # The seasonal priors are centred on influenza in the United States from 2022 to 2025, with this
 # generation time in days. They are scaled to give other diseases the same rates of growth.
 _INFLUENZA_GENERATION_TIME = 3.0
@@ -352,6 +362,7 @@ def starter_fields(
         _weekday_prior(r, suffixes[r.signal.stream]) for r in parsed_signals if _has_weekdays(r)
     ]
     return _latent_stage_fields(answers.generation) | {
+        "method": _METHODS[answers.course.value],
         "population": f"{population:_}",
         "imports": "\nimport numpyro.distributions as dist" * needs_gamma,
         "streams": "\n".join(

@@ -64,8 +64,14 @@ def test_the_seasonal_starters_hidden_states_match_the_particle_smoothers(tmp_pa
         == "ok"
     )
     fit = lp.load_fit(tmp_path / "run", run_code=True)
-    methods = "moment", lp.Method("particle", particles=3000)
-    ours, exact = (lp.estimate_states(fit.model, fit.params, fit.data, m)["I"] for m in methods)
-    gaps = np.abs(np.log(ours / exact).sel(statistic=["mean", "sd"])[:, 2:])
-    assert np.all(gaps.max("time") < np.log([1.5, 3]))
+
+    def mean_and_sd(method, seed=0):
+        states = lp.estimate_states(fit.model, fit.params, fit.data, method, seed=seed)
+        return states["I"].sel(statistic=["mean", "sd"]).values[:, 2:]
+
+    # One run's paths share a few ancestors in the early weeks, so several runs are pooled.
+    particles = lp.Method("particle", particles=3000)
+    means, sds = np.stack([mean_and_sd(particles, seed) for seed in range(3)], axis=1)
+    exact = means.mean(0), np.sqrt((sds**2).mean(0) + means.var(0))
+    assert np.all(np.abs(np.log(mean_and_sd("moment") / exact)).max(1) < np.log([1.5, 3]))
     assert 0.4 < fit.r_t(draws=20).sel(statistic="mean").min() < 1

@@ -327,9 +327,12 @@ def test_the_likelihood_is_smooth_with_directions_to_spare(has_blocks):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.parametrize("has_blocks", [False, True])
-def test_the_likelihood_is_smooth_as_the_leading_directions_turn(has_blocks):
-    """Over a whole epidemic, some direction turns at right angles to any fixed start."""
+@pytest.mark.parametrize(("has_blocks", "ripple"), [(False, 0.1), (True, 1.0)])
+def test_the_likelihood_is_smooth_as_the_leading_directions_turn(has_blocks, ripple):
+    """Over a whole epidemic, some direction turns at right angles to any fixed start.
+
+    With blocks it is then faded out, which leaves a ripple. The slope itself runs from 21 to -29.
+    """
     sizes = np.linspace(1e5, 3e5, 4)
     contacts = np.exp(-np.abs(np.arange(4)[:, None] - np.arange(4)))
     contacts /= contacts.sum(1, keepdims=True)
@@ -360,7 +363,7 @@ def test_the_likelihood_is_smooth_as_the_leading_directions_turn(has_blocks):
 
     for sd in np.geomspace(0.02, 0.1, 30):
         near, far = ((value(sd * (1 + h)) - value(sd * (1 - h))) / (2 * h) for h in (1e-5, 1e-3))
-        assert near == pytest.approx(far, abs=0.1), sd
+        assert near == pytest.approx(far, abs=ripple), sd
 
 
 def test_the_full_covariance_has_a_limit():

@@ -80,6 +80,9 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
             fits_shown += len(shown)
     printed += capsys.readouterr().out
     assert printed
+    for report in tmp_path.glob("*/exact/report.html"):
+        words = report.read_text(encoding="utf-8")
+        assert "no approximation to check" in words and "WAIC" not in words
     assert re.findall(r"status: (.+)", printed) == ["ok"] * fits_shown
     for name, mean, sd in POSTERIOR_ROW.findall(page.read_text(encoding="utf-8")):
         means = [

@@ -25,6 +25,7 @@ from lawpal_jax.analysis.plotting.page import findings, notices, page, picture, 
 from lawpal_jax.analysis.plotting.places import draw_places, has_many_series
 from lawpal_jax.analysis.transmission.words import transmission_in_words
 from lawpal_jax.errors import InputError
+from lawpal_jax.likelihood.methods import exact_method
 from lawpal_jax.model.declaration import Model
 from lawpal_jax.numerics.parallel import threads
 from lawpal_jax.progress import waiting
@@ -42,6 +43,7 @@ ONE_STEP_CAPTION = "Each count against what the model expected from the counts b
 _NO_CHECK = (
     "The approximation has not been checked. Run lawpal check, then write this report again."
 )
+_IS_EXACT = "This fit used the exact model, so there is no approximation to check."
 # The tables of nowcasts and of R_t show only this many of their last rows.
 _LATEST_ROWS = 14
 _HEADINGS = {"q05": "5%", "q25": "25%", "q75": "75%", "q95": "95%", "r_hat": "R-hat"}
@@ -258,8 +260,12 @@ def render_report(
 
     def benchmark_section() -> str:
         rows = compare({"this model": fit}, leave_future_out=False).dropna(axis=1, how="all")
+        if rows.filter(["aic", "waic"]).loc["this model"].isna().all():
+            return text("This kind of fit has no score to compare. Use lawpal backtest instead.")
         kind = "AIC" if isinstance(fit, MleFit) else "WAIC, which is on the scale of AIC"
         return table(rows.reset_index()) + text(f"A useful model has a lower {kind}.")
+
+    unchecked = _IS_EXACT if fit.method.name == exact_method(model) else _NO_CHECK
 
     sections: dict[str, Callable[[], str]] = {
         "Forecast": forecast_section,
@@ -272,7 +278,7 @@ def render_report(
         "Reproduction number": lambda: _transmission_section(running["r_t"].result()),
         "Fit to the data": fit_section,
         "Against a simple benchmark": benchmark_section,
-        "Against the exact model": lambda: text(verdict or _NO_CHECK),
+        "Against the exact model": lambda: text(verdict or unchecked),
         "Parameters": lambda: (
             table(with_display_headings(fit.summary().reset_index())) + notices(fit.warnings)
         ),

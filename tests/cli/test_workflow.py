@@ -48,6 +48,7 @@ def test_the_report_is_whole_and_labels_stay_text(folder):
     assert "2024-02-04" in page.text
     assert "R0 had been 0.8 times as high from 2023-11-01" in page.text
     assert "Not available" not in page.text
+    assert "A useful model has a lower" in page.text
     assert "<b>=1+1</b>" in page.text
     assert not page.tags & {"b", "i", "script"}
     assert len(page.sources) >= 6

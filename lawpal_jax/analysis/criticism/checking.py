@@ -299,8 +299,9 @@ def _judge(check: Check, fit: Result, run_sd: float) -> tuple[str, str]:
             return "unclear", f"Cannot tell. {figures} Use more particles."
         failures = failures if check.gap < 0 else failures[:1]
     if failures:
+        remedy = f"The method {exact_method(fit.require_model())!r} fits the exact model."
         return "distrust", " ".join(
-            [f"Do not rely on {fit.method.name!r} here.", *failures, figures]
+            [f"Do not rely on {fit.method.name!r} here.", *failures, figures, remedy]
         )
     if inconclusive := _inconclusive_items(check, tolerance):
         advice = f"Monte Carlo error leaves {', '.join(inconclusive)} in doubt. Use more draws."

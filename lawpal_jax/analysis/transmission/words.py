@@ -23,7 +23,8 @@ def _doubling_sentences(row: pd.Series) -> list[str]:
     ends = sorted(abs(row[f"doubling_time_at_{level}"]) for level in ("q05", "q95"))
     if not row["growth_rate_q05"] * row["growth_rate_q95"] > 0:
         return []
-    verb, unit = "doubling" if row["growth_rate"] > 0 else "halving", " days" * ("date" in row)
+    verb = "doubling" if row["growth_rate"] > 0 else "halving"
+    unit = " days" if "date" in row else " units of time"
     return [
         f"They were {verb} about every {format_rounded(abs(row['doubling_time']))}{unit}, with a "
         f"90% interval of {format_rounded(ends[0])} to {format_rounded(ends[1])}."

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from functools import cache
+from html.parser import HTMLParser
 from pathlib import Path
 
 import jax
@@ -172,3 +173,19 @@ def estimates(model, params, data, method, runs=20_000):
         return lp.log_likelihood(model, params, data, method, key=key)
 
     return np.exp(jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), runs)))
+
+
+class Page(HTMLParser):
+    """A report's tags, links and visible text, which leaves out its embedded pictures."""
+
+    def __init__(self, markup):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(markup)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data

@@ -9,7 +9,7 @@ from graphlib import TopologicalSorter
 
 import nbformat
 import pytest
-from helpers import ROOT, run
+from helpers import ROOT, Page, run
 
 import lawpal_jax as lp
 from lawpal_jax.fitting.diagnose.status import REMEDIES
@@ -81,7 +81,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     printed += capsys.readouterr().out
     assert printed
     for report in tmp_path.glob("*/exact/report.html"):
-        words = report.read_text(encoding="utf-8")
+        words = Page(report.read_text(encoding="utf-8")).text
         assert "no approximation to check" in words and "WAIC" not in words
     assert re.findall(r"status: (.+)", printed) == ["ok"] * fits_shown
     for name, mean, sd in POSTERIOR_ROW.findall(page.read_text(encoding="utf-8")):

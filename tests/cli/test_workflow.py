@@ -1,12 +1,11 @@
 """From a messy spreadsheet to a report, through the commands alone."""
 
 import shutil
-from html.parser import HTMLParser
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, run, run_json
+from helpers import ROOT, Page, run, run_json
 
 import lawpal_jax as lp
 
@@ -25,20 +24,6 @@ def folder(tmp_path_factory):
     config.write_text(config.read_text().replace("starts = 8", "starts = 2\nchains = 2"))
     assert run_json("fit", config, "--out", folder / "<i>run")["status"] == "ok"
     return folder
-
-
-class Page(HTMLParser):
-    def __init__(self, markup):
-        super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
-        self.feed(markup)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.mark.slow

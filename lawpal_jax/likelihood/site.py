@@ -317,9 +317,10 @@ def observe(
     if all(values is not None for values in data.values.values()):
         if is_default_method and reports.varying and not model.is_individual:
             warnings.warn(
-                f"{NARROW_INTERVALS_WARNING}. The default method leaves out chance in the "
-                "epidemic, and puts it down to each member's parameters. Pass method='moment', or "
-                "method='lawpal' to keep it.",
+                f"{NARROW_INTERVALS_WARNING}. The default method understates demographic "
+                "stochasticity, so it explains random differences between the members by their "
+                "parameters. Pass method='moment', or pass method='lawpal' to keep the default "
+                "without this warning.",
                 LawpalWarning,
                 stacklevel=2,
             )

@@ -184,7 +184,7 @@ def _batch_warnings(batch: BatchFit, method: Method) -> Iterator[str]:
     if narrow := outcomes.count_narrow():
         yield (
             f"{NARROW_INTERVALS_WARNING} in {narrow} of {len(statuses)} units, since "
-            f"{method.name!r} leaves out chance in the epidemic. Fit with method 'moment'."
+            f"{method.name!r} understates demographic stochasticity. Fit with method 'moment'."
         )
     if warned := outcomes.ok_but_warned():
         label = next(label for label in statuses if label in warned)

@@ -286,7 +286,9 @@ def test_batch_takes_the_flags_and_its_advice_works(config, source, tmp_path):
 def test_the_starter_suits_the_answers(
     init, tmp_path, header, flags, stream, delay, generation, is_seasonal
 ):
-    assert init(f"date,{header} 2023-01-01,4 2023-01-08,9", flags).exit_code == 0
+    result = init(f"date,{header} 2023-01-01,4 2023-01-08,9", flags)
+    assert result.exit_code == 0
+    assert ("expects each wave to peak" in result.stdout) == is_seasonal
     problem = written(tmp_path)
     assert list(problem.model.streams) == [stream] and problem.params["delay"] == delay
     assert problem.params["latent_period"] + problem.params["infectious_period"] == generation

@@ -81,6 +81,11 @@ class Answers(NamedTuple):
         for flag, answer, choices in rows:
             advice = f", {answer.reason}. Give --{flag} {'|'.join(choices)}" * bool(answer.reason)
             lines.append(f"  {flag:<9}{answer.value}{advice}")
+        if self.course.value == "seasonal":
+            lines.append(
+                "A seasonal model expects each wave to peak and then fall. The usual peak is taken "
+                "to be in January, unless a year of counts or --peak-month says otherwise."
+            )
         lines.append("R_t rests on these. Give --generation-time or --delay as MEAN,SD for others:")
         lines.append(f"  from one infection to the next: {self.generation.wait}")
         lines += [f"  from infection to {name}: {wait}" for name, (wait, _) in self.delays.items()]

@@ -171,7 +171,7 @@ def judge_widths(entry_paths: list[str], ratios: np.ndarray) -> tuple[Findings, 
     """One unit's largest ratio of sds for each parameter, and a warning if any is too large."""
     if np.isnan(ratios).any():
         return {}, [
-            "This method leaves out chance in the epidemic, and whether that narrows its "
+            "This method understates demographic stochasticity, and whether that narrows its "
             f"intervals could not be measured quickly. {_ADVICE}"
         ]
     widest = {
@@ -182,8 +182,8 @@ def judge_widths(entry_paths: list[str], ratios: np.ndarray) -> tuple[Findings, 
         f"{path} by {ratio:.2g}" for path, ratio in widest.items() if ratio >= MAX_SD_RATIO
     )
     note = (
-        f"{NARROW_INTERVALS_WARNING}. This method leaves out chance in the epidemic, "
-        f"which multiplies the sd of {listed}. {_ADVICE}"
+        f"{NARROW_INTERVALS_WARNING}. This method understates demographic stochasticity. "
+        f"Allowing for it multiplies the sd of {listed}. {_ADVICE}"
     )
     return {"sd_ratio_with_chance": widest}, [note] if listed else []
 

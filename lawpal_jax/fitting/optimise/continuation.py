@@ -13,9 +13,13 @@ from lawpal_jax.fitting.optimise.search import search
 from lawpal_jax.fitting.target.evaluation import Evaluator, Point, Surface, unit_indices
 from lawpal_jax.shapes import Float, Int
 
+# A model has no time to overflow in this many steps.
 _FIRST_PREFIX_STEPS = 6
+# If each prefix is twice as long as the last, a long series needs only a few more stages.
 _PREFIX_GROWTH = 2
+# A stage only supplies the next one's start, so its search need not converge.
 _ITERATIONS_PER_STAGE = 12
+# Doubling reaches the longest series allowed in 19 stages. The rest are for stages that grow less.
 _MAX_STAGES = 24
 
 

@@ -26,6 +26,7 @@ from lawpal_jax.fitting.target.evaluation import Evaluator, Point
 from lawpal_jax.fitting.thresholds import MAX_NEWTON_GAIN, SUSPECT_MISFIT
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
+# This only stops a search that never settles. The gain, below, ends any other.
 _MAX_ROUNDS = 120
 # The iterations of BFGS in one round, after which the curvature is measured again.
 _ITERATIONS_PER_STEP = 3

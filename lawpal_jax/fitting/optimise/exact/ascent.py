@@ -45,8 +45,11 @@ from lawpal_jax.particles.gradient import MEMORY, exact_gradient
 from lawpal_jax.shapes import Float
 from lawpal_jax.storage.checkpoints import Checkpoint, State, in_rounds
 
+# The velocity averages the noise of about 1 / (1 - 0.7), or three, gradients.
 _MOMENTUM = 0.7
+# Half of a Newton step, since both the gradient and the curvature are approximate.
 _LEARNING_RATE = 0.5
+# The runs go in parallel, and an iteration is not lost if the particles of one run die.
 _RUNS_PER_ITERATION = 2
 # The weight of each new iteration in the running mean of the outer products.
 _RUNNING_MEAN_WEIGHT = 0.1

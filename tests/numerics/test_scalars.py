@@ -43,6 +43,26 @@ def assert_same(found, expected):
     )
 
 
+@pytest.mark.slow
+def test_the_rotavirus_gradient_is_small_enough_for_scalars(monkeypatch):
+    """It lies near the limit. On arrays, its gradient takes up to seven times as long."""
+    written, write = [], scalar_terms._write_in_scalars
+
+    def record(traced, argnums, *rest):
+        function = write(traced, argnums, *rest)  # This raises past the limit.
+        written.append(len(argnums))
+        return function
+
+    monkeypatch.setattr(scalar_terms, "_write_in_scalars", record)
+    problem = lp.load_config("rotavirus")
+
+    def log_likelihood(free):
+        return lp.log_likelihood(problem.model, problem.fixed | free, problem.data, "moment")
+
+    jax.eval_shape(jax.grad(log_likelihood), problem.start)
+    assert max(written) >= len(problem.start)
+
+
 def weighted(terms):
     return lambda p: (terms(p) * np.arange(1, 7)).sum()
 
@@ -109,6 +129,7 @@ def test_the_update_has_the_slopes_of_its_values(excess):
     assert_gradient_matches(every_result, (40.0, excess, 0.45, 0.15), rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_tables_that_are_cut_up_give_the_same_gradient(monkeypatch):
     monkeypatch.setattr(emit, "_MAX_TABLE_BYTES", 150)
     scalar, plain = (jax.jit(jax.grad(weighted(form))) for form in both_forms(sir(substeps=2)))

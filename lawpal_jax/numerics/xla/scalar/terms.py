@@ -33,9 +33,10 @@ from lawpal_jax.shapes import Float, PyTree
 Flat = Callable[..., list[Array]]
 """A function from arrays, given one by one, to a list of arrays."""
 Terms = Callable[[PyTree, PyTree], Array]
-# The most operations in a gradient, and in a value alone. Past the first, arrays compile sooner and
-# run no slower.
-_MAX_OPERATIONS_IN_GRADIENT, MAX_OPERATIONS_IN_VALUE = 12_000, 4800
+# The most operations in a gradient, and in a value alone. Scalars run faster than arrays, but their
+# time to compile grows faster than their number. The catalog's rotavirus model has 12,250 in its
+# gradient, which takes up to a minute to compile, and still halves the time of its fit.
+_MAX_OPERATIONS_IN_GRADIENT, MAX_OPERATIONS_IN_VALUE = 13_000, 4800
 
 
 def _write_in_scalars(

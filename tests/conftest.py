@@ -13,6 +13,8 @@ from hypothesis import settings
 # Tracing makes many objects that last, and collecting among them is wasted time.
 gc.set_threshold(200_000, 20, 20)
 jax.config.update("jax_enable_x64", True)
+# JAX records the call stack of every operation, and under pytest that stack is deep.
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")

@@ -13,7 +13,7 @@ from lawpal_jax.fitting.target.identity import fitted_identity
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 14, 2, 3])
-@pytest.mark.exhaustive_after(2)
+@pytest.mark.exhaustive_after(1)
 def test_a_random_model_keeps_every_property(seed, tmp_path):
     random_models.check_case(seed, tmp_path)
 

@@ -50,6 +50,7 @@ def test_a_forecast_has_the_exact_predictive_and_is_dated_like_the_reports():
     assert_mean_is((samples - mean) ** 2, mean + 3.5**2 * POSTERIOR.var())
 
 
+@pytest.mark.slow
 def test_scenarios_change_a_parameter_or_a_covariate_from_a_date():
     changes = [
         lp.Scenario(WEEKS[-1] + np.timedelta64(8, "D"), scale={"rate": 0.5}),
@@ -148,6 +149,7 @@ def test_the_profile_of_a_poisson_rate():
     assert mle().profile("rate").interval == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_confounded_parameter_has_an_open_profile_and_a_warning():
     model = lp.Model(["A"], {}, {"in": lp.Inflow("A", "rate")}, {"cases": lp.Incidence("in", "q")})
     with pytest.warns(lp.LawpalWarning, match="do not identify rate, q"):
@@ -203,6 +205,7 @@ def test_comparison(tmp_path):
         lp.compare({"one": mle(), "scaled": fit_by_mle(DATA.replace(cases=2 * COUNTS))})
 
 
+@pytest.mark.slow
 def test_plots_return_axes_that_carry_the_dates():
     fit, states = bayes(), bayes().states(draws=10)
     dated = [

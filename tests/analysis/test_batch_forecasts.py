@@ -40,6 +40,7 @@ def saved(tmp_path_factory):
     return folder, model
 
 
+@pytest.mark.slow
 def test_a_batch_forecasts_every_unit_and_their_sum(saved):
     batch = lp.load_batch(*saved)
     unit = batch.unit("south")

@@ -221,6 +221,7 @@ def fitted(law, observed, **changes):
     return fit_at(sir(law, **changes), {"beta": 0.2, "gamma": 0.1}, data)
 
 
+@pytest.mark.slow
 def test_positives_are_divided_by_the_number_tested(hub):
     law = lp.PositivesReporting(lambda p, t: 100 + 10 * t, 1000)
     made = fitted(law, [3, 8, 20]).forecast(28, draws=50)
@@ -229,6 +230,7 @@ def test_positives_are_divided_by_the_number_tested(hub):
     np.testing.assert_allclose(values(table), quantiles(100 * made.counts["cases"].values / tested))
 
 
+@pytest.mark.slow
 def test_categories_are_divided_by_their_common_total():
     categories = {"new": "infection", "old": "recovery"}
     model = sir(streams={"cases": lp.Incidence(categories, lp.ShareReporting(30, others=5.0))})
@@ -238,6 +240,7 @@ def test_categories_are_divided_by_their_common_total():
     xr.testing.assert_equal(made.denominators["cases"], xr.full_like(made.counts["cases"], 30))
 
 
+@pytest.mark.slow
 def test_a_real_valued_law_on_shares_gives_shares(hub):
     law = lp.CustomReporting(lambda true, p, t: dist.Beta(1 + true, 1000.0))
     made = fitted(law, [0.02, 0.04, 0.07]).forecast(28, draws=50)
@@ -466,6 +469,7 @@ parameters = { rate = { value = 1e-4, support = "positive" }, population = 500_0
 """
 
 
+@pytest.mark.slow
 def test_the_command_puts_only_the_submission_in_the_hub(hub, tmp_path):
     rows = [f"{day},{350 + index}" for index, day in enumerate(weeks(ROUND, -6, -1))]
     (tmp_path / "counts.csv").write_text("\n".join(["date,admissions", *rows]))
@@ -538,7 +542,7 @@ def test_flusight_gets_all_five_targets():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "share", "positives"])
-@pytest.mark.exhaustive_after(2)
+@pytest.mark.exhaustive_after(1)
 def test_a_batch_keeps_shares_populations_and_the_weeks_that_units_owe(hub, kind):
     laws = {
         "count": 1.0,

@@ -59,10 +59,14 @@ def fit(simulation):
     return lp.fit_mle(MODEL, simulation.data, {"beta": 0.3}, method="moment", starts=1)
 
 
+@pytest.mark.exhaustive
+def test_the_particle_filter_confirms_the_fit(fit):
+    assert fit.check(particles=2000, draws=50, progress=False).verdict == "trust"
+
+
 def test_maximum_likelihood_and_what_follows_from_it(fit, simulation, tmp_path):
     assert fit.status == "ok"
     assert abs(fit.estimate["beta"] - 0.35) < 3 * fit.se["beta"]
-    assert fit.check(particles=2000, draws=50, progress=False).verdict == "trust"
     residuals = fit.residuals().to_dataarray().to_numpy()
     assert all(stats.kstest(series, "uniform").pvalue > 0.001 for series in residuals)
     low, high = fit.r_t(draws=100).sel(statistic=["lower", "upper"]).to_numpy()[:, 1:]

@@ -219,7 +219,7 @@ def test_an_infection_is_found_though_people_take_care_as_it_spreads():
     "method", ["moment", lp.Method("particle", particles=500)], ids=["moment", "particle"]
 )
 @pytest.mark.parametrize("per", ["step", "substep"])
-@pytest.mark.exhaustive_after(2)
+@pytest.mark.exhaustive_after(1)
 def test_r_t_includes_noise_that_is_drawn_afresh(per, method):
     # With one case who never leaves, counts are Poisson given the noise, whose posterior is gamma.
     # The case's rate of leaving is kept tiny, and R_t is compared in units of its reciprocal.

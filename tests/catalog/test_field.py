@@ -98,12 +98,12 @@ def test_the_sir_of_the_odin_and_monty_book():
 @pytest.mark.parametrize(
     ("config", "published", "proposal", "particles", "exact_within", "moment_within"),
     [
-        ("he2010_london", -3804.9, "moment", 500, 5, 2),
         ("dhaka", -3748.6, "bootstrap", 4000, 2.5, 6),
+        ("he2010_london", -3804.9, "moment", 500, 5, 2),
         ("he2010_halesworth", -318.6, "guided", 3000, 3, 2.5),
     ],
 )
-@pytest.mark.exhaustive_after(2)
+@pytest.mark.exhaustive_after(1)
 def test_the_published_likelihoods(
     config, published, proposal, particles, exact_within, moment_within
 ):

@@ -110,6 +110,7 @@ assert (read_archive(path, "trial")["values"] == contents["values"]).all()
 """
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.newest
 def test_an_archive_that_does_not_fit_is_an_error_and_not_a_crash(tmp_path):

@@ -19,6 +19,7 @@ def without_jax(folder, *arguments):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_help_and_init(tmp_path):
     (tmp_path / "a.csv").write_text("date,cases\n2024-01-01,3\n2024-01-02,5\n")
     assert "--map" in without_jax(tmp_path, "fit", "--help").stdout

@@ -178,6 +178,7 @@ def assert_holds(period, value):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_r_t_turns_when_transmission_does(fitted):
     fit = fitted("rt-steps", "--population 10000000 --generation-time 5.2,2.9 --delay 10,3.5")
     truth = pd.read_csv(sample("rt-steps-truth"), parse_dates=["date"])
@@ -193,7 +194,7 @@ def test_r_t_turns_when_transmission_does(fitted):
 @pytest.mark.parametrize(
     ("name", "ahead"), [("growing-last-zero", 5080), ("weekend-zero-monday-catchup", 4900)]
 )
-@pytest.mark.exhaustive_after(1)
+@pytest.mark.exhaustive
 def test_false_zeros_do_not_turn_a_growing_epidemic(fitted, name, ahead):
     fit = fitted(name)
     words, r_t = said(fit), latest_r_t(fit)
@@ -218,6 +219,7 @@ def test_a_line_list_that_is_filling_up_is_growing(fitted, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_weekly_totals_on_daily_rows_stay_level(fitted):
     words = said(fitted("weekly-on-daily-rows"))
     assert "not clearly" in words.headline
@@ -227,6 +229,7 @@ def test_weekly_totals_on_daily_rows_stay_level(fitted):
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.near_extinction
+@pytest.mark.exhaustive
 def test_an_outbreak_that_ended_is_said_to_have(fitted):
     fit = fitted("ended")
     words = said(fit)

@@ -28,7 +28,7 @@ def test_one_step_is_exact(method, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["incidence", "categories", "misreported events", *RANDOM])
-@pytest.mark.exhaustive_after(3)
+@pytest.mark.exhaustive_after(2)
 def test_the_simulator_gives_the_enumerated_probability(name):
     model, counts, likelihood, _ = enumerate_case(name, is_open=True)
     reports = simulate_many(model, {}, 100_000, steps=1).data["y"].reshape(100_000, -1)

@@ -66,6 +66,7 @@ def test_the_walk_and_the_flows_agree_with_the_exact_mode(method, most_sds):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_it_agrees_with_the_particle_smoother():
     waits = np.array([0.05, 0.1, 0.2, 0.3, 0.25, 0.1])
     data = lp.simulate(outbreak(30, waits, 20), {}, 1, 34).data

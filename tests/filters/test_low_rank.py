@@ -123,7 +123,7 @@ def each_model():
 
 
 @pytest.mark.parametrize("name", each_model())
-@pytest.mark.exhaustive_after(5)
+@pytest.mark.exhaustive_after(3)
 def test_with_every_direction_it_is_the_full_filter(name):
     model, data = simulated(name)
     found, full = (
@@ -189,6 +189,7 @@ def assert_beliefs_agree(found, expected, means, sds):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("has_blocks", [True, False])
+@pytest.mark.exhaustive_after(1)
 def test_filtered_and_smoothed_beliefs_are_the_full_filters(has_blocks):
     """128 simulated errors give an sd to 0.0625 on the log scale."""
     model, data = simulated("own walks with a shared part") if has_blocks else delayed()

@@ -167,6 +167,7 @@ SCHEDULE = lp.Counts(
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_predicted_moments_match_the_simulator():
     model = everything(crossing=True)
     unseen = SCHEDULE.replace(cases=np.full((3, 2), np.nan), ill=np.full((2, 2), np.nan))

@@ -158,6 +158,7 @@ def test_a_rerun_does_only_the_rest_and_another_batch_is_refused(tmp_path, monke
 
 @pytest.mark.slow
 @pytest.mark.checks_widths
+@pytest.mark.exhaustive
 def test_dask_gives_the_same_fits_with_a_worker_killed_midway(tmp_path):
     distributed = pytest.importorskip("distributed")
     local = distributed.LocalCluster(

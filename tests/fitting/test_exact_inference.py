@@ -44,6 +44,7 @@ def sample(**options):
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["pmmh", "delayed-acceptance"])
 @pytest.mark.optimised
+@pytest.mark.exhaustive_after(1)
 def test_chains_recover_the_exact_posterior_and_survive_collapses(algorithm):
     fit, (mean, variance) = sample(algorithm=algorithm, draws=40_000), exact_posterior()
     batches = fit.draws["beta"].reshape(40, -1)
@@ -138,6 +139,7 @@ def test_check_passes_lawpal_in_a_large_population():
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 def test_check_flags_lawpal_on_a_small_outbreak():
     data = lp.simulate(lp.catalog.sir(), SIR | {"n": 1000}, 4, 60).data
     fit = lp.fit_mle(

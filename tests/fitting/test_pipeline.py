@@ -217,6 +217,7 @@ def test_the_command_resumes_nuts_and_sets_another_runs_aside(tmp_path, monkeypa
     assert len(list(tmp_path.glob("c/checkpoint-*"))) == 1
 
 
+@pytest.mark.slow
 def test_a_saved_posterior_has_each_term_once_and_gives_them_all_back(tmp_path):
     # The first count does not depend on the growth, and the third is missing.
     model = growing(lambda x, p, t: jnp.where(t < 1, 3.0, p["rate"] * jnp.exp(p["growth"] * t)))

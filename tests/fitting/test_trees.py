@@ -89,6 +89,7 @@ def test_all_that_is_made_from_a_fit(tmp_path):
 @pytest.mark.parametrize(
     "algorithm", ["nuts", "importance", "map", "optax", "pmmh", "reweighted", "if2", "refine"]
 )
+@pytest.mark.exhaustive_after(4)
 def test_every_fitter_gives_what_plain_parameters_give(algorithm, tmp_path):
     def fit(model, start, fixed):
         priors, options = dict.fromkeys(start, PRIOR), OPTIONS | {"fixed": fixed, "start": start}

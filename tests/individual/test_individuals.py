@@ -73,7 +73,7 @@ def enumerated(contagious=True, history=HISTORY):
         {"horizon": 9},
     ],
 )
-@pytest.mark.exhaustive_after(3)
+@pytest.mark.exhaustive_after(2)
 def test_particle_filters_are_unbiased(options):
     found = estimates(MODEL, PARAMS, DATA, lp.Method("lookahead", particles=8, **options), 100_000)
     assert_mean_is(found / enumerated()[0], 1)

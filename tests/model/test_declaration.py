@@ -93,6 +93,7 @@ def test_bad_calls_name_the_part(model, params, data, method, message):
         lp.log_likelihood(model, params, data, method)
 
 
+@pytest.mark.slow
 def test_one_person_leaves_at_most_once():
     flows = {"a": lp.Flow("I", "R", 50), "b": lp.Flow("I", "D", 150)}
     runs = simulate_many(lp.Model(["I", "R", "D"], {"I": 1}, flows), {}, 4000, steps=2)
@@ -122,6 +123,7 @@ def test_stages_give_an_erlang_waiting_time():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_crossing_strata_equals_the_model_written_out_cell_by_cell():
     travel = np.array([[0, 0.1, 0.2], [0.3, 0, 0], [0.05, 0.15, 0]])
     start = np.array([[100, 20, 0], [5, 50, 70]])

@@ -142,6 +142,7 @@ def test_a_closed_form_step_is_the_negative_binomial_with_the_enumerated_moments
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.exhaustive_after(4)
 def test_the_particle_filter_is_unbiased(name):
     model, counts, likelihood, *_ = enumerated(name, "multinomial")
     runs = lp.replicate(model, {}, counts, key=0, particles=2000, replicates=40)
@@ -150,6 +151,7 @@ def test_the_particle_filter_is_unbiased(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.exhaustive_after(4)
 def test_the_simulator_draws_from_the_law(name):
     stream, count, probability = CASES[name]
     drawn = np.asarray(simulate_many(tiny(stream), {}, 40_000, 1).data["y"][:, 0])
@@ -289,6 +291,7 @@ def test_a_wild_count_costs_its_own_term_and_moves_nothing(method):
     assert spoilt - gap == pytest.approx(np.log(0.01 * wild(1e6)), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_number_tested_may_be_a_covariate():
     survey = lp.Prevalence("A", lp.PositivesReporting("tests", 100))
     parts = {"covariates": {"tests": lp.Covariate([10, 0, 40])}, "initial_distribution": "exact"}

@@ -123,7 +123,7 @@ MODELS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_after(3)
+@pytest.mark.exhaustive_after(1)
 def test_the_moment_filter_is_near_the_particle_filter(name):
     model, params = MODELS[name](), {"beta": 0.4, "sd": 0.1}
     data = lp.simulate(model, params, 1, 25).data

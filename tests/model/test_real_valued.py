@@ -11,6 +11,7 @@ import lawpal_jax as lp
 PARAMS, COUNTS = {"beta": 0.9, "gamma": 0.3}, np.array([7, 9, 14, 30, 41, 50.0])
 
 
+@pytest.mark.slow
 def test_the_ode_is_scipys():
     model = sir(lp.PoissonReporting(0.5), real=True, integrator="rk4", substeps=8)
 

@@ -51,6 +51,7 @@ def test_a_delay_convolves_the_events():
     assert_mean_is(estimates(model, {}, counts, lp.Method("particle", particles=10)), np.exp(exact))
 
 
+@pytest.mark.slow
 def test_every_event_is_reported_once_after_its_delay():
     stream = lp.Incidence("infection", delay=lp.Delay("wait", longest=3), sum_over="age")
     model = sir(streams={"cases": stream}, strata={"age": ["a", "b"]})

@@ -24,6 +24,7 @@ def exact_value(model, counts):
     return lp.log_likelihood(model, {}, np.array([counts], float), "particle", key=0, particles=2)
 
 
+@pytest.mark.slow
 def test_reports_are_dirichlet_multinomial_with_a_gap_among_the_others():
     model = still(lp.ShareReporting(20, others=60.0, weights=WEIGHTS, dispersion=0.1))
     shapes = 10 * np.append(WEIGHTS * PEOPLE, 60) / 200
@@ -81,6 +82,7 @@ def test_one_quantity_out_of_others():
     assert exact_value(model, 4) == pytest.approx(stats.binom(50, 0.1).logpmf(4))
 
 
+@pytest.mark.slow
 def test_with_nothing_to_share_every_report_is_0():
     model = still(lp.ShareReporting(10), np.zeros(3))
     assert not lp.simulate(model, {}, 0, 1).data["typed"].any()

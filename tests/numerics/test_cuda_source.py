@@ -160,6 +160,7 @@ def test_the_slopes_of_the_special_functions(launched):
     np.testing.assert_allclose(found, jax.jit(jax.vmap(slopes))(points), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_each_sampler_is_one_kernel_that_draws_what_the_cpu_draws(launched):
     def draws(means):
         sampler = Sampler(words_from_key(jax.random.key(1)))

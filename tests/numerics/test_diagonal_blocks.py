@@ -61,6 +61,7 @@ def test_it_equals_the_diagonal_of_the_jacobian(name):
     assert_exact(FUNCTIONS[name])
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.lists(st.sampled_from(list(FUNCTIONS)), min_size=3, max_size=3))
 def test_so_do_sums_and_compositions(names):

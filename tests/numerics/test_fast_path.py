@@ -133,6 +133,7 @@ def test_twenty_data_sets_of_one_shape_compile_once():
     assert len(jax.live_arrays()) <= arrays
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_starts_nothing():
     script = """
 import sys, lawpal_jax, jax, numpyro

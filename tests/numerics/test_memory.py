@@ -33,6 +33,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.newest
 @pytest.mark.parametrize("use", USES)
 def test_a_model_and_its_code_are_freed_once_others_take_their_place(use, room_for_two):

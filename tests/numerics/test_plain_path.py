@@ -11,8 +11,13 @@ from lawpal_jax.numerics.xla.scalar import emit
 
 pytestmark = pytest.mark.newest
 
+BY_PARTICLES = {
+    "ebola": [pytest.mark.optimised],
+    "sir": [pytest.mark.optimised, pytest.mark.exhaustive],
+}
 CASES = [
-    pytest.param(c, marks=[pytest.mark.optimised] * ("particles" in c)) for c in REFERENCE["cases"]
+    pytest.param(c, marks=BY_PARTICLES[c["config"]] if "particles" in c else ())
+    for c in REFERENCE["cases"]
 ]
 
 

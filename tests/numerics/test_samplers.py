@@ -82,6 +82,7 @@ def test_vmap_gives_the_same_draws_as_a_loop():
     np.testing.assert_array_equal(jax.vmap(draw)(keys), [draw(key) for key in keys])
 
 
+@pytest.mark.slow
 def test_hypergeometric_draws_have_the_exact_distribution():
     cases = np.array(
         [[2, 1, 1], [9, 7, 4], [50, 3, 45], [400, 150, 220], [1e9, 3e8, 1e7], [1e9, 4, 5e8]]

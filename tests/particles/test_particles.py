@@ -44,7 +44,7 @@ TINY = {
     [(name, {}) for name in TINY]
     + [("noise", {"proposal": "bootstrap"}), ("random", {"resample_below": 1})],
 )
-@pytest.mark.exhaustive_after(3)
+@pytest.mark.exhaustive_after(2)
 def test_unbiased_against_the_forward_algorithm(name, options):
     model, times, setting = TINY[name]
     counts = [1, None, 1, 0]

@@ -25,6 +25,7 @@ EXACT = LAW.logpmf(COUNTS).sum()
 FEW = lp.Method("particle", particles=10)
 
 
+@pytest.mark.slow
 def test_too_few_particles_draw_a_warning_and_enough_do_not():
     with pytest.warns(lp.LawpalWarning, match="runs differ widely"):
         few = lp.replicate(MODEL, {"rate": 200}, COUNTS, FEW, key=0)
@@ -40,6 +41,7 @@ def test_dead_runs_neither_make_nor_hide_a_spread(values, notes):
     assert len(spread_notes(combine_runs(np.array(values, float)))) == notes
 
 
+@pytest.mark.slow
 def test_the_command_warns():
     flags = "--method", "particle", "--particles", 10, "--replicates", 10, "--set", "beta=0.8"
     result = run("loglik", "boarding_school", *flags, "--json")

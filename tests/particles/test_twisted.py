@@ -37,7 +37,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_after(2)
+@pytest.mark.exhaustive_after(1)
 def test_the_likelihood_is_the_bootstraps(name):
     model = MODELS[name]()
     data = lp.simulate(model, PARAMS, 3, 12).data

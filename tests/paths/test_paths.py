@@ -116,6 +116,7 @@ def test_paths_have_the_smoothers_means_and_sds():
             np.testing.assert_allclose(values.std(0), sd, rtol=0.15, atol=0.2, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.newest
 def test_a_flow_that_is_reported_in_full_equals_its_counts():
     model, params = sir(1.0, substeps=3), {"beta": 0.5, "gamma": 0.2}

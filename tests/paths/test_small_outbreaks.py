@@ -35,6 +35,7 @@ def test_a_cases_offspring_are_negative_binomial():
     assert stats.chisquare(seen, 20_000 * expected).pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_the_particle_likelihood_of_offspring_is_the_forward_algorithms():
     runs = lp.replicate(MODEL, PARAMS, TEN_CASES, key=0, replicates=20)
     exact = np.log(branching.last_belief(TEN_CASES, **PARAMS)[0])
@@ -84,6 +85,7 @@ def test_an_introduction_takes_off_as_the_generating_function_says():
         lp.chance_of_takeoff(MODEL, params, {"E": 0})
 
 
+@pytest.mark.slow
 def test_just_so_many_are_introduced_at_a_logistic_time():
     params = {"t0": 20.0, "R": 0.0, "k": 1.0}
     arrivals = simulate_many(in_a_village(sd=3.0, people=2), params, 4000, 70).flows["import"]

@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +8,7 @@ from helpers import REFERENCE, ROOT, run, run_json
 
 import lawpal_jax as lp
 from lawpal_jax.fitting.results.inference_data import import_arviz
+from lawpal_jax.numerics.xla.tested import user_code_is_tested
 
 MODEL = """
 import lawpal_jax as lp
@@ -146,10 +148,14 @@ def test_examples_are_copied_once(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda p: p.stem)
-def test_every_config_has_a_finite_likelihood(path):
+def test_every_config_has_a_finite_likelihood_and_gets_the_fast_path(path):
     problem = lp.load_config(path)
     particles = 20 if problem.method.is_random else None
-    value = lp.log_likelihood(
-        problem.model, problem.params, problem.data, problem.method, key=0, particles=particles
-    )
-    assert np.isfinite(value)
+
+    def log_likelihood(params):
+        return lp.log_likelihood(
+            problem.model, params, problem.data, problem.method, key=0, particles=particles
+        )
+
+    assert np.isfinite(log_likelihood(problem.params))
+    assert user_code_is_tested(jax.make_jaxpr(log_likelihood)(problem.params).eqns)

@@ -9,6 +9,8 @@ from helpers import sir
 from jax import lax
 
 import lawpal_jax as lp
+from lawpal_jax.numerics.safe import one_minus_exp
+from lawpal_jax.numerics.special import vector_exp, vector_log
 from lawpal_jax.numerics.xla.fusion import fused, in_scalars
 from lawpal_jax.numerics.xla.jaxprs import walk_equations
 from lawpal_jax.numerics.xla.scalar import terms as scalar_terms
@@ -70,6 +72,10 @@ GROUPS = {
         lax.cond(t > 0, lambda: v[0] / t, lambda: v[1]),
         jax.checkpoint(jnp.sin)(v[0]) + with_jvp(v[0], v[1]),
         jnp.polyval(STEPS, t) * v[0],
+    ],
+    "bits": lambda v, t: [
+        one_minus_exp(v[0]) + vector_exp(v[1] * vector_log(v[2])),
+        (lax.bitcast_convert_type(v[0], np.int64) >> 52 << 1) * v[1],
     ],
     "loops": lambda v, t: [jnp.polyval(v, t), lax.map(jnp.sin, lax.map(jnp.cos, v))],
     "reverse only": lambda v, t: [with_vjp(v[0])],

@@ -12,7 +12,6 @@ import lawpal_jax as lp
 from lawpal_jax.likelihood.methods import bind
 from lawpal_jax.numerics.counts.dispersed_normal import thin_by_normal
 from lawpal_jax.numerics.special import vector_exp, vector_log
-from lawpal_jax.numerics.xla.scalar import emit
 from lawpal_jax.numerics.xla.scalar import terms as scalar_terms
 
 PARAMS = {"beta": jnp.array(0.6), "gamma": jnp.array(0.2), "q": jnp.array(0.5)}
@@ -127,10 +126,3 @@ def test_the_update_has_the_slopes_of_its_values(excess):
         return jnp.dot(jnp.stack(results), np.array([1, 0.3, 0.02, 20, 300]))
 
     assert_gradient_matches(every_result, (40.0, excess, 0.45, 0.15), rtol=2e-4)
-
-
-@pytest.mark.slow
-def test_tables_that_are_cut_up_give_the_same_gradient(monkeypatch):
-    monkeypatch.setattr(emit, "_MAX_TABLE_BYTES", 150)
-    scalar, plain = (jax.jit(jax.grad(weighted(form))) for form in both_forms(sir(substeps=2)))
-    assert_same(scalar(PARAMS), plain(PARAMS))

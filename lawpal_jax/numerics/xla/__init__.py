@@ -8,6 +8,7 @@ Read ``fusion.py`` and ``scan.py`` first. They are the entry points, and fall ba
 ``switch.py`` says that the fast path is off. Behind them:
 
 - ``hoisting`` moves work out of a scan's loop, and ``kernels`` compiles the loop as one CPU kernel.
+  ``rewrites`` and ``long_loops`` replace what XLA would refuse to put in that kernel.
 - ``scalar`` writes a small filter out as arithmetic on scalars, and ``cuda`` turns that into a GPU
   kernel.
 - ``user_code`` and ``tested`` keep untested operations in the user's functions off the fast path.

@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -35,6 +34,7 @@ from lawpal_jax.numerics.xla.jaxprs import (
     variables_read_by,
     walk_equations,
 )
+from lawpal_jax.numerics.xla.long_loops import call_as_kernel
 from lawpal_jax.numerics.xla.rewrites import MAX_REDUCTION_SIZE, in_plain_form, plain_form
 from lawpal_jax.numerics.xla.tested import user_code_is_tested
 from lawpal_jax.shapes import PyTree
@@ -197,10 +197,8 @@ def _as_kernel(
     arguments = jax.lax.optimization_barrier(
         _replicate_on_devices(devices, [known[var] for var in inputs])
     )
-    outputs, _ = jax.jit(kernel)(*arguments)
-    return _replicate_on_devices(
-        devices, set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-    )
+    outputs, _ = call_as_kernel(kernel, *arguments)
+    return _replicate_on_devices(devices, outputs)
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, *args: PyTree, program: ClosedJaxpr) -> Any:

@@ -17,6 +17,7 @@ from jax.interpreters import mlir
 
 from lawpal_jax.numerics.special import log_gamma
 from lawpal_jax.numerics.xla.jaxprs import walk_equations
+from lawpal_jax.numerics.xla.long_loops import is_long_scan, scan_by_kernels
 
 # Past this many elements XLA hands a reduction to a library too.
 MAX_REDUCTION_SIZE = 4000
@@ -93,11 +94,20 @@ def plain_form(equation: Any) -> Callable[..., Array] | None:
 
 # A primitive that lowers as a call of ``function``. It has no derivative or batching rule.
 _stand_in_p = Primitive("lawpal_stand_in")
-_stand_in_p.def_abstract_eval(lambda *_, function, result: result)
+_stand_in_p.multiple_results = True
+_stand_in_p.def_abstract_eval(lambda *_, function, results: results)
 mlir.register_lowering(
     _stand_in_p,
-    mlir.lower_fun(lambda *args, function, result: function(*args), multiple_results=False),
+    mlir.lower_fun(lambda *args, function, results: function(*args), multiple_results=True),
 )
+
+
+def _stand_in_for(equation: Any, function: Callable[..., list[Array]]) -> Any:
+    """An equation with the same inputs and results, which ``function`` computes."""
+    results = tuple(var.aval for var in equation.outvars)
+    return equation.replace(
+        primitive=_stand_in_p, params={"function": function, "results": results}
+    )
 
 
 def _rewrite_program(value: Any) -> Any:
@@ -114,11 +124,12 @@ def _rewrite_program(value: Any) -> Any:
 def in_plain_form(equation: Any) -> Any:
     """The equation, with stand-ins at any depth. The result can be lowered, but not transformed."""
     if function := plain_form(equation):
-        return equation.replace(
-            primitive=_stand_in_p, params={"function": function, "result": equation.outvars[0].aval}
-        )
-    if not any(map(plain_form, walk_equations([equation]))):
+        return _stand_in_for(equation, lambda *args: [function(*args)])
+    if not any(plain_form(inner) or is_long_scan(inner) for inner in walk_equations([equation])):
         return equation
-    return equation.replace(
+    rewritten = equation.replace(
         params={name: _rewrite_program(v) for name, v in equation.params.items()}
     )
+    if is_long_scan(equation):
+        return _stand_in_for(rewritten, partial(scan_by_kernels, rewritten))
+    return rewritten

@@ -6,13 +6,10 @@ lists the kinds of node.
 """
 
 import math
-import sys
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,10 +21,6 @@ _LAX_NAMES = {"and": "bitwise_and", "or": "bitwise_or", "not": "bitwise_not", "s
 _ALIASES = ("stop", "custom")
 # Fewer operations than this gain nothing from being a block in registers.
 _MIN_OPERATIONS_FOR_BLOCK = 10
-# In bytes. From JAX 0.12.2, XLA takes an operation whose arrays come to 256 KiB to be worth a
-# thread, even if it reads one entry of each. It then runs the loop operation by operation, five to
-# ten times slower. So two tables must stay under that. Earlier releases are faster with few tables.
-_MAX_TABLE_BYTES = 120_000 if jax.__version_info__ >= (0, 12) else sys.maxsize
 _NOT_ARITHMETIC = frozenset(
     "constant input index variable take opaque part loop final history".split()
 )
@@ -174,21 +167,18 @@ class Program:
         self.size = sum(node.op not in (*_ALIASES, "constant") for node in live)
 
     def __call__(self, inputs: Mapping[Node, Array]) -> list[Array]:
-        known = self._emit_level(0, dict(inputs), 1)
+        known = self._emit_level(0, dict(inputs))
         return [_as_array(known[node]) for node in self.outputs]
 
-    def _emit_level(self, level: int, known: dict[Node, Any], repeats: int) -> dict[Node, Any]:
-        """Add the values of one level's nodes to ``known``, and return it.
-
-        ``repeats`` is how many times the enclosing loops run this level.
-        """
+    def _emit_level(self, level: int, known: dict[Node, Any]) -> dict[Node, Any]:
+        """Add the values of one level's nodes to ``known``, and return it."""
         for is_arithmetic, nodes in _split_into_stages(self.levels.get(level, [])):
             if is_arithmetic and len(nodes) > _MIN_OPERATIONS_FOR_BLOCK:
                 known |= self._emit_block(nodes, known)
                 continue
             for node in nodes:
                 if node.op == "loop":
-                    known[node] = self._emit_loop(node, known, repeats * node.detail.length)
+                    known[node] = self._emit_loop(node, known)
                 elif node not in known:
                     known[node] = _emit_node(node, known)
         return known
@@ -212,9 +202,7 @@ class Program:
         results = _in_registers(compute, [known[n] for n in inputs], [n.dtype for n in outputs])
         return dict(zip(outputs, results, strict=True))
 
-    def _emit_loop(
-        self, node: Node, outside: dict[Node, Any], repeats: int
-    ) -> dict[tuple[str, Node], Any]:
+    def _emit_loop(self, node: Node, outside: dict[Node, Any]) -> dict[tuple[str, Node], Any]:
         """Emit a loop as a scan, with results keyed ("final", variable) and ("history", node)."""
         loop, recorded = node.detail, self.recorded.get(node, [])
         carried = [inner for inner in self.levels.get(loop.level, []) if inner.op == "variable"]
@@ -223,9 +211,9 @@ class Program:
 
         def body(carry: list[Array], _: None) -> tuple[list[Array], list[Array]]:
             carried_values = dict(zip([loop.index, *carried], carry, strict=True))
-            known = self._emit_level(loop.level, outside | carried_values, repeats)
+            known = self._emit_level(loop.level, outside | carried_values)
             index = lax.add(carry[0], np.int32(-1 if loop.is_reversed else 1))
-            rows = _pack_recorded({node: known[node] for node in recorded}, places, repeats)
+            rows = _pack_recorded({node: known[node] for node in recorded}, places)
             return [index, *(known[loop.nexts[variable]] for variable in carried)], rows
 
         first = np.int32(loop.length - 1 if loop.is_reversed else 0)
@@ -238,21 +226,18 @@ class Program:
 
 
 def _pack_recorded(
-    values: Mapping[Node, Any], places: dict[Node, tuple[int, int | None]], repeats: int
+    values: Mapping[Node, Any], places: dict[Node, tuple[int, int | None]]
 ) -> list[Array]:
     """Pack the values that one iteration records into as few arrays as possible.
 
-    Scalars of one dtype share an array, up to ``_MAX_TABLE_BYTES``. It fills ``places`` with the
-    index of each node's array, and its column there, or None if it has the array to itself.
+    Scalars of one dtype share an array. It fills ``places`` with the index of each node's array,
+    and its column there, or None if it has the array to itself.
     """
     groups: dict[object, list[Node]] = {}
-    scalars = Counter[np.dtype]()
     for node, value in values.items():
         key: object = id(value.table) if isinstance(value, _Column) else node
         if key is node and not node.shape:
-            most_columns = max(_MAX_TABLE_BYTES // (repeats * node.dtype.itemsize), 1)
-            key = node.dtype, scalars[node.dtype] // most_columns
-            scalars[node.dtype] += 1
+            key = node.dtype
         groups.setdefault(key, []).append(node)
     rows = []
     for row, (first, *rest) in enumerate(groups.values()):

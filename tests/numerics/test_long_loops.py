@@ -56,3 +56,15 @@ def test_a_filter_and_its_gradient_are_the_same(monkeypatch, method):
     found = value_and_gradient()
     with forced(False):
         assert_same(found, value_and_gradient())
+
+
+def test_a_step_that_reads_only_the_loops_own_state_is_not_taken_for_a_constant():
+    """XLA then removes the counter, so the check of the program comes before it runs for ever."""
+
+    def run(rows):
+        return lax.scan(lambda carry, _: (carry, 1.0), None, length=len(rows))[1] + rows
+
+    rows = np.arange(20_000.0)
+    compiled = jax.jit(lambda rows: fused(run, rows)).lower(rows).compile()
+    assert "constant(true)" not in compiled.as_text()
+    assert_same(compiled(rows), rows + 1)

@@ -51,8 +51,7 @@ def scan_by_kernels(equation: Any, *inputs: Array) -> list[Array]:
     consts_end, carry_end = scan_sections(params)
     carry_size, length = carry_end - consts_end, params["length"]
 
-    def step(state: State) -> State:
-        steps_taken, carry, tables = state
+    def step(steps_taken: Array, carry: list[Array], tables: list[Array]) -> PyTree:
         index = length - 1 - steps_taken if params["reverse"] else steps_taken
         rows = [
             lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
@@ -63,11 +62,14 @@ def scan_by_kernels(equation: Any, *inputs: Array) -> list[Array]:
             lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
             for table, row in zip(tables, results[carry_size:], strict=True)
         ]
-        return steps_taken + 1, results[:carry_size], tables
+        return results[:carry_size], tables
+
+    def advance(state: State) -> State:
+        # The counter must stay outside the call. If a loop's body is nothing but a call, XLA takes
+        # the call's arguments for its results, finds them unchanged, and never ends the loop.
+        return state[0] + 1, *call_as_kernel(step, *state)
 
     blank = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars[carry_size:]]
     first: State = jnp.int32(0), list(inputs[consts_end:carry_end]), blank
-    _, carry, tables = lax.while_loop(
-        lambda state: state[0] < length, lambda state: call_as_kernel(step, state), first
-    )
+    _, carry, tables = lax.while_loop(lambda state: state[0] < length, advance, first)
     return [*carry, *tables]

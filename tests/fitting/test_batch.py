@@ -142,7 +142,7 @@ def test_a_rerun_does_only_the_rest_and_another_batch_is_refused(tmp_path, monke
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(fitting, "save_chunk", save_two)
-        fit_many(out=tmp_path)
+        fit_many(out=tmp_path, memory=20_000)  # Even one core then has several chunks.
     left = [
         label for label, status in lp.load_batch(tmp_path).status.items() if status == "unfinished"
     ]

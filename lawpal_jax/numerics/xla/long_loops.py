@@ -67,7 +67,8 @@ def scan_by_kernels(equation: Any, *inputs: Array) -> list[Array]:
     def advance(state: State) -> State:
         # The counter must stay outside the call. If a loop's body is nothing but a call, XLA takes
         # the call's arguments for its results, finds them unchanged, and never ends the loop.
-        return state[0] + 1, *call_as_kernel(step, *state)
+        carry, tables = call_as_kernel(step, *state)
+        return state[0] + 1, carry, tables
 
     blank = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars[carry_size:]]
     first: State = jnp.int32(0), list(inputs[consts_end:carry_end]), blank

@@ -109,6 +109,21 @@ def dispatched_loops(function, *arguments):
     return text.count(" while("), outside
 
 
+def record_scalar_programs(monkeypatch):
+    """A list that gets, for each program written in scalars, the inputs of its gradient."""
+    from lawpal_jax.numerics.xla.scalar import terms
+
+    written, write = [], terms._write_in_scalars
+
+    def record(traced, argnums, *rest):
+        function = write(traced, argnums, *rest)  # This raises if scalars do not suit.
+        written.append(argnums)
+        return function
+
+    monkeypatch.setattr(terms, "_write_in_scalars", record)
+    return written
+
+
 def reference_value(case):
     problem = lp.load_config(ROOT / "configs" / f"{case['config']}.toml")
     data = lp.Counts(REFERENCE["counts"][case["counts"]]) if "counts" in case else problem.data

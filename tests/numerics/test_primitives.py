@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import jax.scipy.special as special
 import numpy as np
 import pytest
-from helpers import sir
+from helpers import record_scalar_programs, sir
 from jax import lax
 
 import lawpal_jax as lp
@@ -13,7 +13,6 @@ from lawpal_jax.numerics.safe import one_minus_exp
 from lawpal_jax.numerics.special import vector_exp, vector_log
 from lawpal_jax.numerics.xla.fusion import fused, in_scalars
 from lawpal_jax.numerics.xla.jaxprs import walk_equations
-from lawpal_jax.numerics.xla.scalar import terms as scalar_terms
 from lawpal_jax.numerics.xla.scan import split_scan
 from lawpal_jax.numerics.xla.switch import forced
 from lawpal_jax.numerics.xla.tested import TESTED, operation_name
@@ -103,10 +102,7 @@ def value_and_gradient(terms):
 @pytest.mark.slow
 @pytest.mark.parametrize("group", GROUPS)
 def test_every_part_of_the_fast_path_agrees_with_plain_jax(group, monkeypatch):
-    written, write = [], scalar_terms._write_in_scalars
-    monkeypatch.setattr(
-        scalar_terms, "_write_in_scalars", lambda *args: (write(*args), written.append(args[1]))[0]
-    )
+    written = record_scalar_programs(monkeypatch)
     plain = terms_by(lax.scan, group)
     expected = jax.jit(value_and_gradient(plain))(START)
     for fast in (

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_gradient_matches, sir
+from helpers import assert_gradient_matches, record_scalar_programs, sir
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -45,21 +45,14 @@ def assert_same(found, expected):
 @pytest.mark.slow
 def test_the_rotavirus_gradient_is_small_enough_for_scalars(monkeypatch):
     """It lies near the limit. On arrays, its gradient takes up to seven times as long."""
-    written, write = [], scalar_terms._write_in_scalars
-
-    def record(traced, argnums, *rest):
-        function = write(traced, argnums, *rest)  # This raises past the limit.
-        written.append(len(argnums))
-        return function
-
-    monkeypatch.setattr(scalar_terms, "_write_in_scalars", record)
+    written = record_scalar_programs(monkeypatch)
     problem = lp.load_config("rotavirus")
 
     def log_likelihood(free):
         return lp.log_likelihood(problem.model, problem.fixed | free, problem.data, "moment")
 
     jax.eval_shape(jax.grad(log_likelihood), problem.start)
-    assert max(written) >= len(problem.start)
+    assert max(map(len, written)) >= len(problem.start)
 
 
 def weighted(terms):

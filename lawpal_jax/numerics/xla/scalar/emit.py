@@ -235,8 +235,12 @@ def _pack_recorded(
     """
     groups: dict[object, list[Node]] = {}
     for node, value in values.items():
-        key: object = id(value.table) if isinstance(value, _Column) else node
-        if key is node and not node.shape:
+        key: object
+        if isinstance(value, _Column):
+            key = id(value.table)
+        elif node.shape:
+            key = node
+        else:
             key = node.dtype
         groups.setdefault(key, []).append(node)
     rows = []
